@@ -1,0 +1,25 @@
+"""Run the benchmarks named on the command line, or all of them. Exits with 1 if a target is missed."""
+
+import sys
+
+from . import mixed
+from .measure import describe_machine
+
+BENCHMARKS = {**mixed.BENCHMARKS}
+
+
+def main(names: list[str]) -> int:
+    if unknown := set(names) - set(BENCHMARKS):
+        sys.exit(f"No benchmark is called {unknown.pop()!r}. Choose from: {', '.join(BENCHMARKS)}.")
+    print(describe_machine())
+    missed = 0
+    for name in names or BENCHMARKS:
+        print(f"\n{name}: {BENCHMARKS[name].__doc__}", flush=True)
+        for figure in BENCHMARKS[name]():
+            print(f"  {figure}", flush=True)
+            missed += not figure.met
+    return int(missed > 0)
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))

@@ -1,0 +1,95 @@
+"""Linear mixed models."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import fingerprint_rs as fr
+
+from .measure import RESAMPLES, Figure, endpoint_error, peak_megabytes, r_loop_seconds, real_data, seconds
+
+FORMULA = "sad ~ sad_lag + (sad_lag | subject)"
+
+
+def whole_job(data: pd.DataFrame, **options: Any) -> fr.BootstrapResult:
+    result = fr.bootstrap(fr.lmer(FORMULA, data, reml=False), RESAMPLES, rng=1, **options)
+    result.confint()
+    return result
+
+
+def simulated(n_clusters: int, size: int = 50) -> pd.DataFrame:
+    rng = np.random.default_rng(0)
+    subject = np.repeat(np.arange(n_clusters), size)
+    x = rng.normal(2, 1.4, len(subject))
+    intercept, slope = rng.multivariate_normal([1.3, 0.42], [[0.36, -0.05], [-0.05, 0.024]], n_clusters)[subject].T
+    return pd.DataFrame({"subject": subject, "sad_lag": x, "sad": intercept + slope * x + rng.normal(0, 1.13, len(x))})
+
+
+def mixedlm_rs_loop(data: pd.DataFrame, n_resamples: int) -> None:
+    """The quickest way that its interface allows: arrays, and no formula."""
+    from mixedlm_rs import MixedLM
+
+    y, x = data["sad"].to_numpy(float), np.column_stack([np.ones(len(data)), data["sad_lag"]])
+    rows = list(data.groupby("subject").indices.values())
+    rng = np.random.default_rng(1)
+    for _ in range(n_resamples):
+        drawn = [rows[i] for i in rng.integers(len(rows), size=len(rows))]
+        index, groups = np.concatenate(drawn), np.repeat(np.arange(len(rows)), [len(each) for each in drawn])
+        MixedLM(y[index], x[index], groups, exog_re=x[index]).fit(reml=False)
+
+
+def sadness() -> Iterator[Figure]:
+    """Fit, 2,000 case resamples and intervals. lme4's loop is timed on 200 resamples and scaled."""
+    path = real_data("sadness.csv")
+    data = pd.read_csv(path) if path else fr.datasets.simulated_sadness()
+    ours, one_thread = seconds(partial(whole_job, data), partial(whole_job, data, n_jobs=1), repeats=15)
+    lme4 = r_loop_seconds("lme4_loop.R", data, "200")
+    (rust,) = seconds(partial(mixedlm_rs_loop, data, RESAMPLES), repeats=1)
+    yield Figure("fingerprint-rs", ours, "s")
+    yield Figure("lme4 loop", lme4, "s")
+    yield Figure("mixedlm-rs loop", rust, "s")
+    yield Figure("speed-up over lme4", lme4 / ours, "x", at_least=1000)
+    yield Figure("speed-up over lme4, on one thread", lme4 / one_thread, "x")
+    yield Figure("speed-up over mixedlm-rs", rust / ours, "x", at_least=25)
+    yield Figure("speed-up over mixedlm-rs, on one thread", rust / one_thread, "x")
+    yield Figure("share refitted", whole_job(data).refitted.mean(), "")
+
+
+def million_rows() -> None:
+    whole_job(simulated(20_000))
+
+
+def clusters() -> Iterator[Figure]:
+    """The whole job by "auto" and by "refit", on simulated clusters of 50 rows."""
+    for n_clusters in (20, 129, 500, 1000, 2000, 5000, 20_000):
+        data = simulated(n_clusters)
+        auto, refit = seconds(partial(whole_job, data), partial(whole_job, data, method="refit"), repeats=9)
+        target = 3 if n_clusters == 20_000 else round(1 / 1.2, 3)
+        yield Figure(f"speed-up of auto over refit, {n_clusters:,} clusters", refit / auto, "x", at_least=target)
+    result = whole_job(data)
+    yield Figure("auto, 20,000 clusters", auto, "s")
+    yield Figure("share refitted", result.refitted.mean(), "")
+    yield endpoint_error(result.confint(), whole_job(data, method="refit").replicates)
+    yield Figure("peak memory of the process, a million rows", peak_megabytes(million_rows), "MB", at_most=1000)
+
+
+def demo() -> Iterator[Figure]:
+    """`fingerprint-rs demo` as a whole process."""
+    with tempfile.TemporaryDirectory() as cache:
+        command = [sys.executable, "-m", "fingerprint_rs", "demo"]
+        run = partial(subprocess.run, command, env={**os.environ, "NUMBA_CACHE_DIR": cache}, capture_output=True)
+        for label, limit in [("first run, which compiles", np.inf), ("second run", 3)]:
+            start = time.perf_counter()
+            run().check_returncode()
+            yield Figure(label, time.perf_counter() - start, "s", at_most=limit)
+
+
+BENCHMARKS = {"sadness": sadness, "clusters": clusters, "demo": demo}

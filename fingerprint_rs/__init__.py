@@ -1,0 +1,27 @@
+"""Bootstrap expensive models: the intervals that refitting everything would give, far sooner.
+
+The names in `__all__` are the public interface. Every other module is internal and may change.
+"""
+
+from typing import Any
+
+from . import datasets
+from .engine.methods import Auto
+from .models.lmm.model import lmer
+from .resampling import bootstrap
+from .result import BootstrapResult
+
+__all__ = ["LSSVM", "Auto", "BootstrapResult", "bootstrap", "datasets", "lmer"]
+
+
+def __getattr__(name: str) -> Any:
+    """Load on first use what would slow every import."""
+    if name == "LSSVM":
+        from .engine.regressors import LSSVM
+
+        return LSSVM
+    if name == "__version__":
+        from importlib.metadata import version
+
+        return version("fingerprint-rs")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,101 @@
+"""Internal: the `fingerprint-rs` command."""
+
+import json
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+import pandas as pd
+
+from . import bootstrap, datasets, lmer
+from .models.base import Model
+from .models.formula.terms import column_roles
+from .resampling import SCHEMES
+from .tables import read_delimited
+
+
+class _Commands(click.Group):
+    """Reports warnings and a user's mistakes as plain lines on standard error."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: click.echo(f"Warning: {message}", err=True)
+            try:
+                return super().invoke(ctx)
+            except BrokenPipeError:
+                raise
+            except (ValueError, OSError) as error:
+                raise click.ClickException(str(error)) from error
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
+@click.version_option(package_name="fingerprint-rs")
+def main() -> None:
+    """Bootstrap intervals for expensive models.
+
+    \b
+    Examples:
+      fingerprint-rs demo
+      fingerprint-rs lmer sleep.csv "Reaction ~ Days + (Days | Subject)" --seed 1
+    """
+
+
+@main.command()
+def demo() -> None:
+    """Bootstrap the paper's mixed model, on simulated data."""
+    model = lmer("sad ~ sad_lag + (sad_lag | subject)", datasets.simulated_sadness(), reml=False)
+    click.echo(bootstrap(model, rng=1).summary())
+
+
+def _model_command(command: Callable[..., None]) -> Callable[..., None]:
+    """Add the arguments and options that every model's command has."""
+    proportion = click.FloatRange(0, 1, min_open=True, max_open=True)
+    decorators = [
+        click.argument("file", type=click.Path(exists=True, dir_okay=False, path_type=Path)),
+        click.argument("formula"),
+        click.option("-B", "--resamples", type=click.IntRange(1), default=2000, help="Number of resamples."),
+        click.option("--seed", type=click.IntRange(0), help="By default one is chosen and reported."),
+        click.option("--level", type=proportion, default=0.95, help="Confidence level."),
+        click.option("--scheme", type=click.Choice(list(SCHEMES)), default="case", help="What is resampled."),
+        click.option("--method", default="auto", help="'refit' optimises every resample."),
+        click.option("--format", "layout", type=click.Choice(["table", "csv", "json"]), default="table"),
+    ]
+    for decorator in reversed(decorators):
+        command = decorator(command)
+    return command
+
+
+@main.command("lmer")
+@_model_command
+@click.option("--reml/--ml", default=True, help="Restricted or full maximum likelihood.")
+@click.option("--sd", is_flag=True, help="Report standard deviations and correlations, not variances.")
+def lmer_command(file: Path, formula: str, reml: bool, sd: bool, **options: Any) -> None:
+    """Bootstrap a linear mixed model. FILE is a CSV table, and FORMULA is written as in lme4."""
+    model = lmer(formula, read_delimited(file, *column_roles(formula)), reml=reml)
+    _report(model, scale="sd" if sd else "variance", **options)
+
+
+def _report(
+    model: Model, resamples: int, seed: int | None, layout: str, scale: str = "variance", **options: Any
+) -> None:
+    result = bootstrap(model, resamples, rng=seed, **options)
+    if layout == "table":
+        click.echo(result.summary(scale=scale))
+        return
+    table = result.to_frame(scale=scale)
+    if layout == "csv":
+        if seed is None:
+            click.echo(f"Seed: {result.seed}", err=True)
+        click.echo(table.rename(index=_inert).to_csv(index_label="parameter", lineterminator="\n"), nl=False)
+        return
+    rows = table.rename_axis("parameter").reset_index().to_dict("records")
+    intervals = [{key: None if pd.isna(value) else value for key, value in row.items()} for row in rows]
+    run = {"n_resamples": resamples, "seed": result.seed, "level": result.level, "n_obs": model.n_obs}
+    click.echo(json.dumps({**run, "intervals": intervals}, indent=2))
+
+
+def _inert(name: str) -> str:
+    """Keep a spreadsheet from taking a name for a formula."""
+    return f"'{name}" if name.startswith(("=", "+", "-", "@", "\t", "\r")) else name

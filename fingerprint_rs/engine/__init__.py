@@ -1,0 +1,1 @@
+"""Internal: fingerprints, learners and the methods that combine them. Knows models only through `protocol`."""

@@ -1,0 +1,98 @@
+"""How far predictions may be from the optima, and how far that can move an interval."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array, Indices, Mask
+from ..inference.columns import quantiles, standard_deviations
+
+
+def error_scales(radius: Array, strain: Array) -> Array:
+    """The relative size of each resample's prediction error, which is 1 near the original optimum.
+
+    What a Taylor expansion and a learned quadratic leave over grows as the cube of the distance.
+    """
+    terms = [_relative(radius) ** 3, _relative(strain)]
+    return np.sqrt(1 + sum(term**2 for term in terms))
+
+
+def _relative(values: Array) -> Array:
+    typical = np.mean(values)
+    return values / typical if typical > 0 else np.zeros_like(values)
+
+
+def error_bands(transform: Callable[[Array], Array], predicted: Array, optima: Array, scales: Array) -> Array:
+    """A bound on the error of each entry of `transform(predicted)`, from the rows whose `optima` are not NaN.
+
+    The bound is the worst held-out error seen, in units of `scales`, widened while few have been seen. A transform
+    may be steep where no error has been seen, so each parameter's worst error is also replayed at every prediction.
+    """
+    seen = ~np.isnan(optima[:, 0])
+    widened = scales[:, None] * (1.1 + 30 / seen.sum())
+    values = transform(predicted)
+    bands = widened * np.max(_gap(transform(optima[seen]), values[seen]) / scales[seen, None], axis=0)
+    errors = (optima[seen] - predicted[seen]) / scales[seen, None]
+    for worst in errors[np.unique(np.abs(errors).argmax(axis=0))]:
+        for sign in (-1, 1):
+            bands = np.maximum(bands, _gap(transform(predicted + sign * widened * worst), values))
+    return bands
+
+
+def _gap(a: Array, b: Array) -> Array:
+    """|a - b|, which is zero where both are undefined and infinite where only one is."""
+    with np.errstate(invalid="ignore"):
+        gap = np.abs(a - b)
+    odd = np.isnan(gap)
+    gap[odd] = np.where((a[odd] == b[odd]) | (np.isnan(a[odd]) & np.isnan(b[odd])), 0, np.inf)
+    return gap
+
+
+@dataclass(frozen=True)
+class QuantileCheck:
+    errors: Array
+    """Probabilities x statistics: the most that each quantile moves if every value stays within its band."""
+    culprits: Mask
+    """The resamples that could move a quantile which is not yet within the tolerance."""
+
+
+def check_quantiles(values: Array, bands: Array, probabilities: tuple[float, ...], allowed: Array) -> QuantileCheck:
+    """A quantile rises with every value, so it lies between that of the bands' lower ends and that of the upper."""
+    low, high = values - bands, values + bands
+    centre = quantiles(values, probabilities)
+    errors = np.fmax(centre - quantiles(low, probabilities), quantiles(high, probabilities) - centre)
+    rank = 1 / np.maximum(np.isfinite(values).sum(axis=0) - 1, 1)
+    culprits = np.zeros(len(values), dtype=bool)
+    for endpoint, j in np.argwhere(errors > allowed):
+        # The two order statistics that the quantile is made of, and one more on each side since they may shift.
+        window = np.clip(probabilities[endpoint] + 1.5 * rank[j] * np.array([-1, 1]), 0, 1)
+        below, above = quantiles(values[:, [j]], tuple(window))[:, 0]
+        culprits |= (bands[:, j] > allowed[j]) & (low[:, j] <= above) & (high[:, j] >= below)
+    return QuantileCheck(np.nan_to_num(errors), culprits)
+
+
+def moment_errors(
+    values: Array, errors: Array, scales: Array, seen: Indices, pending: Indices, mix: tuple[float, float]
+) -> Array:
+    """A bound on the prediction error of mix[0] * mean + mix[1] * SD, for each column of `values`.
+
+    `errors` are the held-out errors of the `seen` rows. An error e at standardised value z moves the mean by e / B and
+    the SD by (z e + e^2 / 2 SD) / B. So regress e on (1, z) for the drift, and add 2.5 standard errors.
+    """
+    spread = standard_deviations(values)
+    bounds = np.zeros(values.shape[1])
+    for j in np.flatnonzero(spread > 0):
+        finite = np.isfinite(values[:, j])
+        z = np.where(finite, values[:, j] - values[finite, j].mean(), 0) / spread[j]
+        design = np.column_stack([np.ones(len(seen)), z[seen]]) / scales[seen, None]
+        scaled = np.nan_to_num(errors[:, j], posinf=0, neginf=0) / scales[seen]
+        covariance = np.linalg.pinv(design.T @ design)
+        influence = mix[0] + mix[1] * z[pending]
+        exposure = np.array([influence.sum(), influence @ z[pending]])
+        noise = np.mean(scaled**2)
+        drift = exposure @ covariance @ (design.T @ scaled)
+        variance = noise * (exposure @ covariance @ exposure + np.sum((influence * scales[pending]) ** 2))
+        inflation = abs(mix[1]) * noise * np.sum(scales[pending] ** 2) / (2 * spread[j])
+        bounds[j] = (abs(drift) + 2.5 * np.sqrt(variance) + inflation) / finite.sum()
+    return bounds

@@ -1,0 +1,96 @@
+"""All that the engine knows of models and schemes.
+
+A *batch* is an array with one row for each resample: weights over units, or new responses. The engine never looks
+inside a row. Parameters are always on the scale that the user sees.
+"""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..arrays import Array, Indices, Mask
+
+OK = "ok"
+SINGULAR = "singular"
+FAILED = "failed: "
+
+Status = NDArray[np.object_]
+
+
+@dataclass(frozen=True)
+class Cost:
+    """What one resample costs. It is declared, never timed, so that results do not depend on the machine's load."""
+
+    nanoseconds: float
+    compiled: bool
+    """Compiled work releases the GIL and may run in threads. Anything else stays on the calling thread."""
+
+
+@dataclass(frozen=True)
+class Fits:
+    """The optima of a batch. Each array has one row for each resample."""
+
+    params: Array
+    """NaN where a fit failed, and for a parameter that the resample does not determine."""
+    status: Status
+    """`OK`, `SINGULAR` (on a bound), or `FAILED` followed by the reason."""
+    evaluations: NDArray[np.int64]
+    rough: Mask
+    """The optimiser met a kink or a second mode."""
+
+
+@dataclass(frozen=True)
+class Fingerprints:
+    """Cheap summaries of a batch. A row of NaN in `guess` means that the fingerprint is undefined."""
+
+    features: Array
+    """What the learner sees."""
+    guess: Array
+    """The optimum as far as the fingerprint itself tells. The learner supplies the remainder."""
+    strain: Array
+    """The size of the last correction that went into the guess, which is where its error is likely to be large."""
+    evaluations: NDArray[np.int64]
+
+
+class Fingerprinter(Protocol):
+    @property
+    def cost(self) -> Cost: ...
+
+    def __call__(self, batch: Array) -> Fingerprints: ...
+
+
+class Problem(Protocol):
+    """One model's optimisation, for one kind of batch."""
+
+    @property
+    def estimate(self) -> Array:
+        """The optimum of the original data."""
+
+    @property
+    def cost(self) -> Cost:
+        """Of one refit."""
+
+    def refit(self, batch: Array, starts: Array) -> Fits:
+        """Optimise each resample to convergence. A row's result must not depend on the other rows."""
+
+    def fingerprinter(self, order: int | None) -> Fingerprinter | str:
+        """Fingerprints from derivatives up to `order` (None: the best at hand), or the reason why there are none."""
+
+    def margins(self, params: Array) -> Array:
+        """One column for each bound on the parameters: positive inside it, zero on it and negative beyond."""
+
+
+class Draws(Protocol):
+    """Resamples that can be produced again, in any order."""
+
+    @property
+    def n_resamples(self) -> int: ...
+
+    @property
+    def width(self) -> int:
+        """The length of a batch's rows."""
+
+    def take(self, indices: Indices) -> Array:
+        """The batch that holds these resamples."""

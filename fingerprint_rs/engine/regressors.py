@@ -1,0 +1,43 @@
+"""Our learners as scikit-learn regressors. The default method does not import this module, which is slow to load."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from ..arrays import Array
+from . import lssvm
+
+
+class LSSVM(MultiOutputMixin, RegressorMixin, BaseEstimator):
+    """Least-squares support vector regression with an RBF kernel on standardised features.
+
+    Each output gets the pair from `gammas` and `ridges` with the least leave-one-out error, which has a closed form.
+    After `fit`, `gamma_` and `ridge_` hold that choice, and `loo_residuals_` the leave-one-out residuals.
+
+    >>> x = np.linspace(-2, 2, 30)[:, None]
+    >>> LSSVM().fit(x, x[:, 0] ** 2).predict([[1.5]]).round(3).tolist()
+    [2.25]
+    """
+
+    def __init__(
+        self, gammas: Sequence[float] = (0.003, 0.03, 0.3, 3.0), ridges: Sequence[float] = lssvm.RIDGES
+    ) -> None:
+        self.gammas = gammas
+        self.ridges = ridges
+
+    def fit(self, X: Any, y: Any) -> Self:
+        X, y = validate_data(self, X, y, dtype=np.float64, multi_output=True, y_numeric=True, ensure_min_samples=2)
+        if not all(len(grid) and min(grid) > 0 for grid in (self.gammas, self.ridges)):
+            raise ValueError("gammas and ridges must each hold one or more positive numbers.")
+        self._machine = lssvm.train(X, y.reshape(len(y), -1).astype(np.float64), None, self.gammas, self.ridges)
+        self.gamma_, self.ridge_ = self._machine.gamma, self._machine.ridge
+        self.loo_residuals_ = self._machine.loo_residuals.reshape(y.shape)
+        return self
+
+    def predict(self, X: Any) -> Array:
+        check_is_fitted(self)
+        X = validate_data(self, X, dtype=np.float64, reset=False)
+        return self._machine.predict(X).reshape(len(X), *self.loo_residuals_.shape[1:])

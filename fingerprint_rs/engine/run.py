@@ -1,0 +1,67 @@
+"""One bootstrap in progress: the optimum of each resample, and how it was obtained."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array, Indices, Mask
+from .protocol import OK, Draws, Fingerprinter, Fingerprints, Fits, Problem, Status
+from .workers import Workers
+
+
+@dataclass(frozen=True)
+class Goal:
+    """What has to come out as if everything had been refitted. Standard errors always do."""
+
+    statistics: Callable[[Array], Array]
+    """From rows of parameters to rows of reported statistics."""
+    probabilities: tuple[float, ...] = ()
+    """Endpoints that are quantiles of each statistic's replicates."""
+    multiples: tuple[float, ...] = ()
+    """Endpoints that are the replicates' mean plus a multiple of their standard deviation."""
+
+    @property
+    def n_endpoints(self) -> int:
+        return len(self.probabilities) + len(self.multiples)
+
+
+class Run:
+    """A run that refits everything. Methods that predict extend it."""
+
+    def __init__(self, problem: Problem, draws: Draws, workers: Workers) -> None:
+        self.problem, self.draws, self.workers = problem, draws, workers
+        self.starts = np.tile(problem.estimate, (draws.n_resamples, 1))
+        self.params = np.full_like(self.starts, np.nan)
+        self.status: Status = np.full(draws.n_resamples, OK, dtype=object)
+        self.refitted: Mask = np.zeros(draws.n_resamples, dtype=bool)
+        self.n_evaluations = 0
+        self.note = ""
+        """Something about the method that the summary should tell."""
+
+    @property
+    def pending(self) -> Indices:
+        return np.flatnonzero(~self.refitted)
+
+    def fingerprint(self, fingerprinter: Fingerprinter) -> Fingerprints:
+        """Fingerprint every resample. From then on, refits start at each guess that is inside the bounds."""
+        everything = np.arange(self.draws.n_resamples)
+        prints = self.workers.map(fingerprinter, fingerprinter.cost, self.draws, everything, label="fingerprints")
+        self.n_evaluations += int(prints.evaluations.sum())
+        usable = np.flatnonzero(np.isfinite(prints.guess).all(axis=1))
+        usable = usable[(self.problem.margins(prints.guess[usable]) > 0).all(axis=1)]
+        self.starts[usable] = prints.guess[usable]
+        return prints
+
+    def refit(self, indices: Indices) -> Fits:
+        problem = self.problem
+        fits = self.workers.map(problem.refit, problem.cost, self.draws, indices, self.starts[indices], label="refits")
+        self.params[indices], self.status[indices], self.refitted[indices] = fits.params, fits.status, True
+        self.n_evaluations += int(fits.evaluations.sum())
+        return fits
+
+    def verify(self, goal: Goal) -> Array:
+        """Refit what `goal` needs. Returns each endpoint's prediction error, as endpoints x statistics."""
+        if len(self.pending):
+            self.refit(self.pending)
+        return np.zeros((goal.n_endpoints, goal.statistics(self.params[:1]).shape[1]))

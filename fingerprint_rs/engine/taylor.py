@@ -1,0 +1,127 @@
+"""Fingerprints of objectives that are sums over units: one matrix product, then a Newton step or two."""
+
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array, dense
+from ..compiled import kernel
+from ..numerics import cholesky, cholesky_solve, dot
+from .protocol import Cost, Fingerprints
+
+MAX_TABLE_CELLS = 4 * 10**7
+"""320 MB of per-unit derivatives. Beyond that, a lower order is used."""
+
+# A resample with less than this share of the original curvature in some direction is too unlike it to expand about it.
+_LEAST_CURVATURE = 0.05
+
+
+def derivative_indices(n_params: int, order: int) -> list[tuple[int, ...]]:
+    """The distinct partial derivatives of orders 1 to `order`, in the order of a table's columns."""
+    return [
+        index
+        for degree in range(1, order + 1)
+        for index in itertools.combinations_with_replacement(range(n_params), degree)
+    ]
+
+
+def table_width(n_params: int, order: int) -> int:
+    return math.comb(n_params + order, order) - 1
+
+
+def affordable_order(n_units: int, n_params: int, wanted: int) -> int:
+    """The highest order up to `wanted` whose table fits in memory."""
+    return max(n for n in range(1, wanted + 1) if n == 1 or n_units * table_width(n_params, n) <= MAX_TABLE_CELLS)
+
+
+def symmetric(packed: Array, n_params: int) -> Array:
+    """The symmetric matrix whose upper triangle, by rows, is `packed`."""
+    matrix = np.empty((n_params, n_params))
+    upper = np.triu_indices(n_params)
+    matrix[upper] = matrix.T[upper] = packed
+    return matrix
+
+
+@dataclass(frozen=True)
+class TaylorFingerprinter:
+    """The derivatives of a resample's objective at the original optimum are its weights times those of the units."""
+
+    table: Array
+    """Units x `derivative_indices`."""
+    curvature: Array
+    """The Hessian of the original data."""
+    gradient_offset: Array
+    """Added to every gradient. It stands for any part of the objective that is not a sum over units."""
+    report: Callable[[Array], Array]
+    """From steps away from the original optimum to parameters, row by row."""
+
+    @property
+    def cost(self) -> Cost:
+        n_units, width = self.table.shape
+        return Cost(n_units * (1.5 + 0.05 * width) + 500 + len(self.curvature) ** 3, compiled=True)
+
+    def __call__(self, batch: Array) -> Fingerprints:
+        derivatives = batch @ self.table
+        derivatives[:, : len(self.curvature)] += self.gradient_offset
+        steps, features, strain = _minimise_expansions(derivatives, dense(self.curvature))
+        return Fingerprints(features, self.report(steps), strain, np.zeros(len(batch), dtype=np.int64))
+
+
+@kernel
+def _minimise_expansions(derivatives: Array, curvature: Array) -> tuple[Array, Array, Array]:
+    """Minimise g'd + d'Hd / 2 + T[d, d, d] / 6 near d = 0, for each row (g, H, T) of resamples x derivatives.
+
+    T, or both H and T, may be absent. Returns the steps d; the same in standard errors, C'd with `curvature` = CC';
+    and the length in standard errors of what the highest order added to d. NaN where the expansion has no minimum.
+    """
+    n, k = len(derivatives), len(curvature)
+    steps, features, strain = np.full((n, k), np.nan), np.full((n, k), np.nan), np.full(n, np.nan)
+    original, rank = cholesky(curvature, 0.0)
+    hessian, pull = np.empty((k, k)), np.empty(k)
+    for row in range(n if rank == k else 0):
+        terms = derivatives[row]
+        step = before = cholesky_solve(original, terms[:k])
+        usable = True
+        if len(terms) > k:
+            column = k
+            for i in range(k):
+                for j in range(i, k):
+                    hessian[i, j] = hessian[j, i] = terms[column]
+                    column += 1
+            factor, _ = cholesky(hessian, 0.0)
+            for i in range(k):
+                usable &= factor[i, i] ** 2 > _LEAST_CURVATURE * original[i, i] ** 2
+            step = cholesky_solve(factor, terms[:k])
+            if len(terms) > column:
+                before = step
+                for _ in range(3):
+                    _cubic_gradient(terms[:k], terms[column:], step, pull)
+                    step = cholesky_solve(factor, pull)
+        if usable:
+            for i in range(k):
+                steps[row, i] = -step[i]
+                features[row, i] = pull[i] = 0.0
+                for j in range(i, k):
+                    features[row, i] -= original[j, i] * step[j]
+                    pull[i] += original[j, i] * (step[j] - before[j])
+            strain[row] = math.sqrt(dot(pull, pull))
+    return steps, features, strain
+
+
+@kernel
+def _cubic_gradient(gradient: Array, third: Array, d: Array, out: Array) -> None:
+    """out = gradient + T[., d, d] / 2, where `third` holds T's distinct entries."""
+    k, column = len(d), 0
+    for i in range(k):
+        out[i] = gradient[i]
+    for i in range(k):
+        for j in range(i, k):
+            for m in range(j, k):
+                coefficient = third[column] / (1.0 if i < j < m else 2.0 if i < m else 6.0)
+                out[i] += coefficient * d[j] * d[m]
+                out[j] += coefficient * d[i] * d[m]
+                out[m] += coefficient * d[i] * d[j]
+                column += 1

@@ -1,0 +1,174 @@
+"""Verified fingerprint resampling: predict, measure the error, and refit whatever could matter."""
+
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array, Indices, Mask
+from ..inference.columns import standard_deviations
+from .error_bounds import check_quantiles, error_bands, error_scales, moment_errors
+from .learning import held_out_predictions
+from .protocol import FAILED, OK, Draws, Fingerprinter, Problem
+from .run import Goal, Run
+from .workers import Workers
+
+AUDIT_SIZE = 24
+"""Fresh random refits that must all fall within their error bands before any prediction is accepted."""
+_RANDOM_START_UP = 32
+_FEWEST_TO_LEARN = 16
+_RETRAIN_GROWTH = 1.5
+_MAX_ROUNDS = 30
+# Held-out errors this large, in bootstrap SD, mean that the optimum is no smooth function of the fingerprint.
+_UNLEARNABLE = 0.35
+# An error this many times its band, and this many times the tolerance, is no bad luck.
+_GROSS_BANDS, _GROSS_TOLERANCES = 3.0, 5.0
+
+
+class _RefitEverything(Exception):
+    """Predictions cannot be trusted. The message says why."""
+
+
+def start_up_size(n_params: int) -> int:
+    """About the fewest refits that a verified run makes."""
+    return _RANDOM_START_UP + AUDIT_SIZE + min(4 * n_params, 60)
+
+
+class VerifiedRun(Run):
+    """Every refit starts from its own fingerprint and never from the learner, so it is the one `"refit"` would make."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        draws: Draws,
+        workers: Workers,
+        fingerprinter: Fingerprinter,
+        learner: Any,
+        tolerance: float,
+        generator: np.random.Generator,
+    ) -> None:
+        super().__init__(problem, draws, workers)
+        self.learner, self.tolerance, self.generator = learner, tolerance, generator
+        prints = self.fingerprint(fingerprinter)
+        self.defined: Mask = np.isfinite(prints.guess.sum(axis=1) + prints.features.sum(axis=1))
+        self.guess = np.where(self.defined[:, None], prints.guess, problem.estimate)
+        self.features, self.radius, self.strain = (
+            np.zeros_like(part) for part in (prints.features, prints.strain, prints.strain)
+        )
+        if self.defined.any():
+            centred = prints.features[self.defined] - prints.features[self.defined].mean(axis=0)
+            self.features[self.defined] = centred / np.where(centred.std(axis=0) > 0, centred.std(axis=0), 1)
+            self.radius = np.linalg.norm(self.features, axis=1)
+            self.strain[self.defined] = prints.strain[self.defined]
+        self.scales = error_scales(self.radius, self.strain)
+        self.predicted = self.guess
+        self.n_trained = 0
+        self.audited = False
+
+    def verify(self, goal: Goal) -> Array:
+        try:
+            for _ in range(_MAX_ROUNDS):
+                if not len(self.pending):
+                    break
+                errors = self._round(goal) if self.refitted.any() else self._start_up()
+                if errors is not None:
+                    return errors
+            else:
+                raise _RefitEverything("the endpoints did not settle")
+        except _RefitEverything as reason:
+            self.note = f"Everything was refitted because {reason}."
+        return super().verify(goal)
+
+    @property
+    def _seen(self) -> Mask:
+        """The resamples that the learner's error is measured on. As in the paper, none is on a bound."""
+        return self.refitted & self.defined & (self.status == OK)
+
+    def _start_up(self) -> Array | None:
+        """Refit the undefined, the extreme and a random few, so that the learner need not extrapolate."""
+        chosen = ~self.defined
+        axes = self.features[:, : start_up_size(len(self.problem.estimate)) // 4]
+        chosen[axes.argmin(axis=0)] = chosen[axes.argmax(axis=0)] = True
+        chosen[np.argsort(self.radius)[-4:]] = chosen[np.argsort(self.strain)[-4:]] = True
+        self._refit_regular(np.flatnonzero(chosen | self._at_random(~chosen, _RANDOM_START_UP + 2 * axes.shape[1])))
+        return None
+
+    def _round(self, goal: Goal) -> Array | None:
+        """Return the endpoints' errors if they are within the tolerance and audited. Otherwise refit some more."""
+        self._learn()
+        seen, pending = self._seen, self.pending
+        self.params[pending] = self.predicted[pending]
+        optima = np.where(seen[:, None], self.params, np.nan)
+        values = goal.statistics(self.params)
+        bands = error_bands(goal.statistics, self.predicted, optima, self.scales)
+        bands[self.refitted] = 0
+        # The second term is rounding error, which is all that a constant statistic has.
+        size = np.abs(np.where(np.isfinite(values), values, 0)).max(axis=0)
+        allowed = self.tolerance * np.nan_to_num(standard_deviations(values)) + 1e-13 * size
+
+        clearance = error_bands(self.problem.margins, self.predicted, optima, self.scales)
+        needed = ~(self.problem.margins(self.params) > clearance).all(axis=1) | np.isinf(bands).any(axis=1)
+        needed &= ~self.refitted
+        bands[np.isinf(bands)] = 0
+        quantile_check = check_quantiles(values, bands, goal.probabilities, allowed)
+        needed |= quantile_check.culprits
+
+        with np.errstate(invalid="ignore"):
+            held_out = values[seen] - goal.statistics(self.predicted[seen])
+        mixes = [(0.0, 1.0), *((1.0, multiple) for multiple in goal.multiples)]
+        moments = np.array(
+            [moment_errors(values, held_out, self.scales, np.flatnonzero(seen), pending, mix) for mix in mixes]
+        )
+        within = (quantile_check.errors <= allowed).all() and (moments <= allowed).all()
+        if within and self.audited and not needed.any():
+            return np.concatenate([quantile_check.errors, moments[1:]])
+
+        n_random = 0 if self.audited else AUDIT_SIZE
+        if not within and not needed.any():
+            n_random = max(AUDIT_SIZE, int(seen.sum()) // 2)
+        chosen = np.flatnonzero(needed | self._at_random(~needed & ~self.refitted, n_random))
+        self._refit_regular(chosen)
+        self._audit(goal.statistics(self.params[chosen]), values[chosen], bands[chosen], allowed, needed[chosen])
+        return None
+
+    def _audit(self, optima: Array, predictions: Array, bands: Array, allowed: Array, needed: Mask) -> None:
+        """Compare fresh refits with the predictions and bands that were given for them."""
+        with np.errstate(invalid="ignore"):
+            errors = np.where(bands > 0, np.abs(optima - predictions), 0)
+        if (errors > np.maximum(_GROSS_BANDS * bands, _GROSS_TOLERANCES * allowed)).any():
+            raise _RefitEverything("the audit found a prediction far outside its error bound")
+        if (errors > np.maximum(bands, allowed)).any():
+            self.audited = False  # The bands widen to take in the new error, and must then pass again.
+        elif not needed.all():
+            self.audited = True
+
+    def _refit_regular(self, indices: Indices) -> None:
+        """Refit, and give up predicting at any outcome that a prediction would have hidden."""
+        fits = self.refit(indices)
+        unforeseen = self.defined[indices]
+        if fits.rough[unforeseen].any():
+            raise _RefitEverything("the audit found a kink or a second mode")
+        if any(status.startswith(FAILED) for status in fits.status[unforeseen]):
+            raise _RefitEverything("the audit found a failed fit that its fingerprint did not foretell")
+        if np.isnan(fits.params[unforeseen]).any():
+            raise _RefitEverything("the audit found a resample that leaves a parameter undetermined")
+
+    def _learn(self) -> None:
+        seen = np.flatnonzero(self._seen)
+        if len(seen) < _FEWEST_TO_LEARN:
+            raise _RefitEverything("too few resamples have a fingerprint and an optimum inside the bounds")
+        # Training takes about n^3 ns, and may have a fiftieth of what refitting everything would.
+        most = int(np.clip(np.cbrt(self.problem.cost.nanoseconds * len(self.params) / 50), 120, 400))
+        if min(len(seen), most) < _RETRAIN_GROWTH * self.n_trained:
+            return
+        training = self.generator.permutation(seen)[:most]
+        remainder = self.params[training] - self.guess[training]
+        learned = held_out_predictions(self.learner, self.features, training, remainder, self.scales[training])
+        self.predicted, self.n_trained = self.guess + learned, len(training)
+        typical = np.median(np.abs(remainder - learned[training]), axis=0)
+        if not (typical <= _UNLEARNABLE * self.params[seen].std(axis=0) + 1e-12 * np.abs(self.params[seen[0]])).all():
+            raise _RefitEverything("the fingerprints do not predict the optima")
+
+    def _at_random(self, among: Mask, count: int) -> Mask:
+        chosen = np.zeros_like(among)
+        chosen[self.generator.permutation(np.flatnonzero(among))[:count]] = True
+        return chosen

@@ -1,0 +1,79 @@
+"""Running blocks of resamples in parallel, with results that do not depend on how they are run."""
+
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, ExitStack
+from dataclasses import dataclass, fields
+from functools import cache
+from typing import Any, TypeVar
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from ..arrays import Array, Indices
+from .protocol import Cost, Draws
+
+Record = TypeVar("Record")
+
+_BLOCK_CELLS = 2**20  # 8 MB of weights: big enough for a fast matrix product, and it stays in the cache.
+_FEWEST_BLOCKS = 16  # Enough to keep the cores level when few resamples are asked for.
+_SMALLEST_TASK = 2e5  # Nanoseconds. Below this, handing a block to a thread costs more than it saves.
+_PROGRESS_DELAY = 2.0  # Seconds before a progress bar is worth showing.
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def one_blas_thread() -> AbstractContextManager[Any]:
+    """We thread over resamples, so BLAS must not. This also makes its rounding independent of the core count."""
+    return _blas().limit(limits=1, user_api="blas")
+
+
+@dataclass(frozen=True)
+class Workers:
+    """Where blocks run. Compiled work uses `n_jobs` threads (None: every core)."""
+
+    n_jobs: int | None = None
+    progress: bool | None = None
+
+    def map(
+        self, work: Callable[..., Record], cost: Cost, draws: Draws, indices: Indices, *per_resample: Array, label: str
+    ) -> Record:
+        """Call `work(batch, *rows of per_resample)` on blocks of `indices`, and join the records that it returns."""
+        even_share = max(-(-len(indices) // _FEWEST_BLOCKS), int(_SMALLEST_TASK / cost.nanoseconds))
+        size = max(1, min(even_share, max(_BLOCK_CELLS // draws.width, 4)))
+        blocks = [slice(first, first + size) for first in range(0, len(indices), size)]
+
+        def run(block: slice) -> Record:
+            return work(draws.take(indices[block]), *(values[block] for values in per_resample))
+
+        threads = min(self.n_jobs or available_cores(), len(blocks)) if cost.compiled else 1
+        with ExitStack() as stack:
+            finished: Iterator[Record] = map(run, blocks)
+            if threads > 1:
+                pool = ThreadPoolExecutor(threads)
+                stack.callback(pool.shutdown, cancel_futures=True)
+                finished = pool.map(run, blocks)
+            records: list[Any] = list(self._with_progress(finished, len(indices), size, label))
+        joined = (np.concatenate([getattr(record, part.name) for record in records]) for part in fields(records[0]))
+        return type(records[0])(*joined)
+
+    def _with_progress(self, finished: Iterator[Record], total: int, size: int, label: str) -> Iterator[Record]:
+        if self.progress is False:
+            yield from finished
+            return
+        from tqdm import tqdm
+
+        # With disable=None, tqdm draws only on a terminal.
+        options: dict[str, Any] = {} if self.progress else {"disable": None, "delay": _PROGRESS_DELAY, "leave": False}
+        with tqdm(total=total, desc=label, unit=" resamples", **options) as bar:
+            for done, record in enumerate(finished):
+                bar.update(min(size, total - done * size))
+                yield record

@@ -1,0 +1,1 @@
+"""Internal: from replicates to intervals."""

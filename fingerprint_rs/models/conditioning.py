@@ -1,0 +1,58 @@
+"""Well-conditioned stand-ins for design matrices, so that a fit does not depend on the columns' origins or units."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array, dense
+from ..checks import warn
+
+# A column is collinear if less than this share of its spread is left by the earlier ones. The value is lme4's.
+_COLLINEAR = 1e-7
+# ... or if what is left is only the rounding error of its values.
+_ROUNDING = 1e-14
+
+
+@dataclass(frozen=True)
+class Basis:
+    """`columns = design[:, kept] @ to_original`: orthogonal, each with mean square 1.
+
+    `to_original` is upper triangular, and maps coefficients of `columns` to those of the kept design columns.
+    """
+
+    columns: Array
+    to_original: Array
+    kept: list[int]
+
+
+def orthogonalise(design: Array) -> Basis:
+    """Orthogonalise from left to right, passing over each column that depends on earlier ones."""
+    n_rows, n_columns = design.shape
+    centring = np.eye(n_columns)
+    centred = design
+    if n_columns and (design[:, 0] == 1).all():
+        means = np.concatenate([[0.0], design[:, 1:].mean(axis=0)])
+        centring[0] -= means
+        centred = design - means
+    triangle = np.asarray(np.linalg.qr(centred, mode="r"))
+    sizes = np.sqrt(np.einsum("ij,ij->j", design, design))
+    floors = np.maximum(_COLLINEAR * np.linalg.norm(triangle, axis=0), _ROUNDING * sizes)
+    kept = list(range(n_columns))
+    while (dependent := np.abs(np.diag(triangle)) <= floors[kept][: len(triangle)]).any():
+        first = int(dependent.argmax())
+        del kept[first]
+        triangle = np.asarray(np.linalg.qr(np.delete(triangle, first, axis=1), mode="r"))
+    kept = kept[: len(triangle)]
+    triangle = triangle[:, : len(kept)]
+    transform = np.linalg.inv(triangle * np.sign(np.diag(triangle))[:, None]) * np.sqrt(n_rows)
+    columns = (centred if len(kept) == n_columns else centred[:, kept]) @ transform
+    return Basis(columns, dense(centring[np.ix_(kept, kept)] @ transform), kept)
+
+
+def full_rank_basis(design: Array, names: list[str]) -> tuple[Basis, list[str]]:
+    """The basis of a design and the names of its kept columns, with a warning that names the dropped ones."""
+    basis = orthogonalise(design)
+    dropped = [name for position, name in enumerate(names) if position not in basis.kept]
+    if dropped:
+        warn(f"The design is rank deficient, so dropping {len(dropped)} collinear column(s): {', '.join(dropped)}.")
+    return basis, [names[position] for position in basis.kept]

@@ -1,0 +1,1 @@
+"""Internal: R formulas, from text to design matrices with R's coding and column names."""

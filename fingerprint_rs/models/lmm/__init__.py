@@ -1,0 +1,1 @@
+"""Internal: linear mixed models with one grouping factor."""

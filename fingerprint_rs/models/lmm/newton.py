@@ -1,0 +1,231 @@
+"""Minimising the profiled deviance by Newton's method in a Cholesky factor of Psi.
+
+The factor is free of bounds, and is pivoted afresh at every step so that it stays well conditioned near a singular Psi.
+At a zero column the gradient vanishes, but the Hessian shows whether the deviance falls away from it.
+"""
+
+import math
+
+import numpy as np
+
+from ...arrays import Array, Indices, Mask
+from ...compiled import kernel
+from ...numerics import cholesky, cholesky_solve, descent_step, dot, mark_undetermined
+from .deviance import derivatives, profiled_deviance, weighted_sums, whiten
+from .reduction import apply_weights, reduce_clusters
+
+CONVERGED, ON_BOUNDARY, NOT_CONVERGED, NO_RESIDUAL = range(4)
+
+# Psi is scaled as the signal-to-noise ratio of an average cluster. Below this, a variance is zero.
+_ZERO_VARIANCE = 1e-7
+# A design column is absent from a resample if it keeps less than this share of its sum of squares.
+_ABSENT = 1e-10
+_MAX_ITERATIONS = 200
+
+
+@kernel
+def fit_weights(
+    between: Array, within: Array, sizes: Array, weights: Array, starts: Array, entries: Indices, basis: Array,
+    reml: bool, tolerance: float,
+) -> tuple[Array, Indices]:  # fmt: skip
+    """Fit each row of resamples x clusters `weights`, from the free entries of Psi in that row of `starts`.
+
+    Returns rows of (basis @ beta, Psi's entries, sigma, deviance), and rows of (outcome, evaluations). A fit stops when
+    Newton's step promises less than `tolerance`.
+    """
+    results = np.empty((len(weights), len(basis) + len(entries) + 2))
+    outcomes = np.empty((len(weights), 2), np.intp)
+    white, log_dets = np.empty_like(between), np.empty((len(between), between.shape[3]))
+    for row in range(len(weights)):
+        lanes, total = apply_weights(between, within, weights[row])
+        n_obs = dot(weights[row], sizes)
+        outcomes[row, 0], outcomes[row, 1] = _fit(
+            between, lanes, total, n_obs, starts[row], entries, basis, reml, tolerance, white, log_dets, results[row]
+        )
+    return results, outcomes
+
+
+@kernel
+def fit_responses(
+    columns: Array, bounds: Indices, q: int, responses: Array, starts: Array, entries: Indices, basis: Array,
+    reml: bool, tolerance: float,
+) -> tuple[Array, Indices]:  # fmt: skip
+    """`fit_weights` with unit weights, after putting each row of `responses` in place of y in [Z X y]."""
+    results = np.empty((len(responses), len(basis) + len(entries) + 2))
+    outcomes = np.empty((len(responses), 2), np.intp)
+    columns, ones = columns.copy(), np.ones(len(bounds) - 1)
+    for row in range(len(responses)):
+        for t in range(responses.shape[1]):
+            columns[-1, t] = responses[row, t]
+        between, within = reduce_clusters(columns, bounds, q)
+        white, log_dets = np.empty_like(between), np.empty((len(between), between.shape[3]))
+        lanes, total = apply_weights(between, within, ones)
+        n_obs = float(responses.shape[1])
+        outcomes[row, 0], outcomes[row, 1] = _fit(
+            between, lanes, total, n_obs, starts[row], entries, basis, reml, tolerance, white, log_dets, results[row]
+        )
+    return results, outcomes
+
+
+@kernel
+def _fit(
+    between: Array, weights: Array, within: Array, n_obs: float, start: Array, entries: Indices, basis: Array,
+    reml: bool, tolerance: float, white: Array, log_dets: Array, result: Array,
+) -> tuple[int, int]:  # fmt: skip
+    q, p, k = between.shape[1], len(basis), len(entries)
+    result[:] = np.nan
+    psi = np.zeros((q, q))
+    for e in range(k):
+        psi[entries[e, 0], entries[e, 1]] = psi[entries[e, 1], entries[e, 0]] = start[e]
+    root, order = _pivoted_root(psi)
+    shift, length, gain = np.zeros((q, q)), 1.0, 0.0
+    best, factor, dof, evaluations = np.inf, within, n_obs, 0
+    absent, outcome = np.zeros(p, np.bool_), NOT_CONVERGED
+    for _ in range(_MAX_ITERATIONS):
+        psi = _square(root, shift, length)
+        whiten(between, psi, white, log_dets)
+        log_det, c = weighted_sums(white, log_dets, weights, within)
+        evaluations += 1
+        if evaluations == 1 and _absent_columns(c, n_obs).any():
+            # A large Psi makes columns look small too, so judge by the plain cross-products.
+            plain = np.empty_like(white)
+            whiten(between, np.zeros((q, q)), plain, log_dets)
+            absent = _absent_columns(weighted_sums(plain, log_dets, weights, within)[1], n_obs)
+        trial, rank = _factorise(c, absent)
+        dof = n_obs - rank if reml else n_obs
+        deviance = profiled_deviance(log_det, trial, dof, reml)
+        if best == np.inf and not (math.isfinite(deviance) and n_obs > rank):
+            return NO_RESIDUAL, evaluations
+        rounding = 1e-14 * (abs(best) + n_obs)
+        if not deviance <= best - 1e-3 * length * gain + rounding:
+            length *= 0.4
+            continue
+        best, factor = deviance, trial
+        root, order = _pivoted_root(psi)
+        gradient, hessian = derivatives(white, weights, factor, dof, reml, entries)
+        free, slope, curvature = _in_root(root, order, gradient, hessian, entries)
+        step, gain = descent_step(slope, curvature)
+        longest, largest = 0.0, 1.0
+        shift[:] = 0.0
+        for e in range(k):
+            shift[free[e, 0], free[e, 1]] = step[e]
+            longest, largest = max(longest, abs(step[e])), max(largest, abs(root[free[e, 0], free[e, 1]]))
+        length = min(1.0, 0.8 * largest / longest)
+        if gain < tolerance:
+            outcome = CONVERGED
+            break
+    if outcome == NOT_CONVERGED:
+        return outcome, evaluations
+
+    # The last step is too small to change beta or sigma, but it takes a vanishing variance to zero.
+    root, order = _pivoted_root(_square(root, shift, length))
+    for a in range(q):
+        if root[a, order[a]] ** 2 < _ZERO_VARIANCE:
+            root[:, order[a]] = 0.0
+            outcome = ON_BOUNDARY
+    psi = _square(root, shift, 0.0)
+    _fixed_effects(factor, basis, result[:p])
+    for e in range(k):
+        result[p + e] = psi[entries[e, 0], entries[e, 1]]
+    result[p + k], result[p + k + 1] = factor[p, p] / math.sqrt(dof), best
+    return outcome, evaluations
+
+
+@kernel
+def _absent_columns(c: Array, n_obs: float) -> Mask:
+    factor, _ = cholesky(c, _ABSENT * n_obs)
+    absent = np.empty(len(c) - 1, np.bool_)
+    for j in range(len(absent)):
+        absent[j] = factor[j, j] == 0.0
+    return absent
+
+
+@kernel
+def _factorise(c: Array, absent: Mask) -> tuple[Array, int]:
+    """C's Cholesky factor with a zero column for each absent fixed effect, and the number of the others."""
+    y = len(absent)
+    for j in range(y):
+        if absent[j]:
+            c[j, j] = 0.0
+    factor, rank = cholesky(c, 0.0)
+    rank -= factor[y, y] > 0.0
+    if factor[y, y] ** 2 <= 1e-14 * c[y, y]:  # Only rounding error is left of the response.
+        factor[y, y] = 0.0
+    return factor, rank
+
+
+@kernel
+def _fixed_effects(factor: Array, basis: Array, out: Array) -> None:
+    p = len(basis)
+    leading, right = np.empty((p, p)), np.zeros(p)
+    for i in range(p):
+        for j in range(p):
+            leading[i, j] = factor[i, j]
+            right[i] += factor[i, j] * factor[p, j]
+    beta = cholesky_solve(leading, right)
+    for i in range(p):
+        out[i] = 0.0
+        for j in range(p):
+            out[i] += basis[i, j] * beta[j]
+    mark_undetermined(leading, basis, out)
+
+
+@kernel
+def _square(root: Array, shift: Array, length: float) -> Array:
+    """LL' for L = root + length * shift."""
+    q = len(root)
+    psi = np.zeros((q, q))
+    for a in range(q):
+        for b in range(q):
+            for c in range(q):
+                psi[a, b] += (root[a, c] + length * shift[a, c]) * (root[b, c] + length * shift[b, c])
+    return psi
+
+
+@kernel
+def _pivoted_root(psi: Array) -> tuple[Array, Indices]:
+    """L with LL' = Psi, taking the largest remaining variance first. Effect a has its pivot in column order[a]."""
+    q = len(psi)
+    rest, root, order = psi.copy(), np.zeros((q, q)), np.full(q, -1, np.intp)
+    for column in range(q):
+        pivot = -1
+        for a in range(q):
+            if order[a] < 0 and (pivot < 0 or rest[a, a] > rest[pivot, pivot]):
+                pivot = a
+        if rest[pivot, pivot] > 1e-15 * psi[pivot, pivot] + 1e-200:
+            for a in range(q):
+                if order[a] < 0:
+                    root[a, column] = rest[a, pivot] / math.sqrt(rest[pivot, pivot])
+            for a in range(q):
+                for b in range(q):
+                    rest[a, b] -= root[a, column] * root[b, column]
+        order[pivot] = column
+    return root, order
+
+
+@kernel
+def _in_root(
+    root: Array, order: Indices, gradient: Array, hessian: Array, entries: Indices
+) -> tuple[Indices, Array, Array]:
+    """The chain rule from Psi to L: L's k free (row, column) positions, and the gradient and Hessian over them."""
+    k = len(entries)
+    free, jacobian = np.empty((k, 2), np.intp), np.zeros((k, k))
+    slope, curvature, half = np.zeros(k), np.zeros((k, k)), np.zeros((k, k))
+    for e in range(k):
+        a, b = entries[e, 0], entries[e, 1]
+        row, column = (a, order[b]) if order[a] >= order[b] else (b, order[a])
+        free[e, 0], free[e, 1] = row, column
+        for c in range(len(root)):
+            slope[e] += 2.0 * gradient[row, c] * root[c, column]
+        for f in range(k):
+            c, d = entries[f, 0], entries[f, 1]
+            jacobian[e, f] = (root[d, column] if c == row else 0.0) + (root[c, column] if d == row else 0.0)
+            for g in range(k):
+                half[e, g] += jacobian[e, f] * hessian[f, g]
+    for e in range(k):
+        for f in range(k):
+            if free[e, 1] == free[f, 1]:
+                curvature[e, f] = 2.0 * gradient[free[e, 0], free[f, 0]]
+            for g in range(k):
+                curvature[e, f] += half[e, g] * jacobian[f, g]
+    return free, slope, curvature

@@ -1,0 +1,102 @@
+"""Each cluster's own terms at the optimum, and the fingerprints made of them. Names follow `deviance`."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ...arrays import Array, dense
+from ...engine.protocol import Fingerprinter
+from ...engine.taylor import TaylorFingerprinter, affordable_order
+from .deviance import whiten
+from .layout import Layout
+
+
+@dataclass(frozen=True)
+class ClusterTerms:
+    """Arrays with the cluster as their last axis."""
+
+    a: Array
+    b: Array
+    c: Array
+
+    def residual_combination(self) -> Array:
+        """(-beta, 1), which takes [X y] to the residuals."""
+        total = self.c.sum(axis=-1)
+        return np.append(-np.linalg.solve(total[:-1, :-1], total[:-1, -1]), 1.0)
+
+
+def cluster_terms(between: Array, within: Array, psi: Array) -> ClusterTerms:
+    n_chunks, q, width, n_lanes = between.shape
+    white = np.empty_like(between)
+    whiten(between, dense(psi), white, np.empty((n_chunks, n_lanes)))
+    white = np.moveaxis(white, 0, 2).reshape(q, width, -1)[:, :, : len(within)]
+    products = np.einsum("ain,ajn->ijn", white, white)
+    i, j = np.tril_indices(width - q)
+    c = products[q:, q:]
+    c[i, j] += within.T
+    c[j, i] = c[i, j]
+    return ClusterTerms(products[:q, :q], products[:q, q:], c)
+
+
+def fingerprinter(
+    terms: ClusterTerms, sizes: Array, layout: Layout, optimum: Array, reml: bool, order: int
+) -> Fingerprinter | str:
+    """Derivatives in (beta, Psi, log sigma^2) of each cluster's (n log sigma^2 + log det V + r'V^-1 r / sigma^2) / 2.
+
+    Unlike the profiled deviance, this is a sum over clusters. What REML adds varies little between resamples, so its
+    gradient on the original data stands in for it.
+
+    In a variance, the likelihood's curvature moves with its slope, which makes Newton's step overshoot where Fisher
+    scoring is exact for balanced data. So the part of each cluster's Hessian that its gradient predicts is removed. The
+    step changes only by a quadratic in itself, which the learner supplies.
+    """
+    p, k = layout.n_fixed, len(layout.entries)
+    directions = layout.matrices(np.eye(k))
+    precision = optimum[-2] ** -2
+    combination = terms.residual_combination()
+    zr, xr = (np.einsum("ijn,j->in", part, combination) for part in (terms.b, terms.c))
+    ezr = np.einsum("eab,bn->ean", directions, zr)
+    ea = np.einsum("eab,bcn->eacn", directions, terms.a)
+    # The gradient of the last term, which is also minus its derivative in log sigma^2.
+    pull = -precision * np.vstack([xr[:p], np.einsum("ean,an->en", ezr, zr) / 2, [combination @ xr / 2]])
+    gradient = pull + np.vstack([np.zeros((p, len(sizes))), np.einsum("eaan->en", ea) / 2, [sizes / 2]])
+
+    def second_derivatives(i: int) -> Array:
+        """Row i of each cluster's Hessian, from the diagonal on."""
+        if i < p:
+            rest = [precision * terms.c[i, i:p], precision * np.einsum("ean,an->en", ezr, terms.b[:, i])]
+        elif i < p + k:
+            e = i - p
+            stretch = np.einsum("an,fan->fn", np.einsum("abn,bn->an", terms.a, ezr[e]), ezr[e:])
+            rest = [precision * stretch - np.einsum("abn,fban->fn", ea[e], ea[e:]) / 2]
+        else:
+            rest = []
+        return np.vstack([*rest, -pull[i : i + 1]])
+
+    n_params = p + k + 1
+    keep = affordable_order(len(sizes), n_params, order) > 1
+    columns, curvature = [gradient], np.zeros((n_params, n_params))
+    centred = gradient - gradient.mean(axis=1, keepdims=True)
+    regression = centred.T @ np.linalg.pinv(centred @ centred.T, hermitian=True)
+    for i in range(n_params):
+        row = second_derivatives(i)
+        curvature[i, i:] = curvature[i:, i] = row.sum(axis=1)
+        if keep:
+            columns.append(row - (row @ regression) @ centred)
+    if np.linalg.eigvalsh(curvature)[0] <= 0:
+        return "the likelihood is not curved in every direction at the original optimum"
+    offset = np.zeros(n_params)
+    if reml:
+        covariance = np.linalg.inv(terms.c[:p, :p].sum(axis=-1))
+        leverage = np.einsum("ain,ij,bjn->ab", terms.b[:, :p], covariance, terms.b[:, :p], optimize=True)
+        offset[p:] = np.append(-np.einsum("eab,ab->e", directions, leverage), -p) / 2
+    return TaylorFingerprinter(np.vstack(columns).T, curvature, offset, partial(_report, layout, optimum))
+
+
+def _report(layout: Layout, optimum: Array, steps: Array) -> Array:
+    p = layout.n_fixed
+    beta = optimum[:p] + steps[:, :p] @ layout.beta_basis.T
+    # Take the step linearly in the variances sigma^2 and sigma^2 Psi, where scoring is exact.
+    growth = np.maximum(1 + steps[:, -1:], 0.01)
+    return layout.params(beta, optimum[p:-2] + steps[:, p:-1] / growth, optimum[-2] * np.sqrt(growth[:, 0]))

@@ -1,0 +1,34 @@
+"""Variance components as variances and covariances, or as standard deviations and correlations."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array
+from ..checks import choice
+
+
+@dataclass(frozen=True)
+class Covariances:
+    """Where the variance components are among a model's parameters."""
+
+    variances: tuple[int, ...] = ()
+    covariances: tuple[tuple[int, int, int], ...] = ()
+    """The position of each covariance, and those of its two variances."""
+
+    def names(self, names: list[str], scale: str) -> list[str]:
+        if choice("scale", scale, ("variance", "sd")) == "variance":
+            return names
+        prefixes = dict.fromkeys(self.variances, "sd") | {position: "cor" for position, _, _ in self.covariances}
+        return [prefixes[i] + name[3:] if i in prefixes else name for i, name in enumerate(names)]
+
+    def convert(self, params: Array, scale: str) -> Array:
+        """Rows of parameters on `scale`. A correlation is NaN where one of its variances is zero."""
+        if scale == "variance":
+            return params
+        converted = params.copy()
+        converted[:, self.variances] = np.sqrt(np.maximum(params[:, self.variances], 0))
+        for position, first, second in self.covariances:
+            product = converted[:, first] * converted[:, second]
+            converted[:, position] = np.clip(params[:, position] / np.where(product > 0, product, np.nan), -1, 1)
+        return converted

@@ -1,0 +1,171 @@
+"""Internal: small compiled building blocks that several kernels share.
+
+LAPACK's call overhead exceeds the work on matrices this small, and libm's log and exp keep a loop from vectorising.
+"""
+
+import math
+
+import numpy as np
+
+from .arrays import Array
+from .compiled import kernel
+
+_LOG_2 = math.log(2.0)
+_LOG_2_HIGH = float(np.float32(_LOG_2))  # Few enough bits that its product with an exponent is exact.
+_LOG_2_LOW = -1.904654299957768e-09  # log(2) - _LOG_2_HIGH, to full precision.
+_SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
+_ATANH_SERIES = tuple(2.0 / (2 * n + 1) for n in reversed(range(11)))
+_EXP_SERIES = tuple(1.0 / math.factorial(n) for n in reversed(range(14)))
+
+# Curvature below this share of the largest is rounding error: such a direction is flat.
+_FLAT = 1e-11
+
+
+@kernel
+def polynomial(coefficients: tuple[float, ...], x: float) -> float:
+    """Horner's rule, highest power first."""
+    total = 0.0
+    for i in range(len(coefficients)):
+        total = total * x + coefficients[i]
+    return total
+
+
+@kernel
+def vector_log(x: float) -> float:
+    """log(x) for a positive normal x: with x = m 2^e and m near 1, it is e log 2 + 2 atanh((m - 1) / (m + 1))."""
+    bits = np.float64(x).view(np.int64)
+    exponent = (bits - _SQRT_HALF_BITS) >> 52
+    mantissa = np.int64(bits - (exponent << 52)).view(np.float64)
+    s = (mantissa - 1.0) / (mantissa + 1.0)
+    return np.int32(exponent) * _LOG_2 + s * polynomial(_ATANH_SERIES, s * s)
+
+
+@kernel
+def vector_exp(x: float) -> float:
+    """exp(x), with x clipped to [-700, 700]: with x = e log 2 + r and r small, it is 2^e exp(r)."""
+    x = min(max(x, -700.0), 700.0)
+    exponent = np.floor(x / _LOG_2 + 0.5)
+    r = (x - exponent * _LOG_2_HIGH) - exponent * _LOG_2_LOW
+    return polynomial(_EXP_SERIES, r) * np.int64((np.int32(exponent) + 1023) << 52).view(np.float64)
+
+
+@kernel
+def cholesky(matrix: Array, floor: float) -> tuple[Array, int]:
+    """The lower factor of a symmetric matrix and its rank. A column whose pivot is at most `floor` is left zero."""
+    n = len(matrix)
+    factor = np.zeros((n, n))
+    rank = 0
+    for j in range(n):
+        for i in range(j, n):
+            total = matrix[i, j]
+            for m in range(j):
+                total -= factor[i, m] * factor[j, m]
+            if i > j:
+                factor[i, j] = total / factor[j, j]
+            elif total > floor:
+                factor[j, j] = math.sqrt(total)
+                rank += 1
+            else:
+                break
+    return factor, rank
+
+
+@kernel
+def cholesky_solve(factor: Array, vector: Array) -> Array:
+    """Solve L L' x = vector, holding x at zero where L has a zero column."""
+    n = len(vector)
+    x = np.zeros(n)
+    for i in range(n):
+        if factor[i, i] > 0.0:
+            total = vector[i]
+            for j in range(i):
+                total -= factor[i, j] * x[j]
+            x[i] = total / factor[i, i]
+    for i in range(n - 1, -1, -1):
+        if factor[i, i] > 0.0:
+            total = x[i]
+            for j in range(i + 1, n):
+                total -= factor[j, i] * x[j]
+            x[i] = total / factor[i, i]
+    return x
+
+
+@kernel
+def mark_undetermined(factor: Array, basis: Array, coefficients: Array) -> None:
+    """Set to NaN each of coefficients = basis @ x that changes as x moves in the null space of L L'."""
+    n = basis.shape[1]
+    for j in range(n):
+        if factor[j, j] > 0.0:
+            continue
+        null = np.zeros(n)
+        null[j] = 1.0
+        for i in range(j - 1, -1, -1):
+            if factor[i, i] > 0.0:
+                for m in range(i + 1, j + 1):
+                    null[i] -= factor[m, i] * null[m] / factor[i, i]
+        for row in range(len(basis)):
+            if dot(basis[row], null) ** 2 > 1e-12 * dot(basis[row], basis[row]) * dot(null, null):
+                coefficients[row] = np.nan
+
+
+@kernel
+def fill(array: Array, value: float) -> None:
+    """`array[:] = value` for a contiguous array, which Numba would not vectorise."""
+    for i in range(array.size):
+        array.flat[i] = value
+
+
+@kernel
+def dot(a: Array, b: Array) -> float:
+    """The inner product of two short vectors."""
+    total = 0.0
+    for i in range(len(a)):
+        total += a[i] * b[i]
+    return total
+
+
+@kernel
+def descent_step(gradient: Array, hessian: Array) -> tuple[Array, float]:
+    """Newton's step for a minimum, and twice the decrease that the quadratic model expects of it.
+
+    Along a direction of negative curvature the step goes downhill even where the slope is zero, so a saddle point is
+    never taken for a minimum. Along a flat direction it does not move.
+    """
+    n = len(gradient)
+    scale = np.empty(n)
+    for i in range(n):
+        scale[i] = 1.0 / math.sqrt(abs(hessian[i, i]) + gradient[i] ** 2 + 1e-8)
+    scaled, slopes = np.empty((n, n)), np.empty(n)
+    for i in range(n):
+        slopes[i] = -gradient[i] * scale[i]
+        for j in range(n):
+            scaled[i, j] = hessian[i, j] * scale[i] * scale[j]
+    factor, rank = cholesky(scaled, _FLAT)
+    if rank == n:
+        step = cholesky_solve(factor, slopes)
+        gain = dot(slopes, step)
+    else:
+        step, gain = _indefinite_step(slopes, scaled)
+    for i in range(n):
+        step[i] *= scale[i]
+    return step, gain
+
+
+@kernel
+def _indefinite_step(downhill: Array, hessian: Array) -> tuple[Array, float]:
+    n = len(downhill)
+    values, vectors = np.linalg.eigh(hessian)
+    step, gain = np.zeros(n), 0.0
+    for j in range(n):
+        slope = 0.0
+        for i in range(n):
+            slope += vectors[i, j] * downhill[i]
+        curvature = max(abs(values[j]), 1e3 * _FLAT)
+        length = abs(slope) / curvature
+        if values[j] < -1e3 * _FLAT:
+            length = max(length, 0.5)
+            gain += curvature * length**2
+        gain += abs(slope) * length
+        for i in range(n):
+            step[i] += math.copysign(length, slope) * vectors[i, j]
+    return step, gain

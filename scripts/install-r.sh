@@ -1,0 +1,23 @@
+#!/bin/sh
+# Makes sure that R and the packages that the tests compare against are present.
+set -eu
+packages="lme4 evd boot jsonlite mlmRev"
+
+if command -v Rscript >/dev/null &&
+    Rscript -e 'quit(status = !all(nzchar(sapply(commandArgs(TRUE), \(p) system.file(package = p)))))' $packages; then
+    exit 0
+fi
+
+if ! command -v apt-get >/dev/null; then
+    echo "The tests compare against R. Install R (https://www.r-project.org), and then run in R:" >&2
+    echo "  install.packages(strsplit('$packages', ' ')[[1]])" >&2
+    echo "To run only the tests that need no R: make .venv/.dev && .venv/bin/pytest" >&2
+    exit 1
+fi
+
+debs="r-base-core $(printf 'r-cran-%s ' $packages | tr '[:upper:]' '[:lower:]')"
+echo "The tests compare against R. Installing with apt: $debs"
+sudo=""
+[ "$(id -u)" -eq 0 ] || sudo="sudo"
+$sudo apt-get update -qq
+$sudo env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends $debs

@@ -1,0 +1,93 @@
+import io
+import json
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+from helpers import clustered
+
+import fingerprint_rs as fr
+from fingerprint_rs.cli import main
+
+FORMULA = "y ~ x + (x | g)"
+DATA = clustered(15).round(4)
+CSV = DATA.to_csv(index=False)
+
+
+@pytest.fixture
+def run(tmp_path):
+    def run(content, *args, formula=FORMULA):
+        path = tmp_path / "table.csv"
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return CliRunner().invoke(main, ["lmer", str(path), formula, "-B", "50", "--seed", "1", *args])
+
+    return run
+
+
+def test_demo_is_labelled_and_light():
+    script = "import sys, fingerprint_rs.cli as c; c.main(['demo'], standalone_mode=False); print(*sys.modules)"
+    output = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
+    assert "simulated" in output
+    assert "var_sad_lag|subject" in output
+    assert not {"sklearn", "matplotlib", "statsmodels", "rpy2"} & set(output.split())
+
+
+def test_compiling_is_announced_once_and_then_cached(tmp_path):
+    script = "from fingerprint_rs.numerics import vector_log; vector_log(2.0)"
+    environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}
+    runs = [subprocess.run([sys.executable, "-c", script], capture_output=True, env=environment) for _ in range(2)]
+    assert [(run.returncode, run.stderr.count(b"compiling")) for run in runs] == [(0, 1), (0, 0)]
+
+
+def test_each_format_gives_the_intervals_of_the_library(run):
+    boot = fr.bootstrap(fr.lmer(FORMULA, DATA, reml=False), 50, rng=1, level=0.9)
+    options = ["--ml", "--sd", "--level", "0.9"]
+    assert run(CSV, *options).stdout.strip() == boot.summary(scale="sd")
+    from_csv = pd.read_csv(io.StringIO(run(CSV, *options, "--format", "csv").stdout))
+    from_json = pd.DataFrame(json.loads(run(CSV, *options, "--format", "json").stdout)["intervals"])
+    for table in (from_csv, from_json):
+        np.testing.assert_allclose(table[["lower", "upper"]], boot.confint(scale="sd"))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        CSV.encode("utf-8-sig"),
+        DATA.to_csv(index=False, sep="\t", lineterminator="\r\n").encode("utf-16"),
+        DATA.to_csv(index=False, sep=";", decimal=","),
+        DATA.to_csv(index_label=False),
+        "A title\n\n" + CSV.replace(",", " , ").replace("\n", "\n,,\n", 3),
+    ],
+    ids=["byte-order mark", "UTF-16 with tabs", "decimal commas", "R's row names", "title, padding and empty rows"],
+)
+def test_a_table_saved_another_way_gives_the_same_output(run, content):
+    result = run(content)
+    assert result.exit_code == 0
+    assert result.stdout == run(CSV).stdout
+
+
+def test_labels_that_differ_as_text_are_different_clusters(run):
+    assert "in 16 clusters" in run(CSV + "01,0.5,1\n01,1.5,NA\n").stdout
+
+
+@pytest.mark.parametrize(
+    ("content", "formula", "message"),
+    [
+        (CSV, "y ~ xx + (1 | g)", "Did you mean 'x'"),
+        (CSV + "1,oops,2\n", FORMULA, f"line {len(DATA) + 2} has 'oops'"),
+        (CSV + "1,2\n", FORMULA, "2 fields"),
+        (CSV.encode() + "é,1,2\n".encode("cp1252"), FORMULA, "not UTF-8"),
+        (DATA.assign(x="01/02/2024").to_csv(), FORMULA, "YYYY-MM-DD"),
+        ("", FORMULA, "no rows"),
+    ],
+    ids=["column", "stray text", "short row", "code page", "date", "empty"],
+)
+def test_a_mistake_is_one_line(run, content, formula, message):
+    result = run(content, formula=formula)
+    assert result.exit_code == 1
+    assert message in result.stderr
+    assert not result.stdout
