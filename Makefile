@@ -9,10 +9,11 @@ demo: .venv/.run
 test: r-packages .venv/.dev
 	$(BIN)/pytest
 
-lint: .venv/.dev
+lint: r-packages .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	Rscript scripts/lint.R
 
 bench: r-packages .venv/.bench
 	$(BIN)/python -m benchmarks $(ONLY)

@@ -155,6 +155,6 @@ class BootstrapResult:
             self._warned = True
             reason = failures.most_common(1)[0][0].removeprefix(FAILED)
             warn(
-                f"{failures.total():,} of {total:,} resamples ({failures.total() / total:.1%}) failed, most often with: "
-                f"{reason}. Intervals from the survivors can be biased. See the result's status."
+                f"{failures.total():,} of {total:,} resamples ({failures.total() / total:.1%}) failed, most often "
+                f"with: {reason}. Intervals from the survivors can be biased. See the result's status."
             )

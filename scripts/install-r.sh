@@ -1,7 +1,7 @@
 #!/bin/sh
 # Makes sure that R and the packages that the tests compare against are present.
 set -eu
-packages="lme4 evd boot jsonlite mlmRev"
+packages="lme4 evd boot jsonlite lintr mlmRev"
 
 if command -v Rscript >/dev/null &&
     Rscript -e 'quit(status = !all(nzchar(sapply(commandArgs(TRUE), \(p) system.file(package = p)))))' $packages; then

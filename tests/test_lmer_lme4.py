@@ -48,7 +48,8 @@ def test_fit_and_replicates(r, name, package, formula, group, reml):
     boot = fr.bootstrap(model, 40, method="refit", rng=1)
     counts = boot.counts()
     expected = lme4_replicates(r, formula, data, group, counts, reml)
-    distance = ((boot.replicates - expected.iloc[:, :-1]).abs() / expected.std()).max(axis=1)
+    spread = expected.std().clip(lower=1e-8)  # A variance that is always zero has only lme4's rounding error.
+    distance = ((boot.replicates - expected.iloc[:, :-1]).abs() / spread).max(axis=1)
     differing = np.flatnonzero(distance > 0.005)
     assert boot.replicates.notna().all(axis=None)
     assert len(differing) <= 4

@@ -38,7 +38,10 @@ def complete_rows(data: pd.DataFrame, variables: Iterable[Expression]) -> Mask:
     """The rows that have a value in every column that the variables use."""
     complete = np.ones(len(data), dtype=bool)
     for name in _names(data, variables):
-        complete &= column(data, name).notna().to_numpy()
+        present = column(data, name).notna().to_numpy()
+        if len(data) and not present.any():
+            raise ValueError(f"The data has no complete rows: every value of {name!r} is missing.")
+        complete &= present
     if not complete.any():
         raise ValueError("The data has no complete rows in the columns that the formula uses.")
     return complete

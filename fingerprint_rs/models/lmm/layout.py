@@ -1,6 +1,7 @@
 """Between the kernels' scaled quantities and the parameters that users see."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -26,7 +27,7 @@ class Layout:
     def n_fixed(self) -> int:
         return len(self.beta_origin)
 
-    @property
+    @cached_property
     def entries(self) -> Indices:
         """The (row, column) of each free entry of Psi: each block's lower triangle by columns."""
         ends = np.cumsum(self.blocks).tolist()
@@ -53,15 +54,35 @@ class Layout:
     def params(self, beta_change: Array, psi: Array, sigma: Array) -> Array:
         """Rows of the user's parameters. `beta_change` has been through `beta_basis` already."""
         sigma = sigma[:, None] * self.unit
-        return np.hstack([self.beta_origin + beta_change, self._transform(psi, self.effect_basis) * sigma**2, sigma])
+        return np.hstack([self.beta_origin + beta_change, _combine(psi, self._to_user) * sigma**2, sigma])
 
     def psi(self, params: Array) -> Array:
         """The free entries of the kernels' Psi, for rows of the user's parameters."""
         relative = params[:, self.n_fixed : -1] / params[:, -1:] ** 2
-        return self._transform(relative, dense(np.linalg.inv(self.effect_basis)))
+        return _combine(relative, self._to_kernel)
 
-    def _transform(self, packed: Array, basis: Array) -> Array:
-        """The entries of basis @ matrix @ basis.T, summed in an order that does not depend on the other rows."""
+    def least_eigenvalues(self, packed: Array) -> Array:
+        """Of the matrices with these rows of free entries."""
+        psi = self.matrices(np.nan_to_num(packed))
+        if psi.shape[1] > 2:
+            return dense(np.linalg.eigvalsh(psi)[:, 0])
+        first, last = psi[:, 0, 0], psi[:, -1, -1]  # The closed form is many times quicker.
+        return (first + last) / 2 - np.hypot((first - last) / 2, psi[:, 0, 1:].sum(axis=1))
+
+    @cached_property
+    def _to_user(self) -> Array:
+        return self._congruence(self.effect_basis)
+
+    @cached_property
+    def _to_kernel(self) -> Array:
+        return self._congruence(dense(np.linalg.inv(self.effect_basis)))
+
+    def _congruence(self, basis: Array) -> Array:
+        """The linear map from the free entries of a matrix to those of basis @ matrix @ basis.T."""
         a, b = self.entries.T
-        linear = (basis @ self.matrices(np.eye(len(a))) @ basis.T)[:, a, b]
-        return dense(np.sum(packed[:, :, None] * linear, axis=1))
+        return (basis @ self.matrices(np.eye(len(a))) @ basis.T)[:, a, b]
+
+
+def _combine(rows: Array, linear: Array) -> Array:
+    """rows @ linear, summed in an order that does not depend on the other rows."""
+    return dense(np.sum(np.ascontiguousarray(rows.T)[:, None, :] * linear[:, :, None], axis=0).T)

@@ -90,7 +90,7 @@ class LinearMixedModel(Model):
         layout = Layout(fixed.to_original @ coefficients, fixed.to_original * unit, unit, effect_basis, blocks)
 
         order, sizes = np.argsort(clusters, kind="stable"), np.bincount(clusters)
-        self._columns = dense(np.vstack([z.T, fixed.columns.T, residuals / unit]).take(order, axis=1))
+        self._columns = np.array([column[order] for column in (*z.T, *fixed.columns.T, residuals / unit)])
         self._bounds = np.concatenate([[0], np.cumsum(sizes)]).astype(np.intp)
         between, within = reduce_clusters(self._columns, self._bounds, z.shape[1])
         self._problem, self.singular = problem.fit(layout, between, within, dense(sizes), reml)
@@ -180,9 +180,7 @@ def _random_design(
         if redundant := [name for i, name in enumerate(block_names) if i not in block.kept or names.count(name) > 1]:
             raise ValueError(f"The random effect {redundant[0]} repeats others in the formula. Leave it out.")
         if len(block_names) * n_clusters >= len(design):
-            warn(
-                f"{len(design):,} rows for {len(block_names) * n_clusters:,} random effects may not identify them."
-            )
+            warn(f"{len(design):,} rows for {len(block_names) * n_clusters:,} random effects may not identify them.")
         span = slice(first, first := first + len(block_names))
         basis[span, span] = block.to_original * scale
         columns.append(block.columns * scale)

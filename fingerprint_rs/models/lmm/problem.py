@@ -87,8 +87,7 @@ class CaseProblem:
 
     def margins(self, params: Array) -> Array:
         """The least eigenvalue of Psi."""
-        psi = self.layout.matrices(self.layout.psi(params))
-        return np.linalg.eigvalsh(np.nan_to_num(psi))[:, :1]
+        return self.layout.least_eigenvalues(self.layout.psi(params))[:, None]
 
     def to_params(self, results: Array) -> Array:
         p = self.layout.n_fixed

@@ -1,0 +1,6 @@
+# Lints every R file in the repository, and fails if there is a finding.
+files <- list.files(".", "[.]R(md)?$", recursive = TRUE)
+linters <- lintr::linters_with_defaults(line_length_linter = lintr::line_length_linter(120))
+findings <- lapply(files, lintr::lint, linters = linters)
+for (each in findings) print(each)
+quit(status = as.integer(sum(lengths(findings)) > 0))
