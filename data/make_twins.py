@@ -26,7 +26,14 @@ def sadness_twin() -> pd.DataFrame:
     return pd.concat(subjects, ignore_index=True)
 
 
-TWINS = {"simulated_sadness": sadness_twin}
+def wind_twin() -> pd.DataFrame:
+    """39,760 consecutive days, from the fit of `wind ~ day` to De Bilt, rounded to 0.1 m/s as KNMI's values are."""
+    location, scale, shape = 5.2023 - 2.1062 * (np.arange(39_760) - 20_000) / 36_525, 1.9124, -0.00114
+    gumbel = np.random.default_rng(1906).gumbel(size=len(location))
+    return pd.DataFrame({"wind": np.round(location + scale * np.expm1(shape * gumbel) / shape, 1)})
+
+
+TWINS = {"simulated_sadness": sadness_twin, "simulated_wind": wind_twin}
 
 if __name__ == "__main__":
     for name, simulate in TWINS.items():

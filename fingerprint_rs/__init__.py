@@ -7,11 +7,12 @@ from typing import Any
 
 from . import datasets
 from .engine.methods import Auto
+from .models.gev.model import gev
 from .models.lmm.model import lmer
 from .resampling import bootstrap
 from .result import BootstrapResult
 
-__all__ = ["LSSVM", "Auto", "BootstrapResult", "bootstrap", "datasets", "lmer"]
+__all__ = ["LSSVM", "Auto", "BootstrapResult", "bootstrap", "datasets", "gev", "lmer"]
 
 
 def __getattr__(name: str) -> Any:

@@ -24,8 +24,13 @@ def summing_kernel(function: Function) -> Function:
     return _compile(function, {"contract", "reassoc"})
 
 
-def _compile(function: Function, liberties: set[str]) -> Function:
-    options = {"nogil": True, "error_model": "numpy", "fastmath": liberties, "no_cfunc_wrapper": True}
+def inline_kernel(function: Function) -> Function:
+    """A kernel that is always inlined, so that a loop which calls it still vectorises."""
+    return _compile(function, {"contract"}, forceinline=True)
+
+
+def _compile(function: Function, liberties: set[str], **options: Any) -> Function:
+    options |= {"nogil": True, "error_model": "numpy", "fastmath": liberties, "no_cfunc_wrapper": True}
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # Numba found no writable cache folder.

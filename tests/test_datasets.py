@@ -29,7 +29,7 @@ def site(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("name", TWINS)
 def test_each_twin_is_what_its_script_makes(name):
-    pd.testing.assert_frame_equal(getattr(fr.datasets, name)(), TWINS[name]())
+    pd.testing.assert_frame_equal(getattr(fr.datasets, name)()[TWINS[name]().columns], TWINS[name]())
 
 
 def test_the_sadness_twin_resembles_the_study(sadness, twin_model):

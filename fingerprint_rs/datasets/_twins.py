@@ -10,6 +10,14 @@ def simulated_sadness() -> pd.DataFrame:
     return _load("simulated_sadness")
 
 
+def simulated_wind() -> pd.DataFrame:
+    """Simulated data the size of the wind study, from the GEV fitted to De Bilt: `date`, `day` and `wind`."""
+    data = _load("simulated_wind")
+    data.insert(0, "day", range(len(data)))
+    data.insert(0, "date", pd.date_range("1906-01-01", periods=len(data)))
+    return data
+
+
 def _load(name: str) -> pd.DataFrame:
     with (files(__package__) / f"{name}.csv.gz").open("rb") as file:
         data = pd.read_csv(file, compression="gzip")

@@ -32,6 +32,11 @@ def table_width(n_params: int, order: int) -> int:
     return math.comb(n_params + order, order) - 1
 
 
+def best_order(n_params: int) -> int:
+    """Third derivatives pay while there are at most a few hundred of them."""
+    return 3 if table_width(n_params, 3) <= 500 else 2
+
+
 def affordable_order(n_units: int, n_params: int, wanted: int) -> int:
     """The highest order up to `wanted` whose table fits in memory."""
     return max(n for n in range(1, wanted + 1) if n == 1 or n_units * table_width(n_params, n) <= MAX_TABLE_CELLS)
@@ -66,8 +71,13 @@ class TaylorFingerprinter:
     def __call__(self, batch: Array) -> Fingerprints:
         derivatives = batch @ self.table
         derivatives[:, : len(self.curvature)] += self.gradient_offset
-        steps, features, strain = _minimise_expansions(derivatives, dense(self.curvature))
-        return Fingerprints(features, self.report(steps), strain, np.zeros(len(batch), dtype=np.int64))
+        return expand(derivatives, self.curvature, self.report)
+
+
+def expand(derivatives: Array, curvature: Array, report: Callable[[Array], Array]) -> Fingerprints:
+    """Fingerprints from resamples x `derivative_indices`, with no evaluations counted."""
+    steps, features, strain = _minimise_expansions(dense(derivatives), dense(curvature))
+    return Fingerprints(features, report(steps), strain, np.zeros(len(derivatives), dtype=np.int64))
 
 
 @kernel

@@ -49,6 +49,23 @@ def orthogonalise(design: Array) -> Basis:
     return Basis(columns, dense(centring[np.ix_(kept, kept)] @ transform), kept)
 
 
+def least_squares(columns: Array, y: Array) -> tuple[Array, Array]:
+    """Coefficients and residuals on a basis's columns. The second pass removes the rounding error of a large mean."""
+    coefficients, residuals = np.zeros(columns.shape[1]), y
+    for _ in range(2):
+        step = residuals @ columns / len(y)
+        coefficients, residuals = coefficients + step, residuals - columns @ step
+    return coefficients, residuals
+
+
+def block_diagonal(blocks: list[Array]) -> Array:
+    ends = np.cumsum([len(block) for block in blocks])
+    matrix = np.zeros((ends[-1], ends[-1]))
+    for block, end in zip(blocks, ends, strict=True):
+        matrix[end - len(block) : end, end - len(block) : end] = block
+    return matrix
+
+
 def full_rank_basis(design: Array, names: list[str]) -> tuple[Basis, list[str]]:
     """The basis of a design and the names of its kept columns, with a warning that names the dropped ones."""
     basis = orthogonalise(design)

@@ -6,7 +6,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array, Indices
+from ..arrays import Array, Indices, Mask, dense
+from .formula.variables import column
+
+
+def cluster_labels(data: Any, clusters: Any) -> pd.Series | None:
+    """Each row's label, from the `clusters=` argument. The series has a name only if it is a column of `data`."""
+    if clusters is None:
+        return None
+    if np.ndim(clusters) == 0:
+        if not isinstance(data, pd.DataFrame):
+            raise ValueError(f"clusters={clusters!r} names a column, but the data is not a data frame.")
+        return column(data, clusters)
+    if np.shape(clusters) != (len(data),):
+        raise ValueError(f"clusters must be a column's name, or one label for each of the {len(data):,} rows.")
+    return pd.Series(clusters).rename(None)
 
 
 @dataclass(frozen=True)
@@ -22,7 +36,18 @@ class Sample:
     def __post_init__(self) -> None:
         if len(self.units) < 2:
             kind = "row" if self.clusters is None else "cluster"
-            raise ValueError(f"The data has only one {kind}. At least two are needed.")
+            raise ValueError(f"The data has {'only one' if len(self.units) else 'no'} {kind}. At least two are needed.")
+
+    @classmethod
+    def of(cls, data: Any, rows: Mask, labels: pd.Series | None) -> "Sample":
+        """The chosen rows, resampled by their `labels` or else one by one."""
+        kept, n_dropped = data[rows], int(np.sum(~rows))
+        if labels is None:
+            units = pd.Index(np.flatnonzero(rows)) if isinstance(data, np.ndarray) else kept.index
+            return cls(kept, units, n_dropped=n_dropped)
+        codes, units = pd.factorize(labels[rows])
+        own_column = labels.name if labels.name in getattr(data, "columns", ()) else None
+        return cls(kept, pd.Index(np.asarray(units)), codes, own_column, n_dropped)
 
     @property
     def unit_name(self) -> str:
@@ -37,10 +62,8 @@ class Sample:
         return counts if self.clusters is None else counts[..., self.clusters]
 
     def unit_sums(self, values: Array) -> Array:
-        """Sum rows x columns within each unit."""
-        if self.clusters is None:
-            return values
-        return np.column_stack([np.bincount(self.clusters, column, len(self.units)) for column in values.T])
+        """Sum one value for each row within each unit."""
+        return values if self.clusters is None else dense(np.bincount(self.clusters, values, len(self.units)))
 
     def drawn_rows(self, counts: Array) -> tuple[Indices, Indices]:
         """The rows of a resample, with each copy of a unit in one piece, and for each row the number of its copy."""

@@ -1,0 +1,41 @@
+"""Functions of the parameters at a set of points, such as return levels or a fitted line."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array
+
+
+class Curve:
+    """A model's values at some points. It can be given to `bootstrap` as `derived`.
+
+    Attributes
+    ----------
+    points
+        What each value is for, by the value's name.
+    estimate
+        The values under the fitted model.
+    """
+
+    def __init__(self, points: pd.DataFrame, values: Callable[[Array], Array], params: pd.Series) -> None:
+        if points.index.has_duplicates:
+            raise ValueError(f"{points.index[points.index.duplicated()][0]} is asked for twice.")
+        self.points, self._values, self._names = points, values, list(params.index)
+        self.estimate = self(params.to_frame().T).iloc[0].rename("estimate")
+
+    def __call__(self, params: pd.DataFrame) -> pd.DataFrame:
+        """The values for each row of parameters."""
+        values = self._values(params[self._names].to_numpy(dtype=np.float64))
+        return pd.DataFrame(values, params.index, self.points.index)
+
+    def __repr__(self) -> str:
+        return str(self.points.assign(estimate=self.estimate))
+
+    @staticmethod
+    def combine(coefficients: Array, design: Array) -> Array:
+        """coefficients @ design.T, which is NaN only where a NaN coefficient is needed."""
+        values = np.nan_to_num(coefficients) @ design.T
+        values[np.isnan(coefficients) @ (design.T != 0)] = np.nan
+        return values

@@ -1,0 +1,1 @@
+"""Internal: generalised extreme-value regression."""

@@ -1,0 +1,194 @@
+"""A GEV regression as the engine sees it: refitted to weights over units, or to new responses."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ...arrays import Array, Indices, dense
+from ...engine.protocol import FAILED, OK, SINGULAR, Cost, Fingerprinter, Fits
+from ...engine.taylor import TaylorFingerprinter, affordable_order, best_order, derivative_indices
+from ..sample import Sample
+from . import newton
+from .density import RowDerivatives, quantile
+
+Solver = Callable[[Array, Array], tuple[Array, Indices]]
+
+# A fit stops when Newton's step is below 1e-4 standard errors, and then takes that step.
+_TOLERANCE = 1e-8
+_STATUS = np.array([OK, SINGULAR, FAILED + "the likelihood has no finite optimum"], dtype=object)
+_STARTING_SHAPES = (0.0, -0.3, 0.3)
+
+
+@dataclass(frozen=True)
+class Design:
+    """The data on the kernels' scale. The user's coefficients are `origin + basis @ coefficients`."""
+
+    columns: Array
+    roles: Indices
+    y: Array
+    origin: Array
+    basis: Array
+    plain_scale: bool
+    """The scale is a constant, and is reported as itself instead of as its logarithm."""
+
+    def predictors(self, coefficients: Array) -> list[Array]:
+        return [coefficients[self.roles == role] @ self.columns[self.roles == role] for role in range(3)]
+
+    def params(self, changes: Array) -> Array:
+        """Rows of the user's parameters, from rows of `basis @ coefficients`."""
+        params = self.origin + changes
+        if self.plain_scale:
+            params[:, self.roles == 1] = np.exp(params[:, self.roles == 1])
+        return params
+
+    def linear(self, params: Array) -> Array:
+        """Rows of the user's parameters, with a plain scale as its logarithm."""
+        logged = (self.roles == 1) & self.plain_scale
+        with np.errstate(invalid="ignore", divide="ignore"):
+            return np.where(logged, np.log(params), params)
+
+    def coefficients(self, params: Array) -> Array:
+        return dense(np.einsum("ij,rj->ri", np.linalg.inv(self.basis), self.linear(params) - self.origin))
+
+    def constant(self, location: float, scale: float, shape: float) -> Array:
+        """The coefficients that come nearest to giving every row this distribution."""
+        return np.array([location, math.log(scale), shape])[self.roles] * self.columns.mean(axis=1)
+
+
+def l_moment_fit(y: Array, shape: float | None = None) -> tuple[float, float, float]:
+    """Location, scale and shape by the probability-weighted moments of Hosking, Wallis and Wood (1985)."""
+    ordered, n, rank = np.sort(y), len(y), np.arange(len(y))
+    b0, b1 = ordered.mean(), np.mean(ordered * rank) / (n - 1)
+    if shape is None:
+        b2 = np.mean(ordered * rank * (rank - 1)) / ((n - 1) * (n - 2))
+        c = (2 * b1 - b0) / (3 * b2 - b0) - math.log(2) / math.log(3)
+        shape = float(np.clip(-7.859 * c - 2.9554 * c**2, -0.8, 0.8))
+    k = -shape if abs(shape) > 1e-6 else 1e-6
+    scale = (2 * b1 - b0) * k / (math.gamma(1 + k) * (1 - 2**-k))
+    return float(b0 + scale * (math.gamma(1 + k) - 1) / k), float(scale), shape
+
+
+@dataclass(frozen=True)
+class CaseProblem:
+    design: Design
+    sample: Sample
+    starts: Array
+    """The L-moment estimate, and the same with the shape held at a few values."""
+    estimate: Array
+
+    @cached_property
+    def optimum(self) -> Array:
+        return self.design.coefficients(self.estimate[None])[0]
+
+    @cached_property
+    def units(self) -> Indices:
+        return np.arange(len(self.design.y)) if self.sample.clusters is None else self.sample.clusters.astype(np.intp)
+
+    @cached_property
+    def curvature(self) -> Array:
+        design = self.design
+        return newton.evaluate(design.columns, design.roles, design.y, np.ones(len(design.y)), self.optimum)[2]
+
+    @property
+    def cost(self) -> Cost:
+        k, n = self.design.columns.shape
+        return Cost(3 * (n * (4 + 0.05 * k * k) + 2000), compiled=True)
+
+    def solve(self, weights: Array, starts: Array, responses: Array | None = None) -> tuple[Array, Indices]:
+        design = self.design
+        y = design.y[None] if responses is None else dense(responses)
+        return newton.fit_rows(
+            design.columns, design.roles, y, dense(weights), self.units, dense(starts), design.basis, _TOLERANCE
+        )
+
+    def refit(self, batch: Array, starts: Array) -> Fits:
+        return self.search(self.solve, batch, starts)
+
+    def search(self, solve: Solver, batch: Array, starts: Array) -> Fits:
+        """The likelihood may rise again towards the bound, so try other starts before giving up an inner maximum."""
+        results, outcomes = solve(batch, self.design.coefficients(starts))
+        for start in self.starts[1:]:
+            doubtful = np.flatnonzero(outcomes[:, 0] != newton.CONVERGED)
+            if len(doubtful):
+                again, their_outcomes = solve(batch[doubtful], np.tile(start, (len(doubtful), 1)))
+                outcomes[doubtful, 1] += their_outcomes[:, 1]
+                better = their_outcomes[:, 0] < outcomes[doubtful, 0]
+                results[doubtful[better]], outcomes[doubtful[better], 0] = again[better], their_outcomes[better, 0]
+        params, rough = self.design.params(results[:, :-1]), np.zeros(len(batch), dtype=bool)
+        return Fits(params, _STATUS[outcomes[:, 0]], outcomes[:, 1].astype(np.int64), rough)
+
+    def fingerprinter(self, order: int | None) -> Fingerprinter | str:
+        design, k = self.design, len(self.estimate)
+        if self.margins(self.estimate[None]).min() <= 0:
+            return "the shape of the original fit is on its bound"
+        order = affordable_order(len(self.sample.units), k, order or best_order(k))
+        rows, known = RowDerivatives(design.y, *design.predictors(self.optimum)), {}
+        indices = derivative_indices(k, order)
+        table = np.empty((len(indices), len(self.sample.units)))
+        for column, index in zip(table, indices, strict=True):
+            orders = tuple(np.bincount(design.roles[list(index)], minlength=3))
+            if orders not in known:
+                known[orders] = rows(*orders)
+            column[:] = self.sample.unit_sums(math.prod((design.columns[j] for j in index), start=known[orders]))
+        return TaylorFingerprinter(table.T, self.curvature, np.zeros(k), self._report)
+
+    def _report(self, steps: Array) -> Array:
+        return self.design.params((self.optimum + steps) @ self.design.basis.T)
+
+    @cached_property
+    def _shape_rows(self) -> Array:
+        """The distinct rows of the shape's design."""
+        columns = self.design.columns[self.design.roles == 2]
+        return columns[:, :1] if np.ptp(columns, axis=1).max() < 1e-9 else np.unique(columns.round(9), axis=1)
+
+    def margins(self, params: Array) -> Array:
+        """How far the least shape of any row is above its bound."""
+        shapes = self.design.coefficients(np.nan_to_num(params, nan=1.0))[:, self.design.roles == 2]
+        blocks = np.array_split(shapes, 1 + shapes.size * self._shape_rows.shape[1] // 10**6)
+        return np.concatenate([(block @ self._shape_rows).min(axis=1) for block in blocks])[:, None] - newton.LEAST_SHAPE
+
+
+def fit(design: Design, sample: Sample) -> tuple[CaseProblem, float]:
+    """The problem with the original data's optimum, and the objective there. An inner maximum is preferred."""
+    starts = np.array([design.constant(*l_moment_fit(design.y, shape)) for shape in (None, *_STARTING_SHAPES)])
+    unfitted = CaseProblem(design, sample, starts, np.empty(0))
+    results, outcomes = unfitted.solve(np.ones((1, len(sample.units))), starts)
+    best = np.lexsort([results[:, -1], outcomes[:, 0]])[0]
+    if outcomes[best, 0] == newton.NO_OPTIMUM:
+        raise ValueError(
+            "The GEV likelihood has no finite maximum on this data. That happens with very few rows, with many ties "
+            "at the smallest value, or with a scale covariate that singles out a row or two."
+        )
+    return replace(unfitted, estimate=design.params(results[[best], :-1])[0]), float(results[best, -1])
+
+
+@dataclass(frozen=True)
+class ResponseProblem:
+    """Batches hold responses on the kernels' scale."""
+
+    case: CaseProblem
+
+    @property
+    def estimate(self) -> Array:
+        return self.case.estimate
+
+    @property
+    def cost(self) -> Cost:
+        return Cost(2 * self.case.cost.nanoseconds, compiled=True)
+
+    def refit(self, batch: Array, starts: Array) -> Fits:
+        ones = np.ones((1, len(self.case.sample.units)))
+        return self.case.search(lambda responses, points: self.case.solve(ones, points, responses), batch, starts)
+
+    def fingerprinter(self, order: int | None) -> Fingerprinter | str:
+        return "simulating a new response costs as much as refitting to it"
+
+    def margins(self, params: Array) -> Array:
+        return self.case.margins(params)
+
+    def respond(self, uniforms: Array) -> Array:
+        location, log_scale, shape = self.case.design.predictors(self.case.optimum)
+        return quantile(-np.log(-np.log(uniforms)), location, np.exp(log_scale), shape)
