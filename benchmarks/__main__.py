@@ -2,10 +2,10 @@
 
 import sys
 
-from . import mixed
+from . import extremes, likelihoods, mixed
 from .measure import describe_machine
 
-BENCHMARKS = {**mixed.BENCHMARKS}
+BENCHMARKS = {**mixed.BENCHMARKS, **extremes.BENCHMARKS, **likelihoods.BENCHMARKS}
 
 
 def main(names: list[str]) -> int:

@@ -8,11 +8,13 @@ from typing import Any
 from . import datasets
 from .engine.methods import Auto
 from .models.gev.model import gev
+from .models.likelihood.model import mle
 from .models.lmm.model import lmer
+from .models.statistic import statistic
 from .resampling import bootstrap
 from .result import BootstrapResult
 
-__all__ = ["LSSVM", "Auto", "BootstrapResult", "bootstrap", "datasets", "gev", "lmer"]
+__all__ = ["LSSVM", "Auto", "BootstrapResult", "bootstrap", "datasets", "gev", "lmer", "mle", "statistic"]
 
 
 def __getattr__(name: str) -> Any:

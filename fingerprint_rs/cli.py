@@ -9,9 +9,10 @@ from typing import Any
 import click
 import pandas as pd
 
-from . import bootstrap, datasets, lmer
+from . import bootstrap, datasets, gev, lmer
 from .models.base import Model
 from .models.formula.terms import column_roles
+from .models.formula.variables import column
 from .resampling import SCHEMES
 from .tables import read_delimited
 
@@ -39,6 +40,7 @@ def main() -> None:
     Examples:
       fingerprint-rs demo
       fingerprint-rs lmer sleep.csv "Reaction ~ Days + (Days | Subject)" --seed 1
+      fingerprint-rs gev maxima.csv "level ~ year" --period 100 --at year=2030
     """
 
 
@@ -75,6 +77,43 @@ def lmer_command(file: Path, formula: str, reml: bool, sd: bool, **options: Any)
     """Bootstrap a linear mixed model. FILE is a CSV table, and FORMULA is written as in lme4."""
     model = lmer(formula, read_delimited(file, *column_roles(formula)), reml=reml)
     _report(model, scale="sd" if sd else "variance", **options)
+
+
+@main.command("gev")
+@_model_command
+@click.option("--scale", "scale_formula", default="~1", help="Formula for the logarithm of the scale.")
+@click.option("--shape", "shape_formula", default="~1", help="Formula for the shape.")
+@click.option("--clusters", metavar="COLUMN", help="Resample whole clusters, such as years.")
+@click.option("--period", "periods", type=float, multiple=True, help="Add the return level for this many rows.")
+@click.option("--at", metavar="NAME=VALUE", multiple=True, help="A covariate's value for the return levels.")
+def gev_command(
+    file: Path,
+    formula: str,
+    scale_formula: str,
+    shape_formula: str,
+    clusters: str | None,
+    periods: tuple[float, ...],
+    at: tuple[str, ...],
+    **options: Any,
+) -> None:
+    """Bootstrap a generalised extreme-value model. FILE is a table, and FORMULA gives the location, as in "y ~ x"."""
+    values, labels = column_roles(formula, scale_formula, shape_formula)
+    data = read_delimited(file, values, [*labels, *filter(None, [clusters])])
+    if at and not periods:
+        raise click.UsageError("--at places a return level, so it needs --period.")
+    model = gev(formula, data, scale_formula, shape_formula, clusters)
+    covariates = dict(_setting(text, data) for text in at) or None
+    _report(model, derived=model.return_levels(periods, covariates) if periods else None, **options)
+
+
+def _setting(text: str, data: pd.DataFrame) -> tuple[str, Any]:
+    """NAME=VALUE, with the value in the type of that column."""
+    name, equals, value = (part.strip() for part in text.partition("="))
+    if not equals:
+        raise click.UsageError(f"--at takes NAME=VALUE, not {text!r}.")
+    kind = pd.api.types.infer_dtype(column(data, name))
+    readers: dict[str, Any] = {"string": str, "datetime64": pd.Timestamp, "boolean": lambda v: v.lower() == "true"}
+    return name, readers.get(kind, float)(value)
 
 
 def _report(

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from .arrays import Array
-from .compiled import kernel
+from .compiled import kernel, summing_kernel
 
 _LOG_2 = math.log(2.0)
 _LOG_2_HIGH = float(np.float32(_LOG_2))  # Few enough bits that its product with an exponent is exact.
@@ -113,6 +113,14 @@ def fill(array: Array, value: float) -> None:
     """`array[:] = value` for a contiguous array, which Numba would not vectorise."""
     for i in range(array.size):
         array.flat[i] = value
+
+
+@summing_kernel
+def vector_sum(values: Array) -> float:
+    total = 0.0
+    for n in range(len(values)):
+        total += values[n]
+    return total
 
 
 @kernel

@@ -11,6 +11,7 @@ from .checks import choice, proportion, whole_number
 from .engine import methods
 from .engine.workers import Workers, one_blas_thread
 from .inference.statistics import Statistics
+from .models import from_statsmodels
 from .models.base import Model
 from .result import BootstrapResult
 from .schemes import case, parametric
@@ -36,7 +37,7 @@ def bootstrap(
     Parameters
     ----------
     model
-        A model fitted by this package.
+        A model fitted by this package, or a fitted statsmodels result.
     n_resamples
         How many resamples to draw. With `counts`, its rows decide instead.
     scheme
@@ -93,6 +94,8 @@ def bootstrap(
 
 
 def _as_model(model: Any) -> Model:
+    if from_statsmodels.is_result(model):
+        return from_statsmodels.adapt(model)
     if not isinstance(model, Model):
         raise TypeError(f"bootstrap needs a fitted model, such as lmer() returns, not {type(model).__name__}.")
     return model

@@ -10,6 +10,8 @@ from pathlib import Path
 
 import pandas as pd
 
+from .datasets._wind import parse_knmi
+
 MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "<na>", "."}
 _MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
 _ISO_DATE = r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d.*)?"
@@ -25,6 +27,8 @@ def read_delimited(path: Path, values: Collection[str], labels: Collection[str] 
     """
     wanted = {*values, *labels}
     text = _decode(path)
+    if (daily := parse_knmi(text)) is not None:
+        return daily
     delimiter = max(",;\t|", key=lambda mark: _agreement(text, mark))
     reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
     try:

@@ -24,3 +24,10 @@ def replicate_error(replicates, expected):
     """The largest distance between two sets of replicates, in bootstrap SD."""
     expected = np.asarray(expected)
     return np.max(np.abs(np.asarray(replicates) - expected) / expected.std(axis=0))
+
+
+def gev_loglik(theta, data):
+    """As a user might write it, for columns (day, wind)."""
+    location, slope, scale, shape = theta
+    s = 1 + shape * (data[:, 1] - location - slope * data[:, 0]) / scale
+    return -np.log(scale) - (1 + 1 / shape) * np.log(s) - s ** (-1 / shape)

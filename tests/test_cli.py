@@ -91,3 +91,13 @@ def test_a_mistake_is_one_line(run, content, formula, message):
     assert result.exit_code == 1
     assert message in result.stderr
     assert not result.stdout
+
+
+def test_gev_with_a_return_level(tmp_path):
+    data = fr.datasets.simulated_wind().iloc[::50].assign(year=lambda d: d.date.dt.year)
+    data.to_csv(tmp_path / "wind.csv")
+    options = ["--clusters", "year", "--period", "50", "--at", "date=2000-01-01", "--seed", "1", "--format", "csv"]
+    result = CliRunner().invoke(main, ["gev", str(tmp_path / "wind.csv"), "wind ~ date", *options])
+    model = fr.gev("wind ~ date", data, clusters="year")
+    boot = fr.bootstrap(model, derived=model.return_levels(50, {"date": pd.Timestamp("2000")}), rng=1)
+    np.testing.assert_allclose(pd.read_csv(io.StringIO(result.stdout))[["lower", "upper"]], boot.confint())

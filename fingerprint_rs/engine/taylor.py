@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays import Array, dense
 from ..compiled import kernel
-from ..numerics import cholesky, cholesky_solve, dot
+from ..numerics import cholesky, cholesky_solve
 from .protocol import Cost, Fingerprints
 
 MAX_TABLE_CELLS = 4 * 10**7
@@ -17,6 +17,8 @@ MAX_TABLE_CELLS = 4 * 10**7
 
 # A resample with less than this share of the original curvature in some direction is too unlike it to expand about it.
 _LEAST_CURVATURE = 0.05
+# So is one whose third derivatives change Newton's step by more than this share of it.
+_LARGEST_CORRECTION = 0.6
 
 
 def derivative_indices(n_params: int, order: int) -> list[tuple[int, ...]]:
@@ -110,15 +112,28 @@ def _minimise_expansions(derivatives: Array, curvature: Array) -> tuple[Array, A
                 for _ in range(3):
                     _cubic_gradient(terms[:k], terms[column:], step, pull)
                     step = cholesky_solve(factor, pull)
+                change = _distance(original, step, before) / _distance(original, before, np.zeros(k))
+                usable &= not change > _LARGEST_CORRECTION
         if usable:
             for i in range(k):
                 steps[row, i] = -step[i]
-                features[row, i] = pull[i] = 0.0
+                features[row, i] = 0.0
                 for j in range(i, k):
                     features[row, i] -= original[j, i] * step[j]
-                    pull[i] += original[j, i] * (step[j] - before[j])
-            strain[row] = math.sqrt(dot(pull, pull))
+            strain[row] = _distance(original, step, before)
     return steps, features, strain
+
+
+@kernel
+def _distance(factor: Array, a: Array, b: Array) -> float:
+    """|C'(a - b)| for the lower triangular `factor` C."""
+    total = 0.0
+    for i in range(len(a)):
+        entry = 0.0
+        for j in range(i, len(a)):
+            entry += factor[j, i] * (a[j] - b[j])
+        total += entry * entry
+    return math.sqrt(total)
 
 
 @kernel

@@ -89,7 +89,9 @@ class VerifiedRun(Run):
         axes = self.features[:, : start_up_size(len(self.problem.estimate)) // 4]
         chosen[axes.argmin(axis=0)] = chosen[axes.argmax(axis=0)] = True
         chosen[np.argsort(self.radius)[-4:]] = chosen[np.argsort(self.strain)[-4:]] = True
-        self._refit_regular(np.flatnonzero(chosen | self._at_random(~chosen, _RANDOM_START_UP + 2 * axes.shape[1])))
+        inside = (self.problem.margins(self.guess) > 0).all(axis=1)
+        chosen |= self._at_random(inside & ~chosen, _RANDOM_START_UP + 2 * axes.shape[1])
+        self._refit_regular(np.flatnonzero(chosen))
         return None
 
     def _round(self, goal: Goal) -> Array | None:
@@ -106,8 +108,8 @@ class VerifiedRun(Run):
         allowed = self.tolerance * np.nan_to_num(standard_deviations(values)) + 1e-13 * size
 
         clearance = error_bands(self.problem.margins, self.predicted, optima, self.scales)
-        needed = ~(self.problem.margins(self.params) > clearance).all(axis=1) | np.isinf(bands).any(axis=1)
-        needed &= ~self.refitted
+        near_bound = np.sum(~(self.problem.margins(self.params) > clearance), axis=1) > 0
+        needed = (near_bound | np.isinf(bands).any(axis=1)) & ~self.refitted
         bands[np.isinf(bands)] = 0
         quantile_check = check_quantiles(values, bands, goal.probabilities, allowed)
         needed |= quantile_check.culprits
@@ -127,6 +129,7 @@ class VerifiedRun(Run):
             n_random = max(AUDIT_SIZE, int(seen.sum()) // 2)
         chosen = np.flatnonzero(needed | self._at_random(~needed & ~self.refitted, n_random))
         self._refit_regular(chosen)
+        chosen = chosen[~near_bound[chosen]]  # Their predictions were never to be trusted.
         self._audit(goal.statistics(self.params[chosen]), values[chosen], bands[chosen], allowed, needed[chosen])
         return None
 

@@ -1,6 +1,8 @@
 """The rows that a model was fitted to, and the units in which they are resampled."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,6 +10,24 @@ import pandas as pd
 
 from ..arrays import Array, Indices, Mask, dense
 from .formula.variables import column
+
+
+def as_rows(data: Any) -> Any:
+    """A copy of the data that a user's function is given: a data frame, a series or an array."""
+    if isinstance(data, tuple):
+        raise TypeError("data must be one array or data frame, with a row for each case. Join its parts as columns.")
+    if isinstance(data, pd.DataFrame | pd.Series):
+        return data.copy()
+    if isinstance(data, Mapping):
+        return pd.DataFrame(data, copy=True)
+    if np.ndim(data) == 0:
+        raise TypeError(f"data must be an array or a data frame, not {type(data).__name__}.")
+    return np.array(data)
+
+
+def labelled_rows(data: Any, labels: pd.Series | None) -> Mask:
+    """The rows that belong to a unit: all but those whose cluster is missing."""
+    return np.ones(len(data), dtype=bool) if labels is None else labels.notna().to_numpy()
 
 
 def cluster_labels(data: Any, clusters: Any) -> pd.Series | None:
@@ -70,13 +90,26 @@ class Sample:
         drawn = np.repeat(np.arange(len(counts)), counts.astype(np.intp))
         if self.clusters is None:
             return drawn, np.arange(len(drawn))
-        sizes = np.bincount(self.clusters)
+        sizes, order = self._runs
         copy = np.repeat(np.arange(len(drawn)), sizes[drawn])
         shift = np.cumsum(sizes)[drawn] - np.cumsum(sizes[drawn])
-        return np.argsort(self.clusters, kind="stable")[np.arange(len(copy)) + shift[copy]], copy
+        return order[np.arange(len(copy)) + shift[copy]], copy
+
+    @cached_property
+    def _runs(self) -> tuple[Indices, Indices]:
+        """The clusters' sizes, and the rows in order of cluster."""
+        assert self.clusters is not None
+        return np.bincount(self.clusters), np.argsort(self.clusters, kind="stable")
 
     def take(self, rows: Indices) -> Any:
         return self.data[rows] if isinstance(self.data, np.ndarray) else self.data.take(rows).reset_index(drop=True)
+
+    def relabelled(self) -> pd.DataFrame:
+        """The data with other cluster labels. A function that this changes uses them as values, as with years."""
+        assert self.clusters is not None
+        data = self.data.copy()
+        data[self.cluster_column] = len(self.units) - 1 - self.clusters
+        return data
 
     def materialise(self, counts: Array) -> Any:
         """The resampled data. The cluster column is renumbered, so that a cluster drawn twice is two clusters."""

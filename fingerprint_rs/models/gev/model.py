@@ -18,7 +18,7 @@ from ..conditioning import block_diagonal, full_rank_basis, least_squares
 from ..formula.frame import INTERCEPT, Coding, ModelFrame, as_frame, complete_rows, used_columns
 from ..formula.syntax import Expression, Name, column_names, deparse
 from ..formula.terms import Terms, read_formula
-from ..sample import Sample, cluster_labels
+from ..sample import Sample, cluster_labels, labelled_rows
 from . import problem
 from .density import quantile
 
@@ -74,7 +74,7 @@ class GEVModel(Model):
         self._variables = [variable for terms in self._terms for variable in terms.variables]
         labels = cluster_labels(data, clusters)
         data = used_columns(data, [response, *self._variables])
-        rows = complete_rows(data, [response, *self._variables]) & (labels is None or labels.notna().to_numpy())
+        rows = complete_rows(data, [response, *self._variables]) & labelled_rows(data, labels)
         frame = ModelFrame(data, rows, self._coding)
         y = frame.numeric(response, "response") - frame.offset(self._terms[0])
         sample = Sample.of(data, rows, labels)
@@ -104,7 +104,9 @@ class GEVModel(Model):
         names = [[f"{prefix}_{name}" for name in each] for prefix, each in zip(_PREFIXES, named, strict=True)]
         names[1:] = [[plain] if named[i] == [INTERCEPT] else names[i] for i, plain in [(1, "scale"), (2, "shape")]]
         extras = [f", {name} {text.strip()}" for name, text in [("log scale", scale), ("shape", shape)]]
-        title = f"GEV model: {formula.strip()}" + "".join(e for e, t in zip(extras, self._terms[1:], strict=True) if t.terms)
+        title = f"GEV model: {formula.strip()}" + "".join(
+            e for e, t in zip(extras, self._terms[1:], strict=True) if t.terms
+        )
         params = pd.Series(self._problem.estimate, [name for each in names for name in each], copy=True)
         super().__init__(title, sample, params, -objective - len(y) * np.log(unit))
         if (least := design.predictors(self._problem.optimum)[2].min()) < _IRREGULAR_SHAPE:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...arrays import Array, Indices
 from ...compiled import kernel, summing_kernel
-from ...numerics import cholesky, descent_step, dot, fill, mark_undetermined, vector_exp
+from ...numerics import cholesky, descent_step, dot, fill, mark_undetermined, vector_exp, vector_sum
 from .density import partials
 
 CONVERGED, ON_BOUND, NO_OPTIMUM = range(3)
@@ -93,7 +93,7 @@ def evaluate(
     """The objective (infinite outside the support), its gradient and Hessian, and whether the shape is on its bound."""
     k = len(roles)
     value, gradient, hessian, bounded = 0.0, np.zeros(k), np.zeros((k, k)), False
-    predictors, terms = np.empty((3, _CHUNK)), np.empty((10, _CHUNK))
+    predictors, terms, ones = np.empty((3, _CHUNK)), np.empty((11, _CHUNK)), np.ones(_CHUNK)
     for first in range(0, len(y), _CHUNK):
         last = min(first + _CHUNK, len(y))
         fill(predictors, 0.0)
@@ -101,12 +101,13 @@ def evaluate(
             predictor, column, coefficient = predictors[roles[j]], columns[j, first:last], coefficients[j]
             for i in range(len(column)):
                 predictor[i] += coefficient * column[i]
-        total, excess = _row_terms(y[first:last], weights[first:last], predictors, terms)
+        _row_terms(y[first:last], weights[first:last], predictors, terms)
+        total, excess = vector_sum(terms[9, : last - first]), vector_sum(terms[10, : last - first])
         if not math.isfinite(total):
             return np.inf, gradient, hessian, False
         value, bounded = value + total, bounded or excess > 0.0
         for j in range(k):
-            gradient[j] += _sum_of_products(terms[roles[j]], columns[j, first:last], terms[9])
+            gradient[j] += _sum_of_products(terms[roles[j]], columns[j, first:last], ones)
             for m in range(j + 1):
                 second = terms[3 + roles[j] * (roles[j] + 1) // 2 + roles[m]]
                 hessian[j, m] += _sum_of_products(second, columns[j, first:last], columns[m, first:last])
@@ -116,23 +117,23 @@ def evaluate(
     return value, gradient, hessian, bounded
 
 
-@summing_kernel
-def _row_terms(y: Array, weights: Array, predictors: Array, out: Array) -> tuple[float, float]:
-    """Sum the weighted objective, and the shape's excess over its bound.
+@kernel
+def _row_terms(y: Array, weights: Array, predictors: Array, out: Array) -> None:
+    """Write 11 x `_CHUNK` terms to `out`.
 
-    Writes to `out` each row's three weighted first derivatives, then the lower triangle of its second ones, then 1.
+    They are each row's three weighted first derivatives, the lower triangle of its second ones, its weighted
+    objective, and how far its shape is beyond the bound.
     """
-    total, excess = 0.0, 0.0
-    flat = out.ravel()  # Constant offsets show the compiler that the ten rows do not overlap.
+    flat = out.ravel()  # Constant offsets show the compiler that its rows do not overlap.
     for i in range(min(len(y), _CHUNK)):
         w, log_scale = weights[i], predictors[1, i]
         rate = vector_exp(-log_scale)
         z = (y[i] - predictors[0, i]) * rate if w > 0.0 else 0.0  # A row that was not drawn may be anywhere.
         x = predictors[2, i] if w > 0.0 else 0.0
         f, fz, fx, fzz, fzx, fxx, _, _, _, _ = partials(z, x)
-        beyond = max(LEAST_SHAPE - x, 0.0)
-        total += w * (log_scale + f + _STIFFNESS * beyond * beyond) if min(1.0 + x * z, 1.0 + x) > 1e-14 else np.inf
-        excess += beyond
+        beyond, inside = max(LEAST_SHAPE - x, 0.0), min(1.0 + x * z, 1.0 + x) > 1e-14
+        flat[9 * _CHUNK + i] = w * (log_scale + f + _STIFFNESS * beyond * beyond) if inside else np.inf
+        flat[10 * _CHUNK + i] = beyond
         mixed = fz + z * fzz
         flat[i] = -w * rate * fz
         flat[_CHUNK + i] = w * (1.0 - z * fz)
@@ -143,8 +144,6 @@ def _row_terms(y: Array, weights: Array, predictors: Array, out: Array) -> tuple
         flat[6 * _CHUNK + i] = -w * rate * fzx
         flat[7 * _CHUNK + i] = -w * z * fzx
         flat[8 * _CHUNK + i] = w * (fxx + (2.0 * _STIFFNESS if beyond > 0.0 else 0.0))
-        flat[9 * _CHUNK + i] = 1.0
-    return total, excess
 
 
 @summing_kernel

@@ -148,7 +148,9 @@ class CaseProblem:
         """How far the least shape of any row is above its bound."""
         shapes = self.design.coefficients(np.nan_to_num(params, nan=1.0))[:, self.design.roles == 2]
         blocks = np.array_split(shapes, 1 + shapes.size * self._shape_rows.shape[1] // 10**6)
-        return np.concatenate([(block @ self._shape_rows).min(axis=1) for block in blocks])[:, None] - newton.LEAST_SHAPE
+        return (
+            np.concatenate([(block @ self._shape_rows).min(axis=1) for block in blocks])[:, None] - newton.LEAST_SHAPE
+        )
 
 
 def fit(design: Design, sample: Sample) -> tuple[CaseProblem, float]:

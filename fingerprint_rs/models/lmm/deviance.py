@@ -13,8 +13,8 @@ import math
 import numpy as np
 
 from ...arrays import Array, Indices
-from ...compiled import kernel, summing_kernel
-from ...numerics import fill, vector_log
+from ...compiled import kernel
+from ...numerics import fill, vector_log, vector_sum
 
 
 @kernel
@@ -57,14 +57,6 @@ def whiten(between: Array, psi: Array, out: Array, log_dets: Array) -> None:
             det[n] = vector_log(det[n])
 
 
-@summing_kernel
-def lane_sum(values: Array) -> float:
-    total = 0.0
-    for n in range(len(values)):
-        total += values[n]
-    return total
-
-
 @kernel
 def weighted_sums(white: Array, log_dets: Array, weights: Array, within: Array) -> tuple[float, Array]:
     """From the output of `whiten` and `apply_weights`: sum w log det M, and the lower triangle of C."""
@@ -84,8 +76,8 @@ def weighted_sums(white: Array, log_dets: Array, weights: Array, within: Array) 
     c = within.copy()
     for i in range(r):
         for j in range(i + 1):
-            c[i, j] += lane_sum(sums[i * (i + 1) // 2 + j])
-    return lane_sum(log_det), c
+            c[i, j] += vector_sum(sums[i * (i + 1) // 2 + j])
+    return vector_sum(log_det), c
 
 
 @kernel
@@ -150,12 +142,12 @@ def derivatives(
     gradient, hessian, totals = np.empty((q, q)), np.empty((k, k)), np.empty(cross.shape[:2])
     for a in range(q):
         for b in range(a + 1):
-            gradient[a, b] = gradient[b, a] = lane_sum(slope[a, b])
+            gradient[a, b] = gradient[b, a] = vector_sum(slope[a, b])
     for e in range(k):
         for pair in range(cross.shape[1]):
-            totals[e, pair] = lane_sum(cross[e, pair])
+            totals[e, pair] = vector_sum(cross[e, pair])
         for f in range(e + 1):
-            total, pair = lane_sum(curve[e, f]), 0
+            total, pair = vector_sum(curve[e, f]), 0
             for i in range(first, r):
                 for j in range(i + 1):
                     total -= (dof if i == r - 1 else 1.0) * (1.0 if i == j else 2.0) * totals[e, pair] * totals[f, pair]

@@ -11,11 +11,8 @@ from ...engine.protocol import Problem
 from ...engine.workers import one_blas_thread
 from ...text import Summary
 from ..base import Model, Simulator
-from ..conditioning import full_rank_basis, orthogonalise
-from ..formula.frame import Coding, ModelFrame, as_frame, complete_rows, used_columns
-from ..formula.syntax import Name, deparse
-from ..formula.terms import Formula, read_formula
-from ..sample import Sample
+from ..conditioning import block_diagonal, full_rank_basis, least_squares, orthogonalise
+from ..mixed_design import Grouping, MixedDesign, from_formula
 from . import problem
 from .layout import Layout
 from .reduction import reduce_clusters
@@ -41,17 +38,7 @@ def lmer(formula: str, data: Any, reml: bool = True) -> "LinearMixedModel":
     """
     if reml not in (True, False):
         raise ValueError(f"reml must be True or False, not {reml!r}.")
-    parsed = read_formula(formula)
-    if parsed.response is None:
-        raise ValueError(f"The formula {formula!r} has no response. Write it as 'y ~ x + (1 | group)'.")
-    if not parsed.random:
-        raise ValueError(f"The formula {formula!r} has no random effects. Add a term such as (1 | group).")
-    groups = list(dict.fromkeys(term.group_name for term in parsed.random))
-    if len(groups) > 1:
-        raise ValueError(f"lmer fits one grouping factor, but the formula has {len(groups)}: {', '.join(groups)}.")
-    title = f"Linear mixed model fitted by {'REML' if reml else 'ML'}: {formula.strip()}"
-    with one_blas_thread():
-        return LinearMixedModel(title, parsed, as_frame(data), bool(reml))
+    return LinearMixedModel(formula, from_formula(formula, data), bool(reml))
 
 
 class LinearMixedModel(Model):
@@ -63,29 +50,28 @@ class LinearMixedModel(Model):
         Whether the random effects' covariance is on the boundary: a variance of 0 or a correlation of 1 or -1.
     """
 
-    def __init__(self, title: str, formula: Formula, data: pd.DataFrame, reml: bool) -> None:
-        assert formula.response is not None
-        self._formula, self._coding = formula, Coding()
-        data = used_columns(data, formula.variables)
-        rows = complete_rows(data, formula.variables)
-        frame = ModelFrame(data, rows, self._coding)
-        y = frame.numeric(formula.response, "response") - frame.offset(formula.fixed)
-        group = formula.random[0].group
-        clusters, units = frame.groups(group)
-        label = group[0].text if len(group) == 1 and isinstance(group[0], Name) else None
-        sample = Sample(data[rows], units, clusters, label, len(data) - len(y))
-        if len(units) == len(y):
+    def __init__(self, label: str, design: MixedDesign, reml: bool) -> None:
+        with one_blas_thread():
+            self._fit(f"Linear mixed model fitted by {'REML' if reml else 'ML'}: {label.strip()}", design, reml)
+
+    def _fit(self, title: str, design: MixedDesign, reml: bool) -> None:
+        self._design, predictors = design, design.predictors
+        if len(predictors.groupings) > 1:
+            groups = [each.name for each in predictors.groupings]
+            raise ValueError(f"lmer fits one grouping factor, but the formula has {len(groups)}: {', '.join(groups)}.")
+        y, grouping = design.response - predictors.offset, predictors.groupings[0]
+        sample, clusters = design.sample(grouping), grouping.codes
+        if len(sample.units) == len(y):
             raise ValueError("Every cluster has one row, so random effects cannot be told from residuals.")
 
-        design, fixed_names = frame.matrix(formula.fixed)
-        fixed, fixed_names = full_rank_basis(design, fixed_names)
-        self._kept = fixed.kept
-        z, effect_basis, blocks, self._effect_names = _random_design(frame, formula, len(units))
-        coefficients, residuals = _least_squares(fixed.columns, y)
+        fixed, fixed_names = full_rank_basis(predictors.fixed, predictors.fixed_names)
+        self._kept, self._effect_names = fixed.kept, grouping.effect_names
+        z, effect_basis, blocks = _random_design(grouping)
+        coefficients, residuals = least_squares(fixed.columns, y)
         unit = float(np.sqrt(np.mean(residuals**2)))
         if unit <= 1e-15 * np.abs(y).max():
             raise ValueError(
-                f"The response {deparse(formula.response)} is constant, or fitted exactly by the fixed effects."
+                f"The response {design.response_name} is constant, or fitted exactly by the fixed effects."
             )
         layout = Layout(fixed.to_original @ coefficients, fixed.to_original * unit, unit, effect_basis, blocks)
 
@@ -99,9 +85,8 @@ class LinearMixedModel(Model):
         deviance = self._problem.optimum[-1] + 2 * len(y) * np.log(unit)
         if reml:
             deviance -= 2 * np.log(np.diag(layout.beta_basis)).sum()
-        names = layout.names(fixed_names, self._effect_names, formula.random[0].group_name)
+        names = layout.names(fixed_names, self._effect_names, grouping.name)
         self._covariances = layout.covariances()
-        self._data = data, rows
         super().__init__(title, sample, pd.Series(self._problem.estimate, names, copy=True), -deviance / 2)
 
     @property
@@ -125,19 +110,16 @@ class LinearMixedModel(Model):
         A cluster that the fit has not seen gets the population's prediction, as does every row with
         `random_effects=False`. A row with a missing predictor gets NaN.
         """
-        formula = Formula(None, self._formula.fixed, self._formula.random if random_effects else ())
-        table, rows = self._data if data is None else (as_frame(data), complete_rows(as_frame(data), formula.variables))
-        frame = ModelFrame(table, rows, self._coding)
-        beta = self._problem.estimate[: len(self._kept)]
-        values = frame.matrix(formula.fixed)[0][:, self._kept] @ beta + frame.offset(formula.fixed)
-        if random_effects:
-            clusters, labels = frame.groups(formula.random[0].group)
-            modes = self.random_effects.reindex(labels, fill_value=0.0).to_numpy()[clusters]
-            values += np.sum(np.hstack([frame.matrix(term.effects)[0] for term in formula.random]) * modes, axis=1)
-        predictions = np.full(len(table), np.nan)
-        predictions[rows] = values
-        series = pd.Series(predictions, table.index, name="prediction")
-        return series[rows] if data is None else series
+        assert self._design.recode is not None
+        new = self._design.predictors if data is None else self._design.recode(data, random_effects)
+        values = new.fixed[:, self._kept] @ self._problem.estimate[: len(self._kept)] + new.offset
+        for grouping in new.groupings if random_effects else ():
+            modes = self.random_effects.reindex(grouping.labels, fill_value=0.0).to_numpy()[grouping.codes]
+            values += np.sum(grouping.effects * modes, axis=1)
+        predictions = np.full(len(new.index), np.nan)
+        predictions[new.rows] = values
+        series = pd.Series(predictions, new.index, name="prediction")
+        return series[new.rows] if data is None else series
 
     def summary(self, *, scale: str = "variance") -> Summary:
         """The fit, as text. With `scale="sd"` it shows standard deviations and correlations, as lme4 does."""
@@ -158,30 +140,14 @@ class LinearMixedModel(Model):
         return Simulator(self.n_obs + len(self.units) * len(self._effect_names), responses.respond, responses)
 
 
-def _least_squares(columns: Array, y: Array) -> tuple[Array, Array]:
-    """Coefficients and residuals on orthogonal columns. The second pass removes the rounding error of a large mean."""
-    coefficients, residuals = np.zeros(columns.shape[1]), y
-    for _ in range(2):
-        step = residuals @ columns / len(y)
-        coefficients, residuals = coefficients + step, residuals - columns @ step
-    return coefficients, residuals
-
-
-def _random_design(
-    frame: ModelFrame, formula: Formula, n_clusters: int
-) -> tuple[Array, Array, tuple[int, ...], list[str]]:
-    """Z scaled so that each block of an average cluster's Z'Z is I; the map back; the blocks' sizes; the names."""
-    designs = [frame.matrix(term.effects) for term in formula.random]
-    names = [name for _, block_names in designs for name in block_names]
-    scale = np.sqrt(n_clusters / len(frame.index))
-    columns, basis, first = [], np.zeros((len(names), len(names))), 0
-    for design, block_names in designs:
-        block = orthogonalise(design)
-        if redundant := [name for i, name in enumerate(block_names) if i not in block.kept or names.count(name) > 1]:
+def _random_design(grouping: Grouping) -> tuple[Array, Array, tuple[int, ...]]:
+    """Z scaled so that each block of an average cluster's Z'Z is I; the map back; and the blocks' sizes."""
+    names, n_clusters, n_rows = grouping.effect_names, len(grouping.labels), len(grouping.codes)
+    bases, scale = [orthogonalise(design) for design, _ in grouping.blocks], np.sqrt(n_clusters / n_rows)
+    for basis, (_, block) in zip(bases, grouping.blocks, strict=True):
+        if redundant := [name for i, name in enumerate(block) if i not in basis.kept or names.count(name) > 1]:
             raise ValueError(f"The random effect {redundant[0]} repeats others in the formula. Leave it out.")
-        if len(block_names) * n_clusters >= len(design):
-            warn(f"{len(design):,} rows for {len(block_names) * n_clusters:,} random effects may not identify them.")
-        span = slice(first, first := first + len(block_names))
-        basis[span, span] = block.to_original * scale
-        columns.append(block.columns * scale)
-    return np.hstack(columns), basis, tuple(len(block_names) for _, block_names in designs), names
+        if len(block) * n_clusters >= n_rows:
+            warn(f"{n_rows:,} rows for {len(block) * n_clusters:,} random effects may not identify them.")
+    z = np.hstack([basis.columns for basis in bases]) * scale
+    return z, block_diagonal([basis.to_original for basis in bases]) * scale, tuple(len(b.kept) for b in bases)

@@ -1,0 +1,55 @@
+"""GEV models."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import fingerprint_rs as fr
+
+from .measure import RESAMPLES, Figure, endpoint_error, peak_megabytes, r_loop_seconds, real_data, seconds
+
+
+def wind_data() -> pd.DataFrame:
+    path = real_data("wind.csv")
+    return pd.read_csv(path) if path else fr.datasets.simulated_wind()
+
+
+def whole_job(data: pd.DataFrame | None = None, formula: str = "wind ~ day", **options: Any) -> fr.BootstrapResult:
+    result = fr.bootstrap(fr.gev(formula, wind_data() if data is None else data), RESAMPLES, rng=1, **options)
+    result.confint()
+    return result
+
+
+def scipy_bootstrap(values: np.ndarray, start: pd.Series, n_resamples: int) -> None:
+    from scipy import stats
+
+    def fit(sample: np.ndarray) -> Any:
+        return stats.genextreme.fit(sample, -start["shape"], loc=start.iloc[0], scale=start["scale"])
+
+    stats.bootstrap((values,), fit, n_resamples=n_resamples, vectorized=False, method="percentile")
+
+
+def wind() -> Iterator[Figure]:
+    """Fit, 2,000 case resamples and intervals. evd is timed on 40 resamples and SciPy on 8, and both are scaled."""
+    data = wind_data()
+    jobs = [{}, {"n_jobs": 1}, {"method": "refit"}, {"formula": "wind ~ 1"}]
+    ours, one_thread, refit, stationary = seconds(*(partial(whole_job, data, **options) for options in jobs))
+    evd = r_loop_seconds("evd_loop.R", data, "40")
+    (few,) = seconds(partial(scipy_bootstrap, data["wind"].to_numpy(), fr.gev("wind ~ 1", data).params, 8), repeats=1)
+    yield Figure("fingerprint-rs", ours, "s")
+    yield Figure('fingerprint-rs, method="refit"', refit, "s")
+    yield Figure("evd loop", evd, "s")
+    yield Figure("speed-up over evd", evd / ours, "x", at_least=500)
+    yield Figure("speed-up over evd, on one thread", evd / one_thread, "x")
+    yield Figure("scipy.stats.bootstrap, stationary model", few * RESAMPLES / 8, "s")
+    yield Figure("speed-up over SciPy, stationary model", few * RESAMPLES / 8 / stationary, "x")
+    result = whole_job(data)
+    yield Figure("share refitted", result.refitted.mean(), "")
+    yield endpoint_error(result.confint(), whole_job(data, method="refit").replicates)
+    yield Figure("peak memory of the process", peak_megabytes(whole_job), "MB", at_most=500)
+
+
+BENCHMARKS = {"wind": wind}

@@ -1,0 +1,1 @@
+"""Internal: minimising an objective that is only known by its values."""

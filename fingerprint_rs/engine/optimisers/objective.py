@@ -1,0 +1,41 @@
+"""One data set's objective, made safe to search."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ...arrays import Array
+
+
+class Objective:
+    """A function to minimise, divided by `scale`. It counts its calls, and is infinite wherever it is undefined."""
+
+    def __init__(
+        self, value: Callable[[Array], float], gradient: Callable[[Array], Array] | None = None, scale: float = 1.0
+    ) -> None:
+        self._value, self._gradient, self.scale = value, gradient, scale
+        self.evaluations = 0
+        self.fault = ""
+        """Why it was last undefined. A likelihood of zero is no fault."""
+
+    def __call__(self, theta: Array) -> float:
+        self.evaluations += 1
+        try:
+            value = self._value(theta.copy())
+        except Exception as error:  # The function is the user's, so anything may come out of it.
+            self.fault = f"{type(error).__name__}: {error}"
+            return np.inf
+        if not value > -np.inf:
+            self.fault = f"the log-likelihood is {-value}"
+            return np.inf
+        return value / self.scale
+
+    def gradient(self, theta: Array) -> Array | None:
+        """The analytic gradient, if there is one here."""
+        if self._gradient is None:
+            return None
+        try:
+            gradient = self._gradient(theta.copy()) / self.scale
+        except Exception:  # Differences of the values will stand in, and report any fault.
+            return None
+        return gradient if np.isfinite(gradient).all() else None

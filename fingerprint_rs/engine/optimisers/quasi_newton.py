@@ -1,0 +1,119 @@
+"""BFGS within a box, from a good guess at the Hessian. SciPy's takes no such guess, and stops at an infinite value."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...arrays import Array
+from .chart import Chart
+from .objective import Objective
+
+
+@dataclass(frozen=True)
+class Precision:
+    """How gradients are taken, and when to stop."""
+
+    step: float
+    central: bool
+    tolerance: float
+    """Stop when the next step's squared length, in standard errors, is below this. That step is still taken."""
+
+
+QUICK = Precision(1e-4, central=False, tolerance=1e-7)
+TIGHT = Precision(1e-3, central=True, tolerance=1e-11)
+NOISY = Precision(2e-2, central=True, tolerance=1e-6)
+"""For an objective that is computed to a few digits only, as by quadrature or an inner solver."""
+
+
+@dataclass(frozen=True)
+class Descent:
+    x: Array
+    value: float
+    hessian: Array
+    """As the search has come to believe it."""
+    first_gradient: Array
+    converged: bool
+
+
+def descend(
+    objective: Objective, chart: Chart, x: Array, value: float, hessian: Array, precision: Precision
+) -> Descent:
+    """Minimise from `x`, where the objective has the finite `value`."""
+    gradient = first = _gradient(objective, chart, x, value, hessian, precision)
+    reach = 10.0
+    for _ in range(60 + 5 * len(x)):
+        if not np.isfinite(gradient).all():
+            break
+        direction = _box_step(gradient, hessian, chart, x)
+        gain = float(-gradient @ direction)
+        if gain < precision.tolerance:
+            return Descent(x + direction, value - gain / 2, hessian, first, converged=True)
+        length = min(1.0, reach / float(np.linalg.norm(direction)))
+        reach *= 1 if length == 1 else 4
+        for _ in range(25):
+            trial = chart.value(objective, x + length * direction)
+            if trial <= value - 1e-4 * length * gain or length * gain < 1e-15 * abs(value) + 1e-3 * precision.tolerance:
+                break
+            length *= min(max(length * gain / (2 * (trial - value + length * gain)), 0.1), 0.5)
+        if not trial < value:  # What is left to gain may be lost in the objective's own rounding.
+            return Descent(x, value, hessian, first, converged=gain < max(30 * precision.tolerance, 1e-7))
+        move = length * direction
+        x, value, previous = x + move, trial, gradient
+        gradient = _gradient(objective, chart, x, value, hessian, precision)
+        hessian = _updated(hessian, move, gradient - previous)
+    return Descent(x, value, hessian, first, converged=False)
+
+
+def _gradient(
+    objective: Objective, chart: Chart, x: Array, value: float, hessian: Array, precision: Precision
+) -> Array:
+    """A one-sided difference is corrected by the known curvature, which makes it nearly as good as a central one."""
+    if (analytic := objective.gradient(chart.theta(x))) is not None:
+        return analytic @ chart.basis
+    step, gradient = precision.step, np.empty(len(x))
+    for j, move in enumerate(np.eye(len(x)) * step):
+        ahead = chart.value(objective, x + move)
+        behind = chart.value(objective, x - move) if precision.central or ahead == np.inf else np.inf
+        if max(ahead, behind) < np.inf:
+            gradient[j] = (ahead - behind) / (2 * step)
+        else:
+            gradient[j] = ((min(ahead, behind) - value) / step - step * hessian[j, j] / 2) * (
+                1 if ahead < behind else -1
+            )
+    return gradient
+
+
+def _box_step(gradient: Array, hessian: Array, chart: Chart, x: Array) -> Array:
+    """Minimise the quadratic model within the box, holding each coordinate that reaches a side."""
+    if not chart.aligned.any():
+        return _solve(hessian, -gradient)
+    low, high = chart.box - x
+    step = np.zeros(len(x))
+    free = ~(((low > -1e-9) & (gradient > 0)) | ((high < 1e-9) & (gradient < 0)))
+    while free.any():
+        move = np.zeros(len(x))
+        move[free] = _solve(hessian[np.ix_(free, free)], -(gradient + hessian @ step)[free])
+        room = np.where(move == 0, np.inf, (np.where(move > 0, high, low) - step) / np.where(move == 0, 1, move))
+        step += min(max(room.min(), 0), 1) * move
+        if room.min() >= 1:
+            break
+        free[room.argmin()] = False
+    return step
+
+
+def _solve(matrix: Array, vector: Array) -> Array:
+    try:
+        return np.asarray(np.linalg.solve(matrix, vector), dtype=np.float64)
+    except np.linalg.LinAlgError:  # The updates have lost a direction to rounding.
+        return vector / np.diag(matrix)
+
+
+def _updated(hessian: Array, move: Array, change: Array) -> Array:
+    """The BFGS update, with Powell's damping to keep it positive definite."""
+    expected = hessian @ move
+    believed, seen = move @ expected, move @ change
+    if not (believed > 0 and np.isfinite(seen)):
+        return hessian
+    if seen < 0.2 * believed:
+        change = expected + (change - expected) * 0.8 * believed / (believed - seen)
+    return hessian + change[:, None] * (change / (move @ change)) - expected[:, None] * (expected / believed)

@@ -1,0 +1,175 @@
+"""Fitted statsmodels results as our models. Whatever cannot be resampled faithfully is refused by name."""
+
+import copy
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array, Indices
+from ..checks import warn
+from .base import Model
+from .likelihood.model import LikelihoodModel
+from .likelihood.source import Function, Source
+from .lmm.model import LinearMixedModel
+from .mixed_design import Grouping, MixedDesign, Predictors
+from .sample import Sample
+
+# Their likelihoods have one mode, and their scores are a factor for each row times the design.
+_SINGLE_INDEX = ("GLM", "Logit", "Probit", "Poisson")
+_SAME_OPTIMUM = 0.1  # Standard errors between statsmodels' estimate and ours that pass without a warning.
+
+
+def is_result(candidate: Any) -> bool:
+    kinds = type(getattr(candidate, "model", None)).__mro__
+    return hasattr(candidate, "params") and any(kind.__module__.startswith("statsmodels.") for kind in kinds)
+
+
+def adapt(result: Any) -> Model:
+    model = result.model
+    kinds = {kind.__name__ for kind in (*type(model).__mro__, *type(getattr(result, "_results", result)).__mro__)}
+    if "MixedLM" in kinds:
+        return _mixed(result)
+    regression = type(model).__name__ in ("OLS", "WLS")
+    if not (regression or kinds & {"GLM", "DiscreteModel", "GenericLikelihoodModel"}) or "GEE" in kinds:
+        _refuse(f"{type(model).__name__} models", "Write the likelihood for mle(), or the whole fit for statistic()")
+    if any(kind.startswith(("L1", "Regularized", "Penalized", "GLMGam")) for kind in kinds):
+        _refuse("a penalised fit", "Write the penalised likelihood for mle()")
+    if getattr(result, "constraints", None) is not None:
+        _refuse("a fit with constraints", "Write the constrained likelihood for mle()")
+    if np.any(np.asarray(getattr(model, "freq_weights", 1)) != 1):
+        _refuse("freq_weights", "Repeat each row that many times, so that single cases are drawn")
+
+    start, bounds = _start(result, kinds)
+    terms = _row_terms(result, regression, start.to_numpy())
+    sample = _sample(result)
+    if terms is None:
+        source = Source(sample, partial(_bind_copy, model))
+    else:
+        factor = _score_factor(result, regression)
+        source = Source(sample, lambda data: (terms, None), True, partial(_weighted, terms, factor, model.exog))
+    one_mode = regression or type(model).__name__ in (*_SINGLE_INDEX, "MNLogit", "NegativeBinomial")
+    adapted = LikelihoodModel(
+        f"statsmodels {type(model).__name__}: {_response(model)}", source, start, bounds, one_mode
+    )
+    chart = adapted._problem.survey.optimum.chart
+    if (distance := np.max(np.abs(adapted.params - start) / chart.spread)) > _SAME_OPTIMUM:
+        warn(f"The statsmodels fit is {distance:.2g} standard errors from the maximum, which is bootstrapped instead.")
+    return adapted
+
+
+def _refuse(what: str, advice: str) -> NoReturn:
+    raise ValueError(f"bootstrap cannot resample {what} from statsmodels. {advice}.")
+
+
+def _response(model: Any) -> str:
+    return str(getattr(model, "formula", None) or model.endog_names)
+
+
+def _start(result: Any, kinds: set[str]) -> tuple[pd.Series, Array]:
+    values, names = np.asarray(result.params, dtype=np.float64), list(result.model.exog_names or [])
+    if values.ndim == 2:  # One column for each outcome but the first.
+        names = [f"{name}|{outcome}" for outcome in list(result.model._ynames_map.values())[1:] for name in names]
+    elif isinstance(result.params, pd.Series):
+        names = list(result.params.index)
+    names = [*names, *(f"theta{i}" for i in range(len(names), values.size))][: values.size]
+    if not np.isfinite(values).all():
+        _refuse("a fit whose parameters are not finite", "Refit it until it converges")
+    start, bounds = pd.Series(values.ravel(order="F"), map(str, names)), np.tile([[-np.inf], [np.inf]], values.size)
+    if any("NegativeBinomial" in kind for kind in kinds) and names[-1] == "alpha":
+        bounds[0, -1] = 1e-5  # Nearer to 0, statsmodels' formula loses its digits.
+        start.iloc[-1] = max(start.iloc[-1], 1e-5)
+    return start, bounds
+
+
+def _sample(result: Any) -> Sample:
+    """The rows' positions stand for the data. A cluster-robust fit has its clusters resampled."""
+    rows, kind = np.arange(len(result.model.endog)), str(getattr(result, "cov_type", "")).lower()
+    if kind.startswith(("hac", "nw-")):
+        _refuse(f"a fit with cov_type={result.cov_type!r}", "Its rows are dependent, and would be drawn as if not")
+    if kind != "cluster":
+        labels = getattr(result.model.data, "row_labels", None)
+        return Sample(rows, pd.Index(rows if labels is None or len(labels) != len(rows) else labels))
+    groups = np.squeeze(np.asarray(result.cov_kwds["groups"]))
+    if groups.shape != rows.shape:
+        _refuse("two-way clusters", "Give one cluster label for each row")
+    return Sample.of(rows, rows >= 0, pd.Series(groups))
+
+
+def _row_terms(result: Any, regression: bool, start: Array) -> Function | None:
+    """Each row's log-likelihood up to a constant, or None if the model only gives a total."""
+    model = result.model
+    if regression:
+        return lambda beta: -((model.wendog - model.wexog @ beta) ** 2) / (2 * result.scale)
+    if hasattr(model, "var_weights"):
+        weights, offset = model.var_weights, model._offset_exposure
+
+        def minus_half_deviance(beta: Array) -> Array:
+            means = model.family.fitted(model.exog @ beta + offset)
+            return -(model.family.resid_dev(model.endog, means, weights, result.scale) ** 2) / 2
+
+        return minus_half_deviance
+
+    def terms(theta: Array) -> Array:
+        values = np.asarray(model.loglikeobs(theta))
+        return values if values.ndim == 1 else values.sum(axis=1)
+
+    try:
+        total = terms(start).sum() if np.shape(terms(start)) == (len(model.endog),) else np.nan
+    except (AttributeError, NotImplementedError, RecursionError):
+        total = np.nan
+    if np.isclose(total, model.loglike(start), rtol=1e-9):
+        return terms
+    if any(hasattr(value, "loglike") for value in vars(model).values()):
+        _refuse(f"{type(model).__name__} models", "It is made of other models. Write the likelihood for mle()")
+    return None
+
+
+def _score_factor(result: Any, regression: bool) -> Function | None:
+    model = result.model
+    if regression:
+        return lambda beta: model.weights * (model.endog - model.exog @ beta) / result.scale
+    if type(model).__name__ not in _SINGLE_INDEX or not hasattr(model, "score_factor"):
+        return None
+    return partial(model.score_factor, scale=result.scale) if hasattr(model, "var_weights") else model.score_factor
+
+
+def _weighted(
+    terms: Function, factor: Function | None, exog: Array, weights: Array
+) -> tuple[Function, Function | None]:
+    drawn = np.flatnonzero(weights)  # A row that was not drawn may be infinite.
+    gradient = None if factor is None else lambda theta: (weights * factor(theta)) @ exog
+    return lambda theta: weights[drawn] @ terms(theta)[drawn], gradient
+
+
+def _bind_copy(model: Any, rows: Indices) -> tuple[Callable[[Array], Any], None]:
+    """The total log-likelihood of a copy of the model, with every attribute that has a value for each row resampled."""
+    twin = copy.copy(model)
+    for name, value in vars(model).items():
+        if isinstance(value, np.ndarray | pd.Series | pd.DataFrame) and value.shape[:1] == (len(model.endog),):
+            setattr(twin, name, value.take(rows, axis=0))
+        elif name == "nobs":
+            setattr(twin, name, len(rows))
+    return twin.loglike, None
+
+
+def _mixed(result: Any) -> Model:
+    model = result.model
+    if model.k_vc:
+        _refuse("variance components (vc_formula or exog_vc)", "Write the model for lmer()")
+    if getattr(model, "cov_pen", None) is not None or getattr(model, "fe_pen", None) is not None:
+        _refuse("a penalised fit", "Fit it without fe_pen and cov_pen")
+    if (free := getattr(model, "_freepat", None)) is not None and not np.all(free.get_packed(False, True)):
+        _refuse("a fit with parameters held fixed by free=", "For uncorrelated effects, write (x || g) for lmer()")
+    codes, labels = pd.factorize(np.asarray(model.groups))
+    effects = np.asarray(model.exog_re, dtype=np.float64)
+    given = getattr(model.data, "exog_re_names", None) or [f"z{i + 1}" for i in range(effects.shape[1])]
+    names = ["(Intercept)" if (values == 1).all() else str(name) for name, values in zip(given, effects.T, strict=True)]
+    grouping = Grouping("Group", codes, pd.Index(labels), [(effects, names)], "Group")
+    y, x = np.asarray(model.endog, dtype=np.float64), np.asarray(model.exog, dtype=np.float64)
+    data = pd.DataFrame(x, columns=list(model.exog_names)[: x.shape[1]])
+    predictors = Predictors(data.index, np.ones(len(y), dtype=bool), x, list(data), np.zeros(len(y)), [grouping])
+    design = MixedDesign(data.assign(response=y, Group=codes), y, str(model.endog_names), predictors)
+    return LinearMixedModel(_response(model), design, bool(model.reml))

@@ -1,0 +1,1 @@
+"""Internal: likelihoods that are only known by calling them."""

@@ -1,0 +1,142 @@
+"""Fingerprints of a user's likelihood: from a table of each unit's derivatives, or by differences on each resample."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from ...arrays import Array
+from ...engine.optimisers import differences
+from ...engine.optimisers.chart import CURVATURE_STEP, Chart
+from ...engine.optimisers.objective import Objective
+from ...engine.optimisers.quasi_newton import QUICK
+from ...engine.protocol import Cost, Fingerprinter, Fingerprints
+from ...engine.taylor import TaylorFingerprinter, affordable_order, best_order, expand, symmetric, table_width
+from .source import adds_up, quietly
+from .survey import Survey
+
+
+def call_cost(survey: Survey) -> float:
+    """Nanoseconds for one call. A user's own function may be as slow as anything, so it is presumed to be slow."""
+    return (1e6 if survey.source.weighted is None else 3e4) + 20 * len(survey.source.sample.data)
+
+
+def _report(chart: Chart, centre: Array, steps: Array) -> Array:
+    return chart.theta(centre + steps)
+
+
+@dataclass(frozen=True)
+class UnitTable:
+    """Each unit's derivatives in the chart, at the original optimum or as near to it as the bounds allow."""
+
+    survey: Survey
+    centre: Array
+    derivatives: Array
+    """Units x `derivative_indices`."""
+    terms: Array
+    """Each unit's objective at the original optimum."""
+
+    @classmethod
+    def measure(cls, survey: Survey) -> "UnitTable | None":
+        """None unless the likelihood is a smooth sum over units."""
+        optimum, source = survey.optimum, survey.source
+        if not source.additive or optimum.precision is None or survey.rivals:
+            return None
+        chart, terms, k = optimum.chart, source.unit_terms(), len(optimum.hessian)
+        order = affordable_order(len(source.sample.units), k, best_order(k))
+        step = CURVATURE_STEP if optimum.precision is QUICK else 0.2
+        centre = chart.inside(np.zeros(k), 2 * step)
+        table = np.empty((table_width(k, order), len(source.sample.units)))
+        try:
+            for row, values in zip(
+                table, differences.central(lambda x: terms(chart.theta(x)), centre, order, step), strict=True
+            ):
+                row[:] = values / survey.scale
+        except Exception:  # The function is undefined this near the optimum.
+            return None
+        return cls(survey, centre, table.T, terms(chart.centre)) if np.isfinite(table).all() else None
+
+    def hessian(self, weights: Array) -> Array | None:
+        k = len(self.centre)
+        second = self.derivatives[:, k : table_width(k, 2)]
+        return symmetric(weights @ second, k) if second.size else None
+
+    def fingerprinter(self, order: int | None) -> Fingerprinter:
+        optimum, k = self.survey.optimum, len(self.centre)
+        table = self.derivatives[:, : table_width(k, order or 3)]
+        taylor = TaylorFingerprinter(table, optimum.hessian, np.zeros(k), partial(_report, optimum.chart, self.centre))
+        return taylor if self.survey.source.weighted is not None else _Confirmed(taylor, self)
+
+
+@dataclass(frozen=True)
+class _Confirmed:
+    """Calls the function once on each resample, so that none is predicted on which it fails or does not add up."""
+
+    taylor: TaylorFingerprinter
+    table: UnitTable
+
+    @property
+    def cost(self) -> Cost:
+        return Cost(call_cost(self.table.survey) + self.taylor.cost.nanoseconds, compiled=False)
+
+    def __call__(self, batch: Array) -> Fingerprints:
+        prints, survey = self.taylor(batch), self.table.survey
+        with quietly():
+            totals = np.array([survey.source.objective(weights)(survey.optimum.chart.centre) for weights in batch])
+        prints.guess[~adds_up(totals, batch, self.table.terms)] = np.nan
+        return replace(prints, evaluations=prints.evaluations + 1)
+
+
+@dataclass(frozen=True)
+class BlackBoxFingerprinter:
+    """Forward differences on each resample. The objective's value is a feature too."""
+
+    survey: Survey
+    order: int
+
+    @property
+    def cost(self) -> Cost:
+        return Cost((1 + table_width(len(self.survey.start), self.order)) * call_cost(self.survey), compiled=False)
+
+    def __call__(self, batch: Array) -> Fingerprints:
+        optimum, k = self.survey.optimum, len(self.survey.start)
+        assert optimum.precision is not None
+        chart, step = optimum.chart, max(optimum.precision.step, 1e-2 * (self.order - 1))
+        centre = chart.inside(np.zeros(k), 2 * step)
+        values, derivatives = np.empty(len(batch)), np.empty((len(batch), table_width(k, self.order)))
+        evaluations = np.empty(len(batch), dtype=np.int64)
+        with quietly():
+            for row, weights in enumerate(batch):
+                objective = self.survey.source.objective(weights, self.survey.scale)
+                values[row], derivatives[row] = self._measure(objective, centre, step)
+                evaluations[row] = objective.evaluations
+        prints = expand(derivatives, optimum.hessian, partial(_report, chart, centre))
+        return replace(prints, features=np.column_stack([prints.features, values]), evaluations=evaluations)
+
+    def _measure(self, objective: Objective, centre: Array, step: float) -> tuple[float, Array]:
+        optimum, k = self.survey.optimum, len(centre)
+        chart = optimum.chart
+        if self.order == 1 and (gradient := objective.gradient(chart.theta(centre))) is not None:
+            value, derivatives = chart.value(objective, centre), gradient @ chart.basis
+        else:
+            value, derivatives = differences.forward(
+                partial(chart.value, objective), centre, np.full(k, step), self.order
+            )
+            derivatives[:k] -= step * np.diag(optimum.hessian) / 2
+        usable = np.isfinite(value + derivatives.sum())
+        usable = usable and not unchanged_by(objective, chart, centre, value, derivatives[:k])
+        return (value, derivatives) if usable else (np.nan, derivatives * np.nan)
+
+
+def unchanged_by(objective: Objective, chart: Chart, x: Array, value: float, gradient: Array) -> bool:
+    """Whether some parameter has no slope, and no upward curve either.
+
+    That is so for the coefficient of a factor level which the resample lacks, and at a saddle point of symmetry.
+    """
+    lengths = np.linalg.norm(chart.inverse, axis=0)
+    for j in np.flatnonzero(np.abs(gradient @ chart.inverse) < 1e-3 * lengths):
+        move = chart.inverse[:, j] / lengths[j] * 0.1
+        probe = chart.value(objective, x + move)
+        if (probe if probe < np.inf else chart.value(objective, x - move)) < value + 2e-4:
+            return True
+    return False

@@ -1,0 +1,169 @@
+"""`mle`, and the fitted model that it returns."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...arrays import Array
+from ...checks import choice
+from ...engine.protocol import Problem
+from ...engine.workers import one_blas_thread
+from ...text import Summary
+from ..base import Model
+from ..sample import Sample, as_rows, cluster_labels, labelled_rows
+from .fingerprints import UnitTable
+from .problem import LikelihoodProblem
+from .source import Function, Source, quietly
+from .survey import survey
+
+Binder = Callable[[Any], tuple[Function, Function | None]]
+
+
+def mle(
+    loglik: Callable[[Array, Any], Any],
+    data: Any,
+    start: Any,
+    names: Sequence[str] | None = None,
+    bounds: Any = None,
+    gradient: Callable[[Array, Any], Any] | None = None,
+    clusters: Any = None,
+) -> "LikelihoodModel":
+    """Maximise a log-likelihood of your own.
+
+    Parameters
+    ----------
+    loglik
+        `loglik(theta, data)` returns one value for each row, or one total. Rows make the bootstrap much quicker.
+    data
+        An array or a data frame. Its rows are resampled.
+    start
+        Starting values: a sequence, or a dict or series that also names them.
+    names
+        The parameters' names.
+    bounds
+        A (lower, upper) pair for each parameter, or a dict of pairs by name. None is no bound.
+    gradient
+        `gradient(theta, data)` returns the gradient of the total, or one row of it for each row of the data.
+    clusters
+        A column's name, or a label for each row. The case bootstrap then draws whole clusters.
+
+    Examples
+    --------
+    >>> import fingerprint_rs as fr
+    >>> waits = np.array([0.5, 1.0, 2.5, 4.0])
+    >>> model = fr.mle(lambda theta, x: np.log(theta[0]) - theta[0] * x, waits, {"rate": 1}, bounds=[(0, None)])
+    >>> round(float(model.params["rate"]), 6)
+    0.5
+    """
+    if not callable(loglik) or not (gradient is None or callable(gradient)):
+        raise TypeError("loglik, and gradient if it is given, must be functions of (theta, data).")
+    return fit_function(partial(_bind, loglik, gradient), data, start, names, bounds, clusters)
+
+
+def _bind(
+    loglik: Callable[..., Any], gradient: Callable[..., Any] | None, data: Any
+) -> tuple[Function, Function | None]:
+    return lambda theta: loglik(theta, data), None if gradient is None else lambda theta: gradient(theta, data)
+
+
+def fit_function(bind: Binder, data: Any, start: Any, names: Any, bounds: Any, clusters: Any) -> "LikelihoodModel":
+    """`mle` for a function that is bound to each data set once, so that any conversion of the data is not repeated."""
+    data = as_rows(data)
+    first, names = _read_start(start, names)
+    limits = _read_bounds(bounds, names, first)
+    labels = cluster_labels(data, clusters)
+    with quietly():
+        rows = labelled_rows(data, labels) & _usable_rows(bind, data, first, labels)
+    source = Source(Sample.of(data, rows, labels), bind)
+    return LikelihoodModel("Maximum likelihood", source, pd.Series(first, names), limits)
+
+
+class LikelihoodModel(Model):
+    """A fitted likelihood."""
+
+    def __init__(self, title: str, source: Source, start: pd.Series, bounds: Array, one_mode: bool = False) -> None:
+        with quietly(), one_blas_thread():
+            found = survey(source, start.to_numpy(dtype=np.float64, copy=True), bounds, list(start.index), one_mode)
+            self._problem = LikelihoodProblem(found, UnitTable.measure(found))
+        params = pd.Series(self._problem.estimate, start.index, copy=True)
+        super().__init__(title, found.source.sample, params, -found.optimum.value * found.scale)
+
+    @property
+    def std_errors(self) -> pd.Series:
+        """From the observed information. NaN for a parameter on a bound, and for all of them at a kink."""
+        found = self._problem.survey
+        chart = found.optimum.chart
+        variances = np.sum(chart.basis @ np.linalg.inv(found.optimum.hessian) * chart.basis, axis=1) / found.scale
+        regular = (chart.centre != chart.bounds).all(axis=0) & (found.optimum.precision is not None)
+        return pd.Series(np.where(regular, np.sqrt(variances), np.nan), self.params.index)
+
+    def summary(self) -> Summary:
+        """The fit, as text."""
+        lines = [f"-2 log-likelihood {-2 * self.loglik:.3f}"]
+        if isinstance(reason := self._problem.fingerprinter(None), str):
+            lines.append(f"A bootstrap will refit everything, because {reason}.")
+        return self._summarise(pd.DataFrame({"estimate": self.params, "std_error": self.std_errors}), *lines)
+
+    def _case_problem(self) -> Problem:
+        return self._problem
+
+
+def _read_start(start: Any, names: Any) -> tuple[Array, list[str]]:
+    if isinstance(start, Mapping | pd.Series):
+        given = pd.Series(start)
+        if names is None and all(isinstance(name, str) for name in given.index):
+            names = given.index
+        start = given[list(names)] if names is not None and set(names) == set(given.index) else given
+    first = np.atleast_1d(np.array(start, dtype=np.float64))
+    if first.ndim != 1 or not len(first) or not np.isfinite(first).all():
+        raise ValueError("start must be one finite number for each parameter.")
+    names = [f"theta{i}" for i in range(len(first))] if names is None else [names] if isinstance(names, str) else names
+    if len(names) != len(first):
+        raise ValueError(f"start has {len(first)} values, but there are {len(names)} names.")
+    return first, [str(name) for name in names]
+
+
+def _read_bounds(bounds: Any, names: list[str], start: Array) -> Array:
+    if hasattr(bounds, "lb"):  # SciPy's Bounds.
+        bounds = list(zip(*np.broadcast_arrays(bounds.lb, bounds.ub, start)[:2], strict=True))
+    if bounds is None or isinstance(bounds, Mapping):
+        by_name = {choice("parameter in bounds", name, names): pair for name, pair in (bounds or {}).items()}
+        bounds = [by_name.get(name) for name in names]
+    pairs: list[Any] = [(None, None) if pair is None else pair for pair in bounds]
+    if len(pairs) != len(names) or any(np.shape(pair) != (2,) for pair in pairs):
+        raise ValueError(f"bounds must be a (lower, upper) pair for each of the {len(names)} parameters, or a dict.")
+    limits = np.array(pairs, dtype=np.float64).T
+    limits = np.where(np.isnan(limits), [[-np.inf], [np.inf]], limits)
+    for name, value, lower, upper in zip(names, start, *limits, strict=True):
+        if not lower < upper:
+            raise ValueError(f"The bounds of {name} leave it no room. To hold it fixed, set it inside loglik.")
+        if not lower <= value <= upper:
+            raise ValueError(f"The start of {name}, {value:g}, is outside its bounds ({lower:g}, {upper:g}).")
+    return limits
+
+
+def _usable_rows(bind: Binder, data: Any, start: Array, labels: pd.Series | None) -> Any:
+    """Call the functions once, letting any mistake in them be raised. Leave out rows that are NaN for missing data."""
+    loglik, gradient = bind(data.copy())
+    returned = loglik(start.copy())
+    if np.asarray(returned).dtype.kind not in "iuf":
+        raise TypeError(f"loglik must return numbers, not {returned!r:.80}.")
+    values = np.ravel(returned)
+    if len(values) not in (1, len(data), 0 if labels is None else labels.nunique()) or not len(values):
+        raise ValueError(
+            f"loglik must return one total, or one value for each of the {len(data):,} rows, but it returned an array "
+            f"of shape {np.shape(returned)}."
+        )
+    slopes = start if gradient is None else np.atleast_1d(gradient(start.copy()))
+    if len(start) > 1 and slopes.shape[-1] != len(start):
+        raise ValueError(f"gradient must return {len(start)} values, or that many for each row, not {slopes.shape}.")
+    incomplete = np.asarray(pd.isna(data)).reshape(len(data), -1).any(axis=1)
+    dropped = np.isnan(values) & incomplete if len(values) == len(data) else np.zeros(1, dtype=bool)
+    if (bad := ~np.isfinite(values) & ~dropped).any():
+        where = f" in {bad.sum():,} row(s), first at position {bad.argmax()}" if len(values) == len(data) else ""
+        hint = ", and drop the rows with missing values" if incomplete.any() and not where else ""
+        raise ValueError(f"loglik is {values[bad.argmax()]} at start{where}. Choose a start where it is finite{hint}.")
+    return ~dropped

@@ -1,0 +1,84 @@
+"""A log-likelihood function and its data, as objectives for any weights over the units."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ...arrays import Array
+from ...engine.optimisers.objective import Objective
+from ..sample import Sample
+
+Function = Callable[[Array], Any]
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """A search tries points where a function is undefined. Its value says so, and a warning adds nothing."""
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        yield
+
+
+@dataclass(frozen=True)
+class Source:
+    sample: Sample
+    bind: Callable[[Any], tuple[Function, Function | None]]
+    """From a data set to its log-likelihood (one total, or terms to add up) and the gradient of that, if known."""
+    additive: bool = False
+    """The terms belong to the rows, or else to the units, and each depends on its own unit alone."""
+    weighted: Callable[[Array], tuple[Function, Function | None]] | None = None
+    """Like `bind`, but from row weights. Given where the function is known to be additive, to avoid copies."""
+
+    def unit_terms(self) -> Callable[[Array], Array]:
+        """From parameters to each unit's share of the original data's objective."""
+        loglik, sample = self.bind(self.sample.data)[0], self.sample
+
+        def terms(theta: Array) -> Array:
+            values = -np.ravel(np.asarray(loglik(theta.copy()), dtype=np.float64))
+            return sample.unit_sums(values) if len(values) == len(sample.data) else values
+
+        return terms
+
+    def objective(self, weights: Array | None, scale: float = 1.0) -> Objective:
+        """For the original data if `weights` is None. The function sees a real resample wherever there is one."""
+        if self.weighted is not None:
+            rows = np.ones(len(self.sample.data)) if weights is None else self.sample.row_weights(weights)
+            loglik, gradient = self.weighted(rows)
+        elif weights is None or (weights == np.floor(weights)).all():
+            loglik, gradient = self.bind(self.sample.data if weights is None else self.sample.materialise(weights))
+        else:
+            terms, drawn = self.unit_terms(), weights > 0
+            return Objective(lambda theta: float(weights[drawn] @ terms(theta)[drawn]), None, scale)
+
+        def slope(theta: Array) -> Array:
+            assert gradient is not None
+            return -np.asarray(gradient(theta), dtype=np.float64).reshape(-1, len(theta)).sum(axis=0)
+
+        return Objective(
+            lambda theta: -float(np.add.reduce(np.asarray(loglik(theta)), None)), gradient and slope, scale
+        )
+
+    def examined(self, theta: Array, probes: Array) -> "Source":
+        """Find out by trial, at `theta` and on a few `probes` (rows of counts), how the function treats its data."""
+        source = self
+        if self.sample.cluster_column is not None:
+            relabelled = replace(self, sample=replace(self.sample, data=self.sample.relabelled()))
+            if not np.isclose(relabelled.objective(None)(theta), self.objective(None)(theta), rtol=1e-11, atol=0):
+                source = replace(self, sample=replace(self.sample, cluster_column=None))
+        if self.weighted is not None:
+            return source
+        terms = source.unit_terms()(theta)
+        if len(terms) != len(self.sample.units):
+            return source
+        totals = np.array([source.objective(counts)(theta) for counts in probes])
+        usable = np.isfinite(totals)
+        return replace(source, additive=usable.any() and adds_up(totals, probes, terms)[usable].all())
+
+
+def adds_up(totals: Array, counts: Array, terms: Array) -> Any:
+    """Whether each resample's objective is its counts times the units' terms, to within rounding."""
+    return np.abs(totals - counts @ terms) <= 1e-9 * (counts @ np.abs(terms))

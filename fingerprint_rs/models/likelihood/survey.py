@@ -1,0 +1,176 @@
+"""Fitting the original data, and learning what refits need to know: the scale, the smoothness and any rival modes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...arrays import Array
+from ...checks import warn
+from ...engine.optimisers.chart import Chart
+from ...engine.optimisers.objective import Objective
+from ...engine.optimisers.settling import Optimum, fault_beside, rises, settle
+from .source import Source
+
+_N_PROBES = 6
+_SCAN = 1.4 ** np.arange(2, 24)  # Standard errors from the optimum at which to look for another valley.
+_MOST_RIVALS = 4
+_LARGEST_VALUE = 1e9  # Beyond this, the objective's rounding error would drown a unit bowl.
+# A mode is a rival if it trails by less than this many standard deviations of its lead over resamples.
+_RIVAL_REACH = 8.0
+# A chart that has been stretched this far along some combination of parameters has found no curvature there.
+_UNIDENTIFIED = 1e7
+
+
+@dataclass(frozen=True)
+class Survey:
+    source: Source
+    scale: float
+    """Dividing the objective by it makes a chart's unit about one bootstrap standard deviation."""
+    optimum: Optimum
+    rivals: tuple[Optimum, ...]
+    """Other modes that could be the best one in some resample."""
+    start: Array
+
+
+def survey(source: Source, start: Array, bounds: Array, names: list[str], one_mode: bool) -> Survey:
+    n_units = len(source.sample.units)
+    probes = np.random.default_rng(0).multinomial(n_units, np.full(n_units, 1 / n_units), _N_PROBES).astype(np.float64)
+    objective = source.objective(None)
+    typical = abs(objective(start)) / len(source.sample.data)
+    objective.scale = typical if 0 < typical < 1e-3 else 1.0
+    _check_gradient(objective, Chart.along_axes(start, bounds), names)
+    optimum = settle(objective, Chart.along_axes(start, bounds), objective(start))
+    if abs(optimum.value) > _LARGEST_VALUE:
+        objective.scale *= abs(optimum.value) / n_units
+        optimum = settle(objective, optimum.chart, objective(optimum.chart.centre))
+    halves = (np.arange(n_units) < n_units // 2) ^ np.array([[False], [True]])
+    source = source.examined(
+        optimum.chart.theta(optimum.chart.inside(np.full(len(start), 0.3), 0.1)), np.vstack([halves, probes[:2]])
+    )
+    for _ in range(3):
+        ratio = _spread(source, optimum, objective.scale, probes)
+        if not ratio > 1e-200 or 0.1 < ratio < 10 or not _is_peak(objective, optimum):
+            break
+        objective.scale *= ratio
+        optimum = settle(objective, optimum.chart, optimum.value / ratio)
+    modes = [optimum] if one_mode or not _is_peak(objective, optimum) else _modes(objective, optimum, start, n_units)
+    optimum = modes[0]
+    _check(objective, optimum, names)
+    if fault := fault_beside(objective, optimum.chart):
+        warn(f"The maximum is on the edge of where loglik is defined ({fault}). If that edge is a bound, give bounds.")
+    resamples = [source.objective(counts, objective.scale) for counts in probes]
+    at_optimum = np.array([each(optimum.chart.centre) for each in resamples])
+    if n_units > 3 and np.ptp([*at_optimum, optimum.value]) == 0:
+        warn("The log-likelihood is the same for every resample. Does the function use its data argument?")
+    rivals = [mode for mode in modes[1:] if _is_rival(mode, optimum, resamples, at_optimum)]
+    return Survey(source, objective.scale, optimum, tuple(rivals), start)
+
+
+def _check_gradient(objective: Objective, chart: Chart, names: list[str]) -> None:
+    if objective.gradient(chart.centre) is None:
+        return
+    chart = chart.calibrated(objective, objective(chart.centre))
+    x = chart.inside(np.full(len(names), 0.5), 0.01)
+    given = objective.gradient(chart.theta(x))
+    for j, move in enumerate(np.eye(len(names)) * 1e-3 if given is not None else ()):
+        assert given is not None
+        slope = (chart.value(objective, x + move) - chart.value(objective, x - move)) / 2e-3
+        if np.isfinite(slope) and abs(given[j] * chart.basis[j, j] - slope) > 0.02 * abs(slope) + 0.02:
+            sign = -objective.scale
+            raise ValueError(
+                f"gradient does not match loglik. Near start it gives {sign * given[j]:.6g} for {names[j]}, but "
+                f"differences of the log-likelihood give {sign * slope / chart.basis[j, j]:.6g}."
+            )
+
+
+def _spread(source: Source, optimum: Optimum, scale: float, probes: Array) -> float:
+    """The mean squared slope of resamples in the chart. It is 1 for a log-likelihood, but not for a multiple of one."""
+    chart, k = optimum.chart, len(optimum.hessian)
+    resamples = [source.objective(counts, scale) for counts in probes]
+    at_optimum = np.array([each(chart.centre) for each in resamples])
+    variances = []
+    for axis in np.eye(k)[:: -(-k // 6)]:
+        # A long step also sees the spread at a point of symmetry, where every slope is zero.
+        for step in (0.5, -0.5, 0.02, -0.02):
+            slopes = (np.array([chart.value(each, step * axis) for each in resamples]) - at_optimum) / step
+            if np.isfinite(slopes).sum() > 2:
+                variances.append(slopes[np.isfinite(slopes)].var(ddof=1))
+                break
+    return float(np.mean(variances)) if variances else 1.0
+
+
+def _directions(chart: Chart) -> Array:
+    """In the chart: one unit along each parameter's own axis, then the chart's axes."""
+    own = chart.inverse.T / np.linalg.norm(chart.inverse, axis=0)[:, None]
+    return own if len(own) == 1 else np.vstack([own, np.eye(len(own))])
+
+
+def _is_peak(objective: Objective, optimum: Optimum) -> bool:
+    chart = optimum.chart
+    return bool(rises(objective, chart, np.zeros(len(chart.centre)), optimum.value, 3 * _directions(chart)).all())
+
+
+def _check(objective: Objective, optimum: Optimum, names: list[str]) -> None:
+    chart, k = optimum.chart, len(names)
+    directions = _directions(chart)
+    rising = rises(objective, chart, np.zeros(k), optimum.value, 3 * directions)
+    stretch = np.abs(chart.basis) * np.linalg.norm(chart.inverse, axis=0)[:, None]
+    for row in np.flatnonzero(~rising.all(axis=1))[:1]:
+        pull = np.abs(chart.basis @ directions[row]) / chart.spread
+        culprits = names[row] if row < k else ", ".join(np.array(names)[pull > 0.3 * pull.max()])
+        if rising[row].any():
+            raise ValueError(f"The likelihood has no finite maximum: it keeps rising, or levels off, along {culprits}.")
+        raise ValueError(f"The data does not determine {culprits}: the likelihood is flat there. Try another start.")
+    if stretch.max() > _UNIDENTIFIED:
+        culprits = ", ".join(np.array(names)[stretch.max(axis=1) > 0.01 * stretch.max()])
+        raise ValueError(
+            f"The data does not determine {culprits} separately: the likelihood is flat along a mix of them."
+        )
+    if not optimum.converged:
+        raise ValueError("The likelihood could not be maximised: it was still rising when the search gave up.")
+
+
+def _modes(objective: Objective, optimum: Optimum, start: Array, n_units: int) -> list[Optimum]:
+    """The optimum and those found in other valleys, best first."""
+    modes, chart = [optimum], optimum.chart
+    directions = _directions(chart)[: max(len(start), 16)]
+    candidates = [
+        found for line in (*directions, *-directions) for found in _valleys(objective, optimum, line, n_units)
+    ]
+    for j in range(len(start)):  # A sign that the data hardly decides is a common source of two modes.
+        mirrored = np.where(np.arange(len(start)) == j, -chart.centre, chart.centre)
+        far = abs(chart.centre[j]) > 2 * chart.spread[j] and chart.bounds[0, j] <= mirrored[j] <= chart.bounds[1, j]
+        if far and (value := objective(mirrored)) < objective((mirrored + chart.centre) / 2):
+            candidates.append((value, mirrored))
+    for value, theta in sorted(candidates, key=lambda candidate: candidate[0])[:_MOST_RIVALS]:
+        mode = settle(objective, chart.at(theta), value)
+        new = all(np.linalg.norm(known.chart.inverse @ (mode.chart.centre - known.chart.centre)) > 1 for known in modes)
+        if (
+            new
+            and mode.converged
+            and (mode.precision is None) <= (optimum.precision is None)
+            and _is_peak(objective, mode)
+        ):
+            modes.append(mode)
+    # A tie is a relabelling of the same fit, and the mode that the start leads to keeps its place.
+    return sorted(modes, key=lambda mode: mode.value - 1e-6 * (mode is optimum))
+
+
+def _valleys(objective: Objective, optimum: Optimum, line: Array, n_units: int) -> list[tuple[float, Array]]:
+    """The low points along a ray from the optimum, up to where the fit is hopeless."""
+    values = [optimum.value]
+    for distance in _SCAN:
+        values.append(optimum.chart.value(objective, distance * line))
+        if values[-1] > optimum.value + 50 + 5 * n_units:
+            break
+    lows = [
+        i for i in range(2, len(values)) if values[i] < values[i - 1] - 1e-3 and values[i] <= min(values[i : i + 2])
+    ]
+    return [(values[i], optimum.chart.theta(_SCAN[i - 1] * line)) for i in lows]
+
+
+def _is_rival(mode: Optimum, best: Optimum, resamples: list[Objective], at_best: Array) -> bool:
+    lag = mode.value - best.value
+    lags = np.array([each(mode.chart.centre) for each in resamples]) - at_best
+    swing = np.sqrt(np.mean((lags[np.isfinite(lags)] - lag) ** 2)) if np.isfinite(lags).any() else 0.0
+    return bool(swing > 1e-3 and lag < _RIVAL_REACH * swing + 5)

@@ -1,0 +1,113 @@
+"""`statistic`: a function of the data, with nothing to optimise."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array
+from ..engine.protocol import FAILED, OK, Cost, Fingerprinter, Fits, Problem
+from ..text import Summary
+from .base import Model
+from .likelihood.source import quietly
+from .sample import Sample, as_rows, cluster_labels, labelled_rows
+
+
+def statistic(func: Callable[[Any], Any], data: Any, clusters: Any = None) -> "StatisticModel":
+    """Any function of the data, ready for `bootstrap`.
+
+    `func(data)` returns a number, a sequence of numbers, or a dict or series that names them. `data` is an array or a
+    data frame, whose rows are resampled. `clusters` is a column's name or a label for each row.
+
+    >>> import fingerprint_rs as fr
+    >>> model = fr.statistic(lambda x: {"median": np.median(x)}, np.arange(25.0))
+    >>> fr.bootstrap(model, rng=1).estimate.to_dict()
+    {'median': 12.0}
+    """
+    if not callable(func):
+        raise TypeError("func must be a function of the data. The call is statistic(func, data).")
+    data = as_rows(data)
+    labels = cluster_labels(data, clusters)
+    return StatisticModel(func, Sample.of(data, labelled_rows(data, labels), labels))
+
+
+def _named(result: Any) -> pd.Series | None:
+    """The result as a series, if it names its values."""
+    result = result._asdict() if hasattr(result, "_asdict") else result
+    return pd.Series(result, dtype=np.float64).rename(index=str) if isinstance(result, Mapping | pd.Series) else None
+
+
+def _series(result: Any) -> pd.Series:
+    if result is None:
+        raise TypeError("func returned None. It must return one or more numbers.")
+    if (named := _named(result)) is not None:
+        return named
+    values = np.ravel(np.asarray(result, dtype=np.float64))
+    return pd.Series(values, ["statistic"] if len(values) == 1 else [f"statistic{i}" for i in range(len(values))])
+
+
+class StatisticModel(Model):
+    """A statistic of the original data. It has no likelihood, so `loglik` is NaN."""
+
+    def __init__(self, func: Callable[[Any], Any], sample: Sample) -> None:
+        params = _series(func(sample.data.copy()))
+        if params.isna().all():
+            raise ValueError("func gives no number on the original data. Does the data have missing values?")
+        if sample.cluster_column is not None and not _ignores_labels(func, sample, params):
+            sample = replace(sample, cluster_column=None)
+        self._problem = _StatisticProblem(func, sample, params.index, params.to_numpy(copy=True))
+        super().__init__("Statistic", sample, params, np.nan)
+
+    def summary(self) -> Summary:
+        """The values, as text."""
+        return self._summarise(self.params.to_frame("estimate"))
+
+    def _case_problem(self) -> Problem:
+        return self._problem
+
+
+def _ignores_labels(func: Callable[[Any], Any], sample: Sample, params: pd.Series) -> bool:
+    try:
+        again = _series(func(sample.relabelled()))
+    except Exception:
+        return False
+    return again.index.equals(params.index) and np.allclose(again, params, rtol=1e-9, atol=0, equal_nan=True)
+
+
+@dataclass(frozen=True)
+class _StatisticProblem:
+    func: Callable[[Any], Any]
+    sample: Sample
+    names: pd.Index
+    estimate: Array
+
+    @property
+    def cost(self) -> Cost:
+        return Cost(1e6 + 50 * len(self.sample.data), compiled=False)
+
+    def refit(self, batch: Array, starts: Array) -> Fits:
+        params, status = np.full(starts.shape, np.nan), np.full(len(batch), OK, dtype=object)
+        with quietly():
+            for row, counts in enumerate(batch):
+                try:
+                    params[row] = self._values(self.func(self.sample.materialise(counts)))
+                except Exception as error:  # The function is the user's, so anything may come out of it.
+                    status[row] = f"{FAILED}{type(error).__name__}: {error}"
+        return Fits(params, status, np.ones(len(batch), dtype=np.int64), np.zeros(len(batch), dtype=bool))
+
+    def _values(self, result: Any) -> Array:
+        named = _named(result)
+        values = np.ravel(np.asarray(result if named is None else named.reindex(self.names), dtype=np.float64))
+        if len(values) != len(self.names):
+            raise ValueError(f"func returned {len(values)} values, not {len(self.names)}")
+        if np.isnan(values).all():
+            raise ValueError("func returned NaN")
+        return values
+
+    def fingerprinter(self, order: int | None) -> Fingerprinter | str:
+        return "a statistic has no objective to take derivatives of"
+
+    def margins(self, params: Array) -> Array:
+        return params[:, :0]

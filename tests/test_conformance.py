@@ -1,0 +1,84 @@
+"""What the engine and users rely on, checked for every kind of model. A new model adds a line to `MODELS`."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from helpers import clustered, endpoint_error, replicate_error
+from scipy import stats
+
+import fingerprint_rs as fr
+from fingerprint_rs.models.from_statsmodels import adapt
+
+DATA = clustered(150).assign(z=lambda d: stats.gumbel_r.rvs(d.x, random_state=0), yes=lambda d: 1 * (d.y > 1))
+
+
+def normal(theta, d):
+    return -theta[1] - ((d["y"].to_numpy() - theta[0]) * np.exp(-theta[1])) ** 2 / 2
+
+
+MODELS = {
+    "lmer": lambda d: fr.lmer("y ~ x + (x | g)", d),
+    "gev": lambda d: fr.gev("z ~ x", d),
+    "gev by cluster": lambda d: fr.gev("z ~ x", d, scale="~x", clusters="g"),
+    "mle by row": lambda d: fr.mle(normal, d[["y"]], [0, 0]),
+    "mle by cluster": lambda d: fr.mle(normal, d[["y", "g"]], [0, 0], clusters="g"),
+    "mle black box": lambda d: fr.mle(lambda t, d: normal(t, d).sum(), d[["y"]], [0, 0]),
+    "statistic": lambda d: fr.statistic(lambda d: [d["y"].mean(), d["x"].std()], d, clusters="g"),
+    "statsmodels": lambda d: adapt(smf.logit("yes ~ x", d).fit(disp=0)),
+}
+
+
+@pytest.fixture(scope="module", params=MODELS)
+def case(request):
+    fit = MODELS[request.param]
+    model = fit(DATA)
+    return fit, model, fr.bootstrap(model, 400, method="refit", rng=1)
+
+
+def test_the_public_face(case):
+    _, model, refit = case
+    assert isinstance(model.params, pd.Series)
+    assert isinstance(model.loglik, float)
+    assert model.n_obs == len(DATA)
+    assert all(name in model.summary() for name in model.params.index)
+    assert refit.counts().shape == (400, len(model.units))
+    assert refit.replicates.columns.tolist() == model.params.index.tolist()
+
+
+def test_weights_of_one_give_the_estimate(case):
+    _, model, refit = case
+    again = fr.bootstrap(model, counts=np.ones((1, len(model.units))))
+    assert (np.abs(again.replicates.iloc[0] - model.params) < 1e-3 * refit.replicates.std()).all()
+
+
+def test_a_replicate_is_the_fit_to_the_resampled_data(case):
+    fit, model, refit = case
+    pieces = [rows for _, rows in DATA.groupby(DATA.index if len(model.units) == len(DATA) else "g")]
+    for row, counts in enumerate(refit.counts()[:2]):
+        copies = [pieces[unit].assign(g=copy) for copy, unit in enumerate(np.repeat(range(len(pieces)), counts))]
+        expected = fit(pd.concat(copies, ignore_index=True)).params
+        assert (np.abs(refit.replicates.iloc[row] - expected) < 1e-3 * refit.replicates.std()).all()
+
+
+def test_a_replicate_does_not_depend_on_its_neighbours(case):
+    _, model, refit = case
+    backwards = fr.bootstrap(model, counts=refit.counts()[19::-1], method="refit")
+    assert replicate_error(backwards.replicates, refit.replicates[19::-1]) < 1e-3
+
+
+def test_auto_keeps_the_promise_for_any_number_of_workers(case):
+    _, model, refit = case
+    one, two = (fr.bootstrap(model, 400, method=fr.Auto(always_learn=True), rng=1, n_jobs=n) for n in (1, 2))
+    assert endpoint_error(one, refit) < 0.01
+    assert one.replicates.equals(two.replicates)
+
+
+def test_fingerprints_point_near_the_optima(case):
+    _, model, refit = case
+    fingerprinter = model._case_problem().fingerprinter(None)
+    if isinstance(fingerprinter, str):
+        assert np.isnan(model.loglik)
+    else:
+        errors = (fingerprinter(refit.counts().astype(float)).guess - refit.replicates) / refit.replicates.std()
+        assert errors.abs().median().max() < 0.1
