@@ -1,8 +1,7 @@
 """Fitted statsmodels results as our models. Whatever cannot be resampled faithfully is refused by name."""
 
-import copy
-from collections.abc import Callable
 from functools import partial
+from types import MethodType
 from typing import Any, NoReturn
 
 import numpy as np
@@ -19,6 +18,8 @@ from .sample import Sample
 
 # Their likelihoods have one mode, and their scores are a factor for each row times the design.
 _SINGLE_INDEX = ("GLM", "Logit", "Probit", "Poisson")
+# Their scores are analytic only in total.
+_TOTAL_SCORE = ("NegativeBinomial", "NegativeBinomialP", "GeneralizedPoisson", "MNLogit")
 _SAME_OPTIMUM = 0.1  # Standard errors between statsmodels' estimate and ours that pass without a warning.
 
 
@@ -46,10 +47,10 @@ def adapt(result: Any) -> Model:
     terms = _row_terms(result, regression, start.to_numpy())
     sample = _sample(result)
     if terms is None:
-        source = Source(sample, partial(_bind_copy, model))
+        source = Source(sample, lambda rows: (_resampled(model, rows).loglike, None))
     else:
-        factor = _score_factor(result, regression)
-        source = Source(sample, lambda data: (terms, None), True, partial(_weighted, terms, factor, model.exog))
+        weighted = partial(_weighted, model, terms, _score_factor(result, regression))
+        source = Source(sample, lambda data: (terms, None), additive=True, weighted=weighted)
     one_mode = regression or type(model).__name__ in (*_SINGLE_INDEX, "MNLogit", "NegativeBinomial")
     adapted = LikelihoodModel(
         f"statsmodels {type(model).__name__}: {_response(model)}", source, start, bounds, one_mode
@@ -136,23 +137,27 @@ def _score_factor(result: Any, regression: bool) -> Function | None:
     return partial(model.score_factor, scale=result.scale) if hasattr(model, "var_weights") else model.score_factor
 
 
-def _weighted(
-    terms: Function, factor: Function | None, exog: Array, weights: Array
-) -> tuple[Function, Function | None]:
+def _weighted(model: Any, terms: Function, factor: Function | None, weights: Array) -> tuple[Function, Function | None]:
+    if type(model).__name__ in _TOTAL_SCORE and (weights == np.floor(weights)).all():
+        twin = _resampled(model, np.repeat(np.arange(len(weights)), weights.astype(np.intp)))
+        return twin.loglike, twin.score
     drawn = np.flatnonzero(weights)  # A row that was not drawn may be infinite.
-    gradient = None if factor is None else lambda theta: (weights * factor(theta)) @ exog
+    gradient = None if factor is None else lambda theta: (weights * factor(theta)) @ model.exog
     return lambda theta: weights[drawn] @ terms(theta)[drawn], gradient
 
 
-def _bind_copy(model: Any, rows: Indices) -> tuple[Callable[[Array], Any], None]:
-    """The total log-likelihood of a copy of the model, with every attribute that has a value for each row resampled."""
-    twin = copy.copy(model)
+def _resampled(model: Any, rows: Indices) -> Any:
+    """A copy of the model, with every attribute that has a value for each row resampled."""
+    twin = object.__new__(type(model))  # `copy.copy` would reinitialise it, and so change how parameters are read.
+    vars(twin).update(vars(model))
     for name, value in vars(model).items():
         if isinstance(value, np.ndarray | pd.Series | pd.DataFrame) and value.shape[:1] == (len(model.endog),):
             setattr(twin, name, value.take(rows, axis=0))
+        elif isinstance(value, MethodType) and value.__self__ is model:
+            setattr(twin, name, MethodType(value.__func__, twin))
         elif name == "nobs":
             setattr(twin, name, len(rows))
-    return twin.loglike, None
+    return twin
 
 
 def _mixed(result: Any) -> Model:

@@ -15,22 +15,37 @@ from ...engine.taylor import TaylorFingerprinter, affordable_order, best_order, 
 from .source import adds_up, quietly
 from .survey import Survey
 
+# A third would cancel the third derivative, and a half turns an exponential's rate into its logarithm.
+_BEND = 0.4
+
 
 def call_cost(survey: Survey) -> float:
     """Nanoseconds for one call. A user's own function may be as slow as anything, so it is presumed to be slow."""
     return (1e6 if survey.source.weighted is None else 3e4) + 20 * len(survey.source.sample.data)
 
 
-def _report(chart: Chart, centre: Array, steps: Array) -> Array:
-    return chart.theta(centre + steps)
+def _report(chart: Chart, centre: Array, bends: Array, steps: Array) -> Array:
+    """The parameters at `steps` along axes that are bent as (exp(bend * step) - 1) / bend."""
+    bent = np.expm1(np.clip(bends * steps, -30, 30)) / np.where(bends == 0, 1, bends)
+    return chart.theta(centre + np.where(bends == 0, steps, bent))
+
+
+def _bends(survey: Survey, centre: Array, step: float) -> Array:
+    """Bend each axis against its third derivative, much as a logarithm does for a scale. The fourth then shrinks too."""
+    objective, chart = survey.source.objective(None, survey.scale), survey.optimum.chart
+    values = [
+        [chart.value(objective, centre + m * step * axis) for m in (2, 1, -1, -2)] for axis in np.eye(len(centre))
+    ]
+    return np.clip(np.nan_to_num(np.array(values) @ [0.5, -1, 1, -0.5] * (-_BEND / step**3)), -0.3, 0.3)
 
 
 @dataclass(frozen=True)
 class UnitTable:
-    """Each unit's derivatives in the chart, at the original optimum or as near to it as the bounds allow."""
+    """Each unit's derivatives along the chart's bent axes, at the original optimum or as near as the bounds allow."""
 
     survey: Survey
     centre: Array
+    bends: Array
     derivatives: Array
     """Units x `derivative_indices`."""
     terms: Array
@@ -45,26 +60,28 @@ class UnitTable:
         chart, terms, k = optimum.chart, source.unit_terms(), len(optimum.hessian)
         order = affordable_order(len(source.sample.units), k, best_order(k))
         step = CURVATURE_STEP if optimum.precision is QUICK else 0.2
-        centre = chart.inside(np.zeros(k), 2 * step)
+        centre = chart.inside(np.zeros(k), 2.2 * step)
+        bends = _bends(survey, centre, step) * (centre == 0)
         table = np.empty((table_width(k, order), len(source.sample.units)))
+        columns = differences.central(lambda u: terms(_report(chart, centre, bends, u)), np.zeros(k), order, step)
         try:
-            for row, values in zip(
-                table, differences.central(lambda x: terms(chart.theta(x)), centre, order, step), strict=True
-            ):
+            for row, values in zip(table, columns, strict=True):
                 row[:] = values / survey.scale
         except Exception:  # The function is undefined this near the optimum.
             return None
-        return cls(survey, centre, table.T, terms(chart.centre)) if np.isfinite(table).all() else None
+        return cls(survey, centre, bends, table.T, terms(chart.centre)) if np.isfinite(table).all() else None
 
     def hessian(self, weights: Array) -> Array | None:
+        """A resample's, along the straight axes."""
         k = len(self.centre)
-        second = self.derivatives[:, k : table_width(k, 2)]
-        return symmetric(weights @ second, k) if second.size else None
+        sums = weights @ self.derivatives[:, : table_width(k, 2)]
+        return symmetric(sums[k:], k) - np.diag(self.bends * sums[:k]) if len(sums) > k else None
 
     def fingerprinter(self, order: int | None) -> Fingerprinter:
         optimum, k = self.survey.optimum, len(self.centre)
         table = self.derivatives[:, : table_width(k, order or 3)]
-        taylor = TaylorFingerprinter(table, optimum.hessian, np.zeros(k), partial(_report, optimum.chart, self.centre))
+        report = partial(_report, optimum.chart, self.centre, self.bends)
+        taylor = TaylorFingerprinter(table, optimum.hessian, np.zeros(k), report)
         return taylor if self.survey.source.weighted is not None else _Confirmed(taylor, self)
 
 
@@ -110,7 +127,7 @@ class BlackBoxFingerprinter:
                 objective = self.survey.source.objective(weights, self.survey.scale)
                 values[row], derivatives[row] = self._measure(objective, centre, step)
                 evaluations[row] = objective.evaluations
-        prints = expand(derivatives, optimum.hessian, partial(_report, chart, centre))
+        prints = expand(derivatives, optimum.hessian, partial(_report, chart, centre, np.zeros(k)))
         return replace(prints, features=np.column_stack([prints.features, values]), evaluations=evaluations)
 
     def _measure(self, objective: Objective, centre: Array, step: float) -> tuple[float, Array]:
