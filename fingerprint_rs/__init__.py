@@ -3,10 +3,12 @@
 The names in `__all__` are the public interface. Every other module is internal and may change.
 """
 
+from importlib import import_module
 from typing import Any
 
 from . import datasets
 from .engine.methods import Auto
+from .engine.published.methods import Published
 from .models.gev.model import gev
 from .models.likelihood.model import mle
 from .models.lmm.model import lmer
@@ -14,7 +16,19 @@ from .models.statistic import statistic
 from .resampling import bootstrap
 from .result import BootstrapResult
 
-__all__ = ["LSSVM", "Auto", "BootstrapResult", "bootstrap", "datasets", "gev", "lmer", "mle", "statistic"]
+__all__ = [
+    "LSSVM",
+    "Auto",
+    "BootstrapResult",
+    "Published",
+    "bootstrap",
+    "datasets",
+    "gev",
+    "lmer",
+    "mle",
+    "reproduce",
+    "statistic",
+]
 
 
 def __getattr__(name: str) -> Any:
@@ -23,6 +37,8 @@ def __getattr__(name: str) -> Any:
         from .engine.regressors import LSSVM
 
         return LSSVM
+    if name == "reproduce":
+        return import_module(".reproduce", __name__)
     if name == "__version__":
         from importlib.metadata import version
 

@@ -14,7 +14,7 @@ _LOG_2 = math.log(2.0)
 _LOG_2_HIGH = float(np.float32(_LOG_2))  # Few enough bits that its product with an exponent is exact.
 _LOG_2_LOW = -1.904654299957768e-09  # log(2) - _LOG_2_HIGH, to full precision.
 _SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
-_ATANH_SERIES = tuple(2.0 / (2 * n + 1) for n in reversed(range(11)))
+_ATANH_SERIES = tuple(2.0 / (2 * n + 1) for n in reversed(range(10)))
 _EXP_SERIES = tuple(1.0 / math.factorial(n) for n in reversed(range(14)))
 
 # Curvature below this share of the largest is rounding error: such a direction is flat.
@@ -23,11 +23,11 @@ _FLAT = 1e-11
 
 @kernel
 def polynomial(coefficients: tuple[float, ...], x: float) -> float:
-    """Horner's rule, highest power first."""
-    total = 0.0
-    for i in range(len(coefficients)):
-        total = total * x + coefficients[i]
-    return total
+    """An even number of coefficients, highest power first. Two chains of Horner's rule take half as long as one."""
+    odd, even, square = coefficients[0], coefficients[1], x * x
+    for i in range(1, len(coefficients) // 2):
+        odd, even = odd * square + coefficients[2 * i], even * square + coefficients[2 * i + 1]
+    return odd * x + even
 
 
 @kernel
@@ -44,7 +44,7 @@ def vector_log(x: float) -> float:
 def vector_exp(x: float) -> float:
     """exp(x), with x clipped to [-700, 700]: with x = e log 2 + r and r small, it is 2^e exp(r)."""
     x = min(max(x, -700.0), 700.0)
-    exponent = np.floor(x / _LOG_2 + 0.5)
+    exponent = np.floor(x * (1.0 / _LOG_2) + 0.5)
     r = (x - exponent * _LOG_2_HIGH) - exponent * _LOG_2_LOW
     return polynomial(_EXP_SERIES, r) * np.int64((np.int32(exponent) + 1023) << 52).view(np.float64)
 

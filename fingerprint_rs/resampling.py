@@ -44,7 +44,8 @@ def bootstrap(
         `"case"` draws the model's units with replacement. `"parametric"` simulates responses from the fit.
     method
         `"auto"` predicts most optima and refits those that matter, until each endpoint is within 0.01 bootstrap SD of
-        what refitting everything gives. `"refit"` optimises every resample. `Auto(...)` takes options.
+        what refitting everything gives. `"refit"` optimises every resample. `"naive"`, `"original"` and `"F<g>P<p>"`
+        are the paper's methods. `Auto(...)` and `Published(...)` take options.
     level
         The confidence level that is verified first, and the default of `confint`.
     derived

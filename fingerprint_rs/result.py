@@ -61,6 +61,11 @@ class BootstrapResult:
         return pd.Series(self._run.status, name="status", copy=True)
 
     @property
+    def verified(self) -> bool:
+        """False if the method accepted predictions without measuring their error."""
+        return self._run.verified
+
+    @property
     def n_evaluations(self) -> int:
         """How often the bootstrap has evaluated the objective, for fingerprints and refits together."""
         return self._run.n_evaluations

@@ -13,6 +13,11 @@ from .protocol import Cost, Draws, Fingerprints
 _MOST_CORRELATED_COLUMNS = 8  # Correlations grow as the square of the columns, and would swamp the learner.
 
 
+def check_fingerprint(fingerprint: Any) -> None:
+    if not (callable(fingerprint) or fingerprint in (1, 2, "moments")):
+        raise ValueError(f"fingerprint must be 1, 2, 'moments' or a function of the data, not {fingerprint!r}.")
+
+
 def moments(data: Any) -> Array:
     """The mean, SD, skewness and kurtosis of each numeric column, and the columns' correlations if they are few."""
     table = pd.DataFrame(data).select_dtypes(["number", "bool"]).dropna(axis=1).to_numpy(dtype=np.float64)

@@ -5,9 +5,34 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, Indices
+from ..checks import choice
 from . import lssvm
 
 _FOLDS = 5
+
+
+def check_learner(learner: Any) -> None:
+    if isinstance(learner, str):
+        choice("learner", learner, ("lssvm", "nearest", "mars"))
+    elif learner is not None and not all(hasattr(learner, name) for name in ("predict", "get_params")):
+        raise TypeError(f"learner must be a scikit-learn regressor, not {learner!r}.")
+
+
+def named_learner(learner: Any) -> Any:
+    """The regressor for a value of `learner=`. None stands for the built-in LS-SVM."""
+    if not isinstance(learner, str):
+        return learner
+    if learner == "nearest":
+        from sklearn.neighbors import KNeighborsRegressor
+
+        return KNeighborsRegressor(1)
+    if learner == "mars":
+        try:
+            from pymars import Earth
+        except ImportError as error:
+            raise ImportError("learner='mars' needs the package mars-earth: pip install mars-earth") from error
+        return Earth(max_degree=2)
+    return None
 
 
 def held_out_predictions(learner: Any, features: Array, training: Indices, targets: Array, noise: Array) -> Array:

@@ -9,6 +9,8 @@ from ..arrays import Array, Indices
 
 GAMMAS = (0.01, 0.1)
 """The kernel is exp(-gamma * mean squared difference of standardised features). Wide ones act as polynomials."""
+WIDE_GAMMAS = (0.003, 0.03, 0.3, 3.0)
+"""For learning the whole map, and not only what a Taylor expansion leaves over."""
 RIDGES = tuple(10.0**power for power in range(-11, 3))
 
 

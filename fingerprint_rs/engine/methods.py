@@ -4,33 +4,18 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
 
-import numpy as np
-
-from ..arrays import Array
 from ..checks import proportion, suggestion
-from .data_fingerprints import data_fingerprinter
-from .protocol import Draws, Fingerprinter, Problem
-from .run import Run
+from .data_fingerprints import check_fingerprint, data_fingerprinter
+from .learning import check_learner, named_learner
+from .protocol import Fingerprinter
+from .published.methods import FixedStart, Published
+from .run import Job, Run
 from .verified import VerifiedRun, start_up_size
-from .workers import Workers
 
 # What training and verifying cost, in nanoseconds: in all, and for each resample and parameter.
 _LEARNING_FIXED, _LEARNING_EACH = 1e7, 1e3
 # Learning may turn out useless, so it is tried only where it costs at most this share of refitting everything.
 _STAKE = 0.1
-
-
-@dataclass(frozen=True)
-class Job:
-    """Everything that a method works with."""
-
-    problem: Problem
-    draws: Draws
-    workers: Workers
-    generator: np.random.Generator
-    """For the method's own choices. The draws do not depend on it."""
-    materialise: Callable[[Array], Any]
-    """From one row of a batch to the data set that it stands for."""
 
 
 @runtime_checkable
@@ -68,7 +53,7 @@ class Auto:
         `1` or `2` for derivatives up to that order; `"moments"`; or a function from a resampled data set to a vector
         of numbers. By default, the derivatives that suit the model.
     learner
-        A scikit-learn regressor. By default, an LS-SVM.
+        `"lssvm"` (the default), `"nearest"`, `"mars"`, or a scikit-learn regressor.
     always_learn
         Learn even where refitting everything would be as quick. Giving a fingerprint or a learner implies it.
     """
@@ -82,12 +67,9 @@ class Auto:
 
     def __post_init__(self) -> None:
         proportion("tolerance", self.tolerance)
-        if not (callable(self.fingerprint) or self.fingerprint in (None, 1, 2, "moments")):
-            raise ValueError(
-                f"fingerprint must be 1, 2, 'moments' or a function of the data, not {self.fingerprint!r}."
-            )
-        if self.learner is not None and not all(hasattr(self.learner, name) for name in ("predict", "get_params")):
-            raise TypeError(f"learner must be a scikit-learn regressor, not {self.learner!r}.")
+        if self.fingerprint is not None:
+            check_fingerprint(self.fingerprint)
+        check_learner(self.learner)
 
     def start(self, job: Job) -> Run:
         insist = self.always_learn or self.fingerprint is not None or self.learner is not None
@@ -95,9 +77,8 @@ class Auto:
         if insist or _can_afford_learning(job):
             source = self._fingerprinter(job)
             if not isinstance(source, str):
-                return VerifiedRun(
-                    job.problem, job.draws, job.workers, source, self.learner, self.tolerance, job.generator
-                )
+                learner = named_learner(self.learner)
+                return VerifiedRun(job.problem, job.draws, job.workers, source, learner, self.tolerance, job.generator)
             reason = source
         run = Run(job.problem, job.draws, job.workers)
         run.note = f"Everything was refitted because {reason}."
@@ -118,8 +99,9 @@ def _can_afford_learning(job: Job) -> bool:
 def resolve(method: Any) -> Method:
     """The method object for a value of `method=`."""
     named: dict[str, Method] = {"auto": Auto(), "refit": Refit()}
+    named |= {name: FixedStart(name) for name in ("naive", "original")}
     if isinstance(method, Method) and not isinstance(method, type):
         return method
-    if isinstance(method, str) and method in named:
-        return named[method]
-    raise ValueError(f"Unknown method {method!r}. {suggestion(method, named)}")
+    if isinstance(method, str) and (found := named.get(method) or Published.named(method)):
+        return found
+    raise ValueError(f"Unknown method {method!r}. {suggestion(method, [*named, 'F1P0', 'F1P32', 'F2P32'])}")

@@ -4,6 +4,7 @@ A *batch* is an array with one row for each resample: weights over units, or new
 inside a row. Parameters are always on the scale that the user sees.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -17,6 +18,8 @@ SINGULAR = "singular"
 FAILED = "failed: "
 
 Status = NDArray[np.object_]
+Evaluate = Callable[[Indices, Array], Array]
+"""From rows of a batch and a point for each, to rows of (objective, *profiled parameters)."""
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,8 @@ class Cost:
     nanoseconds: float
     compiled: bool
     """Compiled work releases the GIL and may run in threads. Anything else stays on the calling thread."""
+    overhead: float = 0.0
+    """Nanoseconds for each batch, whatever its size."""
 
 
 @dataclass(frozen=True)
@@ -61,6 +66,32 @@ class Fingerprinter(Protocol):
     def __call__(self, batch: Array) -> Fingerprints: ...
 
 
+@dataclass(frozen=True)
+class Surface:
+    """An objective known by its values alone, in the coordinates that the published methods search."""
+
+    optimum: Array
+    naive: Array
+    steps: Array
+    """For finite differences: about a hundredth of a standard error."""
+    bounds: Array
+    """(lower, upper) x coordinates."""
+    cost: Cost
+    """Of one evaluation."""
+    bind: Callable[[Array], Evaluate]
+    report: Callable[[Array, Array], Array] = lambda points, profiled: points
+    """From rows of points and of the parameters profiled out there, to the user's parameters."""
+    n_profiled: int = 0
+    mirror: Callable[[Array], Array] | None = None
+    """Given if the bounds only choose among equivalent points. It takes any points to their equals within them."""
+
+    def fold(self, points: Array) -> Array:
+        return self.mirror(points) if self.mirror else np.clip(points, *self.bounds)
+
+    def on_bound(self, points: Array) -> Mask:
+        return np.any(np.minimum(points - self.bounds[0], self.bounds[1] - points) < 0.1 * self.steps, axis=1)
+
+
 class Problem(Protocol):
     """One model's optimisation, for one kind of batch."""
 
@@ -77,6 +108,9 @@ class Problem(Protocol):
 
     def fingerprinter(self, order: int | None) -> Fingerprinter | str:
         """Fingerprints from derivatives up to `order` (None: the best at hand), or the reason why there are none."""
+
+    def surface(self) -> Surface | str:
+        """The bare objective, or the reason why there is none."""
 
     def margins(self, params: Array) -> Array:
         """One column for each bound on the parameters: positive inside it, zero on it and negative beyond."""

@@ -22,9 +22,7 @@ class LSSVM(MultiOutputMixin, RegressorMixin, BaseEstimator):
     [2.25]
     """
 
-    def __init__(
-        self, gammas: Sequence[float] = (0.003, 0.03, 0.3, 3.0), ridges: Sequence[float] = lssvm.RIDGES
-    ) -> None:
+    def __init__(self, gammas: Sequence[float] = lssvm.WIDE_GAMMAS, ridges: Sequence[float] = lssvm.RIDGES) -> None:
         self.gammas = gammas
         self.ridges = ridges
 

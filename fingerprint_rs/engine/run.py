@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -26,6 +27,19 @@ class Goal:
         return len(self.probabilities) + len(self.multiples)
 
 
+@dataclass(frozen=True)
+class Job:
+    """Everything that a method works with."""
+
+    problem: Problem
+    draws: Draws
+    workers: Workers
+    generator: np.random.Generator
+    """For the method's own choices. The draws do not depend on it."""
+    materialise: Callable[[Array], Any]
+    """From one row of a batch to the data set that it stands for."""
+
+
 class Run:
     """A run that refits everything. Methods that predict extend it."""
 
@@ -36,6 +50,7 @@ class Run:
         self.status: Status = np.full(draws.n_resamples, OK, dtype=object)
         self.refitted: Mask = np.zeros(draws.n_resamples, dtype=bool)
         self.n_evaluations = 0
+        self.verified = True
         self.note = ""
         """Something about the method that the summary should tell."""
 

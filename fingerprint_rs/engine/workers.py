@@ -12,6 +12,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from ..arrays import Array, Indices
+from ..checks import whole_number
 from .protocol import Cost, Draws
 
 Record = TypeVar("Record")
@@ -24,6 +25,21 @@ _PROGRESS_DELAY = 2.0  # Seconds before a progress bar is worth showing.
 
 def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def job_count(n_jobs: Any) -> int:
+    """The number of workers for a value of `n_jobs=`."""
+    return available_cores() if n_jobs in (None, -1) else whole_number("n_jobs", n_jobs, 1)
+
+
+def progress_bar(wanted: bool | None, total: int, label: str, unit: str, **options: Any) -> Any:
+    """A bar on standard error. If `wanted` is None, it appears only on a terminal and after a delay."""
+    from tqdm import tqdm
+
+    options |= (
+        {"disable": None, "delay": _PROGRESS_DELAY, "leave": False} if wanted is None else {"disable": not wanted}
+    )
+    return tqdm(total=total, desc=label, unit=unit, **options)
 
 
 @cache
@@ -47,7 +63,8 @@ class Workers:
         self, work: Callable[..., Record], cost: Cost, draws: Draws, indices: Indices, *per_resample: Array, label: str
     ) -> Record:
         """Call `work(batch, *rows of per_resample)` on blocks of `indices`, and join the records that it returns."""
-        even_share = max(-(-len(indices) // _FEWEST_BLOCKS), int(_SMALLEST_TASK / cost.nanoseconds))
+        worthwhile = int(max(_SMALLEST_TASK, 10 * cost.overhead) / cost.nanoseconds)
+        even_share = max(-(-len(indices) // _FEWEST_BLOCKS), worthwhile)
         size = max(1, min(even_share, max(_BLOCK_CELLS // draws.width, 4)))
         blocks = [slice(first, first + size) for first in range(0, len(indices), size)]
 
@@ -69,11 +86,7 @@ class Workers:
         if self.progress is False:
             yield from finished
             return
-        from tqdm import tqdm
-
-        # With disable=None, tqdm draws only on a terminal.
-        options: dict[str, Any] = {} if self.progress else {"disable": None, "delay": _PROGRESS_DELAY, "leave": False}
-        with tqdm(total=total, desc=label, unit=" resamples", **options) as bar:
+        with progress_bar(self.progress, total, label, " resamples") as bar:
             for done, record in enumerate(finished):
                 bar.update(min(size, total - done * size))
                 yield record

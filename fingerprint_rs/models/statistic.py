@@ -109,5 +109,8 @@ class _StatisticProblem:
     def fingerprinter(self, order: int | None) -> Fingerprinter | str:
         return "a statistic has no objective to take derivatives of"
 
+    def surface(self) -> str:
+        return "a statistic has nothing to optimise"
+
     def margins(self, params: Array) -> Array:
         return params[:, :0]

@@ -8,11 +8,12 @@ from functools import cached_property
 import numpy as np
 
 from ...arrays import Array, Indices, dense
-from ...engine.protocol import FAILED, OK, SINGULAR, Cost, Fingerprinter, Fits
+from ...engine.protocol import FAILED, OK, SINGULAR, Cost, Evaluate, Fingerprinter, Fits, Surface
 from ...engine.taylor import TaylorFingerprinter, affordable_order, best_order, derivative_indices
 from ..sample import Sample
 from . import newton
 from .density import RowDerivatives, quantile
+from .values import objectives
 
 Solver = Callable[[Array, Array], tuple[Array, Indices]]
 
@@ -135,6 +136,23 @@ class CaseProblem:
             column[:] = self.sample.unit_sums(math.prod((design.columns[j] for j in index), start=known[orders]))
         return TaylorFingerprinter(table.T, self.curvature, np.zeros(k), self._report)
 
+    def surface(self) -> Surface:
+        design, k = self.design, len(self.estimate)
+        inverse, plain = np.linalg.inv(design.basis), (design.roles == 1) & design.plain_scale
+        spread = np.where(plain, self.estimate, 1) / np.sqrt(np.abs(np.sum(inverse * (self.curvature @ inverse), 0)))
+        return Surface(
+            optimum=self.estimate,
+            naive=design.params(self.starts[:1] @ design.basis.T)[0],
+            steps=0.01 * spread,
+            bounds=np.tile([[-np.inf], [np.inf]], k),
+            cost=Cost(self.cost.nanoseconds / 6, compiled=True),
+            bind=lambda weights: self.bind(design.y[None], self.sample.row_weights(weights)),
+        )
+
+    def bind(self, responses: Array, weights: Array) -> Evaluate:
+        design, data = self.design, (dense(responses), dense(weights))
+        return lambda rows, at: objectives(design.columns, design.roles, *data, rows, design.coefficients(at))[:, None]
+
     def _report(self, steps: Array) -> Array:
         return self.design.params((self.optimum + steps) @ self.design.basis.T)
 
@@ -187,6 +205,11 @@ class ResponseProblem:
 
     def fingerprinter(self, order: int | None) -> Fingerprinter | str:
         return "simulating a new response costs as much as refitting to it"
+
+    def surface(self) -> Surface:
+        return replace(
+            self.case.surface(), bind=lambda responses: self.case.bind(responses, np.ones_like(responses[:1]))
+        )
 
     def margins(self, params: Array) -> Array:
         return self.case.margins(params)

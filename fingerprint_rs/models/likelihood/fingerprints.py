@@ -31,7 +31,7 @@ def _report(chart: Chart, centre: Array, bends: Array, steps: Array) -> Array:
 
 
 def _bends(survey: Survey, centre: Array, step: float) -> Array:
-    """Bend each axis against its third derivative, much as a logarithm does for a scale. The fourth then shrinks too."""
+    """Bend each axis against its third derivative, as a logarithm does for a scale. The fourth then shrinks too."""
     objective, chart = survey.source.objective(None, survey.scale), survey.optimum.chart
     values = [
         [chart.value(objective, centre + m * step * axis) for m in (2, 1, -1, -2)] for axis in np.eye(len(centre))

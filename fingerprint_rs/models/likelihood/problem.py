@@ -5,12 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from ...arrays import Array
+from ...arrays import Array, Indices
 from ...engine.optimisers.chart import positive_definite
 from ...engine.optimisers.objective import Objective
 from ...engine.optimisers.quasi_newton import Descent, descend
 from ...engine.optimisers.settling import Optimum, fault_beside, rises, settle, simplex
-from ...engine.protocol import FAILED, OK, SINGULAR, Cost, Fingerprinter, Fits
+from ...engine.protocol import FAILED, OK, SINGULAR, Cost, Evaluate, Fingerprinter, Fits, Surface
 from .fingerprints import BlackBoxFingerprinter, UnitTable, call_cost, unchanged_by
 from .source import quietly
 from .survey import Survey
@@ -99,6 +99,21 @@ class LikelihoodProblem:
         if self.table is not None:
             return self.table.fingerprinter(order)
         return BlackBoxFingerprinter(self.survey, order or 1)
+
+    def surface(self) -> Surface:
+        chart = self.survey.optimum.chart
+        steps = 0.01 / np.linalg.norm(chart.inverse, axis=0)
+        cost = Cost(call_cost(self.survey), compiled=False)
+        return Surface(self.estimate, self.survey.start, steps, chart.bounds, cost, self._bind)
+
+    def _bind(self, batch: Array) -> Evaluate:
+        objectives = [self.survey.source.objective(weights) for weights in batch]
+
+        def evaluate(rows: Indices, points: Array) -> Array:
+            with quietly():
+                return np.array([[objectives[row](point)] for row, point in zip(rows, points, strict=True)])
+
+        return evaluate
 
     def margins(self, params: Array) -> Array:
         lower, upper = self.survey.optimum.chart.bounds

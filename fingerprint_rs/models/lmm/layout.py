@@ -70,12 +70,16 @@ class Layout:
         return (first + last) / 2 - np.hypot((first - last) / 2, psi[:, 0, 1:].sum(axis=1))
 
     @cached_property
+    def inverse_effect_basis(self) -> Array:
+        return dense(np.linalg.inv(self.effect_basis))
+
+    @cached_property
     def _to_user(self) -> Array:
         return self._congruence(self.effect_basis)
 
     @cached_property
     def _to_kernel(self) -> Array:
-        return self._congruence(dense(np.linalg.inv(self.effect_basis)))
+        return self._congruence(self.inverse_effect_basis)
 
     def _congruence(self, basis: Array) -> Array:
         """The linear map from the free entries of a matrix to those of basis @ matrix @ basis.T."""

@@ -86,12 +86,12 @@ def _fit(
         whiten(between, psi, white, log_dets)
         log_det, c = weighted_sums(white, log_dets, weights, within)
         evaluations += 1
-        if evaluations == 1 and _absent_columns(c, n_obs).any():
+        if evaluations == 1 and absent_columns(c, n_obs).any():
             # A large Psi makes columns look small too, so judge by the plain cross-products.
             plain = np.empty_like(white)
             whiten(between, np.zeros((q, q)), plain, log_dets)
-            absent = _absent_columns(weighted_sums(plain, log_dets, weights, within)[1], n_obs)
-        trial, rank = _factorise(c, absent)
+            absent = absent_columns(weighted_sums(plain, log_dets, weights, within)[1], n_obs)
+        trial, rank = factorise(c, absent)
         dof = n_obs - rank if reml else n_obs
         deviance = profiled_deviance(log_det, trial, dof, reml)
         if best == np.inf and not (math.isfinite(deviance) and n_obs > rank):
@@ -124,7 +124,7 @@ def _fit(
             root[:, order[a]] = 0.0
             outcome = ON_BOUNDARY
     psi = _square(root, shift, 0.0)
-    _fixed_effects(factor, basis, result[:p])
+    fixed_effects(factor, basis, result[:p])
     for e in range(k):
         result[p + e] = psi[entries[e, 0], entries[e, 1]]
     result[p + k], result[p + k + 1] = factor[p, p] / math.sqrt(dof), best
@@ -132,7 +132,7 @@ def _fit(
 
 
 @kernel
-def _absent_columns(c: Array, n_obs: float) -> Mask:
+def absent_columns(c: Array, n_obs: float) -> Mask:
     factor, _ = cholesky(c, _ABSENT * n_obs)
     absent = np.empty(len(c) - 1, np.bool_)
     for j in range(len(absent)):
@@ -141,7 +141,7 @@ def _absent_columns(c: Array, n_obs: float) -> Mask:
 
 
 @kernel
-def _factorise(c: Array, absent: Mask) -> tuple[Array, int]:
+def factorise(c: Array, absent: Mask) -> tuple[Array, int]:
     """C's Cholesky factor with a zero column for each absent fixed effect, and the number of the others."""
     y = len(absent)
     for j in range(y):
@@ -155,7 +155,7 @@ def _factorise(c: Array, absent: Mask) -> tuple[Array, int]:
 
 
 @kernel
-def _fixed_effects(factor: Array, basis: Array, out: Array) -> None:
+def fixed_effects(factor: Array, basis: Array, out: Array) -> None:
     p = len(basis)
     leading, right = np.empty((p, p)), np.zeros(p)
     for i in range(p):

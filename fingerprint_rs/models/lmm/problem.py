@@ -2,15 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from ...arrays import Array, Indices, dense
-from ...engine.protocol import FAILED, OK, SINGULAR, Cost, Fingerprinter, Fits
+from ...engine.protocol import FAILED, OK, SINGULAR, Cost, Evaluate, Fingerprinter, Fits, Surface
 from . import newton
 from .layout import Layout
 from .per_cluster import ClusterTerms, cluster_terms, fingerprinter
+from .reduction import reduce_clusters
+from .surface import bind_clusters, theta_surface
 
 Solver = Callable[[Array, Array], tuple[Array, Indices]]
 
@@ -85,6 +87,12 @@ class CaseProblem:
     def fingerprinter(self, order: int | None) -> Fingerprinter | str:
         return fingerprinter(self.terms, self.sizes, self.layout, self.optimum, self.reml, order or 2)
 
+    def surface(self) -> Surface:
+        bind = partial(
+            bind_clusters, self.between[None], self.within[None], self.sizes, self.layout.beta_basis, self.reml
+        )
+        return theta_surface(self.layout, self.psi, Cost(self.cost.nanoseconds / 6, compiled=True), bind)
+
     def margins(self, params: Array) -> Array:
         """The least eigenvalue of Psi."""
         return self.layout.least_eigenvalues(self.layout.psi(params))[:, None]
@@ -140,6 +148,16 @@ class ResponseProblem:
 
     def fingerprinter(self, order: int | None) -> Fingerprinter | str:
         return "reading a new response costs as much as refitting to it"
+
+    def surface(self) -> Surface:
+        return theta_surface(self.case.layout, self.case.psi, self.case.surface().cost, self._bind)
+
+    def _bind(self, responses: Array) -> Evaluate:
+        case, q = self.case, len(self.case.layout.effect_basis)
+        reduced = [reduce_clusters(np.vstack([self.columns[:-1], y]), self.bounds, q) for y in responses]
+        between, within = (np.array(part) for part in zip(*reduced, strict=True))
+        ones = np.ones((len(responses), len(case.sizes)))
+        return bind_clusters(between, within, case.sizes, case.layout.beta_basis, case.reml, ones)
 
     def margins(self, params: Array) -> Array:
         return self.case.margins(params)

@@ -1,0 +1,87 @@
+"""The published methods as values of `method=`."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from ...checks import choice, whole_number
+from ..data_fingerprints import check_fingerprint, data_fingerprinter
+from ..learning import check_learner, named_learner
+from ..protocol import Fingerprinter, Surface
+from ..run import Job, Run
+from .runs import LearningRun, SimplexRun
+
+
+@dataclass(frozen=True)
+class FixedStart:
+    label: str
+    """ "naive" or "original"."""
+
+    def start(self, job: Job) -> Run:
+        surface = _surface(job, self.label)
+        start = surface.naive if self.label == "naive" else surface.optimum
+        return SimplexRun(job.problem, job.draws, job.workers, surface, start)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Published:
+    """The paper's method F<g>P<p>, with options. With `bypass` above 0, its predictions are not verified.
+
+    Parameters
+    ----------
+    fingerprint
+        g: `1` or `2` for forward differences up to that order; `"moments"`; or a function of a resampled data set.
+    bypass
+        p: how many resamples are predicted for each one that is optimised.
+    learner
+        `"lssvm"`, `"nearest"`, `"mars"`, or a scikit-learn regressor.
+    simplex
+        Nelder-Mead's first simplex: `"error"` sizes it by the learner's error, and `"fminsearch"` as 5% of the start.
+    newton_steps
+        How many Newton steps polish each prediction.
+    tails
+        Optimise after all each resample that is predicted to lie in a tail of twice an endpoint's share.
+    """
+
+    fingerprint: int | str | Callable[[Any], Any] = 1
+    bypass: int = 0
+    learner: Any = "lssvm"
+    simplex: str = "error"
+    newton_steps: int = 0
+    tails: bool = False
+
+    def __post_init__(self) -> None:
+        check_fingerprint(self.fingerprint)
+        check_learner(self.learner)
+        choice("simplex", self.simplex, ("error", "fminsearch"))
+        whole_number("bypass", self.bypass, 0)
+        whole_number("newton_steps", self.newton_steps, 0)
+
+    @classmethod
+    def named(cls, name: str) -> "Published | None":
+        match = re.fullmatch(r"F(\d+)(?:P(\d+))?", name)
+        return match and cls(fingerprint=int(match[1]), bypass=int(match[2] or 0))
+
+    @property
+    def label(self) -> str:
+        of_data = isinstance(self.fingerprint, str) or callable(self.fingerprint)
+        return f"F{'(data)' if of_data else self.fingerprint}P{int(self.bypass)}"
+
+    def start(self, job: Job) -> Run:
+        surface, learner = _surface(job, self.label), named_learner(self.learner)
+        fingerprint: int | Fingerprinter
+        if isinstance(self.fingerprint, str) or callable(self.fingerprint):
+            fingerprint = data_fingerprinter(self.fingerprint, job.materialise, job.draws, job.problem.estimate)
+        else:
+            fingerprint = int(self.fingerprint)
+        run = LearningRun(job.problem, job.draws, job.workers, surface, fingerprint, learner, self.simplex == "error")
+        run.bypass(int(self.bypass), int(self.newton_steps), self.tails)
+        return run
+
+
+def _surface(job: Job, label: str) -> Surface:
+    surface = job.problem.surface()
+    if isinstance(surface, str):
+        raise ValueError(f"method={label!r} does not suit this model, because {surface}.")
+    return surface
