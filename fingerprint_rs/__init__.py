@@ -10,6 +10,7 @@ from . import datasets
 from .engine.methods import Auto
 from .engine.published.methods import Published
 from .models.gev.model import gev
+from .models.glmm.model import glmer
 from .models.likelihood.model import mle
 from .models.lmm.model import lmer
 from .models.statistic import statistic
@@ -24,6 +25,7 @@ __all__ = [
     "bootstrap",
     "datasets",
     "gev",
+    "glmer",
     "lmer",
     "mle",
     "reproduce",

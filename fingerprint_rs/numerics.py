@@ -115,6 +115,13 @@ def fill(array: Array, value: float) -> None:
         array.flat[i] = value
 
 
+@kernel
+def copy(source: np.ndarray, target: np.ndarray) -> None:
+    """`target[:] = source` for contiguous arrays, which Numba takes seconds to compile."""
+    for i in range(source.size):
+        target.flat[i] = source.flat[i]
+
+
 @summing_kernel
 def vector_sum(values: Array) -> float:
     total = 0.0

@@ -20,6 +20,6 @@ def format_table(table: pd.DataFrame) -> str:
         for column, (name, value) in enumerate(values.items()):
             precision = 2 if str(name).startswith(("mc_", "pred_", "bias")) else 4 if name == "std_error" else digits
             cells.iloc[row, column] = f"{value:.0f}" if name == "n" else f"{value:.{precision}g}"
-    blank = table.isna() & table.columns.isin(["std_error", "t_value"])
+    blank = table.isna() & table.columns.isin(["std_error", "t_value", "z_value"])
     cells = cells.mask(blank, "")
     return str(cells.to_string())

@@ -11,24 +11,30 @@ tight <- lmerControl(
   check.nobs.vs.nRE = "ignore"
 )
 
+# glmer's deviance is only as exact as its inner iteration, which must be tightened as well.
+tight_glmer <- glmerControl(
+  optimizer = "bobyqa", optCtrl = list(rhoend = 1e-7, maxfun = 1e5), calc.derivs = FALSE, tolPwrss = 1e-13
+)
+
 # Parameters under the names that fingerprint-rs promises, and the criterion.
 lmer_params <- function(fit) {
-  group <- names(getME(fit, "flist"))
-  components <- lapply(unname(VarCorr(fit)), function(block) {
+  components <- Map(function(block, group) {
     at <- which(lower.tri(block, diag = TRUE), arr.ind = TRUE)
     a <- rownames(block)[at[, 1]]
     b <- rownames(block)[at[, 2]]
     setNames(block[at], paste0(ifelse(a == b, paste0("var_", a), paste0("cov_", a, ".", b)), "|", group))
-  })
-  as.list(c(fixef(fit), unlist(components), sigma = sigma(fit), criterion = -2 * as.numeric(logLik(fit))))
+  }, unname(VarCorr(fit)), names(getME(fit, "cnms")))
+  scale <- if (attr(VarCorr(fit), "useSc")) c(sigma = sigma(fit))
+  as.list(c(fixef(fit), unlist(components), scale, criterion = -2 * as.numeric(logLik(fit))))
 }
 
-# The resampled data, in which each drawn copy of a cluster is a cluster of its own.
-stack_clusters <- function(data, group, counts) {
+# The resampled data, in which each drawn copy of a cluster is a cluster of its own, with `inner` levels of its own.
+stack_clusters <- function(data, group, counts, inner = NULL) {
   rows <- split(seq_len(nrow(data)), factor(data[[group]], unique(data[[group]])))
   drawn <- rows[rep(seq_along(counts), counts)]
   resample <- data[unlist(drawn), ]
-  resample[[group]] <- rep(seq_along(drawn), lengths(drawn))
+  resample[[group]] <- factor(rep(seq_along(drawn), lengths(drawn)))
+  for (name in inner) resample[[name]] <- factor(paste(resample[[group]], resample[[name]]))
   resample
 }
 

@@ -7,7 +7,7 @@ from scipy import stats
 
 import fingerprint_rs as fr
 from fingerprint_rs import numerics
-from fingerprint_rs.models.lmm import deviance, reduction
+from fingerprint_rs.models.lmm import deviance, profile, reduction
 from fingerprint_rs.schemes.streams import multinomial_counts, uniforms
 
 
@@ -27,7 +27,7 @@ def test_a_saddle_point_is_left():
 
 @pytest.mark.parametrize("reml", [True, False])
 def test_deviance_derivatives_match_finite_differences(reml):
-    problem = fr.lmer("y ~ x + I(x^3) + (x + I(x^2) | g)", clustered(230))._problem
+    problem = fr.lmer("y ~ x + I(x^3) + (x + I(x^2) | g)", clustered(230))._problem.deviance
     layout, between = problem.layout, problem.between
     weights, within = reduction.apply_weights(between, problem.within, np.arange(230) % 3 * 1.0)
 
@@ -38,7 +38,7 @@ def test_deviance_derivatives_match_finite_differences(reml):
         factor = np.linalg.cholesky(c)
         gradient, hessian = deviance.derivatives(white, weights, factor, 1800.0, reml, layout.entries)
         slopes = np.einsum("eab,ab->e", layout.matrices(np.eye(6)), gradient)
-        return np.append(deviance.profiled_deviance(log_det, factor, 1800.0, reml), slopes), hessian
+        return np.append(profile.profiled_deviance(log_det, factor, 1800.0, reml), slopes), hessian
 
     point = np.array([2.0, 0.3, -0.2, 1.0, 0.1, 0.5])
     values, hessian = evaluate(point)

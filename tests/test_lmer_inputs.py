@@ -115,7 +115,7 @@ def test_few_clusters_warn():
         (FORMULA, {"y": np.nan}, "no complete rows"),
         ("y ~ x", {}, "no random effects"),
         ("~ (1 | g)", {}, "no response"),
-        ("y ~ (1 | g) + (1 | x)", {}, "one grouping factor"),
+        ("y ~ (1 | g) + (1 | x)", {}, "Every cluster has one row in x"),
         ("y ~ (1 | g) + (x | g)", {}, "repeats"),
         ("y ~ sigma + (1 | g)", {"sigma": lambda d: d.x}, "both called 'sigma'"),
     ],

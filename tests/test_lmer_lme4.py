@@ -63,7 +63,7 @@ def test_fit_and_replicates(r, name, package, formula, group, reml):
 
 
 def lme4_theta(model, params):
-    layout = model._problem.layout
+    layout = model._layout
     covariance = layout.matrices(params[None, layout.n_fixed : -1])[0] / params[-1] ** 2
     return np.linalg.cholesky(covariance + 1e-12 * np.diag(np.diag(covariance) + 1e-12))[tuple(layout.entries.T)]
 

@@ -10,7 +10,7 @@ from click.testing import CliRunner
 import fingerprint_rs as fr
 from fingerprint_rs.cli import main
 from fingerprint_rs.models.gev import problem as gev_problem
-from fingerprint_rs.models.lmm import surface as lmm_surface
+from fingerprint_rs.models.lmm import values as lmm_values
 from fingerprint_rs.reproduce import _studies, _trials
 from fingerprint_rs.reproduce._accounting import Experiment
 
@@ -66,7 +66,7 @@ def test_published_figures_are_the_reference(real_data):
 
 @pytest.mark.parametrize("name", ["mixed", "extremes"])
 def test_the_accounting_equals_a_count_at_the_kernel(name, monkeypatch):
-    module, kernel, position = (lmm_surface, "_evaluate", -2) if name == "mixed" else (gev_problem, "objectives", -2)
+    module, kernel, position = (lmm_values, "evaluate", -2) if name == "mixed" else (gev_problem, "objectives", -2)
     real, seen = getattr(module, kernel), []
     monkeypatch.setattr(module, kernel, lambda *args: seen.append(len(args[position])) or real(*args))
     study = getattr(_studies, name)(None)

@@ -5,8 +5,8 @@ inside a row. Parameters are always on the scale that the user sees.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Protocol
+from dataclasses import dataclass, fields
+from typing import Any, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,7 +16,9 @@ from ..arrays import Array, Indices, Mask
 OK = "ok"
 SINGULAR = "singular"
 FAILED = "failed: "
+WARNED = "warning: "
 
+Record = TypeVar("Record")
 Status = NDArray[np.object_]
 Evaluate = Callable[[Indices, Array], Array]
 """From rows of a batch and a point for each, to rows of (objective, *profiled parameters)."""
@@ -40,7 +42,7 @@ class Fits:
     params: Array
     """NaN where a fit failed, and for a parameter that the resample does not determine."""
     status: Status
-    """`OK`, `SINGULAR` (on a bound), or `FAILED` followed by the reason."""
+    """`OK`, `SINGULAR` (on a bound), or `FAILED` or `WARNED` followed by the reason."""
     evaluations: NDArray[np.int64]
     rough: Mask
     """The optimiser met a kink or a second mode."""
@@ -57,6 +59,14 @@ class Fingerprints:
     strain: Array
     """The size of the last correction that went into the guess, which is where its error is likely to be large."""
     evaluations: NDArray[np.int64]
+
+
+def joined(records: list[Record]) -> Record:
+    """Dataclasses of arrays, such as `Fits`, as one."""
+    first: Any = records[0]
+    if len(records) == 1:
+        return records[0]
+    return type(first)(*(np.concatenate([getattr(each, part.name) for each in records]) for part in fields(first)))
 
 
 class Fingerprinter(Protocol):
@@ -114,6 +124,17 @@ class Problem(Protocol):
 
     def margins(self, params: Array) -> Array:
         """One column for each bound on the parameters: positive inside it, zero on it and negative beyond."""
+
+
+@runtime_checkable
+class Likelihood(Protocol):
+    """What a problem with a likelihood may add. Each method also returns the evaluations for each resample."""
+
+    def logliks(self, batch: Array, params: Array) -> tuple[Array, Indices]:
+        """Each resample's log-likelihood at its row of `params`, up to a term that depends on the data alone."""
+
+    def covariances(self, batch: Array, params: Array) -> tuple[Array, Indices]:
+        """Resamples x parameters x parameters, under the model, and NaN for those that it has no standard error of."""
 
 
 class Draws(Protocol):

@@ -23,6 +23,11 @@ _SMALLEST_TASK = 2e5  # Nanoseconds. Below this, handing a block to a thread cos
 _PROGRESS_DELAY = 2.0  # Seconds before a progress bar is worth showing.
 
 
+def block_size(width: int) -> int:
+    """The most resamples of this width that a batch holds."""
+    return max(_BLOCK_CELLS // width, 4)
+
+
 def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
@@ -65,7 +70,7 @@ class Workers:
         """Call `work(batch, *rows of per_resample)` on blocks of `indices`, and join the records that it returns."""
         worthwhile = int(max(_SMALLEST_TASK, 10 * cost.overhead) / cost.nanoseconds)
         even_share = max(-(-len(indices) // _FEWEST_BLOCKS), worthwhile)
-        size = max(1, min(even_share, max(_BLOCK_CELLS // draws.width, 4)))
+        size = max(1, min(even_share, block_size(draws.width)))
         blocks = [slice(first, first + size) for first in range(0, len(indices), size)]
 
         def run(block: slice) -> Record:

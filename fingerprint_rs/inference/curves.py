@@ -1,11 +1,13 @@
 """Functions of the parameters at a set of points, such as return levels or a fitted line."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..arrays import Array
+from ..models.formula.frame import as_frame
 
 
 class Curve:
@@ -32,6 +34,11 @@ class Curve:
 
     def __repr__(self) -> str:
         return str(self.points.assign(estimate=self.estimate))
+
+    @staticmethod
+    def table(at: Any) -> pd.DataFrame:
+        """The argument `at=` as a data frame. A dict of single values is one row."""
+        return pd.DataFrame([at]) if isinstance(at, Mapping) and not any(map(np.ndim, at.values())) else as_frame(at)
 
     @staticmethod
     def combine(coefficients: Array, design: Array) -> Array:

@@ -2,25 +2,25 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import pandas as pd
 
-from ..arrays import Array
+from ..arrays import Array, Indices, Mask
 from ..engine.protocol import Problem
 from ..text import Summary, format_table
-from .sample import Sample
+from .capabilities import Decomposition, Scorer, Simulator
+from .sample import Sample, row_values
 from .scales import Covariances
 
 
-@dataclass(frozen=True)
-class Simulator:
-    """A fitted model as a mechanism that makes new responses, and the problem of refitting to them."""
+class Unsuited(ValueError):
+    """A model cannot do what is asked of it. `reason` completes "... does not suit this model, because"."""
 
-    n_uniforms: int
-    respond: Callable[[Array], Array]
-    """From resamples x `n_uniforms` uniform numbers to resamples x rows."""
-    problem: Problem
+    def __init__(self, reason: str) -> None:
+        super().__init__(f"That does not suit this model, because {reason}.")
+        self.reason = reason
 
 
 class Model(ABC):
@@ -39,6 +39,10 @@ class Model(ABC):
     """
 
     _covariances = Covariances()
+    _takes_fractions = True
+    """The case problem's weights need not be whole numbers."""
+    _table: tuple[pd.DataFrame, Mask] | None = None
+    """All that the user gave and the rows that were used, if the sample holds only some of its columns."""
 
     def __init__(self, title: str, sample: Sample, params: pd.Series, loglik: float) -> None:
         if params.index.has_duplicates:
@@ -51,8 +55,41 @@ class Model(ABC):
     def _case_problem(self) -> Problem:
         """The problem of refitting to weights over the units."""
 
+    @abstractmethod
+    def _data_problem(self, data: Callable[[Array], Any]) -> Problem:
+        """The problem of refitting to the data set that each row of a batch stands for."""
+
+    def _rows_problem(self, rows: Callable[[Array], tuple[Indices, Indices]]) -> Problem:
+        """The same, where each stands for some of the sample's rows and the numbers of their clusters."""
+        return self._data_problem(partial(self._sample.assemble_from, rows))
+
+    def _series_problem(self) -> Problem | None:
+        """The case problem, if the order of the units in a resample cannot matter."""
+        return None
+
+    def _response_problem(self) -> Problem:
+        """The problem of refitting to new responses."""
+        raise Unsuited("it has no response that could be replaced")
+
     def _simulator(self) -> Simulator:
-        raise ValueError(f'scheme="parametric" does not suit this model, which cannot simulate data: {self._title}.')
+        raise Unsuited("it cannot simulate data")
+
+    def _decomposition(self) -> Decomposition:
+        raise Unsuited("it has no residuals that are alike in distribution")
+
+    def _scorer(self) -> Scorer:
+        raise Unsuited("it has no loss for each row")
+
+    def _contents(self) -> list[Any]:
+        """Tables or arrays that change if the data does."""
+        return [self._sample.data, self._sample.clusters]
+
+    def _row_values(self, values: Any, argument: str) -> pd.Series:
+        """A value for each row that was used, from a column's name or from one for each row, used or given."""
+        if self._table is not None and (isinstance(values, str) or len(values) != self.n_obs):
+            table, rows = self._table
+            return row_values(table, values, argument)[rows]
+        return row_values(self._sample.data, values, argument)
 
     def _summarise(self, table: pd.DataFrame, *lines: str) -> Summary:
         return Summary("\n".join([self._title, self._sample.describe(), *lines, "", format_table(table)]))

@@ -15,21 +15,26 @@ _ROUNDING = 1e-14
 
 @dataclass(frozen=True)
 class Basis:
-    """`columns = design[:, kept] @ to_original`: orthogonal, each with mean square 1.
+    """Calling it on the design gives `design[:, kept] @ to_original`: orthogonal columns, each with mean square 1.
 
-    `to_original` is upper triangular, and maps coefficients of `columns` to those of the kept design columns.
+    `to_original` is upper triangular, and maps coefficients of those columns to those of the kept design columns.
     """
 
-    columns: Array
     to_original: Array
     kept: list[int]
+    means: Array
+    transform: Array
+
+    def __call__(self, design: Array) -> Array:
+        """Centring first keeps the digits of a column such as a date."""
+        return ((design if len(self.kept) == design.shape[1] else design[:, self.kept]) - self.means) @ self.transform
 
 
 def orthogonalise(design: Array) -> Basis:
     """Orthogonalise from left to right, passing over each column that depends on earlier ones."""
     n_rows, n_columns = design.shape
     centring = np.eye(n_columns)
-    centred = design
+    centred, means = design, np.zeros(n_columns)
     if n_columns and (design[:, 0] == 1).all():
         means = np.concatenate([[0.0], design[:, 1:].mean(axis=0)])
         centring[0] -= means
@@ -45,8 +50,7 @@ def orthogonalise(design: Array) -> Basis:
     kept = kept[: len(triangle)]
     triangle = triangle[:, : len(kept)]
     transform = np.linalg.inv(triangle * np.sign(np.diag(triangle))[:, None]) * np.sqrt(n_rows)
-    columns = (centred if len(kept) == n_columns else centred[:, kept]) @ transform
-    return Basis(columns, dense(centring[np.ix_(kept, kept)] @ transform), kept)
+    return Basis(dense(centring[np.ix_(kept, kept)] @ transform), kept, means[kept], transform)
 
 
 def least_squares(columns: Array, y: Array) -> tuple[Array, Array]:
@@ -59,9 +63,9 @@ def least_squares(columns: Array, y: Array) -> tuple[Array, Array]:
 
 
 def block_diagonal(blocks: list[Array]) -> Array:
-    ends = np.cumsum([len(block) for block in blocks])
+    ends = np.cumsum([0, *map(len, blocks)])
     matrix = np.zeros((ends[-1], ends[-1]))
-    for block, end in zip(blocks, ends, strict=True):
+    for block, end in zip(blocks, ends[1:], strict=True):
         matrix[end - len(block) : end, end - len(block) : end] = block
     return matrix
 

@@ -13,7 +13,7 @@ from .base import Model
 from .likelihood.model import LikelihoodModel
 from .likelihood.source import Function, Source
 from .lmm.model import LinearMixedModel
-from .mixed_design import Grouping, MixedDesign, Predictors
+from .mixed.design import Grouping, MixedDesign, Predictors
 from .sample import Sample
 
 # Their likelihoods have one mode, and their scores are a factor for each row times the design.
@@ -176,5 +176,5 @@ def _mixed(result: Any) -> Model:
     y, x = np.asarray(model.endog, dtype=np.float64), np.asarray(model.exog, dtype=np.float64)
     data = pd.DataFrame(x, columns=list(model.exog_names)[: x.shape[1]])
     predictors = Predictors(data.index, np.ones(len(y), dtype=bool), x, list(data), np.zeros(len(y)), [grouping])
-    design = MixedDesign(data.assign(response=y, Group=codes), y, str(model.endog_names), predictors)
+    design = MixedDesign(data.assign(response=y, Group=codes), y, str(model.endog_names), predictors, np.ones(len(y)))
     return LinearMixedModel(_response(model), design, bool(model.reml))

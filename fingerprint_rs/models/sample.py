@@ -1,6 +1,6 @@
 """The rows that a model was fitted to, and the units in which they are resampled."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -30,17 +30,17 @@ def labelled_rows(data: Any, labels: pd.Series | None) -> Mask:
     return np.ones(len(data), dtype=bool) if labels is None else labels.notna().to_numpy()
 
 
-def cluster_labels(data: Any, clusters: Any) -> pd.Series | None:
-    """Each row's label, from the `clusters=` argument. The series has a name only if it is a column of `data`."""
-    if clusters is None:
+def row_values(data: Any, values: Any, argument: str) -> Any:
+    """The series for an argument such as `clusters=`, or None. It has a name only if it is a column of `data`."""
+    if values is None:
         return None
-    if np.ndim(clusters) == 0:
+    if np.ndim(values) == 0:
         if not isinstance(data, pd.DataFrame):
-            raise ValueError(f"clusters={clusters!r} names a column, but the data is not a data frame.")
-        return column(data, clusters)
-    if np.shape(clusters) != (len(data),):
-        raise ValueError(f"clusters must be a column's name, or one label for each of the {len(data):,} rows.")
-    return pd.Series(clusters).rename(None)
+            raise ValueError(f"{argument}={values!r} names a column, but the data is not a data frame.")
+        return column(data, values)
+    if np.shape(values) != (len(data),):
+        raise ValueError(f"{argument} must be a column's name, or one value for each of the {len(data):,} rows.")
+    return pd.Series(values).rename(None)
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,10 @@ class Sample:
 
     def drawn_rows(self, counts: Array) -> tuple[Indices, Indices]:
         """The rows of a resample, with each copy of a unit in one piece, and for each row the number of its copy."""
-        drawn = np.repeat(np.arange(len(counts)), counts.astype(np.intp))
+        return self.rows_of(np.repeat(np.arange(len(counts)), counts.astype(np.intp)))
+
+    def rows_of(self, drawn: Indices) -> tuple[Indices, Indices]:
+        """`drawn_rows` for a sequence of units."""
         if self.clusters is None:
             return drawn, np.arange(len(drawn))
         sizes, order = self._runs
@@ -112,9 +115,12 @@ class Sample:
         return data
 
     def materialise(self, counts: Array) -> Any:
+        return self.assemble_from(self.drawn_rows, counts)
+
+    def assemble_from(self, rows: Callable[[Array], tuple[Indices, Indices]], resample: Array) -> Any:
         """The resampled data. The cluster column is renumbered, so that a cluster drawn twice is two clusters."""
-        rows, copy = self.drawn_rows(counts)
-        resample = self.take(rows)
+        chosen, copy = rows(resample)
+        data = self.take(chosen)
         if self.cluster_column is not None:
-            resample[self.cluster_column] = copy
-        return resample
+            data[self.cluster_column] = copy
+        return data

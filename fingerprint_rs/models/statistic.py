@@ -1,5 +1,6 @@
 """`statistic`: a function of the data, with nothing to optimise."""
 
+import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,14 +13,15 @@ from ..engine.protocol import FAILED, OK, Cost, Fingerprinter, Fits, Problem
 from ..text import Summary
 from .base import Model
 from .likelihood.source import quietly
-from .sample import Sample, as_rows, cluster_labels, labelled_rows
+from .sample import Sample, as_rows, labelled_rows, row_values
 
 
 def statistic(func: Callable[[Any], Any], data: Any, clusters: Any = None) -> "StatisticModel":
     """Any function of the data, ready for `bootstrap`.
 
     `func(data)` returns a number, a sequence of numbers, or a dict or series that names them. `data` is an array or a
-    data frame, whose rows are resampled. `clusters` is a column's name or a label for each row.
+    data frame, whose rows are resampled. `clusters` is a column's name or a label for each row. For the Bayesian
+    bootstrap, `func` must also take an optional argument `weights`, one for each row.
 
     >>> import fingerprint_rs as fr
     >>> model = fr.statistic(lambda x: {"median": np.median(x)}, np.arange(25.0))
@@ -29,7 +31,7 @@ def statistic(func: Callable[[Any], Any], data: Any, clusters: Any = None) -> "S
     if not callable(func):
         raise TypeError("func must be a function of the data. The call is statistic(func, data).")
     data = as_rows(data)
-    labels = cluster_labels(data, clusters)
+    labels = row_values(data, clusters, "clusters")
     return StatisticModel(func, Sample.of(data, labelled_rows(data, labels), labels))
 
 
@@ -57,6 +59,7 @@ class StatisticModel(Model):
             raise ValueError("func gives no number on the original data. Does the data have missing values?")
         if sample.cluster_column is not None and not _ignores_labels(func, sample, params):
             sample = replace(sample, cluster_column=None)
+        self._takes_fractions = _has_weights(func)
         self._problem = _StatisticProblem(func, sample, params.index, params.to_numpy(copy=True))
         super().__init__("Statistic", sample, params, np.nan)
 
@@ -66,6 +69,16 @@ class StatisticModel(Model):
 
     def _case_problem(self) -> Problem:
         return self._problem
+
+    def _data_problem(self, data: Callable[[Array], Any]) -> Problem:
+        return replace(self._problem, decode=data)
+
+
+def _has_weights(func: Callable[..., Any]) -> bool:
+    try:
+        return "weights" in inspect.signature(func).parameters
+    except (TypeError, ValueError):  # Some built-in functions do not tell.
+        return False
 
 
 def _ignores_labels(func: Callable[[Any], Any], sample: Sample, params: pd.Series) -> bool:
@@ -78,10 +91,11 @@ def _ignores_labels(func: Callable[[Any], Any], sample: Sample, params: pd.Serie
 
 @dataclass(frozen=True)
 class _StatisticProblem:
-    func: Callable[[Any], Any]
+    func: Callable[..., Any]
     sample: Sample
     names: pd.Index
     estimate: Array
+    decode: Callable[[Array], Any] | None = None
 
     @property
     def cost(self) -> Cost:
@@ -92,10 +106,15 @@ class _StatisticProblem:
         with quietly():
             for row, counts in enumerate(batch):
                 try:
-                    params[row] = self._values(self.func(self.sample.materialise(counts)))
+                    params[row] = self._values(self._apply(counts))
                 except Exception as error:  # The function is the user's, so anything may come out of it.
                     status[row] = f"{FAILED}{type(error).__name__}: {error}"
         return Fits(params, status, np.ones(len(batch), dtype=np.int64), np.zeros(len(batch), dtype=bool))
+
+    def _apply(self, resample: Array) -> Any:
+        if self.decode is None and (resample != np.floor(resample)).any():
+            return self.func(self.sample.data.copy(), weights=self.sample.row_weights(resample))
+        return self.func((self.decode or self.sample.materialise)(resample))
 
     def _values(self, result: Any) -> Array:
         named = _named(result)

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array, Indices
-from ..models.base import Model, Simulator
+from ..models.base import Model
+from ..models.capabilities import Simulator
 from .plan import Plan
 from .streams import uniforms
 
@@ -24,4 +25,4 @@ class SimulatedResponses:
 def plan(model: Model, n_resamples: int, key: np.uint64) -> Plan:
     simulator = model._simulator()
     draws = SimulatedResponses(key, n_resamples, model.n_obs, simulator)
-    return Plan(simulator.problem, draws, np.copy, draws_units=False)
+    return Plan(model._response_problem(), draws, np.copy, draws_units=False)

@@ -11,10 +11,16 @@ class Objective:
     """A function to minimise, divided by `scale`. It counts its calls, and is infinite wherever it is undefined."""
 
     def __init__(
-        self, value: Callable[[Array], float], gradient: Callable[[Array], Array] | None = None, scale: float = 1.0
+        self,
+        value: Callable[[Array], float],
+        gradient: Callable[[Array], Array] | None = None,
+        scale: float = 1.0,
+        last_remark: Callable[[], str] = str,
     ) -> None:
         self._value, self._gradient, self.scale = value, gradient, scale
-        self.evaluations = 0
+        self._last_remark, self.evaluations = last_remark, 0
+        self.remark = ""
+        """The warning that came with the last finite value."""
         self.fault = ""
         """Why it was last undefined. A likelihood of zero is no fault."""
 
@@ -26,8 +32,10 @@ class Objective:
             self.fault = f"{type(error).__name__}: {error}"
             return np.inf
         if not value > -np.inf:
-            self.fault = f"the log-likelihood is {-value}"
+            self.fault = f"the log-likelihood is {-value}" + (f" ({said})" if (said := self._last_remark()) else "")
             return np.inf
+        if value < np.inf:
+            self.remark = self._last_remark()
         return value / self.scale
 
     def gradient(self, theta: Array) -> Array | None:

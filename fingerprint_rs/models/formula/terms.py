@@ -27,10 +27,7 @@ class RandomTerm:
 
     effects: Terms
     group: Term
-
-    @property
-    def group_name(self) -> str:
-        return ":".join(part.text if isinstance(part, Name) else deparse(part) for part in self.group)
+    group_name: str
 
 
 @dataclass(frozen=True)
@@ -81,7 +78,26 @@ def _random_terms(bar: Call) -> list[RandomTerm]:
     blocks = [effects]
     if bar.function == "||":
         blocks = [Terms(True, ())] * effects.intercept + [Terms(False, (term,)) for term in effects.terms]
-    return [RandomTerm(block, group) for group in groups for block in blocks]
+    named = _nested(bar.args[1]) or [(group, _label(group)) for group in groups]
+    return [RandomTerm(block, *group) for group in named for block in blocks]
+
+
+def _label(group: Term) -> str:
+    return ":".join(part.text if isinstance(part, Name) else deparse(part) for part in group)
+
+
+def _nested(node: Expression) -> list[tuple[Term, str]]:
+    """The groups of a/b/c under lme4's names, c:(b:a), b:a and a. Nothing unless it has that form."""
+    match node:
+        case Call("(", (inner,)):
+            return _nested(inner)
+        case Call("/", (left, right)):
+            sides = [_Expansion(side).result().terms for side in (left, right)]
+            outer = _nested(left) or [(group, _label(group)) for group in sides[0] if len(sides[0]) == 1]
+            if outer and len(sides[1]) == 1:
+                (nested,), (group, name) = sides[1], outer[0]
+                return [((*nested, *group), f"{_label(nested)}:" + (f"({name})" if len(outer) > 1 else name)), *outer]
+    return []
 
 
 class _Expansion:

@@ -98,3 +98,18 @@ def quantile(gumbel: Array, location: Array, scale: Array, shape: Array) -> Arra
     from scipy.special import exprel
 
     return location + scale * gumbel * exprel(shape * gumbel)
+
+
+def gumbel_residuals(y: Array, location: Array, scale: Array, shape: Array) -> Array:
+    """The inverse of `quantile`."""
+    z = (y - location) / scale
+    u = np.where(shape * z == 0, 1e-300, shape * z)
+    return z * (np.log1p(u) / u)
+
+
+def mean(location: Array, scale: Array, shape: Array) -> Array:
+    """Infinite from a shape of 1."""
+    from scipy.special import gammaln
+
+    x = np.where(np.abs(shape) < 1e-8, 1e-8, shape)
+    return np.where(shape >= 1, np.inf, location + scale * np.expm1(gammaln(1 - np.minimum(x, 1 - 1e-12))) / x)

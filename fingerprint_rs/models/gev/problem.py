@@ -1,4 +1,4 @@
-"""A GEV regression as the engine sees it: refitted to weights over units, or to new responses."""
+"""A GEV regression as the engine sees it: refitted to weights over units."""
 
 import math
 from collections.abc import Callable
@@ -10,9 +10,10 @@ import numpy as np
 from ...arrays import Array, Indices, dense
 from ...engine.protocol import FAILED, OK, SINGULAR, Cost, Evaluate, Fingerprinter, Fits, Surface
 from ...engine.taylor import TaylorFingerprinter, affordable_order, best_order, derivative_indices
+from ...inference.curves import Curve
 from ..sample import Sample
 from . import newton
-from .density import RowDerivatives, quantile
+from .density import RowDerivatives
 from .values import objectives
 
 Solver = Callable[[Array, Array], tuple[Array, Indices]]
@@ -30,6 +31,8 @@ class Design:
     columns: Array
     roles: Indices
     y: Array
+    unit: float
+    """Of the response."""
     origin: Array
     basis: Array
     plain_scale: bool
@@ -57,6 +60,20 @@ class Design:
     def constant(self, location: float, scale: float, shape: float) -> Array:
         """The coefficients that come nearest to giving every row this distribution."""
         return np.array([location, math.log(scale), shape])[self.roles] * self.columns.mean(axis=1)
+
+
+@dataclass(frozen=True)
+class Distributions:
+    """From rows of the user's parameters to the location, scale and shape at each row of some designs."""
+
+    designs: list[Array]
+    offset: Array
+    plain_scale: bool
+
+    def __call__(self, params: Array, rows: Indices | slice = slice(None)) -> tuple[Array, Array, Array]:
+        parts = np.split(params, np.cumsum([design.shape[1] for design in self.designs[:2]]), axis=1)
+        location, scale, shape = (Curve.combine(part, x[rows]) for part, x in zip(parts, self.designs, strict=True))
+        return location + self.offset[rows], scale if self.plain_scale else np.exp(scale), shape
 
 
 def l_moment_fit(y: Array, shape: float | None = None) -> tuple[float, float, float]:
@@ -153,6 +170,25 @@ class CaseProblem:
         design, data = self.design, (dense(responses), dense(weights))
         return lambda rows, at: objectives(design.columns, design.roles, *data, rows, design.coefficients(at))[:, None]
 
+    def logliks(self, batch: Array, params: Array) -> tuple[Array, Indices]:
+        return self.inspect(np.broadcast_to(self.design.y, (len(batch), len(self.units))), batch, params)[::2]
+
+    def covariances(self, batch: Array, params: Array) -> tuple[Array, Indices]:
+        return self.inspect(np.broadcast_to(self.design.y, (len(batch), len(self.units))), batch, params)[1:]
+
+    def inspect(self, responses: Array, weights: Array, params: Array) -> tuple[Array, Array, Indices]:
+        """Log-likelihoods, covariances from the observed information, and evaluations."""
+        design, k = self.design, params.shape[1]
+        logliks, covariances = np.full(len(params), np.nan), np.full((len(params), k, k), np.nan)
+        for row, point in enumerate(design.coefficients(np.where(np.isnan(params), self.estimate, params))):
+            drawn = dense(weights[row][self.units])
+            value, _, hessian, _ = newton.evaluate(design.columns, design.roles, dense(responses[row]), drawn, point)
+            if np.isfinite(value):
+                slopes = design.basis * np.where((design.roles == 1) & design.plain_scale, params[row], 1)[:, None]
+                logliks[row] = -value - drawn.sum() * np.log(design.unit)
+                covariances[row] = slopes @ np.linalg.pinv(hessian, 1e-13, hermitian=True) @ slopes.T
+        return logliks, covariances, np.ones(len(params), dtype=np.intp)
+
     def _report(self, steps: Array) -> Array:
         return self.design.params((self.optimum + steps) @ self.design.basis.T)
 
@@ -183,37 +219,3 @@ def fit(design: Design, sample: Sample) -> tuple[CaseProblem, float]:
             "at the smallest value, or with a scale covariate that singles out a row or two."
         )
     return replace(unfitted, estimate=design.params(results[[best], :-1])[0]), float(results[best, -1])
-
-
-@dataclass(frozen=True)
-class ResponseProblem:
-    """Batches hold responses on the kernels' scale."""
-
-    case: CaseProblem
-
-    @property
-    def estimate(self) -> Array:
-        return self.case.estimate
-
-    @property
-    def cost(self) -> Cost:
-        return Cost(2 * self.case.cost.nanoseconds, compiled=True)
-
-    def refit(self, batch: Array, starts: Array) -> Fits:
-        ones = np.ones((1, len(self.case.sample.units)))
-        return self.case.search(lambda responses, points: self.case.solve(ones, points, responses), batch, starts)
-
-    def fingerprinter(self, order: int | None) -> Fingerprinter | str:
-        return "simulating a new response costs as much as refitting to it"
-
-    def surface(self) -> Surface:
-        return replace(
-            self.case.surface(), bind=lambda responses: self.case.bind(responses, np.ones_like(responses[:1]))
-        )
-
-    def margins(self, params: Array) -> Array:
-        return self.case.margins(params)
-
-    def respond(self, uniforms: Array) -> Array:
-        location, log_scale, shape = self.case.design.predictors(self.case.optimum)
-        return quantile(-np.log(-np.log(uniforms)), location, np.exp(log_scale), shape)

@@ -99,9 +99,14 @@ class _Confirmed:
     def __call__(self, batch: Array) -> Fingerprints:
         prints, survey = self.taylor(batch), self.table.survey
         with quietly():
-            totals = np.array([survey.source.objective(weights)(survey.optimum.chart.centre) for weights in batch])
+            totals = np.array([_unless_warned(survey.source.objective(each), survey) for each in batch])
         prints.guess[~adds_up(totals, batch, self.table.terms)] = np.nan
         return replace(prints, evaluations=prints.evaluations + 1)
+
+
+def _unless_warned(objective: Objective, survey: Survey) -> float:
+    value = objective(survey.optimum.chart.centre)
+    return np.nan if objective.remark else value
 
 
 @dataclass(frozen=True)
@@ -140,7 +145,7 @@ class BlackBoxFingerprinter:
                 partial(chart.value, objective), centre, np.full(k, step), self.order
             )
             derivatives[:k] -= step * np.diag(optimum.hessian) / 2
-        usable = np.isfinite(value + derivatives.sum())
+        usable = np.isfinite(value + derivatives.sum()) and not objective.remark
         usable = usable and not unchanged_by(objective, chart, centre, value, derivatives[:k])
         return (value, derivatives) if usable else (np.nan, derivatives * np.nan)
 

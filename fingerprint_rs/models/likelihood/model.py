@@ -12,8 +12,9 @@ from ...checks import choice
 from ...engine.protocol import Problem
 from ...engine.workers import one_blas_thread
 from ...text import Summary
-from ..base import Model
-from ..sample import Sample, as_rows, cluster_labels, labelled_rows
+from ..base import Model, Unsuited
+from ..capabilities import Scorer
+from ..sample import Sample, as_rows, labelled_rows, row_values
 from .fingerprints import UnitTable
 from .problem import LikelihoodProblem
 from .source import Function, Source, quietly
@@ -74,7 +75,7 @@ def fit_function(bind: Binder, data: Any, start: Any, names: Any, bounds: Any, c
     data = as_rows(data)
     first, names = _read_start(start, names)
     limits = _read_bounds(bounds, names, first)
-    labels = cluster_labels(data, clusters)
+    labels = row_values(data, clusters, "clusters")
     with quietly():
         rows = labelled_rows(data, labels) & _usable_rows(bind, data, first, labels)
     source = Source(Sample.of(data, rows, labels), bind)
@@ -89,6 +90,7 @@ class LikelihoodModel(Model):
             found = survey(source, start.to_numpy(dtype=np.float64, copy=True), bounds, list(start.index), one_mode)
             self._problem = LikelihoodProblem(found, UnitTable.measure(found))
         params = pd.Series(self._problem.estimate, start.index, copy=True)
+        self._takes_fractions = found.source.additive
         super().__init__(title, found.source.sample, params, -found.optimum.value * found.scale)
 
     @property
@@ -109,6 +111,18 @@ class LikelihoodModel(Model):
 
     def _case_problem(self) -> Problem:
         return self._problem
+
+    def _data_problem(self, data: Callable[[Array], Any]) -> Problem:
+        return self._problem.on_data(data)
+
+    def _series_problem(self) -> Problem | None:
+        return self._problem if self._takes_fractions else None
+
+    def _scorer(self) -> Scorer:
+        source = self._problem.survey.source
+        if np.size(source.bind(self._sample.data)[0](self._problem.estimate.copy())) != self.n_obs:
+            raise Unsuited("its log-likelihood does not return one value for each row")
+        return Scorer(negative_loglik=source.row_terms)
 
 
 def _read_start(start: Any, names: Any) -> tuple[Array, list[str]]:

@@ -1,16 +1,18 @@
 """A user's likelihood as the engine sees it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ...arrays import Array, Indices
-from ...engine.optimisers.chart import positive_definite
+from ...engine.optimisers.chart import CURVATURE_STEP, positive_definite
 from ...engine.optimisers.objective import Objective
-from ...engine.optimisers.quasi_newton import Descent, descend
+from ...engine.optimisers.quasi_newton import QUICK, Descent, descend
 from ...engine.optimisers.settling import Optimum, fault_beside, rises, settle, simplex
-from ...engine.protocol import FAILED, OK, SINGULAR, Cost, Evaluate, Fingerprinter, Fits, Surface
+from ...engine.protocol import FAILED, OK, SINGULAR, WARNED, Cost, Evaluate, Fingerprinter, Fits, Surface
 from .fingerprints import BlackBoxFingerprinter, UnitTable, call_cost, unchanged_by
 from .source import quietly
 from .survey import Survey
@@ -58,6 +60,7 @@ class LikelihoodProblem:
                     status[row] = FAILED + best.failure
                 else:
                     params[row] = self.survey.optimum.chart.snapped(best.theta, _ON_BOUND)
+                    status[row] = WARNED + objective.remark if objective.remark else OK
         status[(self.margins(params) <= 0).any(axis=1)] = SINGULAR
         return Fits(params, status, evaluations, rough)
 
@@ -114,6 +117,30 @@ class LikelihoodProblem:
                 return np.array([[objectives[row](point)] for row, point in zip(rows, points, strict=True)])
 
         return evaluate
+
+    def on_data(self, decode: Callable[[Array], Any]) -> "LikelihoodProblem":
+        """The problem for batches whose rows stand for any data sets."""
+        source = replace(self.survey.source, decode=decode, additive=False, weighted=None)
+        return LikelihoodProblem(replace(self.survey, source=source), None)
+
+    def logliks(self, batch: Array, params: Array) -> tuple[Array, Indices]:
+        points = np.where(np.isnan(params), self.estimate, params)
+        return -self._bind(batch)(np.arange(len(batch)), points)[:, 0], np.ones(len(batch), dtype=np.intp)
+
+    def covariances(self, batch: Array, params: Array) -> tuple[Array, Indices]:
+        """From the observed information. There is none at a kink."""
+        found, k = self.survey, params.shape[1]
+        chart, precision = found.optimum.chart, found.optimum.precision
+        covariances, evaluations = np.full((len(batch), k, k), np.nan), np.zeros(len(batch), dtype=np.intp)
+        with quietly():
+            for row, theta in enumerate(np.where(np.isnan(params), self.estimate, params) if precision else ()):
+                objective = found.source.objective(batch[row], found.scale)
+                hessian = chart.hessian(objective, chart.x(theta), CURVATURE_STEP if precision is QUICK else 0.2)
+                if np.isfinite(hessian).all():
+                    inverse = np.linalg.pinv(hessian, 1e-7, hermitian=True)
+                    covariances[row] = chart.basis @ inverse @ chart.basis.T / found.scale
+                evaluations[row] = objective.evaluations
+        return covariances, evaluations
 
     def margins(self, params: Array) -> Array:
         lower, upper = self.survey.optimum.chart.bounds

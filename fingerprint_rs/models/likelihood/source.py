@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import Array
+from ...arrays import Array, Indices
 from ...engine.optimisers.objective import Objective
 from ..sample import Sample
 
@@ -27,11 +27,16 @@ def quietly() -> Iterator[None]:
 class Source:
     sample: Sample
     bind: Callable[[Any], tuple[Function, Function | None]]
-    """From a data set to its log-likelihood (one total, or terms to add up) and the gradient of that, if known."""
+    """From a data set to its log-likelihood (one total, or terms to add up) and the gradient of that, if known.
+
+    A log-likelihood from another language has the attribute `remark`: the warning of its last call, if any.
+    """
     additive: bool = False
     """The terms belong to the rows, or else to the units, and each depends on its own unit alone."""
     weighted: Callable[[Array], tuple[Function, Function | None]] | None = None
     """Like `bind`, but from row weights. Given where the function is known to be additive, to avoid copies."""
+    decode: Callable[[Array], Any] | None = None
+    """Given if a row of a batch is not weights. It makes the data set that the row stands for."""
 
     def unit_terms(self) -> Callable[[Array], Array]:
         """From parameters to each unit's share of the original data's objective."""
@@ -43,9 +48,18 @@ class Source:
 
         return terms
 
+    def row_terms(self, theta: Array, rows: Indices) -> Array:
+        """The negative log-likelihood of some rows, for a function that gives one value for each."""
+        alone = self.additive and self.sample.clusters is None and self.weighted is None and len(rows) > 1
+        with quietly():
+            values = -np.ravel(self.bind(self.sample.take(rows) if alone else self.sample.data)[0](theta.copy()))
+        return values if alone else values[rows]
+
     def objective(self, weights: Array | None, scale: float = 1.0) -> Objective:
         """For the original data if `weights` is None. The function sees a real resample wherever there is one."""
-        if self.weighted is not None:
+        if self.decode is not None and weights is not None:
+            loglik, gradient = self.bind(self.decode(weights))
+        elif self.weighted is not None:
             rows = np.ones(len(self.sample.data)) if weights is None else self.sample.row_weights(weights)
             loglik, gradient = self.weighted(rows)
         elif weights is None or (weights == np.floor(weights)).all():
@@ -58,9 +72,10 @@ class Source:
             assert gradient is not None
             return -np.asarray(gradient(theta), dtype=np.float64).reshape(-1, len(theta)).sum(axis=0)
 
-        return Objective(
-            lambda theta: -float(np.add.reduce(np.asarray(loglik(theta)), None)), gradient and slope, scale
-        )
+        def value(theta: Array) -> float:
+            return -float(np.add.reduce(np.asarray(loglik(theta)), None))
+
+        return Objective(value, gradient and slope, scale, lambda: getattr(loglik, "remark", ""))
 
     def examined(self, theta: Array, probes: Array) -> "Source":
         """Find out by trial, at `theta` and on a few `probes` (rows of counts), how the function treats its data."""

@@ -1,9 +1,7 @@
 """The profiled deviance of a weighted set of clusters, and its derivatives in the relative covariance Psi.
 
 Names follow `reduction`. For each cluster, A = Z'V^-1 Z, B = Z'V^-1 [X y], and C sums [X y]'V^-1 [X y] over clusters.
-With C = LL', the residual sum of squares is L_yy^2, and up to a constant
-
-    deviance = sum w log det M + dof log L_yy^2 + (for REML) log det C_xx.
+`profile` makes the deviance of sum w log det M and of C = LL'.
 
 A change E in Psi changes log det M by tr(AE), C by -B'EB, A by -AEA and B by -AEB. The derivatives follow from that.
 """
@@ -78,19 +76,6 @@ def weighted_sums(white: Array, log_dets: Array, weights: Array, within: Array) 
         for j in range(i + 1):
             c[i, j] += vector_sum(sums[i * (i + 1) // 2 + j])
     return vector_sum(log_det), c
-
-
-@kernel
-def profiled_deviance(log_det: float, factor: Array, dof: float, reml: bool) -> float:
-    """-2 log-likelihood from C's Cholesky factor, in which a fixed effect that was dropped has a zero column."""
-    y = len(factor) - 1
-    if not factor[y, y] > 0.0:
-        return np.nan
-    total = log_det + dof * (1.0 + math.log(2.0 * math.pi * factor[y, y] ** 2 / dof))
-    for j in range(y if reml else 0):
-        if factor[j, j] > 0.0:
-            total += 2.0 * math.log(factor[j, j])
-    return total
 
 
 @kernel

@@ -8,18 +8,16 @@ import math
 
 import numpy as np
 
-from ...arrays import Array, Indices, Mask
+from ...arrays import Array, Indices
 from ...compiled import kernel
-from ...numerics import cholesky, cholesky_solve, descent_step, dot, mark_undetermined
-from .deviance import derivatives, profiled_deviance, weighted_sums, whiten
+from ...numerics import descent_step, dot
+from ..mixed.deviance import CONVERGED, NO_RESIDUAL, NOT_CONVERGED, ON_BOUNDARY
+from .deviance import derivatives, weighted_sums, whiten
+from .profile import absent_columns, factorise, fixed_effects, profiled_deviance
 from .reduction import apply_weights, reduce_clusters
-
-CONVERGED, ON_BOUNDARY, NOT_CONVERGED, NO_RESIDUAL = range(4)
 
 # Psi is scaled as the signal-to-noise ratio of an average cluster. Below this, a variance is zero.
 _ZERO_VARIANCE = 1e-7
-# A design column is absent from a resample if it keeps less than this share of its sum of squares.
-_ABSENT = 1e-10
 _MAX_ITERATIONS = 200
 
 
@@ -129,45 +127,6 @@ def _fit(
         result[p + e] = psi[entries[e, 0], entries[e, 1]]
     result[p + k], result[p + k + 1] = factor[p, p] / math.sqrt(dof), best
     return outcome, evaluations
-
-
-@kernel
-def absent_columns(c: Array, n_obs: float) -> Mask:
-    factor, _ = cholesky(c, _ABSENT * n_obs)
-    absent = np.empty(len(c) - 1, np.bool_)
-    for j in range(len(absent)):
-        absent[j] = factor[j, j] == 0.0
-    return absent
-
-
-@kernel
-def factorise(c: Array, absent: Mask) -> tuple[Array, int]:
-    """C's Cholesky factor with a zero column for each absent fixed effect, and the number of the others."""
-    y = len(absent)
-    for j in range(y):
-        if absent[j]:
-            c[j, j] = 0.0
-    factor, rank = cholesky(c, 0.0)
-    rank -= factor[y, y] > 0.0
-    if factor[y, y] ** 2 <= 1e-14 * c[y, y]:  # Only rounding error is left of the response.
-        factor[y, y] = 0.0
-    return factor, rank
-
-
-@kernel
-def fixed_effects(factor: Array, basis: Array, out: Array) -> None:
-    p = len(basis)
-    leading, right = np.empty((p, p)), np.zeros(p)
-    for i in range(p):
-        for j in range(p):
-            leading[i, j] = factor[i, j]
-            right[i] += factor[i, j] * factor[p, j]
-    beta = cholesky_solve(leading, right)
-    for i in range(p):
-        out[i] = 0.0
-        for j in range(p):
-            out[i] += basis[i, j] * beta[j]
-    mark_undetermined(leading, basis, out)
 
 
 @kernel

@@ -7,9 +7,9 @@ import numpy as np
 
 from ...arrays import Array, dense
 from ...engine.protocol import Fingerprinter
-from ...engine.taylor import TaylorFingerprinter, affordable_order
+from ..mixed.fingerprints import from_derivatives, report
+from ..mixed.layout import Layout
 from .deviance import whiten
-from .layout import Layout
 
 
 @dataclass(frozen=True)
@@ -40,16 +40,11 @@ def cluster_terms(between: Array, within: Array, psi: Array) -> ClusterTerms:
 
 
 def fingerprinter(
-    terms: ClusterTerms, sizes: Array, layout: Layout, optimum: Array, reml: bool, order: int
+    terms: ClusterTerms, sizes: Array, layout: Layout, optimum: Array, reml: bool, order: int | None
 ) -> Fingerprinter | str:
     """Derivatives in (beta, Psi, log sigma^2) of each cluster's (n log sigma^2 + log det V + r'V^-1 r / sigma^2) / 2.
 
-    Unlike the profiled deviance, this is a sum over clusters. What REML adds varies little between resamples, so its
-    gradient on the original data stands in for it.
-
-    In a variance, the likelihood's curvature moves with its slope, which makes Newton's step overshoot where Fisher
-    scoring is exact for balanced data. So the part of each cluster's Hessian that its gradient predicts is removed. The
-    step changes only by a quadratic in itself, which the learner supplies.
+    What REML adds varies little between resamples, so its gradient on the original data stands in for it.
     """
     p, k = layout.n_fixed, len(layout.entries)
     directions = layout.matrices(np.eye(k))
@@ -75,28 +70,10 @@ def fingerprinter(
         return np.vstack([*rest, -pull[i : i + 1]])
 
     n_params = p + k + 1
-    keep = affordable_order(len(sizes), n_params, order) > 1
-    columns, curvature = [gradient], np.zeros((n_params, n_params))
-    centred = gradient - gradient.mean(axis=1, keepdims=True)
-    regression = centred.T @ np.linalg.pinv(centred @ centred.T, hermitian=True)
-    for i in range(n_params):
-        row = second_derivatives(i)
-        curvature[i, i:] = curvature[i:, i] = row.sum(axis=1)
-        if keep:
-            columns.append(row - (row @ regression) @ centred)
-    if np.linalg.eigvalsh(curvature)[0] <= 0:
-        return "the likelihood is not curved in every direction at the original optimum"
     offset = np.zeros(n_params)
     if reml:
         covariance = np.linalg.inv(terms.c[:p, :p].sum(axis=-1))
         leverage = np.einsum("ain,ij,bjn->ab", terms.b[:, :p], covariance, terms.b[:, :p], optimize=True)
         offset[p:] = np.append(-np.einsum("eab,ab->e", directions, leverage), -p) / 2
-    return TaylorFingerprinter(np.vstack(columns).T, curvature, offset, partial(_report, layout, optimum))
-
-
-def _report(layout: Layout, optimum: Array, steps: Array) -> Array:
-    p = layout.n_fixed
-    beta = optimum[:p] + steps[:, :p] @ layout.beta_basis.T
-    # Take the step linearly in the variances sigma^2 and sigma^2 Psi, where scoring is exact.
-    growth = np.maximum(1 + steps[:, -1:], 0.01)
-    return layout.params(beta, optimum[p:-2] + steps[:, p:-1] / growth, optimum[-2] * np.sqrt(growth[:, 0]))
+    rows = map(second_derivatives, range(n_params))
+    return from_derivatives(gradient, rows, offset, order, partial(report, layout, optimum, np.eye(k)))

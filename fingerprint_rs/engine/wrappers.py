@@ -1,0 +1,141 @@
+"""Problems made of another, so that a new tool or scheme needs no refit loop of its own."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array, Indices
+from .protocol import FAILED, Cost, Fingerprinter, Fingerprints, Fits, Problem, Surface, joined
+from .workers import block_size
+
+Extra = Callable[[Array, Array], tuple[Array, Indices]]
+"""From a batch and its parameters to further columns, and the evaluations that they took."""
+
+
+@dataclass(frozen=True)
+class Wrapper:
+    """It has the parameters of `inner`."""
+
+    inner: Problem
+
+    @property
+    def estimate(self) -> Array:
+        return self.inner.estimate
+
+    @property
+    def cost(self) -> Cost:
+        return self.inner.cost
+
+    def margins(self, params: Array) -> Array:
+        return self.inner.margins(params)
+
+    def surface(self) -> Surface | str:
+        return "this way of resampling offers no bare objective"
+
+
+@dataclass(frozen=True)
+class Decoded(Wrapper):
+    """Batches hold short codes, which `decode` turns into batches of `inner` that are `width` wide."""
+
+    decode: Callable[[Array], Array]
+    width: int
+
+    def _pieces(self, batch: Array, *per_resample: Array) -> Iterator[tuple[Array, ...]]:
+        size = block_size(self.width)
+        for first in range(0, len(batch), size):
+            yield self.decode(batch[first : first + size]), *(each[first : first + size] for each in per_resample)
+
+    def refit(self, batch: Array, starts: Array) -> Fits:
+        return joined([self.inner.refit(*piece) for piece in self._pieces(batch, starts)])
+
+    def fingerprinter(self, order: int | None) -> Fingerprinter | str:
+        found = self.inner.fingerprinter(order)
+        if isinstance(found, str):
+            return found
+        return Prints(lambda batch: joined([found(*piece) for piece in self._pieces(batch)]), found.cost)
+
+    def surface(self) -> Surface | str:
+        found = self.inner.surface()
+        return found if isinstance(found, str) else replace(found, bind=lambda batch: found.bind(self.decode(batch)))
+
+    def logliks(self, batch: Array, params: Array) -> tuple[Array, Indices]:
+        return self._ask("logliks", batch, params)
+
+    def covariances(self, batch: Array, params: Array) -> tuple[Array, Indices]:
+        return self._ask("covariances", batch, params)
+
+    def _ask(self, method: str, batch: Array, params: Array) -> Any:
+        answers = [getattr(self.inner, method)(*piece) for piece in self._pieces(batch, params)]
+        return tuple(map(np.concatenate, zip(*answers, strict=True)))
+
+
+@dataclass(frozen=True)
+class Prints:
+    """A function as a fingerprinter."""
+
+    function: Callable[[Array], Fingerprints]
+    cost: Cost
+
+    def __call__(self, batch: Array) -> Fingerprints:
+        return self.function(batch)
+
+
+@dataclass(frozen=True)
+class Extended:
+    """The parameters of `inner`, and then more columns that depend on them and on the resample.
+
+    The columns are predicted and verified as parameters are. Their guess is `rough`, or else `extra`, at the guess.
+    """
+
+    inner: Problem
+    extra: Extra
+    at_estimate: Array
+    """The further columns for the original data."""
+    extra_cost: Cost
+    rough: Extra | None = None
+
+    @property
+    def estimate(self) -> Array:
+        return np.concatenate([self.inner.estimate, self.at_estimate])
+
+    @property
+    def cost(self) -> Cost:
+        return _sum(self.inner.cost, self.extra_cost)
+
+    def refit(self, batch: Array, starts: Array) -> Fits:
+        fits = self.inner.refit(batch, starts[:, : len(self.inner.estimate)])
+        fitted = np.array([not status.startswith(FAILED) for status in fits.status])
+        params, evaluations = self._append(self.extra, batch, fits.params, fitted)
+        return replace(fits, params=params, evaluations=fits.evaluations + evaluations)
+
+    def fingerprinter(self, order: int | None) -> Fingerprinter | str:
+        found = self.inner.fingerprinter(order)
+        if isinstance(found, str):
+            return found
+
+        def fingerprint(batch: Array) -> Fingerprints:
+            prints = found(batch)
+            usable = np.isfinite(prints.guess.sum(axis=1))
+            usable[usable] = (self.inner.margins(prints.guess[usable]) > 0).all(axis=1)
+            guess, evaluations = self._append(self.rough or self.extra, batch, prints.guess, usable)
+            return replace(prints, guess=guess, evaluations=prints.evaluations + evaluations)
+
+        return Prints(fingerprint, _sum(found.cost, self.extra_cost))
+
+    def _append(self, extra: Extra, batch: Array, params: Array, rows: Any) -> tuple[Array, Indices]:
+        columns, evaluations = np.full((len(batch), len(self.at_estimate)), np.nan), np.zeros(len(batch), np.intp)
+        if rows.any():
+            columns[rows], evaluations[rows] = extra(batch[rows], params[rows])
+        return np.hstack([params, columns]), evaluations
+
+    def margins(self, params: Array) -> Array:
+        return self.inner.margins(params[:, : len(self.inner.estimate)])
+
+    def surface(self) -> str:
+        return "it needs more of each resample than its optimum"
+
+
+def _sum(a: Cost, b: Cost) -> Cost:
+    return Cost(a.nanoseconds + b.nanoseconds, a.compiled and b.compiled, a.overhead + b.overhead)

@@ -1,0 +1,189 @@
+"""`glmer`, and the fitted model that it returns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ...arrays import Array, dense
+from ...checks import warn, whole_number
+from ...engine.workers import one_blas_thread
+from ..base import Unsuited
+from ..capabilities import Effects, Simulator, add_normal_effects, n_normals
+from ..conditioning import Basis, full_rank_basis
+from ..mixed.design import MixedDesign, Predictors, from_formula, plain_response
+from ..mixed.layout import Layout
+from ..mixed.model import MixedModel
+from ..mixed.scaled import EffectScaling, Factor, Scaled, clusters_of
+from .families import LINKS, Compiled, Family, Pilot, binomial_response, check_counts
+from .rows import LOG, LOGIT, draw_counts
+from .separation import PURE, Screen
+
+_THROUGH_R = "r_bridge.glmer fits it through lme4."
+MOST_NODES = 100
+
+
+def glmer(
+    formula: str, data: Any, family: str = "binomial", *, link: str | None = None, n_agq: int = 1, weights: Any = None
+) -> "GeneralisedMixedModel":
+    """Fit a binomial or Poisson mixed model with one grouping factor, written as in lme4.
+
+    Parameters
+    ----------
+    formula
+        A binomial response is 0 or 1, logical, a factor whose second level is a success, `cbind(successes, failures)`,
+        or a proportion with the trials as `weights`.
+    data
+        A data frame. Rows with a missing value in a column that the formula uses are dropped.
+    family, link
+        `"binomial"` with `"logit"` (the default) or `"probit"`; or `"poisson"` with `"log"`.
+    n_agq
+        The nodes of adaptive Gauss-Hermite quadrature, for a single random effect. 1 is the Laplace approximation.
+    weights
+        A column's name, or a prior weight for each row.
+
+    Examples
+    --------
+    >>> import fingerprint_rs as fr
+    >>> fr.glmer("I(sad > 3) ~ sad_lag + (1 | subject)", fr.datasets.simulated_sadness()).params.index.tolist()
+    ['(Intercept)', 'sad_lag', 'var_(Intercept)|subject']
+    """
+    if not isinstance(family, str) or family not in LINKS:
+        advice = "Use lmer." if family == "gaussian" else f"If R knows it, {_THROUGH_R}"
+        raise ValueError(f"glmer has the families 'binomial' and 'poisson', not {family!r}. {advice}")
+    if link is not None and link not in LINKS[family]:
+        known = " and ".join(map(repr, LINKS[family]))
+        raise ValueError(f"glmer's {family} family has {known}, not the link {link!r}. If R knows it, {_THROUGH_R}")
+    design = from_formula(formula, data, weights, binomial_response if family == "binomial" else plain_response)
+    if len(groups := [each.name for each in design.predictors.groupings]) > 1:
+        raise ValueError(f"glmer takes one grouping factor, but the formula has {', '.join(groups)}. {_THROUGH_R}")
+    chosen = Compiled(family, link or next(iter(LINKS[family])), whole_number("n_agq", n_agq, 1))
+    return GeneralisedMixedModel(formula, design, chosen)
+
+
+class GeneralisedMixedModel(MixedModel):
+    """A fitted generalised linear mixed model. Its `loglik` has every constant, whatever `n_agq`."""
+
+    def __init__(self, label: str, design: MixedDesign, family: Family) -> None:
+        self._label, self._family, self._inverse_link = label.strip(), family, family.mean
+        _check(design, family)
+        with one_blas_thread():
+            scaling = _Scaling.of(design, family)
+            deviance = family.deviance(scaling.apply(design.predictors, design.response), scaling.layout)
+            trials = np.ones(len(design.response)) if design.trials is None else design.trials
+            constant = -2 * family.saturated_loglik(design.response, design.weights, trials)
+            way = "Laplace" if family.n_agq < 2 else f"{family.n_agq}-point quadrature"
+            title = f"Generalised mixed model ({family.name}, {family.link}, {way}): {self._label}"
+            self._fit(title, design, scaling, deviance, constant)
+
+    def _likelihood_twin(self, design: MixedDesign | None = None) -> MixedModel:
+        return self if design is None else GeneralisedMixedModel(self._label, design, self._family)
+
+    def _simulator(self) -> Simulator:
+        family, weights = self._family, self._design.weights
+        if family.name not in LINKS:
+            raise Unsuited(f"it cannot simulate the family {family.name}")
+        binomial = family.name == "binomial"
+        trials = weights if self._design.trials is None else self._design.trials
+        if binomial and (trials != np.round(trials)).any():
+            raise Unsuited("its weights are not whole numbers of trials")
+        if not binomial and (weights != 1).any():
+            raise Unsuited("a Poisson count with a prior weight has no distribution to simulate")
+        fixed = self._fixed_part(self._design.predictors)
+        respond = partial(_respond, family.mean, fixed, self._effects, dense(trials if binomial else []))
+        return Simulator(self.n_obs + n_normals(self._effects), respond)
+
+
+def _respond(
+    mean: Callable[[Array], Array], fixed: Array, effects: list[Effects], trials: Array, uniforms: Array
+) -> Array:
+    eta = np.tile(fixed, (len(uniforms), 1))
+    add_normal_effects(effects, eta, uniforms[:, len(fixed) :])
+    counts = draw_counts(dense(uniforms[:, : len(fixed)]), dense(mean(eta)), trials)
+    return counts / np.maximum(trials, 1) if len(trials) else counts
+
+
+def _check(design: MixedDesign, family: Family) -> None:
+    y, name, index = design.response, design.response_name, design.data.index
+    if family.n_agq > 1 and sum(len(each.effect_names) for each in design.predictors.groupings) > 1:
+        raise ValueError("n_agq above 1 needs a single random effect, such as (1 | group).")
+    if family.n_agq > MOST_NODES:
+        raise ValueError(f"n_agq can be at most {MOST_NODES}.")
+    if family.name == "poisson":
+        check_counts(y, f"The response {name}", index)
+    if family.name == "binomial":
+        if (bad := (y < 0) | (y > 1)).any():
+            raise ValueError(
+                f"The response {name} must lie from 0 to 1, but row {index[bad.argmax()]} has {y[bad.argmax()]:g}. "
+                "Write counts as cbind(successes, failures)."
+            )
+        successes = (y * design.weights)[(y > 0) & (y < 1)]
+        if design.trials is None and (np.abs(successes - np.round(successes)) > 1e-3).any():
+            warn(f"{name} times the weights is not a whole number of successes. Give the trials as weights.")
+    if np.ptp(y[design.weights > 0]) == 0:
+        raise ValueError(f"The response {name} is constant.")
+
+
+def screen_for(family: Family, data: Scaled, basis: Array) -> Screen | None:
+    """None unless the mean reaches the end of its range only at infinity, so that separation is possible."""
+    if family.name == "binomial" and family.link in ("logit", "probit", "cloglog", "cauchit"):
+        return Screen(data, LOGIT, basis)
+    return (
+        Screen(data, LOG, basis)
+        if family.link == "log" and family.name != "binomial" and not family.has_sigma
+        else None
+    )
+
+
+@dataclass(frozen=True)
+class _Scaling:
+    """The pilot's linear predictor goes into the offset."""
+
+    fixed: Basis
+    pilot: Pilot
+    effects: EffectScaling
+    weights: Array
+    layout: Layout
+
+    @classmethod
+    def of(cls, design: MixedDesign, family: Family) -> "_Scaling":
+        predictors = design.predictors
+        fixed, names = full_rank_basis(predictors.fixed, predictors.fixed_names)
+        x, y = fixed(predictors.fixed), design.response
+        factors = tuple(Factor(each.codes, each.effects) for each in predictors.groupings)
+        plain = Scaled(x, y, predictors.offset, design.weights, factors, clusters_of(predictors))
+        _refuse_separation(screen_for(family, plain, fixed.to_original), predictors.fixed[:, fixed.kept], names)
+        pilot = family.pilot(x, y, design.weights, predictors.offset)
+        effects = EffectScaling.of(predictors.groupings, pilot.information)
+        layout = Layout(
+            fixed.to_original @ pilot.coefficients, fixed.to_original * pilot.reach, 1.0, effects.to_original,
+            effects.blocks, family.has_sigma, beta_searched=family.n_agq > 0,
+        )  # fmt: skip
+        return cls(fixed, pilot, effects, design.weights, layout)
+
+    @property
+    def kept(self) -> list[int]:
+        return self.fixed.kept
+
+    def response_map(self, predictors: Predictors) -> tuple[Array, Array]:
+        return np.zeros(1), np.ones(1)
+
+    def apply(self, predictors: Predictors, response: Array) -> Scaled:
+        x = self.fixed(predictors.fixed)
+        offset, factors = predictors.offset + x @ self.pilot.coefficients, self.effects.factors(predictors)
+        return Scaled(x * self.pilot.reach, response, offset, self.weights, factors, clusters_of(predictors))
+
+
+def _refuse_separation(screen: Screen | None, design: Array, names: list[str]) -> None:
+    fault = "" if screen is None else screen(np.ones((1, screen.data.n_clusters)), screen.data.y[None])[0][0]
+    if fault == PURE:
+        raise ValueError(f"The model has no finite optimum, because of {fault}.")
+    if screen is not None and fault:
+        pull = np.abs(screen.basis @ screen.original[1]) * np.ptp(design, axis=0)
+        culprits = ", ".join(np.array(names)[pull >= 0.5 * pull.max()])
+        raise ValueError(
+            f"The model has no finite optimum, because of {fault}. Leave out or merge the terms that cause it: "
+            f"{culprits}."
+        )

@@ -1,0 +1,79 @@
+"""From log det V and C = [X y]'V^-1 [X y] to the profiled deviance, beta and sigma.
+
+With C = LL', the residual sum of squares is L_yy^2, and up to a constant
+
+    deviance = log det V + dof log L_yy^2 + (for REML) log det C_xx.
+"""
+
+import math
+
+import numpy as np
+
+from ...arrays import Array, Mask
+from ...compiled import kernel
+from ...numerics import cholesky, cholesky_solve, mark_undetermined
+
+# A design column is absent from a resample if it keeps less than this share of its sum of squares.
+_ABSENT = 1e-10
+
+
+@kernel
+def profile(log_det: float, c: Array, absent: Mask, n_obs: float, basis: Array, reml: bool, out: Array) -> Array:
+    """Write (deviance, basis @ beta, sigma) to `out`, and return L."""
+    factor, rank = factorise(c, absent)
+    dof = n_obs - rank if reml else n_obs
+    out[0], out[-1] = profiled_deviance(log_det, factor, dof, reml), factor[-1, -1] / math.sqrt(dof)
+    fixed_effects(factor, basis, out[1:-1])
+    return factor
+
+
+@kernel
+def profiled_deviance(log_det: float, factor: Array, dof: float, reml: bool) -> float:
+    """-2 log-likelihood from C's Cholesky factor, in which a fixed effect that was dropped has a zero column."""
+    y = len(factor) - 1
+    if not factor[y, y] > 0.0:
+        return np.nan
+    total = log_det + dof * (1.0 + math.log(2.0 * math.pi * factor[y, y] ** 2 / dof))
+    for j in range(y if reml else 0):
+        if factor[j, j] > 0.0:
+            total += 2.0 * math.log(factor[j, j])
+    return total
+
+
+@kernel
+def absent_columns(c: Array, n_obs: float) -> Mask:
+    factor, _ = cholesky(c, _ABSENT * n_obs)
+    absent = np.empty(len(c) - 1, np.bool_)
+    for j in range(len(absent)):
+        absent[j] = factor[j, j] == 0.0
+    return absent
+
+
+@kernel
+def factorise(c: Array, absent: Mask) -> tuple[Array, int]:
+    """C's Cholesky factor with a zero column for each absent fixed effect, and the number of the others."""
+    y = len(absent)
+    for j in range(y):
+        if absent[j]:
+            c[j, j] = 0.0
+    factor, rank = cholesky(c, 0.0)
+    rank -= factor[y, y] > 0.0
+    if factor[y, y] ** 2 <= 1e-14 * c[y, y]:  # Only rounding error is left of the response.
+        factor[y, y] = 0.0
+    return factor, rank
+
+
+@kernel
+def fixed_effects(factor: Array, basis: Array, out: Array) -> None:
+    p = len(basis)
+    leading, right = np.empty((p, p)), np.zeros(p)
+    for i in range(p):
+        for j in range(p):
+            leading[i, j] = factor[i, j]
+            right[i] += factor[i, j] * factor[p, j]
+    beta = cholesky_solve(leading, right)
+    for i in range(p):
+        out[i] = 0.0
+        for j in range(p):
+            out[i] += basis[i, j] * beta[j]
+    mark_undetermined(leading, basis, out)

@@ -1,0 +1,153 @@
+"""Between the kernels' scaled quantities and the parameters that users see.
+
+Psi is the covariance of all factors' random effects, relative to sigma^2, as one block-diagonal matrix. A *state* is a
+row of (the change in the user's beta, Psi's free entries, sigma, deviance). A *point* is what a search moves: the
+kernels' beta unless that is profiled out, and then theta, the free entries of Psi's Cholesky factor.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ...arrays import Array, Indices, dense
+from ..scales import Covariances
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Kernels work on orthogonal columns, and on what a fit without random effects leaves."""
+
+    beta_origin: Array
+    """The coefficients of that fit."""
+    beta_basis: Array
+    """From the kernels' fixed effects to changes in the user's."""
+    unit: float
+    """The user's sigma where the kernels' is 1."""
+    effect_basis: Array
+    """T, block diagonal, such that the user's Psi is T Psi T'."""
+    blocks: tuple[int, ...]
+    """The sizes of the independent blocks of random effects."""
+    has_sigma: bool = True
+    beta_searched: bool = False
+
+    @property
+    def n_fixed(self) -> int:
+        return len(self.beta_origin)
+
+    @property
+    def n_searched(self) -> int:
+        """The number of fixed effects in a point."""
+        return self.n_fixed if self.beta_searched else 0
+
+    @cached_property
+    def spans(self) -> list[range]:
+        ends = np.cumsum(self.blocks, dtype=np.intp).tolist()
+        return [range(end - size, end) for size, end in zip(self.blocks, ends, strict=True)]
+
+    @cached_property
+    def entries(self) -> Indices:
+        """The (row, column) of each free entry of Psi: each block's lower triangle by columns."""
+        pairs = [(a, b) for span in self.spans for b in span for a in span if a >= b]
+        return np.array(pairs, dtype=np.intp).reshape(-1, 2)
+
+    def names(self, fixed: list[str], effects: list[str], groups: list[str]) -> list[str]:
+        """`groups` names the factor of each of the `effects`."""
+        components = [
+            (f"var_{effects[a]}" if a == b else f"cov_{effects[a]}.{effects[b]}") + f"|{groups[a]}"
+            for a, b in self.entries
+        ]
+        return [*fixed, *components, *["sigma"] * self.has_sigma]
+
+    def covariances(self) -> Covariances:
+        entries = list(enumerate(self.entries.tolist(), self.n_fixed))
+        variances = {a: position for position, (a, b) in entries if a == b}
+        pairs = tuple((position, variances[a], variances[b]) for position, (a, b) in entries if a != b)
+        return Covariances(tuple(variances.values()), pairs)
+
+    def matrices(self, packed: Array) -> Array:
+        """Rows of free entries as symmetric matrices."""
+        a, b = self.entries.T
+        full = np.zeros((len(packed), *self.effect_basis.shape))
+        full[:, a, b] = full[:, b, a] = packed
+        return full
+
+    def packed(self, matrices: Array) -> Array:
+        return matrices[:, self.entries[:, 0], self.entries[:, 1]]
+
+    def roots(self, points: Array) -> Array:
+        """Each point's lower triangular factor of Psi."""
+        roots = np.zeros((len(points), *self.effect_basis.shape))
+        roots[:, self.entries[:, 0], self.entries[:, 1]] = points[:, self.n_searched :]
+        return roots
+
+    def squares(self, points: Array) -> Array:
+        """Each point's Psi."""
+        roots = self.roots(points)
+        return roots @ roots.transpose(0, 2, 1)
+
+    def params(self, states: Array) -> Array:
+        p, sigma = self.n_fixed, states[:, -2:-1] * self.unit
+        components = combine(states[:, p:-2], self._to_user) * sigma**2
+        return np.hstack([self.beta_origin + states[:, :p], components, sigma[:, : int(self.has_sigma)]])
+
+    def states(self, params: Array) -> Array:
+        """The deviance is left NaN, and an undetermined fixed effect is put at its origin."""
+        p, sigma = self.n_fixed, params[:, -1:] if self.has_sigma else np.ones((len(params), 1))
+        psi = combine(params[:, p : p + len(self.entries)] / sigma**2, self._to_kernel)
+        return np.hstack([np.nan_to_num(params[:, :p] - self.beta_origin), psi, sigma / self.unit, sigma * np.nan])
+
+    def points(self, states: Array) -> Array:
+        beta = combine(states[:, : self.n_fixed], self.inverse_beta_basis.T[:, : self.n_searched])
+        return np.hstack([beta, self.packed(lower_roots(self.matrices(states[:, self.n_fixed : -2])))])
+
+    def least_eigenvalues(self, states: Array) -> Array:
+        """One column for each block of Psi."""
+        psi = self.matrices(np.nan_to_num(states[:, self.n_fixed : -2]))
+        least = np.empty((len(psi), len(self.blocks)))
+        for column, span in enumerate(self.spans):
+            block = psi[:, span.start : span.stop, span.start : span.stop]
+            if len(span) > 2:
+                least[:, column] = np.linalg.eigvalsh(block)[:, 0]
+            else:  # The closed form is many times quicker.
+                first, last = block[:, 0, 0], block[:, -1, -1]
+                least[:, column] = (first + last) / 2 - np.hypot((first - last) / 2, block[:, 0, 1:].sum(axis=1))
+        return least
+
+    @cached_property
+    def inverse_beta_basis(self) -> Array:
+        return dense(np.linalg.inv(self.beta_basis))
+
+    @cached_property
+    def inverse_effect_basis(self) -> Array:
+        return dense(np.linalg.inv(self.effect_basis))
+
+    @cached_property
+    def _to_user(self) -> Array:
+        return self.congruence(self.effect_basis)
+
+    @cached_property
+    def _to_kernel(self) -> Array:
+        return self.congruence(self.inverse_effect_basis)
+
+    def congruence(self, basis: Array) -> Array:
+        """The linear map from the free entries of a matrix to those of basis @ matrix @ basis.T."""
+        return self.packed(basis @ self.matrices(np.eye(len(self.entries))) @ basis.T)
+
+
+def combine(rows: Array, linear: Array) -> Array:
+    """rows @ linear, summed in an order that does not depend on the other rows."""
+    total = np.zeros((linear.shape[1], len(rows)))
+    for column, coefficients in zip(rows.T, linear, strict=True):
+        total += coefficients[:, None] * column
+    return dense(total.T)
+
+
+def lower_roots(matrices: Array) -> Array:
+    """The Cholesky factors of positive semi-definite matrices, with a zero column for each vanishing pivot."""
+    rest, roots = matrices.copy(), np.zeros_like(matrices)
+    for j in range(matrices.shape[1]):
+        pivot = np.where(rest[:, j, j] > 1e-14 * np.abs(matrices[:, j, j]), rest[:, j, j], np.inf)
+        roots[:, j:, j] = rest[:, j:, j] / np.sqrt(pivot)[:, None]
+        rest -= roots[:, :, j, None] * roots[:, None, :, j]
+    return roots

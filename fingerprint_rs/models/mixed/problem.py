@@ -1,0 +1,207 @@
+"""A mixed model as the engine sees it: refitted to weights over clusters, to new responses, or to other rows."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from ...arrays import Array, Indices
+from ...engine.optimisers import lockstep
+from ...engine.protocol import Cost, Evaluate, Fingerprinter, Fingerprints, Fits, Surface, joined
+from .deviance import Bound, Deviance
+from .scaled import Scaled
+from .search import Search, halved
+from .surface import theta_surface
+
+_LOCKSTEP = 1.5e6  # Nanoseconds of NumPy for the searches of one batch.
+
+
+@dataclass(frozen=True)
+class MixedProblem:
+    """Batches hold weights. A weight of 2 on a cluster stands for two independent copies of it."""
+
+    search: Search
+    constant: float
+    """What scaling the data took from the deviance."""
+
+    @property
+    def deviance(self) -> Deviance:
+        return self.search.deviance
+
+    @cached_property
+    def estimate(self) -> Array:
+        return self.search.layout.params(self.search.centre[None])[0]
+
+    @property
+    def reading(self) -> float:
+        """Nanoseconds to draw a resample and make its deviance ready."""
+        return 0.0
+
+    @property
+    def cost(self) -> Cost:
+        each = self.deviance.cost
+        overhead = 0 if self.deviance.n_evaluations < 6 else _LOCKSTEP
+        return Cost(self.reading + self.deviance.n_evaluations * each.nanoseconds, each.compiled, overhead)
+
+    def parts(self, batch: Array) -> Iterator[tuple[slice, Bound]]:
+        """The deviance of each stretch of the batch."""
+        yield slice(None), self.deviance.weighted(batch)
+
+    def refit(self, batch: Array, starts: Array) -> Fits:
+        layout, fits = self.search.layout, []
+        for rows, bound in self.parts(batch):
+            states, status, evaluations = self.search.optima(bound, layout.states(starts[rows]))
+            fits.append(Fits(layout.params(states), status, evaluations.astype(np.int64), np.zeros(len(states), bool)))
+        return joined(fits)
+
+    def fingerprinter(self, order: int | None) -> Fingerprinter | str:
+        found = self.deviance.fingerprinter(self.search.centre, order)
+        return found if isinstance(found, str) else _Screened(found, self.deviance)
+
+    def surface(self) -> Surface:
+        return theta_surface(self.search.layout, self.search.centre, self.deviance.cost, self._bind)
+
+    def _bind(self, batch: Array) -> Evaluate:
+        bounds = [bound for _, bound in self.parts(batch)]
+
+        def one(bound: Bound, rows: Indices, points: Array) -> Array:
+            values = bound.evaluate(rows, points)
+            return np.column_stack([np.where(bound.faults[rows] == "", values.deviance, np.nan), values.profiled])
+
+        def evaluate(rows: Indices, points: Array) -> Array:
+            if len(bounds) == 1:
+                return one(bounds[0], rows, points)
+            return np.vstack([one(bounds[row], 0 * rows[:1], at[None]) for row, at in zip(rows, points, strict=True)])
+
+        return evaluate
+
+    def margins(self, params: Array) -> Array:
+        """The least eigenvalue of each block of Psi."""
+        return self.search.layout.least_eigenvalues(self.search.layout.states(params))
+
+    def logliks(self, batch: Array, params: Array) -> tuple[Array, Indices]:
+        points = self.search.layout.points(self.search.layout.states(params))
+        found = self._bind(batch)(np.arange(len(batch)), points)
+        return -(found[:, 0] + self.constant) / 2, np.ones(len(batch), dtype=np.intp)
+
+    def covariances(self, batch: Array, params: Array) -> tuple[Array, Indices]:
+        """Of the fixed effects alone, as lme4 gives them. A variance's standard error would mislead."""
+        layout, p = self.search.layout, self.search.layout.n_fixed
+        points = layout.points(layout.states(params))
+        inner, evaluations = np.full((len(batch), p, p), np.nan), np.ones(len(batch), dtype=np.intp)
+        for rows, bound in self.parts(batch):
+            if layout.beta_searched:
+                for row, (place, point) in enumerate(zip(np.arange(len(batch))[rows], points[rows], strict=True)):
+                    inner[place], evaluations[place] = self._inverse_hessian(bound, row, point)
+            else:
+                values = bound.evaluate(np.arange(len(points[rows])), points[rows])
+                assert values.factor is not None
+                inner[rows] = _inverses(values.factor) * values.profiled[:, -1, None, None] ** 2
+        covariances = np.full((len(batch), params.shape[1], params.shape[1]), np.nan)
+        covariances[:, :p, :p] = layout.beta_basis @ inner @ layout.beta_basis.T
+        return covariances, evaluations
+
+    def _inverse_hessian(self, bound: Bound, row: int, point: Array) -> tuple[Array, int]:
+        basis = self.search.basis
+        hessian, evaluations = self.search.hessian(bound, row, point, basis, 0.1 if self.deviance.precision else 0.01)
+        fixed = basis[: self.search.layout.n_fixed]
+        if not np.isfinite(hessian).all():
+            return fixed @ fixed.T * np.nan, evaluations
+        return fixed @ np.linalg.pinv(hessian, 1e-7, hermitian=True) @ fixed.T, evaluations
+
+
+def _inverses(factors: Array) -> Array:
+    """(LL')^-1 for each L, without the rows and columns where L's diagonal is zero."""
+    absent = ~(np.einsum("nii->ni", factors) > 0)
+    lower = np.where(absent[:, :, None], np.eye(absent.shape[1]), np.nan_to_num(factors))
+    inverse = np.linalg.inv(lower) * ~absent[:, :, None]
+    return inverse.transpose(0, 2, 1) @ inverse
+
+
+@dataclass(frozen=True)
+class _Screened:
+    inner: Fingerprinter
+    deviance: Deviance
+
+    @property
+    def cost(self) -> Cost:
+        return self.inner.cost
+
+    def __call__(self, batch: Array) -> Fingerprints:
+        prints = self.inner(batch)
+        prints.guess[~self.deviance.regular(batch)] = np.nan
+        return prints
+
+
+@dataclass(frozen=True)
+class _Unweighted(MixedProblem):
+    def fingerprinter(self, order: int | None) -> Fingerprinter | str:
+        if self.reading > self.deviance.n_evaluations * self.deviance.cost.nanoseconds:
+            return "making a new data set costs as much as refitting to it"
+        return _Gradients(self)
+
+
+@dataclass(frozen=True)
+class ResponseProblem(_Unweighted):
+    """Batches hold responses, which (y - centre) * gain takes to the kernels' scale."""
+
+    centre: Array
+    gain: Array
+
+    @property
+    def reading(self) -> float:
+        data = self.deviance.data
+        return len(data.y) * (30.0 + (data.x.shape[1] + len(self.search.layout.effect_basis) + 1) ** 2)
+
+    def parts(self, batch: Array) -> Iterator[tuple[slice, Bound]]:
+        yield slice(None), self.deviance.responding((batch - self.centre) * self.gain)
+
+
+@dataclass(frozen=True)
+class RebuiltProblem(_Unweighted):
+    """Each row of a batch stands for a data set of its own."""
+
+    build: Callable[[Array], Scaled]
+
+    @property
+    def reading(self) -> float:
+        return 1e6 + 200.0 * len(self.deviance.data.y)
+
+    @property
+    def cost(self) -> Cost:
+        return Cost(super().cost.nanoseconds, compiled=False)
+
+    def parts(self, batch: Array) -> Iterator[tuple[slice, Bound]]:
+        for row, resample in enumerate(batch):
+            yield slice(row, row + 1), self.deviance.on(self.build(resample)).unchanged()
+
+
+@dataclass(frozen=True)
+class _Gradients:
+    """The fingerprint is the deviance's gradient at the original optimum, and what is profiled out there."""
+
+    problem: MixedProblem
+
+    @property
+    def cost(self) -> Cost:
+        whole = self.problem.cost
+        return replace(whole, nanoseconds=(whole.nanoseconds + 4 * self.problem.reading) / 5, overhead=0)
+
+    def __call__(self, batch: Array) -> Fingerprints:
+        return joined([self._of(bound) for _, bound in self.problem.parts(batch)])
+
+    def _of(self, bound: Bound) -> Fingerprints:
+        search, layout, n = self.problem.search, self.problem.search.layout, len(bound.faults)
+        rows, points = np.arange(n), np.tile(search.clear_of_zero(search.centre[None]), (n, 1))
+        values, gradient, profiled = halved(bound, rows, points)
+        forward, p = search.deviance.precision and replace(search.deviance.precision, central=False), layout.n_searched
+        slopes, spent = lockstep.slopes(partial(halved, bound), rows, points, values, gradient, search.basis, forward)
+        steps = -np.einsum("jk,nk->nj", search.basis, slopes)
+        beta = profiled[:, :-1] + steps[:, :p] @ layout.beta_basis.T[:p]
+        guess = layout.params(
+            np.column_stack([beta, layout.packed(layout.squares(points + steps)), profiled[:, -1], values])
+        )
+        guess[(bound.faults != "") | (False if bound.remarks is None else bound.remarks != "")] = np.nan
+        varying = profiled[:, p : layout.n_fixed + layout.has_sigma]
+        return Fingerprints(np.hstack([slopes, varying]), guess, np.zeros(n), np.full(n, 1 + spent, dtype=np.int64))
