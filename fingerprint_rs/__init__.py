@@ -15,19 +15,43 @@ from .models.likelihood.model import mle
 from .models.lmm.model import lmer
 from .models.statistic import statistic
 from .resampling import bootstrap
-from .result import BootstrapResult
+from .result import BootstrapResult, load
+from .schemes.case import Stratified
+from .schemes.responses import Parametric, Wild
+from .schemes.rows import MovingBlock
+from .tables import read_table
+from .tools.cross_validation import cross_validate
+from .tools.effective_df import effective_df
+from .tools.jackknife import jackknife
+from .tools.likelihood_ratio import likelihood_ratio_test
+from .tools.permutation import permutation_test
+from .tools.population import population
+from .tools.prediction_error import prediction_error
 
 __all__ = [
     "LSSVM",
     "Auto",
     "BootstrapResult",
+    "MovingBlock",
+    "Parametric",
     "Published",
+    "Stratified",
+    "Wild",
     "bootstrap",
+    "cross_validate",
     "datasets",
+    "effective_df",
     "gev",
     "glmer",
+    "jackknife",
+    "likelihood_ratio_test",
     "lmer",
+    "load",
     "mle",
+    "permutation_test",
+    "population",
+    "prediction_error",
+    "read_table",
     "reproduce",
     "statistic",
 ]

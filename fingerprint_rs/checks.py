@@ -2,6 +2,7 @@
 
 import difflib
 import numbers
+import os
 import sys
 import warnings
 from collections.abc import Collection, Iterable
@@ -9,16 +10,16 @@ from pathlib import Path
 from types import FrameType
 from typing import Any
 
-_PACKAGE = str(Path(__file__).parent)
+_PACKAGES = tuple(str(Path(__file__).parents[1] / name) + os.sep for name in ("fingerprint_rs", "r_bridge"))
 
 
-def warn(message: str) -> None:
-    """Issue a UserWarning, attributed to the nearest caller outside this package."""
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Issue a warning, attributed to the nearest caller outside this package."""
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGES):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, UserWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 def suggestion(name: Any, known: Iterable[Any]) -> str:

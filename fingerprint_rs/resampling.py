@@ -1,36 +1,47 @@
 """Internal home of `bootstrap`, which checks its arguments and joins a model, a scheme and a method."""
 
-import secrets
+import os
+import tempfile
+import warnings
 from collections.abc import Callable, Mapping
+from concurrent.futures import BrokenExecutor
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from .checks import choice, proportion, whole_number
+from . import checkpoints
+from .checks import proportion
 from .engine import methods
-from .engine.workers import Workers, one_blas_thread
+from .engine.journal import Journal
+from .engine.protocol import Problem
+from .engine.workers import one_blas_thread
 from .inference.statistics import Statistics
-from .models import from_statsmodels
+from .live import Live
 from .models.base import Model
 from .result import BootstrapResult
-from .schemes import case, parametric
-
-SCHEMES = {"case": case.plan, "parametric": parametric.plan}
+from .saving import Account
+from .schemes import case, choice
+from .schemes.plan import Plan, Scheme
+from .settings import Settings, read_model, read_resamples
 
 
 def bootstrap(
     model: Any,
     n_resamples: int = 2000,
     *,
-    scheme: str = "case",
+    scheme: Any = "case",
     method: Any = "auto",
     level: float = 0.95,
     derived: Callable[[pd.DataFrame], Mapping[str, Any]] | None = None,
     rng: Any = None,
     counts: Any = None,
     n_jobs: int | None = None,
+    executor: Any = None,
     progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> BootstrapResult:
     """Bootstrap a fitted model.
 
@@ -41,7 +52,9 @@ def bootstrap(
     n_resamples
         How many resamples to draw. With `counts`, its rows decide instead.
     scheme
-        `"case"` draws the model's units with replacement. `"parametric"` simulates responses from the fit.
+        `"case"` draws the model's units with replacement. `"parametric"` simulates responses from the fit. There
+        are also `"residual"`, `"semiparametric"`, `"wild"`, `"bayesian"`, `"two-stage"`, `"moving-block"` and
+        `"exhaustive"`. `Stratified`, `MovingBlock`, `Wild` and `Parametric` take options.
     method
         `"auto"` predicts most optima and refits those that matter, until each endpoint is within 0.01 bootstrap SD of
         what refitting everything gives. `"refit"` optimises every resample. `"naive"`, `"original"` and `"F<g>P<p>"`
@@ -55,9 +68,14 @@ def bootstrap(
     counts
         Resamples x units multiplicities, in the order of `model.units`, to use in place of random draws.
     n_jobs
-        The number of threads for compiled models. None or -1 uses every core. Results do not depend on it.
+        Threads for a compiled model, by default one for each core; or processes for any other, by default none. -1 is
+        every core. Results do not depend on it.
+    executor
+        A Dask client or a `concurrent.futures` executor, in place of `n_jobs`.
     progress
-        Whether to show a progress bar. By default, only for a long run in a terminal.
+        Whether to show a progress bar. By default, only for a long run in a terminal or notebook.
+    checkpoint
+        A file that keeps the work as it is done. The same call then resumes, or adds resamples to a finished run.
 
     Examples
     --------
@@ -67,45 +85,76 @@ def bootstrap(
     >>> fr.bootstrap(model, derived=icc, rng=1).confint().index.tolist()
     ['(Intercept)', 'sad_lag', 'var_(Intercept)|subject', 'sigma', 'icc']
     """
-    model = _as_model(model)
-    n_resamples = whole_number("n_resamples", n_resamples, 1)
-    level = proportion("level", level)
-    make_plan = SCHEMES[choice("scheme", scheme, SCHEMES)]
-    chosen = methods.resolve(method)
-    workers = Workers(None if n_jobs in (None, -1) else whole_number("n_jobs", n_jobs, 1), progress)
-    statistics = Statistics(model.params, model._covariances, derived)
-    if counts is not None and scheme != "case":
-        raise ValueError(f"counts says how often each unit is drawn, so it cannot be used with scheme={scheme!r}.")
-
+    model, n_resamples, scheme = read_model(model), read_resamples(n_resamples), choice.resolve(scheme)
     # With given counts the seed only picks the audit, and a fixed one makes the result reproducible.
-    seed = 0 if rng is None and counts is not None else _seed(rng)
-    for_draws, for_method = np.random.SeedSequence(seed).spawn(2)
-    key = for_draws.generate_state(1, np.uint64)[0]
-    with one_blas_thread():
-        plan = make_plan(model, n_resamples, key) if counts is None else case.plan_from_counts(model, counts)
-        job = methods.Job(plan.problem, plan.draws, workers, np.random.default_rng(for_method), plan.materialise)
-        run = chosen.start(job)
-    heading = [
-        model._title,
-        model._sample.describe(),
-        f"{scheme.capitalize()} bootstrap, {plan.draws.n_resamples:,} resamples, method {chosen.label}, "
-        + (f"seed {seed}" if counts is None else "from given counts"),
-    ]
-    return BootstrapResult(run, statistics, level, seed, heading, plan.draws_units)
+    settings = Settings.of(method, 0 if rng is None and counts is not None else rng, n_jobs, executor, progress)
+    if counts is not None and scheme.name != "case":
+        raise ValueError(f"counts says how often each unit is drawn, so it cannot be used with scheme={scheme.name!r}.")
+    statistics = Statistics(model.params, model._covariances, derived)
+    job = _Job(model, scheme, counts, statistics, proportion("level", level), settings)
+    if checkpoint is None:
+        return job.run(Journal([]), n_resamples)
+    file = checkpoints.Checkpoint(Path(checkpoint))
+    with warnings.catch_warnings(action="ignore"):
+        job.plan(1)  # Refuse a scheme that does not suit before a file is begun for it.
+    seed, earlier = file.resume(job.identity(), settings.seed, rng is not None)
+    return replace(job, settings=replace(settings, seed=seed), file=file).run(Journal(earlier, file.keep), n_resamples)
 
 
-def _as_model(model: Any) -> Model:
-    if from_statsmodels.is_result(model):
-        return from_statsmodels.adapt(model)
-    if not isinstance(model, Model):
-        raise TypeError(f"bootstrap needs a fitted model, such as lmer() returns, not {type(model).__name__}.")
-    return model
+@dataclass(frozen=True)
+class _Job:
+    model: Model
+    scheme: Scheme
+    counts: Any
+    statistics: Statistics
+    level: float
+    settings: Settings
+    file: checkpoints.Checkpoint | None = None
 
+    def identity(self) -> dict[str, Any]:
+        return checkpoints.identity(self.model, self.scheme, self.settings.method, self.counts)
 
-def _seed(rng: Any) -> int:
-    """The one place where `rng` becomes a seed. A chosen one has 53 bits, so that R and JSON hold it exactly."""
-    if rng is None:
-        return secrets.randbits(53)
-    if isinstance(rng, np.random.Generator | np.random.BitGenerator | np.random.SeedSequence):
-        return int(np.random.default_rng(rng).integers(2**53))
-    return whole_number("rng, unless it is a NumPy Generator,", rng, 0)
+    def plan(self, n_resamples: int) -> tuple[Plan, Problem]:
+        model, key = self.model, self.settings.key
+        with choice.refusing(f'scheme="{self.scheme.name}"'), one_blas_thread():
+            given = self.counts is not None
+            plan = (
+                case.plan_from_counts(model, self.counts, key) if given else self.scheme.plan(model, n_resamples, key)
+            )
+            return plan, plan.pose(model)
+
+    def run(self, journal: Journal, n_resamples: int) -> BootstrapResult:
+        plan, problem = self.plan(n_resamples)
+        random = self.counts is None and plan.probabilities is None
+        settings = replace(self.settings, workers=replace(self.settings.workers, journal=journal))
+        if plan.probabilities is not None:
+            settings = replace(settings, method=methods.Refit())
+        source = f", seed {settings.seed}" if random else ", from given counts" * (self.counts is not None)
+        heading = [
+            self.model._title,
+            self.model._sample.describe(),
+            f"{self.scheme.name.capitalize()} bootstrap, {plan.draws.n_resamples:,} resamples, "
+            f"method {settings.method.label}{source}",
+        ]
+        try:
+            live = Live(
+                settings.start(problem, plan.draws, plan.materialise), self.statistics, plan, settings, self.model
+            )
+            rerun = partial(self._extend, journal) if random else None
+            return BootstrapResult(live, Account(self.level, settings.seed, heading, {}), rerun)
+        except (KeyboardInterrupt, BrokenExecutor) as error:
+            if journal.entries:
+                path = self._rescue(journal)
+                error.add_note(f"The work so far is kept. To go on, repeat the call with checkpoint={str(path)!r}.")
+            raise
+
+    def _extend(self, journal: Journal, n_resamples: int) -> BootstrapResult:
+        return self.run(Journal(journal.entries, journal.keep), read_resamples(n_resamples))
+
+    def _rescue(self, journal: Journal) -> Path:
+        if self.file is not None and not self.file.failed:
+            return self.file.path
+        file = checkpoints.Checkpoint(Path(tempfile.mkdtemp(prefix="fingerprint-rs-"), "checkpoint"))
+        file.resume(self.identity(), self.settings.seed, seed_given=True)
+        file.keep(*journal.entries)
+        return file.path

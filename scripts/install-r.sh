@@ -1,9 +1,10 @@
 #!/bin/sh
 # Makes sure that R and the packages that the tests compare against are present.
 set -eu
-packages="lme4 evd boot jsonlite lintr mlmRev"
+packages="lme4 evd boot generics jsonlite lintr mlmRev pbkrtest reticulate testthat"
 
-if command -v Rscript >/dev/null &&
+# rpy2 is built against R, which takes its headers and a compiler.
+if command -v Rscript >/dev/null && command -v "$(R CMD config CC 2>/dev/null | cut -d" " -f1)" >/dev/null &&
     Rscript -e 'quit(status = !all(nzchar(sapply(commandArgs(TRUE), \(p) system.file(package = p)))))' $packages; then
     exit 0
 fi
@@ -15,7 +16,7 @@ if ! command -v apt-get >/dev/null; then
     exit 1
 fi
 
-debs="r-base-core $(printf 'r-cran-%s ' $packages | tr '[:upper:]' '[:lower:]')"
+debs="r-base-core r-base-dev libffi-dev $(printf 'r-cran-%s ' $packages | tr '[:upper:]' '[:lower:]')"
 echo "The tests compare against R. Installing with apt: $debs"
 sudo=""
 [ "$(id -u)" -eq 0 ] || sudo="sudo"

@@ -65,11 +65,11 @@ def assert_agree(boot, expected, tolerance=0.005):
     errors = ((ours - expected[ours.columns]).abs() / boot.replicates.std()).max(axis=1, skipna=False)
     differing = ~(errors < tolerance)
     if differing.any():
-        criteria = -2 * boot._run.problem.logliks(drawn(boot, len(ours)), ours.to_numpy())[0]
+        criteria = -2 * boot._replicates.run.problem.logliks(drawn(boot, len(ours)), ours.to_numpy())[0]
         assert (criteria < expected["criterion"] - 1e-3)[differing].all()
         assert differing.mean() < 0.3
 
 
 def drawn(boot, n):
     """The first n resamples as the engine saw them."""
-    return boot._run.draws.take(np.arange(n))
+    return boot._replicates.run.draws.take(np.arange(n))

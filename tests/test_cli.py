@@ -11,6 +11,7 @@ from click.testing import CliRunner
 from helpers import clustered
 
 import fingerprint_rs as fr
+from fingerprint_rs import cli
 from fingerprint_rs.cli import main
 
 FORMULA = "y ~ x + (x | g)"
@@ -80,11 +81,10 @@ def test_labels_that_differ_as_text_are_different_clusters(run):
         (CSV, "y ~ xx + (1 | g)", "Did you mean 'x'"),
         (CSV + "1,oops,2\n", FORMULA, f"line {len(DATA) + 2} has 'oops'"),
         (CSV + "1,2\n", FORMULA, "2 fields"),
-        (CSV.encode() + "é,1,2\n".encode("cp1252"), FORMULA, "not UTF-8"),
-        (DATA.assign(x="01/02/2024").to_csv(), FORMULA, "YYYY-MM-DD"),
+        (DATA.assign(x="01/02/2024").to_csv(), FORMULA, "--date-format"),
         ("", FORMULA, "no rows"),
     ],
-    ids=["column", "stray text", "short row", "code page", "date", "empty"],
+    ids=["column", "stray text", "short row", "date", "empty"],
 )
 def test_a_mistake_is_one_line(run, content, formula, message):
     result = run(content, formula=formula)
@@ -101,3 +101,53 @@ def test_gev_with_a_return_level(tmp_path):
     model = fr.gev("wind ~ date", data, clusters="year")
     boot = fr.bootstrap(model, derived=model.return_levels(50, {"date": pd.Timestamp("2000")}), rng=1)
     np.testing.assert_allclose(pd.read_csv(io.StringIO(result.stdout))[["lower", "upper"]], boot.confint())
+
+
+def table_of(result):
+    assert result.exit_code == 0, result.stderr
+    return pd.read_csv(io.StringIO(result.stdout), index_col=0)
+
+
+@pytest.mark.parametrize(
+    ("options", "scheme", "interval"),
+    [
+        (["--scheme", "residual", "--interval", "studentized"], "residual", {"method": "studentized"}),
+        (["--strata", "side", "--interval", "BCa"], fr.Stratified(DATA["g"] % 2), {"method": "bca"}),
+        (["--scheme", "two-stage", "--alternative", "less"], "two-stage", {"alternative": "less"}),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:There is no")
+def test_schemes_and_intervals(run, options, scheme, interval):
+    result = run(DATA.assign(side=DATA["g"] % 2).to_csv(), *options, "--format", "csv")
+    expected = fr.bootstrap(fr.lmer(FORMULA, DATA), 50, scheme=scheme, rng=1).confint(**interval)
+    np.testing.assert_allclose(table_of(result)[["lower", "upper"]], expected)
+
+
+def test_a_likelihood_ratio_test(run):
+    expected = fr.likelihood_ratio_test(fr.lmer(FORMULA, DATA), "y ~ x + (1 | g)", 50, rng=1)
+    (found,) = json.loads(run(CSV, "--null", "y ~ x + (1 | g)", "--format", "json").stdout)["tests"]
+    assert (found["statistic"], found["pvalue"]) == pytest.approx((expected.statistic, expected.pvalue))
+
+
+def test_glmer_from_standard_input():
+    data = clustered(40).assign(n=lambda d: np.exp(d["y"] / 4).round(), w=lambda d: 1 + d.index % 2)
+    options = ["--family", "poisson", "--weights", "w", "-B", "30", "--seed", "1", "--format", "csv"]
+    result = CliRunner().invoke(main, ["glmer", "-", "n ~ x + (1 | g)", *options], input=data.to_csv())
+    expected = fr.bootstrap(fr.glmer("n ~ x + (1 | g)", data, "poisson", weights="w"), 30, rng=1).confint()
+    np.testing.assert_allclose(table_of(result)[["lower", "upper"]], expected)
+
+
+def test_save_show_and_plot(run, tmp_path):
+    saved, picture = str(tmp_path / "result.npz"), tmp_path / "picture.png"
+    first = run(CSV, "--interval", "bca", "--save", saved, "--plot", str(picture))
+    assert picture.read_bytes().startswith(b"\x89PNG")
+    assert CliRunner().invoke(main, ["show", saved, "--interval", "bca"]).stdout == first.stdout
+    for options in (["--save", str(tmp_path / "table.csv")], ["--plot", "a.txt"], ["--save", str(tmp_path / "no/a")]):
+        assert run(CSV, *options).exit_code == 2
+    assert (tmp_path / "table.csv").read_text() == CSV
+
+
+def test_names_cannot_become_formulas(run):
+    result = run(DATA.rename(columns={"x": "=cmd"}).to_csv(), "--format", "csv", formula="y ~ 0 + `=cmd` + (1 | g)")
+    assert not table_of(result).index.str.startswith("=").any()
+    assert cli.output._inert("@SUM(A1)") == "'@SUM(A1)"

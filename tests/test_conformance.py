@@ -19,6 +19,8 @@ def normal(theta, d):
 
 MODELS = {
     "lmer": lambda d: fr.lmer("y ~ x + (x | g)", d),
+    "lmer nested": lambda d: fr.lmer("y ~ x + (1 | g/yes)", d),
+    "glmer": lambda d: fr.glmer("yes ~ x + (1 | g)", d),
     "gev": lambda d: fr.gev("z ~ x", d),
     "gev by cluster": lambda d: fr.gev("z ~ x", d, scale="~x", clusters="g"),
     "mle by row": lambda d: fr.mle(normal, d[["y"]], [0, 0]),

@@ -68,10 +68,10 @@ def test_evaluations_equal_an_outside_count_and_optimised_replicates_are_exact(m
 def test_the_bypass_ratio_and_the_start_up_set(twin_model):
     assert fr.bootstrap(twin_model, 330, method="F1P32", rng=1).refitted.sum() == 10
     boot = fr.bootstrap(twin_model, 300, method="F1P1000", rng=1)
-    fingerprints = boot._run.features
+    fingerprints = boot._replicates.run.features
     assert boot.refitted[[*fingerprints.argmin(axis=0), *fingerprints.argmax(axis=0)]].all()
     assert 5 <= boot.refitted.sum() <= 9
-    assert boot.n_evaluations == 4 * 300 + boot._run.spent.sum()
+    assert boot.n_evaluations == 4 * 300 + boot._replicates.run.spent.sum()
 
 
 def test_each_refinement_pays(twin_model):

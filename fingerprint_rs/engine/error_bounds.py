@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -57,7 +58,7 @@ class QuantileCheck:
     """The resamples that could move a quantile which is not yet within the tolerance."""
 
 
-def check_quantiles(values: Array, bands: Array, probabilities: tuple[float, ...], allowed: Array) -> QuantileCheck:
+def check_quantiles(values: Array, bands: Array, probabilities: Any, allowed: Array) -> QuantileCheck:
     """A quantile rises with every value, so it lies between that of the bands' lower ends and that of the upper."""
     low, high = values - bands, values + bands
     centre = quantiles(values, probabilities)
@@ -66,7 +67,9 @@ def check_quantiles(values: Array, bands: Array, probabilities: tuple[float, ...
     culprits = np.zeros(len(values), dtype=bool)
     for endpoint, j in np.argwhere(errors > allowed):
         # The two order statistics that the quantile is made of, and one more on each side since they may shift.
-        window = np.clip(probabilities[endpoint] + 1.5 * rank[j] * np.array([-1, 1]), 0, 1)
+        window = np.clip(
+            np.broadcast_to(probabilities[endpoint], len(rank))[j] + 1.5 * rank[j] * np.array([-1, 1]), 0, 1
+        )
         below, above = quantiles(values[:, [j]], tuple(window))[:, 0]
         culprits |= (bands[:, j] > allowed[j]) & (low[:, j] <= above) & (high[:, j] >= below)
     return QuantileCheck(np.nan_to_num(errors), culprits)

@@ -34,6 +34,11 @@ class Cost:
     overhead: float = 0.0
     """Nanoseconds for each batch, whatever its size."""
 
+    def __add__(self, other: "Cost") -> "Cost":
+        return Cost(
+            self.nanoseconds + other.nanoseconds, self.compiled and other.compiled, self.overhead + other.overhead
+        )
+
 
 @dataclass(frozen=True)
 class Fits:
@@ -69,7 +74,14 @@ def joined(records: list[Record]) -> Record:
     return type(first)(*(np.concatenate([getattr(each, part.name) for each in records]) for part in fields(first)))
 
 
+def rows_of(record: Record, rows: Indices) -> Record:
+    whole: Any = record
+    return type(whole)(*(getattr(whole, part.name)[rows] for part in fields(whole)))
+
+
 class Fingerprinter(Protocol):
+    """One that has a table of each unit's derivatives also offers `without(units)`: the data less each in turn."""
+
     @property
     def cost(self) -> Cost: ...
 

@@ -17,10 +17,14 @@ class Goal:
 
     statistics: Callable[[Array], Array]
     """From rows of parameters to rows of reported statistics."""
-    probabilities: tuple[float, ...] = ()
-    """Endpoints that are quantiles of each statistic's replicates."""
+    probabilities: Any = ()
+    """Endpoints that are quantiles of the replicates: a sequence, or an array with a column for each statistic."""
     multiples: tuple[float, ...] = ()
     """Endpoints that are the replicates' mean plus a multiple of their standard deviation."""
+    thresholds: Array | None = None
+    """For each statistic, a value that every replicate must be on the right side of."""
+    unit: Array | None = None
+    """What the tolerance is a share of, if not each statistic's SD. Standard errors then do not count."""
 
     @property
     def n_endpoints(self) -> int:
@@ -57,6 +61,11 @@ class Run:
     @property
     def pending(self) -> Indices:
         return np.flatnonzero(~self.refitted)
+
+    @property
+    def held_out(self) -> Array | None:
+        """Each resample's parameters as predicted without its own optimum, if the method predicts."""
+        return None
 
     def fingerprint(self, fingerprinter: Fingerprinter) -> Fingerprints:
         """Fingerprint every resample. From then on, refits start at each guess that is inside the bounds."""

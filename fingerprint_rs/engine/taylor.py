@@ -4,10 +4,11 @@ import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array, dense
+from ..arrays import Array, Indices, dense
 from ..compiled import kernel
 from ..numerics import cholesky, cholesky_solve
 from .protocol import Cost, Fingerprints
@@ -74,6 +75,13 @@ class TaylorFingerprinter:
         derivatives = batch @ self.table
         derivatives[:, : len(self.curvature)] += self.gradient_offset
         return expand(derivatives, self.curvature, self.report)
+
+    @cached_property
+    def _total(self) -> Array:
+        return self.table.sum(axis=0) + np.pad(self.gradient_offset, (0, self.table.shape[1] - len(self.curvature)))
+
+    def without(self, units: Indices) -> Fingerprints:
+        return expand(self._total - self.table[units], self.curvature, self.report)
 
 
 def expand(derivatives: Array, curvature: Array, report: Callable[[Array], Array]) -> Fingerprints:

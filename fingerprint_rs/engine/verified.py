@@ -8,7 +8,7 @@ from ..arrays import Array, Indices, Mask
 from ..inference.columns import standard_deviations
 from .error_bounds import check_quantiles, error_bands, error_scales, moment_errors
 from .learning import held_out_predictions
-from .protocol import FAILED, OK, Draws, Fingerprinter, Problem
+from .protocol import FAILED, OK, WARNED, Draws, Fingerprinter, Problem
 from .run import Goal, Run
 from .workers import Workers
 
@@ -79,6 +79,10 @@ class VerifiedRun(Run):
         return super().verify(goal)
 
     @property
+    def held_out(self) -> Array:
+        return np.where(self.defined[:, None], self.predicted, np.nan)
+
+    @property
     def _seen(self) -> Mask:
         """The resamples that the learner's error is measured on. As in the paper, none is on a bound."""
         return self.refitted & self.defined & (self.status == OK)
@@ -105,7 +109,8 @@ class VerifiedRun(Run):
         bands[self.refitted] = 0
         # The second term is rounding error, which is all that a constant statistic has.
         size = np.abs(np.where(np.isfinite(values), values, 0)).max(axis=0)
-        allowed = self.tolerance * np.nan_to_num(standard_deviations(values)) + 1e-13 * size
+        allowed = self.tolerance * np.nan_to_num(standard_deviations(values) if goal.unit is None else goal.unit)
+        allowed += 1e-13 * size
 
         clearance = error_bands(self.problem.margins, self.predicted, optima, self.scales)
         near_bound = np.sum(~(self.problem.margins(self.params) > clearance), axis=1) > 0
@@ -113,6 +118,8 @@ class VerifiedRun(Run):
         bands[np.isinf(bands)] = 0
         quantile_check = check_quantiles(values, bands, goal.probabilities, allowed)
         needed |= quantile_check.culprits
+        if goal.thresholds is not None:
+            needed |= ((bands > 0) & (np.abs(values - goal.thresholds) <= bands)).any(axis=1)
 
         with np.errstate(invalid="ignore"):
             held_out = values[seen] - goal.statistics(self.predicted[seen])
@@ -120,7 +127,7 @@ class VerifiedRun(Run):
         moments = np.array(
             [moment_errors(values, held_out, self.scales, np.flatnonzero(seen), pending, mix) for mix in mixes]
         )
-        within = (quantile_check.errors <= allowed).all() and (moments <= allowed).all()
+        within = (quantile_check.errors <= allowed).all() and (moments[int(goal.unit is not None) :] <= allowed).all()
         if within and self.audited and not needed.any():
             return np.concatenate([quantile_check.errors, moments[1:]])
 
@@ -150,9 +157,9 @@ class VerifiedRun(Run):
         unforeseen = self.defined[indices]
         if fits.rough[unforeseen].any():
             raise _RefitEverything("the audit found a kink or a second mode")
-        if any(status.startswith(FAILED) for status in fits.status[unforeseen]):
-            raise _RefitEverything("the audit found a failed fit that its fingerprint did not foretell")
-        if np.isnan(fits.params[unforeseen]).any():
+        if any(status.startswith((FAILED, WARNED)) for status in fits.status[unforeseen]):
+            raise _RefitEverything("the audit found a failure or a warning that its fingerprint did not foretell")
+        if not np.isfinite(fits.params[unforeseen]).all():
             raise _RefitEverything("the audit found a resample that leaves a parameter undetermined")
 
     def _learn(self) -> None:

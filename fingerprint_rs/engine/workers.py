@@ -1,25 +1,29 @@
 """Running blocks of resamples in parallel, with results that do not depend on how they are run."""
 
 import os
+import sys
+import threading
+import warnings
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, ExitStack
-from dataclasses import dataclass, fields
+from concurrent.futures import Executor, ThreadPoolExecutor, as_completed
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass, field
 from functools import cache
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from ..arrays import Array, Indices
 from ..checks import whole_number
-from .protocol import Cost, Draws
-
-Record = TypeVar("Record")
+from .journal import Journal
+from .protocol import Cost, Draws, Record, joined, rows_of
+from .remote import Block, Courier, Finished, compute
 
 _BLOCK_CELLS = 2**20  # 8 MB of weights: big enough for a fast matrix product, and it stays in the cache.
 _FEWEST_BLOCKS = 16  # Enough to keep the cores level when few resamples are asked for.
 _SMALLEST_TASK = 2e5  # Nanoseconds. Below this, handing a block to a thread costs more than it saves.
+_LARGEST_TASK = 1e8  # Above this, an interruption would lose too much.
 _PROGRESS_DELAY = 2.0  # Seconds before a progress bar is worth showing.
 
 
@@ -38,11 +42,12 @@ def job_count(n_jobs: Any) -> int:
 
 
 def progress_bar(wanted: bool | None, total: int, label: str, unit: str, **options: Any) -> Any:
-    """A bar on standard error. If `wanted` is None, it appears only on a terminal and after a delay."""
+    """A bar on standard error. If `wanted` is None, it appears only on a terminal or in a notebook, after a delay."""
     from tqdm import tqdm
 
+    hidden = False if "ipykernel" in sys.modules else None
     options |= (
-        {"disable": None, "delay": _PROGRESS_DELAY, "leave": False} if wanted is None else {"disable": not wanted}
+        {"disable": hidden, "delay": _PROGRESS_DELAY, "leave": False} if wanted is None else {"disable": not wanted}
     )
     return tqdm(total=total, desc=label, unit=unit, **options)
 
@@ -52,46 +57,103 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def one_blas_thread() -> AbstractContextManager[Any]:
-    """We thread over resamples, so BLAS must not. This also makes its rounding independent of the core count."""
-    return _blas().limit(limits=1, user_api="blas")
+_limiting, _limiters = threading.Lock(), list[Any]()
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """We thread over resamples, so BLAS must not. This also makes its rounding independent of the core count.
+
+    The limit is the process's, so the last thread to leave lifts it.
+    """
+    with _limiting:
+        _limiters.append(_limiters[0] if _limiters else _blas().limit(limits=1, user_api="blas"))
+    try:
+        yield
+    finally:
+        with _limiting:
+            limiter = _limiters.pop()
+            if not _limiters:
+                limiter.restore_original_limits()
 
 
 @dataclass(frozen=True)
 class Workers:
-    """Where blocks run. Compiled work uses `n_jobs` threads (None: every core)."""
+    """Where blocks run: on the `executor`; or else on `n_jobs` threads if compiled, and processes if not.
+
+    By default compiled work uses every core, and other work stays on the calling thread.
+    """
 
     n_jobs: int | None = None
     progress: bool | None = None
+    executor: Any = None
+    journal: Journal | None = None
+    courier: Courier = field(default_factory=Courier)
+
+    @classmethod
+    def of(cls, n_jobs: Any, executor: Any, progress: bool | None) -> "Workers":
+        if executor is not None and not (isinstance(executor, Executor) or hasattr(executor, "get_executor")):
+            raise TypeError(f"executor must be a concurrent.futures executor or a Dask client, not {executor!r}.")
+        return cls(None if n_jobs is None else job_count(n_jobs), progress, executor)
 
     def map(
         self, work: Callable[..., Record], cost: Cost, draws: Draws, indices: Indices, *per_resample: Array, label: str
     ) -> Record:
         """Call `work(batch, *rows of per_resample)` on blocks of `indices`, and join the records that it returns."""
-        worthwhile = int(max(_SMALLEST_TASK, 10 * cost.overhead) / cost.nanoseconds)
-        even_share = max(-(-len(indices) // _FEWEST_BLOCKS), worthwhile)
-        size = max(1, min(even_share, block_size(draws.width)))
-        blocks = [slice(first, first + size) for first in range(0, len(indices), size)]
-
-        def run(block: slice) -> Record:
-            return work(draws.take(indices[block]), *(values[block] for values in per_resample))
-
-        threads = min(self.n_jobs or available_cores(), len(blocks)) if cost.compiled else 1
+        share = min(-(-len(indices) // _FEWEST_BLOCKS), _LARGEST_TASK / cost.nanoseconds)
+        worthwhile = max(_SMALLEST_TASK, 10 * cost.overhead) / cost.nanoseconds
+        size = int(np.clip(max(share, worthwhile), 1, block_size(draws.width)))
+        known, recalled = self.journal.recall(label, indices) if self.journal else (np.zeros(len(indices), bool), [])
+        places = [first + np.flatnonzero(~known[first : first + size]) for first in range(0, len(indices), size)]
+        places = [each for each in places if len(each)]
+        blocks: list[Block] = [(indices[each], *(values[each] for values in per_resample)) for each in places]
+        records: list[Any] = [None] * len(blocks)
         with ExitStack() as stack:
-            finished: Iterator[Record] = map(run, blocks)
-            if threads > 1:
-                pool = ThreadPoolExecutor(threads)
-                stack.callback(pool.shutdown, cancel_futures=True)
-                finished = pool.map(run, blocks)
-            records: list[Any] = list(self._with_progress(finished, len(indices), size, label))
-        joined = (np.concatenate([getattr(record, part.name) for record in records]) for part in fields(records[0]))
-        return type(records[0])(*joined)
+            bar = None
+            if self.progress is not False:
+                shown = progress_bar(self.progress, len(indices), label, " resamples", initial=int(known.sum()))
+                bar = stack.enter_context(shown)
+            for number, record in stack.enter_context(closing(self._run(work, cost, draws, blocks))):
+                records[number] = record
+                if self.journal:
+                    self.journal.add(label, blocks[number][0], record)
+                if bar is not None:
+                    bar.update(len(places[number]))
+        if not recalled:
+            return joined(records)
+        return rows_of(joined([*recalled, *records]), np.argsort(np.concatenate([np.flatnonzero(known), *places])))
 
-    def _with_progress(self, finished: Iterator[Record], total: int, size: int, label: str) -> Iterator[Record]:
-        if self.progress is False:
-            yield from finished
-            return
-        with progress_bar(self.progress, total, label, " resamples") as bar:
-            for done, record in enumerate(finished):
-                bar.update(min(size, total - done * size))
-                yield record
+    def _run(self, work: Callable[..., Any], cost: Cost, draws: Draws, blocks: list[Block]) -> Finished:
+        executor, n_jobs = self.executor if _is_open(self.executor) else None, self.n_jobs or 1
+        if isinstance(executor, ThreadPoolExecutor):
+            with warnings.catch_warnings():  # Each thread changes the warning filters, and may restore another's.
+                yield from _on_threads(executor, work, draws, blocks)
+        elif executor is not None:
+            yield from self.courier.run(executor, work, draws, blocks)
+        elif cost.compiled and (threads := min(self.n_jobs or available_cores(), len(blocks))) > 1:
+            with ThreadPoolExecutor(threads) as pool:
+                yield from _on_threads(pool, work, draws, blocks)
+        elif not cost.compiled and min(n_jobs, len(blocks)) > 1 and self.courier.can_send(work, draws):
+            from loky import get_reusable_executor
+
+            yield from self.courier.run(get_reusable_executor(n_jobs, timeout=60), work, draws, blocks)
+        else:
+            yield from enumerate(compute(work, draws, block) for block in blocks)
+
+
+def _is_open(executor: Any) -> bool:
+    """A result may verify another interval long after the executor that made it was shut down."""
+    if hasattr(executor, "get_executor"):
+        return bool(executor.status == "running")
+    closed = getattr(executor, "_shutdown", False) or getattr(executor, "_shutdown_thread", False)
+    return not (closed or getattr(getattr(executor, "_flags", None), "shutdown", False))
+
+
+def _on_threads(pool: Executor, work: Callable[..., Any], draws: Draws, blocks: list[Block]) -> Finished:
+    futures = {pool.submit(compute, work, draws, block): number for number, block in enumerate(blocks)}
+    try:
+        for future in as_completed(futures):
+            yield futures[future], future.result()
+    finally:
+        for future in futures:
+            future.cancel()

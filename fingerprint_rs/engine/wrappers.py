@@ -102,7 +102,7 @@ class Extended:
 
     @property
     def cost(self) -> Cost:
-        return _sum(self.inner.cost, self.extra_cost)
+        return self.inner.cost + self.extra_cost
 
     def refit(self, batch: Array, starts: Array) -> Fits:
         fits = self.inner.refit(batch, starts[:, : len(self.inner.estimate)])
@@ -122,7 +122,7 @@ class Extended:
             guess, evaluations = self._append(self.rough or self.extra, batch, prints.guess, usable)
             return replace(prints, guess=guess, evaluations=prints.evaluations + evaluations)
 
-        return Prints(fingerprint, _sum(found.cost, self.extra_cost))
+        return Prints(fingerprint, found.cost + self.extra_cost)
 
     def _append(self, extra: Extra, batch: Array, params: Array, rows: Any) -> tuple[Array, Indices]:
         columns, evaluations = np.full((len(batch), len(self.at_estimate)), np.nan), np.zeros(len(batch), np.intp)
@@ -135,7 +135,3 @@ class Extended:
 
     def surface(self) -> str:
         return "it needs more of each resample than its optimum"
-
-
-def _sum(a: Cost, b: Cost) -> Cost:
-    return Cost(a.nanoseconds + b.nanoseconds, a.compiled and b.compiled, a.overhead + b.overhead)

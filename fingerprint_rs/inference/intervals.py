@@ -2,61 +2,159 @@
 
 from dataclasses import dataclass
 from statistics import NormalDist
+from typing import Any
 
 import numpy as np
 
 from ..arrays import Array
-from ..checks import choice, proportion
-from .columns import means, quantiles, standard_deviations
+from ..checks import choice, proportion, warn, whole_number
+from .columns import means, quantiles, shares_below, standard_deviations
+from .replicates import Replicates
+
+METHODS = ("percentile", "basic", "normal", "bc", "bca", "studentized")
+_NORMAL = NormalDist()
+_cdf, _pdf, _inverse_cdf = (np.vectorize(each, [float]) for each in (_NORMAL.cdf, _NORMAL.pdf, _NORMAL.inv_cdf))
 
 
 @dataclass(frozen=True)
-class Interval:
-    """A kind of interval, as the features of the replicates that its (lower, upper) endpoints are made of."""
+class Request:
+    """The arguments of `confint`."""
 
-    probabilities: tuple[float, ...] = ()
-    """Quantiles, or else ..."""
-    multiples: tuple[float, ...] = ()
-    """... the mean plus these multiples of the standard deviation."""
-    reflected: bool = False
-    """The endpoints are twice the estimate minus those features."""
+    level: float
+    method: str
+    alternative: str
+    scale: str
+    n_inner: int | None
 
-    def endpoints(self, replicates: Array, estimate: Array) -> Array:
-        if self.probabilities:
-            features = quantiles(replicates, self.probabilities)
-        else:
-            features = means(replicates) + np.outer(self.multiples, standard_deviations(replicates))
-        return 2 * estimate - features if self.reflected else features
+    @classmethod
+    def of(cls, level: Any, method: Any, alternative: Any, scale: Any, n_inner: Any) -> "Request":
+        method = choice("interval method", method.lower() if isinstance(method, str) else method, METHODS)
+        if n_inner is not None and method != "studentized":
+            raise ValueError('n_inner is for method="studentized".')
+        return cls(
+            proportion("level", level),
+            method,
+            choice("alternative", alternative, ("two-sided", "less", "greater")),
+            choice("scale", scale, ("variance", "sd")),
+            None if n_inner is None else whole_number("n_inner", n_inner, 2),
+        )
 
-    def monte_carlo_errors(self, replicates: Array) -> Array:
-        """The standard deviation of each endpoint over repeated bootstraps of this size."""
-        if self.probabilities:
-            return np.array([_quantile_error(replicates, probability) for probability in self.probabilities])
-        deviations, spread = replicates - means(replicates), standard_deviations(replicates)
-        spread_influence = deviations**2 / (2 * np.where(spread > 0, spread, 1))
-        influences = [standard_deviations(deviations + multiple * spread_influence) for multiple in self.multiples]
-        return np.array(influences) / np.sqrt(np.maximum(np.isfinite(replicates).sum(axis=0), 1))
+    @property
+    def tails(self) -> tuple[float, float]:
+        tail = (1 - self.level) / (2 if self.alternative == "two-sided" else 1)
+        return tail, 1 - tail
 
-
-def _quantile_error(replicates: Array, probability: float) -> Array:
-    """The binomial error of the share below a quantile, times the slope of the quantile function there."""
-    errors = np.full(replicates.shape[1], np.nan)
-    for j, count in enumerate(np.sum(~np.isnan(replicates), axis=0)):
-        if count > 1:
-            share_error = np.sqrt(probability * (1 - probability) / count)
-            window = np.clip([probability - 2 * share_error, probability + 2 * share_error], 0, 1)
-            low, high = quantiles(replicates[:, [j]], window)[:, 0]
-            errors[j] = share_error * (high - low) / (window[1] - window[0]) if high > low else 0.0
-    return errors
+    @property
+    def caption(self) -> str:
+        name = {"bc": "BC", "bca": "BCa"}.get(self.method, self.method)
+        return f"{100 * self.level:g}% {'' if self.alternative == 'two-sided' else 'one-sided '}{name} interval"
 
 
-def interval(method: str, level: float) -> Interval:
-    """The interval that `confint(level, method)` asks for."""
-    tail = (1 - proportion("level", level)) / 2
-    z = NormalDist().inv_cdf(1 - tail)
-    kinds = {
-        "percentile": Interval(probabilities=(tail, 1 - tail)),
-        "basic": Interval(probabilities=(1 - tail, tail), reflected=True),
-        "normal": Interval(multiples=(z, -z), reflected=True),
+def endpoints(replicates: Replicates, request: Request) -> Array:
+    """(The endpoints, their Monte Carlo errors, their prediction errors), after verifying them."""
+    kinds = {"percentile": _percentile, "basic": _basic, "normal": _normal, "studentized": _studentized}
+    found = np.array(kinds.get(request.method, _bias_corrected)(replicates, request))
+    if replicates.weights is not None:
+        found[1] = 0
+    if request.alternative != "two-sided":
+        side = int(request.alternative == "greater")
+        found[0, side], found[1:, side] = np.inf if side else -np.inf, 0
+    return found
+
+
+def _quantiles(replicates: Replicates, scale: str, probabilities: Any, variances: Any = None) -> list[Array]:
+    predicted = replicates.verify(replicates.goal(scale, probabilities=probabilities))
+    values = replicates.values(scale)
+    return [
+        quantiles(values, probabilities, replicates.weights),
+        quantile_errors(values, probabilities, variances),
+        predicted,
+    ]
+
+
+def _percentile(replicates: Replicates, request: Request) -> list[Array]:
+    return _quantiles(replicates, request.scale, request.tails)
+
+
+def _basic(replicates: Replicates, request: Request) -> list[Array]:
+    found, *errors = _quantiles(replicates, request.scale, request.tails[::-1])
+    return [2 * replicates.estimate(request.scale) - found, *errors]
+
+
+def _normal(replicates: Replicates, request: Request) -> list[Array]:
+    multiples = tuple(map(_NORMAL.inv_cdf, request.tails[::-1]))
+    predicted = replicates.verify(replicates.goal(request.scale, multiples=multiples))
+    values = replicates.values(request.scale)
+    centre, spread = means(values, replicates.weights), standard_deviations(values, replicates.weights)
+    spread_influence = (values - centre) ** 2 / (2 * np.where(spread > 0, spread, 1))
+    influences = [standard_deviations(values + multiple * spread_influence) for multiple in multiples]
+    errors = np.array(influences) / np.sqrt(np.maximum(np.isfinite(values).sum(axis=0), 1))
+    return [2 * replicates.estimate(request.scale) - centre - np.outer(multiples, spread), errors, predicted]
+
+
+def _bias_corrected(replicates: Replicates, request: Request) -> list[Array]:
+    """Efron's BC and BCa. Half of the replicates that equal the estimate count as below it, as in SciPy."""
+    scale, estimate = request.scale, replicates.estimate(request.scale)
+    acceleration = replicates.acceleration(scale) if request.method == "bca" else 0.0
+    replicates.verify(replicates.goal(scale, thresholds=estimate))
+    values = replicates.values(scale)
+    below, tied = shares_below(values, estimate, replicates.weights)
+    share, constant = below + tied / 2, np.ptp(quantiles(values, (0, 1)), axis=0) == 0
+    one_sided = ~((share > 0) & (share < 1))
+    share[one_sided] = 0.5
+    bias = _inverse_cdf(share)
+    z = bias + _inverse_cdf(request.tails)[:, None]
+    stretch = 1 - acceleration * z
+    causes = {
+        "every replicate is on one side of the estimate": one_sided,
+        "the jackknife left the acceleration undefined": np.isnan(stretch).any(axis=0),
+        "the acceleration is too large for this level": (stretch <= 0).any(axis=0),
     }
-    return kinds[choice("interval method", method, kinds)]
+    stretch = np.where(stretch > 0, stretch, 1)
+    adjusted = bias + z / stretch
+    probabilities = _cdf(adjusted)
+    # The share below the estimate is random too, and moves the probabilities by `slope` times its error.
+    slope = _pdf(adjusted) * (1 + stretch**-2) / _pdf(bias)
+    covariance = np.minimum(probabilities, share) - probabilities * share
+    variances = probabilities * (1 - probabilities) + slope**2 * share * (1 - share) - 2 * slope * covariance
+    found = _quantiles(replicates, scale, probabilities, variances)
+    names, known = np.array(replicates.names(scale)), ~constant & ~np.isnan(values).all(axis=0) & ~np.isnan(estimate)
+    for cause, columns in causes.items():
+        if (columns := columns & known).any():
+            warn(f"There is no {request.caption} for {', '.join(names[columns])}, because {cause}.")
+            for part in found:
+                part[:, columns] = np.nan
+    if (many := (tied > 0.25) & known).any():
+        warn(f"Many replicates of {', '.join(names[many])} equal the estimate, so the bias correction is unreliable.")
+    found[0][:, np.isnan(estimate)] = np.nan
+    return found
+
+
+def _studentized(replicates: Replicates, request: Request) -> list[Array]:
+    probabilities = request.tails[::-1]
+    pivots, errors, predicted = replicates.studentized(request.scale, request.n_inner, probabilities)
+    found = replicates.estimate(request.scale) - np.where(
+        errors == 0, 0, np.where(errors == 0, 1, errors) * quantiles(pivots, probabilities, replicates.weights)
+    )
+    return [
+        found,
+        np.where(errors == 0, 0, np.where(errors == 0, 1, errors) * quantile_errors(pivots, probabilities)),
+        predicted,
+    ]
+
+
+def quantile_errors(values: Array, probabilities: Any, variances: Array | None = None) -> Array:
+    """Monte Carlo errors: that of the share below each quantile, times the slope of the quantile function there.
+
+    `variances` are the shares', times the number of replicates. By default they are binomial.
+    """
+    wanted = np.reshape(probabilities, (len(probabilities), -1))
+    count = np.sum(~np.isnan(values), axis=0)
+    share_errors = np.sqrt(
+        np.maximum(wanted * (1 - wanted) if variances is None else variances, 0) / np.maximum(count, 1)
+    )
+    window = np.clip([wanted - 2 * share_errors, wanted + 2 * share_errors], 0, 1)
+    low, high = np.split(quantiles(values, np.vstack(window)), 2)
+    with np.errstate(invalid="ignore"):
+        errors = np.where(high > low, share_errors * (high - low) / (window[1] - window[0]), 0.0)
+    return np.where(count > 1, errors, np.nan)

@@ -1,14 +1,16 @@
 """What every fitted model offers to users and to schemes."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Collection
+from functools import cached_property, partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from .. import limits
 from ..arrays import Array, Indices, Mask
-from ..engine.protocol import Problem
+from ..engine.protocol import Likelihood, Problem
 from ..text import Summary, format_table
 from .capabilities import Decomposition, Scorer, Simulator
 from .sample import Sample, row_values
@@ -41,12 +43,16 @@ class Model(ABC):
     _covariances = Covariances()
     _takes_fractions = True
     """The case problem's weights need not be whole numbers."""
+    _takes_any_data = False
+    """`_data_problem` reads the whole of a new data set, and not only its `_covariates`."""
+    _covariates: Collection[str] = ()
     _table: tuple[pd.DataFrame, Mask] | None = None
     """All that the user gave and the rows that were used, if the sample holds only some of its columns."""
 
     def __init__(self, title: str, sample: Sample, params: pd.Series, loglik: float) -> None:
         if params.index.has_duplicates:
             raise ValueError(f"Two parameters are both called {params.index[params.index.duplicated()][0]!r}.")
+        limits.require(len(params), 10 * limits.PARAMETERS, "The number of statistics", "Ask for fewer.")
         self._title, self._sample = title, sample
         self.params, self.loglik = params, float(loglik)
         self.n_obs, self.units = len(sample.data), sample.units
@@ -71,14 +77,29 @@ class Model(ABC):
         """The problem of refitting to new responses."""
         raise Unsuited("it has no response that could be replaced")
 
-    def _simulator(self) -> Simulator:
-        raise Unsuited("it cannot simulate data")
+    def _simulator(self, params: Array) -> Simulator:
+        raise Unsuited("it cannot simulate data. For mle or statistic, give scheme=Parametric(simulate)")
+
+    @cached_property
+    def _covariance(self) -> Array:
+        """The parameters' under the model, and NaN for those that have none."""
+        problem = self._case_problem()
+        assert isinstance(problem, Likelihood)
+        return problem.covariances(np.ones((1, len(self.units))), problem.estimate[None])[0][0]
+
+    def _groupings(self) -> list[Indices]:
+        """Each row's level of every factor that makes rows dependent."""
+        return [] if self._sample.clusters is None else [self._sample.clusters]
 
     def _decomposition(self) -> Decomposition:
         raise Unsuited("it has no residuals that are alike in distribution")
 
     def _scorer(self) -> Scorer:
         raise Unsuited("it has no loss for each row")
+
+    def _observations(self) -> list[Any]:
+        """What two models must share for their likelihoods to be compared."""
+        return [self._sample.data]
 
     def _contents(self) -> list[Any]:
         """Tables or arrays that change if the data does."""
@@ -100,3 +121,6 @@ class Model(ABC):
 
     def __repr__(self) -> str:
         return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()

@@ -37,6 +37,12 @@ class Effects:
             responses += np.take(effect, self.codes, axis=1) * column
 
 
+def with_noise(fitted: Array, spread: Array, numbers: Array) -> Array:
+    from scipy.special import ndtri
+
+    return fitted + spread * ndtri(numbers)
+
+
 def n_normals(effects: list[Effects]) -> int:
     return sum(each.n_levels * len(each.root) for each in effects)
 
@@ -59,7 +65,7 @@ class Decomposition:
     residuals: Array
     effects: list[Effects]
     modes: list[Array]
-    """The predicted random effects: for each factor, levels x effects."""
+    """The predicted random effects before each `root` is applied: for each factor, levels x effects."""
     transform: Callable[[Array], Array] | None = None
     """Without one, the model holds the residuals to be standard normal."""
 
@@ -67,7 +73,7 @@ class Decomposition:
     def fitted(self) -> Array:
         fitted = self.mean[None].copy()
         for effects, modes in zip(self.effects, self.modes, strict=True):
-            effects.add_to(fitted, modes[None])
+            effects.add_to(fitted, modes[None] @ effects.root.T)
         return fitted[0]
 
 

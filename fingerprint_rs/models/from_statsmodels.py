@@ -1,5 +1,6 @@
 """Fitted statsmodels results as our models. Whatever cannot be resampled faithfully is refused by name."""
 
+from dataclasses import replace
 from functools import partial
 from types import MethodType
 from typing import Any, NoReturn
@@ -9,7 +10,10 @@ import pandas as pd
 
 from ..arrays import Array, Indices
 from ..checks import warn
-from .base import Model
+from ..engine.protocol import Problem
+from ..inference.curves import Curve
+from .base import Model, Unsuited
+from .capabilities import Decomposition, Scorer, Simulator, with_noise
 from .likelihood.model import LikelihoodModel
 from .likelihood.source import Function, Source
 from .lmm.model import LinearMixedModel
@@ -50,15 +54,65 @@ def adapt(result: Any) -> Model:
         source = Source(sample, lambda rows: (_resampled(model, rows).loglike, None))
     else:
         weighted = partial(_weighted, model, terms, _score_factor(result, regression))
-        source = Source(sample, lambda data: (terms, None), additive=True, weighted=weighted)
+        source = Source(sample, partial(_of_rows, terms), additive=True, weighted=weighted)
     one_mode = regression or type(model).__name__ in (*_SINGLE_INDEX, "MNLogit", "NegativeBinomial")
-    adapted = LikelihoodModel(
-        f"statsmodels {type(model).__name__}: {_response(model)}", source, start, bounds, one_mode
-    )
+    adapted = (_Regression if regression else _Adapted)(result, source, start, bounds, one_mode)
     chart = adapted._problem.survey.optimum.chart
     if (distance := np.max(np.abs(adapted.params - start) / chart.spread)) > _SAME_OPTIMUM:
         warn(f"The statsmodels fit is {distance:.2g} standard errors from the maximum, which is bootstrapped instead.")
     return adapted
+
+
+class _Adapted(LikelihoodModel):
+    """Its data is the rows' positions."""
+
+    _takes_any_data = False
+
+    def __init__(self, result: Any, source: Source, start: pd.Series, bounds: Array, one_mode: bool) -> None:
+        self._model, self._scale = result.model, float(getattr(result, "scale", 1.0))
+        title = f"statsmodels {type(result.model).__name__}: {_response(result.model)}"
+        super().__init__(title, source, start, bounds, one_mode)
+
+    def _observations(self) -> list[Any]:
+        raise Unsuited("it comes from statsmodels. Write both likelihoods for mle()")
+
+    def _contents(self) -> list[Any]:
+        return [self._model.endog, self._model.exog, self._sample.clusters]
+
+
+class _Regression(_Adapted):
+    """Least squares, whose response can be replaced. Its scale is fixed, so a nested bootstrap studentizes."""
+
+    @property
+    def _covariance(self) -> Array:
+        return np.full((len(self.params),) * 2, np.nan)
+
+    def _decomposition(self, params: Array | None = None) -> Decomposition:
+        mean = self._model.exog @ (self._problem.estimate if params is None else params)
+        spread = np.sqrt(self._scale / self._model.weights) * np.ones(self.n_obs)
+        return Decomposition(mean, spread, (self._model.endog - mean) / spread, [], [])
+
+    def _simulator(self, params: Array) -> Simulator:
+        parts = self._decomposition(params)
+        return Simulator(self.n_obs, partial(with_noise, parts.mean, parts.spread))
+
+    def _response_problem(self) -> Problem:
+        spread = self._decomposition().spread
+        bind = partial(_least_squares, self._model.exog / spread[:, None], spread)
+        problem = self._problem.on_data(np.asarray)
+        return replace(problem, survey=replace(problem.survey, source=replace(problem.survey.source, bind=bind)))
+
+    def _scorer(self) -> Scorer:
+        x = self._model.exog
+        return Scorer(self._model.endog, lambda params, rows: Curve.combine(params[None], x[rows])[0])
+
+
+def _least_squares(x: Array, spread: Array, y: Array) -> tuple[Function, Function]:
+    return lambda beta: -((y / spread - x @ beta) ** 2) / 2, lambda beta: (y / spread - x @ beta) @ x
+
+
+def _of_rows(terms: Function, rows: Indices) -> tuple[Function, None]:
+    return lambda theta: terms(theta)[rows], None
 
 
 def _refuse(what: str, advice: str) -> NoReturn:

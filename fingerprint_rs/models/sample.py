@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array, Indices, Mask, dense
+from .formula.frame import from_polars
 from .formula.variables import column
 
 
@@ -16,7 +17,7 @@ def as_rows(data: Any) -> Any:
     """A copy of the data that a user's function is given: a data frame, a series or an array."""
     if isinstance(data, tuple):
         raise TypeError("data must be one array or data frame, with a row for each case. Join its parts as columns.")
-    if isinstance(data, pd.DataFrame | pd.Series):
+    if isinstance(data := from_polars(data), pd.DataFrame | pd.Series):
         return data.copy()
     if isinstance(data, Mapping):
         return pd.DataFrame(data, copy=True)
@@ -40,7 +41,7 @@ def row_values(data: Any, values: Any, argument: str) -> Any:
         return column(data, values)
     if np.shape(values) != (len(data),):
         raise ValueError(f"{argument} must be a column's name, or one value for each of the {len(data):,} rows.")
-    return pd.Series(values).rename(None)
+    return pd.Series(from_polars(values)).rename(None)
 
 
 @dataclass(frozen=True)

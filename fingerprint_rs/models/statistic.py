@@ -53,6 +53,8 @@ def _series(result: Any) -> pd.Series:
 class StatisticModel(Model):
     """A statistic of the original data. It has no likelihood, so `loglik` is NaN."""
 
+    _takes_any_data = True
+
     def __init__(self, func: Callable[[Any], Any], sample: Sample) -> None:
         params = _series(func(sample.data.copy()))
         if params.isna().all():

@@ -27,7 +27,7 @@ def checkpoints(n_resamples: int) -> Indices:
 def trial(study: Study, n_resamples: int, seed: int) -> dict[str, Array]:
     """For each variant, checkpoints x (evaluations, *percentiles). Also the exact optima, and each search's cost."""
     model, wanted = study.fitted()
-    baseline = bootstrap(model, n_resamples, method="original", rng=seed, n_jobs=1, progress=False)._run
+    baseline = bootstrap(model, n_resamples, method="original", rng=seed, n_jobs=1, progress=False)._replicates.run  # type: ignore[attr-defined]
     assert isinstance(baseline, SimplexRun)
     exact, spent = baseline.params[:, wanted], np.cumsum(baseline.spent)
     record = {

@@ -1,17 +1,23 @@
-"""The case bootstrap: draw whole units with replacement. A resample is a vector of counts."""
+"""Schemes that give each of the model's units a weight."""
 
-from dataclasses import dataclass
+import itertools
+import math
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..arrays import Array, Indices, dense
 from ..checks import warn
-from ..models.base import Model
-from .plan import Plan
-from .streams import multinomial_counts
+from ..models.base import Model, Unsuited
+from .plan import Drawn, Plan, case_problem, inner_key
+from .streams import multinomial_counts, picks, tally, uniforms
 
 FEW_UNITS = 10
+MOST_EXHAUSTIVE = 12
+"""Units. They have 1,352,078 distinct resamples."""
 
 
 @dataclass(frozen=True)
@@ -24,29 +30,46 @@ class RandomCounts:
         return multinomial_counts(self.key, indices, self.width)
 
 
+def given_rows(table: np.ndarray) -> Drawn:
+    return Drawn(len(table), table.shape[1], lambda indices: dense(table[indices]))
+
+
+def warn_of_few_units(model: Model) -> None:
+    if len(model.units) < FEW_UNITS:
+        warn(
+            f"With only {len(model.units)} {model._sample.unit_name}, intervals from the case bootstrap under-cover: "
+            'they are too narrow. For a mixed or GEV model, consider scheme="parametric".'
+        )
+
+
+def _plan(model: Model, draws: Any, key: np.uint64, strata: Indices | None = None) -> Plan:
+    case_problem(model)
+    warn_of_few_units(model)
+    nested = partial(_redraw, inner_key(key), np.zeros(len(model.units), np.intp) if strata is None else strata)
+    return Plan(case_problem, draws, model._sample.materialise, np.asarray, nested, strata=strata)
+
+
+def _redraw(key: np.uint64, strata: Indices, counts: Array, params: Any, numbers: Indices) -> Array:
+    """Draw within strata from the units that `counts` holds."""
+    order = np.argsort(strata, kind="stable")
+    pool = np.repeat(order, counts[order].astype(np.intp))
+    return tally(pool[picks(uniforms(key, numbers, len(pool)), strata[pool])], len(counts))
+
+
 @dataclass(frozen=True)
-class GivenCounts:
-    counts: np.ndarray
+class Case:
+    """Draw whole units with replacement."""
 
-    @property
-    def n_resamples(self) -> int:
-        return self.counts.shape[0]
+    name = "case"
 
-    @property
-    def width(self) -> int:
-        return self.counts.shape[1]
-
-    def take(self, indices: Indices) -> Array:
-        return dense(self.counts[indices])
+    def plan(self, model: Model, n_resamples: int, key: np.uint64) -> Plan:
+        return _plan(model, RandomCounts(key, n_resamples, len(model.units)), key)
 
 
-def plan(model: Model, n_resamples: int, key: np.uint64) -> Plan:
-    return _plan(model, RandomCounts(key, n_resamples, len(model.units)))
-
-
-def plan_from_counts(model: Model, counts: Any) -> Plan:
+def plan_from_counts(model: Model, counts: Any, key: np.uint64) -> Plan:
     table = np.asarray(counts)
     if table.ndim != 2 or table.shape[1] != len(model.units) or not len(table):
+        case_problem(model)
         raise ValueError(
             f"counts must have a row for each resample and a column for each of the model's {len(model.units):,} "
             f"units, but its shape is {table.shape}."
@@ -56,13 +79,75 @@ def plan_from_counts(model: Model, counts: Any) -> Plan:
     for number, row in enumerate(table):
         if not (np.isfinite(row).all() and row.min() >= 0 and row.any() and (row == np.floor(row)).all()):
             raise ValueError(f"counts must hold whole numbers from 0 up, not all 0 in a row. Row {number} does not.")
-    return _plan(model, GivenCounts(table.astype(np.min_scalar_type(int(table.max())))))
+    return _plan(model, given_rows(table.astype(np.min_scalar_type(int(table.max())))), key)
 
 
-def _plan(model: Model, draws: RandomCounts | GivenCounts) -> Plan:
-    if draws.width < FEW_UNITS:
-        warn(
-            f"With only {draws.width} {model._sample.unit_name}, intervals from the case bootstrap under-cover: they "
-            'are too narrow. For a mixed or GEV model, consider scheme="parametric".'
-        )
-    return Plan(model._case_problem(), draws, model._sample.materialise, draws_units=True)
+@dataclass(frozen=True, eq=False)
+class Stratified:
+    """The case bootstrap within strata, which keep their sizes.
+
+    `by` is a column's name, or a label for each row or each unit. A cluster must lie within one stratum.
+    """
+
+    by: Any
+
+    name = "stratified"
+
+    def plan(self, model: Model, n_resamples: int, key: np.uint64) -> Plan:
+        strata, n = self._strata(model), len(model.units)
+        if (np.bincount(strata) == 1).any():
+            warn(f"{np.sum(np.bincount(strata) == 1)} strata have a single unit, so they never vary in a resample.")
+        return _plan(model, Drawn(n_resamples, n, partial(_redraw, key, strata, np.ones(n), None)), key, strata)
+
+    def _strata(self, model: Model) -> Indices:
+        clusters, by_unit = model._sample.clusters, np.shape(self.by) == (len(model.units),)
+        codes = pd.factorize(pd.Series(self.by) if by_unit else model._row_values(self.by, "by"))[0]
+        if (codes < 0).any():
+            raise ValueError("The strata have missing values.")
+        if by_unit or clusters is None:
+            return np.asarray(codes)
+        strata = np.empty(len(model.units), dtype=np.intp)
+        strata[clusters] = codes
+        if (split := strata[clusters] != codes).any():
+            raise ValueError(
+                f"Whole clusters are drawn, but {model.units[clusters[split.argmax()]]} lies in two strata."
+            )
+        return strata
+
+
+@dataclass(frozen=True)
+class Bayesian:
+    """Rubin's: weights from the flat Dirichlet distribution, times the number of units."""
+
+    name = "bayesian"
+
+    def plan(self, model: Model, n_resamples: int, key: np.uint64) -> Plan:
+        if not model._takes_fractions:
+            raise Unsuited(
+                "it cannot weight its units. That takes a log-likelihood with a value for each row, or a statistic "
+                "with an argument called weights"
+            )
+        n = len(model.units)
+        return Plan(case_problem, Drawn(n_resamples, n, partial(_dirichlet, key, n)), weights=np.asarray)
+
+
+def _dirichlet(key: np.uint64, n_units: int, indices: Indices) -> Array:
+    waits = -np.log(uniforms(key, indices, n_units))
+    return waits / waits.mean(axis=1, keepdims=True)
+
+
+@dataclass(frozen=True)
+class Exhaustive:
+    """Every distinct case resample, once, with its probability."""
+
+    name = "exhaustive"
+
+    def plan(self, model: Model, n_resamples: int, key: np.uint64) -> Plan:
+        if (n := len(model.units)) > MOST_EXHAUSTIVE:
+            raise Unsuited(f"it has {n:,} {model._sample.unit_name}, and the most is {MOST_EXHAUSTIVE}")
+        # Counts are the gaps between n - 1 bars among 2n - 1 places.
+        bars = np.fromiter(itertools.combinations(range(2 * n - 1), n - 1), np.dtype((np.int8, (n - 1,))))
+        counts = np.diff(bars, axis=1, prepend=np.int8(-1), append=np.int8(2 * n - 1)) - 1
+        factorials = np.array([math.factorial(count) for count in range(n + 1)], dtype=np.float64)
+        probabilities = factorials[n] / n**n / factorials[counts].prod(axis=1)
+        return replace(_plan(model, given_rows(counts), key), probabilities=probabilities)

@@ -1,18 +1,66 @@
-"""What a scheme hands to the engine."""
+"""What a scheme is, and what it hands to the engine."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
-from ..arrays import Array
+import numpy as np
+
+from ..arrays import Array, Indices
 from ..engine.protocol import Draws, Problem
+from ..models.base import Model
+
+
+@dataclass(frozen=True)
+class Drawn:
+    """`Draws` from a function."""
+
+    n_resamples: int
+    width: int
+    function: Callable[[Indices], Array]
+
+    def take(self, indices: Indices) -> Array:
+        return self.function(indices)
+
+
+def numbered(n_resamples: int) -> Drawn:
+    """Each row is only the resample's number, for whoever can make the resample from that."""
+    return Drawn(n_resamples, 1, lambda indices: indices[:, None].astype(np.float64))
 
 
 @dataclass(frozen=True)
 class Plan:
-    problem: Problem
+    pose: Callable[[Model], Problem]
+    """The problem of refitting a model to these batches."""
     draws: Draws
-    materialise: Callable[[Array], Any]
+    materialise: Callable[[Array], Any] = np.copy
     """From one row of a batch to the data set that it stands for."""
-    draws_units: bool
-    """Rows of a batch are counts of the model's units."""
+    weights: Callable[[Array], Array] | None = None
+    """From a batch to each unit's weight in it, if units are drawn."""
+    nested: Callable[[Array, Array, Indices], Array] | None = None
+    """From one row of a batch and its parameters, to the resamples of that resample which have these numbers."""
+    probabilities: Array | None = None
+    """Each resample's, unless they are random draws."""
+    strata: Indices | None = None
+    """Each unit's."""
+    run_length: int = 1
+    """How many neighbouring units are drawn, and so are left out by a jackknife, together."""
+    note: str = ""
+
+
+@runtime_checkable
+class Scheme(Protocol):
+    @property
+    def name(self) -> str: ...
+
+    def plan(self, model: Model, n_resamples: int, key: np.uint64) -> Plan:
+        """It raises `Unsuited` for a model that lacks what it needs, as may the plan's `pose`."""
+
+
+def case_problem(model: Model) -> Problem:
+    return model._case_problem()
+
+
+def inner_key(key: np.uint64) -> np.uint64:
+    """The stream of a nested bootstrap."""
+    return np.uint64(np.random.SeedSequence(int(key)).generate_state(1, np.uint64)[0])

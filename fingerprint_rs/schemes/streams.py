@@ -61,3 +61,15 @@ def multinomial_counts(key: np.uint64, resamples: Indices, n_units: int) -> Arra
         for unit in range(n_units):
             out[row, unit] = tally[unit]
     return out
+
+
+def picks(numbers: Array, groups: Indices) -> Indices:
+    """For each position in the sorted `groups`, a position in the same group, chosen by the uniform `numbers`."""
+    sizes = np.bincount(groups)
+    return (np.cumsum(sizes) - sizes)[groups] + (numbers * sizes[groups]).astype(np.intp)
+
+
+def tally(drawn: Indices, n_units: int) -> Array:
+    """From resamples x drawn units to resamples x counts."""
+    cells = drawn + n_units * np.arange(len(drawn))[:, None]
+    return np.bincount(cells.ravel(), minlength=len(drawn) * n_units).reshape(-1, n_units).astype(np.float64)

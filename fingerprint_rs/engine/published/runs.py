@@ -152,7 +152,7 @@ class LearningRun(SimplexRun):
         self.note = "Predictions were accepted unverified, so the intervals' prediction error is unknown."
 
     def verify(self, goal: Goal) -> Array:
-        while self.tails and goal.probabilities and len(chosen := self._in_tails(goal)):
+        while self.tails and len(goal.probabilities) and len(chosen := self._in_tails(goal)):
             self.optimise(chosen)
         return np.full((goal.n_endpoints, goal.statistics(self.params[:1]).shape[1]), 0.0 if self.verified else np.nan)
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ... import limits
 from ...arrays import Array, Indices, Mask
 from . import bases
 from .syntax import Expression, column_names, deparse
@@ -14,8 +15,6 @@ from .terms import Term, Terms
 from .variables import Evaluator, Value, column, is_logical, is_missing, level_name
 
 INTERCEPT = "(Intercept)"
-MAX_DESIGN_CELLS = 5 * 10**8
-"""4 GB of design matrix. Beyond that, the likely cause is a number or date column that was read as text."""
 
 
 @dataclass(frozen=True)
@@ -26,12 +25,24 @@ class Coding:
     factors: dict[Expression, pd.CategoricalDtype | None] = field(default_factory=dict)
 
 
+def from_polars(data: Any) -> Any:
+    """A Polars frame or series as a pandas one, without needing Arrow. Anything else is returned as it is."""
+    if not type(data).__module__.startswith("polars."):
+        return data
+    data = data.collect() if hasattr(data, "collect") else data
+    if hasattr(data, "get_columns"):
+        return pd.DataFrame({series.name: from_polars(series) for series in data.get_columns()})
+    if type(data.dtype).__name__ == "Enum":
+        return pd.Series(pd.Categorical(data.to_list(), data.dtype.categories.to_list()), name=data.name)
+    return pd.Series(data.to_numpy() if data.dtype.is_numeric() else data.to_list(), name=data.name)
+
+
 def as_frame(data: Any) -> pd.DataFrame:
-    if isinstance(data, pd.DataFrame):
+    if isinstance(data := from_polars(data), pd.DataFrame):
         return data
     if isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
         return pd.DataFrame(data)
-    raise TypeError(f"data must be a pandas DataFrame or a dict of columns, not {type(data).__name__}.")
+    raise TypeError(f"data must be a pandas DataFrame, a Polars one or a dict of columns, not {type(data).__name__}.")
 
 
 def complete_rows(data: pd.DataFrame, variables: Iterable[Expression]) -> Mask:
@@ -115,7 +126,8 @@ class ModelFrame:
                     rest = set(term) - {variable}
                     covered = not rest or any(rest <= set(earlier) for earlier in terms.terms[:position])
                     contrasts, spans_intercept = covered and spans_intercept, True
-                    self._check_size(variable, len(products) * len(value.categories))
+                width = len(value.categories) if isinstance(value, pd.Categorical) else value.size // max(len(value), 1)
+                self._check_size(variable, len(columns) + len(products) * width)
                 products = [
                     (f"{name}:{deparse(variable)}{suffix}", left * right)
                     for suffix, right in _columns(value, contrasts)
@@ -125,12 +137,11 @@ class ModelFrame:
         stacked = np.array([product for _, product in columns]).reshape(len(columns), len(self.index))
         return stacked.T, [name for name, _ in columns]
 
-    def _check_size(self, factor: Expression, n_columns: int) -> None:
-        if n_columns * len(self.index) > MAX_DESIGN_CELLS:
-            raise ValueError(
-                f"The factor {deparse(factor)} would add {n_columns:,} columns to the design, which is too many. "
-                "If it holds numbers or dates, convert it from text first."
-            )
+    def _check_size(self, variable: Expression, n_columns: int) -> None:
+        advice = "If it holds numbers or dates, convert it from text first."
+        what = f"With {deparse(variable)} there are too many columns: "
+        limits.require(n_columns, limits.PARAMETERS, what + "their number", advice)
+        limits.require(n_columns * len(self.index), limits.CELLS, what + "the design's cells", advice)
 
     def _predictor(self, variable: Expression) -> Value:
         value = self._checked(variable, self.evaluate(variable))

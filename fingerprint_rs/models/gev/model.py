@@ -55,6 +55,7 @@ class GEVModel(Model):
 
     def __init__(self, given: GEVDesign) -> None:
         self._given, self._table, matrices = given, given.table, given.matrices
+        self._covariates = given.covariates
         with one_blas_thread():
             self._bases, named = zip(*map(full_rank_basis, matrices.designs, matrices.names), strict=True)
             design = _scaled(given, self._bases, plain_scale=named[1] == [INTERCEPT])
@@ -73,8 +74,7 @@ class GEVModel(Model):
     @property
     def std_errors(self) -> pd.Series:
         """From the observed information."""
-        covariance = self._problem.covariances(np.ones((1, len(self.units))), self._problem.estimate[None])[0][0]
-        return pd.Series(np.sqrt(np.diag(covariance)), self.params.index)
+        return pd.Series(np.sqrt(np.diag(self._covariance)), self.params.index)
 
     def return_levels(self, periods: Any, at: Any = None) -> Curve:
         """The levels that one row exceeds with probability 1 / period. Give the result to `bootstrap` as `derived`.
@@ -120,9 +120,9 @@ class GEVModel(Model):
         designs = [design[:, basis.kept] for design, basis in zip(matrices.designs, self._bases, strict=True)]
         return problem.Distributions(designs, matrices.offset, self._problem.design.plain_scale)
 
-    def _fitted(self) -> list[Array]:
+    def _fitted(self, params: Array) -> list[Array]:
         """Each row's location, scale and shape."""
-        return [part[0] for part in self._distributions(self._given.matrices)(self.params.to_numpy()[None])]
+        return [part[0] for part in self._distributions(self._given.matrices)(params[None])]
 
     def _case_problem(self) -> Problem:
         return self._problem
@@ -144,17 +144,20 @@ class GEVModel(Model):
             self._problem, self._given.response - self._problem.design.y * self._problem.design.unit
         )
 
-    def _simulator(self) -> Simulator:
-        return Simulator(self.n_obs, partial(_respond, *self._fitted()))
+    def _simulator(self, params: Array) -> Simulator:
+        return Simulator(self.n_obs, partial(_respond, *self._fitted(params)))
 
     def _decomposition(self) -> Decomposition:
-        fitted, zeros = self._fitted(), np.zeros(self.n_obs)
+        fitted, zeros = self._fitted(self.params.to_numpy()), np.zeros(self.n_obs)
         residuals = gumbel_residuals(self._given.response, *fitted)
         return Decomposition(zeros, zeros + 1, residuals, [], [], partial(_from_gumbel, *fitted))
 
     def _scorer(self) -> Scorer:
         distributions, y = self._distributions(self._given.matrices), self._given.response
         return Scorer(y, partial(_means, distributions), partial(_negative_logliks, distributions, y))
+
+    def _observations(self) -> list[Any]:
+        return [self._given.response]
 
     def _contents(self) -> list[Any]:
         matrices = self._given.matrices

@@ -18,8 +18,8 @@ from ..mixed.layout import Layout
 from ..mixed.model import MixedModel
 from ..mixed.scaled import EffectScaling, Factor, Scaled, clusters_of
 from .families import LINKS, Compiled, Family, Pilot, binomial_response, check_counts
-from .rows import LOG, LOGIT, draw_counts
-from .separation import PURE, Screen
+from .rows import draw_counts
+from .separation import PURE, Screen, screen_for
 
 _THROUGH_R = "r_bridge.glmer fits it through lme4."
 MOST_NODES = 100
@@ -81,7 +81,7 @@ class GeneralisedMixedModel(MixedModel):
     def _likelihood_twin(self, design: MixedDesign | None = None) -> MixedModel:
         return self if design is None else GeneralisedMixedModel(self._label, design, self._family)
 
-    def _simulator(self) -> Simulator:
+    def _simulator(self, params: Array) -> Simulator:
         family, weights = self._family, self._design.weights
         if family.name not in LINKS:
             raise Unsuited(f"it cannot simulate the family {family.name}")
@@ -91,9 +91,9 @@ class GeneralisedMixedModel(MixedModel):
             raise Unsuited("its weights are not whole numbers of trials")
         if not binomial and (weights != 1).any():
             raise Unsuited("a Poisson count with a prior weight has no distribution to simulate")
-        fixed = self._fixed_part(self._design.predictors)
-        respond = partial(_respond, family.mean, fixed, self._effects, dense(trials if binomial else []))
-        return Simulator(self.n_obs + n_normals(self._effects), respond)
+        fixed, effects = self._fixed_part(self._design.predictors, params), self._effects(params)
+        respond = partial(_respond, family.mean, fixed, effects, dense(trials if binomial else []))
+        return Simulator(self.n_obs + n_normals(effects), respond)
 
 
 def _respond(
@@ -124,17 +124,6 @@ def _check(design: MixedDesign, family: Family) -> None:
             warn(f"{name} times the weights is not a whole number of successes. Give the trials as weights.")
     if np.ptp(y[design.weights > 0]) == 0:
         raise ValueError(f"The response {name} is constant.")
-
-
-def screen_for(family: Family, data: Scaled, basis: Array) -> Screen | None:
-    """None unless the mean reaches the end of its range only at infinity, so that separation is possible."""
-    if family.name == "binomial" and family.link in ("logit", "probit", "cloglog", "cauchit"):
-        return Screen(data, LOGIT, basis)
-    return (
-        Screen(data, LOG, basis)
-        if family.link == "log" and family.name != "binomial" and not family.has_sigma
-        else None
-    )
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ has those signs once the step is short. Under separation it never is. Links and 
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from ...compiled import kernel, summing_kernel
 from ...engine.protocol import Status
 from ...numerics import cholesky, cholesky_solve, fill, mark_undetermined
 from ..mixed.scaled import Scaled
-from .rows import CHUNK, CURVE, LOGIT, SLOPE, VALUE, row_terms
+from .rows import CHUNK, CURVE, LOG, LOGIT, SLOPE, VALUE, row_terms
 
 SEPARATED = "separation: the predictors fit some responses perfectly, so a coefficient is infinite"
 PURE = "separation: no cluster has both outcomes, so a variance is infinite"
@@ -53,6 +54,17 @@ class Screen:
         if self.link == LOGIT and len(self.data.factors) == 1:
             faults[~separated & _all_pure(dense(weights), dense(responses), *self._arrays[1:])] = PURE
         return faults, absent
+
+
+def screen_for(family: Any, data: Scaled, basis: Array) -> Screen | None:
+    """None unless the mean reaches the end of its range only at infinity, so that separation is possible."""
+    if family.name == "binomial" and family.link in ("logit", "probit", "cloglog", "cauchit"):
+        return Screen(data, LOGIT, basis)
+    return (
+        Screen(data, LOG, basis)
+        if family.link == "log" and family.name != "binomial" and not family.has_sigma
+        else None
+    )
 
 
 @kernel

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from ...arrays import Array
+from ...arrays import Array, Indices
 from ...engine.optimisers import differences
 from ...engine.optimisers.chart import CURVATURE_STEP, Chart
 from ...engine.optimisers.objective import Objective
@@ -95,6 +95,9 @@ class _Confirmed:
     @property
     def cost(self) -> Cost:
         return Cost(call_cost(self.table.survey) + self.taylor.cost.nanoseconds, compiled=False)
+
+    def without(self, units: Indices) -> Fingerprints:
+        return self.taylor.without(units)
 
     def __call__(self, batch: Array) -> Fingerprints:
         prints, survey = self.taylor(batch), self.table.survey

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ... import limits
 from ...arrays import Array
 from ...checks import choice
 from ...engine.protocol import Problem
@@ -73,17 +74,19 @@ def _bind(
 def fit_function(bind: Binder, data: Any, start: Any, names: Any, bounds: Any, clusters: Any) -> "LikelihoodModel":
     """`mle` for a function that is bound to each data set once, so that any conversion of the data is not repeated."""
     data = as_rows(data)
-    first, names = _read_start(start, names)
-    limits = _read_bounds(bounds, names, first)
+    first, names = read_start(start, names)
+    box = read_bounds(bounds, names, first)
     labels = row_values(data, clusters, "clusters")
     with quietly():
         rows = labelled_rows(data, labels) & _usable_rows(bind, data, first, labels)
     source = Source(Sample.of(data, rows, labels), bind)
-    return LikelihoodModel("Maximum likelihood", source, pd.Series(first, names), limits)
+    return LikelihoodModel("Maximum likelihood", source, pd.Series(first, names), box)
 
 
 class LikelihoodModel(Model):
     """A fitted likelihood."""
+
+    _takes_any_data = True
 
     def __init__(self, title: str, source: Source, start: pd.Series, bounds: Array, one_mode: bool = False) -> None:
         with quietly(), one_blas_thread():
@@ -125,7 +128,7 @@ class LikelihoodModel(Model):
         return Scorer(negative_loglik=source.row_terms)
 
 
-def _read_start(start: Any, names: Any) -> tuple[Array, list[str]]:
+def read_start(start: Any, names: Any) -> tuple[Array, list[str]]:
     if isinstance(start, Mapping | pd.Series):
         given = pd.Series(start)
         if names is None and all(isinstance(name, str) for name in given.index):
@@ -134,13 +137,14 @@ def _read_start(start: Any, names: Any) -> tuple[Array, list[str]]:
     first = np.atleast_1d(np.array(start, dtype=np.float64))
     if first.ndim != 1 or not len(first) or not np.isfinite(first).all():
         raise ValueError("start must be one finite number for each parameter.")
+    limits.require(len(first), limits.PARAMETERS, "The number of parameters", "Fit a smaller model.")
     names = [f"theta{i}" for i in range(len(first))] if names is None else [names] if isinstance(names, str) else names
     if len(names) != len(first):
         raise ValueError(f"start has {len(first)} values, but there are {len(names)} names.")
     return first, [str(name) for name in names]
 
 
-def _read_bounds(bounds: Any, names: list[str], start: Array) -> Array:
+def read_bounds(bounds: Any, names: list[str], start: Array) -> Array:
     if hasattr(bounds, "lb"):  # SciPy's Bounds.
         bounds = list(zip(*np.broadcast_arrays(bounds.lb, bounds.ub, start)[:2], strict=True))
     if bounds is None or isinstance(bounds, Mapping):
@@ -149,14 +153,14 @@ def _read_bounds(bounds: Any, names: list[str], start: Array) -> Array:
     pairs: list[Any] = [(None, None) if pair is None else pair for pair in bounds]
     if len(pairs) != len(names) or any(np.shape(pair) != (2,) for pair in pairs):
         raise ValueError(f"bounds must be a (lower, upper) pair for each of the {len(names)} parameters, or a dict.")
-    limits = np.array(pairs, dtype=np.float64).T
-    limits = np.where(np.isnan(limits), [[-np.inf], [np.inf]], limits)
-    for name, value, lower, upper in zip(names, start, *limits, strict=True):
+    box = np.array(pairs, dtype=np.float64).T
+    box = np.where(np.isnan(box), [[-np.inf], [np.inf]], box)
+    for name, value, lower, upper in zip(names, start, *box, strict=True):
         if not lower < upper:
             raise ValueError(f"The bounds of {name} leave it no room. To hold it fixed, set it inside loglik.")
         if not lower <= value <= upper:
             raise ValueError(f"The start of {name}, {value:g}, is outside its bounds ({lower:g}, {upper:g}).")
-    return limits
+    return box
 
 
 def _usable_rows(bind: Binder, data: Any, start: Array, labels: pd.Series | None) -> Any:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...engine.workers import one_blas_thread
-from ..capabilities import Decomposition, Effects, Simulator, add_normal_effects, n_normals
+from ..capabilities import Decomposition, Effects, Simulator, add_normal_effects, n_normals, with_noise
 from ..conditioning import Basis, full_rank_basis, least_squares
 from ..mixed.design import MixedDesign, Predictors, from_formula
 from ..mixed.deviance import Deviance
@@ -81,24 +81,29 @@ class LinearMixedModel(MixedModel):
         design = design or self._design
         return LinearMixedModel(self._label, design, False, self._engine if design.predictors.groupings else compiled)
 
-    @property
-    def _spread(self) -> Array:
-        return self._problem.estimate[-1] / np.sqrt(self._design.weights)
+    def _spread(self, params: Array) -> Array:
+        return params[-1] / np.sqrt(self._design.weights)
 
-    def _simulator(self) -> Simulator:
-        respond = partial(_respond, self._fixed_part(self._design.predictors), self._spread, self._effects)
-        return Simulator(self.n_obs + n_normals(self._effects), respond)
+    def _simulator(self, params: Array) -> Simulator:
+        mean, effects = self._fixed_part(self._design.predictors, params), self._effects(params)
+        return Simulator(self.n_obs + n_normals(effects), partial(_respond, mean, self._spread(params), effects))
 
     def _decomposition(self) -> Decomposition:
-        residuals = (self._design.response - self.predict().to_numpy()) / self._spread
-        mean = self._fixed_part(self._design.predictors)
-        return Decomposition(mean, self._spread, residuals, self._effects, self._modes)
+        params = self._problem.estimate
+        mean, spread = self._fixed_part(self._design.predictors, params), self._spread(params)
+        residuals = (self._design.response - self.predict().to_numpy()) / spread
+        return Decomposition(mean, spread, residuals, self._effects(params), self._spherical_modes)
+
+    def _fitted_values(self, responses: Array, params: Array) -> Array:
+        """With the predicted random effects, for each response at its own parameters."""
+        deviance, (centre, gain) = self._problem.deviance, self._scaling.response_map(self._design.predictors)
+        assert isinstance(deviance, SparseDeviance)
+        points = self._layout.points(self._layout.states(params))
+        return centre + deviance.fitted((responses - centre) * gain, points) / gain
 
 
 def _respond(mean: Array, spread: Array, effects: list[Effects], uniforms: Array) -> Array:
-    from scipy.special import ndtri
-
-    responses = ndtri(uniforms[:, : len(mean)]) * spread + mean
+    responses = with_noise(mean, spread, uniforms[:, : len(mean)])
     add_normal_effects(effects, responses, uniforms[:, len(mean) :])
     return responses
 

@@ -77,3 +77,15 @@ def fixed_effects(factor: Array, basis: Array, out: Array) -> None:
         for j in range(p):
             out[i] += basis[i, j] * beta[j]
     mark_undetermined(leading, basis, out)
+
+
+@kernel
+def undetermined(products: Array, basis: Array) -> Array:
+    """For each X'X: a row that is NaN for each of basis @ beta that it does not determine, and otherwise 0."""
+    marks = np.zeros((len(products), len(basis)))
+    for row in range(len(products)):
+        largest = 0.0
+        for j in range(len(basis)):
+            largest = max(largest, products[row, j, j])
+        mark_undetermined(cholesky(products[row], _ABSENT * largest)[0], basis, marks[row])
+    return marks

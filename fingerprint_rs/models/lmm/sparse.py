@@ -38,8 +38,8 @@ def gaussian_terms(log_dets: Array, products: Array, sizes: Array, beta: Array, 
 
 def cluster_products(left: Array, right: Array, clusters: Indices, n_clusters: int) -> Array:
     """Clusters x columns x columns: the sums of left' right over each cluster's rows."""
-    sums = [[np.bincount(clusters, a * b, n_clusters) for b in right.T] for a in left.T]
-    return dense(np.moveaxis(np.array(sums), 2, 0))
+    sums = np.array([[np.bincount(clusters, a * b, n_clusters) for b in right.T] for a in left.T])
+    return dense(np.moveaxis(sums.reshape(left.shape[1], right.shape[1], n_clusters), 2, 0))
 
 
 class SparseDeviance(Deviance):

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ...arrays import Array, Indices, Mask
 from ..formula.frame import Coding, ModelFrame, as_frame, complete_rows, used_columns
-from ..formula.syntax import Expression, Name, deparse
+from ..formula.syntax import Expression, Name, column_names, deparse
 from ..formula.terms import Formula, read_formula
 from ..sample import Sample, row_values
 
@@ -86,6 +86,8 @@ class MixedDesign:
     """The predictors of new data, with the named grouping factors."""
     table: pd.DataFrame | None = None
     """What the user gave, with every column and row."""
+    covariates: tuple[str, ...] = ()
+    """The columns that `recode` reads for their values."""
 
     def __post_init__(self) -> None:
         if not (np.isfinite(self.weights) & (self.weights >= 0)).all() or not self.weights.any():
@@ -122,6 +124,7 @@ def from_formula(text: str, data: Any, weights: Any = None, read: ResponseReader
     frame = ModelFrame(table, complete_rows(table, formula.variables) & ~np.isnan(prior), coding)
     response, trials = read(frame, formula.response)
     predictors = _predictors(formula, table, frame)
+    effects = [formula.fixed, *(term.effects for term in formula.random)]
     return MixedDesign(
         data=table[frame.rows],
         response=response,
@@ -131,6 +134,7 @@ def from_formula(text: str, data: Any, weights: Any = None, read: ResponseReader
         trials=trials,
         recode=partial(_recode, formula, coding),
         table=data.copy(deep=False),
+        covariates=tuple(name for each in effects for variable in each.variables for name in column_names(variable)),
     )
 
 

@@ -8,6 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
+from ... import limits
 from ...arrays import Array, Indices
 from ...engine.protocol import Problem
 from ...inference.curves import Curve
@@ -54,6 +55,8 @@ class MixedModel(Model):
         """`constant` is what the deviance lacks of -2 log-likelihood."""
         self._design, self._scaling, self._layout = design, scaling, scaling.layout
         predictors, sample = design.predictors, design.sample()
+        cells = len(sample.units) * (self._layout.n_fixed + 1) ** 2 * (sample.clusters is not None)
+        limits.require(cells, limits.CELLS, "Clusters x squared fixed effects", "Use fewer fixed effects.")
         found, self.singular = search.fit(deviance)
         self._problem = MixedProblem(found, constant)
         effects = [(name, each.name) for each in predictors.groupings for name in each.effect_names]
@@ -61,7 +64,7 @@ class MixedModel(Model):
         names = self._layout.names(fixed_names, [name for name, _ in effects], [group for _, group in effects])
         self._covariances = self._layout.covariances()
         self._table = None if design.table is None else (design.table, predictors.rows)
-        self._takes_fractions = deviance.additive
+        self._takes_fractions, self._covariates = deviance.additive, design.covariates
         params = pd.Series(self._problem.estimate, names, copy=True)
         super().__init__(title, sample, params, -(found.centre[-1] + constant) / 2)
 
@@ -79,12 +82,11 @@ class MixedModel(Model):
         ones = np.ones((1, self._problem.deviance.data.n_clusters))
         return self._problem.covariances(ones, self._problem.estimate[None])[0][0]
 
-    @cached_property
-    def _effects(self) -> list[Effects]:
+    def _effects(self, params: Array) -> list[Effects]:
         """For each factor, on the user's scale."""
-        layout, state = self._layout, self._problem.search.centre
+        layout, state = self._layout, self._layout.states(params[None])[0]
         root = layout.unit * layout.effect_basis @ lower_roots(layout.matrices(state[None, layout.n_fixed : -2]))[0]
-        ends = np.cumsum([len(each.effect_names) for each in self._design.predictors.groupings])
+        ends = np.cumsum([len(each.effect_names) for each in self._design.predictors.groupings], dtype=np.intp)
         spans = [slice(start, end) for start, end in zip([0, *ends], ends, strict=False)]
         return [
             Effects(each.codes, each.effects, state[-2] * root[span, span])
@@ -92,12 +94,17 @@ class MixedModel(Model):
         ]
 
     @cached_property
+    def _spherical_modes(self) -> list[Array]:
+        """For each factor, levels x effects, on the scale where the model gives them variance 1."""
+        state, groupings = self._layout.states(self._problem.estimate[None]), self._design.predictors.groupings
+        modes = self._problem.deviance.modes(self._layout.points(state)[0]) / state[0, -2]
+        parts = np.split(modes, np.cumsum([len(each.labels) * len(each.effect_names) for each in groupings], dtype=int))
+        return [part.reshape(len(each.labels), -1) for part, each in zip(parts, groupings, strict=False)]
+
+    @cached_property
     def _modes(self) -> list[Array]:
-        """For each factor, levels x effects."""
-        state = self._problem.search.centre
-        spherical = self._problem.deviance.modes(self._layout.points(state[None])[0]) / state[-2]
-        parts = np.split(spherical, np.cumsum([each.n_levels * len(each.root) for each in self._effects]))
-        return [part.reshape(each.n_levels, -1) @ each.root.T for part, each in zip(parts, self._effects, strict=False)]
+        effects = self._effects(self._problem.estimate)
+        return [modes @ each.root.T for modes, each in zip(self._spherical_modes, effects, strict=True)]
 
     @property
     def random_effects(self) -> pd.DataFrame:
@@ -117,7 +124,7 @@ class MixedModel(Model):
         """
         fitted = self._design.predictors.groupings if random_effects else []
         new = self._design.predictors if data is None else self._recode(data, [each.name for each in fitted])
-        values = self._fixed_part(new)
+        values = self._fixed_part(new, self._problem.estimate)
         for known, grouping, modes in zip(fitted, new.groupings, self._modes if fitted else [], strict=False):
             levels = pd.DataFrame(modes, known.labels).reindex(grouping.labels, fill_value=0.0).to_numpy()
             values += np.sum(grouping.effects * levels[grouping.codes], axis=1)
@@ -153,9 +160,9 @@ class MixedModel(Model):
             raise Unsuited("it was given as matrices, with no formula to apply to other data")
         return self._design.recode(data, groups)
 
-    def _fixed_part(self, predictors: Predictors) -> Array:
+    def _fixed_part(self, predictors: Predictors, params: Array) -> Array:
         kept = self._scaling.kept
-        return predictors.fixed[:, kept] @ self._problem.estimate[: len(kept)] + predictors.offset
+        return predictors.fixed[:, kept] @ params[: len(kept)] + predictors.offset
 
     def _require_clusters(self) -> None:
         if self._design.predictors.outermost is None:
@@ -165,6 +172,9 @@ class MixedModel(Model):
     def _case_problem(self) -> Problem:
         self._require_clusters()
         return self._problem if self._problem.deviance.additive else self._rows_problem(self._sample.drawn_rows)
+
+    def _groupings(self) -> list[Indices]:
+        return [each.codes for each in self._design.predictors.groupings]
 
     def _series_problem(self) -> Problem | None:
         raise Unsuited("its clusters are independent, and not a series")
@@ -188,6 +198,9 @@ class MixedModel(Model):
         fixed = predictors.fixed[:, self._scaling.kept]
         predict = partial(_expected_rows, self._inverse_link, fixed, predictors.offset)
         return Scorer(design.response, predict)
+
+    def _observations(self) -> list[Any]:
+        return [self._design.response, self._design.weights]
 
     def _contents(self) -> list[Any]:
         design, predictors = self._design, self._design.predictors

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -127,6 +128,10 @@ class _Screened:
     @property
     def cost(self) -> Cost:
         return self.inner.cost
+
+    @property
+    def without(self) -> Any:
+        return getattr(self.inner, "without", None)
 
     def __call__(self, batch: Array) -> Fingerprints:
         prints = self.inner(batch)

@@ -109,6 +109,8 @@ class Search:
 
     def solve(self, bound: Bound, rows: Indices, starts: Array, tolerance: float) -> tuple[Array, Indices]:
         layout, precision = self.layout, self.deviance.precision
+        if precision is not None and tolerance != _TOLERANCE:  # The original fit, which is worth more care.
+            precision = replace(precision, central=True, step=max(precision.step, 1e-3))
         if bound.newton is not None:
             return bound.newton(rows, starts[:, layout.n_fixed : -2], tolerance)
         tolerance = max(tolerance, 0 if precision is None else precision.tolerance * tolerance / _TOLERANCE)
@@ -152,7 +154,7 @@ def fit(deviance: Deviance) -> tuple[Search, bool]:
     search = Search(deviance, np.concatenate([np.zeros(layout.n_fixed), np.equal(*layout.entries.T), [1.0, np.nan]]))
     starts = np.vstack([search.centre, search.other_starts])
     bound, rows = deviance.unchanged(len(starts)), np.arange(len(starts))
-    states, outcomes = search.solve(bound, rows, starts, _TOLERANCE * (1e-4 if bound.newton else 1e2))
+    states, outcomes = search.solve(bound, rows, starts, _TOLERANCE * (1e-4 if bound.newton else 10))
     if np.isnan(states[:, -1]).all():
         raise ValueError(
             f"The model could not be fitted ({_statuses(bound, outcomes[:, 0])[0].removeprefix(FAILED)}). Check that "

@@ -1,0 +1,68 @@
+"""Internal: the `fingerprint-rs` command."""
+
+import subprocess
+import sys
+import warnings
+from concurrent.futures import BrokenExecutor
+from typing import Any
+
+import click
+
+from .. import bootstrap, datasets, lmer
+from . import experiments, models
+
+
+class _Commands(click.Group):
+    """Reports warnings, a user's mistakes and an interruption as plain lines on standard error."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: click.echo(f"Warning: {message}", err=True)
+            try:
+                return super().invoke(ctx)
+            except BrokenPipeError:
+                raise
+            except (ValueError, OSError, ImportError, MemoryError, BrokenExecutor) as error:
+                raise click.ClickException(_told(str(error) or "Out of memory.", error)) from error
+            except KeyboardInterrupt as error:
+                click.echo(_told("Interrupted.", error), err=True)
+                ctx.exit(130)
+
+
+def _told(message: str, error: BaseException) -> str:
+    """With its notes, and with Python's arguments as the options that they are here."""
+    text = " ".join([message, *getattr(error, "__notes__", ())])
+    return text.replace("the call with checkpoint=", "the command with --checkpoint ").replace('scheme="', '--scheme "')
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
+@click.version_option(package_name="fingerprint-rs", prog_name="fingerprint-rs")
+def main() -> None:
+    """Bootstrap intervals for expensive models.
+
+    \b
+    Examples:
+      fingerprint-rs demo
+      fingerprint-rs lmer sleep.csv "Reaction ~ Days + (Days | Subject)" --seed 1
+      fingerprint-rs glmer herds.xlsx "cbind(ill, well) ~ period + (1 | herd)"
+      fingerprint-rs gev maxima.csv "level ~ year" --period 100 --at year=2030
+    """
+
+
+@main.command()
+def demo() -> None:
+    """Bootstrap the paper's mixed model, on simulated data."""
+    model = lmer("sad ~ sad_lag + (sad_lag | subject)", datasets.simulated_sadness(), reml=False)
+    click.echo(bootstrap(model, rng=1).summary())
+
+
+@main.command()
+def doctor() -> None:
+    """Check R, its packages and rpy2, which only r_bridge needs."""
+    done = subprocess.run([sys.executable, "-m", "r_bridge"], stdout=subprocess.PIPE, text=True, check=False)
+    click.echo(done.stdout, nl=False)
+    sys.exit(int(done.returncode != 0))
+
+
+for _command in (*models.COMMANDS, experiments.reproduce_command):
+    main.add_command(_command)

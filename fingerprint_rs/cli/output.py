@@ -1,0 +1,87 @@
+"""Writing results to standard output, and plots to files."""
+
+import json
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import click
+import pandas as pd
+
+from ..files import replacing
+from ..result import BootstrapResult
+from ..tools.likelihood_ratio import LikelihoodRatioTest
+
+_PICTURES = ("png", "pdf", "svg", "jpg", "jpeg", "eps")
+
+
+def check_outputs(source: str | Path, *paths: Path | None) -> None:
+    """Before any work, so that none is lost to a slip."""
+    given = [path.resolve() for path in paths if path is not None]
+    if len({Path(source).resolve(), *given}) <= len(given):
+        raise click.UsageError("The input and each output need a file of their own.")
+    for path in given:
+        if not path.parent.is_dir():
+            raise click.UsageError(f"Cannot write {path}: its folder does not exist.")
+
+
+@dataclass(frozen=True)
+class Report:
+    level: float | None
+    interval: str
+    alternative: str
+    inner: int | None
+    sd: bool
+    layout: str
+    plot: Path | None
+    plot_kind: str
+
+    def __post_init__(self) -> None:
+        if self.plot is not None and self.plot.suffix[1:].lower() not in _PICTURES:
+            raise click.UsageError(f"--plot takes a file that ends in one of: {', '.join(_PICTURES)}.")
+        if self.inner is not None and self.interval != "studentized":
+            raise click.UsageError("--inner is for --interval studentized.")
+
+    @property
+    def request(self) -> dict[str, Any]:
+        options = {"alternative": self.alternative, "n_inner": self.inner, "scale": "sd" if self.sd else "variance"}
+        return {"level": self.level, "method": self.interval, **options}
+
+    def intervals(self, result: BootstrapResult, **about: Any) -> None:
+        table = result.to_frame(**self.request).rename_axis("parameter").reset_index()
+        run = {"n_resamples": len(result.refitted), "seed": result.seed, "level": self.level or result.level}
+        self._echo(result.summary(**self.request), table, {**run, "interval": self.interval, **about}, "intervals")
+
+    def test(self, test: LikelihoodRatioTest) -> None:
+        found = {name: getattr(test, name) for name in ("statistic", "df", "pvalue", "mc_error", "chi2_pvalue")}
+        self._echo(repr(test), pd.DataFrame([found]), {"n_resamples": len(test.refitted), "seed": test.seed}, "tests")
+
+    def _echo(self, text: str, table: pd.DataFrame, run: dict[str, Any], name: str) -> None:
+        if self.layout == "csv":
+            click.echo(table.map(_inert).to_csv(index=False, lineterminator="\n"), nl=False)
+        elif self.layout == "json":
+            rows = [{key: _finite(value) for key, value in row.items()} for row in table.to_dict("records")]
+            click.echo(json.dumps({**run, name: rows}, indent=2, allow_nan=False))
+        else:
+            click.echo(text)
+
+    def draw(self, result: BootstrapResult) -> None:
+        if self.plot is not None:
+            import matplotlib
+
+            matplotlib.use("agg")
+            with replacing(self.plot) as file:
+                figure = result.plot(kind=self.plot_kind, **self.request)[0].figure
+                figure.savefig(file, format=self.plot.suffix[1:].lower(), dpi=130)
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no NaN and no infinity."""
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _inert(cell: Any) -> Any:
+    """Keep a spreadsheet from taking text for a formula."""
+    risky = isinstance(cell, str) and (cell.lstrip().startswith(("=", "+", "-", "@")) or cell.startswith(("\t", "\r")))
+    return f"'{cell}" if risky else cell

@@ -1,0 +1,44 @@
+"""Confidence bands for a curve: pointwise percentile intervals, or one band that holds everywhere at once."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array
+from ..engine.run import Goal
+from ..models.scales import Covariances
+from .columns import quantiles, standard_deviations
+from .curves import Curve
+from .replicates import Replicates
+from .statistics import Statistics
+
+
+def band(
+    replicates: Replicates, curve: Callable[[pd.DataFrame], Any], level: float, simultaneous: bool
+) -> pd.DataFrame:
+    """The simultaneous band is estimate +- q SD, where q is a quantile of the largest standardised deviation."""
+    k = len(replicates.param_names)
+    params = pd.Series(replicates.estimate("variance")[:k], replicates.param_names)
+    statistics = Statistics(params, Covariances(), curve)
+
+    def values(rows: Array) -> Array:
+        return statistics.values(rows)[:, k:]
+
+    estimate, tails = values(params.to_numpy()[None])[0], ((1 - level) / 2, (1 + level) / 2)
+    if simultaneous:
+        replicates.verify(Goal(values, multiples=(-4, 4)))
+        spread = standard_deviations(values(replicates.state.params), replicates.weights)
+
+        def largest(rows: Array) -> Array:
+            return np.max(np.abs(values(rows) - estimate) / np.where(spread > 0, spread, np.inf), axis=1, keepdims=True)
+
+        replicates.verify(Goal(largest, probabilities=(level,), unit=np.array([0.5])))
+        reach = quantiles(largest(replicates.state.params), (level,), replicates.weights)[0] * spread
+        lower, upper = estimate - reach, estimate + reach
+    else:
+        replicates.verify(Goal(values, probabilities=tails))
+        lower, upper = quantiles(values(replicates.state.params), tails, replicates.weights)
+    table = pd.DataFrame({"estimate": estimate, "lower": lower, "upper": upper}, statistics.derived_names)
+    return curve.points.join(table, lsuffix="_covariate") if isinstance(curve, Curve) else table

@@ -1,0 +1,73 @@
+"""Refitting without each group of units in turn, as a problem for the engine."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array, Indices
+from ..engine.protocol import Cost, Fingerprinter, Problem
+from ..engine.wrappers import Decoded, Prints
+from ..models.base import Model
+from .columns import means
+
+# With more units than this, fingerprints come from each unit's own derivatives, and not from a row of weights each.
+_MANY_UNITS = 1000
+MOST_GROUPS = 5000
+"""For an acceleration that needs a refit for each group. Random groups leave an error of 0.4 / their number."""
+
+
+@dataclass(frozen=True)
+class LeftOut(Decoded):
+    """Batches hold the number of a group."""
+
+    single: bool
+    """Group i is unit i."""
+
+    @classmethod
+    def of(cls, problem: Problem, groups: Indices) -> "LeftOut":
+        return cls(problem, partial(_without, groups), len(groups), bool((groups == np.arange(len(groups))).all()))
+
+    def fingerprinter(self, order: int | None) -> Fingerprinter | str:
+        if not (self.single and self.width > _MANY_UNITS and (without := influence(self.inner, order))):
+            return super().fingerprinter(order)
+        return Prints(lambda batch: without(batch[:, 0].astype(np.intp)), Cost(1e3, compiled=True))
+
+
+def _without(groups: Indices, batch: Array) -> Array:
+    return (groups != batch[:, :1]).astype(np.float64)
+
+
+def influence(problem: Problem, order: int | None = None) -> Any:
+    """From some units to the fingerprints of the data without each, if that needs no pass over the others."""
+    return getattr(problem.fingerprinter(order), "without", None)
+
+
+def acceleration_groups(model: Model, strata: Indices | None, run_length: int) -> tuple[Indices, Indices]:
+    """Each unit's group, and each group's stratum."""
+    n = len(model.units)
+    strata = np.zeros(n, dtype=np.intp) if strata is None else strata
+    if run_length > 1 or n <= MOST_GROUPS or influence(model._case_problem()):
+        groups = np.minimum(np.arange(n) // run_length, max(n // run_length - 1, 1))
+    else:
+        order, sizes = np.lexsort([np.random.default_rng(0).random(n), strata]), np.bincount(strata)
+        counts = np.minimum(sizes, np.maximum(sizes * MOST_GROUPS // n, 20))
+        groups = np.empty(n, dtype=np.intp)
+        groups[order] = (np.cumsum(counts) - counts)[strata[order]] + np.arange(n) % counts[strata[order]]
+    return groups, strata[np.unique(groups, return_index=True)[1]]
+
+
+def influence_values(values: Array, strata: Indices) -> Array:
+    """From each group's leave-out `values`, up to a factor. They are 0 where only rounding error varies."""
+    influences = np.empty_like(values)
+    for stratum in np.unique(strata):
+        own = strata == stratum
+        influences[own] = (means(values[own]) - values[own]) * (1 - 1 / own.sum())
+    return influences * (means(influences**2) > (1e-13 * means(values)) ** 2)
+
+
+def acceleration(influences: Array) -> Array:
+    """A sixth of their skewness, over the root of their number. It is 0 if none varies."""
+    squares, cubes = (np.nansum(influences**power, axis=0) for power in (2, 3))
+    return np.where(np.isnan(influences).all(axis=0), np.nan, cubes / (6 * np.where(squares > 0, squares, 1) ** 1.5))

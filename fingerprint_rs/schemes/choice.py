@@ -1,0 +1,40 @@
+"""The values of `scheme=`."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from ..checks import suggestion
+from ..models.base import Unsuited
+from .case import Bayesian, Case, Exhaustive, Stratified
+from .plan import Scheme
+from .responses import Parametric, Residual, Semiparametric, Wild
+from .rows import MovingBlock, TwoStage
+
+_PLAIN: list[Scheme] = [
+    Case(), Parametric(), Residual(), Semiparametric(), Wild(), Bayesian(), TwoStage(), MovingBlock(), Exhaustive(),
+]  # fmt: skip
+NAMES = [*(scheme.name for scheme in _PLAIN), Stratified.name]
+
+
+def resolve(scheme: Any) -> Scheme:
+    """A name's hyphens do not matter."""
+    if isinstance(scheme, Scheme) and not isinstance(scheme, type):
+        return scheme
+    letters = re.sub(r"[-_ ]", "", str(scheme)).lower()
+    if letters == Stratified.name:
+        raise ValueError('The stratified scheme needs its strata: scheme=fr.Stratified("column").')
+    for known in _PLAIN:
+        if letters == known.name.replace("-", ""):
+            return known
+    raise ValueError(f"Unknown scheme {scheme!r}. {suggestion(scheme, NAMES)}")
+
+
+@contextmanager
+def refusing(what: str) -> Iterator[None]:
+    """Name `what` was asked, if the model turns out not to suit it."""
+    try:
+        yield
+    except Unsuited as error:
+        raise ValueError(f"{what} does not suit this model, because {error.reason}.") from None

@@ -1,0 +1,157 @@
+"""Schemes that keep the predictors and make new responses."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array, Indices
+from ..checks import choice
+from ..engine.protocol import Problem
+from ..models.base import Model, Unsuited
+from ..models.capabilities import Decomposition, Simulator, with_noise
+from .plan import Drawn, Plan, inner_key
+from .streams import uniforms
+
+_ROOT_5 = math.sqrt(5)
+_MULTIPLIERS = {
+    "rademacher": ([-1, 1], [1 / 2]),
+    "mammen": ([(1 - _ROOT_5) / 2, (1 + _ROOT_5) / 2], [(1 + _ROOT_5) / (2 * _ROOT_5)]),
+    "webb": ([sign * math.sqrt(size / 2) for sign in (-1, 1) for size in (1, 2, 3)], [i / 6 for i in range(1, 6)]),
+}
+"""The values of each distribution, and their cumulative probabilities."""
+
+
+def response_problem(model: Model) -> Problem:
+    return model._response_problem()
+
+
+def _responses(key: np.uint64, simulator: Simulator, indices: Indices) -> Array:
+    return simulator.respond(uniforms(key, indices, simulator.n_uniforms))
+
+
+def _plan(model: Model, n_resamples: int, key: np.uint64, simulator: Simulator, **more: Any) -> Plan:
+    return Plan(response_problem, Drawn(n_resamples, model.n_obs, partial(_responses, key, simulator)), **more)
+
+
+@dataclass(frozen=True)
+class Parametric:
+    """Simulate from the fitted model.
+
+    Mixed and GEV models know how. For `mle` and `statistic`, give `simulate(params, data, rng)`, which returns a new
+    data set from a series of the parameters, a copy of the data and a NumPy Generator.
+    """
+
+    simulate: Callable[[pd.Series, Any, np.random.Generator], Any] | None = None
+
+    name = "parametric"
+
+    def plan(self, model: Model, n_resamples: int, key: np.uint64) -> Plan:
+        if self.simulate is None:
+            simulator = model._simulator(model.params.to_numpy())
+            return _plan(model, n_resamples, key, simulator, nested=partial(_simulate_again, model, inner_key(key)))
+        if not model._takes_any_data:
+            raise Unsuited("simulate= is for mle and statistic")
+        simulated = partial(_simulated, self.simulate, model._sample.data, model.params.index, key)
+        # A row is its stream's number, whether it is nested, and the parameters to simulate from.
+        draws = Drawn(n_resamples, 1, partial(_requests, 0.0, None, model.params.to_numpy()))
+        simulated(draws.take(np.arange(1))[0])  # Let a mistake in the function be raised.
+        return Plan(lambda each: each._data_problem(simulated), draws, simulated, nested=partial(_requests, 1.0))
+
+
+def _simulate_again(model: Model, key: np.uint64, response: Array, params: Array, numbers: Indices) -> Array:
+    return _responses(key, model._simulator(params), numbers)
+
+
+def _requests(depth: float, outer: Any, params: Array, numbers: Indices) -> Array:
+    return np.column_stack([numbers, np.tile([depth, *params], (len(numbers), 1))])
+
+
+def _simulated(simulate: Callable[..., Any], data: Any, names: pd.Index, key: np.uint64, request: Array) -> Any:
+    rng = np.random.default_rng([int(key), int(request[0]), int(request[1])])
+    if (result := simulate(pd.Series(request[2:], names), data.copy(), rng)) is None:
+        raise TypeError("simulate must return the new data set.")
+    return result
+
+
+def _gaussian(model: Model) -> Decomposition:
+    if (parts := model._decomposition()).transform is not None:
+        raise Unsuited("its response is not a mean plus noise")
+    return parts
+
+
+@dataclass(frozen=True)
+class Semiparametric:
+    """The fitted values, with the predicted random effects, plus normal noise."""
+
+    name = "semiparametric"
+
+    def plan(self, model: Model, n_resamples: int, key: np.uint64) -> Plan:
+        parts = _gaussian(model)
+        note = "The random effects were held at their predictions, so the intervals are for these clusters only."
+        simulator = Simulator(model.n_obs, partial(with_noise, parts.fitted, parts.spread))
+        return _plan(model, n_resamples, key, simulator, note=note if parts.effects else "")
+
+
+@dataclass(frozen=True)
+class Residual:
+    """Draw the residuals, and each factor's predicted effects, with replacement.
+
+    Predictions are shrunk, so both are first centred and reflated to the fitted covariance (Carpenter, Goldstein and
+    Rasbash). A GEV's residuals are drawn on the Gumbel scale.
+    """
+
+    name = "residual"
+
+    def plan(self, model: Model, n_resamples: int, key: np.uint64) -> Plan:
+        parts = model._decomposition()
+        residuals = parts.residuals if parts.transform else _whitened(parts.residuals[:, None])[:, 0]
+        pools = [_whitened(modes) @ each.root.T for each, modes in zip(parts.effects, parts.modes, strict=True)]
+        n_uniforms = model.n_obs + sum(map(len, pools))
+        return _plan(model, n_resamples, key, Simulator(n_uniforms, partial(_from_pools, parts, residuals, pools)))
+
+
+def _whitened(values: Array) -> Array:
+    centred = values - values.mean(axis=0)
+    variances, axes = np.linalg.eigh(centred.T @ centred / len(values))
+    return centred @ (axes / np.sqrt(np.where(variances > 1e-12 * variances.max(), variances, np.inf))) @ axes.T
+
+
+def _from_pools(parts: Decomposition, residuals: Array, pools: list[Array], numbers: Array) -> Array:
+    own, *others = np.split(numbers, np.cumsum([len(residuals), *map(len, pools)])[:-1], axis=1)
+    responses = parts.mean + parts.spread * residuals[(own * len(residuals)).astype(np.intp)]
+    for effects, pool, chosen in zip(parts.effects, pools, others, strict=True):
+        effects.add_to(responses, pool[(chosen * len(pool)).astype(np.intp)])
+    return parts.transform(responses) if parts.transform else responses
+
+
+@dataclass(frozen=True)
+class Wild:
+    """Multiply all that the fixed effects leave of a unit's response by one random number.
+
+    `multipliers` is `"rademacher"` (1 or -1), `"mammen"`, or `"webb"`, whose six values suit a dozen clusters or fewer.
+    """
+
+    multipliers: str = "rademacher"
+
+    name = "wild"
+
+    def plan(self, model: Model, n_resamples: int, key: np.uint64) -> Plan:
+        law, parts = _MULTIPLIERS[choice("multipliers", self.multipliers, _MULTIPLIERS)], _gaussian(model)
+        model._case_problem()  # Crossed factors have no units.
+        marginal = parts.fitted + parts.spread * parts.residuals - parts.mean
+        respond = partial(
+            _multiplied, np.array(law[0]), np.array(law[1]), model._sample.row_weights, parts.mean, marginal
+        )
+        note = "The wild bootstrap holds for the fixed effects, and not for the variances." if parts.effects else ""
+        return _plan(model, n_resamples, key, Simulator(len(model.units), respond), note=note)
+
+
+def _multiplied(
+    values: Array, steps: Array, by_row: Callable[[Array], Array], mean: Array, marginal: Array, numbers: Array
+) -> Array:
+    return mean + marginal * by_row(values[np.searchsorted(steps, numbers)])

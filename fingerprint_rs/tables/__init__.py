@@ -1,0 +1,119 @@
+"""Internal home of `read_table`. What is ambiguous is an error that names the option to settle it, never a guess."""
+
+import os
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from ..checks import choice, suggestion, warn, whole_number
+from ..datasets._wind import parse_knmi
+from . import delimited, formats, grid
+from .cells import Conventions, typed_columns
+
+
+def read_table(
+    source: str | os.PathLike[str] | Any,
+    *,
+    columns: Sequence[str] | None = None,
+    text: Sequence[str] = (),
+    missing: Sequence[str] = (),
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    date_format: str | None = None,
+    skip: int | None = None,
+    sheet: str | None = None,
+    value_labels: bool = True,
+) -> pd.DataFrame:
+    """Read a table as people save them: delimited text, KNMI, Excel, SPSS, Stata, Parquet or RDS, compressed or not.
+
+    The options are needed only where an error or a warning names one.
+
+    Parameters
+    ----------
+    source
+        A path, an open file, or `"-"` for standard input. The format is told from the content.
+    columns
+        Read only these.
+    text
+        Columns to keep as text, such as labels that look like numbers.
+    missing
+        Further spellings of a missing value, such as `"-99"`.
+    encoding, delimiter, decimal
+        Such as `"cp1250"`, `";"` and `","`.
+    date_format
+        As for `strptime`, such as `"%d/%m/%Y"`.
+    skip
+        The number of lines above the header.
+    sheet
+        The name of a workbook's sheet.
+    value_labels
+        Whether an SPSS or Stata column whose every value has a label becomes a factor.
+    """
+    reader = Reader(
+        _listed(text), _listed(missing), encoding, delimiter, decimal, date_format, skip, sheet, value_labels
+    )
+    table, row_names = reader.read(source, None if columns is None else _listed(columns))
+    return table.reset_index(drop=True) if row_names is None else table.set_axis(row_names)
+
+
+def _listed(given: Any) -> list[str]:
+    return [given] if isinstance(given, str) else list(map(str, given))
+
+
+@dataclass(frozen=True)
+class Reader:
+    """The options of `read_table`."""
+
+    text: Sequence[str] = ()
+    missing: Sequence[str] = ()
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    date_format: str | None = None
+    skip: int | None = None
+    sheet: str | None = None
+    value_labels: bool = True
+
+    def read(
+        self, source: Any, columns: Sequence[str] | None, numbers: Collection[str] = ()
+    ) -> tuple[pd.DataFrame, pd.Index | None]:
+        """The table by line number, and any row names. In the columns `numbers`, 01 and 1 are the same."""
+        if self.decimal is not None:
+            choice("decimal", self.decimal, (".", ","))
+        name, content = formats.unpacked(source)
+        table, guessed = self._cells(name, content, set(columns or ()))
+        row_names = None
+        if table.shape[1] > 1 and table.columns[0] == "":
+            first, table = table.iloc[:, 0], table.iloc[:, 1:]
+            row_names = None if first.astype(str).str.fullmatch(r"\d+").all() else pd.Index(first).rename(None)
+        for wanted in [*(columns or ()), *self.text]:
+            if wanted not in table.columns:
+                raise ValueError(f"{name} has no column {wanted!r}. {suggestion(wanted, table.columns)}")
+        conventions = Conventions.of(table, self.missing, self.decimal, self.date_format)
+        table = table if columns is None else table[list(dict.fromkeys(columns))]
+        if guessed and (odd := _first_non_ascii(table)):
+            warn(
+                f"{name} is not UTF-8, so it was read as Windows-1252. If {odd!r} looks wrong, name its code page "
+                "with encoding= or --encoding."
+            )
+        return typed_columns(table, conventions, self.text, numbers), row_names
+
+    def _cells(self, name: str, content: bytes, wanted: set[str]) -> tuple[pd.DataFrame, bool]:
+        """And whether the encoding had to be guessed."""
+        skip = None if self.skip is None else whole_number("skip", self.skip, 0)
+        if (typed := formats.read_typed(name, content, self.value_labels)) is not None:
+            return typed, False
+        if (rows := formats.read_workbook(name, content, self.sheet, wanted)) is not None:
+            return grid.as_table(name, rows, wanted, skip), False
+        text, guessed = delimited.decode(name, content, self.encoding)
+        if (daily := parse_knmi(text)) is not None:
+            return daily, False
+        return grid.as_table(name, delimited.split(name, text, self.delimiter), wanted, skip), guessed
+
+
+def _first_non_ascii(table: pd.DataFrame) -> str | None:
+    cells = (cell for name, column in table.items() for cell in (name, *column.unique()))
+    return next((cell for cell in cells if not str(cell).isascii()), None)

@@ -1,0 +1,1 @@
+"""Internal: the resampling tools beside `bootstrap`. Each poses a problem to the same engine."""

@@ -1,0 +1,98 @@
+"""`cross_validate`."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array, Indices
+from ..checks import warn, whole_number
+from ..engine.protocol import Cost
+from ..engine.run import Goal
+from ..engine.wrappers import Extended
+from ..inference.leaving_out import LeftOut
+from ..live import verified
+from ..result import warn_of_faults
+from ..schemes.choice import refusing
+from ..schemes.plan import numbered
+from ..schemes.streams import uniforms
+from ..settings import Settings, read_model
+from .losses import ModelLoss
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class CrossValidation:
+    """What `cross_validate` returns."""
+
+    error: float
+    """The mean held-out loss of a row."""
+    std_error: float
+    """From the spread between folds, as if they were independent."""
+    losses: pd.Series
+    """The mean loss in each fold."""
+    folds: pd.Series
+    """Each unit's fold."""
+    refitted: np.ndarray
+    seed: int
+
+    def __repr__(self) -> str:
+        return (
+            f"{len(self.losses):,}-fold cross-validation: error {self.error:.5g} (standard error {self.std_error:.2g})"
+        )
+
+
+def cross_validate(
+    model: Any,
+    folds: int | str = 10,
+    *,
+    loss: Any = None,
+    method: Any = "auto",
+    rng: Any = None,
+    n_jobs: int | None = None,
+    executor: Any = None,
+    progress: bool | None = None,
+) -> CrossValidation:
+    """Estimate a model's prediction error by holding out its units: whole clusters, if it has them.
+
+    Parameters
+    ----------
+    folds
+        How many random folds, or `"loo"` to leave out one unit at a time.
+    loss
+        `"squared"`, `"absolute"`, `"0-1"`, `"loglik"` (its negative), or `loss(y, prediction)` with a value for each
+        row. By default squared error, or `"loglik"` for `mle`. A held-out cluster's random effects are 0.
+
+    The other arguments are those of `bootstrap`.
+    """
+    model, settings = read_model(model), Settings.of(method, rng, n_jobs, executor, progress)
+    n = len(model.units)
+    n_folds = n if folds == "loo" else min(whole_number('folds, unless it is "loo",', folds, 2), n)
+    groups = np.arange(n) if n_folds == n else np.argsort(uniforms(settings.key, np.arange(1), n)[0]) % n_folds
+    with refusing("Cross-validation"):
+        problem, losses = LeftOut.of(model._case_problem(), groups), ModelLoss.of(model, loss)
+    of_rows = groups if model._sample.clusters is None else groups[model._sample.clusters]
+    rows = np.split(np.argsort(of_rows, kind="stable"), np.cumsum(np.bincount(of_rows))[:-1])
+    held_out = partial(_held_out, losses, rows)
+    first = held_out(np.zeros((1, 1)), problem.estimate[None])[0][0]
+    run = settings.start(Extended(problem, held_out, first, Cost(3e4, compiled=False)), numbered(n_folds))
+    verified(run, Goal(lambda params: params[:, -2:-1], multiples=(0,)))
+    spread = np.nanstd(np.nan_to_num(run.params[:, -2], nan=np.nan, posinf=np.nan)) / np.sqrt(n_folds)
+    verified(run, Goal(lambda params: params[:, -2:-1], multiples=(0,), unit=np.array([spread])))
+    warn_of_faults(run.status)
+    totals, counts = np.nan_to_num(run.params[:, -2:], posinf=np.inf).T
+    if (lost := model.n_obs - round(counts.sum())) > 0:
+        warn(f"{lost:,} rows have no held-out prediction, and are left out. Their folds lack a level, or failed.")
+    with np.errstate(invalid="ignore"):
+        error = totals.sum() / counts.sum()
+        std_error = np.sqrt(np.sum((totals - error * counts) ** 2) * n_folds / (n_folds - 1)) / counts.sum()
+        by_fold = pd.Series(totals / counts, model.units if n_folds == n else None, name="loss")
+    membership = pd.Series(groups, model.units, name="fold")
+    return CrossValidation(float(error), float(std_error), by_fold, membership, run.refitted, settings.seed)
+
+
+def _held_out(losses: ModelLoss, rows: list[Indices], batch: Array, params: Array) -> tuple[Array, Indices]:
+    """Each fold's total loss, and the number of rows that have one."""
+    found = [losses(each, rows[int(fold)]) for fold, each in zip(batch[:, 0], params, strict=True)]
+    return np.array([[np.nansum(each), np.sum(~np.isnan(each))] for each in found]), np.zeros(len(batch), np.intp)

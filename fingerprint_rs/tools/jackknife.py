@@ -1,0 +1,76 @@
+"""`jackknife`."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..engine.run import Goal
+from ..inference.columns import means, standard_deviations
+from ..inference.leaving_out import LeftOut
+from ..inference.statistics import Statistics
+from ..live import verified
+from ..result import warn_of_faults
+from ..schemes.choice import refusing
+from ..schemes.plan import numbered
+from ..settings import Settings, read_model
+from ..text import format_table
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Jackknife:
+    """What `jackknife` returns."""
+
+    estimate: pd.Series
+    bias: pd.Series
+    std_error: pd.Series
+    replicates: pd.DataFrame
+    """The statistics without each unit."""
+    refitted: np.ndarray
+
+    def __repr__(self) -> str:
+        return format_table(pd.DataFrame({"estimate": self.estimate, "bias": self.bias, "std_error": self.std_error}))
+
+
+def jackknife(
+    model: Any,
+    *,
+    derived: Callable[[pd.DataFrame], Mapping[str, Any]] | None = None,
+    method: Any = "auto",
+    n_jobs: int | None = None,
+    executor: Any = None,
+    progress: bool | None = None,
+) -> Jackknife:
+    """Leave out each of the model's units in turn. The arguments are those of `bootstrap`.
+
+    With `method="auto"`, the bias and the standard error are within a hundredth of a standard error of what refitting
+    everything gives.
+
+    >>> import fingerprint_rs as fr
+    >>> fr.jackknife(fr.statistic(np.var, [1.0, 2.0, 6.0])).bias.round(3).tolist()
+    [-2.333]
+    """
+    model, settings = read_model(model), Settings.of(method, 0, n_jobs, executor, progress)
+    statistics, n = Statistics(model.params, model._covariances, derived), len(model.units)
+    with refusing("The jackknife"):
+        problem = LeftOut.of(model._case_problem(), np.arange(n))
+    run = settings.start(problem, numbered(n), lambda row: model._sample.materialise(problem.decode(row[None])[0]))
+    verified(run, Goal(statistics.values))
+    spread = standard_deviations(statistics.values(run.params))
+    # The bias is n - 1 times an error in the mean, and the standard error about sqrt(n) times the spread.
+    verified(run, Goal(statistics.values, multiples=(0,), unit=spread / np.sqrt(n)))
+    warn_of_faults(run.status)
+    values, estimate, names = (
+        statistics.values(run.params),
+        statistics.values(problem.estimate[None])[0],
+        statistics.names(),
+    )
+    return Jackknife(
+        pd.Series(estimate, names),
+        pd.Series((n - 1) * (means(values) - estimate), names),
+        pd.Series(standard_deviations(values) * (n - 1) / np.sqrt(n), names),
+        pd.DataFrame(values, model.units, names),
+        run.refitted,
+    )

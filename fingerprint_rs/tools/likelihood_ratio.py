@@ -1,0 +1,173 @@
+"""`likelihood_ratio_test`."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array, Indices
+from ..checkpoints import digest
+from ..engine.protocol import FAILED, OK, Cost, Fingerprinter, Fingerprints, Fits, Likelihood, Problem
+from ..engine.run import Goal
+from ..engine.wrappers import Extended, Prints
+from ..live import verified
+from ..models.base import Model, Unsuited
+from ..models.conditioning import orthogonalise
+from ..models.mixed.model import MixedModel
+from ..result import warn_of_faults
+from ..schemes import choice
+from ..settings import Settings, read_model, read_resamples
+
+_EQUAL = 1e-5  # Ratios this near are the same, to the optimisers' tolerance.
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class LikelihoodRatioTest:
+    """What `likelihood_ratio_test` returns."""
+
+    statistic: float
+    """Twice the gain in log-likelihood."""
+    pvalue: float
+    mc_error: float
+    """The Monte Carlo standard error of `pvalue`."""
+    df: int
+    chi2_pvalue: float
+    """What the chi-squared approximation gives."""
+    null_distribution: np.ndarray
+    refitted: np.ndarray
+    seed: int
+
+    def __repr__(self) -> str:
+        return (
+            f"Likelihood ratio {self.statistic:.4f} on {self.df} df\n"
+            f"Bootstrap p-value {self.pvalue:.4g} (Monte Carlo error {self.mc_error:.2g}; "
+            f"{np.sum(~np.isnan(self.null_distribution)):,} resamples, seed {self.seed})\n"
+            f"Chi-squared p-value {self.chi2_pvalue:.4g}"
+        )
+
+
+def likelihood_ratio_test(
+    model: Any,
+    null: Any,
+    n_resamples: int = 2000,
+    *,
+    scheme: Any = "parametric",
+    method: Any = "auto",
+    rng: Any = None,
+    n_jobs: int | None = None,
+    executor: Any = None,
+    progress: bool | None = None,
+) -> LikelihoodRatioTest:
+    """Test a smaller model within a larger, by refitting both to data simulated from the smaller.
+
+    Parameters
+    ----------
+    model, null
+        Fits of one kind to the same rows. REML fits are first refitted by maximum likelihood. For a mixed model, `null`
+        may be a formula, and then need have no random effects.
+    scheme
+        `"parametric"`, `"residual"`, or for `mle`, `Parametric(simulate)` with the smaller model's parameters.
+
+    The other arguments are those of `bootstrap`.
+
+    Examples
+    --------
+    >>> import fingerprint_rs as fr
+    >>> model = fr.lmer("sad ~ sad_lag + (1 | subject)", fr.datasets.simulated_sadness())
+    >>> fr.likelihood_ratio_test(model, "sad ~ 1 + (1 | subject)", 99, rng=1).pvalue
+    0.01
+    """
+    from scipy.special import chdtrc
+
+    settings, scheme = Settings.of(method, rng, n_jobs, executor, progress), choice.resolve(scheme)
+    if scheme.name not in ("parametric", "residual"):
+        raise ValueError(f"scheme={scheme.name!r} does not make data under the smaller model. Use 'parametric'.")
+    with choice.refusing("A likelihood-ratio test"):
+        large, small = _comparable(read_model(model), null)
+        plan = scheme.plan(small, read_resamples(n_resamples), settings.key)
+        pair = _Pair(plan.pose(large), plan.pose(small))
+    observed = max(2 * (large.loglik - small.loglik), 0.0)
+    cost = replace(pair.cost, nanoseconds=pair.cost.nanoseconds / 4)
+    run = settings.start(Extended(pair, pair.ratios, np.array([observed]), cost), plan.draws)
+    verified(
+        run, Goal(lambda params: params[:, -1:], thresholds=np.array([observed - _EQUAL]), unit=np.array([np.inf]))
+    )
+    warn_of_faults(run.status)
+    ratios, df = np.maximum(run.params[:, -1], 0), len(large.params) - len(small.params)
+    count = int(np.sum(~np.isnan(ratios)))
+    pvalue = (1 + int(np.sum(ratios >= observed - _EQUAL))) / (1 + count) if count else np.nan
+    error = float(np.sqrt(pvalue * (1 - pvalue) / max(count, 1)))
+    return LikelihoodRatioTest(
+        observed, pvalue, error, df, float(chdtrc(df, observed)), ratios, run.refitted, settings.seed
+    )
+
+
+def _comparable(large: Model, null: Any) -> tuple[Model, Model]:
+    if isinstance(null, str) and isinstance(large, MixedModel):
+        null = large._likelihood_twin(large._design.reduced(null))
+    small = read_model(null)
+    if type(large) is not type(small) or getattr(large, "_family", None) != getattr(small, "_family", None):
+        raise ValueError("The two models must be of one kind, with the same family, link and quadrature.")
+    if np.isnan(large.loglik):
+        raise Unsuited("it has no likelihood")
+    if digest(large._observations()) != digest(small._observations()):
+        raise ValueError("The two models must be fitted to the same rows and response. Drop incomplete rows first.")
+    if len(small.params) >= len(large.params):
+        raise ValueError("null must have fewer parameters than the model, which comes first.")
+    nested = True
+    if isinstance(large, MixedModel) and isinstance(small, MixedModel):
+        both = np.hstack([large._design.predictors.fixed, small._design.predictors.fixed])
+        nested = len(orthogonalise(both).kept) == large._layout.n_fixed
+        large, small = large._likelihood_twin(), small._likelihood_twin()
+    if not nested or small.loglik > large.loglik + 1e-3:
+        raise ValueError("null is not nested in the model: it has terms of its own, or a higher likelihood.")
+    return large, small
+
+
+@dataclass(frozen=True)
+class _Pair:
+    """Both models' parameters, side by side."""
+
+    large: Problem
+    small: Problem
+
+    @property
+    def estimate(self) -> Array:
+        return np.concatenate([self.large.estimate, self.small.estimate])
+
+    @property
+    def cost(self) -> Cost:
+        return self.large.cost + self.small.cost
+
+    def _each(self, params: Array) -> list[tuple[Problem, Array]]:
+        return list(zip((self.large, self.small), np.split(params, [len(self.large.estimate)], axis=1), strict=True))
+
+    def refit(self, batch: Array, starts: Array) -> Fits:
+        a, b = (problem.refit(batch, own) for problem, own in self._each(starts))
+        second = (a.status == OK) | np.array([status.startswith(FAILED) for status in b.status])
+        status = np.where(second, b.status, a.status)
+        return Fits(np.hstack([a.params, b.params]), status, a.evaluations + b.evaluations, a.rough | b.rough)
+
+    def ratios(self, batch: Array, params: Array) -> tuple[Array, Indices]:
+        found = [each.logliks(batch, own) for each, own in self._each(params) if isinstance(each, Likelihood)]
+        (a, spent), (b, more) = found
+        with np.errstate(invalid="ignore"):
+            return 2 * (a - b)[:, None], spent + more
+
+    def fingerprinter(self, order: int | None) -> Fingerprinter | str:
+        first, second = self.large.fingerprinter(order), self.small.fingerprinter(order)
+        if isinstance(first, str) or isinstance(second, str):
+            return first if isinstance(first, str) else second
+
+        def both(batch: Array) -> Fingerprints:
+            a, b = first(batch), second(batch)
+            wide = np.hstack([a.features, b.features]), np.hstack([a.guess, b.guess])
+            return Fingerprints(*wide, a.strain + b.strain, a.evaluations + b.evaluations)
+
+        return Prints(both, first.cost + second.cost)
+
+    def surface(self) -> str:
+        return "it has two objectives"
+
+    def margins(self, params: Array) -> Array:
+        return np.hstack([problem.margins(own) for problem, own in self._each(params)])

@@ -1,0 +1,136 @@
+"""`permutation_test`."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array, Indices
+from ..checks import choice, suggestion
+from ..engine.run import Goal
+from ..inference.columns import shares_below
+from ..inference.statistics import Statistics
+from ..live import verified
+from ..models.base import Model, Unsuited
+from ..result import warn_of_faults
+from ..schemes.choice import refusing
+from ..schemes.plan import numbered
+from ..schemes.streams import uniforms
+from ..settings import Settings, read_model, read_resamples
+from ..text import format_table
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class PermutationTest:
+    """What `permutation_test` returns."""
+
+    statistic: pd.Series
+    pvalue: pd.Series
+    null_distribution: pd.DataFrame
+    refitted: np.ndarray
+    seed: int
+
+    def __repr__(self) -> str:
+        return format_table(pd.DataFrame({"statistic": self.statistic, "pvalue": self.pvalue}))
+
+
+def permutation_test(
+    model: Any,
+    column: Any,
+    n_resamples: int = 2000,
+    *,
+    alternative: str = "two-sided",
+    within: Any = None,
+    derived: Callable[[pd.DataFrame], Mapping[str, Any]] | None = None,
+    method: Any = "auto",
+    rng: Any = None,
+    n_jobs: int | None = None,
+    executor: Any = None,
+    progress: bool | None = None,
+) -> PermutationTest:
+    """Test that one column is unrelated to the others, by refitting with that column shuffled.
+
+    Every statistic gets a p-value, but only those that measure the column's effect are of use. A column that is
+    constant within clusters is shuffled between them, and any other within them.
+
+    Parameters
+    ----------
+    column
+        The name of a predictor; for `mle` and `statistic`, of any column, or its number in an array.
+    alternative
+        `"less"`, `"greater"`, or `"two-sided"`, which doubles the smaller of those two as SciPy does.
+    within
+        A column's name, or a label for each row. Values are then shuffled only within these blocks.
+
+    The other arguments are those of `bootstrap`.
+    """
+    model, settings = read_model(model), Settings.of(method, rng, n_jobs, executor, progress)
+    choice("alternative", alternative, ("two-sided", "less", "greater"))
+    statistics = Statistics(model.params, model._covariances, derived)
+    with refusing("A permutation test"):
+        shuffled = partial(_shuffled, model._sample.data, column, settings.key, *_exchangeable(model, column, within))
+        problem = model._data_problem(shuffled)
+    run = settings.start(problem, numbered(read_resamples(n_resamples)), shuffled)
+    observed, names = statistics.values(problem.estimate[None])[0], statistics.names()
+    verified(run, Goal(statistics.values, thresholds=observed, unit=np.full(len(names), np.inf)))
+    warn_of_faults(run.status)
+    values = statistics.values(run.params)
+    # An optimum is known only to the optimiser's tolerance, so a rearrangement of the same data may miss it by that.
+    reach = 1e-4 * np.nan_to_num(pd.DataFrame(values).std().to_numpy()) * (not np.isnan(model.loglik))
+    below, tied = shares_below(np.where(np.abs(values - observed) <= reach, observed, values), observed)
+    count = np.sum(~np.isnan(values), axis=0)
+    less, greater = ((1 + count * share) / (1 + count) for share in (below + tied, 1 - below))
+    pvalue = {"less": less, "greater": greater, "two-sided": np.minimum(2 * np.minimum(less, greater), 1)}[alternative]
+    null = pd.DataFrame(values, columns=names)
+    return PermutationTest(pd.Series(observed, names), pd.Series(pvalue, names), null, run.refitted, settings.seed)
+
+
+def _values(model: Model, column: Any) -> Any:
+    data = model._sample.data
+    if not model._takes_any_data and not model._covariates:
+        raise Unsuited("it has no predictors that can be shuffled")
+    if np.ndim(data) != 2:
+        raise Unsuited("its data has one column, and shuffling that changes nothing")
+    known = (list(getattr(data, "columns", range(data.shape[1])))) if model._takes_any_data else model._covariates
+    if column not in known:
+        raise ValueError(f"{column!r} is not a column that can be shuffled. {suggestion(column, dict.fromkeys(known))}")
+    return data[:, column] if isinstance(data, np.ndarray) else data[column]
+
+
+def _contains(outer: Indices, inner: Indices) -> bool:
+    return bool((outer[np.unique(inner, return_index=True)[1]][inner] == outer).all())
+
+
+def _exchangeable(model: Model, column: Any, within: Any) -> tuple[Indices, Indices]:
+    """Each row's unit, and the block of each unit. Units of one block trade their values."""
+    values = pd.factorize(_values(model, column), use_na_sentinel=False)[0]
+    groupings = sorted(model._groupings(), key=np.max)
+    units = next((each for each in groupings if _contains(values, each)), np.arange(model.n_obs))
+    around = [each for each in groupings if each.max() < units.max() and _contains(each, units)]
+    blocks = around[-1] if around else np.zeros(model.n_obs, dtype=np.intp)
+    if within is not None:
+        given = pd.factorize(model._row_values(within, "within"), use_na_sentinel=False)[0]
+        if not _contains(given, units):
+            raise ValueError(f"{column!r} is shuffled between clusters, so within must be constant in each.")
+        blocks = pd.factorize(blocks * (given.max() + 1) + given)[0]
+    if _contains(values, blocks):
+        raise ValueError(f"{column!r} is constant wherever it could be shuffled.")
+    return units, blocks[np.unique(units, return_index=True)[1]]
+
+
+def _shuffled(data: Any, column: Any, key: np.uint64, units: Indices, blocks: Indices, number: Array) -> Any:
+    donors = np.empty(len(blocks), dtype=np.intp)
+    donors[np.argsort(blocks, kind="stable")] = np.lexsort(
+        [uniforms(key, number.astype(np.intp), len(blocks))[0], blocks]
+    )
+    first = np.empty(len(blocks), dtype=np.intp)
+    first[units] = np.arange(len(units))
+    rows, shuffled = first[donors[units]], data.copy()
+    if isinstance(data, np.ndarray):
+        shuffled[:, column] = data[rows, column]
+    else:
+        shuffled[column] = data[column].array.take(rows)
+    return shuffled

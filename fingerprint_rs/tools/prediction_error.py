@@ -1,0 +1,159 @@
+"""`prediction_error`: the bootstrap estimates of Efron and Tibshirani (1997)."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array, Indices
+from ..checks import choice
+from ..engine.protocol import Cost, Problem
+from ..engine.run import Goal
+from ..engine.workers import block_size
+from ..engine.wrappers import Extended
+from ..inference.columns import means
+from ..live import verified
+from ..models.sample import Sample, row_values
+from ..result import warn_of_faults
+from ..schemes.case import RandomCounts
+from ..schemes.choice import refusing
+from ..settings import Settings, read_model, read_resamples
+from . import estimators
+from .losses import Loss, ModelLoss, each_row, no_information, read_loss
+
+
+def prediction_error(
+    estimator: Any,
+    X: Any = None,
+    y: Any = None,
+    n_resamples: int = 200,
+    *,
+    loss: Any = None,
+    training_error: str = "apparent",
+    clusters: Any = None,
+    method: Any = "auto",
+    rng: Any = None,
+    n_jobs: int | None = None,
+    executor: Any = None,
+    progress: bool | None = None,
+) -> pd.Series:
+    """Bootstrap estimates of the loss on new data: `apparent`, `naive`, `loo`, `oob`, `.632` and `.632+`.
+
+    Parameters
+    ----------
+    estimator
+        A scikit-learn estimator, with `X` and `y`; or one of our fitted models, alone. A search for tuning parameters
+        is repeated in each resample, with all copies of a row on one side of its folds.
+    loss
+        `"squared"`, `"absolute"`, `"0-1"`, or `loss(y, prediction)` with a value for each row. By default 0-1 for a
+        classifier and squared error otherwise. Our models also take `"loglik"`, as in `cross_validate`.
+    training_error
+        What is reported as `apparent`, and enters the .632 estimates. `"apparent"` is the loss of the fit to all the
+        data. `"resubstitution"` is Berrar's: each row's mean loss under the resamples that hold it.
+    clusters
+        For an estimator, a label for each row. Whole clusters are then drawn.
+
+    The other arguments are those of `bootstrap`.
+
+    Examples
+    --------
+    >>> import fingerprint_rs as fr
+    >>> from sklearn.linear_model import LinearRegression
+    >>> data = fr.datasets.simulated_sadness().head(200)
+    >>> fr.prediction_error(LinearRegression(), data[["sad_lag"]], data["sad"], 50, rng=1).index.tolist()
+    ['apparent', 'naive', 'loo', 'oob', '.632', '.632+']
+    """
+    settings, n_resamples = Settings.of(method, rng, n_jobs, executor, progress), read_resamples(n_resamples)
+    choice("training_error", training_error, ("apparent", "resubstitution"))
+    if estimators.is_estimator(estimator):
+        problem, draws, apparent, chance = _of_estimator(estimator, X, y, loss, clusters, n_resamples, settings)
+    elif X is not None or y is not None or clusters is not None:
+        raise TypeError("X, y and clusters are for a scikit-learn estimator. A fitted model has its own.")
+    else:
+        with refusing("prediction_error"):
+            problem, draws, apparent, chance = _of_model(estimator, loss, n_resamples, settings)
+    run = settings.start(problem, draws)
+    verified(run, Goal(lambda params: params[:, -4:], multiples=(0,)))
+    warn_of_faults(run.status)
+    found = run.params[:, -4:]
+    naive, oob, loo, resubstitution = np.where(np.isinf(found).any(axis=0), np.inf, means(found))
+    training = apparent if training_error == "apparent" else resubstitution
+    plain, capped = 0.368 * training + 0.632 * loo, np.minimum(loo, chance)
+    overfit = (capped - training) / (chance - training) if loo > training and chance > training else 0.0
+    plus = plain + (capped - training) * 0.368 * 0.632 * overfit / (1 - 0.368 * overfit)
+    return pd.Series([training, naive, loo, oob, plain, plus], ["apparent", "naive", "loo", "oob", ".632", ".632+"])
+
+
+@dataclass(frozen=True)
+class _Averages:
+    """One resample's naive and out-of-bag errors, and its terms of the leave-one-out and resubstitution errors.
+
+    Those two give each row the same weight, however many resamples lack it or hold it.
+    """
+
+    sample: Sample
+    when_out: Array
+    when_in: Array
+
+    @classmethod
+    def of(cls, sample: Sample, draws: RandomCounts) -> "_Averages":
+        n = draws.n_resamples
+        blocks = np.array_split(np.arange(n), -(-n // block_size(draws.width)))
+        out = sample.row_weights(np.sum([np.sum(draws.take(block) == 0, axis=0) for block in blocks], axis=0))
+        weights = [np.where(times > 0, n / np.maximum(times * np.sum(times > 0), 1), 0) for times in (out, n - out)]
+        return cls(sample, *weights)
+
+    def __call__(self, counts: Array, losses: Array) -> list[float]:
+        out = self.sample.row_weights(counts) == 0
+        oob = losses[out].mean() if out.any() else np.nan
+        return [losses.mean(), oob, self.when_out[out] @ losses[out], self.when_in[~out] @ losses[~out]]
+
+
+def _of_model(
+    given: Any, loss: Any, n_resamples: int, settings: Settings
+) -> tuple[Problem, RandomCounts, float, float]:
+    model = read_model(given)
+    problem, losses = model._case_problem(), ModelLoss.of(model, loss)
+    draws, rows = RandomCounts(settings.key, n_resamples, len(model.units)), np.arange(model.n_obs)
+    apparent = float(losses(problem.estimate, rows).mean())
+    extra = partial(_model_errors, losses, _Averages.of(model._sample, draws), rows)
+    extended = Extended(problem, extra, np.full(4, apparent), Cost(3e4 + 20 * model.n_obs, compiled=False))
+    return extended, draws, apparent, losses.no_information(problem.estimate)
+
+
+def _model_errors(
+    losses: ModelLoss, averages: _Averages, rows: Indices, batch: Array, params: Array
+) -> tuple[Array, Indices]:
+    found = [averages(counts, losses(each, rows)) for counts, each in zip(batch, params, strict=True)]
+    return np.array(found), np.zeros(len(batch), dtype=np.intp)
+
+
+def _of_estimator(
+    estimator: Any, x: Any, y: Any, loss: Any, clusters: Any, n_resamples: int, settings: Settings
+) -> tuple[Problem, RandomCounts, float, float]:
+    from sklearn.base import is_classifier
+
+    x, y = estimators.read_xy(x, y)
+    loss, rows = read_loss(loss or ("0-1" if is_classifier(estimator) else "squared")), np.arange(len(y))
+    labels = row_values(x if isinstance(clusters, str) else rows, clusters, "clusters")
+    if labels is not None and labels.isna().any():
+        raise ValueError("clusters has missing values.")
+    sample = Sample.of(rows, rows >= 0, labels)
+    draws = RandomCounts(settings.key, n_resamples, len(sample.units))
+    predict = partial(_predictions, estimator, x, y, sample, settings.seed % 2**32)
+    own = predict(np.ones(draws.width))
+    errors = partial(_estimator_errors, predict, loss, y, _Averages.of(sample, draws))
+    apparent = float(each_row(loss, y, own).mean())
+    return estimators.FunctionProblem(errors, np.zeros(4)), draws, apparent, no_information(loss, y, own)
+
+
+def _predictions(estimator: Any, x: Any, y: np.ndarray, sample: Sample, seed: int, counts: Array) -> np.ndarray:
+    rows = np.sort(sample.drawn_rows(counts)[0])
+    origins = rows if sample.clusters is None else sample.clusters[rows]
+    return np.asarray(estimators.fitted(estimator, x, y, rows, origins, seed).predict(x)).reshape(y.shape)
+
+
+def _estimator_errors(predict: Any, loss: Loss, y: np.ndarray, averages: _Averages, counts: Array) -> list[float]:
+    return averages(counts, each_row(loss, y, predict(counts)))

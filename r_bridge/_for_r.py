@@ -1,0 +1,145 @@
+"""What the R package calls, through reticulate. Nothing here imports rpy2.
+
+Numbers cross as raw bytes, because reticulate 1.28 cannot convert the arrays of NumPy 2.
+"""
+
+import secrets
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import fingerprint_rs as fr
+from fingerprint_rs.inference.curves import Curve
+from fingerprint_rs.live import Live
+from fingerprint_rs.models.base import Model
+
+from . import _models_from_r
+from ._calls import RFunction, flat
+
+PROTOCOL = 1
+"""The R package checks this, since the two halves are installed apart."""
+_KEPT = 8  # Results whose models are held, so that further intervals can be verified.
+_results: dict[str, fr.BootstrapResult] = {}
+
+
+def _to_r(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _to_r(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_to_r, value))
+    return value if value is None or isinstance(value, bool | str) else bytearray(flat(value).tobytes())
+
+
+def _from_r(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _from_r(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return list(map(_from_r, value))
+    if isinstance(value, bytes | bytearray):
+        return np.frombuffer(bytes(value), np.float64).copy()
+    return _Callback(value) if callable(value) else value
+
+
+class _Callback(RFunction):
+    def __init__(self, function: Callable[[Any], Any]) -> None:
+        self.function = function
+
+    def _guarded(self, args: tuple[Any, ...]) -> dict[str, Any]:
+        return dict(_from_r(self.function({str(number): _to_r(each) for number, each in enumerate(args)})))
+
+    def __reduce__(self) -> Any:
+        raise TypeError("it calls back into this R session")
+
+
+def call(name: str, arguments: dict[str, Any]) -> dict[str, Any]:
+    """The value or the error, and the warnings, for R to raise as its own."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("ignore")
+        warnings.simplefilter("always", UserWarning)
+        try:
+            outcome = {"value": _to_r(_VERBS[name](**_from_r(arguments)))}
+        except (ValueError, TypeError, OSError, ImportError, KeyboardInterrupt) as error:
+            outcome = {"error": " ".join([str(error) or "Interrupted.", *getattr(error, "__notes__", ())])}
+    return outcome | {"warnings": list(dict.fromkeys(str(each.message) for each in caught))}
+
+
+def _one(value: Any) -> Any:
+    """R has no scalars."""
+    return None if value is None else value[0].item() if isinstance(value, np.ndarray) else value[0]
+
+
+def _shared(settings: dict[str, Any]) -> dict[str, Any]:
+    scheme = _one(settings["scheme"])
+    if settings.get("strata") is not None:
+        scheme = fr.Stratified(settings["strata"])
+    elif settings.get("block_length") is not None:
+        scheme = fr.MovingBlock(_one(settings["block_length"]))
+    progress = None if settings.get("progress") is None else bool(_one(settings["progress"]))
+    plain = {name: _one(settings.get(name)) for name in ("n_resamples", "method", "rng", "n_jobs")}
+    return {**plain, "scheme": scheme, "progress": progress}
+
+
+def _bootstrap(model: dict[str, Any], settings: dict[str, Any], request: dict[str, Any]) -> dict[str, Any]:
+    fitted, levels = _models_from_r.build(model)
+    options, counts = _shared(settings), settings.get("counts")
+    if counts is not None:
+        options["counts"] = counts.reshape(-1, int(_one(settings["n_rows"]))).T
+    derived = partial(_derived, settings.get("derived"), levels) if levels or settings.get("derived") else None
+    checkpoint, level = _one(settings.get("checkpoint")), _one(request["level"])
+    result = fr.bootstrap(fitted, **options, level=level, derived=derived, checkpoint=checkpoint)
+    _results[token := secrets.token_hex(8)] = result
+    for stale in list(_results)[:-_KEPT]:
+        del _results[stale]
+    table, source = _intervals([token], request), result._replicates
+    return {
+        "id": token,
+        "table": table,
+        "scales": {
+            s: {"names": source.names(s), "t0": source.estimate(s), "t": source.values(s)} for s in ("variance", "sd")
+        },
+        "refitted": result.refitted,
+        "status": result.status.tolist(),
+        "probabilities": source.weights,
+        "units": _labels(fitted),
+        "seed": result.seed,
+        "n_evaluations": result.n_evaluations,
+        "account": result._account(),
+    }
+
+
+def _labels(model: Model) -> list[str] | None:
+    return None if model._sample.clusters is None else list(map(str, model.units))
+
+
+def _derived(function: RFunction | None, levels: Curve | None, params: pd.DataFrame) -> dict[str, Any]:
+    columns = {} if levels is None else dict(levels(params).items())
+    return columns | (function.attempt(params.to_numpy(), list(params.columns))[0] if function else {})
+
+
+def _intervals(token: list[str], request: dict[str, Any]) -> dict[str, Any] | None:
+    """None if the result's model is gone."""
+    if token[0] not in _results:
+        return None
+    table = _results[token[0]].to_frame(**{name: _one(value) for name, value in request.items()})
+    return {"term": list(table.index), **{name: column.to_numpy() for name, column in table.items()}}
+
+
+def _influence(token: list[str], name: list[str]) -> Any:
+    source = _results[token[0]]._replicates if token[0] in _results else None
+    if not isinstance(source, Live) or source.plan.weights is None:
+        return None
+    return source.influence("variance")[:, source.names("variance").index(name[0])]
+
+
+def _test(model: dict[str, Any], null: dict[str, Any], settings: dict[str, Any]) -> dict[str, Any]:
+    test = fr.likelihood_ratio_test(*_models_from_r.comparable(model, null), **_shared(settings))
+    return dict(vars(test))
+
+
+_VERBS: dict[str, Callable[..., Any]] = {
+    "bootstrap": _bootstrap, "intervals": _intervals, "influence": _influence, "test": _test,
+}  # fmt: skip

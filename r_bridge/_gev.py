@@ -1,0 +1,87 @@
+"""`gev`: a GEV regression on evd's density."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from fingerprint_rs.arrays import Array, Indices
+from fingerprint_rs.engine.protocol import Problem
+from fingerprint_rs.models.gev.design import GEVDesign, Matrices, from_formulas
+from fingerprint_rs.models.gev.model import GEVModel
+from fingerprint_rs.models.gev.newton import LEAST_SHAPE
+from fingerprint_rs.models.likelihood.model import LikelihoodModel
+from fingerprint_rs.models.likelihood.source import Function, Source
+
+from ._calls import Remarking
+from ._session import helper
+
+
+def gev(formula: str, data: Any, scale: str = "~1", shape: str = "~1", clusters: Any = None) -> GEVModel:
+    """`fingerprint_rs.gev` with evd's `dgev` as the objective."""
+    helper("require_package")("evd")
+    return _EvdModel(from_formulas(formula, data, scale, shape, clusters))
+
+
+class _Density:
+    """A data set is a matrix of the response and the designs."""
+
+    def __init__(self, given: GEVDesign, kept: list[list[int]], plain_scale: bool) -> None:
+        self.given, self.kept, self.plain_scale = given, kept, plain_scale
+        self.table = self.stack(given.response, given.matrices)
+
+    def stack(self, y: Array, matrices: Matrices) -> Array:
+        designs = (design[:, kept] for design, kept in zip(matrices.designs, self.kept, strict=True))
+        return np.column_stack([y - matrices.offset, *designs])
+
+    def bind(self, table: Array) -> tuple[Function, None]:
+        roles = np.repeat(np.arange(3), list(map(len, self.kept)))
+        return Remarking(helper("gev_rows")(table, roles, self.plain_scale)), None
+
+    @cached_property
+    def rows(self) -> Function:
+        return self.bind(self.table)[0]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "rows"}
+
+    def weighted(self, weights: Array) -> tuple[Function, None]:
+        drawn = np.flatnonzero(weights)  # A row that was not drawn may be outside the support.
+        return lambda theta: weights[drawn] @ self.rows(theta)[drawn], None
+
+    def with_response(self, y: Array) -> Array:
+        return self.stack(y, self.given.matrices)
+
+    def with_rows(self, rows: Callable[[Array], tuple[Indices, Indices]], resample: Array) -> Array:
+        return self.table[rows(resample)[0]]
+
+    def with_data(self, data: Callable[[Array], Any], resample: Array) -> Array:
+        assert self.given.recode is not None
+        return self.stack(self.given.response, self.given.recode(data(resample)))
+
+
+class _EvdModel(GEVModel):
+    """Our own fit is only the start."""
+
+    def __init__(self, given: GEVDesign) -> None:
+        super().__init__(replace(given, label=f"{given.label} (through evd)"))
+        self._density = density = _Density(given, [b.kept for b in self._bases], self._problem.design.plain_scale)
+        sample = replace(given.sample, data=density.table, cluster_column=None)
+        source = Source(sample, density.bind, additive=True, weighted=density.weighted)
+        bounds = np.array([np.where(self.params.index == "shape", LEAST_SHAPE, -np.inf), self.params * 0 + np.inf])
+        self._in_r = LikelihoodModel(self._title, source, self.params.clip(*bounds), bounds, one_mode=True)
+        self.params, self.loglik = self._in_r.params, self._in_r.loglik
+
+    def _case_problem(self) -> Problem:
+        return self._in_r._case_problem()
+
+    def _rows_problem(self, rows: Callable[[Array], tuple[Indices, Indices]]) -> Problem:
+        return self._in_r._data_problem(partial(self._density.with_rows, rows))
+
+    def _data_problem(self, data: Callable[[Array], Any]) -> Problem:
+        return self._in_r._data_problem(partial(self._density.with_data, data))
+
+    def _response_problem(self) -> Problem:
+        return self._in_r._data_problem(self._density.with_response)

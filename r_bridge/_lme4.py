@@ -1,0 +1,248 @@
+"""lme4's deviance function as a mixed model's `Deviance`.
+
+It is built once, on the original data. One call of it leaves each cluster's terms in its environment, and a resample's
+deviance is made of their weighted sums.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from fingerprint_rs.arrays import Array, Indices, Mask, dense
+from fingerprint_rs.engine.optimisers.quasi_newton import NOISY, QUICK, Precision
+from fingerprint_rs.engine.protocol import Cost, Status
+from fingerprint_rs.models.glmm.families import Pilot
+from fingerprint_rs.models.glmm.separation import screen_for
+from fingerprint_rs.models.lmm.profile import absent_columns, profile, undetermined
+from fingerprint_rs.models.lmm.sparse import SparseDeviance, cluster_products, gaussian_terms
+from fingerprint_rs.models.mixed.deviance import Bound, Deviance, Values, blanks
+from fingerprint_rs.models.mixed.layout import Layout
+from fingerprint_rs.models.mixed.scaled import Scaled
+
+from ._calls import RError, RFunction
+
+# With these links lme4 finds the modes by Newton's method, so its deviance is smooth enough for one-sided differences.
+_CANONICAL = {("binomial", "logit"), ("poisson", "log")}
+_ONE_SIDED = Precision(4e-3, central=False, tolerance=2e-5)
+
+
+class _Built:
+    """lme4's model of one data set. It lives in one R, so another process builds it again."""
+
+    def __init__(self, build: RFunction, data: Scaled, layout: Layout, options: dict[str, Any]) -> None:
+        self.build, self.data, self.options = build, data, options
+        self.kept = ~absent_columns(np.pad(data.x.T @ data.x, (0, 1)), np.sum(data.x**2) / max(data.x.shape[1], 1))
+        # lme4 lists the random effects block by block, and we list them factor by factor.
+        self.terms, places, sizes, first = [], [], iter(layout.blocks), 0
+        for factor in data.factors:
+            own, column = first + np.arange(factor.n_levels * factor.z.shape[1]).reshape(factor.n_levels, -1), 0
+            while column < factor.z.shape[1]:
+                block = slice(column, column := column + next(sizes))
+                self.terms.append({"codes": factor.codes, "z": factor.z[:, block]})
+                places.append(own[:, block].ravel())
+            first += own.size
+        self.places = np.concatenate(places)
+        self.effect_clusters = data.effect_clusters()[self.places]
+
+    @cached_property
+    def function(self) -> tuple[RFunction, list[Array]]:
+        """And, in a list, the response that it holds."""
+        data = self.data
+        model = {"x": data.x[:, self.kept], "y": data.y, "weights": data.weights, "offset": data.offset}
+        return self.build.attempt({**model, "terms": self.terms, **self.options})[0], [data.y]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "function"}
+
+    def __call__(self, parameters: Array, y: Array) -> dict[str, Any]:
+        function, held = self.function
+        changed, held[0] = not (held[0] is y is self.data.y), y
+        terms, warnings = function.attempt(parameters, y if changed else None)
+        order = terms["order"].astype(np.intp) if len(terms["order"]) else slice(None)
+        beta = np.zeros(len(self.kept))
+        beta[self.kept] = terms["beta"]
+        return terms | {"beta": beta, "pivot_clusters": self.effect_clusters[order], "remark": "".join(warnings[:1])}
+
+    def sums(self, clusters: Indices, values: Array) -> Array:
+        return dense(np.bincount(clusters, values, self.data.n_clusters))
+
+    def cost(self, nanoseconds_a_row: float) -> Cost:
+        return Cost(3e5 + nanoseconds_a_row * len(self.data.y), compiled=False)
+
+
+def _bound(one: Callable[[int, Array], tuple[Array, Array, str]], faults: Status, p: int) -> Bound:
+    """`one` gives (deviance, *profiled), the factor and any warning, for one resample and point."""
+    remarks = blanks(len(faults))
+
+    def evaluate(rows: Indices, points: Array) -> Values:
+        results, factors = np.full((len(rows), p + 2), np.nan), np.full((len(rows), p, p), np.nan)
+        for at, (row, point) in enumerate(zip(rows, points, strict=True)):
+            try:
+                results[at], factors[at], remarks[row] = one(row, point)
+            except RError as error:
+                faults[row] = f"RError: {error}"
+        return Values(results[:, 0], results[:, 1:], None, factors)
+
+    return Bound(evaluate, faults, remarks=remarks)
+
+
+class LinearDeviance(SparseDeviance):
+    """The modes are no part of the objective, and are left to our own kernels."""
+
+    precision = QUICK
+
+    def __init__(self, build: RFunction, data: Scaled, layout: Layout, reml: bool) -> None:
+        super().__init__(data, layout, reml)
+        self.model = _Built(build, data, layout, {"reml": reml})
+
+    @cached_property
+    def cost(self) -> Cost:
+        return self.model.cost(100)
+
+    def on(self, data: Scaled) -> Deviance:
+        return LinearDeviance(self.model.build, data, self.layout, self.reml)
+
+    def terms(self, theta: Array, y: Array) -> tuple[Array, Array, str]:
+        """Each cluster's log det V and C = [X y]'V^-1 [X y], and any warning."""
+        model, data, p = self.model, self.data, self.layout.n_fixed
+        found = model(theta, y)
+        beta, residuals = found["beta"], found["residuals"]
+        rzx = np.zeros((len(found["u"]), p))
+        rzx[:, model.kept] = found["rzx"].reshape(-1, len(rzx)).T
+        c = self.products * np.outer(*[np.append(model.kept, 0)] * 2)
+        c[:, :p, :p] -= cluster_products(rzx, rzx, found["pivot_clusters"], len(c))
+        # V^-1 (y - X beta) is the conditional residual.
+        scores = cluster_products(data.x * model.kept, residuals[:, None], data.clusters, len(c))[:, :, 0]
+        c[:, p, :p] = c[:, :p, p] = scores + c[:, :p, :p] @ beta
+        penalised = model.sums(data.clusters, residuals**2) + model.sums(model.effect_clusters, found["u"] ** 2)
+        c[:, p, p] = penalised + (scores + c[:, p, :p]) @ beta
+        return model.sums(found["pivot_clusters"], np.log(found["pivots"])), c, found["remark"]
+
+    def weighted(self, weights: Array) -> Bound:
+        return self._through_r(weights, [self.data.y] * len(weights))
+
+    def responding(self, responses: Array) -> Bound:
+        return self._through_r(np.ones((len(responses), len(self.sizes))), list(responses))
+
+    def _through_r(self, weights: Array, responses: list[Array]) -> Bound:
+        basis, n_obs = self.layout.beta_basis, weights @ self.sizes
+        plain = dense(np.tensordot(weights, self.products, 1))
+        lacking = undetermined(dense(plain[:, :-1, :-1]), basis)
+
+        def one(row: int, theta: Array) -> tuple[Array, Array, str]:
+            log_dets, c, remark = self.terms(theta, responses[row])
+            out, absent = np.empty(len(basis) + 2), absent_columns(plain[row], n_obs[row])
+            total, usable = dense(np.tensordot(weights[row], c, 1)), dense(basis * self.model.kept)
+            factor = profile(float(weights[row] @ log_dets), total, absent, n_obs[row], usable, self.reml, out)
+            out[1:-1] += lacking[row]
+            return out, factor[:-1, :-1], remark
+
+        return _bound(one, blanks(len(weights)), len(basis))
+
+    def cluster_terms(self, root: Array) -> Callable[[Array, float], Array]:
+        return partial(gaussian_terms, *self.terms(self.layout.packed(root[None])[0], self.data.y)[:2], self.sizes)
+
+
+@dataclass(frozen=True)
+class Family:
+    """One of R's families."""
+
+    name: str
+    link: str
+    n_agq: int
+    has_sigma: bool
+    functions: dict[str, RFunction] = field(compare=False)
+
+    @classmethod
+    def of(cls, described: dict[str, Any], n_agq: int) -> "Family":
+        family = described["family"]
+        functions = {name: family[name] for name in ("mean", "saturated", "pilot")} | {"build": described["build"]}
+        return cls(family["name"][0], family["link"][0], n_agq, bool(family["has_sigma"][0]), functions)
+
+    def mean(self, eta: Array) -> Array:
+        return dense(self.functions["mean"](eta).reshape(eta.shape, order="F")) if eta.size else eta
+
+    def pilot(self, x: Array, y: Array, weights: Array, offset: Array) -> Pilot:
+        found = self.functions["pilot"](x, y, weights, offset)
+        reach = 1.0 if self.link in ("logit", "probit", "cloglog", "cauchit") else found["reach"][0]
+        return Pilot(np.nan_to_num(found["coefficients"]), found["information"][0], reach)
+
+    def saturated_loglik(self, y: Array, weights: Array, trials: Array) -> float:
+        return 0.0 if self.has_sigma else float(self.functions["saturated"](y, weights, trials)[0])
+
+    def deviance(self, data: Scaled, layout: Layout) -> Deviance:
+        if not data.factors:
+            raise ValueError(
+                "lme4 cannot fit a model without random effects. Use fingerprint_rs.glmer for both models."
+            )
+        return GeneralisedDeviance(self, data, layout)
+
+
+class GeneralisedDeviance(Deviance):
+    large_psi = 4.0
+
+    def __init__(self, family: Family, data: Scaled, layout: Layout) -> None:
+        super().__init__(data, layout)
+        self.family, self.screen = family, screen_for(family, data, layout.beta_basis)
+        options = {"n_agq": family.n_agq, "theta": np.equal(*layout.entries.T)}
+        self.model = _Built(family.functions["build"], data, layout, options)
+        self.precision = _ONE_SIDED if (family.name, family.link) in _CANONICAL else replace(NOISY, tolerance=1e-5)
+        # A dispersion, or a beta that is profiled out, ties the clusters together. Quadrature leaves no terms to read.
+        self.additive = family.n_agq == 1 and not family.has_sigma
+        self.products = cluster_products(data.x * data.weights[:, None], data.x, data.clusters, data.n_clusters)
+
+    @property
+    def cost(self) -> Cost:
+        return self.model.cost(1000 * max(self.family.n_agq / 4, 1))
+
+    def on(self, data: Scaled) -> Deviance:
+        return GeneralisedDeviance(self.family, data, self.layout)
+
+    def terms(self, point: Array, y: Array) -> dict[str, Any]:
+        """What lme4 gives, with each cluster's share of the Laplace deviance as "clusters"."""
+        model, p = self.model, self.layout.n_searched
+        found = model(np.concatenate([point[p:], point[:p][model.kept[:p]]]), y)
+        shares = model.sums(self.data.clusters, found["residuals"]) + model.sums(model.effect_clusters, found["u"] ** 2)
+        found["beta"][:p] = point[:p] * model.kept[:p]
+        return found | {"clusters": shares + model.sums(found["pivot_clusters"], np.log(found["pivots"]))}
+
+    def weighted(self, weights: Array) -> Bound:
+        return self._through_r(weights, [self.data.y] * len(weights))
+
+    def responding(self, responses: Array) -> Bound:
+        return self._through_r(np.ones((len(responses), self.data.n_clusters)), list(responses))
+
+    def _screened(self, weights: Array, responses: list[Array]) -> tuple[Status, Array]:
+        faults = blanks(len(weights)) if self.screen is None else self.screen(weights, np.array(responses))[0]
+        return faults, undetermined(dense(np.tensordot(weights, self.products, 1)), self.layout.beta_basis)
+
+    def regular(self, weights: Array) -> Mask:
+        faults, lacking = self._screened(weights, [self.data.y])
+        return (faults == "") & ~np.isnan(lacking).any(axis=1)
+
+    def _through_r(self, weights: Array, responses: list[Array]) -> Bound:
+        family, basis = self.family, self.layout.beta_basis
+        faults, lacking = self._screened(weights, responses)
+
+        def one(row: int, point: Array) -> tuple[Array, Array, str]:
+            found = self.terms(point, responses[row])
+            whole = family.has_sigma or family.n_agq > 1
+            deviance = found["deviance"] if whole else [weights[row] @ found["clusters"]]
+            sigma = found["sigma"] if family.has_sigma else [1.0]
+            return (
+                np.concatenate([deviance, basis @ found["beta"] + lacking[row], sigma]),
+                basis * np.nan,
+                found["remark"],
+            )
+
+        return _bound(one, faults, len(basis))
+
+    def cluster_terms(self, root: Array) -> Callable[[Array, float], Array]:
+        theta = self.layout.packed(root[None])[0]
+        return lambda beta, sigma: self.terms(np.concatenate([beta, theta]), self.data.y)["clusters"] / 2
+
+    def modes(self, point: Array) -> Array:
+        return dense(self.terms(point, self.data.y)["u"][np.argsort(self.model.places)])

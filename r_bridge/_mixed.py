@@ -1,0 +1,86 @@
+"""`lmer`, `glmer` and `from_fit`."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fingerprint_rs.checks import whole_number
+from fingerprint_rs.models.formula.frame import as_frame
+from fingerprint_rs.models.formula.variables import column
+from fingerprint_rs.models.glmm.families import binomial_response
+from fingerprint_rs.models.mixed.design import MixedDesign, from_formula, plain_response, prior_weights
+from fingerprint_rs.models.mixed.model import MixedModel
+
+from . import _tables
+from ._designs import check_optimum, mixed_design, through_lme4
+from ._session import helper, session
+
+
+def lmer(formula: str, data: Any, reml: bool = True, *, weights: Any = None) -> MixedModel:
+    """`fingerprint_rs.lmer` with lme4's deviance as the objective. R reads the formula, so it may use any function."""
+    return through_lme4(*_describe(formula, data, weights, None, None), reml, 1)
+
+
+def glmer(
+    formula: str, data: Any, family: Any = "binomial", *, link: str | None = None, n_agq: int = 1, weights: Any = None
+) -> MixedModel:
+    """`fingerprint_rs.glmer` with lme4's deviance as the objective, for any family, link and grouping factors.
+
+    `family` is the name of one of R's family functions, or an rpy2 family object. `n_agq` is lme4's `nAGQ`.
+    """
+    n_agq = whole_number("n_agq", n_agq, 0)
+    if not isinstance(family, str | session().r.Sexp):
+        raise TypeError(f"family must be a name such as 'poisson', or an R family from rpy2, not {family!r}.")
+    if isinstance(family, str) and family == "gaussian" and link in (None, "identity"):
+        raise ValueError("The gaussian family with the identity link is a linear model. Use r_bridge.lmer.")
+    return through_lme4(*_describe(formula, data, weights, family, link), False, n_agq)
+
+
+def from_fit(obj: Any) -> MixedModel:
+    """The model of a fit by lme4's `lmer` or `glmer`, given as an rpy2 object, with that fit's own matrices."""
+    if not isinstance(obj, session().r.Sexp):
+        raise TypeError(f"from_fit needs an lme4 fit as an rpy2 object, not {type(obj).__name__}.")
+    described = helper("describe_fit")(obj)
+    model = through_lme4(described, mixed_design(described), bool(described["reml"][0]), int(described["n_agq"][0]))
+    return check_optimum(model, described)
+
+
+def _describe(formula: str, data: Any, weights: Any, family: Any, link: Any) -> tuple[dict[str, Any], MixedDesign]:
+    if not isinstance(formula, str):
+        raise TypeError(f"A formula must be text such as 'y ~ x', not {type(formula).__name__}.")
+    data, found = as_frame(data), helper("formula_variables")(formula)
+    names, known = ([name for (name,) in found[part]] for part in ("names", "known"))
+    names = (
+        list(data.columns) if "." in names else [name for name in names if name in data.columns or name not in known]
+    )
+    # Text becomes a factor here, so that its levels have the order they have in Python whatever R's locale.
+    used = pd.DataFrame({name: column(data, name).array for name in names})
+    used = used.astype({name: "category" for name in names if pd.api.types.infer_dtype(used[name]) == "string"})
+    prior = None if weights is None else prior_weights(data, weights)
+    described = helper("describe_table")(formula, _tables.describe(used), prior, family, link)
+    design = mixed_design(described, data.copy())
+    binomial = described["family"] is not None and described["family"]["name"] == ["binomial"]
+    return described, _ours_if_equal(design, formula, data, weights, binomial)
+
+
+def _ours_if_equal(theirs: MixedDesign, formula: str, data: pd.DataFrame, weights: Any, binomial: bool) -> MixedDesign:
+    """Our own design can be applied to new data, so use it wherever it is the one that R made."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            ours = from_formula(formula, data, weights, binomial_response if binomial else plain_response)
+    except ValueError:
+        return theirs
+
+    def parts(design: MixedDesign) -> tuple[list[str], list[np.ndarray]]:
+        x = design.predictors
+        blocks = [(f"{g.name} {names}", g.codes, z) for g in x.groupings for z, names in g.blocks]
+        random = sorted(blocks, key=lambda block: block[0])
+        arrays = [x.rows, design.response, design.weights, x.fixed, x.offset, *(a for _, *both in random for a in both)]
+        return [*x.fixed_names, *(name for name, _, _ in random)], arrays
+
+    (our_names, our_arrays), (their_names, their_arrays) = parts(ours), parts(theirs)
+    pairs = zip(our_arrays, their_arrays, strict=False)
+    equal = our_names == their_names and all(a.shape == b.shape and np.allclose(a, b, 1e-10, 1e-12) for a, b in pairs)
+    return ours if equal else theirs

@@ -1,0 +1,98 @@
+"""The models that the R package describes. They are compiled where they can be, and otherwise call back into R."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fingerprint_rs.inference.curves import Curve
+from fingerprint_rs.models.base import Model
+from fingerprint_rs.models.gev.design import GEVDesign, Matrices
+from fingerprint_rs.models.gev.model import GEVModel
+from fingerprint_rs.models.glmm.families import LINKS, Compiled
+from fingerprint_rs.models.glmm.model import GeneralisedMixedModel
+from fingerprint_rs.models.lmm.model import LinearMixedModel
+from fingerprint_rs.models.mixed.model import MixedModel
+from fingerprint_rs.models.sample import Sample
+
+from ._calls import RFunction
+from ._designs import check_optimum, mixed_design, through_lme4
+from ._mle import fit_in_r
+
+
+def build(described: dict[str, Any]) -> tuple[Model, Curve | None]:
+    """The model, and any return levels that were asked for."""
+    if described["kind"] == ["gev"]:
+        return _gev(described)
+    return _likelihood(described) if described["kind"] == ["mle"] else _mixed(described), None
+
+
+def comparable(large: dict[str, Any], small: dict[str, Any]) -> tuple[MixedModel, MixedModel]:
+    """The smaller model may be an lm or a glm, which has no random terms. It gets the larger's way of computing."""
+    model = _mixed(large)
+    families = [each["family"] and (each["family"]["name"], each["family"]["link"]) for each in (large, small)]
+    if families[0] != families[1]:
+        raise ValueError("The two models must have the same family and link.")
+    return model, model._likelihood_twin(mixed_design(small))
+
+
+def _mixed(described: dict[str, Any]) -> MixedModel:
+    design, family = mixed_design(described), described["family"]
+    label, reml, n_agq = described["label"][0], bool(described["reml"][0]), int(described["n_agq"][0])
+    ours = family is None or (
+        family["link"][0] in LINKS.get(family["name"][0], ()) and n_agq > 0 and len(design.predictors.groupings) == 1
+    )
+    model: MixedModel
+    if not ours or described["through_lme4"][0]:
+        model = through_lme4(described, design, reml, n_agq)
+    elif family is None:
+        model = LinearMixedModel(label, design, reml)
+    else:
+        model = GeneralisedMixedModel(label, design, Compiled(family["name"][0], family["link"][0], n_agq))
+    model._table = design.data.reindex(range(len(design.predictors.rows))), design.predictors.rows
+    return check_optimum(model, described)
+
+
+def _matrices(parts: dict[str, Any]) -> Matrices:
+    n = len(parts["offset"])
+    return Matrices([x.reshape(-1, n).T for x in parts["designs"]], parts["names"], parts["offset"])
+
+
+def _gev(described: dict[str, Any]) -> tuple[Model, Curve | None]:
+    rows, labels = described["rows"] > 0, described["clusters"]
+    table = pd.DataFrame({"response": np.zeros(len(rows))})
+    sample = Sample.of(table, rows, None if labels is None else pd.Series(labels))
+    matrices = _matrices(described["matrices"])
+    given = GEVDesign(described["label"][0], sample, described["y"], described["response_name"][0], matrices, [])
+    model = GEVModel(replace(given, table=(table, rows)))
+    if described["periods"] is None:
+        return model, None
+    at = _matrices(described["at"])
+    return model, model._levels(
+        described["periods"], pd.DataFrame(described["places"] or None, range(len(at.offset))), at
+    )
+
+
+def _likelihood(described: dict[str, Any]) -> Model:
+    """The data stays in R. Here a row is its number, and whether it is complete.
+
+    The clusters' labels are negative until a resample renumbers them, so that R knows when to put them in its data.
+    """
+    complete, labels = described["complete"], described["clusters"]
+    rows = pd.DataFrame({"row": np.arange(1.0, len(complete) + 1), "complete": np.where(complete > 0, 1, np.nan)})
+    rows["cluster"] = -1.0 if labels is None else -labels
+    bounds, in_r = (
+        list(zip(described["lower"], described["upper"], strict=True)),
+        partial(_bind_rows, described["bind"]),
+    )
+    model = fit_in_r(in_r, rows, described["start"], described["names"], bounds, None if labels is None else "cluster")
+    model._table = rows, rows.index.isin(model._sample.data.index)
+    if labels is not None:
+        model.units = pd.Index(described["levels"])[(-model.units - 1).astype(int)]
+    return model
+
+
+def _bind_rows(bind: RFunction, data: pd.DataFrame) -> Any:
+    return bind(data["row"].to_numpy(), data["cluster"].to_numpy())

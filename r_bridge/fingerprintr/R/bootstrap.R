@@ -1,0 +1,83 @@
+# The verbs that users call, and the arguments that they share.
+
+fp_boot <- function(fit, nsim = 2000, seed = NULL, ..., engine = c("auto", "lme4")) {
+  bootstrap(describe_mixed(fit, match.arg(engine)), nsim, seed, ...)
+}
+
+fp_gev <- function(formula, data, nsim = 2000, seed = NULL, ..., scale = ~1, shape = ~1, clusters = NULL,
+                   periods = NULL, at = NULL) {
+  bootstrap(describe_gev(formula, data, scale, shape, clusters, periods, at), nsim, seed, ...)
+}
+
+fp_mle <- function(loglik, data, start, nsim = 2000, seed = NULL, ..., lower = -Inf, upper = Inf, gradient = NULL,
+                   clusters = NULL) {
+  bootstrap(describe_likelihood(loglik, data, start, lower, upper, gradient, clusters), nsim, seed, ...)
+}
+
+fp_lrt <- function(fit, null, nsim = 2000, seed = NULL, ..., scheme = "parametric", engine = c("auto", "lme4")) {
+  label <- paste(deparse1(stats::formula(fit)), "against", deparse1(stats::formula(null)))
+  small <- if (inherits(null, "lm")) describe_regression(null) else describe_fit(null)
+  found <- call_python(
+    "test", model = describe_mixed(fit, match.arg(engine)), null = small, settings = settings(nsim, seed, scheme, ...)
+  )
+  test <- list(
+    statistic = c(LR = found$statistic), parameter = c(df = found$df), p.value = found$pvalue, data.name = label,
+    method = sprintf("Bootstrap likelihood-ratio test (%s, %d resamples)", scheme, length(found$refitted))
+  )
+  structure(c(test, found[c("mc_error", "chi2_pvalue", "null_distribution", "seed")]), class = "htest")
+}
+
+settings <- function(nsim, seed, scheme, method = "auto", n_jobs = NULL, progress = NULL) {
+  for (name in c("nsim", "seed", "scheme", "method", "n_jobs", "progress")) single(get(name), name)
+  if (is.null(seed)) seed <- sample.int(.Machine$integer.max, 1)
+  list(n_resamples = nsim, rng = seed, scheme = scheme, method = method, n_jobs = n_jobs, progress = progress)
+}
+
+single <- function(value, name) {
+  if (!is.null(value) && (length(value) != 1 || is.na(value))) stop(name, " must be a single value.", call. = FALSE)
+  value
+}
+
+bootstrap <- function(model, nsim, seed, scheme = NULL, level = 0.95, type = "percentile", derived = NULL,
+                      strata = NULL, block_length = NULL, counts = NULL, checkpoint = NULL, ...) {
+  implied <- c(if (!is.null(strata)) "stratified", if (!is.null(block_length)) "moving-block")
+  if (length(unique(c(scheme, implied))) > 1 || (identical(scheme, "stratified") && is.null(strata))) {
+    stop("strata goes with scheme = \"stratified\", and block_length with \"moving-block\".", call. = FALSE)
+  }
+  if (anyNA(strata)) stop("strata has missing values.", call. = FALSE)
+  given <- settings(nsim, seed, c(scheme, implied, "case")[1], ...)
+  # A checkpoint remembers its seed, and given counts need none.
+  if (is.null(seed) && (!is.null(counts) || isTRUE(file.exists(as.character(checkpoint))))) given["rng"] <- list(NULL)
+  more <- list(
+    strata = if (!is.null(strata)) as.integer(factor(strata)), block_length = single(block_length, "block_length"),
+    counts = if (!is.null(counts)) as.matrix(counts), n_rows = NROW(counts),
+    derived = if (!is.null(derived)) by_rows(match.fun(derived)),
+    checkpoint = if (!is.null(checkpoint)) path.expand(checkpoint)
+  )
+  request <- as_request(level, type)
+  new_result(call_python("bootstrap", model = model, settings = c(given, more), request = request), request)
+}
+
+# The user's function is given one named vector of parameters; or, if it cannot take that, a data frame of them.
+by_rows <- function(derived) {
+  force(derived)
+  function(values, names) {
+    table <- matrix(values, ncol = length(names), dimnames = list(NULL, unlist(names)))
+    first <- tryCatch(unlist(derived(table[1, ])), error = function(e) NULL)
+    if (is.null(first)) {
+      columns <- derived(as.data.frame(table))
+      columns <- if (is.list(columns)) as.list(columns) else as.list(as.data.frame(cbind(derived = columns)))
+    } else {
+      found <- vapply(seq_len(nrow(table)), function(i) as.double(unlist(derived(table[i, ]))), as.double(first))
+      columns <- stats::setNames(split(found, seq_along(first)), names(first))
+    }
+    # R carries a parameter's name along through arithmetic, as in c(ratio = p["a"] / p["b"]).
+    labels <- if (is.null(names(columns))) character(length(columns)) else names(columns)
+    for (name in paste0(".", colnames(table))) {
+      labels <- ifelse(endsWith(labels, name), substr(labels, 1, nchar(labels) - nchar(name)), labels)
+    }
+    unnamed <- labels %in% c("", colnames(table))
+    labels[unnamed] <- paste0("derived", if (sum(unnamed) > 1) which(unnamed))
+    stats::setNames(columns, make.unique(labels))
+  }
+}

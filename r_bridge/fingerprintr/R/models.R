@@ -1,0 +1,109 @@
+# Models as the plain lists that Python builds its own from.
+
+describe_mixed <- function(fit, engine) {
+  c(describe_fit(fit), list(kind = "mixed", through_lme4 = engine == "lme4"))
+}
+
+# An lm or a glm, as a mixed model with no random terms.
+describe_regression <- function(fit) {
+  frame <- stats::model.frame(fit)
+  family <- stats::family(fit)
+  if (family$family == "gaussian" && family$link == "identity") family <- NULL
+  response <- if (is.null(family)) lme4::mkRespMod(frame, REML = 0L) else lme4::mkRespMod(frame, family = family)
+  describe_parts(stats::formula(fit), frame, stats::model.matrix(fit), list(), response, family)
+}
+
+row_labels <- function(clusters, data) {
+  if (is.null(clusters)) {
+    return(NULL)
+  }
+  if (is.character(clusters) && length(clusters) == 1) {
+    if (!clusters %in% colnames(data)) stop("The data has no column ", clusters, ".", call. = FALSE)
+    clusters <- if (is.data.frame(data)) data[[clusters]] else data[, clusters]
+  }
+  if (length(clusters) != NROW(data)) stop("clusters must be a column's name, or a label for each row.", call. = FALSE)
+  factor(clusters)
+}
+
+describe_gev <- function(formula, data, scale, shape, clusters, periods, at) {
+  formulas <- lapply(list(formula, scale, shape), stats::as.formula)
+  if (!identical(lengths(formulas), c(3L, 2L, 2L))) {
+    stop("formula needs a response, as in y ~ x, and scale and shape must have none.", call. = FALSE)
+  }
+  data <- as.data.frame(data)
+  labels <- row_labels(clusters, data)
+  frames <- lapply(formulas, stats::model.frame, data = data, na.action = stats::na.pass)
+  rows <- do.call(stats::complete.cases, c(frames[lengths(frames) > 0], if (!is.null(labels)) list(labels)))
+  frames <- lapply(frames, function(frame) droplevels(frame[rows, , drop = FALSE]))
+  y <- stats::model.response(frames[[1]])
+  matrices <- gev_matrices(frames)
+  if (!is.numeric(y) || !all(is.finite(c(y, unlist(matrices$designs), matrices$offset)))) {
+    stop("The response and the covariates must be finite numbers.", call. = FALSE)
+  }
+  model <- list(
+    kind = "gev", label = deparse1(formulas[[1]]), response_name = deparse1(formulas[[1]][[2]]), y = y, rows = rows,
+    matrices = matrices, clusters = if (!is.null(labels)) as.character(labels), periods = periods
+  )
+  c(model, if (!is.null(periods)) gev_places(frames, at))
+}
+
+gev_matrices <- function(frames) {
+  designs <- lapply(frames, function(frame) stats::model.matrix(attr(frame, "terms"), frame))
+  offset <- stats::model.offset(frames[[1]])
+  if (is.null(offset)) offset <- numeric(nrow(designs[[1]]))
+  list(designs = designs, names = lapply(designs, colnames), offset = offset)
+}
+
+gev_places <- function(frames, at) {
+  terms <- lapply(frames, function(frame) stats::delete.response(attr(frame, "terms")))
+  needed <- setdiff(unlist(lapply(terms, all.vars)), "pi")
+  if (is.null(at) && length(needed)) stop("The return levels depend on ", needed[1], ". Give it in at.", call. = FALSE)
+  at <- if (is.null(at)) data.frame(row.names = 1) else as.data.frame(at, check.names = FALSE)
+  there <- Map(function(terms, frame) {
+    stats::model.frame(terms, at, na.action = stats::na.fail, xlev = stats::.getXlevels(terms, frame))
+  }, terms, frames)
+  list(at = gev_matrices(there), places = lapply(at, as.character))
+}
+
+describe_likelihood <- function(loglik, data, start, lower, upper, gradient, clusters) {
+  loglik <- match.fun(loglik)
+  start <- unlist(start)
+  if (is.list(data) && !is.data.frame(data)) data <- as.data.frame(data, check.names = FALSE)
+  names <- if (is.null(names(start))) paste0("theta", seq_along(start) - 1) else names(start)
+  labels <- row_labels(clusters, data)
+  column <- if (is.character(clusters) && length(clusters) == 1 && is.data.frame(data)) clusters
+  bind <- function(rows, copies) {
+    part <- if (is.null(dim(data))) data[rows] else take_rows(data, rows)
+    if (!is.null(column) && copies[1] >= 0) part[[column]] <- relabelled(data[[column]], copies + 1)
+    list(bind_loglik(loglik, part, names), if (!is.null(gradient)) bind_gradient(gradient, part, names))
+  }
+  list(
+    kind = "mle", bind = bind, start = start, names = names, complete = stats::complete.cases(data),
+    lower = by_name(lower, names, -Inf), upper = by_name(upper, names, Inf),
+    clusters = if (!is.null(labels)) as.integer(labels), levels = levels(labels)
+  )
+}
+
+# Indexing a data frame would spend most of its time on making the repeated rows' names unique.
+take_rows <- function(data, rows) {
+  if (!is.data.frame(data)) {
+    return(data[rows, , drop = FALSE])
+  }
+  columns <- lapply(data, function(x) if (is.null(dim(x))) x[rows] else x[rows, , drop = FALSE])
+  structure(columns, class = "data.frame", row.names = c(NA, -length(rows)))
+}
+
+relabelled <- function(original, copies) {
+  if (is.factor(original)) factor(copies) else if (is.character(original)) as.character(copies) else copies
+}
+
+by_name <- function(bound, names, default) {
+  bound <- unlist(bound)
+  if (is.null(names(bound)) && length(bound) %in% c(1, length(names))) {
+    return(rep_len(bound, length(names)))
+  }
+  if (is.null(names(bound)) || !all(names(bound) %in% names)) {
+    stop("A bound must be one number, one for each parameter, or named after the parameters.", call. = FALSE)
+  }
+  replace(rep(default, length(names)), match(names(bound), names), bound)
+}

@@ -1,0 +1,75 @@
+# Finding the Python side, and calling it. Numbers cross as raw bytes, which every version of reticulate converts.
+
+protocol <- 1L
+environment_name <- "fingerprintr"
+python <- new.env()
+
+fp_setup <- function(source = NULL) {
+  chosen <- Sys.getenv("RETICULATE_PYTHON")
+  if (!is.null(source)) {
+    if (!nzchar(chosen)) chosen <- own_python(create = TRUE)
+    if (dir.exists(source)) source <- normalizePath(source)
+    if (system2(chosen, c("-m", "pip", "install", "--upgrade", shQuote(source))) != 0) {
+      stop("pip could not install ", source, " for ", chosen, ". It needs Python 3.11 or later.", call. = FALSE)
+    }
+  }
+  module()
+  message("fingerprint-rs is ready in ", reticulate::py_config()$python)
+  invisible(reticulate::py_config()$python)
+}
+
+own_python <- function(create = FALSE) {
+  if (create && !reticulate::virtualenv_exists(environment_name)) {
+    found <- Sys.which(c(paste0("python3.", 11:14), "python3", "python"))
+    folder <- file.path(path.expand(reticulate::virtualenv_root()), environment_name)
+    if (!any(nzchar(found)) || system2(found[nzchar(found)][1], c("-m", "venv", shQuote(folder))) != 0) {
+      stop("No Python could make ", folder, ". Install 3.11 or later, or set RETICULATE_PYTHON.", call. = FALSE)
+    }
+  }
+  if (reticulate::virtualenv_exists(environment_name)) reticulate::virtualenv_python(environment_name) else ""
+}
+
+module <- function() {
+  if (is.null(python$module)) {
+    if (!nzchar(Sys.getenv("RETICULATE_PYTHON")) && !reticulate::py_available() && nzchar(own_python())) {
+      reticulate::use_virtualenv(environment_name, required = TRUE)
+    }
+    found <- tryCatch(reticulate::import("r_bridge._for_r"), error = function(e) {
+      stop(
+        "The Python package fingerprint-rs could not be loaded (", trimws(conditionMessage(e)), "). In a new R ",
+        "session, run fp_setup(\"path/to/fingerprint-rs\"), or set RETICULATE_PYTHON to a Python that has it.",
+        call. = FALSE
+      )
+    })
+    if (found$PROTOCOL != protocol) {
+      stop("fingerprintr and fingerprint-rs are from different releases. Install both from one.", call. = FALSE)
+    }
+    python$module <- found
+  }
+  python$module
+}
+
+to_python <- function(x) {
+  if (is.function(x)) {
+    function(args) to_python(guarded(x, unname(from_python(args)[order(as.integer(names(args)))])))
+  } else if (is.list(x)) {
+    lapply(x, to_python)
+  } else if (is.double(x)) {
+    writeBin(x, raw())
+  } else if (is.character(x)) {
+    enc2utf8(x)
+  } else {
+    x
+  }
+}
+
+from_python <- function(x) {
+  if (is.raw(x)) readBin(x, "double", length(x) / 8) else if (is.list(x)) lapply(x, from_python) else x
+}
+
+call_python <- function(name, ...) {
+  outcome <- module()$call(name, to_python(simplified(list(...))))
+  for (text in outcome$warnings) warning(text, call. = FALSE)
+  if (!is.null(outcome$error)) stop(outcome$error, call. = FALSE)
+  from_python(outcome$value)
+}

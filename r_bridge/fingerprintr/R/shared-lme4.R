@@ -1,0 +1,149 @@
+# A mixed model's matrices for Python, and lme4's deviance function for matrices that come back.
+# Matrices cross as vectors, column by column.
+
+describe_fit <- function(fit) {
+  if (!inherits(fit, "merMod") || lme4::isNLMM(fit)) {
+    stop("The fit must come from lme4's lmer() or glmer(), but its class is ", class(fit)[1], ".", call. = FALSE)
+  }
+  family <- if (lme4::isGLMM(fit)) stats::family(fit)
+  if (!is.null(family) && startsWith(family$family, "Negative Binomial")) {
+    warning("The negative binomial's theta is held at its estimate in every resample.", call. = FALSE)
+  }
+  parts <- lme4::getME(fit, c("X", "Zt", "cnms", "flist"))
+  c(
+    describe_parts(stats::formula(fit), stats::model.frame(fit), parts$X, parts, fit@resp, family),
+    list(
+      reml = lme4::isREML(fit), n_agq = if (is.null(family)) 1 else fit@devcomp$dims[["nAGQ"]],
+      fixed_effects = lme4::fixef(fit)
+    )
+  )
+}
+
+describe_formula <- function(text, data, weights, family, link) {
+  require_package("lme4")
+  call <- list(formula = read_formula(text), data = data, na.action = stats::na.omit)
+  call$weights <- weights
+  checks <- list(check.rankX = "ignore", check.scaleX = "ignore")
+  if (is.null(family)) {
+    parts <- do.call(lme4::lFormula, c(call, list(control = do.call(lme4::lmerControl, checks))))
+    if (!is.numeric(stats::model.response(parts$fr))) stop("The response must be numeric.")
+    response <- lme4::mkRespMod(parts$fr, REML = 0L)
+  } else {
+    if (is.character(family)) family <- get(family, asNamespace("stats"), mode = "function")
+    if (is.function(family)) family <- do.call(family, as.list(link))
+    parts <- do.call(lme4::glFormula, c(call, list(family = family, control = do.call(lme4::glmerControl, checks))))
+    response <- lme4::mkRespMod(parts$fr, family = family)
+  }
+  describe_parts(call$formula, parts$fr, parts$X, parts$reTrms, response, family)
+}
+
+read_formula <- function(text) {
+  parsed <- str2lang(text)
+  if (!is.call(parsed) || !identical(parsed[[1]], as.name("~"))) stop("A formula must be written as 'y ~ x'.")
+  stats::as.formula(parsed, globalenv())
+}
+
+# The names in a formula, and those of them that R can supply without the data.
+formula_variables <- function(text) {
+  names <- all.vars(read_formula(text))
+  known <- vapply(names, function(name) exists(name, globalenv()) && !is.function(get(name, globalenv())), NA)
+  list(names = as.list(names), known = as.list(names[known]))
+}
+
+describe_parts <- function(formula, frame, x, random, response, family) {
+  n <- nrow(x)
+  factors <- random$flist[attr(random$flist, "assign")]
+  ends <- cumsum(lengths(random$cnms) * vapply(factors, nlevels, 0L))
+  entries <- if (length(ends)) Matrix::summary(random$Zt)
+  terms <- lapply(seq_along(ends), function(term) {
+    q <- length(random$cnms[[term]])
+    first <- c(0, ends)[term]
+    own <- entries$i > first & entries$i <= ends[term]
+    z <- matrix(0, n, q)
+    z[cbind(entries$j[own], (entries$i[own] - first - 1) %% q + 1)] <- entries$x[own]
+    group <- factors[[term]]
+    list(group = names(factors)[term], codes = as.integer(group), levels = levels(group), z = z,
+         names = random$cnms[[term]])
+  })
+  list(
+    label = deparse1(formula), response_name = deparse1(formula[[2]]), y = response$y, weights = response$weights,
+    trials = if (!is.null(family) && is.matrix(stats::model.response(frame))) response$n,
+    offset = if (is.null(stats::model.offset(frame))) numeric(n) else stats::model.offset(frame),
+    x = x, names = as.character(colnames(x)), terms = terms, dropped = as.integer(attr(frame, "na.action")),
+    family = if (!is.null(family)) describe_family(family), build = deviance_builder(family)
+  )
+}
+
+describe_family <- function(family) {
+  force(family)
+  list(
+    name = family$family, link = family$link, mean = family$linkinv,
+    has_sigma = !grepl("^(binomial|poisson|Negative Binomial)", family$family),
+    saturated = function(y, weights, trials) -family$aic(y, trials, pmax(y, 1e-300), weights, 0) / 2,
+    pilot = function(x, y, weights, offset) {
+      fit <- suppressWarnings(stats::glm.fit(matrix(x, length(y)), y, weights, offset = offset, family = family))
+      reach <- stats::median(abs(fit$fitted.values / family$mu.eta(fit$linear.predictors)))
+      list(coefficients = fit$coefficients, information = mean(fit$weights), reach = reach)
+    }
+  )
+}
+
+deviance_builder <- function(family) {
+  force(family)
+  function(model) {
+    require_package("lme4")
+    n <- length(model$y)
+    frame <- stats::model.frame(y ~ 1, list(y = model$y))
+    frame[c("(weights)", "(offset)")] <- model[c("weights", "offset")]
+    bars <- list()
+    for (term in seq_along(model$terms)) {
+      names <- paste0(c("z", "g"), term)
+      frame[[names[1]]] <- matrix(model$terms[[term]]$z, n)
+      frame[[names[2]]] <- factor(as.integer(model$terms[[term]]$codes))
+      bars[[term]] <- call("|", call("+", 0, as.name(names[1])), as.name(names[2]))
+    }
+    random <- lme4::mkReTrms(bars, frame, reorder.terms = FALSE)
+    x <- matrix(model$x, n)
+    if (is.null(family)) linear_terms(frame, x, random, model$reml) else general_terms(frame, x, random, family, model)
+  }
+}
+
+# Each of these returns a function of the parameters and, if it has changed, the response. That calls lme4's deviance
+# function, and reads from its environment the terms of each row and each random effect.
+linear_terms <- function(frame, x, random, reml) {
+  deviance <- lme4::mkLmerDevfun(frame, x, random, REML = reml, start = random$theta)
+  state <- environment(deviance)
+  function(theta, y) {
+    if (!is.null(y)) state$resp$setResp(y)
+    value <- deviance(theta)
+    c(factor_terms(state$pp), list(deviance = value, residuals = state$resp$wtres, rzx = state$pp$RZX))
+  }
+}
+
+general_terms <- function(frame, x, random, family, model) {
+  # At lme4's own tolerance for the modes, the deviance is too rough for differences.
+  control <- lme4::glmerControl(tolPwrss = 1e-13)
+  random$theta <- model$theta
+  # The deviance function looks for lme4's own functions in the frame that made it.
+  arguments <- list(frame, x, random, family, control = control, maxit = 300L)
+  deviance <- suppressWarnings(do.call(lme4::mkGlmerDevfun, arguments, envir = asNamespace("lme4")))
+  if (model$n_agq > 0) deviance <- lme4::updateGlmerDevfun(deviance, random, model$n_agq)
+  state <- environment(deviance)
+  state$maxit <- 300L
+  function(parameters, y) {
+    if (!is.null(y)) state$resp$setResp(y)
+    value <- deviance(parameters)
+    sigma <- sqrt((state$resp$wrss() + state$pp$sqrL(1)) / nrow(x))
+    c(factor_terms(state$pp), list(deviance = value, residuals = state$resp$devResid(), sigma = sigma))
+  }
+}
+
+factor_terms <- function(predictor) {
+  factor <- predictor$L()
+  if (inherits(factor, "dCHMsimpl")) {
+    pivots <- factor@x[factor@p[-length(factor@p)] + 1]^(1 + (factor@type[2] != 0))
+  } else {
+    pivots <- Matrix::diag(methods::as(factor, "sparseMatrix"))^2
+  }
+  list(pivots = pivots, order = factor@perm, u = predictor$u(1), beta = predictor$beta(1))
+}

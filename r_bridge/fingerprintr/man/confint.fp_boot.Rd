@@ -1,0 +1,54 @@
+\name{confint.fp_boot}
+\alias{confint.fp_boot}
+\alias{summary.fp_boot}
+\alias{print.fp_boot}
+\alias{print.summary.fp_boot}
+\alias{plot.fp_boot}
+\alias{as.data.frame.fp_boot}
+\alias{tidy}
+\alias{as_boot}
+\title{Intervals, Tables and Plots of a Bootstrap}
+\description{
+  An interval is verified when it is asked for, which needs the model. The last eight results of a session have theirs.
+  Any other, such as one from \code{readRDS}, gives the interval that it was made with; and percentile, basic and
+  normal intervals, with a warning if they rest on predicted replicates.
+}
+\usage{
+\method{confint}{fp_boot}(object, parm, level = object$level, type = object$type,
+        scale = "variance", alternative = "two.sided", n_inner = NULL,
+        method = NULL, ...)
+\method{summary}{fp_boot}(object, level = object$level, type = object$type, ...)
+\method{plot}{fp_boot}(x, parm = seq_along(x$t0), level = x$level, type = x$type,
+     scale = "variance", ...)
+\method{as.data.frame}{fp_boot}(x, ...)
+tidy(x, ...)
+as_boot(x, parm = seq_along(x$t0))
+}
+\arguments{
+  \item{object, x}{What \code{\link{fp_boot}}, \code{\link{fp_gev}} or \code{\link{fp_mle}} returns.}
+  \item{parm}{Names or numbers of statistics.}
+  \item{level}{The confidence level.}
+  \item{type, method}{Either names the interval: \code{"percentile"}, \code{"basic"}, \code{"normal"}, \code{"bc"},
+    \code{"bca"} or \code{"studentized"}.}
+  \item{scale}{With \code{"sd"}, variance components are standard deviations and correlations.}
+  \item{alternative}{\code{"less"} gives only an upper limit, and \code{"greater"} only a lower one.}
+  \item{n_inner}{Nested resamples for a studentized interval, in place of the model's standard errors.}
+  \item{...}{For \code{summary} and \code{tidy}: \code{scale}, \code{alternative} and \code{n_inner}. \code{tidy} also
+    takes \code{conf.int}, \code{conf.level} and \code{type}. For \code{plot}: arguments of \code{hist}.}
+}
+\value{
+  \code{confint} gives a matrix. The \code{table} of \code{summary} adds each endpoint's Monte Carlo and prediction
+  error. \code{as.data.frame} gives the replicates, and \code{tidy} a row for each statistic, as in broom. \code{tidy}
+  hands any other object to \code{generics::tidy}.
+
+  \code{as_boot} gives an object for \code{boot::boot.ci}, with \code{index} and the types \code{"norm"},
+  \code{"basic"} and \code{"perc"}. With a single \code{parm} it has the influence values for \code{"bca"} as well.
+}
+\examples{
+\donttest{
+b <- fp_boot(lme4::lmer(Reaction ~ Days + (1 | Subject), lme4::sleepstudy), seed = 1)
+confint(b, "Days", level = 0.9, type = "bca")
+tidy(b)
+boot::boot.ci(as_boot(b, "Days"), type = c("perc", "bca"))
+}
+}

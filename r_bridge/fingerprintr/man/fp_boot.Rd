@@ -1,0 +1,53 @@
+\name{fp_boot}
+\alias{fp_boot}
+\alias{fingerprintr}
+\title{Bootstrap a Mixed Model}
+\description{
+  Gives the intervals that refitting every resample would give, to within 0.01 bootstrap standard deviations. The
+  matrices are taken from the fit, so its contrasts, transforms, subset, weights and offset are honoured.
+}
+\usage{
+fp_boot(fit, nsim = 2000, seed = NULL, ..., engine = c("auto", "lme4"))
+}
+\arguments{
+  \item{fit}{A fit by \code{lme4::lmer} or \code{lme4::glmer}.}
+  \item{nsim}{The number of resamples.}
+  \item{seed}{A whole number, which gives the same draws as in Python. Without it, \code{set.seed} governs.}
+  \item{...}{Any of the options below.}
+  \item{engine}{\code{"auto"} uses compiled code for linear models, and for binomial (logit, probit) and Poisson (log)
+    models with one grouping factor. Otherwise, and always with \code{"lme4"}, lme4 computes the deviance.}
+}
+\section{Options}{
+  \describe{
+    \item{\code{scheme}}{\code{"case"} (the default) draws the outermost clusters. There are also \code{"parametric"},
+      \code{"residual"}, \code{"semiparametric"}, \code{"wild"}, \code{"bayesian"}, \code{"two-stage"},
+      \code{"stratified"}, \code{"moving-block"} and \code{"exhaustive"}. Crossed factors need \code{"parametric"} or
+      \code{"residual"}.}
+    \item{\code{strata}}{A label for each row, or for each cluster, for the stratified scheme.}
+    \item{\code{block_length}}{For the moving-block scheme.}
+    \item{\code{level}, \code{type}}{The interval that is verified at once and kept in the result. See
+      \code{\link{confint.fp_boot}}.}
+    \item{\code{derived}}{A function from a named vector of the parameters to named further statistics. One that uses
+      \code{$} is given a data frame of parameters, which is quicker.}
+    \item{\code{method}}{\code{"auto"}, or \code{"refit"} to optimise every resample.}
+    \item{\code{counts}}{A matrix with a row for each resample, of how often each cluster is drawn. Clusters are in
+      order of first appearance.}
+    \item{\code{checkpoint}}{A file that keeps the work as it is done. The same call resumes from it.}
+    \item{\code{n_jobs}}{Threads for compiled models. By default, one for each core.}
+    \item{\code{progress}}{\code{TRUE} or \code{FALSE}.}
+  }
+}
+\value{
+  A list of class \code{fp_boot}, which survives \code{saveRDS}. \code{t0} is the estimate, and \code{t} has a row of
+  replicates for each resample. \code{status} says which are singular or failed, and \code{refitted} which were
+  optimised and not predicted. It also has \code{R}, \code{seed}, \code{level}, \code{type}, \code{units},
+  \code{n_evaluations} and, for the exhaustive scheme, each replicate's \code{probabilities}.
+}
+\seealso{\code{\link{fp_setup}}, \code{\link{confint.fp_boot}}, \code{\link{fp_lrt}}}
+\examples{
+\donttest{
+fit <- lme4::lmer(Reaction ~ Days + (Days | Subject), lme4::sleepstudy)
+b <- fp_boot(fit, seed = 1, derived = function(p) c(week = 7 * p[["Days"]]))
+confint(b, scale = "sd")
+}
+}

@@ -1,0 +1,21 @@
+\name{fp_lrt}
+\alias{fp_lrt}
+\title{Bootstrap Likelihood-Ratio Test of Nested Mixed Models}
+\description{Refits both models, by maximum likelihood, to data simulated from the smaller.}
+\usage{
+fp_lrt(fit, null, nsim = 2000, seed = NULL, ..., scheme = "parametric",
+       engine = c("auto", "lme4"))
+}
+\arguments{
+  \item{fit}{A fit by \code{lme4::lmer} or \code{lme4::glmer}.}
+  \item{null}{A smaller fit to the same rows. It may be an \code{lm} or a \code{glm}.}
+  \item{nsim, seed, engine}{As for \code{\link{fp_boot}}.}
+  \item{...}{Its options \code{method}, \code{n_jobs} and \code{progress}.}
+  \item{scheme}{\code{"parametric"} or \code{"residual"}.}
+}
+\value{An \code{htest}, which also has \code{mc_error}, \code{chi2_pvalue}, \code{null_distribution} and \code{seed}.}
+\examples{
+\donttest{
+fp_lrt(lme4::lmer(Yield ~ (1 | Batch), lme4::Dyestuff), lm(Yield ~ 1, lme4::Dyestuff), seed = 1)
+}
+}

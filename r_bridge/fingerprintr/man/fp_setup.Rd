@@ -1,0 +1,20 @@
+\name{fp_setup}
+\alias{fp_setup}
+\title{Set Up the Python Side}
+\description{
+  Installs the Python package fingerprint-rs, and checks that it loads. If \env{RETICULATE_PYTHON} is set, that Python
+  is used. Otherwise it gets a virtual environment called \code{fingerprintr}, which later sessions find by themselves.
+}
+\usage{
+fp_setup(source = NULL)
+}
+\arguments{
+  \item{source}{The folder of a clone of fingerprint-rs, or anything else that pip can install it from. Without it,
+    nothing is installed.}
+}
+\value{The path of the Python in use, invisibly.}
+\examples{
+\dontrun{
+fp_setup("path/to/fingerprint-rs")
+}
+}

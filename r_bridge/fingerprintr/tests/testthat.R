@@ -1,0 +1,4 @@
+library(testthat)
+library(fingerprintr)
+
+test_check("fingerprintr")

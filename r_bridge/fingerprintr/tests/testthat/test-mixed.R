@@ -1,0 +1,112 @@
+sleep_fit <- lme4::lmer(Reaction ~ Days + (Days | Subject), lme4::sleepstudy)
+
+stacked <- function(data, group, counts) {
+  drawn <- rep(split(data, factor(data[[group]], unique(data[[group]]))), counts)
+  do.call(rbind, Map(function(rows, copy) replace(rows, group, copy), drawn, seq_along(drawn)))
+}
+
+test_that("the fit's own matrices are used, with missing values of every type", {
+  data <- transform(lme4::cake, flag = angle %% 2 == 0, word = letters[angle %% 3 + 1], whole = as.integer(temp))
+  data$flag[1] <- data$word[30] <- data$whole[60] <- data$recipe[90] <- NA
+  refit <- function(data) {
+    lme4::lmer(
+      angle ~ recipe + temperature + flag + word + (1 | replicate), data,
+      subset = whole > 180, weights = whole / 200, offset = whole / 50, contrasts = list(recipe = "contr.sum"),
+      na.action = na.exclude
+    )
+  }
+  fit <- refit(data)
+  counts <- rbind(rep(1, 15), rep(c(2, 0, 1), 5))
+  b <- fp_boot(fit, counts = counts)
+  expect_equal(b$t0[seq_along(lme4::fixef(fit))], lme4::fixef(fit), tolerance = 1e-5)
+  again <- refit(stacked(data, "replicate", counts[2, ]))
+  expected <- c(lme4::fixef(again), lme4::VarCorr(again)$replicate, sigma(again))
+  expect_equal(unname(b$t[2, ]), unname(expected), tolerance = 1e-4)
+})
+
+test_that("compiled code and lme4 give the same replicates", {
+  herds <- lme4::glmer(cbind(incidence, size - incidence) ~ period + (1 | herd), lme4::cbpp, binomial)
+  for (fit in list(sleep_fit, herds)) {
+    ours <- fp_boot(fit, 8, seed = 1)
+    theirs <- fp_boot(fit, 8, seed = 1, engine = "lme4")
+    expect_match(theirs$account[1], "through lme4")
+    expect_lt(max(abs(t(ours$t - theirs$t)) / apply(ours$t, 2, sd)), 0.01)
+  }
+  other <- update(herds, family = binomial("cloglog"))
+  expect_equal(fp_boot(other, 3, seed = 1)$t0[1:4], lme4::fixef(other), tolerance = 2e-3)
+})
+
+test_that("seeds govern the draws", {
+  draw <- function(seed) {
+    set.seed(seed)
+    fp_boot(sleep_fit, 20)
+  }
+  expect_identical(draw(1)$t, draw(1)$t)
+  expect_false(identical(draw(1)$t, draw(2)$t))
+  expect_identical(fp_boot(sleep_fit, 20, seed = draw(1)$seed)$t, draw(1)$t)
+})
+
+test_that("derived statistics may be written for a vector or a data frame", {
+  forms <- list(function(p) c(week = 7 * p["Days"]), function(p) list(week = 7 * p$Days))
+  for (derived in forms) {
+    b <- fp_boot(sleep_fit, 50, seed = 1, derived = derived)
+    expect_equal(b$t[, "week"], 7 * b$t[, "Days"])
+  }
+  expect_error(fp_boot(sleep_fit, 50, derived = function(p) stop("mine")), "mine")
+})
+
+test_that("every scheme and interval is reachable", {
+  for (scheme in c("parametric", "residual", "semiparametric", "wild", "bayesian", "two-stage")) {
+    expect_match(fp_boot(sleep_fit, 20, seed = 1, scheme = scheme)$account[3], scheme, ignore.case = TRUE)
+  }
+  expect_match(fp_boot(sleep_fit, 20, strata = as.integer(lme4::sleepstudy$Subject) > 9)$account[3], "Stratified")
+  b <- fp_boot(sleep_fit, 300, seed = 1)
+  for (type in c("basic", "normal", "bc", "bca", "studentized")) {
+    expect_lt(max(abs(confint(b, "Days", type = type) - confint(b, "Days"))), 1)
+  }
+  expect_equal(confint(b, 2, 0.975, alternative = "less")[1, ], c("0 %" = -Inf, "97.5 %" = confint(b)[2, 2]))
+  expect_error(fp_boot(sleep_fit, scheme = "moving-block"), "moving-block.*does not suit")
+  expect_error(fp_boot(sleep_fit, 0), "whole number")
+  expect_error(fp_boot(lm(dist ~ speed, cars)), "class is lm")
+})
+
+test_that("a result survives saveRDS without its model", {
+  b <- fp_boot(sleep_fit, 200, seed = 1)
+  saveRDS(b, file <- tempfile())
+  expect_identical(readRDS(file), b)
+  orphan <- replace(readRDS(file), "id", "gone")
+  for (type in c("percentile", "basic", "normal")) {
+    expect_equal(confint(orphan, , 0.8, type, "sd"), confint(b, , 0.8, type, "sd"))
+  }
+  expect_error(confint(orphan, type = "bca"), "no longer has its model")
+  expect_output(print(orphan), "200 resamples")
+  expect_output(print(summary(b)), "mc_lower")
+  expect_identical(dim(as.data.frame(b)), c(200L, 6L))
+  expect_identical(generics::tidy(b)$conf.low, unname(confint(b)[, 1]))
+  expect_identical(tidy(b), generics::tidy(b))
+  grDevices::pdf(NULL)
+  expect_identical(plot(b), b)
+  grDevices::dev.off()
+})
+
+test_that("boot.ci takes the result", {
+  b <- fp_boot(sleep_fit, 3999, seed = 1)
+  expect_equal(boot::boot.ci(as_boot(b), index = 2, type = "norm")$normal[2:3], c(confint(b, 2, type = "normal")))
+  theirs <- boot::boot.ci(as_boot(b, "sigma"), type = "bca")$bca[4:5]
+  expect_equal(theirs, c(confint(b, "sigma", type = "bca")), tolerance = 0.005)
+})
+
+test_that("the likelihood ratio is lme4's, also against a regression", {
+  small <- lme4::lmer(Reaction ~ Days + (Days || Subject), lme4::sleepstudy)
+  test <- fp_lrt(sleep_fit, small, 500, seed = 1)
+  expect_equal(unname(test$statistic), suppressMessages(anova(small, sleep_fit))$Chisq[2], tolerance = 1e-3)
+  expect_equal(test$p.value, 0.8, tolerance = 0.1)
+  herds <- lme4::glmer(cbind(incidence, size - incidence) ~ period + (1 | herd), lme4::cbpp, binomial)
+  plain <- glm(cbind(incidence, size - incidence) ~ period, binomial, lme4::cbpp)
+  expected <- 2 * c(logLik(herds) - logLik(plain))
+  expect_equal(unname(fp_lrt(herds, plain, 20, seed = 1)$statistic), expected, tolerance = 1e-3)
+})
+
+test_that("rpy2 is never loaded", {
+  expect_false(reticulate::py_eval("'rpy2' in __import__('sys').modules"))
+})

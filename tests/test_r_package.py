@@ -1,0 +1,65 @@
+"""The R package: R CMD check with its testthat tests and examples, its vignette, and agreement with Python."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import fingerprint_rs as fr
+
+ROOT = Path(__file__).parents[1]
+
+
+def in_r(*command, cwd, **more):
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("R_") or "LIBS" in name}
+    environment |= {"RETICULATE_PYTHON": sys.executable, **more}
+    return subprocess.run(command, cwd=cwd, env=environment, capture_output=True, text=True)
+
+
+@pytest.fixture(scope="module")
+def checked(r, tmp_path_factory):
+    """The folder in which the package was built, checked and installed."""
+    folder = tmp_path_factory.mktemp("package")
+    in_r("R", "CMD", "build", ROOT / "r_bridge/fingerprintr", cwd=folder).check_returncode()
+    # With no repositories, the check does not go online to look for cycles among dependencies.
+    (folder / "src/contrib").mkdir(parents=True)
+    (folder / "src/contrib/PACKAGES").touch()
+    (folder / "profile.R").write_text(f"options(repos = c(CRAN = '{folder.as_uri()}'))\n")
+    check = ["R", "CMD", "check", "--no-manual", "--run-donttest", *folder.glob("*.tar.gz")]
+    return folder, in_r(*check, cwd=folder, R_PROFILE_USER=str(folder / "profile.R"), _R_CHECK_TESTS_NLINES_="0")
+
+
+def rscript(checked, code, **more):
+    folder = checked[0]
+    (folder / "script.R").write_text(f'.libPaths(c("fingerprintr.Rcheck", .libPaths()))\n{code}\n')
+    return in_r("Rscript", "script.R", cwd=folder, **more)
+
+
+def test_r_cmd_check_finds_nothing(checked):
+    assert re.search(r"^Status: (OK|\d+ NOTEs?)$", checked[1].stdout, re.MULTILINE), checked[1].stdout
+
+
+def test_the_vignette_runs(checked):
+    blocks = re.findall(r"^```r\n(.*?)^```", (ROOT / "vignettes/from-r.md").read_text(), re.DOTALL | re.MULTILINE)
+    done = rscript(checked, "\n".join(blocks))
+    assert done.returncode == 0, done.stderr
+    assert "percentile intervals" in done.stdout
+
+
+def test_one_seed_gives_the_same_intervals_in_both_languages(checked, twin_model):
+    fr.datasets.simulated_sadness().to_csv(checked[0] / "twin.csv", index=False)
+    code = """
+        fit <- lme4::lmer(sad ~ sad_lag + (sad_lag | subject), read.csv("twin.csv"), REML = FALSE)
+        cat(format(t(confint(fingerprintr::fp_boot(fit, seed = 1))), digits = 15))"""
+    found = np.array(rscript(checked, code).stdout.split(), dtype=float).reshape(-1, 2)
+    np.testing.assert_allclose(found, fr.bootstrap(twin_model, rng=1).confint(), rtol=1e-8)
+
+
+def test_a_python_without_the_package_is_explained(checked):
+    subprocess.run([sys.executable, "-m", "venv", "--without-pip", checked[0] / "bare"], check=True)
+    done = rscript(checked, "fingerprintr::fp_setup()", RETICULATE_PYTHON=str(checked[0] / "bare/bin/python"))
+    assert 'fp_setup("path/to/fingerprint-rs")' in done.stderr
