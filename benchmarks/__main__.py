@@ -2,10 +2,14 @@
 
 import sys
 
-from . import extremes, likelihoods, mixed
+from . import extremes, floors, likelihoods, mixed, structures, through_r
 from .measure import describe_machine
 
-BENCHMARKS = {**mixed.BENCHMARKS, **extremes.BENCHMARKS, **likelihoods.BENCHMARKS}
+BENCHMARKS = {
+    name: run
+    for part in (mixed, extremes, structures, floors, likelihoods, through_r)
+    for name, run in part.BENCHMARKS.items()
+}
 
 
 def main(names: list[str]) -> int:

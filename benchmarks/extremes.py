@@ -1,7 +1,7 @@
 """GEV models."""
 
 from collections.abc import Iterator
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,11 @@ from .measure import RESAMPLES, Figure, endpoint_error, peak_megabytes, r_loop_s
 def wind_data() -> pd.DataFrame:
     path = real_data("wind.csv")
     return pd.read_csv(path) if path else fr.datasets.simulated_wind()
+
+
+@cache
+def evd_loop() -> float:
+    return r_loop_seconds("evd_loop.R", wind_data(), "40")
 
 
 def whole_job(data: pd.DataFrame | None = None, formula: str = "wind ~ day", **options: Any) -> fr.BootstrapResult:
@@ -37,7 +42,7 @@ def wind() -> Iterator[Figure]:
     data = wind_data()
     jobs = [{}, {"n_jobs": 1}, {"method": "refit"}, {"formula": "wind ~ 1"}]
     ours, one_thread, refit, stationary = seconds(*(partial(whole_job, data, **options) for options in jobs))
-    evd = r_loop_seconds("evd_loop.R", data, "40")
+    evd = evd_loop()
     (few,) = seconds(partial(scipy_bootstrap, data["wind"].to_numpy(), fr.gev("wind ~ 1", data).params, 8), repeats=1)
     yield Figure("fingerprint-rs", ours, "s")
     yield Figure('fingerprint-rs, method="refit"', refit, "s")

@@ -1,5 +1,6 @@
 """Likelihoods that users write, and statsmodels results."""
 
+import math
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -98,4 +99,32 @@ def statsmodels() -> Iterator[Figure]:
             yield replace(endpoint_error(result.confint(), loop), label=f"{label}: largest endpoint error")
 
 
-BENCHMARKS = {"calls": calls, "statsmodels": statsmodels}
+def _by_quadrature(theta: np.ndarray, counts: np.ndarray) -> float:
+    """A Poisson-lognormal likelihood, integrated row by row."""
+
+    def row(count: float) -> float:
+        def density(z: float) -> float:
+            eta = theta[0] + theta[1] * z
+            return math.exp(count * eta - math.exp(min(eta, 50)) - z * z / 2 - math.lgamma(count + 1))
+
+        return math.log(math.fsum(map(density, np.linspace(-5, 5, 101).tolist())) + 1e-300)
+
+    return math.fsum(map(row, counts.tolist()))
+
+
+def workers() -> Iterator[Figure]:
+    """A slow black box in plain Python, on 60 simulated rows and 1,000 resamples. The time to start workers counts."""
+    rng = np.random.default_rng(0)
+    model = fr.mle(
+        _by_quadrature, rng.poisson(rng.lognormal(1, 0.7, 60)), [1, 0.5], bounds=[(None, None), (0.01, None)]
+    )
+    times = []
+    for n_jobs in (1, 2):
+        start = time.perf_counter()
+        fr.bootstrap(model, 1000, method="refit", rng=1, n_jobs=n_jobs)
+        times.append(time.perf_counter() - start)
+    yield Figure("one process", times[0], "s")
+    yield Figure("speed-up on two", times[0] / times[1], "x", at_least=1.6)
+
+
+BENCHMARKS = {"workers": workers, "calls": calls, "statsmodels": statsmodels}

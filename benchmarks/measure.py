@@ -1,5 +1,6 @@
 """Timing, memory and targets."""
 
+import io
 import os
 import platform
 import statistics
@@ -72,6 +73,18 @@ def r_loop_seconds(script: str, data: pd.DataFrame, *args: str) -> float:
         data.to_csv(Path(folder, "data.csv"), index=False)
         command = ["Rscript", "--vanilla", str(Path(__file__).with_name(script)), str(Path(folder, "data.csv")), *args]
         return RESAMPLES * float(subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout)
+
+
+def lme4_seconds(data: pd.DataFrame, n_resamples: int, *args: str) -> float:
+    """For the formula, the kind of fit and the clusters, as lme4_loop.R takes them."""
+    return r_loop_seconds("lme4_loop.R", data, str(n_resamples), *args)
+
+
+def r_data(name: str, package: str) -> pd.DataFrame:
+    code = "a <- commandArgs(TRUE); write.csv(get(data(list = a[1], package = a[2])), row.names = FALSE)"
+    return pd.read_csv(
+        io.BytesIO(subprocess.run(["Rscript", "-e", code, name, package], check=True, capture_output=True).stdout)
+    )
 
 
 def peak_megabytes(job: Callable[[], Any]) -> float:

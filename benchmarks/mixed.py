@@ -6,7 +6,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ import pandas as pd
 
 import fingerprint_rs as fr
 
-from .measure import RESAMPLES, Figure, endpoint_error, peak_megabytes, r_loop_seconds, real_data, seconds
+from .measure import RESAMPLES, Figure, endpoint_error, lme4_seconds, peak_megabytes, real_data, seconds
 
 FORMULA = "sad ~ sad_lag + (sad_lag | subject)"
 
@@ -46,12 +46,21 @@ def mixedlm_rs_loop(data: pd.DataFrame, n_resamples: int) -> None:
         MixedLM(y[index], x[index], groups, exog_re=x[index]).fit(reml=False)
 
 
+def sadness_data() -> pd.DataFrame:
+    path = real_data("sadness.csv")
+    return pd.read_csv(path) if path else fr.datasets.simulated_sadness()
+
+
+@cache
+def lme4_loop() -> float:
+    return lme4_seconds(sadness_data(), 200, FORMULA, "ML", "subject")
+
+
 def sadness() -> Iterator[Figure]:
     """Fit, 2,000 case resamples and intervals. lme4's loop is timed on 200 resamples and scaled."""
-    path = real_data("sadness.csv")
-    data = pd.read_csv(path) if path else fr.datasets.simulated_sadness()
+    data = sadness_data()
     ours, one_thread = seconds(partial(whole_job, data), partial(whole_job, data, n_jobs=1), repeats=15)
-    lme4 = r_loop_seconds("lme4_loop.R", data, "200")
+    lme4 = lme4_loop()
     (rust,) = seconds(partial(mixedlm_rs_loop, data, RESAMPLES), repeats=1)
     yield Figure("fingerprint-rs", ours, "s")
     yield Figure("lme4 loop", lme4, "s")
@@ -61,6 +70,14 @@ def sadness() -> Iterator[Figure]:
     yield Figure("speed-up over mixedlm-rs", rust / ours, "x", at_least=25)
     yield Figure("speed-up over mixedlm-rs, on one thread", rust / one_thread, "x")
     yield Figure("share refitted", whole_job(data).refitted.mean(), "")
+
+
+def studentized() -> Iterator[Figure]:
+    """A nested bootstrap of the sadness model, 2,000 x 100, for every statistic."""
+    data = sadness_data()
+    (ours,) = seconds(lambda: whole_job(data).confint(method="studentized", n_inner=100), repeats=1)
+    yield Figure("fingerprint-rs", ours, "s")
+    yield Figure("lme4 refits that take as long", ours / lme4_loop() * RESAMPLES, "", at_most=200)
 
 
 def million_rows() -> None:
@@ -92,4 +109,4 @@ def demo() -> Iterator[Figure]:
             yield Figure(label, time.perf_counter() - start, "s", at_most=limit)
 
 
-BENCHMARKS = {"sadness": sadness, "clusters": clusters, "demo": demo}
+BENCHMARKS = {"sadness": sadness, "studentized": studentized, "clusters": clusters, "demo": demo}

@@ -10,7 +10,7 @@ import numpy as np
 from . import limits
 from .arrays import Array
 from .checks import warn
-from .engine.methods import Auto
+from .engine.methods import Auto, Refit
 from .engine.protocol import Likelihood
 from .engine.run import Goal, Run
 from .engine.workers import block_size, one_blas_thread
@@ -18,7 +18,7 @@ from .inference import leaving_out
 from .inference.columns import quantiles, standard_deviations
 from .inference.replicates import Replicates, State
 from .inference.statistics import Statistics
-from .inference.studentized import N_INNER, Pivots, delta_method
+from .inference.studentized import FEWEST_TO_PREDICT, N_INNER, Pivots, delta_method
 from .models.base import Model
 from .schemes.choice import refusing
 from .schemes.plan import Plan, numbered
@@ -90,7 +90,9 @@ class Live(Replicates):
         spread = standard_deviations(self.values(scale), self.weights)
         if (scale, n_inner) not in self._pivots:
             pivots = self._plan_pivots(scale, n_inner, spread)
-            run = self.settings.aside().start(pivots.extended(), numbered(len(self.run.params)))
+            settings = self.settings.aside()
+            settings = replace(settings, method=Refit()) if pivots.n_inner < FEWEST_TO_PREDICT else settings
+            run = settings.start(pivots.extended(), numbered(len(self.run.params)))
             self._pivots[scale, n_inner] = run, pivots
         run, pivots = self._pivots[scale, n_inner]
         k, errors = len(self.param_names), np.where(pivots.nested, spread, pivots.errors)

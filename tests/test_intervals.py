@@ -91,7 +91,7 @@ MODELS = {
 @pytest.mark.parametrize("name", MODELS)
 def test_every_interval_is_verified(name):
     auto, refit = (fr.bootstrap(MODELS[name](), 600, method=method, rng=1) for method in (LEARN, "refit"))
-    for options in [{"method": "bc"}, {"method": "bca", "scale": "sd"}, {"method": "studentized", "n_inner": 8}]:
+    for options in [{"method": "bc"}, {"method": "bca", "scale": "sd"}, {"method": "studentized", "n_inner": 25}]:
         assert endpoint_error(auto, refit, **options) < 0.01
     assert name == "lmer" or endpoint_error(auto, refit, method="studentized") < 0.01
     assert auto.refitted.mean() < 0.6

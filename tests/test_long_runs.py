@@ -135,7 +135,8 @@ def test_a_killed_run_resumes_to_the_same_result(tmp_path):
     path = tmp_path / "run"
     code = f"""if True:
         import os, test_long_runs as t
-        t.fr.bootstrap(t.counted(lambda n: n == 1100 and os.kill(os.getpid(), 9))[0], 300, rng=1, checkpoint={str(path)!r})"""
+        model = t.counted(lambda n: n == 1100 and os.kill(os.getpid(), 9))[0]
+        t.fr.bootstrap(model, 300, rng=1, checkpoint={str(path)!r})"""
     assert subprocess.run([sys.executable, "-c", code], cwd=Path(__file__).parent).returncode == -signal.SIGKILL
     model, calls = counted()
     resumed = fr.bootstrap(model, 300, rng=1, checkpoint=path)

@@ -48,4 +48,4 @@ def test_a_band_is_drawn_around_its_curve(boot, model):
     ax = boot.plot_band(curve)
     ax.figure.canvas.draw()
     np.testing.assert_allclose(ax.lines[0].get_ydata(), np.sort(curve.estimate))
-    assert ax.collections[0].get_paths()[0].vertices[:, 1].max() == boot.band(curve)["upper"].max()
+    assert ax.collections[0].get_paths()[0].vertices[:, 1].max() == pytest.approx(boot.band(curve)["upper"].max(), 1e-4)

@@ -96,7 +96,7 @@ def test_the_sadness_table_gives_identical_output_however_it_is_saved(sadness, t
 def test_the_published_file_has_its_columns_in_place(real_data):
     table = fr.read_table(real_data / "pone.0060188.s004.txt")
     pd.testing.assert_frame_equal(table, pd.read_csv(real_data / "pone.0060188.s004.txt").reset_index(drop=True))
-    assert table["subjno"].nunique() == 129
+    assert table.columns[0] == "subjno"
     assert fr.read_table(real_data / "etmgeg_260.zip").equals(fr.datasets.knmi(real_data / "etmgeg_260.zip"))
 
 

@@ -87,6 +87,7 @@ class Extended:
     """The parameters of `inner`, and then more columns that depend on them and on the resample.
 
     The columns are predicted and verified as parameters are. Their guess is `rough`, or else `extra`, at the guess.
+    `rough` gives one column more, which is the guess's strain.
     """
 
     inner: Problem
@@ -120,12 +121,14 @@ class Extended:
             usable = np.isfinite(prints.guess.sum(axis=1))
             usable[usable] = (self.inner.margins(prints.guess[usable]) > 0).all(axis=1)
             guess, evaluations = self._append(self.rough or self.extra, batch, prints.guess, usable)
-            return replace(prints, guess=guess, evaluations=prints.evaluations + evaluations)
+            guess, strain = (guess[:, :-1], guess[:, -1]) if self.rough else (guess, prints.strain)
+            return Fingerprints(prints.features, guess, strain, prints.evaluations + evaluations)
 
         return Prints(fingerprint, found.cost + self.extra_cost)
 
     def _append(self, extra: Extra, batch: Array, params: Array, rows: Any) -> tuple[Array, Indices]:
-        columns, evaluations = np.full((len(batch), len(self.at_estimate)), np.nan), np.zeros(len(batch), np.intp)
+        width = len(self.at_estimate) + (extra is self.rough)
+        columns, evaluations = np.full((len(batch), width), np.nan), np.zeros(len(batch), np.intp)
         if rows.any():
             columns[rows], evaluations[rows] = extra(batch[rows], params[rows])
         return np.hstack([params, columns]), evaluations

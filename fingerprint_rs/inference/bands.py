@@ -14,6 +14,8 @@ from .curves import Curve
 from .replicates import Replicates
 from .statistics import Statistics
 
+_RENAMED = {name: f"{name}_covariate" for name in ("estimate", "lower", "upper")}
+
 
 def band(
     replicates: Replicates, curve: Callable[[pd.DataFrame], Any], level: float, simultaneous: bool
@@ -41,4 +43,4 @@ def band(
         replicates.verify(Goal(values, probabilities=tails))
         lower, upper = quantiles(values(replicates.state.params), tails, replicates.weights)
     table = pd.DataFrame({"estimate": estimate, "lower": lower, "upper": upper}, statistics.derived_names)
-    return curve.points.join(table, lsuffix="_covariate") if isinstance(curve, Curve) else table
+    return table if not isinstance(curve, Curve) else pd.concat([curve.points.rename(columns=_RENAMED), table], axis=1)

@@ -1,9 +1,9 @@
 """The bootstrap-t's pivots, (replicate - estimate) / the replicate's own standard error, as columns of a problem."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -15,6 +15,8 @@ from ..schemes.plan import Plan
 from .columns import standard_deviations
 
 N_INNER = 100
+FEWEST_TO_PREDICT = 25
+"""With fewer nested resamples than this, one poor guess can halve a standard error, so every pivot is refitted."""
 
 
 def delta_method(statistics: Callable[[Array], Array], params: Array, covariances: Array, steps: Array) -> Array:
@@ -60,6 +62,7 @@ class Pivots:
         """Unless `exact`, nested resamples are only fingerprinted, and model standard errors are the original's."""
         numbers, errors = batch[:, 0].astype(np.intp), np.tile(self.errors, (len(batch), 1))
         evaluations, size = np.zeros(len(batch), dtype=np.intp), block_size(self.plan.draws.width)
+        slips = np.ones(len(batch))
         for rows in (slice(first, first + size) for first in range(0, len(batch), size)):
             resamples = self.plan.draws.take(numbers[rows])
             if exact and self.from_model.any():
@@ -68,21 +71,32 @@ class Pivots:
                 found = delta_method(self.statistics, params[rows], covariances, self.steps)
                 errors[rows, self.from_model] = found[:, self.from_model]
             for row, resample in enumerate(resamples if self.nested.any() and (exact or rough) else (), rows.start):
-                spread, spent = self._nested_errors(rough, resample, params[row], numbers[row])
+                spread, spent, slips[row] = self._nested_errors(rough, resample, params[row], numbers[row])
                 errors[row, self.nested], evaluations[row] = spread[self.nested], evaluations[row] + spent
         with np.errstate(divide="ignore", invalid="ignore"):
             pivots = (self.statistics(params) - self.statistics(self.problem.estimate[None])) / errors
-        return np.where((self.from_model | self.nested) & (self.errors > 0), pivots, 0), evaluations
+            pivots = np.where((self.from_model | self.nested) & (self.errors > 0), pivots, 0)
+            # A slip in a small standard error moves a large pivot the most.
+            strain = np.nan_to_num(np.abs(pivots) * self.errors / errors, posinf=0).max(axis=1) * slips
+        return pivots if exact else np.column_stack([pivots, strain]), evaluations
 
     def _nested_errors(
         self, rough: Fingerprinter | None, resample: Array, params: Array, number: int
-    ) -> tuple[Array, int]:
+    ) -> tuple[Array, int, float]:
+        """The statistics' SD over the resample's own resamples, the evaluations, and the typical strain of a guess."""
         assert self.plan.nested is not None
         start, found, spent = np.where(np.isnan(params), self.problem.estimate, params), [], 0
-        numbers = number * self.n_inner + np.arange(self.n_inner)
+        numbers, squares = number * self.n_inner + np.arange(self.n_inner), 0.0
         for block in np.array_split(numbers, -(-self.n_inner // block_size(self.plan.draws.width))):
             inner = self.plan.nested(resample, start, block)
-            record: Any = rough(inner) if rough else self.problem.refit(inner, np.tile(start, (len(block), 1)))
-            found.append(record.guess if rough else record.params)
-            spent += int(record.evaluations.sum())
-        return standard_deviations(self.statistics(np.vstack(found))), spent
+            optima, unknown = np.tile(start, (len(block), 1)), np.ones(len(block), dtype=bool)
+            if rough:
+                prints = rough(inner)
+                unknown = ~np.isfinite(prints.guess.sum(axis=1)) | ~(self.problem.margins(prints.guess) > 0).all(axis=1)
+                optima[~unknown], spent = prints.guess[~unknown], spent + int(prints.evaluations.sum())
+                squares += np.sum(prints.strain[~unknown] ** 2)
+            if unknown.any():
+                fits = self.problem.refit(inner[unknown], optima[unknown])
+                optima[unknown], spent = fits.params, spent + int(fits.evaluations.sum())
+            found.append(optima)
+        return standard_deviations(self.statistics(np.vstack(found))), spent, math.sqrt(squares / self.n_inner) or 1.0

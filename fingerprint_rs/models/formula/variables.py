@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ... import limits
 from ...arrays import Array, Mask
 from ...checks import suggestion
 from . import bases
@@ -85,6 +86,11 @@ class Evaluator:
         if np.isinf(x).any() or np.isnan(x).all():
             raise ValueError("its argument has infinite values, or no values at all")
         if node not in self.learned:
+            sizes = [
+                each for each in (*args[:1], keywords.get("df"), keywords.get("degree")) if isinstance(each, float)
+            ]
+            width = max(sizes, default=1) if node.function in ("poly", "bs", "ns") else 1
+            limits.require(width, limits.PARAMETERS, "its number of columns", "Ask for fewer")
             self.learned[node] = _BASES[node.function](x[~np.isnan(x)], *args, **keywords)
         return self.learned[node](x)
 

@@ -179,15 +179,19 @@ class CaseProblem:
     def inspect(self, responses: Array, weights: Array, params: Array) -> tuple[Array, Array, Indices]:
         """Log-likelihoods, covariances from the observed information, and evaluations."""
         design, k = self.design, params.shape[1]
-        logliks, covariances = np.full(len(params), np.nan), np.full((len(params), k, k), np.nan)
+        values, hessians = np.empty(len(params)), np.empty((len(params), k, k))
         for row, point in enumerate(design.coefficients(np.where(np.isnan(params), self.estimate, params))):
             drawn = dense(weights[row][self.units])
-            value, _, hessian, _ = newton.evaluate(design.columns, design.roles, dense(responses[row]), drawn, point)
-            if np.isfinite(value):
-                slopes = design.basis * np.where((design.roles == 1) & design.plain_scale, params[row], 1)[:, None]
-                logliks[row] = -value - drawn.sum() * np.log(design.unit)
-                covariances[row] = slopes @ np.linalg.pinv(hessian, 1e-13, hermitian=True) @ slopes.T
-        return logliks, covariances, np.ones(len(params), dtype=np.intp)
+            value, _, hessians[row], _ = newton.evaluate(
+                design.columns, design.roles, dense(responses[row]), drawn, point
+            )
+            values[row] = value + drawn.sum() * math.log(design.unit)
+        outside = ~np.isfinite(values)
+        hessians[outside] = 0
+        slopes = design.basis * np.where((design.roles == 1) & design.plain_scale, params, 1)[:, :, None]
+        covariances = slopes @ np.linalg.pinv(hessians, 1e-13, hermitian=True) @ slopes.transpose(0, 2, 1)
+        values[outside], covariances[outside] = np.nan, np.nan
+        return -values, covariances, np.ones(len(params), dtype=np.intp)
 
     def _report(self, steps: Array) -> Array:
         return self.design.params((self.optimum + steps) @ self.design.basis.T)

@@ -67,8 +67,8 @@ from_python <- function(x) {
   if (is.raw(x)) readBin(x, "double", length(x) / 8) else if (is.list(x)) lapply(x, from_python) else x
 }
 
-call_python <- function(name, ...) {
-  outcome <- module()$call(name, to_python(simplified(list(...))))
+call_python <- function(.verb, ...) {
+  outcome <- module()$call(.verb, to_python(simplified(list(...))))
   for (text in outcome$warnings) warning(text, call. = FALSE)
   if (!is.null(outcome$error)) stop(outcome$error, call. = FALSE)
   from_python(outcome$value)

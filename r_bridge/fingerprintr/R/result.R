@@ -83,7 +83,7 @@ confint.fp_boot <- function(object, parm, level = object$level, type = object$ty
   ends <- as.matrix((if (missing(parm)) table else chosen_rows(table, parm))[c("lower", "upper")])
   shares <- list(c(1 - level, 1 + level) / 2, c(0, level), c(1 - level, 1))
   shares <- shares[[pmatch(alternative, c("two.sided", "less", "greater"))]]
-  colnames(ends) <- paste(format(100 * shares, trim = TRUE, scientific = FALSE, digits = 3), "%")
+  colnames(ends) <- paste(signif(100 * shares, 6), "%")
   ends
 }
 

@@ -124,6 +124,7 @@ general_terms <- function(frame, x, random, family, model) {
   # At lme4's own tolerance for the modes, the deviance is too rough for differences.
   control <- lme4::glmerControl(tolPwrss = 1e-13)
   random$theta <- model$theta
+  frame[["(etastart)"]] <- 0 # lme4 adds the offset, which holds a fit without random effects.
   # The deviance function looks for lme4's own functions in the frame that made it.
   arguments <- list(frame, x, random, family, control = control, maxit = 300L)
   deviance <- suppressWarnings(do.call(lme4::mkGlmerDevfun, arguments, envir = asNamespace("lme4")))

@@ -28,7 +28,7 @@ test_that("a cluster drawn twice is two clusters", {
   means <- tapply(ChickWeight$weight, as.character(ChickWeight$Chick), mean)
   counts <- rbind(rep(c(2, 0), 25))
   b <- fp_mle(loglik, ChickWeight, 100, clusters = "Chick", counts = counts)
-  expect_equal(c(b$t), weighted.mean(means[b$units], counts), tolerance = 1e-5)
+  expect_equal(c(b$t), weighted.mean(c(means[b$units]), c(counts)), tolerance = 1e-5)
 })
 
 test_that("an error marks its resamples, and incomplete rows are dropped", {
