@@ -16,8 +16,8 @@ from .structures import CONTRACEPTION
 
 def _distance(name: str, fit: Callable[[], Any]) -> Iterator[Figure]:
     run: Any = fr.bootstrap(fit(), RESAMPLES, rng=1)._replicates.run  # type: ignore[attr-defined]
-    surface, table = run.problem.surface(), run.problem.fingerprinter(None)
-    table = getattr(table, "inner", table).table
+    surface, fingerprinter = run.problem.surface(), run.problem.fingerprinter(None)
+    fingerprinter = getattr(fingerprinter, "inner", fingerprinter)  # Without any screen for separation.
     blocks = np.array_split(np.arange(RESAMPLES), max(RESAMPLES * run.draws.width // 2**20, 1))
 
     def evaluate() -> None:
@@ -30,7 +30,7 @@ def _distance(name: str, fit: Callable[[], Any]) -> Iterator[Figure]:
             fit,
             lambda: [run.draws.take(block).shape for block in blocks],
             evaluate,
-            lambda: [run.draws.take(block) @ table for block in blocks],
+            lambda: [fingerprinter.sums(run.draws.take(block)) for block in blocks],
         )
     yield Figure(f"{name}: the whole job", 1e3 * whole, "ms")
     yield Figure(f"{name}: of that, the formula and the fit", 1e3 * fitting, "ms")

@@ -16,6 +16,8 @@ from .protocol import Cost, Fingerprints
 MAX_TABLE_CELLS = 4 * 10**7
 """320 MB of per-unit derivatives. Beyond that, a lower order is used."""
 
+# Multiplications in one call of BLAS. Up to this, OpenBLAS does not first copy the table, which takes half the time.
+_SMALL_PRODUCT = 10**6
 # A resample with less than this share of the original curvature in some direction is too unlike it to expand about it.
 _LEAST_CURVATURE = 0.05
 # So is one whose third derivatives change Newton's step by more than this share of it.
@@ -69,12 +71,24 @@ class TaylorFingerprinter:
     @property
     def cost(self) -> Cost:
         n_units, width = self.table.shape
-        return Cost(n_units * (1.5 + 0.05 * width) + 500 + len(self.curvature) ** 3, compiled=True)
+        return Cost(n_units * (1.5 + 0.05 * width) + 500 + len(self.curvature) ** 3, compiled=True, overhead=2e5)
+
+    def sums(self, batch: Array) -> Array:
+        """batch @ table."""
+        size, table = max(_SMALL_PRODUCT // (len(batch) * self.table.shape[1]), 256), self._by_rows
+        derivatives = batch[:, :size] @ table[:size]
+        for first in range(size, len(table), size):
+            derivatives += batch[:, first : first + size] @ table[first : first + size]
+        return derivatives
 
     def __call__(self, batch: Array) -> Fingerprints:
-        derivatives = batch @ self.table
+        derivatives = self.sums(batch)
         derivatives[:, : len(self.curvature)] += self.gradient_offset
         return expand(derivatives, self.curvature, self.report)
+
+    @cached_property
+    def _by_rows(self) -> Array:
+        return dense(self.table)
 
     @cached_property
     def _total(self) -> Array:

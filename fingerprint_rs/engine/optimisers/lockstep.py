@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...arrays import Array, Indices, Mask
-from .quasi_newton import Precision
+from .quasi_newton import Precision, is_last_step
 
 Function = Callable[[Indices, Array], tuple[Array, Array | None, Array]]
 """From rows of a batch and a point for each, to values, their gradients if known, and anything else to be kept."""
@@ -50,11 +50,18 @@ def slopes(
 
 
 def minimise(
-    function: Function, rows: Indices, starts: Array, basis: Array, precision: Precision | None, tolerance: float
+    function: Function,
+    rows: Indices,
+    starts: Array,
+    basis: Array,
+    precision: Precision | None,
+    tolerance: float,
+    extrapolate: bool,
 ) -> Descents:
     """Search in x, where point = start + basis @ x and the Hessian is about I.
 
-    No coordinate moves at once by more than 1, or by more than most of the point's size.
+    No coordinate moves at once by more than 1, or by more than most of the point's size. With `extrapolate` the last
+    step may be longer, which suits a caller who needs nothing from `function` at its end.
     """
     n, k = starts.shape
     points, evaluations = starts.copy(), np.ones(n, dtype=np.intp)
@@ -69,6 +76,7 @@ def minimise(
     gradient, inverse = np.zeros((n, k)), np.tile(np.eye(k), (n, 1, 1))
     gradient[active] = gradients(active, None if analytic is None else analytic[active])
     shrink, last_steps, converged = np.ones(n), np.zeros((n, k)), np.zeros(n, dtype=bool)
+    last_gains = np.zeros(n)
     for _ in range(_MAX_STEPS):
         direction = -np.einsum("nij,nj->ni", inverse[active], gradient[active])
         move, gain = np.einsum("jk,nk->nj", basis, direction), -np.sum(gradient[active] * direction, axis=1)
@@ -76,9 +84,10 @@ def minimise(
         length = shrink[active] * reach / np.maximum(np.abs(move).max(axis=1, initial=0), reach)
         # What is left to gain may be lost in the objective's own rounding.
         stalled = (shrink[active] < 0.05) & (length * gain < 1e-2 * tolerance)
-        done = gain < tolerance
+        done = is_last_step(gain, last_gains[active] * extrapolate, tolerance)
         converged[active] = done | (stalled & (gain < max(100 * tolerance, 1e-5)))
         last_steps[active[done]] = (length[:, None] * move)[done]
+        values[active[done]] -= gain[done] / 2
         going = ~done & ~stalled & np.isfinite(gain)
         active, direction, move, gain, length = (part[going] for part in (active, direction, move, gain, length))
         if not len(active):
@@ -89,7 +98,7 @@ def minimise(
         rise = np.nan_to_num(found - values[active], nan=np.inf, posinf=np.inf)
         good = rise <= -1e-4 * length * gain + 1e-14 * np.abs(values[active])
         shrink[active[~good]] *= np.clip((length * gain)[~good] / (2 * (rise + length * gain)[~good]), 0.1, 0.5)
-        moved = active[good]
+        moved, last_gains[active] = active[good], gain * (good & (length == 1))
         points[moved], values[moved], kept[moved], shrink[moved] = trials[good], found[good], extra[good], 1
         before, size = gradient[moved], length[good, None]
         gradient[moved] = gradients(moved, None if analytic is None else analytic[good])

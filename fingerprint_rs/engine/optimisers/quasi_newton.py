@@ -1,6 +1,7 @@
 """BFGS within a box, from a good guess at the Hessian. SciPy's takes no such guess, and stops at an infinite value."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -25,6 +26,11 @@ NOISY = Precision(2e-2, central=True, tolerance=1e-6)
 """For an objective that is computed to a few digits only, as by quadrature or an inner solver."""
 
 
+def is_last_step(gain: Any, last_gain: Any, tolerance: float) -> Any:
+    """Whether a step is small; or fairly small, and so much smaller than the last whole one that the next would be."""
+    return (gain < tolerance) | ((gain < 1e3 * tolerance) & (3 * gain**2 < tolerance * last_gain))
+
+
 @dataclass(frozen=True)
 class Descent:
     x: Array
@@ -40,13 +46,13 @@ def descend(
 ) -> Descent:
     """Minimise from `x`, where the objective has the finite `value`."""
     gradient = first = _gradient(objective, chart, x, value, hessian, precision)
-    reach = 10.0
+    reach, last_gain = 10.0, 0.0
     for _ in range(60 + 5 * len(x)):
         if not np.isfinite(gradient).all():
             break
         direction = _box_step(gradient, hessian, chart, x)
         gain = float(-gradient @ direction)
-        if gain < precision.tolerance:
+        if is_last_step(gain, last_gain, precision.tolerance):
             return Descent(x + direction, value - gain / 2, hessian, first, converged=True)
         length = min(1.0, reach / float(np.linalg.norm(direction)))
         reach *= 1 if length == 1 else 4
@@ -57,7 +63,7 @@ def descend(
             length *= min(max(length * gain / (2 * (trial - value + length * gain)), 0.1), 0.5)
         if not trial < value:  # What is left to gain may be lost in the objective's own rounding.
             return Descent(x, value, hessian, first, converged=gain < max(30 * precision.tolerance, 1e-7))
-        move = length * direction
+        move, last_gain = length * direction, gain if length == 1 else 0.0
         x, value, previous = x + move, trial, gradient
         gradient = _gradient(objective, chart, x, value, hessian, precision)
         hessian = _updated(hessian, move, gradient - previous)

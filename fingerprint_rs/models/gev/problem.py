@@ -38,6 +38,10 @@ class Design:
     plain_scale: bool
     """The scale is a constant, and is reported as itself instead of as its logarithm."""
 
+    @cached_property
+    def inverse(self) -> Array:
+        return dense(np.linalg.inv(self.basis))
+
     def predictors(self, coefficients: Array) -> list[Array]:
         return [coefficients[self.roles == role] @ self.columns[self.roles == role] for role in range(3)]
 
@@ -55,7 +59,7 @@ class Design:
             return np.where(logged, np.log(params), params)
 
     def coefficients(self, params: Array) -> Array:
-        return dense(np.einsum("ij,rj->ri", np.linalg.inv(self.basis), self.linear(params) - self.origin))
+        return dense(np.einsum("ij,rj->ri", self.inverse, self.linear(params) - self.origin))
 
     def constant(self, location: float, scale: float, shape: float) -> Array:
         """The coefficients that come nearest to giving every row this distribution."""
@@ -155,7 +159,7 @@ class CaseProblem:
 
     def surface(self) -> Surface:
         design, k = self.design, len(self.estimate)
-        inverse, plain = np.linalg.inv(design.basis), (design.roles == 1) & design.plain_scale
+        inverse, plain = design.inverse, (design.roles == 1) & design.plain_scale
         spread = np.where(plain, self.estimate, 1) / np.sqrt(np.abs(np.sum(inverse * (self.curvature @ inverse), 0)))
         return Surface(
             optimum=self.estimate,
@@ -204,6 +208,11 @@ class CaseProblem:
 
     def margins(self, params: Array) -> Array:
         """How far the least shape of any row is above its bound."""
+        if (self.design.roles == 2).sum() == 1 and self._shape_rows.size == 1:
+            return (
+                np.nan_to_num(params[:, -1:] * self.design.inverse[-1, -1] * self._shape_rows, nan=1.0)
+                - newton.LEAST_SHAPE
+            )
         shapes = self.design.coefficients(np.nan_to_num(params, nan=1.0))[:, self.design.roles == 2]
         blocks = np.array_split(shapes, 1 + shapes.size * self._shape_rows.shape[1] // 10**6)
         return (

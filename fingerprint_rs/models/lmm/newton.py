@@ -76,7 +76,7 @@ def _fit(
     for e in range(k):
         psi[entries[e, 0], entries[e, 1]] = psi[entries[e, 1], entries[e, 0]] = start[e]
     root, order = _pivoted_root(psi)
-    shift, length, gain = np.zeros((q, q)), 1.0, 0.0
+    shift, length, gain, last_gain = np.zeros((q, q)), 1.0, 0.0, 0.0
     best, factor, dof, evaluations = np.inf, within, n_obs, 0
     absent, outcome = np.zeros(p, np.bool_), NOT_CONVERGED
     for _ in range(_MAX_ITERATIONS):
@@ -100,6 +100,16 @@ def _fit(
             continue
         best, factor = deviance, trial
         root, order = _pivoted_root(psi)
+        # Newton's method squares the gain. Where it has been seen to, away from the boundary, the next needs no check.
+        if (
+            length == 1.0
+            and gain**3 < tolerance * last_gain**2 / 3
+            and gain < 1e4 * tolerance
+            and _is_clear(root, order)
+        ):
+            outcome, length = CONVERGED, 0.0
+            break
+        last_gain = gain if length == 1.0 else 0.0
         gradient, hessian = derivatives(white, weights, factor, dof, reml, entries)
         free, slope, curvature = _in_root(root, order, gradient, hessian, entries)
         step, gain = descent_step(slope, curvature)
@@ -127,6 +137,14 @@ def _fit(
         result[p + e] = psi[entries[e, 0], entries[e, 1]]
     result[p + k], result[p + k + 1] = factor[p, p] / math.sqrt(dof), best
     return outcome, evaluations
+
+
+@kernel
+def _is_clear(root: Array, order: Indices) -> bool:
+    for a in range(len(root)):  # noqa: SIM110
+        if abs(root[a, order[a]]) < 0.1:
+            return False
+    return True
 
 
 @kernel

@@ -15,7 +15,7 @@ from .scaled import Scaled
 from .search import Search, halved
 from .surface import theta_surface
 
-_LOCKSTEP = 1.5e6  # Nanoseconds of NumPy for the searches of one batch.
+_NEWTON, _LOCKSTEP = 3e5, 1.5e6  # Nanoseconds of NumPy for the searches of one batch.
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class MixedProblem:
     @property
     def cost(self) -> Cost:
         each = self.deviance.cost
-        overhead = 0 if self.deviance.n_evaluations < 6 else _LOCKSTEP
+        overhead = _NEWTON if self.deviance.n_evaluations < 6 else _LOCKSTEP
         return Cost(self.reading + self.deviance.n_evaluations * each.nanoseconds, each.compiled, overhead)
 
     def parts(self, batch: Array) -> Iterator[tuple[slice, Bound]]:

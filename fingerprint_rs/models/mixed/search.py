@@ -115,7 +115,8 @@ class Search:
             return bound.newton(rows, starts[:, layout.n_fixed : -2], tolerance)
         tolerance = max(tolerance, 0 if precision is None else precision.tolerance * tolerance / _TOLERANCE)
         points = self.clear_of_zero(starts)
-        found = lockstep.minimise(partial(halved, bound), rows, points, self.basis, precision, tolerance)
+        unprofiled = layout.beta_searched and not layout.has_sigma and precision is None
+        found = lockstep.minimise(partial(halved, bound), rows, points, self.basis, precision, tolerance, unprofiled)
         psi, singular = _snapped(layout, layout.squares(found.points + found.last_steps))
         p = layout.n_searched
         beta = found.kept[:, :-1] + combine(found.last_steps[:, :p], layout.beta_basis.T[:p])
