@@ -6,7 +6,7 @@ BIN := .venv/bin
 demo: .venv/.run
 	$(BIN)/fingerprint-rs demo
 
-test: r-packages .venv/.dev
+test: r-packages .venv/.dev .venv/.rpy2
 	$(BIN)/pytest
 
 lint: r-packages .venv/.dev
@@ -15,7 +15,7 @@ lint: r-packages .venv/.dev
 	$(BIN)/mypy
 	Rscript scripts/lint.R
 
-bench: r-packages .venv/.bench
+bench: r-packages .venv/.bench .venv/.rpy2
 	$(BIN)/python -m benchmarks $(ONLY)
 
 r-packages:
@@ -26,6 +26,10 @@ $(BIN)/python:
 
 .venv/.run: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
+	@touch $@
+
+.venv/.rpy2: | r-packages .venv/.run
+	$(BIN)/python -m pip install --quiet "$$($(BIN)/python -c 'from r_bridge._doctor import *; print(requirement(r_version()))')"
 	@touch $@
 
 .venv/.dev .venv/.bench: .venv/.%: pyproject.toml | $(BIN)/python
