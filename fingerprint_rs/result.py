@@ -49,6 +49,8 @@ class BootstrapResult:
         self.level, self.seed = account.level, account.seed
         self.estimate = pd.Series(replicates.estimate("variance"), replicates.names("variance"), name="estimate")
         self._endpoints(self._request())
+        if not account.intervals:
+            self._warn_of_undefined()
 
     @property
     def replicates(self) -> pd.DataFrame:
@@ -206,14 +208,28 @@ class BootstrapResult:
             self._warned = self._warned or warn_of_faults(self._replicates.state.status)
         return self._intervals[request][1]
 
+    def _warn_of_undefined(self) -> None:
+        params, k = self._replicates.state.params, len(self._replicates.param_names)
+        if len(self.estimate) > k:
+            values = self._replicates.values("variance")[~np.isnan(params).any(axis=1), k:]
+            for name, count in zip(self.estimate.index[k:], np.sum(~np.isfinite(values), axis=0), strict=True):
+                if count:
+                    warn(
+                        f"{name} is NaN or infinite in {count:,} replicates. Its bias and standard error leave those "
+                        "out, and its quantiles leave out NaN, so they can be biased."
+                    )
+                    break
+
     def _account(self) -> list[str]:
         state = self._replicates.state
         failures, n_refitted = _counted(state.status, FAILED), int(state.refitted.sum())
+        partial = int(np.isnan(state.params).any(axis=1).sum()) - failures.total()
         return [
             *self._heading,
             f"{n_refitted:,} refitted, {len(state.refitted) - n_refitted:,} predicted; "
             f"{np.sum(state.status == SINGULAR):,} singular, {failures.total():,} failed",
             *(f"  {count:,} {reason}" for reason, count in (failures + _counted(state.status, WARNED)).most_common(3)),
+            *[f"{partial:,} leave a parameter undetermined, and are missing from its interval."] * (partial > 0),
             *state.note.splitlines(),
         ]
 

@@ -14,7 +14,7 @@ import numpy as np
 from fingerprint_rs.arrays import Array, Indices, Mask, dense
 from fingerprint_rs.engine.optimisers.quasi_newton import NOISY, QUICK, Precision
 from fingerprint_rs.engine.protocol import Cost, Status
-from fingerprint_rs.models.glmm.families import Pilot
+from fingerprint_rs.models.glmm.families import LINKS, Compiled, Pilot
 from fingerprint_rs.models.glmm.separation import screen_for
 from fingerprint_rs.models.lmm.profile import absent_columns, profile, undetermined
 from fingerprint_rs.models.lmm.sparse import SparseDeviance, cluster_products, gaussian_terms
@@ -174,10 +174,10 @@ class Family:
         return 0.0 if self.has_sigma else float(self.functions["saturated"](y, weights, trials)[0])
 
     def deviance(self, data: Scaled, layout: Layout) -> Deviance:
-        if not data.factors:
-            raise ValueError(
-                "lme4 cannot fit a model without random effects. Use fingerprint_rs.glmer for both models."
-            )
+        if not data.factors:  # lme4 fits no model without random effects.
+            if self.link not in LINKS.get(self.name, ()):
+                raise ValueError(f"With the {self.name} family and {self.link} link, both models need random effects.")
+            return Compiled(self.name, self.link, 1).deviance(data, layout)
         return GeneralisedDeviance(self, data, layout)
 
 

@@ -51,13 +51,16 @@ def _describe(formula: str, data: Any, weights: Any, family: Any, link: Any) -> 
     if not isinstance(formula, str):
         raise TypeError(f"A formula must be text such as 'y ~ x', not {type(formula).__name__}.")
     data, found = as_frame(data), helper("formula_variables")(formula)
-    names, known = ([name for (name,) in found[part]] for part in ("names", "known"))
+    names, known, groups = ([name for (name,) in found[part]] for part in ("names", "known", "groups"))
     names = (
         list(data.columns) if "." in names else [name for name in names if name in data.columns or name not in known]
     )
     # Text becomes a factor here, so that its levels have the order they have in Python whatever R's locale.
     used = pd.DataFrame({name: column(data, name).array for name in names})
     used = used.astype({name: "category" for name in names if pd.api.types.infer_dtype(used[name]) == "string"})
+    # R would round a label of over 15 digits.
+    whole = [name for name in groups if name in names and pd.api.types.is_integer_dtype(used[name])]
+    used = used.astype({name: "category" for name in whole if used[name].abs().max() >= 10**15})
     prior = None if weights is None else prior_weights(data, weights)
     described = helper("describe_table")(formula, _tables.describe(used), prior, family, link)
     design = mixed_design(described, data.copy())

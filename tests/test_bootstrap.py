@@ -137,3 +137,8 @@ def test_memory_does_not_grow_with_resamples_times_clusters():
 def test_bad_arguments_are_named(twin_model, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         fr.bootstrap(twin_model, **options)
+
+
+def test_a_derived_statistic_that_mixes_replicates_is_refused(twin_model):
+    with pytest.raises(ValueError, match="row by row"):
+        fr.bootstrap(twin_model, derived=lambda p: {"share": p["sigma"] / p["sigma"].max()})

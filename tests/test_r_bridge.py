@@ -147,6 +147,11 @@ def test_formulas_may_use_any_r_function_and_names_stay_data():
         r_bridge.lmer("y ~ wordd + (1 | g)", data)
 
 
+def test_long_labels_stay_distinct():
+    data = clustered(12).assign(g=lambda d: d["g"] + 10**17)
+    assert r_bridge.lmer("y ~ x + (1 | g)", data).units.tolist() == data["g"].unique().tolist()
+
+
 def test_columns_arrive_in_r_intact():
     data = pd.DataFrame(
         {

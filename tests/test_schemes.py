@@ -164,3 +164,25 @@ def test_a_users_simulation_has_its_closed_form_and_is_predicted():
 def test_an_unsuited_scheme_is_refused_by_name(model, scheme):
     with pytest.raises(ValueError, match=f'scheme="{scheme}" does not suit this model, because'):
         fr.bootstrap(model(), scheme=scheme)
+
+
+@pytest.mark.parametrize("scheme", ["case", "parametric", "residual", "semiparametric", "wild", "bayesian"])
+@pytest.mark.parametrize("formula", [FORMULA, "y ~ x + (1 | g/I(x > 0))"])
+@pytest.mark.filterwarnings("ignore:The wild")
+def test_every_method_runs_at_full_size(formula, scheme):
+    model = fr.lmer(formula, DATA)
+    results = [
+        fr.bootstrap(model, scheme=scheme, method=m, rng=1) for m in ("auto", fr.Auto(always_learn=True), "refit")
+    ]
+    assert max(endpoint_error(each, results[-1]) for each in results) < 0.01
+
+
+def test_a_series_is_never_matched_in_the_wrong_order():
+    shuffled = DATA.sample(frac=1, random_state=0)
+    with pytest.raises(ValueError, match="another order"):
+        fr.lmer(FORMULA, shuffled, weights=DATA["side"] + 1)
+    model = fr.lmer(FORMULA, shuffled)
+    by_label, by_column = (fr.Stratified(by) for by in (DATA.groupby("g")["side"].first(), "side"))
+    np.testing.assert_array_equal(
+        *(fr.bootstrap(model, 5, scheme=each, rng=1).counts() for each in (by_label, by_column))
+    )

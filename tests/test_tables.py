@@ -173,3 +173,8 @@ def test_polars_frames_are_taken():
     frame = polars.from_pandas(data).with_columns(polars.col("f").cast(polars.String).cast(polars.Enum(["z", "a"])))
     assert fr.lmer("y ~ x + f + (1 | g)", frame).params.equals(fr.lmer("y ~ x + f + (1 | g)", data).params)
     assert fr.statistic(lambda d: d["y"].mean(), frame, clusters="g").params.iloc[0] == data["y"].mean()
+
+
+def test_labels_that_differ_only_in_case_are_pointed_out():
+    with pytest.warns(UserWarning, match=r"both 'Male' and 'male' \(line 4\)"):
+        assert fr.read_table(io.StringIO("sex,n\nMale,1\nFemale,2\nmale,3"))["sex"].nunique() == 3

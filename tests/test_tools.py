@@ -142,6 +142,8 @@ def test_likelihood_ratios_of_other_models():
     [
         (lambda: fr.lmer("y ~ (1 | g)", DATA[1:]), "same rows"),
         (lambda: "y ~ I(x^2) + (1 | g)", "not nested"),
+        (lambda: "y ~ x + (1 | I(x > 0))", "not nested"),
+        (lambda: "y ~ x + offset(x^2) + (1 | g)", "not nested"),
         (lambda: "y ~ x + I(x^2) + (x | g)", "fewer parameters"),
         (lambda: fr.gev("y ~ 1", DATA), "one kind"),
     ],

@@ -14,7 +14,7 @@ from .verified import VerifiedRun, start_up_size
 
 # What training and verifying cost, in nanoseconds: in all, and for each resample and parameter.
 _LEARNING_FIXED, _LEARNING_EACH = 1e7, 1e3
-_GUESSING_FIXED = 4e6
+_WORTH_GUESSING = 2e7  # Nanoseconds of refits, below which setting up fingerprints costs more than it saves.
 # Learning may turn out useless, so it is tried only where it costs at most this share of refitting everything.
 _STAKE = 0.1
 
@@ -35,10 +35,12 @@ class Refit:
 
     def start(self, job: Job) -> Run:
         run = Run(job.problem, job.draws, job.workers)
-        if _can_afford_learning(job) or _guesses_pay(job):
-            fingerprinter = job.problem.fingerprinter(None)
-            if not isinstance(fingerprinter, str):
-                run.fingerprint(fingerprinter)
+        cost, learnable = job.problem.cost, _can_afford_learning(job)
+        if learnable or (cost.compiled and cost.nanoseconds * job.draws.n_resamples > _WORTH_GUESSING):
+            found = job.problem.fingerprinter(None)
+            # A guess saves about a third of a refit. Where "auto" would learn, it is also where those refits start.
+            if not isinstance(found, str) and (learnable or found.cost.nanoseconds < cost.nanoseconds / 6):
+                run.fingerprint(found)
         return run
 
 
@@ -95,12 +97,6 @@ def _can_afford_learning(job: Job) -> bool:
     n_resamples, n_params = job.draws.n_resamples, len(job.problem.estimate)
     learning = _LEARNING_FIXED + _LEARNING_EACH * n_resamples * n_params
     return n_resamples > start_up_size(n_params) and learning < _STAKE * job.problem.cost.nanoseconds * n_resamples
-
-
-def _guesses_pay(job: Job) -> bool:
-    """A guess saves about a third of a refit."""
-    cost = job.problem.cost
-    return cost.compiled and cost.nanoseconds * job.draws.n_resamples > 5 * _GUESSING_FIXED
 
 
 def resolve(method: Any) -> Method:

@@ -86,6 +86,7 @@ def _normal(replicates: Replicates, request: Request) -> list[Array]:
     predicted = replicates.verify(replicates.goal(request.scale, multiples=multiples))
     values = replicates.values(request.scale)
     centre, spread = means(values, replicates.weights), standard_deviations(values, replicates.weights)
+    values = np.where(np.isfinite(values), values, np.nan)
     spread_influence = (values - centre) ** 2 / (2 * np.where(spread > 0, spread, 1))
     influences = [standard_deviations(values + multiple * spread_influence) for multiple in multiples]
     errors = np.array(influences) / np.sqrt(np.maximum(np.isfinite(values).sum(axis=0), 1))

@@ -19,8 +19,19 @@ class Statistics:
         self.param_names = list(params.index)
         self.covariances, self.derived = covariances, derived
         self.derived_names = list(self._derive(np.tile(params.to_numpy(), (2, 1))))
+        self._check_rows_are_independent(params.to_numpy())
         if taken := set(self.derived_names) & {*self.param_names, *covariances.names(self.param_names, "sd")}:
             raise ValueError(f"derived returns {taken.pop()!r}, which is already the name of a parameter.")
+
+    def _check_rows_are_independent(self, estimate: Array) -> None:
+        """A mean or a maximum over the column would mix the replicates."""
+        rows = estimate * np.array([[1], [0.999], [0.997]])
+        together, alone = self._derive(rows), self._derive(rows[1:2])
+        for name, values in together.items():
+            if not np.allclose(
+                values[1], alone[name], rtol=1e-7, atol=1e-12 * np.abs(np.nan_to_num(estimate)).max(), equal_nan=True
+            ):
+                raise ValueError(f"derived must work row by row, but its {name!r} depends on the other rows.")
 
     def names(self, scale: str = "variance") -> list[str]:
         return [*self.covariances.names(self.param_names, scale), *self.derived_names]

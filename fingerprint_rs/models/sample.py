@@ -31,6 +31,10 @@ def labelled_rows(data: Any, labels: pd.Series | None) -> Mask:
     return np.ones(len(data), dtype=bool) if labels is None else labels.notna().to_numpy()
 
 
+def is_reordered(given: pd.Index, own: pd.Index | None) -> bool:
+    return own is not None and not given.equals(own) and set(given) == set(own)
+
+
 def row_values(data: Any, values: Any, argument: str) -> Any:
     """The series for an argument such as `clusters=`, or None. It has a name only if it is a column of `data`."""
     if values is None:
@@ -41,6 +45,11 @@ def row_values(data: Any, values: Any, argument: str) -> Any:
         return column(data, values)
     if np.shape(values) != (len(data),):
         raise ValueError(f"{argument} must be a column's name, or one value for each of the {len(data):,} rows.")
+    if isinstance(values, pd.Series) and is_reordered(values.index, getattr(data, "index", None)):
+        raise ValueError(
+            f"{argument} has the data's index in another order. Give {argument}.reindex(data.index) to match by label, "
+            f"or {argument}.to_numpy() to match by position."
+        )
     return pd.Series(from_polars(values)).rename(None)
 
 

@@ -12,6 +12,7 @@ import pandas as pd
 from ..arrays import Array, Indices, dense
 from ..checks import warn
 from ..models.base import Model, Unsuited
+from ..models.sample import is_reordered
 from .plan import Drawn, Plan, case_problem, inner_key
 from .streams import multinomial_counts, picks, tally, uniforms
 
@@ -86,7 +87,8 @@ def plan_from_counts(model: Model, counts: Any, key: np.uint64) -> Plan:
 class Stratified:
     """The case bootstrap within strata, which keep their sizes.
 
-    `by` is a column's name, or a label for each row or each unit. A cluster must lie within one stratum.
+    `by` is a column's name, or a label for each row or each unit. A series that is indexed by the clusters
+    is matched by label. A cluster must lie within one stratum.
     """
 
     by: Any
@@ -101,7 +103,11 @@ class Stratified:
 
     def _strata(self, model: Model) -> Indices:
         clusters, by_unit = model._sample.clusters, np.shape(self.by) == (len(model.units),)
-        codes = pd.factorize(pd.Series(self.by) if by_unit else model._row_values(self.by, "by"))[0]
+        by_unit = by_unit and clusters is not None
+        labels = pd.Series(self.by) if by_unit else model._row_values(self.by, "by")
+        if by_unit and isinstance(self.by, pd.Series) and is_reordered(labels.index, model.units):
+            labels = labels.reindex(model.units)
+        codes = pd.factorize(labels)[0]
         if (codes < 0).any():
             raise ValueError("The strata have missing values.")
         if by_unit or clusters is None:

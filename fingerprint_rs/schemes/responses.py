@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array, Indices
-from ..checks import choice
+from ..checks import choice, warn
 from ..engine.protocol import Problem
 from ..models.base import Model, Unsuited
 from ..models.capabilities import Decomposition, Simulator, with_noise
@@ -148,6 +148,8 @@ class Wild:
             _multiplied, np.array(law[0]), np.array(law[1]), model._sample.row_weights, parts.mean, marginal
         )
         note = "The wild bootstrap holds for the fixed effects, and not for the variances." if parts.effects else ""
+        if note:
+            warn(note)
         return _plan(model, n_resamples, key, Simulator(len(model.units), respond), note=note)
 
 

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from ..checks import warn
+
 MISSING = {"", "na", "n/a", "#n/a", "#na", "n.a.", "nan", "-nan", "nat", "null", "<na>", ".", "\\n"}
 _NOT_A_VALUE = {"-", "--", "\N{EN DASH}", "\N{EM DASH}", "?", "none", "missing"}
 """These are missing among numbers and dates, and may be levels in text."""
@@ -67,8 +69,17 @@ def typed_columns(
                 cells.isin([cell for cell in _distinct(cells) if cell.strip().lower() in conventions.missing])
             )
             cells = cells if name in text else _typed(cells, conventions, name in numbers)
+            _warn_of_twins(cells)
         columns.append(cells)
     return pd.concat(columns, axis=1)
+
+
+def _warn_of_twins(cells: pd.Series) -> None:
+    labels = _distinct(cells) if _is_text(cells) else pd.Series([""])
+    keys = labels.str.normalize("NFKC").str.casefold().str.rstrip(".")
+    if len(twins := labels[keys == next(iter(keys[keys.duplicated()]), None)]):
+        first, second = twins.iloc[:2]
+        warn(f"Column {cells.name!r} has both {first!r} and {second!r} (line {twins.index[1]}). They stay distinct.")
 
 
 def _is_text(cells: pd.Series) -> bool:

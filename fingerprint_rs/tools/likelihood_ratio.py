@@ -13,6 +13,7 @@ from ..engine.wrappers import Extended, Prints
 from ..live import verified
 from ..models.base import Model, Unsuited
 from ..models.conditioning import orthogonalise
+from ..models.mixed.design import Predictors
 from ..models.mixed.model import MixedModel
 from ..result import warn_of_faults
 from ..schemes import choice
@@ -116,12 +117,26 @@ def _comparable(large: Model, null: Any) -> tuple[Model, Model]:
         raise ValueError("null must have fewer parameters than the model, which comes first.")
     nested = True
     if isinstance(large, MixedModel) and isinstance(small, MixedModel):
-        both = np.hstack([large._design.predictors.fixed, small._design.predictors.fixed])
-        nested = len(orthogonalise(both).kept) == large._layout.n_fixed
+        nested = _holds(large._design.predictors, small._design.predictors)
         large, small = large._likelihood_twin(), small._likelihood_twin()
     if not nested or small.loglik > large.loglik + 1e-3:
-        raise ValueError("null is not nested in the model: it has terms of its own, or a higher likelihood.")
+        raise ValueError(
+            "null is not nested in the model: it has terms of its own, another offset, or a higher likelihood."
+        )
     return large, small
+
+
+def _holds(large: Predictors, small: Predictors) -> bool:
+    """Whether some values of the larger model's parameters give each of the smaller's terms."""
+
+    def spans(design: Array, others: Array) -> bool:
+        return max(orthogonalise(np.hstack([design, others])).kept, default=-1) < design.shape[1]
+
+    shift = np.where(np.isclose(small.offset, large.offset, rtol=1e-10), 0, small.offset - large.offset)
+    return spans(large.fixed, np.column_stack([small.fixed, shift])) and all(
+        any(own.contains(each) and each.contains(own) and spans(each.effects, own.effects) for each in large.groupings)
+        for own in small.groupings
+    )
 
 
 @dataclass(frozen=True)

@@ -69,6 +69,8 @@ class ModelLoss:
             return cls(scorer, None)
         if scorer.predict is None:
             raise Unsuited('it predicts no response, so its only loss is "loglik"')
+        if loss == "0-1" and not np.array_equal(scorer.observed, np.clip(scorer.observed, 0, 1)):  # type: ignore[arg-type]
+            raise Unsuited('the loss "0-1" is for a binomial response')
         return cls(scorer, _rounded if loss == "0-1" else read_loss(loss or "squared"))
 
     def __call__(self, params: Array, rows: Indices) -> Array:

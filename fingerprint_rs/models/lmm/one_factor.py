@@ -18,7 +18,7 @@ from .sparse import SparseDeviance, as_values
 class OneFactorDeviance(SparseDeviance):
     """What is asked only once, such as the modes, is left to the general kernels."""
 
-    n_evaluations = 3
+    has_newton, n_evaluations = True, 3
 
     def __init__(self, data: Scaled, layout: Layout, reml: bool) -> None:
         super().__init__(data, layout, reml)

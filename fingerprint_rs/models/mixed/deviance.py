@@ -54,6 +54,8 @@ class Deviance(ABC):
     """For differences, if there is no analytic gradient."""
     additive = True
     """A weight on a cluster stands for that many copies. Otherwise each resample is built anew."""
+    has_newton = False
+    """Its resamples come with a search of their own, which takes no longer than a gradient would."""
     large_psi = 100.0
     """Where a search for another optimum starts."""
 

@@ -195,6 +195,8 @@ class MixedModel(Model):
 
     def _scorer(self) -> Scorer:
         predictors, design = self._design.predictors, self._design
+        if not design.weights.all():
+            raise Unsuited("some rows have no trials or no weight, and so no loss. Leave them out of the fit")
         fixed = predictors.fixed[:, self._scaling.kept]
         predict = partial(_expected_rows, self._inverse_link, fixed, predictors.offset)
         return Scorer(design.response, predict)

@@ -42,7 +42,7 @@ class MixedProblem:
     @property
     def cost(self) -> Cost:
         each = self.deviance.cost
-        overhead = _NEWTON if self.deviance.n_evaluations < 6 else _LOCKSTEP
+        overhead = _NEWTON if self.deviance.has_newton else _LOCKSTEP
         return Cost(self.reading + self.deviance.n_evaluations * each.nanoseconds, each.compiled, overhead)
 
     def parts(self, batch: Array) -> Iterator[tuple[slice, Bound]]:
@@ -117,7 +117,7 @@ def _inverses(factors: Array) -> Array:
     absent = ~(np.einsum("nii->ni", factors) > 0)
     lower = np.where(absent[:, :, None], np.eye(absent.shape[1]), np.nan_to_num(factors))
     inverse = np.linalg.inv(lower) * ~absent[:, :, None]
-    return inverse.transpose(0, 2, 1) @ inverse
+    return np.where(np.isnan(factors), np.nan, inverse.transpose(0, 2, 1) @ inverse)
 
 
 @dataclass(frozen=True)
@@ -142,7 +142,7 @@ class _Screened:
 @dataclass(frozen=True)
 class _Unweighted(MixedProblem):
     def fingerprinter(self, order: int | None) -> Fingerprinter | str:
-        if self.reading > self.deviance.n_evaluations * self.deviance.cost.nanoseconds:
+        if self.deviance.has_newton or self.reading > self.deviance.n_evaluations * self.deviance.cost.nanoseconds:
             return "making a new data set costs as much as refitting to it"
         return _Gradients(self)
 

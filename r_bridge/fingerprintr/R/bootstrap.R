@@ -38,14 +38,20 @@ single <- function(value, name) {
   value
 }
 
-bootstrap <- function(model, nsim, seed, scheme = NULL, level = 0.95, type = "percentile", derived = NULL,
-                      strata = NULL, block_length = NULL, counts = NULL, checkpoint = NULL, ...) {
+chosen_scheme <- function(scheme, strata, block_length) {
   implied <- c(if (!is.null(strata)) "stratified", if (!is.null(block_length)) "moving-block")
   if (length(unique(c(scheme, implied))) > 1 || (identical(scheme, "stratified") && is.null(strata))) {
     stop("strata goes with scheme = \"stratified\", and block_length with \"moving-block\".", call. = FALSE)
   }
-  if (anyNA(strata)) stop("strata has missing values.", call. = FALSE)
-  given <- settings(nsim, seed, c(scheme, implied, "case")[1], ...)
+  if (anyNA(strata) || length(strata) == 1) {
+    stop("strata must be a label for each row or cluster, with none missing.", call. = FALSE)
+  }
+  c(scheme, implied, "case")[1]
+}
+
+bootstrap <- function(model, nsim, seed, scheme = NULL, level = 0.95, type = "percentile", derived = NULL,
+                      strata = NULL, block_length = NULL, counts = NULL, checkpoint = NULL, ...) {
+  given <- settings(nsim, seed, chosen_scheme(scheme, strata, block_length), ...)
   # A checkpoint remembers its seed, and given counts need none.
   if (is.null(seed) && (!is.null(counts) || isTRUE(file.exists(as.character(checkpoint))))) given["rng"] <- list(NULL)
   more <- list(
@@ -58,19 +64,19 @@ bootstrap <- function(model, nsim, seed, scheme = NULL, level = 0.95, type = "pe
   new_result(call_python("bootstrap", model = model, settings = c(given, more), request = request), request)
 }
 
-# The user's function is given one named vector of parameters; or, if it cannot take that, a data frame of them.
+# The user's function is given the parameters of one replicate: as a named vector or, if it uses $, as a list.
 by_rows <- function(derived) {
   force(derived)
   function(values, names) {
     table <- matrix(values, ncol = length(names), dimnames = list(NULL, unlist(names)))
-    first <- tryCatch(unlist(derived(table[1, ])), error = function(e) NULL)
-    if (is.null(first)) {
-      columns <- derived(as.data.frame(table))
-      columns <- if (is.list(columns)) as.list(columns) else as.list(as.data.frame(cbind(derived = columns)))
-    } else {
-      found <- vapply(seq_len(nrow(table)), function(i) as.double(unlist(derived(table[i, ]))), as.double(first))
-      columns <- stats::setNames(split(found, seq_along(first)), names(first))
+    takes_vector <- tryCatch(is.atomic(unlist(derived(table[1, ]))), error = function(e) FALSE)
+    one <- function(i) unlist(derived(if (takes_vector) table[i, ] else as.list(table[i, ])))
+    first <- one(1)
+    if (!length(first) || is.character(first)) {
+      stop("derived must return numbers. The parameters are: ", toString(colnames(table)), call. = FALSE)
     }
+    found <- vapply(seq_len(nrow(table)), function(i) as.double(one(i)), as.double(first))
+    columns <- stats::setNames(split(found, seq_along(first)), names(first))
     # R carries a parameter's name along through arithmetic, as in c(ratio = p["a"] / p["b"]).
     labels <- if (is.null(names(columns))) character(length(columns)) else names(columns)
     for (name in paste0(".", colnames(table))) {

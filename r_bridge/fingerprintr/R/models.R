@@ -13,11 +13,13 @@ describe_regression <- function(fit) {
   describe_parts(stats::formula(fit), frame, stats::model.matrix(fit), list(), response, family)
 }
 
+names_a_column <- function(clusters) is.character(clusters) && length(clusters) == 1
+
 row_labels <- function(clusters, data) {
   if (is.null(clusters)) {
     return(NULL)
   }
-  if (is.character(clusters) && length(clusters) == 1) {
+  if (names_a_column(clusters)) {
     if (!clusters %in% colnames(data)) stop("The data has no column ", clusters, ".", call. = FALSE)
     clusters <- if (is.data.frame(data)) data[[clusters]] else data[, clusters]
   }
@@ -34,7 +36,10 @@ describe_gev <- function(formula, data, scale, shape, clusters, periods, at) {
   labels <- row_labels(clusters, data)
   frames <- lapply(formulas, stats::model.frame, data = data, na.action = stats::na.pass)
   rows <- do.call(stats::complete.cases, c(frames[lengths(frames) > 0], if (!is.null(labels)) list(labels)))
-  frames <- lapply(frames, function(frame) droplevels(frame[rows, , drop = FALSE]))
+  frames <- lapply(frames, function(frame) without_unused_levels(frame[rows, , drop = FALSE]))
+  if (!is.null(c(stats::model.offset(frames[[2]]), stats::model.offset(frames[[3]])))) {
+    stop("Only the location can have an offset.", call. = FALSE)
+  }
   y <- stats::model.response(frames[[1]])
   matrices <- gev_matrices(frames)
   if (!is.numeric(y) || !all(is.finite(c(y, unlist(matrices$designs), matrices$offset)))) {
@@ -44,36 +49,56 @@ describe_gev <- function(formula, data, scale, shape, clusters, periods, at) {
     kind = "gev", label = deparse1(formulas[[1]]), response_name = deparse1(formulas[[1]][[2]]), y = y, rows = rows,
     matrices = matrices, clusters = if (!is.null(labels)) as.character(labels), periods = periods
   )
-  c(model, if (!is.null(periods)) gev_places(frames, at))
+  c(model, if (!is.null(periods)) gev_places(frames, matrices, data[rows, , drop = FALSE], at))
 }
 
-gev_matrices <- function(frames) {
-  designs <- lapply(frames, function(frame) stats::model.matrix(attr(frame, "terms"), frame))
+# Dropping levels also drops a factor's contrasts, so leave alone those that have none to drop.
+without_unused_levels <- function(frame) {
+  for (name in names(frame)) {
+    if (is.factor(frame[[name]]) && !all(levels(frame[[name]]) %in% frame[[name]])) {
+      frame[[name]] <- droplevels(frame[[name]])
+    }
+  }
+  frame
+}
+
+gev_matrices <- function(frames, contrasts = list(NULL)) {
+  designs <- Map(function(frame, own) stats::model.matrix(attr(frame, "terms"), frame, own), frames, contrasts)
   offset <- stats::model.offset(frames[[1]])
   if (is.null(offset)) offset <- numeric(nrow(designs[[1]]))
   list(designs = designs, names = lapply(designs, colnames), offset = offset)
 }
 
-gev_places <- function(frames, at) {
+gev_places <- function(frames, matrices, data, at) {
   terms <- lapply(frames, function(frame) stats::delete.response(attr(frame, "terms")))
   needed <- setdiff(unlist(lapply(terms, all.vars)), "pi")
   if (is.null(at) && length(needed)) stop("The return levels depend on ", needed[1], ". Give it in at.", call. = FALSE)
   at <- if (is.null(at)) data.frame(row.names = 1) else as.data.frame(at, check.names = FALSE)
-  there <- Map(function(terms, frame) {
-    stats::model.frame(terms, at, na.action = stats::na.fail, xlev = stats::.getXlevels(terms, frame))
-  }, terms, frames)
-  list(at = gev_matrices(there), places = lapply(at, as.character))
+  coded <- function(table) {
+    there <- Map(function(terms, frame) {
+      levels <- stats::.getXlevels(terms, frame)
+      found <- suppressWarnings(stats::model.frame(terms, table, na.action = stats::na.fail, xlev = levels))
+      stats::.checkMFClasses(attr(terms, "dataClasses"), found)
+      found
+    }, terms, frames)
+    gev_matrices(there, lapply(matrices$designs, attr, "contrasts"))
+  }
+  first_row <- function(parts) unlist(lapply(parts$designs, utils::head, 1))
+  if (!isTRUE(all.equal(first_row(coded(data[1, , drop = FALSE])), first_row(matrices)))) {
+    stop("A term such as I(x - mean(x)) cannot be computed for at. Use scale(), or a column.", call. = FALSE)
+  }
+  list(at = coded(at), places = lapply(at, as.character))
 }
 
 describe_likelihood <- function(loglik, data, start, lower, upper, gradient, clusters) {
   loglik <- match.fun(loglik)
   start <- unlist(start)
-  if (is.list(data) && !is.data.frame(data)) data <- as.data.frame(data, check.names = FALSE)
+  if (is.list(data) && !is.data.frame(data)) stop("data must be a data frame, a matrix or a vector.", call. = FALSE)
   names <- if (is.null(names(start))) paste0("theta", seq_along(start) - 1) else names(start)
   labels <- row_labels(clusters, data)
-  column <- if (is.character(clusters) && length(clusters) == 1 && is.data.frame(data)) clusters
+  column <- if (names_a_column(clusters) && is.data.frame(data)) clusters
   bind <- function(rows, copies) {
-    part <- if (is.null(dim(data))) data[rows] else take_rows(data, rows)
+    part <- take_rows(data, rows)
     if (!is.null(column) && copies[1] >= 0) part[[column]] <- relabelled(data[[column]], copies + 1)
     list(bind_loglik(loglik, part, names), if (!is.null(gradient)) bind_gradient(gradient, part, names))
   }
@@ -87,9 +112,9 @@ describe_likelihood <- function(loglik, data, start, lower, upper, gradient, clu
 # Indexing a data frame would spend most of its time on making the repeated rows' names unique.
 take_rows <- function(data, rows) {
   if (!is.data.frame(data)) {
-    return(data[rows, , drop = FALSE])
+    return(if (is.null(dim(data))) data[rows] else data[rows, , drop = FALSE])
   }
-  columns <- lapply(data, function(x) if (is.null(dim(x))) x[rows] else x[rows, , drop = FALSE])
+  columns <- lapply(data, take_rows, rows)
   structure(columns, class = "data.frame", row.names = c(NA, -length(rows)))
 }
 

@@ -117,7 +117,8 @@ plot.fp_boot <- function(x, parm = seq_along(x$t0), level = x$level, type = x$ty
   for (name in rownames(table)[table$n > 0]) {
     drawn <- values[, name]
     if (!is.null(x$probabilities)) drawn <- rep(drawn, round(1e5 * x$probabilities))
-    graphics::hist(drawn, 40, main = name, xlab = "", yaxt = "n", border = NA, col = "steelblue", font.main = 1, ...)
+    style <- list(breaks = 40, main = name, xlab = "", yaxt = "n", border = NA, col = "steelblue", font.main = 1)
+    do.call(graphics::hist, c(list(quote(drawn)), utils::modifyList(style, list(...))))
     graphics::abline(v = unlist(table[name, c("estimate", "lower", "upper")]), lty = c(1, 2, 2))
   }
   invisible(x)

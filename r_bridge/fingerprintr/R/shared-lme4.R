@@ -47,7 +47,9 @@ read_formula <- function(text) {
 formula_variables <- function(text) {
   names <- all.vars(read_formula(text))
   known <- vapply(names, function(name) exists(name, globalenv()) && !is.function(get(name, globalenv())), NA)
-  list(names = as.list(names), known = as.list(names[known]))
+  require_package("lme4")
+  groups <- unlist(lapply(lme4::findbars(read_formula(text)), function(bar) all.vars(bar[[3]])))
+  list(names = as.list(names), known = as.list(names[known]), groups = as.list(groups))
 }
 
 describe_parts <- function(formula, frame, x, random, response, family) {

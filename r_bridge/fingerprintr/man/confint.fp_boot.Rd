@@ -42,7 +42,8 @@ as_boot(x, parm = seq_along(x$t0))
   hands any other object to \code{generics::tidy}.
 
   \code{as_boot} gives an object for \code{boot::boot.ci}, with \code{index} and the types \code{"norm"},
-  \code{"basic"} and \code{"perc"}. With a single \code{parm} it has the influence values for \code{"bca"} as well.
+  \code{"basic"} and \code{"perc"}. With a single \code{parm} of a case bootstrap that still has its model, it has
+  the influence values for \code{"bca"} as well.
 }
 \examples{
 \donttest{

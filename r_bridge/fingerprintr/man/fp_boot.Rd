@@ -28,7 +28,7 @@ fp_boot(fit, nsim = 2000, seed = NULL, ..., engine = c("auto", "lme4"))
     \item{\code{level}, \code{type}}{The interval that is verified at once and kept in the result. See
       \code{\link{confint.fp_boot}}.}
     \item{\code{derived}}{A function from a named vector of the parameters to named further statistics. One that uses
-      \code{$} is given a data frame of parameters, which is quicker.}
+      \code{$} is given a list.}
     \item{\code{method}}{\code{"auto"}, or \code{"refit"} to optimise every resample.}
     \item{\code{counts}}{A matrix with a row for each resample, of how often each cluster is drawn. Clusters are in
       order of first appearance.}
