@@ -8,7 +8,7 @@ from ..arrays import Array, Indices, Mask
 from ..inference.columns import standard_deviations
 from .error_bounds import check_quantiles, error_bands, error_scales, moment_errors
 from .learning import held_out_predictions
-from .protocol import FAILED, OK, WARNED, Draws, Fingerprinter, Problem
+from .protocol import FAILED, OK, SINGULAR, WARNED, Draws, Fingerprinter, Problem
 from .run import Goal, Run
 from .workers import Workers
 
@@ -18,6 +18,8 @@ _RANDOM_START_UP = 32
 _FEWEST_TO_LEARN = 16
 _RETRAIN_GROWTH = 1.5
 _MAX_ROUNDS = 30
+# Where more than this share needs refitting, errors are large and erratic, and little is gained by trusting the rest.
+_MOST_REFITTED = 0.6
 # Held-out errors this large, in bootstrap SD, mean that the optimum is no smooth function of the fingerprint.
 _UNLEARNABLE = 0.35
 # An error this many times its band, and this many times the tolerance, is no bad luck.
@@ -103,7 +105,10 @@ class VerifiedRun(Run):
         self._learn()
         seen, pending = self._seen, self.pending
         self.params[pending] = self.predicted[pending]
-        optima = np.where(seen[:, None], self.params, np.nan)
+        # The learner knows nothing of optima on a bound. But one that it put inside shows how wrong it can be.
+        astray = self.refitted & self.defined & (self.status == SINGULAR)
+        astray[astray] = (self.problem.margins(self.predicted[astray]) > 0).all(axis=1)
+        optima = np.where((seen | astray)[:, None], self.params, np.nan)
         values = goal.statistics(self.params)
         bands = error_bands(goal.statistics, self.predicted, optima, self.scales)
         bands[self.refitted] = 0
@@ -135,6 +140,8 @@ class VerifiedRun(Run):
         if not within and not needed.any():
             n_random = max(AUDIT_SIZE, int(seen.sum()) // 2)
         chosen = np.flatnonzero(needed | self._at_random(~needed & ~self.refitted, n_random))
+        if self.refitted.sum() + len(chosen) > _MOST_REFITTED * len(self.refitted) > 2 * start_up_size(values.shape[1]):
+            raise _RefitEverything("the predictions were too rough to save much")
         self._refit_regular(chosen)
         chosen = chosen[~near_bound[chosen]]  # Their predictions were never to be trusted.
         self._audit(goal.statistics(self.params[chosen]), values[chosen], bands[chosen], allowed, needed[chosen])

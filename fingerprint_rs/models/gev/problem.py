@@ -21,6 +21,8 @@ Solver = Callable[[Array, Array], tuple[Array, Indices]]
 # A fit stops when Newton's step is below 1e-4 standard errors, and then takes that step.
 _TOLERANCE = 1e-8
 _STATUS = np.array([OK, SINGULAR, FAILED + "the likelihood has no finite optimum"], dtype=object)
+# Fewer rows can have several inner maxima. Each method must then find the same one: that nearest the original fit.
+_FEW_ROWS = 100
 _STARTING_SHAPES = (0.0, -0.3, 0.3)
 
 
@@ -131,6 +133,7 @@ class CaseProblem:
 
     def search(self, solve: Solver, batch: Array, starts: Array) -> Fits:
         """The likelihood may rise again towards the bound, so try other starts before giving up an inner maximum."""
+        starts = starts if len(self.design.y) >= _FEW_ROWS else np.tile(self.estimate, (len(starts), 1))
         results, outcomes = solve(batch, self.design.coefficients(starts))
         for start in self.starts[1:]:
             doubtful = np.flatnonzero(outcomes[:, 0] != newton.CONVERGED)
