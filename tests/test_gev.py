@@ -115,11 +115,10 @@ def test_parametric_replicates_follow_the_fit_and_leave_its_support():
     np.testing.assert_allclose(boot.replicates.std(), model.std_errors, rtol=0.2)
     assert (boot.to_frame()["bias"].abs() < 0.5 * model.std_errors).all()
 
-    problem, start = model._simulator().problem, model.params.to_numpy()
+    problem, start = model._response_problem(), model.params.to_numpy()
     beyond = data.y.to_numpy() + 900 * (data.index == 3)
     assert stats.genextreme.logpdf(beyond, -start[3], start[0] + start[1] * data.x, start[2]).min() == -np.inf
-    design = model._problem.design
-    fit = problem.refit((design.y + (beyond - data.y.to_numpy()) / (design.basis[0, 0]))[None], start[None])
+    fit = problem.refit(beyond[None], start[None])
     np.testing.assert_allclose(fit.params[0], fr.gev("y ~ x", data.assign(y=beyond)).params, rtol=1e-5)
 
 
@@ -169,7 +168,7 @@ def test_return_levels():
         (lambda d: fr.gev("y ~ 1", d, scale="~ 0 + x"), "intercept"),
         (lambda d: fr.gev("y ~ 1", d.assign(y=3.0)), "constant"),
         (lambda d: fr.gev("y ~ x", d.head(4)), "too few"),
-        (lambda d: fr.gev("y ~ 1", d, clusters=[1, 2]), "one label for each"),
+        (lambda d: fr.gev("y ~ 1", d, clusters=[1, 2]), "one value for each"),
         (lambda d: fr.gev("y ~ x", d).return_levels(10), "depends on x"),
         (lambda d: fr.gev("y ~ 1", d).return_levels(1), "above 1"),
     ],

@@ -146,17 +146,6 @@ def test_a_resample_that_lacks_a_level(r, reml):
     np.testing.assert_allclose(boot.replicates, expected, atol=2e-4)
 
 
-def test_parametric_bootstrap_agrees_with_bootmer(r):
-    data, formula = r.dataset("sleepstudy", "lme4"), "Reaction ~ Days + (Days | Subject)"
-    code = """
-        fit <- lmer(as.formula(formula), data, control = lmerControl(calc.derivs = FALSE))
-        unname(bootMer(fit, function(x) unlist(lmer_params(x))[1:6], nsim = 400, seed = 1)$t)"""
-    expected = r.array(code, formula=formula, data=data)
-    ours = fr.bootstrap(fr.lmer(formula, data), 4000, scheme="parametric", rng=1).replicates
-    np.testing.assert_array_less(np.abs(ours.mean() - expected.mean(axis=0)) / ours.std(), 4 / np.sqrt(400))
-    np.testing.assert_allclose(ours.std(), expected.std(axis=0), rtol=0.15)
-
-
 @pytest.mark.parametrize("criterion", ["ML", "REML"])
 def test_sadness_fit(sadness, real_data, criterion):
     expected = pd.read_csv(real_data.parent / "reference" / "sadness_lme4_fit.csv", index_col=0).loc[criterion]

@@ -91,7 +91,7 @@ def test_permutation_respects_clusters(column, between):
 
 def test_permutation_p_values_are_those_of_refitting():
     data = clustered(60).assign(noise=lambda d: np.random.default_rng(1).normal(size=len(d)))[["y", "noise"]].to_numpy()
-    model = fr.mle(lambda t, d: stats.t.logpdf(d[:, 0] - t[0] - t[1] * d[:, 1], 4), data, [0, 0])
+    model = fr.mle(lambda t, d: -np.log(np.cosh(d[:, 0] / 9 - t[0] * d[:, 1])), data, [0])
     auto, refit = (fr.permutation_test(model, 1, 400, method=method, rng=1) for method in ("auto", "refit"))
     assert auto.pvalue.equals(refit.pvalue)
     assert not auto.refitted.all()
