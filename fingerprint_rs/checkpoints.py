@@ -41,10 +41,9 @@ def digest(parts: list[Any]) -> str:
 def described(options: Any) -> Any:
     """A scheme's or a method's options as plain values. A function or a learner is known only by its name."""
     if is_dataclass(options) and not isinstance(options, type):
-        given = {part.name: getattr(options, part.name) for part in fields(options)}
+        given = [(part, described(getattr(options, part.name))) for part in fields(options) if part.name != "tolerance"]
         # Defaults are left out, so that an option which a later release adds does not orphan a checkpoint.
-        changed = [part.name for part in fields(options) if given[part.name] is not part.default]
-        return {name: described(given[name]) for name in changed if name != "tolerance"}
+        return {part.name: value for part, value in given if value != part.default}
     if isinstance(options, str | int | float | None):
         return options
     return digest([options]) if np.ndim(options) == 1 else getattr(options, "__name__", type(options).__name__)

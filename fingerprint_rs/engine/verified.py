@@ -18,7 +18,8 @@ _RANDOM_START_UP = 32
 _FEWEST_TO_LEARN = 16
 _RETRAIN_GROWTH = 1.5
 _MAX_ROUNDS = 30
-# Where over this share is refitted for its errors alone, those are erratic, and trusting the rest gains little.
+# Where over this share is refitted, beside those guessed to be on a bound, errors are erratic: some resamples jump to
+# another optimum. Trusting the rest then gains little.
 _MOST_REFITTED = 0.6
 # Held-out errors this large, in bootstrap SD, mean that the optimum is no smooth function of the fingerprint.
 _UNLEARNABLE = 0.35
@@ -140,7 +141,10 @@ class VerifiedRun(Run):
         if not within and not needed.any():
             n_random = max(AUDIT_SIZE, int(seen.sum()) // 2)
         chosen = np.flatnonzero(needed | self._at_random(~needed & ~self.refitted, n_random))
-        if seen.sum() + np.sum(~near_bound[chosen]) > _MOST_REFITTED * len(self.refitted) > 2 * start_up_size(values.shape[1]):
+        avoidable = self.refitted.copy()
+        avoidable[chosen] = True
+        avoidable &= ~self.defined | (self.problem.margins(self.guess) > 0).all(axis=1)
+        if avoidable.sum() > _MOST_REFITTED * len(avoidable) > 2 * start_up_size(values.shape[1]):
             raise _RefitEverything("the predictions were too rough to save much")
         self._refit_regular(chosen)
         chosen = chosen[~near_bound[chosen]]  # Their predictions were never to be trusted.
