@@ -12,7 +12,8 @@ fit <- if (linear) {
   function(data, start) glmer(model, data, args[4], glmerControl(calc.derivs = FALSE), start)
 }
 original <- fit(data, NULL)
-start <- if (linear) getME(original, "theta") else getME(original, c("theta", "fixef"))
+# Starting glmer at the fixed effects too would make it skip its quick first stage, and take longer.
+start <- list(theta = getME(original, "theta"))
 set.seed(1)
 elapsed <- system.time(suppressMessages(if (args[5] == "bootMer") {
   original@call$control <- quote(lmerControl(calc.derivs = FALSE))
