@@ -1,5 +1,7 @@
 """The R that rpy2 embeds in this process, and plain values going to and from it."""
 
+import os
+import warnings
 from functools import cache
 from pathlib import Path
 from types import ModuleType
@@ -11,6 +13,7 @@ from ._calls import RFunction, flat
 from ._doctor import explain
 
 _HERE = Path(__file__).parent
+_LIBRARIES = "LD_LIBRARY_PATH"
 
 
 class Session:
@@ -59,13 +62,28 @@ class Session:
 
 @cache
 def session() -> Session:
+    libraries = _library_path()
     try:
         from rpy2 import rinterface
 
-        rinterface.initr()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Environment variable")
+            rinterface.initr()
     except Exception as error:  # A missing R and a mismatched rpy2 each fail in several ways.
         raise ImportError(explain(error)) from None
+    # R puts the system's libraries first, and a Python that is spawned later may then load the wrong libpython.
+    os.environ.pop(_LIBRARIES, None)
+    os.environ.update({_LIBRARIES: libraries} if libraries else {})
     return Session(rinterface)
+
+
+def _library_path() -> str:
+    """As it was before R started, even if the user has started it already."""
+    initial = Path("/proc/self/environ")
+    if "R_SESSION_INITIALIZED" not in os.environ or not initial.exists():
+        return os.environ.get(_LIBRARIES, "")
+    pairs = (os.fsdecode(entry).partition("=") for entry in initial.read_bytes().split(b"\0"))
+    return next((value for name, _, value in pairs if name == _LIBRARIES), "")
 
 
 class EmbeddedFunction(RFunction):

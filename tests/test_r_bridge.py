@@ -259,3 +259,9 @@ def test_a_missing_r_package_and_a_broken_rpy2_are_named(tmp_path):
     message = run(FIT, PYTHONPATH=str(tmp_path)).stderr.splitlines()[-1]
     assert "R_getVar" in message
     assert "pip install" in message
+
+
+@pytest.mark.parametrize("first", ["", "import rpy2.robjects; "])
+def test_starting_r_leaves_later_pythons_their_libraries(first):
+    done = run(f"import os; {first}{FIT}; print(os.environ.get('LD_LIBRARY_PATH'))", LD_LIBRARY_PATH="/mine")
+    assert done.stdout.strip() == "/mine"

@@ -17,6 +17,7 @@ from .plan import Drawn, Plan, case_problem, inner_key
 from .streams import multinomial_counts, picks, tally, uniforms
 
 FEW_UNITS = 10
+_FEW_FOR_VARIANCES = 50  # At 30 clusters, 95% intervals covered at most 91% in the coverage study.
 MOST_EXHAUSTIVE = 12
 """Units. They have 1,352,078 distinct resamples."""
 
@@ -47,7 +48,11 @@ def _plan(model: Model, draws: Any, key: np.uint64, strata: Indices | None = Non
     case_problem(model)
     warn_of_few_units(model)
     nested = partial(_redraw, inner_key(key), np.zeros(len(model.units), np.intp) if strata is None else strata)
-    return Plan(case_problem, draws, model._sample.materialise, np.asarray, nested, strata=strata)
+    narrow = len(model.units) < _FEW_FOR_VARIANCES and model._covariances.variances
+    note = "With so few clusters the variances' intervals tend to be too narrow. The parametric scheme covers better."
+    return Plan(
+        case_problem, draws, model._sample.materialise, np.asarray, nested, strata=strata, note=note * bool(narrow)
+    )
 
 
 def _redraw(key: np.uint64, strata: Indices, counts: Array, params: Any, numbers: Indices) -> Array:

@@ -9,7 +9,7 @@ fp_setup <- function(source = NULL) {
   if (!is.null(source)) {
     if (!nzchar(chosen)) chosen <- own_python(create = TRUE)
     if (dir.exists(source)) source <- normalizePath(source)
-    if (system2(chosen, c("-m", "pip", "install", "--upgrade", shQuote(source))) != 0) {
+    if (run_python(chosen, c("-m", "pip", "install", "--upgrade", shQuote(source))) != 0) {
       stop("pip could not install ", source, " for ", chosen, ". It needs Python 3.11 or later.", call. = FALSE)
     }
   }
@@ -18,11 +18,20 @@ fp_setup <- function(source = NULL) {
   invisible(reticulate::py_config()$python)
 }
 
+# R puts the system's libraries first, where another Python's libpython may be. So put this one's before them.
+run_python <- function(program, args) {
+  own <- file.path(dirname(dirname(normalizePath(program, mustWork = FALSE))), "lib")
+  path <- paste0("LD_LIBRARY_PATH=", shQuote(paste(own, Sys.getenv("LD_LIBRARY_PATH"), sep = ":")))
+  system2(program, args, env = if (.Platform$OS.type == "unix") path else character())
+}
+
 own_python <- function(create = FALSE) {
   if (create && !reticulate::virtualenv_exists(environment_name)) {
-    found <- Sys.which(c(paste0("python3.", 11:14), "python3", "python"))
+    found <- Sys.which(c("python3", paste0("python3.", 11:14), "python"))
+    asking <- c("-c", shQuote("import sys; sys.exit(sys.version_info < (3, 11))"))
+    found <- Filter(function(program) nzchar(program) && run_python(program, asking) == 0, unname(found))
     folder <- file.path(path.expand(reticulate::virtualenv_root()), environment_name)
-    if (!any(nzchar(found)) || system2(found[nzchar(found)][1], c("-m", "venv", shQuote(folder))) != 0) {
+    if (!length(found) || run_python(found[1], c("-m", "venv", shQuote(folder))) != 0) {
       stop("No Python could make ", folder, ". Install 3.11 or later, or set RETICULATE_PYTHON.", call. = FALSE)
     }
   }
