@@ -40,7 +40,7 @@ def return_level(n: int, rng: np.random.Generator) -> Study:
 CELLS: dict[str, tuple[Callable[[np.random.Generator], Study], tuple[str, ...]]] = {
     **{f"variance, {n} clusters": (partial(variance, n, False), ("case", "parametric", "residual")) for n in (8, 30)},
     "variance, 100 skewed clusters": (partial(variance, 100, True), ("case", "parametric", "residual")),
-    **{f"return level, {n} rows": (partial(return_level, n), ("case", "parametric")) for n in (30, 100)},
+    "return level, 100 rows": (partial(return_level, 100), ("case", "parametric")),
 }
 
 

@@ -1,6 +1,7 @@
 """The R that rpy2 embeds in this process, and plain values going to and from it."""
 
 import os
+import sys
 import warnings
 from functools import cache
 from pathlib import Path
@@ -80,7 +81,7 @@ def session() -> Session:
 def _library_path() -> str:
     """As it was before R started, even if the user has started it already."""
     initial = Path("/proc/self/environ")
-    if "R_SESSION_INITIALIZED" not in os.environ or not initial.exists():
+    if "rpy2.rinterface" not in sys.modules or not initial.exists():
         return os.environ.get(_LIBRARIES, "")
     pairs = (os.fsdecode(entry).partition("=") for entry in initial.read_bytes().split(b"\0"))
     return next((value for name, _, value in pairs if name == _LIBRARIES), "")
