@@ -13,7 +13,7 @@ from .checks import warn
 from .engine.methods import Auto, Refit
 from .engine.protocol import Likelihood
 from .engine.run import Goal, Run
-from .engine.workers import block_size, one_blas_thread
+from .engine.workers import even_blocks, one_blas_thread
 from .inference import leaving_out
 from .inference.columns import quantiles, standard_deviations
 from .inference.replicates import Replicates, State
@@ -139,6 +139,6 @@ def gather_counts(take: Callable[[np.ndarray], Array], n_resamples: int, n_units
     limits.require(n_resamples * n_units, 2 * limits.CELLS, "Resamples x units", "Ask for fewer resamples.")
     first = take(np.arange(1))
     counts = np.empty((n_resamples, n_units), dtype=np.int32 if (first == np.floor(first)).all() else np.float64)
-    for block in np.array_split(np.arange(n_resamples), -(-n_resamples // block_size(n_units))):
+    for block in even_blocks(n_resamples, n_units):
         counts[block] = take(block)
     return counts

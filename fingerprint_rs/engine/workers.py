@@ -32,6 +32,11 @@ def block_size(width: int) -> int:
     return max(_BLOCK_CELLS // width, 4)
 
 
+def even_blocks(n_resamples: int, width: int) -> list[Indices]:
+    """The numbers up to `n_resamples`, in as few batches as hold them."""
+    return np.array_split(np.arange(n_resamples), -(-n_resamples // block_size(width)))
+
+
 def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 

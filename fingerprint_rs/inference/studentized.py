@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays import Array, Indices, Mask
 from ..engine.protocol import Cost, Fingerprinter, Likelihood, Problem
-from ..engine.workers import block_size
+from ..engine.workers import block_size, even_blocks
 from ..engine.wrappers import Decoded, Extended
 from ..schemes.plan import Plan
 from .columns import standard_deviations
@@ -86,9 +86,9 @@ class Pivots:
         """The statistics' SD over the resample's own resamples, the evaluations, and the typical strain of a guess."""
         assert self.plan.nested is not None
         start, found, spent = np.where(np.isnan(params), self.problem.estimate, params), [], 0
-        numbers, squares = number * self.n_inner + np.arange(self.n_inner), 0.0
-        for block in np.array_split(numbers, -(-self.n_inner // block_size(self.plan.draws.width))):
-            inner = self.plan.nested(resample, start, block)
+        squares = 0.0
+        for block in even_blocks(self.n_inner, self.plan.draws.width):
+            inner = self.plan.nested(resample, start, number * self.n_inner + block)
             optima, unknown = np.tile(start, (len(block), 1)), np.ones(len(block), dtype=bool)
             if rough:
                 prints = rough(inner)

@@ -31,6 +31,13 @@ def labelled_rows(data: Any, labels: pd.Series | None) -> Mask:
     return np.ones(len(data), dtype=bool) if labels is None else labels.notna().to_numpy()
 
 
+def nests(outer: Indices, inner: Indices) -> bool:
+    """Whether the rows with each code of `inner` all have one code of `outer`."""
+    own = np.empty(inner.max() + 1, dtype=np.intp)
+    own[inner] = outer
+    return bool((own[inner] == outer).all())
+
+
 def is_reordered(given: pd.Index, own: pd.Index | None) -> bool:
     return own is not None and not given.equals(own) and set(given) == set(own)
 

@@ -15,6 +15,7 @@ from ..inference.columns import shares_below
 from ..inference.statistics import Statistics
 from ..live import verified
 from ..models.base import Model, Unsuited
+from ..models.sample import nests
 from ..result import warn_of_faults
 from ..schemes.choice import refusing
 from ..schemes.plan import numbered
@@ -100,23 +101,19 @@ def _values(model: Model, column: Any) -> Any:
     return data[:, column] if isinstance(data, np.ndarray) else data[column]
 
 
-def _contains(outer: Indices, inner: Indices) -> bool:
-    return bool((outer[np.unique(inner, return_index=True)[1]][inner] == outer).all())
-
-
 def _exchangeable(model: Model, column: Any, within: Any) -> tuple[Indices, Indices]:
     """Each row's unit, and the block of each unit. Units of one block trade their values."""
     values = pd.factorize(_values(model, column), use_na_sentinel=False)[0]
     groupings = sorted(model._groupings(), key=np.max)
-    units = next((each for each in groupings if _contains(values, each)), np.arange(model.n_obs))
-    around = [each for each in groupings if each.max() < units.max() and _contains(each, units)]
+    units = next((each for each in groupings if nests(values, each)), np.arange(model.n_obs))
+    around = [each for each in groupings if each.max() < units.max() and nests(each, units)]
     blocks = around[-1] if around else np.zeros(model.n_obs, dtype=np.intp)
     if within is not None:
         given = pd.factorize(model._row_values(within, "within"), use_na_sentinel=False)[0]
-        if not _contains(given, units):
+        if not nests(given, units):
             raise ValueError(f"{column!r} is shuffled between clusters, so within must be constant in each.")
         blocks = pd.factorize(blocks * (given.max() + 1) + given)[0]
-    if _contains(values, blocks):
+    if nests(values, blocks):
         raise ValueError(f"{column!r} is constant wherever it could be shuffled.")
     return units, blocks[np.unique(units, return_index=True)[1]]
 

@@ -11,7 +11,7 @@ from ..arrays import Array, Indices
 from ..checks import choice
 from ..engine.protocol import Cost, Problem
 from ..engine.run import Goal
-from ..engine.workers import block_size
+from ..engine.workers import even_blocks
 from ..engine.wrappers import Extended
 from ..inference.columns import means
 from ..live import verified
@@ -100,7 +100,7 @@ class _Averages:
     @classmethod
     def of(cls, sample: Sample, draws: RandomCounts) -> "_Averages":
         n = draws.n_resamples
-        blocks = np.array_split(np.arange(n), -(-n // block_size(draws.width)))
+        blocks = even_blocks(n, draws.width)
         out = sample.row_weights(np.sum([np.sum(draws.take(block) == 0, axis=0) for block in blocks], axis=0))
         weights = [np.where(times > 0, n / np.maximum(times * np.sum(times > 0), 1), 0) for times in (out, n - out)]
         return cls(sample, *weights)

@@ -12,7 +12,7 @@ from ...arrays import Array, Indices, Mask
 from ..formula.frame import Coding, ModelFrame, as_frame, complete_rows, used_columns
 from ..formula.syntax import Expression, Name, column_names, deparse
 from ..formula.terms import Formula, read_formula
-from ..sample import Sample, row_values
+from ..sample import Sample, nests, row_values
 
 ResponseReader = Callable[[ModelFrame, Expression], tuple[Array, Array | None]]
 """Gives the response and, for a binomial one that counts them, the trials."""
@@ -41,9 +41,7 @@ class Grouping:
 
     def contains(self, inner: "Grouping") -> bool:
         """Whether each level of `inner` lies within one of ours."""
-        ours = np.empty(len(inner.labels), dtype=np.intp)
-        ours[inner.codes] = self.codes
-        return bool((ours[inner.codes] == self.codes).all())
+        return nests(self.codes, inner.codes)
 
 
 def in_lme4_order(groupings: list[Grouping]) -> list[Grouping]:

@@ -1,6 +1,6 @@
 """A mixed model's data on the kernels' scale."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -53,9 +53,6 @@ class Scaled:
         """These rows, each in the given copy of its cluster. Copies share no level of any factor."""
         factors = [Factor(pd.factorize(copy * f.n_levels + f.codes[rows])[0], f.z[rows]) for f in self.factors]
         return Scaled(self.x[rows], self.y[rows], self.offset[rows], self.weights[rows], tuple(factors), copy)
-
-    def with_response(self, y: Array) -> "Scaled":
-        return replace(self, y=y)
 
     def effect_clusters(self) -> Indices:
         """The cluster of each random effect, in the order of `random_design`."""
