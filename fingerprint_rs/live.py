@@ -26,6 +26,7 @@ from .settings import Settings
 
 # An error in the influence values of this share of their spread moves a BCa endpoint by far less than 0.001 SD.
 _JACKKNIFE = Auto(tolerance=0.005)
+_SECOND_MODE = "Some resamples have a kink or a second mode. Each refit is the best that several starts found."
 
 
 class Live(Replicates):
@@ -41,7 +42,8 @@ class Live(Replicates):
         run = self.run
         others = [each[0] for each in (self._jackknife, *self._pivots.values()) if each]
         n_evaluations = sum(each.n_evaluations for each in (run, *others))
-        note = "\n".join(filter(None, [self.plan.note, run.note]))
+        caution = self.model._caution if self.model else ""
+        note = "\n".join(filter(None, [caution, self.plan.note, run.note, _SECOND_MODE * run.second_mode]))
         return State(run.params, run.status, run.refitted, run.held_out, n_evaluations, run.verified, note)
 
     def names(self, scale: str) -> list[str]:

@@ -13,7 +13,7 @@ from typing import Any
 import pandas as pd
 
 from . import checkpoints
-from .checks import proportion
+from .checks import proportion, warn
 from .engine import methods
 from .engine.journal import Journal
 from .engine.protocol import Problem
@@ -92,6 +92,8 @@ def bootstrap(
         raise ValueError(f"counts says how often each unit is drawn, so it cannot be used with scheme={scheme.name!r}.")
     statistics = Statistics(model.params, model._covariances, derived)
     job = _Job(model, scheme, counts, statistics, proportion("level", level), settings)
+    if model._caution:
+        warn(model._caution)
     if checkpoint is None:
         return job.run(Journal([]), n_resamples)
     file = checkpoints.Checkpoint(Path(checkpoint))

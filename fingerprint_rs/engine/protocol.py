@@ -50,7 +50,7 @@ class Fits:
     """`OK`, `SINGULAR` (on a bound), or `FAILED` or `WARNED` followed by the reason."""
     evaluations: NDArray[np.int64]
     rough: Mask
-    """The optimiser met a kink or a second mode."""
+    """The optimiser met a second mode, or a kink or an edge that the original data does not have."""
 
 
 @dataclass(frozen=True)
@@ -136,6 +136,18 @@ class Problem(Protocol):
 
     def margins(self, params: Array) -> Array:
         """One column for each bound on the parameters: positive inside it, zero on it and negative beyond."""
+
+
+@runtime_checkable
+class Searched(Protocol):
+    """A problem whose refits are local searches, and so may miss a better optimum."""
+
+    def widened(self) -> Problem | None:
+        """The same problem with every resample searched from several starts. None if they are already."""
+
+
+def widened(problem: Problem) -> Problem | None:
+    return problem.widened() if isinstance(problem, Searched) else None
 
 
 @runtime_checkable

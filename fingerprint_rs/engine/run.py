@@ -7,8 +7,13 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, Indices, Mask
-from .protocol import OK, Draws, Fingerprinter, Fingerprints, Fits, Problem, Status
+from .protocol import OK, Draws, Fingerprinter, Fingerprints, Fits, Problem, Status, widened
 from .workers import Workers
+
+# The audit for a better optimum searches this many resamples from several starts, which costs each about ten refits.
+_FEWEST_AUDITED, _MOST_AUDITED, _AUDIT_COST = 2, 24, 10
+# Between those numbers it may take these nanoseconds, and this share of what refitting everything would.
+_AUDIT_TIME, _AUDIT_SHARE = 1e6, 0.01
 
 
 @dataclass(frozen=True)
@@ -57,6 +62,9 @@ class Run:
         self.verified = True
         self.note = ""
         """Something about the method that the summary should tell."""
+        self.second_mode = False
+        """Some resample was seen to have one, or an unforeseen kink."""
+        self._wide, self._label, self._audit_is_due = widened(problem), "refits", True
 
     @property
     def pending(self) -> Indices:
@@ -78,14 +86,30 @@ class Run:
         return prints
 
     def refit(self, indices: Indices) -> Fits:
-        problem = self.problem
-        fits = self.workers.map(problem.refit, problem.cost, self.draws, indices, self.starts[indices], label="refits")
+        fits = self._search(self.problem, indices, self._label)
         self.params[indices], self.status[indices], self.refitted[indices] = fits.params, fits.status, True
-        self.n_evaluations += int(fits.evaluations.sum())
         return fits
+
+    def _search(self, problem: Problem, indices: Indices, label: str) -> Fits:
+        fits = self.workers.map(problem.refit, problem.cost, self.draws, indices, self.starts[indices], label=label)
+        self.n_evaluations += int(fits.evaluations.sum())
+        self.second_mode |= bool(fits.rough.any())
+        return fits
+
+    def audit(self) -> None:
+        """Look for a second mode, once. The first few resamples are a random few, and the same for every method."""
+        if self._audit_is_due and self._wide is not None:
+            n, each = self.draws.n_resamples, self.problem.cost.nanoseconds
+            count = np.clip((_AUDIT_TIME / each + _AUDIT_SHARE * n) / _AUDIT_COST, _FEWEST_AUDITED, _MOST_AUDITED)
+            self._search(self._wide, np.arange(min(int(count), n)), "wide refits")
+        self._audit_is_due = False
 
     def verify(self, goal: Goal) -> Array:
         """Refit what `goal` needs. Returns each endpoint's prediction error, as endpoints x statistics."""
-        if len(self.pending):
+        self.audit()
+        if len(self.pending) and not (self.second_mode and self._wide):
             self.refit(self.pending)
+        if self.second_mode and self._wide:
+            self.problem, self._wide, self._label = self._wide, None, "wide refits"
+            self.refit(np.arange(self.draws.n_resamples))
         return np.zeros((goal.n_endpoints, goal.statistics(self.params[:1]).shape[1]))

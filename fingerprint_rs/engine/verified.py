@@ -68,10 +68,13 @@ class VerifiedRun(Run):
         self.audited = False
 
     def verify(self, goal: Goal) -> Array:
+        self.audit()
         try:
             for _ in range(_MAX_ROUNDS):
                 if not len(self.pending):
                     break
+                if self.second_mode:
+                    raise _RefitEverything("the audit found a kink or a second mode")
                 errors = self._round(goal) if self.refitted.any() else self._start_up()
                 if errors is not None:
                     return errors
@@ -166,7 +169,7 @@ class VerifiedRun(Run):
         """Refit, and give up predicting at any outcome that a prediction would have hidden."""
         fits = self.refit(indices)
         unforeseen = self.defined[indices]
-        if fits.rough[unforeseen].any():
+        if self.second_mode:
             raise _RefitEverything("the audit found a kink or a second mode")
         if any(status.startswith((FAILED, WARNED)) for status in fits.status[unforeseen]):
             raise _RefitEverything("the audit found a failure or a warning that its fingerprint did not foretell")

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, Indices
-from .protocol import FAILED, Cost, Fingerprinter, Fingerprints, Fits, Problem, Surface, joined
+from .protocol import FAILED, Cost, Fingerprinter, Fingerprints, Fits, Problem, Surface, joined, widened
 from .workers import block_size
 
 Extra = Callable[[Array, Array], tuple[Array, Indices]]
@@ -33,6 +33,9 @@ class Wrapper:
 
     def surface(self) -> Surface | str:
         return "this way of resampling offers no bare objective"
+
+    def widened(self) -> Any:
+        return (inner := widened(self.inner)) and replace(self, inner=inner)
 
 
 @dataclass(frozen=True)
@@ -83,14 +86,13 @@ class Prints:
 
 
 @dataclass(frozen=True)
-class Extended:
+class Extended(Wrapper):
     """The parameters of `inner`, and then more columns that depend on them and on the resample.
 
     The columns are predicted and verified as parameters are. Their guess is `rough`, or else `extra`, at the guess.
     `rough` gives one column more, which is the guess's strain.
     """
 
-    inner: Problem
     extra: Extra
     at_estimate: Array
     """The further columns for the original data."""

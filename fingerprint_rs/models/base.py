@@ -45,6 +45,8 @@ class Model(ABC):
     """The case problem's weights need not be whole numbers."""
     _takes_any_data = False
     """`_data_problem` reads the whole of a new data set, and not only its `_covariates`."""
+    _caution = ""
+    """Why a bootstrap of this fit may mislead. Each one warns of it, and its summary tells it."""
     _covariates: Collection[str] = ()
     _table: tuple[pd.DataFrame, Mask] | None = None
     """All that the user gave and the rows that were used, if the sample holds only some of its columns."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..arrays import Array, Indices
 from ..checkpoints import digest
-from ..engine.protocol import FAILED, OK, Cost, Fingerprinter, Fingerprints, Fits, Likelihood, Problem
+from ..engine.protocol import FAILED, OK, Cost, Fingerprinter, Fingerprints, Fits, Likelihood, Problem, widened
 from ..engine.run import Goal
 from ..engine.wrappers import Extended, Prints
 from ..live import verified
@@ -162,6 +162,10 @@ class _Pair:
         second = (a.status == OK) | np.array([status.startswith(FAILED) for status in b.status])
         status = np.where(second, b.status, a.status)
         return Fits(np.hstack([a.params, b.params]), status, a.evaluations + b.evaluations, a.rough | b.rough)
+
+    def widened(self) -> Problem | None:
+        large, small = widened(self.large), widened(self.small)
+        return (large or small) and _Pair(large or self.large, small or self.small)
 
     def ratios(self, batch: Array, params: Array) -> tuple[Array, Indices]:
         found = [each.logliks(batch, own) for each, own in self._each(params) if isinstance(each, Likelihood)]

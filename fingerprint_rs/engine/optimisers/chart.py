@@ -69,15 +69,12 @@ class Chart:
         return np.clip(self.inverse @ (theta - self.centre), *self.box)
 
     def value(self, objective: Objective, x: Array) -> float:
-        """The objective is never called outside the bounds."""
-        theta = self.theta(x)
-        if self.bounded and ((theta < self.bounds[0]) | (theta > self.bounds[1])).any():
-            return np.inf
-        return objective(theta)
+        return objective(self.theta(x))
 
     def inside(self, x: Array, room: float) -> Array:
-        """The point nearest to `x` that has `room` on each side within the box."""
-        return np.clip(x, self.box[0] + room, self.box[1] - room)
+        """The point nearest to `x` that has `room` on each side within the box, or as much as there is."""
+        spare = np.minimum(room, (self.box[1] - self.box[0]) / 2)
+        return np.clip(x, self.box[0] + spare, self.box[1] - spare)
 
     def at(self, theta: Array) -> "Chart":
         return replace(self, centre=theta)
@@ -123,7 +120,10 @@ class Chart:
         return symmetric(packed[k:], k)
 
     def whitened(self, hessian: Array) -> tuple["Chart", Array]:
-        """The chart in which `hessian`, made positive definite, is nearest to I; and what it becomes there."""
+        """The chart in which `hessian`, made positive definite, is nearest to I; and what it becomes there.
+
+        Its box is at least a unit wide, so that differences fit inside it.
+        """
         values, vectors = np.linalg.eigh(hessian)
         root = self.basis @ vectors / np.sqrt(np.maximum(np.abs(values), _LEAST_EIGENVALUE))
         spread = np.linalg.norm(root, axis=1)
@@ -137,7 +137,9 @@ class Chart:
         product = lower @ mix
         product[:m] *= np.eye(m, len(order))
         back = np.ix_(np.argsort(order), np.argsort(order))
-        return Chart(self.centre, spread[:, None] * product[back], self.bounds, aligned), (mix.T @ mix)[back]
+        basis = spread[:, None] * product[back]
+        shrink = np.where(aligned, np.minimum((self.bounds[1] - self.bounds[0]) / np.abs(np.diag(basis)), 1), 1)
+        return Chart(self.centre, basis * shrink, self.bounds, aligned), (mix.T @ mix)[back] * np.outer(shrink, shrink)
 
 
 def positive_definite(hessian: Array, floor: float) -> Array:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...arrays import Array, Indices, Mask
-from .quasi_newton import Precision, is_last_step
+from ...arrays import Array, Indices
+from .quasi_newton import Precision, left_after
 
 Function = Callable[[Indices, Array], tuple[Array, Array | None, Array]]
 """From rows of a batch and a point for each, to values, their gradients if known, and anything else to be kept."""
@@ -21,7 +21,8 @@ class Descents:
     """What is still to go, and too small to be worth an evaluation."""
     values: Array
     kept: Array
-    converged: Mask
+    remaining: Array
+    """The squared length of the step that is left after that. Infinite if the search gave up."""
     evaluations: Indices
 
 
@@ -75,7 +76,7 @@ def minimise(
     active = np.flatnonzero(np.isfinite(values))
     gradient, inverse = np.zeros((n, k)), np.tile(np.eye(k), (n, 1, 1))
     gradient[active] = gradients(active, None if analytic is None else analytic[active])
-    shrink, last_steps, converged = np.ones(n), np.zeros((n, k)), np.zeros(n, dtype=bool)
+    shrink, last_steps, remaining = np.ones(n), np.zeros((n, k)), np.full(n, np.inf)
     last_gains = np.zeros(n)
     for _ in range(_MAX_STEPS):
         direction = -np.einsum("nij,nj->ni", inverse[active], gradient[active])
@@ -84,8 +85,9 @@ def minimise(
         length = shrink[active] * reach / np.maximum(np.abs(move).max(axis=1, initial=0), reach)
         # What is left to gain may be lost in the objective's own rounding.
         stalled = (shrink[active] < 0.05) & (length * gain < 1e-2 * tolerance)
-        done = is_last_step(gain, last_gains[active] * extrapolate, tolerance)
-        converged[active] = done | (stalled & (gain < max(100 * tolerance, 1e-5)))
+        left = left_after(gain, last_gains[active] * extrapolate, tolerance)
+        done = left < tolerance
+        remaining[active] = np.where(done | stalled, left, np.inf)
         last_steps[active[done]] = (length[:, None] * move)[done]
         values[active[done]] -= gain[done] / 2
         going = ~done & ~stalled & np.isfinite(gain)
@@ -103,7 +105,7 @@ def minimise(
         before, size = gradient[moved], length[good, None]
         gradient[moved] = gradients(moved, None if analytic is None else analytic[good])
         inverse[moved] = _updated(inverse[moved], size * direction[good], gradient[moved] - before, -size * before)
-    return Descents(points, last_steps, values, kept, converged, evaluations)
+    return Descents(points, last_steps, values, kept, remaining, evaluations)
 
 
 def _updated(inverse: Array, move: Array, change: Array, expected: Array) -> Array:

@@ -5,9 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...arrays import Array, Mask
-from .chart import CURVATURE_STEP, Chart
+from ..convergence import MOST_REMAINING
+from . import edges
+from .chart import Chart, positive_definite
 from .objective import Objective
-from .quasi_newton import NOISY, QUICK, TIGHT, Precision, descend
+from .quasi_newton import TIGHT, Precision, descend
+from .smoothness import noisy_precision, smooth_precision
 
 _MAX_ROUNDS = 25
 _SETTLED = 1e-7  # A round that gains less than this has found nothing new.
@@ -21,37 +24,85 @@ class Optimum:
     hessian: Array
     """In the chart, and positive definite."""
     precision: Precision | None
-    """What differences can be trusted to do here. None at a kink, or where the objective is too noisy for them."""
-    converged: bool
+    """What differences can be trusted to do here. None at a kink or a wall, or if there is too much noise for them."""
+    remaining: float
+    """Twice what the last attempt still gained or foresaw. Infinite if the search gave up."""
+    inner: Array | None = None
+    """Given if the optimum is against a wall: parameters nearby that are well clear of it."""
+    unbounded: bool = False
+    """It is no optimum, but a pole."""
+
+    @property
+    def converged(self) -> bool:
+        return self.remaining <= MOST_REMAINING
 
 
 def settle(objective: Objective, chart: Chart, value: float) -> Optimum:
     """Measure the curvature, change coordinates and descend, until that gains nothing. `value` is the centre's."""
-    origin, converged = np.zeros(len(chart.centre)), False
+    origin, remaining, may_slide = np.zeros(len(chart.centre)), np.inf, 3
     for turn in range(_MAX_ROUNDS):
         before = value
+        objective.has_reached(value)
         chart = chart.calibrated(objective, value)
         measured = chart.hessian(objective, origin)
         chart, hessian, value = _reshape(objective, chart, value, measured)
         descent = descend(objective, chart, origin, value, hessian, TIGHT)
         x, value = descent.x, descent.value
-        if not descent.converged and before - value < 1:
-            x, value = simplex(objective, chart, x, restarts=1)
+        walled = may_slide and edges.is_walled(objective, chart, x)
+        if not descent.converged and not walled and before - value < 1:
+            x, value, _ = simplex(objective, chart, x, restarts=1)
+            walled = may_slide and edges.is_walled(objective, chart, x)
         if (reached := chart.value(objective, x)) < np.inf:
             chart, value = chart.at(chart.theta(x)), reached
         else:
             value = chart.value(objective, origin)
-        if turn and before - value < _SETTLED + 1e-13 * abs(value):
-            converged = True
+        if walled:
+            found, may_slide = _settle_on_wall(objective, chart, value), may_slide - 1
+            if found.unbounded or (found.inner is not None and found.converged):
+                return found
+            chart, value = found.chart, found.value
+        elif turn and before - value < _SETTLED + 1e-13 * abs(value):
+            remaining = 2 * max(before - value, 0)
             break
-    precision = _precision(objective, chart, value)
-    for _ in range(2 if precision is None else 0):  # Over a whole standard error, the kinks average out.
+    if (precision := smooth_precision(objective, chart, value)) is not None:
+        return Optimum(chart, value, hessian, precision, remaining)
+    return _settle_roughly(objective, chart, value, hessian)
+
+
+def _settle_on_wall(objective: Objective, chart: Chart, value: float) -> Optimum:
+    """From a centre beside a wall. The result has no `inner` point if the search has left the walls."""
+    for turn in range(_MAX_ROUNDS):
+        around, before = edges.interior(objective, chart), value
+        origin = np.zeros(len(chart.centre))
+        measured = around.hessian(objective, origin, step=0.01)
+        hessian = positive_definite(measured, 0.02) if np.isfinite(measured).all() else np.eye(len(origin))
+        found = edges.slide(objective, around, origin, around.x(chart.centre), value, hessian)
+        (chart, hessian), value = edges.about_edge(around, found, hessian), found.value
+        if found.unbounded or (turn and before - value < 1e-5) or (found.remaining < 1 and not len(found.forces)):
+            break
+    inner = around.centre if len(found.forces) else None
+    return Optimum(chart, value, hessian, None, found.remaining, inner, found.unbounded)
+
+
+def _settle_roughly(objective: Objective, chart: Chart, value: float, hessian: Array) -> Optimum:
+    """Where small differences mislead. Over a whole standard error, kinks and noise average out."""
+    origin = np.zeros(len(chart.centre))
+    for turn in range(5):
         chart = chart.calibrated(objective, value, step=1.0)
         if np.isfinite(measured := chart.hessian(objective, origin, step=1.0)).all():
             chart, hessian = chart.whitened(measured)
-        before, (x, value) = value, simplex(objective, chart, origin)
-        chart, converged = chart.at(chart.theta(x)), before - value < 1e-3
-    return Optimum(chart, value, hessian, precision, converged)
+        if not turn and (precision := noisy_precision(objective, chart)) is not None:
+            if np.isfinite(measured := chart.hessian(objective, origin, precision.curvature_step)).all():
+                chart, hessian = chart.whitened(measured)
+            descent = descend(objective, chart, origin, value, hessian, precision)
+            if descent.converged:
+                chart = chart.at(chart.theta(descent.x))
+                return Optimum(chart, objective(chart.centre), hessian, precision, descent.remaining)
+        before, (x, value, _) = value, simplex(objective, chart, origin)
+        chart = chart.at(chart.theta(x))
+        if turn and 2 * (before - value) < MOST_REMAINING:
+            break
+    return Optimum(chart, value, hessian, None, 2 * (before - value))
 
 
 def _reshape(objective: Objective, chart: Chart, value: float, hessian: Array) -> tuple[Chart, Array, float]:
@@ -67,20 +118,11 @@ def _reshape(objective: Objective, chart: Chart, value: float, hessian: Array) -
     return *chart.whitened(hessian), value
 
 
-def _precision(objective: Objective, chart: Chart, value: float) -> Precision | None:
-    """A smooth objective shows the same curvature at every step size."""
-    steps = np.array([CURVATURE_STEP, 1e-2, 1e-3])
-    seconds = [
-        [chart.second_difference(objective, value, h * axis)[0] for axis in np.eye(len(chart.centre))] for h in steps
-    ]
-    with np.errstate(invalid="ignore"):
-        coarse, *finer = np.array(seconds) / steps[:, None] ** 2
-        agree = [(np.abs(each - coarse) < 0.1 * np.abs(coarse) + 0.02).all() for each in finer]
-    return QUICK if all(agree) else NOISY if agree[0] else None
+def simplex(objective: Objective, chart: Chart, x: Array, restarts: int = 12) -> tuple[Array, float, float]:
+    """Nelder-Mead, restarted at new angles since it stalls along the ridge of a kink.
 
-
-def simplex(objective: Objective, chart: Chart, x: Array, restarts: int = 12) -> tuple[Array, float]:
-    """Nelder-Mead, restarted at new angles since it stalls along the ridge of a kink."""
+    Returns the point, its value, and twice what the last restart gained.
+    """
     from scipy.optimize import minimize
 
     def value_at(point: Array) -> float:
@@ -93,11 +135,12 @@ def simplex(objective: Objective, chart: Chart, x: Array, restarts: int = 12) ->
         vertices = x + np.vstack([np.zeros(k), 0.5 * np.linalg.qr(angles.normal(size=(k, k)))[0]])
         options = {"initial_simplex": vertices, "xatol": 1e-5, "fatol": np.inf, "adaptive": k > 4, "maxfev": 500 * k}
         found = minimize(value_at, x, method="Nelder-Mead", options=options)
-        idle = idle + 1 if value - found.fun < 1e-6 else 0
+        gain = value - float(found.fun)
+        idle = idle + 1 if gain < 1e-6 else 0
         x, value = np.clip(found.x, *chart.box), float(found.fun)
         if idle >= min(k, 2):
             break
-    return x, value
+    return x, value, 2 * gain
 
 
 def fault_beside(objective: Objective, chart: Chart) -> str:

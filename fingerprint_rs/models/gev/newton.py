@@ -13,7 +13,8 @@ from ...compiled import kernel, summing_kernel
 from ...numerics import cholesky, descent_step, dot, fill, mark_undetermined, vector_exp, vector_sum
 from .density import partials
 
-CONVERGED, ON_BOUND, NO_OPTIMUM = range(3)
+INSIDE, ON_BOUND, NO_OPTIMUM = range(3)
+"""How a search ended."""
 
 LEAST_SHAPE = -0.999
 """Below a shape of -1 the likelihood is unbounded. A stiff penalty beyond this value keeps every row's above that."""
@@ -31,11 +32,11 @@ def fit_rows(
 ) -> tuple[Array, Indices]:  # fmt: skip
     """Fit from each row of `starts`. `responses` and `weights` have a row for each start, or one row for all.
 
-    Data row i has the weight of unit `units[i]`. Returns rows of (basis @ coefficients, objective), and rows of
-    (outcome, evaluations).
+    Data row i has the weight of unit `units[i]`. Returns rows of (basis @ coefficients, objective, the squared length of
+    the last step in standard errors), and rows of (outcome, evaluations).
     """
     k = len(roles)
-    results, outcomes = np.full((len(starts), k + 1), np.nan), np.empty((len(starts), 2), np.intp)
+    results, outcomes = np.full((len(starts), k + 2), np.nan), np.empty((len(starts), 2), np.intp)
     row_weights = np.empty(len(units))
     for row in range(len(starts)):
         drawn = weights[row % len(weights)]
@@ -71,8 +72,8 @@ def _fit(
                 for j in range(k):
                     result[j] = dot(basis[j], point) + dot(basis[j], step)
                 mark_undetermined(cholesky(hessian, _ABSENT * len(y))[0], basis, result)
-                result[k] = best
-                return ON_BOUND if bounded else CONVERGED, evaluations
+                result[k], result[k + 1] = best, gain
+                return ON_BOUND if bounded else INSIDE, evaluations
             longest = 0.0
             for j in range(k):
                 longest = max(longest, abs(step[j]) * (1.0, 1.0, 4.0)[roles[j]])

@@ -8,7 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from ...arrays import Array, Indices, dense
-from ...engine.protocol import FAILED, OK, SINGULAR, Cost, Evaluate, Fingerprinter, Fits, Surface
+from ...engine.convergence import NO_FINITE_OPTIMUM, Stops, Surroundings, are_modes, best_optima
+from ...engine.protocol import Cost, Evaluate, Fingerprinter, Fits, Surface
 from ...engine.taylor import TaylorFingerprinter, affordable_order, best_order, derivative_indices
 from ...inference.curves import Curve
 from ..sample import Sample
@@ -20,9 +21,12 @@ Solver = Callable[[Array, Array], tuple[Array, Indices]]
 
 # A fit stops when Newton's step is below 1e-4 standard errors, and then takes that step.
 _TOLERANCE = 1e-8
-_STATUS = np.array([OK, SINGULAR, FAILED + "the likelihood has no finite optimum"], dtype=object)
-# Fewer rows can have several inner maxima. Each method must then find the same one: that nearest the original fit.
+_FAULTS = np.array(["", "", NO_FINITE_OPTIMUM], dtype=object)
+# Fewer rows can have several inner maxima. Each method must then find the same one, so all use the same starts.
 _FEW_ROWS = 100
+# The likelihood may rise again towards the shape's bound, beyond which it is unbounded. Added to the objective there,
+# this makes any inner maximum the better one.
+_LAST_RESORT = 1e9
 _STARTING_SHAPES = (0.0, -0.3, 0.3)
 
 
@@ -102,6 +106,8 @@ class CaseProblem:
     starts: Array
     """The L-moment estimate, and the same with the shape held at a few values."""
     estimate: Array
+    wide: bool = False
+    """Whether every resample is searched from all those starts."""
 
     @cached_property
     def optimum(self) -> Array:
@@ -131,19 +137,29 @@ class CaseProblem:
     def refit(self, batch: Array, starts: Array) -> Fits:
         return self.search(self.solve, batch, starts)
 
+    def widened(self) -> "CaseProblem | None":
+        return None if self.wide else replace(self, wide=True)
+
     def search(self, solve: Solver, batch: Array, starts: Array) -> Fits:
-        """The likelihood may rise again towards the bound, so try other starts before giving up an inner maximum."""
-        starts = starts if len(self.design.y) >= _FEW_ROWS else np.tile(self.estimate, (len(starts), 1))
-        results, outcomes = solve(batch, self.design.coefficients(starts))
-        for start in self.starts[1:]:
-            doubtful = np.flatnonzero(outcomes[:, 0] != newton.CONVERGED)
-            if len(doubtful):
-                again, their_outcomes = solve(batch[doubtful], np.tile(start, (len(doubtful), 1)))
-                outcomes[doubtful, 1] += their_outcomes[:, 1]
-                better = their_outcomes[:, 0] < outcomes[doubtful, 0]
-                results[doubtful[better]], outcomes[doubtful[better], 0] = again[better], their_outcomes[better, 0]
-        params, rough = self.design.params(results[:, :-1]), np.zeros(len(batch), dtype=bool)
-        return Fits(params, _STATUS[outcomes[:, 0]], outcomes[:, 1].astype(np.int64), rough)
+        """The points that are searched are `basis @ coefficients`."""
+        design = self.design
+
+        def descend(rows: Indices, points: Array) -> Stops:
+            own = batch if len(rows) == len(batch) else batch[rows]
+            return _stops(*solve(own, np.einsum("ij,rj->ri", design.inverse, points)))
+
+        starts = starts if len(design.y) >= _FEW_ROWS else np.tile(self.estimate, (len(starts), 1))
+        first = _stops(*solve(batch, design.coefficients(starts)))
+        stops, second_mode = best_optima(first, descend, self.surroundings)
+        params = design.params(np.where(stops.converged[:, None], stops.points, np.nan))
+        return Fits(params, stops.statuses(), stops.evaluations, second_mode)
+
+    @cached_property
+    def surroundings(self) -> Surroundings:
+        basis = self.design.basis
+        variances = np.sum(basis @ np.linalg.pinv(self.curvature, hermitian=True) * basis, axis=1)
+        spread = np.sqrt(np.maximum(np.abs(variances), 1e-300))
+        return Surroundings(basis @ self.optimum, spread, self.starts[1:] @ basis.T, self.wide)
 
     def fingerprinter(self, order: int | None) -> Fingerprinter | str:
         design, k = self.design, len(self.estimate)
@@ -223,15 +239,23 @@ class CaseProblem:
         )
 
 
+def _stops(results: Array, outcomes: Indices) -> Stops:
+    on_bound, evaluations = outcomes[:, 0] == newton.ON_BOUND, outcomes[:, 1].astype(np.int64)
+    values, faults = results[:, -2] + _LAST_RESORT * on_bound, _FAULTS[outcomes[:, 0]]
+    return Stops(results[:, :-2], values, results[:, -1], on_bound, on_bound.copy(), faults, evaluations)
+
+
 def fit(design: Design, sample: Sample) -> tuple[CaseProblem, float]:
-    """The problem with the original data's optimum, and the objective there. An inner maximum is preferred."""
+    """The problem with the original data's optimum, and the objective there."""
     starts = np.array([design.constant(*l_moment_fit(design.y, shape)) for shape in (None, *_STARTING_SHAPES)])
     unfitted = CaseProblem(design, sample, starts, np.empty(0))
     results, outcomes = unfitted.solve(np.ones((1, len(sample.units))), starts)
-    best = np.lexsort([results[:, -1], outcomes[:, 0]])[0]
-    if outcomes[best, 0] == newton.NO_OPTIMUM:
+    stops = _stops(results, outcomes)
+    if not stops.converged.any():
         raise ValueError(
             "The GEV likelihood has no finite maximum on this data. That happens with very few rows, with many ties "
             "at the smallest value, or with a scale covariate that singles out a row or two."
         )
-    return replace(unfitted, estimate=design.params(results[[best], :-1])[0]), float(results[best, -1])
+    values = np.where(stops.converged, stops.values, np.inf)
+    best, wide = values.argmin(), len(design.y) < _FEW_ROWS or bool(are_modes(values.min(), values).any())
+    return replace(unfitted, estimate=design.params(stops.points[[best]])[0], wide=wide), float(results[best, -2])

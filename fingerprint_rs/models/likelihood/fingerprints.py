@@ -7,12 +7,11 @@ import numpy as np
 
 from ...arrays import Array, Indices
 from ...engine.optimisers import differences
-from ...engine.optimisers.chart import CURVATURE_STEP, Chart
+from ...engine.optimisers.chart import Chart
 from ...engine.optimisers.objective import Objective
-from ...engine.optimisers.quasi_newton import QUICK
 from ...engine.protocol import Cost, Fingerprinter, Fingerprints
 from ...engine.taylor import TaylorFingerprinter, affordable_order, best_order, expand, symmetric, table_width
-from .source import adds_up, quietly
+from .source import quietly
 from .survey import Survey
 
 # A third would cancel the third derivative, and a half turns an exponential's rate into its logarithm.
@@ -59,7 +58,7 @@ class UnitTable:
             return None
         chart, terms, k = optimum.chart, source.unit_terms(), len(optimum.hessian)
         order = affordable_order(len(source.sample.units), k, best_order(k))
-        step = CURVATURE_STEP if optimum.precision is QUICK else 0.2
+        step = min(optimum.precision.curvature_step, np.min(chart.box[1] - chart.box[0]) / 4.4)
         centre = chart.inside(np.zeros(k), 2.2 * step)
         bends = _bends(survey, centre, step) * (centre == 0)
         table = np.empty((table_width(k, order), len(source.sample.units)))
@@ -103,7 +102,7 @@ class _Confirmed:
         prints, survey = self.taylor(batch), self.table.survey
         with quietly():
             totals = np.array([_unless_warned(survey.source.objective(each), survey) for each in batch])
-        prints.guess[~adds_up(totals, batch, self.table.terms)] = np.nan
+        prints.guess[~survey.source.adds_up(totals, batch, self.table.terms)] = np.nan
         return replace(prints, evaluations=prints.evaluations + 1)
 
 

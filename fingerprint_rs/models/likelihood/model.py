@@ -9,7 +9,7 @@ import pandas as pd
 
 from ... import limits
 from ...arrays import Array
-from ...checks import choice
+from ...checks import choice, warn
 from ...engine.protocol import Problem
 from ...engine.workers import one_blas_thread
 from ...text import Summary
@@ -22,6 +22,10 @@ from .source import Function, Source, quietly
 from .survey import survey
 
 Binder = Callable[[Any], tuple[Function, Function | None]]
+_ON_EDGE = (
+    "The maximum is on the edge of the support, which the most extreme rows set. The bootstrap is irregular there: "
+    "its intervals may not cover, least of all the case bootstrap's for the parameters that set the edge."
+)
 
 
 def mle(
@@ -93,12 +97,15 @@ class LikelihoodModel(Model):
             found = survey(source, start.to_numpy(dtype=np.float64, copy=True), bounds, list(start.index), one_mode)
             self._problem = LikelihoodProblem(found, UnitTable.measure(found))
         params = pd.Series(self._problem.estimate, start.index, copy=True)
+        if found.on_edge:
+            warn(_ON_EDGE)
+            self._caution = _ON_EDGE
         self._takes_fractions = found.source.additive
         super().__init__(title, found.source.sample, params, -found.optimum.value * found.scale)
 
     @property
     def std_errors(self) -> pd.Series:
-        """From the observed information. NaN for a parameter on a bound, and for all of them at a kink."""
+        """From the observed information. NaN for a parameter on a bound, and for all at a kink or an edge."""
         found = self._problem.survey
         chart = found.optimum.chart
         variances = np.sum(chart.basis @ np.linalg.inv(found.optimum.hessian) * chart.basis, axis=1) / found.scale

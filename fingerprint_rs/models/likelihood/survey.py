@@ -1,17 +1,24 @@
 """Fitting the original data, and learning what refits need to know: the scale, the smoothness and any rival modes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from ...arrays import Array
 from ...checks import warn
+from ...engine.convergence import Surroundings
 from ...engine.optimisers.chart import Chart
 from ...engine.optimisers.objective import Objective
 from ...engine.optimisers.settling import Optimum, fault_beside, rises, settle
 from .source import Source
 
+LEAD = 1e-4
+"""In log-likelihood. Another optimum must lead by this much, or it may be the same fit relabelled."""
+
 _N_PROBES = 6
+_OTHER_STARTS = np.array([3.0, -3.0, 8.0, -8.0])  # Standard errors from the optimum.
+_RETRIES = 8
 _SCAN = 1.4 ** np.arange(2, 24)  # Standard errors from the optimum at which to look for another valley.
 _MOST_RIVALS = 4
 _LARGEST_VALUE = 1e9  # Beyond this, the objective's rounding error would drown a unit bowl.
@@ -30,11 +37,26 @@ class Survey:
     rivals: tuple[Optimum, ...]
     """Other modes that could be the best one in some resample."""
     start: Array
+    one_mode: bool
+    """The likelihood is known to be concave."""
+    on_edge: bool
+    """The optimum is where the support ends: beyond it, the likelihood of the data is zero."""
+
+    @cached_property
+    def surroundings(self) -> Surroundings:
+        """The other starts depend on the fit alone, and not on where its own search began."""
+        chart, k = self.optimum.chart, len(self.start)
+        directions = np.repeat(np.random.default_rng(0).normal(size=(2, k)), 2, axis=0)
+        directions *= _OTHER_STARTS[:, None] / np.abs(directions).max(axis=1, keepdims=True)
+        root = np.linalg.qr((chart.basis / chart.spread[:, None]).T, mode="r")
+        starts = chart.centre + directions @ (np.sign(np.diag(root))[:, None] * root) * chart.spread
+        return Surroundings(chart.centre, chart.spread, starts[: 0 if self.one_mode else None], False, LEAD)
 
 
 def survey(source: Source, start: Array, bounds: Array, names: list[str], one_mode: bool) -> Survey:
     n_units = len(source.sample.units)
     probes = np.random.default_rng(0).multinomial(n_units, np.full(n_units, 1 / n_units), _N_PROBES).astype(np.float64)
+    source = replace(source, bounds=bounds)
     objective = source.objective(None)
     typical = abs(objective(start)) / len(source.sample.data)
     objective.scale = typical if 0 < typical < 1e-3 else 1.0
@@ -43,17 +65,20 @@ def survey(source: Source, start: Array, bounds: Array, names: list[str], one_mo
     if abs(optimum.value) > _LARGEST_VALUE:
         objective.scale *= abs(optimum.value) / n_units
         optimum = settle(objective, optimum.chart, objective(optimum.chart.centre))
+    if not one_mode and not _is_sound(objective, optimum):
+        optimum = _from_elsewhere(source, objective.scale, Chart.along_axes(start, bounds)) or optimum
+        objective = source.objective(None, objective.scale)
+        objective.has_reached(optimum.value)
     halves = (np.arange(n_units) < n_units // 2) ^ np.array([[False], [True]])
-    source = source.examined(
-        optimum.chart.theta(optimum.chart.inside(np.full(len(start), 0.3), 0.1)), np.vstack([halves, probes[:2]])
-    )
-    for _ in range(3):
+    source = replace(source, rounding=optimum.precision.noise * objective.scale if optimum.precision else 0.0)
+    source = source.examined(_beside(objective, optimum), np.vstack([halves, probes[:2]]))
+    for _ in range(3 if optimum.inner is None else 0):
         ratio = _spread(source, optimum, objective.scale, probes)
-        if not ratio > 1e-200 or 0.1 < ratio < 10 or not _is_peak(objective, optimum):
+        if not ratio > 1e-200 or 0.1 < ratio < 10 or not is_peak(objective, optimum):
             break
         objective.scale *= ratio
         optimum = settle(objective, optimum.chart, optimum.value / ratio)
-    modes = [optimum] if one_mode or not _is_peak(objective, optimum) else _modes(objective, optimum, start, n_units)
+    modes = [optimum] if one_mode or not is_peak(objective, optimum) else _modes(objective, optimum, start, n_units)
     optimum = modes[0]
     _check(objective, optimum, names)
     if fault := fault_beside(objective, optimum.chart):
@@ -63,7 +88,35 @@ def survey(source: Source, start: Array, bounds: Array, names: list[str], one_mo
     if n_units > 3 and np.ptp([*at_optimum, optimum.value]) == 0:
         warn("The log-likelihood is the same for every resample. Does the function use its data argument?")
     rivals = [mode for mode in modes[1:] if _is_rival(mode, optimum, resamples, at_optimum)]
-    return Survey(source, objective.scale, optimum, tuple(rivals), start)
+    return Survey(source, objective.scale, optimum, tuple(rivals), start, one_mode, optimum.inner is not None and not fault)
+
+
+def _beside(objective: Objective, optimum: Optimum) -> Array:
+    """Parameters near the optimum, at which the objective is finite."""
+    chart = optimum.chart
+    theta = chart.theta(chart.inside(np.full(len(chart.centre), 0.3), 0.1))
+    return theta if objective(theta) < np.inf else chart.centre
+
+
+def _is_sound(objective: Objective, optimum: Optimum) -> bool:
+    return optimum.converged and is_peak(objective, optimum) and _stretch(optimum.chart).max() < _UNIDENTIFIED
+
+
+def _from_elsewhere(source: Source, scale: float, chart: Chart) -> Optimum | None:
+    """The first search ran off along a ridge or up a pole. A true maximum may yet lie near the start."""
+    random, objective = np.random.default_rng(0), source.objective(None, scale)
+    chart = chart.calibrated(objective, objective(chart.centre), step=1.0)
+    for attempt in range(_RETRIES):
+        move = random.normal(size=len(chart.centre)) * 2.0 ** (attempt // 2)
+        points = (np.clip(share * move, *chart.box) for share in 0.5 ** np.arange(12))
+        objective = source.objective(None, scale)
+        if (x := next((each for each in points if chart.value(objective, each) < np.inf), None)) is not None:
+            found = settle(objective, chart.at(chart.theta(x)), chart.value(objective, x))
+            if _is_sound(objective, found):
+                return found
+            if not found.unbounded and attempt >= 2:
+                break
+    return None
 
 
 def _check_gradient(objective: Objective, chart: Chart, names: list[str]) -> None:
@@ -94,7 +147,7 @@ def _spread(source: Source, optimum: Optimum, scale: float, probes: Array) -> fl
         for step in (0.5, -0.5, 0.02, -0.02):
             slopes = (np.array([chart.value(each, step * axis) for each in resamples]) - at_optimum) / step
             if np.isfinite(slopes).sum() > 2:
-                variances.append(slopes[np.isfinite(slopes)].var(ddof=1))
+                variances.append(slopes[np.isfinite(slopes)].var(ddof=1) / (axis @ optimum.hessian @ axis))
                 break
     return float(np.mean(variances)) if variances else 1.0
 
@@ -105,16 +158,26 @@ def _directions(chart: Chart) -> Array:
     return own if len(own) == 1 else np.vstack([own, np.eye(len(own))])
 
 
-def _is_peak(objective: Objective, optimum: Optimum) -> bool:
+def is_peak(objective: Objective, optimum: Optimum) -> bool:
     chart = optimum.chart
     return bool(rises(objective, chart, np.zeros(len(chart.centre)), optimum.value, 3 * _directions(chart)).all())
 
 
+def _stretch(chart: Chart) -> Array:
+    """Parameters x coordinates: a unit of the chart, in that parameter's standard errors were the others known."""
+    return np.abs(chart.basis) * np.linalg.norm(chart.inverse, axis=0)[:, None]
+
+
 def _check(objective: Objective, optimum: Optimum, names: list[str]) -> None:
+    if optimum.unbounded:
+        raise ValueError(
+            "The likelihood has no finite maximum: it grows without limit towards the edge of the support. Give bounds "
+            "that keep the density finite there, or a start nearer to a maximum inside."
+        )
     chart, k = optimum.chart, len(names)
     directions = _directions(chart)
     rising = rises(objective, chart, np.zeros(k), optimum.value, 3 * directions)
-    stretch = np.abs(chart.basis) * np.linalg.norm(chart.inverse, axis=0)[:, None]
+    stretch = _stretch(chart)
     for row in np.flatnonzero(~rising.all(axis=1))[:1]:
         pull = np.abs(chart.basis @ directions[row]) / chart.spread
         culprits = names[row] if row < k else ", ".join(np.array(names)[pull > 0.3 * pull.max()])
@@ -149,7 +212,7 @@ def _modes(objective: Objective, optimum: Optimum, start: Array, n_units: int) -
             new
             and mode.converged
             and (mode.precision is None) <= (optimum.precision is None)
-            and _is_peak(objective, mode)
+            and is_peak(objective, mode)
         ):
             modes.append(mode)
     # A tie is a relabelling of the same fit, and the mode that the start leads to keeps its place.

@@ -11,7 +11,7 @@ import numpy as np
 from ...arrays import Array, Indices
 from ...compiled import kernel
 from ...numerics import descent_step, dot
-from ..mixed.deviance import CONVERGED, NO_RESIDUAL, NOT_CONVERGED, ON_BOUNDARY
+from ..mixed.deviance import GAVE_UP, INSIDE, NO_RESIDUAL, ON_BOUNDARY
 from .deviance import derivatives, weighted_sums, whiten
 from .profile import absent_columns, factorise, fixed_effects, profiled_deviance
 from .reduction import apply_weights, reduce_clusters
@@ -28,10 +28,10 @@ def fit_weights(
 ) -> tuple[Array, Indices]:  # fmt: skip
     """Fit each row of resamples x clusters `weights`, from the free entries of Psi in that row of `starts`.
 
-    Returns rows of (basis @ beta, Psi's entries, sigma, deviance), and rows of (outcome, evaluations). A fit stops when
-    Newton's step promises less than `tolerance`.
+    Returns rows of (basis @ beta, Psi's entries, sigma, deviance, the fall in it that is still to come), and rows of
+    (outcome, evaluations). A fit stops when Newton's step promises less than `tolerance`.
     """
-    results = np.empty((len(weights), len(basis) + len(entries) + 2))
+    results = np.empty((len(weights), len(basis) + len(entries) + 3))
     outcomes = np.empty((len(weights), 2), np.intp)
     white, log_dets = np.empty_like(between), np.empty((len(between), between.shape[3]))
     for row in range(len(weights)):
@@ -49,7 +49,7 @@ def fit_responses(
     reml: bool, tolerance: float,
 ) -> tuple[Array, Indices]:  # fmt: skip
     """`fit_weights` with unit weights, after putting each row of `responses` in place of y in [Z X y]."""
-    results = np.empty((len(responses), len(basis) + len(entries) + 2))
+    results = np.empty((len(responses), len(basis) + len(entries) + 3))
     outcomes = np.empty((len(responses), 2), np.intp)
     columns, ones = columns.copy(), np.ones(len(bounds) - 1)
     for row in range(len(responses)):
@@ -78,7 +78,7 @@ def _fit(
     root, order = _pivoted_root(psi)
     shift, length, gain, last_gain = np.zeros((q, q)), 1.0, 0.0, 0.0
     best, factor, dof, evaluations = np.inf, within, n_obs, 0
-    absent, outcome = np.zeros(p, np.bool_), NOT_CONVERGED
+    absent, outcome = np.zeros(p, np.bool_), GAVE_UP
     for _ in range(_MAX_ITERATIONS):
         psi = _square(root, shift, length)
         whiten(between, psi, white, log_dets)
@@ -107,7 +107,7 @@ def _fit(
             and gain < 1e4 * tolerance
             and _is_clear(root, order)
         ):
-            outcome, length = CONVERGED, 0.0
+            outcome, length, gain = INSIDE, 0.0, gain**3 / last_gain**2
             break
         last_gain = gain if length == 1.0 else 0.0
         gradient, hessian = derivatives(white, weights, factor, dof, reml, entries)
@@ -120,9 +120,9 @@ def _fit(
             longest, largest = max(longest, abs(step[e])), max(largest, abs(root[free[e, 0], free[e, 1]]))
         length = min(1.0, 0.8 * largest / longest)
         if gain < tolerance:
-            outcome = CONVERGED
+            outcome = INSIDE
             break
-    if outcome == NOT_CONVERGED:
+    if outcome == GAVE_UP:
         return outcome, evaluations
 
     # The last step is too small to change beta or sigma, but it takes a vanishing variance to zero.
@@ -135,7 +135,7 @@ def _fit(
     fixed_effects(factor, basis, result[:p])
     for e in range(k):
         result[p + e] = psi[entries[e, 0], entries[e, 1]]
-    result[p + k], result[p + k + 1] = factor[p, p] / math.sqrt(dof), best
+    result[p + k], result[p + k + 1], result[p + k + 2] = factor[p, p] / math.sqrt(dof), best, gain / 2
     return outcome, evaluations
 
 

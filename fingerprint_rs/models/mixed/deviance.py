@@ -13,7 +13,8 @@ from .fingerprints import by_differences
 from .layout import Layout
 from .scaled import Scaled
 
-CONVERGED, ON_BOUNDARY, NOT_CONVERGED, NO_RESIDUAL = range(4)
+INSIDE, ON_BOUNDARY, GAVE_UP, NO_RESIDUAL = range(4)
+"""How a Newton search ended."""
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ class Bound:
     faults: Status
     """For each resample, nothing, or the reason why it has no optimum. `evaluate` may add to them."""
     newton: Callable[[Indices, Array, float], tuple[Array, Indices]] | None = None
-    """A quicker search. From resamples, their first Psi and a tolerance, to states and (outcome, evaluations)."""
+    """A quicker search. From resamples, their first Psi and a tolerance, to what `newton.fit_weights` gives."""
     remarks: Status | None = None
     """For each resample, any warning that its last evaluation gave."""
 

@@ -52,9 +52,13 @@ class MixedProblem:
     def refit(self, batch: Array, starts: Array) -> Fits:
         layout, fits = self.search.layout, []
         for rows, bound in self.parts(batch):
-            states, status, evaluations = self.search.optima(bound, layout.states(starts[rows]))
-            fits.append(Fits(layout.params(states), status, evaluations.astype(np.int64), np.zeros(len(states), bool)))
+            stops, second_mode = self.search.optima(bound, layout.states(starts[rows]))
+            params = layout.params(np.where(stops.converged[:, None], stops.points, np.nan))
+            fits.append(Fits(params, stops.statuses(bound.remarks), stops.evaluations, second_mode))
         return joined(fits)
+
+    def widened(self) -> "MixedProblem | None":
+        return None if self.search.wide else replace(self, search=replace(self.search, wide=True))
 
     def fingerprinter(self, order: int | None) -> Fingerprinter | str:
         found = self.deviance.fingerprinter(self.search.centre, order)

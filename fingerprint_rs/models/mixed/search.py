@@ -5,24 +5,25 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ...arrays import Array, Indices
+from ...arrays import Array, Indices, Mask
+from ...engine.convergence import BETTER, NO_CONVERGENCE, Stops, Surroundings, are_modes, best_optima
 from ...engine.optimisers import differences, lockstep
 from ...engine.optimisers.chart import positive_definite
-from ...engine.protocol import FAILED, OK, SINGULAR, WARNED, Status
+from ...engine.protocol import rows_of
 from ...engine.taylor import symmetric
-from .deviance import CONVERGED, NOT_CONVERGED, ON_BOUNDARY, Bound, Deviance
+from .deviance import NO_RESIDUAL, ON_BOUNDARY, Bound, Deviance
 from .layout import Layout, combine
 
 # A fit stops when the deviance is this near its minimum, which is within 1e-4 standard errors of the optimum.
 _TOLERANCE = 1e-8
 # Local optima arise on the boundary, and inside it with fewer clusters than this.
 _FEW_CLUSTERS = 16
-# Another optimum replaces the first if its deviance is lower by this much.
-_BETTER = 1e-6
 # The gradient in theta vanishes at 0, so a search starts at least this far from it, and is doubted if it ends nearer.
 _CLEARANCE = 0.05
 _ZERO_VARIANCE = 1e-5
-_STATUS = np.array([OK, SINGULAR, FAILED + "no convergence", FAILED + "no residual variance is left"], dtype=object)
+# The share of the response's spread below which sigma is rounding error, and so is all that holds the likelihood back.
+_LEAST_SIGMA = 1e-12
+_NO_RESIDUAL = "no residual variance is left"
 
 
 def halved(bound: Bound, rows: Indices, points: Array) -> tuple[Array, Array | None, Array]:
@@ -36,6 +37,8 @@ class Search:
     deviance: Deviance
     centre: Array
     """The state where the curvature is measured: the original optimum, once that is known."""
+    wide: bool = False
+    """Whether every resample is searched from all the `other_starts`."""
 
     @property
     def layout(self) -> Layout:
@@ -68,46 +71,55 @@ class Search:
         points[:, diagonal] = np.maximum(points[:, diagonal], 2 * _CLEARANCE)
         return points
 
-    def optima(self, bound: Bound, starts: Array) -> tuple[Array, Status, Indices]:
-        """States, statuses and evaluations. Other starts are tried too where a local optimum may have been reached."""
-        rows = np.flatnonzero(bound.faults == "")
-        states, outcomes = np.full_like(starts, np.nan), np.tile([NOT_CONVERGED, 0], (len(starts), 1))
-        if len(rows):
-            states[rows], outcomes[rows] = self.solve(bound, rows, starts[rows], _TOLERANCE)
-        doubtful = (outcomes[rows, 0] != CONVERGED) | self._few_levels
-        if bound.newton is None:
-            doubtful |= (self.layout.least_eigenvalues(states[rows]) < _CLEARANCE**2).any(axis=1)
-        rows = rows[doubtful]
-        for start in self._second_thoughts(bound) if len(rows) else ():
-            again, their_outcomes = self.solve(bound, rows, np.tile(start, (len(rows), 1)), _TOLERANCE)
-            outcomes[rows, 1] += their_outcomes[:, 1]
-            better = again[:, -1] < np.nan_to_num(states[rows, -1], nan=np.inf) - _BETTER
-            states[rows[better]], outcomes[rows[better], 0] = again[better], their_outcomes[better, 0]
-        return states, _statuses(bound, outcomes[:, 0]), outcomes[:, 1]
-
-    def _second_thoughts(self, bound: Bound) -> Array:
-        """With many levels and no correlations, any optimum beyond one at the boundary is reached from above."""
-        if bound.newton is not None or self._few_levels or max(self.layout.blocks, default=0) > 1:
-            return self.other_starts
-        start = self.centre.copy()
-        start[self.layout.n_fixed : -2] = np.maximum(start[self.layout.n_fixed : -2], 2)
-        return start[None]
+    def optima(self, bound: Bound, starts: Array) -> tuple[Stops, Mask]:
+        """As `best_optima`. The points are states."""
+        descend = partial(self.descend, bound)
+        return best_optima(descend(np.arange(len(starts)), starts), descend, self.surroundings)
 
     @cached_property
-    def _few_levels(self) -> bool:
-        return any(factor.n_levels < _FEW_CLUSTERS for factor in self.deviance.data.factors)
+    def surroundings(self) -> Surroundings:
+        layout, (a, b), p = self.layout, self.layout.entries.T, self.layout.n_searched
+        sizes = np.sqrt(np.maximum(self.centre[layout.n_fixed : -2][a == b], 1))
+        spread = np.concatenate([np.full(layout.n_fixed, np.inf), sizes[a] * sizes[b], [np.inf, np.inf]])
+        if p:
+            spread[:p] = np.linalg.norm(layout.beta_basis @ self.basis[:p], axis=1)
+        starts = self.other_starts
+        if not (self.wide or self.deviance.has_newton or max(layout.blocks, default=0) > 1):
+            # With many levels and no correlations, any optimum beyond one at the boundary is reached from above.
+            starts = self.centre[None].copy()
+            starts[:, layout.n_fixed : -2] = np.maximum(starts[:, layout.n_fixed : -2], 2)
+        return Surroundings(self.centre, spread, starts, self.wide)
 
     @cached_property
     def other_starts(self) -> Array:
         """Psi nearly zero, large, and with two or more effects large in each alone."""
-        a, b = self.layout.entries.T
-        q = len(self.layout.effect_basis)
+        layout, (a, b) = self.layout, self.layout.entries.T
+        q, p = len(layout.effect_basis), layout.n_searched
         large = np.vstack([np.zeros(q), np.ones(q), *(np.eye(q) if q > 1 else ())])
         states = np.tile(self.centre, (len(large), 1))
-        states[:, self.layout.n_fixed : -2] = (a == b) * (0.01 + self.deviance.large_psi * large[:, a])
-        return states
+        states[:, :p] = 0
+        states[:, layout.n_fixed : -2] = (a == b) * (0.01 + self.deviance.large_psi * large[:, a])
+        if not p or self.centre[p:-2].max(initial=0) < self.deviance.large_psi:
+            return states
+        # Beside a large variance, the Laplace approximation can have an optimum on each side of the fixed effects' 0.
+        sides = np.tile(self.centre, (2, 1))
+        sides[0, :p], sides[1, :p] = 0, -2 * layout.beta_origin - self.centre[:p]
+        return np.vstack([states, sides])
 
-    def solve(self, bound: Bound, rows: Indices, starts: Array, tolerance: float) -> tuple[Array, Indices]:
+    def descend(self, bound: Bound, rows: Indices, starts: Array, tolerance: float = _TOLERANCE) -> Stops:
+        """A resample that is known to have no optimum is not searched."""
+        n, layout, usable = len(rows), self.layout, bound.faults[rows] == ""
+        found, outcomes = np.full((n, starts.shape[1] + 1), np.nan), np.zeros((n, 2), np.int64)
+        if usable.any():
+            found[usable], outcomes[usable] = self._solve(bound, rows[usable], starts[usable], tolerance)
+        states, on_bound = found[:, :-1], outcomes[:, 0] == ON_BOUNDARY
+        faults = np.where(np.isfinite(found[:, -1]), "", bound.faults[rows])
+        faults[(outcomes[:, 0] == NO_RESIDUAL) | (states[:, -2] < _LEAST_SIGMA)] = _NO_RESIDUAL
+        doubtful = on_bound | (not bound.newton and (layout.least_eigenvalues(states) < _CLEARANCE**2).any(axis=1))
+        return Stops(states, states[:, -1] / 2, found[:, -1], on_bound, doubtful, faults, outcomes[:, 1])
+
+    def _solve(self, bound: Bound, rows: Indices, starts: Array, tolerance: float) -> tuple[Array, Indices]:
+        """As `newton.fit_weights`."""
         layout, precision = self.layout, self.deviance.precision
         if precision is not None and tolerance != _TOLERANCE:  # The original fit, which is worth more care.
             precision = replace(precision, central=True, step=max(precision.step, 1e-3))
@@ -120,10 +132,8 @@ class Search:
         psi, singular = _snapped(layout, layout.squares(found.points + found.last_steps))
         p = layout.n_searched
         beta = found.kept[:, :-1] + combine(found.last_steps[:, :p], layout.beta_basis.T[:p])
-        states = np.column_stack([beta, layout.packed(psi), found.kept[:, -1], 2 * found.values])
-        states[~found.converged] = np.nan
-        outcomes = np.where(found.converged, np.where(singular, ON_BOUNDARY, CONVERGED), NOT_CONVERGED)
-        return states, np.column_stack([outcomes, found.evaluations])
+        results = np.column_stack([beta, layout.packed(psi), found.kept[:, -1], 2 * found.values, found.remaining])
+        return results, np.column_stack([ON_BOUNDARY * (singular > 0), found.evaluations])
 
 
 def _snapped(layout: Layout, psi: Array) -> tuple[Array, Array]:
@@ -139,32 +149,27 @@ def _snapped(layout: Layout, psi: Array) -> tuple[Array, Array]:
     return psi, singular
 
 
-def _statuses(bound: Bound, outcomes: Indices) -> Status:
-    status, failed = _STATUS[outcomes], outcomes > ON_BOUNDARY
-    explained = failed & (bound.faults != "")
-    status[explained] = FAILED + bound.faults[explained]
-    if bound.remarks is not None:
-        warned = ~failed & (bound.remarks != "")
-        status[warned] = WARNED + bound.remarks[warned]
-    return status
-
-
 def fit(deviance: Deviance) -> tuple[Search, bool]:
     """Fit the original data, from several starts since a small sample can have several optima. True if singular."""
     layout = deviance.layout
     search = Search(deviance, np.concatenate([np.zeros(layout.n_fixed), np.equal(*layout.entries.T), [1.0, np.nan]]))
     starts = np.vstack([search.centre, search.other_starts])
     bound, rows = deviance.unchanged(len(starts)), np.arange(len(starts))
-    states, outcomes = search.solve(bound, rows, starts, _TOLERANCE * (1e-4 if bound.newton else 10))
-    if np.isnan(states[:, -1]).all():
+    stops = search.descend(bound, rows, starts, _TOLERANCE * (1e-4 if bound.newton else 10))
+    values = np.where(stops.converged, stops.values, np.inf)
+    best, several = rows_of(stops, values.argmin(keepdims=True)), are_modes(values.min(), values).any()
+    if best.converged[0] and bound.newton is None:
+        search = replace(search, centre=best.points[0])
+        # Some starts depend on where the fit is. And it is searched once more, now that its curvature is known.
+        around = replace(search.surroundings, other_starts=search.other_starts[len(starts) - 1 :], wide=True)
+        best, second_mode = best_optima(best, partial(search.descend, bound), around)
+        several, search = several or second_mode[0], replace(search, centre=best.points[0].copy())
+        again = search.descend(bound, rows[:1], best.points, 1e-3 * _TOLERANCE)
+        best = again if again.converged[0] and again.values[0] < best.values[0] + BETTER else best
+    if not best.converged[0]:
         raise ValueError(
-            f"The model could not be fitted ({_statuses(bound, outcomes[:, 0])[0].removeprefix(FAILED)}). Check that "
-            "the response varies within clusters, beyond what the fixed and random effects can reproduce exactly."
+            f"The model could not be fitted ({best.faults[0] or NO_CONVERGENCE}). Check that the response varies "
+            "within clusters, beyond what the fixed and random effects can reproduce exactly."
         )
-    best = np.nanargmin(states[:, -1])
-    search, outcome = replace(search, centre=states[best]), outcomes[best, 0]
-    if bound.newton is None:  # Once more, now that the curvature at the optimum is known.
-        states, outcomes = search.solve(bound, rows[:1], search.centre[None], 1e-3 * _TOLERANCE)
-        if states[0, -1] < search.centre[-1] + _BETTER:
-            search, outcome = replace(search, centre=states[0]), outcomes[0, 0]
-    return search, bool(outcome == ON_BOUNDARY)
+    few_levels = any(factor.n_levels < _FEW_CLUSTERS for factor in deviance.data.factors)
+    return Search(deviance, best.points[0], wide=bool(several or few_levels)), bool(best.on_bound[0])

@@ -1,0 +1,119 @@
+"""The test that every refit must pass to be called "ok", and the further searches for one that is in doubt.
+
+A model's own optimiser only reports where it stopped and what was left to gain. The verdict is given here.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..arrays import Array, Indices, Mask
+from .protocol import FAILED, OK, SINGULAR, WARNED, Status, rows_of
+
+NO_CONVERGENCE = "no convergence"
+NO_FINITE_OPTIMUM = "the likelihood has no finite optimum"
+
+MOST_REMAINING = 0.02**2
+"""Of the squared step still to go, in standard errors. Searches aim far lower, and only noise leaves this much."""
+FAR = 8.0
+"""Standard errors from the original optimum, beyond which a small slope may be that of a plateau."""
+BETTER = 5e-7
+"""In log-likelihood. By this much another optimum must lead to replace the first."""
+_LEVEL = 1e-3  # A rise in the negative log-likelihood that is too small to bound an optimum.
+# Another optimum counts as a second mode if the log-likelihoods differ by more than the first, which sets it apart from
+# a relabelling of the same fit, and by less than the second, so that it may lead in another resample.
+_DISTINCT, WITHIN_REACH = 5e-3, 15.0
+
+
+@dataclass(frozen=True)
+class Stops:
+    """Where some searches stopped, a row for each."""
+
+    points: Array
+    """In the model's own coordinates. NaN in one that the resample does not determine."""
+    values: Array
+    """The negative log-likelihood, on a scale where it rises by a half over one standard error."""
+    remaining: Array
+    """The squared length of the step still to go, in standard errors. Infinite if the search gave up."""
+    on_bound: Mask
+    doubtful: Mask
+    """The model knows that another start may do better than such a point."""
+    faults: Status
+    """Nothing, or the reason why there is no optimum there."""
+    evaluations: NDArray[np.int64]
+
+    @property
+    def converged(self) -> Mask:
+        """The test. `best_optima` adds a fault to a search that has run away."""
+        return (self.remaining <= MOST_REMAINING) & np.isfinite(self.values) & (self.faults == "")
+
+    def statuses(self, remarks: Status | None = None) -> Status:
+        """`remarks` holds nothing, or a warning, for each row."""
+        status, failed = np.array([OK, SINGULAR], dtype=object)[self.on_bound.astype(np.intp)], ~self.converged
+        if remarks is not None:
+            status[remarks != ""] = WARNED + remarks[remarks != ""]
+        status[failed] = [FAILED + (fault or NO_CONVERGENCE) for fault in self.faults[failed]]
+        return status
+
+
+Descend = Callable[[Indices, Array], Stops]
+"""A local search, for some rows of a batch and from a start for each."""
+
+
+@dataclass(frozen=True)
+class Surroundings:
+    """What the original fit tells of where to search, in the model's own coordinates."""
+
+    centre: Array
+    spread: Array
+    """About a standard error. It is infinite for a coordinate that is profiled out."""
+    other_starts: Array
+    wide: bool
+    """Whether every resample is searched from the other starts, and not only those in doubt."""
+    lead: float = BETTER
+
+    def distances(self, points: Array) -> Array:
+        return np.fmax.reduce(np.abs(points - self.centre) / self.spread, axis=1, initial=0)
+
+
+def are_modes(first: Any, other: Array) -> Mask:
+    """Whether optima with these values are two modes, of which the `other` leads or could in another resample."""
+    with np.errstate(invalid="ignore"):
+        lag = other - first
+    return np.isfinite(lag) & (np.abs(lag) > _DISTINCT) & (lag < WITHIN_REACH)
+
+
+def best_optima(stops: Stops, again: Descend, around: Surroundings) -> tuple[Stops, Mask]:
+    """Improve on the first searches' `stops`, in place. Also tells which resamples were seen to have a second mode."""
+    distances = around.distances(stops.points)
+    _check_far_stops(stops, np.flatnonzero(distances > FAR), again, around)
+    rows = np.flatnonzero(around.wide | stops.doubtful | (distances > FAR) | ~stops.converged)
+    second_mode = np.zeros(len(distances), dtype=bool)
+    for start in around.other_starts if len(rows) else ():
+        found = again(rows, np.tile(start, (len(rows), 1)))
+        known = np.where(stops.converged, stops.values, np.inf)[rows]
+        leading = found.values < known - around.lead
+        _check_far_stops(found, np.flatnonzero(leading & (around.distances(found.points) > FAR)), again, around, rows)
+        second_mode[rows] |= found.converged & are_modes(known, found.values)
+        spent, better = stops.evaluations[rows] + found.evaluations, np.flatnonzero(leading & found.converged)
+        for part in fields(stops) if len(better) else ():
+            getattr(stops, part.name)[rows[better]] = getattr(rows_of(found, better), part.name)
+        stops.evaluations[rows] = spent
+    return stops, second_mode
+
+
+def _check_far_stops(
+    stops: Stops, far: Indices, again: Descend, around: Surroundings, rows: Indices | None = None
+) -> None:
+    """Search again from twice as far out. A search that has run away does as well there, and does not come back."""
+    if not len(far) or not len(far := far[stops.converged[far]]):
+        return
+    points = stops.points[far]
+    beyond = np.where(np.isnan(points), around.centre, 2 * points - around.centre)
+    found = again(far if rows is None else rows[far], beyond)
+    stayed = around.distances(found.points) > 1.5 * around.distances(points)
+    stops.faults[far[stayed & (found.values < stops.values[far] + _LEVEL)]] = NO_FINITE_OPTIMUM
+    stops.evaluations[far] += found.evaluations
