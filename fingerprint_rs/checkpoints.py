@@ -104,8 +104,10 @@ class Checkpoint:
             # Another machine or release finds the same optimum only to the optimiser's tolerance.
             close = part == "estimate" and np.allclose(stored[part], value, rtol=1e-4, atol=1e-8, equal_nan=True)
             if not close and stored[part] != value:
-                other = {"data": "other data", "estimate": "another model"}.get(part, f"another {part}")
-                raise ValueError(f"The checkpoint {self.path} was made with {other}. Name another file, or delete it.")
+                raise self.refusal({"data": "other data", "estimate": "another model"}.get(part, f"another {part}"))
+
+    def refusal(self, other: str) -> ValueError:
+        return ValueError(f"The checkpoint {self.path} was made with {other}. Name another file, or delete it.")
 
     def keep(self, *entries: Entry) -> None:
         """A disk that fails does not end the run."""

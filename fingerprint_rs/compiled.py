@@ -7,6 +7,8 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import event
 
+from .kernel_cache import KernelCache, NoCache
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
@@ -31,10 +33,12 @@ def inline_kernel(function: Function) -> Function:
 
 def _compile(function: Function, liberties: set[str], **options: Any) -> Function:
     options |= {"nogil": True, "error_model": "numpy", "fastmath": liberties, "no_cfunc_wrapper": True}
+    compiled = numba.njit(**options)(function)
     try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # Numba found no writable cache folder.
-        return cast(Function, numba.njit(**options)(function))
+        compiled._cache = KernelCache(function)
+    except RuntimeError:
+        compiled._cache = NoCache()
+    return cast(Function, compiled)
 
 
 class _CompileNotice(event.Listener):

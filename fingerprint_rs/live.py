@@ -73,14 +73,12 @@ class Live(Replicates):
 
     def influence(self, scale: str) -> Array:
         if self._jackknife is None:
-            model = self._model("BCa interval")
+            model, exact = self._model("BCa interval"), isinstance(self.settings.method, Refit)
             with refusing('The jackknife of a BCa interval (method="bc" needs none)'), one_blas_thread():
-                groups, strata = leaving_out.acceleration_groups(model, self.plan.strata, self.plan.run_length)
+                groups, strata = leaving_out.acceleration_groups(model, self.plan.strata, self.plan.run_length, exact)
                 problem = leaving_out.LeftOut.of(model._case_problem(), groups)
-            self._jackknife = (
-                replace(self.settings.aside(), method=_JACKKNIFE).start(problem, numbered(len(strata))),
-                strata,
-            )
+            settings = replace(self.settings.aside(), method=Refit() if exact else _JACKKNIFE)
+            self._jackknife = settings.start(problem, numbered(len(strata))), strata
         run, strata = self._jackknife
         verified(run, self.goal(scale))
         return leaving_out.influence_values(self.statistics.values(run.params, scale), strata)

@@ -4,18 +4,20 @@ import os
 import tempfile
 import warnings
 from collections.abc import Callable, Mapping
-from concurrent.futures import BrokenExecutor
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from . import checkpoints
 from .checks import proportion, warn
 from .engine import methods
-from .engine.journal import Journal
+from .engine.journal import SEARCH_ERROR, Journal
+from .engine.proof import reproduced
 from .engine.protocol import Problem
 from .engine.workers import one_blas_thread
 from .inference.statistics import Statistics
@@ -100,7 +102,8 @@ def bootstrap(
     with warnings.catch_warnings(action="ignore"):
         job.plan(1)  # Refuse a scheme that does not suit before a file is begun for it.
     seed, earlier = file.resume(job.identity(), settings.seed, rng is not None)
-    return replace(job, settings=replace(settings, seed=seed), file=file).run(Journal(earlier, file.keep), n_resamples)
+    job = replace(job, settings=replace(settings, seed=seed), file=file)
+    return job.run(Journal(earlier, file.keep, from_file=True), n_resamples, prove=True)
 
 
 @dataclass(frozen=True)
@@ -125,8 +128,24 @@ class _Job:
             )
             return plan, plan.pose(model)
 
-    def run(self, journal: Journal, n_resamples: int) -> BootstrapResult:
+    def _proven(self, journal: Journal, plan: Plan, problem: Problem) -> Journal:
+        """The same data and estimate do not show that a user's function is the same."""
+        assert self.file is not None
+        exact = np.isnan(self.model.loglik)
+        with one_blas_thread():
+            same = reproduced(journal, problem, plan.draws, 1e-5 if exact else SEARCH_ERROR)
+        if same.all():
+            return journal
+        found = f"{np.sum(~same)} of {len(same)} resamples that were done again came out differently"
+        if exact or same.mean() < 0.5:
+            raise self.file.refusal(f"another function or model: {found}")
+        warn(f"The checkpoint {self.file.path} is not used: {found}. It may hold optima that are not the best.")
+        self.file.failed = True
+        return Journal([])
+
+    def run(self, journal: Journal, n_resamples: int, prove: bool = False) -> BootstrapResult:
         plan, problem = self.plan(n_resamples)
+        journal = self._proven(journal, plan, problem) if prove else journal
         random = self.counts is None and plan.probabilities is None
         settings = replace(self.settings, workers=replace(self.settings.workers, journal=journal))
         if plan.probabilities is not None:
@@ -143,11 +162,14 @@ class _Job:
                 settings.start(problem, plan.draws, plan.materialise), self.statistics, plan, settings, self.model
             )
             rerun = partial(self._extend, journal) if random else None
-            return BootstrapResult(live, Account(self.level, settings.seed, heading, {}), rerun)
-        except (KeyboardInterrupt, BrokenExecutor) as error:
-            if journal.entries:
-                path = self._rescue(journal)
-                error.add_note(f"The work so far is kept. To go on, repeat the call with checkpoint={str(path)!r}.")
+            result = BootstrapResult(live, Account(self.level, settings.seed, heading, {}), rerun)
+            self.statistics.warn_of_undefined(live.run.params)
+            return result
+        except (KeyboardInterrupt, Exception) as error:
+            with suppress(OSError, ValueError):  # A disk that fails must not hide the error.
+                if journal.entries and not isinstance(error, Warning):
+                    path = str(self._rescue(journal))
+                    error.add_note(f"The work so far is kept. To go on, repeat the call with checkpoint={path!r}.")
             raise
 
     def _extend(self, journal: Journal, n_resamples: int) -> BootstrapResult:

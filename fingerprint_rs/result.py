@@ -49,8 +49,6 @@ class BootstrapResult:
         self.level, self.seed = account.level, account.seed
         self.estimate = pd.Series(replicates.estimate("variance"), replicates.names("variance"), name="estimate")
         self._endpoints(self._request())
-        if not account.intervals:
-            self._warn_of_undefined()
 
     @property
     def replicates(self) -> pd.DataFrame:
@@ -207,18 +205,6 @@ class BootstrapResult:
             self._intervals[request] = int(self.refitted.sum()), found
             self._warned = self._warned or warn_of_faults(self._replicates.state.status)
         return self._intervals[request][1]
-
-    def _warn_of_undefined(self) -> None:
-        params, k = self._replicates.state.params, len(self._replicates.param_names)
-        if len(self.estimate) > k:
-            values = self._replicates.values("variance")[~np.isnan(params).any(axis=1), k:]
-            for name, count in zip(self.estimate.index[k:], np.sum(~np.isfinite(values), axis=0), strict=True):
-                if count:
-                    warn(
-                        f"{name} is NaN or infinite in {count:,} replicates. Its bias and standard error leave those "
-                        "out, and its quantiles leave out NaN, so they can be biased."
-                    )
-                    break
 
     def _account(self) -> list[str]:
         state = self._replicates.state

@@ -3,6 +3,7 @@
 import pickle
 import secrets
 import threading
+import time
 from collections import deque
 from collections.abc import Callable, Generator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
@@ -20,6 +21,7 @@ Finished = Generator[tuple[int, Any], None, None]
 """Each block's position and record, in any order."""
 
 _KEPT = 4  # Parcels that a process holds on to.
+_RECOUNT = 0.5  # Seconds.
 _UNKNOWN_SIZE = 64  # Workers presumed of an executor that does not tell.
 
 _received: dict[str, tuple[Callable[..., Any], Draws]] = {}
@@ -84,23 +86,22 @@ class Courier:
         parcel = self._parcel(work, draws)
         if isinstance(parcel.payload, Exception):
             raise TypeError(f"The model cannot be sent to the executor's workers: {parcel.payload}")
-        if hasattr(executor, "get_executor"):
-            threads = executor.nthreads()
-            executor, processes, slots = executor.get_executor(pure=False), len(threads), sum(threads.values())
-        else:
-            processes = getattr(executor, "_max_workers", 0)
-            slots = processes or _UNKNOWN_SIZE
+        client = executor if hasattr(executor, "get_executor") else None
+        processes, slots = _size(executor)
+        executor, counted = executor.get_executor(pure=False) if client else executor, time.monotonic()
         # The first block for each process carries the model. So does any that a process without it hands back.
         waiting = deque((number, number < processes and not parcel.sent) for number in range(len(blocks)))
         running: dict[Future[Any], int] = {}
         parcel.sent = True
         try:
             while waiting or running:
+                if client and time.monotonic() > counted + _RECOUNT:  # A cluster's workers come and go.
+                    slots, counted = _size(client)[1], time.monotonic()
                 while waiting and len(running) < 2 * max(slots, 1):
                     number, loaded = waiting.popleft()
                     payload = parcel.payload if loaded else None
                     running[executor.submit(_compute_there, parcel.token, payload, blocks[number])] = number
-                for future in wait(running, return_when=FIRST_COMPLETED).done:
+                for future in wait(running, _RECOUNT, return_when=FIRST_COMPLETED).done:
                     number, record = running.pop(future), future.result()
                     if record is None:
                         waiting.appendleft((number, True))
@@ -109,6 +110,15 @@ class Courier:
         finally:
             for future in running:
                 future.cancel()
+
+
+def _size(executor: Any) -> tuple[int, int]:
+    """Its processes, and the blocks that it can run at once."""
+    if hasattr(executor, "get_executor"):
+        threads = executor.nthreads()
+        return len(threads), sum(threads.values())
+    processes = getattr(executor, "_max_workers", 0)
+    return processes, processes or _UNKNOWN_SIZE
 
 
 def _identity(work: Callable[..., Any]) -> tuple[int, int]:

@@ -108,10 +108,16 @@ class Workers:
         share = min(-(-len(indices) // _FEWEST_BLOCKS), _LARGEST_TASK / cost.nanoseconds)
         worthwhile = max(_SMALLEST_TASK, 10 * cost.overhead) / cost.nanoseconds
         size = int(np.clip(max(share, worthwhile), 1, block_size(draws.width)))
-        known, recalled = self.journal.recall(label, indices) if self.journal else (np.zeros(len(indices), bool), [])
+
+        def block(places: Indices) -> Block:
+            return indices[places], *(values[places] for values in per_resample)
+
+        known, recalled = np.zeros(len(indices), dtype=bool), list[Any]()
+        if self.journal:
+            known, recalled = self.journal.recall(label, indices, lambda places: compute(work, draws, block(places)))
         places = [first + np.flatnonzero(~known[first : first + size]) for first in range(0, len(indices), size)]
         places = [each for each in places if len(each)]
-        blocks: list[Block] = [(indices[each], *(values[each] for values in per_resample)) for each in places]
+        blocks = list(map(block, places))
         records: list[Any] = [None] * len(blocks)
         with ExitStack() as stack:
             bar = None

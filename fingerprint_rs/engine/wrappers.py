@@ -110,8 +110,11 @@ class Extended(Wrapper):
     def refit(self, batch: Array, starts: Array) -> Fits:
         fits = self.inner.refit(batch, starts[:, : len(self.inner.estimate)])
         fitted = np.array([not status.startswith(FAILED) for status in fits.status])
-        params, evaluations = self._append(self.extra, batch, fits.params, fitted)
-        return replace(fits, params=params, evaluations=fits.evaluations + evaluations)
+        params, evaluations, faults = self._append(self.extra, batch, fits.params, fitted)
+        status = fits.status.copy()
+        for row, fault in faults.items():
+            params[row], status[row] = np.nan, FAILED + fault
+        return replace(fits, params=params, status=status, evaluations=fits.evaluations + evaluations)
 
     def fingerprinter(self, order: int | None) -> Fingerprinter | str:
         found = self.inner.fingerprinter(order)
@@ -122,18 +125,27 @@ class Extended(Wrapper):
             prints = found(batch)
             usable = np.isfinite(prints.guess.sum(axis=1))
             usable[usable] = (self.inner.margins(prints.guess[usable]) > 0).all(axis=1)
-            guess, evaluations = self._append(self.rough or self.extra, batch, prints.guess, usable)
+            guess, evaluations, _ = self._append(self.rough or self.extra, batch, prints.guess, usable)
             guess, strain = (guess[:, :-1], guess[:, -1]) if self.rough else (guess, prints.strain)
             return Fingerprints(prints.features, guess, strain, prints.evaluations + evaluations)
 
         return Prints(fingerprint, found.cost + self.extra_cost)
 
-    def _append(self, extra: Extra, batch: Array, params: Array, rows: Any) -> tuple[Array, Indices]:
+    def _append(self, extra: Extra, batch: Array, params: Array, rows: Any) -> tuple[Array, Indices, dict[int, str]]:
+        """Also gives what `extra` raised for any row: it may call a function of the user's."""
         width = len(self.at_estimate) + (extra is self.rough)
         columns, evaluations = np.full((len(batch), width), np.nan), np.zeros(len(batch), np.intp)
-        if rows.any():
-            columns[rows], evaluations[rows] = extra(batch[rows], params[rows])
-        return np.hstack([params, columns]), evaluations
+        faults, pieces = {}, [np.flatnonzero(rows)] if rows.any() else []
+        while pieces:
+            piece = pieces.pop()
+            try:
+                columns[piece], evaluations[piece] = extra(batch[piece], params[piece])
+            except Exception as error:
+                if len(piece) == 1:
+                    faults[int(piece[0])] = f"{type(error).__name__}: {error}"
+                else:
+                    pieces += list(piece[:, None])
+        return np.hstack([params, columns]), evaluations, faults
 
     def margins(self, params: Array) -> Array:
         return self.inner.margins(params[:, : len(self.inner.estimate)])

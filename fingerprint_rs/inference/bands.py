@@ -42,5 +42,6 @@ def band(
     else:
         replicates.verify(Goal(values, probabilities=tails))
         lower, upper = quantiles(values(replicates.state.params), tails, replicates.weights)
+    statistics.warn_of_undefined(replicates.state.params)
     table = pd.DataFrame({"estimate": estimate, "lower": lower, "upper": upper}, statistics.derived_names)
     return table if not isinstance(curve, Curve) else pd.concat([curve.points.rename(columns=_RENAMED), table], axis=1)

@@ -1,6 +1,8 @@
 """Functions of the parameters at a set of points, such as return levels or a fitted line."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -8,6 +10,35 @@ import pandas as pd
 
 from ..arrays import Array
 from ..models.formula.frame import as_frame
+
+_PREDICTED: ContextVar[bool] = ContextVar("predicted", default=False)
+
+
+def note_prediction() -> None:
+    """A model's `predict` calls this. Its values are the original fit's, whatever replicate is being derived."""
+    _PREDICTED.set(True)
+
+
+@contextmanager
+def fixed_values_refused() -> Iterator[Callable[[], None]]:
+    """Around a trial of `derived`. If it called `predict` and fails, or the caller finds it constant, that is why."""
+
+    def refuse_if_used() -> None:
+        if _PREDICTED.get():
+            _PREDICTED.set(False)
+            raise ValueError(
+                "derived calls model.predict, which gives the original fit's values in every replicate. For "
+                "predictions with intervals, give derived=model.curve(new_data)."
+            )
+
+    token = _PREDICTED.set(False)
+    try:
+        yield refuse_if_used
+    except Exception:
+        refuse_if_used()
+        raise
+    finally:
+        _PREDICTED.reset(token)
 
 
 class Curve:

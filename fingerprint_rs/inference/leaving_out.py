@@ -14,8 +14,9 @@ from .columns import means
 
 # With more units than this, fingerprints come from each unit's own derivatives, and not from a row of weights each.
 _MANY_UNITS = 1000
-MOST_GROUPS = 5000
-"""For an acceleration that needs a refit for each group. Random groups leave an error of 0.4 / their number."""
+# An acceleration that needs a refit for each unit takes random groups instead, as many as keep their number times the
+# units' below the last figure. That leaves an error of 0.4 / their number, and four times that, in SD, in an endpoint.
+_FEWEST_GROUPS, _MOST_GROUPS, _MOST_WORK = 400, 5000, 5 * 10**8
 
 
 @dataclass(frozen=True)
@@ -44,15 +45,16 @@ def influence(problem: Problem, order: int | None = None) -> Any:
     return getattr(problem.fingerprinter(order), "without", None)
 
 
-def acceleration_groups(model: Model, strata: Indices | None, run_length: int) -> tuple[Indices, Indices]:
-    """Each unit's group, and each group's stratum."""
+def acceleration_groups(model: Model, strata: Indices | None, run_length: int, exact: bool) -> tuple[Indices, Indices]:
+    """Each unit's group, and each group's stratum. `exact` means that every group will be refitted."""
     n = len(model.units)
+    most = int(np.clip(_MOST_WORK // n, _FEWEST_GROUPS, _MOST_GROUPS))
     strata = np.zeros(n, dtype=np.intp) if strata is None else strata
-    if run_length > 1 or n <= MOST_GROUPS or influence(model._case_problem()):
+    if run_length > 1 or n <= most or (not exact and influence(model._case_problem())):
         groups = np.minimum(np.arange(n) // run_length, max(n // run_length - 1, 1))
     else:
         order, sizes = np.lexsort([np.random.default_rng(0).random(n), strata]), np.bincount(strata)
-        counts = np.minimum(sizes, np.maximum(sizes * MOST_GROUPS // n, 20))
+        counts = np.minimum(sizes, np.maximum(sizes * most // n, 20))
         groups = np.empty(n, dtype=np.intp)
         groups[order] = (np.cumsum(counts) - counts)[strata[order]] + np.arange(n) % counts[strata[order]]
     return groups, strata[np.unique(groups, return_index=True)[1]]

@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array
+from ..checks import warn
 from ..models.scales import Covariances
+from .curves import fixed_values_refused
 
 
 class Statistics:
@@ -18,20 +20,26 @@ class Statistics:
             raise TypeError("derived must be a function from a data frame of parameters to a dict of columns.")
         self.param_names = list(params.index)
         self.covariances, self.derived = covariances, derived
-        self.derived_names = list(self._derive(np.tile(params.to_numpy(), (2, 1))))
-        self._check_rows_are_independent(params.to_numpy())
+        self.fault = ""
+        """What the function last raised for some row, which is then NaN."""
+        with fixed_values_refused() as refuse_if_used:
+            self.derived_names = list(self._derive(np.tile(params.to_numpy(), (2, 1))))
+            if self.derived_names and self._check_rows_are_independent(params.to_numpy()):
+                refuse_if_used()
         if taken := set(self.derived_names) & {*self.param_names, *covariances.names(self.param_names, "sd")}:
             raise ValueError(f"derived returns {taken.pop()!r}, which is already the name of a parameter.")
 
-    def _check_rows_are_independent(self, estimate: Array) -> None:
-        """A mean or a maximum over the column would mix the replicates."""
-        rows = estimate * np.array([[1], [0.999], [0.997]])
-        together, alone = self._derive(rows), self._derive(rows[1:2])
-        for name, values in together.items():
-            if not np.allclose(
-                values[1], alone[name], rtol=1e-7, atol=1e-12 * np.abs(np.nan_to_num(estimate)).max(), equal_nan=True
-            ):
-                raise ValueError(f"derived must work row by row, but its {name!r} depends on the other rows.")
+    def _check_rows_are_independent(self, estimate: Array) -> bool:
+        """A mean or a maximum over the column would mix the replicates. True if some column did not vary."""
+        rows, rounding = estimate * np.array([[1], [0.999], [0.997]]), 1e-12 * np.abs(np.nan_to_num(estimate)).max()
+        together = self._columns(rows)
+        same = np.isclose(together[1], self._columns(rows[1:2])[0], rtol=1e-7, atol=rounding, equal_nan=True)
+        for name in np.array(self.derived_names, dtype=object)[~same]:
+            raise ValueError(f"derived must work row by row, but its {name!r} depends on the other rows.")
+        if np.isnan(self._columns(rows[:1])).all() and self.fault:
+            self._derive(rows[:1])  # It cannot take a single row, so no row could be told from one that raises.
+        self.fault = ""
+        return bool((together == together[0]).all(axis=0).any())
 
     def names(self, scale: str = "variance") -> list[str]:
         return [*self.covariances.names(self.param_names, scale), *self.derived_names]
@@ -41,9 +49,32 @@ class Statistics:
         fitted = ~np.isnan(params).all(axis=1)
         derived = np.full((len(params), len(self.derived_names)), np.nan)
         if self.derived_names and fitted.any():
-            columns = self._derive(params[fitted])
-            derived[fitted] = np.column_stack([columns[name] for name in self.derived_names])
+            derived[fitted] = self._columns(params[fitted])
         return np.hstack([self.covariances.convert(params, scale), derived])
+
+    def warn_of_undefined(self, params: Array) -> None:
+        """Once, if a derived statistic has no value in replicates whose parameters all have one."""
+        if not self.derived_names:
+            return
+        self.fault = ""
+        values = self.values(params[~np.isnan(params).any(axis=1)])[:, -len(self.derived_names) :]
+        if (counts := np.sum(~np.isfinite(values), axis=0)).any():
+            first, raised = np.flatnonzero(counts)[0], self.fault and f" (derived raised {self.fault})"
+            warn(
+                f"{self.derived_names[first]} is NaN or infinite in {counts[first]:,} replicates{raised}. Its bias and "
+                "standard error leave those out, and its quantiles leave out NaN, so they can be biased."
+            )
+
+    def _columns(self, params: Array) -> Array:
+        """If the function raises, the rows are split until those that cause it are found."""
+        try:
+            columns = self._derive(params)
+            return np.column_stack([columns[name] for name in self.derived_names])
+        except Exception as error:  # The function is the user's, so anything may come out of it.
+            if len(params) == 1:
+                self.fault = f"{type(error).__name__}: {error}"
+                return np.full((1, len(self.derived_names)), np.nan)
+        return np.vstack([self._columns(part) for part in np.array_split(params, min(len(params), 4))])
 
     def _derive(self, params: Array) -> dict[str, Array]:
         if self.derived is None:

@@ -132,6 +132,8 @@ class Sample:
         return data
 
     def materialise(self, counts: Array) -> Any:
+        if self.clusters is None and isinstance(self.data, np.ndarray) and counts.max() == 1:
+            return self.data[counts == 1]  # As in a jackknife, and several times quicker.
         return self.assemble_from(self.drawn_rows, counts)
 
     def assemble_from(self, rows: Callable[[Array], tuple[Indices, Indices]], resample: Array) -> Any:

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, is_dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,9 +19,9 @@ from .sample import Sample, as_rows, labelled_rows, row_values
 def statistic(func: Callable[[Any], Any], data: Any, clusters: Any = None) -> "StatisticModel":
     """Any function of the data, ready for `bootstrap`.
 
-    `func(data)` returns a number, a sequence of numbers, or a dict or series that names them. `data` is an array or a
-    data frame, whose rows are resampled. `clusters` is a column's name or a label for each row. For the Bayesian
-    bootstrap, `func` must also take an optional argument `weights`, one for each row.
+    `func(data)` returns a number, a sequence of numbers, or a dict, series, named tuple or result object that names
+    them. `data` is an array or a data frame, whose rows are resampled. `clusters` is a column's name or a label for
+    each row. For the Bayesian bootstrap, `func` must also take an optional argument `weights`, one for each row.
 
     >>> import fingerprint_rs as fr
     >>> model = fr.statistic(lambda x: {"median": np.median(x)}, np.arange(25.0))
@@ -37,8 +37,43 @@ def statistic(func: Callable[[Any], Any], data: Any, clusters: Any = None) -> "S
 
 def _named(result: Any) -> pd.Series | None:
     """The result as a series, if it names its values."""
-    result = result._asdict() if hasattr(result, "_asdict") else result
-    return pd.Series(result, dtype=np.float64).rename(index=str) if isinstance(result, Mapping | pd.Series) else None
+    if isinstance(result, pd.Series):
+        return result.astype(np.float64).rename(index=str)
+    if (given := result if isinstance(result, Mapping) else _fields(result)) is None:
+        return None
+    values: dict[str, Any] = {}
+    for name, value in given.items():
+        if np.ndim(value) == 0:
+            values[str(name)] = value
+        else:
+            labels = value.index if isinstance(value, pd.Series) else range(np.size(value))
+            values |= {f"{name}[{label}]": each for label, each in zip(labels, np.ravel(value), strict=True)}
+    return pd.Series(values, dtype=np.float64)
+
+
+def _fields(result: Any) -> dict[str, Any] | None:
+    """The public numbers of a named tuple or a result object."""
+    if hasattr(result, "_asdict"):
+        given = result._asdict()
+    elif is_dataclass(result):
+        given = {part.name: getattr(result, part.name) for part in fields(result)}
+    elif hasattr(result, "__dict__") and not any(hasattr(result, way) for way in ("__array__", "__float__", "__iter__")):
+        given = vars(result)
+    else:
+        return None
+    # Some releases of SciPy add an older name for the same object.
+    aliases = {"correlation"} if given.get("correlation", 0) is given.get("statistic") else set()
+    found = {name: value for name, value in given.items() if not name.startswith("_") and _is_numeric(value)}
+    if not found:
+        raise TypeError(f"func returned a {type(result).__name__}, which holds no numbers. Return a dict of them.")
+    return {name: value for name, value in found.items() if name not in aliases}
+
+
+def _is_numeric(value: Any) -> bool:
+    try:
+        return np.asarray(value).dtype.kind in "biuf"
+    except ValueError:  # A ragged sequence.
+        return False
 
 
 def _series(result: Any) -> pd.Series:

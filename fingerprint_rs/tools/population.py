@@ -92,7 +92,9 @@ def population(
     reported = Statistics(pd.Series(problem.estimate, names), Covariances(), derived)
     live = Live(settings.start(problem, draws), reported, Plan(lambda _: problem, draws), settings, None)
     heading = [f"Population bootstrap: {title}", f"{m:,} values, {n_resamples:,} resamples, seed {settings.seed}"]
-    return BootstrapResult(live, Account(proportion("level", level), settings.seed, heading, {}))
+    result = BootstrapResult(live, Account(proportion("level", level), settings.seed, heading, {}))
+    reported.warn_of_undefined(live.run.params)
+    return result
 
 
 def _read_statistics(name: str, sample: Any) -> tuple[int, list[float]]:

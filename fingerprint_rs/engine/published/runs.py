@@ -20,6 +20,7 @@ from .searching import Found, Slopes, differentiate, optimise, polish
 _RETRAIN_GROWTH, _LAST_TRAINING = 1.1, 1000
 _FEWEST_TO_LEARN = 3
 _SETTLED_KERNEL = 150  # From this many optima on, only the LS-SVM's kernels that are still in use compete.
+_RUN_AWAY = 5e3  # Steps from the original optimum, or some 50 standard errors. Such a stop must pass the full test.
 _STEP_OVERHEAD = 1.5e5  # Nanoseconds of NumPy for each step of a batch's Nelder-Mead.
 
 
@@ -28,7 +29,7 @@ class SimplexRun(Run):
 
     def __init__(self, problem: Problem, draws: Draws, workers: Workers, surface: Surface, start: Array) -> None:
         super().__init__(problem, draws, workers)
-        self.surface = surface
+        self.surface, self._wide = surface, None  # The paper's methods are local searches, and have no audit.
         self.first = np.tile(start, (draws.n_resamples, 1))
         self.moves = fminsearch_moves(self.first)
         self.points = np.full_like(self.first, np.nan)
@@ -41,7 +42,9 @@ class SimplexRun(Run):
         found = self._map(work, 100, indices, self.first[indices], self.moves[indices], label="searches")
         self._accept(indices, found)
         self.refitted[indices], self.spent[indices] = True, found.evaluations
-        if len(lost := indices[np.isnan(found.points[:, 0])]):  # The model's own optimiser finds a way, or the reason.
+        near = (np.abs(found.points - self.surface.optimum) < _RUN_AWAY * self.surface.steps).all(axis=1)
+        if len(lost := indices[~near]):  # The model's own optimiser finds a way, or the reason.
+            self.points[lost] = np.nan
             self.spent[lost] += self.refit(lost).evaluations
 
     def verify(self, goal: Goal) -> Array:

@@ -11,7 +11,7 @@ import pandas as pd
 from ... import limits
 from ...arrays import Array, Indices
 from ...engine.protocol import Problem
-from ...inference.curves import Curve
+from ...inference.curves import Curve, note_prediction
 from ...text import Summary
 from ..base import Model, Unsuited
 from ..capabilities import Effects, Scorer
@@ -122,6 +122,7 @@ class MixedModel(Model):
         A cluster that the fit has not seen gets a random effect of 0, as does every row with `random_effects=False`. A
         row with a missing predictor gets NaN.
         """
+        note_prediction()
         fitted = self._design.predictors.groupings if random_effects else []
         new = self._design.predictors if data is None else self._recode(data, [each.name for each in fitted])
         values = self._fixed_part(new, self._problem.estimate)

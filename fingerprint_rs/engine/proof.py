@@ -1,0 +1,37 @@
+"""Proving that stored optima belong to a problem, by finding a few of them again."""
+
+import numpy as np
+
+from ..arrays import Array, Indices, Mask
+from .journal import Journal, agree
+from .protocol import FAILED, Draws, Fits, Problem, joined
+
+_N_PROOFS = 4
+
+
+def reproduced(journal: Journal, problem: Problem, draws: Draws, tolerance: float) -> Mask:
+    """Whether each of a few stored refits comes out the same. Failures that no longer fail are forgotten."""
+    stored = {label: each for label, each in journal.earlier.items() if isinstance(each[1], Fits)}
+    if not stored:
+        return np.ones(0, dtype=bool)
+    indices = np.concatenate([done for done, _ in stored.values()])
+    fits = joined([record for _, record in stored.values()])
+    failed = np.array([status.startswith(FAILED) for status in fits.status], dtype=bool)
+
+    def refit(rows: Indices, starts: Array) -> Fits:
+        return problem.refit(draws.take(indices[rows]), np.where(np.isnan(starts), problem.estimate, starts))
+
+    rows = np.flatnonzero(failed & (indices < draws.n_resamples))[:1]
+    if len(rows) and not refit(rows, fits.params[rows]).status[0].startswith(FAILED):
+        for label in stored:
+            journal.forget(label, indices[failed])
+    if not len(rows := np.flatnonzero(~failed & (indices < draws.n_resamples))):
+        return np.ones(0, dtype=bool)
+    # Two functions that agree on the original data differ most where the resample is least like it.
+    moves = np.nan_to_num(np.abs(fits.params[rows] - problem.estimate))
+    order = np.argsort(np.sum(moves / np.maximum(moves.mean(axis=0), 1e-300), axis=1), kind="stable")
+    rows = rows[order[np.unique(np.linspace(0.4, 1, _N_PROOFS) * (len(rows) - 1) // 1).astype(np.intp)]]
+    same = agree(fits.params, rows, refit(rows, fits.params[rows]).params, tolerance)
+    if len(rows := rows[~same]):  # Where an optimum is not unique, it depends on the start.
+        same[~same] = agree(fits.params, rows, refit(rows, np.nan * fits.params[rows]).params, tolerance)
+    return same
