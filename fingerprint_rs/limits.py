@@ -5,12 +5,14 @@ REPLICATE_CELLS = 10**8
 """Resamples x statistics."""
 PARAMETERS = 1000
 """Also the columns of one design matrix."""
-DEPTH = 50
-"""Of brackets, calls and signs within one another in a formula."""
-OPERATORS = 1000
-"""In a formula."""
-CORRELATED_EFFECTS = 20
-"""In one random term. They have 210 variances and covariances."""
+FORMULA_LENGTH = 10**5
+DEPTH = 200
+"""Of brackets, calls and operators within one another in a formula. A sum may be of any length."""
+TERMS = 2000
+"""At any stage of a formula's expansion."""
+RANDOM_EFFECTS = 100
+CORRELATED_EFFECTS = 25
+"""In one random term. One fit of their 325 variances and covariances takes minutes."""
 CELLS = 5 * 10**8
 """4 GB in one array: a design matrix, the clusters' cross-products, or `counts()`."""
 

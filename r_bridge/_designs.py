@@ -1,13 +1,14 @@
 """Mixed models from what R's `describe_parts` returns."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from fingerprint_rs.checks import warn
+from fingerprint_rs.models.adoption import Evidence, adopt
 from fingerprint_rs.models.glmm.model import GeneralisedMixedModel
 from fingerprint_rs.models.lmm.model import LinearMixedModel
 from fingerprint_rs.models.mixed.design import Grouping, MixedDesign, Predictors, in_lme4_order
@@ -51,9 +52,23 @@ def through_lme4(described: dict[str, Any], design: MixedDesign, reml: bool, n_a
     return GeneralisedMixedModel(label, design, Family.of(described, n_agq))
 
 
-def check_optimum(model: MixedModel, described: dict[str, Any]) -> MixedModel:
-    """Warn if a fit that was made in R is not at the optimum that will be bootstrapped."""
-    theirs = pd.Series(described["fixed_effects"], described["names"]).reindex(model.std_errors.index)
-    if (distance := ((theirs - model.params[theirs.index]).abs() / model.std_errors).max()) > 0.1:
-        warn(f"lme4's fit is {distance:.2g} standard errors from the optimum, which is bootstrapped instead.")
+def adopted(model: MixedModel, described: dict[str, Any]) -> MixedModel:
+    """The model, once it is shown to be that of the fit in R. Each of R's points is theta and then beta."""
+    proof, layout = described["proof"], model._layout
+    points, names = proof["points"].reshape(len(proof["deviances"]), -1), list(model.params.index)
+    psi, first = np.zeros((len(points), len(layout.entries))), 0
+    for term in described["terms"]:
+        effects, (b, a) = term["names"], np.triu_indices(len(term["names"]))
+        roots = np.zeros((len(points), len(effects), len(effects)))
+        roots[:, a, b], first = points[:, first : first + len(a)], first + len(a)
+        for i, j in zip(a, b, strict=True):
+            name = (f"var_{effects[i]}" if i == j else f"cov_{effects[i]}.{effects[j]}") + f"|{term['group'][0]}"
+            psi[:, names.index(name) - layout.n_fixed] = np.sum(roots[:, i] * roots[:, j], axis=1)
+    ours = model._logliks(points[:, first:][:, model._scaling.kept], psi)
+    # lme4 finds a generalised model's modes by an iteration, and takes their curvature from the step before its last.
+    error = 1e-5 if described["family"] is None else 0.02
+    evidence = Evidence("lme4", -proof["deviances"] / 2, ours, model.loglik, proof["cause"][0], error)
+    if np.isfinite(evidence.theirs).all() and evidence.same_criterion:  # That clears another package's class.
+        evidence = replace(evidence, cause="")
+    adopt(evidence, stopped_short=bool(proof["plain"][0]))
     return model

@@ -31,7 +31,9 @@ def _release(version: str) -> tuple[int, ...]:
 
 
 def requirement(version: str) -> str:
-    """rpy2 3.6 calls functions that R gained in 4.5."""
+    """rpy2 3.6 calls functions that R gained in 4.5, and R 4.6 dropped some that rpy2 called until 3.6.7."""
+    if _release(version) >= (4, 6):
+        return "rpy2>=3.6.7"
     return "rpy2>=3.6" if _release(version) >= (4, 5) else "rpy2>=3.5.17,<3.6"
 
 

@@ -14,7 +14,7 @@ from fingerprint_rs.models.mixed.design import MixedDesign, from_formula, plain_
 from fingerprint_rs.models.mixed.model import MixedModel
 
 from . import _tables
-from ._designs import check_optimum, mixed_design, through_lme4
+from ._designs import adopted, mixed_design, through_lme4
 from ._session import helper, session
 
 
@@ -44,7 +44,7 @@ def from_fit(obj: Any) -> MixedModel:
         raise TypeError(f"from_fit needs an lme4 fit as an rpy2 object, not {type(obj).__name__}.")
     described = helper("describe_fit")(obj)
     model = through_lme4(described, mixed_design(described), bool(described["reml"][0]), int(described["n_agq"][0]))
-    return check_optimum(model, described)
+    return adopted(model, described)
 
 
 def _describe(formula: str, data: Any, weights: Any, family: Any, link: Any) -> tuple[dict[str, Any], MixedDesign]:

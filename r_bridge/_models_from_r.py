@@ -18,7 +18,7 @@ from fingerprint_rs.models.mixed.model import MixedModel
 from fingerprint_rs.models.sample import Sample
 
 from ._calls import RFunction
-from ._designs import check_optimum, mixed_design, through_lme4
+from ._designs import adopted, mixed_design, through_lme4
 from ._mle import fit_in_r
 
 
@@ -35,6 +35,8 @@ def comparable(large: dict[str, Any], small: dict[str, Any]) -> tuple[MixedModel
     families = [each["family"] and (each["family"]["name"], each["family"]["link"]) for each in (large, small)]
     if families[0] != families[1]:
         raise ValueError("The two models must have the same family and link.")
+    if "proof" in small:
+        _mixed(small | {"through_lme4": large["through_lme4"]})
     return model, model._likelihood_twin(mixed_design(small))
 
 
@@ -52,7 +54,7 @@ def _mixed(described: dict[str, Any]) -> MixedModel:
     else:
         model = GeneralisedMixedModel(label, design, Compiled(family["name"][0], family["link"][0], n_agq))
     model._table = design.data.reindex(range(len(design.predictors.rows))), design.predictors.rows
-    return check_optimum(model, described)
+    return adopted(model, described)
 
 
 def _matrices(parts: dict[str, Any]) -> Matrices:

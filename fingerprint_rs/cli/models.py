@@ -70,6 +70,8 @@ class _Job:
             "progress": self.progress,
         }
         options["scheme"] = self.chosen_scheme()
+        if (dropped := model._sample.n_dropped) and (self.null or self.report.layout != "table"):
+            click.echo(f"{dropped:,} incomplete rows dropped; {model.n_obs:,} used.", err=True)
         if self.null:
             self.report.test(outcome := likelihood_ratio_test(model, null(self.null), self.resamples, **options))
             seed = outcome.seed

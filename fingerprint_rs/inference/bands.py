@@ -23,7 +23,7 @@ def band(
     """The simultaneous band is estimate +- q SD, where q is a quantile of the largest standardised deviation."""
     k = len(replicates.param_names)
     params = pd.Series(replicates.estimate("variance")[:k], replicates.param_names)
-    statistics = Statistics(params, Covariances(), curve)
+    statistics = Statistics(params, Covariances(unidentified=tuple(np.flatnonzero(params.isna()).tolist())), curve)
 
     def values(rows: Array) -> Array:
         return statistics.values(rows)[:, k:]

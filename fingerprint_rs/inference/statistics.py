@@ -49,7 +49,7 @@ class Statistics:
         fitted = ~np.isnan(params).all(axis=1)
         derived = np.full((len(params), len(self.derived_names)), np.nan)
         if self.derived_names and fitted.any():
-            derived[fitted] = self._columns(params[fitted])
+            derived[fitted] = self._columns(self.covariances.convert(params[fitted], "variance"))
         return np.hstack([self.covariances.convert(params, scale), derived])
 
     def warn_of_undefined(self, params: Array) -> None:

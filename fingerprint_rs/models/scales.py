@@ -15,6 +15,8 @@ class Covariances:
     variances: tuple[int, ...] = ()
     covariances: tuple[tuple[int, int, int], ...] = ()
     """The position of each covariance, and those of its two variances."""
+    unidentified: tuple[int, ...] = ()
+    """The model holds one of many equally good values for these, and none is shown."""
 
     def names(self, names: list[str], scale: str) -> list[str]:
         if choice("scale", scale, ("variance", "sd")) == "variance":
@@ -24,6 +26,8 @@ class Covariances:
 
     def convert(self, params: Array, scale: str) -> Array:
         """Rows of parameters on `scale`. A correlation is NaN where one of its variances is zero."""
+        if self.unidentified:
+            params = np.where(np.isin(np.arange(params.shape[1]), self.unidentified), np.nan, params)
         if scale == "variance":
             return params
         converted = params.copy()

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..checks import choice, suggestion, warn, whole_number
 from ..datasets._wind import parse_knmi
-from . import delimited, formats, grid
+from . import delimited, formats, grid, workbooks
 from .cells import Conventions, typed_columns
 
 
@@ -84,7 +84,7 @@ class Reader:
         if self.decimal is not None:
             choice("decimal", self.decimal, (".", ","))
         name, content = formats.unpacked(source)
-        table, guessed = self._cells(name, content, set(columns or ()))
+        table, declared, guessed = self._cells(name, content, set(columns or ()))
         row_names = None
         if table.shape[1] > 1 and table.columns[0] == "":
             first, table = table.iloc[:, 0], table.iloc[:, 1:]
@@ -92,26 +92,26 @@ class Reader:
         for wanted in [*(columns or ()), *self.text]:
             if wanted not in table.columns:
                 raise ValueError(f"{name} has no column {wanted!r}. {suggestion(wanted, table.columns)}")
-        conventions = Conventions.of(table, self.missing, self.decimal, self.date_format)
+        conventions = Conventions.of(table.drop(columns=list(declared), errors="ignore"), self.missing, self.decimal, self.date_format)
         table = table if columns is None else table[list(dict.fromkeys(columns))]
         if guessed and (odd := _first_non_ascii(table)):
             warn(
                 f"{name} is not UTF-8, so it was read as Windows-1252. If {odd!r} looks wrong, name its code page "
                 "with encoding= or --encoding."
             )
-        return typed_columns(table, conventions, self.text, numbers), row_names
+        return typed_columns(table, conventions, self.text, declared, numbers), row_names
 
-    def _cells(self, name: str, content: bytes, wanted: set[str]) -> tuple[pd.DataFrame, bool]:
-        """And whether the encoding had to be guessed."""
+    def _cells(self, name: str, content: bytes, wanted: set[str]) -> tuple[pd.DataFrame, set[str], bool]:
+        """And the columns whose type the file declares, and whether the encoding had to be guessed."""
         skip = None if self.skip is None else whole_number("skip", self.skip, 0)
         if (typed := formats.read_typed(name, content, self.value_labels)) is not None:
-            return typed, False
-        if (rows := formats.read_workbook(name, content, self.sheet, wanted)) is not None:
-            return grid.as_table(name, rows, wanted, skip), False
+            return typed, set(typed.columns), False
+        if (rows := workbooks.read_workbook(name, content, self.sheet, wanted)) is not None:
+            return *grid.as_table(name, rows, wanted, skip), False
         text, guessed = delimited.decode(name, content, self.encoding)
         if (daily := parse_knmi(text)) is not None:
-            return daily, False
-        return grid.as_table(name, delimited.split(name, text, self.delimiter), wanted, skip), guessed
+            return daily, set(), False
+        return *grid.as_table(name, delimited.split(name, text, self.delimiter), wanted, skip), guessed
 
 
 def _first_non_ascii(table: pd.DataFrame) -> str | None:

@@ -33,6 +33,7 @@ _LONGEST_EXACT = 15  # Digits that a float keeps.
 @dataclass(frozen=True)
 class Conventions:
     missing: set[str]
+    """The spellings that were given."""
     decimal: str | None
     """As given."""
     usual_decimal: str | None
@@ -48,7 +49,7 @@ class Conventions:
             if len(found := _decimal_marks(sample[~sample.str.lower().isin(MISSING)])) == 1
         }
         return cls(
-            MISSING | {each.strip().lower() for each in missing},
+            {each.strip().lower() for each in missing},
             decimal,
             marks.pop() if len(marks) == 1 else None,
             dates,
@@ -56,22 +57,32 @@ class Conventions:
 
 
 def typed_columns(
-    table: pd.DataFrame, conventions: Conventions, text: Collection[str], numbers: Collection[str]
+    table: pd.DataFrame, conventions: Conventions, text: Collection[str], declared: Collection[str], numbers: Collection[str]
 ) -> pd.DataFrame:
-    """`table` is indexed by line number."""
+    """`table` is indexed by line number. Text in a `declared` column stays as it is, and NA there is a label."""
     codes = pd.to_numeric(pd.Series(list(conventions.missing - MISSING), dtype=object), errors="coerce").dropna()
     columns = []
     for name, cells in table.items():
         if pd.api.types.is_numeric_dtype(cells) and len(codes):
             cells = cells.mask(cells.isin(codes))
         elif _is_text(cells):
-            cells = cells.mask(
-                cells.isin([cell for cell in _distinct(cells) if cell.strip().lower() in conventions.missing])
-            )
-            cells = cells if name in text else _typed(cells, conventions, name in numbers)
+            missing = conventions.missing | ({""} if name in declared else MISSING)
+            cells = cells.mask(cells.isin([cell for cell in _distinct(cells) if cell.strip().lower() in missing]))
+            if name not in text and name not in declared:
+                cells = _typed(cells, conventions, name in numbers)
+            elif name in numbers and name not in text:
+                _warn_of_numbers_as_text(cells)
             _warn_of_twins(cells)
         columns.append(cells)
     return pd.concat(columns, axis=1)
+
+
+def _warn_of_numbers_as_text(cells: pd.Series) -> None:
+    if len(values := _distinct(cells)) and values.str.fullmatch(f"{_NEARLY_A_NUMBER}|{_YEAR_FIRST}").mean() > 0.5:
+        warn(
+            f"The file stores column {cells.name!r} as text, such as {values.iloc[0]!r}, so it is a factor. If it "
+            "holds numbers or dates, convert it there. If it holds labels, name it with --text."
+        )
 
 
 def _warn_of_twins(cells: pd.Series) -> None:

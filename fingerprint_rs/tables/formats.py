@@ -1,7 +1,6 @@
 """Compressed files, and the binary formats that other libraries read. Each is known by its first bytes."""
 
 import bz2
-import datetime
 import gzip
 import io
 import lzma
@@ -9,19 +8,17 @@ import os
 import sys
 import tarfile
 import tempfile
-import warnings
 import zipfile
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from ..checks import choice
-from .grid import Rows, tidied
+from . import from_r
 
 MOST_BYTES = 2**31
 """Of a file once it is decompressed."""
@@ -30,7 +27,7 @@ _WORKBOOK_PARTS = {"[Content_Types].xml", "mimetype"}
 
 
 @contextmanager
-def _reading(name: str, kind: str) -> Iterator[None]:
+def reading(name: str, kind: str) -> Iterator[None]:
     try:
         yield
     except ImportError as error:
@@ -53,7 +50,7 @@ def unpacked(source: Any) -> tuple[str, bytes]:
     for _ in range(3):
         if len(content) > MOST_BYTES:
             break
-        with _reading(name, "a compressed file"):
+        with reading(name, "a compressed file"):
             inner = _inside(content)
         if inner is None:
             return name, content
@@ -82,45 +79,22 @@ def _inside(content: bytes) -> bytes | None:
     return bytes(open_member(names[0]).read(MOST_BYTES + 1))
 
 
-def read_workbook(name: str, content: bytes, sheet: str | None, wanted: set[str]) -> Rows | None:
-    if not content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        return None
-    with _reading(name, "a workbook"):
-        book = import_module("python_calamine").CalamineWorkbook.from_filelike(io.BytesIO(content))
-        sheets = {each: book.get_sheet_by_name(each).to_python(skip_empty_area=False) for each in book.sheet_names}
-    if sheet is None:
-        found = [each for each, rows in sheets.items() if len(rows) > 1]
-        found = [each for each in found if any(wanted <= set(map(_as_text, row)) for row in sheets[each][:50])] or found
-        if len(found) > 1:
-            raise ValueError(f"{name} has several sheets with data: {', '.join(found)}. Choose with sheet= or --sheet.")
-        sheet = found[0] if found else next(iter(sheets))
-    return {line: list(map(_as_text, row)) for line, row in enumerate(sheets[choice("sheet", sheet, sheets)], 1)}
-
-
-def _as_text(cell: Any) -> str:
-    """A number gets an exponent, so that nothing can take its point for a mark of thousands."""
-    if isinstance(cell, float):
-        return str(int(cell)) if cell.is_integer() and abs(cell) < 1e15 else repr(cell) + "e0" * ("e" not in repr(cell))
-    return cell.isoformat() if isinstance(cell, datetime.date) else tidied(str(cell))
-
-
 def read_typed(name: str, content: bytes, value_labels: bool) -> pd.DataFrame | None:
     """A table whose columns have types, indexed from 1."""
     if content.startswith((b"PAR1", b"ARROW1")):
-        with _reading(name, "a Parquet or Arrow file"):
-            table = (pd.read_parquet if content.startswith(b"PAR1") else pd.read_feather)(io.BytesIO(content))
-            table = table.reset_index(drop=not any(table.index.names))
+        with reading(name, "a Parquet or Arrow file"):
+            table = _arrow(content)
     elif content.startswith((b"$FL2", b"$FL3")):
-        with _reading(name, "an SPSS file"):
+        with reading(name, "an SPSS file"):
             table = _labelled("read_sav", content, value_labels)
     elif content.startswith(b"<stata_dta>") or (
         content[1:4] in (b"\1\1\0", b"\2\1\0") and content[0] in range(104, 116)
     ):
-        with _reading(name, "a Stata file"):
+        with reading(name, "a Stata file"):
             table = _labelled("read_dta", content, value_labels)
     elif content.startswith((b"X\n\0\0\0", b"RDX2\n", b"RDX3\n")):
-        with _reading(name, "an R data frame"):
-            table = _from_r(content)
+        with reading(name, "an R data frame"):
+            table = from_r.read(content)
     else:
         return None
     if table.empty:
@@ -133,20 +107,23 @@ def _labelled(reader: str, content: bytes, value_labels: bool) -> pd.DataFrame:
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "table").write_bytes(content)
         table, about = read(str(Path(folder, "table")), dates_as_pandas_datetime=True)
-    for name, labels in about.variable_value_labels.items() if value_labels else ():
-        if table[name].dropna().isin(list(labels)).all():
-            table[name] = pd.Categorical(table[name].map(labels), list(dict.fromkeys(map(labels.get, sorted(labels)))))
+    for name, given in about.variable_value_labels.items() if value_labels else ():
+        # Stata's missing values .a to .z may have labels too.
+        numeric = pd.api.types.is_numeric_dtype(table[name])
+        codes = sorted(code for code in given if isinstance(code, str) != numeric)
+        if codes and table[name].dropna().isin(codes).all():
+            uses = Counter(given[code] for code in table[name].dropna().unique())
+            labels = {code: given[code] + f" ({code})" * (uses[given[code]] > 1) for code in codes}
+            table[name] = pd.Categorical(table[name].map(labels), list(dict.fromkeys(labels.values())))
     return table
 
 
-def _from_r(content: bytes) -> pd.DataFrame:
-    rdata = import_module("rdata")
-    classes = dict(rdata.conversion.DEFAULT_CLASS_MAP)
-    classes["Date"] = lambda days, _: pd.to_datetime(np.ma.filled(days.astype(float), np.nan), unit="D").array
-    classes["POSIXct"] = lambda times, _: pd.to_datetime(np.ma.filled(times.astype(float), np.nan), unit="s").array
-    with warnings.catch_warnings(action="ignore"):  # Of each class, such as tibble, that it reads as its parent.
-        found = rdata.conversion.convert(rdata.parser.parse_data(content), classes)
-    tables = [found] if content.startswith(b"X") else list(found.values())
-    if len(tables := [each for each in tables if isinstance(each, pd.DataFrame)]) != 1:
-        raise ValueError(f"it holds {len(tables)} data frames. Save one with saveRDS()")
-    return tables[0]
+def _arrow(content: bytes) -> pd.DataFrame:
+    """Whole numbers with a missing value among them are floats, unless that would round them."""
+    read = pd.read_parquet if content.startswith(b"PAR1") else pd.read_feather
+    table = read(io.BytesIO(content))
+    if large := [name for name, column in table.items() if column.dtype == float and column.abs().max() >= 2**53]:
+        exact = read(io.BytesIO(content), dtype_backend="numpy_nullable")
+        for name in large:
+            table[name] = (exact[name] if pd.api.types.is_integer_dtype(exact[name]) else table[name]).array
+    return table.reset_index(drop=not any(table.index.names))

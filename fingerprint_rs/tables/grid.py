@@ -13,6 +13,11 @@ Rows = dict[int, list[str]]
 
 _MOST_TITLE_ROWS = 50
 _VALUE = re.compile(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?|\d+[-/.]\d+[-/.]\d+.*")
+_ERROR = re.compile(r"#(?:N/A|[A-Z/0_]+[!?])")
+
+
+class Text(str):
+    """A cell that its file declares to be text."""
 
 
 def tidied(cell: str) -> str:
@@ -22,8 +27,8 @@ def tidied(cell: str) -> str:
     return unicodedata.normalize("NFC", re.sub("[\u200b-\u200f\u2060]", "", cell)).strip()
 
 
-def as_table(name: str, rows: Rows, wanted: set[str], skip: int | None) -> pd.DataFrame:
-    """Indexed by line number. A column of row names has the name ""."""
+def as_table(name: str, rows: Rows, wanted: set[str], skip: int | None) -> tuple[pd.DataFrame, set[str]]:
+    """Indexed by line number, and the columns that are declared text. A column of row names has the name ""."""
     rows = {line: row for line, row in rows.items() if line > (skip or 0) and "".join(row).strip()}
     if len(rows) < 2:
         raise ValueError(f"{name} has no rows of data.")
@@ -41,13 +46,26 @@ def as_table(name: str, rows: Rows, wanted: set[str], skip: int | None) -> pd.Da
                 f"{name}, line {line}: {len(row)} fields, but the header in line {first} has {len(header)}. If that is "
                 "not the header, give skip= or --skip; if the fields are split wrongly, delimiter= or --delimiter."
             )
-    columns = []
+    columns, declared = [], set()
     for position, heading in enumerate(header):
         cells = pd.Series([row[position] if position < len(row) else "" for row in rows.values()], list(rows), object)
-        cells = cells.map({cell: tidied(cell) for cell in cells.unique()})
+        if _is_declared_text(cells):
+            declared.add(heading)
+            cells = cells.map(lambda cell: "" if cell == "#N/A" else cell if type(cell) is Text else cell.removesuffix("e0"))
+        cells = cells.map({cell: tidied(str(cell)) for cell in cells.unique()})
         if heading or (cells != "").any():
             columns.append(cells.rename(heading or (f"column{position + 1}" if position else "")))
-    return pd.concat(columns, axis=1)
+    return pd.concat(columns, axis=1), declared
+
+
+def _is_declared_text(cells: pd.Series) -> bool:
+    """All its cells are text; or some are, such as 1.10, and as numbers they would run together with others."""
+    if Text not in set(map(type, cells)):
+        return False
+    texts = {cell for cell in cells if type(cell) is Text and cell and not _ERROR.fullmatch(cell)}
+    others = {cell.removesuffix("e0") for cell in cells if cell and type(cell) is not Text}
+    numbers = pd.to_numeric(pd.Series(list(texts | others), dtype=object), errors="coerce").dropna()
+    return bool(texts) and (not others or numbers.duplicated().any())
 
 
 def _header_line(name: str, top: Rows, wanted: set[str]) -> int:

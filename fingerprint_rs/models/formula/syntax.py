@@ -2,6 +2,9 @@
 
 import re
 from dataclasses import dataclass
+from functools import reduce
+
+from ... import limits
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,7 @@ _TOKEN = re.compile(
 _LEVELS = ("~", "| ||", "&", "!", "< > <= >= == !=", "+ -", "* /", "%in% %% %/%", ":", "sign", "^")
 _PRECEDENCE = {symbol: rank for rank, symbols in enumerate(_LEVELS, 1) for symbol in symbols.split()}
 _PREFIX = {"~": "~", "!": "!", "+": "sign", "-": "sign"}
+_LONGEST_CHAIN = 32
 _UNSPACED = {"/", "^", ":", "%%", "%/%"}
 _LOGICALS = {"TRUE": True, "True": True, "FALSE": False, "False": False}
 
@@ -42,10 +46,29 @@ def parse(text: str) -> Expression:
     """Parse a formula. Nothing in it is ever run as Python or R code."""
     if not isinstance(text, str):
         raise TypeError(f"A formula must be text such as 'y ~ x', not {type(text).__name__}.")
+    limits.require(len(text), limits.FORMULA_LENGTH, "The formula's length", "Use fewer terms.")
     parser = _Parser(text.strip())
     expression = parser.expression(0)
     parser.expect("end")
+    level, depth = [expression], 0
+    while level := [part for node in level for part in _parts(node)]:
+        _check_depth(depth := depth + 1)
     return expression
+
+
+def _check_depth(depth: int) -> None:
+    limits.require(depth, limits.DEPTH, "The formula's depth", "Compute its inner parts as columns.")
+
+
+def _parts(node: Expression) -> list[Expression]:
+    return [*node.args, *(value for _, value in node.keywords)] if isinstance(node, Call) else []
+
+
+def _sum(terms: list[Expression]) -> Expression:
+    """A long sum is split in halves, which keeps the tree shallow and prints the same."""
+    if len(terms) > _LONGEST_CHAIN:
+        return Call("+", (_sum(terms[: len(terms) // 2]), _sum(terms[len(terms) // 2 :])))
+    return reduce(lambda left, right: Call("+", (left, right)), terms)
 
 
 def deparse(node: Expression) -> str:
@@ -85,10 +108,7 @@ def is_operator(symbol: str) -> bool:
 
 def column_names(node: Expression) -> list[str]:
     """Every name in an expression, other than those of functions."""
-    if isinstance(node, Call):
-        parts = [*node.args, *(value for _, value in node.keywords)]
-        return [name for part in parts for name in column_names(part)]
-    return [node.text] if isinstance(node, Name) else []
+    return [node.text] if isinstance(node, Name) else [name for part in _parts(node) for name in column_names(part)]
 
 
 @dataclass(frozen=True)
@@ -102,7 +122,7 @@ class _Parser:
     """Precedence climbing, with R's operator table."""
 
     def __init__(self, text: str) -> None:
-        self.text = text
+        self.text, self.depth = text, 0
         self.tokens: list[_Token] = []
         position = 0
         while position < len(text):
@@ -129,12 +149,19 @@ class _Parser:
             raise self.error(self.tokens[0].position)
 
     def expression(self, tighter_than: int) -> Expression:
-        left = self.operand()
+        self.depth += 1
+        _check_depth(self.depth)
+        terms = [self.operand()]
         while (symbol := self.tokens[0].kind) != "!" and _PRECEDENCE.get(symbol, 0) > tighter_than:
             del self.tokens[0]
             right_associative = symbol == "^"
-            left = Call(symbol, (left, self.expression(_PRECEDENCE[symbol] - right_associative)))
-        return left
+            right = self.expression(_PRECEDENCE[symbol] - right_associative)
+            if symbol == "+":
+                terms.append(right)
+            else:
+                terms = [Call(symbol, (_sum(terms), right))]
+        self.depth -= 1
+        return _sum(terms)
 
     def operand(self) -> Expression:
         token = self.tokens.pop(0)

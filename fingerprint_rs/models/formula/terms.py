@@ -1,8 +1,10 @@
 """The algebra of model terms (`a * b`, `a / b`, `- 1`), and lme4's random-effect bars."""
 
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass
 
+from ... import limits
 from .syntax import Call, Constant, Expression, Name, column_names, deparse, is_operator, parse
 
 Term = tuple[Expression, ...]
@@ -79,6 +81,7 @@ def _random_terms(bar: Call) -> list[RandomTerm]:
     if bar.function == "||":
         blocks = [Terms(True, ())] * effects.intercept + [Terms(False, (term,)) for term in effects.terms]
     named = _nested(bar.args[1]) or [(group, _label(group)) for group in groups]
+    limits.require(len(blocks) * len(named), limits.RANDOM_EFFECTS, "The number of random terms", "Use fewer.")
     return [RandomTerm(block, *group) for group in named for block in blocks]
 
 
@@ -123,15 +126,15 @@ class _Expansion:
             case Call("(" | "+", (inner,)):
                 return self.expand(inner, adding)
             case Call("+", (left, right)):
-                return self.expand(left, adding) + self.expand(right, adding)
+                return _distinct(self.expand(left, adding) + self.expand(right, adding))
             case Call("-", (*kept, removed)):
                 terms = self.expand(kept[0], adding) if kept else []
-                unwanted = self.expand(removed, not adding)
+                unwanted = set(self.expand(removed, not adding))
                 return [term for term in terms if term not in unwanted]
             case Call("^", (base, Constant(float(power)))) if power >= 1 and power.is_integer():
                 terms = factors = self.expand(base, adding)
                 for _ in range(min(int(power), len(factors)) - 1):
-                    terms = list(dict.fromkeys(a | b for a in factors for b in terms))
+                    terms = _distinct(a | b for a in factors for b in terms)
                 return terms
             case Call(":" | "*" | "/" | "%in%", (_, _)):
                 return self.combine(node, adding)
@@ -153,8 +156,21 @@ class _Expansion:
         if not left or not right:
             raise ValueError(f"{deparse(node)} is not a model term: each side of '{node.function}' needs a variable.")
         if node.function == "/":
-            return left + [term.union(*left) for term in right]
+            return _distinct(left + [term.union(*left) for term in right])
         if node.function == "%in%":
             return [term.union(*right) for term in left]
-        products = [a | b for a in left for b in right]
-        return left + right + products if node.function == "*" else products
+        products = _distinct(a | b for a in left for b in right)
+        return _distinct(left + right + products) if node.function == "*" else products
+
+
+def _distinct(terms: Iterable[frozenset[Expression]]) -> list[frozenset[Expression]]:
+    """They are counted as they come, since products grow exponentially."""
+    found: dict[frozenset[Expression], None] = {}
+    for term in terms:
+        found[term] = None
+        if len(found) > limits.TERMS:
+            raise ValueError(
+                f"The formula expands to too many terms: the limit is {limits.TERMS:,}. "
+                "For interactions up to pairs, write (a + b + c)^2."
+            )
+    return list(found)

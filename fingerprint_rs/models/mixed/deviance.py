@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from ...arrays import Array, Indices, Mask
 from ...engine.optimisers.quasi_newton import Precision
 from ...engine.protocol import Cost, Fingerprinter, Status
 from .fingerprints import by_differences
+from .identification import Identification
 from .layout import Layout
 from .scaled import Scaled
 
@@ -42,6 +44,8 @@ class Bound:
     """A quicker search. From resamples, their first Psi and a tolerance, to what `newton.fit_weights` gives."""
     remarks: Status | None = None
     """For each resample, any warning that its last evaluation gave."""
+    data: Scaled | None = None
+    """Given if it is one resample, with rows of its own."""
 
 
 def blanks(n: int) -> Status:
@@ -57,11 +61,16 @@ class Deviance(ABC):
     """A weight on a cluster stands for that many copies. Otherwise each resample is built anew."""
     has_newton = False
     """Its resamples come with a search of their own, which takes no longer than a gradient would."""
+    reml = False
     large_psi = 100.0
     """Where a search for another optimum starts."""
 
     def __init__(self, data: Scaled, layout: Layout) -> None:
         self.data, self.layout = data, layout
+
+    @cached_property
+    def identification(self) -> Identification:
+        return Identification(self.data, self.layout, self.reml)
 
     @property
     @abstractmethod

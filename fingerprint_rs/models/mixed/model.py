@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, Protocol
 
@@ -10,6 +11,7 @@ import pandas as pd
 
 from ... import limits
 from ...arrays import Array, Indices
+from ...checks import warn
 from ...engine.protocol import Problem
 from ...inference.curves import Curve, note_prediction
 from ...text import Summary
@@ -62,10 +64,17 @@ class MixedModel(Model):
         effects = [(name, each.name) for each in predictors.groupings for name in each.effect_names]
         fixed_names = [predictors.fixed_names[column] for column in scaling.kept]
         names = self._layout.names(fixed_names, [name for name, _ in effects], [group for _, group in effects])
-        self._covariances = self._layout.covariances()
+        unidentified = np.flatnonzero(deviance.identification.original).tolist()
+        self._covariances = replace(self._layout.covariances(), unidentified=tuple(unidentified))
+        if unidentified:
+            self._caution = (
+                f"The data does not identify {', '.join(names[i] for i in unidentified)}, so NaN is given. A random "
+                "slope's covariate may never vary within a cluster, or a term may repeat others, as in (factor || g)."
+            )
+            warn(self._caution)
         self._table = None if design.table is None else (design.table, predictors.rows)
         self._takes_fractions, self._covariates = deviance.additive, design.covariates
-        params = pd.Series(self._problem.estimate, names, copy=True)
+        params = pd.Series(self._covariances.convert(self._problem.estimate[None], "variance")[0], names, copy=True)
         super().__init__(title, sample, params, -(found.centre[-1] + constant) / 2)
 
     @abstractmethod
@@ -81,6 +90,11 @@ class MixedModel(Model):
     def _covariance(self) -> Array:
         ones = np.ones((1, self._problem.deviance.data.n_clusters))
         return self._problem.covariances(ones, self._problem.estimate[None])[0][0]
+
+    def _logliks(self, fixed: Array, psi: Array) -> Array:
+        """Of the data, at rows of fixed effects (unless they are profiled out) and of the user's Psi's free entries."""
+        ones = np.ones((len(psi), self._problem.deviance.data.n_clusters))
+        return self._problem.logliks(ones, np.hstack([fixed, psi, ones[:, : int(self._layout.has_sigma)]]))[0]
 
     def _effects(self, params: Array) -> list[Effects]:
         """For each factor, on the user's scale."""
@@ -154,7 +168,7 @@ class MixedModel(Model):
             lines.insert(0, "Levels: " + "; ".join(f"{each.name} {len(each.labels):,}" for each in groupings))
         if self.singular:
             lines.append("The fit is singular: a variance is 0, or some random effects are perfectly correlated.")
-        return self._summarise(table, *lines)
+        return self._summarise(table, *lines, *filter(None, [self._caution]))
 
     def _recode(self, data: Any, groups: list[str]) -> Predictors:
         if self._design.recode is None:

@@ -7,15 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import Array, Indices
+from ...arrays import Array, Indices, Mask
 from ...engine.optimisers import lockstep
-from ...engine.protocol import Cost, Evaluate, Fingerprinter, Fingerprints, Fits, Surface, joined
+from ...engine.protocol import WARNED, Cost, Evaluate, Fingerprinter, Fingerprints, Fits, Surface, joined
 from .deviance import Bound, Deviance
+from .identification import NOT_IDENTIFIED
 from .scaled import Scaled
 from .search import Search, halved
 from .surface import theta_surface
 
 _NEWTON, _LOCKSTEP = 3e5, 1.5e6  # Nanoseconds of NumPy for the searches of one batch.
+_FLAT = "the likelihood is flat along the components that are not identified"
 
 
 @dataclass(frozen=True)
@@ -54,21 +56,35 @@ class MixedProblem:
         for rows, bound in self.parts(batch):
             stops, second_mode = self.search.optima(bound, layout.states(starts[rows]))
             params = layout.params(np.where(stops.converged[:, None], stops.points, np.nan))
-            fits.append(Fits(params, stops.statuses(bound.remarks), stops.evaluations, second_mode))
+            status, lost = stops.statuses(bound.remarks), self.unidentified(batch[rows], bound)
+            if lost.any():
+                params[lost], status[lost.any(axis=1) & stops.converged] = np.nan, WARNED + NOT_IDENTIFIED
+            fits.append(Fits(params, status, stops.evaluations, second_mode))
         return joined(fits)
+
+    def unidentified(self, batch: Array, bound: Bound) -> Mask:
+        """For one of the `parts`: resamples x parameters, where the original data has a value and this has none."""
+        return self.deviance.identification.lost(batch)
 
     def widened(self) -> "MixedProblem | None":
         return None if self.search.wide else replace(self, search=replace(self.search, wide=True))
 
     def fingerprinter(self, order: int | None) -> Fingerprinter | str:
+        if self.deviance.identification.original.any():
+            return _FLAT
         found = self.deviance.fingerprinter(self.search.centre, order)
         return found if isinstance(found, str) else _Screened(found, self.deviance)
 
     def surface(self) -> Surface:
-        return theta_surface(self.search.layout, self.search.centre, self.deviance.cost, self._bind)
+        bind = partial(self._bind, identified_only=True)
+        return theta_surface(self.search.layout, self.search.centre, self.deviance.cost, bind)
 
-    def _bind(self, batch: Array) -> Evaluate:
-        bounds = [bound for _, bound in self.parts(batch)]
+    def _bind(self, batch: Array, identified_only: bool = False) -> Evaluate:
+        bounds = []
+        for rows, bound in self.parts(batch):
+            if identified_only:
+                bound.faults[self.unidentified(batch[rows], bound).any(axis=1)] = NOT_IDENTIFIED
+            bounds.append(bound)
 
         def one(bound: Bound, rows: Indices, points: Array) -> Array:
             values = bound.evaluate(rows, points)
@@ -85,15 +101,24 @@ class MixedProblem:
         """The least eigenvalue of each block of Psi."""
         return self.search.layout.least_eigenvalues(self.search.layout.states(params))
 
+    def _points(self, batch: Array, params: Array) -> Array:
+        """Where variance components are NaN, one of the equally good optima is found again."""
+        layout = self.search.layout
+        states = layout.states(params)
+        rows = np.flatnonzero(np.isnan(params[:, layout.n_fixed :]).any(axis=1) & ~np.isnan(params).all(axis=1))
+        for part, bound in self.parts(batch[rows]) if len(rows) else ():
+            starts = np.tile(self.search.centre, (len(rows[part]), 1))
+            states[rows[part]] = self.search.optima(bound, starts)[0].points
+        return layout.points(states)
+
     def logliks(self, batch: Array, params: Array) -> tuple[Array, Indices]:
-        points = self.search.layout.points(self.search.layout.states(params))
-        found = self._bind(batch)(np.arange(len(batch)), points)
+        found = self._bind(batch)(np.arange(len(batch)), self._points(batch, params))
         return -(found[:, 0] + self.constant) / 2, np.ones(len(batch), dtype=np.intp)
 
     def covariances(self, batch: Array, params: Array) -> tuple[Array, Indices]:
         """Of the fixed effects alone, as lme4 gives them. A variance's standard error would mislead."""
         layout, p = self.search.layout, self.search.layout.n_fixed
-        points = layout.points(layout.states(params))
+        points = self._points(batch, params)
         inner, evaluations = np.full((len(batch), p, p), np.nan), np.ones(len(batch), dtype=np.intp)
         for rows, bound in self.parts(batch):
             if layout.beta_searched:
@@ -139,16 +164,21 @@ class _Screened:
 
     def __call__(self, batch: Array) -> Fingerprints:
         prints = self.inner(batch)
-        prints.guess[~self.deviance.regular(batch)] = np.nan
+        prints.guess[~self.deviance.regular(batch) | self.deviance.identification.lost(batch).any(axis=1)] = np.nan
         return prints
 
 
 @dataclass(frozen=True)
 class _Unweighted(MixedProblem):
+    def unidentified(self, batch: Array, bound: Bound) -> Mask:
+        if bound.data is None:
+            return np.zeros((len(batch), len(self.estimate)), dtype=bool)
+        return self.deviance.identification.lost_in(bound.data)[None]
+
     def fingerprinter(self, order: int | None) -> Fingerprinter | str:
         if self.deviance.has_newton or self.reading > self.deviance.n_evaluations * self.deviance.cost.nanoseconds:
             return "making a new data set costs as much as refitting to it"
-        return _Gradients(self)
+        return _FLAT if self.deviance.identification.original.any() else _Gradients(self)
 
 
 @dataclass(frozen=True)
@@ -183,7 +213,8 @@ class RebuiltProblem(_Unweighted):
 
     def parts(self, batch: Array) -> Iterator[tuple[slice, Bound]]:
         for row, resample in enumerate(batch):
-            yield slice(row, row + 1), self.deviance.on(self.build(resample)).unchanged()
+            data = self.build(resample)
+            yield slice(row, row + 1), replace(self.deviance.on(data).unchanged(), data=data)
 
 
 @dataclass(frozen=True)
@@ -198,9 +229,9 @@ class _Gradients:
         return replace(whole, nanoseconds=(whole.nanoseconds + 4 * self.problem.reading) / 5, overhead=0)
 
     def __call__(self, batch: Array) -> Fingerprints:
-        return joined([self._of(bound) for _, bound in self.problem.parts(batch)])
+        return joined([self._of(batch[rows], bound) for rows, bound in self.problem.parts(batch)])
 
-    def _of(self, bound: Bound) -> Fingerprints:
+    def _of(self, batch: Array, bound: Bound) -> Fingerprints:
         search, layout, n = self.problem.search, self.problem.search.layout, len(bound.faults)
         rows, points = np.arange(n), np.tile(search.clear_of_zero(search.centre[None]), (n, 1))
         values, gradient, profiled = halved(bound, rows, points)
@@ -212,5 +243,6 @@ class _Gradients:
             np.column_stack([beta, layout.packed(layout.squares(points + steps)), profiled[:, -1], values])
         )
         guess[(bound.faults != "") | (False if bound.remarks is None else bound.remarks != "")] = np.nan
+        guess[self.problem.unidentified(batch, bound).any(axis=1)] = np.nan
         varying = profiled[:, p : layout.n_fixed + layout.has_sigma]
         return Fingerprints(np.hstack([slopes, varying]), guess, np.zeros(n), np.full(n, 1 + spent, dtype=np.int64))

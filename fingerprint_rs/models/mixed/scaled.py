@@ -6,10 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ... import limits
 from ...arrays import Array, Indices
 from ...checks import warn
 from ..conditioning import Basis, block_diagonal, orthogonalise
 from .design import Grouping, Predictors
+
+_MOST_WITH_FEW_ROWS = 12  # Correlated effects. With more, the search along flat directions takes minutes to hours.
 
 
 @dataclass(frozen=True)
@@ -89,6 +92,10 @@ class EffectScaling:
     @classmethod
     def of(cls, groupings: list[Grouping], information: float) -> "EffectScaling":
         """`information` is the mean of W."""
+        sizes = [len(names) for each in groupings for _, names in each.blocks]
+        advice = "Use fewer, or make them uncorrelated with ||."
+        limits.require(max(sizes, default=0), limits.CORRELATED_EFFECTS, "One term's correlated random effects", advice)
+        limits.require(sum(sizes), limits.RANDOM_EFFECTS, "The number of random effects", "Use fewer.")
         scales = [float(np.sqrt(len(each.labels) / (information * len(each.codes)))) for each in groupings]
         return cls([_bases(each) for each in groupings], scales)
 
@@ -124,5 +131,8 @@ def _bases(grouping: Grouping) -> list[Basis]:
         if redundant := [name for i, name in enumerate(block) if i not in basis.kept or names.count(name) > 1]:
             raise ValueError(f"The random effect {redundant[0]} repeats others in the formula. Leave it out.")
         if len(block) > 1 and len(block) * n_levels >= n_rows:
-            warn(f"{n_rows:,} rows for {len(block) * n_levels:,} random effects may not identify them.")
+            counts = f"{n_rows:,} rows for {len(block) * n_levels:,} random effects"
+            if len(block) > _MOST_WITH_FEW_ROWS:
+                raise ValueError(f"{counts} leave their covariance not identified. Use fewer, or write them with ||.")
+            warn(f"{counts} may not identify them.")
     return bases

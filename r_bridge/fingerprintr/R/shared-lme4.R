@@ -9,19 +9,59 @@ describe_fit <- function(fit) {
   if (!is.null(family) && startsWith(family$family, "Negative Binomial")) {
     warning("The negative binomial's theta is held at its estimate in every resample.", call. = FALSE)
   }
-  parts <- lme4::getME(fit, c("X", "Zt", "cnms", "flist"))
+  parts <- lme4::getME(fit, c("X", "Zt", "cnms", "flist", "theta", "beta"))
+  refuse_structures(stats::formula(fit), lengths(parts$cnms), length(parts$theta))
+  x <- unscaled(parts$X)
   c(
-    describe_parts(stats::formula(fit), stats::model.frame(fit), parts$X, parts, fit@resp, family),
+    describe_parts(stats::formula(fit), stats::model.frame(fit), x, parts, fit@resp, family),
     list(
       reml = lme4::isREML(fit), n_agq = if (is.null(family)) 1 else fit@devcomp$dims[["nAGQ"]],
-      fixed_effects = lme4::fixef(fit)
+      proof = describe_proof(fit, parts, x)
     )
   )
+}
+
+# With autoscale, lme4 keeps its columns centred and scaled, but reports coefficients for the user's.
+unscaled <- function(x) {
+  centre <- attr(x, "scaled:center")
+  scale <- attr(x, "scaled:scale")
+  for (name in names(scale)) x[, name] <- x[, name] * scale[[name]]
+  for (name in names(centre)) x[, name] <- x[, name] + centre[[name]]
+  x
+}
+
+# Newer releases of lme4 take their formula functions from reformulas, and warn if they are asked for them.
+formula_function <- function(name) {
+  getExportedValue(if ("reformulas" %in% names(getNamespaceImports("lme4"))) "reformulas" else "lme4", name)
+}
+
+# The calls such as diag(x | g) in a formula, by which lme4 2 gives a covariance a structure.
+structures <- function(node) {
+  if (!is.call(node)) {
+    return(NULL)
+  }
+  head <- deparse1(node[[1]])
+  if (head %in% c("~", "+", "-", "(")) {
+    return(unlist(lapply(as.list(node)[-1], structures)))
+  }
+  bar <- length(node) > 1 && is.call(node[[2]]) && deparse1(node[[2]][[1]]) %in% c("|", "||")
+  if (bar && head %in% c("diag", "cs", "ar1", "homdiag", "homcs", "hetar1", "toep", "rr")) deparse1(node)
+}
+
+refuse_structures <- function(formula, sizes = NULL, n_parameters = 0) {
+  found <- structures(formula)
+  if (length(found) || sum(sizes * (sizes + 1) / 2) != n_parameters) {
+    stop(
+      "The covariance of ", c(found, "the random effects")[1], " is structured, and only unstructured ones can be ",
+      "resampled. For uncorrelated effects, write (1 | g) + (0 + x | g).", call. = FALSE
+    )
+  }
 }
 
 describe_formula <- function(text, data, weights, family, link) {
   require_package("lme4")
   call <- list(formula = read_formula(text), data = data, na.action = stats::na.omit)
+  refuse_structures(call$formula)
   call$weights <- weights
   checks <- list(check.rankX = "ignore", check.scaleX = "ignore")
   if (is.null(family)) {
@@ -34,6 +74,7 @@ describe_formula <- function(text, data, weights, family, link) {
     parts <- do.call(lme4::glFormula, c(call, list(family = family, control = do.call(lme4::glmerControl, checks))))
     response <- lme4::mkRespMod(parts$fr, family = family)
   }
+  refuse_structures(NULL, lengths(parts$reTrms$cnms), length(parts$reTrms$theta))
   describe_parts(call$formula, parts$fr, parts$X, parts$reTrms, response, family)
 }
 
@@ -48,7 +89,7 @@ formula_variables <- function(text) {
   names <- all.vars(read_formula(text))
   known <- vapply(names, function(name) exists(name, globalenv()) && !is.function(get(name, globalenv())), NA)
   require_package("lme4")
-  groups <- unlist(lapply(lme4::findbars(read_formula(text)), function(bar) all.vars(bar[[3]])))
+  groups <- unlist(lapply(formula_function("findbars")(read_formula(text)), function(bar) all.vars(bar[[3]])))
   list(names = as.list(names), known = as.list(names[known]), groups = as.list(groups))
 }
 
@@ -104,7 +145,9 @@ deviance_builder <- function(family) {
       frame[[names[2]]] <- factor(as.integer(model$terms[[term]]$codes))
       bars[[term]] <- call("|", call("+", 0, as.name(names[1])), as.name(names[2]))
     }
-    random <- lme4::mkReTrms(bars, frame, reorder.terms = FALSE)
+    random <- formula_function("mkReTrms")(bars, frame, reorder.terms = FALSE)
+    upgrade <- get0("upReTrms", asNamespace("lme4"), inherits = FALSE) # lme4 2 wants each term's structure.
+    if (!is.null(upgrade)) random <- upgrade(random, lapply(bars, function(bar) call("us", bar)))
     x <- matrix(model$x, n)
     if (is.null(family)) linear_terms(frame, x, random, model$reml) else general_terms(frame, x, random, family, model)
   }

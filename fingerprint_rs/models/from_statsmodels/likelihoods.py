@@ -1,51 +1,41 @@
-"""Fitted statsmodels results as our models. Whatever cannot be resampled faithfully is refused by name."""
+"""The fits whose likelihood is a sum over rows."""
 
+import warnings
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from types import MethodType
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array, Indices
-from ..checks import warn
-from ..engine.protocol import Problem
-from ..inference.curves import Curve
-from .base import Model, Unsuited
-from .capabilities import Decomposition, Scorer, Simulator, with_noise
-from .likelihood.model import LikelihoodModel
-from .likelihood.source import Function, Source
-from .lmm.model import LinearMixedModel
-from .mixed.design import Grouping, MixedDesign, Predictors
-from .sample import Sample
+from ...arrays import Array, Indices
+from ...engine.protocol import Problem
+from ...inference.curves import Curve
+from ..adoption import Evidence, adopt, is_at_optimum, refusal
+from ..base import Model, Unsuited
+from ..capabilities import Decomposition, Scorer, Simulator, with_noise
+from ..likelihood.model import LikelihoodModel
+from ..likelihood.source import Function, Source, quietly
+from ..sample import Sample
+from .naming import cause, refuse, response
 
 # Their likelihoods have one mode, and their scores are a factor for each row times the design.
 _SINGLE_INDEX = ("GLM", "Logit", "Probit", "Poisson")
 # Their scores are analytic only in total.
 _TOTAL_SCORE = ("NegativeBinomial", "NegativeBinomialP", "GeneralizedPoisson", "MNLogit")
-_SAME_OPTIMUM = 0.1  # Standard errors between statsmodels' estimate and ours that pass without a warning.
-
-
-def is_result(candidate: Any) -> bool:
-    kinds = type(getattr(candidate, "model", None)).__mro__
-    return hasattr(candidate, "params") and any(kind.__module__.startswith("statsmodels.") for kind in kinds)
+_BY_ROW = ("nonrobust", "fixed scale", "fixed_scale", "hc0", "hc1", "hc2", "hc3")
 
 
 def adapt(result: Any) -> Model:
     model = result.model
-    kinds = {kind.__name__ for kind in (*type(model).__mro__, *type(getattr(result, "_results", result)).__mro__)}
-    if "MixedLM" in kinds:
-        return _mixed(result)
+    kinds = {kind.__name__ for kind in type(model).__mro__}
     regression = type(model).__name__ in ("OLS", "WLS")
     if not (regression or kinds & {"GLM", "DiscreteModel", "GenericLikelihoodModel"}) or "GEE" in kinds:
-        _refuse(f"{type(model).__name__} models", "Write the likelihood for mle(), or the whole fit for statistic()")
-    if any(kind.startswith(("L1", "Regularized", "Penalized", "GLMGam")) for kind in kinds):
-        _refuse("a penalised fit", "Write the penalised likelihood for mle()")
-    if getattr(result, "constraints", None) is not None:
-        _refuse("a fit with constraints", "Write the constrained likelihood for mle()")
-    if np.any(np.asarray(getattr(model, "freq_weights", 1)) != 1):
-        _refuse("freq_weights", "Repeat each row that many times, so that single cases are drawn")
+        refuse(f"{type(model).__name__} models", "Write the likelihood for mle(), or the whole fit for statistic()")
+    if not hasattr(result, "cov_params"):  # Not even its scale is known.
+        raise refusal("statsmodels", "it has estimates, but no likelihood", cause(result))
 
     start, bounds = _start(result, kinds)
     terms = _row_terms(result, regression, start.to_numpy())
@@ -57,10 +47,48 @@ def adapt(result: Any) -> Model:
         source = Source(sample, partial(_of_rows, terms), additive=True, weighted=weighted)
     one_mode = regression or type(model).__name__ in (*_SINGLE_INDEX, "MNLogit", "NegativeBinomial")
     adapted = (_Regression if regression else _Adapted)(result, source, start, bounds, one_mode)
-    chart = adapted._problem.survey.optimum.chart
-    if (distance := np.max(np.abs(adapted.params - start) / chart.spread)) > _SAME_OPTIMUM:
-        warn(f"The statsmodels fit is {distance:.2g} standard errors from the maximum, which is bootstrapped instead.")
+    evidence = _evidence(result, adapted, start.to_numpy(), regression)
+    adopt(evidence, not is_at_optimum(evidence) and _stopped_short(result, adapted))
     return adapted
+
+
+def _evidence(result: Any, adapted: LikelihoodModel, estimate: Array, regression: bool) -> Evidence:
+    survey, model = adapted._problem.survey, result.model
+    chart, objective = survey.optimum.chart, survey.source.objective(None, survey.scale)
+    moves = np.diag(0.5 / np.linalg.norm(chart.inverse, axis=0))
+    points = np.clip(estimate + np.vstack([0 * estimate, moves, -moves[:1]]), *chart.bounds)
+
+    def loglike(theta: Array) -> float:
+        if regression:  # Theirs is maximised over the scale, which can be undone.
+            return float(-np.exp(-2 * model.loglike(theta) / model.nobs))
+        return float(model.loglike(theta, result.scale) if hasattr(model, "var_weights") else model.loglike(theta))
+
+    with quietly():
+        ours, theirs = -np.array(list(map(objective, points))), np.full(len(points), np.nan)
+        with suppress(NotImplementedError, ValueError):
+            theirs = np.array(list(map(loglike, points)))
+        theirs[~np.isfinite(ours)] = np.nan
+        # A dispersion multiplies the whole, and moves no optimum.
+        if (usable := np.isfinite(theirs)).any() and np.ptp(theirs[usable]) > 0:
+            theirs = theirs * np.ptp(ours[usable]) / np.ptp(theirs[usable])
+    return Evidence("statsmodels", theirs, ours, -survey.optimum.value, cause(result), error=1e-4)
+
+
+def _stopped_short(result: Any, adapted: LikelihoodModel) -> bool:
+    """Whether the fit says that it did not converge, or the plain fitter ends at the same place."""
+    report, settings = getattr(result, "mle_retvals", None) or {}, getattr(result, "mle_settings", None) or {}
+    if not (report.get("converged", True) and getattr(result, "converged", True)):
+        return True
+    unwanted = ("optimizer", "fargs", "callback", "cov_type", "cov_kwds", "extra_fit_funcs", "retall")
+    options = {name: value for name, value in settings.items() if name not in unwanted}
+    options |= {"method": settings["optimizer"], "disp": 0} if "optimizer" in settings else {}
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            again = _resampled(result.model, np.arange(adapted.n_obs)).fit(**options).params
+    except Exception:  # Then nothing vouches for it.
+        return False
+    moved = np.ravel(np.asarray(again) - np.asarray(result.params), order="F")
+    return bool((np.abs(moved) < 0.02 * adapted._problem.survey.optimum.chart.spread).all())
 
 
 class _Adapted(LikelihoodModel):
@@ -70,7 +98,7 @@ class _Adapted(LikelihoodModel):
 
     def __init__(self, result: Any, source: Source, start: pd.Series, bounds: Array, one_mode: bool) -> None:
         self._model, self._scale = result.model, float(getattr(result, "scale", 1.0))
-        title = f"statsmodels {type(result.model).__name__}: {_response(result.model)}"
+        title = f"statsmodels {type(result.model).__name__}: {response(result.model)}"
         super().__init__(title, source, start, bounds, one_mode)
 
     def _observations(self) -> list[Any]:
@@ -115,14 +143,6 @@ def _of_rows(terms: Function, rows: Indices) -> tuple[Function, None]:
     return lambda theta: terms(theta)[rows], None
 
 
-def _refuse(what: str, advice: str) -> NoReturn:
-    raise ValueError(f"bootstrap cannot resample {what} from statsmodels. {advice}.")
-
-
-def _response(model: Any) -> str:
-    return str(getattr(model, "formula", None) or model.endog_names)
-
-
 def _start(result: Any, kinds: set[str]) -> tuple[pd.Series, Array]:
     values, names = np.asarray(result.params, dtype=np.float64), list(result.model.exog_names or [])
     if values.ndim == 2:  # One column for each outcome but the first.
@@ -131,7 +151,7 @@ def _start(result: Any, kinds: set[str]) -> tuple[pd.Series, Array]:
         names = list(result.params.index)
     names = [*names, *(f"theta{i}" for i in range(len(names), values.size))][: values.size]
     if not np.isfinite(values).all():
-        _refuse("a fit whose parameters are not finite", "Refit it until it converges")
+        refuse("a fit whose parameters are not finite", "Refit it until it converges")
     start, bounds = pd.Series(values.ravel(order="F"), map(str, names)), np.tile([[-np.inf], [np.inf]], values.size)
     if any("NegativeBinomial" in kind for kind in kinds) and names[-1] == "alpha":
         bounds[0, -1] = 1e-5  # Nearer to 0, statsmodels' formula loses its digits.
@@ -141,15 +161,15 @@ def _start(result: Any, kinds: set[str]) -> tuple[pd.Series, Array]:
 
 def _sample(result: Any) -> Sample:
     """The rows' positions stand for the data. A cluster-robust fit has its clusters resampled."""
-    rows, kind = np.arange(len(result.model.endog)), str(getattr(result, "cov_type", "")).lower()
-    if kind.startswith(("hac", "nw-")):
-        _refuse(f"a fit with cov_type={result.cov_type!r}", "Its rows are dependent, and would be drawn as if not")
-    if kind != "cluster":
+    rows, kind = np.arange(len(result.model.endog)), str(getattr(result, "cov_type", "nonrobust")).lower()
+    if not (kind in _BY_ROW or (kind.startswith("cluster") and "groups" in result.cov_kwds)):
+        refuse(f"a fit with cov_type={result.cov_type!r}", "Its rows may be dependent, and would be drawn as if not")
+    if kind in _BY_ROW:
         labels = getattr(result.model.data, "row_labels", None)
         return Sample(rows, pd.Index(rows if labels is None or len(labels) != len(rows) else labels))
     groups = np.squeeze(np.asarray(result.cov_kwds["groups"]))
     if groups.shape != rows.shape:
-        _refuse("two-way clusters", "Give one cluster label for each row")
+        refuse("two-way clusters", "Give one cluster label for each row")
     return Sample.of(rows, rows >= 0, pd.Series(groups))
 
 
@@ -178,7 +198,7 @@ def _row_terms(result: Any, regression: bool, start: Array) -> Function | None:
     if np.isclose(total, model.loglike(start), rtol=1e-9):
         return terms
     if any(hasattr(value, "loglike") for value in vars(model).values()):
-        _refuse(f"{type(model).__name__} models", "It is made of other models. Write the likelihood for mle()")
+        refuse(f"{type(model).__name__} models", "It is made of other models. Write the likelihood for mle()")
     return None
 
 
@@ -212,23 +232,3 @@ def _resampled(model: Any, rows: Indices) -> Any:
         elif name == "nobs":
             setattr(twin, name, len(rows))
     return twin
-
-
-def _mixed(result: Any) -> Model:
-    model = result.model
-    if model.k_vc:
-        _refuse("variance components (vc_formula or exog_vc)", "Write the model for lmer()")
-    if getattr(model, "cov_pen", None) is not None or getattr(model, "fe_pen", None) is not None:
-        _refuse("a penalised fit", "Fit it without fe_pen and cov_pen")
-    if (free := getattr(model, "_freepat", None)) is not None and not np.all(free.get_packed(False, True)):
-        _refuse("a fit with parameters held fixed by free=", "For uncorrelated effects, write (x || g) for lmer()")
-    codes, labels = pd.factorize(np.asarray(model.groups))
-    effects = np.asarray(model.exog_re, dtype=np.float64)
-    given = getattr(model.data, "exog_re_names", None) or [f"z{i + 1}" for i in range(effects.shape[1])]
-    names = ["(Intercept)" if (values == 1).all() else str(name) for name, values in zip(given, effects.T, strict=True)]
-    grouping = Grouping("Group", codes, pd.Index(labels), [(effects, names)], "Group")
-    y, x = np.asarray(model.endog, dtype=np.float64), np.asarray(model.exog, dtype=np.float64)
-    data = pd.DataFrame(x, columns=list(model.exog_names)[: x.shape[1]])
-    predictors = Predictors(data.index, np.ones(len(y), dtype=bool), x, list(data), np.zeros(len(y)), [grouping])
-    design = MixedDesign(data.assign(response=y, Group=codes), y, str(model.endog_names), predictors, np.ones(len(y)))
-    return LinearMixedModel(_response(model), design, bool(model.reml))
