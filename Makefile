@@ -7,7 +7,7 @@ demo: .venv/.run
 	$(BIN)/fingerprint-rs demo
 
 test: r-packages .venv/.dev .venv/.rpy2
-	$(BIN)/pytest
+	$(BIN)/pytest -n 2 --dist loadfile
 
 lint: r-packages .venv/.dev
 	$(BIN)/ruff check .

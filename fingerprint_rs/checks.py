@@ -13,7 +13,11 @@ from typing import Any
 _PACKAGES = tuple(str(Path(__file__).parents[1] / name) + os.sep for name in ("fingerprint_rs", "r_bridge"))
 
 
-def warn(message: str, category: type[Warning] = UserWarning) -> None:
+class FingerprintWarning(UserWarning):
+    """Every warning of this package's own."""
+
+
+def warn(message: str, category: type[Warning] = FingerprintWarning) -> None:
     """Issue a warning, attributed to the nearest caller outside this package."""
     frame: FrameType | None = sys._getframe()
     level = 1

@@ -66,7 +66,9 @@ class KernelCache(FunctionCache):
             self._stamp()
             return super().load_overload(sig, target_context)
         except Exception as error:  # Damage shows in many ways.
-            _warn_once(f"Kernels are compiled again, since their cache in {self._cache_path} is unreadable ({error!r}).")
+            _warn_once(
+                f"Kernels are compiled again, since their cache in {self._cache_path} is unreadable ({error!r})."
+            )
             with suppress(OSError):
                 self.flush()
             return None

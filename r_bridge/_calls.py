@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 
 from fingerprint_rs.arrays import Array
-from fingerprint_rs.checks import warn
+from fingerprint_rs.checks import FingerprintWarning, warn
 
 
 class RError(ValueError):
     """An error in R, with R's message."""
 
 
-class RWarning(UserWarning):
+class RWarning(FingerprintWarning):
     """A warning in R, with R's message."""
 
 

@@ -38,38 +38,35 @@ def lme4_fit(r, call, data, **values):
     return pd.Series(r(f"lmer_params({call})", data=data, **values), dtype=float)
 
 
-def lme4_cases(r, call, data, counts, group, inner=(), **values):
-    """The same for each row of `counts`."""
+def assert_replicates_are_lme4s(r, boot, call, data, group=None, inner=(), response=None, tolerance=0.005, **values):
+    """Each of the first 20 is lme4's to within a share of the bootstrap SD, or is better by lme4's own deviance.
+
+    Name the `group` whose clusters were drawn, or the `response` that was simulated.
+    """
+    ours = boot.replicates.head(values.pop("n", 20))
+    assert len(ours) >= 20
+    change = (
+        "stack_clusters(data, group, drawn[i, ], unlist(inner))" if group else "replace(data, response, drawn[i, ])"
+    )
     code = f"""
-        original <- data
-        lapply(seq_len(nrow(counts)), function(i) {{
-          data <- stack_clusters(original, group, counts[i, ], unlist(inner))
-          lmer_params({call})
+        lapply(seq_len(nrow(ours)), function(i) {{
+          data <- {change}
+          judge(quote({call}), unlist(ours[i, ]), allowed, environment())
         }})"""
-    return pd.DataFrame(r(code, data=data, counts=counts, group=group, inner=list(inner), **values), dtype=float)
-
-
-def lme4_responses(r, call, data, column, responses, **values):
-    """The same with each row of `responses` as that column."""
-    code = f"""
-        lapply(seq_len(nrow(responses)), function(i) {{
-          data[[column]] <- responses[i, ]
-          lmer_params({call})
-        }})"""
-    return pd.DataFrame(r(code, data=data, column=column, responses=responses, **values), dtype=float)
-
-
-def assert_agree(boot, expected, tolerance=0.005):
-    """The first replicates are lme4's to within a share of the bootstrap SD, but for a few better optima."""
-    ours = boot.replicates.head(len(expected))
-    errors = ((ours - expected[ours.columns]).abs() / boot.replicates.std()).max(axis=1, skipna=False)
-    differing = ~(errors < tolerance)
-    if differing.any():
-        criteria = -2 * boot._replicates.run.problem.logliks(drawn(boot, len(ours)), ours.to_numpy())[0]
-        assert (criteria < expected["criterion"] - 1e-3)[differing].all()
-        assert differing.mean() < 0.3
+    allowed = tolerance * boot.replicates.std().clip(lower=1e-8).to_numpy()  # lme4 does not give an exact 0.
+    given = {"group": group, "inner": list(inner), "response": response, "ours": ours, "allowed": allowed}
+    verdicts = r(code, data=data, drawn=drawn(boot, len(ours)), **given, **values)
+    assert set(verdicts) <= {"same", "ours is better"}, verdicts
+    return verdicts
 
 
 def drawn(boot, n):
     """The first n resamples as the engine saw them."""
     return boot._replicates.run.draws.take(np.arange(n))
+
+
+def embedded(code):
+    """Its value in the R that rpy2 runs in this process."""
+    from rpy2 import robjects
+
+    return robjects.r(code)

@@ -28,6 +28,33 @@ lmer_params <- function(fit) {
   as.list(c(fixef(fit), unlist(components), scale, criterion = -2 * as.numeric(logLik(fit))))
 }
 
+# The argument of a fit's deviance function that stands for parameters named as above.
+deviance_point <- function(fit, params) {
+  scale <- if ("sigma" %in% names(params)) params[["sigma"]] else 1
+  sizes <- lengths(getME(fit, "cnms"))
+  entries <- sizes * (sizes + 1) / 2
+  components <- split(params[length(fixef(fit)) + seq_len(sum(entries))], rep(seq_along(sizes), entries))
+  theta <- Map(function(values, size) {
+    lower <- lower.tri(diag(size), diag = TRUE)
+    upper <- t(replace(diag(size), lower, values / scale^2))
+    t(chol(upper + diag(1e-12 * diag(upper) + 1e-24, size)))[lower]
+  }, components, sizes)
+  c(unlist(theta), if (isGLMM(fit) && fit@devcomp$dims[["nAGQ"]] > 0) params[seq_along(fixef(fit))])
+}
+
+# How `ours` compares with the fit that `call` makes.
+judge <- function(call, ours, allowed, variables) {
+  fit <- eval(call, variables)
+  theirs <- head(unlist(lmer_params(fit)), -1)
+  if (isTRUE(all(abs(ours - theirs[names(ours)]) < allowed))) {
+    return("same")
+  }
+  call$devFunOnly <- TRUE
+  deviance <- eval(call, variables)
+  gain <- deviance(deviance_point(fit, theirs)) - deviance(deviance_point(fit, ours[names(theirs)]))
+  if (gain > 0) "ours is better" else paste("ours is worse by", -gain)
+}
+
 # The resampled data, in which each drawn copy of a cluster is a cluster of its own, with `inner` levels of its own.
 stack_clusters <- function(data, group, counts, inner = NULL) {
   rows <- split(seq_len(nrow(data)), factor(data[[group]], unique(data[[group]])))

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import assert_agree, clustered, drawn, endpoint_error, lme4_cases, lme4_fit, lme4_responses
+from helpers import assert_replicates_are_lme4s, clustered, endpoint_error, lme4_fit
 from scipy import integrate, optimize, special, stats
 
 import fingerprint_rs as fr
@@ -51,7 +51,7 @@ def test_fits_and_replicates_are_those_of_lme4(r, name, package, formula, family
     boot = fr.bootstrap(model, 100, method="refit", rng=1)
     assert ((model.params - expected).abs() < 0.002 * boot.replicates.std()).all()
     group = formula.split()[-1][:-1]
-    assert_agree(boot, lme4_cases(r, CALL, data, boot.counts()[: 2 if package == "mlmRev" else 4], group, **values))
+    assert_replicates_are_lme4s(r, boot, CALL, data, group, **values)
 
 
 def test_parametric_replicates_and_what_follows_from_a_fit(r):
@@ -66,7 +66,7 @@ def test_parametric_replicates_and_what_follows_from_a_fit(r):
     boot = fr.bootstrap(model, 500, scheme="parametric", method="refit", rng=1)
     np.testing.assert_allclose(boot.replicates.std()[:2], errors, rtol=0.12)
     call = "glmer(as.formula(formula), data, poisson, tight_glmer)"
-    assert_agree(boot, lme4_responses(r, call, data, "count", drawn(boot, 3), formula=formula))
+    assert_replicates_are_lme4s(r, boot, call, data, response="count", formula=formula)
 
 
 def test_quadrature_approaches_the_integral():

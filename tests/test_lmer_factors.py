@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import assert_agree, clustered, drawn, endpoint_error, lme4_cases, lme4_fit, lme4_responses
+from helpers import assert_replicates_are_lme4s, clustered, endpoint_error, lme4_fit
 
 import fingerprint_rs as fr
 
@@ -54,8 +54,7 @@ def test_nested_fits_and_replicates_are_those_of_lme4(r, name, package, formula,
     data, model = fitted(r, name, package, formula, reml)
     assert model.units.tolist() == data[top].unique().tolist()
     boot = fr.bootstrap(model, 60, method="refit", rng=1)
-    counts = boot.counts()[: 2 if name == "Chem97" else 6]
-    assert_agree(boot, lme4_cases(r, CALL, data, counts, top, inner, formula=formula, reml=reml))
+    assert_replicates_are_lme4s(r, boot, CALL, data, top, inner, formula=formula, reml=reml)
 
 
 @pytest.mark.parametrize("reml", [True, False])
@@ -65,7 +64,7 @@ def test_crossed_fits_and_replicates_are_those_of_lme4(r, name, package, formula
     with pytest.raises(ValueError, match=r'crossed.*scheme="parametric"'):
         fr.bootstrap(model)
     boot = fr.bootstrap(model, 60, scheme="parametric", method="refit", rng=1)
-    assert_agree(boot, lme4_responses(r, CALL, data, formula.split()[0], drawn(boot, 5), formula=formula, reml=reml))
+    assert_replicates_are_lme4s(r, boot, CALL, data, response=formula.split()[0], formula=formula, reml=reml)
 
 
 @pytest.mark.parametrize("formula", ["y ~ x + (x | school)", "y ~ x + offset(x) + (x | school/label)"])
@@ -81,7 +80,7 @@ def test_prior_weights_and_what_follows_from_a_fit(r, formula):
     modes = model.random_effects.loc["school"] if "/" in formula else model.random_effects
     np.testing.assert_allclose(modes["x"].sort_index(), slopes, atol=1e-4)
     boot = fr.bootstrap(model, 60, method="refit", rng=1)
-    assert_agree(boot, lme4_cases(r, call, data, boot.counts()[:4], "school", formula=formula))
+    assert_replicates_are_lme4s(r, boot, call, data, "school", formula=formula)
 
 
 def test_a_vanishing_inner_variance_is_singular_and_can_come_back(r):
@@ -91,7 +90,7 @@ def test_a_vanishing_inner_variance_is_singular_and_can_come_back(r):
     singular = (boot.status == "singular").to_numpy()
     assert 0 < singular.sum() < 100
     assert (boot.replicates["var_(Intercept)|room:half"][singular] == 0).any()
-    assert_agree(boot, lme4_cases(r, CALL, data, boot.counts()[:12], "room", formula=formula, reml=True))
+    assert_replicates_are_lme4s(r, boot, CALL, data, "room", formula=formula, reml=True)
 
 
 def test_a_level_that_a_resample_lacks_is_nan():

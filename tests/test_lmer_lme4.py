@@ -3,11 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import clustered, replicate_error
+from helpers import assert_replicates_are_lme4s, clustered, replicate_error
 
 import fingerprint_rs as fr
 
 SADNESS = "sad ~ sad_lag + (sad_lag | subject)"
+CALL = "lmer(as.formula(formula), data, REML = reml, control = tight)"
 MODELS = [
     ("Dyestuff", "lme4", "Yield ~ 1 + (1 | Batch)", "Batch"),
     ("Dyestuff2", "lme4", "Yield ~ 1 + (1 | Batch)", "Batch"),
@@ -21,8 +22,7 @@ MODELS = [
 
 
 def lme4_fit(r, formula, data, reml):
-    code = "lmer_params(lmer(as.formula(formula), data, REML = reml, control = tight))"
-    return pd.Series(r(code, formula=formula, data=data, reml=reml))
+    return pd.Series(r(f"lmer_params({CALL})", formula=formula, data=data, reml=reml))
 
 
 def lme4_replicates(r, formula, data, group, counts, reml):
@@ -46,26 +46,15 @@ def test_fit_and_replicates(r, name, package, formula, group, reml):
     assert_same_fit(model, lme4_fit(r, formula, data, reml))
 
     boot = fr.bootstrap(model, 40, method="refit", rng=1)
-    counts = boot.counts()
-    expected = lme4_replicates(r, formula, data, group, counts, reml)
-    spread = expected.std().clip(lower=1e-8)  # A variance that is always zero has only lme4's rounding error.
-    distance = ((boot.replicates - expected.iloc[:, :-1]).abs() / spread).max(axis=1)
-    differing = np.flatnonzero(distance > 0.005)
     assert boot.replicates.notna().all(axis=None)
-    assert len(differing) <= 4
-    for row in differing:  # lme4 can stop on the boundary short of the optimum. Then ours must be the better one.
-        code = """
-            resample <- stack_clusters(data, group, drawn)
-            lmer(as.formula(formula), resample, REML = reml, devFunOnly = TRUE)(theta)"""
-        theta = lme4_theta(model, boot.replicates.iloc[row].to_numpy())
-        ours = r(code, formula=formula, data=data, group=group, drawn=counts[row], reml=reml, theta=theta)
-        assert ours < expected["criterion"][row]
+    assert_replicates_are_lme4s(r, boot, CALL, data, group, n=40, formula=formula, reml=reml)
 
 
-def lme4_theta(model, params):
-    layout = model._layout
-    covariance = layout.matrices(params[None, layout.n_fixed : -1])[0] / params[-1] ** 2
-    return np.linalg.cholesky(covariance + 1e-12 * np.diag(np.diag(covariance) + 1e-12))[tuple(layout.entries.T)]
+def test_the_comparison_excuses_no_replicate_that_is_worse(r):
+    data, formula = r.dataset("sleepstudy", "lme4"), "Reaction ~ Days + (Days | Subject)"
+    boot = fr.bootstrap(fr.lmer(formula, data, reml=False), 20, rng=1)
+    with pytest.raises(AssertionError, match="ours is worse"):
+        assert_replicates_are_lme4s(r, boot, CALL, data, "Subject", formula=formula, reml=True)
 
 
 @pytest.mark.filterwarnings("ignore:With only")

@@ -152,7 +152,7 @@ def test_a_finished_run_is_extended_without_repeating_it(tmp_path):
     assert len(calls) == longer.n_evaluations - first.n_evaluations
     calls.clear()
     same(fr.bootstrap(model, 300, method="refit", checkpoint=tmp_path / "run"), longer)
-    assert not calls
+    assert 0 < len(calls) < longer.n_evaluations / 30  # A few are refitted, to prove that they are this function's.
     same(longer, fr.bootstrap(model, 300, method="refit", rng=1))
 
 

@@ -8,7 +8,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import assert_agree, clustered, drawn, endpoint_error, lme4_cases, lme4_fit, replicate_error
+from helpers import assert_replicates_are_lme4s, clustered, drawn, embedded, endpoint_error, lme4_fit, replicate_error
 from scipy import stats
 from test_glmer import simulated
 from test_lmer_factors import three_levels
@@ -21,12 +21,6 @@ NORMAL = "function(theta, d) dnorm(d$y, theta[['mean']], exp(theta[[2]]), log = 
 START = {"mean": 0, "log_sd": 0}
 
 
-def embedded(code):
-    from rpy2 import robjects
-
-    return robjects.r(code)
-
-
 def same_fit(theirs, ours, tolerance=1e-4):
     assert theirs.params.index.tolist() == ours.params.index.tolist()
     assert theirs.units.equals(ours.units)
@@ -34,7 +28,7 @@ def same_fit(theirs, ours, tolerance=1e-4):
     assert theirs.loglik == pytest.approx(ours.loglik, abs=tolerance)
 
 
-def same_replicates(theirs, ours, n=12, tolerance=0.003, **options):
+def same_replicates(theirs, ours, n=20, tolerance=0.003, **options):
     a, b = (fr.bootstrap(model, n, method="refit", rng=1, **options).replicates for model in (theirs, ours))
     assert replicate_error(a, b) < tolerance
 
@@ -92,8 +86,8 @@ def test_glmer_through_lme4_is_our_own(formula, family, options):
     theirs, ours = (each.glmer(formula, simulated(), family, **options) for each in (r_bridge, fr))
     same_fit(theirs, ours, 1e-3)
     np.testing.assert_allclose(theirs.random_effects, ours.random_effects, atol=1e-3)
-    same_replicates(theirs, ours, 8, 0.01)
-    same_replicates(theirs, ours, 8, 0.01, scheme="parametric")
+    same_replicates(theirs, ours, tolerance=0.01)
+    same_replicates(theirs, ours, tolerance=0.01, scheme="parametric")
 
 
 @pytest.mark.parametrize(
@@ -115,9 +109,7 @@ def test_other_models_that_lme4_fits(r, formula, family, link, n_agq):
     assert -2 * model.loglik < expected["criterion"] + 1e-3
     if link != "inverse":  # lme4's own optimiser does not cope with that scale.
         np.testing.assert_allclose(model.params, expected[model.params.index], rtol=5e-3, atol=1e-5)
-        assert_agree(
-            boot := fr.bootstrap(model, 10, rng=1), lme4_cases(r, call, data, boot.counts()[:2], "g", **values), 0.02
-        )
+        assert_replicates_are_lme4s(r, fr.bootstrap(model, 20, rng=1), call, data, "g", tolerance=0.02, **values)
 
 
 def test_a_fit_keeps_its_contrasts_subset_weights_and_offset():

@@ -105,6 +105,7 @@ def free_diagonal():
     return smf.mixedlm("y ~ x", clustered(20), groups="g", re_formula="~x").fit(free=free)
 
 
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ConvergenceWarning")
 @pytest.mark.parametrize(
     ("fit", "message"),
     [

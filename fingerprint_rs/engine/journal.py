@@ -26,7 +26,9 @@ def agree(stored: Array, rows: Indices, again: Array, tolerance: float) -> Mask:
 class Journal:
     """If `earlier` is from a file, the optima are the caller's to prove. Any other work is checked when recalled."""
 
-    def __init__(self, earlier: list[Entry], keep: Callable[[Entry], None] | None = None, from_file: bool = False) -> None:
+    def __init__(
+        self, earlier: list[Entry], keep: Callable[[Entry], None] | None = None, from_file: bool = False
+    ) -> None:
         self.entries, self.keep = list(earlier), keep
         self.earlier: dict[str, tuple[Indices, Any]] = {}
         for label in dict.fromkeys(label for label, _, _ in earlier):

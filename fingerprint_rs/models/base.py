@@ -79,6 +79,11 @@ class Model(ABC):
         """The problem of refitting to new responses."""
         raise Unsuited("it has no response that could be replaced")
 
+    @property
+    def _estimate(self) -> Array:
+        """`params`, with one of the equally good values wherever the data does not identify one."""
+        return self.params.to_numpy()
+
     def _simulator(self, params: Array) -> Simulator:
         raise Unsuited("it cannot simulate data. For mle or statistic, give scheme=Parametric(simulate)")
 

@@ -57,7 +57,9 @@ def _fields(result: Any) -> dict[str, Any] | None:
         given = result._asdict()
     elif is_dataclass(result):
         given = {part.name: getattr(result, part.name) for part in fields(result)}
-    elif hasattr(result, "__dict__") and not any(hasattr(result, way) for way in ("__array__", "__float__", "__iter__")):
+    elif hasattr(result, "__dict__") and not any(
+        hasattr(result, way) for way in ("__array__", "__float__", "__iter__")
+    ):
         given = vars(result)
     else:
         return None

@@ -52,7 +52,7 @@ class Parametric:
 
     def plan(self, model: Model, n_resamples: int, key: np.uint64) -> Plan:
         if self.simulate is None:
-            simulator = model._simulator(model.params.to_numpy())
+            simulator = model._simulator(model._estimate)
             return _plan(model, n_resamples, key, simulator, nested=partial(_simulate_again, model, inner_key(key)))
         if not model._takes_any_data:
             raise Unsuited("simulate= is for mle and statistic")

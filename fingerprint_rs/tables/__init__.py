@@ -92,7 +92,9 @@ class Reader:
         for wanted in [*(columns or ()), *self.text]:
             if wanted not in table.columns:
                 raise ValueError(f"{name} has no column {wanted!r}. {suggestion(wanted, table.columns)}")
-        conventions = Conventions.of(table.drop(columns=list(declared), errors="ignore"), self.missing, self.decimal, self.date_format)
+        conventions = Conventions.of(
+            table.drop(columns=list(declared), errors="ignore"), self.missing, self.decimal, self.date_format
+        )
         table = table if columns is None else table[list(dict.fromkeys(columns))]
         if guessed and (odd := _first_non_ascii(table)):
             warn(

@@ -57,7 +57,11 @@ class Conventions:
 
 
 def typed_columns(
-    table: pd.DataFrame, conventions: Conventions, text: Collection[str], declared: Collection[str], numbers: Collection[str]
+    table: pd.DataFrame,
+    conventions: Conventions,
+    text: Collection[str],
+    declared: Collection[str],
+    numbers: Collection[str],
 ) -> pd.DataFrame:
     """`table` is indexed by line number. Text in a `declared` column stays as it is, and NA there is a label."""
     codes = pd.to_numeric(pd.Series(list(conventions.missing - MISSING), dtype=object), errors="coerce").dropna()

@@ -51,7 +51,9 @@ def as_table(name: str, rows: Rows, wanted: set[str], skip: int | None) -> tuple
         cells = pd.Series([row[position] if position < len(row) else "" for row in rows.values()], list(rows), object)
         if _is_declared_text(cells):
             declared.add(heading)
-            cells = cells.map(lambda cell: "" if cell == "#N/A" else cell if type(cell) is Text else cell.removesuffix("e0"))
+            cells = cells.map(
+                lambda cell: "" if cell == "#N/A" else cell if type(cell) is Text else cell.removesuffix("e0")
+            )
         cells = cells.map({cell: tidied(str(cell)) for cell in cells.unique()})
         if heading or (cells != "").any():
             columns.append(cells.rename(heading or (f"column{position + 1}" if position else "")))

@@ -62,6 +62,7 @@ def jackknife(
     # The bias is n - 1 times an error in the mean, and the standard error about sqrt(n) times the spread.
     verified(run, Goal(statistics.values, multiples=(0,), unit=spread / np.sqrt(n)))
     warn_of_faults(run.status)
+    statistics.warn_of_undefined(run.params)
     values, estimate, names = (
         statistics.values(run.params),
         statistics.values(problem.estimate[None])[0],

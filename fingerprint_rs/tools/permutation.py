@@ -78,6 +78,7 @@ def permutation_test(
     observed, names = statistics.values(problem.estimate[None])[0], statistics.names()
     verified(run, Goal(statistics.values, thresholds=observed, unit=np.full(len(names), np.inf)))
     warn_of_faults(run.status)
+    statistics.warn_of_undefined(run.params)
     values = statistics.values(run.params)
     # An optimum is known only to the optimiser's tolerance, so a rearrangement of the same data may miss it by that.
     reach = 1e-4 * np.nan_to_num(pd.DataFrame(values).std().to_numpy()) * (not np.isnan(model.loglik))

@@ -46,7 +46,12 @@ def adapt(result: Any) -> Model:
         weighted = partial(_weighted, model, terms, _score_factor(result, regression))
         source = Source(sample, partial(_of_rows, terms), additive=True, weighted=weighted)
     one_mode = regression or type(model).__name__ in (*_SINGLE_INDEX, "MNLogit", "NegativeBinomial")
-    adapted = (_Regression if regression else _Adapted)(result, source, start, bounds, one_mode)
+    try:
+        adapted = (_Regression if regression else _Adapted)(result, source, start, bounds, one_mode)
+    except ValueError as error:
+        if not cause(result):
+            raise
+        raise refusal("statsmodels", "the plain likelihood cannot be fitted in its place", cause(result)) from error
     evidence = _evidence(result, adapted, start.to_numpy(), regression)
     adopt(evidence, not is_at_optimum(evidence) and _stopped_short(result, adapted))
     return adapted

@@ -44,7 +44,9 @@ def _evidence(result: Any, adapted: LinearMixedModel) -> Evidence:
     twin.reml, twin.cov_pen = adapted._reml, getattr(result, "cov_pen", None)  # The model keeps its latest fit's.
     with warnings.catch_warnings(action="ignore"):
         for row in np.flatnonzero(np.linalg.eigvalsh(psi)[:, 0] > 1e-7 * np.maximum(np.trace(psi.T), 1)):
-            point = type(result.params_object).from_components(np.asarray(result.fe_params), psi[row], vcomp=np.empty(0))
+            point = type(result.params_object).from_components(
+                np.asarray(result.fe_params), psi[row], vcomp=np.empty(0)
+            )
             theirs[row] = twin.loglike(point, profile_fe=True)
     ours, optimum = adapted._logliks(np.zeros((len(psi), layout.n_fixed)), layout.packed(psi)), adapted.loglik
     if layout.n_fixed == len(result.fe_params):

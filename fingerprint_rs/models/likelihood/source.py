@@ -85,7 +85,9 @@ class Source:
         if self.decode is not None and weights is not None:
             return self.bind(self.decode(weights))
         if self.weighted is not None:
-            return self.weighted(np.ones(len(self.sample.data)) if weights is None else self.sample.row_weights(weights))
+            return self.weighted(
+                np.ones(len(self.sample.data)) if weights is None else self.sample.row_weights(weights)
+            )
         if weights is None or (weights == np.floor(weights)).all():
             return self.bind(self.sample.data if weights is None else self.sample.materialise(weights))
         terms, drawn = self.unit_terms(), weights > 0

@@ -88,7 +88,9 @@ def survey(source: Source, start: Array, bounds: Array, names: list[str], one_mo
     if n_units > 3 and np.ptp([*at_optimum, optimum.value]) == 0:
         warn("The log-likelihood is the same for every resample. Does the function use its data argument?")
     rivals = [mode for mode in modes[1:] if _is_rival(mode, optimum, resamples, at_optimum)]
-    return Survey(source, objective.scale, optimum, tuple(rivals), start, one_mode, optimum.inner is not None and not fault)
+    return Survey(
+        source, objective.scale, optimum, tuple(rivals), start, one_mode, optimum.inner is not None and not fault
+    )
 
 
 def _beside(objective: Objective, optimum: Optimum) -> Array:

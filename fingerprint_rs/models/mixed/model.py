@@ -91,6 +91,10 @@ class MixedModel(Model):
         ones = np.ones((1, self._problem.deviance.data.n_clusters))
         return self._problem.covariances(ones, self._problem.estimate[None])[0][0]
 
+    @property
+    def _estimate(self) -> Array:
+        return self._problem.estimate
+
     def _logliks(self, fixed: Array, psi: Array) -> Array:
         """Of the data, at rows of fixed effects (unless they are profiled out) and of the user's Psi's free entries."""
         ones = np.ones((len(psi), self._problem.deviance.data.n_clusters))

@@ -55,6 +55,20 @@ test_that("derived statistics may be written for a vector or a list", {
   expect_error(fp_boot(sleep_fit, 50, derived = function(p) stop("mine")), "mine")
 })
 
+test_that("a derived statistic that raises for some replicates is NA there", {
+  picky <- function(p) c(week = if (p[["Days"]] > 12) stop("too steep") else 7 * p[["Days"]])
+  expect_warning(b <- fp_boot(sleep_fit, 50, seed = 1, derived = picky), "too steep")
+  expect_equal(is.na(b$t[, "week"]), b$t[, "Days"] > 12)
+})
+
+test_that("a fit with a prior is refused, and another class of the same model is not", {
+  skip_if_not_installed("blme")
+  skip_if_not_installed("lmerTest")
+  expect_error(fp_boot(blme::blmer(Yield ~ 1 + (1 | Batch), lme4::Dyestuff2)), "blmerMod may add a prior")
+  tested <- lmerTest::lmer(Reaction ~ Days + (Days | Subject), lme4::sleepstudy)
+  expect_equal(fp_boot(tested, 20, seed = 1)$t, fp_boot(sleep_fit, 20, seed = 1)$t)
+})
+
 test_that("every scheme and interval is reachable", {
   for (scheme in c("parametric", "residual", "semiparametric", "bayesian", "two-stage")) {
     expect_match(fp_boot(sleep_fit, 20, seed = 1, scheme = scheme)$account[3], scheme, ignore.case = TRUE)
