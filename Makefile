@@ -28,8 +28,8 @@ $(BIN)/python:
 	$(BIN)/python -m pip install --quiet --editable .
 	@touch $@
 
-.venv/.rpy2: | r-packages .venv/.run
-	$(BIN)/python -m pip install --quiet "$$($(BIN)/python -c 'from r_bridge._doctor import *; print(requirement(r_version()))')"
+.venv/.rpy2: pyproject.toml | r-packages $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[r]"
 	@touch $@
 
 .venv/.dev .venv/.bench: .venv/.%: pyproject.toml | $(BIN)/python

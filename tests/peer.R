@@ -18,13 +18,14 @@ tight_glmer <- glmerControl(
 
 # Parameters under the names that fingerprint-rs promises, and the criterion.
 lmer_params <- function(fit) {
+  scale <- if (fit@devcomp$dims[["useSc"]]) c(sigma = sigma(fit))
+  factor <- if (attr(VarCorr(fit), "useSc")) 1 else prod(scale^2) # Newer releases leave it out for glmer.
   components <- Map(function(block, group) {
     at <- which(lower.tri(block, diag = TRUE), arr.ind = TRUE)
     a <- rownames(block)[at[, 1]]
     b <- rownames(block)[at[, 2]]
-    setNames(block[at], paste0(ifelse(a == b, paste0("var_", a), paste0("cov_", a, ".", b)), "|", group))
+    setNames(factor * block[at], paste0(ifelse(a == b, paste0("var_", a), paste0("cov_", a, ".", b)), "|", group))
   }, unname(VarCorr(fit)), names(getME(fit, "cnms")))
-  scale <- if (attr(VarCorr(fit), "useSc")) c(sigma = sigma(fit))
   as.list(c(fixef(fit), unlist(components), scale, criterion = -2 * as.numeric(logLik(fit))))
 }
 

@@ -176,4 +176,12 @@ def test_a_structured_covariance_in_a_fit_is_refused(term):
 def test_an_autoscaled_fit_has_the_users_coefficients(call):
     scaled, plain = (embedded("suppressMessages(library(lme4));" + call.format(flag)) for flag in ("TRUE", "FALSE"))
     expected = list(embedded("lme4::fixef")(plain))
-    np.testing.assert_allclose(r_bridge.from_fit(scaled).params[: len(expected)], expected, rtol=2e-3)
+    np.testing.assert_allclose(r_bridge.from_fit(scaled).params[: len(expected)], expected, atol=2e-3)
+
+
+@pytest.mark.usefixtures("lme4_2")
+def test_variances_that_lme4_prints_on_another_scale_are_pointed_out():
+    fit = embedded('lme4::glmer(size ~ period + (1 | herd), lme4::cbpp, Gamma("log"))')
+    with pytest.warns(r_bridge.RWarning, match="times sigma"):
+        variance, sigma = r_bridge.from_fit(fit).params.iloc[-2:]
+    assert variance / sigma**2 == pytest.approx(embedded("function(f) c(lme4::VarCorr(f)$herd)")(fit)[0], rel=0.01)

@@ -4,7 +4,9 @@ A wall is known only by trial. Where a step meets one, bisection finds it and it
 constrains the quasi-Newton steps.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -37,10 +39,27 @@ def is_walled(objective: Objective, chart: Chart, x: Array) -> bool:
     return any(chart.value(objective, probe) == np.inf for probe in probes)
 
 
+def is_pole(objective: Objective, chart: Chart, value: float) -> bool:
+    """At the centre. A search that has slid into one may have shrunk its chart to a few rounding errors."""
+    moves = np.diag(np.maximum(1 / np.linalg.norm(chart.inverse, axis=0), 1e9 * np.spacing(np.abs(chart.centre))))
+    rays = [partial(_along, objective, chart.centre, move) for move in (*moves, *-moves)]
+    return any(value + 1e-3 < ray(1e-5) < np.inf and _falls_without_limit(ray) for ray in rays)
+
+
+def _along(objective: Objective, theta: Array, move: Array, share: float) -> float:
+    return objective(theta + share * move)
+
+
+def _falls_without_limit(value: Callable[[float], float]) -> bool:
+    """Towards a logarithmic pole the objective falls by as much over each decade of the distance."""
+    far, near, nearest = map(value, (1e-3, 1e-5, 1e-7))
+    return bool(far < np.inf and far - near > 1e-3 and near - nearest > max(1e-3, 0.3 * (far - near)))
+
+
 def interior(objective: Objective, chart: Chart) -> Chart:
     """A chart near this one's centre with room on all sides, in which a unit along an axis changes the value by 1."""
     theta, lengths = chart.centre.copy(), 1 / np.linalg.norm(chart.inverse, axis=0)
-    for _ in range(3):
+    for _ in range(3):  # In a corner, one axis has no room until another has moved.
         for j, axis in enumerate(np.eye(len(theta))):
             value = objective(theta)
             behind, ahead = (_extent(objective, theta, value, sign * lengths[j] * axis) for sign in (-1, 1))
@@ -59,7 +78,7 @@ def _extent(objective: Objective, theta: Array, value: float, move: Array) -> fl
 
     if not stays(1):
         return next((multiple for multiple in 0.25 ** np.arange(1, 16) if stays(multiple)), 0.0)
-    return next((multiple for multiple in 2.0 ** np.arange(20) if not stays(2 * multiple)), 1.0)
+    return next((multiple for multiple in 2.0 ** np.arange(60) if not stays(2 * multiple)), 1.0)
 
 
 class _Walls:
@@ -92,9 +111,7 @@ class _Walls:
         return point, value
 
     def is_pole(self, x: Array) -> bool:
-        """Towards a logarithmic pole the objective falls by as much over each decade of the distance."""
-        far, near, nearest = (self.value(self.pulled(x, share)) for share in (1e-3, 1e-5, 1e-7))
-        return bool(near - nearest > max(1e-3, 0.3 * (far - near)))
+        return _falls_without_limit(lambda share: self.value(self.pulled(x, share)))
 
     def learn(self, origin: Array, outside: Array) -> bool:
         """Add the wall between two points. False if it could not be measured."""

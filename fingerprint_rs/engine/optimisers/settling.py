@@ -1,6 +1,6 @@
 """The careful search: from any start and any scaling, to an optimum and a chart that suits it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -66,7 +66,11 @@ def settle(objective: Objective, chart: Chart, value: float) -> Optimum:
             break
     if (precision := smooth_precision(objective, chart, value)) is not None:
         return Optimum(chart, value, hessian, precision, remaining)
-    return _settle_roughly(objective, chart, value, hessian)
+    if edges.is_pole(objective, chart, value):
+        return Optimum(chart, value, hessian, None, np.inf, unbounded=True)
+    found = _settle_roughly(objective, chart, value, hessian)
+    is_pole = found.precision is None and edges.is_pole(objective, found.chart, found.value)
+    return replace(found, remaining=np.inf, unbounded=True) if is_pole else found
 
 
 def _settle_on_wall(objective: Objective, chart: Chart, value: float) -> Optimum:

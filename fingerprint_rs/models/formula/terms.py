@@ -80,8 +80,8 @@ def _random_terms(bar: Call) -> list[RandomTerm]:
     blocks = [effects]
     if bar.function == "||":
         blocks = [Terms(True, ())] * effects.intercept + [Terms(False, (term,)) for term in effects.terms]
+    limits.require(len(blocks) * len(groups), limits.RANDOM_EFFECTS, "The number of random terms", "Use fewer.")
     named = _nested(bar.args[1]) or [(group, _label(group)) for group in groups]
-    limits.require(len(blocks) * len(named), limits.RANDOM_EFFECTS, "The number of random terms", "Use fewer.")
     return [RandomTerm(block, *group) for group in named for block in blocks]
 
 

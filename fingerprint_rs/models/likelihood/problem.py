@@ -33,13 +33,13 @@ class LikelihoodProblem:
     def refit(self, batch: Array, starts: Array) -> Fits:
         searches = Searches(self.survey, self.table, batch)
         with quietly():
-            stops = searches.first(starts)
+            stops = searches.first(starts, self.wide)
             before = stops.values.copy()
             stops, second_mode = best_optima(stops, searches.again, replace(self.survey.surroundings, wide=self.wide))
         if self.survey.rivals:  # Those modes are searched already, so only a better one is news.
             second_mode &= stops.values < before - LEAD
         params = np.where(stops.converged[:, None], stops.points, np.nan)
-        return Fits(params, stops.statuses(searches.remarks), stops.evaluations, second_mode | searches.kinked)
+        return Fits(params, stops.statuses(searches.remarks), stops.evaluations, second_mode | searches.moved | searches.kinked)
 
     def widened(self) -> "LikelihoodProblem | None":
         return None if self.wide or self.survey.one_mode else replace(self, wide=True)

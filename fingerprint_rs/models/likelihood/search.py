@@ -1,7 +1,7 @@
 """The searches for a batch of resamples: a quick descent, and a closer look wherever that ends unusually."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -44,14 +44,16 @@ class Searches:
         self.survey, self.table, self.batch = survey, table, batch
         self.best: list[_Outcome | None] = [None] * len(batch)
         self.remarks = np.full(len(batch), "", dtype=object)
+        self.moved = np.zeros(len(batch), dtype=bool)
+        """Which resamples have a better optimum in another valley."""
 
     @property
     def kinked(self) -> Mask:
         """Which resamples' optima are at a kink that the original data does not have."""
         return np.array([best is not None and best.kinked for best in self.best], dtype=bool)
 
-    def first(self, starts: Array) -> Stops:
-        """The best of a search from each start, and one from each rival mode."""
+    def first(self, starts: Array, wide: bool) -> Stops:
+        """The best of a search from each start, from each rival mode and, if `wide`, from the resample's valleys."""
         found, survey = [], self.survey
         for row, (weights, start) in enumerate(zip(self.batch, starts, strict=True)):
             objective = survey.source.objective(weights, survey.scale)
@@ -59,6 +61,10 @@ class Searches:
             outcome = self._keep(row, objective, self._search(objective, survey.optimum, start, hessian))
             for mode in survey.rivals:
                 self._keep(row, objective, self._search(objective, mode, mode.chart.centre, None))
+            for theta in survey.valleys(objective) if wide else ():
+                known, starts_there = self.best[row], [survey.optimum.chart.x(theta)]
+                self._keep(row, objective, _from_first_finite(objective, survey.optimum, starts_there, None, known))
+                self.moved[row] |= known is not None and self.best[row] is not known
             found.append((self.best[row] or outcome, objective.evaluations))
         return self._stops(found)
 
@@ -84,7 +90,10 @@ class Searches:
 
     def _keep(self, row: int, objective: Objective, outcome: _Outcome) -> _Outcome:
         if outcome.converged and ((best := self.best[row]) is None or outcome.value < best.value - LEAD):
-            self.best[row], self.remarks[row] = outcome, objective.remark
+            remark, there = objective.remark, self.survey.optimum.chart.at(outcome.theta)
+            if outcome.doubtful and edges.is_pole(objective, there, outcome.value):
+                return replace(outcome, fault=NO_FINITE_OPTIMUM)
+            self.best[row], self.remarks[row] = outcome, remark
         return outcome
 
     def _stops(self, found: list[tuple[_Outcome, int]]) -> Stops:

@@ -20,7 +20,7 @@ _N_PROBES = 6
 _OTHER_STARTS = np.array([3.0, -3.0, 8.0, -8.0])  # Standard errors from the optimum.
 _RETRIES = 8
 _SCAN = 1.4 ** np.arange(2, 24)  # Standard errors from the optimum at which to look for another valley.
-_MOST_RIVALS = 4
+_MOST_RIVALS, _MOST_SCANNED = 4, 4
 _LARGEST_VALUE = 1e9  # Beyond this, the objective's rounding error would drown a unit bowl.
 # A mode is a rival if it trails by less than this many standard deviations of its lead over resamples.
 _RIVAL_REACH = 8.0
@@ -52,6 +52,13 @@ class Survey:
         starts = chart.centre + directions @ (np.sign(np.diag(root))[:, None] * root) * chart.spread
         return Surroundings(chart.centre, chart.spread, starts[: 0 if self.one_mode else None], False, LEAD)
 
+    def valleys(self, objective: Objective) -> list[Array]:
+        """For a resample: the lowest points beyond a ridge, along the first few parameters' axes."""
+        chart = self.optimum.chart
+        axes = _directions(chart)[: min(len(self.start), _MOST_SCANNED)]
+        found = _valleys(objective, chart, axes, len(self.source.sample.units))
+        return [theta for _, theta in sorted(found, key=lambda each: each[0])[:2]]
+
 
 def survey(source: Source, start: Array, bounds: Array, names: list[str], one_mode: bool) -> Survey:
     n_units = len(source.sample.units)
@@ -82,10 +89,13 @@ def survey(source: Source, start: Array, bounds: Array, names: list[str], one_mo
     optimum = modes[0]
     _check(objective, optimum, names)
     if fault := fault_beside(objective, optimum.chart):
-        warn(f"The maximum is on the edge of where loglik is defined ({fault}). If that edge is a bound, give bounds.")
+        warn(
+            f"The maximum is on the edge of where loglik is defined ({fault}). If that edge is a bound, give bounds. "
+            "If the support ends there, return -inf beyond it."
+        )
     resamples = [source.objective(counts, objective.scale) for counts in probes]
     at_optimum = np.array([each(optimum.chart.centre) for each in resamples])
-    if n_units > 3 and np.ptp([*at_optimum, optimum.value]) == 0:
+    if n_units > 3 and optimum.inner is None and np.ptp([*at_optimum, optimum.value]) == 0:
         warn("The log-likelihood is the same for every resample. Does the function use its data argument?")
     rivals = [mode for mode in modes[1:] if _is_rival(mode, optimum, resamples, at_optimum)]
     return Survey(
@@ -199,9 +209,7 @@ def _modes(objective: Objective, optimum: Optimum, start: Array, n_units: int) -
     """The optimum and those found in other valleys, best first."""
     modes, chart = [optimum], optimum.chart
     directions = _directions(chart)[: max(len(start), 16)]
-    candidates = [
-        found for line in (*directions, *-directions) for found in _valleys(objective, optimum, line, n_units)
-    ]
+    candidates = _valleys(objective, chart, directions, n_units)
     for j in range(len(start)):  # A sign that the data hardly decides is a common source of two modes.
         mirrored = np.where(np.arange(len(start)) == j, -chart.centre, chart.centre)
         far = abs(chart.centre[j]) > 2 * chart.spread[j] and chart.bounds[0, j] <= mirrored[j] <= chart.bounds[1, j]
@@ -221,17 +229,19 @@ def _modes(objective: Objective, optimum: Optimum, start: Array, n_units: int) -
     return sorted(modes, key=lambda mode: mode.value - 1e-6 * (mode is optimum))
 
 
-def _valleys(objective: Objective, optimum: Optimum, line: Array, n_units: int) -> list[tuple[float, Array]]:
-    """The low points along a ray from the optimum, up to where the fit is hopeless."""
-    values = [optimum.value]
-    for distance in _SCAN:
-        values.append(optimum.chart.value(objective, distance * line))
-        if values[-1] > optimum.value + 50 + 5 * n_units:
-            break
-    lows = [
-        i for i in range(2, len(values)) if values[i] < values[i - 1] - 1e-3 and values[i] <= min(values[i : i + 2])
-    ]
-    return [(values[i], optimum.chart.theta(_SCAN[i - 1] * line)) for i in lows]
+def _valleys(objective: Objective, chart: Chart, directions: Array, n_units: int) -> list[tuple[float, Array]]:
+    """The low points along each line through the centre, up to where the fit is hopeless."""
+    found, centre = [], objective(chart.centre)
+    for ray in (*directions, *-directions) if centre < np.inf else ():
+        values = [centre]
+        for distance in _SCAN:
+            values.append(chart.value(objective, distance * ray))
+            if values[-1] > centre + 50 + 5 * n_units:
+                break
+        for i in range(2, len(values)):
+            if values[i] < values[i - 1] - 1e-3 and values[i] <= min(values[i : i + 2]):
+                found.append((values[i], chart.theta(_SCAN[i - 1] * ray)))
+    return found
 
 
 def _is_rival(mode: Optimum, best: Optimum, resamples: list[Objective], at_best: Array) -> bool:

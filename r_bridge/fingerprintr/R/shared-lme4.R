@@ -11,6 +11,12 @@ describe_fit <- function(fit) {
   }
   parts <- lme4::getME(fit, c("X", "Zt", "cnms", "flist", "theta", "beta"))
   refuse_structures(stats::formula(fit), lengths(parts$cnms), length(parts$theta))
+  if (!is.null(family) && describe_family(family)$has_sigma && !attr(lme4::VarCorr(fit), "useSc")) {
+    warning(
+      "Variances are given times sigma^2, which is the scale of ranef(). This release of lme4 prints them without ",
+      "that factor.", call. = FALSE
+    )
+  }
   x <- unscaled(parts$X)
   c(
     describe_parts(stats::formula(fit), stats::model.frame(fit), x, parts, fit@resp, family),
@@ -23,10 +29,10 @@ describe_fit <- function(fit) {
 
 # With autoscale, lme4 keeps its columns centred and scaled, but reports coefficients for the user's.
 unscaled <- function(x) {
-  centre <- attr(x, "scaled:center")
   scale <- attr(x, "scaled:scale")
-  for (name in names(scale)) x[, name] <- x[, name] * scale[[name]]
-  for (name in names(centre)) x[, name] <- x[, name] + centre[[name]]
+  centre <- attr(x, "scaled:center")
+  columns <- if (length(scale) == 1) which(colnames(x) != "(Intercept)") else names(scale) # One alone has no name.
+  for (i in seq_along(scale)) x[, columns[i]] <- x[, columns[i]] * scale[[i]] + centre[[i]]
   x
 }
 
