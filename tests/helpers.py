@@ -43,7 +43,8 @@ def assert_replicates_are_lme4s(r, boot, call, data, group=None, inner=(), respo
 
     Name the `group` whose clusters were drawn, or the `response` that was simulated.
     """
-    ours = boot.replicates.head(values.pop("n", 20))
+    fitted = boot.replicates.notna().any(axis=1).to_numpy()[: values.pop("n", 20)]
+    ours = boot.replicates.head(len(fitted))[fitted]
     assert len(ours) >= 20
     change = (
         "stack_clusters(data, group, drawn[i, ], unlist(inner))" if group else "replace(data, response, drawn[i, ])"
@@ -55,7 +56,7 @@ def assert_replicates_are_lme4s(r, boot, call, data, group=None, inner=(), respo
         }})"""
     allowed = tolerance * boot.replicates.std().clip(lower=1e-8).to_numpy()  # lme4 does not give an exact 0.
     given = {"group": group, "inner": list(inner), "response": response, "ours": ours, "allowed": allowed}
-    verdicts = r(code, data=data, drawn=drawn(boot, len(ours)), **given, **values)
+    verdicts = r(code, data=data, drawn=drawn(boot, len(fitted))[fitted], **given, **values)
     assert set(verdicts) <= {"same", "ours is better"}, verdicts
     return verdicts
 

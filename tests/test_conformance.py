@@ -74,6 +74,7 @@ def test_auto_keeps_the_promise_for_any_number_of_workers(case):
     one, two = (fr.bootstrap(model, 400, method=fr.Auto(always_learn=True), rng=1, n_jobs=n) for n in (1, 2))
     assert endpoint_error(one, refit) < 0.01
     assert one.replicates.equals(two.replicates)
+    assert one.refitted.all() if np.isnan(model.loglik) else one.refitted.mean() < 0.7
 
 
 def test_fingerprints_point_near_the_optima(case):

@@ -10,6 +10,7 @@ import sqlite3
 import subprocess
 import sys
 import threading
+import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
@@ -245,3 +246,29 @@ def test_files_of_format_1_still_open(tmp_path):
 def test_a_job_beyond_the_limits_is_refused(ask):
     with pytest.raises(ValueError, match="the limit is"):
         ask()
+
+
+def test_dask_workers_that_join_later_get_work(tmp_path):
+    from distributed import Client, LocalCluster
+
+    def meet(y):
+        """Waits until four workers have each begun a block, which a window sized for one worker never allows."""
+        (tmp_path / str(threading.get_ident())).touch()
+        deadline = time.monotonic() + 20
+        while threading.current_thread() is not threading.main_thread() and len(list(tmp_path.iterdir())) < 5:
+            assert time.monotonic() < deadline
+            time.sleep(0.01)
+        return y.mean()
+
+    options = {
+        "n_workers": 1,
+        "threads_per_worker": 1,
+        "processes": False,
+        "protocol": "tcp",
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    with LocalCluster(**options, silence_logs=50) as cluster, Client(cluster) as client:
+        threading.Timer(1, cluster.scale, [4]).start()
+        boot = fr.bootstrap(fr.statistic(meet, Y), 64, rng=1, executor=client)
+    assert (boot.status == "ok").all()

@@ -63,8 +63,8 @@ def _fields(result: Any) -> dict[str, Any] | None:
         given = vars(result)
     else:
         return None
-    # Some releases of SciPy add an older name for the same object.
-    aliases = {"correlation"} if given.get("correlation", 0) is given.get("statistic") else set()
+    # Some releases of SciPy add an older name for the statistic.
+    aliases = {"correlation"} if "statistic" in given and "pvalue" in given else set()
     found = {name: value for name, value in given.items() if not name.startswith("_") and _is_numeric(value)}
     if not found:
         raise TypeError(f"func returned a {type(result).__name__}, which holds no numbers. Return a dict of them.")

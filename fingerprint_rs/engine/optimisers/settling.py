@@ -36,6 +36,10 @@ class Optimum:
     def converged(self) -> bool:
         return self.remaining <= MOST_REMAINING
 
+    @property
+    def noise(self) -> float:
+        return self.precision.noise if self.precision else 0.0
+
 
 def settle(objective: Objective, chart: Chart, value: float) -> Optimum:
     """Measure the curvature, change coordinates and descend, until that gains nothing. `value` is the centre's."""

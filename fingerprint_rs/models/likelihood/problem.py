@@ -12,7 +12,7 @@ from ...engine.protocol import Cost, Evaluate, Fingerprinter, Fits, Surface
 from .fingerprints import BlackBoxFingerprinter, UnitTable, call_cost
 from .search import Searches
 from .source import quietly
-from .survey import LEAD, Survey
+from .survey import Survey, lead
 
 
 @dataclass(frozen=True)
@@ -37,9 +37,11 @@ class LikelihoodProblem:
             before = stops.values.copy()
             stops, second_mode = best_optima(stops, searches.again, replace(self.survey.surroundings, wide=self.wide))
         if self.survey.rivals:  # Those modes are searched already, so only a better one is news.
-            second_mode &= stops.values < before - LEAD
+            second_mode &= stops.values < before - lead(self.survey.optimum)
         params = np.where(stops.converged[:, None], stops.points, np.nan)
-        return Fits(params, stops.statuses(searches.remarks), stops.evaluations, second_mode | searches.moved | searches.kinked)
+        return Fits(
+            params, stops.statuses(searches.remarks), stops.evaluations, second_mode | searches.moved | searches.kinked
+        )
 
     def widened(self) -> "LikelihoodProblem | None":
         return None if self.wide or self.survey.one_mode else replace(self, wide=True)

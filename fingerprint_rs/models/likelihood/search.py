@@ -13,7 +13,7 @@ from ...engine.optimisers.objective import Objective
 from ...engine.optimisers.quasi_newton import Descent, descend
 from ...engine.optimisers.settling import Optimum, fault_beside, rises, settle, simplex
 from .fingerprints import UnitTable, unchanged_by
-from .survey import LEAD, Survey, is_peak
+from .survey import Survey, is_peak, lead
 
 # Curvatures relative to the original data's. Outside the first range a search is repeated from other starts, outside
 # the second its result is examined, and below the third the objective is flat.
@@ -89,7 +89,8 @@ class Searches:
         return _from_first_finite(objective, mode, map(chart.x, starts), hessian, None)
 
     def _keep(self, row: int, objective: Objective, outcome: _Outcome) -> _Outcome:
-        if outcome.converged and ((best := self.best[row]) is None or outcome.value < best.value - LEAD):
+        best = self.best[row]
+        if outcome.converged and (best is None or outcome.value < best.value - lead(self.survey.optimum)):
             remark, there = objective.remark, self.survey.optimum.chart.at(outcome.theta)
             if outcome.doubtful and edges.is_pole(objective, there, outcome.value):
                 return replace(outcome, fault=NO_FINITE_OPTIMUM)
@@ -133,7 +134,7 @@ def _from_first_finite(
         objective, chart, x, value, hessian if familiar and hessian is not None else mode.hessian, mode.precision
     )
     theta = chart.theta(descent.x)
-    if known is not None and not descent.value < known.value - LEAD:
+    if known is not None and not descent.value < known.value - lead(mode):
         apart = np.nanmax(np.abs(theta - known.theta) / chart.spread, initial=0) > 0.1
         if not (apart and descent.converged and descent.value < known.value + WITHIN_REACH):
             return _Outcome(theta, descent.value, np.inf)
@@ -201,7 +202,7 @@ def _settle(objective: Objective, mode: Optimum, x: Array, value: float) -> _Out
     fault = NO_FINITE_OPTIMUM if found.unbounded else fault_beside(objective, chart)
     if not fault and (_has_run_off(chart, mode.chart) or not is_peak(objective, found)):
         fault = NO_FINITE_OPTIMUM
-    kinked = found.precision is None and not on_wall
+    kinked = found.precision is None and not on_wall and not mode.noise
     return _Outcome(chart.centre, found.value, found.remaining, fault, on_wall=on_wall, kinked=kinked)
 
 

@@ -13,9 +13,6 @@ from ...engine.optimisers.objective import Objective
 from ...engine.optimisers.settling import Optimum, fault_beside, rises, settle
 from .source import Source
 
-LEAD = 1e-4
-"""In log-likelihood. Another optimum must lead by this much, or it may be the same fit relabelled."""
-
 _N_PROBES = 6
 _OTHER_STARTS = np.array([3.0, -3.0, 8.0, -8.0])  # Standard errors from the optimum.
 _RETRIES = 8
@@ -26,6 +23,11 @@ _LARGEST_VALUE = 1e9  # Beyond this, the objective's rounding error would drown 
 _RIVAL_REACH = 8.0
 # A chart that has been stretched this far along some combination of parameters has found no curvature there.
 _UNIDENTIFIED = 1e7
+
+
+def lead(optimum: Optimum) -> float:
+    """By this much another optimum's value must be lower, or it may be the same fit, relabelled or rounded."""
+    return 1e-4 + 10 * optimum.noise
 
 
 @dataclass(frozen=True)
@@ -50,7 +52,9 @@ class Survey:
         directions *= _OTHER_STARTS[:, None] / np.abs(directions).max(axis=1, keepdims=True)
         root = np.linalg.qr((chart.basis / chart.spread[:, None]).T, mode="r")
         starts = chart.centre + directions @ (np.sign(np.diag(root))[:, None] * root) * chart.spread
-        return Surroundings(chart.centre, chart.spread, starts[: 0 if self.one_mode else None], False, LEAD)
+        return Surroundings(
+            chart.centre, chart.spread, starts[: 0 if self.one_mode else None], False, lead(self.optimum)
+        )
 
     def valleys(self, objective: Objective) -> list[Array]:
         """For a resample: the lowest points beyond a ridge, along the first few parameters' axes."""
@@ -77,7 +81,7 @@ def survey(source: Source, start: Array, bounds: Array, names: list[str], one_mo
         objective = source.objective(None, objective.scale)
         objective.has_reached(optimum.value)
     halves = (np.arange(n_units) < n_units // 2) ^ np.array([[False], [True]])
-    source = replace(source, rounding=optimum.precision.noise * objective.scale if optimum.precision else 0.0)
+    source = replace(source, rounding=optimum.noise * objective.scale)
     source = source.examined(_beside(objective, optimum), np.vstack([halves, probes[:2]]))
     for _ in range(3 if optimum.inner is None else 0):
         ratio = _spread(source, optimum, objective.scale, probes)

@@ -1,0 +1,110 @@
+"""Data on which a search from the original optimum, or a prediction, goes wrong unless an audit catches it."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import assert_replicates_are_lme4s, drawn, endpoint_error
+from scipy import stats
+
+import fingerprint_rs as fr
+from fingerprint_rs.engine.run import Run
+
+pytestmark = pytest.mark.filterwarnings("ignore:With only")
+METHODS = pytest.mark.parametrize("method", ["refit", fr.Auto(always_learn=True)], ids=["refit", "auto"])
+
+
+def large_and_single_clusters():
+    """Simulated. The large clusters suggest a small variance, and the single rows a large one."""
+    rng, sizes = np.random.default_rng(130), np.repeat([60, 1], [8, 24])
+    g = np.repeat(np.arange(32), sizes)
+    y = rng.normal(size=len(g)) + (rng.normal(size=32) * np.where(sizes > 1, 0.2, 2))[g]
+    return pd.DataFrame({"g": g, "y": y})
+
+
+def nearly_constant_clusters(flipped):
+    rows = np.arange(200)
+    return pd.DataFrame({"g": rows // 5, "y": (rows // 5 % 2 == 1) ^ np.isin(rows, flipped)})
+
+
+def two_humps():
+    rng = np.random.default_rng(78)
+    return pd.DataFrame({"y": np.r_[rng.normal(0, 1, 56), rng.normal(7, 1, 60)]})
+
+
+SCATTERED = stats.cauchy.rvs(size=9, random_state=11)
+MODELS = {
+    "lmer": lambda: fr.lmer("y ~ 1 + (1 | g)", large_and_single_clusters()),
+    "glmer": lambda: fr.glmer(
+        "y ~ 1 + (1 | g)", nearly_constant_clusters(np.random.default_rng(77).choice(200, 10, replace=False))
+    ),
+    "gev": lambda: fr.gev("y ~ 1", two_humps()),
+    "mle": lambda: fr.mle(lambda t, x: stats.cauchy.logpdf(x, t[0], 1 / 3), SCATTERED, [0]),
+}
+
+
+@METHODS
+@pytest.mark.parametrize("name", MODELS)
+def test_every_models_audit_finds_better_optima(name, method, monkeypatch):
+    model = MODELS[name]()
+    audited = fr.bootstrap(model, 100, method=method, rng=1)
+    monkeypatch.setattr(Run, "audit", lambda run: None)
+    monkeypatch.setattr("fingerprint_rs.engine.run.widened", lambda problem: None)
+    plain = fr.bootstrap(model, 100, method="refit", rng=1)
+    logliks = model._case_problem().logliks
+    gains = np.subtract(*(logliks(drawn(plain, 100), each.replicates.to_numpy())[0] for each in (audited, plain)))
+    assert "second mode" in audited.summary()
+    assert audited.refitted.all()
+    assert np.nanmax(gains) > 0.01
+    assert np.nanmin(gains) > -1e-5
+
+
+@METHODS
+@pytest.mark.parametrize(
+    ("flipped", "link"), [([1, 7, 13], "logit"), ([1, 7, 13], "probit"), ([4, 60, 61, 118], "logit")]
+)
+def test_nearly_constant_clusters_reach_lme4s_optimum_or_a_better_one(r, flipped, link, method):
+    data = nearly_constant_clusters(flipped)
+    boot = fr.bootstrap(fr.glmer("y ~ 1 + (1 | g)", data, link=link), 40, method=method, rng=1)
+    has_both = data.groupby("g")["y"].nunique().to_numpy() == 2
+    assert boot.status.str.startswith("failed").tolist() == (boot.counts() @ has_both == 0).tolist()
+    call = "glmer(y ~ 1 + (1 | g), data, binomial(link), glmerControl(tolPwrss = 1e-12))"
+    assert_replicates_are_lme4s(r, boot, call, data, "g", n=40, link=link)
+
+
+def test_a_linear_models_replicates_are_the_lowest_points_of_lme4s_deviance(r):
+    data = large_and_single_clusters()
+    boot = fr.bootstrap(MODELS["lmer"](), 100, rng=1)
+    code = """sapply(1:40, function(i) {
+        deviance <- lmer(y ~ 1 + (1 | g), stack_clusters(data, "g", counts[i, ]), devFunOnly = TRUE)
+        deviance(thetas[i]) - min(sapply(seq(0, 3, 0.01), deviance))})"""
+    thetas = boot.replicates["var_(Intercept)|g"] ** 0.5 / boot.replicates["sigma"]
+    assert r.array(code, data=data, counts=boot.counts(), thetas=thetas.to_numpy()).max() < 1e-6
+
+
+def test_gev_replicates_are_no_worse_than_scipys_from_either_side():
+    y, boot = two_humps()["y"].to_numpy(), fr.bootstrap(MODELS["gev"](), 100, rng=1)
+    for counts, (location, scale, shape) in zip(boot.counts()[:25], boot.replicates.to_numpy(), strict=False):
+        resample = np.repeat(y, counts)
+        fits = [stats.genextreme.fit(resample, c, loc=3, scale=scale) for c, scale in [(0.6, 6), (-0.3, 3)]]
+        best = min(stats.genextreme.nnlf(fit, resample) for fit in fits if fit[0] < 1)
+        assert stats.genextreme.nnlf((-shape, location, scale), resample) < best + 1e-5
+
+
+def test_a_resamples_own_valley_is_found():
+    boot, grid = fr.bootstrap(MODELS["mle"](), 100, rng=1), np.linspace(-25, 6, 31001)
+    best = grid[(boot.counts() @ stats.cauchy.logpdf(SCATTERED[:, None], grid, 1 / 3)).argmax(axis=1)]
+    assert np.abs(best).max() > 5
+    np.testing.assert_allclose(boot.replicates["theta0"], best, atol=2e-3)
+
+
+def with_a_hidden_jump():
+    """The optimum moves in the few resamples that have one row four times, which their mean does not show."""
+    x = np.sort(np.random.default_rng(0).normal(size=81))
+    return fr.mle(lambda t, d: -np.sum((d - t[0] - 0.3 * (np.sum(d == x[40]) >= 4)) ** 2) / 2, x, [0])
+
+
+def test_a_prediction_far_outside_its_bound_ends_predicting():
+    methods = (fr.Auto(fingerprint=lambda d: [d.mean()], always_learn=True), "refit")
+    auto, refit = (fr.bootstrap(with_a_hidden_jump(), 600, method=method, rng=10) for method in methods)
+    assert "the audit found a prediction far outside its error bound" in auto.summary()
+    assert endpoint_error(auto, refit) < 0.01
