@@ -9,7 +9,7 @@ import pandas as pd
 
 import fingerprint_rs as fr
 
-from .measure import RESAMPLES, Figure, endpoint_error, peak_megabytes, r_loop_seconds, real_data, seconds
+from .measure import RESAMPLES, Figure, endpoint_error, peak_megabytes, r_loop_seconds, real_data, seconds, shares
 
 
 def wind_data() -> pd.DataFrame:
@@ -45,9 +45,9 @@ def wind() -> Iterator[Figure]:
     evd = evd_loop()
     (few,) = seconds(partial(scipy_bootstrap, data["wind"].to_numpy(), fr.gev("wind ~ 1", data).params, 8), repeats=1)
     yield Figure("fingerprint-rs", ours, "s")
-    yield Figure('fingerprint-rs, method="refit"', refit, "s")
     yield Figure("evd loop", evd, "s")
     yield Figure("speed-up over evd", evd / ours, "x", at_least=500)
+    yield from shares(evd, refit, ours)
     yield Figure("speed-up over evd, on one thread", evd / one_thread, "x")
     yield Figure("scipy.stats.bootstrap, stationary model", few * RESAMPLES / 8, "s")
     yield Figure("speed-up over SciPy, stationary model", few * RESAMPLES / 8 / stationary, "x")

@@ -15,64 +15,87 @@ import fingerprint_rs as fr
 from .extremes import wind_data
 from .measure import RESAMPLES, Figure, endpoint_error, seconds
 
+Loglik = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
-class CountedGEV:
-    """A GEV log-likelihood in NumPy, for columns (trend, wind), that counts its calls."""
 
-    def __init__(self, form: Callable[[np.ndarray], Any]) -> None:
-        self.form, self.calls = form, 0
+class Counted:
+    """A log-likelihood that counts its calls, and gives its rows' values or their sum."""
+
+    def __init__(self, loglik: Loglik, form: Callable[[np.ndarray], Any]) -> None:
+        self.loglik, self.form, self.calls = loglik, form, 0
 
     def __call__(self, theta: np.ndarray, data: np.ndarray) -> Any:
         self.calls += 1
-        location, slope, scale, shape = theta
-        s = 1 + shape * (data[:, 1] - location - slope * data[:, 0]) / scale
-        return self.form(-np.log(scale) - (1 + 1 / shape) * np.log(s) - s ** (-1 / shape))
+        return self.form(self.loglik(theta, data))
 
 
-def nelder_mead_calls(data: np.ndarray, start: np.ndarray, counts: np.ndarray, spread: np.ndarray) -> float:
-    """Calls for each resample, from the original optimum, at the loosest tolerance that is good to 0.01 SD."""
-    loglik = CountedGEV(np.sum)
+def _gev(theta: np.ndarray, data: np.ndarray) -> np.ndarray:
+    location, slope, scale, shape = theta
+    s = 1 + shape * (data[:, 1] - location - slope * data[:, 0]) / scale
+    return -np.log(scale) - (1 + 1 / shape) * np.log(s) - s ** (-1 / shape)
+
+
+def _weibull(theta: np.ndarray, data: np.ndarray) -> np.ndarray:
+    """For the columns: log time, whether it was seen, and the design."""
+    z = (data[:, 0] - data[:, 2:] @ theta[1:]) * np.exp(-theta[0])
+    return data[:, 1] * (z - theta[0]) - np.exp(z)
+
+
+def _censored_times() -> np.ndarray:
+    rng = np.random.default_rng(0)
+    x = np.column_stack([np.ones(2000), rng.normal(size=(2000, 6))])
+    times = x @ np.linspace(1, -0.5, 7) + 0.7 * np.log(rng.exponential(size=2000))
+    return np.column_stack([np.minimum(times, 2), times < 2, x])
+
+
+def bfgs_calls(loglik: Loglik, data: np.ndarray, exact: fr.BootstrapResult) -> float:
+    """SciPy's, for each of 100 resamples, at the loosest tolerance that is good to 0.01 SD.
+
+    It starts at the original optimum, in coordinates where the estimates are uncorrelated and have variance 1.
+    """
+    counted, replicates = Counted(loglik, np.sum), exact.replicates.to_numpy()
+    start, root = exact.estimate.to_numpy(), np.linalg.cholesky(np.cov(replicates.T))
 
     def fit(resample: np.ndarray, tolerance: float) -> np.ndarray:
-        def objective(theta: np.ndarray) -> float:
+        def objective(x: np.ndarray) -> float:
             with np.errstate(all="ignore"):
-                return float(np.nan_to_num(-loglik(theta, resample), nan=np.inf))
+                return float(np.nan_to_num(-counted(start + root @ x, resample), nan=1e300))
 
-        options = {"xatol": tolerance, "fatol": tolerance, "maxfev": 10_000, "maxiter": 10_000}
-        return optimize.minimize(objective, start, method="Nelder-Mead", options=options).x
+        return start + root @ optimize.minimize(objective, 0 * start, options={"gtol": tolerance, "eps": 1e-5}).x
 
-    resamples = [np.repeat(data, row, axis=0) for row in counts]
-    exact = np.array([fit(resample, 1e-9) for resample in resamples])
-    for tolerance in 10.0 ** -np.arange(2, 9):
-        loglik.calls = 0
-        if (np.abs([fit(resample, tolerance) for resample in resamples] - exact) < 0.01 * spread).all():
-            break
-    return loglik.calls / len(counts)
+    resamples = [np.repeat(data, row, axis=0) for row in exact.counts()[:100]]
+    for tolerance in 0.1 * 0.7 ** np.arange(20):
+        counted.calls = 0
+        errors = np.abs([fit(resample, tolerance) for resample in resamples] - replicates[:100])
+        if (errors < 0.01 * replicates.std(axis=0)).all():
+            return counted.calls / len(resamples)
+    raise RuntimeError("BFGS and our refits disagree.")
+
+
+def _our_calls(loglik: Counted, data: np.ndarray, start: list[float], method: str) -> tuple[fr.BootstrapResult, float]:
+    loglik.calls = 0
+    result = fr.bootstrap(fr.mle(loglik, data, start), RESAMPLES, method=method, rng=1)
+    return result, loglik.calls / RESAMPLES
 
 
 def calls() -> Iterator[Figure]:
-    """A GEV likelihood in NumPy on 5,000 rows, with no gradient. Our calls include the fit's."""
-    table = wind_data().head(5000).assign(trend=lambda d: (d["day"] - 2500) / 2500)
-    data = table[["trend", "wind"]].to_numpy()
-    exact = fr.bootstrap(fr.gev("wind ~ trend", table), RESAMPLES, method="refit", rng=1)
-    baseline = nelder_mead_calls(
-        data, exact.estimate.to_numpy(), exact.counts()[:30], exact.replicates.std().to_numpy()
-    )
-    yield Figure("Nelder-Mead's calls for each resample (30 resamples)", baseline, "")
-    for label, form, target in [("per-row values", np.asarray, 50), ("black box", np.sum, 10)]:
-        loglik = CountedGEV(form)
-        model = fr.mle(loglik, data, [5, 0, 2, 0.1])
-        in_fit = loglik.calls
-        result = fr.bootstrap(model, RESAMPLES, rng=1)
-        yield Figure(f"{label}: calls for each resample", loglik.calls / RESAMPLES, "")
-        yield Figure(f"{label}: fewer calls", baseline * RESAMPLES / loglik.calls, "x", at_least=target)
-        yield Figure(
-            f"{label}: calls that n_evaluations misses",
-            abs(loglik.calls - in_fit - result.n_evaluations),
-            "",
-            at_most=0,
-        )
-        yield endpoint_error(result.confint(), exact.replicates)
+    """Calls for each resample of NumPy likelihoods with no gradient. Ours include the fit's."""
+    wind = wind_data().head(5000).assign(trend=lambda d: (d["day"] - 2500) / 2500)[["trend", "wind"]].to_numpy()
+    cases = [("GEV", _gev, wind, [5, 0, 2, 0.1]), ("Weibull, simulated", _weibull, _censored_times(), [0.0] * 8)]
+    for name, loglik, data, start in cases:
+        bfgs = None
+        for kind, form, target in [("by row", np.asarray, 8), ("black box", np.sum, 0.9)]:
+            (exact, refit), (result, auto) = (
+                _our_calls(Counted(loglik, form), data, start, method) for method in ("refit", "auto")
+            )
+            if bfgs is None:
+                yield Figure(f"{name}: BFGS", bfgs := bfgs_calls(loglik, data, exact), "")
+            label = f"{name}, {kind}"
+            yield Figure(f'{label}: "refit"', refit, "")
+            yield Figure(f'{label}: "auto"', auto, "")
+            yield Figure(f"{label}: fewer than BFGS", bfgs / auto, "x", at_least=target)
+            yield Figure(f'{label}: fewer than "refit"', refit / auto, "x")
+            yield endpoint_error(result.confint(), exact.replicates)
 
 
 def statsmodels() -> Iterator[Figure]:

@@ -101,6 +101,11 @@ print(int(kilobytes) * 1024 if kilobytes else resource.getrusage(resource.RUSAGE
     return int(output.stdout.split()[-1]) / 1e6
 
 
+def shares(peer: float, refit: float, ours: float) -> list[Figure]:
+    """How a gain divides, from the seconds of the peer, of `method="refit"` and of the default."""
+    return [Figure("of which kernels", peer / refit, "x"), Figure("of which fingerprints", refit / ours, "x")]
+
+
 def endpoint_error(intervals: pd.DataFrame, replicates: Any) -> Figure:
     """How far 95% endpoints are from those of exact replicates."""
     exact = np.asarray(replicates)

@@ -14,7 +14,7 @@ import pandas as pd
 
 import fingerprint_rs as fr
 
-from .measure import RESAMPLES, Figure, endpoint_error, lme4_seconds, peak_megabytes, real_data, seconds
+from .measure import RESAMPLES, Figure, endpoint_error, lme4_seconds, peak_megabytes, real_data, seconds, shares
 
 FORMULA = "sad ~ sad_lag + (sad_lag | subject)"
 
@@ -59,13 +59,15 @@ def lme4_loop() -> float:
 def sadness() -> Iterator[Figure]:
     """Fit, 2,000 case resamples and intervals. lme4's loop is timed on 200 resamples and scaled."""
     data = sadness_data()
-    ours, one_thread = seconds(partial(whole_job, data), partial(whole_job, data, n_jobs=1), repeats=15)
+    jobs = [{}, {"n_jobs": 1}, {"method": "refit"}]
+    ours, one_thread, refit = seconds(*(partial(whole_job, data, **options) for options in jobs), repeats=15)
     lme4 = lme4_loop()
     (rust,) = seconds(partial(mixedlm_rs_loop, data, RESAMPLES), repeats=1)
     yield Figure("fingerprint-rs", ours, "s")
     yield Figure("lme4 loop", lme4, "s")
     yield Figure("mixedlm-rs loop", rust, "s")
     yield Figure("speed-up over lme4", lme4 / ours, "x", at_least=1000)
+    yield from shares(lme4, refit, ours)
     yield Figure("speed-up over lme4, on one thread", lme4 / one_thread, "x")
     yield Figure("speed-up over mixedlm-rs", rust / ours, "x", at_least=25)
     yield Figure("speed-up over mixedlm-rs, on one thread", rust / one_thread, "x")

@@ -10,7 +10,7 @@ import pandas as pd
 
 import fingerprint_rs as fr
 
-from .measure import RESAMPLES, Figure, endpoint_error, lme4_seconds, r_data, seconds
+from .measure import RESAMPLES, Figure, endpoint_error, lme4_seconds, r_data, seconds, shares
 
 CONTRACEPTION = "use ~ age + I(age^2) + urban + livch + (1 | district)"
 
@@ -23,9 +23,9 @@ def _beside_lme4(fit: Callable[[], Any], lme4: float, target: float, scheme: str
     job = partial(_job, fit, scheme=scheme)
     ours, one_thread, refit = seconds(job, partial(job, n_jobs=1), partial(job, method="refit"))
     yield Figure("fingerprint-rs", ours, "s")
-    yield Figure('fingerprint-rs, method="refit"', refit, "s")
     yield Figure("lme4", lme4, "s")
     yield Figure("speed-up over lme4", lme4 / ours, "x", at_least=target)
+    yield from shares(lme4, refit, ours)
     yield Figure("speed-up over lme4, on one thread", lme4 / one_thread, "x")
     yield Figure("share refitted", job().refitted.mean(), "")
     yield endpoint_error(job().confint(), job(method="refit").replicates)
@@ -56,13 +56,14 @@ def parametric() -> Iterator[Figure]:
     data, formula = r_data("sleepstudy", "lme4"), "Reaction ~ Days + (Days | Subject)"
     lme4 = lme4_seconds(data, 300, formula, "REML", "bootMer") * 10_000 / RESAMPLES
 
-    def job(n_jobs: int | None) -> None:
-        fr.bootstrap(fr.lmer(formula, data), 10_000, scheme="parametric", rng=1, n_jobs=n_jobs)
+    def job(**options: Any) -> None:
+        fr.bootstrap(fr.lmer(formula, data), 10_000, scheme="parametric", rng=1, **options)
 
-    ours, one_thread = seconds(partial(job, None), partial(job, 1))
+    ours, one_thread, refit = seconds(job, partial(job, n_jobs=1), partial(job, method="refit"))
     yield Figure("fingerprint-rs", ours, "s")
     yield Figure("bootMer", lme4, "s")
     yield Figure("speed-up over bootMer", lme4 / ours, "x", at_least=200)
+    yield from shares(lme4, refit, ours)
     yield Figure("speed-up over bootMer, on one thread", lme4 / one_thread, "x")
 
 

@@ -6,7 +6,6 @@ import sys
 
 import pytest
 
-
 SCRIPT = "from trial.outer import twice, thrice; print(twice(1.0), thrice(1.0))"
 
 

@@ -32,8 +32,8 @@ def fit_rows(
 ) -> tuple[Array, Indices]:  # fmt: skip
     """Fit from each row of `starts`. `responses` and `weights` have a row for each start, or one row for all.
 
-    Data row i has the weight of unit `units[i]`. Returns rows of (basis @ coefficients, objective, the squared length of
-    the last step in standard errors), and rows of (outcome, evaluations).
+    Data row i has the weight of unit `units[i]`. Returns rows of (basis @ coefficients, objective, the squared length
+    of the last step in standard errors), and rows of (outcome, evaluations).
     """
     k = len(roles)
     results, outcomes = np.full((len(starts), k + 2), np.nan), np.empty((len(starts), 2), np.intp)

@@ -19,6 +19,7 @@ from .survey import Survey, is_peak, lead
 # the second its result is examined, and below the third the objective is flat.
 _TYPICAL, _FAMILIAR, _FLAT = (0.4, 2.5), (0.05, 50.0), 1e-4
 _FAR = 4.0  # Standard errors. A start beyond this must first prove better than the original optimum.
+_SAME = 0.1  # Standard errors. A second search need not go on once it is about this near to the first one's optimum.
 _ON_BOUND = 5e-4  # Standard errors. Where the slope vanishes at a bound, a search stops about this far short of it.
 
 
@@ -130,9 +131,14 @@ def _from_first_finite(
         return _Outcome(there.centre, value, remaining, fault_beside(objective, there), doubtful=False)
     least = np.linalg.eigvalsh(mode.hessian)[0]
     familiar = hessian is None or np.linalg.eigvalsh(hessian)[0] > _FAMILIAR[0] * least
-    descent = descend(
-        objective, chart, x, value, hessian if familiar and hessian is not None else mode.hessian, mode.precision
-    )
+    guess = hessian if familiar and hessian is not None else mode.hessian
+    if known is not None:
+        rough = descend(objective, chart, x, value, guess, replace(mode.precision, tolerance=_SAME**2))
+        if rough.converged and np.linalg.norm(rough.x - chart.x(known.theta)) < 2 * _SAME:
+            return _Outcome(chart.theta(rough.x), max(rough.value, known.value), np.inf)
+        if (reached := chart.value(objective, rough.x)) < value:
+            x, value, guess = rough.x, reached, rough.hessian
+    descent = descend(objective, chart, x, value, guess, mode.precision)
     theta = chart.theta(descent.x)
     if known is not None and not descent.value < known.value - lead(mode):
         apart = np.nanmax(np.abs(theta - known.theta) / chart.spread, initial=0) > 0.1

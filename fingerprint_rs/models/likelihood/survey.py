@@ -18,6 +18,7 @@ _OTHER_STARTS = np.array([3.0, -3.0, 8.0, -8.0])  # Standard errors from the opt
 _RETRIES = 8
 _SCAN = 1.4 ** np.arange(2, 24)  # Standard errors from the optimum at which to look for another valley.
 _MOST_RIVALS, _MOST_SCANNED = 4, 4
+_RIDGE = 50.0  # In log-likelihood.
 _LARGEST_VALUE = 1e9  # Beyond this, the objective's rounding error would drown a unit bowl.
 # A mode is a rival if it trails by less than this many standard deviations of its lead over resamples.
 _RIVAL_REACH = 8.0
@@ -60,7 +61,7 @@ class Survey:
         """For a resample: the lowest points beyond a ridge, along the first few parameters' axes."""
         chart = self.optimum.chart
         axes = _directions(chart)[: min(len(self.start), _MOST_SCANNED)]
-        found = _valleys(objective, chart, axes, len(self.source.sample.units))
+        found = _valleys(objective, chart, axes, _RIDGE)  # One beyond a higher ridge shows in the original data too.
         return [theta for _, theta in sorted(found, key=lambda each: each[0])[:2]]
 
 
@@ -213,7 +214,7 @@ def _modes(objective: Objective, optimum: Optimum, start: Array, n_units: int) -
     """The optimum and those found in other valleys, best first."""
     modes, chart = [optimum], optimum.chart
     directions = _directions(chart)[: max(len(start), 16)]
-    candidates = _valleys(objective, chart, directions, n_units)
+    candidates = _valleys(objective, chart, directions, _RIDGE + 5 * n_units)
     for j in range(len(start)):  # A sign that the data hardly decides is a common source of two modes.
         mirrored = np.where(np.arange(len(start)) == j, -chart.centre, chart.centre)
         far = abs(chart.centre[j]) > 2 * chart.spread[j] and chart.bounds[0, j] <= mirrored[j] <= chart.bounds[1, j]
@@ -233,14 +234,14 @@ def _modes(objective: Objective, optimum: Optimum, start: Array, n_units: int) -
     return sorted(modes, key=lambda mode: mode.value - 1e-6 * (mode is optimum))
 
 
-def _valleys(objective: Objective, chart: Chart, directions: Array, n_units: int) -> list[tuple[float, Array]]:
-    """The low points along each line through the centre, up to where the fit is hopeless."""
+def _valleys(objective: Objective, chart: Chart, directions: Array, ridge: float) -> list[tuple[float, Array]]:
+    """The low points along each line through the centre, up to where the objective has risen by `ridge`."""
     found, centre = [], objective(chart.centre)
     for ray in (*directions, *-directions) if centre < np.inf else ():
         values = [centre]
         for distance in _SCAN:
             values.append(chart.value(objective, distance * ray))
-            if values[-1] > centre + 50 + 5 * n_units:
+            if values[-1] > centre + ridge:
                 break
         for i in range(2, len(values)):
             if values[i] < values[i - 1] - 1e-3 and values[i] <= min(values[i : i + 2]):
