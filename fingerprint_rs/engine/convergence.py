@@ -79,11 +79,14 @@ class Surroundings:
         return np.fmax.reduce(np.abs(points - self.centre) / self.spread, axis=1, initial=0)
 
 
-def are_modes(first: Any, other: Array) -> Mask:
-    """Whether optima with these values are two modes, of which the `other` leads or could in another resample."""
+def are_modes(first: Any, other: Array, n_units: int = 0) -> Mask:
+    """Whether optima with these values are two modes, of which the `other` leads or could in another resample.
+
+    From one resample to the next, the lag between them varies by about the root of the number of units.
+    """
     with np.errstate(invalid="ignore"):
         lag = other - first
-    return np.isfinite(lag) & (np.abs(lag) > _DISTINCT) & (lag < WITHIN_REACH)
+    return np.isfinite(lag) & (np.abs(lag) > _DISTINCT) & (lag < WITHIN_REACH + 5 * np.sqrt(n_units))
 
 
 def best_optima(stops: Stops, again: Descend, around: Surroundings) -> tuple[Stops, Mask]:

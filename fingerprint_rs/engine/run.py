@@ -10,10 +10,13 @@ from ..arrays import Array, Indices, Mask
 from .protocol import OK, Draws, Fingerprinter, Fingerprints, Fits, Problem, Status, widened
 from .workers import Workers
 
-# The audit for a better optimum searches this many resamples from several starts, which costs each about ten refits.
-_FEWEST_AUDITED, _MOST_AUDITED, _AUDIT_COST = 2, 24, 10
-# Between those numbers it may take these nanoseconds, and this share of what refitting everything would.
-_AUDIT_TIME, _AUDIT_SHARE = 1e6, 0.01
+# The audit for a better optimum searches resamples from several starts, which costs each about ten refits. It may take
+# these nanoseconds, and this share of what refitting everything would.
+_AUDIT_COST, _AUDIT_TIME, _AUDIT_SHARE = 10, 1e6, 0.002
+_FEWEST_AUDITED, _MOST_AUDITED = 2, 24
+# With this many units a resample is much like the original data, which a compiled model has searched from those same
+# starts. Its audit then has no least number.
+_MANY_UNITS = 100
 
 
 @dataclass(frozen=True)
@@ -99,9 +102,11 @@ class Run:
     def audit(self) -> None:
         """Look for a second mode, once. The first few resamples are a random few, and the same for every method."""
         if self._audit_is_due and self._wide is not None:
-            n, each = self.draws.n_resamples, self.problem.cost.nanoseconds
-            count = np.clip((_AUDIT_TIME / each + _AUDIT_SHARE * n) / _AUDIT_COST, _FEWEST_AUDITED, _MOST_AUDITED)
-            self._search(self._wide, np.arange(min(int(count), n)), "wide refits")
+            n, cost = self.draws.n_resamples, self.problem.cost
+            fewest = 0 if cost.compiled and self.draws.width >= _MANY_UNITS else _FEWEST_AUDITED
+            count = np.clip((_AUDIT_TIME / cost.nanoseconds + _AUDIT_SHARE * n) / _AUDIT_COST, fewest, _MOST_AUDITED)
+            if count >= 1:
+                self._search(self._wide, np.arange(min(int(count), n)), "wide refits")
         self._audit_is_due = False
 
     def verify(self, goal: Goal) -> Array:

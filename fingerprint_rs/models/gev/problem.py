@@ -257,5 +257,5 @@ def fit(design: Design, sample: Sample) -> tuple[CaseProblem, float]:
             "at the smallest value, or with a scale covariate that singles out a row or two."
         )
     values = np.where(stops.converged, stops.values, np.inf)
-    best, wide = values.argmin(), len(design.y) < _FEW_ROWS or bool(are_modes(values.min(), values).any())
+    best, wide = values.argmin(), len(design.y) < _FEW_ROWS or bool(are_modes(values.min(), values, len(design.y)).any())
     return replace(unfitted, estimate=design.params(stops.points[[best]])[0], wide=wide), float(results[best, -2])

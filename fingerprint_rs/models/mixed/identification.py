@@ -93,9 +93,10 @@ class Identification:
         """The same for each row of weights over the clusters. A quick test clears nearly all of them."""
         lost, rows = np.zeros((len(weights), len(self.original)), dtype=bool), np.arange(len(weights))
         for stage in ("_first", "_all")[: 1 + (weights.shape[1] > _FEW_CLUSTERS)]:
-            if len(rows) and len(self._null) <= _MOST_SCREENED:
+            if len(self._null) <= _MOST_SCREENED:
                 grams, alone = getattr(self, stage)
-                rows = rows[~self._cleared(weights[rows, : len(grams)], grams, alone)]
+                if not len(rows := rows[~self._cleared(weights[rows, : len(grams)], grams, alone)]):
+                    return lost
         for row in rows[(weights[rows] == 0).any(axis=1)]:
             copies = 1.0 * (weights[row] > 0) + (self.reml & (weights[row] >= 2))
             lost[row] = self.lost_in(_copied(self.data, copies))
@@ -106,11 +107,11 @@ class Identification:
         more than two clusters each.
         """
         counted = weights >= 2 if self.reml else weights > 0
-        cleared = (counted & alone).any(axis=1)
+        cleared = counted @ alone
         if len(rest := np.flatnonzero(~cleared)):
-            sums = np.einsum("rc,cij->rij", 1.0 * counted[rest], grams)
-            many = np.sum((weights[rest] > 0) & alone, axis=1) > 2 * self.layout.n_fixed
-            cleared[rest] = many | self._are_clear(sums)
+            cleared[rest] = np.sum((weights[rest] > 0) & alone, axis=1) > 2 * self.layout.n_fixed
+        if len(rest := np.flatnonzero(~cleared)):
+            cleared[rest] = self._are_clear(np.einsum("rc,cij->rij", 1.0 * counted[rest], grams))
         return cleared
 
     def _are_clear(self, grams: Array) -> Mask:

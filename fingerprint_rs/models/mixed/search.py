@@ -11,13 +11,12 @@ from ...engine.optimisers import differences, lockstep
 from ...engine.optimisers.chart import positive_definite
 from ...engine.protocol import rows_of
 from ...engine.taylor import symmetric
+from . import second_modes
 from .deviance import NO_RESIDUAL, ON_BOUNDARY, Bound, Deviance
 from .layout import Layout, combine
 
 # A fit stops when the deviance is this near its minimum, which is within 1e-4 standard errors of the optimum.
 _TOLERANCE = 1e-8
-# Local optima arise on the boundary, and inside it with fewer clusters than this.
-_FEW_CLUSTERS = 16
 # The gradient in theta vanishes at 0, so a search starts at least this far from it, and is doubted if it ends nearer.
 _CLEARANCE = 0.05
 _ZERO_VARIANCE = 1e-5
@@ -157,7 +156,8 @@ def fit(deviance: Deviance) -> tuple[Search, bool]:
     bound, rows = deviance.unchanged(len(starts)), np.arange(len(starts))
     stops = search.descend(bound, rows, starts, _TOLERANCE * (1e-4 if bound.newton else 10))
     values = np.where(stops.converged, stops.values, np.inf)
-    best, several = rows_of(stops, values.argmin(keepdims=True)), are_modes(values.min(), values).any()
+    best = rows_of(stops, values.argmin(keepdims=True))
+    several = are_modes(values.min(), values, max((each.n_levels for each in deviance.data.factors), default=0)).any()
     if best.converged[0] and bound.newton is None:
         search = replace(search, centre=best.points[0])
         # Some starts depend on where the fit is. And it is searched once more, now that its curvature is known.
@@ -171,5 +171,5 @@ def fit(deviance: Deviance) -> tuple[Search, bool]:
             f"The model could not be fitted ({best.faults[0] or NO_CONVERGENCE}). Check that the response varies "
             "within clusters, beyond what the fixed and random effects can reproduce exactly."
         )
-    few_levels = any(factor.n_levels < _FEW_CLUSTERS for factor in deviance.data.factors)
-    return Search(deviance, best.points[0], wide=bool(several or few_levels)), bool(best.on_bound[0])
+    wide = bool(several) or second_modes.are_likely(deviance, best.points[0])
+    return Search(deviance, best.points[0], wide=wide), bool(best.on_bound[0])
