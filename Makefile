@@ -1,13 +1,18 @@
 PYTHON ?= python3
 BIN := .venv/bin
+OLDEST := .venv/oldest
+PYTEST := pytest -n 2 --dist loadfile
 
-.PHONY: demo test lint bench r-packages
+.PHONY: demo test test-oldest lint bench r-packages
 
 demo: .venv/.run
 	$(BIN)/fingerprint-rs demo
 
 test: r-packages .venv/.dev .venv/.rpy2
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/$(PYTEST)
+
+test-oldest: r-packages $(OLDEST)/.ready
+	NUMBA_CACHE_DIR=$(abspath $(OLDEST))/kernels $(OLDEST)/bin/$(PYTEST)
 
 lint: r-packages .venv/.dev
 	$(BIN)/ruff check .
@@ -34,4 +39,10 @@ $(BIN)/python:
 
 .venv/.dev .venv/.bench: .venv/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	@touch $@
+
+$(OLDEST)/.ready: pyproject.toml | r-packages
+	$(PYTHON) -m venv --clear $(OLDEST)
+	$(OLDEST)/bin/python scripts/oldest.py > $(OLDEST)/constraints.txt
+	$(OLDEST)/bin/python -m pip install --quiet --constraint $(OLDEST)/constraints.txt --editable ".[dev,r]"
 	@touch $@

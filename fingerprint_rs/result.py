@@ -100,7 +100,9 @@ class BootstrapResult:
             A studentized interval uses the model's standard errors where there are some, and otherwise 100 nested
             resamples. With `n_inner`, it uses that many for every statistic.
         """
-        return self.to_frame(level, method, **options)[["lower", "upper"]]
+        request = self._request(level, method, **options)
+        lower, upper = self._endpoints(request)[0]
+        return pd.DataFrame({"lower": lower, "upper": upper}, self._replicates.names(request.scale))
 
     def to_frame(self, level: float | None = None, method: str = "percentile", **options: Any) -> pd.DataFrame:
         """The table of `summary`, for the arguments of `confint`.

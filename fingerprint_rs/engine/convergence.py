@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..arrays import Array, Indices, Mask
-from .protocol import FAILED, OK, SINGULAR, WARNED, Status, rows_of
+from .protocol import FAILED, OK, SINGULAR, WARNED, Status
 
 NO_CONVERGENCE = "no convergence"
 NO_FINITE_OPTIMUM = "the likelihood has no finite optimum"
@@ -22,6 +22,7 @@ FAR = 8.0
 """Standard errors from the original optimum, beyond which a small slope may be that of a plateau."""
 BETTER = 5e-7
 """In log-likelihood. By this much another optimum must lead to replace the first."""
+_FEW_SEARCHES = 128
 _LEVEL = 1e-3  # A rise in the negative log-likelihood that is too small to bound an optimum.
 # Another optimum counts as a second mode if the log-likelihoods differ by more than the first, which sets it apart from
 # a relabelling of the same fit, and by less than the second, so that it may lead in another resample.
@@ -91,21 +92,32 @@ def are_modes(first: Any, other: Array, n_units: int = 0) -> Mask:
 
 def best_optima(stops: Stops, again: Descend, around: Surroundings) -> tuple[Stops, Mask]:
     """Improve on the first searches' `stops`, in place. Also tells which resamples were seen to have a second mode."""
-    distances = around.distances(stops.points)
-    _check_far_stops(stops, np.flatnonzero(distances > FAR), again, around)
-    rows = np.flatnonzero(around.wide | stops.doubtful | (distances > FAR) | ~stops.converged)
-    second_mode = np.zeros(len(distances), dtype=bool)
-    for start in around.other_starts if len(rows) else ():
-        found = again(rows, np.tile(start, (len(rows), 1)))
-        known = np.where(stops.converged, stops.values, np.inf)[rows]
-        leading = found.values < known - around.lead
-        _check_far_stops(found, np.flatnonzero(leading & (around.distances(found.points) > FAR)), again, around, rows)
-        second_mode[rows] |= found.converged & are_modes(known, found.values)
-        spent, better = stops.evaluations[rows] + found.evaluations, np.flatnonzero(leading & found.converged)
-        for part in fields(stops) if len(better) else ():
-            getattr(stops, part.name)[rows[better]] = getattr(rows_of(found, better), part.name)
-        stops.evaluations[rows] = spent
+    far, starts = around.distances(stops.points) > FAR, around.other_starts
+    _check_far_stops(stops, np.flatnonzero(far), again, around)
+    rows = np.flatnonzero(around.wide | stops.doubtful | far | ~stops.converged)
+    second_mode = np.zeros(len(far), dtype=bool)
+    # Several starts share a call, as long as that makes no batch much larger than this one.
+    together = max(len(far), _FEW_SEARCHES) // max(len(rows), 1)
+    for first in range(0, len(starts) if len(rows) else 0, together):
+        second_mode[rows] |= _search_from(starts[first : first + together], stops, rows, again, around)
     return stops, second_mode
+
+
+def _search_from(starts: Array, stops: Stops, rows: Indices, again: Descend, around: Surroundings) -> Mask:
+    """Replace each of those `rows` of `stops` that some start betters, and tell which have a second mode."""
+    each, shape = np.tile(rows, len(starts)), (len(starts), len(rows))
+    found = again(each, np.repeat(starts, len(rows), axis=0))
+    known = np.where(stops.converged, stops.values, np.inf)[each]
+    if (leading := found.values < known - around.lead).any():
+        _check_far_stops(found, np.flatnonzero(leading & (around.distances(found.points) > FAR)), again, around, each)
+    converged, spent = found.converged, stops.evaluations[rows] + found.evaluations.reshape(shape).sum(axis=0)
+    if (leading := leading & converged).any():
+        best = np.where(leading, found.values, np.inf).reshape(shape).argmin(axis=0) * len(rows) + np.arange(len(rows))
+        best = best[leading[best]]
+        for part in fields(stops):
+            getattr(stops, part.name)[each[best]] = getattr(found, part.name)[best]
+    stops.evaluations[rows] = spent
+    return np.asarray((converged & are_modes(known, found.values)).reshape(shape).any(axis=0))
 
 
 def _check_far_stops(

@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -49,10 +49,12 @@ def affordable_order(n_units: int, n_params: int, wanted: int) -> int:
 
 def symmetric(packed: Array, n_params: int) -> Array:
     """The symmetric matrix whose upper triangle, by rows, is `packed`."""
-    matrix = np.empty((n_params, n_params))
-    upper = np.triu_indices(n_params)
+    matrix, upper = np.empty((n_params, n_params)), _upper(n_params)
     matrix[upper] = matrix.T[upper] = packed
     return matrix
+
+
+_upper = lru_cache(16)(np.triu_indices)
 
 
 @dataclass(frozen=True)

@@ -60,7 +60,8 @@ def descend(
             break
         direction = _box_step(gradient, hessian, chart, x)
         gain = float(-gradient @ direction)
-        if (left := float(left_after(gain, last_gain, precision.tolerance))) < precision.tolerance:
+        left = float(left_after(gain, last_gain, precision.tolerance)) if last_gain else gain
+        if left < precision.tolerance:
             return Descent(x + direction, value - gain / 2, hessian, first, left, converged=True)
         length = min(1.0, reach / float(np.linalg.norm(direction)))
         reach *= 1 if length == 1 else 4

@@ -1,6 +1,7 @@
 """The careful search: from any start and any scaling, to an optimum and a chart that suits it."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -35,6 +36,10 @@ class Optimum:
     @property
     def converged(self) -> bool:
         return self.remaining <= MOST_REMAINING
+
+    @cached_property
+    def least_curvature(self) -> float:
+        return float(np.linalg.eigvalsh(self.hessian)[0])
 
     @property
     def noise(self) -> float:

@@ -49,7 +49,7 @@ def complete_rows(data: pd.DataFrame, variables: Iterable[Expression]) -> Mask:
     """The rows that have a value in every column that the variables use."""
     complete = np.ones(len(data), dtype=bool)
     for name in _names(data, variables):
-        present = column(data, name).notna().to_numpy()
+        present = ~pd.isna(column(data, name).array)
         if len(data) and not present.any():
             raise ValueError(f"The data has no complete rows: every value of {name!r} is missing.")
         complete &= present

@@ -22,9 +22,9 @@ def column(data: pd.DataFrame, name: Any) -> pd.Series:
     """The column called `name`."""
     if name not in data.columns:
         raise ValueError(f"The data has no column {name!r}. {suggestion(name, data.columns)}")
-    if isinstance(data[name], pd.DataFrame):
+    if isinstance(found := data[name], pd.DataFrame):
         raise ValueError(f"The data has more than one column called {name!r}. Rename or drop all but one.")
-    return data[name]
+    return found
 
 
 def is_missing(value: Value) -> Mask:

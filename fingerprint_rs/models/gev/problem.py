@@ -145,7 +145,7 @@ class CaseProblem:
         design = self.design
 
         def descend(rows: Indices, points: Array) -> Stops:
-            own = batch if len(rows) == len(batch) else batch[rows]
+            own = batch if np.array_equal(rows, np.arange(len(batch))) else batch[rows]
             return _stops(*solve(own, np.einsum("ij,rj->ri", design.inverse, points)))
 
         starts = starts if len(design.y) >= _FEW_ROWS else np.tile(self.estimate, (len(starts), 1))
@@ -257,5 +257,6 @@ def fit(design: Design, sample: Sample) -> tuple[CaseProblem, float]:
             "at the smallest value, or with a scale covariate that singles out a row or two."
         )
     values = np.where(stops.converged, stops.values, np.inf)
-    best, wide = values.argmin(), len(design.y) < _FEW_ROWS or bool(are_modes(values.min(), values, len(design.y)).any())
+    best, n = values.argmin(), len(design.y)
+    wide = n < _FEW_ROWS or bool(are_modes(values.min(), values, n).any())
     return replace(unfitted, estimate=design.params(stops.points[[best]])[0], wide=wide), float(results[best, -2])

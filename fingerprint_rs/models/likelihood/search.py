@@ -129,7 +129,7 @@ def _from_first_finite(
         x, value, remaining = simplex(objective, chart, x)
         there = chart.at(chart.theta(x))
         return _Outcome(there.centre, value, remaining, fault_beside(objective, there), doubtful=False)
-    least = np.linalg.eigvalsh(mode.hessian)[0]
+    least = mode.least_curvature
     familiar = hessian is None or np.linalg.eigvalsh(hessian)[0] > _FAMILIAR[0] * least
     guess = hessian if familiar and hessian is not None else mode.hessian
     if known is not None:
@@ -149,8 +149,10 @@ def _from_first_finite(
     if familiar and (hessian is None or (chart.inside(x, 0.1) != x).any()):
         familiar = not unchanged_by(objective, chart, x, value, descent.first_gradient)
     if familiar and descent.converged and known is None:
-        relative = np.linalg.eigvals(np.linalg.solve(mode.hessian, descent.hessian)).real
-        typical = _TYPICAL[0] < relative.min() and relative.max() < _TYPICAL[1]
+        from scipy.linalg.lapack import dsygv
+
+        relative = dsygv(descent.hessian, mode.hessian, jobz="N")[0]  # The generalised eigenvalues, in order.
+        typical = _TYPICAL[0] < relative[0] and relative[-1] < _TYPICAL[1]
         return _Outcome(theta, descent.value, descent.remaining, doubtful=not typical)
     return _examine(objective, mode, descent)
 
@@ -168,7 +170,7 @@ def _examine(objective: Objective, mode: Optimum, descent: Descent) -> _Outcome:
         hessian = chart.hessian(objective, x, 2e-3)
     if np.isfinite(hessian).all():
         values, vectors = np.linalg.eigh(hessian)
-        flat = vectors.T[np.abs(values) < _FLAT * np.linalg.eigvalsh(mode.hessian)[0]]
+        flat = vectors.T[np.abs(values) < _FLAT * mode.least_curvature]
         rising = rises(objective, chart, x, value, 10 * flat)
         if len(flat) and not rising.all():
             if rising[~rising.all(axis=1)].any() or np.linalg.norm(flat @ x) > 5:

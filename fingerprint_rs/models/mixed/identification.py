@@ -18,7 +18,7 @@ NOT_IDENTIFIED = "the resample does not identify some variance components, which
 
 _ZERO = 1e-10  # Of a singular value, as a share of all the products' size.
 _CLEAR = 1e-9  # Of a Gram matrix's least eigenvalue, as a share of its trace.
-_FEW_CLUSTERS, _FEW_ROWS = 32, 4000
+_FEW_CLUSTERS, _FEW_ROWS = 20, 4000
 _MOST_SCREENED = 30  # Components. With more, a refit costs far more than the full test.
 
 

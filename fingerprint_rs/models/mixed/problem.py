@@ -16,7 +16,7 @@ from .scaled import Scaled
 from .search import Search, halved
 from .surface import theta_surface
 
-_NEWTON, _LOCKSTEP = 3e5, 1.5e6  # Nanoseconds of NumPy for the searches of one batch.
+_NEWTON, _LOCKSTEP = 6e5, 1.5e6  # Nanoseconds of NumPy for the searches of one batch.
 _FLAT = "the likelihood is flat along the components that are not identified"
 
 

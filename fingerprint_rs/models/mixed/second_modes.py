@@ -10,7 +10,8 @@ _FEW_LEVELS = 16  # Local optima arise on the boundary, and inside it with fewer
 # On the scale of the link. Beyond it many clusters have one outcome only, and the Laplace approximation has modes of
 # its own.
 _LARGE_VARIANCE = 8.0
-_STEPS = 9  # Each doubles or halves a variance.
+# Each step doubles or halves a variance. In a large sample the first few go far enough.
+_STEPS = ((1, 2, 3), (4, 5, 6, 7, 8, 9))
 _LEAST_PSI = 0.01  # Where the steps begin for a variance of zero.
 _CLEAR = 0.01  # In log-likelihood: a change of slope that is no rounding error.
 
@@ -37,12 +38,16 @@ def _has_shoulder(deviance: Deviance, optimum: Array) -> bool:
     centre = optimum.copy()
     centre[psi] = np.where(a == b, np.maximum(centre[psi], _LEAST_PSI), centre[psi])
     factors = np.sqrt(2) ** np.vstack([np.eye(q), -np.eye(q)])
-    states, rays, bound = np.tile(centre, (2 * q, 1)), np.arange(2 * q), deviance.unchanged(2 * q)
-    values = np.full((2 * q, _STEPS), np.nan)
-    for step in range(_STEPS if q else 0):
-        states[:, psi] *= factors[:, a] * factors[:, b]
-        values[rays, step] = bound.evaluate(rays, layout.points(states[rays])).deviance / 2
-        if not len(rays := rays[values[rays, step] < optimum[-1] / 2 + 2 * WITHIN_REACH]):
+    factors, rays, bound = factors[:, a] * factors[:, b], np.arange(2 * q), deviance.unchanged()
+    values = np.full((2 * q, _STEPS[-1][-1]), np.nan)
+    for steps in map(np.array, _STEPS if q else ()):
+        states = np.tile(centre, (len(rays) * len(steps), 1))
+        states[:, psi] *= (factors[rays, None] ** steps[:, None]).reshape(len(states), -1)
+        found = bound.evaluate(np.zeros(len(states), dtype=np.intp), layout.points(states)).deviance / 2
+        values[np.ix_(rays, steps - 1)] = found.reshape(len(rays), -1)
+        beyond = np.logical_or.accumulate(values >= optimum[-1] / 2 + 2 * WITHIN_REACH, axis=1)
+        values[:, 1:][beyond[:, :-1]] = np.nan
+        if not len(rays := np.flatnonzero(~beyond[:, -1])):
             break
     slopes = np.diff(values, prepend=optimum[-1] / 2)
     eased = slopes < np.fmax.accumulate(slopes, axis=1) - _CLEAR
