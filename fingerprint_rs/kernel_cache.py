@@ -29,7 +29,7 @@ def _warn_once(message: str) -> None:
 @cache
 def _read(path: Path) -> tuple[bytes, list[Path]]:
     """A file's source, and the files of this package that it imports."""
-    source, found = path.read_bytes(), []
+    source, found = path.read_bytes(), list[Path]()
     for dots, module, names in _IMPORT.findall(source):
         base = path.parents[len(dots) - 1].joinpath(*module.decode().split("."))
         files = [base.with_suffix(".py")] if module else []

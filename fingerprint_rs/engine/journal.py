@@ -20,7 +20,8 @@ SEARCH_ERROR = 0.03
 def agree(stored: Array, rows: Indices, again: Array, tolerance: float) -> Mask:
     """For some `rows` of `stored`, whether they are the same `again`, to within `tolerance` of each column's SD."""
     allowed = tolerance * np.nan_to_num(standard_deviations(stored))
-    return np.isclose(again, stored[rows], rtol=tolerance / 100, atol=allowed, equal_nan=True).all(axis=1)
+    close = np.isclose(again, stored[rows], rtol=tolerance / 100, atol=allowed, equal_nan=True)
+    return np.asarray(close.all(axis=1))
 
 
 class Journal:

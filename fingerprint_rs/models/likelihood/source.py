@@ -98,8 +98,8 @@ class Source:
         source = self
         if self.sample.cluster_column is not None:
             relabelled = replace(self, sample=replace(self.sample, data=self.sample.relabelled()))
-            totals = relabelled.objective(None)(theta), self.objective(None)(theta)
-            if not np.isclose(*totals, rtol=1e-11, atol=10 * self.rounding):
+            both = relabelled.objective(None)(theta), self.objective(None)(theta)
+            if not np.isclose(*both, rtol=1e-11, atol=10 * self.rounding):
                 source = replace(self, sample=replace(self.sample, cluster_column=None))
         if self.weighted is not None:
             return source
@@ -108,7 +108,7 @@ class Source:
             return source
         totals = np.array([source.objective(counts)(theta) for counts in probes])
         usable = np.isfinite(totals)
-        return replace(source, additive=usable.any() and self.adds_up(totals, probes, terms)[usable].all())
+        return replace(source, additive=bool(usable.any() and self.adds_up(totals, probes, terms)[usable].all()))
 
     def adds_up(self, totals: Array, counts: Array, terms: Array) -> Any:
         """Whether each resample's objective is its counts times the units' terms, to within rounding."""

@@ -49,7 +49,7 @@ def _null_space(data: Scaled, layout: Layout, reml: bool) -> Array:
     return null
 
 
-def _copied(data: Scaled, copies: Array, most_rows: int | None = None) -> Scaled:
+def _copied(data: Scaled, copies: Array | Mask, most_rows: int | None = None) -> Scaled:
     """With each cluster 0, 1 or 2 times."""
     rows = [np.flatnonzero(copies[data.clusters] > copy)[:most_rows] for copy in (0, 1)]
     labels = np.concatenate([2 * data.clusters[rows[0]], 2 * data.clusters[rows[1]] + 1])
@@ -68,7 +68,7 @@ class Identification:
     def _null(self) -> Array:
         """What a part of the data identifies, the whole does."""
         if len(self.data.y) > _FEW_ROWS:
-            part = _copied(self.data, 1.0 * (np.arange(self.data.n_clusters) < 4 * _FEW_CLUSTERS), _FEW_ROWS // 4)
+            part = _copied(self.data, np.arange(self.data.n_clusters) < 4 * _FEW_CLUSTERS, _FEW_ROWS // 4)
             if not (null := _null_space(part, self.layout, self.reml)).size:
                 return null
         return _null_space(self.data, self.layout, self.reml)

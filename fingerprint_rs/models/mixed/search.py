@@ -156,7 +156,7 @@ def fit(deviance: Deviance) -> tuple[Search, bool]:
     bound, rows = deviance.unchanged(len(starts)), np.arange(len(starts))
     stops = search.descend(bound, rows, starts, _TOLERANCE * (1e-4 if bound.newton else 10))
     values = np.where(stops.converged, stops.values, np.inf)
-    best = rows_of(stops, values.argmin(keepdims=True))
+    best = rows_of(stops, values.argmin(axis=0, keepdims=True))
     several = are_modes(values.min(), values, max((each.n_levels for each in deviance.data.factors), default=0)).any()
     if best.converged[0] and bound.newton is None:
         search = replace(search, centre=best.points[0])
