@@ -41,7 +41,7 @@ $(BIN)/python:
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	@touch $@
 
-$(OLDEST)/.ready: pyproject.toml | r-packages
+$(OLDEST)/.ready: pyproject.toml scripts/oldest.py | r-packages
 	$(PYTHON) -m venv --clear $(OLDEST)
 	$(OLDEST)/bin/python scripts/oldest.py > $(OLDEST)/constraints.txt
 	$(OLDEST)/bin/python -m pip install --quiet --constraint $(OLDEST)/constraints.txt --editable ".[dev,r]"

@@ -10,3 +10,4 @@ extras = [each for name, group in project["optional-dependencies"].items() if na
 for requirement in project["dependencies"] + extras:
     if found := re.fullmatch(r"([\w-]+)(?:\[.*\])?>=([\d.]+)", requirement):
         print("==".join(found.groups()))
+print("pyparsing<3.3")  # Later releases warn of the way that the oldest Matplotlib calls them.

@@ -1,7 +1,12 @@
 """Simulated data and comparisons that several test modules use."""
 
+import inspect
+
 import numpy as np
 import pandas as pd
+from click.testing import CliRunner
+
+from fingerprint_rs.cli import main
 
 
 def clustered(n_clusters, size=8, seed=0, sd=(1.0, 0.5)):
@@ -71,3 +76,9 @@ def embedded(code):
     from rpy2 import robjects
 
     return robjects.r(code)
+
+
+def shell(arguments, **options):
+    """Run the command line. Before click 8.2, its two streams are kept apart only on request."""
+    apart = {"mix_stderr": False} if "mix_stderr" in inspect.signature(CliRunner).parameters else {}
+    return CliRunner(**apart).invoke(main, arguments, **options)

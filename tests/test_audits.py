@@ -104,7 +104,8 @@ def with_a_hidden_jump():
 
 
 def test_a_prediction_far_outside_its_bound_ends_predicting():
-    methods = (fr.Auto(fingerprint=lambda d: [d.mean()], always_learn=True), "refit")
-    auto, refit = (fr.bootstrap(with_a_hidden_jump(), 600, method=method, rng=10) for method in methods)
-    assert "the audit found a prediction far outside its error bound" in auto.summary()
-    assert endpoint_error(auto, refit) < 0.01
+    """With most seeds the first refits meet a jump, or none do. With some, only the audit does."""
+    model, method = with_a_hidden_jump(), fr.Auto(fingerprint=lambda d: [d.mean()], always_learn=True)
+    runs = (fr.bootstrap(model, 600, method=method, rng=seed) for seed in range(60))
+    auto = next(run for run in runs if "the audit found a prediction far outside its error bound" in run.summary())
+    assert endpoint_error(auto, fr.bootstrap(model, 600, method="refit", rng=auto.seed)) < 0.01

@@ -7,12 +7,10 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-from click.testing import CliRunner
-from helpers import clustered
+from helpers import clustered, shell
 
 import fingerprint_rs as fr
 from fingerprint_rs import cli
-from fingerprint_rs.cli import main
 
 FORMULA = "y ~ x + (x | g)"
 DATA = clustered(15).round(4)
@@ -24,7 +22,7 @@ def run(tmp_path):
     def run(content, *args, formula=FORMULA):
         path = tmp_path / "table.csv"
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return CliRunner().invoke(main, ["lmer", str(path), formula, "-B", "50", "--seed", "1", *args])
+        return shell(["lmer", str(path), formula, "-B", "50", "--seed", "1", *args])
 
     return run
 
@@ -97,7 +95,7 @@ def test_gev_with_a_return_level(tmp_path):
     data = fr.datasets.simulated_wind().iloc[::50].assign(year=lambda d: d.date.dt.year)
     data.to_csv(tmp_path / "wind.csv")
     options = ["--clusters", "year", "--period", "50", "--at", "date=2000-01-01", "--seed", "1", "--format", "csv"]
-    result = CliRunner().invoke(main, ["gev", str(tmp_path / "wind.csv"), "wind ~ date", *options])
+    result = shell(["gev", str(tmp_path / "wind.csv"), "wind ~ date", *options])
     model = fr.gev("wind ~ date", data, clusters="year")
     boot = fr.bootstrap(model, derived=model.return_levels(50, {"date": pd.Timestamp("2000")}), rng=1)
     np.testing.assert_allclose(pd.read_csv(io.StringIO(result.stdout))[["lower", "upper"]], boot.confint())
@@ -132,7 +130,7 @@ def test_a_likelihood_ratio_test(run):
 def test_glmer_from_standard_input():
     data = clustered(40).assign(n=lambda d: np.exp(d["y"] / 4).round(), w=lambda d: 1 + d.index % 2)
     options = ["--family", "poisson", "--weights", "w", "-B", "30", "--seed", "1", "--format", "csv"]
-    result = CliRunner().invoke(main, ["glmer", "-", "n ~ x + (1 | g)", *options], input=data.to_csv())
+    result = shell(["glmer", "-", "n ~ x + (1 | g)", *options], input=data.to_csv())
     expected = fr.bootstrap(fr.glmer("n ~ x + (1 | g)", data, "poisson", weights="w"), 30, rng=1).confint()
     np.testing.assert_allclose(table_of(result)[["lower", "upper"]], expected)
 
@@ -141,7 +139,7 @@ def test_save_show_and_plot(run, tmp_path):
     saved, picture = str(tmp_path / "result.npz"), tmp_path / "picture.png"
     first = run(CSV, "--interval", "bca", "--save", saved, "--plot", str(picture))
     assert picture.read_bytes().startswith(b"\x89PNG")
-    assert CliRunner().invoke(main, ["show", saved, "--interval", "bca"]).stdout == first.stdout
+    assert shell(["show", saved, "--interval", "bca"]).stdout == first.stdout
     for options in (["--save", str(tmp_path / "table.csv")], ["--plot", "a.txt"], ["--save", str(tmp_path / "no/a")]):
         assert run(CSV, *options).exit_code == 2
     assert (tmp_path / "table.csv").read_text() == CSV

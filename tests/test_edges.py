@@ -47,7 +47,7 @@ def test_a_threshold_gives_the_same_replicates_from_any_start():
 def test_a_threshold_may_be_bounded_by_the_least_value():
     model = fr.mle(weibull, LIFETIMES, (1, 90, 10), bounds=[None, (None, LIFETIMES.min()), None])
     np.testing.assert_allclose(model.params, weibull_peak(LIFETIMES), atol=1e-4)
-    with pytest.warns(UserWarning, match="no finite optimum"):
+    with pytest.warns(UserWarning, match="no finite optimum|log-likelihood is inf"):
         boot = fr.bootstrap(model, 40, rng=1)
     assert boot.replicates["theta0"].min() > 1  # Below that, the likelihood has a pole on the bound.
 

@@ -24,6 +24,12 @@ import r_bridge
 DATA = clustered(60)
 Y = DATA["y"].to_numpy()
 LEARN = fr.Auto(always_learn=True)
+LOCAL = {
+    "host": "127.0.0.1",
+    "protocol": "tcp",
+    "silence_logs": 50,
+    "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+}
 FIXTURES = Path(__file__).with_name("saved")
 
 
@@ -51,8 +57,7 @@ def same(a, b):
 def dask():
     from distributed import Client, LocalCluster
 
-    options = {"n_workers": 2, "threads_per_worker": 2, "host": "127.0.0.1", "dashboard_address": None}
-    with LocalCluster(**options, silence_logs=50) as cluster, Client(cluster) as client:
+    with LocalCluster(n_workers=2, threads_per_worker=2, **LOCAL) as cluster, Client(cluster) as client:
         yield client
 
 
@@ -260,15 +265,10 @@ def test_dask_workers_that_join_later_get_work(tmp_path):
             time.sleep(0.01)
         return y.mean()
 
-    options = {
-        "n_workers": 1,
-        "threads_per_worker": 1,
-        "processes": False,
-        "protocol": "tcp",
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-    }
-    with LocalCluster(**options, silence_logs=50) as cluster, Client(cluster) as client:
+    with (
+        LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **LOCAL) as cluster,
+        Client(cluster) as client,
+    ):
         threading.Timer(1, cluster.scale, [4]).start()
         boot = fr.bootstrap(fr.statistic(meet, Y), 64, rng=1, executor=client)
     assert (boot.status == "ok").all()

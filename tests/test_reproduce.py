@@ -5,10 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from click.testing import CliRunner
+from helpers import shell
 
 import fingerprint_rs as fr
-from fingerprint_rs.cli import main
 from fingerprint_rs.models.gev import problem as gev_problem
 from fingerprint_rs.models.lmm import values as lmm_values
 from fingerprint_rs.reproduce import _studies, _trials
@@ -30,7 +29,7 @@ def folder(tmp_path_factory):
 
 def test_table2_from_the_shell_on_two_processes_and_resumed(folder):
     arguments = ["reproduce", "table2", "--runs", "2", "-B", "80", "--out", str(folder)]
-    result = CliRunner().invoke(main, [*arguments, "--jobs", "2"])
+    result = shell([*arguments, "--jobs", "2"])
     assert "simulated" in result.stdout
     table = pd.read_csv(folder / "table2.csv")
     assert table.columns.tolist() == [*COLUMNS, "data"]
@@ -39,7 +38,7 @@ def test_table2_from_the_shell_on_two_processes_and_resumed(folder):
     kept, damaged = sorted(folder.glob("runs/table2-*/*.npz"))
     damaged.write_bytes(damaged.read_bytes()[:100])
     written = kept.stat().st_mtime_ns
-    assert CliRunner().invoke(main, [*arguments, "--jobs", "1"]).stdout == result.stdout
+    assert shell([*arguments, "--jobs", "1"]).stdout == result.stdout
     assert kept.stat().st_mtime_ns == written
 
 

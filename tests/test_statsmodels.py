@@ -57,7 +57,7 @@ FITS = {
         d["size"], design(d), sm.families.Gamma(sm.families.links.Log()), var_weights=d.t, offset=d.t / 9
     ).fit(tol=1e-12),
     "binomial trials": lambda d: sm.GLM(np.c_[d.wins, 9 - d.wins], design(d).to_numpy(), sm.families.Binomial()).fit(),
-    "glm with exposure": lambda d: sm.GLM(d["count"], design(d), sm.families.Poisson(), exposure=d.t).fit(),
+    "glm with exposure": lambda d: sm.GLM(d["count"], design(d), sm.families.Poisson(), exposure=d.t.to_numpy()).fit(),
     "weighted least squares": lambda d: smf.wls("size ~ x", d, weights=d.t).fit(),
     "generic rows": lambda d: generic(NormalRows, d),
     "generic total": lambda d: generic(NormalTotal, d),

@@ -11,11 +11,9 @@ import pandas as pd
 import polars
 import pyreadstat
 import pytest
-from click.testing import CliRunner
-from helpers import clustered
+from helpers import clustered, shell
 
 import fingerprint_rs as fr
-from fingerprint_rs.cli import main
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*is not UTF-8")
 
@@ -69,7 +67,7 @@ def random_table(seed):
         "word": rng.choice(["Zoë", "a b", 'say "no"', "x,y", "None"], n),
         "day": pd.Timestamp("1990") + pd.to_timedelta(rng.integers(0, 9000, n), "D"),
     }
-    table = pd.DataFrame({name: columns[name] for name in rng.permutation(list(columns))})
+    table = pd.DataFrame({name: columns[name] for name in rng.permutation(list(columns)).tolist()})
     return table.assign(real=table["real"].mask(rng.random(n) < 0.2))
 
 
@@ -83,7 +81,7 @@ def test_random_tables_come_back(way, tmp_path):
 def test_the_sadness_table_gives_identical_output_however_it_is_saved(sadness, tmp_path, r):
     def output():
         arguments = ["lmer", str(path), "sad ~ sad_lag + (sad_lag | subject)", "-B", "20", "--seed", "1"]
-        return CliRunner().invoke(main, arguments).stdout
+        return shell(arguments).stdout
 
     sadness.to_csv(path := tmp_path / "table.xlsx", index=False)
     assert "9,114 rows" in (expected := output())

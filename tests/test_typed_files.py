@@ -7,11 +7,9 @@ import openpyxl
 import pandas as pd
 import pyreadstat
 import pytest
-from click.testing import CliRunner
-from helpers import clustered
+from helpers import clustered, shell
 
 import fingerprint_rs as fr
-from fingerprint_rs.cli import main
 
 LABELS = pd.DataFrame(
     {
@@ -43,7 +41,7 @@ def test_text_stays_text(kind, tmp_path, request):
 
 
 def lmer(path, *options, formula="y ~ x + (1 | g)"):
-    return CliRunner().invoke(main, ["lmer", str(path), formula, "-B", "20", "--seed", "1", *options])
+    return shell(["lmer", str(path), formula, "-B", "20", "--seed", "1", *options])
 
 
 @pytest.mark.parametrize("kind", WRITERS)

@@ -1,5 +1,6 @@
 """scikit-learn estimators, refitted to resamples."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -61,7 +62,11 @@ class _CopiesTogether:
         # A search inside another one sees only some of the rows, so there the copies are known by their values.
         _, first, codes = np.unique(self.origins if n == len(self.origins) else _hashes(x, y), True, True)
         targets = None if y is None else np.asarray(y)[first]
-        for pair in check_cv(self.splitter, targets, classifier=self.classifier).split(first[:, None], targets, first):
+        splitter = check_cv(self.splitter, targets, classifier=self.classifier)
+        with warnings.catch_warnings():  # Only some splitters take groups, and the others say so.
+            warnings.filterwarnings("ignore", "The groups parameter is ignored")
+            pairs = list(splitter.split(first[:, None], targets, first))
+        for pair in pairs:
             yield np.flatnonzero(np.isin(codes, pair[0])), np.flatnonzero(np.isin(codes, pair[1]))
 
     def get_n_splits(self, x: Any = None, y: Any = None, groups: Any = None) -> int:

@@ -101,7 +101,7 @@ class ModelFrame:
 
     def groups(self, term: Term) -> tuple[Indices, pd.Index]:
         """Each row's group number and the groups' labels, in order of first appearance."""
-        parts = [pd.factorize(self._checked(part, self.evaluate.labels(part))) for part in term]
+        parts = [pd.factorize(pd.Series(self._checked(part, self.evaluate.labels(part)), copy=False)) for part in term]
         codes, labels = parts[0]
         if len(parts) == 1:
             return codes, pd.Index(np.asarray(labels))
