@@ -13,12 +13,24 @@ pytestmark = pytest.mark.filterwarnings("ignore:With only")
 METHODS = pytest.mark.parametrize("method", ["refit", fr.Auto(always_learn=True)], ids=["refit", "auto"])
 
 
-def large_and_single_clusters():
-    """Simulated. The large clusters suggest a small variance, and the single rows a large one."""
-    rng, sizes = np.random.default_rng(130), np.repeat([60, 1], [8, 24])
-    g = np.repeat(np.arange(32), sizes)
-    y = rng.normal(size=len(g)) + (rng.normal(size=32) * np.where(sizes > 1, 0.2, 2))[g]
-    return pd.DataFrame({"g": g, "y": y})
+def large_and_small_clusters(seed, sizes, spreads, noise):
+    """Simulated. The large clusters suggest a small variance, and the small ones a large variance."""
+    rng, g = np.random.default_rng(seed), np.repeat(np.arange(32), np.repeat(sizes, [8, 24]))
+    return pd.DataFrame({"g": g, "y": noise(rng, g, np.repeat(spreads, [8, 24]))})
+
+
+def linear(seed, spread):
+    def noise(rng, g, spreads):
+        return rng.normal(size=len(g)) + (rng.normal(size=32) * spreads)[g]
+
+    return large_and_small_clusters(seed, [60, 1], [0.2, spread], noise)
+
+
+def binary():
+    def noise(rng, g, spreads):
+        return rng.logistic((rng.normal(size=32) * spreads)[g]) > 0
+
+    return large_and_small_clusters(22, [200, 4], [0.15, 4], noise)
 
 
 def nearly_constant_clusters(flipped):
@@ -33,10 +45,8 @@ def two_humps():
 
 SCATTERED = stats.cauchy.rvs(size=9, random_state=11)
 MODELS = {
-    "lmer": lambda: fr.lmer("y ~ 1 + (1 | g)", large_and_single_clusters()),
-    "glmer": lambda: fr.glmer(
-        "y ~ 1 + (1 | g)", nearly_constant_clusters(np.random.default_rng(77).choice(200, 10, replace=False))
-    ),
+    "lmer": lambda: fr.lmer("y ~ 1 + (1 | g)", linear(189, 1.6)),
+    "glmer": lambda: fr.glmer("y ~ 1 + (1 | g)", binary()),
     "gev": lambda: fr.gev("y ~ 1", two_humps()),
     "mle": lambda: fr.mle(lambda t, x: stats.cauchy.logpdf(x, t[0], 1 / 3), SCATTERED, [0]),
 }
@@ -71,9 +81,9 @@ def test_nearly_constant_clusters_reach_lme4s_optimum_or_a_better_one(r, flipped
     assert_replicates_are_lme4s(r, boot, call, data, "g", n=40, link=link)
 
 
-def test_a_linear_models_replicates_are_the_lowest_points_of_lme4s_deviance(r):
-    data = large_and_single_clusters()
-    boot = fr.bootstrap(MODELS["lmer"](), 100, rng=1)
+@pytest.mark.parametrize(("seed", "spread"), [(189, 1.6), (130, 2)], ids=["by the audit", "by a shoulder"])
+def test_a_linear_models_replicates_are_the_lowest_points_of_lme4s_deviance(r, seed, spread):
+    boot = fr.bootstrap(fr.lmer("y ~ 1 + (1 | g)", data := linear(seed, spread)), 100, rng=1)
     code = """sapply(1:40, function(i) {
         deviance <- lmer(y ~ 1 + (1 | g), stack_clusters(data, "g", counts[i, ]), devFunOnly = TRUE)
         deviance(thetas[i]) - min(sapply(seq(0, 3, 0.01), deviance))})"""

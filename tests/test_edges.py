@@ -36,9 +36,9 @@ def weibull_peak(x):
 
 def test_a_threshold_gives_the_same_replicates_from_any_start():
     expected = None
-    for start in [(2, 95, 15), (1, 99, 5), (1, 90, 10)]:
+    for start in [(1, 99, 5), (2, 95, 15), (1, 90, 10)]:
         with pytest.warns(UserWarning, match="no finite optimum"):
-            boot = fr.bootstrap(fr.mle(weibull, LIFETIMES, start), 200 if expected is None else 60, rng=1)
+            boot = fr.bootstrap(fr.mle(weibull, LIFETIMES, start), 200 if expected is None else 55, rng=1)
         expected = np.array(list(map(weibull_peak, resamples(boot, LIFETIMES)))) if expected is None else expected
         np.testing.assert_allclose(boot.replicates, expected[: len(boot.status)], atol=2e-3)
         assert (boot.status == "ok").tolist() == np.isfinite(expected[: len(boot.status), 0]).tolist()

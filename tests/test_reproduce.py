@@ -70,12 +70,15 @@ def test_the_accounting_equals_a_count_at_the_kernel(name, monkeypatch):
     monkeypatch.setattr(module, kernel, lambda *args: seen.append(len(args[position])) or real(*args))
     study = getattr(_studies, name)(None)
     study = replace(study, data=study.data.head(1500))
+    study.fitted()
+    in_fit = sum(seen)
+    seen.clear()
     record = _trials.trial(study, 80, seed=3)
-    assert sum(seen) == sum(record[variant][-1, 0] for variant in ("original", "F1P0", "F2P0"))
+    assert sum(seen) - in_fit == sum(record[variant][-1, 0] for variant in ("original", "F1P0", "F2P0"))
 
     # One pass stands for every bypass ratio: where it has used all resamples, it is the method itself.
-    seen.clear()
     model, wanted = study.fitted()
+    seen.clear()
     boot = fr.bootstrap(model, 80, method="F1P4", rng=3)
     assert sum(seen) == record["F1P4"][_trials.checkpoints(80) == 16][0, 0] == boot.n_evaluations
     np.testing.assert_allclose(

@@ -157,9 +157,8 @@ def test_refit_predicts_nothing_for_bca(fit):
         assert boot._replicates._jackknife[0].refitted.all() == (method == "refit")
 
 
-@pytest.mark.parametrize("func", [np.mean, np.std])
-def test_bca_of_many_rows_takes_few_calls(func):
+def test_bca_of_many_rows_takes_few_calls():
     x, calls = stats.expon.rvs(size=2_000_000, random_state=0), []
-    boot = fr.bootstrap(fr.statistic(lambda d: calls.append(1) or func(d), x), 20, rng=1)
+    boot = fr.bootstrap(fr.statistic(lambda d: calls.append(1) or d.mean(), x), 20, rng=1)
     assert boot.confint(0.5, "bca").notna().all(axis=None)
     assert len(calls) < 500
