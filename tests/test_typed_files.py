@@ -56,6 +56,12 @@ def test_numbers_that_are_stored_as_text_are_pointed_out(tmp_path):
     assert "stores column 'x' as text" in lmer(path).stderr
 
 
+def test_measurements_that_are_stored_as_text_are_no_factor(tmp_path):
+    clustered(20).round(4).to_excel(plain := tmp_path / "plain.xlsx", index=False)
+    clustered(20).round(4).astype(str).to_excel(text := tmp_path / "text.xlsx", index=False)
+    assert lmer(text).stdout == lmer(plain).stdout != ""
+
+
 def test_long_integers_with_a_gap_are_not_rounded(tmp_path):
     import pyarrow.parquet
 

@@ -41,6 +41,16 @@ def test_a_checkpoint_of_another_function_with_the_same_estimate_is_refused(firs
     assert fr.bootstrap(first(), 100, checkpoint=path).replicates.equals(original.replicates)
 
 
+def test_a_random_function_resumes_with_a_warning(tmp_path):
+    def jittered():
+        rng = np.random.default_rng(0)
+        return fr.statistic(lambda x: x.mean() + rng.normal(), CENTRED)
+
+    original = fr.bootstrap(jittered(), 50, rng=1, checkpoint=tmp_path / "run")
+    with pytest.warns(UserWarning, match="function is random"):
+        assert fr.bootstrap(jittered(), 50, checkpoint=tmp_path / "run").replicates.equals(original.replicates)
+
+
 @pytest.fixture(scope="module")
 def model():
     return fr.lmer("y ~ x + (1 | g)", DATA)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..arrays import Array, Indices, Mask
+from ..checks import warn
 from .journal import Journal, agree
 from .protocol import FAILED, Draws, Fits, Problem, joined
 
@@ -32,6 +33,12 @@ def reproduced(journal: Journal, problem: Problem, draws: Draws, tolerance: floa
     order = np.argsort(np.sum(moves / np.maximum(moves.mean(axis=0), 1e-300), axis=1), kind="stable")
     rows = rows[order[np.unique(np.linspace(0.4, 1, _N_PROOFS) * (len(rows) - 1) // 1).astype(np.intp)]]
     same = agree(fits.params, rows, refit(rows, fits.params[rows]).params, tolerance)
-    if len(rows := rows[~same]):  # Where an optimum is not unique, it depends on the start.
-        same[~same] = agree(fits.params, rows, refit(rows, np.nan * fits.params[rows]).params, tolerance)
+    if not len(rows := rows[~same]):
+        return same
+    # Where an optimum is not unique, it depends on the start.
+    once, twice = (refit(rows, np.nan * fits.params[rows]).params for _ in range(2))
+    if not np.allclose(once, twice, rtol=tolerance / 100, atol=0, equal_nan=True):
+        warn("The function is random, so nothing shows that the checkpoint is its own. It is used all the same.")
+        return np.ones(0, dtype=bool)
+    same[~same] = agree(fits.params, rows, once, tolerance)
     return same

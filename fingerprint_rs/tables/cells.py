@@ -75,18 +75,25 @@ def typed_columns(
             if name not in text and name not in declared:
                 cells = _typed(cells, conventions, name in numbers)
             elif name in numbers and name not in text:
-                _warn_of_numbers_as_text(cells)
+                cells = _stored_as_text(cells, conventions)
             _warn_of_twins(cells)
         columns.append(cells)
     return pd.concat(columns, axis=1)
 
 
-def _warn_of_numbers_as_text(cells: pd.Series) -> None:
-    if len(values := _distinct(cells)) and values.str.fullmatch(f"{_NEARLY_A_NUMBER}|{_YEAR_FIRST}").mean() > 0.5:
-        warn(
-            f"The file stores column {cells.name!r} as text, such as {values.iloc[0]!r}, so it is a factor. If it "
-            "holds numbers or dates, convert it there. If it holds labels, name it with --text."
-        )
+def _stored_as_text(cells: pd.Series, conventions: Conventions) -> pd.Series:
+    """For a model's variable that looks like numbers or dates. With nearly a level for each row, it is no factor."""
+    values = _distinct(cells)
+    patterns = (_NEARLY_A_NUMBER, _YEAR_FIRST, _YEAR_LAST, _NAMED_MONTH, _SHORT_YEAR)
+    if not len(values) or all(values.str.fullmatch(pattern).mean() <= 0.5 for pattern in patterns):
+        return cells
+    if len(values) > cells.count() / 2:
+        return _typed(cells.mask(cells.str.strip().str.lower().isin(MISSING)), conventions, is_value=True)
+    warn(
+        f"The file stores column {cells.name!r} as text, such as {values.iloc[0]!r}, so it is a factor. If it holds "
+        "numbers or dates, convert it there. If it holds labels, name it with --text."
+    )
+    return cells
 
 
 def _warn_of_twins(cells: pd.Series) -> None:

@@ -10,7 +10,8 @@
 fp_boot(fit, nsim = 2000, seed = NULL, ..., engine = c("auto", "lme4"))
 }
 \arguments{
-  \item{fit}{A fit by \code{lme4::lmer} or \code{lme4::glmer}.}
+  \item{fit}{A fit by \code{lme4::lmer} or \code{lme4::glmer}. One that is another model, as with a prior or a
+    structured covariance, is refused.}
   \item{nsim}{The number of resamples.}
   \item{seed}{A whole number, which gives the same draws as in Python. Without it, \code{set.seed} governs.}
   \item{...}{Any of the options below.}
