@@ -137,6 +137,14 @@ def test_another_class_of_the_same_model_is_adopted_and_left_unchanged(call):
 
 
 @pytest.mark.usefixtures("r")
+def test_lme4s_refit_of_a_restricted_fit_is_that_of_the_new_response():
+    fit = "lme4::lmer(Reaction ~ Days + (Days | Subject), {})"
+    again = embedded(f"lme4::refit({fit.format('lme4::sleepstudy')}, sqrt(lme4::sleepstudy$Reaction))")
+    fresh = embedded(fit.format("transform(lme4::sleepstudy, Reaction = sqrt(Reaction))"))
+    assert r_bridge.from_fit(again).loglik == pytest.approx(embedded("logLik")(fresh)[0], abs=1e-5)
+
+
+@pytest.mark.usefixtures("r")
 def test_an_lme4_fit_that_stopped_short_is_reported():
     control = 'lme4::lmerControl("Nelder_Mead", optCtrl = list(maxfun = 8))'
     call = f"suppressWarnings(lme4::lmer(Reaction ~ Days + (Days | Subject), lme4::sleepstudy, control = {control}))"

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from helpers import replicate_error
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 import fingerprint_rs as fr
 
@@ -105,6 +105,31 @@ def test_an_optimum_on_the_edge_of_the_support(name):
     assert replicate_error(boot.replicates, list(map(exact, resamples(boot, data)))) < 0.005
     assert (boot.status == "singular").all()
     assert "irregular" in boot.summary()
+
+
+def negative_binomial(theta, x):
+    size, mean = theta
+    choices = special.gammaln(x + size) - special.gammaln(size)
+    return choices + size * np.log(size / (size + mean)) + x * np.log(mean / (size + mean))
+
+
+@pytest.mark.parametrize("seed", [1, 3, 5])
+def test_a_likelihood_that_levels_off_is_refused(seed):
+    counts = np.random.default_rng(seed).poisson(4, 80)
+    assert counts.var() < counts.mean()
+    with pytest.raises(ValueError, match=r"no finite maximum|does not determine"):
+        fr.mle(negative_binomial, counts, [5, 3])
+
+
+def test_a_resample_whose_likelihood_levels_off_fails():
+    """The size has a finite estimate just where the variance exceeds the mean."""
+    counts = np.random.default_rng(0).poisson(4, 80)
+    with pytest.warns(UserWarning):
+        boot = fr.bootstrap(fr.mle(negative_binomial, counts, [5, 3]), 30, rng=1)
+    ratios, ok = np.array([x.var() / x.mean() for x in resamples(boot, counts)]), np.asarray(boot.status) == "ok"
+    assert 5 < np.sum(ratios < 1) < 25
+    assert not ok[ratios < 1].any()
+    assert ok[ratios > 1.01].all()
 
 
 def test_a_likelihood_that_only_rises_to_a_pole_is_refused():

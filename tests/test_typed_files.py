@@ -62,6 +62,12 @@ def test_measurements_that_are_stored_as_text_are_no_factor(tmp_path):
     assert lmer(text).stdout == lmer(plain).stdout != ""
 
 
+def test_a_formula_points_out_numbers_that_were_read_as_text(tmp_path):
+    clustered(20).assign(x=lambda d: (d.index % 12).astype(str)).to_excel(path := tmp_path / "table.xlsx", index=False)
+    with pytest.warns(UserWarning, match="x holds numbers as text, so it is a factor with 12 levels"):
+        fr.lmer("y ~ x + (1 | g)", fr.read_table(path))
+
+
 def test_long_integers_with_a_gap_are_not_rounded(tmp_path):
     import pyarrow.parquet
 
@@ -76,6 +82,11 @@ def test_long_integers_with_a_gap_are_not_rounded(tmp_path):
         ("bit64::as.integer64(c('-1', '0', '1'))", [-1, 0, 1]),
         ("as.POSIXct(c('2020-06-01 23:30', NA), 'America/New_York')", ["2020-06-01 23:30:00-04:00", None]),
         ("as.POSIXct('2020-01-01 00:10', 'Asia/Kolkata')", ["2020-01-01 00:10:00+05:30"]),
+        ("as.POSIXct('2020-01-01 00:10', 'UTC+3')", ["2020-01-01 00:10:00-03:00"]),
+        ("structure(600, class = c('POSIXct', 'POSIXt'), tzone = 'No/Where')", ["1970-01-01 00:10:00"]),
+        ("strptime(c('2020-02-29 23:30', NA), '%F %R', 'Europe/Paris')", ["2020-02-29 23:30:00+01:00", None]),
+        ("as.POSIXlt(.POSIXct(1603587600 - 1:0), 'CET')", ["2020-10-25 02:59:59+02:00", "2020-10-25 02:00:00+01:00"]),
+        ("as.POSIXlt(as.Date('1950-12-31'))", ["1950-12-31 00:00:00"]),
         ("haven::labelled_spss(c(1, 99, 3), c(refused = 99), na_values = 99)", [1, None, 3]),
         ("haven::labelled_spss(c(1L, 97L, 99L), na_range = c(90, Inf))", [1, None, None]),
         ("haven::labelled_spss(c('a', 'x'), na_values = 'x')", ["a", None]),
@@ -100,6 +111,14 @@ def test_a_column_from_r_has_the_values_that_r_shows(r, column, expected, tmp_pa
 def test_a_matrix_column_is_split_as_r_prints_it(r, tmp_path):
     r("table <- data.frame(x = 1:5); table$p <- poly(1:5, 2); saveRDS(table, path)", path=str(path := tmp_path / "t"))
     np.testing.assert_allclose(fr.read_table(path)[["p.1", "p.2"]], r.array("unclass(poly(1:5, 2))[, ]"))
+
+
+def test_a_data_frame_in_a_column_is_split_and_keeps_its_types(r, tmp_path):
+    code = (
+        "table <- data.frame(x = 1:2); table$p <- data.frame(a = c(0.5, 2), b = c('NA', '1.10')); saveRDS(table, path)"
+    )
+    r(code, path=str(path := tmp_path / "table"))
+    assert fr.read_table(path).to_dict("list") == {"x": [1, 2], "p.a": [0.5, 2], "p.b": ["NA", "1.10"]}
 
 
 @pytest.mark.parametrize(

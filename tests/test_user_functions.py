@@ -7,7 +7,7 @@ from collections import namedtuple
 import numpy as np
 import pytest
 from helpers import clustered
-from scipy import stats
+from scipy import optimize, stats
 from sklearn.linear_model import Ridge
 
 import fingerprint_rs as fr
@@ -22,6 +22,7 @@ SYMMETRIC = np.r_[CENTRED, -CENTRED]
     [
         (lambda: fr.statistic(lambda x: x.mean(), CENTRED), lambda: fr.statistic(lambda x: 10 * x.mean(), CENTRED)),
         (lambda: fr.statistic(np.mean, SYMMETRIC), lambda: fr.statistic(np.median, SYMMETRIC)),
+        (lambda: fr.statistic(lambda x: min(x.mean(), x.std() / 12), CENTRED), lambda: fr.statistic(np.mean, CENTRED)),
         (
             lambda: fr.statistic(lambda d: d["y"].sum() / len(DATA), DATA, clusters="g"),
             lambda: fr.statistic(lambda d: d["y"].mean(), DATA, clusters="g"),
@@ -138,6 +139,7 @@ class Spread:
     [
         (lambda d: stats.pearsonr(d.x, d.y), ["statistic", "pvalue"], lambda d: stats.pearsonr(d.x, d.y)[1]),
         (lambda d: stats.spearmanr(d.x, d.g), ["statistic", "pvalue"], lambda d: stats.spearmanr(d.x, d.g)[1]),
+        (lambda d: optimize.minimize_scalar(lambda m: np.mean((d.x - m) ** 2)), ["x", "fun"], lambda d: np.var(d.x)),
         (lambda d: namedtuple("Ends", "low high")(d.x.min(), d.x.max()), ["low", "high"], lambda d: d.x.max()),
         (
             lambda d: Spread("x", np.quantile(d.x, [0.25, 0.75])),

@@ -7,7 +7,7 @@ from ..checks import warn
 from .journal import Journal, agree
 from .protocol import FAILED, Draws, Fits, Problem, joined
 
-_N_PROOFS = 4
+_MOST_ENDS = 4  # Statistics whose least and greatest replicates are done again.
 
 
 def reproduced(journal: Journal, problem: Problem, draws: Draws, tolerance: float) -> Mask:
@@ -28,10 +28,11 @@ def reproduced(journal: Journal, problem: Problem, draws: Draws, tolerance: floa
             journal.forget(label, indices[failed])
     if not len(rows := np.flatnonzero(~failed & (indices < draws.n_resamples))):
         return np.ones(0, dtype=bool)
-    # Two functions that agree on the original data differ most where the resample is least like it.
-    moves = np.nan_to_num(np.abs(fits.params[rows] - problem.estimate))
-    order = np.argsort(np.sum(moves / np.maximum(moves.mean(axis=0), 1e-300), axis=1), kind="stable")
-    rows = rows[order[np.unique(np.linspace(0.4, 1, _N_PROOFS) * (len(rows) - 1) // 1).astype(np.intp)]]
+    # Two functions that agree on the original data differ most where the resample is least like it, on either side.
+    moves = np.nan_to_num(fits.params[rows] - problem.estimate)
+    sizes = np.sum(np.abs(moves) / np.maximum(np.abs(moves).mean(axis=0), 1e-300), axis=1)
+    typical, ends = np.argsort(sizes, kind="stable")[[len(rows) // 2, -1]], moves[:, :_MOST_ENDS]
+    rows = rows[np.unique([*typical, *ends.argmin(axis=0), *ends.argmax(axis=0)])]
     same = agree(fits.params, rows, refit(rows, fits.params[rows]).params, tolerance)
     if not len(rows := rows[~same]):
         return same

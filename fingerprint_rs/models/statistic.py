@@ -39,7 +39,7 @@ def _named(result: Any) -> pd.Series | None:
     """The result as a series, if it names its values."""
     if isinstance(result, pd.Series):
         return result.astype(np.float64).rename(index=str)
-    if (given := result if isinstance(result, Mapping) else _fields(result)) is None:
+    if (given := result if isinstance(result, Mapping) and not _is_optimum(result) else _fields(result)) is None:
         return None
     values: dict[str, Any] = {}
     for name, value in given.items():
@@ -53,7 +53,9 @@ def _named(result: Any) -> pd.Series | None:
 
 def _fields(result: Any) -> dict[str, Any] | None:
     """The public numbers of a named tuple or a result object."""
-    if hasattr(result, "_asdict"):
+    if _is_optimum(result):
+        given = {name: result[name] for name in ("x", "fun") if name in result}
+    elif hasattr(result, "_asdict"):
         given = result._asdict()
     elif is_dataclass(result):
         given = {part.name: getattr(result, part.name) for part in fields(result)}
@@ -69,6 +71,11 @@ def _fields(result: Any) -> dict[str, Any] | None:
     if not found:
         raise TypeError(f"func returned a {type(result).__name__}, which holds no numbers. Return a dict of them.")
     return {name: value for name, value in found.items() if name not in aliases}
+
+
+def _is_optimum(result: Any) -> bool:
+    """SciPy's is a dict, most of which describes the search."""
+    return type(result).__name__ == "OptimizeResult"
 
 
 def _is_numeric(value: Any) -> bool:

@@ -1,9 +1,12 @@
 """R's data frames, with the values that R shows for each class of column."""
 
+import re
 import warnings
 from collections.abc import Mapping
+from datetime import UTC, timedelta, timezone, tzinfo
 from importlib import import_module
 from typing import Any
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
@@ -25,14 +28,17 @@ def read(content: bytes) -> pd.DataFrame:
 
 
 def _flattened(columns: Mapping[str, Any]) -> dict[str, Any]:
-    """A matrix in a column, as scale() and poly() give, is split as R prints it."""
-    flat = {}
+    """A table in a column, such as scale() and poly() give, is split as R prints it."""
+    flat: dict[str, Any] = {}
     for name, values in columns.items():
+        if isinstance(values, pd.DataFrame):
+            flat |= {f"{name}.{label}": column.array for label, column in values.items()}
+            continue
         if len(getattr(values, "shape", ())) != 2:
             flat[name] = values
             continue
         named = hasattr(values, "coords") and values.dims[1] in values.coords
-        labels = values.coords[values.dims[1]].values if named else getattr(values, "columns", None)
+        labels = values.coords[values.dims[1]].values if named else None
         matrix = values if isinstance(values, np.ndarray) else values.to_numpy()
         for j, label in enumerate(range(1, matrix.shape[1] + 1) if labels is None else labels):
             flat[name if matrix.shape[1] == 1 else f"{name}.{label}"] = matrix[:, j]
@@ -43,10 +49,32 @@ def _floats(values: Any) -> np.ndarray:
     return np.ma.filled(np.ma.asarray(values).astype(np.float64), np.nan)
 
 
+def _zone(attributes: Attributes) -> tzinfo | None:
+    """None is UTC, which R also shows for a name that it does not know. "UTC+3" is behind UTC, as POSIX has it."""
+    name = str(next(iter(attributes.get("tzone", ())), ""))
+    if fixed := re.fullmatch(r"[A-Za-z]{3,}([+-]?)(1?\d|2[0-3])(?::(\d\d))?", name):
+        offset = timedelta(hours=int(fixed[2]), minutes=int(fixed[3] or 0))
+        return timezone(offset if fixed[1] == "-" else -offset)
+    try:
+        return None if name in ("", "UTC", "GMT") else ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        return None
+
+
 def _times(seconds: Any, attributes: Attributes) -> Any:
-    """Without a named zone, they are in UTC."""
-    times, zone = pd.to_datetime(_floats(seconds), unit="s"), str(next(iter(attributes.get("tzone", ())), ""))
-    return (times if zone in ("", "UTC", "GMT") else times.tz_localize("UTC").tz_convert(zone)).array
+    times, zone = pd.to_datetime(_floats(seconds), unit="s"), _zone(attributes)
+    return (times if zone is None else times.tz_localize(UTC).tz_convert(zone)).array
+
+
+def _clock_times(parts: Mapping[str, Any], attributes: Attributes) -> Any:
+    """As strptime() gives them: years since 1900, months from 0, and the rest as on a clock."""
+    year, month, day, hour, minute, second, summer = np.broadcast_arrays(
+        *(_floats(parts[name]) for name in ("year", "mon", "mday", "hour", "min", "sec", "isdst"))
+    )
+    months = np.nan_to_num(12 * (year - 70) + month).astype(np.int64).astype("datetime64[M]")
+    seconds = months.astype("datetime64[s]").astype(np.int64) + 86400 * (day - 1) + 3600 * hour + 60 * minute + second
+    times, zone = pd.to_datetime(seconds, unit="s"), _zone(attributes)
+    return (times if zone is None else times.tz_localize(zone, summer > 0, "shift_forward")).array
 
 
 def _long_integers(bits: Any, attributes: Attributes) -> Any:
@@ -72,6 +100,7 @@ def _factor(codes: Any, attributes: Attributes) -> pd.Categorical:
 _CLASSES = {
     "Date": lambda days, _: pd.to_datetime(_floats(days), unit="D").array,
     "POSIXct": _times,
+    "POSIXlt": _clock_times,
     "integer64": _long_integers,
     "haven_labelled_spss": _declared_missing,
     "factor": _factor,

@@ -10,6 +10,7 @@ from ..convergence import MOST_REMAINING
 from . import edges
 from .chart import Chart, positive_definite
 from .objective import Objective
+from .plateaus import beyond_a_plateau
 from .quasi_newton import TIGHT, Precision, descend
 from .smoothness import noisy_precision, smooth_precision
 
@@ -32,6 +33,8 @@ class Optimum:
     """Given if the optimum is against a wall: parameters nearby that are well clear of it."""
     unbounded: bool = False
     """It is no optimum, but a pole."""
+    levels_off: bool = False
+    """Some way out the objective is far flatter than `hessian` says, so a small slope there shows nothing."""
 
     @property
     def converged(self) -> bool:
@@ -162,6 +165,15 @@ def fault_beside(objective: Objective, chart: Chart) -> str:
     for move in np.kron([[1e-3], [-1e-3]], np.eye(len(chart.centre))):
         chart.value(objective, move)
     return objective.fault
+
+
+def has_run_away(objective: Objective, optimum: Optimum) -> Mask:
+    """For each parameter, whether the optimum is only rounding error far out on a plateau."""
+    chart = optimum.chart
+    rough = optimum.precision is None or optimum.noise or (chart.spread < 1e-10 * np.abs(chart.centre)).any()
+    if not rough or optimum.inner is not None:
+        return np.zeros(len(chart.centre), dtype=bool)
+    return beyond_a_plateau(objective, chart.centre)
 
 
 def rises(objective: Objective, chart: Chart, x: Array, value: float, moves: Array) -> Mask:

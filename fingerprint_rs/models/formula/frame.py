@@ -9,12 +9,14 @@ import pandas as pd
 
 from ... import limits
 from ...arrays import Array, Indices, Mask
+from ...checks import warn
 from . import bases
-from .syntax import Expression, column_names, deparse
+from .syntax import Expression, Name, column_names, deparse
 from .terms import Term, Terms
 from .variables import Evaluator, Value, column, is_logical, is_missing, level_name
 
 INTERCEPT = "(Intercept)"
+_MOST_NUMERALS = 10  # A text column with more levels than this, all of them numbers, was hardly meant as a factor.
 
 
 @dataclass(frozen=True)
@@ -152,6 +154,8 @@ class ModelFrame:
                 levels = value.dtype
             elif levels is not None and len(levels.categories) < 2:
                 raise ValueError(f"The factor {deparse(variable)} has only one level. Leave it out of the formula.")
+            elif levels is not None and isinstance(variable, Name):
+                _warn_of_numerals(column(self.evaluate.data, variable.text), levels.categories, deparse(variable))
             self.coding.factors[variable] = levels
         levels = self.coding.factors[variable]
         if levels is None:
@@ -192,3 +196,12 @@ def _columns(value: Value, contrasts: bool) -> list[tuple[str, Array]]:
         suffixes = [".L", ".Q", ".C", *(f"^{degree}" for degree in range(4, n_levels))]
         return list(zip(suffixes, table[value.codes].T, strict=False))
     return [(level_name(value.categories[i]), 1.0 * (value.codes == i)) for i in range(int(contrasts), n_levels)]
+
+
+def _warn_of_numerals(values: pd.Series, levels: pd.Index, name: str) -> None:
+    declared = isinstance(values.dtype, pd.CategoricalDtype)
+    if not declared and len(levels) > _MOST_NUMERALS and pd.to_numeric(levels, errors="coerce").notna().all():
+        warn(
+            f"{name} holds numbers as text, so it is a factor with {len(levels)} levels. Convert the column, or write "
+            f"factor({name})."
+        )

@@ -70,7 +70,7 @@ class Searches:
         return self._stops(found)
 
     def again(self, rows: Indices, starts: Array) -> Stops:
-        """A search from each start, or from as near to it as the likelihood is positive."""
+        """A search from each start, or from as near to it as the likelihood is positive. It may be on a plateau."""
         found, mode = [], self.survey.optimum
         for row, start in zip(rows, starts, strict=True):
             objective, chart = self.survey.source.objective(self.batch[row], self.survey.scale), mode.chart
@@ -78,7 +78,7 @@ class Searches:
             points = (home + share * (chart.x(start) - home) for share in 0.6 ** np.arange(12))
             if (best := self.best[row]) is not None:
                 objective.has_reached(best.value)
-            outcome = _from_first_finite(objective, mode, points, None, best)
+            outcome = _from_first_finite(objective, replace(mode, levels_off=True), points, None, best)
             found.append((self._keep(row, objective, outcome), objective.evaluations))
         return self._stops(found)
 
@@ -148,7 +148,7 @@ def _from_first_finite(
     familiar = familiar and believed[0] > _FAMILIAR[0] * least and believed[-1] < _FAMILIAR[1]
     if familiar and (hessian is None or (chart.inside(x, 0.1) != x).any()):
         familiar = not unchanged_by(objective, chart, x, value, descent.first_gradient)
-    if familiar and descent.converged and known is None:
+    if familiar and descent.converged and known is None and not mode.levels_off:
         from scipy.linalg.lapack import dsygv
 
         relative = dsygv(descent.hessian, mode.hessian, jobz="N")[0]  # The generalised eigenvalues, in order.

@@ -10,7 +10,7 @@ from ...checks import warn
 from ...engine.convergence import Surroundings
 from ...engine.optimisers.chart import Chart
 from ...engine.optimisers.objective import Objective
-from ...engine.optimisers.settling import Optimum, fault_beside, rises, settle
+from ...engine.optimisers.settling import Optimum, fault_beside, has_run_away, rises, settle
 from .source import Source
 
 _N_PROBES = 6
@@ -93,6 +93,7 @@ def survey(source: Source, start: Array, bounds: Array, names: list[str], one_mo
     modes = [optimum] if one_mode or not is_peak(objective, optimum) else _modes(objective, optimum, start, n_units)
     optimum = modes[0]
     _check(objective, optimum, names)
+    optimum = replace(optimum, levels_off=_levels_off(objective, optimum))
     if fault := fault_beside(objective, optimum.chart):
         warn(
             f"The maximum is on the edge of where loglik is defined ({fault}). If that edge is a bound, give bounds. "
@@ -177,7 +178,14 @@ def _directions(chart: Chart) -> Array:
 
 def is_peak(objective: Objective, optimum: Optimum) -> bool:
     chart = optimum.chart
-    return bool(rises(objective, chart, np.zeros(len(chart.centre)), optimum.value, 3 * _directions(chart)).all())
+    rising = rises(objective, chart, np.zeros(len(chart.centre)), optimum.value, 3 * _directions(chart))
+    return bool(rising.all() and not has_run_away(objective, optimum).any())
+
+
+def _levels_off(objective: Objective, optimum: Optimum) -> bool:
+    """Three standard errors out, a bowl has risen by 4.5."""
+    moves = 3 * np.eye(len(optimum.hessian))
+    return any(optimum.chart.value(objective, move) < optimum.value + 1.5 for move in (*moves, *-moves))
 
 
 def _stretch(chart: Chart) -> Array:
@@ -186,6 +194,9 @@ def _stretch(chart: Chart) -> Array:
 
 
 def _check(objective: Objective, optimum: Optimum, names: list[str]) -> None:
+    if (away := has_run_away(objective, optimum)).any():
+        culprits = ", ".join(np.array(names)[away])
+        raise ValueError(f"The likelihood has no finite maximum: it levels off as {culprits} grows.")
     if optimum.unbounded:
         raise ValueError(
             "The likelihood has no finite maximum: it grows without limit towards the edge of the support. Give bounds "

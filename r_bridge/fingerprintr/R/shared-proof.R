@@ -49,7 +49,14 @@ by_its_parts <- function(fit, points) {
   if (!lme4::isGLMM(fit)) {
     deviance <- lme4::getME(fit, "devfun")
     on.exit(deviance(points[, 1])) # It works on the fit's own memory.
-    return(evaluated(deviance, points))
+    # lme4::refit() may count one degree of freedom for all the fixed effects of a REML fit.
+    uncounted <- if (lme4::isREML(fit)) length(fit@beta) - fit@resp$REML else 0
+    restricted <- function(theta) {
+      value <- deviance(theta)
+      state <- environment(deviance)
+      value - uncounted * log(state$resp$wrss() + state$pp$sqrL(1))
+    }
+    return(evaluated(restricted, points))
   }
   # A generalised fit's is made anew, from copies. At lme4's own tolerance for the modes it is too rough to compare.
   random <- lme4::getME(fit, c("Zt", "theta", "Lambdat", "Lind", "flist", "cnms", "lower"))
