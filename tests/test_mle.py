@@ -123,7 +123,7 @@ def test_an_optimum_beyond_where_the_function_raises_is_a_failure():
 
     with pytest.warns(UserWarning, match="too large"):
         boot = fr.bootstrap(fr.mle(loglik, WAITS, [0.1]), 150, rng=1)
-    assert (boot.status != "ok").tolist() == (80 / (boot.counts() @ WAITS) > 0.5001).tolist()
+    assert (boot.status != "ok").tolist() == (80 / (boot.counts() @ WAITS) > 0.5).tolist()
 
 
 @FORMS
