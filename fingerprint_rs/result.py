@@ -13,7 +13,7 @@ import pandas as pd
 from . import saving
 from .arrays import Array, Mask
 from .checks import choice, proportion, warn, whole_number
-from .engine.protocol import FAILED, SINGULAR, WARNED, Status
+from .engine.protocol import FAILED, OK, SINGULAR, WARNED, Status
 from .inference.bands import band
 from .inference.columns import means, standard_deviations
 from .inference.intervals import Request, endpoints
@@ -111,14 +111,17 @@ class BootstrapResult:
         (`mc_lower`, `mc_upper`), the estimated bound on its prediction error (`pred_lower`, `pred_upper`), and `n`,
         the number of replicates that have a value.
         """
-        request, source = self._request(level, method, **options), self._replicates
-        found = self._endpoints(request)
+        request = self._request(level, method, **options)
+        return pd.DataFrame(self._columns(request), index=self._replicates.names(request.scale))
+
+    def _columns(self, request: Request) -> dict[str, Any]:
+        found, source = self._endpoints(request), self._replicates
         values, estimate = source.values(request.scale), source.estimate(request.scale)
         bias, spread = means(values, source.weights) - estimate, standard_deviations(values, source.weights)
         columns = {"estimate": estimate, "bias": bias, "std_error": spread}
         for prefix, (lower, upper) in zip(("", "mc_", "pred_"), found, strict=True):
             columns |= {f"{prefix}lower": lower, f"{prefix}upper": upper}
-        return pd.DataFrame({**columns, "n": np.sum(~np.isnan(values), axis=0)}, index=source.names(request.scale))
+        return {**columns, "n": np.sum(~np.isnan(values), axis=0)}
 
     def summary(self, level: float | None = None, method: str = "percentile", **options: Any) -> Summary:
         """The intervals with their errors and an account of the run, as text. Arguments are those of `confint`."""
@@ -228,7 +231,7 @@ def load(path: str | os.PathLike[str]) -> BootstrapResult:
 
 
 def _counted(status: Status, prefix: str) -> Counter[str]:
-    return Counter({each: count for each, count in Counter(status).items() if each.startswith(prefix)})
+    return Counter(each for each in status[status != OK] if each.startswith(prefix))
 
 
 def warn_of_faults(status: Status) -> bool:

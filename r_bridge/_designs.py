@@ -27,7 +27,7 @@ def mixed_design(described: dict[str, Any], table: pd.DataFrame | None = None) -
     for group in dict.fromkeys(term["group"][0] for term in described["terms"]):
         terms = [term for term in described["terms"] if term["group"][0] == group]
         codes, first = pd.factorize(terms[0]["codes"].astype(np.intp) - 1)
-        labels = pd.Index(terms[0]["levels"])[first]
+        labels = pd.Index([terms[0]["levels"][code] for code in first])
         if table is not None and group in table.columns:
             labels = pd.Index(np.asarray(table[group][rows])[np.unique(codes, return_index=True)[1]])
         blocks = [(term["z"].reshape(-1, len(y)).T, term["names"]) for term in terms]

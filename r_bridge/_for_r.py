@@ -20,7 +20,7 @@ from fingerprint_rs.models.base import Model
 from . import _models_from_r
 from ._calls import RFunction, flat
 
-PROTOCOL = 1
+PROTOCOL = 2
 """The R package checks this, since the two halves are installed apart."""
 _KEPT = 8  # Results whose models are held, so that further intervals can be verified.
 _results: dict[str, fr.BootstrapResult] = {}
@@ -95,6 +95,7 @@ def _bootstrap(model: dict[str, Any], settings: dict[str, Any], request: dict[st
     for stale in list(_results)[:-_KEPT]:
         del _results[stale]
     table, source = _intervals([token], request), result._replicates
+    codes, statuses = pd.factorize(source.state.status)  # Text crosses slowly, one item at a time.
     return {
         "id": token,
         "table": table,
@@ -102,7 +103,7 @@ def _bootstrap(model: dict[str, Any], settings: dict[str, Any], request: dict[st
             s: {"names": source.names(s), "t0": source.estimate(s), "t": source.values(s)} for s in ("variance", "sd")
         },
         "refitted": result.refitted,
-        "status": result.status.tolist(),
+        "status": {"labels": list(statuses), "codes": codes + 1},
         "probabilities": source.weights,
         "units": _labels(fitted),
         "seed": result.seed,
@@ -112,7 +113,7 @@ def _bootstrap(model: dict[str, Any], settings: dict[str, Any], request: dict[st
 
 
 def _labels(model: Model) -> list[str] | None:
-    return None if model._sample.clusters is None else list(map(str, model.units))
+    return None if model._sample.clusters is None else list(map(str, model.units.tolist()))
 
 
 def _derived(function: RFunction | None, levels: Curve | None, params: pd.DataFrame) -> dict[str, Any]:
@@ -124,8 +125,9 @@ def _intervals(token: list[str], request: dict[str, Any]) -> dict[str, Any] | No
     """None if the result's model is gone."""
     if token[0] not in _results:
         return None
-    table = _results[token[0]].to_frame(**{name: _one(value) for name, value in request.items()})
-    return {"term": list(table.index), **{name: column.to_numpy() for name, column in table.items()}}
+    result = _results[token[0]]
+    asked = result._request(**{name: _one(value) for name, value in request.items()})
+    return {"term": result._replicates.names(asked.scale), **result._columns(asked)}
 
 
 def _influence(token: list[str], name: list[str]) -> Any:

@@ -14,7 +14,7 @@ as_request <- function(level, type, scale = "variance", alternative = "two.sided
 }
 
 as_table <- function(columns) {
-  table <- as.data.frame(lapply(columns[names(columns) != "term"], function(x) replace(x, is.nan(x), NA)))
+  table <- list2DF(lapply(columns[names(columns) != "term"], function(x) replace(x, is.nan(x), NA)))
   rownames(table) <- unlist(columns$term)
   table[c("estimate", "bias", "std_error", "lower", "upper", "mc_lower", "mc_upper", "pred_lower", "pred_upper", "n")]
 }
@@ -27,9 +27,10 @@ new_result <- function(found, request) {
   })
   result <- list(
     t0 = scales$variance$t0, t = scales$variance$t, R = nrow(scales$variance$t), refitted = found$refitted > 0,
-    status = unlist(found$status), seed = found$seed, level = request$level, type = request$method,
-    units = unlist(found$units), n_evaluations = found$n_evaluations, probabilities = found$probabilities,
-    sd = scales$sd, table = as_table(found$table), account = unlist(found$account), id = found$id
+    status = unlist(found$status$labels)[found$status$codes], seed = found$seed, level = request$level,
+    type = request$method, units = unlist(found$units), n_evaluations = found$n_evaluations,
+    probabilities = found$probabilities, sd = scales$sd, table = as_table(found$table),
+    account = unlist(found$account), id = found$id
   )
   structure(result, class = "fp_boot")
 }

@@ -103,13 +103,14 @@ describe_parts <- function(formula, frame, x, random, response, family) {
   n <- nrow(x)
   factors <- random$flist[attr(random$flist, "assign")]
   ends <- cumsum(lengths(random$cnms) * vapply(factors, nlevels, 0L))
-  entries <- if (length(ends)) Matrix::summary(random$Zt)
+  zt <- random$Zt # Compressed by columns, with rows counted from 0.
+  columns <- if (length(ends)) rep.int(seq_len(n), diff(zt@p))
   terms <- lapply(seq_along(ends), function(term) {
     q <- length(random$cnms[[term]])
-    first <- c(0, ends)[term]
-    own <- entries$i > first & entries$i <= ends[term]
+    first <- c(0L, ends)[term]
+    own <- which(zt@i >= first & zt@i < ends[term])
     z <- matrix(0, n, q)
-    z[cbind(entries$j[own], (entries$i[own] - first - 1) %% q + 1)] <- entries$x[own]
+    z[columns[own] + as.double(n) * ((zt@i[own] - first) %% q)] <- zt@x[own]
     group <- factors[[term]]
     list(group = names(factors)[term], codes = as.integer(group), levels = levels(group), z = z,
          names = random$cnms[[term]])

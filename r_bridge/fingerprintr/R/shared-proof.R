@@ -48,15 +48,18 @@ by_its_call <- function(fit, points) {
 by_its_parts <- function(fit, points) {
   if (!lme4::isGLMM(fit)) {
     deviance <- lme4::getME(fit, "devfun")
-    on.exit(deviance(points[, 1])) # It works on the fit's own memory.
+    # It works on the fit's own memory, so the estimate must be the last point that it sees.
+    seen <- NULL
+    on.exit(if (!identical(seen, points[, 1])) deviance(points[, 1]))
     # lme4::refit() may count one degree of freedom for all the fixed effects of a REML fit.
     uncounted <- if (lme4::isREML(fit)) length(fit@beta) - fit@resp$REML else 0
     restricted <- function(theta) {
       value <- deviance(theta)
+      seen <<- theta
       state <- environment(deviance)
       value - uncounted * log(state$resp$wrss() + state$pp$sqrL(1))
     }
-    return(evaluated(restricted, points))
+    return(rev(evaluated(restricted, points[, rev(seq_len(ncol(points))), drop = FALSE])))
   }
   # A generalised fit's is made anew, from copies. At lme4's own tolerance for the modes it is too rough to compare.
   random <- lme4::getME(fit, c("Zt", "theta", "Lambdat", "Lind", "flist", "cnms", "lower"))
