@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 import fingerprint_rs as fr
-from fingerprint_rs.engine.workers import one_blas_thread
+from fingerprint_rs.core.threads import one_blas_thread
 
 from . import extremes, mixed
 from .measure import RESAMPLES, Figure, r_data, seconds

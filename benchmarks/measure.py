@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_info
 
-from fingerprint_rs.engine.workers import available_cores
+from fingerprint_rs.core.threads import available_cores
 
 RESAMPLES = 2000
 ROOT = Path(__file__).parents[1]

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from fingerprint_rs.arrays import Array
-from fingerprint_rs.checks import FingerprintWarning, warn
+from fingerprint_rs.core.arrays import Array
+from fingerprint_rs.core.checks import FingerprintWarning, warn
 
 
 class RError(ValueError):

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fingerprint_rs.models.adoption import Evidence, adopt
+from fingerprint_rs.adapters.adoption import Evidence, adopt
 from fingerprint_rs.models.glmm.model import GeneralisedMixedModel
 from fingerprint_rs.models.lmm.model import LinearMixedModel
 from fingerprint_rs.models.mixed.design import Grouping, MixedDesign, Predictors, in_lme4_order

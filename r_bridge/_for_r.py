@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 
 import fingerprint_rs as fr
-from fingerprint_rs.inference.curves import Curve
-from fingerprint_rs.live import Live
+from fingerprint_rs.api.refitting import Live
 from fingerprint_rs.models.base import Model
+from fingerprint_rs.models.curves import Curve
 
 from . import _models_from_r
 from ._calls import RFunction, flat

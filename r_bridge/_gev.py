@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from fingerprint_rs.arrays import Array, Indices
+from fingerprint_rs.core.arrays import Array, Indices
 from fingerprint_rs.engine.protocol import Problem
-from fingerprint_rs.models.gev.design import GEVDesign, Matrices, from_formulas
-from fingerprint_rs.models.gev.model import GEVModel
-from fingerprint_rs.models.gev.newton import LEAST_SHAPE
+from fingerprint_rs.models.likelihood.function import Function, Source
 from fingerprint_rs.models.likelihood.model import LikelihoodModel
-from fingerprint_rs.models.likelihood.source import Function, Source
+from fingerprint_rs.models.regression.design import GEVDesign, Matrices, from_formulas
+from fingerprint_rs.models.regression.model import GEVModel
+from fingerprint_rs.models.regression.newton import LEAST_SHAPE
 
 from ._calls import Remarking
 from ._session import helper

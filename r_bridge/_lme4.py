@@ -11,8 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from fingerprint_rs.arrays import Array, Indices, Mask, dense
-from fingerprint_rs.engine.optimisers.quasi_newton import NOISY, QUICK, Precision
+from fingerprint_rs.core.arrays import Array, Indices, Mask, dense
 from fingerprint_rs.engine.protocol import Cost, Status
 from fingerprint_rs.models.glmm.families import LINKS, Compiled, Pilot
 from fingerprint_rs.models.glmm.separation import screen_for
@@ -21,6 +20,7 @@ from fingerprint_rs.models.lmm.sparse import SparseDeviance, cluster_products, g
 from fingerprint_rs.models.mixed.deviance import Bound, Deviance, Values, blanks
 from fingerprint_rs.models.mixed.layout import Layout
 from fingerprint_rs.models.mixed.scaled import Scaled
+from fingerprint_rs.optimise.quasi_newton import NOISY, QUICK, Precision
 
 from ._calls import RError, RFunction
 

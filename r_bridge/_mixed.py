@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fingerprint_rs.checks import whole_number
-from fingerprint_rs.models.formula.frame import as_frame
-from fingerprint_rs.models.formula.variables import column
+from fingerprint_rs.core.checks import whole_number
+from fingerprint_rs.formula.frame import as_frame
+from fingerprint_rs.formula.variables import column
 from fingerprint_rs.models.glmm.families import binomial_response
 from fingerprint_rs.models.mixed.design import MixedDesign, from_formula, plain_response, prior_weights
 from fingerprint_rs.models.mixed.model import MixedModel

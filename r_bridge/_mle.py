@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-from fingerprint_rs.checks import warn
+from fingerprint_rs.core.checks import warn
 from fingerprint_rs.models.likelihood.model import LikelihoodModel, fit_function, read_start
 
 from . import _tables

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fingerprint_rs.inference.curves import Curve
 from fingerprint_rs.models.base import Model
-from fingerprint_rs.models.gev.design import GEVDesign, Matrices
-from fingerprint_rs.models.gev.model import GEVModel
+from fingerprint_rs.models.curves import Curve
 from fingerprint_rs.models.glmm.families import LINKS, Compiled
 from fingerprint_rs.models.glmm.model import GeneralisedMixedModel
 from fingerprint_rs.models.lmm.model import LinearMixedModel
 from fingerprint_rs.models.mixed.model import MixedModel
+from fingerprint_rs.models.regression.design import GEVDesign, Matrices
+from fingerprint_rs.models.regression.model import GEVModel
 from fingerprint_rs.models.sample import Sample
 
 from ._calls import RFunction

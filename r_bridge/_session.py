@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ._calls import RFunction, flat
-from ._doctor import explain
+from ._setup import explain
 
 _HERE = Path(__file__).parent
 _LIBRARIES = "LD_LIBRARY_PATH"

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fingerprint_rs.models.formula.variables import level_name
+from fingerprint_rs.formula.variables import level_name
 
 _NUMBERS = {"floating", "integer", "mixed-integer-float", "decimal", "empty"}
 _LARGEST_INTEGER = 2**31 - 1

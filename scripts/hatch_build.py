@@ -10,6 +10,6 @@ class RequireRpy2(BuildHookInterface):
     def initialize(self, version, build_data):
         if Path(self.root, "PKG-INFO").exists():  # A wheel that is made from a source release may go to any machine.
             return
-        doctor = runpy.run_path(str(Path(self.root, "r_bridge", "_doctor.py")))
-        if (found := doctor["r_version"]()) is not None:
-            build_data["dependencies"].append(f"{doctor['requirement'](found)}; extra == 'r'")
+        setup = runpy.run_path(str(Path(self.root, "r_bridge", "_setup.py")))
+        if (found := setup["r_version"]()) is not None:
+            build_data["dependencies"].append(f"{setup['requirement'](found)}; extra == 'r'")

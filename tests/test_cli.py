@@ -36,7 +36,7 @@ def test_demo_is_labelled_and_light():
 
 
 def test_compiling_is_announced_once_and_then_cached(tmp_path):
-    script = "from fingerprint_rs.numerics import vector_log; vector_log(2.0)"
+    script = "from fingerprint_rs.kernels.numerics import vector_log; vector_log(2.0)"
     environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}
     runs = [subprocess.run([sys.executable, "-c", script], capture_output=True, env=environment) for _ in range(2)]
     assert [(run.returncode, run.stderr.count(b"compiling")) for run in runs] == [(0, 1), (0, 0)]

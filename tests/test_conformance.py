@@ -8,7 +8,7 @@ from helpers import clustered, endpoint_error, replicate_error
 from scipy import stats
 
 import fingerprint_rs as fr
-from fingerprint_rs.models.from_statsmodels import adapt
+from fingerprint_rs.adapters.from_statsmodels import adapt
 
 DATA = clustered(150).assign(z=lambda d: stats.gumbel_r.rvs(d.x, random_state=0), yes=lambda d: 1 * (d.y > 1))
 

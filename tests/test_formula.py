@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from fingerprint_rs.models.formula.frame import Coding, ModelFrame, complete_rows
-from fingerprint_rs.models.formula.syntax import deparse, parse
-from fingerprint_rs.models.formula.terms import read_formula
+from fingerprint_rs.formula.frame import Coding, ModelFrame, complete_rows
+from fingerprint_rs.formula.syntax import deparse, parse
+from fingerprint_rs.formula.terms import read_formula
 
 
 @pytest.fixture(scope="module")

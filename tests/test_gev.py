@@ -7,9 +7,9 @@ from helpers import endpoint_error, replicate_error
 from scipy import optimize, stats
 
 import fingerprint_rs as fr
-from fingerprint_rs.engine.optimisers import differences
-from fingerprint_rs.engine.taylor import derivative_indices
-from fingerprint_rs.models.gev.density import RowDerivatives
+from fingerprint_rs.models.regression.density import RowDerivatives
+from fingerprint_rs.optimise import differences
+from fingerprint_rs.optimise.differences import derivative_indices
 
 
 def maxima(n, shape, seed=0):

@@ -13,7 +13,7 @@ SCRIPT = "from trial.outer import twice, thrice; print(twice(1.0), thrice(1.0))"
 def run(tmp_path):
     """Runs kernels that reach a constant through two other files."""
     (package := tmp_path / "trial").mkdir()
-    header = "from fingerprint_rs.compiled import kernel\n"
+    header = "from fingerprint_rs.kernels.compiled import kernel\n"
     sources = {
         "__init__": "",
         "constants": "SHIFT = 1.0\n",

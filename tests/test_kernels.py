@@ -6,8 +6,9 @@ from helpers import clustered
 from scipy import stats
 
 import fingerprint_rs as fr
-from fingerprint_rs import numerics
+from fingerprint_rs.kernels import numerics
 from fingerprint_rs.models.lmm import deviance, profile, reduction
+from fingerprint_rs.optimise.newton import descent_step
 from fingerprint_rs.schemes.streams import multinomial_counts, uniforms
 
 
@@ -19,7 +20,7 @@ def test_log_and_exp_are_accurate_to_rounding():
 
 
 def test_a_saddle_point_is_left():
-    step, gain = numerics.descent_step(np.zeros(2), np.diag([1.0, -1.0]))
+    step, gain = descent_step(np.zeros(2), np.diag([1.0, -1.0]))
     assert step[0] == 0
     assert abs(step[1]) > 0.1
     assert gain > 0.1

@@ -6,8 +6,8 @@ import pytest
 from test_glmer import simulated
 
 import fingerprint_rs as fr
-from fingerprint_rs.models.formula.syntax import deparse
-from fingerprint_rs.models.formula.terms import read_formula
+from fingerprint_rs.formula.syntax import deparse
+from fingerprint_rs.formula.terms import read_formula
 
 FIXED = ["x", "a * b", "I(x > 0 & z > 0)", "log(z + (1))", "`p | q`", "a / x", "(x + z)^2"]
 EFFECTS = ["1", "x", "0 + x", "x + z", "x * z", "I(x^2)"]

@@ -6,7 +6,7 @@ from helpers import clustered, endpoint_error, replicate_error
 from scipy import optimize, special, stats
 
 import fingerprint_rs as fr
-from fingerprint_rs.engine.optimisers import nelder_mead
+from fingerprint_rs.optimise import nelder_mead
 from fingerprint_rs.reproduce._toys import CONSTRAINED, EXPONENTIAL, REGRESSION, ToyBootstrap
 
 X = np.random.default_rng(0).gamma(3, 2, 150)

@@ -8,8 +8,8 @@ import pytest
 from helpers import shell
 
 import fingerprint_rs as fr
-from fingerprint_rs.models.gev import problem as gev_problem
 from fingerprint_rs.models.lmm import values as lmm_values
+from fingerprint_rs.models.regression import problem as gev_problem
 from fingerprint_rs.reproduce import _studies, _trials
 from fingerprint_rs.reproduce._accounting import Experiment
 

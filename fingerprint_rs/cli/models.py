@@ -9,9 +9,9 @@ import click
 import pandas as pd
 
 from .. import MovingBlock, Stratified, bootstrap, gev, glmer, likelihood_ratio_test, lmer, load
+from ..formula.terms import column_roles
+from ..formula.variables import column
 from ..models.base import Model
-from ..models.formula.terms import column_roles
-from ..models.formula.variables import column
 from ..tables import Reader
 from .options import model_command, reporting, take
 from .output import Report, check_outputs

@@ -9,8 +9,8 @@ from typing import Any
 import click
 import pandas as pd
 
-from ..files import replacing
-from ..result import BootstrapResult
+from ..api.result import BootstrapResult
+from ..core.files import replacing
 from ..tools.likelihood_ratio import LikelihoodRatioTest
 
 _PICTURES = ("png", "pdf", "svg", "jpg", "jpeg", "eps")

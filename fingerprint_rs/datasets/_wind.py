@@ -2,20 +2,19 @@
 
 import io
 import os
-import re
 import zipfile
 from pathlib import Path
 
 import pandas as pd
 
-from ..checks import suggestion, whole_number
+from ..core.checks import suggestion, whole_number
+from ..tables.knmi import parse_knmi
 from ._download import load_cached
 
 URL = "https://cdn.knmi.nl/knmi/map/page/klimatologie/gegevens/daggegevens/etmgeg_{station}.zip"
 PAPER_STATION = 235
 """De Kooy."""
 _PAPER_START, _PAPER_DAYS = pd.Timestamp("1906-01-01"), 39_760
-_COLUMN_LINE = re.compile(r"^[# \t]*(STN *, *YYYYMMDD.*)$", re.MULTILINE)
 
 
 def knmi(path: str | os.PathLike[str] | None = None, *, station: int | None = None) -> pd.DataFrame:
@@ -47,16 +46,6 @@ def wind(path: str | os.PathLike[str] | None = None, *, station: int | None = No
     if days.empty:
         raise ValueError("This KNMI file has no values of FHX, the highest hourly wind, from 1906 on.")
     return pd.DataFrame({"date": days["date"], "day": (days["date"] - _PAPER_START).dt.days, "wind": days["FHX"] / 10})
-
-
-def parse_knmi(text: str) -> pd.DataFrame | None:
-    """The table in a KNMI file's text, or None if it is not one. Any notes come before the line of column names."""
-    header = _COLUMN_LINE.search(text, 0, 100_000)
-    if header is None:
-        return None
-    table = pd.read_csv(io.StringIO(text[header.start(1) :]), skipinitialspace=True, comment="#", dtype="float64")
-    table = table.rename(columns=str.strip).rename(columns={"YYYYMMDD": "date"}).astype({"STN": int, "date": int})
-    return table.assign(date=pd.to_datetime(table["date"].astype(str), format="%Y%m%d"))
 
 
 def _read(path: Path) -> pd.DataFrame:

@@ -10,14 +10,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..arrays import Array, Indices, Mask
+from ..core.arrays import Array, Indices, Mask
+from ..optimise.tolerances import MOST_REMAINING
 from .protocol import FAILED, OK, SINGULAR, WARNED, Status
 
 NO_CONVERGENCE = "no convergence"
 NO_FINITE_OPTIMUM = "the likelihood has no finite optimum"
 
-MOST_REMAINING = 0.02**2
-"""Of the squared step still to go, in standard errors. Searches aim far lower, and only noise leaves this much."""
 FAR = 8.0
 """Standard errors from the original optimum, beyond which a small slope may be that of a plateau."""
 BETTER = 5e-7

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, Indices, Mask
-from ..inference.columns import quantiles, standard_deviations
+from ..core.arrays import Array, Indices, Mask
+from ..core.columns import quantiles, standard_deviations
 
 
 def error_scales(radius: Array, strain: Array) -> Array:

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, Indices, Mask
-from ..inference.columns import standard_deviations
+from ..core.arrays import Array, Indices, Mask
+from ..core.columns import standard_deviations
 from .protocol import Fits, joined, rows_of
 
 Entry = tuple[str, Indices, Any]

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, Indices
-from ..checks import choice
+from ..core.arrays import Array, Indices
+from ..core.checks import choice
 from . import lssvm
 
 _FOLDS = 5

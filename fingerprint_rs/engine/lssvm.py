@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, Indices
+from ..core.arrays import Array, Indices
 
 GAMMAS = (0.01, 0.1)
 """The kernel is exp(-gamma * mean squared difference of standardised features). Wide ones act as polynomials."""

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..arrays import Array, Indices, Mask
-from ..checks import warn
+from ..core.arrays import Array, Indices, Mask
+from ..core.checks import warn
 from .journal import Journal, agree
 from .protocol import FAILED, Draws, Fits, Problem, joined
 

@@ -11,7 +11,7 @@ from typing import Any, Protocol, TypeVar, runtime_checkable
 import numpy as np
 from numpy.typing import NDArray
 
-from ..arrays import Array, Indices, Mask
+from ..core.arrays import Array, Indices, Mask
 
 OK = "ok"
 SINGULAR = "singular"

@@ -12,7 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import warn
+from ..core.checks import warn
+from ..core.threads import one_blas_thread
 from .protocol import Draws
 
 Block = tuple[np.ndarray, ...]
@@ -34,8 +35,6 @@ def compute(work: Callable[..., Any], draws: Draws, block: Block) -> Any:
 
 def _compute_there(token: str, payload: bytes | None, block: Block) -> Any:
     """None if this process has not been sent the work yet."""
-    from .workers import one_blas_thread
-
     with _receiving:
         if token not in _received:
             if payload is None:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, Indices, Mask
+from ..core.arrays import Array, Indices, Mask
 from .protocol import OK, Draws, Fingerprinter, Fingerprints, Fits, Problem, Status, widened
 from .workers import Workers
 

@@ -1,16 +1,16 @@
 """Fingerprints of objectives that are sums over units: one matrix product, then a Newton step or two."""
 
-import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array, Indices, dense
-from ..compiled import kernel
-from ..numerics import cholesky, cholesky_solve
+from ..core.arrays import Array, Indices, dense
+from ..kernels.compiled import kernel
+from ..kernels.numerics import cholesky, cholesky_solve
+from ..optimise.differences import table_width
 from .protocol import Cost, Fingerprints
 
 MAX_TABLE_CELLS = 4 * 10**7
@@ -24,19 +24,6 @@ _LEAST_CURVATURE = 0.05
 _LARGEST_CORRECTION = 0.6
 
 
-def derivative_indices(n_params: int, order: int) -> list[tuple[int, ...]]:
-    """The distinct partial derivatives of orders 1 to `order`, in the order of a table's columns."""
-    return [
-        index
-        for degree in range(1, order + 1)
-        for index in itertools.combinations_with_replacement(range(n_params), degree)
-    ]
-
-
-def table_width(n_params: int, order: int) -> int:
-    return math.comb(n_params + order, order) - 1
-
-
 def best_order(n_params: int) -> int:
     """Third derivatives pay while there are at most a few hundred of them."""
     return 3 if table_width(n_params, 3) <= 500 else 2
@@ -45,16 +32,6 @@ def best_order(n_params: int) -> int:
 def affordable_order(n_units: int, n_params: int, wanted: int) -> int:
     """The highest order up to `wanted` whose table fits in memory."""
     return max(n for n in range(1, wanted + 1) if n == 1 or n_units * table_width(n_params, n) <= MAX_TABLE_CELLS)
-
-
-def symmetric(packed: Array, n_params: int) -> Array:
-    """The symmetric matrix whose upper triangle, by rows, is `packed`."""
-    matrix, upper = np.empty((n_params, n_params)), _upper(n_params)
-    matrix[upper] = matrix.T[upper] = packed
-    return matrix
-
-
-_upper = lru_cache(16)(np.triu_indices)
 
 
 @dataclass(frozen=True)

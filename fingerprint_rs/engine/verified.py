@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, Indices, Mask
-from ..inference.columns import standard_deviations
+from ..core.arrays import Array, Indices, Mask
+from ..core.columns import standard_deviations
 from .error_bounds import check_quantiles, error_bands, error_scales, moment_errors
 from .learning import held_out_predictions
 from .protocol import FAILED, OK, SINGULAR, WARNED, Draws, Fingerprinter, Problem

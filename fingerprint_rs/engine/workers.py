@@ -1,21 +1,18 @@
 """Running blocks of resamples in parallel, with results that do not depend on how they are run."""
 
-import os
 import sys
-import threading
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import Executor, ThreadPoolExecutor, as_completed
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
-from functools import cache
 from typing import Any
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
-from ..arrays import Array, Indices
-from ..checks import whole_number
+from ..core.arrays import Array, Indices
+from ..core.checks import whole_number
+from ..core.threads import available_cores
 from .journal import Journal
 from .protocol import Cost, Draws, Record, joined, rows_of
 from .remote import Block, Courier, Finished, compute
@@ -37,10 +34,6 @@ def even_blocks(n_resamples: int, width: int) -> list[Indices]:
     return np.array_split(np.arange(n_resamples), -(-n_resamples // block_size(width)))
 
 
-def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def job_count(n_jobs: Any) -> int:
     """The number of workers for a value of `n_jobs=`."""
     return available_cores() if n_jobs in (None, -1) else whole_number("n_jobs", n_jobs, 1)
@@ -55,31 +48,6 @@ def progress_bar(wanted: bool | None, total: int, label: str, unit: str, **optio
         {"disable": hidden, "delay": _PROGRESS_DELAY, "leave": False} if wanted is None else {"disable": not wanted}
     )
     return tqdm(total=total, desc=label, unit=unit, **options)
-
-
-@cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-_limiting, _limiters = threading.Lock(), list[Any]()
-
-
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """We thread over resamples, so BLAS must not. This also makes its rounding independent of the core count.
-
-    The limit is the process's, so the last thread to leave lifts it.
-    """
-    with _limiting:
-        _limiters.append(_limiters[0] if _limiters else _blas().limit(limits=1, user_api="blas"))
-    try:
-        yield
-    finally:
-        with _limiting:
-            limiter = _limiters.pop()
-            if not _limiters:
-                limiter.restore_original_limits()
 
 
 @dataclass(frozen=True)

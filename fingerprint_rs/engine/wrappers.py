@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, Indices
+from ..core.arrays import Array, Indices
 from .protocol import FAILED, Cost, Fingerprinter, Fingerprints, Fits, Problem, Surface, joined, widened
 from .workers import block_size
 

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array
+from ..core.arrays import Array
+from ..core.columns import quantiles, standard_deviations
 from ..engine.run import Goal
+from ..models.curves import Curve
 from ..models.scales import Covariances
-from .columns import quantiles, standard_deviations
-from .curves import Curve
 from .replicates import Replicates
 from .statistics import Statistics
 

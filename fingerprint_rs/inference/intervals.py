@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..checks import choice, proportion, warn, whole_number
-from .columns import means, quantiles, shares_below, standard_deviations
+from ..core.arrays import Array
+from ..core.checks import choice, proportion, warn, whole_number
+from ..core.columns import means, quantiles, shares_below, standard_deviations
 from .replicates import Replicates
 
 METHODS = ("percentile", "basic", "normal", "bc", "bca", "studentized")

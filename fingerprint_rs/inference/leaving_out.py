@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, Indices
+from ..core.arrays import Array, Indices
+from ..core.columns import means
 from ..engine.protocol import Cost, Fingerprinter, Problem
 from ..engine.wrappers import Decoded, Prints
 from ..models.base import Model
-from .columns import means
 
 # With more units than this, fingerprints come from each unit's own derivatives, and not from a row of weights each.
 _MANY_UNITS = 1000

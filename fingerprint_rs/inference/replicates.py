@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, Mask
+from ..core.arrays import Array, Mask
 from ..engine.protocol import Status
 from ..engine.run import Goal
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array
-from ..checks import warn
+from ..core.arrays import Array
+from ..core.checks import warn
+from ..models.curves import fixed_values_refused
 from ..models.scales import Covariances
-from .curves import fixed_values_refused
 
 
 class Statistics:

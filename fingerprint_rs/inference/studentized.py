@@ -7,12 +7,12 @@ from functools import partial
 
 import numpy as np
 
-from ..arrays import Array, Indices, Mask
+from ..core.arrays import Array, Indices, Mask
+from ..core.columns import standard_deviations
 from ..engine.protocol import Cost, Fingerprinter, Likelihood, Problem
 from ..engine.workers import block_size, even_blocks
 from ..engine.wrappers import Decoded, Extended
 from ..schemes.plan import Plan
-from .columns import standard_deviations
 
 N_INNER = 100
 FEWEST_TO_PREDICT = 25

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import limits
-from ..arrays import Array, Indices, Mask
+from ..core import limits
+from ..core.arrays import Array, Indices, Mask
+from ..core.text import Summary, format_table
 from ..engine.protocol import Likelihood, Problem
-from ..text import Summary, format_table
 from .capabilities import Decomposition, Scorer, Simulator
 from .sample import Sample, row_values
 from .scales import Covariances

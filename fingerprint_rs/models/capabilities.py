@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, Indices
+from ..core.arrays import Array, Indices
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, dense
-from ..checks import warn
+from ..core.arrays import Array, dense
+from ..core.checks import warn
 
 # A column is collinear if less than this share of its spread is left by the earlier ones. The value is lme4's.
 _COLLINEAR = 1e-7

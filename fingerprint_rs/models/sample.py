@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array, Indices, Mask, dense
-from .formula.frame import from_polars
-from .formula.variables import column
+from ..core.arrays import Array, Indices, Mask, dense
+from ..formula.frame import from_polars
+from ..formula.variables import column
 
 
 def as_rows(data: Any) -> Any:

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
-from ..checks import choice
+from ..core.arrays import Array
+from ..core.checks import choice
 
 
 @dataclass(frozen=True)

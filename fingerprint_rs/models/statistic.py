@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array
+from ..core.arrays import Array
+from ..core.text import Summary
 from ..engine.protocol import FAILED, OK, Cost, Fingerprinter, Fits, Problem
-from ..text import Summary
 from .base import Model
-from .likelihood.source import quietly
+from .likelihood.function import quietly
 from .sample import Sample, as_rows, labelled_rows, row_values
 
 

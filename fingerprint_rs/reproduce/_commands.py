@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array
-from ..checks import whole_number
+from ..core.arrays import Array
+from ..core.checks import whole_number
+from ..core.files import replacing
 from ..engine.workers import job_count, progress_bar
-from ..files import replacing
 from . import _studies, _toys, _trials
 from ._accounting import Experiment
 from ._studies import File, Study

@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 
 from .. import datasets
-from ..arrays import Array
+from ..core.arrays import Array
 from ..engine.protocol import Surface
 from ..models.base import Model
-from ..models.gev.model import gev
 from ..models.likelihood.model import fit_function
 from ..models.lmm.model import lmer
+from ..models.regression.model import gev
 
 File = str | os.PathLike[str]
 

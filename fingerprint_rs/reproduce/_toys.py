@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Array
+from ..core.arrays import Array
+from ..core.threads import one_blas_thread
 from ..engine.learning import named_learner
 from ..engine.protocol import Cost, Evaluate
 from ..engine.published.runs import LearningRun, SimplexRun
-from ..engine.workers import Workers, one_blas_thread
+from ..engine.workers import Workers
 from ..models.likelihood.model import LikelihoodModel, mle
 from ..schemes.case import RandomCounts
 

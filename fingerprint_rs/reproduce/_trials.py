@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ..arrays import Array, Indices
+from ..api.resampling import bootstrap
+from ..core.arrays import Array, Indices
+from ..core.threads import one_blas_thread
 from ..engine.published.runs import LearningRun, SimplexRun
-from ..engine.workers import one_blas_thread
-from ..resampling import bootstrap
 from ._studies import Study, black_box
 
 ORDERS, RATIOS = (1, 2), (0, 2, 4, 8, 16, 32, 64, 1000)

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array, Indices, dense
-from ..checks import warn
+from ..core.arrays import Array, Indices, dense
+from ..core.checks import warn
 from ..models.base import Model, Unsuited
 from ..models.sample import is_reordered
 from .plan import Drawn, Plan, case_problem, inner_key

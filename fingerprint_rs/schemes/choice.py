@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from ..checks import suggestion
+from ..core.checks import suggestion
 from ..models.base import Unsuited
 from .case import Bayesian, Case, Exhaustive, Stratified
 from .plan import Scheme

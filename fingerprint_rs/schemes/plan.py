@@ -6,7 +6,7 @@ from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
-from ..arrays import Array, Indices
+from ..core.arrays import Array, Indices
 from ..engine.protocol import Draws, Problem
 from ..models.base import Model
 

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array, Indices
-from ..checks import choice, warn
+from ..core.arrays import Array, Indices
+from ..core.checks import choice, warn
 from ..engine.protocol import Problem
 from ..models.base import Model, Unsuited
 from ..models.capabilities import Decomposition, Simulator, with_noise

@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from ..arrays import Array, Indices
-from ..checks import whole_number
+from ..core.arrays import Array, Indices
+from ..core.checks import whole_number
 from ..models.base import Model, Unsuited
 from ..models.sample import Sample
 from .case import warn_of_few_units

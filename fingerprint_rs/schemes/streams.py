@@ -7,8 +7,8 @@ generator object for each resample, and cannot change with NumPy's version.
 
 import numpy as np
 
-from ..arrays import Array, Indices
-from ..compiled import kernel
+from ..core.arrays import Array, Indices
+from ..kernels.compiled import kernel
 
 _STEP = np.uint64(0x9E3779B97F4A7C15)
 _LOW_HALF = np.uint64(0xFFFFFFFF)

@@ -7,10 +7,10 @@ from typing import Any
 
 import pandas as pd
 
-from ..checks import choice, suggestion, warn, whole_number
-from ..datasets._wind import parse_knmi
+from ..core.checks import choice, suggestion, warn, whole_number
 from . import delimited, formats, grid, workbooks
 from .cells import Conventions, typed_columns
+from .knmi import parse_knmi
 
 
 def read_table(

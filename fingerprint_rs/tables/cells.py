@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..checks import warn
+from ..core.checks import warn
 
 MISSING = {"", "na", "n/a", "#n/a", "#na", "n.a.", "nan", "-nan", "nat", "null", "<na>", ".", "\\n"}
 _NOT_A_VALUE = {"-", "--", "\N{EN DASH}", "\N{EM DASH}", "?", "none", "missing"}

@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array, Indices
-from ..checks import warn, whole_number
+from ..api.refitting import verified
+from ..api.result import warn_of_faults
+from ..api.settings import Settings, read_model
+from ..core.arrays import Array, Indices
+from ..core.checks import warn, whole_number
 from ..engine.protocol import Cost
 from ..engine.run import Goal
 from ..engine.wrappers import Extended
 from ..inference.leaving_out import LeftOut
-from ..live import verified
-from ..result import warn_of_faults
 from ..schemes.choice import refusing
 from ..schemes.plan import numbered
 from ..schemes.streams import uniforms
-from ..settings import Settings, read_model
 from .losses import ModelLoss
 
 

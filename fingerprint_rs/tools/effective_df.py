@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, Indices
+from ..api.refitting import verified
+from ..api.result import warn_of_faults
+from ..api.settings import Settings, read_resamples
+from ..core.arrays import Array, Indices
 from ..engine.protocol import Draws, Problem
 from ..engine.run import Goal
 from ..engine.wrappers import Extended
-from ..live import verified
 from ..models.capabilities import with_noise
 from ..models.lmm.model import LinearMixedModel
-from ..result import warn_of_faults
 from ..schemes.case import given_rows
 from ..schemes.plan import Drawn
 from ..schemes.streams import uniforms
-from ..settings import Settings, read_resamples
 from . import estimators
 
 _MOST_ORTHOGONAL = 2 * 10**7  # Cells of noise that are made orthogonal, and so held at once.

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, Indices
+from ..core.arrays import Array, Indices
 from ..engine.protocol import FAILED, OK, Cost, Fits
-from ..models.formula.frame import from_polars
+from ..formula.frame import from_polars
 
 
 def is_estimator(candidate: Any) -> bool:

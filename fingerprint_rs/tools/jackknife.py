@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..api.refitting import verified
+from ..api.result import warn_of_faults
+from ..api.settings import Settings, read_model
+from ..core.columns import means, standard_deviations
+from ..core.text import format_table
 from ..engine.run import Goal
-from ..inference.columns import means, standard_deviations
 from ..inference.leaving_out import LeftOut
 from ..inference.statistics import Statistics
-from ..live import verified
-from ..result import warn_of_faults
 from ..schemes.choice import refusing
 from ..schemes.plan import numbered
-from ..settings import Settings, read_model
-from ..text import format_table
 
 
 @dataclass(frozen=True, repr=False, eq=False)

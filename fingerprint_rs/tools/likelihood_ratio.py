@@ -5,19 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, Indices
-from ..checkpoints import digest
+from ..api.checkpoints import digest
+from ..api.refitting import verified
+from ..api.result import warn_of_faults
+from ..api.settings import Settings, read_model, read_resamples
+from ..core.arrays import Array, Indices
 from ..engine.protocol import FAILED, OK, Cost, Fingerprinter, Fingerprints, Fits, Likelihood, Problem, widened
 from ..engine.run import Goal
 from ..engine.wrappers import Extended, Prints
-from ..live import verified
 from ..models.base import Model, Unsuited
 from ..models.conditioning import orthogonalise
 from ..models.mixed.design import Predictors
 from ..models.mixed.model import MixedModel
-from ..result import warn_of_faults
 from ..schemes import choice
-from ..settings import Settings, read_model, read_resamples
 
 _EQUAL = 1e-5  # Ratios this near are the same, to the optimisers' tolerance.
 

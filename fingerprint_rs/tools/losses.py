@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, Indices
-from ..checks import choice
+from ..core.arrays import Array, Indices
+from ..core.checks import choice
 from ..models.base import Model, Unsuited
 from ..models.capabilities import Scorer
 

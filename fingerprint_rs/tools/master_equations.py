@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
+from ..core.arrays import Array
 from ..engine.protocol import FAILED, OK, Cost, Fingerprinter, Fingerprints, Fits
 from ..engine.wrappers import Prints
+from ..models.likelihood.function import quietly
 from ..models.likelihood.model import read_bounds, read_start
-from ..models.likelihood.source import quietly
 
 _SOLVED = 1e-5  # The statistics are met to this share of their spread.
 _FAR = 1e10  # The misfit where the mechanism is undefined.

@@ -8,20 +8,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array, Indices
-from ..checks import choice, suggestion
+from ..api.refitting import verified
+from ..api.result import warn_of_faults
+from ..api.settings import Settings, read_model, read_resamples
+from ..core.arrays import Array, Indices
+from ..core.checks import choice, suggestion
+from ..core.columns import shares_below
+from ..core.text import format_table
 from ..engine.run import Goal
-from ..inference.columns import shares_below
 from ..inference.statistics import Statistics
-from ..live import verified
 from ..models.base import Model, Unsuited
 from ..models.sample import nests
-from ..result import warn_of_faults
 from ..schemes.choice import refusing
 from ..schemes.plan import numbered
 from ..schemes.streams import uniforms
-from ..settings import Settings, read_model, read_resamples
-from ..text import format_table
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -11,17 +11,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array
-from ..checks import choice, proportion, whole_number
+from ..api.refitting import Live
+from ..api.result import BootstrapResult
+from ..api.saving import Account
+from ..api.settings import Settings, read_resamples
+from ..core.arrays import Array
+from ..core.checks import choice, proportion, whole_number
 from ..engine.protocol import OK, Cost, Fits, Problem
 from ..inference.statistics import Statistics
-from ..live import Live
 from ..models.scales import Covariances
-from ..result import BootstrapResult
-from ..saving import Account
 from ..schemes.plan import Drawn, Plan
 from ..schemes.streams import uniforms
-from ..settings import Settings, read_resamples
 from .estimators import FunctionProblem
 from .master_equations import MasterEquations
 

@@ -7,19 +7,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array, Indices
-from ..checks import choice
+from ..api.refitting import verified
+from ..api.result import warn_of_faults
+from ..api.settings import Settings, read_model, read_resamples
+from ..core.arrays import Array, Indices
+from ..core.checks import choice
+from ..core.columns import means
 from ..engine.protocol import Cost, Problem
 from ..engine.run import Goal
 from ..engine.workers import even_blocks
 from ..engine.wrappers import Extended
-from ..inference.columns import means
-from ..live import verified
 from ..models.sample import Sample, row_values
-from ..result import warn_of_faults
 from ..schemes.case import RandomCounts
 from ..schemes.choice import refusing
-from ..settings import Settings, read_model, read_resamples
 from . import estimators
 from .losses import Loss, ModelLoss, each_row, no_information, read_loss
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from ...checks import choice, whole_number
+from ...core.checks import choice, whole_number
 from ..data_fingerprints import check_fingerprint, data_fingerprinter
 from ..learning import check_learner, named_learner
 from ..protocol import Fingerprinter, Surface

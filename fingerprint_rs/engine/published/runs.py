@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import Array, Indices, Mask
-from ...inference.columns import quantiles
+from ...core.arrays import Array, Indices, Mask
+from ...core.columns import quantiles
+from ...optimise.nelder_mead import TOLERANCE, fminsearch_moves
 from .. import lssvm
 from ..learning import held_out_predictions
-from ..optimisers.nelder_mead import TOLERANCE, fminsearch_moves
 from ..protocol import OK, SINGULAR, Cost, Draws, Fingerprinter, Problem, Surface
 from ..run import Goal, Run
 from ..workers import Workers

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from ...arrays import Array, Indices
-from ..optimisers import differences, nelder_mead
+from ...core.arrays import Array, Indices
+from ...optimise import differences, nelder_mead
 from ..protocol import Surface
 
 

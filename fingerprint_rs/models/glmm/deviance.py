@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...arrays import Array, Indices, Mask, dense
+from ...core.arrays import Array, Indices, Mask, dense
 from ...engine.protocol import Cost
 from ..mixed.deviance import Bound, Deviance, Values
 from ..mixed.layout import Layout, combine

@@ -6,10 +6,10 @@ from typing import Protocol
 import numpy as np
 import pandas as pd
 
-from ...arrays import Array, dense
-from ..formula.frame import ModelFrame
-from ..formula.syntax import Call, Expression, deparse
-from ..formula.variables import is_logical
+from ...core.arrays import Array, dense
+from ...formula.frame import ModelFrame
+from ...formula.syntax import Call, Expression, deparse
+from ...formula.variables import is_logical
 from ..mixed.deviance import Deviance
 from ..mixed.layout import Layout
 from ..mixed.scaled import Scaled

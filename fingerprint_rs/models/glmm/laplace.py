@@ -21,9 +21,9 @@ import math
 
 import numpy as np
 
-from ...arrays import Array, Indices
-from ...compiled import inline_kernel, kernel, summing_kernel
-from ...numerics import vector_exp, vector_log
+from ...core.arrays import Array, Indices
+from ...kernels.compiled import inline_kernel, kernel, summing_kernel
+from ...kernels.numerics import vector_exp, vector_log
 from .rows import CHUNK, CURVE, FISHER, FISHER_SLOPE, SLOPE, VALUE, row_terms
 
 # The mode is found when Newton's step promises less than this. What is left is corrected for to first order.

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import Array, dense
-from ...checks import warn, whole_number
-from ...engine.workers import one_blas_thread
+from ...core.arrays import Array, dense
+from ...core.checks import warn, whole_number
+from ...core.threads import one_blas_thread
 from ..base import Unsuited
 from ..capabilities import Effects, Simulator, add_normal_effects, n_normals
 from ..conditioning import Basis, full_rank_basis

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from ...arrays import Array
-from ...compiled import kernel
-from ...numerics import vector_exp, vector_log
+from ...core.arrays import Array
+from ...kernels.compiled import kernel
+from ...kernels.numerics import vector_exp, vector_log
 
 LOGIT, PROBIT, LOG = range(3)
 VALUE, SLOPE, CURVE, FISHER, FISHER_SLOPE = range(5)

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import Array, Indices, Mask, dense
-from ...compiled import kernel, summing_kernel
+from ...core.arrays import Array, Indices, Mask, dense
 from ...engine.protocol import Status
-from ...numerics import cholesky, cholesky_solve, fill, mark_undetermined
+from ...kernels.compiled import kernel, summing_kernel
+from ...kernels.numerics import cholesky, cholesky_solve, fill, mark_undetermined
 from ..mixed.scaled import Scaled
 from .rows import CHUNK, CURVE, LOG, LOGIT, SLOPE, VALUE, row_terms
 

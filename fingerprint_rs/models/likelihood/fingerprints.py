@@ -5,14 +5,15 @@ from functools import partial
 
 import numpy as np
 
-from ...arrays import Array, Indices
-from ...engine.optimisers import differences
-from ...engine.optimisers.chart import Chart
-from ...engine.optimisers.objective import Objective
+from ...core.arrays import Array, Indices
 from ...engine.protocol import Cost, Fingerprinter, Fingerprints
-from ...engine.taylor import TaylorFingerprinter, affordable_order, best_order, expand, symmetric, table_width
-from .source import quietly
-from .survey import Survey
+from ...engine.taylor import TaylorFingerprinter, affordable_order, best_order, expand
+from ...optimise import differences
+from ...optimise.coordinates import Chart
+from ...optimise.differences import symmetric, table_width
+from ...optimise.objective import Objective
+from .function import quietly
+from .original import Survey
 
 # A third would cancel the third derivative, and a half turns an exponential's rate into its logarithm.
 _BEND = 0.4

@@ -7,19 +7,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ... import limits
-from ...arrays import Array
-from ...checks import choice, warn
+from ...core import limits
+from ...core.arrays import Array
+from ...core.checks import choice, warn
+from ...core.text import Summary
+from ...core.threads import one_blas_thread
 from ...engine.protocol import Problem
-from ...engine.workers import one_blas_thread
-from ...text import Summary
 from ..base import Model, Unsuited
 from ..capabilities import Scorer
 from ..sample import Sample, as_rows, labelled_rows, row_values
 from .fingerprints import UnitTable
+from .function import Function, Source, quietly
+from .original import survey
 from .problem import LikelihoodProblem
-from .source import Function, Source, quietly
-from .survey import survey
 
 Binder = Callable[[Any], tuple[Function, Function | None]]
 _ON_EDGE = (

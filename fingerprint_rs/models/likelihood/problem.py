@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import Array, Indices
+from ...core.arrays import Array, Indices
 from ...engine.convergence import best_optima
 from ...engine.protocol import Cost, Evaluate, Fingerprinter, Fits, Surface
 from .fingerprints import BlackBoxFingerprinter, UnitTable, call_cost
+from .function import quietly
+from .original import Survey, lead
 from .search import Searches
-from .source import quietly
-from .survey import Survey, lead
 
 
 @dataclass(frozen=True)

@@ -5,15 +5,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...arrays import Array, Indices, Mask
-from ...engine.convergence import MOST_REMAINING, NO_FINITE_OPTIMUM, WITHIN_REACH, Stops
-from ...engine.optimisers import edges
-from ...engine.optimisers.chart import Chart, positive_definite
-from ...engine.optimisers.objective import Objective
-from ...engine.optimisers.quasi_newton import Descent, descend
-from ...engine.optimisers.settling import Optimum, fault_beside, rises, settle, simplex
+from ...core.arrays import Array, Indices, Mask
+from ...engine.convergence import NO_FINITE_OPTIMUM, WITHIN_REACH, Stops
+from ...optimise import edges
+from ...optimise.careful import Optimum, fault_beside, rises, settle, simplex
+from ...optimise.coordinates import Chart, positive_definite
+from ...optimise.objective import Objective
+from ...optimise.quasi_newton import Descent, descend
+from ...optimise.tolerances import MOST_REMAINING
 from .fingerprints import UnitTable, unchanged_by
-from .survey import Survey, is_peak, lead
+from .original import Survey, is_peak, lead
 
 # Curvatures relative to the original data's. Outside the first range a search is repeated from other starts, outside
 # the second its result is examined, and below the third the objective is flat.

@@ -10,9 +10,9 @@ import math
 
 import numpy as np
 
-from ...arrays import Array, Indices
-from ...compiled import kernel
-from ...numerics import fill, vector_log, vector_sum
+from ...core.arrays import Array, Indices
+from ...kernels.compiled import kernel
+from ...kernels.numerics import fill, vector_log, vector_sum
 
 
 @kernel

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import Array
-from ...engine.workers import one_blas_thread
+from ...core.arrays import Array
+from ...core.threads import one_blas_thread
 from ..capabilities import Decomposition, Effects, Simulator, add_normal_effects, n_normals, with_noise
 from ..conditioning import Basis, full_rank_basis, least_squares
 from ..mixed.design import MixedDesign, Predictors, from_formula

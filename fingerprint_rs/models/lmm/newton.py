@@ -8,9 +8,10 @@ import math
 
 import numpy as np
 
-from ...arrays import Array, Indices
-from ...compiled import kernel
-from ...numerics import descent_step, dot
+from ...core.arrays import Array, Indices
+from ...kernels.compiled import kernel
+from ...kernels.numerics import dot
+from ...optimise.newton import descent_step
 from ..mixed.deviance import GAVE_UP, INSIDE, NO_RESIDUAL, ON_BOUNDARY
 from .deviance import derivatives, weighted_sums, whiten
 from .profile import absent_columns, factorise, fixed_effects, profiled_deviance

@@ -5,7 +5,7 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from ...arrays import Array, Indices, dense
+from ...core.arrays import Array, Indices, dense
 from ...engine.protocol import Cost, Fingerprinter
 from ..mixed.deviance import Bound, Values, blanks
 from ..mixed.layout import Layout

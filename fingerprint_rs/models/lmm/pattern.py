@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ...arrays import Array, Indices
-from ...compiled import kernel, summing_kernel
+from ...core.arrays import Array, Indices
+from ...kernels.compiled import kernel, summing_kernel
 from ..mixed.layout import Layout
 from ..mixed.scaled import Scaled
 

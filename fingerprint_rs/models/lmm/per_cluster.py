@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from ...arrays import Array, dense
+from ...core.arrays import Array, dense
 from ...engine.protocol import Fingerprinter
 from ..mixed.fingerprints import from_derivatives, report
 from ..mixed.layout import Layout

@@ -9,9 +9,9 @@ import math
 
 import numpy as np
 
-from ...arrays import Array, Mask
-from ...compiled import kernel
-from ...numerics import cholesky, cholesky_solve, mark_undetermined
+from ...core.arrays import Array, Mask
+from ...kernels.compiled import kernel
+from ...kernels.numerics import cholesky, cholesky_solve, mark_undetermined
 
 # A design column is absent from a resample if it keeps less than this share of its sum of squares.
 _ABSENT = 1e-10

@@ -15,8 +15,8 @@ import math
 
 import numpy as np
 
-from ...arrays import Array, Indices
-from ...compiled import kernel
+from ...core.arrays import Array, Indices
+from ...kernels.compiled import kernel
 
 _VECTOR = 16  # Lanes come in whole vector loops, ...
 _MOST_LANES = 192  # ... and few enough that a chunk's working arrays stay in the fastest cache.

@@ -12,10 +12,10 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ...arrays import Array, Indices, Mask, dense
-from ...compiled import kernel, summing_kernel
+from ...core.arrays import Array, Indices, Mask, dense
 from ...engine.protocol import Cost
-from ...numerics import copy, fill, vector_log
+from ...kernels.compiled import kernel, summing_kernel
+from ...kernels.numerics import copy, fill, vector_log
 from ..mixed.deviance import Bound, Deviance, Values, blanks
 from ..mixed.layout import Layout
 from ..mixed.scaled import Scaled

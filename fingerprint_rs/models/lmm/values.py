@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ...arrays import Array, Indices, Mask
-from ...compiled import kernel
-from ...numerics import copy, dot
+from ...core.arrays import Array, Indices, Mask
+from ...kernels.compiled import kernel
+from ...kernels.numerics import copy, dot
 from .deviance import weighted_sums, whiten
 from .profile import absent_columns, profile
 from .reduction import apply_weights

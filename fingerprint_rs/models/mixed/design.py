@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...arrays import Array, Indices, Mask
-from ..formula.frame import Coding, ModelFrame, as_frame, complete_rows, used_columns
-from ..formula.syntax import Expression, Name, column_names, deparse
-from ..formula.terms import Formula, read_formula
+from ...core.arrays import Array, Indices, Mask
+from ...formula.frame import Coding, ModelFrame, as_frame, complete_rows, used_columns
+from ...formula.syntax import Expression, Name, column_names, deparse
+from ...formula.terms import Formula, read_formula
 from ..sample import Sample, nests, row_values
 
 ResponseReader = Callable[[ModelFrame, Expression], tuple[Array, Array | None]]

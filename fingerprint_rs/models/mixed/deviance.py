@@ -7,9 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ...arrays import Array, Indices, Mask
-from ...engine.optimisers.quasi_newton import Precision
+from ...core.arrays import Array, Indices, Mask
 from ...engine.protocol import Cost, Fingerprinter, Status
+from ...optimise.quasi_newton import Precision
 from .fingerprints import by_differences
 from .identification import Identification
 from .layout import Layout

@@ -9,10 +9,10 @@ from functools import lru_cache, partial
 
 import numpy as np
 
-from ...arrays import Array
-from ...engine.optimisers import differences
+from ...core.arrays import Array
 from ...engine.protocol import Fingerprinter
 from ...engine.taylor import TaylorFingerprinter, affordable_order
+from ...optimise import differences
 from .layout import Layout, lower_roots
 
 _STEP = 0.02  # In the kernels' beta, and as a share of each variance.

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...arrays import Array, Mask
+from ...core.arrays import Array, Mask
 from .layout import Layout
 from .scaled import Scaled
 

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...arrays import Array, Indices, dense
+from ...core.arrays import Array, Indices, dense
 from ..scales import Covariances
 
 

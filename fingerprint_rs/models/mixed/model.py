@@ -9,14 +9,14 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from ... import limits
-from ...arrays import Array, Indices
-from ...checks import warn
+from ...core import limits
+from ...core.arrays import Array, Indices
+from ...core.checks import warn
+from ...core.text import Summary
 from ...engine.protocol import Problem
-from ...inference.curves import Curve, note_prediction
-from ...text import Summary
 from ..base import Model, Unsuited
 from ..capabilities import Effects, Scorer
+from ..curves import Curve, note_prediction
 from . import search
 from .design import MixedDesign, Predictors
 from .deviance import Deviance

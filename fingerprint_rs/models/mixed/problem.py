@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import Array, Indices, Mask
-from ...engine.optimisers import lockstep
+from ...core.arrays import Array, Indices, Mask
 from ...engine.protocol import WARNED, Cost, Evaluate, Fingerprinter, Fingerprints, Fits, Surface, joined
+from ...optimise import lockstep
 from .deviance import Bound, Deviance
 from .identification import NOT_IDENTIFIED
 from .scaled import Scaled

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ... import limits
-from ...arrays import Array, Indices
-from ...checks import warn
+from ...core import limits
+from ...core.arrays import Array, Indices
+from ...core.checks import warn
 from ..conditioning import Basis, block_diagonal, orthogonalise
 from .design import Grouping, Predictors
 

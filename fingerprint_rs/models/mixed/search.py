@@ -5,12 +5,12 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ...arrays import Array, Indices, Mask
+from ...core.arrays import Array, Indices, Mask
 from ...engine.convergence import BETTER, NO_CONVERGENCE, Stops, Surroundings, are_modes, best_optima
-from ...engine.optimisers import differences, lockstep
-from ...engine.optimisers.chart import positive_definite
 from ...engine.protocol import rows_of
-from ...engine.taylor import symmetric
+from ...optimise import differences, lockstep
+from ...optimise.coordinates import positive_definite
+from ...optimise.differences import symmetric
 from . import second_modes
 from .deviance import NO_RESIDUAL, ON_BOUNDARY, Bound, Deviance
 from .layout import Layout, combine

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from ...arrays import Array
+from ...core.arrays import Array
 from ...engine.protocol import Cost, Evaluate, Surface
 from .layout import Layout, lower_roots
 

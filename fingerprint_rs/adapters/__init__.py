@@ -1,0 +1,1 @@
+"""Internal: other packages' fits as our models."""

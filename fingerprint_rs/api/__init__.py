@@ -1,0 +1,1 @@
+"""Internal: what users call and get back: the fitting functions, `bootstrap` and its result."""

@@ -1,0 +1,145 @@
+"""The replicates of a bootstrap that still has its model, and so can refit whatever an interval needs."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..core import limits
+from ..core.arrays import Array
+from ..core.checks import warn
+from ..core.columns import quantiles, standard_deviations
+from ..core.threads import one_blas_thread
+from ..engine.methods import Auto, Refit
+from ..engine.protocol import Likelihood
+from ..engine.run import Goal, Run
+from ..engine.workers import even_blocks
+from ..inference import leaving_out
+from ..inference.replicates import Replicates, State
+from ..inference.statistics import Statistics
+from ..inference.studentized import FEWEST_TO_PREDICT, N_INNER, Pivots, delta_method
+from ..models.base import Model
+from ..schemes.choice import refusing
+from ..schemes.plan import Plan, numbered
+from .settings import Settings
+
+# An error in the influence values of this share of their spread moves a BCa endpoint by far less than 0.001 SD.
+_JACKKNIFE = Auto(tolerance=0.005)
+_SECOND_MODE = "Some resamples have a kink or a second mode. Each refit is the best that several starts found."
+
+
+class Live(Replicates):
+    def __init__(self, run: Run, statistics: Statistics, plan: Plan, settings: Settings, model: Model | None) -> None:
+        self.run, self.statistics, self.plan, self.settings, self.model = run, statistics, plan, settings, model
+        self.param_names, self.weights = statistics.param_names, plan.probabilities
+        self.accelerations: dict[str, Array] = {}
+        self._jackknife: tuple[Run, np.ndarray] | None = None
+        self._pivots: dict[tuple[str, int | None], tuple[Run, Pivots]] = {}
+
+    @property
+    def state(self) -> State:
+        run = self.run
+        others = [each[0] for each in (self._jackknife, *self._pivots.values()) if each]
+        n_evaluations = sum(each.n_evaluations for each in (run, *others))
+        caution = self.model._caution if self.model else ""
+        note = "\n".join(filter(None, [caution, self.plan.note, run.note, _SECOND_MODE * run.second_mode]))
+        return State(run.params, run.status, run.refitted, run.held_out, n_evaluations, run.verified, note)
+
+    def names(self, scale: str) -> list[str]:
+        return self.statistics.names(scale)
+
+    def estimate(self, scale: str) -> Array:
+        return self.statistics.values(self.run.problem.estimate[None], scale)[0]
+
+    def values(self, scale: str) -> Array:
+        return self.statistics.values(self.run.params, scale)
+
+    def goal(self, scale: str, **endpoints: Any) -> Goal:
+        return Goal(partial(self.statistics.values, scale=scale), **endpoints)
+
+    def verify(self, goal: Goal) -> Array:
+        return verified(self.run, goal)
+
+    def _model(self, what: str) -> Model:
+        if self.model is None:
+            raise ValueError(f"A population has no {what}. Its percentile interval is the one to use.")
+        return self.model
+
+    def acceleration(self, scale: str) -> Array:
+        if scale not in self.accelerations:
+            self.accelerations[scale] = leaving_out.acceleration(self.influence(scale))
+        return self.accelerations[scale]
+
+    def influence(self, scale: str) -> Array:
+        if self._jackknife is None:
+            model, exact = self._model("BCa interval"), isinstance(self.settings.method, Refit)
+            with refusing('The jackknife of a BCa interval (method="bc" needs none)'), one_blas_thread():
+                groups, strata = leaving_out.acceleration_groups(model, self.plan.strata, self.plan.run_length, exact)
+                problem = leaving_out.LeftOut.of(model._case_problem(), groups)
+            settings = replace(self.settings.aside(), method=Refit() if exact else _JACKKNIFE)
+            self._jackknife = settings.start(problem, numbered(len(strata))), strata
+        run, strata = self._jackknife
+        verified(run, self.goal(scale))
+        return leaving_out.influence_values(self.statistics.values(run.params, scale), strata)
+
+    def studentized(
+        self, scale: str, n_inner: int | None, probabilities: tuple[float, ...]
+    ) -> tuple[Array, Array, Array]:
+        spread_error = self.verify(self.goal(scale, multiples=(-4, 4))).max(axis=0) / 4
+        spread = standard_deviations(self.values(scale), self.weights)
+        if (scale, n_inner) not in self._pivots:
+            pivots = self._plan_pivots(scale, n_inner, spread)
+            settings = self.settings.aside()
+            settings = replace(settings, method=Refit()) if pivots.n_inner < FEWEST_TO_PREDICT else settings
+            run = settings.start(pivots.extended(), numbered(len(self.run.params)))
+            self._pivots[scale, n_inner] = run, pivots
+        run, pivots = self._pivots[scale, n_inner]
+        k, errors = len(self.param_names), np.where(pivots.nested, spread, pivots.errors)
+        unit = np.nan_to_num(0.5 * spread / np.where(errors > 0, errors, np.inf))
+        predicted = errors * verified(run, Goal(lambda params: params[:, k:], probabilities, unit=unit))
+        sizes = np.nan_to_num(np.abs(quantiles(run.params[:, k:], probabilities)), posinf=0)
+        return run.params[:, k:], errors, predicted + pivots.nested * spread_error * sizes
+
+    def _plan_pivots(self, scale: str, n_inner: int | None, spread: Array) -> Pivots:
+        model, problem, statistics = self._model("studentized interval"), self.run.problem, self.goal(scale).statistics
+        steps = 1e-4 * np.nan_to_num(standard_deviations(self.run.params)) + 1e-10 * np.abs(problem.estimate) + 1e-300
+        errors = np.full(len(spread), np.nan)
+        if n_inner is None and isinstance(problem, Likelihood):
+            with one_blas_thread():
+                errors = delta_method(statistics, problem.estimate[None], model._covariance[None], steps)[0]
+        from_model = errors > 0
+        nested = ~from_model & (self.plan.nested is not None)
+        if (lacking := ~from_model & ~nested).any():
+            names = ", ".join(np.array(self.names(scale))[lacking])
+            message = f"There is no studentized interval for {names}: this scheme has no nested bootstrap."
+            if lacking.all():
+                raise ValueError(message)
+            warn(message)
+        n_inner = n_inner or N_INNER
+        limits.require(n_inner * len(self.run.params), 100 * limits.RESAMPLES, "All nested resamples", "Lower n_inner.")
+        errors = np.where(nested, spread, errors)
+        compiled = self.statistics.derived is None
+        return Pivots(problem, self.plan, statistics, compiled, errors, from_model, nested, steps, n_inner)
+
+    def counts(self) -> np.ndarray:
+        if self.plan.weights is None or self.model is None:
+            raise ValueError("This bootstrap simulated new responses. It drew no units, so it has no counts.")
+        draws, weights = self.plan.draws, self.plan.weights
+        return gather_counts(lambda block: weights(draws.take(block)), draws.n_resamples, len(self.model.units))
+
+
+def verified(run: Run, goal: Goal) -> Array:
+    with one_blas_thread():
+        return run.verify(goal)
+
+
+def gather_counts(take: Callable[[np.ndarray], Array], n_resamples: int, n_units: int) -> np.ndarray:
+    """Whole numbers, unless the weights are not."""
+    limits.require(n_resamples * n_units, 2 * limits.CELLS, "Resamples x units", "Ask for fewer resamples.")
+    first = take(np.arange(1))
+    counts = np.empty((n_resamples, n_units), dtype=np.int32 if (first == np.floor(first)).all() else np.float64)
+    for block in even_blocks(n_resamples, n_units):
+        counts[block] = take(block)
+    return counts

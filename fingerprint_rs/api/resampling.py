@@ -1,0 +1,184 @@
+"""`bootstrap`, which checks its arguments and joins a model, a scheme and a method."""
+
+import os
+import tempfile
+import warnings
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.checks import proportion, warn
+from ..core.threads import one_blas_thread
+from ..engine import methods
+from ..engine.journal import SEARCH_ERROR, Journal
+from ..engine.proof import reproduced
+from ..engine.protocol import Problem
+from ..inference.statistics import Statistics
+from ..models.base import Model
+from ..schemes import case, choice
+from ..schemes.plan import Plan, Scheme
+from . import checkpoints
+from .refitting import Live
+from .result import BootstrapResult
+from .saving import Account
+from .settings import Settings, read_model, read_resamples
+
+
+def bootstrap(
+    model: Any,
+    n_resamples: int = 2000,
+    *,
+    scheme: Any = "case",
+    method: Any = "auto",
+    level: float = 0.95,
+    derived: Callable[[pd.DataFrame], Mapping[str, Any]] | None = None,
+    rng: Any = None,
+    counts: Any = None,
+    n_jobs: int | None = None,
+    executor: Any = None,
+    progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> BootstrapResult:
+    """Bootstrap a fitted model.
+
+    Parameters
+    ----------
+    model
+        A model fitted by this package, or a fitted statsmodels result.
+    n_resamples
+        How many resamples to draw. With `counts`, its rows decide instead.
+    scheme
+        `"case"` draws the model's units with replacement. `"parametric"` simulates responses from the fit. There
+        are also `"residual"`, `"semiparametric"`, `"wild"`, `"bayesian"`, `"two-stage"`, `"moving-block"` and
+        `"exhaustive"`. `Stratified`, `MovingBlock`, `Wild` and `Parametric` take options.
+    method
+        `"auto"` predicts most optima and refits those that matter, until each endpoint is within 0.01 bootstrap SD of
+        what refitting everything gives. `"refit"` optimises every resample. `"naive"`, `"original"` and `"F<g>P<p>"`
+        are the paper's methods. `Auto(...)` and `Published(...)` take options.
+    level
+        The confidence level that is verified first, and the default of `confint`.
+    derived
+        A function from a data frame of parameters to a dict of further columns, computed row by row.
+    rng
+        A seed or a NumPy Generator. The seed, given or chosen, is the result's `seed`.
+    counts
+        Resamples x units multiplicities, in the order of `model.units`, to use in place of random draws.
+    n_jobs
+        Threads for a compiled model, by default one for each core; or processes for any other, by default none. -1 is
+        every core. Results do not depend on it.
+    executor
+        A Dask client or a `concurrent.futures` executor, in place of `n_jobs`.
+    progress
+        Whether to show a progress bar. By default, only for a long run in a terminal or notebook.
+    checkpoint
+        A file that keeps the work as it is done. The same call then resumes, or adds resamples to a finished run.
+
+    Examples
+    --------
+    >>> import fingerprint_rs as fr
+    >>> model = fr.lmer("sad ~ sad_lag + (1 | subject)", fr.datasets.simulated_sadness())
+    >>> icc = lambda p: {"icc": p["var_(Intercept)|subject"] / (p["var_(Intercept)|subject"] + p["sigma"] ** 2)}
+    >>> fr.bootstrap(model, derived=icc, rng=1).confint().index.tolist()
+    ['(Intercept)', 'sad_lag', 'var_(Intercept)|subject', 'sigma', 'icc']
+    """
+    model, n_resamples, scheme = read_model(model), read_resamples(n_resamples), choice.resolve(scheme)
+    # With given counts the seed only picks the audit, and a fixed one makes the result reproducible.
+    settings = Settings.of(method, 0 if rng is None and counts is not None else rng, n_jobs, executor, progress)
+    if counts is not None and scheme.name != "case":
+        raise ValueError(f"counts says how often each unit is drawn, so it cannot be used with scheme={scheme.name!r}.")
+    statistics = Statistics(model.params, model._covariances, derived)
+    job = _Job(model, scheme, counts, statistics, proportion("level", level), settings)
+    if model._caution:
+        warn(model._caution)
+    if checkpoint is None:
+        return job.run(Journal([]), n_resamples)
+    file = checkpoints.Checkpoint(Path(checkpoint))
+    with warnings.catch_warnings(action="ignore"):
+        job.plan(1)  # Refuse a scheme that does not suit before a file is begun for it.
+    seed, earlier = file.resume(job.identity(), settings.seed, rng is not None)
+    job = replace(job, settings=replace(settings, seed=seed), file=file)
+    return job.run(Journal(earlier, file.keep, from_file=True), n_resamples, prove=True)
+
+
+@dataclass(frozen=True)
+class _Job:
+    model: Model
+    scheme: Scheme
+    counts: Any
+    statistics: Statistics
+    level: float
+    settings: Settings
+    file: checkpoints.Checkpoint | None = None
+
+    def identity(self) -> dict[str, Any]:
+        return checkpoints.identity(self.model, self.scheme, self.settings.method, self.counts)
+
+    def plan(self, n_resamples: int) -> tuple[Plan, Problem]:
+        model, key = self.model, self.settings.key
+        with choice.refusing(f'scheme="{self.scheme.name}"'), one_blas_thread():
+            given = self.counts is not None
+            plan = (
+                case.plan_from_counts(model, self.counts, key) if given else self.scheme.plan(model, n_resamples, key)
+            )
+            return plan, plan.pose(model)
+
+    def _proven(self, journal: Journal, plan: Plan, problem: Problem) -> Journal:
+        """The same data and estimate do not show that a user's function is the same."""
+        assert self.file is not None
+        exact = np.isnan(self.model.loglik)
+        with one_blas_thread():
+            same = reproduced(journal, problem, plan.draws, 1e-5 if exact else SEARCH_ERROR)
+        if same.all():
+            return journal
+        found = f"{np.sum(~same)} of {len(same)} resamples that were done again came out differently"
+        if exact or same.mean() < 0.5:
+            raise self.file.refusal(f"another function or model: {found}")
+        warn(f"The checkpoint {self.file.path} is not used: {found}. It may hold optima that are not the best.")
+        self.file.failed = True
+        return Journal([])
+
+    def run(self, journal: Journal, n_resamples: int, prove: bool = False) -> BootstrapResult:
+        plan, problem = self.plan(n_resamples)
+        journal = self._proven(journal, plan, problem) if prove else journal
+        random = self.counts is None and plan.probabilities is None
+        settings = replace(self.settings, workers=replace(self.settings.workers, journal=journal))
+        if plan.probabilities is not None:
+            settings = replace(settings, method=methods.Refit())
+        source = f", seed {settings.seed}" if random else ", from given counts" * (self.counts is not None)
+        heading = [
+            self.model._title,
+            self.model._sample.describe(),
+            f"{self.scheme.name.capitalize()} bootstrap, {plan.draws.n_resamples:,} resamples, "
+            f"method {settings.method.label}{source}",
+        ]
+        try:
+            live = Live(
+                settings.start(problem, plan.draws, plan.materialise), self.statistics, plan, settings, self.model
+            )
+            rerun = partial(self._extend, journal) if random else None
+            result = BootstrapResult(live, Account(self.level, settings.seed, heading, {}), rerun)
+            self.statistics.warn_of_undefined(live.run.params)
+            return result
+        except (KeyboardInterrupt, Exception) as error:
+            with suppress(OSError, ValueError):  # A disk that fails must not hide the error.
+                if journal.entries and not isinstance(error, Warning):
+                    path = str(self._rescue(journal))
+                    error.add_note(f"The work so far is kept. To go on, repeat the call with checkpoint={path!r}.")
+            raise
+
+    def _extend(self, journal: Journal, n_resamples: int) -> BootstrapResult:
+        return self.run(Journal(journal.entries, journal.keep), read_resamples(n_resamples))
+
+    def _rescue(self, journal: Journal) -> Path:
+        if self.file is not None and not self.file.failed:
+            return self.file.path
+        file = checkpoints.Checkpoint(Path(tempfile.mkdtemp(prefix="fingerprint-rs-"), "checkpoint"))
+        file.resume(self.identity(), self.settings.seed, seed_given=True)
+        file.keep(*journal.entries)
+        return file.path

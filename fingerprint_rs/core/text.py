@@ -1,0 +1,41 @@
+"""Laying out summaries."""
+
+from html import escape
+
+import pandas as pd
+
+
+class Summary(str):
+    """Text that shows as itself at a prompt or in a notebook, without `print`."""
+
+    _html: str
+
+    def __new__(cls, text: str, html: str = "") -> "Summary":
+        summary = super().__new__(cls, text)
+        summary._html = html or f"<pre>{escape(text)}</pre>"
+        return summary
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return self._html
+
+
+def format_table(table: pd.DataFrame) -> str:
+    return str(format_cells(table).to_string())
+
+
+def format_cells(table: pd.DataFrame) -> pd.DataFrame:
+    """Five digits for values and two for their errors. Large values keep enough digits to tell them apart."""
+    rows = []
+    for values in table.to_dict("records"):
+        spread = values.get("std_error", 0)
+        ratio = abs(next(iter(values.values()))) / spread if spread > 0 else 1
+        digits, cells = min(max(5, len(f"{ratio:.0f}") + 2), 15), []
+        for name, value in values.items():
+            precision = 2 if name.startswith(("mc_", "pred_", "bias")) else 4 if name == "std_error" else digits
+            blank = pd.isna(value) and name in ("std_error", "t_value", "z_value")
+            cells.append("" if blank else f"{value:.0f}" if name == "n" else f"{value:.{precision}g}")
+        rows.append(cells)
+    return pd.DataFrame(rows, table.index, table.columns)

@@ -1,1 +1,0 @@
-"""Internal: minimising an objective that is only known by its values."""

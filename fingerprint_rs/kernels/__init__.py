@@ -1,0 +1,1 @@
+"""Internal: compiling kernels, caching them, and the arithmetic that they share."""

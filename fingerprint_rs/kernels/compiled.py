@@ -1,0 +1,59 @@
+"""How kernels are compiled."""
+
+import sys
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import event
+
+from .cache import KernelCache, NoCache
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def kernel(function: Function) -> Function:
+    """Compile `function` on first use and cache it on disk.
+
+    Kernels release the GIL, and the engine threads them over blocks of resamples. Division by zero gives inf or NaN as
+    in NumPy, which also lets loops vectorise.
+    """
+    return _compile(function, {"contract"})
+
+
+def summing_kernel(function: Function) -> Function:
+    """A kernel whose sums may be reordered so that they vectorise. On any one machine the order is still fixed."""
+    return _compile(function, {"contract", "reassoc"})
+
+
+def inline_kernel(function: Function) -> Function:
+    """A kernel that is always inlined, so that a loop which calls it still vectorises."""
+    return _compile(function, {"contract"}, forceinline=True)
+
+
+def _compile(function: Function, liberties: set[str], **options: Any) -> Function:
+    options |= {"nogil": True, "error_model": "numpy", "fastmath": liberties, "no_cfunc_wrapper": True}
+    compiled = numba.njit(**options)(function)
+    try:
+        compiled._cache = KernelCache(function)
+    except RuntimeError:
+        compiled._cache = NoCache()
+    return cast(Function, compiled)
+
+
+class _CompileNotice(event.Listener):
+    """Explains the wait, once in a process, when one of our kernels is not in the cache."""
+
+    given = False
+
+    def on_start(self, started: Any) -> None:
+        module = started.data["dispatcher"].py_func.__module__ or ""
+        if not self.given and module.startswith("fingerprint_rs."):
+            self.given = True
+            print("fingerprint-rs: compiling kernels for this machine; later runs reuse them.", file=sys.stderr)
+
+    def on_end(self, ended: Any) -> None:
+        """Nothing to add."""
+
+
+event.register("numba:compile", _CompileNotice())

@@ -1,0 +1,79 @@
+"""Functions of the parameters at a set of points, such as return levels or a fitted line."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.arrays import Array
+from ..formula.frame import as_frame
+
+_PREDICTED: ContextVar[bool] = ContextVar("predicted", default=False)
+
+
+def note_prediction() -> None:
+    """A model's `predict` calls this. Its values are the original fit's, whatever replicate is being derived."""
+    _PREDICTED.set(True)
+
+
+@contextmanager
+def fixed_values_refused() -> Iterator[Callable[[], None]]:
+    """Around a trial of `derived`. If it called `predict` and fails, or the caller finds it constant, that is why."""
+
+    def refuse_if_used() -> None:
+        if _PREDICTED.get():
+            _PREDICTED.set(False)
+            raise ValueError(
+                "derived calls model.predict, which gives the original fit's values in every replicate. For "
+                "predictions with intervals, give derived=model.curve(new_data)."
+            )
+
+    token = _PREDICTED.set(False)
+    try:
+        yield refuse_if_used
+    except Exception:
+        refuse_if_used()
+        raise
+    finally:
+        _PREDICTED.reset(token)
+
+
+class Curve:
+    """A model's values at some points. It can be given to `bootstrap` as `derived`.
+
+    Attributes
+    ----------
+    points
+        What each value is for, by the value's name.
+    estimate
+        The values under the fitted model.
+    """
+
+    def __init__(self, points: pd.DataFrame, values: Callable[[Array], Array], params: pd.Series) -> None:
+        if points.index.has_duplicates:
+            raise ValueError(f"{points.index[points.index.duplicated()][0]} is asked for twice.")
+        self.points, self._values, self._names = points, values, list(params.index)
+        self.estimate = self(params.to_frame().T).iloc[0].rename("estimate")
+
+    def __call__(self, params: pd.DataFrame) -> pd.DataFrame:
+        """The values for each row of parameters."""
+        values = self._values(params[self._names].to_numpy(dtype=np.float64))
+        return pd.DataFrame(values, params.index, self.points.index)
+
+    def __repr__(self) -> str:
+        return str(self.points.assign(estimate=self.estimate))
+
+    @staticmethod
+    def table(at: Any) -> pd.DataFrame:
+        """The argument `at=` as a data frame. A dict of single values is one row."""
+        return pd.DataFrame([at]) if isinstance(at, Mapping) and not any(map(np.ndim, at.values())) else as_frame(at)
+
+    @staticmethod
+    def combine(coefficients: Array, design: Array) -> Array:
+        """coefficients @ design.T, which is NaN only where a NaN coefficient is needed."""
+        values = np.nan_to_num(coefficients) @ design.T
+        values[np.isnan(coefficients) @ (design.T != 0)] = np.nan
+        return values

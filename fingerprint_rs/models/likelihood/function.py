@@ -1,0 +1,119 @@
+"""A log-likelihood function and its data, as objectives for any weights over the units."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ...core.arrays import Array, Indices
+from ...optimise.objective import Objective, is_outside
+from ..sample import Sample
+
+Function = Callable[[Array], Any]
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """A search tries points where a function is undefined. Its value says so, and a warning adds nothing."""
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        yield
+
+
+@dataclass(frozen=True)
+class Source:
+    sample: Sample
+    bind: Callable[[Any], tuple[Function, Function | None]]
+    """From a data set to its log-likelihood (one total, or terms to add up) and the gradient of that, if known.
+
+    A log-likelihood from another language has the attribute `remark`: the warning of its last call, if any.
+    """
+    additive: bool = False
+    """The terms belong to the rows, or else to the units, and each depends on its own unit alone."""
+    weighted: Callable[[Array], tuple[Function, Function | None]] | None = None
+    """Like `bind`, but from row weights. Given where the function is known to be additive, to avoid copies."""
+    decode: Callable[[Array], Any] | None = None
+    """Given if a row of a batch is not weights. It makes the data set that the row stands for."""
+    bounds: Array | None = None
+    """(lower, upper) x parameters. The function is never called outside them."""
+    rounding: float = 0.0
+    """The error of its total, where that is far above double precision's."""
+
+    def unit_terms(self) -> Callable[[Array], Array]:
+        """From parameters to each unit's share of the original data's objective."""
+        loglik, sample = self.bind(self.sample.data)[0], self.sample
+
+        def terms(theta: Array) -> Array:
+            if is_outside(theta, self.bounds):
+                return np.full(len(sample.units), np.inf)
+            values = -np.ravel(np.asarray(loglik(theta.copy()), dtype=np.float64))
+            return sample.unit_sums(values) if len(values) == len(sample.data) else values
+
+        return terms
+
+    def row_terms(self, theta: Array, rows: Indices) -> Array:
+        """The negative log-likelihood of some rows, for a function that gives one value for each."""
+        alone = self.additive and self.sample.clusters is None and self.weighted is None and len(rows) > 1
+        theta = theta if self.bounds is None else np.clip(theta, *self.bounds)
+        with quietly():
+            values = -np.ravel(self.bind(self.sample.take(rows) if alone else self.sample.data)[0](theta.copy()))
+        return values if alone else values[rows]
+
+    def objective(self, weights: Array | None, scale: float = 1.0) -> Objective:
+        """For the original data if `weights` is None. The function sees a real resample wherever there is one."""
+        try:
+            loglik, gradient = self._functions(weights)
+        except Exception as error:  # The user's simulation, or the conversion of its data, failed for this resample.
+            if weights is None:
+                raise
+            loglik, gradient = partial(_raise, error), None
+
+        def slope(theta: Array) -> Array:
+            assert gradient is not None
+            return -np.asarray(gradient(theta), dtype=np.float64).reshape(-1, len(theta)).sum(axis=0)
+
+        def value(theta: Array) -> float:
+            return -float(np.add.reduce(np.asarray(loglik(theta)), None, np.float64))
+
+        return Objective(value, gradient and slope, scale, lambda: getattr(loglik, "remark", ""), self.bounds)
+
+    def _functions(self, weights: Array | None) -> tuple[Function, Function | None]:
+        if self.decode is not None and weights is not None:
+            return self.bind(self.decode(weights))
+        if self.weighted is not None:
+            return self.weighted(
+                np.ones(len(self.sample.data)) if weights is None else self.sample.row_weights(weights)
+            )
+        if weights is None or (weights == np.floor(weights)).all():
+            return self.bind(self.sample.data if weights is None else self.sample.materialise(weights))
+        terms, drawn = self.unit_terms(), weights > 0
+        return lambda theta: -(weights[drawn] @ terms(theta)[drawn]), None
+
+    def examined(self, theta: Array, probes: Array) -> "Source":
+        """Find out by trial, at `theta` and on a few `probes` (rows of counts), how the function treats its data."""
+        source = self
+        if self.sample.cluster_column is not None:
+            relabelled = replace(self, sample=replace(self.sample, data=self.sample.relabelled()))
+            both = relabelled.objective(None)(theta), self.objective(None)(theta)
+            if not np.isclose(*both, rtol=1e-11, atol=10 * self.rounding):
+                source = replace(self, sample=replace(self.sample, cluster_column=None))
+        if self.weighted is not None:
+            return source
+        terms = source.unit_terms()(theta)
+        if len(terms) != len(self.sample.units):
+            return source
+        totals = np.array([source.objective(counts)(theta) for counts in probes])
+        usable = np.isfinite(totals)
+        return replace(source, additive=bool(usable.any() and self.adds_up(totals, probes, terms)[usable].all()))
+
+    def adds_up(self, totals: Array, counts: Array, terms: Array) -> Any:
+        """Whether each resample's objective is its counts times the units' terms, to within rounding."""
+        return np.abs(totals - counts @ terms) <= 1e-9 * (counts @ np.abs(terms)) + 10 * self.rounding
+
+
+def _raise(error: Exception, theta: Array) -> None:
+    raise error
