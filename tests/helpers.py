@@ -5,6 +5,7 @@ import inspect
 import numpy as np
 import pandas as pd
 from click.testing import CliRunner
+from scipy import special
 
 from fingerprint_rs.cli import main
 
@@ -82,3 +83,27 @@ def shell(arguments, **options):
     """Run the command line. Before click 8.2, its two streams are kept apart only on request."""
     apart = {"mix_stderr": False} if "mix_stderr" in inspect.signature(CliRunner).parameters else {}
     return CliRunner(**apart).invoke(main, arguments, **options)
+
+
+def counts_and_outcomes(n_clusters=40, seed=0):
+    """Simulated binary, count and binomial responses in clusters."""
+    rng = np.random.default_rng(seed)
+    d = clustered(n_clusters, 14, seed).assign(exposure=lambda d: rng.uniform(1, 50, len(d)))
+    eta = (d["y"] - 1 - d["x"]) / 2
+    return d.assign(
+        yes=rng.random(len(d)) < special.expit(2 * eta),
+        count=rng.poisson(d["exposure"] * np.exp(eta)),
+        n=(n := rng.integers(1, 9, len(d))),
+        share=rng.binomial(n, special.expit(eta)) / n,
+    )
+
+
+def three_levels(n_schools=25, seed=0):
+    """Simulated pupils in classes in schools, with a rater who is crossed with the classes of one school."""
+    rng = np.random.default_rng(seed)
+    d = clustered(4 * n_schools, seed=seed).rename(columns={"g": "room"})
+    d["school"], d["rater"] = d["room"] // 4, d["room"] // 4 * 3 + rng.integers(3, size=len(d))
+    d["item"], d["w"] = rng.integers(18, size=len(d)), rng.uniform(0.2, 30, len(d))
+    for factor, column in [("school", 1), ("school", d["x"]), ("rater", 1), ("item", 1), ("item", d["x"])]:
+        d["y"] += rng.normal(size=d[factor].max() + 1)[d[factor]] * column
+    return d.assign(half=np.arange(len(d)) % 2, label=d["room"] % 4).sample(frac=1, random_state=0)

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from test_glmer import simulated
+from helpers import counts_and_outcomes
 
 import fingerprint_rs as fr
 from fingerprint_rs.formula.syntax import deparse
@@ -48,7 +48,7 @@ FITS = {
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("name", FITS)
 def test_order_labels_origins_and_units_change_nothing(name, seed):
-    rng, data = np.random.default_rng(seed), simulated(seed=seed)
+    rng, data = np.random.default_rng(seed), counts_and_outcomes(seed=seed)
     origin, stretch, unit = rng.uniform(-1e4, 1e4), 10 ** rng.uniform(-1, 4), 10 ** rng.uniform(-5, 5)
     labels = pd.Series([f"cluster {label}" for label in rng.permutation(40)])
     other = data.assign(x=origin + stretch * data["x"], y=unit * data["y"], g=data["g"].map(labels))

@@ -30,7 +30,7 @@ LOCAL = {
     "silence_logs": 50,
     "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
 }
-FIXTURES = Path(__file__).with_name("saved")
+FIXTURES = Path(__file__).parents[1] / "saved"
 
 
 def counted(hook=lambda n: None):
@@ -140,10 +140,10 @@ def test_ctrl_c_keeps_the_work(method, tmp_path, monkeypatch):
 def test_a_killed_run_resumes_to_the_same_result(tmp_path):
     path = tmp_path / "run"
     code = f"""if True:
-        import os, test_long_runs as t
+        import os, interface.test_long_runs as t
         model = t.counted(lambda n: n == 1100 and os.kill(os.getpid(), 9))[0]
         t.fr.bootstrap(model, 300, rng=1, checkpoint={str(path)!r})"""
-    assert subprocess.run([sys.executable, "-c", code], cwd=Path(__file__).parent).returncode == -signal.SIGKILL
+    assert subprocess.run([sys.executable, "-c", code], cwd=FIXTURES.parent).returncode == -signal.SIGKILL
     model, calls = counted()
     resumed = fr.bootstrap(model, 300, rng=1, checkpoint=path)
     assert 0 < len(calls) < resumed.n_evaluations - 1000

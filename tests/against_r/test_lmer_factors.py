@@ -3,23 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import assert_replicates_are_lme4s, clustered, endpoint_error, lme4_fit
+from helpers import assert_replicates_are_lme4s, clustered, endpoint_error, lme4_fit, three_levels
 
 import fingerprint_rs as fr
 
 CALL = "lmer(as.formula(formula), data, REML = reml, control = tight)"
 pytestmark = pytest.mark.filterwarnings("ignore:With only")
-
-
-def three_levels(n_schools=25, seed=0):
-    """Simulated pupils in classes in schools, with a rater who is crossed with the classes of one school."""
-    rng = np.random.default_rng(seed)
-    d = clustered(4 * n_schools, seed=seed).rename(columns={"g": "room"})
-    d["school"], d["rater"] = d["room"] // 4, d["room"] // 4 * 3 + rng.integers(3, size=len(d))
-    d["item"], d["w"] = rng.integers(18, size=len(d)), rng.uniform(0.2, 30, len(d))
-    for factor, column in [("school", 1), ("school", d["x"]), ("rater", 1), ("item", 1), ("item", d["x"])]:
-        d["y"] += rng.normal(size=d[factor].max() + 1)[d[factor]] * column
-    return d.assign(half=np.arange(len(d)) % 2, label=d["room"] % 4).sample(frac=1, random_state=0)
 
 
 NESTED = [

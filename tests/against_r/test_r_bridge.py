@@ -8,10 +8,18 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import assert_replicates_are_lme4s, clustered, drawn, embedded, endpoint_error, lme4_fit, replicate_error
+from helpers import (
+    assert_replicates_are_lme4s,
+    clustered,
+    counts_and_outcomes,
+    drawn,
+    embedded,
+    endpoint_error,
+    lme4_fit,
+    replicate_error,
+    three_levels,
+)
 from scipy import stats
-from test_glmer import simulated
-from test_lmer_factors import three_levels
 
 import fingerprint_rs as fr
 import r_bridge
@@ -83,7 +91,7 @@ def test_the_sadness_bootstrap_through_lme4_gives_the_reference(sadness, real_da
     ],
 )
 def test_glmer_through_lme4_is_our_own(formula, family, options):
-    theirs, ours = (each.glmer(formula, simulated(), family, **options) for each in (r_bridge, fr))
+    theirs, ours = (each.glmer(formula, counts_and_outcomes(), family, **options) for each in (r_bridge, fr))
     same_fit(theirs, ours, 1e-3)
     np.testing.assert_allclose(theirs.random_effects, ours.random_effects, atol=1e-3)
     same_replicates(theirs, ours, tolerance=0.01)
@@ -100,7 +108,7 @@ def test_glmer_through_lme4_is_our_own(formula, family, options):
     ],
 )
 def test_other_models_that_lme4_fits(r, formula, family, link, n_agq):
-    data, rng = simulated(30).assign(half=lambda d: d.index % 2), np.random.default_rng(0)
+    data, rng = counts_and_outcomes(30).assign(half=lambda d: d.index % 2), np.random.default_rng(0)
     data["time"] = rng.gamma(9, 30 * np.exp(0.1 * data["x"] + rng.normal(0, 0.2, 30)[data["g"]]))
     model = r_bridge.glmer(formula, data, family, link=link, n_agq=n_agq)
     call = "glmer(as.formula(formula), data, get(family)(link), tight_glmer, nAGQ = n_agq)"
@@ -211,9 +219,11 @@ def test_errors_and_warnings_of_the_fit_become_pythons():
 
 
 def test_auto_through_lme4_keeps_the_promise():
-    boot = fr.bootstrap(r_bridge.glmer("yes ~ x + (1 | g)", simulated(100)), 500, rng=1)
+    boot = fr.bootstrap(r_bridge.glmer("yes ~ x + (1 | g)", counts_and_outcomes(100)), 500, rng=1)
     assert (
-        endpoint_error(boot, fr.bootstrap(fr.glmer("yes ~ x + (1 | g)", simulated(100)), 500, method="refit", rng=1))
+        endpoint_error(
+            boot, fr.bootstrap(fr.glmer("yes ~ x + (1 | g)", counts_and_outcomes(100)), 500, method="refit", rng=1)
+        )
         < 0.01
     )
     assert boot.refitted.mean() < 0.6

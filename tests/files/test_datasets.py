@@ -12,7 +12,7 @@ import pytest
 import fingerprint_rs as fr
 from fingerprint_rs.datasets import _sadness, _wind
 
-TWINS = runpy.run_path(Path(__file__).parents[1] / "data" / "make_twins.py")["TWINS"]
+TWINS = runpy.run_path(Path(__file__).parents[2] / "data" / "make_twins.py")["TWINS"]
 
 
 @pytest.fixture

@@ -3,26 +3,14 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import assert_replicates_are_lme4s, clustered, endpoint_error, lme4_fit
-from scipy import integrate, optimize, special, stats
+from helpers import assert_replicates_are_lme4s, counts_and_outcomes, endpoint_error, lme4_fit
+from scipy import integrate, optimize, stats
 
 import fingerprint_rs as fr
 from fingerprint_rs.models.glmm.rows import draw_counts
 
 CALL = "glmer(as.formula(formula), data, get(family)(link), tight_glmer, nAGQ = n_agq, weights = w)"
 USE = "use ~ I(age/10) + I((age/10)^2) + urban + livch + "  # On raw ages, lme4 takes a minute to converge.
-
-
-def simulated(n_clusters=40, seed=0):
-    rng = np.random.default_rng(seed)
-    d = clustered(n_clusters, 14, seed).assign(exposure=lambda d: rng.uniform(1, 50, len(d)))
-    eta = (d["y"] - 1 - d["x"]) / 2
-    return d.assign(
-        yes=rng.random(len(d)) < special.expit(2 * eta),
-        count=rng.poisson(d["exposure"] * np.exp(eta)),
-        n=(n := rng.integers(1, 9, len(d))),
-        share=rng.binomial(n, special.expit(eta)) / n,
-    )
 
 
 MODELS = [
@@ -39,7 +27,7 @@ MODELS = [
 
 @pytest.mark.parametrize(("name", "package", "formula", "family", "link", "n_agq", "weights"), MODELS)
 def test_fits_and_replicates_are_those_of_lme4(r, name, package, formula, family, link, n_agq, weights):
-    data = r.dataset(name, package) if name else simulated()
+    data = r.dataset(name, package) if name else counts_and_outcomes()
     data["w"] = data[weights] if weights else 1
     model = fr.glmer(formula, data, family, link=link, n_agq=n_agq, weights=weights)
     values = {"formula": formula, "family": family, "link": link, "n_agq": n_agq}
@@ -55,7 +43,7 @@ def test_fits_and_replicates_are_those_of_lme4(r, name, package, formula, family
 
 
 def test_parametric_replicates_and_what_follows_from_a_fit(r):
-    data, formula = simulated(), "count ~ x + offset(log(exposure)) + (x | g)"
+    data, formula = counts_and_outcomes(), "count ~ x + offset(log(exposure)) + (x | g)"
     model = fr.glmer(formula, data, "poisson")
     call = "glmer(as.formula(formula), data, poisson, glmerControl(tolPwrss = 1e-13))"
     code = f"fit <- {call}; list(sqrt(diag(vcov(fit))), fitted(fit), ranef(fit)$g[['x']])"
@@ -70,7 +58,7 @@ def test_parametric_replicates_and_what_follows_from_a_fit(r):
 
 
 def test_quadrature_approaches_the_integral():
-    data = simulated(12)
+    data = counts_and_outcomes(12)
     model = fr.glmer("count ~ x + (1 | g)", data.assign(count=data["count"] // 20), "poisson", n_agq=25)
     intercept, slope, variance = model.params
 
@@ -87,7 +75,7 @@ def test_quadrature_approaches_the_integral():
 @pytest.mark.parametrize("options", [{"link": "probit"}, {"n_agq": 3}, {"link": "probit", "n_agq": 4}])
 def test_the_gradient_is_that_of_the_deviance(options):
     formula = "share ~ x + " + ("(1 | g)" if "n_agq" in options else "(x | g)")
-    deviance = fr.glmer(formula, simulated(), weights="n", **options)._problem.deviance
+    deviance = fr.glmer(formula, counts_and_outcomes(), weights="n", **options)._problem.deviance
     evaluate, k = deviance.weighted(np.arange(40.0)[None] % 3).evaluate, 2 + len(deviance.layout.entries)
     point, rows = np.linspace(0.3, 2, k), np.zeros(k, dtype=np.intp)
     ahead, behind = (evaluate(rows, point + h * np.eye(k)).deviance for h in (1e-4, -1e-4))
@@ -102,7 +90,7 @@ def is_separated(x, y):
 
 @pytest.mark.parametrize("method", ["refit", fr.Auto(always_learn=True)])
 def test_separated_resamples_are_flagged(method):
-    data = simulated(30).assign(rare=lambda d: d["g"].isin([0, 1, 2]) & (d.index % 2 == 0))
+    data = counts_and_outcomes(30).assign(rare=lambda d: d["g"].isin([0, 1, 2]) & (d.index % 2 == 0))
     data["yes"] &= ~data["rare"] | (data["g"] == 0)
     model = fr.glmer("yes ~ x + rare + (1 | g)", data)
     with pytest.warns(UserWarning, match="failed, most often with: separation"):
@@ -119,14 +107,14 @@ def test_separated_resamples_are_flagged(method):
 
 @pytest.mark.parametrize("scheme", ["case", "parametric"])
 def test_auto_keeps_the_promise(scheme):
-    model = fr.glmer("yes ~ x + (1 | g)", simulated(200))
+    model = fr.glmer("yes ~ x + (1 | g)", counts_and_outcomes(200))
     auto, refit = (fr.bootstrap(model, 1000, scheme=scheme, method=m, rng=1) for m in ("auto", "refit"))
     assert endpoint_error(auto, refit) < 0.01
     assert scheme != "case" or auto.refitted.mean() < 0.4
 
 
 def test_ways_of_writing_a_binary_response_agree():
-    data = simulated().assign(word=lambda d: np.where(d["yes"], "yes", "no"), number=lambda d: 1 * d["yes"])
+    data = counts_and_outcomes().assign(word=lambda d: np.where(d["yes"], "yes", "no"), number=lambda d: 1 * d["yes"])
     fits = [fr.glmer(f"{y} ~ x + (1 | g)", data) for y in ("yes", "word", "number", "cbind(number, 1 - number)")]
     np.testing.assert_allclose([[*fit.params, fit.loglik] for fit in fits], [[*fits[0].params, fits[0].loglik]] * 4)
 
@@ -159,4 +147,4 @@ def test_counts_have_their_distribution(mean, trials):
 )
 def test_bad_input_is_named(formula, options, message):
     with pytest.raises(ValueError, match=message):
-        fr.glmer(formula, simulated(), **options)
+        fr.glmer(formula, counts_and_outcomes(), **options)

@@ -11,7 +11,7 @@ import pytest
 
 import fingerprint_rs as fr
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 
 
 def in_r(*command, cwd, **more):
