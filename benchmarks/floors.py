@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 import fingerprint_rs as fr
+from fingerprint_rs.api.refitting import Live
+from fingerprint_rs.api.result import report_of
 from fingerprint_rs.core.threads import one_blas_thread
 
 from . import extremes, mixed
@@ -15,9 +17,8 @@ from .structures import CONTRACEPTION
 
 
 def _distance(name: str, fit: Callable[[], Any]) -> Iterator[Figure]:
-    run: Any = fr.bootstrap(fit(), RESAMPLES, rng=1)._replicates.run  # type: ignore[attr-defined]
+    run: Any = cast(Live, report_of(fr.bootstrap(fit(), RESAMPLES, rng=1)).replicates).run
     surface, fingerprinter = run.problem.surface(), run.problem.fingerprinter(None)
-    fingerprinter = getattr(fingerprinter, "inner", fingerprinter)  # Without any screen for separation.
     blocks = np.array_split(np.arange(RESAMPLES), max(RESAMPLES * run.draws.width // 2**20, 1))
 
     def evaluate() -> None:
@@ -30,7 +31,7 @@ def _distance(name: str, fit: Callable[[], Any]) -> Iterator[Figure]:
             fit,
             lambda: [run.draws.take(block).shape for block in blocks],
             evaluate,
-            lambda: [fingerprinter.sums(run.draws.take(block)) for block in blocks],
+            lambda: [fingerprinter.units.sums(run.draws.take(block)) for block in blocks],
         )
     yield Figure(f"{name}: the whole job", 1e3 * whole, "ms")
     yield Figure(f"{name}: of that, the formula and the fit", 1e3 * fitting, "ms")

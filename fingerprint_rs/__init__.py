@@ -11,11 +11,6 @@ from .api.resampling import bootstrap
 from .api.result import BootstrapResult, load
 from .engine.methods import Auto
 from .engine.published.methods import Published
-from .models.glmm.model import glmer
-from .models.likelihood.model import mle
-from .models.lmm.model import lmer
-from .models.regression.model import gev
-from .models.statistic import statistic
 from .schemes.case import Stratified
 from .schemes.responses import Parametric, Wild
 from .schemes.rows import MovingBlock

@@ -54,7 +54,7 @@ def through_lme4(described: dict[str, Any], design: MixedDesign, reml: bool, n_a
 
 def adopted(model: MixedModel, described: dict[str, Any]) -> MixedModel:
     """The model, once it is shown to be that of the fit in R. Each of R's points is theta and then beta."""
-    proof, layout = described["proof"], model._layout
+    proof, layout = described["proof"], model.layout
     points, names = proof["points"].reshape(len(proof["deviances"]), -1), list(model.params.index)
     psi, first = np.zeros((len(points), len(layout.entries))), 0
     for term in described["terms"]:
@@ -64,7 +64,7 @@ def adopted(model: MixedModel, described: dict[str, Any]) -> MixedModel:
         for i, j in zip(a, b, strict=True):
             name = (f"var_{effects[i]}" if i == j else f"cov_{effects[i]}.{effects[j]}") + f"|{term['group'][0]}"
             psi[:, names.index(name) - layout.n_fixed] = np.sum(roots[:, i] * roots[:, j], axis=1)
-    ours = model._logliks(points[:, first:][:, model._scaling.kept], psi)
+    ours = model.logliks(points[:, first:][:, model.scaling.kept], psi)
     # lme4 finds a generalised model's modes by an iteration, and takes their curvature from the step before its last.
     error = 1e-5 if described["family"] is None else 0.02
     evidence = Evidence("lme4", -proof["deviances"] / 2, ours, model.loglik, proof["cause"][0], error)

@@ -14,6 +14,8 @@ import pandas as pd
 
 import fingerprint_rs as fr
 from fingerprint_rs.api.refitting import Live
+from fingerprint_rs.api.result import report_of
+from fingerprint_rs.inference.report import Report
 from fingerprint_rs.models.base import Model
 from fingerprint_rs.models.curves import Curve
 
@@ -23,7 +25,7 @@ from ._calls import RFunction, flat
 PROTOCOL = 2
 """The R package checks this, since the two halves are installed apart."""
 _KEPT = 8  # Results whose models are held, so that further intervals can be verified.
-_results: dict[str, fr.BootstrapResult] = {}
+_results: dict[str, Report] = {}
 
 
 def _to_r(value: Any) -> Any:
@@ -91,10 +93,10 @@ def _bootstrap(model: dict[str, Any], settings: dict[str, Any], request: dict[st
     derived = partial(_derived, settings.get("derived"), levels) if levels or settings.get("derived") else None
     checkpoint, level = _one(settings.get("checkpoint")), _one(request["level"])
     result = fr.bootstrap(fitted, **options, level=level, derived=derived, checkpoint=checkpoint)
-    _results[token := secrets.token_hex(8)] = result
+    _results[token := secrets.token_hex(8)] = report = report_of(result)
     for stale in list(_results)[:-_KEPT]:
         del _results[stale]
-    table, source = _intervals([token], request), result._replicates
+    table, source = _intervals([token], request), report.replicates
     codes, statuses = pd.factorize(source.state.status)  # Text crosses slowly, one item at a time.
     return {
         "id": token,
@@ -108,12 +110,12 @@ def _bootstrap(model: dict[str, Any], settings: dict[str, Any], request: dict[st
         "units": _labels(fitted),
         "seed": result.seed,
         "n_evaluations": result.n_evaluations,
-        "account": result._account(),
+        "account": report.account(),
     }
 
 
 def _labels(model: Model) -> list[str] | None:
-    return None if model._sample.clusters is None else list(map(str, model.units.tolist()))
+    return None if model.sample.clusters is None else list(map(str, model.units.tolist()))
 
 
 def _derived(function: RFunction | None, levels: Curve | None, params: pd.DataFrame) -> dict[str, Any]:
@@ -125,13 +127,13 @@ def _intervals(token: list[str], request: dict[str, Any]) -> dict[str, Any] | No
     """None if the result's model is gone."""
     if token[0] not in _results:
         return None
-    result = _results[token[0]]
-    asked = result._request(**{name: _one(value) for name, value in request.items()})
-    return {"term": result._replicates.names(asked.scale), **result._columns(asked)}
+    report = _results[token[0]]
+    asked = report.request(**{name: _one(value) for name, value in request.items()})
+    return {"term": report.replicates.names(asked.scale), **report.columns(asked)}
 
 
 def _influence(token: list[str], name: list[str]) -> Any:
-    source = _results[token[0]]._replicates if token[0] in _results else None
+    source = _results[token[0]].replicates if token[0] in _results else None
     if not isinstance(source, Live) or source.plan.weights is None:
         return None
     return source.influence("variance")[:, source.names("variance").index(name[0])]

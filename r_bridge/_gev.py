@@ -7,22 +7,24 @@ from typing import Any
 
 import numpy as np
 
-from fingerprint_rs.core.arrays import Array, Indices
+from fingerprint_rs.api.fits import GEVFit
+from fingerprint_rs.core.arrays import Array
 from fingerprint_rs.engine.protocol import Problem
 from fingerprint_rs.models.likelihood.function import Function, Source
 from fingerprint_rs.models.likelihood.model import LikelihoodModel
 from fingerprint_rs.models.regression.design import GEVDesign, Matrices, from_formulas
 from fingerprint_rs.models.regression.model import GEVModel
 from fingerprint_rs.models.regression.newton import LEAST_SHAPE
+from fingerprint_rs.models.sample import ChosenRows
 
 from ._calls import Remarking
 from ._session import helper
 
 
-def gev(formula: str, data: Any, scale: str = "~1", shape: str = "~1", clusters: Any = None) -> GEVModel:
+def gev(formula: str, data: Any, scale: str = "~1", shape: str = "~1", clusters: Any = None) -> GEVFit:
     """`fingerprint_rs.gev` with evd's `dgev` as the objective."""
     helper("require_package")("evd")
-    return _EvdModel(from_formulas(formula, data, scale, shape, clusters))
+    return GEVFit(_EvdModel(from_formulas(formula, data, scale, shape, clusters)))
 
 
 class _Density:
@@ -54,7 +56,7 @@ class _Density:
     def with_response(self, y: Array) -> Array:
         return self.stack(y, self.given.matrices)
 
-    def with_rows(self, rows: Callable[[Array], tuple[Indices, Indices]], resample: Array) -> Array:
+    def with_rows(self, rows: ChosenRows, resample: Array) -> Array:
         return self.table[rows(resample)[0]]
 
     def with_data(self, data: Callable[[Array], Any], resample: Array) -> Array:
@@ -67,21 +69,21 @@ class _EvdModel(GEVModel):
 
     def __init__(self, given: GEVDesign) -> None:
         super().__init__(replace(given, label=f"{given.label} (through evd)"))
-        self._density = density = _Density(given, [b.kept for b in self._bases], self._problem.design.plain_scale)
+        self._density = density = _Density(given, [b.kept for b in self.bases], self.problem.design.plain_scale)
         sample = replace(given.sample, data=density.table, cluster_column=None)
         source = Source(sample, density.bind, additive=True, weighted=density.weighted)
         bounds = np.array([np.where(self.params.index == "shape", LEAST_SHAPE, -np.inf), self.params * 0 + np.inf])
-        self._in_r = LikelihoodModel(self._title, source, self.params.clip(*bounds), bounds, one_mode=True)
-        self.params, self.loglik = self._in_r.params, self._in_r.loglik
+        self._in_r = LikelihoodModel(self.title, source, self.params.clip(*bounds), bounds, one_mode=True)
+        self.params, self.loglik, self.estimate = self._in_r.params, self._in_r.loglik, self._in_r.estimate
 
-    def _case_problem(self) -> Problem:
-        return self._in_r._case_problem()
+    def case_problem(self) -> Problem:
+        return self._in_r.case_problem()
 
-    def _rows_problem(self, rows: Callable[[Array], tuple[Indices, Indices]]) -> Problem:
-        return self._in_r._data_problem(partial(self._density.with_rows, rows))
+    def rows_problem(self, rows: ChosenRows) -> Problem:
+        return self._in_r.data_problem(partial(self._density.with_rows, rows))
 
-    def _data_problem(self, data: Callable[[Array], Any]) -> Problem:
-        return self._in_r._data_problem(partial(self._density.with_data, data))
+    def data_problem(self, data: Callable[[Array], Any]) -> Problem:
+        return self._in_r.data_problem(partial(self._density.with_data, data))
 
-    def _response_problem(self) -> Problem:
-        return self._in_r._data_problem(self._density.with_response)
+    def response_problem(self) -> Problem:
+        return self._in_r.data_problem(self._density.with_response)

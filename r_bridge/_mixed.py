@@ -6,26 +6,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fingerprint_rs.api.fits import MixedFit
 from fingerprint_rs.core.checks import whole_number
 from fingerprint_rs.formula.frame import as_frame
 from fingerprint_rs.formula.variables import column
 from fingerprint_rs.models.glmm.families import binomial_response
 from fingerprint_rs.models.mixed.design import MixedDesign, from_formula, plain_response, prior_weights
-from fingerprint_rs.models.mixed.model import MixedModel
 
 from . import _tables
 from ._designs import adopted, mixed_design, through_lme4
 from ._session import helper, session
 
 
-def lmer(formula: str, data: Any, reml: bool = True, *, weights: Any = None) -> MixedModel:
+def lmer(formula: str, data: Any, reml: bool = True, *, weights: Any = None) -> MixedFit:
     """`fingerprint_rs.lmer` with lme4's deviance as the objective. R reads the formula, so it may use any function."""
-    return through_lme4(*_describe(formula, data, weights, None, None), reml, 1)
+    return MixedFit(through_lme4(*_describe(formula, data, weights, None, None), reml, 1))
 
 
 def glmer(
     formula: str, data: Any, family: Any = "binomial", *, link: str | None = None, n_agq: int = 1, weights: Any = None
-) -> MixedModel:
+) -> MixedFit:
     """`fingerprint_rs.glmer` with lme4's deviance as the objective, for any family, link and grouping factors.
 
     `family` is the name of one of R's family functions, or an rpy2 family object. `n_agq` is lme4's `nAGQ`.
@@ -35,16 +35,16 @@ def glmer(
         raise TypeError(f"family must be a name such as 'poisson', or an R family from rpy2, not {family!r}.")
     if isinstance(family, str) and family == "gaussian" and link in (None, "identity"):
         raise ValueError("The gaussian family with the identity link is a linear model. Use r_bridge.lmer.")
-    return through_lme4(*_describe(formula, data, weights, family, link), False, n_agq)
+    return MixedFit(through_lme4(*_describe(formula, data, weights, family, link), False, n_agq))
 
 
-def from_fit(obj: Any) -> MixedModel:
+def from_fit(obj: Any) -> MixedFit:
     """The model of a fit by lme4's `lmer` or `glmer`, given as an rpy2 object, with that fit's own matrices."""
     if not isinstance(obj, session().r.Sexp):
         raise TypeError(f"from_fit needs an lme4 fit as an rpy2 object, not {type(obj).__name__}.")
     described = helper("describe_fit")(obj)
     model = through_lme4(described, mixed_design(described), bool(described["reml"][0]), int(described["n_agq"][0]))
-    return adopted(model, described)
+    return MixedFit(adopted(model, described))
 
 
 def _describe(formula: str, data: Any, weights: Any, family: Any, link: Any) -> tuple[dict[str, Any], MixedDesign]:

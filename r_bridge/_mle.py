@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
+from fingerprint_rs.api.fits import LikelihoodFit
 from fingerprint_rs.core.checks import warn
 from fingerprint_rs.models.likelihood.model import LikelihoodModel, fit_function, read_start
 
@@ -21,7 +22,7 @@ def mle(
     bounds: Any = None,
     gradient: Any = None,
     clusters: Any = None,
-) -> LikelihoodModel:
+) -> LikelihoodFit:
     """`fingerprint_rs.mle` for R functions of (theta, data), each given as an rpy2 function or as its source text.
 
     In R, `theta` is a named vector, and `data` is a data frame, a matrix or a vector.
@@ -29,7 +30,7 @@ def mle(
     in_r = partial(
         _bind_table, _function(loglik), None if gradient is None else _function(gradient), read_start(start, names)[1]
     )
-    return fit_in_r(in_r, data, start, names, bounds, clusters)
+    return LikelihoodFit(fit_in_r(in_r, data, start, names, bounds, clusters))
 
 
 def _function(given: Any) -> RFunction:
@@ -58,7 +59,7 @@ def fit_in_r(
     """`in_r` gives R functions of the parameters for a data set: the log-likelihood, and its gradient or None."""
     binder = _Binder(in_r)
     model = fit_function(binder, data, start, names, bounds, clusters)
-    binder.usual.update(in_r(model._sample.data)[0].attempt(model.params.to_numpy())[1])
+    binder.usual.update(in_r(model.sample.data)[0].attempt(model.params.to_numpy())[1])
     for text in sorted(binder.usual):
         warn(text, RWarning)
     return model

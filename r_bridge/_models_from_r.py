@@ -37,7 +37,7 @@ def comparable(large: dict[str, Any], small: dict[str, Any]) -> tuple[MixedModel
         raise ValueError("The two models must have the same family and link.")
     if "proof" in small:
         _mixed(small | {"through_lme4": large["through_lme4"]})
-    return model, model._likelihood_twin(mixed_design(small))
+    return model, model.likelihood_twin(mixed_design(small))
 
 
 def _mixed(described: dict[str, Any]) -> MixedModel:
@@ -53,7 +53,7 @@ def _mixed(described: dict[str, Any]) -> MixedModel:
         model = LinearMixedModel(label, design, reml)
     else:
         model = GeneralisedMixedModel(label, design, Compiled(family["name"][0], family["link"][0], n_agq))
-    model._table = design.data.reindex(range(len(design.predictors.rows))), design.predictors.rows
+    model.table = design.data.reindex(range(len(design.predictors.rows))), design.predictors.rows
     return adopted(model, described)
 
 
@@ -72,7 +72,7 @@ def _gev(described: dict[str, Any]) -> tuple[Model, Curve | None]:
     if described["periods"] is None:
         return model, None
     at = _matrices(described["at"])
-    return model, model._levels(
+    return model, model.levels(
         described["periods"], pd.DataFrame(described["places"] or None, range(len(at.offset))), at
     )
 
@@ -90,7 +90,7 @@ def _likelihood(described: dict[str, Any]) -> Model:
         partial(_bind_rows, described["bind"]),
     )
     model = fit_in_r(in_r, rows, described["start"], described["names"], bounds, None if labels is None else "cluster")
-    model._table = rows, rows.index.isin(model._sample.data.index)
+    model.table = rows, rows.index.isin(model.sample.data.index)
     if labels is not None:
         model.units = pd.Index(described["levels"])[(-model.units - 1).astype(int)]
     return model

@@ -18,6 +18,7 @@ from ..engine.journal import Entry
 from ..engine.protocol import Fingerprints, Fits
 from ..engine.published.searching import Found, Slopes
 from ..models.base import Model
+from ..models.lmm.model import LinearMixedModel
 
 FORMAT = 1
 _APPLICATION = 0x46505253  # "FPRS", in the file's header.
@@ -52,8 +53,8 @@ def described(options: Any) -> Any:
 def identity(model: Model, scheme: Any, method: Any, counts: Any) -> dict[str, Any]:
     """What a checkpoint must have been made from. The number of resamples is no part of it."""
     return {
-        "data": digest(model._contents()),
-        "model": [*model.params.index, *([] if not hasattr(model, "_reml") else [model._reml])],
+        "data": digest(model.contents()),
+        "model": [*model.params.index, *([model.reml] if isinstance(model, LinearMixedModel) else [])],
         "scheme": [scheme.name, described(scheme), None if counts is None else digest([counts])],
         "method": [method.label, described(method)],
         "estimate": [*model.params, model.loglik],

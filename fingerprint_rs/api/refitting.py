@@ -21,7 +21,7 @@ from ..inference.replicates import Replicates, State
 from ..inference.statistics import Statistics
 from ..inference.studentized import FEWEST_TO_PREDICT, N_INNER, Pivots, delta_method
 from ..models.base import Model
-from ..schemes.choice import refusing
+from ..models.capabilities import refusing
 from ..schemes.plan import Plan, numbered
 from .settings import Settings
 
@@ -43,7 +43,7 @@ class Live(Replicates):
         run = self.run
         others = [each[0] for each in (self._jackknife, *self._pivots.values()) if each]
         n_evaluations = sum(each.n_evaluations for each in (run, *others))
-        caution = self.model._caution if self.model else ""
+        caution = self.model.caution if self.model else ""
         note = "\n".join(filter(None, [caution, self.plan.note, run.note, _SECOND_MODE * run.second_mode]))
         return State(run.params, run.status, run.refitted, run.held_out, n_evaluations, run.verified, note)
 
@@ -60,7 +60,7 @@ class Live(Replicates):
         return Goal(partial(self.statistics.values, scale=scale), **endpoints)
 
     def verify(self, goal: Goal) -> Array:
-        return verified(self.run, goal)
+        return self.run.verify(goal)
 
     def _model(self, what: str) -> Model:
         if self.model is None:
@@ -77,11 +77,11 @@ class Live(Replicates):
             model, exact = self._model("BCa interval"), isinstance(self.settings.method, Refit)
             with refusing('The jackknife of a BCa interval (method="bc" needs none)'), one_blas_thread():
                 groups, strata = leaving_out.acceleration_groups(model, self.plan.strata, self.plan.run_length, exact)
-                problem = leaving_out.LeftOut.of(model._case_problem(), groups)
+                problem = leaving_out.LeftOut.of(model.case_problem(), groups)
             settings = replace(self.settings.aside(), method=Refit() if exact else _JACKKNIFE)
             self._jackknife = settings.start(problem, numbered(len(strata))), strata
         run, strata = self._jackknife
-        verified(run, self.goal(scale))
+        run.verify(self.goal(scale))
         return leaving_out.influence_values(self.statistics.values(run.params, scale), strata)
 
     def studentized(
@@ -98,7 +98,7 @@ class Live(Replicates):
         run, pivots = self._pivots[scale, n_inner]
         k, errors = len(self.param_names), np.where(pivots.nested, spread, pivots.errors)
         unit = np.nan_to_num(0.5 * spread / np.where(errors > 0, errors, np.inf))
-        predicted = errors * verified(run, Goal(lambda params: params[:, k:], probabilities, unit=unit))
+        predicted = errors * run.verify(Goal(lambda params: params[:, k:], probabilities, unit=unit))
         sizes = np.nan_to_num(np.abs(quantiles(run.params[:, k:], probabilities)), posinf=0)
         return run.params[:, k:], errors, predicted + pivots.nested * spread_error * sizes
 
@@ -108,7 +108,7 @@ class Live(Replicates):
         errors = np.full(len(spread), np.nan)
         if n_inner is None and isinstance(problem, Likelihood):
             with one_blas_thread():
-                errors = delta_method(statistics, problem.estimate[None], model._covariance[None], steps)[0]
+                errors = delta_method(statistics, problem.estimate[None], model.covariance[None], steps)[0]
         from_model = errors > 0
         nested = ~from_model & (self.plan.nested is not None)
         if (lacking := ~from_model & ~nested).any():
@@ -128,11 +128,6 @@ class Live(Replicates):
             raise ValueError("This bootstrap simulated new responses. It drew no units, so it has no counts.")
         draws, weights = self.plan.draws, self.plan.weights
         return gather_counts(lambda block: weights(draws.take(block)), draws.n_resamples, len(self.model.units))
-
-
-def verified(run: Run, goal: Goal) -> Array:
-    with one_blas_thread():
-        return run.verify(goal)
 
 
 def gather_counts(take: Callable[[np.ndarray], Array], n_resamples: int, n_units: int) -> np.ndarray:

@@ -19,15 +19,17 @@ from ..engine import methods
 from ..engine.journal import SEARCH_ERROR, Journal
 from ..engine.proof import reproduced
 from ..engine.protocol import Problem
+from ..inference.report import Report
 from ..inference.statistics import Statistics
 from ..models.base import Model
+from ..models.capabilities import refusing
 from ..schemes import case, choice
 from ..schemes.plan import Plan, Scheme
 from . import checkpoints
+from .fits import read_model
 from .refitting import Live
 from .result import BootstrapResult
-from .saving import Account
-from .settings import Settings, read_model, read_resamples
+from .settings import Settings, read_resamples
 
 
 def bootstrap(
@@ -92,10 +94,10 @@ def bootstrap(
     settings = Settings.of(method, 0 if rng is None and counts is not None else rng, n_jobs, executor, progress)
     if counts is not None and scheme.name != "case":
         raise ValueError(f"counts says how often each unit is drawn, so it cannot be used with scheme={scheme.name!r}.")
-    statistics = Statistics(model.params, model._covariances, derived)
+    statistics = Statistics(model.params, model.components, derived)
     job = _Job(model, scheme, counts, statistics, proportion("level", level), settings)
-    if model._caution:
-        warn(model._caution)
+    if model.caution:
+        warn(model.caution)
     if checkpoint is None:
         return job.run(Journal([]), n_resamples)
     file = checkpoints.Checkpoint(Path(checkpoint))
@@ -121,7 +123,7 @@ class _Job:
 
     def plan(self, n_resamples: int) -> tuple[Plan, Problem]:
         model, key = self.model, self.settings.key
-        with choice.refusing(f'scheme="{self.scheme.name}"'), one_blas_thread():
+        with refusing(f'scheme="{self.scheme.name}"'), one_blas_thread():
             given = self.counts is not None
             plan = (
                 case.plan_from_counts(model, self.counts, key) if given else self.scheme.plan(model, n_resamples, key)
@@ -152,8 +154,8 @@ class _Job:
             settings = replace(settings, method=methods.Refit())
         source = f", seed {settings.seed}" if random else ", from given counts" * (self.counts is not None)
         heading = [
-            self.model._title,
-            self.model._sample.describe(),
+            self.model.title,
+            self.model.sample.describe(),
             f"{self.scheme.name.capitalize()} bootstrap, {plan.draws.n_resamples:,} resamples, "
             f"method {settings.method.label}{source}",
         ]
@@ -162,7 +164,7 @@ class _Job:
                 settings.start(problem, plan.draws, plan.materialise), self.statistics, plan, settings, self.model
             )
             rerun = partial(self._extend, journal) if random else None
-            result = BootstrapResult(live, Account(self.level, settings.seed, heading, {}), rerun)
+            result = BootstrapResult(Report(live, self.level, settings.seed, heading), rerun)
             self.statistics.warn_of_undefined(live.run.params)
             return result
         except (KeyboardInterrupt, Exception) as error:

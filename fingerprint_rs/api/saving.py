@@ -1,7 +1,7 @@
 """A result on disk. It is a NumPy .npz archive with a JSON header, and holds no pickle."""
 
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,7 @@ from ..core.files import replacing
 from ..engine.run import Goal
 from ..inference.intervals import Request
 from ..inference.replicates import Replicates, State
+from ..inference.report import Report
 from ..schemes.case import RandomCounts
 from ..schemes.streams import multinomial_counts
 from .refitting import Live, gather_counts
@@ -24,27 +25,17 @@ _SCALES = ("variance", "sd")
 _MOST_COUNTS = 10**8  # Beyond this, counts are saved only where a key can draw them again.
 
 
-@dataclass(frozen=True)
-class Account:
-    """What a result knows beside its replicates."""
-
-    level: float
-    seed: int
-    heading: list[str]
-    intervals: dict[Request, Array]
-    """Those that have been verified, as `endpoints` returns them."""
-
-
-def write(path: Path, replicates: Replicates, account: Account) -> None:
-    state = replicates.state
+def write(path: Path, report: Report) -> None:
+    report.refresh()
+    replicates, state = report.replicates, report.replicates.state
     reasons, codes = np.unique(state.status.astype(str), return_inverse=True)
     header = {
         "kind": _KIND,
         "format": FORMAT,
-        "level": account.level,
-        "seed": account.seed,
-        "heading": account.heading,
-        "requests": [asdict(request) for request in account.intervals],
+        "level": report.level,
+        "seed": report.seed,
+        "heading": report.heading,
+        "requests": [asdict(request) for request in report.intervals],
         "param_names": replicates.param_names,
         "names": {scale: replicates.names(scale) for scale in _SCALES},
         "statuses": reasons.tolist(),
@@ -54,7 +45,7 @@ def write(path: Path, replicates: Replicates, account: Account) -> None:
     }
     arrays: dict[str, Any] = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8), "status": codes}
     arrays |= {"refitted": state.refitted, "predicted": state.predicted, "weights": replicates.weights}
-    arrays |= {f"interval_{number}": found for number, found in enumerate(account.intervals.values())}
+    arrays |= {f"interval_{number}": found for number, found in enumerate(report.intervals.values())}
     for scale in _SCALES:
         arrays |= {f"values_{scale}": replicates.values(scale), f"estimate_{scale}": replicates.estimate(scale)}
     arrays |= _optional_parts(replicates)
@@ -75,7 +66,7 @@ def _optional_parts(replicates: Replicates) -> dict[str, Any]:
     return parts
 
 
-def read(path: Path) -> tuple["Loaded", Account]:
+def read(path: Path) -> Report:
     with path.open("rb") as file:
         try:
             with np.load(file, allow_pickle=False) as archive:
@@ -92,9 +83,9 @@ def read(path: Path) -> tuple["Loaded", Account]:
     )
 
 
-def _unpack(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> tuple["Loaded", Account]:
+def _unpack(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Report:
     intervals = {Request(**each): arrays[f"interval_{number}"] for number, each in enumerate(header["requests"])}
-    return Loaded(header, arrays), Account(header["level"], header["seed"], header["heading"], intervals)
+    return Report(Loaded(header, arrays), header["level"], header["seed"], header["heading"], intervals)
 
 
 class Loaded(Replicates):

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from ..adapters import from_statsmodels
 from ..core import limits
 from ..core.arrays import Array
 from ..core.checks import whole_number
@@ -16,7 +15,6 @@ from ..engine import methods
 from ..engine.protocol import Draws, Problem
 from ..engine.run import Job, Run
 from ..engine.workers import Workers
-from ..models.base import Model
 
 
 @dataclass(frozen=True)
@@ -62,11 +60,3 @@ def read_seed(rng: Any) -> int:
     if isinstance(rng, np.random.Generator | np.random.BitGenerator | np.random.SeedSequence):
         return int(np.random.default_rng(rng).integers(2**53))
     return whole_number("rng, unless it is a NumPy Generator,", rng, 0)
-
-
-def read_model(model: Any) -> Model:
-    if from_statsmodels.is_result(model):
-        return from_statsmodels.adapt(model)
-    if not isinstance(model, Model):
-        raise TypeError(f"This needs a fitted model, such as lmer() returns, not {type(model).__name__}.")
-    return model

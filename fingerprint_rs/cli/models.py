@@ -9,12 +9,12 @@ import click
 import pandas as pd
 
 from .. import MovingBlock, Stratified, bootstrap, gev, glmer, likelihood_ratio_test, lmer, load
+from ..api.fits import Fit, read_model
 from ..formula.terms import column_roles
 from ..formula.variables import column
-from ..models.base import Model
 from ..tables import Reader
 from .options import model_command, reporting, take
-from .output import Report, check_outputs
+from .output import Output, check_outputs
 
 _weights = click.option("--weights", metavar="COLUMN", help="Prior weights.")
 
@@ -35,11 +35,11 @@ class _Job:
     jobs: int | None
     progress: bool | None
     reader: Reader
-    report: Report
+    report: Output
 
     @classmethod
     def of(cls, options: dict[str, Any]) -> "_Job":
-        job = cls(reader=take(Reader, options), report=take(Report, options), **options)
+        job = cls(reader=take(Reader, options), report=take(Output, options), **options)
         check_outputs(job.file, job.save, job.checkpoint, job.report.plot)
         if job.null and (job.save or job.checkpoint or job.report.plot):
             raise click.UsageError("--save, --checkpoint and --plot are for intervals, so they cannot go with --null.")
@@ -62,7 +62,7 @@ class _Job:
         reader = replace(self.reader, text=[*self.reader.text, *labels])
         return reader.read(self.file, sorted(values | labels), values)[0]
 
-    def run(self, model: Model, null: Callable[[str], Any] = str, derived: Any = None) -> None:
+    def run(self, model: Fit, null: Callable[[str], Any] = str, derived: Any = None) -> None:
         options: dict[str, Any] = {
             "method": self.method,
             "rng": self.seed,
@@ -70,7 +70,7 @@ class _Job:
             "progress": self.progress,
         }
         options["scheme"] = self.chosen_scheme()
-        if (dropped := model._sample.n_dropped) and (self.null or self.report.layout != "table"):
+        if (dropped := read_model(model).sample.n_dropped) and (self.null or self.report.layout != "table"):
             click.echo(f"{dropped:,} incomplete rows dropped; {model.n_obs:,} used.", err=True)
         if self.null:
             self.report.test(outcome := likelihood_ratio_test(model, null(self.null), self.resamples, **options))
@@ -150,7 +150,9 @@ def gev_command(
     model = gev(job.formula, data, scale, shape, clusters)
     covariates = dict(_setting(text, data) for text in at) or None
     derived = model.return_levels(periods, covariates) if periods else None
-    job.run(model, lambda null: gev(null, data.loc[model._sample.data.index], scale, shape, clusters), derived)
+    job.run(
+        model, lambda null: gev(null, data.loc[read_model(model).sample.data.index], scale, shape, clusters), derived
+    )
 
 
 def _setting(text: str, data: pd.DataFrame) -> tuple[str, Any]:
@@ -173,7 +175,7 @@ def show_command(file: str, **options: Any) -> None:
     Example:
       fingerprint-rs show sleep.npz --format csv --plot sleep.pdf
     """
-    report = Report(**options)
+    report = Output(**options)
     check_outputs(file, report.plot)
     report.intervals(result := load(file))
     report.draw(result)

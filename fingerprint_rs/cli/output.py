@@ -27,7 +27,7 @@ def check_outputs(source: str | Path, *paths: Path | None) -> None:
 
 
 @dataclass(frozen=True)
-class Report:
+class Output:
     level: float | None
     interval: str
     alternative: str

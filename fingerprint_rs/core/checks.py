@@ -1,14 +1,17 @@
 """Checks on user input, and warnings that point at the user's own line."""
 
 import difflib
+import inspect
 import numbers
 import os
-import sys
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from types import FrameType
 from typing import Any
+
+import numpy as np
 
 _PACKAGES = tuple(str(Path(__file__).parents[2] / name) + os.sep for name in ("fingerprint_rs", "r_bridge"))
 
@@ -19,7 +22,7 @@ class FingerprintWarning(UserWarning):
 
 def warn(message: str, category: type[Warning] = FingerprintWarning) -> None:
     """Issue a warning, attributed to the nearest caller outside this package."""
-    frame: FrameType | None = sys._getframe()
+    frame: FrameType | None = inspect.currentframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGES):
         frame, level = frame.f_back, level + 1
@@ -56,3 +59,11 @@ def proportion(argument: str, value: Any) -> float:
     if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
         raise ValueError(f"{argument} must lie strictly between 0 and 1, not {value!r}.")
     return float(value)
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """A search tries points where a function is undefined. Its value says so, and a warning adds nothing."""
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        yield

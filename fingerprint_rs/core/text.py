@@ -8,18 +8,22 @@ import pandas as pd
 class Summary(str):
     """Text that shows as itself at a prompt or in a notebook, without `print`."""
 
-    _html: str
+    html = ""
 
     def __new__(cls, text: str, html: str = "") -> "Summary":
         summary = super().__new__(cls, text)
-        summary._html = html or f"<pre>{escape(text)}</pre>"
+        summary.html = html
         return summary
 
     def __repr__(self) -> str:
         return str(self)
 
     def _repr_html_(self) -> str:
-        return self._html
+        return as_html(self)
+
+
+def as_html(summary: Summary) -> str:
+    return summary.html or f"<pre>{escape(summary)}</pre>"
 
 
 def format_table(table: pd.DataFrame) -> str:

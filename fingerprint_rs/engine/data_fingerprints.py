@@ -1,14 +1,14 @@
 """Fingerprints computed from the resampled data itself: its moments, or a function that the user gives."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array
-from .protocol import Cost, Draws, Fingerprints
+from .protocol import Cost, Fingerprinter, Fingerprints
+from .run import Job
 
 _MOST_CORRELATED_COLUMNS = 8  # Correlations grow as the square of the columns, and would swamp the learner.
 
@@ -29,32 +29,23 @@ def moments(data: Any) -> Array:
     return np.concatenate(parts)
 
 
-@dataclass(frozen=True)
-class DataFingerprinter:
-    function: Callable[[Any], Any]
-    materialise: Callable[[Array], Any]
-    estimate: Array
-    width: int
-
-    cost = Cost(1e5, compiled=False)
-
-    def __call__(self, batch: Array) -> Fingerprints:
-        features = np.full((len(batch), self.width), np.nan)
-        for row, resample in zip(features, batch, strict=True):
-            try:
-                row[:] = np.ravel(self.function(self.materialise(resample)))
-            except Exception:  # The fingerprint is undefined, so this resample will be refitted.
-                continue
-        guess = np.tile(self.estimate, (len(batch), 1))
-        return Fingerprints(features, guess, np.zeros(len(batch)), np.zeros(len(batch), dtype=np.int64))
-
-
-def data_fingerprinter(
-    function: str | Callable[[Any], Any], materialise: Callable[[Array], Any], draws: Draws, estimate: Array
-) -> DataFingerprinter:
-    """Try `function` ("moments" or the user's) on the first resample, so that a mistake in it is raised at once."""
-    function = moments if isinstance(function, str) else function
-    first = np.asarray(function(materialise(draws.take(np.arange(1))[0])), dtype=np.float64)
-    if first.size == 0:
+def read_fingerprint(fingerprint: Any, job: Job) -> int | Fingerprinter:
+    """An order of derivatives, or a fingerprinter. A function is tried here, so that a mistake in it is raised."""
+    if not (isinstance(fingerprint, str) or callable(fingerprint)):
+        return int(fingerprint)
+    function, materialise = moments if isinstance(fingerprint, str) else fingerprint, job.materialise
+    width, estimate = (
+        np.size(np.asarray(function(materialise(job.draws.take(np.arange(1))[0])), float)),
+        job.problem.estimate,
+    )
+    if not width:
         raise ValueError("The fingerprint is empty: it must be one or more numbers.")
-    return DataFingerprinter(function, materialise, estimate, first.size)
+
+    def of(batch: Array) -> Fingerprints:
+        features, n = np.full((len(batch), width), np.nan), len(batch)
+        for row, resample in zip(features, batch, strict=True):
+            with suppress(Exception):  # The fingerprint is undefined, so this resample will be refitted.
+                row[:] = np.ravel(function(materialise(resample)))
+        return Fingerprints(features, np.tile(estimate, (n, 1)), np.zeros(n), np.zeros(n, dtype=np.int64))
+
+    return Fingerprinter(of, Cost(1e5, compiled=False))

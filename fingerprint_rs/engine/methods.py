@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
 
 from ..core.checks import proportion, suggestion
-from .data_fingerprints import check_fingerprint, data_fingerprinter
+from .data_fingerprints import check_fingerprint, read_fingerprint
 from .learning import check_learner, named_learner
 from .protocol import Fingerprinter
 from .published.methods import FixedStart, Published
@@ -34,7 +34,7 @@ class Refit:
     label = "refit"
 
     def start(self, job: Job) -> Run:
-        run = Run(job.problem, job.draws, job.workers)
+        run = Run(job)
         cost, learnable = job.problem.cost, _can_afford_learning(job)
         if learnable or (cost.compiled and cost.nanoseconds * job.draws.n_resamples > _WORTH_GUESSING):
             found = job.problem.fingerprinter(None)
@@ -78,19 +78,14 @@ class Auto:
         insist = self.always_learn or self.fingerprint is not None or self.learner is not None
         reason = "that is as quick as learning would be"
         if insist or _can_afford_learning(job):
-            source = self._fingerprinter(job)
+            given = None if self.fingerprint is None else read_fingerprint(self.fingerprint, job)
+            source = given if isinstance(given, Fingerprinter) else job.problem.fingerprinter(given)
             if not isinstance(source, str):
-                learner = named_learner(self.learner)
-                return VerifiedRun(job.problem, job.draws, job.workers, source, learner, self.tolerance, job.generator)
+                return VerifiedRun(job, source, named_learner(self.learner), self.tolerance)
             reason = source
         run = Refit().start(job)
         run.note = f"Everything was refitted because {reason}."
         return run
-
-    def _fingerprinter(self, job: Job) -> Fingerprinter | str:
-        if isinstance(self.fingerprint, str) or callable(self.fingerprint):
-            return data_fingerprinter(self.fingerprint, job.materialise, job.draws, job.problem.estimate)
-        return job.problem.fingerprinter(None if self.fingerprint is None else int(self.fingerprint))
 
 
 def _can_afford_learning(job: Job) -> bool:

@@ -79,13 +79,22 @@ def rows_of(record: Record, rows: Indices) -> Record:
     return type(whole)(*(getattr(whole, part.name)[rows] for part in fields(whole)))
 
 
-class Fingerprinter(Protocol):
-    """One that has a table of each unit's derivatives also offers `without(units)`: the data less each in turn."""
+class UnitExpansion(Protocol):
+    """A table of each unit's derivatives."""
 
-    @property
-    def cost(self) -> Cost: ...
+    def without(self, units: Indices) -> Fingerprints:
+        """Of the data less each of those units in turn."""
 
-    def __call__(self, batch: Array) -> Fingerprints: ...
+
+@dataclass(frozen=True)
+class Fingerprinter:
+    of: Callable[[Array], Fingerprints]
+    """From a batch."""
+    cost: Cost
+    units: UnitExpansion | None = None
+
+    def __call__(self, batch: Array) -> Fingerprints:
+        return self.of(batch)
 
 
 @dataclass(frozen=True)

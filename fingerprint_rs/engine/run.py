@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Array, Indices, Mask
+from ..core.threads import one_blas_thread
 from .protocol import OK, Draws, Fingerprinter, Fingerprints, Fits, Problem, Status, widened
 from .workers import Workers
 
@@ -48,26 +49,26 @@ class Job:
     workers: Workers
     generator: np.random.Generator
     """For the method's own choices. The draws do not depend on it."""
-    materialise: Callable[[Array], Any]
+    materialise: Callable[[Array], Any] = np.copy
     """From one row of a batch to the data set that it stands for."""
 
 
 class Run:
     """A run that refits everything. Methods that predict extend it."""
 
-    def __init__(self, problem: Problem, draws: Draws, workers: Workers) -> None:
-        self.problem, self.draws, self.workers = problem, draws, workers
-        self.starts = np.tile(problem.estimate, (draws.n_resamples, 1))
+    def __init__(self, job: Job) -> None:
+        self.job, self.problem, self.draws, self.workers = job, job.problem, job.draws, job.workers
+        self.starts = np.tile(job.problem.estimate, (job.draws.n_resamples, 1))
         self.params = np.full_like(self.starts, np.nan)
-        self.status: Status = np.full(draws.n_resamples, OK, dtype=object)
-        self.refitted: Mask = np.zeros(draws.n_resamples, dtype=bool)
+        self.status: Status = np.full(len(self.starts), OK, dtype=object)
+        self.refitted: Mask = np.zeros(len(self.starts), dtype=bool)
         self.n_evaluations = 0
         self.verified = True
         self.note = ""
         """Something about the method that the summary should tell."""
         self.second_mode = False
         """Some resample was seen to have one, or an unforeseen kink."""
-        self._wide, self._label, self._audit_is_due = widened(problem), "refits", True
+        self._wide, self._label, self._audit_is_due = widened(job.problem), "refits", True
 
     @property
     def pending(self) -> Indices:
@@ -109,6 +110,7 @@ class Run:
                 self._search(self._wide, np.arange(min(int(count), n)), "wide refits")
         self._audit_is_due = False
 
+    @one_blas_thread()
     def verify(self, goal: Goal) -> Array:
         """Refit what `goal` needs. Returns each endpoint's prediction error, as endpoints x statistics."""
         self.audit()

@@ -11,7 +11,7 @@ from ..core.arrays import Array, Indices, dense
 from ..kernels.compiled import kernel
 from ..kernels.numerics import cholesky, cholesky_solve
 from ..optimise.differences import table_width
-from .protocol import Cost, Fingerprints
+from .protocol import Cost, Fingerprinter, Fingerprints
 
 MAX_TABLE_CELLS = 4 * 10**7
 """320 MB of per-unit derivatives. Beyond that, a lower order is used."""
@@ -35,7 +35,7 @@ def affordable_order(n_units: int, n_params: int, wanted: int) -> int:
 
 
 @dataclass(frozen=True)
-class TaylorFingerprinter:
+class UnitDerivatives:
     """The derivatives of a resample's objective at the original optimum are its weights times those of the units."""
 
     table: Array
@@ -47,10 +47,10 @@ class TaylorFingerprinter:
     report: Callable[[Array], Array]
     """From steps away from the original optimum to parameters, row by row."""
 
-    @property
-    def cost(self) -> Cost:
+    def fingerprinter(self) -> Fingerprinter:
         n_units, width = self.table.shape
-        return Cost(n_units * (1.5 + 0.05 * width) + 500 + len(self.curvature) ** 3, compiled=True, overhead=2e5)
+        nanoseconds = n_units * (1.5 + 0.05 * width) + 500 + len(self.curvature) ** 3
+        return Fingerprinter(self._of, Cost(nanoseconds, compiled=True, overhead=2e5), self)
 
     def sums(self, batch: Array) -> Array:
         """batch @ table."""
@@ -60,7 +60,7 @@ class TaylorFingerprinter:
             derivatives += batch[:, first : first + size] @ table[first : first + size]
         return derivatives
 
-    def __call__(self, batch: Array) -> Fingerprints:
+    def _of(self, batch: Array) -> Fingerprints:
         derivatives = self.sums(batch)
         derivatives[:, : len(self.curvature)] += self.gradient_offset
         return expand(derivatives, self.curvature, self.report)

@@ -6,11 +6,11 @@ import numpy as np
 
 from ..core.arrays import Array, Indices, Mask
 from ..core.columns import standard_deviations
+from ..core.threads import one_blas_thread
 from .error_bounds import check_quantiles, error_bands, error_scales, moment_errors
 from .learning import held_out_predictions
-from .protocol import FAILED, OK, SINGULAR, WARNED, Draws, Fingerprinter, Problem
-from .run import Goal, Run
-from .workers import Workers
+from .protocol import FAILED, OK, SINGULAR, WARNED, Fingerprinter
+from .run import Goal, Job, Run
 
 AUDIT_SIZE = 24
 """Fresh random refits that must all fall within their error bands before any prediction is accepted."""
@@ -39,21 +39,12 @@ def start_up_size(n_params: int) -> int:
 class VerifiedRun(Run):
     """Every refit starts from its own fingerprint and never from the learner, so it is the one `"refit"` would make."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        draws: Draws,
-        workers: Workers,
-        fingerprinter: Fingerprinter,
-        learner: Any,
-        tolerance: float,
-        generator: np.random.Generator,
-    ) -> None:
-        super().__init__(problem, draws, workers)
-        self.learner, self.tolerance, self.generator = learner, tolerance, generator
+    def __init__(self, job: Job, fingerprinter: Fingerprinter, learner: Any, tolerance: float) -> None:
+        super().__init__(job)
+        self.learner, self.tolerance, self.generator = learner, tolerance, job.generator
         prints = self.fingerprint(fingerprinter)
         self.defined: Mask = np.isfinite(prints.guess.sum(axis=1) + prints.features.sum(axis=1))
-        self.guess = np.where(self.defined[:, None], prints.guess, problem.estimate)
+        self.guess = np.where(self.defined[:, None], prints.guess, job.problem.estimate)
         self.features, self.radius, self.strain = (
             np.zeros_like(part) for part in (prints.features, prints.strain, prints.strain)
         )
@@ -67,6 +58,7 @@ class VerifiedRun(Run):
         self.n_trained = 0
         self.audited = False
 
+    @one_blas_thread()
     def verify(self, goal: Goal) -> Array:
         self.audit()
         try:

@@ -57,7 +57,7 @@ class Decoded(Wrapper):
         found = self.inner.fingerprinter(order)
         if isinstance(found, str):
             return found
-        return Prints(lambda batch: joined([found(*piece) for piece in self._pieces(batch)]), found.cost)
+        return Fingerprinter(lambda batch: joined([found(*piece) for piece in self._pieces(batch)]), found.cost)
 
     def surface(self) -> Surface | str:
         found = self.inner.surface()
@@ -72,17 +72,6 @@ class Decoded(Wrapper):
     def _ask(self, method: str, batch: Array, params: Array) -> Any:
         answers = [getattr(self.inner, method)(*piece) for piece in self._pieces(batch, params)]
         return tuple(map(np.concatenate, zip(*answers, strict=True)))
-
-
-@dataclass(frozen=True)
-class Prints:
-    """A function as a fingerprinter."""
-
-    function: Callable[[Array], Fingerprints]
-    cost: Cost
-
-    def __call__(self, batch: Array) -> Fingerprints:
-        return self.function(batch)
 
 
 @dataclass(frozen=True)
@@ -129,7 +118,7 @@ class Extended(Wrapper):
             guess, strain = (guess[:, :-1], guess[:, -1]) if self.rough else (guess, prints.strain)
             return Fingerprints(prints.features, guess, strain, prints.evaluations + evaluations)
 
-        return Prints(fingerprint, found.cost + self.extra_cost)
+        return Fingerprinter(fingerprint, found.cost + self.extra_cost)
 
     def _append(self, extra: Extra, batch: Array, params: Array, rows: Any) -> tuple[Array, Indices, dict[int, str]]:
         """Also gives what `extra` raised for any row: it may call a function of the user's."""

@@ -10,7 +10,7 @@ from ..core.arrays import Array
 from ..core.columns import quantiles, standard_deviations
 from ..engine.run import Goal
 from ..models.curves import Curve
-from ..models.scales import Covariances
+from ..models.scales import VarianceComponents
 from .replicates import Replicates
 from .statistics import Statistics
 
@@ -23,7 +23,9 @@ def band(
     """The simultaneous band is estimate +- q SD, where q is a quantile of the largest standardised deviation."""
     k = len(replicates.param_names)
     params = pd.Series(replicates.estimate("variance")[:k], replicates.param_names)
-    statistics = Statistics(params, Covariances(unidentified=tuple(np.flatnonzero(params.isna()).tolist())), curve)
+    statistics = Statistics(
+        params, VarianceComponents(unidentified=tuple(np.flatnonzero(params.isna()).tolist())), curve
+    )
 
     def values(rows: Array) -> Array:
         return statistics.values(rows)[:, k:]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.checks import choice, proportion, warn, whole_number
+from ..core.checks import warn
 from ..core.columns import means, quantiles, shares_below, standard_deviations
 from .replicates import Replicates
 
@@ -25,19 +25,6 @@ class Request:
     alternative: str
     scale: str
     n_inner: int | None
-
-    @classmethod
-    def of(cls, level: Any, method: Any, alternative: Any, scale: Any, n_inner: Any) -> "Request":
-        method = choice("interval method", method.lower() if isinstance(method, str) else method, METHODS)
-        if n_inner is not None and method != "studentized":
-            raise ValueError('n_inner is for method="studentized".')
-        return cls(
-            proportion("level", level),
-            method,
-            choice("alternative", alternative, ("two-sided", "less", "greater")),
-            choice("scale", scale, ("variance", "sd")),
-            None if n_inner is None else whole_number("n_inner", n_inner, 2),
-        )
 
     @property
     def tails(self) -> tuple[float, float]:

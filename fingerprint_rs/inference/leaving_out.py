@@ -9,7 +9,7 @@ import numpy as np
 from ..core.arrays import Array, Indices
 from ..core.columns import means
 from ..engine.protocol import Cost, Fingerprinter, Problem
-from ..engine.wrappers import Decoded, Prints
+from ..engine.wrappers import Decoded
 from ..models.base import Model
 
 # With more units than this, fingerprints come from each unit's own derivatives, and not from a row of weights each.
@@ -33,7 +33,7 @@ class LeftOut(Decoded):
     def fingerprinter(self, order: int | None) -> Fingerprinter | str:
         if not (self.single and self.width > _MANY_UNITS and (without := influence(self.inner, order))):
             return super().fingerprinter(order)
-        return Prints(lambda batch: without(batch[:, 0].astype(np.intp)), Cost(1e3, compiled=True))
+        return Fingerprinter(lambda batch: without(batch[:, 0].astype(np.intp)), Cost(1e3, compiled=True))
 
 
 def _without(groups: Indices, batch: Array) -> Array:
@@ -42,7 +42,8 @@ def _without(groups: Indices, batch: Array) -> Array:
 
 def influence(problem: Problem, order: int | None = None) -> Any:
     """From some units to the fingerprints of the data without each, if that needs no pass over the others."""
-    return getattr(problem.fingerprinter(order), "without", None)
+    found = problem.fingerprinter(order)
+    return None if isinstance(found, str) or found.units is None else found.units.without
 
 
 def acceleration_groups(model: Model, strata: Indices | None, run_length: int, exact: bool) -> tuple[Indices, Indices]:
@@ -50,7 +51,7 @@ def acceleration_groups(model: Model, strata: Indices | None, run_length: int, e
     n = len(model.units)
     most = int(np.clip(_MOST_WORK // n, _FEWEST_GROUPS, _MOST_GROUPS))
     strata = np.zeros(n, dtype=np.intp) if strata is None else strata
-    if run_length > 1 or n <= most or (not exact and influence(model._case_problem())):
+    if run_length > 1 or n <= most or (not exact and influence(model.case_problem())):
         groups = np.minimum(np.arange(n) // run_length, max(n // run_length - 1, 1))
     else:
         order, sizes = np.lexsort([np.random.default_rng(0).random(n), strata]), np.bincount(strata)

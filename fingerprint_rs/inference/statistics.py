@@ -9,12 +9,15 @@ import pandas as pd
 from ..core.arrays import Array
 from ..core.checks import warn
 from ..models.curves import fixed_values_refused
-from ..models.scales import Covariances
+from ..models.scales import VarianceComponents
 
 
 class Statistics:
     def __init__(
-        self, params: pd.Series, covariances: Covariances, derived: Callable[[pd.DataFrame], Mapping[str, Any]] | None
+        self,
+        params: pd.Series,
+        covariances: VarianceComponents,
+        derived: Callable[[pd.DataFrame], Mapping[str, Any]] | None,
     ) -> None:
         if derived is not None and not callable(derived):
             raise TypeError("derived must be a function from a data frame of parameters to a dict of columns.")

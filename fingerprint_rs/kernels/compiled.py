@@ -9,10 +9,10 @@ from numba.core import event
 
 from .cache import KernelCache, NoCache
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+Compiled = TypeVar("Compiled", bound=Callable[..., Any])
 
 
-def kernel(function: Function) -> Function:
+def kernel(function: Compiled) -> Compiled:
     """Compile `function` on first use and cache it on disk.
 
     Kernels release the GIL, and the engine threads them over blocks of resamples. Division by zero gives inf or NaN as
@@ -21,24 +21,24 @@ def kernel(function: Function) -> Function:
     return _compile(function, {"contract"})
 
 
-def summing_kernel(function: Function) -> Function:
+def summing_kernel(function: Compiled) -> Compiled:
     """A kernel whose sums may be reordered so that they vectorise. On any one machine the order is still fixed."""
     return _compile(function, {"contract", "reassoc"})
 
 
-def inline_kernel(function: Function) -> Function:
+def inline_kernel(function: Compiled) -> Compiled:
     """A kernel that is always inlined, so that a loop which calls it still vectorises."""
     return _compile(function, {"contract"}, forceinline=True)
 
 
-def _compile(function: Function, liberties: set[str], **options: Any) -> Function:
+def _compile(function: Compiled, liberties: set[str], **options: Any) -> Compiled:
     options |= {"nogil": True, "error_model": "numpy", "fastmath": liberties, "no_cfunc_wrapper": True}
     compiled = numba.njit(**options)(function)
     try:
         compiled._cache = KernelCache(function)
     except RuntimeError:
         compiled._cache = NoCache()
-    return cast(Function, compiled)
+    return cast(Compiled, compiled)
 
 
 class _CompileNotice(event.Listener):

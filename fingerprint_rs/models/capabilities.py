@@ -1,86 +1,74 @@
-"""What a model may offer to the schemes and tools that need more than weights over its units."""
+"""What a model may offer beyond weights over its units. Each capability is a protocol that it has or lacks."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
-
-import numpy as np
+from typing import Protocol, TypeVar, runtime_checkable
 
 from ..core.arrays import Array, Indices
+from ..engine.protocol import Problem
+from .responses import Decomposition, Simulator
+
+Capability = TypeVar("Capability")
 
 
-@dataclass(frozen=True)
-class Simulator:
-    """A mechanism that makes new responses."""
+class Unsuited(ValueError):
+    """A model cannot do what is asked of it. `reason` completes "... does not suit this model, because"."""
 
-    n_uniforms: int
-    respond: Callable[[Array], Array]
-    """From resamples x `n_uniforms` uniform numbers to resamples x rows."""
-
-
-@dataclass(frozen=True)
-class Effects:
-    """The random effects of one grouping factor."""
-
-    codes: Indices
-    design: Array
-    """Rows x effects."""
-    root: Array
-    """A square root of their fitted covariance."""
-
-    @property
-    def n_levels(self) -> int:
-        return int(self.codes.max()) + 1
-
-    def add_to(self, responses: Array, values: Array) -> None:
-        """Add Zb to resamples x rows, for resamples x levels x effects `values` of b."""
-        for column, effect in zip(self.design.T, np.moveaxis(values, 2, 0), strict=True):
-            responses += np.take(effect, self.codes, axis=1) * column
+    def __init__(self, reason: str) -> None:
+        super().__init__(f"That does not suit this model, because {reason}.")
+        self.reason = reason
 
 
-def with_noise(fitted: Array, spread: Array, numbers: Array) -> Array:
-    from scipy.special import ndtri
-
-    return fitted + spread * ndtri(numbers)
-
-
-def n_normals(effects: list[Effects]) -> int:
-    return sum(each.n_levels * len(each.root) for each in effects)
-
-
-def add_normal_effects(effects: list[Effects], responses: Array, uniforms: Array) -> None:
-    """Add simulated random effects, from resamples x `n_normals` uniform numbers."""
-    from scipy.special import ndtri
-
-    for each in effects:
-        own, uniforms = np.split(uniforms, [n_normals([each])], axis=1)
-        each.add_to(responses, ndtri(own).reshape(len(own), each.n_levels, -1) @ each.root.T)
-
-
-@dataclass(frozen=True)
-class Decomposition:
-    """The response as mean + random effects + spread * residuals, put through `transform` if there is one."""
-
-    mean: Array
-    spread: Array
-    residuals: Array
-    effects: list[Effects]
-    modes: list[Array]
-    """The predicted random effects before each `root` is applied: for each factor, levels x effects."""
-    transform: Callable[[Array], Array] | None = None
-    """Without one, the model holds the residuals to be standard normal."""
-
-    @property
-    def fitted(self) -> Array:
-        fitted = self.mean[None].copy()
-        for effects, modes in zip(self.effects, self.modes, strict=True):
-            effects.add_to(fitted, modes[None] @ effects.root.T)
-        return fitted[0]
+@contextmanager
+def refusing(what: str) -> Iterator[None]:
+    """Name `what` was asked, if the model turns out not to suit it."""
+    try:
+        yield
+    except Unsuited as error:
+        raise ValueError(f"{what} does not suit this model, because {error.reason}.") from None
 
 
 @dataclass(frozen=True)
 class Scorer:
-    """How well some parameters do on some rows. Each function takes one vector of parameters, and the rows."""
+    """How well parameters do on some rows. Each function takes rows of parameters, and the numbers of those rows."""
 
     observed: Array | None = None
     predict: Callable[[Array, Indices], Array] | None = None
     negative_loglik: Callable[[Array, Indices], Array] | None = None
+
+
+@runtime_checkable
+class RefitsResponses(Protocol):
+    def response_problem(self) -> Problem:
+        """The problem of refitting to batches of new responses."""
+
+
+@runtime_checkable
+class Simulates(Protocol):
+    def simulator(self, params: Array) -> Simulator: ...
+
+
+@runtime_checkable
+class HasResiduals(Protocol):
+    def decomposition(self) -> Decomposition: ...
+
+
+@runtime_checkable
+class ScoresRows(Protocol):
+    def scorer(self) -> Scorer: ...
+
+
+_LACKING: dict[type, str] = {
+    RefitsResponses: "it has no response that could be replaced",
+    Simulates: "it cannot simulate data. For mle or statistic, give scheme=Parametric(simulate)",
+    HasResiduals: "it has no residuals that are alike in distribution",
+    ScoresRows: "it has no loss for each row",
+}
+
+
+def having(model: object, capability: type[Capability]) -> Capability:
+    """The model, if it has that capability."""
+    if not isinstance(model, capability):
+        raise Unsuited(_LACKING[capability])
+    return model

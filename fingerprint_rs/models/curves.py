@@ -66,14 +66,14 @@ class Curve:
     def __repr__(self) -> str:
         return str(self.points.assign(estimate=self.estimate))
 
-    @staticmethod
-    def table(at: Any) -> pd.DataFrame:
-        """The argument `at=` as a data frame. A dict of single values is one row."""
-        return pd.DataFrame([at]) if isinstance(at, Mapping) and not any(map(np.ndim, at.values())) else as_frame(at)
 
-    @staticmethod
-    def combine(coefficients: Array, design: Array) -> Array:
-        """coefficients @ design.T, which is NaN only where a NaN coefficient is needed."""
-        values = np.nan_to_num(coefficients) @ design.T
-        values[np.isnan(coefficients) @ (design.T != 0)] = np.nan
-        return values
+def read_points(at: Any) -> pd.DataFrame:
+    """The argument `at=` as a data frame. A dict of single values is one row."""
+    return pd.DataFrame([at]) if isinstance(at, Mapping) and not any(map(np.ndim, at.values())) else as_frame(at)
+
+
+def linear_predictor(coefficients: Array, design: Array) -> Array:
+    """coefficients @ design.T, which is NaN only where a NaN coefficient is needed."""
+    values = np.nan_to_num(coefficients) @ design.T
+    values[np.isnan(coefficients) @ (design.T != 0)] = np.nan
+    return values

@@ -12,6 +12,9 @@ from ..core.arrays import Array, Indices, Mask, dense
 from ..formula.frame import from_polars
 from ..formula.variables import column
 
+ChosenRows = Callable[[Array], tuple[Indices, Indices]]
+"""From one row of a batch to some rows of a sample, and the number of each one's cluster."""
+
 
 def as_rows(data: Any) -> Any:
     """A copy of the data that a user's function is given: a data frame, a series or an array."""
@@ -136,7 +139,7 @@ class Sample:
             return self.data[counts == 1]  # As in a jackknife, and several times quicker.
         return self.assemble_from(self.drawn_rows, counts)
 
-    def assemble_from(self, rows: Callable[[Array], tuple[Indices, Indices]], resample: Array) -> Any:
+    def assemble_from(self, rows: ChosenRows, resample: Array) -> Any:
         """The resampled data. The cluster column is renumbered, so that a cluster drawn twice is two clusters."""
         chosen, copy = rows(resample)
         data = self.take(chosen)

@@ -9,7 +9,7 @@ from ..core.checks import choice
 
 
 @dataclass(frozen=True)
-class Covariances:
+class VarianceComponents:
     """Where the variance components are among a model's parameters."""
 
     variances: tuple[int, ...] = ()

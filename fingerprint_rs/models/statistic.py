@@ -1,38 +1,18 @@
-"""`statistic`: a function of the data, with nothing to optimise."""
+"""A function of the data, with nothing to optimise."""
 
 import inspect
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields, is_dataclass, replace
+from dataclasses import fields, is_dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array
-from ..core.text import Summary
-from ..engine.protocol import FAILED, OK, Cost, Fingerprinter, Fits, Problem
+from ..engine.function_problem import FunctionProblem
+from ..engine.protocol import Cost, Problem
 from .base import Model
-from .likelihood.function import quietly
-from .sample import Sample, as_rows, labelled_rows, row_values
-
-
-def statistic(func: Callable[[Any], Any], data: Any, clusters: Any = None) -> "StatisticModel":
-    """Any function of the data, ready for `bootstrap`.
-
-    `func(data)` returns a number, a sequence of numbers, or a dict, series, named tuple or result object that names
-    them. `data` is an array or a data frame, whose rows are resampled. `clusters` is a column's name or a label for
-    each row. For the Bayesian bootstrap, `func` must also take an optional argument `weights`, one for each row.
-
-    >>> import fingerprint_rs as fr
-    >>> model = fr.statistic(lambda x: {"median": np.median(x)}, np.arange(25.0))
-    >>> fr.bootstrap(model, rng=1).estimate.to_dict()
-    {'median': 12.0}
-    """
-    if not callable(func):
-        raise TypeError("func must be a function of the data. The call is statistic(func, data).")
-    data = as_rows(data)
-    labels = row_values(data, clusters, "clusters")
-    return StatisticModel(func, Sample.of(data, labelled_rows(data, labels), labels))
+from .sample import Sample
 
 
 def _named(result: Any) -> pd.Series | None:
@@ -97,27 +77,36 @@ def _series(result: Any) -> pd.Series:
 class StatisticModel(Model):
     """A statistic of the original data. It has no likelihood, so `loglik` is NaN."""
 
-    _takes_any_data = True
+    takes_any_data = True
+    problem: FunctionProblem
 
-    def __init__(self, func: Callable[[Any], Any], sample: Sample) -> None:
+    def __init__(self, func: Callable[..., Any], sample: Sample) -> None:
         params = _series(func(sample.data.copy()))
         if params.isna().all():
             raise ValueError("func gives no number on the original data. Does the data have missing values?")
         if sample.cluster_column is not None and not _ignores_labels(func, sample, params):
             sample = replace(sample, cluster_column=None)
-        self._takes_fractions = _has_weights(func)
-        self._problem = _StatisticProblem(func, sample, params.index, params.to_numpy(copy=True))
+        self.takes_fractions = _has_weights(func)
+        self.func, cost = func, Cost(1e6 + 50 * len(sample.data), compiled=False)
+        self.problem = FunctionProblem(self._of_weights, params.to_numpy(copy=True), cost)
         super().__init__("Statistic", sample, params, np.nan)
 
-    def summary(self) -> Summary:
-        """The values, as text."""
-        return self._summarise(self.params.to_frame("estimate"))
+    def data_problem(self, data: Callable[[Array], Any]) -> Problem:
+        return replace(self.problem, function=lambda resample: self._values(self.func(data(resample))))
 
-    def _case_problem(self) -> Problem:
-        return self._problem
+    def _of_weights(self, weights: Array) -> Array:
+        if (weights != np.floor(weights)).any():
+            return self._values(self.func(self.sample.data.copy(), weights=self.sample.row_weights(weights)))
+        return self._values(self.func(self.sample.materialise(weights)))
 
-    def _data_problem(self, data: Callable[[Array], Any]) -> Problem:
-        return replace(self._problem, decode=data)
+    def _values(self, result: Any) -> Array:
+        named, names = _named(result), self.params.index
+        values = np.ravel(np.asarray(result if named is None else named.reindex(names), dtype=np.float64))
+        if len(values) != len(names):
+            raise ValueError(f"func returned {len(values)} values, not {len(names)}")
+        if np.isnan(values).all():
+            raise ValueError("func returned NaN")
+        return values
 
 
 def _has_weights(func: Callable[..., Any]) -> bool:
@@ -133,49 +122,3 @@ def _ignores_labels(func: Callable[[Any], Any], sample: Sample, params: pd.Serie
     except Exception:
         return False
     return again.index.equals(params.index) and np.allclose(again, params, rtol=1e-9, atol=0, equal_nan=True)
-
-
-@dataclass(frozen=True)
-class _StatisticProblem:
-    func: Callable[..., Any]
-    sample: Sample
-    names: pd.Index
-    estimate: Array
-    decode: Callable[[Array], Any] | None = None
-
-    @property
-    def cost(self) -> Cost:
-        return Cost(1e6 + 50 * len(self.sample.data), compiled=False)
-
-    def refit(self, batch: Array, starts: Array) -> Fits:
-        params, status = np.full(starts.shape, np.nan), np.full(len(batch), OK, dtype=object)
-        with quietly():
-            for row, counts in enumerate(batch):
-                try:
-                    params[row] = self._values(self._apply(counts))
-                except Exception as error:  # The function is the user's, so anything may come out of it.
-                    status[row] = f"{FAILED}{type(error).__name__}: {error}"
-        return Fits(params, status, np.ones(len(batch), dtype=np.int64), np.zeros(len(batch), dtype=bool))
-
-    def _apply(self, resample: Array) -> Any:
-        if self.decode is None and (resample != np.floor(resample)).any():
-            return self.func(self.sample.data.copy(), weights=self.sample.row_weights(resample))
-        return self.func((self.decode or self.sample.materialise)(resample))
-
-    def _values(self, result: Any) -> Array:
-        named = _named(result)
-        values = np.ravel(np.asarray(result if named is None else named.reindex(self.names), dtype=np.float64))
-        if len(values) != len(self.names):
-            raise ValueError(f"func returned {len(values)} values, not {len(self.names)}")
-        if np.isnan(values).all():
-            raise ValueError("func returned NaN")
-        return values
-
-    def fingerprinter(self, order: int | None) -> Fingerprinter | str:
-        return "a statistic has no objective to take derivatives of"
-
-    def surface(self) -> str:
-        return "a statistic has nothing to optimise"
-
-    def margins(self, params: Array) -> Array:
-        return params[:, :0]

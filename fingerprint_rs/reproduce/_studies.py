@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 
 from .. import datasets
+from ..api.fits import Fit, read_model
+from ..api.fitting import gev, lmer
 from ..core.arrays import Array
 from ..engine.protocol import Surface
 from ..models.base import Model
 from ..models.likelihood.model import fit_function
-from ..models.lmm.model import lmer
-from ..models.regression.model import gev
 
 File = str | os.PathLike[str]
 
@@ -27,13 +27,13 @@ class Study:
     data: pd.DataFrame
     source: str
     """For captions."""
-    fit: Callable[[pd.DataFrame], Model]
+    fit: Callable[[pd.DataFrame], Fit]
     parameters: dict[str, str]
     """From the table's labels to the model's."""
 
     def fitted(self) -> tuple[Model, list[int]]:
         """The model, and where the table's parameters are among its own."""
-        model = self.fit(self.data)
+        model = read_model(self.fit(self.data))
         return model, [model.params.index.get_loc(name) for name in self.parameters.values()]
 
     @property
@@ -88,10 +88,10 @@ def black_box(model: Model, wanted: list[int]) -> tuple[Model, Callable[[pd.Data
     The default method then pays for every evaluation as the published ones do. A black box returns nothing but its
     value, so a mixed model's sigma becomes one more coordinate, which only adds to the cost.
     """
-    surface = model._case_problem().surface()
+    surface = model.case_problem().surface()
     assert isinstance(surface, Surface)
     k, n_units = len(surface.optimum), len(model.units)
-    first, sizes = np.zeros(1, dtype=np.intp), model._sample.unit_sums(np.ones(model.n_obs))
+    first, sizes = np.zeros(1, dtype=np.intp), model.sample.unit_sums(np.ones(model.n_obs))
 
     def bind(drawn: Array) -> tuple[Callable[[Array], float], None]:
         counts = np.bincount(drawn.astype(np.intp), minlength=n_units).astype(np.float64)

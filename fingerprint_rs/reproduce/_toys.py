@@ -2,16 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
+from ..api.fits import Fit, read_model
+from ..api.fitting import mle
 from ..core.arrays import Array
 from ..core.threads import one_blas_thread
 from ..engine.learning import named_learner
-from ..engine.protocol import Cost, Evaluate
+from ..engine.protocol import Cost, Evaluate, Surface
 from ..engine.published.runs import LearningRun, SimplexRun
+from ..engine.run import Job
 from ..engine.workers import Workers
-from ..models.likelihood.model import LikelihoodModel, mle
 from ..schemes.case import RandomCounts
 
 N_ROWS, NAIVE_START = 100, 1.0
@@ -23,7 +26,7 @@ class Toy:
     loglik: Callable[[Array, Array], Array]
     lower: float
 
-    def fit(self, data: Array) -> LikelihoodModel:
+    def fit(self, data: Array) -> Fit:
         return mle(self.loglik, data, [max(NAIVE_START, self.lower)], bounds=[(self.lower, None)])
 
 
@@ -43,9 +46,10 @@ class ToyBootstrap:
     def __init__(self, toy: Toy, n_resamples: int, seed: int) -> None:
         generator = np.random.default_rng(seed)
         self.toy, self.data = toy, toy.simulate(generator)
-        self.problem = toy.fit(self.data)._problem
+        self.problem = read_model(toy.fit(self.data)).problem
         self.draws = RandomCounts(generator.integers(2**63, dtype=np.uint64), n_resamples, N_ROWS)
-        self.surface = replace(self.problem.surface(), bind=self._bind, cost=Cost(500, compiled=False))
+        self.job = Job(self.problem, self.draws, Workers(1, False), generator)
+        self.surface = replace(cast(Surface, self.problem.surface()), bind=self._bind, cost=Cost(500, compiled=False))
 
     def _bind(self, counts: Array) -> Evaluate:
         """All the points of a step in one call, which is many times quicker than one by one."""
@@ -53,13 +57,13 @@ class ToyBootstrap:
 
     def from_fixed_start(self, naive: bool) -> SimplexRun:
         start = self.surface.naive if naive else self.surface.optimum
-        run = SimplexRun(self.problem, self.draws, Workers(1, False), self.surface, start)
+        run = SimplexRun(self.job, self.surface, start)
         run.optimise(run.pending)
         return run
 
     def learning(self, order: int, learner: str = "lssvm") -> tuple[LearningRun, Array]:
         """The finished run, and each search's initial error, in the order of the searches."""
-        run = LearningRun(self.problem, self.draws, Workers(1, False), self.surface, order, named_learner(learner))
+        run = LearningRun(self.job, self.surface, order, named_learner(learner))
         starts = run.first.copy()
         with one_blas_thread():
             for _ in run.stages(self.draws.n_resamples):

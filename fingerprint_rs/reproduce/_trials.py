@@ -1,8 +1,12 @@
 """One bootstrap run under every variant, recorded as cost and percentile at each point on the way."""
 
+from typing import cast
+
 import numpy as np
 
+from ..api.refitting import Live
 from ..api.resampling import bootstrap
+from ..api.result import report_of
 from ..core.arrays import Array, Indices
 from ..core.threads import one_blas_thread
 from ..engine.published.runs import LearningRun, SimplexRun
@@ -27,7 +31,8 @@ def checkpoints(n_resamples: int) -> Indices:
 def trial(study: Study, n_resamples: int, seed: int) -> dict[str, Array]:
     """For each variant, checkpoints x (evaluations, *percentiles). Also the exact optima, and each search's cost."""
     model, wanted = study.fitted()
-    baseline = bootstrap(model, n_resamples, method="original", rng=seed, n_jobs=1, progress=False)._replicates.run  # type: ignore[attr-defined]
+    result = bootstrap(model, n_resamples, method="original", rng=seed, n_jobs=1, progress=False)
+    baseline = cast(Live, report_of(result).replicates).run
     assert isinstance(baseline, SimplexRun)
     exact, spent = baseline.params[:, wanted], np.cumsum(baseline.spent)
     record = {
@@ -36,7 +41,7 @@ def trial(study: Study, n_resamples: int, seed: int) -> dict[str, Array]:
     }
     for order in ORDERS:
         with one_blas_thread():
-            run = LearningRun(baseline.problem, baseline.draws, baseline.workers, baseline.surface, order)
+            run = LearningRun(baseline.job, baseline.surface, order)
             curves = _learning_curves(run, wanted)
         record |= {f"F{order}P{ratio}": curve for ratio, curve in zip(RATIOS, curves, strict=True)}
         record[f"searches_F{order}"] = np.column_stack([run.spent[run.order], baseline.spent[run.order]]).astype(float)

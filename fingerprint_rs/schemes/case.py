@@ -11,7 +11,8 @@ import pandas as pd
 
 from ..core.arrays import Array, Indices, dense
 from ..core.checks import warn
-from ..models.base import Model, Unsuited
+from ..models.base import Model
+from ..models.capabilities import Unsuited
 from ..models.sample import is_reordered
 from .plan import Drawn, Plan, case_problem, inner_key
 from .streams import multinomial_counts, picks, tally, uniforms
@@ -39,7 +40,7 @@ def given_rows(table: np.ndarray) -> Drawn:
 def warn_of_few_units(model: Model) -> None:
     if len(model.units) < FEW_UNITS:
         warn(
-            f"With only {len(model.units)} {model._sample.unit_name}, intervals from the case bootstrap under-cover: "
+            f"With only {len(model.units)} {model.sample.unit_name}, intervals from the case bootstrap under-cover: "
             'they are too narrow. For a mixed or GEV model, consider scheme="parametric".'
         )
 
@@ -48,10 +49,10 @@ def _plan(model: Model, draws: Any, key: np.uint64, strata: Indices | None = Non
     case_problem(model)
     warn_of_few_units(model)
     nested = partial(_redraw, inner_key(key), np.zeros(len(model.units), np.intp) if strata is None else strata)
-    narrow = len(model.units) < _FEW_FOR_VARIANCES and model._covariances.variances
+    narrow = len(model.units) < _FEW_FOR_VARIANCES and model.components.variances
     note = "With so few clusters the variances' intervals tend to be too narrow. The parametric scheme covers better."
     return Plan(
-        case_problem, draws, model._sample.materialise, np.asarray, nested, strata=strata, note=note * bool(narrow)
+        case_problem, draws, model.sample.materialise, np.asarray, nested, strata=strata, note=note * bool(narrow)
     )
 
 
@@ -107,9 +108,9 @@ class Stratified:
         return _plan(model, Drawn(n_resamples, n, partial(_redraw, key, strata, np.ones(n), None)), key, strata)
 
     def _strata(self, model: Model) -> Indices:
-        clusters, by_unit = model._sample.clusters, np.shape(self.by) == (len(model.units),)
+        clusters, by_unit = model.sample.clusters, np.shape(self.by) == (len(model.units),)
         by_unit = by_unit and clusters is not None
-        labels = pd.Series(self.by) if by_unit else model._row_values(self.by, "by")
+        labels = pd.Series(self.by) if by_unit else model.row_values(self.by, "by")
         if by_unit and isinstance(self.by, pd.Series) and is_reordered(labels.index, model.units):
             labels = labels.reindex(model.units)
         codes = pd.factorize(labels)[0]
@@ -133,7 +134,7 @@ class Bayesian:
     name = "bayesian"
 
     def plan(self, model: Model, n_resamples: int, key: np.uint64) -> Plan:
-        if not model._takes_fractions:
+        if not model.takes_fractions:
             raise Unsuited(
                 "it cannot weight its units. That takes a log-likelihood with a value for each row, or a statistic "
                 "with an argument called weights"
@@ -155,7 +156,7 @@ class Exhaustive:
 
     def plan(self, model: Model, n_resamples: int, key: np.uint64) -> Plan:
         if (n := len(model.units)) > MOST_EXHAUSTIVE:
-            raise Unsuited(f"it has {n:,} {model._sample.unit_name}, and the most is {MOST_EXHAUSTIVE}")
+            raise Unsuited(f"it has {n:,} {model.sample.unit_name}, and the most is {MOST_EXHAUSTIVE}")
         # Counts are the gaps between n - 1 bars among 2n - 1 places.
         bars = np.fromiter(itertools.combinations(range(2 * n - 1), n - 1), np.dtype((np.int8, (n - 1,))))
         counts = np.diff(bars, axis=1, prepend=np.int8(-1), append=np.int8(2 * n - 1)) - 1

@@ -1,12 +1,9 @@
 """The values of `scheme=`."""
 
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 from ..core.checks import suggestion
-from ..models.base import Unsuited
 from .case import Bayesian, Case, Exhaustive, Stratified
 from .plan import Scheme
 from .responses import Parametric, Residual, Semiparametric, Wild
@@ -29,12 +26,3 @@ def resolve(scheme: Any) -> Scheme:
         if letters == known.name.replace("-", ""):
             return known
     raise ValueError(f"Unknown scheme {scheme!r}. {suggestion(scheme, NAMES)}")
-
-
-@contextmanager
-def refusing(what: str) -> Iterator[None]:
-    """Name `what` was asked, if the model turns out not to suit it."""
-    try:
-        yield
-    except Unsuited as error:
-        raise ValueError(f"{what} does not suit this model, because {error.reason}.") from None

@@ -58,7 +58,7 @@ class Scheme(Protocol):
 
 
 def case_problem(model: Model) -> Problem:
-    return model._case_problem()
+    return model.case_problem()
 
 
 def inner_key(key: np.uint64) -> np.uint64:

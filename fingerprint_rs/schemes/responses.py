@@ -12,8 +12,9 @@ import pandas as pd
 from ..core.arrays import Array, Indices
 from ..core.checks import choice, warn
 from ..engine.protocol import Problem
-from ..models.base import Model, Unsuited
-from ..models.capabilities import Decomposition, Simulator, with_noise
+from ..models.base import Model
+from ..models.capabilities import HasResiduals, RefitsResponses, Simulates, Unsuited, having
+from ..models.responses import Decomposition, Simulator, with_noise
 from .plan import Drawn, Plan, inner_key
 from .streams import uniforms
 
@@ -27,7 +28,7 @@ _MULTIPLIERS = {
 
 
 def response_problem(model: Model) -> Problem:
-    return model._response_problem()
+    return having(model, RefitsResponses).response_problem()
 
 
 def _responses(key: np.uint64, simulator: Simulator, indices: Indices) -> Array:
@@ -52,19 +53,19 @@ class Parametric:
 
     def plan(self, model: Model, n_resamples: int, key: np.uint64) -> Plan:
         if self.simulate is None:
-            simulator = model._simulator(model._estimate)
+            simulator = having(model, Simulates).simulator(model.estimate)
             return _plan(model, n_resamples, key, simulator, nested=partial(_simulate_again, model, inner_key(key)))
-        if not model._takes_any_data:
+        if not model.takes_any_data:
             raise Unsuited("simulate= is for mle and statistic")
-        simulated = partial(_simulated, self.simulate, model._sample.data, model.params.index, key)
+        simulated = partial(_simulated, self.simulate, model.sample.data, model.params.index, key)
         # A row is its stream's number, whether it is nested, and the parameters to simulate from.
         draws = Drawn(n_resamples, 1, partial(_requests, 0.0, None, model.params.to_numpy()))
         simulated(draws.take(np.arange(1))[0])  # Let a mistake in the function be raised.
-        return Plan(lambda each: each._data_problem(simulated), draws, simulated, nested=partial(_requests, 1.0))
+        return Plan(lambda each: each.data_problem(simulated), draws, simulated, nested=partial(_requests, 1.0))
 
 
 def _simulate_again(model: Model, key: np.uint64, response: Array, params: Array, numbers: Indices) -> Array:
-    return _responses(key, model._simulator(params), numbers)
+    return _responses(key, having(model, Simulates).simulator(params), numbers)
 
 
 def _requests(depth: float, outer: Any, params: Array, numbers: Indices) -> Array:
@@ -79,7 +80,7 @@ def _simulated(simulate: Callable[..., Any], data: Any, names: pd.Index, key: np
 
 
 def _gaussian(model: Model) -> Decomposition:
-    if (parts := model._decomposition()).transform is not None:
+    if (parts := having(model, HasResiduals).decomposition()).transform is not None:
         raise Unsuited("its response is not a mean plus noise")
     return parts
 
@@ -108,7 +109,7 @@ class Residual:
     name = "residual"
 
     def plan(self, model: Model, n_resamples: int, key: np.uint64) -> Plan:
-        parts = model._decomposition()
+        parts = having(model, HasResiduals).decomposition()
         residuals = parts.residuals if parts.transform else _whitened(parts.residuals[:, None])[:, 0]
         pools = [_whitened(modes) @ each.root.T for each, modes in zip(parts.effects, parts.modes, strict=True)]
         n_uniforms = model.n_obs + sum(map(len, pools))
@@ -142,10 +143,10 @@ class Wild:
 
     def plan(self, model: Model, n_resamples: int, key: np.uint64) -> Plan:
         law, parts = _MULTIPLIERS[choice("multipliers", self.multipliers, _MULTIPLIERS)], _gaussian(model)
-        model._case_problem()  # Crossed factors have no units.
+        model.case_problem()  # Crossed factors have no units.
         marginal = parts.fitted + parts.spread * parts.residuals - parts.mean
         respond = partial(
-            _multiplied, np.array(law[0]), np.array(law[1]), model._sample.row_weights, parts.mean, marginal
+            _multiplied, np.array(law[0]), np.array(law[1]), model.sample.row_weights, parts.mean, marginal
         )
         note = "The wild bootstrap holds for the fixed effects, and not for the variances." if parts.effects else ""
         if note:

@@ -7,7 +7,9 @@ import numpy as np
 
 from ..core.arrays import Array, Indices
 from ..core.checks import whole_number
-from ..models.base import Model, Unsuited
+from ..models.base import Model
+from ..models.capabilities import Unsuited
+from ..models.mixed.model import MixedModel
 from ..models.sample import Sample
 from .case import warn_of_few_units
 from .plan import Drawn, Plan, case_problem, numbered
@@ -21,13 +23,13 @@ class TwoStage:
     name = "two-stage"
 
     def plan(self, model: Model, n_resamples: int, key: np.uint64) -> Plan:
-        sample, rows = model._sample, partial(_two_stage_rows, key, model._sample)
+        sample, rows = model.sample, partial(_two_stage_rows, key, model.sample)
         if sample.clusters is None:
             case_problem(model)
             raise Unsuited("it has no clusters")
         warn_of_few_units(model)
         return Plan(
-            pose=lambda each: each._rows_problem(rows),
+            pose=lambda each: each.rows_problem(rows),
             draws=numbered(n_resamples),
             materialise=partial(sample.assemble_from, rows),
             weights=lambda batch: tally(_first_stage(key, len(sample.units), batch), len(sample.units)),
@@ -58,19 +60,20 @@ class MovingBlock:
     name = "moving-block"
 
     def plan(self, model: Model, n_resamples: int, key: np.uint64) -> Plan:
-        sample, n = model._sample, len(model.units)
+        sample, n = model.sample, len(model.units)
         length = round(n ** (1 / 3)) if self.length is None else whole_number("length", self.length, 1)
-        order_free = model._series_problem() is not None
+        if isinstance(model, MixedModel):
+            raise Unsuited("its clusters are independent, and not a series")
         if length >= n:
             raise ValueError(f"A block's length must be less than the {n:,} {sample.unit_name}.")
         sequences = partial(_runs, key, n, length, n if self.circular else n - length + 1)
         note = f"Blocks have {length} {sample.unit_name}."
-        if order_free:
+        if model.takes_fractions and not np.isnan(model.loglik):  # A sum over units does not depend on their order.
             draws = Drawn(n_resamples, n, lambda indices: tally(sequences(indices), n))
             return Plan(case_problem, draws, sample.materialise, np.asarray, run_length=length, note=note)
         rows = partial(_rows_in_order, sample)
         return Plan(
-            pose=lambda each: each._rows_problem(rows),
+            pose=lambda each: each.rows_problem(rows),
             draws=Drawn(n_resamples, n, lambda indices: sequences(indices).astype(np.float64)),
             materialise=partial(sample.assemble_from, rows),
             weights=lambda batch: tally(batch.astype(np.intp), n),

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..api.refitting import verified
-from ..api.result import warn_of_faults
-from ..api.settings import Settings, read_model
+from ..api.fits import read_model
+from ..api.settings import Settings
 from ..core.arrays import Array, Indices
 from ..core.checks import warn, whole_number
 from ..engine.protocol import Cost
 from ..engine.run import Goal
 from ..engine.wrappers import Extended
+from ..inference.faults import warn_of_faults
 from ..inference.leaving_out import LeftOut
-from ..schemes.choice import refusing
+from ..models.capabilities import refusing
 from ..schemes.plan import numbered
 from ..schemes.streams import uniforms
 from .losses import ModelLoss
@@ -71,15 +71,15 @@ def cross_validate(
     n_folds = n if folds == "loo" else min(whole_number('folds, unless it is "loo",', folds, 2), n)
     groups = np.arange(n) if n_folds == n else np.argsort(uniforms(settings.key, np.arange(1), n)[0]) % n_folds
     with refusing("Cross-validation"):
-        problem, losses = LeftOut.of(model._case_problem(), groups), ModelLoss.of(model, loss)
-    of_rows = groups if model._sample.clusters is None else groups[model._sample.clusters]
+        problem, losses = LeftOut.of(model.case_problem(), groups), ModelLoss.of(model, loss)
+    of_rows = groups if model.sample.clusters is None else groups[model.sample.clusters]
     rows = np.split(np.argsort(of_rows, kind="stable"), np.cumsum(np.bincount(of_rows))[:-1])
     held_out = partial(_held_out, losses, rows)
     first = held_out(np.zeros((1, 1)), problem.estimate[None])[0][0]
     run = settings.start(Extended(problem, held_out, first, Cost(3e4, compiled=False)), numbered(n_folds))
-    verified(run, Goal(lambda params: params[:, -2:-1], multiples=(0,)))
+    run.verify(Goal(lambda params: params[:, -2:-1], multiples=(0,)))
     spread = np.nanstd(np.nan_to_num(run.params[:, -2], nan=np.nan, posinf=np.nan)) / np.sqrt(n_folds)
-    verified(run, Goal(lambda params: params[:, -2:-1], multiples=(0,), unit=np.array([spread])))
+    run.verify(Goal(lambda params: params[:, -2:-1], multiples=(0,), unit=np.array([spread])))
     warn_of_faults(run.status)
     totals, counts = np.nan_to_num(run.params[:, -2:], posinf=np.inf).T
     if (lost := model.n_obs - round(counts.sum())) > 0:

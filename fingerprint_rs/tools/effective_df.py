@@ -5,15 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from ..api.refitting import verified
-from ..api.result import warn_of_faults
+from ..api.fits import Fit, read_model
 from ..api.settings import Settings, read_resamples
 from ..core.arrays import Array, Indices
+from ..engine.function_problem import FunctionProblem
 from ..engine.protocol import Draws, Problem
 from ..engine.run import Goal
 from ..engine.wrappers import Extended
-from ..models.capabilities import with_noise
+from ..inference.faults import warn_of_faults
 from ..models.lmm.model import LinearMixedModel
+from ..models.responses import with_noise
 from ..schemes.case import given_rows
 from ..schemes.plan import Drawn
 from ..schemes.streams import uniforms
@@ -53,12 +54,16 @@ def effective_df(
         raise ValueError(f"sigma must be above 0, not {sigma!r}.")
     if estimators.is_estimator(estimator):
         problem, centre, spread = _of_estimator(estimator, *estimators.read_xy(X, y), sigma, settings.seed % 2**32)
-    elif isinstance(estimator, LinearMixedModel) and X is None and y is None and sigma is None:
-        problem, centre, spread = _of_model(estimator)
+    elif (
+        X is y is sigma is None
+        and isinstance(estimator, Fit)
+        and isinstance(model := read_model(estimator), LinearMixedModel)
+    ):
+        problem, centre, spread = _of_model(model)
     else:
         raise TypeError("effective_df takes a scikit-learn regressor with X and y, or a linear mixed model alone.")
     run = settings.start(problem, _responses(settings.key, n_resamples, centre, spread))
-    verified(run, Goal(lambda params: params[:, -1:], multiples=(0,)))
+    run.verify(Goal(lambda params: params[:, -1:], multiples=(0,)))
     warn_of_faults(run.status)
     return float(np.nanmean(run.params[:, -1]))
 
@@ -87,7 +92,7 @@ def _of_estimator(
     spread = np.full(len(y), sigma or (residual if residual > 1e-8 * y.std() else y.std()) or 1.0)
     baseline = smooth(centre)
     covariance = lambda response: np.sum((response - centre) * (smooth(response) - baseline) / spread**2)  # noqa: E731
-    return estimators.FunctionProblem(covariance, np.zeros(1)), centre, spread
+    return FunctionProblem(covariance, np.zeros(1)), centre, spread
 
 
 def _smooth(estimator: Any, x: Any, seed: int, y: Array) -> Array:
@@ -96,12 +101,12 @@ def _smooth(estimator: Any, x: Any, seed: int, y: Array) -> Array:
 
 
 def _of_model(model: LinearMixedModel) -> tuple[Problem, Array, Array]:
-    parts, problem = model._decomposition(), model._response_problem()
+    parts, problem = model.decomposition(), model.response_problem()
     centre, spread = parts.fitted, parts.spread
-    baseline = model._fitted_values(centre[None], problem.estimate[None])
+    baseline = model.fitted_values(centre[None], problem.estimate[None])
 
     def covariances(responses: Array, params: Array) -> tuple[Array, Indices]:
-        products = (responses - centre) * (model._fitted_values(responses, params) - baseline) / spread**2
+        products = (responses - centre) * (model.fitted_values(responses, params) - baseline) / spread**2
         return products.sum(axis=1, keepdims=True), np.ones(len(params), dtype=np.intp)
 
     return Extended(problem, covariances, np.zeros(1), problem.cost), centre, spread

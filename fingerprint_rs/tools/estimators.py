@@ -1,14 +1,13 @@
 """scikit-learn estimators, refitted to resamples."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Array, Indices
-from ..engine.protocol import FAILED, OK, Cost, Fits
+from ..core.arrays import Indices
 from ..formula.frame import from_polars
 
 
@@ -78,31 +77,3 @@ def _hashes(x: Any, y: Any) -> np.ndarray:
 
     table = pd.DataFrame(x.toarray() if hasattr(x, "toarray") else np.asarray(x).reshape(len(x), -1))
     return np.asarray(pd.util.hash_pandas_object(table.assign(y=np.ravel(y)[: len(table)]), index=False))
-
-
-@dataclass(frozen=True)
-class FunctionProblem:
-    """Its parameters are whatever `function` makes of one row of a batch, with no objective that we could see."""
-
-    function: Callable[[Array], Any]
-    estimate: Array
-
-    cost = Cost(1e7, compiled=False)
-
-    def refit(self, batch: Array, starts: Array) -> Fits:
-        params, status = np.full(starts.shape, np.nan), np.full(len(batch), OK, dtype=object)
-        for row, resample in enumerate(batch):
-            try:
-                params[row] = self.function(resample)
-            except Exception as error:  # The estimator is the user's, so anything may come out of it.
-                status[row] = f"{FAILED}{type(error).__name__}: {error}"
-        return Fits(params, status, np.ones(len(batch), dtype=np.int64), np.zeros(len(batch), dtype=bool))
-
-    def fingerprinter(self, order: int | None) -> str:
-        return "there is no objective to take derivatives of"
-
-    def surface(self) -> str:
-        return "there is no objective to search"
-
-    def margins(self, params: Array) -> Array:
-        return params[:, :0]

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..api.refitting import verified
-from ..api.result import warn_of_faults
-from ..api.settings import Settings, read_model
+from ..api.fits import read_model
+from ..api.settings import Settings
 from ..core.columns import means, standard_deviations
 from ..core.text import format_table
 from ..engine.run import Goal
+from ..inference.faults import warn_of_faults
 from ..inference.leaving_out import LeftOut
 from ..inference.statistics import Statistics
-from ..schemes.choice import refusing
+from ..models.capabilities import refusing
 from ..schemes.plan import numbered
 
 
@@ -53,14 +53,14 @@ def jackknife(
     [-2.333]
     """
     model, settings = read_model(model), Settings.of(method, 0, n_jobs, executor, progress)
-    statistics, n = Statistics(model.params, model._covariances, derived), len(model.units)
+    statistics, n = Statistics(model.params, model.components, derived), len(model.units)
     with refusing("The jackknife"):
-        problem = LeftOut.of(model._case_problem(), np.arange(n))
-    run = settings.start(problem, numbered(n), lambda row: model._sample.materialise(problem.decode(row[None])[0]))
-    verified(run, Goal(statistics.values))
+        problem = LeftOut.of(model.case_problem(), np.arange(n))
+    run = settings.start(problem, numbered(n), lambda row: model.sample.materialise(problem.decode(row[None])[0]))
+    run.verify(Goal(statistics.values))
     spread = standard_deviations(statistics.values(run.params))
     # The bias is n - 1 times an error in the mean, and the standard error about sqrt(n) times the spread.
-    verified(run, Goal(statistics.values, multiples=(0,), unit=spread / np.sqrt(n)))
+    run.verify(Goal(statistics.values, multiples=(0,), unit=spread / np.sqrt(n)))
     warn_of_faults(run.status)
     statistics.warn_of_undefined(run.params)
     values, estimate, names = (

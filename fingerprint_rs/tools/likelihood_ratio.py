@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 
 from ..api.checkpoints import digest
-from ..api.refitting import verified
-from ..api.result import warn_of_faults
-from ..api.settings import Settings, read_model, read_resamples
+from ..api.fits import read_model
+from ..api.settings import Settings, read_resamples
 from ..core.arrays import Array, Indices
 from ..engine.protocol import FAILED, OK, Cost, Fingerprinter, Fingerprints, Fits, Likelihood, Problem, widened
 from ..engine.run import Goal
-from ..engine.wrappers import Extended, Prints
-from ..models.base import Model, Unsuited
+from ..engine.wrappers import Extended
+from ..inference.faults import warn_of_faults
+from ..models.base import Model
+from ..models.capabilities import Unsuited, refusing
 from ..models.conditioning import orthogonalise
 from ..models.mixed.design import Predictors
 from ..models.mixed.model import MixedModel
@@ -83,16 +84,14 @@ def likelihood_ratio_test(
     settings, scheme = Settings.of(method, rng, n_jobs, executor, progress), choice.resolve(scheme)
     if scheme.name not in ("parametric", "residual"):
         raise ValueError(f"scheme={scheme.name!r} does not make data under the smaller model. Use 'parametric'.")
-    with choice.refusing("A likelihood-ratio test"):
+    with refusing("A likelihood-ratio test"):
         large, small = _comparable(read_model(model), null)
         plan = scheme.plan(small, read_resamples(n_resamples), settings.key)
         pair = _Pair(plan.pose(large), plan.pose(small))
     observed = max(2 * (large.loglik - small.loglik), 0.0)
     cost = replace(pair.cost, nanoseconds=pair.cost.nanoseconds / 4)
     run = settings.start(Extended(pair, pair.ratios, np.array([observed]), cost), plan.draws)
-    verified(
-        run, Goal(lambda params: params[:, -1:], thresholds=np.array([observed - _EQUAL]), unit=np.array([np.inf]))
-    )
+    run.verify(Goal(lambda params: params[:, -1:], thresholds=np.array([observed - _EQUAL]), unit=np.array([np.inf])))
     warn_of_faults(run.status)
     ratios, df = np.maximum(run.params[:, -1], 0), len(large.params) - len(small.params)
     count = int(np.sum(~np.isnan(ratios)))
@@ -105,20 +104,20 @@ def likelihood_ratio_test(
 
 def _comparable(large: Model, null: Any) -> tuple[Model, Model]:
     if isinstance(null, str) and isinstance(large, MixedModel):
-        null = large._likelihood_twin(large._design.reduced(null))
+        null = large.likelihood_twin(large.design.reduced(null))
     small = read_model(null)
-    if type(large) is not type(small) or getattr(large, "_family", None) != getattr(small, "_family", None):
+    if type(large) is not type(small) or large.kind != small.kind:
         raise ValueError("The two models must be of one kind, with the same family, link and quadrature.")
     if np.isnan(large.loglik):
         raise Unsuited("it has no likelihood")
-    if digest(large._observations()) != digest(small._observations()):
+    if digest(large.observations()) != digest(small.observations()):
         raise ValueError("The two models must be fitted to the same rows and response. Drop incomplete rows first.")
     if len(small.params) >= len(large.params):
         raise ValueError("null must have fewer parameters than the model, which comes first.")
     nested = True
     if isinstance(large, MixedModel) and isinstance(small, MixedModel):
-        nested = _holds(large._design.predictors, small._design.predictors)
-        large, small = large._likelihood_twin(), small._likelihood_twin()
+        nested = _holds(large.design.predictors, small.design.predictors)
+        large, small = large.likelihood_twin(), small.likelihood_twin()
     if not nested or small.loglik > large.loglik + 1e-3:
         raise ValueError(
             "null is not nested in the model: it has terms of its own, another offset, or a higher likelihood."
@@ -183,7 +182,7 @@ class _Pair:
             wide = np.hstack([a.features, b.features]), np.hstack([a.guess, b.guess])
             return Fingerprints(*wide, a.strain + b.strain, a.evaluations + b.evaluations)
 
-        return Prints(both, first.cost + second.cost)
+        return Fingerprinter(both, first.cost + second.cost)
 
     def surface(self) -> str:
         return "it has two objectives"

@@ -8,8 +8,8 @@ import numpy as np
 
 from ..core.arrays import Array, Indices
 from ..core.checks import choice
-from ..models.base import Model, Unsuited
-from ..models.capabilities import Scorer
+from ..models.base import Model
+from ..models.capabilities import Scorer, ScoresRows, Unsuited, having
 
 Loss = Callable[[Any, Any], Any]
 
@@ -62,7 +62,7 @@ class ModelLoss:
 
     @classmethod
     def of(cls, model: Model, loss: Any) -> "ModelLoss":
-        scorer = model._scorer()
+        scorer = having(model, ScoresRows).scorer()
         if loss == "loglik" or (loss is None and scorer.predict is None):
             if scorer.negative_loglik is None:
                 raise Unsuited("it has no log-likelihood for each row")
@@ -77,16 +77,18 @@ class ModelLoss:
         scorer = self.scorer
         if self.loss is None:
             assert scorer.negative_loglik is not None
-            return scorer.negative_loglik(params, rows)
+            return scorer.negative_loglik(params[None], rows)[0]
         assert scorer.observed is not None
         assert scorer.predict is not None
-        return each_row(self.loss, scorer.observed[rows], scorer.predict(params, rows))
+        return each_row(self.loss, scorer.observed[rows], scorer.predict(params[None], rows)[0])
 
     def no_information(self, params: Array) -> float:
         scorer = self.scorer
         if self.loss is None or scorer.observed is None or scorer.predict is None:
             return np.nan
-        return no_information(self.loss, scorer.observed, scorer.predict(params, np.arange(len(scorer.observed))))
+        return no_information(
+            self.loss, scorer.observed, scorer.predict(params[None], np.arange(len(scorer.observed)))[0]
+        )
 
 
 def _rounded(y: Array, probability: Array) -> Array:

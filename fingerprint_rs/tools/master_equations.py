@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Array
+from ..core.checks import quietly
 from ..engine.protocol import FAILED, OK, Cost, Fingerprinter, Fingerprints, Fits
-from ..engine.wrappers import Prints
-from ..models.likelihood.function import quietly
 from ..models.likelihood.model import read_bounds, read_start
 
 _SOLVED = 1e-5  # The statistics are met to this share of their spread.
@@ -103,7 +102,7 @@ class MasterEquations:
         return Fits(params, status, np.array(evaluations, dtype=np.int64), np.zeros(len(batch), dtype=bool))
 
     def fingerprinter(self, order: int | None) -> Fingerprinter:
-        return Prints(self._fingerprints, Cost(1e6, compiled=False))
+        return Fingerprinter(self._fingerprints, Cost(1e6, compiled=False))
 
     def _fingerprints(self, batch: Array) -> Fingerprints:
         """How far each set of seeds misses the statistics at the estimate."""

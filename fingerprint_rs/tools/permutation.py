@@ -8,18 +8,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..api.refitting import verified
-from ..api.result import warn_of_faults
-from ..api.settings import Settings, read_model, read_resamples
+from ..api.fits import read_model
+from ..api.settings import Settings, read_resamples
 from ..core.arrays import Array, Indices
 from ..core.checks import choice, suggestion
 from ..core.columns import shares_below
 from ..core.text import format_table
 from ..engine.run import Goal
+from ..inference.faults import warn_of_faults
 from ..inference.statistics import Statistics
-from ..models.base import Model, Unsuited
+from ..models.base import Model
+from ..models.capabilities import Unsuited, refusing
+from ..models.mixed.model import MixedModel
 from ..models.sample import nests
-from ..schemes.choice import refusing
 from ..schemes.plan import numbered
 from ..schemes.streams import uniforms
 
@@ -70,13 +71,13 @@ def permutation_test(
     """
     model, settings = read_model(model), Settings.of(method, rng, n_jobs, executor, progress)
     choice("alternative", alternative, ("two-sided", "less", "greater"))
-    statistics = Statistics(model.params, model._covariances, derived)
+    statistics = Statistics(model.params, model.components, derived)
     with refusing("A permutation test"):
-        shuffled = partial(_shuffled, model._sample.data, column, settings.key, *_exchangeable(model, column, within))
-        problem = model._data_problem(shuffled)
+        shuffled = partial(_shuffled, model.sample.data, column, settings.key, *_exchangeable(model, column, within))
+        problem = model.data_problem(shuffled)
     run = settings.start(problem, numbered(read_resamples(n_resamples)), shuffled)
     observed, names = statistics.values(problem.estimate[None])[0], statistics.names()
-    verified(run, Goal(statistics.values, thresholds=observed, unit=np.full(len(names), np.inf)))
+    run.verify(Goal(statistics.values, thresholds=observed, unit=np.full(len(names), np.inf)))
     warn_of_faults(run.status)
     statistics.warn_of_undefined(run.params)
     values = statistics.values(run.params)
@@ -91,12 +92,12 @@ def permutation_test(
 
 
 def _values(model: Model, column: Any) -> Any:
-    data = model._sample.data
-    if not model._takes_any_data and not model._covariates:
+    data = model.sample.data
+    if not model.takes_any_data and not model.covariates:
         raise Unsuited("it has no predictors that can be shuffled")
     if np.ndim(data) != 2:
         raise Unsuited("its data has one column, and shuffling that changes nothing")
-    known = (list(getattr(data, "columns", range(data.shape[1])))) if model._takes_any_data else model._covariates
+    known = (list(getattr(data, "columns", range(data.shape[1])))) if model.takes_any_data else model.covariates
     if column not in known:
         raise ValueError(f"{column!r} is not a column that can be shuffled. {suggestion(column, dict.fromkeys(known))}")
     return data[:, column] if isinstance(data, np.ndarray) else data[column]
@@ -105,12 +106,13 @@ def _values(model: Model, column: Any) -> Any:
 def _exchangeable(model: Model, column: Any, within: Any) -> tuple[Indices, Indices]:
     """Each row's unit, and the block of each unit. Units of one block trade their values."""
     values = pd.factorize(_values(model, column), use_na_sentinel=False)[0]
-    groupings = sorted(model._groupings(), key=np.max)
+    codes = [each.codes for each in model.groupings] if isinstance(model, MixedModel) else [model.sample.clusters]
+    groupings = sorted((each for each in codes if each is not None), key=np.max)
     units = next((each for each in groupings if nests(values, each)), np.arange(model.n_obs))
     around = [each for each in groupings if each.max() < units.max() and nests(each, units)]
     blocks = around[-1] if around else np.zeros(model.n_obs, dtype=np.intp)
     if within is not None:
-        given = pd.factorize(model._row_values(within, "within"), use_na_sentinel=False)[0]
+        given = pd.factorize(model.row_values(within, "within"), use_na_sentinel=False)[0]
         if not nests(given, units):
             raise ValueError(f"{column!r} is shuffled between clusters, so within must be constant in each.")
         blocks = pd.factorize(blocks * (given.max() + 1) + given)[0]

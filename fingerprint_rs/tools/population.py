@@ -13,16 +13,16 @@ import pandas as pd
 
 from ..api.refitting import Live
 from ..api.result import BootstrapResult
-from ..api.saving import Account
 from ..api.settings import Settings, read_resamples
 from ..core.arrays import Array
 from ..core.checks import choice, proportion, whole_number
+from ..engine.function_problem import FunctionProblem
 from ..engine.protocol import OK, Cost, Fits, Problem
+from ..inference.report import Report
 from ..inference.statistics import Statistics
-from ..models.scales import Covariances
+from ..models.scales import VarianceComponents
 from ..schemes.plan import Drawn, Plan
 from ..schemes.streams import uniforms
-from .estimators import FunctionProblem
 from .master_equations import MasterEquations
 
 _STATISTICS: dict[str, dict[str, Any]] = {
@@ -83,16 +83,13 @@ def population(
             raise TypeError("statistics, start and bounds are for a mechanism of your own.")
         m, observed = _read_statistics(title, sample)
         estimate = _estimate(title, m, *observed)
-        problem, names, width = (
-            _ClosedForm(partial(_solve, title, m, observed), np.array([*estimate.values()])),
-            [*estimate],
-            2,
-        )
+        solve, names, width = partial(_solve, title, m, observed), [*estimate], 2
+        problem = _ClosedForm(solve, np.array([*estimate.values()]), Cost(1e3, compiled=True))
     draws = Drawn(n_resamples, width, partial(uniforms, settings.key, width=width))
-    reported = Statistics(pd.Series(problem.estimate, names), Covariances(), derived)
+    reported = Statistics(pd.Series(problem.estimate, names), VarianceComponents(), derived)
     live = Live(settings.start(problem, draws), reported, Plan(lambda _: problem, draws), settings, None)
     heading = [f"Population bootstrap: {title}", f"{m:,} values, {n_resamples:,} resamples, seed {settings.seed}"]
-    result = BootstrapResult(live, Account(proportion("level", level), settings.seed, heading, {}))
+    result = BootstrapResult(Report(live, proportion("level", level), settings.seed, heading))
     reported.warn_of_undefined(live.run.params)
     return result
 
@@ -145,8 +142,6 @@ def _solve(name: str, m: int, observed: list[float], seeds: Array) -> Array:
 
 class _ClosedForm(FunctionProblem):
     """Its function takes a whole batch."""
-
-    cost = Cost(1e3, compiled=True)
 
     def refit(self, batch: Array, starts: Array) -> Fits:
         n = len(batch)

@@ -7,19 +7,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..api.refitting import verified
-from ..api.result import warn_of_faults
-from ..api.settings import Settings, read_model, read_resamples
+from ..api.fits import read_model
+from ..api.settings import Settings, read_resamples
 from ..core.arrays import Array, Indices
 from ..core.checks import choice
 from ..core.columns import means
+from ..engine.function_problem import FunctionProblem
 from ..engine.protocol import Cost, Problem
 from ..engine.run import Goal
 from ..engine.workers import even_blocks
 from ..engine.wrappers import Extended
+from ..inference.faults import warn_of_faults
+from ..models.capabilities import refusing
 from ..models.sample import Sample, row_values
 from ..schemes.case import RandomCounts
-from ..schemes.choice import refusing
 from . import estimators
 from .losses import Loss, ModelLoss, each_row, no_information, read_loss
 
@@ -75,7 +76,7 @@ def prediction_error(
         with refusing("prediction_error"):
             problem, draws, apparent, chance = _of_model(estimator, loss, n_resamples, settings)
     run = settings.start(problem, draws)
-    verified(run, Goal(lambda params: params[:, -4:], multiples=(0,)))
+    run.verify(Goal(lambda params: params[:, -4:], multiples=(0,)))
     warn_of_faults(run.status)
     found = run.params[:, -4:]
     naive, oob, loo, resubstitution = np.where(np.isinf(found).any(axis=0), np.inf, means(found))
@@ -115,10 +116,10 @@ def _of_model(
     given: Any, loss: Any, n_resamples: int, settings: Settings
 ) -> tuple[Problem, RandomCounts, float, float]:
     model = read_model(given)
-    problem, losses = model._case_problem(), ModelLoss.of(model, loss)
+    problem, losses = model.case_problem(), ModelLoss.of(model, loss)
     draws, rows = RandomCounts(settings.key, n_resamples, len(model.units)), np.arange(model.n_obs)
     apparent = float(losses(problem.estimate, rows).mean())
-    extra = partial(_model_errors, losses, _Averages.of(model._sample, draws), rows)
+    extra = partial(_model_errors, losses, _Averages.of(model.sample, draws), rows)
     extended = Extended(problem, extra, np.full(4, apparent), Cost(3e4 + 20 * model.n_obs, compiled=False))
     return extended, draws, apparent, losses.no_information(problem.estimate)
 
@@ -146,7 +147,7 @@ def _of_estimator(
     own = predict(np.ones(draws.width))
     errors = partial(_estimator_errors, predict, loss, y, _Averages.of(sample, draws))
     apparent = float(each_row(loss, y, own).mean())
-    return estimators.FunctionProblem(errors, np.zeros(4)), draws, apparent, no_information(loss, y, own)
+    return FunctionProblem(errors, np.zeros(4)), draws, apparent, no_information(loss, y, own)
 
 
 def _predictions(estimator: Any, x: Any, y: np.ndarray, sample: Sample, seed: int, counts: Array) -> np.ndarray:

@@ -115,7 +115,7 @@ def test_parametric_replicates_follow_the_fit_and_leave_its_support():
     np.testing.assert_allclose(boot.replicates.std(), model.std_errors, rtol=0.2)
     assert (boot.to_frame()["bias"].abs() < 0.5 * model.std_errors).all()
 
-    problem, start = model._response_problem(), model.params.to_numpy()
+    problem, start = model._model.response_problem(), model.params.to_numpy()
     beyond = data.y.to_numpy() + 900 * (data.index == 3)
     assert stats.genextreme.logpdf(beyond, -start[3], start[0] + start[1] * data.x, start[2]).min() == -np.inf
     fit = problem.refit(beyond[None], start[None])

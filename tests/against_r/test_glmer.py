@@ -33,7 +33,7 @@ def test_fits_and_replicates_are_those_of_lme4(r, name, package, formula, family
     values = {"formula": formula, "family": family, "link": link, "n_agq": n_agq}
     expected = lme4_fit(r, CALL, data, **values)
     # With quadrature, lme4 leaves out the saturated model's log-likelihood.
-    criterion = -2 * model.loglik - (model._problem.constant if n_agq > 1 else 0)
+    criterion = -2 * model.loglik - (model._model.problem.constant if n_agq > 1 else 0)
     assert criterion == pytest.approx(expected.pop("criterion"), abs=1e-4)
     assert model.params.index.tolist() == expected.index.tolist()
     boot = fr.bootstrap(model, 100, method="refit", rng=1)
@@ -75,7 +75,7 @@ def test_quadrature_approaches_the_integral():
 @pytest.mark.parametrize("options", [{"link": "probit"}, {"n_agq": 3}, {"link": "probit", "n_agq": 4}])
 def test_the_gradient_is_that_of_the_deviance(options):
     formula = "share ~ x + " + ("(1 | g)" if "n_agq" in options else "(x | g)")
-    deviance = fr.glmer(formula, counts_and_outcomes(), weights="n", **options)._problem.deviance
+    deviance = fr.glmer(formula, counts_and_outcomes(), weights="n", **options)._model.problem.deviance
     evaluate, k = deviance.weighted(np.arange(40.0)[None] % 3).evaluate, 2 + len(deviance.layout.entries)
     point, rows = np.linspace(0.3, 2, k), np.zeros(k, dtype=np.intp)
     ahead, behind = (evaluate(rows, point + h * np.eye(k)).deviance for h in (1e-4, -1e-4))

@@ -9,6 +9,7 @@ from scipy import stats
 
 import fingerprint_rs as fr
 from fingerprint_rs.adapters.from_statsmodels import adapt
+from fingerprint_rs.api.fits import LikelihoodFit
 
 DATA = clustered(150).assign(z=lambda d: stats.gumbel_r.rvs(d.x, random_state=0), yes=lambda d: 1 * (d.y > 1))
 
@@ -27,7 +28,7 @@ MODELS = {
     "mle by cluster": lambda d: fr.mle(normal, d[["y", "g"]], [0, 0], clusters="g"),
     "mle black box": lambda d: fr.mle(lambda t, d: normal(t, d).sum(), d[["y"]], [0, 0]),
     "statistic": lambda d: fr.statistic(lambda d: [d["y"].mean(), d["x"].std()], d, clusters="g"),
-    "statsmodels": lambda d: adapt(smf.logit("yes ~ x", d).fit(disp=0)),
+    "statsmodels": lambda d: LikelihoodFit(adapt(smf.logit("yes ~ x", d).fit(disp=0))),
 }
 
 
@@ -79,7 +80,7 @@ def test_auto_keeps_the_promise_for_any_number_of_workers(case):
 
 def test_fingerprints_point_near_the_optima(case):
     _, model, refit = case
-    fingerprinter = model._case_problem().fingerprinter(None)
+    fingerprinter = model._model.case_problem().fingerprinter(None)
     if isinstance(fingerprinter, str):
         assert np.isnan(model.loglik)
     else:

@@ -60,7 +60,7 @@ def test_every_models_audit_finds_better_optima(name, method, monkeypatch):
     monkeypatch.setattr(Run, "audit", lambda run: None)
     monkeypatch.setattr("fingerprint_rs.engine.run.widened", lambda problem: None)
     plain = fr.bootstrap(model, 100, method="refit", rng=1)
-    logliks = model._case_problem().logliks
+    logliks = model._model.case_problem().logliks
     gains = np.subtract(*(logliks(drawn(plain, 100), each.replicates.to_numpy())[0] for each in (audited, plain)))
     assert "second mode" in audited.summary()
     assert audited.refitted.all()

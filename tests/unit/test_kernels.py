@@ -28,7 +28,7 @@ def test_a_saddle_point_is_left():
 
 @pytest.mark.parametrize("reml", [True, False])
 def test_deviance_derivatives_match_finite_differences(reml):
-    problem = fr.lmer("y ~ x + I(x^3) + (x + I(x^2) | g)", clustered(230))._problem.deviance
+    problem = fr.lmer("y ~ x + I(x^3) + (x + I(x^2) | g)", clustered(230))._model.problem.deviance
     layout, between = problem.layout, problem.between
     weights, within = reduction.apply_weights(between, problem.within, np.arange(230) % 3 * 1.0)
 

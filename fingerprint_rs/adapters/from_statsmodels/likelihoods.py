@@ -11,12 +11,14 @@ import numpy as np
 import pandas as pd
 
 from ...core.arrays import Array, Indices
+from ...core.checks import quietly
 from ...engine.protocol import Problem
-from ...models.base import Model, Unsuited
-from ...models.capabilities import Decomposition, Scorer, Simulator, with_noise
-from ...models.curves import Curve
-from ...models.likelihood.function import Function, Source, quietly
+from ...models.base import Model
+from ...models.capabilities import Scorer, Unsuited
+from ...models.curves import linear_predictor
+from ...models.likelihood.function import Function, Source
 from ...models.likelihood.model import LikelihoodModel
+from ...models.responses import Decomposition, Simulator, with_noise
 from ...models.sample import Sample
 from ..adoption import Evidence, adopt, is_at_optimum, refusal
 from .naming import cause, refuse, response
@@ -58,7 +60,7 @@ def adapt(result: Any) -> Model:
 
 
 def _evidence(result: Any, adapted: LikelihoodModel, estimate: Array, regression: bool) -> Evidence:
-    survey, model = adapted._problem.survey, result.model
+    survey, model = adapted.problem.survey, result.model
     chart, objective = survey.optimum.chart, survey.source.objective(None, survey.scale)
     moves = np.diag(0.5 / np.linalg.norm(chart.inverse, axis=0))
     points = np.clip(estimate + np.vstack([0 * estimate, moves, -moves[:1]]), *chart.bounds)
@@ -93,51 +95,51 @@ def _stopped_short(result: Any, adapted: LikelihoodModel) -> bool:
     except Exception:  # Then nothing vouches for it.
         return False
     moved = np.ravel(np.asarray(again) - np.asarray(result.params), order="F")
-    return bool((np.abs(moved) < 0.02 * adapted._problem.survey.optimum.chart.spread).all())
+    return bool((np.abs(moved) < 0.02 * adapted.problem.survey.optimum.chart.spread).all())
 
 
 class _Adapted(LikelihoodModel):
     """Its data is the rows' positions."""
 
-    _takes_any_data = False
+    takes_any_data = False
 
     def __init__(self, result: Any, source: Source, start: pd.Series, bounds: Array, one_mode: bool) -> None:
         self._model, self._scale = result.model, float(getattr(result, "scale", 1.0))
         title = f"statsmodels {type(result.model).__name__}: {response(result.model)}"
         super().__init__(title, source, start, bounds, one_mode)
 
-    def _observations(self) -> list[Any]:
+    def observations(self) -> list[Any]:
         raise Unsuited("it comes from statsmodels. Write both likelihoods for mle()")
 
-    def _contents(self) -> list[Any]:
-        return [self._model.endog, self._model.exog, self._sample.clusters]
+    def contents(self) -> list[Any]:
+        return [self._model.endog, self._model.exog, self.sample.clusters]
 
 
 class _Regression(_Adapted):
     """Least squares, whose response can be replaced. Its scale is fixed, so a nested bootstrap studentizes."""
 
     @property
-    def _covariance(self) -> Array:
+    def covariance(self) -> Array:
         return np.full((len(self.params),) * 2, np.nan)
 
-    def _decomposition(self, params: Array | None = None) -> Decomposition:
-        mean = self._model.exog @ (self._problem.estimate if params is None else params)
+    def decomposition(self, params: Array | None = None) -> Decomposition:
+        mean = self._model.exog @ (self.problem.estimate if params is None else params)
         spread = np.sqrt(self._scale / self._model.weights) * np.ones(self.n_obs)
         return Decomposition(mean, spread, (self._model.endog - mean) / spread, [], [])
 
-    def _simulator(self, params: Array) -> Simulator:
-        parts = self._decomposition(params)
+    def simulator(self, params: Array) -> Simulator:
+        parts = self.decomposition(params)
         return Simulator(self.n_obs, partial(with_noise, parts.mean, parts.spread))
 
-    def _response_problem(self) -> Problem:
-        spread = self._decomposition().spread
+    def response_problem(self) -> Problem:
+        spread = self.decomposition().spread
         bind = partial(_least_squares, self._model.exog / spread[:, None], spread)
-        problem = self._problem.on_data(np.asarray)
+        problem = self.problem.on_data(np.asarray)
         return replace(problem, survey=replace(problem.survey, source=replace(problem.survey.source, bind=bind)))
 
-    def _scorer(self) -> Scorer:
+    def scorer(self) -> Scorer:
         x = self._model.exog
-        return Scorer(self._model.endog, lambda params, rows: Curve.combine(params[None], x[rows])[0])
+        return Scorer(self._model.endog, lambda params, rows: linear_predictor(params, x[rows]))
 
 
 def _least_squares(x: Array, spread: Array, y: Array) -> tuple[Function, Function]:

@@ -36,19 +36,19 @@ def adapt(result: Any) -> LinearMixedModel:
 
 def _evidence(result: Any, adapted: LinearMixedModel) -> Evidence:
     """Both criteria are profiled over the fixed effects and sigma. Theirs is right only well inside the boundary."""
-    layout, estimate = adapted._layout, np.atleast_2d(np.asarray(result.cov_re_unscaled, dtype=np.float64))
+    layout, estimate = adapted.layout, np.atleast_2d(np.asarray(result.cov_re_unscaled, dtype=np.float64))
     basis, (a, b) = layout.effect_basis, layout.entries.T
     moves = np.vstack([np.zeros(len(basis)), (basis[:, a] + basis[:, b]).T])
     psi = np.array([estimate, *(estimate + 0.1 * (basis @ basis.T + np.outer(move, move)) for move in moves)])
     twin, theirs = copy.copy(result.model), np.full(len(psi), np.nan)
-    twin.reml, twin.cov_pen = adapted._reml, getattr(result, "cov_pen", None)  # The model keeps its latest fit's.
+    twin.reml, twin.cov_pen = adapted.reml, getattr(result, "cov_pen", None)  # The model keeps its latest fit's.
     with warnings.catch_warnings(action="ignore"):
         for row in np.flatnonzero(np.linalg.eigvalsh(psi)[:, 0] > 1e-7 * np.maximum(np.trace(psi.T), 1)):
             point = type(result.params_object).from_components(
                 np.asarray(result.fe_params), psi[row], vcomp=np.empty(0)
             )
             theirs[row] = twin.loglike(point, profile_fe=True)
-    ours, optimum = adapted._logliks(np.zeros((len(psi), layout.n_fixed)), layout.packed(psi)), adapted.loglik
+    ours, optimum = adapted.logliks(np.zeros((len(psi), layout.n_fixed)), layout.packed(psi)), adapted.loglik
     if layout.n_fixed == len(result.fe_params):
         fixed = (np.asarray(result.fe_params) - adapted.params.iloc[: layout.n_fixed]) / adapted.std_errors
         optimum = max(optimum, ours[0] + np.max(fixed.to_numpy() ** 2, initial=0) / 2)

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from ...core.checks import choice, whole_number
-from ..data_fingerprints import check_fingerprint, data_fingerprinter
+from ..data_fingerprints import check_fingerprint, read_fingerprint
 from ..learning import check_learner, named_learner
-from ..protocol import Fingerprinter, Surface
+from ..protocol import Surface
 from ..run import Job, Run
 from .runs import LearningRun, SimplexRun
 
@@ -21,7 +21,7 @@ class FixedStart:
     def start(self, job: Job) -> Run:
         surface = _surface(job, self.label)
         start = surface.naive if self.label == "naive" else surface.optimum
-        return SimplexRun(job.problem, job.draws, job.workers, surface, start)
+        return SimplexRun(job, surface, start)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,12 +70,7 @@ class Published:
 
     def start(self, job: Job) -> Run:
         surface, learner = _surface(job, self.label), named_learner(self.learner)
-        fingerprint: int | Fingerprinter
-        if isinstance(self.fingerprint, str) or callable(self.fingerprint):
-            fingerprint = data_fingerprinter(self.fingerprint, job.materialise, job.draws, job.problem.estimate)
-        else:
-            fingerprint = int(self.fingerprint)
-        run = LearningRun(job.problem, job.draws, job.workers, surface, fingerprint, learner, self.simplex == "error")
+        run = LearningRun(job, surface, read_fingerprint(self.fingerprint, job), learner, self.simplex == "error")
         run.bypass(int(self.bypass), int(self.newton_steps), self.tails)
         return run
 

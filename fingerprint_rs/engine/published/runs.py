@@ -9,12 +9,12 @@ import numpy as np
 
 from ...core.arrays import Array, Indices, Mask
 from ...core.columns import quantiles
+from ...core.threads import one_blas_thread
 from ...optimise.nelder_mead import TOLERANCE, fminsearch_moves
 from .. import lssvm
 from ..learning import held_out_predictions
-from ..protocol import OK, SINGULAR, Cost, Draws, Fingerprinter, Problem, Surface
-from ..run import Goal, Run
-from ..workers import Workers
+from ..protocol import OK, SINGULAR, Cost, Fingerprinter, Surface
+from ..run import Goal, Job, Run
 from .searching import Found, Slopes, differentiate, optimise, polish
 
 _RETRAIN_GROWTH, _LAST_TRAINING = 1.1, 1000
@@ -27,14 +27,14 @@ _STEP_OVERHEAD = 1.5e5  # Nanoseconds of NumPy for each step of a batch's Nelder
 class SimplexRun(Run):
     """Options 1 and 2: Nelder-Mead from one fixed start."""
 
-    def __init__(self, problem: Problem, draws: Draws, workers: Workers, surface: Surface, start: Array) -> None:
-        super().__init__(problem, draws, workers)
+    def __init__(self, job: Job, surface: Surface, start: Array) -> None:
+        super().__init__(job)
         self.surface, self._wide = surface, None  # The paper's methods are local searches, and have no audit.
-        self.first = np.tile(start, (draws.n_resamples, 1))
+        self.first = np.tile(start, (job.draws.n_resamples, 1))
         self.moves = fminsearch_moves(self.first)
         self.points = np.full_like(self.first, np.nan)
-        self.profiled = np.full((draws.n_resamples, surface.n_profiled), np.nan)
-        self.spent = np.zeros(draws.n_resamples, dtype=np.int64)
+        self.profiled = np.full((job.draws.n_resamples, surface.n_profiled), np.nan)
+        self.spent = np.zeros(job.draws.n_resamples, dtype=np.int64)
         """The evaluations of each resample's search."""
 
     def optimise(self, indices: Indices) -> None:
@@ -47,6 +47,7 @@ class SimplexRun(Run):
             self.points[lost] = np.nan
             self.spent[lost] += self.refit(lost).evaluations
 
+    @one_blas_thread()
     def verify(self, goal: Goal) -> Array:
         if len(self.pending):
             self.optimise(self.pending)
@@ -70,22 +71,22 @@ class LearningRun(SimplexRun):
 
     def __init__(
         self,
-        problem: Problem,
-        draws: Draws,
-        workers: Workers,
+        job: Job,
         surface: Surface,
         fingerprint: int | Fingerprinter,
         learner: Any = None,
         simplex_from_error: bool = True,
     ) -> None:
-        super().__init__(problem, draws, workers, surface, surface.optimum)
+        super().__init__(job, surface, surface.optimum)
         self.learner, self.simplex_from_error = learner, simplex_from_error
-        everything = np.arange(draws.n_resamples)
+        everything = np.arange(job.draws.n_resamples)
         if isinstance(fingerprint, int):
             work = partial(differentiate, surface, fingerprint)
             self.slopes: Slopes = self._map(work, 5 * fingerprint, everything, label="fingerprints")
         else:
-            features = workers.map(fingerprint, fingerprint.cost, draws, everything, label="fingerprints").features
+            features = job.workers.map(
+                fingerprint, fingerprint.cost, job.draws, everything, label="fingerprints"
+            ).features
             unknown = np.zeros((*self.profiled.shape, len(surface.optimum)))
             self.slopes = Slopes(features, unknown[:, :, 0], unknown, np.zeros_like(self.spent))
         self.defined: Mask = np.isfinite(self.slopes.derivatives.sum(axis=1))
@@ -154,6 +155,7 @@ class LearningRun(SimplexRun):
         self.verified = False
         self.note = "Predictions were accepted unverified, so the intervals' prediction error is unknown."
 
+    @one_blas_thread()
     def verify(self, goal: Goal) -> Array:
         while self.tails and len(goal.probabilities) and len(chosen := self._in_tails(goal)):
             self.optimise(chosen)

@@ -1,73 +1,33 @@
-"""`glmer`, and the fitted model that it returns."""
+"""Generalised linear mixed models."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from ...core.arrays import Array, dense
-from ...core.checks import warn, whole_number
+from ...core.checks import warn
 from ...core.threads import one_blas_thread
-from ..base import Unsuited
-from ..capabilities import Effects, Simulator, add_normal_effects, n_normals
+from ..capabilities import Unsuited
 from ..conditioning import Basis, full_rank_basis
-from ..mixed.design import MixedDesign, Predictors, from_formula, plain_response
+from ..mixed.design import MixedDesign, Predictors
 from ..mixed.layout import Layout
 from ..mixed.model import MixedModel
 from ..mixed.scaled import EffectScaling, Factor, Scaled, clusters_of
-from .families import LINKS, Compiled, Family, Pilot, binomial_response, check_counts
+from ..responses import Effects, Simulator, add_normal_effects, n_normals
+from .families import LINKS, Family, Pilot, check_counts
 from .rows import draw_counts
 from .separation import PURE, Screen, screen_for
 
-_THROUGH_R = "r_bridge.glmer fits it through lme4."
 MOST_NODES = 100
-
-
-def glmer(
-    formula: str, data: Any, family: str = "binomial", *, link: str | None = None, n_agq: int = 1, weights: Any = None
-) -> "GeneralisedMixedModel":
-    """Fit a binomial or Poisson mixed model with one grouping factor, written as in lme4.
-
-    Parameters
-    ----------
-    formula
-        A binomial response is 0 or 1, logical, a factor whose second level is a success, `cbind(successes, failures)`,
-        or a proportion with the trials as `weights`.
-    data
-        A data frame. Rows with a missing value in a column that the formula uses are dropped.
-    family, link
-        `"binomial"` with `"logit"` (the default) or `"probit"`; or `"poisson"` with `"log"`.
-    n_agq
-        The nodes of adaptive Gauss-Hermite quadrature, for a single random effect. 1 is the Laplace approximation.
-    weights
-        A column's name, or a prior weight for each row.
-
-    Examples
-    --------
-    >>> import fingerprint_rs as fr
-    >>> fr.glmer("I(sad > 3) ~ sad_lag + (1 | subject)", fr.datasets.simulated_sadness()).params.index.tolist()
-    ['(Intercept)', 'sad_lag', 'var_(Intercept)|subject']
-    """
-    if not isinstance(family, str) or family not in LINKS:
-        advice = "Use lmer." if family == "gaussian" else f"If R knows it, {_THROUGH_R}"
-        raise ValueError(f"glmer has the families 'binomial' and 'poisson', not {family!r}. {advice}")
-    if link is not None and link not in LINKS[family]:
-        known = " and ".join(map(repr, LINKS[family]))
-        raise ValueError(f"glmer's {family} family has {known}, not the link {link!r}. If R knows it, {_THROUGH_R}")
-    design = from_formula(formula, data, weights, binomial_response if family == "binomial" else plain_response)
-    if len(groups := [each.name for each in design.predictors.groupings]) > 1:
-        raise ValueError(f"glmer takes one grouping factor, but the formula has {', '.join(groups)}. {_THROUGH_R}")
-    chosen = Compiled(family, link or next(iter(LINKS[family])), whole_number("n_agq", n_agq, 1))
-    return GeneralisedMixedModel(formula, design, chosen)
 
 
 class GeneralisedMixedModel(MixedModel):
     """A fitted generalised linear mixed model. Its `loglik` has every constant, whatever `n_agq`."""
 
     def __init__(self, label: str, design: MixedDesign, family: Family) -> None:
-        self._label, self._family, self._inverse_link = label.strip(), family, family.mean
+        self._label, self.family, self.kind = label.strip(), family, family
         _check(design, family)
         with one_blas_thread():
             scaling = _Scaling.of(design, family)
@@ -76,22 +36,25 @@ class GeneralisedMixedModel(MixedModel):
             constant = -2 * family.saturated_loglik(design.response, design.weights, trials)
             way = "Laplace" if family.n_agq < 2 else f"{family.n_agq}-point quadrature"
             title = f"Generalised mixed model ({family.name}, {family.link}, {way}): {self._label}"
-            self._fit(title, design, scaling, deviance, constant)
+            self.fit(title, design, scaling, deviance, constant)
 
-    def _likelihood_twin(self, design: MixedDesign | None = None) -> MixedModel:
-        return self if design is None else GeneralisedMixedModel(self._label, design, self._family)
+    def likelihood_twin(self, design: MixedDesign | None = None) -> MixedModel:
+        return self if design is None else GeneralisedMixedModel(self._label, design, self.family)
 
-    def _simulator(self, params: Array) -> Simulator:
-        family, weights = self._family, self._design.weights
+    def mean(self, eta: Array, params: Array) -> Array:
+        return self.family.mean(eta)
+
+    def simulator(self, params: Array) -> Simulator:
+        family, weights = self.family, self.design.weights
         if family.name not in LINKS:
             raise Unsuited(f"it cannot simulate the family {family.name}")
         binomial = family.name == "binomial"
-        trials = weights if self._design.trials is None else self._design.trials
+        trials = weights if self.design.trials is None else self.design.trials
         if binomial and (trials != np.round(trials)).any():
             raise Unsuited("its weights are not whole numbers of trials")
         if not binomial and (weights != 1).any():
             raise Unsuited("a Poisson count with a prior weight has no distribution to simulate")
-        fixed, effects = self._fixed_part(self._design.predictors, params), self._effects(params)
+        fixed, effects = self.fixed_part(self.design.predictors, params), self.effects(params)
         respond = partial(_respond, family.mean, fixed, effects, dense(trials if binomial else []))
         return Simulator(self.n_obs + n_normals(effects), respond)
 

@@ -5,14 +5,15 @@ from functools import partial
 
 import numpy as np
 
-from ...core.arrays import Array, Indices
+from ...core.arrays import Array
+from ...core.checks import quietly
 from ...engine.protocol import Cost, Fingerprinter, Fingerprints
-from ...engine.taylor import TaylorFingerprinter, affordable_order, best_order, expand
+from ...engine.taylor import UnitDerivatives, affordable_order, best_order, expand
 from ...optimise import differences
+from ...optimise import tolerances as tol
 from ...optimise.coordinates import Chart
 from ...optimise.differences import symmetric, table_width
 from ...optimise.objective import Objective
-from .function import quietly
 from .original import Survey
 
 # A third would cancel the third derivative, and a half turns an exponential's rate into its logarithm.
@@ -81,29 +82,18 @@ class UnitTable:
         optimum, k = self.survey.optimum, len(self.centre)
         table = self.derivatives[:, : table_width(k, order or 3)]
         report = partial(_report, optimum.chart, self.centre, self.bends)
-        taylor = TaylorFingerprinter(table, optimum.hessian, np.zeros(k), report)
-        return taylor if self.survey.source.weighted is not None else _Confirmed(taylor, self)
+        taylor = UnitDerivatives(table, optimum.hessian, np.zeros(k), report).fingerprinter()
+        if self.survey.source.weighted is not None:
+            return taylor
+        cost = Cost(call_cost(self.survey) + taylor.cost.nanoseconds, compiled=False)
+        return replace(taylor, of=partial(self._confirmed, taylor), cost=cost)
 
-
-@dataclass(frozen=True)
-class _Confirmed:
-    """Calls the function once on each resample, so that none is predicted on which it fails or does not add up."""
-
-    taylor: TaylorFingerprinter
-    table: UnitTable
-
-    @property
-    def cost(self) -> Cost:
-        return Cost(call_cost(self.table.survey) + self.taylor.cost.nanoseconds, compiled=False)
-
-    def without(self, units: Indices) -> Fingerprints:
-        return self.taylor.without(units)
-
-    def __call__(self, batch: Array) -> Fingerprints:
-        prints, survey = self.taylor(batch), self.table.survey
+    def _confirmed(self, taylor: Fingerprinter, batch: Array) -> Fingerprints:
+        """Call the function once on each resample, so that none is predicted on which it fails or does not add up."""
+        prints, survey = taylor(batch), self.survey
         with quietly():
             totals = np.array([_unless_warned(survey.source.objective(each), survey) for each in batch])
-        prints.guess[~survey.source.adds_up(totals, batch, self.table.terms)] = np.nan
+        prints.guess[~survey.source.adds_up(totals, batch, self.terms)] = np.nan
         return replace(prints, evaluations=prints.evaluations + 1)
 
 
@@ -112,45 +102,34 @@ def _unless_warned(objective: Objective, survey: Survey) -> float:
     return np.nan if objective.remark else value
 
 
-@dataclass(frozen=True)
-class BlackBoxFingerprinter:
+def black_box_fingerprinter(survey: Survey, order: int) -> Fingerprinter:
     """Forward differences on each resample. The objective's value is a feature too."""
+    optimum, chart, k = survey.optimum, survey.optimum.chart, len(survey.start)
+    assert optimum.precision is not None
+    step = max(optimum.precision.step, tol.DIFFERENCE_STEP * (order - 1))
+    centre = chart.inside(np.zeros(k), 2 * step)
 
-    survey: Survey
-    order: int
-
-    @property
-    def cost(self) -> Cost:
-        return Cost((1 + table_width(len(self.survey.start), self.order)) * call_cost(self.survey), compiled=False)
-
-    def __call__(self, batch: Array) -> Fingerprints:
-        optimum, k = self.survey.optimum, len(self.survey.start)
-        assert optimum.precision is not None
-        chart, step = optimum.chart, max(optimum.precision.step, 1e-2 * (self.order - 1))
-        centre = chart.inside(np.zeros(k), 2 * step)
-        values, derivatives = np.empty(len(batch)), np.empty((len(batch), table_width(k, self.order)))
-        evaluations = np.empty(len(batch), dtype=np.int64)
-        with quietly():
-            for row, weights in enumerate(batch):
-                objective = self.survey.source.objective(weights, self.survey.scale)
-                values[row], derivatives[row] = self._measure(objective, centre, step)
-                evaluations[row] = objective.evaluations
-        prints = expand(derivatives, optimum.hessian, partial(_report, chart, centre, np.zeros(k)))
-        return replace(prints, features=np.column_stack([prints.features, values]), evaluations=evaluations)
-
-    def _measure(self, objective: Objective, centre: Array, step: float) -> tuple[float, Array]:
-        optimum, k = self.survey.optimum, len(centre)
-        chart = optimum.chart
-        if self.order == 1 and (gradient := objective.gradient(chart.theta(centre))) is not None:
+    def measure(weights: Array) -> list[float]:
+        """The evaluations, the value and the derivatives."""
+        objective = survey.source.objective(weights, survey.scale)
+        if order == 1 and (gradient := objective.gradient(chart.theta(centre))) is not None:
             value, derivatives = chart.value(objective, centre), gradient @ chart.basis
         else:
-            value, derivatives = differences.forward(
-                partial(chart.value, objective), centre, np.full(k, step), self.order
-            )
+            value, derivatives = differences.forward(partial(chart.value, objective), centre, np.full(k, step), order)
             derivatives[:k] -= step * np.diag(optimum.hessian) / 2
         usable = np.isfinite(value + derivatives.sum()) and not objective.remark
         usable = usable and not unchanged_by(objective, chart, centre, value, derivatives[:k])
-        return (value, derivatives) if usable else (np.nan, derivatives * np.nan)
+        return [objective.evaluations, *np.where(usable, [value, *derivatives], np.nan)]
+
+    def of(batch: Array) -> Fingerprints:
+        with quietly():
+            found = np.array(list(map(measure, batch)))
+        prints = expand(found[:, 2:], optimum.hessian, partial(_report, chart, centre, np.zeros(k)))
+        return replace(
+            prints, features=np.hstack([prints.features, found[:, 1:2]]), evaluations=found[:, 0].astype(np.int64)
+        )
+
+    return Fingerprinter(of, Cost((1 + table_width(k, order)) * call_cost(survey), compiled=False))
 
 
 def unchanged_by(objective: Objective, chart: Chart, x: Array, value: float, gradient: Array) -> bool:

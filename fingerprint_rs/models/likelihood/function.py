@@ -1,8 +1,6 @@
 """A log-likelihood function and its data, as objectives for any weights over the units."""
 
-import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -10,18 +8,11 @@ from typing import Any
 import numpy as np
 
 from ...core.arrays import Array, Indices
+from ...core.checks import quietly
 from ...optimise.objective import Objective, is_outside
 from ..sample import Sample
 
 Function = Callable[[Array], Any]
-
-
-@contextmanager
-def quietly() -> Iterator[None]:
-    """A search tries points where a function is undefined. Its value says so, and a warning adds nothing."""
-    with np.errstate(all="ignore"), warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)
-        yield
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,6 @@
-"""`mle`, and the fitted model that it returns."""
+"""A model whose log-likelihood is the user's function."""
 
-from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,15 +8,14 @@ import pandas as pd
 
 from ...core import limits
 from ...core.arrays import Array
-from ...core.checks import choice, warn
-from ...core.text import Summary
+from ...core.checks import choice, quietly, warn
 from ...core.threads import one_blas_thread
 from ...engine.protocol import Problem
-from ..base import Model, Unsuited
-from ..capabilities import Scorer
+from ..base import Model
+from ..capabilities import Scorer, Unsuited
 from ..sample import Sample, as_rows, labelled_rows, row_values
 from .fingerprints import UnitTable
-from .function import Function, Source, quietly
+from .function import Function, Source
 from .original import survey
 from .problem import LikelihoodProblem
 
@@ -26,53 +24,6 @@ _ON_EDGE = (
     "The maximum is on the edge of the support, which the most extreme rows set. The bootstrap is irregular there: "
     "its intervals may not cover, least of all the case bootstrap's for the parameters that set the edge."
 )
-
-
-def mle(
-    loglik: Callable[[Array, Any], Any],
-    data: Any,
-    start: Any,
-    names: Sequence[str] | None = None,
-    bounds: Any = None,
-    gradient: Callable[[Array, Any], Any] | None = None,
-    clusters: Any = None,
-) -> "LikelihoodModel":
-    """Maximise a log-likelihood of your own.
-
-    Parameters
-    ----------
-    loglik
-        `loglik(theta, data)` returns one value for each row, or one total. Rows make the bootstrap much quicker.
-    data
-        An array or a data frame. Its rows are resampled.
-    start
-        Starting values: a sequence, or a dict or series that also names them.
-    names
-        The parameters' names.
-    bounds
-        A (lower, upper) pair for each parameter, or a dict of pairs by name. None is no bound.
-    gradient
-        `gradient(theta, data)` returns the gradient of the total, or one row of it for each row of the data.
-    clusters
-        A column's name, or a label for each row. The case bootstrap then draws whole clusters.
-
-    Examples
-    --------
-    >>> import fingerprint_rs as fr
-    >>> waits = np.array([0.5, 1.0, 2.5, 4.0])
-    >>> model = fr.mle(lambda theta, x: np.log(theta[0]) - theta[0] * x, waits, {"rate": 1}, bounds=[(0, None)])
-    >>> round(float(model.params["rate"]), 6)
-    0.5
-    """
-    if not callable(loglik) or not (gradient is None or callable(gradient)):
-        raise TypeError("loglik, and gradient if it is given, must be functions of (theta, data).")
-    return fit_function(partial(_bind, loglik, gradient), data, start, names, bounds, clusters)
-
-
-def _bind(
-    loglik: Callable[..., Any], gradient: Callable[..., Any] | None, data: Any
-) -> tuple[Function, Function | None]:
-    return lambda theta: loglik(theta, data), None if gradient is None else lambda theta: gradient(theta, data)
 
 
 def fit_function(bind: Binder, data: Any, start: Any, names: Any, bounds: Any, clusters: Any) -> "LikelihoodModel":
@@ -90,49 +41,41 @@ def fit_function(bind: Binder, data: Any, start: Any, names: Any, bounds: Any, c
 class LikelihoodModel(Model):
     """A fitted likelihood."""
 
-    _takes_any_data = True
+    takes_any_data = True
+    problem: LikelihoodProblem
 
     def __init__(self, title: str, source: Source, start: pd.Series, bounds: Array, one_mode: bool = False) -> None:
         with quietly(), one_blas_thread():
             found = survey(source, start.to_numpy(dtype=np.float64, copy=True), bounds, list(start.index), one_mode)
-            self._problem = LikelihoodProblem(found, UnitTable.measure(found))
-        params = pd.Series(self._problem.estimate, start.index, copy=True)
+            self.problem = LikelihoodProblem(found, UnitTable.measure(found))
+        params = pd.Series(self.problem.estimate, start.index, copy=True)
         if found.on_edge:
             warn(_ON_EDGE)
-            self._caution = _ON_EDGE
-        self._takes_fractions = found.source.additive
+            self.caution = _ON_EDGE
+        self.takes_fractions = found.source.additive
         super().__init__(title, found.source.sample, params, -found.optimum.value * found.scale)
 
     @property
     def std_errors(self) -> pd.Series:
         """From the observed information. NaN for a parameter on a bound, and for all at a kink or an edge."""
-        found = self._problem.survey
+        found = self.problem.survey
         chart = found.optimum.chart
         variances = np.sum(chart.basis @ np.linalg.inv(found.optimum.hessian) * chart.basis, axis=1) / found.scale
         regular = (chart.centre != chart.bounds).all(axis=0) & (found.optimum.precision is not None)
         return pd.Series(np.where(regular, np.sqrt(variances), np.nan), self.params.index)
 
-    def summary(self) -> Summary:
-        """The fit, as text."""
-        lines = [f"-2 log-likelihood {-2 * self.loglik:.3f}"]
-        if isinstance(reason := self._problem.fingerprinter(None), str):
-            lines.append(f"A bootstrap will refit everything, because {reason}.")
-        return self._summarise(pd.DataFrame({"estimate": self.params, "std_error": self.std_errors}), *lines)
+    def notes(self) -> list[str]:
+        reason = self.problem.fingerprinter(None)
+        return [f"A bootstrap will refit everything, because {reason}."] if isinstance(reason, str) else []
 
-    def _case_problem(self) -> Problem:
-        return self._problem
+    def data_problem(self, data: Callable[[Array], Any]) -> Problem:
+        return self.problem.on_data(data)
 
-    def _data_problem(self, data: Callable[[Array], Any]) -> Problem:
-        return self._problem.on_data(data)
-
-    def _series_problem(self) -> Problem | None:
-        return self._problem if self._takes_fractions else None
-
-    def _scorer(self) -> Scorer:
-        source = self._problem.survey.source
-        if np.size(source.bind(self._sample.data)[0](self._problem.estimate.copy())) != self.n_obs:
+    def scorer(self) -> Scorer:
+        source = self.problem.survey.source
+        if np.size(source.bind(self.sample.data)[0](self.problem.estimate.copy())) != self.n_obs:
             raise Unsuited("its log-likelihood does not return one value for each row")
-        return Scorer(negative_loglik=source.row_terms)
+        return Scorer(negative_loglik=lambda params, rows: np.array([source.row_terms(each, rows) for each in params]))
 
 
 def read_start(start: Any, names: Any) -> tuple[Array, list[str]]:

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from ...core.arrays import Array, Indices
+from ...core.checks import quietly
 from ...engine.convergence import best_optima
 from ...engine.protocol import Cost, Evaluate, Fingerprinter, Fits, Surface
-from .fingerprints import BlackBoxFingerprinter, UnitTable, call_cost
-from .function import quietly
+from .fingerprints import UnitTable, black_box_fingerprinter, call_cost
 from .original import Survey, lead
 from .search import Searches
 
@@ -55,7 +55,7 @@ class LikelihoodProblem:
             return "the likelihood has a kink or is noisy, so its derivatives say little"
         if self.table is not None:
             return self.table.fingerprinter(order)
-        return BlackBoxFingerprinter(self.survey, order or 1)
+        return black_box_fingerprinter(self.survey, order or 1)
 
     def surface(self) -> Surface:
         chart = self.survey.optimum.chart

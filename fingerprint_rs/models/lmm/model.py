@@ -1,49 +1,25 @@
-"""`lmer`, and the fitted model that it returns."""
+"""Linear mixed models."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from ...core.arrays import Array
 from ...core.threads import one_blas_thread
-from ..capabilities import Decomposition, Effects, Simulator, add_normal_effects, n_normals, with_noise
 from ..conditioning import Basis, full_rank_basis, least_squares
-from ..mixed.design import MixedDesign, Predictors, from_formula
+from ..mixed.design import MixedDesign, Predictors
 from ..mixed.deviance import Deviance
 from ..mixed.layout import Layout
 from ..mixed.model import MixedModel
 from ..mixed.scaled import EffectScaling, Scaled, clusters_of
+from ..responses import Decomposition, Effects, Simulator, add_normal_effects, n_normals, with_noise
 from .one_factor import OneFactorDeviance
 from .sparse import SparseDeviance
 
 Engine = Callable[[Scaled, Layout, bool], Deviance]
 """Makes the deviance, by REML or not."""
-
-
-def lmer(formula: str, data: Any, reml: bool = True, *, weights: Any = None) -> "LinearMixedModel":
-    """Fit a linear mixed model, written as in lme4. Grouping factors may be nested or crossed.
-
-    Parameters
-    ----------
-    formula
-        Such as `"y ~ x + (x | g)"` or `"y ~ x + (1 | school/class)"`.
-    data
-        A data frame. Rows with a missing value in a column that the formula uses are dropped.
-    reml
-        Maximise the restricted likelihood, as lme4 does by default. False gives maximum likelihood.
-    weights
-        A column's name, or a number for each row. A row's residual variance is sigma^2 / weight.
-
-    Examples
-    --------
-    >>> import fingerprint_rs as fr
-    >>> fr.lmer("sad ~ sad_lag + (1 | subject)", fr.datasets.simulated_sadness()).params.index.tolist()
-    ['(Intercept)', 'sad_lag', 'var_(Intercept)|subject', 'sigma']
-    """
-    return LinearMixedModel(formula, from_formula(formula, data, weights), reml)
 
 
 def compiled(data: Scaled, layout: Layout, reml: bool) -> Deviance:
@@ -63,42 +39,41 @@ class LinearMixedModel(MixedModel):
                 raise ValueError(
                     f"Every cluster has one row in {grouping.name}, so random effects cannot be told from residuals."
                 )
-        self._label, self._reml, self._engine = label.strip(), bool(reml), engine
-        self._criterion = "REML criterion" if reml else self._criterion
+        self._label, self.reml, self._engine = label.strip(), bool(reml), engine
         with one_blas_thread():
             scaling = _Scaling.of(design)
             layout = scaling.layout
             # What the scaling of y, and for REML that of X, takes from the deviance.
             constant = 2 * len(design.response) * np.log(layout.unit) - np.log(design.weights).sum()
             constant -= 2 * np.log(np.diag(layout.beta_basis)).sum() * reml
-            deviance = engine(scaling.apply(design.predictors, design.response), layout, self._reml)
+            deviance = engine(scaling.apply(design.predictors, design.response), layout, self.reml)
             title = f"Linear mixed model fitted by {'REML' if reml else 'ML'}: {self._label}"
-            self._fit(title, design, scaling, deviance, constant)
+            self.fit(title, design, scaling, deviance, constant)
 
-    def _likelihood_twin(self, design: MixedDesign | None = None) -> MixedModel:
-        if design is None and not self._reml:
+    def likelihood_twin(self, design: MixedDesign | None = None) -> MixedModel:
+        if design is None and not self.reml:
             return self
-        design = design or self._design
+        design = design or self.design
         return LinearMixedModel(self._label, design, False, self._engine if design.predictors.groupings else compiled)
 
     def _spread(self, params: Array) -> Array:
-        return params[-1] / np.sqrt(self._design.weights)
+        return params[-1] / np.sqrt(self.design.weights)
 
-    def _simulator(self, params: Array) -> Simulator:
-        mean, effects = self._fixed_part(self._design.predictors, params), self._effects(params)
+    def simulator(self, params: Array) -> Simulator:
+        mean, effects = self.fixed_part(self.design.predictors, params), self.effects(params)
         return Simulator(self.n_obs + n_normals(effects), partial(_respond, mean, self._spread(params), effects))
 
-    def _decomposition(self) -> Decomposition:
-        params = self._problem.estimate
-        mean, spread = self._fixed_part(self._design.predictors, params), self._spread(params)
-        residuals = (self._design.response - self.predict().to_numpy()) / spread
-        return Decomposition(mean, spread, residuals, self._effects(params), self._spherical_modes)
+    def decomposition(self) -> Decomposition:
+        params = self.problem.estimate
+        mean, spread = self.fixed_part(self.design.predictors, params), self._spread(params)
+        residuals = (self.design.response - self.predict().to_numpy()) / spread
+        return Decomposition(mean, spread, residuals, self.effects(params), self.spherical_modes)
 
-    def _fitted_values(self, responses: Array, params: Array) -> Array:
+    def fitted_values(self, responses: Array, params: Array) -> Array:
         """With the predicted random effects, for each response at its own parameters."""
-        deviance, (centre, gain) = self._problem.deviance, self._scaling.response_map(self._design.predictors)
+        deviance, (centre, gain) = self.problem.deviance, self.scaling.response_map(self.design.predictors)
         assert isinstance(deviance, SparseDeviance)
-        points = self._layout.points(self._layout.states(params))
+        points = self.layout.points(self.layout.states(params))
         return centre + deviance.fitted((responses - centre) * gain, points) / gain
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...core.arrays import Array
 from ...engine.protocol import Fingerprinter
-from ...engine.taylor import TaylorFingerprinter, affordable_order
+from ...engine.taylor import UnitDerivatives, affordable_order
 from ...optimise import differences
 from .layout import Layout, lower_roots
 
@@ -65,7 +65,7 @@ def from_derivatives(
             columns.append(row - (row @ regression) @ centred)
     if not (np.isfinite(curvature).all() and np.linalg.eigvalsh(curvature)[0] > 0):
         return "the likelihood is not curved in every direction at the original optimum"
-    return TaylorFingerprinter(np.vstack(columns).T, curvature, offset, to_params)
+    return UnitDerivatives(np.vstack(columns).T, curvature, offset, to_params).fingerprinter()
 
 
 def report(layout: Layout, optimum: Array, stretch: Array, steps: Array) -> Array:

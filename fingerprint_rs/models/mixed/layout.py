@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from ...core.arrays import Array, Indices, dense
-from ..scales import Covariances
+from ..scales import VarianceComponents
 
 
 @dataclass(frozen=True)
@@ -59,11 +59,11 @@ class Layout:
         ]
         return [*fixed, *components, *["sigma"] * self.has_sigma]
 
-    def covariances(self) -> Covariances:
+    def covariances(self) -> VarianceComponents:
         entries = list(enumerate(self.entries.tolist(), self.n_fixed))
         variances = {a: position for position, (a, b) in entries if a == b}
         pairs = tuple((position, variances[a], variances[b]) for position, (a, b) in entries if a != b)
-        return Covariances(tuple(variances.values()), pairs)
+        return VarianceComponents(tuple(variances.values()), pairs)
 
     def matrices(self, packed: Array) -> Array:
         """Rows of free entries as symmetric matrices."""

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 
@@ -73,7 +72,12 @@ class MixedProblem:
         if self.deviance.identification.original.any():
             return _FLAT
         found = self.deviance.fingerprinter(self.search.centre, order)
-        return found if isinstance(found, str) else _Screened(found, self.deviance)
+        return found if isinstance(found, str) else replace(found, of=partial(self._screened, found))
+
+    def _screened(self, fingerprinter: Fingerprinter, batch: Array) -> Fingerprints:
+        prints = fingerprinter(batch)
+        prints.guess[~self.deviance.regular(batch) | self.deviance.identification.lost(batch).any(axis=1)] = np.nan
+        return prints
 
     def surface(self) -> Surface:
         bind = partial(self._bind, identified_only=True)
@@ -150,25 +154,6 @@ def _inverses(factors: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class _Screened:
-    inner: Fingerprinter
-    deviance: Deviance
-
-    @property
-    def cost(self) -> Cost:
-        return self.inner.cost
-
-    @property
-    def without(self) -> Any:
-        return getattr(self.inner, "without", None)
-
-    def __call__(self, batch: Array) -> Fingerprints:
-        prints = self.inner(batch)
-        prints.guess[~self.deviance.regular(batch) | self.deviance.identification.lost(batch).any(axis=1)] = np.nan
-        return prints
-
-
-@dataclass(frozen=True)
 class _Unweighted(MixedProblem):
     def unidentified(self, batch: Array, bound: Bound) -> Mask:
         if bound.data is None:
@@ -178,7 +163,29 @@ class _Unweighted(MixedProblem):
     def fingerprinter(self, order: int | None) -> Fingerprinter | str:
         if self.deviance.has_newton or self.reading > self.deviance.n_evaluations * self.deviance.cost.nanoseconds:
             return "making a new data set costs as much as refitting to it"
-        return _FLAT if self.deviance.identification.original.any() else _Gradients(self)
+        if self.deviance.identification.original.any():
+            return _FLAT
+        cost = Cost((self.cost.nanoseconds + 4 * self.reading) / 5, self.cost.compiled)
+        return Fingerprinter(
+            lambda batch: joined([self._gradients(batch[i], part) for i, part in self.parts(batch)]), cost
+        )
+
+    def _gradients(self, batch: Array, bound: Bound) -> Fingerprints:
+        """The deviance's gradient at the original optimum, and what is profiled out there."""
+        search, layout, n = self.search, self.search.layout, len(bound.faults)
+        rows, points = np.arange(n), np.tile(search.clear_of_zero(search.centre[None]), (n, 1))
+        values, gradient, profiled = halved(bound, rows, points)
+        forward, p = search.deviance.precision and replace(search.deviance.precision, central=False), layout.n_searched
+        slopes, spent = lockstep.slopes(partial(halved, bound), rows, points, values, gradient, search.basis, forward)
+        steps = -np.einsum("jk,nk->nj", search.basis, slopes)
+        beta = profiled[:, :-1] + steps[:, :p] @ layout.beta_basis.T[:p]
+        guess = layout.params(
+            np.column_stack([beta, layout.packed(layout.squares(points + steps)), profiled[:, -1], values])
+        )
+        guess[(bound.faults != "") | (False if bound.remarks is None else bound.remarks != "")] = np.nan
+        guess[self.unidentified(batch, bound).any(axis=1)] = np.nan
+        varying = profiled[:, p : layout.n_fixed + layout.has_sigma]
+        return Fingerprints(np.hstack([slopes, varying]), guess, np.zeros(n), np.full(n, 1 + spent, dtype=np.int64))
 
 
 @dataclass(frozen=True)
@@ -215,34 +222,3 @@ class RebuiltProblem(_Unweighted):
         for row, resample in enumerate(batch):
             data = self.build(resample)
             yield slice(row, row + 1), replace(self.deviance.on(data).unchanged(), data=data)
-
-
-@dataclass(frozen=True)
-class _Gradients:
-    """The fingerprint is the deviance's gradient at the original optimum, and what is profiled out there."""
-
-    problem: MixedProblem
-
-    @property
-    def cost(self) -> Cost:
-        whole = self.problem.cost
-        return replace(whole, nanoseconds=(whole.nanoseconds + 4 * self.problem.reading) / 5, overhead=0)
-
-    def __call__(self, batch: Array) -> Fingerprints:
-        return joined([self._of(batch[rows], bound) for rows, bound in self.problem.parts(batch)])
-
-    def _of(self, batch: Array, bound: Bound) -> Fingerprints:
-        search, layout, n = self.problem.search, self.problem.search.layout, len(bound.faults)
-        rows, points = np.arange(n), np.tile(search.clear_of_zero(search.centre[None]), (n, 1))
-        values, gradient, profiled = halved(bound, rows, points)
-        forward, p = search.deviance.precision and replace(search.deviance.precision, central=False), layout.n_searched
-        slopes, spent = lockstep.slopes(partial(halved, bound), rows, points, values, gradient, search.basis, forward)
-        steps = -np.einsum("jk,nk->nj", search.basis, slopes)
-        beta = profiled[:, :-1] + steps[:, :p] @ layout.beta_basis.T[:p]
-        guess = layout.params(
-            np.column_stack([beta, layout.packed(layout.squares(points + steps)), profiled[:, -1], values])
-        )
-        guess[(bound.faults != "") | (False if bound.remarks is None else bound.remarks != "")] = np.nan
-        guess[self.problem.unidentified(batch, bound).any(axis=1)] = np.nan
-        varying = profiled[:, p : layout.n_fixed + layout.has_sigma]
-        return Fingerprints(np.hstack([slopes, varying]), guess, np.zeros(n), np.full(n, 1 + spent, dtype=np.int64))

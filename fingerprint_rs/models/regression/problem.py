@@ -10,9 +10,9 @@ import numpy as np
 from ...core.arrays import Array, Indices, dense
 from ...engine.convergence import NO_FINITE_OPTIMUM, Stops, Surroundings, are_modes, best_optima
 from ...engine.protocol import Cost, Evaluate, Fingerprinter, Fits, Surface
-from ...engine.taylor import TaylorFingerprinter, affordable_order, best_order
+from ...engine.taylor import UnitDerivatives, affordable_order, best_order
 from ...optimise.differences import derivative_indices
-from ..curves import Curve
+from ..curves import linear_predictor
 from ..sample import Sample
 from . import newton
 from .density import RowDerivatives
@@ -83,7 +83,7 @@ class Distributions:
 
     def __call__(self, params: Array, rows: Indices | slice = slice(None)) -> tuple[Array, Array, Array]:
         parts = np.split(params, np.cumsum([design.shape[1] for design in self.designs[:2]]), axis=1)
-        location, scale, shape = (Curve.combine(part, x[rows]) for part, x in zip(parts, self.designs, strict=True))
+        location, scale, shape = (linear_predictor(part, x[rows]) for part, x in zip(parts, self.designs, strict=True))
         return location + self.offset[rows], scale if self.plain_scale else np.exp(scale), shape
 
 
@@ -175,7 +175,7 @@ class CaseProblem:
             if orders not in known:
                 known[orders] = rows(*orders)
             column[:] = self.sample.unit_sums(math.prod((design.columns[j] for j in index), start=known[orders]))
-        return TaylorFingerprinter(table.T, self.curvature, np.zeros(k), self._report)
+        return UnitDerivatives(table.T, self.curvature, np.zeros(k), self._report).fingerprinter()
 
     def surface(self) -> Surface:
         design, k = self.design, len(self.estimate)

@@ -9,7 +9,7 @@ import pandas as pd
 from ...core.arrays import Array, Indices
 from ...engine.protocol import Cost, Fingerprinter, Fits, Surface, joined
 from ...engine.wrappers import Decoded, Wrapper
-from ..sample import Sample
+from ..sample import ChosenRows, Sample
 from .problem import CaseProblem, Design
 
 
@@ -46,7 +46,7 @@ class ResponseProblem(Wrapper):
         return self.inner.inspect(*self._read(batch), params)[1:]
 
 
-def on_rows(case: CaseProblem, rows: Callable[[Array], tuple[Indices, Indices]]) -> Decoded:
+def on_rows(case: CaseProblem, rows: ChosenRows) -> Decoded:
     """Any choice of rows is a weight on each."""
     n = len(case.design.y)
     by_row = replace(case, sample=Sample(np.empty((n, 0)), pd.RangeIndex(n)))

@@ -1,0 +1,200 @@
+"""Fitted models as users see them. Each holds a `Model`, which is what the schemes and tools work with."""
+
+from typing import Any
+
+import pandas as pd
+
+from ..adapters import from_statsmodels
+from ..core.text import Summary, as_html, format_table
+from ..models.base import Model
+from ..models.curves import Curve, note_prediction, read_points
+from ..models.mixed.model import MixedModel
+from ..models.regression.model import GEVModel
+
+
+class Fit:
+    """A fitted model, ready for `bootstrap`.
+
+    Attributes
+    ----------
+    params : Series
+        The estimates, by name.
+    loglik : float
+        The maximised log-likelihood: the restricted one after REML, and NaN for a statistic.
+    n_obs : int
+        The number of rows used.
+    units : Index
+        The labels of what the case bootstrap draws, clusters or rows, in order of first appearance.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self._model, self.params, self.loglik = model, model.params, model.loglik
+        self.n_obs, self.units = model.n_obs, model.units
+
+    def summary(self) -> Summary:
+        """Describe the fit.
+
+        Returns
+        -------
+        str
+            The model, its data and its estimates.
+        """
+        return self._summarise(self.params.to_frame("estimate"))
+
+    def _summarise(self, table: pd.DataFrame, *lines: str) -> Summary:
+        return Summary("\n".join([self._model.title, self._model.sample.describe(), *lines, "", format_table(table)]))
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return as_html(self.summary())
+
+
+class LikelihoodFit(Fit):
+    """A fit by maximum likelihood. It has the attributes `params`, `loglik`, `n_obs` and `units`."""
+
+    @property
+    def std_errors(self) -> pd.Series:
+        """From the observed information; for a mixed model, those of the fixed effects as lme4 reports them.
+
+        For `mle` they are NaN for a parameter on a bound, and for all at a kink or an edge of the support.
+        """
+        return self._model.std_errors
+
+    def summary(self) -> Summary:
+        table = pd.DataFrame({"estimate": self.params, "std_error": self.std_errors})
+        return self._summarise(table, f"-2 log-likelihood {-2 * self.loglik:.3f}", *self._model.notes())
+
+
+class GEVFit(LikelihoodFit):
+    """What `gev` returns. It has the attributes `params`, `loglik`, `n_obs` and `units`."""
+
+    _model: GEVModel
+
+    def return_levels(self, periods: Any, at: Any = None) -> Curve:
+        """The levels that one row exceeds with probability 1 / period.
+
+        Parameters
+        ----------
+        periods : float or sequence of float
+            They count rows, so they are years for annual maxima.
+        at : dict or DataFrame, optional
+            The covariates' values, in one or more rows.
+
+        Returns
+        -------
+        Curve
+            Give it to `bootstrap` as `derived`, or to the result's `band`.
+
+        Examples
+        --------
+        >>> import fingerprint_rs as fr
+        >>> model = fr.gev("wind ~ day", fr.datasets.simulated_wind())
+        >>> levels = model.return_levels([365, 3650], at={"day": 20000})
+        >>> fr.bootstrap(model, 200, derived=levels, rng=1).confint().index[-2:].tolist()
+        ['return_level_365', 'return_level_3650']
+        """
+        names = list(dict.fromkeys(self._model.covariates))
+        if at is None and names:
+            raise ValueError(f"The distribution depends on {names[0]}. Say where, as in at={{{names[0]!r}: ...}}.")
+        table = pd.DataFrame(index=[0]) if at is None else read_points(at)
+        matrices = self._model.recode(table)
+        return self._model.levels(periods, table[names], matrices)
+
+
+class MixedFit(LikelihoodFit):
+    """What `lmer` and `glmer` return. It has the attributes `params`, `loglik`, `n_obs` and `units`.
+
+    Attributes
+    ----------
+    singular : bool
+        Whether the random effects' covariance is on the boundary: a variance of 0 or a correlation of 1 or -1.
+    """
+
+    _model: MixedModel
+
+    def __init__(self, model: MixedModel) -> None:
+        super().__init__(model)
+        self.singular = model.singular
+
+    @property
+    def random_effects(self) -> pd.DataFrame:
+        """The conditional modes, one row for each cluster. With several factors, the index starts with the factor."""
+        tables = {
+            each.name: pd.DataFrame(modes, each.labels, each.effect_names, copy=True)
+            for each, modes in zip(self._model.groupings, self._model.modes, strict=True)
+        }
+        return pd.concat(tables) if len(tables) > 1 else tables.popitem()[1]
+
+    def predict(self, data: Any = None, *, random_effects: bool = True) -> pd.Series:
+        """The expected response of each row.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            By default, the rows that were fitted.
+        random_effects : bool
+            If false they are all 0. Those of a cluster that the fit has not seen always are.
+
+        Returns
+        -------
+        Series
+            NaN for a row with a missing predictor.
+        """
+        note_prediction()
+        return self._model.predict(data, random_effects)
+
+    def curve(self, at: Any) -> Curve:
+        """The expected response, with random effects of 0, as a function of the parameters.
+
+        Parameters
+        ----------
+        at : dict or DataFrame
+            The predictors' values, in one or more rows.
+
+        Returns
+        -------
+        Curve
+            Give it to `bootstrap` as `derived`, or to the result's `band`.
+        """
+        table = read_points(at)
+        if not (new := self._model.recode(table, [])).rows.all():
+            raise ValueError("at has missing values.")
+        return Curve(
+            table.set_axis([f"fitted_{row}" for row in range(len(table))]), self._model.means(new), self.params
+        )
+
+    def summary(self, *, scale: str = "variance") -> Summary:
+        """Describe the fit.
+
+        Parameters
+        ----------
+        scale : {"variance", "sd"}
+            With `"sd"` it shows standard deviations and correlations, as lme4 does.
+
+        Returns
+        -------
+        str
+            The model, its data and its estimates.
+        """
+        model, groupings = self._model, self._model.groupings
+        names = model.components.names(list(self.params.index), scale)
+        table = pd.DataFrame({"estimate": model.components.convert(model.estimate[None], scale)[0]}, names)
+        table["std_error"] = self.std_errors
+        table["t_value" if model.layout.has_sigma else "z_value"] = table["estimate"] / table["std_error"]
+        lines = [f"{'REML criterion' if model.reml else '-2 log-likelihood'} {-2 * self.loglik:.3f}"]
+        if len(groupings) > 1:
+            lines.insert(0, "Levels: " + "; ".join(f"{each.name} {len(each.labels):,}" for each in groupings))
+        if self.singular:
+            lines.append("The fit is singular: a variance is 0, or some random effects are perfectly correlated.")
+        return self._summarise(table, *lines, *filter(None, [model.caution]))
+
+
+def read_model(fit: Any) -> Model:
+    """The model behind the argument `model=`."""
+    if from_statsmodels.is_result(fit):
+        return from_statsmodels.adapt(fit)
+    if not isinstance(fit, Fit | Model):
+        raise TypeError(f"This needs a fitted model, such as lmer() returns, not {type(fit).__name__}.")
+    return fit if isinstance(fit, Model) else fit._model  # noqa: SLF001

@@ -1,0 +1,172 @@
+"""The functions that fit a model."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+from ..core.arrays import Array
+from ..core.checks import whole_number
+from ..models.glmm.families import LINKS, Compiled, binomial_response
+from ..models.glmm.model import GeneralisedMixedModel
+from ..models.likelihood.function import Function
+from ..models.likelihood.model import fit_function
+from ..models.lmm.model import LinearMixedModel
+from ..models.mixed.design import from_formula, plain_response
+from ..models.regression.design import from_formulas
+from ..models.regression.model import GEVModel
+from ..models.sample import Sample, as_rows, labelled_rows, row_values
+from ..models.statistic import StatisticModel
+from .fits import Fit, GEVFit, LikelihoodFit, MixedFit
+
+
+def lmer(formula: str, data: Any, reml: bool = True, *, weights: Any = None) -> MixedFit:
+    """Fit a linear mixed model, written as in lme4. Grouping factors may be nested or crossed.
+
+    Parameters
+    ----------
+    formula
+        Such as `"y ~ x + (x | g)"` or `"y ~ x + (1 | school/class)"`.
+    data
+        A data frame. Rows with a missing value in a column that the formula uses are dropped.
+    reml
+        Maximise the restricted likelihood, as lme4 does by default. False gives maximum likelihood.
+    weights
+        A column's name, or a number for each row. A row's residual variance is sigma^2 / weight.
+
+    Examples
+    --------
+    >>> import fingerprint_rs as fr
+    >>> fr.lmer("sad ~ sad_lag + (1 | subject)", fr.datasets.simulated_sadness()).params.index.tolist()
+    ['(Intercept)', 'sad_lag', 'var_(Intercept)|subject', 'sigma']
+    """
+    return MixedFit(LinearMixedModel(formula, from_formula(formula, data, weights), reml))
+
+
+_THROUGH_R = "r_bridge.glmer fits it through lme4."
+
+
+def glmer(
+    formula: str, data: Any, family: str = "binomial", *, link: str | None = None, n_agq: int = 1, weights: Any = None
+) -> MixedFit:
+    """Fit a binomial or Poisson mixed model with one grouping factor, written as in lme4.
+
+    Parameters
+    ----------
+    formula
+        A binomial response is 0 or 1, logical, a factor whose second level is a success, `cbind(successes, failures)`,
+        or a proportion with the trials as `weights`.
+    data
+        A data frame. Rows with a missing value in a column that the formula uses are dropped.
+    family, link
+        `"binomial"` with `"logit"` (the default) or `"probit"`; or `"poisson"` with `"log"`.
+    n_agq
+        The nodes of adaptive Gauss-Hermite quadrature, for a single random effect. 1 is the Laplace approximation.
+    weights
+        A column's name, or a prior weight for each row.
+
+    Examples
+    --------
+    >>> import fingerprint_rs as fr
+    >>> fr.glmer("I(sad > 3) ~ sad_lag + (1 | subject)", fr.datasets.simulated_sadness()).params.index.tolist()
+    ['(Intercept)', 'sad_lag', 'var_(Intercept)|subject']
+    """
+    if not isinstance(family, str) or family not in LINKS:
+        advice = "Use lmer." if family == "gaussian" else f"If R knows it, {_THROUGH_R}"
+        raise ValueError(f"glmer has the families 'binomial' and 'poisson', not {family!r}. {advice}")
+    if link is not None and link not in LINKS[family]:
+        known = " and ".join(map(repr, LINKS[family]))
+        raise ValueError(f"glmer's {family} family has {known}, not the link {link!r}. If R knows it, {_THROUGH_R}")
+    design = from_formula(formula, data, weights, binomial_response if family == "binomial" else plain_response)
+    if len(groups := [each.name for each in design.predictors.groupings]) > 1:
+        raise ValueError(f"glmer takes one grouping factor, but the formula has {', '.join(groups)}. {_THROUGH_R}")
+    chosen = Compiled(family, link or next(iter(LINKS[family])), whole_number("n_agq", n_agq, 1))
+    return MixedFit(GeneralisedMixedModel(formula, design, chosen))
+
+
+def gev(formula: str, data: Any, scale: str = "~1", shape: str = "~1", clusters: Any = None) -> GEVFit:
+    """Fit a generalised extreme-value distribution by maximum likelihood. A positive shape is a heavy tail.
+
+    Parameters
+    ----------
+    formula
+        The response and the location's predictors, such as `"wind ~ day"` or `"wind ~ 1"`.
+    data
+        A data frame. Rows with a missing value in a column that is used are dropped.
+    scale, shape
+        One-sided formulas for the logarithm of the scale, and for the shape.
+    clusters
+        A column's name, or a label for each row. The case bootstrap then draws whole clusters, such as years.
+
+    Examples
+    --------
+    >>> import fingerprint_rs as fr
+    >>> fr.gev("wind ~ day", fr.datasets.simulated_wind()).params.index.tolist()
+    ['loc_(Intercept)', 'loc_day', 'scale', 'shape']
+    """
+    return GEVFit(GEVModel(from_formulas(formula, data, scale, shape, clusters)))
+
+
+def mle(
+    loglik: Callable[[Array, Any], Any],
+    data: Any,
+    start: Any,
+    names: Sequence[str] | None = None,
+    bounds: Any = None,
+    gradient: Callable[[Array, Any], Any] | None = None,
+    clusters: Any = None,
+) -> LikelihoodFit:
+    """Maximise a log-likelihood of your own.
+
+    Parameters
+    ----------
+    loglik
+        `loglik(theta, data)` returns one value for each row, or one total. Rows make the bootstrap much quicker.
+    data
+        An array or a data frame. Its rows are resampled.
+    start
+        Starting values: a sequence, or a dict or series that also names them.
+    names
+        The parameters' names.
+    bounds
+        A (lower, upper) pair for each parameter, or a dict of pairs by name. None is no bound.
+    gradient
+        `gradient(theta, data)` returns the gradient of the total, or one row of it for each row of the data.
+    clusters
+        A column's name, or a label for each row. The case bootstrap then draws whole clusters.
+
+    Examples
+    --------
+    >>> import fingerprint_rs as fr
+    >>> waits = np.array([0.5, 1.0, 2.5, 4.0])
+    >>> model = fr.mle(lambda theta, x: np.log(theta[0]) - theta[0] * x, waits, {"rate": 1}, bounds=[(0, None)])
+    >>> round(float(model.params["rate"]), 6)
+    0.5
+    """
+    if not callable(loglik) or not (gradient is None or callable(gradient)):
+        raise TypeError("loglik, and gradient if it is given, must be functions of (theta, data).")
+    return LikelihoodFit(fit_function(partial(_bind, loglik, gradient), data, start, names, bounds, clusters))
+
+
+def _bind(
+    loglik: Callable[..., Any], gradient: Callable[..., Any] | None, data: Any
+) -> tuple[Function, Function | None]:
+    return lambda theta: loglik(theta, data), None if gradient is None else lambda theta: gradient(theta, data)
+
+
+def statistic(func: Callable[[Any], Any], data: Any, clusters: Any = None) -> Fit:
+    """Any function of the data, ready for `bootstrap`.
+
+    `func(data)` returns a number, a sequence of numbers, or a dict, series, named tuple or result object that names
+    them. `data` is an array or a data frame, whose rows are resampled. `clusters` is a column's name or a label for
+    each row. For the Bayesian bootstrap, `func` must also take an optional argument `weights`, one for each row.
+
+    >>> import fingerprint_rs as fr
+    >>> model = fr.statistic(lambda x: {"median": np.median(x)}, np.arange(25.0))
+    >>> fr.bootstrap(model, rng=1).estimate.to_dict()
+    {'median': 12.0}
+    """
+    if not callable(func):
+        raise TypeError("func must be a function of the data. The call is statistic(func, data).")
+    data = as_rows(data)
+    labels = row_values(data, clusters, "clusters")
+    return Fit(StatisticModel(func, Sample.of(data, labelled_rows(data, labels), labels)))

@@ -1,0 +1,91 @@
+"""A bootstrap's intervals and its account of the run, for a result in Python or in R."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.arrays import Array
+from ..core.checks import choice, proportion, whole_number
+from ..core.columns import means, standard_deviations
+from ..engine.protocol import FAILED, SINGULAR, WARNED
+from .faults import count_statuses, warn_of_faults
+from .intervals import METHODS, Request, endpoints
+from .replicates import Replicates
+
+
+@dataclass
+class Report:
+    replicates: Replicates
+    level: float
+    seed: int
+    heading: list[str]
+    intervals: dict[Request, Array] = field(default_factory=dict)
+    """Those that have been verified, as `endpoints` returns them."""
+
+    def __post_init__(self) -> None:
+        self._n_refitted = dict.fromkeys(self.intervals, self.replicates.state.refitted.sum())
+        self._warned = bool(self.intervals)
+
+    def request(
+        self,
+        level: Any = None,
+        method: Any = "percentile",
+        scale: Any = "variance",
+        alternative: Any = "two-sided",
+        n_inner: Any = None,
+    ) -> Request:
+        """The arguments of `confint`, checked."""
+        method = choice("interval method", method.lower() if isinstance(method, str) else method, METHODS)
+        if n_inner is not None and method != "studentized":
+            raise ValueError('n_inner is for method="studentized".')
+        return Request(
+            proportion("level", self.level if level is None else level),
+            method,
+            choice("alternative", alternative, ("two-sided", "less", "greater")),
+            choice("scale", scale, ("variance", "sd")),
+            None if n_inner is None else whole_number("n_inner", n_inner, 2),
+        )
+
+    def _is_current(self, request: Request) -> bool:
+        return bool(self._n_refitted.get(request) == self.replicates.state.refitted.sum())
+
+    def endpoints(self, request: Request) -> Array:
+        """They stand until the next refit."""
+        if not self._is_current(request):
+            self.intervals[request] = endpoints(self.replicates, request)
+            self._n_refitted[request] = self.replicates.state.refitted.sum()
+            self._warned = self._warned or warn_of_faults(self.replicates.state.status)
+        return self.intervals[request]
+
+    def refresh(self) -> None:
+        """Find again each interval that a later one's refits may have moved."""
+        while stale := [each for each in self.intervals if not self._is_current(each)]:
+            self.endpoints(stale[0])
+
+    def columns(self, request: Request) -> dict[str, Any]:
+        found, source = self.endpoints(request), self.replicates
+        values, estimate = source.values(request.scale), source.estimate(request.scale)
+        bias, spread = means(values, source.weights) - estimate, standard_deviations(values, source.weights)
+        columns = {"estimate": estimate, "bias": bias, "std_error": spread}
+        for prefix, (lower, upper) in zip(("", "mc_", "pred_"), found, strict=True):
+            columns |= {f"{prefix}lower": lower, f"{prefix}upper": upper}
+        return {**columns, "n": np.sum(~np.isnan(values), axis=0)}
+
+    def table(self, request: Request) -> pd.DataFrame:
+        return pd.DataFrame(self.columns(request), index=self.replicates.names(request.scale))
+
+    def account(self) -> list[str]:
+        state = self.replicates.state
+        failures, n_refitted = count_statuses(state.status, FAILED), int(state.refitted.sum())
+        partial = int(np.isnan(state.params).any(axis=1).sum()) - failures.total()
+        reasons = failures + count_statuses(state.status, WARNED)
+        return [
+            *self.heading,
+            f"{n_refitted:,} refitted, {len(state.refitted) - n_refitted:,} predicted; "
+            f"{np.sum(state.status == SINGULAR):,} singular, {failures.total():,} failed",
+            *(f"  {count:,} {reason}" for reason, count in reasons.most_common(3)),
+            *[f"{partial:,} leave a parameter undetermined, and are missing from its interval."] * (partial > 0),
+            *state.note.splitlines(),
+        ]
