@@ -6,7 +6,8 @@ The names in `__all__` are the public interface. Every other module is internal 
 from importlib import import_module
 from typing import Any
 
-from . import datasets
+from . import datasets, extend
+from .api.fitting import gev, glmer, lmer, mle, statistic
 from .api.resampling import bootstrap
 from .api.result import BootstrapResult, load
 from .engine.methods import Auto
@@ -36,6 +37,7 @@ __all__ = [
     "cross_validate",
     "datasets",
     "effective_df",
+    "extend",
     "gev",
     "glmer",
     "jackknife",

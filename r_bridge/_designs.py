@@ -13,8 +13,9 @@ from fingerprint_rs.models.glmm.model import GeneralisedMixedModel
 from fingerprint_rs.models.lmm.model import LinearMixedModel
 from fingerprint_rs.models.mixed.design import Grouping, MixedDesign, Predictors, in_lme4_order
 from fingerprint_rs.models.mixed.model import MixedModel
+from fingerprint_rs.models.response import Response
 
-from ._lme4 import Family, LinearDeviance
+from ._lme4 import LinearDeviance, Lme4Laplace
 
 
 def mixed_design(described: dict[str, Any], table: pd.DataFrame | None = None) -> MixedDesign:
@@ -41,7 +42,8 @@ def mixed_design(described: dict[str, Any], table: pd.DataFrame | None = None) -
             raise ValueError(f"{label} is infinite in {bad.sum()} row(s), first in row {index[rows][bad.argmax()]}.")
     predictors = Predictors(index, rows, fixed, described["names"], described["offset"], in_lme4_order(groupings))
     data = pd.DataFrame({name: y}) if table is None else table[rows]
-    return MixedDesign(data, y, name, predictors, described["weights"], described["trials"], table=table)
+    response = Response(y, name, data.index, described["weights"], described["trials"])
+    return MixedDesign(data, response, predictors, table=table)
 
 
 def through_lme4(described: dict[str, Any], design: MixedDesign, reml: bool, n_agq: int) -> MixedModel:
@@ -49,7 +51,7 @@ def through_lme4(described: dict[str, Any], design: MixedDesign, reml: bool, n_a
     if described["family"] is None:
         engine: Callable[..., Any] = partial(LinearDeviance, described["build"])
         return LinearMixedModel(label, design, reml, engine)
-    return GeneralisedMixedModel(label, design, Family.of(described, n_agq))
+    return GeneralisedMixedModel(label, design, Lme4Laplace.of(described, n_agq))
 
 
 def adopted(model: MixedModel, described: dict[str, Any]) -> MixedModel:

@@ -10,11 +10,11 @@ import numpy as np
 from fingerprint_rs.api.fits import GEVFit
 from fingerprint_rs.core.arrays import Array
 from fingerprint_rs.engine.protocol import Problem
+from fingerprint_rs.families.gev import GEV, LEAST_SHAPE
 from fingerprint_rs.models.likelihood.function import Function, Source
 from fingerprint_rs.models.likelihood.model import LikelihoodModel
-from fingerprint_rs.models.regression.design import GEVDesign, Matrices, from_formulas
-from fingerprint_rs.models.regression.model import GEVModel
-from fingerprint_rs.models.regression.newton import LEAST_SHAPE
+from fingerprint_rs.models.regression.design import Matrices, RegressionDesign, from_formulas
+from fingerprint_rs.models.regression.extremes import GEVModel
 from fingerprint_rs.models.sample import ChosenRows
 
 from ._calls import Remarking
@@ -24,15 +24,15 @@ from ._session import helper
 def gev(formula: str, data: Any, scale: str = "~1", shape: str = "~1", clusters: Any = None) -> GEVFit:
     """`fingerprint_rs.gev` with evd's `dgev` as the objective."""
     helper("require_package")("evd")
-    return GEVFit(_EvdModel(from_formulas(formula, data, scale, shape, clusters)))
+    return GEVFit(_EvdModel(from_formulas(GEV(), [formula, scale, shape], data, clusters)))
 
 
 class _Density:
     """A data set is a matrix of the response and the designs."""
 
-    def __init__(self, given: GEVDesign, kept: list[list[int]], plain_scale: bool) -> None:
+    def __init__(self, given: RegressionDesign, kept: list[list[int]], plain_scale: bool) -> None:
         self.given, self.kept, self.plain_scale = given, kept, plain_scale
-        self.table = self.stack(given.response, given.matrices)
+        self.table = self.stack(given.response.values, given.matrices)
 
     def stack(self, y: Array, matrices: Matrices) -> Array:
         designs = (design[:, kept] for design, kept in zip(matrices.designs, self.kept, strict=True))
@@ -61,15 +61,15 @@ class _Density:
 
     def with_data(self, data: Callable[[Array], Any], resample: Array) -> Array:
         assert self.given.recode is not None
-        return self.stack(self.given.response, self.given.recode(data(resample)))
+        return self.stack(self.given.response.values, self.given.recode(data(resample)))
 
 
 class _EvdModel(GEVModel):
     """Our own fit is only the start."""
 
-    def __init__(self, given: GEVDesign) -> None:
+    def __init__(self, given: RegressionDesign) -> None:
         super().__init__(replace(given, label=f"{given.label} (through evd)"))
-        self._density = density = _Density(given, [b.kept for b in self.bases], self.problem.design.plain_scale)
+        self._density = density = _Density(given, [b.kept for b in self.bases], bool(self.problem.data.logged.any()))
         sample = replace(given.sample, data=density.table, cluster_column=None)
         source = Source(sample, density.bind, additive=True, weighted=density.weighted)
         bounds = np.array([np.where(self.params.index == "shape", LEAST_SHAPE, -np.inf), self.params * 0 + np.inf])

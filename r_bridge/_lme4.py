@@ -13,16 +13,21 @@ import numpy as np
 
 from fingerprint_rs.core.arrays import Array, Indices, Mask, dense
 from fingerprint_rs.engine.protocol import Cost, Status
-from fingerprint_rs.models.glmm.families import LINKS, Compiled, Pilot
-from fingerprint_rs.models.glmm.separation import screen_for
+from fingerprint_rs.families.base import Family
+from fingerprint_rs.models.conditioning import Basis
+from fingerprint_rs.models.glmm.approximation import Pilot, Quadrature
+from fingerprint_rs.models.glmm.separation import Screen
 from fingerprint_rs.models.lmm.profile import absent_columns, profile, undetermined
 from fingerprint_rs.models.lmm.sparse import SparseDeviance, cluster_products, gaussian_terms
+from fingerprint_rs.models.mixed.design import MixedDesign
 from fingerprint_rs.models.mixed.deviance import Bound, Deviance, Values, blanks
 from fingerprint_rs.models.mixed.layout import Layout
 from fingerprint_rs.models.mixed.scaled import Scaled
+from fingerprint_rs.models.response import Response
 from fingerprint_rs.optimise.quasi_newton import NOISY, QUICK, Precision
 
 from ._calls import RError, RFunction
+from ._families import compiled_family, r_family
 
 # With these links lme4 finds the modes by Newton's method, so its deviance is smooth enough for one-sided differences.
 _CANONICAL = {("binomial", "logit"), ("poisson", "log")}
@@ -147,59 +152,59 @@ class LinearDeviance(SparseDeviance):
 
 
 @dataclass(frozen=True)
-class Family:
-    """One of R's families."""
+class Lme4Laplace:
+    """lme4's `Approximation`, for one of R's families."""
 
-    name: str
-    link: str
+    name: tuple[str, str]
     n_agq: int
     has_sigma: bool
+    family: Family = field(compare=False)
     functions: dict[str, RFunction] = field(compare=False)
 
     @classmethod
-    def of(cls, described: dict[str, Any], n_agq: int) -> "Family":
-        family = described["family"]
-        functions = {name: family[name] for name in ("mean", "saturated", "pilot")} | {"build": described["build"]}
-        return cls(family["name"][0], family["link"][0], n_agq, bool(family["has_sigma"][0]), functions)
+    def of(cls, described: dict[str, Any], n_agq: int) -> "Lme4Laplace":
+        given, family = described["family"], r_family(described["family"])
+        functions = {name: given[name] for name in ("saturated", "pilot")} | {"build": described["build"]}
+        return cls((family.name, family.link), n_agq, bool(given["has_sigma"][0]), family, functions)
 
-    def mean(self, eta: Array) -> Array:
-        return dense(self.functions["mean"](eta).reshape(eta.shape, order="F")) if eta.size else eta
-
-    def pilot(self, x: Array, y: Array, weights: Array, offset: Array) -> Pilot:
-        found = self.functions["pilot"](x, y, weights, offset)
-        reach = 1.0 if self.link in ("logit", "probit", "cloglog", "cauchit") else found["reach"][0]
+    def pilot(self, basis: Basis, design: MixedDesign) -> Pilot:
+        response, predictors = design.response, design.predictors
+        found = self.functions["pilot"](basis(predictors.fixed), response.values, response.weights, predictors.offset)
+        reach = np.ones(1) if self.family.dimensionless else found["reach"]
         return Pilot(np.nan_to_num(found["coefficients"]), found["information"][0], reach)
 
-    def saturated_loglik(self, y: Array, weights: Array, trials: Array) -> float:
-        return 0.0 if self.has_sigma else float(self.functions["saturated"](y, weights, trials)[0])
+    def saturated_loglik(self, response: Response) -> float:
+        trials = np.ones(len(response.values)) if response.trials is None else response.trials
+        return (
+            0.0 if self.has_sigma else float(self.functions["saturated"](response.values, response.weights, trials)[0])
+        )
 
     def deviance(self, data: Scaled, layout: Layout) -> Deviance:
-        if not data.factors:  # lme4 fits no model without random effects.
-            if self.link not in LINKS.get(self.name, ()):
-                raise ValueError(f"With the {self.name} family and {self.link} link, both models need random effects.")
-            return Compiled(self.name, self.link, 1).deviance(data, layout)
-        return GeneralisedDeviance(self, data, layout)
+        if data.factors:
+            return GeneralisedDeviance(self, data, layout)
+        if (ours := compiled_family(*self.name)) is None:  # lme4 fits no model without random effects.
+            raise ValueError("With the {} family and {} link, both models need random effects.".format(*self.name))
+        return Quadrature(ours, 1).deviance(data, layout)
 
 
 class GeneralisedDeviance(Deviance):
     large_psi = 4.0
 
-    def __init__(self, family: Family, data: Scaled, layout: Layout) -> None:
+    def __init__(self, way: Lme4Laplace, data: Scaled, layout: Layout) -> None:
         super().__init__(data, layout)
-        self.family, self.screen = family, screen_for(family, data, layout.beta_basis)
-        options = {"n_agq": family.n_agq, "theta": np.equal(*layout.entries.T)}
-        self.model = _Built(family.functions["build"], data, layout, options)
-        self.precision = _ONE_SIDED if (family.name, family.link) in _CANONICAL else replace(NOISY, tolerance=1e-5)
+        self.way, self.screen = way, Screen(data, way.family.canonical, layout.beta_basis)
+        options = {"n_agq": way.n_agq, "theta": np.equal(*layout.entries.T)}
+        self.model = _Built(way.functions["build"], data, layout, options)
+        self.precision = _ONE_SIDED if way.name in _CANONICAL else replace(NOISY, tolerance=1e-5)
         # A dispersion, or a beta that is profiled out, ties the clusters together. Quadrature leaves no terms to read.
-        self.additive = family.n_agq == 1 and not family.has_sigma
-        self.products = cluster_products(data.x * data.weights[:, None], data.x, data.clusters, data.n_clusters)
+        self.additive = way.n_agq == 1 and not way.has_sigma
 
     @property
     def cost(self) -> Cost:
-        return self.model.cost(1000 * max(self.family.n_agq / 4, 1))
+        return self.model.cost(1000 * max(self.way.n_agq / 4, 1))
 
     def on(self, data: Scaled) -> Deviance:
-        return GeneralisedDeviance(self.family, data, self.layout)
+        return GeneralisedDeviance(self.way, data, self.layout)
 
     def terms(self, point: Array, y: Array) -> dict[str, Any]:
         """What lme4 gives, with each cluster's share of the Laplace deviance as "clusters"."""
@@ -215,23 +220,19 @@ class GeneralisedDeviance(Deviance):
     def responding(self, responses: Array) -> Bound:
         return self._through_r(np.ones((len(responses), self.data.n_clusters)), list(responses))
 
-    def _screened(self, weights: Array, responses: list[Array]) -> tuple[Status, Array]:
-        faults = blanks(len(weights)) if self.screen is None else self.screen(weights, np.array(responses))[0]
-        return faults, undetermined(dense(np.tensordot(weights, self.products, 1)), self.layout.beta_basis)
-
     def regular(self, weights: Array) -> Mask:
-        faults, lacking = self._screened(weights, [self.data.y])
+        faults, lacking = self.screen(weights, self.data.y[None])
         return (faults == "") & ~np.isnan(lacking).any(axis=1)
 
     def _through_r(self, weights: Array, responses: list[Array]) -> Bound:
-        family, basis = self.family, self.layout.beta_basis
-        faults, lacking = self._screened(weights, responses)
+        way, basis = self.way, self.layout.beta_basis
+        faults, lacking = self.screen(weights, np.array(responses))
 
         def one(row: int, point: Array) -> tuple[Array, Array, str]:
             found = self.terms(point, responses[row])
-            whole = family.has_sigma or family.n_agq > 1
+            whole = way.has_sigma or way.n_agq > 1
             deviance = found["deviance"] if whole else [weights[row] @ found["clusters"]]
-            sigma = found["sigma"] if family.has_sigma else [1.0]
+            sigma = found["sigma"] if way.has_sigma else [1.0]
             return (
                 np.concatenate([deviance, basis @ found["beta"] + lacking[row], sigma]),
                 basis * np.nan,

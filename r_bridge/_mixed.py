@@ -10,8 +10,8 @@ from fingerprint_rs.api.fits import MixedFit
 from fingerprint_rs.core.checks import whole_number
 from fingerprint_rs.formula.frame import as_frame
 from fingerprint_rs.formula.variables import column
-from fingerprint_rs.models.glmm.families import binomial_response
-from fingerprint_rs.models.mixed.design import MixedDesign, from_formula, plain_response, prior_weights
+from fingerprint_rs.models.mixed.design import MixedDesign, from_formula
+from fingerprint_rs.models.response import prior_weights
 
 from . import _tables
 from ._designs import adopted, mixed_design, through_lme4
@@ -72,7 +72,7 @@ def _ours_if_equal(theirs: MixedDesign, formula: str, data: pd.DataFrame, weight
     """Our own design can be applied to new data, so use it wherever it is the one that R made."""
     try:
         with warnings.catch_warnings(action="ignore"):
-            ours = from_formula(formula, data, weights, binomial_response if binomial else plain_response)
+            ours = from_formula(formula, data, weights, binomial)
     except ValueError:
         return theirs
 
@@ -80,7 +80,14 @@ def _ours_if_equal(theirs: MixedDesign, formula: str, data: pd.DataFrame, weight
         x = design.predictors
         blocks = [(f"{g.name} {names}", g.codes, z) for g in x.groupings for z, names in g.blocks]
         random = sorted(blocks, key=lambda block: block[0])
-        arrays = [x.rows, design.response, design.weights, x.fixed, x.offset, *(a for _, *both in random for a in both)]
+        arrays = [
+            x.rows,
+            design.response.values,
+            design.response.weights,
+            x.fixed,
+            x.offset,
+            *(a for _, *both in random for a in both),
+        ]
         return [*x.fixed_names, *(name for name, _, _ in random)], arrays
 
     (our_names, our_arrays), (their_names, their_arrays) = parts(ours), parts(theirs)

@@ -1,6 +1,5 @@
 """The models that the R package describes. They are compiled where they can be, and otherwise call back into R."""
 
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,16 +8,18 @@ import pandas as pd
 
 from fingerprint_rs.models.base import Model
 from fingerprint_rs.models.curves import Curve
-from fingerprint_rs.models.glmm.families import LINKS, Compiled
+from fingerprint_rs.models.glmm.approximation import Quadrature
 from fingerprint_rs.models.glmm.model import GeneralisedMixedModel
 from fingerprint_rs.models.lmm.model import LinearMixedModel
 from fingerprint_rs.models.mixed.model import MixedModel
-from fingerprint_rs.models.regression.design import GEVDesign, Matrices
-from fingerprint_rs.models.regression.model import GEVModel
+from fingerprint_rs.models.regression.design import Matrices, RegressionDesign
+from fingerprint_rs.models.regression.extremes import GEVModel
+from fingerprint_rs.models.response import Response
 from fingerprint_rs.models.sample import Sample
 
 from ._calls import RFunction
 from ._designs import adopted, mixed_design, through_lme4
+from ._families import compiled_family
 from ._mle import fit_in_r
 
 
@@ -43,16 +44,15 @@ def comparable(large: dict[str, Any], small: dict[str, Any]) -> tuple[MixedModel
 def _mixed(described: dict[str, Any]) -> MixedModel:
     design, family = mixed_design(described), described["family"]
     label, reml, n_agq = described["label"][0], bool(described["reml"][0]), int(described["n_agq"][0])
-    ours = family is None or (
-        family["link"][0] in LINKS.get(family["name"][0], ()) and n_agq > 0 and len(design.predictors.groupings) == 1
-    )
+    compiled = family and compiled_family(family["name"][0], family["link"][0])
+    ours = family is None or (compiled and n_agq > 0 and len(design.predictors.groupings) == 1)
     model: MixedModel
     if not ours or described["through_lme4"][0]:
         model = through_lme4(described, design, reml, n_agq)
     elif family is None:
         model = LinearMixedModel(label, design, reml)
     else:
-        model = GeneralisedMixedModel(label, design, Compiled(family["name"][0], family["link"][0], n_agq))
+        model = GeneralisedMixedModel(label, design, Quadrature(compiled, n_agq))
     model.table = design.data.reindex(range(len(design.predictors.rows))), design.predictors.rows
     return adopted(model, described)
 
@@ -67,8 +67,8 @@ def _gev(described: dict[str, Any]) -> tuple[Model, Curve | None]:
     table = pd.DataFrame({"response": np.zeros(len(rows))})
     sample = Sample.of(table, rows, None if labels is None else pd.Series(labels))
     matrices = _matrices(described["matrices"])
-    given = GEVDesign(described["label"][0], sample, described["y"], described["response_name"][0], matrices, [])
-    model = GEVModel(replace(given, table=(table, rows)))
+    response = Response(described["y"], described["response_name"][0], sample.data.index, np.ones(len(sample.data)))
+    model = GEVModel(RegressionDesign(described["label"][0], sample, response, matrices, [], table=(table, rows)))
     if described["periods"] is None:
         return model, None
     at = _matrices(described["at"])

@@ -1,6 +1,8 @@
 """Simulated data and comparisons that several test modules use."""
 
 import inspect
+import re
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -8,6 +10,21 @@ from click.testing import CliRunner
 from scipy import special
 
 from fingerprint_rs.cli import main
+
+ROOT = Path(__file__).parents[1]
+
+
+def examples(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+def from_the_manual(name):
+    """A class that docs/extending.md defines, and the example that it is in."""
+    blocks = examples(ROOT / "docs" / "extending.md")
+    (source,) = [block for block in blocks if f"class {name}" in block]
+    names = {"__name__": "manual"}
+    exec(blocks[0] + source.partition("\nprint")[0], names)
+    return names[name], source
 
 
 def clustered(n_clusters, size=8, seed=0, sd=(1.0, 0.5)):

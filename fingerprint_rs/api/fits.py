@@ -9,7 +9,7 @@ from ..core.text import Summary, as_html, format_table
 from ..models.base import Model
 from ..models.curves import Curve, note_prediction, read_points
 from ..models.mixed.model import MixedModel
-from ..models.regression.model import GEVModel
+from ..models.regression.extremes import GEVModel
 
 
 class Fit:

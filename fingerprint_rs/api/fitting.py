@@ -6,14 +6,16 @@ from typing import Any
 
 from ..core.arrays import Array
 from ..core.checks import whole_number
-from ..models.glmm.families import LINKS, Compiled, binomial_response
+from ..families.base import Family, read_family
+from ..families.gev import GEV
+from ..models.glmm.approximation import Quadrature
 from ..models.glmm.model import GeneralisedMixedModel
 from ..models.likelihood.function import Function
 from ..models.likelihood.model import fit_function
 from ..models.lmm.model import LinearMixedModel
-from ..models.mixed.design import from_formula, plain_response
+from ..models.mixed.design import from_formula
 from ..models.regression.design import from_formulas
-from ..models.regression.model import GEVModel
+from ..models.regression.extremes import GEVModel
 from ..models.sample import Sample, as_rows, labelled_rows, row_values
 from ..models.statistic import StatisticModel
 from .fits import Fit, GEVFit, LikelihoodFit, MixedFit
@@ -46,7 +48,13 @@ _THROUGH_R = "r_bridge.glmer fits it through lme4."
 
 
 def glmer(
-    formula: str, data: Any, family: str = "binomial", *, link: str | None = None, n_agq: int = 1, weights: Any = None
+    formula: str,
+    data: Any,
+    family: str | Family = "binomial",
+    *,
+    link: str | None = None,
+    n_agq: int = 1,
+    weights: Any = None,
 ) -> MixedFit:
     """Fit a binomial or Poisson mixed model with one grouping factor, written as in lme4.
 
@@ -70,17 +78,13 @@ def glmer(
     >>> fr.glmer("I(sad > 3) ~ sad_lag + (1 | subject)", fr.datasets.simulated_sadness()).params.index.tolist()
     ['(Intercept)', 'sad_lag', 'var_(Intercept)|subject']
     """
-    if not isinstance(family, str) or family not in LINKS:
-        advice = "Use lmer." if family == "gaussian" else f"If R knows it, {_THROUGH_R}"
-        raise ValueError(f"glmer has the families 'binomial' and 'poisson', not {family!r}. {advice}")
-    if link is not None and link not in LINKS[family]:
-        known = " and ".join(map(repr, LINKS[family]))
-        raise ValueError(f"glmer's {family} family has {known}, not the link {link!r}. If R knows it, {_THROUGH_R}")
-    design = from_formula(formula, data, weights, binomial_response if family == "binomial" else plain_response)
+    chosen = read_family(family, link, "Use lmer." if family == "gaussian" else f"If R knows it, {_THROUGH_R}")
+    if chosen.lower:
+        raise ValueError(f"The {chosen.name} family takes no random effects, since its support moves with them.")
+    design = from_formula(formula, data, weights, chosen.has_trials)
     if len(groups := [each.name for each in design.predictors.groupings]) > 1:
         raise ValueError(f"glmer takes one grouping factor, but the formula has {', '.join(groups)}. {_THROUGH_R}")
-    chosen = Compiled(family, link or next(iter(LINKS[family])), whole_number("n_agq", n_agq, 1))
-    return MixedFit(GeneralisedMixedModel(formula, design, chosen))
+    return MixedFit(GeneralisedMixedModel(formula, design, Quadrature(chosen, whole_number("n_agq", n_agq, 1))))
 
 
 def gev(formula: str, data: Any, scale: str = "~1", shape: str = "~1", clusters: Any = None) -> GEVFit:
@@ -103,7 +107,7 @@ def gev(formula: str, data: Any, scale: str = "~1", shape: str = "~1", clusters:
     >>> fr.gev("wind ~ day", fr.datasets.simulated_wind()).params.index.tolist()
     ['loc_(Intercept)', 'loc_day', 'scale', 'shape']
     """
-    return GEVFit(GEVModel(from_formulas(formula, data, scale, shape, clusters)))
+    return GEVFit(GEVModel(from_formulas(GEV(), [formula, scale, shape], data, clusters)))
 
 
 def mle(

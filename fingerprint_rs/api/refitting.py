@@ -133,8 +133,9 @@ class Live(Replicates):
 def gather_counts(take: Callable[[np.ndarray], Array], n_resamples: int, n_units: int) -> np.ndarray:
     """Whole numbers, unless the weights are not."""
     limits.require(n_resamples * n_units, 2 * limits.CELLS, "Resamples x units", "Ask for fewer resamples.")
-    first = take(np.arange(1))
-    counts = np.empty((n_resamples, n_units), dtype=np.int32 if (first == np.floor(first)).all() else np.float64)
+    counts: np.ndarray = np.zeros((n_resamples, n_units), dtype=np.int32)
     for block in even_blocks(n_resamples, n_units):
-        counts[block] = take(block)
+        weights = take(block)
+        counts = counts if (weights == np.floor(weights)).all() else counts.astype(np.float64, copy=False)
+        counts[block] = weights
     return counts

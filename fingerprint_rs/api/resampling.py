@@ -24,7 +24,7 @@ from ..inference.statistics import Statistics
 from ..models.base import Model
 from ..models.capabilities import refusing
 from ..schemes import case, choice
-from ..schemes.plan import Plan, Scheme
+from ..schemes.plan import Plan, Planner
 from . import checkpoints
 from .fits import read_model
 from .refitting import Live
@@ -111,7 +111,7 @@ def bootstrap(
 @dataclass(frozen=True)
 class _Job:
     model: Model
-    scheme: Scheme
+    scheme: Planner
     counts: Any
     statistics: Statistics
     level: float

@@ -13,6 +13,8 @@ from typing import Any
 
 import numpy as np
 
+from .arrays import Array, Mask
+
 _PACKAGES = tuple(str(Path(__file__).parents[2] / name) + os.sep for name in ("fingerprint_rs", "r_bridge"))
 
 
@@ -67,3 +69,16 @@ def quietly() -> Iterator[None]:
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)
         yield
+
+
+_WHOLE = 1e-6  # A count may have been through a file or a product.
+
+
+def are_counts(values: Array) -> Mask:
+    return (values >= 0) & (np.abs(values - np.round(values)) <= _WHOLE)
+
+
+def require_rows(good: Mask, rule: str, values: Array, index: Any, advice: str = "") -> None:
+    """Name the first row that breaks a rule."""
+    if not good.all():
+        raise ValueError(f"{rule}, but row {index[good.argmin()]} has {values[good.argmin()]:g}. {advice}".strip())

@@ -17,6 +17,7 @@ OK = "ok"
 SINGULAR = "singular"
 FAILED = "failed: "
 WARNED = "warning: "
+AS_DEAR_AS_A_REFIT = "making a new data set costs as much as refitting to it"
 
 Record = TypeVar("Record")
 Status = NDArray[np.object_]

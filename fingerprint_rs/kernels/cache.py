@@ -97,3 +97,10 @@ class NoCache:
 
     def save_overload(self, sig: Any, data: Any) -> None:
         """There is nowhere to."""
+
+
+def cache_for(function: Callable[..., Any]) -> KernelCache | NoCache:
+    try:
+        return KernelCache(function)
+    except RuntimeError:
+        return NoCache()

@@ -6,8 +6,9 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
+from numba.core.ccallback import CFunc
 
-from .cache import KernelCache, NoCache
+from .cache import cache_for
 
 Compiled = TypeVar("Compiled", bound=Callable[..., Any])
 
@@ -32,13 +33,21 @@ def inline_kernel(function: Compiled) -> Compiled:
 
 
 def _compile(function: Compiled, liberties: set[str], **options: Any) -> Compiled:
-    options |= {"nogil": True, "error_model": "numpy", "fastmath": liberties, "no_cfunc_wrapper": True}
-    compiled = numba.njit(**options)(function)
-    try:
-        compiled._cache = KernelCache(function)
-    except RuntimeError:
-        compiled._cache = NoCache()
+    compiled = numba.njit(nogil=True, error_model="numpy", fastmath=liberties, no_cfunc_wrapper=True, **options)(
+        function
+    )
+    compiled._cache = cache_for(function)
     return cast(Compiled, compiled)
+
+
+def c_function(function: Callable[..., None], argument_types: tuple[Any, ...]) -> Any:
+    """A kernel that others call by its address."""
+    compiled: Any = CFunc(
+        function, (argument_types, numba.void), {}, {"error_model": "numpy", "fastmath": {"contract"}}
+    )
+    compiled._cache = cache_for(function)
+    compiled.compile()
+    return compiled
 
 
 class _CompileNotice(event.Listener):

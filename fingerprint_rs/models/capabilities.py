@@ -7,9 +7,12 @@ from typing import Protocol, TypeVar, runtime_checkable
 
 from ..core.arrays import Array, Indices
 from ..engine.protocol import Problem
-from .responses import Decomposition, Simulator
+from ..families.base import HasMean, HasSimulation
+from .simulation import Decomposition, Simulator
 
 Capability = TypeVar("Capability")
+
+GIVEN_AS_MATRICES = "it was given as matrices, with no formula to apply to other data"
 
 
 class Unsuited(ValueError):
@@ -64,6 +67,8 @@ _LACKING: dict[type, str] = {
     Simulates: "it cannot simulate data. For mle or statistic, give scheme=Parametric(simulate)",
     HasResiduals: "it has no residuals that are alike in distribution",
     ScoresRows: "it has no loss for each row",
+    HasMean: "its family has no method mean",
+    HasSimulation: "it cannot simulate its family, which has no method simulate",
 }
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.arrays import Array
+from ..core.arrays import Array, Indices, Mask
 from ..core.checks import choice
 
 
@@ -36,3 +36,11 @@ class VarianceComponents:
             product = converted[:, first] * converted[:, second]
             converted[:, position] = np.clip(params[:, position] / np.where(product > 0, product, np.nan), -1, 1)
         return converted
+
+
+def with_logs(params: Array, columns: Indices | Mask) -> Array:
+    """Rows of parameters, with some columns as their logarithms."""
+    params = params.copy()
+    with np.errstate(invalid="ignore", divide="ignore"):
+        params[:, columns] = np.log(params[:, columns])
+    return params

@@ -85,3 +85,8 @@ def symmetric(packed: Array, n_params: int) -> Array:
 
 
 _upper = lru_cache(16)(np.triu_indices)
+
+
+def along(function: Callable[[Array], Any], moves: Any) -> Array:
+    """Central first differences: for each move from 0, the change that the slope gives over it."""
+    return np.array([(function(move) - function(-move)) / 2 for move in moves])

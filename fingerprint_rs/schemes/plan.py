@@ -49,7 +49,7 @@ class Plan:
 
 
 @runtime_checkable
-class Scheme(Protocol):
+class Planner(Protocol):
     @property
     def name(self) -> str: ...
 

@@ -14,7 +14,7 @@ from ..core.checks import choice, warn
 from ..engine.protocol import Problem
 from ..models.base import Model
 from ..models.capabilities import HasResiduals, RefitsResponses, Simulates, Unsuited, having
-from ..models.responses import Decomposition, Simulator, with_noise
+from ..models.simulation import Decomposition, Simulator, with_noise
 from .plan import Drawn, Plan, inner_key
 from .streams import uniforms
 

@@ -14,7 +14,7 @@ from ..engine.run import Goal
 from ..engine.wrappers import Extended
 from ..inference.faults import warn_of_faults
 from ..models.lmm.model import LinearMixedModel
-from ..models.responses import with_noise
+from ..models.simulation import with_noise
 from ..schemes.case import given_rows
 from ..schemes.plan import Drawn
 from ..schemes.streams import uniforms

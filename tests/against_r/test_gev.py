@@ -7,7 +7,10 @@ from helpers import endpoint_error, replicate_error
 from scipy import optimize, stats
 
 import fingerprint_rs as fr
-from fingerprint_rs.models.regression.density import RowDerivatives
+from fingerprint_rs.families.base import trace
+from fingerprint_rs.families.gev import GEV
+from fingerprint_rs.kernels.rowwise import evaluate_rows
+from fingerprint_rs.kernels.symbolic import derivative
 from fingerprint_rs.optimise import differences
 from fingerprint_rs.optimise.differences import derivative_indices
 
@@ -80,10 +83,16 @@ def test_derivatives_are_those_of_scipys_density(shape):
         return -stats.genextreme.logpdf(y, -p[2], p[0], np.exp(p[1]))
 
     centre = np.array([0.1, 0.2, shape])
-    rows = RowDerivatives(y, *(np.full(len(y), value) for value in centre))
-    np.testing.assert_allclose(rows(0, 0, 0), density(centre), rtol=1e-12)
+    objective = trace(GEV(), constant=False)
+    indices = [(), *derivative_indices(3, 3)]
+    outputs = [
+        objective.value,
+        *(derivative(objective.value, *(objective.predictors[j] for j in i)) for i in indices[1:]),
+    ]
+    rows = dict(zip(indices, evaluate_rows(outputs, y, np.tile(centre[:, None], len(y))), strict=True))
+    np.testing.assert_allclose(rows[()], density(centre), rtol=1e-12)
     for index, expected in zip(derivative_indices(3, 3), differences.central(density, centre, 3, 5e-4), strict=True):
-        np.testing.assert_allclose(rows(*np.bincount(index, minlength=3)), expected, rtol=1e-3, atol=2e-4)
+        np.testing.assert_allclose(rows[index], expected, rtol=1e-3, atol=2e-4)
 
 
 @pytest.mark.filterwarnings("ignore:The shape is", "ignore:.*no finite optimum")

@@ -7,7 +7,7 @@ from helpers import assert_replicates_are_lme4s, counts_and_outcomes, endpoint_e
 from scipy import integrate, optimize, stats
 
 import fingerprint_rs as fr
-from fingerprint_rs.models.glmm.rows import draw_counts
+from fingerprint_rs.kernels.counts import draw_counts
 
 CALL = "glmer(as.formula(formula), data, get(family)(link), tight_glmer, nAGQ = n_agq, weights = w)"
 USE = "use ~ I(age/10) + I((age/10)^2) + urban + livch + "  # On raw ages, lme4 takes a minute to converge.

@@ -1,10 +1,10 @@
-"""What the engine and users rely on, checked for every kind of model. A new model adds a line to `MODELS`."""
+"""What the engine and users rely on, checked for every model and family. A new one adds a line to `MODELS`."""
 
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from helpers import clustered, endpoint_error, replicate_error
+from helpers import clustered, endpoint_error, from_the_manual, replicate_error
 from scipy import stats
 
 import fingerprint_rs as fr
@@ -12,6 +12,8 @@ from fingerprint_rs.adapters.from_statsmodels import adapt
 from fingerprint_rs.api.fits import LikelihoodFit
 
 DATA = clustered(150).assign(z=lambda d: stats.gumbel_r.rvs(d.x, random_state=0), yes=lambda d: 1 * (d.y > 1))
+DATA["count"] = stats.nbinom.rvs(2, 2 / (2 + np.exp(1 + DATA.groupby("g")["y"].transform("mean") / 3)), random_state=0)
+OUTSIDE = from_the_manual("NegativeBinomial")[0]()
 
 
 def normal(theta, d):
@@ -22,6 +24,11 @@ MODELS = {
     "lmer": lambda d: fr.lmer("y ~ x + (x | g)", d),
     "lmer nested": lambda d: fr.lmer("y ~ x + (1 | g/yes)", d),
     "glmer": lambda d: fr.glmer("yes ~ x + (1 | g)", d),
+    "glmer poisson": lambda d: fr.glmer("count ~ x + (1 | g)", d, "poisson"),
+    "glmer, the manual's family": lambda d: fr.glmer("count ~ x + (1 | g)", d, OUTSIDE),
+    "rows, the manual's family": lambda d: fr.extend.regression("count ~ x", d, OUTSIDE, formulas={"log_size": "~ x"}),
+    "rows, binomial": lambda d: fr.extend.regression("yes ~ x", d, "binomial"),
+    "rows, poisson": lambda d: fr.extend.regression("count ~ x", d, "poisson", clusters="g"),
     "gev": lambda d: fr.gev("z ~ x", d),
     "gev by cluster": lambda d: fr.gev("z ~ x", d, scale="~x", clusters="g"),
     "mle by row": lambda d: fr.mle(normal, d[["y"]], [0, 0]),

@@ -1,17 +1,12 @@
 """The manual's Python examples run, and its links lead somewhere."""
 
 import re
-from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
+from helpers import ROOT, examples
 
-ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("vignettes/*.md"))]
-
-
-def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)

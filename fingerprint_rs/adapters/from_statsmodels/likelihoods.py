@@ -18,8 +18,8 @@ from ...models.capabilities import Scorer, Unsuited
 from ...models.curves import linear_predictor
 from ...models.likelihood.function import Function, Source
 from ...models.likelihood.model import LikelihoodModel
-from ...models.responses import Decomposition, Simulator, with_noise
 from ...models.sample import Sample
+from ...models.simulation import Decomposition, Simulator, with_noise
 from ..adoption import Evidence, adopt, is_at_optimum, refusal
 from .naming import cause, refuse, response
 

@@ -9,6 +9,7 @@ import pandas as pd
 
 from ...models.lmm.model import LinearMixedModel
 from ...models.mixed.design import Grouping, MixedDesign, Predictors
+from ...models.response import Response
 from ..adoption import Evidence, adopt
 from .naming import cause, refuse, response
 
@@ -28,7 +29,8 @@ def adapt(result: Any) -> LinearMixedModel:
     y, x = np.asarray(model.endog, dtype=np.float64), np.asarray(model.exog, dtype=np.float64)
     data = pd.DataFrame(x, columns=list(model.exog_names)[: x.shape[1]])
     predictors = Predictors(data.index, np.ones(len(y), dtype=bool), x, list(data), np.zeros(len(y)), [grouping])
-    design = MixedDesign(data.assign(response=y, Group=codes), y, str(model.endog_names), predictors, np.ones(len(y)))
+    observed = Response(y, str(model.endog_names), data.index, np.ones(len(y)))
+    design = MixedDesign(data.assign(response=y, Group=codes), observed, predictors)
     adapted = LinearMixedModel(response(model), design, result.method == "REML")
     adopt(_evidence(result, adapted), stopped_short=hasattr(result, "hist"))  # Only the plain fitter keeps that.
     return adapted

@@ -2,16 +2,20 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ...core.arrays import Array, Indices, Mask, dense
 from ...engine.protocol import Cost
+from ...families.base import Family
+from ...kernels.rowwise import compile_rows
+from ...optimise import differences
+from ...optimise import tolerances as tol
 from ..mixed.deviance import Bound, Deviance, Values
 from ..mixed.layout import Layout, combine
 from ..mixed.scaled import Scaled
 from . import laplace
-from .rows import LOG, LOGIT, PROBIT, saturated_terms
 from .separation import Screen
 
 
@@ -22,26 +26,26 @@ class QuadratureDeviance(Deviance):
     large_psi = 4.0
     n_evaluations = 8
 
-    def __init__(self, data: Scaled, layout: Layout, link: int, n_nodes: int) -> None:
+    def __init__(self, data: Scaled, layout: Layout, family: Family, n_nodes: int) -> None:
         super().__init__(data, layout)
-        self.link, self.n_nodes = link, n_nodes
-        self.screen = Screen(data, LOG if link == LOG else LOGIT, layout.beta_basis)
+        self.family, self.n_nodes, self.outputs = family, n_nodes, laplace.row_outputs(family)
+        self.screen = Screen(data, family.canonical, layout.beta_basis)
         self.order, bounds = data.by_cluster()
         z = data.factors[0].z if data.factors else data.x[:, :0]
         points, weights = np.polynomial.hermite_e.hermegauss(n_nodes if data.factors else 1)
         nodes = np.array([points, np.log(weights / weights.sum()) + points**2 / 2])
         x, z, offset, self.prior = (dense(part[self.order].T) for part in (data.x, z, data.offset, data.weights))
-        self.constants = (link, x, z, offset, self.prior, bounds, nodes)
+        self.constants: tuple[Any, ...] = (x, z, offset, self.prior, bounds, nodes)
 
     @cached_property
     def cost(self) -> Cost:
         (n, p), q = self.data.x.shape, len(self.layout.effect_basis)
-        each_pass = 25 if self.link == PROBIT else 4
-        per_row = each_pass * (3 + self.n_nodes) + 0.4 * p + 2 * q * q
+        each_pass = 4 if self.family.link in ("logit", "log") else 25
+        per_row = (each_pass * (3 + self.n_nodes) + 0.4 * p + 2 * q * q) * (2 * len(self.family.parameters) - 1)
         return Cost(n * per_row + 300 * q * self.data.n_clusters, compiled=True)
 
     def on(self, data: Scaled) -> Deviance:
-        return QuadratureDeviance(data, self.layout, self.link, self.n_nodes)
+        return QuadratureDeviance(data, self.layout, self.family, self.n_nodes)
 
     def weighted(self, weights: Array) -> Bound:
         return self._bind(dense(weights), self.data.y[None])
@@ -55,30 +59,40 @@ class QuadratureDeviance(Deviance):
 
     def _responses(self, responses: Array) -> tuple[Array, Array]:
         ordered = dense(np.take(responses, self.order, axis=1))
-        return ordered, saturated_terms(self.link, ordered, self.prior)
+        return ordered, laplace.least_terms(self.family, ordered, self.prior)
 
     @cached_property
     def _own_responses(self) -> tuple[Array, Array]:
         return self._responses(self.data.y[None])
 
+    def _run(self, data: tuple[Any, ...], rows: Indices, beta: Array, roots: Array, terms: Array) -> tuple[Array, ...]:
+        """`beta` ends with the family's further parameters."""
+        p, address = self.data.x.shape[1], compile_rows(*self.outputs).address
+        others = self.layout.beta_origin[p:] + beta[:, p:] * np.diag(self.layout.beta_basis)[p:]
+        arrays: Any = *self.constants, *data, rows, dense(beta[:, :p]), dense(others), dense(roots), terms
+        return laplace.evaluate(address, *arrays)
+
     def _bind(self, weights: Array, responses: Array) -> Bound:
-        layout, (faults, absent) = self.layout, self.screen(weights, responses)
+        layout, (faults, absent), p = self.layout, self.screen(weights, responses), self.data.x.shape[1]
         modes = np.zeros((len(faults), self.data.n_clusters, len(layout.effect_basis)))
         data, terms = (*self._responses(responses), weights, modes), np.empty(self.data.n_clusters)
 
         def evaluate(rows: Indices, points: Array) -> Values:
-            beta = dense(points[:, : layout.n_fixed])
-            values, in_beta, in_root = laplace.evaluate(*self.constants, *data, rows, beta, layout.roots(points), terms)
+            beta, roots = points[:, : layout.n_fixed], layout.roots(points)
+            moves = tol.GRADIENT_STEP * np.eye(layout.n_fixed)[p:]
+            changes = differences.along(lambda move: self._run(data, rows, beta + move, roots, terms)[0], moves)
+            values, in_beta, in_root = self._run(data, rows, beta, roots, terms)
+            gradient = np.column_stack([in_beta, *changes / tol.GRADIENT_STEP, layout.packed(in_root)])
             profiled = np.column_stack([combine(beta, layout.beta_basis.T) + absent[rows], np.ones(len(rows))])
-            return Values(2 * values, profiled, 2 * np.hstack([in_beta, layout.packed(in_root)]))
+            return Values(2 * values, profiled, 2 * gradient)
 
         return Bound(evaluate, faults)
 
     def _once(self, beta: Array, root: Array) -> tuple[Array, Array]:
         """Each cluster's term and mode, on the original data."""
         n, rows = self.data.n_clusters, np.zeros(1, dtype=np.intp)
-        modes, terms, at = np.zeros((1, n, len(root))), np.empty(n), (dense(beta[None]), dense(root[None]))
-        laplace.evaluate(*self.constants, *self._own_responses, np.ones((1, n)), modes, rows, *at, terms)
+        modes, terms = np.zeros((1, n, len(root))), np.empty(n)
+        self._run((*self._own_responses, np.ones((1, n)), modes), rows, beta[None], root[None], terms)
         return terms, modes.ravel()
 
     def cluster_terms(self, root: Array) -> Callable[[Array, float], Array]:

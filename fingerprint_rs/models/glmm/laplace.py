@@ -1,7 +1,7 @@
 """The Laplace approximation and adaptive quadrature for one grouping factor, with their gradient.
 
 For one cluster let l_i be row i's negative log-likelihood, s_i = Lambda'z_i, and h(u) = sum l_i + |u|^2 / 2 with its
-minimum at the mode m. As in lme4, H = I + sum W_i s_i s_i' has the expected curvatures W, and K has the observed ones.
+minimum at the mode m. H = I + sum W_i s_i s_i' has the curvatures W of `working_weight`, and K has the observed ones.
 Over nodes t_k with weights o_k (for Laplace, one node at 0), and with u_k = m + t_k / sqrt(H), the objective is
 
     F = log det H / 2 - log sum o_k exp(t_k^2 / 2 - h(u_k)).
@@ -18,43 +18,72 @@ vectorise however small the clusters are.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
 from ...core.arrays import Array, Indices
+from ...families.base import Exponential, Family, trace
 from ...kernels.compiled import inline_kernel, kernel, summing_kernel
 from ...kernels.numerics import vector_exp, vector_log
-from .rows import CHUNK, CURVE, FISHER, FISHER_SLOPE, SLOPE, VALUE, row_terms
+from ...kernels.rowwise import CHUNK, WEIGHT, RowObjective, apply
+from ...kernels.symbolic import derivative
 
 # The mode is found when Newton's step promises less than this. What is left is corrected for to first order.
 _MODE_TOLERANCE = 1e-11
 _MAX_STEPS = 200
-# Rows of the working array, after those of `row_terms`. Then come z and s.
+# Rows of the working array, after those of `row_outputs`. Then come z and s.
 _Y, _WEIGHT, _FIXED, _ETA, _LEAST, _PULL, _SHARE, _Z = range(5, 13)
 # Rows of each cluster's small array. Then come H's Cholesky factor and its inverse. The scalars are h and kappa.
 _SCALARS, _STEP, _A, _K = range(4)
 
+VALUE, SLOPE, CURVE, FISHER, FISHER_SLOPE = range(5)
+
+
+def working_weight(family: Family, objective: RowObjective) -> Any:
+    """As in lme4, the expected curvature for an exponential family. As in glmmTMB, the observed one for any other."""
+    eta = objective.predictors[0]
+    return family.information(eta) if isinstance(family, Exponential) else derivative(objective.value, eta, eta)
+
+
+def least_terms(family: Family, y: Array, weights: Array) -> Array:
+    """What the deviance leaves out of each row, which keeps the digits of large counts."""
+    return -weights * family.saturated(y) if isinstance(family, Exponential) else np.zeros_like(y)
+
+
+def row_outputs(family: Family) -> list[Any]:
+    """The formulas of l, l', l'', W and W'."""
+    objective = trace(family)
+    eta, value, fisher = objective.predictors[0], objective.value, working_weight(family, objective)
+    return [
+        WEIGHT * each
+        for each in (value, derivative(value, eta), derivative(value, eta, eta), fisher, derivative(fisher, eta))
+    ]
+
 
 @kernel
 def evaluate(
-    link: int, x: Array, z: Array, offset: Array, prior: Array, bounds: Indices, nodes: Array, responses: Array,
-    least: Array, weights: Array, modes: Array, resamples: Indices, betas: Array, roots: Array, terms: Array,
+    address: int, x: Array, z: Array, offset: Array, prior: Array, bounds: Indices, nodes: Array, responses: Array,
+    least: Array, weights: Array, modes: Array, resamples: Indices, betas: Array, others: Array, roots: Array,
+    terms: Array,
 ) -> tuple[Array, Array, Array]:  # fmt: skip
     """The sum of weights * F, and its gradients in beta and Lambda, for each of `resamples`.
 
     `x` and `z` are columns x rows, and `nodes` has rows t and log o + t^2 / 2. `responses`, the `least` values of their
-    l_i, and the clusters' `weights` may each be one row for all. `modes` (resamples x clusters x q) holds the starts,
-    and is updated. Each cluster's F at the last point is left in `terms`.
+    l_i, and the clusters' `weights` may each be one row for all. `others` are the further predictors. `modes`
+    (resamples x clusters x q) holds the starts, and is updated. Each cluster's F at the last point is left in `terms`.
     """
     q, n_clusters, largest = len(z), len(bounds) - 1, 0
     for cluster in range(n_clusters):
         largest = max(largest, bounds[cluster + 1] - bounds[cluster])
-    work, scratch = np.empty((_Z + 2 * q, largest + CHUNK)), np.empty((5, CHUNK))
+    work, scratch = np.empty((_Z + 2 * q, largest + CHUNK)), np.empty((5 + others.shape[1], CHUNK))
     members, ends = np.empty(CHUNK, np.intp), np.zeros(CHUNK + 1, np.intp)
     small, slopes = np.empty((CHUNK, _K + 3 * q, max(q, 2))), np.empty((nodes.shape[1], work.shape[1] + CHUNK))
     values, in_beta, in_root = np.zeros(len(resamples)), np.zeros_like(betas), np.zeros_like(roots)
     for at, row in enumerate(resamples):
         drawn, y, floor = weights[row % len(weights)], responses[row % len(responses)], least[row % len(least)]
+        for j in range(others.shape[1]):
+            scratch[5 + j, 0] = others[at, j]
         cluster = 0
         while cluster < n_clusters:
             count = 0
@@ -67,8 +96,8 @@ def evaluate(
                     count += 1
                 cluster += 1
             run, own = ends[: count + 1], members[:count]
-            found = _find_modes(link, roots[at], run, own, modes[row], work, scratch, small)
-            _integrate(link, nodes, run, own, modes[row], work, scratch, slopes, small, terms)
+            found = _find_modes(address, roots[at], run, own, modes[row], work, scratch, small)
+            _integrate(address, nodes, run, own, modes[row], work, scratch, slopes, small, terms)
             _differentiate(x, bounds, run, own, drawn, modes[row], work, small, terms, in_beta[at], in_root[at])
             for member in own:
                 values[at] += drawn[member] * terms[member] if found else np.nan
@@ -95,11 +124,12 @@ def _gather(
 
 
 @kernel
-def _terms(link: int, n: int, work: Array, scratch: Array, n_wanted: int, first_row: int) -> None:
-    """`row_terms` at the first n predictors. The first `n_wanted` kinds go to `work`, from its row `first_row`."""
+def _terms(address: int, n: int, work: Array, scratch: Array, n_wanted: int, first_row: int) -> None:
+    """`row_outputs` at the first n predictors. The first `n_wanted` kinds go to `work`, from its row `first_row`."""
     for first in range(0, n, CHUNK):
         last = min(first + CHUNK, n)
-        row_terms(link, work[_Y, first:last], work[_WEIGHT, first:last], work[_ETA, first:last], scratch)
+        arrays = work[_Y, first:], work[_WEIGHT, first:], work[_ETA, first:], scratch[5:], scratch
+        apply(address, last - first, arrays)
         for kind in range(n_wanted):
             for i in range(np.uintp(last - first)):
                 work[first_row + kind, np.uintp(first) + i] = scratch[kind, i]
@@ -120,7 +150,7 @@ def _solve(small: Array, c: int, factor: int, vector: int, q: int) -> None:
 
 @summing_kernel
 def _factorise(work: Array, kind: int, first: int, last: int, small: Array, c: int, factor: int, q: int) -> None:
-    """The Cholesky factor of I + sum work[kind] s s'."""
+    """The Cholesky factor of I + sum work[kind] s s', made positive definite where a family is not log-concave."""
     for a in range(q):
         for b in range(a + 1):
             total = 1.0 if a == b else 0.0
@@ -128,12 +158,14 @@ def _factorise(work: Array, kind: int, first: int, last: int, small: Array, c: i
                 total += work[kind, i] * work[_Z + q + a, i] * work[_Z + q + b, i]
             for m in range(b):
                 total -= small[c, factor + a, m] * small[c, factor + b, m]
-            small[c, factor + a, b] = math.sqrt(total) if a == b else total / small[c, factor + b, b]
+            small[c, factor + a, b] = (
+                math.sqrt(total if total > 0.0 else 1.0) if a == b else total / small[c, factor + b, b]
+            )
 
 
 @summing_kernel
 def _find_modes(
-    link: int, root: Array, ends: Indices, members: Indices, modes: Array, work: Array, scratch: Array, small: Array
+    address: int, root: Array, ends: Indices, members: Indices, modes: Array, work: Array, scratch: Array, small: Array
 ) -> bool:
     """Newton's method with step halving. It leaves the rows' terms, h, K's factor and the next step, at the modes."""
     q, n = len(root), ends[-1]
@@ -152,7 +184,7 @@ def _find_modes(
             for a in range(q):
                 for i in range(np.uintp(ends[c]), np.uintp(ends[c + 1])):
                     work[_ETA, i] += modes[cluster, a] * work[_Z + q + a, i]
-        _terms(link, n, work, scratch, 5, VALUE)
+        _terms(address, n, work, scratch, 5, VALUE)
         settled = True
         for c, cluster in enumerate(members):
             first, last, h, gain = np.uintp(ends[c]), np.uintp(ends[c + 1]), 0.0, 0.0
@@ -187,8 +219,8 @@ def _find_modes(
 
 @summing_kernel
 def _integrate(
-    link: int, nodes: Array, ends: Indices, members: Indices, modes: Array, work: Array, scratch: Array, slopes: Array,
-    small: Array, terms: Array,
+    address: int, nodes: Array, ends: Indices, members: Indices, modes: Array, work: Array, scratch: Array,
+    slopes: Array, small: Array, terms: Array,
 ) -> None:  # fmt: skip
     """Find F, H^-1, kappa and sum p h'; and for each row sum p l' (`_SHARE`) and sum p l' (u - m) (`_PULL`)."""
     q, n, n_nodes = modes.shape[1], ends[-1], nodes.shape[1]
@@ -206,7 +238,7 @@ def _integrate(
             slopes[k, n + c] = nodes[1, k] - u * u / 2 + small[c, _SCALARS, 0]
             for i in range(np.uintp(ends[c]), np.uintp(ends[c + 1])):
                 work[_ETA, i] = work[_FIXED, i] + u * work[_Z + 1, i]
-        _terms(link, n, work, scratch, 2, _PULL)
+        _terms(address, n, work, scratch, 2, _PULL)
         for c in range(len(members)):
             exponent = slopes[k, n + c]
             for i in range(np.uintp(ends[c]), np.uintp(ends[c + 1])):

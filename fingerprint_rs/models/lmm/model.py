@@ -14,7 +14,7 @@ from ..mixed.deviance import Deviance
 from ..mixed.layout import Layout
 from ..mixed.model import MixedModel
 from ..mixed.scaled import EffectScaling, Scaled, clusters_of
-from ..responses import Decomposition, Effects, Simulator, add_normal_effects, n_normals, with_noise
+from ..simulation import Decomposition, Effects, Simulator, add_normal_effects, n_normals, with_noise
 from .one_factor import OneFactorDeviance
 from .sparse import SparseDeviance
 
@@ -32,10 +32,10 @@ class LinearMixedModel(MixedModel):
     def __init__(self, label: str, design: MixedDesign, reml: bool, engine: Engine = compiled) -> None:
         if reml not in (True, False):
             raise ValueError(f"reml must be True or False, not {reml!r}.")
-        if not design.weights.all():
+        if not design.response.weights.all():
             raise ValueError("weights must be above 0. Leave out the rows that have no weight.")
         for grouping in design.predictors.groupings:
-            if len(grouping.labels) == len(design.response):
+            if len(grouping.labels) == len(design.response.values):
                 raise ValueError(
                     f"Every cluster has one row in {grouping.name}, so random effects cannot be told from residuals."
                 )
@@ -44,9 +44,9 @@ class LinearMixedModel(MixedModel):
             scaling = _Scaling.of(design)
             layout = scaling.layout
             # What the scaling of y, and for REML that of X, takes from the deviance.
-            constant = 2 * len(design.response) * np.log(layout.unit) - np.log(design.weights).sum()
+            constant = 2 * len(design.response.values) * np.log(layout.unit) - np.log(design.response.weights).sum()
             constant -= 2 * np.log(np.diag(layout.beta_basis)).sum() * reml
-            deviance = engine(scaling.apply(design.predictors, design.response), layout, self.reml)
+            deviance = engine(scaling.apply(design.predictors, design.response.values), layout, self.reml)
             title = f"Linear mixed model fitted by {'REML' if reml else 'ML'}: {self._label}"
             self.fit(title, design, scaling, deviance, constant)
 
@@ -57,7 +57,7 @@ class LinearMixedModel(MixedModel):
         return LinearMixedModel(self._label, design, False, self._engine if design.predictors.groupings else compiled)
 
     def _spread(self, params: Array) -> Array:
-        return params[-1] / np.sqrt(self.design.weights)
+        return params[-1] / np.sqrt(self.design.response.weights)
 
     def simulator(self, params: Array) -> Simulator:
         mean, effects = self.fixed_part(self.design.predictors, params), self.effects(params)
@@ -66,7 +66,7 @@ class LinearMixedModel(MixedModel):
     def decomposition(self) -> Decomposition:
         params = self.problem.estimate
         mean, spread = self.fixed_part(self.design.predictors, params), self._spread(params)
-        residuals = (self.design.response - self.predict().to_numpy()) / spread
+        residuals = (self.design.response.values - self.predict().to_numpy()) / spread
         return Decomposition(mean, spread, residuals, self.effects(params), self.spherical_modes)
 
     def fitted_values(self, responses: Array, params: Array) -> Array:
@@ -95,18 +95,21 @@ class _Scaling:
 
     @classmethod
     def of(cls, design: MixedDesign) -> "_Scaling":
-        predictors, mean_weight = design.predictors, float(design.weights.mean())
-        fixed, y = full_rank_basis(predictors.fixed, predictors.fixed_names)[0], design.response - predictors.offset
+        predictors, mean_weight = design.predictors, float(design.response.weights.mean())
+        fixed, y = (
+            full_rank_basis(predictors.fixed, predictors.fixed_names)[0],
+            design.response.values - predictors.offset,
+        )
         effects = EffectScaling.of(predictors.groupings, mean_weight)
         coefficients, residuals = least_squares(fixed(predictors.fixed), y)
         if np.sqrt(np.mean(residuals**2)) <= 1e-15 * np.abs(y).max():
             raise ValueError(
-                f"The response {design.response_name} is constant, or fitted exactly by the fixed effects."
+                f"The response {design.response.name} is constant, or fitted exactly by the fixed effects."
             )
-        unit = float(np.sqrt(np.mean(design.weights * residuals**2)))
+        unit = float(np.sqrt(np.mean(design.response.weights * residuals**2)))
         basis = fixed.to_original * unit / np.sqrt(mean_weight)
         layout = Layout(fixed.to_original @ coefficients, basis, unit, effects.to_original, effects.blocks)
-        return cls(fixed, coefficients, effects, np.sqrt(design.weights), layout)
+        return cls(fixed, coefficients, effects, np.sqrt(design.response.weights), layout)
 
     @property
     def kept(self) -> list[int]:

@@ -11,8 +11,7 @@ import numpy as np
 from ...core.arrays import Array, Indices
 from ...kernels.compiled import kernel
 from ...kernels.numerics import dot
-from ...optimise.newton import descent_step
-from ..mixed.deviance import GAVE_UP, INSIDE, NO_RESIDUAL, ON_BOUNDARY
+from ...optimise.newton import GAVE_UP, INSIDE, NO_RESIDUAL, ON_BOUND, descent_step
 from .deviance import derivatives, weighted_sums, whiten
 from .profile import absent_columns, factorise, fixed_effects, profiled_deviance
 from .reduction import apply_weights, reduce_clusters
@@ -131,7 +130,7 @@ def _fit(
     for a in range(q):
         if root[a, order[a]] ** 2 < _ZERO_VARIANCE:
             root[:, order[a]] = 0.0
-            outcome = ON_BOUNDARY
+            outcome = ON_BOUND
     psi = _square(root, shift, 0.0)
     fixed_effects(factor, basis, result[:p])
     for e in range(k):

@@ -10,12 +10,10 @@ import pandas as pd
 
 from ...core.arrays import Array, Indices, Mask
 from ...formula.frame import Coding, ModelFrame, as_frame, complete_rows, used_columns
-from ...formula.syntax import Expression, Name, column_names, deparse
+from ...formula.syntax import Name, column_names, deparse
 from ...formula.terms import Formula, read_formula
-from ..sample import Sample, nests, row_values
-
-ResponseReader = Callable[[ModelFrame, Expression], tuple[Array, Array | None]]
-"""Gives the response and, for a binomial one that counts them, the trials."""
+from ..response import Response, prior_weights
+from ..sample import Sample, nests
 
 
 @dataclass(frozen=True)
@@ -73,23 +71,14 @@ class Predictors:
 class MixedDesign:
     data: pd.DataFrame
     """The complete rows."""
-    response: Array
-    """A binomial response is a proportion."""
-    response_name: str
+    response: Response
     predictors: Predictors
-    weights: Array
-    """Prior weights, times any `trials`."""
-    trials: Array | None = None
     recode: Callable[[Any, list[str]], Predictors] | None = None
     """The predictors of new data, with the named grouping factors."""
     table: pd.DataFrame | None = None
     """What the user gave, with every column and row."""
     covariates: tuple[str, ...] = ()
     """The columns that `recode` reads for their values."""
-
-    def __post_init__(self) -> None:
-        if not (np.isfinite(self.weights) & (self.weights >= 0)).all() or not self.weights.any():
-            raise ValueError("weights must be finite and not negative, and not all 0.")
 
     def sample(self) -> Sample:
         outer, n_dropped = self.predictors.outermost, int(np.sum(~self.predictors.rows))
@@ -100,19 +89,15 @@ class MixedDesign:
     def reduced(self, text: str) -> "MixedDesign":
         """The same rows, response and weights under another formula, which need have no random effects."""
         formula = read_formula(text)
-        if formula.response is not None and deparse(formula.response) != self.response_name:
-            raise ValueError(f"The formula {text!r} must have the model's response, {self.response_name}.")
+        if formula.response is not None and deparse(formula.response) != self.response.name:
+            raise ValueError(f"The formula {text!r} must have the model's response, {self.response.name}.")
         table = self.data if self.table is None else self.table[self.predictors.rows]
         frame = ModelFrame(table, np.ones(len(table), dtype=bool), Coding())
         predictors = _predictors(formula, table, frame)
         return replace(self, predictors=replace(predictors, groupings=in_lme4_order(predictors.groupings)), recode=None)
 
 
-def plain_response(frame: ModelFrame, response: Expression) -> tuple[Array, None]:
-    return frame.numeric(response, "response"), None
-
-
-def from_formula(text: str, data: Any, weights: Any = None, read: ResponseReader = plain_response) -> MixedDesign:
+def from_formula(text: str, data: Any, weights: Any = None, has_trials: bool = False) -> MixedDesign:
     formula, coding, data = read_formula(text), Coding(), as_frame(data)
     if formula.response is None:
         raise ValueError(f"The formula {text!r} has no response. Write it as 'y ~ x + (1 | group)'.")
@@ -120,30 +105,17 @@ def from_formula(text: str, data: Any, weights: Any = None, read: ResponseReader
         raise ValueError(f"The formula {text!r} has no random effects. Add a term such as (1 | group).")
     table, prior = used_columns(data, formula.variables), prior_weights(data, weights)
     frame = ModelFrame(table, complete_rows(table, formula.variables) & ~np.isnan(prior), coding)
-    response, trials = read(frame, formula.response)
+    response = Response.of(frame, formula.response, prior, has_trials)
     predictors = _predictors(formula, table, frame)
     effects = [formula.fixed, *(term.effects for term in formula.random)]
     return MixedDesign(
         data=table[frame.rows],
         response=response,
-        response_name=deparse(formula.response),
         predictors=replace(predictors, groupings=in_lme4_order(predictors.groupings)),
-        weights=prior[frame.rows] * (1 if trials is None else trials),
-        trials=trials,
         recode=partial(_recode, formula, coding),
         table=data.copy(deep=False),
         covariates=tuple(name for each in effects for variable in each.variables for name in column_names(variable)),
     )
-
-
-def prior_weights(data: pd.DataFrame, weights: Any) -> Array:
-    """One for each row of `data`, from the `weights=` argument."""
-    values = row_values(data, weights, "weights")
-    if values is None:
-        return np.ones(len(data))
-    if not pd.api.types.is_numeric_dtype(values := values.infer_objects()):
-        raise ValueError("weights must be numbers.")
-    return np.asarray(values.to_numpy(dtype=np.float64, na_value=np.nan))
 
 
 def _recode(formula: Formula, coding: Coding, data: Any, groups: list[str]) -> Predictors:

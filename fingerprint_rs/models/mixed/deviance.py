@@ -15,9 +15,6 @@ from .identification import Identification
 from .layout import Layout
 from .scaled import Scaled
 
-INSIDE, ON_BOUNDARY, GAVE_UP, NO_RESIDUAL = range(4)
-"""How a Newton search ended."""
-
 
 @dataclass(frozen=True)
 class Values:

@@ -83,7 +83,7 @@ class Identification:
         if null.size:
             to_user[:k, :k] = self.layout.congruence(self.layout.effect_basis)
         involved = np.linalg.norm(null.T @ to_user, axis=0) > 1e-7 * np.linalg.norm(to_user, axis=0)
-        return np.concatenate([np.zeros(self.layout.n_fixed, dtype=bool), involved])
+        return np.concatenate([np.zeros(self.layout.n_fixed, dtype=bool), involved])[self.layout.user_order]
 
     def lost_in(self, data: Scaled) -> Mask:
         """What other data does not identify, and the original does."""

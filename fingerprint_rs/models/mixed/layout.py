@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from ...core.arrays import Array, Indices, dense
-from ..scales import VarianceComponents
+from ..scales import VarianceComponents, with_logs
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,8 @@ class Layout:
     """The sizes of the independent blocks of random effects."""
     has_sigma: bool = True
     beta_searched: bool = False
+    others: tuple[str, ...] = ()
+    """The family's further parameters. They count as the last of beta, but come last of all for the user."""
 
     @property
     def n_fixed(self) -> int:
@@ -57,10 +59,10 @@ class Layout:
             (f"var_{effects[a]}" if a == b else f"cov_{effects[a]}.{effects[b]}") + f"|{groups[a]}"
             for a, b in self.entries
         ]
-        return [*fixed, *components, *["sigma"] * self.has_sigma]
+        return [*fixed, *components, *["sigma"] * self.has_sigma, *(name.removeprefix("log_") for name in self.others)]
 
     def covariances(self) -> VarianceComponents:
-        entries = list(enumerate(self.entries.tolist(), self.n_fixed))
+        entries = list(enumerate(self.entries.tolist(), self.n_fixed - len(self.others)))
         variances = {a: position for position, (a, b) in entries if a == b}
         pairs = tuple((position, variances[a], variances[b]) for position, (a, b) in entries if a != b)
         return VarianceComponents(tuple(variances.values()), pairs)
@@ -89,10 +91,27 @@ class Layout:
     def params(self, states: Array) -> Array:
         p, sigma = self.n_fixed, states[:, -2:-1] * self.unit
         components = combine(states[:, p:-2], self._to_user) * sigma**2
-        return np.hstack([self.beta_origin + states[:, :p], components, sigma[:, : int(self.has_sigma)]])
+        params = np.hstack([self.beta_origin + states[:, :p], components, sigma[:, : int(self.has_sigma)]])
+        params[:, self.logged] = np.exp(params[:, self.logged])
+        return params[:, self.user_order]
+
+    @cached_property
+    def user_order(self) -> Indices:
+        """Where each of the user's parameters is in (beta, Psi's entries, any sigma)."""
+        places, first = np.arange(self.n_fixed + len(self.entries) + self.has_sigma), self.n_fixed - len(self.others)
+        return np.concatenate([places[:first], places[self.n_fixed :], places[first : self.n_fixed]])
+
+    @cached_property
+    def logged(self) -> Indices:
+        return np.flatnonzero([name.startswith("log_") for name in self.others]) + self.n_fixed - len(self.others)
+
+    def linear(self, params: Array) -> Array:
+        """Rows of the user's parameters as (beta, the variance components, any sigma)."""
+        return with_logs(params[:, np.argsort(self.user_order)], self.logged) if self.others else params
 
     def states(self, params: Array) -> Array:
         """The deviance is left NaN, and an undetermined fixed effect is put at its origin."""
+        params = self.linear(params)
         p, sigma = self.n_fixed, params[:, -1:] if self.has_sigma else np.ones((len(params), 1))
         psi = combine(params[:, p : p + len(self.entries)] / sigma**2, self._to_kernel)
         return np.hstack([np.nan_to_num(params[:, :p] - self.beta_origin), psi, sigma / self.unit, sigma * np.nan])

@@ -14,10 +14,10 @@ from ...core.arrays import Array, Indices
 from ...core.checks import warn
 from ...engine.protocol import Problem
 from ..base import Model
-from ..capabilities import Scorer, Unsuited
+from ..capabilities import GIVEN_AS_MATRICES, Scorer, Unsuited
 from ..curves import linear_predictor
-from ..responses import Effects
 from ..sample import ChosenRows
+from ..simulation import Effects
 from . import search
 from .design import MixedDesign, Predictors
 from .deviance import Deviance
@@ -139,7 +139,7 @@ class MixedModel(Model):
 
     def recode(self, data: Any, groups: list[str]) -> Predictors:
         if self.design.recode is None:
-            raise Unsuited("it was given as matrices, with no formula to apply to other data")
+            raise Unsuited(GIVEN_AS_MATRICES)
         return self.design.recode(data, groups)
 
     def fixed_part(self, predictors: Predictors, params: Array) -> Array:
@@ -170,17 +170,17 @@ class MixedModel(Model):
         return ResponseProblem(self.problem.search, self.problem.constant, centre, gain)
 
     def scorer(self) -> Scorer:
-        if not self.design.weights.all():
+        if not self.design.response.weights.all():
             raise Unsuited("some rows have no trials or no weight, and so no loss. Leave them out of the fit")
-        return Scorer(self.design.response, self.means(self.design.predictors))
+        return Scorer(self.design.response.values, self.means(self.design.predictors))
 
     def observations(self) -> list[Any]:
-        return [self.design.response, self.design.weights]
+        return [self.design.response.values, self.design.response.weights]
 
     def contents(self) -> list[Any]:
         design, predictors = self.design, self.design.predictors
         random = [part for each in predictors.groupings for part in (each.codes, each.effects)]
-        return [design.response, design.weights, predictors.fixed, predictors.offset, *random]
+        return [design.response.values, design.response.weights, predictors.fixed, predictors.offset, *random]
 
 
 def _with_rows(data: Scaled, rows: ChosenRows, resample: Array) -> Scaled:
@@ -191,4 +191,4 @@ def _with_data(design: MixedDesign, scaling: Scaling, data: Callable[[Array], An
     """Only the predictors are read from the new data."""
     assert design.recode is not None
     predictors = design.recode(data(resample), [each.name for each in design.predictors.groupings])
-    return scaling.apply(predictors, design.response)
+    return scaling.apply(predictors, design.response.values)

@@ -7,7 +7,17 @@ from functools import cached_property, partial
 import numpy as np
 
 from ...core.arrays import Array, Indices, Mask
-from ...engine.protocol import WARNED, Cost, Evaluate, Fingerprinter, Fingerprints, Fits, Surface, joined
+from ...engine.protocol import (
+    AS_DEAR_AS_A_REFIT,
+    WARNED,
+    Cost,
+    Evaluate,
+    Fingerprinter,
+    Fingerprints,
+    Fits,
+    Surface,
+    joined,
+)
 from ...optimise import lockstep
 from .deviance import Bound, Deviance
 from .identification import NOT_IDENTIFIED
@@ -109,7 +119,7 @@ class MixedProblem:
         """Where variance components are NaN, one of the equally good optima is found again."""
         layout = self.search.layout
         states = layout.states(params)
-        rows = np.flatnonzero(np.isnan(params[:, layout.n_fixed :]).any(axis=1) & ~np.isnan(params).all(axis=1))
+        rows = np.flatnonzero(np.isnan(states[:, layout.n_fixed : -1]).any(axis=1) & ~np.isnan(params).all(axis=1))
         for part, bound in self.parts(batch[rows]) if len(rows) else ():
             starts = np.tile(self.search.centre, (len(rows[part]), 1))
             states[rows[part]] = self.search.optima(bound, starts)[0].points
@@ -133,7 +143,8 @@ class MixedProblem:
                 assert values.factor is not None
                 inner[rows] = _inverses(values.factor) * values.profiled[:, -1, None, None] ** 2
         covariances = np.full((len(batch), params.shape[1], params.shape[1]), np.nan)
-        covariances[:, :p, :p] = layout.beta_basis @ inner @ layout.beta_basis.T
+        fixed = layout.beta_basis[: p - len(layout.others)]
+        covariances[:, : len(fixed), : len(fixed)] = fixed @ inner @ fixed.T
         return covariances, evaluations
 
     def _inverse_hessian(self, bound: Bound, row: int, point: Array) -> tuple[Array, int]:
@@ -162,7 +173,7 @@ class _Unweighted(MixedProblem):
 
     def fingerprinter(self, order: int | None) -> Fingerprinter | str:
         if self.deviance.has_newton or self.reading > self.deviance.n_evaluations * self.deviance.cost.nanoseconds:
-            return "making a new data set costs as much as refitting to it"
+            return AS_DEAR_AS_A_REFIT
         if self.deviance.identification.original.any():
             return _FLAT
         cost = Cost((self.cost.nanoseconds + 4 * self.reading) / 5, self.cost.compiled)

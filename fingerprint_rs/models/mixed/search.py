@@ -11,8 +11,9 @@ from ...engine.protocol import rows_of
 from ...optimise import differences, lockstep
 from ...optimise.coordinates import positive_definite
 from ...optimise.differences import symmetric
+from ...optimise.newton import NO_RESIDUAL, ON_BOUND
 from . import second_modes
-from .deviance import NO_RESIDUAL, ON_BOUNDARY, Bound, Deviance
+from .deviance import Bound, Deviance
 from .layout import Layout, combine
 
 # A fit stops when the deviance is this near its minimum, which is within 1e-4 standard errors of the optimum.
@@ -111,7 +112,7 @@ class Search:
         found, outcomes = np.full((n, starts.shape[1] + 1), np.nan), np.zeros((n, 2), np.int64)
         if usable.any():
             found[usable], outcomes[usable] = self._solve(bound, rows[usable], starts[usable], tolerance)
-        states, on_bound = found[:, :-1], outcomes[:, 0] == ON_BOUNDARY
+        states, on_bound = found[:, :-1], outcomes[:, 0] == ON_BOUND
         faults = np.where(np.isfinite(found[:, -1]), "", bound.faults[rows])
         faults[(outcomes[:, 0] == NO_RESIDUAL) | (states[:, -2] < _LEAST_SIGMA)] = _NO_RESIDUAL
         doubtful = on_bound | (not bound.newton and (layout.least_eigenvalues(states) < _CLEARANCE**2).any(axis=1))
@@ -132,7 +133,7 @@ class Search:
         p = layout.n_searched
         beta = found.kept[:, :-1] + combine(found.last_steps[:, :p], layout.beta_basis.T[:p])
         results = np.column_stack([beta, layout.packed(psi), found.kept[:, -1], 2 * found.values, found.remaining])
-        return results, np.column_stack([ON_BOUNDARY * (singular > 0), found.evaluations])
+        return results, np.column_stack([ON_BOUND * (singular > 0), found.evaluations])
 
 
 def _snapped(layout: Layout, psi: Array) -> tuple[Array, Array]:

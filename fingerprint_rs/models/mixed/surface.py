@@ -43,7 +43,7 @@ def _bind(layout: Layout, bind: Callable[[Array], Evaluate], batch: Array) -> Ev
 
 def _report(layout: Layout, points: Array, profiled: Array) -> Array:
     params = layout.params(_states(layout, points, profiled))
-    params[:, : layout.n_fixed][np.isnan(profiled[:, :-1])] = np.nan
+    params[:, np.argsort(layout.user_order)[: layout.n_fixed]] += 0 * profiled[:, :-1]  # NaN where undetermined.
     return params
 
 

@@ -1,1 +1,1 @@
-"""Internal: generalised extreme-value regression."""
+"""Internal: a family on independent rows, with a linear predictor for each of its parameters."""

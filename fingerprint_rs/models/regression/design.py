@@ -1,4 +1,4 @@
-"""A GEV regression's matrices, whether they come from formulas or from R."""
+"""A regression's matrices, whether they come from formulas or from R."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,47 +9,48 @@ import numpy as np
 import pandas as pd
 
 from ...core.arrays import Array, Mask
+from ...families.base import Family
 from ...formula.frame import Coding, ModelFrame, as_frame, complete_rows, used_columns
-from ...formula.syntax import Expression, Name, column_names, deparse
+from ...formula.syntax import Expression, Name, column_names
 from ...formula.terms import Terms, read_formula
+from ..response import Response, prior_weights
 from ..sample import Sample, labelled_rows, row_values
 
 
 @dataclass(frozen=True)
 class Matrices:
-    """The designs of the location, the log scale and the shape."""
+    """A design for each of the family's parameters."""
 
     designs: list[Array]
     names: list[list[str]]
     offset: Array
-    """The location's."""
+    """The first one's."""
 
 
 @dataclass(frozen=True)
-class GEVDesign:
+class RegressionDesign:
     label: str
     sample: Sample
-    response: Array
-    response_name: str
+    response: Response
     matrices: Matrices
     covariates: list[str]
     recode: Callable[[pd.DataFrame], Matrices] | None = None
     table: tuple[pd.DataFrame, Mask] | None = None
 
 
-def from_formulas(formula: str, data: Any, scale: str, shape: str, clusters: Any) -> GEVDesign:
+def from_formulas(family: Family, texts: list[str], data: Any, clusters: Any, weights: Any = None) -> RegressionDesign:
+    """There is one of the `texts` for each parameter."""
     given, coding = as_frame(data), Coding()
-    response, terms = _read(formula, scale, shape)
-    variables = [variable for each in terms for variable in each.variables]
+    response, terms = _read(family, texts)
+    variables, prior = [variable for each in terms for variable in each.variables], prior_weights(given, weights)
     labels, used = row_values(given, clusters, "clusters"), used_columns(given, [response, *variables])
-    rows = complete_rows(used, [response, *variables]) & labelled_rows(used, labels)
-    frame = ModelFrame(used, rows, coding)
-    extras = [f", {name} {text.strip()}" for name, text in [("log scale", scale), ("shape", shape)]]
+    rows = complete_rows(used, [response, *variables]) & labelled_rows(used, labels) & ~np.isnan(prior)
+    frame, others = ModelFrame(used, rows, coding), list(zip(family.parameters, texts, terms, strict=True))[1:]
     covariates = [name for variable in variables for name in column_names(variable) if name in used.columns]
-    return GEVDesign(
-        label=formula.strip() + "".join(extra for extra, each in zip(extras, terms[1:], strict=True) if each.terms),
-        response=frame.numeric(response, "response"),
-        response_name=deparse(response),
+    return RegressionDesign(
+        label=texts[0].strip()
+        + "".join(f", {name.replace('_', ' ')} {text.strip()}" for name, text, each in others if each.terms),
+        response=Response.of(frame, response, prior, family.has_trials),
         sample=Sample.of(used, rows, labels),
         matrices=_matrices(terms, frame),
         covariates=covariates,
@@ -58,14 +59,15 @@ def from_formulas(formula: str, data: Any, scale: str, shape: str, clusters: Any
     )
 
 
-def _read(formula: str, scale: str, shape: str) -> tuple[Expression, list[Terms]]:
-    parsed = [read_formula(text) for text in (formula, scale, shape)]
+def _read(family: Family, texts: list[str]) -> tuple[Expression, list[Terms]]:
+    parsed = list(map(read_formula, texts))
     if parsed[0].response is None:
-        raise ValueError(f"The formula {formula!r} has no response. Write it as 'y ~ x', or 'y ~ 1'.")
-    for name, each in zip(("location", "scale", "shape"), parsed, strict=True):
+        raise ValueError(f"The formula {texts[0]!r} has no response. Write it as 'y ~ x', or 'y ~ 1'.")
+    for parameter, each in zip(family.parameters, parsed, strict=True):
+        name = parameter.removeprefix("log_")
         if each.random:
-            raise ValueError("gev has no random effects. To resample whole groups, give clusters='column'.")
-        if name != "location" and (each.response is not None or each.fixed.offsets):
+            raise ValueError("This model has no random effects. To resample whole groups, give clusters='column'.")
+        if each is not parsed[0] and (each.response is not None or each.fixed.offsets):
             raise ValueError(f"The formula for the {name} must be one-sided and have no offset, as in '~ x'.")
         if not (each.fixed.intercept or each.fixed.terms):
             raise ValueError(f"The formula for the {name} has no terms. Use '~ 1' for a constant.")

@@ -1,167 +1,115 @@
-"""`gev`, and the fitted model that it returns."""
+"""A fitted regression."""
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ...core.arrays import Array, Indices, dense
-from ...core.checks import warn
 from ...core.threads import one_blas_thread
 from ...engine.protocol import Problem
+from ...engine.wrappers import Decoded
+from ...families.base import Exponential, Family, HasMean, trace
 from ...formula.frame import INTERCEPT
+from ...kernels.rowwise import evaluate_rows
 from ..base import Model
-from ..capabilities import Scorer, Unsuited
-from ..conditioning import Basis, block_diagonal, full_rank_basis, least_squares
-from ..curves import Curve
-from ..responses import Decomposition, Simulator
-from ..sample import ChosenRows
-from . import problem, variants
-from .density import RowDerivatives, gumbel_residuals, mean, quantile
-from .design import GEVDesign, Matrices
-from .problem import CaseProblem, Distributions
-
-_PREFIXES = ("loc", "log_scale", "shape")
-# Below this shape, the maximum-likelihood estimate is not asymptotically normal (Smith 1985).
-_IRREGULAR_SHAPE = -0.5
+from ..capabilities import GIVEN_AS_MATRICES, Scorer, Unsuited, having
+from ..conditioning import full_rank_basis
+from ..curves import linear_predictor
+from ..sample import ChosenRows, Sample
+from ..scales import with_logs
+from ..simulation import Simulator
+from .design import Matrices, RegressionDesign
+from .problem import RebuiltProblem, RegressionProblem, ResponseProblem, fit_rows
+from .standardised import Standardised
 
 
-class GEVModel(Model):
-    problem: CaseProblem
+class RegressionModel(Model):
+    problem: RegressionProblem
 
-    def __init__(self, given: GEVDesign) -> None:
-        self.given, self.table, matrices = given, given.table, given.matrices
-        self.covariates = given.covariates
+    def __init__(self, family: Family, design: RegressionDesign, title: str = "") -> None:
+        self.family, self.design, self.table, self.covariates = family, design, design.table, design.covariates
+        matrices, response = design.matrices, design.response
         with one_blas_thread():
             self.bases, named = zip(*map(full_rank_basis, matrices.designs, matrices.names), strict=True)
-            design = _scaled(given, self.bases, plain_scale=named[1] == [INTERCEPT])
-            self.problem, objective = problem.fit(design, given.sample)
-        names = [[f"{prefix}_{name}" for name in each] for prefix, each in zip(_PREFIXES, named, strict=True)]
-        names[1:] = [[plain] if named[i] == [INTERCEPT] else names[i] for i, plain in [(1, "scale"), (2, "shape")]]
-        params = pd.Series(self.problem.estimate, [name for each in names for name in each], copy=True)
-        loglik = -objective - len(design.y) * np.log(design.unit)
-        super().__init__(f"GEV model: {given.label}", given.sample, params, loglik)
-        if (least := design.predictors(self.problem.optimum)[2].min()) < _IRREGULAR_SHAPE:
-            warn(
-                f"The shape is {least:.3f}. Below -0.5 maximum likelihood is irregular, so standard errors and "
-                "intervals are unreliable. The shape is kept above -1, where the likelihood becomes unbounded."
-            )
-
-    def levels(self, periods: Any, table: pd.DataFrame, matrices: Matrices) -> Curve:
-        periods = np.atleast_1d(np.asarray(periods, dtype=np.float64))
-        if periods.ndim != 1 or not len(periods) or not (np.isfinite(periods) & (periods > 1)).all():
-            raise ValueError("periods must be one or more finite numbers above 1.")
-        points = table.merge(pd.DataFrame({"period": periods}), how="cross", suffixes=("_covariate", ""))
-        places = [",".join(f"{name}={value}" for name, value in row.items()) for row in table.to_dict("records")]
-        suffixes = [f"|{place}" for place in places] if len(table) > 1 else [""]
-        points.index = pd.Index([f"return_level_{period:.12g}{suffix}" for suffix in suffixes for period in periods])
-        gumbel = -np.log(-np.log1p(-1 / periods))
-        return Curve(points, partial(_return_levels, self._distributions(matrices), gumbel), self.params)
+            names = [family.prefix + name for name in named[0]]
+            for name, own in zip(family.parameters[1:], named[1:], strict=True):
+                names += [name.removeprefix("log_")] if own == [INTERCEPT] else [f"{name}_{each}" for each in own]
+            if len(response.values) <= len(names):
+                raise ValueError(f"{len(response.values)} rows are too few for a model with {len(names)} parameters.")
+            response.check(family)
+            data = Standardised.of(family, response, self.bases, matrices.designs, matrices.offset)
+            self.problem, self.kind = fit_rows(data, design.sample, response), trace(family).value.key
+            ones, estimate = np.ones((1, len(design.sample.units))), self.problem.estimate
+            loglik = self.problem.logliks(ones, estimate[None])[0][0] + response.constant(family)
+        title = title or f"Regression ({', '.join(filter(None, [family.name, family.link]))})"
+        super().__init__(f"{title}: {design.label}", design.sample, pd.Series(estimate, names, copy=True), loglik)
 
     def recode(self, table: pd.DataFrame) -> Matrices:
-        if self.given.recode is None:
-            raise Unsuited("it was given as matrices, with no formula to apply to other data")
-        return self.given.recode(table)
+        if self.design.recode is None:
+            raise Unsuited(GIVEN_AS_MATRICES)
+        return self.design.recode(table)
 
-    def _distributions(self, matrices: Matrices) -> Distributions:
-        designs = [design[:, basis.kept] for design, basis in zip(matrices.designs, self.bases, strict=True)]
-        return Distributions(designs, matrices.offset, self.problem.design.plain_scale)
-
-    def _fitted(self, params: Array) -> list[Array]:
-        """Each row's location, scale and shape."""
-        return [part[0] for part in self._distributions(self.given.matrices)(params[None])]
+    def predictors(
+        self, params: Array, matrices: Matrices | None = None, rows: Indices | slice = slice(None)
+    ) -> list[Array]:
+        """Each is rows of parameters x rows of the data."""
+        matrices, roles = matrices or self.design.matrices, self.problem.data.sums.roles
+        params, pairs = with_logs(params, self.problem.data.logged), zip(matrices.designs, self.bases, strict=True)
+        found = [
+            linear_predictor(params[:, roles == role], x[rows][:, basis.kept]) for role, (x, basis) in enumerate(pairs)
+        ]
+        return [found[0] + matrices.offset[rows], *found[1:]]
 
     def rows_problem(self, rows: ChosenRows) -> Problem:
-        return variants.on_rows(self.problem, rows)
+        """Any choice of rows is a weight on each."""
+        n = self.n_obs
+        by_row = replace(self.problem, sample=Sample(np.empty((n, 0)), pd.RangeIndex(n)))
+        return Decoded(
+            by_row, lambda batch: np.array([np.bincount(rows(each)[0], minlength=n) for each in batch], float), n
+        )
 
     def data_problem(self, data: Callable[[Array], Any]) -> Problem:
         self.recode(self.sample.data.head(1))
-        return variants.RebuiltProblem(
-            self.problem, partial(_rescaled, self.given, self.bases, self.problem.design, data)
-        )
+        return RebuiltProblem(self.problem, lambda resample: self._with_covariates(self.recode(data(resample))))
+
+    def _with_covariates(self, matrices: Matrices) -> Standardised:
+        data, sums = self.problem.data, self.problem.data.sums
+        columns = np.hstack([basis(each) for basis, each in zip(self.bases, matrices.designs, strict=True)])
+        sums = sums._replace(columns=dense(columns.T * sums.scales[sums.roles, None]))
+        if not self.family.location_scale:
+            return replace(data, sums=sums._replace(offset=dense(matrices.offset)))
+        centre = matrices.designs[0][:, self.bases[0].kept] @ data.origin[sums.roles == 0] + matrices.offset
+        return replace(data, sums=sums, y=(self.design.response.values - centre) / data.unit)
 
     def response_problem(self) -> Problem:
-        return variants.ResponseProblem(
-            self.problem, self.given.response - self.problem.design.y * self.problem.design.unit
-        )
+        return ResponseProblem(self.problem.data, self.sample, self.problem.estimate, self.problem.wide)
 
     def simulator(self, params: Array) -> Simulator:
-        return Simulator(self.n_obs, partial(_respond, *self._fitted(params)))
-
-    def decomposition(self) -> Decomposition:
-        fitted, zeros = self._fitted(self.params.to_numpy()), np.zeros(self.n_obs)
-        residuals = gumbel_residuals(self.given.response, *fitted)
-        return Decomposition(zeros, zeros + 1, residuals, [], [], partial(_from_gumbel, *fitted))
+        simulate, fitted = self.design.response.simulation(self.family), self.predictors(params[None])
+        return Simulator(self.n_obs, lambda uniforms: simulate(uniforms, *fitted))
 
     def scorer(self) -> Scorer:
-        distributions, y = self._distributions(self.given.matrices), self.given.response
-        return Scorer(y, partial(_means, distributions), partial(_negative_logliks, distributions, y))
+        y, family, weights = self.design.response.values, self.family, self.design.response.weights
+
+        def losses(params: Array, rows: Indices) -> Array:
+            value = self.problem.data.objective.value
+            each = zip(*self.predictors(params, rows=rows), strict=True)
+            return np.array(
+                [np.where(np.isnan(sum(own)), np.nan, evaluate_rows([value], y[rows], own)[0]) for own in each]
+            )
+
+        def means(params: Array, rows: Indices) -> Array:
+            return having(family, HasMean).mean(*self.predictors(params, rows=rows))
+
+        whole = (weights == 1).all() and not isinstance(family, Exponential)
+        return Scorer(y, means if isinstance(family, HasMean) else None, losses if whole else None)
 
     def observations(self) -> list[Any]:
-        return [self.given.response]
+        return [self.design.response.values, self.design.response.weights]
 
     def contents(self) -> list[Any]:
-        matrices = self.given.matrices
-        return [self.given.response, *matrices.designs, matrices.offset, self.sample.clusters]
-
-
-def _scaled(given: GEVDesign, bases: tuple[Basis, ...], plain_scale: bool) -> problem.Design:
-    y = given.response - given.matrices.offset
-    columns = [basis(design) for basis, design in zip(bases, given.matrices.designs, strict=True)]
-    roles = np.repeat(np.arange(3), [len(basis.kept) for basis in bases])
-    if len(y) <= len(roles):
-        raise ValueError(f"{len(y)} rows are too few for a GEV model with {len(roles)} parameters.")
-    coefficients, residuals = least_squares(columns[0], y)
-    if np.ptp(residuals) <= 1e-14 * np.abs(y).max():
-        raise ValueError(f"The response {given.response_name} is constant, or fitted exactly by the location.")
-    unit = float(np.mean(np.abs(residuals)))
-    if np.abs(least_squares(columns[1], np.ones(len(y)))[1]).max() > 1e-8:
-        raise ValueError("The formula for the scale needs an intercept, or the fit would depend on the units.")
-    origin = [coefficients, columns[1].mean(axis=0) * np.log(unit), np.zeros(columns[2].shape[1])]
-    return problem.Design(
-        columns=dense(np.vstack([each.T for each in columns])),
-        roles=roles.astype(np.intp),
-        y=residuals / unit,
-        unit=unit,
-        origin=np.concatenate([basis.to_original @ part for basis, part in zip(bases, origin, strict=True)]),
-        basis=block_diagonal([bases[0].to_original * unit, bases[1].to_original, bases[2].to_original]),
-        plain_scale=plain_scale,
-    )
-
-
-def _rescaled(
-    given: GEVDesign, bases: tuple[Basis, ...], design: problem.Design, data: Callable[[Array], Any], resample: Array
-) -> problem.Design:
-    """Only the covariates are read from the new data."""
-    assert given.recode is not None
-    matrices = given.recode(data(resample))
-    columns = [basis(each) for basis, each in zip(bases, matrices.designs, strict=True)]
-    origin = matrices.designs[0][:, bases[0].kept] @ design.origin[design.roles == 0] + matrices.offset
-    y = (given.response - origin) / design.unit
-    return replace(design, columns=dense(np.vstack([each.T for each in columns])), y=y)
-
-
-def _return_levels(distributions: Distributions, gumbel: Array, params: Array) -> Array:
-    """Rows of parameters to rows of levels, with the periods running fastest."""
-    return quantile(gumbel, *(part[:, :, None] for part in distributions(params))).reshape(len(params), -1)
-
-
-def _from_gumbel(location: Array, scale: Array, shape: Array, gumbel: Array) -> Array:
-    return quantile(gumbel, location, scale, shape)
-
-
-def _respond(location: Array, scale: Array, shape: Array, uniforms: Array) -> Array:
-    return quantile(-np.log(-np.log(uniforms)), location, scale, shape)
-
-
-def _means(distributions: Distributions, params: Array, rows: Indices) -> Array:
-    return mean(*distributions(params, rows))
-
-
-def _negative_logliks(distributions: Distributions, y: Array, params: Array, rows: Indices) -> Array:
-    location, scale, shape = (part[0] for part in distributions(params, rows))
-    values = RowDerivatives(y[rows], location, np.log(scale), shape)(0, 0, 0)
-    return np.where(shape * (y[rows] - location) <= -scale, np.inf, values)[None]
+        matrices, (y, weights) = self.design.matrices, self.observations()
+        return [y, *matrices.designs, matrices.offset, self.sample.clusters, weights if (weights != 1).any() else None]

@@ -1,0 +1,176 @@
+"""What a family is."""
+
+import pkgutil
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from importlib import import_module
+from pathlib import Path
+from typing import Any, ClassVar, Protocol, runtime_checkable
+
+import numpy as np
+
+from ..core.arrays import Array, Mask
+from ..kernels.rowwise import RESPONSE, RowObjective, predictor_inputs
+from ..kernels.symbolic import FUNCTIONS, as_node, derivative
+
+
+class Family(ABC):
+    """The distribution of one row's response. Give an instance to `glmer` or to `extend.regression`.
+
+    A subclass sets `name` and `parameters`, and defines `loglik` and `start`. Each parameter has a linear predictor,
+    and the random effects and the offset go to the first. It may also define, for NumPy arrays that broadcast:
+
+    - `mean(*predictors)`, the expected response, for predictions, curves and cross-validation;
+    - `simulate(uniforms, *predictors)`, such as the quantile function, for the parametric bootstrap.
+
+    Attributes
+    ----------
+    name : str
+        For summaries and messages.
+    parameters : tuple of str
+        The predictors' names. After the first, a constant one called `log_size` is reported as `size`.
+    """
+
+    name: str
+    parameters: tuple[str, ...]
+
+    # The rest is for the package's own families.
+    links: ClassVar[dict[str, Callable[[Any], Any]]] = {}
+    """The inverse of each, by name. The first is the default."""
+    link = ""
+    prefix = ""
+    """Of the first predictor's coefficients."""
+    requirement, advice = "be in the range of its family", ""
+    """What `accepts` asks, completing "The response must"; and what to do otherwise."""
+    has_trials = False
+    """The response is a share of some trials, which `simulate` is given too."""
+    location_scale = False
+    """The first two predictors are a location and a log scale, so the response can be standardised."""
+    dimensionless = False
+    """A change of 1 is a natural step in every predictor, as it is in a logarithm."""
+    lower: ClassVar[dict[str, float]] = {}
+    """Bounds on predictors, beyond which the likelihood is unbounded. Such a family takes no random effects."""
+    canonical: "Family | None" = None
+    """One whose regression is concave, and has a finite optimum exactly when this one's does."""
+
+    @abstractmethod
+    def loglik(self, y: Any, *predictors: Any) -> Any:
+        """One row's log-density. It is traced with symbols, and then differentiated and compiled.
+
+        Parameters
+        ----------
+        y
+            The response.
+        *predictors
+            One for each of `parameters`. The density must be smooth in them.
+
+        Returns
+        -------
+        formula
+            Made of arithmetic, comparisons and `numpy.where`, and of `exp`, `expm1`, `log`, `log1p`, `logaddexp`,
+            `sqrt` and `square` from NumPy, and `gammaln`, `expit`, `log_expit`, `ndtr` and `log_ndtr` from SciPy.
+        """
+
+    @abstractmethod
+    def start(self, y: Array) -> Any:
+        """Rough estimates, for a model without covariates.
+
+        Parameters
+        ----------
+        y : ndarray
+            The responses.
+
+        Returns
+        -------
+        array_like
+            A value for each predictor; or several rows of them, if the likelihood may have several maxima.
+        """
+
+    def accepts(self, y: Array) -> Mask:
+        """Tell which responses are possible. By default all are.
+
+        Parameters
+        ----------
+        y : ndarray
+            The responses.
+
+        Returns
+        -------
+        ndarray of bool
+            The first that is false is named in an error.
+        """
+        return np.ones(len(y), dtype=bool)
+
+
+@runtime_checkable
+class HasMean(Protocol):
+    def mean(self, *predictors: Array) -> Array: ...
+
+
+@runtime_checkable
+class HasSimulation(Protocol):
+    def simulate(self, uniforms: Array, *predictors: Array) -> Array: ...
+
+
+@runtime_checkable
+class Exponential(Protocol):
+    """An exponential family, whose mixed models are defined as in lme4."""
+
+    def information(self, eta: Any) -> Any:
+        """The expected curvature, which takes the observed one's place in the Laplace determinant."""
+
+    def saturated(self, y: Array) -> Array:
+        """The most that `loglik` can be, which a deviance leaves out."""
+
+    def constant(self, y: Array, weights: Array, trials: Array | None) -> float:
+        """What `loglik` leaves out of the data's log-likelihood."""
+
+
+def family_names() -> list[str]:
+    return [module.name for module in pkgutil.iter_modules([str(Path(__file__).parent)]) if module.name != "base"]
+
+
+def read_family(family: Any, link: str | None = None, advice: str = "") -> Family:
+    """From the arguments `family=` and `link=`. Only the files of families that are used are loaded."""
+    if isinstance(family, str) and family in family_names():
+        module = import_module(f".{family}", __package__)
+        family = next(
+            each for each in vars(module).values() if isinstance(each, type) and getattr(each, "name", "") == family
+        )()
+        family.link = link or next(iter(family.links), "")
+    if not isinstance(family, Family):
+        known = ", ".join(map(repr, family_names()))
+        raise ValueError(f"family must be {known} or an instance of extend.Family, not {family!r}. {advice}".strip())
+    if link is not None and link not in family.links:
+        known = " and ".join(map(repr, family.links)) or "its own link"
+        raise ValueError(f"The {family.name} family has {known}, not the link {link!r}. {advice}".strip())
+    names = getattr(family, "parameters", None)
+    if not (
+        isinstance(getattr(family, "name", None), str)
+        and isinstance(names, tuple)
+        and names
+        and all(isinstance(name, str) for name in names)
+    ):
+        raise TypeError("A family needs a name, and a tuple of the names of its parameters, such as ('log_mean',).")
+    return family
+
+
+def trace(family: Family, constant: bool = True) -> RowObjective:
+    """With `constant`, only the first predictor varies over the rows."""
+    predictors = predictor_inputs(len(family.parameters), constant)
+    try:
+        value = -as_node(family.loglik(RESPONSE, *predictors))
+    except (TypeError, AttributeError) as error:
+        raise TypeError(
+            f"The {family.name} family's loglik cannot be compiled: {error}. It takes y and each parameter, and may "
+            f"use these of NumPy and scipy.special: {', '.join(FUNCTIONS)}. For any other likelihood there is mle()."
+        ) from error
+    excess: Any = 0.0
+    for name, predictor in zip(family.parameters, predictors, strict=True):
+        if isinstance(derivative(value, predictor), float):
+            raise ValueError(
+                f"The {family.name} family's loglik has no maximum in {name}: it is constant or linear in it."
+            )
+        if name in family.lower:
+            excess += np.where(predictor < family.lower[name], family.lower[name] - predictor, 0.0)
+    return RowObjective(value, predictors, excess)

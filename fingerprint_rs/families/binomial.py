@@ -1,0 +1,48 @@
+"""Shares of successes."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import special
+
+from ..core.arrays import Array, Mask
+from ..kernels.counts import draw_counts
+from ..kernels.symbolic import derivative
+from .base import Family
+
+
+class Binomial(Family):
+    name, parameters, link = "binomial", ("link",), "logit"
+    links: ClassVar = {"logit": special.expit, "probit": special.ndtr}
+    requirement, advice = "lie from 0 to 1", "Write counts as cbind(successes, failures)."
+    has_trials = dimensionless = True
+
+    def mean(self, eta: Any) -> Any:
+        return self.links[self.link](eta)
+
+    def loglik(self, y: Any, *eta: Any) -> Any:
+        return y * np.log(self.mean(*eta)) + (1 - y) * np.log(1 - self.mean(*eta))
+
+    def information(self, eta: Any) -> Any:
+        return -derivative(self.loglik(1, eta), eta) * derivative(self.loglik(0, eta), eta)
+
+    def start(self, y: Array) -> Any:
+        return special.logit((y.sum() + 0.5) / (len(y) + 1)) / (1.7 if self.link == "probit" else 1)
+
+    def accepts(self, y: Array) -> Mask:
+        return (y >= 0) & (y <= 1)
+
+    def saturated(self, y: Array) -> Array:
+        return -special.entr(y) - special.entr(1 - y)
+
+    def constant(self, y: Array, weights: Array, trials: Array | None) -> float:
+        n = trials if trials is not None and (trials > 1).any() else weights  # As in R.
+        whole, successes = np.round(n), np.round(n * y)
+        choices = special.gammaln(whole + 1) - special.gammaln(successes + 1) - special.gammaln(whole - successes + 1)
+        return float(np.sum(weights / np.where(n > 0, n, 1) * choices))
+
+    def simulate(self, uniforms: Array, eta: Array, trials: Array) -> Array:
+        return draw_counts(uniforms, self.mean(eta), trials) / np.maximum(trials, 1)
+
+
+Binomial.canonical = Binomial()

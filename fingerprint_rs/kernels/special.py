@@ -1,0 +1,75 @@
+"""The special functions that traced formulas call. Most are inlined, so that a loop over rows still vectorises."""
+
+import math
+
+import numpy as np
+
+from .compiled import inline_kernel, kernel
+from .numerics import polynomial, vector_exp, vector_log
+
+_LEAST_NORMAL = float(np.finfo(np.float64).tiny)
+_LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+# Below this |u|, derivatives of log(1 + u) / u come from a series. Above it, the third's closed form keeps 11 digits.
+_SERIES_RANGE = 0.08
+_THIRD_SERIES = tuple((-1.0) ** n * n * (n - 1) * (n - 2) / (n + 1) for n in reversed(range(3, 15)))
+_BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730)
+
+
+@inline_kernel
+def logarithm(x: float) -> float:
+    outside = x if x > 1.0 else -np.inf if x >= 0.0 else np.nan
+    return vector_log(x) if (x >= _LEAST_NORMAL) & (x < np.inf) else outside
+
+
+@inline_kernel
+def log_ratio(u: float) -> tuple[float, float, float, float]:
+    """h = log(1 + u) / u and three derivatives. Differentiating u h = log(1 + u) links each to the next."""
+    # Dividing by the rounded (1 + u) - 1 in place of u cancels the rounding of 1 + u (Kahan).
+    w, inverse = 1.0 / (1.0 + u), 1.0 / ((1.0 + u) - 1.0)
+    h = 1.0 if 1.0 + u == 1.0 else logarithm(1.0 + u) * inverse
+    near3 = polynomial(_THIRD_SERIES, u)
+    near2 = (2.0 * w * w * w - u * near3) * (1.0 / 3.0)
+    near1 = -0.5 * (w * w + u * near2)
+    far1 = (w - h) * inverse
+    far2 = -(w * w + 2.0 * far1) * inverse
+    far3 = (2.0 * w * w * w - 3.0 * far2) * inverse
+    near = abs(u) < _SERIES_RANGE
+    return h, near1 if near else far1, near2 if near else far2, near3 if near else far3
+
+
+@inline_kernel
+def logistic_tails(x: float) -> tuple[float, float, float, float]:
+    """With t = |x|: log F(t) and log F(-t), and the density over each of those probabilities."""
+    e = vector_exp(-abs(x))
+    log_near, near = -vector_log(1.0 + e), 1.0 / (1.0 + e)
+    return log_near, log_near - abs(x), e * near, near
+
+
+@kernel
+def normal_tails(x: float) -> tuple[float, float, float, float]:
+    """As `logistic_tails`."""
+    t, log_density = abs(x), -0.5 * x * x - _LOG_ROOT_TWO_PI
+    density = vector_exp(log_density)
+    if t > 35.0:  # erfc is about to underflow.
+        far = t + 1.0 / (t + 2.0 / (t + 3.0 / (t + 4.0 / t)))
+        return 0.0, log_density - vector_log(far), density, far
+    tail = 0.5 * math.erfc(t * math.sqrt(0.5))
+    return vector_log(1.0 - tail), vector_log(tail), density / (1.0 - tail), density / tail
+
+
+@kernel
+def log_gamma(x: float, order: float) -> float:
+    """log Gamma(x) for x > 0, or its derivative of order 1 to 3: by recurrence up to 10, and then Stirling's series."""
+    if order == 0.0 or not x > 0.0:
+        return math.lgamma(x) if x > 0.0 else np.inf if x == 0.0 else np.nan
+    total = 0.0
+    while x < 10.0:
+        total += 1.0 / (x if order == 1.0 else x * x if order == 2.0 else x * x * x / 2.0)
+        x += 1.0
+    r = 1.0 / x
+    power = r if order == 1.0 else r * r if order == 2.0 else r * r * r
+    total += power * max(order - 1.0, 1.0) / 2.0 + (-math.log(x) if order == 1.0 else power * x)
+    for k, bernoulli in enumerate(_BERNOULLI):
+        total += bernoulli * power * r * (1.0 / (2 * k + 2) if order == 1.0 else 1.0 if order == 2.0 else 2 * k + 3.0)
+        power *= r * r
+    return total if order == 2.0 else -total

@@ -1,0 +1,171 @@
+"""Formulas as graphs, traced from NumPy code and differentiated exactly.
+
+Equal formulas are one object, so a derivative shares its parts with the value. A general package would take longer to
+import than a small bootstrap takes to run, and would not know the functions of `special`.
+"""
+
+import hashlib
+import math
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
+
+
+class Node(NDArrayOperatorsMixin):
+    """`code` computes it from `args`, which are formulas or floats. With none, it is an input."""
+
+    __hash__ = object.__hash__
+
+    def __init__(self, code: str, *args: Any) -> None:
+        self.code, self.args = code, args
+        self.key = hashlib.sha256(repr([code, *(getattr(arg, "key", arg) for arg in args)]).encode()).hexdigest()[:16]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return node, (self.code, *self.args)
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *args: Any, **options: Any) -> Any:  # type: ignore[override]
+        if method != "__call__" or ufunc.__name__ not in FUNCTIONS:
+            raise TypeError(f"it uses {ufunc.__name__}")
+        return FUNCTIONS[ufunc.__name__](*map(as_node, args))
+
+    def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
+        return self.__array_ufunc__(function, "__call__", *args)
+
+    def __bool__(self, *args: Any, **options: Any) -> Any:
+        raise TypeError("it needs the values themselves, as an if statement and scipy.stats do")
+
+    __array__ = __float__ = __bool__
+
+
+@cache
+def node(code: str, *args: Any) -> Node:
+    return Node(code, *args)
+
+
+def as_node(value: Any) -> Any:
+    return value if isinstance(value, Node) else float(value)
+
+
+def _is_zero(a: Any) -> bool:
+    return isinstance(a, float) and a == 0
+
+
+def _factors(a: Any) -> tuple[float, Any]:
+    """The constant factor, and the rest or None."""
+    if isinstance(a, float):
+        return a, None
+    return a.args if a.code == _PRODUCT and isinstance(a.args[0], float) else (1.0, a)
+
+
+def _product(a: Any, b: Any) -> Any:
+    (c, a), (d, b) = _factors(a), _factors(b)
+    rest = a if b is None else b if a is None else node(_PRODUCT, *sorted([a, b], key=lambda each: each.key))
+    return c * d if rest is None or c * d == 0 else rest if c * d == 1 else node(_PRODUCT, c * d, rest)
+
+
+def _sum(a: Any, b: Any) -> Any:
+    (c, x), (d, y) = sorted(map(_factors, (a, b)), key=lambda pair: getattr(pair[1], "key", ""))
+    if x is y or c == 0:
+        return _product(c + d, 1.0 if y is None else y)
+    if x is None and c == -d and y.code == _EXP and getattr(y.args[0], "code", "") == _LOG_CDF:
+        argument, tails = y.args[0].args  # 1 - F(t) = F(-t), which keeps its digits.
+        return c * node(_EXP, node(_LOG_CDF, -argument, tails))
+    return node(_SUM, a, b)
+
+
+def _log(a: Any) -> Any:
+    return a.args[0] if getattr(a, "code", "") == _EXP else node(_LOG, a)
+
+
+def _reciprocal(a: Any) -> Any:
+    return 1 / a if isinstance(a, float) else node(_EXP, -a.args[0]) if a.code == _EXP else node(_RECIPROCAL, a)
+
+
+def _power(a: Any, b: Any) -> Any:
+    if isinstance(b, float) and b.is_integer() and abs(b) <= 16:
+        return math.prod([a if b > 0 else _reciprocal(a)] * int(abs(b)), start=1.0)
+    return node(_EXP, b * _log(a))
+
+
+def _log_cdf(tails: str, x: Any) -> Any:
+    sign, rest = _factors(x)
+    return node(_LOG_CDF, x, node(tails, rest if sign == -1 and rest is not None else x))
+
+
+def _hazard_slope(f: Any, x: Any, tails: Any) -> list[Any]:
+    return [-f * (x + f if tails.code == _NORMAL else node(_HAZARD, -x, tails))]
+
+
+def to_gumbel(z: Any, shape: Any) -> Any:
+    """log(1 + shape * z) / shape, which is smooth through a shape of 0."""
+    return node(_GUMBEL, z, shape, shape * z)
+
+
+_SUM, _PRODUCT, _RECIPROCAL, _WHERE = "{0} + {1}", "{0} * {1}", "1.0 / {0}", "{1} if {0} else {2}"
+_EXP, _LOG, _LOG_GAMMA = "vector_exp({0})", "logarithm({0})", "log_gamma({0}, {1})"
+_LOG_CDF, _HAZARD = "{1}[0] if {0} > 0.0 else {1}[1]", "{1}[2] if {0} > 0.0 else {1}[3]"
+_LOGISTIC, _NORMAL = "logistic_tails({0})", "normal_tails({0})"
+_GUMBEL, _LOG_RATIO = "{0} * log_ratio({2})[0]", "log_ratio({0})[int({1})]"
+_SMOOTH = {"sqrt": "math.sqrt({0})", "expm1": "math.expm1({0})", "log1p": "{0} * log_ratio({0})[0]", "where": _WHERE}
+_TESTS = {"less": "<", "less_equal": "<=", "greater": ">", "greater_equal": ">=", "equal": "==", "not_equal": "!="}
+_TESTS |= {"bitwise_and": "&", "bitwise_or": "|"}
+
+FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "add": _sum,
+    "subtract": lambda a, b: _sum(a, -b),
+    "multiply": _product,
+    "negative": partial(_product, -1.0),
+    "divide": lambda a, b: _product(a, _reciprocal(b)),
+    "power": _power,
+    "square": lambda a: a * a,
+    "exp": partial(node, _EXP),
+    "log": _log,
+    "logaddexp": lambda a, b: a - _log_cdf(_LOGISTIC, a - b),
+    "log_expit": partial(_log_cdf, _LOGISTIC),
+    "expit": lambda a: node(_EXP, _log_cdf(_LOGISTIC, a)),
+    "log_ndtr": partial(_log_cdf, _NORMAL),
+    "ndtr": lambda a: node(_EXP, _log_cdf(_NORMAL, a)),
+    "gammaln": lambda a: node(_LOG_GAMMA, a, 0.0),
+    **{name: partial(node, code) for name, code in _SMOOTH.items()},
+    **{name: partial(node, f"{{0}} {sign} {{1}}") for name, sign in _TESTS.items()},
+}
+"""By the names of NumPy's and SciPy's functions."""
+
+_SLOPES: dict[str, Callable[..., list[Any]]] = {
+    _SUM: lambda f, a, b: [1.0, 1.0],
+    _PRODUCT: lambda f, a, b: [b, a],
+    _RECIPROCAL: lambda f, a: [-f * f],
+    _EXP: lambda f, a: [f],
+    _LOG: lambda f, a: [1 / a],
+    _SMOOTH["sqrt"]: lambda f, a: [0.5 / f],
+    _SMOOTH["expm1"]: lambda f, a: [np.exp(a)],
+    _SMOOTH["log1p"]: lambda f, a: [1 / (1 + a)],
+    _LOG_GAMMA: lambda f, a, order: [node(_LOG_GAMMA, a, order + 1)],
+    _LOG_RATIO: lambda f, u, order: [node(_LOG_RATIO, u, order + 1)],
+    _GUMBEL: lambda f, z, shape, u: [1 / (1 + u), z * z * node(_LOG_RATIO, u, 1.0)],
+    _LOG_CDF: lambda f, x, tails: [node(_HAZARD, x, tails)],
+    _HAZARD: _hazard_slope,
+}
+"""From a formula and its arguments, to its partial derivatives in the first few. Comparisons have none."""
+
+
+@cache
+def derivative(f: Any, x: Node, *more: Node) -> Any:
+    """In the input `x`, and then in each of `more`, up to three in all."""
+    if more:
+        return derivative(derivative(f, x), *more)
+    if isinstance(f, float) or not f.args:
+        return float(f is x)
+    if f.code == _WHERE:
+        test, *sides = f.args
+        slopes = [derivative(side, x) for side in sides]
+        # Where a log-likelihood is infinite, its slope does not matter.
+        unused = all(map(_is_zero, slopes)) or any(isinstance(side, float) and math.isinf(side) for side in sides)
+        return _sum(*slopes) if unused else node(_WHERE, test, *slopes)
+    inner = [derivative(arg, x) for arg in f.args]
+    if f.code not in _SLOPES or all(map(_is_zero, inner)):
+        return 0.0
+    return sum((_product(a, b) for a, b in zip(_SLOPES[f.code](f, *f.args), inner, strict=False)), 0.0)

@@ -1,0 +1,130 @@
+"""An objective that is a weighted sum over rows, of a formula in some linear predictors."""
+
+import math
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.arrays import Array, Indices
+from ..kernels.compiled import kernel, summing_kernel
+from ..kernels.numerics import cholesky, fill, mark_undetermined, vector_sum
+from ..kernels.rowwise import CHUNK, RowObjective, apply, compile_rows, weighted
+from ..kernels.symbolic import derivative
+from . import tolerances as tol
+
+_STIFFNESS = 1e5  # Of the penalty that holds a predictor at its bound.
+
+
+class RowSum(NamedTuple):
+    address: int
+    """From `newton_kernel`, or `value_kernel`."""
+    columns: Array
+    """Coefficients x rows."""
+    roles: Indices
+    """The predictor that each coefficient feeds, in order."""
+    scales: Array
+    """For each predictor, the root mean square of its columns."""
+    offset: Array
+    """The first predictor's."""
+    prior: Array
+    units: Indices
+    """Each row's."""
+
+
+@cache
+def newton_kernel(objective: RowObjective) -> int:
+    """It gives the value, the excess over the bounds, the gradient, and the lower triangle of the Hessian."""
+    value, inputs = objective.value + _STIFFNESS * objective.excess**2, objective.predictors
+    second = [derivative(value, b, a) for j, a in enumerate(inputs) for b in inputs[: j + 1]]
+    outputs = [value, objective.excess, *(derivative(value, a) for a in inputs), *second]
+    return int(compile_rows(*map(weighted, outputs)).address)
+
+
+@cache
+def value_kernel(objective: RowObjective) -> int:
+    """It gives the value alone, which is infinite beyond the bounds."""
+    return int(compile_rows(weighted(np.where(objective.excess > 0, np.inf, objective.value))).address)
+
+
+@kernel
+def _predict(sums: RowSum, coefficients: Array, first: int, with_offset: float, predictors: Array) -> int:
+    """Write the predictors of a chunk of rows, and return their number."""
+    offset = sums.offset[first : first + CHUNK]
+    fill(predictors[1:], 0.0)
+    for i in range(len(offset)):
+        predictors[0, i] = with_offset * offset[i]
+    for j, role in enumerate(sums.roles):
+        predictor, column, coefficient = predictors[role], sums.columns[j, first : first + CHUNK], coefficients[j]
+        for i in range(len(column)):
+            predictor[i] += coefficient * column[i]
+    return len(offset)
+
+
+@kernel
+def derivatives(sums: RowSum, y: Array, weights: Array, coefficients: Array) -> tuple[float, Array, Array, bool]:
+    """The objective (infinite where undefined), its gradient and Hessian, and whether a predictor is on its bound."""
+    k, m, roles = len(coefficients), len(sums.scales), sums.roles
+    value, gradient, hessian, bounded = 0.0, np.zeros(k), np.zeros((k, k)), False
+    predictors, terms, ones = np.empty((m, CHUNK)), np.empty((2 + m * (m + 3) // 2, CHUNK)), np.ones(CHUNK)
+    for first in range(0, len(y), CHUNK):
+        n = _predict(sums, coefficients, first, 1.0, predictors)
+        apply(sums.address, n, (y[first:], weights[first:], predictors[0], predictors[1:], terms))
+        value, bounded = value + vector_sum(terms[0, :n]), bounded or vector_sum(terms[1, :n]) > 0.0
+        if not math.isfinite(value):
+            return np.inf, gradient, hessian, False
+        for a in range(k):
+            column = sums.columns[a, first : first + n]
+            gradient[a] += _sum_of_products(column, terms[2 + roles[a]], ones)
+            for b in range(a + 1):
+                second = terms[2 + m + roles[a] * (roles[a] + 1) // 2 + roles[b]]
+                hessian[b, a] = hessian[a, b] = hessian[a, b] + _sum_of_products(
+                    column, second, sums.columns[b, first:]
+                )
+    return value if math.isfinite(vector_sum(hessian.ravel())) else np.inf, gradient, hessian, bounded
+
+
+@kernel
+def values(sums: RowSum, responses: Array, weights: Array, resamples: Indices, coefficients: Array) -> Array:
+    """Of each of `resamples` at its row of `coefficients`. `responses` and the rows' `weights` may be one for all."""
+    totals, predictors, terms = np.zeros(len(resamples)), np.empty((len(sums.scales), CHUNK)), np.empty(CHUNK)
+    for first in range(0, len(sums.offset), CHUNK):  # The outer loop, so that the design stays in the cache.
+        for at, row in enumerate(resamples):
+            y, drawn = responses[row % len(responses), first:], weights[row % len(weights), first:]
+            n = _predict(sums, coefficients[at], first, 1.0, predictors)
+            apply(sums.address, n, (y, drawn, predictors[0], predictors[1:], terms))
+            totals[at] += vector_sum(terms[:n])
+    return totals
+
+
+@kernel
+def is_short(sums: RowSum, weights: Array, step: Array, limit: float) -> bool:
+    """Whether the step changes no predictor, of any row that has weight, by `limit` times its scale."""
+    changes, long = np.empty((len(sums.scales), CHUNK)), 0
+    for first in range(0, len(weights), CHUNK):
+        n, drawn = _predict(sums, step, first, 0.0, changes), weights[first:]
+        for role, scale in enumerate(sums.scales):
+            for i in range(n):
+                long += (drawn[i] > 0.0) & (abs(changes[role, i]) > limit * scale)
+    return long == 0
+
+
+@kernel
+def mark_absent(sums: RowSum, weights: Array, basis: Array, result: Array) -> int:
+    """Set to NaN each of basis @ coefficients that the rows with weight do not determine. Returns their rank."""
+    products = np.zeros((len(basis), len(basis)))
+    for a, role in enumerate(sums.roles):
+        for b in range(a + 1):
+            if sums.roles[b] == role:
+                products[a, b] = _sum_of_products(sums.columns[a], sums.columns[b], weights) / sums.scales[role] ** 2
+    factor, rank = cholesky(products, tol.ABSENT * vector_sum(weights))
+    mark_undetermined(factor, basis, result)
+    return rank
+
+
+@summing_kernel
+def _sum_of_products(a: Array, b: Array, c: Array) -> float:
+    total = 0.0
+    for i in range(len(a)):
+        total += a[i] * b[i] * c[i]
+    return total
