@@ -18,6 +18,7 @@ lint: r-packages .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 	Rscript scripts/lint.R
 
 bench: r-packages .venv/.bench .venv/.rpy2

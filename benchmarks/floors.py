@@ -7,7 +7,7 @@ from typing import Any, cast
 import numpy as np
 
 import fingerprint_rs as fr
-from fingerprint_rs.api.refitting import Live
+from fingerprint_rs.api.refitting import RefittableReplicates
 from fingerprint_rs.api.result import report_of
 from fingerprint_rs.core.threads import one_blas_thread
 
@@ -17,7 +17,7 @@ from .structures import CONTRACEPTION
 
 
 def _distance(name: str, fit: Callable[[], Any]) -> Iterator[Figure]:
-    run: Any = cast(Live, report_of(fr.bootstrap(fit(), RESAMPLES, rng=1)).replicates).run
+    run: Any = cast(RefittableReplicates, report_of(fr.bootstrap(fit(), RESAMPLES, rng=1)).replicates).run
     surface, fingerprinter = run.problem.surface(), run.problem.fingerprinter(None)
     blocks = np.array_split(np.arange(RESAMPLES), max(RESAMPLES * run.draws.width // 2**20, 1))
 

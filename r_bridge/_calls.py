@@ -49,7 +49,7 @@ def flat(values: Any) -> Array:
 
 @dataclass
 class Remarking:
-    """A likelihood that keeps its last warning, as `Source` expects, and does not issue it."""
+    """A likelihood that keeps its last warning, as `UserLikelihood` expects, and does not issue it."""
 
     function: RFunction
     usual: set[str] = field(default_factory=set)

@@ -14,6 +14,7 @@ from fingerprint_rs.models.lmm.model import LinearMixedModel
 from fingerprint_rs.models.mixed.design import Grouping, MixedDesign, Predictors, in_lme4_order
 from fingerprint_rs.models.mixed.model import MixedModel
 from fingerprint_rs.models.response import Response
+from fingerprint_rs.optimise import tolerances as tol
 
 from ._lme4 import LinearDeviance, Lme4Laplace
 
@@ -66,9 +67,9 @@ def adopted(model: MixedModel, described: dict[str, Any]) -> MixedModel:
         for i, j in zip(a, b, strict=True):
             name = (f"var_{effects[i]}" if i == j else f"cov_{effects[i]}.{effects[j]}") + f"|{term['group'][0]}"
             psi[:, names.index(name) - layout.n_fixed] = np.sum(roots[:, i] * roots[:, j], axis=1)
-    ours = model.logliks(points[:, first:][:, model.scaling.kept], psi)
+    ours = model.logliks(points[:, first:][:, model.scaling.fixed.kept], psi)
     # lme4 finds a generalised model's modes by an iteration, and takes their curvature from the step before its last.
-    error = 1e-5 if described["family"] is None else 0.02
+    error = tol.INNER_ERROR if described["family"] is None else 0.02
     evidence = Evidence("lme4", -proof["deviances"] / 2, ours, model.loglik, proof["cause"][0], error)
     if np.isfinite(evidence.theirs).all() and evidence.same_criterion:  # That clears another package's class.
         evidence = replace(evidence, cause="")

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 import fingerprint_rs as fr
-from fingerprint_rs.api.refitting import Live
+from fingerprint_rs.api.refitting import RefittableReplicates
 from fingerprint_rs.api.result import report_of
 from fingerprint_rs.inference.report import Report
 from fingerprint_rs.models.base import Model
@@ -134,7 +134,7 @@ def _intervals(token: list[str], request: dict[str, Any]) -> dict[str, Any] | No
 
 def _influence(token: list[str], name: list[str]) -> Any:
     source = _results[token[0]].replicates if token[0] in _results else None
-    if not isinstance(source, Live) or source.plan.weights is None:
+    if not isinstance(source, RefittableReplicates) or source.plan.weights is None:
         return None
     return source.influence("variance")[:, source.names("variance").index(name[0])]
 

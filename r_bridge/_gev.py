@@ -11,7 +11,7 @@ from fingerprint_rs.api.fits import GEVFit
 from fingerprint_rs.core.arrays import Array
 from fingerprint_rs.engine.protocol import Problem
 from fingerprint_rs.families.gev import GEV, LEAST_SHAPE
-from fingerprint_rs.models.likelihood.function import Function, Source
+from fingerprint_rs.models.likelihood.function import Function, UserLikelihood
 from fingerprint_rs.models.likelihood.model import LikelihoodModel
 from fingerprint_rs.models.regression.design import Matrices, RegressionDesign, from_formulas
 from fingerprint_rs.models.regression.extremes import GEVModel
@@ -71,7 +71,7 @@ class _EvdModel(GEVModel):
         super().__init__(replace(given, label=f"{given.label} (through evd)"))
         self._density = density = _Density(given, [b.kept for b in self.bases], bool(self.problem.data.logged.any()))
         sample = replace(given.sample, data=density.table, cluster_column=None)
-        source = Source(sample, density.bind, additive=True, weighted=density.weighted)
+        source = UserLikelihood(sample, density.bind, additive=True, weighted=density.weighted)
         bounds = np.array([np.where(self.params.index == "shape", LEAST_SHAPE, -np.inf), self.params * 0 + np.inf])
         self._in_r = LikelihoodModel(self.title, source, self.params.clip(*bounds), bounds, one_mode=True)
         self.params, self.loglik, self.estimate = self._in_r.params, self._in_r.loglik, self._in_r.estimate

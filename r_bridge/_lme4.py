@@ -13,18 +13,18 @@ import numpy as np
 
 from fingerprint_rs.core.arrays import Array, Indices, Mask, dense
 from fingerprint_rs.engine.protocol import Cost, Status
-from fingerprint_rs.families.base import Family
 from fingerprint_rs.models.conditioning import Basis
-from fingerprint_rs.models.glmm.approximation import Pilot, Quadrature
+from fingerprint_rs.models.glmm.approximation import Quadrature
 from fingerprint_rs.models.glmm.separation import Screen
-from fingerprint_rs.models.lmm.profile import absent_columns, profile, undetermined
+from fingerprint_rs.models.lmm.profile import absent_columns, profile
 from fingerprint_rs.models.lmm.sparse import SparseDeviance, cluster_products, gaussian_terms
 from fingerprint_rs.models.mixed.design import MixedDesign
-from fingerprint_rs.models.mixed.deviance import Bound, Deviance, Values, blanks
+from fingerprint_rs.models.mixed.deviance import BatchDeviance, Deviance, Values, blanks
 from fingerprint_rs.models.mixed.layout import Layout
 from fingerprint_rs.models.mixed.scaled import Scaled
+from fingerprint_rs.models.mixed.scaling import Pilot
 from fingerprint_rs.models.response import Response
-from fingerprint_rs.optimise.quasi_newton import NOISY, QUICK, Precision
+from fingerprint_rs.optimise.differences import NOISY, QUICK, Precision
 
 from ._calls import RError, RFunction
 from ._families import compiled_family, r_family
@@ -32,6 +32,7 @@ from ._families import compiled_family, r_family
 # With these links lme4 finds the modes by Newton's method, so its deviance is smooth enough for one-sided differences.
 _CANONICAL = {("binomial", "logit"), ("poisson", "log")}
 _ONE_SIDED = Precision(4e-3, central=False, tolerance=2e-5)
+_CENTRAL = replace(NOISY, tolerance=1e-5)
 
 
 class _Built:
@@ -39,7 +40,9 @@ class _Built:
 
     def __init__(self, build: RFunction, data: Scaled, layout: Layout, options: dict[str, Any]) -> None:
         self.build, self.data, self.options = build, data, options
-        self.kept = ~absent_columns(np.pad(data.x.T @ data.x, (0, 1)), np.sum(data.x**2) / max(data.x.shape[1], 1))
+        self.kept = ~absent_columns(
+            np.pad(data.x.T @ data.x, (0, 1))[None], np.full(1, np.sum(data.x**2) / max(data.x.shape[1], 1))
+        )[0]
         # lme4 lists the random effects block by block, and we list them factor by factor.
         self.terms, places, sizes, first = [], [], iter(layout.blocks), 0
         for factor in data.factors:
@@ -78,7 +81,7 @@ class _Built:
         return Cost(3e5 + nanoseconds_a_row * len(self.data.y), compiled=False)
 
 
-def _bound(one: Callable[[int, Array], tuple[Array, Array, str]], faults: Status, p: int) -> Bound:
+def _bound(one: Callable[[int, Array], tuple[Array, Array, str]], faults: Status, p: int) -> BatchDeviance:
     """`one` gives (deviance, *profiled), the factor and any warning, for one resample and point."""
     remarks = blanks(len(faults))
 
@@ -91,7 +94,7 @@ def _bound(one: Callable[[int, Array], tuple[Array, Array, str]], faults: Status
                 faults[row] = f"RError: {error}"
         return Values(results[:, 0], results[:, 1:], None, factors)
 
-    return Bound(evaluate, faults, remarks=remarks)
+    return BatchDeviance(evaluate, faults, remarks=remarks)
 
 
 class LinearDeviance(SparseDeviance):
@@ -126,22 +129,24 @@ class LinearDeviance(SparseDeviance):
         c[:, p, p] = penalised + (scores + c[:, p, :p]) @ beta
         return model.sums(found["pivot_clusters"], np.log(found["pivots"])), c, found["remark"]
 
-    def weighted(self, weights: Array) -> Bound:
+    def weighted(self, weights: Array) -> BatchDeviance:
         return self._through_r(weights, [self.data.y] * len(weights))
 
-    def responding(self, responses: Array) -> Bound:
+    def responding(self, responses: Array) -> BatchDeviance:
         return self._through_r(np.ones((len(responses), len(self.sizes))), list(responses))
 
-    def _through_r(self, weights: Array, responses: list[Array]) -> Bound:
+    def _through_r(self, weights: Array, responses: list[Array]) -> BatchDeviance:
         basis, n_obs = self.layout.beta_basis, weights @ self.sizes
-        plain = dense(np.tensordot(weights, self.products, 1))
-        lacking = undetermined(dense(plain[:, :-1, :-1]), basis)
+        absent = absent_columns(dense(np.tensordot(weights, self.products, 1)), n_obs)
+        lacking = (
+            Screen(self.data, None, basis)(weights, self.data.y[None])[1] if absent.any() else np.zeros(len(weights))
+        )
 
         def one(row: int, theta: Array) -> tuple[Array, Array, str]:
             log_dets, c, remark = self.terms(theta, responses[row])
-            out, absent = np.empty(len(basis) + 2), absent_columns(plain[row], n_obs[row])
+            out = np.empty(len(basis) + 2)
             total, usable = dense(np.tensordot(weights[row], c, 1)), dense(basis * self.model.kept)
-            factor = profile(float(weights[row] @ log_dets), total, absent, n_obs[row], usable, self.reml, out)
+            factor = profile(float(weights[row] @ log_dets), total, absent[row], n_obs[row], usable, self.reml, out)
             out[1:-1] += lacking[row]
             return out, factor[:-1, :-1], remark
 
@@ -152,20 +157,24 @@ class LinearDeviance(SparseDeviance):
 
 
 @dataclass(frozen=True)
-class Lme4Laplace:
-    """lme4's `Approximation`, for one of R's families."""
+class Lme4Laplace(Quadrature):
+    """lme4's, for one of R's families."""
 
-    name: tuple[str, str]
-    n_agq: int
-    has_sigma: bool
-    family: Family = field(compare=False)
-    functions: dict[str, RFunction] = field(compare=False)
+    functions: dict[str, RFunction] = field(default_factory=dict)
+
+    @property
+    def name(self) -> tuple[str, str]:
+        return self.family.name, self.family.link
+
+    @property
+    def kind(self) -> Any:
+        return self.name, self.n_agq
 
     @classmethod
     def of(cls, described: dict[str, Any], n_agq: int) -> "Lme4Laplace":
         given, family = described["family"], r_family(described["family"])
         functions = {name: given[name] for name in ("saturated", "pilot")} | {"build": described["build"]}
-        return cls((family.name, family.link), n_agq, bool(given["has_sigma"][0]), family, functions)
+        return cls(family, n_agq, bool(given["has_sigma"][0]), functions)
 
     def pilot(self, basis: Basis, design: MixedDesign) -> Pilot:
         response, predictors = design.response, design.predictors
@@ -195,7 +204,7 @@ class GeneralisedDeviance(Deviance):
         self.way, self.screen = way, Screen(data, way.family.canonical, layout.beta_basis)
         options = {"n_agq": way.n_agq, "theta": np.equal(*layout.entries.T)}
         self.model = _Built(way.functions["build"], data, layout, options)
-        self.precision = _ONE_SIDED if way.name in _CANONICAL else replace(NOISY, tolerance=1e-5)
+        self.precision = _ONE_SIDED if way.name in _CANONICAL else _CENTRAL
         # A dispersion, or a beta that is profiled out, ties the clusters together. Quadrature leaves no terms to read.
         self.additive = way.n_agq == 1 and not way.has_sigma
 
@@ -214,17 +223,17 @@ class GeneralisedDeviance(Deviance):
         found["beta"][:p] = point[:p] * model.kept[:p]
         return found | {"clusters": shares + model.sums(found["pivot_clusters"], np.log(found["pivots"]))}
 
-    def weighted(self, weights: Array) -> Bound:
+    def weighted(self, weights: Array) -> BatchDeviance:
         return self._through_r(weights, [self.data.y] * len(weights))
 
-    def responding(self, responses: Array) -> Bound:
+    def responding(self, responses: Array) -> BatchDeviance:
         return self._through_r(np.ones((len(responses), self.data.n_clusters)), list(responses))
 
     def regular(self, weights: Array) -> Mask:
         faults, lacking = self.screen(weights, self.data.y[None])
         return (faults == "") & ~np.isnan(lacking).any(axis=1)
 
-    def _through_r(self, weights: Array, responses: list[Array]) -> Bound:
+    def _through_r(self, weights: Array, responses: list[Array]) -> BatchDeviance:
         way, basis = self.way, self.layout.beta_basis
         faults, lacking = self.screen(weights, np.array(responses))
 

@@ -12,6 +12,7 @@ from fingerprint_rs.formula.frame import as_frame
 from fingerprint_rs.formula.variables import column
 from fingerprint_rs.models.mixed.design import MixedDesign, from_formula
 from fingerprint_rs.models.response import prior_weights
+from fingerprint_rs.optimise import tolerances as tol
 
 from . import _tables
 from ._designs import adopted, mixed_design, through_lme4
@@ -92,5 +93,7 @@ def _ours_if_equal(theirs: MixedDesign, formula: str, data: pd.DataFrame, weight
 
     (our_names, our_arrays), (their_names, their_arrays) = parts(ours), parts(theirs)
     pairs = zip(our_arrays, their_arrays, strict=False)
-    equal = our_names == their_names and all(a.shape == b.shape and np.allclose(a, b, 1e-10, 1e-12) for a, b in pairs)
+    equal = our_names == their_names and all(
+        a.shape == b.shape and np.allclose(a, b, tol.CANCELLED, tol.NO_SPREAD) for a, b in pairs
+    )
     return ours if equal else theirs

@@ -38,7 +38,7 @@ def comparable(large: dict[str, Any], small: dict[str, Any]) -> tuple[MixedModel
         raise ValueError("The two models must have the same family and link.")
     if "proof" in small:
         _mixed(small | {"through_lme4": large["through_lme4"]})
-    return model, model.likelihood_twin(mixed_design(small))
+    return model, model.by_maximum_likelihood(mixed_design(small))
 
 
 def _mixed(described: dict[str, Any]) -> MixedModel:

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.checks import warn
+from ..optimise import tolerances as tol
 
 # In standard errors between their estimate and our optimum: what any optimiser may leave, and what a fit may leave if
 # there is reason to think that it optimised something else.
@@ -27,13 +28,13 @@ class Evidence:
     """Ours at our optimum."""
     cause: str = ""
     """A known way in which this fit may be another model. It names the refusal, and is not itself one."""
-    error: float = 1e-5
+    error: float = tol.INNER_ERROR
     """Of their log-likelihood, where it comes from an inner iteration."""
 
     @property
     def same_criterion(self) -> bool:
         usable = np.isfinite(self.theirs)
-        gaps, rounding = (self.theirs - self.ours)[usable], 1e-10 * np.abs(self.theirs[usable]).max(initial=0)
+        gaps, rounding = (self.theirs - self.ours)[usable], tol.CANCELLED * np.abs(self.theirs[usable]).max(initial=0)
         return not usable.any() or bool(np.ptp(gaps) <= self.error + rounding)
 
     @property

@@ -16,13 +16,16 @@ import pandas as pd
 from ..core.checks import warn
 from ..engine.journal import Entry
 from ..engine.protocol import Fingerprints, Fits
-from ..engine.published.searching import Found, Slopes
+from ..engine.published.searching import Derivatives, SimplexOptima
 from ..models.base import Model
 from ..models.lmm.model import LinearMixedModel
+from ..optimise import tolerances as tol
 
 FORMAT = 1
 _APPLICATION = 0x46505253  # "FPRS", in the file's header.
-_RECORDS = {kind.__name__: kind for kind in (Fits, Fingerprints, Found, Slopes)}
+_RECORDS = {"Fits": Fits, "Fingerprints": Fingerprints, "Found": SimplexOptima, "Slopes": Derivatives}
+"""By their names in the file."""
+_NO_OPTIONS = ("tolerance", "name")
 
 
 def digest(parts: list[Any]) -> str:
@@ -42,7 +45,9 @@ def digest(parts: list[Any]) -> str:
 def described(options: Any) -> Any:
     """A scheme's or a method's options as plain values. A function or a learner is known only by its name."""
     if is_dataclass(options) and not isinstance(options, type):
-        given = [(part, described(getattr(options, part.name))) for part in fields(options) if part.name != "tolerance"]
+        given = [
+            (part, described(getattr(options, part.name))) for part in fields(options) if part.name not in _NO_OPTIONS
+        ]
         # Defaults are left out, so that an option which a later release adds does not orphan a checkpoint.
         return {part.name: value for part, value in given if value != part.default}
     if isinstance(options, str | int | float | None):
@@ -103,7 +108,9 @@ class Checkpoint:
     def _compare(self, stored: dict[str, Any], run: dict[str, Any]) -> None:
         for part, value in run.items():
             # Another machine or release finds the same optimum only to the optimiser's tolerance.
-            close = part == "estimate" and np.allclose(stored[part], value, rtol=1e-4, atol=1e-8, equal_nan=True)
+            close = part == "estimate" and np.allclose(
+                stored[part], value, rtol=tol.SAME_OPTIMUM, atol=tol.CONVERGED, equal_nan=True
+            )
             if not close and stored[part] != value:
                 raise self.refusal({"data": "other data", "estimate": "another model"}.get(part, f"another {part}"))
 
@@ -124,7 +131,7 @@ class Checkpoint:
 def _encode(label: str, indices: np.ndarray, record: Any) -> tuple[str, str, bytes]:
     arrays, parts = io.BytesIO(), [getattr(record, part.name) for part in fields(record)]
     np.savez(arrays, indices, *(part.astype(str) if part.dtype == object else part for part in parts))
-    return label, type(record).__name__, arrays.getvalue()
+    return label, next(name for name, kind in _RECORDS.items() if kind is type(record)), arrays.getvalue()
 
 
 def _decode(label: str, kind: str, content: bytes) -> Entry:

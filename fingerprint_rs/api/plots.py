@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array
-from ..core.columns import quantiles
+from ..engine.columns import quantiles
 from ..inference.intervals import Request, quantile_errors
 from ..inference.replicates import Replicates
+from ..optimise import tolerances as tol
 
 _MOST_PANELS = 60
 
@@ -50,7 +51,7 @@ def distribution(replicates: Replicates, request: Request, table: pd.DataFrame, 
     axes, weights = _panels(table.index, given), replicates.weights
     for ax, values, (_, row) in zip(axes, _columns(replicates, request, table).T, table.iterrows(), strict=True):
         finite = np.isfinite(values)
-        varies = finite.any() and np.ptp(values[finite]) > 1e-12 * np.abs(values[finite]).max()
+        varies = finite.any() and np.ptp(values[finite]) > tol.NO_SPREAD * np.abs(values[finite]).max()
         ax.hist(values[finite], 40 if varies else 1, weights=None if weights is None else weights[finite], color="C0")
         ends = np.nan_to_num([row["lower"], row["upper"]], nan=np.nan, neginf=ax.get_xlim()[0], posinf=ax.get_xlim()[1])
         ax.axvspan(*ends, color="C0", alpha=0.15, linewidth=0, label=request.caption)

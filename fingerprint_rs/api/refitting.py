@@ -1,7 +1,6 @@
 """The replicates of a bootstrap that still has its model, and so can refit whatever an interval needs."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,17 +8,15 @@ import numpy as np
 
 from ..core import limits
 from ..core.arrays import Array
-from ..core.checks import warn
-from ..core.columns import quantiles, standard_deviations
 from ..core.threads import one_blas_thread
+from ..engine.columns import quantiles, standard_deviations
 from ..engine.methods import Auto, Refit
-from ..engine.protocol import Likelihood
 from ..engine.run import Goal, Run
 from ..engine.workers import even_blocks
 from ..inference import leaving_out
 from ..inference.replicates import Replicates, State
 from ..inference.statistics import Statistics
-from ..inference.studentized import FEWEST_TO_PREDICT, N_INNER, Pivots, delta_method
+from ..inference.studentized import FEWEST_TO_PREDICT, Pivots
 from ..models.base import Model
 from ..models.capabilities import refusing
 from ..schemes.plan import Plan, numbered
@@ -30,7 +27,7 @@ _JACKKNIFE = Auto(tolerance=0.005)
 _SECOND_MODE = "Some resamples have a kink or a second mode. Each refit is the best that several starts found."
 
 
-class Live(Replicates):
+class RefittableReplicates(Replicates):
     def __init__(self, run: Run, statistics: Statistics, plan: Plan, settings: Settings, model: Model | None) -> None:
         self.run, self.statistics, self.plan, self.settings, self.model = run, statistics, plan, settings, model
         self.param_names, self.weights = statistics.param_names, plan.probabilities
@@ -78,7 +75,7 @@ class Live(Replicates):
             with refusing('The jackknife of a BCa interval (method="bc" needs none)'), one_blas_thread():
                 groups, strata = leaving_out.acceleration_groups(model, self.plan.strata, self.plan.run_length, exact)
                 problem = leaving_out.LeftOut.of(model.case_problem(), groups)
-            settings = replace(self.settings.aside(), method=Refit() if exact else _JACKKNIFE)
+            settings = self.settings.aside(None if exact else _JACKKNIFE)
             self._jackknife = settings.start(problem, numbered(len(strata))), strata
         run, strata = self._jackknife
         run.verify(self.goal(scale))
@@ -90,9 +87,10 @@ class Live(Replicates):
         spread_error = self.verify(self.goal(scale, multiples=(-4, 4))).max(axis=0) / 4
         spread = standard_deviations(self.values(scale), self.weights)
         if (scale, n_inner) not in self._pivots:
-            pivots = self._plan_pivots(scale, n_inner, spread)
-            settings = self.settings.aside()
-            settings = replace(settings, method=Refit()) if pivots.n_inner < FEWEST_TO_PREDICT else settings
+            pivots = Pivots(
+                self._model("studentized interval"), self.run, self.plan, self.statistics, scale, n_inner, spread
+            )
+            settings = self.settings.aside(Refit() if pivots.n_inner < FEWEST_TO_PREDICT else None)
             run = settings.start(pivots.extended(), numbered(len(self.run.params)))
             self._pivots[scale, n_inner] = run, pivots
         run, pivots = self._pivots[scale, n_inner]
@@ -101,27 +99,6 @@ class Live(Replicates):
         predicted = errors * run.verify(Goal(lambda params: params[:, k:], probabilities, unit=unit))
         sizes = np.nan_to_num(np.abs(quantiles(run.params[:, k:], probabilities)), posinf=0)
         return run.params[:, k:], errors, predicted + pivots.nested * spread_error * sizes
-
-    def _plan_pivots(self, scale: str, n_inner: int | None, spread: Array) -> Pivots:
-        model, problem, statistics = self._model("studentized interval"), self.run.problem, self.goal(scale).statistics
-        steps = 1e-4 * np.nan_to_num(standard_deviations(self.run.params)) + 1e-10 * np.abs(problem.estimate) + 1e-300
-        errors = np.full(len(spread), np.nan)
-        if n_inner is None and isinstance(problem, Likelihood):
-            with one_blas_thread():
-                errors = delta_method(statistics, problem.estimate[None], model.covariance[None], steps)[0]
-        from_model = errors > 0
-        nested = ~from_model & (self.plan.nested is not None)
-        if (lacking := ~from_model & ~nested).any():
-            names = ", ".join(np.array(self.names(scale))[lacking])
-            message = f"There is no studentized interval for {names}: this scheme has no nested bootstrap."
-            if lacking.all():
-                raise ValueError(message)
-            warn(message)
-        n_inner = n_inner or N_INNER
-        limits.require(n_inner * len(self.run.params), 100 * limits.RESAMPLES, "All nested resamples", "Lower n_inner.")
-        errors = np.where(nested, spread, errors)
-        compiled = self.statistics.derived is None
-        return Pivots(problem, self.plan, statistics, compiled, errors, from_model, nested, steps, n_inner)
 
     def counts(self) -> np.ndarray:
         if self.plan.weights is None or self.model is None:

@@ -15,19 +15,21 @@ import pandas as pd
 
 from ..core.checks import proportion, warn
 from ..core.threads import one_blas_thread
-from ..engine import methods
 from ..engine.journal import SEARCH_ERROR, Journal
+from ..engine.methods import Refit
 from ..engine.proof import reproduced
 from ..engine.protocol import Problem
 from ..inference.report import Report
 from ..inference.statistics import Statistics
 from ..models.base import Model
 from ..models.capabilities import refusing
-from ..schemes import case, choice
+from ..optimise import tolerances as tol
+from ..schemes.case import plan_from_counts
+from ..schemes.choice import read_scheme
 from ..schemes.plan import Plan, Planner
 from . import checkpoints
 from .fits import read_model
-from .refitting import Live
+from .refitting import RefittableReplicates
 from .result import BootstrapResult
 from .settings import Settings, read_resamples
 
@@ -89,7 +91,7 @@ def bootstrap(
     >>> fr.bootstrap(model, derived=icc, rng=1).confint().index.tolist()
     ['(Intercept)', 'sad_lag', 'var_(Intercept)|subject', 'sigma', 'icc']
     """
-    model, n_resamples, scheme = read_model(model), read_resamples(n_resamples), choice.resolve(scheme)
+    model, n_resamples, scheme = read_model(model), read_resamples(n_resamples), read_scheme(scheme)
     # With given counts the seed only picks the audit, and a fixed one makes the result reproducible.
     settings = Settings.of(method, 0 if rng is None and counts is not None else rng, n_jobs, executor, progress)
     if counts is not None and scheme.name != "case":
@@ -125,17 +127,15 @@ class _Job:
         model, key = self.model, self.settings.key
         with refusing(f'scheme="{self.scheme.name}"'), one_blas_thread():
             given = self.counts is not None
-            plan = (
-                case.plan_from_counts(model, self.counts, key) if given else self.scheme.plan(model, n_resamples, key)
-            )
-            return plan, plan.pose(model)
+            plan = plan_from_counts(model, self.counts, key) if given else self.scheme.plan(model, n_resamples, key)
+            return plan, plan.problem_of(model)
 
     def _proven(self, journal: Journal, plan: Plan, problem: Problem) -> Journal:
         """The same data and estimate do not show that a user's function is the same."""
         assert self.file is not None
         exact = np.isnan(self.model.loglik)
         with one_blas_thread():
-            same = reproduced(journal, problem, plan.draws, 1e-5 if exact else SEARCH_ERROR)
+            same = reproduced(journal, problem, plan.draws, tol.SAME_OPTIMUM / 10 if exact else SEARCH_ERROR)
         if same.all():
             return journal
         found = f"{np.sum(~same)} of {len(same)} resamples that were done again came out differently"
@@ -151,7 +151,7 @@ class _Job:
         random = self.counts is None and plan.probabilities is None
         settings = replace(self.settings, workers=replace(self.settings.workers, journal=journal))
         if plan.probabilities is not None:
-            settings = replace(settings, method=methods.Refit())
+            settings = replace(settings, method=Refit())
         source = f", seed {settings.seed}" if random else ", from given counts" * (self.counts is not None)
         heading = [
             self.model.title,
@@ -160,12 +160,12 @@ class _Job:
             f"method {settings.method.label}{source}",
         ]
         try:
-            live = Live(
+            replicates = RefittableReplicates(
                 settings.start(problem, plan.draws, plan.materialise), self.statistics, plan, settings, self.model
             )
             rerun = partial(self._extend, journal) if random else None
-            result = BootstrapResult(Report(live, self.level, settings.seed, heading), rerun)
-            self.statistics.warn_of_undefined(live.run.params)
+            result = BootstrapResult(Report(replicates, self.level, settings.seed, heading), rerun)
+            self.statistics.warn_of_undefined(replicates.run.params)
             return result
         except (KeyboardInterrupt, Exception) as error:
             with suppress(OSError, ValueError):  # A disk that fails must not hide the error.

@@ -15,9 +15,8 @@ from ..engine.run import Goal
 from ..inference.intervals import Request
 from ..inference.replicates import Replicates, State
 from ..inference.report import Report
-from ..schemes.case import RandomCounts
 from ..schemes.streams import multinomial_counts
-from .refitting import Live, gather_counts
+from .refitting import RefittableReplicates, gather_counts
 
 FORMAT = 1
 _KIND = "fingerprint-rs result"
@@ -54,13 +53,13 @@ def write(path: Path, report: Report) -> None:
 
 
 def _optional_parts(replicates: Replicates) -> dict[str, Any]:
-    if isinstance(replicates, Loaded):
+    if isinstance(replicates, SavedReplicates):
         return {name: part for name, part in replicates.arrays.items() if name.startswith(("acceleration", "counts"))}
-    assert isinstance(replicates, Live)
+    assert isinstance(replicates, RefittableReplicates)
     parts: dict[str, Any] = {f"acceleration_{scale}": found for scale, found in replicates.accelerations.items()}
     draws, model = replicates.plan.draws, replicates.model
-    if isinstance(draws, RandomCounts):
-        parts["counts_key"] = np.array([draws.key, draws.width], dtype=np.uint64)
+    if draws.counts_key is not None:
+        parts["counts_key"] = np.array([draws.counts_key, draws.width], dtype=np.uint64)
     elif replicates.plan.weights and model and draws.n_resamples * len(model.units) <= _MOST_COUNTS:
         parts["counts"] = replicates.counts()
     return parts
@@ -85,10 +84,10 @@ def read(path: Path) -> Report:
 
 def _unpack(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Report:
     intervals = {Request(**each): arrays[f"interval_{number}"] for number, each in enumerate(header["requests"])}
-    return Report(Loaded(header, arrays), header["level"], header["seed"], header["heading"], intervals)
+    return Report(SavedReplicates(header, arrays), header["level"], header["seed"], header["heading"], intervals)
 
 
-class Loaded(Replicates):
+class SavedReplicates(Replicates):
     """It has no model, so it can refit nothing."""
 
     def __init__(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:

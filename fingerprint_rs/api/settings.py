@@ -11,7 +11,7 @@ from ..core import limits
 from ..core.arrays import Array
 from ..core.checks import whole_number
 from ..core.threads import one_blas_thread
-from ..engine import methods
+from ..engine.methods import Auto, Method, Refit, read_method
 from ..engine.protocol import Draws, Problem
 from ..engine.run import Job, Run
 from ..engine.workers import Workers
@@ -19,13 +19,13 @@ from ..engine.workers import Workers
 
 @dataclass(frozen=True)
 class Settings:
-    method: methods.Method
+    method: Method
     seed: int
     workers: Workers
 
     @classmethod
     def of(cls, method: Any, rng: Any, n_jobs: Any, executor: Any, progress: bool | None) -> "Settings":
-        return cls(methods.resolve(method), read_seed(rng), Workers.of(n_jobs, executor, progress))
+        return cls(read_method(method), read_seed(rng), Workers.of(n_jobs, executor, progress))
 
     @property
     def key(self) -> np.uint64:
@@ -39,12 +39,15 @@ class Settings:
         with one_blas_thread():
             return self.method.start(Job(problem, draws, self.workers, generator, materialise))
 
-    def aside(self) -> "Settings":
+    def aside(self, method: Method | None) -> "Settings":
         """For a further run that an interval needs. It is always verified, and is not checkpointed."""
-        method = self.method if isinstance(self.method, methods.Refit) else methods.Auto()
-        if isinstance(self.method, methods.Auto):
-            method = methods.Auto(tolerance=self.method.tolerance, always_learn=self.method.always_learn)
-        return Settings(method, self.seed, replace(self.workers, journal=None))
+        own = self.method if isinstance(self.method, Auto) else Auto()
+        usual = (
+            self.method
+            if isinstance(self.method, Refit)
+            else Auto(tolerance=own.tolerance, always_learn=own.always_learn)
+        )
+        return Settings(method or usual, self.seed, replace(self.workers, journal=None))
 
 
 def read_resamples(n_resamples: Any) -> int:

@@ -1,6 +1,7 @@
-"""Array types, and the one layout that compiled kernels are given."""
+"""Array types, the one layout that compiled kernels are given, and records of arrays."""
 
-from typing import Any
+from dataclasses import fields
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,8 +9,22 @@ from numpy.typing import NDArray
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
+Record = TypeVar("Record")
 
 
 def dense(values: Any) -> Array:
     """Return `values` as a writable C-ordered float64 array. Any other layout would compile a kernel again."""
     return np.require(values, np.float64, ["C", "W", "E"])
+
+
+def joined(records: list[Record]) -> Record:
+    """Dataclasses of arrays, such as `Fits`, as one."""
+    first: Any = records[0]
+    if len(records) == 1:
+        return records[0]
+    return type(first)(*(np.concatenate([getattr(each, part.name) for each in records]) for part in fields(first)))
+
+
+def rows_of(record: Record, rows: Indices | int) -> Record:
+    whole: Any = record
+    return type(whole)(*(getattr(whole, part.name)[rows] for part in fields(whole)))

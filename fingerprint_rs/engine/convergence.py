@@ -8,11 +8,10 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..core.arrays import Array, Indices, Mask
-from ..optimise.tolerances import MOST_REMAINING
-from .protocol import FAILED, OK, SINGULAR, WARNED, Status
+from ..optimise import tolerances as tol
+from .protocol import FAILED, OK, SINGULAR, WARNED, Fits, Status
 
 NO_CONVERGENCE = "no convergence"
 NO_FINITE_OPTIMUM = "the likelihood has no finite optimum"
@@ -22,14 +21,13 @@ FAR = 8.0
 BETTER = 5e-7
 """In log-likelihood. By this much another optimum must lead to replace the first."""
 _FEW_SEARCHES = 128
-_LEVEL = 1e-3  # A rise in the negative log-likelihood that is too small to bound an optimum.
 # Another optimum counts as a second mode if the log-likelihoods differ by more than the first, which sets it apart from
 # a relabelling of the same fit, and by less than the second, so that it may lead in another resample.
 _DISTINCT, WITHIN_REACH = 5e-3, 15.0
 
 
 @dataclass(frozen=True)
-class Stops:
+class LocalOptima:
     """Where some searches stopped, a row for each."""
 
     points: Array
@@ -43,35 +41,35 @@ class Stops:
     """The model knows that another start may do better than such a point."""
     faults: Status
     """Nothing, or the reason why there is no optimum there."""
-    evaluations: NDArray[np.int64]
+    evaluations: Indices
 
     @property
     def converged(self) -> Mask:
         """The test. `best_optima` adds a fault to a search that has run away."""
-        return (self.remaining <= MOST_REMAINING) & np.isfinite(self.values) & (self.faults == "")
+        return (self.remaining <= tol.MOST_REMAINING) & np.isfinite(self.values) & (self.faults == "")
 
-    def statuses(self, remarks: Status | None = None) -> Status:
+    def fits(self, to_params: Callable[[Array], Array], second_mode: Mask, remarks: Status | None = None) -> Fits:
         """`remarks` holds nothing, or a warning, for each row."""
         status, failed = np.array([OK, SINGULAR], dtype=object)[self.on_bound.astype(np.intp)], ~self.converged
         if remarks is not None:
             status[remarks != ""] = WARNED + remarks[remarks != ""]
         status[failed] = [FAILED + (fault or NO_CONVERGENCE) for fault in self.faults[failed]]
-        return status
+        return Fits(to_params(np.where(failed[:, None], np.nan, self.points)), status, self.evaluations, second_mode)
 
 
-Descend = Callable[[Indices, Array], Stops]
+Descend = Callable[[Indices, Array], LocalOptima]
 """A local search, for some rows of a batch and from a start for each."""
 
 
 @dataclass(frozen=True)
-class Surroundings:
+class Restarts:
     """What the original fit tells of where to search, in the model's own coordinates."""
 
     centre: Array
     spread: Array
     """About a standard error. It is infinite for a coordinate that is profiled out."""
     other_starts: Array
-    wide: bool
+    multistart: bool
     """Whether every resample is searched from the other starts, and not only those in doubt."""
     lead: float = BETTER
 
@@ -89,45 +87,47 @@ def are_modes(first: Any, other: Array, n_units: int = 0) -> Mask:
     return np.isfinite(lag) & (np.abs(lag) > _DISTINCT) & (lag < WITHIN_REACH + 5 * np.sqrt(n_units))
 
 
-def best_optima(stops: Stops, again: Descend, around: Surroundings) -> tuple[Stops, Mask]:
-    """Improve on the first searches' `stops`, in place. Also tells which resamples were seen to have a second mode."""
-    far, starts = around.distances(stops.points) > FAR, around.other_starts
-    _check_far_stops(stops, np.flatnonzero(far), again, around)
-    rows = np.flatnonzero(around.wide | stops.doubtful | far | ~stops.converged)
+def best_optima(optima: LocalOptima, again: Descend, restarts: Restarts) -> tuple[LocalOptima, Mask]:
+    """Improve on the first searches' `optima`, in place. Also tells which resamples were seen to have a second mode."""
+    far, starts = restarts.distances(optima.points) > FAR, restarts.other_starts
+    _check_far_optima(optima, np.flatnonzero(far), again, restarts)
+    rows = np.flatnonzero(restarts.multistart | optima.doubtful | far | ~optima.converged)
     second_mode = np.zeros(len(far), dtype=bool)
     # Several starts share a call, as long as that makes no batch much larger than this one.
     together = max(len(far), _FEW_SEARCHES) // max(len(rows), 1)
     for first in range(0, len(starts) if len(rows) else 0, together):
-        second_mode[rows] |= _search_from(starts[first : first + together], stops, rows, again, around)
-    return stops, second_mode
+        second_mode[rows] |= _search_from(starts[first : first + together], optima, rows, again, restarts)
+    return optima, second_mode
 
 
-def _search_from(starts: Array, stops: Stops, rows: Indices, again: Descend, around: Surroundings) -> Mask:
-    """Replace each of those `rows` of `stops` that some start betters, and tell which have a second mode."""
+def _search_from(starts: Array, optima: LocalOptima, rows: Indices, again: Descend, restarts: Restarts) -> Mask:
+    """Replace each of those `rows` of `optima` that some start betters, and tell which have a second mode."""
     each, shape = np.tile(rows, len(starts)), (len(starts), len(rows))
     found = again(each, np.repeat(starts, len(rows), axis=0))
-    known = np.where(stops.converged, stops.values, np.inf)[each]
-    if (leading := found.values < known - around.lead).any():
-        _check_far_stops(found, np.flatnonzero(leading & (around.distances(found.points) > FAR)), again, around, each)
-    converged, spent = found.converged, stops.evaluations[rows] + found.evaluations.reshape(shape).sum(axis=0)
+    known = np.where(optima.converged, optima.values, np.inf)[each]
+    if (leading := found.values < known - restarts.lead).any():
+        _check_far_optima(
+            found, np.flatnonzero(leading & (restarts.distances(found.points) > FAR)), again, restarts, each
+        )
+    converged, spent = found.converged, optima.evaluations[rows] + found.evaluations.reshape(shape).sum(axis=0)
     if (leading := leading & converged).any():
         best = np.where(leading, found.values, np.inf).reshape(shape).argmin(axis=0) * len(rows) + np.arange(len(rows))
         best = best[leading[best]]
-        for part in fields(stops):
-            getattr(stops, part.name)[each[best]] = getattr(found, part.name)[best]
-    stops.evaluations[rows] = spent
+        for part in fields(optima):
+            getattr(optima, part.name)[each[best]] = getattr(found, part.name)[best]
+    optima.evaluations[rows] = spent
     return np.asarray((converged & are_modes(known, found.values)).reshape(shape).any(axis=0))
 
 
-def _check_far_stops(
-    stops: Stops, far: Indices, again: Descend, around: Surroundings, rows: Indices | None = None
+def _check_far_optima(
+    optima: LocalOptima, far: Indices, again: Descend, restarts: Restarts, rows: Indices | None = None
 ) -> None:
     """Search again from twice as far out. A search that has run away does as well there, and does not come back."""
-    if not len(far) or not len(far := far[stops.converged[far]]):
+    if not len(far) or not len(far := far[optima.converged[far]]):
         return
-    points = stops.points[far]
-    beyond = np.where(np.isnan(points), around.centre, 2 * points - around.centre)
+    points = optima.points[far]
+    beyond = np.where(np.isnan(points), restarts.centre, 2 * points - restarts.centre)
     found = again(far if rows is None else rows[far], beyond)
-    stayed = around.distances(found.points) > 1.5 * around.distances(points)
-    stops.faults[far[stayed & (found.values < stops.values[far] + _LEVEL)]] = NO_FINITE_OPTIMUM
-    stops.evaluations[far] += found.evaluations
+    stayed = restarts.distances(found.points) > 1.5 * restarts.distances(points)
+    optima.faults[far[stayed & (found.values < optima.values[far] + tol.CLEAR_CHANGE)]] = NO_FINITE_OPTIMUM
+    optima.evaluations[far] += found.evaluations

@@ -46,6 +46,6 @@ def read_fingerprint(fingerprint: Any, job: Job) -> int | Fingerprinter:
         for row, resample in zip(features, batch, strict=True):
             with suppress(Exception):  # The fingerprint is undefined, so this resample will be refitted.
                 row[:] = np.ravel(function(materialise(resample)))
-        return Fingerprints(features, np.tile(estimate, (n, 1)), np.zeros(n), np.zeros(n, dtype=np.int64))
+        return Fingerprints(features, np.tile(estimate, (n, 1)), np.zeros(n), np.zeros(n, dtype=np.intp))
 
     return Fingerprinter(of, Cost(1e5, compiled=False))

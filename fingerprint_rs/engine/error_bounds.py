@@ -1,21 +1,20 @@
 """How far predictions may be from the optima, and how far that can move an interval."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ..core.arrays import Array, Indices, Mask
-from ..core.columns import quantiles, standard_deviations
+from .columns import quantiles, standard_deviations
 
 
-def error_scales(radius: Array, strain: Array) -> Array:
+def error_scales(radius: Array, correction: Array) -> Array:
     """The relative size of each resample's prediction error, which is 1 near the original optimum.
 
     What a Taylor expansion and a learned quadratic leave over grows as the cube of the distance.
     """
-    terms = [_relative(radius) ** 3, _relative(strain)]
+    terms = [_relative(radius) ** 3, _relative(correction)]
     return np.sqrt(1 + sum(term**2 for term in terms))
 
 
@@ -50,16 +49,11 @@ def _gap(a: Array, b: Array) -> Array:
     return gap
 
 
-@dataclass(frozen=True)
-class QuantileCheck:
-    errors: Array
-    """Probabilities x statistics: the most that each quantile moves if every value stays within its band."""
-    culprits: Mask
-    """The resamples that could move a quantile which is not yet within the tolerance."""
+def check_quantiles(values: Array, bands: Array, probabilities: Any, allowed: Array) -> tuple[Array, Mask]:
+    """The most that each quantile moves within the bands, and the resamples that could move one too far.
 
-
-def check_quantiles(values: Array, bands: Array, probabilities: Any, allowed: Array) -> QuantileCheck:
-    """A quantile rises with every value, so it lies between that of the bands' lower ends and that of the upper."""
+    A quantile rises with every value, so it lies between that of the bands' lower ends and that of the upper.
+    """
     low, high = values - bands, values + bands
     centre = quantiles(values, probabilities)
     errors = np.fmax(centre - quantiles(low, probabilities), quantiles(high, probabilities) - centre)
@@ -72,7 +66,7 @@ def check_quantiles(values: Array, bands: Array, probabilities: Any, allowed: Ar
         )
         below, above = quantiles(values[:, [j]], tuple(window))[:, 0]
         culprits |= (bands[:, j] > allowed[j]) & (low[:, j] <= above) & (high[:, j] >= below)
-    return QuantileCheck(np.nan_to_num(errors), culprits)
+    return np.nan_to_num(errors), culprits
 
 
 def moment_errors(

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Array, Indices, Mask
-from ..core.columns import standard_deviations
-from .protocol import Fits, joined, rows_of
+from ..core.arrays import Array, Indices, Mask, joined, rows_of
+from .columns import standard_deviations
+from .protocol import Fits
 
 Entry = tuple[str, Indices, Any]
 """A kind of work, the resamples that it was done for, and its record."""

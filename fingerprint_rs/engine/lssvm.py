@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core.arrays import Array, Indices
+from ..optimise import tolerances as tol
 
 GAMMAS = (0.01, 0.1)
 """The kernel is exp(-gamma * mean squared difference of standardised features). Wide ones act as polynomials."""
@@ -53,7 +54,7 @@ def train(
     One eigendecomposition for each gamma serves every ridge.
     """
     centre, spread = features.mean(axis=0), features.std(axis=0)
-    spread = np.where(spread > 1e-12 * np.abs(centre), spread, np.inf)
+    spread = np.where(spread > tol.NO_SPREAD * np.abs(centre), spread, np.inf)
     support = (features - centre) / spread
     distances = _distances(support, support)
     weight = np.ones(len(targets)) if noise is None else 1 / noise

@@ -94,7 +94,7 @@ def _can_afford_learning(job: Job) -> bool:
     return n_resamples > start_up_size(n_params) and learning < _STAKE * job.problem.cost.nanoseconds * n_resamples
 
 
-def resolve(method: Any) -> Method:
+def read_method(method: Any) -> Method:
     """The method object for a value of `method=`."""
     named: dict[str, Method] = {"auto": Auto(), "refit": Refit()}
     named |= {name: FixedStart(name) for name in ("naive", "original")}

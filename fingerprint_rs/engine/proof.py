@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from ..core.arrays import Array, Indices, Mask
+from ..core.arrays import Array, Indices, Mask, joined
 from ..core.checks import warn
+from ..optimise import tolerances as tol
 from .journal import Journal, agree
-from .protocol import FAILED, Draws, Fits, Problem, joined
+from .protocol import FAILED, Draws, Fits, Problem
 
 _MOST_ENDS = 4  # Statistics whose least and greatest replicates are done again.
 
@@ -30,7 +31,7 @@ def reproduced(journal: Journal, problem: Problem, draws: Draws, tolerance: floa
         return np.ones(0, dtype=bool)
     # Two functions that agree on the original data differ most where the resample is least like it, on either side.
     moves = np.nan_to_num(fits.params[rows] - problem.estimate)
-    sizes = np.sum(np.abs(moves) / np.maximum(np.abs(moves).mean(axis=0), 1e-300), axis=1)
+    sizes = np.sum(np.abs(moves) / np.maximum(np.abs(moves).mean(axis=0), tol.TINY), axis=1)
     typical, ends = np.argsort(sizes, kind="stable")[[len(rows) // 2, -1]], moves[:, :_MOST_ENDS]
     rows = rows[np.unique([*typical, *ends.argmin(axis=0), *ends.argmax(axis=0)])]
     same = agree(fits.params, rows, refit(rows, fits.params[rows]).params, tolerance)

@@ -5,8 +5,8 @@ inside a row. Parameters are always on the scale that the user sees.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
-from typing import Any, Protocol, TypeVar, runtime_checkable
+from dataclasses import dataclass
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,7 +19,6 @@ FAILED = "failed: "
 WARNED = "warning: "
 AS_DEAR_AS_A_REFIT = "making a new data set costs as much as refitting to it"
 
-Record = TypeVar("Record")
 Status = NDArray[np.object_]
 Evaluate = Callable[[Indices, Array], Array]
 """From rows of a batch and a point for each, to rows of (objective, *profiled parameters)."""
@@ -49,8 +48,8 @@ class Fits:
     """NaN where a fit failed, and for a parameter that the resample does not determine."""
     status: Status
     """`OK`, `SINGULAR` (on a bound), or `FAILED` or `WARNED` followed by the reason."""
-    evaluations: NDArray[np.int64]
-    rough: Mask
+    evaluations: Indices
+    second_mode: Mask
     """The optimiser met a second mode, or a kink or an edge that the original data does not have."""
 
 
@@ -62,29 +61,9 @@ class Fingerprints:
     """What the learner sees."""
     guess: Array
     """The optimum as far as the fingerprint itself tells. The learner supplies the remainder."""
-    strain: Array
+    correction: Array
     """The size of the last correction that went into the guess, which is where its error is likely to be large."""
-    evaluations: NDArray[np.int64]
-
-
-def joined(records: list[Record]) -> Record:
-    """Dataclasses of arrays, such as `Fits`, as one."""
-    first: Any = records[0]
-    if len(records) == 1:
-        return records[0]
-    return type(first)(*(np.concatenate([getattr(each, part.name) for each in records]) for part in fields(first)))
-
-
-def rows_of(record: Record, rows: Indices) -> Record:
-    whole: Any = record
-    return type(whole)(*(getattr(whole, part.name)[rows] for part in fields(whole)))
-
-
-class UnitExpansion(Protocol):
-    """A table of each unit's derivatives."""
-
-    def without(self, units: Indices) -> Fingerprints:
-        """Of the data less each of those units in turn."""
+    evaluations: Indices
 
 
 @dataclass(frozen=True)
@@ -92,7 +71,8 @@ class Fingerprinter:
     of: Callable[[Array], Fingerprints]
     """From a batch."""
     cost: Cost
-    units: UnitExpansion | None = None
+    units: Any = None
+    """The `UnitDerivatives`, if it works from a table of them."""
 
     def __call__(self, batch: Array) -> Fingerprints:
         return self.of(batch)
@@ -152,12 +132,12 @@ class Problem(Protocol):
 class Searched(Protocol):
     """A problem whose refits are local searches, and so may miss a better optimum."""
 
-    def widened(self) -> Problem | None:
+    def with_multistart(self) -> Problem | None:
         """The same problem with every resample searched from several starts. None if they are already."""
 
 
-def widened(problem: Problem) -> Problem | None:
-    return problem.widened() if isinstance(problem, Searched) else None
+def with_multistart(problem: Problem) -> Problem | None:
+    return problem.with_multistart() if isinstance(problem, Searched) else None
 
 
 @runtime_checkable
@@ -171,15 +151,14 @@ class Likelihood(Protocol):
         """Resamples x parameters x parameters, under the model, and NaN for those that it has no standard error of."""
 
 
-class Draws(Protocol):
+@dataclass(frozen=True)
+class Draws:
     """Resamples that can be produced again, in any order."""
 
-    @property
-    def n_resamples(self) -> int: ...
-
-    @property
-    def width(self) -> int:
-        """The length of a batch's rows."""
-
-    def take(self, indices: Indices) -> Array:
-        """The batch that holds these resamples."""
+    n_resamples: int
+    width: int
+    """The length of a batch's rows."""
+    take: Callable[[Indices], Array]
+    """From the numbers of some resamples to their batch."""
+    counts_key: np.uint64 | None = None
+    """Given if they are the case bootstrap's counts from this stream."""

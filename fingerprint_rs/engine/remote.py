@@ -21,7 +21,7 @@ Block = tuple[np.ndarray, ...]
 Finished = Generator[tuple[int, Any], None, None]
 """Each block's position and record, in any order."""
 
-_KEPT = 4  # Parcels that a process holds on to.
+_KEPT = 4  # Messages that a process holds on to.
 _RECOUNT = 0.5  # Seconds.
 _UNKNOWN_SIZE = 64  # Workers presumed of an executor that does not tell.
 
@@ -48,7 +48,7 @@ def _compute_there(token: str, payload: bytes | None, block: Block) -> Any:
 
 
 @dataclass
-class _Parcel:
+class _Message:
     work: Callable[..., Any]
     draws: Draws
     token: str
@@ -56,50 +56,50 @@ class _Parcel:
     sent: bool = False
 
 
-class Courier:
+class Dispatcher:
     def __init__(self) -> None:
-        self._parcels: deque[_Parcel] = deque(maxlen=_KEPT)
+        self._messages: deque[_Message] = deque(maxlen=_KEPT)
         self._warned = False
 
-    def _parcel(self, work: Callable[..., Any], draws: Draws) -> _Parcel:
+    def _message(self, work: Callable[..., Any], draws: Draws) -> _Message:
         import cloudpickle
 
-        for parcel in self._parcels:
-            if parcel.draws is draws and _identity(parcel.work) == _identity(work):
-                return parcel
+        for message in self._messages:
+            if message.draws is draws and _identity(message.work) == _identity(work):
+                return message
         try:
             payload = cloudpickle.dumps((work, draws))
         except Exception as error:  # The user's function may hold anything.
             payload = error
-        self._parcels.append(_Parcel(work, draws, secrets.token_hex(16), payload))
-        return self._parcels[-1]
+        self._messages.append(_Message(work, draws, secrets.token_hex(16), payload))
+        return self._messages[-1]
 
     def can_send(self, work: Callable[..., Any], draws: Draws) -> bool:
-        payload = self._parcel(work, draws).payload
+        payload = self._message(work, draws).payload
         if isinstance(payload, Exception) and not self._warned:
             self._warned = True
             warn(f"n_jobs is ignored, because the model cannot be sent to other processes: {payload}")
         return isinstance(payload, bytes)
 
     def run(self, executor: Any, work: Callable[..., Any], draws: Draws, blocks: list[Block]) -> Finished:
-        parcel = self._parcel(work, draws)
-        if isinstance(parcel.payload, Exception):
-            raise TypeError(f"The model cannot be sent to the executor's workers: {parcel.payload}")
+        message = self._message(work, draws)
+        if isinstance(message.payload, Exception):
+            raise TypeError(f"The model cannot be sent to the executor's workers: {message.payload}")
         client = executor if hasattr(executor, "get_executor") else None
         processes, slots = _size(executor)
         executor, counted = executor.get_executor(pure=False) if client else executor, time.monotonic()
         # The first block for each process carries the model. So does any that a process without it hands back.
-        waiting = deque((number, number < processes and not parcel.sent) for number in range(len(blocks)))
+        waiting = deque((number, number < processes and not message.sent) for number in range(len(blocks)))
         running: dict[Future[Any], int] = {}
-        parcel.sent = True
+        message.sent = True
         try:
             while waiting or running:
                 if client and time.monotonic() > counted + _RECOUNT:  # A cluster's workers come and go.
                     slots, counted = _size(client)[1], time.monotonic()
                 while waiting and len(running) < 2 * max(slots, 1):
                     number, loaded = waiting.popleft()
-                    payload = parcel.payload if loaded else None
-                    running[executor.submit(_compute_there, parcel.token, payload, blocks[number])] = number
+                    payload = message.payload if loaded else None
+                    running[executor.submit(_compute_there, message.token, payload, blocks[number])] = number
                 for future in wait(running, _RECOUNT, return_when=FIRST_COMPLETED).done:
                     number, record = running.pop(future), future.result()
                     if record is None:

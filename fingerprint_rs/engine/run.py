@@ -8,7 +8,7 @@ import numpy as np
 
 from ..core.arrays import Array, Indices, Mask
 from ..core.threads import one_blas_thread
-from .protocol import OK, Draws, Fingerprinter, Fingerprints, Fits, Problem, Status, widened
+from .protocol import OK, Draws, Fingerprinter, Fingerprints, Fits, Problem, Status, with_multistart
 from .workers import Workers
 
 # The audit for a better optimum searches resamples from several starts, which costs each about ten refits. It may take
@@ -68,7 +68,7 @@ class Run:
         """Something about the method that the summary should tell."""
         self.second_mode = False
         """Some resample was seen to have one, or an unforeseen kink."""
-        self._wide, self._label, self._audit_is_due = widened(job.problem), "refits", True
+        self._multistart, self._label, self._audit_is_due = with_multistart(job.problem), "refits", True
 
     @property
     def pending(self) -> Indices:
@@ -82,12 +82,12 @@ class Run:
     def fingerprint(self, fingerprinter: Fingerprinter) -> Fingerprints:
         """Fingerprint every resample. From then on, refits start at each guess that is inside the bounds."""
         everything = np.arange(self.draws.n_resamples)
-        prints = self.workers.map(fingerprinter, fingerprinter.cost, self.draws, everything, label="fingerprints")
-        self.n_evaluations += int(prints.evaluations.sum())
-        usable = np.flatnonzero(np.isfinite(prints.guess).all(axis=1))
-        usable = usable[(self.problem.margins(prints.guess[usable]) > 0).all(axis=1)]
-        self.starts[usable] = prints.guess[usable]
-        return prints
+        found = self.workers.map(fingerprinter, fingerprinter.cost, self.draws, everything, label="fingerprints")
+        self.n_evaluations += int(found.evaluations.sum())
+        usable = np.flatnonzero(np.isfinite(found.guess).all(axis=1))
+        usable = usable[(self.problem.margins(found.guess[usable]) > 0).all(axis=1)]
+        self.starts[usable] = found.guess[usable]
+        return found
 
     def refit(self, indices: Indices) -> Fits:
         fits = self._search(self.problem, indices, self._label)
@@ -97,26 +97,26 @@ class Run:
     def _search(self, problem: Problem, indices: Indices, label: str) -> Fits:
         fits = self.workers.map(problem.refit, problem.cost, self.draws, indices, self.starts[indices], label=label)
         self.n_evaluations += int(fits.evaluations.sum())
-        self.second_mode |= bool(fits.rough.any())
+        self.second_mode |= bool(fits.second_mode.any())
         return fits
 
     def audit(self) -> None:
         """Look for a second mode, once. The first few resamples are a random few, and the same for every method."""
-        if self._audit_is_due and self._wide is not None:
+        if self._audit_is_due and self._multistart is not None:
             n, cost = self.draws.n_resamples, self.problem.cost
             fewest = 0 if cost.compiled and self.draws.width >= _MANY_UNITS else _FEWEST_AUDITED
             count = np.clip((_AUDIT_TIME / cost.nanoseconds + _AUDIT_SHARE * n) / _AUDIT_COST, fewest, _MOST_AUDITED)
             if count >= 1:
-                self._search(self._wide, np.arange(min(int(count), n)), "wide refits")
+                self._search(self._multistart, np.arange(min(int(count), n)), "wide refits")
         self._audit_is_due = False
 
     @one_blas_thread()
     def verify(self, goal: Goal) -> Array:
         """Refit what `goal` needs. Returns each endpoint's prediction error, as endpoints x statistics."""
         self.audit()
-        if len(self.pending) and not (self.second_mode and self._wide):
+        if len(self.pending) and not (self.second_mode and self._multistart):
             self.refit(self.pending)
-        if self.second_mode and self._wide:
-            self.problem, self._wide, self._label = self._wide, None, "wide refits"
+        if self.second_mode and self._multistart:
+            self.problem, self._multistart, self._label = self._multistart, None, "wide refits"
             self.refit(np.arange(self.draws.n_resamples))
         return np.zeros((goal.n_endpoints, goal.statistics(self.params[:1]).shape[1]))

@@ -1,6 +1,5 @@
 """Fingerprints of objectives that are sums over units: one matrix product, then a Newton step or two."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -74,32 +73,36 @@ class UnitDerivatives:
         return self.table.sum(axis=0) + np.pad(self.gradient_offset, (0, self.table.shape[1] - len(self.curvature)))
 
     def without(self, units: Indices) -> Fingerprints:
+        """Of the data less each of those units in turn."""
         return expand(self._total - self.table[units], self.curvature, self.report)
 
 
 def expand(derivatives: Array, curvature: Array, report: Callable[[Array], Array]) -> Fingerprints:
-    """Fingerprints from resamples x `derivative_indices`, with no evaluations counted."""
-    steps, features, strain = _minimise_expansions(dense(derivatives), dense(curvature))
-    return Fingerprints(features, report(steps), strain, np.zeros(len(derivatives), dtype=np.int64))
+    """Fingerprints from resamples x `derivative_indices`, with no evaluations counted.
+
+    The features are the steps to the expansions' minima, in standard errors.
+    """
+    root, rank = cholesky(dense(curvature), 0.0)
+    steps, before = _minimise_expansions(dense(derivatives), root)
+    correction, length = (np.linalg.norm(each @ root, axis=1) for each in (steps - before, before))
+    unlike = (correction > _LARGEST_CORRECTION * length) & (derivatives.shape[1] > table_width(len(root), 2))
+    steps[unlike | (rank < len(root))] = np.nan
+    return Fingerprints(steps @ root, report(steps), correction, np.zeros(len(steps), dtype=np.intp))
 
 
 @kernel
-def _minimise_expansions(derivatives: Array, curvature: Array) -> tuple[Array, Array, Array]:
+def _minimise_expansions(derivatives: Array, original: Array) -> tuple[Array, Array]:
     """Minimise g'd + d'Hd / 2 + T[d, d, d] / 6 near d = 0, for each row (g, H, T) of resamples x derivatives.
 
-    T, or both H and T, may be absent. Returns the steps d; the same in standard errors, C'd with `curvature` = CC';
-    and the length in standard errors of what the highest order added to d. NaN where the expansion has no minimum.
+    T may be absent, and then H too, for which the Cholesky factor of the `original` one stands in. Returns the steps d,
+    NaN where there is no minimum; and the same without the highest order.
     """
-    n, k = len(derivatives), len(curvature)
-    steps, features, strain = np.full((n, k), np.nan), np.full((n, k), np.nan), np.full(n, np.nan)
-    original, rank = cholesky(curvature, 0.0)
-    hessian, pull = np.empty((k, k)), np.empty(k)
-    for row in range(n if rank == k else 0):
-        terms = derivatives[row]
+    n, k = len(derivatives), len(original)
+    steps, lower, hessian, pull = np.empty((n, k)), np.empty((n, k)), np.empty((k, k)), np.empty(k)
+    for row, terms in enumerate(derivatives):
         step = before = cholesky_solve(original, terms[:k])
-        usable = True
+        usable, column = True, k
         if len(terms) > k:
-            column = k
             for i in range(k):
                 for j in range(i, k):
                     hessian[i, j] = hessian[j, i] = terms[column]
@@ -113,28 +116,9 @@ def _minimise_expansions(derivatives: Array, curvature: Array) -> tuple[Array, A
                 for _ in range(3):
                     _cubic_gradient(terms[:k], terms[column:], step, pull)
                     step = cholesky_solve(factor, pull)
-                change = _distance(original, step, before) / _distance(original, before, np.zeros(k))
-                usable &= not change > _LARGEST_CORRECTION
-        if usable:
-            for i in range(k):
-                steps[row, i] = -step[i]
-                features[row, i] = 0.0
-                for j in range(i, k):
-                    features[row, i] -= original[j, i] * step[j]
-            strain[row] = _distance(original, step, before)
-    return steps, features, strain
-
-
-@kernel
-def _distance(factor: Array, a: Array, b: Array) -> float:
-    """|C'(a - b)| for the lower triangular `factor` C."""
-    total = 0.0
-    for i in range(len(a)):
-        entry = 0.0
-        for j in range(i, len(a)):
-            entry += factor[j, i] * (a[j] - b[j])
-        total += entry * entry
-    return math.sqrt(total)
+        for i in range(k):
+            steps[row, i], lower[row, i] = -step[i] if usable else np.nan, -before[i]
+    return steps, lower
 
 
 @kernel

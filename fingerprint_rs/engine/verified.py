@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Array, Indices, Mask
-from ..core.columns import standard_deviations
 from ..core.threads import one_blas_thread
+from ..optimise import tolerances as tol
+from .columns import standard_deviations
 from .error_bounds import check_quantiles, error_bands, error_scales, moment_errors
 from .learning import held_out_predictions
 from .protocol import FAILED, OK, SINGULAR, WARNED, Fingerprinter
@@ -42,18 +43,18 @@ class VerifiedRun(Run):
     def __init__(self, job: Job, fingerprinter: Fingerprinter, learner: Any, tolerance: float) -> None:
         super().__init__(job)
         self.learner, self.tolerance, self.generator = learner, tolerance, job.generator
-        prints = self.fingerprint(fingerprinter)
-        self.defined: Mask = np.isfinite(prints.guess.sum(axis=1) + prints.features.sum(axis=1))
-        self.guess = np.where(self.defined[:, None], prints.guess, job.problem.estimate)
-        self.features, self.radius, self.strain = (
-            np.zeros_like(part) for part in (prints.features, prints.strain, prints.strain)
+        found = self.fingerprint(fingerprinter)
+        self.defined: Mask = np.isfinite(found.guess.sum(axis=1) + found.features.sum(axis=1))
+        self.guess = np.where(self.defined[:, None], found.guess, job.problem.estimate)
+        self.features, self.radius, self.correction = (
+            np.zeros_like(part) for part in (found.features, found.correction, found.correction)
         )
         if self.defined.any():
-            centred = prints.features[self.defined] - prints.features[self.defined].mean(axis=0)
+            centred = found.features[self.defined] - found.features[self.defined].mean(axis=0)
             self.features[self.defined] = centred / np.where(centred.std(axis=0) > 0, centred.std(axis=0), 1)
             self.radius = np.linalg.norm(self.features, axis=1)
-            self.strain[self.defined] = prints.strain[self.defined]
-        self.scales = error_scales(self.radius, self.strain)
+            self.correction[self.defined] = found.correction[self.defined]
+        self.scales = error_scales(self.radius, self.correction)
         self.predicted = self.guess
         self.n_trained = 0
         self.audited = False
@@ -90,7 +91,7 @@ class VerifiedRun(Run):
         chosen = ~self.defined
         axes = self.features[:, : start_up_size(len(self.problem.estimate)) // 4]
         chosen[axes.argmin(axis=0)] = chosen[axes.argmax(axis=0)] = True
-        chosen[np.argsort(self.radius)[-4:]] = chosen[np.argsort(self.strain)[-4:]] = True
+        chosen[np.argsort(self.radius)[-4:]] = chosen[np.argsort(self.correction)[-4:]] = True
         inside = (self.problem.margins(self.guess) > 0).all(axis=1)
         chosen |= self._at_random(inside & ~chosen, _RANDOM_START_UP + 2 * axes.shape[1])
         self._refit_regular(np.flatnonzero(chosen))
@@ -111,14 +112,14 @@ class VerifiedRun(Run):
         # The second term is rounding error, which is all that a constant statistic has.
         size = np.abs(np.where(np.isfinite(values), values, 0)).max(axis=0)
         allowed = self.tolerance * np.nan_to_num(standard_deviations(values) if goal.unit is None else goal.unit)
-        allowed += 1e-13 * size
+        allowed += tol.TIE * size
 
         clearance = error_bands(self.problem.margins, self.predicted, optima, self.scales)
         near_bound = np.sum(~(self.problem.margins(self.params) > clearance), axis=1) > 0
         needed = (near_bound | np.isinf(bands).any(axis=1)) & ~self.refitted
         bands[np.isinf(bands)] = 0
-        quantile_check = check_quantiles(values, bands, goal.probabilities, allowed)
-        needed |= quantile_check.culprits
+        errors, culprits = check_quantiles(values, bands, goal.probabilities, allowed)
+        needed |= culprits
         if goal.thresholds is not None:
             needed |= ((bands > 0) & (np.abs(values - goal.thresholds) <= bands)).any(axis=1)
 
@@ -128,9 +129,9 @@ class VerifiedRun(Run):
         moments = np.array(
             [moment_errors(values, held_out, self.scales, np.flatnonzero(seen), pending, mix) for mix in mixes]
         )
-        within = (quantile_check.errors <= allowed).all() and (moments[int(goal.unit is not None) :] <= allowed).all()
+        within = (errors <= allowed).all() and (moments[int(goal.unit is not None) :] <= allowed).all()
         if within and self.audited and not needed.any():
-            return np.concatenate([quantile_check.errors, moments[1:]])
+            return np.concatenate([errors, moments[1:]])
 
         n_random = 0 if self.audited else AUDIT_SIZE
         if not within and not needed.any():
@@ -181,7 +182,9 @@ class VerifiedRun(Run):
         learned = held_out_predictions(self.learner, self.features, training, remainder, self.scales[training])
         self.predicted, self.n_trained = self.guess + learned, len(training)
         typical = np.median(np.abs(remainder - learned[training]), axis=0)
-        if not (typical <= _UNLEARNABLE * self.params[seen].std(axis=0) + 1e-12 * np.abs(self.params[seen[0]])).all():
+        if not (
+            typical <= _UNLEARNABLE * self.params[seen].std(axis=0) + tol.NO_SPREAD * np.abs(self.params[seen[0]])
+        ).all():
             raise _RefitEverything("the fingerprints do not predict the optima")
 
     def _at_random(self, among: Mask, count: int) -> Mask:

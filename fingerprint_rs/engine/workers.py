@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Array, Indices
+from ..core.arrays import Array, Indices, Record, joined, rows_of
 from ..core.checks import whole_number
 from ..core.threads import available_cores
 from .journal import Journal
-from .protocol import Cost, Draws, Record, joined, rows_of
-from .remote import Block, Courier, Finished, compute
+from .protocol import Cost, Draws
+from .remote import Block, Dispatcher, Finished, compute
 
 _BLOCK_CELLS = 2**20  # 8 MB of weights: big enough for a fast matrix product, and it stays in the cache.
 _FEWEST_BLOCKS = 16  # Enough to keep the cores level when few resamples are asked for.
@@ -61,7 +61,7 @@ class Workers:
     progress: bool | None = None
     executor: Any = None
     journal: Journal | None = None
-    courier: Courier = field(default_factory=Courier)
+    dispatcher: Dispatcher = field(default_factory=Dispatcher)
 
     @classmethod
     def of(cls, n_jobs: Any, executor: Any, progress: bool | None) -> "Workers":
@@ -108,14 +108,14 @@ class Workers:
             with warnings.catch_warnings():  # Each thread changes the warning filters, and may restore another's.
                 yield from _on_threads(executor, work, draws, blocks)
         elif executor is not None:
-            yield from self.courier.run(executor, work, draws, blocks)
+            yield from self.dispatcher.run(executor, work, draws, blocks)
         elif cost.compiled and (threads := min(self.n_jobs or available_cores(), len(blocks))) > 1:
             with ThreadPoolExecutor(threads) as pool:
                 yield from _on_threads(pool, work, draws, blocks)
-        elif not cost.compiled and min(n_jobs, len(blocks)) > 1 and self.courier.can_send(work, draws):
+        elif not cost.compiled and min(n_jobs, len(blocks)) > 1 and self.dispatcher.can_send(work, draws):
             from loky import get_reusable_executor
 
-            yield from self.courier.run(get_reusable_executor(n_jobs, timeout=60), work, draws, blocks)
+            yield from self.dispatcher.run(get_reusable_executor(n_jobs, timeout=60), work, draws, blocks)
         else:
             yield from enumerate(compute(work, draws, block) for block in blocks)
 

@@ -1,4 +1,4 @@
-"""Problems made of another, so that a new tool or scheme needs no refit loop of its own."""
+"""Problems made of another, or of a plain function, so that a new tool or scheme needs no refit loop of its own."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Array, Indices
-from .protocol import FAILED, Cost, Fingerprinter, Fingerprints, Fits, Problem, Surface, joined, widened
+from ..core.arrays import Array, Indices, joined
+from ..core.checks import quietly
+from .protocol import FAILED, OK, Cost, Fingerprinter, Fingerprints, Fits, Problem, Surface, with_multistart
 from .workers import block_size
 
 Extra = Callable[[Array, Array], tuple[Array, Indices]]
@@ -34,8 +35,8 @@ class Wrapper:
     def surface(self) -> Surface | str:
         return "this way of resampling offers no bare objective"
 
-    def widened(self) -> Any:
-        return (inner := widened(self.inner)) and replace(self, inner=inner)
+    def with_multistart(self) -> Any:
+        return (inner := with_multistart(self.inner)) and replace(self, inner=inner)
 
 
 @dataclass(frozen=True)
@@ -78,15 +79,15 @@ class Decoded(Wrapper):
 class Extended(Wrapper):
     """The parameters of `inner`, and then more columns that depend on them and on the resample.
 
-    The columns are predicted and verified as parameters are. Their guess is `rough`, or else `extra`, at the guess.
-    `rough` gives one column more, which is the guess's strain.
+    The columns are predicted and verified as parameters are. Their guess is `approximate`, or else `extra`, at the
+    guess. `approximate` gives one column more, which is the guess's correction.
     """
 
     extra: Extra
     at_estimate: Array
     """The further columns for the original data."""
     extra_cost: Cost
-    rough: Extra | None = None
+    approximate: Extra | None = None
 
     @property
     def estimate(self) -> Array:
@@ -111,18 +112,18 @@ class Extended(Wrapper):
             return found
 
         def fingerprint(batch: Array) -> Fingerprints:
-            prints = found(batch)
-            usable = np.isfinite(prints.guess.sum(axis=1))
-            usable[usable] = (self.inner.margins(prints.guess[usable]) > 0).all(axis=1)
-            guess, evaluations, _ = self._append(self.rough or self.extra, batch, prints.guess, usable)
-            guess, strain = (guess[:, :-1], guess[:, -1]) if self.rough else (guess, prints.strain)
-            return Fingerprints(prints.features, guess, strain, prints.evaluations + evaluations)
+            fingerprints = found(batch)
+            usable = np.isfinite(fingerprints.guess.sum(axis=1))
+            usable[usable] = (self.inner.margins(fingerprints.guess[usable]) > 0).all(axis=1)
+            guess, evaluations, _ = self._append(self.approximate or self.extra, batch, fingerprints.guess, usable)
+            guess, correction = (guess[:, :-1], guess[:, -1]) if self.approximate else (guess, fingerprints.correction)
+            return Fingerprints(fingerprints.features, guess, correction, fingerprints.evaluations + evaluations)
 
         return Fingerprinter(fingerprint, found.cost + self.extra_cost)
 
     def _append(self, extra: Extra, batch: Array, params: Array, rows: Any) -> tuple[Array, Indices, dict[int, str]]:
         """Also gives what `extra` raised for any row: it may call a function of the user's."""
-        width = len(self.at_estimate) + (extra is self.rough)
+        width = len(self.at_estimate) + (extra is self.approximate)
         columns, evaluations = np.full((len(batch), width), np.nan), np.zeros(len(batch), np.intp)
         faults, pieces = {}, [np.flatnonzero(rows)] if rows.any() else []
         while pieces:
@@ -141,3 +142,32 @@ class Extended(Wrapper):
 
     def surface(self) -> str:
         return "it needs more of each resample than its optimum"
+
+
+@dataclass(frozen=True)
+class FunctionProblem:
+    """Its parameters are whatever `function` makes of one row of a batch, as for a statistic. It has no objective."""
+
+    function: Callable[[Array], Any]
+    estimate: Array
+
+    cost: Cost = Cost(1e7, compiled=False)  # noqa: RUF009
+
+    @quietly()
+    def refit(self, batch: Array, starts: Array) -> Fits:
+        params, status = np.full(starts.shape, np.nan), np.full(len(batch), OK, dtype=object)
+        for row, resample in enumerate(batch):
+            try:
+                params[row] = self.function(resample)
+            except Exception as error:  # The function is the user's, so anything may come out of it.
+                status[row] = f"{FAILED}{type(error).__name__}: {error}"
+        return Fits(params, status, np.ones(len(batch), dtype=np.intp), np.zeros(len(batch), dtype=bool))
+
+    def fingerprinter(self, order: int | None) -> str:
+        return "there is no objective to take derivatives of"
+
+    def surface(self) -> str:
+        return "there is nothing to optimise"
+
+    def margins(self, params: Array) -> Array:
+        return params[:, :0]

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array
-from ..core.columns import quantiles, standard_deviations
+from ..engine.columns import quantiles, standard_deviations
 from ..engine.run import Goal
 from ..models.curves import Curve
 from ..models.scales import VarianceComponents

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.checks import warn
-from ..core.columns import means, quantiles, shares_below, standard_deviations
+from ..engine.columns import means, quantiles, shares_below, standard_deviations
 from .replicates import Replicates
 
 METHODS = ("percentile", "basic", "normal", "bc", "bca", "studentized")
@@ -121,14 +121,9 @@ def _bias_corrected(replicates: Replicates, request: Request) -> list[Array]:
 def _studentized(replicates: Replicates, request: Request) -> list[Array]:
     probabilities = request.tails[::-1]
     pivots, errors, predicted = replicates.studentized(request.scale, request.n_inner, probabilities)
-    found = replicates.estimate(request.scale) - np.where(
-        errors == 0, 0, np.where(errors == 0, 1, errors) * quantiles(pivots, probabilities, replicates.weights)
-    )
-    return [
-        found,
-        np.where(errors == 0, 0, np.where(errors == 0, 1, errors) * quantile_errors(pivots, probabilities)),
-        predicted,
-    ]
+    pivots = np.where(errors == 0, 0, pivots)
+    found = replicates.estimate(request.scale) - errors * quantiles(pivots, probabilities, replicates.weights)
+    return [found, errors * quantile_errors(pivots, probabilities), predicted]
 
 
 def quantile_errors(values: Array, probabilities: Any, variances: Array | None = None) -> Array:

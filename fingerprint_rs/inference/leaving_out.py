@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Array, Indices
-from ..core.columns import means
+from ..engine.columns import means
 from ..engine.protocol import Cost, Fingerprinter, Problem
 from ..engine.wrappers import Decoded
 from ..models.base import Model
+from ..optimise import tolerances as tol
 
 # With more units than this, fingerprints come from each unit's own derivatives, and not from a row of weights each.
 _MANY_UNITS = 1000
@@ -67,7 +68,7 @@ def influence_values(values: Array, strata: Indices) -> Array:
     for stratum in np.unique(strata):
         own = strata == stratum
         influences[own] = (means(values[own]) - values[own]) * (1 - 1 / own.sum())
-    return influences * (means(influences**2) > (1e-13 * means(values)) ** 2)
+    return influences * (means(influences**2) > (tol.TIE * means(values)) ** 2)
 
 
 def acceleration(influences: Array) -> Array:

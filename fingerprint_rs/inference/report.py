@@ -1,5 +1,6 @@
 """A bootstrap's intervals and its account of the run, for a result in Python or in R."""
 
+from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -7,10 +8,9 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array
-from ..core.checks import choice, proportion, whole_number
-from ..core.columns import means, standard_deviations
-from ..engine.protocol import FAILED, SINGULAR, WARNED
-from .faults import count_statuses, warn_of_faults
+from ..core.checks import choice, proportion, warn, whole_number
+from ..engine.columns import means, standard_deviations
+from ..engine.protocol import FAILED, OK, SINGULAR, WARNED, Status
 from .intervals import METHODS, Request, endpoints
 from .replicates import Replicates
 
@@ -78,9 +78,9 @@ class Report:
 
     def account(self) -> list[str]:
         state = self.replicates.state
-        failures, n_refitted = count_statuses(state.status, FAILED), int(state.refitted.sum())
+        failures, n_refitted = _counted(state.status, FAILED), int(state.refitted.sum())
         partial = int(np.isnan(state.params).any(axis=1).sum()) - failures.total()
-        reasons = failures + count_statuses(state.status, WARNED)
+        reasons = failures + _counted(state.status, WARNED)
         return [
             *self.heading,
             f"{n_refitted:,} refitted, {len(state.refitted) - n_refitted:,} predicted; "
@@ -89,3 +89,23 @@ class Report:
             *[f"{partial:,} leave a parameter undetermined, and are missing from its interval."] * (partial > 0),
             *state.note.splitlines(),
         ]
+
+
+def _counted(status: Status, prefix: str) -> Counter[str]:
+    return Counter(each for each in status[status != OK] if each.startswith(prefix))
+
+
+def warn_of_faults(status: Status) -> bool:
+    """One warning if resamples failed, and one if they gave warnings. True if there was either."""
+    texts = {
+        FAILED: ("failed", "Intervals from the survivors can be biased."),
+        WARNED: ("gave a warning", "They are kept."),
+    }
+    found = {prefix: counts for prefix in texts if (counts := _counted(status, prefix))}
+    for prefix, counts in found.items():
+        reason, total = counts.most_common(1)[0][0].removeprefix(prefix), counts.total()
+        warn(
+            f"{total:,} of {len(status):,} resamples ({total / len(status):.1%}) {texts[prefix][0]}, most often with: "
+            f"{reason}. {texts[prefix][1]}"
+        )
+    return bool(found)

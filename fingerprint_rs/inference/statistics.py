@@ -10,6 +10,7 @@ from ..core.arrays import Array
 from ..core.checks import warn
 from ..models.curves import fixed_values_refused
 from ..models.scales import VarianceComponents
+from ..optimise import tolerances as tol
 
 
 class Statistics:
@@ -34,9 +35,14 @@ class Statistics:
 
     def _check_rows_are_independent(self, estimate: Array) -> bool:
         """A mean or a maximum over the column would mix the replicates. True if some column did not vary."""
-        rows, rounding = estimate * np.array([[1], [0.999], [0.997]]), 1e-12 * np.abs(np.nan_to_num(estimate)).max()
+        rows, rounding = (
+            estimate * np.array([[1], [0.999], [0.997]]),
+            tol.NO_SPREAD * np.abs(np.nan_to_num(estimate)).max(),
+        )
         together = self._columns(rows)
-        same = np.isclose(together[1], self._columns(rows[1:2])[0], rtol=1e-7, atol=rounding, equal_nan=True)
+        same = np.isclose(
+            together[1], self._columns(rows[1:2])[0], rtol=100 * tol.SAME_SUM, atol=rounding, equal_nan=True
+        )
         for name in np.array(self.derived_names, dtype=object)[~same]:
             raise ValueError(f"derived must work row by row, but its {name!r} depends on the other rows.")
         if np.isnan(self._columns(rows[:1])).all() and self.fault:

@@ -2,17 +2,24 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from ..core.arrays import Array, Indices, Mask
-from ..core.columns import standard_deviations
-from ..engine.protocol import Cost, Fingerprinter, Likelihood, Problem
+from ..core import limits
+from ..core.arrays import Array, Indices
+from ..core.checks import warn
+from ..core.threads import one_blas_thread
+from ..engine.columns import standard_deviations
+from ..engine.protocol import Cost, Fingerprinter, Likelihood
+from ..engine.run import Run
 from ..engine.workers import block_size, even_blocks
 from ..engine.wrappers import Decoded, Extended
+from ..models.base import Model
+from ..optimise import differences
+from ..optimise import tolerances as tol
 from ..schemes.plan import Plan
+from .statistics import Statistics
 
 N_INNER = 100
 FEWEST_TO_PREDICT = 25
@@ -21,44 +28,51 @@ FEWEST_TO_PREDICT = 25
 
 def delta_method(statistics: Callable[[Array], Array], params: Array, covariances: Array, steps: Array) -> Array:
     """Rows of standard errors. It is NaN for a statistic that depends on a parameter which has none."""
-    (n, k), moves = params.shape, np.diag(steps)
-    ahead, behind = (
-        statistics((params[:, None, :] + move).reshape(-1, k)).reshape(n, k, -1) for move in (moves, -moves)
-    )
+    n, k = params.shape
     with np.errstate(invalid="ignore"):
-        slopes = np.nan_to_num(ahead - behind) / (2 * steps[:, None])
+        changes = differences.first(
+            lambda move: statistics((params[:, None] + move).reshape(-1, k)), [np.diag(steps)], 1
+        )
+        slopes = np.nan_to_num(changes).reshape(n, k, -1) / steps[:, None]
         variances = np.einsum("nis,nij,njs->ns", slopes, np.nan_to_num(covariances), slopes, optimize=True)
         lacking = (np.isnan(np.einsum("nii->ni", covariances))[:, :, None] & (slopes != 0)).any(axis=1)
         return np.where(lacking, np.nan, np.sqrt(variances))
 
 
-@dataclass(frozen=True)
 class Pivots:
-    """Batches hold the resamples' numbers."""
+    """Batches hold the resamples' numbers. The estimates' standard `errors` are `from_model`, or `nested` ones."""
 
-    problem: Problem
-    plan: Plan
-    statistics: Callable[[Array], Array]
-    compiled: bool
-    """Whether `statistics` may run in threads."""
-    errors: Array
-    """The estimates' standard errors, ..."""
-    from_model: Mask
-    """... which come from the model for these statistics, ..."""
-    nested: Mask
-    """... and from a bootstrap for these."""
-    steps: Array
-    n_inner: int
+    def __init__(
+        self, model: Model, run: Run, plan: Plan, statistics: Statistics, scale: str, n_inner: int | None, spread: Array
+    ) -> None:
+        self.problem, self.plan, self.n_inner, estimate = run.problem, plan, n_inner or N_INNER, run.problem.estimate
+        self.statistics, self.compiled = partial(statistics.values, scale=scale), statistics.derived is None
+        steps = tol.GRADIENT_STEP * np.nan_to_num(standard_deviations(run.params))
+        self.steps, errors = steps + tol.CANCELLED * np.abs(estimate) + tol.TINY, np.full(len(spread), np.nan)
+        if n_inner is None and isinstance(run.problem, Likelihood):
+            with one_blas_thread():
+                errors = delta_method(self.statistics, estimate[None], model.covariance[None], self.steps)[0]
+        self.from_model, self.nested = errors > 0, ~(errors > 0) & (plan.nested is not None)
+        if (lacking := ~self.from_model & ~self.nested).any():
+            names = ", ".join(np.array(statistics.names(scale))[lacking])
+            message = f"There is no studentized interval for {names}: this scheme has no nested bootstrap."
+            if lacking.all():
+                raise ValueError(message)
+            warn(message)
+        limits.require(self.n_inner * len(run.params), 100 * limits.RESAMPLES, "All nested resamples", "Lower n_inner.")
+        self.errors = np.where(self.nested, spread, errors)
 
     def extended(self) -> Extended:
         inner, draws = self.problem.cost, self.plan.draws
         cost = Cost(inner.nanoseconds * (1 + self.n_inner * self.nested.any()), inner.compiled and self.compiled)
         numbered = Decoded(self.problem, lambda batch: draws.take(batch[:, 0].astype(np.intp)), draws.width)
         found = self.problem.fingerprinter(None) if self.nested.any() else ""
-        rough = partial(self._pivots, None if isinstance(found, str) else found, False)
-        return Extended(numbered, partial(self._pivots, None, True), np.zeros(len(self.errors)), cost, rough)
+        approximate = partial(self._pivots, None if isinstance(found, str) else found, False)
+        return Extended(numbered, partial(self._pivots, None, True), np.zeros(len(self.errors)), cost, approximate)
 
-    def _pivots(self, rough: Fingerprinter | None, exact: bool, batch: Array, params: Array) -> tuple[Array, Indices]:
+    def _pivots(
+        self, approximate: Fingerprinter | None, exact: bool, batch: Array, params: Array
+    ) -> tuple[Array, Indices]:
         """Unless `exact`, nested resamples are only fingerprinted, and model standard errors are the original's."""
         numbers, errors = batch[:, 0].astype(np.intp), np.tile(self.errors, (len(batch), 1))
         evaluations, size = np.zeros(len(batch), dtype=np.intp), block_size(self.plan.draws.width)
@@ -70,31 +84,35 @@ class Pivots:
                 covariances, evaluations[rows] = self.problem.covariances(resamples, params[rows])
                 found = delta_method(self.statistics, params[rows], covariances, self.steps)
                 errors[rows, self.from_model] = found[:, self.from_model]
-            for row, resample in enumerate(resamples if self.nested.any() and (exact or rough) else (), rows.start):
-                spread, spent, slips[row] = self._nested_errors(rough, resample, params[row], numbers[row])
+            for row, resample in enumerate(
+                resamples if self.nested.any() and (exact or approximate) else (), rows.start
+            ):
+                spread, spent, slips[row] = self._nested_errors(approximate, resample, params[row], numbers[row])
                 errors[row, self.nested], evaluations[row] = spread[self.nested], evaluations[row] + spent
         with np.errstate(divide="ignore", invalid="ignore"):
             pivots = (self.statistics(params) - self.statistics(self.problem.estimate[None])) / errors
             pivots = np.where((self.from_model | self.nested) & (self.errors > 0), pivots, 0)
             # A slip in a small standard error moves a large pivot the most.
-            strain = np.nan_to_num(np.abs(pivots) * self.errors / errors, posinf=0).max(axis=1) * slips
-        return pivots if exact else np.column_stack([pivots, strain]), evaluations
+            correction = np.nan_to_num(np.abs(pivots) * self.errors / errors, posinf=0).max(axis=1) * slips
+        return pivots if exact else np.column_stack([pivots, correction]), evaluations
 
     def _nested_errors(
-        self, rough: Fingerprinter | None, resample: Array, params: Array, number: int
+        self, approximate: Fingerprinter | None, resample: Array, params: Array, number: int
     ) -> tuple[Array, int, float]:
-        """The statistics' SD over the resample's own resamples, the evaluations, and the typical strain of a guess."""
+        """The statistics' SD over the resample's own resamples, the evaluations, and a guess's typical correction."""
         assert self.plan.nested is not None
         start, found, spent = np.where(np.isnan(params), self.problem.estimate, params), [], 0
         squares = 0.0
         for block in even_blocks(self.n_inner, self.plan.draws.width):
             inner = self.plan.nested(resample, start, number * self.n_inner + block)
             optima, unknown = np.tile(start, (len(block), 1)), np.ones(len(block), dtype=bool)
-            if rough:
-                prints = rough(inner)
-                unknown = ~np.isfinite(prints.guess.sum(axis=1)) | ~(self.problem.margins(prints.guess) > 0).all(axis=1)
-                optima[~unknown], spent = prints.guess[~unknown], spent + int(prints.evaluations.sum())
-                squares += np.sum(prints.strain[~unknown] ** 2)
+            if approximate:
+                fingerprints = approximate(inner)
+                unknown = ~np.isfinite(fingerprints.guess.sum(axis=1)) | ~(
+                    self.problem.margins(fingerprints.guess) > 0
+                ).all(axis=1)
+                optima[~unknown], spent = fingerprints.guess[~unknown], spent + int(fingerprints.evaluations.sum())
+                squares += np.sum(fingerprints.correction[~unknown] ** 2)
             if unknown.any():
                 fits = self.problem.refit(inner[unknown], optima[unknown])
                 optima[unknown], spent = fits.params, spent + int(fits.evaluations.sum())

@@ -7,6 +7,8 @@ import numpy as np
 from ..core.arrays import Array, dense
 from .compiled import kernel
 
+_EXHAUSTED = 1e-20  # Probabilities this small leave only the rounding of the uniform number to spend.
+
 
 def draw_counts(uniforms: Array, means: Array, trials: Array) -> Array:
     """Binomial counts with these probabilities, or Poisson ones with these means if `trials` is empty.
@@ -39,7 +41,7 @@ def _from_the_mode(u: float, mean: float, n: float) -> float:
     above = below = math.exp(mode * math.log(rate) - math.lgamma(mode + 1.0) + rest)
     low, high = mode, mode
     u -= above
-    while u > 0.0 and above + below > 1e-20:
+    while u > 0.0 and above + below > _EXHAUSTED:
         above *= rate * (1.0 if poisson else max(n - high, 0.0)) / (high + 1.0)
         high += 1.0
         if u <= above:

@@ -10,6 +10,7 @@ import numpy as np
 from ..core.arrays import Array
 from .compiled import kernel, summing_kernel
 
+_ORTHOGONAL = 1e-12  # A squared cosine that is only rounding error.
 _LOG_2 = math.log(2.0)
 _LOG_2_HIGH = float(np.float32(_LOG_2))  # Few enough bits that its product with an exponent is exact.
 _LOG_2_LOW = -1.904654299957768e-09  # log(2) - _LOG_2_HIGH, to full precision.
@@ -101,7 +102,7 @@ def mark_undetermined(factor: Array, basis: Array, coefficients: Array) -> None:
                 for m in range(i + 1, j + 1):
                     null[i] -= factor[m, i] * null[m] / factor[i, i]
         for row in range(len(basis)):
-            if dot(basis[row], null) ** 2 > 1e-12 * dot(basis[row], basis[row]) * dot(null, null):
+            if dot(basis[row], null) ** 2 > _ORTHOGONAL * dot(basis[row], basis[row]) * dot(null, null):
                 coefficients[row] = np.nan
 
 

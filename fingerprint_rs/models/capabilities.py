@@ -1,11 +1,10 @@
 """What a model may offer beyond weights over its units. Each capability is a protocol that it has or lacks."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import Protocol, TypeVar, runtime_checkable
+from typing import Any, NamedTuple, Protocol, TypeVar, runtime_checkable
 
-from ..core.arrays import Array, Indices
+from ..core.arrays import Array
 from ..engine.protocol import Problem
 from ..families.base import HasMean, HasSimulation
 from .simulation import Decomposition, Simulator
@@ -32,13 +31,14 @@ def refusing(what: str) -> Iterator[None]:
         raise ValueError(f"{what} does not suit this model, because {error.reason}.") from None
 
 
-@dataclass(frozen=True)
-class Scorer:
-    """How well parameters do on some rows. Each function takes rows of parameters, and the numbers of those rows."""
+class Scorer(NamedTuple):
+    """How well parameters do on some rows. A model may lack either function, and then has None for it."""
 
-    observed: Array | None = None
-    predict: Callable[[Array, Indices], Array] | None = None
-    negative_loglik: Callable[[Array, Indices], Array] | None = None
+    observed: Any = None
+    predict: Any = None
+    """From rows of parameters and the numbers of some rows of the data, to their expected responses."""
+    negative_loglik: Any = None
+    """From the same, to each row's."""
 
 
 @runtime_checkable

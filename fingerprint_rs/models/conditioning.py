@@ -3,14 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from ..core.arrays import Array, dense
 from ..core.checks import warn
-
-# A column is collinear if less than this share of its spread is left by the earlier ones. The value is lme4's.
-_COLLINEAR = 1e-7
-# ... or if what is left is only the rounding error of its values.
-_ROUNDING = 1e-14
+from ..optimise import tolerances as tol
 
 
 @dataclass(frozen=True)
@@ -41,7 +38,8 @@ def orthogonalise(design: Array) -> Basis:
         centred = design - means
     triangle = np.asarray(np.linalg.qr(centred, mode="r"))
     sizes = np.sqrt(np.einsum("ij,ij->j", design, design))
-    floors = np.maximum(_COLLINEAR * np.linalg.norm(triangle, axis=0), _ROUNDING * sizes)
+    # What earlier columns leave of a collinear one is below lme4's share of its spread, or is only rounding error.
+    floors = np.maximum(tol.RANK * np.linalg.norm(triangle, axis=0), tol.ROUNDING * sizes)
     kept = list(range(n_columns))
     while (dependent := np.abs(np.diag(triangle)) <= floors[kept][: len(triangle)]).any():
         first = int(dependent.argmax())
@@ -63,11 +61,7 @@ def least_squares(columns: Array, y: Array) -> tuple[Array, Array]:
 
 
 def block_diagonal(blocks: list[Array]) -> Array:
-    ends = np.cumsum([0, *map(len, blocks)])
-    matrix = np.zeros((ends[-1], ends[-1]))
-    for block, end in zip(blocks, ends[1:], strict=True):
-        matrix[end - len(block) : end, end - len(block) : end] = block
-    return matrix
+    return dense(block_diag(np.empty((0, 0)), *blocks))
 
 
 def full_rank_basis(design: Array, names: list[str]) -> tuple[Basis, list[str]]:

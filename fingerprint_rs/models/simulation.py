@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -37,23 +38,23 @@ class Effects:
             responses += np.take(effect, self.codes, axis=1) * column
 
 
-def with_noise(fitted: Array, spread: Array, numbers: Array) -> Array:
+def with_noise(fitted: Array, uniforms: Array, spread: Any = 1.0) -> Array:
     from scipy.special import ndtri
 
-    return fitted + spread * ndtri(numbers)
+    return fitted + spread * ndtri(uniforms)
 
 
-def n_normals(effects: list[Effects]) -> int:
-    return sum(each.n_levels * len(each.root) for each in effects)
+def with_effects(effects: list[Effects], fixed: Array, respond: Callable[[Array, Array], Array]) -> Simulator:
+    """`respond` takes the linear predictor, with simulated random effects, and a uniform number for each row."""
+    ends = np.cumsum([len(fixed), *(each.n_levels * len(each.root) for each in effects)])
 
+    def simulate(uniforms: Array) -> Array:
+        eta, (own, *others) = np.tile(fixed, (len(uniforms), 1)), np.split(uniforms, ends[:-1], axis=1)
+        for each, numbers in zip(effects, others, strict=True):
+            each.add_to(eta, with_noise(np.zeros(1), numbers).reshape(len(eta), each.n_levels, -1) @ each.root.T)
+        return respond(eta, own)
 
-def add_normal_effects(effects: list[Effects], responses: Array, uniforms: Array) -> None:
-    """Add simulated random effects, from resamples x `n_normals` uniform numbers."""
-    from scipy.special import ndtri
-
-    for each in effects:
-        own, uniforms = np.split(uniforms, [n_normals([each])], axis=1)
-        each.add_to(responses, ndtri(own).reshape(len(own), each.n_levels, -1) @ each.root.T)
+    return Simulator(int(ends[-1]), simulate)
 
 
 @dataclass(frozen=True)

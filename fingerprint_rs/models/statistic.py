@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array
-from ..engine.function_problem import FunctionProblem
 from ..engine.protocol import Cost, Problem
+from ..engine.wrappers import FunctionProblem
+from ..optimise import tolerances as tol
 from .base import Model
 from .sample import Sample
 
@@ -121,4 +122,4 @@ def _ignores_labels(func: Callable[[Any], Any], sample: Sample, params: pd.Serie
         again = _series(func(sample.relabelled()))
     except Exception:
         return False
-    return again.index.equals(params.index) and np.allclose(again, params, rtol=1e-9, atol=0, equal_nan=True)
+    return again.index.equals(params.index) and np.allclose(again, params, rtol=tol.SAME_SUM, atol=0, equal_nan=True)

@@ -5,19 +5,18 @@ from functools import cached_property
 
 import numpy as np
 
-from ..core.arrays import Array, Mask, dense
+from ..core.arrays import Array, Indices, Mask, dense
 from . import differences
-from .differences import symmetric
+from . import tolerances as tol
+from .differences import CURVATURE_STEP, Precision
 from .objective import Objective
 
-CURVATURE_STEP = 0.05
-"""For second and third differences. A unit is about one standard error."""
 _NEAR_BOUND = 20.0  # Standard errors within which a bound may be met.
 _LEAST_EIGENVALUE = 1e-6
 
 
 @dataclass(frozen=True)
-class Chart:
+class Coordinates:
     """theta = centre + basis @ x.
 
     An `aligned` parameter depends on its own coordinate alone, so its bounds are a box in x.
@@ -30,10 +29,13 @@ class Chart:
     aligned: Mask
 
     @classmethod
-    def along_axes(cls, centre: Array, bounds: Array) -> "Chart":
+    def along_axes(cls, centre: Array, bounds: Array) -> "Coordinates":
         """A first guess, which `calibrated` corrects."""
         return cls(
-            centre, np.diag(np.where(centre == 0, 1e-2, 0.1 * np.abs(centre))), bounds, np.ones(len(centre), bool)
+            centre,
+            np.diag(np.where(centre == 0, tol.NEGLIGIBLE, 0.1 * np.abs(centre))),
+            bounds,
+            np.ones(len(centre), bool),
         )
 
     @cached_property
@@ -57,7 +59,7 @@ class Chart:
 
     def theta(self, x: Array) -> Array:
         """Rounding is undone at a bound, so that a point on the box is exactly on it."""
-        return self.snapped(self.centre + x @ self.basis.T, 1e-9)
+        return self.snapped(self.centre + x @ self.basis.T, tol.TOUCHING)
 
     def snapped(self, theta: Array, distance: float) -> Array:
         """With each parameter that is within `distance` standard errors of a bound put on it."""
@@ -76,7 +78,7 @@ class Chart:
         spare = np.minimum(room, (self.box[1] - self.box[0]) / 2)
         return np.clip(x, self.box[0] + spare, self.box[1] - spare)
 
-    def at(self, theta: Array) -> "Chart":
+    def at(self, theta: Array) -> "Coordinates":
         return replace(self, centre=theta)
 
     def second_difference(self, objective: Objective, value: float, move: Array) -> tuple[float, float]:
@@ -89,16 +91,20 @@ class Chart:
             return far - 2 * near + value, abs(near - value)
         return ahead + behind - 2 * value, abs(ahead - behind) / 2
 
-    def calibrated(self, objective: Objective, value: float, step: float = CURVATURE_STEP) -> "Chart":
+    def calibrated(self, objective: Objective, value: float, step: float = CURVATURE_STEP) -> "Coordinates":
         """Stretch each coordinate until a second difference over `step` is about that of a unit bowl."""
-        target = max(step**2, 1e-10 * abs(value))
+        target = max(step**2, tol.CANCELLED * abs(value))
         longest = (self.box[1] - self.box[0]) / max(1, 5 * step)
         lengths = np.minimum(1.0, longest)
         for j, axis in enumerate(np.eye(len(lengths))):
             ceiling = min(longest[j], 1e8)
             for _ in range(30):
                 second, first = self.second_difference(objective, value, axis * (step * lengths[j]))
-                measure = max(abs(second), target * min(first / (10 + 1e-3 * abs(value)), 1e6) ** 2, 1e-4 * target)
+                measure = max(
+                    abs(second),
+                    target * min(first / (10 + tol.CLEAR_CHANGE * abs(value)), 1e6) ** 2,
+                    tol.NEGLIGIBLE**2 * target,
+                )
                 if measure > 4 * target:
                     ceiling = lengths[j] / 1.5
                 elif measure > target / 4 or lengths[j] >= ceiling:
@@ -106,21 +112,29 @@ class Chart:
                 lengths[j] = min(lengths[j] * max(np.sqrt(target / measure), 0.03), ceiling)
         return replace(self, basis=self.basis * lengths)
 
+    def gradient(self, objective: Objective, x: Array, value: float, hessian: Array, precision: Precision) -> Array:
+        if (analytic := objective.gradient(self.theta(x))) is not None:
+            return analytic @ self.basis
+
+        def value_at(_: Indices, axes: Indices, step: float) -> Array:
+            return np.array([self.value(objective, x + move) for move in step * np.eye(len(x))[axes]])
+
+        return differences.gradients(value_at, np.array([value]), hessian.diagonal()[None], precision)[0]
+
     def hessian(self, objective: Objective, x: Array, step: float = CURVATURE_STEP) -> Array:
         """At `x`, or as near to it as the box allows. It is not finite where the objective is not."""
         centre, k = self.inside(x, step), len(x)
-        if objective.gradient(self.theta(centre)) is not None:
-            moves = np.eye(k) * (step / 10)
-            slopes = [objective.gradient(self.theta(centre + move)) for move in (*moves, *-moves)]
-            if all(slope is not None for slope in slopes):
-                ahead, behind = np.split(np.array(slopes) @ self.basis, 2)
-                return (ahead - behind + (ahead - behind).T) / (0.4 * step)
-        with np.errstate(invalid="ignore"):
-            packed = np.array(list(differences.central(lambda at: self.value(objective, at), centre, 2, step)))
-        return symmetric(packed[k:], k)
 
-    def whitened(self, hessian: Array) -> tuple["Chart", Array]:
-        """The chart in which `hessian`, made positive definite, is nearest to I; and what it becomes there.
+        def slopes(move: Array) -> Array:
+            analytic = objective.gradient(self.theta(centre + move))
+            return np.full(k, np.nan) if analytic is None else analytic @ self.basis
+
+        if np.isfinite(found := differences.hessian(slopes, k, step / 10, is_gradient=True)).all():
+            return found
+        return differences.hessian(lambda move: self.value(objective, centre + move), k, step, is_gradient=False)
+
+    def whitened(self, hessian: Array) -> tuple["Coordinates", Array]:
+        """The coordinates in which `hessian`, made positive definite, is nearest to I; and what it becomes there.
 
         Its box is at least a unit wide, so that differences fit inside it.
         """
@@ -139,7 +153,9 @@ class Chart:
         back = np.ix_(np.argsort(order), np.argsort(order))
         basis = spread[:, None] * product[back]
         shrink = np.where(aligned, np.minimum((self.bounds[1] - self.bounds[0]) / np.abs(np.diag(basis)), 1), 1)
-        return Chart(self.centre, basis * shrink, self.bounds, aligned), (mix.T @ mix)[back] * np.outer(shrink, shrink)
+        return Coordinates(self.centre, basis * shrink, self.bounds, aligned), (mix.T @ mix)[back] * np.outer(
+            shrink, shrink
+        )
 
 
 def positive_definite(hessian: Array, floor: float) -> Array:

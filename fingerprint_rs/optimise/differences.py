@@ -1,14 +1,16 @@
-"""Partial derivatives by finite differences, of a function with one value or many."""
+"""Every finite difference that the package takes, of a function with one value or many."""
 
 import itertools
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Array
+from ..core.arrays import Array, Indices
+from . import tolerances as tol
 
 # Central differences of orders 1 to 3, as (multiple of the step, weight).
 _STENCILS = {
@@ -17,6 +19,37 @@ _STENCILS = {
     3: ((2, 0.5), (1, -1.0), (-1, 1.0), (-2, -0.5)),
 }
 Offsets = tuple[tuple[int, int], ...]
+
+CURVATURE_STEP = 0.05
+"""For second and third differences. A unit is about one standard error."""
+
+
+@dataclass(frozen=True)
+class Precision:
+    """How gradients are taken, and when to stop."""
+
+    step: float
+    central: bool
+    tolerance: float
+    """Stop when the next step's squared length, in standard errors, is below this. That step is still taken."""
+    curvature_step: float = CURVATURE_STEP
+    """For second and third differences."""
+    noise: float = 0.0
+    """The standard deviation of the objective's rounding error, where that is large enough to matter."""
+    extrapolate: bool = True
+    """Whether a longer last step may be taken unchecked, where the steps have shrunk quickly."""
+    rounding: float = 0.0
+    """A share of the value by which a step may rise, if the gradient can be trusted beyond that."""
+
+
+QUICK = Precision(tol.GRADIENT_STEP, central=False, tolerance=1e-7)
+
+
+TIGHT = Precision(tol.FINE_STEP, central=True, tolerance=1e-11)
+
+
+NOISY = Precision(2e-2, central=True, tolerance=1e-6, curvature_step=0.2)
+"""For an objective that is computed to a few digits only, as by quadrature or an inner solver."""
 
 
 def central(function: Callable[[Array], Any], centre: Array, order: int, step: float) -> Iterator[Any]:
@@ -87,6 +120,38 @@ def symmetric(packed: Array, n_params: int) -> Array:
 _upper = lru_cache(16)(np.triu_indices)
 
 
-def along(function: Callable[[Array], Any], moves: Any) -> Array:
-    """Central first differences: for each move from 0, the change that the slope gives over it."""
-    return np.array([(function(move) - function(-move)) / 2 for move in moves])
+def both_ways(k: int) -> Array:
+    """A unit along each axis, and then against each."""
+    return np.vstack([np.eye(k), -np.eye(k)])
+
+
+def first(function: Callable[[Array], Any], directions: Any, step: float) -> Array:
+    """Central differences along each of the `directions`, of a function of the move."""
+    return np.array([(function(step * each) - function(-step * each)) / (2 * step) for each in directions])
+
+
+def gradients(
+    value_at: Callable[[Indices, Indices, float], Array], values: Array, curvatures: Array, precision: Precision
+) -> Array:
+    """Points x axes, from `value_at(points, axes, step)`, which is infinite where the objective is undefined.
+
+    A one-sided difference is corrected by the known curvature, which makes it nearly as good as a central one.
+    """
+    step, (points, axes) = precision.step, np.divmod(np.arange(curvatures.size), curvatures.shape[1])
+    ahead, behind = value_at(points, axes, step), np.full(curvatures.size, np.inf)
+    if (both := (ahead == np.inf) | precision.central).any():
+        behind[both] = value_at(points[both], axes[both], -step)
+    with np.errstate(invalid="ignore"):
+        one_sided = (np.minimum(ahead, behind) - values[points]) / step - step * curvatures.ravel() / 2
+        slopes = np.where(
+            ahead + behind < np.inf, (ahead - behind) / (2 * step), np.where(ahead < behind, one_sided, -one_sided)
+        )
+    return slopes.reshape(curvatures.shape)
+
+
+def hessian(function: Callable[[Array], Any], k: int, step: float, is_gradient: bool) -> Array:
+    """From a function of the move, which gives either the gradient or the value."""
+    with np.errstate(invalid="ignore"):
+        if is_gradient:
+            return ((changes := first(function, np.eye(k), step)) + changes.T) / 2
+        return symmetric(np.array(list(central(function, np.zeros(k), 2, step)))[k:], k)

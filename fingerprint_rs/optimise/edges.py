@@ -1,6 +1,6 @@
-"""Optima against a wall: the edge of the region where the objective is finite, as at the end of a density's support.
+"""Optima against an edge: the edge of the region where the objective is finite, as at the end of a density's support.
 
-A wall is known only by trial. Where a step meets one, bisection finds it and its slope, and from then on that plane
+An edge is known only by trial. Where a step meets one, bisection finds it and its slope, and from then on that plane
 constrains the quasi-Newton steps.
 """
 
@@ -11,39 +11,40 @@ from functools import partial
 import numpy as np
 
 from ..core.arrays import Array
-from .coordinates import Chart
+from . import tolerances as tol
+from .coordinates import Coordinates
+from .differences import QUICK, both_ways
 from .objective import Objective
-from .quasi_newton import Precision, gradient_at, updated
+from .quasi_newton import update
 
-_PRECISION = Precision(1e-5, central=False, tolerance=1e-7)
-_SHARP = 1e-10  # How nearly a wall is located. A unit is about one standard error.
-_TILT = 1e-5  # The distance between the parallel rays that measure its slope.
-_STEEP = 20.0  # A slope beside a wall that may be that of a pole.
+_PRECISION = replace(QUICK, step=tol.FINEST_STEP)
+_SHARP = 1e-10  # In standard errors: how nearly an edge is located. Parallel rays then measure its slope.
+_STEEP = 20.0  # A slope beside an edge that may be that of a pole.
 
 
 @dataclass(frozen=True)
-class Slide:
+class EdgeOptimum:
     x: Array
     value: float
     remaining: float
     """Twice what the next step would gain. Infinite if the search gave up."""
     forces: Array
-    """A row for each wall that holds the point back: its normal, times the objective's slope across it."""
+    """A row for each edge that holds the point back: its normal, times the objective's slope across it."""
     unbounded: bool = False
-    """The objective falls without limit towards a wall."""
+    """The objective falls without limit towards an edge."""
 
 
-def is_walled(objective: Objective, chart: Chart, x: Array) -> bool:
+def is_at_edge(objective: Objective, coords: Coordinates, x: Array) -> bool:
     """Whether the objective is undefined right beside `x`, within the bounds."""
-    probes = np.clip(x + np.kron([[2e-3], [-2e-3]], np.eye(len(x))), *chart.box)
-    return any(chart.value(objective, probe) == np.inf for probe in probes)
+    probes = np.clip(x + 2 * tol.FINE_STEP * both_ways(len(x)), *coords.box)
+    return any(coords.value(objective, probe) == np.inf for probe in probes)
 
 
-def is_pole(objective: Objective, chart: Chart, value: float) -> bool:
-    """At the centre. A search that has slid into one may have shrunk its chart to a few rounding errors."""
-    moves = np.diag(np.maximum(1 / np.linalg.norm(chart.inverse, axis=0), 1e9 * np.spacing(np.abs(chart.centre))))
-    rays = [partial(_along, objective, chart.centre, move) for move in (*moves, *-moves)]
-    return any(value + 1e-3 < ray(1e-5) < np.inf and _falls_without_limit(ray) for ray in rays)
+def is_pole(objective: Objective, coords: Coordinates, value: float) -> bool:
+    """At the centre. A search that has slid into one may have shrunk its coordinates to a few rounding errors."""
+    moves = np.diag(np.maximum(1 / np.linalg.norm(coords.inverse, axis=0), 1e9 * np.spacing(np.abs(coords.centre))))
+    rays = [partial(_along, objective, coords.centre, move) for move in (*moves, *-moves)]
+    return any(value + tol.CLEAR_CHANGE < ray(tol.FINEST_STEP) < np.inf and _falls_without_limit(ray) for ray in rays)
 
 
 def _along(objective: Objective, theta: Array, move: Array, share: float) -> float:
@@ -52,13 +53,15 @@ def _along(objective: Objective, theta: Array, move: Array, share: float) -> flo
 
 def _falls_without_limit(value: Callable[[float], float]) -> bool:
     """Towards a logarithmic pole the objective falls by as much over each decade of the distance."""
-    far, near, nearest = map(value, (1e-3, 1e-5, 1e-7))
-    return bool(far < np.inf and far - near > 1e-3 and near - nearest > max(1e-3, 0.3 * (far - near)))
+    far, near, nearest = map(value, (tol.FINE_STEP, tol.FINEST_STEP, tol.FINEST_STEP / 100))
+    return bool(
+        far < np.inf and far - near > tol.CLEAR_CHANGE and near - nearest > max(tol.CLEAR_CHANGE, 0.3 * (far - near))
+    )
 
 
-def interior(objective: Objective, chart: Chart) -> Chart:
-    """A chart near this one's centre with room on all sides, in which a unit along an axis changes the value by 1."""
-    theta, lengths = chart.centre.copy(), 1 / np.linalg.norm(chart.inverse, axis=0)
+def interior(objective: Objective, coords: Coordinates) -> Coordinates:
+    """Coordinates nearby with room on all sides, in which a unit along an axis changes the value by 1."""
+    theta, lengths = coords.centre.copy(), 1 / np.linalg.norm(coords.inverse, axis=0)
     for _ in range(3):  # In a corner, one axis has no room until another has moved.
         for j, axis in enumerate(np.eye(len(theta))):
             value = objective(theta)
@@ -67,7 +70,7 @@ def interior(objective: Objective, chart: Chart) -> Chart:
             if 4 * min(ahead, behind) < max(ahead, behind) and objective(theta + shift) < np.inf:
                 theta += shift
             lengths[j] *= (ahead + behind) / 2 or 1
-    return Chart(theta, np.diag(lengths), chart.bounds, np.ones(len(theta), dtype=bool))
+    return Coordinates(theta, np.diag(lengths), coords.bounds, np.ones(len(theta), dtype=bool))
 
 
 def _extent(objective: Objective, theta: Array, value: float, move: Array) -> float:
@@ -81,31 +84,30 @@ def _extent(objective: Objective, theta: Array, value: float, move: Array) -> fl
     return next((multiple for multiple in 2.0 ** np.arange(60) if not stays(2 * multiple)), 1.0)
 
 
-class _Walls:
+class _Edges:
     """The planes `normals @ x <= limits`: first the bounds, then those that were met."""
 
-    def __init__(self, objective: Objective, chart: Chart, inner: Array) -> None:
-        self.objective, self.chart, self.inner = objective, chart, inner
-        sides, finite = chart.basis / chart.spread[:, None], np.isfinite(chart.bounds).ravel()
+    def __init__(self, objective: Objective, coords: Coordinates, inner: Array) -> None:
+        self.objective, self.coords, self.inner = objective, coords, inner
+        sides, finite = coords.basis / coords.spread[:, None], np.isfinite(coords.bounds).ravel()
         self.normals = np.vstack([-sides, sides])[finite]
-        self.limits = ((chart.bounds - chart.centre) / chart.spread * [[-1], [1]]).ravel()[finite]
+        self.limits = ((coords.bounds - coords.centre) / coords.spread * [[-1], [1]]).ravel()[finite]
         self.n_bounds = len(self.limits)
 
     def value(self, x: Array) -> float:
-        return self.chart.value(self.objective, x)
+        return self.coords.value(self.objective, x)
 
     def pulled(self, x: Array, share: float) -> Array:
-        """The region is taken to be convex, so the way to the inner point leads away from every wall."""
+        """The region is taken to be convex, so the way to the inner point leads away from every edge."""
         return x + share * (self.inner - x)
 
     def gradient(self, x: Array, hessian: Array) -> Array:
-        near = self.pulled(x, 1e-4)
-        with np.errstate(invalid="ignore"):
-            return gradient_at(self.objective, self.chart, near, self.value(near), hessian, _PRECISION)
+        near = self.pulled(x, tol.GRADIENT_STEP)
+        return self.coords.gradient(self.objective, near, self.value(near), hessian, _PRECISION)
 
     def reach(self, x: Array) -> tuple[Array, float]:
         """`x` and its value, or a point a hair inside it if the planes' rounding has put it outside."""
-        for share in (0, 1e-9, 1e-7, 1e-5):
+        for share in tol.TOUCHING * np.array([0, 1, 100, 10_000]):
             if (value := self.value(point := self.pulled(x, share))) < np.inf:
                 break
         return point, value
@@ -114,26 +116,34 @@ class _Walls:
         return _falls_without_limit(lambda share: self.value(self.pulled(x, share)))
 
     def learn(self, origin: Array, outside: Array) -> bool:
-        """Add the wall between two points. False if it could not be measured."""
+        """Add the edge between two points. False if it could not be measured."""
         length = float(np.linalg.norm(outside - origin))
         ray = (outside - origin) / length
         distance = self._crossing(origin, ray, 0, length)
-        # Most walls involve few parameters, and two calls show that one is not involved.
-        scales = np.linalg.norm(self.chart.inverse, axis=0)
-        axes, slopes = (self.chart.inverse / scales).T, np.zeros(len(ray))
-        tilted = [j for j, axis in enumerate(axes) if not self._spans(origin + _TILT * axis, ray, distance, 3 * _SHARP)]
-        along = self.chart.basis @ ray * scales
+        # Most edges involve few parameters, and two calls show that one is not involved.
+        scales = np.linalg.norm(self.coords.inverse, axis=0)
+        axes, slopes = (self.coords.inverse / scales).T, np.zeros(len(ray))
+        tilted = [
+            j
+            for j, axis in enumerate(axes)
+            if not self._spans(origin + tol.FINEST_STEP * axis, ray, distance, 3 * _SHARP)
+        ]
+        along = self.coords.basis @ ray * scales
         last = max(tilted or range(len(ray)), key=lambda j: abs(along[j]))
         for j in set(tilted) - {last}:
-            moved = origin + _TILT * axes[j]
-            width = next((w for w in _TILT * 10.0 ** np.arange(1, 6) if self._spans(moved, ray, distance, w)), None)
+            moved = origin + tol.FINEST_STEP * axes[j]
+            width = next(
+                (w for w in tol.FINEST_STEP * 10.0 ** np.arange(1, 6) if self._spans(moved, ray, distance, w)), None
+            )
             if width is None:
                 return False
-            slopes[j] = (distance - self._crossing(moved, ray, max(distance - width, 0), distance + width)) / _TILT
+            slopes[j] = (
+                distance - self._crossing(moved, ray, max(distance - width, 0), distance + width)
+            ) / tol.FINEST_STEP
         if not along[last]:
             return False
         slopes[last] = (1 - slopes @ along) / along[last]
-        normal = slopes * scales @ self.chart.basis
+        normal = slopes * scales @ self.coords.basis
         normal /= np.linalg.norm(normal)
         self.normals = np.vstack([self.normals, normal])
         self.limits = np.append(self.limits, normal @ (origin + distance * ray))
@@ -150,9 +160,9 @@ class _Walls:
         return inside
 
     def forget_false(self, x: Array, forces: Array) -> bool:
-        """Drop the planes that hold `x` back although a curved wall has left them. True if there was one."""
+        """Drop the planes that hold `x` back although a curved edge has left them. True if there was one."""
         held = [i for i in np.flatnonzero(forces > 0) if i >= self.n_bounds]
-        false = [i for i in held if self.value(x + 1e-4 * self.normals[i]) < np.inf]
+        false = [i for i in held if self.value(x + tol.GRADIENT_STEP * self.normals[i]) < np.inf]
         self.normals, self.limits = np.delete(self.normals, false, axis=0), np.delete(self.limits, false)
         return bool(false)
 
@@ -165,7 +175,7 @@ class _Walls:
             solved = np.linalg.lstsq(system, np.append(-gradient - hessian @ step, np.zeros(len(held))), rcond=None)[0]
             move, rates = solved[:k], normals @ solved[:k]
             rates[held], forces[:] = 0, 0
-            forces[held], meets = solved[k:], rates > 1e-12
+            forces[held], meets = solved[k:], rates > tol.NO_SPREAD
             room = np.where(meets, np.maximum(self.limits - normals @ (x + step), 0) / np.where(meets, rates, 1), 1)
             step += room.min(initial=1) * move
             if room.min(initial=1) < 1:
@@ -177,37 +187,41 @@ class _Walls:
         return step, forces
 
 
-def slide(objective: Objective, chart: Chart, inner: Array, x: Array, value: float, hessian: Array) -> Slide:
-    """Minimise from `x`, along any walls. `inner` is a point well clear of them."""
-    walls, reach, none = _Walls(objective, chart, inner), 3.0, np.empty((0, len(x)))
-    gradient = walls.gradient(x, hessian)
+def minimise_along(
+    objective: Objective, coords: Coordinates, inner: Array, x: Array, value: float, hessian: Array
+) -> EdgeOptimum:
+    """Minimise from `x`, along any edges. `inner` is a point well clear of them."""
+    edges, reach, none = _Edges(objective, coords, inner), 3.0, np.empty((0, len(x)))
+    gradient, hessian = edges.gradient(x, hessian), hessian.copy()
     for _ in range(100 + 20 * len(x)):
         if not np.isfinite(gradient).all():
             break
-        if np.linalg.norm(gradient) > _STEEP and walls.is_pole(x):
-            return Slide(x, value, np.inf, none, unbounded=True)
-        step, forces = walls.step(x, gradient, hessian)
+        if np.linalg.norm(gradient) > _STEEP and edges.is_pole(x):
+            return EdgeOptimum(x, value, np.inf, none, unbounded=True)
+        step, forces = edges.step(x, gradient, hessian)
         gain, trial, found = float(-gradient @ step), x, value
         if gain > _PRECISION.tolerance:
             length = min(1.0, reach / float(np.linalg.norm(step)))
             reach *= 1 if length == 1 else 2
-            trial, found = walls.reach(x + length * step)
-            if found == np.inf and walls.learn(walls.pulled(x, 1e-2), x + length * step):
+            trial, found = edges.reach(x + length * step)
+            if found == np.inf and edges.learn(edges.pulled(x, tol.COARSE_STEP), x + length * step):
                 continue
-            while not found < value - 1e-4 * length * gain and length * gain > _PRECISION.tolerance:
+            while (
+                not found < value - tol.QUASI_NEWTON_DECREASE * length * gain and length * gain > _PRECISION.tolerance
+            ):
                 length *= 0.3
-                trial, found = walls.reach(x + length * step)
+                trial, found = edges.reach(x + length * step)
         if not found < value:
-            if walls.forget_false(x, forces):
+            if edges.forget_false(x, forces):
                 continue
-            met = np.flatnonzero(forces[walls.n_bounds :] > 0) + walls.n_bounds
-            return Slide(x, value, max(gain, 0), forces[met, None] * walls.normals[met])
+            met = np.flatnonzero(forces[edges.n_bounds :] > 0) + edges.n_bounds
+            return EdgeOptimum(x, value, max(gain, 0), forces[met, None] * edges.normals[met])
         move, previous, x, value = trial - x, gradient, trial, found
-        gradient = walls.gradient(x, hessian)
-        hessian = updated(hessian, move, gradient - previous)
-    return Slide(x, value, np.inf, none)
+        gradient = edges.gradient(x, hessian)
+        update(hessian, move, gradient - previous)
+    return EdgeOptimum(x, value, np.inf, none)
 
 
-def about_edge(chart: Chart, found: Slide, hessian: Array) -> tuple[Chart, Array]:
-    """As `Chart.whitened`, about an optimum on a wall. A unit away from the wall raises the objective by about 1."""
-    return replace(chart, centre=chart.theta(found.x)).whitened(hessian + found.forces.T @ found.forces)
+def about_edge(coords: Coordinates, found: EdgeOptimum, hessian: Array) -> tuple[Coordinates, Array]:
+    """As `Coordinates.whitened`, about an optimum on an edge. A unit inwards raises the objective by about 1."""
+    return replace(coords, centre=coords.theta(found.x)).whitened(hessian + found.forces.T @ found.forces)

@@ -6,13 +6,15 @@ import numpy as np
 
 from ..core.arrays import Array, Indices, Mask
 
+_MOVE_FROM_ZERO = 0.00025
+
 TOLERANCE = 1e-6
 """The paper's, for both the vertices and their values."""
 
 
 def fminsearch_moves(starts: Array) -> Array:
     """The paper's Algorithm 1: how far each vertex of the first simplex moves its coordinate."""
-    return np.where(starts == 0, 0.00025, 0.05 * starts)
+    return np.where(starts == 0, _MOVE_FROM_ZERO, 0.05 * starts)
 
 
 def minimise(values_at: Callable[[Indices, Array], Array], starts: Array, moves: Array) -> tuple[Array, Mask]:

@@ -104,7 +104,7 @@ def _search(
 def _rank(hessian: Array, total_weight: float) -> int:
     factor, rank = cholesky(hessian, _FLAT * total_weight)[0], 0
     for j in range(len(factor)):
-        rank += factor[j, j] ** 2 > tol.ABSENT * abs(hessian[j, j])
+        rank += factor[j, j] ** 2 > tol.CANCELLED * abs(hessian[j, j])
     return rank
 
 
@@ -118,7 +118,7 @@ def descent_step(gradient: Array, hessian: Array) -> tuple[Array, float]:
     n = len(gradient)
     scale = np.empty(n)
     for i in range(n):
-        scale[i] = 1.0 / math.sqrt(abs(hessian[i, i]) + gradient[i] ** 2 + 1e-8)
+        scale[i] = 1.0 / math.sqrt(abs(hessian[i, i]) + gradient[i] ** 2 + tol.CONVERGED)
     scaled, slopes = np.empty((n, n)), np.empty(n)
     for i in range(n):
         slopes[i] = -gradient[i] * scale[i]

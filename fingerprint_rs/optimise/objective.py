@@ -63,3 +63,13 @@ class Objective:
         except Exception:  # Differences of the values will stand in, and report any fault.
             return None
         return gradient if np.isfinite(gradient).all() else None
+
+
+def unbounded(n_params: int) -> Array:
+    """(lower, upper) x parameters."""
+    return np.tile([[-np.inf], [np.inf]], n_params)
+
+
+def box_margins(params: Array, bounds: Array) -> Array:
+    """For rows of parameters, the distance to each finite bound."""
+    return np.hstack([params - bounds[0], bounds[1] - params])[:, np.isfinite(bounds).ravel()]

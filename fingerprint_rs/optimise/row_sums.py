@@ -117,7 +117,7 @@ def mark_absent(sums: RowSum, weights: Array, basis: Array, result: Array) -> in
         for b in range(a + 1):
             if sums.roles[b] == role:
                 products[a, b] = _sum_of_products(sums.columns[a], sums.columns[b], weights) / sums.scales[role] ** 2
-    factor, rank = cholesky(products, tol.ABSENT * vector_sum(weights))
+    factor, rank = cholesky(products, tol.CANCELLED * vector_sum(weights))
     mark_undetermined(factor, basis, result)
     return rank
 

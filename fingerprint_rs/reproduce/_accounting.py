@@ -86,12 +86,12 @@ class Experiment:
         n, levels = len(learned), self.levels(self.runs)[:, -1:]
         costs, errors = self.curve("F1P1000", self.runs)
         baseline, grid = self._costs(self.curve("original", self.runs), levels), checkpoints(n)
-        prints = np.nanmax(costs - np.cumsum(learned)[grid - 1])
+        fingerprints = np.nanmax(costs - np.cumsum(learned)[grid - 1])
         speedups = []
         for size in cores:
             ends = np.unique(np.minimum(np.arange(size, n + size, size), n))
             each = np.where(np.arange(n) < size, unlearned, learned[np.arange(n) // size * size])
-            paid, reached = np.cumsum(each)[ends - 1] + prints, errors[np.searchsorted(grid, ends, "right") - 1]
+            paid, reached = np.cumsum(each)[ends - 1] + fingerprints, errors[np.searchsorted(grid, ends, "right") - 1]
             first = [paid[np.argmax(done)] if done.any() else np.nan for done in (reached <= levels.T).T]
             speedups.append(baseline[:, 0] / first)
         return np.array(speedups)

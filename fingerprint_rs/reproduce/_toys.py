@@ -15,7 +15,7 @@ from ..engine.protocol import Cost, Evaluate, Surface
 from ..engine.published.runs import LearningRun, SimplexRun
 from ..engine.run import Job
 from ..engine.workers import Workers
-from ..schemes.case import RandomCounts
+from ..schemes.case import random_counts
 
 N_ROWS, NAIVE_START = 100, 1.0
 
@@ -47,7 +47,7 @@ class ToyBootstrap:
         generator = np.random.default_rng(seed)
         self.toy, self.data = toy, toy.simulate(generator)
         self.problem = read_model(toy.fit(self.data)).problem
-        self.draws = RandomCounts(generator.integers(2**63, dtype=np.uint64), n_resamples, N_ROWS)
+        self.draws = random_counts(generator.integers(2**63, dtype=np.uint64), n_resamples, N_ROWS)
         self.job = Job(self.problem, self.draws, Workers(1, False), generator)
         self.surface = replace(cast(Surface, self.problem.surface()), bind=self._bind, cost=Cost(500, compiled=False))
 

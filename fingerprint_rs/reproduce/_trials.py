@@ -4,7 +4,7 @@ from typing import cast
 
 import numpy as np
 
-from ..api.refitting import Live
+from ..api.refitting import RefittableReplicates
 from ..api.resampling import bootstrap
 from ..api.result import report_of
 from ..core.arrays import Array, Indices
@@ -32,7 +32,7 @@ def trial(study: Study, n_resamples: int, seed: int) -> dict[str, Array]:
     """For each variant, checkpoints x (evaluations, *percentiles). Also the exact optima, and each search's cost."""
     model, wanted = study.fitted()
     result = bootstrap(model, n_resamples, method="original", rng=seed, n_jobs=1, progress=False)
-    baseline = cast(Live, report_of(result).replicates).run
+    baseline = cast(RefittableReplicates, report_of(result).replicates).run
     assert isinstance(baseline, SimplexRun)
     exact, spent = baseline.params[:, wanted], np.cumsum(baseline.spent)
     record = {
@@ -57,7 +57,7 @@ def _learning_curves(run: LearningRun, wanted: list[int]) -> Array:
         if run.prediction is not None
     }
     place = np.argsort(run.order)
-    searches, prints = np.cumsum(run.spent[run.order]), np.cumsum(run.slopes.evaluations[run.order])
+    searches, fingerprints = np.cumsum(run.spent[run.order]), np.cumsum(run.slopes.evaluations[run.order])
     curves = np.full((len(RATIOS), len(checkpoints(n)), 1 + len(wanted)), np.nan)
     for i, m in enumerate(checkpoints(n)):
         if not (learned := [done for done in stages if done <= m]):
@@ -67,7 +67,7 @@ def _learning_curves(run: LearningRun, wanted: list[int]) -> Array:
             used = min(m * (ratio + 1), n)
             # An extreme resample that was taken out of turn is paid for at once, but counts only when its turn comes.
             in_turn = n if used == n else int(np.argmax(place >= used))
-            curve[i] = searches[m - 1] + prints[used - 1], *percentile(values[:in_turn])
+            curve[i] = searches[m - 1] + fingerprints[used - 1], *percentile(values[:in_turn])
     return curves
 
 

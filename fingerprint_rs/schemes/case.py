@@ -11,10 +11,11 @@ import pandas as pd
 
 from ..core.arrays import Array, Indices, dense
 from ..core.checks import warn
+from ..engine.protocol import Draws
 from ..models.base import Model
 from ..models.capabilities import Unsuited
 from ..models.sample import is_reordered
-from .plan import Drawn, Plan, case_problem, inner_key
+from .plan import Plan, case_problem, inner_key
 from .streams import multinomial_counts, picks, tally, uniforms
 
 FEW_UNITS = 10
@@ -23,18 +24,12 @@ MOST_EXHAUSTIVE = 12
 """Units. They have 1,352,078 distinct resamples."""
 
 
-@dataclass(frozen=True)
-class RandomCounts:
-    key: np.uint64
-    n_resamples: int
-    width: int
-
-    def take(self, indices: Indices) -> Array:
-        return multinomial_counts(self.key, indices, self.width)
+def random_counts(key: np.uint64, n_resamples: int, n_units: int) -> Draws:
+    return Draws(n_resamples, n_units, partial(multinomial_counts, key, n_units=n_units), key)
 
 
-def given_rows(table: np.ndarray) -> Drawn:
-    return Drawn(len(table), table.shape[1], lambda indices: dense(table[indices]))
+def given_rows(table: np.ndarray) -> Draws:
+    return Draws(len(table), table.shape[1], lambda indices: dense(table[indices]))
 
 
 def warn_of_few_units(model: Model) -> None:
@@ -63,14 +58,9 @@ def _redraw(key: np.uint64, strata: Indices, counts: Array, params: Any, numbers
     return tally(pool[picks(uniforms(key, numbers, len(pool)), strata[pool])], len(counts))
 
 
-@dataclass(frozen=True)
-class Case:
+def plan_case(model: Model, n_resamples: int, key: np.uint64) -> Plan:
     """Draw whole units with replacement."""
-
-    name = "case"
-
-    def plan(self, model: Model, n_resamples: int, key: np.uint64) -> Plan:
-        return _plan(model, RandomCounts(key, n_resamples, len(model.units)), key)
+    return _plan(model, random_counts(key, n_resamples, len(model.units)), key)
 
 
 def plan_from_counts(model: Model, counts: Any, key: np.uint64) -> Plan:
@@ -105,7 +95,7 @@ class Stratified:
         strata, n = self._strata(model), len(model.units)
         if (np.bincount(strata) == 1).any():
             warn(f"{np.sum(np.bincount(strata) == 1)} strata have a single unit, so they never vary in a resample.")
-        return _plan(model, Drawn(n_resamples, n, partial(_redraw, key, strata, np.ones(n), None)), key, strata)
+        return _plan(model, Draws(n_resamples, n, partial(_redraw, key, strata, np.ones(n), None)), key, strata)
 
     def _strata(self, model: Model) -> Indices:
         clusters, by_unit = model.sample.clusters, np.shape(self.by) == (len(model.units),)
@@ -127,20 +117,15 @@ class Stratified:
         return strata
 
 
-@dataclass(frozen=True)
-class Bayesian:
+def plan_bayesian(model: Model, n_resamples: int, key: np.uint64) -> Plan:
     """Rubin's: weights from the flat Dirichlet distribution, times the number of units."""
-
-    name = "bayesian"
-
-    def plan(self, model: Model, n_resamples: int, key: np.uint64) -> Plan:
-        if not model.takes_fractions:
-            raise Unsuited(
-                "it cannot weight its units. That takes a log-likelihood with a value for each row, or a statistic "
-                "with an argument called weights"
-            )
-        n = len(model.units)
-        return Plan(case_problem, Drawn(n_resamples, n, partial(_dirichlet, key, n)), weights=np.asarray)
+    if not model.takes_fractions:
+        raise Unsuited(
+            "it cannot weight its units. That takes a log-likelihood with a value for each row, or a statistic "
+            "with an argument called weights"
+        )
+    n = len(model.units)
+    return Plan(case_problem, Draws(n_resamples, n, partial(_dirichlet, key, n)), weights=np.asarray)
 
 
 def _dirichlet(key: np.uint64, n_units: int, indices: Indices) -> Array:
@@ -148,18 +133,13 @@ def _dirichlet(key: np.uint64, n_units: int, indices: Indices) -> Array:
     return waits / waits.mean(axis=1, keepdims=True)
 
 
-@dataclass(frozen=True)
-class Exhaustive:
+def plan_exhaustive(model: Model, n_resamples: int, key: np.uint64) -> Plan:
     """Every distinct case resample, once, with its probability."""
-
-    name = "exhaustive"
-
-    def plan(self, model: Model, n_resamples: int, key: np.uint64) -> Plan:
-        if (n := len(model.units)) > MOST_EXHAUSTIVE:
-            raise Unsuited(f"it has {n:,} {model.sample.unit_name}, and the most is {MOST_EXHAUSTIVE}")
-        # Counts are the gaps between n - 1 bars among 2n - 1 places.
-        bars = np.fromiter(itertools.combinations(range(2 * n - 1), n - 1), np.dtype((np.int8, (n - 1,))))
-        counts = np.diff(bars, axis=1, prepend=np.int8(-1), append=np.int8(2 * n - 1)) - 1
-        factorials = np.array([math.factorial(count) for count in range(n + 1)], dtype=np.float64)
-        probabilities = factorials[n] / n**n / factorials[counts].prod(axis=1)
-        return replace(_plan(model, given_rows(counts), key), probabilities=probabilities)
+    if (n := len(model.units)) > MOST_EXHAUSTIVE:
+        raise Unsuited(f"it has {n:,} {model.sample.unit_name}, and the most is {MOST_EXHAUSTIVE}")
+    # Counts are the gaps between n - 1 bars among 2n - 1 places.
+    bars = np.fromiter(itertools.combinations(range(2 * n - 1), n - 1), np.dtype((np.int8, (n - 1,))))
+    counts = np.diff(bars, axis=1, prepend=np.int8(-1), append=np.int8(2 * n - 1)) - 1
+    factorials = np.array([math.factorial(count) for count in range(n + 1)], dtype=np.float64)
+    probabilities = factorials[n] / n**n / factorials[counts].prod(axis=1)
+    return replace(_plan(model, given_rows(counts), key), probabilities=probabilities)

@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array, Indices
+from ..engine.protocol import Draws
 from ..models.base import Model
 from .case import warn_of_few_units
-from .plan import Drawn, Plan, case_problem
+from .plan import Plan, case_problem
 
 
 class Scheme(ABC):
@@ -55,7 +56,7 @@ class Custom:
     def plan(self, model: Model, n_resamples: int, key: np.uint64) -> Plan:
         case_problem(model)
         warn_of_few_units(model)
-        draws = Drawn(n_resamples, len(model.units), partial(self._draw, model.units, model.takes_fractions, int(key)))
+        draws = Draws(n_resamples, len(model.units), partial(self._draw, model.units, model.takes_fractions, int(key)))
         if not np.array_equal(*draws.take(np.zeros(2, dtype=np.intp))):
             raise ValueError(f"The {self.name} scheme must take its random numbers from rng, and keep no state.")
         return Plan(case_problem, draws, model.sample.materialise, np.asarray)

@@ -11,26 +11,14 @@ from ..engine.protocol import Draws, Problem
 from ..models.base import Model
 
 
-@dataclass(frozen=True)
-class Drawn:
-    """`Draws` from a function."""
-
-    n_resamples: int
-    width: int
-    function: Callable[[Indices], Array]
-
-    def take(self, indices: Indices) -> Array:
-        return self.function(indices)
-
-
-def numbered(n_resamples: int) -> Drawn:
+def numbered(n_resamples: int) -> Draws:
     """Each row is only the resample's number, for whoever can make the resample from that."""
-    return Drawn(n_resamples, 1, lambda indices: indices[:, None].astype(np.float64))
+    return Draws(n_resamples, 1, lambda indices: indices[:, None].astype(np.float64))
 
 
 @dataclass(frozen=True)
 class Plan:
-    pose: Callable[[Model], Problem]
+    problem_of: Callable[[Model], Problem]
     """The problem of refitting a model to these batches."""
     draws: Draws
     materialise: Callable[[Array], Any] = np.copy
@@ -54,7 +42,7 @@ class Planner(Protocol):
     def name(self) -> str: ...
 
     def plan(self, model: Model, n_resamples: int, key: np.uint64) -> Plan:
-        """It raises `Unsuited` for a model that lacks what it needs, as may the plan's `pose`."""
+        """It raises `Unsuited` for a model that lacks what it needs, as may the plan's `problem_of`."""
 
 
 def case_problem(model: Model) -> Problem:

@@ -11,11 +11,12 @@ import pandas as pd
 
 from ..core.arrays import Array, Indices
 from ..core.checks import choice, warn
-from ..engine.protocol import Problem
+from ..engine.protocol import Draws, Problem
 from ..models.base import Model
 from ..models.capabilities import HasResiduals, RefitsResponses, Simulates, Unsuited, having
 from ..models.simulation import Decomposition, Simulator, with_noise
-from .plan import Drawn, Plan, inner_key
+from ..optimise import tolerances as tol
+from .plan import Plan, inner_key
 from .streams import uniforms
 
 _ROOT_5 = math.sqrt(5)
@@ -36,7 +37,7 @@ def _responses(key: np.uint64, simulator: Simulator, indices: Indices) -> Array:
 
 
 def _plan(model: Model, n_resamples: int, key: np.uint64, simulator: Simulator, **more: Any) -> Plan:
-    return Plan(response_problem, Drawn(n_resamples, model.n_obs, partial(_responses, key, simulator)), **more)
+    return Plan(response_problem, Draws(n_resamples, model.n_obs, partial(_responses, key, simulator)), **more)
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,7 @@ class Parametric:
             raise Unsuited("simulate= is for mle and statistic")
         simulated = partial(_simulated, self.simulate, model.sample.data, model.params.index, key)
         # A row is its stream's number, whether it is nested, and the parameters to simulate from.
-        draws = Drawn(n_resamples, 1, partial(_requests, 0.0, None, model.params.to_numpy()))
+        draws = Draws(n_resamples, 1, partial(_requests, 0.0, None, model.params.to_numpy()))
         simulated(draws.take(np.arange(1))[0])  # Let a mistake in the function be raised.
         return Plan(lambda each: each.data_problem(simulated), draws, simulated, nested=partial(_requests, 1.0))
 
@@ -85,41 +86,31 @@ def _gaussian(model: Model) -> Decomposition:
     return parts
 
 
-@dataclass(frozen=True)
-class Semiparametric:
+def plan_semiparametric(model: Model, n_resamples: int, key: np.uint64) -> Plan:
     """The fitted values, with the predicted random effects, plus normal noise."""
-
-    name = "semiparametric"
-
-    def plan(self, model: Model, n_resamples: int, key: np.uint64) -> Plan:
-        parts = _gaussian(model)
-        note = "The random effects were held at their predictions, so the intervals are for these clusters only."
-        simulator = Simulator(model.n_obs, partial(with_noise, parts.fitted, parts.spread))
-        return _plan(model, n_resamples, key, simulator, note=note if parts.effects else "")
+    parts = _gaussian(model)
+    note = "The random effects were held at their predictions, so the intervals are for these clusters only."
+    simulator = Simulator(model.n_obs, partial(with_noise, parts.fitted, spread=parts.spread))
+    return _plan(model, n_resamples, key, simulator, note=note if parts.effects else "")
 
 
-@dataclass(frozen=True)
-class Residual:
+def plan_residual(model: Model, n_resamples: int, key: np.uint64) -> Plan:
     """Draw the residuals, and each factor's predicted effects, with replacement.
 
     Predictions are shrunk, so both are first centred and reflated to the fitted covariance (Carpenter, Goldstein and
     Rasbash). A GEV's residuals are drawn on the Gumbel scale.
     """
-
-    name = "residual"
-
-    def plan(self, model: Model, n_resamples: int, key: np.uint64) -> Plan:
-        parts = having(model, HasResiduals).decomposition()
-        residuals = parts.residuals if parts.transform else _whitened(parts.residuals[:, None])[:, 0]
-        pools = [_whitened(modes) @ each.root.T for each, modes in zip(parts.effects, parts.modes, strict=True)]
-        n_uniforms = model.n_obs + sum(map(len, pools))
-        return _plan(model, n_resamples, key, Simulator(n_uniforms, partial(_from_pools, parts, residuals, pools)))
+    parts = having(model, HasResiduals).decomposition()
+    residuals = parts.residuals if parts.transform else _whitened(parts.residuals[:, None])[:, 0]
+    pools = [_whitened(modes) @ each.root.T for each, modes in zip(parts.effects, parts.modes, strict=True)]
+    n_uniforms = model.n_obs + sum(map(len, pools))
+    return _plan(model, n_resamples, key, Simulator(n_uniforms, partial(_from_pools, parts, residuals, pools)))
 
 
 def _whitened(values: Array) -> Array:
     centred = values - values.mean(axis=0)
     variances, axes = np.linalg.eigh(centred.T @ centred / len(values))
-    return centred @ (axes / np.sqrt(np.where(variances > 1e-12 * variances.max(), variances, np.inf))) @ axes.T
+    return centred @ (axes / np.sqrt(np.where(variances > tol.NO_SPREAD * variances.max(), variances, np.inf))) @ axes.T
 
 
 def _from_pools(parts: Decomposition, residuals: Array, pools: list[Array], numbers: Array) -> Array:

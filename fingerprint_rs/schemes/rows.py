@@ -7,33 +7,29 @@ import numpy as np
 
 from ..core.arrays import Array, Indices
 from ..core.checks import whole_number
+from ..engine.protocol import Draws
 from ..models.base import Model
 from ..models.capabilities import Unsuited
 from ..models.mixed.model import MixedModel
 from ..models.sample import Sample
 from .case import warn_of_few_units
-from .plan import Drawn, Plan, case_problem, numbered
+from .plan import Plan, case_problem, numbered
 from .streams import picks, tally, uniforms
 
 
-@dataclass(frozen=True)
-class TwoStage:
+def plan_two_stage(model: Model, n_resamples: int, key: np.uint64) -> Plan:
     """Draw clusters, and then rows within each copy."""
-
-    name = "two-stage"
-
-    def plan(self, model: Model, n_resamples: int, key: np.uint64) -> Plan:
-        sample, rows = model.sample, partial(_two_stage_rows, key, model.sample)
-        if sample.clusters is None:
-            case_problem(model)
-            raise Unsuited("it has no clusters")
-        warn_of_few_units(model)
-        return Plan(
-            pose=lambda each: each.rows_problem(rows),
-            draws=numbered(n_resamples),
-            materialise=partial(sample.assemble_from, rows),
-            weights=lambda batch: tally(_first_stage(key, len(sample.units), batch), len(sample.units)),
-        )
+    sample, rows = model.sample, partial(_two_stage_rows, key, model.sample)
+    if sample.clusters is None:
+        case_problem(model)
+        raise Unsuited("it has no clusters")
+    warn_of_few_units(model)
+    return Plan(
+        problem_of=lambda each: each.rows_problem(rows),
+        draws=numbered(n_resamples),
+        materialise=partial(sample.assemble_from, rows),
+        weights=lambda batch: tally(_first_stage(key, len(sample.units), batch), len(sample.units)),
+    )
 
 
 def _first_stage(key: np.uint64, n_units: int, batch: Array) -> Indices:
@@ -69,12 +65,12 @@ class MovingBlock:
         sequences = partial(_runs, key, n, length, n if self.circular else n - length + 1)
         note = f"Blocks have {length} {sample.unit_name}."
         if model.takes_fractions and not np.isnan(model.loglik):  # A sum over units does not depend on their order.
-            draws = Drawn(n_resamples, n, lambda indices: tally(sequences(indices), n))
+            draws = Draws(n_resamples, n, lambda indices: tally(sequences(indices), n))
             return Plan(case_problem, draws, sample.materialise, np.asarray, run_length=length, note=note)
         rows = partial(_rows_in_order, sample)
         return Plan(
-            pose=lambda each: each.rows_problem(rows),
-            draws=Drawn(n_resamples, n, lambda indices: sequences(indices).astype(np.float64)),
+            problem_of=lambda each: each.rows_problem(rows),
+            draws=Draws(n_resamples, n, lambda indices: sequences(indices).astype(np.float64)),
             materialise=partial(sample.assemble_from, rows),
             weights=lambda batch: tally(batch.astype(np.intp), n),
             run_length=length,

@@ -14,8 +14,8 @@ from ..core.checks import warn, whole_number
 from ..engine.protocol import Cost
 from ..engine.run import Goal
 from ..engine.wrappers import Extended
-from ..inference.faults import warn_of_faults
 from ..inference.leaving_out import LeftOut
+from ..inference.report import warn_of_faults
 from ..models.capabilities import refusing
 from ..schemes.plan import numbered
 from ..schemes.streams import uniforms
@@ -71,7 +71,7 @@ def cross_validate(
     n_folds = n if folds == "loo" else min(whole_number('folds, unless it is "loo",', folds, 2), n)
     groups = np.arange(n) if n_folds == n else np.argsort(uniforms(settings.key, np.arange(1), n)[0]) % n_folds
     with refusing("Cross-validation"):
-        problem, losses = LeftOut.of(model.case_problem(), groups), ModelLoss.of(model, loss)
+        problem, losses = LeftOut.of(model.case_problem(), groups), ModelLoss(model, loss)
     of_rows = groups if model.sample.clusters is None else groups[model.sample.clusters]
     rows = np.split(np.argsort(of_rows, kind="stable"), np.cumsum(np.bincount(of_rows))[:-1])
     held_out = partial(_held_out, losses, rows)

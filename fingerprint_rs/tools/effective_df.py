@@ -8,15 +8,14 @@ import numpy as np
 from ..api.fits import Fit, read_model
 from ..api.settings import Settings, read_resamples
 from ..core.arrays import Array, Indices
-from ..engine.function_problem import FunctionProblem
 from ..engine.protocol import Draws, Problem
 from ..engine.run import Goal
-from ..engine.wrappers import Extended
-from ..inference.faults import warn_of_faults
+from ..engine.wrappers import Extended, FunctionProblem
+from ..inference.report import warn_of_faults
 from ..models.lmm.model import LinearMixedModel
 from ..models.simulation import with_noise
+from ..optimise import tolerances as tol
 from ..schemes.case import given_rows
-from ..schemes.plan import Drawn
 from ..schemes.streams import uniforms
 from . import estimators
 
@@ -71,8 +70,8 @@ def effective_df(
 def _responses(key: np.uint64, n_resamples: int, centre: Array, spread: Array) -> Draws:
     n = len(centre)
     if n > n_resamples or n * n_resamples > _MOST_ORTHOGONAL:
-        return Drawn(n_resamples, n, lambda indices: with_noise(centre, spread, uniforms(key, indices, n)))
-    normal = with_noise(np.zeros(1), np.ones(1), uniforms(key, np.arange(n_resamples // n * n), n)).reshape(-1, n, n)
+        return Draws(n_resamples, n, lambda indices: with_noise(centre, uniforms(key, indices, n), spread))
+    normal = with_noise(np.zeros(1), uniforms(key, np.arange(n_resamples // n * n), n)).reshape(-1, n, n)
     q, r = np.linalg.qr(normal)
     directions = (q * np.sign(np.einsum("bii->bi", r))[:, None, :]).reshape(-1, n)
     return given_rows(centre + spread * np.sqrt(n) * directions)
@@ -89,7 +88,7 @@ def _of_estimator(
     centre = smooth(y.astype(np.float64))
     # A fit that interpolates leaves no residuals to judge the noise by.
     residual = float(np.sqrt(np.mean((y - centre) ** 2)))
-    spread = np.full(len(y), sigma or (residual if residual > 1e-8 * y.std() else y.std()) or 1.0)
+    spread = np.full(len(y), sigma or (residual if residual > tol.RANK * y.std() else y.std()) or 1.0)
     baseline = smooth(centre)
     covariance = lambda response: np.sum((response - centre) * (smooth(response) - baseline) / spread**2)  # noqa: E731
     return FunctionProblem(covariance, np.zeros(1)), centre, spread

@@ -9,11 +9,11 @@ import pandas as pd
 
 from ..api.fits import read_model
 from ..api.settings import Settings
-from ..core.columns import means, standard_deviations
 from ..core.text import format_table
+from ..engine.columns import means, standard_deviations
 from ..engine.run import Goal
-from ..inference.faults import warn_of_faults
 from ..inference.leaving_out import LeftOut
+from ..inference.report import warn_of_faults
 from ..inference.statistics import Statistics
 from ..models.capabilities import refusing
 from ..schemes.plan import numbered

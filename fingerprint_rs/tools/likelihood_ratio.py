@@ -9,16 +9,17 @@ from ..api.checkpoints import digest
 from ..api.fits import read_model
 from ..api.settings import Settings, read_resamples
 from ..core.arrays import Array, Indices
-from ..engine.protocol import FAILED, OK, Cost, Fingerprinter, Fingerprints, Fits, Likelihood, Problem, widened
+from ..engine.protocol import FAILED, OK, Cost, Fingerprinter, Fingerprints, Fits, Likelihood, Problem, with_multistart
 from ..engine.run import Goal
 from ..engine.wrappers import Extended
-from ..inference.faults import warn_of_faults
+from ..inference.report import warn_of_faults
 from ..models.base import Model
 from ..models.capabilities import Unsuited, refusing
 from ..models.conditioning import orthogonalise
 from ..models.mixed.design import Predictors
 from ..models.mixed.model import MixedModel
-from ..schemes import choice
+from ..optimise import tolerances as tol
+from ..schemes.choice import read_scheme
 
 _EQUAL = 1e-5  # Ratios this near are the same, to the optimisers' tolerance.
 
@@ -81,13 +82,13 @@ def likelihood_ratio_test(
     """
     from scipy.special import chdtrc
 
-    settings, scheme = Settings.of(method, rng, n_jobs, executor, progress), choice.resolve(scheme)
+    settings, scheme = Settings.of(method, rng, n_jobs, executor, progress), read_scheme(scheme)
     if scheme.name not in ("parametric", "residual"):
         raise ValueError(f"scheme={scheme.name!r} does not make data under the smaller model. Use 'parametric'.")
     with refusing("A likelihood-ratio test"):
         large, small = _comparable(read_model(model), null)
         plan = scheme.plan(small, read_resamples(n_resamples), settings.key)
-        pair = _Pair(plan.pose(large), plan.pose(small))
+        pair = _Pair(plan.problem_of(large), plan.problem_of(small))
     observed = max(2 * (large.loglik - small.loglik), 0.0)
     cost = replace(pair.cost, nanoseconds=pair.cost.nanoseconds / 4)
     run = settings.start(Extended(pair, pair.ratios, np.array([observed]), cost), plan.draws)
@@ -104,7 +105,7 @@ def likelihood_ratio_test(
 
 def _comparable(large: Model, null: Any) -> tuple[Model, Model]:
     if isinstance(null, str) and isinstance(large, MixedModel):
-        null = large.likelihood_twin(large.design.reduced(null))
+        null = large.by_maximum_likelihood(large.design.reduced(null))
     small = read_model(null)
     if type(large) is not type(small) or large.kind != small.kind:
         raise ValueError("The two models must be of one kind, with the same family, link and quadrature.")
@@ -117,8 +118,8 @@ def _comparable(large: Model, null: Any) -> tuple[Model, Model]:
     nested = True
     if isinstance(large, MixedModel) and isinstance(small, MixedModel):
         nested = _holds(large.design.predictors, small.design.predictors)
-        large, small = large.likelihood_twin(), small.likelihood_twin()
-    if not nested or small.loglik > large.loglik + 1e-3:
+        large, small = large.by_maximum_likelihood(), small.by_maximum_likelihood()
+    if not nested or small.loglik > large.loglik + tol.CLEAR_CHANGE:
         raise ValueError(
             "null is not nested in the model: it has terms of its own, another offset, or a higher likelihood."
         )
@@ -131,7 +132,7 @@ def _holds(large: Predictors, small: Predictors) -> bool:
     def spans(design: Array, others: Array) -> bool:
         return max(orthogonalise(np.hstack([design, others])).kept, default=-1) < design.shape[1]
 
-    shift = np.where(np.isclose(small.offset, large.offset, rtol=1e-10), 0, small.offset - large.offset)
+    shift = np.where(np.isclose(small.offset, large.offset, rtol=tol.CANCELLED), 0, small.offset - large.offset)
     return spans(large.fixed, np.column_stack([small.fixed, shift])) and all(
         any(own.contains(each) and each.contains(own) and spans(each.effects, own.effects) for each in large.groupings)
         for own in small.groupings
@@ -160,10 +161,12 @@ class _Pair:
         a, b = (problem.refit(batch, own) for problem, own in self._each(starts))
         second = (a.status == OK) | np.array([status.startswith(FAILED) for status in b.status])
         status = np.where(second, b.status, a.status)
-        return Fits(np.hstack([a.params, b.params]), status, a.evaluations + b.evaluations, a.rough | b.rough)
+        return Fits(
+            np.hstack([a.params, b.params]), status, a.evaluations + b.evaluations, a.second_mode | b.second_mode
+        )
 
-    def widened(self) -> Problem | None:
-        large, small = widened(self.large), widened(self.small)
+    def with_multistart(self) -> Problem | None:
+        large, small = with_multistart(self.large), with_multistart(self.small)
         return (large or small) and _Pair(large or self.large, small or self.small)
 
     def ratios(self, batch: Array, params: Array) -> tuple[Array, Indices]:
@@ -180,7 +183,7 @@ class _Pair:
         def both(batch: Array) -> Fingerprints:
             a, b = first(batch), second(batch)
             wide = np.hstack([a.features, b.features]), np.hstack([a.guess, b.guess])
-            return Fingerprints(*wide, a.strain + b.strain, a.evaluations + b.evaluations)
+            return Fingerprints(*wide, a.correction + b.correction, a.evaluations + b.evaluations)
 
         return Fingerprinter(both, first.cost + second.cost)
 

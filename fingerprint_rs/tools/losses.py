@@ -1,7 +1,6 @@
 """The values of `loss=`, and a model's loss on some rows."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ import numpy as np
 from ..core.arrays import Array, Indices
 from ..core.checks import choice
 from ..models.base import Model
-from ..models.capabilities import Scorer, ScoresRows, Unsuited, having
+from ..models.capabilities import ScoresRows, Unsuited, having
 
 Loss = Callable[[Any, Any], Any]
 
@@ -53,41 +52,30 @@ def no_information(loss: Loss, y: np.ndarray, prediction: np.ndarray) -> float:
     return float(np.mean([each_row(loss, y, np.roll(shuffled, shift, axis=0)).mean() for shift in shifts]))
 
 
-@dataclass(frozen=True)
 class ModelLoss:
     """By default squared error where the model predicts its response, and otherwise the negative log-likelihood."""
 
-    scorer: Scorer
-    loss: Loss | None
-
-    @classmethod
-    def of(cls, model: Model, loss: Any) -> "ModelLoss":
-        scorer = having(model, ScoresRows).scorer()
-        if loss == "loglik" or (loss is None and scorer.predict is None):
-            if scorer.negative_loglik is None:
-                raise Unsuited("it has no log-likelihood for each row")
-            return cls(scorer, None)
-        if scorer.predict is None:
+    def __init__(self, model: Model, loss: Any) -> None:
+        self.observed, self.predict, self.negative_loglik = having(model, ScoresRows).scorer()
+        by_likelihood = loss == "loglik" or (loss is None and self.predict is None)
+        if by_likelihood and self.negative_loglik is None:
+            raise Unsuited("it has no log-likelihood for each row")
+        if not by_likelihood and self.predict is None:
             raise Unsuited('it predicts no response, so its only loss is "loglik"')
-        if loss == "0-1" and not np.array_equal(scorer.observed, np.clip(scorer.observed, 0, 1)):  # type: ignore[arg-type]
+        if loss == "0-1" and not np.array_equal(self.observed, np.clip(self.observed, 0, 1)):
             raise Unsuited('the loss "0-1" is for a binomial response')
-        return cls(scorer, _rounded if loss == "0-1" else read_loss(loss or "squared"))
+        self.loss = None if by_likelihood else _rounded if loss == "0-1" else read_loss(loss or "squared")
 
     def __call__(self, params: Array, rows: Indices) -> Array:
-        scorer = self.scorer
         if self.loss is None:
-            assert scorer.negative_loglik is not None
-            return scorer.negative_loglik(params[None], rows)[0]
-        assert scorer.observed is not None
-        assert scorer.predict is not None
-        return each_row(self.loss, scorer.observed[rows], scorer.predict(params[None], rows)[0])
+            return self.negative_loglik(params[None], rows)[0]
+        return each_row(self.loss, self.observed[rows], self.predict(params[None], rows)[0])
 
     def no_information(self, params: Array) -> float:
-        scorer = self.scorer
-        if self.loss is None or scorer.observed is None or scorer.predict is None:
-            return np.nan
-        return no_information(
-            self.loss, scorer.observed, scorer.predict(params[None], np.arange(len(scorer.observed)))[0]
+        return (
+            no_information(self.loss, self.observed, self.predict(params[None], slice(None))[0])
+            if self.loss
+            else np.nan
         )
 
 

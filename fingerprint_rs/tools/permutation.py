@@ -12,15 +12,16 @@ from ..api.fits import read_model
 from ..api.settings import Settings, read_resamples
 from ..core.arrays import Array, Indices
 from ..core.checks import choice, suggestion
-from ..core.columns import shares_below
 from ..core.text import format_table
+from ..engine.columns import shares_below
 from ..engine.run import Goal
-from ..inference.faults import warn_of_faults
+from ..inference.report import warn_of_faults
 from ..inference.statistics import Statistics
 from ..models.base import Model
 from ..models.capabilities import Unsuited, refusing
 from ..models.mixed.model import MixedModel
 from ..models.sample import nests
+from ..optimise import tolerances as tol
 from ..schemes.plan import numbered
 from ..schemes.streams import uniforms
 
@@ -82,7 +83,7 @@ def permutation_test(
     statistics.warn_of_undefined(run.params)
     values = statistics.values(run.params)
     # An optimum is known only to the optimiser's tolerance, so a rearrangement of the same data may miss it by that.
-    reach = 1e-4 * np.nan_to_num(pd.DataFrame(values).std().to_numpy()) * (not np.isnan(model.loglik))
+    reach = tol.SAME_OPTIMUM * np.nan_to_num(pd.DataFrame(values).std().to_numpy()) * (not np.isnan(model.loglik))
     below, tied = shares_below(np.where(np.abs(values - observed) <= reach, observed, values), observed)
     count = np.sum(~np.isnan(values), axis=0)
     less, greater = ((1 + count * share) / (1 + count) for share in (below + tied, 1 - below))

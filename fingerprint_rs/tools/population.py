@@ -11,17 +11,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..api.refitting import Live
+from ..api.refitting import RefittableReplicates
 from ..api.result import BootstrapResult
 from ..api.settings import Settings, read_resamples
 from ..core.arrays import Array
 from ..core.checks import choice, proportion, whole_number
-from ..engine.function_problem import FunctionProblem
-from ..engine.protocol import OK, Cost, Fits, Problem
+from ..engine.protocol import OK, Cost, Draws, Fits, Problem
+from ..engine.wrappers import FunctionProblem
 from ..inference.report import Report
 from ..inference.statistics import Statistics
 from ..models.scales import VarianceComponents
-from ..schemes.plan import Drawn, Plan
+from ..optimise import tolerances as tol
+from ..schemes.plan import Plan
 from ..schemes.streams import uniforms
 from .master_equations import MasterEquations
 
@@ -75,8 +76,8 @@ def population(
     if callable(mechanism):
         if statistics is None or start is None:
             raise TypeError("A mechanism of your own needs statistics= and start=.")
-        problem, names = MasterEquations.of(mechanism, statistics, sample, start, bounds)
-        title, m, width = "your own mechanism", len(sample), len(sample)
+        problem = equations = MasterEquations(mechanism, statistics, sample, start, bounds)
+        title, m, width, names = "your own mechanism", len(sample), len(sample), equations.names
     else:
         title = choice("mechanism", mechanism.lower() if isinstance(mechanism, str) else mechanism, _STATISTICS)
         if not (statistics is start is bounds is None):
@@ -85,12 +86,14 @@ def population(
         estimate = _estimate(title, m, *observed)
         solve, names, width = partial(_solve, title, m, observed), [*estimate], 2
         problem = _ClosedForm(solve, np.array([*estimate.values()]), Cost(1e3, compiled=True))
-    draws = Drawn(n_resamples, width, partial(uniforms, settings.key, width=width))
+    draws = Draws(n_resamples, width, partial(uniforms, settings.key, width=width))
     reported = Statistics(pd.Series(problem.estimate, names), VarianceComponents(), derived)
-    live = Live(settings.start(problem, draws), reported, Plan(lambda _: problem, draws), settings, None)
+    replicates = RefittableReplicates(
+        settings.start(problem, draws), reported, Plan(lambda _: problem, draws), settings, None
+    )
     heading = [f"Population bootstrap: {title}", f"{m:,} values, {n_resamples:,} resamples, seed {settings.seed}"]
-    result = BootstrapResult(Report(live, proportion("level", level), settings.seed, heading))
-    reported.warn_of_undefined(live.run.params)
+    result = BootstrapResult(Report(replicates, proportion("level", level), settings.seed, heading))
+    reported.warn_of_undefined(replicates.run.params)
     return result
 
 
@@ -111,7 +114,7 @@ def _read_statistics(name: str, sample: Any) -> tuple[int, list[float]]:
         m, values = len(x), [float(function(x)) for function in wanted.values()]
     m = whole_number("m", m, len(wanted))
     spread = values[0] - m * np.log(values[1]) if name == "pareto" and values[1] > 0 else values[-1]
-    if not (np.isfinite(values).all() and spread > 1e-12 * abs(values[0])):
+    if not (np.isfinite(values).all() and spread > tol.NO_SPREAD * abs(values[0])):
         raise ValueError(f"No {name} distribution has these statistics: they leave the values no spread.")
     return m, values
 
@@ -145,4 +148,4 @@ class _ClosedForm(FunctionProblem):
 
     def refit(self, batch: Array, starts: Array) -> Fits:
         n = len(batch)
-        return Fits(self.function(batch), np.full(n, OK, dtype=object), np.zeros(n, np.int64), np.zeros(n, bool))
+        return Fits(self.function(batch), np.full(n, OK, dtype=object), np.zeros(n, np.intp), np.zeros(n, bool))

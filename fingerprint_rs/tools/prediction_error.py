@@ -11,16 +11,15 @@ from ..api.fits import read_model
 from ..api.settings import Settings, read_resamples
 from ..core.arrays import Array, Indices
 from ..core.checks import choice
-from ..core.columns import means
-from ..engine.function_problem import FunctionProblem
-from ..engine.protocol import Cost, Problem
+from ..engine.columns import means
+from ..engine.protocol import Cost, Draws, Problem
 from ..engine.run import Goal
 from ..engine.workers import even_blocks
-from ..engine.wrappers import Extended
-from ..inference.faults import warn_of_faults
+from ..engine.wrappers import Extended, FunctionProblem
+from ..inference.report import warn_of_faults
 from ..models.capabilities import refusing
 from ..models.sample import Sample, row_values
-from ..schemes.case import RandomCounts
+from ..schemes.case import random_counts
 from . import estimators
 from .losses import Loss, ModelLoss, each_row, no_information, read_loss
 
@@ -99,7 +98,7 @@ class _Averages:
     when_in: Array
 
     @classmethod
-    def of(cls, sample: Sample, draws: RandomCounts) -> "_Averages":
+    def of(cls, sample: Sample, draws: Draws) -> "_Averages":
         n = draws.n_resamples
         blocks = even_blocks(n, draws.width)
         out = sample.row_weights(np.sum([np.sum(draws.take(block) == 0, axis=0) for block in blocks], axis=0))
@@ -112,12 +111,10 @@ class _Averages:
         return [losses.mean(), oob, self.when_out[out] @ losses[out], self.when_in[~out] @ losses[~out]]
 
 
-def _of_model(
-    given: Any, loss: Any, n_resamples: int, settings: Settings
-) -> tuple[Problem, RandomCounts, float, float]:
+def _of_model(given: Any, loss: Any, n_resamples: int, settings: Settings) -> tuple[Problem, Draws, float, float]:
     model = read_model(given)
-    problem, losses = model.case_problem(), ModelLoss.of(model, loss)
-    draws, rows = RandomCounts(settings.key, n_resamples, len(model.units)), np.arange(model.n_obs)
+    problem, losses = model.case_problem(), ModelLoss(model, loss)
+    draws, rows = random_counts(settings.key, n_resamples, len(model.units)), np.arange(model.n_obs)
     apparent = float(losses(problem.estimate, rows).mean())
     extra = partial(_model_errors, losses, _Averages.of(model.sample, draws), rows)
     extended = Extended(problem, extra, np.full(4, apparent), Cost(3e4 + 20 * model.n_obs, compiled=False))
@@ -133,7 +130,7 @@ def _model_errors(
 
 def _of_estimator(
     estimator: Any, x: Any, y: Any, loss: Any, clusters: Any, n_resamples: int, settings: Settings
-) -> tuple[Problem, RandomCounts, float, float]:
+) -> tuple[Problem, Draws, float, float]:
     from sklearn.base import is_classifier
 
     x, y = estimators.read_xy(x, y)
@@ -142,7 +139,7 @@ def _of_estimator(
     if labels is not None and labels.isna().any():
         raise ValueError("clusters has missing values.")
     sample = Sample.of(rows, rows >= 0, labels)
-    draws = RandomCounts(settings.key, n_resamples, len(sample.units))
+    draws = random_counts(settings.key, n_resamples, len(sample.units))
     predict = partial(_predictions, estimator, x, y, sample, settings.seed % 2**32)
     own = predict(np.ones(draws.width))
     errors = partial(_estimator_errors, predict, loss, y, _Averages.of(sample, draws))

@@ -8,7 +8,7 @@ import pytest
 from helpers import shell
 
 import fingerprint_rs as fr
-from fingerprint_rs.models.lmm import values as lmm_values
+from fingerprint_rs.models.lmm import newton as lmm_newton
 from fingerprint_rs.optimise import row_sums
 from fingerprint_rs.reproduce import _studies, _trials
 from fingerprint_rs.reproduce._accounting import Experiment
@@ -65,7 +65,7 @@ def test_published_figures_are_the_reference(real_data):
 
 @pytest.mark.parametrize("name", ["mixed", "extremes"])
 def test_the_accounting_equals_a_count_at_the_kernel(name, monkeypatch):
-    module, kernel, position = (lmm_values, "evaluate", -2) if name == "mixed" else (row_sums, "values", -2)
+    module, kernel, position = (lmm_newton, "evaluate", -2) if name == "mixed" else (row_sums, "values", -2)
     real, seen = getattr(module, kernel), []
     monkeypatch.setattr(module, kernel, lambda *args: seen.append(len(args[position])) or real(*args))
     study = getattr(_studies, name)(None)

@@ -16,13 +16,16 @@ from ...engine.protocol import Problem
 from ...models.base import Model
 from ...models.capabilities import Scorer, Unsuited
 from ...models.curves import linear_predictor
-from ...models.likelihood.function import Function, Source
+from ...models.likelihood.function import Function, UserLikelihood
 from ...models.likelihood.model import LikelihoodModel
 from ...models.sample import Sample
 from ...models.simulation import Decomposition, Simulator, with_noise
+from ...optimise import tolerances as tol
+from ...optimise.objective import unbounded
 from ..adoption import Evidence, adopt, is_at_optimum, refusal
 from .naming import cause, refuse, response
 
+_LEAST_ALPHA = 1e-5  # Nearer to 0, statsmodels' negative binomial loses its digits.
 # Their likelihoods have one mode, and their scores are a factor for each row times the design.
 _SINGLE_INDEX = ("GLM", "Logit", "Probit", "Poisson")
 # Their scores are analytic only in total.
@@ -43,13 +46,13 @@ def adapt(result: Any) -> Model:
     terms = _row_terms(result, regression, start.to_numpy())
     sample = _sample(result)
     if terms is None:
-        source = Source(sample, lambda rows: (_resampled(model, rows).loglike, None))
+        likelihood = UserLikelihood(sample, lambda rows: (_resampled(model, rows).loglike, None))
     else:
         weighted = partial(_weighted, model, terms, _score_factor(result, regression))
-        source = Source(sample, partial(_of_rows, terms), additive=True, weighted=weighted)
+        likelihood = UserLikelihood(sample, partial(_of_rows, terms), additive=True, weighted=weighted)
     one_mode = regression or type(model).__name__ in (*_SINGLE_INDEX, "MNLogit", "NegativeBinomial")
     try:
-        adapted = (_Regression if regression else _Adapted)(result, source, start, bounds, one_mode)
+        adapted = (_Regression if regression else _Adapted)(result, likelihood, start, bounds, one_mode)
     except ValueError as error:
         if not cause(result):
             raise
@@ -60,10 +63,10 @@ def adapt(result: Any) -> Model:
 
 
 def _evidence(result: Any, adapted: LikelihoodModel, estimate: Array, regression: bool) -> Evidence:
-    survey, model = adapted.problem.survey, result.model
-    chart, objective = survey.optimum.chart, survey.source.objective(None, survey.scale)
-    moves = np.diag(0.5 / np.linalg.norm(chart.inverse, axis=0))
-    points = np.clip(estimate + np.vstack([0 * estimate, moves, -moves[:1]]), *chart.bounds)
+    original, model = adapted.problem.original, result.model
+    coords, objective = original.optimum.coords, original.likelihood.objective(None, original.scale)
+    moves = np.diag(0.5 / np.linalg.norm(coords.inverse, axis=0))
+    points = np.clip(estimate + np.vstack([0 * estimate, moves, -moves[:1]]), *coords.bounds)
 
     def loglike(theta: Array) -> float:
         if regression:  # Theirs is maximised over the scale, which can be undone.
@@ -78,7 +81,7 @@ def _evidence(result: Any, adapted: LikelihoodModel, estimate: Array, regression
         # A dispersion multiplies the whole, and moves no optimum.
         if (usable := np.isfinite(theirs)).any() and np.ptp(theirs[usable]) > 0:
             theirs = theirs * np.ptp(ours[usable]) / np.ptp(theirs[usable])
-    return Evidence("statsmodels", theirs, ours, -survey.optimum.value, cause(result), error=1e-4)
+    return Evidence("statsmodels", theirs, ours, -original.optimum.value, cause(result), error=tol.SAME_VALUE)
 
 
 def _stopped_short(result: Any, adapted: LikelihoodModel) -> bool:
@@ -95,7 +98,7 @@ def _stopped_short(result: Any, adapted: LikelihoodModel) -> bool:
     except Exception:  # Then nothing vouches for it.
         return False
     moved = np.ravel(np.asarray(again) - np.asarray(result.params), order="F")
-    return bool((np.abs(moved) < 0.02 * adapted.problem.survey.optimum.chart.spread).all())
+    return bool((np.abs(moved) < 0.02 * adapted.problem.original.optimum.coords.spread).all())
 
 
 class _Adapted(LikelihoodModel):
@@ -103,10 +106,12 @@ class _Adapted(LikelihoodModel):
 
     takes_any_data = False
 
-    def __init__(self, result: Any, source: Source, start: pd.Series, bounds: Array, one_mode: bool) -> None:
+    def __init__(
+        self, result: Any, likelihood: UserLikelihood, start: pd.Series, bounds: Array, one_mode: bool
+    ) -> None:
         self._model, self._scale = result.model, float(getattr(result, "scale", 1.0))
         title = f"statsmodels {type(result.model).__name__}: {response(result.model)}"
-        super().__init__(title, source, start, bounds, one_mode)
+        super().__init__(title, likelihood, start, bounds, one_mode)
 
     def observations(self) -> list[Any]:
         raise Unsuited("it comes from statsmodels. Write both likelihoods for mle()")
@@ -129,13 +134,15 @@ class _Regression(_Adapted):
 
     def simulator(self, params: Array) -> Simulator:
         parts = self.decomposition(params)
-        return Simulator(self.n_obs, partial(with_noise, parts.mean, parts.spread))
+        return Simulator(self.n_obs, partial(with_noise, parts.mean, spread=parts.spread))
 
     def response_problem(self) -> Problem:
         spread = self.decomposition().spread
         bind = partial(_least_squares, self._model.exog / spread[:, None], spread)
         problem = self.problem.on_data(np.asarray)
-        return replace(problem, survey=replace(problem.survey, source=replace(problem.survey.source, bind=bind)))
+        return replace(
+            problem, original=replace(problem.original, likelihood=replace(problem.original.likelihood, bind=bind))
+        )
 
     def scorer(self) -> Scorer:
         x = self._model.exog
@@ -159,10 +166,10 @@ def _start(result: Any, kinds: set[str]) -> tuple[pd.Series, Array]:
     names = [*names, *(f"theta{i}" for i in range(len(names), values.size))][: values.size]
     if not np.isfinite(values).all():
         refuse("a fit whose parameters are not finite", "Refit it until it converges")
-    start, bounds = pd.Series(values.ravel(order="F"), map(str, names)), np.tile([[-np.inf], [np.inf]], values.size)
+    start, bounds = pd.Series(values.ravel(order="F"), map(str, names)), unbounded(values.size)
     if any("NegativeBinomial" in kind for kind in kinds) and names[-1] == "alpha":
-        bounds[0, -1] = 1e-5  # Nearer to 0, statsmodels' formula loses its digits.
-        start.iloc[-1] = max(start.iloc[-1], 1e-5)
+        bounds[0, -1] = _LEAST_ALPHA
+        start.iloc[-1] = max(start.iloc[-1], _LEAST_ALPHA)
     return start, bounds
 
 
@@ -202,7 +209,7 @@ def _row_terms(result: Any, regression: bool, start: Array) -> Function | None:
         total = terms(start).sum() if np.shape(terms(start)) == (len(model.endog),) else np.nan
     except (AttributeError, NotImplementedError, RecursionError):
         total = np.nan
-    if np.isclose(total, model.loglike(start), rtol=1e-9):
+    if np.isclose(total, model.loglike(start), rtol=tol.SAME_SUM):
         return terms
     if any(hasattr(value, "loglike") for value in vars(model).values()):
         refuse(f"{type(model).__name__} models", "It is made of other models. Write the likelihood for mle()")

@@ -10,6 +10,7 @@ import pandas as pd
 from ...models.lmm.model import LinearMixedModel
 from ...models.mixed.design import Grouping, MixedDesign, Predictors
 from ...models.response import Response
+from ...optimise import tolerances as tol
 from ..adoption import Evidence, adopt
 from .naming import cause, refuse, response
 
@@ -45,7 +46,7 @@ def _evidence(result: Any, adapted: LinearMixedModel) -> Evidence:
     twin, theirs = copy.copy(result.model), np.full(len(psi), np.nan)
     twin.reml, twin.cov_pen = adapted.reml, getattr(result, "cov_pen", None)  # The model keeps its latest fit's.
     with warnings.catch_warnings(action="ignore"):
-        for row in np.flatnonzero(np.linalg.eigvalsh(psi)[:, 0] > 1e-7 * np.maximum(np.trace(psi.T), 1)):
+        for row in np.flatnonzero(np.linalg.eigvalsh(psi)[:, 0] > tol.RANK * np.maximum(np.trace(psi.T), 1)):
             point = type(result.params_object).from_components(
                 np.asarray(result.fe_params), psi[row], vcomp=np.empty(0)
             )
@@ -54,4 +55,4 @@ def _evidence(result: Any, adapted: LinearMixedModel) -> Evidence:
     if layout.n_fixed == len(result.fe_params):
         fixed = (np.asarray(result.fe_params) - adapted.params.iloc[: layout.n_fixed]) / adapted.std_errors
         optimum = max(optimum, ours[0] + np.max(fixed.to_numpy() ** 2, initial=0) / 2)
-    return Evidence("statsmodels", theirs, ours, optimum, cause(result), error=1e-4)
+    return Evidence("statsmodels", theirs, ours, optimum, cause(result), error=tol.SAME_VALUE)

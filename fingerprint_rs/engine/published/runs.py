@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from ...core.arrays import Array, Indices, Mask
-from ...core.columns import quantiles
 from ...core.threads import one_blas_thread
 from ...optimise.nelder_mead import TOLERANCE, fminsearch_moves
 from .. import lssvm
+from ..columns import quantiles
 from ..learning import held_out_predictions
 from ..protocol import OK, SINGULAR, Cost, Fingerprinter, Surface
 from ..run import Goal, Job, Run
-from .searching import Found, Slopes, differentiate, optimise, polish
+from .searching import Derivatives, SimplexOptima, differentiate, optimise, polish
 
 _RETRAIN_GROWTH, _LAST_TRAINING = 1.1, 1000
 _FEWEST_TO_LEARN = 3
@@ -29,12 +29,12 @@ class SimplexRun(Run):
 
     def __init__(self, job: Job, surface: Surface, start: Array) -> None:
         super().__init__(job)
-        self.surface, self._wide = surface, None  # The paper's methods are local searches, and have no audit.
+        self.surface, self._multistart = surface, None  # The paper's methods are local searches, and have no audit.
         self.first = np.tile(start, (job.draws.n_resamples, 1))
         self.moves = fminsearch_moves(self.first)
         self.points = np.full_like(self.first, np.nan)
         self.profiled = np.full((job.draws.n_resamples, surface.n_profiled), np.nan)
-        self.spent = np.zeros(job.draws.n_resamples, dtype=np.int64)
+        self.spent = np.zeros(job.draws.n_resamples, dtype=np.intp)
         """The evaluations of each resample's search."""
 
     def optimise(self, indices: Indices) -> None:
@@ -60,7 +60,7 @@ class SimplexRun(Run):
         self.n_evaluations += int(record.evaluations.sum())
         return record
 
-    def _accept(self, indices: Indices, found: Found) -> None:
+    def _accept(self, indices: Indices, found: SimplexOptima) -> None:
         self.points[indices], self.profiled[indices] = found.points, found.profiled
         self.params[indices] = self.surface.report(found.points, found.profiled)
         self.status[indices] = np.where(self.surface.on_bound(found.points), SINGULAR, OK)
@@ -82,17 +82,17 @@ class LearningRun(SimplexRun):
         everything = np.arange(job.draws.n_resamples)
         if isinstance(fingerprint, int):
             work = partial(differentiate, surface, fingerprint)
-            self.slopes: Slopes = self._map(work, 5 * fingerprint, everything, label="fingerprints")
+            self.slopes: Derivatives = self._map(work, 5 * fingerprint, everything, label="fingerprints")
         else:
             features = job.workers.map(
                 fingerprint, fingerprint.cost, job.draws, everything, label="fingerprints"
             ).features
             unknown = np.zeros((*self.profiled.shape, len(surface.optimum)))
-            self.slopes = Slopes(features, unknown[:, :, 0], unknown, np.zeros_like(self.spent))
+            self.slopes = Derivatives(features, unknown[:, :, 0], unknown, np.zeros_like(self.spent))
         self.defined: Mask = np.isfinite(self.slopes.derivatives.sum(axis=1))
         self.features = np.where(self.defined[:, None], self.slopes.derivatives, 0)
         self.gammas = lssvm.WIDE_GAMMAS
-        self.prediction: Found | None = None
+        self.prediction: SimplexOptima | None = None
         self.order, self.n_start_up = self._order()
         self.tails = False
 
@@ -133,7 +133,7 @@ class LearningRun(SimplexRun):
             errors = targets - learned[training]
         self.first = np.clip(learned[:, :k], *surface.bounds)
         profiled = self.slopes.profiled_at(self.first - surface.optimum) + learned[:, k:]
-        self.prediction = Found(self.first, profiled, np.zeros_like(self.spent))
+        self.prediction = SimplexOptima(self.first, profiled, np.zeros_like(self.spent))
         if self.simplex_from_error:  # The paper's Algorithm 2.
             self.moves[:] = np.maximum(np.sqrt(np.mean(errors[:, :k] ** 2, axis=0)), TOLERANCE)
         else:
@@ -147,7 +147,7 @@ class LearningRun(SimplexRun):
         if not len(pending):
             return
         assert self.prediction is not None
-        found = Found(self.first[pending], self.prediction.profiled[pending], self.spent[pending])
+        found = SimplexOptima(self.first[pending], self.prediction.profiled[pending], self.spent[pending])
         if newton_steps:
             work = partial(polish, self.surface, newton_steps)
             found = self._map(work, 10 * newton_steps, pending, found.points, label="Newton steps")

@@ -3,29 +3,29 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ...core.arrays import Array, Indices
 from ...optimise import differences, nelder_mead
+from ...optimise import tolerances as tol
 from ..protocol import Surface
 
 
 @dataclass(frozen=True)
-class Found:
+class SimplexOptima:
     points: Array
     """NaN where the search failed."""
     profiled: Array
-    evaluations: NDArray[np.int64]
+    evaluations: Indices
 
 
 @dataclass(frozen=True)
-class Slopes:
+class Derivatives:
     derivatives: Array
     """Of the objective: the fingerprint."""
     profiled: Array
     profiled_slopes: Array
     """Resamples x profiled parameters x coordinates. They come free with the fingerprint's evaluations."""
-    evaluations: NDArray[np.int64]
+    evaluations: Indices
 
     def profiled_at(self, moves: Array) -> Array:
         return self.profiled + np.einsum("rpk,rk->rp", self.profiled_slopes, moves)
@@ -36,17 +36,17 @@ class _Counted:
 
     def __init__(self, surface: Surface, batch: Array) -> None:
         self.surface, self.evaluate = surface, surface.bind(batch)
-        self.evaluations = np.zeros(len(batch), dtype=np.int64)
+        self.evaluations = np.zeros(len(batch), dtype=np.intp)
 
     def __call__(self, rows: Indices, points: Array) -> Array:
         self.evaluations += np.bincount(rows, minlength=len(self.evaluations))
         inside = points if self.surface.mirror else np.clip(points, *self.surface.bounds)
         results = self.evaluate(rows, inside)
-        results[:, 0] += 0.01 * np.sum(np.abs(points - inside) / self.surface.steps, axis=1)
+        results[:, 0] += tol.COARSE_STEP * np.sum(np.abs(points - inside) / self.surface.steps, axis=1)
         results[np.isnan(results[:, 0]), 0] = np.inf
         return results
 
-    def slopes(self, points: Array, order: int) -> tuple[Slopes, Array]:
+    def slopes(self, points: Array, order: int) -> tuple[Derivatives, Array]:
         """Forward differences at a point for each resample, and their steps, which lead away from an upper bound."""
         rows, k = np.arange(len(points)), points.shape[1]
         steps = np.where(points + 2 * self.surface.steps > self.surface.bounds[1], -1, 1) * self.surface.steps
@@ -56,20 +56,22 @@ class _Counted:
             )
         i, j = np.triu_indices(k if order > 1 else 0)
         derivatives = scaled / np.hstack([steps, steps[:, i] * steps[:, j]])[:, None]
-        return Slopes(derivatives[:, 0], at_point[:, 1:], derivatives[:, 1:, :k], self.evaluations), steps
+        return Derivatives(derivatives[:, 0], at_point[:, 1:], derivatives[:, 1:, :k], self.evaluations), steps
 
 
-def optimise(surface: Surface, batch: Array, starts: Array, moves: Array) -> Found:
+def optimise(surface: Surface, batch: Array, starts: Array, moves: Array) -> SimplexOptima:
     objective, k = _Counted(surface, batch), starts.shape[1]
     best, converged = nelder_mead.minimise(objective, starts, moves)
-    return Found(np.where(converged[:, None], surface.fold(best[:, -k:]), np.nan), best[:, 1:-k], objective.evaluations)
+    return SimplexOptima(
+        np.where(converged[:, None], surface.fold(best[:, -k:]), np.nan), best[:, 1:-k], objective.evaluations
+    )
 
 
-def differentiate(surface: Surface, order: int, batch: Array) -> Slopes:
+def differentiate(surface: Surface, order: int, batch: Array) -> Derivatives:
     return _Counted(surface, batch).slopes(np.tile(surface.optimum, (len(batch), 1)), order)[0]
 
 
-def polish(surface: Surface, n_steps: int, batch: Array, points: Array) -> Found:
+def polish(surface: Surface, n_steps: int, batch: Array, points: Array) -> SimplexOptima:
     """Newton steps from finite differences. A resample whose objective is not convex there stays where it is."""
     objective, k = _Counted(surface, batch), points.shape[1]
     i, j = np.triu_indices(k)
@@ -87,4 +89,4 @@ def polish(surface: Surface, n_steps: int, batch: Array, points: Array) -> Found
         moved[usable] -= np.linalg.solve(unit, gradients[:, :, None])[:, :, 0] * steps[usable]
         moved = np.clip(moved, *surface.bounds)
         points, profiled = moved, slopes.profiled_at(moved - points)
-    return Found(points, profiled, objective.evaluations)
+    return SimplexOptima(points, profiled, objective.evaluations)

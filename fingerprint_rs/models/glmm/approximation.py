@@ -1,11 +1,10 @@
-"""How the random effects of a generalised model are integrated out: by our kernels, or by lme4."""
+"""How the random effects of a generalised model are integrated out. The bridge to R puts lme4 in its place."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any
 
 import numpy as np
 
-from ...core.arrays import Array
 from ...families.base import Family, trace
 from ...kernels.rowwise import evaluate_rows
 from ..conditioning import Basis, orthogonalise
@@ -13,6 +12,7 @@ from ..mixed.design import MixedDesign
 from ..mixed.deviance import Deviance
 from ..mixed.layout import Layout
 from ..mixed.scaled import Scaled
+from ..mixed.scaling import Pilot
 from ..regression.problem import fit_rows
 from ..regression.standardised import Standardised
 from ..response import Response
@@ -22,46 +22,17 @@ from .laplace import least_terms, working_weight
 
 
 @dataclass(frozen=True)
-class Pilot:
-    """A fit without random effects. It has a coefficient for each orthogonal column, and each further parameter."""
-
-    coefficients: Array
-    information: float
-    """The mean working weight."""
-    reach: Array
-    """For each predictor, a change that alters the distribution by about its own spread."""
-
-
-class Approximation(Protocol):
-    """Equal ones give deviances that can be compared."""
-
-    @property
-    def family(self) -> Family: ...
-    @property
-    def n_agq(self) -> int: ...
-    @property
-    def has_sigma(self) -> bool: ...
-
-    def pilot(self, basis: Basis, design: MixedDesign) -> Pilot: ...
-
-    def saturated_loglik(self, response: Response) -> float:
-        """What the deviance leaves out."""
-
-    def deviance(self, data: Scaled, layout: Layout) -> Deviance: ...
-
-
-@dataclass(frozen=True)
 class Quadrature:
+    """With one node, Laplace's approximation."""
+
     family: Family
     n_agq: int
-    has_sigma = False
+    has_sigma: bool = False
 
-    def __eq__(self, other: object) -> bool:
-        return (
-            isinstance(other, Quadrature)
-            and self.n_agq == other.n_agq
-            and trace(self.family).value is trace(other.family).value
-        )
+    @property
+    def kind(self) -> Any:
+        """Equal for deviances that can be compared."""
+        return trace(self.family).value.key, self.n_agq
 
     def pilot(self, basis: Basis, design: MixedDesign) -> Pilot:
         response, predictors, n_others = design.response, design.predictors, len(self.family.parameters) - 1
@@ -73,6 +44,7 @@ class Quadrature:
         return Pilot(optimum * sums.scales[sums.roles], float(np.mean(np.abs(curvatures) * sums.prior)), sums.scales)
 
     def saturated_loglik(self, response: Response) -> float:
+        """What the deviance leaves out."""
         return float(
             -least_terms(self.family, response.values, response.weights).sum() + response.constant(self.family)
         )

@@ -12,7 +12,7 @@ from ...families.base import Family
 from ...kernels.rowwise import compile_rows
 from ...optimise import differences
 from ...optimise import tolerances as tol
-from ..mixed.deviance import Bound, Deviance, Values
+from ..mixed.deviance import BatchDeviance, Deviance, Values
 from ..mixed.layout import Layout, combine
 from ..mixed.scaled import Scaled
 from . import laplace
@@ -30,7 +30,7 @@ class QuadratureDeviance(Deviance):
         super().__init__(data, layout)
         self.family, self.n_nodes, self.outputs = family, n_nodes, laplace.row_outputs(family)
         self.screen = Screen(data, family.canonical, layout.beta_basis)
-        self.order, bounds = data.by_cluster()
+        self.order, bounds = data.by_cluster
         z = data.factors[0].z if data.factors else data.x[:, :0]
         points, weights = np.polynomial.hermite_e.hermegauss(n_nodes if data.factors else 1)
         nodes = np.array([points, np.log(weights / weights.sum()) + points**2 / 2])
@@ -47,10 +47,10 @@ class QuadratureDeviance(Deviance):
     def on(self, data: Scaled) -> Deviance:
         return QuadratureDeviance(data, self.layout, self.family, self.n_nodes)
 
-    def weighted(self, weights: Array) -> Bound:
+    def weighted(self, weights: Array) -> BatchDeviance:
         return self._bind(dense(weights), self.data.y[None])
 
-    def responding(self, responses: Array) -> Bound:
+    def responding(self, responses: Array) -> BatchDeviance:
         return self._bind(np.ones((1, self.data.n_clusters)), responses)
 
     def regular(self, weights: Array) -> Mask:
@@ -72,21 +72,24 @@ class QuadratureDeviance(Deviance):
         arrays: Any = *self.constants, *data, rows, dense(beta[:, :p]), dense(others), dense(roots), terms
         return laplace.evaluate(address, *arrays)
 
-    def _bind(self, weights: Array, responses: Array) -> Bound:
+    def _bind(self, weights: Array, responses: Array) -> BatchDeviance:
         layout, (faults, absent), p = self.layout, self.screen(weights, responses), self.data.x.shape[1]
         modes = np.zeros((len(faults), self.data.n_clusters, len(layout.effect_basis)))
         data, terms = (*self._responses(responses), weights, modes), np.empty(self.data.n_clusters)
 
         def evaluate(rows: Indices, points: Array) -> Values:
             beta, roots = points[:, : layout.n_fixed], layout.roots(points)
-            moves = tol.GRADIENT_STEP * np.eye(layout.n_fixed)[p:]
-            changes = differences.along(lambda move: self._run(data, rows, beta + move, roots, terms)[0], moves)
+            in_others = differences.first(
+                lambda move: self._run(data, rows, beta + move, roots, terms)[0],
+                np.eye(layout.n_fixed)[p:],
+                tol.GRADIENT_STEP,
+            )
             values, in_beta, in_root = self._run(data, rows, beta, roots, terms)
-            gradient = np.column_stack([in_beta, *changes / tol.GRADIENT_STEP, layout.packed(in_root)])
+            gradient = np.column_stack([in_beta, *in_others, layout.packed(in_root)])
             profiled = np.column_stack([combine(beta, layout.beta_basis.T) + absent[rows], np.ones(len(rows))])
             return Values(2 * values, profiled, 2 * gradient)
 
-        return Bound(evaluate, faults)
+        return BatchDeviance(evaluate, faults)
 
     def _once(self, beta: Array, root: Array) -> tuple[Array, Array]:
         """Each cluster's term and mode, on the original data."""

@@ -28,6 +28,7 @@ from ...kernels.compiled import inline_kernel, kernel, summing_kernel
 from ...kernels.numerics import vector_exp, vector_log
 from ...kernels.rowwise import CHUNK, WEIGHT, RowObjective, apply
 from ...kernels.symbolic import derivative
+from ...optimise import tolerances as tol
 
 # The mode is found when Newton's step promises less than this. What is left is corrected for to first order.
 _MODE_TOLERANCE = 1e-11
@@ -192,7 +193,7 @@ def _find_modes(
                 h += work[VALUE, i] - work[_LEAST, i]
             for a in range(q):
                 h += modes[cluster, a] ** 2 / 2
-            if not h < small[c, _SCALARS, 0] + 1e-4:
+            if not h < small[c, _SCALARS, 0] + tol.SAME_VALUE:
                 for a in range(q):
                     small[c, _STEP, a] /= 2
                     modes[cluster, a] -= small[c, _STEP, a]

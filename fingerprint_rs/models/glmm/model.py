@@ -1,21 +1,19 @@
 """Generalised linear mixed models."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from ...core.arrays import Array
 from ...core.threads import one_blas_thread
-from ...families.base import HasMean
+from ...families.base import Family, HasMean
 from ..capabilities import having
-from ..conditioning import Basis, block_diagonal, full_rank_basis
-from ..mixed.design import MixedDesign, Predictors
-from ..mixed.layout import Layout
+from ..conditioning import Basis, full_rank_basis
+from ..mixed.design import MixedDesign
 from ..mixed.model import MixedModel
-from ..mixed.scaled import EffectScaling, Factor, Scaled, clusters_of
-from ..simulation import Simulator, add_normal_effects, n_normals
-from .approximation import Approximation, Pilot
-from .separation import PURE, Screen
+from ..mixed.scaled import Factor, Scaled
+from ..mixed.scaling import Scaling, clusters_of
+from ..simulation import Simulator, with_effects
+from .approximation import Quadrature
+from .separation import SEPARATED, Screen
 
 MOST_NODES = 100
 
@@ -23,105 +21,54 @@ MOST_NODES = 100
 class GeneralisedMixedModel(MixedModel):
     """Its `loglik` has every constant, whatever `n_agq`."""
 
-    def __init__(self, label: str, design: MixedDesign, approximation: Approximation) -> None:
-        self.label, self.kind, self.family, n_agq = (
-            label.strip(),
-            approximation,
-            approximation.family,
-            approximation.n_agq,
-        )
+    def __init__(self, label: str, design: MixedDesign, approximation: Quadrature) -> None:
+        self.label, self.approximation, self.family = label.strip(), approximation, approximation.family
+        self.kind, n_agq = approximation.kind, approximation.n_agq
         if n_agq > 1 and sum(len(each.effect_names) for each in design.predictors.groupings) > 1:
             raise ValueError("n_agq above 1 needs a single random effect, such as (1 | group).")
         if n_agq > MOST_NODES:
             raise ValueError(f"n_agq can be at most {MOST_NODES}.")
         design.response.check(self.family)
         with one_blas_thread():
-            scaling = _Scaling.of(design, approximation)
+            fixed, others = _separation_refused(design, self.family), self.family.parameters[1:]
+            pilot, has_sigma = approximation.pilot(fixed, design), approximation.has_sigma
+            scaling = Scaling.of(
+                design, fixed, pilot, False, has_sigma=has_sigma, beta_searched=n_agq > 0, others=others
+            )
             deviance = approximation.deviance(scaling.apply(design.predictors, design.response.values), scaling.layout)
             way = [self.family.name, self.family.link, "Laplace" if n_agq < 2 else f"{n_agq}-point quadrature"]
             title = f"Generalised mixed model ({', '.join(filter(None, way))}): {self.label}"
             self.fit(title, design, scaling, deviance, -2 * approximation.saturated_loglik(design.response))
 
-    def likelihood_twin(self, design: MixedDesign | None = None) -> MixedModel:
-        return self if design is None else GeneralisedMixedModel(self.label, design, self.kind)
+    def by_maximum_likelihood(self, design: MixedDesign | None = None) -> MixedModel:
+        return self if design is None else GeneralisedMixedModel(self.label, design, self.approximation)
 
     def _others(self, params: Array) -> list[Array]:
         """The family's further predictors, each as a column."""
         linear = self.layout.linear(np.atleast_2d(params))
-        return [linear[:, [j]] for j in range(len(self.scaling.kept), self.layout.n_fixed)]
+        return [linear[:, [j]] for j in range(len(self.scaling.fixed.kept), self.layout.n_fixed)]
 
     def mean(self, eta: Array, params: Array) -> Array:
         return having(self.family, HasMean).mean(np.atleast_2d(eta), *self._others(params)).reshape(eta.shape)
 
     def simulator(self, params: Array) -> Simulator:
         simulate, others = self.design.response.simulation(self.family), self._others(params)
-        fixed, effects = self.fixed_part(self.design.predictors, params), self.effects(params)
-
-        def respond(uniforms: Array) -> Array:
-            eta = np.tile(fixed, (len(uniforms), 1))
-            add_normal_effects(effects, eta, uniforms[:, len(fixed) :])
-            return simulate(uniforms[:, : len(fixed)], eta, *others)
-
-        return Simulator(self.n_obs + n_normals(effects), respond)
+        fixed = self.fixed_part(self.design.predictors, params)
+        return with_effects(self.effects(params), fixed, lambda eta, uniforms: simulate(uniforms, eta, *others))
 
 
-@dataclass(frozen=True)
-class _Scaling:
-    """The pilot's linear predictor goes into the offset."""
-
-    fixed: Basis
-    pilot: Pilot
-    effects: EffectScaling
-    weights: Array
-    layout: Layout
-
-    @classmethod
-    def of(cls, design: MixedDesign, approximation: Approximation) -> "_Scaling":
-        predictors, response, family = design.predictors, design.response, approximation.family
-        fixed, names = full_rank_basis(predictors.fixed, predictors.fixed_names)
-        factors = tuple(Factor(each.codes, each.effects) for each in predictors.groupings)
-        plain = Scaled(
-            fixed(predictors.fixed),
-            response.values,
-            predictors.offset,
-            response.weights,
-            factors,
-            clusters_of(predictors),
-        )
-        _refuse_separation(Screen(plain, family.canonical, fixed.to_original), predictors.fixed[:, fixed.kept], names)
-        pilot, others = approximation.pilot(fixed, design), family.parameters[1:]
-        effects = EffectScaling.of(predictors.groupings, pilot.information)
-        to_user = block_diagonal([fixed.to_original, np.eye(len(others))])
-        layout = Layout(
-            to_user @ pilot.coefficients, to_user * np.repeat(pilot.reach, [len(names), *[1] * len(others)]), 1.0,
-            effects.to_original, effects.blocks, approximation.has_sigma, approximation.n_agq > 0, others,
-        )  # fmt: skip
-        return cls(fixed, pilot, effects, response.weights, layout)
-
-    @property
-    def kept(self) -> list[int]:
-        return self.fixed.kept
-
-    def response_map(self, predictors: Predictors) -> tuple[Array, Array]:
-        return np.zeros(1), np.ones(1)
-
-    def apply(self, predictors: Predictors, response: Array) -> Scaled:
-        x = self.fixed(predictors.fixed)
-        offset, factors = (
-            predictors.offset + x @ self.pilot.coefficients[: x.shape[1]],
-            self.effects.factors(predictors),
-        )
-        return Scaled(x * self.pilot.reach[0], response, offset, self.weights, factors, clusters_of(predictors))
-
-
-def _refuse_separation(screen: Screen, design: Array, names: list[str]) -> None:
-    fault = screen(np.ones((1, screen.data.n_clusters)), screen.data.y[None])[0][0]
-    if fault == PURE:
-        raise ValueError(f"The model has no finite optimum, because of {fault}.")
+def _separation_refused(design: MixedDesign, family: Family) -> Basis:
+    """The basis of the fixed effects, if they have a finite optimum."""
+    predictors, y = design.predictors, design.response.values
+    fixed, names = full_rank_basis(predictors.fixed, predictors.fixed_names)
+    factors = tuple(Factor(each.codes, each.effects) for each in predictors.groupings)
+    plain = Scaled(
+        fixed(predictors.fixed), y, predictors.offset, design.response.weights, factors, clusters_of(predictors)
+    )
+    screen = Screen(plain, family.canonical, fixed.to_original)
+    if (fault := screen(np.ones((1, plain.n_clusters)), y[None])[0][0]) == SEPARATED:
+        pull = np.abs(screen.basis @ screen.original[1]) * np.ptp(predictors.fixed[:, fixed.kept], axis=0)
+        fault += f". Leave out or merge the terms that cause it: {', '.join(np.array(names)[pull >= 0.5 * pull.max()])}"
     if fault:
-        pull = np.abs(screen.basis @ screen.original[1]) * np.ptp(design, axis=0)
-        culprits = ", ".join(np.array(names)[pull >= 0.5 * pull.max()])
-        raise ValueError(
-            f"The model has no finite optimum, because of {fault}. Leave out or merge the terms that cause it: "
-            f"{culprits}."
-        )
+        raise ValueError(f"The model has no finite optimum, because of {fault}.")
+    return fixed

@@ -9,11 +9,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ...core.arrays import Array, Indices, Mask, dense
+from ...core.arrays import Array, Mask, dense
 from ...engine.protocol import Status
 from ...families.base import Family, trace
-from ...kernels.compiled import kernel
-from ...kernels.numerics import fill
 from ...optimise import newton, row_sums
 from ...optimise.newton import GAVE_UP, Rules
 from ...optimise.row_sums import RowSum, newton_kernel
@@ -72,20 +70,10 @@ class Screen:
         separated, ends = self._regress(weights, responses, self.original[1] * (not self.original[0]), basis, np.inf)
         faults[separated], absent[:, :p] = SEPARATED, 0 * ends
         if self.family.has_trials and len(self.data.factors) == 1:
-            faults[~separated & _all_pure(dense(weights), dense(responses), self.sums.prior, self.sums.units)] = PURE
+            (order, bounds), used = self.data.by_cluster, self.data.weights > 0
+            yes, no = (
+                np.logical_or.reduceat((each & used)[:, order], bounds[:-1], 1)
+                for each in (responses > 0, responses < 1)
+            )
+            faults[~separated & ~((weights > 0) & yes & no).any(axis=1)] = PURE
         return faults, absent
-
-
-@kernel
-def _all_pure(weights: Array, responses: Array, prior: Array, clusters: Indices) -> Mask:
-    pure, seen = np.ones(max(len(weights), len(responses)), np.bool_), np.empty(weights.shape[1])
-    for row in range(len(pure)):
-        drawn, y = weights[row % len(weights)], responses[row % len(responses)]
-        fill(seen, -1.0)
-        for i, cluster in enumerate(clusters):
-            if drawn[cluster] > 0.0 and prior[i] > 0.0:
-                if 0.0 < y[i] < 1.0 or seen[cluster] == 1.0 - y[i]:
-                    pure[row] = False
-                    break
-                seen[cluster] = y[i]
-    return pure

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...core.arrays import Array, Indices
 from ...core.checks import quietly
+from ...optimise import tolerances as tol
 from ...optimise.objective import Objective, is_outside
 from ..sample import Sample
 
@@ -16,7 +17,7 @@ Function = Callable[[Array], Any]
 
 
 @dataclass(frozen=True)
-class Source:
+class UserLikelihood:
     sample: Sample
     bind: Callable[[Any], tuple[Function, Function | None]]
     """From a data set to its log-likelihood (one total, or terms to add up) and the gradient of that, if known.
@@ -84,26 +85,26 @@ class Source:
         terms, drawn = self.unit_terms(), weights > 0
         return lambda theta: -(weights[drawn] @ terms(theta)[drawn]), None
 
-    def examined(self, theta: Array, probes: Array) -> "Source":
+    def examined(self, theta: Array, probes: Array) -> "UserLikelihood":
         """Find out by trial, at `theta` and on a few `probes` (rows of counts), how the function treats its data."""
-        source = self
+        likelihood = self
         if self.sample.cluster_column is not None:
             relabelled = replace(self, sample=replace(self.sample, data=self.sample.relabelled()))
             both = relabelled.objective(None)(theta), self.objective(None)(theta)
-            if not np.isclose(*both, rtol=1e-11, atol=10 * self.rounding):
-                source = replace(self, sample=replace(self.sample, cluster_column=None))
+            if not np.isclose(*both, rtol=10 * tol.NO_SPREAD, atol=10 * self.rounding):
+                likelihood = replace(self, sample=replace(self.sample, cluster_column=None))
         if self.weighted is not None:
-            return source
-        terms = source.unit_terms()(theta)
+            return likelihood
+        terms = likelihood.unit_terms()(theta)
         if len(terms) != len(self.sample.units):
-            return source
-        totals = np.array([source.objective(counts)(theta) for counts in probes])
+            return likelihood
+        totals = np.array([likelihood.objective(counts)(theta) for counts in probes])
         usable = np.isfinite(totals)
-        return replace(source, additive=bool(usable.any() and self.adds_up(totals, probes, terms)[usable].all()))
+        return replace(likelihood, additive=bool(usable.any() and self.adds_up(totals, probes, terms)[usable].all()))
 
     def adds_up(self, totals: Array, counts: Array, terms: Array) -> Any:
         """Whether each resample's objective is its counts times the units' terms, to within rounding."""
-        return np.abs(totals - counts @ terms) <= 1e-9 * (counts @ np.abs(terms)) + 10 * self.rounding
+        return np.abs(totals - counts @ terms) <= tol.SAME_SUM * (counts @ np.abs(terms)) + 10 * self.rounding
 
 
 def _raise(error: Exception, theta: Array) -> None:

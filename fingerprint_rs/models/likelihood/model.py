@@ -15,8 +15,8 @@ from ..base import Model
 from ..capabilities import Scorer, Unsuited
 from ..sample import Sample, as_rows, labelled_rows, row_values
 from .fingerprints import UnitTable
-from .function import Function, Source
-from .original import survey
+from .function import Function, UserLikelihood
+from .original import fit_original
 from .problem import LikelihoodProblem
 
 Binder = Callable[[Any], tuple[Function, Function | None]]
@@ -34,8 +34,8 @@ def fit_function(bind: Binder, data: Any, start: Any, names: Any, bounds: Any, c
     labels = row_values(data, clusters, "clusters")
     with quietly():
         rows = labelled_rows(data, labels) & _usable_rows(bind, data, first, labels)
-    source = Source(Sample.of(data, rows, labels), bind)
-    return LikelihoodModel("Maximum likelihood", source, pd.Series(first, names), box)
+    likelihood = UserLikelihood(Sample.of(data, rows, labels), bind)
+    return LikelihoodModel("Maximum likelihood", likelihood, pd.Series(first, names), box)
 
 
 class LikelihoodModel(Model):
@@ -44,24 +44,28 @@ class LikelihoodModel(Model):
     takes_any_data = True
     problem: LikelihoodProblem
 
-    def __init__(self, title: str, source: Source, start: pd.Series, bounds: Array, one_mode: bool = False) -> None:
+    def __init__(
+        self, title: str, likelihood: UserLikelihood, start: pd.Series, bounds: Array, one_mode: bool = False
+    ) -> None:
         with quietly(), one_blas_thread():
-            found = survey(source, start.to_numpy(dtype=np.float64, copy=True), bounds, list(start.index), one_mode)
+            found = fit_original(
+                likelihood, start.to_numpy(dtype=np.float64, copy=True), bounds, list(start.index), one_mode
+            )
             self.problem = LikelihoodProblem(found, UnitTable.measure(found))
         params = pd.Series(self.problem.estimate, start.index, copy=True)
         if found.on_edge:
             warn(_ON_EDGE)
             self.caution = _ON_EDGE
-        self.takes_fractions = found.source.additive
-        super().__init__(title, found.source.sample, params, -found.optimum.value * found.scale)
+        self.takes_fractions = found.likelihood.additive
+        super().__init__(title, found.likelihood.sample, params, -found.optimum.value * found.scale)
 
     @property
     def std_errors(self) -> pd.Series:
         """From the observed information. NaN for a parameter on a bound, and for all at a kink or an edge."""
-        found = self.problem.survey
-        chart = found.optimum.chart
-        variances = np.sum(chart.basis @ np.linalg.inv(found.optimum.hessian) * chart.basis, axis=1) / found.scale
-        regular = (chart.centre != chart.bounds).all(axis=0) & (found.optimum.precision is not None)
+        found = self.problem.original
+        coords = found.optimum.coords
+        variances = np.sum(coords.basis @ np.linalg.inv(found.optimum.hessian) * coords.basis, axis=1) / found.scale
+        regular = (coords.centre != coords.bounds).all(axis=0) & (found.optimum.precision is not None)
         return pd.Series(np.where(regular, np.sqrt(variances), np.nan), self.params.index)
 
     def notes(self) -> list[str]:
@@ -72,10 +76,12 @@ class LikelihoodModel(Model):
         return self.problem.on_data(data)
 
     def scorer(self) -> Scorer:
-        source = self.problem.survey.source
-        if np.size(source.bind(self.sample.data)[0](self.problem.estimate.copy())) != self.n_obs:
+        likelihood = self.problem.original.likelihood
+        if np.size(likelihood.bind(self.sample.data)[0](self.problem.estimate.copy())) != self.n_obs:
             raise Unsuited("its log-likelihood does not return one value for each row")
-        return Scorer(negative_loglik=lambda params, rows: np.array([source.row_terms(each, rows) for each in params]))
+        return Scorer(
+            negative_loglik=lambda params, rows: np.array([likelihood.row_terms(each, rows) for each in params])
+        )
 
 
 def read_start(start: Any, names: Any) -> tuple[Array, list[str]]:

@@ -1,4 +1,4 @@
-"""Fitting the original data, and learning what refits need to know: the scale, the smoothness and any rival modes."""
+"""Fitting the original data, and learning what refits need to know: the scale, the smoothness and any other modes."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -7,37 +7,40 @@ import numpy as np
 
 from ...core.arrays import Array
 from ...core.checks import warn
-from ...engine.convergence import Surroundings
-from ...optimise.careful import Optimum, fault_beside, has_run_away, rises, settle
-from ...optimise.coordinates import Chart
+from ...engine.convergence import Restarts
+from ...optimise import differences
+from ...optimise import tolerances as tol
+from ...optimise.careful import Optimum, fault_beside, has_run_away, minimise_carefully, rises
+from ...optimise.coordinates import Coordinates
 from ...optimise.objective import Objective
-from .function import Source
+from .function import UserLikelihood
 
 _N_PROBES = 6
 _OTHER_STARTS = np.array([3.0, -3.0, 8.0, -8.0])  # Standard errors from the optimum.
 _RETRIES = 8
 _SCAN = 1.4 ** np.arange(2, 24)  # Standard errors from the optimum at which to look for another valley.
-_MOST_RIVALS, _MOST_SCANNED = 4, 4
+_MOST_MODES, _MOST_SCANNED = 4, 4
 _RIDGE = 50.0  # In log-likelihood.
-_LARGEST_VALUE = 1e9  # Beyond this, the objective's rounding error would drown a unit bowl.
-# A mode is a rival if it trails by less than this many standard deviations of its lead over resamples.
-_RIVAL_REACH = 8.0
-# A chart that has been stretched this far along some combination of parameters has found no curvature there.
+# An objective is rescaled if a row's is below the first, or the whole beyond the second, where rounding drowns it.
+_SMALLEST_VALUE, _LARGEST_VALUE = 1e-3, 1e9
+# A mode may lead in a resample if it trails by less than this many standard deviations of its lead over resamples.
+_MODE_REACH = 8.0
+# Coordinates that has been stretched this far along some combination of parameters has found no curvature there.
 _UNIDENTIFIED = 1e7
 
 
 def lead(optimum: Optimum) -> float:
     """By this much another optimum's value must be lower, or it may be the same fit, relabelled or rounded."""
-    return 1e-4 + 10 * optimum.noise
+    return tol.SAME_VALUE + 10 * optimum.noise
 
 
 @dataclass(frozen=True)
-class Survey:
-    source: Source
+class OriginalFit:
+    likelihood: UserLikelihood
     scale: float
-    """Dividing the objective by it makes a chart's unit about one bootstrap standard deviation."""
+    """Dividing the objective by it makes a unit of the coordinates about one bootstrap standard deviation."""
     optimum: Optimum
-    rivals: tuple[Optimum, ...]
+    other_modes: tuple[Optimum, ...]
     """Other modes that could be the best one in some resample."""
     start: Array
     one_mode: bool
@@ -46,90 +49,96 @@ class Survey:
     """The optimum is where the support ends: beyond it, the likelihood of the data is zero."""
 
     @cached_property
-    def surroundings(self) -> Surroundings:
+    def restarts(self) -> Restarts:
         """The other starts depend on the fit alone, and not on where its own search began."""
-        chart, k = self.optimum.chart, len(self.start)
+        coords, k = self.optimum.coords, len(self.start)
         directions = np.repeat(np.random.default_rng(0).normal(size=(2, k)), 2, axis=0)
         directions *= _OTHER_STARTS[:, None] / np.abs(directions).max(axis=1, keepdims=True)
-        root = np.linalg.qr((chart.basis / chart.spread[:, None]).T, mode="r")
-        starts = chart.centre + directions @ (np.sign(np.diag(root))[:, None] * root) * chart.spread
-        return Surroundings(
-            chart.centre, chart.spread, starts[: 0 if self.one_mode else None], False, lead(self.optimum)
-        )
+        root = np.linalg.qr((coords.basis / coords.spread[:, None]).T, mode="r")
+        starts = coords.centre + directions @ (np.sign(np.diag(root))[:, None] * root) * coords.spread
+        return Restarts(coords.centre, coords.spread, starts[: 0 if self.one_mode else None], False, lead(self.optimum))
 
     def valleys(self, objective: Objective) -> list[Array]:
         """For a resample: the lowest points beyond a ridge, along the first few parameters' axes."""
-        chart = self.optimum.chart
-        axes = _directions(chart)[: min(len(self.start), _MOST_SCANNED)]
-        found = _valleys(objective, chart, axes, _RIDGE)  # One beyond a higher ridge shows in the original data too.
+        coords = self.optimum.coords
+        axes = _directions(coords)[: min(len(self.start), _MOST_SCANNED)]
+        found = _valleys(objective, coords, axes, _RIDGE)  # One beyond a higher ridge shows in the original data too.
         return [theta for _, theta in sorted(found, key=lambda each: each[0])[:2]]
 
 
-def survey(source: Source, start: Array, bounds: Array, names: list[str], one_mode: bool) -> Survey:
-    n_units = len(source.sample.units)
+def fit_original(
+    likelihood: UserLikelihood, start: Array, bounds: Array, names: list[str], one_mode: bool
+) -> OriginalFit:
+    n_units = len(likelihood.sample.units)
     probes = np.random.default_rng(0).multinomial(n_units, np.full(n_units, 1 / n_units), _N_PROBES).astype(np.float64)
-    source = replace(source, bounds=bounds)
-    objective = source.objective(None)
-    typical = abs(objective(start)) / len(source.sample.data)
-    objective.scale = typical if 0 < typical < 1e-3 else 1.0
-    _check_gradient(objective, Chart.along_axes(start, bounds), names)
-    optimum = settle(objective, Chart.along_axes(start, bounds), objective(start))
+    likelihood = replace(likelihood, bounds=bounds)
+    objective = likelihood.objective(None)
+    typical = abs(objective(start)) / len(likelihood.sample.data)
+    objective.scale = typical if 0 < typical < _SMALLEST_VALUE else 1.0
+    _check_gradient(objective, Coordinates.along_axes(start, bounds), names)
+    optimum = minimise_carefully(objective, Coordinates.along_axes(start, bounds), objective(start))
     if abs(optimum.value) > _LARGEST_VALUE:
         objective.scale *= abs(optimum.value) / n_units
-        optimum = settle(objective, optimum.chart, objective(optimum.chart.centre))
+        optimum = minimise_carefully(objective, optimum.coords, objective(optimum.coords.centre))
     if not one_mode and not _is_sound(objective, optimum):
-        optimum = _from_elsewhere(source, objective.scale, Chart.along_axes(start, bounds)) or optimum
-        objective = source.objective(None, objective.scale)
+        optimum = _from_elsewhere(likelihood, objective.scale, Coordinates.along_axes(start, bounds)) or optimum
+        objective = likelihood.objective(None, objective.scale)
         objective.has_reached(optimum.value)
     halves = (np.arange(n_units) < n_units // 2) ^ np.array([[False], [True]])
-    source = replace(source, rounding=optimum.noise * objective.scale)
-    source = source.examined(_beside(objective, optimum), np.vstack([halves, probes[:2]]))
+    likelihood = replace(likelihood, rounding=optimum.noise * objective.scale)
+    likelihood = likelihood.examined(_beside(objective, optimum), np.vstack([halves, probes[:2]]))
     for _ in range(3 if optimum.inner is None else 0):
-        ratio = _spread(source, optimum, objective.scale, probes)
-        if not ratio > 1e-200 or 0.1 < ratio < 10 or not is_peak(objective, optimum):
+        ratio = _spread(likelihood, optimum, objective.scale, probes)
+        if not ratio > tol.TINY or 0.1 < ratio < 10 or not is_peak(objective, optimum):
             break
         objective.scale *= ratio
-        optimum = settle(objective, optimum.chart, optimum.value / ratio)
+        optimum = minimise_carefully(objective, optimum.coords, optimum.value / ratio)
     modes = [optimum] if one_mode or not is_peak(objective, optimum) else _modes(objective, optimum, start, n_units)
     optimum = modes[0]
     _check(objective, optimum, names)
     optimum = replace(optimum, levels_off=_levels_off(objective, optimum))
-    if fault := fault_beside(objective, optimum.chart):
+    if fault := fault_beside(objective, optimum.coords):
         warn(
             f"The maximum is on the edge of where loglik is defined ({fault}). If that edge is a bound, give bounds. "
             "If the support ends there, return -inf beyond it."
         )
-    resamples = [source.objective(counts, objective.scale) for counts in probes]
-    at_optimum = np.array([each(optimum.chart.centre) for each in resamples])
+    resamples = [likelihood.objective(counts, objective.scale) for counts in probes]
+    at_optimum = np.array([each(optimum.coords.centre) for each in resamples])
     if n_units > 3 and optimum.inner is None and np.ptp([*at_optimum, optimum.value]) == 0:
         warn("The log-likelihood is the same for every resample. Does the function use its data argument?")
-    rivals = [mode for mode in modes[1:] if _is_rival(mode, optimum, resamples, at_optimum)]
-    return Survey(
-        source, objective.scale, optimum, tuple(rivals), start, one_mode, optimum.inner is not None and not fault
+    other_modes = [mode for mode in modes[1:] if _may_lead(mode, optimum, resamples, at_optimum)]
+    return OriginalFit(
+        likelihood,
+        objective.scale,
+        optimum,
+        tuple(other_modes),
+        start,
+        one_mode,
+        optimum.inner is not None and not fault,
     )
 
 
 def _beside(objective: Objective, optimum: Optimum) -> Array:
     """Parameters near the optimum, at which the objective is finite."""
-    chart = optimum.chart
-    theta = chart.theta(chart.inside(np.full(len(chart.centre), 0.3), 0.1))
-    return theta if objective(theta) < np.inf else chart.centre
+    coords = optimum.coords
+    theta = coords.theta(coords.inside(np.full(len(coords.centre), 0.3), 0.1))
+    return theta if objective(theta) < np.inf else coords.centre
 
 
 def _is_sound(objective: Objective, optimum: Optimum) -> bool:
-    return optimum.converged and is_peak(objective, optimum) and _stretch(optimum.chart).max() < _UNIDENTIFIED
+    return optimum.converged and is_peak(objective, optimum) and _stretch(optimum.coords).max() < _UNIDENTIFIED
 
 
-def _from_elsewhere(source: Source, scale: float, chart: Chart) -> Optimum | None:
+def _from_elsewhere(likelihood: UserLikelihood, scale: float, coords: Coordinates) -> Optimum | None:
     """The first search ran off along a ridge or up a pole. A true maximum may yet lie near the start."""
-    random, objective = np.random.default_rng(0), source.objective(None, scale)
-    chart = chart.calibrated(objective, objective(chart.centre), step=1.0)
+    random, objective = np.random.default_rng(0), likelihood.objective(None, scale)
+    coords = coords.calibrated(objective, objective(coords.centre), step=1.0)
     for attempt in range(_RETRIES):
-        move = random.normal(size=len(chart.centre)) * 2.0 ** (attempt // 2)
-        points = (np.clip(share * move, *chart.box) for share in 0.5 ** np.arange(12))
-        objective = source.objective(None, scale)
-        if (x := next((each for each in points if chart.value(objective, each) < np.inf), None)) is not None:
-            found = settle(objective, chart.at(chart.theta(x)), chart.value(objective, x))
+        move = random.normal(size=len(coords.centre)) * 2.0 ** (attempt // 2)
+        points = (np.clip(share * move, *coords.box) for share in 0.5 ** np.arange(12))
+        objective = likelihood.objective(None, scale)
+        if (x := next((each for each in points if coords.value(objective, each) < np.inf), None)) is not None:
+            found = minimise_carefully(objective, coords.at(coords.theta(x)), coords.value(objective, x))
             if _is_sound(objective, found):
                 return found
             if not found.unbounded and attempt >= 2:
@@ -137,60 +146,62 @@ def _from_elsewhere(source: Source, scale: float, chart: Chart) -> Optimum | Non
     return None
 
 
-def _check_gradient(objective: Objective, chart: Chart, names: list[str]) -> None:
-    if objective.gradient(chart.centre) is None:
+def _check_gradient(objective: Objective, coords: Coordinates, names: list[str]) -> None:
+    if objective.gradient(coords.centre) is None:
         return
-    chart = chart.calibrated(objective, objective(chart.centre))
-    x = chart.inside(np.full(len(names), 0.5), 0.01)
-    given = objective.gradient(chart.theta(x))
-    for j, move in enumerate(np.eye(len(names)) * 1e-3 if given is not None else ()):
-        assert given is not None
-        slope = (chart.value(objective, x + move) - chart.value(objective, x - move)) / 2e-3
-        if np.isfinite(slope) and abs(given[j] * chart.basis[j, j] - slope) > 0.02 * abs(slope) + 0.02:
+    coords = coords.calibrated(objective, objective(coords.centre))
+    x = coords.inside(np.full(len(names), 0.5), tol.COARSE_STEP)
+    given = objective.gradient(coords.theta(x))
+    if given is None:
+        return
+    for j, slope in enumerate(
+        differences.first(lambda move: coords.value(objective, x + move), np.eye(len(x)), tol.FINE_STEP)
+    ):
+        if np.isfinite(slope) and abs(given[j] * coords.basis[j, j] - slope) > 0.02 * abs(slope) + 0.02:
             sign = -objective.scale
             raise ValueError(
                 f"gradient does not match loglik. Near start it gives {sign * given[j]:.6g} for {names[j]}, but "
-                f"differences of the log-likelihood give {sign * slope / chart.basis[j, j]:.6g}."
+                f"differences of the log-likelihood give {sign * slope / coords.basis[j, j]:.6g}."
             )
 
 
-def _spread(source: Source, optimum: Optimum, scale: float, probes: Array) -> float:
-    """The mean squared slope of resamples in the chart. It is 1 for a log-likelihood, but not for a multiple of one."""
-    chart, k = optimum.chart, len(optimum.hessian)
-    resamples = [source.objective(counts, scale) for counts in probes]
-    at_optimum = np.array([each(chart.centre) for each in resamples])
+def _spread(likelihood: UserLikelihood, optimum: Optimum, scale: float, probes: Array) -> float:
+    """The mean squared slope of resamples. It is 1 for a log-likelihood, but not for a multiple of one."""
+    coords, k = optimum.coords, len(optimum.hessian)
+    resamples = [likelihood.objective(counts, scale) for counts in probes]
+    at_optimum = np.array([each(coords.centre) for each in resamples])
     variances = []
     for axis in np.eye(k)[:: -(-k // 6)]:
         # A long step also sees the spread at a point of symmetry, where every slope is zero.
         for step in (0.5, -0.5, 0.02, -0.02):
-            slopes = (np.array([chart.value(each, step * axis) for each in resamples]) - at_optimum) / step
+            slopes = (np.array([coords.value(each, step * axis) for each in resamples]) - at_optimum) / step
             if np.isfinite(slopes).sum() > 2:
                 variances.append(slopes[np.isfinite(slopes)].var(ddof=1) / (axis @ optimum.hessian @ axis))
                 break
     return float(np.mean(variances)) if variances else 1.0
 
 
-def _directions(chart: Chart) -> Array:
-    """In the chart: one unit along each parameter's own axis, then the chart's axes."""
-    own = chart.inverse.T / np.linalg.norm(chart.inverse, axis=0)[:, None]
+def _directions(coords: Coordinates) -> Array:
+    """In the coordinates: one unit along each parameter's own axis, then the coordinates' axes."""
+    own = coords.inverse.T / np.linalg.norm(coords.inverse, axis=0)[:, None]
     return own if len(own) == 1 else np.vstack([own, np.eye(len(own))])
 
 
 def is_peak(objective: Objective, optimum: Optimum) -> bool:
-    chart = optimum.chart
-    rising = rises(objective, chart, np.zeros(len(chart.centre)), optimum.value, 3 * _directions(chart))
+    coords = optimum.coords
+    rising = rises(objective, coords, np.zeros(len(coords.centre)), optimum.value, 3 * _directions(coords))
     return bool(rising.all() and not has_run_away(objective, optimum).any())
 
 
 def _levels_off(objective: Objective, optimum: Optimum) -> bool:
     """Three standard errors out, a bowl has risen by 4.5."""
     moves = 3 * np.eye(len(optimum.hessian))
-    return any(optimum.chart.value(objective, move) < optimum.value + 1.5 for move in (*moves, *-moves))
+    return any(optimum.coords.value(objective, move) < optimum.value + 1.5 for move in (*moves, *-moves))
 
 
-def _stretch(chart: Chart) -> Array:
-    """Parameters x coordinates: a unit of the chart, in that parameter's standard errors were the others known."""
-    return np.abs(chart.basis) * np.linalg.norm(chart.inverse, axis=0)[:, None]
+def _stretch(coords: Coordinates) -> Array:
+    """Parameters x coordinates: a unit, in that parameter's standard errors were the others known."""
+    return np.abs(coords.basis) * np.linalg.norm(coords.inverse, axis=0)[:, None]
 
 
 def _check(objective: Objective, optimum: Optimum, names: list[str]) -> None:
@@ -202,18 +213,18 @@ def _check(objective: Objective, optimum: Optimum, names: list[str]) -> None:
             "The likelihood has no finite maximum: it grows without limit towards the edge of the support. Give bounds "
             "that keep the density finite there, or a start nearer to a maximum inside."
         )
-    chart, k = optimum.chart, len(names)
-    directions = _directions(chart)
-    rising = rises(objective, chart, np.zeros(k), optimum.value, 3 * directions)
-    stretch = _stretch(chart)
+    coords, k = optimum.coords, len(names)
+    directions = _directions(coords)
+    rising = rises(objective, coords, np.zeros(k), optimum.value, 3 * directions)
+    stretch = _stretch(coords)
     for row in np.flatnonzero(~rising.all(axis=1))[:1]:
-        pull = np.abs(chart.basis @ directions[row]) / chart.spread
+        pull = np.abs(coords.basis @ directions[row]) / coords.spread
         culprits = names[row] if row < k else ", ".join(np.array(names)[pull > 0.3 * pull.max()])
         if rising[row].any():
             raise ValueError(f"The likelihood has no finite maximum: it keeps rising, or levels off, along {culprits}.")
         raise ValueError(f"The data does not determine {culprits}: the likelihood is flat there. Try another start.")
     if stretch.max() > _UNIDENTIFIED:
-        culprits = ", ".join(np.array(names)[stretch.max(axis=1) > 0.01 * stretch.max()])
+        culprits = ", ".join(np.array(names)[stretch.max(axis=1) > tol.NEGLIGIBLE * stretch.max()])
         raise ValueError(
             f"The data does not determine {culprits} separately: the likelihood is flat along a mix of them."
         )
@@ -223,17 +234,19 @@ def _check(objective: Objective, optimum: Optimum, names: list[str]) -> None:
 
 def _modes(objective: Objective, optimum: Optimum, start: Array, n_units: int) -> list[Optimum]:
     """The optimum and those found in other valleys, best first."""
-    modes, chart = [optimum], optimum.chart
-    directions = _directions(chart)[: max(len(start), 16)]
-    candidates = _valleys(objective, chart, directions, _RIDGE + 5 * n_units)
+    modes, coords = [optimum], optimum.coords
+    directions = _directions(coords)[: max(len(start), 16)]
+    candidates = _valleys(objective, coords, directions, _RIDGE + 5 * n_units)
     for j in range(len(start)):  # A sign that the data hardly decides is a common source of two modes.
-        mirrored = np.where(np.arange(len(start)) == j, -chart.centre, chart.centre)
-        far = abs(chart.centre[j]) > 2 * chart.spread[j] and chart.bounds[0, j] <= mirrored[j] <= chart.bounds[1, j]
-        if far and (value := objective(mirrored)) < objective((mirrored + chart.centre) / 2):
+        mirrored = np.where(np.arange(len(start)) == j, -coords.centre, coords.centre)
+        far = abs(coords.centre[j]) > 2 * coords.spread[j] and coords.bounds[0, j] <= mirrored[j] <= coords.bounds[1, j]
+        if far and (value := objective(mirrored)) < objective((mirrored + coords.centre) / 2):
             candidates.append((value, mirrored))
-    for value, theta in sorted(candidates, key=lambda candidate: candidate[0])[:_MOST_RIVALS]:
-        mode = settle(objective, chart.at(theta), value)
-        new = all(np.linalg.norm(known.chart.inverse @ (mode.chart.centre - known.chart.centre)) > 1 for known in modes)
+    for value, theta in sorted(candidates, key=lambda candidate: candidate[0])[:_MOST_MODES]:
+        mode = minimise_carefully(objective, coords.at(theta), value)
+        new = all(
+            np.linalg.norm(known.coords.inverse @ (mode.coords.centre - known.coords.centre)) > 1 for known in modes
+        )
         if (
             new
             and mode.converged
@@ -242,26 +255,26 @@ def _modes(objective: Objective, optimum: Optimum, start: Array, n_units: int) -
         ):
             modes.append(mode)
     # A tie is a relabelling of the same fit, and the mode that the start leads to keeps its place.
-    return sorted(modes, key=lambda mode: mode.value - 1e-6 * (mode is optimum))
+    return sorted(modes, key=lambda mode: mode.value - tol.NO_GAIN * (mode is optimum))
 
 
-def _valleys(objective: Objective, chart: Chart, directions: Array, ridge: float) -> list[tuple[float, Array]]:
+def _valleys(objective: Objective, coords: Coordinates, directions: Array, ridge: float) -> list[tuple[float, Array]]:
     """The low points along each line through the centre, up to where the objective has risen by `ridge`."""
-    found, centre = [], objective(chart.centre)
+    found, centre = [], objective(coords.centre)
     for ray in (*directions, *-directions) if centre < np.inf else ():
         values = [centre]
         for distance in _SCAN:
-            values.append(chart.value(objective, distance * ray))
+            values.append(coords.value(objective, distance * ray))
             if values[-1] > centre + ridge:
                 break
         for i in range(2, len(values)):
-            if values[i] < values[i - 1] - 1e-3 and values[i] <= min(values[i : i + 2]):
-                found.append((values[i], chart.theta(_SCAN[i - 1] * ray)))
+            if values[i] < values[i - 1] - tol.CLEAR_CHANGE and values[i] <= min(values[i : i + 2]):
+                found.append((values[i], coords.theta(_SCAN[i - 1] * ray)))
     return found
 
 
-def _is_rival(mode: Optimum, best: Optimum, resamples: list[Objective], at_best: Array) -> bool:
+def _may_lead(mode: Optimum, best: Optimum, resamples: list[Objective], at_best: Array) -> bool:
     lag = mode.value - best.value
-    lags = np.array([each(mode.chart.centre) for each in resamples]) - at_best
+    lags = np.array([each(mode.coords.centre) for each in resamples]) - at_best
     swing = np.sqrt(np.mean((lags[np.isfinite(lags)] - lag) ** 2)) if np.isfinite(lags).any() else 0.0
-    return bool(swing > 1e-3 and lag < _RIVAL_REACH * swing + 5)
+    return bool(swing > tol.CLEAR_CHANGE and lag < _MODE_REACH * swing + 5)

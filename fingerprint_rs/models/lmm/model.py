@@ -1,20 +1,21 @@
 """Linear mixed models."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from ...core.arrays import Array
 from ...core.threads import one_blas_thread
-from ..conditioning import Basis, full_rank_basis, least_squares
-from ..mixed.design import MixedDesign, Predictors
+from ...optimise import tolerances as tol
+from ..conditioning import full_rank_basis, least_squares
+from ..mixed.design import MixedDesign
 from ..mixed.deviance import Deviance
 from ..mixed.layout import Layout
 from ..mixed.model import MixedModel
-from ..mixed.scaled import EffectScaling, Scaled, clusters_of
-from ..simulation import Decomposition, Effects, Simulator, add_normal_effects, n_normals, with_noise
+from ..mixed.scaled import Scaled
+from ..mixed.scaling import Pilot, Scaling
+from ..simulation import Decomposition, Simulator, with_effects, with_noise
 from .one_factor import OneFactorDeviance
 from .sparse import SparseDeviance
 
@@ -41,7 +42,7 @@ class LinearMixedModel(MixedModel):
                 )
         self._label, self.reml, self._engine = label.strip(), bool(reml), engine
         with one_blas_thread():
-            scaling = _Scaling.of(design)
+            scaling = _scaling(design)
             layout = scaling.layout
             # What the scaling of y, and for REML that of X, takes from the deviance.
             constant = 2 * len(design.response.values) * np.log(layout.unit) - np.log(design.response.weights).sum()
@@ -50,7 +51,7 @@ class LinearMixedModel(MixedModel):
             title = f"Linear mixed model fitted by {'REML' if reml else 'ML'}: {self._label}"
             self.fit(title, design, scaling, deviance, constant)
 
-    def likelihood_twin(self, design: MixedDesign | None = None) -> MixedModel:
+    def by_maximum_likelihood(self, design: MixedDesign | None = None) -> MixedModel:
         if design is None and not self.reml:
             return self
         design = design or self.design
@@ -61,7 +62,7 @@ class LinearMixedModel(MixedModel):
 
     def simulator(self, params: Array) -> Simulator:
         mean, effects = self.fixed_part(self.design.predictors, params), self.effects(params)
-        return Simulator(self.n_obs + n_normals(effects), partial(_respond, mean, self._spread(params), effects))
+        return with_effects(effects, mean, partial(with_noise, spread=self._spread(params)))
 
     def decomposition(self) -> Decomposition:
         params = self.problem.estimate
@@ -77,51 +78,14 @@ class LinearMixedModel(MixedModel):
         return centre + deviance.fitted((responses - centre) * gain, points) / gain
 
 
-def _respond(mean: Array, spread: Array, effects: list[Effects], uniforms: Array) -> Array:
-    responses = with_noise(mean, spread, uniforms[:, : len(mean)])
-    add_normal_effects(effects, responses, uniforms[:, len(mean) :])
-    return responses
-
-
-@dataclass(frozen=True)
-class _Scaling:
-    """The kernels see the least-squares residuals, and each row times the root of its weight."""
-
-    fixed: Basis
-    coefficients: Array
-    effects: EffectScaling
-    root_weights: Array
-    layout: Layout
-
-    @classmethod
-    def of(cls, design: MixedDesign) -> "_Scaling":
-        predictors, mean_weight = design.predictors, float(design.response.weights.mean())
-        fixed, y = (
-            full_rank_basis(predictors.fixed, predictors.fixed_names)[0],
-            design.response.values - predictors.offset,
-        )
-        effects = EffectScaling.of(predictors.groupings, mean_weight)
-        coefficients, residuals = least_squares(fixed(predictors.fixed), y)
-        if np.sqrt(np.mean(residuals**2)) <= 1e-15 * np.abs(y).max():
-            raise ValueError(
-                f"The response {design.response.name} is constant, or fitted exactly by the fixed effects."
-            )
-        unit = float(np.sqrt(np.mean(design.response.weights * residuals**2)))
-        basis = fixed.to_original * unit / np.sqrt(mean_weight)
-        layout = Layout(fixed.to_original @ coefficients, basis, unit, effects.to_original, effects.blocks)
-        return cls(fixed, coefficients, effects, np.sqrt(design.response.weights), layout)
-
-    @property
-    def kept(self) -> list[int]:
-        return self.fixed.kept
-
-    def response_map(self, predictors: Predictors) -> tuple[Array, Array]:
-        centre = self.fixed(predictors.fixed) @ self.coefficients + predictors.offset
-        return centre, self.root_weights / self.layout.unit
-
-    def apply(self, predictors: Predictors, response: Array) -> Scaled:
-        x, gain = self.fixed(predictors.fixed), self.root_weights
-        y = (response - predictors.offset - x @ self.coefficients) * gain / self.layout.unit
-        x *= (gain / np.sqrt(np.mean(gain**2)))[:, None]
-        factors = self.effects.factors(predictors, gain)
-        return Scaled(x, y, np.zeros(len(y)), np.ones(len(y)), factors, clusters_of(predictors))
+def _scaling(design: MixedDesign) -> Scaling:
+    predictors, response, mean_weight = design.predictors, design.response, float(design.response.weights.mean())
+    fixed, y = full_rank_basis(predictors.fixed, predictors.fixed_names)[0], response.values - predictors.offset
+    coefficients, residuals = least_squares(fixed(predictors.fixed), y)
+    unit = float(np.sqrt(np.mean(response.weights * residuals**2)))
+    scaling = Scaling.of(
+        design, fixed, Pilot(coefficients, mean_weight, np.array([unit / np.sqrt(mean_weight)])), True, unit=unit
+    )
+    if np.sqrt(np.mean(residuals**2)) <= tol.ROUNDING / 10 * np.abs(y).max():
+        raise ValueError(f"The response {response.name} is constant, or fitted exactly by the fixed effects.")
+    return scaling

@@ -8,13 +8,14 @@ import math
 
 import numpy as np
 
-from ...core.arrays import Array, Indices
+from ...core.arrays import Array, Indices, Mask
 from ...kernels.compiled import kernel
-from ...kernels.numerics import dot
+from ...kernels.numerics import copy
+from ...optimise import tolerances as tol
 from ...optimise.newton import GAVE_UP, INSIDE, NO_RESIDUAL, ON_BOUND, descent_step
 from .deviance import derivatives, weighted_sums, whiten
-from .profile import absent_columns, factorise, fixed_effects, profiled_deviance
-from .reduction import apply_weights, reduce_clusters
+from .profile import factorise, fixed_effects, profile, profiled_deviance
+from .reduction import apply_weights
 
 # Psi is scaled as the signal-to-noise ratio of an average cluster. Below this, a variance is zero.
 _ZERO_VARIANCE = 1e-7
@@ -22,53 +23,50 @@ _MAX_ITERATIONS = 200
 
 
 @kernel
-def fit_weights(
-    between: Array, within: Array, sizes: Array, weights: Array, starts: Array, entries: Indices, basis: Array,
-    reml: bool, tolerance: float,
+def fit(
+    between: Array, within: Array, weights: Array, n_obs: Array, absent: Mask, basis: Array, reml: bool,
+    entries: Indices, tolerance: float, rows: Indices, starts: Array,
 ) -> tuple[Array, Indices]:  # fmt: skip
-    """Fit each row of resamples x clusters `weights`, from the free entries of Psi in that row of `starts`.
+    """Fit each of those `rows` of a batch, from the free entries of Psi in its row of `starts`.
 
-    Returns rows of (basis @ beta, Psi's entries, sigma, deviance, the fall in it that is still to come), and rows of
-    (outcome, evaluations). A fit stops when Newton's step promises less than `tolerance`.
+    The first three arrays have a leading axis, of one entry for all resamples or one for each. Returns rows of
+    (basis @ beta, Psi's entries, sigma, deviance, the fall in it that is still to come), and rows of (outcome,
+    evaluations). A fit stops when Newton's step promises less than `tolerance`.
     """
-    results = np.empty((len(weights), len(basis) + len(entries) + 3))
-    outcomes = np.empty((len(weights), 2), np.intp)
-    white, log_dets = np.empty_like(between), np.empty((len(between), between.shape[3]))
-    for row in range(len(weights)):
-        lanes, total = apply_weights(between, within, weights[row])
-        n_obs = dot(weights[row], sizes)
-        outcomes[row, 0], outcomes[row, 1] = _fit(
-            between, lanes, total, n_obs, starts[row], entries, basis, reml, tolerance, white, log_dets, results[row]
-        )
+    results, outcomes = np.empty((len(rows), len(basis) + len(entries) + 3)), np.empty((len(rows), 2), np.intp)
+    white, log_dets = np.empty_like(between[0]), np.empty((between.shape[1], between.shape[4]))
+    for at, row in enumerate(rows):
+        own = between[row % len(between)]
+        lanes, total = apply_weights(own, within[row % len(within)], weights[row % len(weights)])
+        outcomes[at, 0], outcomes[at, 1] = _fit(
+            own, lanes, total, n_obs[row], absent[row], starts[at], entries, basis, reml, tolerance, white, log_dets,
+            results[at],
+        )  # fmt: skip
     return results, outcomes
 
 
 @kernel
-def fit_responses(
-    columns: Array, bounds: Indices, q: int, responses: Array, starts: Array, entries: Indices, basis: Array,
-    reml: bool, tolerance: float,
-) -> tuple[Array, Indices]:  # fmt: skip
-    """`fit_weights` with unit weights, after putting each row of `responses` in place of y in [Z X y]."""
-    results = np.empty((len(responses), len(basis) + len(entries) + 3))
-    outcomes = np.empty((len(responses), 2), np.intp)
-    columns, ones = columns.copy(), np.ones(len(bounds) - 1)
-    for row in range(len(responses)):
-        for t in range(responses.shape[1]):
-            columns[-1, t] = responses[row, t]
-        between, within = reduce_clusters(columns, bounds, q)
-        white, log_dets = np.empty_like(between), np.empty((len(between), between.shape[3]))
-        lanes, total = apply_weights(between, within, ones)
-        n_obs = float(responses.shape[1])
-        outcomes[row, 0], outcomes[row, 1] = _fit(
-            between, lanes, total, n_obs, starts[row], entries, basis, reml, tolerance, white, log_dets, results[row]
-        )
-    return results, outcomes
+def evaluate(
+    between: Array, within: Array, weights: Array, n_obs: Array, absent: Mask, basis: Array, reml: bool, rows: Indices,
+    psi: Array,
+) -> tuple[Array, Array]:  # fmt: skip
+    """What `profile` writes and returns, at one Psi for each of `rows`."""
+    r = len(basis) + 1
+    results, factors = np.empty((len(rows), r + 1)), np.empty((len(rows), r, r))
+    white, log_dets = np.empty_like(between[0]), np.empty((between.shape[1], between.shape[4]))
+    for at, row in enumerate(rows):
+        own = between[row % len(between)]
+        whiten(own, psi[at], white, log_dets)
+        lanes, total = apply_weights(own, within[row % len(within)], weights[row % len(weights)])
+        log_det, c = weighted_sums(white, log_dets, lanes, total)
+        copy(profile(log_det, c, absent[row], n_obs[row], basis, reml, results[at]), factors[at])
+    return results, factors
 
 
 @kernel
 def _fit(
-    between: Array, weights: Array, within: Array, n_obs: float, start: Array, entries: Indices, basis: Array,
-    reml: bool, tolerance: float, white: Array, log_dets: Array, result: Array,
+    between: Array, weights: Array, within: Array, n_obs: float, absent: Mask, start: Array, entries: Indices,
+    basis: Array, reml: bool, tolerance: float, white: Array, log_dets: Array, result: Array,
 ) -> tuple[int, int]:  # fmt: skip
     q, p, k = between.shape[1], len(basis), len(entries)
     result[:] = np.nan
@@ -78,24 +76,19 @@ def _fit(
     root, order = _pivoted_root(psi)
     shift, length, gain, last_gain = np.zeros((q, q)), 1.0, 0.0, 0.0
     best, factor, dof, evaluations = np.inf, within, n_obs, 0
-    absent, outcome = np.zeros(p, np.bool_), GAVE_UP
+    outcome = GAVE_UP
     for _ in range(_MAX_ITERATIONS):
         psi = _square(root, shift, length)
         whiten(between, psi, white, log_dets)
         log_det, c = weighted_sums(white, log_dets, weights, within)
         evaluations += 1
-        if evaluations == 1 and absent_columns(c, n_obs).any():
-            # A large Psi makes columns look small too, so judge by the plain cross-products.
-            plain = np.empty_like(white)
-            whiten(between, np.zeros((q, q)), plain, log_dets)
-            absent = absent_columns(weighted_sums(plain, log_dets, weights, within)[1], n_obs)
         trial, rank = factorise(c, absent)
         dof = n_obs - rank if reml else n_obs
         deviance = profiled_deviance(log_det, trial, dof, reml)
         if best == np.inf and not (math.isfinite(deviance) and n_obs > rank):
             return NO_RESIDUAL, evaluations
-        rounding = 1e-14 * (abs(best) + n_obs)
-        if not deviance <= best - 1e-3 * length * gain + rounding:
+        rounding = tol.ROUNDING * (abs(best) + n_obs)
+        if not deviance <= best - tol.NEWTON_DECREASE * length * gain + rounding:
             length *= 0.4
             continue
         best, factor = deviance, trial
@@ -169,7 +162,7 @@ def _pivoted_root(psi: Array) -> tuple[Array, Indices]:
         for a in range(q):
             if order[a] < 0 and (pivot < 0 or rest[a, a] > rest[pivot, pivot]):
                 pivot = a
-        if rest[pivot, pivot] > 1e-15 * psi[pivot, pivot] + 1e-200:
+        if rest[pivot, pivot] > tol.ROUNDING / 10 * psi[pivot, pivot] + tol.TINY:
             for a in range(q):
                 if order[a] < 0:
                     root[a, column] = rest[a, pivot] / math.sqrt(rest[pivot, pivot])

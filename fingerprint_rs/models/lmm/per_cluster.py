@@ -1,6 +1,5 @@
 """Each cluster's own terms at the optimum, and the fingerprints made of them. Names follow `deviance`."""
 
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -12,21 +11,8 @@ from ..mixed.layout import Layout
 from .deviance import whiten
 
 
-@dataclass(frozen=True)
-class ClusterTerms:
-    """Arrays with the cluster as their last axis."""
-
-    a: Array
-    b: Array
-    c: Array
-
-    def residual_combination(self) -> Array:
-        """(-beta, 1), which takes [X y] to the residuals."""
-        total = self.c.sum(axis=-1)
-        return np.append(-np.linalg.solve(total[:-1, :-1], total[:-1, -1]), 1.0)
-
-
-def cluster_terms(between: Array, within: Array, psi: Array) -> ClusterTerms:
+def cluster_terms(between: Array, within: Array, psi: Array) -> tuple[Array, Array, Array]:
+    """A, B and C, with the cluster as their last axis."""
     n_chunks, q, width, n_lanes = between.shape
     white = np.empty_like(between)
     whiten(between, dense(psi), white, np.empty((n_chunks, n_lanes)))
@@ -36,11 +22,11 @@ def cluster_terms(between: Array, within: Array, psi: Array) -> ClusterTerms:
     c = products[q:, q:]
     c[i, j] += within.T
     c[j, i] = c[i, j]
-    return ClusterTerms(products[:q, :q], products[:q, q:], c)
+    return products[:q, :q], products[:q, q:], c
 
 
 def fingerprinter(
-    terms: ClusterTerms, sizes: Array, layout: Layout, optimum: Array, reml: bool, order: int | None
+    a: Array, b: Array, c: Array, sizes: Array, layout: Layout, optimum: Array, reml: bool, order: int | None
 ) -> Fingerprinter | str:
     """Derivatives in (beta, Psi, log sigma^2) of each cluster's (n log sigma^2 + log det V + r'V^-1 r / sigma^2) / 2.
 
@@ -49,10 +35,11 @@ def fingerprinter(
     p, k = layout.n_fixed, len(layout.entries)
     directions = layout.matrices(np.eye(k))
     precision = optimum[-2] ** -2
-    combination = terms.residual_combination()
-    zr, xr = (np.einsum("ijn,j->in", part, combination) for part in (terms.b, terms.c))
+    total = c.sum(axis=-1)
+    combination = np.append(-np.linalg.solve(total[:p, :p], total[:p, p]), 1.0)  # From [X y] to the residuals.
+    zr, xr = (np.einsum("ijn,j->in", part, combination) for part in (b, c))
     ezr = np.einsum("eab,bn->ean", directions, zr)
-    ea = np.einsum("eab,bcn->eacn", directions, terms.a)
+    ea = np.einsum("eab,bcn->eacn", directions, a)
     # The gradient of the last term, which is also minus its derivative in log sigma^2.
     pull = -precision * np.vstack([xr[:p], np.einsum("ean,an->en", ezr, zr) / 2, [combination @ xr / 2]])
     gradient = pull + np.vstack([np.zeros((p, len(sizes))), np.einsum("eaan->en", ea) / 2, [sizes / 2]])
@@ -60,10 +47,10 @@ def fingerprinter(
     def second_derivatives(i: int) -> Array:
         """Row i of each cluster's Hessian, from the diagonal on."""
         if i < p:
-            rest = [precision * terms.c[i, i:p], precision * np.einsum("ean,an->en", ezr, terms.b[:, i])]
+            rest = [precision * c[i, i:p], precision * np.einsum("ean,an->en", ezr, b[:, i])]
         elif i < p + k:
             e = i - p
-            stretch = np.einsum("an,fan->fn", np.einsum("abn,bn->an", terms.a, ezr[e]), ezr[e:])
+            stretch = np.einsum("an,fan->fn", np.einsum("abn,bn->an", a, ezr[e]), ezr[e:])
             rest = [precision * stretch - np.einsum("abn,fban->fn", ea[e], ea[e:]) / 2]
         else:
             rest = []
@@ -72,8 +59,8 @@ def fingerprinter(
     n_params = p + k + 1
     offset = np.zeros(n_params)
     if reml:
-        covariance = np.linalg.inv(terms.c[:p, :p].sum(axis=-1))
-        leverage = np.einsum("ain,ij,bjn->ab", terms.b[:, :p], covariance, terms.b[:, :p], optimize=True)
+        covariance = np.linalg.inv(total[:p, :p])
+        leverage = np.einsum("ain,ij,bjn->ab", b[:, :p], covariance, b[:, :p], optimize=True)
         offset[p:] = np.append(-np.einsum("eab,ab->e", directions, leverage), -p) / 2
     rows = map(second_derivatives, range(n_params))
     return from_derivatives(gradient, rows, offset, order, partial(report, layout, optimum, np.eye(k)))

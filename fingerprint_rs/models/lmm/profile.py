@@ -12,9 +12,7 @@ import numpy as np
 from ...core.arrays import Array, Mask
 from ...kernels.compiled import kernel
 from ...kernels.numerics import cholesky, cholesky_solve, mark_undetermined
-
-# A design column is absent from a resample if it keeps less than this share of its sum of squares.
-_ABSENT = 1e-10
+from ...optimise import tolerances as tol
 
 
 @kernel
@@ -41,11 +39,13 @@ def profiled_deviance(log_det: float, factor: Array, dof: float, reml: bool) -> 
 
 
 @kernel
-def absent_columns(c: Array, n_obs: float) -> Mask:
-    factor, _ = cholesky(c, _ABSENT * n_obs)
-    absent = np.empty(len(c) - 1, np.bool_)
-    for j in range(len(absent)):
-        absent[j] = factor[j, j] == 0.0
+def absent_columns(products: Array, n_obs: Array) -> Mask:
+    """For each resample's [X y]'[X y]: the fixed effects that keep no share of their sum of squares."""
+    absent = np.empty((len(products), products.shape[1] - 1), np.bool_)
+    for row in range(len(products)):
+        factor, _ = cholesky(products[row], tol.CANCELLED * n_obs[row])
+        for j in range(absent.shape[1]):
+            absent[row, j] = factor[j, j] == 0.0
     return absent
 
 
@@ -58,7 +58,7 @@ def factorise(c: Array, absent: Mask) -> tuple[Array, int]:
             c[j, j] = 0.0
     factor, rank = cholesky(c, 0.0)
     rank -= factor[y, y] > 0.0
-    if factor[y, y] ** 2 <= 1e-14 * c[y, y]:  # Only rounding error is left of the response.
+    if factor[y, y] ** 2 <= tol.ROUNDING * c[y, y]:  # Only rounding error is left of the response.
         factor[y, y] = 0.0
     return factor, rank
 
@@ -77,15 +77,3 @@ def fixed_effects(factor: Array, basis: Array, out: Array) -> None:
         for j in range(p):
             out[i] += basis[i, j] * beta[j]
     mark_undetermined(leading, basis, out)
-
-
-@kernel
-def undetermined(products: Array, basis: Array) -> Array:
-    """For each X'X: a row that is NaN for each of basis @ beta that it does not determine, and otherwise 0."""
-    marks = np.zeros((len(products), len(basis)))
-    for row in range(len(products)):
-        largest = 0.0
-        for j in range(len(basis)):
-            largest = max(largest, products[row, j, j])
-        mark_undetermined(cholesky(products[row], _ABSENT * largest)[0], basis, marks[row])
-    return marks

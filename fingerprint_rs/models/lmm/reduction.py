@@ -17,45 +17,45 @@ import numpy as np
 
 from ...core.arrays import Array, Indices
 from ...kernels.compiled import kernel
+from ...optimise import tolerances as tol
 
 _VECTOR = 16  # Lanes come in whole vector loops, ...
 _MOST_LANES = 192  # ... and few enough that a chunk's working arrays stay in the fastest cache.
 
 
 @kernel
-def reduce_clusters(columns: Array, bounds: Indices, q: int) -> tuple[Array, Array]:
-    """Reduce (q + r) x rows `columns` [Z X y], in which cluster i has the rows bounds[i]:bounds[i + 1].
+def reduce_clusters(columns: Array, responses: Array, bounds: Indices, q: int) -> tuple[Array, Array]:
+    """Reduce the `columns` [Z X] with each of the `responses`. Cluster i has the rows bounds[i]:bounds[i + 1].
 
-    Returns [R U] as chunks x q x (q + r) x lanes, and W's lower triangle as clusters x r(r + 1)/2.
+    Returns [R U] as responses x chunks x q x (q + r) x lanes, and W's lower triangle as responses x clusters x entries.
     """
-    width, n_clusters = len(columns), len(bounds) - 1
+    width, n_clusters = len(columns) + 1, len(bounds) - 1
     n_chunks = -(-n_clusters // _MOST_LANES)
     n_lanes = -(-n_clusters // (n_chunks * _VECTOR)) * _VECTOR
-    between = np.zeros((n_chunks, q, width, n_lanes))
-    within = np.empty((n_clusters, (width - q) * (width - q + 1) // 2))
+    between = np.zeros((len(responses), n_chunks, q, width, n_lanes))
+    within = np.empty((len(responses), n_clusters, (width - q) * (width - q + 1) // 2))
     largest = 0
     for i in range(n_clusters):
         largest = max(largest, bounds[i + 1] - bounds[i])
     rows = np.empty((width, largest))
-    for i in range(n_clusters):
+    for pair in range(len(responses) * n_clusters):
+        y, i = pair // n_clusters, pair % n_clusters
         size = bounds[i + 1] - bounds[i]
         for a in range(width):
             for t in range(size):
-                rows[a, t] = columns[a, bounds[i] + t]
+                rows[a, t] = columns[a, bounds[i] + t] if a < width - 1 else responses[y, bounds[i] + t]
         for a in range(q):  # Modified Gram-Schmidt.
             norm = math.sqrt(_inner(rows, a, a, size))
-            if norm > 1e-100:
-                between[i // n_lanes, a, a, i % n_lanes] = norm
+            if norm * norm > tol.TINY:
+                between[y, i // n_lanes, a, a, i % n_lanes] = norm
                 for b in range(a + 1, width):
                     projection = _inner(rows, a, b, size) / norm
-                    between[i // n_lanes, a, b, i % n_lanes] = projection
+                    between[y, i // n_lanes, a, b, i % n_lanes] = projection
                     for t in range(size):
                         rows[b, t] -= projection / norm * rows[a, t]
-        entry = 0
-        for a in range(q, width):
-            for b in range(q, a + 1):
-                within[i, entry] = _inner(rows, a, b, size)
-                entry += 1
+        for a in range(width - q):
+            for b in range(a + 1):
+                within[y, i, a * (a + 1) // 2 + b] = _inner(rows, q + a, q + b, size)
     return between, within
 
 

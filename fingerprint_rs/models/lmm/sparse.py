@@ -16,7 +16,7 @@ from ...core.arrays import Array, Indices, Mask, dense
 from ...engine.protocol import Cost
 from ...kernels.compiled import kernel, summing_kernel
 from ...kernels.numerics import copy, fill, vector_log
-from ..mixed.deviance import Bound, Deviance, Values, blanks
+from ..mixed.deviance import BatchDeviance, Deviance, Values, blanks
 from ..mixed.layout import Layout
 from ..mixed.scaled import Scaled
 from .pattern import Pattern, analyse, decompose, invert
@@ -74,11 +74,11 @@ class SparseDeviance(Deviance):
     def on(self, data: Scaled) -> Deviance:
         return type(self)(data, self.layout, self.reml)
 
-    def weighted(self, weights: Array) -> Bound:
+    def weighted(self, weights: Array) -> BatchDeviance:
         totals = np.tensordot(weights, self.products, 1)
         return self._bind(dense(weights), totals, self._crossed[-1:])
 
-    def responding(self, responses: Array) -> Bound:
+    def responding(self, responses: Array) -> BatchDeviance:
         return self._bind(*self._read(responses))
 
     def _read(self, responses: Array) -> tuple[Array, Array, Array]:
@@ -87,7 +87,7 @@ class SparseDeviance(Deviance):
         totals[:, -1, -1] = np.einsum("ni,ni->n", responses, responses)
         return np.ones((1, len(self.sizes))), totals, dense(responses @ self._z)
 
-    def _bind(self, weights: Array, totals: Array, zy: Array) -> Bound:
+    def _bind(self, weights: Array, totals: Array, zy: Array) -> BatchDeviance:
         run = self._runner(weights, totals, zy)
 
         def evaluate(rows: Indices, points: Array) -> Values:
@@ -96,11 +96,11 @@ class SparseDeviance(Deviance):
             gradient = 2 * np.linalg.solve(roots.transpose(0, 2, 1), sums)
             return as_values(results, factors, self.layout.packed(gradient))
 
-        return Bound(evaluate, blanks(len(totals)))
+        return BatchDeviance(evaluate, blanks(len(totals)))
 
     def _runner(self, weights: Array, totals: Array, zy: Array) -> Callable[..., tuple[Array, Array, Array]]:
         n_obs, totals = np.broadcast_to(weights @ self.sizes, len(totals)).copy(), dense(totals)
-        resamples = weights, totals, dense(zy), n_obs, _absent(totals, n_obs)
+        resamples = weights, totals, dense(zy), n_obs, absent_columns(totals, n_obs)
         return partial(_evaluate, self.pattern, self._crossed, *resamples, self.layout.beta_basis, self.reml)
 
     def _roots(self, points: Array) -> Array:
@@ -133,14 +133,6 @@ class SparseDeviance(Deviance):
             source = np.flatnonzero(rest > shift)
             effects[:, source + shift] += roots[:, slots[source] + shift, slots[source]] * modes[:, source]
         return beta @ self.data.x.T + effects @ self._z.T
-
-
-@kernel
-def _absent(totals: Array, n_obs: Array) -> Mask:
-    absent = np.empty((len(totals), totals.shape[1] - 1), np.bool_)
-    for row in range(len(totals)):
-        copy(absent_columns(totals[row], n_obs[row]), absent[row])
-    return absent
 
 
 @kernel

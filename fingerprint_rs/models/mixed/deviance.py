@@ -9,7 +9,7 @@ import numpy as np
 
 from ...core.arrays import Array, Indices, Mask
 from ...engine.protocol import Cost, Fingerprinter, Status
-from ...optimise.quasi_newton import Precision
+from ...optimise.differences import Precision
 from .fingerprints import by_differences
 from .identification import Identification
 from .layout import Layout
@@ -30,7 +30,7 @@ class Values:
 
 
 @dataclass(frozen=True)
-class Bound:
+class BatchDeviance:
     """The deviance of some resamples."""
 
     evaluate: Callable[[Indices, Array], Values]
@@ -38,7 +38,7 @@ class Bound:
     faults: Status
     """For each resample, nothing, or the reason why it has no optimum. `evaluate` may add to them."""
     newton: Callable[[Indices, Array, float], tuple[Array, Indices]] | None = None
-    """A quicker search. From resamples, their first Psi and a tolerance, to what `newton.fit_weights` gives."""
+    """A quicker search. From resamples, their first Psi and a tolerance, to what `newton.fit` gives."""
     remarks: Status | None = None
     """For each resample, any warning that its last evaluation gave."""
     data: Scaled | None = None
@@ -85,14 +85,14 @@ class Deviance(ABC):
         """The same model for other data."""
 
     @abstractmethod
-    def weighted(self, weights: Array) -> Bound:
+    def weighted(self, weights: Array) -> BatchDeviance:
         """For resamples x clusters weights."""
 
     @abstractmethod
-    def responding(self, responses: Array) -> Bound:
+    def responding(self, responses: Array) -> BatchDeviance:
         """For resamples x rows responses."""
 
-    def unchanged(self, copies: int = 1) -> Bound:
+    def unchanged(self, copies: int = 1) -> BatchDeviance:
         return self.weighted(np.ones((copies, self.data.n_clusters)))
 
     @abstractmethod

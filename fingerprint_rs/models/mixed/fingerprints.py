@@ -13,6 +13,7 @@ from ...core.arrays import Array
 from ...engine.protocol import Fingerprinter
 from ...engine.taylor import UnitDerivatives, affordable_order
 from ...optimise import differences
+from ...optimise import tolerances as tol
 from .layout import Layout, lower_roots
 
 _STEP = 0.02  # In the kernels' beta, and as a share of each variance.
@@ -72,7 +73,7 @@ def report(layout: Layout, optimum: Array, stretch: Array, steps: Array) -> Arra
     """The parameters at `steps`, whose coordinates for Psi go through `stretch`."""
     p, k = layout.n_fixed, len(stretch)
     # Take the step linearly in the variances sigma^2 and sigma^2 Psi, where scoring is exact.
-    growth = np.maximum(1 + steps[:, p + k :].sum(axis=1), 0.01)
+    growth = np.maximum(1 + steps[:, p + k :].sum(axis=1), tol.NEGLIGIBLE)
     states = np.tile(optimum, (len(steps), 1))
     states[:, :p] += steps[:, :p] @ layout.beta_basis.T
     states[:, p:-2] += steps[:, p : p + k] @ stretch / growth[:, None]

@@ -11,12 +11,12 @@ from functools import cached_property
 import numpy as np
 
 from ...core.arrays import Array, Mask
+from ...optimise import tolerances as tol
 from .layout import Layout
 from .scaled import Scaled
 
 NOT_IDENTIFIED = "the resample does not identify some variance components, which are NaN"
 
-_ZERO = 1e-10  # Of a singular value, as a share of all the products' size.
 _CLEAR = 1e-9  # Of a Gram matrix's least eigenvalue, as a share of its trace.
 _FEW_CLUSTERS, _FEW_ROWS = 20, 4000
 _MOST_SCREENED = 30  # Components. With more, a refit costs far more than the full test.
@@ -37,13 +37,13 @@ def _null_space(data: Scaled, layout: Layout, reml: bool) -> Array:
     x = np.empty((len(data.y), 0))
     if reml and data.x.size:
         x, sizes, _ = np.linalg.svd(data.x, full_matrices=False)
-        x = x[:, sizes > _ZERO * sizes[0]]
+        x = x[:, sizes > tol.CANCELLED * sizes[0]]
     while null.shape[1]:
         vector = random.normal(size=len(data.y))
         products = _products(data, layout, vector - x @ (vector @ x))
         projected = (products - x @ (x.T @ products)) @ null
         _, sizes, directions = np.linalg.svd(np.linalg.qr(projected, mode="r"))
-        if not (rank := int(np.sum(sizes > _ZERO * np.linalg.norm(products)))):
+        if not (rank := int(np.sum(sizes > tol.CANCELLED * np.linalg.norm(products)))):
             break
         null = null @ directions[rank:].T
     return null
@@ -82,7 +82,7 @@ class Identification:
         to_user, k = np.eye(len(null)), len(self.layout.entries)
         if null.size:
             to_user[:k, :k] = self.layout.congruence(self.layout.effect_basis)
-        involved = np.linalg.norm(null.T @ to_user, axis=0) > 1e-7 * np.linalg.norm(to_user, axis=0)
+        involved = np.linalg.norm(null.T @ to_user, axis=0) > tol.RANK * np.linalg.norm(to_user, axis=0)
         return np.concatenate([np.zeros(self.layout.n_fixed, dtype=bool), involved])[self.layout.user_order]
 
     def lost_in(self, data: Scaled) -> Mask:

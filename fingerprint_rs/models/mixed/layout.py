@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from ...core.arrays import Array, Indices, dense
+from ...optimise import tolerances as tol
 from ..scales import VarianceComponents, with_logs
 
 
@@ -22,12 +23,12 @@ class Layout:
     """The coefficients of that fit."""
     beta_basis: Array
     """From the kernels' fixed effects to changes in the user's."""
-    unit: float
-    """The user's sigma where the kernels' is 1."""
     effect_basis: Array
     """T, block diagonal, such that the user's Psi is T Psi T'."""
     blocks: tuple[int, ...]
     """The sizes of the independent blocks of random effects."""
+    unit: float = 1.0
+    """The user's sigma where the kernels' is 1."""
     has_sigma: bool = True
     beta_searched: bool = False
     others: tuple[str, ...] = ()
@@ -166,7 +167,7 @@ def lower_roots(matrices: Array) -> Array:
     """The Cholesky factors of positive semi-definite matrices, with a zero column for each vanishing pivot."""
     rest, roots = matrices.copy(), np.zeros_like(matrices)
     for j in range(matrices.shape[1]):
-        pivot = np.where(rest[:, j, j] > 1e-14 * np.abs(matrices[:, j, j]), rest[:, j, j], np.inf)
+        pivot = np.where(rest[:, j, j] > tol.ROUNDING * np.abs(matrices[:, j, j]), rest[:, j, j], np.inf)
         roots[:, j:, j] = rest[:, j:, j] / np.sqrt(pivot)[:, None]
         rest -= roots[:, :, j, None] * roots[:, None, :, j]
     return roots

@@ -4,7 +4,7 @@ from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,25 +21,10 @@ from ..simulation import Effects
 from . import search
 from .design import MixedDesign, Predictors
 from .deviance import Deviance
-from .layout import Layout, lower_roots
+from .layout import lower_roots
 from .problem import MixedProblem, RebuiltProblem, ResponseProblem
 from .scaled import Scaled
-
-
-class Scaling(Protocol):
-    """How one model's data is put on the kernels' scale."""
-
-    @property
-    def layout(self) -> Layout: ...
-
-    @property
-    def kept(self) -> list[int]:
-        """The columns of the fixed design that are not collinear."""
-
-    def apply(self, predictors: Predictors, response: Array) -> Scaled: ...
-
-    def response_map(self, predictors: Predictors) -> tuple[Array, Array]:
-        """The centre and the gain of each row's response."""
+from .scaling import Scaling
 
 
 class MixedModel(Model):
@@ -57,7 +42,7 @@ class MixedModel(Model):
         found, self.singular = search.fit(deviance)
         self.problem = MixedProblem(found, constant)
         effects = [(name, each.name) for each in predictors.groupings for name in each.effect_names]
-        fixed_names = [predictors.fixed_names[column] for column in scaling.kept]
+        fixed_names = [predictors.fixed_names[column] for column in scaling.fixed.kept]
         names = self.layout.names(fixed_names, [name for name, _ in effects], [group for _, group in effects])
         unidentified = np.flatnonzero(deviance.identification.original).tolist()
         self.components = replace(self.layout.covariances(), unidentified=tuple(unidentified))
@@ -73,12 +58,12 @@ class MixedModel(Model):
         super().__init__(title, sample, params, -(found.centre[-1] + constant) / 2)
 
     @abstractmethod
-    def likelihood_twin(self, design: MixedDesign | None = None) -> "MixedModel":
+    def by_maximum_likelihood(self, design: MixedDesign | None = None) -> "MixedModel":
         """The same kind of model by maximum likelihood, for this design or another."""
 
     @property
     def std_errors(self) -> pd.Series:
-        return super().std_errors[: len(self.scaling.kept)]
+        return super().std_errors[: len(self.scaling.fixed.kept)]
 
     def predict(self, data: Any = None, random_effects: bool = True) -> pd.Series:
         fitted = self.groupings if random_effects else []
@@ -98,7 +83,7 @@ class MixedModel(Model):
 
     def means(self, predictors: Predictors) -> Callable[..., Array]:
         """From rows of parameters to the expected responses, of all rows or some, with random effects of 0."""
-        return partial(self._means, predictors.fixed[:, self.scaling.kept], predictors.offset)
+        return partial(self._means, predictors.fixed[:, self.scaling.fixed.kept], predictors.offset)
 
     def _means(self, fixed: Array, offset: Array, params: Array, rows: Indices | slice = slice(None)) -> Array:
         return self.mean(linear_predictor(params[:, : fixed.shape[1]], fixed[rows]) + offset[rows], params)
@@ -143,7 +128,7 @@ class MixedModel(Model):
         return self.design.recode(data, groups)
 
     def fixed_part(self, predictors: Predictors, params: Array) -> Array:
-        kept = self.scaling.kept
+        kept = self.scaling.fixed.kept
         return predictors.fixed[:, kept] @ params[: len(kept)] + predictors.offset
 
     def _require_clusters(self) -> None:

@@ -3,29 +3,21 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import cast
 
 import numpy as np
 
-from ...core.arrays import Array, Indices, Mask
-from ...engine.protocol import (
-    AS_DEAR_AS_A_REFIT,
-    WARNED,
-    Cost,
-    Evaluate,
-    Fingerprinter,
-    Fingerprints,
-    Fits,
-    Surface,
-    joined,
-)
-from ...optimise import lockstep
-from .deviance import Bound, Deviance
+from ...core.arrays import Array, Indices, Mask, joined
+from ...engine.protocol import AS_DEAR_AS_A_REFIT, WARNED, Cost, Evaluate, Fingerprinter, Fingerprints, Fits, Surface
+from ...optimise import tolerances as tol
+from .deviance import BatchDeviance, Deviance
 from .identification import NOT_IDENTIFIED
+from .layout import combine
 from .scaled import Scaled
-from .search import Search, halved
+from .search import Search
 from .surface import theta_surface
 
-_NEWTON, _LOCKSTEP = 6e5, 1.5e6  # Nanoseconds of NumPy for the searches of one batch.
+_NEWTON, _QUASI_NEWTON = 6e5, 1.5e6  # Nanoseconds of NumPy for the searches of one batch.
 _FLAT = "the likelihood is flat along the components that are not identified"
 
 
@@ -53,30 +45,28 @@ class MixedProblem:
     @property
     def cost(self) -> Cost:
         each = self.deviance.cost
-        overhead = _NEWTON if self.deviance.has_newton else _LOCKSTEP
+        overhead = _NEWTON if self.deviance.has_newton else _QUASI_NEWTON
         return Cost(self.reading + self.deviance.n_evaluations * each.nanoseconds, each.compiled, overhead)
 
-    def parts(self, batch: Array) -> Iterator[tuple[slice, Bound]]:
+    def parts(self, batch: Array) -> Iterator[tuple[slice, BatchDeviance]]:
         """The deviance of each stretch of the batch."""
         yield slice(None), self.deviance.weighted(batch)
 
     def refit(self, batch: Array, starts: Array) -> Fits:
         layout, fits = self.search.layout, []
-        for rows, bound in self.parts(batch):
-            stops, second_mode = self.search.optima(bound, layout.states(starts[rows]))
-            params = layout.params(np.where(stops.converged[:, None], stops.points, np.nan))
-            status, lost = stops.statuses(bound.remarks), self.unidentified(batch[rows], bound)
-            if lost.any():
-                params[lost], status[lost.any(axis=1) & stops.converged] = np.nan, WARNED + NOT_IDENTIFIED
-            fits.append(Fits(params, status, stops.evaluations, second_mode))
+        for rows, deviances in self.parts(batch):
+            optima, second_mode = self.search.optima(deviances, layout.states(starts[rows]))
+            fits.append(found := optima.fits(layout.params, second_mode, deviances.remarks))
+            lost = self.unidentified(batch[rows], deviances)
+            found.params[lost], found.status[lost.any(axis=1) & optima.converged] = np.nan, WARNED + NOT_IDENTIFIED
         return joined(fits)
 
-    def unidentified(self, batch: Array, bound: Bound) -> Mask:
+    def unidentified(self, batch: Array, deviances: BatchDeviance) -> Mask:
         """For one of the `parts`: resamples x parameters, where the original data has a value and this has none."""
         return self.deviance.identification.lost(batch)
 
-    def widened(self) -> "MixedProblem | None":
-        return None if self.search.wide else replace(self, search=replace(self.search, wide=True))
+    def with_multistart(self) -> "MixedProblem | None":
+        return None if self.search.multistart else replace(self, search=replace(self.search, multistart=True))
 
     def fingerprinter(self, order: int | None) -> Fingerprinter | str:
         if self.deviance.identification.original.any():
@@ -85,29 +75,29 @@ class MixedProblem:
         return found if isinstance(found, str) else replace(found, of=partial(self._screened, found))
 
     def _screened(self, fingerprinter: Fingerprinter, batch: Array) -> Fingerprints:
-        prints = fingerprinter(batch)
-        prints.guess[~self.deviance.regular(batch) | self.deviance.identification.lost(batch).any(axis=1)] = np.nan
-        return prints
+        found = fingerprinter(batch)
+        found.guess[~self.deviance.regular(batch) | self.deviance.identification.lost(batch).any(axis=1)] = np.nan
+        return found
 
     def surface(self) -> Surface:
         bind = partial(self._bind, identified_only=True)
         return theta_surface(self.search.layout, self.search.centre, self.deviance.cost, bind)
 
     def _bind(self, batch: Array, identified_only: bool = False) -> Evaluate:
-        bounds = []
-        for rows, bound in self.parts(batch):
+        parts = []
+        for rows, deviances in self.parts(batch):
             if identified_only:
-                bound.faults[self.unidentified(batch[rows], bound).any(axis=1)] = NOT_IDENTIFIED
-            bounds.append(bound)
+                deviances.faults[self.unidentified(batch[rows], deviances).any(axis=1)] = NOT_IDENTIFIED
+            parts.append(deviances)
 
-        def one(bound: Bound, rows: Indices, points: Array) -> Array:
-            values = bound.evaluate(rows, points)
-            return np.column_stack([np.where(bound.faults[rows] == "", values.deviance, np.nan), values.profiled])
+        def one(deviances: BatchDeviance, rows: Indices, points: Array) -> Array:
+            values = deviances.evaluate(rows, points)
+            return np.column_stack([np.where(deviances.faults[rows] == "", values.deviance, np.nan), values.profiled])
 
         def evaluate(rows: Indices, points: Array) -> Array:
-            if len(bounds) == 1:
-                return one(bounds[0], rows, points)
-            return np.vstack([one(bounds[row], 0 * rows[:1], at[None]) for row, at in zip(rows, points, strict=True)])
+            if len(parts) == 1:
+                return one(parts[0], rows, points)
+            return np.vstack([one(parts[row], 0 * rows[:1], at[None]) for row, at in zip(rows, points, strict=True)])
 
         return evaluate
 
@@ -120,9 +110,9 @@ class MixedProblem:
         layout = self.search.layout
         states = layout.states(params)
         rows = np.flatnonzero(np.isnan(states[:, layout.n_fixed : -1]).any(axis=1) & ~np.isnan(params).all(axis=1))
-        for part, bound in self.parts(batch[rows]) if len(rows) else ():
+        for part, deviances in self.parts(batch[rows]) if len(rows) else ():
             starts = np.tile(self.search.centre, (len(rows[part]), 1))
-            states[rows[part]] = self.search.optima(bound, starts)[0].points
+            states[rows[part]] = self.search.optima(deviances, starts)[0].points
         return layout.points(states)
 
     def logliks(self, batch: Array, params: Array) -> tuple[Array, Indices]:
@@ -134,12 +124,12 @@ class MixedProblem:
         layout, p = self.search.layout, self.search.layout.n_fixed
         points = self._points(batch, params)
         inner, evaluations = np.full((len(batch), p, p), np.nan), np.ones(len(batch), dtype=np.intp)
-        for rows, bound in self.parts(batch):
+        for rows, deviances in self.parts(batch):
             if layout.beta_searched:
                 for row, (place, point) in enumerate(zip(np.arange(len(batch))[rows], points[rows], strict=True)):
-                    inner[place], evaluations[place] = self._inverse_hessian(bound, row, point)
+                    inner[place], evaluations[place] = self._inverse_hessian(deviances, row, point)
             else:
-                values = bound.evaluate(np.arange(len(points[rows])), points[rows])
+                values = deviances.evaluate(np.arange(len(points[rows])), points[rows])
                 assert values.factor is not None
                 inner[rows] = _inverses(values.factor) * values.profiled[:, -1, None, None] ** 2
         covariances = np.full((len(batch), params.shape[1], params.shape[1]), np.nan)
@@ -147,13 +137,15 @@ class MixedProblem:
         covariances[:, : len(fixed), : len(fixed)] = fixed @ inner @ fixed.T
         return covariances, evaluations
 
-    def _inverse_hessian(self, bound: Bound, row: int, point: Array) -> tuple[Array, int]:
+    def _inverse_hessian(self, deviances: BatchDeviance, row: int, point: Array) -> tuple[Array, int]:
         basis = self.search.basis
-        hessian, evaluations = self.search.hessian(bound, row, point, basis, 0.1 if self.deviance.precision else 0.01)
+        hessian, evaluations = self.search.hessian(
+            deviances, row, point, basis, 0.1 if self.deviance.precision else tol.COARSE_STEP
+        )
         fixed = basis[: self.search.layout.n_fixed]
         if not np.isfinite(hessian).all():
             return fixed @ fixed.T * np.nan, evaluations
-        return fixed @ np.linalg.pinv(hessian, 1e-7, hermitian=True) @ fixed.T, evaluations
+        return fixed @ np.linalg.pinv(hessian, tol.RANK, hermitian=True) @ fixed.T, evaluations
 
 
 def _inverses(factors: Array) -> Array:
@@ -166,10 +158,10 @@ def _inverses(factors: Array) -> Array:
 
 @dataclass(frozen=True)
 class _Unweighted(MixedProblem):
-    def unidentified(self, batch: Array, bound: Bound) -> Mask:
-        if bound.data is None:
+    def unidentified(self, batch: Array, deviances: BatchDeviance) -> Mask:
+        if deviances.data is None:
             return np.zeros((len(batch), len(self.estimate)), dtype=bool)
-        return self.deviance.identification.lost_in(bound.data)[None]
+        return self.deviance.identification.lost_in(deviances.data)[None]
 
     def fingerprinter(self, order: int | None) -> Fingerprinter | str:
         if self.deviance.has_newton or self.reading > self.deviance.n_evaluations * self.deviance.cost.nanoseconds:
@@ -181,22 +173,25 @@ class _Unweighted(MixedProblem):
             lambda batch: joined([self._gradients(batch[i], part) for i, part in self.parts(batch)]), cost
         )
 
-    def _gradients(self, batch: Array, bound: Bound) -> Fingerprints:
+    def _gradients(self, batch: Array, deviances: BatchDeviance) -> Fingerprints:
         """The deviance's gradient at the original optimum, and what is profiled out there."""
-        search, layout, n = self.search, self.search.layout, len(bound.faults)
+        search, layout, n = self.search, self.search.layout, len(deviances.faults)
         rows, points = np.arange(n), np.tile(search.clear_of_zero(search.centre[None]), (n, 1))
-        values, gradient, profiled = halved(bound, rows, points)
-        forward, p = search.deviance.precision and replace(search.deviance.precision, central=False), layout.n_searched
-        slopes, spent = lockstep.slopes(partial(halved, bound), rows, points, values, gradient, search.basis, forward)
+        found, precision, p = deviances.evaluate(rows, points), search.deviance.precision, layout.n_searched
+        values, profiled = found.deviance / 2, found.profiled
+        if precision is None:
+            slopes, spent = combine(cast(Array, found.gradient) / 2, search.basis), 0
+        else:
+            slopes, spent = search.slopes(deviances, rows, points, values, replace(precision, central=False))
         steps = -np.einsum("jk,nk->nj", search.basis, slopes)
         beta = profiled[:, :-1] + steps[:, :p] @ layout.beta_basis.T[:p]
         guess = layout.params(
             np.column_stack([beta, layout.packed(layout.squares(points + steps)), profiled[:, -1], values])
         )
-        guess[(bound.faults != "") | (False if bound.remarks is None else bound.remarks != "")] = np.nan
-        guess[self.unidentified(batch, bound).any(axis=1)] = np.nan
+        guess[(deviances.faults != "") | (False if deviances.remarks is None else deviances.remarks != "")] = np.nan
+        guess[self.unidentified(batch, deviances).any(axis=1)] = np.nan
         varying = profiled[:, p : layout.n_fixed + layout.has_sigma]
-        return Fingerprints(np.hstack([slopes, varying]), guess, np.zeros(n), np.full(n, 1 + spent, dtype=np.int64))
+        return Fingerprints(np.hstack([slopes, varying]), guess, np.zeros(n), np.full(n, 1 + spent, dtype=np.intp))
 
 
 @dataclass(frozen=True)
@@ -211,7 +206,7 @@ class ResponseProblem(_Unweighted):
         data = self.deviance.data
         return len(data.y) * (30.0 + (data.x.shape[1] + len(self.search.layout.effect_basis) + 1) ** 2)
 
-    def parts(self, batch: Array) -> Iterator[tuple[slice, Bound]]:
+    def parts(self, batch: Array) -> Iterator[tuple[slice, BatchDeviance]]:
         yield slice(None), self.deviance.responding((batch - self.centre) * self.gain)
 
 
@@ -229,7 +224,7 @@ class RebuiltProblem(_Unweighted):
     def cost(self) -> Cost:
         return Cost(super().cost.nanoseconds, compiled=False)
 
-    def parts(self, batch: Array) -> Iterator[tuple[slice, Bound]]:
+    def parts(self, batch: Array) -> Iterator[tuple[slice, BatchDeviance]]:
         for row, resample in enumerate(batch):
             data = self.build(resample)
             yield slice(row, row + 1), replace(self.deviance.on(data).unchanged(), data=data)

@@ -2,34 +2,29 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
-from ...core.arrays import Array, Indices, Mask
-from ...engine.convergence import BETTER, NO_CONVERGENCE, Stops, Surroundings, are_modes, best_optima
-from ...engine.protocol import rows_of
-from ...optimise import differences, lockstep
+from ...core.arrays import Array, Indices, Mask, dense, rows_of
+from ...engine.convergence import BETTER, NO_CONVERGENCE, LocalOptima, Restarts, are_modes, best_optima
+from ...optimise import differences, quasi_newton
+from ...optimise import tolerances as tol
 from ...optimise.coordinates import positive_definite
-from ...optimise.differences import symmetric
+from ...optimise.differences import QUICK, Precision
 from ...optimise.newton import NO_RESIDUAL, ON_BOUND
+from ...optimise.objective import unbounded
 from . import second_modes
-from .deviance import Bound, Deviance
+from .deviance import BatchDeviance, Deviance
 from .layout import Layout, combine
 
-# A fit stops when the deviance is this near its minimum, which is within 1e-4 standard errors of the optimum.
-_TOLERANCE = 1e-8
 # The gradient in theta vanishes at 0, so a search starts at least this far from it, and is doubted if it ends nearer.
 _CLEARANCE = 0.05
 _ZERO_VARIANCE = 1e-5
+_MOST_STEPS = 300
 # The share of the response's spread below which sigma is rounding error, and so is all that holds the likelihood back.
 _LEAST_SIGMA = 1e-12
 _NO_RESIDUAL = "no residual variance is left"
-
-
-def halved(bound: Bound, rows: Indices, points: Array) -> tuple[Array, Array | None, Array]:
-    """The negative log-likelihood, as `lockstep` wants it."""
-    values = bound.evaluate(rows, points)
-    return values.deviance / 2, None if values.gradient is None else values.gradient / 2, values.profiled
 
 
 @dataclass(frozen=True)
@@ -37,7 +32,7 @@ class Search:
     deviance: Deviance
     centre: Array
     """The state where the curvature is measured: the original optimum, once that is known."""
-    wide: bool = False
+    multistart: bool = False
     """Whether every resample is searched from all the `other_starts`."""
 
     @property
@@ -49,21 +44,32 @@ class Search:
         """Steps from a point that are about one standard error long, and independent."""
         point = self.clear_of_zero(self.centre[None])[0]
         sizes = np.maximum(np.abs(point), 0.3)
-        hessian = np.nan_to_num(self.hessian(self.deviance.unchanged(), 0, point, np.diag(sizes), 3e-3)[0])
+        hessian = np.nan_to_num(self.hessian(self.deviance.unchanged(), 0, point, np.diag(sizes), 3 * tol.FINE_STEP)[0])
         values, vectors = np.linalg.eigh(positive_definite(hessian, 0) + np.diag(np.minimum(sizes, 1) ** 2) / 4)
         return sizes[:, None] * vectors / np.sqrt(values)
 
-    def hessian(self, bound: Bound, row: int, point: Array, basis: Array, step: float) -> tuple[Array, int]:
+    def hessian(self, deviances: BatchDeviance, row: int, point: Array, basis: Array, step: float) -> tuple[Array, int]:
         """Of the negative log-likelihood along the columns of `basis`; and the evaluations that it took."""
-        k = len(point)
-        if self.deviance.precision is None:
-            gradients = halved(bound, np.full(2 * k, row), point + step * np.vstack([basis.T, -basis.T]))[1]
-            assert gradients is not None
-            change = (gradients[:k] - gradients[k:]) @ basis
-            return (change + change.T) / (4 * step), 2 * k
-        at = np.array([row])
-        columns = differences.central(lambda x: halved(bound, at, (point + basis @ x)[None])[0][0], 0 * point, 2, step)
-        return symmetric(np.array(list(columns))[k:], k), 1 + k * (k + 1)
+        k, analytic = len(point), self.deviance.precision is None
+
+        def at(move: Array) -> Any:
+            found = deviances.evaluate(np.array([row]), (point + basis @ move)[None])
+            return (found.deviance if found.gradient is None else found.gradient @ basis)[0] / 2
+
+        return differences.hessian(at, k, step, analytic), 2 * k if analytic else 1 + k * (k + 1)
+
+    def slopes(
+        self, deviances: BatchDeviance, rows: Indices, points: Array, values: Array, precision: Precision
+    ) -> tuple[Array, int]:
+        """Gradients along `basis` by differences, and the evaluations for each row."""
+
+        def value_at(which: Indices, axes: Indices, step: float) -> Array:
+            found = deviances.evaluate(rows[which], points[which] + step * self.basis.T[axes]).deviance / 2
+            return np.where(np.isnan(found), np.inf, found)
+
+        return differences.gradients(value_at, values, np.ones_like(points), precision), len(self.basis) * (
+            1 + precision.central
+        )
 
     def clear_of_zero(self, states: Array) -> Array:
         points = self.layout.points(states)
@@ -71,24 +77,24 @@ class Search:
         points[:, diagonal] = np.maximum(points[:, diagonal], 2 * _CLEARANCE)
         return points
 
-    def optima(self, bound: Bound, starts: Array) -> tuple[Stops, Mask]:
+    def optima(self, deviances: BatchDeviance, starts: Array) -> tuple[LocalOptima, Mask]:
         """As `best_optima`. The points are states."""
-        descend = partial(self.descend, bound)
-        return best_optima(descend(np.arange(len(starts)), starts), descend, self.surroundings)
+        descend = partial(self.descend, deviances)
+        return best_optima(descend(np.arange(len(starts)), starts), descend, self.restarts)
 
     @cached_property
-    def surroundings(self) -> Surroundings:
+    def restarts(self) -> Restarts:
         layout, (a, b), p = self.layout, self.layout.entries.T, self.layout.n_searched
         sizes = np.sqrt(np.maximum(self.centre[layout.n_fixed : -2][a == b], 1))
         spread = np.concatenate([np.full(layout.n_fixed, np.inf), sizes[a] * sizes[b], [np.inf, np.inf]])
         if p:
             spread[:p] = np.linalg.norm(layout.beta_basis @ self.basis[:p], axis=1)
         starts = self.other_starts
-        if not (self.wide or self.deviance.has_newton or max(layout.blocks, default=0) > 1):
+        if not (self.multistart or self.deviance.has_newton or max(layout.blocks, default=0) > 1):
             # With many levels and no correlations, any optimum beyond one at the boundary is reached from above.
             starts = self.centre[None].copy()
             starts[:, layout.n_fixed : -2] = np.maximum(starts[:, layout.n_fixed : -2], 2)
-        return Surroundings(self.centre, spread, starts, self.wide)
+        return Restarts(self.centre, spread, starts, self.multistart)
 
     @cached_property
     def other_starts(self) -> Array:
@@ -98,7 +104,7 @@ class Search:
         large = np.vstack([np.zeros(q), np.ones(q), *(np.eye(q) if q > 1 else ())])
         states = np.tile(self.centre, (len(large), 1))
         states[:, :p] = 0
-        states[:, layout.n_fixed : -2] = (a == b) * (0.01 + self.deviance.large_psi * large[:, a])
+        states[:, layout.n_fixed : -2] = (a == b) * (tol.NEGLIGIBLE + self.deviance.large_psi * large[:, a])
         if not p or self.centre[p:-2].max(initial=0) < self.deviance.large_psi:
             return states
         # Beside a large variance, the Laplace approximation can have an optimum on each side of the fixed effects' 0.
@@ -106,34 +112,64 @@ class Search:
         sides[0, :p], sides[1, :p] = 0, -2 * layout.beta_origin - self.centre[:p]
         return np.vstack([states, sides])
 
-    def descend(self, bound: Bound, rows: Indices, starts: Array, tolerance: float = _TOLERANCE) -> Stops:
+    def descend(
+        self, deviances: BatchDeviance, rows: Indices, starts: Array, tolerance: float = tol.CONVERGED
+    ) -> LocalOptima:
         """A resample that is known to have no optimum is not searched."""
-        n, layout, usable = len(rows), self.layout, bound.faults[rows] == ""
-        found, outcomes = np.full((n, starts.shape[1] + 1), np.nan), np.zeros((n, 2), np.int64)
+        n, layout, usable = len(rows), self.layout, deviances.faults[rows] == ""
+        found, outcomes = np.full((n, starts.shape[1] + 1), np.nan), np.zeros((n, 2), np.intp)
         if usable.any():
-            found[usable], outcomes[usable] = self._solve(bound, rows[usable], starts[usable], tolerance)
+            found[usable], outcomes[usable] = self._solve(deviances, rows[usable], starts[usable], tolerance)
         states, on_bound = found[:, :-1], outcomes[:, 0] == ON_BOUND
-        faults = np.where(np.isfinite(found[:, -1]), "", bound.faults[rows])
+        faults = np.where(np.isfinite(found[:, -1]), "", deviances.faults[rows])
         faults[(outcomes[:, 0] == NO_RESIDUAL) | (states[:, -2] < _LEAST_SIGMA)] = _NO_RESIDUAL
-        doubtful = on_bound | (not bound.newton and (layout.least_eigenvalues(states) < _CLEARANCE**2).any(axis=1))
-        return Stops(states, states[:, -1] / 2, found[:, -1], on_bound, doubtful, faults, outcomes[:, 1])
+        doubtful = on_bound | (not deviances.newton and (layout.least_eigenvalues(states) < _CLEARANCE**2).any(axis=1))
+        return LocalOptima(states, states[:, -1] / 2, found[:, -1], on_bound, doubtful, faults, outcomes[:, 1])
 
-    def _solve(self, bound: Bound, rows: Indices, starts: Array, tolerance: float) -> tuple[Array, Indices]:
-        """As `newton.fit_weights`."""
-        layout, precision = self.layout, self.deviance.precision
-        if precision is not None and tolerance != _TOLERANCE:  # The original fit, which is worth more care.
-            precision = replace(precision, central=True, step=max(precision.step, 1e-3))
-        if bound.newton is not None:
-            return bound.newton(rows, starts[:, layout.n_fixed : -2], tolerance)
-        tolerance = max(tolerance, 0 if precision is None else precision.tolerance * tolerance / _TOLERANCE)
-        points = self.clear_of_zero(starts)
-        unprofiled = layout.beta_searched and not layout.has_sigma and precision is None
-        found = lockstep.minimise(partial(halved, bound), rows, points, self.basis, precision, tolerance, unprofiled)
-        psi, singular = _snapped(layout, layout.squares(found.points + found.last_steps))
-        p = layout.n_searched
-        beta = found.kept[:, :-1] + combine(found.last_steps[:, :p], layout.beta_basis.T[:p])
-        results = np.column_stack([beta, layout.packed(psi), found.kept[:, -1], 2 * found.values, found.remaining])
-        return results, np.column_stack([ON_BOUND * (singular > 0), found.evaluations])
+    def _solve(self, deviances: BatchDeviance, rows: Indices, starts: Array, tolerance: float) -> tuple[Array, Indices]:
+        """As `newton.fit`."""
+        layout, given, p = self.layout, self.deviance.precision, self.layout.n_searched
+        if deviances.newton is not None:
+            return deviances.newton(rows, starts[:, layout.n_fixed : -2], tolerance)
+        # What is profiled out is read at the last evaluation, so the step after that has to be short.
+        unprofiled = layout.beta_searched and not layout.has_sigma and given is None
+        precision = replace(
+            given or QUICK,
+            extrapolate=unprofiled,
+            rounding=tol.ROUNDING,
+            tolerance=tolerance * (given.tolerance / tol.CONVERGED if given else 1),
+        )
+        if tolerance != tol.CONVERGED:  # The original fit, which is worth more care.
+            precision = replace(precision, central=True, step=max(precision.step, tol.FINE_STEP))
+        points, inverse, evaluations = (
+            self.clear_of_zero(starts),
+            dense(np.linalg.inv(self.basis)),
+            np.zeros(len(rows), np.intp),
+        )
+        gradients, (latest, profiled) = np.empty_like(points), np.full((2, len(rows), layout.n_fixed + 1), np.nan)
+
+        def values_at(which: Indices, at: Array) -> Array:
+            found = deviances.evaluate(rows[which], at)
+            gradients[which], latest[which] = found.gradient, found.profiled
+            evaluations[which] += 1
+            return found.deviance / 2
+
+        def gradients_at(which: Indices, at: Array, values: Array, _: Array) -> Array:
+            profiled[which] = latest[which]
+            if given is None:
+                return gradients[which] / 2
+            slopes, spent = self.slopes(deviances, rows[which], at, values, precision)
+            evaluations[which] += spent
+            return combine(slopes, inverse)
+
+        values, box = values_at(np.arange(len(rows)), points), unbounded(len(inverse))
+        found = quasi_newton.minimise(
+            values_at, gradients_at, points, values, inverse.T @ inverse, box, precision, 1, _MOST_STEPS
+        )
+        psi, singular = _snapped(layout, layout.squares(found.x))
+        beta = profiled[:, :-1] + combine(found.last_step[:, :p], layout.beta_basis.T[:p])
+        results = np.column_stack([beta, layout.packed(psi), profiled[:, -1], 2 * found.value, found.remaining])
+        return results, np.column_stack([ON_BOUND * (singular > 0), evaluations])
 
 
 def _snapped(layout: Layout, psi: Array) -> tuple[Array, Array]:
@@ -154,23 +190,23 @@ def fit(deviance: Deviance) -> tuple[Search, bool]:
     layout = deviance.layout
     search = Search(deviance, np.concatenate([np.zeros(layout.n_fixed), np.equal(*layout.entries.T), [1.0, np.nan]]))
     starts = np.vstack([search.centre, search.other_starts])
-    bound, rows = deviance.unchanged(len(starts)), np.arange(len(starts))
-    stops = search.descend(bound, rows, starts, _TOLERANCE * (1e-4 if bound.newton else 10))
-    values = np.where(stops.converged, stops.values, np.inf)
-    best = rows_of(stops, values.argmin(axis=0, keepdims=True))
+    deviances, rows = deviance.unchanged(len(starts)), np.arange(len(starts))
+    optima = search.descend(deviances, rows, starts, tol.CONVERGED * (1 / 10_000 if deviances.newton else 10))
+    values = np.where(optima.converged, optima.values, np.inf)
+    best = rows_of(optima, values.argmin(axis=0, keepdims=True))
     several = are_modes(values.min(), values, max((each.n_levels for each in deviance.data.factors), default=0)).any()
-    if best.converged[0] and bound.newton is None:
+    if best.converged[0] and deviances.newton is None:
         search = replace(search, centre=best.points[0])
         # Some starts depend on where the fit is. And it is searched once more, now that its curvature is known.
-        around = replace(search.surroundings, other_starts=search.other_starts[len(starts) - 1 :], wide=True)
-        best, second_mode = best_optima(best, partial(search.descend, bound), around)
+        restarts = replace(search.restarts, other_starts=search.other_starts[len(starts) - 1 :], multistart=True)
+        best, second_mode = best_optima(best, partial(search.descend, deviances), restarts)
         several, search = several or second_mode[0], replace(search, centre=best.points[0].copy())
-        again = search.descend(bound, rows[:1], best.points, 1e-3 * _TOLERANCE)
+        again = search.descend(deviances, rows[:1], best.points, tol.CONVERGED / 1000)
         best = again if again.converged[0] and again.values[0] < best.values[0] + BETTER else best
     if not best.converged[0]:
         raise ValueError(
             f"The model could not be fitted ({best.faults[0] or NO_CONVERGENCE}). Check that the response varies "
             "within clusters, beyond what the fixed and random effects can reproduce exactly."
         )
-    wide = bool(several) or second_modes.are_likely(deviance, best.points[0])
-    return Search(deviance, best.points[0], wide=wide), bool(best.on_bound[0])
+    multistart = bool(several) or second_modes.are_likely(deviance, best.points[0])
+    return Search(deviance, best.points[0], multistart=multistart), bool(best.on_bound[0])

@@ -38,12 +38,12 @@ def _has_shoulder(deviance: Deviance, optimum: Array) -> bool:
     centre = optimum.copy()
     centre[psi] = np.where(a == b, np.maximum(centre[psi], _LEAST_PSI), centre[psi])
     factors = np.sqrt(2) ** np.vstack([np.eye(q), -np.eye(q)])
-    factors, rays, bound = factors[:, a] * factors[:, b], np.arange(2 * q), deviance.unchanged()
+    factors, rays, deviances = factors[:, a] * factors[:, b], np.arange(2 * q), deviance.unchanged()
     values = np.full((2 * q, _STEPS[-1][-1]), np.nan)
     for steps in map(np.array, _STEPS if q else ()):
         states = np.tile(centre, (len(rays) * len(steps), 1))
         states[:, psi] *= (factors[rays, None] ** steps[:, None]).reshape(len(states), -1)
-        found = bound.evaluate(np.zeros(len(states), dtype=np.intp), layout.points(states)).deviance / 2
+        found = deviances.evaluate(np.zeros(len(states), dtype=np.intp), layout.points(states)).deviance / 2
         values[np.ix_(rays, steps - 1)] = found.reshape(len(rays), -1)
         beyond = np.logical_or.accumulate(values >= optimum[-1] / 2 + 2 * WITHIN_REACH, axis=1)
         values[:, 1:][beyond[:, :-1]] = np.nan

@@ -7,6 +7,7 @@ import numpy as np
 
 from ...core.arrays import Array
 from ...engine.protocol import Cost, Evaluate, Surface
+from ...optimise import tolerances as tol
 from .layout import Layout, lower_roots
 
 
@@ -20,7 +21,7 @@ def theta_surface(layout: Layout, optimum: Array, cost: Cost, bind: Callable[[Ar
     return Surface(
         optimum=np.concatenate([layout.beta_origin[:p] + optimum[:p], root[a, b]]),
         naive=np.concatenate([layout.beta_origin[:p], a == b]),
-        steps=1e-3 * np.concatenate([1 / np.linalg.norm(layout.inverse_beta_basis, axis=0)[:p], sizes[a]]),
+        steps=tol.FINE_STEP * np.concatenate([1 / np.linalg.norm(layout.inverse_beta_basis, axis=0)[:p], sizes[a]]),
         bounds=np.array([lower, np.full(len(lower), np.inf)]),
         cost=cost,
         bind=partial(_bind, layout, bind),

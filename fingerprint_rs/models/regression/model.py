@@ -85,7 +85,7 @@ class RegressionModel(Model):
         return replace(data, sums=sums, y=(self.design.response.values - centre) / data.unit)
 
     def response_problem(self) -> Problem:
-        return ResponseProblem(self.problem.data, self.sample, self.problem.estimate, self.problem.wide)
+        return ResponseProblem(self.problem.data, self.sample, self.problem.estimate, self.problem.multistart)
 
     def simulator(self, params: Array) -> Simulator:
         simulate, fitted = self.design.response.simulation(self.family), self.predictors(params[None])

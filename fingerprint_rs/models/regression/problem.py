@@ -7,10 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
-from ...core.arrays import Array, Indices, Mask, dense
+from ...core.arrays import Array, Indices, Mask, dense, joined
 from ...core.checks import require_rows
-from ...engine.convergence import NO_FINITE_OPTIMUM, Stops, Surroundings, are_modes, best_optima
-from ...engine.protocol import AS_DEAR_AS_A_REFIT, Cost, Evaluate, Fingerprinter, Fits, Surface, joined
+from ...engine.convergence import NO_FINITE_OPTIMUM, LocalOptima, Restarts, are_modes, best_optima
+from ...engine.protocol import AS_DEAR_AS_A_REFIT, Cost, Evaluate, Fingerprinter, Fits, Surface
 from ...engine.taylor import UnitDerivatives, affordable_order, best_order
 from ...engine.wrappers import Wrapper
 from ...kernels.rowwise import evaluate_rows
@@ -19,6 +19,7 @@ from ...optimise import row_sums
 from ...optimise import tolerances as tol
 from ...optimise.differences import derivative_indices
 from ...optimise.newton import GAVE_UP, ON_BOUND
+from ...optimise.objective import unbounded
 from ...optimise.row_sums import value_kernel
 from ..response import Response
 from ..sample import Sample
@@ -38,7 +39,7 @@ class RegressionProblem:
     data: Standardised
     sample: Sample
     estimate: Array
-    wide: bool = False
+    multistart: bool = False
     """Whether every resample is searched from all the family's starts."""
 
     @cached_property
@@ -58,12 +59,12 @@ class RegressionProblem:
         """Responses, and weights over the units. One of them is one row for all."""
         return self.data.y[None], batch
 
-    def descend(self, batch: Array, starts: Array) -> Stops:
+    def descend(self, batch: Array, starts: Array) -> LocalOptima:
         units = self.data.sums.units if self.sample.clusters is None else self.sample.clusters.astype(np.intp)
         results, outcomes = self.data.minimise(units, *self.read(batch), starts)
         on_bound, faults = outcomes[:, 0] == ON_BOUND, np.where(outcomes[:, 0] == GAVE_UP, NO_FINITE_OPTIMUM, "")
-        values, evaluations = results[:, -2] + _LAST_RESORT * on_bound, outcomes[:, 1].astype(np.int64)
-        return Stops(
+        values, evaluations = results[:, -2] + _LAST_RESORT * on_bound, outcomes[:, 1].astype(np.intp)
+        return LocalOptima(
             results[:, :-2], values, results[:, -1], on_bound, on_bound.copy(), faults.astype(object), evaluations
         )
 
@@ -71,22 +72,21 @@ class RegressionProblem:
         data = self.data
         starts = starts if len(data.y) >= _FEW_ROWS else np.tile(self.estimate, (len(starts), 1))
 
-        def again(rows: Indices, points: Array) -> Stops:
+        def again(rows: Indices, points: Array) -> LocalOptima:
             return self.descend(batch[rows], np.einsum("ij,rj->ri", data.inverse, points))
 
-        stops, second_mode = best_optima(self.descend(batch, data.coefficients(starts)), again, self.surroundings)
-        params = data.params(np.where(stops.converged[:, None], stops.points, np.nan))
-        return Fits(params, stops.statuses(), stops.evaluations, second_mode)
+        optima, second_mode = best_optima(self.descend(batch, data.coefficients(starts)), again, self.restarts)
+        return optima.fits(data.params, second_mode)
 
-    def widened(self) -> "RegressionProblem | None":
-        return None if self.wide else replace(self, wide=True)
+    def with_multistart(self) -> "RegressionProblem | None":
+        return None if self.multistart else replace(self, multistart=True)
 
     @cached_property
-    def surroundings(self) -> Surroundings:
+    def restarts(self) -> Restarts:
         basis, starts = self.data.basis, self.data.starts
         variances = np.sum(basis @ np.linalg.pinv(self.curvature, hermitian=True) * basis, axis=1)
         spread = np.sqrt(np.maximum(np.abs(variances), tol.TINY))
-        return Surroundings(basis @ self.optimum, spread, starts[min(len(starts) - 1, 1) :] @ basis.T, self.wide)
+        return Restarts(basis @ self.optimum, spread, starts[min(len(starts) - 1, 1) :] @ basis.T, self.multistart)
 
     def fingerprinter(self, order: int | None) -> Fingerprinter | str:
         data, sums, k = self.data, self.data.sums, len(self.estimate)
@@ -109,9 +109,9 @@ class RegressionProblem:
         spread = np.where(data.logged, self.estimate, 1) / np.sqrt(
             np.abs(np.sum(inverse * (self.curvature @ inverse), 0))
         )
-        naive, bounds = data.params(data.starts[:1] @ data.basis.T)[0], np.tile([[-np.inf], [np.inf]], len(spread))
+        naive, bounds = data.params(data.starts[:1] @ data.basis.T)[0], unbounded(len(spread))
         cost = Cost(self.cost.nanoseconds / 6, compiled=True)
-        return Surface(self.estimate, naive, tol.DIFFERENCE_STEP * spread, bounds, cost, self._bind)
+        return Surface(self.estimate, naive, tol.COARSE_STEP * spread, bounds, cost, self._bind)
 
     def _bind(self, batch: Array) -> Evaluate:
         data, (responses, weights) = self.data, self.read(batch)
@@ -198,8 +198,8 @@ class RebuiltProblem(Wrapper):
 def fit_rows(data: Standardised, sample: Sample, response: Response) -> RegressionProblem:
     """The problem with the original data's optimum."""
     unfitted, family = RegressionProblem(data, sample, np.empty(0)), data.family
-    stops = unfitted.descend(np.ones((1, len(sample.units))), data.starts)
-    if not stops.converged.any():
+    optima = unfitted.descend(np.ones((1, len(sample.units))), data.starts)
+    if not optima.converged.any():
         if not family.location_scale:
             finite = np.isfinite(evaluate_rows([data.objective.value], data.y, data.predictors(data.starts[0]))[0])
             rule = f"The {family.name} family's loglik must be finite at its start"
@@ -209,6 +209,6 @@ def fit_rows(data: Standardised, sample: Sample, response: Response) -> Regressi
             "few rows, with ties at an end of the range, with a covariate that singles out some rows, or where a "
             "parameter is best at its limit."
         )
-    values, n = np.where(stops.converged, stops.values, np.inf), len(data.y)
-    wide = n < _FEW_ROWS or bool(are_modes(values.min(), values, n).any())
-    return replace(unfitted, estimate=data.params(stops.points[[values.argmin()]])[0], wide=wide)
+    values, n = np.where(optima.converged, optima.values, np.inf), len(data.y)
+    multistart = n < _FEW_ROWS or bool(are_modes(values.min(), values, n).any())
+    return replace(unfitted, estimate=data.params(optima.points[[values.argmin()]])[0], multistart=multistart)

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Array
+from ..core.arrays import Array
+from ..optimise import tolerances as tol
 
 
 def quantiles(values: Array, probabilities: Any, weights: Array | None = None) -> Array:
@@ -21,7 +22,7 @@ def quantiles(values: Array, probabilities: Any, weights: Array | None = None) -
     if weights is not None:
         order = np.argsort(values, axis=0)
         below = np.cumsum(np.take_along_axis(weights[:, None] * ~np.isnan(values), order, 0), axis=0)
-        places = np.array([np.sum(below < (each - 1e-12) * below[-1], axis=0) for each in wanted])
+        places = np.array([np.sum(below < (each - tol.NO_SPREAD) * below[-1], axis=0) for each in wanted])
         return np.take_along_axis(values, np.take_along_axis(order, places, 0), 0)
     ordered = np.sort(values, axis=0)
     position = wanted * np.maximum(np.sum(~np.isnan(values), axis=0) - 1, 0)
@@ -50,6 +51,6 @@ def standard_deviations(values: Array, weights: Array | None = None) -> Array:
 def shares_below(values: Array, thresholds: Array, weights: Array | None = None) -> tuple[Array, Array]:
     """The shares of each column that are below its threshold, and that equal it to within rounding."""
     with np.errstate(invalid="ignore"):
-        tied = np.abs(values - thresholds) <= 1e-13 * np.abs(thresholds)
+        tied = np.abs(values - thresholds) <= tol.TIE * np.abs(thresholds)
     below, equal = (np.where(np.isnan(values), np.nan, each) for each in ((values < thresholds) & ~tied, tied))
     return means(below, weights), means(equal, weights)
