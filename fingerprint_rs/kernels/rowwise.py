@@ -5,7 +5,6 @@ only the families that they use.
 """
 
 import hashlib
-import math
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -20,7 +19,7 @@ from ..core.arrays import Array, dense
 from . import special
 from .compiled import c_function, kernel
 from .numerics import copy
-from .symbolic import Node, as_node, node
+from .symbolic import SLOW, Node, as_node, node
 
 CHUNK = 256
 """The most rows at a time, so that the working arrays stay in the fastest cache."""
@@ -50,30 +49,37 @@ def weighted(output: Any) -> Any:
 
 @cache
 def compile_rows(*outputs: Any) -> Any:
-    """A function for `apply`, which takes its `address`."""
-    once, each = list[str](), list[str]()
+    """A function for `apply`, which takes its `address`.
 
-    @cache
-    def emit(part: Any) -> tuple[str, bool]:
-        """Its variable, and whether that varies over the rows."""
-        if isinstance(part, float):
-            return f"({part})" if math.isfinite(part) else f"({part})".replace("inf", "np.inf").replace(
-                "nan", "np.nan"
-            ), False
-        args = list(map(emit, part.args))
-        varies = part.code.endswith("i]") or any(varies for _, varies in args)
-        (each if varies else once).append(f"v{part.key} = {part.code.format(*(name for name, _ in args))}")
-        return f"v{part.key}", varies
+    Each exponential and logarithm gets a loop of its own, since short loops overlap better.
+    """
+    once, loops, stored = list[str](), list[str](), dict[Node, str]()
+
+    def loop(targets: dict[str, Any], own: Node | None = None) -> None:
+        each = list[str]()
+
+        @cache
+        def emit(part: Any) -> str:
+            if isinstance(part, float):
+                return f"({part})".replace("inf", "np.inf").replace("nan", "np.nan")
+            if part.varies and part.code in SLOW and part is not own:
+                if part not in stored:
+                    stored[part] = f"kept[{len(stored) * CHUNK} + i]"
+                    loop({stored[part]: part}, part)
+                return stored[part]
+            line = f"v{part.key} = {part.code.format(*map(emit, part.args))}"
+            (each if part.varies else once).append(line)
+            return f"v{part.key}"
+
+        stores = [f"{target} = {emit(part)}" for target, part in targets.items()]
+        loops.append("\n  ".join([f"for i in range(min(n, {CHUNK})):", *each, *stores]))
 
     # Constant offsets show the compiler that the rows of `out` do not overlap.
-    stores = [f"out[{row * CHUNK} + i] = {emit(as_node(output))[0]}" for row, output in enumerate(outputs)]
-    body = "\n ".join([*once, f"for i in range(min(n, {CHUNK})):", *(f" {line}" for line in [*each, *stores])])
+    loop({f"out[{row * CHUNK} + i]": as_node(output) for row, output in enumerate(outputs)})
+    body = "\n ".join([f"kept = stack({len(stored) * CHUNK})", *dict.fromkeys(once), *loops])
     name, names = f"rows_{hashlib.sha256(body.encode()).hexdigest()[:16]}", dict[str, Any]()
-    exec(
-        compile(f"def {name}(n, y, weights, first, others, out):\n {body}", special.__file__, "exec"),
-        vars(special),
-        names,
-    )
+    source = f"def {name}(n, y, weights, first, others, out):\n {body}"
+    exec(compile(source, special.__file__, "exec"), vars(special), names)
     return c_function(names[name], (types.intp, *[types.CPointer(types.float64)] * 5))
 
 

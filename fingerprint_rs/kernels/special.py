@@ -1,13 +1,16 @@
 """The special functions that traced formulas call. Most are inlined, so that a loop over rows still vectorises."""
 
 import math
+from typing import Any
 
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
 
 from .compiled import inline_kernel, kernel
 from .numerics import polynomial, vector_exp, vector_log
 
-_LEAST_NORMAL = float(np.finfo(np.float64).tiny)
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 # Below this |u|, derivatives of log(1 + u) / u come from a series. Above it, the third's closed form keeps 11 digits.
 _SERIES_RANGE = 0.08
@@ -17,16 +20,20 @@ _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730)
 
 @inline_kernel
 def logarithm(x: float) -> float:
-    outside = x if x > 1.0 else -np.inf if x >= 0.0 else np.nan
-    return vector_log(x) if (x >= _LEAST_NORMAL) & (x < np.inf) else outside
+    return vector_log(x) + (0.0 * x if x > 0.0 else -np.inf if x == 0.0 else np.nan)
 
 
 @inline_kernel
-def log_ratio(u: float) -> tuple[float, float, float, float]:
-    """h = log(1 + u) / u and three derivatives. Differentiating u h = log(1 + u) links each to the next."""
-    # Dividing by the rounded (1 + u) - 1 in place of u cancels the rounding of 1 + u (Kahan).
-    w, inverse = 1.0 / (1.0 + u), 1.0 / ((1.0 + u) - 1.0)
-    h = 1.0 if 1.0 + u == 1.0 else logarithm(1.0 + u) * inverse
+def log_ratio(u: float) -> float:
+    """h = log(1 + u) / u. Dividing by the rounded (1 + u) - 1 cancels the rounding of 1 + u (Kahan)."""
+    ratio = logarithm(1.0 + u) / ((1.0 + u) - 1.0)
+    return 1.0 if 1.0 + u == 1.0 else ratio
+
+
+@inline_kernel
+def log_ratio_slopes(u: float, h: float) -> tuple[float, float, float]:
+    """Three derivatives of h. Differentiating u h = log(1 + u) links each to the next."""
+    w, inverse = 1.0 / (1.0 + u), 1.0 / u
     near3 = polynomial(_THIRD_SERIES, u)
     near2 = (2.0 * w * w * w - u * near3) * (1.0 / 3.0)
     near1 = -0.5 * (w * w + u * near2)
@@ -34,7 +41,7 @@ def log_ratio(u: float) -> tuple[float, float, float, float]:
     far2 = -(w * w + 2.0 * far1) * inverse
     far3 = (2.0 * w * w * w - 3.0 * far2) * inverse
     near = abs(u) < _SERIES_RANGE
-    return h, near1 if near else far1, near2 if near else far2, near3 if near else far3
+    return near1 if near else far1, near2 if near else far2, near3 if near else far3
 
 
 @inline_kernel
@@ -73,3 +80,11 @@ def log_gamma(x: float, order: float) -> float:
         total += bernoulli * power * r * (1.0 / (2 * k + 2) if order == 1.0 else 1.0 if order == 2.0 else 2 * k + 3.0)
         power *= r * r
     return total if order == 2.0 else -total
+
+
+@intrinsic(prefer_literal=True)
+def stack(context: Any, size: Any) -> Any:
+    """Room for a constant number of floats."""
+    return types.CPointer(types.float64)(size), lambda _, builder, *__: builder.alloca(
+        ir.DoubleType(), size.literal_value
+    )

@@ -15,12 +15,13 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 
 
 class Node(NDArrayOperatorsMixin):
-    """`code` computes it from `args`, which are formulas or floats. With none, it is an input."""
+    """`code` computes it from `args`, which are formulas or floats. With none it is an input. It may vary by row i."""
 
     __hash__ = object.__hash__
 
     def __init__(self, code: str, *args: Any) -> None:
         self.code, self.args = code, args
+        self.varies = code.endswith("i]") or any(getattr(arg, "varies", False) for arg in args)
         self.key = hashlib.sha256(repr([code, *(getattr(arg, "key", arg) for arg in args)]).encode()).hexdigest()[:16]
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -101,15 +102,17 @@ def _hazard_slope(f: Any, x: Any, tails: Any) -> list[Any]:
 
 def to_gumbel(z: Any, shape: Any) -> Any:
     """log(1 + shape * z) / shape, which is smooth through a shape of 0."""
-    return node(_GUMBEL, z, shape, shape * z)
+    return node(_GUMBEL, z, shape, node(_LOG_RATIO, shape * z))
 
 
 _SUM, _PRODUCT, _RECIPROCAL, _WHERE = "{0} + {1}", "{0} * {1}", "1.0 / {0}", "{1} if {0} else {2}"
 _EXP, _LOG, _LOG_GAMMA = "vector_exp({0})", "logarithm({0})", "log_gamma({0}, {1})"
 _LOG_CDF, _HAZARD = "{1}[0] if {0} > 0.0 else {1}[1]", "{1}[2] if {0} > 0.0 else {1}[3]"
 _LOGISTIC, _NORMAL = "logistic_tails({0})", "normal_tails({0})"
-_GUMBEL, _LOG_RATIO = "{0} * log_ratio({2})[0]", "log_ratio({0})[int({1})]"
-_SMOOTH = {"sqrt": "math.sqrt({0})", "expm1": "math.expm1({0})", "log1p": "{0} * log_ratio({0})[0]", "where": _WHERE}
+_GUMBEL, _LOG_RATIO = "{0} * {2}", "log_ratio({0})"
+_LOG_RATIO_SLOPE = "log_ratio_slopes({0}, {1})[int({2})]"
+SLOW = (_EXP, _LOG, _LOG_RATIO)
+_SMOOTH = {"sqrt": "math.sqrt({0})", "expm1": "math.expm1({0})", "where": _WHERE}
 _TESTS = {"less": "<", "less_equal": "<=", "greater": ">", "greater_equal": ">=", "equal": "==", "not_equal": "!="}
 _TESTS |= {"bitwise_and": "&", "bitwise_or": "|"}
 
@@ -123,6 +126,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "square": lambda a: a * a,
     "exp": partial(node, _EXP),
     "log": _log,
+    "log1p": lambda a: to_gumbel(a, 1.0),
     "logaddexp": lambda a, b: a - _log_cdf(_LOGISTIC, a - b),
     "log_expit": partial(_log_cdf, _LOGISTIC),
     "expit": lambda a: node(_EXP, _log_cdf(_LOGISTIC, a)),
@@ -142,10 +146,9 @@ _SLOPES: dict[str, Callable[..., list[Any]]] = {
     _LOG: lambda f, a: [1 / a],
     _SMOOTH["sqrt"]: lambda f, a: [0.5 / f],
     _SMOOTH["expm1"]: lambda f, a: [np.exp(a)],
-    _SMOOTH["log1p"]: lambda f, a: [1 / (1 + a)],
     _LOG_GAMMA: lambda f, a, order: [node(_LOG_GAMMA, a, order + 1)],
-    _LOG_RATIO: lambda f, u, order: [node(_LOG_RATIO, u, order + 1)],
-    _GUMBEL: lambda f, z, shape, u: [1 / (1 + u), z * z * node(_LOG_RATIO, u, 1.0)],
+    _LOG_RATIO_SLOPE: lambda f, u, h, order: [node(_LOG_RATIO_SLOPE, u, h, order + 1)],
+    _GUMBEL: lambda f, z, shape, h: [1 / (1 + shape * z), z * z * node(_LOG_RATIO_SLOPE, shape * z, h, 0.0)],
     _LOG_CDF: lambda f, x, tails: [node(_HAZARD, x, tails)],
     _HAZARD: _hazard_slope,
 }
