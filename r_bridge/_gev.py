@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from fingerprint_rs.api.fits import GEVFit
-from fingerprint_rs.core.arrays import Array
+from fingerprint_rs.core.arrays import Array, Function
 from fingerprint_rs.engine.protocol import Problem
 from fingerprint_rs.families.gev import GEV, LEAST_SHAPE
-from fingerprint_rs.models.likelihood.function import Function, UserLikelihood
+from fingerprint_rs.models.likelihood.function import UserLikelihood
 from fingerprint_rs.models.likelihood.model import LikelihoodModel
 from fingerprint_rs.models.regression.design import Matrices, RegressionDesign, from_formulas
 from fingerprint_rs.models.regression.extremes import GEVModel

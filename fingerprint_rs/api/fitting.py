@@ -4,13 +4,12 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-from ..core.arrays import Array
+from ..core.arrays import Array, Function
 from ..core.checks import whole_number
 from ..families.base import Family, read_family
 from ..families.gev import GEV
 from ..models.glmm.approximation import Quadrature
 from ..models.glmm.model import GeneralisedMixedModel
-from ..models.likelihood.function import Function
 from ..models.likelihood.model import fit_function
 from ..models.lmm.model import LinearMixedModel
 from ..models.mixed.design import from_formula

@@ -1,20 +1,17 @@
 """The replicates of a bootstrap that still has its model, and so can refit whatever an interval needs."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..core import limits
 from ..core.arrays import Array
 from ..core.threads import one_blas_thread
 from ..engine.columns import quantiles, standard_deviations
 from ..engine.methods import Auto, Refit
 from ..engine.run import Goal, Run
-from ..engine.workers import even_blocks
 from ..inference import leaving_out
-from ..inference.replicates import Replicates, State
+from ..inference.replicates import Replicates, State, gather_counts
 from ..inference.statistics import Statistics
 from ..inference.studentized import FEWEST_TO_PREDICT, Pivots
 from ..models.base import Model
@@ -105,14 +102,3 @@ class RefittableReplicates(Replicates):
             raise ValueError("This bootstrap simulated new responses. It drew no units, so it has no counts.")
         draws, weights = self.plan.draws, self.plan.weights
         return gather_counts(lambda block: weights(draws.take(block)), draws.n_resamples, len(self.model.units))
-
-
-def gather_counts(take: Callable[[np.ndarray], Array], n_resamples: int, n_units: int) -> np.ndarray:
-    """Whole numbers, unless the weights are not."""
-    limits.require(n_resamples * n_units, 2 * limits.CELLS, "Resamples x units", "Ask for fewer resamples.")
-    counts: np.ndarray = np.zeros((n_resamples, n_units), dtype=np.int32)
-    for block in even_blocks(n_resamples, n_units):
-        weights = take(block)
-        counts = counts if (weights == np.floor(weights)).all() else counts.astype(np.float64, copy=False)
-        counts[block] = weights
-    return counts

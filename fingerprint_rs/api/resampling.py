@@ -1,9 +1,7 @@
 """`bootstrap`, which checks its arguments and joins a model, a scheme and a method."""
 
-import os
 import tempfile
 import warnings
-from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,16 +9,16 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ..core.checks import proportion, warn
+from ..core.files import File
 from ..core.threads import one_blas_thread
 from ..engine.journal import SEARCH_ERROR, Journal
 from ..engine.methods import Refit
 from ..engine.proof import reproduced
 from ..engine.protocol import Problem
 from ..inference.report import Report
-from ..inference.statistics import Statistics
+from ..inference.statistics import Derived, Statistics
 from ..models.base import Model
 from ..models.capabilities import refusing
 from ..optimise import tolerances as tol
@@ -41,13 +39,13 @@ def bootstrap(
     scheme: Any = "case",
     method: Any = "auto",
     level: float = 0.95,
-    derived: Callable[[pd.DataFrame], Mapping[str, Any]] | None = None,
+    derived: Derived | None = None,
     rng: Any = None,
     counts: Any = None,
     n_jobs: int | None = None,
     executor: Any = None,
     progress: bool | None = None,
-    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint: File | None = None,
 ) -> BootstrapResult:
     """Bootstrap a fitted model.
 

@@ -1,16 +1,18 @@
 """`BootstrapResult` and `load`."""
 
-import os
+import pickle
 from collections.abc import Callable
 from html import escape
 from pathlib import Path
 from typing import Any
 
+import cloudpickle
 import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array, Mask
 from ..core.checks import choice, proportion, whole_number
+from ..core.files import File
 from ..core.text import Summary, as_html, format_cells, format_table
 from ..inference.bands import band
 from ..inference.report import Report
@@ -177,9 +179,16 @@ class BootstrapResult:
             )
         return self._rerun(len(self.refitted) + whole_number("n_more", n_more, 1))
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: File) -> None:
         """x"""
         saving.write(Path(path), self._report)
+
+    def __getstate__(self) -> Any:
+        """It holds closures, which plain pickle refuses."""
+        return cloudpickle.dumps(vars(self))
+
+    def __setstate__(self, state: bytes) -> None:
+        vars(self).update(pickle.loads(state))
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -188,7 +197,7 @@ class BootstrapResult:
         return as_html(self.summary())
 
 
-def load(path: str | os.PathLike[str]) -> BootstrapResult:
+def load(path: File) -> BootstrapResult:
     """Read what `BootstrapResult.save` wrote, in this release or any earlier one. No code in the file is run."""
     return BootstrapResult(saving.read(Path(path)))
 

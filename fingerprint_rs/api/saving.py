@@ -2,21 +2,16 @@
 
 import json
 from dataclasses import asdict
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Array
-from ..core.checks import warn
 from ..core.files import replacing
-from ..engine.run import Goal
 from ..inference.intervals import Request
-from ..inference.replicates import Replicates, State
+from ..inference.replicates import Replicates
 from ..inference.report import Report
-from ..schemes.streams import multinomial_counts
-from .refitting import RefittableReplicates, gather_counts
+from .refitting import RefittableReplicates
 
 FORMAT = 1
 _KIND = "fingerprint-rs result"
@@ -53,9 +48,8 @@ def write(path: Path, report: Report) -> None:
 
 
 def _optional_parts(replicates: Replicates) -> dict[str, Any]:
-    if isinstance(replicates, SavedReplicates):
+    if not isinstance(replicates, RefittableReplicates):
         return {name: part for name, part in replicates.arrays.items() if name.startswith(("acceleration", "counts"))}
-    assert isinstance(replicates, RefittableReplicates)
     parts: dict[str, Any] = {f"acceleration_{scale}": found for scale, found in replicates.accelerations.items()}
     draws, model = replicates.plan.draws, replicates.model
     if draws.counts_key is not None:
@@ -84,68 +78,4 @@ def read(path: Path) -> Report:
 
 def _unpack(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Report:
     intervals = {Request(**each): arrays[f"interval_{number}"] for number, each in enumerate(header["requests"])}
-    return Report(SavedReplicates(header, arrays), header["level"], header["seed"], header["heading"], intervals)
-
-
-class SavedReplicates(Replicates):
-    """It has no model, so it can refit nothing."""
-
-    def __init__(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
-        self.header, self.arrays = header, arrays
-        self.param_names, self.weights = header["param_names"], arrays.get("weights")
-        self._state = State(
-            arrays["values_variance"][:, : len(self.param_names)],
-            np.array(header["statuses"], dtype=object)[arrays["status"]],
-            arrays["refitted"],
-            arrays.get("predicted"),
-            header["n_evaluations"],
-            header["verified"],
-            header["note"],
-        )
-
-    @property
-    def state(self) -> State:
-        return self._state
-
-    def names(self, scale: str) -> list[str]:
-        return list(self.header["names"][scale])
-
-    def estimate(self, scale: str) -> Array:
-        return self.arrays[f"estimate_{scale}"].copy()
-
-    def values(self, scale: str) -> Array:
-        return self.arrays[f"values_{scale}"].copy()
-
-    def goal(self, scale: str, **endpoints: Any) -> Goal:
-        return Goal(lambda params: self.values(scale), **endpoints)
-
-    def verify(self, goal: Goal) -> Array:
-        exact = self.state.refitted.all()
-        if not exact and self.state.verified:
-            warn(
-                "This interval was not verified before the result was saved, and a loaded result has no model to "
-                "refit. It rests on predicted replicates, so its prediction error is unknown."
-            )
-        return np.full((goal.n_endpoints, goal.statistics(self.state.params[:1]).shape[1]), 0.0 if exact else np.nan)
-
-    def _need(self, name: str, what: str) -> Array:
-        if name not in self.arrays:
-            raise ValueError(
-                f"A loaded result has no model to refit, and {what} was not asked for before it was saved."
-            )
-        return self.arrays[name]
-
-    def acceleration(self, scale: str) -> Array:
-        return self._need(f"acceleration_{scale}", "a BCa interval")
-
-    def studentized(self, scale: str, n_inner: int | None, probabilities: tuple[float, ...]) -> Any:
-        return self._need("", "this studentized interval")
-
-    def counts(self) -> np.ndarray:
-        if "counts_key" in self.arrays:
-            key, n_units = self.arrays["counts_key"]
-            take = partial(multinomial_counts, key, n_units=int(n_units))
-            return gather_counts(take, len(self.state.params), int(n_units))
-        if "counts" not in self.arrays:
-            raise ValueError("This result was saved without counts: it drew no units, or too many to store.")
-        return self.arrays["counts"].copy()
+    return Report(Replicates(header, arrays), header["level"], header["seed"], header["heading"], intervals)

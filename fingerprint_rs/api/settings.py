@@ -1,14 +1,13 @@
 """The arguments that `bootstrap` and the other tools share, checked once."""
 
 import secrets
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ..core import limits
-from ..core.arrays import Array
+from ..core.arrays import Function
 from ..core.checks import whole_number
 from ..core.threads import one_blas_thread
 from ..engine.methods import Auto, Method, Refit, read_method
@@ -32,7 +31,7 @@ class Settings:
         """Selects the stream that resamples are drawn from."""
         return np.uint64(np.random.SeedSequence(self.seed).spawn(2)[0].generate_state(1, np.uint64)[0])
 
-    def start(self, problem: Problem, draws: Draws, materialise: Callable[[Array], Any] = np.copy) -> Run:
+    def start(self, problem: Problem, draws: Draws, materialise: Function = np.copy) -> Run:
         cells = draws.n_resamples * len(problem.estimate)
         limits.require(cells, limits.REPLICATE_CELLS, "Resamples x parameters", "Ask for fewer resamples.")
         generator = np.random.default_rng(np.random.SeedSequence(self.seed).spawn(2)[1])

@@ -1,5 +1,6 @@
 """Array types, the one layout that compiled kernels are given, and records of arrays."""
 
+from collections.abc import Callable
 from dataclasses import fields
 from typing import Any, TypeVar
 
@@ -9,6 +10,8 @@ from numpy.typing import NDArray
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
+Transform = Callable[[Array], Array]
+Function = Callable[[Array], Any]
 Record = TypeVar("Record")
 
 

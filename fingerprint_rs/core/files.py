@@ -7,6 +7,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
+File = str | os.PathLike[str]
+
 
 @contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:

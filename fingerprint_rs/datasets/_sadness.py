@@ -1,16 +1,15 @@
 """The sadness study."""
 
-import os
-
 import pandas as pd
 
+from ..core.files import File
 from ._download import load_cached
 
 URL = "https://doi.org/10.1371/journal.pone.0060188.s004"
 _BEEP = ["subjno", "st_period", "dayno", "beepno"]
 
 
-def sadness(path: str | os.PathLike[str] | None = None) -> pd.DataFrame:
+def sadness(path: File | None = None) -> pd.DataFrame:
     """The 9,114 pairs of the paper's mixed model: `subject`, `sad` at one beep, and `sad_lag` at the beep before.
 
     The source is Data S1 of Bringmann et al. (2013), PLoS ONE 8(4) e60188, collected by Geschwind et al. (2011). Give
@@ -19,7 +18,7 @@ def sadness(path: str | os.PathLike[str] | None = None) -> pd.DataFrame:
     return load_cached(URL, "pone.0060188.s004.txt", _pairs) if path is None else _pairs(path)
 
 
-def _pairs(path: str | os.PathLike[str]) -> pd.DataFrame:
+def _pairs(path: File) -> pd.DataFrame:
     try:
         beeps = pd.read_csv(path)[[*_BEEP, "somber__"]].dropna().astype(int)
     except (KeyError, ValueError) as error:

@@ -1,13 +1,13 @@
 """Daily wind from KNMI, the Royal Netherlands Meteorological Institute."""
 
 import io
-import os
 import zipfile
 from pathlib import Path
 
 import pandas as pd
 
 from ..core.checks import suggestion, whole_number
+from ..core.files import File
 from ..tables.knmi import parse_knmi
 from ._download import load_cached
 
@@ -17,7 +17,7 @@ PAPER_STATION = 235
 _PAPER_START, _PAPER_DAYS = pd.Timestamp("1906-01-01"), 39_760
 
 
-def knmi(path: str | os.PathLike[str] | None = None, *, station: int | None = None) -> pd.DataFrame:
+def knmi(path: File | None = None, *, station: int | None = None) -> pd.DataFrame:
     """A KNMI daily file, from its `path` (zip or text), or downloaded once by `station` number.
 
     Columns keep KNMI's names and units, except that `YYYYMMDD` becomes `date`. KNMI warns that the series are not
@@ -31,7 +31,7 @@ def knmi(path: str | os.PathLike[str] | None = None, *, station: int | None = No
     return load_cached(URL.format(station=number), f"etmgeg_{number}.zip", _read)
 
 
-def wind(path: str | os.PathLike[str] | None = None, *, station: int | None = None) -> pd.DataFrame:
+def wind(path: File | None = None, *, station: int | None = None) -> pd.DataFrame:
     """The paper's cut of a KNMI file: the first 39,760 daily maxima of the hourly mean wind, from 1906.
 
     The columns are `date`, `day` (since 1906-01-01) and `wind` (m/s). With no arguments it downloads the paper's

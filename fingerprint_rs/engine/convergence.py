@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Array, Indices, Mask
+from ..core.arrays import Array, Indices, Mask, Transform
 from ..optimise import tolerances as tol
 from .protocol import FAILED, OK, SINGULAR, WARNED, Fits, Status
 
@@ -48,7 +48,7 @@ class LocalOptima:
         """The test. `best_optima` adds a fault to a search that has run away."""
         return (self.remaining <= tol.MOST_REMAINING) & np.isfinite(self.values) & (self.faults == "")
 
-    def fits(self, to_params: Callable[[Array], Array], second_mode: Mask, remarks: Status | None = None) -> Fits:
+    def fits(self, to_params: Transform, second_mode: Mask, remarks: Status | None = None) -> Fits:
         """`remarks` holds nothing, or a warning, for each row."""
         status, failed = np.array([OK, SINGULAR], dtype=object)[self.on_bound.astype(np.intp)], ~self.converged
         if remarks is not None:

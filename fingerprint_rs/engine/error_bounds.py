@@ -1,11 +1,10 @@
 """How far predictions may be from the optima, and how far that can move an interval."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Array, Indices, Mask
+from ..core.arrays import Array, Indices, Mask, Transform
 from .columns import quantiles, standard_deviations
 
 
@@ -23,7 +22,7 @@ def _relative(values: Array) -> Array:
     return values / typical if typical > 0 else np.zeros_like(values)
 
 
-def error_bands(transform: Callable[[Array], Array], predicted: Array, optima: Array, scales: Array) -> Array:
+def error_bands(transform: Transform, predicted: Array, optima: Array, scales: Array) -> Array:
     """A bound on the error of each entry of `transform(predicted)`, from the rows whose `optima` are not NaN.
 
     The bound is the worst held-out error seen, in units of `scales`, widened while few have been seen. A transform

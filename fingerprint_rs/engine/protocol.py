@@ -11,7 +11,7 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 from numpy.typing import NDArray
 
-from ..core.arrays import Array, Indices, Mask
+from ..core.arrays import Array, Indices, Mask, Transform
 
 OK = "ok"
 SINGULAR = "singular"
@@ -94,7 +94,7 @@ class Surface:
     report: Callable[[Array, Array], Array] = lambda points, profiled: points
     """From rows of points and of the parameters profiled out there, to the user's parameters."""
     n_profiled: int = 0
-    mirror: Callable[[Array], Array] | None = None
+    mirror: Transform | None = None
     """Given if the bounds only choose among equivalent points. It takes any points to their equals within them."""
 
     def fold(self, points: Array) -> Array:

@@ -10,6 +10,7 @@ from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import dataclass
 from typing import Any
 
+import cloudpickle
 import numpy as np
 
 from ..core.checks import warn
@@ -62,8 +63,6 @@ class Dispatcher:
         self._warned = False
 
     def _message(self, work: Callable[..., Any], draws: Draws) -> _Message:
-        import cloudpickle
-
         for message in self._messages:
             if message.draws is draws and _identity(message.work) == _identity(work):
                 return message

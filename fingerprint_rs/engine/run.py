@@ -1,12 +1,11 @@
 """One bootstrap in progress: the optimum of each resample, and how it was obtained."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Array, Indices, Mask
+from ..core.arrays import Array, Function, Indices, Mask, Transform
 from ..core.threads import one_blas_thread
 from .protocol import OK, Draws, Fingerprinter, Fingerprints, Fits, Problem, Status, with_multistart
 from .workers import Workers
@@ -24,7 +23,7 @@ _MANY_UNITS = 100
 class Goal:
     """What has to come out as if everything had been refitted. Standard errors always do."""
 
-    statistics: Callable[[Array], Array]
+    statistics: Transform
     """From rows of parameters to rows of reported statistics."""
     probabilities: Any = ()
     """Endpoints that are quantiles of the replicates: a sequence, or an array with a column for each statistic."""
@@ -35,9 +34,10 @@ class Goal:
     unit: Array | None = None
     """What the tolerance is a share of, if not each statistic's SD. Standard errors then do not count."""
 
-    @property
-    def n_endpoints(self) -> int:
-        return len(self.probabilities) + len(self.multiples)
+    def errors(self, params: Array, exact: Any) -> Array:
+        """Endpoints x statistics, where their prediction error is none or unknown."""
+        shape = len(self.probabilities) + len(self.multiples), self.statistics(params[:1]).shape[1]
+        return np.full(shape, 0.0 if exact else np.nan)
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class Job:
     workers: Workers
     generator: np.random.Generator
     """For the method's own choices. The draws do not depend on it."""
-    materialise: Callable[[Array], Any] = np.copy
+    materialise: Function = np.copy
     """From one row of a batch to the data set that it stands for."""
 
 
@@ -119,4 +119,4 @@ class Run:
         if self.second_mode and self._multistart:
             self.problem, self._multistart, self._label = self._multistart, None, "wide refits"
             self.refit(np.arange(self.draws.n_resamples))
-        return np.zeros((goal.n_endpoints, goal.statistics(self.params[:1]).shape[1]))
+        return goal.errors(self.params, exact=True)

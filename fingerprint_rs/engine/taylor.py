@@ -1,12 +1,11 @@
 """Fingerprints of objectives that are sums over units: one matrix product, then a Newton step or two."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from ..core.arrays import Array, Indices, dense
+from ..core.arrays import Array, Indices, Transform, dense
 from ..kernels.compiled import kernel
 from ..kernels.numerics import cholesky, cholesky_solve
 from ..optimise.differences import table_width
@@ -43,7 +42,7 @@ class UnitDerivatives:
     """The Hessian of the original data."""
     gradient_offset: Array
     """Added to every gradient. It stands for any part of the objective that is not a sum over units."""
-    report: Callable[[Array], Array]
+    report: Transform
     """From steps away from the original optimum to parameters, row by row."""
 
     def fingerprinter(self) -> Fingerprinter:
@@ -77,7 +76,7 @@ class UnitDerivatives:
         return expand(self._total - self.table[units], self.curvature, self.report)
 
 
-def expand(derivatives: Array, curvature: Array, report: Callable[[Array], Array]) -> Fingerprints:
+def expand(derivatives: Array, curvature: Array, report: Transform) -> Fingerprints:
     """Fingerprints from resamples x `derivative_indices`, with no evaluations counted.
 
     The features are the steps to the expansions' minima, in standard errors.

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Array, Indices, joined
+from ..core.arrays import Array, Function, Indices, Transform, joined
 from ..core.checks import quietly
 from .protocol import FAILED, OK, Cost, Fingerprinter, Fingerprints, Fits, Problem, Surface, with_multistart
 from .workers import block_size
 
-Extra = Callable[[Array, Array], tuple[Array, Indices]]
+Extra = Callable[[Array, Array], tuple[Array, Any]]
 """From a batch and its parameters to further columns, and the evaluations that they took."""
 
 
@@ -43,7 +43,7 @@ class Wrapper:
 class Decoded(Wrapper):
     """Batches hold short codes, which `decode` turns into batches of `inner` that are `width` wide."""
 
-    decode: Callable[[Array], Array]
+    decode: Transform
     width: int
 
     def _pieces(self, batch: Array, *per_resample: Array) -> Iterator[tuple[Array, ...]]:
@@ -148,7 +148,7 @@ class Extended(Wrapper):
 class FunctionProblem:
     """Its parameters are whatever `function` makes of one row of a batch, as for a statistic. It has no objective."""
 
-    function: Callable[[Array], Any]
+    function: Function
     estimate: Array
 
     cost: Cost = Cost(1e7, compiled=False)  # noqa: RUF009

@@ -3,16 +3,13 @@
 Each takes the values present in the original data and returns the transform, which is then fixed for new data.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Array
+from ..core.arrays import Array, Transform
 from ..core.checks import whole_number
-
-Transform = Callable[[Array], Array]
 
 
 def scale(x: Array, center: bool | float = True, scale: bool | float = True) -> Transform:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..core import limits
-from ..core.arrays import Array, Indices, Mask
+from ..core.arrays import Array, Indices, Mask, Transform
 from ..core.checks import warn
 from . import bases
 from .syntax import Expression, Name, column_names, deparse
@@ -23,7 +23,7 @@ _MOST_NUMERALS = 10  # A text column with more levels than this, all of them num
 class Coding:
     """What was learned from the original data, so that new data gets the same columns."""
 
-    transforms: dict[Expression, bases.Transform] = field(default_factory=dict)
+    transforms: dict[Expression, Transform] = field(default_factory=dict)
     factors: dict[Expression, pd.CategoricalDtype | None] = field(default_factory=dict)
 
 

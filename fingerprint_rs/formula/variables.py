@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..core import limits
-from ..core.arrays import Array, Mask
+from ..core.arrays import Array, Function, Mask, Transform
 from ..core.checks import suggestion
 from . import bases
 from .syntax import Call, Constant, Expression, Name, deparse, format_number, is_operator
@@ -54,7 +54,7 @@ def numbers(value: Value) -> Array:
 class Evaluator:
     """Evaluates variables on one data frame. `learned` keeps each basis from the first data that it saw."""
 
-    def __init__(self, data: pd.DataFrame, learned: dict[Expression, bases.Transform]) -> None:
+    def __init__(self, data: pd.DataFrame, learned: dict[Expression, Transform]) -> None:
         self.data = data
         self.learned = learned
 
@@ -156,7 +156,7 @@ def _numeric(function: Callable[..., Any]) -> Callable[..., Array]:
     return lambda *args, **keywords: function(*map(numbers, args), **keywords)
 
 
-_SUMMARIES: dict[str, Callable[[Array], Any]] = {
+_SUMMARIES: dict[str, Function] = {
     "mean": np.mean,
     "median": np.median,
     "sd": partial(np.std, ddof=1),
@@ -165,14 +165,14 @@ _SUMMARIES: dict[str, Callable[[Array], Any]] = {
 }
 
 
-def _summary(name: str, x: Array, **options: Value) -> bases.Transform:
+def _summary(name: str, x: Array, **options: Value) -> Transform:
     """A number that is learned like a basis, so that `x - mean(x)` means the same on new data."""
     if set(options) - {"na.rm"}:
         raise ValueError("the only option it takes is na.rm")
     return partial(np.full_like, fill_value=_SUMMARIES[name](x))
 
 
-_BASES: dict[str, Callable[..., bases.Transform]] = {
+_BASES: dict[str, Callable[..., Transform]] = {
     "scale": bases.scale,
     "poly": bases.poly,
     "bs": bases.bs,

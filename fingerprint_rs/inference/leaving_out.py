@@ -1,7 +1,6 @@
 """Refitting without each group of units in turn, as a problem for the engine."""
 
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -29,16 +28,13 @@ class LeftOut(Decoded):
 
     @classmethod
     def of(cls, problem: Problem, groups: Indices) -> "LeftOut":
-        return cls(problem, partial(_without, groups), len(groups), bool((groups == np.arange(len(groups))).all()))
+        single = bool((groups == np.arange(len(groups))).all())
+        return cls(problem, lambda batch: 1.0 * (groups != batch[:, :1]), len(groups), single)
 
     def fingerprinter(self, order: int | None) -> Fingerprinter | str:
         if not (self.single and self.width > _MANY_UNITS and (without := influence(self.inner, order))):
             return super().fingerprinter(order)
         return Fingerprinter(lambda batch: without(batch[:, 0].astype(np.intp)), Cost(1e3, compiled=True))
-
-
-def _without(groups: Indices, batch: Array) -> Array:
-    return (groups != batch[:, :1]).astype(np.float64)
 
 
 def influence(problem: Problem, order: int | None = None) -> Any:

@@ -1,14 +1,19 @@
-"""What intervals need of a bootstrap, whether it can still refit or was read from a file."""
+"""What intervals need of a bootstrap."""
 
-from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from ..core import limits
 from ..core.arrays import Array, Mask
+from ..core.checks import warn
 from ..engine.protocol import Status
 from ..engine.run import Goal
+from ..engine.workers import even_blocks
+from ..schemes.streams import multinomial_counts
 
 
 @dataclass(frozen=True)
@@ -25,40 +30,77 @@ class State:
     note: str
 
 
-class Replicates(ABC):
-    param_names: list[str]
-    weights: Array | None
-    """Each resample's probability, if they are all the resamples that there are."""
+class Replicates:
+    """As they are read from a file. They have no model, so they can refit nothing."""
+
+    def __init__(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+        self.header, self.arrays = header, arrays
+        self.param_names, self.weights = header["param_names"], arrays.get("weights")
+        self._state = State(
+            arrays["values_variance"][:, : len(self.param_names)],
+            np.array(header["statuses"], dtype=object)[arrays["status"]],
+            arrays["refitted"],
+            arrays.get("predicted"),
+            header["n_evaluations"],
+            header["verified"],
+            header["note"],
+        )
 
     @property
-    @abstractmethod
-    def state(self) -> State: ...
+    def state(self) -> State:
+        return self._state
 
-    @abstractmethod
-    def names(self, scale: str) -> list[str]: ...
+    def names(self, scale: str) -> list[str]:
+        return list(self.header["names"][scale])
 
-    @abstractmethod
-    def estimate(self, scale: str) -> Array: ...
+    def estimate(self, scale: str) -> Array:
+        return self.arrays[f"estimate_{scale}"].copy()
 
-    @abstractmethod
     def values(self, scale: str) -> Array:
-        """Resamples x statistics."""
+        return self.arrays[f"values_{scale}"].copy()
 
-    @abstractmethod
-    def goal(self, scale: str, **endpoints: Any) -> Goal: ...
+    def goal(self, scale: str, **endpoints: Any) -> Goal:
+        return Goal(lambda params: self.values(scale), **endpoints)
 
-    @abstractmethod
     def verify(self, goal: Goal) -> Array:
-        """As `Run.verify`."""
+        exact = self.state.refitted.all()
+        if not exact and self.state.verified:
+            warn(
+                "This interval was not verified before the result was saved, and a loaded result has no model to "
+                "refit. It rests on predicted replicates, so its prediction error is unknown."
+            )
+        return goal.errors(self.state.params, exact)
 
-    @abstractmethod
-    def acceleration(self, scale: str) -> Array: ...
+    def _need(self, name: str, what: str) -> Array:
+        if name not in self.arrays:
+            raise ValueError(
+                f"A loaded result has no model to refit, and {what} was not asked for before it was saved."
+            )
+        return self.arrays[name]
 
-    @abstractmethod
-    def studentized(
-        self, scale: str, n_inner: int | None, probabilities: tuple[float, ...]
-    ) -> tuple[Array, Array, Array]:
+    def acceleration(self, scale: str) -> Array:
+        return self._need(f"acceleration_{scale}", "a BCa interval")
+
+    def studentized(self, scale: str, n_inner: int | None, probabilities: tuple[float, ...]) -> Any:
         """Resamples x pivots; the estimates' standard errors; and the prediction errors of those endpoints."""
+        return self._need("", "this studentized interval")
 
-    @abstractmethod
-    def counts(self) -> np.ndarray: ...
+    def counts(self) -> np.ndarray:
+        if "counts_key" in self.arrays:
+            key, n_units = self.arrays["counts_key"]
+            take = partial(multinomial_counts, key, n_units=int(n_units))
+            return gather_counts(take, len(self.state.params), int(n_units))
+        if "counts" not in self.arrays:
+            raise ValueError("This result was saved without counts: it drew no units, or too many to store.")
+        return self.arrays["counts"].copy()
+
+
+def gather_counts(take: Callable[[np.ndarray], Array], n_resamples: int, n_units: int) -> np.ndarray:
+    """Whole numbers, unless the weights are not."""
+    limits.require(n_resamples * n_units, 2 * limits.CELLS, "Resamples x units", "Ask for fewer resamples.")
+    counts: np.ndarray = np.zeros((n_resamples, n_units), dtype=np.int32)
+    for block in even_blocks(n_resamples, n_units):
+        weights = take(block)
+        counts = counts if (weights == np.floor(weights)).all() else counts.astype(np.float64, copy=False)
+        counts[block] = weights
+    return counts

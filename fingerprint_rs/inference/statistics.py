@@ -12,13 +12,15 @@ from ..models.curves import fixed_values_refused
 from ..models.scales import VarianceComponents
 from ..optimise import tolerances as tol
 
+Derived = Callable[[pd.DataFrame], Mapping[str, Any]]
+
 
 class Statistics:
     def __init__(
         self,
         params: pd.Series,
         covariances: VarianceComponents,
-        derived: Callable[[pd.DataFrame], Mapping[str, Any]] | None,
+        derived: Derived | None,
     ) -> None:
         if derived is not None and not callable(derived):
             raise TypeError("derived must be a function from a data frame of parameters to a dict of columns.")

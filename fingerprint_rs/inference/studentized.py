@@ -1,13 +1,12 @@
 """The bootstrap-t's pivots, (replicate - estimate) / the replicate's own standard error, as columns of a problem."""
 
 import math
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
 from ..core import limits
-from ..core.arrays import Array, Indices
+from ..core.arrays import Array, Indices, Transform
 from ..core.checks import warn
 from ..core.threads import one_blas_thread
 from ..engine.columns import standard_deviations
@@ -26,7 +25,7 @@ FEWEST_TO_PREDICT = 25
 """With fewer nested resamples than this, one poor guess can halve a standard error, so every pivot is refitted."""
 
 
-def delta_method(statistics: Callable[[Array], Array], params: Array, covariances: Array, steps: Array) -> Array:
+def delta_method(statistics: Transform, params: Array, covariances: Array, steps: Array) -> Array:
     """Rows of standard errors. It is NaN for a statistic that depends on a parameter which has none."""
     n, k = params.shape
     with np.errstate(invalid="ignore"):

@@ -1,7 +1,7 @@
 """What every model offers to the schemes and tools."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from functools import cached_property, partial
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..core import limits
-from ..core.arrays import Array, Mask
+from ..core.arrays import Array, Function, Mask
 from ..engine.protocol import Likelihood, Problem
 from .sample import ChosenRows, Sample, row_values
 from .scales import VarianceComponents
@@ -45,7 +45,7 @@ class Model(ABC):
         return self.problem
 
     @abstractmethod
-    def data_problem(self, data: Callable[[Array], Any]) -> Problem:
+    def data_problem(self, data: Function) -> Problem:
         """The problem of refitting to the data set that each row of a batch stands for."""
 
     def rows_problem(self, rows: ChosenRows) -> Problem:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Array
+from ..core.arrays import Array, Transform
 from ..formula.frame import as_frame
 
 _PREDICTED: ContextVar[bool] = ContextVar("predicted", default=False)
@@ -52,7 +52,7 @@ class Curve:
         The values under the fitted model.
     """
 
-    def __init__(self, points: pd.DataFrame, values: Callable[[Array], Array], params: pd.Series) -> None:
+    def __init__(self, points: pd.DataFrame, values: Transform, params: pd.Series) -> None:
         if points.index.has_duplicates:
             raise ValueError(f"{points.index[points.index.duplicated()][0]} is asked for twice.")
         self.points, self._values, self._names = points, values, list(params.index)

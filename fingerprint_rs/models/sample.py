@@ -12,7 +12,7 @@ from ..core.arrays import Array, Indices, Mask, dense
 from ..formula.frame import from_polars
 from ..formula.variables import column
 
-ChosenRows = Callable[[Array], tuple[Indices, Indices]]
+ChosenRows = Callable[[Any], tuple[Indices, Indices]]
 """From one row of a batch to some rows of a sample, and the number of each one's cluster."""
 
 

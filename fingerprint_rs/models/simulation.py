@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Array, Indices
+from ..core.arrays import Array, Indices, Transform
 
 
 @dataclass(frozen=True)
@@ -14,7 +14,7 @@ class Simulator:
     """A mechanism that makes new responses."""
 
     n_uniforms: int
-    respond: Callable[[Array], Array]
+    respond: Transform
     """From resamples x `n_uniforms` uniform numbers to resamples x rows."""
 
 
@@ -67,7 +67,7 @@ class Decomposition:
     effects: list[Effects]
     modes: list[Array]
     """The predicted random effects before each `root` is applied: for each factor, levels x effects."""
-    transform: Callable[[Array], Array] | None = None
+    transform: Transform | None = None
     """Without one, the model holds the residuals to be standard normal."""
 
     @property

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Array
+from ..core.arrays import Array, Function
 from ..engine.protocol import Cost, Problem
 from ..engine.wrappers import FunctionProblem
 from ..optimise import tolerances as tol
@@ -92,7 +92,7 @@ class StatisticModel(Model):
         self.problem = FunctionProblem(self._of_weights, params.to_numpy(copy=True), cost)
         super().__init__("Statistic", sample, params, np.nan)
 
-    def data_problem(self, data: Callable[[Array], Any]) -> Problem:
+    def data_problem(self, data: Function) -> Problem:
         return replace(self.problem, function=lambda resample: self._values(self.func(data(resample))))
 
     def _of_weights(self, weights: Array) -> Array:

@@ -54,6 +54,16 @@ class Coordinates:
         return np.linalg.norm(self.basis, axis=1)
 
     @cached_property
+    def conditional_spread(self) -> Array:
+        """The same, were the other parameters known."""
+        return 1 / np.linalg.norm(self.inverse, axis=0)
+
+    @cached_property
+    def own_axes(self) -> Array:
+        """A row for each parameter: the unit move that changes it alone."""
+        return (self.inverse * self.conditional_spread).T
+
+    @cached_property
     def bounded(self) -> bool:
         return bool(np.isfinite(self.bounds).any())
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Array, Indices
+from ..core.arrays import Array, Function, Indices
 from . import tolerances as tol
 
 # Central differences of orders 1 to 3, as (multiple of the step, weight).
@@ -52,7 +52,7 @@ NOISY = Precision(2e-2, central=True, tolerance=1e-6, curvature_step=0.2)
 """For an objective that is computed to a few digits only, as by quadrature or an inner solver."""
 
 
-def central(function: Callable[[Array], Any], centre: Array, order: int, step: float) -> Iterator[Any]:
+def central(function: Function, centre: Array, order: int, step: float) -> Iterator[Any]:
     """Each derivative in `derivative_indices`. No point is more than two steps from `centre` along any axis."""
     known: dict[Offsets, Any] = {}
 
@@ -82,7 +82,7 @@ def central(function: Callable[[Array], Any], centre: Array, order: int, step: f
         yield total / step ** len(index)
 
 
-def forward(function: Callable[[Array], Any], centre: Array, steps: Array, order: int) -> tuple[Any, Array]:
+def forward(function: Function, centre: Array, steps: Array, order: int) -> tuple[Any, Array]:
     """The value, and the derivatives to order 1 or 2 along the last axis: the paper's fingerprint.
 
     With k parameters that takes k + 1 evaluations, and k(k + 1)/2 more for order 2.
@@ -125,7 +125,7 @@ def both_ways(k: int) -> Array:
     return np.vstack([np.eye(k), -np.eye(k)])
 
 
-def first(function: Callable[[Array], Any], directions: Any, step: float) -> Array:
+def first(function: Function, directions: Any, step: float) -> Array:
     """Central differences along each of the `directions`, of a function of the move."""
     return np.array([(function(step * each) - function(-step * each)) / (2 * step) for each in directions])
 
@@ -149,7 +149,7 @@ def gradients(
     return slopes.reshape(curvatures.shape)
 
 
-def hessian(function: Callable[[Array], Any], k: int, step: float, is_gradient: bool) -> Array:
+def hessian(function: Function, k: int, step: float, is_gradient: bool) -> Array:
     """From a function of the move, which gives either the gradient or the value."""
     with np.errstate(invalid="ignore"):
         if is_gradient:

@@ -6,7 +6,6 @@ constrains the quasi-Newton steps.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -42,18 +41,17 @@ def is_at_edge(objective: Objective, coords: Coordinates, x: Array) -> bool:
 
 def is_pole(objective: Objective, coords: Coordinates, value: float) -> bool:
     """At the centre. A search that has slid into one may have shrunk its coordinates to a few rounding errors."""
-    moves = np.diag(np.maximum(1 / np.linalg.norm(coords.inverse, axis=0), 1e9 * np.spacing(np.abs(coords.centre))))
-    rays = [partial(_along, objective, coords.centre, move) for move in (*moves, *-moves)]
-    return any(value + tol.CLEAR_CHANGE < ray(tol.FINEST_STEP) < np.inf and _falls_without_limit(ray) for ray in rays)
+    theta = coords.centre
+    for move in both_ways(len(theta)) * np.maximum(coords.conditional_spread, 1e9 * np.spacing(np.abs(theta))):
+        rises = value + tol.CLEAR_CHANGE < objective(theta + tol.FINEST_STEP * move) < np.inf
+        if rises and _falls_without_limit(objective, theta, move):
+            return True
+    return False
 
 
-def _along(objective: Objective, theta: Array, move: Array, share: float) -> float:
-    return objective(theta + share * move)
-
-
-def _falls_without_limit(value: Callable[[float], float]) -> bool:
+def _falls_without_limit(value: Callable[[Array], float], point: Array, move: Array) -> bool:
     """Towards a logarithmic pole the objective falls by as much over each decade of the distance."""
-    far, near, nearest = map(value, (tol.FINE_STEP, tol.FINEST_STEP, tol.FINEST_STEP / 100))
+    far, near, nearest = (value(point + tol.FINE_STEP / share * move) for share in (1, 100, 10_000))
     return bool(
         far < np.inf and far - near > tol.CLEAR_CHANGE and near - nearest > max(tol.CLEAR_CHANGE, 0.3 * (far - near))
     )
@@ -61,7 +59,7 @@ def _falls_without_limit(value: Callable[[float], float]) -> bool:
 
 def interior(objective: Objective, coords: Coordinates) -> Coordinates:
     """Coordinates nearby with room on all sides, in which a unit along an axis changes the value by 1."""
-    theta, lengths = coords.centre.copy(), 1 / np.linalg.norm(coords.inverse, axis=0)
+    theta, lengths = coords.centre.copy(), coords.conditional_spread.copy()
     for _ in range(3):  # In a corner, one axis has no room until another has moved.
         for j, axis in enumerate(np.eye(len(theta))):
             value = objective(theta)
@@ -112,17 +110,13 @@ class _Edges:
                 break
         return point, value
 
-    def is_pole(self, x: Array) -> bool:
-        return _falls_without_limit(lambda share: self.value(self.pulled(x, share)))
-
     def learn(self, origin: Array, outside: Array) -> bool:
         """Add the edge between two points. False if it could not be measured."""
         length = float(np.linalg.norm(outside - origin))
         ray = (outside - origin) / length
         distance = self._crossing(origin, ray, 0, length)
         # Most edges involve few parameters, and two calls show that one is not involved.
-        scales = np.linalg.norm(self.coords.inverse, axis=0)
-        axes, slopes = (self.coords.inverse / scales).T, np.zeros(len(ray))
+        axes, scales, slopes = self.coords.own_axes, 1 / self.coords.conditional_spread, np.zeros(len(ray))
         tilted = [
             j
             for j, axis in enumerate(axes)
@@ -196,7 +190,7 @@ def minimise_along(
     for _ in range(100 + 20 * len(x)):
         if not np.isfinite(gradient).all():
             break
-        if np.linalg.norm(gradient) > _STEEP and edges.is_pole(x):
+        if np.linalg.norm(gradient) > _STEEP and _falls_without_limit(edges.value, x, inner - x):
             return EdgeOptimum(x, value, np.inf, none, unbounded=True)
         step, forces = edges.step(x, gradient, hessian)
         gain, trial, found = float(-gradient @ step), x, value

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..core.arrays import Array
+from ..core.arrays import Array, Transform
 
 
 def is_outside(theta: Array, bounds: Array | None) -> bool:
@@ -20,7 +20,7 @@ class Objective:
     def __init__(
         self,
         value: Callable[[Array], float],
-        gradient: Callable[[Array], Array] | None = None,
+        gradient: Transform | None = None,
         scale: float = 1.0,
         last_remark: Callable[[], str] = str,
         bounds: Array | None = None,

@@ -12,11 +12,11 @@ import pandas as pd
 
 from ..core.arrays import Array
 from ..core.checks import whole_number
-from ..core.files import replacing
+from ..core.files import File, replacing
 from ..engine.workers import job_count, progress_bar
 from . import _studies, _toys, _trials
 from ._accounting import Experiment
-from ._studies import File, Study
+from ._studies import Study
 
 _FORMAT = 1  # Part of the name of a folder of runs. Raise it if a run's record changes.
 

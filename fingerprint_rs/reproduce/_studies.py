@@ -1,7 +1,6 @@
 """The paper's two applications: their data, their models, and the parameters that the tables report."""
 
 import hashlib
-import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,11 +13,10 @@ from .. import datasets
 from ..api.fits import Fit, read_model
 from ..api.fitting import gev, lmer
 from ..core.arrays import Array
+from ..core.files import File
 from ..engine.protocol import Surface
 from ..models.base import Model
 from ..models.likelihood.model import fit_function
-
-File = str | os.PathLike[str]
 
 
 @dataclass(frozen=True)

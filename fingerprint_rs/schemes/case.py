@@ -125,12 +125,12 @@ def plan_bayesian(model: Model, n_resamples: int, key: np.uint64) -> Plan:
             "with an argument called weights"
         )
     n = len(model.units)
-    return Plan(case_problem, Draws(n_resamples, n, partial(_dirichlet, key, n)), weights=np.asarray)
 
+    def take(indices: Indices) -> Array:
+        waits = -np.log(uniforms(key, indices, n))
+        return waits / waits.mean(axis=1, keepdims=True)
 
-def _dirichlet(key: np.uint64, n_units: int, indices: Indices) -> Array:
-    waits = -np.log(uniforms(key, indices, n_units))
-    return waits / waits.mean(axis=1, keepdims=True)
+    return Plan(case_problem, Draws(n_resamples, n, take), weights=np.asarray)
 
 
 def plan_exhaustive(model: Model, n_resamples: int, key: np.uint64) -> Plan:

@@ -2,13 +2,12 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Array, Indices
+from ..core.arrays import Array, dense
 from ..engine.protocol import Draws
 from ..models.base import Model
 from .case import warn_of_few_units
@@ -54,22 +53,19 @@ class Custom:
         return self.scheme.name
 
     def plan(self, model: Model, n_resamples: int, key: np.uint64) -> Plan:
-        case_problem(model)
-        warn_of_few_units(model)
-        draws = Draws(n_resamples, len(model.units), partial(self._draw, model.units, model.takes_fractions, int(key)))
-        if not np.array_equal(*draws.take(np.zeros(2, dtype=np.intp))):
-            raise ValueError(f"The {self.name} scheme must take its random numbers from rng, and keep no state.")
-        return Plan(case_problem, draws, model.sample.materialise, np.asarray)
+        units, fractions, rule = model.units, model.takes_fractions, f"The {self.name} scheme must"
 
-    def _draw(self, units: pd.Index, fractions: bool, key: int, indices: Indices) -> Array:
-        batch = np.empty((len(indices), len(units)))
-        for row, index in zip(batch, indices, strict=True):
-            given = np.asarray(self.scheme.weights(units, np.random.default_rng([key, index])), dtype=np.float64)
-            if given.shape != row.shape or not (np.isfinite(given).all() and given.min() >= 0 and given.any()):
-                raise ValueError(
-                    f"The {self.name} scheme must give {len(row):,} finite weights, none below 0 and not all 0."
-                )
+        def draw(index: int) -> Array:
+            given = dense(self.scheme.weights(units, np.random.default_rng([int(key), index])))
+            if given.shape != units.shape or not (np.isfinite(given).all() and given.min() >= 0 and given.any()):
+                raise ValueError(f"{rule} give {len(units):,} finite weights, none below 0 and not all 0.")
             if not fractions and (given != np.floor(given)).any():
-                raise ValueError(f"The {self.name} scheme gives fractional weights, and this model takes only counts.")
-            row[:] = given
-        return batch
+                raise ValueError(f"{rule} give whole numbers, since this model cannot weight its units.")
+            return given
+
+        model.case_problem()
+        warn_of_few_units(model)
+        if not np.array_equal(draw(0), draw(0)):
+            raise ValueError(f"{rule} take its random numbers from rng, and keep no state.")
+        draws = Draws(n_resamples, len(units), lambda indices: np.array(list(map(draw, indices))))
+        return Plan(case_problem, draws, model.sample.materialise, np.asarray)

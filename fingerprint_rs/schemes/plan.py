@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol, runtime_checkable
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
-from ..core.arrays import Array, Indices
+from ..core.arrays import Array, Function, Indices, Transform
 from ..engine.protocol import Draws, Problem
 from ..models.base import Model
 
@@ -21,9 +21,9 @@ class Plan:
     problem_of: Callable[[Model], Problem]
     """The problem of refitting a model to these batches."""
     draws: Draws
-    materialise: Callable[[Array], Any] = np.copy
+    materialise: Function = np.copy
     """From one row of a batch to the data set that it stands for."""
-    weights: Callable[[Array], Array] | None = None
+    weights: Transform | None = None
     """From a batch to each unit's weight in it, if units are drawn."""
     nested: Callable[[Array, Array, Indices], Array] | None = None
     """From one row of a batch and its parameters, to the resamples of that resample which have these numbers."""

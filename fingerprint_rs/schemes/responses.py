@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..core.arrays import Array, Indices
 from ..core.checks import choice, warn
-from ..engine.protocol import Draws, Problem
+from ..engine.protocol import Draws
 from ..models.base import Model
 from ..models.capabilities import HasResiduals, RefitsResponses, Simulates, Unsuited, having
 from ..models.simulation import Decomposition, Simulator, with_noise
@@ -28,16 +28,13 @@ _MULTIPLIERS = {
 """The values of each distribution, and their cumulative probabilities."""
 
 
-def response_problem(model: Model) -> Problem:
-    return having(model, RefitsResponses).response_problem()
-
-
 def _responses(key: np.uint64, simulator: Simulator, indices: Indices) -> Array:
     return simulator.respond(uniforms(key, indices, simulator.n_uniforms))
 
 
 def _plan(model: Model, n_resamples: int, key: np.uint64, simulator: Simulator, **more: Any) -> Plan:
-    return Plan(response_problem, Draws(n_resamples, model.n_obs, partial(_responses, key, simulator)), **more)
+    draws = Draws(n_resamples, model.n_obs, partial(_responses, key, simulator))
+    return Plan(lambda each: having(each, RefitsResponses).response_problem(), draws, **more)
 
 
 @dataclass(frozen=True)
@@ -53,31 +50,31 @@ class Parametric:
     name = "parametric"
 
     def plan(self, model: Model, n_resamples: int, key: np.uint64) -> Plan:
-        if self.simulate is None:
-            simulator = having(model, Simulates).simulator(model.estimate)
-            return _plan(model, n_resamples, key, simulator, nested=partial(_simulate_again, model, inner_key(key)))
+        if (simulate := self.simulate) is None:
+            simulator, inner = having(model, Simulates).simulator, inner_key(key)
+
+            def again(_: Array, params: Array, numbers: Indices) -> Array:
+                return _responses(inner, simulator(params), numbers)
+
+            return _plan(model, n_resamples, key, simulator(model.estimate), nested=again)
         if not model.takes_any_data:
             raise Unsuited("simulate= is for mle and statistic")
-        simulated = partial(_simulated, self.simulate, model.sample.data, model.params.index, key)
-        # A row is its stream's number, whether it is nested, and the parameters to simulate from.
-        draws = Draws(n_resamples, 1, partial(_requests, 0.0, None, model.params.to_numpy()))
+        data, names = model.sample.data, model.params.index
+
+        def simulated(request: Array) -> Any:
+            """From its stream's number, whether it is nested, and the parameters to simulate from."""
+            rng = np.random.default_rng([int(key), int(request[0]), int(request[1])])
+            if (result := simulate(pd.Series(request[2:], names), data.copy(), rng)) is None:
+                raise TypeError("simulate must return the new data set.")
+            return result
+
+        draws = Draws(n_resamples, 1, partial(_requests, 0.0, None, model.estimate))
         simulated(draws.take(np.arange(1))[0])  # Let a mistake in the function be raised.
         return Plan(lambda each: each.data_problem(simulated), draws, simulated, nested=partial(_requests, 1.0))
 
 
-def _simulate_again(model: Model, key: np.uint64, response: Array, params: Array, numbers: Indices) -> Array:
-    return _responses(key, having(model, Simulates).simulator(params), numbers)
-
-
 def _requests(depth: float, outer: Any, params: Array, numbers: Indices) -> Array:
     return np.column_stack([numbers, np.tile([depth, *params], (len(numbers), 1))])
-
-
-def _simulated(simulate: Callable[..., Any], data: Any, names: pd.Index, key: np.uint64, request: Array) -> Any:
-    rng = np.random.default_rng([int(key), int(request[0]), int(request[1])])
-    if (result := simulate(pd.Series(request[2:], names), data.copy(), rng)) is None:
-        raise TypeError("simulate must return the new data set.")
-    return result
 
 
 def _gaussian(model: Model) -> Decomposition:
@@ -103,22 +100,22 @@ def plan_residual(model: Model, n_resamples: int, key: np.uint64) -> Plan:
     parts = having(model, HasResiduals).decomposition()
     residuals = parts.residuals if parts.transform else _whitened(parts.residuals[:, None])[:, 0]
     pools = [_whitened(modes) @ each.root.T for each, modes in zip(parts.effects, parts.modes, strict=True)]
-    n_uniforms = model.n_obs + sum(map(len, pools))
-    return _plan(model, n_resamples, key, Simulator(n_uniforms, partial(_from_pools, parts, residuals, pools)))
+    ends = np.cumsum([model.n_obs, *map(len, pools)])
+
+    def respond(numbers: Array) -> Array:
+        own, *others = np.split(numbers, ends[:-1], axis=1)
+        responses = parts.mean + parts.spread * residuals[(own * len(residuals)).astype(np.intp)]
+        for effects, pool, chosen in zip(parts.effects, pools, others, strict=True):
+            effects.add_to(responses, pool[(chosen * len(pool)).astype(np.intp)])
+        return parts.transform(responses) if parts.transform else responses
+
+    return _plan(model, n_resamples, key, Simulator(int(ends[-1]), respond))
 
 
 def _whitened(values: Array) -> Array:
     centred = values - values.mean(axis=0)
     variances, axes = np.linalg.eigh(centred.T @ centred / len(values))
     return centred @ (axes / np.sqrt(np.where(variances > tol.NO_SPREAD * variances.max(), variances, np.inf))) @ axes.T
-
-
-def _from_pools(parts: Decomposition, residuals: Array, pools: list[Array], numbers: Array) -> Array:
-    own, *others = np.split(numbers, np.cumsum([len(residuals), *map(len, pools)])[:-1], axis=1)
-    responses = parts.mean + parts.spread * residuals[(own * len(residuals)).astype(np.intp)]
-    for effects, pool, chosen in zip(parts.effects, pools, others, strict=True):
-        effects.add_to(responses, pool[(chosen * len(pool)).astype(np.intp)])
-    return parts.transform(responses) if parts.transform else responses
 
 
 @dataclass(frozen=True)
@@ -135,17 +132,12 @@ class Wild:
     def plan(self, model: Model, n_resamples: int, key: np.uint64) -> Plan:
         law, parts = _MULTIPLIERS[choice("multipliers", self.multipliers, _MULTIPLIERS)], _gaussian(model)
         model.case_problem()  # Crossed factors have no units.
-        marginal = parts.fitted + parts.spread * parts.residuals - parts.mean
-        respond = partial(
-            _multiplied, np.array(law[0]), np.array(law[1]), model.sample.row_weights, parts.mean, marginal
-        )
+        marginal, by_row = parts.fitted + parts.spread * parts.residuals - parts.mean, model.sample.row_weights
+
+        def respond(numbers: Array) -> Array:
+            return parts.mean + marginal * by_row(np.array(law[0])[np.searchsorted(law[1], numbers)])
+
         note = "The wild bootstrap holds for the fixed effects, and not for the variances." if parts.effects else ""
         if note:
             warn(note)
         return _plan(model, n_resamples, key, Simulator(len(model.units), respond), note=note)
-
-
-def _multiplied(
-    values: Array, steps: Array, by_row: Callable[[Array], Array], mean: Array, marginal: Array, numbers: Array
-) -> Array:
-    return mean + marginal * by_row(values[np.searchsorted(steps, numbers)])

@@ -1,6 +1,5 @@
 """Internal home of `read_table`. What is ambiguous is an error that names the option to settle it, never a guess."""
 
-import os
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,13 +7,14 @@ from typing import Any
 import pandas as pd
 
 from ..core.checks import choice, suggestion, warn, whole_number
+from ..core.files import File
 from . import delimited, formats, grid, workbooks
 from .cells import Conventions, typed_columns
 from .knmi import parse_knmi
 
 
 def read_table(
-    source: str | os.PathLike[str] | Any,
+    source: File | Any,
     *,
     columns: Sequence[str] | None = None,
     text: Sequence[str] = (),

@@ -1,7 +1,6 @@
 """`cross_validate`."""
 
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ import pandas as pd
 
 from ..api.fits import read_model
 from ..api.settings import Settings
-from ..core.arrays import Array, Indices
+from ..core.arrays import Array
 from ..core.checks import warn, whole_number
 from ..engine.protocol import Cost
 from ..engine.run import Goal
@@ -74,7 +73,12 @@ def cross_validate(
         problem, losses = LeftOut.of(model.case_problem(), groups), ModelLoss(model, loss)
     of_rows = groups if model.sample.clusters is None else groups[model.sample.clusters]
     rows = np.split(np.argsort(of_rows, kind="stable"), np.cumsum(np.bincount(of_rows))[:-1])
-    held_out = partial(_held_out, losses, rows)
+
+    def held_out(batch: Array, params: Array) -> tuple[Array, Any]:
+        """Each fold's total loss, and the number of rows that have one."""
+        found = [losses(each, rows[int(fold)]) for fold, each in zip(batch[:, 0], params, strict=True)]
+        return np.array([[np.nansum(each), np.sum(~np.isnan(each))] for each in found]), 0
+
     first = held_out(np.zeros((1, 1)), problem.estimate[None])[0][0]
     run = settings.start(Extended(problem, held_out, first, Cost(3e4, compiled=False)), numbered(n_folds))
     run.verify(Goal(lambda params: params[:, -2:-1], multiples=(0,)))
@@ -90,9 +94,3 @@ def cross_validate(
         by_fold = pd.Series(totals / counts, model.units if n_folds == n else None, name="loss")
     membership = pd.Series(groups, model.units, name="fold")
     return CrossValidation(float(error), float(std_error), by_fold, membership, run.refitted, settings.seed)
-
-
-def _held_out(losses: ModelLoss, rows: list[Indices], batch: Array, params: Array) -> tuple[Array, Indices]:
-    """Each fold's total loss, and the number of rows that have one."""
-    found = [losses(each, rows[int(fold)]) for fold, each in zip(batch[:, 0], params, strict=True)]
-    return np.array([[np.nansum(each), np.sum(~np.isnan(each))] for each in found]), np.zeros(len(batch), np.intp)

@@ -1,13 +1,12 @@
 """`effective_df`."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..api.fits import Fit, read_model
 from ..api.settings import Settings, read_resamples
-from ..core.arrays import Array, Indices
+from ..core.arrays import Array
 from ..engine.protocol import Draws, Problem
 from ..engine.run import Goal
 from ..engine.wrappers import Extended, FunctionProblem
@@ -84,7 +83,11 @@ def _of_estimator(
 
     if is_classifier(estimator) or y.ndim != 1:
         raise ValueError("effective_df needs a regressor with one response.")
-    smooth = partial(_smooth, estimator, x, seed)
+    rows = np.arange(len(y))
+
+    def smooth(response: Array) -> Array:
+        return np.ravel(estimators.fitted(estimator, x, response, rows, rows, seed).predict(x))
+
     centre = smooth(y.astype(np.float64))
     # A fit that interpolates leaves no residuals to judge the noise by.
     residual = float(np.sqrt(np.mean((y - centre) ** 2)))
@@ -94,18 +97,13 @@ def _of_estimator(
     return FunctionProblem(covariance, np.zeros(1)), centre, spread
 
 
-def _smooth(estimator: Any, x: Any, seed: int, y: Array) -> Array:
-    rows = np.arange(len(y))
-    return np.ravel(estimators.fitted(estimator, x, y, rows, rows, seed).predict(x))
-
-
 def _of_model(model: LinearMixedModel) -> tuple[Problem, Array, Array]:
     parts, problem = model.decomposition(), model.response_problem()
     centre, spread = parts.fitted, parts.spread
     baseline = model.fitted_values(centre[None], problem.estimate[None])
 
-    def covariances(responses: Array, params: Array) -> tuple[Array, Indices]:
+    def covariances(responses: Array, params: Array) -> tuple[Array, int]:
         products = (responses - centre) * (model.fitted_values(responses, params) - baseline) / spread**2
-        return products.sum(axis=1, keepdims=True), np.ones(len(params), dtype=np.intp)
+        return products.sum(axis=1, keepdims=True), 1
 
     return Extended(problem, covariances, np.zeros(1), problem.cost), centre, spread

@@ -1,6 +1,5 @@
 """`jackknife`."""
 
-from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +13,7 @@ from ..engine.columns import means, standard_deviations
 from ..engine.run import Goal
 from ..inference.leaving_out import LeftOut
 from ..inference.report import warn_of_faults
-from ..inference.statistics import Statistics
+from ..inference.statistics import Derived, Statistics
 from ..models.capabilities import refusing
 from ..schemes.plan import numbered
 
@@ -37,7 +36,7 @@ class Jackknife:
 def jackknife(
     model: Any,
     *,
-    derived: Callable[[pd.DataFrame], Mapping[str, Any]] | None = None,
+    derived: Derived | None = None,
     method: Any = "auto",
     n_jobs: int | None = None,
     executor: Any = None,

@@ -1,8 +1,6 @@
 """`permutation_test`."""
 
-from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,13 +8,13 @@ import pandas as pd
 
 from ..api.fits import read_model
 from ..api.settings import Settings, read_resamples
-from ..core.arrays import Array, Indices
+from ..core.arrays import Array, Function
 from ..core.checks import choice, suggestion
 from ..core.text import format_table
 from ..engine.columns import shares_below
 from ..engine.run import Goal
 from ..inference.report import warn_of_faults
-from ..inference.statistics import Statistics
+from ..inference.statistics import Derived, Statistics
 from ..models.base import Model
 from ..models.capabilities import Unsuited, refusing
 from ..models.mixed.model import MixedModel
@@ -47,7 +45,7 @@ def permutation_test(
     *,
     alternative: str = "two-sided",
     within: Any = None,
-    derived: Callable[[pd.DataFrame], Mapping[str, Any]] | None = None,
+    derived: Derived | None = None,
     method: Any = "auto",
     rng: Any = None,
     n_jobs: int | None = None,
@@ -74,7 +72,7 @@ def permutation_test(
     choice("alternative", alternative, ("two-sided", "less", "greater"))
     statistics = Statistics(model.params, model.components, derived)
     with refusing("A permutation test"):
-        shuffled = partial(_shuffled, model.sample.data, column, settings.key, *_exchangeable(model, column, within))
+        shuffled = _shuffler(model, column, within, settings.key)
         problem = model.data_problem(shuffled)
     run = settings.start(problem, numbered(read_resamples(n_resamples)), shuffled)
     observed, names = statistics.values(problem.estimate[None])[0], statistics.names()
@@ -104,8 +102,8 @@ def _values(model: Model, column: Any) -> Any:
     return data[:, column] if isinstance(data, np.ndarray) else data[column]
 
 
-def _exchangeable(model: Model, column: Any, within: Any) -> tuple[Indices, Indices]:
-    """Each row's unit, and the block of each unit. Units of one block trade their values."""
+def _shuffler(model: Model, column: Any, within: Any, key: np.uint64) -> Function:
+    """From a resample's number to its data. The units of one block trade their values."""
     values = pd.factorize(_values(model, column), use_na_sentinel=False)[0]
     codes = [each.codes for each in model.groupings] if isinstance(model, MixedModel) else [model.sample.clusters]
     groupings = sorted((each for each in codes if each is not None), key=np.max)
@@ -119,19 +117,17 @@ def _exchangeable(model: Model, column: Any, within: Any) -> tuple[Indices, Indi
         blocks = pd.factorize(blocks * (given.max() + 1) + given)[0]
     if nests(values, blocks):
         raise ValueError(f"{column!r} is constant wherever it could be shuffled.")
-    return units, blocks[np.unique(units, return_index=True)[1]]
+    data, first = model.sample.data, np.unique(units, return_index=True)[1]
+    blocks = blocks[first]
 
+    def shuffle(number: Array) -> Any:
+        donors, order = np.empty_like(first), uniforms(key, number.astype(np.intp), len(first))[0]
+        donors[np.argsort(blocks, kind="stable")] = np.lexsort([order, blocks])
+        rows, shuffled = first[donors[units]], data.copy()
+        if isinstance(data, np.ndarray):
+            shuffled[:, column] = data[rows, column]
+        else:
+            shuffled[column] = data[column].array.take(rows)
+        return shuffled
 
-def _shuffled(data: Any, column: Any, key: np.uint64, units: Indices, blocks: Indices, number: Array) -> Any:
-    donors = np.empty(len(blocks), dtype=np.intp)
-    donors[np.argsort(blocks, kind="stable")] = np.lexsort(
-        [uniforms(key, number.astype(np.intp), len(blocks))[0], blocks]
-    )
-    first = np.empty(len(blocks), dtype=np.intp)
-    first[units] = np.arange(len(units))
-    rows, shuffled = first[donors[units]], data.copy()
-    if isinstance(data, np.ndarray):
-        shuffled[:, column] = data[rows, column]
-    else:
-        shuffled[column] = data[column].array.take(rows)
-    return shuffled
+    return shuffle

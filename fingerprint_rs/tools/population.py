@@ -19,7 +19,7 @@ from ..core.checks import choice, proportion, whole_number
 from ..engine.protocol import OK, Cost, Draws, Fits, Problem
 from ..engine.wrappers import FunctionProblem
 from ..inference.report import Report
-from ..inference.statistics import Statistics
+from ..inference.statistics import Derived, Statistics
 from ..models.scales import VarianceComponents
 from ..optimise import tolerances as tol
 from ..schemes.plan import Plan
@@ -43,7 +43,7 @@ def population(
     start: Any = None,
     bounds: Any = None,
     level: float = 0.95,
-    derived: Callable[[pd.DataFrame], Mapping[str, Any]] | None = None,
+    derived: Derived | None = None,
     method: Any = "auto",
     rng: Any = None,
     n_jobs: int | None = None,

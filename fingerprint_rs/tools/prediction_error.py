@@ -1,7 +1,6 @@
 """`prediction_error`: the bootstrap estimates of Efron and Tibshirani (1997)."""
 
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ import pandas as pd
 
 from ..api.fits import read_model
 from ..api.settings import Settings, read_resamples
-from ..core.arrays import Array, Indices
+from ..core.arrays import Array
 from ..core.checks import choice
 from ..engine.columns import means
 from ..engine.protocol import Cost, Draws, Problem
@@ -21,7 +20,7 @@ from ..models.capabilities import refusing
 from ..models.sample import Sample, row_values
 from ..schemes.case import random_counts
 from . import estimators
-from .losses import Loss, ModelLoss, each_row, no_information, read_loss
+from .losses import ModelLoss, each_row, no_information, read_loss
 
 
 def prediction_error(
@@ -86,46 +85,34 @@ def prediction_error(
     return pd.Series([training, naive, loo, oob, plain, plus], ["apparent", "naive", "loo", "oob", ".632", ".632+"])
 
 
-@dataclass(frozen=True)
-class _Averages:
-    """One resample's naive and out-of-bag errors, and its terms of the leave-one-out and resubstitution errors.
+def _averager(sample: Sample, draws: Draws) -> Callable[[Array, Array], list[float]]:
+    """From a resample's counts and the rows' losses, to its terms of (naive, oob, loo, resubstitution).
 
-    Those two give each row the same weight, however many resamples lack it or hold it.
+    The last two give each row the same weight, however many resamples lack it or hold it.
     """
+    n = draws.n_resamples
+    absences = sample.row_weights(np.sum([np.sum(draws.take(i) == 0, 0) for i in even_blocks(n, draws.width)], 0))
+    when_out, when_in = (np.where(m > 0, n / np.maximum(m * np.sum(m > 0), 1), 0) for m in (absences, n - absences))
 
-    sample: Sample
-    when_out: Array
-    when_in: Array
-
-    @classmethod
-    def of(cls, sample: Sample, draws: Draws) -> "_Averages":
-        n = draws.n_resamples
-        blocks = even_blocks(n, draws.width)
-        out = sample.row_weights(np.sum([np.sum(draws.take(block) == 0, axis=0) for block in blocks], axis=0))
-        weights = [np.where(times > 0, n / np.maximum(times * np.sum(times > 0), 1), 0) for times in (out, n - out)]
-        return cls(sample, *weights)
-
-    def __call__(self, counts: Array, losses: Array) -> list[float]:
-        out = self.sample.row_weights(counts) == 0
+    def average(counts: Array, losses: Array) -> list[float]:
+        out = sample.row_weights(counts) == 0
         oob = losses[out].mean() if out.any() else np.nan
-        return [losses.mean(), oob, self.when_out[out] @ losses[out], self.when_in[~out] @ losses[~out]]
+        return [losses.mean(), oob, when_out[out] @ losses[out], when_in[~out] @ losses[~out]]
+
+    return average
 
 
 def _of_model(given: Any, loss: Any, n_resamples: int, settings: Settings) -> tuple[Problem, Draws, float, float]:
     model = read_model(given)
     problem, losses = model.case_problem(), ModelLoss(model, loss)
     draws, rows = random_counts(settings.key, n_resamples, len(model.units)), np.arange(model.n_obs)
-    apparent = float(losses(problem.estimate, rows).mean())
-    extra = partial(_model_errors, losses, _Averages.of(model.sample, draws), rows)
+    apparent, average = float(losses(problem.estimate, rows).mean()), _averager(model.sample, draws)
+
+    def extra(batch: Array, params: Array) -> tuple[Array, int]:
+        return np.array([average(counts, losses(each, rows)) for counts, each in zip(batch, params, strict=True)]), 0
+
     extended = Extended(problem, extra, np.full(4, apparent), Cost(3e4 + 20 * model.n_obs, compiled=False))
     return extended, draws, apparent, losses.no_information(problem.estimate)
-
-
-def _model_errors(
-    losses: ModelLoss, averages: _Averages, rows: Indices, batch: Array, params: Array
-) -> tuple[Array, Indices]:
-    found = [averages(counts, losses(each, rows)) for counts, each in zip(batch, params, strict=True)]
-    return np.array(found), np.zeros(len(batch), dtype=np.intp)
 
 
 def _of_estimator(
@@ -140,18 +127,13 @@ def _of_estimator(
         raise ValueError("clusters has missing values.")
     sample = Sample.of(rows, rows >= 0, labels)
     draws = random_counts(settings.key, n_resamples, len(sample.units))
-    predict = partial(_predictions, estimator, x, y, sample, settings.seed % 2**32)
-    own = predict(np.ones(draws.width))
-    errors = partial(_estimator_errors, predict, loss, y, _Averages.of(sample, draws))
-    apparent = float(each_row(loss, y, own).mean())
-    return FunctionProblem(errors, np.zeros(4)), draws, apparent, no_information(loss, y, own)
+    seed = settings.seed % 2**32
 
+    def predict(counts: Array) -> np.ndarray:
+        chosen = np.sort(sample.drawn_rows(counts)[0])
+        origins = chosen if sample.clusters is None else sample.clusters[chosen]
+        return np.asarray(estimators.fitted(estimator, x, y, chosen, origins, seed).predict(x)).reshape(y.shape)
 
-def _predictions(estimator: Any, x: Any, y: np.ndarray, sample: Sample, seed: int, counts: Array) -> np.ndarray:
-    rows = np.sort(sample.drawn_rows(counts)[0])
-    origins = rows if sample.clusters is None else sample.clusters[rows]
-    return np.asarray(estimators.fitted(estimator, x, y, rows, origins, seed).predict(x)).reshape(y.shape)
-
-
-def _estimator_errors(predict: Any, loss: Loss, y: np.ndarray, averages: _Averages, counts: Array) -> list[float]:
-    return averages(counts, each_row(loss, y, predict(counts)))
+    own, average = predict(np.ones(draws.width)), _averager(sample, draws)
+    problem = FunctionProblem(lambda counts: average(counts, each_row(loss, y, predict(counts))), np.zeros(4))
+    return problem, draws, float(each_row(loss, y, own).mean()), no_information(loss, y, own)

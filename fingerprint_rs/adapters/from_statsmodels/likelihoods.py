@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...core.arrays import Array, Indices
+from ...core.arrays import Array, Function, Indices
 from ...core.checks import quietly
 from ...engine.protocol import Problem
 from ...models.base import Model
 from ...models.capabilities import Scorer, Unsuited
 from ...models.curves import linear_predictor
-from ...models.likelihood.function import Function, UserLikelihood
+from ...models.likelihood.function import UserLikelihood
 from ...models.likelihood.model import LikelihoodModel
 from ...models.sample import Sample
 from ...models.simulation import Decomposition, Simulator, with_noise
@@ -64,8 +64,8 @@ def adapt(result: Any) -> Model:
 
 def _evidence(result: Any, adapted: LikelihoodModel, estimate: Array, regression: bool) -> Evidence:
     original, model = adapted.problem.original, result.model
-    coords, objective = original.optimum.coords, original.likelihood.objective(None, original.scale)
-    moves = np.diag(0.5 / np.linalg.norm(coords.inverse, axis=0))
+    coords, objective = original.coords, original.objective(None)
+    moves = np.diag(0.5 * coords.conditional_spread)
     points = np.clip(estimate + np.vstack([0 * estimate, moves, -moves[:1]]), *coords.bounds)
 
     def loglike(theta: Array) -> float:
@@ -98,7 +98,7 @@ def _stopped_short(result: Any, adapted: LikelihoodModel) -> bool:
     except Exception:  # Then nothing vouches for it.
         return False
     moved = np.ravel(np.asarray(again) - np.asarray(result.params), order="F")
-    return bool((np.abs(moved) < 0.02 * adapted.problem.original.optimum.coords.spread).all())
+    return bool((np.abs(moved) < 0.02 * adapted.problem.original.coords.spread).all())
 
 
 class _Adapted(LikelihoodModel):

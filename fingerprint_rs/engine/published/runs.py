@@ -159,7 +159,7 @@ class LearningRun(SimplexRun):
     def verify(self, goal: Goal) -> Array:
         while self.tails and len(goal.probabilities) and len(chosen := self._in_tails(goal)):
             self.optimise(chosen)
-        return np.full((goal.n_endpoints, goal.statistics(self.params[:1]).shape[1]), 0.0 if self.verified else np.nan)
+        return goal.errors(self.params, self.verified)
 
     def _in_tails(self, goal: Goal) -> Indices:
         """The predicted resamples in a tail of twice an endpoint's share, for any statistic."""

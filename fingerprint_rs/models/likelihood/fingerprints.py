@@ -34,8 +34,8 @@ def _report(coords: Coordinates, centre: Array, bends: Array, steps: Array) -> A
 def _bends(original: OriginalFit, centre: Array, step: float) -> Array:
     """Bend each axis against its third derivative, as a logarithm does for a scale. The fourth then shrinks too."""
     objective, coords, axes = (
-        original.likelihood.objective(None, original.scale),
-        original.optimum.coords,
+        original.objective(None),
+        original.coords,
         np.eye(len(centre)),
     )
     with np.errstate(invalid="ignore"):
@@ -103,20 +103,20 @@ class UnitTable:
 
 
 def _unless_warned(objective: Objective, original: OriginalFit) -> float:
-    value = objective(original.optimum.coords.centre)
+    value = objective(original.coords.centre)
     return np.nan if objective.remark else value
 
 
 def black_box_fingerprinter(original: OriginalFit, order: int) -> Fingerprinter:
     """Forward differences on each resample. The objective's value is a feature too."""
-    optimum, coords, k = original.optimum, original.optimum.coords, len(original.start)
+    optimum, coords, k = original.optimum, original.coords, len(original.start)
     assert optimum.precision is not None
     step = max(optimum.precision.step, tol.COARSE_STEP * (order - 1))
     centre = coords.inside(np.zeros(k), 2 * step)
 
     def measure(weights: Array) -> list[float]:
         """The evaluations, the value and the derivatives."""
-        objective = original.likelihood.objective(weights, original.scale)
+        objective = original.objective(weights)
         if order == 1 and (gradient := objective.gradient(coords.theta(centre))) is not None:
             value, derivatives = coords.value(objective, centre), gradient @ coords.basis
         else:
@@ -144,9 +144,7 @@ def unchanged_by(objective: Objective, coords: Coordinates, x: Array, value: flo
 
     That is so for the coefficient of a factor level which the resample lacks, and at a saddle point of symmetry.
     """
-    lengths = np.linalg.norm(coords.inverse, axis=0)
-    for j in np.flatnonzero(np.abs(gradient @ coords.inverse) < tol.CLEAR_CHANGE * lengths):
-        move = coords.inverse[:, j] / lengths[j] * 0.1
+    for move in 0.1 * coords.own_axes[np.abs(coords.own_axes @ gradient) < tol.CLEAR_CHANGE]:
         probe = coords.value(objective, x + move)
         if (probe if probe < np.inf else coords.value(objective, x - move)) < value + 2 * tol.SAME_VALUE:
             return True

@@ -7,13 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ...core.arrays import Array, Indices
+from ...core.arrays import Array, Function, Indices, Transform
 from ...core.checks import quietly
 from ...optimise import tolerances as tol
 from ...optimise.objective import Objective, is_outside
 from ..sample import Sample
-
-Function = Callable[[Array], Any]
 
 
 @dataclass(frozen=True)
@@ -28,14 +26,14 @@ class UserLikelihood:
     """The terms belong to the rows, or else to the units, and each depends on its own unit alone."""
     weighted: Callable[[Array], tuple[Function, Function | None]] | None = None
     """Like `bind`, but from row weights. Given where the function is known to be additive, to avoid copies."""
-    decode: Callable[[Array], Any] | None = None
+    decode: Function | None = None
     """Given if a row of a batch is not weights. It makes the data set that the row stands for."""
     bounds: Array | None = None
     """(lower, upper) x parameters. The function is never called outside them."""
     rounding: float = 0.0
     """The error of its total, where that is far above double precision's."""
 
-    def unit_terms(self) -> Callable[[Array], Array]:
+    def unit_terms(self) -> Transform:
         """From parameters to each unit's share of the original data's objective."""
         loglik, sample = self.bind(self.sample.data)[0], self.sample
 

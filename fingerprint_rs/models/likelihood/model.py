@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ...core import limits
-from ...core.arrays import Array
+from ...core.arrays import Array, Function
 from ...core.checks import choice, quietly, warn
 from ...core.threads import one_blas_thread
 from ...engine.protocol import Problem
@@ -15,7 +15,7 @@ from ..base import Model
 from ..capabilities import Scorer, Unsuited
 from ..sample import Sample, as_rows, labelled_rows, row_values
 from .fingerprints import UnitTable
-from .function import Function, UserLikelihood
+from .function import UserLikelihood
 from .original import fit_original
 from .problem import LikelihoodProblem
 
@@ -63,7 +63,7 @@ class LikelihoodModel(Model):
     def std_errors(self) -> pd.Series:
         """From the observed information. NaN for a parameter on a bound, and for all at a kink or an edge."""
         found = self.problem.original
-        coords = found.optimum.coords
+        coords = found.coords
         variances = np.sum(coords.basis @ np.linalg.inv(found.optimum.hessian) * coords.basis, axis=1) / found.scale
         regular = (coords.centre != coords.bounds).all(axis=0) & (found.optimum.precision is not None)
         return pd.Series(np.where(regular, np.sqrt(variances), np.nan), self.params.index)
@@ -72,7 +72,7 @@ class LikelihoodModel(Model):
         reason = self.problem.fingerprinter(None)
         return [f"A bootstrap will refit everything, because {reason}."] if isinstance(reason, str) else []
 
-    def data_problem(self, data: Callable[[Array], Any]) -> Problem:
+    def data_problem(self, data: Function) -> Problem:
         return self.problem.on_data(data)
 
     def scorer(self) -> Scorer:

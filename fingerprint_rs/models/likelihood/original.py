@@ -48,10 +48,17 @@ class OriginalFit:
     on_edge: bool
     """The optimum is where the support ends: beyond it, the likelihood of the data is zero."""
 
+    @property
+    def coords(self) -> Coordinates:
+        return self.optimum.coords
+
+    def objective(self, weights: Array | None) -> Objective:
+        return self.likelihood.objective(weights, self.scale)
+
     @cached_property
     def restarts(self) -> Restarts:
         """The other starts depend on the fit alone, and not on where its own search began."""
-        coords, k = self.optimum.coords, len(self.start)
+        coords, k = self.coords, len(self.start)
         directions = np.repeat(np.random.default_rng(0).normal(size=(2, k)), 2, axis=0)
         directions *= _OTHER_STARTS[:, None] / np.abs(directions).max(axis=1, keepdims=True)
         root = np.linalg.qr((coords.basis / coords.spread[:, None]).T, mode="r")
@@ -60,7 +67,7 @@ class OriginalFit:
 
     def valleys(self, objective: Objective) -> list[Array]:
         """For a resample: the lowest points beyond a ridge, along the first few parameters' axes."""
-        coords = self.optimum.coords
+        coords = self.coords
         axes = _directions(coords)[: min(len(self.start), _MOST_SCANNED)]
         found = _valleys(objective, coords, axes, _RIDGE)  # One beyond a higher ridge shows in the original data too.
         return [theta for _, theta in sorted(found, key=lambda each: each[0])[:2]]
@@ -183,7 +190,7 @@ def _spread(likelihood: UserLikelihood, optimum: Optimum, scale: float, probes: 
 
 def _directions(coords: Coordinates) -> Array:
     """In the coordinates: one unit along each parameter's own axis, then the coordinates' axes."""
-    own = coords.inverse.T / np.linalg.norm(coords.inverse, axis=0)[:, None]
+    own = coords.own_axes
     return own if len(own) == 1 else np.vstack([own, np.eye(len(own))])
 
 
@@ -201,7 +208,7 @@ def _levels_off(objective: Objective, optimum: Optimum) -> bool:
 
 def _stretch(coords: Coordinates) -> Array:
     """Parameters x coordinates: a unit, in that parameter's standard errors were the others known."""
-    return np.abs(coords.basis) * np.linalg.norm(coords.inverse, axis=0)[:, None]
+    return np.abs(coords.basis) / coords.conditional_spread[:, None]
 
 
 def _check(objective: Objective, optimum: Optimum, names: list[str]) -> None:

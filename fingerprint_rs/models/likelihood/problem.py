@@ -1,12 +1,10 @@
 """A user's likelihood as the engine sees it."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from ...core.arrays import Array, Indices
+from ...core.arrays import Array, Function, Indices
 from ...core.checks import quietly
 from ...engine.convergence import best_optima
 from ...engine.protocol import Cost, Evaluate, Fingerprinter, Fits, Surface
@@ -26,7 +24,7 @@ class LikelihoodProblem:
 
     @property
     def estimate(self) -> Array:
-        return self.original.optimum.coords.centre
+        return self.original.coords.centre
 
     @property
     def cost(self) -> Cost:
@@ -59,8 +57,8 @@ class LikelihoodProblem:
         return black_box_fingerprinter(self.original, order or 1)
 
     def surface(self) -> Surface:
-        coords = self.original.optimum.coords
-        steps = tol.COARSE_STEP / np.linalg.norm(coords.inverse, axis=0)
+        coords = self.original.coords
+        steps = tol.COARSE_STEP * coords.conditional_spread
         cost = Cost(call_cost(self.original), compiled=False)
         return Surface(self.estimate, self.original.start, steps, coords.bounds, cost, self._bind)
 
@@ -73,7 +71,7 @@ class LikelihoodProblem:
 
         return evaluate
 
-    def on_data(self, decode: Callable[[Array], Any]) -> "LikelihoodProblem":
+    def on_data(self, decode: Function) -> "LikelihoodProblem":
         """The problem for batches whose rows stand for any data sets."""
         likelihood = replace(self.original.likelihood, decode=decode, additive=False, weighted=None)
         return LikelihoodProblem(replace(self.original, likelihood=likelihood), None)
@@ -85,13 +83,13 @@ class LikelihoodProblem:
     def covariances(self, batch: Array, params: Array) -> tuple[Array, Indices]:
         """From the observed information. There is none at a kink."""
         found, k = self.original, params.shape[1]
-        coords, precision = found.optimum.coords, found.optimum.precision
+        coords, precision = found.coords, found.optimum.precision
         covariances, evaluations = np.full((len(batch), k, k), np.nan), np.zeros(len(batch), dtype=np.intp)
         if precision is None:
             return covariances, evaluations
         with quietly():
             for row, theta in enumerate(np.where(np.isnan(params), self.estimate, params)):
-                objective = found.likelihood.objective(batch[row], found.scale)
+                objective = found.objective(batch[row])
                 hessian = coords.hessian(objective, coords.x(theta), precision.curvature_step)
                 if np.isfinite(hessian).all():
                     inverse = np.linalg.pinv(hessian, tol.RANK, hermitian=True)
@@ -100,4 +98,4 @@ class LikelihoodProblem:
         return covariances, evaluations
 
     def margins(self, params: Array) -> Array:
-        return box_margins(params, self.original.optimum.coords.bounds)
+        return box_margins(params, self.original.coords.bounds)

@@ -58,13 +58,13 @@ class Searches:
         """The best of a search from each start, from each other mode and, if `multistart`, from its own valleys."""
         found, original = [], self.original
         for row, (weights, start) in enumerate(zip(self.batch, starts, strict=True)):
-            objective = original.likelihood.objective(weights, original.scale)
+            objective = original.objective(weights)
             hessian = None if self.table is None else self.table.hessian(weights)
             outcome = self._keep(row, objective, self._search(objective, original.optimum, start, hessian))
             for mode in original.other_modes:
                 self._keep(row, objective, self._search(objective, mode, mode.coords.centre, None))
             for theta in original.valleys(objective) if multistart else ():
-                known, starts_there = self.best[row], [original.optimum.coords.x(theta)]
+                known, starts_there = self.best[row], [original.coords.x(theta)]
                 self._keep(row, objective, _from_first_finite(objective, original.optimum, starts_there, None, known))
                 self.moved[row] |= known is not None and self.best[row] is not known
             found.append((self.best[row] or outcome, objective.evaluations))
@@ -74,7 +74,7 @@ class Searches:
         """A search from each start, or from as near to it as the likelihood is positive. It may be on a plateau."""
         found, mode = [], self.original.optimum
         for row, start in zip(rows, starts, strict=True):
-            objective, coords = self.original.likelihood.objective(self.batch[row], self.original.scale), mode.coords
+            objective, coords = self.original.objective(self.batch[row]), mode.coords
             home = coords.x(coords.centre if mode.inner is None else mode.inner)
             points = (home + share * (coords.x(start) - home) for share in 0.6 ** np.arange(12))
             if (best := self.best[row]) is not None:
@@ -93,7 +93,7 @@ class Searches:
     def _keep(self, row: int, objective: Objective, outcome: _Outcome) -> _Outcome:
         best = self.best[row]
         if outcome.converged and (best is None or outcome.value < best.value - lead(self.original.optimum)):
-            remark, there = objective.remark, self.original.optimum.coords.at(outcome.theta)
+            remark, there = objective.remark, self.original.coords.at(outcome.theta)
             if outcome.doubtful and edges.is_pole(objective, there, outcome.value):
                 return outcome._replace(fault=NO_FINITE_OPTIMUM)
             self.best[row], self.remarks[row] = outcome, remark
@@ -102,7 +102,7 @@ class Searches:
     def _optima(self, found: list[tuple[_Outcome, int]]) -> LocalOptima:
         columns = zip(*((*outcome, evaluations) for outcome, evaluations in found), strict=True)
         thetas, values, remaining, faults, doubtful, on_edge, _, evaluations = map(np.array, columns)
-        points = (coords := self.original.optimum.coords).snapped(thetas, _ON_BOUND)
+        points = (coords := self.original.coords).snapped(thetas, _ON_BOUND)
         on_bound = (points[:, None] == coords.bounds).any(axis=(1, 2)) | on_edge
         return LocalOptima(points, values, remaining, on_bound, doubtful, faults.astype(object), evaluations)
 

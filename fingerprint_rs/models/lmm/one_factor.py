@@ -59,6 +59,6 @@ class OneFactorDeviance(SparseDeviance):
         )
 
     def fingerprinter(self, optimum: Array, order: int | None) -> Fingerprinter | str:
-        psi = self.layout.matrices(optimum[None, self.layout.n_fixed : -2])[0]
+        psi = self.layout.matrices(optimum[None, self.layout.psi])[0]
         terms = per_cluster.cluster_terms(self.between, self.within, psi)
         return per_cluster.fingerprinter(*terms, self.sizes, self.layout, optimum, self.reml, order)

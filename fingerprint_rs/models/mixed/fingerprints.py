@@ -9,7 +9,7 @@ from functools import lru_cache, partial
 
 import numpy as np
 
-from ...core.arrays import Array
+from ...core.arrays import Array, Transform
 from ...engine.protocol import Fingerprinter
 from ...engine.taylor import UnitDerivatives, affordable_order
 from ...optimise import differences
@@ -45,7 +45,7 @@ def by_differences(
 
 
 def from_derivatives(
-    gradient: Array, second: Iterable[Array], offset: Array, order: int | None, to_params: Callable[[Array], Array]
+    gradient: Array, second: Iterable[Array], offset: Array, order: int | None, to_params: Transform
 ) -> Fingerprinter | str:
     """`gradient` is parameters x clusters. `second` gives each row of the clusters' Hessians, from the diagonal on.
 

@@ -43,6 +43,11 @@ class Layout:
         """The number of fixed effects in a point."""
         return self.n_fixed if self.beta_searched else 0
 
+    @property
+    def psi(self) -> slice:
+        """Where its entries are in a state."""
+        return slice(self.n_fixed, -2)
+
     @cached_property
     def spans(self) -> list[range]:
         ends = np.cumsum(self.blocks, dtype=np.intp).tolist()
@@ -119,11 +124,11 @@ class Layout:
 
     def points(self, states: Array) -> Array:
         beta = combine(states[:, : self.n_fixed], self.inverse_beta_basis.T[:, : self.n_searched])
-        return np.hstack([beta, self.packed(lower_roots(self.matrices(states[:, self.n_fixed : -2])))])
+        return np.hstack([beta, self.packed(lower_roots(self.matrices(states[:, self.psi])))])
 
     def least_eigenvalues(self, states: Array) -> Array:
         """One column for each block of Psi."""
-        psi = self.matrices(np.nan_to_num(states[:, self.n_fixed : -2]))
+        psi = self.matrices(np.nan_to_num(states[:, self.psi]))
         least = np.empty((len(psi), len(self.blocks)))
         for column, span in enumerate(self.spans):
             block = psi[:, span.start : span.stop, span.start : span.stop]

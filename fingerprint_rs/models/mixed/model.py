@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ...core import limits
-from ...core.arrays import Array, Indices
+from ...core.arrays import Array, Function, Indices
 from ...core.checks import warn
 from ...engine.protocol import Problem
 from ..base import Model
@@ -101,7 +101,7 @@ class MixedModel(Model):
     def effects(self, params: Array) -> list[Effects]:
         """For each factor, on the user's scale."""
         layout, state = self.layout, self.layout.states(params[None])[0]
-        root = layout.unit * layout.effect_basis @ lower_roots(layout.matrices(state[None, layout.n_fixed : -2]))[0]
+        root = layout.unit * layout.effect_basis @ lower_roots(layout.matrices(state[None, layout.psi]))[0]
         ends = np.cumsum([len(each.effect_names) for each in self.groupings], dtype=np.intp)
         spans = [slice(start, end) for start, end in zip([0, *ends], ends, strict=False)]
         return [
@@ -142,12 +142,16 @@ class MixedModel(Model):
 
     def rows_problem(self, rows: ChosenRows) -> Problem:
         self._require_clusters()
-        build = partial(_with_rows, self.problem.deviance.data, rows)
-        return RebuiltProblem(self.problem.search, self.problem.constant, build)
+        search, take = self.problem.search, self.problem.deviance.data.take
+        return RebuiltProblem(search, self.problem.constant, lambda resample: take(*rows(resample)))
 
-    def data_problem(self, data: Callable[[Array], Any]) -> Problem:
+    def data_problem(self, data: Function) -> Problem:
+        def build(resample: Array) -> Scaled:
+            """Only the predictors are read from the new data."""
+            predictors = self.recode(data(resample), [each.name for each in self.groupings])
+            return self.scaling.apply(predictors, self.design.response.values)
+
         self.recode(self.design.data.head(1), [])
-        build = partial(_with_data, self.design, self.scaling, data)
         return RebuiltProblem(self.problem.search, self.problem.constant, build)
 
     def response_problem(self) -> Problem:
@@ -166,14 +170,3 @@ class MixedModel(Model):
         design, predictors = self.design, self.design.predictors
         random = [part for each in predictors.groupings for part in (each.codes, each.effects)]
         return [design.response.values, design.response.weights, predictors.fixed, predictors.offset, *random]
-
-
-def _with_rows(data: Scaled, rows: ChosenRows, resample: Array) -> Scaled:
-    return data.take(*rows(resample))
-
-
-def _with_data(design: MixedDesign, scaling: Scaling, data: Callable[[Array], Any], resample: Array) -> Scaled:
-    """Only the predictors are read from the new data."""
-    assert design.recode is not None
-    predictors = design.recode(data(resample), [each.name for each in design.predictors.groupings])
-    return scaling.apply(predictors, design.response.values)

@@ -85,7 +85,7 @@ class Search:
     @cached_property
     def restarts(self) -> Restarts:
         layout, (a, b), p = self.layout, self.layout.entries.T, self.layout.n_searched
-        sizes = np.sqrt(np.maximum(self.centre[layout.n_fixed : -2][a == b], 1))
+        sizes = np.sqrt(np.maximum(self.centre[layout.psi][a == b], 1))
         spread = np.concatenate([np.full(layout.n_fixed, np.inf), sizes[a] * sizes[b], [np.inf, np.inf]])
         if p:
             spread[:p] = np.linalg.norm(layout.beta_basis @ self.basis[:p], axis=1)
@@ -93,7 +93,7 @@ class Search:
         if not (self.multistart or self.deviance.has_newton or max(layout.blocks, default=0) > 1):
             # With many levels and no correlations, any optimum beyond one at the boundary is reached from above.
             starts = self.centre[None].copy()
-            starts[:, layout.n_fixed : -2] = np.maximum(starts[:, layout.n_fixed : -2], 2)
+            starts[:, layout.psi] = np.maximum(starts[:, layout.psi], 2)
         return Restarts(self.centre, spread, starts, self.multistart)
 
     @cached_property
@@ -104,7 +104,7 @@ class Search:
         large = np.vstack([np.zeros(q), np.ones(q), *(np.eye(q) if q > 1 else ())])
         states = np.tile(self.centre, (len(large), 1))
         states[:, :p] = 0
-        states[:, layout.n_fixed : -2] = (a == b) * (tol.NEGLIGIBLE + self.deviance.large_psi * large[:, a])
+        states[:, layout.psi] = (a == b) * (tol.NEGLIGIBLE + self.deviance.large_psi * large[:, a])
         if not p or self.centre[p:-2].max(initial=0) < self.deviance.large_psi:
             return states
         # Beside a large variance, the Laplace approximation can have an optimum on each side of the fixed effects' 0.
@@ -130,7 +130,7 @@ class Search:
         """As `newton.fit`."""
         layout, given, p = self.layout, self.deviance.precision, self.layout.n_searched
         if deviances.newton is not None:
-            return deviances.newton(rows, starts[:, layout.n_fixed : -2], tolerance)
+            return deviances.newton(rows, starts[:, layout.psi], tolerance)
         # What is profiled out is read at the last evaluation, so the step after that has to be short.
         unprofiled = layout.beta_searched and not layout.has_sigma and given is None
         precision = replace(

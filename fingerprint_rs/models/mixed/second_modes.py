@@ -28,13 +28,13 @@ def _has_large_variance(deviance: Deviance, optimum: Array) -> bool:
     if layout.has_sigma:
         return False
     squares = [np.mean(column**2) for factor in deviance.data.factors for column in factor.z.T]
-    return bool(optimum[layout.n_fixed : -2][a == b] @ squares > _LARGE_VARIANCE)
+    return bool(optimum[layout.psi][a == b] @ squares > _LARGE_VARIANCE)
 
 
 def _has_shoulder(deviance: Deviance, optimum: Array) -> bool:
     """Along the logarithm of some variance, the slope away from the optimum eases and then steepens again."""
     layout, (a, b) = deviance.layout, deviance.layout.entries.T
-    psi, q = slice(layout.n_fixed, -2), len(layout.effect_basis)
+    psi, q = layout.psi, len(layout.effect_basis)
     centre = optimum.copy()
     centre[psi] = np.where(a == b, np.maximum(centre[psi], _LEAST_PSI), centre[psi])
     factors = np.sqrt(2) ** np.vstack([np.eye(q), -np.eye(q)])

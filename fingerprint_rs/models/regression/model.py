@@ -1,13 +1,12 @@
 """A fitted regression."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ...core.arrays import Array, Indices, dense
+from ...core.arrays import Array, Function, Indices, dense
 from ...core.threads import one_blas_thread
 from ...engine.protocol import Problem
 from ...engine.wrappers import Decoded
@@ -71,7 +70,7 @@ class RegressionModel(Model):
             by_row, lambda batch: np.array([np.bincount(rows(each)[0], minlength=n) for each in batch], float), n
         )
 
-    def data_problem(self, data: Callable[[Array], Any]) -> Problem:
+    def data_problem(self, data: Function) -> Problem:
         self.recode(self.sample.data.head(1))
         return RebuiltProblem(self.problem, lambda resample: self._with_covariates(self.recode(data(resample))))
 
