@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from .api.fits import LikelihoodFit
-from .core.checks import choice
+from .core import choice
 from .families.base import Family, read_family
-from .models.regression.design import from_formulas
+from .models.design import rows_design
 from .models.regression.model import RegressionModel
 
 __all__ = ["Family", "Scheme", "regression"]
@@ -56,4 +56,4 @@ def regression(
         choice("parameter in formulas", name, family.parameters[1:]): text for name, text in (formulas or {}).items()
     }
     texts = [formula, *(given.get(name, "~1") for name in family.parameters[1:])]
-    return LikelihoodFit(RegressionModel(family, from_formulas(family, texts, data, clusters, weights)))
+    return LikelihoodFit(RegressionModel(family, *rows_design(family, texts, data, clusters, weights)))

@@ -9,17 +9,17 @@ import numpy as np
 import pandas as pd
 
 from fingerprint_rs.adapters.adoption import Evidence, adopt
+from fingerprint_rs.core import tolerances as tol
+from fingerprint_rs.models.design import Design, Grouping, Predictors, in_lme4_order
 from fingerprint_rs.models.glmm.model import GeneralisedMixedModel
 from fingerprint_rs.models.lmm.model import LinearMixedModel
-from fingerprint_rs.models.mixed.design import Grouping, MixedDesign, Predictors, in_lme4_order
 from fingerprint_rs.models.mixed.model import MixedModel
 from fingerprint_rs.models.response import Response
-from fingerprint_rs.optimise import tolerances as tol
 
 from ._lme4 import LinearDeviance, Lme4Laplace
 
 
-def mixed_design(described: dict[str, Any], table: pd.DataFrame | None = None) -> MixedDesign:
+def described_design(described: dict[str, Any], table: pd.DataFrame | None = None) -> Design:
     """`table` is the data that R was given, if it came from Python."""
     y, name = described["y"], described["response_name"][0]
     rows = np.ones(len(y) + len(described["dropped"]), dtype=bool)
@@ -44,10 +44,10 @@ def mixed_design(described: dict[str, Any], table: pd.DataFrame | None = None) -
     predictors = Predictors(index, rows, fixed, described["names"], described["offset"], in_lme4_order(groupings))
     data = pd.DataFrame({name: y}) if table is None else table[rows]
     response = Response(y, name, data.index, described["weights"], described["trials"])
-    return MixedDesign(data, response, predictors, table=table)
+    return Design(data, response, predictors, table=table)
 
 
-def through_lme4(described: dict[str, Any], design: MixedDesign, reml: bool, n_agq: int) -> MixedModel:
+def through_lme4(described: dict[str, Any], design: Design, reml: bool, n_agq: int) -> MixedModel:
     label = f"{described['label'][0]} (through lme4)"
     if described["family"] is None:
         engine: Callable[..., Any] = partial(LinearDeviance, described["build"])

@@ -11,9 +11,9 @@ from fingerprint_rs.api.fits import GEVFit
 from fingerprint_rs.core.arrays import Array, Function
 from fingerprint_rs.engine.protocol import Problem
 from fingerprint_rs.families.gev import GEV, LEAST_SHAPE
+from fingerprint_rs.models.design import Design, Predictors, rows_design
 from fingerprint_rs.models.likelihood.function import UserLikelihood
 from fingerprint_rs.models.likelihood.model import LikelihoodModel
-from fingerprint_rs.models.regression.design import Matrices, RegressionDesign, from_formulas
 from fingerprint_rs.models.regression.extremes import GEVModel
 from fingerprint_rs.models.sample import ChosenRows
 
@@ -24,19 +24,19 @@ from ._session import helper
 def gev(formula: str, data: Any, scale: str = "~1", shape: str = "~1", clusters: Any = None) -> GEVFit:
     """`fingerprint_rs.gev` with evd's `dgev` as the objective."""
     helper("require_package")("evd")
-    return GEVFit(_EvdModel(from_formulas(GEV(), [formula, scale, shape], data, clusters)))
+    return GEVFit(_EvdModel(*rows_design(GEV(), [formula, scale, shape], data, clusters)))
 
 
 class _Density:
     """A data set is a matrix of the response and the designs."""
 
-    def __init__(self, given: RegressionDesign, kept: list[list[int]], plain_scale: bool) -> None:
+    def __init__(self, given: Design, kept: list[list[int]], plain_scale: bool) -> None:
         self.given, self.kept, self.plain_scale = given, kept, plain_scale
-        self.table = self.stack(given.response.values, given.matrices)
+        self.table = self.stack(given.response.values, given.predictors)
 
-    def stack(self, y: Array, matrices: Matrices) -> Array:
-        designs = (design[:, kept] for design, kept in zip(matrices.designs, self.kept, strict=True))
-        return np.column_stack([y - matrices.offset, *designs])
+    def stack(self, y: Array, new: Predictors) -> Array:
+        designs = (design[:, kept] for (design, _), kept in zip(new.matrices, self.kept, strict=True))
+        return np.column_stack([y - new.offset, *designs])
 
     def bind(self, table: Array) -> tuple[Function, None]:
         roles = np.repeat(np.arange(3), list(map(len, self.kept)))
@@ -54,23 +54,22 @@ class _Density:
         return lambda theta: weights[drawn] @ self.rows(theta)[drawn], None
 
     def with_response(self, y: Array) -> Array:
-        return self.stack(y, self.given.matrices)
+        return self.stack(y, self.given.predictors)
 
     def with_rows(self, rows: ChosenRows, resample: Array) -> Array:
         return self.table[rows(resample)[0]]
 
     def with_data(self, data: Callable[[Array], Any], resample: Array) -> Array:
-        assert self.given.recode is not None
         return self.stack(self.given.response.values, self.given.recode(data(resample)))
 
 
 class _EvdModel(GEVModel):
     """Our own fit is only the start."""
 
-    def __init__(self, given: RegressionDesign) -> None:
-        super().__init__(replace(given, label=f"{given.label} (through evd)"))
+    def __init__(self, label: str, given: Design) -> None:
+        super().__init__(f"{label} (through evd)", given)
         self._density = density = _Density(given, [b.kept for b in self.bases], bool(self.problem.data.logged.any()))
-        sample = replace(given.sample, data=density.table, cluster_column=None)
+        sample = replace(self.sample, data=density.table, cluster_column=None)
         source = UserLikelihood(sample, density.bind, additive=True, weighted=density.weighted)
         bounds = np.array([np.where(self.params.index == "shape", LEAST_SHAPE, -np.inf), self.params * 0 + np.inf])
         self._in_r = LikelihoodModel(self.title, source, self.params.clip(*bounds), bounds, one_mode=True)

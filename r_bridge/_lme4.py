@@ -14,11 +14,11 @@ import numpy as np
 from fingerprint_rs.core.arrays import Array, Indices, Mask, dense
 from fingerprint_rs.engine.protocol import Cost, Status
 from fingerprint_rs.models.conditioning import Basis
+from fingerprint_rs.models.design import Design
 from fingerprint_rs.models.glmm.approximation import Quadrature
 from fingerprint_rs.models.glmm.separation import Screen
 from fingerprint_rs.models.lmm.profile import absent_columns, profile
 from fingerprint_rs.models.lmm.sparse import SparseDeviance, cluster_products, gaussian_terms
-from fingerprint_rs.models.mixed.design import MixedDesign
 from fingerprint_rs.models.mixed.deviance import BatchDeviance, Deviance, Values, blanks
 from fingerprint_rs.models.mixed.layout import Layout
 from fingerprint_rs.models.mixed.scaled import Scaled
@@ -176,7 +176,7 @@ class Lme4Laplace(Quadrature):
         functions = {name: given[name] for name in ("saturated", "pilot")} | {"build": described["build"]}
         return cls(family, n_agq, bool(given["has_sigma"][0]), functions)
 
-    def pilot(self, basis: Basis, design: MixedDesign) -> Pilot:
+    def pilot(self, basis: Basis, design: Design) -> Pilot:
         response, predictors = design.response, design.predictors
         found = self.functions["pilot"](basis(predictors.fixed), response.values, response.weights, predictors.offset)
         reach = np.ones(1) if self.family.dimensionless else found["reach"]

@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 
 from fingerprint_rs.api.fits import MixedFit
+from fingerprint_rs.core import tolerances as tol
 from fingerprint_rs.core.checks import whole_number
 from fingerprint_rs.formula.frame import as_frame
 from fingerprint_rs.formula.variables import column
-from fingerprint_rs.models.mixed.design import MixedDesign, from_formula
+from fingerprint_rs.models.design import Design, mixed_design
 from fingerprint_rs.models.response import prior_weights
-from fingerprint_rs.optimise import tolerances as tol
 
 from . import _tables
-from ._designs import adopted, mixed_design, through_lme4
+from ._designs import adopted, described_design, through_lme4
 from ._session import helper, session
 
 
@@ -44,11 +44,11 @@ def from_fit(obj: Any) -> MixedFit:
     if not isinstance(obj, session().r.Sexp):
         raise TypeError(f"from_fit needs an lme4 fit as an rpy2 object, not {type(obj).__name__}.")
     described = helper("describe_fit")(obj)
-    model = through_lme4(described, mixed_design(described), bool(described["reml"][0]), int(described["n_agq"][0]))
+    model = through_lme4(described, described_design(described), bool(described["reml"][0]), int(described["n_agq"][0]))
     return MixedFit(adopted(model, described))
 
 
-def _describe(formula: str, data: Any, weights: Any, family: Any, link: Any) -> tuple[dict[str, Any], MixedDesign]:
+def _describe(formula: str, data: Any, weights: Any, family: Any, link: Any) -> tuple[dict[str, Any], Design]:
     if not isinstance(formula, str):
         raise TypeError(f"A formula must be text such as 'y ~ x', not {type(formula).__name__}.")
     data, found = as_frame(data), helper("formula_variables")(formula)
@@ -64,20 +64,20 @@ def _describe(formula: str, data: Any, weights: Any, family: Any, link: Any) -> 
     used = used.astype({name: "category" for name in whole if used[name].abs().max() >= 10**15})
     prior = None if weights is None else prior_weights(data, weights)
     described = helper("describe_table")(formula, _tables.describe(used), prior, family, link)
-    design = mixed_design(described, data.copy())
+    design = described_design(described, data.copy())
     binomial = described["family"] is not None and described["family"]["name"] == ["binomial"]
     return described, _ours_if_equal(design, formula, data, weights, binomial)
 
 
-def _ours_if_equal(theirs: MixedDesign, formula: str, data: pd.DataFrame, weights: Any, binomial: bool) -> MixedDesign:
+def _ours_if_equal(theirs: Design, formula: str, data: pd.DataFrame, weights: Any, binomial: bool) -> Design:
     """Our own design can be applied to new data, so use it wherever it is the one that R made."""
     try:
         with warnings.catch_warnings(action="ignore"):
-            ours = from_formula(formula, data, weights, binomial)
+            ours = mixed_design(formula, data, weights, binomial)
     except ValueError:
         return theirs
 
-    def parts(design: MixedDesign) -> tuple[list[str], list[np.ndarray]]:
+    def parts(design: Design) -> tuple[list[str], list[np.ndarray]]:
         x = design.predictors
         blocks = [(f"{g.name} {names}", g.codes, z) for g in x.groupings for z, names in g.blocks]
         random = sorted(blocks, key=lambda block: block[0])

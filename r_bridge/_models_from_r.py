@@ -6,19 +6,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fingerprint_rs.core.arrays import Mask
 from fingerprint_rs.models.base import Model
 from fingerprint_rs.models.curves import Curve
+from fingerprint_rs.models.design import Design, Predictors
 from fingerprint_rs.models.glmm.approximation import Quadrature
 from fingerprint_rs.models.glmm.model import GeneralisedMixedModel
 from fingerprint_rs.models.lmm.model import LinearMixedModel
 from fingerprint_rs.models.mixed.model import MixedModel
-from fingerprint_rs.models.regression.design import Matrices, RegressionDesign
 from fingerprint_rs.models.regression.extremes import GEVModel
 from fingerprint_rs.models.response import Response
-from fingerprint_rs.models.sample import Sample
 
 from ._calls import RFunction
-from ._designs import adopted, mixed_design, through_lme4
+from ._designs import adopted, described_design, through_lme4
 from ._families import compiled_family
 from ._mle import fit_in_r
 
@@ -38,11 +38,11 @@ def comparable(large: dict[str, Any], small: dict[str, Any]) -> tuple[MixedModel
         raise ValueError("The two models must have the same family and link.")
     if "proof" in small:
         _mixed(small | {"through_lme4": large["through_lme4"]})
-    return model, model.by_maximum_likelihood(mixed_design(small))
+    return model, model.by_maximum_likelihood(described_design(small))
 
 
 def _mixed(described: dict[str, Any]) -> MixedModel:
-    design, family = mixed_design(described), described["family"]
+    design, family = described_design(described), described["family"]
     label, reml, n_agq = described["label"][0], bool(described["reml"][0]), int(described["n_agq"][0])
     compiled = family and compiled_family(family["name"][0], family["link"][0])
     ours = family is None or (compiled and n_agq > 0 and len(design.predictors.groupings) == 1)
@@ -57,24 +57,22 @@ def _mixed(described: dict[str, Any]) -> MixedModel:
     return adopted(model, described)
 
 
-def _matrices(parts: dict[str, Any]) -> Matrices:
-    n = len(parts["offset"])
-    return Matrices([x.reshape(-1, n).T for x in parts["designs"]], parts["names"], parts["offset"])
+def _predictors(parts: dict[str, Any], rows: Mask) -> Predictors:
+    designs = [x.reshape(-1, len(parts["offset"])).T for x in parts["designs"]]
+    first, *others = zip(designs, parts["names"], strict=True)
+    return Predictors(pd.RangeIndex(len(rows)), rows, first[0], first[1], parts["offset"], [], tuple(others))
 
 
 def _gev(described: dict[str, Any]) -> tuple[Model, Curve | None]:
     rows, labels = described["rows"] > 0, described["clusters"]
     table = pd.DataFrame({"response": np.zeros(len(rows))})
-    sample = Sample.of(table, rows, None if labels is None else pd.Series(labels))
-    matrices = _matrices(described["matrices"])
-    response = Response(described["y"], described["response_name"][0], sample.data.index, np.ones(len(sample.data)))
-    model = GEVModel(RegressionDesign(described["label"][0], sample, response, matrices, [], table=(table, rows)))
+    response = Response(described["y"], described["response_name"][0], table.index[rows], np.ones(rows.sum()))
+    predictors, clusters = _predictors(described["matrices"], rows), None if labels is None else pd.Series(labels)[rows]
+    model = GEVModel(described["label"][0], Design(table[rows], response, predictors, table=table, clusters=clusters))
     if described["periods"] is None:
         return model, None
-    at = _matrices(described["at"])
-    return model, model.levels(
-        described["periods"], pd.DataFrame(described["places"] or None, range(len(at.offset))), at
-    )
+    at = _predictors(described["at"], np.ones(len(described["at"]["offset"]), dtype=bool))
+    return model, model.levels(described["periods"], pd.DataFrame(described["places"] or None, at.index), at)
 
 
 def _likelihood(described: dict[str, Any]) -> Model:

@@ -8,9 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.arrays import Array
-from ..core.checks import warn
-from ..optimise import tolerances as tol
+from ..core import Array, tolerances as tol, warn
 
 # In standard errors between their estimate and our optimum: what any optimiser may leave, and what a fit may leave if
 # there is reason to think that it optimised something else.

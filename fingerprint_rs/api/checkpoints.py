@@ -13,13 +13,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.checks import warn
+from ..core import tolerances as tol, warn
 from ..engine.journal import Entry
 from ..engine.protocol import Fingerprints, Fits
 from ..engine.published.searching import Derivatives, SimplexOptima
 from ..models.base import Model
 from ..models.lmm.model import LinearMixedModel
-from ..optimise import tolerances as tol
 
 FORMAT = 1
 _APPLICATION = 0x46505253  # "FPRS", in the file's header.
@@ -138,10 +137,7 @@ def _decode(label: str, kind: str, content: bytes) -> Entry:
     try:
         with np.load(io.BytesIO(content), allow_pickle=False) as arrays:
             indices, *parts = (arrays[name] for name in arrays.files)
-        return (
-            label,
-            indices,
-            _RECORDS[kind](*(part.astype(object) if part.dtype.kind == "U" else part for part in parts)),
-        )
+        parts = [part.astype(object) if part.dtype.kind == "U" else part for part in parts]
+        return label, indices, _RECORDS[kind](*parts)
     except Exception as error:  # Damage shows in many ways.
         raise sqlite3.DatabaseError("it is damaged") from error

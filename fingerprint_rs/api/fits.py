@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 
 from ..adapters import from_statsmodels
-from ..core.text import Summary, as_html, format_table
+from ..core import Summary, as_html, format_table
 from ..models.base import Model
 from ..models.curves import Curve, note_prediction, read_points
 from ..models.mixed.model import MixedModel
@@ -95,12 +95,12 @@ class GEVFit(LikelihoodFit):
         >>> fr.bootstrap(model, 200, derived=levels, rng=1).confint().index[-2:].tolist()
         ['return_level_365', 'return_level_3650']
         """
-        names = list(dict.fromkeys(self._model.covariates))
+        names = list(self._model.covariates)
         if at is None and names:
             raise ValueError(f"The distribution depends on {names[0]}. Say where, as in at={{{names[0]!r}: ...}}.")
         table = pd.DataFrame(index=[0]) if at is None else read_points(at)
-        matrices = self._model.recode(table)
-        return self._model.levels(periods, table[names], matrices)
+        new = self._model.design.at(table)
+        return self._model.levels(periods, table[names], new)
 
 
 class MixedFit(LikelihoodFit):
@@ -158,12 +158,8 @@ class MixedFit(LikelihoodFit):
         Curve
             Give it to `bootstrap` as `derived`, or to the result's `band`.
         """
-        table = read_points(at)
-        if not (new := self._model.recode(table, [])).rows.all():
-            raise ValueError("at has missing values.")
-        return Curve(
-            table.set_axis([f"fitted_{row}" for row in range(len(table))]), self._model.means(new), self.params
-        )
+        means = self._model.means(self._model.design.at(table := read_points(at)))
+        return Curve(table.set_axis([f"fitted_{row}" for row in range(len(table))]), means, self.params)
 
     def summary(self, *, scale: str = "variance") -> Summary:
         """Describe the fit.
@@ -191,10 +187,15 @@ class MixedFit(LikelihoodFit):
         return self._summarise(table, *lines, *filter(None, [model.caution]))
 
 
+def model_of(fit: Any) -> Any:
+    """What is behind a `Fit`. Anything else is returned as it is."""
+    return fit._model if isinstance(fit, Fit) else fit  # noqa: SLF001
+
+
 def read_model(fit: Any) -> Model:
-    """The model behind the argument `model=`."""
-    if from_statsmodels.is_result(fit):
-        return from_statsmodels.adapt(fit)
-    if not isinstance(fit, Fit | Model):
+    """The argument `model=`."""
+    if not isinstance(
+        model := from_statsmodels.adapt(fit) if from_statsmodels.is_result(fit) else model_of(fit), Model
+    ):
         raise TypeError(f"This needs a fitted model, such as lmer() returns, not {type(fit).__name__}.")
-    return fit if isinstance(fit, Model) else fit._model  # noqa: SLF001
+    return model

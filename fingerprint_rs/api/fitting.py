@@ -4,16 +4,14 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-from ..core.arrays import Array, Function
-from ..core.checks import whole_number
+from ..core import Array, Function, whole_number
 from ..families.base import Family, read_family
 from ..families.gev import GEV
+from ..models.design import mixed_design, rows_design
 from ..models.glmm.approximation import Quadrature
 from ..models.glmm.model import GeneralisedMixedModel
 from ..models.likelihood.model import fit_function
 from ..models.lmm.model import LinearMixedModel
-from ..models.mixed.design import from_formula
-from ..models.regression.design import from_formulas
 from ..models.regression.extremes import GEVModel
 from ..models.sample import Sample, as_rows, labelled_rows, row_values
 from ..models.statistic import StatisticModel
@@ -40,7 +38,7 @@ def lmer(formula: str, data: Any, reml: bool = True, *, weights: Any = None) -> 
     >>> fr.lmer("sad ~ sad_lag + (1 | subject)", fr.datasets.simulated_sadness()).params.index.tolist()
     ['(Intercept)', 'sad_lag', 'var_(Intercept)|subject', 'sigma']
     """
-    return MixedFit(LinearMixedModel(formula, from_formula(formula, data, weights), reml))
+    return MixedFit(LinearMixedModel(formula, mixed_design(formula, data, weights), reml))
 
 
 _THROUGH_R = "r_bridge.glmer fits it through lme4."
@@ -80,7 +78,7 @@ def glmer(
     chosen = read_family(family, link, "Use lmer." if family == "gaussian" else f"If R knows it, {_THROUGH_R}")
     if chosen.lower:
         raise ValueError(f"The {chosen.name} family takes no random effects, since its support moves with them.")
-    design = from_formula(formula, data, weights, chosen.has_trials)
+    design = mixed_design(formula, data, weights, chosen.has_trials)
     if len(groups := [each.name for each in design.predictors.groupings]) > 1:
         raise ValueError(f"glmer takes one grouping factor, but the formula has {', '.join(groups)}. {_THROUGH_R}")
     return MixedFit(GeneralisedMixedModel(formula, design, Quadrature(chosen, whole_number("n_agq", n_agq, 1))))
@@ -106,7 +104,7 @@ def gev(formula: str, data: Any, scale: str = "~1", shape: str = "~1", clusters:
     >>> fr.gev("wind ~ day", fr.datasets.simulated_wind()).params.index.tolist()
     ['loc_(Intercept)', 'loc_day', 'scale', 'shape']
     """
-    return GEVFit(GEVModel(from_formulas(GEV(), [formula, scale, shape], data, clusters)))
+    return GEVFit(GEVModel(*rows_design(GEV(), [formula, scale, shape], data, clusters)))
 
 
 def mle(

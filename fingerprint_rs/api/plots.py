@@ -6,11 +6,10 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Array
+from ..core import Array, tolerances as tol
 from ..engine.columns import quantiles
 from ..inference.intervals import Request, quantile_errors
 from ..inference.replicates import Replicates
-from ..optimise import tolerances as tol
 
 _MOST_PANELS = 60
 

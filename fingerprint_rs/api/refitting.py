@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Array
-from ..core.threads import one_blas_thread
+from ..core import Array, one_blas_thread
 from ..engine.columns import quantiles, standard_deviations
 from ..engine.methods import Auto, Refit
 from ..engine.run import Goal, Run

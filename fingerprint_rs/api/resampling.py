@@ -10,9 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.checks import proportion, warn
-from ..core.files import File
-from ..core.threads import one_blas_thread
+from ..core import File, one_blas_thread, proportion, tolerances as tol, warn
 from ..engine.journal import SEARCH_ERROR, Journal
 from ..engine.methods import Refit
 from ..engine.proof import reproduced
@@ -21,7 +19,6 @@ from ..inference.report import Report
 from ..inference.statistics import Derived, Statistics
 from ..models.base import Model
 from ..models.capabilities import refusing
-from ..optimise import tolerances as tol
 from ..schemes.case import plan_from_counts
 from ..schemes.choice import read_scheme
 from ..schemes.plan import Plan, Planner

@@ -10,10 +10,7 @@ import cloudpickle
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Array, Mask
-from ..core.checks import choice, proportion, whole_number
-from ..core.files import File
-from ..core.text import Summary, as_html, format_cells, format_table
+from ..core import Array, File, Mask, Summary, as_html, choice, format_cells, format_table, proportion, whole_number
 from ..inference.bands import band
 from ..inference.report import Report
 from . import saving

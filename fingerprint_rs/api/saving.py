@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.files import replacing
+from ..core import replacing
 from ..inference.intervals import Request
 from ..inference.replicates import Replicates
 from ..inference.report import Report

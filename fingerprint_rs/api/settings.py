@@ -6,10 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core import limits
-from ..core.arrays import Function
-from ..core.checks import whole_number
-from ..core.threads import one_blas_thread
+from ..core import Function, limits, one_blas_thread, whole_number
 from ..engine.methods import Auto, Method, Refit, read_method
 from ..engine.protocol import Draws, Problem
 from ..engine.run import Job, Run
@@ -41,12 +38,9 @@ class Settings:
     def aside(self, method: Method | None) -> "Settings":
         """For a further run that an interval needs. It is always verified, and is not checkpointed."""
         own = self.method if isinstance(self.method, Auto) else Auto()
-        usual = (
-            self.method
-            if isinstance(self.method, Refit)
-            else Auto(tolerance=own.tolerance, always_learn=own.always_learn)
-        )
-        return Settings(method or usual, self.seed, replace(self.workers, journal=None))
+        usual = Auto(tolerance=own.tolerance, always_learn=own.always_learn)
+        method = method or (self.method if isinstance(self.method, Refit) else usual)
+        return Settings(method, self.seed, replace(self.workers, journal=None))
 
 
 def read_resamples(n_resamples: Any) -> int:

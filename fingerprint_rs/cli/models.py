@@ -63,13 +63,8 @@ class _Job:
         return reader.read(self.file, sorted(values | labels), values)[0]
 
     def run(self, model: Fit, null: Callable[[str], Any] = str, derived: Any = None) -> None:
-        options: dict[str, Any] = {
-            "method": self.method,
-            "rng": self.seed,
-            "n_jobs": self.jobs,
-            "progress": self.progress,
-        }
-        options["scheme"] = self.chosen_scheme()
+        options: dict[str, Any] = {"scheme": self.chosen_scheme(), "method": self.method, "rng": self.seed}
+        options |= {"n_jobs": self.jobs, "progress": self.progress}
         if (dropped := read_model(model).sample.n_dropped) and (self.null or self.report.layout != "table"):
             click.echo(f"{dropped:,} incomplete rows dropped; {model.n_obs:,} used.", err=True)
         if self.null:

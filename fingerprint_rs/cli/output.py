@@ -10,7 +10,7 @@ import click
 import pandas as pd
 
 from ..api.result import BootstrapResult
-from ..core.files import replacing
+from ..core import replacing
 from ..tools.likelihood_ratio import LikelihoodRatioTest
 
 _PICTURES = ("png", "pdf", "svg", "jpg", "jpeg", "eps")

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from ..core.files import File
+from ..core import File
 from ._download import load_cached
 
 URL = "https://doi.org/10.1371/journal.pone.0060188.s004"

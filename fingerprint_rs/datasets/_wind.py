@@ -6,8 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from ..core.checks import suggestion, whole_number
-from ..core.files import File
+from ..core import File, suggestion, whole_number
 from ..tables.knmi import parse_knmi
 from ._download import load_cached
 

@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Array
-from ..optimise import tolerances as tol
+from ..core import Array, tolerances as tol
 
 
 def quantiles(values: Array, probabilities: Any, weights: Array | None = None) -> Array:

@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Array, Indices, Mask, Transform
-from ..optimise import tolerances as tol
+from ..core import Array, Indices, Mask, Transform, tolerances as tol
 from .protocol import FAILED, OK, SINGULAR, WARNED, Fits, Status
 
 NO_CONVERGENCE = "no convergence"

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Array
+from ..core import Array, dense
 from .protocol import Cost, Fingerprinter, Fingerprints
 from .run import Job
 
@@ -34,10 +34,7 @@ def read_fingerprint(fingerprint: Any, job: Job) -> int | Fingerprinter:
     if not (isinstance(fingerprint, str) or callable(fingerprint)):
         return int(fingerprint)
     function, materialise = moments if isinstance(fingerprint, str) else fingerprint, job.materialise
-    width, estimate = (
-        np.size(np.asarray(function(materialise(job.draws.take(np.arange(1))[0])), float)),
-        job.problem.estimate,
-    )
+    width, estimate = dense(function(materialise(job.draws.take(np.arange(1))[0]))).size, job.problem.estimate
     if not width:
         raise ValueError("The fingerprint is empty: it must be one or more numbers.")
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Array, Indices, Mask, Transform
+from ..core import Array, Indices, Mask, Transform
 from .columns import quantiles, standard_deviations
 
 

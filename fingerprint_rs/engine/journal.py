@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Array, Indices, Mask, joined, rows_of
+from ..core import Array, Indices, Mask, joined, rows_of
 from .columns import standard_deviations
 from .protocol import Fits
 

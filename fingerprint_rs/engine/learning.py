@@ -4,8 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Array, Indices
-from ..core.checks import choice
+from ..core import Array, Indices, choice
 from . import lssvm
 
 _FOLDS = 5

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.arrays import Array, Indices
-from ..optimise import tolerances as tol
+from ..core import Array, Indices, tolerances as tol
 
 GAMMAS = (0.01, 0.1)
 """The kernel is exp(-gamma * mean squared difference of standardised features). Wide ones act as polynomials."""

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
 
-from ..core.checks import proportion, suggestion
+from ..core import proportion, suggestion
 from .data_fingerprints import check_fingerprint, read_fingerprint
 from .learning import check_learner, named_learner
 from .protocol import Fingerprinter

@@ -2,9 +2,7 @@
 
 import numpy as np
 
-from ..core.arrays import Array, Indices, Mask, joined
-from ..core.checks import warn
-from ..optimise import tolerances as tol
+from ..core import Array, Indices, Mask, joined, tolerances as tol, warn
 from .journal import Journal, agree
 from .protocol import FAILED, Draws, Fits, Problem
 

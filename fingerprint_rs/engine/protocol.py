@@ -11,7 +11,7 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 from numpy.typing import NDArray
 
-from ..core.arrays import Array, Indices, Mask, Transform
+from ..core import Array, Indices, Mask, Transform
 
 OK = "ok"
 SINGULAR = "singular"

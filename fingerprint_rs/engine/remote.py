@@ -13,8 +13,7 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from ..core.checks import warn
-from ..core.threads import one_blas_thread
+from ..core import one_blas_thread, warn
 from .protocol import Draws
 
 Block = tuple[np.ndarray, ...]

@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Array, Function, Indices, Mask, Transform
-from ..core.threads import one_blas_thread
+from ..core import Array, Function, Indices, Mask, Transform, one_blas_thread
 from .protocol import OK, Draws, Fingerprinter, Fingerprints, Fits, Problem, Status, with_multistart
 from .workers import Workers
 

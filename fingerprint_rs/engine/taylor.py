@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..core.arrays import Array, Indices, Transform, dense
+from ..core import Array, Indices, Transform, dense
 from ..kernels.compiled import kernel
 from ..kernels.numerics import cholesky, cholesky_solve
 from ..optimise.differences import table_width

@@ -4,9 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Array, Indices, Mask
-from ..core.threads import one_blas_thread
-from ..optimise import tolerances as tol
+from ..core import Array, Indices, Mask, one_blas_thread, tolerances as tol
 from .columns import standard_deviations
 from .error_bounds import check_quantiles, error_bands, error_scales, moment_errors
 from .learning import held_out_predictions

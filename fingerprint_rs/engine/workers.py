@@ -10,9 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Array, Indices, Record, joined, rows_of
-from ..core.checks import whole_number
-from ..core.threads import available_cores
+from ..core import Array, Indices, Record, available_cores, joined, rows_of, whole_number
 from .journal import Journal
 from .protocol import Cost, Draws
 from .remote import Block, Dispatcher, Finished, compute

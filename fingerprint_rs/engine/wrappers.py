@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Array, Function, Indices, Transform, joined
-from ..core.checks import quietly
+from ..core import Array, Function, Indices, Transform, joined, quietly
 from .protocol import FAILED, OK, Cost, Fingerprinter, Fingerprints, Fits, Problem, Surface, with_multistart
 from .workers import block_size
 

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Protocol, runtime_checkable
 
 import numpy as np
 
-from ..core.arrays import Array, Mask
+from ..core import Array, Mask
 from ..kernels.rowwise import RESPONSE, RowObjective, predictor_inputs
 from ..kernels.symbolic import FUNCTIONS, as_node, derivative
 
@@ -145,12 +145,7 @@ def read_family(family: Any, link: str | None = None, advice: str = "") -> Famil
         known = " and ".join(map(repr, family.links)) or "its own link"
         raise ValueError(f"The {family.name} family has {known}, not the link {link!r}. {advice}".strip())
     names = getattr(family, "parameters", None)
-    if not (
-        isinstance(getattr(family, "name", None), str)
-        and isinstance(names, tuple)
-        and names
-        and all(isinstance(name, str) for name in names)
-    ):
+    if not (hasattr(family, "name") and isinstance(names, tuple) and {type(name) for name in names} == {str}):
         raise TypeError("A family needs a name, and a tuple of the names of its parameters, such as ('log_mean',).")
     return family
 

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import special
 
-from ..core.arrays import Array, Mask
+from ..core import Array, Mask
 from ..kernels.counts import draw_counts
 from ..kernels.symbolic import derivative
 from .base import Family

@@ -5,9 +5,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ..core.arrays import Array
+from ..core import Array, tolerances as tol
 from ..kernels.symbolic import to_gumbel
-from ..optimise import tolerances as tol
 from .base import Family
 
 LEAST_SHAPE = -0.999

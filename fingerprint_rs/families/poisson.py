@@ -5,8 +5,7 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import special
 
-from ..core.arrays import Array, Mask
-from ..core.checks import are_counts
+from ..core import Array, Mask, are_counts
 from ..kernels.counts import draw_counts
 from .base import Family
 

@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Array, Transform
-from ..core.checks import whole_number
+from ..core import Array, Transform, whole_number
 
 
 def scale(x: Array, center: bool | float = True, scale: bool | float = True) -> Transform:

@@ -7,9 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core import limits
-from ..core.arrays import Array, Indices, Mask, Transform
-from ..core.checks import warn
+from ..core import Array, Indices, Mask, Transform, limits, warn
 from . import bases
 from .syntax import Expression, Name, column_names, deparse
 from .terms import Term, Terms

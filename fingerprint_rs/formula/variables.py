@@ -8,9 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core import limits
-from ..core.arrays import Array, Function, Mask, Transform
-from ..core.checks import suggestion
+from ..core import Array, Function, Mask, Transform, limits, suggestion
 from . import bases
 from .syntax import Call, Constant, Expression, Name, deparse, format_number, is_operator
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Array
+from ..core import Array
 from ..engine.columns import quantiles, standard_deviations
 from ..engine.run import Goal
 from ..models.curves import Curve

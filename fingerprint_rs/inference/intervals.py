@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Array
-from ..core.checks import warn
+from ..core import Array, warn
 from ..engine.columns import means, quantiles, shares_below, standard_deviations
 from .replicates import Replicates
 
@@ -51,12 +50,8 @@ def endpoints(replicates: Replicates, request: Request) -> Array:
 
 def _quantiles(replicates: Replicates, scale: str, probabilities: Any, variances: Any = None) -> list[Array]:
     predicted = replicates.verify(replicates.goal(scale, probabilities=probabilities))
-    values = replicates.values(scale)
-    return [
-        quantiles(values, probabilities, replicates.weights),
-        quantile_errors(values, probabilities, variances),
-        predicted,
-    ]
+    found = quantiles(values := replicates.values(scale), probabilities, replicates.weights)
+    return [found, quantile_errors(values, probabilities, variances), predicted]
 
 
 def _percentile(replicates: Replicates, request: Request) -> list[Array]:

@@ -5,12 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Array, Indices
+from ..core import Array, Indices, tolerances as tol
 from ..engine.columns import means
 from ..engine.protocol import Cost, Fingerprinter, Problem
 from ..engine.wrappers import Decoded
 from ..models.base import Model
-from ..optimise import tolerances as tol
 
 # With more units than this, fingerprints come from each unit's own derivatives, and not from a row of weights each.
 _MANY_UNITS = 1000

@@ -7,9 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core import limits
-from ..core.arrays import Array, Mask
-from ..core.checks import warn
+from ..core import Array, Mask, limits, warn
 from ..engine.protocol import Status
 from ..engine.run import Goal
 from ..engine.workers import even_blocks
@@ -36,15 +34,9 @@ class Replicates:
     def __init__(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
         self.header, self.arrays = header, arrays
         self.param_names, self.weights = header["param_names"], arrays.get("weights")
-        self._state = State(
-            arrays["values_variance"][:, : len(self.param_names)],
-            np.array(header["statuses"], dtype=object)[arrays["status"]],
-            arrays["refitted"],
-            arrays.get("predicted"),
-            header["n_evaluations"],
-            header["verified"],
-            header["note"],
-        )
+        params, statuses = arrays["values_variance"][:, : len(self.param_names)], np.array(header["statuses"], object)
+        about = (header[name] for name in ("n_evaluations", "verified", "note"))
+        self._state = State(params, statuses[arrays["status"]], arrays["refitted"], arrays.get("predicted"), *about)
 
     @property
     def state(self) -> State:

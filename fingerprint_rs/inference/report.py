@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Array
-from ..core.checks import choice, proportion, warn, whole_number
+from ..core import Array, choice, proportion, warn, whole_number
 from ..engine.columns import means, standard_deviations
 from ..engine.protocol import FAILED, OK, SINGULAR, WARNED, Status
 from .intervals import METHODS, Request, endpoints

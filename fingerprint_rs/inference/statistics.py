@@ -6,11 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Array
-from ..core.checks import warn
+from ..core import Array, tolerances as tol, warn
 from ..models.curves import fixed_values_refused
 from ..models.scales import VarianceComponents
-from ..optimise import tolerances as tol
 
 Derived = Callable[[pd.DataFrame], Mapping[str, Any]]
 
@@ -37,10 +35,8 @@ class Statistics:
 
     def _check_rows_are_independent(self, estimate: Array) -> bool:
         """A mean or a maximum over the column would mix the replicates. True if some column did not vary."""
-        rows, rounding = (
-            estimate * np.array([[1], [0.999], [0.997]]),
-            tol.NO_SPREAD * np.abs(np.nan_to_num(estimate)).max(),
-        )
+        rows = estimate * np.array([[1], [0.999], [0.997]])
+        rounding = tol.NO_SPREAD * np.abs(np.nan_to_num(estimate)).max()
         together = self._columns(rows)
         same = np.isclose(
             together[1], self._columns(rows[1:2])[0], rtol=100 * tol.SAME_SUM, atol=rounding, equal_nan=True

@@ -5,10 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from ..core import limits
-from ..core.arrays import Array, Indices, Transform
-from ..core.checks import warn
-from ..core.threads import one_blas_thread
+from ..core import Array, Indices, Transform, limits, one_blas_thread, tolerances as tol, warn
 from ..engine.columns import standard_deviations
 from ..engine.protocol import Cost, Fingerprinter, Likelihood
 from ..engine.run import Run
@@ -16,7 +13,6 @@ from ..engine.workers import block_size, even_blocks
 from ..engine.wrappers import Decoded, Extended
 from ..models.base import Model
 from ..optimise import differences
-from ..optimise import tolerances as tol
 from ..schemes.plan import Plan
 from .statistics import Statistics
 

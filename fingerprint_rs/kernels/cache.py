@@ -13,7 +13,7 @@ from typing import Any
 
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 
-from ..core.checks import warn
+from ..core import warn
 
 _IMPORT = re.compile(rb"^[ \t]*from (\.+)([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 _ADVICE = "Each run compiles them until NUMBA_CACHE_DIR names a folder that can be written."

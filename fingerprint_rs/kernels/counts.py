@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..core.arrays import Array, dense
+from ..core import Array, dense
 from .compiled import kernel
 
 _EXHAUSTED = 1e-20  # Probabilities this small leave only the rounding of the uniform number to spend.

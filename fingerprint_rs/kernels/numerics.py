@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from ..core.arrays import Array
+from ..core import Array
 from .compiled import kernel, summing_kernel
 
 _ORTHOGONAL = 1e-12  # A squared cosine that is only rounding error.

@@ -15,7 +15,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from ..core.arrays import Array, dense
+from ..core import Array, dense
 from . import special
 from .compiled import c_function, kernel
 from .numerics import copy

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core import limits
-from ..core.arrays import Array, Function, Mask
+from ..core import Array, Function, Mask, limits
 from ..engine.protocol import Likelihood, Problem
 from .sample import ChosenRows, Sample, row_values
 from .scales import VarianceComponents

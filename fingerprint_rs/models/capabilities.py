@@ -4,14 +4,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple, Protocol, TypeVar, runtime_checkable
 
-from ..core.arrays import Array
+from ..core import Array
 from ..engine.protocol import Problem
 from ..families.base import HasMean, HasSimulation
 from .simulation import Decomposition, Simulator
 
 Capability = TypeVar("Capability")
-
-GIVEN_AS_MATRICES = "it was given as matrices, with no formula to apply to other data"
 
 
 class Unsuited(ValueError):

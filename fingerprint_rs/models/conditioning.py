@@ -5,9 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import block_diag
 
-from ..core.arrays import Array, dense
-from ..core.checks import warn
-from ..optimise import tolerances as tol
+from ..core import Array, dense, tolerances as tol, warn
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Array, Transform
+from ..core import Array, Transform
 from ..formula.frame import as_frame
 
 _PREDICTED: ContextVar[bool] = ContextVar("predicted", default=False)

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Array
-from ..core.checks import are_counts, require_rows, warn
+from ..core import Array, are_counts, require_rows, warn
 from ..families.base import Exponential, Family, HasSimulation
 from ..formula.frame import ModelFrame
 from ..formula.syntax import Call, Expression, deparse
@@ -57,11 +56,8 @@ class Response:
         y, rule = self.values, f"The response {self.name} must {family.requirement}"
         require_rows(np.asarray(family.accepts(y), dtype=bool), rule, y, self.index, family.advice)
         successes = (y * self.weights)[(y > 0) & (y < 1)]
-        if (
-            family.has_trials
-            and self.trials is None
-            and (np.abs(successes - np.round(successes)) > _WHOLE_SUCCESSES).any()
-        ):
+        whole = self.trials is not None or np.allclose(successes, np.round(successes), rtol=0, atol=_WHOLE_SUCCESSES)
+        if family.has_trials and not whole:
             warn(f"{self.name} times the weights is not a whole number of successes. Give the trials as weights.")
         if np.ptp(y[self.weights > 0]) == 0:
             raise ValueError(f"The response {self.name} is constant.")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Array, Indices, Mask, dense
+from ..core import Array, Indices, Mask, dense
 from ..formula.frame import from_polars
 from ..formula.variables import column
 

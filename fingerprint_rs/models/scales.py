@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.arrays import Array, Indices, Mask
-from ..core.checks import choice
+from ..core import Array, Indices, Mask, choice
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Array, Indices, Transform
+from ..core import Array, Indices, Transform
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Array, Function
+from ..core import Array, Function, tolerances as tol
 from ..engine.protocol import Cost, Problem
 from ..engine.wrappers import FunctionProblem
-from ..optimise import tolerances as tol
 from .base import Model
 from .sample import Sample
 

@@ -5,9 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ..core.arrays import Array, Mask
+from ..core import Array, Mask, tolerances as tol
 from . import edges
-from . import tolerances as tol
 from .coordinates import Coordinates, positive_definite
 from .differences import TIGHT, Precision, both_ways
 from .objective import Objective
@@ -95,11 +94,8 @@ def _minimise_at_edge(objective: Objective, coords: Coordinates, value: float) -
         hessian = positive_definite(measured, 0.02) if np.isfinite(measured).all() else np.eye(len(origin))
         found = edges.minimise_along(objective, around, origin, around.x(coords.centre), value, hessian)
         (coords, hessian), value = edges.about_edge(around, found, hessian), found.value
-        if (
-            found.unbounded
-            or (turn and before - value < tol.INNER_ERROR)
-            or (found.remaining < 1 and not len(found.forces))
-        ):
+        has_left = found.remaining < 1 and not len(found.forces)
+        if found.unbounded or has_left or (turn and before - value < tol.INNER_ERROR):
             break
     inner = around.centre if len(found.forces) else None
     return Optimum(coords, value, hessian, None, found.remaining, inner, found.unbounded)
@@ -156,14 +152,8 @@ def simplex(objective: Objective, coords: Coordinates, x: Array, restarts: int =
     k, angles, value, idle = len(x), np.random.default_rng(0), value_at(x), 0
     for _ in range(restarts):
         vertices = x + np.vstack([np.zeros(k), 0.5 * np.linalg.qr(angles.normal(size=(k, k)))[0]])
-        options = {
-            "initial_simplex": vertices,
-            "xatol": tol.FINEST_STEP,
-            "fatol": np.inf,
-            "adaptive": k > 4,
-            "maxfev": 500 * k,
-        }
-        found = minimize(value_at, x, method="Nelder-Mead", options=options)
+        options = {"xatol": tol.FINEST_STEP, "fatol": np.inf, "adaptive": k > 4, "maxfev": 500 * k}
+        found = minimize(value_at, x, method="Nelder-Mead", options=options | {"initial_simplex": vertices})
         gain = value - float(found.fun)
         idle = idle + 1 if gain < tol.NO_GAIN else 0
         x, value = np.clip(found.x, *coords.box), float(found.fun)

@@ -5,9 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ..core.arrays import Array, Indices, Mask, dense
+from ..core import Array, Indices, Mask, dense, tolerances as tol
 from . import differences
-from . import tolerances as tol
 from .differences import CURVATURE_STEP, Precision
 from .objective import Objective
 
@@ -31,12 +30,8 @@ class Coordinates:
     @classmethod
     def along_axes(cls, centre: Array, bounds: Array) -> "Coordinates":
         """A first guess, which `calibrated` corrects."""
-        return cls(
-            centre,
-            np.diag(np.where(centre == 0, tol.NEGLIGIBLE, 0.1 * np.abs(centre))),
-            bounds,
-            np.ones(len(centre), bool),
-        )
+        lengths = np.where(centre == 0, tol.NEGLIGIBLE, 0.1 * np.abs(centre))
+        return cls(centre, np.diag(lengths), bounds, np.ones(len(centre), bool))
 
     @cached_property
     def box(self) -> Array:
@@ -110,11 +105,8 @@ class Coordinates:
             ceiling = min(longest[j], 1e8)
             for _ in range(30):
                 second, first = self.second_difference(objective, value, axis * (step * lengths[j]))
-                measure = max(
-                    abs(second),
-                    target * min(first / (10 + tol.CLEAR_CHANGE * abs(value)), 1e6) ** 2,
-                    tol.NEGLIGIBLE**2 * target,
-                )
+                steepness = min(first / (10 + tol.CLEAR_CHANGE * abs(value)), 1e6)
+                measure = max(abs(second), target * max(steepness, tol.NEGLIGIBLE) ** 2)
                 if measure > 4 * target:
                     ceiling = lengths[j] / 1.5
                 elif measure > target / 4 or lengths[j] >= ceiling:

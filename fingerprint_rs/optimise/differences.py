@@ -4,13 +4,12 @@ import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Array, Function, Indices
-from . import tolerances as tol
+from ..core import Array, Function, Indices, tolerances as tol
 
 # Central differences of orders 1 to 3, as (multiple of the step, weight).
 _STENCILS = {
@@ -99,11 +98,8 @@ def forward(function: Function, centre: Array, steps: Array, order: int) -> tupl
 
 def derivative_indices(n_params: int, order: int) -> list[tuple[int, ...]]:
     """The distinct partial derivatives of orders 1 to `order`, in the order of a table's columns."""
-    return [
-        index
-        for degree in range(1, order + 1)
-        for index in itertools.combinations_with_replacement(range(n_params), degree)
-    ]
+    of_degree = partial(itertools.combinations_with_replacement, range(n_params))
+    return [index for degree in range(1, order + 1) for index in of_degree(degree)]
 
 
 def table_width(n_params: int, order: int) -> int:

@@ -9,8 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..core.arrays import Array
-from . import tolerances as tol
+from ..core import Array, tolerances as tol
 from .coordinates import Coordinates
 from .differences import QUICK, both_ways
 from .objective import Objective
@@ -117,15 +116,12 @@ class _Edges:
         distance = self._crossing(origin, ray, 0, length)
         # Most edges involve few parameters, and two calls show that one is not involved.
         axes, scales, slopes = self.coords.own_axes, 1 / self.coords.conditional_spread, np.zeros(len(ray))
-        tilted = [
-            j
-            for j, axis in enumerate(axes)
-            if not self._spans(origin + tol.FINEST_STEP * axis, ray, distance, 3 * _SHARP)
-        ]
+        beside = origin + tol.FINEST_STEP * axes
+        tilted = [j for j, moved in enumerate(beside) if not self._spans(moved, ray, distance, 3 * _SHARP)]
         along = self.coords.basis @ ray * scales
         last = max(tilted or range(len(ray)), key=lambda j: abs(along[j]))
         for j in set(tilted) - {last}:
-            moved = origin + tol.FINEST_STEP * axes[j]
+            moved = beside[j]
             width = next(
                 (w for w in tol.FINEST_STEP * 10.0 ** np.arange(1, 6) if self._spans(moved, ray, distance, w)), None
             )

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..core.arrays import Array, Indices, Mask
+from ..core import Array, Indices, Mask
 
 _MOVE_FROM_ZERO = 0.00025
 

@@ -5,11 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import Array, Indices
+from ..core import Array, Indices, tolerances as tol
 from ..kernels.compiled import kernel
 from ..kernels.numerics import cholesky, cholesky_solve, dot, fill, vector_sum
 from . import row_sums
-from . import tolerances as tol
 from .row_sums import RowSum
 
 INSIDE, ON_BOUND, GAVE_UP, NO_RESIDUAL = range(4)
@@ -84,10 +83,8 @@ def _search(
                     break
             longest, moved, idle = 0.0, 2.0, idle + (gain < tol.CONVERGED)
             for j in range(k):
-                longest, moved = (
-                    max(longest, abs(step[j]) / rules.reach[j]),
-                    max(moved, abs(point[j] - start[j]) / rules.reach[j]),
-                )
+                longest = max(longest, abs(step[j]) / rules.reach[j])
+                moved = max(moved, abs(point[j] - start[j]) / rules.reach[j])
                 idle += 4 * (sums.roles[j] > 0 and abs(point[j] - start[j]) > _LARGEST_MOVE)
             length = min(1.0, moved / 2 / longest)
         else:

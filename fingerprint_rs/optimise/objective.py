@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..core.arrays import Array, Transform
+from ..core import Array, Transform
 
 
 def is_outside(theta: Array, bounds: Array | None) -> bool:

@@ -6,7 +6,7 @@ be trusted, so that is where to look.
 
 import numpy as np
 
-from ..core.arrays import Array, Mask
+from ..core import Array, Mask
 from .objective import Objective
 
 # The factor between the points that are tried, their number, and the change in value that counts as none. The second

@@ -10,10 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Array, Indices, Mask, dense, rows_of
+from ..core import Array, Indices, Mask, dense, rows_of, tolerances as tol
 from ..kernels.compiled import kernel
 from ..kernels.numerics import cholesky, cholesky_solve, copy, dot, fill
-from . import tolerances as tol
 from .coordinates import Coordinates
 from .differences import QUICK, Precision
 from .objective import Objective
@@ -72,11 +71,8 @@ def minimise(
     """
     x, hessians, state = x.copy(), np.tile(hessian, (len(x), 1, 1)), np.zeros((len(x), 8))
     gradients, steps, trials, box = np.zeros_like(x), np.zeros_like(x), x.copy(), dense(box)
-    state[:, _VALUE], state[:, _REMAINING], state[:, _SLACK] = (
-        values,
-        np.inf,
-        6 * precision.noise + precision.rounding * np.abs(values),
-    )
+    state[:, _VALUE], state[:, _REMAINING] = values, np.inf
+    state[:, _SLACK] = 6 * precision.noise + precision.rounding * np.abs(values)
     # Over a move shorter than the third, the gradient's change is mostly noise.
     rules = precision.tolerance, float(reach), 10 * precision.noise / precision.step, most_steps, precision.extrapolate
     moved = np.flatnonzero(np.isfinite(values))

@@ -6,12 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import Array, Indices
+from ..core import Array, Indices, tolerances as tol
 from ..kernels.compiled import kernel, summing_kernel
 from ..kernels.numerics import cholesky, fill, mark_undetermined, vector_sum
 from ..kernels.rowwise import CHUNK, RowObjective, apply, compile_rows, weighted
 from ..kernels.symbolic import derivative
-from . import tolerances as tol
 
 _STIFFNESS = 1e5  # Of the penalty that holds a predictor at its bound.
 

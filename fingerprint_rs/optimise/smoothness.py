@@ -4,8 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core.arrays import Array
-from . import tolerances as tol
+from ..core import Array, tolerances as tol
 from .coordinates import Coordinates
 from .differences import CURVATURE_STEP, NOISY, QUICK, Precision
 from .objective import Objective

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Array, Indices
+from ..core import Array, Indices
 from ._trials import checkpoints, percentile
 
 ACCURACIES = {"medium": 2.1, "high": 1.05}

@@ -10,9 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Array
-from ..core.checks import whole_number
-from ..core.files import File, replacing
+from ..core import Array, File, replacing, whole_number
 from ..engine.workers import job_count, progress_bar
 from . import _studies, _toys, _trials
 from ._accounting import Experiment

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from ..core.arrays import Array
+from ..core import Array
 from ._accounting import ACCURACIES, Experiment
 from ._toys import CONSTRAINED, EXPONENTIAL, REGRESSION, ToyBootstrap
 from ._trials import ORDERS, RATIOS

@@ -12,8 +12,7 @@ import pandas as pd
 from .. import datasets
 from ..api.fits import Fit, read_model
 from ..api.fitting import gev, lmer
-from ..core.arrays import Array
-from ..core.files import File
+from ..core import Array, File
 from ..engine.protocol import Surface
 from ..models.base import Model
 from ..models.likelihood.model import fit_function

@@ -8,8 +8,7 @@ import numpy as np
 
 from ..api.fits import Fit, read_model
 from ..api.fitting import mle
-from ..core.arrays import Array
-from ..core.threads import one_blas_thread
+from ..core import Array, one_blas_thread
 from ..engine.learning import named_learner
 from ..engine.protocol import Cost, Evaluate, Surface
 from ..engine.published.runs import LearningRun, SimplexRun

@@ -7,8 +7,7 @@ import numpy as np
 from ..api.refitting import RefittableReplicates
 from ..api.resampling import bootstrap
 from ..api.result import report_of
-from ..core.arrays import Array, Indices
-from ..core.threads import one_blas_thread
+from ..core import Array, Indices, one_blas_thread
 from ..engine.published.runs import LearningRun, SimplexRun
 from ._studies import Study, black_box
 

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Array, Indices, dense
-from ..core.checks import warn
+from ..core import Array, Indices, dense, warn
 from ..engine.protocol import Draws
 from ..models.base import Model
 from ..models.capabilities import Unsuited

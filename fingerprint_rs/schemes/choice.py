@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.checks import suggestion
+from ..core import suggestion
 from ..models.base import Model
 from .case import Stratified, plan_bayesian, plan_case, plan_exhaustive
 from .custom import Custom, Scheme

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Array, dense
+from ..core import Array, dense
 from ..engine.protocol import Draws
 from ..models.base import Model
 from .case import warn_of_few_units

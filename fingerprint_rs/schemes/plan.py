@@ -6,7 +6,7 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
-from ..core.arrays import Array, Function, Indices, Transform
+from ..core import Array, Function, Indices, Transform
 from ..engine.protocol import Draws, Problem
 from ..models.base import Model
 

@@ -9,13 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Array, Indices
-from ..core.checks import choice, warn
+from ..core import Array, Indices, choice, tolerances as tol, warn
 from ..engine.protocol import Draws
 from ..models.base import Model
 from ..models.capabilities import HasResiduals, RefitsResponses, Simulates, Unsuited, having
 from ..models.simulation import Decomposition, Simulator, with_noise
-from ..optimise import tolerances as tol
 from .plan import Plan, inner_key
 from .streams import uniforms
 

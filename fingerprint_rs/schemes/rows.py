@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Array, Indices
-from ..core.checks import whole_number
+from ..core import Array, Indices, whole_number
 from ..engine.protocol import Draws
 from ..models.base import Model
 from ..models.capabilities import Unsuited

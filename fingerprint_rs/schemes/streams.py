@@ -7,7 +7,7 @@ generator object for each resample, and cannot change with NumPy's version.
 
 import numpy as np
 
-from ..core.arrays import Array, Indices
+from ..core import Array, Indices
 from ..kernels.compiled import kernel
 
 _STEP = np.uint64(0x9E3779B97F4A7C15)

@@ -6,8 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from ..core.checks import choice, suggestion, warn, whole_number
-from ..core.files import File
+from ..core import File, choice, suggestion, warn, whole_number
 from . import delimited, formats, grid, workbooks
 from .cells import Conventions, typed_columns
 from .knmi import parse_knmi

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..core.checks import warn
+from ..core import warn
 
 MISSING = {"", "na", "n/a", "#n/a", "#na", "n.a.", "nan", "-nan", "nat", "null", "<na>", ".", "\\n"}
 _NOT_A_VALUE = {"-", "--", "\N{EN DASH}", "\N{EM DASH}", "?", "none", "missing"}
@@ -43,17 +43,9 @@ class Conventions:
     @classmethod
     def of(cls, table: pd.DataFrame, missing: Collection[str], decimal: str | None, dates: str | None) -> "Conventions":
         samples = [_distinct(cells.head(2000)) for _, cells in table.items() if _is_text(cells)]
-        marks = {
-            found[0]
-            for sample in samples
-            if len(found := _decimal_marks(sample[~sample.str.lower().isin(MISSING)])) == 1
-        }
-        return cls(
-            {each.strip().lower() for each in missing},
-            decimal,
-            marks.pop() if len(marks) == 1 else None,
-            dates,
-        )
+        found = (_decimal_marks(sample[~sample.str.lower().isin(MISSING)]) for sample in samples)
+        marks = {each[0] for each in found if len(each) == 1}
+        return cls({each.strip().lower() for each in missing}, decimal, marks.pop() if len(marks) == 1 else None, dates)
 
 
 def typed_columns(
@@ -139,11 +131,9 @@ def _typed(cells: pd.Series, conventions: Conventions, is_value: bool) -> pd.Ser
         elif mostly(_NEARLY_A_NUMBER):
             fits = max((values.str.fullmatch(pattern) for pattern in _NUMBER.values()), key=sum)
             _refuse(values[~fits], "numbers", "Correct it, or name it with missing= or --missing")
-    return (
-        cells
-        if found is None
-        else pd.Series(found.array, cells[values.index], name=cells.name).reindex(cells).set_axis(cells.index)
-    )
+    if found is None:
+        return cells
+    return pd.Series(found.array, cells[values.index], name=cells.name).reindex(cells).set_axis(cells.index)
 
 
 def _numbers(values: pd.Series, conventions: Conventions, is_value: bool) -> pd.Series | None:
@@ -151,11 +141,8 @@ def _numbers(values: pd.Series, conventions: Conventions, is_value: bool) -> pd.
     marks = _decimal_marks(values)
     mark = conventions.decimal or (marks[0] if len(marks) == 1 else conventions.usual_decimal)
     if mark is None:
-        _refuse(
-            values[values.str.contains(",")],
-            "numbers",
-            'Say if its comma is decimal, with decimal="," or "." or --decimal',
-        )
+        advice = 'Say if its comma is decimal, with decimal="," or "." or --decimal'
+        _refuse(values[values.str.contains(",")], "numbers", advice)
     mark = mark or "."
     _refuse(values[~values.str.fullmatch(_NUMBER[mark])], f"numbers with the decimal mark {mark!r}", "Correct it")
     plain = values.str.replace(f"[{_OTHER[mark]}{_GAPS}]", "", regex=True).str.replace(mark, ".")

@@ -7,7 +7,7 @@ import zipfile
 from importlib import import_module
 from typing import Any
 
-from ..core.checks import choice
+from ..core import choice
 from .formats import MOST_BYTES, reading
 from .grid import Rows, Text, tidied
 

@@ -8,8 +8,7 @@ import pandas as pd
 
 from ..api.fits import read_model
 from ..api.settings import Settings
-from ..core.arrays import Array
-from ..core.checks import warn, whole_number
+from ..core import Array, warn, whole_number
 from ..engine.protocol import Cost
 from ..engine.run import Goal
 from ..engine.wrappers import Extended

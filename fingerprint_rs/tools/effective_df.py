@@ -4,16 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from ..api.fits import Fit, read_model
+from ..api.fits import model_of
 from ..api.settings import Settings, read_resamples
-from ..core.arrays import Array
+from ..core import Array, tolerances as tol
 from ..engine.protocol import Draws, Problem
 from ..engine.run import Goal
 from ..engine.wrappers import Extended, FunctionProblem
 from ..inference.report import warn_of_faults
 from ..models.lmm.model import LinearMixedModel
 from ..models.simulation import with_noise
-from ..optimise import tolerances as tol
 from ..schemes.case import given_rows
 from ..schemes.streams import uniforms
 from . import estimators
@@ -52,11 +51,7 @@ def effective_df(
         raise ValueError(f"sigma must be above 0, not {sigma!r}.")
     if estimators.is_estimator(estimator):
         problem, centre, spread = _of_estimator(estimator, *estimators.read_xy(X, y), sigma, settings.seed % 2**32)
-    elif (
-        X is y is sigma is None
-        and isinstance(estimator, Fit)
-        and isinstance(model := read_model(estimator), LinearMixedModel)
-    ):
+    elif X is y is sigma is None and isinstance(model := model_of(estimator), LinearMixedModel):
         problem, centre, spread = _of_model(model)
     else:
         raise TypeError("effective_df takes a scikit-learn regressor with X and y, or a linear mixed model alone.")

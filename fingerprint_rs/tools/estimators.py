@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Indices
+from ..core import Indices
 from ..formula.frame import from_polars
 
 

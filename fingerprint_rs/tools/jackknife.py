@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..api.fits import read_model
 from ..api.settings import Settings
-from ..core.text import format_table
+from ..core import format_table
 from ..engine.columns import means, standard_deviations
 from ..engine.run import Goal
 from ..inference.leaving_out import LeftOut
@@ -62,15 +62,9 @@ def jackknife(
     run.verify(Goal(statistics.values, multiples=(0,), unit=spread / np.sqrt(n)))
     warn_of_faults(run.status)
     statistics.warn_of_undefined(run.params)
-    values, estimate, names = (
-        statistics.values(run.params),
-        statistics.values(problem.estimate[None])[0],
-        statistics.names(),
+    values, estimate = statistics.values(run.params), statistics.values(problem.estimate[None])[0]
+    names, error = statistics.names(), standard_deviations(values) * (n - 1) / np.sqrt(n)
+    estimates, bias, errors = (
+        pd.Series(each, names) for each in (estimate, (n - 1) * (means(values) - estimate), error)
     )
-    return Jackknife(
-        pd.Series(estimate, names),
-        pd.Series((n - 1) * (means(values) - estimate), names),
-        pd.Series(standard_deviations(values) * (n - 1) / np.sqrt(n), names),
-        pd.DataFrame(values, model.units, names),
-        run.refitted,
-    )
+    return Jackknife(estimates, bias, errors, pd.DataFrame(values, model.units, names), run.refitted)

@@ -8,7 +8,7 @@ import numpy as np
 from ..api.checkpoints import digest
 from ..api.fits import read_model
 from ..api.settings import Settings, read_resamples
-from ..core.arrays import Array, Indices
+from ..core import Array, Indices, tolerances as tol
 from ..engine.protocol import FAILED, OK, Cost, Fingerprinter, Fingerprints, Fits, Likelihood, Problem, with_multistart
 from ..engine.run import Goal
 from ..engine.wrappers import Extended
@@ -16,9 +16,8 @@ from ..inference.report import warn_of_faults
 from ..models.base import Model
 from ..models.capabilities import Unsuited, refusing
 from ..models.conditioning import orthogonalise
-from ..models.mixed.design import Predictors
+from ..models.design import Predictors
 from ..models.mixed.model import MixedModel
-from ..optimise import tolerances as tol
 from ..schemes.choice import read_scheme
 
 _EQUAL = 1e-5  # Ratios this near are the same, to the optimisers' tolerance.

@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Array, Indices
-from ..core.checks import choice
+from ..core import Array, Indices, choice
 from ..models.base import Model
 from ..models.capabilities import ScoresRows, Unsuited, having
 
@@ -72,11 +71,9 @@ class ModelLoss:
         return each_row(self.loss, self.observed[rows], self.predict(params[None], rows)[0])
 
     def no_information(self, params: Array) -> float:
-        return (
-            no_information(self.loss, self.observed, self.predict(params[None], slice(None))[0])
-            if self.loss
-            else np.nan
-        )
+        if self.loss is None:
+            return np.nan
+        return no_information(self.loss, self.observed, self.predict(params[None], slice(None))[0])
 
 
 def _rounded(y: Array, probability: Array) -> Array:

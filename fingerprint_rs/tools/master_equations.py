@@ -5,12 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Array, dense
-from ..core.checks import quietly
+from ..core import Array, dense, quietly, tolerances as tol
 from ..engine.protocol import FAILED, OK, Cost, Fingerprinter, Fingerprints, Fits
 from ..models.likelihood.model import read_bounds, read_start
 from ..optimise import differences
-from ..optimise import tolerances as tol
 from ..optimise.objective import box_margins
 
 _SOLVED = 1e-5  # The statistics are met to this share of their spread.

@@ -8,9 +8,7 @@ import pandas as pd
 
 from ..api.fits import read_model
 from ..api.settings import Settings, read_resamples
-from ..core.arrays import Array, Function
-from ..core.checks import choice, suggestion
-from ..core.text import format_table
+from ..core import Array, Function, choice, format_table, suggestion, tolerances as tol
 from ..engine.columns import shares_below
 from ..engine.run import Goal
 from ..inference.report import warn_of_faults
@@ -19,7 +17,6 @@ from ..models.base import Model
 from ..models.capabilities import Unsuited, refusing
 from ..models.mixed.model import MixedModel
 from ..models.sample import nests
-from ..optimise import tolerances as tol
 from ..schemes.plan import numbered
 from ..schemes.streams import uniforms
 

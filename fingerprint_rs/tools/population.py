@@ -14,14 +14,12 @@ import pandas as pd
 from ..api.refitting import RefittableReplicates
 from ..api.result import BootstrapResult
 from ..api.settings import Settings, read_resamples
-from ..core.arrays import Array
-from ..core.checks import choice, proportion, whole_number
+from ..core import Array, choice, proportion, tolerances as tol, whole_number
 from ..engine.protocol import OK, Cost, Draws, Fits, Problem
 from ..engine.wrappers import FunctionProblem
 from ..inference.report import Report
 from ..inference.statistics import Derived, Statistics
 from ..models.scales import VarianceComponents
-from ..optimise import tolerances as tol
 from ..schemes.plan import Plan
 from ..schemes.streams import uniforms
 from .master_equations import MasterEquations

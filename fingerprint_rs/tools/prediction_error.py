@@ -8,8 +8,7 @@ import pandas as pd
 
 from ..api.fits import read_model
 from ..api.settings import Settings, read_resamples
-from ..core.arrays import Array
-from ..core.checks import choice
+from ..core import Array, choice
 from ..engine.columns import means
 from ..engine.protocol import Cost, Draws, Problem
 from ..engine.run import Goal

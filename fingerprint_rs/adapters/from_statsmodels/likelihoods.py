@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...core.arrays import Array, Function, Indices
-from ...core.checks import quietly
+from ...core import Array, Function, Indices, quietly, tolerances as tol
 from ...engine.protocol import Problem
 from ...models.base import Model
 from ...models.capabilities import Scorer, Unsuited
@@ -20,7 +19,6 @@ from ...models.likelihood.function import UserLikelihood
 from ...models.likelihood.model import LikelihoodModel
 from ...models.sample import Sample
 from ...models.simulation import Decomposition, Simulator, with_noise
-from ...optimise import tolerances as tol
 from ...optimise.objective import unbounded
 from ..adoption import Evidence, adopt, is_at_optimum, refusal
 from .naming import cause, refuse, response

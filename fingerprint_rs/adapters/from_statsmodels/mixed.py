@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...core import tolerances as tol
+from ...models.design import Design, Grouping, Predictors
 from ...models.lmm.model import LinearMixedModel
-from ...models.mixed.design import Grouping, MixedDesign, Predictors
 from ...models.response import Response
-from ...optimise import tolerances as tol
 from ..adoption import Evidence, adopt
 from .naming import cause, refuse, response
 
@@ -31,7 +31,7 @@ def adapt(result: Any) -> LinearMixedModel:
     data = pd.DataFrame(x, columns=list(model.exog_names)[: x.shape[1]])
     predictors = Predictors(data.index, np.ones(len(y), dtype=bool), x, list(data), np.zeros(len(y)), [grouping])
     observed = Response(y, str(model.endog_names), data.index, np.ones(len(y)))
-    design = MixedDesign(data.assign(response=y, Group=codes), observed, predictors)
+    design = Design(data.assign(response=y, Group=codes), observed, predictors)
     adapted = LinearMixedModel(response(model), design, result.method == "REML")
     adopt(_evidence(result, adapted), stopped_short=hasattr(result, "hist"))  # Only the plain fitter keeps that.
     return adapted

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from ...core.checks import choice, whole_number
+from ...core import choice, whole_number
 from ..data_fingerprints import check_fingerprint, read_fingerprint
 from ..learning import check_learner, named_learner
 from ..protocol import Surface

@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ...core.arrays import Array, Indices, Mask
-from ...core.threads import one_blas_thread
+from ...core import Array, Indices, Mask, one_blas_thread
 from ...optimise.nelder_mead import TOLERANCE, fminsearch_moves
 from .. import lssvm
 from ..columns import quantiles
@@ -163,9 +162,7 @@ class LearningRun(SimplexRun):
 
     def _in_tails(self, goal: Goal) -> Indices:
         """The predicted resamples in a tail of twice an endpoint's share, for any statistic."""
-        values, share = (
-            goal.statistics(self.params),
-            min(2 * np.min(0.5 - np.abs(np.subtract(goal.probabilities, 0.5))), 0.5),
-        )
+        values, tail = goal.statistics(self.params), np.min(0.5 - np.abs(np.subtract(goal.probabilities, 0.5)))
+        share = min(2 * tail, 0.5)
         low, high = quantiles(values, (share, 1 - share))
         return np.flatnonzero((((values <= low) | (values >= high)) & (low < high)).any(axis=1) & ~self.refitted)

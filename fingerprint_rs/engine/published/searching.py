@@ -4,9 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...core.arrays import Array, Indices
+from ...core import Array, Indices, tolerances as tol
 from ...optimise import differences, nelder_mead
-from ...optimise import tolerances as tol
 from ..protocol import Surface
 
 

@@ -1,6 +1,6 @@
 """How the random effects of a generalised model are integrated out. The bridge to R puts lme4 in its place."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from ...families.base import Family, trace
 from ...kernels.rowwise import evaluate_rows
 from ..conditioning import Basis, orthogonalise
-from ..mixed.design import MixedDesign
+from ..design import Design
 from ..mixed.deviance import Deviance
 from ..mixed.layout import Layout
 from ..mixed.scaled import Scaled
@@ -34,11 +34,11 @@ class Quadrature:
         """Equal for deviances that can be compared."""
         return trace(self.family).value.key, self.n_agq
 
-    def pilot(self, basis: Basis, design: MixedDesign) -> Pilot:
-        response, predictors, n_others = design.response, design.predictors, len(self.family.parameters) - 1
+    def pilot(self, basis: Basis, design: Design) -> Pilot:
+        response, n_others = design.response, len(self.family.parameters) - 1
         ones = np.ones((len(response.values), 1))
-        bases, designs = [basis, *[orthogonalise(ones)] * n_others], [predictors.fixed, *[ones] * n_others]
-        data = Standardised.of(self.family, response, bases, designs, predictors.offset)
+        predictors = replace(design.predictors, others=((ones, []),) * n_others)
+        data = Standardised.of(self.family, response, [basis, *[orthogonalise(ones)] * n_others], predictors)
         optimum, sums = fit_rows(data, Sample(ones, response.index), response).optimum, data.sums
         curvatures = evaluate_rows([working_weight(self.family, data.objective)], data.y, data.predictors(optimum))[0]
         return Pilot(optimum * sums.scales[sums.roles], float(np.mean(np.abs(curvatures) * sums.prior)), sums.scales)

@@ -1,17 +1,16 @@
 """The deviance of a generalised mixed model with one grouping factor, on our own kernels."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from ...core.arrays import Array, Indices, Mask, dense
+from ...core import Array, Indices, Mask, dense, tolerances as tol
 from ...engine.protocol import Cost
 from ...families.base import Family
 from ...kernels.rowwise import compile_rows
 from ...optimise import differences
-from ...optimise import tolerances as tol
 from ..mixed.deviance import BatchDeviance, Deviance, Values
 from ..mixed.layout import Layout, combine
 from ..mixed.scaled import Scaled
@@ -65,7 +64,7 @@ class QuadratureDeviance(Deviance):
     def _own_responses(self) -> tuple[Array, Array]:
         return self._responses(self.data.y[None])
 
-    def _run(self, data: tuple[Any, ...], rows: Indices, beta: Array, roots: Array, terms: Array) -> tuple[Array, ...]:
+    def _run(self, data: Any, rows: Indices, roots: Array, terms: Array, beta: Array) -> tuple[Array, ...]:
         """`beta` ends with the family's further parameters."""
         p, address = self.data.x.shape[1], compile_rows(*self.outputs).address
         others = self.layout.beta_origin[p:] + beta[:, p:] * np.diag(self.layout.beta_basis)[p:]
@@ -78,13 +77,10 @@ class QuadratureDeviance(Deviance):
         data, terms = (*self._responses(responses), weights, modes), np.empty(self.data.n_clusters)
 
         def evaluate(rows: Indices, points: Array) -> Values:
-            beta, roots = points[:, : layout.n_fixed], layout.roots(points)
-            in_others = differences.first(
-                lambda move: self._run(data, rows, beta + move, roots, terms)[0],
-                np.eye(layout.n_fixed)[p:],
-                tol.GRADIENT_STEP,
-            )
-            values, in_beta, in_root = self._run(data, rows, beta, roots, terms)
+            beta, others = points[:, : layout.n_fixed], np.eye(layout.n_fixed)[p:]
+            run = partial(self._run, data, rows, layout.roots(points), terms)
+            in_others = differences.first(lambda move: run(beta + move)[0], others, tol.GRADIENT_STEP)
+            values, in_beta, in_root = run(beta)
             gradient = np.column_stack([in_beta, *in_others, layout.packed(in_root)])
             profiled = np.column_stack([combine(beta, layout.beta_basis.T) + absent[rows], np.ones(len(rows))])
             return Values(2 * values, profiled, 2 * gradient)
@@ -95,7 +91,7 @@ class QuadratureDeviance(Deviance):
         """Each cluster's term and mode, on the original data."""
         n, rows = self.data.n_clusters, np.zeros(1, dtype=np.intp)
         modes, terms = np.zeros((1, n, len(root))), np.empty(n)
-        self._run((*self._own_responses, np.ones((1, n)), modes), rows, beta[None], root[None], terms)
+        self._run((*self._own_responses, np.ones((1, n)), modes), rows, root[None], terms, beta[None])
         return terms, modes.ravel()
 
     def cluster_terms(self, root: Array) -> Callable[[Array, float], Array]:

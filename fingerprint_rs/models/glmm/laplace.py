@@ -22,13 +22,12 @@ from typing import Any
 
 import numpy as np
 
-from ...core.arrays import Array, Indices
+from ...core import Array, Indices, tolerances as tol
 from ...families.base import Exponential, Family, trace
 from ...kernels.compiled import inline_kernel, kernel, summing_kernel
 from ...kernels.numerics import vector_exp, vector_log
 from ...kernels.rowwise import CHUNK, WEIGHT, RowObjective, apply
 from ...kernels.symbolic import derivative
-from ...optimise import tolerances as tol
 
 # The mode is found when Newton's step promises less than this. What is left is corrected for to first order.
 _MODE_TOLERANCE = 1e-11
@@ -56,10 +55,8 @@ def row_outputs(family: Family) -> list[Any]:
     """The formulas of l, l', l'', W and W'."""
     objective = trace(family)
     eta, value, fisher = objective.predictors[0], objective.value, working_weight(family, objective)
-    return [
-        WEIGHT * each
-        for each in (value, derivative(value, eta), derivative(value, eta, eta), fisher, derivative(fisher, eta))
-    ]
+    slope = derivative(value, eta)
+    return [WEIGHT * each for each in (value, slope, derivative(slope, eta), fisher, derivative(fisher, eta))]
 
 
 @kernel

@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from ...core.arrays import Array
-from ...core.threads import one_blas_thread
+from ...core import Array, one_blas_thread
 from ...families.base import Family, HasMean
 from ..capabilities import having
 from ..conditioning import Basis, full_rank_basis
-from ..mixed.design import MixedDesign
+from ..design import Design
 from ..mixed.model import MixedModel
 from ..mixed.scaled import Factor, Scaled
 from ..mixed.scaling import Scaling, clusters_of
@@ -21,7 +20,7 @@ MOST_NODES = 100
 class GeneralisedMixedModel(MixedModel):
     """Its `loglik` has every constant, whatever `n_agq`."""
 
-    def __init__(self, label: str, design: MixedDesign, approximation: Quadrature) -> None:
+    def __init__(self, label: str, design: Design, approximation: Quadrature) -> None:
         self.label, self.approximation, self.family = label.strip(), approximation, approximation.family
         self.kind, n_agq = approximation.kind, approximation.n_agq
         if n_agq > 1 and sum(len(each.effect_names) for each in design.predictors.groupings) > 1:
@@ -40,7 +39,7 @@ class GeneralisedMixedModel(MixedModel):
             title = f"Generalised mixed model ({', '.join(filter(None, way))}): {self.label}"
             self.fit(title, design, scaling, deviance, -2 * approximation.saturated_loglik(design.response))
 
-    def by_maximum_likelihood(self, design: MixedDesign | None = None) -> MixedModel:
+    def by_maximum_likelihood(self, design: Design | None = None) -> MixedModel:
         return self if design is None else GeneralisedMixedModel(self.label, design, self.approximation)
 
     def _others(self, params: Array) -> list[Array]:
@@ -57,7 +56,7 @@ class GeneralisedMixedModel(MixedModel):
         return with_effects(self.effects(params), fixed, lambda eta, uniforms: simulate(uniforms, eta, *others))
 
 
-def _separation_refused(design: MixedDesign, family: Family) -> Basis:
+def _separation_refused(design: Design, family: Family) -> Basis:
     """The basis of the fixed effects, if they have a finite optimum."""
     predictors, y = design.predictors, design.response.values
     fixed, names = full_rank_basis(predictors.fixed, predictors.fixed_names)

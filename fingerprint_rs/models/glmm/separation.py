@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...core.arrays import Array, Mask, dense
+from ...core import Array, Mask, dense
 from ...engine.protocol import Status
 from ...families.base import Family, trace
 from ...optimise import newton, row_sums
@@ -31,15 +31,8 @@ class Screen:
         self.data, self.family, self.basis = data, family, basis
         self.objective, (n, p) = family and trace(family), data.x.shape
         scale = np.full(1, np.sqrt(np.mean(data.x**2)) if p else 1.0)
-        self.sums = RowSum(
-            0,
-            dense(data.x.T),
-            np.zeros(p, np.intp),
-            scale,
-            np.zeros(n),
-            dense(data.weights),
-            np.array(data.clusters, dtype=np.intp),
-        )
+        roles, clusters = np.zeros(p, np.intp), np.array(data.clusters, dtype=np.intp)
+        self.sums = RowSum(0, dense(data.x.T), roles, scale, np.zeros(n), dense(data.weights), clusters)
 
     def _regress(
         self, weights: Array, responses: Array, start: Array, basis: Array, tolerance: float
@@ -71,9 +64,7 @@ class Screen:
         faults[separated], absent[:, :p] = SEPARATED, 0 * ends
         if self.family.has_trials and len(self.data.factors) == 1:
             (order, bounds), used = self.data.by_cluster, self.data.weights > 0
-            yes, no = (
-                np.logical_or.reduceat((each & used)[:, order], bounds[:-1], 1)
-                for each in (responses > 0, responses < 1)
-            )
+            sides = ((each & used)[:, order] for each in (responses > 0, responses < 1))
+            yes, no = (np.logical_or.reduceat(each, bounds[:-1], 1) for each in sides)
             faults[~separated & ~((weights > 0) & yes & no).any(axis=1)] = PURE
         return faults, absent

@@ -5,12 +5,10 @@ from functools import partial
 
 import numpy as np
 
-from ...core.arrays import Array
-from ...core.checks import quietly
+from ...core import Array, quietly, tolerances as tol
 from ...engine.protocol import Cost, Fingerprinter, Fingerprints
 from ...engine.taylor import UnitDerivatives, affordable_order, best_order, expand
 from ...optimise import differences
-from ...optimise import tolerances as tol
 from ...optimise.coordinates import Coordinates
 from ...optimise.differences import symmetric, table_width
 from ...optimise.objective import Objective
@@ -33,11 +31,7 @@ def _report(coords: Coordinates, centre: Array, bends: Array, steps: Array) -> A
 
 def _bends(original: OriginalFit, centre: Array, step: float) -> Array:
     """Bend each axis against its third derivative, as a logarithm does for a scale. The fourth then shrinks too."""
-    objective, coords, axes = (
-        original.objective(None),
-        original.coords,
-        np.eye(len(centre)),
-    )
+    objective, coords, axes = original.objective(None), original.coords, np.eye(len(centre))
     with np.errstate(invalid="ignore"):
         *_, third = differences.central(
             lambda t: np.array([coords.value(objective, centre + t * axis) for axis in axes]), np.zeros(1), 3, step
@@ -130,11 +124,8 @@ def black_box_fingerprinter(original: OriginalFit, order: int) -> Fingerprinter:
         with quietly():
             found = np.array(list(map(measure, batch)))
         fingerprints = expand(found[:, 2:], optimum.hessian, partial(_report, coords, centre, np.zeros(k)))
-        return replace(
-            fingerprints,
-            features=np.hstack([fingerprints.features, found[:, 1:2]]),
-            evaluations=found[:, 0].astype(np.intp),
-        )
+        features = np.hstack([fingerprints.features, found[:, 1:2]])
+        return replace(fingerprints, features=features, evaluations=found[:, 0].astype(np.intp))
 
     return Fingerprinter(of, Cost((1 + table_width(k, order)) * call_cost(original), compiled=False))
 

@@ -7,9 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ...core.arrays import Array, Function, Indices, Transform
-from ...core.checks import quietly
-from ...optimise import tolerances as tol
+from ...core import Array, Function, Indices, Transform, quietly, tolerances as tol
 from ...optimise.objective import Objective, is_outside
 from ..sample import Sample
 

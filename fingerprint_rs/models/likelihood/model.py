@@ -6,10 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...core import limits
-from ...core.arrays import Array, Function
-from ...core.checks import choice, quietly, warn
-from ...core.threads import one_blas_thread
+from ...core import Array, Function, choice, limits, one_blas_thread, quietly, warn
 from ...engine.protocol import Problem
 from ..base import Model
 from ..capabilities import Scorer, Unsuited

@@ -5,11 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ...core.arrays import Array
-from ...core.checks import warn
+from ...core import Array, tolerances as tol, warn
 from ...engine.convergence import Restarts
 from ...optimise import differences
-from ...optimise import tolerances as tol
 from ...optimise.careful import Optimum, fault_beside, has_run_away, minimise_carefully, rises
 from ...optimise.coordinates import Coordinates
 from ...optimise.objective import Objective
@@ -114,15 +112,8 @@ def fit_original(
     if n_units > 3 and optimum.inner is None and np.ptp([*at_optimum, optimum.value]) == 0:
         warn("The log-likelihood is the same for every resample. Does the function use its data argument?")
     other_modes = [mode for mode in modes[1:] if _may_lead(mode, optimum, resamples, at_optimum)]
-    return OriginalFit(
-        likelihood,
-        objective.scale,
-        optimum,
-        tuple(other_modes),
-        start,
-        one_mode,
-        optimum.inner is not None and not fault,
-    )
+    on_edge = optimum.inner is not None and not fault
+    return OriginalFit(likelihood, objective.scale, optimum, tuple(other_modes), start, one_mode, on_edge)
 
 
 def _beside(objective: Objective, optimum: Optimum) -> Array:
@@ -254,12 +245,8 @@ def _modes(objective: Objective, optimum: Optimum, start: Array, n_units: int) -
         new = all(
             np.linalg.norm(known.coords.inverse @ (mode.coords.centre - known.coords.centre)) > 1 for known in modes
         )
-        if (
-            new
-            and mode.converged
-            and (mode.precision is None) <= (optimum.precision is None)
-            and is_peak(objective, mode)
-        ):
+        as_smooth = (mode.precision is None) <= (optimum.precision is None)
+        if new and mode.converged and as_smooth and is_peak(objective, mode):
             modes.append(mode)
     # A tie is a relabelling of the same fit, and the mode that the start leads to keeps its place.
     return sorted(modes, key=lambda mode: mode.value - tol.NO_GAIN * (mode is optimum))

@@ -4,11 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...core.arrays import Array, Function, Indices
-from ...core.checks import quietly
+from ...core import Array, Function, Indices, quietly, tolerances as tol
 from ...engine.convergence import best_optima
 from ...engine.protocol import Cost, Evaluate, Fingerprinter, Fits, Surface
-from ...optimise import tolerances as tol
 from ...optimise.objective import box_margins
 from .fingerprints import UnitTable, black_box_fingerprinter, call_cost
 from .original import OriginalFit, lead

@@ -6,10 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.arrays import Array, Indices, Mask
+from ...core import Array, Indices, Mask, tolerances as tol
 from ...engine.convergence import NO_FINITE_OPTIMUM, WITHIN_REACH, LocalOptima
 from ...optimise import edges
-from ...optimise import tolerances as tol
 from ...optimise.careful import Optimum, fault_beside, minimise_carefully, rises, simplex
 from ...optimise.coordinates import Coordinates, positive_definite
 from ...optimise.objective import Objective
@@ -175,11 +174,8 @@ def _examine(objective: Objective, mode: Optimum, descent: Descent) -> _Outcome:
             return _Outcome(
                 np.where(moved, np.nan, coords.theta(again.x)), again.value, again.remaining, doubtful=False
             )
-        if (
-            descent.converged
-            and values[0] > 0
-            and np.allclose(np.linalg.eigvals(np.linalg.solve(hessian, descent.hessian)).real, 1, atol=2)
-        ):
+        convex = descent.converged and values[0] > 0
+        if convex and np.allclose(np.linalg.eigvals(np.linalg.solve(hessian, descent.hessian)).real, 1, atol=2):
             return _Outcome(coords.theta(x), value, descent.remaining)
     return _carefully(objective, mode, x, value)
 

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from ...core.arrays import Array, Indices
+from ...core import Array, Indices
 from ...kernels.compiled import kernel
 from ...kernels.numerics import fill, vector_log, vector_sum
 

@@ -5,11 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from ...core.arrays import Array
-from ...core.threads import one_blas_thread
-from ...optimise import tolerances as tol
+from ...core import Array, one_blas_thread, tolerances as tol
 from ..conditioning import full_rank_basis, least_squares
-from ..mixed.design import MixedDesign
+from ..design import Design
 from ..mixed.deviance import Deviance
 from ..mixed.layout import Layout
 from ..mixed.model import MixedModel
@@ -30,7 +28,7 @@ def compiled(data: Scaled, layout: Layout, reml: bool) -> Deviance:
 class LinearMixedModel(MixedModel):
     """A fitted linear mixed model. With `reml=True`, `loglik` is the restricted log-likelihood."""
 
-    def __init__(self, label: str, design: MixedDesign, reml: bool, engine: Engine = compiled) -> None:
+    def __init__(self, label: str, design: Design, reml: bool, engine: Engine = compiled) -> None:
         if reml not in (True, False):
             raise ValueError(f"reml must be True or False, not {reml!r}.")
         if not design.response.weights.all():
@@ -51,7 +49,7 @@ class LinearMixedModel(MixedModel):
             title = f"Linear mixed model fitted by {'REML' if reml else 'ML'}: {self._label}"
             self.fit(title, design, scaling, deviance, constant)
 
-    def by_maximum_likelihood(self, design: MixedDesign | None = None) -> MixedModel:
+    def by_maximum_likelihood(self, design: Design | None = None) -> MixedModel:
         if design is None and not self.reml:
             return self
         design = design or self.design
@@ -78,7 +76,7 @@ class LinearMixedModel(MixedModel):
         return centre + deviance.fitted((responses - centre) * gain, points) / gain
 
 
-def _scaling(design: MixedDesign) -> Scaling:
+def _scaling(design: Design) -> Scaling:
     predictors, response, mean_weight = design.predictors, design.response, float(design.response.weights.mean())
     fixed, y = full_rank_basis(predictors.fixed, predictors.fixed_names)[0], response.values - predictors.offset
     coefficients, residuals = least_squares(fixed(predictors.fixed), y)

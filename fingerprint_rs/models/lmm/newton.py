@@ -8,10 +8,9 @@ import math
 
 import numpy as np
 
-from ...core.arrays import Array, Indices, Mask
+from ...core import Array, Indices, Mask, tolerances as tol
 from ...kernels.compiled import kernel
 from ...kernels.numerics import copy
-from ...optimise import tolerances as tol
 from ...optimise.newton import GAVE_UP, INSIDE, NO_RESIDUAL, ON_BOUND, descent_step
 from .deviance import derivatives, weighted_sums, whiten
 from .profile import factorise, fixed_effects, profile, profiled_deviance
@@ -94,12 +93,8 @@ def _fit(
         best, factor = deviance, trial
         root, order = _pivoted_root(psi)
         # Newton's method squares the gain. Where it has been seen to, away from the boundary, the next needs no check.
-        if (
-            length == 1.0
-            and gain**3 < tolerance * last_gain**2 / 3
-            and gain < 1e4 * tolerance
-            and _is_clear(root, order)
-        ):
+        squared = length == 1.0 and gain**3 < tolerance * last_gain**2 / 3 and gain < 1e4 * tolerance
+        if squared and _is_clear(root, order):
             outcome, length, gain = INSIDE, 0.0, gain**3 / last_gain**2
             break
         last_gain = gain if length == 1.0 else 0.0

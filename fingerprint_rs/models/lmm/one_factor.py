@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...core.arrays import Array, dense
+from ...core import Array, dense
 from ...engine.protocol import Cost, Fingerprinter
 from ..mixed.deviance import BatchDeviance, blanks
 from ..mixed.layout import Layout

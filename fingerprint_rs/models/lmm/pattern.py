@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ...core.arrays import Array, Indices
+from ...core import Array, Indices
 from ...kernels.compiled import kernel, summing_kernel
 from ..mixed.layout import Layout
 from ..mixed.scaled import Scaled
@@ -49,10 +49,8 @@ def analyse(data: Scaled, layout: Layout) -> Pattern:
     slots, rest, first = np.empty(m, np.intp), np.empty(m, np.intp), 0
     for factor, q, end in zip(data.factors, widths, np.cumsum(widths), strict=True):
         own = slice(first, first := first + q * factor.n_levels)
-        slots[own], rest[own] = (
-            np.tile(np.arange(end - q, end), factor.n_levels),
-            np.tile(np.arange(q, 0, -1), factor.n_levels),
-        )
+        slots[own] = np.tile(np.arange(end - q, end), factor.n_levels)
+        rest[own] = end - slots[own]
     present = sparse.csr_array((np.ones(z.nnz), z.indices, z.indptr), z.shape)
     lower = sparse.tril(present.T @ present, format="csc")
     starts, rows = _fill_in(lower.indptr.astype(np.intp), lower.indices.astype(np.intp))

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from ...core.arrays import Array, dense
+from ...core import Array, dense
 from ...engine.protocol import Fingerprinter
 from ..mixed.fingerprints import from_derivatives, report
 from ..mixed.layout import Layout

@@ -9,10 +9,9 @@ import math
 
 import numpy as np
 
-from ...core.arrays import Array, Mask
+from ...core import Array, Mask, tolerances as tol
 from ...kernels.compiled import kernel
 from ...kernels.numerics import cholesky, cholesky_solve, mark_undetermined
-from ...optimise import tolerances as tol
 
 
 @kernel

@@ -15,9 +15,8 @@ import math
 
 import numpy as np
 
-from ...core.arrays import Array, Indices
+from ...core import Array, Indices, tolerances as tol
 from ...kernels.compiled import kernel
-from ...optimise import tolerances as tol
 
 _VECTOR = 16  # Lanes come in whole vector loops, ...
 _MOST_LANES = 192  # ... and few enough that a chunk's working arrays stay in the fastest cache.

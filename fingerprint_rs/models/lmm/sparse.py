@@ -12,7 +12,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ...core.arrays import Array, Indices, Mask, dense
+from ...core import Array, Indices, Mask, dense
 from ...engine.protocol import Cost
 from ...kernels.compiled import kernel, summing_kernel
 from ...kernels.numerics import copy, fill, vector_log

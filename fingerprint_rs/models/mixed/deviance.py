@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...core.arrays import Array, Indices, Mask
+from ...core import Array, Indices, Mask
 from ...engine.protocol import Cost, Fingerprinter, Status
 from ...optimise.differences import Precision
 from .fingerprints import by_differences

@@ -9,11 +9,10 @@ from functools import lru_cache, partial
 
 import numpy as np
 
-from ...core.arrays import Array, Transform
+from ...core import Array, Transform, tolerances as tol
 from ...engine.protocol import Fingerprinter
 from ...engine.taylor import UnitDerivatives, affordable_order
 from ...optimise import differences
-from ...optimise import tolerances as tol
 from .layout import Layout, lower_roots
 
 _STEP = 0.02  # In the kernels' beta, and as a share of each variance.

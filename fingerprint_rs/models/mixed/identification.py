@@ -10,8 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...core.arrays import Array, Mask
-from ...optimise import tolerances as tol
+from ...core import Array, Mask, tolerances as tol
 from .layout import Layout
 from .scaled import Scaled
 

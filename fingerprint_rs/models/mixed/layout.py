@@ -10,8 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...core.arrays import Array, Indices, dense
-from ...optimise import tolerances as tol
+from ...core import Array, Indices, dense, tolerances as tol
 from ..scales import VarianceComponents, with_logs
 
 

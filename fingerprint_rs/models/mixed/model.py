@@ -9,17 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...core import limits
-from ...core.arrays import Array, Function, Indices
-from ...core.checks import warn
+from ...core import Array, Function, Indices, limits, warn
 from ...engine.protocol import Problem
 from ..base import Model
-from ..capabilities import GIVEN_AS_MATRICES, Scorer, Unsuited
+from ..capabilities import Scorer, Unsuited
 from ..curves import linear_predictor
+from ..design import Design, Predictors
 from ..sample import ChosenRows
 from ..simulation import Effects
 from . import search
-from .design import MixedDesign, Predictors
 from .deviance import Deviance
 from .layout import lower_roots
 from .problem import MixedProblem, RebuiltProblem, ResponseProblem
@@ -33,7 +31,7 @@ class MixedModel(Model):
     problem: MixedProblem
     reml = False
 
-    def fit(self, title: str, design: MixedDesign, scaling: Scaling, deviance: Deviance, constant: float) -> None:
+    def fit(self, title: str, design: Design, scaling: Scaling, deviance: Deviance, constant: float) -> None:
         """`constant` is what the deviance lacks of -2 log-likelihood."""
         self.design, self.scaling, self.layout = design, scaling, scaling.layout
         predictors, sample, self.groupings = design.predictors, design.sample(), design.predictors.groupings
@@ -58,7 +56,7 @@ class MixedModel(Model):
         super().__init__(title, sample, params, -(found.centre[-1] + constant) / 2)
 
     @abstractmethod
-    def by_maximum_likelihood(self, design: MixedDesign | None = None) -> "MixedModel":
+    def by_maximum_likelihood(self, design: Design | None = None) -> "MixedModel":
         """The same kind of model by maximum likelihood, for this design or another."""
 
     @property
@@ -67,7 +65,7 @@ class MixedModel(Model):
 
     def predict(self, data: Any = None, random_effects: bool = True) -> pd.Series:
         fitted = self.groupings if random_effects else []
-        new = self.design.predictors if data is None else self.recode(data, [each.name for each in fitted])
+        new = self.design.predictors if data is None else self.design.recode(data, [each.name for each in fitted])
         values = self.fixed_part(new, self.estimate)
         for known, grouping, modes in zip(fitted, new.groupings, self.modes if fitted else [], strict=False):
             levels = pd.DataFrame(modes, known.labels).reindex(grouping.labels, fill_value=0.0).to_numpy()
@@ -122,11 +120,6 @@ class MixedModel(Model):
         effects = self.effects(self.problem.estimate)
         return [modes @ each.root.T for modes, each in zip(self.spherical_modes, effects, strict=True)]
 
-    def recode(self, data: Any, groups: list[str]) -> Predictors:
-        if self.design.recode is None:
-            raise Unsuited(GIVEN_AS_MATRICES)
-        return self.design.recode(data, groups)
-
     def fixed_part(self, predictors: Predictors, params: Array) -> Array:
         kept = self.scaling.fixed.kept
         return predictors.fixed[:, kept] @ params[: len(kept)] + predictors.offset
@@ -148,10 +141,10 @@ class MixedModel(Model):
     def data_problem(self, data: Function) -> Problem:
         def build(resample: Array) -> Scaled:
             """Only the predictors are read from the new data."""
-            predictors = self.recode(data(resample), [each.name for each in self.groupings])
+            predictors = self.design.recode(data(resample), [each.name for each in self.groupings])
             return self.scaling.apply(predictors, self.design.response.values)
 
-        self.recode(self.design.data.head(1), [])
+        self.design.recode(self.design.data.head(1))
         return RebuiltProblem(self.problem.search, self.problem.constant, build)
 
     def response_problem(self) -> Problem:

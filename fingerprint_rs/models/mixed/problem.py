@@ -7,9 +7,8 @@ from typing import cast
 
 import numpy as np
 
-from ...core.arrays import Array, Indices, Mask, joined
+from ...core import Array, Indices, Mask, joined, tolerances as tol
 from ...engine.protocol import AS_DEAR_AS_A_REFIT, WARNED, Cost, Evaluate, Fingerprinter, Fingerprints, Fits, Surface
-from ...optimise import tolerances as tol
 from .deviance import BatchDeviance, Deviance
 from .identification import NOT_IDENTIFIED
 from .layout import combine

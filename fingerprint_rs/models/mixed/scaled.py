@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...core.arrays import Array, Indices
+from ...core import Array, Indices
 
 
 @dataclass(frozen=True)

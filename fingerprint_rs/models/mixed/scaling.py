@@ -6,11 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ...core import limits
-from ...core.arrays import Array, Indices
-from ...core.checks import warn
+from ...core import Array, Indices, limits, warn
 from ..conditioning import Basis, block_diagonal, orthogonalise
-from .design import Grouping, MixedDesign, Predictors
+from ..design import Design, Grouping, Predictors
 from .layout import Layout
 from .scaled import Factor, Scaled
 
@@ -45,7 +43,7 @@ class Scaling:
     """The kernels see the pilot's residuals, and each row times the root of its weight."""
 
     @classmethod
-    def of(cls, design: MixedDesign, fixed: Basis, pilot: Pilot, linear: bool, **layout: Any) -> "Scaling":
+    def of(cls, design: Design, fixed: Basis, pilot: Pilot, linear: bool, **layout: Any) -> "Scaling":
         """`layout` has the fields of `Layout` that are the model's own."""
         groupings = design.predictors.groupings
         sizes = [len(names) for each in groupings for _, names in each.blocks]
@@ -68,14 +66,10 @@ class Scaling:
 
     def apply(self, predictors: Predictors, y: Array) -> Scaled:
         x, gain = self.fixed(predictors.fixed), np.sqrt(self.weights)[:, None] if self.linear else 1.0
-        eta, weights, unit = (
-            predictors.offset + x @ self.pilot.coefficients[: x.shape[1]],
-            self.weights,
-            self.layout.unit,
-        )
+        eta, weights = predictors.offset + x @ self.pilot.coefficients[: x.shape[1]], self.weights
         if self.linear:
-            y, eta, weights = (y - eta) * np.ravel(gain) / unit, np.zeros(len(y)), np.ones(len(y))
-        x *= gain * self.pilot.reach[0] / unit
+            y, eta, weights = (y - eta) * np.ravel(gain) / self.layout.unit, np.zeros(len(y)), np.ones(len(y))
+        x *= gain * self.pilot.reach[0] / self.layout.unit
         factors = [
             Factor(each.codes, gain * np.hstack([basis(z) for basis, (z, _) in zip(bases, each.blocks, strict=True)]))
             for each, bases in zip(predictors.groupings, self.effects, strict=True)

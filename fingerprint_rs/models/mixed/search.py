@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ...core.arrays import Array, Indices, Mask, dense, rows_of
+from ...core import Array, Indices, Mask, dense, rows_of, tolerances as tol
 from ...engine.convergence import BETTER, NO_CONVERGENCE, LocalOptima, Restarts, are_modes, best_optima
 from ...optimise import differences, quasi_newton
-from ...optimise import tolerances as tol
 from ...optimise.coordinates import positive_definite
 from ...optimise.differences import QUICK, Precision
 from ...optimise.newton import NO_RESIDUAL, ON_BOUND
@@ -133,19 +132,12 @@ class Search:
             return deviances.newton(rows, starts[:, layout.psi], tolerance)
         # What is profiled out is read at the last evaluation, so the step after that has to be short.
         unprofiled = layout.beta_searched and not layout.has_sigma and given is None
-        precision = replace(
-            given or QUICK,
-            extrapolate=unprofiled,
-            rounding=tol.ROUNDING,
-            tolerance=tolerance * (given.tolerance / tol.CONVERGED if given else 1),
-        )
+        least = tolerance * (given.tolerance / tol.CONVERGED if given else 1)
+        precision = replace(given or QUICK, tolerance=least, extrapolate=unprofiled, rounding=tol.ROUNDING)
         if tolerance != tol.CONVERGED:  # The original fit, which is worth more care.
             precision = replace(precision, central=True, step=max(precision.step, tol.FINE_STEP))
-        points, inverse, evaluations = (
-            self.clear_of_zero(starts),
-            dense(np.linalg.inv(self.basis)),
-            np.zeros(len(rows), np.intp),
-        )
+        points, inverse = self.clear_of_zero(starts), dense(np.linalg.inv(self.basis))
+        evaluations = np.zeros(len(rows), np.intp)
         gradients, (latest, profiled) = np.empty_like(points), np.full((2, len(rows), layout.n_fixed + 1), np.nan)
 
         def values_at(which: Indices, at: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...core.arrays import Array
+from ...core import Array
 from ...engine.convergence import WITHIN_REACH
 from .deviance import Deviance
 

@@ -4,9 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...core.arrays import Array
+from ...core import Array, tolerances as tol
 from ...engine.protocol import Cost, Evaluate, Surface
-from ...optimise import tolerances as tol
 from .layout import Layout, lower_roots
 
 

@@ -1,26 +1,26 @@
 """A fitted regression."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ...core.arrays import Array, Function, Indices, dense
-from ...core.threads import one_blas_thread
+from ...core import Array, Function, Indices, one_blas_thread
 from ...engine.protocol import Problem
 from ...engine.wrappers import Decoded
 from ...families.base import Exponential, Family, HasMean, trace
 from ...formula.frame import INTERCEPT
 from ...kernels.rowwise import evaluate_rows
 from ..base import Model
-from ..capabilities import GIVEN_AS_MATRICES, Scorer, Unsuited, having
+from ..capabilities import Scorer, having
 from ..conditioning import full_rank_basis
 from ..curves import linear_predictor
+from ..design import Design, Predictors
 from ..sample import ChosenRows, Sample
 from ..scales import with_logs
 from ..simulation import Simulator
-from .design import Matrices, RegressionDesign
 from .problem import RebuiltProblem, RegressionProblem, ResponseProblem, fit_rows
 from .standardised import Standardised
 
@@ -28,39 +28,32 @@ from .standardised import Standardised
 class RegressionModel(Model):
     problem: RegressionProblem
 
-    def __init__(self, family: Family, design: RegressionDesign, title: str = "") -> None:
-        self.family, self.design, self.table, self.covariates = family, design, design.table, design.covariates
-        matrices, response = design.matrices, design.response
+    def __init__(self, family: Family, label: str, design: Design, title: str = "") -> None:
+        self.family, self.design, self.covariates = family, design, design.covariates
+        self.table = None if design.table is None else (design.table, design.predictors.rows)
+        sample, response = design.sample(), design.response
         with one_blas_thread():
-            self.bases, named = zip(*map(full_rank_basis, matrices.designs, matrices.names), strict=True)
+            self.bases, named = zip(*(full_rank_basis(*each) for each in design.predictors.matrices), strict=True)
             names = [family.prefix + name for name in named[0]]
             for name, own in zip(family.parameters[1:], named[1:], strict=True):
                 names += [name.removeprefix("log_")] if own == [INTERCEPT] else [f"{name}_{each}" for each in own]
             if len(response.values) <= len(names):
                 raise ValueError(f"{len(response.values)} rows are too few for a model with {len(names)} parameters.")
             response.check(family)
-            data = Standardised.of(family, response, self.bases, matrices.designs, matrices.offset)
-            self.problem, self.kind = fit_rows(data, design.sample, response), trace(family).value.key
-            ones, estimate = np.ones((1, len(design.sample.units))), self.problem.estimate
+            data = Standardised.of(family, response, self.bases, design.predictors)
+            self.problem, self.kind = fit_rows(data, sample, response), trace(family).value.key
+            ones, estimate = np.ones((1, len(sample.units))), self.problem.estimate
             loglik = self.problem.logliks(ones, estimate[None])[0][0] + response.constant(family)
         title = title or f"Regression ({', '.join(filter(None, [family.name, family.link]))})"
-        super().__init__(f"{title}: {design.label}", design.sample, pd.Series(estimate, names, copy=True), loglik)
+        super().__init__(f"{title}: {label}", sample, pd.Series(estimate, names, copy=True), loglik)
 
-    def recode(self, table: pd.DataFrame) -> Matrices:
-        if self.design.recode is None:
-            raise Unsuited(GIVEN_AS_MATRICES)
-        return self.design.recode(table)
-
-    def predictors(
-        self, params: Array, matrices: Matrices | None = None, rows: Indices | slice = slice(None)
-    ) -> list[Array]:
+    def predictors(self, params: Array, new: Predictors | None = None, rows: Any = slice(None)) -> list[Array]:
         """Each is rows of parameters x rows of the data."""
-        matrices, roles = matrices or self.design.matrices, self.problem.data.sums.roles
-        params, pairs = with_logs(params, self.problem.data.logged), zip(matrices.designs, self.bases, strict=True)
-        found = [
-            linear_predictor(params[:, roles == role], x[rows][:, basis.kept]) for role, (x, basis) in enumerate(pairs)
-        ]
-        return [found[0] + matrices.offset[rows], *found[1:]]
+        new, data = new or self.design.predictors, self.problem.data
+        designs = [x[rows][:, basis.kept] for (x, _), basis in zip(new.matrices, self.bases, strict=True)]
+        params = with_logs(params, data.logged)
+        first, *others = (linear_predictor(params[:, data.sums.roles == role], x) for role, x in enumerate(designs))
+        return [first + new.offset[rows], *others]
 
     def rows_problem(self, rows: ChosenRows) -> Problem:
         """Any choice of rows is a weight on each."""
@@ -71,17 +64,9 @@ class RegressionModel(Model):
         )
 
     def data_problem(self, data: Function) -> Problem:
-        self.recode(self.sample.data.head(1))
-        return RebuiltProblem(self.problem, lambda resample: self._with_covariates(self.recode(data(resample))))
-
-    def _with_covariates(self, matrices: Matrices) -> Standardised:
-        data, sums = self.problem.data, self.problem.data.sums
-        columns = np.hstack([basis(each) for basis, each in zip(self.bases, matrices.designs, strict=True)])
-        sums = sums._replace(columns=dense(columns.T * sums.scales[sums.roles, None]))
-        if not self.family.location_scale:
-            return replace(data, sums=sums._replace(offset=dense(matrices.offset)))
-        centre = matrices.designs[0][:, self.bases[0].kept] @ data.origin[sums.roles == 0] + matrices.offset
-        return replace(data, sums=sums, y=(self.design.response.values - centre) / data.unit)
+        self.design.recode(self.sample.data.head(1))
+        standardise = partial(Standardised.of, self.family, self.design.response, self.bases)
+        return RebuiltProblem(self.problem, lambda resample: standardise(self.design.recode(data(resample))))
 
     def response_problem(self) -> Problem:
         return ResponseProblem(self.problem.data, self.sample, self.problem.estimate, self.problem.multistart)
@@ -110,5 +95,6 @@ class RegressionModel(Model):
         return [self.design.response.values, self.design.response.weights]
 
     def contents(self) -> list[Any]:
-        matrices, (y, weights) = self.design.matrices, self.observations()
-        return [y, *matrices.designs, matrices.offset, self.sample.clusters, weights if (weights != 1).any() else None]
+        given, (y, weights) = self.design.predictors, self.observations()
+        designs, prior = (x for x, _ in given.matrices), weights if (weights != 1).any() else None
+        return [y, *designs, given.offset, self.sample.clusters, prior]

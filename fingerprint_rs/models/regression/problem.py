@@ -7,8 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...core.arrays import Array, Indices, Mask, dense, joined
-from ...core.checks import require_rows
+from ...core import Array, Indices, Mask, dense, joined, require_rows, tolerances as tol
 from ...engine.convergence import NO_FINITE_OPTIMUM, LocalOptima, Restarts, are_modes, best_optima
 from ...engine.protocol import AS_DEAR_AS_A_REFIT, Cost, Evaluate, Fingerprinter, Fits, Surface
 from ...engine.taylor import UnitDerivatives, affordable_order, best_order
@@ -16,7 +15,6 @@ from ...engine.wrappers import Wrapper
 from ...kernels.rowwise import evaluate_rows
 from ...kernels.symbolic import derivative
 from ...optimise import row_sums
-from ...optimise import tolerances as tol
 from ...optimise.differences import derivative_indices
 from ...optimise.newton import GAVE_UP, ON_BOUND
 from ...optimise.objective import unbounded

@@ -6,14 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
-from ...core.arrays import Array, Indices, Mask, dense
+from ...core import Array, Indices, Mask, dense, tolerances as tol
 from ...families.base import Family, trace
 from ...kernels.rowwise import RowObjective
 from ...optimise import newton, row_sums
-from ...optimise import tolerances as tol
 from ...optimise.newton import Rules
 from ...optimise.row_sums import RowSum, newton_kernel
 from ..conditioning import Basis, block_diagonal, least_squares
+from ..design import Predictors
 from ..response import Response
 from ..scales import with_logs
 
@@ -40,9 +40,8 @@ class Standardised:
     starts: Array
 
     @classmethod
-    def of(
-        cls, family: Family, response: Response, bases: Sequence[Basis], designs: list[Array], offset: Array
-    ) -> "Standardised":
+    def of(cls, family: Family, response: Response, bases: Sequence[Basis], given: Predictors) -> "Standardised":
+        designs, offset = [design for design, _ in given.matrices], given.offset
         columns = [basis(design) for basis, design in zip(bases, designs, strict=True)]
         roles, n = np.repeat(np.arange(len(bases)), [len(basis.kept) for basis in bases]), len(offset)
         constant = [design.shape[1] == 1 and bool((design == 1).all()) for design in designs]
@@ -56,16 +55,12 @@ class Standardised:
                 raise ValueError("The formula for the scale needs an intercept, or the fit would depend on the units.")
             unit = gains[0] = float(np.mean(np.abs(y)))
             y, offset, origin[roles == 1] = y / unit, np.zeros(n), columns[1].mean(axis=0) * np.log(unit)
-        stacked, objective = dense(np.hstack(columns).T), trace(family, all(constant[1:]))
-        sums = RowSum(
-            newton_kernel(objective),
-            stacked,
-            roles,
-            np.ones(len(bases)),
-            dense(offset),
+        stacked, objective, prior = (
+            dense(np.hstack(columns).T),
+            trace(family, all(constant[1:])),
             dense(response.weights),
-            np.arange(n),
         )
+        sums = RowSum(newton_kernel(objective), stacked, roles, np.ones(len(bases)), dense(offset), prior, np.arange(n))
         starts = np.array(family.start(y.copy()), dtype=np.float64, ndmin=2)
         if starts.shape[1:] != (len(bases),) or not np.isfinite(starts).all():
             raise ValueError(f"The {family.name} family's start must give a finite number for each of its parameters.")

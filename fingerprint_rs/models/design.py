@@ -1,0 +1,180 @@
+"""A model's matrices, on any structure, whether they come from formulas or from another package's fit."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core import Array, Indices, Mask
+from ..families.base import Family
+from ..formula.frame import Coding, ModelFrame, as_frame, complete_rows, used_columns
+from ..formula.syntax import Expression, Name, column_names, deparse
+from ..formula.terms import Formula, read_formula
+from .capabilities import Unsuited
+from .response import Response, prior_weights
+from .sample import Sample, labelled_rows, nests, row_values
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """One grouping factor and its random effects."""
+
+    name: str
+    codes: Indices
+    labels: pd.Index
+    """In order of first appearance."""
+    blocks: list[tuple[Array, list[str]]]
+    """The design (rows x effects) and names of each set of correlated effects."""
+    column: str | None = None
+    """The data's column that holds the labels, if one does."""
+
+    @property
+    def effects(self) -> Array:
+        return np.hstack([design for design, _ in self.blocks])
+
+    @property
+    def effect_names(self) -> list[str]:
+        return [name for _, names in self.blocks for name in names]
+
+    def contains(self, inner: "Grouping") -> bool:
+        """Whether each level of `inner` lies within one of ours."""
+        return nests(self.codes, inner.codes)
+
+
+def in_lme4_order(groupings: list[Grouping]) -> list[Grouping]:
+    """The factor with the most levels first, which also keeps the Cholesky factor sparse."""
+    sizes = [len(each.labels) for each in groupings]
+    if sizes == sorted(sizes, reverse=True):
+        return groupings
+    return sorted(groupings, key=lambda each: len(each.labels))[::-1]
+
+
+@dataclass(frozen=True)
+class Predictors:
+    """The right-hand side, on those `rows` of a table that are complete."""
+
+    index: pd.Index
+    rows: Mask
+    fixed: Array
+    fixed_names: list[str]
+    offset: Array
+    groupings: list[Grouping]
+    others: tuple[tuple[Array, list[str]], ...] = ()
+    """The design and the names for each further parameter of the family."""
+
+    @property
+    def matrices(self) -> list[tuple[Array, list[str]]]:
+        return [(self.fixed, self.fixed_names), *self.others]
+
+    @cached_property
+    def outermost(self) -> Grouping | None:
+        """The factor in which all others are nested, if there is one."""
+        return next((g for g in self.groupings[::-1] if all(g is h or g.contains(h) for h in self.groupings)), None)
+
+
+@dataclass(frozen=True)
+class Design:
+    data: pd.DataFrame
+    """The complete rows."""
+    response: Response
+    predictors: Predictors
+    formulas: tuple[list[Formula], Coding] | None = None
+    table: pd.DataFrame | None = None
+    """What the user gave, with every column and row."""
+    covariates: tuple[str, ...] = ()
+    """The columns that `recode` reads for their values."""
+    clusters: pd.Series | None = None
+    """Labels for the independent rows, if they are drawn in groups."""
+
+    def sample(self) -> Sample:
+        outer, n_dropped = self.predictors.outermost, int(np.sum(~self.predictors.rows))
+        if outer is None:
+            return replace(Sample.of(self.data, np.ones(len(self.data), bool), self.clusters), n_dropped=n_dropped)
+        return Sample(self.data, outer.labels, outer.codes, outer.column, n_dropped)
+
+    def recode(self, data: Any, groups: Sequence[str] = ()) -> Predictors:
+        """The predictors of new data, with the named grouping factors."""
+        if self.formulas is None:
+            raise Unsuited("it was given as matrices, with no formula to apply to other data")
+        ((first, *others), coding), table = self.formulas, as_frame(data)
+        random = tuple(term for name in groups for term in first.random if term.group_name == name)
+        formulas = [Formula(None, first.fixed, random), *others]
+        return _predictors(formulas, ModelFrame(table, complete_rows(table, _variables(formulas)), coding))
+
+    def at(self, table: pd.DataFrame) -> Predictors:
+        """For the argument `at=`."""
+        if not (new := self.recode(table)).rows.all():
+            raise ValueError("at has missing values.")
+        return new
+
+    def reduced(self, text: str) -> "Design":
+        """The same rows, response and weights under another formula, which need have no random effects."""
+        formula = read_formula(text)
+        if formula.response is not None and deparse(formula.response) != self.response.name:
+            raise ValueError(f"The formula {text!r} must have the model's response, {self.response.name}.")
+        table = self.data if self.table is None else self.table[self.predictors.rows]
+        frame = ModelFrame(table, np.ones(len(table), dtype=bool), Coding())
+        predictors = _predictors([formula], frame)
+        return replace(
+            self, predictors=replace(predictors, groupings=in_lme4_order(predictors.groupings)), formulas=None
+        )
+
+
+def mixed_design(text: str, data: Any, weights: Any = None, has_trials: bool = False) -> Design:
+    if not (formula := _with_response(text, "'y ~ x + (1 | group)'")).random:
+        raise ValueError(f"The formula {text!r} has no random effects. Add a term such as (1 | group).")
+    return _design([formula], as_frame(data), weights, has_trials, None)
+
+
+def rows_design(family: Family, texts: list[str], data: Any, clusters: Any, weights: Any = None) -> tuple[str, Design]:
+    """From a formula for each parameter, with a label that shows them."""
+    formulas, label = [_with_response(texts[0], "'y ~ x', or 'y ~ 1'"), *map(read_formula, texts[1:])], texts[0].strip()
+    for parameter, text, each in zip(family.parameters, texts, formulas, strict=True):
+        name, further = parameter.removeprefix("log_"), each is not formulas[0]
+        if each.random:
+            raise ValueError("This model has no random effects. To resample whole groups, give clusters='column'.")
+        if further and (each.response is not None or each.fixed.offsets):
+            raise ValueError(f"The formula for the {name} must be one-sided and have no offset, as in '~ x'.")
+        if not (each.fixed.intercept or each.fixed.terms):
+            raise ValueError(f"The formula for the {name} has no terms. Use '~ 1' for a constant.")
+        label += f", {parameter.replace('_', ' ')} {text.strip()}" * bool(further and each.fixed.terms)
+    return label, _design(formulas, as_frame(data), weights, family.has_trials, clusters)
+
+
+def _with_response(text: str, example: str) -> Any:
+    if (formula := read_formula(text)).response is None:
+        raise ValueError(f"The formula {text!r} has no response. Write it as {example}.")
+    return formula
+
+
+def _variables(formulas: list[Formula]) -> list[Expression]:
+    return [variable for each in formulas for variable in each.variables]
+
+
+def _design(formulas: list[Any], data: pd.DataFrame, weights: Any, has_trials: bool, clusters: Any) -> Design:
+    labels, variables = row_values(data, clusters, "clusters"), _variables(formulas)
+    table, prior, coding = used_columns(data, variables), prior_weights(data, weights), Coding()
+    frame = ModelFrame(table, complete_rows(table, variables) & labelled_rows(table, labels) & ~np.isnan(prior), coding)
+    response, predictors = Response.of(frame, formulas[0].response, prior, has_trials), _predictors(formulas, frame)
+    effects = [*(each.fixed for each in formulas), *(term.effects for term in formulas[0].random)]
+    names = (name for each in effects for variable in each.variables for name in column_names(variable))
+    return Design(
+        table[frame.rows], response, replace(predictors, groupings=in_lme4_order(predictors.groupings)),
+        (formulas, coding), data.copy(deep=False), tuple(name for name in dict.fromkeys(names) if name in table),
+        None if labels is None else labels[frame.rows],
+    )  # fmt: skip
+
+
+def _predictors(formulas: list[Formula], frame: ModelFrame) -> Predictors:
+    formula, groupings = formulas[0], []
+    for name, group in {term.group_name: term.group for term in formula.random}.items():
+        blocks = [frame.matrix(term.effects) for term in formula.random if term.group_name == name]
+        column = group[0].text if len(group) == 1 and isinstance(group[0], Name) else None
+        groupings.append(Grouping(name, *frame.groups(group), blocks, column))
+    (x, names), *others = (frame.matrix(each.fixed) for each in formulas)
+    return Predictors(
+        frame.evaluate.data.index, frame.rows, x, names, frame.offset(formula.fixed), groupings, (*others,)
+    )
