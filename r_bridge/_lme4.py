@@ -81,7 +81,14 @@ class _Built:
         return Cost(3e5 + nanoseconds_a_row * len(self.data.y), compiled=False)
 
 
-def _bound(one: Callable[[int, Array], tuple[Array, Array, str]], faults: Status, p: int) -> BatchDeviance:
+def _each(data: Scaled, weights: Array, responses: Array | None) -> tuple[Array, list[Array]]:
+    """Weights and a response for every resample."""
+    if responses is None:
+        return weights, [data.y] * len(weights)
+    return np.repeat(weights, len(responses), axis=0), list(responses)
+
+
+def _batch(one: Callable[[int, Array], tuple[Array, Array, str]], faults: Status, p: int) -> BatchDeviance:
     """`one` gives (deviance, *profiled), the factor and any warning, for one resample and point."""
     remarks = blanks(len(faults))
 
@@ -129,13 +136,8 @@ class LinearDeviance(SparseDeviance):
         c[:, p, p] = penalised + (scores + c[:, p, :p]) @ beta
         return model.sums(found["pivot_clusters"], np.log(found["pivots"])), c, found["remark"]
 
-    def weighted(self, weights: Array) -> BatchDeviance:
-        return self._through_r(weights, [self.data.y] * len(weights))
-
-    def responding(self, responses: Array) -> BatchDeviance:
-        return self._through_r(np.ones((len(responses), len(self.sizes))), list(responses))
-
-    def _through_r(self, weights: Array, responses: list[Array]) -> BatchDeviance:
+    def of(self, weights: Array, given: Array | None = None) -> BatchDeviance:
+        weights, responses = _each(self.data, weights, given)
         basis, n_obs = self.layout.beta_basis, weights @ self.sizes
         absent = absent_columns(dense(np.tensordot(weights, self.products, 1)), n_obs)
         lacking = (
@@ -150,7 +152,7 @@ class LinearDeviance(SparseDeviance):
             out[1:-1] += lacking[row]
             return out, factor[:-1, :-1], remark
 
-        return _bound(one, blanks(len(weights)), len(basis))
+        return _batch(one, blanks(len(weights)), len(basis))
 
     def cluster_terms(self, root: Array) -> Callable[[Array, float], Array]:
         return partial(gaussian_terms, *self.terms(self.layout.packed(root[None])[0], self.data.y)[:2], self.sizes)
@@ -223,17 +225,12 @@ class GeneralisedDeviance(Deviance):
         found["beta"][:p] = point[:p] * model.kept[:p]
         return found | {"clusters": shares + model.sums(found["pivot_clusters"], np.log(found["pivots"]))}
 
-    def weighted(self, weights: Array) -> BatchDeviance:
-        return self._through_r(weights, [self.data.y] * len(weights))
-
-    def responding(self, responses: Array) -> BatchDeviance:
-        return self._through_r(np.ones((len(responses), self.data.n_clusters)), list(responses))
-
     def regular(self, weights: Array) -> Mask:
         faults, lacking = self.screen(weights, self.data.y[None])
         return (faults == "") & ~np.isnan(lacking).any(axis=1)
 
-    def _through_r(self, weights: Array, responses: list[Array]) -> BatchDeviance:
+    def of(self, weights: Array, given: Array | None = None) -> BatchDeviance:
+        weights, responses = _each(self.data, weights, given)
         way, basis = self.way, self.layout.beta_basis
         faults, lacking = self.screen(weights, np.array(responses))
 
@@ -248,7 +245,7 @@ class GeneralisedDeviance(Deviance):
                 found["remark"],
             )
 
-        return _bound(one, faults, len(basis))
+        return _batch(one, faults, len(basis))
 
     def cluster_terms(self, root: Array) -> Callable[[Array, float], Array]:
         theta = self.layout.packed(root[None])[0]

@@ -44,11 +44,9 @@ def digest(parts: list[Any]) -> str:
 def described(options: Any) -> Any:
     """A scheme's or a method's options as plain values. A function or a learner is known only by its name."""
     if is_dataclass(options) and not isinstance(options, type):
-        given = [
-            (part, described(getattr(options, part.name))) for part in fields(options) if part.name not in _NO_OPTIONS
-        ]
+        given = [(part, described(getattr(options, part.name))) for part in fields(options)]
         # Defaults are left out, so that an option which a later release adds does not orphan a checkpoint.
-        return {part.name: value for part, value in given if value != part.default}
+        return {part.name: value for part, value in given if value != part.default and part.name not in _NO_OPTIONS}
     if isinstance(options, str | int | float | None):
         return options
     return digest([options]) if np.ndim(options) == 1 else getattr(options, "__name__", type(options).__name__)
@@ -107,9 +105,7 @@ class Checkpoint:
     def _compare(self, stored: dict[str, Any], run: dict[str, Any]) -> None:
         for part, value in run.items():
             # Another machine or release finds the same optimum only to the optimiser's tolerance.
-            close = part == "estimate" and np.allclose(
-                stored[part], value, rtol=tol.SAME_OPTIMUM, atol=tol.CONVERGED, equal_nan=True
-            )
+            close = part == "estimate" and np.allclose(stored[part], value, tol.SAME_OPTIMUM, tol.CONVERGED, True)
             if not close and stored[part] != value:
                 raise self.refusal({"data": "other data", "estimate": "another model"}.get(part, f"another {part}"))
 

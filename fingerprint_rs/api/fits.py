@@ -194,8 +194,7 @@ def model_of(fit: Any) -> Any:
 
 def read_model(fit: Any) -> Model:
     """The argument `model=`."""
-    if not isinstance(
-        model := from_statsmodels.adapt(fit) if from_statsmodels.is_result(fit) else model_of(fit), Model
-    ):
+    model = from_statsmodels.adapt(fit) if from_statsmodels.is_result(fit) else model_of(fit)
+    if not isinstance(model, Model):
         raise TypeError(f"This needs a fitted model, such as lmer() returns, not {type(fit).__name__}.")
     return model

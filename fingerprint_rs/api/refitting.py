@@ -38,7 +38,7 @@ class RefittableReplicates(Replicates):
         n_evaluations = sum(each.n_evaluations for each in (run, *others))
         caution = self.model.caution if self.model else ""
         note = "\n".join(filter(None, [caution, self.plan.note, run.note, _SECOND_MODE * run.second_mode]))
-        return State(run.params, run.status, run.refitted, run.held_out, n_evaluations, run.verified, note)
+        return State(run.params, run.status, run.refitted, run.held_out(), n_evaluations, run.verified, note)
 
     def names(self, scale: str) -> list[str]:
         return self.statistics.names(scale)
@@ -83,9 +83,8 @@ class RefittableReplicates(Replicates):
         spread_error = self.verify(self.goal(scale, multiples=(-4, 4))).max(axis=0) / 4
         spread = standard_deviations(self.values(scale), self.weights)
         if (scale, n_inner) not in self._pivots:
-            pivots = Pivots(
-                self._model("studentized interval"), self.run, self.plan, self.statistics, scale, n_inner, spread
-            )
+            model = self._model("studentized interval")
+            pivots = Pivots(model, self.run, self.plan, self.statistics, scale, n_inner, spread)
             settings = self.settings.aside(Refit() if pivots.n_inner < FEWEST_TO_PREDICT else None)
             run = settings.start(pivots.extended(), numbered(len(self.run.params)))
             self._pivots[scale, n_inner] = run, pivots

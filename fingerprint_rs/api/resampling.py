@@ -155,12 +155,11 @@ class _Job:
             f"method {settings.method.label}{source}",
         ]
         try:
-            replicates = RefittableReplicates(
-                settings.start(problem, plan.draws, plan.materialise), self.statistics, plan, settings, self.model
-            )
+            run = settings.start(problem, plan.draws, plan.materialise)
+            replicates = RefittableReplicates(run, self.statistics, plan, settings, self.model)
             rerun = partial(self._extend, journal) if random else None
             result = BootstrapResult(Report(replicates, self.level, settings.seed, heading), rerun)
-            self.statistics.warn_of_undefined(replicates.run.params)
+            self.statistics.warn_of_undefined(run.params)
             return result
         except (KeyboardInterrupt, Exception) as error:
             with suppress(OSError, ValueError):  # A disk that fails must not hide the error.

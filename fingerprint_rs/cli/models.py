@@ -145,9 +145,8 @@ def gev_command(
     model = gev(job.formula, data, scale, shape, clusters)
     covariates = dict(_setting(text, data) for text in at) or None
     derived = model.return_levels(periods, covariates) if periods else None
-    job.run(
-        model, lambda null: gev(null, data.loc[read_model(model).sample.data.index], scale, shape, clusters), derived
-    )
+    used = read_model(model).sample.data.index
+    job.run(model, lambda null: gev(null, data.loc[used], scale, shape, clusters), derived)
 
 
 def _setting(text: str, data: pd.DataFrame) -> tuple[str, Any]:

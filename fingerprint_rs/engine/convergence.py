@@ -47,11 +47,10 @@ class LocalOptima:
         """The test. `best_optima` adds a fault to a search that has run away."""
         return (self.remaining <= tol.MOST_REMAINING) & np.isfinite(self.values) & (self.faults == "")
 
-    def fits(self, to_params: Transform, second_mode: Mask, remarks: Status | None = None) -> Fits:
+    def fits(self, to_params: Transform, second_mode: Mask, remarks: Any = "") -> Fits:
         """`remarks` holds nothing, or a warning, for each row."""
         status, failed = np.array([OK, SINGULAR], dtype=object)[self.on_bound.astype(np.intp)], ~self.converged
-        if remarks is not None:
-            status[remarks != ""] = WARNED + remarks[remarks != ""]
+        status = np.where(remarks != "", WARNED + remarks, status)
         status[failed] = [FAILED + (fault or NO_CONVERGENCE) for fault in self.faults[failed]]
         return Fits(to_params(np.where(failed[:, None], np.nan, self.points)), status, self.evaluations, second_mode)
 
@@ -105,9 +104,8 @@ def _search_from(starts: Array, optima: LocalOptima, rows: Indices, again: Desce
     found = again(each, np.repeat(starts, len(rows), axis=0))
     known = np.where(optima.converged, optima.values, np.inf)[each]
     if (leading := found.values < known - restarts.lead).any():
-        _check_far_optima(
-            found, np.flatnonzero(leading & (restarts.distances(found.points) > FAR)), again, restarts, each
-        )
+        far = np.flatnonzero(leading & (restarts.distances(found.points) > FAR))
+        _check_far_optima(found, far, again, restarts, each)
     converged, spent = found.converged, optima.evaluations[rows] + found.evaluations.reshape(shape).sum(axis=0)
     if (leading := leading & converged).any():
         best = np.where(leading, found.values, np.inf).reshape(shape).argmin(axis=0) * len(rows) + np.arange(len(rows))

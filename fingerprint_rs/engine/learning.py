@@ -44,13 +44,13 @@ def held_out_predictions(learner: Any, features: Array, training: Indices, targe
         predictions = machine.predict(features)
         predictions[training] = targets - machine.loo_residuals
         return predictions
-    standardised = _standardise(features)[0]
-    scaled, centre, spread = _standardise(targets)
+    standardised = standardise(features)[0]
+    scaled, centre, spread = standardise(targets)
     columns = [_predict_one_output(learner, standardised, training, target) for target in scaled.T]
     return np.column_stack(columns) * spread + centre
 
 
-def _standardise(values: Array) -> tuple[Array, Array, Array]:
+def standardise(values: Array) -> tuple[Array, Array, Array]:
     centre, spread = values.mean(axis=0), values.std(axis=0)
     return (values - centre) / np.where(spread > 0, spread, 1), centre, spread
 

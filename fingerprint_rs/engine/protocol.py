@@ -142,13 +142,13 @@ def with_multistart(problem: Problem) -> Problem | None:
 
 @runtime_checkable
 class Likelihood(Protocol):
-    """What a problem with a likelihood may add. Each method also returns the evaluations for each resample."""
+    """What a problem with a likelihood may add."""
 
-    def logliks(self, batch: Array, params: Array) -> tuple[Array, Indices]:
+    def logliks(self, batch: Array, params: Array) -> Array:
         """Each resample's log-likelihood at its row of `params`, up to a term that depends on the data alone."""
 
     def covariances(self, batch: Array, params: Array) -> tuple[Array, Indices]:
-        """Resamples x parameters x parameters, under the model, and NaN for those that it has no standard error of."""
+        """Resamples x parameters x parameters, NaN for those with no standard error; and the evaluations of each."""
 
 
 @dataclass(frozen=True)
@@ -162,3 +162,8 @@ class Draws:
     """From the numbers of some resamples to their batch."""
     counts_key: np.uint64 | None = None
     """Given if they are the case bootstrap's counts from this stream."""
+
+
+def are_inside(problem: Problem, params: Array) -> Mask:
+    """Which rows are finite, and strictly within the bounds."""
+    return np.isfinite(params).all(axis=1) & (problem.margins(params) > 0).all(axis=1)

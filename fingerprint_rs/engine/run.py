@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..core import Array, Function, Indices, Mask, Transform, one_blas_thread
-from .protocol import OK, Draws, Fingerprinter, Fingerprints, Fits, Problem, Status, with_multistart
+from .protocol import OK, Draws, Fingerprinter, Fingerprints, Fits, Problem, Status, are_inside, with_multistart
 from .workers import Workers
 
 # The audit for a better optimum searches resamples from several starts, which costs each about ten refits. It may take
@@ -73,7 +73,6 @@ class Run:
     def pending(self) -> Indices:
         return np.flatnonzero(~self.refitted)
 
-    @property
     def held_out(self) -> Array | None:
         """Each resample's parameters as predicted without its own optimum, if the method predicts."""
         return None
@@ -83,8 +82,7 @@ class Run:
         everything = np.arange(self.draws.n_resamples)
         found = self.workers.map(fingerprinter, fingerprinter.cost, self.draws, everything, label="fingerprints")
         self.n_evaluations += int(found.evaluations.sum())
-        usable = np.flatnonzero(np.isfinite(found.guess).all(axis=1))
-        usable = usable[(self.problem.margins(found.guess[usable]) > 0).all(axis=1)]
+        usable = are_inside(self.problem, found.guess)
         self.starts[usable] = found.guess[usable]
         return found
 

@@ -7,8 +7,8 @@ import numpy as np
 from ..core import Array, Indices, Mask, one_blas_thread, tolerances as tol
 from .columns import standard_deviations
 from .error_bounds import check_quantiles, error_bands, error_scales, moment_errors
-from .learning import held_out_predictions
-from .protocol import FAILED, OK, SINGULAR, WARNED, Fingerprinter
+from .learning import held_out_predictions, standardise
+from .protocol import FAILED, OK, SINGULAR, WARNED, Fingerprinter, are_inside
 from .run import Goal, Job, Run
 
 AUDIT_SIZE = 24
@@ -44,14 +44,10 @@ class VerifiedRun(Run):
         found = self.fingerprint(fingerprinter)
         self.defined: Mask = np.isfinite(found.guess.sum(axis=1) + found.features.sum(axis=1))
         self.guess = np.where(self.defined[:, None], found.guess, job.problem.estimate)
-        self.features, self.radius, self.correction = (
-            np.zeros_like(part) for part in (found.features, found.correction, found.correction)
-        )
+        self.features, self.correction = np.zeros_like(found.features), np.where(self.defined, found.correction, 0)
         if self.defined.any():
-            centred = found.features[self.defined] - found.features[self.defined].mean(axis=0)
-            self.features[self.defined] = centred / np.where(centred.std(axis=0) > 0, centred.std(axis=0), 1)
-            self.radius = np.linalg.norm(self.features, axis=1)
-            self.correction[self.defined] = found.correction[self.defined]
+            self.features[self.defined] = standardise(found.features[self.defined])[0]
+        self.radius = np.linalg.norm(self.features, axis=1)
         self.scales = error_scales(self.radius, self.correction)
         self.predicted = self.guess
         self.n_trained = 0
@@ -75,7 +71,6 @@ class VerifiedRun(Run):
             self.note = f"Everything was refitted because {reason}."
         return super().verify(goal)
 
-    @property
     def held_out(self) -> Array:
         return np.where(self.defined[:, None], self.predicted, np.nan)
 
@@ -90,7 +85,7 @@ class VerifiedRun(Run):
         axes = self.features[:, : start_up_size(len(self.problem.estimate)) // 4]
         chosen[axes.argmin(axis=0)] = chosen[axes.argmax(axis=0)] = True
         chosen[np.argsort(self.radius)[-4:]] = chosen[np.argsort(self.correction)[-4:]] = True
-        inside = (self.problem.margins(self.guess) > 0).all(axis=1)
+        inside = are_inside(self.problem, self.guess)
         chosen |= self._at_random(inside & ~chosen, _RANDOM_START_UP + 2 * axes.shape[1])
         self._refit_regular(np.flatnonzero(chosen))
         return None
@@ -102,7 +97,7 @@ class VerifiedRun(Run):
         self.params[pending] = self.predicted[pending]
         # The learner knows nothing of optima on a bound. But one that it put inside shows how wrong it can be.
         astray = self.refitted & self.defined & (self.status == SINGULAR)
-        astray[astray] = (self.problem.margins(self.predicted[astray]) > 0).all(axis=1)
+        astray[astray] = are_inside(self.problem, self.predicted[astray])
         optima = np.where((seen | astray)[:, None], self.params, np.nan)
         values = goal.statistics(self.params)
         bands = error_bands(goal.statistics, self.predicted, optima, self.scales)
@@ -137,7 +132,7 @@ class VerifiedRun(Run):
         chosen = np.flatnonzero(needed | self._at_random(~needed & ~self.refitted, n_random))
         avoidable = self.refitted.copy()
         avoidable[chosen] = True
-        avoidable &= ~self.defined | (self.problem.margins(self.guess) > 0).all(axis=1)
+        avoidable &= ~self.defined | are_inside(self.problem, self.guess)
         if avoidable.sum() > _MOST_REFITTED * len(avoidable) > 2 * start_up_size(values.shape[1]):
             raise _RefitEverything("the predictions were too rough to save much")
         self._refit_regular(chosen)
@@ -180,9 +175,8 @@ class VerifiedRun(Run):
         learned = held_out_predictions(self.learner, self.features, training, remainder, self.scales[training])
         self.predicted, self.n_trained = self.guess + learned, len(training)
         typical = np.median(np.abs(remainder - learned[training]), axis=0)
-        if not (
-            typical <= _UNLEARNABLE * self.params[seen].std(axis=0) + tol.NO_SPREAD * np.abs(self.params[seen[0]])
-        ).all():
+        rounding = tol.NO_SPREAD * np.abs(self.params[seen[0]])
+        if not (typical <= _UNLEARNABLE * self.params[seen].std(axis=0) + rounding).all():
             raise _RefitEverything("the fingerprints do not predict the optima")
 
     def _at_random(self, among: Mask, count: int) -> Mask:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..core import Array, Function, Indices, Transform, joined, quietly
-from .protocol import FAILED, OK, Cost, Fingerprinter, Fingerprints, Fits, Problem, Surface, with_multistart
+from .protocol import FAILED, OK, Cost, Fingerprinter, Fingerprints, Fits, Problem, Surface, are_inside, with_multistart
 from .workers import block_size
 
 Extra = Callable[[Array, Array], tuple[Array, Any]]
@@ -42,6 +42,7 @@ class Wrapper:
 class Decoded(Wrapper):
     """Batches hold short codes, which `decode` turns into batches of `inner` that are `width` wide."""
 
+    inner: Any
     decode: Transform
     width: int
 
@@ -63,15 +64,12 @@ class Decoded(Wrapper):
         found = self.inner.surface()
         return found if isinstance(found, str) else replace(found, bind=lambda batch: found.bind(self.decode(batch)))
 
-    def logliks(self, batch: Array, params: Array) -> tuple[Array, Indices]:
-        return self._ask("logliks", batch, params)
+    def logliks(self, batch: Array, params: Array) -> Array:
+        return np.concatenate([self.inner.logliks(*piece) for piece in self._pieces(batch, params)])
 
     def covariances(self, batch: Array, params: Array) -> tuple[Array, Indices]:
-        return self._ask("covariances", batch, params)
-
-    def _ask(self, method: str, batch: Array, params: Array) -> Any:
-        answers = [getattr(self.inner, method)(*piece) for piece in self._pieces(batch, params)]
-        return tuple(map(np.concatenate, zip(*answers, strict=True)))
+        found, spent = zip(*(self.inner.covariances(*piece) for piece in self._pieces(batch, params)), strict=True)
+        return np.concatenate(found), np.concatenate(spent)
 
 
 @dataclass(frozen=True)
@@ -112,8 +110,7 @@ class Extended(Wrapper):
 
         def fingerprint(batch: Array) -> Fingerprints:
             fingerprints = found(batch)
-            usable = np.isfinite(fingerprints.guess.sum(axis=1))
-            usable[usable] = (self.inner.margins(fingerprints.guess[usable]) > 0).all(axis=1)
+            usable = are_inside(self.inner, fingerprints.guess)
             guess, evaluations, _ = self._append(self.approximate or self.extra, batch, fingerprints.guess, usable)
             guess, correction = (guess[:, :-1], guess[:, -1]) if self.approximate else (guess, fingerprints.correction)
             return Fingerprints(fingerprints.features, guess, correction, fingerprints.evaluations + evaluations)

@@ -134,9 +134,8 @@ def read_family(family: Any, link: str | None = None, advice: str = "") -> Famil
     """From the arguments `family=` and `link=`. Only the files of families that are used are loaded."""
     if isinstance(family, str) and family in family_names():
         module = import_module(f".{family}", __package__)
-        family = next(
-            each for each in vars(module).values() if isinstance(each, type) and getattr(each, "name", "") == family
-        )()
+        kinds = (each for each in vars(module).values() if isinstance(each, type))
+        family = next(kind for kind in kinds if getattr(kind, "name", "") == family)()
         family.link = link or next(iter(family.links), "")
     if not isinstance(family, Family):
         known = ", ".join(map(repr, family_names()))

@@ -3,7 +3,7 @@
 Each takes the values present in the original data and returns the transform, which is then fixed for new data.
 """
 
-from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ def scale(x: Array, center: bool | float = True, scale: bool | float = True) -> 
     spread = np.sqrt(np.sum((x - shift) ** 2) / max(len(x) - 1, 1)) if scale is True else float(scale) or 1.0
     if spread == 0:
         raise ValueError("a constant cannot be scaled")
-    return _Affine(float(shift), float(spread))
+    return partial(_standardised, shift, spread)
 
 
 def poly(x: Array, degree: float = 1, raw: bool = False) -> Transform:
@@ -25,10 +25,10 @@ def poly(x: Array, degree: float = 1, raw: bool = False) -> Transform:
     if degree >= len(np.unique(x)):
         raise ValueError("the degree must be less than the number of distinct values")
     if raw:
-        return _Polynomials(_Affine(0.0, 1.0), np.eye(degree + 1)[:, 1:])
-    standardise = _Affine(float(x.mean()), float(x.std()))
-    triangle = np.linalg.qr(np.vander(standardise(x), degree + 1, increasing=True), mode="r")
-    return _Polynomials(standardise, np.linalg.inv(triangle * np.sign(np.diag(triangle))[:, None])[:, 1:])
+        return partial(_polynomials, 0, 1, np.eye(degree + 1)[:, 1:])
+    triangle = np.linalg.qr(np.vander((x - x.mean()) / x.std(), degree + 1, increasing=True), mode="r")
+    coefficients = np.linalg.inv(triangle * np.sign(np.diag(triangle))[:, None])[:, 1:]
+    return partial(_polynomials, x.mean(), x.std(), coefficients)
 
 
 def bs(x: Array, df: float | None = None, knots: Any = None, degree: float = 3) -> Transform:
@@ -44,7 +44,7 @@ def ns(x: Array, df: float | None = None, knots: Any = None) -> Transform:
     without_intercept = np.eye(len(sequence) - 4)[:, 1:]
     end_curvature = _spline(sequence, without_intercept, 3)(sequence[[0, -1]], 2)
     null_space = np.linalg.qr(end_curvature.T, mode="complete")[0][:, 2:]
-    return _LinearTails(_spline(sequence, without_intercept @ null_space, 3), sequence[0], sequence[-1])
+    return partial(_linear_tails, _spline(sequence, without_intercept @ null_space, 3))
 
 
 def _knot_sequence(x: Array, knots: Any, n_inner: int, degree: int) -> Array:
@@ -58,30 +58,14 @@ def _spline(sequence: Array, coefficients: Array, degree: int) -> Any:
     return BSpline(sequence, coefficients, degree)
 
 
-@dataclass(frozen=True)
-class _Affine:
-    shift: float
-    spread: float
-
-    def __call__(self, x: Array) -> Array:
-        return (x - self.shift) / self.spread
+def _standardised(shift: float, spread: float, x: Array) -> Array:
+    return (x - shift) / spread
 
 
-@dataclass(frozen=True)
-class _Polynomials:
-    standardise: _Affine
-    coefficients: Array
-
-    def __call__(self, x: Array) -> Array:
-        return np.vander(self.standardise(x), len(self.coefficients), increasing=True) @ self.coefficients
+def _polynomials(shift: float, spread: float, coefficients: Array, x: Array) -> Array:
+    return np.vander((x - shift) / spread, len(coefficients), increasing=True) @ coefficients
 
 
-@dataclass(frozen=True)
-class _LinearTails:
-    spline: Any
-    low: float
-    high: float
-
-    def __call__(self, x: Array) -> Array:
-        inside = np.clip(x, self.low, self.high)
-        return self.spline(inside) + (x - inside)[:, None] * self.spline(inside, 1)
+def _linear_tails(spline: Any, x: Array) -> Array:
+    inside = np.clip(x, spline.t[0], spline.t[-1])
+    return spline(inside) + (x - inside)[:, None] * spline(inside, 1)

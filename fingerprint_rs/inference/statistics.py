@@ -38,9 +38,7 @@ class Statistics:
         rows = estimate * np.array([[1], [0.999], [0.997]])
         rounding = tol.NO_SPREAD * np.abs(np.nan_to_num(estimate)).max()
         together = self._columns(rows)
-        same = np.isclose(
-            together[1], self._columns(rows[1:2])[0], rtol=100 * tol.SAME_SUM, atol=rounding, equal_nan=True
-        )
+        same = np.isclose(together[1], self._columns(rows[1:2])[0], 100 * tol.SAME_SUM, rounding, equal_nan=True)
         for name in np.array(self.derived_names, dtype=object)[~same]:
             raise ValueError(f"derived must work row by row, but its {name!r} depends on the other rows.")
         if np.isnan(self._columns(rows[:1])).all() and self.fault:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..core import Array, Indices, Transform, limits, one_blas_thread, tolerances as tol, warn
 from ..engine.columns import standard_deviations
-from ..engine.protocol import Cost, Fingerprinter, Likelihood
+from ..engine.protocol import Cost, Fingerprinter, Likelihood, are_inside
 from ..engine.run import Run
 from ..engine.workers import block_size, even_blocks
 from ..engine.wrappers import Decoded, Extended
@@ -103,9 +103,7 @@ class Pivots:
             optima, unknown = np.tile(start, (len(block), 1)), np.ones(len(block), dtype=bool)
             if approximate:
                 fingerprints = approximate(inner)
-                unknown = ~np.isfinite(fingerprints.guess.sum(axis=1)) | ~(
-                    self.problem.margins(fingerprints.guess) > 0
-                ).all(axis=1)
+                unknown = ~are_inside(self.problem, fingerprints.guess)
                 optima[~unknown], spent = fingerprints.guess[~unknown], spent + int(fingerprints.evaluations.sum())
                 squares += np.sum(fingerprints.correction[~unknown] ** 2)
             if unknown.any():

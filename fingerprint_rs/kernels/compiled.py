@@ -11,6 +11,7 @@ from numba.core.ccallback import CFunc
 from .cache import cache_for
 
 Compiled = TypeVar("Compiled", bound=Callable[..., Any])
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
 
 
 def kernel(function: Compiled) -> Compiled:
@@ -19,32 +20,28 @@ def kernel(function: Compiled) -> Compiled:
     Kernels release the GIL, and the engine threads them over blocks of resamples. Division by zero gives inf or NaN as
     in NumPy, which also lets loops vectorise.
     """
-    return _compile(function, {"contract"})
+    return _compile(function)
 
 
 def summing_kernel(function: Compiled) -> Compiled:
     """A kernel whose sums may be reordered so that they vectorise. On any one machine the order is still fixed."""
-    return _compile(function, {"contract", "reassoc"})
+    return _compile(function, fastmath={"contract", "reassoc"})
 
 
 def inline_kernel(function: Compiled) -> Compiled:
     """A kernel that is always inlined, so that a loop which calls it still vectorises."""
-    return _compile(function, {"contract"}, forceinline=True)
+    return _compile(function, forceinline=True)
 
 
-def _compile(function: Compiled, liberties: set[str], **options: Any) -> Compiled:
-    compiled = numba.njit(nogil=True, error_model="numpy", fastmath=liberties, no_cfunc_wrapper=True, **options)(
-        function
-    )
+def _compile(function: Compiled, **options: Any) -> Compiled:
+    compiled = numba.njit(function, nogil=True, no_cfunc_wrapper=True, **_OPTIONS | options)
     compiled._cache = cache_for(function)
     return cast(Compiled, compiled)
 
 
 def c_function(function: Callable[..., None], argument_types: tuple[Any, ...]) -> Any:
     """A kernel that others call by its address."""
-    compiled: Any = CFunc(
-        function, (argument_types, numba.void), {}, {"error_model": "numpy", "fastmath": {"contract"}}
-    )
+    compiled: Any = CFunc(function, (argument_types, numba.void), {}, dict(_OPTIONS))
     compiled._cache = cache_for(function)
     compiled.compile()
     return compiled

@@ -85,6 +85,5 @@ def log_gamma(x: float, order: float) -> float:
 @intrinsic(prefer_literal=True)
 def stack(context: Any, size: Any) -> Any:
     """Room for a constant number of floats."""
-    return types.CPointer(types.float64)(size), lambda _, builder, *__: builder.alloca(
-        ir.DoubleType(), size.literal_value
-    )
+    signature = types.CPointer(types.float64)(size)
+    return signature, lambda _, builder, *__: builder.alloca(ir.DoubleType(), size.literal_value)

@@ -34,7 +34,7 @@ class Scorer(NamedTuple):
 
     observed: Any = None
     predict: Any = None
-    """From rows of parameters and the numbers of some rows of the data, to their expected responses."""
+    """From one row of parameters and the numbers of some rows of the data, to their expected responses."""
     negative_loglik: Any = None
     """From the same, to each row's."""
 

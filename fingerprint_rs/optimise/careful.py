@@ -173,16 +173,13 @@ def fault_beside(objective: Objective, coords: Coordinates) -> str:
 def has_run_away(objective: Objective, optimum: Optimum) -> Mask:
     """For each parameter, whether the optimum is only rounding error far out on a plateau."""
     coords = optimum.coords
-    unsmooth = (
-        optimum.precision is None or optimum.noise or (coords.spread < tol.CANCELLED * np.abs(coords.centre)).any()
-    )
-    if not unsmooth or optimum.inner is not None:
+    shrunk = (coords.spread < tol.CANCELLED * np.abs(coords.centre)).any()
+    if not (optimum.precision is None or optimum.noise or shrunk) or optimum.inner is not None:
         return np.zeros(len(coords.centre), dtype=bool)
     return beyond_a_plateau(objective, coords.centre)
 
 
 def rises(objective: Objective, coords: Coordinates, x: Array, value: float, moves: Array) -> Mask:
     """Moves x (ahead, behind): whether the objective is clearly higher there."""
-    return np.array(
-        [[coords.value(objective, x + sign * move) > value + tol.CLEAR_CHANGE for sign in (1, -1)] for move in moves]
-    )
+    level = value + tol.CLEAR_CHANGE
+    return np.array([[coords.value(objective, x + sign * move) > level for sign in (1, -1)] for move in moves])

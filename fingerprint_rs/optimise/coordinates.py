@@ -155,9 +155,8 @@ class Coordinates:
         back = np.ix_(np.argsort(order), np.argsort(order))
         basis = spread[:, None] * product[back]
         shrink = np.where(aligned, np.minimum((self.bounds[1] - self.bounds[0]) / np.abs(np.diag(basis)), 1), 1)
-        return Coordinates(self.centre, basis * shrink, self.bounds, aligned), (mix.T @ mix)[back] * np.outer(
-            shrink, shrink
-        )
+        hessian = (mix.T @ mix)[back] * np.outer(shrink, shrink)
+        return Coordinates(self.centre, basis * shrink, self.bounds, aligned), hessian
 
 
 def positive_definite(hessian: Array, floor: float) -> Array:

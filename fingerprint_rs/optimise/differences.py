@@ -139,9 +139,8 @@ def gradients(
         behind[both] = value_at(points[both], axes[both], -step)
     with np.errstate(invalid="ignore"):
         one_sided = (np.minimum(ahead, behind) - values[points]) / step - step * curvatures.ravel() / 2
-        slopes = np.where(
-            ahead + behind < np.inf, (ahead - behind) / (2 * step), np.where(ahead < behind, one_sided, -one_sided)
-        )
+        one_sided *= np.where(ahead < behind, 1, -1)
+        slopes = np.where(ahead + behind < np.inf, (ahead - behind) / (2 * step), one_sided)
     return slopes.reshape(curvatures.shape)
 
 

@@ -17,6 +17,7 @@ from .quasi_newton import update
 
 _PRECISION = replace(QUICK, step=tol.FINEST_STEP)
 _SHARP = 1e-10  # In standard errors: how nearly an edge is located. Parallel rays then measure its slope.
+_WIDTHS = tol.FINEST_STEP * 10.0 ** np.arange(1, 6)
 _STEEP = 20.0  # A slope beside an edge that may be that of a pole.
 
 
@@ -51,9 +52,7 @@ def is_pole(objective: Objective, coords: Coordinates, value: float) -> bool:
 def _falls_without_limit(value: Callable[[Array], float], point: Array, move: Array) -> bool:
     """Towards a logarithmic pole the objective falls by as much over each decade of the distance."""
     far, near, nearest = (value(point + tol.FINE_STEP / share * move) for share in (1, 100, 10_000))
-    return bool(
-        far < np.inf and far - near > tol.CLEAR_CHANGE and near - nearest > max(tol.CLEAR_CHANGE, 0.3 * (far - near))
-    )
+    return bool(tol.CLEAR_CHANGE < far - near < np.inf and near - nearest > max(tol.CLEAR_CHANGE, 0.3 * (far - near)))
 
 
 def interior(objective: Objective, coords: Coordinates) -> Coordinates:
@@ -122,14 +121,11 @@ class _Edges:
         last = max(tilted or range(len(ray)), key=lambda j: abs(along[j]))
         for j in set(tilted) - {last}:
             moved = beside[j]
-            width = next(
-                (w for w in tol.FINEST_STEP * 10.0 ** np.arange(1, 6) if self._spans(moved, ray, distance, w)), None
-            )
+            width = next((w for w in _WIDTHS if self._spans(moved, ray, distance, w)), None)
             if width is None:
                 return False
-            slopes[j] = (
-                distance - self._crossing(moved, ray, max(distance - width, 0), distance + width)
-            ) / tol.FINEST_STEP
+            crossing = self._crossing(moved, ray, max(distance - width, 0), distance + width)
+            slopes[j] = (distance - crossing) / tol.FINEST_STEP
         if not along[last]:
             return False
         slopes[last] = (1 - slopes @ along) / along[last]

@@ -77,9 +77,8 @@ def derivatives(sums: RowSum, y: Array, weights: Array, coefficients: Array) -> 
             gradient[a] += _sum_of_products(column, terms[2 + roles[a]], ones)
             for b in range(a + 1):
                 second = terms[2 + m + roles[a] * (roles[a] + 1) // 2 + roles[b]]
-                hessian[b, a] = hessian[a, b] = hessian[a, b] + _sum_of_products(
-                    column, second, sums.columns[b, first:]
-                )
+                hessian[a, b] += _sum_of_products(column, second, sums.columns[b, first:])
+                hessian[b, a] = hessian[a, b]
     return value if math.isfinite(vector_sum(hessian.ravel())) else np.inf, gradient, hessian, bounded
 
 

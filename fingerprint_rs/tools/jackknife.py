@@ -64,7 +64,5 @@ def jackknife(
     statistics.warn_of_undefined(run.params)
     values, estimate = statistics.values(run.params), statistics.values(problem.estimate[None])[0]
     names, error = statistics.names(), standard_deviations(values) * (n - 1) / np.sqrt(n)
-    estimates, bias, errors = (
-        pd.Series(each, names) for each in (estimate, (n - 1) * (means(values) - estimate), error)
-    )
-    return Jackknife(estimates, bias, errors, pd.DataFrame(values, model.units, names), run.refitted)
+    columns = (pd.Series(each, names) for each in (estimate, (n - 1) * (means(values) - estimate), error))
+    return Jackknife(*columns, pd.DataFrame(values, model.units, names), run.refitted)  # type: ignore[call-arg]

@@ -8,7 +8,7 @@ import numpy as np
 from ..api.checkpoints import digest
 from ..api.fits import read_model
 from ..api.settings import Settings, read_resamples
-from ..core import Array, Indices, tolerances as tol
+from ..core import Array, tolerances as tol
 from ..engine.protocol import FAILED, OK, Cost, Fingerprinter, Fingerprints, Fits, Likelihood, Problem, with_multistart
 from ..engine.run import Goal
 from ..engine.wrappers import Extended
@@ -160,19 +160,17 @@ class _Pair:
         a, b = (problem.refit(batch, own) for problem, own in self._each(starts))
         second = (a.status == OK) | np.array([status.startswith(FAILED) for status in b.status])
         status = np.where(second, b.status, a.status)
-        return Fits(
-            np.hstack([a.params, b.params]), status, a.evaluations + b.evaluations, a.second_mode | b.second_mode
-        )
+        params = np.hstack([a.params, b.params])
+        return Fits(params, status, a.evaluations + b.evaluations, a.second_mode | b.second_mode)
 
     def with_multistart(self) -> Problem | None:
         large, small = with_multistart(self.large), with_multistart(self.small)
         return (large or small) and _Pair(large or self.large, small or self.small)
 
-    def ratios(self, batch: Array, params: Array) -> tuple[Array, Indices]:
-        found = [each.logliks(batch, own) for each, own in self._each(params) if isinstance(each, Likelihood)]
-        (a, spent), (b, more) = found
+    def ratios(self, batch: Array, params: Array) -> tuple[Array, int]:
+        a, b = (each.logliks(batch, own) for each, own in self._each(params) if isinstance(each, Likelihood))
         with np.errstate(invalid="ignore"):
-            return 2 * (a - b)[:, None], spent + more
+            return 2 * (a - b)[:, None], 2
 
     def fingerprinter(self, order: int | None) -> Fingerprinter | str:
         first, second = self.large.fingerprinter(order), self.small.fingerprinter(order)

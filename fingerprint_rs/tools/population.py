@@ -86,12 +86,11 @@ def population(
         problem = _ClosedForm(solve, np.array([*estimate.values()]), Cost(1e3, compiled=True))
     draws = Draws(n_resamples, width, partial(uniforms, settings.key, width=width))
     reported = Statistics(pd.Series(problem.estimate, names), VarianceComponents(), derived)
-    replicates = RefittableReplicates(
-        settings.start(problem, draws), reported, Plan(lambda _: problem, draws), settings, None
-    )
+    run = settings.start(problem, draws)
+    replicates = RefittableReplicates(run, reported, Plan(lambda _: problem, draws), settings, None)
     heading = [f"Population bootstrap: {title}", f"{m:,} values, {n_resamples:,} resamples, seed {settings.seed}"]
     result = BootstrapResult(Report(replicates, proportion("level", level), settings.seed, heading))
-    reported.warn_of_undefined(replicates.run.params)
+    reported.warn_of_undefined(run.params)
     return result
 
 

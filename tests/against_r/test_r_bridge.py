@@ -65,7 +65,7 @@ def test_evds_objective_is_ours_at_any_parameters_and_resamples():
         points = ours.params.to_numpy() + np.random.default_rng(0).normal(size=(6, 1)) * ours.std_errors.to_numpy() / 3
         if not options:
             points[:2, -1] = 0, 1e-9
-        logliks = [model._model.case_problem().logliks(counts, points)[0] for model in (theirs, ours)]
+        logliks = [model._model.case_problem().logliks(counts, points) for model in (theirs, ours)]
         np.testing.assert_allclose(*logliks, rtol=0, atol=1e-5)
         for scheme in ("case", "parametric"):
             same_replicates(theirs, ours, scheme=scheme)

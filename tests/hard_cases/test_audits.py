@@ -61,7 +61,7 @@ def test_every_models_audit_finds_better_optima(name, method, monkeypatch):
     monkeypatch.setattr("fingerprint_rs.engine.run.with_multistart", lambda problem: None)
     plain = fr.bootstrap(model, 100, method="refit", rng=1)
     logliks = model._model.case_problem().logliks
-    gains = np.subtract(*(logliks(drawn(plain, 100), each.replicates.to_numpy())[0] for each in (audited, plain)))
+    gains = np.subtract(*(logliks(drawn(plain, 100), each.replicates.to_numpy()) for each in (audited, plain)))
     assert "second mode" in audited.summary()
     assert audited.refitted.all()
     assert np.nanmax(gains) > 0.01

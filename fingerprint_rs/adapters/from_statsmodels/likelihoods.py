@@ -138,9 +138,8 @@ class _Regression(_Adapted):
         spread = self.decomposition().spread
         bind = partial(_least_squares, self._model.exog / spread[:, None], spread)
         problem = self.problem.on_data(np.asarray)
-        return replace(
-            problem, original=replace(problem.original, likelihood=replace(problem.original.likelihood, bind=bind))
-        )
+        likelihood = replace(problem.original.likelihood, bind=bind)
+        return replace(problem, original=replace(problem.original, likelihood=likelihood))
 
     def scorer(self) -> Scorer:
         x = self._model.exog

@@ -83,11 +83,9 @@ class LearningRun(SimplexRun):
             work = partial(differentiate, surface, fingerprint)
             self.slopes: Derivatives = self._map(work, 5 * fingerprint, everything, label="fingerprints")
         else:
-            features = job.workers.map(
-                fingerprint, fingerprint.cost, job.draws, everything, label="fingerprints"
-            ).features
+            found = job.workers.map(fingerprint, fingerprint.cost, job.draws, everything, label="fingerprints")
             unknown = np.zeros((*self.profiled.shape, len(surface.optimum)))
-            self.slopes = Derivatives(features, unknown[:, :, 0], unknown, np.zeros_like(self.spent))
+            self.slopes = Derivatives(found.features, unknown[:, :, 0], unknown, np.zeros_like(self.spent))
         self.defined: Mask = np.isfinite(self.slopes.derivatives.sum(axis=1))
         self.features = np.where(self.defined[:, None], self.slopes.derivatives, 0)
         self.gammas = lssvm.WIDE_GAMMAS

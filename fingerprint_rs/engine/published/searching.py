@@ -61,9 +61,8 @@ class _Counted:
 def optimise(surface: Surface, batch: Array, starts: Array, moves: Array) -> SimplexOptima:
     objective, k = _Counted(surface, batch), starts.shape[1]
     best, converged = nelder_mead.minimise(objective, starts, moves)
-    return SimplexOptima(
-        np.where(converged[:, None], surface.fold(best[:, -k:]), np.nan), best[:, 1:-k], objective.evaluations
-    )
+    points = np.where(converged[:, None], surface.fold(best[:, -k:]), np.nan)
+    return SimplexOptima(points, best[:, 1:-k], objective.evaluations)
 
 
 def differentiate(surface: Surface, order: int, batch: Array) -> Derivatives:

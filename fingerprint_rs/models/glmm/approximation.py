@@ -45,9 +45,8 @@ class Quadrature:
 
     def saturated_loglik(self, response: Response) -> float:
         """What the deviance leaves out."""
-        return float(
-            -least_terms(self.family, response.values, response.weights).sum() + response.constant(self.family)
-        )
+        least = least_terms(self.family, response.values, response.weights)
+        return float(response.constant(self.family) - least.sum())
 
     def deviance(self, data: Scaled, layout: Layout) -> Deviance:
         return QuadratureDeviance(data, layout, self.family, self.n_agq)

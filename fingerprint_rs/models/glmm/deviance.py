@@ -35,6 +35,7 @@ class QuadratureDeviance(Deviance):
         nodes = np.array([points, np.log(weights / weights.sum()) + points**2 / 2])
         x, z, offset, self.prior = (dense(part[self.order].T) for part in (data.x, z, data.offset, data.weights))
         self.constants: tuple[Any, ...] = (x, z, offset, self.prior, bounds, nodes)
+        self._own_responses = self._responses(data.y[None])
 
     @cached_property
     def cost(self) -> Cost:
@@ -46,12 +47,6 @@ class QuadratureDeviance(Deviance):
     def on(self, data: Scaled) -> Deviance:
         return QuadratureDeviance(data, self.layout, self.family, self.n_nodes)
 
-    def weighted(self, weights: Array) -> BatchDeviance:
-        return self._bind(dense(weights), self.data.y[None])
-
-    def responding(self, responses: Array) -> BatchDeviance:
-        return self._bind(np.ones((1, self.data.n_clusters)), responses)
-
     def regular(self, weights: Array) -> Mask:
         faults, absent = self.screen(weights, self.data.y[None])
         return (faults == "") & ~np.isnan(absent).any(axis=1)
@@ -60,10 +55,6 @@ class QuadratureDeviance(Deviance):
         ordered = dense(np.take(responses, self.order, axis=1))
         return ordered, laplace.least_terms(self.family, ordered, self.prior)
 
-    @cached_property
-    def _own_responses(self) -> tuple[Array, Array]:
-        return self._responses(self.data.y[None])
-
     def _run(self, data: Any, rows: Indices, roots: Array, terms: Array, beta: Array) -> tuple[Array, ...]:
         """`beta` ends with the family's further parameters."""
         p, address = self.data.x.shape[1], compile_rows(*self.outputs).address
@@ -71,10 +62,11 @@ class QuadratureDeviance(Deviance):
         arrays: Any = *self.constants, *data, rows, dense(beta[:, :p]), dense(others), dense(roots), terms
         return laplace.evaluate(address, *arrays)
 
-    def _bind(self, weights: Array, responses: Array) -> BatchDeviance:
+    def of(self, weights: Array, responses: Array | None = None) -> BatchDeviance:
+        responses = self.data.y[None] if responses is None else responses
         layout, (faults, absent), p = self.layout, self.screen(weights, responses), self.data.x.shape[1]
         modes = np.zeros((len(faults), self.data.n_clusters, len(layout.effect_basis)))
-        data, terms = (*self._responses(responses), weights, modes), np.empty(self.data.n_clusters)
+        data, terms = (*self._responses(responses), dense(weights), modes), np.empty(self.data.n_clusters)
 
         def evaluate(rows: Indices, points: Array) -> Values:
             beta, others = points[:, : layout.n_fixed], np.eye(layout.n_fixed)[p:]

@@ -156,9 +156,8 @@ def _factorise(work: Array, kind: int, first: int, last: int, small: Array, c: i
                 total += work[kind, i] * work[_Z + q + a, i] * work[_Z + q + b, i]
             for m in range(b):
                 total -= small[c, factor + a, m] * small[c, factor + b, m]
-            small[c, factor + a, b] = (
-                math.sqrt(total if total > 0.0 else 1.0) if a == b else total / small[c, factor + b, b]
-            )
+            total = 1.0 if a == b and total <= 0.0 else total
+            small[c, factor + a, b] = math.sqrt(total) if a == b else total / small[c, factor + b, b]
 
 
 @summing_kernel

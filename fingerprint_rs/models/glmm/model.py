@@ -30,10 +30,8 @@ class GeneralisedMixedModel(MixedModel):
         design.response.check(self.family)
         with one_blas_thread():
             fixed, others = _separation_refused(design, self.family), self.family.parameters[1:]
-            pilot, has_sigma = approximation.pilot(fixed, design), approximation.has_sigma
-            scaling = Scaling.of(
-                design, fixed, pilot, False, has_sigma=has_sigma, beta_searched=n_agq > 0, others=others
-            )
+            pilot, sigma = approximation.pilot(fixed, design), approximation.has_sigma
+            scaling = Scaling.of(design, fixed, pilot, False, has_sigma=sigma, beta_searched=n_agq > 0, others=others)
             deviance = approximation.deviance(scaling.apply(design.predictors, design.response.values), scaling.layout)
             way = [self.family.name, self.family.link, "Laplace" if n_agq < 2 else f"{n_agq}-point quadrature"]
             title = f"Generalised mixed model ({', '.join(filter(None, way))}): {self.label}"
@@ -58,12 +56,10 @@ class GeneralisedMixedModel(MixedModel):
 
 def _separation_refused(design: Design, family: Family) -> Basis:
     """The basis of the fixed effects, if they have a finite optimum."""
-    predictors, y = design.predictors, design.response.values
+    predictors, y, weights = design.predictors, design.response.values, design.response.weights
     fixed, names = full_rank_basis(predictors.fixed, predictors.fixed_names)
     factors = tuple(Factor(each.codes, each.effects) for each in predictors.groupings)
-    plain = Scaled(
-        fixed(predictors.fixed), y, predictors.offset, design.response.weights, factors, clusters_of(predictors)
-    )
+    plain = Scaled(fixed(predictors.fixed), y, predictors.offset, weights, factors, clusters_of(predictors))
     screen = Screen(plain, family.canonical, fixed.to_original)
     if (fault := screen(np.ones((1, plain.n_clusters)), y[None])[0][0]) == SEPARATED:
         pull = np.abs(screen.basis @ screen.original[1]) * np.ptp(predictors.fixed[:, fixed.kept], axis=0)

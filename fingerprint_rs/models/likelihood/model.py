@@ -45,9 +45,7 @@ class LikelihoodModel(Model):
         self, title: str, likelihood: UserLikelihood, start: pd.Series, bounds: Array, one_mode: bool = False
     ) -> None:
         with quietly(), one_blas_thread():
-            found = fit_original(
-                likelihood, start.to_numpy(dtype=np.float64, copy=True), bounds, list(start.index), one_mode
-            )
+            found = fit_original(likelihood, np.array(start, np.float64), bounds, list(start.index), one_mode)
             self.problem = LikelihoodProblem(found, UnitTable.measure(found))
         params = pd.Series(self.problem.estimate, start.index, copy=True)
         if found.on_edge:
@@ -76,9 +74,7 @@ class LikelihoodModel(Model):
         likelihood = self.problem.original.likelihood
         if np.size(likelihood.bind(self.sample.data)[0](self.problem.estimate.copy())) != self.n_obs:
             raise Unsuited("its log-likelihood does not return one value for each row")
-        return Scorer(
-            negative_loglik=lambda params, rows: np.array([likelihood.row_terms(each, rows) for each in params])
-        )
+        return Scorer(negative_loglik=lambda params, rows: likelihood.row_terms(params[0], rows)[None])
 
 
 def read_start(start: Any, names: Any) -> tuple[Array, list[str]]:

@@ -33,9 +33,8 @@ class LikelihoodProblem:
         with quietly():
             optima = searches.first(starts, self.multistart)
             before = optima.values.copy()
-            optima, second_mode = best_optima(
-                optima, searches.again, replace(self.original.restarts, multistart=self.multistart)
-            )
+            restarts = replace(self.original.restarts, multistart=self.multistart)
+            optima, second_mode = best_optima(optima, searches.again, restarts)
         if self.original.other_modes:  # Those modes are searched already, so only a better one is news.
             second_mode &= optima.values < before - lead(self.original.optimum)
         return optima.fits(np.asarray, second_mode | searches.moved | searches.kinked, searches.remarks)
@@ -74,9 +73,9 @@ class LikelihoodProblem:
         likelihood = replace(self.original.likelihood, decode=decode, additive=False, weighted=None)
         return LikelihoodProblem(replace(self.original, likelihood=likelihood), None)
 
-    def logliks(self, batch: Array, params: Array) -> tuple[Array, Indices]:
+    def logliks(self, batch: Array, params: Array) -> Array:
         points = np.where(np.isnan(params), self.estimate, params)
-        return -self._bind(batch)(np.arange(len(batch)), points)[:, 0], np.ones(len(batch), dtype=np.intp)
+        return -self._bind(batch)(np.arange(len(batch)), points)[:, 0]
 
     def covariances(self, batch: Array, params: Array) -> tuple[Array, Indices]:
         """From the observed information. There is none at a kink."""

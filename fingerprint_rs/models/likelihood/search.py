@@ -171,9 +171,8 @@ def _examine(objective: Objective, mode: Optimum, descent: Descent) -> _Outcome:
                 return _Outcome(coords.theta(x), value, np.inf, NO_FINITE_OPTIMUM)
             again = descend(objective, coords, x, value, positive_definite(hessian, _FAMILIAR[0]), mode.precision)
             moved = np.linalg.norm(coords.basis @ flat.T, axis=1) > tol.NEGLIGIBLE * coords.spread
-            return _Outcome(
-                np.where(moved, np.nan, coords.theta(again.x)), again.value, again.remaining, doubtful=False
-            )
+            theta = np.where(moved, np.nan, coords.theta(again.x))
+            return _Outcome(theta, again.value, again.remaining, doubtful=False)
         convex = descent.converged and values[0] > 0
         if convex and np.allclose(np.linalg.eigvals(np.linalg.solve(hessian, descent.hessian)).real, 1, atol=2):
             return _Outcome(coords.theta(x), value, descent.remaining)

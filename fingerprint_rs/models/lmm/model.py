@@ -63,10 +63,9 @@ class LinearMixedModel(MixedModel):
         return with_effects(effects, mean, partial(with_noise, spread=self._spread(params)))
 
     def decomposition(self) -> Decomposition:
-        params = self.problem.estimate
-        mean, spread = self.fixed_part(self.design.predictors, params), self._spread(params)
+        mean, spread = self.fixed_part(self.design.predictors, self.estimate), self._spread(self.estimate)
         residuals = (self.design.response.values - self.predict().to_numpy()) / spread
-        return Decomposition(mean, spread, residuals, self.effects(params), self.spherical_modes)
+        return Decomposition(mean, spread, residuals, self.effects(self.estimate), self.spherical_modes)
 
     def fitted_values(self, responses: Array, params: Array) -> Array:
         """With the predicted random effects, for each response at its own parameters."""
@@ -81,9 +80,8 @@ def _scaling(design: Design) -> Scaling:
     fixed, y = full_rank_basis(predictors.fixed, predictors.fixed_names)[0], response.values - predictors.offset
     coefficients, residuals = least_squares(fixed(predictors.fixed), y)
     unit = float(np.sqrt(np.mean(response.weights * residuals**2)))
-    scaling = Scaling.of(
-        design, fixed, Pilot(coefficients, mean_weight, np.array([unit / np.sqrt(mean_weight)])), True, unit=unit
-    )
+    pilot = Pilot(coefficients, mean_weight, np.array([unit / np.sqrt(mean_weight)]))
+    scaling = Scaling.of(design, fixed, pilot, True, unit=unit)
     if np.sqrt(np.mean(residuals**2)) <= tol.ROUNDING / 10 * np.abs(y).max():
         raise ValueError(f"The response {response.name} is constant, or fitted exactly by the fixed effects.")
     return scaling

@@ -38,23 +38,22 @@ class OneFactorDeviance(SparseDeviance):
         psi = np.zeros_like(self.layout.effect_basis)
         return dense(np.moveaxis(per_cluster.cluster_terms(self.between, self.within, psi)[2], 2, 0))
 
-    def weighted(self, weights: Array) -> BatchDeviance:
-        return self._bind_reduced(self.between[None], self.within[None], dense(weights), len(weights))
-
-    def responding(self, responses: Array) -> BatchDeviance:
-        return self._bind_reduced(*self._reduce(responses), np.ones((1, len(self.sizes))), len(responses))
-
     def _reduce(self, responses: Array) -> tuple[Array, Array]:
         ordered = dense(np.take(responses, self.order, axis=1))
         return reduce_clusters(self.columns, ordered, self.bounds, len(self.layout.effect_basis))
 
-    def _bind_reduced(self, between: Array, within: Array, weights: Array, n: int) -> BatchDeviance:
-        layout, n_obs, each = self.layout, weights @ self.sizes, np.arange(n) % len(weights)
+    def of(self, weights: Array, responses: Array | None = None) -> BatchDeviance:
+        between, within = (self.between[None], self.within[None]) if responses is None else self._reduce(responses)
+        layout, n_obs, each = (
+            self.layout,
+            weights @ self.sizes,
+            np.arange(max(len(weights), len(within))) % len(weights),
+        )
         absent = absent_columns(np.tensordot(weights, self.products, 1), n_obs)
-        batch = between, within, weights, n_obs[each], absent[each], layout.beta_basis, self.reml
+        batch = between, within, dense(weights), n_obs[each], absent[each], layout.beta_basis, self.reml
         return BatchDeviance(
             lambda rows, points: as_values(*newton.evaluate(*batch, rows, dense(layout.squares(points)))),
-            blanks(n),
+            blanks(len(each)),
             lambda rows, psi, tolerance: newton.fit(*batch, layout.entries, tolerance, rows, dense(psi)),
         )
 

@@ -74,21 +74,8 @@ class SparseDeviance(Deviance):
     def on(self, data: Scaled) -> Deviance:
         return type(self)(data, self.layout, self.reml)
 
-    def weighted(self, weights: Array) -> BatchDeviance:
-        totals = np.tensordot(weights, self.products, 1)
-        return self._bind(dense(weights), totals, self._crossed[-1:])
-
-    def responding(self, responses: Array) -> BatchDeviance:
-        return self._bind(*self._read(responses))
-
-    def _read(self, responses: Array) -> tuple[Array, Array, Array]:
-        totals = np.tile(self.products.sum(axis=0), (len(responses), 1, 1))
-        totals[:, -1, :-1] = responses @ self.data.x
-        totals[:, -1, -1] = np.einsum("ni,ni->n", responses, responses)
-        return np.ones((1, len(self.sizes))), totals, dense(responses @ self._z)
-
-    def _bind(self, weights: Array, totals: Array, zy: Array) -> BatchDeviance:
-        run = self._runner(weights, totals, zy)
+    def of(self, weights: Array, responses: Array | None = None) -> BatchDeviance:
+        run = self._runner(weights, responses)
 
         def evaluate(rows: Indices, points: Array) -> Values:
             roots = self._roots(points)
@@ -96,10 +83,14 @@ class SparseDeviance(Deviance):
             gradient = 2 * np.linalg.solve(roots.transpose(0, 2, 1), sums)
             return as_values(results, factors, self.layout.packed(gradient))
 
-        return BatchDeviance(evaluate, blanks(len(totals)))
+        return BatchDeviance(evaluate, blanks(len(weights if responses is None else responses)))
 
-    def _runner(self, weights: Array, totals: Array, zy: Array) -> Callable[..., tuple[Array, Array, Array]]:
-        n_obs, totals = np.broadcast_to(weights @ self.sizes, len(totals)).copy(), dense(totals)
+    def _runner(self, weights: Array, responses: Array | None) -> Callable[..., tuple[Array, Array, Array]]:
+        totals, zy, weights = np.tensordot(weights, self.products, 1), self._crossed[-1:], dense(weights)
+        if responses is not None:
+            totals, zy = np.repeat(totals, len(responses), axis=0), responses @ self._z
+            totals[:, -1, :-1], totals[:, -1, -1] = responses @ self.data.x, np.einsum("ni,ni->n", responses, responses)
+        n_obs = np.resize(weights @ self.sizes, len(totals))
         resamples = weights, totals, dense(zy), n_obs, absent_columns(totals, n_obs)
         return partial(_evaluate, self.pattern, self._crossed, *resamples, self.layout.beta_basis, self.reml)
 
@@ -122,7 +113,8 @@ class SparseDeviance(Deviance):
     def _modes(self, responses: Array, points: Array) -> tuple[Array, Array]:
         """The spherical modes and the kernels' beta, for each response at its own point."""
         modes = np.empty((len(points), self._crossed.shape[1]))
-        results = self._runner(*self._read(responses))(np.arange(len(points)), self._roots(points), modes)[0]
+        run = self._runner(np.ones((1, len(self.sizes))), responses)
+        results = run(np.arange(len(points)), self._roots(points), modes)[0]
         return modes, results[:, 1:-1] @ self.layout.inverse_beta_basis.T
 
     def fitted(self, responses: Array, points: Array) -> Array:

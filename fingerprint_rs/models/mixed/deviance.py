@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -39,7 +40,7 @@ class BatchDeviance:
     """For each resample, nothing, or the reason why it has no optimum. `evaluate` may add to them."""
     newton: Callable[[Indices, Array, float], tuple[Array, Indices]] | None = None
     """A quicker search. From resamples, their first Psi and a tolerance, to what `newton.fit` gives."""
-    remarks: Status | None = None
+    remarks: Any = ""
     """For each resample, any warning that its last evaluation gave."""
     data: Scaled | None = None
     """Given if it is one resample, with rows of its own."""
@@ -85,15 +86,12 @@ class Deviance(ABC):
         """The same model for other data."""
 
     @abstractmethod
-    def weighted(self, weights: Array) -> BatchDeviance:
-        """For resamples x clusters weights."""
+    def of(self, weights: Array, responses: Array | None = None) -> BatchDeviance:
+        """For resamples x clusters weights; or for resamples x rows responses, with one row of weights."""
 
-    @abstractmethod
-    def responding(self, responses: Array) -> BatchDeviance:
-        """For resamples x rows responses."""
-
-    def unchanged(self, copies: int = 1) -> BatchDeviance:
-        return self.weighted(np.ones((copies, self.data.n_clusters)))
+    def unchanged(self, copies: int = 1, responses: Array | None = None) -> BatchDeviance:
+        """With every cluster once."""
+        return self.of(np.ones((copies, self.data.n_clusters)), responses)
 
     @abstractmethod
     def cluster_terms(self, root: Array) -> Callable[[Array, float], Array]:

@@ -89,12 +89,12 @@ class MixedModel(Model):
     @cached_property
     def covariance(self) -> Array:
         ones = np.ones((1, self.problem.deviance.data.n_clusters))
-        return self.problem.covariances(ones, self.problem.estimate[None])[0][0]
+        return self.problem.covariances(ones, self.estimate[None])[0][0]
 
     def logliks(self, fixed: Array, psi: Array) -> Array:
         """Of the data, at rows of fixed effects (unless they are profiled out) and of the user's Psi's free entries."""
         ones = np.ones((len(psi), self.problem.deviance.data.n_clusters))
-        return self.problem.logliks(ones, np.hstack([fixed, psi, ones[:, : int(self.layout.has_sigma)]]))[0]
+        return self.problem.logliks(ones, np.hstack([fixed, psi, ones[:, : int(self.layout.has_sigma)]]))
 
     def effects(self, params: Array) -> list[Effects]:
         """For each factor, on the user's scale."""
@@ -110,31 +110,27 @@ class MixedModel(Model):
     @cached_property
     def spherical_modes(self) -> list[Array]:
         """For each factor, levels x effects, on the scale where the model gives them variance 1."""
-        state, groupings = self.layout.states(self.problem.estimate[None]), self.groupings
+        state, groupings = self.layout.states(self.estimate[None]), self.groupings
         modes = self.problem.deviance.modes(self.layout.points(state)[0]) / state[0, -2]
         parts = np.split(modes, np.cumsum([len(each.labels) * len(each.effect_names) for each in groupings], dtype=int))
         return [part.reshape(len(each.labels), -1) for part, each in zip(parts, groupings, strict=False)]
 
     @cached_property
     def modes(self) -> list[Array]:
-        effects = self.effects(self.problem.estimate)
+        effects = self.effects(self.estimate)
         return [modes @ each.root.T for modes, each in zip(self.spherical_modes, effects, strict=True)]
 
     def fixed_part(self, predictors: Predictors, params: Array) -> Array:
         kept = self.scaling.fixed.kept
         return predictors.fixed[:, kept] @ params[: len(kept)] + predictors.offset
 
-    def _require_clusters(self) -> None:
+    def case_problem(self) -> Problem:
         if self.design.predictors.outermost is None:
             names = " and ".join(each.name for each in self.groupings)
             raise Unsuited(f'its factors {names} are crossed, so there is no one unit to draw. Use scheme="parametric"')
-
-    def case_problem(self) -> Problem:
-        self._require_clusters()
-        return self.problem if self.problem.deviance.additive else self.rows_problem(self.sample.drawn_rows)
+        return self.problem if self.takes_fractions else self.rows_problem(self.sample.drawn_rows)
 
     def rows_problem(self, rows: ChosenRows) -> Problem:
-        self._require_clusters()
         search, take = self.problem.search, self.problem.deviance.data.take
         return RebuiltProblem(search, self.problem.constant, lambda resample: take(*rows(resample)))
 
@@ -160,6 +156,5 @@ class MixedModel(Model):
         return [self.design.response.values, self.design.response.weights]
 
     def contents(self) -> list[Any]:
-        design, predictors = self.design, self.design.predictors
-        random = [part for each in predictors.groupings for part in (each.codes, each.effects)]
-        return [design.response.values, design.response.weights, predictors.fixed, predictors.offset, *random]
+        random = [part for each in self.groupings for part in (each.codes, each.effects)]
+        return [*self.observations(), self.design.predictors.fixed, self.design.predictors.offset, *random]

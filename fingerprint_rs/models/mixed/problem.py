@@ -49,7 +49,7 @@ class MixedProblem:
 
     def parts(self, batch: Array) -> Iterator[tuple[slice, BatchDeviance]]:
         """The deviance of each stretch of the batch."""
-        yield slice(None), self.deviance.weighted(batch)
+        yield slice(None), self.deviance.of(batch)
 
     def refit(self, batch: Array, starts: Array) -> Fits:
         layout, fits = self.search.layout, []
@@ -114,9 +114,9 @@ class MixedProblem:
             states[rows[part]] = self.search.optima(deviances, starts)[0].points
         return layout.points(states)
 
-    def logliks(self, batch: Array, params: Array) -> tuple[Array, Indices]:
+    def logliks(self, batch: Array, params: Array) -> Array:
         found = self._bind(batch)(np.arange(len(batch)), self._points(batch, params))
-        return -(found[:, 0] + self.constant) / 2, np.ones(len(batch), dtype=np.intp)
+        return -(found[:, 0] + self.constant) / 2
 
     def covariances(self, batch: Array, params: Array) -> tuple[Array, Indices]:
         """Of the fixed effects alone, as lme4 gives them. A variance's standard error would mislead."""
@@ -137,10 +137,8 @@ class MixedProblem:
         return covariances, evaluations
 
     def _inverse_hessian(self, deviances: BatchDeviance, row: int, point: Array) -> tuple[Array, int]:
-        basis = self.search.basis
-        hessian, evaluations = self.search.hessian(
-            deviances, row, point, basis, 0.1 if self.deviance.precision else tol.COARSE_STEP
-        )
+        basis, step = self.search.basis, 0.1 if self.deviance.precision else tol.COARSE_STEP
+        hessian, evaluations = self.search.hessian(deviances, row, point, basis, step)
         fixed = basis[: self.search.layout.n_fixed]
         if not np.isfinite(hessian).all():
             return fixed @ fixed.T * np.nan, evaluations
@@ -168,11 +166,9 @@ class _Unweighted(MixedProblem):
         if self.deviance.identification.original.any():
             return _FLAT
         cost = Cost((self.cost.nanoseconds + 4 * self.reading) / 5, self.cost.compiled)
-        return Fingerprinter(
-            lambda batch: joined([self._gradients(batch[i], part) for i, part in self.parts(batch)]), cost
-        )
+        return Fingerprinter(lambda batch: joined([self._scores(batch[i], own) for i, own in self.parts(batch)]), cost)
 
-    def _gradients(self, batch: Array, deviances: BatchDeviance) -> Fingerprints:
+    def _scores(self, batch: Array, deviances: BatchDeviance) -> Fingerprints:
         """The deviance's gradient at the original optimum, and what is profiled out there."""
         search, layout, n = self.search, self.search.layout, len(deviances.faults)
         rows, points = np.arange(n), np.tile(search.clear_of_zero(search.centre[None]), (n, 1))
@@ -184,10 +180,9 @@ class _Unweighted(MixedProblem):
             slopes, spent = search.slopes(deviances, rows, points, values, replace(precision, central=False))
         steps = -np.einsum("jk,nk->nj", search.basis, slopes)
         beta = profiled[:, :-1] + steps[:, :p] @ layout.beta_basis.T[:p]
-        guess = layout.params(
-            np.column_stack([beta, layout.packed(layout.squares(points + steps)), profiled[:, -1], values])
-        )
-        guess[(deviances.faults != "") | (False if deviances.remarks is None else deviances.remarks != "")] = np.nan
+        psi = layout.packed(layout.squares(points + steps))
+        guess = layout.params(np.column_stack([beta, psi, profiled[:, -1], values]))
+        guess[(deviances.faults != "") | (deviances.remarks != "")] = np.nan
         guess[self.unidentified(batch, deviances).any(axis=1)] = np.nan
         varying = profiled[:, p : layout.n_fixed + layout.has_sigma]
         return Fingerprints(np.hstack([slopes, varying]), guess, np.zeros(n), np.full(n, 1 + spent, dtype=np.intp))
@@ -206,7 +201,7 @@ class ResponseProblem(_Unweighted):
         return len(data.y) * (30.0 + (data.x.shape[1] + len(self.search.layout.effect_basis) + 1) ** 2)
 
     def parts(self, batch: Array) -> Iterator[tuple[slice, BatchDeviance]]:
-        yield slice(None), self.deviance.responding((batch - self.centre) * self.gain)
+        yield slice(None), self.deviance.unchanged(1, (batch - self.centre) * self.gain)
 
 
 @dataclass(frozen=True)

@@ -66,9 +66,8 @@ class Search:
             found = deviances.evaluate(rows[which], points[which] + step * self.basis.T[axes]).deviance / 2
             return np.where(np.isnan(found), np.inf, found)
 
-        return differences.gradients(value_at, values, np.ones_like(points), precision), len(self.basis) * (
-            1 + precision.central
-        )
+        spent = len(self.basis) * (1 + precision.central)
+        return differences.gradients(value_at, values, np.ones_like(points), precision), spent
 
     def clear_of_zero(self, states: Array) -> Array:
         points = self.layout.points(states)

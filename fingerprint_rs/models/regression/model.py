@@ -43,7 +43,7 @@ class RegressionModel(Model):
             data = Standardised.of(family, response, self.bases, design.predictors)
             self.problem, self.kind = fit_rows(data, sample, response), trace(family).value.key
             ones, estimate = np.ones((1, len(sample.units))), self.problem.estimate
-            loglik = self.problem.logliks(ones, estimate[None])[0][0] + response.constant(family)
+            loglik = self.problem.logliks(ones, estimate[None])[0] + response.constant(family)
         title = title or f"Regression ({', '.join(filter(None, [family.name, family.link]))})"
         super().__init__(f"{title}: {label}", sample, pd.Series(estimate, names, copy=True), loglik)
 
@@ -76,14 +76,11 @@ class RegressionModel(Model):
         return Simulator(self.n_obs, lambda uniforms: simulate(uniforms, *fitted))
 
     def scorer(self) -> Scorer:
-        y, family, weights = self.design.response.values, self.family, self.design.response.weights
+        (y, weights), family = self.observations(), self.family
 
         def losses(params: Array, rows: Indices) -> Array:
-            value = self.problem.data.objective.value
-            each = zip(*self.predictors(params, rows=rows), strict=True)
-            return np.array(
-                [np.where(np.isnan(sum(own)), np.nan, evaluate_rows([value], y[rows], own)[0]) for own in each]
-            )
+            predictors = np.vstack(self.predictors(params, rows=rows))
+            return evaluate_rows([self.problem.data.objective.value], y[rows], predictors) + 0 * predictors.sum(axis=0)
 
         def means(params: Array, rows: Indices) -> Array:
             return having(family, HasMean).mean(*self.predictors(params, rows=rows))

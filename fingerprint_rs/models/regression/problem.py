@@ -61,10 +61,8 @@ class RegressionProblem:
         units = self.data.sums.units if self.sample.clusters is None else self.sample.clusters.astype(np.intp)
         results, outcomes = self.data.minimise(units, *self.read(batch), starts)
         on_bound, faults = outcomes[:, 0] == ON_BOUND, np.where(outcomes[:, 0] == GAVE_UP, NO_FINITE_OPTIMUM, "")
-        values, evaluations = results[:, -2] + _LAST_RESORT * on_bound, outcomes[:, 1].astype(np.intp)
-        return LocalOptima(
-            results[:, :-2], values, results[:, -1], on_bound, on_bound.copy(), faults.astype(object), evaluations
-        )
+        values, faults = results[:, -2] + _LAST_RESORT * on_bound, faults.astype(object)
+        return LocalOptima(results[:, :-2], values, results[:, -1], on_bound, on_bound.copy(), faults, outcomes[:, 1])
 
     def refit(self, batch: Array, starts: Array) -> Fits:
         data = self.data
@@ -98,15 +96,15 @@ class RegressionProblem:
         for column, index in zip(table, indices, strict=True):
             own = rows[kinds.index(tuple(sums.roles[list(index)]))]
             column[:] = self.sample.unit_sums(math.prod((sums.columns[j] for j in index), start=own))
-        return UnitDerivatives(
-            table.T, self.curvature, np.zeros(k), lambda steps: data.params((self.optimum + steps) @ data.basis.T)
-        ).fingerprinter()
+        return UnitDerivatives(table.T, self.curvature, np.zeros(k), self._report).fingerprinter()
+
+    def _report(self, steps: Array) -> Array:
+        return self.data.params((self.optimum + steps) @ self.data.basis.T)
 
     def surface(self) -> Surface:
         data, inverse = self.data, self.data.inverse
-        spread = np.where(data.logged, self.estimate, 1) / np.sqrt(
-            np.abs(np.sum(inverse * (self.curvature @ inverse), 0))
-        )
+        information = np.abs(np.sum(inverse * (self.curvature @ inverse), axis=0))
+        spread = np.where(data.logged, self.estimate, 1) / np.sqrt(information)
         naive, bounds = data.params(data.starts[:1] @ data.basis.T)[0], unbounded(len(spread))
         cost = Cost(self.cost.nanoseconds / 6, compiled=True)
         return Surface(self.estimate, naive, tol.COARSE_STEP * spread, bounds, cost, self._bind)
@@ -117,8 +115,8 @@ class RegressionProblem:
         arrays = dense(responses), dense(weights if (sums.prior == 1).all() else weights * sums.prior)
         return lambda rows, at: row_sums.values(sums, *arrays, rows, data.coefficients(at))[:, None]
 
-    def logliks(self, batch: Array, params: Array) -> tuple[Array, Indices]:
-        return self._inspect(batch, params)[::2]
+    def logliks(self, batch: Array, params: Array) -> Array:
+        return self._inspect(batch, params)[0]
 
     def covariances(self, batch: Array, params: Array) -> tuple[Array, Indices]:
         return self._inspect(batch, params)[1:]

@@ -66,10 +66,8 @@ class Standardised:
             raise ValueError(f"The {family.name} family's start must give a finite number for each of its parameters.")
         starts = starts[:, roles] * stacked.mean(axis=1) - (roles == 0) * (stacked @ offset) / n
         if not (family.dimensionless or logs.all()):  # The scale of such a predictor is that of one row's information.
-            curvature = (
-                np.abs(np.diag(row_sums.derivatives(sums, dense(y), sums.prior, starts[0])[2])) / sums.prior.sum()
-            )
-            means = np.bincount(roles, curvature, len(bases)) / np.maximum(np.bincount(roles, None, len(bases)), 1)
+            curvature = np.abs(row_sums.derivatives(sums, dense(y), prior, starts[0])[2].diagonal()) / prior.sum()
+            means = np.array([curvature[roles == role].max(initial=0) for role in range(len(bases))])
             scales = np.where(logs | ~(means > 0), 1, means) ** -0.5
             sums, starts = sums._replace(columns=stacked * scales[roles, None], scales=scales), starts / scales[roles]
         to_user = block_diagonal([basis.to_original for basis in bases])
@@ -84,12 +82,10 @@ class Standardised:
 
     @cached_property
     def rules(self) -> Rules:
-        """Outside the support a search retreats to its first start. A shape of 0 and a wide scale always do."""
-        roles, standard = self.sums.roles, self.family.location_scale
-        if not standard:
-            return Rules(
-                tol.CONVERGED, _SHORT, np.ones(len(roles)), np.inf, np.array([0 * roles + 0.5, self.starts[0] / 2])
-            )
+        """Outside the support a search retreats to its first start; or to a shape of 0 and a wide scale."""
+        roles, ones = self.sums.roles, np.ones(len(self.origin))
+        if not self.family.location_scale:
+            return Rules(tol.CONVERGED, _SHORT, ones, np.inf, np.array([ones, self.starts[0]]) / 2)
         retreat = np.array([np.where(roles > 1, 0.5, 1), 0.2 * (roles == 1) * self.sums.columns.mean(axis=1)])
         return Rules(tol.CONVERGED, _SHORT, np.where(roles > 1, _SHAPE_REACH, 1), _FAR_OUT * len(self.y), retreat)
 
