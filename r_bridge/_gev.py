@@ -22,7 +22,18 @@ from ._session import helper
 
 
 def gev(formula: str, data: Any, scale: str = "~1", shape: str = "~1", clusters: Any = None) -> GEVFit:
-    """`fingerprint_rs.gev` with evd's `dgev` as the objective."""
+    """`fingerprint_rs.gev` with evd's `dgev` as the objective.
+
+    Parameters
+    ----------
+    formula, data, scale, shape, clusters
+        As in `fingerprint_rs.gev`.
+
+    Returns
+    -------
+    GEVFit
+        The fitted model, whose refits call R.
+    """
     helper("require_package")("evd")
     return GEVFit(_EvdModel(*rows_design(GEV(), [formula, scale, shape], data, clusters)))
 

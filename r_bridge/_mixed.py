@@ -20,7 +20,20 @@ from ._session import helper, session
 
 
 def lmer(formula: str, data: Any, reml: bool = True, *, weights: Any = None) -> MixedFit:
-    """`fingerprint_rs.lmer` with lme4's deviance as the objective. R reads the formula, so it may use any function."""
+    """`fingerprint_rs.lmer` with lme4's deviance as the objective.
+
+    Parameters
+    ----------
+    formula : str
+        R reads it, so it may use any function.
+    data, reml, weights
+        As in `fingerprint_rs.lmer`.
+
+    Returns
+    -------
+    MixedFit
+        The fitted model, whose refits call R.
+    """
     return MixedFit(through_lme4(*_describe(formula, data, weights, None, None), reml, 1))
 
 
@@ -29,7 +42,21 @@ def glmer(
 ) -> MixedFit:
     """`fingerprint_rs.glmer` with lme4's deviance as the objective, for any family, link and grouping factors.
 
-    `family` is the name of one of R's family functions, or an rpy2 family object. `n_agq` is lme4's `nAGQ`.
+    Parameters
+    ----------
+    family : str or R object
+        The name of one of R's family functions, or an rpy2 family object.
+    link : str, optional
+        Any that R has for that family.
+    n_agq : int
+        lme4's `nAGQ`.
+    formula, data, weights
+        As in `fingerprint_rs.glmer`.
+
+    Returns
+    -------
+    MixedFit
+        The fitted model, whose refits call R.
     """
     n_agq = whole_number("n_agq", n_agq, 0)
     if not isinstance(family, str | session().r.Sexp):
@@ -40,7 +67,23 @@ def glmer(
 
 
 def from_fit(obj: Any) -> MixedFit:
-    """The model of a fit by lme4's `lmer` or `glmer`, given as an rpy2 object, with that fit's own matrices."""
+    """The model of a fit by lme4's `lmer` or `glmer`, with that fit's own matrices.
+
+    Parameters
+    ----------
+    obj : R object
+        The fit, from rpy2.
+
+    Returns
+    -------
+    MixedFit
+        The fitted model, whose refits call R.
+
+    Raises
+    ------
+    ValueError
+        If it cannot be shown to be the same model.
+    """
     if not isinstance(obj, session().r.Sexp):
         raise TypeError(f"from_fit needs an lme4 fit as an rpy2 object, not {type(obj).__name__}.")
     described = helper("describe_fit")(obj)

@@ -23,9 +23,20 @@ def mle(
     gradient: Any = None,
     clusters: Any = None,
 ) -> LikelihoodFit:
-    """`fingerprint_rs.mle` for R functions of (theta, data), each given as an rpy2 function or as its source text.
+    """`fingerprint_rs.mle` for a log-likelihood written in R.
 
-    In R, `theta` is a named vector, and `data` is a data frame, a matrix or a vector.
+    Parameters
+    ----------
+    loglik, gradient : str or R function
+        Functions of (theta, data), as source text or from rpy2. In R, `theta` is a named vector, and `data` is a data
+        frame, a matrix or a vector.
+    data, start, names, bounds, clusters
+        As in `fingerprint_rs.mle`.
+
+    Returns
+    -------
+    LikelihoodFit
+        The fitted model, whose refits call R.
     """
     in_r = partial(
         _bind_table, _function(loglik), None if gradient is None else _function(gradient), read_start(start, names)[1]

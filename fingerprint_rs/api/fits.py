@@ -63,6 +63,13 @@ class LikelihoodFit(Fit):
         return self._model.std_errors
 
     def summary(self) -> Summary:
+        """Describe the fit.
+
+        Returns
+        -------
+        str
+            The model, its data, its estimates and their standard errors.
+        """
         table = pd.DataFrame({"estimate": self.params, "std_error": self.std_errors})
         return self._summarise(table, f"-2 log-likelihood {-2 * self.loglik:.3f}", *self._model.notes())
 

@@ -23,14 +23,28 @@ def lmer(formula: str, data: Any, reml: bool = True, *, weights: Any = None) -> 
 
     Parameters
     ----------
-    formula
+    formula : str
         Such as `"y ~ x + (x | g)"` or `"y ~ x + (1 | school/class)"`.
-    data
+    data : DataFrame
         A data frame. Rows with a missing value in a column that the formula uses are dropped.
-    reml
+    reml : bool
         Maximise the restricted likelihood, as lme4 does by default. False gives maximum likelihood.
-    weights
+    weights : str or array_like, optional
         A column's name, or a number for each row. A row's residual variance is sigma^2 / weight.
+
+    Returns
+    -------
+    MixedFit
+        The fitted model, with `params`, `std_errors`, `loglik`, `random_effects`, `predict`, `curve` and `summary`.
+
+    Raises
+    ------
+    ValueError
+        If the input is unfit, or the likelihood has no finite maximum. The message gives the cause.
+
+    References
+    ----------
+    Bates, Maechler, Bolker and Walker (2015), Journal of Statistical Software 67(1).
 
     Examples
     --------
@@ -53,21 +67,33 @@ def glmer(
     n_agq: int = 1,
     weights: Any = None,
 ) -> MixedFit:
-    """Fit a binomial or Poisson mixed model with one grouping factor, written as in lme4.
+    """Fit a generalised mixed model with one grouping factor, written as in lme4.
 
     Parameters
     ----------
-    formula
+    formula : str
         A binomial response is 0 or 1, logical, a factor whose second level is a success, `cbind(successes, failures)`,
         or a proportion with the trials as `weights`.
-    data
+    data : DataFrame
         A data frame. Rows with a missing value in a column that the formula uses are dropped.
-    family, link
-        `"binomial"` with `"logit"` (the default) or `"probit"`; or `"poisson"` with `"log"`.
-    n_agq
+    family : {"binomial", "poisson"} or extend.Family
+        The distribution of the response.
+    link : str, optional
+        `"logit"` (the default) or `"probit"` for the binomial family, and `"log"` for the Poisson.
+    n_agq : int
         The nodes of adaptive Gauss-Hermite quadrature, for a single random effect. 1 is the Laplace approximation.
-    weights
+    weights : str or array_like, optional
         A column's name, or a prior weight for each row.
+
+    Returns
+    -------
+    MixedFit
+        The fitted model, with `params`, `std_errors`, `loglik`, `random_effects`, `predict`, `curve` and `summary`.
+
+    Raises
+    ------
+    ValueError
+        If the input is unfit, or the likelihood has no finite maximum. The message gives the cause.
 
     Examples
     --------
@@ -89,14 +115,24 @@ def gev(formula: str, data: Any, scale: str = "~1", shape: str = "~1", clusters:
 
     Parameters
     ----------
-    formula
+    formula : str
         The response and the location's predictors, such as `"wind ~ day"` or `"wind ~ 1"`.
-    data
+    data : DataFrame
         A data frame. Rows with a missing value in a column that is used are dropped.
-    scale, shape
+    scale, shape : str
         One-sided formulas for the logarithm of the scale, and for the shape.
-    clusters
+    clusters : str or array_like, optional
         A column's name, or a label for each row. The case bootstrap then draws whole clusters, such as years.
+
+    Returns
+    -------
+    GEVFit
+        The fitted model, with `params`, `std_errors`, `loglik`, `return_levels` and `summary`.
+
+    Raises
+    ------
+    ValueError
+        If the input is unfit, or the likelihood has no finite maximum. The message gives the cause.
 
     Examples
     --------
@@ -120,23 +156,34 @@ def mle(
 
     Parameters
     ----------
-    loglik
+    loglik : callable
         `loglik(theta, data)` returns one value for each row, or one total. Rows make the bootstrap much quicker.
-    data
-        An array or a data frame. Its rows are resampled.
-    start
+    data : ndarray or DataFrame
+        Its rows are resampled.
+    start : array_like, dict or Series
         Starting values: a sequence, or a dict or series that also names them.
-    names
+    names : sequence of str, optional
         The parameters' names.
-    bounds
+    bounds : sequence or dict, optional
         A (lower, upper) pair for each parameter, or a dict of pairs by name. None is no bound.
-    gradient
+    gradient : callable, optional
         `gradient(theta, data)` returns the gradient of the total, or one row of it for each row of the data.
-    clusters
+    clusters : str or array_like, optional
         A column's name, or a label for each row. The case bootstrap then draws whole clusters.
+
+    Returns
+    -------
+    LikelihoodFit
+        The fitted model, with `params`, `std_errors`, `loglik` and `summary`.
+
+    Raises
+    ------
+    ValueError
+        If the input is unfit, or the likelihood has no finite maximum. The message gives the cause.
 
     Examples
     --------
+    >>> import numpy as np
     >>> import fingerprint_rs as fr
     >>> waits = np.array([0.5, 1.0, 2.5, 4.0])
     >>> model = fr.mle(lambda theta, x: np.log(theta[0]) - theta[0] * x, waits, {"rate": 1}, bounds=[(0, None)])
@@ -157,10 +204,24 @@ def _bind(
 def statistic(func: Callable[[Any], Any], data: Any, clusters: Any = None) -> Fit:
     """Any function of the data, ready for `bootstrap`.
 
-    `func(data)` returns a number, a sequence of numbers, or a dict, series, named tuple or result object that names
-    them. `data` is an array or a data frame, whose rows are resampled. `clusters` is a column's name or a label for
-    each row. For the Bayesian bootstrap, `func` must also take an optional argument `weights`, one for each row.
+    Parameters
+    ----------
+    func : callable
+        `func(data)` returns a number, a sequence of numbers, or a dict, series, named tuple or result object that names
+        them. For the Bayesian bootstrap it must also take an optional argument `weights`, one for each row.
+    data : ndarray or DataFrame
+        Its rows are resampled.
+    clusters : str or array_like, optional
+        A column's name, or a label for each row. The case bootstrap then draws whole clusters.
 
+    Returns
+    -------
+    Fit
+        Its `params` are the values on the original data.
+
+    Examples
+    --------
+    >>> import numpy as np
     >>> import fingerprint_rs as fr
     >>> model = fr.statistic(lambda x: {"median": np.median(x)}, np.arange(25.0))
     >>> fr.bootstrap(model, rng=1).estimate.to_dict()

@@ -48,35 +48,50 @@ def bootstrap(
 
     Parameters
     ----------
-    model
+    model : fitted model
         A model fitted by this package, or a fitted statsmodels result.
-    n_resamples
+    n_resamples : int
         How many resamples to draw. With `counts`, its rows decide instead.
-    scheme
-        `"case"` draws the model's units with replacement. `"parametric"` simulates responses from the fit. There
-        are also `"residual"`, `"semiparametric"`, `"wild"`, `"bayesian"`, `"two-stage"`, `"moving-block"` and
-        `"exhaustive"`. `Stratified`, `MovingBlock`, `Wild` and `Parametric` take options.
-    method
+    scheme : str or scheme
+        `"case"` draws the model's units with replacement. `"parametric"` simulates responses from the fit. There are
+        also `"residual"`, `"semiparametric"`, `"wild"`, `"bayesian"`, `"two-stage"`, `"moving-block"` and
+        `"exhaustive"`. `Stratified`, `MovingBlock`, `Wild` and `Parametric` take options, and `extend.Scheme` adds your
+        own.
+    method : str, Auto or Published
         `"auto"` predicts most optima and refits those that matter, until each endpoint is within 0.01 bootstrap SD of
         what refitting everything gives. `"refit"` optimises every resample. `"naive"`, `"original"` and `"F<g>P<p>"`
         are the paper's methods. `Auto(...)` and `Published(...)` take options.
-    level
+    level : float
         The confidence level that is verified first, and the default of `confint`.
-    derived
+    derived : callable, optional
         A function from a data frame of parameters to a dict of further columns, computed row by row.
-    rng
+    rng : int or Generator, optional
         A seed or a NumPy Generator. The seed, given or chosen, is the result's `seed`.
-    counts
+    counts : array_like, optional
         Resamples x units multiplicities, in the order of `model.units`, to use in place of random draws.
-    n_jobs
+    n_jobs : int, optional
         Threads for a compiled model, by default one for each core; or processes for any other, by default none. -1 is
         every core. Results do not depend on it.
-    executor
+    executor : Executor or Client, optional
         A Dask client or a `concurrent.futures` executor, in place of `n_jobs`.
-    progress
+    progress : bool, optional
         Whether to show a progress bar. By default, only for a long run in a terminal or notebook.
-    checkpoint
+    checkpoint : path, optional
         A file that keeps the work as it is done. The same call then resumes, or adds resamples to a finished run.
+
+    Returns
+    -------
+    BootstrapResult
+        The replicates, with `confint`, `summary`, `plot` and `save`.
+
+    Raises
+    ------
+    ValueError
+        If the scheme or the method does not suit the model, or the checkpoint is that of another run.
+
+    References
+    ----------
+    Mestdagh, Verdonck, Duisters and Tuerlinckx (2015), Scientific Reports 5:16970.
 
     Examples
     --------

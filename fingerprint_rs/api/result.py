@@ -24,13 +24,16 @@ class BootstrapResult:
     Each interval is verified when it is first asked for. That may refit a few more resamples, which updates
     `replicates`, `refitted` and `n_evaluations`.
 
+    Parameters
+    ----------
+    report, rerun
+        Internal. A result is made by `bootstrap`, `population` or `load`.
+
     Attributes
     ----------
-    estimate
+    estimate : Series
         The statistics of the original data.
-    level
-        The default confidence level.
-    seed
+    seed : int
         Given as `rng`, it reproduces this result.
     """
 
@@ -81,7 +84,18 @@ class BootstrapResult:
         return self._replicates.state.n_evaluations
 
     def counts(self) -> np.ndarray:
-        """Resamples x units: how often each of `model.units` was drawn, or its weight in a Bayesian bootstrap."""
+        """How often each of `model.units` was drawn, or its weight in a Bayesian bootstrap.
+
+        Returns
+        -------
+        ndarray
+            Resamples x units.
+
+        Raises
+        ------
+        ValueError
+            If the scheme simulated responses, and drew no units.
+        """
         return self._replicates.counts()
 
     def confint(
@@ -93,7 +107,39 @@ class BootstrapResult:
         alternative: str = "two-sided",
         n_inner: int | None = None,
     ) -> pd.DataFrame:
-        """x"""
+        """Confidence intervals, verified against refits.
+
+        Parameters
+        ----------
+        level : float, optional
+            By default, the result's `level`.
+        method : {"percentile", "basic", "normal", "bc", "bca", "studentized"}
+            The normal interval is corrected for bias.
+        scale : {"variance", "sd"}
+            With `"sd"`, variance components are given as standard deviations and correlations.
+        alternative : {"two-sided", "less", "greater"}
+            As in SciPy, `"less"` gives only an upper limit and `"greater"` only a lower one.
+        n_inner : int, optional
+            A studentized interval uses the model's standard errors where there are some, and otherwise 100 nested
+            resamples. With `n_inner`, it uses that many for every statistic.
+
+        Returns
+        -------
+        DataFrame
+            A row for each statistic, with the columns `lower` and `upper`.
+
+        References
+        ----------
+        Davison and Hinkley (1997), Bootstrap Methods and their Application, chapter 5.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import fingerprint_rs as fr
+        >>> boot = fr.bootstrap(fr.statistic(np.mean, np.arange(50.0)), rng=1)
+        >>> boot.confint(0.9, alternative="less")["lower"].tolist()
+        [-inf]
+        """
         request = self._report.request(level, method, scale, alternative, n_inner)
         lower, upper = self._report.endpoints(request)[0]
         return pd.DataFrame({"lower": lower, "upper": upper}, self._replicates.names(request.scale))
@@ -107,7 +153,20 @@ class BootstrapResult:
         alternative: str = "two-sided",
         n_inner: int | None = None,
     ) -> pd.DataFrame:
-        """x"""
+        """The table of `summary`.
+
+        Parameters
+        ----------
+        level, method, scale, alternative, n_inner
+            As in `confint`.
+
+        Returns
+        -------
+        DataFrame
+            Beside `estimate`, `bias`, `std_error`, `lower` and `upper`, it has each endpoint's Monte Carlo standard
+            error (`mc_lower`, `mc_upper`), the estimated bound on its prediction error (`pred_lower`, `pred_upper`),
+            and `n`, the number of replicates that have a value.
+        """
         return self._report.table(self._report.request(level, method, scale, alternative, n_inner))
 
     def summary(
@@ -119,7 +178,18 @@ class BootstrapResult:
         alternative: str = "two-sided",
         n_inner: int | None = None,
     ) -> Summary:
-        """The intervals with their errors and an account of the run, as text. Arguments are those of `confint`."""
+        """The intervals with their errors, and an account of the run.
+
+        Parameters
+        ----------
+        level, method, scale, alternative, n_inner
+            As in `confint`.
+
+        Returns
+        -------
+        str
+            It shows as itself at a prompt, and as a table in a notebook.
+        """
         request = self._report.request(level, method, scale, alternative, n_inner)
         table, caption, lines = self._report.table(request), request.caption + "s", self._report.account()
         html = (
@@ -128,10 +198,22 @@ class BootstrapResult:
         return Summary("\n".join([*lines, "", caption, format_table(table), "", _LEGEND]), html)
 
     def band(self, curve: Any, level: float | None = None, *, simultaneous: bool = True) -> pd.DataFrame:
-        """A confidence band, in the columns `estimate`, `lower` and `upper`, with a row for each point.
+        """A confidence band for a curve.
 
-        `curve` is what a model's `curve` or `return_levels` returns, or a function like `derived`. A simultaneous band
-        covers the whole curve at this level. Otherwise each point gets its own percentile interval.
+        Parameters
+        ----------
+        curve : Curve or callable
+            What a model's `curve` or `return_levels` returns, or a function like `derived`.
+        level : float, optional
+            By default, the result's `level`.
+        simultaneous : bool
+            Whether the band covers the whole curve at this level. Otherwise each point gets its own percentile
+            interval.
+
+        Returns
+        -------
+        DataFrame
+            A row for each point, with the columns `estimate`, `lower` and `upper`.
         """
         return band(self._replicates, curve, proportion("level", self.level if level is None else level), simultaneous)
 
@@ -147,11 +229,24 @@ class BootstrapResult:
         alternative: str = "two-sided",
         n_inner: int | None = None,
     ) -> Any:
-        """Draw the statistics, or those in `names`. Returns an array of Matplotlib axes, which are `ax` if it is given.
+        """Draw the statistics.
 
-        `kind` is `"distribution"` (histograms with the intervals), `"forest"` (the intervals on one axis),
-        `"stability"` (percentile endpoints as resamples accumulate) or `"predictions"` (predicted against refitted
-        optima). The other arguments are those of `confint`.
+        Parameters
+        ----------
+        kind : {"distribution", "forest", "stability", "predictions"}
+            Histograms with the intervals; the intervals on one axis; percentile endpoints as resamples accumulate; or
+            predicted against refitted optima.
+        names : str or sequence of str, optional
+            Draw only these.
+        ax : Axes or sequence of Axes, optional
+            Where to draw. By default, on a new figure.
+        level, method, scale, alternative, n_inner
+            As in `confint`.
+
+        Returns
+        -------
+        ndarray of Axes
+            One for each panel.
         """
         from . import plots
 
@@ -161,14 +256,43 @@ class BootstrapResult:
         return draw(self._replicates, request, table.loc[[choice("name", name, table.index) for name in wanted]], ax)
 
     def plot_band(self, curve: Any, level: float | None = None, *, ax: Any = None) -> Any:
-        """Draw a curve with its pointwise and simultaneous bands. Returns the Matplotlib axes."""
+        """Draw a curve with its pointwise and simultaneous bands.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw. By default, on a new figure.
+        curve, level
+            As in `band`.
+
+        Returns
+        -------
+        Axes
+            Those that were drawn on.
+        """
         from . import plots
 
         bands = [self.band(curve, level, simultaneous=each) for each in (True, False)]
         return plots.bands(bands[0], bands[1], self.level if level is None else level, ax)
 
     def extend(self, n_more: int) -> "BootstrapResult":
-        """The result with `n_more` further resamples, as if they had been asked for at first. No work is repeated."""
+        """Add resamples, as if they had been asked for at first. No work is repeated.
+
+        Parameters
+        ----------
+        n_more : int
+            How many.
+
+        Returns
+        -------
+        BootstrapResult
+            A new result. This one is unchanged.
+
+        Raises
+        ------
+        ValueError
+            If the result was loaded, or its resamples were not random draws.
+        """
         if self._rerun is None:
             raise ValueError(
                 "Only a bootstrap of random draws that still has its model can be extended. To add to a run from "
@@ -177,7 +301,13 @@ class BootstrapResult:
         return self._rerun(len(self.refitted) + whole_number("n_more", n_more, 1))
 
     def save(self, path: File) -> None:
-        """x"""
+        """Write the result for `load`, with every interval that has been asked for. The model is not saved.
+
+        Parameters
+        ----------
+        path : path
+            The file, which is replaced only once the new one is whole.
+        """
         saving.write(Path(path), self._report)
 
     def __getstate__(self) -> Any:
@@ -195,7 +325,23 @@ class BootstrapResult:
 
 
 def load(path: File) -> BootstrapResult:
-    """Read what `BootstrapResult.save` wrote, in this release or any earlier one. No code in the file is run."""
+    """Read what `BootstrapResult.save` wrote, in this release or any earlier one. No code in the file is run.
+
+    Parameters
+    ----------
+    path : path
+        The file.
+
+    Returns
+    -------
+    BootstrapResult
+        It has no model, so it can refit nothing.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, or from a newer release.
+    """
     return BootstrapResult(saving.read(Path(path)))
 
 

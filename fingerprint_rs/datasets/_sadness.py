@@ -10,10 +10,25 @@ _BEEP = ["subjno", "st_period", "dayno", "beepno"]
 
 
 def sadness(path: File | None = None) -> pd.DataFrame:
-    """The 9,114 pairs of the paper's mixed model: `subject`, `sad` at one beep, and `sad_lag` at the beep before.
+    """The 9,114 pairs of the paper's mixed model.
 
-    The source is Data S1 of Bringmann et al. (2013), PLoS ONE 8(4) e60188, collected by Geschwind et al. (2011). Give
-    the `path` of that file, or none to download it once. The article is CC BY; one archive lists the data as CC BY-NC.
+    The source is Data S1 of Bringmann et al. (2013), PLoS ONE 8(4) e60188, collected by Geschwind et al. (2011). The
+    article is CC BY; one archive lists the data as CC BY-NC.
+
+    Parameters
+    ----------
+    path : path, optional
+        Of that file. Without one it is downloaded, once.
+
+    Returns
+    -------
+    DataFrame
+        `subject`, `sad` at one beep, and `sad_lag` at the beep before.
+
+    Raises
+    ------
+    OSError
+        If the download fails.
     """
     return load_cached(URL, "pone.0060188.s004.txt", _pairs) if path is None else _pairs(path)
 

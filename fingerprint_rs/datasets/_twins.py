@@ -6,12 +6,24 @@ import pandas as pd
 
 
 def simulated_sadness() -> pd.DataFrame:
-    """Simulated data the size of the sadness study, from the model fitted to it: `subject`, `sad` and `sad_lag`."""
+    """Simulated data the size of the sadness study, from the model fitted to it.
+
+    Returns
+    -------
+    DataFrame
+        `subject`, `sad` and `sad_lag`.
+    """
     return _load("simulated_sadness")
 
 
 def simulated_wind() -> pd.DataFrame:
-    """Simulated data the size of the wind study, from the GEV fitted to De Bilt: `date`, `day` and `wind`."""
+    """Simulated data the size of the wind study, from the GEV fitted to De Bilt.
+
+    Returns
+    -------
+    DataFrame
+        `date`, `day` and `wind`.
+    """
     data = _load("simulated_wind")
     data.insert(0, "day", range(len(data)))
     data.insert(0, "date", pd.date_range("1906-01-01", periods=len(data)))

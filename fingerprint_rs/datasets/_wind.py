@@ -17,10 +17,24 @@ _PAPER_START, _PAPER_DAYS = pd.Timestamp("1906-01-01"), 39_760
 
 
 def knmi(path: File | None = None, *, station: int | None = None) -> pd.DataFrame:
-    """A KNMI daily file, from its `path` (zip or text), or downloaded once by `station` number.
+    """A KNMI daily file. KNMI warns that the series are not homogenised, so a slope in them is no climate trend.
 
-    Columns keep KNMI's names and units, except that `YYYYMMDD` becomes `date`. KNMI warns that the series are not
-    homogenised, so a slope in them is no climate trend.
+    Parameters
+    ----------
+    path : path, optional
+        Of the file, as a zip or as text.
+    station : int, optional
+        In place of that, the number of a station to download, once.
+
+    Returns
+    -------
+    DataFrame
+        Columns keep KNMI's names and units, except that `YYYYMMDD` becomes `date`.
+
+    Raises
+    ------
+    OSError
+        If the download fails.
     """
     if (path is None) == (station is None):
         raise ValueError("Give either the path of a KNMI file or a station number, as in station=260.")
@@ -33,8 +47,20 @@ def knmi(path: File | None = None, *, station: int | None = None) -> pd.DataFram
 def wind(path: File | None = None, *, station: int | None = None) -> pd.DataFrame:
     """The paper's cut of a KNMI file: the first 39,760 daily maxima of the hourly mean wind, from 1906.
 
-    The columns are `date`, `day` (since 1906-01-01) and `wind` (m/s). With no arguments it downloads the paper's
-    station, De Kooy.
+    Parameters
+    ----------
+    path, station
+        As in `knmi`. With neither, it downloads the paper's station, De Kooy.
+
+    Returns
+    -------
+    DataFrame
+        `date`, `day` (since 1906-01-01) and `wind` (m/s).
+
+    Raises
+    ------
+    OSError
+        If the download fails.
     """
     daily = knmi(path, station=PAPER_STATION if path is None and station is None else station)
     if "FHX" not in daily:

@@ -1,5 +1,6 @@
 """The values of `method=`, and the choice between learning and refitting."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
@@ -50,15 +51,22 @@ class Auto:
 
     Parameters
     ----------
-    tolerance
+    tolerance : float
         How far an endpoint may be from the one that refitting everything would give, in bootstrap standard deviations.
-    fingerprint
-        `1` or `2` for derivatives up to that order; `"moments"`; or a function from a resampled data set to a vector
-        of numbers. By default, the derivatives that suit the model.
-    learner
+    fingerprint : {1, 2, "moments"} or callable
+        `1` or `2` for derivatives up to that order; `"moments"`; or a function from a resampled data set to a vector of
+        numbers. By default, the derivatives that suit the model.
+    learner : str or regressor
         `"lssvm"` (the default), `"nearest"`, `"mars"`, or a scikit-learn regressor.
-    always_learn
+    always_learn : bool
         Learn even where refitting everything would be as quick. Giving a fingerprint or a learner implies it.
+
+    Examples
+    --------
+    >>> import fingerprint_rs as fr
+    >>> model = fr.lmer("sad ~ sad_lag + (1 | subject)", fr.datasets.simulated_sadness())
+    >>> fr.bootstrap(model, 500, method=fr.Auto(tolerance=0.02), rng=1).verified
+    True
     """
 
     tolerance: float = 0.01
@@ -75,6 +83,18 @@ class Auto:
         check_learner(self.learner)
 
     def start(self, job: Job) -> Run:
+        """Begin a run. `bootstrap` calls this.
+
+        Parameters
+        ----------
+        job : Job
+            The problem, its resamples and the workers.
+
+        Returns
+        -------
+        Run
+            It refits whatever an interval then needs.
+        """
         insist = self.always_learn or self.fingerprint is not None or self.learner is not None
         reason = "that is as quick as learning would be"
         if insist or _can_afford_learning(job):
@@ -100,6 +120,8 @@ def read_method(method: Any) -> Method:
     named |= {name: FixedStart(name) for name in ("naive", "original")}
     if isinstance(method, Method) and not isinstance(method, type):
         return method
-    if isinstance(method, str) and (found := named.get(method) or Published.named(method)):
-        return found
+    if isinstance(method, str) and method in named:
+        return named[method]
+    if match := re.fullmatch(r"F(\d+)(?:P(\d+))?", str(method)):
+        return Published(fingerprint=int(match[1]), bypass=int(match[2] or 0))
     raise ValueError(f"Unknown method {method!r}. {suggestion(method, [*named, 'F1P0', 'F1P32', 'F2P32'])}")

@@ -166,4 +166,4 @@ class Draws:
 
 def are_inside(problem: Problem, params: Array) -> Mask:
     """Which rows are finite, and strictly within the bounds."""
-    return np.isfinite(params).all(axis=1) & (problem.margins(params) > 0).all(axis=1)
+    return np.asarray(np.isfinite(params).all(axis=1) & (problem.margins(params) > 0).all(axis=1))

@@ -14,9 +14,22 @@ from . import lssvm
 class LSSVM(MultiOutputMixin, RegressorMixin, BaseEstimator):
     """Least-squares support vector regression with an RBF kernel on standardised features.
 
-    Each output gets the pair from `gammas` and `ridges` with the least leave-one-out error, which has a closed form.
-    After `fit`, `gamma_` and `ridge_` hold that choice, and `loo_residuals_` the leave-one-out residuals.
+    Parameters
+    ----------
+    gammas, ridges : sequence of float
+        Each output gets the pair with the least leave-one-out error, which has a closed form.
 
+    Attributes
+    ----------
+    gamma_, ridge_ : ndarray
+        That choice, after `fit`.
+    loo_residuals_ : ndarray
+        The leave-one-out residuals.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from fingerprint_rs import LSSVM
     >>> x = np.linspace(-2, 2, 30)[:, None]
     >>> LSSVM().fit(x, x[:, 0] ** 2).predict([[1.5]]).round(3).tolist()
     [2.25]
@@ -27,6 +40,20 @@ class LSSVM(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.ridges = ridges
 
     def fit(self, X: Any, y: Any) -> Self:
+        """Choose the kernel and the ridge, and fit.
+
+        Parameters
+        ----------
+        X : array_like
+            Points x features.
+        y : array_like
+            A target for each point, or a row of them.
+
+        Returns
+        -------
+        LSSVM
+            Itself.
+        """
         X, y = validate_data(self, X, y, dtype=np.float64, multi_output=True, y_numeric=True, ensure_min_samples=2)
         if not all(len(grid) and min(grid) > 0 for grid in (self.gammas, self.ridges)):
             raise ValueError("gammas and ridges must each hold one or more positive numbers.")
@@ -36,6 +63,18 @@ class LSSVM(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return self
 
     def predict(self, X: Any) -> Array:
+        """Predict the targets.
+
+        Parameters
+        ----------
+        X : array_like
+            Points x features.
+
+        Returns
+        -------
+        ndarray
+            Shaped as `y` was.
+        """
         check_is_fitted(self)
         X = validate_data(self, X, dtype=np.float64, reset=False)
         return self._machine.predict(X).reshape(len(X), *self.loo_residuals_.shape[1:])

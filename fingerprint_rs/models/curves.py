@@ -46,9 +46,9 @@ class Curve:
 
     Attributes
     ----------
-    points
+    points : DataFrame
         What each value is for, by the value's name.
-    estimate
+    estimate : Series
         The values under the fitted model.
     """
 
@@ -59,7 +59,18 @@ class Curve:
         self.estimate = self(params.to_frame().T).iloc[0].rename("estimate")
 
     def __call__(self, params: pd.DataFrame) -> pd.DataFrame:
-        """The values for each row of parameters."""
+        """Evaluate the curve.
+
+        Parameters
+        ----------
+        params : DataFrame
+            Rows of the model's parameters.
+
+        Returns
+        -------
+        DataFrame
+            The values for each row.
+        """
         values = self._values(params[self._names].to_numpy(dtype=np.float64))
         return pd.DataFrame(values, params.index, self.points.index)
 

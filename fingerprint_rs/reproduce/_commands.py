@@ -32,13 +32,22 @@ def table2(
 
     Parameters
     ----------
-    data
+    data : path, optional
         The published sadness file. Without it the simulated twin is used, and a further column says so.
-    out
-        The folder for `table2.csv`, and for `table2_auto.csv` with the default method. Finished runs are kept there,
-        so that the same call resumes after an interruption, and one with more `runs` adds to them.
-    runs, n_resamples
+    out : path
+        The folder for `table2.csv`, and for `table2_auto.csv` with the default method. Finished runs are kept there, so
+        that the same call resumes after an interruption, and one with more `runs` adds to them.
+    runs, n_resamples : int
         The paper's M and B.
+    seed : int
+        Selects the runs.
+    n_jobs : int, optional
+        Processes. By default, one for each core.
+
+    Returns
+    -------
+    DataFrame
+        The speed-up of each variant, parameter and accuracy, with its standard error and the published one.
     """
     return _Session(Path(out), runs, n_resamples, seed, n_jobs).table(_studies.mixed(data))
 
@@ -52,7 +61,20 @@ def table3(
     seed: int = 0,
     n_jobs: int | None = None,
 ) -> pd.DataFrame:
-    """The paper's Table 3, for the GEV. `data` is a KNMI daily file, and the rest is as for `table2`."""
+    """The paper's Table 3, for the GEV.
+
+    Parameters
+    ----------
+    data : path, optional
+        A KNMI daily file. Without it the simulated twin is used.
+    out, runs, n_resamples, seed, n_jobs
+        As in `table2`.
+
+    Returns
+    -------
+    DataFrame
+        The speed-up of each variant, parameter and accuracy, with its standard error and the published one.
+    """
     return _Session(Path(out), runs, n_resamples, seed, n_jobs).table(_studies.extremes(data))
 
 
@@ -65,9 +87,19 @@ def figures(
     seed: int = 0,
     n_jobs: int | None = None,
 ) -> list[Path]:
-    """Draw `figure1.png` to `figure6.png`. `data` is the sadness file, a KNMI file, or a list of both.
+    """Draw the paper's six figures. Figures 4 and 5 share the runs of the two tables in `out`.
 
-    Figures 4 and 5 share the runs of the two tables in `out`. The rest is as for `table2`.
+    Parameters
+    ----------
+    data : path or list of path, optional
+        The sadness file, a KNMI file, or both.
+    out, runs, n_resamples, seed, n_jobs
+        As in `table2`.
+
+    Returns
+    -------
+    list of Path
+        `figure1.png` to `figure6.png`.
     """
     from . import _drawing
 

@@ -82,8 +82,18 @@ def plan_from_counts(model: Model, counts: Any, key: np.uint64) -> Plan:
 class Stratified:
     """The case bootstrap within strata, which keep their sizes.
 
-    `by` is a column's name, or a label for each row or each unit. A series that is indexed by the clusters
-    is matched by label. A cluster must lie within one stratum.
+    Parameters
+    ----------
+    by : str or array_like
+        A column's name, or a label for each row or each unit. A series that is indexed by the clusters is matched by
+        label. A cluster must lie within one stratum.
+
+    Examples
+    --------
+    >>> import fingerprint_rs as fr
+    >>> model = fr.lmer("sad ~ sad_lag + (1 | subject)", fr.datasets.simulated_sadness())
+    >>> int(fr.bootstrap(model, 9, scheme=fr.Stratified([0] * 29 + [1] * 100), rng=1).counts()[0, :29].sum())
+    29
     """
 
     by: Any
@@ -91,6 +101,22 @@ class Stratified:
     name = "stratified"
 
     def plan(self, model: Model, n_resamples: int, key: np.uint64) -> Plan:
+        """Set up the resamples. `bootstrap` calls this.
+
+        Parameters
+        ----------
+        model : Model
+            What is resampled.
+        n_resamples : int
+            How many.
+        key : uint64
+            Selects the random numbers.
+
+        Returns
+        -------
+        Plan
+            The draws, and the problem of refitting to them.
+        """
         strata, n = self._strata(model), len(model.units)
         if (np.bincount(strata) == 1).any():
             warn(f"{np.sum(np.bincount(strata) == 1)} strata have a single unit, so they never vary in a resample.")

@@ -39,8 +39,11 @@ def _plan(model: Model, n_resamples: int, key: np.uint64, simulator: Simulator, 
 class Parametric:
     """Simulate from the fitted model.
 
-    Mixed and GEV models know how. For `mle` and `statistic`, give `simulate(params, data, rng)`, which returns a new
-    data set from a series of the parameters, a copy of the data and a NumPy Generator.
+    Parameters
+    ----------
+    simulate : callable, optional
+        Mixed and GEV models know how. For `mle` and `statistic`, `simulate(params, data, rng)` returns a new data set
+        from a series of the parameters, a copy of the data and a NumPy Generator.
     """
 
     simulate: Callable[[pd.Series, Any, np.random.Generator], Any] | None = None
@@ -48,6 +51,22 @@ class Parametric:
     name = "parametric"
 
     def plan(self, model: Model, n_resamples: int, key: np.uint64) -> Plan:
+        """Set up the resamples. `bootstrap` calls this.
+
+        Parameters
+        ----------
+        model : Model
+            What is resampled.
+        n_resamples : int
+            How many.
+        key : uint64
+            Selects the random numbers.
+
+        Returns
+        -------
+        Plan
+            The draws, and the problem of refitting to them.
+        """
         if (simulate := self.simulate) is None:
             simulator, inner = having(model, Simulates).simulator, inner_key(key)
 
@@ -120,7 +139,10 @@ def _whitened(values: Array) -> Array:
 class Wild:
     """Multiply all that the fixed effects leave of a unit's response by one random number.
 
-    `multipliers` is `"rademacher"` (1 or -1), `"mammen"`, or `"webb"`, whose six values suit a dozen clusters or fewer.
+    Parameters
+    ----------
+    multipliers : {"rademacher", "mammen", "webb"}
+        Rademacher's are 1 or -1. Webb's six values suit a dozen clusters or fewer.
     """
 
     multipliers: str = "rademacher"
@@ -128,6 +150,22 @@ class Wild:
     name = "wild"
 
     def plan(self, model: Model, n_resamples: int, key: np.uint64) -> Plan:
+        """Set up the resamples. `bootstrap` calls this.
+
+        Parameters
+        ----------
+        model : Model
+            What is resampled.
+        n_resamples : int
+            How many.
+        key : uint64
+            Selects the random numbers.
+
+        Returns
+        -------
+        Plan
+            The draws, and the problem of refitting to them.
+        """
         law, parts = _MULTIPLIERS[choice("multipliers", self.multipliers, _MULTIPLIERS)], _gaussian(model)
         model.case_problem()  # Crossed factors have no units.
         marginal, by_row = parts.fitted + parts.spread * parts.residuals - parts.mean, model.sample.row_weights

@@ -44,10 +44,14 @@ def plan_two_stage(model: Model, n_resamples: int, key: np.uint64) -> Plan:
 
 @dataclass(frozen=True)
 class MovingBlock:
-    """For a series: join runs of `length` neighbouring units, in the data's order, from random starts.
+    """For a series: join runs of neighbouring units, in the data's order, from random starts.
 
-    By default `length` is the cube root of the number of units. With `circular`, runs wrap around the end, so that
-    every unit is drawn equally often.
+    Parameters
+    ----------
+    length : int, optional
+        Of a run. By default, the cube root of the number of units.
+    circular : bool
+        Whether runs wrap around the end, so that every unit is drawn equally often.
     """
 
     length: int | None = None
@@ -56,6 +60,22 @@ class MovingBlock:
     name = "moving-block"
 
     def plan(self, model: Model, n_resamples: int, key: np.uint64) -> Plan:
+        """Set up the resamples. `bootstrap` calls this.
+
+        Parameters
+        ----------
+        model : Model
+            What is resampled.
+        n_resamples : int
+            How many.
+        key : uint64
+            Selects the random numbers.
+
+        Returns
+        -------
+        Plan
+            The draws, and the problem of refitting to them.
+        """
         sample, n = model.sample, len(model.units)
         length = round(n ** (1 / 3)) if self.length is None else whole_number("length", self.length, 1)
         if isinstance(model, MixedModel):

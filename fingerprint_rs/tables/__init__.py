@@ -32,24 +32,41 @@ def read_table(
 
     Parameters
     ----------
-    source
+    source : path or file
         A path, an open file, or `"-"` for standard input. The format is told from the content.
-    columns
+    columns : sequence of str, optional
         Read only these.
-    text
+    text : sequence of str
         Columns to keep as text, such as labels that look like numbers.
-    missing
+    missing : sequence of str
         Further spellings of a missing value, such as `"-99"`.
-    encoding, delimiter, decimal
+    encoding, delimiter, decimal : str, optional
         Such as `"cp1250"`, `";"` and `","`.
-    date_format
+    date_format : str, optional
         As for `strptime`, such as `"%d/%m/%Y"`.
-    skip
+    skip : int, optional
         The number of lines above the header.
-    sheet
+    sheet : str, optional
         The name of a workbook's sheet.
-    value_labels
+    value_labels : bool
         Whether an SPSS or Stata column whose every value has a label becomes a factor.
+
+    Returns
+    -------
+    DataFrame
+        With numbers, dates and logicals in their own types.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged or ambiguous. The message names the option that settles it.
+
+    Examples
+    --------
+    >>> import io
+    >>> import fingerprint_rs as fr
+    >>> fr.read_table(io.StringIO("a;b\\n1,5;x\\n2;y"))["a"].tolist()
+    [1.5, 2.0]
     """
     reader = Reader(
         _listed(text), _listed(missing), encoding, delimiter, decimal, date_format, skip, sheet, value_labels

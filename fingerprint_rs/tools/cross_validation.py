@@ -22,16 +22,28 @@ from .losses import ModelLoss
 
 @dataclass(frozen=True, repr=False, eq=False)
 class CrossValidation:
-    """What `cross_validate` returns."""
+    """What `cross_validate` returns.
+
+    Attributes
+    ----------
+    error : float
+        The mean held-out loss of a row.
+    std_error : float
+        From the spread between folds, as if they were independent.
+    losses : Series
+        The mean loss in each fold.
+    folds : Series
+        Each unit's fold.
+    refitted : ndarray
+        Which resamples were optimised. The others were predicted.
+    seed : int
+        Given as `rng`, it reproduces this result.
+    """
 
     error: float
-    """The mean held-out loss of a row."""
     std_error: float
-    """From the spread between folds, as if they were independent."""
     losses: pd.Series
-    """The mean loss in each fold."""
     folds: pd.Series
-    """Each unit's fold."""
     refitted: np.ndarray
     seed: int
 
@@ -56,13 +68,27 @@ def cross_validate(
 
     Parameters
     ----------
-    folds
+    model : fitted model
+        Or a fitted statsmodels result.
+    folds : int or "loo"
         How many random folds, or `"loo"` to leave out one unit at a time.
-    loss
+    loss : str or callable, optional
         `"squared"`, `"absolute"`, `"0-1"`, `"loglik"` (its negative), or `loss(y, prediction)` with a value for each
         row. By default squared error, or `"loglik"` for `mle`. A held-out cluster's random effects are 0.
+    method, rng, n_jobs, executor, progress
+        As in `bootstrap`.
 
-    The other arguments are those of `bootstrap`.
+    Returns
+    -------
+    CrossValidation
+        With the mean held-out `error` and its `std_error`.
+
+    Examples
+    --------
+    >>> import fingerprint_rs as fr
+    >>> model = fr.lmer("sad ~ sad_lag + (1 | subject)", fr.datasets.simulated_sadness())
+    >>> len(fr.cross_validate(model, 5, rng=1).losses)
+    5
     """
     model, settings = read_model(model), Settings.of(method, rng, n_jobs, executor, progress)
     n = len(model.units)

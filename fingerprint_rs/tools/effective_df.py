@@ -35,11 +35,27 @@ def effective_df(
 ) -> float:
     """The effective degrees of freedom: the sum over rows of cov(fitted value, response) / sigma^2.
 
-    `estimator` is a scikit-learn regressor, with `X` and `y`; or a fitted linear mixed model, whose fitted values
-    include the random effects. Responses are the fitted values plus normal noise. For a regressor its SD is `sigma`, by
-    default that of the residuals. With at least as many resamples as rows the noise is made orthogonal, so that the
-    result is exact for a linear smoother. The other arguments are those of `bootstrap`.
+    Responses are the fitted values plus normal noise. With at least as many resamples as rows the noise is made
+    orthogonal, so that the result is exact for a linear smoother.
 
+    Parameters
+    ----------
+    estimator : estimator or fitted model
+        A scikit-learn regressor; or a linear mixed model, whose fitted values include the random effects.
+    X, y : array_like, optional
+        A scikit-learn estimator's data.
+    sigma : float, optional
+        For a regressor, the SD of the noise. By default, that of its residuals.
+    n_resamples, method, rng, n_jobs, executor, progress
+        As in `bootstrap`.
+
+    Returns
+    -------
+    float
+        The degrees of freedom.
+
+    Examples
+    --------
     >>> import fingerprint_rs as fr
     >>> from sklearn.linear_model import LinearRegression
     >>> data = fr.datasets.simulated_sadness().head(50)

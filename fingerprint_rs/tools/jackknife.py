@@ -20,13 +20,26 @@ from ..schemes.plan import numbered
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Jackknife:
-    """What `jackknife` returns."""
+    """What `jackknife` returns.
+
+    Attributes
+    ----------
+    estimate : Series
+        The statistics of the original data.
+    bias : Series
+        The jackknife's estimates of their bias.
+    std_error : Series
+        And of their standard errors.
+    replicates : DataFrame
+        The statistics without each unit.
+    refitted : ndarray
+        Which resamples were optimised. The others were predicted.
+    """
 
     estimate: pd.Series
     bias: pd.Series
     std_error: pd.Series
     replicates: pd.DataFrame
-    """The statistics without each unit."""
     refitted: np.ndarray
 
     def __repr__(self) -> str:
@@ -42,11 +55,24 @@ def jackknife(
     executor: Any = None,
     progress: bool | None = None,
 ) -> Jackknife:
-    """Leave out each of the model's units in turn. The arguments are those of `bootstrap`.
+    """Leave out each of the model's units in turn.
 
     With `method="auto"`, the bias and the standard error are within a hundredth of a standard error of what refitting
     everything gives.
 
+    Parameters
+    ----------
+    model, derived, method, n_jobs, executor, progress
+        As in `bootstrap`.
+
+    Returns
+    -------
+    Jackknife
+        With the `bias` and `std_error` of each statistic.
+
+    Examples
+    --------
+    >>> import numpy as np
     >>> import fingerprint_rs as fr
     >>> fr.jackknife(fr.statistic(np.var, [1.0, 2.0, 6.0])).bias.round(3).tolist()
     [-2.333]

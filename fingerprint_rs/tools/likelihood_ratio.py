@@ -25,16 +25,33 @@ _EQUAL = 1e-5  # Ratios this near are the same, to the optimisers' tolerance.
 
 @dataclass(frozen=True, repr=False, eq=False)
 class LikelihoodRatioTest:
-    """What `likelihood_ratio_test` returns."""
+    """What `likelihood_ratio_test` returns.
+
+    Attributes
+    ----------
+    statistic : float
+        Twice the gain in log-likelihood.
+    pvalue : float
+        The bootstrap's.
+    mc_error : float
+        Its Monte Carlo standard error.
+    df : int
+        The difference in the number of parameters.
+    chi2_pvalue : float
+        What the chi-squared approximation gives.
+    null_distribution : ndarray
+        Each resample's statistic.
+    refitted : ndarray
+        Which resamples were optimised. The others were predicted.
+    seed : int
+        Given as `rng`, it reproduces this result.
+    """
 
     statistic: float
-    """Twice the gain in log-likelihood."""
     pvalue: float
     mc_error: float
-    """The Monte Carlo standard error of `pvalue`."""
     df: int
     chi2_pvalue: float
-    """What the chi-squared approximation gives."""
     null_distribution: np.ndarray
     refitted: np.ndarray
     seed: int
@@ -64,13 +81,23 @@ def likelihood_ratio_test(
 
     Parameters
     ----------
-    model, null
+    model, null : fitted model
         Fits of one kind to the same rows. REML fits are first refitted by maximum likelihood. For a mixed model, `null`
         may be a formula, and then need have no random effects.
-    scheme
+    scheme : str or scheme
         `"parametric"`, `"residual"`, or for `mle`, `Parametric(simulate)` with the smaller model's parameters.
+    n_resamples, method, rng, n_jobs, executor, progress
+        As in `bootstrap`.
 
-    The other arguments are those of `bootstrap`.
+    Returns
+    -------
+    LikelihoodRatioTest
+        With the `statistic` and its `pvalue`.
+
+    Raises
+    ------
+    ValueError
+        If the models are not nested, or not fitted to the same rows.
 
     Examples
     --------

@@ -23,7 +23,21 @@ from ..schemes.streams import uniforms
 
 @dataclass(frozen=True, repr=False, eq=False)
 class PermutationTest:
-    """What `permutation_test` returns."""
+    """What `permutation_test` returns.
+
+    Attributes
+    ----------
+    statistic : Series
+        The statistics of the original data.
+    pvalue : Series
+        One for each.
+    null_distribution : DataFrame
+        The statistics under each shuffle.
+    refitted : ndarray
+        Which resamples were optimised. The others were predicted.
+    seed : int
+        Given as `rng`, it reproduces this result.
+    """
 
     statistic: pd.Series
     pvalue: pd.Series
@@ -56,14 +70,26 @@ def permutation_test(
 
     Parameters
     ----------
-    column
+    column : str or int
         The name of a predictor; for `mle` and `statistic`, of any column, or its number in an array.
-    alternative
+    alternative : {"two-sided", "less", "greater"}
         `"less"`, `"greater"`, or `"two-sided"`, which doubles the smaller of those two as SciPy does.
-    within
+    within : str or array_like, optional
         A column's name, or a label for each row. Values are then shuffled only within these blocks.
+    model, n_resamples, derived, method, rng, n_jobs, executor, progress
+        As in `bootstrap`.
 
-    The other arguments are those of `bootstrap`.
+    Returns
+    -------
+    PermutationTest
+        With each `statistic` and its `pvalue`.
+
+    Examples
+    --------
+    >>> import fingerprint_rs as fr
+    >>> model = fr.lmer("sad ~ sad_lag + (1 | subject)", fr.datasets.simulated_sadness())
+    >>> float(fr.permutation_test(model, "sad_lag", 19, alternative="greater", rng=1).pvalue["sad_lag"])
+    0.05
     """
     model, settings = read_model(model), Settings.of(method, rng, n_jobs, executor, progress)
     choice("alternative", alternative, ("two-sided", "less", "greater"))

@@ -52,16 +52,25 @@ def population(
 
     Parameters
     ----------
-    sample
+    sample : array_like or dict
         The values. For a named distribution it may be a dict of the size `m` and the statistics below.
-    mechanism
-        `"exponential"` (statistic `sum`; parameter `rate`), `"uniform"` from 0 (`max`; `upper`), `"pareto"`
-        (`sum_log` and `min`; `shape` and `scale`) or `"normal"` (`mean` and `sd`, with divisor m - 1). Or your own
+    mechanism : str or callable
+        `"exponential"` (statistic `sum`; parameter `rate`), `"uniform"` from 0 (`max`; `upper`), `"pareto"` (`sum_log`
+        and `min`; `shape` and `scale`) or `"normal"` (`mean` and `sd`, with divisor m - 1). Or your own
         `mechanism(theta, seeds)`, which makes a sample from one uniform seed for each value.
     statistics, start, bounds
         For your own mechanism: a function from a sample to one number for each parameter, and the rest as in `mle`.
+    n_resamples, level, derived, method, rng, n_jobs, executor, progress
+        As in `bootstrap`.
 
-    The other arguments are those of `bootstrap`.
+    Returns
+    -------
+    BootstrapResult
+        Its percentile interval is the one to use.
+
+    References
+    ----------
+    Apolloni, Malchiodi and Gaito (2006), Algorithmic Inference in Machine Learning.
 
     Examples
     --------

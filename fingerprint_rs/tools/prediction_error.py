@@ -37,23 +37,34 @@ def prediction_error(
     executor: Any = None,
     progress: bool | None = None,
 ) -> pd.Series:
-    """Bootstrap estimates of the loss on new data: `apparent`, `naive`, `loo`, `oob`, `.632` and `.632+`.
+    """Bootstrap estimates of the loss on new data.
 
     Parameters
     ----------
-    estimator
+    estimator : estimator or fitted model
         A scikit-learn estimator, with `X` and `y`; or one of our fitted models, alone. A search for tuning parameters
         is repeated in each resample, with all copies of a row on one side of its folds.
-    loss
+    X, y : array_like, optional
+        A scikit-learn estimator's data.
+    loss : str or callable, optional
         `"squared"`, `"absolute"`, `"0-1"`, or `loss(y, prediction)` with a value for each row. By default 0-1 for a
         classifier and squared error otherwise. Our models also take `"loglik"`, as in `cross_validate`.
-    training_error
+    training_error : {"apparent", "resubstitution"}
         What is reported as `apparent`, and enters the .632 estimates. `"apparent"` is the loss of the fit to all the
         data. `"resubstitution"` is Berrar's: each row's mean loss under the resamples that hold it.
-    clusters
+    clusters : str or array_like, optional
         For an estimator, a label for each row. Whole clusters are then drawn.
+    n_resamples, method, rng, n_jobs, executor, progress
+        As in `bootstrap`.
 
-    The other arguments are those of `bootstrap`.
+    Returns
+    -------
+    Series
+        The estimates `apparent`, `naive`, `loo`, `oob`, `.632` and `.632+`.
+
+    References
+    ----------
+    Efron and Tibshirani (1997), Journal of the American Statistical Association 92(438).
 
     Examples
     --------

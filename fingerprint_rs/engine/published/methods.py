@@ -1,6 +1,5 @@
 """The published methods as values of `method=`."""
 
-import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -30,18 +29,28 @@ class Published:
 
     Parameters
     ----------
-    fingerprint
+    fingerprint : {1, 2, "moments"} or callable
         g: `1` or `2` for forward differences up to that order; `"moments"`; or a function of a resampled data set.
-    bypass
+    bypass : int
         p: how many resamples are predicted for each one that is optimised.
-    learner
+    learner : str or regressor
         `"lssvm"`, `"nearest"`, `"mars"`, or a scikit-learn regressor.
-    simplex
+    simplex : {"error", "fminsearch"}
         Nelder-Mead's first simplex: `"error"` sizes it by the learner's error, and `"fminsearch"` as 5% of the start.
-    newton_steps
+    newton_steps : int
         How many Newton steps polish each prediction.
-    tails
+    tails : bool
         Optimise after all each resample that is predicted to lie in a tail of twice an endpoint's share.
+
+    References
+    ----------
+    Mestdagh, Verdonck, Duisters and Tuerlinckx (2015), Scientific Reports 5:16970.
+
+    Examples
+    --------
+    >>> import fingerprint_rs as fr
+    >>> fr.Published(fingerprint=2, bypass=32).label
+    'F2P32'
     """
 
     fingerprint: int | str | Callable[[Any], Any] = 1
@@ -58,17 +67,25 @@ class Published:
         whole_number("bypass", self.bypass, 0)
         whole_number("newton_steps", self.newton_steps, 0)
 
-    @classmethod
-    def named(cls, name: str) -> "Published | None":
-        match = re.fullmatch(r"F(\d+)(?:P(\d+))?", name)
-        return match and cls(fingerprint=int(match[1]), bypass=int(match[2] or 0))
-
     @property
     def label(self) -> str:
+        """Its name in the paper and in summaries."""
         of_data = isinstance(self.fingerprint, str) or callable(self.fingerprint)
         return f"F{'(data)' if of_data else self.fingerprint}P{int(self.bypass)}"
 
     def start(self, job: Job) -> Run:
+        """Begin a run. `bootstrap` calls this.
+
+        Parameters
+        ----------
+        job : Job
+            The problem, its resamples and the workers.
+
+        Returns
+        -------
+        Run
+            It refits whatever an interval then needs.
+        """
         surface, learner = _surface(job, self.label), named_learner(self.learner)
         run = LearningRun(job, surface, read_fingerprint(self.fingerprint, job), learner, self.simplex == "error")
         run.bypass(int(self.bypass), int(self.newton_steps), self.tails)

@@ -1,0 +1,28 @@
+"""The rules of docs/development.md that no linter checks."""
+
+import ast
+
+from helpers import ROOT
+
+SOURCES = [path for name in ("fingerprint_rs", "r_bridge") for path in sorted((ROOT / name).rglob("*.py"))]
+
+
+def nodes(*kinds):
+    for path in SOURCES:
+        yield from ((path, node) for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, kinds))
+
+
+def test_few_modules_lie_at_the_top():
+    assert len(list((ROOT / "fingerprint_rs").glob("*.py"))) <= 5
+
+
+def test_no_private_name_is_imported():
+    imported = [(path, each.name) for path, node in nodes(ast.ImportFrom) for each in node.names]
+    modules = {path.stem for path in SOURCES}
+    assert [(path.name, name) for path, name in imported if name.startswith("_") and name not in modules] == []
+
+
+def test_every_tolerance_has_a_name():
+    constants = [(path, each) for path, node in nodes(ast.FunctionDef) for each in ast.walk(node)]
+    numbers = [(path, each) for path, each in constants if isinstance(each, ast.Constant) and type(each.value) is float]
+    assert [(path.name, each.lineno) for path, each in numbers if 0 < each.value <= 0.01] == []
