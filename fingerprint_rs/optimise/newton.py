@@ -11,12 +11,13 @@ from ..kernels.numerics import cholesky, cholesky_solve, dot, fill, vector_sum
 from . import row_sums
 from .row_sums import RowSum
 
-INSIDE, ON_BOUND, GAVE_UP, NO_RESIDUAL = range(4)
+INSIDE, ON_BOUND, GAVE_UP, NO_RESIDUAL, RAN_OFF = range(5)
 """How a compiled search ended."""
 
 _MAX_EVALUATIONS = 600
-# A further predictor's coefficient that has moved this far is running off, as a scale does to a spike on one row.
-_LARGEST_MOVE = 25.0
+# A further predictor's coefficient is running off if it has moved this far, as a scale does to a spike on one row; or
+# if its long steps keep gaining each row less than this, as on the way from a negative binomial to a Poisson.
+_LARGEST_MOVE, _LEVEL = 25.0, 1e-4
 _NOISE = 1e-6  # A likelihood with large terms that cancel may be this far out, though its gradient is not.
 
 # Curvature below this share of the largest is rounding error: such a direction is flat.
@@ -85,7 +86,10 @@ def _search(
             for j in range(k):
                 longest = max(longest, abs(step[j]) / rules.reach[j])
                 moved = max(moved, abs(point[j] - start[j]) / rules.reach[j])
-                idle += 4 * (sums.roles[j] > 0 and abs(point[j] - start[j]) > _LARGEST_MOVE)
+                if sums.roles[j] > 0:
+                    idle += (
+                        4 if abs(point[j] - start[j]) > _LARGEST_MOVE else abs(step[j]) > 0.5 and gain < _LEVEL * total
+                    )
             length = min(1.0, moved / 2 / longest)
         else:
             length *= 0.4

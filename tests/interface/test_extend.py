@@ -45,7 +45,7 @@ def test_the_manuals_family_is_short():
 
 def test_rows_are_statsmodels_negative_binomial():
     model = regression("over ~ x + offset(log(n))", DATA, NegativeBinomial())
-    theirs = smf.negativebinomial("over ~ x", DATA, offset=np.log(DATA["n"])).fit(method="newton", disp=0)
+    theirs = smf.negativebinomial("over ~ x", DATA, offset=np.log(DATA["n"])).fit(gtol=1e-9, disp=0, maxiter=200)
     assert list(model.params.index) == ["(Intercept)", "x", "size"]
     np.testing.assert_allclose(model.params, theirs.params ** [1, 1, -1], rtol=1e-6)
     np.testing.assert_allclose(model.std_errors[:2], theirs.bse[:2], rtol=1e-5)
@@ -121,6 +121,32 @@ def test_an_optimum_at_infinity_is_a_failure():
     for fit in (regression, lambda formula, *args: fr.glmer(formula + " + (1 | g)", *args)):
         with pytest.raises(ValueError, match="no finite maximum"):
             fit("n ~ 1", DATA.assign(n=3 + DATA.index % 2), NegativeBinomial())
+
+
+@pytest.mark.parametrize("mixed", [False, True])
+@pytest.mark.parametrize("mean", [2, 300])
+def test_a_negative_binomial_that_is_poisson_never_passes_for_an_estimate(mixed, mean):
+    """The slope in 1 / size at the Poisson limit tells which resamples have a finite size."""
+    rng, g = np.random.default_rng(6), np.repeat(np.arange(40), 8)
+    size = 9 * mean
+    data = pd.DataFrame({"g": g, "y": rng.negative_binomial(size, size / (size + mean * np.exp(mixed * (g % 2))))})
+    model = (
+        fr.glmer("y ~ (1 | g)", data, NegativeBinomial()) if mixed else regression("y ~ 1", data, NegativeBinomial())
+    )
+    with pytest.warns(UserWarning, match="no finite optimum"):
+        boot = fr.bootstrap(model, 200, rng=1)
+    failed = boot.replicates["size"].isna()
+    assert boot.replicates["size"].max() < 5000 * mean
+    if mixed:
+        within = data.groupby("g")["y"].agg(["var", "mean"])
+        excess = boot.counts() @ (within["var"] - within["mean"]) / (boot.counts() @ within["mean"])
+        assert failed[excess < -0.04].all()
+        assert not failed[excess > 0.04].any()
+    else:
+        y, counts = data["y"].to_numpy(), boot.counts()
+        excess = (counts @ y**2 / len(y) - (counts @ y / len(y)) ** 2) / (counts @ y / len(y)) - 1
+        assert failed[excess <= 0].all()
+        assert not failed[excess > 0.002].any()
 
 
 def test_a_family_goes_to_other_processes_and_into_pickles():

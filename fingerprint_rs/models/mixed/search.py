@@ -7,11 +7,19 @@ from typing import Any
 import numpy as np
 
 from ...core import Array, Indices, Mask, dense, rows_of, tolerances as tol
-from ...engine.convergence import BETTER, NO_CONVERGENCE, LocalOptima, Restarts, are_modes, best_optima
+from ...engine.convergence import (
+    BETTER,
+    NO_CONVERGENCE,
+    NO_FINITE_OPTIMUM,
+    LocalOptima,
+    Restarts,
+    are_modes,
+    best_optima,
+)
 from ...optimise import differences, quasi_newton
 from ...optimise.coordinates import positive_definite
 from ...optimise.differences import QUICK, Precision
-from ...optimise.newton import NO_RESIDUAL, ON_BOUND
+from ...optimise.newton import NO_RESIDUAL, ON_BOUND, RAN_OFF
 from ...optimise.objective import unbounded
 from . import second_modes
 from .deviance import BatchDeviance, Deviance
@@ -21,6 +29,7 @@ from .layout import Layout, combine
 _CLEARANCE = 0.05
 _ZERO_VARIANCE = 1e-5
 _MOST_STEPS = 300
+_PROBES = (1, -1, tol.GRADIENT_STEP, -tol.GRADIENT_STEP)
 # The share of the response's spread below which sigma is rounding error, and so is all that holds the likelihood back.
 _LEAST_SIGMA = 1e-12
 _NO_RESIDUAL = "no residual variance is left"
@@ -121,6 +130,7 @@ class Search:
         states, on_bound = found[:, :-1], outcomes[:, 0] == ON_BOUND
         faults = np.where(np.isfinite(found[:, -1]), "", deviances.faults[rows])
         faults[(outcomes[:, 0] == NO_RESIDUAL) | (states[:, -2] < _LEAST_SIGMA)] = _NO_RESIDUAL
+        faults[outcomes[:, 0] == RAN_OFF] = NO_FINITE_OPTIMUM
         doubtful = on_bound | (not deviances.newton and (layout.least_eigenvalues(states) < _CLEARANCE**2).any(axis=1))
         return LocalOptima(states, states[:, -1] / 2, found[:, -1], on_bound, doubtful, faults, outcomes[:, 1])
 
@@ -136,7 +146,7 @@ class Search:
         if tolerance != tol.CONVERGED:  # The original fit, which is worth more care.
             precision = replace(precision, central=True, step=max(precision.step, tol.FINE_STEP))
         points, inverse = self.clear_of_zero(starts), dense(np.linalg.inv(self.basis))
-        evaluations = np.zeros(len(rows), np.intp)
+        everything, evaluations = np.arange(len(rows)), np.zeros(len(rows), np.intp)
         gradients, (latest, profiled) = np.empty_like(points), np.full((2, len(rows), layout.n_fixed + 1), np.nan)
 
         def values_at(which: Indices, at: Array) -> Array:
@@ -153,14 +163,18 @@ class Search:
             evaluations[which] += spent
             return combine(slopes, inverse)
 
-        values, box = values_at(np.arange(len(rows)), points), unbounded(len(inverse))
+        values, box = values_at(everything, points), unbounded(len(inverse))
         found = quasi_newton.minimise(
             values_at, gradients_at, points, values, inverse.T @ inverse, box, precision, 1, _MOST_STEPS
         )
         psi, singular = _snapped(layout, layout.squares(found.x))
+        outcomes, further = ON_BOUND * (singular > 0), np.eye(len(inverse))[p - len(layout.others) : p]
+        for axis in further:  # Far out on a plateau, rounding error passes for an optimum. It is as large at any step.
+            rises = np.array([values_at(everything, found.x + step * axis) for step in _PROBES]) - found.value
+            outcomes[rises[:2].min(axis=0) < tol.CLEAR_CHANGE + 10 * np.abs(rises[2:]).max(axis=0)] = RAN_OFF
         beta = profiled[:, :-1] + combine(found.last_step[:, :p], layout.beta_basis.T[:p])
         results = np.column_stack([beta, layout.packed(psi), profiled[:, -1], 2 * found.value, found.remaining])
-        return results, np.column_stack([ON_BOUND * (singular > 0), evaluations])
+        return results, np.column_stack([outcomes, evaluations])
 
 
 def _snapped(layout: Layout, psi: Array) -> tuple[Array, Array]:
