@@ -15,14 +15,13 @@ from fingerprint_rs.core.arrays import Array, Indices, Mask, dense
 from fingerprint_rs.engine.protocol import Cost, Status
 from fingerprint_rs.models.conditioning import Basis
 from fingerprint_rs.models.design import Design
-from fingerprint_rs.models.glmm.approximation import Quadrature
+from fingerprint_rs.models.glmm.deviance import Quadrature
 from fingerprint_rs.models.glmm.separation import Screen
 from fingerprint_rs.models.lmm.profile import absent_columns, profile
 from fingerprint_rs.models.lmm.sparse import SparseDeviance, cluster_products, gaussian_terms
 from fingerprint_rs.models.mixed.deviance import BatchDeviance, Deviance, Values, blanks
 from fingerprint_rs.models.mixed.layout import Layout
-from fingerprint_rs.models.mixed.scaled import Scaled
-from fingerprint_rs.models.mixed.scaling import Pilot
+from fingerprint_rs.models.mixed.scaled import Pilot, Scaled
 from fingerprint_rs.models.response import Response
 from fingerprint_rs.optimise.differences import NOISY, QUICK, Precision
 
@@ -240,7 +239,7 @@ class GeneralisedDeviance(Deviance):
             deviance = found["deviance"] if whole else [weights[row] @ found["clusters"]]
             sigma = found["sigma"] if way.has_sigma else [1.0]
             return (
-                np.concatenate([deviance, basis @ found["beta"] + lacking[row], sigma]),
+                np.concatenate([deviance, basis @ found["beta"] + 0 * lacking[row], sigma]),
                 basis * np.nan,
                 found["remark"],
             )

@@ -10,7 +10,7 @@ from fingerprint_rs.core.arrays import Mask
 from fingerprint_rs.models.base import Model
 from fingerprint_rs.models.curves import Curve
 from fingerprint_rs.models.design import Design, Predictors
-from fingerprint_rs.models.glmm.approximation import Quadrature
+from fingerprint_rs.models.glmm.deviance import Quadrature
 from fingerprint_rs.models.glmm.model import GeneralisedMixedModel
 from fingerprint_rs.models.lmm.model import LinearMixedModel
 from fingerprint_rs.models.mixed.model import MixedModel

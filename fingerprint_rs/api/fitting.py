@@ -8,7 +8,7 @@ from ..core import Array, Function, whole_number
 from ..families.base import Family, read_family
 from ..families.gev import GEV
 from ..models.design import mixed_design, rows_design
-from ..models.glmm.approximation import Quadrature
+from ..models.glmm.deviance import Quadrature
 from ..models.glmm.model import GeneralisedMixedModel
 from ..models.likelihood.model import fit_function
 from ..models.lmm.model import LinearMixedModel
@@ -41,10 +41,6 @@ def lmer(formula: str, data: Any, reml: bool = True, *, weights: Any = None) -> 
     ------
     ValueError
         If the input is unfit, or the likelihood has no finite maximum. The message gives the cause.
-
-    References
-    ----------
-    Bates, Maechler, Bolker and Walker (2015), Journal of Statistical Software 67(1).
 
     Examples
     --------

@@ -128,10 +128,6 @@ class BootstrapResult:
         DataFrame
             A row for each statistic, with the columns `lower` and `upper`.
 
-        References
-        ----------
-        Davison and Hinkley (1997), Bootstrap Methods and their Application, chapter 5.
-
         Examples
         --------
         >>> import numpy as np

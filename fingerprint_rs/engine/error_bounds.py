@@ -13,13 +13,8 @@ def error_scales(radius: Array, correction: Array) -> Array:
 
     What a Taylor expansion and a learned quadratic leave over grows as the cube of the distance.
     """
-    terms = [_relative(radius) ** 3, _relative(correction)]
-    return np.sqrt(1 + sum(term**2 for term in terms))
-
-
-def _relative(values: Array) -> Array:
-    typical = np.mean(values)
-    return values / typical if typical > 0 else np.zeros_like(values)
+    radius, correction = (each / (each.mean() or 1) for each in (radius, correction))
+    return np.sqrt(1 + (radius**6 + correction**2))
 
 
 def error_bands(transform: Transform, predicted: Array, optima: Array, scales: Array) -> Array:

@@ -69,16 +69,15 @@ def log_gamma(x: float, order: float) -> float:
     """log Gamma(x) for x > 0, or its derivative of order 1 to 3: by recurrence up to 10, and then Stirling's series."""
     if order == 0.0 or not x > 0.0:
         return math.lgamma(x) if x > 0.0 else np.inf if x == 0.0 else np.nan
-    total = 0.0
+    total, m = 0.0, int(order)
     while x < 10.0:
-        total += 1.0 / (x if order == 1.0 else x * x if order == 2.0 else x * x * x / 2.0)
+        total += max(m - 1, 1) / x**m
         x += 1.0
-    r = 1.0 / x
-    power = r if order == 1.0 else r * r if order == 2.0 else r * r * r
-    total += power * max(order - 1.0, 1.0) / 2.0 + (-math.log(x) if order == 1.0 else power * x)
+    power = 1.0 / x**m
+    total += power * max(m - 1, 1) / 2.0 + (-math.log(x) if m == 1 else power * x)
     for k, bernoulli in enumerate(_BERNOULLI):
-        total += bernoulli * power * r * (1.0 / (2 * k + 2) if order == 1.0 else 1.0 if order == 2.0 else 2 * k + 3.0)
-        power *= r * r
+        total += bernoulli * power / x * (1.0 / (2 * k + 2), 1.0, 2 * k + 3.0)[m - 1]
+        power /= x * x
     return total if order == 2.0 else -total
 
 

@@ -65,7 +65,7 @@ def minimise_carefully(objective: Objective, coords: Coordinates, value: float) 
             x, value, _ = simplex(objective, coords, x, restarts=1)
             at_edge = edge_tries and edges.is_at_edge(objective, coords, x)
         if (reached := coords.value(objective, x)) < np.inf:
-            coords, value = coords.at(coords.theta(x)), reached
+            coords, value = coords.moved(x), reached
         else:
             value = coords.value(objective, origin)
         if at_edge:
@@ -113,10 +113,10 @@ def _minimise_unsmooth(objective: Objective, coords: Coordinates, value: float, 
                 coords, hessian = coords.whitened(measured)
             descent = descend(objective, coords, origin, value, hessian, precision)
             if descent.converged:
-                coords = coords.at(coords.theta(descent.x))
+                coords = coords.moved(descent.x)
                 return Optimum(coords, objective(coords.centre), hessian, precision, descent.remaining)
         before, (x, value, _) = value, simplex(objective, coords, origin)
-        coords = coords.at(coords.theta(x))
+        coords = coords.moved(x)
         if turn and 2 * (before - value) < tol.MOST_REMAINING:
             break
     return Optimum(coords, value, hessian, None, 2 * (before - value))
@@ -133,7 +133,7 @@ def _reshape(
         moves = [np.clip(length * vectors[:, 0], *coords.box) for length in (1, -1, 0.1, -0.1)]
         found = [coords.value(objective, move) for move in moves]
         if min(found) < value:
-            coords, value = coords.at(coords.theta(moves[int(np.argmin(found))])), min(found)
+            coords, value = coords.moved(moves[int(np.argmin(found))]), min(found)
     return *coords.whitened(hessian), value
 
 

@@ -86,6 +86,9 @@ class Coordinates:
     def at(self, theta: Array) -> "Coordinates":
         return replace(self, centre=theta)
 
+    def moved(self, x: Array) -> "Coordinates":
+        return self.at(self.theta(x))
+
     def second_difference(self, objective: Objective, value: float, move: Array) -> tuple[float, float]:
         """The second difference about the centre, one-sided where it must be, and the size of the first."""
         ahead, behind = self.value(objective, move), self.value(objective, -move)

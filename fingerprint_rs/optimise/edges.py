@@ -1,4 +1,4 @@
-"""Optima against an edge: the edge of the region where the objective is finite, as at the end of a density's support.
+"""Optima against an edge of the region where the objective is finite, as at the end of a density's support.
 
 An edge is known only by trial. Where a step meets one, bisection finds it and its slope, and from then on that plane
 constrains the quasi-Newton steps.
@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..core import Array, tolerances as tol
-from .coordinates import Coordinates
+from .coordinates import Coordinates, positive_definite
 from .differences import QUICK, both_ways
 from .objective import Objective
 from .quasi_newton import update
@@ -40,7 +40,7 @@ def is_at_edge(objective: Objective, coords: Coordinates, x: Array) -> bool:
 
 
 def is_pole(objective: Objective, coords: Coordinates, value: float) -> bool:
-    """At the centre. A search that has slid into one may have shrunk its coordinates to a few rounding errors."""
+    """At the centre. A search that has run into one may have shrunk its coordinates to a few rounding errors."""
     theta = coords.centre
     for move in both_ways(len(theta)) * np.maximum(coords.conditional_spread, 1e9 * np.spacing(np.abs(theta))):
         rises = value + tol.CLEAR_CHANGE < objective(theta + tol.FINEST_STEP * move) < np.inf
@@ -120,11 +120,10 @@ class _Edges:
         along = self.coords.basis @ ray * scales
         last = max(tilted or range(len(ray)), key=lambda j: abs(along[j]))
         for j in set(tilted) - {last}:
-            moved = beside[j]
-            width = next((w for w in _WIDTHS if self._spans(moved, ray, distance, w)), None)
+            width = next((w for w in _WIDTHS if self._spans(beside[j], ray, distance, w)), None)
             if width is None:
                 return False
-            crossing = self._crossing(moved, ray, max(distance - width, 0), distance + width)
+            crossing = self._crossing(beside[j], ray, max(distance - width, 0), distance + width)
             slopes[j] = (distance - crossing) / tol.FINEST_STEP
         if not along[last]:
             return False
@@ -153,24 +152,18 @@ class _Edges:
         return bool(false)
 
     def step(self, x: Array, gradient: Array, hessian: Array) -> tuple[Array, Array]:
-        """The minimum of the quadratic model within the planes, by an active set; and each plane's multiplier."""
-        k, normals, held = len(x), self.normals, list[int]()
-        step, forces = np.zeros(k), np.zeros(len(normals))
-        for _ in range(5 * (k + len(normals))):
-            system = np.block([[hessian, normals[held].T], [normals[held], np.zeros((len(held), len(held)))]])
-            solved = np.linalg.lstsq(system, np.append(-gradient - hessian @ step, np.zeros(len(held))), rcond=None)[0]
-            move, rates = solved[:k], normals @ solved[:k]
-            rates[held], forces[:] = 0, 0
-            forces[held], meets = solved[k:], rates > tol.NO_SPREAD
-            room = np.where(meets, np.maximum(self.limits - normals @ (x + step), 0) / np.where(meets, rates, 1), 1)
-            step += room.min(initial=1) * move
-            if room.min(initial=1) < 1:
-                held.append(int(room.argmin()))
-            elif forces.min(initial=0) < 0:
-                held.remove(int(forces.argmin()))
-            else:
-                break
-        return step, forces
+        """The minimum of the quadratic model within the planes, and each plane's multiplier.
+
+        Where the Hessian is I that is a problem of least distance, which non-negative least squares solves.
+        """
+        from scipy.optimize import nnls
+
+        root = np.linalg.inv(np.linalg.cholesky(positive_definite(hessian, tol.CANCELLED)))
+        pulls, free = root @ self.normals.T, -root @ gradient
+        excess = free @ pulls - np.maximum(self.limits - self.normals @ x, 0)
+        shares = nnls(np.vstack([pulls, excess]), np.eye(len(x) + 1)[-1])[0] if len(excess) else excess
+        forces = shares / (1 - excess @ shares)
+        return (free - pulls @ forces) @ root, forces
 
 
 def minimise_along(
@@ -192,9 +185,7 @@ def minimise_along(
             trial, found = edges.reach(x + length * step)
             if found == np.inf and edges.learn(edges.pulled(x, tol.COARSE_STEP), x + length * step):
                 continue
-            while (
-                not found < value - tol.QUASI_NEWTON_DECREASE * length * gain and length * gain > _PRECISION.tolerance
-            ):
+            while length * gain > max(_PRECISION.tolerance, (value - found) / tol.QUASI_NEWTON_DECREASE):
                 length *= 0.3
                 trial, found = edges.reach(x + length * step)
         if not found < value:
@@ -210,4 +201,4 @@ def minimise_along(
 
 def about_edge(coords: Coordinates, found: EdgeOptimum, hessian: Array) -> tuple[Coordinates, Array]:
     """As `Coordinates.whitened`, about an optimum on an edge. A unit inwards raises the objective by about 1."""
-    return replace(coords, centre=coords.theta(found.x)).whitened(hessian + found.forces.T @ found.forces)
+    return coords.moved(found.x).whitened(hessian + found.forces.T @ found.forces)

@@ -2,7 +2,6 @@
 
 import zipfile
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from functools import partial
 from importlib.resources import files
 from pathlib import Path
@@ -49,7 +48,7 @@ def table2(
     DataFrame
         The speed-up of each variant, parameter and accuracy, with its standard error and the published one.
     """
-    return _Session(Path(out), runs, n_resamples, seed, n_jobs).table(_studies.mixed(data))
+    return _Session(out, runs, n_resamples, seed, n_jobs).table(_studies.mixed(data))
 
 
 def table3(
@@ -75,7 +74,7 @@ def table3(
     DataFrame
         The speed-up of each variant, parameter and accuracy, with its standard error and the published one.
     """
-    return _Session(Path(out), runs, n_resamples, seed, n_jobs).table(_studies.extremes(data))
+    return _Session(out, runs, n_resamples, seed, n_jobs).table(_studies.extremes(data))
 
 
 def figures(
@@ -103,7 +102,7 @@ def figures(
     """
     from . import _drawing
 
-    session = _Session(Path(out), runs, n_resamples, seed, n_jobs)
+    session = _Session(out, runs, n_resamples, seed, n_jobs)
     given = [] if data is None else [data] if isinstance(data, str) or not isinstance(data, Sequence) else list(data)
     mixed, extremes = _studies.for_files(given)
     drawings = {
@@ -120,17 +119,10 @@ def figures(
     return [session.out / f"figure{number}.png" for number in sorted(drawings)]
 
 
-@dataclass
 class _Session:
-    out: Path
-    runs: int
-    n_resamples: int
-    seed: int
-    n_jobs: int | None
-
-    def __post_init__(self) -> None:
-        self.runs, self.seed = whole_number("runs", self.runs, 1), whole_number("seed", self.seed, 0)
-        self.n_resamples, self.n_jobs = whole_number("n_resamples", self.n_resamples, 40), job_count(self.n_jobs)
+    def __init__(self, out: File, runs: int, n_resamples: int, seed: int, n_jobs: int | None) -> None:
+        self.out, self.runs, self.seed = Path(out), whole_number("runs", runs, 1), whole_number("seed", seed, 0)
+        self.n_resamples, self.n_jobs = whole_number("n_resamples", n_resamples, 40), job_count(n_jobs)
         self.out.mkdir(parents=True, exist_ok=True)
 
     def collect(self, name: str, tag: str, trial: Callable[[int], dict[str, Array]]) -> dict[str, Array]:
@@ -142,7 +134,7 @@ class _Session:
         paths = [folder / f"{run}.npz" for run in range(self.runs)]
         missing = [run for run, path in enumerate(paths) if not zipfile.is_zipfile(path)]
         jobs = (delayed(_keep)(trial, self.seed * 10**6 + run, paths[run]) for run in missing)
-        n_jobs = max(min(job_count(self.n_jobs), len(missing)), 1)
+        n_jobs = max(min(self.n_jobs, len(missing)), 1)
         with progress_bar(bool(missing), self.runs, name, " runs", initial=self.runs - len(missing)) as bar:
             for _ in Parallel(n_jobs, return_as="generator_unordered", batch_size=1)(jobs):
                 bar.update()

@@ -68,10 +68,6 @@ def population(
     BootstrapResult
         Its percentile interval is the one to use.
 
-    References
-    ----------
-    Apolloni, Malchiodi and Gaito (2006), Algorithmic Inference in Machine Learning.
-
     Examples
     --------
     >>> import fingerprint_rs as fr

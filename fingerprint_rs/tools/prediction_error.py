@@ -62,10 +62,6 @@ def prediction_error(
     Series
         The estimates `apparent`, `naive`, `loo`, `oob`, `.632` and `.632+`.
 
-    References
-    ----------
-    Efron and Tibshirani (1997), Journal of the American Statistical Association 92(438).
-
     Examples
     --------
     >>> import fingerprint_rs as fr

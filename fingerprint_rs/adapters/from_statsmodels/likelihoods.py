@@ -2,7 +2,6 @@
 
 import warnings
 from contextlib import suppress
-from dataclasses import replace
 from functools import partial
 from types import MethodType
 from typing import Any
@@ -137,9 +136,7 @@ class _Regression(_Adapted):
     def response_problem(self) -> Problem:
         spread = self.decomposition().spread
         bind = partial(_least_squares, self._model.exog / spread[:, None], spread)
-        problem = self.problem.on_data(np.asarray)
-        likelihood = replace(problem.original.likelihood, bind=bind)
-        return replace(problem, original=replace(problem.original, likelihood=likelihood))
+        return self.problem.on_data(np.asarray, bind=bind)
 
     def scorer(self) -> Scorer:
         x = self._model.exog

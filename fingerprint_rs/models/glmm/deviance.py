@@ -1,6 +1,7 @@
 """The deviance of a generalised mixed model with one grouping factor, on our own kernels."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -8,12 +9,18 @@ import numpy as np
 
 from ...core import Array, Indices, Mask, dense, tolerances as tol
 from ...engine.protocol import Cost
-from ...families.base import Family
-from ...kernels.rowwise import compile_rows
+from ...families.base import Family, trace
+from ...kernels.rowwise import compile_rows, evaluate_rows
 from ...optimise import differences
+from ..conditioning import Basis, orthogonalise
+from ..design import Design
 from ..mixed.deviance import BatchDeviance, Deviance, Values
 from ..mixed.layout import Layout, combine
-from ..mixed.scaled import Scaled
+from ..mixed.scaled import Pilot, Scaled
+from ..regression.problem import fit_rows
+from ..regression.standardised import Standardised
+from ..response import Response
+from ..sample import Sample
 from . import laplace
 from .separation import Screen
 
@@ -74,7 +81,7 @@ class QuadratureDeviance(Deviance):
             in_others = differences.first(lambda move: run(beta + move)[0], others, tol.GRADIENT_STEP)
             values, in_beta, in_root = run(beta)
             gradient = np.column_stack([in_beta, *in_others, layout.packed(in_root)])
-            profiled = np.column_stack([combine(beta, layout.beta_basis.T) + absent[rows], np.ones(len(rows))])
+            profiled = np.column_stack([combine(beta, layout.beta_basis.T) + 0 * absent[rows], np.ones(len(rows))])
             return Values(2 * values, profiled, 2 * gradient)
 
         return BatchDeviance(evaluate, faults)
@@ -91,3 +98,36 @@ class QuadratureDeviance(Deviance):
 
     def modes(self, point: Array) -> Array:
         return self._once(point[: self.layout.n_fixed], self.layout.roots(point[None])[0])[1]
+
+
+@dataclass(frozen=True)
+class Quadrature:
+    """How the random effects are integrated out. The bridge to R puts lme4 in its place."""
+
+    family: Family
+    n_agq: int
+    has_sigma: bool = False
+
+    @property
+    def kind(self) -> Any:
+        """Equal for deviances that can be compared."""
+        return trace(self.family).value.key, self.n_agq
+
+    def pilot(self, basis: Basis, design: Design) -> Pilot:
+        response, n_others = design.response, len(self.family.parameters) - 1
+        ones = np.ones((len(response.values), 1))
+        predictors = replace(design.predictors, others=((ones, []),) * n_others)
+        data = Standardised.of(self.family, response, [basis, *[orthogonalise(ones)] * n_others], predictors)
+        optimum, sums = fit_rows(data, Sample(ones, response.index), response).optimum, data.sums
+        curvatures = evaluate_rows(
+            [laplace.working_weight(self.family, data.objective)], data.y, data.predictors(optimum)
+        )[0]
+        return Pilot(optimum * sums.scales[sums.roles], float(np.mean(np.abs(curvatures) * sums.prior)), sums.scales)
+
+    def saturated_loglik(self, response: Response) -> float:
+        """What the deviance leaves out."""
+        least = laplace.least_terms(self.family, response.values, response.weights)
+        return float(response.constant(self.family) - least.sum())
+
+    def deviance(self, data: Scaled, layout: Layout) -> Deviance:
+        return QuadratureDeviance(data, layout, self.family, self.n_agq)

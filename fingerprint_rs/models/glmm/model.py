@@ -8,10 +8,9 @@ from ..capabilities import having
 from ..conditioning import Basis, full_rank_basis
 from ..design import Design
 from ..mixed.model import MixedModel
-from ..mixed.scaled import Factor, Scaled
-from ..mixed.scaling import Scaling, clusters_of
+from ..mixed.scaled import Factor, Scaled, Scaling, clusters_of
 from ..simulation import Simulator, with_effects
-from .approximation import Quadrature
+from .deviance import Quadrature
 from .separation import SEPARATED, Screen
 
 MOST_NODES = 100
@@ -59,10 +58,10 @@ def _separation_refused(design: Design, family: Family) -> Basis:
     predictors, y, weights = design.predictors, design.response.values, design.response.weights
     fixed, names = full_rank_basis(predictors.fixed, predictors.fixed_names)
     factors = tuple(Factor(each.codes, each.effects) for each in predictors.groupings)
-    plain = Scaled(fixed(predictors.fixed), y, predictors.offset, weights, factors, clusters_of(predictors))
-    screen = Screen(plain, family.canonical, fixed.to_original)
-    if (fault := screen(np.ones((1, plain.n_clusters)), y[None])[0][0]) == SEPARATED:
-        pull = np.abs(screen.basis @ screen.original[1]) * np.ptp(predictors.fixed[:, fixed.kept], axis=0)
+    plain = Scaled(fixed(predictors.fixed), y, np.zeros(len(y)), weights, factors, clusters_of(predictors))
+    (fault,), (end,) = Screen(plain, family.canonical, fixed.to_original)(np.ones((1, plain.n_clusters)), y[None])
+    if fault == SEPARATED:
+        pull = np.abs(np.nan_to_num(end)) * np.ptp(predictors.fixed[:, fixed.kept], axis=0)
         fault += f". Leave out or merge the terms that cause it: {', '.join(np.array(names)[pull >= 0.5 * pull.max()])}"
     if fault:
         raise ValueError(f"The model has no finite optimum, because of {fault}.")

@@ -136,7 +136,7 @@ def _from_elsewhere(likelihood: UserLikelihood, scale: float, coords: Coordinate
         points = (np.clip(share * move, *coords.box) for share in 0.5 ** np.arange(12))
         objective = likelihood.objective(None, scale)
         if (x := next((each for each in points if coords.value(objective, each) < np.inf), None)) is not None:
-            found = minimise_carefully(objective, coords.at(coords.theta(x)), coords.value(objective, x))
+            found = minimise_carefully(objective, coords.moved(x), coords.value(objective, x))
             if _is_sound(objective, found):
                 return found
             if not found.unbounded and attempt >= 2:

@@ -1,6 +1,7 @@
 """A user's likelihood as the engine sees it."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -68,9 +69,9 @@ class LikelihoodProblem:
 
         return evaluate
 
-    def on_data(self, decode: Function) -> "LikelihoodProblem":
+    def on_data(self, decode: Function, **changes: Any) -> "LikelihoodProblem":
         """The problem for batches whose rows stand for any data sets."""
-        likelihood = replace(self.original.likelihood, decode=decode, additive=False, weighted=None)
+        likelihood = replace(self.original.likelihood, decode=decode, additive=False, weighted=None, **changes)
         return LikelihoodProblem(replace(self.original, likelihood=likelihood), None)
 
     def logliks(self, batch: Array, params: Array) -> Array:

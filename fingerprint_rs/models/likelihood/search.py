@@ -121,7 +121,7 @@ def _from_first_finite(
         return _along_edges(objective, mode, x, value) or _carefully(objective, mode, x, value)
     if mode.precision is None:
         x, value, remaining = simplex(objective, coords, x)
-        there = coords.at(coords.theta(x))
+        there = coords.moved(x)
         return _Outcome(there.centre, value, remaining, fault_beside(objective, there), doubtful=False)
     least = mode.least_curvature
     familiar = hessian is None or np.linalg.eigvalsh(hessian)[0] > _FAMILIAR[0] * least
@@ -186,7 +186,7 @@ def _along_edges(objective: Objective, mode: Optimum, x: Array, value: float) ->
     if coords.value(objective, inner) == np.inf:
         return None
     found = edges.minimise_along(objective, coords, inner, x, value, mode.hessian)
-    there = coords.at(coords.theta(found.x))
+    there = coords.moved(found.x)
     if found.unbounded:
         return _Outcome(there.centre, found.value, np.inf, NO_FINITE_OPTIMUM)
     if not len(found.forces) or found.remaining > tol.MOST_REMAINING:
@@ -197,7 +197,7 @@ def _along_edges(objective: Objective, mode: Optimum, x: Array, value: float) ->
 
 def _carefully(objective: Objective, mode: Optimum, x: Array, value: float) -> _Outcome:
     """The careful search. One that ends against points where the function raises or is NaN has found no optimum."""
-    found = minimise_carefully(objective, mode.coords.at(mode.coords.theta(x)), value)
+    found = minimise_carefully(objective, mode.coords.moved(x), value)
     coords, on_edge = found.coords, found.inner is not None
     fault = NO_FINITE_OPTIMUM if found.unbounded else fault_beside(objective, coords)
     if not fault and (_has_run_off(coords, mode.coords) or not is_peak(objective, found)):

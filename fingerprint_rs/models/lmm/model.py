@@ -11,8 +11,7 @@ from ..design import Design
 from ..mixed.deviance import Deviance
 from ..mixed.layout import Layout
 from ..mixed.model import MixedModel
-from ..mixed.scaled import Scaled
-from ..mixed.scaling import Pilot, Scaling
+from ..mixed.scaled import Pilot, Scaled, Scaling
 from ..simulation import Decomposition, Simulator, with_effects, with_noise
 from .one_factor import OneFactorDeviance
 from .sparse import SparseDeviance

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...core import Array, Mask, tolerances as tol
 from ...kernels.compiled import kernel
-from ...kernels.numerics import cholesky, cholesky_solve, mark_undetermined
+from ...kernels.numerics import cholesky, cholesky_solve, dot, mark_undetermined
 
 
 @kernel
@@ -65,14 +65,10 @@ def factorise(c: Array, absent: Mask) -> tuple[Array, int]:
 @kernel
 def fixed_effects(factor: Array, basis: Array, out: Array) -> None:
     p = len(basis)
-    leading, right = np.empty((p, p)), np.zeros(p)
+    leading, right = factor[:p, :p].copy(), np.empty(p)
     for i in range(p):
-        for j in range(p):
-            leading[i, j] = factor[i, j]
-            right[i] += factor[i, j] * factor[p, j]
+        right[i] = dot(leading[i], factor[p])
     beta = cholesky_solve(leading, right)
     for i in range(p):
-        out[i] = 0.0
-        for j in range(p):
-            out[i] += basis[i, j] * beta[j]
+        out[i] = dot(basis[i], beta)
     mark_undetermined(leading, basis, out)

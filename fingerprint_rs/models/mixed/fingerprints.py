@@ -13,7 +13,7 @@ from ...core import Array, Transform, tolerances as tol
 from ...engine.protocol import Fingerprinter
 from ...engine.taylor import UnitDerivatives, affordable_order
 from ...optimise import differences
-from .layout import Layout, lower_roots
+from .layout import Layout
 
 _STEP = 0.02  # In the kernels' beta, and as a share of each variance.
 _LEAST_PSI = 1e-3  # Below this, second differences in Psi are mostly rounding error.
@@ -26,12 +26,12 @@ def by_differences(
     if layout.least_eigenvalues(optimum[None]).min() < _LEAST_PSI:
         return "the original fit is singular, or nearly"
     p, k = layout.n_fixed, len(layout.entries)
-    stretch = layout.congruence(lower_roots(layout.matrices(optimum[None, p:-2]))[0])
+    stretch = layout.congruence(layout.root(optimum[p:-2]))
     beta = layout.inverse_beta_basis @ optimum[:p]
 
     @lru_cache(maxsize=2 * k + 2)
     def given_psi(*moves: float) -> Callable[[Array, float], Array]:
-        return cluster_terms(lower_roots(layout.matrices(optimum[None, p:-2] + np.array(moves) @ stretch))[0])
+        return cluster_terms(layout.root(optimum[p:-2] + np.array(moves) @ stretch))
 
     def terms(moves: Array) -> Array:
         return given_psi(*moves[p : p + k])(beta + moves[:p], optimum[-2] * np.exp(moves[p + k :].sum() / 2))

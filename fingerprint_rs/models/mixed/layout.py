@@ -74,8 +74,7 @@ class Layout:
 
     def matrices(self, packed: Array) -> Array:
         """Rows of free entries as symmetric matrices."""
-        a, b = self.entries.T
-        full = np.zeros((len(packed), *self.effect_basis.shape))
+        full, (a, b) = np.zeros((len(packed), *self.effect_basis.shape)), self.entries.T
         full[:, a, b] = full[:, b, a] = packed
         return full
 
@@ -87,6 +86,10 @@ class Layout:
         roots = np.zeros((len(points), *self.effect_basis.shape))
         roots[:, self.entries[:, 0], self.entries[:, 1]] = points[:, self.n_searched :]
         return roots
+
+    def root(self, packed: Array) -> Array:
+        """That of one row of Psi's entries."""
+        return lower_roots(self.matrices(packed[None]))[0]
 
     def squares(self, points: Array) -> Array:
         """Each point's Psi."""

@@ -19,10 +19,8 @@ from ..sample import ChosenRows
 from ..simulation import Effects
 from . import search
 from .deviance import Deviance
-from .layout import lower_roots
 from .problem import MixedProblem, RebuiltProblem, ResponseProblem
-from .scaled import Scaled
-from .scaling import Scaling
+from .scaled import Scaled, Scaling
 
 
 class MixedModel(Model):
@@ -99,7 +97,7 @@ class MixedModel(Model):
     def effects(self, params: Array) -> list[Effects]:
         """For each factor, on the user's scale."""
         layout, state = self.layout, self.layout.states(params[None])[0]
-        root = layout.unit * layout.effect_basis @ lower_roots(layout.matrices(state[None, layout.psi]))[0]
+        root = layout.unit * layout.effect_basis @ layout.root(state[layout.psi])
         ends = np.cumsum([len(each.effect_names) for each in self.groupings], dtype=np.intp)
         spans = [slice(start, end) for start, end in zip([0, *ends], ends, strict=False)]
         return [
