@@ -1,17 +1,89 @@
 """Adding a family or a scheme from outside the package. The names in `__all__` are public."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any
 
-from .api.fits import LikelihoodFit
-from .core import choice
-from .families.base import Family, read_family
+import numpy as np
+
+from .api.fits import RegressionFit
+from .core import Array, Mask, choice
+from .families.base import read_family
 from .models.design import rows_design
 from .models.regression.model import RegressionModel
 
 __all__ = ["Family", "Scheme", "regression"]
 
 from .schemes.custom import Scheme
+
+
+class Family(ABC):
+    """The distribution of one row's response. Give an instance to `glmer` or to `extend.regression`.
+
+    A subclass sets `name` and `parameters`, and defines `loglik` and `start`. Each parameter has a linear predictor,
+    and the random effects and the offset go to the first. It may also define, for NumPy arrays that broadcast:
+
+    - `mean(*predictors)`, the expected response, for predictions, curves and cross-validation;
+    - `simulate(uniforms, *predictors)`, such as the quantile function, for the parametric bootstrap.
+
+    Attributes
+    ----------
+    name : str
+        For summaries and messages.
+    parameters : tuple of str
+        The predictors' names. After the first, a constant one called `log_size` is reported as `size`.
+    """
+
+    name: str
+    parameters: tuple[str, ...]
+
+    @abstractmethod
+    def loglik(self, y: Any, *predictors: Any) -> Any:
+        """One row's log-density. It is traced with symbols, and then differentiated and compiled.
+
+        Parameters
+        ----------
+        y
+            The response.
+        *predictors
+            One for each of `parameters`. The density must be smooth in them.
+
+        Returns
+        -------
+        formula
+            Made of arithmetic, comparisons and `numpy.where`, and of `exp`, `expm1`, `log`, `log1p`, `logaddexp`,
+            `sqrt` and `square` from NumPy, and `gammaln`, `expit`, `log_expit`, `ndtr` and `log_ndtr` from SciPy.
+        """
+
+    @abstractmethod
+    def start(self, y: Array) -> Any:
+        """Rough estimates, for a model without covariates.
+
+        Parameters
+        ----------
+        y : ndarray
+            The responses.
+
+        Returns
+        -------
+        array_like
+            A value for each predictor; or several rows of them, if the likelihood may have several maxima.
+        """
+
+    def accepts(self, y: Array) -> Mask:
+        """Tell which responses are possible. By default all are.
+
+        Parameters
+        ----------
+        y : ndarray
+            The responses.
+
+        Returns
+        -------
+        ndarray of bool
+            The first that is false is named in an error.
+        """
+        return np.ones(len(y), dtype=bool)
 
 
 def regression(
@@ -22,7 +94,7 @@ def regression(
     formulas: Mapping[str, str] | None = None,
     weights: Any = None,
     clusters: Any = None,
-) -> LikelihoodFit:
+) -> RegressionFit:
     """Fit a family to independent rows by maximum likelihood, with a linear predictor for each parameter.
 
     Parameters
@@ -42,8 +114,8 @@ def regression(
 
     Returns
     -------
-    LikelihoodFit
-        The fitted model, with `params`, `std_errors`, `loglik` and `summary`.
+    RegressionFit
+        The fitted model, with `params`, `std_errors`, `loglik`, `curve` and `summary`.
 
     Examples
     --------
@@ -51,9 +123,9 @@ def regression(
     >>> fr.extend.regression("n ~ 1", {"n": [0, 1, 2]}, "poisson").params.abs().round(6).to_dict()
     {'(Intercept)': 0.0}
     """
-    family = read_family(family)
+    chosen = read_family(family)
     given = {
-        choice("parameter in formulas", name, family.parameters[1:]): text for name, text in (formulas or {}).items()
+        choice("parameter in formulas", name, chosen.parameters[1:]): text for name, text in (formulas or {}).items()
     }
-    texts = [formula, *(given.get(name, "~1") for name in family.parameters[1:])]
-    return LikelihoodFit(RegressionModel(family, *rows_design(family, texts, data, clusters, weights)))
+    texts = [formula, *(given.get(name, "~1") for name in chosen.parameters[1:])]
+    return RegressionFit(RegressionModel(chosen, *rows_design(chosen, texts, data, clusters, weights)))

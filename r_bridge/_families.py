@@ -15,8 +15,6 @@ _ENDS_AT_INFINITY = ("logit", "probit", "cloglog", "cauchit")
 class RFamily(Family):
     """lme4 has the likelihood, and R the inverse link."""
 
-    loglik = start = NotImplemented
-
     def __init__(self, name: str, link: str, has_sigma: bool, inverse_link: RFunction) -> None:
         self.name, self.link, self.parameters, self.inverse_link = name, link, ("link",), inverse_link
         # Separation is possible where the mean reaches the end of its range only at infinity.
@@ -28,11 +26,11 @@ class RFamily(Family):
         return dense(self.inverse_link(eta).reshape(eta.shape, order="F")) if eta.size else eta
 
 
-class _Binomial(RFamily, Binomial):  # type: ignore[misc]
+class _Binomial(RFamily, Binomial):
     """Our checks and simulation, with any of R's links."""
 
 
-class _Poisson(RFamily, Poisson):  # type: ignore[misc]
+class _Poisson(RFamily, Poisson):
     """The same."""
 
 

@@ -10,6 +10,7 @@ from ..models.base import Model
 from ..models.curves import Curve, note_prediction, read_points
 from ..models.mixed.model import MixedModel
 from ..models.regression.extremes import GEVModel
+from ..models.regression.model import RegressionModel
 
 
 class Fit:
@@ -110,7 +111,29 @@ class GEVFit(LikelihoodFit):
         return self._model.levels(periods, table[names], new)
 
 
-class MixedFit(LikelihoodFit):
+class RegressionFit(LikelihoodFit):
+    """What `extend.regression` returns. It has the attributes `params`, `loglik`, `n_obs` and `units`."""
+
+    _model: RegressionModel | MixedModel
+
+    def curve(self, at: Any) -> Curve:
+        """The expected response, with any random effects at 0, as a function of the parameters.
+
+        Parameters
+        ----------
+        at : dict or DataFrame
+            The predictors' values, in one or more rows.
+
+        Returns
+        -------
+        Curve
+            Give it to `bootstrap` as `derived`, or to the result's `band`.
+        """
+        means = self._model.means(self._model.design.at(table := read_points(at)))
+        return Curve(table.set_axis([f"fitted_{row}" for row in range(len(table))]), means, self.params)
+
+
+class MixedFit(RegressionFit):
     """What `lmer` and `glmer` return. It has the attributes `params`, `loglik`, `n_obs` and `units`.
 
     Attributes
@@ -151,22 +174,6 @@ class MixedFit(LikelihoodFit):
         """
         note_prediction()
         return self._model.predict(data, random_effects)
-
-    def curve(self, at: Any) -> Curve:
-        """The expected response, with random effects of 0, as a function of the parameters.
-
-        Parameters
-        ----------
-        at : dict or DataFrame
-            The predictors' values, in one or more rows.
-
-        Returns
-        -------
-        Curve
-            Give it to `bootstrap` as `derived`, or to the result's `band`.
-        """
-        means = self._model.means(self._model.design.at(table := read_points(at)))
-        return Curve(table.set_axis([f"fitted_{row}" for row in range(len(table))]), means, self.params)
 
     def summary(self, *, scale: str = "variance") -> Summary:
         """Describe the fit.

@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 from ..core import Array, Function, whole_number
-from ..families.base import Family, read_family
+from ..families.base import read_family
 from ..families.gev import GEV
 from ..models.design import mixed_design, rows_design
 from ..models.glmm.deviance import Quadrature
@@ -57,7 +57,7 @@ _THROUGH_R = "r_bridge.glmer fits it through lme4."
 def glmer(
     formula: str,
     data: Any,
-    family: str | Family = "binomial",
+    family: Any = "binomial",
     *,
     link: str | None = None,
     n_agq: int = 1,

@@ -1,7 +1,6 @@
 """What a family is."""
 
 import pkgutil
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from importlib import import_module
 from pathlib import Path
@@ -9,32 +8,21 @@ from typing import Any, ClassVar, Protocol, runtime_checkable
 
 import numpy as np
 
-from ..core import Array, Mask
+from ..core import Array, Function
 from ..kernels.rowwise import RESPONSE, RowObjective, predictor_inputs
 from ..kernels.symbolic import FUNCTIONS, as_node, derivative
 
+_PUBLIC = ("name", "parameters", "loglik", "start", "accepts", "mean", "simulate")
 
-class Family(ABC):
-    """The distribution of one row's response. Give an instance to `glmer` or to `extend.regression`.
 
-    A subclass sets `name` and `parameters`, and defines `loglik` and `start`. Each parameter has a linear predictor,
-    and the random effects and the offset go to the first. It may also define, for NumPy arrays that broadcast:
-
-    - `mean(*predictors)`, the expected response, for predictions, curves and cross-validation;
-    - `simulate(uniforms, *predictors)`, such as the quantile function, for the parametric bootstrap.
-
-    Attributes
-    ----------
-    name : str
-        For summaries and messages.
-    parameters : tuple of str
-        The predictors' names. After the first, a constant one called `log_size` is reported as `size`.
-    """
+class Family:
+    """It has the members of `extend.Family`, and options that only the package's own families set."""
 
     name: str
     parameters: tuple[str, ...]
-
-    # The rest is for the package's own families.
+    loglik: Callable[..., Any]
+    start: Function
+    accepts: Function = np.isfinite
     links: ClassVar[dict[str, Callable[[Any], Any]]] = {}
     """The inverse of each, by name. The first is the default."""
     link = ""
@@ -52,54 +40,6 @@ class Family(ABC):
     """Bounds on predictors, beyond which the likelihood is unbounded. Such a family takes no random effects."""
     canonical: "Family | None" = None
     """One whose regression is concave, and has a finite optimum exactly when this one's does."""
-
-    @abstractmethod
-    def loglik(self, y: Any, *predictors: Any) -> Any:
-        """One row's log-density. It is traced with symbols, and then differentiated and compiled.
-
-        Parameters
-        ----------
-        y
-            The response.
-        *predictors
-            One for each of `parameters`. The density must be smooth in them.
-
-        Returns
-        -------
-        formula
-            Made of arithmetic, comparisons and `numpy.where`, and of `exp`, `expm1`, `log`, `log1p`, `logaddexp`,
-            `sqrt` and `square` from NumPy, and `gammaln`, `expit`, `log_expit`, `ndtr` and `log_ndtr` from SciPy.
-        """
-
-    @abstractmethod
-    def start(self, y: Array) -> Any:
-        """Rough estimates, for a model without covariates.
-
-        Parameters
-        ----------
-        y : ndarray
-            The responses.
-
-        Returns
-        -------
-        array_like
-            A value for each predictor; or several rows of them, if the likelihood may have several maxima.
-        """
-
-    def accepts(self, y: Array) -> Mask:
-        """Tell which responses are possible. By default all are.
-
-        Parameters
-        ----------
-        y : ndarray
-            The responses.
-
-        Returns
-        -------
-        ndarray of bool
-            The first that is false is named in an error.
-        """
-        return np.ones(len(y), dtype=bool)
 
 
 @runtime_checkable
@@ -137,7 +77,10 @@ def read_family(family: Any, link: str | None = None, advice: str = "") -> Famil
         kinds = (each for each in vars(module).values() if isinstance(each, type))
         family = next(kind for kind in kinds if getattr(kind, "name", "") == family)()
         family.link = link or next(iter(family.links), "")
-    if not isinstance(family, Family):
+    elif hasattr(family, "loglik") and not isinstance(family, type):  # The user's other attributes mean nothing here.
+        members, family = {name: getattr(family, name) for name in _PUBLIC if hasattr(family, name)}, Family()
+        vars(family).update(members)
+    else:
         known = ", ".join(map(repr, family_names()))
         raise ValueError(f"family must be {known} or an instance of extend.Family, not {family!r}. {advice}".strip())
     if link is not None and link not in family.links:

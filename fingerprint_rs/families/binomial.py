@@ -20,16 +20,16 @@ class Binomial(Family):
     def mean(self, eta: Any) -> Any:
         return self.links[self.link](eta)
 
-    def loglik(self, y: Any, *eta: Any) -> Any:
-        return y * np.log(self.mean(*eta)) + (1 - y) * np.log(1 - self.mean(*eta))
+    def loglik(self, y: Any, eta: Any) -> Any:
+        return y * np.log(self.mean(eta)) + (1 - y) * np.log(1 - self.mean(eta))
 
     def information(self, eta: Any) -> Any:
         return -derivative(self.loglik(1, eta), eta) * derivative(self.loglik(0, eta), eta)
 
-    def start(self, y: Array) -> Any:
+    def start(self, y: Array, /) -> Any:
         return special.logit((y.sum() + 0.5) / (len(y) + 1)) / (1.7 if self.link == "probit" else 1)
 
-    def accepts(self, y: Array) -> Mask:
+    def accepts(self, y: Array, /) -> Mask:
         return (y >= 0) & (y <= 1)
 
     def saturated(self, y: Array) -> Array:

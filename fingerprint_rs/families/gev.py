@@ -20,12 +20,12 @@ class GEV(Family):
     location_scale = dimensionless = True
     lower: ClassVar = {"shape": LEAST_SHAPE}
 
-    def loglik(self, y: Any, location: Any, log_scale: Any, shape: Any) -> Any:  # type: ignore[override]
+    def loglik(self, y: Any, location: Any, log_scale: Any, shape: Any) -> Any:
         z = (y - location) / np.exp(log_scale)
         gumbel, inside = to_gumbel(z, shape), (1 + shape * z > tol.ROUNDING) & (1 + shape > tol.ROUNDING)
         return np.where(inside, -log_scale - (1 + shape) * gumbel - np.exp(-gumbel), -np.inf)
 
-    def start(self, y: Array) -> Any:
+    def start(self, y: Array, /) -> Any:
         """By the probability-weighted moments of Hosking, Wallis and Wood (1985), and with the shape held too."""
         ordered, n, rank = np.sort(y), len(y), np.arange(len(y))
         b0, b1 = ordered.mean(), np.mean(ordered * rank) / (n - 1)

@@ -20,13 +20,13 @@ class Poisson(Family):
 
     information = mean
 
-    def loglik(self, y: Any, *eta: Any) -> Any:
-        return y * eta[0] - np.exp(eta[0])
+    def loglik(self, y: Any, eta: Any) -> Any:
+        return y * eta - np.exp(eta)
 
-    def start(self, y: Array) -> Any:
+    def start(self, y: Array, /) -> Any:
         return np.log((y.sum() + 0.5) / len(y))
 
-    def accepts(self, y: Array) -> Mask:
+    def accepts(self, y: Array, /) -> Mask:
         return are_counts(y)
 
     def saturated(self, y: Array) -> Array:

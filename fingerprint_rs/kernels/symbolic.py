@@ -127,7 +127,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "exp": partial(node, _EXP),
     "log": _log,
     "log1p": lambda a: to_gumbel(a, 1.0),
-    "logaddexp": lambda a, b: a - _log_cdf(_LOGISTIC, a - b),
+    "logaddexp": lambda a, b: np.where(a > b, a - _log_cdf(_LOGISTIC, a - b), b - _log_cdf(_LOGISTIC, b - a)),
     "log_expit": partial(_log_cdf, _LOGISTIC),
     "expit": lambda a: node(_EXP, _log_cdf(_LOGISTIC, a)),
     "log_ndtr": partial(_log_cdf, _NORMAL),

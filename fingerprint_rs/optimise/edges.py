@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..core import Array, tolerances as tol
-from .coordinates import Coordinates, positive_definite
+from .coordinates import Coordinates
 from .differences import QUICK, both_ways
 from .objective import Objective
 from .quasi_newton import update
@@ -152,18 +152,24 @@ class _Edges:
         return bool(false)
 
     def step(self, x: Array, gradient: Array, hessian: Array) -> tuple[Array, Array]:
-        """The minimum of the quadratic model within the planes, and each plane's multiplier.
-
-        Where the Hessian is I that is a problem of least distance, which non-negative least squares solves.
-        """
-        from scipy.optimize import nnls
-
-        root = np.linalg.inv(np.linalg.cholesky(positive_definite(hessian, tol.CANCELLED)))
-        pulls, free = root @ self.normals.T, -root @ gradient
-        excess = free @ pulls - np.maximum(self.limits - self.normals @ x, 0)
-        shares = nnls(np.vstack([pulls, excess]), np.eye(len(x) + 1)[-1])[0] if len(excess) else excess
-        forces = shares / (1 - excess @ shares)
-        return (free - pulls @ forces) @ root, forces
+        """The minimum of the quadratic model within the planes, by an active set; and each plane's multiplier."""
+        k, normals, held = len(x), self.normals, list[int]()
+        step, forces = np.zeros(k), np.zeros(len(normals))
+        for _ in range(5 * (k + len(normals))):
+            system = np.block([[hessian, normals[held].T], [normals[held], np.zeros((len(held), len(held)))]])
+            solved = np.linalg.lstsq(system, np.append(-gradient - hessian @ step, np.zeros(len(held))), rcond=None)[0]
+            move, rates = solved[:k], normals @ solved[:k]
+            rates[held], forces[:] = 0, 0
+            forces[held], meets = solved[k:], rates > tol.NO_SPREAD
+            room = np.where(meets, np.maximum(self.limits - normals @ (x + step), 0) / np.where(meets, rates, 1), 1)
+            step += room.min(initial=1) * move
+            if room.min(initial=1) < 1:
+                held.append(int(room.argmin()))
+            elif forces.min(initial=0) < 0:
+                held.remove(int(forces.argmin()))
+            else:
+                break
+        return step, forces
 
 
 def minimise_along(

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import assert_replicates_are_lme4s, counts_and_outcomes, endpoint_error, lme4_fit
+from helpers import assert_replicates_are_lme4s, counts_and_outcomes, endpoint_error, lme4_fit, replicate_error
 from scipy import integrate, optimize, stats
 
 import fingerprint_rs as fr
@@ -80,6 +80,16 @@ def test_the_gradient_is_that_of_the_deviance(options):
     point, rows = np.linspace(0.3, 2, k), np.zeros(k, dtype=np.intp)
     ahead, behind = (evaluate(rows, point + h * np.eye(k)).deviance for h in (1e-4, -1e-4))
     np.testing.assert_allclose(evaluate(rows[:1], point[None]).gradient[0], (ahead - behind) / 2e-4, atol=2e-4)
+
+
+@pytest.mark.parametrize("outlier", [999, 99_999])
+@pytest.mark.parametrize("seed", [0, 3])
+def test_an_outlying_covariate_that_is_fitted_perfectly_changes_nothing(outlier, seed):
+    data = counts_and_outcomes(15, seed)
+    far = data.assign(x=data["x"].mask(data.index == 0, outlier if data["yes"][0] else -outlier))
+    ours, without = fr.glmer("yes ~ x + (1 | g)", far), fr.glmer("yes ~ x + (1 | g)", data[1:])
+    np.testing.assert_allclose([*ours.params, *ours.std_errors], [*without.params, *without.std_errors], rtol=1e-3)
+    assert replicate_error(*(fr.bootstrap(model, 100, rng=1).replicates for model in (ours, without))) < 0.005
 
 
 def is_separated(x, y):

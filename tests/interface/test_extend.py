@@ -33,7 +33,9 @@ class Normal(Family):
 
 
 class Student(Normal):
-    """Not log-concave."""
+    """Not log-concave, and with attributes whose names the built-in families use."""
+
+    lower, link, prefix = 0.0, np.log, 3
 
     def loglik(self, y, mean, log_sigma):
         return np.log(3 / 8) - log_sigma - 2.5 * np.log1p(((y - mean) / np.exp(log_sigma)) ** 2 / 4)
@@ -50,6 +52,7 @@ def test_rows_are_statsmodels_negative_binomial():
     np.testing.assert_allclose(model.params, theirs.params ** [1, 1, -1], rtol=1e-6)
     np.testing.assert_allclose(model.std_errors[:2], theirs.bse[:2], rtol=1e-5)
     assert model.loglik == pytest.approx(theirs.llf)
+    np.testing.assert_allclose(model.curve(DATA.head()).estimate, theirs.predict()[:5], rtol=1e-6)
 
 
 def test_the_built_in_families_on_rows_are_glms():
@@ -166,7 +169,10 @@ def test_a_family_goes_to_other_processes_and_into_pickles():
         ({"loglik": lambda self, y, m, s: m if y > 0 else s}, "if statement"),
         ({"loglik": lambda self, y, m: -((y - m) ** 2)}, "takes y and each parameter"),
         ({"loglik": lambda self, y, m, s: -((y - m) ** 2)}, "no maximum in log_sigma"),
-        ({"loglik": lambda self, y, m, s: np.log(y) - (y - m) ** 2 - s**2}, "finite at its start, but row"),
+        (
+            {"loglik": lambda self, y, m, s: np.log(y) - (y - m) ** 2 - s**2},
+            "finite loglik at the normal family's start, but row",
+        ),
         ({"start": lambda self, y: 0.0}, "a finite number for each"),
         ({"parameters": "mean"}, "a tuple"),
         ({"accepts": lambda self, y: y > 0}, r"range of its family, but row \d+ has -"),

@@ -16,6 +16,7 @@ FORMULAS = {
         special.expit(a - y) * special.ndtr(y - a) + special.log_ndtr(-a) * special.log_expit(a)
     ),
     "gamma": lambda y, a: special.gammaln(5 * a + y) - special.gammaln(a),
+    "a mixture": lambda y, a: np.logaddexp(np.where(y < 1, np.log(a), -np.inf), -a * y),
     "choices": lambda y, a: np.where((y > 1) & (y != 2) | (y <= 0.2), a**3, np.log(a)) * (y < 2.5),
 }
 

@@ -28,7 +28,8 @@ from .layout import Layout, combine
 # The gradient in theta vanishes at 0, so a search starts at least this far from it, and is doubted if it ends nearer.
 _CLEARANCE = 0.05
 _ZERO_VARIANCE = 1e-5
-_MOST_STEPS = 300
+_MOST_STEPS, _MOST_STRETCHES = 300, 5
+_FLAT = 0.02  # A curvature that the least which a search assumes would swamp.
 _PROBES = (1, -1, tol.GRADIENT_STEP, -tol.GRADIENT_STEP)
 # The share of the response's spread below which sigma is rounding error, and so is all that holds the likelihood back.
 _LEAST_SIGMA = 1e-12
@@ -50,11 +51,18 @@ class Search:
     @cached_property
     def basis(self) -> Array:
         """Steps from a point that are about one standard error long, and independent."""
-        point = self.clear_of_zero(self.centre[None])[0]
-        sizes = np.maximum(np.abs(point), 0.3)
-        hessian = np.nan_to_num(self.hessian(self.deviance.unchanged(), 0, point, np.diag(sizes), 3 * tol.FINE_STEP)[0])
-        values, vectors = np.linalg.eigh(positive_definite(hessian, 0) + np.diag(np.minimum(sizes, 1) ** 2) / 4)
-        return sizes[:, None] * vectors / np.sqrt(values)
+        point, p = self.clear_of_zero(self.centre[None])[0], self.layout.n_searched
+        axes = np.diag(np.maximum(np.abs(point), 0.3))
+        floor, deviances = np.minimum(axes, 1) ** 2 / 4, self.deviance.unchanged()
+        # An outlying covariate that is fitted perfectly leaves a fixed effect far flatter than its column suggests.
+        for last in [False] * _MOST_STRETCHES + [True]:
+            hessian = np.nan_to_num(self.hessian(deviances, 0, point, axes, 3 * tol.FINE_STEP)[0])
+            values, vectors = np.linalg.eigh(hessian[:p, :p])
+            if last or (np.abs(values) > _FLAT).all():
+                break
+            axes[:p, :p] = axes[:p, :p] @ vectors / np.sqrt(np.clip(np.abs(values), _FLAT / 10, 1))
+        values, vectors = np.linalg.eigh(positive_definite(hessian, 0) + floor)
+        return axes @ vectors / np.sqrt(values)
 
     def hessian(self, deviances: BatchDeviance, row: int, point: Array, basis: Array, step: float) -> tuple[Array, int]:
         """Of the negative log-likelihood along the columns of `basis`; and the evaluations that it took."""

@@ -1,5 +1,6 @@
 """A fitted regression."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -55,6 +56,10 @@ class RegressionModel(Model):
         first, *others = (linear_predictor(params[:, data.sums.roles == role], x) for role, x in enumerate(designs))
         return [first + new.offset[rows], *others]
 
+    def means(self, new: Predictors) -> Callable[..., Array]:
+        """From rows of parameters to the expected responses, of all rows or some."""
+        return lambda params, *rows: having(self.family, HasMean).mean(*self.predictors(params, new, *rows))
+
     def rows_problem(self, rows: ChosenRows) -> Problem:
         """Any choice of rows is a weight on each."""
         n = self.n_obs
@@ -82,11 +87,10 @@ class RegressionModel(Model):
             predictors = np.vstack(self.predictors(params, rows=rows))
             return evaluate_rows([self.problem.data.objective.value], y[rows], predictors) + 0 * predictors.sum(axis=0)
 
-        def means(params: Array, rows: Indices) -> Array:
-            return having(family, HasMean).mean(*self.predictors(params, rows=rows))
-
         whole = (weights == 1).all() and not isinstance(family, Exponential)
-        return Scorer(y, means if isinstance(family, HasMean) else None, losses if whole else None)
+        return Scorer(
+            y, self.means(self.design.predictors) if isinstance(family, HasMean) else None, losses if whole else None
+        )
 
     def observations(self) -> list[Any]:
         return [self.design.response.values, self.design.response.weights]

@@ -198,7 +198,7 @@ def fit_rows(data: Standardised, sample: Sample, response: Response) -> Regressi
     if not optima.converged.any():
         if not family.location_scale:
             finite = np.isfinite(evaluate_rows([data.objective.value], data.y, data.predictors(data.starts[0]))[0])
-            rule = f"The {family.name} family's loglik must be finite at its start"
+            rule = f"The response {response.name} must have a finite loglik at the {family.name} family's start"
             require_rows(finite | (response.weights == 0), rule, data.y, response.index)
         raise ValueError(
             f"The {family.name} likelihood has no finite maximum on this data. That happens with very "
