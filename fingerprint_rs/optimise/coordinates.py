@@ -130,9 +130,9 @@ class Coordinates:
         """At `x`, or as near to it as the box allows. It is not finite where the objective is not."""
         centre, k = self.inside(x, step), len(x)
 
-        def slopes(move: Array) -> Array:
-            analytic = objective.gradient(self.theta(centre + move))
-            return np.full(k, np.nan) if analytic is None else analytic @ self.basis
+        def slopes(moves: Array) -> Array:
+            analytic = (objective.gradient(self.theta(centre + move)) for move in moves)
+            return np.array([np.full(k, np.nan) if each is None else each @ self.basis for each in analytic])
 
         if np.isfinite(found := differences.hessian(slopes, k, step / 10, is_gradient=True)).all():
             return found

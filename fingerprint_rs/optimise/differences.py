@@ -145,8 +145,8 @@ def gradients(
 
 
 def hessian(function: Function, k: int, step: float, is_gradient: bool) -> Array:
-    """From a function of the move, which gives either the gradient or the value."""
+    """From the value after a move, or from the gradients after each of several moves."""
     with np.errstate(invalid="ignore"):
         if is_gradient:
-            return ((changes := first(function, np.eye(k), step).reshape(k, k)) + changes.T) / 2
+            return ((changes := first(function, [np.eye(k)], step).reshape(k, k)) + changes.T) / 2
         return symmetric(np.array(list(central(function, np.zeros(k), 2, step)))[k:], k)

@@ -68,9 +68,10 @@ class Search:
         """Of the negative log-likelihood along the columns of `basis`; and the evaluations that it took."""
         k, analytic = len(point), self.deviance.precision is None
 
-        def at(move: Array) -> Any:
-            found = deviances.evaluate(np.array([row]), (point + basis @ move)[None])
-            return (found.deviance if found.gradient is None else found.gradient @ basis)[0] / 2
+        def at(moves: Array) -> Any:
+            points = np.atleast_2d(point + moves @ basis.T)
+            found = deviances.evaluate(np.full(len(points), row), points)
+            return (found.deviance[0] if found.gradient is None else found.gradient @ basis) / 2
 
         return differences.hessian(at, k, step, analytic), 2 * k if analytic else 1 + k * (k + 1)
 
