@@ -1,1 +1,1 @@
-"""Internal: the optimisers, finite differences and tolerances. None of them knows a model."""
+"""Internal: the optimisers and finite differences. None of them knows a model."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core import Array, Indices, tolerances as tol
-from ..kernels.compiled import kernel, summing_kernel
+from ..kernels.compiled import inline_kernel, kernel, summing_kernel
 from ..kernels.numerics import cholesky, fill, mark_undetermined, vector_sum
 from ..kernels.rowwise import CHUNK, RowObjective, apply, compile_rows, weighted
 from ..kernels.symbolic import derivative
@@ -46,7 +46,7 @@ def value_kernel(objective: RowObjective) -> int:
     return int(compile_rows(weighted(np.where(objective.excess > 0, np.inf, objective.value))).address)
 
 
-@kernel
+@inline_kernel
 def _predict(sums: RowSum, coefficients: Array, first: int, with_offset: float, predictors: Array) -> int:
     """Write the predictors of a chunk of rows, and return their number."""
     offset = sums.offset[first : first + CHUNK]

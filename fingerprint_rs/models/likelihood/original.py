@@ -23,7 +23,7 @@ _RIDGE = 50.0  # In log-likelihood.
 _SMALLEST_VALUE, _LARGEST_VALUE = 1e-3, 1e9
 # A mode may lead in a resample if it trails by less than this many standard deviations of its lead over resamples.
 _MODE_REACH = 8.0
-# Coordinates that has been stretched this far along some combination of parameters has found no curvature there.
+# Coordinates that are stretched this far along some combination of parameters have found no curvature there.
 _UNIDENTIFIED = 1e7
 
 
