@@ -1,6 +1,5 @@
 """The values of `method=`, and the choice between learning and refitting."""
 
-import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
@@ -122,6 +121,6 @@ def read_method(method: Any) -> Method:
         return method
     if isinstance(method, str) and method in named:
         return named[method]
-    if match := re.fullmatch(r"F(\d+)(?:P(\d+))?", str(method)):
-        return Published(fingerprint=int(match[1]), bypass=int(match[2] or 0))
+    if published := Published.named(str(method)):
+        return published
     raise ValueError(f"Unknown method {method!r}. {suggestion(method, [*named, 'F1P0', 'F1P32', 'F2P32'])}")

@@ -29,6 +29,8 @@ class RowSum(NamedTuple):
     prior: Array
     units: Indices
     """Each row's."""
+    constant: bool = False
+    """Only the first row of each further predictor is computed. That suits `values`, where they do not vary."""
 
 
 @cache
@@ -55,7 +57,7 @@ def _predict(sums: RowSum, coefficients: Array, first: int, with_offset: float, 
         predictors[0, i] = with_offset * offset[i]
     for j, role in enumerate(sums.roles):
         predictor, column, coefficient = predictors[role], sums.columns[j, first : first + CHUNK], coefficients[j]
-        for i in range(len(column)):
+        for i in range(1 if role and sums.constant else len(column)):
             predictor[i] += coefficient * column[i]
     return len(offset)
 

@@ -1,5 +1,6 @@
 """The published methods as values of `method=`."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -66,6 +67,23 @@ class Published:
         choice("simplex", self.simplex, ("error", "fminsearch"))
         whole_number("bypass", self.bypass, 0)
         whole_number("newton_steps", self.newton_steps, 0)
+
+    @classmethod
+    def named(cls, name: str) -> "Published | None":
+        """The method that the paper calls by a name.
+
+        Parameters
+        ----------
+        name : str
+            Such as `"F2P32"`.
+
+        Returns
+        -------
+        Published or None
+            None if it is no such name.
+        """
+        match = re.fullmatch(r"F(\d+)(?:P(\d+))?", name)
+        return match and cls(fingerprint=int(match[1]), bypass=int(match[2] or 0))
 
     @property
     def label(self) -> str:

@@ -111,7 +111,8 @@ class RegressionProblem:
 
     def _bind(self, batch: Array) -> Evaluate:
         data, (responses, weights) = self.data, self.read(batch)
-        sums, weights = data.sums._replace(address=value_kernel(data.objective)), self.sample.row_weights(weights)
+        weights, varies = self.sample.row_weights(weights), data.objective.predictors[-1].varies
+        sums = data.sums._replace(address=value_kernel(data.objective), constant=not varies)
         arrays = dense(responses), dense(weights if (sums.prior == 1).all() else weights * sums.prior)
         return lambda rows, at: row_sums.values(sums, *arrays, rows, data.coefficients(at))[:, None]
 
