@@ -28,6 +28,6 @@ def joined(records: list[Record]) -> Record:
     return type(first)(*(np.concatenate([getattr(each, part.name) for each in records]) for part in fields(first)))
 
 
-def rows_of(record: Record, rows: Indices | int) -> Record:
+def rows_of(record: Record, rows: Indices | int | slice) -> Record:
     whole: Any = record
     return type(whole)(*(getattr(whole, part.name)[rows] for part in fields(whole)))

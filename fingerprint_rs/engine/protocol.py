@@ -73,9 +73,21 @@ class Fingerprinter:
     cost: Cost
     units: Any = None
     """The `UnitDerivatives`, if it works from a table of them."""
+    project: Transform | None = None
+    """Given if a guess beyond a bound stands for an optimum on it. It takes rows of parameters to those optima."""
+    logliks: Callable[[Fingerprints], Array] | None = None
+    """Given if the fingerprints also tell about the log-likelihood at their guesses."""
 
     def __call__(self, batch: Array) -> Fingerprints:
         return self.of(batch)
+
+    def optima(self, guess: Array) -> Array:
+        """What some guesses stand for."""
+        return guess if self.project is None else self.project(guess)
+
+    def usable(self, problem: "Problem", guess: Array) -> Mask:
+        """Which of them may be trusted, or be searched from."""
+        return are_inside(problem, guess) if self.project is None else np.asarray(np.isfinite(guess).all(axis=1))
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..core import Array, Function, Indices, Mask, Transform, one_blas_thread
-from .protocol import OK, Draws, Fingerprinter, Fingerprints, Fits, Problem, Status, are_inside, with_multistart
+from .protocol import OK, Draws, Fingerprinter, Fingerprints, Fits, Problem, Status, with_multistart
 from .workers import Workers
 
 # The audit for a better optimum searches resamples from several starts, which costs each about ten refits. It may take
@@ -78,12 +78,12 @@ class Run:
         return None
 
     def fingerprint(self, fingerprinter: Fingerprinter) -> Fingerprints:
-        """Fingerprint every resample. From then on, refits start at each guess that is inside the bounds."""
+        """Fingerprint every resample. From then on, refits start at each usable guess."""
         everything = np.arange(self.draws.n_resamples)
         found = self.workers.map(fingerprinter, fingerprinter.cost, self.draws, everything, label="fingerprints")
         self.n_evaluations += int(found.evaluations.sum())
-        usable = are_inside(self.problem, found.guess)
-        self.starts[usable] = found.guess[usable]
+        usable = fingerprinter.usable(self.problem, found.guess)
+        self.starts[usable] = fingerprinter.optima(found.guess[usable])
         return found
 
     def refit(self, indices: Indices) -> Fits:

@@ -41,9 +41,11 @@ class VerifiedRun(Run):
     def __init__(self, job: Job, fingerprinter: Fingerprinter, learner: Any, tolerance: float) -> None:
         super().__init__(job)
         self.learner, self.tolerance, self.generator = learner, tolerance, job.generator
+        self.optima, self.predicts_bounds = fingerprinter.project or np.asarray, fingerprinter.project is not None
         found = self.fingerprint(fingerprinter)
         self.defined: Mask = np.isfinite(found.guess.sum(axis=1) + found.features.sum(axis=1))
         self.guess = np.where(self.defined[:, None], found.guess, job.problem.estimate)
+        self.usable: Mask = fingerprinter.usable(job.problem, self.guess)
         self.features, self.correction = np.zeros_like(found.features), np.where(self.defined, found.correction, 0)
         if self.defined.any():
             self.features[self.defined] = standardise(found.features[self.defined])[0]
@@ -72,12 +74,14 @@ class VerifiedRun(Run):
         return super().verify(goal)
 
     def held_out(self) -> Array:
-        return np.where(self.defined[:, None], self.predicted, np.nan)
+        return np.where(self.defined[:, None], self.optima(self.predicted), np.nan)
 
     @property
     def _seen(self) -> Mask:
-        """The resamples that the learner's error is measured on. As in the paper, none is on a bound."""
-        return self.refitted & self.defined & (self.status == OK)
+        """The resamples that the learner's error is measured on. As in the paper none is on a bound, unless the
+        fingerprints know the bounds.
+        """
+        return self.refitted & self.defined & ((self.status == OK) | ((self.status == SINGULAR) & self.predicts_bounds))
 
     def _start_up(self) -> Array | None:
         """Refit the undefined, the extreme and a random few, so that the learner need not extrapolate."""
@@ -85,22 +89,24 @@ class VerifiedRun(Run):
         axes = self.features[:, : start_up_size(len(self.problem.estimate)) // 4]
         chosen[axes.argmin(axis=0)] = chosen[axes.argmax(axis=0)] = True
         chosen[np.argsort(self.radius)[-4:]] = chosen[np.argsort(self.correction)[-4:]] = True
-        inside = are_inside(self.problem, self.guess)
-        chosen |= self._at_random(inside & ~chosen, _RANDOM_START_UP + 2 * axes.shape[1])
+        chosen |= self._at_random(self.usable & ~chosen, _RANDOM_START_UP + 2 * axes.shape[1])
         self._refit_regular(np.flatnonzero(chosen))
         return None
 
     def _round(self, goal: Goal) -> Array | None:
         """Return the endpoints' errors if they are within the tolerance and audited. Otherwise refit some more."""
         self._learn()
-        seen, pending = self._seen, self.pending
-        self.params[pending] = self.predicted[pending]
+        seen, pending, margins = self._seen, self.pending, self.problem.margins(self.predicted)
+        self.params[pending] = self.optima(self.predicted[pending])
         # The learner knows nothing of optima on a bound. But one that it put inside shows how wrong it can be.
         astray = self.refitted & self.defined & (self.status == SINGULAR)
         astray[astray] = are_inside(self.problem, self.predicted[astray])
         optima = np.where((seen | astray)[:, None], self.params, np.nan)
-        values = goal.statistics(self.params)
-        bands = error_bands(goal.statistics, self.predicted, optima, self.scales)
+        if self.predicts_bounds:
+            self.status[pending] = np.array([OK, SINGULAR], dtype=object)[1 * (margins[pending] <= 0).any(axis=1)]
+            optima = self._beyond(optima, self.predicted, self.status == SINGULAR)
+        values, statistics = goal.statistics(self.params), lambda params: goal.statistics(self.optima(params))
+        bands = error_bands(statistics, self.predicted, optima, self.scales)
         bands[self.refitted] = 0
         # The second term is rounding error, which is all that a constant statistic has.
         size = np.abs(np.where(np.isfinite(values), values, 0)).max(axis=0)
@@ -108,7 +114,8 @@ class VerifiedRun(Run):
         allowed += tol.TIE * size
 
         clearance = error_bands(self.problem.margins, self.predicted, optima, self.scales)
-        near_bound = np.sum(~(self.problem.margins(self.params) > clearance), axis=1) > 0
+        near_bound = np.sum(~(margins > clearance), axis=1) > 0
+        near_bound &= ~(self.predicts_bounds & (margins < -clearance).any(axis=1))
         needed = (near_bound | np.isinf(bands).any(axis=1)) & ~self.refitted
         bands[np.isinf(bands)] = 0
         errors, culprits = check_quantiles(values, bands, goal.probabilities, allowed)
@@ -117,7 +124,7 @@ class VerifiedRun(Run):
             needed |= ((bands > 0) & (np.abs(values - goal.thresholds) <= bands)).any(axis=1)
 
         with np.errstate(invalid="ignore"):
-            held_out = values[seen] - goal.statistics(self.predicted[seen])
+            held_out = values[seen] - statistics(self.predicted[seen])
         mixes = [(0.0, 1.0), *((1.0, multiple) for multiple in goal.multiples)]
         moments = np.array(
             [moment_errors(values, held_out, self.scales, np.flatnonzero(seen), pending, mix) for mix in mixes]
@@ -132,13 +139,17 @@ class VerifiedRun(Run):
         chosen = np.flatnonzero(needed | self._at_random(~needed & ~self.refitted, n_random))
         avoidable = self.refitted.copy()
         avoidable[chosen] = True
-        avoidable &= ~self.defined | are_inside(self.problem, self.guess)
+        avoidable &= ~self.defined | self.usable
         if avoidable.sum() > _MOST_REFITTED * len(avoidable) > 2 * start_up_size(values.shape[1]):
             raise _RefitEverything("the predictions were too rough to save much")
         self._refit_regular(chosen)
         chosen = chosen[~near_bound[chosen]]  # Their predictions were never to be trusted.
         self._audit(goal.statistics(self.params[chosen]), values[chosen], bands[chosen], allowed, needed[chosen])
         return None
+
+    def _beyond(self, optima: Array, predicted: Array, singular: Mask) -> Array:
+        """A refit does not tell how far beyond its bound it would have gone. So that is taken to be as predicted."""
+        return optima + singular[:, None] * (predicted - self.optima(predicted))
 
     def _audit(self, optima: Array, predictions: Array, bands: Array, allowed: Array, needed: Mask) -> None:
         """Compare fresh refits with the predictions and bands that were given for them."""
@@ -171,9 +182,11 @@ class VerifiedRun(Run):
         if min(len(seen), most) < _RETRAIN_GROWTH * self.n_trained:
             return
         training = self.generator.permutation(seen)[:most]
-        remainder = self.params[training] - self.guess[training]
-        learned = held_out_predictions(self.learner, self.features, training, remainder, self.scales[training])
-        self.predicted, self.n_trained = self.guess + learned, len(training)
+        singular = self.status[training] == SINGULAR
+        for _ in range(1 + singular.any()):  # The second time, with a better idea of how far beyond the bounds.
+            remainder = self._beyond(self.params[training], self.predicted[training], singular) - self.guess[training]
+            learned = held_out_predictions(self.learner, self.features, training, remainder, self.scales[training])
+            self.predicted, self.n_trained = self.guess + learned, len(training)
         typical = np.median(np.abs(remainder - learned[training]), axis=0)
         rounding = tol.NO_SPREAD * np.abs(self.params[seen[0]])
         if not (typical <= _UNLEARNABLE * self.params[seen].std(axis=0) + rounding).all():

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..core import Array, Indices, Record, available_cores, joined, rows_of, whole_number
+from ..core.interrupts import with_pulse
 from .journal import Journal
 from .protocol import Cost, Draws
 from .remote import Block, Dispatcher, Finished, compute
@@ -127,10 +128,13 @@ def _is_open(executor: Any) -> bool:
 
 
 def _on_threads(pool: Executor, work: Callable[..., Any], draws: Draws, blocks: list[Block]) -> Finished:
-    futures = {pool.submit(compute, work, draws, block): number for number, block in enumerate(blocks)}
+    pulses, futures = np.zeros((len(blocks), 8), np.intp), {}  # Each fills a line of the processor's cache.
     try:
+        for number, block in enumerate(blocks):
+            futures[pool.submit(with_pulse, pulses[number], compute, work, draws, block)] = number
         for future in as_completed(futures):
             yield futures[future], future.result()
     finally:
+        pulses[:, 0] = 1
         for future in futures:
             future.cancel()

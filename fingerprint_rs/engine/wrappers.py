@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..core import Array, Function, Indices, Transform, joined, quietly
-from .protocol import FAILED, OK, Cost, Fingerprinter, Fingerprints, Fits, Problem, Surface, are_inside, with_multistart
+from .protocol import FAILED, OK, Cost, Fingerprinter, Fingerprints, Fits, Problem, Surface, with_multistart
 from .workers import block_size
 
 Extra = Callable[[Array, Array], tuple[Array, Any]]
@@ -58,7 +58,7 @@ class Decoded(Wrapper):
         found = self.inner.fingerprinter(order)
         if isinstance(found, str):
             return found
-        return Fingerprinter(lambda batch: joined([found(*piece) for piece in self._pieces(batch)]), found.cost)
+        return replace(found, of=lambda batch: joined([found(*piece) for piece in self._pieces(batch)]), units=None)
 
     def surface(self) -> Surface | str:
         found = self.inner.surface()
@@ -110,12 +110,17 @@ class Extended(Wrapper):
 
         def fingerprint(batch: Array) -> Fingerprints:
             fingerprints = found(batch)
-            usable = are_inside(self.inner, fingerprints.guess)
-            guess, evaluations, _ = self._append(self.approximate or self.extra, batch, fingerprints.guess, usable)
+            usable, optima = found.usable(self.inner, fingerprints.guess), found.optima(fingerprints.guess)
+            guess, evaluations, _ = self._append(self.approximate or self.extra, batch, optima, usable)
+            guess[:, : optima.shape[1]] = fingerprints.guess
             guess, correction = (guess[:, :-1], guess[:, -1]) if self.approximate else (guess, fingerprints.correction)
             return Fingerprints(fingerprints.features, guess, correction, fingerprints.evaluations + evaluations)
 
-        return Fingerprinter(fingerprint, found.cost + self.extra_cost)
+        return Fingerprinter(fingerprint, found.cost + self.extra_cost, project=self.projection(found))
+
+    def projection(self, inner: Fingerprinter) -> Transform | None:
+        k = len(self.inner.estimate)
+        return inner.project and (lambda guess: np.hstack([inner.optima(guess[:, :k]), guess[:, k:]]))
 
     def _append(self, extra: Extra, batch: Array, params: Array, rows: Any) -> tuple[Array, Indices, dict[int, str]]:
         """Also gives what `extra` raised for any row: it may call a function of the user's."""

@@ -98,7 +98,7 @@ def derivatives(
     cross = np.zeros((k, r * (r + 1) // 2 - first * (first + 1) // 2, n_lanes))
     for chunk in range(n_chunks):
         w = weights[chunk]
-        _cluster_products(white[chunk], factor, ab)
+        cluster_products(white[chunk], factor, ab)
         fill(p, 0.0)
         for a in range(q):
             for b in range(q):
@@ -144,7 +144,7 @@ def derivatives(
 
 
 @kernel
-def _cluster_products(white: Array, factor: Array, out: Array) -> None:
+def cluster_products(white: Array, factor: Array, out: Array) -> None:
     """Write [A, B L^-T] for one chunk to `out`. Both arrays are q x (q + r) x lanes."""
     q, width, n_lanes = white.shape
     fill(out, 0.0)

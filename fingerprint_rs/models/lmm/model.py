@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -12,7 +13,9 @@ from ..mixed.deviance import Deviance
 from ..mixed.layout import Layout
 from ..mixed.model import MixedModel
 from ..mixed.scaled import Pilot, Scaled, Scaling
+from ..sample import nests
 from ..simulation import Decomposition, Simulator, with_effects, with_noise
+from .blocked import BlockedDeviance
 from .one_factor import OneFactorDeviance
 from .sparse import SparseDeviance
 
@@ -21,7 +24,10 @@ Engine = Callable[[Scaled, Layout, bool], Deviance]
 
 
 def compiled(data: Scaled, layout: Layout, reml: bool) -> Deviance:
-    return (OneFactorDeviance if len(data.factors) == 1 else SparseDeviance)(data, layout, reml)
+    if len(data.factors) == 1:
+        return OneFactorDeviance(data, layout, reml)
+    chain = all(nests(outer.codes, inner.codes) for inner, outer in pairwise(data.factors))
+    return (SparseDeviance if chain else BlockedDeviance)(data, layout, reml)
 
 
 class LinearMixedModel(MixedModel):

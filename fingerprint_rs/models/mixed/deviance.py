@@ -59,6 +59,8 @@ class Deviance(ABC):
     """A weight on a cluster stands for that many copies. Otherwise each resample is built anew."""
     has_newton = False
     """Its resamples come with a search of their own, which takes no longer than a gradient would."""
+    restarts_from_above = False
+    """A refit that ends on a bound is searched again only from large variances, unless it has all the starts anyway."""
     reml = False
     large_psi = 100.0
     """Where a search for another optimum starts."""
@@ -108,3 +110,7 @@ class Deviance(ABC):
     def fingerprinter(self, optimum: Array, order: int | None) -> Fingerprinter | str:
         """For weights over clusters, about the state `optimum`."""
         return by_differences(self.cluster_terms, self.layout, optimum, order)
+
+    def response_fingerprinter(self, optimum: Array) -> Fingerprinter | None:
+        """For responses on the kernels' scale, if they share the work done at `optimum`. Its features are states."""
+        return None

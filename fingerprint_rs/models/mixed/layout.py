@@ -141,6 +141,20 @@ class Layout:
                 least[:, column] = (first + last) / 2 - np.hypot((first - last) / 2, block[:, 0, 1:].sum(axis=1))
         return least
 
+    def projected(self, params: Array) -> Array:
+        """With each negative eigenvalue of Psi at zero."""
+        states = self.states(params)
+        if not len(rows := np.flatnonzero((self.least_eigenvalues(states) < 0).any(axis=1))):
+            return params
+        psi, found = self.matrices(np.nan_to_num(states[rows, self.psi])), params.copy()
+        for span in self.spans:
+            block = psi[:, span.start : span.stop, span.start : span.stop]
+            values, vectors = np.linalg.eigh(block)
+            block[:] = vectors * np.maximum(values, 0)[:, None, :] @ vectors.transpose(0, 2, 1)
+        states[rows, self.psi] = self.packed(psi)
+        found[rows] = self.params(states[rows])
+        return found
+
     @cached_property
     def inverse_beta_basis(self) -> Array:
         return dense(np.linalg.inv(self.beta_basis))

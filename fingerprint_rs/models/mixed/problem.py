@@ -198,10 +198,25 @@ class ResponseProblem(_Unweighted):
     @property
     def reading(self) -> float:
         data = self.deviance.data
-        return len(data.y) * (30.0 + (data.x.shape[1] + len(self.search.layout.effect_basis) + 1) ** 2)
+        width = data.x.shape[1] + len(self.search.layout.effect_basis) + 1
+        return len(data.y) * (30.0 + (width if len(data.factors) > 1 else width**2))
 
     def parts(self, batch: Array) -> Iterator[tuple[slice, BatchDeviance]]:
-        yield slice(None), self.deviance.unchanged(1, (batch - self.centre) * self.gain)
+        yield slice(None), self.deviance.unchanged(1, self._scaled(batch))
+
+    def _scaled(self, batch: Array) -> Array:
+        scaled = batch - self.centre
+        scaled *= self.gain
+        return scaled
+
+    def fingerprinter(self, order: int | None) -> Fingerprinter | str:
+        flat = self.deviance.identification.original.any()
+        if flat or (shared := self.deviance.response_fingerprinter(self.search.centre)) is None:
+            return super().fingerprinter(order)
+        return Fingerprinter(
+            lambda batch: shared(self._scaled(batch)), Cost(self.reading + shared.cost.nanoseconds, compiled=True),
+            project=self.search.layout.projected, logliks=lambda found: -(found.features[:, -1] + self.constant) / 2,
+        )  # fmt: skip
 
 
 @dataclass(frozen=True)

@@ -106,10 +106,11 @@ class Search:
         if p:
             spread[:p] = np.linalg.norm(layout.beta_basis @ self.basis[:p], axis=1)
         starts = self.other_starts
-        if not (self.multistart or self.deviance.has_newton or max(layout.blocks, default=0) > 1):
-            # With many levels and no correlations, any optimum beyond one at the boundary is reached from above.
+        plain = not (self.deviance.has_newton or max(layout.blocks, default=0) > 1)
+        if not self.multistart and (plain or self.deviance.restarts_from_above):
+            # With many levels, an optimum beyond one at the boundary is reached from above.
             starts = self.centre[None].copy()
-            starts[:, layout.psi] = np.maximum(starts[:, layout.psi], 2)
+            starts[:, layout.psi] = (a == b) * np.maximum(starts[:, layout.psi], 2)
         return Restarts(self.centre, spread, starts, self.multistart)
 
     @cached_property
