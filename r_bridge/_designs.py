@@ -16,7 +16,7 @@ from fingerprint_rs.models.lmm.model import LinearMixedModel
 from fingerprint_rs.models.mixed.model import MixedModel
 from fingerprint_rs.models.response import Response
 
-from ._lme4 import LinearDeviance, Lme4Laplace
+from ._lme4 import Lme4Laplace, Lme4Linear
 
 
 def described_design(described: dict[str, Any], table: pd.DataFrame | None = None) -> Design:
@@ -50,7 +50,7 @@ def described_design(described: dict[str, Any], table: pd.DataFrame | None = Non
 def through_lme4(described: dict[str, Any], design: Design, reml: bool, n_agq: int) -> MixedModel:
     label = f"{described['label'][0]} (through lme4)"
     if described["family"] is None:
-        engine: Callable[..., Any] = partial(LinearDeviance, described["build"])
+        engine: Callable[..., Any] = partial(Lme4Linear, described["build"])
         return LinearMixedModel(label, design, reml, engine)
     return GeneralisedMixedModel(label, design, Lme4Laplace.of(described, n_agq))
 

@@ -15,6 +15,7 @@ import pandas as pd
 import fingerprint_rs as fr
 from fingerprint_rs.api.refitting import RefittableReplicates
 from fingerprint_rs.api.result import report_of
+from fingerprint_rs.core.progress import fit_progress
 from fingerprint_rs.inference.report import Report
 from fingerprint_rs.models.base import Model
 from fingerprint_rs.models.curves import Curve
@@ -22,7 +23,7 @@ from fingerprint_rs.models.curves import Curve
 from . import _models_from_r
 from ._calls import RFunction, flat
 
-PROTOCOL = 2
+PROTOCOL = 3
 """The R package checks this, since the two halves are installed apart."""
 _KEPT = 8  # Results whose models are held, so that further intervals can be verified.
 _results: dict[str, Report] = {}
@@ -86,8 +87,16 @@ def _shared(settings: dict[str, Any]) -> dict[str, Any]:
 
 
 def _bootstrap(model: dict[str, Any], settings: dict[str, Any], request: dict[str, Any]) -> dict[str, Any]:
-    fitted, levels = _models_from_r.build(model)
-    options, counts = _shared(settings), settings.get("counts")
+    options, counts, responses = _shared(settings), settings.get("counts"), settings.get("responses")
+    with fit_progress(options["progress"]):
+        fitted, levels = _models_from_r.build(model)
+    if responses is not None:
+        if (n_rows := int(_one(settings["n_responses"]))) != fitted.n_obs:
+            raise ValueError(
+                f"responses must have a row for each of the {fitted.n_obs:,} rows that the model kept, and a column "
+                f"for each resample. It has {n_rows:,} rows."
+            )
+        options["responses"] = responses.reshape(-1, n_rows)
     if counts is not None:
         options["counts"] = counts.reshape(-1, int(_one(settings["n_rows"]))).T
     derived = partial(_derived, settings.get("derived"), levels) if levels or settings.get("derived") else None

@@ -17,8 +17,9 @@ from fingerprint_rs.models.conditioning import Basis
 from fingerprint_rs.models.design import Design
 from fingerprint_rs.models.glmm.deviance import Quadrature
 from fingerprint_rs.models.glmm.separation import Screen
+from fingerprint_rs.models.lmm.linear import LinearDeviance, cluster_products, gaussian_terms
+from fingerprint_rs.models.lmm.model import compiled
 from fingerprint_rs.models.lmm.profile import absent_columns, profile
-from fingerprint_rs.models.lmm.sparse import SparseDeviance, cluster_products, gaussian_terms
 from fingerprint_rs.models.mixed.deviance import BatchDeviance, Deviance, Values, blanks
 from fingerprint_rs.models.mixed.layout import Layout
 from fingerprint_rs.models.mixed.scaled import Pilot, Scaled
@@ -103,21 +104,21 @@ def _batch(one: Callable[[int, Array], tuple[Array, Array, str]], faults: Status
     return BatchDeviance(evaluate, faults, remarks=remarks)
 
 
-class LinearDeviance(SparseDeviance):
-    """The modes are no part of the objective, and are left to our own kernels."""
-
+class Lme4Linear(LinearDeviance):
     precision = QUICK
 
     def __init__(self, build: RFunction, data: Scaled, layout: Layout, reml: bool) -> None:
-        super().__init__(data, layout, reml)
+        super().__init__(data, layout, reml, partial(Lme4Linear, build))
         self.model = _Built(build, data, layout, {"reml": reml})
+        self._ours = compiled(data, layout, reml)
 
     @cached_property
     def cost(self) -> Cost:
         return self.model.cost(100)
 
-    def on(self, data: Scaled) -> Deviance:
-        return LinearDeviance(self.model.build, data, self.layout, self.reml)
+    def solutions(self, responses: Array, points: Array) -> tuple[Array, Array]:
+        """They are no part of the objective, and are left to our own kernels."""
+        return self._ours.solutions(responses, points)
 
     def terms(self, theta: Array, y: Array) -> tuple[Array, Array, str]:
         """Each cluster's log det V and C = [X y]'V^-1 [X y], and any warning."""

@@ -19,14 +19,14 @@ from ._designs import adopted, described_design, through_lme4
 from ._session import helper, session
 
 
-def lmer(formula: str, data: Any, reml: bool = True, *, weights: Any = None) -> MixedFit:
+def lmer(formula: str, data: Any, reml: bool = True, *, weights: Any = None, clusters: str | None = None) -> MixedFit:
     """`fingerprint_rs.lmer` with lme4's deviance as the objective.
 
     Parameters
     ----------
     formula : str
         R reads it, so it may use any function.
-    data, reml, weights
+    data, reml, weights, clusters
         As in `fingerprint_rs.lmer`.
 
     Returns
@@ -34,11 +34,19 @@ def lmer(formula: str, data: Any, reml: bool = True, *, weights: Any = None) -> 
     MixedFit
         The fitted model, whose refits call R.
     """
-    return MixedFit(through_lme4(*_describe(formula, data, weights, None, None), reml, 1))
+    described, design = _describe(formula, data, weights, None, None)
+    return MixedFit(through_lme4(described, design.drawing(clusters), reml, 1))
 
 
 def glmer(
-    formula: str, data: Any, family: Any = "binomial", *, link: str | None = None, n_agq: int = 1, weights: Any = None
+    formula: str,
+    data: Any,
+    family: Any = "binomial",
+    *,
+    link: str | None = None,
+    n_agq: int = 1,
+    weights: Any = None,
+    clusters: str | None = None,
 ) -> MixedFit:
     """`fingerprint_rs.glmer` with lme4's deviance as the objective, for any family, link and grouping factors.
 
@@ -50,7 +58,7 @@ def glmer(
         Any that R has for that family.
     n_agq : int
         lme4's `nAGQ`.
-    formula, data, weights
+    formula, data, weights, clusters
         As in `fingerprint_rs.glmer`.
 
     Returns
@@ -63,16 +71,19 @@ def glmer(
         raise TypeError(f"family must be a name such as 'poisson', or an R family from rpy2, not {family!r}.")
     if isinstance(family, str) and family == "gaussian" and link in (None, "identity"):
         raise ValueError("The gaussian family with the identity link is a linear model. Use r_bridge.lmer.")
-    return MixedFit(through_lme4(*_describe(formula, data, weights, family, link), False, n_agq))
+    described, design = _describe(formula, data, weights, family, link)
+    return MixedFit(through_lme4(described, design.drawing(clusters), False, n_agq))
 
 
-def from_fit(obj: Any) -> MixedFit:
+def from_fit(obj: Any, *, clusters: str | None = None) -> MixedFit:
     """The model of a fit by lme4's `lmer` or `glmer`, with that fit's own matrices.
 
     Parameters
     ----------
     obj : R object
         The fit, from rpy2.
+    clusters : str, optional
+        As in `fingerprint_rs.lmer`.
 
     Returns
     -------
@@ -87,7 +98,8 @@ def from_fit(obj: Any) -> MixedFit:
     if not isinstance(obj, session().r.Sexp):
         raise TypeError(f"from_fit needs an lme4 fit as an rpy2 object, not {type(obj).__name__}.")
     described = helper("describe_fit")(obj)
-    model = through_lme4(described, described_design(described), bool(described["reml"][0]), int(described["n_agq"][0]))
+    design = described_design(described).drawing(clusters)
+    model = through_lme4(described, design, bool(described["reml"][0]), int(described["n_agq"][0]))
     return MixedFit(adopted(model, described))
 
 

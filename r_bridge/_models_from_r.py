@@ -42,7 +42,7 @@ def comparable(large: dict[str, Any], small: dict[str, Any]) -> tuple[MixedModel
 
 
 def _mixed(described: dict[str, Any]) -> MixedModel:
-    design, family = described_design(described), described["family"]
+    design, family = described_design(described).drawing((described.get("drawn") or [None])[0]), described["family"]
     label, reml, n_agq = described["label"][0], bool(described["reml"][0]), int(described["n_agq"][0])
     compiled = family and compiled_family(family["name"][0], family["link"][0])
     ours = family is None or (compiled and n_agq > 0 and len(design.predictors.groupings) == 1)

@@ -52,12 +52,12 @@ def described(options: Any) -> Any:
     return digest([options]) if np.ndim(options) == 1 else getattr(options, "__name__", type(options).__name__)
 
 
-def identity(model: Model, scheme: Any, method: Any, counts: Any) -> dict[str, Any]:
-    """What a checkpoint must have been made from. The number of resamples is no part of it."""
+def identity(model: Model, scheme: Any, method: Any, given: Any) -> dict[str, Any]:
+    """What a checkpoint must have been made from. The number of resamples is no part of it, unless they are given."""
     return {
         "data": digest(model.contents()),
         "model": [*model.params.index, *([model.reml] if isinstance(model, LinearMixedModel) else [])],
-        "scheme": [scheme.name, described(scheme), None if counts is None else digest([counts])],
+        "scheme": [scheme.name, described(scheme), None if given is None else digest([given])],
         "method": [method.label, described(method)],
         "estimate": [*model.params, model.loglik],
     }

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 from ..core import Array, Function, whole_number
+from ..core.progress import fit_progress
 from ..families.base import read_family
 from ..families.gev import GEV
 from ..models.design import mixed_design, rows_design
@@ -18,7 +19,15 @@ from ..models.statistic import StatisticModel
 from .fits import Fit, GEVFit, LikelihoodFit, MixedFit
 
 
-def lmer(formula: str, data: Any, reml: bool = True, *, weights: Any = None) -> MixedFit:
+def lmer(
+    formula: str,
+    data: Any,
+    reml: bool = True,
+    *,
+    weights: Any = None,
+    clusters: str | None = None,
+    progress: bool | None = None,
+) -> MixedFit:
     """Fit a linear mixed model, written as in lme4. Grouping factors may be nested or crossed.
 
     Parameters
@@ -31,6 +40,11 @@ def lmer(formula: str, data: Any, reml: bool = True, *, weights: Any = None) -> 
         Maximise the restricted likelihood, as lme4 does by default. False gives maximum likelihood.
     weights : str or array_like, optional
         A column's name, or a number for each row. A row's residual variance is sigma^2 / weight.
+    clusters : str, optional
+        The grouping factor that the case bootstrap draws, where factors are crossed. The others keep their labels, so
+        the intervals leave out their sampling.
+    progress : bool, optional
+        Whether a fit of crossed factors shows a progress bar. By default, only a long one in a terminal or notebook.
 
     Returns
     -------
@@ -48,7 +62,8 @@ def lmer(formula: str, data: Any, reml: bool = True, *, weights: Any = None) -> 
     >>> fr.lmer("sad ~ sad_lag + (1 | subject)", fr.datasets.simulated_sadness()).params.index.tolist()
     ['(Intercept)', 'sad_lag', 'var_(Intercept)|subject', 'sigma']
     """
-    return MixedFit(LinearMixedModel(formula, mixed_design(formula, data, weights), reml))
+    with fit_progress(progress):
+        return MixedFit(LinearMixedModel(formula, mixed_design(formula, data, weights).drawing(clusters), reml))
 
 
 _THROUGH_R = "r_bridge.glmer fits it through lme4."
@@ -62,6 +77,7 @@ def glmer(
     link: str | None = None,
     n_agq: int = 1,
     weights: Any = None,
+    clusters: str | None = None,
 ) -> MixedFit:
     """Fit a generalised mixed model with one grouping factor, written as in lme4.
 
@@ -80,6 +96,8 @@ def glmer(
         The nodes of adaptive Gauss-Hermite quadrature, for a single random effect. 1 is the Laplace approximation.
     weights : str or array_like, optional
         A column's name, or a prior weight for each row.
+    clusters : str, optional
+        As in `lmer`.
 
     Returns
     -------
@@ -100,7 +118,7 @@ def glmer(
     chosen = read_family(family, link, "Use lmer." if family == "gaussian" else f"If R knows it, {_THROUGH_R}")
     if chosen.lower:
         raise ValueError(f"The {chosen.name} family takes no random effects, since its support moves with them.")
-    design = mixed_design(formula, data, weights, chosen.has_trials)
+    design = mixed_design(formula, data, weights, chosen.has_trials).drawing(clusters)
     if len(groups := [each.name for each in design.predictors.groupings]) > 1:
         raise ValueError(f"glmer takes one grouping factor, but the formula has {', '.join(groups)}. {_THROUGH_R}")
     return MixedFit(GeneralisedMixedModel(formula, design, Quadrature(chosen, whole_number("n_agq", n_agq, 1))))

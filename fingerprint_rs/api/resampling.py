@@ -2,6 +2,7 @@
 
 import tempfile
 import warnings
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -22,23 +23,27 @@ from ..models.capabilities import refusing
 from ..schemes.case import plan_from_counts
 from ..schemes.choice import read_scheme
 from ..schemes.plan import Plan, Planner
+from ..schemes.responses import plan_from_responses
 from . import checkpoints
 from .fits import read_model
 from .refitting import RefittableReplicates
 from .result import BootstrapResult
 from .settings import Settings, read_resamples
 
+_PARAMETRIC = "The parametric scheme is this model's default, because {}."
+
 
 def bootstrap(
     model: Any,
     n_resamples: int = 2000,
     *,
-    scheme: Any = "case",
+    scheme: Any = None,
     method: Any = "auto",
     level: float = 0.95,
     derived: Derived | None = None,
     rng: Any = None,
     counts: Any = None,
+    responses: Any = None,
     n_jobs: int | None = None,
     executor: Any = None,
     progress: bool | None = None,
@@ -51,12 +56,12 @@ def bootstrap(
     model : fitted model
         A model fitted by this package, or a fitted statsmodels result.
     n_resamples : int
-        How many resamples to draw. With `counts`, its rows decide instead.
-    scheme : str or scheme
-        `"case"` draws the model's units with replacement. `"parametric"` simulates responses from the fit. There are
-        also `"residual"`, `"semiparametric"`, `"wild"`, `"bayesian"`, `"two-stage"`, `"moving-block"` and
-        `"exhaustive"`. `Stratified`, `MovingBlock`, `Wild` and `Parametric` take options, and `extend.Scheme` adds your
-        own.
+        How many resamples to draw. With `counts` or `responses`, their rows decide instead.
+    scheme : str or scheme, optional
+        `"case"` draws the model's units with replacement, and is the default. `"parametric"` simulates responses from
+        the fit, and is the default for crossed factors. There are also `"residual"`, `"semiparametric"`, `"wild"`,
+        `"bayesian"`, `"two-stage"`, `"moving-block"` and `"exhaustive"`. `Stratified`, `MovingBlock`, `Wild` and
+        `Parametric` take options, and `extend.Scheme` adds your own.
     method : str, Auto or Published
         `"auto"` predicts most optima and refits those that matter, until each endpoint is within 0.01 bootstrap SD of
         what refitting everything gives. `"refit"` optimises every resample. `"naive"`, `"original"` and `"F<g>P<p>"`
@@ -69,6 +74,9 @@ def bootstrap(
         A seed or a NumPy Generator. The seed, given or chosen, is the result's `seed`.
     counts : array_like, optional
         Resamples x units multiplicities, in the order of `model.units`, to use in place of random draws.
+    responses : array_like, optional
+        Resamples x rows, to use in place of simulated responses. The rows are those that the model kept, in the data's
+        order. A binomial response is given as successes.
     n_jobs : int, optional
         Threads for a compiled model, by default one for each core; or processes for any other, by default none. -1 is
         every core. Results do not depend on it.
@@ -101,13 +109,17 @@ def bootstrap(
     >>> fr.bootstrap(model, derived=icc, rng=1).confint().index.tolist()
     ['(Intercept)', 'sad_lag', 'var_(Intercept)|subject', 'sigma', 'icc']
     """
-    model, n_resamples, scheme = read_model(model), read_resamples(n_resamples), read_scheme(scheme)
-    # With given counts the seed only picks the audit, and a fixed one makes the result reproducible.
-    settings = Settings.of(method, 0 if rng is None and counts is not None else rng, n_jobs, executor, progress)
-    if counts is not None and scheme.name != "case":
-        raise ValueError(f"counts says how often each unit is drawn, so it cannot be used with scheme={scheme.name!r}.")
+    model, n_resamples, given = read_model(model), read_resamples(n_resamples), _Given.of(counts, responses)
+    note = _PARAMETRIC.format(model.no_units) if scheme is None and given is None and model.no_units else ""
+    if scheme is None:
+        scheme = given.schemes[0] if given else "parametric" if note else "case"
+    scheme = read_scheme(scheme)
+    if given and scheme.name not in given.schemes:
+        raise ValueError(f"{given.name} {given.meaning}, so it cannot be used with scheme={scheme.name!r}.")
+    # With given resamples the seed only picks the audit, and a fixed one makes the result reproducible.
+    settings = Settings.of(method, 0 if rng is None and given else rng, n_jobs, executor, progress)
     statistics = Statistics(model.params, model.components, derived)
-    job = _Job(model, scheme, counts, statistics, proportion("level", level), settings)
+    job = _Job(model, scheme, given, statistics, proportion("level", level), settings, note)
     if model.caution:
         warn(model.caution)
     if checkpoint is None:
@@ -121,24 +133,47 @@ def bootstrap(
 
 
 @dataclass(frozen=True)
+class _Given:
+    """Resamples that the user made."""
+
+    name: str
+    table: Any
+    plan: Callable[[Model, Any, np.uint64], Plan]
+    meaning: str
+    schemes: tuple[str, ...]
+
+    @classmethod
+    def of(cls, counts: Any, responses: Any) -> "_Given | None":
+        if counts is not None and responses is not None:
+            raise ValueError("Give counts or responses, not both.")
+        if responses is not None:
+            schemes = "parametric", "residual", "semiparametric", "wild"
+            return cls("responses", responses, plan_from_responses, "takes the place of simulated responses", schemes)
+        meaning = "says how often each unit is drawn"
+        return None if counts is None else cls("counts", counts, plan_from_counts, meaning, ("case",))
+
+
+@dataclass(frozen=True)
 class _Job:
     model: Model
     scheme: Planner
-    counts: Any
+    given: _Given | None
     statistics: Statistics
     level: float
     settings: Settings
+    note: str
     file: checkpoints.Checkpoint | None = None
 
     def identity(self) -> dict[str, Any]:
-        return checkpoints.identity(self.model, self.scheme, self.settings.method, self.counts)
+        table = self.given and (self.given.table if self.given.name == "counts" else np.transpose(self.given.table))
+        return checkpoints.identity(self.model, self.scheme, self.settings.method, table)
 
     def plan(self, n_resamples: int) -> tuple[Plan, Problem]:
-        model, key = self.model, self.settings.key
-        with refusing(f'scheme="{self.scheme.name}"'), one_blas_thread():
-            given = self.counts is not None
-            plan = plan_from_counts(model, self.counts, key) if given else self.scheme.plan(model, n_resamples, key)
-            return plan, plan.problem_of(model)
+        model, key, given, name = self.model, self.settings.key, self.given, self.scheme.name
+        with refusing("responses=" if given and name != "case" else f'scheme="{name}"'), one_blas_thread():
+            plan = given.plan(model, given.table, key) if given else self.scheme.plan(model, n_resamples, key)
+            notes = self.note, model.case_note * (plan.weights is not None or name == "wild"), plan.note
+            return replace(plan, note="\n".join(filter(None, notes))), plan.problem_of(model)
 
     def _proven(self, journal: Journal, plan: Plan, problem: Problem) -> Journal:
         """The same data and estimate do not show that a user's function is the same."""
@@ -158,11 +193,11 @@ class _Job:
     def run(self, journal: Journal, n_resamples: int, prove: bool = False) -> BootstrapResult:
         plan, problem = self.plan(n_resamples)
         journal = self._proven(journal, plan, problem) if prove else journal
-        random = self.counts is None and plan.probabilities is None
+        random = self.given is None and plan.probabilities is None
         settings = replace(self.settings, workers=replace(self.settings.workers, journal=journal))
         if plan.probabilities is not None:
             settings = replace(settings, method=Refit())
-        source = f", seed {settings.seed}" if random else ", from given counts" * (self.counts is not None)
+        source = f", seed {settings.seed}" if random else f", from given {self.given.name}" if self.given else ""
         heading = [
             self.model.title,
             self.model.sample.describe(),

@@ -8,8 +8,7 @@ from typing import Any
 
 import click
 
-from .. import bootstrap, datasets, lmer
-from . import experiments, models
+from . import demo, experiments, models
 
 
 class _Commands(click.Group):
@@ -32,7 +31,8 @@ class _Commands(click.Group):
 def _told(message: str, error: BaseException) -> str:
     """With its notes, and with Python's arguments as the options that they are here."""
     text = " ".join([message, *getattr(error, "__notes__", ())])
-    return text.replace("the call with checkpoint=", "the command with --checkpoint ").replace('scheme="', '--scheme "')
+    text = text.replace("the call with checkpoint=", "the command with --checkpoint ")
+    return text.replace('scheme="', '--scheme "').replace("by clusters=", "by --clusters")
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
@@ -50,13 +50,6 @@ def main() -> None:
 
 
 @main.command()
-def demo() -> None:
-    """Bootstrap the paper's mixed model, on simulated data."""
-    model = lmer("sad ~ sad_lag + (sad_lag | subject)", datasets.simulated_sadness(), reml=False)
-    click.echo(bootstrap(model, rng=1).summary())
-
-
-@main.command()
 def doctor() -> None:
     """Check R, its packages and rpy2, which only r_bridge needs."""
     done = subprocess.run([sys.executable, "-m", "r_bridge"], stdout=subprocess.PIPE, text=True, check=False)
@@ -64,5 +57,5 @@ def doctor() -> None:
     sys.exit(int(done.returncode != 0))
 
 
-for _command in (*models.COMMANDS, experiments.reproduce_command):
+for _command in (demo.demo, *models.COMMANDS, experiments.reproduce_command):
     main.add_command(_command)

@@ -17,6 +17,7 @@ from .options import model_command, reporting, take
 from .output import Output, check_outputs
 
 _weights = click.option("--weights", metavar="COLUMN", help="Prior weights.")
+_clusters = click.option("--clusters", metavar="FACTOR", help="Of crossed factors, the one that the case scheme draws.")
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class _Job:
     scheme: str | None
     strata: str | None
     block_length: int | None
+    responses: str | None
     method: str
     null: str | None
     save: Path | None
@@ -40,9 +42,12 @@ class _Job:
     @classmethod
     def of(cls, options: dict[str, Any]) -> "_Job":
         job = cls(reader=take(Reader, options), report=take(Output, options), **options)
-        check_outputs(job.file, job.save, job.checkpoint, job.report.plot)
-        if job.null and (job.save or job.checkpoint or job.report.plot):
-            raise click.UsageError("--save, --checkpoint and --plot are for intervals, so they cannot go with --null.")
+        for source in filter(None, [job.file, job.responses]):
+            check_outputs(source, job.save, job.checkpoint, job.report.plot)
+        if job.null and (job.save or job.checkpoint or job.report.plot or job.responses):
+            raise click.UsageError(
+                "--save, --checkpoint, --plot and --responses are for intervals, so they cannot go with --null."
+            )
         job.chosen_scheme()
         return job
 
@@ -52,7 +57,7 @@ class _Job:
             raise click.UsageError("--strata goes with --scheme stratified, and --block-length with moving-block.")
         if name in ("stratified", "moving-block"):
             return Stratified(self.strata) if self.strata else MovingBlock(self.block_length)
-        return name or ("parametric" if self.null else "case")
+        return name or ("parametric" if self.null else None)
 
     def read(self, *formulas: str, value: str | None = None, label: str | None = None) -> pd.DataFrame:
         """Only the columns in use are read, so that nothing in the others matters."""
@@ -61,6 +66,21 @@ class _Job:
         labels = (labels | set(filter(None, [label, self.strata]))) - values
         reader = replace(self.reader, text=[*self.reader.text, *labels])
         return reader.read(self.file, sorted(values | labels), values)[0]
+
+    def read_responses(self, n_rows: int) -> Any:
+        """As resamples x rows. The file is spelt as FILE is, but has its own header and sheet."""
+        if self.responses is None:
+            return None
+        table = replace(self.reader, text=(), skip=None, sheet=None).read(self.responses, None)[0]
+        if len(table) != n_rows:
+            raise ValueError(
+                f"--responses needs a header, and then a line for each of the {n_rows:,} rows that the model kept, "
+                f"with a column for each resample. It has {len(table):,} such lines."
+            )
+        for name, values in table.items():
+            if not pd.api.types.is_numeric_dtype(values) or values.isna().any():
+                raise ValueError(f"The column {name!r} of --responses must hold a number in every row.")
+        return table.to_numpy(dtype=float).T
 
     def run(self, model: Fit, null: Callable[[str], Any] = str, derived: Any = None) -> None:
         options: dict[str, Any] = {"scheme": self.chosen_scheme(), "method": self.method, "rng": self.seed}
@@ -71,7 +91,7 @@ class _Job:
             self.report.test(outcome := likelihood_ratio_test(model, null(self.null), self.resamples, **options))
             seed = outcome.seed
         else:
-            level = self.report.level or 0.95
+            level, options["responses"] = self.report.level or 0.95, self.read_responses(model.n_obs)
             result = bootstrap(
                 model, self.resamples, level=level, derived=derived, checkpoint=self.checkpoint, **options
             )
@@ -89,18 +109,19 @@ class _Job:
 @click.command("lmer")
 @click.option("--reml/--ml", default=True, help="Restricted or full maximum likelihood.")
 @_weights
+@_clusters
 @model_command
-def lmer_command(reml: bool, weights: str | None, **options: Any) -> None:
+def lmer_command(reml: bool, weights: str | None, clusters: str | None, **options: Any) -> None:
     """Bootstrap a linear mixed model. FILE is a table, or - for standard input. FORMULA is written as in lme4.
 
     \b
     Examples:
       fingerprint-rs lmer sleep.csv "Reaction ~ Days + (Days | Subject)" --sd --interval bca
-      fingerprint-rs lmer trials.sav "rt ~ load + (1 | subject) + (1 | item)" --scheme parametric
+      fingerprint-rs lmer trials.sav "rt ~ load + (1 | subject) + (1 | item)"
       fingerprint-rs lmer pupils.xlsx "score ~ sex + (1 | school/class)" --null "score ~ sex + (1 | school)"
     """
     job = _Job.of(options)
-    job.run(lmer(job.formula, job.read(value=weights), reml, weights=weights))
+    job.run(lmer(job.formula, job.read(value=weights), reml, weights=weights, clusters=clusters, progress=job.progress))
 
 
 @click.command("glmer")
@@ -108,8 +129,11 @@ def lmer_command(reml: bool, weights: str | None, **options: Any) -> None:
 @click.option("--link", help="logit or probit, for the binomial family.")
 @click.option("--n-agq", type=click.IntRange(1), default=1, help="Quadrature nodes. 1 is the Laplace approximation.")
 @_weights
+@_clusters
 @model_command
-def glmer_command(family: str, link: str | None, n_agq: int, weights: str | None, **options: Any) -> None:
+def glmer_command(
+    family: str, link: str | None, n_agq: int, weights: str | None, clusters: str | None, **options: Any
+) -> None:
     """Bootstrap a binomial or Poisson mixed model. FILE and FORMULA are as for lmer.
 
     \b
@@ -118,7 +142,8 @@ def glmer_command(family: str, link: str | None, n_agq: int, weights: str | None
       fingerprint-rs glmer visits.csv "n ~ age + offset(log(years)) + (1 | clinic)" --family poisson
     """
     job = _Job.of(options)
-    job.run(glmer(job.formula, job.read(value=weights), family, link=link, n_agq=n_agq, weights=weights))
+    data = job.read(value=weights)
+    job.run(glmer(job.formula, data, family, link=link, n_agq=n_agq, weights=weights, clusters=clusters))
 
 
 @click.command("gev")

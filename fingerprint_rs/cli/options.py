@@ -47,9 +47,16 @@ model_command = _together(
     click.argument("formula"),
     click.option("-B", "--resamples", type=click.IntRange(1), default=2000, help="Number of resamples."),
     click.option("--seed", type=click.IntRange(0), help="By default one is chosen and reported."),
-    click.option("--scheme", type=click.Choice(NAMES), help="What is resampled.  [default: case]"),
+    click.option(
+        "--scheme", type=click.Choice(NAMES), help="What is resampled.  [default: case, or parametric if crossed]"
+    ),
     click.option("--strata", metavar="COLUMN", help="For the stratified scheme."),
     click.option("--block-length", type=click.IntRange(1), help="For the moving-block scheme."),
+    click.option(
+        "--responses",
+        type=click.Path(exists=True, dir_okay=False),
+        help="A table to use in place of simulated responses: a column for each resample, a line for each row used.",
+    ),
     click.option("--method", default="auto", help="'refit' optimises every resample."),
     click.option(
         "--null", metavar="FORMULA", help="In place of intervals, test this smaller model by likelihood ratio."

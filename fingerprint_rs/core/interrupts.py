@@ -20,7 +20,7 @@ Result = TypeVar("Result")
 _LONG = 2e8  # Nanoseconds.
 _TICK = 0.1  # Seconds.
 _pulse: ContextVar[Indices | None] = ContextVar("pulse", default=None)
-_watcher: ContextVar[Callable[[int], Any]] = ContextVar("watcher", default=lambda work: None)
+_watcher: ContextVar[Callable[[float], Any]] = ContextVar("watcher", default=lambda share: None)
 
 
 def with_pulse(pulse: Indices, work: Callable[..., Result], *arguments: Any) -> Result:
@@ -33,8 +33,8 @@ def with_pulse(pulse: Indices, work: Callable[..., Result], *arguments: Any) -> 
 
 
 @contextmanager
-def watched_by(watcher: Callable[[int], Any]) -> Iterator[None]:
-    """Tell `watcher` of the work that this thread's kernels do, bit by bit."""
+def watched_by(watcher: Callable[[float], Any]) -> Iterator[None]:
+    """Tell `watcher` of each bit of work that this thread's kernels do, as a share of their whole job."""
     token = _watcher.set(watcher)
     try:
         yield
@@ -42,8 +42,8 @@ def watched_by(watcher: Callable[[int], Any]) -> Iterator[None]:
         _watcher.reset(token)
 
 
-def interruptibly(kernel: Callable[[Indices], Result], nanoseconds: float) -> Result:
-    """Call `kernel` with a pulse."""
+def interruptibly(kernel: Callable[[Indices], Result], nanoseconds: float, whole: float) -> Result:
+    """Call `kernel` with a pulse. It is part of a job whose work is about `whole`."""
     if (pulse := _pulse.get()) is not None:
         result = kernel(pulse)
         if pulse[0]:
@@ -58,9 +58,10 @@ def interruptibly(kernel: Callable[[Indices], Result], nanoseconds: float) -> Re
             try:
                 running = pool.submit(kernel, pulse)
                 while wait([running], _TICK).not_done:
-                    watcher(-told + (told := int(pulse[1])))
+                    earlier, told = told, int(pulse[1])
+                    watcher((told - earlier) / whole)
             finally:
                 pulse[0] = 1
         result = running.result()
-    watcher(int(pulse[1]) - told)
+    watcher((int(pulse[1]) - told) / whole)
     return result

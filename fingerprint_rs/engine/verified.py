@@ -96,26 +96,21 @@ class VerifiedRun(Run):
     def _round(self, goal: Goal) -> Array | None:
         """Return the endpoints' errors if they are within the tolerance and audited. Otherwise refit some more."""
         self._learn()
-        seen, pending, margins = self._seen, self.pending, self.problem.margins(self.predicted)
-        self.params[pending] = self.optima(self.predicted[pending])
-        # The learner knows nothing of optima on a bound. But one that it put inside shows how wrong it can be.
+        seen, pending, predicted = self._seen, self.pending, self.optima(self.predicted)
+        self.params[pending] = predicted[pending]
+        # The learner may know nothing of optima on a bound. But one that it put inside shows how wrong it can be.
         astray = self.refitted & self.defined & (self.status == SINGULAR)
-        astray[astray] = are_inside(self.problem, self.predicted[astray])
+        astray[astray] = are_inside(self.problem, predicted[astray])
         optima = np.where((seen | astray)[:, None], self.params, np.nan)
-        if self.predicts_bounds:
-            self.status[pending] = np.array([OK, SINGULAR], dtype=object)[1 * (margins[pending] <= 0).any(axis=1)]
-            optima = self._beyond(optima, self.predicted, self.status == SINGULAR)
-        values, statistics = goal.statistics(self.params), lambda params: goal.statistics(self.optima(params))
-        bands = error_bands(statistics, self.predicted, optima, self.scales)
+        values = goal.statistics(self.params)
+        bands = error_bands(goal.statistics, predicted, optima, self.scales)
         bands[self.refitted] = 0
         # The second term is rounding error, which is all that a constant statistic has.
         size = np.abs(np.where(np.isfinite(values), values, 0)).max(axis=0)
         allowed = self.tolerance * np.nan_to_num(standard_deviations(values) if goal.unit is None else goal.unit)
         allowed += tol.TIE * size
 
-        clearance = error_bands(self.problem.margins, self.predicted, optima, self.scales)
-        near_bound = np.sum(~(margins > clearance), axis=1) > 0
-        near_bound &= ~(self.predicts_bounds & (margins < -clearance).any(axis=1))
+        near_bound = self._near_bound(predicted, optima)
         needed = (near_bound | np.isinf(bands).any(axis=1)) & ~self.refitted
         bands[np.isinf(bands)] = 0
         errors, culprits = check_quantiles(values, bands, goal.probabilities, allowed)
@@ -124,7 +119,7 @@ class VerifiedRun(Run):
             needed |= ((bands > 0) & (np.abs(values - goal.thresholds) <= bands)).any(axis=1)
 
         with np.errstate(invalid="ignore"):
-            held_out = values[seen] - statistics(self.predicted[seen])
+            held_out = values[seen] - goal.statistics(predicted[seen])
         mixes = [(0.0, 1.0), *((1.0, multiple) for multiple in goal.multiples)]
         moments = np.array(
             [moment_errors(values, held_out, self.scales, np.flatnonzero(seen), pending, mix) for mix in mixes]
@@ -147,9 +142,18 @@ class VerifiedRun(Run):
         self._audit(goal.statistics(self.params[chosen]), values[chosen], bands[chosen], allowed, needed[chosen])
         return None
 
-    def _beyond(self, optima: Array, predicted: Array, singular: Mask) -> Array:
-        """A refit does not tell how far beyond its bound it would have gone. So that is taken to be as predicted."""
-        return optima + singular[:, None] * (predicted - self.optima(predicted))
+    def _near_bound(self, predicted: Array, optima: Array) -> Mask:
+        """The predictions that may be on the wrong side of a bound. Those clearly beyond one are marked singular."""
+        margins, seen = self.problem.margins(self.predicted), self._seen
+        if not self.predicts_bounds:
+            return np.asarray(
+                ~(margins > error_bands(self.problem.margins, predicted, optima, self.scales)).all(axis=1)
+            )
+        bands = error_bands(self.problem.margins, predicted[seen], optima[seen], self.scales[seen])
+        clearance = self.scales[:, None] * np.max(bands / self.scales[seen, None], axis=0)
+        beyond = (margins < -clearance).any(axis=1)
+        self.status[self.pending] = np.array([OK, SINGULAR], dtype=object)[1 * beyond[self.pending]]
+        return np.asarray(~(beyond | (margins > clearance).all(axis=1)))
 
     def _audit(self, optima: Array, predictions: Array, bands: Array, allowed: Array, needed: Mask) -> None:
         """Compare fresh refits with the predictions and bands that were given for them."""
@@ -183,8 +187,10 @@ class VerifiedRun(Run):
             return
         training = self.generator.permutation(seen)[:most]
         singular = self.status[training] == SINGULAR
-        for _ in range(1 + singular.any()):  # The second time, with a better idea of how far beyond the bounds.
-            remainder = self._beyond(self.params[training], self.predicted[training], singular) - self.guess[training]
+        for _ in range(1 + singular.any()):
+            # A refit does not tell how far beyond its bound it would have gone, so that is as last predicted.
+            beyond = self.predicted[training] - self.optima(self.predicted[training])
+            remainder = self.params[training] + singular[:, None] * beyond - self.guess[training]
             learned = held_out_predictions(self.learner, self.features, training, remainder, self.scales[training])
             self.predicted, self.n_trained = self.guess + learned, len(training)
         typical = np.median(np.abs(remainder - learned[training]), axis=0)

@@ -1,6 +1,5 @@
 """Running blocks of resamples in parallel, with results that do not depend on how they are run."""
 
-import sys
 import warnings
 from collections.abc import Callable
 from concurrent.futures import Executor, ThreadPoolExecutor, as_completed
@@ -12,6 +11,7 @@ import numpy as np
 
 from ..core import Array, Indices, Record, available_cores, joined, rows_of, whole_number
 from ..core.interrupts import with_pulse
+from ..core.progress import progress_bar
 from .journal import Journal
 from .protocol import Cost, Draws
 from .remote import Block, Dispatcher, Finished, compute
@@ -20,7 +20,6 @@ _BLOCK_CELLS = 2**20  # 8 MB of weights: big enough for a fast matrix product, a
 _FEWEST_BLOCKS = 16  # Enough to keep the cores level when few resamples are asked for.
 _SMALLEST_TASK = 2e5  # Nanoseconds. Below this, handing a block to a thread costs more than it saves.
 _LARGEST_TASK = 1e8  # Above this, an interruption would lose too much.
-_PROGRESS_DELAY = 2.0  # Seconds before a progress bar is worth showing.
 
 
 def block_size(width: int) -> int:
@@ -36,17 +35,6 @@ def even_blocks(n_resamples: int, width: int) -> list[Indices]:
 def job_count(n_jobs: Any) -> int:
     """The number of workers for a value of `n_jobs=`."""
     return available_cores() if n_jobs in (None, -1) else whole_number("n_jobs", n_jobs, 1)
-
-
-def progress_bar(wanted: bool | None, total: int, label: str, unit: str, **options: Any) -> Any:
-    """A bar on standard error. If `wanted` is None, it appears only on a terminal or in a notebook, after a delay."""
-    from tqdm import tqdm
-
-    hidden = False if "ipykernel" in sys.modules else None
-    options |= (
-        {"disable": hidden, "delay": _PROGRESS_DELAY, "leave": False} if wanted is None else {"disable": not wanted}
-    )
-    return tqdm(total=total, desc=label, unit=unit, **options)
 
 
 @dataclass(frozen=True)

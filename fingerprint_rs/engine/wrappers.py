@@ -105,9 +105,9 @@ class Extended(Wrapper):
 
     def fingerprinter(self, order: int | None) -> Fingerprinter | str:
         found = self.inner.fingerprinter(order)
-        if isinstance(found, str):
-            return found
+        return found if isinstance(found, str) else self.extending(found)
 
+    def extending(self, found: Fingerprinter) -> Fingerprinter:
         def fingerprint(batch: Array) -> Fingerprints:
             fingerprints = found(batch)
             usable, optima = found.usable(self.inner, fingerprints.guess), found.optima(fingerprints.guess)

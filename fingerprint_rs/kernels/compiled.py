@@ -33,10 +33,6 @@ def inline_kernel(function: Compiled) -> Compiled:
     return _compile(function, forceinline=True)
 
 
-def inline_summing_kernel(function: Compiled) -> Compiled:
-    return _compile(function, forceinline=True, fastmath={"contract", "reassoc"})
-
-
 def _compile(function: Compiled, **options: Any) -> Compiled:
     compiled = numba.njit(function, nogil=True, no_cfunc_wrapper=True, **_OPTIONS | options)
     compiled._cache = cache_for(function)

@@ -24,6 +24,10 @@ class Model(ABC):
     """`data_problem` reads the whole of a new data set, and not only its `covariates`."""
     caution = ""
     """Why a bootstrap of this fit may mislead. Each one warns of it, and its summary tells it."""
+    no_units = ""
+    """Why the case bootstrap has nothing to draw, if so. The parametric scheme is then the default."""
+    case_note = ""
+    """What the summary tells when its units are resampled."""
     covariates: Collection[str] = ()
     table: tuple[pd.DataFrame, Mask] | None = None
     """All that the user gave and the rows that were used, if the sample holds only some of its columns."""

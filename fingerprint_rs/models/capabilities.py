@@ -51,6 +51,12 @@ class Simulates(Protocol):
 
 
 @runtime_checkable
+class ReadsResponses(Protocol):
+    def read_responses(self, table: Array) -> Array:
+        """Check the user's resamples x rows, and put them on the scale of simulated ones."""
+
+
+@runtime_checkable
 class HasResiduals(Protocol):
     def decomposition(self) -> Decomposition: ...
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core import Array, Indices, Mask
+from ..core import Array, Indices, Mask, choice
 from ..families.base import Family
 from ..formula.frame import Coding, ModelFrame, as_frame, complete_rows, used_columns
 from ..formula.syntax import Expression, Name, column_names, deparse
@@ -88,9 +88,23 @@ class Design:
     """The columns that `recode` reads for their values."""
     clusters: pd.Series | None = None
     """Labels for the independent rows, if they are drawn in groups."""
+    drawn: Grouping | None = None
+    """The factor that the case bootstrap draws, if that is not the outermost."""
+
+    def drawing(self, name: Any) -> "Design":
+        """For a mixed model's argument `clusters=`."""
+        if name is None:
+            return self
+        groupings = {each.name: each for each in self.predictors.groupings}
+        if not isinstance(name, str):
+            raise TypeError(f"clusters must be the name of a grouping factor: {', '.join(groupings)}.")
+        parts = sorted(part.strip() for part in name.split(":"))  # R's a/b makes the factor b:a.
+        name = next((known for known in groupings if sorted(known.split(":")) == parts and name not in groupings), name)
+        drawn = groupings[choice("grouping factor for clusters", name, groupings)]
+        return replace(self, drawn=None if drawn is self.predictors.outermost else drawn)
 
     def sample(self) -> Sample:
-        outer, n_dropped = self.predictors.outermost, int(np.sum(~self.predictors.rows))
+        outer, n_dropped = self.drawn or self.predictors.outermost, int(np.sum(~self.predictors.rows))
         if outer is None:
             return replace(Sample.of(self.data, np.ones(len(self.data), bool), self.clusters), n_dropped=n_dropped)
         return Sample(self.data, outer.labels, outer.codes, outer.column, n_dropped)
@@ -118,9 +132,8 @@ class Design:
         table = self.data if self.table is None else self.table[self.predictors.rows]
         frame = ModelFrame(table, np.ones(len(table), dtype=bool), Coding())
         predictors = _predictors([formula], frame)
-        return replace(
-            self, predictors=replace(predictors, groupings=in_lme4_order(predictors.groupings)), formulas=None
-        )
+        predictors = replace(predictors, groupings=in_lme4_order(predictors.groupings))
+        return replace(self, predictors=predictors, formulas=None, drawn=None)
 
 
 def mixed_design(text: str, data: Any, weights: Any = None, has_trials: bool = False) -> Design:

@@ -62,6 +62,18 @@ class Response:
         if np.ptp(y[self.weights > 0]) == 0:
             raise ValueError(f"The response {self.name} is constant.")
 
+    def replacements(self, table: Array, family: Family) -> Array:
+        """From the user's resamples x rows to values. Binomial ones are given as successes."""
+        trials = self.weights if self.trials is None else self.trials
+        for number, row in enumerate(table):
+            if family.has_trials:
+                fit = (row >= 0) & (row <= trials) & (are_counts(row) | (trials != np.round(trials)))
+                require_rows(fit, f"Resample {number} of responses must count successes in the trials", row, self.index)
+                row /= np.where(trials > 0, trials, 1)
+            rule = f"Resample {number} of responses must {family.requirement}"
+            require_rows(np.asarray(family.accepts(row), dtype=bool), rule, row, self.index)
+        return table
+
     def constant(self, family: Family) -> float:
         """What the family's `loglik` leaves out."""
         return family.constant(self.values, self.weights, self.trials) if isinstance(family, Exponential) else 0.0

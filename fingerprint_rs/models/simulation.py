@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..core import Array, Indices, Transform
+from ..core import Array, Indices, Transform, dense
+from ..kernels.compiled import kernel
+from ..kernels.normal import normal_quantiles
 
 
 @dataclass(frozen=True)
@@ -34,14 +36,22 @@ class Effects:
 
     def add_to(self, responses: Array, values: Array) -> None:
         """Add Zb to resamples x rows, for resamples x levels x effects `values` of b."""
-        for column, effect in zip(self.design.T, np.moveaxis(values, 2, 0), strict=True):
-            responses += np.take(effect, self.codes, axis=1) * column
+        _add_effects(responses, self.codes, dense(self.design), dense(values))
+
+
+@kernel
+def _add_effects(responses: Array, codes: Indices, design: Array, values: Array) -> None:
+    for resample in range(len(responses)):
+        for effect in range(design.shape[1]):
+            for row in range(len(codes)):
+                responses[resample, row] += values[resample, np.uintp(codes[row]), effect] * design[row, effect]
 
 
 def with_noise(fitted: Array, uniforms: Array, spread: Any = 1.0) -> Array:
-    from scipy.special import ndtri
-
-    return fitted + spread * ndtri(uniforms)
+    responses = normal_quantiles(uniforms)
+    responses *= spread
+    responses += fitted
+    return responses
 
 
 def with_effects(effects: list[Effects], fixed: Array, respond: Callable[[Array, Array], Array]) -> Simulator:
@@ -51,7 +61,7 @@ def with_effects(effects: list[Effects], fixed: Array, respond: Callable[[Array,
     def simulate(uniforms: Array) -> Array:
         eta, (own, *others) = np.tile(fixed, (len(uniforms), 1)), np.split(uniforms, ends[:-1], axis=1)
         for each, numbers in zip(effects, others, strict=True):
-            each.add_to(eta, with_noise(np.zeros(1), numbers).reshape(len(eta), each.n_levels, -1) @ each.root.T)
+            each.add_to(eta, normal_quantiles(numbers).reshape(len(eta), each.n_levels, -1) @ each.root.T)
         return respond(eta, own)
 
     return Simulator(int(ends[-1]), simulate)

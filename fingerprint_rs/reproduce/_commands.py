@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from ..core import Array, File, replacing, whole_number
-from ..engine.workers import job_count, progress_bar
+from ..core.progress import progress_bar
+from ..engine.workers import job_count
 from . import _studies, _toys, _trials
 from ._accounting import Experiment
 from ._studies import Study

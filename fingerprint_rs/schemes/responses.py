@@ -10,13 +10,15 @@ import numpy as np
 import pandas as pd
 
 from ..core import Array, Indices, choice, tolerances as tol, warn
-from ..engine.protocol import Draws
+from ..engine.protocol import Draws, Problem
 from ..models.base import Model
-from ..models.capabilities import HasResiduals, RefitsResponses, Simulates, Unsuited, having
+from ..models.capabilities import HasResiduals, ReadsResponses, RefitsResponses, Simulates, Unsuited, having
 from ..models.simulation import Decomposition, Simulator, with_noise
+from .case import given_rows
 from .plan import Plan, inner_key
 from .streams import uniforms
 
+_CACHED = 2**15  # Responses are made about this many numbers at a time, which stay in the processor's cache.
 _ROOT_5 = math.sqrt(5)
 _MULTIPLIERS = {
     "rademacher": ([-1, 1], [1 / 2]),
@@ -27,12 +29,21 @@ _MULTIPLIERS = {
 
 
 def _responses(key: np.uint64, simulator: Simulator, indices: Indices) -> Array:
-    return simulator.respond(uniforms(key, indices, simulator.n_uniforms))
+    size, responses = max(_CACHED // simulator.n_uniforms, 1), np.empty(0)
+    for first in range(0, len(indices), size):
+        some = simulator.respond(uniforms(key, indices[first : first + size], simulator.n_uniforms))
+        responses = responses if first else np.empty((len(indices), some.shape[1]))
+        responses[first : first + size] = some
+    return responses
 
 
 def _plan(model: Model, n_resamples: int, key: np.uint64, simulator: Simulator, **more: Any) -> Plan:
     draws = Draws(n_resamples, model.n_obs, partial(_responses, key, simulator))
-    return Plan(lambda each: having(each, RefitsResponses).response_problem(), draws, **more)
+    return Plan(_response_problem, draws, **more)
+
+
+def _response_problem(model: Model) -> Problem:
+    return having(model, RefitsResponses).response_problem()
 
 
 @dataclass(frozen=True)
@@ -68,12 +79,8 @@ class Parametric:
             The draws, and the problem of refitting to them.
         """
         if (simulate := self.simulate) is None:
-            simulator, inner = having(model, Simulates).simulator, inner_key(key)
-
-            def again(_: Array, params: Array, numbers: Indices) -> Array:
-                return _responses(inner, simulator(params), numbers)
-
-            return _plan(model, n_resamples, key, simulator(model.estimate), nested=again)
+            simulator = having(model, Simulates).simulator(model.estimate)
+            return _plan(model, n_resamples, key, simulator, nested=partial(_simulated_again, model, inner_key(key)))
         if not model.takes_any_data:
             raise Unsuited("simulate= is for mle and statistic")
         data, names = model.sample.data, model.params.index
@@ -88,6 +95,28 @@ class Parametric:
         draws = Draws(n_resamples, 1, partial(_requests, 0.0, None, model.estimate))
         simulated(draws.take(np.arange(1))[0])  # Let a mistake in the function be raised.
         return Plan(lambda each: each.data_problem(simulated), draws, simulated, nested=partial(_requests, 1.0))
+
+
+def plan_from_responses(model: Model, responses: Any, key: np.uint64) -> Plan:
+    having(model, RefitsResponses)
+    table = np.asarray(responses)
+    if table.ndim != 2 or table.shape[1] != model.n_obs or not len(table):
+        raise ValueError(
+            f"responses must have a row for each resample and a column for each of the {model.n_obs:,} rows that the "
+            f"model kept, but its shape is {table.shape}." + " Transpose it." * (table.shape[:1] == (model.n_obs,))
+        )
+    if table.dtype.kind not in "biuf":
+        raise ValueError(f"responses must hold numbers, not {table.dtype}.")
+    table = np.array(table, np.float64, order="C")
+    for number, row in enumerate(table):
+        if not np.isfinite(row).all():
+            raise ValueError(f"responses must have no missing or infinite value. Resample {number} has one.")
+    draws = given_rows(model.read_responses(table) if isinstance(model, ReadsResponses) else table)
+    return Plan(_response_problem, draws, nested=partial(_simulated_again, model, inner_key(key)))
+
+
+def _simulated_again(model: Model, key: np.uint64, outer: Array, params: Array, numbers: Indices) -> Array:
+    return _responses(key, having(model, Simulates).simulator(params), numbers)
 
 
 def _requests(depth: float, outer: Any, params: Array, numbers: Indices) -> Array:

@@ -117,7 +117,7 @@ def likelihood_ratio_test(
         pair = _Pair(plan.problem_of(large), plan.problem_of(small))
     observed = max(2 * (large.loglik - small.loglik), 0.0)
     cost = replace(pair.cost, nanoseconds=pair.cost.nanoseconds / 4)
-    run = settings.start(Extended(pair, pair.ratios, np.array([observed]), cost), plan.draws)
+    run = settings.start(_Ratios(pair, pair.ratios, np.array([observed]), cost), plan.draws)
     run.verify(Goal(lambda params: params[:, -1:], thresholds=np.array([observed - _EQUAL]), unit=np.array([np.inf])))
     warn_of_faults(run.status)
     ratios, df = np.maximum(run.params[:, -1], 0), len(large.params) - len(small.params)
@@ -200,15 +200,27 @@ class _Pair:
             return 2 * (a - b)[:, None], 2
 
     def fingerprinter(self, order: int | None) -> Fingerprinter | str:
+        """Its `logliks` are the difference between the models'."""
         first, second = self.large.fingerprinter(order), self.small.fingerprinter(order)
-        if isinstance(first, str) or isinstance(second, str):
-            return first if isinstance(first, str) else second
+        if isinstance(first, str):
+            return first
+        if first.logliks and (isinstance(second, str) or not second.logliks):
+            second = _by_refits(self.small)  # Such a model has at most nested factors, and costs little.
+        if isinstance(second, str):
+            return second
+        a_logliks, b_logliks, k = first.logliks, second.logliks, len(self.large.estimate)
 
         def both(batch: Array) -> Fingerprints:
             a, b = first(batch), second(batch)
-            wide = np.hstack([a.features, b.features]), np.hstack([a.guess, b.guess])
+            gains = [(a_logliks(a) - b_logliks(b))[:, None]] if a_logliks and b_logliks else []
+            wide = np.hstack([a.features, b.features, *gains]), np.hstack([a.guess, b.guess])
             return Fingerprints(*wide, a.correction + b.correction, a.evaluations + b.evaluations)
 
+        def project(guess: Array) -> Array:
+            return np.hstack([first.optima(guess[:, :k]), second.optima(guess[:, k:])])
+
+        if a_logliks and b_logliks:
+            return Fingerprinter(both, first.cost + second.cost, project=project, logliks=_last_feature)
         return Fingerprinter(both, first.cost + second.cost)
 
     def surface(self) -> str:
@@ -216,3 +228,33 @@ class _Pair:
 
     def margins(self, params: Array) -> Array:
         return np.hstack([problem.margins(own) for problem, own in self._each(params)])
+
+
+def _last_feature(found: Fingerprints) -> Array:
+    return found.features[:, -1]
+
+
+def _by_refits(problem: Problem) -> Fingerprinter:
+    """The optimum itself."""
+    assert isinstance(problem, Likelihood)
+
+    def optima(batch: Array) -> Fingerprints:
+        fits = problem.refit(batch, np.tile(problem.estimate, (len(batch), 1)))
+        features = np.column_stack([fits.params, problem.logliks(batch, fits.params)])
+        return Fingerprints(features, fits.params, np.zeros(len(batch)), fits.evaluations + 1)
+
+    return Fingerprinter(optima, problem.cost, logliks=_last_feature)
+
+
+class _Ratios(Extended):
+    def fingerprinter(self, order: int | None) -> Fingerprinter | str:
+        """Where the fingerprints tell the ratio, no likelihood is evaluated for the guess."""
+        found = self.inner.fingerprinter(order)
+        if isinstance(found, str) or (gains := found.logliks) is None:
+            return found if isinstance(found, str) else self.extending(found)
+
+        def with_ratios(batch: Array) -> Fingerprints:
+            own = found(batch)
+            return replace(own, guess=np.column_stack([own.guess, 2 * gains(own)]))
+
+        return Fingerprinter(with_ratios, found.cost, project=self.projection(found))

@@ -47,6 +47,9 @@ class GeneralisedMixedModel(MixedModel):
     def mean(self, eta: Array, params: Array) -> Array:
         return having(self.family, HasMean).mean(np.atleast_2d(eta), *self._others(params)).reshape(eta.shape)
 
+    def read_responses(self, table: Array) -> Array:
+        return self.design.response.replacements(table, self.family)
+
     def simulator(self, params: Array) -> Simulator:
         simulate, others = self.design.response.simulation(self.family), self._others(params)
         fixed = self.fixed_part(self.design.predictors, params)

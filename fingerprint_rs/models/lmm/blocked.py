@@ -10,19 +10,18 @@ from ...core import Array, Indices, dense
 from ...core.interrupts import interruptibly
 from ...engine.protocol import Cost, Fingerprinter
 from ...kernels.compiled import kernel
-from ..mixed import cholesky, supernodes
-from ..mixed.deviance import BatchDeviance, Deviance, Values, blanks
-from ..mixed.layout import Layout
-from ..mixed.scaled import Scaled
-from . import expansion, scoring
+from ..mixed import supernodes
+from ..mixed.deviance import BatchDeviance, Values, blanks
+from . import expansion
 from .expansion import Resamples, System
-from .profile import absent_columns
+from .linear import LinearDeviance, as_values, cluster_products, gaussian_terms
 from .scoring import Expansion, Searches
 from .shared_factor import SharedFactor
-from .sparse import SparseDeviance, as_values
+
+_STEPS_OF_A_FIT = 6  # About; and each effect adds the work of two more, to look for a second mode.
 
 
-class BlockedDeviance(SparseDeviance):
+class BlockedDeviance(LinearDeviance):
     has_newton, n_evaluations, restarts_from_above = True, 3, True
 
     @cached_property
@@ -30,10 +29,10 @@ class BlockedDeviance(SparseDeviance):
         nodes = supernodes.analyse(self.data)
         return nodes, *supernodes.row_effects(nodes, self.data)
 
-    def _reduce(self, columns: Array) -> Array:
-        """From vectors over the rows to Z' times each."""
+    def _reduce(self, vectors: Array) -> Array:
+        """Z' times each."""
         nodes, effects, z = self._design
-        return _sums(effects, z, dense(columns), len(nodes.places))
+        return _sums(effects, z, dense(vectors), len(nodes.places))
 
     @cached_property
     def system(self) -> System:
@@ -55,31 +54,41 @@ class BlockedDeviance(SparseDeviance):
         solves = (0.3 * len(self.system.products) + 15 * m) * (2 * p + 2 + k)
         return Cost(supernodes.nanoseconds(nodes) + solves + 100 * m + 10 * k**3 + 10_000, compiled=True)
 
-    def resamples(self, weights: Array, responses: Array | None) -> Resamples:
-        totals, zy = np.tensordot(weights, self.products, 1), self._zy
-        if responses is not None:
-            totals, zy = np.repeat(totals, len(responses), axis=0), self._reduce(responses)
-            totals[:, -1, :-1], totals[:, -1, -1] = responses @ self.data.x, np.einsum("ni,ni->n", responses, responses)
-        n_obs = np.resize(weights @ self.sizes, len(totals))
-        return Resamples(dense(weights), zy, totals, n_obs, absent_columns(totals, n_obs))
+    def _run(self, kernel: Callable[[Indices], object], n: int) -> None:
+        """A `kernel` that factorises n times."""
+        fit = 3 * supernodes.work(self.system.nodes) * (_STEPS_OF_A_FIT + 2 * len(self.layout.effect_basis))
+        interruptibly(kernel, n * self.cost.nanoseconds, fit)
 
-    def expand(self, resamples: Resamples, rows: Indices, psi: Array, derivatives: bool = True) -> Expansion:
+    def resamples(self, weights: Array | None = None, responses: Array | None = None) -> Resamples:
+        weights = np.ones((1, len(self.sizes))) if weights is None else dense(weights)
+        zy = self._zy if responses is None else self._reduce(responses)
+        return Resamples(weights, zy, *self.totals(weights, responses))
+
+    def _evaluate(self, resamples: Resamples, rows: Indices, psi: Array, derivatives: bool) -> tuple[Array, ...]:
+        """Psi with its ridge, and what `expansion.evaluate` writes."""
         system, (n, k), psi = self.system, psi.shape, np.array(psi, order="C")
-        (m, p), each = system.fixed.shape, n * derivatives
-        results, factors = np.full((n, p + 2), np.nan), np.full((n, p + 1, p + 1), np.nan)
-        scores, information = np.zeros((each, p + 1, m)), np.zeros((each, k, k))
-        blocks = np.zeros((each, system.shapes[:, 0] ** 2 @ system.shapes[:, 1]))
-        outputs = results, factors, scores, information, blocks
-        interruptibly(partial(expansion.evaluate, system, resamples, rows, psi, *outputs), n * self.cost.nanoseconds)
-        weights = resamples.weights[rows[:each] % len(resamples.weights)][:, system.clusters[system.order]]
-        return Expansion(weights, blocks, scores[:, :p], scores[:, p], information, factors, psi, results)
+        (m, p), each, (q, n_levels) = system.fixed.shape, n * derivatives, system.shapes.T
+        values = np.full((n, p + 2), np.nan), np.full((n, p + 1, p + 1), np.nan)
+        more = np.zeros((each, p + 1, m)), np.zeros((each, k, k)), np.zeros((each, q * (q + 1) @ n_levels))
+        self._run(partial(expansion.evaluate, system, resamples, rows, psi, *values, *more), n)
+        return psi, *values, *more
+
+    def _factor(self, psi: Array) -> tuple[Array, Array, Array]:
+        """Lambda, its inverse, and L."""
+        root, inverse = expansion.ridged_root(self.system, psi.copy())
+        values, scratch = np.empty_like(self.system.products), np.empty(self.system.nodes.room)
+        self._run(partial(expansion.factor_at, self.system, root, values, scratch), 1)
+        return root, inverse, values
+
+    def expand(self, resamples: Resamples, rows: Indices, psi: Array) -> Expansion:
+        weights = resamples.weights[rows % len(resamples.weights)].take(self.system.clusters[self.system.order], axis=1)
+        return Expansion.of(self.system, weights, *self._evaluate(resamples, rows, psi, True))
 
     def of(self, weights: Array, responses: Array | None = None) -> BatchDeviance:
         resamples, layout = self.resamples(weights, responses), self.layout
 
         def evaluate(rows: Indices, points: Array) -> Values:
-            found = self.expand(resamples, rows, layout.packed(layout.squares(points)), derivatives=False)
-            return as_values(found.results, found.factors)
+            return as_values(*self._evaluate(resamples, rows, layout.packed(layout.squares(points)), False)[1:3])
 
         alike = responses is None and bool((weights == weights[0]).all())
         squares, nanoseconds = resamples.totals[:, -1, -1], self.cost.nanoseconds
@@ -87,11 +96,31 @@ class BlockedDeviance(SparseDeviance):
         return BatchDeviance(evaluate, blanks(len(squares)), searches)
 
     def response_fingerprinter(self, optimum: Array) -> Fingerprinter:
-        ones, psi, system = np.ones((1, len(self.sizes))), optimum[self.layout.psi], self.system
-        original = self.expand(self.resamples(ones, None), np.arange(1), psi[None])
-        shared, k = SharedFactor.at(system, self.layout, psi, original, self.cost), len(psi)
-        nanoseconds = 0.1 * len(system.products) * (k + 2) + len(system.order) * (100 + 10 * k) + 20 * k**3
-        return Fingerprinter(lambda batch: shared.fingerprints(self.resamples(ones, batch)), Cost(nanoseconds, True))
+        psi, system, k = optimum[self.layout.psi], self.system, len(self.layout.entries)
+        expand = partial(self.expand, self.resamples(), np.arange(1))
+        shared = SharedFactor(system, self.layout, psi, *self._factor(psi), expand)
+        nanoseconds = 0.1 * len(system.products) * (k + 20) + len(system.order) * (300 + 30 * k) + 60 * k**3
+        return Fingerprinter(lambda batch: shared.fingerprints(self.resamples(None, batch)), Cost(nanoseconds, True))
+
+    def cluster_terms(self, root: Array) -> Callable[[Array, float], Array]:
+        system, r, n = self.system, self.layout.n_fixed + 1, len(self.sizes)
+        root, _, values = self._factor(self.layout.packed((root @ root.T)[None])[0])
+        unused = np.empty((1, r + 1)), np.empty((1, r, r))
+        solved = expansion.project(system, self.resamples(), np.arange(1), values, root, *unused)
+        log_dets = dense(np.bincount(system.clusters, -2 * np.log(values[system.nodes.diagonals]), n))
+        products = self.products - cluster_products(solved, solved, system.clusters, n)
+        return partial(gaussian_terms, log_dets, products, self.sizes)
+
+    def solutions(self, responses: Array, points: Array) -> tuple[Array, Array]:
+        """The modes are Lambda's transpose times the scores."""
+        layout, nodes, rows = self.layout, self.system.nodes, np.arange(len(points))
+        found = self._evaluate(self.resamples(None, responses), rows, layout.packed(layout.squares(points)), True)
+        roots, scores = layout.roots(points), found[3][:, -1, np.argsort(self.system.order)]
+        modes = np.zeros_like(scores)
+        for shift in range(nodes.rest.max()):
+            own = np.flatnonzero(nodes.rest > shift)
+            modes[:, own] += roots[:, nodes.slots[own] + shift, nodes.slots[own]] * scores[:, own + shift]
+        return modes[:, nodes.places], found[1][:, 1:-1]
 
 
 @kernel

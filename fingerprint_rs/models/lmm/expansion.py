@@ -1,8 +1,8 @@
 """The deviance at one Psi from the blocked Cholesky factor, and all that `levels` needs to extend it to any other.
 
-With V = I + Z Psi Z' and P the V^-1 that also projects off X, the residual sum of squares is Q = y'Py. A change E in Psi
-changes Q by -s'Es + s'E Z'PZ E s, for the *scores* s = Z'Py. It changes log det V by the sum over levels of tr(G E),
-where G is the level's own block of Z'V^-1 Z, or for REML of Z'PZ. All follow from A = I + Lambda'Z'Z Lambda:
+With V = I + Z Psi Z' and P the V^-1 that also projects off X, the residual sum of squares is Q = y'Py. A change E in
+Psi changes Q by -s'Es + s'E Z'PZ E s, for the *scores* s = Z'Py. It changes log det V by the sum over levels of tr(G
+E), where G is the level's own block of Z'V^-1 Z, or for REML of Z'PZ. All follow from A = I + Lambda'Z'Z Lambda:
 
     Z'V^-1 Z = Lambda^-T (I - A^-1) Lambda^-1,    Z'V^-1 [X y] = Lambda^-T A^-1 Lambda'Z'[X y].
 
@@ -17,7 +17,7 @@ import numpy as np
 from ...core import Array, Indices, Mask
 from ...kernels.compiled import kernel, summing_kernel
 from ...kernels.numerics import cholesky, copy, fill, vector_log
-from ...kernels.pointers import LOWER, PLAIN, TRANSPOSED, add, at, fortran, inner
+from ...kernels.pointers import LOWER, PLAIN, TRANSPOSED, add, assign, at, fortran, inner
 from ..mixed.cholesky import assemble, factorise, invert, solve
 from ..mixed.supernodes import Supernodes
 from .profile import profile
@@ -62,11 +62,11 @@ class Resamples(NamedTuple):
 @kernel
 def evaluate(
     system: System, resamples: Resamples, rows: Indices, psi: Array, results: Array, factors: Array, scores: Array,
-    information: Array, blocks: Array, pulse: Indices,
+    information: Array, tables: Array, pulse: Indices,
 ) -> None:  # fmt: skip
     """For each of `rows` at its own `psi`, to which the ridge is added: what `profile` writes and returns.
 
-    If they have room, the last three get what `score` and `level_blocks` write.
+    If they have room, the last three get what `score` and `level_table` write.
     """
     values, scratch = np.empty_like(system.products), np.empty(system.nodes.room)
     for i in range(len(rows)):
@@ -79,7 +79,9 @@ def evaluate(
         if len(scores):
             score(system, values, inverse, x, factors[i : i + 1], scores[i], information[i : i + 1])
             invert(system.nodes, values, scratch, pulse)
-            level_blocks(system, values, inverse, scores[i], resamples.weights[rows[i] % len(resamples.weights)], blocks[i])
+            level_table(
+                system, values, inverse, scores[i], resamples.weights[rows[i] % len(resamples.weights)], tables[i]
+            )
 
 
 @kernel
@@ -140,7 +142,8 @@ def project(
 def score(
     system: System, values: Array, inverse: Array, x: Array, factors: Array, scores: Array, information: Array
 ) -> None:
-    """From what `project` gave, write B' for B = Z'V^-1 X C_xx^-T/2, and then each resample's s, to the rows of `scores`.
+    """From what `project` gave, write B' for B = Z'V^-1 X C_xx^-T/2, and then each resample's s, to the rows of
+    `scores`.
 
     `information` gets s'E Z'PZ F s, for each pair of Psi's free entries.
     """
@@ -182,7 +185,24 @@ def score(
             solve(nodes, values, moves, False)
         for i in range(n):
             sign, out = 1.0 - 2.0 * solved, at(information, i * k * k)
-            fortran("dgemm", (PLAIN, TRANSPOSED, k, k, m, sign, at(moves, i * k), lanes, at(moves, i * k), lanes, 1.0 * solved, out, k))
+            fortran(
+                "dgemm",
+                (
+                    PLAIN,
+                    TRANSPOSED,
+                    k,
+                    k,
+                    m,
+                    sign,
+                    at(moves, i * k),
+                    lanes,
+                    at(moves, i * k),
+                    lanes,
+                    1.0 * solved,
+                    out,
+                    k,
+                ),
+            )
     for i in range(n):
         for e in range(k):
             for f in range(k):
@@ -190,29 +210,31 @@ def score(
 
 
 @summing_kernel
-def level_blocks(system: System, values: Array, inverse: Array, scores: Array, weights: Array, blocks: Array) -> None:
-    """From A^-1 and B, write each factor's G to `blocks`, as effects x effects x levels. Only a <= b is filled."""
+def level_table(system: System, values: Array, inverse: Array, scores: Array, weights: Array, table: Array) -> None:
+    """From A^-1, and B and s as `score` gave them, write [G s]: for each factor, effects x (effects + 1) x levels."""
     (m, p), first, slot, offset = system.fixed.shape, 0, 0, 0
-    fill(blocks, 0.0)
-    for q, levels in system.shapes:
-        columns, rest = at(system.order, first), np.empty(levels)
+    fill(table, 0.0)
+    for q, n in system.shapes:
+        columns, rest = at(system.order, first), np.empty(n)
         for c in range(q):
             for d in range(c, q):
-                for level in range(levels):
+                for level in range(n):
                     rest[level] = (c == d) - values[system.nodes.diagonals[columns[level] + c] + d - c]
                 for a in range(q):
                     for b in range(a, q):
                         factor = inverse[slot + c, slot + a] * inverse[slot + d, slot + b]
                         factor += inverse[slot + d, slot + a] * inverse[slot + c, slot + b] * (c != d)
-                        add(at(blocks, offset + (a * q + b) * levels), factor, at(rest, 0), levels if factor else 0)
-        for level in range(levels):
+                        add(at(table, offset + (a * (q + 1) + b) * n), factor, at(rest, 0), n if factor else 0)
+        for level in range(n):
             weight = weights[system.clusters[columns[level]]]
             rest[level] = 1.0 / weight if weight else 0.0
-        for fixed in range(p if system.reml else 0):
-            own = at(scores, fixed * m + first)
-            for a in range(q):
-                for b in range(a, q):
-                    out = at(blocks, offset + (a * q + b) * levels)
-                    for level in range(levels):
-                        out[level] -= rest[level] * own[a * levels + level] * own[b * levels + level]
-        first, slot, offset = first + q * levels, slot + q, offset + q * q * levels
+        for a in range(q):
+            row = at(table, offset + a * (q + 1) * n)
+            assign(at(row, q * n), 1.0, at(scores, p * m + first + a * n), n)
+            for b in range(a, q):
+                for fixed in range(p if system.reml else 0):
+                    own = at(scores, fixed * m + first)
+                    for level in range(n):
+                        row[b * n + level] -= rest[level] * own[a * n + level] * own[b * n + level]
+                assign(at(table, offset + (b * (q + 1) + a) * n), 1.0, at(row, b * n), n * (a != b))
+        first, slot, offset = first + q * n, slot + q, offset + q * (q + 1) * n

@@ -1,6 +1,5 @@
 """Linear mixed models."""
 
-from collections.abc import Callable
 from functools import partial
 from itertools import pairwise
 
@@ -9,25 +8,24 @@ import numpy as np
 from ...core import Array, one_blas_thread, tolerances as tol
 from ..conditioning import full_rank_basis, least_squares
 from ..design import Design
-from ..mixed.deviance import Deviance
 from ..mixed.layout import Layout
 from ..mixed.model import MixedModel
 from ..mixed.scaled import Pilot, Scaled, Scaling
 from ..sample import nests
 from ..simulation import Decomposition, Simulator, with_effects, with_noise
 from .blocked import BlockedDeviance
+from .linear import Engine, LinearDeviance
 from .one_factor import OneFactorDeviance
 from .sparse import SparseDeviance
 
-Engine = Callable[[Scaled, Layout, bool], Deviance]
-"""Makes the deviance, by REML or not."""
 
-
-def compiled(data: Scaled, layout: Layout, reml: bool) -> Deviance:
+def compiled(data: Scaled, layout: Layout, reml: bool) -> LinearDeviance:
+    """Nested factors with no correlations have so little to factorise that plain gradients are the quickest way."""
     if len(data.factors) == 1:
         return OneFactorDeviance(data, layout, reml)
-    chain = all(nests(outer.codes, inner.codes) for inner, outer in pairwise(data.factors))
-    return (SparseDeviance if chain else BlockedDeviance)(data, layout, reml)
+    nested = all(nests(outer.codes, inner.codes) for inner, outer in pairwise(data.factors))
+    plain = nested and max(layout.blocks, default=1) == 1
+    return (SparseDeviance if plain else BlockedDeviance)(data, layout, reml, compiled)
 
 
 class LinearMixedModel(MixedModel):
@@ -75,7 +73,7 @@ class LinearMixedModel(MixedModel):
     def fitted_values(self, responses: Array, params: Array) -> Array:
         """With the predicted random effects, for each response at its own parameters."""
         deviance, (centre, gain) = self.problem.deviance, self.scaling.response_map(self.design.predictors)
-        assert isinstance(deviance, SparseDeviance)
+        assert isinstance(deviance, LinearDeviance)
         points = self.layout.points(self.layout.states(params))
         return centre + deviance.fitted((responses - centre) * gain, points) / gain
 

@@ -10,13 +10,14 @@ from ..mixed.deviance import BatchDeviance, blanks
 from ..mixed.layout import Layout
 from ..mixed.scaled import Scaled
 from . import newton, per_cluster
+from .linear import as_values
 from .profile import absent_columns
 from .reduction import reduce_clusters
-from .sparse import SparseDeviance, as_values
+from .sparse import SparseDeviance
 
 
 class OneFactorDeviance(SparseDeviance):
-    """What is asked only once, such as the modes, is left to the general kernels."""
+    """What is asked only once, such as the modes, is left to the kernels of nested factors."""
 
     has_newton, n_evaluations = True, 3
 

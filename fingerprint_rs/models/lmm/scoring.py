@@ -5,11 +5,11 @@ from dataclasses import dataclass, field, fields
 
 import numpy as np
 
-from ...core import Array, Indices, dense, rows_of, tolerances as tol
+from ...core import Array, Indices, dense, joined, rows_of, tolerances as tol
 from ...optimise.newton import GAVE_UP, INSIDE, NO_RESIDUAL, ON_BOUND
 from . import levels
 from .expansion import System
-from .levels import COUPLING, LENGTH, SINGULAR
+from .levels import LENGTH, SINGULAR, Approximation, Minima
 
 _MOST_STEPS = 100
 _DEAR, _DEAR_ONCE = 2e5, 2e6  # Nanoseconds of one factorisation: for a resample, and for the original fit.
@@ -19,63 +19,87 @@ _LEAST_RATE = 0.05  # What is left after a step is taken to be at least this sha
 
 @dataclass(frozen=True)
 class Expansion:
-    """Some resamples, each at a Psi, as `expansion` describes them. The first three may have one row for all."""
+    """Some resamples, each at a Psi, as `expansion` and `levels` describe them."""
 
     weights: Array
-    blocks: Array
     loadings: Array
-    scores: Array
-    information: Array
+    tables: Array
     factors: Array
     psi: Array
-    results: Array
+    deviance: Array
+    left: Array
+    dof: Array
+    fisher: Array
+    links: Array
 
-    def minima(self, system: System, starts: Array, damping: Array) -> tuple[Array, Array, Array]:
-        """As `levels.minimise`."""
-        parts = (dense(getattr(self, part.name)) for part in fields(self))
-        return levels.minimise(system.shapes, system.entries, system.basis, *parts, dense(starts), damping)
+    @classmethod
+    def of(
+        cls, system: System, weights: Array, psi: Array, results: Array, factors: Array, scores: Array,
+        information: Array, tables: Array,
+    ) -> "Expansion":  # fmt: skip
+        """From what `expansion.evaluate` writes. The average information between levels stands in for their Hessian."""
+        curves, left = levels.sums(system.shapes, system.entries, weights, tables)[1], factors[:, -1, -1] ** 2
+        precision = 1 / np.where(results[:, -1] > 0, results[:, -1], np.nan) ** 2
+        links = precision[:, None, None] * (information - curves[:, 1])
+        return cls(
+            weights, scores[:, :-1], tables, factors, psi, results[:, 0], left, left * precision, curves[:, 0], links
+        )
 
-    def take_from(self, rows: Indices, other: "Expansion", chosen: Indices) -> None:
-        for part in fields(self):
-            getattr(self, part.name)[rows] = getattr(other, part.name)[chosen]
+    def minima(self, system: System, starts: Array, damping: Array) -> Minima:
+        own = self.weights, self.fisher, self.tables, self.psi, self.left, self.dof, np.zeros_like(starts), self.links
+        return levels.minima(system.shapes, system.entries, Approximation(*own), starts, damping)
+
+    def states(self, system: System, found: Minima) -> Array:
+        moved = dense(self.loadings), self.factors, found.psi - self.psi, found.tables
+        beta = levels.fixed_effects_at(system.shapes, system.entries, system.basis, *moved)
+        return np.column_stack([beta, found.psi, np.sqrt(found.left / self.dof), self.deviance - found.fall])
+
+    @property
+    def coupling(self) -> Array:
+        """The share of the curvature that links the levels."""
+        scales = 1 / np.sqrt(np.einsum("nii->ni", self.fisher) + tol.CONVERGED)
+        return np.abs(self.links * scales[:, :, None] * scales[:, None]).max(axis=(1, 2))
+
+
+Last = dict[int, tuple[Expansion, int]]
+"""For each search that converged: the expansion that it ended on, and its row there."""
 
 
 def search(
     system: System, expand: Callable[[Indices, Array], Expansion], squares: Array, starts: Array, tolerance: float
-) -> tuple[Array, Indices, Expansion]:
-    """As `newton.fit`, and the last expansion of each resample. `squares` is each one's y'y.
+) -> tuple[Array, Indices, Last]:
+    """As `newton.fit`. `squares` is each resample's y'y.
 
     A step that does not lower the deviance is damped, as by Levenberg and Marquardt. The last step is not evaluated.
     """
     (n, k), p = starts.shape, len(system.basis)
     results, outcomes = np.full((n, p + k + 3), np.nan), np.tile([GAVE_UP, 1], (n, 1))
-    current, psi, damping, earlier = expand(np.arange(n), starts), starts.copy(), np.zeros(n), np.full(n, np.inf)
-    live = np.arange(n)
+    own, psi, damping, earlier = expand(live := np.arange(n), starts), starts.copy(), np.zeros(n), np.full(n, np.inf)
+    last: Last = {}
     for _ in range(_MOST_STEPS):
-        left = current.factors[live, p, p] ** 2 / squares[live]
-        spent = ~(np.isfinite(current.results[live, 0]) & (left > 100 * tol.ROUNDING))
-        outcomes[live[spent], 0], live, left = NO_RESIDUAL, live[~spent], left[~spent]
-        own = current if len(live) == n else rows_of(current, live)
-        states, told, _ = own.minima(system, psi[live], damping[live])
-        length = told[:, LENGTH] * (1 + damping[live]) ** 2
-        rate = np.fmax(np.maximum(told[:, COUPLING], _LEAST_RATE) ** 2, length / earlier[live])
-        dof = (own.factors[:, p, p] / own.results[:, -1]) ** 2
-        noise = tol.ROUNDING * (np.abs(own.results[:, 0]) + dof / left)
-        remaining = length * np.minimum(rate, 1)
-        done = remaining < np.maximum(tolerance, (noise**2 / dof))
+        found, share = own.minima(system, psi, damping), own.left / squares[live]
+        states, length = own.states(system, found), found.told[:, LENGTH] * (1 + damping) ** 2
+        remaining = length * np.clip(np.fmax(own.coupling**2, length / earlier), _LEAST_RATE**2, 1)
+        spent = ~(share > 100 * tol.ROUNDING)
+        noise = tol.ROUNDING * (np.abs(own.deviance) + own.dof / np.where(spent, 1, share))
+        done = ~spent & (remaining < np.maximum(tolerance, noise**2 / own.dof))
         results[live[done]] = np.column_stack([states, remaining])[done]
-        outcomes[live[done], 0] = np.where(told[done, SINGULAR] > 0, ON_BOUND, INSIDE)
-        going = ~done & np.isfinite(states[:, p:]).all(axis=1)
-        if not len(live := live[going]):
+        outcomes[live[done], 0] = np.where(found.told[done, SINGULAR] > 0, ON_BOUND, INSIDE)
+        outcomes[live[spent], 0] = NO_RESIDUAL
+        last |= {row: (own, place) for place, row in zip(np.flatnonzero(done), live[done], strict=True)}
+        if not len(going := np.flatnonzero(~(done | spent) & np.isfinite(states[:, p:]).all(axis=1))):
             break
-        states, before = states[going], own.results[going, 0]
-        trial = expand(live, states[:, p:-2])
+        live, trial = live[going], expand(live[going], found.psi[going])
         outcomes[live, 1] += 1
-        fell = before - trial.results[:, 0] + noise[going] >= tol.NEWTON_DECREASE * (before - states[:, -1])
-        current.take_from(live[fell], trial, np.flatnonzero(fell))
-        psi[live[fell]], earlier[live[fell]] = states[fell, p:-2], length[going][fell]
-        damping[live] = np.where(fell, damping[live] / 4 * (damping[live] > 0.2), 4 * damping[live] + 0.5)
-    return results, outcomes, current
+        fell = (own.deviance + noise - tol.NEWTON_DECREASE * found.fall)[going] >= trial.deviance
+        for part in fields(trial) if not fell.all() else ():
+            getattr(trial, part.name)[~fell] = getattr(own, part.name)[going[~fell]]
+        own, damping = trial, np.where(fell, damping[going] / 4 * (damping[going] > 0.2), 4 * damping[going] + 0.5)
+        psi, earlier = (
+            np.where(fell[:, None], found.psi[going], psi[going]),
+            np.where(fell, length[going], earlier[going]),
+        )
+    return results, outcomes, last
 
 
 @dataclass
@@ -93,7 +117,7 @@ class Searches:
     """Of one expansion."""
     alike: bool
     """All the resamples are the same data."""
-    known: dict[int, tuple[Array, Indices, Expansion]] = field(default_factory=dict)
+    known: dict[int, tuple[Array, Indices, Expansion, int]] = field(default_factory=dict)
 
     def __call__(self, rows: Indices, starts: Array, tolerance: float) -> tuple[Array, Indices]:
         if self.nanoseconds < (_DEAR if tolerance >= tol.CONVERGED else _DEAR_ONCE):
@@ -104,17 +128,20 @@ class Searches:
         if len(new := new[~np.isin(rows[new], list(self.known))]):
             results[new], outcomes[new], last = self._search(rows[new], starts[new], tolerance)
             rest[new] = False
-            for place, i in enumerate(new):
-                if np.isfinite(results[i, -1]):
-                    self.known[rows[i]] = results[i].copy(), outcomes[i] * [1, 0], rows_of(last, slice(place, place + 1))
-        for i in np.flatnonzero(rest & np.isin(rows, list(self.known))):
-            results[i], outcomes[i], last = self.known[rows[i]]
-            state, told, _ = last.minima(self.system, starts[i : i + 1], np.zeros(1))
-            rest[i] = not told[0, LENGTH] < _SAME
-            starts[i] = state[0, len(self.system.basis) : -2] if np.isfinite(told[0, LENGTH]) else starts[i]
+            self.known |= {
+                rows[new[i]]: (results[new[i]].copy(), outcomes[new[i]] * [1, 0], *own) for i, own in last.items()
+            }
+        if len(again := np.flatnonzero(rest & np.isin(rows, list(self.known)))):
+            results[again], outcomes[again], *lasts = zip(*(self.known[row] for row in rows[again]), strict=True)
+            near = joined([rows_of(own, slice(place, place + 1)) for own, place in zip(*lasts, strict=True)])
+            found = near.minima(self.system, starts[again], np.zeros(len(again)))
+            rest[again] = ~(found.told[:, LENGTH] < _SAME)
+            starts[again] = np.where(np.isfinite(found.psi), found.psi, starts[again])
         if rest.any():
             results[rest], outcomes[rest], _ = self._search(rows[rest], starts[rest], tolerance)
         return results, outcomes
 
-    def _search(self, rows: Indices, starts: Array, tolerance: float) -> tuple[Array, Indices, Expansion]:
-        return search(self.system, lambda which, at: self.expand(rows[which], at), self.squares[rows], starts, tolerance)
+    def _search(self, rows: Indices, starts: Array, tolerance: float) -> tuple[Array, Indices, Last]:
+        return search(
+            self.system, lambda which, at: self.expand(rows[which], at), self.squares[rows], starts, tolerance
+        )

@@ -1,8 +1,8 @@
-"""The deviance of a linear mixed model with any grouping factors, and its gradient. Names follow `pattern`.
+"""The deviance of a linear mixed model whose factors are nested in one another, and its gradient.
 
-With B = Lambda'Z'[X y], log det V = sum log D and C = [X y]'[X y] - B'A^-1 B. Let t_i be the columns of the inverse
-transpose of C's Cholesky factor, v_i = A^-1 B t_i, and c_i be dof for the response, and otherwise 1 for REML and 0 for
-ML. Summing over each factor's levels, the gradient in Lambda's block is
+Names follow `pattern`. With B = Lambda'Z'[X y], log det V = sum log D and C = [X y]'[X y] - B'A^-1 B. Let t_i be the
+columns of the inverse transpose of C's Cholesky factor, v_i = A^-1 B t_i, and c_i be dof for the response, and
+otherwise 1 for REML and 0 for ML. Summing over each factor's levels, the gradient in Lambda's block is
 
     2 Lambda^-T sum w (I - S - sum_i c_i v_i v_i').
 """
@@ -16,46 +16,18 @@ from ...core import Array, Indices, Mask, dense
 from ...engine.protocol import Cost
 from ...kernels.compiled import kernel, summing_kernel
 from ...kernels.numerics import copy, fill, vector_log
-from ..mixed.deviance import BatchDeviance, Deviance, Values, blanks
-from ..mixed.layout import Layout
-from ..mixed.scaled import Scaled
+from ..mixed.deviance import BatchDeviance, Values, blanks
+from .linear import LinearDeviance, as_values, cluster_products, gaussian_terms
 from .pattern import Pattern, analyse, decompose, invert
-from .profile import absent_columns, profile
+from .profile import profile
 
 _LEAST_ROOT = 1e-5  # The gradient divides by Lambda's diagonal. Its square is far below any variance that counts.
 
 
-def as_values(results: Array, factors: Array, gradient: Array | None = None) -> Values:
-    """From rows of what `profile` writes and returns."""
-    return Values(results[:, 0], results[:, 1:], gradient, factors[:, :-1, :-1])
-
-
-def gaussian_terms(log_dets: Array, products: Array, sizes: Array, beta: Array, sigma: float) -> Array:
-    """Each cluster's negative log-likelihood, from its log det V and its C."""
-    combination = np.append(-beta, 1.0)
-    return (2 * sizes * np.log(sigma) + log_dets + products @ combination @ combination / sigma**2) / 2
-
-
-def cluster_products(left: Array, right: Array, clusters: Indices, n_clusters: int) -> Array:
-    """Clusters x columns x columns: the sums of left' right over each cluster's rows."""
-    sums = np.array([[np.bincount(clusters, a * b, n_clusters) for b in right.T] for a in left.T])
-    return dense(np.moveaxis(sums.reshape(left.shape[1], right.shape[1], n_clusters), 2, 0))
-
-
-class SparseDeviance(Deviance):
-    def __init__(self, data: Scaled, layout: Layout, reml: bool) -> None:
-        super().__init__(data, layout)
-        self.reml, self.sizes = reml, data.sizes
-
+class SparseDeviance(LinearDeviance):
     @cached_property
     def pattern(self) -> Pattern:
         return analyse(self.data, self.layout)
-
-    @cached_property
-    def products(self) -> Array:
-        """Each cluster's [X y]'[X y]."""
-        columns = np.column_stack([self.data.x, self.data.y])
-        return cluster_products(columns, columns, self.data.clusters, len(self.sizes))
 
     @cached_property
     def _z(self) -> np.ndarray:
@@ -71,9 +43,6 @@ class SparseDeviance(Deviance):
         lengths, r = np.diff(self.pattern.starts).astype(np.float64), self.layout.n_fixed + 1
         return Cost(float(np.sum(15 + 0.2 * r * r + 2 * r * lengths + 0.5 * lengths**2)) + 2000, compiled=True)
 
-    def on(self, data: Scaled) -> Deviance:
-        return type(self)(data, self.layout, self.reml)
-
     def of(self, weights: Array, responses: Array | None = None) -> BatchDeviance:
         run = self._runner(weights, responses)
 
@@ -86,12 +55,9 @@ class SparseDeviance(Deviance):
         return BatchDeviance(evaluate, blanks(len(weights if responses is None else responses)))
 
     def _runner(self, weights: Array, responses: Array | None) -> Callable[..., tuple[Array, Array, Array]]:
-        totals, zy, weights = np.tensordot(weights, self.products, 1), self._crossed[-1:], dense(weights)
-        if responses is not None:
-            totals, zy = np.repeat(totals, len(responses), axis=0), responses @ self._z
-            totals[:, -1, :-1], totals[:, -1, -1] = responses @ self.data.x, np.einsum("ni,ni->n", responses, responses)
-        n_obs = np.resize(weights @ self.sizes, len(totals))
-        resamples = weights, totals, dense(zy), n_obs, absent_columns(totals, n_obs)
+        totals, n_obs, absent = self.totals(weights, responses)
+        zy = self._crossed[-1:] if responses is None else responses @ self._z
+        resamples = dense(weights), totals, dense(zy), n_obs, absent
         return partial(_evaluate, self.pattern, self._crossed, *resamples, self.layout.beta_basis, self.reml)
 
     def _roots(self, points: Array) -> Array:
@@ -107,24 +73,11 @@ class SparseDeviance(Deviance):
         products = self.products - cluster_products((solved / pivots).T, solved.T, clusters, n)
         return partial(gaussian_terms, dense(np.bincount(clusters, np.log(pivots), n)), products, self.sizes)
 
-    def modes(self, point: Array) -> Array:
-        return self._modes(self.data.y[None], point[None])[0][0]
-
-    def _modes(self, responses: Array, points: Array) -> tuple[Array, Array]:
-        """The spherical modes and the kernels' beta, for each response at its own point."""
+    def solutions(self, responses: Array, points: Array) -> tuple[Array, Array]:
         modes = np.empty((len(points), self._crossed.shape[1]))
         run = self._runner(np.ones((1, len(self.sizes))), responses)
         results = run(np.arange(len(points)), self._roots(points), modes)[0]
-        return modes, results[:, 1:-1] @ self.layout.inverse_beta_basis.T
-
-    def fitted(self, responses: Array, points: Array) -> Array:
-        """X beta + Z b, for each response at its own point."""
-        (modes, beta), roots = self._modes(responses, points), self._roots(points)
-        effects, slots, rest = np.zeros_like(modes), self.pattern.slots, self.pattern.rest
-        for shift in range(self.pattern.widest):
-            source = np.flatnonzero(rest > shift)
-            effects[:, source + shift] += roots[:, slots[source] + shift, slots[source]] * modes[:, source]
-        return beta @ self.data.x.T + effects @ self._z.T
+        return modes, results[:, 1:-1]
 
 
 @kernel

@@ -1,7 +1,7 @@
 """Arithmetic on the supernodes of A = I + Lambda'Z'Z Lambda: its factor LL', solves, and its inverse on that pattern.
 
-Each pivot block of L is stored as its inverse, so that every step is a matrix product. Small ones are done by loops, and
-the others by BLAS. Kernels that take a `pulse` add their work to its second entry, and stop once its first is set.
+Each pivot block of L is stored as its inverse, so that every step is a matrix product. Small ones are done by loops,
+and the others by BLAS. Kernels that take a `pulse` add their work to its second entry, and stop once its first is set.
 """
 
 import math
@@ -10,7 +10,7 @@ import numpy as np
 
 from ...core import Array, Indices
 from ...kernels.compiled import kernel, summing_kernel
-from ...kernels.pointers import LEFT, LOWER, PLAIN, RIGHT, TRANSPOSED, Pointer, add, assign, at, fortran, inner, scale
+from ...kernels.pointers import LEFT, LOWER, PLAIN, RIGHT, TRANSPOSED, Pointer, add, assign, at, fortran, inner
 from .supernodes import Supernodes
 
 _SMALL_PIVOT = 8
@@ -109,7 +109,7 @@ def _small_factor(block: Pointer, size: int, length: int) -> bool:
         if not column[c] > 0.0:
             return False
         column[c] = 1.0 / math.sqrt(column[c])
-        scale(at(column, c + 1), column[c], length - c - 1)
+        assign(at(column, c + 1), column[c], at(column, c + 1), length - c - 1)
     for c in range(size - 1):
         column = at(block, c * length)
         for i in range(c + 1, size):
@@ -121,8 +121,11 @@ def _small_factor(block: Pointer, size: int, length: int) -> bool:
 
 
 @summing_kernel
-def _apply_pivots(panel: Pointer, width: int, size: int, length: int, x: Pointer, n: int, stride: int, up: bool) -> None:
-    """Multiply `width` vectors of length n, `stride` apart, by the inverse pivot blocks; or if `up` their transposes."""
+def _apply_pivots(
+    panel: Pointer, width: int, size: int, length: int, x: Pointer, n: int, stride: int, up: bool
+) -> None:
+    """Multiply `width` vectors of length n, `stride` apart, by the inverse pivot blocks; or if `up` their
+    transposes."""
     if size > _SMALL_PIVOT:
         fortran("dtrmm", (RIGHT, LOWER, PLAIN if up else TRANSPOSED, PLAIN, n, size, 1.0, panel, length, x, stride))
         return
@@ -130,7 +133,7 @@ def _apply_pivots(panel: Pointer, width: int, size: int, length: int, x: Pointer
         block, own = at(panel, top * length), at(x, top * stride)
         for step in range(size):
             i = step if up else size - 1 - step
-            scale(at(own, i * stride), block[i * length + i], n)
+            assign(at(own, i * stride), block[i * length + i], at(own, i * stride), n)
             for j in range(i + 1 if up else 0, size if up else i):
                 add(at(own, i * stride), block[min(i, j) * length + max(i, j)], at(own, j * stride), n)
 
@@ -202,7 +205,9 @@ def invert(nodes: Supernodes, values: Array, scratch: Array, pulse: Indices) -> 
                 for i in range(size):
                     work[c * size + i] = panel[c * length + i] if i >= c else 0.0
             fortran("dsyrk", (LOWER, TRANSPOSED, size, size, 1.0, work, size, 0.0, panel, length))
-            fortran("dgemm", (TRANSPOSED, PLAIN, size, size, r, -1.0, below, length, product, max(r, 1), 1.0, panel, length))
+            fortran(
+                "dgemm", (TRANSPOSED, PLAIN, size, size, r, -1.0, below, length, product, max(r, 1), 1.0, panel, length)
+            )
         for top in range(0, width if size <= _SMALL_PIVOT else 0, size):
             for c in range(size):
                 column = at(panel, (top + c) * length)

@@ -49,7 +49,15 @@ class MixedModel(Model):
             )
             warn(self.caution)
         self.table = None if design.table is None else (design.table, predictors.rows)
-        self.takes_fractions, self.covariates = deviance.additive, design.covariates
+        self.covariates, drawn = design.covariates, design.drawn
+        self._shared = [i for i, each in enumerate(self.groupings) if drawn is not None and not drawn.contains(each)]
+        self.takes_fractions = deviance.additive and drawn is None
+        if drawn is not None and self._shared:
+            others = " and ".join(self.groupings[i].name for i in self._shared)
+            self.case_note = f"Only {drawn.name} was resampled, so the intervals leave out the sampling of {others}."
+        elif drawn is None and self.groupings and predictors.outermost is None:
+            crossed = " and ".join(each.name for each in self.groupings)
+            self.no_units = f"its factors {crossed} are crossed, so there is no one unit to draw"
         params = pd.Series(self.components.convert(self.problem.estimate[None], "variance")[0], names, copy=True)
         super().__init__(title, sample, params, -(found.centre[-1] + constant) / 2)
 
@@ -123,14 +131,13 @@ class MixedModel(Model):
         return predictors.fixed[:, kept] @ params[: len(kept)] + predictors.offset
 
     def case_problem(self) -> Problem:
-        if self.design.predictors.outermost is None:
-            names = " and ".join(each.name for each in self.groupings)
-            raise Unsuited(f'its factors {names} are crossed, so there is no one unit to draw. Use scheme="parametric"')
+        if self.no_units:
+            raise Unsuited(f'{self.no_units}. Use scheme="parametric", or name the factor to draw by clusters=')
         return self.problem if self.takes_fractions else self.rows_problem(self.sample.drawn_rows)
 
     def rows_problem(self, rows: ChosenRows) -> Problem:
         search, take = self.problem.search, self.problem.deviance.data.take
-        return RebuiltProblem(search, self.problem.constant, lambda resample: take(*rows(resample)))
+        return RebuiltProblem(search, self.problem.constant, lambda resample: take(*rows(resample), self._shared), True)
 
     def data_problem(self, data: Function) -> Problem:
         def build(resample: Array) -> Scaled:

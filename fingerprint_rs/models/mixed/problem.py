@@ -224,6 +224,8 @@ class RebuiltProblem(_Unweighted):
     """Each row of a batch stands for a data set of its own."""
 
     build: Callable[[Array], Scaled]
+    thread_safe: bool = False
+    """`build` calls no code of the user's."""
 
     @property
     def reading(self) -> float:
@@ -231,7 +233,8 @@ class RebuiltProblem(_Unweighted):
 
     @property
     def cost(self) -> Cost:
-        return Cost(super().cost.nanoseconds, compiled=False)
+        whole = super().cost  # Building holds the GIL, so threads pay only where the search is most of the work.
+        return Cost(whole.nanoseconds, whole.compiled and self.thread_safe and whole.nanoseconds > 2 * self.reading)
 
     def parts(self, batch: Array) -> Iterator[tuple[slice, BatchDeviance]]:
         for row, resample in enumerate(batch):

@@ -1,6 +1,7 @@
 """A mixed model's data on the kernels' scale, and the way there."""
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -54,10 +55,13 @@ class Scaled:
         bounds = np.concatenate([[0], np.cumsum(np.bincount(self.clusters))]).astype(np.intp)
         return np.argsort(self.clusters, kind="stable"), bounds
 
-    def take(self, rows: Indices, copy: Indices) -> "Scaled":
-        """These rows, each in the given copy of its cluster. Copies share no level of any factor."""
-        factors = [Factor(pd.factorize(copy * f.n_levels + f.codes[rows])[0], f.z[rows]) for f in self.factors]
-        return Scaled(self.x[rows], self.y[rows], self.offset[rows], self.weights[rows], tuple(factors), copy)
+    def take(self, rows: Indices, copy: Indices, shared: Collection[int] = ()) -> "Scaled":
+        """These rows, each in the given copy of its cluster. Copies share only the levels of the `shared` factors."""
+        factors = tuple(
+            Factor(pd.factorize(copy * (0 if number in shared else each.n_levels) + each.codes[rows])[0], each.z[rows])
+            for number, each in enumerate(self.factors)
+        )
+        return Scaled(self.x[rows], self.y[rows], self.offset[rows], self.weights[rows], factors, copy * (not shared))
 
     def effect_clusters(self) -> Indices:
         """The cluster of each random effect, in the order of `random_design`."""

@@ -1,9 +1,9 @@
 """The order in which the random effects are eliminated, and the dense blocks that their Cholesky factor then has.
 
-The factor with the most effects goes first, since its levels do not touch each other. The other levels follow by minimum
-degree. Neighbouring columns with nearly the same rows form a *supernode*, which is stored as one dense matrix by
-columns: each column has its `pivots` entries on and about the diagonal, and then one for each of the supernode's `rows`.
-A supernode of the first factor has a pivot block for each level, and any other has a single one.
+The factor with the most effects goes first, since its levels do not touch each other. The other levels follow by
+minimum degree. Neighbouring columns with nearly the same rows form a *supernode*, which is stored as one dense matrix
+by columns: each column has its `pivots` entries on and about the diagonal, and then one for each of the supernode's
+`rows`. A supernode of the first factor has a pivot block for each level, and any other has a single one.
 
 So fully crossed factors end as a few large blocks for LAPACK, and partly nested ones stay sparse.
 """
@@ -22,7 +22,7 @@ MAX_ENTRIES = 5 * 10**7
 """Of the factor: a few GB in all, or a second crossed factor of about 10,000 effects."""
 
 # Levels, and the share of their pairs that touch, beyond which minimum degree takes longer than it saves.
-_MOST_ORDERED, _FULL = 12_000, 0.6
+_MOST_ORDERED, _FULL = 6000, 0.6
 # Nanoseconds to factorise and invert: for a supernode; for the square of its rows; and for that again in each column.
 _EACH, _SCATTER, _COLUMN = 100.0, 1.0, 0.1
 # Columns of a supernode. Narrow pivots leave the most to matrix products, and a stop is noticed between supernodes.
@@ -58,6 +58,11 @@ def nanoseconds(nodes: Supernodes) -> float:
     """About what it takes to factorise and invert."""
     widths, rows = np.diff(nodes.firsts), np.diff(nodes.starts)
     return float(np.sum(_EACH + _SCATTER * rows**2 + _COLUMN * widths * (rows + nodes.pivots + 16.0) ** 2))
+
+
+def work(nodes: Supernodes) -> float:
+    """What factorising adds to a pulse. Inverting adds twice as much."""
+    return float(np.diff(nodes.firsts) @ (np.diff(nodes.starts) + nodes.pivots) ** 2)
 
 
 def analyse(data: Scaled) -> Supernodes:

@@ -76,6 +76,9 @@ class RegressionModel(Model):
     def response_problem(self) -> Problem:
         return ResponseProblem(self.problem.data, self.sample, self.problem.estimate, self.problem.multistart)
 
+    def read_responses(self, table: Array) -> Array:
+        return self.design.response.replacements(table, self.family)
+
     def simulator(self, params: Array) -> Simulator:
         simulate, fitted = self.design.response.simulation(self.family), self.predictors(params[None])
         return Simulator(self.n_obs, lambda uniforms: simulate(uniforms, *fitted))

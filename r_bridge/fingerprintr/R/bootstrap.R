@@ -1,7 +1,10 @@
 # The verbs that users call, and the arguments that they share.
 
-fp_boot <- function(fit, nsim = 2000, seed = NULL, ..., engine = c("auto", "lme4")) {
-  bootstrap(describe_mixed(fit, match.arg(engine)), nsim, seed, ...)
+fp_boot <- function(fit, nsim = 2000, seed = NULL, ..., clusters = NULL, engine = c("auto", "lme4")) {
+  if (!is.null(clusters) && !names_a_column(clusters)) {
+    stop("clusters must be the name of one of the model's grouping factors.", call. = FALSE)
+  }
+  bootstrap(c(describe_mixed(fit, match.arg(engine)), list(drawn = clusters)), nsim, seed, ...)
 }
 
 fp_gev <- function(formula, data, nsim = 2000, seed = NULL, ..., scale = ~1, shape = ~1, clusters = NULL,
@@ -46,17 +49,44 @@ chosen_scheme <- function(scheme, strata, block_length) {
   if (anyNA(strata) || length(strata) == 1) {
     stop("strata must be a label for each row or cluster, with none missing.", call. = FALSE)
   }
-  c(scheme, implied, "case")[1]
+  c(scheme, implied)[1]
+}
+
+# As rows x resamples of numbers. simulate() gives a binomial response in the form that the fit had it: successes and
+# failures, a factor, or the share of the trials. Under na.exclude it also gives the rows that were left out.
+response_matrix <- function(responses, model) {
+  binomial <- identical(model$family$name, "binomial")
+  shares <- binomial && !is.null(attr(responses, "seed")) && !any(vapply(responses, is.matrix, TRUE))
+  if (is.list(responses)) {
+    numbers <- function(y) {
+      if (binomial && is.factor(y)) y != levels(y)[1] else if (binomial && is.matrix(y)) y[, 1] else y
+    }
+    responses <- lapply(responses, numbers)
+    if (any(vapply(responses, is.factor, TRUE)) || length(unique(lengths(responses))) != 1) responses <- "unfit"
+    responses <- do.call(cbind, as.list(responses))
+  }
+  if (!is.numeric(responses) && !is.logical(responses)) {
+    stop("responses must be numbers, with a column for each resample, as simulate() gives them.", call. = FALSE)
+  }
+  responses <- as.matrix(responses) + 0
+  if (length(model$dropped) && nrow(responses) == length(model$y) + length(model$dropped)) {
+    responses <- responses[-model$dropped, , drop = FALSE]
+  }
+  shares <- shares || (binomial && isTRUE(all(responses <= 1) && any(responses %% 1 != 0)))
+  if (shares && nrow(responses) == length(model$y)) round(responses * model$weights, 8) else responses
 }
 
 bootstrap <- function(model, nsim, seed, scheme = NULL, level = 0.95, type = "percentile", derived = NULL,
-                      strata = NULL, block_length = NULL, counts = NULL, checkpoint = NULL, ...) {
+                      strata = NULL, block_length = NULL, counts = NULL, responses = NULL, checkpoint = NULL, ...) {
   given <- settings(nsim, seed, chosen_scheme(scheme, strata, block_length), ...)
-  # A checkpoint remembers its seed, and given counts need none.
-  if (is.null(seed) && (!is.null(counts) || isTRUE(file.exists(as.character(checkpoint))))) given["rng"] <- list(NULL)
+  # A checkpoint remembers its seed, and given resamples need none.
+  seedless <- !is.null(counts) || !is.null(responses) || isTRUE(file.exists(as.character(checkpoint)))
+  if (is.null(seed) && seedless) given["rng"] <- list(NULL)
+  if (!is.null(responses)) responses <- response_matrix(responses, model)
   more <- list(
     strata = if (!is.null(strata)) as.integer(factor(strata)), block_length = single(block_length, "block_length"),
     counts = if (!is.null(counts)) as.matrix(counts), n_rows = NROW(counts),
+    responses = responses, n_responses = NROW(responses),
     derived = if (!is.null(derived)) by_rows(match.fun(derived)),
     checkpoint = if (!is.null(checkpoint)) path.expand(checkpoint)
   )

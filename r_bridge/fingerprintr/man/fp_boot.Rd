@@ -7,7 +7,8 @@
   matrices are taken from the fit, so its contrasts, transforms, subset, weights and offset are honoured.
 }
 \usage{
-fp_boot(fit, nsim = 2000, seed = NULL, ..., engine = c("auto", "lme4"))
+fp_boot(fit, nsim = 2000, seed = NULL, ..., clusters = NULL,
+        engine = c("auto", "lme4"))
 }
 \arguments{
   \item{fit}{A fit by \code{lme4::lmer} or \code{lme4::glmer}. One that is another model, as with a prior or a
@@ -15,6 +16,8 @@ fp_boot(fit, nsim = 2000, seed = NULL, ..., engine = c("auto", "lme4"))
   \item{nsim}{The number of resamples.}
   \item{seed}{A whole number, which gives the same draws as in Python. Without it, \code{set.seed} governs.}
   \item{...}{Any of the options below.}
+  \item{clusters}{Of crossed factors, the name of the one that the case bootstrap draws. The others keep their labels,
+    so the intervals leave out their sampling.}
   \item{engine}{\code{"auto"} uses compiled code for linear models, and for binomial (logit, probit) and Poisson (log)
     models with one grouping factor. Otherwise, and always with \code{"lme4"}, lme4 computes the deviance.}
 }
@@ -22,8 +25,8 @@ fp_boot(fit, nsim = 2000, seed = NULL, ..., engine = c("auto", "lme4"))
   \describe{
     \item{\code{scheme}}{\code{"case"} (the default) draws the outermost clusters. There are also \code{"parametric"},
       \code{"residual"}, \code{"semiparametric"}, \code{"wild"}, \code{"bayesian"}, \code{"two-stage"},
-      \code{"stratified"}, \code{"moving-block"} and \code{"exhaustive"}. Crossed factors need \code{"parametric"} or
-      \code{"residual"}.}
+      \code{"stratified"}, \code{"moving-block"} and \code{"exhaustive"}. For crossed factors without
+      \code{clusters}, the default is \code{"parametric"}.}
     \item{\code{strata}}{A label for each row, or for each cluster, for the stratified scheme.}
     \item{\code{block_length}}{For the moving-block scheme.}
     \item{\code{level}, \code{type}}{The interval that is verified at once and kept in the result. See
@@ -33,6 +36,8 @@ fp_boot(fit, nsim = 2000, seed = NULL, ..., engine = c("auto", "lme4"))
     \item{\code{method}}{\code{"auto"}, or \code{"refit"} to optimise every resample.}
     \item{\code{counts}}{A matrix with a row for each resample, of how often each cluster is drawn. Clusters are in
       order of first appearance.}
+    \item{\code{responses}}{To use in place of simulated responses: what \code{simulate} returns, or a matrix with a
+      column for each resample. A binomial matrix holds successes.}
     \item{\code{checkpoint}}{A file that keeps the work as it is done. The same call resumes from it.}
     \item{\code{n_jobs}}{Threads for compiled models. By default, one for each core.}
     \item{\code{progress}}{\code{TRUE} or \code{FALSE}.}
