@@ -124,3 +124,19 @@ def three_levels(n_schools=25, seed=0):
     for factor, column in [("school", 1), ("school", d["x"]), ("rater", 1), ("item", 1), ("item", d["x"])]:
         d["y"] += rng.normal(size=d[factor].max() + 1)[d[factor]] * column
     return d.assign(half=np.arange(len(d)) % 2, label=d["room"] % 4).sample(frac=1, random_state=0)
+
+
+MAXIMAL = "y ~ a * b + (a * b | subject) + (a * b | item)"
+
+
+def experiment(n_subjects, n_items, missing=0.0, seed=0, sd=(1.0, 0.7)):
+    """A simulated 2 x 2 Latin square, in which each subject sees each item once. Its slopes vary less than `sd`."""
+    rng = np.random.default_rng(seed)
+    d = pd.MultiIndex.from_product([range(n_subjects), range(n_items)], names=["subject", "item"]).to_frame(index=False)
+    d["b"], d["a"] = (part - 0.5 for part in np.divmod((d["subject"] + d["item"]) % 4, 2))
+    z = np.column_stack([np.ones(len(d)), d["a"], d["b"], d["a"] * d["b"]])
+    d["y"] = rng.normal(z @ [5, 0.5, 0.3, 0.2], 1.5)
+    for name, size in zip(("subject", "item"), sd, strict=True):
+        effects = rng.normal(size=(d[name].max() + 1, 4)) * [1, 0.5, 0.4, 0.2] * size
+        d["y"] += np.sum(z * effects[d[name]], axis=1)
+    return d[rng.random(len(d)) >= missing].reset_index(drop=True)

@@ -71,7 +71,7 @@ class _Job:
         """As resamples x rows. The file is spelt as FILE is, but has its own header and sheet."""
         if self.responses is None:
             return None
-        table = replace(self.reader, text=(), skip=None, sheet=None).read(self.responses, None)[0]
+        table = replace(self.reader, text=(), skip=0, sheet=None).read(self.responses, None)[0]
         if len(table) != n_rows:
             raise ValueError(
                 f"--responses needs a header, and then a line for each of the {n_rows:,} rows that the model kept, "

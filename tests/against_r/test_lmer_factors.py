@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import assert_replicates_are_lme4s, clustered, endpoint_error, lme4_fit, three_levels
+from helpers import MAXIMAL, assert_replicates_are_lme4s, clustered, endpoint_error, experiment, lme4_fit, three_levels
 
 import fingerprint_rs as fr
 
@@ -51,12 +51,30 @@ def test_nested_fits_and_replicates_are_those_of_lme4(r, name, package, formula,
 def test_crossed_fits_and_replicates_are_those_of_lme4(r, name, package, formula, reml):
     data, model = fitted(r, name, package, formula, reml)
     with pytest.raises(ValueError, match=r'crossed.*scheme="parametric"'):
-        fr.bootstrap(model)
+        fr.bootstrap(model, scheme="case")
     boot = fr.bootstrap(model, 60, scheme="parametric", method="refit", rng=1)
     assert_replicates_are_lme4s(r, boot, CALL, data, response=formula.split()[0], formula=formula, reml=reml)
 
 
-@pytest.mark.parametrize("formula", ["y ~ x + (x | school)", "y ~ x + offset(x) + (x | school/label)"])
+def test_a_maximal_model_and_its_singular_replicates(r):
+    data = experiment(16, 12, 0.15)
+    model, expected = fr.lmer(MAXIMAL, data), lme4_fit(r, CALL, data, formula=MAXIMAL, reml=True)
+    assert -2 * model.loglik == pytest.approx(expected["criterion"], abs=1e-4)
+    boot = fr.bootstrap(model, 60, rng=1)
+    assert (boot.status == "singular").all()
+    assert_replicates_are_lme4s(r, boot, CALL, data, response="y", formula=MAXIMAL, reml=True)
+
+
+@pytest.mark.parametrize(("drawn", "inner"), [("school", ["room"]), ("item", [])])
+def test_the_case_bootstrap_of_one_crossed_factor(r, drawn, inner):
+    data, formula = three_levels(), "y ~ x + (1 | item) + (x | room) + (1 | school)"
+    boot = fr.bootstrap(fr.lmer(formula, data, clusters=drawn), 30, rng=1)
+    assert_replicates_are_lme4s(r, boot, CALL, data, drawn, inner, formula=formula, reml=True)
+
+
+@pytest.mark.parametrize(
+    "formula", ["y ~ x + (x | school)", "y ~ x + offset(x) + (x | school/label)", "y ~ x + (x | school) + (1 | item)"]
+)
 def test_prior_weights_and_what_follows_from_a_fit(r, formula):
     data, call = three_levels(), "lmer(as.formula(formula), data, weights = w, control = tight)"
     model, expected = fr.lmer(formula, data, weights="w"), lme4_fit(r, call, data, formula=formula)
@@ -66,10 +84,11 @@ def test_prior_weights_and_what_follows_from_a_fit(r, formula):
     errors, fitted_values, slopes = r(code, data=data, formula=formula)
     np.testing.assert_allclose(model.std_errors, errors, rtol=1e-4)
     np.testing.assert_allclose(model.predict(data), fitted_values, atol=1e-4)
-    modes = model.random_effects.loc["school"] if "/" in formula else model.random_effects
+    modes = model.random_effects.loc["school"] if formula != "y ~ x + (x | school)" else model.random_effects
     np.testing.assert_allclose(modes["x"].sort_index(), slopes, atol=1e-4)
     boot = fr.bootstrap(model, 60, method="refit", rng=1)
-    assert_replicates_are_lme4s(r, boot, call, data, "school", formula=formula)
+    change = {"response": "y"} if "item" in formula else {"group": "school"}
+    assert_replicates_are_lme4s(r, boot, call, data, formula=formula, **change)
 
 
 def test_a_vanishing_inner_variance_is_singular_and_can_come_back(r):

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core import Array, Indices, Mask
+from ...core import Array, Indices, Mask, tolerances as tol
 from ...kernels.compiled import kernel, summing_kernel
 from ...kernels.numerics import cholesky, copy, fill, vector_log
 from ...kernels.pointers import LOWER, PLAIN, TRANSPOSED, add, assign, at, fortran, inner
@@ -97,7 +97,7 @@ def ridged_root(system: System, psi: Array) -> tuple[Array, Array]:
     for e in range(len(psi)):
         largest = max(largest, psi[e])
     for e in range(len(psi)):
-        psi[e] += _RIDGE * (math.sqrt(1.0 + largest) + 1e-5 * largest) * (entries[e, 0] == entries[e, 1])
+        psi[e] += (_RIDGE * math.sqrt(1.0 + largest) + tol.ROUNDING * largest) * (entries[e, 0] == entries[e, 1])
     root, inverse = cholesky(symmetric(psi, entries, q), 0.0)[0], np.zeros((q, q))
     for a in range(q):
         inverse[a, a] = 1.0 / root[a, a]

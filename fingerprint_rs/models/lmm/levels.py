@@ -131,7 +131,7 @@ def _minimise(shapes: Indices, entries: Indices, near: Approximation, damping: A
                     bend = bend / sizes[e] + pulls[0, e] * pulls[1, f] / sizes[f]
                     hessian[e, f] = total + (links[e, f] - 2.0 * bend) / far
             gain, length = root_step(root, order, symmetric(beyond, entries, q), hessian, entries, shift)
-            last = not gain > min(_CLOSE * (first - best), 1e-4) + tol.CONVERGED / 1000
+            last = not gain > min(_CLOSE * (first - best), tol.SAME_VALUE) + tol.CONVERGED / 1000
         for e in range(k):
             step[e] = dot(curves[0, e], beyond)
         reach = -dot(gradient, beyond) / (dot(step, beyond) + tol.TINY)

@@ -125,3 +125,32 @@ test_that("the likelihood ratio is lme4's, also against a regression", {
 test_that("rpy2 is never loaded", {
   expect_false(reticulate::py_eval("'rpy2' in __import__('sys').modules"))
 })
+
+test_that("crossed factors are simulated by default, or one of them is drawn", {
+  fit <- lme4::lmer(diameter ~ 1 + (1 | plate) + (1 | sample), lme4::Penicillin)
+  expect_match(paste(fp_boot(fit, 5, seed = 1)$account, collapse = " "), "Parametric bootstrap.*crossed")
+  counts <- rbind(rep(1, 24), rep(c(2, 0, 1), 8))
+  b <- fp_boot(fit, counts = counts, clusters = "plate")
+  again <- update(fit, data = stacked(lme4::Penicillin, "plate", counts[2, ]))
+  expect_equal(b$t[2, ], c(lme4::fixef(again), unlist(lme4::VarCorr(again)), sigma(again)),
+               tolerance = 1e-3, ignore_attr = TRUE)
+  expect_error(fp_boot(fit, clusters = "plates"), "plate")
+})
+
+test_that("responses are taken as simulate gives them", {
+  herds <- transform(lme4::cbpp, share = incidence / size, any = factor(incidence > 1))
+  gaps <- transform(lme4::sleepstudy, Days = replace(Days, 3, NA))
+  fits <- list(
+    lme4::lmer(Reaction ~ Days + (1 | Subject), gaps, na.action = na.exclude),
+    lme4::glmer(cbind(incidence, size - incidence) ~ period + (1 | herd), herds, binomial),
+    lme4::glmer(share ~ period + (1 | herd), herds, binomial, weights = size),
+    lme4::glmer(any ~ size + (1 | herd), herds, binomial)
+  )
+  for (fit in fits) {
+    responses <- simulate(fit, 2, seed = 1)
+    expected <- lme4::fixef(suppressMessages(lme4::refit(fit, responses[2])))
+    expect_equal(fp_boot(fit, responses = responses)$t[2, names(expected)], expected, tolerance = 0.01)
+  }
+  expect_error(fp_boot(sleep_fit, responses = matrix(1, 2, 180)), "180 rows")
+  expect_error(fp_boot(sleep_fit, responses = "a"), "must be numbers")
+})
