@@ -1,5 +1,6 @@
 """The deviance of a linear mixed model with any grouping factors, from their blocked Cholesky factor."""
 
+import copy
 from collections.abc import Callable
 from functools import cached_property, partial
 
@@ -11,11 +12,12 @@ from ...core.interrupts import interruptibly
 from ...engine.protocol import Cost, Fingerprinter
 from ...kernels.compiled import kernel
 from ..mixed import supernodes
-from ..mixed.deviance import BatchDeviance, Values, blanks
+from ..mixed.deviance import BatchDeviance, Deviance, Values, blanks
 from . import expansion
 from .expansion import Resamples, System
 from .linear import LinearDeviance, as_values, cluster_products, gaussian_terms
-from .scoring import Expansion, Searches
+from .restarts import Searches
+from .scoring import Expansion
 from .shared_factor import SharedFactor
 
 _STEPS_OF_A_FIT = 6  # About; and each effect adds the work of two more, to look for a second mode.
@@ -23,6 +25,12 @@ _STEPS_OF_A_FIT = 6  # About; and each effect adds the work of two more, to look
 
 class BlockedDeviance(LinearDeviance):
     has_newton, n_evaluations, restarts_from_above = True, 3, True
+    _screens = True
+
+    def with_second_modes(self) -> Deviance:
+        exact = copy.copy(self)
+        vars(exact)["_screens"] = False
+        return exact
 
     @cached_property
     def _design(self) -> tuple[supernodes.Supernodes, NDArray[np.int32], Array]:
@@ -75,7 +83,7 @@ class BlockedDeviance(LinearDeviance):
 
     def _factor(self, psi: Array) -> tuple[Array, Array, Array]:
         """Lambda, its inverse, and L."""
-        root, inverse = expansion.ridged_root(self.system, psi.copy())
+        root, inverse = expansion.ridged_root(self.system, psi.copy(), True)
         values, scratch = np.empty_like(self.system.products), np.empty(self.system.nodes.room)
         self._run(partial(expansion.factor_at, self.system, root, values, scratch), 1)
         return root, inverse, values
@@ -91,7 +99,7 @@ class BlockedDeviance(LinearDeviance):
             return as_values(*self._evaluate(resamples, rows, layout.packed(layout.squares(points)), False)[1:3])
 
         alike = responses is None and bool((weights == weights[0]).all())
-        squares, nanoseconds = resamples.totals[:, -1, -1], self.cost.nanoseconds
+        squares, nanoseconds = resamples.totals[:, -1, -1], self.cost.nanoseconds * self._screens
         searches = Searches(self.system, partial(self.expand, resamples), squares, nanoseconds, alike)
         return BatchDeviance(evaluate, blanks(len(squares)), searches)
 

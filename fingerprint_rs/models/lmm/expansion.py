@@ -72,7 +72,7 @@ def evaluate(
     for i in range(len(rows)):
         if pulse[0]:
             return
-        root, inverse = ridged_root(system, psi[i])
+        root, inverse = ridged_root(system, psi[i], len(scores) > 0)
         if not factor_at(system, root, values, scratch, pulse):
             continue
         x = project(system, resamples, rows[i : i + 1], values, root, results[i : i + 1], factors[i : i + 1])
@@ -91,13 +91,14 @@ def factor_at(system: System, root: Array, values: Array, scratch: Array, pulse:
 
 
 @kernel
-def ridged_root(system: System, psi: Array) -> tuple[Array, Array]:
-    """Add the ridge to these free entries of Psi. Returns Lambda and its inverse."""
+def ridged_root(system: System, psi: Array, invertible: bool) -> tuple[Array, Array]:
+    """Add the ridge to these free entries of Psi. Returns Lambda, and its inverse if it is to have one."""
     entries, q, largest = system.entries, system.entries[-1, 0] + 1, 0.0
     for e in range(len(psi)):
         largest = max(largest, psi[e])
     for e in range(len(psi)):
-        psi[e] += (_RIDGE * math.sqrt(1.0 + largest) + tol.ROUNDING * largest) * (entries[e, 0] == entries[e, 1])
+        if entries[e, 0] == entries[e, 1]:
+            psi[e] += tol.ROUNDING * psi[e] + _RIDGE * math.sqrt(1.0 + largest) * invertible
     root, inverse = cholesky(symmetric(psi, entries, q), 0.0)[0], np.zeros((q, q))
     for a in range(q):
         inverse[a, a] = 1.0 / root[a, a]

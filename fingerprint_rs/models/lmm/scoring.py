@@ -1,20 +1,22 @@
 """The search for the optimum: factorise, go to the minimum of the levels' approximation, and factorise again."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, fields
 
 import numpy as np
 
-from ...core import Array, Indices, dense, joined, rows_of, tolerances as tol
+from ...core import Array, Indices, Mask, dense, tolerances as tol
 from ...optimise.newton import GAVE_UP, INSIDE, NO_RESIDUAL, ON_BOUND
 from . import levels
 from .expansion import System
 from .levels import LENGTH, SINGULAR, Approximation, Minima
 
 _MOST_STEPS = 100
-_DEAR, _DEAR_ONCE = 2e5, 2e6  # Nanoseconds of one factorisation: for a resample, and for the original fit.
-_SAME = 0.1**2  # A squared distance in standard errors.
+_PATIENCE = 4  # Steps near the optimum that gain no more than rounding error.
+_LITTLE = 0.05  # A fall in the deviance. A short step promises no more, even one to a bound.
+_SHARES = np.array([1, 0.9, 0.4, 0.5])  # Of a step, by the failures so far. With 0.9 a variance can still fall tenfold.
 _LEAST_RATE = 0.05  # What is left after a step is taken to be at least this share of it.
+_QUADRATIC = 0.5  # A squared length in standard errors, over which the gradient is nearly linear.
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,9 @@ class Expansion:
     dof: Array
     fisher: Array
     links: Array
+    gradient: Array
+    hessian: Array
+    """With the `links` as they first were."""
 
     @classmethod
     def of(
@@ -38,12 +43,13 @@ class Expansion:
         information: Array, tables: Array,
     ) -> "Expansion":  # fmt: skip
         """From what `expansion.evaluate` writes. The average information between levels stands in for their Hessian."""
-        curves, left = levels.sums(system.shapes, system.entries, weights, tables)[1], factors[:, -1, -1] ** 2
-        precision = 1 / np.where(results[:, -1] > 0, results[:, -1], np.nan) ** 2
-        links = precision[:, None, None] * (information - curves[:, 1])
-        return cls(
-            weights, scores[:, :-1], tables, factors, psi, results[:, 0], left, left * precision, curves[:, 0], links
-        )
+        slopes, curves = levels.sums(system.shapes, system.entries, weights, tables)
+        left, precision = factors[:, -1, -1] ** 2, 1 / np.where(results[:, -1:] > 0, results[:, -1:], np.nan) ** 2
+        links, pull = precision[:, None] * (information - curves[:, 1]), precision * slopes[:, 1]
+        dof = left * precision[:, 0]
+        hessian = links + 2 * precision[:, None] * curves[:, 1] - curves[:, 0] - _outer(pull, pull / dof[:, None])
+        profiled = weights, scores[:, :-1], tables, factors, psi, results[:, 0], left, dof
+        return cls(*profiled, curves[:, 0], links, slopes[:, 0] - pull, hessian)
 
     def minima(self, system: System, starts: Array, damping: Array) -> Minima:
         own = self.weights, self.fisher, self.tables, self.psi, self.left, self.dof, np.zeros_like(starts), self.links
@@ -57,7 +63,7 @@ class Expansion:
     @property
     def coupling(self) -> Array:
         """The share of the curvature that links the levels."""
-        scales = 1 / np.sqrt(np.einsum("nii->ni", self.fisher) + tol.CONVERGED)
+        scales = 1 / np.sqrt(np.abs(np.einsum("nii->ni", self.fisher)) + tol.TINY)
         return np.abs(self.links * scales[:, :, None] * scales[:, None]).max(axis=(1, 2))
 
 
@@ -70,78 +76,65 @@ def search(
 ) -> tuple[Array, Indices, Last]:
     """As `newton.fit`. `squares` is each resample's y'y.
 
-    A step that does not lower the deviance is damped, as by Levenberg and Marquardt. The last step is not evaluated.
+    A step that does not lower the deviance is shortened, and then also damped, as by Levenberg and Marquardt. The last
+    step is not evaluated. Where rounding error keeps the steps from shrinking, the shortest one stands.
     """
     (n, k), p = starts.shape, len(system.basis)
-    results, outcomes = np.full((n, p + k + 3), np.nan), np.tile([GAVE_UP, 1], (n, 1))
-    own, psi, damping, earlier = expand(live := np.arange(n), starts), starts.copy(), np.zeros(n), np.full(n, np.inf)
-    last: Last = {}
+    results, outcomes, last = np.full((n, p + k + 3), np.inf), np.tile([GAVE_UP, 1], (n, 1)), Last()
+    live, psi, own, secants = np.arange(n), starts.copy(), expand(np.arange(n), starts), np.zeros((n, k, k))
+    (failures, stalls), earlier, shortest = np.zeros((2, n), np.intp), np.full(n, np.inf), results[:, -1]
     for _ in range(_MOST_STEPS):
-        found, share = own.minima(system, psi, damping), own.left / squares[live]
-        states, length = own.states(system, found), found.told[:, LENGTH] * (1 + damping) ** 2
-        remaining = length * np.clip(np.fmax(own.coupling**2, length / earlier), _LEAST_RATE**2, 1)
-        spent = ~(share > 100 * tol.ROUNDING)
+        damping = np.where(failures[live] > 2, 4.0 ** (failures[live] - 3), 0)
+        found, share = own.minima(system, psi[live], damping), own.left / squares[live]
+        length, spent = found.told[:, LENGTH] * (1 + damping) ** 2, ~(share > 100 * tol.ROUNDING)
+        remaining = length * np.clip(
+            np.fmax(np.minimum(own.coupling, 1) ** 2, length / earlier[live]), _LEAST_RATE**2, 1
+        )
         noise = tol.ROUNDING * (np.abs(own.deviance) + own.dof / np.where(spent, 1, share))
-        done = ~spent & (remaining < np.maximum(tolerance, noise**2 / own.dof))
-        results[live[done]] = np.column_stack([states, remaining])[done]
-        outcomes[live[done], 0] = np.where(found.told[done, SINGULAR] > 0, ON_BOUND, INSIDE)
-        outcomes[live[spent], 0] = NO_RESIDUAL
-        last |= {row: (own, place) for place, row in zip(np.flatnonzero(done), live[done], strict=True)}
-        if not len(going := np.flatnonzero(~(done | spent) & np.isfinite(states[:, p:]).all(axis=1))):
+        near = ~spent & (length < tol.MOST_REMAINING) & (np.abs(found.fall) < _LITTLE + noise)
+        shortest[live[own.deviance < results[live, -2] - noise - tol.NO_GAIN]] = np.inf
+        if len(best := np.flatnonzero(near & (remaining < shortest[live]))):
+            results[live[best]] = np.column_stack([own.states(system, found), remaining])[best]
+            outcomes[live[best], 0] = np.where(found.told[best, SINGULAR] > 0, ON_BOUND, INSIDE)
+            last |= {live[place]: (own, place) for place in best}
+        outcomes[live[spent], 0], shortest[live[spent]] = NO_RESIDUAL, np.inf
+        done = spent | (shortest[live] < np.where(stalls[live] < _PATIENCE, tolerance, np.inf))
+        if not len(going := np.flatnonzero(~done & np.isfinite(found.psi).all(axis=1))):
             break
-        live, trial = live[going], expand(live[going], found.psi[going])
-        outcomes[live, 1] += 1
-        fell = (own.deviance + noise - tol.NEWTON_DECREASE * found.fall)[going] >= trial.deviance
+
+        live, share = live[going], _SHARES[np.minimum(failures[live[going]], len(_SHARES) - 1)]
+        there = found.psi[going] + (1 - share[:, None]) * (psi[live] - found.psi[going])
+        trial, promised, noise = expand(live, there), share * np.fmax(found.fall[going], 0), noise[going]
+        gain = own.deviance[going] - trial.deviance
+        fell = gain + noise >= tol.NEWTON_DECREASE * promised
+        secants[live] = _updated(secants[live], own, going, trial, (length[going] < _QUADRATIC) & fell & (gain > noise))
+        trial.links[:] += secants[live]
         for part in fields(trial) if not fell.all() else ():
             getattr(trial, part.name)[~fell] = getattr(own, part.name)[going[~fell]]
-        own, damping = trial, np.where(fell, damping[going] / 4 * (damping[going] > 0.2), 4 * damping[going] + 0.5)
-        psi, earlier = (
-            np.where(fell[:, None], found.psi[going], psi[going]),
-            np.where(fell, length[going], earlier[going]),
-        )
-    return results, outcomes, last
+        own, failures[live] = trial, np.where(fell, np.maximum(failures[live] - 1, 0), failures[live] + 1)
+        psi[live[fell]], earlier[live[fell]] = there[fell], length[going][fell] + tol.TINY
+        stalls[live], outcomes[live, 1] = np.where(gain > noise, 0, stalls[live] + 1), outcomes[live, 1] + 1
+    results[lost := np.isinf(shortest), :-1] = np.nan
+    outcomes[lost & (outcomes[:, 0] != NO_RESIDUAL), 0] = GAVE_UP
+    return results, outcomes, {row: each for row, each in last.items() if not lost[row]}
 
 
-@dataclass
-class Searches:
-    """Those of one batch. Where factorising is dear, a resample's further starts are tried on its approximation first.
+def _updated(secants: Array, before: Expansion, rows: Indices, after: Expansion, short: Mask) -> Array:
+    """What the Hessian lacks, by Powell's symmetric update from each `short` step. After any other it is forgotten.
 
-    A second mode comes from levels that disagree with the rest, which the approximation sees as well as the deviance
-    does. Only a start that does not lead back to the known optimum there is searched in earnest.
+    That matters where two variances can nearly stand in for each other, as with factors that nearly coincide.
     """
+    step = np.where(short[:, None], after.psi - before.psi[rows], 0)
+    missed = after.gradient - before.gradient[rows] - _times((before.hessian[rows] + after.hessian) / 2 + secants, step)
+    across = _times(after.fisher, step)
+    across /= np.sum(across * step, axis=1, keepdims=True) + tol.TINY
+    half = _outer(missed - across * np.sum(missed * step, axis=1, keepdims=True) / 2, across)
+    return np.where(short[:, None, None], secants + half + half.transpose(0, 2, 1), 0)
 
-    system: System
-    expand: Callable[[Indices, Array], Expansion]
-    squares: Array
-    nanoseconds: float
-    """Of one expansion."""
-    alike: bool
-    """All the resamples are the same data."""
-    known: dict[int, tuple[Array, Indices, Expansion, int]] = field(default_factory=dict)
 
-    def __call__(self, rows: Indices, starts: Array, tolerance: float) -> tuple[Array, Indices]:
-        if self.nanoseconds < (_DEAR if tolerance >= tol.CONVERGED else _DEAR_ONCE):
-            return self._search(rows, starts, tolerance)[:2]
-        rows, starts, n = rows * (not self.alike), starts.copy(), len(rows)
-        results, outcomes = np.empty((n, len(self.system.basis) + starts.shape[1] + 3)), np.empty((n, 2), np.intp)
-        new, rest = np.unique(rows, return_index=True)[1], np.ones(n, dtype=bool)
-        if len(new := new[~np.isin(rows[new], list(self.known))]):
-            results[new], outcomes[new], last = self._search(rows[new], starts[new], tolerance)
-            rest[new] = False
-            self.known |= {
-                rows[new[i]]: (results[new[i]].copy(), outcomes[new[i]] * [1, 0], *own) for i, own in last.items()
-            }
-        if len(again := np.flatnonzero(rest & np.isin(rows, list(self.known)))):
-            results[again], outcomes[again], *lasts = zip(*(self.known[row] for row in rows[again]), strict=True)
-            near = joined([rows_of(own, slice(place, place + 1)) for own, place in zip(*lasts, strict=True)])
-            found = near.minima(self.system, starts[again], np.zeros(len(again)))
-            rest[again] = ~(found.told[:, LENGTH] < _SAME)
-            starts[again] = np.where(np.isfinite(found.psi), found.psi, starts[again])
-        if rest.any():
-            results[rest], outcomes[rest], _ = self._search(rows[rest], starts[rest], tolerance)
-        return results, outcomes
+def _times(matrices: Array, vectors: Array) -> Array:
+    return np.einsum("nij,nj->ni", matrices, vectors)
 
-    def _search(self, rows: Indices, starts: Array, tolerance: float) -> tuple[Array, Indices, Last]:
-        return search(
-            self.system, lambda which, at: self.expand(rows[which], at), self.squares[rows], starts, tolerance
-        )
+
+def _outer(left: Array, right: Array) -> Array:
+    return left[:, :, None] * right[:, None]

@@ -91,6 +91,10 @@ class Deviance(ABC):
     def of(self, weights: Array, responses: Array | None = None) -> BatchDeviance:
         """For resamples x clusters weights; or for resamples x rows responses, with one row of weights."""
 
+    def with_second_modes(self) -> "Deviance":
+        """For once a second mode has been seen: the same, without any short cut in looking for them."""
+        return self
+
     def unchanged(self, copies: int = 1, responses: Array | None = None) -> BatchDeviance:
         """With every cluster once."""
         return self.of(np.ones((copies, self.data.n_clusters)), responses)

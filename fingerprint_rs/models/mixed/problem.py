@@ -65,7 +65,9 @@ class MixedProblem:
         return self.deviance.identification.lost(batch)
 
     def with_multistart(self) -> "MixedProblem | None":
-        return None if self.search.multistart else replace(self, search=replace(self.search, multistart=True))
+        if self.search.multistart:
+            return None
+        return replace(self, search=Search(self.deviance.with_second_modes(), self.search.centre, multistart=True))
 
     def fingerprinter(self, order: int | None) -> Fingerprinter | str:
         if self.deviance.identification.original.any():

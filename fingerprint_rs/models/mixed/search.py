@@ -224,4 +224,5 @@ def fit(deviance: Deviance) -> tuple[Search, bool]:
             "within clusters, beyond what the fixed and random effects can reproduce exactly."
         )
     multistart = bool(several) or second_modes.are_likely(deviance, best.points[0])
+    deviance = deviance.with_second_modes() if several else deviance
     return Search(deviance, best.points[0], multistart=multistart), bool(best.on_bound[0])
