@@ -1,7 +1,8 @@
 """Does "auto" keep its promise? `python -m benchmarks.calibration [CELL ...]` sets it beside "refit" on the same draws.
 
 Every seed has simulated data of its own. The learner is forced on. Each run asks for percentile and BCa intervals at
-90, 95 and 99%, and its error is the largest of all their endpoints', in bootstrap SD. Exits with 1 if a cell fails.
+90, 95 and 99%, and its error is the largest of all their endpoints', in bootstrap SD. Crossed factors have
+no jackknife, and get BC for BCa. Exits with 1 if a cell fails.
 """
 
 import sys
@@ -16,6 +17,9 @@ from joblib import Parallel, delayed
 from scipy import special, stats
 
 import fingerprint_rs as fr
+from fingerprint_rs.api.fits import read_model
+
+from .experiments import INTERCEPTS, MAXIMAL, maximal, ratings
 
 Generator = np.random.Generator
 INTERVALS = [(level, method) for method in ("percentile", "bca") for level in (0.95, 0.9, 0.99)]
@@ -35,6 +39,16 @@ def linear(n: int, sd: tuple[float, float], outlier: float, rng: Generator) -> A
 def nested(rng: Generator) -> Any:
     d = _clusters(rng, 240, 6, (0.6, 0)).assign(top=lambda d: d["g"] // 4)
     return fr.lmer("y ~ x + (1 | top/g)", d.assign(y=rng.normal(d["eta"] + rng.normal(0, 0.5, 60)[d["top"]])))
+
+
+def crossed(rng: Generator) -> Any:
+    """Items lie in 12 groups, whose variance is often estimated as 0."""
+    d = ratings(rng, 1000, 360, 12).assign(group=lambda d: d["item"] % 12)
+    return fr.lmer(f"{INTERCEPTS} + (1 | group)", d.assign(y=d["y"] + rng.normal(0, 0.15, 12)[d["group"]]))
+
+
+def maximal_model(missing: float, rng: Generator) -> Any:
+    return fr.lmer(MAXIMAL, maximal(rng, missing))
 
 
 def rare(n: int, family: str, rng: Generator) -> Any:
@@ -87,6 +101,8 @@ COMPILED: dict[str, Callable[[Generator], Any]] = {
     **{f"lmer, {n} clusters, variances near 0": partial(linear, n, (0.15, 0.1), 0) for n in (30, 200)},
     **{f"lmer, {n} clusters, one outlying": partial(linear, n, (1, 0.5), 10) for n in (30, 200)},
     "lmer, nested, 60 clusters": nested,
+    "lmer, crossed, 1,000 x 360 x 12 levels": crossed,
+    **{f"lmer, maximal, 56 x 32, {share:.0%} missing": partial(maximal_model, share) for share in (0, 0.15)},
     **{f"glmer, {f}, rare events, {n} clusters": partial(rare, n, f) for n, f in [(30, "poisson"), (100, "binomial")]},
     **{f"gev, {n:,} rows, shape {s}": partial(extreme, n, s) for n in (30, 300, 5000) for s in (-0.4, 0, 0.4)},
 }
@@ -114,6 +130,7 @@ def run(make: Callable[[Generator], Any], seed: int) -> dict[str, float]:
     auto, refit = (fr.bootstrap(model, method=m, **options) for m in (fr.Auto(always_learn=True), "refit"))
     first_share, errors, held = auto.refitted.mean(), [], []
     for level, method in INTERVALS:
+        method = "bc" if method == "bca" and read_model(model).no_units else method
         ours, exact = auto.to_frame(level, method), refit.to_frame(level, method)
         a, b = (table[["lower", "upper"]].to_numpy() for table in (ours, exact))
         spread = np.maximum(exact[["std_error"]].to_numpy(), 1e-300)

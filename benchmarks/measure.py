@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import tracemalloc
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -85,6 +86,14 @@ def r_data(name: str, package: str) -> pd.DataFrame:
     return pd.read_csv(
         io.BytesIO(subprocess.run(["Rscript", "-e", code, name, package], check=True, capture_output=True).stdout)
     )
+
+
+def allocated(job: Callable[[], Any]) -> float:
+    tracemalloc.start()
+    job()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
 
 
 def peak_megabytes(job: Callable[[], Any]) -> float:

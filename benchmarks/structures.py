@@ -1,6 +1,5 @@
 """Nested, crossed and generalised mixed models, on the data of R's mlmRev."""
 
-import tracemalloc
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -10,7 +9,7 @@ import pandas as pd
 
 import fingerprint_rs as fr
 
-from .measure import RESAMPLES, Figure, endpoint_error, lme4_seconds, r_data, seconds, shares
+from .measure import RESAMPLES, Figure, allocated, endpoint_error, lme4_seconds, r_data, seconds, shares
 
 CONTRACEPTION = "use ~ age + I(age^2) + urban + livch + (1 | district)"
 
@@ -75,14 +74,6 @@ def _simulated(n_clusters: int) -> pd.DataFrame:
     return pd.DataFrame({"x": x, "school": school, "room": room, "y": y, "yes": rng.logistic(eta) > 0})
 
 
-def _allocated(job: Callable[[], Any]) -> float:
-    tracemalloc.start()
-    job()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak
-
-
 def scaling() -> Iterator[Figure]:
     """The whole job on 2,000 simulated clusters of 30 rows, over that on 200. Memory is the peak of what is traced."""
     fits = {
@@ -94,7 +85,7 @@ def scaling() -> Iterator[Figure]:
             jobs = [partial(_job, partial(fit, _simulated(n)), method=method) for n in (200, 2000)]
             small, large = seconds(*jobs, repeats=1)
             yield Figure(f"{name}, {method}: time", large / small, "x", at_most=12)
-            yield Figure(f"{name}, {method}: memory", _allocated(jobs[1]) / _allocated(jobs[0]), "x", at_most=12)
+            yield Figure(f"{name}, {method}: memory", allocated(jobs[1]) / allocated(jobs[0]), "x", at_most=12)
 
 
 BENCHMARKS = {"glmer": glmer, "nested": nested, "crossed": crossed, "parametric": parametric, "scaling": scaling}
