@@ -114,7 +114,7 @@ def million_job() -> None:
 
 
 def million() -> Iterator[Figure]:
-    """1,000 simulated items, and 20 rows for each of 50,000 subjects or of 5,000. Memory ratios are of what is traced."""
+    """1,000 simulated items, and 20 rows for each of 50,000 subjects or of 5,000. Memory ratios are as traced."""
     tables = _ratings(5000), _ratings(50_000)
     for name, work in {"one fit": partial(fr.lmer, INTERCEPTS), "the whole job": partial(_job, INTERCEPTS)}.items():
         jobs = [partial(work, data) for data in tables]

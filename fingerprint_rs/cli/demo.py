@@ -22,6 +22,10 @@ def _experiment() -> pd.DataFrame:
     return data
 
 
+def _small(number: float) -> str:
+    return np.format_float_positional(number, 2, fractional=False, trim="-")
+
+
 @click.command()
 def demo() -> None:
     """Bootstrap the paper's mixed model and a crossed experiment, on simulated data."""
@@ -41,8 +45,8 @@ def demo() -> None:
     click.echo(
         f"{result.summary()}\n\n"
         f"Fingerprints predicted {np.sum(~result.refitted):,} of the {_RESAMPLES:,} resamples.\n"
-        f"Measured error: at most {bound:.4f} SD in any endpoint. "
-        f"Refitting the first {_COMPARED} moved no replicate by over {error:.4f} SD.\n"
+        f"Measured error: at most {_small(bound)} SD in any endpoint. "
+        f"Refitting the first {_COMPARED} moved no replicate by over {_small(error)} SD.\n"
         f"Time: {ours:.1f} s. At the pace of those refits, all would take {refit:.1f} s, which is "
         f"{refit / ours:.1f} times as long."
     )

@@ -82,13 +82,10 @@ def _elementwise(adds: bool) -> Any:
     def typed(typing: Any, target: Any, factor: Any, source: Any, n: Any) -> Any:
         def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             def step(place: Any, factors: Any) -> None:
-                value, out = (
-                    builder.fmul(factors, builder.load(place(arguments[2]), align=8), flags=_FUSE),
-                    place(arguments[0]),
-                )
-                builder.store(
-                    builder.fadd(value, builder.load(out, align=8), flags=_FUSE) if adds else value, out, align=8
-                )
+                out = place(arguments[0])
+                value = builder.fmul(factors, builder.load(place(arguments[2]), align=8), flags=_FUSE)
+                value = builder.fadd(value, builder.load(out, align=8), flags=_FUSE) if adds else value
+                builder.store(value, out, align=8)
 
             _in_fours(builder, arguments[3], arguments[1], step)
             return context.get_dummy_value()

@@ -1,6 +1,7 @@
 import io
 import json
 import os
+import re
 import subprocess
 import sys
 
@@ -32,6 +33,8 @@ def test_demo_is_labelled_and_light():
     output = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
     assert "simulated" in output
     assert "var_sad_lag|subject" in output
+    assert int(re.search(r"Fingerprints predicted (\d+) of the 1,000", output)[1]) > 800
+    assert 0 < float(re.search(r"moved no replicate by over (\S+) SD", output)[1]) < 0.01
     assert not {"sklearn", "matplotlib", "statsmodels", "rpy2"} & set(output.split())
 
 

@@ -79,9 +79,8 @@ def evaluate(
         if len(scores):
             score(system, values, inverse, x, factors[i : i + 1], scores[i], information[i : i + 1])
             invert(system.nodes, values, scratch, pulse)
-            level_table(
-                system, values, inverse, scores[i], resamples.weights[rows[i] % len(resamples.weights)], tables[i]
-            )
+            weights = resamples.weights[rows[i] % len(resamples.weights)]
+            level_table(system, values, inverse, scores[i], weights, tables[i])
 
 
 @kernel
@@ -143,8 +142,7 @@ def project(
 def score(
     system: System, values: Array, inverse: Array, x: Array, factors: Array, scores: Array, information: Array
 ) -> None:
-    """From what `project` gave, write B' for B = Z'V^-1 X C_xx^-T/2, and then each resample's s, to the rows of
-    `scores`.
+    """From what `project` gave, write the rows of `scores`: B' for B = Z'V^-1 X C_xx^-T/2, then each resample's s.
 
     `information` gets s'E Z'PZ F s, for each pair of Psi's free entries.
     """
@@ -185,25 +183,8 @@ def score(
         if solved:
             solve(nodes, values, moves, False)
         for i in range(n):
-            sign, out = 1.0 - 2.0 * solved, at(information, i * k * k)
-            fortran(
-                "dgemm",
-                (
-                    PLAIN,
-                    TRANSPOSED,
-                    k,
-                    k,
-                    m,
-                    sign,
-                    at(moves, i * k),
-                    lanes,
-                    at(moves, i * k),
-                    lanes,
-                    1.0 * solved,
-                    out,
-                    k,
-                ),
-            )
+            sign, block, out = 1.0 - 2.0 * solved, at(moves, i * k), at(information, i * k * k)
+            fortran("dgemm", (PLAIN, TRANSPOSED, k, k, m, sign, block, lanes, block, lanes, 1.0 * solved, out, k))
     for i in range(n):
         for e in range(k):
             for f in range(k):

@@ -24,9 +24,7 @@ from .profile import fixed_effects
 from .roots import pivoted_root, root_step, snapped, square, symmetric
 
 _MAX_ITERATIONS = 60
-_LEAST_SHARE = (
-    0.1  # Of Q. Nested levels claim the same part of it twice, so below this its logarithm is a straight line.
-)
+_LEAST_SHARE = 0.1  # Of Q. Nested levels claim one part of it twice, so below this its logarithm is a straight line.
 _NO_INFORMATION = 1e-9  # A pivot of G that is only rounding error, as a share of its diagonal entry.
 _CLOSE = 1e-3  # Newton's method stops at this share of the fall so far, which the next step squares.
 
@@ -181,10 +179,8 @@ def _change(shapes: Indices, entries: Indices, weights: Array, step: Array, tabl
     change, log_det, squares, slot, offset, first = symmetric(step, entries, entries[-1, 0] + 1), 0.0, 0.0, 0, 0, 0
     for q, n in shapes:
         end, log_dets = offset + q * (q + 1) * n, np.empty((1, n))
-        between, white = (
-            tables[0, offset:end].reshape((1, q, q + 1, n)),
-            tables[1, offset:end].reshape((1, q, q + 1, n)),
-        )
+        between = tables[0, offset:end].reshape((1, q, q + 1, n))
+        white = tables[1, offset:end].reshape((1, q, q + 1, n))
         whiten(between, change[slot : slot + q, slot : slot + q].copy(), white, log_dets)
         for level in range(n):
             log_det += log_dets[0, level] * weights[first + level]
@@ -249,13 +245,8 @@ def fixed_effects_at(
     """
     found, (_, p, m) = np.empty((len(steps), len(basis))), loadings.shape
     for i in range(len(steps)):
-        change, factor, slot, offset, first = (
-            symmetric(steps[i], entries, entries[-1, 0] + 1),
-            factors[i].copy(),
-            0,
-            0,
-            0,
-        )
+        change, factor = symmetric(steps[i], entries, entries[-1, 0] + 1), factors[i].copy()
+        slot, offset, first = 0, 0, 0
         for q, n in shapes:
             for fixed in range(p):
                 for a in range(q):

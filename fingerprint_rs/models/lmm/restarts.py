@@ -11,9 +11,7 @@ from .levels import LENGTH
 from .scoring import Expansion, Last, search
 
 _DEAR, _DEAR_ONCE = 2e5, 2e6  # Nanoseconds of one factorisation: for a resample, and for the original fit.
-_LOOSE = (
-    0.25  # A coupling, as of a factor with a few levels, at which the original fit does not trust the approximation.
-)
+_LOOSE = 0.25  # A coupling, as of a factor with few levels, at which the original fit distrusts the approximation.
 _SAME = 0.1**2  # A squared distance in standard errors.
 
 

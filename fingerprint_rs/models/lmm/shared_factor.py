@@ -137,13 +137,8 @@ class SharedFactor:
 
     def fingerprints(self, resamples: Resamples) -> Fingerprints:
         """The features are the guess's state, which ends with its deviance."""
-        system, layout, n, k, (m, p) = (
-            self.system,
-            self.layout,
-            len(resamples.zy),
-            len(self.psi),
-            self.system.fixed.shape,
-        )
+        system, layout = self.system, self.layout
+        n, k, (m, p) = len(resamples.zy), len(self.psi), system.fixed.shape
         results, factors = np.empty((n, p + 2)), np.empty((n, p + 1, p + 1))
         scores, information = np.empty((p + n, m)), np.empty((n, k, k))
         solved = expansion.project(system, resamples, np.arange(n), self.values, self.root, results, factors)

@@ -124,8 +124,7 @@ def _small_factor(block: Pointer, size: int, length: int) -> bool:
 def _apply_pivots(
     panel: Pointer, width: int, size: int, length: int, x: Pointer, n: int, stride: int, up: bool
 ) -> None:
-    """Multiply `width` vectors of length n, `stride` apart, by the inverse pivot blocks; or if `up` their
-    transposes."""
+    """Multiply `width` vectors of length n, `stride` apart, by the inverse pivot blocks, transposed if `up`."""
     if size > _SMALL_PIVOT:
         fortran("dtrmm", (RIGHT, LOWER, PLAIN if up else TRANSPOSED, PLAIN, n, size, 1.0, panel, length, x, stride))
         return
