@@ -71,7 +71,14 @@ class _Job:
         """As resamples x rows. The file is spelt as FILE is, but has its own header and sheet."""
         if self.responses is None:
             return None
-        table = replace(self.reader, text=(), skip=0, sheet=None).read(self.responses, None)[0]
+        reader = replace(self.reader, text=(), skip=None, sheet=None)
+        try:
+            table = reader.read(self.responses, None)[0]
+        except ValueError as error:
+            try:  # A header that only numbers the resamples looks like values.
+                table = replace(reader, skip=0).read(self.responses, None)[0]
+            except ValueError:
+                raise error from None
         if len(table) != n_rows:
             raise ValueError(
                 f"--responses needs a header, and then a line for each of the {n_rows:,} rows that the model kept, "
