@@ -32,6 +32,12 @@ def with_pulse(pulse: Indices, work: Callable[..., Result], *arguments: Any) -> 
         _pulse.reset(token)
 
 
+def stop_if_told() -> None:
+    """For a pool's thread, between the parts of a long task."""
+    if (pulse := _pulse.get()) is not None and pulse[0]:
+        raise KeyboardInterrupt
+
+
 @contextmanager
 def watched_by(watcher: Callable[[float], Any]) -> Iterator[None]:
     """Tell `watcher` of each bit of work that this thread's kernels do, as a share of their whole job."""
@@ -46,8 +52,7 @@ def interruptibly(kernel: Callable[[Indices], Result], nanoseconds: float, whole
     """Call `kernel` with a pulse. It is part of a job whose work is about `whole`."""
     if (pulse := _pulse.get()) is not None:
         result = kernel(pulse)
-        if pulse[0]:
-            raise KeyboardInterrupt
+        stop_if_told()
         return result
     pulse, told, watcher = np.zeros(2, np.intp), 0, _watcher.get()
     if nanoseconds < _LONG or threading.current_thread() is not threading.main_thread():

@@ -6,6 +6,7 @@ import pytest
 from scipy import linalg, special
 
 import fingerprint_rs as fr
+from fingerprint_rs.api.fits import read_model
 from fingerprint_rs.kernels.normal import normal_quantiles
 from fingerprint_rs.models.lmm import levels
 from fingerprint_rs.models.lmm.blocked import BlockedDeviance
@@ -81,6 +82,17 @@ def test_a_factor_that_would_not_fit_is_refused():
     data = pd.DataFrame({name: rng.integers(20_000, size=200_000) for name in ("y", "a", "b")})
     with pytest.raises(ValueError, match="too many levels"):
         fr.lmer("y ~ 1 + (1 | a) + (1 | b)", data)
+
+
+def test_many_partly_nested_levels_stay_sparse():
+    """Pupils have a teacher in each of three years, and some move to the next school. Dense, this would be refused."""
+    rng, pupil = np.random.default_rng(0), np.repeat(np.arange(30_000), 3)
+    school = pupil // 30 + (rng.random((30_000, 3)) < 0.1).cumsum(axis=1).ravel()
+    teacher = rng.permutation(16_000)[15 * school + rng.integers(15, size=len(pupil))]
+    data = pd.DataFrame({"pupil": pupil, "teacher": teacher, "y": rng.normal(rng.normal(size=16_000)[teacher])})
+    model = fr.lmer("y ~ 1 + (1 | pupil) + (1 | teacher)", data)
+    assert model.params["var_(Intercept)|teacher"] == pytest.approx(1, abs=0.05)
+    assert len(read_model(model).problem.deviance.system.products) < 10**6
 
 
 def test_normal_quantiles_are_scipys():

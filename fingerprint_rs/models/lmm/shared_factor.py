@@ -17,6 +17,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ...core import Array, Indices, dense, tolerances as tol
+from ...core.interrupts import stop_if_told
 from ...engine.protocol import Fingerprints
 from ..conditioning import block_diagonal
 from ..mixed import cholesky
@@ -97,6 +98,7 @@ class SharedFactor:
         solved = np.empty(scaled.shape[::-1])
         solved[order] = scaled.T
         for up in (False, True):
+            stop_if_told()
             cholesky.solve(self.system.nodes, self.values, solved, up)
         scaled -= solved[order].T
         return self._times(self.inverse.T, scaled) - vectors @ loadings.T @ loadings

@@ -1,7 +1,7 @@
 """The order in which the random effects are eliminated, and the dense blocks that their Cholesky factor then has.
 
-The factor with the most effects goes first, since its levels do not touch each other. The other levels follow by
-minimum degree. Neighbouring columns with nearly the same rows form a *supernode*, which is stored as one dense matrix
+The factor with the most effects goes first, since its levels do not touch each other. The other levels follow in
+COLAMD's order. Neighbouring columns with nearly the same rows form a *supernode*, which is stored as one dense matrix
 by columns: each column has its `pivots` entries on and about the diagonal, and then one for each of the supernode's
 `rows`. A supernode of the first factor has a pivot block for each level, and any other has a single one.
 
@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ...core import Array, Indices, dense
+from ...core import Array, Indices, dense, tolerances as tol
 from ...kernels.compiled import kernel
 from ...kernels.pointers import Pointer, at
 from .scaled import Scaled
@@ -21,8 +21,9 @@ from .scaled import Scaled
 MAX_ENTRIES = 5 * 10**7
 """Of the factor: a few GB in all, or a second crossed factor of about 10,000 effects."""
 
-# Levels, and the share of their pairs that touch, beyond which minimum degree takes longer than it saves.
-_MOST_ORDERED, _FULL = 6000, 0.6
+# A level goes last if it meets more of the first factor's than this share of all other levels, or than this many. To
+# order it would take longer than that saves.
+_CROWDED, _MOST_MET = 0.2, 1000
 # Nanoseconds to factorise and invert: for a supernode; for the square of its rows; and for that again in each column.
 _EACH, _SCATTER, _COLUMN = 100.0, 1.0, 0.1
 # Columns of a supernode. Narrow pivots leave the most to matrix products, and a stop is noticed between supernodes.
@@ -109,15 +110,18 @@ def _elimination_order(graph: Any, leading: NDArray[np.bool_]) -> Indices:
     first, others = np.flatnonzero(leading), np.flatnonzero(~leading)
     if len(others) <= _NARROWEST:
         return np.concatenate([first, others])
-    graph = graph[others].sign()
-    crossing, n = graph[:, first], len(others)
-    degrees = crossing @ crossing.sum(axis=0)  # With each path counted.
-    ranks = np.argsort(np.argsort(degrees, kind="stable"))
-    if n <= _MOST_ORDERED and (left := crossing @ crossing.T + graph[:, others]).nnz < _FULL * n * n:
-        # SciPy offers SuperLU's ordering only with a factorisation, which costs nothing if it drops every entry.
-        weak = sparse.csc_array(left.sign().astype(np.float64) / n**2 + sparse.identity(n))
-        ranks = spilu(weak, 1, 1, permc_spec="MMD_AT_PLUS_A", options={"SymmetricMode": True}).perm_c
-    return np.concatenate([first, others[np.argsort(ranks)]])
+    crossing = graph[others][:, first].sign()
+    others_by_degree = np.argsort(crossing @ crossing.sum(axis=0), kind="stable")  # With each path counted.
+    crowded = crossing.sum(axis=1)[others_by_degree] > min(_CROWDED * len(others), _MOST_MET)
+    thin = others_by_degree[~crowded]
+    if len(thin) > _NARROWEST:
+        # COLAMD takes each row for a set of columns that all touch, as a first level's neighbours do once it is gone.
+        # SciPy offers it only with the factorisation of a square matrix, which costs little if it drops every entry.
+        blocks = [[sparse.identity(len(first)), crossing[thin].T * tol.RANK], [None, sparse.identity(len(thin))]]
+        square = sparse.bmat(blocks, "csc", np.float64)
+        factor = spilu(square, 1, 1, permc_spec="COLAMD", options={"SymmetricMode": True})
+        thin = thin[np.argsort(factor.perm_c[len(first) :])]
+    return np.concatenate([first, others[thin], others[others_by_degree[crowded]]])
 
 
 def _structure(

@@ -52,30 +52,6 @@ chosen_scheme <- function(scheme, strata, block_length) {
   c(scheme, implied)[1]
 }
 
-# As rows x resamples of numbers. simulate() gives a binomial response in the form that the fit had it: successes and
-# failures, a factor, or the share of the trials. Under na.exclude it also gives the rows that were left out.
-response_matrix <- function(responses, model) {
-  binomial <- identical(model$family$name, "binomial")
-  shares <- binomial && !is.null(attr(responses, "seed")) && !any(vapply(responses, is.matrix, TRUE))
-  if (is.list(responses)) {
-    numbers <- function(y) {
-      if (binomial && is.factor(y)) y != levels(y)[1] else if (binomial && is.matrix(y)) y[, 1] else y
-    }
-    responses <- lapply(responses, numbers)
-    if (any(vapply(responses, is.factor, TRUE)) || length(unique(lengths(responses))) != 1) responses <- "unfit"
-    responses <- do.call(cbind, as.list(responses))
-  }
-  if (!is.numeric(responses) && !is.logical(responses)) {
-    stop("responses must be numbers, with a column for each resample, as simulate() gives them.", call. = FALSE)
-  }
-  responses <- as.matrix(responses) + 0
-  if (length(model$dropped) && nrow(responses) == length(model$y) + length(model$dropped)) {
-    responses <- responses[-model$dropped, , drop = FALSE]
-  }
-  shares <- shares || (binomial && isTRUE(all(responses <= 1) && any(responses %% 1 != 0)))
-  if (shares && nrow(responses) == length(model$y)) round(responses * model$weights, 8) else responses
-}
-
 bootstrap <- function(model, nsim, seed, scheme = NULL, level = 0.95, type = "percentile", derived = NULL,
                       strata = NULL, block_length = NULL, counts = NULL, responses = NULL, checkpoint = NULL, ...) {
   given <- settings(nsim, seed, chosen_scheme(scheme, strata, block_length), ...)

@@ -1,0 +1,32 @@
+# The user's own responses, as a matrix of rows x resamples.
+
+response_matrix <- function(responses, model) {
+  binomial <- identical(model$family$name, "binomial")
+  simulated_shares <- !is.null(attr(responses, "seed")) && !any(vapply(responses, is.matrix, TRUE))
+  if (is.list(responses)) responses <- side_by_side(lapply(responses, if (binomial) successes else identity))
+  if (!is.numeric(responses) && !is.logical(responses)) {
+    stop("responses must be numbers, with a column for each resample, as simulate() gives them.", call. = FALSE)
+  }
+  responses <- kept_rows(as.matrix(responses) + 0, model)
+  if (binomial) from_shares(responses, model$weights, simulated_shares) else responses
+}
+
+# simulate() gives a binomial response in the form that the fit had it: a factor, successes and failures, or shares.
+successes <- function(y) {
+  if (is.factor(y)) y != levels(y)[1] else if (is.matrix(y)) y[, 1] else y
+}
+
+from_shares <- function(responses, trials, known) {
+  shares <- known || isTRUE(all(responses <= 1) && any(responses %% 1 != 0))
+  if (shares && nrow(responses) == length(trials)) round(responses * trials, 8) else responses
+}
+
+side_by_side <- function(columns) {
+  if (!any(vapply(columns, is.factor, TRUE)) && length(unique(lengths(columns))) == 1) do.call(cbind, columns)
+}
+
+# Under na.exclude, simulate() also gives the rows that the fit left out.
+kept_rows <- function(responses, model) {
+  padded <- length(model$dropped) && nrow(responses) == length(model$y) + length(model$dropped)
+  if (padded) responses[-model$dropped, , drop = FALSE] else responses
+}
