@@ -42,7 +42,7 @@ def lmer(
         A column's name, or a number for each row. A row's residual variance is sigma^2 / weight.
     clusters : str, optional
         The grouping factor that the case bootstrap draws, where factors are crossed. The others keep their labels, so
-        the intervals leave out their sampling.
+        the intervals leave out their sampling, and do not hold for their variances or for sigma.
     progress : bool, optional
         Whether a fit of crossed factors shows a progress bar. By default, only a long one in a terminal or notebook.
 

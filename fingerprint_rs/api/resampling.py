@@ -31,6 +31,7 @@ from .result import BootstrapResult
 from .settings import Settings, read_resamples
 
 _PARAMETRIC = "The parametric scheme is this model's default, because {}."
+_SIMULATING = "parametric", "residual", "semiparametric"
 
 
 def bootstrap(
@@ -147,7 +148,7 @@ class _Given:
         if counts is not None and responses is not None:
             raise ValueError("Give counts or responses, not both.")
         if responses is not None:
-            schemes = "parametric", "residual", "semiparametric", "wild"
+            schemes = *_SIMULATING, "wild"
             return cls("responses", responses, plan_from_responses, "takes the place of simulated responses", schemes)
         meaning = "says how often each unit is drawn"
         return None if counts is None else cls("counts", counts, plan_from_counts, meaning, ("case",))
@@ -170,9 +171,13 @@ class _Job:
 
     def plan(self, n_resamples: int) -> tuple[Plan, Problem]:
         model, key, given, name = self.model, self.settings.key, self.given, self.scheme.name
-        with refusing("responses=" if given and name != "case" else f'scheme="{name}"'), one_blas_thread():
+        advice = ' Or use scheme="parametric".' * bool(model.no_units and name not in _SIMULATING)
+        with refusing("responses=" if given and name != "case" else f'scheme="{name}"', advice), one_blas_thread():
             plan = given.plan(model, given.table, key) if given else self.scheme.plan(model, n_resamples, key)
-            notes = self.note, model.case_note * (plan.weights is not None or name == "wild"), plan.note
+            by_units = name not in _SIMULATING
+            if copied := model.copies_note * (by_units and name != "wild"):
+                warn(copied)
+            notes = self.note, model.case_note * by_units, copied, plan.note
             return replace(plan, note="\n".join(filter(None, notes))), plan.problem_of(model)
 
     def _proven(self, journal: Journal, plan: Plan, problem: Problem) -> Journal:

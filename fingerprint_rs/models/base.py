@@ -28,6 +28,8 @@ class Model(ABC):
     """Why the case bootstrap has nothing to draw, if so. The parametric scheme is then the default."""
     case_note = ""
     """What the summary tells when its units are resampled."""
+    copies_note = ""
+    """Why a resample that holds copies of a unit may mislead. It is a warning too."""
     covariates: Collection[str] = ()
     table: tuple[pd.DataFrame, Mask] | None = None
     """All that the user gave and the rows that were used, if the sample holds only some of its columns."""

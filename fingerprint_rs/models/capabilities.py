@@ -21,12 +21,12 @@ class Unsuited(ValueError):
 
 
 @contextmanager
-def refusing(what: str) -> Iterator[None]:
+def refusing(what: str, advice: str = "") -> Iterator[None]:
     """Name `what` was asked, if the model turns out not to suit it."""
     try:
         yield
     except Unsuited as error:
-        raise ValueError(f"{what} does not suit this model, because {error.reason}.") from None
+        raise ValueError(f"{what} does not suit this model, because {error.reason}.{advice}") from None
 
 
 class Scorer(NamedTuple):

@@ -72,7 +72,13 @@ class Predictors:
     @cached_property
     def outermost(self) -> Grouping | None:
         """The factor in which all others are nested, if there is one."""
-        return next((g for g in self.groupings[::-1] if all(g is h or g.contains(h) for h in self.groupings)), None)
+        return self.outer[0] if len(self.outer) == 1 else None
+
+    @cached_property
+    def outer(self) -> list[Grouping]:
+        """The factors that are nested in no other. Of two that are the same, the later."""
+        by_size = sorted(self.groupings, key=lambda each: -len(each.labels))
+        return [each for i, each in enumerate(by_size) if not any(other.contains(each) for other in by_size[i + 1 :])]
 
 
 @dataclass(frozen=True)

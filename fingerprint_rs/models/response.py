@@ -63,15 +63,20 @@ class Response:
             raise ValueError(f"The response {self.name} is constant.")
 
     def replacements(self, table: Array, family: Family) -> Array:
-        """From the user's resamples x rows to values. Binomial ones are given as successes."""
-        trials = self.weights if self.trials is None else self.trials
-        for number, row in enumerate(table):
-            if family.has_trials:
+        """From the user's resamples x rows to values. Binomial ones are given as successes.
+
+        But where the data's own are weighted outcomes of 0 or 1, a table of only 0 and 1 holds such outcomes too.
+        """
+        trials, y = self.weights if self.trials is None else self.trials, self.values
+        binary = np.isin(y, (0, 1)).all() and self.trials is None and (trials[y == 1] != 1).any()
+        counted = family.has_trials and not (binary and np.isin(table, (0, 1)).all())
+        for number, row in enumerate(table, 1):
+            rule = f"In responses, resample {number} of {len(table)} must"
+            if counted:
                 fit = (row >= 0) & (row <= trials) & (are_counts(row) | (trials != np.round(trials)))
-                require_rows(fit, f"Resample {number} of responses must count successes in the trials", row, self.index)
+                require_rows(fit, f"{rule} count successes in the trials", row, self.index)
                 row /= np.where(trials > 0, trials, 1)
-            rule = f"Resample {number} of responses must {family.requirement}"
-            require_rows(np.asarray(family.accepts(row), dtype=bool), rule, row, self.index)
+            require_rows(np.asarray(family.accepts(row), dtype=bool), f"{rule} {family.requirement}", row, self.index)
         return table
 
     def constant(self, family: Family) -> float:

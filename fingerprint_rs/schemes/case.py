@@ -144,6 +144,8 @@ class Stratified:
 
 def plan_bayesian(model: Model, n_resamples: int, key: np.uint64) -> Plan:
     """Rubin's: weights from the flat Dirichlet distribution, times the number of units."""
+    if model.no_units or model.case_note:
+        raise Unsuited("its factors are crossed, so its likelihood is no sum over units that could be weighted")
     if not model.takes_fractions:
         raise Unsuited(
             "it cannot weight its units. That takes a log-likelihood with a value for each row, or a statistic "

@@ -99,20 +99,34 @@ class Parametric:
 
 def plan_from_responses(model: Model, responses: Any, key: np.uint64) -> Plan:
     having(model, RefitsResponses)
-    table = np.asarray(responses)
+    table = _numbers(responses)
     if table.ndim != 2 or table.shape[1] != model.n_obs or not len(table):
+        advice = " Transpose it." if table.ndim == 2 else " Put a single resample in a list."
         raise ValueError(
             f"responses must have a row for each resample and a column for each of the {model.n_obs:,} rows that the "
-            f"model kept, but its shape is {table.shape}." + " Transpose it." * (table.shape[:1] == (model.n_obs,))
+            f"model kept, but its shape is {table.shape}." + advice * (table.shape[:1] == (model.n_obs,))
         )
+    for i, row in enumerate(table, 1):
+        if not np.isfinite(row).all():
+            raise ValueError(f"responses must have no missing or infinite value. Resample {i} of {len(table)} has one.")
+    draws = given_rows(model.read_responses(table) if isinstance(model, ReadsResponses) else table)
+    return Plan(_response_problem, draws, nested=partial(_simulated_again, model, inner_key(key)))
+
+
+def _numbers(responses: Any) -> Array:
+    """A copy, with NaN for what is missing or masked."""
+    if isinstance(responses, pd.DataFrame) and all(map(pd.api.types.is_numeric_dtype, responses.dtypes)):
+        responses = responses.to_numpy(np.float64, na_value=np.nan)
+    try:
+        table = np.asarray(responses)
+    except ValueError:
+        raise ValueError("responses must be a table, but its resamples differ in length.") from None
     if table.dtype.kind not in "biuf":
         raise ValueError(f"responses must hold numbers, not {table.dtype}.")
     table = np.array(table, np.float64, order="C")
-    for number, row in enumerate(table):
-        if not np.isfinite(row).all():
-            raise ValueError(f"responses must have no missing or infinite value. Resample {number} has one.")
-    draws = given_rows(model.read_responses(table) if isinstance(model, ReadsResponses) else table)
-    return Plan(_response_problem, draws, nested=partial(_simulated_again, model, inner_key(key)))
+    if np.ma.is_masked(responses):
+        table[responses.mask] = np.nan
+    return table
 
 
 def _simulated_again(model: Model, key: np.uint64, outer: Array, params: Array, numbers: Indices) -> Array:

@@ -28,8 +28,12 @@ def test_the_default_scheme_is_parametric_and_says_why(small):
     assert "Parametric bootstrap" in default.summary()
     assert "subject and item are crossed" in default.summary()
     assert "crossed" not in chosen.summary()
-    with pytest.raises(ValueError, match=r'crossed.*scheme="parametric".*clusters='):
+    with pytest.raises(ValueError, match=r'crossed.*clusters=.*scheme="parametric"'):
         fr.bootstrap(small, scheme="case")
+    with pytest.raises(ValueError, match=r'method="bc".*clusters=\.$'):
+        default.confint(method="bca")
+    nested = fr.lmer(f"{INTERCEPTS} + (1 | subject:a)", SMALL)
+    assert "its factors subject and item are crossed" in fr.bootstrap(nested, 2).summary()
 
 
 @pytest.mark.parametrize(
@@ -49,6 +53,13 @@ def test_most_resamples_are_predicted_and_the_promise_holds(formula, sd, scheme)
     assert sd[1] or (auto.status[~auto.refitted] == "singular").sum() > 50
     for interval in ({}, {"scale": "sd"}, {"method": "bc", "level": 0.9}):
         assert endpoint_error(auto, refit, **interval) < 0.01
+
+
+def test_fingerprints_that_fail_on_a_few_levels_are_refitted_quietly():
+    data = experiment(5, 4, sd=(2, 2))
+    model = fr.lmer("y ~ a + (a | subject) + (b | item)", pd.concat([data, experiment(5, 4, seed=1)]), False)
+    auto, refit = (fr.bootstrap(model, 300, scheme="residual", method=method, rng=1) for method in (LEARN, "refit"))
+    assert endpoint_error(auto, refit) < 0.01
 
 
 @pytest.mark.parametrize("null", ["y ~ a + (1 | subject) + (1 | item)", "y ~ a + b + (1 | subject)", "y ~ a"])
@@ -84,7 +95,7 @@ def test_given_responses_take_the_place_of_simulated_ones(fit, tmp_path):
     responses = drawn(simulated, 20)
     if "binomial" in model.summary():
         responses = np.round(responses * counts_and_outcomes()["n"].to_numpy()).astype(int)
-    given = fr.bootstrap(model, responses=pd.DataFrame(responses), checkpoint=tmp_path / "run")
+    given = fr.bootstrap(model, responses=pd.DataFrame(responses).convert_dtypes(), checkpoint=tmp_path / "run")
     assert replicate_error(given.replicates, simulated.replicates) < 1e-3
     assert "20 resamples, method auto, from given responses" in given.summary()
     with pytest.raises(ValueError, match="another scheme"):
@@ -96,10 +107,12 @@ def test_bad_responses_are_refused(small):
     binomial = fr.glmer("share ~ x + (1 | g)", outcomes, weights="n")
     for model, options, message in [
         (small, {"responses": good.T}, "Transpose it"),
-        (small, {"responses": good[0]}, "a row for each resample"),
+        (small, {"responses": good[0]}, "single resample in a list"),
+        (small, {"responses": [good[0], good[0, 1:]]}, "differ in length"),
+        (small, {"responses": np.ma.masked_greater(good, 7)}, "no missing"),
         (small, {"responses": good[:0]}, "a row for each resample"),
         (small, {"responses": good.astype(str)}, "must hold numbers"),
-        (small, {"responses": good * [[1], [np.nan], [1]]}, "Resample 1"),
+        (small, {"responses": good * [[1], [np.nan], [1]]}, "Resample 2 of 3"),
         (small, {"responses": good, "scheme": "case"}, "cannot be used with scheme='case'"),
         (small, {"responses": good, "counts": [[1]]}, "not both"),
         (binomial, {"responses": [outcomes["share"]]}, "must count successes"),
@@ -109,6 +122,14 @@ def test_bad_responses_are_refused(small):
     ]:
         with pytest.raises(ValueError, match=message):
             fr.bootstrap(model, **options)
+
+
+@pytest.mark.parametrize("weights", ["n", "exposure"])
+def test_weighted_outcomes_of_0_and_1_are_given_as_they_are(weights):
+    data = counts_and_outcomes()
+    model = fr.glmer("yes ~ x + (1 | g)", data, weights=weights)
+    for own in (data["yes"], data["yes"] * data[weights]):
+        np.testing.assert_allclose(fr.bootstrap(model, responses=[own]).replicates.iloc[0], model.params, rtol=1e-3)
 
 
 def test_a_response_with_no_residual_fails_alone(small):
@@ -122,7 +143,10 @@ def test_a_response_with_no_residual_fails_alone(small):
 def test_clusters_names_a_factor():
     model = fr.lmer(INTERCEPTS, SMALL, clusters="item")
     assert model.units.tolist() == SMALL["item"].unique().tolist()
-    boot = fr.bootstrap(model, 30, rng=1)
+    with pytest.warns(UserWarning, match="variation in subject.*do not hold"):
+        boot = fr.bootstrap(model, 30, rng=1)
+    assert "nor for sigma" in boot.summary()
+    assert "leave out the sampling" in fr.bootstrap(model, 3, scheme="two-stage").summary()
     assert "Case bootstrap" in boot.summary()
     assert "leave out the sampling of subject" in boot.summary()
     assert np.isfinite(boot.confint(method="bca")).all(axis=None)

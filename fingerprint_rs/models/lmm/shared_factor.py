@@ -137,8 +137,9 @@ class SharedFactor:
     def _minima(self, near: Approximation, starts: Array) -> Minima:
         return levels.minima(self.system.shapes, self.system.entries, near, starts, np.zeros(len(starts)))
 
+    @np.errstate(all="ignore")
     def fingerprints(self, resamples: Resamples) -> Fingerprints:
-        """The features are the guess's state, which ends with its deviance."""
+        """The features are the guess's state, which ends with its deviance. They have a NaN where the steps fail."""
         system, layout = self.system, self.layout
         n, k, (m, p) = len(resamples.zy), len(self.psi), system.fixed.shape
         results, factors = np.empty((n, p + 2)), np.empty((n, p + 1, p + 1))

@@ -55,8 +55,12 @@ class MixedModel(Model):
         if drawn is not None and self._shared:
             others = " and ".join(self.groupings[i].name for i in self._shared)
             self.case_note = f"Only {drawn.name} was resampled, so the intervals leave out the sampling of {others}."
+            self.copies_note = (
+                f"Copies of a level of {drawn.name} repeat its residuals, which passes for variation in {others}. So "
+                'the intervals do not hold for the variances there, nor for sigma. For those use scheme="parametric".'
+            )
         elif drawn is None and self.groupings and predictors.outermost is None:
-            crossed = " and ".join(each.name for each in self.groupings)
+            crossed = " and ".join(each.name for each in predictors.outer)
             self.no_units = f"its factors {crossed} are crossed, so there is no one unit to draw"
         params = pd.Series(self.components.convert(self.problem.estimate[None], "variance")[0], names, copy=True)
         super().__init__(title, sample, params, -(found.centre[-1] + constant) / 2)
@@ -132,7 +136,7 @@ class MixedModel(Model):
 
     def case_problem(self) -> Problem:
         if self.no_units:
-            raise Unsuited(f'{self.no_units}. Use scheme="parametric", or name the factor to draw by clusters=')
+            raise Unsuited(f"{self.no_units}. Name the factor to draw by clusters=")
         return self.problem if self.takes_fractions else self.rows_problem(self.sample.drawn_rows)
 
     def rows_problem(self, rows: ChosenRows) -> Problem:

@@ -17,7 +17,7 @@ fp_boot(fit, nsim = 2000, seed = NULL, ..., clusters = NULL,
   \item{seed}{A whole number, which gives the same draws as in Python. Without it, \code{set.seed} governs.}
   \item{...}{Any of the options below.}
   \item{clusters}{Of crossed factors, the name of the one that the case bootstrap draws. The others keep their labels,
-    so the intervals leave out their sampling.}
+    so the intervals leave out their sampling, and do not hold for their variances or for sigma.}
   \item{engine}{\code{"auto"} uses compiled code for linear models, and for binomial (logit, probit) and Poisson (log)
     models with one grouping factor. Otherwise, and always with \code{"lme4"}, lme4 computes the deviance.}
 }

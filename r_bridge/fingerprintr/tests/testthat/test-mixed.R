@@ -130,7 +130,7 @@ test_that("crossed factors are simulated by default, or one of them is drawn", {
   fit <- lme4::lmer(diameter ~ 1 + (1 | plate) + (1 | sample), lme4::Penicillin)
   expect_match(paste(fp_boot(fit, 5, seed = 1)$account, collapse = " "), "Parametric bootstrap.*crossed")
   counts <- rbind(rep(1, 24), rep(c(2, 0, 1), 8))
-  b <- fp_boot(fit, counts = counts, clusters = "plate")
+  expect_warning(b <- fp_boot(fit, counts = counts, clusters = "plate"), "do not hold")
   again <- update(fit, data = stacked(lme4::Penicillin, "plate", counts[2, ]))
   expect_equal(b$t[2, ], c(lme4::fixef(again), unlist(lme4::VarCorr(again)), sigma(again)),
                tolerance = 1e-3, ignore_attr = TRUE)
@@ -151,6 +151,8 @@ test_that("responses are taken as simulate gives them", {
     expected <- lme4::fixef(suppressMessages(lme4::refit(fit, responses[2])))
     expect_equal(fp_boot(fit, responses = responses)$t[2, names(expected)], expected, tolerance = 0.01)
   }
+  pairs <- simulate(fits[[2]], 2, seed = 1)
+  expect_equal(fp_boot(fits[[2]], responses = as.matrix(pairs))$t, fp_boot(fits[[2]], responses = pairs)$t)
   expect_error(fp_boot(sleep_fit, responses = matrix(1, 2, 180)), "180 rows")
   expect_error(fp_boot(sleep_fit, responses = "a"), "must be numbers")
 })
