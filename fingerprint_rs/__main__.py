@@ -1,6 +1,6 @@
 """`python -m fingerprint_rs` is the `fingerprint-rs` command."""
 
-from .cli import main
+from .cli import run
 
 if __name__ == "__main__":
-    main(prog_name="fingerprint-rs")
+    run()

@@ -1,5 +1,6 @@
 """Internal: the `fingerprint-rs` command."""
 
+import gc
 import subprocess
 import sys
 import warnings
@@ -47,6 +48,15 @@ def main() -> None:
       fingerprint-rs glmer herds.xlsx "cbind(ill, well) ~ period + (1 | herd)"
       fingerprint-rs gev maxima.csv "level ~ year" --period 100 --at year=2030
     """
+
+
+def run() -> None:
+    """As a process of its own. Looking for garbage among the libraries' objects would add half a second to it."""
+    gc.freeze()
+    try:
+        main(prog_name="fingerprint-rs")
+    finally:
+        gc.freeze()
 
 
 @main.command()

@@ -8,7 +8,7 @@ import pandas as pd
 
 from .. import Auto, bootstrap, datasets, lmer
 
-_SUBJECTS, _ITEMS, _TRIALS = 600, 400, 12
+_SUBJECTS, _ITEMS, _TRIALS = 300, 250, 8
 _RESAMPLES, _COMPARED = 1000, 40
 
 
