@@ -15,6 +15,7 @@ import pandas as pd
 
 from ..core import tolerances as tol, warn
 from ..engine.journal import Entry
+from ..engine.pilot import Calls
 from ..engine.protocol import Fingerprints, Fits
 from ..engine.published.searching import Derivatives, SimplexOptima
 from ..models.base import Model
@@ -22,7 +23,7 @@ from ..models.lmm.model import LinearMixedModel
 
 FORMAT = 1
 _APPLICATION = 0x46505253  # "FPRS", in the file's header.
-_RECORDS = {"Fits": Fits, "Fingerprints": Fingerprints, "Found": SimplexOptima, "Slopes": Derivatives}
+_RECORDS = {"Fits": Fits, "Fingerprints": Fingerprints, "Found": SimplexOptima, "Slopes": Derivatives, "Calls": Calls}
 """By their names in the file."""
 _NO_OPTIONS = ("tolerance", "name")
 

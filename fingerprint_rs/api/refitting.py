@@ -23,6 +23,11 @@ _JACKKNIFE = Auto(tolerance=0.005)
 _SECOND_MODE = "Some resamples have a kink or a second mode. Each refit is the best that several starts found."
 
 
+def _calls(made: int, by_refitting: float) -> str:
+    estimate = f"; refitting everything would take about {float(f'{by_refitting:.2g}'):,.0f}"
+    return f"{made:,} calls of the objective{estimate * (by_refitting != made)}."
+
+
 class RefittableReplicates(Replicates):
     def __init__(self, run: Run, statistics: Statistics, plan: Plan, settings: Settings, model: Model | None) -> None:
         self.run, self.statistics, self.plan, self.settings, self.model = run, statistics, plan, settings, model
@@ -34,10 +39,11 @@ class RefittableReplicates(Replicates):
     @property
     def state(self) -> State:
         run = self.run
-        others = [each[0] for each in (self._jackknife, *self._pivots.values()) if each]
-        n_evaluations = sum(each.n_evaluations for each in (run, *others))
+        runs = [run, *(each[0] for each in (self._jackknife, *self._pivots.values()) if each)]
+        n_evaluations = sum(each.n_evaluations for each in runs)
+        calls = _calls(n_evaluations, sum(each.refit_evaluations for each in runs))
         caution = self.model.caution if self.model else ""
-        note = "\n".join(filter(None, [caution, self.plan.note, run.note, _SECOND_MODE * run.second_mode]))
+        note = "\n".join(filter(None, [calls, caution, self.plan.note, run.note, _SECOND_MODE * run.second_mode]))
         return State(run.params, run.status, run.refitted, run.held_out(), n_evaluations, run.verified, note)
 
     def names(self, scale: str) -> list[str]:

@@ -1,15 +1,17 @@
 """The values of `method=`, and the choice between learning and refitting."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol, runtime_checkable
 
 from ..core import proportion, suggestion
 from .data_fingerprints import check_fingerprint, read_fingerprint
 from .learning import check_learner, named_learner
+from .pilot import Pilot, prepared
 from .protocol import Fingerprinter
 from .published.methods import FixedStart, Published
 from .run import Job, Run
+from .surrogate.run import SurrogateRun
 from .verified import VerifiedRun, start_up_size
 
 # What training and verifying cost, in nanoseconds: in all, and for each resample and parameter.
@@ -97,13 +99,26 @@ class Auto:
         insist = self.always_learn or self.fingerprint is not None or self.learner is not None
         reason = "that is as quick as learning would be"
         if insist or _can_afford_learning(job):
-            given = None if self.fingerprint is None else read_fingerprint(self.fingerprint, job)
-            source = given if isinstance(given, Fingerprinter) else job.problem.fingerprinter(given)
-            if not isinstance(source, str):
-                return VerifiedRun(job, source, named_learner(self.learner), self.tolerance)
-            reason = source
+            if not isinstance(found := self._verified(job), str):
+                return found
+            reason = found
         run = Refit().start(job)
         run.note = f"Everything was refitted because {reason}."
+        return run
+
+    def _verified(self, job: Job) -> Run | str:
+        """Or the reason why there are no fingerprints."""
+        pilot, learner = Pilot(job.draws, job.workers, self.tolerance), named_learner(self.learner)
+        given = None if self.fingerprint is None else read_fingerprint(self.fingerprint, job)
+        problem = prepared(job.problem, pilot) if given is None else job.problem
+        source = given if isinstance(given, Fingerprinter) else problem.fingerprinter(given)
+        if isinstance(source, str):
+            return source
+        if source.surrogate is None:
+            run = VerifiedRun(replace(job, problem=problem), source, learner, self.tolerance)
+        else:
+            run = SurrogateRun(job, problem, source, learner, self.tolerance)
+        run.n_evaluations += sum(pilot.evaluations)
         return run
 
 

@@ -62,6 +62,8 @@ class Run:
         self.status: Status = np.full(len(self.starts), OK, dtype=object)
         self.refitted: Mask = np.zeros(len(self.starts), dtype=bool)
         self.n_evaluations = 0
+        self.evaluations: Indices = np.zeros(len(self.starts), dtype=np.intp)
+        """Of each resample's refit."""
         self.verified = True
         self.note = ""
         """Something about the method that the summary should tell."""
@@ -73,6 +75,11 @@ class Run:
     def pending(self) -> Indices:
         return np.flatnonzero(~self.refitted)
 
+    @property
+    def refit_evaluations(self) -> float:
+        """About how many `"refit"` would take."""
+        return self.n_evaluations
+
     def held_out(self) -> Array | None:
         """Each resample's parameters as predicted without its own optimum, if the method predicts."""
         return None
@@ -80,16 +87,21 @@ class Run:
     def fingerprint(self, fingerprinter: Fingerprinter) -> Fingerprints:
         """Fingerprint every resample. From then on, refits start at each usable guess."""
         everything = np.arange(self.draws.n_resamples)
-        found = self.workers.map(fingerprinter, fingerprinter.cost, self.draws, everything, label="fingerprints")
+        # A checkpoint knows work by its label, and another surrogate has other optima.
+        label = f"optima from {len(own.points)} calls" if (own := fingerprinter.surrogate) else "fingerprints"
+        found = self.workers.map(fingerprinter, fingerprinter.cost, self.draws, everything, label=label)
         self.n_evaluations += int(found.evaluations.sum())
         usable = fingerprinter.usable(self.problem, found.guess)
         self.starts[usable] = fingerprinter.optima(found.guess[usable])
         return found
 
     def refit(self, indices: Indices) -> Fits:
-        fits = self._search(self.problem, indices, self._label)
-        self.params[indices], self.status[indices], self.refitted[indices] = fits.params, fits.status, True
+        self.record(indices, fits := self._search(self.problem, indices, self._label))
         return fits
+
+    def record(self, indices: Indices, fits: Fits) -> None:
+        self.params[indices], self.status[indices], self.refitted[indices] = fits.params, fits.status, True
+        self.evaluations[indices] = fits.evaluations
 
     def _search(self, problem: Problem, indices: Indices, label: str) -> Fits:
         fits = self.workers.map(problem.refit, problem.cost, self.draws, indices, self.starts[indices], label=label)

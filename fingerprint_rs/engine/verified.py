@@ -8,7 +8,7 @@ from ..core import Array, Indices, Mask, one_blas_thread, tolerances as tol
 from .columns import standard_deviations
 from .error_bounds import check_quantiles, error_bands, error_scales, moment_errors
 from .learning import held_out_predictions, standardise
-from .protocol import FAILED, OK, SINGULAR, WARNED, Fingerprinter, are_inside
+from .protocol import FAILED, OK, SINGULAR, WARNED, Fingerprinter, Fits, are_inside
 from .run import Goal, Job, Run
 
 AUDIT_SIZE = 24
@@ -73,6 +73,16 @@ class VerifiedRun(Run):
             self.note = f"Everything was refitted because {reason}."
         return super().verify(goal)
 
+    @property
+    def refit_evaluations(self) -> float:
+        """A predicted resample would take what the refits nearest to it did, by their distance from the estimate."""
+        order = np.argsort(self.radius)
+        known = np.flatnonzero((self.refitted & self.usable)[order])
+        if not len(known):
+            return self.n_evaluations
+        costs = np.interp(np.flatnonzero(~self.refitted[order]), known, self.evaluations[order][known])
+        return self.n_evaluations + float(costs.sum())
+
     def held_out(self) -> Array:
         return np.where(self.defined[:, None], self.optima(self.predicted), np.nan)
 
@@ -84,14 +94,27 @@ class VerifiedRun(Run):
         return self.refitted & self.defined & ((self.status == OK) | ((self.status == SINGULAR) & self.predicts_bounds))
 
     def _start_up(self) -> Array | None:
-        """Refit the undefined, the extreme and a random few, so that the learner need not extrapolate."""
-        chosen = ~self.defined
-        axes = self.features[:, : start_up_size(len(self.problem.estimate)) // 4]
-        chosen[axes.argmin(axis=0)] = chosen[axes.argmax(axis=0)] = True
-        chosen[np.argsort(self.radius)[-4:]] = chosen[np.argsort(self.correction)[-4:]] = True
-        chosen |= self._at_random(self.usable & ~chosen, _RANDOM_START_UP + 2 * axes.shape[1])
-        self._refit_regular(np.flatnonzero(chosen))
+        self._refit_regular(np.flatnonzero(self._first_refits()))
         return None
+
+    def _first_refits(self) -> Mask:
+        """The extreme resamples, so that the learner need not extrapolate, and a random few."""
+        chosen = self._extremes()
+        return chosen | self._at_random(self.usable & ~chosen, _RANDOM_START_UP + 2 * self._axes.shape[1])
+
+    @property
+    def _axes(self) -> Array:
+        return self.features[:, : start_up_size(len(self.problem.estimate)) // 4]
+
+    def _extremes(self) -> Mask:
+        """With those whose fingerprint is undefined."""
+        chosen = ~self.defined
+        chosen[self._axes.argmin(axis=0)] = chosen[self._axes.argmax(axis=0)] = True
+        chosen[np.argsort(self.radius)[-4:]] = chosen[np.argsort(self.correction)[-4:]] = True
+        return chosen
+
+    def _bands(self, goal: Goal, predicted: Array, optima: Array) -> Array:
+        return error_bands(goal.statistics, predicted, optima, self.scales)
 
     def _round(self, goal: Goal) -> Array | None:
         """Return the endpoints' errors if they are within the tolerance and audited. Otherwise refit some more."""
@@ -103,7 +126,7 @@ class VerifiedRun(Run):
         astray[astray] = are_inside(self.problem, predicted[astray])
         optima = np.where((seen | astray)[:, None], self.params, np.nan)
         values = goal.statistics(self.params)
-        bands = error_bands(goal.statistics, predicted, optima, self.scales)
+        bands = self._bands(goal, predicted, optima)
         bands[self.refitted] = 0
         # The second term is rounding error, which is all that a constant statistic has.
         size = np.abs(np.where(np.isfinite(values), values, 0)).max(axis=0)
@@ -167,8 +190,10 @@ class VerifiedRun(Run):
             self.audited = True
 
     def _refit_regular(self, indices: Indices) -> None:
-        """Refit, and give up predicting at any outcome that a prediction would have hidden."""
-        fits = self.refit(indices)
+        self._check_regular(indices, self.refit(indices))
+
+    def _check_regular(self, indices: Indices, fits: Fits) -> None:
+        """Give up predicting at any outcome that a prediction would have hidden."""
         unforeseen = self.defined[indices]
         if self.second_mode:
             raise _RefitEverything("the audit found a kink or a second mode")

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..core import Array, Function, Indices, Transform, joined, quietly
+from .pilot import Pilot, prepared
 from .protocol import FAILED, OK, Cost, Fingerprinter, Fingerprints, Fits, Problem, Surface, with_multistart
 from .workers import block_size
 
@@ -37,6 +38,9 @@ class Wrapper:
     def with_multistart(self) -> Any:
         return (inner := with_multistart(self.inner)) and replace(self, inner=inner)
 
+    def prepared(self, pilot: Pilot) -> Any:
+        return replace(self, inner=prepared(self.inner, pilot))
+
 
 @dataclass(frozen=True)
 class Decoded(Wrapper):
@@ -50,6 +54,9 @@ class Decoded(Wrapper):
         size = block_size(self.width)
         for first in range(0, len(batch), size):
             yield self.decode(batch[first : first + size]), *(each[first : first + size] for each in per_resample)
+
+    def prepared(self, pilot: Pilot) -> Any:
+        return super().prepared(pilot.decoded(self.decode, self.width))
 
     def refit(self, batch: Array, starts: Array) -> Fits:
         return joined([self.inner.refit(*piece) for piece in self._pieces(batch, starts)])

@@ -72,6 +72,8 @@ def minimise(
     x, hessians, state = x.copy(), np.tile(hessian, (len(x), 1, 1)), np.zeros((len(x), 8))
     gradients, steps, trials, box = np.zeros_like(x), np.zeros_like(x), x.copy(), dense(box)
     state[:, _VALUE], state[:, _REMAINING] = values, np.inf
+    # With this, a first step is the last if the Hessian's error leaves less of it than the tolerance.
+    state[:, _LAST_GAIN] = 3 * precision.tolerance / precision.hessian_error**4
     state[:, _SLACK] = 6 * precision.noise + precision.rounding * np.abs(values)
     # Over a move shorter than the third, the gradient's change is mostly noise.
     rules = precision.tolerance, float(reach), 10 * precision.noise / precision.step, most_steps, precision.extrapolate

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from ...core import Array, quietly, tolerances as tol
+from ...engine.pilot import Calls, Pilot
 from ...engine.protocol import Cost, Fingerprinter, Fingerprints
 from ...engine.taylor import UnitDerivatives, affordable_order, best_order, expand
 from ...optimise import differences
@@ -77,23 +78,39 @@ class UnitTable:
         sums = weights @ self.derivatives[:, : table_width(k, 2)]
         return symmetric(sums[k:], k) - np.diag(self.bends * sums[:k]) if len(sums) > k else None
 
-    def fingerprinter(self, order: int | None) -> Fingerprinter:
+    def fingerprinter(self, order: int | None, confirm: bool) -> Fingerprinter:
         optimum, k = self.original.optimum, len(self.centre)
         table = self.derivatives[:, : table_width(k, order or 3)]
         report = partial(_report, optimum.coords, self.centre, self.bends)
         taylor = UnitDerivatives(table, optimum.hessian, np.zeros(k), report).fingerprinter()
-        if self.original.likelihood.weighted is not None:
-            return taylor
-        cost = Cost(call_cost(self.original) + taylor.cost.nanoseconds, compiled=False)
-        return replace(taylor, of=partial(self._confirmed, taylor), cost=cost)
+        return self.confirming(taylor) if confirm else taylor
 
-    def _confirmed(self, taylor: Fingerprinter, batch: Array) -> Fingerprints:
+    def confirming(self, found: Fingerprinter) -> Fingerprinter:
         """Call the function once on each resample, so that none is predicted on which it fails or does not add up."""
-        fingerprints, original = taylor(batch), self.original
-        with quietly():
-            totals = np.array([_unless_warned(original.likelihood.objective(each), original) for each in batch])
-        fingerprints.guess[~original.likelihood.adds_up(totals, batch, self.terms)] = np.nan
+        if self.original.likelihood.weighted is not None:
+            return found
+        cost = Cost(call_cost(self.original) + found.cost.nanoseconds, compiled=False)
+        return replace(found, of=partial(self._confirmed, found), cost=cost)
+
+    def _confirmed(self, found: Fingerprinter, batch: Array) -> Fingerprints:
+        fingerprints = found(batch)
+        fingerprints.guess[np.isnan(self._totals(batch).values[:, 0])] = np.nan
         return replace(fingerprints, evaluations=fingerprints.evaluations + 1)
+
+    @quietly()
+    def _totals(self, batch: Array) -> Calls:
+        """Each resample's objective at the original optimum. NaN unless it is the sum of its units' terms."""
+        original = self.original
+        totals = np.array([_unless_warned(original.likelihood.objective(each), original) for each in batch])
+        totals[~original.likelihood.adds_up(totals, batch, self.terms)] = np.nan
+        return Calls(totals[:, None], np.empty((len(batch), 0)), np.ones(len(batch), dtype=np.intp))
+
+    def passes_audit(self, pilot: Pilot) -> bool:
+        """Whether all the pilot's resamples are confirmed, so that the others need not be."""
+        if self.original.likelihood.weighted is not None:
+            return True
+        cost = Cost(call_cost(self.original), compiled=False)
+        return bool(np.isfinite(pilot.spend(self._totals, cost, pilot.draws, pilot.indices, label="sums").values).all())
 
 
 def _unless_warned(objective: Objective, original: OriginalFit) -> float:

@@ -1,17 +1,38 @@
 """A user's likelihood as the engine sees it."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ...core import Array, Function, Indices, quietly, tolerances as tol
 from ...engine.convergence import best_optima
+from ...engine.pilot import Pilot
 from ...engine.protocol import Cost, Evaluate, Fingerprinter, Fits, Surface
+from ...engine.surrogate.design import learn
+from ...engine.surrogate.minima import Surrogate
+from ...engine.surrogate.sums import Sums
 from ...optimise.objective import box_margins
 from .fingerprints import UnitTable, black_box_fingerprinter, call_cost
 from .original import OriginalFit, lead
 from .search import Searches
+
+
+@dataclass(frozen=True)
+class _ScaledTerms:
+    original: OriginalFit
+
+    @cached_property
+    def terms(self) -> Function:
+        return self.original.likelihood.unit_terms()
+
+    def __call__(self, theta: Array) -> Array:
+        return self.terms(theta) / self.original.scale
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A function that was bound in R does not outlive its process."""
+        return {"original": self.original}
 
 
 @dataclass(frozen=True)
@@ -20,6 +41,9 @@ class LikelihoodProblem:
     table: UnitTable | None
     multistart: bool = False
     """Whether every resample is searched from all the other starts."""
+    audited: bool = False
+    """Enough resamples were seen to be sums of their units' terms that each need not be called to show it."""
+    surrogate: Surrogate | None = None
 
     @property
     def estimate(self) -> Array:
@@ -32,7 +56,7 @@ class LikelihoodProblem:
     def refit(self, batch: Array, starts: Array) -> Fits:
         searches = Searches(self.original, self.table, batch)
         with quietly():
-            optima = searches.first(starts, self.multistart)
+            optima = searches.first(starts, self.multistart, self.surrogate and self.surrogate.advice(batch, starts))
             before = optima.values.copy()
             restarts = replace(self.original.restarts, multistart=self.multistart)
             optima, second_mode = best_optima(optima, searches.again, restarts)
@@ -50,9 +74,25 @@ class LikelihoodProblem:
             return "the maximum is on the edge of the support, where derivatives say little"
         if self.original.optimum.precision is None:
             return "the likelihood has a kink or is noisy, so its derivatives say little"
-        if self.table is not None:
-            return self.table.fingerprinter(order)
-        return black_box_fingerprinter(self.original, order or 1)
+        if self.table is None:
+            return black_box_fingerprinter(self.original, order or 1)
+        if self.surrogate is None or order is not None:
+            return self.table.fingerprinter(order, confirm=not self.audited)
+        return self.surrogate.fingerprinter() if self.audited else self.table.confirming(self.surrogate.fingerprinter())
+
+    def prepared(self, pilot: Pilot) -> "LikelihoodProblem":
+        if self.table is None or self.audited or self.surrogate is not None:
+            return self
+        surrogate = learn(self._sums(), pilot, self.table.fingerprinter(None, confirm=False))
+        return replace(self, audited=self.table.passes_audit(pilot), surrogate=surrogate)
+
+    def _sums(self) -> Sums:
+        found, k = self.original, len(self.estimate)
+        coords, cost = found.coords, Cost(call_cost(found), compiled=False)
+        root = coords.basis @ np.linalg.inv(np.linalg.cholesky(found.optimum.hessian)).T
+        calls = k + 1 if found.objective(None).gradient(coords.centre) is None else 3
+        terms = _ScaledTerms(found)
+        return Sums(terms, len(found.likelihood.sample.units), coords.centre, root, coords.bounds, cost, calls)
 
     def surface(self) -> Surface:
         coords = self.original.coords

@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core import Array, Indices, Mask, tolerances as tol
+from ...core import Array, Indices, Mask, rows_of, tolerances as tol
 from ...engine.convergence import NO_FINITE_OPTIMUM, WITHIN_REACH, LocalOptima
+from ...engine.surrogate.minima import Advice
 from ...optimise import edges
 from ...optimise.careful import Optimum, fault_beside, minimise_carefully, rises, simplex
 from ...optimise.coordinates import Coordinates, positive_definite
@@ -22,6 +23,9 @@ _TYPICAL, _FAMILIAR, _FLAT = (0.4, 2.5), (0.05, 50.0), 1e-4
 _FAR = 4.0  # Standard errors. A start beyond this must first prove better than the original optimum.
 _SAME = 0.1  # Standard errors. A second search need not go on once it is about this near to the first one's optimum.
 _ON_BOUND = 5e-4  # Standard errors. Where the slope vanishes at a bound, a search stops about this far short of it.
+# In standard errors: the most doubt with which a surrogate's advice is taken, and how far a search may then move.
+_ADVISABLE, _AS_FORESEEN = 0.3, 0.5
+_HESSIAN_ERROR = 3.0  # A surrogate's, as a share of itself, over its doubt.
 
 
 class _Outcome(NamedTuple):
@@ -53,16 +57,21 @@ class Searches:
         """Which resamples' optima are at a kink that the original data does not have."""
         return np.array([best is not None and best.kinked for best in self.best], dtype=bool)
 
-    def first(self, starts: Array, multistart: bool) -> LocalOptima:
+    def first(self, starts: Array, multistart: bool, advice: Advice | None) -> LocalOptima:
         """The best of a search from each start, from each other mode and, if `multistart`, from its own valleys."""
         found, original = [], self.original
         for row, (weights, start) in enumerate(zip(self.batch, starts, strict=True)):
             objective = original.objective(weights)
-            hessian = None if self.table is None else self.table.hessian(weights)
-            outcome = self._keep(row, objective, self._search(objective, original.optimum, start, hessian))
+            own = advice and rows_of(advice, row)
+            outcome = own and _as_advised(objective, original.optimum, start, own)
+            if outcome is None:
+                hessian = None if self.table is None else self.table.hessian(weights)
+                outcome = self._search(objective, original.optimum, start, hessian)
+            outcome = self._keep(row, objective, outcome)
             for mode in original.other_modes:
                 self._keep(row, objective, self._search(objective, mode, mode.coords.centre, None))
-            for theta in original.valleys(objective) if multistart else ():
+            lower = [own.lowest] if own and own.lowest_value < outcome.value - tol.CLEAR_CHANGE else []
+            for theta in lower + (original.valleys(objective) if multistart else []):
                 known, starts_there = self.best[row], [original.coords.x(theta)]
                 self._keep(row, objective, _from_first_finite(objective, original.optimum, starts_there, None, known))
                 self.moved[row] |= known is not None and self.best[row] is not known
@@ -106,6 +115,30 @@ class Searches:
         return LocalOptima(points, values, remaining, on_bound, doubtful, faults.astype(object), evaluations)
 
 
+def _as_advised(objective: Objective, mode: Optimum, start: Array, advice: Advice) -> _Outcome | None:
+    """From a surrogate's optimum and with its Hessian. None unless the search bears them out."""
+    assert mode.precision is not None
+    coords = mode.coords
+    x, hessian = coords.x(start), coords.basis.T @ advice.hessian @ coords.basis
+    if not (advice.doubt < _ADVISABLE and np.linalg.eigvalsh(hessian)[0] > 0):
+        return None
+    if (value := coords.value(objective, x)) == np.inf:
+        return None
+    objective.has_reached(value)
+    precision = replace(mode.precision, hessian_error=_HESSIAN_ERROR * float(advice.doubt) + tol.NEGLIGIBLE)
+    descent = descend(objective, coords, x, value, hessian, precision)
+    if not (descent.converged and (descent.x - x) @ hessian @ (descent.x - x) < _AS_FORESEEN**2):
+        return None
+    return _Outcome(coords.theta(descent.x), descent.value, descent.remaining, doubtful=not _is_typical(descent, mode))
+
+
+def _is_typical(descent: Descent, mode: Optimum) -> bool:
+    from scipy.linalg.lapack import dsygv
+
+    relative = dsygv(descent.hessian, mode.hessian, jobz="N")[0]  # The generalised eigenvalues, in order.
+    return bool(_TYPICAL[0] < relative[0] and relative[-1] < _TYPICAL[1])
+
+
 def _from_first_finite(
     objective: Objective, mode: Optimum, starts: Iterable[Array], hessian: Array | None, known: _Outcome | None
 ) -> _Outcome:
@@ -143,11 +176,7 @@ def _from_first_finite(
     if familiar and (hessian is None or (coords.inside(x, 0.1) != x).any()):
         familiar = not unchanged_by(objective, coords, x, value, descent.first_gradient)
     if familiar and descent.converged and known is None and not mode.levels_off:
-        from scipy.linalg.lapack import dsygv
-
-        relative = dsygv(descent.hessian, mode.hessian, jobz="N")[0]  # The generalised eigenvalues, in order.
-        typical = _TYPICAL[0] < relative[0] and relative[-1] < _TYPICAL[1]
-        return _Outcome(theta, descent.value, descent.remaining, doubtful=not typical)
+        return _Outcome(theta, descent.value, descent.remaining, doubtful=not _is_typical(descent, mode))
     return _examine(objective, mode, descent)
 
 

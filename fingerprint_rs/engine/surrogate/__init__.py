@@ -1,0 +1,1 @@
+"""Internal: a surrogate of each unit's objective, learnt from calls that serve every resample."""

@@ -1,0 +1,145 @@
+"""Where to call the objective, and how often: in stages, for as long as the calls save more than they cost."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...core import Array, Indices, tolerances as tol
+from ..pilot import Calls, Pilot
+from ..protocol import Draws, Fingerprinter
+from .interpolation import Axes, n_monomials
+from .minima import Minima, Surrogate
+from .sums import Sums
+from .tuning import FIRST_METRIC, tuned
+
+MOST_POINTS = 3000
+MOST_CELLS = 2 * 10**7
+"""160 MB of the units' values."""
+_USUAL_RESAMPLES = 2000  # The size is chosen for this many, so that adding resamples to a run does not change it.
+_STEP, _MOST_STEPS = 1.25, 4  # Sizes are powers of the first apart, and a stage goes up by at most that many.
+_INFLATION, _JITTER = 1.15, 0.5
+_LEAST_SCALE = 0.1  # Of the cloud, in standard errors. A narrower one would learn the objective's rounding.
+_N_EXAMPLES, _TUNED_ON = 16, 250
+_STEEP = 8.0  # A point whose objective rises this many times as much as is usual is on a cliff, and is left out.
+_BAND = 2.0  # An error band, in doubts.
+
+
+@dataclass(frozen=True)
+class _Budget:
+    """In nanoseconds."""
+
+    sums: Sums
+    pilot: Pilot
+    scale: float
+    """Of the cloud of optima, in standard errors."""
+
+    @property
+    def sizes(self) -> list[int]:
+        k, width = len(self.sums.centre), self.sums.n_units * self.sums.n_terms
+        most = min(MOST_POINTS, MOST_CELLS // width, self.pilot.draws.n_resamples * self.sums.calls_a_step / 2)
+        return [n for step in range(40) if (n := round((2 * n_monomials(k) + 8) * _STEP**step)) <= most]
+
+    def refits(self, doubt: Array) -> float:
+        """With errors like these, a resample is refitted if its band reaches any of the 2k endpoints of 95% intervals.
+
+        There the density of the replicates is about 0.06.
+        """
+        bands, k = _BAND * doubt / self.scale, len(self.sums.centre)
+        share = np.where(bands > self.pilot.tolerance, -np.expm1(-2 * k * 0.06 * 2 * bands), 0)
+        steps = 1 + np.clip(np.log10(doubt / tol.COARSE_STEP + 1), 0, 3)
+        return float(_USUAL_RESAMPLES * np.mean(share * steps) * self.sums.calls_a_step * self.sums.cost.nanoseconds)
+
+    def algebra(self, n: int) -> float:
+        """Of a stage with `n` points, and of solving every resample on it."""
+        return 1e8 + 0.05 * n**3 + _USUAL_RESAMPLES * n * (300 + 0.07 * (self.sums.n_units * self.sums.n_terms + 2 * n))
+
+    def next_size(self, n: int, worth: float, doubt: Array) -> int | None:
+        """With `n` calls made, where the `doubt` is about that of `worth` points. None if no more would pay.
+
+        Each degree of a polynomial takes 1 + k/4 times the points, and leaves about a sixth of the error.
+        """
+        rate, sizes = np.log(6) / np.log1p(len(self.sums.centre) / 4), [each for each in self.sizes if each > n]
+        costs = [
+            (size - n) * self.sums.cost.nanoseconds + self.algebra(size) + self.refits(doubt * (worth / size) ** rate)
+            for size in sizes
+        ]
+        if not sizes or min(costs) >= self.refits(doubt):
+            return None
+        return sizes[min(int(np.argmin(costs)), _MOST_STEPS - 1 if n else 1)]
+
+
+def learn(sums: Sums, pilot: Pilot, taylor: Fingerprinter | None) -> Surrogate | None:
+    """None unless it would cost less, all told, than refitting what the `taylor` fingerprints leave in doubt."""
+    k, first = len(sums.centre), np.arange(min(_N_EXAMPLES, pilot.draws.n_resamples))
+    if sums.n_units * sums.n_terms * 2 * n_monomials(k) > MOST_CELLS:
+        return None
+    examples = pilot.draws.take(first)
+    budget = _Budget(sums, pilot, max(float(np.mean(examples.std(axis=1))), tol.TINY))
+    size = budget.next_size(0, 2 * n_monomials(k), _taylor_doubt(taylor, pilot))
+    axes = Axes(sums.centre, sums.spread, np.zeros(k), sums.whitening, FIRST_METRIC * np.eye(k))
+    design, surrogate, cloud, before = _Design(sums, pilot, max(budget.scale, _LEAST_SCALE)), None, None, np.inf
+    while size is not None:
+        design.add(size, cloud)
+        values, n = sums.values(design.tables, examples)[:, :, 0], len(design.points)
+        values = values[np.isfinite(values).all(axis=1)]
+        if n < n_monomials(k) + k + 4 or not len(values):
+            break
+        values -= values[:, :1]
+        if surrogate is None or len(surrogate.points) < 2 * (n_monomials(k) + _TUNED_ON):
+            latest = slice(-n_monomials(k) - _TUNED_ON, None)
+            axes = tuned(axes, design.points[latest], values[:, latest])
+        surrogate = Surrogate(sums, axes, design.points, list(design.tables), values)
+        cloud = pilot.each(surrogate.minima, surrogate.cost)
+        doubt = np.where(cloud.sound, cloud.doubt, np.fmax(cloud.doubt, 1).clip(max=1))
+        if (typical := np.median(cloud.doubt)) > 0.9 * before:  # The objective is too rough to learn any better.
+            break
+        size, before = budget.next_size(size, size, doubt), typical
+    return surrogate
+
+
+def _taylor_doubt(taylor: Fingerprinter | None, pilot: Pilot) -> Array:
+    """The next term of a series is about the last times its ratio to the first, and some of that is learnt."""
+    if taylor is None:
+        return np.ones(1)
+    found = pilot.each(taylor, replace(taylor.cost, compiled=False))
+    with np.errstate(invalid="ignore"):
+        doubt = found.correction**2 / np.linalg.norm(found.features, axis=1)
+    return np.where(np.isfinite(found.guess.sum(axis=1) + doubt), doubt, 1)
+
+
+class _Design:
+    """The calls so far, without those that failed."""
+
+    def __init__(self, sums: Sums, pilot: Pilot, scale: float) -> None:
+        self.sums, self.pilot, self.scale, self.random = sums, pilot, scale, np.random.default_rng(0)
+        self.points, self.tables, self.n_calls = np.empty((0, len(sums.centre))), list[Array](), 0
+        self._numbers = Draws(MOST_POINTS, sums.n_units * sums.n_terms, _numbered)
+        self._totals = np.empty(0)
+
+    def add(self, size: int, cloud: Minima | None) -> None:
+        sums, numbers = self.sums, np.arange(self.n_calls, size)
+        wanted = sums.within_bounds(sums.centre + self._moves(len(numbers), cloud))
+        calls: Calls = self.pilot.spend(sums.call, sums.cost, self._numbers, numbers, wanted, label="shared calls")
+        with np.errstate(invalid="ignore"):
+            totals = sums.values([calls.values], np.ones((1, sums.n_units)))[0, :, 0]
+        kept = np.isfinite(totals)
+        self._totals = np.append(self._totals, totals[kept])
+        if kept.any():
+            least, usual = np.quantile(self._totals, [0, 0.5])
+            kept &= totals - least < _STEEP * (usual - least + 2)
+        self.points, self.n_calls = np.vstack([self.points, calls.points[kept]]), size
+        self.tables.append(calls.values if kept.all() else calls.values[kept])
+
+    def _moves(self, n: int, cloud: Minima | None) -> Array:
+        """At first as the curvature suggests. Then about the pilot's optima, and most about those in doubt."""
+        noise = self.scale * self.random.normal(size=(n, len(self.sums.centre))) @ self.sums.root.T
+        if cloud is None:
+            return _INFLATION * noise
+        doubt = np.fmin(cloud.doubt, 10 * np.nanmedian(cloud.doubt))
+        chances = np.nan_to_num(np.sqrt(doubt)) * np.isfinite(cloud.points).all(axis=1) + tol.TINY
+        chosen = np.searchsorted(np.cumsum(chances) / chances.sum(), self.random.permutation(n) / n + 0.5 / n)
+        return (np.nan_to_num(cloud.points[chosen] - self.sums.centre) + _JITTER * noise) / np.hypot(1, _JITTER / 2)
+
+
+def _numbered(indices: Indices) -> Array:
+    return indices[:, None].astype(np.float64)

@@ -1,0 +1,163 @@
+"""Every resample's optimum on the surrogate, and how much that is in doubt."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ...core import Array, Indices, Mask, quietly, rows_of, tolerances as tol
+from ...optimise import quasi_newton
+from ...optimise.differences import QUICK
+from ..protocol import Cost, Fingerprinter, Fingerprints
+from .interpolation import Axes, Interpolation, Polynomials, kernel
+from .sums import Sums
+
+_N_PROBES = 8
+_PRECISION = replace(QUICK, tolerance=1e-6, extrapolate=False)  # A step of Newton's method follows.
+_REACH, _MOST_STEPS = 2.0, 40
+_BEYOND = 0.25  # Of the points' range in a parameter: how far outside it an optimum may lie.
+# A resample with less than this share of the original curvature in some direction may have no optimum at all.
+_LEAST_CURVATURE = 0.02
+_MOST_DOUBT = 0.5
+_ON_BOUND = 1e-3  # Standard errors. A refit may call an optimum this near to a bound singular.
+
+
+@dataclass(frozen=True)
+class Minima:
+    """A row for each resample."""
+
+    points: Array
+    """Where the search ended, whether or not that is `sound`."""
+    profiled: Array
+    beyond: Array
+    """How much further each parameter that a bound holds back would go."""
+    doubt: Array
+    """About the largest error of a parameter, in standard errors."""
+    sound: Mask
+
+
+@dataclass(frozen=True)
+class Advice:
+    """For a real search of one resample, or a row for each of several."""
+
+    hessian: Array
+    """At its start."""
+    doubt: Array
+    """Infinite unless the start may be the surrogate's optimum."""
+    lowest: Array
+    """Of the points that were called, the best for this resample."""
+    lowest_value: Array
+
+
+class Surrogate:
+    """The `tables` hold the values of calls at the `points`. `examples` are some resamples' objectives there."""
+
+    def __init__(self, sums: Sums, axes: Axes, points: Array, tables: list[Array], examples: Array) -> None:
+        self.sums, self.axes, self.points, self.tables = sums, axes, points, tables
+        self.fit = fit = Interpolation(axes, points)
+        # Leaving a point out changes an interpolant by its held-out error times the interpolant of a 1 there. Those
+        # changes with random signs sum to a function whose slopes have the jackknife's variance.
+        held_out = fit.through(examples[:_N_PROBES]).weights / np.maximum(np.diag(fit.inverse()), tol.TINY)
+        self.probes = fit.through(held_out * np.random.default_rng(0).choice([-1, 1], held_out.shape))
+
+    @property
+    def cost(self) -> Cost:
+        n, k = self.points.shape
+        each = 0.07 * (self.sums.n_units * self.sums.n_terms + 2 * n) + 200 + 8 * k + 500 * bool(self.sums.profile)
+        return Cost(n * each + 2e4, compiled=True, overhead=3e6)
+
+    @cached_property
+    def _box(self) -> Array:
+        """In u: the bounds, or else a little beyond the points. A bent axis ends where its parameter is infinite."""
+        ends = np.array([self.points.min(axis=0), self.points.max(axis=0)])
+        return self.axes.bent(np.clip(ends + _BEYOND * (ends - ends[::-1]), *self.sums.bounds))
+
+    def _functions(self, values: Array) -> tuple[Array, Polynomials]:
+        found = self.fit.through(values - values[:, :1])
+        return found.weights, Polynomials.of(self.axes, found.coefficients)
+
+    @quietly()
+    def minima(self, batch: Array) -> Minima:
+        values, axes, box = self.sums.values(self.tables, batch), self.axes, self._box
+        usable = np.isfinite(values).all(axis=(1, 2))
+        values[~usable] = 0
+        weights, polynomials = self._functions(values[:, :, 0])
+        u, converged = self._descend(weights, polynomials)
+        least, gradients = self.fit.at(weights, polynomials, u)
+        held = (u - box[0] < tol.TOUCHING) & (gradients > 0) | (box[1] - u < tol.TOUCHING) & (gradients < 0)
+        inverses, curved = self._inverses(self.fit.hessians(weights, polynomials, u), u, held)
+        steps = (inverses @ gradients[:, :, None])[:, :, 0]
+        u, doubt = np.clip(u - steps, *box), self._doubt(inverses, u)
+        points, nearest = axes.points(u), _ON_BOUND * self.sums.spread
+        on_bound = np.abs(points[:, None] - self.sums.bounds) < nearest
+        points = np.where(on_bound[:, 0], self.sums.bounds[0], np.where(on_bound[:, 1], self.sums.bounds[1], points))
+        beyond = -gradients * axes.slopes(u) * self.sums.spread**2 * held
+        # A point that was called and is better shows another valley.
+        lowest = least < np.min(values[:, :, 0] - values[:, :1, 0], axis=1) + tol.CLEAR_CHANGE + 5 * doubt
+        sound = usable & converged & curved & lowest & (doubt < _MOST_DOUBT) & (on_bound.any(axis=1) >= held).all(axis=1)
+        profiled = np.empty((len(batch), values.shape[2] - 1))
+        for j in range(profiled.shape[1]):
+            profiled[:, j] = values[:, 0, 1 + j] + self.fit.at(*self._functions(values[:, :, 1 + j]), u)[0]
+        return Minima(points, profiled, beyond * (np.abs(beyond) > nearest), doubt, sound)
+
+    def _descend(self, weights: Array, polynomials: Polynomials) -> tuple[Array, Mask]:
+        """From the original optimum, as a refit with no guess would."""
+        start, whitening = np.zeros((len(weights), len(self.axes.centre))), self.axes.whitening
+        gradients = np.empty_like(start)
+
+        def values_at(rows: Indices, u: Array) -> Array:
+            found, gradients[rows] = self.fit.at(weights[rows], rows_of(polynomials, rows), u)
+            return found
+
+        found = quasi_newton.minimise(
+            values_at, lambda rows, *_: gradients[rows], start, values_at(np.arange(len(start)), start),
+            whitening @ whitening.T, self._box, _PRECISION, _REACH, _MOST_STEPS + 2 * start.shape[1],
+        )  # fmt: skip
+        return found.x, found.remaining < tol.MOST_REMAINING
+
+    def _inverses(self, hessians: Array, u: Array, held: Mask) -> tuple[Array, Mask]:
+        """Of the Hessians in the parameters that are not held; and whether those are curved enough."""
+        free, slopes = ~held[:, :, None] & ~held[:, None], self.axes.slopes(u) * self.axes.spread
+        original = self.axes.whitening @ self.axes.whitening.T / slopes[:, :, None] / slopes[:, None]
+        spare = np.eye(u.shape[1]) * held[:, None]
+        excess = np.nan_to_num((hessians - _LEAST_CURVATURE * original) * free + spare)
+        curved = np.linalg.eigvalsh(excess)[:, 0] > 0
+        return np.linalg.inv(np.where(curved[:, None, None], hessians, original) * free + spare) * free, curved
+
+    def _doubt(self, inverses: Array, u: Array) -> Array:
+        y, probes, stretch = u @ self.axes.stretch, self.probes, self.axes.stretch
+        slopes, squares = kernel(y, self.fit.nodes)[1], np.zeros_like(u)
+        for weights, polynomial in zip(probes.weights, probes.coefficients, strict=True):
+            gradients = 5 * (slopes @ (weights[:, None] * self.fit.nodes) - (slopes @ weights)[:, None] * y) @ stretch.T
+            gradients += Polynomials.of(self.axes, polynomial[None]).at(u)[1]
+            squares += (inverses @ gradients[:, :, None])[:, :, 0] ** 2
+        return np.max(np.sqrt(squares / len(probes.weights)) / self.axes.slopes(u) / self.sums.spread, axis=1)
+
+    @quietly()
+    def advice(self, batch: Array, starts: Array) -> Advice:
+        values = self.sums.values(self.tables, batch)[:, :, 0]
+        (weights, polynomials), u = self._functions(values), np.clip(self.axes.bent(starts), *self._box)
+        hessians, slopes = self.fit.hessians(weights, polynomials, u), self.axes.slopes(u)
+        held = (starts[:, None] == self.sums.bounds).any(axis=1)
+        inverses, curved = self._inverses(hessians, u, held)
+        # Across a bound that holds it, the objective need not curve upwards. This much more curvature makes it so.
+        across = np.einsum("nii->ni", hessians @ inverses @ hessians - hessians).clip(0) + 1
+        lacking = np.linalg.eigvalsh(np.nan_to_num(hessians))[:, :1] < _LEAST_CURVATURE
+        hessians += (held * lacking * held.sum(axis=1, keepdims=True) * across)[:, None] * np.eye(u.shape[1])
+        doubt = np.where(curved & (starts != self.sums.centre).any(axis=1), self._doubt(inverses, u), np.inf)
+        hessians *= slopes[:, :, None] * slopes[:, None]
+        return Advice(hessians, doubt, self.points[values.argmin(axis=1)], values.min(axis=1))
+
+    def fingerprinter(self) -> Fingerprinter:
+        """A guess on a bound is carried beyond it, so that it tells how surely it is there."""
+        project = self._project if np.isfinite(self.sums.bounds).any() else None
+        return Fingerprinter(self._fingerprints, self.cost, project=project, surrogate=self)
+
+    def _project(self, guess: Array) -> Array:
+        return np.clip(guess, *self.sums.bounds)
+
+    def _fingerprints(self, batch: Array) -> Fingerprints:
+        found, sums = self.minima(batch), self.sums
+        guess = np.where(found.sound[:, None], sums.report(found.points + found.beyond, found.profiled), np.nan)
+        features = (found.points - sums.centre) / sums.spread @ sums.whitening
+        return Fingerprints(features, guess, found.doubt, np.zeros(len(batch), dtype=np.intp))

@@ -1,0 +1,68 @@
+"""Objectives of which one call, on the original data, gives every resample's value."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ...core import Array, Function, quietly
+from ..pilot import Calls
+from ..protocol import Cost
+
+
+@dataclass(frozen=True)
+class Sums:
+    """A resample's objective is its weights times the units' terms, or a function of several such sums."""
+
+    terms: Function
+    """From a point to each unit's negative log-likelihood, or to units x `n_terms`. It may raise."""
+    n_units: int
+    centre: Array
+    """The original optimum."""
+    root: Array
+    """Its columns are independent steps of about a standard error."""
+    bounds: Array
+    """(lower, upper) x coordinates."""
+    cost: Cost
+    """Of one call."""
+    calls_a_step: float
+    """That a refit makes for each step of its search."""
+    report: Callable[[Array, Array], Array] = lambda points, profiled: points
+    """From rows of points and of what is profiled out there, to the user's parameters."""
+    n_terms: int = 1
+    profile: Callable[[Array, Array], Array] | None = None
+    """From a batch and its resamples x points x `n_terms` sums, to resamples x points x (objective, *profiled)."""
+
+    @cached_property
+    def spread(self) -> Array:
+        return np.linalg.norm(self.root, axis=1)
+
+    @cached_property
+    def whitening(self) -> Array:
+        """It takes moves, each in its own standard errors, to the steps of `root`."""
+        return np.linalg.inv(self.root / self.spread[:, None]).T
+
+    @quietly()
+    def call(self, _: Array, points: Array) -> Calls:
+        values = np.full((len(points), self.n_units * self.n_terms), np.nan)
+        for row, point in zip(values, points, strict=True):
+            try:
+                row[:] = np.ravel(self.terms(point).T)
+            except Exception:  # The function is the user's. A point where it fails is left out.
+                continue
+        return Calls(values, points, np.ones(len(points), dtype=np.intp))
+
+    def values(self, tables: list[Array], batch: Array) -> Array:
+        """Resamples x points x (objective, *profiled), exactly, from the `values` of some calls."""
+        sums = np.hstack([batch @ table.reshape(-1, self.n_units).T for table in tables])
+        sums = sums.reshape(len(batch), -1, self.n_terms)
+        return sums if self.profile is None else self.profile(batch, sums)
+
+    def within_bounds(self, points: Array) -> Array:
+        """A point beyond a bound takes the parameters that are correlated with that one back with it."""
+        covariance = self.root @ self.root.T
+        for j in np.tile(np.flatnonzero(np.isfinite(self.bounds).any(axis=0)), 3):
+            excess = points[:, j] - np.clip(points[:, j], *self.bounds[:, j])
+            points = points - np.outer(excess, covariance[j] / covariance[j, j])
+        return np.clip(points, *self.bounds)
