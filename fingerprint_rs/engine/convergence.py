@@ -17,6 +17,8 @@ NO_FINITE_OPTIMUM = "the likelihood has no finite optimum"
 
 FAR = 8.0
 """Standard errors from the original optimum, beyond which a small slope may be that of a plateau."""
+TYPICAL = 0.4, 2.5
+"""Curvatures, relative to the original data's, outside which a search is repeated from other starts."""
 BETTER = 5e-7
 """In log-likelihood. By this much another optimum must lead to replace the first."""
 _FEW_SEARCHES = 128

@@ -1,5 +1,7 @@
 """How far predictions may be from the optima, and how far that can move an interval."""
 
+from bisect import bisect_left
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -61,6 +63,27 @@ def check_quantiles(values: Array, bands: Array, probabilities: Any, allowed: Ar
         below, above = quantiles(values[:, [j]], tuple(window))[:, 0]
         culprits |= (bands[:, j] > allowed[j]) & (low[:, j] <= above) & (high[:, j] >= below)
     return np.nan_to_num(errors), culprits
+
+
+def fewest_culprits(values: Array, bands: Array, probabilities: Any, allowed: Array, culprits: Mask) -> Mask:
+    """Of the `culprits`, about the fewest that settle every quantile if their optima are as predicted.
+
+    For each quantile they are taken in the order of how far their bands reach past it.
+    """
+    chosen, centre = np.zeros_like(culprits), quantiles(values, probabilities)
+    for endpoint, j in np.argwhere(check_quantiles(values, bands, probabilities, allowed)[0] > allowed):
+        left, probability = np.where(chosen, 0, bands[:, j]), np.broadcast_to(probabilities[endpoint], len(allowed))[j]
+        rows = np.flatnonzero(culprits & (left > 0))
+        rows = rows[np.argsort(np.abs(values[rows, j] - centre[endpoint, j]) - left[rows], kind="stable")]
+        settles = partial(_settles, values[:, [j]], left, probability, allowed[[j]], rows)
+        chosen[rows[: bisect_left(range(len(rows)), True, key=settles)]] = True
+    return chosen
+
+
+def _settles(values: Array, bands: Array, probability: float, allowed: Array, rows: Indices, count: int) -> bool:
+    rest = bands.copy()
+    rest[rows[:count]] = 0
+    return bool(check_quantiles(values, rest[:, None], [probability], allowed)[0] <= allowed)
 
 
 def moment_errors(

@@ -114,10 +114,8 @@ class Auto:
         source = given if isinstance(given, Fingerprinter) else problem.fingerprinter(given)
         if isinstance(source, str):
             return source
-        if source.surrogate is None:
-            run = VerifiedRun(replace(job, problem=problem), source, learner, self.tolerance)
-        else:
-            run = SurrogateRun(job, problem, source, learner, self.tolerance)
+        kind = VerifiedRun if source.surrogate is None else SurrogateRun
+        run = kind(replace(job, problem=problem), source, learner, self.tolerance)
         run.n_evaluations += sum(pilot.evaluations)
         return run
 

@@ -10,8 +10,8 @@ from ..core import Array, Indices, Transform
 from .protocol import Cost, Draws, Problem
 from .workers import Workers
 
-SIZE = 256
-"""Resamples. A fault that touches one in a hundred is then seen nine times in ten."""
+SIZE = 200
+"""Resamples. With those that are refitted, a fault that touches one in a hundred is seen nine times in ten."""
 
 
 @dataclass(frozen=True)

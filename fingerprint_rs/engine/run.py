@@ -96,12 +96,10 @@ class Run:
         return found
 
     def refit(self, indices: Indices) -> Fits:
-        self.record(indices, fits := self._search(self.problem, indices, self._label))
-        return fits
-
-    def record(self, indices: Indices, fits: Fits) -> None:
+        fits = self._search(self.problem, indices, self._label)
         self.params[indices], self.status[indices], self.refitted[indices] = fits.params, fits.status, True
         self.evaluations[indices] = fits.evaluations
+        return fits
 
     def _search(self, problem: Problem, indices: Indices, label: str) -> Fits:
         fits = self.workers.map(problem.refit, problem.cost, self.draws, indices, self.starts[indices], label=label)
@@ -116,8 +114,11 @@ class Run:
             fewest = 0 if cost.compiled and self.draws.width >= _MANY_UNITS else _FEWEST_AUDITED
             count = np.clip((_AUDIT_TIME / cost.nanoseconds + _AUDIT_SHARE * n) / _AUDIT_COST, fewest, _MOST_AUDITED)
             if count >= 1:
-                self._search(self._multistart, np.arange(min(int(count), n)), "wide refits")
+                self._search(self._multistart, self._audited(min(int(count), n)), "wide refits")
         self._audit_is_due = False
+
+    def _audited(self, count: int) -> Indices:
+        return np.arange(count)
 
     @one_blas_thread()
     def verify(self, goal: Goal) -> Array:

@@ -8,7 +8,7 @@ from ..core import Array, Indices, Mask, one_blas_thread, tolerances as tol
 from .columns import standard_deviations
 from .error_bounds import check_quantiles, error_bands, error_scales, moment_errors
 from .learning import held_out_predictions, standardise
-from .protocol import FAILED, OK, SINGULAR, WARNED, Fingerprinter, Fits, are_inside
+from .protocol import FAILED, OK, SINGULAR, WARNED, Fingerprinter, are_inside
 from .run import Goal, Job, Run
 
 AUDIT_SIZE = 24
@@ -99,22 +99,21 @@ class VerifiedRun(Run):
 
     def _first_refits(self) -> Mask:
         """The extreme resamples, so that the learner need not extrapolate, and a random few."""
-        chosen = self._extremes()
-        return chosen | self._at_random(self.usable & ~chosen, _RANDOM_START_UP + 2 * self._axes.shape[1])
-
-    @property
-    def _axes(self) -> Array:
-        return self.features[:, : start_up_size(len(self.problem.estimate)) // 4]
+        chosen, axes = self._extremes(), self.features[:, : start_up_size(len(self.problem.estimate)) // 4]
+        chosen[axes.argmin(axis=0)] = chosen[axes.argmax(axis=0)] = True
+        return chosen | self._at_random(self.usable & ~chosen, _RANDOM_START_UP + 2 * axes.shape[1])
 
     def _extremes(self) -> Mask:
         """With those whose fingerprint is undefined."""
         chosen = ~self.defined
-        chosen[self._axes.argmin(axis=0)] = chosen[self._axes.argmax(axis=0)] = True
         chosen[np.argsort(self.radius)[-4:]] = chosen[np.argsort(self.correction)[-4:]] = True
         return chosen
 
     def _bands(self, goal: Goal, predicted: Array, optima: Array) -> Array:
         return error_bands(goal.statistics, predicted, optima, self.scales)
+
+    def _culprits(self, goal: Goal, values: Array, bands: Array, allowed: Array) -> tuple[Array, Mask]:
+        return check_quantiles(values, bands, goal.probabilities, allowed)
 
     def _round(self, goal: Goal) -> Array | None:
         """Return the endpoints' errors if they are within the tolerance and audited. Otherwise refit some more."""
@@ -136,7 +135,7 @@ class VerifiedRun(Run):
         near_bound = self._near_bound(predicted, optima)
         needed = (near_bound | np.isinf(bands).any(axis=1)) & ~self.refitted
         bands[np.isinf(bands)] = 0
-        errors, culprits = check_quantiles(values, bands, goal.probabilities, allowed)
+        errors, culprits = self._culprits(goal, values, bands, allowed)
         needed |= culprits
         if goal.thresholds is not None:
             needed |= ((bands > 0) & (np.abs(values - goal.thresholds) <= bands)).any(axis=1)
@@ -190,10 +189,8 @@ class VerifiedRun(Run):
             self.audited = True
 
     def _refit_regular(self, indices: Indices) -> None:
-        self._check_regular(indices, self.refit(indices))
-
-    def _check_regular(self, indices: Indices, fits: Fits) -> None:
-        """Give up predicting at any outcome that a prediction would have hidden."""
+        """Refit, and give up predicting at any outcome that a prediction would have hidden."""
+        fits = self.refit(indices)
         unforeseen = self.defined[indices]
         if self.second_mode:
             raise _RefitEverything("the audit found a kink or a second mode")

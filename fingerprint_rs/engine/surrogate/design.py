@@ -6,7 +6,7 @@ import numpy as np
 
 from ...core import Array, Indices, tolerances as tol
 from ..pilot import Calls, Pilot
-from ..protocol import Draws, Fingerprinter
+from ..protocol import Draws, Fingerprinter, Fingerprints
 from .interpolation import Axes, n_monomials
 from .minima import Minima, Surrogate
 from .sums import Sums
@@ -17,11 +17,14 @@ MOST_CELLS = 2 * 10**7
 """160 MB of the units' values."""
 _USUAL_RESAMPLES = 2000  # The size is chosen for this many, so that adding resamples to a run does not change it.
 _STEP, _MOST_STEPS = 1.25, 4  # Sizes are powers of the first apart, and a stage goes up by at most that many.
-_INFLATION, _JITTER = 1.15, 0.5
+_INFLATION, _SHRINKAGE, _JITTER, _FOCUS = 1.15, 0.8, 0.7, 1
 _LEAST_SCALE = 0.1  # Of the cloud, in standard errors. A narrower one would learn the objective's rounding.
 _N_EXAMPLES, _TUNED_ON = 16, 250
 _STEEP = 8.0  # A point whose objective rises this many times as much as is usual is on a cliff, and is left out.
-_BAND = 2.0  # An error band, in doubts.
+_STAGE = 1e8  # Nanoseconds to tune the axes and to solve the pilot.
+# A search shrinks its error by the first factor at each step, down to the second. One from another start takes the third.
+_CONTRACTION, _LAST_STEP, _RESTART_STEPS = 5.0, 3e-3, 6
+_BAND = 3.0  # An error band, in doubts.
 
 
 @dataclass(frozen=True)
@@ -45,13 +48,13 @@ class _Budget:
         There the density of the replicates is about 0.06.
         """
         bands, k = _BAND * doubt / self.scale, len(self.sums.centre)
-        share = np.where(bands > self.pilot.tolerance, -np.expm1(-2 * k * 0.06 * 2 * bands), 0)
-        steps = 1 + np.clip(np.log10(doubt / tol.COARSE_STEP + 1), 0, 3)
-        return float(_USUAL_RESAMPLES * np.mean(share * steps) * self.sums.calls_a_step * self.sums.cost.nanoseconds)
+        share = -np.expm1(-2 * k * 0.06 * 2 * np.maximum(bands - self.pilot.tolerance / 2, 0))
+        calls = _USUAL_RESAMPLES * np.mean(share * _steps(doubt)) * self.sums.calls_a_step
+        return float(calls * self.sums.cost.nanoseconds)
 
     def algebra(self, n: int) -> float:
-        """Of a stage with `n` points, and of solving every resample on it."""
-        return 1e8 + 0.05 * n**3 + _USUAL_RESAMPLES * n * (300 + 0.07 * (self.sums.n_units * self.sums.n_terms + 2 * n))
+        """Of solving every resample on `n` points."""
+        return _USUAL_RESAMPLES * n * (150 + 0.05 * (self.sums.n_units * self.sums.n_terms + 2 * n))
 
     def next_size(self, n: int, worth: float, doubt: Array) -> int | None:
         """With `n` calls made, where the `doubt` is about that of `worth` points. None if no more would pay.
@@ -59,11 +62,9 @@ class _Budget:
         Each degree of a polynomial takes 1 + k/4 times the points, and leaves about a sixth of the error.
         """
         rate, sizes = np.log(6) / np.log1p(len(self.sums.centre) / 4), [each for each in self.sizes if each > n]
-        costs = [
-            (size - n) * self.sums.cost.nanoseconds + self.algebra(size) + self.refits(doubt * (worth / size) ** rate)
-            for size in sizes
-        ]
-        if not sizes or min(costs) >= self.refits(doubt):
+        calls = [(size - n) * self.sums.cost.nanoseconds + _STAGE + 0.05 * size**3 for size in sizes]
+        costs = np.add(calls, [self.algebra(size) + self.refits(doubt * (worth / size) ** rate) for size in sizes])
+        if not sizes or min(costs) >= self.algebra(n) + self.refits(doubt):
             return None
         return sizes[min(int(np.argmin(costs)), _MOST_STEPS - 1 if n else 1)]
 
@@ -75,7 +76,8 @@ def learn(sums: Sums, pilot: Pilot, taylor: Fingerprinter | None) -> Surrogate |
         return None
     examples = pilot.draws.take(first)
     budget = _Budget(sums, pilot, max(float(np.mean(examples.std(axis=1))), tol.TINY))
-    size = budget.next_size(0, 2 * n_monomials(k), _taylor_doubt(taylor, pilot))
+    guesses = taylor and pilot.each(taylor, replace(taylor.cost, compiled=False))
+    size = budget.next_size(0, 2 * n_monomials(k), _taylor_doubt(guesses))
     axes = Axes(sums.centre, sums.spread, np.zeros(k), sums.whitening, FIRST_METRIC * np.eye(k))
     design, surrogate, cloud, before = _Design(sums, pilot, max(budget.scale, _LEAST_SCALE)), None, None, np.inf
     while size is not None:
@@ -93,15 +95,30 @@ def learn(sums: Sums, pilot: Pilot, taylor: Fingerprinter | None) -> Surrogate |
         doubt = np.where(cloud.sound, cloud.doubt, np.fmax(cloud.doubt, 1).clip(max=1))
         if (typical := np.median(cloud.doubt)) > 0.9 * before:  # The objective is too rough to learn any better.
             break
+        surrogate.refit_calls = _refit_calls(sums, cloud, guesses)
         size, before = budget.next_size(size, size, doubt), typical
     return surrogate
 
 
-def _taylor_doubt(taylor: Fingerprinter | None, pilot: Pilot) -> Array:
+def _refit_calls(sums: Sums, cloud: Minima, taylor: Fingerprints | None) -> float:
+    """About how many calls a search from a `taylor` guess makes, with those from other starts where it is atypical."""
+    optima = sums.report(cloud.points, cloud.profiled)
+    guesses = np.nan * optima if taylor is None else taylor.guess
+    with np.errstate(invalid="ignore", divide="ignore"):
+        moves = np.abs(guesses - optima) / np.maximum(optima.std(axis=0), tol.TINY)
+    errors = np.where(np.isfinite(moves).all(axis=1), moves.max(axis=1), 2) * np.std(cloud.points / sums.spread, axis=0).max()
+    return float(np.mean(_steps(errors) + _RESTART_STEPS * sums.n_restarts * ~cloud.typical)) * sums.calls_a_step
+
+
+def _steps(errors: Array) -> Array:
+    """Of a search that starts this many standard errors from its optimum."""
+    return 1 + np.log1p(np.minimum(errors, 2) / _LAST_STEP) / np.log(_CONTRACTION)
+
+
+def _taylor_doubt(found: Fingerprints | None) -> Array:
     """The next term of a series is about the last times its ratio to the first, and some of that is learnt."""
-    if taylor is None:
+    if found is None:
         return np.ones(1)
-    found = pilot.each(taylor, replace(taylor.cost, compiled=False))
     with np.errstate(invalid="ignore"):
         doubt = found.correction**2 / np.linalg.norm(found.features, axis=1)
     return np.where(np.isfinite(found.guess.sum(axis=1) + doubt), doubt, 1)
@@ -136,9 +153,9 @@ class _Design:
         if cloud is None:
             return _INFLATION * noise
         doubt = np.fmin(cloud.doubt, 10 * np.nanmedian(cloud.doubt))
-        chances = np.nan_to_num(np.sqrt(doubt)) * np.isfinite(cloud.points).all(axis=1) + tol.TINY
+        chances = np.nan_to_num(doubt**_FOCUS) * np.isfinite(cloud.points).all(axis=1) + tol.TINY
         chosen = np.searchsorted(np.cumsum(chances) / chances.sum(), self.random.permutation(n) / n + 0.5 / n)
-        return (np.nan_to_num(cloud.points[chosen] - self.sums.centre) + _JITTER * noise) / np.hypot(1, _JITTER / 2)
+        return _SHRINKAGE * np.nan_to_num(cloud.points[chosen] - self.sums.centre) + _JITTER * noise
 
 
 def _numbered(indices: Indices) -> Array:

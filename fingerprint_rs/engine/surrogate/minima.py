@@ -8,6 +8,7 @@ import numpy as np
 from ...core import Array, Indices, Mask, quietly, rows_of, tolerances as tol
 from ...optimise import quasi_newton
 from ...optimise.differences import QUICK
+from ..convergence import TYPICAL
 from ..protocol import Cost, Fingerprinter, Fingerprints
 from .interpolation import Axes, Interpolation, Polynomials, kernel
 from .sums import Sums
@@ -18,7 +19,8 @@ _REACH, _MOST_STEPS = 2.0, 40
 _BEYOND = 0.25  # Of the points' range in a parameter: how far outside it an optimum may lie.
 # A resample with less than this share of the original curvature in some direction may have no optimum at all.
 _LEAST_CURVATURE = 0.02
-_MOST_DOUBT = 0.5
+_MOST_DOUBT, _APART = 0.5, 0.2  # Standard errors.
+_VALUE_ERROR = 5.0  # In doubts.
 _ON_BOUND = 1e-3  # Standard errors. A refit may call an optimum this near to a bound singular.
 
 
@@ -28,12 +30,16 @@ class Minima:
 
     points: Array
     """Where the search ended, whether or not that is `sound`."""
+    values: Array
+    """The objective there, less that at the first point that was called."""
     profiled: Array
     beyond: Array
     """How much further each parameter that a bound holds back would go."""
     doubt: Array
     """About the largest error of a parameter, in standard errors."""
     sound: Mask
+    typical: Mask
+    """Its curvature is much like the original data's."""
 
 
 @dataclass(frozen=True)
@@ -54,6 +60,8 @@ class Surrogate:
 
     def __init__(self, sums: Sums, axes: Axes, points: Array, tables: list[Array], examples: Array) -> None:
         self.sums, self.axes, self.points, self.tables = sums, axes, points, tables
+        self.refit_calls = 0.0
+        """About how many a refit makes without it."""
         self.fit = fit = Interpolation(axes, points)
         # Leaving a point out changes an interpolant by its held-out error times the interpolant of a 1 there. Those
         # changes with random signs sum to a function whose slopes have the jackknife's variance.
@@ -62,9 +70,9 @@ class Surrogate:
 
     @property
     def cost(self) -> Cost:
-        n, k = self.points.shape
-        each = 0.07 * (self.sums.n_units * self.sums.n_terms + 2 * n) + 200 + 8 * k + 500 * bool(self.sums.profile)
-        return Cost(n * each + 2e4, compiled=True, overhead=3e6)
+        (n, k), width = self.points.shape, self.sums.n_units * self.sums.n_terms
+        each = 0.07 * (width + 2 * n) + 200 + 8 * k + 500 * bool(self.sums.profile)
+        return Cost(n * each + 2e4, compiled=True, overhead=2e6 + 3 * n * (n + width))
 
     @cached_property
     def _box(self) -> Array:
@@ -78,51 +86,70 @@ class Surrogate:
 
     @quietly()
     def minima(self, batch: Array) -> Minima:
-        values, axes, box = self.sums.values(self.tables, batch), self.axes, self._box
+        values, sums = self.sums.values(self.tables, batch), self.sums
         usable = np.isfinite(values).all(axis=(1, 2))
         values[~usable] = 0
-        weights, polynomials = self._functions(values[:, :, 0])
-        u, converged = self._descend(weights, polynomials)
-        least, gradients = self.fit.at(weights, polynomials, u)
-        held = (u - box[0] < tol.TOUCHING) & (gradients > 0) | (box[1] - u < tol.TOUCHING) & (gradients < 0)
-        inverses, curved = self._inverses(self.fit.hessians(weights, polynomials, u), u, held)
-        steps = (inverses @ gradients[:, :, None])[:, :, 0]
-        u, doubt = np.clip(u - steps, *box), self._doubt(inverses, u)
-        points, nearest = axes.points(u), _ON_BOUND * self.sums.spread
-        on_bound = np.abs(points[:, None] - self.sums.bounds) < nearest
-        points = np.where(on_bound[:, 0], self.sums.bounds[0], np.where(on_bound[:, 1], self.sums.bounds[1], points))
-        beyond = -gradients * axes.slopes(u) * self.sums.spread**2 * held
-        # A point that was called and is better shows another valley.
-        lowest = least < np.min(values[:, :, 0] - values[:, :1, 0], axis=1) + tol.CLEAR_CHANGE + 5 * doubt
-        sound = usable & converged & curved & lowest & (doubt < _MOST_DOUBT) & (on_bound.any(axis=1) >= held).all(axis=1)
-        profiled = np.empty((len(batch), values.shape[2] - 1))
+        heights = values[:, :, 0] - values[:, :1, 0]
+        weights, polynomials = self._functions(heights)
+        found = self._search(weights, polynomials, np.zeros((len(batch), len(sums.centre))))
+        # Another valley shows as a point that was called and is better, or to a search from elsewhere.
+        alone = found.values < heights.min(axis=1) + tol.CLEAR_CHANGE + _VALUE_ERROR * found.doubt
+        rows = np.flatnonzero(found.sound & ~found.typical)
+        for start in self._other_starts if len(rows) else ():
+            again = self._search(weights[rows], rows_of(polynomials, rows), np.tile(start, (len(rows), 1)))
+            apart = np.abs(again.points - found.points[rows]) > _APART * sums.spread
+            alone[rows] &= ~(again.sound & apart.any(axis=1))
+        profiled, u = np.empty((len(batch), values.shape[2] - 1)), self.axes.bent(found.points)
         for j in range(profiled.shape[1]):
             profiled[:, j] = values[:, 0, 1 + j] + self.fit.at(*self._functions(values[:, :, 1 + j]), u)[0]
-        return Minima(points, profiled, beyond * (np.abs(beyond) > nearest), doubt, sound)
+        return replace(found, profiled=profiled, sound=found.sound & usable & alone)
 
-    def _descend(self, weights: Array, polynomials: Polynomials) -> tuple[Array, Mask]:
-        """From the original optimum, as a refit with no guess would."""
-        start, whitening = np.zeros((len(weights), len(self.axes.centre))), self.axes.whitening
-        gradients = np.empty_like(start)
+    @cached_property
+    def _other_starts(self) -> Array:
+        """Far out among the points, each way along the direction in which the objective is least like a bowl."""
+        nodes = self.fit.nodes - self.fit.nodes.mean(axis=0)
+        order = np.argsort(nodes @ np.linalg.svd(nodes, full_matrices=False)[2][0])
+        return self.fit.u[order[[len(order) // 50, -1 - len(order) // 50]]]
+
+    def _search(self, weights: Array, polynomials: Polynomials, starts: Array) -> Minima:
+        axes, box, sums = self.axes, self._box, self.sums
+        u, converged = self._descend(weights, polynomials, starts)
+        least, gradients = self.fit.at(weights, polynomials, u)
+        held = (u - box[0] < tol.TOUCHING) & (gradients > 0) | (box[1] - u < tol.TOUCHING) & (gradients < 0)
+        inverses, curvatures = self._inverses(self.fit.hessians(weights, polynomials, u), u, held)
+        u, doubt = np.clip(u - (inverses @ gradients[:, :, None])[:, :, 0], *box), self._doubt(inverses, u)
+        points, nearest = axes.points(u), _ON_BOUND * sums.spread
+        on_bound = np.abs(points[:, None] - sums.bounds) < nearest
+        points = np.where(on_bound[:, 0], sums.bounds[0], np.where(on_bound[:, 1], sums.bounds[1], points))
+        beyond = -gradients * axes.slopes(u) * sums.spread**2 * held
+        sound = converged & (curvatures[:, 0] > _LEAST_CURVATURE) & (on_bound.any(axis=1) >= held).all(axis=1)
+        typical = (TYPICAL[0] < curvatures[:, 0]) & (curvatures[:, -1] < TYPICAL[1])
+        beyond *= np.abs(beyond) > nearest
+        return Minima(points, least, points[:, :0], beyond, doubt, sound & (doubt < _MOST_DOUBT), typical)
+
+    def _descend(self, weights: Array, polynomials: Polynomials, starts: Array) -> tuple[Array, Mask]:
+        gradients, whitening = np.empty_like(starts), self.axes.whitening
 
         def values_at(rows: Indices, u: Array) -> Array:
             found, gradients[rows] = self.fit.at(weights[rows], rows_of(polynomials, rows), u)
             return found
 
         found = quasi_newton.minimise(
-            values_at, lambda rows, *_: gradients[rows], start, values_at(np.arange(len(start)), start),
-            whitening @ whitening.T, self._box, _PRECISION, _REACH, _MOST_STEPS + 2 * start.shape[1],
+            values_at, lambda rows, *_: gradients[rows], starts, values_at(np.arange(len(starts)), starts),
+            whitening @ whitening.T, self._box, _PRECISION, _REACH, _MOST_STEPS + 2 * starts.shape[1],
         )  # fmt: skip
         return found.x, found.remaining < tol.MOST_REMAINING
 
-    def _inverses(self, hessians: Array, u: Array, held: Mask) -> tuple[Array, Mask]:
-        """Of the Hessians in the parameters that are not held; and whether those are curved enough."""
-        free, slopes = ~held[:, :, None] & ~held[:, None], self.axes.slopes(u) * self.axes.spread
-        original = self.axes.whitening @ self.axes.whitening.T / slopes[:, :, None] / slopes[:, None]
-        spare = np.eye(u.shape[1]) * held[:, None]
-        excess = np.nan_to_num((hessians - _LEAST_CURVATURE * original) * free + spare)
-        curved = np.linalg.eigvalsh(excess)[:, 0] > 0
-        return np.linalg.inv(np.where(curved[:, None, None], hessians, original) * free + spare) * free, curved
+    def _inverses(self, hessians: Array, u: Array, held: Mask) -> tuple[Array, Array]:
+        """Of the Hessians in the parameters that are not held; and their eigenvalues relative to the original's."""
+        free, spare = ~held[:, :, None] & ~held[:, None], np.eye(u.shape[1]) * held[:, None]
+        roots = self.axes.whitening / (self.axes.slopes(u) * self.axes.spread)[:, :, None]
+        roots = np.concatenate([np.nan_to_num(roots) * ~held[:, :, None], spare], axis=2).transpose(0, 2, 1)
+        whitening = np.linalg.inv(np.linalg.qr(roots, mode="r"))
+        relative = whitening.transpose(0, 2, 1) @ (hessians * free + spare) @ whitening
+        values, vectors = np.linalg.eigh(np.nan_to_num(relative, posinf=0, neginf=0))
+        vectors = whitening @ vectors / np.sqrt(np.maximum(values, _LEAST_CURVATURE))[:, None]
+        return vectors @ vectors.transpose(0, 2, 1) * free, values
 
     def _doubt(self, inverses: Array, u: Array) -> Array:
         y, probes, stretch = u @ self.axes.stretch, self.probes, self.axes.stretch
@@ -139,12 +166,13 @@ class Surrogate:
         (weights, polynomials), u = self._functions(values), np.clip(self.axes.bent(starts), *self._box)
         hessians, slopes = self.fit.hessians(weights, polynomials, u), self.axes.slopes(u)
         held = (starts[:, None] == self.sums.bounds).any(axis=1)
-        inverses, curved = self._inverses(hessians, u, held)
+        inverses, curvatures = self._inverses(hessians, u, held)
         # Across a bound that holds it, the objective need not curve upwards. This much more curvature makes it so.
         across = np.einsum("nii->ni", hessians @ inverses @ hessians - hessians).clip(0) + 1
         lacking = np.linalg.eigvalsh(np.nan_to_num(hessians))[:, :1] < _LEAST_CURVATURE
         hessians += (held * lacking * held.sum(axis=1, keepdims=True) * across)[:, None] * np.eye(u.shape[1])
-        doubt = np.where(curved & (starts != self.sums.centre).any(axis=1), self._doubt(inverses, u), np.inf)
+        usable = (curvatures[:, 0] > _LEAST_CURVATURE) & (starts != self.sums.centre).any(axis=1)
+        doubt = np.where(usable, self._doubt(inverses, u), np.inf)
         hessians *= slopes[:, :, None] * slopes[:, None]
         return Advice(hessians, doubt, self.points[values.argmin(axis=1)], values.min(axis=1))
 

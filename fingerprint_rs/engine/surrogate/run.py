@@ -1,46 +1,45 @@
-"""Verifying a surrogate's predictions. They leave the learner little to do, so few refits are needed to begin."""
+"""Verifying a surrogate's predictions, with as few refits as will do.
 
-from dataclasses import replace
+The surrogate tells how much each prediction is in doubt, so refits have only to measure what a doubt is worth.
+"""
+
 from typing import Any
 
 import numpy as np
 
-from ...core import Array, Mask
-from ..error_bounds import error_bands
-from ..protocol import Fingerprinter, Problem
-from ..run import Goal, Job, Run
-from ..verified import VerifiedRun
+from ...core import Array, Indices, Mask
+from ...optimise.differences import both_ways
+from ..error_bounds import error_bands, fewest_culprits
+from ..protocol import Fingerprinter
+from ..run import Goal, Job
+from ..verified import AUDIT_SIZE, VerifiedRun
 
-_N_PLAIN, _N_RANDOM = 8, 8
+_N_RANDOM = 10
+_LEAST_DOUBT = 3e-4  # Standard errors. A refit is no nearer to the optimum than this.
 
 
 class SurrogateRun(VerifiedRun):
-    """`problem` is the job's, with its surrogate."""
-
-    def __init__(self, job: Job, problem: Problem, fingerprinter: Fingerprinter, learner: Any, tolerance: float):
-        super().__init__(replace(job, problem=problem), fingerprinter, learner, tolerance)
-        self._plain, self._plain_calls = job, 0.0
+    def __init__(self, job: Job, fingerprinter: Fingerprinter, learner: Any, tolerance: float) -> None:
+        super().__init__(job, fingerprinter, learner, tolerance)
+        self._refit_calls: float = fingerprinter.surrogate.refit_calls
+        self.scales = np.hypot(self.correction, max(np.median(self.correction) / 2, _LEAST_DOUBT))
 
     @property
     def refit_evaluations(self) -> float:
-        return self._plain_calls * len(self.params) * (not self.second_mode) or self.n_evaluations
+        return self.n_evaluations if self.second_mode else self._refit_calls * len(self.params)
+
+    def _audited(self, count: int) -> Indices:
+        """One of them is the resample that the surrogate knows least about."""
+        return np.union1d(super()._audited(count - 1), self.correction.argmax())
 
     def _first_refits(self) -> Mask:
-        self._refit_plainly()
         chosen = self._extremes()
-        return (chosen | self._at_random(self.usable & ~chosen & ~self.refitted, _N_RANDOM)) & ~self.refitted
+        return chosen | self._at_random(self.usable & ~chosen, _N_RANDOM)
 
-    def _refit_plainly(self) -> None:
-        """A few are refitted just as `"refit"` would, with no help from the surrogate. They show what that costs."""
-        first = np.arange(min(_N_PLAIN, len(self.params)))
-        plain = Run(replace(self._plain, draws=replace(self.draws, n_resamples=len(first))))
-        if not isinstance(found := plain.problem.fingerprinter(None), str):
-            plain.fingerprint(found)
-        self.record(first, fits := plain.refit(first))
-        self.n_evaluations += plain.n_evaluations
-        self.second_mode |= plain.second_mode
-        self._plain_calls = plain.n_evaluations / len(first)
-        self._check_regular(first, fits)
+    def _learn(self) -> None:
+        """The surrogate leaves nothing that a few refits could teach, but a learner that was asked for is used."""
+        if self.learner is not None or self._seen.sum() < _N_RANDOM:
+            super()._learn()
 
     def _bands(self, goal: Goal, predicted: Array, optima: Array) -> Array:
         """A statistic has no error where it depends only on parameters that are clearly held by their bounds."""
@@ -49,10 +48,16 @@ class SurrogateRun(VerifiedRun):
             return bands
         own = error_bands(np.asarray, predicted, optima, self.scales)
         held = np.abs(self.predicted - predicted) > own
-        rows = np.flatnonzero(held.any(axis=1))
-        values, moved = goal.statistics(predicted[rows]), np.zeros_like(bands[rows], dtype=bool)
-        for move in (own[rows] * ~held[rows])[None] * np.eye(own.shape[1])[:, None] if len(rows) else ():
-            for sign in (-1, 1):
-                moved |= goal.statistics(self.optima(predicted[rows] + sign * move)) != values
-        bands[rows] *= moved
+        if len(rows := np.flatnonzero(held.any(axis=1))):
+            values, moved = goal.statistics(predicted[rows]), np.zeros_like(bands[rows], dtype=bool)
+            for axis in both_ways(own.shape[1]):
+                moved |= goal.statistics(self.optima(predicted[rows] + axis * own[rows] * ~held[rows])) != values
+            bands[rows] = np.where(moved, bands[rows], 0)
         return bands
+
+    def _culprits(self, goal: Goal, values: Array, bands: Array, allowed: Array) -> tuple[Array, Mask]:
+        """None is refitted before the audit, since its refits narrow the bands."""
+        errors, culprits = super()._culprits(goal, values, bands, allowed)
+        if self._seen.sum() < AUDIT_SIZE + _N_RANDOM and not self.audited:
+            return errors, np.zeros_like(culprits)
+        return errors, fewest_culprits(values, bands, goal.probabilities, allowed, culprits)

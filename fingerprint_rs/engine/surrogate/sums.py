@@ -28,6 +28,8 @@ class Sums:
     """Of one call."""
     calls_a_step: float
     """That a refit makes for each step of its search."""
+    n_restarts: int = 0
+    """Further searches that a refit makes if its curvature is not typical."""
     report: Callable[[Array, Array], Array] = lambda points, profiled: points
     """From rows of points and of what is profiled out there, to the user's parameters."""
     n_terms: int = 1

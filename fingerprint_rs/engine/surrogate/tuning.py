@@ -14,7 +14,7 @@ from .interpolation import Axes, Interpolation, Polynomials, kernel
 FIRST_METRIC = 0.05
 _MOST_EVALUATIONS = 15
 # The priors: how strongly the metric is held to a sphere, and its log size to the first; and the SD of a bend.
-_ROUNDNESS, _SIZE, _BEND = 2.0, 2.0, 0.1
+_ROUNDNESS, _SIZE, _BEND = 10.0, 2.0, 0.1
 _MOST_BEND = 0.3
 
 

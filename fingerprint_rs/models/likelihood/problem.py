@@ -51,7 +51,9 @@ class LikelihoodProblem:
 
     @property
     def cost(self) -> Cost:
-        return Cost(3 * (len(self.estimate) + 1) * call_cost(self.original), compiled=False)
+        overhead = 0.0 if self.surrogate is None else self.surrogate.cost.overhead
+        steps = 3 if self.surrogate is None else 1.5
+        return Cost(steps * (len(self.estimate) + 1) * call_cost(self.original), compiled=False, overhead=overhead)
 
     def refit(self, batch: Array, starts: Array) -> Fits:
         searches = Searches(self.original, self.table, batch)
@@ -91,8 +93,8 @@ class LikelihoodProblem:
         coords, cost = found.coords, Cost(call_cost(found), compiled=False)
         root = coords.basis @ np.linalg.inv(np.linalg.cholesky(found.optimum.hessian)).T
         calls = k + 1 if found.objective(None).gradient(coords.centre) is None else 3
-        terms = _ScaledTerms(found)
-        return Sums(terms, len(found.likelihood.sample.units), coords.centre, root, coords.bounds, cost, calls)
+        n_units, n_restarts = len(found.likelihood.sample.units), len(found.restarts.other_starts)
+        return Sums(_ScaledTerms(found), n_units, coords.centre, root, coords.bounds, cost, calls, n_restarts)
 
     def surface(self) -> Surface:
         coords = self.original.coords

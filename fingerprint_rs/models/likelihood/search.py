@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core import Array, Indices, Mask, rows_of, tolerances as tol
-from ...engine.convergence import NO_FINITE_OPTIMUM, WITHIN_REACH, LocalOptima
+from ...engine.convergence import NO_FINITE_OPTIMUM, TYPICAL, WITHIN_REACH, LocalOptima
 from ...engine.surrogate.minima import Advice
 from ...optimise import edges
 from ...optimise.careful import Optimum, fault_beside, minimise_carefully, rises, simplex
@@ -17,11 +17,12 @@ from ...optimise.quasi_newton import Descent, descend
 from .fingerprints import UnitTable, unchanged_by
 from .original import OriginalFit, is_peak, lead
 
-# Curvatures relative to the original data's. Outside the first range a search is repeated from other starts, outside
-# the second its result is examined, and below the third the objective is flat.
-_TYPICAL, _FAMILIAR, _FLAT = (0.4, 2.5), (0.05, 50.0), 1e-4
+# Curvatures relative to the original data's. Outside this range a search's result is examined, and below the last the
+# objective is flat.
+_FAMILIAR, _FLAT = (0.05, 50.0), 1e-4
 _FAR = 4.0  # Standard errors. A start beyond this must first prove better than the original optimum.
-_SAME = 0.1  # Standard errors. A second search need not go on once it is about this near to the first one's optimum.
+# Standard errors. This near to an optimum there is no other; or, where a surrogate has surveyed the ground, this near.
+_SAME, _SURVEYED = 0.1, 1.0
 _ON_BOUND = 5e-4  # Standard errors. Where the slope vanishes at a bound, a search stops about this far short of it.
 # In standard errors: the most doubt with which a surrogate's advice is taken, and how far a search may then move.
 _ADVISABLE, _AS_FORESEEN = 0.3, 0.5
@@ -36,6 +37,8 @@ class _Outcome(NamedTuple):
     doubtful: bool = True
     on_edge: bool = False
     kinked: bool = False
+    basin: float = _SAME
+    """A second search need not go on once it is about this near."""
 
     @property
     def converged(self) -> bool:
@@ -109,7 +112,7 @@ class Searches:
 
     def _optima(self, found: list[tuple[_Outcome, int]]) -> LocalOptima:
         columns = zip(*((*outcome, evaluations) for outcome, evaluations in found), strict=True)
-        thetas, values, remaining, faults, doubtful, on_edge, _, evaluations = map(np.array, columns)
+        thetas, values, remaining, faults, doubtful, on_edge, *_, evaluations = map(np.array, columns)
         points = (coords := self.original.coords).snapped(thetas, _ON_BOUND)
         on_bound = (points[:, None] == coords.bounds).any(axis=(1, 2)) | on_edge
         return LocalOptima(points, values, remaining, on_bound, doubtful, faults.astype(object), evaluations)
@@ -129,14 +132,8 @@ def _as_advised(objective: Objective, mode: Optimum, start: Array, advice: Advic
     descent = descend(objective, coords, x, value, hessian, precision)
     if not (descent.converged and (descent.x - x) @ hessian @ (descent.x - x) < _AS_FORESEEN**2):
         return None
-    return _Outcome(coords.theta(descent.x), descent.value, descent.remaining, doubtful=not _is_typical(descent, mode))
-
-
-def _is_typical(descent: Descent, mode: Optimum) -> bool:
-    from scipy.linalg.lapack import dsygv
-
-    relative = dsygv(descent.hessian, mode.hessian, jobz="N")[0]  # The generalised eigenvalues, in order.
-    return bool(_TYPICAL[0] < relative[0] and relative[-1] < _TYPICAL[1])
+    # Whatever its curvature, the other starts have been tried on the surrogate.
+    return _Outcome(coords.theta(descent.x), descent.value, descent.remaining, doubtful=False, basin=_SURVEYED)
 
 
 def _from_first_finite(
@@ -160,8 +157,8 @@ def _from_first_finite(
     familiar = hessian is None or np.linalg.eigvalsh(hessian)[0] > _FAMILIAR[0] * least
     guess = hessian if familiar and hessian is not None else mode.hessian
     if known is not None:
-        coarse = descend(objective, coords, x, value, guess, replace(mode.precision, tolerance=_SAME**2))
-        if coarse.converged and np.linalg.norm(coarse.x - coords.x(known.theta)) < 2 * _SAME:
+        coarse = descend(objective, coords, x, value, guess, replace(mode.precision, tolerance=known.basin**2))
+        if coarse.converged and np.linalg.norm(coarse.x - coords.x(known.theta)) < 2 * known.basin:
             return _Outcome(coords.theta(coarse.x), max(coarse.value, known.value), np.inf)
         if (reached := coords.value(objective, coarse.x)) < value:
             x, value, guess = coarse.x, reached, coarse.hessian
@@ -176,7 +173,11 @@ def _from_first_finite(
     if familiar and (hessian is None or (coords.inside(x, 0.1) != x).any()):
         familiar = not unchanged_by(objective, coords, x, value, descent.first_gradient)
     if familiar and descent.converged and known is None and not mode.levels_off:
-        return _Outcome(theta, descent.value, descent.remaining, doubtful=not _is_typical(descent, mode))
+        from scipy.linalg.lapack import dsygv
+
+        relative = dsygv(descent.hessian, mode.hessian, jobz="N")[0]  # The generalised eigenvalues, in order.
+        typical = TYPICAL[0] < relative[0] and relative[-1] < TYPICAL[1]
+        return _Outcome(theta, descent.value, descent.remaining, doubtful=not typical)
     return _examine(objective, mode, descent)
 
 
