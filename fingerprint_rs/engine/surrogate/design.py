@@ -17,14 +17,14 @@ MOST_CELLS = 2 * 10**7
 """160 MB of the units' values."""
 _USUAL_RESAMPLES = 2000  # The size is chosen for this many, so that adding resamples to a run does not change it.
 _STEP, _MOST_STEPS = 1.25, 4  # Sizes are powers of the first apart, and a stage goes up by at most that many.
-_INFLATION, _SHRINKAGE, _JITTER, _FOCUS = 1.15, 0.8, 0.7, 1
+_INFLATION, _SHRINKAGE, _JITTER, _FOCUS = 1.1, 0.8, 0.6, 2
 _LEAST_SCALE = 0.1  # Of the cloud, in standard errors. A narrower one would learn the objective's rounding.
-_N_EXAMPLES, _TUNED_ON = 16, 250
+_N_EXAMPLES, _TUNED_ON = 16, 350
 _STEEP = 8.0  # A point whose objective rises this many times as much as is usual is on a cliff, and is left out.
 _STAGE = 1e8  # Nanoseconds to tune the axes and to solve the pilot.
 # A search shrinks its error by the first factor at each step, down to the second. One from another start takes the third.
 _CONTRACTION, _LAST_STEP, _RESTART_STEPS = 5.0, 3e-3, 6
-_BAND = 3.0  # An error band, in doubts.
+_BAND = 4.0  # An error band, in doubts.
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from ..protocol import Cost, Fingerprinter, Fingerprints
 from .interpolation import Axes, Interpolation, Polynomials, kernel
 from .sums import Sums
 
-_N_PROBES = 8
+_N_PROBES = 16
 _PRECISION = replace(QUICK, tolerance=1e-6, extrapolate=False)  # A step of Newton's method follows.
 _REACH, _MOST_STEPS = 2.0, 40
 _BEYOND = 0.25  # Of the points' range in a parameter: how far outside it an optimum may lie.

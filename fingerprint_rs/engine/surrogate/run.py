@@ -14,7 +14,7 @@ from ..protocol import Fingerprinter
 from ..run import Goal, Job
 from ..verified import AUDIT_SIZE, VerifiedRun
 
-_N_RANDOM = 10
+_N_FIRST = 10
 _LEAST_DOUBT = 3e-4  # Standard errors. A refit is no nearer to the optimum than this.
 
 
@@ -33,12 +33,16 @@ class SurrogateRun(VerifiedRun):
         return np.union1d(super()._audited(count - 1), self.correction.argmax())
 
     def _first_refits(self) -> Mask:
-        chosen = self._extremes()
-        return chosen | self._at_random(self.usable & ~chosen, _N_RANDOM)
+        """The extreme resamples, and some that are at the ends of the usual intervals, where refits do most good."""
+        chosen, rows = self._extremes(), np.flatnonzero(self.usable)
+        ends = np.argsort(self.guess[rows], axis=0)[(np.array([0.025, 0.975]) * len(rows)).astype(int)[: len(rows)]]
+        at_ends = rows[np.unique(ends)]
+        chosen[at_ends[np.argsort(-self.scales[at_ends], kind="stable")[:_N_FIRST]]] = True
+        return chosen | self._at_random(self.usable & ~chosen, max(_N_FIRST - len(at_ends), 0))
 
     def _learn(self) -> None:
         """The surrogate leaves nothing that a few refits could teach, but a learner that was asked for is used."""
-        if self.learner is not None or self._seen.sum() < _N_RANDOM:
+        if self.learner is not None or self._seen.sum() < _N_FIRST:
             super()._learn()
 
     def _bands(self, goal: Goal, predicted: Array, optima: Array) -> Array:
@@ -58,6 +62,6 @@ class SurrogateRun(VerifiedRun):
     def _culprits(self, goal: Goal, values: Array, bands: Array, allowed: Array) -> tuple[Array, Mask]:
         """None is refitted before the audit, since its refits narrow the bands."""
         errors, culprits = super()._culprits(goal, values, bands, allowed)
-        if self._seen.sum() < AUDIT_SIZE + _N_RANDOM and not self.audited:
+        if self._seen.sum() < AUDIT_SIZE + _N_FIRST and not self.audited:
             return errors, np.zeros_like(culprits)
         return errors, fewest_culprits(values, bands, goal.probabilities, allowed, culprits)

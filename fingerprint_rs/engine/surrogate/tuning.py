@@ -12,7 +12,7 @@ from ...core import Array, tolerances as tol
 from .interpolation import Axes, Interpolation, Polynomials, kernel
 
 FIRST_METRIC = 0.05
-_MOST_EVALUATIONS = 15
+_MOST_EVALUATIONS = 25
 # The priors: how strongly the metric is held to a sphere, and its log size to the first; and the SD of a bend.
 _ROUNDNESS, _SIZE, _BEND = 10.0, 2.0, 0.1
 _MOST_BEND = 0.3

@@ -63,6 +63,10 @@ class OriginalFit:
         starts = coords.centre + directions @ (np.sign(np.diag(root))[:, None] * root) * coords.spread
         return Restarts(coords.centre, coords.spread, starts[: 0 if self.one_mode else None], False, lead(self.optimum))
 
+    def is_near_start(self, theta: Array) -> bool:
+        """Whether it is one of those other starts that lie among the resamples' optima."""
+        return bool((theta == self.restarts.other_starts[:2]).all(axis=1).any())
+
     def valleys(self, objective: Objective) -> list[Array]:
         """For a resample: the lowest points beyond a ridge, along the first few parameters' axes."""
         coords = self.coords

@@ -85,10 +85,13 @@ class Searches:
         """A search from each start, or from as near to it as the likelihood is positive. It may be on a plateau."""
         found, mode = [], self.original.optimum
         for row, start in zip(rows, starts, strict=True):
+            if (best := self.best[row]) is not None and best.basin == _SURVEYED and self.original.is_near_start(start):
+                found.append((best._replace(remaining=np.inf), 0))
+                continue
             objective, coords = self.original.objective(self.batch[row]), mode.coords
             home = coords.x(coords.centre if mode.inner is None else mode.inner)
             points = (home + share * (coords.x(start) - home) for share in 0.6 ** np.arange(12))
-            if (best := self.best[row]) is not None:
+            if best is not None:
                 objective.has_reached(best.value)
             outcome = _from_first_finite(objective, replace(mode, levels_off=True), points, None, best)
             found.append((self._keep(row, objective, outcome), objective.evaluations))
