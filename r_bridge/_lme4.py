@@ -19,10 +19,11 @@ from fingerprint_rs.models.glmm.deviance import Quadrature
 from fingerprint_rs.models.glmm.separation import Screen
 from fingerprint_rs.models.lmm.linear import LinearDeviance, cluster_products, gaussian_terms
 from fingerprint_rs.models.lmm.model import compiled
-from fingerprint_rs.models.lmm.profile import absent_columns, profile
+from fingerprint_rs.models.lmm.profile import absent_columns, profile, profile_sums
 from fingerprint_rs.models.mixed.deviance import BatchDeviance, Deviance, Values, blanks
 from fingerprint_rs.models.mixed.layout import Layout
 from fingerprint_rs.models.mixed.scaled import Pilot, Scaled
+from fingerprint_rs.models.mixed.sums import ClusterSums
 from fingerprint_rs.models.response import Response
 from fingerprint_rs.optimise.differences import NOISY, QUICK, Precision
 
@@ -156,6 +157,19 @@ class Lme4Linear(LinearDeviance):
 
     def cluster_terms(self, root: Array) -> Callable[[Array, float], Array]:
         return partial(gaussian_terms, *self.terms(self.layout.packed(root[None])[0], self.data.y)[:2], self.sizes)
+
+    def cluster_sums(self) -> ClusterSums:
+        return ClusterSums(self._stacked_terms, 1 + self.products[0].size, self._profiles)
+
+    def _stacked_terms(self, theta: Array) -> Array:
+        log_dets, c, _ = self.terms(theta, self.data.y)
+        return np.column_stack([log_dets, c.reshape(len(c), -1)])
+
+    def _profiles(self, weights: Array, sums: Array) -> Array:
+        _, n_obs, absent = self.totals(weights, None)
+        found = profile_sums(dense(sums), n_obs, dense(self.layout.beta_basis), self.reml)
+        found[absent.any(axis=1)] = np.nan
+        return found
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """Where to call the objective, and how often: in stages, for as long as the calls save more than they cost."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -24,6 +25,7 @@ _STEEP = 8.0  # A point whose objective rises this many times as much as is usua
 _STAGE = 1e8  # Nanoseconds to tune the axes and to solve the pilot.
 # A search shrinks its error by the first factor at each step, down to the second. One from another start takes the third.
 _CONTRACTION, _LAST_STEP, _RESTART_STEPS = 5.0, 3e-3, 6
+_ROUGH = np.full(1, 0.3)  # The doubt of fingerprints that predict nothing well enough.
 _BAND = 4.0  # An error band, in doubts.
 
 
@@ -69,15 +71,15 @@ class _Budget:
         return sizes[min(int(np.argmin(costs)), _MOST_STEPS - 1 if n else 1)]
 
 
-def learn(sums: Sums, pilot: Pilot, taylor: Fingerprinter | None) -> Surrogate | None:
+def learn(sums: Sums, pilot: Pilot, taylor: Callable[[], Fingerprinter | str]) -> Surrogate | None:
     """None unless it would cost less, all told, than refitting what the `taylor` fingerprints leave in doubt."""
     k, first = len(sums.centre), np.arange(min(_N_EXAMPLES, pilot.draws.n_resamples))
-    if sums.n_units * sums.n_terms * 2 * n_monomials(k) > MOST_CELLS:
+    if not k or (budget := _Budget(sums, pilot, 1.0)).next_size(0, 2 * n_monomials(k), _ROUGH) is None:
         return None
-    examples = pilot.draws.take(first)
-    budget = _Budget(sums, pilot, max(float(np.mean(examples.std(axis=1))), tol.TINY))
-    guesses = taylor and pilot.each(taylor, replace(taylor.cost, compiled=False))
-    size = budget.next_size(0, 2 * n_monomials(k), _taylor_doubt(guesses))
+    examples, found = pilot.draws.take(first), taylor()
+    budget = replace(budget, scale=max(float(np.mean(examples.std(axis=1))), tol.TINY))
+    guesses = None if isinstance(found, str) else pilot.each(found, replace(found.cost, compiled=False))
+    size = budget.next_size(0, 2 * n_monomials(k), _taylor_doubt(guesses, sums.n_units))
     axes = Axes(sums.centre, sums.spread, np.zeros(k), sums.whitening, FIRST_METRIC * np.eye(k))
     design, surrogate, cloud, before = _Design(sums, pilot, max(budget.scale, _LEAST_SCALE)), None, None, np.inf
     while size is not None:
@@ -115,12 +117,13 @@ def _steps(errors: Array) -> Array:
     return 1 + np.log1p(np.minimum(errors, 2) / _LAST_STEP) / np.log(_CONTRACTION)
 
 
-def _taylor_doubt(found: Fingerprints | None) -> Array:
-    """The next term of a series is about the last times its ratio to the first, and some of that is learnt."""
+def _taylor_doubt(found: Fingerprints | None, n_units: int) -> Array:
+    """The next term of a series is about the last times its ratio to the first. Few units leave some in any case."""
     if found is None:
-        return np.ones(1)
+        return _ROUGH
     with np.errstate(invalid="ignore"):
-        doubt = found.correction**2 / np.linalg.norm(found.features, axis=1)
+        length = np.linalg.norm(found.features, axis=1)
+        doubt = np.maximum(found.correction**2 / length, 0.2 * length**2 / n_units)
     return np.where(np.isfinite(found.guess.sum(axis=1) + doubt), doubt, 1)
 
 

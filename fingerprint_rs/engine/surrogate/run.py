@@ -11,7 +11,7 @@ from ...core import Array, Indices, Mask
 from ...optimise.differences import both_ways
 from ..error_bounds import error_bands, fewest_culprits
 from ..protocol import Fingerprinter
-from ..run import Goal, Job
+from ..run import MANY_UNITS, Goal, Job
 from ..verified import AUDIT_SIZE, VerifiedRun
 
 _N_FIRST = 10
@@ -22,6 +22,7 @@ class SurrogateRun(VerifiedRun):
     def __init__(self, job: Job, fingerprinter: Fingerprinter, learner: Any, tolerance: float) -> None:
         super().__init__(job, fingerprinter, learner, tolerance)
         self._refit_calls: float = fingerprinter.surrogate.refit_calls
+        self._n_units: int = fingerprinter.surrogate.sums.n_units
         self.scales = np.hypot(self.correction, max(np.median(self.correction) / 2, _LEAST_DOUBT))
 
     @property
@@ -29,8 +30,8 @@ class SurrogateRun(VerifiedRun):
         return self.n_evaluations if self.second_mode else self._refit_calls * len(self.params)
 
     def _audited(self, count: int) -> Indices:
-        """One of them is the resample that the surrogate knows least about."""
-        return np.union1d(super()._audited(count - 1), self.correction.argmax())
+        """The resample that the surrogate knows least about stands for one, or with many units for two."""
+        return np.union1d(super()._audited(count - 1 - (self._n_units >= MANY_UNITS)), self.correction.argmax())
 
     def _first_refits(self) -> Mask:
         """The extreme resamples, and some that are at the ends of the usual intervals, where refits do most good."""

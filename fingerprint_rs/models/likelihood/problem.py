@@ -1,7 +1,7 @@
 """A user's likelihood as the engine sees it."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -85,7 +85,7 @@ class LikelihoodProblem:
     def prepared(self, pilot: Pilot) -> "LikelihoodProblem":
         if self.table is None or self.audited or self.surrogate is not None:
             return self
-        surrogate = learn(self._sums(), pilot, self.table.fingerprinter(None, confirm=False))
+        surrogate = learn(self._sums(), pilot, partial(self.table.fingerprinter, None, confirm=False))
         return replace(self, audited=self.table.passes_audit(pilot), surrogate=surrogate)
 
     def _sums(self) -> Sums:

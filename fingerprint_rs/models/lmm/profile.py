@@ -25,6 +25,20 @@ def profile(log_det: float, c: Array, absent: Mask, n_obs: float, basis: Array, 
 
 
 @kernel
+def profile_sums(sums: Array, n_obs: Array, basis: Array, reml: bool) -> Array:
+    """Resamples x points x (log det V, *C) become the same x (deviance / 2, *beta, sigma). No effect may be absent."""
+    p = len(basis)
+    found, absent, c = np.empty((*sums.shape[:2], p + 2)), np.zeros(p, np.bool_), np.empty((p + 1, p + 1))
+    for row in range(len(sums)):
+        for point in range(sums.shape[1]):
+            for entry in range(c.size):
+                c[entry // (p + 1), entry % (p + 1)] = sums[row, point, 1 + entry]
+            profile(sums[row, point, 0], c, absent, n_obs[row], basis, reml, found[row, point])
+            found[row, point, 0] /= 2
+    return found
+
+
+@kernel
 def profiled_deviance(log_det: float, factor: Array, dof: float, reml: bool) -> float:
     """-2 log-likelihood from C's Cholesky factor, in which a fixed effect that was dropped has a zero column."""
     y = len(factor) - 1

@@ -15,6 +15,7 @@ from .fingerprints import by_differences
 from .identification import Identification
 from .layout import Layout
 from .scaled import Scaled
+from .sums import ClusterSums, of_cluster_terms
 
 
 @dataclass(frozen=True)
@@ -114,6 +115,10 @@ class Deviance(ABC):
     def fingerprinter(self, optimum: Array, order: int | None) -> Fingerprinter | str:
         """For weights over clusters, about the state `optimum`."""
         return by_differences(self.cluster_terms, self.layout, optimum, order)
+
+    def cluster_sums(self) -> ClusterSums | None:
+        """Given where a surrogate may be quicker than refitting."""
+        return of_cluster_terms(self.cluster_terms, self.layout) if self.layout.beta_searched else None
 
     def response_fingerprinter(self, optimum: Array) -> Fingerprinter | None:
         """For responses on the kernels' scale, if they share the work done at `optimum`. Its features are states."""

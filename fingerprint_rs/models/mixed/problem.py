@@ -1,14 +1,17 @@
 """A mixed model as the engine sees it: refitted to weights over clusters, to new responses, or to other rows."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import cast
 
 import numpy as np
 
 from ...core import Array, Indices, Mask, joined, tolerances as tol
+from ...engine.pilot import Pilot
 from ...engine.protocol import AS_DEAR_AS_A_REFIT, WARNED, Cost, Evaluate, Fingerprinter, Fingerprints, Fits, Surface
+from ...engine.surrogate.design import learn
+from ...engine.surrogate.minima import Surrogate
 from .deviance import BatchDeviance, Deviance
 from .identification import NOT_IDENTIFIED
 from .layout import combine
@@ -27,6 +30,7 @@ class MixedProblem:
     search: Search
     constant: float
     """What scaling the data took from the deviance."""
+    surrogate: Surrogate | None = field(default=None, kw_only=True)
 
     @property
     def deviance(self) -> Deviance:
@@ -72,8 +76,17 @@ class MixedProblem:
     def fingerprinter(self, order: int | None) -> Fingerprinter | str:
         if self.deviance.identification.original.any():
             return _FLAT
-        found = self.deviance.fingerprinter(self.search.centre, order)
+        learnt = self.surrogate is not None and order is None and self.surrogate.fingerprinter()
+        found = learnt or self.deviance.fingerprinter(self.search.centre, order)
         return found if isinstance(found, str) else replace(found, of=partial(self._screened, found))
+
+    def prepared(self, pilot: Pilot) -> "MixedProblem":
+        deviance, search = self.deviance, self.search
+        if self.surrogate or deviance.identification.original.any() or (own := deviance.cluster_sums()) is None:
+            return self
+        calls = deviance.n_evaluations / 4
+        sums = own.about(search.layout, search.centre, search.basis, deviance.data.n_clusters, deviance.cost, calls)
+        return replace(self, surrogate=learn(sums, pilot, partial(self.fingerprinter, None)))
 
     def _screened(self, fingerprinter: Fingerprinter, batch: Array) -> Fingerprints:
         found = fingerprinter(batch)
@@ -157,6 +170,9 @@ def _inverses(factors: Array) -> Array:
 
 @dataclass(frozen=True)
 class _Unweighted(MixedProblem):
+    def prepared(self, pilot: Pilot) -> MixedProblem:
+        return self
+
     def unidentified(self, batch: Array, deviances: BatchDeviance) -> Mask:
         if deviances.data is None:
             return np.zeros((len(batch), len(self.estimate)), dtype=bool)

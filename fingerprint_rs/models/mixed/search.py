@@ -153,7 +153,8 @@ class Search:
         unprofiled = layout.beta_searched and not layout.has_sigma and given is None
         least = tolerance * (given.tolerance / tol.CONVERGED if given else 1)
         precision = replace(given or QUICK, tolerance=least, extrapolate=unprofiled, rounding=tol.ROUNDING)
-        if tolerance != tol.CONVERGED:  # The original fit, which is worth more care.
+        # The original fit is worth more care. Its first searches need that only where the steps are coarse.
+        if tolerance < tol.CONVERGED or (tolerance > tol.CONVERGED and given is not QUICK):
             precision = replace(precision, central=True, step=max(precision.step, tol.FINE_STEP))
         points, inverse = self.clear_of_zero(starts), dense(np.linalg.inv(self.basis))
         everything, evaluations = np.arange(len(rows)), np.zeros(len(rows), np.intp)
