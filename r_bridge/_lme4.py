@@ -19,7 +19,7 @@ from fingerprint_rs.models.glmm.deviance import Quadrature
 from fingerprint_rs.models.glmm.separation import Screen
 from fingerprint_rs.models.lmm.linear import LinearDeviance, cluster_products, gaussian_terms
 from fingerprint_rs.models.lmm.model import compiled
-from fingerprint_rs.models.lmm.profile import absent_columns, profile, profile_sums
+from fingerprint_rs.models.lmm.profile import absent_columns, profile, profile_many
 from fingerprint_rs.models.mixed.deviance import BatchDeviance, Deviance, Values, blanks
 from fingerprint_rs.models.mixed.layout import Layout
 from fingerprint_rs.models.mixed.scaled import Pilot, Scaled
@@ -167,9 +167,10 @@ class Lme4Linear(LinearDeviance):
 
     def _profiles(self, weights: Array, sums: Array) -> Array:
         _, n_obs, absent = self.totals(weights, None)
-        found = profile_sums(dense(sums), n_obs, dense(self.layout.beta_basis), self.reml)
-        found[absent.any(axis=1)] = np.nan
-        return found
+        c, n_obs = sums[:, :, 1:].reshape(-1, *self.products.shape[1:]), np.where(absent.any(axis=1), np.nan, n_obs)
+        found = profile_many(sums[:, :, 0].ravel(), c, n_obs.repeat(sums.shape[1]), self.layout.beta_basis, self.reml)
+        found[:, 0] /= 2
+        return found.reshape(*sums.shape[:2], -1)
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,7 @@ _N_EXAMPLES, _TUNED_ON = 16, 350
 _STEEP = 8.0  # A point whose objective rises this many times as much as is usual is on a cliff, and is left out.
 _STAGE = 1e8  # Nanoseconds to tune the axes and to solve the pilot.
 # A search shrinks its error by the first factor at each step, down to the second. One from another start takes the third.
-_CONTRACTION, _LAST_STEP, _RESTART_STEPS = 5.0, 3e-3, 6
+_CONTRACTION, _LAST_STEP, _RESTART_STEPS = 4.0, 3e-3, 8
 _ROUGH = np.full(1, 0.3)  # The doubt of fingerprints that predict nothing well enough.
 _BAND = 4.0  # An error band, in doubts.
 
@@ -41,7 +41,7 @@ class _Budget:
     @property
     def sizes(self) -> list[int]:
         k, width = len(self.sums.centre), self.sums.n_units * self.sums.n_terms
-        most = min(MOST_POINTS, MOST_CELLS // width, self.pilot.draws.n_resamples * self.sums.calls_a_step / 2)
+        most = min(MOST_POINTS, MOST_CELLS // width, self.pilot.draws.n_resamples * self.sums.searching.worth / 2)
         return [n for step in range(40) if (n := round((2 * n_monomials(k) + 8) * _STEP**step)) <= most]
 
     def refits(self, doubt: Array) -> float:
@@ -51,7 +51,7 @@ class _Budget:
         """
         bands, k = _BAND * doubt / self.scale, len(self.sums.centre)
         share = -np.expm1(-2 * k * 0.06 * 2 * np.maximum(bands - self.pilot.tolerance / 2, 0))
-        calls = _USUAL_RESAMPLES * np.mean(share * _steps(doubt)) * self.sums.calls_a_step
+        calls = _USUAL_RESAMPLES * np.mean(share * _steps(doubt)) * self.sums.searching.worth
         return float(calls * self.sums.cost.nanoseconds)
 
     def algebra(self, n: int) -> float:
@@ -108,8 +108,10 @@ def _refit_calls(sums: Sums, cloud: Minima, taylor: Fingerprints | None) -> floa
     guesses = np.nan * optima if taylor is None else taylor.guess
     with np.errstate(invalid="ignore", divide="ignore"):
         moves = np.abs(guesses - optima) / np.maximum(optima.std(axis=0), tol.TINY)
-    errors = np.where(np.isfinite(moves).all(axis=1), moves.max(axis=1), 2) * np.std(cloud.points / sums.spread, axis=0).max()
-    return float(np.mean(_steps(errors) + _RESTART_STEPS * sums.n_restarts * ~cloud.typical)) * sums.calls_a_step
+    scale = np.std(cloud.points / sums.spread, axis=0).max()
+    errors = scale * np.where(np.isfinite(moves).all(axis=1), np.linalg.norm(moves, axis=1), np.inf)
+    steps = _steps(errors) + _RESTART_STEPS * sums.searching.n_restarts * ~cloud.typical
+    return float(steps.mean()) * sums.searching.calls
 
 
 def _steps(errors: Array) -> Array:
@@ -140,8 +142,7 @@ class _Design:
         sums, numbers = self.sums, np.arange(self.n_calls, size)
         wanted = sums.within_bounds(sums.centre + self._moves(len(numbers), cloud))
         calls: Calls = self.pilot.spend(sums.call, sums.cost, self._numbers, numbers, wanted, label="shared calls")
-        with np.errstate(invalid="ignore"):
-            totals = sums.values([calls.values], np.ones((1, sums.n_units)))[0, :, 0]
+        totals = sums.values([calls.values], np.ones((1, sums.n_units)))[0, :, 0]
         kept = np.isfinite(totals)
         self._totals = np.append(self._totals, totals[kept])
         if kept.any():

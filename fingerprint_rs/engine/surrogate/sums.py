@@ -12,6 +12,18 @@ from ..protocol import Cost
 
 
 @dataclass(frozen=True)
+class Searching:
+    """What a refit spends."""
+
+    calls: float
+    """For each step."""
+    worth: float
+    """Of a step, in calls. An analytic gradient is no call, but takes time."""
+    n_restarts: int = 0
+    """Further searches, if its curvature is not typical."""
+
+
+@dataclass(frozen=True)
 class Sums:
     """A resample's objective is its weights times the units' terms, or a function of several such sums."""
 
@@ -26,10 +38,7 @@ class Sums:
     """(lower, upper) x coordinates."""
     cost: Cost
     """Of one call."""
-    calls_a_step: float
-    """That a refit makes for each step of its search."""
-    n_restarts: int = 0
-    """Further searches that a refit makes if its curvature is not typical."""
+    searching: Searching
     report: Callable[[Array, Array], Array] = lambda points, profiled: points
     """From rows of points and of what is profiled out there, to the user's parameters."""
     n_terms: int = 1
@@ -55,6 +64,7 @@ class Sums:
                 continue
         return Calls(values, points, np.ones(len(points), dtype=np.intp))
 
+    @quietly()
     def values(self, tables: list[Array], batch: Array) -> Array:
         """Resamples x points x (objective, *profiled), exactly, from the `values` of some calls."""
         sums = np.hstack([batch @ table.reshape(-1, self.n_units).T for table in tables])

@@ -1,7 +1,7 @@
 """A user's likelihood as the engine sees it."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,27 +12,11 @@ from ...engine.pilot import Pilot
 from ...engine.protocol import Cost, Evaluate, Fingerprinter, Fits, Surface
 from ...engine.surrogate.design import learn
 from ...engine.surrogate.minima import Surrogate
-from ...engine.surrogate.sums import Sums
 from ...optimise.objective import box_margins
 from .fingerprints import UnitTable, black_box_fingerprinter, call_cost
 from .original import OriginalFit, lead
 from .search import Searches
-
-
-@dataclass(frozen=True)
-class _ScaledTerms:
-    original: OriginalFit
-
-    @cached_property
-    def terms(self) -> Function:
-        return self.original.likelihood.unit_terms()
-
-    def __call__(self, theta: Array) -> Array:
-        return self.terms(theta) / self.original.scale
-
-    def __getstate__(self) -> dict[str, Any]:
-        """A function that was bound in R does not outlive its process."""
-        return {"original": self.original}
+from .sums import unit_sums
 
 
 @dataclass(frozen=True)
@@ -85,16 +69,8 @@ class LikelihoodProblem:
     def prepared(self, pilot: Pilot) -> "LikelihoodProblem":
         if self.table is None or self.audited or self.surrogate is not None:
             return self
-        surrogate = learn(self._sums(), pilot, partial(self.table.fingerprinter, None, confirm=False))
+        surrogate = learn(unit_sums(self.original), pilot, partial(self.table.fingerprinter, None, confirm=False))
         return replace(self, audited=self.table.passes_audit(pilot), surrogate=surrogate)
-
-    def _sums(self) -> Sums:
-        found, k = self.original, len(self.estimate)
-        coords, cost = found.coords, Cost(call_cost(found), compiled=False)
-        root = coords.basis @ np.linalg.inv(np.linalg.cholesky(found.optimum.hessian)).T
-        calls = k + 1 if found.objective(None).gradient(coords.centre) is None else 3
-        n_units, n_restarts = len(found.likelihood.sample.units), len(found.restarts.other_starts)
-        return Sums(_ScaledTerms(found), n_units, coords.centre, root, coords.bounds, cost, calls, n_restarts)
 
     def surface(self) -> Surface:
         coords = self.original.coords

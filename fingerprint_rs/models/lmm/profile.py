@@ -12,6 +12,7 @@ import numpy as np
 from ...core import Array, Mask, tolerances as tol
 from ...kernels.compiled import kernel
 from ...kernels.numerics import cholesky, cholesky_solve, dot, mark_undetermined
+from ..mixed.layout import lower_roots
 
 
 @kernel
@@ -24,18 +25,15 @@ def profile(log_det: float, c: Array, absent: Mask, n_obs: float, basis: Array, 
     return factor
 
 
-@kernel
-def profile_sums(sums: Array, n_obs: Array, basis: Array, reml: bool) -> Array:
-    """Resamples x points x (log det V, *C) become the same x (deviance / 2, *beta, sigma). No effect may be absent."""
-    p = len(basis)
-    found, absent, c = np.empty((*sums.shape[:2], p + 2)), np.zeros(p, np.bool_), np.empty((p + 1, p + 1))
-    for row in range(len(sums)):
-        for point in range(sums.shape[1]):
-            for entry in range(c.size):
-                c[entry // (p + 1), entry % (p + 1)] = sums[row, point, 1 + entry]
-            profile(sums[row, point, 0], c, absent, n_obs[row], basis, reml, found[row, point])
-            found[row, point, 0] /= 2
-    return found
+def profile_many(log_dets: Array, c: Array, n_obs: Array, basis: Array, reml: bool) -> Array:
+    """Rows of what `profile` writes, up to the deviance's constant. They are not finite if an effect is absent."""
+    factors, p = lower_roots(c), len(basis)
+    pivots, beta, dof = np.einsum("nii->ni", factors), factors[:, p, :p].copy(), n_obs - p * reml
+    for j in reversed(range(p)):
+        beta[:, j] /= pivots[:, j]
+        beta[:, :j] -= beta[:, j, None] * factors[:, j, :j]
+    deviances = log_dets + 2 * dof * np.log(pivots[:, p]) + 2 * reml * np.log(pivots[:, :p]).sum(axis=1)
+    return np.column_stack([deviances, beta @ basis.T, pivots[:, p] / np.sqrt(dof)])
 
 
 @kernel

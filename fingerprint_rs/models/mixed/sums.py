@@ -8,7 +8,7 @@ import numpy as np
 
 from ...core import Array, Function
 from ...engine.protocol import Cost
-from ...engine.surrogate.sums import Sums
+from ...engine.surrogate.sums import Searching, Sums
 from ...optimise.objective import unbounded
 from .layout import Layout
 
@@ -25,7 +25,8 @@ class ClusterSums:
     def about(self, layout: Layout, state: Array, root: Array, n_clusters: int, cost: Cost, calls: float) -> Sums:
         centre, report = layout.points(state[None])[0], partial(_report, layout)
         bounds = unbounded(len(centre))  # The deviance is smooth through a zero in Psi's factor.
-        return Sums(self.terms, n_clusters, centre, root, bounds, cost, calls, 0, report, self.n_terms, self.profile)
+        parts = Searching(calls, calls), report, self.n_terms, self.profile
+        return Sums(self.terms, n_clusters, centre, root, bounds, cost, *parts)
 
 
 def of_cluster_terms(cluster_terms: Callable[[Array], Callable[[Array, float], Array]], layout: Layout) -> ClusterSums:
