@@ -20,6 +20,7 @@ import fingerprint_rs as fr
 from fingerprint_rs.api.fits import read_model
 
 from .experiments import INTERCEPTS, MAXIMAL, maximal, ratings
+from .six_likelihoods import EXAMPLES
 
 Generator = np.random.Generator
 INTERVALS = [(level, method) for method in ("percentile", "bca") for level in (0.95, 0.9, 0.99)]
@@ -113,6 +114,7 @@ PYTHON: dict[str, Callable[[Generator], Any]] = {
     "mle, high leverage": leverage,
     "mle, kinked": kinked,
     "mle, bimodal": bimodal,
+    **{f"mle, {name}": example.fit for name, example in EXAMPLES.items() if name != "ODE"},
 }
 
 

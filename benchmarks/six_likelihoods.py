@@ -8,6 +8,8 @@ import numba
 import numpy as np
 from scipy import special
 
+import fingerprint_rs as fr
+
 Generator = np.random.Generator
 FREE, POSITIVE, SHARE = (None, None), (1e-3, None), (1e-4, 1 - 1e-4)
 
@@ -22,6 +24,9 @@ class Example:
 
     def data(self, rng: Generator) -> np.ndarray:
         return self.simulate(np.array(self.truth, dtype=float), rng)
+
+    def fit(self, rng: Generator) -> Any:
+        return fr.mle(self.loglik, self.data(rng), self.truth, bounds=self.bounds)
 
 
 def _normal(y: np.ndarray, mean: Any, sd: Any) -> np.ndarray:

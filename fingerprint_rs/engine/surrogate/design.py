@@ -8,8 +8,10 @@ import numpy as np
 from ...core import Array, Indices, tolerances as tol
 from ..pilot import Calls, Pilot
 from ..protocol import Draws, Fingerprinter, Fingerprints
+from ..verified import start_up_size
 from .interpolation import Axes, n_monomials
 from .minima import Minima, Surrogate
+from .run import FEWEST_REFITS
 from .sums import Sums
 from .tuning import FIRST_METRIC, tuned
 
@@ -44,14 +46,14 @@ class _Budget:
         most = min(MOST_POINTS, MOST_CELLS // width, self.pilot.draws.n_resamples * self.sums.searching.worth / 2)
         return [n for step in range(40) if (n := round((2 * n_monomials(k) + 8) * _STEP**step)) <= most]
 
-    def refits(self, doubt: Array) -> float:
+    def refits(self, doubt: Array, n_first: int = FEWEST_REFITS) -> float:
         """With errors like these, a resample is refitted if its band reaches any of the 2k endpoints of 95% intervals.
 
         There the density of the replicates is about 0.06.
         """
         bands, k = _BAND * doubt / self.scale, len(self.sums.centre)
         share = -np.expm1(-2 * k * 0.06 * 2 * np.maximum(bands - self.pilot.tolerance / 2, 0))
-        calls = _USUAL_RESAMPLES * np.mean(share * _steps(doubt)) * self.sums.searching.worth
+        calls = np.mean((n_first + _USUAL_RESAMPLES * share) * _steps(doubt)) * self.sums.searching.worth
         return float(calls * self.sums.cost.nanoseconds)
 
     def algebra(self, n: int) -> float:
@@ -66,7 +68,8 @@ class _Budget:
         rate, sizes = np.log(6) / np.log1p(len(self.sums.centre) / 4), [each for each in self.sizes if each > n]
         calls = [(size - n) * self.sums.cost.nanoseconds + _STAGE + 0.05 * size**3 for size in sizes]
         costs = np.add(calls, [self.algebra(size) + self.refits(doubt * (worth / size) ** rate) for size in sizes])
-        if not sizes or min(costs) >= self.algebra(n) + self.refits(doubt):
+        n_first = FEWEST_REFITS if n else start_up_size(len(self.sums.centre))
+        if not sizes or min(costs) >= self.algebra(n) + self.refits(doubt, n_first):
             return None
         return sizes[min(int(np.argmin(costs)), _MOST_STEPS - 1 if n else 1)]
 
@@ -94,7 +97,7 @@ def learn(sums: Sums, pilot: Pilot, taylor: Callable[[], Fingerprinter | str]) -
             axes = tuned(axes, design.points[latest], values[:, latest])
         surrogate = Surrogate(sums, axes, design.points, list(design.tables), values)
         cloud = pilot.each(surrogate.minima, surrogate.cost)
-        doubt = np.where(cloud.sound, cloud.doubt, np.fmax(cloud.doubt, 1).clip(max=1))
+        doubt = np.where(cloud.sound, cloud.doubt, 1)
         if (typical := np.median(cloud.doubt)) > 0.9 * before:  # The objective is too rough to learn any better.
             break
         surrogate.refit_calls = _refit_calls(sums, cloud, guesses)
@@ -156,8 +159,8 @@ class _Design:
         noise = self.scale * self.random.normal(size=(n, len(self.sums.centre))) @ self.sums.root.T
         if cloud is None:
             return _INFLATION * noise
-        doubt = np.fmin(cloud.doubt, 10 * np.nanmedian(cloud.doubt))
-        chances = np.nan_to_num(doubt**_FOCUS) * np.isfinite(cloud.points).all(axis=1) + tol.TINY
+        doubt = np.minimum(cloud.doubt, 10 * np.median(cloud.doubt))
+        chances = doubt**_FOCUS * np.isfinite(cloud.points).all(axis=1) + tol.TINY
         chosen = np.searchsorted(np.cumsum(chances) / chances.sum(), self.random.permutation(n) / n + 0.5 / n)
         return _SHRINKAGE * np.nan_to_num(cloud.points[chosen] - self.sums.centre) + _JITTER * noise
 

@@ -36,7 +36,7 @@ class Minima:
     beyond: Array
     """How much further each parameter that a bound holds back would go."""
     doubt: Array
-    """About the largest error of a parameter, in standard errors."""
+    """About the largest error of a parameter, in standard errors, up to 1."""
     sound: Mask
     typical: Mask
     """Its curvature is much like the original data's."""
@@ -158,7 +158,8 @@ class Surrogate:
             gradients = 5 * (slopes @ (weights[:, None] * self.fit.nodes) - (slopes @ weights)[:, None] * y) @ stretch.T
             gradients += Polynomials.of(self.axes, polynomial[None]).at(u)[1]
             squares += (inverses @ gradients[:, :, None])[:, :, 0] ** 2
-        return np.max(np.sqrt(squares / len(probes.weights)) / self.axes.slopes(u) / self.sums.spread, axis=1)
+        errors = np.sqrt(squares / len(probes.weights)) / self.axes.slopes(u) / self.sums.spread
+        return np.asarray(np.fmin(errors.max(axis=1), 1))
 
     @quietly()
     def advice(self, batch: Array, starts: Array) -> Advice:

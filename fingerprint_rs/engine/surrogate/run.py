@@ -15,6 +15,7 @@ from ..run import MANY_UNITS, Goal, Job
 from ..verified import AUDIT_SIZE, VerifiedRun
 
 _N_FIRST = 10
+FEWEST_REFITS = 8 + _N_FIRST + AUDIT_SIZE
 _LEAST_DOUBT = 3e-4  # Standard errors. A refit is no nearer to the optimum than this.
 
 

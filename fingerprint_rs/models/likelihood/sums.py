@@ -17,7 +17,9 @@ _ANALYTIC_STEP = 3  # Calls that a step with an analytic gradient is worth.
 
 def unit_sums(original: OriginalFit) -> Sums:
     coords, likelihood = original.coords, original.likelihood
-    root = coords.basis @ np.linalg.inv(np.linalg.cholesky(original.optimum.hessian)).T
+    # Bounds that are less than a standard error apart set the spread themselves.
+    confined = original.optimum.hessian + np.diag(4 / (coords.box[1] - coords.box[0]) ** 2)
+    root = coords.basis @ np.linalg.inv(np.linalg.cholesky(confined)).T
     analytic = original.objective(None).gradient(coords.centre) is not None
     # Only a package's model with an analytic gradient is known to be quick, and then the search's own time counts.
     cost = Cost(max(call_cost(original), 1e5 if analytic else 1e6), compiled=False)
