@@ -114,8 +114,8 @@ class Auto:
         source = given if isinstance(given, Fingerprinter) else problem.fingerprinter(given)
         if isinstance(source, str):
             return source
-        kind = VerifiedRun if source.surrogate is None else SurrogateRun
-        run = kind(replace(job, problem=problem), source, learner, self.tolerance)
+        parts = replace(job, problem=problem), source, learner, self.tolerance
+        run = VerifiedRun(*parts) if source.surrogate is None else SurrogateRun(*parts, job.problem)
         run.n_evaluations += sum(pilot.evaluations)
         return run
 

@@ -127,6 +127,10 @@ class Run:
         if len(self.pending) and not (self.second_mode and self._multistart):
             self.refit(self.pending)
         if self.second_mode and self._multistart:
-            self.problem, self._multistart, self._label = self._multistart, None, "wide refits"
+            self.problem, self._multistart, self._label = self._widened(self._multistart), None, "wide refits"
             self.refit(np.arange(self.draws.n_resamples))
         return goal.errors(self.params, exact=True)
+
+    def _widened(self, multistart: Problem) -> Problem:
+        """What everything is refitted by, once a second mode has been seen."""
+        return multistart

@@ -97,10 +97,9 @@ def learn(sums: Sums, pilot: Pilot, taylor: Callable[[], Fingerprinter | str]) -
             axes = tuned(axes, design.points[latest], values[:, latest])
         surrogate = Surrogate(sums, axes, design.points, list(design.tables), values)
         cloud = pilot.each(surrogate.minima, surrogate.cost)
-        doubt = np.where(cloud.sound, cloud.doubt, 1)
+        surrogate.refit_calls, doubt = _refit_calls(sums, cloud, guesses), np.where(cloud.sound, cloud.doubt, 1)
         if (typical := np.median(cloud.doubt)) > 0.9 * before:  # The objective is too rough to learn any better.
             break
-        surrogate.refit_calls = _refit_calls(sums, cloud, guesses)
         size, before = budget.next_size(size, size, doubt), typical
     return surrogate
 

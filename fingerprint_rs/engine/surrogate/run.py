@@ -10,7 +10,7 @@ import numpy as np
 from ...core import Array, Indices, Mask
 from ...optimise.differences import both_ways
 from ..error_bounds import error_bands, fewest_culprits
-from ..protocol import Fingerprinter
+from ..protocol import Fingerprinter, Problem, with_multistart
 from ..run import MANY_UNITS, Goal, Job
 from ..verified import AUDIT_SIZE, VerifiedRun
 
@@ -20,8 +20,11 @@ _LEAST_DOUBT = 3e-4  # Standard errors. A refit is no nearer to the optimum than
 
 
 class SurrogateRun(VerifiedRun):
-    def __init__(self, job: Job, fingerprinter: Fingerprinter, learner: Any, tolerance: float) -> None:
+    """`plain` is the job's problem without its surrogate."""
+
+    def __init__(self, job: Job, fingerprinter: Fingerprinter, learner: Any, tolerance: float, plain: Problem) -> None:
         super().__init__(job, fingerprinter, learner, tolerance)
+        self._plain = plain
         self._refit_calls: float = fingerprinter.surrogate.refit_calls
         self._n_units: int = fingerprinter.surrogate.sums.n_units
         self.scales = np.hypot(self.correction, max(np.median(self.correction) / 2, _LEAST_DOUBT))
@@ -33,6 +36,13 @@ class SurrogateRun(VerifiedRun):
     def _audited(self, count: int) -> Indices:
         """The resample that the surrogate knows least about stands for one, or with many units for two."""
         return np.union1d(super()._audited(count - 1 - (self._n_units >= MANY_UNITS)), self.correction.argmax())
+
+    def _widened(self, multistart: Problem) -> Problem:
+        """Which mode a search finds depends on where it starts, so each is now just the one that `"refit"` makes."""
+        self.starts[:] = self._plain.estimate
+        if not isinstance(found := self._plain.fingerprinter(None), str):
+            self.fingerprint(found)
+        return with_multistart(self._plain) or self._plain
 
     def _first_refits(self) -> Mask:
         """The extreme resamples, and some that are at the ends of the usual intervals, where refits do most good."""

@@ -1,7 +1,7 @@
 """Fingerprints of a user's likelihood: from a table of each unit's derivatives, or by differences on each resample."""
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -77,6 +77,15 @@ class UnitTable:
         k = len(self.centre)
         sums = weights @ self.derivatives[:, : table_width(k, 2)]
         return symmetric(sums[k:], k) - np.diag(self.bends * sums[:k]) if len(sums) > k else None
+
+    def start(self, weights: Array) -> Array:
+        """A resample's guess, if that is inside the bounds, and otherwise the original optimum."""
+        guess, coords = self._taylor(weights[None]).guess[0], self.original.coords
+        return guess if ((coords.bounds[0] < guess) & (guess < coords.bounds[1])).all() else coords.centre
+
+    @cached_property
+    def _taylor(self) -> Fingerprinter:
+        return self.fingerprinter(None, confirm=False)
 
     def fingerprinter(self, order: int | None, confirm: bool) -> Fingerprinter:
         optimum, k = self.original.optimum, len(self.centre)

@@ -69,6 +69,7 @@ class Searches:
             outcome = own and _as_advised(objective, original.optimum, start, own)
             if outcome is None:
                 hessian = None if self.table is None else self.table.hessian(weights)
+                start = self.table.start(weights) if own and self.table else start  # As if there were no surrogate.
                 outcome = self._search(objective, original.optimum, start, hessian)
             outcome = self._keep(row, objective, outcome)
             for mode in original.other_modes:
