@@ -77,6 +77,8 @@ class Fingerprinter:
     """Given if a guess beyond a bound stands for an optimum on it. It takes rows of parameters to those optima."""
     logliks: Callable[[Fingerprints], Array] | None = None
     """Given if the fingerprints also tell about the log-likelihood at their guesses."""
+    refine: Callable[[Array, Array], Fingerprints] | None = None
+    """Given if as much work again makes them much better. It takes a batch and the guesses that `of` gave for it."""
     surrogate: Any = None
     """The `Surrogate`, if the guesses are its optima. A `correction` is then about the size of a guess's error."""
 

@@ -86,10 +86,15 @@ class Run:
 
     def fingerprint(self, fingerprinter: Fingerprinter) -> Fingerprints:
         """Fingerprint every resample. From then on, refits start at each usable guess."""
-        everything = np.arange(self.draws.n_resamples)
         # A checkpoint knows work by its label, and another surrogate has other optima.
         label = f"optima from {len(own.points)} calls" if (own := fingerprinter.surrogate) else "fingerprints"
-        found = self.workers.map(fingerprinter, fingerprinter.cost, self.draws, everything, label=label)
+        return self._guess(fingerprinter, fingerprinter, label=label)
+
+    def _guess(self, fingerprinter: Fingerprinter, work: Any, *per_resample: Array, label: str) -> Fingerprints:
+        everything = np.arange(self.draws.n_resamples)
+        found: Fingerprints = self.workers.map(
+            work, fingerprinter.cost, self.draws, everything, *per_resample, label=label
+        )
         self.n_evaluations += int(found.evaluations.sum())
         usable = fingerprinter.usable(self.problem, found.guess)
         self.starts[usable] = fingerprinter.optima(found.guess[usable])

@@ -1,5 +1,6 @@
 """Verified fingerprint resampling: predict, measure the error, and refit whatever could matter."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from ..core import Array, Indices, Mask, one_blas_thread, tolerances as tol
 from .columns import standard_deviations
 from .error_bounds import check_quantiles, error_bands, error_scales, moment_errors
 from .learning import held_out_predictions, standardise
-from .protocol import FAILED, OK, SINGULAR, WARNED, Fingerprinter, are_inside
+from .protocol import FAILED, OK, SINGULAR, WARNED, Fingerprinter, Fingerprints, are_inside
 from .run import Goal, Job, Run
 
 AUDIT_SIZE = 24
@@ -20,6 +21,7 @@ _MAX_ROUNDS = 30
 # Where over this share is refitted, beside those guessed to be on a bound, errors are erratic: some resamples jump to
 # another optimum. Trusting the rest then gains little.
 _MOST_REFITTED = 0.6
+_WORTH_REFINING = 0.45  # The share of resamples whose refits would cost more than refining every fingerprint does.
 # Held-out errors this large, in bootstrap SD, mean that the optimum is no smooth function of the fingerprint.
 _UNLEARNABLE = 0.35
 # An error this many times its band, and this many times the tolerance, is no bad luck.
@@ -42,10 +44,13 @@ class VerifiedRun(Run):
         super().__init__(job)
         self.learner, self.tolerance, self.generator = learner, tolerance, job.generator
         self.optima, self.predicts_bounds = fingerprinter.project or np.asarray, fingerprinter.project is not None
-        found = self.fingerprint(fingerprinter)
+        self.fingerprinter = fingerprinter
+        self._begin(self.fingerprint(fingerprinter))
+
+    def _begin(self, found: Fingerprints) -> None:
         self.defined: Mask = np.isfinite(found.guess.sum(axis=1) + found.features.sum(axis=1))
-        self.guess = np.where(self.defined[:, None], found.guess, job.problem.estimate)
-        self.usable: Mask = fingerprinter.usable(job.problem, self.guess)
+        self.guess = np.where(self.defined[:, None], found.guess, self.problem.estimate)
+        self.usable: Mask = self.fingerprinter.usable(self.problem, self.guess)
         self.features, self.correction = np.zeros_like(found.features), np.where(self.defined, found.correction, 0)
         if self.defined.any():
             self.features[self.defined] = standardise(found.features[self.defined])[0]
@@ -157,11 +162,20 @@ class VerifiedRun(Run):
         avoidable = self.refitted.copy()
         avoidable[chosen] = True
         avoidable &= ~self.defined | self.usable
+        if self.fingerprinter.refine and np.mean(needed & self.usable) > _WORTH_REFINING:
+            return self._refine()
         if avoidable.sum() > _MOST_REFITTED * len(avoidable) > 2 * start_up_size(values.shape[1]):
             raise _RefitEverything("the predictions were too rough to save much")
         self._refit_regular(chosen)
         chosen = chosen[~near_bound[chosen]]  # Their predictions were never to be trusted.
         self._audit(goal.statistics(self.params[chosen]), values[chosen], bands[chosen], allowed, needed[chosen])
+        return None
+
+    def _refine(self) -> Array | None:
+        refine, self.fingerprinter = self.fingerprinter.refine, replace(self.fingerprinter, refine=None)
+        self._begin(self._guess(self.fingerprinter, refine, self.starts.copy(), label="refined fingerprints"))
+        if len(first := np.flatnonzero(self._extremes() & ~self.refitted)):
+            self._refit_regular(first)
         return None
 
     def _near_bound(self, predicted: Array, optima: Array) -> Mask:

@@ -65,7 +65,11 @@ class Decoded(Wrapper):
         found = self.inner.fingerprinter(order)
         if isinstance(found, str):
             return found
-        return replace(found, of=lambda batch: joined([found(*piece) for piece in self._pieces(batch)]), units=None)
+
+        def of(batch: Array) -> Fingerprints:
+            return joined([found(*piece) for piece in self._pieces(batch)])
+
+        return replace(found, of=of, units=None, refine=None)
 
     def surface(self) -> Surface | str:
         found = self.inner.surface()

@@ -25,7 +25,7 @@ _LEAST_SCALE = 0.1  # Of the cloud, in standard errors. A narrower one would lea
 _N_EXAMPLES, _TUNED_ON = 16, 350
 _STEEP = 8.0  # A point whose objective rises this many times as much as is usual is on a cliff, and is left out.
 _STAGE = 1e8  # Nanoseconds to tune the axes and to solve the pilot.
-# A search shrinks its error by the first factor at each step, down to the second. One from another start takes the third.
+# A step of a search shrinks its error by the first, down to the second. One from another start takes the third.
 _CONTRACTION, _LAST_STEP, _RESTART_STEPS = 4.0, 3e-3, 8
 _ROUGH = np.full(1, 0.3)  # The doubt of fingerprints that predict nothing well enough.
 _BAND = 4.0  # An error band, in doubts.
@@ -82,7 +82,7 @@ def learn(sums: Sums, pilot: Pilot, taylor: Callable[[], Fingerprinter | str]) -
     examples, found = pilot.draws.take(first), taylor()
     budget = replace(budget, scale=max(float(np.mean(examples.std(axis=1))), tol.TINY))
     guesses = None if isinstance(found, str) else pilot.each(found, replace(found.cost, compiled=False))
-    size = budget.next_size(0, 2 * n_monomials(k), _taylor_doubt(guesses, sums.n_units))
+    size = budget.next_size(0, 2 * n_monomials(k), doubt := (unaided := _taylor_doubt(guesses, sums.n_units)))
     axes = Axes(sums.centre, sums.spread, np.zeros(k), sums.whitening, FIRST_METRIC * np.eye(k))
     design, surrogate, cloud, before = _Design(sums, pilot, max(budget.scale, _LEAST_SCALE)), None, None, np.inf
     while size is not None:
@@ -101,7 +101,8 @@ def learn(sums: Sums, pilot: Pilot, taylor: Callable[[], Fingerprinter | str]) -
         if (typical := np.median(cloud.doubt)) > 0.9 * before:  # The objective is too rough to learn any better.
             break
         size, before = budget.next_size(size, size, doubt), typical
-    return surrogate
+    # Where the function is undefined over much of the cloud, derivatives may still tell more.
+    return surrogate if guesses is None or budget.refits(doubt) < 1.2 * budget.refits(unaided) else None
 
 
 def _refit_calls(sums: Sums, cloud: Minima, taylor: Fingerprints | None) -> float:

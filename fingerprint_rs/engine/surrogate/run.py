@@ -25,17 +25,16 @@ class SurrogateRun(VerifiedRun):
     def __init__(self, job: Job, fingerprinter: Fingerprinter, learner: Any, tolerance: float, plain: Problem) -> None:
         super().__init__(job, fingerprinter, learner, tolerance)
         self._plain = plain
-        self._refit_calls: float = fingerprinter.surrogate.refit_calls
-        self._n_units: int = fingerprinter.surrogate.sums.n_units
         self.scales = np.hypot(self.correction, max(np.median(self.correction) / 2, _LEAST_DOUBT))
 
     @property
     def refit_evaluations(self) -> float:
-        return self.n_evaluations if self.second_mode else self._refit_calls * len(self.params)
+        return self.n_evaluations if self.second_mode else self.fingerprinter.surrogate.refit_calls * len(self.params)
 
     def _audited(self, count: int) -> Indices:
         """The resample that the surrogate knows least about stands for one, or with many units for two."""
-        return np.union1d(super()._audited(count - 1 - (self._n_units >= MANY_UNITS)), self.correction.argmax())
+        many = self.fingerprinter.surrogate.sums.n_units >= MANY_UNITS
+        return np.union1d(super()._audited(count - 1 - many), self.correction.argmax())
 
     def _widened(self, multistart: Problem) -> Problem:
         """Which mode a search finds depends on where it starts, so each is now just the one that `"refit"` makes."""

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...core import Array, Function, quietly
+from ...core import Array, Function, dense, quietly
 from ..pilot import Calls
 from ..protocol import Cost
 
@@ -52,7 +52,7 @@ class Sums:
     @cached_property
     def whitening(self) -> Array:
         """It takes moves, each in its own standard errors, to the steps of `root`."""
-        return np.linalg.inv(self.root / self.spread[:, None]).T
+        return dense(np.linalg.inv(self.root / self.spread[:, None]).T)
 
     @quietly()
     def call(self, _: Array, points: Array) -> Calls:

@@ -1,14 +1,14 @@
-"""Fingerprints of a user's likelihood: from a table of each unit's derivatives, or by differences on each resample."""
+"""Fingerprints of a user's likelihood, from a table of each unit's derivatives."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
 
-from ...core import Array, quietly, tolerances as tol
+from ...core import Array, quietly
 from ...engine.pilot import Calls, Pilot
 from ...engine.protocol import Cost, Fingerprinter, Fingerprints
-from ...engine.taylor import UnitDerivatives, affordable_order, best_order, expand
+from ...engine.taylor import UnitDerivatives, affordable_order, best_order
 from ...optimise import differences
 from ...optimise.coordinates import Coordinates
 from ...optimise.differences import symmetric, table_width
@@ -125,44 +125,3 @@ class UnitTable:
 def _unless_warned(objective: Objective, original: OriginalFit) -> float:
     value = objective(original.coords.centre)
     return np.nan if objective.remark else value
-
-
-def black_box_fingerprinter(original: OriginalFit, order: int) -> Fingerprinter:
-    """Forward differences on each resample. The objective's value is a feature too."""
-    optimum, coords, k = original.optimum, original.coords, len(original.start)
-    assert optimum.precision is not None
-    step = max(optimum.precision.step, tol.COARSE_STEP * (order - 1))
-    centre = coords.inside(np.zeros(k), 2 * step)
-
-    def measure(weights: Array) -> list[float]:
-        """The evaluations, the value and the derivatives."""
-        objective = original.objective(weights)
-        if order == 1 and (gradient := objective.gradient(coords.theta(centre))) is not None:
-            value, derivatives = coords.value(objective, centre), gradient @ coords.basis
-        else:
-            value, derivatives = differences.forward(partial(coords.value, objective), centre, np.full(k, step), order)
-            derivatives[:k] -= step * np.diag(optimum.hessian) / 2
-        usable = np.isfinite(value + derivatives.sum()) and not objective.remark
-        usable = usable and not unchanged_by(objective, coords, centre, value, derivatives[:k])
-        return [objective.evaluations, *np.where(usable, [value, *derivatives], np.nan)]
-
-    def of(batch: Array) -> Fingerprints:
-        with quietly():
-            found = np.array(list(map(measure, batch)))
-        fingerprints = expand(found[:, 2:], optimum.hessian, partial(_report, coords, centre, np.zeros(k)))
-        features = np.hstack([fingerprints.features, found[:, 1:2]])
-        return replace(fingerprints, features=features, evaluations=found[:, 0].astype(np.intp))
-
-    return Fingerprinter(of, Cost((1 + table_width(k, order)) * call_cost(original), compiled=False))
-
-
-def unchanged_by(objective: Objective, coords: Coordinates, x: Array, value: float, gradient: Array) -> bool:
-    """Whether some parameter has no slope, and no upward curve either.
-
-    That is so for the coefficient of a factor level which the resample lacks, and at a saddle point of symmetry.
-    """
-    for move in 0.1 * coords.own_axes[np.abs(coords.own_axes @ gradient) < tol.CLEAR_CHANGE]:
-        probe = coords.value(objective, x + move)
-        if (probe if probe < np.inf else coords.value(objective, x - move)) < value + 2 * tol.SAME_VALUE:
-            return True
-    return False

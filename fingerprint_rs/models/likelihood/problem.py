@@ -13,7 +13,8 @@ from ...engine.protocol import Cost, Evaluate, Fingerprinter, Fits, Surface
 from ...engine.surrogate.design import learn
 from ...engine.surrogate.minima import Surrogate
 from ...optimise.objective import box_margins
-from .fingerprints import UnitTable, black_box_fingerprinter, call_cost
+from .black_box import black_box_fingerprinter
+from .fingerprints import UnitTable, call_cost
 from .original import OriginalFit, lead
 from .search import Searches
 from .sums import unit_sums
@@ -42,7 +43,8 @@ class LikelihoodProblem:
     def refit(self, batch: Array, starts: Array) -> Fits:
         searches = Searches(self.original, self.table, batch)
         with quietly():
-            optima = searches.first(starts, self.multistart, self.surrogate and self.surrogate.advice(batch, starts))
+            advice = None if self.surrogate is None else self.surrogate.advice(batch, starts)
+            optima = searches.first(starts, self.multistart, advice)
             before = optima.values.copy()
             restarts = replace(self.original.restarts, multistart=self.multistart)
             optima, second_mode = best_optima(optima, searches.again, restarts)

@@ -14,7 +14,8 @@ from ...optimise.careful import Optimum, fault_beside, minimise_carefully, rises
 from ...optimise.coordinates import Coordinates, positive_definite
 from ...optimise.objective import Objective
 from ...optimise.quasi_newton import Descent, descend
-from .fingerprints import UnitTable, unchanged_by
+from .black_box import unchanged_by
+from .fingerprints import UnitTable
 from .original import OriginalFit, is_peak, lead
 
 # Curvatures relative to the original data's. Outside this range a search's result is examined, and below the last the
@@ -65,8 +66,8 @@ class Searches:
         found, original = [], self.original
         for row, (weights, start) in enumerate(zip(self.batch, starts, strict=True)):
             objective = original.objective(weights)
-            own = advice and rows_of(advice, row)
-            outcome = own and _as_advised(objective, original.optimum, start, own)
+            own = None if advice is None else rows_of(advice, row)
+            outcome = None if own is None else _as_advised(objective, original.optimum, start, own)
             if outcome is None:
                 hessian = None if self.table is None else self.table.hessian(weights)
                 start = self.table.start(weights) if own and self.table else start  # As if there were no surrogate.
