@@ -38,7 +38,7 @@ class Refit:
     def start(self, job: Job) -> Run:
         run = Run(job)
         cost, learnable = job.problem.cost, _can_afford_learning(job)
-        if learnable or (cost.compiled and cost.nanoseconds * job.draws.n_resamples > _WORTH_GUESSING):
+        if learnable or cost.nanoseconds * job.draws.n_resamples > _WORTH_GUESSING:
             found = job.problem.fingerprinter(None)
             # A guess saves about a third of a refit. Where "auto" would learn, it is also where those refits start.
             if not isinstance(found, str) and (learnable or found.cost.nanoseconds < cost.nanoseconds / 6):

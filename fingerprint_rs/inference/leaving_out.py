@@ -7,6 +7,7 @@ import numpy as np
 
 from ..core import Array, Indices, tolerances as tol
 from ..engine.columns import means
+from ..engine.pilot import Pilot
 from ..engine.protocol import Cost, Fingerprinter, Problem
 from ..engine.wrappers import Decoded
 from ..models.base import Model
@@ -30,8 +31,15 @@ class LeftOut(Decoded):
         single = bool((groups == np.arange(len(groups))).all())
         return cls(problem, lambda batch: 1.0 * (groups != batch[:, :1]), len(groups), single)
 
+    def _influence(self, order: int | None) -> Any:
+        return self.single and self.width > _MANY_UNITS and influence(self.inner, order)
+
+    def prepared(self, pilot: Pilot) -> Any:
+        """One unit of so many moves the optimum so little that derivatives tell all."""
+        return self if self._influence(None) else super().prepared(pilot)
+
     def fingerprinter(self, order: int | None) -> Fingerprinter | str:
-        if not (self.single and self.width > _MANY_UNITS and (without := influence(self.inner, order))):
+        if not (without := self._influence(order)):
             return super().fingerprinter(order)
         return Fingerprinter(lambda batch: without(batch[:, 0].astype(np.intp)), Cost(1e3, compiled=True))
 

@@ -1,13 +1,16 @@
 """The bootstrap-t's pivots, (replicate - estimate) / the replicate's own standard error, as columns of a problem."""
 
 import math
+from copy import copy
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 
 from ..core import Array, Indices, Transform, limits, one_blas_thread, tolerances as tol, warn
 from ..engine.columns import standard_deviations
-from ..engine.protocol import Cost, Fingerprinter, Likelihood, are_inside
+from ..engine.pilot import Pilot, prepared
+from ..engine.protocol import Cost, Draws, Fingerprinter, Likelihood, are_inside
 from ..engine.run import Run
 from ..engine.workers import block_size, even_blocks
 from ..engine.wrappers import Decoded, Extended
@@ -34,6 +37,14 @@ def delta_method(statistics: Transform, params: Array, covariances: Array, steps
         return np.where(lacking, np.nan, np.sqrt(variances))
 
 
+@dataclass(frozen=True)
+class _Pivotal(Extended):
+    pivots: "Pivots" = field(kw_only=True)
+
+    def prepared(self, pilot: Pilot) -> Extended:
+        return self.pivots.for_nested(pilot)
+
+
 class Pivots:
     """Batches hold the resamples' numbers. The estimates' standard `errors` are `from_model`, or `nested` ones."""
 
@@ -41,6 +52,7 @@ class Pivots:
         self, model: Model, run: Run, plan: Plan, statistics: Statistics, scale: str, n_inner: int | None, spread: Array
     ) -> None:
         self.problem, self.plan, self.n_inner, estimate = run.problem, plan, n_inner or N_INNER, run.problem.estimate
+        self._model = model
         self.statistics, self.compiled = partial(statistics.values, scale=scale), statistics.derived is None
         steps = tol.GRADIENT_STEP * np.nan_to_num(standard_deviations(run.params))
         self.steps, errors = steps + tol.CANCELLED * np.abs(estimate) + tol.TINY, np.full(len(spread), np.nan)
@@ -62,13 +74,33 @@ class Pivots:
         cost = Cost(inner.nanoseconds * (1 + self.n_inner * self.nested.any()), inner.compiled and self.compiled)
         numbered = Decoded(self.problem, lambda batch: draws.take(batch[:, 0].astype(np.intp)), draws.width)
         found = self.problem.fingerprinter(None) if self.nested.any() else ""
-        approximate = partial(self._pivots, None if isinstance(found, str) else found, False)
-        return Extended(numbered, partial(self._pivots, None, True), np.zeros(len(self.errors)), cost, approximate)
+        usable = None if isinstance(found, str) else found
+        exact = partial(self._pivots, usable if usable and usable.surrogate else None, True)
+        parts = numbered, exact, np.zeros(len(self.errors)), cost, partial(self._pivots, usable, False)
+        return _Pivotal(*parts, pivots=self) if usable and usable.surrogate else Extended(*parts)
+
+    def for_nested(self, pilot: Pilot) -> Extended:
+        """With a surrogate of their own, since nested resamples lie further out."""
+        plan, wider = self.plan, copy(self)
+
+        def firsts(numbers: Indices) -> Array:
+            assert plan.nested is not None
+            outer = zip(plan.draws.take(numbers), numbers[:, None] * self.n_inner, strict=True)
+            return np.vstack([plan.nested(resample, self.problem.estimate, first) for resample, first in outer])
+
+        draws = Draws(
+            plan.draws.n_resamples * self.n_inner, plan.draws.width, lambda i: firsts(i % plan.draws.n_resamples)
+        )
+        wider.problem = prepared(plan.problem_of(self._model), replace(pilot, draws=draws))
+        return wider.extended()
 
     def _pivots(
         self, approximate: Fingerprinter | None, exact: bool, batch: Array, params: Array
     ) -> tuple[Array, Indices]:
-        """Unless `exact`, nested resamples are only fingerprinted, and model standard errors are the original's."""
+        """Unless `exact`, nested resamples are only fingerprinted, and model standard errors are the original's.
+
+        With both, their refits start from their guesses.
+        """
         numbers, errors = batch[:, 0].astype(np.intp), np.tile(self.errors, (len(batch), 1))
         evaluations, size = np.zeros(len(batch), dtype=np.intp), block_size(self.plan.draws.width)
         slips = np.ones(len(batch))
@@ -82,7 +114,7 @@ class Pivots:
             for row, resample in enumerate(
                 resamples if self.nested.any() and (exact or approximate) else (), rows.start
             ):
-                spread, spent, slips[row] = self._nested_errors(approximate, resample, params[row], numbers[row])
+                spread, spent, slips[row] = self._nested_errors(approximate, exact, resample, params[row], numbers[row])
                 errors[row, self.nested], evaluations[row] = spread[self.nested], evaluations[row] + spent
         with np.errstate(divide="ignore", invalid="ignore"):
             pivots = (self.statistics(params) - self.statistics(self.problem.estimate[None])) / errors
@@ -92,7 +124,7 @@ class Pivots:
         return pivots if exact else np.column_stack([pivots, correction]), evaluations
 
     def _nested_errors(
-        self, approximate: Fingerprinter | None, resample: Array, params: Array, number: int
+        self, approximate: Fingerprinter | None, exact: bool, resample: Array, params: Array, number: int
     ) -> tuple[Array, int, float]:
         """The statistics' SD over the resample's own resamples, the evaluations, and a guess's typical correction."""
         assert self.plan.nested is not None
@@ -103,9 +135,15 @@ class Pivots:
             optima, unknown = np.tile(start, (len(block), 1)), np.ones(len(block), dtype=bool)
             if approximate:
                 fingerprints = approximate(inner)
-                unknown = ~are_inside(self.problem, fingerprints.guess)
-                optima[~unknown], spent = fingerprints.guess[~unknown], spent + int(fingerprints.evaluations.sum())
-                squares += np.sum(fingerprints.correction[~unknown] ** 2)
+                guess = fingerprints.guess
+                known = (
+                    approximate.usable(self.problem, guess)
+                    if approximate.surrogate
+                    else are_inside(self.problem, guess)
+                )
+                optima[known], unknown = approximate.optima(guess[known]), ~known | exact
+                spent += int(fingerprints.evaluations.sum())
+                squares += np.sum(fingerprints.correction[known] ** 2)
             if unknown.any():
                 fits = self.problem.refit(inner[unknown], optima[unknown])
                 optima[unknown], spent = fits.params, spent + int(fits.evaluations.sum())

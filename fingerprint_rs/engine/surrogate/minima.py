@@ -49,7 +49,7 @@ class Advice:
     hessian: Array
     """At its start."""
     doubt: Array
-    """Infinite unless the start may be the surrogate's optimum."""
+    """Infinite unless the start is near the surrogate's optimum."""
     lowest: Array
     """Of the points that were called, the best for this resample."""
     lowest_value: Array
@@ -172,7 +172,8 @@ class Surrogate:
         across = np.einsum("nii->ni", hessians @ inverses @ hessians - hessians).clip(0) + 1
         lacking = np.linalg.eigvalsh(np.nan_to_num(hessians))[:, :1] < _LEAST_CURVATURE
         hessians += (held * lacking * held.sum(axis=1, keepdims=True) * across)[:, None] * np.eye(u.shape[1])
-        usable = (curvatures[:, 0] > _LEAST_CURVATURE) & (starts != self.sums.centre).any(axis=1)
+        steps = (inverses @ self.fit.at(weights, polynomials, u)[1][:, :, None])[:, :, 0]
+        usable = (curvatures[:, 0] > _LEAST_CURVATURE) & (np.abs(steps) < _APART).all(axis=1)
         doubt = np.where(usable, self._doubt(inverses, u), np.inf)
         hessians *= slopes[:, :, None] * slopes[:, None]
         return Advice(hessians, doubt, self.points[values.argmin(axis=1)], values.min(axis=1))
