@@ -65,6 +65,16 @@ def check_quantiles(values: Array, bands: Array, probabilities: Any, allowed: Ar
     return np.nan_to_num(errors), culprits
 
 
+def at_quantiles(values: Array, probabilities: Any) -> Mask:
+    """Which of the values are the two that some quantile of their column lies between."""
+    found, order = np.zeros(values.shape, dtype=bool), np.argsort(values, axis=0)
+    for wanted in probabilities:
+        position = wanted * np.maximum(np.sum(~np.isnan(values), axis=0) - 1, 0)
+        places = np.nan_to_num([np.floor(position), np.ceil(position)]).astype(np.intp)
+        np.put_along_axis(found, np.take_along_axis(order, places, 0), True, 0)
+    return found
+
+
 def fewest_culprits(values: Array, bands: Array, probabilities: Any, allowed: Array, culprits: Mask) -> Mask:
     """Of the `culprits`, about the fewest that settle every quantile if their optima are as predicted.
 

@@ -84,9 +84,9 @@ class Polynomials:
         return cls(constant[:, 0], linear @ root.T, hessian, powers.reshape(n, -1, k) / _REACH ** _POWERS[:, None])
 
     def at(self, u: Array) -> tuple[Array, Array]:
-        """Each one's value and gradient at its own row of `u`."""
-        turn, lower = (self.hessian @ u[:, :, None])[:, :, 0], self.powers * u[:, None] ** (_POWERS[:, None] - 1)
-        values = self.constant + np.sum((self.gradient + turn / 2 + lower.sum(axis=1)) * u, axis=1)
+        """Each one's value and gradient at its own row of `u`, as NumPy broadcasts them."""
+        turn, lower = (self.hessian @ u[..., None])[..., 0], self.powers * u[..., None, :] ** (_POWERS[:, None] - 1)
+        values = self.constant + np.sum((self.gradient + turn / 2 + lower.sum(axis=-2)) * u, axis=-1)
         return values, self.gradient + turn + _POWERS @ lower
 
     def hessians(self, u: Array) -> Array:
@@ -172,6 +172,15 @@ class Interpolation:
             gradients.append(5 * (slopes @ self.nodes - slopes.sum(axis=1)[:, None] * part))
         value, gradient = polynomials.at(u)
         return value + np.concatenate(values), gradient + np.vstack(gradients) @ self.axes.stretch.T
+
+    def all_gradients(self, weights: Array, polynomials: Polynomials, u: Array) -> Array:
+        """Rows of `u` x functions x parameters."""
+        y, (n, k), found = u @ self.axes.stretch, (len(weights), u.shape[1]), []
+        moments = (weights.T[:, :, None] * self.nodes[:, None]).reshape(len(self.nodes), -1)
+        for part in _parts(y, len(self.nodes) // 4):
+            slopes = kernel(part, self.nodes)[1]
+            found.append((slopes @ moments).reshape(-1, n, k) - (slopes @ weights.T)[:, :, None] * part[:, None])
+        return 5 * np.vstack(found) @ self.axes.stretch.T + polynomials.at(u[:, None])[1]
 
     def hessians(self, weights: Array, polynomials: Polynomials, u: Array) -> Array:
         y, found, k = u @ self.axes.stretch, [], u.shape[1]

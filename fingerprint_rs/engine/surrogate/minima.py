@@ -10,7 +10,7 @@ from ...optimise import quasi_newton
 from ...optimise.differences import QUICK
 from ..convergence import TYPICAL
 from ..protocol import Cost, Fingerprinter, Fingerprints
-from .interpolation import Axes, Interpolation, Polynomials, kernel
+from .interpolation import Axes, Interpolation, Polynomials
 from .sums import Sums
 
 _N_PROBES = 16
@@ -66,7 +66,7 @@ class Surrogate:
         # Leaving a point out changes an interpolant by its held-out error times the interpolant of a 1 there. Those
         # changes with random signs sum to a function whose slopes have the jackknife's variance.
         held_out = fit.through(examples[:_N_PROBES]).weights / np.maximum(np.diag(fit.inverse()), tol.TINY)
-        self.probes = fit.through(held_out * np.random.default_rng(0).choice([-1, 1], held_out.shape))
+        self.probes = self._functions(held_out * np.random.default_rng(0).choice([-1, 1], held_out.shape))
 
     @property
     def cost(self) -> Cost:
@@ -152,13 +152,9 @@ class Surrogate:
         return vectors @ vectors.transpose(0, 2, 1) * free, values
 
     def _doubt(self, inverses: Array, u: Array) -> Array:
-        y, probes, stretch = u @ self.axes.stretch, self.probes, self.axes.stretch
-        slopes, squares = kernel(y, self.fit.nodes)[1], np.zeros_like(u)
-        for weights, polynomial in zip(probes.weights, probes.coefficients, strict=True):
-            gradients = 5 * (slopes @ (weights[:, None] * self.fit.nodes) - (slopes @ weights)[:, None] * y) @ stretch.T
-            gradients += Polynomials.of(self.axes, polynomial[None]).at(u)[1]
-            squares += (inverses @ gradients[:, :, None])[:, :, 0] ** 2
-        errors = np.sqrt(squares / len(probes.weights)) / self.axes.slopes(u) / self.sums.spread
+        gradients = self.fit.all_gradients(*self.probes, u)
+        squares = np.mean((gradients @ inverses) ** 2, axis=1)
+        errors = np.sqrt(squares) / self.axes.slopes(u) / self.sums.spread
         return np.asarray(np.fmin(errors.max(axis=1), 1))
 
     @quietly()

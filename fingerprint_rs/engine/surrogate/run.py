@@ -9,13 +9,15 @@ import numpy as np
 
 from ...core import Array, Indices, Mask
 from ...optimise.differences import both_ways
-from ..error_bounds import error_bands, fewest_culprits
+from ..error_bounds import at_quantiles, error_bands, fewest_culprits
 from ..protocol import Fingerprinter, Problem, with_multistart
 from ..run import MANY_UNITS, Goal, Job
 from ..verified import AUDIT_SIZE, VerifiedRun
 
 _N_FIRST = 10
 FEWEST_REFITS = 8 + _N_FIRST + AUDIT_SIZE
+# Far in a tail an error is now and then this many times its band. That shows where one resample makes the endpoint.
+_AT_ENDPOINT = 2.5
 _LEAST_DOUBT = 3e-4  # Standard errors. A refit is no nearer to the optimum than this.
 
 
@@ -72,6 +74,7 @@ class SurrogateRun(VerifiedRun):
 
     def _culprits(self, goal: Goal, values: Array, bands: Array, allowed: Array) -> tuple[Array, Mask]:
         """None is refitted before the audit, since its refits narrow the bands."""
+        bands = np.where(at_quantiles(values, goal.probabilities), _AT_ENDPOINT * bands, bands)
         errors, culprits = super()._culprits(goal, values, bands, allowed)
         if self._seen.sum() < AUDIT_SIZE + _N_FIRST and not self.audited:
             return errors, np.zeros_like(culprits)
