@@ -11,6 +11,7 @@ import numpy as np
 from scipy import optimize, special
 
 import fingerprint_rs as fr
+from fingerprint_rs.models.likelihood.model import read_bounds
 
 from .extremes import wind_data
 from .measure import RESAMPLES, Figure, endpoint_error, seconds
@@ -48,10 +49,11 @@ def _censored_times() -> np.ndarray:
     return np.column_stack([np.minimum(times, 2), times < 2, x])
 
 
-def bfgs_calls(loglik: Loglik, data: np.ndarray, exact: fr.BootstrapResult) -> float:
+def bfgs_calls(loglik: Loglik, data: np.ndarray, exact: fr.BootstrapResult, bounds: Any = None) -> float:
     """SciPy's, for each of 100 resamples, at the loosest tolerance that is good to 0.01 SD.
 
-    It starts at the original optimum, in coordinates where the estimates are uncorrelated and have variance 1.
+    It starts at the original optimum, in coordinates where the estimates are uncorrelated and have variance 1. Where
+    optima lie on the `bounds` it is SLSQP, which is BFGS with constraints.
     """
     counted, replicates = Counted(loglik, np.sum), exact.replicates.to_numpy()
     start, root = exact.estimate.to_numpy(), np.linalg.cholesky(np.cov(replicates.T))
@@ -61,7 +63,16 @@ def bfgs_calls(loglik: Loglik, data: np.ndarray, exact: fr.BootstrapResult) -> f
             with np.errstate(all="ignore"):
                 return float(np.nan_to_num(-counted(start + root @ x, resample), nan=1e300))
 
-        return start + root @ optimize.minimize(objective, 0 * start, options={"gtol": tolerance, "eps": 1e-5}).x
+        if (exact.status == "singular").any():
+            limits = read_bounds(bounds, list(exact.estimate.index), start) - start
+            way: dict[str, Any] = {
+                "constraints": optimize.LinearConstraint(root, *limits),
+                "options": {"ftol": tolerance**2},
+            }
+        else:
+            way = {"options": {"gtol": tolerance}}
+        way["options"]["eps"] = 1e-5
+        return start + root @ optimize.minimize(objective, 0 * start, **way).x
 
     resamples = [np.repeat(data, row, axis=0) for row in exact.counts()[:100]]
     for tolerance in 0.1 * 0.7 ** np.arange(20):
@@ -84,7 +95,7 @@ def calls() -> Iterator[Figure]:
     cases = [("GEV", _gev, wind, [5, 0, 2, 0.1]), ("Weibull, simulated", _weibull, _censored_times(), [0.0] * 8)]
     for name, loglik, data, start in cases:
         bfgs = None
-        for kind, form, target in [("by row", np.asarray, 8), ("black box", np.sum, 0.9)]:
+        for kind, form, target in [("by row", np.asarray, 20), ("black box", np.sum, 1.5)]:
             (exact, refit), (result, auto) = (
                 _our_calls(Counted(loglik, form), data, start, method) for method in ("refit", "auto")
             )

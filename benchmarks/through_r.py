@@ -39,9 +39,9 @@ def bridge() -> Iterator[Figure]:
     sadness, wind, women = mixed.sadness_data(), extremes.wind_data(), r_data("Contraception", "mlmRev")
     path = real_data("../reference/sadness_counts.csv.gz")
     draws = {"counts": pd.read_csv(path, header=None)} if path else {}
-    yield from _beside_loop("sadness", lambda p: p.lmer(mixed.FORMULA, sadness, False), mixed.lme4_loop(), 10, **draws)
+    yield from _beside_loop("sadness", lambda p: p.lmer(mixed.FORMULA, sadness, False), mixed.lme4_loop(), 50, **draws)
     loop = lme4_seconds(women, 30, CONTRACEPTION, "binomial", "district")
-    yield from _beside_loop("Contraception", lambda p: p.glmer(CONTRACEPTION, women), loop, 5)
+    yield from _beside_loop("Contraception", lambda p: p.glmer(CONTRACEPTION, women), loop, 50)
     yield from _beside_loop("wind", lambda p: p.gev("wind ~ day", wind), extremes.evd_loop(), 10)
 
 

@@ -101,7 +101,9 @@ class Run:
         return found
 
     def refit(self, indices: Indices) -> Fits:
-        fits = self._search(self.problem, indices, self._label)
+        return self._keep(indices, self._search(self.problem, indices, self._label))
+
+    def _keep(self, indices: Indices, fits: Fits) -> Fits:
         self.params[indices], self.status[indices], self.refitted[indices] = fits.params, fits.status, True
         self.evaluations[indices] = fits.evaluations
         return fits
@@ -119,11 +121,11 @@ class Run:
             fewest = 0 if cost.compiled and self.draws.width >= MANY_UNITS else _FEWEST_AUDITED
             count = np.clip((_AUDIT_TIME / cost.nanoseconds + _AUDIT_SHARE * n) / _AUDIT_COST, fewest, _MOST_AUDITED)
             if count >= 1:
-                self._search(self._multistart, self._audited(min(int(count), n)), "wide refits")
+                self._search_widely(self._multistart, min(int(count), n))
         self._audit_is_due = False
 
-    def _audited(self, count: int) -> Indices:
-        return np.arange(count)
+    def _search_widely(self, multistart: Problem, count: int) -> None:
+        self._search(multistart, np.arange(count), "wide refits")
 
     @one_blas_thread()
     def verify(self, goal: Goal) -> Array:

@@ -44,7 +44,7 @@ class VerifiedRun(Run):
         super().__init__(job)
         self.learner, self.tolerance, self.generator = learner, tolerance, job.generator
         self.optima, self.predicts_bounds = fingerprinter.project or np.asarray, fingerprinter.project is not None
-        self.fingerprinter = fingerprinter
+        self.fingerprinter, self._started = fingerprinter, False
         self._begin(self.fingerprint(fingerprinter))
 
     def _begin(self, found: Fingerprints) -> None:
@@ -69,7 +69,7 @@ class VerifiedRun(Run):
                     break
                 if self.second_mode:
                     raise _RefitEverything("the audit found a kink or a second mode")
-                errors = self._round(goal) if self.refitted.any() else self._start_up()
+                errors = self._round(goal) if self._started else self._start_up()
                 if errors is not None:
                     return errors
             else:
@@ -99,7 +99,8 @@ class VerifiedRun(Run):
         return self.refitted & self.defined & ((self.status == OK) | ((self.status == SINGULAR) & self.predicts_bounds))
 
     def _start_up(self) -> Array | None:
-        self._refit_regular(np.flatnonzero(self._first_refits()))
+        self._refit_regular(np.flatnonzero(self._first_refits() & ~self.refitted))
+        self._started = True
         return None
 
     def _first_refits(self) -> Mask:
@@ -174,8 +175,7 @@ class VerifiedRun(Run):
     def _refine(self) -> Array | None:
         refine, self.fingerprinter = self.fingerprinter.refine, replace(self.fingerprinter, refine=None)
         self._begin(self._guess(self.fingerprinter, refine, self.starts.copy(), label="refined fingerprints"))
-        if len(first := np.flatnonzero(self._extremes() & ~self.refitted)):
-            self._refit_regular(first)
+        self._refit_regular(np.flatnonzero(self._extremes() & ~self.refitted))
         return None
 
     def _near_bound(self, predicted: Array, optima: Array) -> Mask:
@@ -204,6 +204,8 @@ class VerifiedRun(Run):
 
     def _refit_regular(self, indices: Indices) -> None:
         """Refit, and give up predicting at any outcome that a prediction would have hidden."""
+        if not len(indices):
+            return
         fits = self.refit(indices)
         unforeseen = self.defined[indices]
         if self.second_mode:

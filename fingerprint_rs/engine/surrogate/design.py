@@ -15,7 +15,8 @@ from .run import FEWEST_REFITS
 from .sums import Sums
 from .tuning import FIRST_METRIC, tuned
 
-MOST_POINTS = 3000
+MOST_POINTS = 2000
+"""The algebra for more would outlast the refits of a quick function."""
 MOST_CELLS = 2 * 10**7
 """160 MB of the units' values."""
 _USUAL_RESAMPLES = 2000  # The size is chosen for this many, so that adding resamples to a run does not change it.

@@ -72,7 +72,7 @@ class Surrogate:
     def cost(self) -> Cost:
         (n, k), width = self.points.shape, self.sums.n_units * self.sums.n_terms
         each = 0.07 * (width + 2 * n) + 200 + 8 * k + 500 * bool(self.sums.profile)
-        return Cost(n * each + 2e4, compiled=True, overhead=2e6 + 3 * n * (n + width))
+        return Cost(n * each + 2e4, compiled=True, overhead=4e6 + 8 * n * (n + width))
 
     @cached_property
     def _box(self) -> Array:

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ...core import Array, Indices, Mask
+from ...core import Array, Mask
 from ...optimise.differences import both_ways
 from ..error_bounds import at_quantiles, error_bands, fewest_culprits
-from ..protocol import Fingerprinter, Problem, with_multistart
+from ..protocol import OK, SINGULAR, Fingerprinter, Problem, with_multistart
 from ..run import MANY_UNITS, Goal, Job
 from ..verified import AUDIT_SIZE, VerifiedRun
 
@@ -33,10 +33,13 @@ class SurrogateRun(VerifiedRun):
     def refit_evaluations(self) -> float:
         return self.n_evaluations if self.second_mode else self.fingerprinter.surrogate.refit_calls * len(self.params)
 
-    def _audited(self, count: int) -> Indices:
+    def _search_widely(self, multistart: Problem, count: int) -> None:
         """The resample that the surrogate knows least about stands for one, or with many units for two."""
         many = self.fingerprinter.surrogate.sums.n_units >= MANY_UNITS
-        return np.union1d(super()._audited(count - 1 - many), self.correction.argmax())
+        chosen = np.union1d(np.arange(count - 1 - many), self.correction.argmax())
+        fits = self._search(multistart, chosen, "wide refits")
+        if np.isin(fits.status, [OK, SINGULAR]).all() and np.isfinite(fits.params).all():
+            self._keep(chosen, fits)
 
     def _widened(self, multistart: Problem) -> Problem:
         """Which mode a search finds depends on where it starts, so each is now just the one that `"refit"` makes."""

@@ -4,18 +4,19 @@ An objective is far from quadratic in a few directions and nearly so in the rest
 a fifth of the error, and a bend in each parameter halves that again for a skewed cloud.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from ...core import Array, tolerances as tol
-from .interpolation import Axes, Interpolation, Polynomials, kernel
+from .interpolation import Axes, Interpolation, Polynomials, kernel, n_monomials
 
 FIRST_METRIC = 0.05
 _MOST_EVALUATIONS = 25
 # The priors: how strongly the metric is held to a sphere, and its log size to the first; and the SD of a bend.
 _ROUNDNESS, _SIZE, _BEND = 10.0, 2.0, 0.1
-_MOST_BEND = 0.3
+_MOST_BEND, _MOST_ROUNDNESS = 0.3, 300.0
 
 
 def tuned(axes: Axes, points: Array, values: Array) -> Axes:
@@ -26,13 +27,17 @@ def tuned(axes: Axes, points: Array, values: Array) -> Axes:
     # A bend that is small for a parameter alone would still curl up a narrow ridge that it lies along.
     narrowness = 1 / np.linalg.norm(axes.whitening, axis=1)
 
+    # Too few points to tell the cubic terms apart would see directions that are not there.
+    roundness = _ROUNDNESS * max(1, math.comb(k + 3, 3) / (len(points) - n_monomials(k))) ** 4
+    roundness = min(roundness, _MOST_ROUNDNESS)
+
     def candidate(moves: Array) -> Axes:
         return replace(axes, metric=axes.metric @ moves[k:].reshape(k, k), bends=moves[:k] * narrowness)
 
     def loss(moves: Array) -> tuple[float, Array]:
         trial = candidate(moves)
         misfit, by_bends, by_metric = _misfit(Interpolation(trial, points), values)
-        prior, pull = _metric_prior(trial.metric)
+        prior, pull = _metric_prior(trial.metric, roundness)
         by_bends = by_bends * narrowness + 2 * moves[:k] / _BEND**2
         slopes = np.concatenate([by_bends, (axes.metric.T @ (by_metric + pull)).ravel()])
         return (misfit + prior + np.sum((moves[:k] / _BEND) ** 2)) / len(points), slopes / len(points)
@@ -49,12 +54,12 @@ def tuned(axes: Axes, points: Array, values: Array) -> Axes:
     return candidate(minimize(scaled, start, jac=True, method="L-BFGS-B", bounds=limits, options=options).x * scales)
 
 
-def _metric_prior(metric: Array) -> tuple[float, Array]:
+def _metric_prior(metric: Array, roundness: float) -> tuple[float, Array]:
     """Twice the negative logarithm, and its gradient."""
     k, squares = len(metric), np.sum(metric**2)
     size = np.log(squares / k / FIRST_METRIC**2) / 2
-    value = _ROUNDNESS * (k * np.log(squares / k) - 2 * np.linalg.slogdet(metric)[1]) + _SIZE * size**2
-    return value, 2 * (_ROUNDNESS * k + _SIZE * size) * metric / squares - 2 * _ROUNDNESS * np.linalg.pinv(metric).T
+    value = roundness * (k * np.log(squares / k) - 2 * np.linalg.slogdet(metric)[1]) + _SIZE * size**2
+    return value, 2 * (roundness * k + _SIZE * size) * metric / squares - 2 * roundness * np.linalg.pinv(metric).T
 
 
 def _misfit(fit: Interpolation, values: Array) -> tuple[float, Array, Array]:
