@@ -65,8 +65,9 @@ def bfgs_calls(loglik: Loglik, data: np.ndarray, exact: fr.BootstrapResult, boun
 
         if (exact.status == "singular").any():
             limits = read_bounds(bounds, list(exact.estimate.index), start) - start
+            some = np.isfinite(limits).any(axis=0)
             way: dict[str, Any] = {
-                "constraints": optimize.LinearConstraint(root, *limits),
+                "constraints": optimize.LinearConstraint(root[some], *limits[:, some]),
                 "options": {"ftol": tolerance**2},
             }
         else:

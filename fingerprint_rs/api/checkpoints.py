@@ -21,7 +21,8 @@ from ..engine.published.searching import Derivatives, SimplexOptima
 from ..models.base import Model
 from ..models.lmm.model import LinearMixedModel
 
-FORMAT = 1
+FORMAT = 2
+"""It adds the kind "Calls" to format 1. A file is marked as the first format that can hold it."""
 _APPLICATION = 0x46505253  # "FPRS", in the file's header.
 _RECORDS = {"Fits": Fits, "Fingerprints": Fingerprints, "Found": SimplexOptima, "Slopes": Derivatives, "Calls": Calls}
 """By their names in the file."""
@@ -98,7 +99,7 @@ class Checkpoint:
     def _begin(self, file: sqlite3.Connection, run: dict[str, Any]) -> None:
         file.execute("BEGIN")
         file.execute(f"PRAGMA application_id = {_APPLICATION}")
-        file.execute(f"PRAGMA user_version = {FORMAT}")
+        file.execute("PRAGMA user_version = 1")
         file.execute("CREATE TABLE run (identity TEXT)")
         file.execute("CREATE TABLE blocks (label TEXT, kind TEXT, arrays BLOB)")
         file.execute("INSERT INTO run VALUES (?)", [json.dumps(run)])
@@ -118,6 +119,8 @@ class Checkpoint:
         try:
             if not self.failed:
                 with self._open() as file:
+                    if any(isinstance(record, Calls) for *_, record in entries):
+                        file.execute("PRAGMA user_version = 2")
                     file.executemany("INSERT INTO blocks VALUES (?, ?, ?)", (_encode(*entry) for entry in entries))
         except sqlite3.Error as error:
             self.failed = True

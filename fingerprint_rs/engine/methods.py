@@ -7,7 +7,7 @@ from typing import Any, Protocol, runtime_checkable
 from ..core import proportion, suggestion
 from .data_fingerprints import check_fingerprint, read_fingerprint
 from .learning import check_learner, named_learner
-from .pilot import Pilot, prepared
+from .pilot import PilotSample, prepared
 from .protocol import Fingerprinter
 from .published.methods import FixedStart, Published
 from .run import Job, Run
@@ -108,7 +108,7 @@ class Auto:
 
     def _verified(self, job: Job) -> Run | str:
         """Or the reason why there are no fingerprints."""
-        pilot, learner = Pilot(job.draws, job.workers, self.tolerance), named_learner(self.learner)
+        pilot, learner = PilotSample(job.draws, job.workers, self.tolerance), named_learner(self.learner)
         given = None if self.fingerprint is None else read_fingerprint(self.fingerprint, job)
         problem = prepared(job.problem, pilot) if given is None else job.problem
         source = given if isinstance(given, Fingerprinter) else problem.fingerprinter(given)

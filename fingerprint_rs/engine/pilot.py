@@ -24,7 +24,7 @@ class Calls:
 
 
 @dataclass(frozen=True)
-class Pilot:
+class PilotSample:
     """The first resamples, which are a random few and stay the same when more are added."""
 
     draws: Draws
@@ -36,7 +36,7 @@ class Pilot:
     def indices(self) -> Indices:
         return np.arange(min(self.draws.n_resamples, SIZE))
 
-    def decoded(self, decode: Transform, width: int) -> "Pilot":
+    def decoded(self, decode: Transform, width: int) -> "PilotSample":
         """For the batches that these stand for."""
         take = self.draws.take
         return replace(self, draws=Draws(self.draws.n_resamples, width, lambda indices: decode(take(indices))))
@@ -48,15 +48,15 @@ class Pilot:
         return record
 
     def each(self, work: Callable[[Array], Any], cost: Cost) -> Any:
-        """The records of the pilot's resamples, for work that calls nothing."""
+        """The records of the sample's resamples, for work that calls nothing."""
         return Workers(1, progress=False).map(work, cost, self.draws, self.indices, label="")
 
 
 @runtime_checkable
 class Preparable(Protocol):
-    def prepared(self, pilot: Pilot) -> Problem:
+    def prepared(self, pilot: PilotSample) -> Problem:
         """The same problem, with whatever makes resamples like these cheaper to predict and to refit."""
 
 
-def prepared(problem: Problem, pilot: Pilot) -> Problem:
+def prepared(problem: Problem, pilot: PilotSample) -> Problem:
     return problem.prepared(pilot) if isinstance(problem, Preparable) else problem

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..core import Array, Function, Indices, Transform, joined, quietly
-from .pilot import Pilot, prepared
+from .pilot import PilotSample, prepared
 from .protocol import FAILED, OK, Cost, Fingerprinter, Fingerprints, Fits, Problem, Surface, with_multistart
 from .workers import block_size
 
@@ -38,7 +38,7 @@ class Wrapper:
     def with_multistart(self) -> Any:
         return (inner := with_multistart(self.inner)) and replace(self, inner=inner)
 
-    def prepared(self, pilot: Pilot) -> Any:
+    def prepared(self, pilot: PilotSample) -> Any:
         return replace(self, inner=prepared(self.inner, pilot))
 
 
@@ -55,7 +55,7 @@ class Decoded(Wrapper):
         for first in range(0, len(batch), size):
             yield self.decode(batch[first : first + size]), *(each[first : first + size] for each in per_resample)
 
-    def prepared(self, pilot: Pilot) -> Any:
+    def prepared(self, pilot: PilotSample) -> Any:
         return super().prepared(pilot.decoded(self.decode, self.width))
 
     def refit(self, batch: Array, starts: Array) -> Fits:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..core import Array, Indices, tolerances as tol
 from ..engine.columns import means
-from ..engine.pilot import Pilot
+from ..engine.pilot import PilotSample
 from ..engine.protocol import Cost, Fingerprinter, Problem
 from ..engine.wrappers import Decoded
 from ..models.base import Model
@@ -34,7 +34,7 @@ class LeftOut(Decoded):
     def _influence(self, order: int | None) -> Any:
         return self.single and self.width > _MANY_UNITS and influence(self.inner, order)
 
-    def prepared(self, pilot: Pilot) -> Any:
+    def prepared(self, pilot: PilotSample) -> Any:
         """One unit of so many moves the optimum so little that derivatives tell all."""
         return self if self._influence(None) else super().prepared(pilot)
 

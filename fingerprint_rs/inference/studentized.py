@@ -9,7 +9,7 @@ import numpy as np
 
 from ..core import Array, Indices, Transform, limits, one_blas_thread, tolerances as tol, warn
 from ..engine.columns import standard_deviations
-from ..engine.pilot import Pilot, prepared
+from ..engine.pilot import PilotSample, prepared
 from ..engine.protocol import Cost, Draws, Fingerprinter, Likelihood, are_inside
 from ..engine.run import Run
 from ..engine.workers import block_size, even_blocks
@@ -41,7 +41,7 @@ def delta_method(statistics: Transform, params: Array, covariances: Array, steps
 class _Pivotal(Extended):
     pivots: "Pivots" = field(kw_only=True)
 
-    def prepared(self, pilot: Pilot) -> Extended:
+    def prepared(self, pilot: PilotSample) -> Extended:
         return self.pivots.for_nested(pilot)
 
 
@@ -79,7 +79,7 @@ class Pivots:
         parts = numbered, exact, np.zeros(len(self.errors)), cost, partial(self._pivots, usable, False)
         return _Pivotal(*parts, pivots=self) if usable and usable.surrogate else Extended(*parts)
 
-    def for_nested(self, pilot: Pilot) -> Extended:
+    def for_nested(self, pilot: PilotSample) -> Extended:
         """With a surrogate of their own, since nested resamples lie further out."""
         plan, wider = self.plan, copy(self)
 

@@ -20,6 +20,7 @@ _BEYOND = 0.25  # Of the points' range in a parameter: how far outside it an opt
 # A resample with less than this share of the original curvature in some direction may have no optimum at all.
 _LEAST_CURVATURE = 0.02
 _MOST_DOUBT, _APART = 0.5, 0.2  # Standard errors.
+_TOWARDS_FAULT = 0.6  # A point that failed is seldom the nearest that would.
 _VALUE_ERROR = 5.0  # In doubts.
 _ON_BOUND = 1e-3  # Standard errors. A refit may call an optimum this near to a bound singular.
 
@@ -56,10 +57,15 @@ class Advice:
 
 
 class Surrogate:
-    """The `tables` hold the values of calls at the `points`. `examples` are some resamples' objectives there."""
+    """The `tables` hold the values of calls at the `points`. `examples` are some resamples' objectives there.
 
-    def __init__(self, sums: Sums, axes: Axes, points: Array, tables: list[Array], examples: Array) -> None:
-        self.sums, self.axes, self.points, self.tables = sums, axes, points, tables
+    `nearest_fault` is the least distance from the original optimum at which a call failed, in standard errors.
+    """
+
+    def __init__(
+        self, sums: Sums, axes: Axes, points: Array, tables: list[Array], examples: Array, nearest_fault: float
+    ) -> None:
+        self.sums, self.axes, self.points, self.tables, self.nearest_fault = sums, axes, points, tables, nearest_fault
         self.refit_calls = 0.0
         """About how many a refit makes without it."""
         self.fit = fit = Interpolation(axes, points)
@@ -177,13 +183,18 @@ class Surrogate:
     def fingerprinter(self) -> Fingerprinter:
         """A guess on a bound is carried beyond it, so that it tells how surely it is there."""
         project = self._project if np.isfinite(self.sums.bounds).any() else None
-        return Fingerprinter(self._fingerprints, self.cost, project=project, surrogate=self)
+        cost = self.cost + self.sums.cost if self.nearest_fault < np.inf else self.cost
+        return Fingerprinter(self._fingerprints, cost, project=project, surrogate=self)
 
     def _project(self, guess: Array) -> Array:
         return np.clip(guess, *self.sums.bounds)
 
     def _fingerprints(self, batch: Array) -> Fingerprints:
+        """An interpolant goes on where the objective is undefined, so optima that may be there are tried."""
         found, sums = self.minima(batch), self.sums
+        tried = found.sound & (sums.distances(found.points) > _TOWARDS_FAULT * self.nearest_fault)
+        for row in np.flatnonzero(tried):
+            terms = sums.call(batch, found.points[[row]]).values.reshape(-1, sums.n_units)
+            found.sound[row] = np.isfinite(terms[:, batch[row] > 0]).all()
         guess = np.where(found.sound[:, None], sums.report(found.points + found.beyond, found.profiled), np.nan)
-        features = (found.points - sums.centre) / sums.spread @ sums.whitening
-        return Fingerprints(features, guess, found.doubt, np.zeros(len(batch), dtype=np.intp))
+        return Fingerprints(sums.steps(found.points), guess, found.doubt, tried.astype(np.intp))

@@ -54,6 +54,13 @@ class Sums:
         """It takes moves, each in its own standard errors, to the steps of `root`."""
         return dense(np.linalg.inv(self.root / self.spread[:, None]).T)
 
+    def steps(self, points: Array) -> Array:
+        """From the centre to each point, along the columns of `root`."""
+        return (points - self.centre) / self.spread @ self.whitening
+
+    def distances(self, points: Array) -> Array:
+        return np.linalg.norm(self.steps(points), axis=1)
+
     @quietly()
     def call(self, _: Array, points: Array) -> Calls:
         values = np.full((len(points), self.n_units * self.n_terms), np.nan)

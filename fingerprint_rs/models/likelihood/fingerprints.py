@@ -6,7 +6,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from ...core import Array, quietly
-from ...engine.pilot import Calls, Pilot
+from ...engine.pilot import Calls, PilotSample
 from ...engine.protocol import Cost, Fingerprinter, Fingerprints
 from ...engine.taylor import UnitDerivatives, affordable_order, best_order
 from ...optimise import differences
@@ -114,7 +114,7 @@ class UnitTable:
         totals[~original.likelihood.adds_up(totals, batch, self.terms)] = np.nan
         return Calls(totals[:, None], np.empty((len(batch), 0)), np.ones(len(batch), dtype=np.intp))
 
-    def passes_audit(self, pilot: Pilot) -> bool:
+    def passes_audit(self, pilot: PilotSample) -> bool:
         """Whether all the pilot's resamples are confirmed, so that the others need not be."""
         if self.original.likelihood.weighted is not None:
             return True

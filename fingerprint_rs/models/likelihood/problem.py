@@ -8,7 +8,7 @@ import numpy as np
 
 from ...core import Array, Function, Indices, quietly, tolerances as tol
 from ...engine.convergence import best_optima
-from ...engine.pilot import Pilot
+from ...engine.pilot import PilotSample
 from ...engine.protocol import Cost, Evaluate, Fingerprinter, Fits, Surface
 from ...engine.surrogate.design import learn
 from ...engine.surrogate.minima import Surrogate
@@ -68,7 +68,7 @@ class LikelihoodProblem:
             return self.table.fingerprinter(order, confirm=not self.audited)
         return self.surrogate.fingerprinter() if self.audited else self.table.confirming(self.surrogate.fingerprinter())
 
-    def prepared(self, pilot: Pilot) -> "LikelihoodProblem":
+    def prepared(self, pilot: PilotSample) -> "LikelihoodProblem":
         if self.table is None or self.audited or self.surrogate is not None:
             return self
         surrogate = learn(unit_sums(self.original), pilot, partial(self.table.fingerprinter, None, confirm=False))

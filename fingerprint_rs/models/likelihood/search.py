@@ -23,7 +23,7 @@ from .original import OriginalFit, is_peak, lead
 _FAMILIAR, _FLAT = (0.05, 50.0), 1e-4
 _FAR = 4.0  # Standard errors. A start beyond this must first prove better than the original optimum.
 # Standard errors. This near to an optimum there is no other; or, where a surrogate has surveyed the ground, this near.
-_SAME, _SURVEYED = 0.1, 1.0
+_SAME, _SURVEYED = 0.1, 2.0
 _ON_BOUND = 5e-4  # Standard errors. Where the slope vanishes at a bound, a search stops about this far short of it.
 # In standard errors: the most doubt with which a surrogate's advice is taken, and how far a search may then move.
 _ADVISABLE, _AS_FORESEEN = 0.3, 0.5

@@ -8,7 +8,7 @@ from typing import cast
 import numpy as np
 
 from ...core import Array, Indices, Mask, joined, tolerances as tol
-from ...engine.pilot import Pilot
+from ...engine.pilot import PilotSample
 from ...engine.protocol import AS_DEAR_AS_A_REFIT, WARNED, Cost, Evaluate, Fingerprinter, Fingerprints, Fits, Surface
 from ...engine.surrogate.design import learn
 from ...engine.surrogate.minima import Surrogate
@@ -80,7 +80,7 @@ class MixedProblem:
         found = learnt or self.deviance.fingerprinter(self.search.centre, order)
         return found if isinstance(found, str) else replace(found, of=partial(self._screened, found))
 
-    def prepared(self, pilot: Pilot) -> "MixedProblem":
+    def prepared(self, pilot: PilotSample) -> "MixedProblem":
         deviance, search = self.deviance, self.search
         if self.surrogate or deviance.identification.original.any() or (own := deviance.cluster_sums()) is None:
             return self
@@ -170,7 +170,7 @@ def _inverses(factors: Array) -> Array:
 
 @dataclass(frozen=True)
 class _Unweighted(MixedProblem):
-    def prepared(self, pilot: Pilot) -> MixedProblem:
+    def prepared(self, pilot: PilotSample) -> MixedProblem:
         return self
 
     def unidentified(self, batch: Array, deviances: BatchDeviance) -> Mask:
