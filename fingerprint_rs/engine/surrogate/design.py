@@ -17,7 +17,7 @@ from .tuning import FIRST_METRIC, tuned
 # As multiples of the cloud: the first points' spread; and for later ones, that of an optimum and of the noise about it.
 _FIRST_SPREAD, _SHRINKAGE, _JITTER = 1.1, 0.8, 0.6
 _LEAST_SCALE = 0.1  # Of the cloud, in standard errors. A narrower one would learn the objective's rounding.
-_N_EXAMPLES, _TUNED_ON = 16, 350  # Resamples, and points beyond the monomials' number, that the axes are tuned on.
+_N_EXAMPLES, _TUNED_ON = 16, 500  # Resamples, and points beyond the monomials' number, that the axes are tuned on.
 _STEEP = 8.0  # A point whose objective rises this many times as much as is usual is on a cliff, and is left out.
 
 

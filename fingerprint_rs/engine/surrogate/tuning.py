@@ -15,7 +15,7 @@ from .interpolation import Axes, Interpolation, Polynomials, kernel, n_monomials
 FIRST_METRIC = 0.05
 _MOST_EVALUATIONS = 25
 # The priors: how strongly the metric is held to a sphere, and its log size to the first; and the SD of a bend.
-_ROUNDNESS, _SIZE, _BEND = 10.0, 2.0, 0.1
+_ROUNDNESS, _SIZE, _BEND = 4.0, 2.0, 0.1
 _MOST_BEND, _MOST_ROUNDNESS = 0.3, 300.0
 
 
@@ -28,7 +28,7 @@ def tuned(axes: Axes, points: Array, values: Array) -> Axes:
     narrowness = 1 / np.linalg.norm(axes.whitening, axis=1)
 
     # Too few points to tell the cubic terms apart would see directions that are not there.
-    roundness = _ROUNDNESS * max(1, math.comb(k + 3, 3) / (len(points) - n_monomials(k))) ** 4
+    roundness = _ROUNDNESS * max(1, math.comb(k + 3, 3) / (len(points) - n_monomials(k))) ** 9
     roundness = min(roundness, _MOST_ROUNDNESS)
 
     def candidate(moves: Array) -> Axes:
