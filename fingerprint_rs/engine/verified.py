@@ -15,7 +15,7 @@ from .run import Goal, Job, Run
 AUDIT_SIZE = 24
 """Fresh random refits that must all fall within their error bands before any prediction is accepted."""
 _RANDOM_START_UP = 32
-_FEWEST_TO_LEARN = 16
+FEWEST_TO_LEARN = 16
 _RETRAIN_GROWTH = 1.5
 _MAX_ROUNDS = 30
 # Where over this share is refitted, beside those guessed to be on a bound, errors are erratic: some resamples jump to
@@ -217,7 +217,7 @@ class VerifiedRun(Run):
 
     def _learn(self) -> None:
         seen = np.flatnonzero(self._seen)
-        if len(seen) < _FEWEST_TO_LEARN:
+        if len(seen) < FEWEST_TO_LEARN:
             raise _RefitEverything("too few resamples have a fingerprint and an optimum inside the bounds")
         # Training takes about n^3 ns, and may have a fiftieth of what refitting everything would.
         most = int(np.clip(np.cbrt(self.problem.cost.nanoseconds * len(self.params) / 50), 120, 400))

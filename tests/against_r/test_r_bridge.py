@@ -78,7 +78,19 @@ def test_the_sadness_bootstrap_through_lme4_gives_the_reference(sadness, real_da
     expected = pd.read_csv(reference / "sadness_lme4_replicates.csv").iloc[:, :6].to_numpy()
     errors = np.abs(boot.confint().to_numpy().T - np.quantile(expected, [0.025, 0.975], axis=0))
     assert (errors < 0.01 * expected.std(axis=0)).all()
-    assert boot.refitted.mean() < 0.3
+    assert replicate_error(boot.replicates, expected) < 0.005
+    assert boot.n_evaluations < 800
+
+
+@pytest.mark.parametrize(
+    ("kind", "arguments"),
+    [("lmer", ("y ~ x + (x | g)", clustered(40))), ("glmer", ("count ~ x + (1 | g)", None, "poisson"))],
+)
+def test_one_call_of_lme4_serves_every_resample(kind, arguments):
+    arguments = [counts_and_outcomes() if each is None else each for each in arguments]
+    theirs = fr.bootstrap(getattr(r_bridge, kind)(*arguments), 400, rng=1)
+    assert endpoint_error(theirs, fr.bootstrap(getattr(fr, kind)(*arguments), 400, method="refit", rng=1)) < 0.01
+    assert theirs.refitted.mean() < 0.2
 
 
 @pytest.mark.parametrize(

@@ -90,12 +90,14 @@ def taylor_doubt(found: Fingerprints | None, n_units: int) -> Array:
 def refit_calls(sums: Sums, cloud: Minima, taylor: Fingerprints | None) -> float:
     """About how many calls a search from a `taylor` guess makes, with those from other starts where it is atypical."""
     optima = sums.report(cloud.points, cloud.profiled)
-    moves = (np.nan if taylor is None else taylor.guess - optima) / np.maximum(optima.std(axis=0), tol.TINY)
+    moves = (np.nan if taylor is None else sums.clipped(taylor.guess) - optima) / np.maximum(
+        optima.std(axis=0), tol.TINY
+    )
     errors = (
         np.linalg.norm(np.broadcast_to(moves, optima.shape), axis=1) * np.std(cloud.points / sums.spread, axis=0).max()
     )
     steps = _steps(errors) + _RESTART_STEPS * sums.searching.n_restarts * ~cloud.typical
-    return float(steps.mean()) * sums.searching.calls
+    return 1 + float(steps.mean()) * sums.searching.calls
 
 
 def _steps(errors: Array) -> Array:

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...core import Array, Indices, tolerances as tol
+from ..convergence import TYPICAL
 from ..pilot import Calls, PilotSample
 from ..protocol import Draws, Fingerprinter
 from .budget import MOST_POINTS, ROUGH, Budget, refit_calls, taylor_doubt
@@ -34,11 +35,22 @@ def learn(sums: Sums, pilot: PilotSample, taylor: Callable[[], Fingerprinter | s
         before = np.inf if cloud is None else np.median(cloud.doubt)
         surrogate = design.surrogate()
         cloud = pilot.each(surrogate.minima, surrogate.cost)
+        if _is_degenerate(sums, cloud, budget.scale):
+            return None
         surrogate.refit_calls, doubt = refit_calls(sums, cloud, guesses), np.where(cloud.sound, cloud.doubt, 1)
         if np.median(cloud.doubt) > 0.9 * before:  # The objective is too rough to learn any better.
             break
     # Where the function is undefined over much of the cloud, derivatives may still tell more.
     return surrogate if guesses is None or budget.refits(doubt) < 1.2 * budget.refits(unaided) else None
+
+
+def _is_degenerate(sums: Sums, cloud: Minima, scale: float) -> bool:
+    """The original optimum is far flatter than the resamples', as where two modes have just merged.
+
+    Its standard errors are then too long to tell one valley from the next by.
+    """
+    narrowest = np.min(np.std(cloud.points, axis=0) / sums.spread + np.any(cloud.beyond, axis=0)) / scale
+    return bool(np.median(cloud.curvatures[:, 1]) > TYPICAL[1] and narrowest < 0.5)
 
 
 class _Design:

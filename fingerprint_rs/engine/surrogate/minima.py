@@ -19,7 +19,7 @@ _REACH, _MOST_STEPS = 2.0, 40
 _BEYOND = 0.25  # Of the points' range in a parameter: how far outside it an optimum may lie.
 # A resample with less than this share of the original curvature in some direction may have no optimum at all.
 _LEAST_CURVATURE = 0.02
-_MOST_DOUBT, _APART = 0.5, 0.2  # Standard errors.
+_MOST_DOUBT, _APART = 0.5, 0.1  # Standard errors.
 _TOWARDS_FAULT = 0.6  # A point that failed is seldom the nearest that would.
 _VALUE_ERROR = 5.0  # In doubts.
 _ON_BOUND = 1e-3  # Standard errors. A refit may call an optimum this near to a bound singular.
@@ -39,8 +39,12 @@ class Minima:
     doubt: Array
     """About the largest error of a parameter, in standard errors, up to 1."""
     sound: Mask
-    typical: Mask
-    """Its curvature is much like the original data's."""
+    curvatures: Array
+    """The least and the greatest, relative to the original data's."""
+
+    @property
+    def typical(self) -> Mask:
+        return (TYPICAL[0] < self.curvatures[:, 0]) & (self.curvatures[:, 1] < TYPICAL[1])
 
 
 @dataclass(frozen=True)
@@ -49,8 +53,8 @@ class Advice:
 
     hessian: Array
     """At its start."""
-    doubt: Array
-    """Infinite unless the start is near the surrogate's optimum."""
+    hessian_error: Array
+    """About, as a share of it. Infinite unless the start is near the surrogate's optimum."""
     lowest: Array
     """Of the points that were called, the best for this resample."""
     lowest_value: Array
@@ -100,11 +104,14 @@ class Surrogate:
         found = self._search(weights, polynomials, np.zeros((len(batch), len(sums.centre))))
         # Another valley shows as a point that was called and is better, or to a search from elsewhere.
         alone = found.values < heights.min(axis=1) + tol.CLEAR_CHANGE + _VALUE_ERROR * found.doubt
-        rows = np.flatnonzero(found.sound & ~found.typical)
-        for start in self._other_starts if len(rows) else ():
-            again = self._search(weights[rows], rows_of(polynomials, rows), np.tile(start, (len(rows), 1)))
-            apart = np.abs(again.points - found.points[rows]) > _APART * sums.spread
-            alone[rows] &= ~(again.sound & apart.any(axis=1))
+        if len(rows := np.flatnonzero(found.sound & ~found.typical)):
+            starts = np.vstack([self.fit.u[heights[rows].argmin(axis=1)], self._other_starts.repeat(len(rows), axis=0)])
+            rows = np.tile(rows, len(starts) // len(rows))
+            again = self._search(weights[rows], rows_of(polynomials, rows), starts)
+            apart = np.abs(again.points - found.points[rows]) > _APART * sums.spread / np.sqrt(
+                found.curvatures[rows, 1:].clip(1)
+            )
+            alone[rows[again.sound & apart.any(axis=1)]] = False
         profiled, u = np.empty((len(batch), values.shape[2] - 1)), self.axes.bent(found.points)
         for j in range(profiled.shape[1]):
             profiled[:, j] = values[:, 0, 1 + j] + self.fit.at(*self._functions(values[:, :, 1 + j]), u)[0]
@@ -129,9 +136,10 @@ class Surrogate:
         points = np.where(on_bound[:, 0], sums.bounds[0], np.where(on_bound[:, 1], sums.bounds[1], points))
         beyond = -gradients * axes.slopes(u) * sums.spread**2 * held
         sound = converged & (curvatures[:, 0] > _LEAST_CURVATURE) & (on_bound.any(axis=1) >= held).all(axis=1)
-        typical = (TYPICAL[0] < curvatures[:, 0]) & (curvatures[:, -1] < TYPICAL[1])
         beyond *= np.abs(beyond) > nearest
-        return Minima(points, least, points[:, :0], beyond, doubt, sound & (doubt < _MOST_DOUBT), typical)
+        return Minima(
+            points, least, points[:, :0], beyond, doubt, sound & (doubt < _MOST_DOUBT), curvatures[:, [0, -1]]
+        )
 
     def _descend(self, weights: Array, polynomials: Polynomials, starts: Array) -> tuple[Array, Mask]:
         gradients, whitening = np.empty_like(starts), self.axes.whitening
@@ -158,10 +166,16 @@ class Surrogate:
         return vectors @ vectors.transpose(0, 2, 1) * free, values
 
     def _doubt(self, inverses: Array, u: Array) -> Array:
-        gradients = self.fit.all_gradients(*self.probes, u)
-        squares = np.mean((gradients @ inverses) ** 2, axis=1)
+        squares = np.mean((self.fit.all_gradients(*self.probes, u) @ inverses) ** 2, axis=1)
         errors = np.sqrt(squares) / self.axes.slopes(u) / self.sums.spread
         return np.asarray(np.fmin(errors.max(axis=1), 1))
+
+    def _hessian_errors(self, inverses: Array, u: Array) -> Array:
+        """How much the probes' pull on the optimum changes over a short move, as a share of that move."""
+        whitening = self.axes.whitening
+        move = np.linalg.solve(whitening.T, np.full(len(whitening), tol.COARSE_STEP / np.sqrt(len(whitening))))
+        ahead, here = (self.fit.all_gradients(*self.probes, at) for at in (u + move, u))
+        return np.sqrt(np.mean(np.sum(((ahead - here) @ inverses @ whitening) ** 2, axis=2), axis=1)) / tol.COARSE_STEP
 
     @quietly()
     def advice(self, batch: Array, starts: Array) -> Advice:
@@ -176,18 +190,15 @@ class Surrogate:
         hessians += (held * lacking * held.sum(axis=1, keepdims=True) * across)[:, None] * np.eye(u.shape[1])
         steps = (inverses @ self.fit.at(weights, polynomials, u)[1][:, :, None])[:, :, 0]
         usable = (curvatures[:, 0] > _LEAST_CURVATURE) & (np.abs(steps) < _APART).all(axis=1)
-        doubt = np.where(usable, self._doubt(inverses, u), np.inf)
+        errors = np.where(usable, self._hessian_errors(inverses, u), np.inf)
         hessians *= slopes[:, :, None] * slopes[:, None]
-        return Advice(hessians, doubt, self.points[values.argmin(axis=1)], values.min(axis=1))
+        return Advice(hessians, errors, self.points[values.argmin(axis=1)], values.min(axis=1))
 
     def fingerprinter(self) -> Fingerprinter:
         """A guess on a bound is carried beyond it, so that it tells how surely it is there."""
-        project = self._project if np.isfinite(self.sums.bounds).any() else None
+        project = self.sums.clipped if np.isfinite(self.sums.bounds).any() else None
         cost = self.cost + self.sums.cost if self.nearest_fault < np.inf else self.cost
         return Fingerprinter(self._fingerprints, cost, project=project, surrogate=self)
-
-    def _project(self, guess: Array) -> Array:
-        return np.clip(guess, *self.sums.bounds)
 
     def _fingerprints(self, batch: Array) -> Fingerprints:
         """An interpolant goes on where the objective is undefined, so optima that may be there are tried."""

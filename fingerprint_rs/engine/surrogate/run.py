@@ -12,7 +12,7 @@ from ...optimise.differences import both_ways
 from ..error_bounds import at_quantiles, error_bands, fewest_culprits
 from ..protocol import OK, SINGULAR, Fingerprinter, Problem, with_multistart
 from ..run import MANY_UNITS, Goal, Job
-from ..verified import AUDIT_SIZE, VerifiedRun
+from ..verified import AUDIT_SIZE, FEWEST_TO_LEARN, VerifiedRun
 
 _N_FIRST = 10
 FEWEST_REFITS = 8 + _N_FIRST + AUDIT_SIZE
@@ -31,7 +31,9 @@ class SurrogateRun(VerifiedRun):
 
     @property
     def refit_evaluations(self) -> float:
-        return self.n_evaluations if self.second_mode else self.fingerprinter.surrogate.refit_calls * len(self.params)
+        """A refit that was dear with the surrogate would be no cheaper without it."""
+        foreseen = float(np.maximum(self.evaluations, self.fingerprinter.surrogate.refit_calls).sum())
+        return self.n_evaluations if self.second_mode else max(foreseen, self.n_evaluations * (not len(self.pending)))
 
     def _search_widely(self, multistart: Problem, count: int) -> None:
         """The resample that the surrogate knows least about stands for one, or with many units for two."""
@@ -58,7 +60,10 @@ class SurrogateRun(VerifiedRun):
 
     def _learn(self) -> None:
         """The surrogate leaves nothing that a few refits could teach, but a learner that was asked for is used."""
-        if self.learner is not None or self._seen.sum() < _N_FIRST:
+        enough = _N_FIRST if self.learner is None else FEWEST_TO_LEARN
+        while (lacking := enough - self._seen.sum()) > 0 and (among := self.usable & ~self.refitted).any():
+            self._refit_regular(np.flatnonzero(self._at_random(among, lacking)))
+        if self.learner is not None or lacking > 0:
             super()._learn()
 
     def _bands(self, goal: Goal, predicted: Array, optima: Array) -> Array:
@@ -81,4 +86,7 @@ class SurrogateRun(VerifiedRun):
         errors, culprits = super()._culprits(goal, values, bands, allowed)
         if self._seen.sum() < AUDIT_SIZE + _N_FIRST and not self.audited:
             return errors, np.zeros_like(culprits)
-        return errors, fewest_culprits(values, bands, goal.probabilities, allowed, culprits)
+        chosen = fewest_culprits(values, bands, goal.probabilities, allowed, culprits)
+        if goal.thresholds is not None:  # One resample on the wrong side moves an endpoint by a whole rank.
+            chosen |= (np.abs(values - goal.thresholds) < _AT_ENDPOINT * bands).any(axis=1)
+        return errors, chosen

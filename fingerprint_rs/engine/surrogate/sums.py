@@ -78,6 +78,10 @@ class Sums:
         sums = sums.reshape(len(batch), -1, self.n_terms)
         return sums if self.profile is None else self.profile(batch, sums)
 
+    def clipped(self, params: Array) -> Array:
+        """Where there are bounds, the points are the user's parameters."""
+        return np.clip(params, *self.bounds) if np.isfinite(self.bounds).any() else params
+
     def within_bounds(self, points: Array) -> Array:
         """A point beyond a bound takes the parameters that are correlated with that one back with it."""
         covariance = self.root @ self.root.T

@@ -25,9 +25,9 @@ _FAR = 4.0  # Standard errors. A start beyond this must first prove better than 
 # Standard errors. This near to an optimum there is no other; or, where a surrogate has surveyed the ground, this near.
 _SAME, _SURVEYED = 0.1, 2.0
 _ON_BOUND = 5e-4  # Standard errors. Where the slope vanishes at a bound, a search stops about this far short of it.
-# In standard errors: the most doubt with which a surrogate's advice is taken, and how far a search may then move.
-_ADVISABLE, _AS_FORESEEN = 0.3, 0.5
-_HESSIAN_ERROR = 3.0  # A surrogate's, as a share of itself, over its doubt.
+# The most error in a surrogate's Hessian with which its advice is taken, and the standard errors that a search may
+# then move.
+_ADVISABLE, _AS_FORESEEN = 0.5, 0.5
 
 
 class _Outcome(NamedTuple):
@@ -128,12 +128,12 @@ def _as_advised(objective: Objective, mode: Optimum, start: Array, advice: Advic
     assert mode.precision is not None
     coords = mode.coords
     x, hessian = coords.x(start), coords.basis.T @ advice.hessian @ coords.basis
-    if not (advice.doubt < _ADVISABLE and np.linalg.eigvalsh(hessian)[0] > 0):
+    if not (advice.hessian_error < _ADVISABLE and np.linalg.eigvalsh(hessian)[0] > 0):
         return None
     if (value := coords.value(objective, x)) == np.inf:
         return None
     objective.has_reached(value)
-    precision = replace(mode.precision, hessian_error=_HESSIAN_ERROR * float(advice.doubt) + tol.NEGLIGIBLE)
+    precision = replace(mode.precision, hessian_error=float(advice.hessian_error) + tol.NEGLIGIBLE)
     descent = descend(objective, coords, x, value, hessian, precision)
     if not (descent.converged and (descent.x - x) @ hessian @ (descent.x - x) < _AS_FORESEEN**2):
         return None
