@@ -80,7 +80,7 @@ class BootstrapResult:
 
     @property
     def n_evaluations(self) -> int:
-        """How often the bootstrap has evaluated the objective, for fingerprints and refits together."""
+        """How often the bootstrap has evaluated the objective, for predictions and refits together."""
         return self._replicates.state.n_evaluations
 
     def counts(self) -> np.ndarray:

@@ -56,7 +56,8 @@ class Auto:
         How far an endpoint may be from the one that refitting everything would give, in bootstrap standard deviations.
     fingerprint : {1, 2, "moments"} or callable
         `1` or `2` for derivatives up to that order; `"moments"`; or a function from a resampled data set to a vector of
-        numbers. By default, the derivatives that suit the model.
+        numbers. By default, a surrogate learnt from shared calls where that pays, or else the derivatives that suit the
+        model.
     learner : str or regressor
         `"lssvm"` (the default), `"nearest"`, `"mars"`, or a scikit-learn regressor.
     always_learn : bool

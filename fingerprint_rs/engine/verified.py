@@ -38,7 +38,7 @@ def start_up_size(n_params: int) -> int:
 
 
 class VerifiedRun(Run):
-    """Every refit starts from its own fingerprint and never from the learner, so it is the one `"refit"` would make."""
+    """Every refit starts from its own fingerprint and never from the learner, so it tests the learner fairly."""
 
     def __init__(self, job: Job, fingerprinter: Fingerprinter, learner: Any, tolerance: float) -> None:
         super().__init__(job)
