@@ -266,5 +266,8 @@ class GeneralisedDeviance(Deviance):
         theta = self.layout.packed(root[None])[0]
         return lambda beta, sigma: self.terms(np.concatenate([beta, theta]), self.data.y)["clusters"] / 2
 
+    def cluster_sums(self) -> ClusterSums | None:
+        return ClusterSums(lambda point: self.terms(point, self.data.y)["clusters"] / 2) if self.additive else None
+
     def modes(self, point: Array) -> Array:
         return dense(self.terms(point, self.data.y)["u"][np.argsort(self.model.places)])

@@ -15,7 +15,7 @@ _AUDIT_COST, _AUDIT_TIME, _AUDIT_SHARE = 10, 1e6, 0.002
 _FEWEST_AUDITED, _MOST_AUDITED = 2, 24
 # With this many units a resample is much like the original data, which a compiled model has searched from those same
 # starts. Its audit then has no least number.
-MANY_UNITS = 100
+_MANY_UNITS = 100
 
 
 @dataclass(frozen=True)
@@ -118,7 +118,7 @@ class Run:
         """Look for a second mode, once. The first few resamples are a random few, and the same for every method."""
         if self._audit_is_due and self._multistart is not None:
             n, cost = self.draws.n_resamples, self.problem.cost
-            fewest = 0 if cost.compiled and self.draws.width >= MANY_UNITS else _FEWEST_AUDITED
+            fewest = 0 if cost.compiled and self.draws.width >= _MANY_UNITS else _FEWEST_AUDITED
             count = np.clip((_AUDIT_TIME / cost.nanoseconds + _AUDIT_SHARE * n) / _AUDIT_COST, fewest, _MOST_AUDITED)
             if count >= 1:
                 self._search_widely(self._multistart, min(int(count), n))

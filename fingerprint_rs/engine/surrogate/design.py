@@ -1,5 +1,6 @@
 """Where to call the objective: in stages, for as long as the calls save more than they cost."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -38,10 +39,11 @@ def learn(sums: Sums, pilot: PilotSample, taylor: Callable[[], Fingerprinter | s
         if _is_degenerate(sums, cloud, budget.scale):
             return None
         surrogate.refit_calls, doubt = refit_calls(sums, cloud, guesses), np.where(cloud.sound, cloud.doubt, 1)
-        if np.median(cloud.doubt) > 0.9 * before:  # The objective is too rough to learn any better.
+        # No gain, with points to spare for the cubic terms, means that the objective is too rough to learn.
+        if np.median(cloud.doubt) > 0.9 * before and size > 2 * math.comb(len(sums.centre) + 3, 3):
             break
     # Where the function is undefined over much of the cloud, derivatives may still tell more.
-    return surrogate if guesses is None or budget.refits(doubt) < 1.2 * budget.refits(unaided) else None
+    return None if guesses is not None and np.mean(doubt == 1) > np.mean(unaided == 1) + 0.05 else surrogate
 
 
 def _is_degenerate(sums: Sums, cloud: Minima, scale: float) -> bool:

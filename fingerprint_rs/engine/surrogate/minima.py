@@ -19,6 +19,7 @@ _REACH, _MOST_STEPS = 2.0, 40
 _BEYOND = 0.25  # Of the points' range in a parameter: how far outside it an optimum may lie.
 # A resample with less than this share of the original curvature in some direction may have no optimum at all.
 _LEAST_CURVATURE = 0.02
+_FLAT = 0.2
 _MOST_DOUBT, _APART = 0.5, 0.1  # Standard errors.
 _TOWARDS_FAULT = 0.6  # A point that failed is seldom the nearest that would.
 _VALUE_ERROR = 5.0  # In doubts.
@@ -55,6 +56,8 @@ class Advice:
     """At its start."""
     hessian_error: Array
     """About, as a share of it. Infinite unless the start is near the surrogate's optimum."""
+    flat: Mask
+    """Its optimum is so flat that another valley may be near, beyond the points."""
     lowest: Array
     """Of the points that were called, the best for this resample."""
     lowest_value: Array
@@ -192,10 +195,15 @@ class Surrogate:
         usable = (curvatures[:, 0] > _LEAST_CURVATURE) & (np.abs(steps) < _APART).all(axis=1)
         errors = np.where(usable, self._hessian_errors(inverses, u), np.inf)
         hessians *= slopes[:, :, None] * slopes[:, None]
-        return Advice(hessians, errors, self.points[values.argmin(axis=1)], values.min(axis=1))
+        return Advice(
+            hessians, errors, curvatures[:, 0] < _FLAT, self.points[values.argmin(axis=1)], values.min(axis=1)
+        )
 
     def fingerprinter(self) -> Fingerprinter:
-        """A guess on a bound is carried beyond it, so that it tells how surely it is there."""
+        """A guess on a bound is carried beyond it, so that it tells how surely it is there.
+
+        The features are the step to the optimum, and last the least curvature there.
+        """
         project = self.sums.clipped if np.isfinite(self.sums.bounds).any() else None
         cost = self.cost + self.sums.cost if self.nearest_fault < np.inf else self.cost
         return Fingerprinter(self._fingerprints, cost, project=project, surrogate=self)
@@ -208,4 +216,5 @@ class Surrogate:
             terms = sums.call(batch, found.points[[row]]).values.reshape(-1, sums.n_units)
             found.sound[row] = np.isfinite(terms[:, batch[row] > 0]).all()
         guess = np.where(found.sound[:, None], sums.report(found.points + found.beyond, found.profiled), np.nan)
-        return Fingerprints(sums.steps(found.points), guess, found.doubt, tried.astype(np.intp))
+        features = np.column_stack([sums.steps(found.points), found.curvatures[:, 0]])
+        return Fingerprints(features, guess, found.doubt, tried.astype(np.intp))

@@ -9,9 +9,10 @@ import numpy as np
 
 from ...core import Array, Mask
 from ...optimise.differences import both_ways
+from ..convergence import TYPICAL
 from ..error_bounds import at_quantiles, error_bands, fewest_culprits
-from ..protocol import OK, SINGULAR, Fingerprinter, Problem, with_multistart
-from ..run import MANY_UNITS, Goal, Job
+from ..protocol import OK, SINGULAR, Fingerprinter, Fingerprints, Problem, with_multistart
+from ..run import Goal, Job
 from ..verified import AUDIT_SIZE, FEWEST_TO_LEARN, VerifiedRun
 
 _N_FIRST = 10
@@ -27,6 +28,10 @@ class SurrogateRun(VerifiedRun):
     def __init__(self, job: Job, fingerprinter: Fingerprinter, learner: Any, tolerance: float, plain: Problem) -> None:
         super().__init__(job, fingerprinter, learner, tolerance)
         self._plain = plain
+
+    def _begin(self, found: Fingerprints) -> None:
+        super()._begin(found)
+        self._curvatures = np.where(self.defined, found.features[:, -1], np.inf)
         self.scales = np.hypot(self.correction, max(np.median(self.correction) / 2, _LEAST_DOUBT))
 
     @property
@@ -36,9 +41,9 @@ class SurrogateRun(VerifiedRun):
         return self.n_evaluations if self.second_mode else max(foreseen, self.n_evaluations * (not len(self.pending)))
 
     def _search_widely(self, multistart: Problem, count: int) -> None:
-        """The resample that the surrogate knows least about stands for one, or with many units for two."""
-        many = self.fingerprinter.surrogate.sums.n_units >= MANY_UNITS
-        chosen = np.union1d(np.arange(count - 1 - many), self.correction.argmax())
+        """In place of two: the resample that the surrogate knows least about, and the flattest if that is unusual."""
+        flattest = self._curvatures.argmin() if self._curvatures.min() < TYPICAL[0] else self.correction.argmax()
+        chosen = np.union1d(np.arange(count - 2), [self.correction.argmax(), flattest])
         fits = self._search(multistart, chosen, "wide refits")
         if np.isin(fits.status, [OK, SINGULAR]).all() and np.isfinite(fits.params).all():
             self._keep(chosen, fits)

@@ -137,8 +137,10 @@ def _as_advised(objective: Objective, mode: Optimum, start: Array, advice: Advic
     descent = descend(objective, coords, x, value, hessian, precision)
     if not (descent.converged and (descent.x - x) @ hessian @ (descent.x - x) < _AS_FORESEEN**2):
         return None
-    # Whatever its curvature, the other starts have been tried on the surrogate.
-    return _Outcome(coords.theta(descent.x), descent.value, descent.remaining, doubtful=False, basin=_SURVEYED)
+    # Where its curvature is merely unusual, other starts have been tried on the surrogate.
+    return _Outcome(
+        coords.theta(descent.x), descent.value, descent.remaining, doubtful=bool(advice.flat), basin=_SURVEYED
+    )
 
 
 def _from_first_finite(

@@ -15,7 +15,7 @@ from .fingerprints import by_differences
 from .identification import Identification
 from .layout import Layout
 from .scaled import Scaled
-from .sums import ClusterSums, of_cluster_terms
+from .sums import ClusterSums
 
 
 @dataclass(frozen=True)
@@ -117,8 +117,8 @@ class Deviance(ABC):
         return by_differences(self.cluster_terms, self.layout, optimum, order)
 
     def cluster_sums(self) -> ClusterSums | None:
-        """Given where a surrogate may be quicker than refitting."""
-        return of_cluster_terms(self.cluster_terms, self.layout) if self.layout.beta_searched else None
+        """Given where a surrogate may pay. With our own kernels' analytic gradients, refitting is quicker."""
+        return None
 
     def response_fingerprinter(self, optimum: Array) -> Fingerprinter | None:
         """For responses on the kernels' scale, if they share the work done at `optimum`. Its features are states."""

@@ -29,11 +29,6 @@ class ClusterSums:
         return Sums(self.terms, n_clusters, centre, root, bounds, cost, *parts)
 
 
-def of_cluster_terms(cluster_terms: Callable[[Array], Callable[[Array, float], Array]], layout: Layout) -> ClusterSums:
-    """For a deviance with no sigma, whose beta is searched."""
-    return ClusterSums(lambda point: cluster_terms(layout.roots(point[None])[0])(point[: layout.n_fixed], 1.0))
-
-
 def _report(layout: Layout, points: Array, profiled: Array) -> Array:
     if layout.beta_searched:
         profiled = np.column_stack([points[:, : layout.n_fixed] @ layout.beta_basis.T, np.ones(len(points))])
