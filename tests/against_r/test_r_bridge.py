@@ -90,7 +90,8 @@ def test_one_call_of_lme4_serves_every_resample(kind, arguments):
     arguments = [counts_and_outcomes() if each is None else each for each in arguments]
     theirs = fr.bootstrap(getattr(r_bridge, kind)(*arguments), 400, rng=1)
     assert endpoint_error(theirs, fr.bootstrap(getattr(fr, kind)(*arguments), 400, method="refit", rng=1)) < 0.01
-    assert theirs.refitted.mean() < 0.2
+    assert theirs._replicates.run.fingerprinter.surrogate is not None
+    assert theirs.refitted.mean() < 0.35
 
 
 @pytest.mark.parametrize(

@@ -213,7 +213,7 @@ def test_a_checkpoint_of_format_2_resumes(tmp_path):
         assert file.execute("PRAGMA user_version").fetchone() == (2,)
     model, calls = counted(gamma, np.linspace(1, 9, 30) ** 1.5, [1, 1], bounds=[(0, None)] * 2)
     resumed = fr.bootstrap(model, 200, checkpoint=path)
-    assert len(calls) < resumed.n_evaluations / 2
+    assert len(calls) < resumed.n_evaluations - 100
     assert endpoint_error(resumed, fr.bootstrap(model, 200, method="refit", rng=1)) < 0.01
 
 

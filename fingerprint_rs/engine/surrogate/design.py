@@ -20,6 +20,7 @@ from .tuning import FIRST_METRIC, tuned
 _FIRST_SPREAD, _SHRINKAGE, _JITTER = 1.1, 0.8, 0.6
 _LEAST_SCALE = 0.1  # Of the cloud, in standard errors. A narrower one would learn the objective's rounding.
 _N_EXAMPLES, _TUNED_ON = 16, 500  # Resamples, and points beyond the monomials' number, that the axes are tuned on.
+_MOST_FAULTS = 0.1  # Where more of the calls fail, an edge runs through the cloud, and no interpolant is smooth there.
 _STEEP = 8.0  # A point whose objective rises this many times as much as is usual is on a cliff, and is left out.
 
 
@@ -32,7 +33,9 @@ def learn(sums: Sums, pilot: PilotSample, taylor: Callable[[], Fingerprinter | s
     guesses = None if isinstance(found, str) else pilot.each(found, replace(found.cost, compiled=False))
     doubt = unaided = taylor_doubt(guesses, sums.n_units)
     design, surrogate, cloud = _Design(sums, pilot, examples, max(budget.scale, _LEAST_SCALE)), None, None
-    while (size := budget.next_size(design.n_calls, doubt)) and design.add(size, cloud):
+    while size := budget.next_size(design.n_calls, doubt):
+        if not design.add(size, cloud):
+            return None
         before = np.inf if cloud is None else np.median(cloud.doubt)
         surrogate = design.surrogate()
         cloud = pilot.each(surrogate.minima, surrogate.cost)
@@ -42,7 +45,7 @@ def learn(sums: Sums, pilot: PilotSample, taylor: Callable[[], Fingerprinter | s
         # No gain, with points to spare for the cubic terms, means that the objective is too rough to learn.
         if np.median(cloud.doubt) > 0.9 * before and size > 2 * math.comb(len(sums.centre) + 3, 3):
             break
-    # Where the function is undefined over much of the cloud, derivatives may still tell more.
+    # Derivatives may have a guess for more of the resamples.
     return None if guesses is not None and np.mean(doubt == 1) > np.mean(unaided == 1) + 0.05 else surrogate
 
 
@@ -64,7 +67,7 @@ class _Design:
         self.points, self.tables, self.n_calls = np.empty((0, k)), list[Array](), 0
         self.axes = Axes(sums.centre, sums.spread, np.zeros(k), sums.whitening, FIRST_METRIC * np.eye(k))
         self._numbers = Draws(MOST_POINTS, sums.n_units * sums.n_terms, _numbered)
-        self._totals, self._n_tuned, self._nearest_fault = np.empty(0), 0, np.inf
+        self._totals, self._n_tuned, self._n_faults, self._nearest_fault = np.empty(0), 0, 0, np.inf
 
     def add(self, size: int, cloud: Minima | None) -> bool:
         """Make this many calls in all. False if too few of them are of use."""
@@ -74,13 +77,16 @@ class _Design:
         totals = sums.values([calls.values], self.examples[-1:])[0, :, 0]
         kept = np.isfinite(totals)
         self._totals = np.append(self._totals, totals[kept])
-        self._nearest_fault = sums.distances(calls.points[~kept]).min(initial=self._nearest_fault)
+        # A function that fails on a bound, as a logarithm does at 0, may be sound everywhere within them.
+        inside = ~sums.on_bound(faults := calls.points[~kept])
+        self._n_faults += int(inside.sum())
+        self._nearest_fault = np.where(inside, sums.distances(faults), 1 / tol.TINY).min(initial=self._nearest_fault)
         if kept.any():
             least, usual = np.quantile(self._totals, [0, 0.5])
             kept &= totals - least < _STEEP * (usual - least + 2)
         self.points, self.n_calls = np.vstack([self.points, calls.points[kept]]), size
         self.tables.append(calls.values if kept.all() else calls.values[kept])
-        return len(self.points) > n_monomials(len(sums.centre)) + len(sums.centre) + 4
+        return self._n_faults < _MOST_FAULTS * size and len(self.points) > 1.2 * n_monomials(len(sums.centre))
 
     def _moves(self, n: int, cloud: Minima | None) -> Array:
         """At first as the curvature suggests. Then about the pilot sample's optima, and most about those in doubt."""

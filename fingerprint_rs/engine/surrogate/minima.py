@@ -67,6 +67,7 @@ class Surrogate:
     """The `tables` hold the values of calls at the `points`. `examples` are some resamples' objectives there.
 
     `nearest_fault` is the least distance from the original optimum at which a call failed, in standard errors.
+    It is vast but finite if calls failed only on the bounds.
     """
 
     def __init__(
@@ -211,7 +212,8 @@ class Surrogate:
     def _fingerprints(self, batch: Array) -> Fingerprints:
         """An interpolant goes on where the objective is undefined, so optima that may be there are tried."""
         found, sums = self.minima(batch), self.sums
-        tried = found.sound & (sums.distances(found.points) > _TOWARDS_FAULT * self.nearest_fault)
+        near = sums.distances(found.points) > _TOWARDS_FAULT * self.nearest_fault
+        tried = found.sound & (near | sums.on_bound(found.points)) & (self.nearest_fault < np.inf)
         for row in np.flatnonzero(tried):
             terms = sums.call(batch, found.points[[row]]).values.reshape(-1, sums.n_units)
             found.sound[row] = np.isfinite(terms[:, batch[row] > 0]).all()

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...core import Array, Function, dense, quietly
+from ...core import Array, Function, Mask, dense, quietly
 from ..pilot import Calls
 from ..protocol import Cost
 
@@ -77,6 +77,9 @@ class Sums:
         sums = np.hstack([batch @ table.reshape(-1, self.n_units).T for table in tables])
         sums = sums.reshape(len(batch), -1, self.n_terms)
         return sums if self.profile is None else self.profile(batch, sums)
+
+    def on_bound(self, points: Array) -> Mask:
+        return np.asarray((points[:, None] == self.bounds).any(axis=(1, 2)))
 
     def clipped(self, params: Array) -> Array:
         """Where there are bounds, the points are the user's parameters."""
