@@ -114,7 +114,7 @@ PYTHON: dict[str, Callable[[Generator], Any]] = {
     "mle, high leverage": leverage,
     "mle, kinked": kinked,
     "mle, bimodal": bimodal,
-    **{f"mle, {name}": example.fit for name, example in EXAMPLES.items() if name not in ("ODE", "hidden Markov")},
+    **{f"mle, {name}": EXAMPLES[name].fit for name in ("selection", "mixture of regressions", "Q-learning")},
 }
 
 

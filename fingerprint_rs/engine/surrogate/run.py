@@ -9,6 +9,7 @@ import numpy as np
 
 from ...core import Array, Mask
 from ...optimise.differences import both_ways
+from ..columns import standard_deviations
 from ..convergence import TYPICAL
 from ..error_bounds import at_quantiles, error_bands, fewest_culprits
 from ..protocol import OK, SINGULAR, Fingerprinter, Fingerprints, Problem, with_multistart
@@ -19,6 +20,7 @@ _N_FIRST = 10
 FEWEST_REFITS = 8 + _N_FIRST + AUDIT_SIZE
 # Far in a tail an error is now and then this many times its band. That shows where one resample makes the endpoint.
 _AT_ENDPOINT = 2.5
+_SEARCH_ERROR = 1e-3  # Bootstrap SD.
 _LEAST_DOUBT = 3e-4  # Standard errors. A refit is no nearer to the optimum than this.
 
 
@@ -39,6 +41,12 @@ class SurrogateRun(VerifiedRun):
         """A refit that was dear with the surrogate would be no cheaper without it."""
         foreseen = float(np.maximum(self.evaluations, self.fingerprinter.surrogate.refit_calls).sum())
         return self.n_evaluations if self.second_mode else max(foreseen, self.n_evaluations * (not len(self.pending)))
+
+    def verify(self, goal: Goal) -> Array:
+        """A refit from the surrogate's optimum does not end exactly where that of `"refit"` does, and that counts."""
+        errors = super().verify(goal)
+        unit = standard_deviations(goal.statistics(self.params)) if goal.unit is None else goal.unit
+        return np.maximum(errors, min(_SEARCH_ERROR, self.tolerance) * np.nan_to_num(unit) * (not self.second_mode))
 
     def _search_widely(self, multistart: Problem, count: int) -> None:
         """In place of two: the resample that the surrogate knows least about, and the flattest if that is unusual."""
