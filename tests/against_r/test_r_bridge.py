@@ -84,7 +84,7 @@ def test_the_sadness_bootstrap_through_lme4_gives_the_reference(sadness, real_da
 
 @pytest.mark.parametrize(
     ("kind", "arguments"),
-    [("lmer", ("y ~ x + (x | g)", clustered(40))), ("glmer", ("count ~ x + (1 | g)", None, "poisson"))],
+    [("lmer", ("y ~ x + (x | g)", clustered(40))), ("glmer", ("yes ~ x + (1 | g)", None, "binomial"))],
 )
 def test_one_call_of_lme4_serves_every_resample(kind, arguments):
     arguments = [counts_and_outcomes() if each is None else each for each in arguments]

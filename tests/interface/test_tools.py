@@ -102,6 +102,7 @@ def test_the_likelihood_ratio_test_agrees_with_pbkrtest(r):
     test = fr.likelihood_ratio_test(*(fr.lmer(formula, data) for formula in formulas), 5000, rng=1)
     code = """
         fits <- lapply(formulas, function(f) eval(bquote(lmer(.(as.formula(f)), Pastes))))
+        set.seed(1)
         found <- pbkrtest::PBmodcomp(fits[[1]], fits[[2]], 200, seed = 1, cl = 1)
         list(found$test$stat[1], found$test$p.value, c(found$ref))"""
     statistic, (chi2, bootstrap), reference = r(code, formulas=formulas)
