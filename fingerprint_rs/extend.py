@@ -103,7 +103,7 @@ def regression(
         The response and the first parameter's predictors, such as `"count ~ dose + offset(log(days))"`.
     data : DataFrame
         Rows with a missing value in a column that is used are dropped.
-    family : Family or {"binomial", "poisson", "gev"}
+    family : Family or {"binomial", "poisson", "nbinom2", "nbinom1", "gamma", "beta", "gev"}
         The distribution of the response.
     formulas : dict, optional
         One-sided formulas for the other parameters, by name. Those that have none are constant.
@@ -123,7 +123,8 @@ def regression(
     >>> fr.extend.regression("n ~ 1", {"n": [0, 1, 2]}, "poisson").params.abs().round(6).to_dict()
     {'(Intercept)': 0.0}
     """
-    chosen = read_family(family)
+    if (chosen := read_family(family)).ordered or chosen.reads_trials:
+        raise ValueError(f"Fit the {chosen.name} family with glmer, which needs no random effects.")
     given = {
         choice("parameter in formulas", name, chosen.parameters[1:]): text for name, text in (formulas or {}).items()
     }

@@ -140,3 +140,26 @@ def experiment(n_subjects, n_items, missing=0.0, seed=0, sd=(1.0, 0.7)):
         effects = rng.normal(size=(d[name].max() + 1, 4)) * [1, 0.5, 0.4, 0.2] * size
         d["y"] += np.sum(z * effects[d[name]], axis=1)
     return d[rng.random(len(d)) >= missing].reset_index(drop=True)
+
+
+def every_family(n_clusters=30, seed=0):
+    """A simulated response of each kind. `g` has random slopes, `item` crosses it, and `room` lies within it."""
+    rng = np.random.default_rng(seed)
+    d = clustered(n_clusters, 10, seed, sd=(0.7, 0.3)).drop(columns="y")
+    size, g = len(d), d["g"]
+    d = d.assign(
+        z=rng.normal(size=size), n=rng.integers(5, 20, size), item=rng.integers(18, size=size), row=range(size)
+    )
+    d["room"] = 3 * g + rng.integers(3, size=size)
+    eta = (0.3 + rng.normal(0, 0.3, n_clusters)[g]) * d["x"] + rng.normal(0, 0.7, n_clusters)[g]
+    p = special.expit(eta := eta + rng.normal(0, 0.5, 18)[d["item"]])
+    grades = pd.cut(
+        1.5 * eta + rng.logistic(size=size), [-np.inf, -1, 0, 1.5, np.inf], labels=["poor", "fair", "good", "best"]
+    )
+    d = d.assign(
+        yes=1 * (rng.random(size) < p), count=rng.poisson(np.exp(1.5 + eta)), grade=grades,
+        over=rng.negative_binomial(3, 3 / (3 + np.exp(1.5 + eta))), time=rng.gamma(4, np.exp(eta / 2)),
+        cover=rng.beta(9 * p, 9 * (1 - p)), k=rng.binomial(d["n"], rng.beta(5 * p, 5 * (1 - p))),
+    )  # fmt: skip
+    kept = rng.logistic(size=size) > 0.5 * d["z"] - 1
+    return d.assign(**{f"{name}0": d[name] * kept for name in ("count", "over", "time", "k")})

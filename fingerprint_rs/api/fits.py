@@ -130,7 +130,8 @@ class RegressionFit(LikelihoodFit):
             Give it to `bootstrap` as `derived`, or to the result's `band`.
         """
         means = self._model.means(self._model.design.at(table := read_points(at)))
-        return Curve(table.set_axis([f"fitted_{row}" for row in range(len(table))]), means, self.params)
+        estimate = pd.Series(self._model.estimate, self.params.index)
+        return Curve(table.set_axis([f"fitted_{row}" for row in range(len(table))]), means, estimate)
 
 
 class MixedFit(RegressionFit):
@@ -139,7 +140,8 @@ class MixedFit(RegressionFit):
     Attributes
     ----------
     singular : bool
-        Whether the random effects' covariance is on the boundary: a variance of 0 or a correlation of 1 or -1.
+        Whether the random effects' covariance is on the boundary: a variance of 0 or a correlation of 1 or -1. Or
+        whether a dispersion or a zero-inflation is at its limit, which `params` gives as 0 or infinite.
     """
 
     _model: MixedModel
@@ -155,10 +157,10 @@ class MixedFit(RegressionFit):
             each.name: pd.DataFrame(modes, each.labels, each.effect_names, copy=True)
             for each, modes in zip(self._model.groupings, self._model.modes, strict=True)
         }
-        return pd.concat(tables) if len(tables) > 1 else tables.popitem()[1]
+        return pd.concat(tables) if len(tables) > 1 else next(iter(tables.values()), pd.DataFrame())
 
     def predict(self, data: Any = None, *, random_effects: bool = True) -> pd.Series:
-        """The expected response of each row.
+        """The expected response of each row. For ordered categories, that is the mean of their numbers.
 
         Parameters
         ----------
@@ -196,9 +198,7 @@ class MixedFit(RegressionFit):
         lines = [f"{'REML criterion' if model.reml else '-2 log-likelihood'} {-2 * self.loglik:.3f}"]
         if len(groupings) > 1:
             lines.insert(0, "Levels: " + "; ".join(f"{each.name} {len(each.labels):,}" for each in groupings))
-        if self.singular:
-            lines.append("The fit is singular: a variance is 0, or some random effects are perfectly correlated.")
-        return self._summarise(table, *lines, *filter(None, [model.caution]))
+        return self._summarise(table, *lines, *model.notes(), *filter(None, [model.caution]))
 
 
 def model_of(fit: Any) -> Any:

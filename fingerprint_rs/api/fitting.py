@@ -8,9 +8,10 @@ from ..core import Array, Function, whole_number
 from ..core.progress import fit_progress
 from ..families.base import read_family
 from ..families.gev import GEV
-from ..models.design import mixed_design, rows_design
-from ..models.glmm.deviance import Quadrature
+from ..families.zero_inflation import ZeroInflated
+from ..models.design import generalised_design, mixed_design, rows_design
 from ..models.glmm.model import GeneralisedMixedModel
+from ..models.glmm.quadrature import Quadrature
 from ..models.likelihood.model import fit_function
 from ..models.lmm.model import LinearMixedModel
 from ..models.regression.extremes import GEVModel
@@ -77,26 +78,38 @@ def glmer(
     link: str | None = None,
     n_agq: int = 1,
     weights: Any = None,
-    clusters: str | None = None,
+    zi: str | None = None,
+    dispersion: str | None = None,
+    clusters: Any = None,
+    progress: bool | None = None,
 ) -> MixedFit:
-    """Fit a generalised mixed model with one grouping factor, written as in lme4.
+    """Fit a generalised mixed model, written as in lme4. Grouping factors may be nested, crossed or absent.
 
     Parameters
     ----------
     formula : str
-        A binomial response is 0 or 1, logical, a factor whose second level is a success, `cbind(successes, failures)`,
-        or a proportion with the trials as `weights`.
+        A binomial or beta-binomial response is 0 or 1, logical, a factor whose second level is a success,
+        `cbind(successes, failures)`, or a proportion with the trials as `weights`. A cumulative one is a factor, or
+        whole numbers.
     data : DataFrame
-        A data frame. Rows with a missing value in a column that the formula uses are dropped.
-    family : {"binomial", "poisson"} or extend.Family
-        The distribution of the response.
+        A data frame. Rows with a missing value in a column that a formula uses are dropped.
+    family : {"binomial", "poisson", "nbinom2", "nbinom1", "gamma", "beta", "betabinomial", "cumulative"} or Family
+        The distribution of the response, as lme4, glmmTMB and ordinal's `clmm` define it; or an `extend.Family`.
     link : str, optional
-        `"logit"` (the default) or `"probit"` for the binomial family, and `"log"` for the Poisson.
+        `"logit"` (the default), `"probit"` or `"cloglog"` for a probability, and `"log"` for a mean. The gamma also has
+        `"inverse"` and `"identity"`.
     n_agq : int
-        The nodes of adaptive Gauss-Hermite quadrature, for a single random effect. 1 is the Laplace approximation.
+        The nodes of adaptive Gauss-Hermite quadrature, for a single random effect. 1 is the Laplace approximation, and
+        0 is lme4's quicker and rougher `nAGQ = 0`.
     weights : str or array_like, optional
         A column's name, or a prior weight for each row.
+    zi : str, optional
+        A one-sided formula of fixed effects for the logit of the share of extra zeros, such as `"~1"`.
+    dispersion : str, optional
+        One for the logarithm of the dispersion, on glmmTMB's scale. By default the dispersion is constant.
     clusters : str, optional
+        As in `lmer`. With no random effect, a column whose groups the case bootstrap draws in place of rows.
+    progress : bool, optional
         As in `lmer`.
 
     Returns
@@ -118,10 +131,16 @@ def glmer(
     chosen = read_family(family, link, "Use lmer." if family == "gaussian" else f"If R knows it, {_THROUGH_R}")
     if chosen.lower:
         raise ValueError(f"The {chosen.name} family takes no random effects, since its support moves with them.")
-    design = mixed_design(formula, data, weights, chosen.has_trials).drawing(clusters)
-    if len(groups := [each.name for each in design.predictors.groupings]) > 1:
-        raise ValueError(f"glmer takes one grouping factor, but the formula has {', '.join(groups)}. {_THROUGH_R}")
-    return MixedFit(GeneralisedMixedModel(formula, design, Quadrature(chosen, whole_number("n_agq", n_agq, 1))))
+    if dispersion is not None and not (chosen.links and "log_dispersion" in chosen.parameters):
+        raise ValueError(
+            f"dispersion= is not for the {chosen.name} family, but for nbinom2, nbinom1, gamma, beta and betabinomial."
+        )
+    if zi is not None and (chosen.ordered or not chosen.links):
+        raise ValueError(f"zi= is not for the {chosen.name} family.")
+    chosen, further = chosen if zi is None else ZeroInflated(chosen), {"log_dispersion": dispersion, "zi": zi}
+    with fit_progress(progress):
+        label, design = generalised_design(chosen, formula, further, data, weights, clusters)
+        return MixedFit(GeneralisedMixedModel(label, design, Quadrature(chosen, whole_number("n_agq", n_agq, 0))))
 
 
 def gev(formula: str, data: Any, scale: str = "~1", shape: str = "~1", clusters: Any = None) -> GEVFit:

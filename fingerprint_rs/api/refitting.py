@@ -15,12 +15,14 @@ from ..inference.statistics import Statistics
 from ..inference.studentized import FEWEST_TO_PREDICT, Pivots
 from ..models.base import Model
 from ..models.capabilities import refusing
+from ..models.scales import VarianceComponents
 from ..schemes.plan import Plan, numbered
 from .settings import Settings
 
 # An error in the influence values of this share of their spread moves a BCa endpoint by far less than 0.001 SD.
 _JACKKNIFE = Auto(tolerance=0.005)
 _SECOND_MODE = "Some resamples have a kink or a second mode. Each refit is the best that several starts found."
+_STRAY_MODE = "A second mode was seen in too few resamples to search them all for one. A few may be at the lower."
 
 
 def _calls(made: int, by_refitting: float) -> str:
@@ -43,7 +45,8 @@ class RefittableReplicates(Replicates):
         n_evaluations = sum(each.n_evaluations for each in runs)
         calls = _calls(n_evaluations, sum(each.refit_evaluations for each in runs))
         caution = self.model.caution if self.model else ""
-        note = "\n".join(filter(None, [calls, caution, self.plan.note, run.note, _SECOND_MODE * run.second_mode]))
+        modes = _SECOND_MODE if run.second_mode else _STRAY_MODE * bool(run.bimodal.any())
+        note = "\n".join(filter(None, [calls, caution, self.plan.note, run.note, modes]))
         return State(run.params, run.status, run.refitted, run.held_out(), n_evaluations, run.verified, note)
 
     def names(self, scale: str) -> list[str]:
@@ -51,6 +54,9 @@ class RefittableReplicates(Replicates):
 
     def estimate(self, scale: str) -> Array:
         return self.statistics.values(self.run.problem.estimate[None], scale)[0]
+
+    def held(self) -> tuple[VarianceComponents, Array]:
+        return self.statistics.covariances, self.run.problem.estimate
 
     def values(self, scale: str) -> Array:
         return self.statistics.values(self.run.params, scale)

@@ -10,12 +10,14 @@ import pandas as pd
 
 from .. import MovingBlock, Stratified, bootstrap, gev, glmer, likelihood_ratio_test, lmer, load
 from ..api.fits import Fit, read_model
-from ..formula.terms import column_roles
+from ..families.base import family_names
+from ..formula.terms import column_roles, read_formula
 from ..formula.variables import column
 from ..tables import Reader
 from .options import model_command, reporting, take
 from .output import Output, check_outputs
 
+_FAMILIES = [name for name in family_names() if name != "gev"]
 _weights = click.option("--weights", metavar="COLUMN", help="Prior weights.")
 _clusters = click.option("--clusters", metavar="FACTOR", help="Of crossed factors, the one that the case scheme draws.")
 
@@ -132,25 +134,31 @@ def lmer_command(reml: bool, weights: str | None, clusters: str | None, **option
 
 
 @click.command("glmer")
-@click.option("--family", default="binomial", help="binomial or poisson.")
-@click.option("--link", help="logit or probit, for the binomial family.")
-@click.option("--n-agq", type=click.IntRange(1), default=1, help="Quadrature nodes. 1 is the Laplace approximation.")
+@click.option("--family", default="binomial", help=f"One of {', '.join(_FAMILIES)}.")
+@click.option("--link", help="logit, probit or cloglog for a probability; log, inverse or identity for the gamma.")
+@click.option("--zi", metavar="FORMULA", help='For the logit of the share of extra zeros, as in "~1".')
+@click.option("--dispersion", metavar="FORMULA", help="For the logarithm of the dispersion.")
+@click.option("--n-agq", type=click.IntRange(0), default=1, help="Quadrature nodes. 1 is Laplace, and 0 is as in lme4.")
 @_weights
-@_clusters
+@click.option("--clusters", metavar="FACTOR", help="What the case scheme draws, with crossed factors or with none.")
 @model_command
 def glmer_command(
-    family: str, link: str | None, n_agq: int, weights: str | None, clusters: str | None, **options: Any
-) -> None:
-    """Bootstrap a binomial or Poisson mixed model. FILE and FORMULA are as for lmer.
+    family: str, link: str | None, zi: str | None, dispersion: str | None, n_agq: int, weights: str | None,
+    clusters: str | None, **options: Any,
+) -> None:  # fmt: skip
+    """Bootstrap a generalised mixed model. FILE and FORMULA are as for lmer.
 
     \b
     Examples:
       fingerprint-rs glmer herds.csv "cbind(ill, size - ill) ~ period + (1 | herd)"
-      fingerprint-rs glmer visits.csv "n ~ age + offset(log(years)) + (1 | clinic)" --family poisson
+      fingerprint-rs glmer visits.csv "n ~ age + offset(log(years)) + (1 | clinic)" --family nbinom2 --zi "~1"
+      fingerprint-rs glmer ratings.csv "score ~ load + (1 | judge) + (1 | item)" --family cumulative
     """
     job = _Job.of(options)
-    data = job.read(value=weights)
-    job.run(glmer(job.formula, data, family, link=link, n_agq=n_agq, weights=weights, clusters=clusters))
+    label = None if read_formula(job.formula).random else clusters
+    data = job.read(*filter(None, [zi, dispersion]), value=weights, label=label)
+    named: dict[str, Any] = {"link": link, "n_agq": n_agq, "zi": zi, "dispersion": dispersion, "clusters": clusters}
+    job.run(glmer(job.formula, data, family, weights=weights, progress=job.progress, **named))
 
 
 @click.command("gev")

@@ -17,6 +17,8 @@ Record = TypeVar("Record")
 
 def dense(values: Any) -> Array:
     """Return `values` as a writable C-ordered float64 array. Any other layout would compile a kernel again."""
+    if type(values) is np.ndarray and values.dtype == np.float64 and values.flags.carray:
+        return values  # NumPy takes some microseconds to see that.
     return np.require(values, np.float64, ["C", "W", "E"])
 
 

@@ -10,6 +10,8 @@ DEPTH = 200
 """Of brackets, calls and operators within one another in a formula. A sum may be of any length."""
 TERMS = 2000
 """At any stage of a formula's expansion."""
+CATEGORIES = 200
+"""Of an ordered response."""
 RANDOM_EFFECTS = 100
 CORRELATED_EFFECTS = 25
 """In one random term. One fit of their 325 variances and covariances takes minutes."""

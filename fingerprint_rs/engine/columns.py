@@ -50,6 +50,6 @@ def standard_deviations(values: Array, weights: Array | None = None) -> Array:
 def shares_below(values: Array, thresholds: Array, weights: Array | None = None) -> tuple[Array, Array]:
     """The shares of each column that are below its threshold, and that equal it to within rounding."""
     with np.errstate(invalid="ignore"):
-        tied = np.abs(values - thresholds) <= tol.TIE * np.abs(thresholds)
+        tied = np.isclose(values, thresholds, rtol=tol.TIE, atol=0)
     below, equal = (np.where(np.isnan(values), np.nan, each) for each in ((values < thresholds) & ~tied, tied))
     return means(below, weights), means(equal, weights)

@@ -87,8 +87,13 @@ def are_modes(first: Any, other: Array, n_units: int = 0) -> Mask:
     return np.isfinite(lag) & (np.abs(lag) > _DISTINCT) & (lag < WITHIN_REACH + 5 * np.sqrt(n_units))
 
 
-def best_optima(optima: LocalOptima, again: Descend, restarts: Restarts) -> tuple[LocalOptima, Mask]:
-    """Improve on the first searches' `optima`, in place. Also tells which resamples were seen to have a second mode."""
+def best_optima(
+    optima: LocalOptima, again: Descend, restarts: Restarts, rival: Descend | None = None
+) -> tuple[LocalOptima, Mask]:
+    """Improve on the first searches' `optima`, in place. Also tells which resamples were seen to have a second mode.
+
+    `rival` stands in for `again` from the other starts. It may stop early where it will not improve on them.
+    """
     far, starts = restarts.distances(optima.points) > FAR, restarts.other_starts
     _check_far_optima(optima, np.flatnonzero(far), again, restarts)
     rows = np.flatnonzero(restarts.multistart | optima.doubtful | far | ~optima.converged)
@@ -96,14 +101,15 @@ def best_optima(optima: LocalOptima, again: Descend, restarts: Restarts) -> tupl
     # Several starts share a call, as long as that makes no batch much larger than this one.
     together = max(len(far), _FEW_SEARCHES) // max(len(rows), 1)
     for first in range(0, len(starts) if len(rows) else 0, together):
-        second_mode[rows] |= _search_from(starts[first : first + together], optima, rows, again, restarts)
+        some = starts[first : first + together]
+        found = (rival or again)(np.tile(rows, len(some)), np.repeat(some, len(rows), axis=0))
+        second_mode[rows] |= _keep_best(found, optima, rows, again, restarts)
     return optima, second_mode
 
 
-def _search_from(starts: Array, optima: LocalOptima, rows: Indices, again: Descend, restarts: Restarts) -> Mask:
+def _keep_best(found: LocalOptima, optima: LocalOptima, rows: Indices, again: Descend, restarts: Restarts) -> Mask:
     """Replace each of those `rows` of `optima` that some start betters, and tell which have a second mode."""
-    each, shape = np.tile(rows, len(starts)), (len(starts), len(rows))
-    found = again(each, np.repeat(starts, len(rows), axis=0))
+    each, shape = np.resize(rows, len(found.values)), (-1, len(rows))
     known = np.where(optima.converged, optima.values, np.inf)[each]
     if (leading := found.values < known - restarts.lead).any():
         far = np.flatnonzero(leading & (restarts.distances(found.points) > FAR))

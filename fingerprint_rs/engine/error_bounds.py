@@ -52,7 +52,8 @@ def check_quantiles(values: Array, bands: Array, probabilities: Any, allowed: Ar
     """
     low, high = values - bands, values + bands
     centre = quantiles(values, probabilities)
-    errors = np.fmax(centre - quantiles(low, probabilities), quantiles(high, probabilities) - centre)
+    with np.errstate(invalid="ignore"):  # An infinite quantile that stays so has no error.
+        errors = np.fmax(centre - quantiles(low, probabilities), quantiles(high, probabilities) - centre)
     rank = 1 / np.maximum(np.isfinite(values).sum(axis=0) - 1, 1)
     culprits = np.zeros(len(values), dtype=bool)
     for endpoint, j in np.argwhere(errors > allowed):

@@ -156,6 +156,11 @@ def with_multistart(problem: Problem) -> Problem | None:
     return problem.with_multistart() if isinstance(problem, Searched) else None
 
 
+def stray_modes(problem: Problem) -> float:
+    """The share of resamples whose own further searches may find a second mode before all are searched for one."""
+    return float(getattr(problem, "stray_modes", 0))
+
+
 @runtime_checkable
 class Likelihood(Protocol):
     """What a problem with a likelihood may add."""

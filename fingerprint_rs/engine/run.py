@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..core import Array, Function, Indices, Mask, Transform, one_blas_thread
-from .protocol import OK, Draws, Fingerprinter, Fingerprints, Fits, Problem, Status, with_multistart
+from .protocol import OK, Draws, Fingerprinter, Fingerprints, Fits, Problem, Status, stray_modes, with_multistart
 from .workers import Workers
 
 # The audit for a better optimum searches resamples from several starts, which costs each about ten refits. It may take
@@ -68,7 +68,9 @@ class Run:
         self.note = ""
         """Something about the method that the summary should tell."""
         self.second_mode = False
-        """Some resample was seen to have one, or an unforeseen kink."""
+        """More than a stray resample was seen to have one, or an unforeseen kink."""
+        self.bimodal: Mask = np.zeros(len(self.starts), dtype=bool)
+        """Those that were."""
         self._multistart, self._label, self._audit_is_due = with_multistart(job.problem), "refits", True
 
     @property
@@ -111,7 +113,9 @@ class Run:
     def _search(self, problem: Problem, indices: Indices, label: str) -> Fits:
         fits = self.workers.map(problem.refit, problem.cost, self.draws, indices, self.starts[indices], label=label)
         self.n_evaluations += int(fits.evaluations.sum())
-        self.second_mode |= bool(fits.second_mode.any())
+        self.bimodal[indices] |= fits.second_mode
+        excused = stray_modes(problem) * len(self.bimodal) * (problem is self.problem and self._multistart is not None)
+        self.second_mode |= bool(fits.second_mode.any() and self.bimodal.sum() > excused)
         return fits
 
     def audit(self) -> None:

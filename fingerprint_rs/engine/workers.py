@@ -20,6 +20,7 @@ _BLOCK_CELLS = 2**20  # 8 MB of weights: big enough for a fast matrix product, a
 _FEWEST_BLOCKS = 16  # Enough to keep the cores level when few resamples are asked for.
 _SMALLEST_TASK = 2e5  # Nanoseconds. Below this, handing a block to a thread costs more than it saves.
 _LARGEST_TASK = 1e8  # Above this, an interruption would lose too much.
+_WORTH_EVENING = 10  # Resamples. A smaller block would grow much by rounding.
 
 
 def block_size(width: int) -> int:
@@ -62,6 +63,8 @@ class Workers:
         """Call `work(batch, *rows of per_resample)` on blocks of `indices`, and join the records that it returns."""
         share = min(-(-len(indices) // _FEWEST_BLOCKS), _LARGEST_TASK / cost.nanoseconds)
         worthwhile = max(_SMALLEST_TASK, 10 * cost.overhead) / cost.nanoseconds
+        if worthwhile > _WORTH_EVENING:  # So that no small block is left.
+            worthwhile = -(-len(indices) // max(round(len(indices) / worthwhile), 1))
         size = int(np.clip(max(share, worthwhile), 1, block_size(draws.width)))
 
         def block(places: Indices) -> Block:

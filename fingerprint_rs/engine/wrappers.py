@@ -8,7 +8,18 @@ import numpy as np
 
 from ..core import Array, Function, Indices, Transform, joined, quietly
 from .pilot import PilotSample, prepared
-from .protocol import FAILED, OK, Cost, Fingerprinter, Fingerprints, Fits, Problem, Surface, with_multistart
+from .protocol import (
+    FAILED,
+    OK,
+    Cost,
+    Fingerprinter,
+    Fingerprints,
+    Fits,
+    Problem,
+    Surface,
+    stray_modes,
+    with_multistart,
+)
 from .workers import block_size
 
 Extra = Callable[[Array, Array], tuple[Array, Any]]
@@ -34,6 +45,10 @@ class Wrapper:
 
     def surface(self) -> Surface | str:
         return "this way of resampling offers no bare objective"
+
+    @property
+    def stray_modes(self) -> float:
+        return stray_modes(self.inner)
 
     def with_multistart(self) -> Any:
         return (inner := with_multistart(self.inner)) and replace(self, inner=inner)

@@ -1,1 +1,1 @@
-"""Internal: the distributions of a response. Every file but `base` holds one, which is called by the file's name."""
+"""Internal: the distributions of a response. Each is in a file of its own name, beside what they share."""

@@ -1,7 +1,7 @@
 """What a family is."""
 
 import pkgutil
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from importlib import import_module
 from pathlib import Path
 from typing import Any, ClassVar, Protocol, runtime_checkable
@@ -13,6 +13,9 @@ from ..kernels.rowwise import RESPONSE, RowObjective, predictor_inputs
 from ..kernels.symbolic import FUNCTIONS, as_node, derivative
 
 _PUBLIC = ("name", "parameters", "loglik", "start", "accepts", "mean", "simulate")
+_SHARED = ("base", "links", "zero_inflation")
+_FARTHEST = 60.0  # A predictor beyond this is at its limit to every digit, and its exponential's powers may overflow.
+_MOST_PRECISE = 27.0  # Beyond this log precision, which a formula may give a few rows, a density is rounding error.
 
 
 class Family:
@@ -39,7 +42,18 @@ class Family:
     lower: ClassVar[dict[str, float]] = {}
     """Bounds on predictors, beyond which the likelihood is unbounded. Such a family takes no random effects."""
     canonical: "Family | None" = None
-    """One whose regression is concave, and has a finite optimum exactly when this one's does."""
+    """One whose regression is concave, and has no finite optimum where this one's has none. Unless this one is
+    `Exponential` itself, its `loglik` leaves out the same constant."""
+    reads_trials = False
+    """`loglik` is that of one trial on average, and is given their number after the predictors."""
+    continuous = False
+    """So that any zeros come from a zero-inflation."""
+    ordered = False
+    """The response numbers a category from 0. The further predictors are the thresholds above and below it."""
+    limits: tuple[str, ...] | None = None
+    """The further predictors that may be best at infinity, where the density keeps its digits. None if unknown."""
+    dispersion_gain = 1.0
+    """glmmTMB's predictor of the dispersion, over ours."""
 
 
 @runtime_checkable
@@ -50,6 +64,12 @@ class HasMean(Protocol):
 @runtime_checkable
 class HasSimulation(Protocol):
     def simulate(self, uniforms: Array, *predictors: Array) -> Array: ...
+
+
+@runtime_checkable
+class Linked(Protocol):
+    def linked(self, y: Array) -> Array:
+        """The response on the scale of the first predictor, roughly. Least squares on it starts the search."""
 
 
 @runtime_checkable
@@ -66,8 +86,14 @@ class Exponential(Protocol):
         """What `loglik` leaves out of the data's log-likelihood."""
 
 
+def exponential(family: Family) -> Exponential | None:
+    """The family whose constants serve this one."""
+    own = family if isinstance(family, Exponential) else family.canonical
+    return own if isinstance(own, Exponential) else None
+
+
 def family_names() -> list[str]:
-    return [module.name for module in pkgutil.iter_modules([str(Path(__file__).parent)]) if module.name != "base"]
+    return [module.name for module in pkgutil.iter_modules([str(Path(__file__).parent)]) if module.name not in _SHARED]
 
 
 def read_family(family: Any, link: str | None = None, advice: str = "") -> Family:
@@ -84,7 +110,7 @@ def read_family(family: Any, link: str | None = None, advice: str = "") -> Famil
         known = ", ".join(map(repr, family_names()))
         raise ValueError(f"family must be {known} or an instance of extend.Family, not {family!r}. {advice}".strip())
     if link is not None and link not in family.links:
-        known = " and ".join(map(repr, family.links)) or "its own link"
+        known = ", ".join(map(repr, family.links)) or "its own link"
         raise ValueError(f"The {family.name} family has {known}, not the link {link!r}. {advice}".strip())
     names = getattr(family, "parameters", None)
     if not (hasattr(family, "name") and isinstance(names, tuple) and {type(name) for name in names} == {str}):
@@ -92,11 +118,19 @@ def read_family(family: Any, link: str | None = None, advice: str = "") -> Famil
     return family
 
 
-def trace(family: Family, constant: bool = True) -> RowObjective:
-    """With `constant`, only the first predictor varies over the rows."""
-    predictors = predictor_inputs(len(family.parameters), constant)
+def trace(family: Family, varying: Sequence[bool] = ()) -> RowObjective:
+    """`varying` tells which further predictors vary over the rows. By default none does."""
+    n = len(family.parameters)
+    others: Any
+    first, *others = predictor_inputs([*(varying or [family.ordered] * (n - 1)), *[True] * family.reads_trials])
+    predictors = first, *others[: n - 1]
+    for j in map(family.parameters[1:].index, family.limits or ()):
+        others[j] = np.where(others[j] > _FARTHEST, _FARTHEST, np.where(others[j] < -_FARTHEST, -_FARTHEST, others[j]))
+    if family.continuous and others[0].varies:
+        most = _MOST_PRECISE / family.dispersion_gain
+        others[0] = np.where(others[0] * family.dispersion_gain > _MOST_PRECISE, most, others[0])
     try:
-        value = -as_node(family.loglik(RESPONSE, *predictors))
+        value = -as_node(family.loglik(RESPONSE, first, *others))
     except (TypeError, AttributeError) as error:
         raise TypeError(
             f"The {family.name} family's loglik cannot be compiled: {error}. It takes y and each parameter, and may "

@@ -9,11 +9,12 @@ from ..core import Array, Mask
 from ..kernels.counts import draw_counts
 from ..kernels.symbolic import derivative
 from .base import Family
+from .links import INVERSES, linked, log_tails
 
 
 class Binomial(Family):
     name, parameters, link = "binomial", ("link",), "logit"
-    links: ClassVar = {"logit": special.expit, "probit": special.ndtr}
+    links: ClassVar = INVERSES
     requirement, advice = "lie from 0 to 1", "Write counts as cbind(successes, failures)."
     has_trials = dimensionless = True
 
@@ -21,13 +22,14 @@ class Binomial(Family):
         return self.links[self.link](eta)
 
     def loglik(self, y: Any, eta: Any) -> Any:
-        return y * np.log(self.mean(eta)) + (1 - y) * np.log(1 - self.mean(eta))
+        yes, no = log_tails(self.link, eta)
+        return y * yes + (1 - y) * no
 
     def information(self, eta: Any) -> Any:
         return -derivative(self.loglik(1, eta), eta) * derivative(self.loglik(0, eta), eta)
 
     def start(self, y: Array, /) -> Any:
-        return special.logit((y.sum() + 0.5) / (len(y) + 1)) / (1.7 if self.link == "probit" else 1)
+        return linked(self.link, (y.sum() + 0.5) / (len(y) + 1))
 
     def accepts(self, y: Array, /) -> Mask:
         return (y >= 0) & (y <= 1)

@@ -10,7 +10,6 @@ from ..core import Array
 from ..engine.columns import quantiles, standard_deviations
 from ..engine.run import Goal
 from ..models.curves import Curve
-from ..models.scales import VarianceComponents
 from .replicates import Replicates
 from .statistics import Statistics
 
@@ -23,14 +22,13 @@ def band(
     """The simultaneous band is estimate +- q SD, where q is a quantile of the largest standardised deviation."""
     k = len(replicates.param_names)
     params = pd.Series(replicates.estimate("variance")[:k], replicates.param_names)
-    statistics = Statistics(
-        params, VarianceComponents(unidentified=tuple(np.flatnonzero(params.isna()).tolist())), curve
-    )
+    components, optimum = replicates.held()
+    statistics = Statistics(params, components, curve)
 
     def values(rows: Array) -> Array:
         return statistics.values(rows)[:, k:]
 
-    estimate, tails = values(params.to_numpy()[None])[0], ((1 - level) / 2, (1 + level) / 2)
+    estimate, tails = values(optimum[None])[0], ((1 - level) / 2, (1 + level) / 2)
     if simultaneous:
         replicates.verify(Goal(values, multiples=(-4, 4)))
         spread = standard_deviations(values(replicates.state.params), replicates.weights)

@@ -39,7 +39,12 @@ class Request:
 def endpoints(replicates: Replicates, request: Request) -> Array:
     """(The endpoints, their Monte Carlo errors, their prediction errors), after verifying them."""
     kinds = {"percentile": _percentile, "basic": _basic, "normal": _normal, "studentized": _studentized}
-    found = np.array(kinds.get(request.method, _bias_corrected)(replicates, request))
+    with np.errstate(invalid="ignore"):
+        found = np.array(kinds.get(request.method, _bias_corrected)(replicates, request))
+    if request.method != "percentile" and (infinite := np.isinf(replicates.estimate(request.scale))).any():
+        names = ", ".join(np.array(replicates.names(request.scale))[infinite])
+        warn(f"There is no {request.caption} for {names}, because the estimate is infinite. The percentile one holds.")
+        found[:, :, infinite] = np.nan
     if replicates.weights is not None:
         found[1] = 0
     if request.alternative != "two-sided":
@@ -101,7 +106,7 @@ def _bias_corrected(replicates: Replicates, request: Request) -> list[Array]:
     covariance = np.minimum(probabilities, share) - probabilities * share
     variances = probabilities * (1 - probabilities) + slope**2 * share * (1 - share) - 2 * slope * covariance
     found = _quantiles(replicates, scale, probabilities, variances)
-    names, known = np.array(replicates.names(scale)), ~constant & ~np.isnan(values).all(axis=0) & ~np.isnan(estimate)
+    names, known = np.array(replicates.names(scale)), ~constant & ~np.isnan(values).all(axis=0) & np.isfinite(estimate)
     for cause, columns in causes.items():
         if (columns := columns & known).any():
             warn(f"There is no {request.caption} for {', '.join(names[columns])}, because {cause}.")

@@ -11,6 +11,7 @@ from ..core import Array, Mask, limits, warn
 from ..engine.protocol import Status
 from ..engine.run import Goal
 from ..engine.workers import even_blocks
+from ..models.scales import VarianceComponents
 from ..schemes.streams import multinomial_counts
 
 
@@ -47,6 +48,11 @@ class Replicates:
 
     def estimate(self, scale: str) -> Array:
         return self.arrays[f"estimate_{scale}"].copy()
+
+    def held(self) -> tuple[VarianceComponents, Array]:
+        """How the `state`'s parameters are shown, and the estimate as it holds them."""
+        estimate = self.estimate("variance")[: len(self.param_names)]
+        return VarianceComponents(unidentified=tuple(np.flatnonzero(np.isnan(estimate)).tolist())), estimate
 
     def values(self, scale: str) -> Array:
         return self.arrays[f"values_{scale}"].copy()

@@ -80,12 +80,19 @@ class Report:
         failures, n_refitted = _counted(state.status, FAILED), int(state.refitted.sum())
         partial = int(np.isnan(state.params).any(axis=1).sum()) - failures.total()
         reasons = failures + _counted(state.status, WARNED)
+        names = self.replicates.param_names
+        infinite = np.isinf(self.replicates.values("variance")[:, : len(names)])
+        limits = (
+            f"{infinite.any(axis=1).sum():,} are infinite in {', '.join(np.array(names)[infinite.any(axis=0)])}. "
+            "Quantiles count them, but the bias and standard error cannot."
+        )
         return [
             *self.heading,
             f"{n_refitted:,} refitted, {len(state.refitted) - n_refitted:,} predicted; "
             f"{np.sum(state.status == SINGULAR):,} singular, {failures.total():,} failed",
             *(f"  {count:,} {reason}" for reason, count in reasons.most_common(3)),
             *[f"{partial:,} leave a parameter undetermined, and are missing from its interval."] * (partial > 0),
+            *[limits] * bool(infinite.any()),
             *state.note.splitlines(),
         ]
 

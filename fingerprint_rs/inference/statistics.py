@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..core import Array, tolerances as tol, warn
-from ..models.curves import fixed_values_refused
+from ..models.curves import Curve, fixed_values_refused
 from ..models.scales import VarianceComponents
 
 Derived = Callable[[pd.DataFrame], Mapping[str, Any]]
@@ -54,7 +54,11 @@ class Statistics:
         fitted = ~np.isnan(params).all(axis=1)
         derived = np.full((len(params), len(self.derived_names)), np.nan)
         if self.derived_names and fitted.any():
-            derived[fitted] = self._columns(self.covariances.convert(params[fitted], "variance"))
+            # Infinite coefficients may cancel in a model's own curve, and their stand-ins tell to what.
+            plain = isinstance(self.derived, Curve)
+            derived[fitted] = self._columns(
+                params[fitted] if plain else self.covariances.convert(params[fitted], "variance")
+            )
         return np.hstack([self.covariances.convert(params, scale), derived])
 
     def warn_of_undefined(self, params: Array) -> None:

@@ -7,6 +7,7 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import event
 from numba.core.ccallback import CFunc
+from numba.core.types.misc import unliteral
 
 from .cache import cache_for
 
@@ -35,7 +36,9 @@ def inline_kernel(function: Compiled) -> Compiled:
 
 def _compile(function: Compiled, **options: Any) -> Compiled:
     compiled = numba.njit(function, nogil=True, no_cfunc_wrapper=True, **_OPTIONS | options)
-    compiled._cache = cache_for(function)
+    compiled._cache, typed = cache_for(function), compiled.get_call_template
+    # Numba would compile it again for each constant that a caller passes.
+    compiled.get_call_template = lambda args, keywords: typed(tuple(map(unliteral, args)), keywords)
     return cast(Compiled, compiled)
 
 

@@ -5,6 +5,7 @@ only the families that they use.
 """
 
 import hashlib
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -37,9 +38,9 @@ class RowObjective:
     """How far a predictor is beyond its bound."""
 
 
-def predictor_inputs(count: int, constant: bool) -> tuple[Node, ...]:
-    """If all but the first are `constant` over the rows, what depends on them alone is computed once."""
-    return node("first[i]"), *(node(f"others[{j * CHUNK}{'' if constant else ' + i'}]") for j in range(count - 1))
+def predictor_inputs(varying: Iterable[bool]) -> tuple[Node, ...]:
+    """The first, and those that are `varying` over the rows or not. What depends only on constants is computed once."""
+    return node("first[i]"), *(node(f"others[{j * CHUNK}{' + i' * varies}]") for j, varies in enumerate(varying))
 
 
 def weighted(output: Any) -> Any:

@@ -11,11 +11,16 @@ from numba.extending import intrinsic
 from .compiled import inline_kernel, kernel
 from .numerics import polynomial, vector_exp, vector_log
 
-_LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 # Below this |u|, derivatives of log(1 + u) / u come from a series. Above it, the third's closed form keeps 11 digits.
 _SERIES_RANGE = 0.08
 _THIRD_SERIES = tuple((-1.0) ** n * n * (n - 1) * (n - 2) / (n + 1) for n in reversed(range(3, 15)))
-_BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730)
+_BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510)
+_STIRLING, _STIRLING_1, _STIRLING_2, _STIRLING_3 = (
+    tuple(b * math.gamma(2 * k + 1 + order) / math.gamma(2 * k + 3) for k, b in enumerate(_BERNOULLI))[::-1]
+    for order in range(4)
+)
+_STIRLING_FROM = 8  # Its series is exact to rounding from here on.
 
 
 @inline_kernel
@@ -55,7 +60,7 @@ def logistic_tails(x: float) -> tuple[float, float, float, float]:
 @kernel
 def normal_tails(x: float) -> tuple[float, float, float, float]:
     """As `logistic_tails`."""
-    t, log_density = abs(x), -0.5 * x * x - _LOG_ROOT_TWO_PI
+    t, log_density = abs(x), -0.5 * x * x - LOG_ROOT_TWO_PI
     density = vector_exp(log_density)
     if t > 35.0:  # erfc is about to underflow.
         far = t + 1.0 / (t + 2.0 / (t + 3.0 / (t + 4.0 / t)))
@@ -64,21 +69,30 @@ def normal_tails(x: float) -> tuple[float, float, float, float]:
     return vector_log(1.0 - tail), vector_log(tail), density / (1.0 - tail), density / tail
 
 
-@kernel
-def log_gamma(x: float, order: float) -> float:
-    """log Gamma(x) for x > 0, or its derivative of order 1 to 3: by recurrence up to 10, and then Stirling's series."""
-    if order == 0.0 or not x > 0.0:
-        return math.lgamma(x) if x > 0.0 else np.inf if x == 0.0 else np.nan
-    total, m = 0.0, int(order)
-    while x < 10.0:
-        total += max(m - 1, 1) / x**m
-        x += 1.0
-    power = 1.0 / x**m
-    total += power * max(m - 1, 1) / 2.0 + (-math.log(x) if m == 1 else power * x)
-    for k, bernoulli in enumerate(_BERNOULLI):
-        total += bernoulli * power / x * (1.0 / (2 * k + 2), 1.0, 2 * k + 3.0)[m - 1]
-        power /= x * x
-    return total if order == 2.0 else -total
+@inline_kernel
+def stirling(x: float) -> tuple[float, float, float, float]:
+    """log Gamma(x) - (x - 1/2) log x + x - log(2 pi) / 2 for x > 0, and three derivatives. All vanish as x grows.
+
+    A small x is first raised by the recurrence of the gamma function.
+    """
+    near = x < _STIRLING_FROM
+    w = x + _STIRLING_FROM if near else x
+    product, first, second, third = 1.0, 0.0, 0.0, 0.0
+    for j in range(1, _STIRLING_FROM):
+        inverse = 1.0 / (x + j)
+        product, first = product * (x + j), first + inverse
+        second, third = second + inverse * inverse, third + inverse * inverse * inverse
+    r, v, log_w, log_x = 1.0 / w, 1.0 / x, vector_log(w), logarithm(x)
+    value = (w - 0.5) * log_w - (x + 0.5) * log_x - _STIRLING_FROM - vector_log(product)
+    first = log_w - log_x - 0.5 * (r + v) - first
+    second += r - v + 0.5 * (r * r + v * v)
+    third = v * v * (1.0 - v) - r * r * (1.0 + r) - 2.0 * third
+    return (
+        r * polynomial(_STIRLING, r * r) + (value if near else 0.0),
+        -r * r * polynomial(_STIRLING_1, r * r) + (first if near else 0.0),
+        r * r * r * polynomial(_STIRLING_2, r * r) + (second if near else 0.0),
+        -r * r * r * r * polynomial(_STIRLING_3, r * r) + (third if near else 0.0),
+    )
 
 
 @intrinsic(prefer_literal=True)

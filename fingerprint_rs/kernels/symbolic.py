@@ -13,6 +13,8 @@ from typing import Any
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
+from .special import LOG_ROOT_TWO_PI
+
 
 class Node(NDArrayOperatorsMixin):
     """`code` computes it from `args`, which are formulas or floats. With none it is an input. It may vary by row i."""
@@ -105,14 +107,25 @@ def to_gumbel(z: Any, shape: Any) -> Any:
     return node(_GUMBEL, z, shape, node(_LOG_RATIO, shape * z))
 
 
+def stirling(x: Any) -> Any:
+    """What Stirling's formula leaves out of log Gamma(x). Densities written with it keep their digits at a large x."""
+    return node(_STIRLING_PART, x, node(_STIRLING, x), 0.0)
+
+
+def log_rising(x: Any, n: Any) -> Any:
+    """log Gamma(x + n) - log Gamma(x) - n log x, which vanishes as x grows."""
+    return (x + n - 0.5) * np.log1p(n / x) - n + stirling(x + n) - stirling(x)
+
+
 _SUM, _PRODUCT, _RECIPROCAL, _WHERE = "{0} + {1}", "{0} * {1}", "1.0 / {0}", "{1} if {0} else {2}"
-_EXP, _LOG, _LOG_GAMMA = "vector_exp({0})", "logarithm({0})", "log_gamma({0}, {1})"
+_EXP, _LOG, _EXPM1 = "vector_exp({0})", "logarithm({0})", "math.expm1({0})"
+_STIRLING, _STIRLING_PART = "stirling({0})", "{1}[int({2})]"
 _LOG_CDF, _HAZARD = "{1}[0] if {0} > 0.0 else {1}[1]", "{1}[2] if {0} > 0.0 else {1}[3]"
 _LOGISTIC, _NORMAL = "logistic_tails({0})", "normal_tails({0})"
 _GUMBEL, _LOG_RATIO = "{0} * {2}", "log_ratio({0})"
 _LOG_RATIO_SLOPE = "log_ratio_slopes({0}, {1})[int({2})]"
-SLOW = (_EXP, _LOG, _LOG_RATIO)
-_SMOOTH = {"sqrt": "math.sqrt({0})", "expm1": "math.expm1({0})", "where": _WHERE}
+SLOW = (_EXP, _LOG, _EXPM1, _LOG_RATIO)
+_SMOOTH = {"sqrt": "math.sqrt({0})", "expm1": _EXPM1, "where": _WHERE}
 _TESTS = {"less": "<", "less_equal": "<=", "greater": ">", "greater_equal": ">=", "equal": "==", "not_equal": "!="}
 _TESTS |= {"bitwise_and": "&", "bitwise_or": "|"}
 
@@ -127,12 +140,12 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "exp": partial(node, _EXP),
     "log": _log,
     "log1p": lambda a: to_gumbel(a, 1.0),
-    "logaddexp": lambda a, b: np.where(a > b, a - _log_cdf(_LOGISTIC, a - b), b - _log_cdf(_LOGISTIC, b - a)),
+    "logaddexp": lambda a, b: np.where(a > b, a - _log_cdf(_LOGISTIC, a - b), b - _log_cdf(_LOGISTIC, -(a - b))),
     "log_expit": partial(_log_cdf, _LOGISTIC),
     "expit": lambda a: node(_EXP, _log_cdf(_LOGISTIC, a)),
     "log_ndtr": partial(_log_cdf, _NORMAL),
     "ndtr": lambda a: node(_EXP, _log_cdf(_NORMAL, a)),
-    "gammaln": lambda a: node(_LOG_GAMMA, a, 0.0),
+    "gammaln": lambda a: (a - 0.5) * _log(a) - a + LOG_ROOT_TWO_PI + stirling(a),
     **{name: partial(node, code) for name, code in _SMOOTH.items()},
     **{name: partial(node, f"{{0}} {sign} {{1}}") for name, sign in _TESTS.items()},
 }
@@ -145,8 +158,8 @@ _SLOPES: dict[str, Callable[..., list[Any]]] = {
     _EXP: lambda f, a: [f],
     _LOG: lambda f, a: [1 / a],
     _SMOOTH["sqrt"]: lambda f, a: [0.5 / f],
-    _SMOOTH["expm1"]: lambda f, a: [np.exp(a)],
-    _LOG_GAMMA: lambda f, a, order: [node(_LOG_GAMMA, a, order + 1)],
+    _EXPM1: lambda f, a: [np.exp(a)],
+    _STIRLING_PART: lambda f, x, parts, order: [node(_STIRLING_PART, x, parts, order + 1)],
     _LOG_RATIO_SLOPE: lambda f, u, h, order: [node(_LOG_RATIO_SLOPE, u, h, order + 1)],
     _GUMBEL: lambda f, z, shape, h: [1 / (1 + shape * z), z * z * node(_LOG_RATIO_SLOPE, shape * z, h, 0.0)],
     _LOG_CDF: lambda f, x, tails: [node(_HAZARD, x, tails)],
@@ -172,3 +185,22 @@ def derivative(f: Any, x: Node, *more: Node) -> Any:
     if f.code not in _SLOPES or all(map(_is_zero, inner)):
         return 0.0
     return sum((_product(a, b) for a, b in zip(_SLOPES[f.code](f, *f.args), inner, strict=False)), 0.0)
+
+
+@cache
+def _involves(f: Any, x: Node) -> bool:
+    return f is x or any(_involves(arg, x) for arg in getattr(f, "args", ()))
+
+
+def split(f: Any, x: Node) -> tuple[Any, ...]:
+    """Two formulas whose sum is `f`. The second has those of its terms that do not involve the input `x`."""
+    if not _involves(f, x):
+        return 0.0, f
+    if f.code == _SUM:
+        return tuple(map(_sum, *(split(arg, x) for arg in f.args)))
+    if f.code == _PRODUCT and not all(_involves(arg, x) for arg in f.args):
+        factor, rest = sorted(f.args, key=lambda arg: _involves(arg, x))
+        return tuple(_product(factor, part) for part in split(rest, x))
+    if f.code == _WHERE and not _involves(f.args[0], x):
+        return tuple(map(partial(node, _WHERE, f.args[0]), *(split(arg, x) for arg in f.args[1:])))
+    return f, 0.0

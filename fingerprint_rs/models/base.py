@@ -67,6 +67,10 @@ class Model(ABC):
     def std_errors(self) -> pd.Series:
         return pd.Series(np.sqrt(np.diag(self.covariance)), self.params.index)
 
+    def is_like(self, other: "Model") -> bool:
+        """Whether a smaller model's likelihood can be compared with ours."""
+        return type(self) is type(other) and bool(self.kind == other.kind)
+
     def notes(self) -> list[str]:
         """Further lines for the summary of the fit."""
         return []

@@ -1,6 +1,6 @@
 """Well-conditioned stand-ins for design matrices, so that a fit does not depend on the columns' origins or units."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -23,6 +23,13 @@ class Basis:
     def __call__(self, design: Array) -> Array:
         """Centring first keeps the digits of a column such as a date."""
         return ((design if len(self.kept) == design.shape[1] else design[:, self.kept]) - self.means) @ self.transform
+
+    def times(self, scale: float) -> "Basis":
+        return replace(self, to_original=self.to_original * scale, transform=self.transform * scale)
+
+    def without_intercept(self) -> "Basis":
+        """The other columns, which stay centred."""
+        return Basis(dense(self.to_original[1:, 1:]), self.kept[1:], self.means[1:], self.transform[1:, 1:])
 
 
 def orthogonalise(design: Array) -> Basis:
@@ -47,6 +54,11 @@ def orthogonalise(design: Array) -> Basis:
     triangle = triangle[:, : len(kept)]
     transform = np.linalg.inv(triangle * np.sign(np.diag(triangle))[:, None]) * np.sqrt(n_rows)
     return Basis(dense(centring[np.ix_(kept, kept)] @ transform), kept, means[kept], transform)
+
+
+def spans(design: Array, others: Array) -> bool:
+    """Whether each of the other columns is a combination of the design's."""
+    return max(orthogonalise(np.hstack([design, others])).kept, default=-1) < design.shape[1]
 
 
 def least_squares(columns: Array, y: Array) -> tuple[Array, Array]:

@@ -84,7 +84,11 @@ def read_points(at: Any) -> pd.DataFrame:
 
 
 def linear_predictor(coefficients: Array, design: Array) -> Array:
-    """coefficients @ design.T, which is NaN only where a NaN coefficient is needed."""
-    values = np.nan_to_num(coefficients) @ design.T
-    values[np.isnan(coefficients) @ (design.T != 0)] = np.nan
+    """coefficients @ design.T, in which a coefficient that is NaN or infinite counts only where it is needed."""
+    odd = ~np.isfinite(coefficients)
+    values = np.where(odd, 0, coefficients) @ design.T
+    for column in np.flatnonzero(odd.any(axis=0)):
+        rows, needed = np.flatnonzero(odd[:, column]), np.flatnonzero(design[:, column])
+        with np.errstate(invalid="ignore"):
+            values[np.ix_(rows, needed)] += np.outer(coefficients[rows, column], design[needed, column])
     return values

@@ -115,6 +115,11 @@ class Design:
             return replace(Sample.of(self.data, np.ones(len(self.data), bool), self.clusters), n_dropped=n_dropped)
         return Sample(self.data, outer.labels, outer.codes, outer.column, n_dropped)
 
+    @property
+    def unit_codes(self) -> Indices:
+        """Each row's position among the units."""
+        return np.arange(len(self.data)) if (codes := self.sample().clusters) is None else codes
+
     def recode(self, data: Any, groups: Sequence[str] = ()) -> Predictors:
         """The predictors of new data, with the named grouping factors."""
         if self.formulas is None:
@@ -131,36 +136,64 @@ class Design:
         return new
 
     def reduced(self, text: str) -> "Design":
-        """The same rows, response and weights under another formula, which need have no random effects."""
+        """All the same but for another main formula, which need have no random effects."""
         formula = read_formula(text)
         if formula.response is not None and deparse(formula.response) != self.response.name:
             raise ValueError(f"The formula {text!r} must have the model's response, {self.response.name}.")
         table = self.data if self.table is None else self.table[self.predictors.rows]
         frame = ModelFrame(table, np.ones(len(table), dtype=bool), Coding())
-        predictors = _predictors([formula], frame)
-        predictors = replace(predictors, groupings=in_lme4_order(predictors.groupings))
+        predictors = _predictors([_with_thresholds(formula) if self.response.levels else formula], frame)
+        predictors = replace(predictors, groupings=in_lme4_order(predictors.groupings), others=self.predictors.others)
         return replace(self, predictors=predictors, formulas=None, drawn=None)
 
 
-def mixed_design(text: str, data: Any, weights: Any = None, has_trials: bool = False) -> Design:
+def mixed_design(text: str, data: Any, weights: Any = None, family: Family | None = None) -> Design:
     if not (formula := _with_response(text, "'y ~ x + (1 | group)'")).random:
         raise ValueError(f"The formula {text!r} has no random effects. Add a term such as (1 | group).")
-    return _design([formula], as_frame(data), weights, has_trials, None)
+    return _design([formula], as_frame(data), weights, family, None)
+
+
+def generalised_design(
+    family: Family, text: str, further: dict[str, str | None], data: Any, weights: Any, clusters: Any
+) -> tuple[str, Design]:
+    """With a label that shows the formulas. `further` has any of those for the family's further predictors."""
+    formula, label, others = _with_response(text, "'y ~ x + (1 | group)'"), text.strip(), []
+    for parameter in () if family.ordered else family.parameters[1:]:
+        name, given = parameter.removeprefix("log_"), further.get(parameter)
+        others.append(_further_formula(name, "~1" if given is None else given))
+        label += f", {name} {str(given).strip()}" * bool(given and (name == "zi" or others[-1].fixed.terms))
+    formulas = [_with_thresholds(formula) if family.ordered else formula, *others]
+    design = _design(formulas, as_frame(data), weights, family, None if formula.random else clusters)
+    return label, design.drawing(clusters) if formula.random else design
+
+
+def _with_thresholds(formula: Formula) -> Formula:
+    """They stand for an intercept, whether it is written or not."""
+    return replace(formula, fixed=replace(formula.fixed, intercept=True))
+
+
+def _further_formula(name: str, text: str) -> Formula:
+    if (formula := read_formula(text)).response is not None or formula.fixed.offsets:
+        raise ValueError(f"The formula for the {name} must be one-sided and have no offset, as in '~ x'.")
+    if formula.random:
+        raise ValueError(f"The formula for the {name} can have fixed effects only.")
+    if not (formula.fixed.intercept or formula.fixed.terms):
+        raise ValueError(f"The formula for the {name} has no terms. Use '~ 1' for a constant.")
+    return formula
 
 
 def rows_design(family: Family, texts: list[str], data: Any, clusters: Any, weights: Any = None) -> tuple[str, Design]:
     """From a formula for each parameter, with a label that shows them."""
-    formulas, label = [_with_response(texts[0], "'y ~ x', or 'y ~ 1'"), *map(read_formula, texts[1:])], texts[0].strip()
-    for parameter, text, each in zip(family.parameters, texts, formulas, strict=True):
-        name, further = parameter.removeprefix("log_"), each is not formulas[0]
-        if each.random:
-            raise ValueError("This model has no random effects. To resample whole groups, give clusters='column'.")
-        if further and (each.response is not None or each.fixed.offsets):
-            raise ValueError(f"The formula for the {name} must be one-sided and have no offset, as in '~ x'.")
-        if not (each.fixed.intercept or each.fixed.terms):
-            raise ValueError(f"The formula for the {name} has no terms. Use '~ 1' for a constant.")
-        label += f", {parameter.replace('_', ' ')} {text.strip()}" * bool(further and each.fixed.terms)
-    return label, _design(formulas, as_frame(data), weights, family.has_trials, clusters)
+    formulas, label = [_with_response(texts[0], "'y ~ x', or 'y ~ 1'")], texts[0].strip()
+    if formulas[0].random:
+        raise ValueError("This model has no random effects. To resample whole groups, give clusters='column'.")
+    if not (formulas[0].fixed.intercept or formulas[0].fixed.terms):
+        name = family.parameters[0].removeprefix("log_")
+        raise ValueError(f"The formula for the {name} has no terms. Use '~ 1' for a constant.")
+    for parameter, text in zip(family.parameters[1:], texts[1:], strict=True):
+        formulas.append(_further_formula(parameter.removeprefix("log_"), text))
+        label += f", {parameter.replace('_', ' ')} {text.strip()}" * bool(formulas[-1].fixed.terms)
+    return label, _design(formulas, as_frame(data), weights, family, clusters)
 
 
 def _with_response(text: str, example: str) -> Any:
@@ -173,11 +206,11 @@ def _variables(formulas: list[Formula]) -> list[Expression]:
     return [variable for each in formulas for variable in each.variables]
 
 
-def _design(formulas: list[Any], data: pd.DataFrame, weights: Any, has_trials: bool, clusters: Any) -> Design:
+def _design(formulas: list[Any], data: pd.DataFrame, weights: Any, family: Family | None, clusters: Any) -> Design:
     labels, variables = row_values(data, clusters, "clusters"), _variables(formulas)
     table, prior, coding = used_columns(data, variables), prior_weights(data, weights), Coding()
     frame = ModelFrame(table, complete_rows(table, variables) & labelled_rows(table, labels) & ~np.isnan(prior), coding)
-    response, predictors = Response.of(frame, formulas[0].response, prior, has_trials), _predictors(formulas, frame)
+    response, predictors = Response.of(frame, formulas[0].response, prior, family), _predictors(formulas, frame)
     effects = [*(each.fixed for each in formulas), *(term.effects for term in formulas[0].random)]
     names = (name for each in effects for variable in each.variables for name in column_names(variable))
     return Design(

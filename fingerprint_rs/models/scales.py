@@ -4,18 +4,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core import Array, Indices, Mask, choice
+from ..core import Array, Indices, Mask, Transform, choice
 
 
 @dataclass(frozen=True)
 class VarianceComponents:
-    """Where the variance components are among a model's parameters."""
+    """Where the variance components are among a model's parameters, and how the parameters are shown."""
 
     variances: tuple[int, ...] = ()
     covariances: tuple[tuple[int, int, int], ...] = ()
     """The position of each covariance, and those of its two variances."""
     unidentified: tuple[int, ...] = ()
     """The model holds one of many equally good values for these, and none is shown."""
+    limits: Transform | None = None
+    """Given if the model holds stand-ins for infinite parameters. It takes rows of those to what is shown."""
 
     def names(self, names: list[str], scale: str) -> list[str]:
         if choice("scale", scale, ("variance", "sd")) == "variance":
@@ -25,6 +27,7 @@ class VarianceComponents:
 
     def convert(self, params: Array, scale: str) -> Array:
         """Rows of parameters on `scale`. A correlation is NaN where one of its variances is zero."""
+        params = params if self.limits is None else self.limits(params)
         if self.unidentified:
             params = np.where(np.isin(np.arange(params.shape[1]), self.unidentified), np.nan, params)
         if scale == "variance":

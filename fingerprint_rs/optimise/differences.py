@@ -39,6 +39,8 @@ class Precision:
     """Whether a longer last step may be taken unchecked, where the steps have shrunk quickly."""
     rounding: float = 0.0
     """A share of the value by which a step may rise, if the gradient can be trusted beyond that."""
+    slack: float = 0.0
+    """An amount by which it may, likewise."""
     hessian_error: float = math.inf
     """As a share of itself, where the first Hessian is known to be good. The first step may then be the last."""
 

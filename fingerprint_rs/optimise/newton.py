@@ -11,7 +11,7 @@ from ..kernels.numerics import cholesky, cholesky_solve, dot, fill, vector_sum
 from . import row_sums
 from .row_sums import RowSum
 
-INSIDE, ON_BOUND, GAVE_UP, NO_RESIDUAL, RAN_OFF = range(5)
+INSIDE, ON_BOUND, GAVE_UP, NO_RESIDUAL, RAN_OFF, ON_PLATEAU, AT_LIMIT = range(7)
 """How a compiled search ended."""
 
 _MAX_EVALUATIONS = 600

@@ -63,18 +63,18 @@ def minimise(
     reach: float,
     most_steps: int,
 ) -> Descent:
-    """Search from each row of `x`, where the objective has these `values`.
+    """Search from each row of `x`, where the objective has these `values`. The `hessian` may be one for each.
 
     The functions take the numbers of some searches and their points. `gradients_at` is also given their values and
     Hessians, and is only asked about the points last evaluated. No coordinate moves at once by more than `reach`, or
     than most of the point's size.
     """
-    x, hessians, state = x.copy(), np.tile(hessian, (len(x), 1, 1)), np.zeros((len(x), 8))
+    x, hessians, state = x.copy(), np.zeros((len(x), 1, 1)) + hessian, np.zeros((len(x), 8))
     gradients, steps, trials, box = np.zeros_like(x), np.zeros_like(x), x.copy(), dense(box)
     state[:, _VALUE], state[:, _REMAINING] = values, np.inf
     # With this, a first step is the last if the Hessian's error leaves less of it than the tolerance.
     state[:, _LAST_GAIN] = 3 * precision.tolerance / precision.hessian_error**4
-    state[:, _SLACK] = 6 * precision.noise + precision.rounding * np.abs(values)
+    state[:, _SLACK] = 6 * precision.noise + precision.slack + precision.rounding * np.abs(values)
     # Over a move shorter than the third, the gradient's change is mostly noise.
     rules = precision.tolerance, float(reach), 10 * precision.noise / precision.step, most_steps, precision.extrapolate
     moved = np.flatnonzero(np.isfinite(values))

@@ -112,7 +112,7 @@ def is_short(sums: RowSum, weights: Array, step: Array, limit: float) -> bool:
 @kernel
 def mark_absent(sums: RowSum, weights: Array, basis: Array, result: Array) -> int:
     """Set to NaN each of basis @ coefficients that the rows with weight do not determine. Returns their rank."""
-    products = np.zeros((len(basis), len(basis)))
+    products = np.zeros((len(sums.roles), len(sums.roles)))
     for a, role in enumerate(sums.roles):
         for b in range(a + 1):
             if sums.roles[b] == role:
@@ -120,6 +120,17 @@ def mark_absent(sums: RowSum, weights: Array, basis: Array, result: Array) -> in
     factor, rank = cholesky(products, tol.CANCELLED * vector_sum(weights))
     mark_undetermined(factor, basis, result)
     return rank
+
+
+@kernel
+def absent(sums: RowSum, weights: Array, basis: Array) -> Array:
+    """For each row of weights over the units: NaN for each of basis @ coefficients that is undetermined, and else 0."""
+    results, by_row = np.zeros((len(weights), len(basis))), np.empty(len(sums.units))
+    for row in range(len(weights)):
+        for i in range(len(by_row)):
+            by_row[i] = sums.prior[i] * weights[row, sums.units[i]]
+        mark_absent(sums, by_row, basis, results[row])
+    return results
 
 
 @summing_kernel

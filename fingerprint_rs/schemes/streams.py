@@ -1,26 +1,18 @@
 """Random numbers by position, so that any resample can be drawn again on its own, by any worker.
 
-The generator is SplitMix64 (Steele, Lea and Flood 2014). Resample i reads positions i * 2^32 onwards of the stream that
-the key selects, so no two resamples share a number. It is several times faster than NumPy's multinomial draw, needs no
-generator object for each resample, and cannot change with NumPy's version.
+Resample i reads stretch i of the SplitMix64 stream that the key selects, so no two resamples share a number. That is
+several times faster than NumPy's multinomial draw, needs no generator object for each resample, and cannot change with
+NumPy's version.
 """
 
 import numpy as np
 
 from ..core import Array, Indices
 from ..kernels.compiled import kernel
+from ..kernels.splitmix import uniform, word
 
-_STEP = np.uint64(0x9E3779B97F4A7C15)
 _LOW_HALF = np.uint64(0xFFFFFFFF)
 _HALF = np.uint64(32)
-
-
-@kernel
-def _word(key: np.uint64, resample: int, position: int) -> np.uint64:
-    z = key + ((np.uint64(resample) << _HALF) + np.uint64(position)) * _STEP
-    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return z ^ (z >> np.uint64(31))
 
 
 @kernel
@@ -29,7 +21,7 @@ def uniforms(key: np.uint64, resamples: Indices, width: int) -> Array:
     out = np.empty((len(resamples), width))
     for row in range(len(resamples)):
         for j in range(width):
-            out[row, j] = (np.int64(_word(key, resamples[row], j) >> np.uint64(12)) + 0.5) * 2.0**-52
+            out[row, j] = uniform(key, resamples[row], j)
     return out
 
 
@@ -50,9 +42,9 @@ def multinomial_counts(key: np.uint64, resamples: Indices, n_units: int) -> Arra
         while remaining:
             n_words = min(256, (remaining + 1) // 2)
             for j in range(n_words):
-                word = _word(key, resamples[row], position + j)
-                halves[j] = (word >> _HALF) * n
-                halves[n_words + j] = (word & _LOW_HALF) * n
+                both = word(key, resamples[row], position + j)
+                halves[j] = (both >> _HALF) * n
+                halves[n_words + j] = (both & _LOW_HALF) * n
             position += n_words
             for j in range(min(2 * n_words, remaining)):
                 if halves[j] & _LOW_HALF >= threshold:

@@ -28,6 +28,8 @@ _YEAR_LAST = rf"\d\d?([-/.])\d\d?\1\d{{4}}{_TIME}"
 _NAMED_MONTH = rf"(?:\d\d?[-. ]*[A-Za-z]{{3,9}}[-,. ]*|[A-Za-z]{{3,9}}\.? \d\d?,? )\d{{4}}{_TIME}"
 _SHORT_YEAR = rf"\d\d?([-/])(?:\d\d?|[A-Za-z]{{3}})\1\d\d{_TIME}|\d\d\.\d\d\.\d\d{_TIME}"
 _LONGEST_EXACT = 15  # Digits that a float keeps.
+_TOTALS = {"total", "totals", "grand total", "sum"}
+_FEWEST_TERMS, _ROUNDED_TERMS = 4, 1e-3  # Of a total; and the share of it by which their sum may miss it.
 
 
 @dataclass(frozen=True)
@@ -70,7 +72,20 @@ def typed_columns(
                 cells = _stored_as_text(cells, conventions)
             _warn_of_twins(cells)
         columns.append(cells)
+    if totals := [cells.name for cells in columns if _ends_in_a_total(cells)]:
+        warn(f"The last row looks like a total in column {totals[0]!r}. It is read as data, so remove it if it is one.")
     return pd.concat(columns, axis=1)
+
+
+def _ends_in_a_total(cells: pd.Series) -> bool:
+    """By its label, or by a sum that is well beyond any of its terms."""
+    if len(cells) <= _FEWEST_TERMS:
+        return False
+    if cells.dtype.kind not in "iuf":
+        labelled = isinstance(last := cells.iloc[-1], str) and last.casefold().rstrip(":") in _TOTALS
+        return labelled and bool((cells == last).sum() == 1)
+    above, last = cells.iloc[:-1].astype(np.float64), cells.iloc[-1:].astype(np.float64).item()
+    return bool(abs(last) > 2 * above.abs().max() and abs(above.sum() / last - 1) < _ROUNDED_TERMS)
 
 
 def _stored_as_text(cells: pd.Series, conventions: Conventions) -> pd.Series:

@@ -15,8 +15,6 @@ from ..engine.wrappers import Extended
 from ..inference.report import warn_of_faults
 from ..models.base import Model
 from ..models.capabilities import Unsuited, refusing
-from ..models.conditioning import orthogonalise
-from ..models.design import Predictors
 from ..models.mixed.model import MixedModel
 from ..schemes.choice import read_scheme
 
@@ -133,7 +131,7 @@ def _comparable(large: Model, null: Any) -> tuple[Model, Model]:
     if isinstance(null, str) and isinstance(large, MixedModel):
         null = large.by_maximum_likelihood(large.design.reduced(null))
     small = read_model(null)
-    if type(large) is not type(small) or large.kind != small.kind:
+    if not large.is_like(small):
         raise ValueError("The two models must be of one kind, with the same family, link and quadrature.")
     if np.isnan(large.loglik):
         raise Unsuited("it has no likelihood")
@@ -143,26 +141,13 @@ def _comparable(large: Model, null: Any) -> tuple[Model, Model]:
         raise ValueError("null must have fewer parameters than the model, which comes first.")
     nested = True
     if isinstance(large, MixedModel) and isinstance(small, MixedModel):
-        nested = _holds(large.design.predictors, small.design.predictors)
+        nested = large.holds(small)
         large, small = large.by_maximum_likelihood(), small.by_maximum_likelihood()
     if not nested or small.loglik > large.loglik + tol.CLEAR_CHANGE:
         raise ValueError(
             "null is not nested in the model: it has terms of its own, another offset, or a higher likelihood."
         )
     return large, small
-
-
-def _holds(large: Predictors, small: Predictors) -> bool:
-    """Whether some values of the larger model's parameters give each of the smaller's terms."""
-
-    def spans(design: Array, others: Array) -> bool:
-        return max(orthogonalise(np.hstack([design, others])).kept, default=-1) < design.shape[1]
-
-    shift = np.where(np.isclose(small.offset, large.offset, rtol=tol.CANCELLED), 0, small.offset - large.offset)
-    return spans(large.fixed, np.column_stack([small.fixed, shift])) and all(
-        any(own.contains(each) and each.contains(own) and spans(each.effects, own.effects) for each in large.groupings)
-        for own in small.groupings
-    )
 
 
 @dataclass(frozen=True)

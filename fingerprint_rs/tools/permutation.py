@@ -9,7 +9,7 @@ import pandas as pd
 from ..api.fits import read_model
 from ..api.settings import Settings, read_resamples
 from ..core import Array, Function, choice, format_table, suggestion, tolerances as tol
-from ..engine.columns import shares_below
+from ..engine.columns import shares_below, standard_deviations
 from ..engine.run import Goal
 from ..inference.report import warn_of_faults
 from ..inference.statistics import Derived, Statistics
@@ -104,8 +104,8 @@ def permutation_test(
     statistics.warn_of_undefined(run.params)
     values = statistics.values(run.params)
     # An optimum is known only to the optimiser's tolerance, so a rearrangement of the same data may miss it by that.
-    reach = tol.SAME_OPTIMUM * np.nan_to_num(pd.DataFrame(values).std().to_numpy()) * (not np.isnan(model.loglik))
-    below, tied = shares_below(np.where(np.abs(values - observed) <= reach, observed, values), observed)
+    reach = tol.SAME_OPTIMUM * np.nan_to_num(standard_deviations(values)) * (not np.isnan(model.loglik))
+    below, tied = shares_below(np.where(np.isclose(values, observed, rtol=0, atol=reach), observed, values), observed)
     count = np.sum(~np.isnan(values), axis=0)
     less, greater = ((1 + count * share) / (1 + count) for share in (below + tied, 1 - below))
     pvalue = {"less": less, "greater": greater, "two-sided": np.minimum(2 * np.minimum(less, greater), 1)}[alternative]

@@ -173,6 +173,12 @@ def test_polars_frames_are_taken():
     assert fr.statistic(lambda d: d["y"].mean(), frame, clusters="g").params.iloc[0] == data["y"].mean()
 
 
+@pytest.mark.parametrize(("last", "column"), [("Total,2", "site"), (",10.5", "n"), ("e,4", None), ("e,30", None)])
+def test_a_row_of_totals_is_pointed_out(recwarn, last, column):
+    assert len(fr.read_table(io.StringIO(f"site,n\na,1\nb,2.5\nc,3\nd,4\n{last}"))) == 5
+    assert [f"a total in column {column!r}" in str(each.message) for each in recwarn] == [True] * bool(column)
+
+
 def test_labels_that_differ_only_in_case_are_pointed_out():
     with pytest.warns(UserWarning, match=r"both 'Male' and 'male' \(line 4\)"):
         assert fr.read_table(io.StringIO("sex,n\nMale,1\nFemale,2\nmale,3"))["sex"].nunique() == 3

@@ -1,13 +1,16 @@
 """Data on which a search from the original optimum, or a prediction, goes wrong unless an audit catches it."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import assert_replicates_are_lme4s, drawn, endpoint_error
+from helpers import assert_replicates_are_lme4s, drawn, endpoint_error, every_family
 from scipy import stats
 
 import fingerprint_rs as fr
 from fingerprint_rs.engine.run import Run
+from fingerprint_rs.models.mixed.problem import MixedProblem
 
 pytestmark = pytest.mark.filterwarnings("ignore:With only")
 METHODS = pytest.mark.parametrize("method", ["refit", fr.Auto(always_learn=True)], ids=["refit", "auto"])
@@ -66,6 +69,20 @@ def test_every_models_audit_finds_better_optima(name, method, monkeypatch):
     assert audited.refitted.all()
     assert np.nanmax(gains) > 0.01
     assert np.nanmin(gains) > -1e-5
+
+
+@pytest.mark.parametrize(("n_seen", "said"), [(2, "too few resamples"), (3, "best that several starts found")])
+def test_a_generalised_model_is_searched_widely_only_for_more_than_stray_modes(n_seen, said, monkeypatch):
+    model, refit, widely = fr.glmer("count ~ x + (1 | g)", every_family(), "poisson"), MixedProblem.refit, []
+    seen = fr.bootstrap(model, method="refit", rng=1).counts()[-n_seen:]
+
+    def seeing(problem, batch, starts):
+        widely.extend([problem.search.multistart] * len(batch))
+        return replace(refit(problem, batch, starts), second_mode=(batch[:, None] == seen).all(axis=2).any(axis=1))
+
+    monkeypatch.setattr(MixedProblem, "refit", seeing)
+    assert said in fr.bootstrap(model, method="refit", rng=1).summary()
+    assert (sum(widely) >= 2000) == (n_seen == 3)
 
 
 @METHODS

@@ -23,7 +23,7 @@ FORMULAS = {
 
 def derivatives(formula, y, a):
     """Orders 0 to 3."""
-    (symbol,) = predictor_inputs(1, True)
+    (symbol,) = predictor_inputs([])
     value = formula(RESPONSE, symbol)
     return evaluate_rows([value, *(derivative(value, *[symbol] * n) for n in (1, 2, 3))], y, a[None])
 

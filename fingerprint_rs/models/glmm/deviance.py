@@ -1,133 +1,146 @@
-"""The deviance of a generalised mixed model with one grouping factor, on our own kernels."""
+"""The deviance of a generalised mixed model, on our own kernels."""
 
+from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from ...core import Array, Indices, Mask, dense, tolerances as tol
-from ...engine.protocol import Cost
-from ...families.base import Family, trace
-from ...kernels.rowwise import compile_rows, evaluate_rows
-from ...optimise import differences
-from ..conditioning import Basis, orthogonalise
-from ..design import Design
+from ...core import Array, Indices, Mask, dense
 from ..mixed.deviance import BatchDeviance, Deviance, Values
 from ..mixed.layout import Layout, combine
-from ..mixed.scaled import Pilot, Scaled
-from ..regression.problem import fit_rows
-from ..regression.standardised import Standardised
-from ..response import Response
-from ..sample import Sample
-from . import laplace
-from .separation import Screen
+from ..mixed.scaled import Scaled
+from . import rows
+from .further import Further
+from .limits import PredictorLimits
+from .screening import Screening
+from .thresholds import Categories, ThresholdLimits
+
+_WORTH_MERGING = 0.85
 
 
-class QuadratureDeviance(Deviance):
-    """With one node, the Laplace approximation."""
+class LaplaceDeviance(Deviance):
+    """`n_agq` is lme4's nAGQ. The determinant has the `expected` curvature, or else the observed."""
 
     # Far beyond this, the Laplace approximation to small binary clusters has optima that the likelihood does not.
     large_psi = 4.0
     n_evaluations = 8
+    # Searching all resamples from every start takes up to ten times as long, and for so few moves no endpoint by much.
+    stray_modes = 1 / 1000
 
-    def __init__(self, data: Scaled, layout: Layout, family: Family, n_nodes: int) -> None:
+    def __init__(self, data: Scaled, layout: Layout, further: Further, n_agq: int, expected: bool) -> None:
         super().__init__(data, layout)
-        self.family, self.n_nodes, self.outputs = family, n_nodes, laplace.row_outputs(family)
-        self.screen = Screen(data, family.canonical, layout.beta_basis)
-        self.order, bounds = data.by_cluster
-        z = data.factors[0].z if data.factors else data.x[:, :0]
-        points, weights = np.polynomial.hermite_e.hermegauss(n_nodes if data.factors else 1)
-        nodes = np.array([points, np.log(weights / weights.sum()) + points**2 / 2])
-        x, z, offset, self.prior = (dense(part[self.order].T) for part in (data.x, z, data.offset, data.weights))
-        self.constants: tuple[Any, ...] = (x, z, offset, self.prior, bounds, nodes)
+        self.further, self.family, self.n_agq, self.expected = further, further.family, n_agq, expected
+        self.formulas = rows.formulas(self.family, further.varying, expected)
+        self.screen = Screening(data, further, layout.beta_basis)
+        x, offset, self.prior, columns = map(self._ordered, (data.x, data.offset, data.weights, data.others))
+        # The trials are one more input, whose coefficient is 1.
+        roles = np.append(further.roles, np.full(len(columns) - len(further.roles), len(further.bases)))
+        self.constants: tuple[Any, ...] = x, offset, self.prior, columns, roles
         self._own_responses = self._responses(data.y[None])
+        if self.family.ordered:
+            self.limits = ThresholdLimits(further.origin, layout)
+        elif self.family.limits is not None:
+            self.limits = PredictorLimits(further, data, layout)
+
+    @property
+    @abstractmethod
+    def order(self) -> Indices:
+        """In which the kernel takes the rows."""
+
+    def _ordered(self, part: Array) -> Array:
+        return dense(part[self.order].T)
+
+    @property
+    def _row_cost(self) -> float:
+        """Nanoseconds for a row's formulas, once."""
+        family = self.family
+        return (4 if family.link in ("logit", "log") else 25) * len(family.parameters)
+
+    @property
+    def _loops(self) -> tuple[int, ...]:
+        """Addresses are others in each process."""
+        n_others = len(self.family.parameters) - 1
+        return *rows.addresses(*self.formulas), n_others, n_others + self.family.reads_trials
+
+    def on(self, data: Scaled) -> "LaplaceDeviance":
+        return type(self)(data, self.layout, self.further, self.n_agq, self.expected)
 
     @cached_property
-    def cost(self) -> Cost:
-        (n, p), q = self.data.x.shape, len(self.layout.effect_basis)
-        each_pass = 4 if self.family.link in ("logit", "log") else 25
-        per_row = (each_pass * (3 + self.n_nodes) + 0.4 * p + 2 * q * q) * (2 * len(self.family.parameters) - 1)
-        return Cost(n * per_row + 300 * q * self.data.n_clusters, compiled=True)
-
-    def on(self, data: Scaled) -> Deviance:
-        return QuadratureDeviance(data, self.layout, self.family, self.n_nodes)
-
-    def regular(self, weights: Array) -> Mask:
-        faults, absent = self.screen(weights, self.data.y[None])
-        return (faults == "") & ~np.isnan(absent).any(axis=1)
+    def _merged(self) -> "LaplaceDeviance":
+        """For the data's own response. With factors for predictors, many rows of a cluster are alike."""
+        if (data := self.data.merged(_WORTH_MERGING)) is None:
+            return self
+        twin = self.on(data)
+        vars(twin)["_merged"] = twin
+        return twin
 
     def _responses(self, responses: Array) -> tuple[Array, Array]:
         ordered = dense(np.take(responses, self.order, axis=1))
-        return ordered, laplace.least_terms(self.family, ordered, self.prior)
+        return ordered, rows.least_terms(self.family, ordered, self.prior)
 
-    def _run(self, data: Any, rows: Indices, roots: Array, terms: Array, beta: Array) -> tuple[Array, ...]:
-        """`beta` ends with the family's further parameters."""
-        p, address = self.data.x.shape[1], compile_rows(*self.outputs).address
-        others = self.layout.beta_origin[p:] + beta[:, p:] * np.diag(self.layout.beta_basis)[p:]
-        arrays: Any = *self.constants, *data, rows, dense(beta[:, :p]), dense(others), dense(roots), terms
-        return laplace.evaluate(address, *arrays)
+    def regular(self, weights: Array) -> Mask:
+        if self._merged is not self:
+            return self._merged.regular(weights)
+        faults, absent, categories = self.screen(weights, self.data.y[None])
+        return (faults == "") & ~np.isnan(absent).any(axis=1) & (categories is None or ~categories.lacking)
+
+    @abstractmethod
+    def _starts(self, n: int) -> Array:
+        """Modes of 0 for n resamples."""
+
+    @abstractmethod
+    def _run(self, data: Any, which: Indices, *parameters: Any, terms: Array | None = None) -> tuple[Array, ...]:
+        """As `one_factor.evaluate`; and where beta is profiled out, the factors that `Values` has."""
+
+    def _coefficients(self, which: Indices, changes: Array, categories: Categories | None) -> Array:
+        """The kernels' `others`."""
+        if categories is not None:
+            return categories.table(which, changes)
+        found = np.ones((len(changes), len(self.constants[-1])))
+        found[:, : changes.shape[1]] = self.further.origin + changes
+        return found
 
     def of(self, weights: Array, responses: Array | None = None) -> BatchDeviance:
-        responses = self.data.y[None] if responses is None else responses
-        layout, (faults, absent), p = self.layout, self.screen(weights, responses), self.data.x.shape[1]
-        modes = np.zeros((len(faults), self.data.n_clusters, len(layout.effect_basis)))
-        data, terms = (*self._responses(responses), dense(weights), modes), np.empty(self.data.n_clusters)
+        if responses is None and self._merged is not self:
+            return self._merged.of(weights)
+        given = self._own_responses if responses is None else self._responses(responses)
+        faults, absent, categories = self.screen(weights, self.data.y[None] if responses is None else responses)
+        layout, k, modes = self.layout, self.layout.n_searched, self._starts(len(faults))
+        data, p, absent = (*given, dense(weights), modes), min(self.data.x.shape[1], k), 0 * absent
 
-        def evaluate(rows: Indices, points: Array) -> Values:
-            beta, others = points[:, : layout.n_fixed], np.eye(layout.n_fixed)[p:]
-            run = partial(self._run, data, rows, layout.roots(points), terms)
-            in_others = differences.first(lambda move: run(beta + move)[0], others, tol.GRADIENT_STEP)
-            values, in_beta, in_root = run(beta)
-            gradient = np.column_stack([in_beta, *in_others, layout.packed(in_root)])
-            profiled = np.column_stack([combine(beta, layout.beta_basis.T) + 0 * absent[rows], np.ones(len(rows))])
-            return Values(2 * values, profiled, 2 * gradient)
+        def evaluate(which: Indices, points: Array, slack: float = 0.0) -> Values:
+            others = self._coefficients(which, points[:, p:k], categories)
+            values, in_beta, in_others, in_root, *schurs = self._run(
+                data, which, dense(points[:, :p]), others, layout.roots(points), slack
+            )
+            in_others = in_others[:, : k - p] if categories is None else categories.gradient(which, in_others)
+            gradient = np.hstack([in_beta, in_others, layout.packed(in_root)])
+            profiled = np.ones((len(which), layout.n_fixed + 1))
+            beta = points[:, :k] if layout.beta_searched else modes[which, modes.shape[1] - layout.n_fixed :]
+            profiled[:, :-1] = combine(beta, layout.beta_basis.T) + absent[which]
+            return Values(2 * values, profiled, 2 * gradient, *schurs)
 
-        return BatchDeviance(evaluate, faults)
+        settle = partial(self.limits.settle, weights) if isinstance(self.limits, PredictorLimits) else None
+        roughly = partial(evaluate, slack=rows.SLACK) if self.n_agq < 2 else None
+        return BatchDeviance(evaluate, faults, roughly=roughly, settle=categories.settle if categories else settle)
 
     def _once(self, beta: Array, root: Array) -> tuple[Array, Array]:
-        """Each cluster's term and mode, on the original data."""
-        n, rows = self.data.n_clusters, np.zeros(1, dtype=np.intp)
-        modes, terms = np.zeros((1, n, len(root))), np.empty(n)
-        self._run((*self._own_responses, np.ones((1, n)), modes), rows, root[None], terms, beta[None])
+        """Each cluster's term, and the modes, on the original data."""
+        weights, first, p = np.ones((1, self.data.n_clusters)), np.zeros(1, dtype=np.intp), self.data.x.shape[1]
+        modes, terms = self._starts(1), np.empty(self.data.n_clusters)
+        others = self._coefficients(first, beta[None, p:], self._own_categories)
+        data, parameters = (*self._own_responses, weights, modes), (dense(beta[None, :p]), others, dense(root[None]))
+        self._run(data, first, *parameters, 0.0, terms=terms)
         return terms, modes.ravel()
 
+    @cached_property
+    def _own_categories(self) -> Categories | None:
+        return self.screen(np.ones((1, self.data.n_clusters)), self.data.y[None])[2]
+
     def cluster_terms(self, root: Array) -> Callable[[Array, float], Array]:
-        return lambda beta, sigma: self._once(beta, root)[0]
+        return lambda beta, sigma: self._merged._once(beta, root)[0]  # noqa: SLF001
 
     def modes(self, point: Array) -> Array:
-        return self._once(point[: self.layout.n_fixed], self.layout.roots(point[None])[0])[1]
-
-
-@dataclass(frozen=True)
-class Quadrature:
-    """How the random effects are integrated out. The bridge to R puts lme4 in its place."""
-
-    family: Family
-    n_agq: int
-    has_sigma: bool = False
-
-    @property
-    def kind(self) -> Any:
-        """Equal for deviances that can be compared."""
-        return trace(self.family).value.key, self.n_agq
-
-    def pilot(self, basis: Basis, design: Design) -> Pilot:
-        response, n_others = design.response, len(self.family.parameters) - 1
-        ones = np.ones((len(response.values), 1))
-        predictors = replace(design.predictors, others=((ones, []),) * n_others)
-        data = Standardised.of(self.family, response, [basis, *[orthogonalise(ones)] * n_others], predictors)
-        optimum, sums = fit_rows(data, Sample(ones, response.index), response).optimum, data.sums
-        curvatures = evaluate_rows(
-            [laplace.working_weight(self.family, data.objective)], data.y, data.predictors(optimum)
-        )[0]
-        return Pilot(optimum * sums.scales[sums.roles], float(np.mean(np.abs(curvatures) * sums.prior)), sums.scales)
-
-    def saturated_loglik(self, response: Response) -> float:
-        """What the deviance leaves out."""
-        least = laplace.least_terms(self.family, response.values, response.weights)
-        return float(response.constant(self.family) - least.sum())
-
-    def deviance(self, data: Scaled, layout: Layout) -> Deviance:
-        return QuadratureDeviance(data, layout, self.family, self.n_agq)
+        return self._once(point[: self.layout.n_searched], self.layout.roots(point[None])[0])[1]

@@ -1,68 +1,134 @@
 """Generalised linear mixed models."""
 
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
 import numpy as np
 
-from ...core import Array, one_blas_thread
+from ...core import Array, one_blas_thread, warn
 from ...families.base import Family, HasMean
+from ...families.cumulative import Cumulative
+from ..base import Model
 from ..capabilities import having
-from ..conditioning import Basis, full_rank_basis
-from ..design import Design
+from ..conditioning import Basis, full_rank_basis, orthogonalise, spans
+from ..design import Design, Predictors
 from ..mixed.model import MixedModel
 from ..mixed.scaled import Factor, Scaled, Scaling, clusters_of
 from ..simulation import Simulator, with_effects
-from .deviance import Quadrature
+from .further import Further
+from .quadrature import Quadrature
 from .separation import SEPARATED, Screen
+from .thresholds import Categories
 
 MOST_NODES = 100
+_SCALED = (
+    "For a family with a sigma, lme4's variances are not estimates of what it simulates from, so their parametric "
+    "replicates can lie far from the estimate. The case scheme has no such fault, nor has glmer's own gamma family."
+)
 
 
 class GeneralisedMixedModel(MixedModel):
     """Its `loglik` has every constant, whatever `n_agq`."""
 
-    def __init__(self, label: str, design: Design, approximation: Quadrature) -> None:
+    def __init__(self, label: str, design: Design, approximation: Quadrature, start: Array | None = None) -> None:
         self.label, self.approximation, self.family = label.strip(), approximation, approximation.family
-        self.kind, n_agq = approximation.kind, approximation.n_agq
-        if n_agq > 1 and sum(len(each.effect_names) for each in design.predictors.groupings) > 1:
-            raise ValueError("n_agq above 1 needs a single random effect, such as (1 | group).")
-        if n_agq > MOST_NODES:
-            raise ValueError(f"n_agq can be at most {MOST_NODES}.")
-        design.response.check(self.family)
+        self.kind, family, groupings = approximation.kind, self.family, design.predictors.groupings
+        _check_nodes(n_agq := approximation.n_agq, family, sum(len(each.effect_names) for each in groupings))
+        design.response.check(family)
         with one_blas_thread():
-            fixed, others = _separation_refused(design, self.family), self.family.parameters[1:]
-            pilot, sigma = approximation.pilot(fixed, design), approximation.has_sigma
-            scaling = Scaling.of(design, fixed, pilot, False, has_sigma=sigma, beta_searched=n_agq > 0, others=others)
-            deviance = approximation.deviance(scaling.apply(design.predictors, design.response.values), scaling.layout)
-            way = [self.family.name, self.family.link, "Laplace" if n_agq < 2 else f"{n_agq}-point quadrature"]
-            title = f"Generalised mixed model ({', '.join(filter(None, way))}): {self.label}"
-            self.fit(title, design, scaling, deviance, -2 * approximation.saturated_loglik(design.response))
+            whole = _separation_refused(design, family)
+            fixed = whole.without_intercept() if family.ordered else whole
+            pilot, p = approximation.pilot(fixed, design), len(fixed.kept)
+            searched = n_agq > 0 or not groupings
+            scaling = Scaling.of(design, fixed, pilot, False, has_sigma=approximation.has_sigma, beta_searched=searched)
+            self.further = Further.of(family, design, pilot.coefficients[p:], pilot.reach[1:])
+            scaling = self.further.extend(scaling, -whole.to_original[:1, 1:] if family.ordered else np.zeros(p))
+            data = scaling.apply(design.predictors, design.response.values)
+            deviance = approximation.deviance(data, scaling.layout, self.further)
+            way = {0: "nAGQ = 0", 1: "Laplace"}.get(n_agq, f"{n_agq}-point quadrature") * bool(groupings)
+            way = ", ".join(filter(None, [family.name, family.link, way]))
+            title = f"Generalised {'mixed' if groupings else 'linear'} model ({way}): {self.label}"
+            self.fit(title, design, scaling, deviance, -2 * approximation.saturated_loglik(design.response), start)
 
     def by_maximum_likelihood(self, design: Design | None = None) -> MixedModel:
         return self if design is None else GeneralisedMixedModel(self.label, design, self.approximation)
 
-    def _others(self, params: Array) -> list[Array]:
-        """The family's further predictors, each as a column."""
-        linear = self.layout.linear(np.atleast_2d(params))
-        return [linear[:, [j]] for j in range(len(self.scaling.fixed.kept), self.layout.n_fixed)]
+    def is_like(self, other: Model) -> bool:
+        if not isinstance(other, GeneralisedMixedModel) or self.kind != other.kind:
+            return False
+        ours, theirs = self.approximation, other.approximation
+        plain = self.family.link in ("logit", "log") and "log_dispersion" not in other.family.parameters
+        return not other.groupings or (ours.n_agq == theirs.n_agq and (plain or ours.expected == theirs.expected))
 
-    def mean(self, eta: Array, params: Array) -> Array:
-        return having(self.family, HasMean).mean(np.atleast_2d(eta), *self._others(params)).reshape(eta.shape)
+    def holds(self, small: MixedModel) -> bool:
+        assert isinstance(small, GeneralisedMixedModel)
+        ours, theirs = (each.further.designs(each.design.predictors) for each in (self, small))
+        names = {getattr(each.family, "inner", each.family).name for each in (self, small)}
+        if len(names) > 1 and "log_dispersion" in theirs:
+            return False
+        return super().holds(small) and all(name in ours and spans(ours[name], x) for name, x in theirs.items())
+
+    def _others(self, params: Array, predictors: Predictors, rows: Any = slice(None)) -> list[Array]:
+        """The family's further predictors, for rows of parameters."""
+        own = self.layout.linear(np.atleast_2d(params))[:, len(self.scaling.fixed.kept) : self.layout.n_fixed]
+        return self.further.values(own, predictors, rows)
+
+    def mean(self, eta: Array, params: Array, predictors: Predictors, rows: Any = slice(None)) -> Array:
+        mean: Callable[..., Array]
+        if isinstance(self.family, Cumulative):
+            mean = partial(self.family.expected, self.design.response.scores)
+        else:
+            mean = having(self.family, HasMean).mean
+        return mean(np.atleast_2d(eta), *self._others(params, predictors, rows)).reshape(eta.shape)
 
     def read_responses(self, table: Array) -> Array:
         return self.design.response.replacements(table, self.family)
 
     def simulator(self, params: Array) -> Simulator:
-        simulate, others = self.design.response.simulation(self.family), self._others(params)
-        fixed = self.fixed_part(self.design.predictors, params)
-        return with_effects(self.effects(params), fixed, lambda eta, uniforms: simulate(uniforms, eta, *others))
+        predictors, simulate = self.design.predictors, self.design.response.simulation(self.family)
+        others, effects = self._others(params, predictors), self.effects(params)
+        fixed = self.fixed_part(predictors, params)
+        if self.layout.has_sigma:  # As in lme4's simulate, whose criterion does not scale the random effects by it.
+            warn(_SCALED)
+            others, effects = [params[None, -1:]], [replace(each, root=each.root / params[-1]) for each in effects]
+        return with_effects(effects, fixed, lambda eta, uniforms: simulate(uniforms, eta, *others))
+
+    def contents(self) -> list[Any]:
+        designs = self.further.designs(self.design.predictors).values()
+        return [*super().contents(), *(x for x, varies in zip(designs, self.further.varying, strict=False) if varies)]
+
+
+def _check_nodes(n_agq: int, family: Family, n_effects: int) -> None:
+    if n_agq > 1 and n_effects > 1:
+        raise ValueError("n_agq above 1 needs a single random effect, such as (1 | group).")
+    if n_agq > MOST_NODES:
+        raise ValueError(f"n_agq can be at most {MOST_NODES}.")
+    if n_agq == 0 and len(family.parameters) > 1:
+        raise ValueError(
+            f"n_agq=0 is for a family with no parameter of its own, as in lme4. Use n_agq=1 for the {family.name}."
+        )
 
 
 def _separation_refused(design: Design, family: Family) -> Basis:
     """The basis of the fixed effects, if they have a finite optimum."""
     predictors, y, weights = design.predictors, design.response.values, design.response.weights
-    fixed, names = full_rank_basis(predictors.fixed, predictors.fixed_names)
+    fixed, names = full_rank_basis(predictors.fixed[weights > 0], predictors.fixed_names)
     factors = tuple(Factor(each.codes, each.effects) for each in predictors.groupings)
     plain = Scaled(fixed(predictors.fixed), y, np.zeros(len(y)), weights, factors, clusters_of(predictors))
-    (fault,), (end,) = Screen(plain, family.canonical, fixed.to_original)(np.ones((1, plain.n_clusters)), y[None])
+    ones = np.ones((1, plain.n_clusters))
+    (fault,), (end,) = Screen(plain, family.canonical, fixed.to_original)(ones, y[None])
+    if family.ordered:
+        slopes = replace(plain, x=plain.x[:, 1:])
+        (fault,), (end,) = Categories.of(np.zeros(int(y.max())), slopes, ones, y[None]).screen(slopes, ones, y[None])
+        end = fixed.to_original[:, 1:] @ np.nan_to_num(end)
+    for x, labels in predictors.matrices[:2] if family.continuous and not y.all() else ():
+        if lost := set(orthogonalise(x).kept) - set(orthogonalise(x[(y > 0) & (weights > 0)]).kept):
+            raise ValueError(
+                f"Where the response is not 0, {labels[min(lost)]} is constant or follows from other terms, so it has "
+                "no estimate. Leave it out, or keep it for zi= alone."
+            )
     if fault == SEPARATED:
         pull = np.abs(np.nan_to_num(end)) * np.ptp(predictors.fixed[:, fixed.kept], axis=0)
         fault += f". Leave out or merge the terms that cause it: {', '.join(np.array(names)[pull >= 0.5 * pull.max()])}"

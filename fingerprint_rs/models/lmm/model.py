@@ -1,7 +1,6 @@
 """Linear mixed models."""
 
 from functools import partial
-from itertools import pairwise
 
 import numpy as np
 
@@ -10,8 +9,8 @@ from ..conditioning import full_rank_basis, least_squares
 from ..design import Design
 from ..mixed.layout import Layout
 from ..mixed.model import MixedModel
+from ..mixed.nested import are_nested
 from ..mixed.scaled import Pilot, Scaled, Scaling
-from ..sample import nests
 from ..simulation import Decomposition, Simulator, with_effects, with_noise
 from .blocked import BlockedDeviance
 from .linear import Engine, LinearDeviance
@@ -23,8 +22,7 @@ def compiled(data: Scaled, layout: Layout, reml: bool) -> LinearDeviance:
     """Nested factors with no correlations have so little to factorise that plain gradients are the quickest way."""
     if len(data.factors) == 1:
         return OneFactorDeviance(data, layout, reml)
-    nested = all(nests(outer.codes, inner.codes) for inner, outer in pairwise(data.factors))
-    plain = nested and max(layout.blocks, default=1) == 1
+    plain = are_nested(data) and max(layout.blocks, default=1) == 1
     return (SparseDeviance if plain else BlockedDeviance)(data, layout, reml, compiled)
 
 

@@ -17,8 +17,9 @@ from ...engine.protocol import Cost
 from ...kernels.compiled import kernel, summing_kernel
 from ...kernels.numerics import copy, fill, vector_log
 from ..mixed.deviance import BatchDeviance, Values, blanks
+from ..mixed.nested import decompose, invert
 from .linear import LinearDeviance, as_values, cluster_products, gaussian_terms
-from .pattern import Pattern, analyse, decompose, invert
+from .pattern import Pattern, analyse
 from .profile import profile
 
 _LEAST_ROOT = 1e-5  # The gradient divides by Lambda's diagonal. Its square is far below any variance that counts.

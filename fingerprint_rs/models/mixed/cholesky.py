@@ -171,6 +171,35 @@ def solve(nodes: Supernodes, values: Array, x: Array, up: bool) -> None:
 
 
 @summing_kernel
+def solve_one(nodes: Supernodes, values: Array, vector: Array, scratch: Array, up: bool) -> None:
+    """`solve` for one right-hand side, whose loops run down the columns instead."""
+    firsts, pivots, starts = at(nodes.firsts, 0), at(nodes.pivots, 0), at(nodes.starts, 0)
+    x, others = at(vector, 0), at(scratch, 0)
+    n_nodes, columns, all_rows, stored = len(nodes.pivots), at(nodes.columns, 0), at(nodes.rows, 0), at(values, 0)
+    for step in range(n_nodes):
+        node = n_nodes - 1 - step if up else step
+        first, width, size, r, _ = _shape(firsts, pivots, starts, node)
+        panel, length, rows, own = at(stored, columns[first]), size + r, at(all_rows, starts[node]), at(x, first)
+        for i in range(r):
+            others[i] = x[rows[i]]
+        for c in range(width if up else 0):
+            own[c] -= inner(at(panel, c * length + size), others, r)
+        for top in range(0, width, size):
+            for turn in range(size):
+                c = turn if up else size - 1 - turn
+                column, rest = at(panel, (top + c) * length + c), at(own, top + c)
+                if up:
+                    rest[0] = column[0] * rest[0] + inner(at(column, 1), at(rest, 1), size - c - 1)
+                else:
+                    add(at(rest, 1), rest[0], at(column, 1), size - c - 1)
+                    rest[0] *= column[0]
+        for c in range(0 if up else width):
+            add(others, -own[c], at(panel, c * length + size), r)
+        for i in range(0 if up else r):
+            x[rows[i]] = others[i]
+
+
+@summing_kernel
 def invert(nodes: Supernodes, values: Array, scratch: Array, pulse: Indices) -> None:
     """Overwrite L with S = A^-1 (Takahashi). With P a pivot block, B the rows below and Y = B P^-1:
 

@@ -31,6 +31,47 @@ class Values:
     """Where beta is profiled out: the Cholesky factor of X'V^-1 X."""
 
 
+Settle = Callable[[Indices, Array, Array, Callable[[Indices, Array], Array]], Mask]
+"""It is given some resamples, the points where their searches stopped, the values there, and a way to other values
+(for places among those resamples). It moves the points and values to any limits, and tells which may be on a
+plateau."""
+
+
+class Limits(ABC):
+    """A family's further parameters, whose optimum may be at infinity. A point then has a stand-in for it."""
+
+    coordinates: Indices
+    """Of a point: those that can have one."""
+    are_likely = False
+
+    @abstractmethod
+    def reached(self, points: Array) -> Mask: ...
+
+    @abstractmethod
+    def pulled_in(self, points: Array) -> Array:
+        """Where searches from these may start. It works in place."""
+
+    @abstractmethod
+    def in_doubt(self, centre: Array, guesses: Array) -> Mask:
+        """Which of the points that fingerprints gave may stand for a limit."""
+
+    def are_same(self, points: Array, others: Array) -> Mask:
+        """Whether each point is at the same limits as its other, or like it at none."""
+        return self.reached(points) == self.reached(others)
+
+    @abstractmethod
+    def scattered(self) -> Array:
+        """Rows of the kernels' beta, from which searches may end at different limits."""
+
+    def with_large_variances(self, beta: Array) -> Array:
+        """A start's kernels' beta, as it should be if the random effects explain most of the spread."""
+        return beta
+
+    @abstractmethod
+    def shown(self, linear: Array) -> Array:
+        """What to add to rows of the user's beta: infinity for a stand-in, NaN if it could be any number, or 0."""
+
+
 @dataclass(frozen=True)
 class BatchDeviance:
     """The deviance of some resamples."""
@@ -45,6 +86,9 @@ class BatchDeviance:
     """For each resample, any warning that its last evaluation gave."""
     data: Scaled | None = None
     """Given if it is one resample, with rows of its own."""
+    roughly: Callable[[Indices, Array], Values] | None = None
+    """A quicker `evaluate` for a search. Its error is far below what the move since the last point changed."""
+    settle: Settle | None = None
 
 
 def blanks(n: int) -> Status:
@@ -65,6 +109,11 @@ class Deviance(ABC):
     reml = False
     large_psi = 100.0
     """Where a search for another optimum starts."""
+    stray_modes = 0.0
+    """As `protocol.stray_modes`."""
+    limits: Limits | None = None
+    balanced = False
+    """The one variance has levels that are about equally informative, and so one mode, however few they are."""
 
     def __init__(self, data: Scaled, layout: Layout) -> None:
         self.data, self.layout = data, layout
@@ -112,8 +161,8 @@ class Deviance(ABC):
         """Which resamples are known to have an optimum. The others are never predicted."""
         return np.ones(len(weights), dtype=bool)
 
-    def fingerprinter(self, optimum: Array, order: int | None) -> Fingerprinter | str:
-        """For weights over clusters, about the state `optimum`."""
+    def fingerprinter(self, optimum: Array, order: int | None) -> Fingerprinter | str | None:
+        """For weights over clusters, about the state `optimum`. None leaves only each resample's own scores."""
         return by_differences(self.cluster_terms, self.layout, optimum, order)
 
     def cluster_sums(self) -> ClusterSums | None:

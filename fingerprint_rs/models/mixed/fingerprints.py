@@ -23,7 +23,7 @@ def by_differences(
     cluster_terms: Callable[[Array], Callable[[Array, float], Array]], layout: Layout, optimum: Array, order: int | None
 ) -> Fingerprinter | str:
     """Psi = LL' is moved to L(I + E)L', which stays positive definite."""
-    if layout.least_eigenvalues(optimum[None]).min() < _LEAST_PSI:
+    if layout.least_eigenvalues(optimum[None]).min(initial=1) < _LEAST_PSI:
         return "the original fit is singular, or nearly"
     p, k = layout.n_fixed, len(layout.entries)
     stretch = layout.congruence(layout.root(optimum[p:-2]))

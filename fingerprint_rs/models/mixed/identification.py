@@ -91,6 +91,8 @@ class Identification:
     def lost(self, weights: Array) -> Mask:
         """The same for each row of weights over the clusters. A quick test clears nearly all of them."""
         lost, rows = np.zeros((len(weights), len(self.original)), dtype=bool), np.arange(len(weights))
+        if not len(self._null):
+            return lost
         for stage in ("_first", "_all")[: 1 + (weights.shape[1] > _FEW_CLUSTERS)]:
             if len(self._null) <= _MOST_SCREENED:
                 grams, alone = getattr(self, stage)

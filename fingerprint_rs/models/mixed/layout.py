@@ -5,12 +5,13 @@ row of (the change in the user's beta, Psi's free entries, sigma, deviance). A *
 kernels' beta unless that is profiled out, and then theta, the free entries of Psi's Cholesky factor.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from ...core import Array, Indices, dense, tolerances as tol
+from ...kernels.compiled import kernel
 from ..scales import VarianceComponents, with_logs
 
 
@@ -32,6 +33,8 @@ class Layout:
     beta_searched: bool = False
     others: tuple[str, ...] = ()
     """The family's further parameters. They count as the last of beta, but come last of all for the user."""
+    logged: Indices = field(default_factory=lambda: np.empty(0, np.intp))
+    """Those of beta that are logarithms of the user's."""
 
     @property
     def n_fixed(self) -> int:
@@ -64,7 +67,7 @@ class Layout:
             (f"var_{effects[a]}" if a == b else f"cov_{effects[a]}.{effects[b]}") + f"|{groups[a]}"
             for a, b in self.entries
         ]
-        return [*fixed, *components, *["sigma"] * self.has_sigma, *(name.removeprefix("log_") for name in self.others)]
+        return [*fixed, *components, *["sigma"] * self.has_sigma, *self.others]
 
     def covariances(self) -> VarianceComponents:
         entries = list(enumerate(self.entries.tolist(), self.n_fixed - len(self.others)))
@@ -99,19 +102,21 @@ class Layout:
     def params(self, states: Array) -> Array:
         p, sigma = self.n_fixed, states[:, -2:-1] * self.unit
         components = combine(states[:, p:-2], self._to_user) * sigma**2
-        params = np.hstack([self.beta_origin + states[:, :p], components, sigma[:, : int(self.has_sigma)]])
-        params[:, self.logged] = np.exp(params[:, self.logged])
-        return params[:, self.user_order]
+        return self.from_linear(
+            np.hstack([self.beta_origin + states[:, :p], components, sigma[:, : int(self.has_sigma)]])
+        )
+
+    def from_linear(self, linear: Array) -> Array:
+        """The inverse of `linear`, in place."""
+        with np.errstate(over="ignore"):
+            linear[:, self.logged] = np.exp(linear[:, self.logged])
+        return linear[:, self.user_order]
 
     @cached_property
     def user_order(self) -> Indices:
         """Where each of the user's parameters is in (beta, Psi's entries, any sigma)."""
         places, first = np.arange(self.n_fixed + len(self.entries) + self.has_sigma), self.n_fixed - len(self.others)
         return np.concatenate([places[:first], places[self.n_fixed :], places[first : self.n_fixed]])
-
-    @cached_property
-    def logged(self) -> Indices:
-        return np.flatnonzero([name.startswith("log_") for name in self.others]) + self.n_fixed - len(self.others)
 
     def linear(self, params: Array) -> Array:
         """Rows of the user's parameters as (beta, the variance components, any sigma)."""
@@ -178,10 +183,17 @@ class Layout:
 
 def combine(rows: Array, linear: Array) -> Array:
     """rows @ linear, summed in an order that does not depend on the other rows."""
-    total = np.zeros((linear.shape[1], len(rows)))
-    for column, coefficients in zip(rows.T, linear, strict=True):
-        total += coefficients[:, None] * column
-    return dense(total.T)
+    return _combine(dense(rows), dense(linear))
+
+
+@kernel
+def _combine(rows: Array, linear: Array) -> Array:
+    total = np.zeros((len(rows), linear.shape[1]))
+    for row in range(len(rows)):
+        for j in range(len(linear)):
+            for column in range(linear.shape[1]):
+                total[row, column] += rows[row, j] * linear[j, column]
+    return total
 
 
 def lower_roots(matrices: Array) -> Array:

@@ -9,16 +9,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...core import Array, Function, Indices, limits, warn
+from ...core import Array, Function, Indices, limits, tolerances as tol, warn
 from ...engine.protocol import Problem
 from ..base import Model
 from ..capabilities import Scorer, Unsuited
+from ..conditioning import spans
 from ..curves import linear_predictor
 from ..design import Design, Predictors
 from ..sample import ChosenRows
 from ..simulation import Effects
 from . import search
-from .deviance import Deviance
+from .deviance import Deviance, Limits
+from .layout import Layout
 from .problem import MixedProblem, RebuiltProblem, ResponseProblem
 from .scaled import Scaled, Scaling
 
@@ -29,19 +31,29 @@ class MixedModel(Model):
     problem: MixedProblem
     reml = False
 
-    def fit(self, title: str, design: Design, scaling: Scaling, deviance: Deviance, constant: float) -> None:
-        """`constant` is what the deviance lacks of -2 log-likelihood."""
+    def fit(
+        self,
+        title: str,
+        design: Design,
+        scaling: Scaling,
+        deviance: Deviance,
+        constant: float,
+        start: Array | None = None,
+    ) -> None:
+        """`constant` is what the deviance lacks of -2 log-likelihood. `start` has parameters to search from as well."""
         self.design, self.scaling, self.layout = design, scaling, scaling.layout
         predictors, sample, self.groupings = design.predictors, design.sample(), design.predictors.groupings
         cells = len(sample.units) * (self.layout.n_fixed + 1) ** 2 * (sample.clusters is not None)
         limits.require(cells, limits.CELLS, "Clusters x squared fixed effects", "Use fewer fixed effects.")
-        found, self.singular = search.fit(deviance)
+        found, self.singular = search.fit(deviance, None if start is None else self.layout.states(start[None]))
         self.problem = MixedProblem(found, constant)
         effects = [(name, each.name) for each in predictors.groupings for name in each.effect_names]
         fixed_names = [predictors.fixed_names[column] for column in scaling.fixed.kept]
         names = self.layout.names(fixed_names, [name for name, _ in effects], [group for _, group in effects])
         unidentified = np.flatnonzero(deviance.identification.original).tolist()
         self.components = replace(self.layout.covariances(), unidentified=tuple(unidentified))
+        if deviance.limits is not None:
+            self.components = replace(self.components, limits=partial(_with_limits, self.layout, deviance.limits))
         if unidentified:
             self.caution = (
                 f"The data does not identify {', '.join(names[i] for i in unidentified)}, so NaN is given. A random "
@@ -69,9 +81,30 @@ class MixedModel(Model):
     def by_maximum_likelihood(self, design: Design | None = None) -> "MixedModel":
         """The same kind of model by maximum likelihood, for this design or another."""
 
+    def holds(self, small: "MixedModel") -> bool:
+        """Whether some values of our parameters give each of a smaller model's terms."""
+        ours, theirs = self.design.predictors, small.design.predictors
+        shift = np.where(np.isclose(theirs.offset, ours.offset, rtol=tol.CANCELLED), 0, theirs.offset - ours.offset)
+        return spans(ours.fixed, np.column_stack([theirs.fixed, shift])) and all(
+            any(
+                own.contains(each) and each.contains(own) and spans(each.effects, own.effects)
+                for each in ours.groupings
+            )
+            for own in theirs.groupings
+        )
+
     @property
     def std_errors(self) -> pd.Series:
         return super().std_errors[: len(self.scaling.fixed.kept)]
+
+    def notes(self) -> list[str]:
+        held = self.components.limits(self.estimate[None])[0] if self.components.limits else self.estimate
+        limited, notes = self.params.index[(held != self.estimate) & ~np.isnan(self.estimate)], []
+        if self.singular and (limited.empty or (self.problem.margins(self.estimate[None]) < tol.RANK).any()):
+            notes.append("The fit is singular: a variance is 0, or some random effects are perfectly correlated.")
+        if not limited.empty:
+            notes.append(f"The fit is singular: its likelihood is highest in the limit of {', '.join(limited)}.")
+        return notes
 
     def predict(self, data: Any = None, random_effects: bool = True) -> pd.Series:
         fitted = self.groupings if random_effects else []
@@ -81,30 +114,31 @@ class MixedModel(Model):
             levels = pd.DataFrame(modes, known.labels).reindex(grouping.labels, fill_value=0.0).to_numpy()
             values += np.sum(grouping.effects * levels[grouping.codes], axis=1)
         predictions = np.full(len(new.index), np.nan)
-        predictions[new.rows] = self.mean(values, self.estimate)
+        predictions[new.rows] = self.mean(values, self.estimate, new)
         series = pd.Series(predictions, new.index, name="prediction")
         return series[new.rows] if data is None else series
 
-    def mean(self, eta: Array, params: Array) -> Array:
-        """The expected response, from the linear predictor. `params` may be a row for each row of `eta`."""
+    def mean(self, eta: Array, params: Array, predictors: Predictors, rows: Any = slice(None)) -> Array:
+        """The expected response of some rows, from their linear predictor. `params` may be one for each of `eta`."""
         return eta
 
     def means(self, predictors: Predictors) -> Callable[..., Array]:
         """From rows of parameters to the expected responses, of all rows or some, with random effects of 0."""
-        return partial(self._means, predictors.fixed[:, self.scaling.fixed.kept], predictors.offset)
+        return partial(self._means, predictors.fixed[:, self.scaling.fixed.kept], predictors)
 
-    def _means(self, fixed: Array, offset: Array, params: Array, rows: Indices | slice = slice(None)) -> Array:
-        return self.mean(linear_predictor(params[:, : fixed.shape[1]], fixed[rows]) + offset[rows], params)
+    def _means(self, fixed: Array, predictors: Predictors, params: Array, rows: Indices | slice = slice(None)) -> Array:
+        eta = linear_predictor(params[:, : fixed.shape[1]], fixed[rows]) + predictors.offset[rows]
+        return self.mean(eta, params, predictors, rows)
 
     @cached_property
     def covariance(self) -> Array:
         ones = np.ones((1, self.problem.deviance.data.n_clusters))
         return self.problem.covariances(ones, self.estimate[None])[0][0]
 
-    def logliks(self, fixed: Array, psi: Array) -> Array:
-        """Of the data, at rows of fixed effects (unless they are profiled out) and of the user's Psi's free entries."""
-        ones = np.ones((len(psi), self.problem.deviance.data.n_clusters))
-        return self.problem.logliks(ones, np.hstack([fixed, psi, ones[:, : int(self.layout.has_sigma)]]))
+    def logliks(self, beta: Array, psi: Array) -> Array:
+        """Of the data, at rows of the user's beta (unless it is profiled out) and of the user's Psi's free entries."""
+        ones, layout = np.ones((len(psi), self.problem.deviance.data.n_clusters)), self.layout
+        return self.problem.logliks(ones, layout.from_linear(np.hstack([beta, psi, ones[:, : int(layout.has_sigma)]])))
 
     def effects(self, params: Array) -> list[Effects]:
         """For each factor, on the user's scale."""
@@ -159,7 +193,7 @@ class MixedModel(Model):
     def scorer(self) -> Scorer:
         if not self.design.response.weights.all():
             raise Unsuited("some rows have no trials or no weight, and so no loss. Leave them out of the fit")
-        return Scorer(self.design.response.values, self.means(self.design.predictors))
+        return Scorer(self.design.response.observed, self.means(self.design.predictors))
 
     def observations(self) -> list[Any]:
         return [self.design.response.values, self.design.response.weights]
@@ -167,3 +201,12 @@ class MixedModel(Model):
     def contents(self) -> list[Any]:
         random = [part for each in self.groupings for part in (each.codes, each.effects)]
         return [*self.observations(), self.design.predictors.fixed, self.design.predictors.offset, *random]
+
+
+def _with_limits(layout: Layout, known: Limits, params: Array) -> Array:
+    """Rows of parameters, with what their stand-ins stand for."""
+    linear = layout.linear(params)
+    shifts = np.zeros_like(linear)
+    shifts[:, : layout.n_fixed] = known.shown(linear[:, : layout.n_fixed])
+    plain = shifts[:, layout.user_order] == 0
+    return np.where(plain, params, layout.from_linear(shifts))

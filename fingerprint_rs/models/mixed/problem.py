@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import cast
 
 import numpy as np
 
@@ -14,12 +13,12 @@ from ...engine.surrogate.design import learn
 from ...engine.surrogate.minima import Surrogate
 from .deviance import BatchDeviance, Deviance
 from .identification import NOT_IDENTIFIED
-from .layout import combine
 from .scaled import Scaled
+from .scores import scores
 from .search import Search
 from .surface import theta_surface
 
-_NEWTON, _QUASI_NEWTON = 6e5, 1.5e6  # Nanoseconds of NumPy for the searches of one batch.
+_NEWTON, _QUASI_NEWTON, _WITH_LIMITS = 6e5, 1.5e6, 5e6  # Nanoseconds of NumPy for the searches of one batch.
 _FLAT = "the likelihood is flat along the components that are not identified"
 
 
@@ -48,7 +47,9 @@ class MixedProblem:
     @property
     def cost(self) -> Cost:
         each = self.deviance.cost
-        overhead = _NEWTON if self.deviance.has_newton else _QUASI_NEWTON
+        overhead = (
+            _NEWTON if self.deviance.has_newton else _QUASI_NEWTON if self.deviance.limits is None else _WITH_LIMITS
+        )
         return Cost(self.reading + self.deviance.n_evaluations * each.nanoseconds, each.compiled, overhead)
 
     def parts(self, batch: Array) -> Iterator[tuple[slice, BatchDeviance]]:
@@ -68,16 +69,28 @@ class MixedProblem:
         """For one of the `parts`: resamples x parameters, where the original data has a value and this has none."""
         return self.deviance.identification.lost(batch)
 
+    @property
+    def stray_modes(self) -> float:
+        return self.deviance.stray_modes
+
     def with_multistart(self) -> "MixedProblem | None":
         if self.search.multistart:
             return None
         return replace(self, search=Search(self.deviance.with_second_modes(), self.search.centre, multistart=True))
 
+    @property
+    def _unpredictable(self) -> str:
+        """Why the original fit has no fingerprints, if so."""
+        limits, point = self.deviance.limits, self.search.layout.points(self.search.centre[None])
+        if limits is not None and limits.reached(point)[0]:
+            return "a parameter of the original fit is at its limit"
+        return _FLAT * bool(self.deviance.identification.original.any())
+
     def fingerprinter(self, order: int | None) -> Fingerprinter | str:
-        if self.deviance.identification.original.any():
-            return _FLAT
+        if reason := self._unpredictable:
+            return reason
         learnt = self.surrogate is not None and order is None and self.surrogate.fingerprinter()
-        found = learnt or self.deviance.fingerprinter(self.search.centre, order)
+        found = learnt or self.deviance.fingerprinter(self.search.centre, order) or self._by_scores()
         return found if isinstance(found, str) else replace(found, of=partial(self._screened, found))
 
     def prepared(self, pilot: PilotSample) -> "MixedProblem":
@@ -91,6 +104,24 @@ class MixedProblem:
     def _screened(self, fingerprinter: Fingerprinter, batch: Array) -> Fingerprints:
         found = fingerprinter(batch)
         found.guess[~self.deviance.regular(batch) | self.deviance.identification.lost(batch).any(axis=1)] = np.nan
+        self._doubt(found.guess)
+        return found
+
+    def _doubt(self, guess: Array) -> None:
+        """Set to NaN those that may stand for a limit."""
+        if (limits := self.deviance.limits) is not None:
+            points = self.search.layout.points(np.vstack([self.search.centre, self.search.layout.states(guess)]))
+            guess[limits.in_doubt(points[0], points[1:])] = np.nan
+
+    def _by_scores(self) -> Fingerprinter:
+        cost = Cost((self.cost.nanoseconds + 4 * self.reading) / 5, self.cost.compiled)
+        return Fingerprinter(lambda batch: joined([self._scores(batch[i], own) for i, own in self.parts(batch)]), cost)
+
+    def _scores(self, batch: Array, deviances: BatchDeviance) -> Fingerprints:
+        found = scores(self.search, deviances)
+        found.guess[(deviances.faults != "") | (deviances.remarks != "")] = np.nan
+        found.guess[self.unidentified(batch, deviances).any(axis=1)] = np.nan
+        self._doubt(found.guess)
         return found
 
     def surface(self) -> Surface:
@@ -181,29 +212,9 @@ class _Unweighted(MixedProblem):
     def fingerprinter(self, order: int | None) -> Fingerprinter | str:
         if self.deviance.has_newton or self.reading > self.deviance.n_evaluations * self.deviance.cost.nanoseconds:
             return AS_DEAR_AS_A_REFIT
-        if self.deviance.identification.original.any():
-            return _FLAT
-        cost = Cost((self.cost.nanoseconds + 4 * self.reading) / 5, self.cost.compiled)
-        return Fingerprinter(lambda batch: joined([self._scores(batch[i], own) for i, own in self.parts(batch)]), cost)
-
-    def _scores(self, batch: Array, deviances: BatchDeviance) -> Fingerprints:
-        """The deviance's gradient at the original optimum, and what is profiled out there."""
-        search, layout, n = self.search, self.search.layout, len(deviances.faults)
-        rows, points = np.arange(n), np.tile(search.clear_of_zero(search.centre[None]), (n, 1))
-        found, precision, p = deviances.evaluate(rows, points), search.deviance.precision, layout.n_searched
-        values, profiled = found.deviance / 2, found.profiled
-        if precision is None:
-            slopes, spent = combine(cast(Array, found.gradient) / 2, search.basis), 0
-        else:
-            slopes, spent = search.slopes(deviances, rows, points, values, replace(precision, central=False))
-        steps = -np.einsum("jk,nk->nj", search.basis, slopes)
-        beta = profiled[:, :-1] + steps[:, :p] @ layout.beta_basis.T[:p]
-        psi = layout.packed(layout.squares(points + steps))
-        guess = layout.params(np.column_stack([beta, psi, profiled[:, -1], values]))
-        guess[(deviances.faults != "") | (deviances.remarks != "")] = np.nan
-        guess[self.unidentified(batch, deviances).any(axis=1)] = np.nan
-        varying = profiled[:, p : layout.n_fixed + layout.has_sigma]
-        return Fingerprints(np.hstack([slopes, varying]), guess, np.zeros(n), np.full(n, 1 + spent, dtype=np.intp))
+        if reason := self._unpredictable:
+            return reason
+        return self._by_scores()
 
 
 @dataclass(frozen=True)

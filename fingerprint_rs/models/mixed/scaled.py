@@ -1,15 +1,15 @@
 """A mixed model's data on the kernels' scale, and the way there."""
 
 import math
-from collections.abc import Collection
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ...core import Array, Indices, limits, warn
+from ...core import Array, Indices, dense, limits, warn
 from ..conditioning import Basis, block_diagonal, orthogonalise
 from ..design import Design, Grouping, Predictors
 from .layout import Layout
@@ -39,7 +39,9 @@ class Scaled:
     weights: Array
     factors: tuple[Factor, ...]
     clusters: Indices
-    """Each row's level of the outermost factor, or 0 for all if there is none."""
+    """Each row's level of the outermost factor, or 0 for all if factors are crossed. With no factor, its unit."""
+    others: Any = None
+    """Rows x the columns of a family's further predictors."""
 
     @property
     def n_clusters(self) -> int:
@@ -61,7 +63,22 @@ class Scaled:
             Factor(pd.factorize(copy * (0 if number in shared else each.n_levels) + each.codes[rows])[0], each.z[rows])
             for number, each in enumerate(self.factors)
         )
-        return Scaled(self.x[rows], self.y[rows], self.offset[rows], self.weights[rows], factors, copy * (not shared))
+        parts = self.x[rows], self.y[rows], self.offset[rows], self.weights[rows], factors, copy * (not shared)
+        return Scaled(*parts, None if self.others is None else self.others[rows])
+
+    def merged(self, most: float) -> "Scaled | None":
+        """With rows that are alike as one, which has their weights; if at `most` this share of them is left."""
+        columns = [self.clusters, self.y, *(each.codes for each in self.factors), *self.x.T[::-1], self.offset]
+        codes = np.zeros(len(self.y), np.intp)
+        for column in (*columns, *self.others.T, *(z for each in self.factors for z in each.z.T)):
+            own, levels = pd.factorize(column if column is self.y else column.round(13))
+            codes, kinds = pd.factorize(codes * len(levels) + own)
+            if len(kinds) > most * len(codes):
+                return None
+        first = np.unique(codes, return_index=True)[1]
+        factors = tuple(Factor(each.codes[first], each.z[first]) for each in self.factors)
+        parts = self.x[first], self.y[first], self.offset[first], dense(np.bincount(codes, self.weights))
+        return Scaled(*parts, factors, self.clusters[first], self.others[first])
 
     def effect_clusters(self) -> Indices:
         """The cluster of each random effect, in the order of `random_design`."""
@@ -113,6 +130,9 @@ class Scaling:
     layout: Layout
     linear: bool
     """The kernels see the pilot's residuals, and each row times the root of its weight."""
+    units: Indices | None = None
+    """Each row's, in a generalised model with no factor."""
+    others: Callable[[Predictors], Array] | None = None
 
     @classmethod
     def of(cls, design: Design, fixed: Basis, pilot: Pilot, linear: bool, **layout: Any) -> "Scaling":
@@ -125,11 +145,11 @@ class Scaling:
         effects = [
             _bases(each, math.sqrt(len(each.labels) / (pilot.information * len(each.codes)))) for each in groupings
         ]
-        to_user = block_diagonal([fixed.to_original, np.eye(len(pilot.reach) - 1)])
-        reach = np.append(np.full(len(fixed.kept), pilot.reach[0]), pilot.reach[1:])
+        to_user, origin = fixed.to_original, fixed.to_original @ pilot.coefficients[: len(fixed.kept)]
         effect_basis = block_diagonal([basis.to_original for bases in effects for basis in bases])
-        laid = Layout(to_user @ pilot.coefficients, to_user * reach, effect_basis, tuple(sizes), **layout)
-        return cls(fixed, pilot, effects, design.response.weights, laid, linear)
+        laid = Layout(origin, to_user * pilot.reach[0], effect_basis, tuple(sizes), **layout)
+        units = None if groupings or linear else design.unit_codes
+        return cls(fixed, pilot, effects, design.response.weights, laid, linear, units)
 
     def response_map(self, predictors: Predictors) -> tuple[Any, Any]:
         """The centre and the gain of each row's response."""
@@ -146,7 +166,8 @@ class Scaling:
             Factor(each.codes, gain * np.hstack([basis(z) for basis, (z, _) in zip(bases, each.blocks, strict=True)]))
             for each, bases in zip(predictors.groupings, self.effects, strict=True)
         ]
-        return Scaled(x, y, eta, weights, tuple(factors), clusters_of(predictors))
+        clusters = clusters_of(predictors) if self.units is None else self.units
+        return Scaled(x, y, eta, weights, tuple(factors), clusters, self.others and self.others(predictors))
 
 
 def clusters_of(predictors: Predictors) -> Indices:
@@ -167,4 +188,4 @@ def _bases(grouping: Grouping, scale: float) -> list[Basis]:
             if len(block) > _MOST_WITH_FEW_ROWS:
                 raise ValueError(f"{counts} leave their covariance not identified. Use fewer, or write them with ||.")
             warn(f"{counts} may not identify them.")
-    return [replace(each, to_original=each.to_original * scale, transform=each.transform * scale) for each in bases]
+    return [each.times(scale) for each in bases]

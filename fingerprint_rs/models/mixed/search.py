@@ -16,21 +16,20 @@ from ...engine.convergence import (
     are_modes,
     best_optima,
 )
-from ...optimise import differences, quasi_newton
+from ...optimise import differences
 from ...optimise.coordinates import positive_definite
 from ...optimise.differences import QUICK, Precision
-from ...optimise.newton import NO_RESIDUAL, ON_BOUND, RAN_OFF
-from ...optimise.objective import unbounded
+from ...optimise.newton import AT_LIMIT, INSIDE, NO_RESIDUAL, ON_BOUND, ON_PLATEAU, RAN_OFF
 from . import second_modes
+from .descents import Descents
 from .deviance import BatchDeviance, Deviance
 from .layout import Layout, combine
 
 # The gradient in theta vanishes at 0, so a search starts at least this far from it, and is doubted if it ends nearer.
 _CLEARANCE = 0.05
 _ZERO_VARIANCE = 1e-5
-_MOST_STEPS, _MOST_STRETCHES = 300, 5
+_MOST_STRETCHES = 5
 _FLAT = 0.02  # A curvature that the least which a search assumes would swamp.
-_PROBES = (1, -1, tol.GRADIENT_STEP, -tol.GRADIENT_STEP)
 # The share of the response's spread below which sigma is rounding error, and so is all that holds the likelihood back.
 _LEAST_SIGMA = 1e-12
 _NO_RESIDUAL = "no residual variance is left"
@@ -43,6 +42,8 @@ class Search:
     """The state where the curvature is measured: the original optimum, once that is known."""
     multistart: bool = False
     """Whether every resample is searched from all the `other_starts`."""
+    has_modes: bool = False
+    """The original data has several. Unless it has, a search that stalls on a plateau must not pass for one."""
 
     @property
     def layout(self) -> Layout:
@@ -63,6 +64,13 @@ class Search:
             axes[:p, :p] = axes[:p, :p] @ vectors / np.sqrt(np.clip(np.abs(values), _FLAT / 10, 1))
         values, vectors = np.linalg.eigh(positive_definite(hessian, 0) + floor)
         return axes @ vectors / np.sqrt(values)
+
+    @cached_property
+    def drift(self) -> Array:
+        """How far each step of `basis` moves the user's fixed effects, where they are profiled out."""
+        point, rows = self.clear_of_zero(self.centre[None]), np.zeros(len(self.basis), np.intp)
+        evaluate, steps = self.deviance.unchanged().evaluate, [self.basis.T]
+        return differences.first(lambda move: evaluate(rows, point + move).profiled[:, :-1], steps, tol.COARSE_STEP)[0]
 
     def hessian(self, deviances: BatchDeviance, row: int, point: Array, basis: Array, step: float) -> tuple[Array, int]:
         """Of the negative log-likelihood along the columns of `basis`; and the evaluations that it took."""
@@ -91,12 +99,13 @@ class Search:
         points = self.layout.points(states)
         diagonal = self.layout.n_searched + np.flatnonzero(np.equal(*self.layout.entries.T))
         points[:, diagonal] = np.maximum(points[:, diagonal], 2 * _CLEARANCE)
-        return points
+        return points if self.deviance.limits is None else self.deviance.limits.pulled_in(points)
 
     def optima(self, deviances: BatchDeviance, starts: Array) -> tuple[LocalOptima, Mask]:
         """As `best_optima`. The points are states."""
         descend = partial(self.descend, deviances)
-        return best_optima(descend(np.arange(len(starts)), starts), descend, self.restarts)
+        first = descend(np.arange(len(starts)), starts)
+        return best_optima(first, descend, self.restarts, partial(descend, known=first))
 
     @cached_property
     def restarts(self) -> Restarts:
@@ -105,12 +114,14 @@ class Search:
         spread = np.concatenate([np.full(layout.n_fixed, np.inf), sizes[a] * sizes[b], [np.inf, np.inf]])
         if p:
             spread[:p] = np.linalg.norm(layout.beta_basis @ self.basis[:p], axis=1)
-        starts = self.other_starts
+        starts, limits = self.other_starts, self.deviance.limits
         plain = not (self.deviance.has_newton or max(layout.blocks, default=0) > 1)
         if not self.multistart and (plain or self.deviance.restarts_from_above):
             # With many levels, an optimum beyond one at the boundary is reached from above.
             starts = self.centre[None].copy()
             starts[:, layout.psi] = (a == b) * np.maximum(starts[:, layout.psi], 2)
+        if limits is not None:
+            spread[limits.coordinates] = np.inf
         return Restarts(self.centre, spread, starts, self.multistart)
 
     @cached_property
@@ -121,6 +132,8 @@ class Search:
         large = np.vstack([np.zeros(q), np.ones(q), *(np.eye(q) if q > 1 else ())])
         states = np.tile(self.centre, (len(large), 1))
         states[:, :p] = 0
+        if self.has_modes and self.deviance.limits is not None:
+            states[1, :p] = layout.beta_basis @ self.deviance.limits.with_large_variances(np.zeros(p))
         states[:, layout.psi] = (a == b) * (tol.NEGLIGIBLE + self.deviance.large_psi * large[:, a])
         if not p or self.centre[p:-2].max(initial=0) < self.deviance.large_psi:
             return states
@@ -130,21 +143,25 @@ class Search:
         return np.vstack([states, sides])
 
     def descend(
-        self, deviances: BatchDeviance, rows: Indices, starts: Array, tolerance: float = tol.CONVERGED
-    ) -> LocalOptima:
-        """A resample that is known to have no optimum is not searched."""
+        self, deviances: BatchDeviance, rows: Indices, starts: Array, tolerance: float = tol.CONVERGED,
+        known: LocalOptima | None = None,
+    ) -> LocalOptima:  # fmt: skip
+        """A resample that is known to have no optimum is not searched. `known` has an earlier one for each."""
         n, layout, usable = len(rows), self.layout, deviances.faults[rows] == ""
         found, outcomes = np.full((n, starts.shape[1] + 1), np.nan), np.zeros((n, 2), np.intp)
         if usable.any():
-            found[usable], outcomes[usable] = self._solve(deviances, rows[usable], starts[usable], tolerance)
+            found[usable], outcomes[usable] = self._solve(deviances, rows[usable], starts[usable], tolerance, known)
         states, on_bound = found[:, :-1], outcomes[:, 0] == ON_BOUND
         faults = np.where(np.isfinite(found[:, -1]), "", deviances.faults[rows])
         faults[(outcomes[:, 0] == NO_RESIDUAL) | (states[:, -2] < _LEAST_SIGMA)] = _NO_RESIDUAL
         faults[outcomes[:, 0] == RAN_OFF] = NO_FINITE_OPTIMUM
         doubtful = on_bound | (not deviances.newton and (layout.least_eigenvalues(states) < _CLEARANCE**2).any(axis=1))
+        doubtful, on_bound = doubtful | (outcomes[:, 0] == ON_PLATEAU), on_bound | (outcomes[:, 0] == AT_LIMIT)
         return LocalOptima(states, states[:, -1] / 2, found[:, -1], on_bound, doubtful, faults, outcomes[:, 1])
 
-    def _solve(self, deviances: BatchDeviance, rows: Indices, starts: Array, tolerance: float) -> tuple[Array, Indices]:
+    def _solve(
+        self, deviances: BatchDeviance, rows: Indices, starts: Array, tolerance: float, known: LocalOptima | None
+    ) -> tuple[Array, Indices]:
         """As `newton.fit`."""
         layout, given, p = self.layout, self.deviance.precision, self.layout.n_searched
         if deviances.newton is not None:
@@ -156,36 +173,30 @@ class Search:
         # The original fit is worth more care. Its first searches need that only where the steps are coarse.
         if tolerance < tol.CONVERGED or (tolerance > tol.CONVERGED and given is not QUICK):
             precision = replace(precision, central=True, step=max(precision.step, tol.FINE_STEP))
-        points, inverse = self.clear_of_zero(starts), dense(np.linalg.inv(self.basis))
-        everything, evaluations = np.arange(len(rows)), np.zeros(len(rows), np.intp)
-        gradients, (latest, profiled) = np.empty_like(points), np.full((2, len(rows), layout.n_fixed + 1), np.nan)
+        if deviances.roughly is not None and tolerance == tol.CONVERGED:
+            precision = replace(precision, slack=tol.INNER_ERROR)
+        limits, slopes = self.deviance.limits, None if given is None else partial(self.slopes, deviances)
+        descents = Descents(deviances, rows, self.clear_of_zero(starts), self._inverse_basis, slopes)
+        if known is not None and limits is not None:
+            values = np.where(known.converged, known.values, np.nan)[rows]
+            descents.stop_near(layout.points(known.points[rows]), values, limits.are_same, self.has_modes)
+        on_plateau = descents.search(precision, limits is not None and limits.are_likely)
+        psi, singular = _snapped(layout, layout.squares(descents.points))
+        outcomes = np.where(on_plateau, ON_PLATEAU, INSIDE)
+        if limits is None:
+            outcomes[singular > 0] = ON_BOUND
+            outcomes[descents.ran_off(np.eye(len(self.basis))[p - len(layout.others) : p])] = RAN_OFF
+        else:
+            outcomes[reached := limits.reached(descents.points)] = AT_LIMIT
+            outcomes[(singular > 0) | (reached & on_plateau)] = ON_BOUND
+        beta, sigma = descents.profiled[:, :-1], descents.profiled[:, -1]
+        beta = 0 * beta + combine(descents.points[:, :p], layout.beta_basis.T) if p else beta
+        results = np.column_stack([beta, layout.packed(psi), sigma, 2 * descents.values, descents.remaining])
+        return results, np.column_stack([outcomes, descents.evaluations])
 
-        def values_at(which: Indices, at: Array) -> Array:
-            found = deviances.evaluate(rows[which], at)
-            gradients[which], latest[which] = found.gradient, found.profiled
-            evaluations[which] += 1
-            return found.deviance / 2
-
-        def gradients_at(which: Indices, at: Array, values: Array, _: Array) -> Array:
-            profiled[which] = latest[which]
-            if given is None:
-                return gradients[which] / 2
-            slopes, spent = self.slopes(deviances, rows[which], at, values, precision)
-            evaluations[which] += spent
-            return combine(slopes, inverse)
-
-        values, box = values_at(everything, points), unbounded(len(inverse))
-        found = quasi_newton.minimise(
-            values_at, gradients_at, points, values, inverse.T @ inverse, box, precision, 1, _MOST_STEPS
-        )
-        psi, singular = _snapped(layout, layout.squares(found.x))
-        outcomes, further = ON_BOUND * (singular > 0), np.eye(len(inverse))[p - len(layout.others) : p]
-        for axis in further:  # Far out on a plateau, rounding error passes for an optimum. It is as large at any step.
-            rises = np.array([values_at(everything, found.x + step * axis) for step in _PROBES]) - found.value
-            outcomes[rises[:2].min(axis=0) < tol.CLEAR_CHANGE + 10 * np.abs(rises[2:]).max(axis=0)] = RAN_OFF
-        beta = profiled[:, :-1] + combine(found.last_step[:, :p], layout.beta_basis.T[:p])
-        results = np.column_stack([beta, layout.packed(psi), profiled[:, -1], 2 * found.value, found.remaining])
-        return results, np.column_stack([outcomes, evaluations])
+    @cached_property
+    def _inverse_basis(self) -> Array:
+        return dense(np.linalg.inv(self.basis))
 
 
 def _snapped(layout: Layout, psi: Array) -> tuple[Array, Array]:
@@ -201,8 +212,11 @@ def _snapped(layout: Layout, psi: Array) -> tuple[Array, Array]:
     return psi, singular
 
 
-def fit(deviance: Deviance) -> tuple[Search, bool]:
-    """Fit the original data, from several starts since a small sample can have several optima. True if singular."""
+def fit(deviance: Deviance, given: Array | None = None) -> tuple[Search, bool]:
+    """Fit the original data, from several starts since a small sample can have several optima. True if singular.
+
+    Any states that are `given` are more starts.
+    """
     layout = deviance.layout
     search = Search(deviance, np.concatenate([np.zeros(layout.n_fixed), np.equal(*layout.entries.T), [1.0, np.nan]]))
     starts = np.vstack([search.centre, search.other_starts])
@@ -216,7 +230,8 @@ def fit(deviance: Deviance) -> tuple[Search, bool]:
         # Some starts depend on where the fit is. And it is searched once more, now that its curvature is known.
         restarts = replace(search.restarts, other_starts=search.other_starts[len(starts) - 1 :], multistart=True)
         best, second_mode = best_optima(best, partial(search.descend, deviances), restarts)
-        several, search = several or second_mode[0], replace(search, centre=best.points[0].copy())
+        best, more = _from_further_starts(search, best, given)
+        several, search = several | second_mode[0] | more, replace(search, centre=best.points[0].copy())
         again = search.descend(deviances, rows[:1], best.points, tol.CONVERGED / 1000)
         best = again if again.converged[0] and again.values[0] < best.values[0] + BETTER else best
     if not best.converged[0]:
@@ -226,4 +241,18 @@ def fit(deviance: Deviance) -> tuple[Search, bool]:
         )
     multistart = bool(several) or second_modes.are_likely(deviance, best.points[0])
     deviance = deviance.with_second_modes() if several else deviance
-    return Search(deviance, best.points[0], multistart=multistart), bool(best.on_bound[0])
+    return Search(deviance, best.points[0], multistart, bool(several)), bool(best.on_bound[0])
+
+
+def _from_further_starts(search: Search, best: LocalOptima, given: Array | None) -> tuple[LocalOptima, bool]:
+    """The best of all, and whether they found another mode. Resamples cannot afford these starts."""
+    layout, limits, starts = search.layout, search.deviance.limits, [best.points[:0] if given is None else given]
+    if limits is not None:
+        changes = limits.scattered() @ layout.beta_basis.T
+        starts.append(np.hstack([changes, np.tile(best.points[:, layout.n_fixed :], (len(changes), 1))]))
+    if not len(states := np.vstack(starts)):
+        return best, False
+    found = search.descend(search.deviance.unchanged(len(states)), np.arange(len(states)), states)
+    values = np.where(found.converged, found.values, np.inf)
+    leads, several = values.min() < best.values[0] - tol.INNER_ERROR, are_modes(best.values[0], values).any()
+    return rows_of(found, values.argmin(axis=0, keepdims=True)) if leads else best, bool(several)

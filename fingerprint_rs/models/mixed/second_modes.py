@@ -18,7 +18,7 @@ _CLEAR = 0.01  # In log-likelihood: a change of slope that is no rounding error.
 
 def are_likely(deviance: Deviance, optimum: Array) -> bool:
     """`optimum` is a state."""
-    if any(factor.n_levels < _FEW_LEVELS for factor in deviance.data.factors):
+    if not deviance.balanced and any(factor.n_levels < _FEW_LEVELS for factor in deviance.data.factors):
         return True
     return _has_large_variance(deviance, optimum) or _has_shoulder(deviance, optimum)
 

@@ -281,3 +281,17 @@ def _add_products(nodes: Supernodes, owners: Indices, columns: NDArray[np.int32]
                     for effect in range(rest[row]):
                         products[nodes.columns[column] + depth + effect] += z[i, a] * z[i, b + effect]
                 b += rest[row]
+
+
+def pair_places(nodes: Supernodes, columns: NDArray[np.int32]) -> NDArray[np.uint32]:
+    """Pairs x rows: where the factor has each pair of a row's effects. Pairs run along the lower triangle's rows."""
+    owners = np.repeat(np.arange(len(nodes.pivots)), np.diff(nodes.firsts))
+    node_of_row = np.repeat(np.arange(len(nodes.pivots)), np.diff(nodes.starts))
+    keys, (a, b) = node_of_row * len(owners) + nodes.rows, np.tril_indices(columns.shape[1])
+    places = np.empty((len(a), len(columns)), np.uint32)
+    for place, left, right in zip(places, columns.T[a], columns.T[b], strict=True):
+        row, node = np.maximum(left, right), owners[column := np.minimum(left, right)]
+        below = nodes.pivots[node] + np.searchsorted(keys, node * len(owners) + row) - nodes.starts[node]
+        within = (row - nodes.firsts[node]) % nodes.pivots[node]
+        place[:] = nodes.columns[column] + np.where(row < nodes.firsts[node + 1], within, below)
+    return places

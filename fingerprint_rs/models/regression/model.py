@@ -11,7 +11,7 @@ import pandas as pd
 from ...core import Array, Function, Indices, one_blas_thread
 from ...engine.protocol import Problem
 from ...engine.wrappers import Decoded
-from ...families.base import Exponential, Family, HasMean, trace
+from ...families.base import Family, HasMean, exponential, trace
 from ...formula.frame import INTERCEPT
 from ...kernels.rowwise import evaluate_rows
 from ..base import Model
@@ -90,7 +90,7 @@ class RegressionModel(Model):
             predictors = np.vstack(self.predictors(params, rows=rows))
             return evaluate_rows([self.problem.data.objective.value], y[rows], predictors) + 0 * predictors.sum(axis=0)
 
-        whole = (weights == 1).all() and not isinstance(family, Exponential)
+        whole = (weights == 1).all() and exponential(family) is None
         return Scorer(
             y, self.means(self.design.predictors) if isinstance(family, HasMean) else None, losses if whole else None
         )

@@ -55,11 +55,8 @@ class Standardised:
                 raise ValueError("The formula for the scale needs an intercept, or the fit would depend on the units.")
             unit = gains[0] = float(np.mean(np.abs(y)))
             y, offset, origin[roles == 1] = y / unit, np.zeros(n), columns[1].mean(axis=0) * np.log(unit)
-        stacked, objective, prior = (
-            dense(np.hstack(columns).T),
-            trace(family, all(constant[1:])),
-            dense(response.weights),
-        )
+        stacked, objective = dense(np.hstack(columns).T), trace(family, [not all(constant[1:])] * len(constant[1:]))
+        prior = dense(response.weights)
         sums = RowSum(newton_kernel(objective), stacked, roles, np.ones(len(bases)), dense(offset), prior, np.arange(n))
         starts = np.array(family.start(y.copy()), dtype=np.float64, ndmin=2)
         if starts.shape[1:] != (len(bases),) or not np.isfinite(starts).all():

@@ -1,0 +1,12 @@
+"""Counts with variance mean * (1 + dispersion)."""
+
+from typing import Any
+
+from .nbinom2 import NegativeBinomial
+
+
+class LinearNegativeBinomial(NegativeBinomial):
+    name = "nbinom1"
+
+    def log_size(self, eta: Any, log_dispersion: Any) -> Any:
+        return eta - log_dispersion

@@ -1,0 +1,200 @@
+"""Further predictors whose optimum is at infinity: a negative binomial that is Poisson, a group with no extra zeros.
+
+A search slows down on the way there. So once it stops, rows whose predictor is far out are moved on to a *stand-in*,
+where the likelihood is its limit to every digit, along a direction that leaves the other rows alone. If that is no
+worse, it is the optimum. The engine works with stand-ins, and users see what they stand for.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ...core import Array, Indices, Mask, dense, tolerances as tol
+from ..curves import linear_predictor
+from ..mixed.deviance import Limits
+from ..mixed.layout import Layout, combine
+from ..mixed.scaled import Scaled
+from .further import Further
+
+# Beyond a predictor's ordinary range: where a search starts; where a limit is tried, in turn; and the stand-in.
+_START, _TRIED, _STAND_IN = 2.0, (15.0, 9.0, 5.0, 3.0), 36.0
+_LIMIT = 25.0  # A row beyond this is at its limit.
+_NEARER = 1.75  # A precision loses digits as it grows, so for one all those distances are shorter by this factor.
+_PLATEAU = 0.01  # In log-likelihood. With a limit this little worse, a search may have stopped for want of slope.
+_BOLD = 0.75  # Newton's step in a logarithm points to the limit once it is 1.
+_MOST_CELLS, _MOST_SCATTERED = 2**20, 16
+
+
+@dataclass(frozen=True)
+class _Predictor:
+    own: Indices
+    """Where its coefficients are in beta."""
+    rows: Array
+    """The distinct rows of its design, on the kernels' scale."""
+    counts: Any
+    """Which of them each cluster has, as a sparse matrix. None if there is only one."""
+    ordinary: float
+    """Half the width of its ordinary range, in whose middle the pilot is."""
+    relative: bool = False
+    """It is a log precision, which has no ordinary range. A row is far out if it is far above the least."""
+
+    def values(self, coefficients: Array) -> Array:
+        values = combine(coefficients, self.rows.T)
+        return values - values.min(axis=1, keepdims=True) if self.relative else values
+
+    def far(self, coefficients: Array, distance: float) -> Iterator[tuple[Indices, np.ndarray]]:
+        """In parts: those rows of coefficients that take some of `rows` this far; and the side of each, or 0."""
+        reach, size = self.ordinary + distance, max(_MOST_CELLS // len(self.rows), 1)
+        which = np.flatnonzero(np.abs(coefficients) @ np.abs(self.rows).max(axis=0) > reach / (1 + self.relative))
+        for some in (which[first : first + size] for first in range(0, len(which), size)):
+            values = self.values(coefficients[some])
+            sides = (values > reach).astype(np.int8) - (values < -reach)
+            if (far := sides.any(axis=1)).any():
+                yield some[far], sides[far]
+
+    def present(self, weights: Array) -> Mask:
+        """Resamples x `rows`."""
+        return np.ones((len(weights), 1), dtype=bool) if self.counts is None else (self.counts @ weights.T).T > 0
+
+    def free(self, held: Mask) -> Array:
+        """For each choice of `rows`: orthonormal columns, or ones of 0, that span the moves which leave those alone."""
+        values, vectors = np.linalg.eigh(np.einsum("rd,di,dj->rij", 1.0 * held, self.rows, self.rows))
+        return np.asarray(vectors * (values <= tol.NO_SPREAD * len(self.rows))[:, None, :])
+
+    def stand_ins(self, coefficients: Array, sides: np.ndarray, present: Mask) -> tuple[Mask, Array]:
+        """Which have one, and those. They have none if the other rows hold the far ones, or those are there already."""
+        free = self.free(present & (sides == 0))
+        directions = np.einsum("rij,rj->ri", free, np.einsum("rij,ri->rj", free, coefficients))
+        moves, values = combine(directions, self.rows.T), self.values(coefficients)
+        moved = np.abs(moves) > tol.FINE_STEP
+        left = np.where(moved, self.ordinary + _STAND_IN - np.sign(moves) * values, 0)
+        outwards = (moved & present).any(axis=1) & ((np.sign(moves) == sides) | ~(moved & present)).all(axis=1)
+        due = outwards & (left.max(axis=1) > (_STAND_IN - _LIMIT) / 2)
+        lengths = np.max(left / np.where(moved, np.abs(moves), 1), axis=1, keepdims=True)
+        return due, (coefficients + lengths * directions)[due]
+
+    def infinities(self, sides: np.ndarray, known: Mask, to_user: Array) -> Array:
+        """For each of the user's coefficients: 0 if it is finite, infinite if every way to the limit takes it there."""
+        from scipy.optimize import nnls
+
+        free, found = self.free((known & (sides == 0))[None])[0], np.zeros(len(to_user))
+        outwards = (sides[:, None] * self.rows @ free)[known & (sides != 0)]
+        for j, pull in enumerate(to_user @ free / np.linalg.norm(to_user, axis=1, keepdims=True)):
+            if (size := np.linalg.norm(pull)) > tol.RANK / 100 and len(outwards):
+                # By Farkas's lemma, if it is a sum of the rows that move outwards.
+                signs = [sign for sign in (1, -1) if nnls(outwards.T, sign * pull / size)[1] < tol.RANK]
+                found[j] = signs[0] * np.inf if len(signs) == 1 else np.nan
+        return found
+
+
+class PredictorLimits(Limits):
+    def __init__(self, further: Further, data: Scaled, layout: Layout) -> None:
+        self.layout, self.predictors, p = layout, list[_Predictor](), data.x.shape[1]
+        for role, name in enumerate(further.family.parameters[1:]):
+            # A random effect can fit a row exactly. If that row has a precision of its own, it may be best infinite.
+            own, relative = np.flatnonzero(further.roles == role), name not in (further.family.limits or ())
+            if relative and len(own) == 1:
+                continue
+            rows, counts = data.others[:1, own], None
+            if further.varying[role]:
+                from scipy import sparse
+
+                rows, codes = np.unique(data.others[:, own].round(12), axis=0, return_inverse=True)
+                counts = sparse.csr_array((data.weights, (codes.ravel(), data.clusters)), (len(rows), data.n_clusters))
+            ordinary = 0 if relative else max(float(np.mean(rows @ further.origin[own])), 0)
+            gain = further.family.dispersion_gain * _NEARER if relative else 1
+            self.predictors.append(_Predictor(p + own, gain * rows, counts, ordinary, relative))
+        self.coordinates = np.concatenate([np.empty(0, np.intp), *(each.own for each in self.predictors)])
+        self._inflated = "zi" in further.family.parameters
+        # A search that follows a precision to its last digits goes on into rounding error.
+        self.are_likely = self._inflated or any(each.relative for each in self.predictors)
+        self._shown: dict[tuple[int, bytes], Array] = {}
+
+    def reached(self, points: Array) -> Mask:
+        found = np.zeros(len(points), dtype=bool)
+        for each in self.predictors:
+            for which, sides in each.far(points[:, each.own], _LIMIT):
+                found[which] |= each.free(sides == 0).any(axis=(1, 2))
+        return found
+
+    def pulled_in(self, points: Array) -> Array:
+        for each in self.predictors:
+            for which, sides in each.far(points[:, each.own], _LIMIT):
+                free, values = each.free(sides == 0), each.values(points[np.ix_(which, each.own)])
+                reach = each.ordinary + _START
+                fits = np.linalg.pinv(
+                    free.transpose(0, 2, 1) @ (each.rows.T @ each.rows) @ free, tol.CANCELLED, hermitian=True
+                )
+                pulls = combine(np.clip(values, -reach, reach) - values, each.rows)
+                points[np.ix_(which, each.own)] += np.einsum("rij,rj->ri", free @ fits @ free.transpose(0, 2, 1), pulls)
+        return points
+
+    def in_doubt(self, centre: Array, guesses: Array) -> Mask:
+        found = np.zeros(len(guesses), dtype=bool)
+        for each in self.predictors:
+            for which, _ in each.far((guesses - centre)[:, each.own], _BOLD * _NEARER**each.relative - each.ordinary):
+                found[which] = True
+        return found
+
+    def are_same(self, points: Array, others: Array) -> Mask:
+        found = np.ones(len(points), dtype=bool)
+        for each in self.predictors:
+            sides = np.zeros((2, len(points), len(each.rows)), np.int8)
+            for own, given in zip(sides, (points, others), strict=True):
+                for which, far in each.far(given[:, each.own], _LIMIT):
+                    own[which] = far
+            found &= np.equal(*sides).all(axis=1)
+        return found
+
+    def with_large_variances(self, beta: Array) -> Array:
+        """From few extra zeros, a search finds the modes in which only a group or two has any."""
+        if self._inflated and len((zi := self.predictors[-1]).own) > 1:
+            beta = beta.copy()
+            beta[zi.own] -= np.linalg.lstsq(zi.rows, np.full(len(zi.rows), _START), rcond=None)[0]
+        return beta
+
+    def scattered(self) -> Array:
+        """A group's zeros may be put down to a low mean or to one of these predictors, so there are many modes."""
+        own = [j for each in self.predictors if len(each.own) > 1 and not each.relative for j in each.own]
+        found = np.zeros((min(2 * len(own), _MOST_SCATTERED), self.layout.n_fixed))
+        found[:, own] = np.random.RandomState(0).normal(size=(len(found), len(own)))  # Its numbers never change.
+        return found
+
+    def settle(
+        self, weights: Array, rows: Indices, points: Array, values: Array, values_at: Callable[[Indices, Array], Array]
+    ) -> Mask:
+        """Given a batch's weights, its `Settle`."""
+        doubtful = np.zeros(len(rows), dtype=bool)
+        for each in self.predictors:
+            tried = np.zeros(len(rows), np.intp)  # How many rows were far at the last trial.
+            for distance in _TRIED:
+                for which, sides in each.far(points[:, each.own], distance):
+                    new, tried[which] = np.abs(sides).sum(axis=1) != tried[which], np.abs(sides).sum(axis=1)
+                    which, present = which[new], each.present(weights[rows[which[new]] % len(weights)])
+                    due, stand_ins = each.stand_ins(points[np.ix_(which, each.own)], sides[new], present)
+                    if len(which := which[due]):
+                        trials = points[which]
+                        trials[:, each.own] = stand_ins
+                        rises = values_at(which, trials) - values[which]
+                        taken = rises < tol.INNER_ERROR
+                        doubtful[which[~taken & (rises < _PLATEAU)]] = True
+                        points[which[taken]], values[which[taken]] = trials[taken], (values[which] + rises)[taken]
+        return doubtful
+
+    def shown(self, linear: Array) -> Array:
+        layout, found = self.layout, np.zeros_like(linear)
+        for number, each in enumerate(self.predictors):
+            to_user, changes = layout.beta_basis[np.ix_(each.own, each.own)], (linear - layout.beta_origin)[:, each.own]
+            changes[np.isinf(changes).any(axis=1)] = 0
+            inverse, missing = dense(np.linalg.inv(to_user)), np.isnan(changes)
+            parts = each.far(combine(np.nan_to_num(changes), inverse.T), _LIMIT)
+            for row, sides in (pair for part in parts for pair in zip(*part, strict=True)):
+                if (key := (number, sides.tobytes() + missing[row].tobytes())) not in self._shown:
+                    design = each.rows @ inverse
+                    design[np.abs(design) < tol.CANCELLED * np.abs(design).max(axis=0)] = 0
+                    known = ~np.isnan(linear_predictor(changes[[row]], design)[0])
+                    self._shown[key] = each.infinities(sides, known, to_user)
+                found[row, each.own] = self._shown[key]
+        return found
