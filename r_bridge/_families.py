@@ -1,14 +1,22 @@
-"""R's families, as far as a model that lme4 fits needs them."""
+"""R's families: ours that are the same, and others as far as a model that lme4 fits needs them."""
 
 from typing import Any
 
+import numpy as np
+from scipy import special
+
 from fingerprint_rs.core.arrays import Array, dense
-from fingerprint_rs.families.base import Family, family_names, read_family
+from fingerprint_rs.families.base import Family, read_family
 from fingerprint_rs.families.binomial import Binomial
+from fingerprint_rs.families.gamma import Gamma
+from fingerprint_rs.families.nbinom2 import NegativeBinomial
 from fingerprint_rs.families.poisson import Poisson
+from fingerprint_rs.families.zero_inflation import ZeroInflated
 
 from ._calls import RFunction
 
+_IN_LME4 = {"binomial": "binomial", "poisson": "poisson", "cumulative": "cumulative"}
+_IN_GLMMTMB = _IN_LME4 | {name: name.lower() for name in ("nbinom2", "nbinom1", "Gamma", "beta", "betabinomial")}
 _ENDS_AT_INFINITY = ("logit", "probit", "cloglog", "cauchit")
 
 
@@ -34,12 +42,53 @@ class _Poisson(RFamily, Poisson):
     """The same."""
 
 
+class _Gaussian(RFamily):
+    def simulate(self, uniforms: Array, eta: Array, sigma: Array) -> Array:
+        return dense(self.mean(eta) + sigma * special.ndtri(uniforms))
+
+
+class _Gamma(RFamily):
+    def simulate(self, uniforms: Array, eta: Array, sigma: Array) -> Array:
+        return self.mean(eta) * Gamma().simulate(uniforms, np.zeros(1), np.log(sigma))
+
+
+class _InverseGaussian(RFamily):
+    def simulate(self, uniforms: Array, eta: Array, sigma: Array) -> Array:
+        from scipy import stats
+
+        return dense(stats.invgauss.ppf(uniforms, self.mean(eta) * sigma**2, scale=sigma**-2))
+
+
+class _NegativeBinomial(RFamily):
+    size: Array
+
+    def simulate(self, uniforms: Array, eta: Array) -> Array:
+        return NegativeBinomial().simulate(uniforms, np.log(self.mean(eta)), np.log(self.size))
+
+
+_SIMULATED: dict[str, type[RFamily]] = {"binomial": _Binomial, "poisson": _Poisson, "gaussian": _Gaussian}
+_SIMULATED |= {"Gamma": _Gamma, "inverse.gaussian": _InverseGaussian}
+
+
 def r_family(described: dict[str, Any]) -> RFamily:
-    name, link = described["name"][0], described["link"][0]
-    kind = {"binomial": _Binomial, "poisson": _Poisson}.get(name, RFamily)
-    return kind(name, link, bool(described["has_sigma"][0]), described["mean"])
+    name, link, size = described["name"][0], described["link"][0], described.get("size")
+    kind = _SIMULATED.get(name, RFamily) if size is None else _NegativeBinomial
+    family = kind(name, link, bool(described["has_sigma"][0]), described["mean"])
+    if isinstance(family, _NegativeBinomial):
+        family.size = np.asarray(size)
+    return family
 
 
-def compiled_family(name: str, link: str) -> Any:
-    """Ours that is the same as one of R's, or None."""
-    return read_family(name, link) if name in family_names() and link in read_family(name).links else None
+def compiled_family(name: str, link: str, package: str = "lme4") -> Family | None:
+    """Ours that is the same as one of a package's. lme4's gamma is another model, since it does not maximise sigma."""
+    ours = (_IN_GLMMTMB if package == "glmmTMB" else _IN_LME4).get(name)
+    return read_family(ours, link) if ours and link in read_family(ours).links else None
+
+
+def described_family(described: dict[str, Any]) -> Family | None:
+    """That of a whole fit."""
+    name, link = (described["family"][part][0] for part in ("name", "link"))
+    if (described.get("estimated_size") or [0])[0]:
+        return compiled_family("nbinom2", link, "glmmTMB")
+    family = compiled_family(name, link, described.get("package", ["lme4"])[0])
+    return ZeroInflated(family) if family and "zi" in (described.get("others") or ()) else family

@@ -22,8 +22,9 @@ from fingerprint_rs.models.curves import Curve
 
 from . import _models_from_r
 from ._calls import RFunction, flat
+from ._fits import is_compiled
 
-PROTOCOL = 3
+PROTOCOL = 4
 """The R package checks this, since the two halves are installed apart."""
 _KEPT = 8  # Results whose models are held, so that further intervals can be verified.
 _results: dict[str, Report] = {}
@@ -120,6 +121,7 @@ def _bootstrap(model: dict[str, Any], settings: dict[str, Any], request: dict[st
         "seed": result.seed,
         "n_evaluations": result.n_evaluations,
         "account": report.account(),
+        "engine": None if model["kind"] == ["mle"] else "compiled" if is_compiled(fitted) else "lme4",
     }
 
 

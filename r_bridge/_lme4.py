@@ -15,7 +15,8 @@ from fingerprint_rs.core.arrays import Array, Indices, Mask, dense
 from fingerprint_rs.engine.protocol import Cost, Status
 from fingerprint_rs.models.conditioning import Basis
 from fingerprint_rs.models.design import Design
-from fingerprint_rs.models.glmm.deviance import Quadrature
+from fingerprint_rs.models.glmm.further import Further
+from fingerprint_rs.models.glmm.quadrature import Quadrature
 from fingerprint_rs.models.glmm.separation import Screen
 from fingerprint_rs.models.lmm.linear import LinearDeviance, cluster_products, gaussian_terms
 from fingerprint_rs.models.lmm.model import compiled
@@ -185,13 +186,13 @@ class Lme4Laplace(Quadrature):
 
     @property
     def kind(self) -> Any:
-        return self.name, self.n_agq
+        return self.name
 
     @classmethod
     def of(cls, described: dict[str, Any], n_agq: int) -> "Lme4Laplace":
         given, family = described["family"], r_family(described["family"])
         functions = {name: given[name] for name in ("saturated", "pilot")} | {"build": described["build"]}
-        return cls(family, n_agq, bool(given["has_sigma"][0]), functions)
+        return cls(family, n_agq, bool(given["has_sigma"][0]), functions=functions)
 
     def pilot(self, basis: Basis, design: Design) -> Pilot:
         response, predictors = design.response, design.predictors
@@ -205,12 +206,12 @@ class Lme4Laplace(Quadrature):
             0.0 if self.has_sigma else float(self.functions["saturated"](response.values, response.weights, trials)[0])
         )
 
-    def deviance(self, data: Scaled, layout: Layout) -> Deviance:
+    def deviance(self, data: Scaled, layout: Layout, further: Further) -> Deviance:
         if data.factors:
             return GeneralisedDeviance(self, data, layout)
         if (ours := compiled_family(*self.name)) is None:  # lme4 fits no model without random effects.
             raise ValueError("With the {} family and {} link, both models need random effects.".format(*self.name))
-        return Quadrature(ours, 1).deviance(data, layout)
+        return Quadrature(ours, 1).deviance(data, layout, replace(further, family=ours))
 
 
 class GeneralisedDeviance(Deviance):

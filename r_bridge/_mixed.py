@@ -8,14 +8,16 @@ import pandas as pd
 
 from fingerprint_rs.api.fits import MixedFit
 from fingerprint_rs.core import tolerances as tol
-from fingerprint_rs.core.checks import whole_number
+from fingerprint_rs.core.checks import choice, whole_number
+from fingerprint_rs.families.binomial import Binomial
 from fingerprint_rs.formula.frame import as_frame
 from fingerprint_rs.formula.variables import column
 from fingerprint_rs.models.design import Design, mixed_design
 from fingerprint_rs.models.response import prior_weights
 
 from . import _tables
-from ._designs import adopted, described_design, through_lme4
+from ._designs import described_design
+from ._fits import model_of_fit, through_lme4
 from ._session import helper, session
 
 
@@ -75,8 +77,8 @@ def glmer(
     return MixedFit(through_lme4(described, design.drawing(clusters), False, n_agq))
 
 
-def from_fit(obj: Any, *, clusters: str | None = None) -> MixedFit:
-    """The model of a fit by lme4's `lmer` or `glmer`, with that fit's own matrices.
+def from_fit(obj: Any, *, clusters: str | None = None, engine: str = "auto") -> MixedFit:
+    """The model of a fit by `lmer`, `glmer`, `glmer.nb`, `glmmTMB` or `clmm`, with that fit's own matrices.
 
     Parameters
     ----------
@@ -84,11 +86,14 @@ def from_fit(obj: Any, *, clusters: str | None = None) -> MixedFit:
         The fit, from rpy2.
     clusters : str, optional
         As in `fingerprint_rs.lmer`.
+    engine : {"auto", "lme4"}
+        By default a generalised model is compiled, if that is shown to be the same model. Otherwise, and for a fit by
+        `lmer`, lme4 computes the deviance.
 
     Returns
     -------
     MixedFit
-        The fitted model, whose refits call R.
+        The fitted model.
 
     Raises
     ------
@@ -96,11 +101,11 @@ def from_fit(obj: Any, *, clusters: str | None = None) -> MixedFit:
         If it cannot be shown to be the same model.
     """
     if not isinstance(obj, session().r.Sexp):
-        raise TypeError(f"from_fit needs an lme4 fit as an rpy2 object, not {type(obj).__name__}.")
-    described = helper("describe_fit")(obj)
-    design = described_design(described).drawing(clusters)
-    model = through_lme4(described, design, bool(described["reml"][0]), int(described["n_agq"][0]))
-    return MixedFit(adopted(model, described))
+        raise TypeError(
+            f"from_fit needs an lme4 fit, or one by glmmTMB or clmm, as an rpy2 object, not {type(obj).__name__}."
+        )
+    with_lme4, described = choice("engine", engine, ("auto", "lme4")) == "lme4", helper("describe_fit")(obj)
+    return MixedFit(model_of_fit(described, clusters, with_lme4 or described["family"] is None))
 
 
 def _describe(formula: str, data: Any, weights: Any, family: Any, link: Any) -> tuple[dict[str, Any], Design]:
@@ -128,7 +133,7 @@ def _ours_if_equal(theirs: Design, formula: str, data: pd.DataFrame, weights: An
     """Our own design can be applied to new data, so use it wherever it is the one that R made."""
     try:
         with warnings.catch_warnings(action="ignore"):
-            ours = mixed_design(formula, data, weights, binomial)
+            ours = mixed_design(formula, data, weights, Binomial() if binomial else None)
     except ValueError:
         return theirs
 

@@ -10,7 +10,6 @@ from fingerprint_rs.core.arrays import Mask
 from fingerprint_rs.models.base import Model
 from fingerprint_rs.models.curves import Curve
 from fingerprint_rs.models.design import Design, Predictors
-from fingerprint_rs.models.glmm.deviance import Quadrature
 from fingerprint_rs.models.glmm.model import GeneralisedMixedModel
 from fingerprint_rs.models.lmm.model import LinearMixedModel
 from fingerprint_rs.models.mixed.model import MixedModel
@@ -18,8 +17,8 @@ from fingerprint_rs.models.regression.extremes import GEVModel
 from fingerprint_rs.models.response import Response
 
 from ._calls import RFunction
-from ._designs import adopted, described_design, through_lme4
-from ._families import compiled_family
+from ._designs import described_design
+from ._fits import is_compiled, model_of_fit, quadrature
 from ._mle import fit_in_r
 
 
@@ -31,30 +30,26 @@ def build(described: dict[str, Any]) -> tuple[Model, Curve | None]:
 
 
 def comparable(large: dict[str, Any], small: dict[str, Any]) -> tuple[MixedModel, MixedModel]:
-    """The smaller model may be an lm or a glm, which has no random terms. It gets the larger's way of computing."""
+    """The smaller model may be an lm, a glm or a clm, which has no random terms. It is computed as the larger is."""
     model = _mixed(large)
-    families = [each["family"] and (each["family"]["name"], each["family"]["link"]) for each in (large, small)]
-    if families[0] != families[1]:
-        raise ValueError("The two models must have the same family and link.")
     if "proof" in small:
-        _mixed(small | {"through_lme4": large["through_lme4"]})
+        own = _mixed(small | {"through_lme4": [not is_compiled(model)]})
+    families = [each["family"] and (each["family"]["name"], each["family"]["link"]) for each in (large, small)]
+    if isinstance(model, GeneralisedMixedModel) and is_compiled(model) and small["family"]:
+        if "proof" in small:
+            return model, own
+        if (way := quadrature(small, 1)) is not None:
+            return model, GeneralisedMixedModel(small["label"][0], described_design(small), way)
+    if families[0] != families[1] and not (isinstance(model, LinearMixedModel) and families[1] is None):
+        raise ValueError("The two models must have the same family and link.")
     return model, model.by_maximum_likelihood(described_design(small))
 
 
 def _mixed(described: dict[str, Any]) -> MixedModel:
-    design, family = described_design(described).drawing((described.get("drawn") or [None])[0]), described["family"]
-    label, reml, n_agq = described["label"][0], bool(described["reml"][0]), int(described["n_agq"][0])
-    compiled = family and compiled_family(family["name"][0], family["link"][0])
-    ours = family is None or (compiled and n_agq > 0 and len(design.predictors.groupings) == 1)
-    model: MixedModel
-    if not ours or described["through_lme4"][0]:
-        model = through_lme4(described, design, reml, n_agq)
-    elif family is None:
-        model = LinearMixedModel(label, design, reml)
-    else:
-        model = GeneralisedMixedModel(label, design, Quadrature(compiled, n_agq))
-    model.table = design.data.reindex(range(len(design.predictors.rows))), design.predictors.rows
-    return adopted(model, described)
+    model = model_of_fit(described, (described.get("drawn") or [None])[0], bool(described["through_lme4"][0]))
+    rows = model.design.predictors.rows
+    model.table = model.design.data.reindex(range(len(rows))), rows
+    return model
 
 
 def _predictors(parts: dict[str, Any], rows: Mask) -> Predictors:

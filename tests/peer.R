@@ -16,16 +16,18 @@ tight_glmer <- glmerControl(
   optimizer = "bobyqa", optCtrl = list(rhoend = 1e-7, maxfun = 1e5), calc.derivs = FALSE, tolPwrss = 1e-13
 )
 
+covariance_entries <- function(block, group) {
+  at <- which(lower.tri(block, diag = TRUE), arr.ind = TRUE)
+  a <- rownames(block)[at[, 1]]
+  b <- rownames(block)[at[, 2]]
+  setNames(block[at], paste0(ifelse(a == b, paste0("var_", a), paste0("cov_", a, ".", b)), "|", group))
+}
+
 # Parameters under the names that fingerprint-rs promises, and the criterion.
 lmer_params <- function(fit) {
   scale <- if (fit@devcomp$dims[["useSc"]]) c(sigma = sigma(fit))
   factor <- if (attr(VarCorr(fit), "useSc")) 1 else prod(scale^2) # Newer releases leave it out for glmer.
-  components <- Map(function(block, group) {
-    at <- which(lower.tri(block, diag = TRUE), arr.ind = TRUE)
-    a <- rownames(block)[at[, 1]]
-    b <- rownames(block)[at[, 2]]
-    setNames(factor * block[at], paste0(ifelse(a == b, paste0("var_", a), paste0("cov_", a, ".", b)), "|", group))
-  }, unname(VarCorr(fit)), names(getME(fit, "cnms")))
+  components <- Map(covariance_entries, lapply(unname(VarCorr(fit)), `*`, factor), names(getME(fit, "cnms")))
   as.list(c(fixef(fit), unlist(components), scale, criterion = -2 * as.numeric(logLik(fit))))
 }
 
@@ -55,6 +57,21 @@ judge <- function(call, ours, allowed, variables) {
   gain <- deviance(deviance_point(fit, theirs)) - deviance(deviance_point(fit, ours[names(theirs)]))
   if (gain > 0) "ours is better" else paste("ours is worse by", -gain)
 }
+
+# As lmer_params, for glmmTMB and clmm.
+other_params <- function(fit) {
+  blocks <- if (inherits(fit, "clmm")) ordinal::VarCorr(fit) else VarCorr(fit)$cond
+  components <- unlist(unname(Map(covariance_entries, blocks, names(blocks))))
+  if (inherits(fit, "clmm")) {
+    return(as.list(c(fit$beta, components, fit$alpha, criterion = -2 * fit$logLik)))
+  }
+  beta <- fixef(fit)
+  prefixed <- function(prefix, values) setNames(values, sprintf("%s_%s", prefix, names(values)))
+  dispersion <- if (length(beta$disp) == 1) c(dispersion = sigma(fit)) else prefixed("disp", beta$disp)
+  as.list(c(beta$cond, components, dispersion, prefixed("zi", beta$zi), criterion = 2 * fit$fit$objective))
+}
+
+tight_tmb <- function() glmmTMB::glmmTMBControl(optCtrl = list(iter.max = 1e4, eval.max = 1e4, rel.tol = 1e-13))
 
 # The resampled data, in which each drawn copy of a cluster is a cluster of its own, with `inner` levels of its own.
 stack_clusters <- function(data, group, counts, inner = NULL) {

@@ -83,7 +83,7 @@ def test_derivatives_are_those_of_scipys_density(shape):
         return -stats.genextreme.logpdf(y, -p[2], p[0], np.exp(p[1]))
 
     centre = np.array([0.1, 0.2, shape])
-    objective = trace(GEV(), constant=False)
+    objective = trace(GEV(), [True, True])
     indices = [(), *derivative_indices(3, 3)]
     outputs = [
         objective.value,

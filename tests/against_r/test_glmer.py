@@ -142,8 +142,8 @@ def test_counts_have_their_distribution(mean, trials):
     ("formula", "options", "message"),
     [
         ("count ~ x + (1 | g)", {"family": "Gamma"}, "r_bridge.glmer"),
-        ("yes ~ x + (1 | g)", {"link": "cloglog"}, "r_bridge.glmer"),
-        ("yes ~ x + (1 | g) + (1 | n)", {}, "r_bridge.glmer"),
+        ("yes ~ x + (1 | g)", {"link": "cauchit"}, "r_bridge.glmer"),
+        ("yes ~ x + (1 | g) + (1 | n)", {"n_agq": 5}, "single random effect"),
         ("yes ~ x + (x | g)", {"n_agq": 5}, "single random effect"),
         ("count ~ x + (1 | g)", {}, "cbind"),
         ("factor(n) ~ x + (1 | g)", {}, "two levels"),

@@ -18,8 +18,8 @@ fp_mle <- function(loglik, data, start, nsim = 2000, seed = NULL, ..., lower = -
 }
 
 fp_lrt <- function(fit, null, nsim = 2000, seed = NULL, ..., scheme = "parametric", engine = c("auto", "lme4")) {
-  label <- paste(deparse1(stats::formula(fit)), "against", deparse1(stats::formula(null)))
-  small <- if (inherits(null, "lm")) describe_regression(null) else describe_fit(null)
+  label <- paste(model_label(fit), "against", model_label(null))
+  small <- if (inherits(null, c("lm", "clm"))) describe_regression(null) else describe_fit(null)
   found <- call_python(
     "test", model = describe_mixed(fit, match.arg(engine)), null = small, settings = settings(nsim, seed, scheme, ...)
   )

@@ -4,13 +4,17 @@ describe_mixed <- function(fit, engine) {
   c(describe_fit(fit), list(kind = "mixed", through_lme4 = engine == "lme4"))
 }
 
-# An lm or a glm, as a mixed model with no random terms.
+# An lm, a glm or a clm, as a mixed model with no random terms.
 describe_regression <- function(fit) {
+  if (inherits(fit, "clm")) {
+    return(replace(describe_ordered(fit), "frame", NULL))
+  }
   frame <- stats::model.frame(fit)
   family <- stats::family(fit)
   if (family$family == "gaussian" && family$link == "identity") family <- NULL
   response <- if (is.null(family)) lme4::mkRespMod(frame, REML = 0L) else lme4::mkRespMod(frame, family = family)
-  describe_parts(stats::formula(fit), frame, stats::model.matrix(fit), list(), response, family)
+  parts <- describe_parts(stats::formula(fit), frame, stats::model.matrix(fit), list(), response, family)
+  c(parts, list(estimated_size = inherits(fit, "negbin")))
 }
 
 names_a_column <- function(clusters) is.character(clusters) && length(clusters) == 1

@@ -1,7 +1,8 @@
 # The user's own responses, as a matrix of rows x resamples.
 
 response_matrix <- function(responses, model) {
-  binomial <- identical(model$family$name, "binomial")
+  binomial <- isTRUE(model$family$name %in% c("binomial", "betabinomial"))
+  if (is.list(responses) && !is.null(model$levels)) responses <- lapply(responses, as_scores, model$levels)
   simulated_shares <- !is.null(attr(responses, "seed")) && !any(vapply(responses, is.matrix, TRUE))
   if (is.list(responses)) responses <- side_by_side(lapply(responses, if (binomial) successes else identity))
   if (!is.numeric(responses) && !is.logical(responses)) {
@@ -9,6 +10,13 @@ response_matrix <- function(responses, model) {
   }
   responses <- kept_rows(as.matrix(responses) + 0, model)
   if (binomial) from_shares(without_failures(responses, model$weights), model$weights, simulated_shares) else responses
+}
+
+# Ordered categories go by their names if all are numbers, and otherwise by their positions.
+as_scores <- function(y, levels) {
+  named <- suppressWarnings(as.numeric(levels))
+  scores <- if (all(is.finite(named)) && !anyDuplicated(named)) named else seq_along(levels)
+  if (is.numeric(y)) y else scores[match(as.character(y), levels)]
 }
 
 # simulate() gives a binomial response in the form that the fit had it: a factor, successes and failures, or shares.

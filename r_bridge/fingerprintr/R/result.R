@@ -30,7 +30,7 @@ new_result <- function(found, request) {
     status = unlist(found$status$labels)[found$status$codes], seed = found$seed, level = request$level,
     type = request$method, units = unlist(found$units), n_evaluations = found$n_evaluations,
     probabilities = found$probabilities, sd = scales$sd, table = as_table(found$table),
-    account = unlist(found$account), id = found$id
+    account = unlist(found$account), engine = unlist(found$engine), id = found$id
   )
   structure(result, class = "fp_boot")
 }

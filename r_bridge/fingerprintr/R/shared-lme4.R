@@ -2,13 +2,20 @@
 # Matrices cross as vectors, column by column.
 
 describe_fit <- function(fit) {
+  if (inherits(fit, "glmmTMB")) {
+    return(describe_glmmtmb(fit))
+  }
+  if (inherits(fit, "clmm")) describe_clmm(fit) else describe_mermod(fit)
+}
+
+describe_mermod <- function(fit) {
   if (!inherits(fit, "merMod") || lme4::isNLMM(fit)) {
-    stop("The fit must come from lme4's lmer() or glmer(), but its class is ", class(fit)[1], ".", call. = FALSE)
+    stop(
+      "The fit must come from lme4's lmer(), glmer() or glmer.nb(), from glmmTMB() or from ordinal's clmm(), but its ",
+      "class is ", class(fit)[1], ".", call. = FALSE
+    )
   }
   family <- if (lme4::isGLMM(fit)) stats::family(fit)
-  if (!is.null(family) && startsWith(family$family, "Negative Binomial")) {
-    warning("The negative binomial's theta is held at its estimate in every resample.", call. = FALSE)
-  }
   parts <- lme4::getME(fit, c("X", "Zt", "cnms", "flist", "theta", "beta"))
   refuse_structures(stats::formula(fit), lengths(parts$cnms), length(parts$theta))
   if (!is.null(family) && describe_family(family)$has_sigma && !attr(lme4::VarCorr(fit), "useSc")) {
@@ -22,9 +29,16 @@ describe_fit <- function(fit) {
     describe_parts(stats::formula(fit), stats::model.frame(fit), x, parts, fit@resp, family),
     list(
       reml = lme4::isREML(fit), n_agq = if (is.null(family)) 1 else fit@devcomp$dims[["nAGQ"]],
-      proof = describe_proof(fit, parts, x)
+      package = "lme4", proof = describe_proof(fit, parts, x), estimated_size = estimates_size(fit)
     )
   )
+}
+
+# Only glmer.nb leaves this mark. Any other negative binomial was given its size.
+estimates_size <- function(fit) !is.null(attr(fit, "nevals")) && !is.null(size_of(stats::family(fit)))
+
+size_of <- function(family) {
+  if (startsWith(family$family, "Negative Binomial")) get0(".Theta", environment(family$variance))
 }
 
 # With autoscale, lme4 keeps its columns centred and scaled, but reports coefficients for the user's.
@@ -127,7 +141,7 @@ describe_parts <- function(formula, frame, x, random, response, family) {
 describe_family <- function(family) {
   force(family)
   list(
-    name = family$family, link = family$link, mean = family$linkinv,
+    name = family$family, link = family$link, mean = family$linkinv, size = size_of(family),
     has_sigma = !grepl("^(binomial|poisson|Negative Binomial)", family$family),
     saturated = function(y, weights, trials) -family$aic(y, trials, pmax(y, 1e-300), weights, 0) / 2,
     pilot = function(x, y, weights, offset) {

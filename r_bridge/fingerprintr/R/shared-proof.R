@@ -12,9 +12,16 @@ describe_proof <- function(fit, parts, x) {
   deviances <- if (foreign) by_its_call(fit, points) else by_its_parts(fit, points)
   fixed <- if (with_beta) points[-seq_along(theta), , drop = FALSE] else matrix(beta, length(beta), ncol(points))
   if (any(x != parts$X)) fixed <- qr.coef(qr(x), parts$X %*% fixed)
+  points <- rbind(points[seq_along(theta), , drop = FALSE], fixed)
+  if (estimates_size(fit) && with_beta) { # Its logarithm follows beta, and has a point of its own.
+    size <- size_of(stats::family(fit))
+    other <- MASS::negative.binomial(0.9 * size, stats::family(fit)$link)
+    deviances <- c(deviances, by_its_parts(fit, matrix(estimate), other))
+    points <- cbind(rbind(points, log(size)), c(points[, 1], log(0.9 * size)))
+  }
   fitter <- sub(".*::", "", deparse1(stats::getCall(fit)[[1]]))
   list(
-    points = rbind(points[seq_along(theta), , drop = FALSE], fixed), deviances = deviances,
+    points = points, deviances = deviances,
     plain = fitter != "mkMerMod" && !is.null(fit@optinfo$optimizer) && !identical(fit@optinfo$feval, 0L),
     cause = if (foreign) paste("Its class", class(fit)[1], "may add a prior or a penalty. Use lme4's own fit") else ""
   )
@@ -45,7 +52,7 @@ by_its_call <- function(fit, points) {
   if (is.function(found)) evaluated(found, points) else rep(NaN, ncol(points))
 }
 
-by_its_parts <- function(fit, points) {
+by_its_parts <- function(fit, points, family = stats::family(fit)) {
   if (!lme4::isGLMM(fit)) {
     deviance <- lme4::getME(fit, "devfun")
     # It works on the fit's own memory, so the estimate must be the last point that it sees.
@@ -70,7 +77,7 @@ by_its_parts <- function(fit, points) {
   frame <- fit@frame
   frame[["(mustart)"]] <- fit@resp$mu + 0
   arguments <- list(
-    frame, lme4::getME(fit, "X"), random, stats::family(fit), control = lme4::glmerControl(tolPwrss = 1e-12)
+    frame, lme4::getME(fit, "X"), random, family, control = lme4::glmerControl(tolPwrss = 1e-12)
   )
   n_agq <- fit@devcomp$dims[["nAGQ"]]
   deviance <- tryCatch(suppressWarnings({

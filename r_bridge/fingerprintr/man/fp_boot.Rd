@@ -11,15 +11,16 @@ fp_boot(fit, nsim = 2000, seed = NULL, ..., clusters = NULL,
         engine = c("auto", "lme4"))
 }
 \arguments{
-  \item{fit}{A fit by \code{lme4::lmer} or \code{lme4::glmer}. One that is another model, as with a prior or a
-    structured covariance, is refused.}
+  \item{fit}{A fit by \code{lme4::lmer}, \code{lme4::glmer}, \code{lme4::glmer.nb}, \code{glmmTMB::glmmTMB} or
+    \code{ordinal::clmm}. One that is another model, as with a prior or a structured covariance, is refused.}
   \item{nsim}{The number of resamples.}
   \item{seed}{A whole number, which gives the same draws as in Python. Without it, \code{set.seed} governs.}
   \item{...}{Any of the options below.}
   \item{clusters}{Of crossed factors, the name of the one that the case bootstrap draws. The others keep their labels,
     so the intervals leave out their sampling, and do not hold for their variances or for sigma.}
-  \item{engine}{\code{"auto"} uses compiled code for linear models, and for binomial (logit, probit) and Poisson (log)
-    models with one grouping factor. Otherwise, and always with \code{"lme4"}, lme4 computes the deviance.}
+  \item{engine}{\code{"auto"} uses compiled code for linear models, and for the binomial, Poisson, negative binomial,
+    beta, beta-binomial, cumulative and glmmTMB's gamma families. For lme4's other fits, and always with
+    \code{"lme4"}, lme4 computes the deviance.}
 }
 \section{Options}{
   \describe{
@@ -37,7 +38,7 @@ fp_boot(fit, nsim = 2000, seed = NULL, ..., clusters = NULL,
     \item{\code{counts}}{A matrix with a row for each resample, of how often each cluster is drawn. Clusters are in
       order of first appearance.}
     \item{\code{responses}}{To use in place of simulated responses: what \code{simulate} returns, or a matrix with a
-      column for each resample. A binomial matrix holds successes.}
+      column for each resample. A binomial matrix holds successes. Ordered responses are a data frame of factors.}
     \item{\code{checkpoint}}{A file that keeps the work as it is done. The same call resumes from it.}
     \item{\code{n_jobs}}{Threads for compiled models. By default, one for each core.}
     \item{\code{progress}}{\code{TRUE} or \code{FALSE}.}
@@ -46,7 +47,8 @@ fp_boot(fit, nsim = 2000, seed = NULL, ..., clusters = NULL,
 \value{
   A list of class \code{fp_boot}, which survives \code{saveRDS}. \code{t0} is the estimate, and \code{t} has a row of
   replicates for each resample. \code{status} says which are singular or failed, and \code{refitted} which were
-  optimised and not predicted. It also has \code{R}, \code{seed}, \code{level}, \code{type}, \code{units},
+  optimised and not predicted. A dispersion or zero-inflation at its limit is 0 or infinite. \code{engine} is
+  \code{"compiled"} or \code{"lme4"}. It also has \code{R}, \code{seed}, \code{level}, \code{type}, \code{units},
   \code{n_evaluations} and, for the exhaustive scheme, each replicate's \code{probabilities}.
 }
 \seealso{\code{\link{fp_setup}}, \code{\link{confint.fp_boot}}, \code{\link{fp_lrt}}}

@@ -7,8 +7,9 @@ fp_lrt(fit, null, nsim = 2000, seed = NULL, ..., scheme = "parametric",
        engine = c("auto", "lme4"))
 }
 \arguments{
-  \item{fit}{A fit by \code{lme4::lmer} or \code{lme4::glmer}.}
-  \item{null}{A smaller fit to the same rows. It may be an \code{lm} or a \code{glm}.}
+  \item{fit}{A fit that \code{\link{fp_boot}} takes.}
+  \item{null}{A smaller fit to the same rows. It may be an \code{lm}, a \code{glm} or a \code{clm}, or lack the
+    overdispersion or the zero-inflation.}
   \item{nsim, seed, engine}{As for \code{\link{fp_boot}}.}
   \item{...}{Its options \code{method}, \code{n_jobs} and \code{progress}.}
   \item{scheme}{\code{"parametric"} or \code{"residual"}.}

@@ -156,3 +156,28 @@ test_that("responses are taken as simulate gives them", {
   expect_error(fp_boot(sleep_fit, responses = matrix(1, 2, 180)), "180 rows")
   expect_error(fp_boot(sleep_fit, responses = "a"), "must be numbers")
 })
+
+test_that("a glmmTMB fit is compiled, takes its own simulations, and is left as it was", {
+  skip_if_not_installed("glmmTMB")
+  counts <- glmmTMB::Salamanders
+  fit <- glmmTMB::glmmTMB(count ~ mined + (1 | site), counts, poisson, ziformula = ~mined)
+  before <- fit$obj$env$last.par.best + 0
+  responses <- simulate(fit, 2, seed = 1)
+  b <- fp_boot(fit, responses = responses)
+  expect_identical(b$engine, "compiled")
+  expect_identical(fit$obj$env$last.par.best, before)
+  again <- lme4::fixef(update(fit, data = transform(counts, count = responses[[2]])))
+  expect_equal(b$t[2, -3], c(again$cond, again$zi), tolerance = 1e-3, ignore_attr = TRUE)
+  expect_equal(fp_lrt(fit, glm(count ~ mined, poisson, counts), 9, seed = 1)$parameter, c(df = 3))
+  expect_error(fp_boot(fit, engine = "lme4"), "own fits")
+})
+
+test_that("a clmm fit takes factors as responses, and a clm as its null", {
+  skip_if_not_installed("ordinal")
+  wine <- ordinal::wine
+  fit <- ordinal::clmm(rating ~ temp + (1 | judge), wine)
+  b <- fp_boot(fit, responses = data.frame(wine$rating, rev(wine$rating)))
+  expect_equal(b$t[1, names(coef(fit))], coef(fit), tolerance = 1e-4)
+  null <- ordinal::clm(rating ~ temp, data = wine)
+  expect_equal(fp_lrt(fit, null, 9, seed = 1)$statistic, c(LR = 2 * (fit$logLik - null$logLik)), tolerance = 1e-4)
+})

@@ -1,0 +1,142 @@
+"""The model of a fit in R: compiled where that is proved to be the same, and otherwise through lme4."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from fingerprint_rs.adapters.adoption import Evidence, adopt
+from fingerprint_rs.core import Array, tolerances as tol, warn
+from fingerprint_rs.formula.frame import INTERCEPT
+from fingerprint_rs.models.design import Design
+from fingerprint_rs.models.glmm.model import GeneralisedMixedModel
+from fingerprint_rs.models.glmm.quadrature import Quadrature
+from fingerprint_rs.models.lmm.model import LinearMixedModel
+from fingerprint_rs.models.mixed.model import MixedModel
+
+from ._designs import described_design
+from ._families import described_family
+from ._lme4 import Lme4Laplace, Lme4Linear
+
+# Of a log-likelihood. lme4 takes a generalised model's curvature from the step before the last to its modes.
+_LME4_ERROR, _OTHERS_ERROR = 0.02, 2e-3
+_GAUSSIAN = ["gaussian", "identity", "log_dispersion"]  # glmmTMB's linear model.
+
+
+def through_lme4(described: dict[str, Any], design: Design, reml: bool, n_agq: int) -> MixedModel:
+    label = f"{described['label'][0]} (through lme4)"
+    if described["family"] is None:
+        engine: Callable[..., Any] = partial(Lme4Linear, described["build"])
+        return LinearMixedModel(label, design, reml, engine)
+    return GeneralisedMixedModel(label, design, Lme4Laplace.of(described, n_agq))
+
+
+def is_compiled(model: Any) -> bool:
+    return not isinstance(model, MixedModel) or model.problem.deviance.cost.compiled
+
+
+def model_of_fit(described: dict[str, Any], drawn: str | None, with_lme4: bool) -> MixedModel:
+    """`drawn` is the argument `clusters=`."""
+    design, package, family = described_design(described).drawing(drawn), described["package"][0], described["family"]
+    if package != "lme4":
+        if with_lme4:
+            raise ValueError(f"engine = 'lme4' is for lme4's own fits, and this one is from {package}.")
+        if (model := _compiled(described, design)) is None:
+            way = f"{family['name'][0]} family with the {family['link'][0]} link"
+            raise ValueError(
+                f"This fit from {package} cannot be resampled here: there is no {way}{_formulas(described)}."
+            )
+        return model
+    with suppress(*[ValueError] * (family is not None)):  # lme4 itself may yet be the same model.
+        if not with_lme4 and (model := _compiled(described, design)) is not None:
+            return model
+    if family is not None and family["size"] is not None:
+        warn("The negative binomial's theta is held at its estimate in every resample.")
+    model = through_lme4(described, design, bool(described["reml"][0]), int(described["n_agq"][0]))
+    return _adopted(model, described, *_points(model, described))
+
+
+def _formulas(described: dict[str, Any]) -> str:
+    others = described.get("others") or {}
+    names = [name.removeprefix("log_") for name in others if name == "zi" or others[name]["names"] != [INTERCEPT]]
+    return "".join(f" and a formula for {name}" for name in names)
+
+
+def quadrature(described: dict[str, Any], n_agq: int) -> Quadrature | None:
+    """With the curvature that the fit's own package has."""
+    if (family := described_family(described)) is None or (n_agq == 0 and len(family.parameters) > 1):
+        return None
+    return Quadrature(family, n_agq, curvature="expected" if described.get("package") == ["lme4"] else "observed")
+
+
+def _compiled(described: dict[str, Any], design: Design) -> MixedModel | None:
+    label, family = described["label"][0], described["family"]
+    model: MixedModel
+    if family is None:
+        model = LinearMixedModel(label, design, bool(described["reml"][0]))
+    elif [*family["name"], *family["link"], *(described.get("others") or ())] == _GAUSSIAN:
+        return _gaussian(label, described, design)
+    elif (way := quadrature(described, int(described["n_agq"][0]))) is None:
+        return None
+    else:
+        model = GeneralisedMixedModel(label, design, way)
+        beta, psi = _points(model, described)
+        if model.logliks(beta[:1], psi[:1])[0] > model.loglik + tol.CLEAR_CHANGE:  # Theirs is the better of two modes.
+            start = model.layout.from_linear(np.hstack([beta, psi])[:1])[0]
+            model = GeneralisedMixedModel(label, design, way, start)
+    return _adopted(model, described, *_points(model, described))
+
+
+def _points(model: MixedModel, described: dict[str, Any]) -> tuple[Array, Array]:
+    """The proof's, as `MixedModel.logliks` takes them. R gives theta, the fixed effects and any further parameters."""
+    proof, layout, names = described["proof"], model.layout, list(model.params.index)
+    points, p = proof["points"].reshape(len(proof["deviances"]), -1), len(model.scaling.fixed.kept)
+    psi, first = np.zeros((len(points), len(layout.entries))), 0
+    for term in described["terms"]:
+        effects, (b, a) = term["names"], np.triu_indices(len(term["names"]))
+        roots = np.zeros((len(points), len(effects), len(effects)))
+        roots[:, a, b], first = points[:, first : first + len(a)], first + len(a)
+        for i, j in zip(a, b, strict=True):
+            name = (f"var_{effects[i]}" if i == j else f"cov_{effects[i]}.{effects[j]}") + f"|{term['group'][0]}"
+            psi[:, names.index(name) - p] = np.sum(roots[:, i] * roots[:, j], axis=1)
+    # The thresholds of an ordered response stand for the intercept.
+    places = first - ("levels" in described) + np.arange(len(described["names"]) + 1)
+    beta = [points[:, places[model.scaling.fixed.kept]]]
+    if isinstance(model, GeneralisedMixedModel) and layout.others:
+        beta.append(model.further.from_glmmtmb(points[:, places[-1] :], model.design.predictors))
+    return np.hstack(beta), psi
+
+
+def _adopted(model: MixedModel, described: dict[str, Any], beta: Array, psi: Array) -> MixedModel:
+    """The model, once it is shown to be that of the fit in R."""
+    proof, package = described["proof"], described["package"][0]
+    theirs, error = -proof["deviances"] / 2, _LME4_ERROR if package == "lme4" else _OTHERS_ERROR
+    if (described.get("estimated_size") or [0])[0] and described["n_agq"][0] and not model.layout.others:
+        theirs, beta, psi = theirs[:-1], beta[:-1], psi[:-1]  # The last point moves the size, which is held.
+    error = tol.INNER_ERROR if described["family"] is None else error
+    evidence = Evidence(package, theirs, model.logliks(beta, psi), model.loglik, proof["cause"][0], error)
+    if np.isfinite(evidence.theirs).all() and evidence.same_criterion:  # That clears another package's class.
+        evidence = replace(evidence, cause="")
+    adopt(evidence, stopped_short=bool(proof["plain"][0]))
+    return model
+
+
+def _gaussian(label: str, described: dict[str, Any], design: Design) -> MixedModel | None:
+    """glmmTMB profiles nothing out. Its last parameter is the logarithm of sigma, or in older releases of sigma^2."""
+    if design.predictors.others[0][1] != [INTERCEPT] or not design.predictors.groupings:
+        return None
+    model = LinearMixedModel(label, replace(design, predictors=replace(design.predictors, others=())), False)
+    (beta, psi), proof, layout = _points(model, described), described["proof"], model.layout
+    logs = proof["points"].reshape(len(psi), -1)[:, -1]
+    power = 1 if np.isclose(np.exp(logs[0]), proof["sigma"][0]) else 1 / 2
+    ours = [
+        -model.problem.deviance.cluster_terms(layout.root(state[layout.psi]))(
+            layout.inverse_beta_basis @ state[: layout.n_fixed], state[-2]
+        ).sum()
+        for state in layout.states(np.vstack([np.column_stack([beta, psi, np.exp(power * logs)]), model.estimate]))
+    ]
+    adopt(Evidence("glmmTMB", -proof["deviances"] / 2, np.array(ours[:-1]), ours[-1], "", _OTHERS_ERROR), True)
+    return model
