@@ -2,12 +2,12 @@
 
 import sys
 
-from . import extremes, floors, kernels, large, likelihoods, mixed, structures, sums, through_r
+from . import extremes, floors, generalised, kernels, large, likelihoods, mixed, structures, sums, through_r
 from .measure import describe_machine
 
 BENCHMARKS = {
     name: run
-    for part in (mixed, extremes, structures, large, floors, kernels, likelihoods, sums, through_r)
+    for part in (mixed, extremes, structures, large, generalised, floors, kernels, likelihoods, sums, through_r)
     for name, run in part.BENCHMARKS.items()
 }
 

@@ -59,6 +59,21 @@ def rare(n: int, family: str, rng: Generator) -> Any:
     return fr.glmer("y ~ x + arm + (1 | g)", d.assign(y=y), family)
 
 
+def crossed_binomial(rng: Generator) -> Any:
+    """Each of 100 subjects answers 30 items."""
+    subject, item = np.divmod(np.arange(3000), 30)
+    x, eta = rng.normal(size=3000), rng.normal(0.5, 1, 100)[subject] + rng.normal(0, 0.6, 30)[item]
+    data = {"subject": subject, "item": item, "x": x, "y": rng.logistic(eta + 0.4 * x) > 0}
+    return fr.glmer("y ~ x + (1 | subject) + (1 | item)", data)
+
+
+def inflated(n: int, share: float, rng: Generator) -> Any:
+    """Negative binomial counts. With a small `share` of extra zeros, many resamples have none."""
+    d = _clusters(rng, n, 12, (0.6, 0))
+    y = rng.negative_binomial(3, 3 / (3 + np.exp(1.3 + d["eta"]))) * (rng.random(len(d)) > share)
+    return fr.glmer("y ~ x + (1 | g)", d.assign(y=y), "nbinom2", zi="~ 1")
+
+
 def extreme(n: int, shape: float, rng: Generator) -> Any:
     t = np.linspace(0, 1, n)
     return fr.gev("y ~ t", pd.DataFrame({"t": t, "y": stats.genextreme.rvs(-shape, t, random_state=rng)}))
@@ -105,6 +120,11 @@ COMPILED: dict[str, Callable[[Generator], Any]] = {
     "lmer, crossed, 1,000 x 360 x 12 levels": crossed,
     **{f"lmer, maximal, 56 x 32, {share:.0%} missing": partial(maximal_model, share) for share in (0, 0.15)},
     **{f"glmer, {f}, rare events, {n} clusters": partial(rare, n, f) for n, f in [(30, "poisson"), (100, "binomial")]},
+    "glmer, binomial, crossed, 100 x 30": crossed_binomial,
+    **{
+        f"glmer, zero-inflated, {n} clusters, {s:.0%} zeros": partial(inflated, n, s)
+        for n, s in [(150, 0.25), (60, 0.04)]
+    },
     **{f"gev, {n:,} rows, shape {s}": partial(extreme, n, s) for n in (30, 300, 5000) for s in (-0.4, 0, 0.4)},
 }
 PYTHON: dict[str, Callable[[Generator], Any]] = {
@@ -136,8 +156,8 @@ def run(make: Callable[[Generator], Any], seed: int) -> dict[str, float]:
         ours, exact = auto.to_frame(level, method), refit.to_frame(level, method)
         a, b = (table[["lower", "upper"]].to_numpy() for table in (ours, exact))
         spread = np.maximum(exact[["std_error"]].to_numpy(), 1e-300)
-        gaps = np.where(np.isnan(a) & np.isnan(b), 0, np.nan_to_num(np.abs(a - b), nan=np.inf))
-        errors.append(np.max(gaps / spread))
+        gaps = np.where((np.isnan(a) & np.isnan(b)) | (a == b), 0, np.nan_to_num(np.abs(a - b), nan=np.inf))
+        errors.append(np.max(gaps / np.nan_to_num(spread, nan=1e-300)))
         # A millionth of an SD is allowed for rounding.
         held.append(np.mean(~(gaps > ours[["pred_lower", "pred_upper"]].to_numpy() + 1e-6 * spread)))
     return {"error": max(errors), "held": float(np.mean(held)), "first": first_share, "last": auto.refitted.mean()}
