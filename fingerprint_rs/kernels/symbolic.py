@@ -95,7 +95,21 @@ def _power(a: Any, b: Any) -> Any:
 
 def _log_cdf(tails: str, x: Any) -> Any:
     sign, rest = _factors(x)
-    return node(_LOG_CDF, x, node(tails, rest if sign == -1 and rest is not None else x))
+    t = node(_SIZE, rest if sign == -1 and rest is not None else x)
+    if tails == _LOGISTIC:
+        odds = node(_EXP, -t)
+        return node(_LOG_CDF, x, node(tails, t, odds, node(_QUICK_LOG, 1 + odds)))
+    density, ratio = node(_EXP, -0.5 * t * t - LOG_ROOT_TWO_PI), node(_MILLS, t)
+    logs = node(_QUICK_LOG, ratio), node(_QUICK_LOG, 1 - density * ratio)
+    return node(_LOG_CDF, x, node(tails, t, density, ratio, *logs))
+
+
+def _log_add_exp(a: Any, b: Any) -> Any:
+    return node(_LOG_ADD_EXP, a, b, _log_cdf(_LOGISTIC, a - b).args[1])
+
+
+def _log_add_exp_slopes(f: Any, a: Any, b: Any, tails: Any) -> list[Any]:
+    return [node(_HAZARD, -(a - b), tails), node(_HAZARD, a - b, tails)]
 
 
 def _hazard_slope(f: Any, x: Any, tails: Any) -> list[Any]:
@@ -109,7 +123,7 @@ def to_gumbel(z: Any, shape: Any) -> Any:
 
 def stirling(x: Any) -> Any:
     """What Stirling's formula leaves out of log Gamma(x). Densities written with it keep their digits at a large x."""
-    return node(_STIRLING_PART, x, node(_STIRLING, x), 0.0)
+    return node(_STIRLING_PART, x, node(_STIRLING, x, node(_STIRLING_SHARE, x), node(_STIRLING_STEPS, x)), 0.0)
 
 
 def log_rising(x: Any, n: Any) -> Any:
@@ -118,14 +132,17 @@ def log_rising(x: Any, n: Any) -> Any:
 
 
 _SUM, _PRODUCT, _RECIPROCAL, _WHERE = "{0} + {1}", "{0} * {1}", "1.0 / {0}", "{1} if {0} else {2}"
-_EXP, _LOG, _EXPM1 = "vector_exp({0})", "logarithm({0})", "math.expm1({0})"
-_STIRLING, _STIRLING_PART = "stirling({0})", "{1}[int({2})]"
+_EXP, _LOG, _EXPM1 = "vector_exp({0})", "logarithm({0})", "expm1({0}, {1})"
+_SIZE, _QUICK_LOG, _MILLS = "abs({0})", "vector_log({0})", "mills_ratio({0})"
+_LOG_ADD_EXP = "({0} if {0} > {1} else {1}) - {2}[0]"
+_STIRLING, _STIRLING_PART = "stirling({0}, {1}, {2})", "{1}[int({2})]"
+_STIRLING_SHARE, _STIRLING_STEPS = "stirling_share({0})", "stirling_steps({0})"
 _LOG_CDF, _HAZARD = "{1}[0] if {0} > 0.0 else {1}[1]", "{1}[2] if {0} > 0.0 else {1}[3]"
-_LOGISTIC, _NORMAL = "logistic_tails({0})", "normal_tails({0})"
+_LOGISTIC, _NORMAL = "logistic_tails({0}, {1}, {2})", "normal_tails({0}, {1}, {2}, {3}, {4})"
 _GUMBEL, _LOG_RATIO = "{0} * {2}", "log_ratio({0})"
 _LOG_RATIO_SLOPE = "log_ratio_slopes({0}, {1})[int({2})]"
-SLOW = (_EXP, _LOG, _EXPM1, _LOG_RATIO)
-_SMOOTH = {"sqrt": "math.sqrt({0})", "expm1": _EXPM1, "where": _WHERE}
+SLOW = (_EXP, _LOG, _QUICK_LOG, _LOG_RATIO, _MILLS, _STIRLING_SHARE, _STIRLING_STEPS)
+_SMOOTH = {"sqrt": "math.sqrt({0})", "where": _WHERE}
 _TESTS = {"less": "<", "less_equal": "<=", "greater": ">", "greater_equal": ">=", "equal": "==", "not_equal": "!="}
 _TESTS |= {"bitwise_and": "&", "bitwise_or": "|"}
 
@@ -138,9 +155,10 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "power": _power,
     "square": lambda a: a * a,
     "exp": partial(node, _EXP),
+    "expm1": lambda a: node(_EXPM1, a, node(_EXP, a)),
     "log": _log,
     "log1p": lambda a: to_gumbel(a, 1.0),
-    "logaddexp": lambda a, b: np.where(a > b, a - _log_cdf(_LOGISTIC, a - b), b - _log_cdf(_LOGISTIC, -(a - b))),
+    "logaddexp": _log_add_exp,
     "log_expit": partial(_log_cdf, _LOGISTIC),
     "expit": lambda a: node(_EXP, _log_cdf(_LOGISTIC, a)),
     "log_ndtr": partial(_log_cdf, _NORMAL),
@@ -158,7 +176,8 @@ _SLOPES: dict[str, Callable[..., list[Any]]] = {
     _EXP: lambda f, a: [f],
     _LOG: lambda f, a: [1 / a],
     _SMOOTH["sqrt"]: lambda f, a: [0.5 / f],
-    _EXPM1: lambda f, a: [np.exp(a)],
+    _EXPM1: lambda f, a, exponential: [exponential],
+    _LOG_ADD_EXP: _log_add_exp_slopes,
     _STIRLING_PART: lambda f, x, parts, order: [node(_STIRLING_PART, x, parts, order + 1)],
     _LOG_RATIO_SLOPE: lambda f, u, h, order: [node(_LOG_RATIO_SLOPE, u, h, order + 1)],
     _GUMBEL: lambda f, z, shape, h: [1 / (1 + shape * z), z * z * node(_LOG_RATIO_SLOPE, shape * z, h, 0.0)],
