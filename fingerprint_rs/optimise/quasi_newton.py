@@ -66,8 +66,8 @@ def minimise(
     """Search from each row of `x`, where the objective has these `values`. The `hessian` may be one for each.
 
     The functions take the numbers of some searches and their points. `gradients_at` is also given their values and
-    Hessians, and is only asked about the points last evaluated. No coordinate moves at once by more than `reach`, or
-    than most of the point's size.
+    every search's Hessian, and is only asked about the points last evaluated. No coordinate moves at once by more than
+    `reach`, or than most of the point's size.
     """
     x, hessians, state = x.copy(), np.zeros((len(x), 1, 1)) + hessian, np.zeros((len(x), 8))
     gradients, steps, trials, box = np.zeros_like(x), np.zeros_like(x), x.copy(), dense(box)
@@ -81,7 +81,7 @@ def minimise(
     first = None
     while True:
         if len(moved):
-            found = gradients_at(moved, trials[moved], state[moved, _VALUE], hessians[moved])
+            found = gradients_at(moved, trials[moved], state[moved, _VALUE], hessians)
             _turn(moved, dense(found), x, trials, gradients, hessians, steps, state, box, rules)
         first, left = gradients.copy() if first is None else first, state[:, _REMAINING]
         if not len(going := state[:, _LENGTH].nonzero()[0]):
@@ -180,6 +180,7 @@ def update(hessian: Array, move: Array, change: Array) -> None:
     share = 0.8 * believed / (believed - seen) if seen < 0.2 * believed else 1.0
     for j in range(k):
         damped[j] = expected[j] + share * (change[j] - expected[j])
+    gained, lost = 1.0 / max(seen, 0.2 * believed), 1.0 / believed
     for i in range(k):
         for j in range(k):
-            hessian[i, j] += damped[i] * damped[j] / max(seen, 0.2 * believed) - expected[i] * expected[j] / believed
+            hessian[i, j] += damped[i] * damped[j] * gained - expected[i] * expected[j] * lost

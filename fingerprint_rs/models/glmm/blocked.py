@@ -86,7 +86,7 @@ def evaluate(
         _differentiate(x, structure, u, step, adjoint, k, h, work, parts, in_beta[at], in_root[at])
         if n_others:
             first = _further_slopes(further, n_others, q, drawn, work, scratch, parts)
-            rows.add_input_slopes(columns, roles, 1.0, 0, 0, n, work, first, n_others, in_others[at])
+            rows.add_input_slopes(columns, roles, 0, 0, n, work, first, n_others, in_others[at])
         values[at] = _total(drawn, parts)
         for e in range(m + p):
             u[e] += step[e]
@@ -282,8 +282,7 @@ def _differentiate(
     _spread(structure, adjoint, work, PULL)
     for i in range(n):
         work[e, i] = drawn[i] * (work[e, i] + work[SLOPE, i] - work[CURVE, i] * work[PULL, i])
-    for j in range(len(in_beta)):
-        in_beta[j] = _total(work[e], x[j])
+    rows.add_slopes(x, 0, 0, n, work, e, in_beta)
     for a, b in structure.entries:
         total = 0.0
         for i in range(n):

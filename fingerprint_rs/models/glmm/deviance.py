@@ -109,6 +109,7 @@ class LaplaceDeviance(Deviance):
         faults, absent, categories = self.screen(weights, self.data.y[None] if responses is None else responses)
         layout, k, modes = self.layout, self.layout.n_searched, self._starts(len(faults))
         data, p, absent = (*given, dense(weights), modes), min(self.data.x.shape[1], k), 0 * absent
+        to_user = dense(layout.beta_basis.T)
 
         def evaluate(which: Indices, points: Array, slack: float = 0.0) -> Values:
             others = self._coefficients(which, points[:, p:k], categories)
@@ -119,7 +120,7 @@ class LaplaceDeviance(Deviance):
             gradient = np.hstack([in_beta, in_others, layout.packed(in_root)])
             profiled = np.ones((len(which), layout.n_fixed + 1))
             beta = points[:, :k] if layout.beta_searched else modes[which, modes.shape[1] - layout.n_fixed :]
-            profiled[:, :-1] = combine(beta, layout.beta_basis.T) + absent[which]
+            profiled[:, :-1] = combine(beta, to_user) + absent[which]
             return Values(2 * values, profiled, 2 * gradient, *schurs)
 
         settle = partial(self.limits.settle, weights) if isinstance(self.limits, PredictorLimits) else None

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ...core import Array, Indices, Mask, dense, tolerances as tol
 from ..curves import linear_predictor
@@ -60,8 +61,10 @@ class _Predictor:
 
     def free(self, held: Mask) -> Array:
         """For each choice of `rows`: orthonormal columns, or ones of 0, that span the moves which leave those alone."""
-        values, vectors = np.linalg.eigh(np.einsum("rd,di,dj->rij", 1.0 * held, self.rows, self.rows))
-        return np.asarray(vectors * (values <= tol.NO_SPREAD * len(self.rows))[:, None, :])
+        codes = pd.factorize(np.array([row.tobytes() for row in held], dtype=object))[0]  # Most choices are alike.
+        kinds = held[np.unique(codes, return_index=True)[1]]
+        values, vectors = np.linalg.eigh((kinds[:, None, :] * self.rows.T) @ self.rows)
+        return np.asarray(vectors * (values <= tol.NO_SPREAD * len(self.rows))[:, None, :])[codes]
 
     def stand_ins(self, coefficients: Array, sides: np.ndarray, present: Mask) -> tuple[Mask, Array]:
         """Which have one, and those. They have none if the other rows hold the far ones, or those are there already."""

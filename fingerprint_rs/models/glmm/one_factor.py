@@ -51,6 +51,7 @@ def evaluate(
         largest = max(largest, bounds[cluster + 1] - bounds[cluster])
     work, scratch = rows.room(min(largest + CHUNK, len(offset)), q, n_others, n_inputs)
     members, ends = np.empty(CHUNK, np.intp), np.zeros(CHUNK + 1, np.intp)
+    sources, firsts = np.empty(CHUNK, np.intp), np.zeros(CHUNK + 1, np.intp)  # Of each stretch of neighbouring rows.
     small, slopes = np.empty((CHUNK, _K + 3 * q, max(q, 2))), np.empty((nodes.shape[1], work.shape[1] + CHUNK))
     values, in_beta, in_others = np.zeros(len(resamples)), np.zeros_like(betas), np.zeros_like(others)
     in_root = np.zeros_like(roots)
@@ -58,7 +59,7 @@ def evaluate(
         drawn, y, floor = weights[row % len(weights)], responses[row % len(responses)], least[row % len(least)]
         beta, other, in_other, own_modes, cluster = betas[at], others[at], in_others[at], modes[row], 0
         while cluster < n_clusters:
-            count = 0
+            count, n_stretches = 0, 0
             while cluster < n_clusters and ends[count] < CHUNK:
                 source, first = bounds[cluster], ends[count]
                 while cluster < n_clusters and ends[count] < CHUNK and drawn[cluster] > 0.0:
@@ -67,6 +68,7 @@ def evaluate(
                 if ends[count] == first:
                     cluster += 1
                     continue
+                sources[n_stretches], firsts[n_stretches + 1], n_stretches = source, ends[count], n_stretches + 1
                 rows.gather(x, offset, prior, y, floor, beta, source, first, ends[count], work)
                 rows.gather_inputs(columns, roles, other, source, first, ends[count], work)
                 for a in range(q):
@@ -75,16 +77,17 @@ def evaluate(
             run, own = ends[: count + 1], members[:count]
             found = _find_modes(address, roots[at], slack, run, own, own_modes, work, scratch, small)
             _integrate(address, nodes, run, own, own_modes, work, scratch, slopes, small, terms)
-            _differentiate(x, bounds, run, own, drawn, own_modes, work, small, terms, in_beta[at], in_root[at])
+            _differentiate(run, own, drawn, own_modes, work, small, terms, in_root[at])
+            for k in range(n_stretches):
+                rows.add_slopes(x, sources[k], firsts[k], firsts[k + 1], work, SHARE, in_beta[at])
             if n_others:
                 first = _further_slopes(
-                    further, n_others, nodes, run, own, own_modes, work, scratch, slopes, small, terms
+                    further, n_others, nodes, run, own, drawn, own_modes, work, scratch, slopes, small, terms
                 )
-                for c, member in enumerate(own):
+                for k in range(n_stretches):
                     rows.add_input_slopes(
-                        columns, roles, drawn[member], bounds[member], ends[c], ends[c + 1], work, first, n_others,
-                        in_other,
-                    )  # fmt: skip
+                        columns, roles, sources[k], firsts[k], firsts[k + 1], work, first, n_others, in_other
+                    )
             for c, member in enumerate(own):
                 values[at] += drawn[member] * terms[member] if found else np.nan
                 for a in range(q):
@@ -244,10 +247,13 @@ def _integrate(
 
 @summing_kernel
 def _differentiate(
-    x: Array, bounds: Indices, ends: Indices, members: Indices, weights: Array, modes: Array, work: Array, small: Array,
-    terms: Array, in_beta: Array, in_root: Array,
+    ends: Indices, members: Indices, weights: Array, modes: Array, work: Array, small: Array, terms: Array,
+    in_root: Array,
 ) -> None:  # fmt: skip
-    """Add each cluster's weighted gradient, and correct its F for the last step to the mode."""
+    """Add each cluster's weighted gradient in Lambda, and correct its F for the last step to the mode.
+
+    It leaves each row's weighted slope in its first predictor in `SHARE`.
+    """
     q = modes.shape[1]
     s, inverse, e = EFFECTS + q, _K + 2 * q, ETA
     for c, cluster in enumerate(members):
@@ -270,11 +276,6 @@ def _differentiate(
             entry = small[c, _A, a]
             for i in range(first, last):
                 work[e, i] -= entry * work[CURVE, i] * work[s + a, i]
-        for j in range(len(x)):
-            total, there = 0.0, np.uintp(bounds[cluster])
-            for i in range(np.uintp(ends[c + 1] - ends[c])):
-                total += (work[e, first + i] + work[SHARE, first + i]) * x[j, there + i]
-            in_beta[j] += weights[cluster] * total
         for a in range(q):
             for b in range(a + 1):
                 total, mode, pull = 0.0, modes[cluster, b], small[c, _A, b]
@@ -286,14 +287,16 @@ def _differentiate(
                     for i in range(first, last):
                         total += entry * work[EFFECTS + a, i] * work[FISHER, i] * work[s + m, i]
                 in_root[a, b] += weights[cluster] * total
+        for i in range(first, last):
+            work[SHARE, i] = weights[cluster] * (work[SHARE, i] + work[e, i])
 
 
 @summing_kernel
 def _further_slopes(
-    address: int, n_others: int, nodes: Array, ends: Indices, members: Indices, modes: Array, work: Array,
-    scratch: Scratch, slopes: Array, small: Array, terms: Array,
+    address: int, n_others: int, nodes: Array, ends: Indices, members: Indices, weights: Array, modes: Array,
+    work: Array, scratch: Scratch, slopes: Array, small: Array, terms: Array,
 ) -> int:  # fmt: skip
-    """Add the rest of l to each cluster's F, and find dF/dv for each row. Returns where that is in `work`."""
+    """Add the rest of l to each cluster's F, and find each row's weighted dF/dv. Returns where that is in `work`."""
     q, n, n_nodes = modes.shape[1], ends[-1], nodes.shape[1]
     s, rest = EFFECTS + q, EFFECTS + 2 * q
     out = rest + 1 + 3 * n_others
@@ -311,7 +314,7 @@ def _further_slopes(
         first, last, total = np.uintp(ends[c]), np.uintp(ends[c + 1]), 0.0
         for i in range(first, last):
             total += work[rest, i]
-            work[PULL, i], work[SHARE, i] = 0.0, 0.0
+            work[PULL, i], work[SHARE, i], work[ETA, i] = 0.0, 0.0, weights[cluster]
         terms[cluster] += total
         for a in range(q):
             for i in range(first, last):
@@ -323,5 +326,6 @@ def _further_slopes(
     for j in range(n_others):
         direct, slope, fisher = out + j if n_nodes > 1 else rest + 1 + j, rest + 1 + n_others + j, out - n_others + j
         for i in range(n):
-            work[out + j, i] = work[direct, i] + work[fisher, i] * work[SHARE, i] - work[slope, i] * work[PULL, i]
+            through = work[fisher, i] * work[SHARE, i] - work[slope, i] * work[PULL, i]
+            work[out + j, i] = work[ETA, i] * (work[direct, i] + through)
     return out

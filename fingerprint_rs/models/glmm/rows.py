@@ -120,18 +120,29 @@ def gather_inputs(
 
 
 @summing_kernel
+def add_slopes(x: Array, source: int, first: int, last: int, work: Array, row: int, gradient: Array) -> None:
+    """The chain rule for `gather`. The slopes in the first predictor are in a `row` of `work`."""
+    here, there = np.uintp(first), np.uintp(source)
+    for j in range(len(gradient)):
+        total = 0.0
+        for i in range(np.uintp(last - first)):
+            total += work[row, here + i] * x[j, there + i]
+        gradient[j] += total
+
+
+@summing_kernel
 def add_input_slopes(
-    columns: Array, roles: Indices, weight: float, source: int, first: int, last: int, work: Array, row: int,
-    n_others: int, gradient: Array,
+    columns: Array, roles: Indices, source: int, first: int, last: int, work: Array, row: int, n_others: int,
+    gradient: Array,
 ) -> None:  # fmt: skip
     """The chain rule for `gather_inputs`. The slopes in the further predictors are in `work`, from `row` on."""
     here, there, n = np.uintp(first), np.uintp(source), np.uintp(last - first)
     for i in range(here, here + n if len(gradient) > len(roles) else here):
         category = np.intp(work[Y, i])
-        gradient[category + 1] += weight * work[row, i]
-        gradient[category] += weight * work[row + 1, i]
+        gradient[category + 1] += work[row, i]
+        gradient[category] += work[row + 1, i]
     for j, role in enumerate(roles):
         total = 0.0
         for i in range(n if role < n_others else np.uintp(0)):
             total += work[row + role, here + i] * columns[j, there + i]
-        gradient[j] += weight * total
+        gradient[j] += total

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from ...core import Array, Indices, Mask, tolerances as tol
+from ...core import Array, Indices, Mask, dense, tolerances as tol
 from ...optimise import quasi_newton
 from ...optimise.differences import Precision
 from ...optimise.objective import unbounded
@@ -36,7 +36,7 @@ class Descents:
         self.values, self.remaining = np.full((2, len(rows)), np.nan)
         self.evaluations: Indices = np.zeros(len(rows), np.intp)
         self.profiled = np.empty((len(rows), 0))
-        self._hessians = np.tile(inverse.T @ inverse, (len(rows), 1, 1))
+        self._hessians, self._to_errors = np.tile(inverse.T @ inverse, (len(rows), 1, 1)), dense(inverse.T)
         self._known: tuple[Array, Array] | None = None
         self._joined = np.zeros(len(rows), dtype=bool)
 
@@ -125,6 +125,6 @@ class Descents:
     def _join(self, which: Indices, points: Array, values: Array) -> Mask:
         """Which have come to a known optimum. With a gradient of 0, they stop."""
         if self._known is not None:
-            distances = np.linalg.norm(combine(points - self._known[0][which], self.inverse.T), axis=1)
+            distances = np.linalg.norm(combine(points - self._known[0][which], self._to_errors), axis=1)
             self._joined[which] = (distances < _SAME_BASIN) & (values > self._known[1][which])
         return self._joined[which]
