@@ -10,11 +10,11 @@ from fingerprint_rs.models.response import Response
 
 
 def described_design(described: dict[str, Any], table: pd.DataFrame | None = None) -> Design:
-    """`table` is the data that R was given, if it came from Python."""
+    """`table` is the data that R was given, if it came from Python. Otherwise rows count from any "first_row"."""
     y, name = described["y"], described["response_name"][0]
     rows = np.ones(len(y) + len(described["dropped"]), dtype=bool)
     rows[described["dropped"].astype(np.intp) - 1] = False
-    index = pd.RangeIndex(len(rows)) if table is None else table.index
+    index = pd.RangeIndex(len(rows)) + described.get("first_row", 0) if table is None else table.index
     fixed, groupings = described["x"].reshape(-1, len(y)).T, []
     for group in dict.fromkeys(term["group"][0] for term in described["terms"]):
         terms = [term for term in described["terms"] if term["group"][0] == group]

@@ -19,6 +19,7 @@ from fingerprint_rs.core.progress import fit_progress
 from fingerprint_rs.inference.report import Report
 from fingerprint_rs.models.base import Model
 from fingerprint_rs.models.curves import Curve
+from fingerprint_rs.models.glmm.model import as_successes
 
 from . import _models_from_r
 from ._calls import RFunction, flat
@@ -97,7 +98,7 @@ def _bootstrap(model: dict[str, Any], settings: dict[str, Any], request: dict[st
                 f"responses must have a row for each of the {fitted.n_obs:,} rows that the model kept, and a column "
                 f"for each resample. It has {n_rows:,} rows."
             )
-        options["responses"] = responses.reshape(-1, n_rows)
+        options["responses"] = as_successes(fitted, responses.reshape(-1, n_rows))
     if counts is not None:
         options["counts"] = counts.reshape(-1, int(_one(settings["n_rows"]))).T
     derived = partial(_derived, settings.get("derived"), levels) if levels or settings.get("derived") else None

@@ -46,9 +46,10 @@ def comparable(large: dict[str, Any], small: dict[str, Any]) -> tuple[MixedModel
 
 
 def _mixed(described: dict[str, Any]) -> MixedModel:
-    model = model_of_fit(described, (described.get("drawn") or [None])[0], bool(described["through_lme4"][0]))
+    drawn = (described.get("drawn") or [None])[0]
+    model = model_of_fit(described | {"first_row": 1}, drawn, bool(described["through_lme4"][0]))
     rows = model.design.predictors.rows
-    model.table = model.design.data.reindex(range(len(rows))), rows
+    model.table = model.design.data.reindex(model.design.predictors.index), rows
     return model
 
 

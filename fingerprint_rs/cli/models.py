@@ -16,6 +16,7 @@ from ..formula.variables import column
 from ..tables import Reader
 from .options import model_command, reporting, take
 from .output import Output, check_outputs
+from .responses import read_responses
 
 _FAMILIES = [name for name in family_names() if name != "gev"]
 _weights = click.option("--weights", metavar="COLUMN", help="Prior weights.")
@@ -69,28 +70,6 @@ class _Job:
         reader = replace(self.reader, text=[*self.reader.text, *labels])
         return reader.read(self.file, sorted(values | labels), values)[0]
 
-    def read_responses(self, n_rows: int) -> Any:
-        """As resamples x rows. The file is spelt as FILE is, but has its own header and sheet."""
-        if self.responses is None:
-            return None
-        reader = replace(self.reader, text=(), skip=None, sheet=None)
-        try:
-            table = reader.read(self.responses, None)[0]
-        except ValueError as error:
-            try:  # A header that only numbers the resamples looks like values.
-                table = replace(reader, skip=0).read(self.responses, None)[0]
-            except ValueError:
-                raise error from None
-        if len(table) != n_rows:
-            raise ValueError(
-                f"--responses needs a header, and then a line for each of the {n_rows:,} rows that the model kept, "
-                f"with a column for each resample. It has {len(table):,} such lines."
-            )
-        for name, values in table.items():
-            if not pd.api.types.is_numeric_dtype(values) or values.isna().any():
-                raise ValueError(f"The column {name!r} of --responses must hold a number in every row.")
-        return table.to_numpy(dtype=float).T
-
     def run(self, model: Fit, null: Callable[[str], Any] = str, derived: Any = None) -> None:
         options: dict[str, Any] = {"scheme": self.chosen_scheme(), "method": self.method, "rng": self.seed}
         options |= {"n_jobs": self.jobs, "progress": self.progress}
@@ -100,7 +79,9 @@ class _Job:
             self.report.test(outcome := likelihood_ratio_test(model, null(self.null), self.resamples, **options))
             seed = outcome.seed
         else:
-            level, options["responses"] = self.report.level or 0.95, self.read_responses(model.n_obs)
+            level = self.report.level or 0.95
+            if self.responses is not None:
+                options["responses"] = read_responses(self.responses, self.reader, read_model(model))
             result = bootstrap(
                 model, self.resamples, level=level, derived=derived, checkpoint=self.checkpoint, **options
             )

@@ -61,7 +61,7 @@ class Output:
         if self.layout == "csv":
             click.echo(table.map(_inert).to_csv(index=False, lineterminator="\n"), nl=False)
         elif self.layout == "json":
-            rows = [{key: _finite(value) for key, value in row.items()} for row in table.to_dict("records")]
+            rows = list(map(_finite, table.to_dict("records")))
             click.echo(json.dumps({**run, name: rows}, indent=2, allow_nan=False))
         else:
             click.echo(text)
@@ -76,9 +76,11 @@ class Output:
                 figure.savefig(file, format=self.plot.suffix[1:].lower(), dpi=130)
 
 
-def _finite(value: Any) -> Any:
-    """JSON has no NaN and no infinity."""
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+def _finite(row: dict[str, Any]) -> dict[str, Any]:
+    """JSON has no NaN and no infinity. Both are null, and "infinite" gives the sign of each that was infinite."""
+    odd = {key: value for key, value in row.items() if isinstance(value, float) and not math.isfinite(value)}
+    signs = {key: 1 if value > 0 else -1 for key, value in odd.items() if math.isinf(value)}
+    return row | dict.fromkeys(odd) | ({"infinite": signs} if signs else {})
 
 
 def _inert(cell: Any) -> Any:

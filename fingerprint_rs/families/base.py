@@ -15,7 +15,8 @@ from ..kernels.symbolic import FUNCTIONS, as_node, derivative
 _PUBLIC = ("name", "parameters", "loglik", "start", "accepts", "mean", "simulate")
 _SHARED = ("base", "links", "zero_inflation")
 _FARTHEST = 60.0  # A predictor beyond this is at its limit to every digit, and its exponential's powers may overflow.
-_MOST_PRECISE = 27.0  # Beyond this log precision, which a formula may give a few rows, a density is rounding error.
+# Beyond these log precisions a likelihood is rounding error: if a formula gives one to a few rows, and if all have it.
+_MOST_PRECISE, _ALL_PRECISE = 27.0, 19.0
 
 
 class Family:
@@ -118,17 +119,20 @@ def read_family(family: Any, link: str | None = None, advice: str = "") -> Famil
     return family
 
 
-def trace(family: Family, varying: Sequence[bool] = ()) -> RowObjective:
-    """`varying` tells which further predictors vary over the rows. By default none does."""
+def trace(family: Family, varying: Sequence[bool] = (), saturated: bool = False) -> RowObjective:
+    """`varying` tells which further predictors vary over the rows. By default none does.
+
+    In a `saturated` model, the random effects can fit every row.
+    """
     n = len(family.parameters)
     others: Any
     first, *others = predictor_inputs([*(varying or [family.ordered] * (n - 1)), *[True] * family.reads_trials])
     predictors = first, *others[: n - 1]
     for j in map(family.parameters[1:].index, family.limits or ()):
         others[j] = np.where(others[j] > _FARTHEST, _FARTHEST, np.where(others[j] < -_FARTHEST, -_FARTHEST, others[j]))
-    if family.continuous and others[0].varies:
-        most = _MOST_PRECISE / family.dispersion_gain
-        others[0] = np.where(others[0] * family.dispersion_gain > _MOST_PRECISE, most, others[0])
+    if family.continuous and (saturated or others[0].varies):
+        most, gain = _ALL_PRECISE if saturated else _MOST_PRECISE, family.dispersion_gain
+        others[0] = np.where(others[0] * gain > most, most / gain, others[0])
     try:
         value = -as_node(family.loglik(RESPONSE, first, *others))
     except (TypeError, AttributeError) as error:

@@ -66,8 +66,8 @@ class Report:
     def columns(self, request: Request) -> dict[str, Any]:
         found, source = self.endpoints(request), self.replicates
         values, estimate = source.values(request.scale), source.estimate(request.scale)
-        bias, spread = means(values, source.weights) - estimate, standard_deviations(values, source.weights)
-        columns = {"estimate": estimate, "bias": bias, "std_error": spread}
+        bias = means(values, source.weights) - np.where(np.isinf(estimate), np.nan, estimate)
+        columns = {"estimate": estimate, "bias": bias, "std_error": standard_deviations(values, source.weights)}
         for prefix, (lower, upper) in zip(("", "mc_", "pred_"), found, strict=True):
             columns |= {f"{prefix}lower": lower, f"{prefix}upper": upper}
         return {**columns, "n": np.sum(~np.isnan(values), axis=0)}

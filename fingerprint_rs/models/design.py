@@ -101,7 +101,8 @@ class Design:
         """For a mixed model's argument `clusters=`."""
         if name is None:
             return self
-        groupings = {each.name: each for each in self.predictors.groupings}
+        if not (groupings := {each.name: each for each in self.predictors.groupings}):
+            raise ValueError("clusters must name a grouping factor, and this model has none.")
         if not isinstance(name, str):
             raise TypeError(f"clusters must be the name of a grouping factor: {', '.join(groupings)}.")
         parts = sorted(part.strip() for part in name.split(":"))  # R's a/b makes the factor b:a.

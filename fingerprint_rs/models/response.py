@@ -89,6 +89,16 @@ class Response:
             )
         limits.require(len(self.levels), limits.CATEGORIES, f"The categories of {self.name}", "Merge some of them.")
 
+    def from_simulate(self, table: Array) -> Array:
+        """Resamples x rows of successes, from that or from the other two ways in which R writes them.
+
+        One has each resample's failures after its successes, and the other has shares.
+        """
+        trials = self.counted_trials
+        if len(table) % 2 == 0 and (table[::2] + table[1::2] == trials).all():
+            return table[::2]
+        return np.round(table * trials, 8) if (table <= 1).all() and (table % 1 != 0).any() else table
+
     def replacements(self, table: Array, family: Family) -> Array:
         """From the user's resamples x rows to values. Ordered ones are given as `scores`, and binomial as successes.
 

@@ -79,7 +79,7 @@ def evaluate(
         found = _find_modes(address, structure, slack, u, step, adjoint, k, work, scratch)
         if structure.observed:
             copy(k.values, h.values)
-        if not (found and (structure.observed or _factorise(structure, work, FISHER, -np.inf, h))):
+        if not (found and (structure.observed or _factorise(structure, work, FISHER, 1.0, h))):
             fill(u, 0.0)
             continue
         copy(k.schur if structure.observed else h.schur, schurs[at])
@@ -147,8 +147,8 @@ def _collect(structure: Structure, drawn: Array, work: Array, row: int, out: Arr
 
 
 @summing_kernel
-def _factorise(structure: Structure, work: Array, kind: int, least: float, into: Factored) -> bool:
-    """With the curvatures in a row of `work`, raised to `least`. False if they leave it indefinite."""
+def _factorise(structure: Structure, work: Array, kind: int, sign: float, into: Factored) -> bool:
+    """With the curvatures in a row of `work`, or their sizes if `sign` is -1. False if they leave it indefinite."""
     pattern, pairs, x, values, drawn = structure.pattern, structure.pairs, structure.profiled, into.values, into.drawn
     (q, n), diagonals, crossing, p = structure.z.shape, pattern.nodes.diagonals, into.crossing, len(x)
     fill(values, 0.0)
@@ -156,7 +156,7 @@ def _factorise(structure: Structure, work: Array, kind: int, least: float, into:
         values[np.uintp(place)] = 1.0
     for a in range(q):
         for i in range(n):
-            work[PULL, i] = max(work[kind, i], least) * work[EFFECTS + a, i]
+            work[PULL, i] = max(work[kind, i], sign * work[kind, i]) * work[EFFECTS + a, i]
         for b in range(a + 1):
             pair = a * (a + 1) // 2 + b
             for i in range(n):
@@ -165,7 +165,7 @@ def _factorise(structure: Structure, work: Array, kind: int, least: float, into:
         return False
     for j in range(p):
         for i in range(n):
-            work[PULL, i] = max(work[kind, i], least) * x[j, i]
+            work[PULL, i] = max(work[kind, i], sign * work[kind, i]) * x[j, i]
         _collect(structure, drawn, work, PULL, crossing[j])
         copy(crossing[j], crossing[p + j])
         factors.solve(pattern, values, crossing[p + j], into.scratch)
@@ -217,7 +217,13 @@ def _find_modes(
             value += drawn[n + e] * u[e] * u[e] / 2
         if not value < best + tol.SAME_VALUE:
             if count >= rows.MOST_RETREATS and best == np.inf:
-                return False
+                if count >= 2 * rows.MOST_RETREATS:
+                    return False
+                fill(work[PULL], -1.0)
+                _collect(structure, drawn, work, PULL, step)
+                length = 2.0 ** (count - rows.MOST_RETREATS) / np.sqrt(_total(step, step) / m + tol.TINY)
+                for e in range(len(u)):
+                    step[e] *= length
             for e in range(len(u)):
                 step[e] /= 2
                 u[e] -= step[e]
@@ -226,8 +232,8 @@ def _find_modes(
         for e in range(len(u)):
             slopes[e] += u[e] if e < m else 0.0
             step[e] = -slopes[e]
-        definite = _factorise(structure, work, CURVE, -np.inf, k)  # A zero-inflated density is not log-concave.
-        if k.pulse[0] or not (definite or _factorise(structure, work, CURVE, 0.0, k)):
+        definite = _factorise(structure, work, CURVE, 1.0, k)  # A zero-inflated or beta density is not log-concave.
+        if k.pulse[0] or not (definite or _factorise(structure, work, CURVE, -1.0, k)):
             return False
         _solve(structure.pattern, k, step)
         best, gain = value, 0.0

@@ -32,7 +32,7 @@ class LaplaceDeviance(Deviance):
     def __init__(self, data: Scaled, layout: Layout, further: Further, n_agq: int, expected: bool) -> None:
         super().__init__(data, layout)
         self.further, self.family, self.n_agq, self.expected = further, further.family, n_agq, expected
-        self.formulas = rows.formulas(self.family, further.varying, expected)
+        self.formulas = rows.formulas(self.family, further.varying, expected, further.saturated)
         self.screen = Screening(data, further, layout.beta_basis)
         x, offset, self.prior, columns = map(self._ordered, (data.x, data.offset, data.weights, data.others))
         # The trials are one more input, whose coefficient is 1.
@@ -42,7 +42,8 @@ class LaplaceDeviance(Deviance):
         if self.family.ordered:
             self.limits = ThresholdLimits(further.origin, layout)
         elif self.family.limits is not None:
-            self.limits = PredictorLimits(further, data, layout)
+            # For counts or amounts, a search from the other side can take thousands of evaluations to come back.
+            self.limits, self.two_sided = PredictorLimits(further, data, layout), self.family.has_trials
 
     @property
     @abstractmethod

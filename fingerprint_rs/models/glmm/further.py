@@ -32,6 +32,8 @@ class Further:
     """For each predictor, the user's over the family's."""
     varying: tuple[bool, ...] = ()
     trials: Array | None = None
+    saturated: bool = False
+    """Some factor has an effect for every row."""
 
     @classmethod
     def of(cls, family: Family, design: Design, starts: Array, reach: Array) -> "Further":
@@ -54,7 +56,9 @@ class Further:
         roles = np.repeat(np.arange(len(parts)), [len(each) for each in origin[1:]])
         trials = np.maximum(response.counted_trials, 1) if family.reads_trials else None
         bases, gains, varying = zip(*parts, strict=True) if parts else ((), (), ())
-        return cls(family, tuple(names), np.concatenate(origin), roles, bases, gains, varying, trials)
+        effects = [len(each.labels) * len(each.effect_names) for each in design.predictors.groupings]
+        saturated = bool(max(effects, default=0) >= np.count_nonzero(response.weights))
+        return cls(family, tuple(names), np.concatenate(origin), roles, bases, gains, varying, trials, saturated)
 
     def extend(self, scaling: Scaling, shift: Array) -> Scaling:
         """`shift` takes the kernels' fixed effects to what centring their columns takes from each threshold."""

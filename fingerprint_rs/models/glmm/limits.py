@@ -22,7 +22,8 @@ from .further import Further
 # Beyond a predictor's ordinary range: where a search starts; where a limit is tried, in turn; and the stand-in.
 _START, _TRIED, _STAND_IN = 2.0, (15.0, 9.0, 5.0, 3.0), 36.0
 _LIMIT = 25.0  # A row beyond this is at its limit.
-_NEARER = 1.75  # A precision loses digits as it grows, so for one all those distances are shorter by this factor.
+# A precision loses digits as it grows, so all those distances are shorter by a factor: for a few rows, and for all.
+_NEARER, _ALL_NEARER = 1.75, 2.5
 _PLATEAU = 0.01  # In log-likelihood. With a limit this little worse, a search may have stopped for want of slope.
 _BOLD = 0.75  # Newton's step in a logarithm points to the limit once it is 1.
 _MOST_CELLS, _MOST_SCATTERED = 2**20, 16
@@ -38,8 +39,10 @@ class _Predictor:
     """Which of them each cluster has, as a sparse matrix. None if there is only one."""
     ordinary: float
     """Half the width of its ordinary range, in whose middle the pilot is."""
+    nearer: float = 1.0
+    """Above 1 for a log precision, which has no ordinary range. `rows` have this factor."""
     relative: bool = False
-    """It is a log precision, which has no ordinary range. A row is far out if it is far above the least."""
+    """A row is far out if it is far above the least."""
 
     def values(self, coefficients: Array) -> Array:
         values = combine(coefficients, self.rows.T)
@@ -96,9 +99,10 @@ class PredictorLimits(Limits):
     def __init__(self, further: Further, data: Scaled, layout: Layout) -> None:
         self.layout, self.predictors, p = layout, list[_Predictor](), data.x.shape[1]
         for role, name in enumerate(further.family.parameters[1:]):
-            # A random effect can fit a row exactly. If that row has a precision of its own, it may be best infinite.
-            own, relative = np.flatnonzero(further.roles == role), name not in (further.family.limits or ())
-            if relative and len(own) == 1:
+            # Random effects can fit all the rows of a precision exactly, and it may then be best infinite. That takes a
+            # formula which singles out a few, or an effect for every row.
+            own, precision = np.flatnonzero(further.roles == role), name not in (further.family.limits or ())
+            if (relative := precision and not further.saturated) and len(own) == 1:
                 continue
             rows, counts = data.others[:1, own], None
             if further.varying[role]:
@@ -106,13 +110,17 @@ class PredictorLimits(Limits):
 
                 rows, codes = np.unique(data.others[:, own].round(12), axis=0, return_inverse=True)
                 counts = sparse.csr_array((data.weights, (codes.ravel(), data.clusters)), (len(rows), data.n_clusters))
-            ordinary = 0 if relative else max(float(np.mean(rows @ further.origin[own])), 0)
-            gain = further.family.dispersion_gain * _NEARER if relative else 1
-            self.predictors.append(_Predictor(p + own, gain * rows, counts, ordinary, relative))
+            if precision:
+                nearer = _NEARER if relative else _ALL_NEARER
+                rows = further.family.dispersion_gain * nearer * rows
+                self.predictors.append(_Predictor(p + own, rows, counts, 0, nearer, relative))
+            else:
+                ordinary = max(float(np.mean(rows @ further.origin[own])), 0)
+                self.predictors.append(_Predictor(p + own, rows, counts, ordinary))
         self.coordinates = np.concatenate([np.empty(0, np.intp), *(each.own for each in self.predictors)])
         self._inflated = "zi" in further.family.parameters
         # A search that follows a precision to its last digits goes on into rounding error.
-        self.are_likely = self._inflated or any(each.relative for each in self.predictors)
+        self.are_likely = self._inflated or any(each.nearer > 1 for each in self.predictors)
         self._shown: dict[tuple[int, bytes], Array] = {}
 
     def reached(self, points: Array) -> Mask:
@@ -137,7 +145,7 @@ class PredictorLimits(Limits):
     def in_doubt(self, centre: Array, guesses: Array) -> Mask:
         found = np.zeros(len(guesses), dtype=bool)
         for each in self.predictors:
-            for which, _ in each.far((guesses - centre)[:, each.own], _BOLD * _NEARER**each.relative - each.ordinary):
+            for which, _ in each.far((guesses - centre)[:, each.own], _BOLD * each.nearer - each.ordinary):
                 found[which] = True
         return found
 
@@ -160,7 +168,7 @@ class PredictorLimits(Limits):
 
     def scattered(self) -> Array:
         """A group's zeros may be put down to a low mean or to one of these predictors, so there are many modes."""
-        own = [j for each in self.predictors if len(each.own) > 1 and not each.relative for j in each.own]
+        own = [j for each in self.predictors if len(each.own) > 1 and each.nearer == 1 for j in each.own]
         found = np.zeros((min(2 * len(own), _MOST_SCATTERED), self.layout.n_fixed))
         found[:, own] = np.random.RandomState(0).normal(size=(len(found), len(own)))  # Its numbers never change.
         return found

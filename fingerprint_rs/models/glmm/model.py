@@ -100,6 +100,13 @@ class GeneralisedMixedModel(MixedModel):
         return [*super().contents(), *(x for x, varies in zip(designs, self.further.varying, strict=False) if varies)]
 
 
+def as_successes(model: Model, table: Array) -> Array:
+    """Resamples x rows as `responses=` takes them, from what R's `simulate` gives."""
+    if isinstance(model, GeneralisedMixedModel) and model.family.has_trials:
+        return model.design.response.from_simulate(table)
+    return table
+
+
 def _check_nodes(n_agq: int, family: Family, n_effects: int) -> None:
     if n_agq > 1 and n_effects > 1:
         raise ValueError("n_agq above 1 needs a single random effect, such as (1 | group).")

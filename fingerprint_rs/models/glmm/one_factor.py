@@ -138,7 +138,7 @@ def _factorise(work: Array, kind: int, first: int, last: int, small: Array, c: i
                 total += work[kind, i] * work[EFFECTS + q + a, i] * work[EFFECTS + q + b, i]
             for m in range(b):
                 total -= small[c, factor + a, m] * small[c, factor + b, m]
-            total = 1.0 if a == b and total <= 0.0 else total
+            total = 1.0 - total if a == b and total <= 0.0 else total
             small[c, factor + a, b] = math.sqrt(total) if a == b else total / small[c, factor + b, b]
 
 
@@ -171,7 +171,13 @@ def _find_modes(
                 h += modes[cluster, a] ** 2 / 2
             if not h < small[c, _SCALARS, 0] + tol.SAME_VALUE:
                 if step >= rows.MOST_RETREATS and small[c, _SCALARS, 0] == np.inf:
-                    return False
+                    if step >= 2 * rows.MOST_RETREATS:
+                        return False
+                    for a in range(q):
+                        total, size = 0.0, tol.TINY
+                        for i in range(first, last):
+                            total, size = total + work[EFFECTS + q + a, i], size + abs(work[EFFECTS + q + a, i])
+                        small[c, _STEP, a] = -total / size * 2.0 ** (step - rows.MOST_RETREATS)
                 for a in range(q):
                     modes[cluster, a] -= small[c, _STEP, a]
                     small[c, _STEP, a] /= 2

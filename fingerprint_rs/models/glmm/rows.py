@@ -22,7 +22,8 @@ MODE_TOLERANCE = 1e-11
 SLACK, LOOSEST = 1e-3, 1e-4
 """Within a search for the optimum, they need only be this share of their first step's promise away, and this much."""
 MOST_STEPS, MOST_RETREATS = 200, 12
-"""Of that search; and towards 0, from a start where the likelihood is undefined."""
+"""Of that search; and from a start where the likelihood is undefined, towards 0. As many more then go ever further to
+where predictors are larger, since the fixed effects alone may make a mean negative."""
 
 VALUE, SLOPE, CURVE, FISHER, FISHER_SLOPE, Y, WEIGHT, FIXED, ETA, LEAST, PULL, SHARE, EFFECTS = range(13)
 """The working array starts with l, l', l'', W and W'. From `EFFECTS` on it has two rows for each of a row's effects;
@@ -30,9 +31,11 @@ then the outputs of the second of `addresses`; then a spare row for each further
 inputs."""
 
 
-def formulas(family: Any, varying: tuple[bool, ...], expected: bool) -> tuple[RowObjective, Any]:
+def formulas(
+    family: Any, varying: tuple[bool, ...], expected: bool, saturated: bool = False
+) -> tuple[RowObjective, Any]:
     """l and W, which is the `expected` curvature or the observed one."""
-    objective = trace(family, varying)
+    objective = trace(family, varying, saturated)
     eta = objective.predictors[0]
     return objective, family.information(*objective.predictors) if expected else derivative(objective.value, eta, eta)
 

@@ -38,11 +38,19 @@ class Descents:
         self.profiled = np.empty((len(rows), 0))
         self._hessians, self._to_errors = np.tile(inverse.T @ inverse, (len(rows), 1, 1)), dense(inverse.T)
         self._known: tuple[Array, Array] | None = None
-        self._joined = np.zeros(len(rows), dtype=bool)
+        self._joined, self._reach = np.zeros(len(rows), dtype=bool), 1
 
     def stop_near(self, points: Array, values: Array, same_limits: Callable[[Array, Array], Mask], drop: bool) -> None:
         """Give each an optimum that it need not find again, or a NaN value. With `drop`, nor need it find a worse."""
         self._known, self._same_limits, self._drop = (points, values), same_limits, drop
+
+    def among_modes(self, coordinates: Indices) -> None:
+        """Stiffen these, which are nearly flat at first, and take longer steps in the rest.
+
+        Fewer searches then leap to a limit before the other parameters have followed, and end at a low mode.
+        """
+        self._hessians[:, coordinates, coordinates] += 1
+        self._reach = 2
 
     def search(self, precision: Precision, limits_are_likely: bool) -> Mask:
         """To the optima, with any limits taken. Tells which may have stopped on a plateau."""
@@ -109,7 +117,7 @@ class Descents:
 
         starts = self.points[some], first.deviance / 2, self._hessians[some]
         found = quasi_newton.minimise(
-            values_at, gradients_at, *starts, unbounded(len(self.inverse)), precision, 1, _MOST_STEPS
+            values_at, gradients_at, *starts, unbounded(len(self.inverse)), precision, self._reach, _MOST_STEPS
         )
         if not self.profiled.size:
             self.profiled = profiled

@@ -109,6 +109,8 @@ class Deviance(ABC):
     reml = False
     large_psi = 100.0
     """Where a search for another optimum starts."""
+    two_sided = True
+    """Beside a large variance, one may lie where the fixed effects have the opposite signs."""
     stray_modes = 0.0
     """As `protocol.stray_modes`."""
     limits: Limits | None = None

@@ -140,7 +140,7 @@ class Search:
         # Beside a large variance, the Laplace approximation can have an optimum on each side of the fixed effects' 0.
         sides = np.tile(self.centre, (2, 1))
         sides[0, :p], sides[1, :p] = 0, -2 * layout.beta_origin - self.centre[:p]
-        return np.vstack([states, sides])
+        return np.vstack([states, sides[: 1 + self.deviance.two_sided]])
 
     def descend(
         self, deviances: BatchDeviance, rows: Indices, starts: Array, tolerance: float = tol.CONVERGED,
@@ -177,6 +177,8 @@ class Search:
             precision = replace(precision, slack=tol.INNER_ERROR)
         limits, slopes = self.deviance.limits, None if given is None else partial(self.slopes, deviances)
         descents = Descents(deviances, rows, self.clear_of_zero(starts), self._inverse_basis, slopes)
+        if self.has_modes and limits is not None and limits.are_likely:
+            descents.among_modes(limits.coordinates)
         if known is not None and limits is not None:
             values = np.where(known.converged, known.values, np.nan)[rows]
             descents.stop_near(layout.points(known.points[rows]), values, limits.are_same, self.has_modes)

@@ -9,7 +9,8 @@ response_matrix <- function(responses, model) {
     stop("responses must be numbers, with a column for each resample, as simulate() gives them.", call. = FALSE)
   }
   responses <- kept_rows(as.matrix(responses) + 0, model)
-  if (binomial) from_shares(without_failures(responses, model$weights), model$weights, simulated_shares) else responses
+  shares <- binomial && simulated_shares && nrow(responses) == length(model$weights)
+  if (shares) round(responses * model$weights, 8) else responses
 }
 
 # Ordered categories go by their names if all are numbers, and otherwise by their positions.
@@ -22,20 +23,6 @@ as_scores <- function(y, levels) {
 # simulate() gives a binomial response in the form that the fit had it: a factor, successes and failures, or shares.
 successes <- function(y) {
   if (is.factor(y)) y != levels(y)[1] else if (is.matrix(y)) y[, 1] else y
-}
-
-# as.matrix() of such a simulation has each resample's failures beside its successes.
-without_failures <- function(responses, trials) {
-  if (ncol(responses) %% 2 || !ncol(responses) || nrow(responses) != length(trials)) {
-    return(responses)
-  }
-  first <- responses[, c(TRUE, FALSE), drop = FALSE]
-  if (isTRUE(all(first + responses[, c(FALSE, TRUE)] == trials))) first else responses
-}
-
-from_shares <- function(responses, trials, known) {
-  shares <- known || isTRUE(all(responses <= 1) && any(responses %% 1 != 0))
-  if (shares && nrow(responses) == length(trials)) round(responses * trials, 8) else responses
 }
 
 side_by_side <- function(columns) {

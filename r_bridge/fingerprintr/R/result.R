@@ -55,11 +55,12 @@ intervals_in_r <- function(x, request) {
   own <- if (request$scale == "sd") x$sd else x
   tail <- (1 - request$level) / if (request$alternative == "two-sided") 2 else 1
   quantiles <- apply(own$t, 2, stats::quantile, c(tail, 1 - tail), na.rm = TRUE, names = FALSE)
-  bias <- colMeans(own$t, na.rm = TRUE) - own$t0
-  spread <- apply(own$t, 2, stats::sd, na.rm = TRUE)
+  finite <- function(values) replace(values, is.infinite(values), NA)
+  bias <- colMeans(finite(own$t), na.rm = TRUE) - finite(own$t0)
+  spread <- apply(finite(own$t), 2, stats::sd, na.rm = TRUE)
   ends <- switch(request$method,
     percentile = t(quantiles),
-    basic = 2 * own$t0 - t(quantiles[2:1, , drop = FALSE]),
+    basic = 2 * finite(own$t0) - t(quantiles[2:1, , drop = FALSE]),
     normal = own$t0 - bias + outer(spread, stats::qnorm(c(tail, 1 - tail)))
   )
   predicted <- if (all(x$refitted)) 0 else NA_real_
@@ -115,7 +116,7 @@ plot.fp_boot <- function(x, parm = seq_along(x$t0), level = x$level, type = x$ty
   n_columns <- min(ceiling(sqrt(nrow(table))), 4)
   saved <- graphics::par(mfrow = c(min(ceiling(nrow(table) / n_columns), 4), n_columns), mar = c(2.5, 1, 2.5, 1))
   on.exit(graphics::par(saved))
-  for (name in rownames(table)[table$n > 0]) {
+  for (name in intersect(rownames(table), colnames(values)[colSums(is.finite(values)) > 0])) {
     drawn <- values[, name]
     if (!is.null(x$probabilities)) drawn <- rep(drawn, round(1e5 * x$probabilities))
     style <- list(breaks = 40, main = name, xlab = "", yaxt = "n", border = NA, col = "steelblue", font.main = 1)
@@ -141,6 +142,12 @@ as_boot <- function(x, parm = seq_along(x$t0)) {
     stop("x must be a bootstrap of random resamples, as fp_boot() returns.", call. = FALSE)
   }
   names <- rownames(chosen_rows(x$table, parm))
+  if (length(limited <- names[colSums(is.infinite(x$t[, names, drop = FALSE])) > 0])) {
+    warning(
+      "boot.ci() leaves out the infinite replicates of ", toString(limited), ", so its intervals will be too short. ",
+      "confint() counts them.", call. = FALSE
+    )
+  }
   # boot cannot draw our resamples again, which is what "parametric" tells it. With L, it does not need to.
   found <- list(t0 = x$t0[names], t = x$t[, names, drop = FALSE], R = x$R, sim = "parametric", call = match.call())
   if (length(names) == 1 && !is.null(python$module)) {

@@ -49,8 +49,16 @@ by_its_call <- function(fit, points) {
     suppressMessages(suppressWarnings(eval(call, environment(stats::formula(fit))))),
     error = function(e) NULL
   )
-  if (is.function(found)) evaluated(found, points) else rep(NaN, ncol(points))
+  if (!is.function(found)) {
+    return(rep(NaN, ncol(points)))
+  }
+  state <- environment(found) # Its offset may be the user's own column.
+  on.exit(if (!is.null(state$baseOffset)) state$resp$setOffset(state$baseOffset))
+  evaluated(found, points)
 }
+
+# lme4's deviance functions write into the vectors that they were made from, such as an offset.
+unshared <- function(x) unserialize(serialize(x, NULL))
 
 by_its_parts <- function(fit, points, family = stats::family(fit)) {
   if (!lme4::isGLMM(fit)) {
@@ -70,11 +78,11 @@ by_its_parts <- function(fit, points, family = stats::family(fit)) {
   }
   # A generalised fit's is made anew, from copies. At lme4's own tolerance for the modes it is too rough to compare.
   random <- lme4::getME(fit, c("Zt", "theta", "Lambdat", "Lind", "flist", "cnms", "lower"))
-  random <- unserialize(serialize(random, NULL))
+  random <- unshared(random)
   if (exists("getReCovs", asNamespace("lme4"), inherits = FALSE)) {
     random$reCovs <- get("getReCovs", asNamespace("lme4"))(fit)
   }
-  frame <- fit@frame
+  frame <- unshared(fit@frame)
   frame[["(mustart)"]] <- fit@resp$mu + 0
   arguments <- list(
     frame, lme4::getME(fit, "X"), random, family, control = lme4::glmerControl(tolPwrss = 1e-12)
