@@ -37,7 +37,7 @@ def described_design(described: dict[str, Any], table: pd.DataFrame | None = Non
     predictors = Predictors(
         index, rows, fixed, described["names"], described["offset"], in_lme4_order(groupings), others
     )
-    data = pd.DataFrame({name: y}) if table is None else table[rows]
+    data = pd.DataFrame({name: y}, index[rows]) if table is None else table[rows]
     response = Response(
         y, name, data.index, described["weights"], described["trials"], tuple(described.get("levels", ()))
     )

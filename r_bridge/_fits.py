@@ -104,7 +104,11 @@ def _points(model: MixedModel, described: dict[str, Any]) -> tuple[Array, Array]
             psi[:, names.index(name) - p] = np.sum(roots[:, i] * roots[:, j], axis=1)
     # The thresholds of an ordered response stand for the intercept.
     places = first - ("levels" in described) + np.arange(len(described["names"]) + 1)
-    beta = [points[:, places[model.scaling.fixed.kept]]]
+    beta, x, kept = [points[:, places[:-1]]], model.design.predictors.fixed, model.scaling.fixed.kept
+    if "levels" in described or p == x.shape[1]:
+        beta[0] = beta[0][:, kept]
+    else:  # glmmTMB may keep a column that follows from others.
+        beta[0] = beta[0] @ np.linalg.lstsq(x[:, kept], x, rcond=None)[0].T
     if isinstance(model, GeneralisedMixedModel) and layout.others:
         beta.append(model.further.from_glmmtmb(points[:, places[-1] :], model.design.predictors))
     return np.hstack(beta), psi

@@ -1,6 +1,7 @@
 """Dispersions, zero-inflations and thresholds that are best at a limit, and responses that a family cannot have."""
 
 import io
+import json
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ DATA = every_family().assign(kind=lambda d: np.array(["a", "b", "c"])[d["row"] %
 RNG = np.random.default_rng(0)
 DATA["tight"] = RNG.binomial(8, special.expit(RNG.normal(0, 0.5, 30)[DATA["g"]]))  # Less variable than a Poisson.
 DATA["even"] = np.round(DATA["n"] * special.expit(RNG.normal(0, 0.5, 30)[DATA["g"]]))
+SKEWED = RNG.gamma(4, 0.25, len(DATA))
 
 
 @pytest.mark.parametrize(
@@ -139,6 +141,20 @@ def test_a_row_that_a_random_effect_can_fit_has_an_infinite_precision(response, 
     assert (boot.status[precisions.index[np.isinf(precisions)]] == "singular").all()
 
 
+@pytest.mark.parametrize("family", ["gamma", "beta"])
+def test_an_effect_for_every_row_can_leave_no_dispersion(family):
+    """The linked response is skewed in a way that neither family can help with, so the limit is a linear model."""
+    linked = np.log(DATA["time"]).groupby(DATA["g"]).transform("mean") / 3 + SKEWED - 6
+    y, limit = (np.exp(linked), 0) if family == "gamma" else (special.expit(linked), np.inf)
+    data = DATA.assign(y=y, linked=linked)
+    model, linear = fr.glmer("y ~ x + (1 | g) + (1 | row)", data, family), fr.lmer("linked ~ x + (1 | g)", data, False)
+    assert (model.params["dispersion"], model.singular) == (limit, True)
+    np.testing.assert_allclose(model.std_errors, linear.std_errors, rtol=0.01)
+    ours, theirs = (fr.bootstrap(each, 20, rng=1).replicates for each in (model, linear))
+    assert (ours["dispersion"] == limit).all()
+    np.testing.assert_allclose(ours[["x", "var_(Intercept)|row"]], theirs[["x", "sigma"]] ** [1, 2], atol=1e-4)
+
+
 def test_a_level_with_no_weight_is_dropped():
     with pytest.warns(UserWarning, match="rank deficient"):
         ours = fr.glmer("count0 ~ kind + (1 | g)", DATA, "poisson", zi="~ kind", weights=1 * (DATA["kind"] != "c"))
@@ -192,6 +208,43 @@ def test_the_command_line_takes_both_formulas():
     model = fr.glmer("over0 ~ 1 + (1 | g)", DATA, "nbinom2", zi="~z", dispersion="~x")
     table = pd.read_csv(io.StringIO(result.stdout), index_col=0)
     np.testing.assert_allclose(table[["lower", "upper"]], fr.bootstrap(model, 30, rng=1).confint(), rtol=1e-6)
+
+
+def test_json_tells_a_limit_from_a_missing_value():
+    options = ["--family", "nbinom2", "--resamples", "9", "--seed", "1", "--format", "json"]
+    *others, row = json.loads(shell(["glmer", "-", "tight ~ x", *options], input=DATA.to_csv()).stdout)["intervals"]
+    assert (row["estimate"], row["bias"], row["infinite"]["estimate"]) == (None, None, 1)
+    assert "bias" not in row["infinite"]
+    assert all("estimate" not in each.get("infinite", ()) for each in others)
+
+
+@pytest.mark.parametrize(
+    ("formula", "family", "written"),
+    [
+        ("cbind(k, n - k)", "binomial", lambda d: d.assign(failures=d["n"] - d["k"])[["k", "failures"]]),
+        ("share", "betabinomial", lambda d: d["share"]),
+        ("answer", "binomial", lambda d: d["answer"]),
+        ('ordered(grade, c("poor", "fair", "good", "best"))', "cumulative", lambda d: d["grade"]),
+    ],
+)
+def test_the_command_line_reads_responses_as_r_writes_them(tmp_path, formula, family, written):
+    """Given the data's own response three times, every replicate is the estimate."""
+    data = DATA.assign(share=DATA["k"] / DATA["n"], answer=np.where(DATA["yes"], "yes", "no"))
+    table = pd.concat([written(data)] * 3, axis=1)
+    table.to_csv(path := tmp_path / "r.csv", header=[f"sim_{j}" for j in range(table.shape[1])], index=False)
+    options = [
+        "--family",
+        family,
+        "--responses",
+        str(path),
+        "--format",
+        "json",
+        *["--weights=n"] * (formula == "share"),
+    ]
+    found = json.loads(shell(["glmer", "-", f"{formula} ~ x + (1 | g)", *options], input=data.to_csv()).stdout)
+    assert found["n_resamples"] == 3
+    table = pd.DataFrame(found["intervals"])
+    np.testing.assert_allclose(table[["lower", "upper"]], table[["estimate"] * 2], atol=1e-3)
 
 
 @pytest.mark.parametrize(

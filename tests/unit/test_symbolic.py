@@ -50,6 +50,15 @@ def test_tails_keep_their_digits(cdf, log_cdf):
     assert np.isfinite(found).all()
 
 
+def test_special_functions_are_exact_to_rounding():
+    a = np.concatenate([np.linspace(-38, 38, 4001), np.geomspace(1e-200, 1, 50)])
+    np.testing.assert_allclose(derivatives(lambda y, a: np.expm1(a), a, a)[0], np.expm1(a), rtol=1e-15)
+    value, slope = derivatives(lambda y, a: special.log_ndtr(a), a, a)[:2]
+    np.testing.assert_allclose(value, special.log_ndtr(a), rtol=3e-15, atol=1e-15)
+    expected = np.sqrt(2 / np.pi) / special.erfcx(-a / np.sqrt(2))
+    np.testing.assert_allclose(slope, expected, rtol=1e-12, atol=1e-290)
+
+
 def test_a_logarithm_is_undefined_where_numpys_is():
     a = np.array([-1.0, 0.0, np.nan, 1e-300])
     np.testing.assert_allclose(derivatives(lambda y, a: np.log(a), a, a)[0], [np.nan, -np.inf, np.nan, np.log(1e-300)])

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...core import Array, Indices, Mask, dense
+from ...families.zero_inflation import ZeroInflated
 from ..mixed.deviance import BatchDeviance, Deviance, Values
 from ..mixed.layout import Layout, combine
 from ..mixed.scaled import Scaled
@@ -18,6 +19,10 @@ from .screening import Screening
 from .thresholds import Categories, ThresholdLimits
 
 _WORTH_MERGING = 0.85
+_TWO_MODES = (
+    "A level's zeros may come from the zero-inflation or from its random effects, and where both are as likely, "
+    "Laplace's approximation breaks down. Try fewer random effects, or no zi."
+)
 
 
 class LaplaceDeviance(Deviance):
@@ -39,6 +44,8 @@ class LaplaceDeviance(Deviance):
         roles = np.append(further.roles, np.full(len(columns) - len(further.roles), len(further.bases)))
         self.constants: tuple[Any, ...] = x, offset, self.prior, columns, roles
         self._own_responses = self._responses(data.y[None])
+        if isinstance(self.family, ZeroInflated) and data.factors and not self.family.continuous:
+            self.advice = _TWO_MODES
         if self.family.ordered:
             self.limits = ThresholdLimits(further.origin, layout)
         elif self.family.limits is not None:

@@ -114,6 +114,11 @@ class Deviance(ABC):
     stray_modes = 0.0
     """As `protocol.stray_modes`."""
     limits: Limits | None = None
+    advice = (
+        "Check that the response varies within clusters, beyond what the fixed and random effects can reproduce "
+        "exactly."
+    )
+    """For when the original data cannot be fitted."""
     balanced = False
     """The one variance has levels that are about equally informative, and so one mode, however few they are."""
 

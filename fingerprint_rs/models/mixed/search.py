@@ -237,10 +237,7 @@ def fit(deviance: Deviance, given: Array | None = None) -> tuple[Search, bool]:
         again = search.descend(deviances, rows[:1], best.points, tol.CONVERGED / 1000)
         best = again if again.converged[0] and again.values[0] < best.values[0] + BETTER else best
     if not best.converged[0]:
-        raise ValueError(
-            f"The model could not be fitted ({best.faults[0] or NO_CONVERGENCE}). Check that the response varies "
-            "within clusters, beyond what the fixed and random effects can reproduce exactly."
-        )
+        raise ValueError(f"The model could not be fitted ({best.faults[0] or NO_CONVERGENCE}). {deviance.advice}")
     multistart = bool(several) or second_modes.are_likely(deviance, best.points[0])
     deviance = deviance.with_second_modes() if several else deviance
     return Search(deviance, best.points[0], multistart, bool(several)), bool(best.on_bound[0])

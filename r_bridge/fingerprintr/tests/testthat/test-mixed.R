@@ -181,3 +181,27 @@ test_that("a clmm fit takes factors as responses, and a clm as its null", {
   null <- ordinal::clm(rating ~ temp, data = wine)
   expect_equal(fp_lrt(fit, null, 9, seed = 1)$statistic, c(LR = 2 * (fit$logLik - null$logLik)), tolerance = 1e-4)
 })
+
+test_that("an offset that is an argument holds, and neither the fit nor the data changes", {
+  herds <- transform(lme4::cbpp, exposure = log(size))
+  fit <- lme4::glmer(incidence ~ period + (1 | herd), herds, poisson, offset = exposure, na.action = na.fail)
+  b <- fp_boot(fit, 9, seed = 1)
+  expect_identical(b$engine, "compiled")
+  expect_equal(b$t0[1:4], lme4::fixef(fit), tolerance = 1e-3)
+  expect_identical(herds$exposure, log(herds$size))
+  expect_identical(lme4::getME(fit, "offset"), log(herds$size))
+})
+
+test_that("rows count from 1, and replicates at a limit are drawn and never lost in silence", {
+  skip_if_not_installed("glmmTMB")
+  counts <- data.frame(y = rep(c(2, 3, 4), 10), g = gl(5, 6))
+  fit <- suppressWarnings(glmmTMB::glmmTMB(y ~ 1, counts, glmmTMB::nbinom2))
+  b <- fp_boot(fit, 20, seed = 1)
+  expect_true(all(b$t[, "dispersion"] == Inf))
+  expect_warning(as_boot(b), "infinite replicates of dispersion")
+  grDevices::pdf(NULL)
+  expect_silent(plot(b))
+  grDevices::dev.off()
+  expect_error(fp_boot(fit, clusters = "g"), "has none")
+  expect_error(fp_boot(fit, responses = replace(counts$y, 10, 2.5)), "row 10 has 2.5")
+})
