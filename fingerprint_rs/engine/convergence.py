@@ -136,3 +136,8 @@ def _check_far_optima(
     stayed = restarts.distances(found.points) > 1.5 * restarts.distances(points)
     optima.faults[far[stayed & (found.values < optima.values[far] + tol.CLEAR_CHANGE)]] = NO_FINITE_OPTIMUM
     optima.evaluations[far] += found.evaluations
+    # After so long a way, a search may misjudge the curvature and stop a little short. Then the second is the nearer.
+    back = restarts.distances(found.points - points + restarts.centre) < 1
+    better = back & found.converged & (found.values < optima.values[far] - restarts.lead)
+    for part in ("points", "values", "remaining", "on_bound"):
+        getattr(optima, part)[far[better]] = getattr(found, part)[better]

@@ -55,6 +55,8 @@ class Family:
     """The further predictors that may be best at infinity, where the density keeps its digits. None if unknown."""
     dispersion_gain = 1.0
     """glmmTMB's predictor of the dispersion, over ours."""
+    tighter = 1.0
+    """For counts and successes: the sign of a change in the dispersion that lowers the variance."""
 
 
 @runtime_checkable

@@ -6,7 +6,7 @@ from .nbinom2 import NegativeBinomial
 
 
 class LinearNegativeBinomial(NegativeBinomial):
-    name = "nbinom1"
+    name, tighter = "nbinom1", -1.0
 
     def log_size(self, eta: Any, log_dispersion: Any) -> Any:
         return eta - log_dispersion

@@ -19,7 +19,7 @@ class ZeroInflated(Family):
         self.requirement, self.advice = inner.requirement + ", or be 0" * inner.continuous, ""
         self.limits = (*(inner.limits or ()), "zi")
         self.has_trials = self.reads_trials = inner.has_trials
-        for name in ("link", "canonical", "continuous", "dimensionless", "dispersion_gain"):
+        for name in ("link", "canonical", "continuous", "dimensionless", "dispersion_gain", "tighter"):
             setattr(self, name, getattr(inner, name))
 
     def mean(self, *predictors: Array) -> Array:

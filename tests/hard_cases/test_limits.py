@@ -155,6 +155,22 @@ def test_an_effect_for_every_row_can_leave_no_dispersion(family):
     np.testing.assert_allclose(ours[["x", "var_(Intercept)|row"]], theirs[["x", "sigma"]] ** [1, 2], atol=1e-4)
 
 
+def test_the_spread_goes_to_a_dispersion_or_to_an_effect_for_every_row_whichever_fits_better():
+    """Each way has a mode, and here the better changes from one resample to the next."""
+    rng, row = np.random.default_rng(5), np.arange(200)
+    rates = np.exp(3 + rng.normal(0, 0.4, 20)[row // 10] + rng.normal(0, 0.5, 200))
+    data = pd.DataFrame({"row": row, "g": row // 10, "y": rng.poisson(rates)})
+    model = fr.glmer("y ~ (1 | g) + (1 | row)", data, "nbinom2")
+    simpler = fr.glmer("y ~ (1 | g) + (1 | row)", data, "poisson"), fr.glmer("y ~ (1 | g)", data, "nbinom2")
+    boots = [fr.bootstrap(each, 200, rng=1) for each in (model, *simpler)]
+    ours, *theirs = (
+        each._model.problem.logliks(1.0 * boot.counts(), boot._replicates.state.params)
+        for each, boot in zip((model, *simpler), boots, strict=True)
+    )
+    assert 0.1 < np.mean(theirs[0] > theirs[1]) < 0.9
+    assert (ours > np.maximum(*theirs) - 1e-4).all()
+
+
 def test_a_level_with_no_weight_is_dropped():
     with pytest.warns(UserWarning, match="rank deficient"):
         ours = fr.glmer("count0 ~ kind + (1 | g)", DATA, "poisson", zi="~ kind", weights=1 * (DATA["kind"] != "c"))

@@ -18,6 +18,10 @@ from . import factors, rows
 from .factors import Pattern
 from .rows import CURVE, EFFECTS, ETA, FISHER, FISHER_SLOPE, FIXED, LEAST, PULL, SHARE, SLOPE, VALUE, WEIGHT, Scratch
 
+# The longest step to the modes, in an effect's standard deviations. It doubles while the curvature is definite. At an
+# inflection one effect's step is vast, and the gain of all the others would let it pass.
+_REACH = 2.0
+
 
 class Structure(NamedTuple):
     pattern: Pattern
@@ -204,7 +208,7 @@ def _find_modes(
     """Newton's method with step halving. It leaves the rows' terms, K's factor, h's slopes and the next step."""
     drawn, n, m, best = k.drawn, work.shape[1], len(structure.pattern.nodes.places), np.inf
     copy(u, step)
-    tolerance = rows.MODE_TOLERANCE
+    tolerance, reach = rows.MODE_TOLERANCE, 2 * _REACH
     for count in range(rows.MOST_STEPS):
         for i in range(n):
             work[ETA, i] = work[FIXED, i]
@@ -242,7 +246,11 @@ def _find_modes(
         if gain < tolerance:
             return definite
         tolerance = rows.loosened(tolerance, slack * gain)
+        reach = longest = 2 * reach if definite else _REACH
+        for e in range(m):
+            longest = max(longest, abs(step[e]))
         for e in range(len(u)):
+            step[e] *= reach / longest
             u[e] += step[e]
     return False
 

@@ -24,6 +24,7 @@ _START, _TRIED, _STAND_IN = 2.0, (15.0, 9.0, 5.0, 3.0), 36.0
 _LIMIT = 25.0  # A row beyond this is at its limit.
 # A precision loses digits as it grows, so all those distances are shorter by a factor: for a few rows, and for all.
 _NEARER, _ALL_NEARER = 1.75, 2.5
+_TIGHT = 6.0  # From this far out, a search fits the variances before it moves a dispersion.
 _PLATEAU = 0.01  # In log-likelihood. With a limit this little worse, a search may have stopped for want of slope.
 _BOLD = 0.75  # Newton's step in a logarithm points to the limit once it is 1.
 _MOST_CELLS, _MOST_SCATTERED = 2**20, 16
@@ -57,6 +58,12 @@ class _Predictor:
             sides = (values > reach).astype(np.int8) - (values < -reach)
             if (far := sides.any(axis=1)).any():
                 yield some[far], sides[far]
+
+    def shifted(self, beta: Array, change: float) -> Array:
+        """With this change in each of `rows`, or as nearly as can be."""
+        beta = beta.copy()
+        beta[self.own] += np.linalg.lstsq(self.rows, np.full(len(self.rows), change), rcond=None)[0]
+        return beta
 
     def present(self, weights: Array) -> Mask:
         """Resamples x `rows`."""
@@ -118,6 +125,8 @@ class PredictorLimits(Limits):
                 ordinary = max(float(np.mean(rows @ further.origin[own])), 0)
                 self.predictors.append(_Predictor(p + own, rows, counts, ordinary))
         self.coordinates = np.concatenate([np.empty(0, np.intp), *(each.own for each in self.predictors)])
+        self.vies_with_a_variance = further.saturated and "log_dispersion" in further.family.parameters
+        self._tighter = further.family.tighter
         self._inflated = "zi" in further.family.parameters
         # A search that follows a precision to its last digits goes on into rounding error.
         self.are_likely = self._inflated or any(each.nearer > 1 for each in self.predictors)
@@ -159,11 +168,15 @@ class PredictorLimits(Limits):
             found &= np.equal(*sides).all(axis=1)
         return found
 
-    def with_large_variances(self, beta: Array) -> Array:
-        """From few extra zeros, a search finds the modes in which only a group or two has any."""
-        if self._inflated and len((zi := self.predictors[-1]).own) > 1:
-            beta = beta.copy()
-            beta[zi.own] -= np.linalg.lstsq(zi.rows, np.full(len(zi.rows), _START), rcond=None)[0]
+    def with_large_variances(self, beta: Array, has_modes: bool) -> Array:
+        """From few extra zeros, a search finds the modes in which only a group or two has any. From little dispersion,
+        it finds those in which an effect for every row takes its place.
+        """
+        if has_modes and self._inflated and len(self.predictors[-1].own) > 1:
+            beta = self.predictors[-1].shifted(beta, -_START)
+        if self.vies_with_a_variance:
+            dispersion = self.predictors[0]
+            beta = dispersion.shifted(beta, self._tighter * (dispersion.ordinary + _TIGHT * dispersion.nearer))
         return beta
 
     def scattered(self) -> Array:

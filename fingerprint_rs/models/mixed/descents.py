@@ -52,6 +52,11 @@ class Descents:
         self._hessians[:, coordinates, coordinates] += 1
         self._reach = 2
 
+    def hold_apart(self, coordinates: Indices) -> None:
+        """Do not expect these to follow the rest, as they do near the fit."""
+        own = np.isin(np.arange(len(self.inverse)), coordinates)
+        self._hessians *= own[:, None] == own
+
     def search(self, precision: Precision, limits_are_likely: bool) -> Mask:
         """To the optima, with any limits taken. Tells which may have stopped on a plateau."""
         going, doubtful = np.arange(len(self.rows)), np.zeros(len(self.rows), dtype=bool)

@@ -43,6 +43,8 @@ class Limits(ABC):
     coordinates: Indices
     """Of a point: those that can have one."""
     are_likely = False
+    vies_with_a_variance = False
+    """Either can explain the spread, and each way has a mode."""
 
     @abstractmethod
     def reached(self, points: Array) -> Mask: ...
@@ -63,7 +65,7 @@ class Limits(ABC):
     def scattered(self) -> Array:
         """Rows of the kernels' beta, from which searches may end at different limits."""
 
-    def with_large_variances(self, beta: Array) -> Array:
+    def with_large_variances(self, beta: Array, has_modes: bool) -> Array:
         """A start's kernels' beta, as it should be if the random effects explain most of the spread."""
         return beta
 

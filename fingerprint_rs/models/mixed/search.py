@@ -132,8 +132,8 @@ class Search:
         large = np.vstack([np.zeros(q), np.ones(q), *(np.eye(q) if q > 1 else ())])
         states = np.tile(self.centre, (len(large), 1))
         states[:, :p] = 0
-        if self.has_modes and self.deviance.limits is not None:
-            states[1, :p] = layout.beta_basis @ self.deviance.limits.with_large_variances(np.zeros(p))
+        if self.deviance.limits is not None:
+            states[1, :p] = layout.beta_basis @ self.deviance.limits.with_large_variances(np.zeros(p), self.has_modes)
         states[:, layout.psi] = (a == b) * (tol.NEGLIGIBLE + self.deviance.large_psi * large[:, a])
         if not p or self.centre[p:-2].max(initial=0) < self.deviance.large_psi:
             return states
@@ -182,6 +182,8 @@ class Search:
         if known is not None and limits is not None:
             values = np.where(known.converged, known.values, np.nan)[rows]
             descents.stop_near(layout.points(known.points[rows]), values, limits.are_same, self.has_modes)
+            if limits.vies_with_a_variance:
+                descents.hold_apart(limits.coordinates)
         on_plateau = descents.search(precision, limits is not None and limits.are_likely)
         psi, singular = _snapped(layout, layout.squares(descents.points))
         outcomes = np.where(on_plateau, ON_PLATEAU, INSIDE)

@@ -20,6 +20,8 @@ def are_likely(deviance: Deviance, optimum: Array) -> bool:
     """`optimum` is a state."""
     if not deviance.balanced and any(factor.n_levels < _FEW_LEVELS for factor in deviance.data.factors):
         return True
+    if deviance.limits is not None and deviance.limits.vies_with_a_variance:
+        return True
     return _has_large_variance(deviance, optimum) or _has_shoulder(deviance, optimum)
 
 
