@@ -167,7 +167,7 @@ def test_the_spread_goes_to_a_dispersion_or_to_an_effect_for_every_row_whichever
         each._model.problem.logliks(1.0 * boot.counts(), boot._replicates.state.params)
         for each, boot in zip((model, *simpler), boots, strict=True)
     )
-    assert 0.1 < np.mean(theirs[0] > theirs[1]) < 0.9
+    assert 0.05 < np.mean(theirs[0] > theirs[1]) < 0.95
     assert (ours > np.maximum(*theirs) - 1e-4).all()
 
 

@@ -25,6 +25,7 @@ _LIMIT = 25.0  # A row beyond this is at its limit.
 # A precision loses digits as it grows, so all those distances are shorter by a factor: for a few rows, and for all.
 _NEARER, _ALL_NEARER = 1.75, 2.5
 _TIGHT = 6.0  # From this far out, a search fits the variances before it moves a dispersion.
+_FEW_ROWS = 2.5  # That are not 0, for each effect. In simulations, a second mode became rare from 2 on.
 _PLATEAU = 0.01  # In log-likelihood. With a limit this little worse, a search may have stopped for want of slope.
 _BOLD = 0.75  # Newton's step in a logarithm points to the limit once it is 1.
 _MOST_CELLS, _MOST_SCATTERED = 2**20, 16
@@ -125,7 +126,9 @@ class PredictorLimits(Limits):
                 ordinary = max(float(np.mean(rows @ further.origin[own])), 0)
                 self.predictors.append(_Predictor(p + own, rows, counts, ordinary))
         self.coordinates = np.concatenate([np.empty(0, np.intp), *(each.own for each in self.predictors)])
-        self.vies_with_a_variance = further.saturated and "log_dispersion" in further.family.parameters
+        effects = max((each.n_levels * each.z.shape[1] for each in data.factors), default=0)
+        few_rows = np.count_nonzero(data.y * data.weights) < _FEW_ROWS * effects and not further.family.continuous
+        self.vies_with_a_variance = (further.saturated or few_rows) and "log_dispersion" in further.family.parameters
         self._tighter = further.family.tighter
         self._inflated = "zi" in further.family.parameters
         # A search that follows a precision to its last digits goes on into rounding error.
@@ -170,7 +173,7 @@ class PredictorLimits(Limits):
 
     def with_large_variances(self, beta: Array, has_modes: bool) -> Array:
         """From few extra zeros, a search finds the modes in which only a group or two has any. From little dispersion,
-        it finds those in which an effect for every row takes its place.
+        it finds those in which the effects of small clusters take its place.
         """
         if has_modes and self._inflated and len(self.predictors[-1].own) > 1:
             beta = self.predictors[-1].shifted(beta, -_START)
