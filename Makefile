@@ -9,6 +9,8 @@ demo: .venv/.run
 	$(BIN)/fingerprint-rs demo
 
 test: r-packages .venv/.dev .venv/.rpy2
+	@# Dozens of tests start a Python of their own, which may not be allowed to keep its bytecode.
+	$(BIN)/python -m compileall -q fingerprint_rs r_bridge
 	$(BIN)/$(PYTEST)
 
 test-oldest: r-packages $(OLDEST)/.ready

@@ -85,13 +85,15 @@ def test_a_generalised_model_is_searched_widely_only_for_more_than_stray_modes(n
     assert (sum(widely) >= 2000) == (n_seen == 3)
 
 
-@METHODS
 @pytest.mark.parametrize(
     ("flipped", "link"), [([1, 7, 13], "logit"), ([1, 7, 13], "probit"), ([4, 60, 61, 118], "logit")]
 )
-def test_nearly_constant_clusters_reach_lme4s_optimum_or_a_better_one(r, flipped, link, method):
+def test_nearly_constant_clusters_reach_lme4s_optimum_or_a_better_one(r, flipped, link):
     data = nearly_constant_clusters(flipped)
-    boot = fr.bootstrap(fr.glmer("y ~ 1 + (1 | g)", data, link=link), 40, method=method, rng=1)
+    model = fr.glmer("y ~ 1 + (1 | g)", data, link=link)
+    boot, auto = (fr.bootstrap(model, 40, method=method, rng=1) for method in ("refit", fr.Auto(always_learn=True)))
+    assert auto.status.equals(boot.status)
+    assert not (np.abs(auto.replicates - boot.replicates) > 0.001 * boot.replicates.std()).any(axis=None)
     has_both = data.groupby("g")["y"].nunique().to_numpy() == 2
     assert boot.status.str.startswith("failed").tolist() == (boot.counts() @ has_both == 0).tolist()
     call = "glmer(y ~ 1 + (1 | g), data, binomial(link), glmerControl(tolPwrss = 1e-12))"
