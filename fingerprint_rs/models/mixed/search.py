@@ -177,8 +177,8 @@ class Search:
             precision = replace(precision, slack=tol.INNER_ERROR)
         limits, slopes = self.deviance.limits, None if given is None else partial(self.slopes, deviances)
         descents = Descents(deviances, rows, self.clear_of_zero(starts), self._inverse_basis, slopes)
-        if self.has_modes and limits is not None and limits.are_likely:
-            descents.among_modes(limits.coordinates)
+        if known is None and self.has_modes and limits is not None and limits.are_likely:
+            descents.among_modes(limits.coordinates)  # Not its rivals, since searches of two kinds find more modes.
         if known is not None and limits is not None:
             values = np.where(known.converged, known.values, np.nan)[rows]
             descents.stop_near(layout.points(known.points[rows]), values, limits.are_same, self.has_modes)
