@@ -15,7 +15,8 @@ e_i = g_i - l_i'' s_i'a,
     dF/dv_i = sum_k p_k dl_ik/dv + kappa s_i'H^-1 s_i dW_i/dv / 2 - s_i'a dl_i'/dv    for a further predictor v.
 
 Rows are in order of cluster. Whole clusters are gathered into runs of a few hundred rows, so that the costly terms
-vectorise however small the clusters are.
+vectorise however small the clusters are. Much of what is left is the starting of short loops, so a single effect has
+its sums in fewer of them.
 """
 
 import math
@@ -164,9 +165,11 @@ def _find_modes(
         rows.compute(address, n, work, scratch, 5, VALUE)
         worst, halved = 0.0, False
         for c, cluster in enumerate(members):
-            first, last, h, gain = np.uintp(ends[c]), np.uintp(ends[c + 1]), 0.0, 0.0
+            first, last, h, gain, slope, curve = np.uintp(ends[c]), np.uintp(ends[c + 1]), 0.0, 0.0, 0.0, 1.0
             for i in range(first, last):
                 h += work[VALUE, i] - work[LEAST, i]
+                slope += work[SLOPE, i] * work[EFFECTS + q, i]
+                curve += work[CURVE, i] * work[EFFECTS + q, i] * work[EFFECTS + q, i]
             for a in range(q):
                 h += modes[cluster, a] ** 2 / 2
             if not h < small[c, _SCALARS, 0] + tol.SAME_VALUE:
@@ -184,6 +187,11 @@ def _find_modes(
                 halved = True
                 continue
             small[c, _SCALARS, 0] = h
+            if q == 1:
+                slope, curve = slope + modes[cluster, 0], curve if curve > 0.0 else 1.0 - curve
+                small[c, _A, 0], small[c, _STEP, 0], small[c, _K, 0] = slope, -slope / curve, math.sqrt(curve)
+                worst = worst if slope * slope / curve < worst else slope * slope / curve
+                continue
             for a in range(q):
                 slope = modes[cluster, a]
                 for i in range(first, last):
@@ -211,7 +219,13 @@ def _integrate(
     """Find F, H^-1, kappa and sum p h'; and for each row sum p l' (`SHARE`) and sum p l' (u - m) (`PULL`)."""
     q, n, n_nodes = modes.shape[1], ends[-1], nodes.shape[1]
     for c, cluster in enumerate(members):
-        _factorise(work, FISHER, ends[c], ends[c + 1], small, c, _K + q, q)
+        if q == 1:
+            curve = 1.0
+            for i in range(np.uintp(ends[c]), np.uintp(ends[c + 1])):
+                curve += work[FISHER, i] * work[EFFECTS + 1, i] * work[EFFECTS + 1, i]
+            small[c, _K + 1, 0] = math.sqrt(curve if curve > 0.0 else 1.0 - curve)
+        else:
+            _factorise(work, FISHER, ends[c], ends[c + 1], small, c, _K + q, q)
         terms[cluster], small[c, _SCALARS, 1] = small[c, _SCALARS, 0], 1.0
         for a in range(q):  # With half of the last step's promise, which `_differentiate` takes off in full.
             terms[cluster] += (
