@@ -127,7 +127,7 @@ class PredictorLimits(Limits):
                 self.predictors.append(_Predictor(p + own, rows, counts, ordinary))
         self.coordinates = np.concatenate([np.empty(0, np.intp), *(each.own for each in self.predictors)])
         effects = max((each.n_levels * each.z.shape[1] for each in data.factors), default=0)
-        few_rows = np.count_nonzero(data.y * data.weights) < _FEW_ROWS * effects and not further.family.continuous
+        few_rows = int(np.count_nonzero(data.y * data.weights)) < _FEW_ROWS * effects and not further.family.continuous
         self.vies_with_a_variance = (further.saturated or few_rows) and "log_dispersion" in further.family.parameters
         self._tighter = further.family.tighter
         self._inflated = "zi" in further.family.parameters
