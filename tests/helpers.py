@@ -64,22 +64,27 @@ def lme4_fit(r, call, data, **values):
 def assert_replicates_are_lme4s(r, boot, call, data, group=None, inner=(), response=None, tolerance=0.005, **values):
     """Each of the first 20 is lme4's to within a share of the bootstrap SD, or is better by lme4's own deviance.
 
-    Name the `group` whose clusters were drawn, or the `response` that was simulated.
+    Name the `group` whose clusters were drawn, or the `response` that was simulated. `also` has other runs on the same
+    draws, which are held to the same fits.
     """
     fitted = boot.replicates.notna().any(axis=1).to_numpy()[: values.pop("n", 20)]
     ours = boot.replicates.head(len(fitted))[fitted]
     assert len(ours) >= 20
+    ours = pd.concat([ours, *(each.replicates.loc[ours.index] for each in values.pop("also", ()))])
     change = (
         "stack_clusters(data, group, drawn[i, ], unlist(inner))" if group else "replace(data, response, drawn[i, ])"
     )
     code = f"""
-        lapply(seq_len(nrow(ours)), function(i) {{
+        unlist(lapply(seq_len(nrow(drawn)), function(i) {{
           data <- {change}
-          judge(quote({call}), unlist(ours[i, ]), allowed, environment())
-        }})"""
+          fit <- {call}
+          rows <- seq(i, nrow(ours), nrow(drawn))
+          lapply(rows, function(row) judge(fit, quote({call}), unlist(ours[row, ]), allowed, environment()))
+        }}))"""
     allowed = tolerance * boot.replicates.std().clip(lower=1e-8).to_numpy()  # lme4 does not give an exact 0.
     given = {"group": group, "inner": list(inner), "response": response, "ours": ours, "allowed": allowed}
     verdicts = r(code, data=data, drawn=drawn(boot, len(fitted))[fitted], **given, **values)
+    assert len(verdicts) == len(ours)
     assert set(verdicts) <= {"same", "ours is better"}, verdicts
     return verdicts
 

@@ -45,9 +45,8 @@ deviance_point <- function(fit, params) {
   c(unlist(theta), if (isGLMM(fit) && fit@devcomp$dims[["nAGQ"]] > 0) params[seq_along(fixef(fit))])
 }
 
-# How `ours` compares with the fit that `call` makes.
-judge <- function(call, ours, allowed, variables) {
-  fit <- eval(call, variables)
+# How `ours` compares with the fit that `call` made.
+judge <- function(fit, call, ours, allowed, variables) {
   theirs <- head(unlist(lmer_params(fit)), -1)
   if (isTRUE(all(abs(ours - theirs[names(ours)]) < allowed))) {
     return("same")

@@ -93,11 +93,10 @@ def test_nearly_constant_clusters_reach_lme4s_optimum_or_a_better_one(r, flipped
     model = fr.glmer("y ~ 1 + (1 | g)", data, link=link)
     boot, auto = (fr.bootstrap(model, 40, method=method, rng=1) for method in ("refit", fr.Auto(always_learn=True)))
     assert auto.status.equals(boot.status)
-    assert not (np.abs(auto.replicates - boot.replicates) > 0.001 * boot.replicates.std()).any(axis=None)
     has_both = data.groupby("g")["y"].nunique().to_numpy() == 2
     assert boot.status.str.startswith("failed").tolist() == (boot.counts() @ has_both == 0).tolist()
     call = "glmer(y ~ 1 + (1 | g), data, binomial(link), glmerControl(tolPwrss = 1e-12))"
-    assert_replicates_are_lme4s(r, boot, call, data, "g", n=40, link=link)
+    assert_replicates_are_lme4s(r, boot, call, data, "g", n=40, also=[auto], link=link)
 
 
 @pytest.mark.parametrize(("seed", "spread"), [(189, 1.6), (130, 2)], ids=["by the audit", "by a shoulder"])
