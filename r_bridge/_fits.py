@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fingerprint_rs.adapters.adoption import Evidence, adopt
+from fingerprint_rs.adapters.adoption import Evidence, RefusalError, adopt
 from fingerprint_rs.core import Array, tolerances as tol, warn
 from fingerprint_rs.formula.frame import INTERCEPT
 from fingerprint_rs.models.design import Design
@@ -46,9 +46,7 @@ def model_of_fit(described: dict[str, Any], drawn: str | None, with_lme4: bool) 
             raise ValueError(f"engine = 'lme4' is for lme4's own fits, and this one is from {package}.")
         if (model := _compiled(described, design)) is None:
             way = f"{family['name'][0]} family with the {family['link'][0]} link"
-            raise ValueError(
-                f"This fit from {package} cannot be resampled here: there is no {way}{_formulas(described)}."
-            )
+            raise RefusalError(f"This fit from {package} is not compiled: there is no {way}{_formulas(described)}.")
         return model
     with suppress(*[ValueError] * (family is not None)):  # lme4 itself may yet be the same model.
         if not with_lme4 and (model := _compiled(described, design)) is not None:
@@ -100,8 +98,7 @@ def _points(model: MixedModel, described: dict[str, Any]) -> tuple[Array, Array]
         roots = np.zeros((len(points), len(effects), len(effects)))
         roots[:, a, b], first = points[:, first : first + len(a)], first + len(a)
         for i, j in zip(a, b, strict=True):
-            name = (f"var_{effects[i]}" if i == j else f"cov_{effects[i]}.{effects[j]}") + f"|{term['group'][0]}"
-            psi[:, names.index(name) - p] = np.sum(roots[:, i] * roots[:, j], axis=1)
+            psi[:, names.index(_component(term, i, j)) - p] = np.sum(roots[:, i] * roots[:, j], axis=1)
     # The thresholds of an ordered response stand for the intercept.
     places = first - ("levels" in described) + np.arange(len(described["names"]) + 1)
     beta, x, kept = [points[:, places[:-1]]], model.design.predictors.fixed, model.scaling.fixed.kept
@@ -112,6 +109,26 @@ def _points(model: MixedModel, described: dict[str, Any]) -> tuple[Array, Array]
     if isinstance(model, GeneralisedMixedModel) and layout.others:
         beta.append(model.further.from_glmmtmb(points[:, places[-1] :], model.design.predictors))
     return np.hstack(beta), psi
+
+
+def _component(term: dict[str, Any], i: int, j: int) -> str:
+    effects = term["names"]
+    return (f"var_{effects[i]}" if i == j else f"cov_{effects[i]}.{effects[j]}") + f"|{term['group'][0]}"
+
+
+def lme4_parameters(model: MixedModel, described: dict[str, Any], params: Array) -> Array:
+    """Rows of lme4's theta and then beta, from rows of ours. A singular covariance has a column of 0 in its factor."""
+    names, variance, parts = list(model.params.index), params[:, -1:] ** 2 if model.layout.has_sigma else 1, []
+    for term in described["terms"]:
+        b, a = np.triu_indices(q := len(term["names"]))
+        left = np.zeros((len(params), q, q))
+        left[:, a, b] = params[:, [names.index(_component(term, i, j)) for i, j in zip(a, b, strict=True)]] / variance
+        sizes = np.einsum("nii->ni", left).copy()
+        for j in range(q):
+            pivot = np.where(left[:, j, j] > tol.CANCELLED * sizes[:, j], left[:, j, j], np.inf)
+            parts.append(column := left[:, j:, j] / np.sqrt(pivot)[:, None])
+            left[:, j:, j:] -= column[:, :, None] * column[:, None]
+    return np.hstack([*parts, params[:, : len(described["names"])]])
 
 
 def _adopted(model: MixedModel, described: dict[str, Any], beta: Array, psi: Array) -> MixedModel:

@@ -13,19 +13,24 @@ import numpy as np
 import pandas as pd
 
 import fingerprint_rs as fr
+from fingerprint_rs.adapters.individuals import Individuals
 from fingerprint_rs.api.refitting import RefittableReplicates
 from fingerprint_rs.api.result import report_of
+from fingerprint_rs.core import one_blas_thread
 from fingerprint_rs.core.progress import fit_progress
+from fingerprint_rs.engine.protocol import FAILED
 from fingerprint_rs.inference.report import Report
 from fingerprint_rs.models.base import Model
+from fingerprint_rs.models.capabilities import RefitsResponses
 from fingerprint_rs.models.curves import Curve
 from fingerprint_rs.models.glmm.model import as_successes
 
 from . import _models_from_r
+from ._any_fit import adopt_any, mixed_model
 from ._calls import RFunction, flat
-from ._fits import is_compiled
+from ._fits import is_compiled, lme4_parameters
 
-PROTOCOL = 4
+PROTOCOL = 5
 """The R package checks this, since the two halves are installed apart."""
 _KEPT = 8  # Results whose models are held, so that further intervals can be verified.
 _results: dict[str, Report] = {}
@@ -91,16 +96,15 @@ def _shared(settings: dict[str, Any]) -> dict[str, Any]:
 def _bootstrap(model: dict[str, Any], settings: dict[str, Any], request: dict[str, Any]) -> dict[str, Any]:
     options, counts, responses = _shared(settings), settings.get("counts"), settings.get("responses")
     with fit_progress(options["progress"]):
-        fitted, levels = _models_from_r.build(model)
+        adopted = None if model["kind"] in (["gev"], ["mle"]) else adopt_any(model | {"first_row": 1})
+        fitted, levels = (adopted.model, None) if adopted else _models_from_r.build(model)
+    if adopted and adopted.engine in ("scores", "update"):
+        options["n_jobs"] = None  # R has its own workers.
     if responses is not None:
-        if (n_rows := int(_one(settings["n_responses"]))) != fitted.n_obs:
-            raise ValueError(
-                f"responses must have a row for each of the {fitted.n_obs:,} rows that the model kept, and a column "
-                f"for each resample. It has {n_rows:,} rows."
-            )
-        options["responses"] = as_successes(fitted, responses.reshape(-1, n_rows))
+        options["responses"] = _responses(fitted, responses, int(_one(settings["n_responses"])))
     if counts is not None:
-        options["counts"] = counts.reshape(-1, int(_one(settings["n_rows"]))).T
+        counts = counts.reshape(-1, int(_one(settings["n_rows"]))).T
+        options["counts"] = fitted.counts_by_row(counts) if isinstance(fitted, Individuals) else counts
     derived = partial(_derived, settings.get("derived"), levels) if levels or settings.get("derived") else None
     checkpoint, level = _one(settings.get("checkpoint")), _one(request["level"])
     result = fr.bootstrap(fitted, **options, level=level, derived=derived, checkpoint=checkpoint)
@@ -121,9 +125,47 @@ def _bootstrap(model: dict[str, Any], settings: dict[str, Any], request: dict[st
         "units": _labels(fitted),
         "seed": result.seed,
         "n_evaluations": result.n_evaluations,
-        "account": report.account(),
-        "engine": None if model["kind"] == ["mle"] else "compiled" if is_compiled(fitted) else "lme4",
+        "account": report.account() + [str(adopted)] * bool(adopted),
+        "engine": adopted.engine if adopted else "compiled" if model["kind"] == ["gev"] else None,
     }
+
+
+def _responses(model: Model, values: Any, n_rows: int) -> Any:
+    if isinstance(model, RefitsResponses) and n_rows != model.n_obs:
+        raise ValueError(
+            f"responses must have a row for each of the {model.n_obs:,} rows that the model kept, and a column for "
+            f"each resample. It has {n_rows:,} rows."
+        )
+    return as_successes(model, values.reshape(-1, n_rows))
+
+
+def _estimates(model: dict[str, Any], responses: Any) -> dict[str, Any] | None:
+    """lme4's theta and beta for each response. None unless our code has the model that lme4's `refit` has."""
+    try:
+        fitted = mixed_model(model)
+    except ValueError:
+        return None
+    if not is_compiled(fitted) or fitted.layout.others or len(fitted.scaling.fixed.kept) < len(model["names"]):
+        return None
+    try:
+        with warnings.catch_warnings(action="ignore"):  # R leaves each failure to lme4.
+            result = fr.bootstrap(fitted, responses=_responses(fitted, responses, fitted.n_obs), method="refit", progress=False)
+    except ValueError:
+        return None
+    state = report_of(result).replicates.state
+    failed = np.array([each.startswith(FAILED) for each in state.status]) | ~np.isfinite(state.params).all(axis=1)
+    return {"failed": failed, "values": lme4_parameters(fitted, model, np.where(failed[:, None], fitted.estimate, state.params)).T}
+
+
+def _exact(token: list[str]) -> Any:
+    """Every replicate, with none predicted. None if the result's model is gone."""
+    source = _results[token[0]].replicates if token[0] in _results else None
+    if not isinstance(source, RefittableReplicates):
+        return None
+    if len(source.run.pending):
+        with one_blas_thread():
+            source.run.refit(source.run.pending)
+    return {"names": source.names("variance"), "t": source.values("variance")}
 
 
 def _labels(model: Model) -> list[str] | None:
@@ -158,4 +200,5 @@ def _test(model: dict[str, Any], null: dict[str, Any], settings: dict[str, Any])
 
 _VERBS: dict[str, Callable[..., Any]] = {
     "bootstrap": _bootstrap, "intervals": _intervals, "influence": _influence, "test": _test,
+    "estimates": _estimates, "exact": _exact,
 }  # fmt: skip

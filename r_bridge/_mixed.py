@@ -1,4 +1,4 @@
-"""`lmer`, `glmer` and `from_fit`."""
+"""`lmer` and `glmer`."""
 
 import warnings
 from typing import Any
@@ -8,7 +8,7 @@ import pandas as pd
 
 from fingerprint_rs.api.fits import MixedFit
 from fingerprint_rs.core import tolerances as tol
-from fingerprint_rs.core.checks import choice, whole_number
+from fingerprint_rs.core.checks import whole_number
 from fingerprint_rs.families.binomial import Binomial
 from fingerprint_rs.formula.frame import as_frame
 from fingerprint_rs.formula.variables import column
@@ -17,7 +17,7 @@ from fingerprint_rs.models.response import prior_weights
 
 from . import _tables
 from ._designs import described_design
-from ._fits import model_of_fit, through_lme4
+from ._fits import through_lme4
 from ._session import helper, session
 
 
@@ -75,37 +75,6 @@ def glmer(
         raise ValueError("The gaussian family with the identity link is a linear model. Use r_bridge.lmer.")
     described, design = _describe(formula, data, weights, family, link)
     return MixedFit(through_lme4(described, design.drawing(clusters), False, n_agq))
-
-
-def from_fit(obj: Any, *, clusters: str | None = None, engine: str = "auto") -> MixedFit:
-    """The model of a fit by `lmer`, `glmer`, `glmer.nb`, `glmmTMB` or `clmm`, with that fit's own matrices.
-
-    Parameters
-    ----------
-    obj : R object
-        The fit, from rpy2.
-    clusters : str, optional
-        As in `fingerprint_rs.lmer`.
-    engine : {"auto", "lme4"}
-        By default a generalised model is compiled, if that is shown to be the same model. Otherwise, and for a fit by
-        `lmer`, lme4 computes the deviance.
-
-    Returns
-    -------
-    MixedFit
-        The fitted model.
-
-    Raises
-    ------
-    ValueError
-        If it cannot be shown to be the same model.
-    """
-    if not isinstance(obj, session().r.Sexp):
-        raise TypeError(
-            f"from_fit needs an lme4 fit, or one by glmmTMB or clmm, as an rpy2 object, not {type(obj).__name__}."
-        )
-    with_lme4, described = choice("engine", engine, ("auto", "lme4")) == "lme4", helper("describe_fit")(obj)
-    return MixedFit(model_of_fit(described, clusters, with_lme4 or described["family"] is None))
 
 
 def _describe(formula: str, data: Any, weights: Any, family: Any, link: Any) -> tuple[dict[str, Any], Design]:

@@ -16,9 +16,10 @@ from fingerprint_rs.models.mixed.model import MixedModel
 from fingerprint_rs.models.regression.extremes import GEVModel
 from fingerprint_rs.models.response import Response
 
+from ._any_fit import mixed_model
 from ._calls import RFunction
 from ._designs import described_design
-from ._fits import is_compiled, model_of_fit, quadrature
+from ._fits import is_compiled, quadrature
 from ._mle import fit_in_r
 
 
@@ -26,14 +27,14 @@ def build(described: dict[str, Any]) -> tuple[Model, Curve | None]:
     """The model, and any return levels that were asked for."""
     if described["kind"] == ["gev"]:
         return _gev(described)
-    return _likelihood(described) if described["kind"] == ["mle"] else _mixed(described), None
+    return _likelihood(described), None
 
 
 def comparable(large: dict[str, Any], small: dict[str, Any]) -> tuple[MixedModel, MixedModel]:
     """The smaller model may be an lm, a glm or a clm, which has no random terms. It is computed as the larger is."""
-    model = _mixed(large)
+    model: MixedModel = mixed_model(large | {"first_row": 1})
     if "proof" in small:
-        own = _mixed(small | {"through_lme4": [not is_compiled(model)]})
+        own = mixed_model(small | {"through_lme4": [not is_compiled(model)], "first_row": 1})
     families = [each["family"] and (each["family"]["name"], each["family"]["link"]) for each in (large, small)]
     if isinstance(model, GeneralisedMixedModel) and is_compiled(model) and small["family"]:
         if "proof" in small:
@@ -43,14 +44,6 @@ def comparable(large: dict[str, Any], small: dict[str, Any]) -> tuple[MixedModel
     if families[0] != families[1] and not (isinstance(model, LinearMixedModel) and families[1] is None):
         raise ValueError("The two models must have the same family and link.")
     return model, model.by_maximum_likelihood(described_design(small))
-
-
-def _mixed(described: dict[str, Any]) -> MixedModel:
-    drawn = (described.get("drawn") or [None])[0]
-    model = model_of_fit(described | {"first_row": 1}, drawn, bool(described["through_lme4"][0]))
-    rows = model.design.predictors.rows
-    model.table = model.design.data.reindex(model.design.predictors.index), rows
-    return model
 
 
 def _predictors(parts: dict[str, Any], rows: Mask) -> Predictors:

@@ -3,6 +3,8 @@
 RESAMPLES = 10**7
 REPLICATE_CELLS = 10**8
 """Resamples x statistics."""
+INDIVIDUALS = 10**7
+"""That frequency weights count."""
 PARAMETERS = 1000
 """Also the columns of one design matrix."""
 FORMULA_LENGTH = 10**5

@@ -12,7 +12,7 @@ import pandas as pd
 from ..core import Array, Indices, dense, warn
 from ..engine.protocol import Draws
 from ..models.base import Model
-from ..models.capabilities import Unsuited
+from ..models.capabilities import Simulates, Unsuited
 from ..models.sample import is_reordered
 from .plan import Plan, case_problem, inner_key
 from .streams import multinomial_counts, picks, tally, uniforms
@@ -35,7 +35,7 @@ def warn_of_few_units(model: Model) -> None:
     if len(model.units) < FEW_UNITS:
         warn(
             f"With only {len(model.units)} {model.sample.unit_name}, intervals from the case bootstrap under-cover: "
-            'they are too narrow. For a mixed or GEV model, consider scheme="parametric".'
+            "they are too narrow." + ' Consider scheme="parametric".' * isinstance(model, Simulates)
         )
 
 
@@ -44,7 +44,8 @@ def _plan(model: Model, draws: Any, key: np.uint64, strata: Indices | None = Non
     warn_of_few_units(model)
     nested = partial(_redraw, inner_key(key), np.zeros(len(model.units), np.intp) if strata is None else strata)
     narrow = len(model.units) < _FEW_FOR_VARIANCES and model.components.variances
-    note = "With so few clusters the variances' intervals tend to be too narrow. The parametric scheme covers better."
+    note = "With so few clusters the variances' intervals tend to be too narrow."
+    note += " The parametric scheme covers better." * isinstance(model, Simulates)
     return Plan(
         case_problem, draws, model.sample.materialise, np.asarray, nested, strata=strata, note=note * bool(narrow)
     )
@@ -144,7 +145,7 @@ class Stratified:
 
 def plan_bayesian(model: Model, n_resamples: int, key: np.uint64) -> Plan:
     """Rubin's: weights from the flat Dirichlet distribution, times the number of units."""
-    if model.no_units or model.case_note:
+    if model.no_units or (model.copies_note and model.case_note):
         raise Unsuited("its factors are crossed, so its likelihood is no sum over units that could be weighted")
     if not model.takes_fractions:
         raise Unsuited(

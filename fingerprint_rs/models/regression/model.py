@@ -26,6 +26,15 @@ from .problem import RebuiltProblem, RegressionProblem, ResponseProblem, fit_row
 from .standardised import Standardised
 
 
+def by_row_weights(problem: Any, rows: ChosenRows) -> Problem:
+    """For independent rows, any choice of them is a weight on each."""
+    n = len(problem.sample.data)
+    by_row = replace(problem, sample=Sample(np.empty((n, 0)), pd.RangeIndex(n)))
+    return Decoded(
+        by_row, lambda batch: np.array([np.bincount(rows(each)[0], minlength=n) for each in batch], float), n
+    )
+
+
 class RegressionModel(Model):
     problem: RegressionProblem
 
@@ -61,12 +70,7 @@ class RegressionModel(Model):
         return lambda params, *rows: having(self.family, HasMean).mean(*self.predictors(params, new, *rows))
 
     def rows_problem(self, rows: ChosenRows) -> Problem:
-        """Any choice of rows is a weight on each."""
-        n = self.n_obs
-        by_row = replace(self.problem, sample=Sample(np.empty((n, 0)), pd.RangeIndex(n)))
-        return Decoded(
-            by_row, lambda batch: np.array([np.bincount(rows(each)[0], minlength=n) for each in batch], float), n
-        )
+        return by_row_weights(self.problem, rows)
 
     def data_problem(self, data: Function) -> Problem:
         self.design.recode(self.sample.data.head(1))

@@ -1,10 +1,20 @@
 # The verbs that users call, and the arguments that they share.
 
-fp_boot <- function(fit, nsim = 2000, seed = NULL, ..., clusters = NULL, engine = c("auto", "lme4")) {
-  if (!is.null(clusters) && !names_a_column(clusters)) {
-    stop("clusters must be the name of one of the model's grouping factors.", call. = FALSE)
+fp_boot <- function(fit, nsim = 2000, seed = NULL, ..., clusters = NULL, engine = c("auto", "lme4", "update")) {
+  if (inherits(clusters, "formula")) clusters <- deparse1(clusters[[length(clusters)]])
+  model <- describe_any(fit, clusters, match.arg(engine), parent.frame(), worker_count(list(...)[["n_jobs"]]))
+  remembering(fit, bootstrap(model, nsim, seed, ...))
+}
+
+worker_count <- function(n_jobs) {
+  if (identical(as.numeric(n_jobs), -1)) n_jobs <- parallel::detectCores()
+  if (is.null(single(n_jobs, "n_jobs"))) {
+    return(1)
   }
-  bootstrap(c(describe_mixed(fit, match.arg(engine)), list(drawn = clusters)), nsim, seed, ...)
+  if (!is.numeric(n_jobs) || n_jobs < 1 || n_jobs != round(n_jobs)) {
+    stop("n_jobs must be a whole number from 1 up, or -1 for every core.", call. = FALSE)
+  }
+  n_jobs
 }
 
 fp_gev <- function(formula, data, nsim = 2000, seed = NULL, ..., scale = ~1, shape = ~1, clusters = NULL,
@@ -19,7 +29,8 @@ fp_mle <- function(loglik, data, start, nsim = 2000, seed = NULL, ..., lower = -
 
 fp_lrt <- function(fit, null, nsim = 2000, seed = NULL, ..., scheme = "parametric", engine = c("auto", "lme4")) {
   label <- paste(model_label(fit), "against", model_label(null))
-  small <- if (inherits(null, c("lm", "clm"))) describe_regression(null) else describe_fit(null)
+  small <- if (inherits(null, "lm")) describe_glm(null) else if (inherits(null, "clm")) describe_clm(null)
+  if (is.null(small)) small <- describe_fit(null)
   found <- call_python(
     "test", model = describe_mixed(fit, match.arg(engine)), null = small, settings = settings(nsim, seed, scheme, ...)
   )
@@ -58,23 +69,26 @@ bootstrap <- function(model, nsim, seed, scheme = NULL, level = 0.95, type = "pe
   # A checkpoint remembers its seed, and given resamples need none.
   seedless <- !is.null(counts) || !is.null(responses) || isTRUE(file.exists(as.character(checkpoint)))
   if (is.null(seed) && seedless) given["rng"] <- list(NULL)
-  if (!is.null(responses)) responses <- response_matrix(responses, model)
+  if (!is.null(responses)) responses <- response_matrix(responses, response_model(model))
   more <- list(
     strata = if (!is.null(strata)) as.integer(factor(strata)), block_length = single(block_length, "block_length"),
     counts = if (!is.null(counts)) as.matrix(counts), n_rows = NROW(counts),
     responses = responses, n_responses = NROW(responses),
-    derived = if (!is.null(derived)) by_rows(match.fun(derived)),
+    derived = if (!is.null(derived)) by_rows(match.fun(derived), model$shown),
     checkpoint = if (!is.null(checkpoint)) path.expand(checkpoint)
   )
   request <- as_request(level, type)
-  new_result(call_python("bootstrap", model = model, settings = c(given, more), request = request), request)
+  found <- call_python("bootstrap", model = model, settings = c(given, more), request = request)
+  new_result(found, request, model$shown)
 }
 
 # The user's function is given the parameters of one replicate: as a named vector or, if it uses $, as a list.
-by_rows <- function(derived) {
+by_rows <- function(derived, shown) {
   force(derived)
+  force(shown)
   function(values, names) {
     table <- matrix(values, ncol = length(names), dimnames = list(NULL, unlist(names)))
+    table <- own_first(table, shown)
     takes_vector <- tryCatch(is.atomic(unlist(derived(table[1, ]))), error = function(e) FALSE)
     one <- function(i) unlist(derived(if (takes_vector) table[i, ] else as.list(table[i, ])))
     first <- one(1)

@@ -4,21 +4,6 @@ describe_mixed <- function(fit, engine) {
   c(describe_fit(fit), list(kind = "mixed", through_lme4 = engine == "lme4"))
 }
 
-# An lm, a glm or a clm, as a mixed model with no random terms.
-describe_regression <- function(fit) {
-  if (inherits(fit, "clm")) {
-    return(replace(describe_ordered(fit), "frame", NULL))
-  }
-  frame <- stats::model.frame(fit)
-  family <- stats::family(fit)
-  if (family$family == "gaussian" && family$link == "identity") family <- NULL
-  response <- if (is.null(family)) lme4::mkRespMod(frame, REML = 0L) else lme4::mkRespMod(frame, family = family)
-  parts <- describe_parts(stats::formula(fit), frame, stats::model.matrix(fit), list(), response, family)
-  c(parts, list(estimated_size = inherits(fit, "negbin")))
-}
-
-names_a_column <- function(clusters) is.character(clusters) && length(clusters) == 1
-
 row_labels <- function(clusters, data) {
   if (is.null(clusters)) {
     return(NULL)
@@ -111,19 +96,6 @@ describe_likelihood <- function(loglik, data, start, lower, upper, gradient, clu
     lower = by_name(lower, names, -Inf), upper = by_name(upper, names, Inf),
     clusters = if (!is.null(labels)) as.integer(labels), levels = levels(labels)
   )
-}
-
-# Indexing a data frame would spend most of its time on making the repeated rows' names unique.
-take_rows <- function(data, rows) {
-  if (!is.data.frame(data)) {
-    return(if (is.null(dim(data))) data[rows] else data[rows, , drop = FALSE])
-  }
-  columns <- lapply(data, take_rows, rows)
-  structure(columns, class = "data.frame", row.names = c(NA, -length(rows)))
-}
-
-relabelled <- function(original, copies) {
-  if (is.factor(original)) factor(copies) else if (is.character(original)) as.character(copies) else copies
 }
 
 by_name <- function(bound, names, default) {

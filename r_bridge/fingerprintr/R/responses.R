@@ -1,5 +1,10 @@
 # The user's own responses, as a matrix of rows x resamples.
 
+# Only a compiled model takes responses, and its description tells how to read them.
+response_model <- function(model) {
+  if (identical(model$kind, "refitted")) attempt(model$ways$compiled()) else model
+}
+
 response_matrix <- function(responses, model) {
   binomial <- isTRUE(model$family$name %in% c("binomial", "betabinomial"))
   if (is.list(responses) && !is.null(model$levels)) responses <- lapply(responses, as_scores, model$levels)

@@ -13,23 +13,37 @@ as_request <- function(level, type, scale = "variance", alternative = "two.sided
   )
 }
 
-as_table <- function(columns) {
+# The columns, with the fit's own coefficients first and in its order. One that it could not estimate is NA.
+own_first <- function(columns, shown) {
+  names <- c(shown, setdiff(colnames(columns), shown))
+  structure(columns[, match(names, colnames(columns)), drop = FALSE], dimnames = list(NULL, names))
+}
+
+# The same coefficients on another scale, where variances have other names.
+shown_as <- function(names, shown) {
+  others <- sub("^cov_", "cor_", sub("^var_", "sd_", shown))
+  ifelse(!shown %in% names & others %in% names, others, shown)
+}
+
+as_table <- function(columns, shown) {
   table <- list2DF(lapply(columns[names(columns) != "term"], function(x) replace(x, is.nan(x), NA)))
-  rownames(table) <- unlist(columns$term)
+  terms <- unlist(columns$term)
+  names <- union(shown_as(terms, shown), terms)
+  table <- `rownames<-`(table[match(names, terms), ], names)
   table[c("estimate", "bias", "std_error", "lower", "upper", "mc_lower", "mc_upper", "pred_lower", "pred_upper", "n")]
 }
 
-new_result <- function(found, request) {
+new_result <- function(found, request, shown = NULL) {
   scales <- lapply(found$scales, function(each) {
     names <- unlist(each$names)
-    t <- matrix(replace(each$t, is.nan(each$t), NA), ncol = length(names), dimnames = list(NULL, names))
-    list(t0 = stats::setNames(each$t0, names), t = t)
+    ordered <- function(values) own_first(matrix(values, ncol = length(names), dimnames = list(NULL, names)), shown_as(names, shown))
+    list(t0 = ordered(each$t0)[1, ], t = ordered(replace(each$t, is.nan(each$t), NA)))
   })
   result <- list(
     t0 = scales$variance$t0, t = scales$variance$t, R = nrow(scales$variance$t), refitted = found$refitted > 0,
     status = unlist(found$status$labels)[found$status$codes], seed = found$seed, level = request$level,
     type = request$method, units = unlist(found$units), n_evaluations = found$n_evaluations,
-    probabilities = found$probabilities, sd = scales$sd, table = as_table(found$table),
+    probabilities = found$probabilities, sd = scales$sd, table = as_table(found$table, shown),
     account = unlist(found$account), engine = unlist(found$engine), id = found$id
   )
   structure(result, class = "fp_boot")
@@ -41,7 +55,7 @@ intervals <- function(x, level = x$level, type = x$type, ...) {
     return(x$table)
   }
   found <- if (!is.null(python$module)) call_python("intervals", token = x$id, request = request)
-  if (is.null(found)) intervals_in_r(x, request) else as_table(found)
+  if (is.null(found)) intervals_in_r(x, request) else as_table(found, names(x$t0))
 }
 
 # For a result whose model is gone: it was read from a file, or many others were made after it.
@@ -150,7 +164,7 @@ as_boot <- function(x, parm = seq_along(x$t0)) {
   }
   # boot cannot draw our resamples again, which is what "parametric" tells it. With L, it does not need to.
   found <- list(t0 = x$t0[names], t = x$t[, names, drop = FALSE], R = x$R, sim = "parametric", call = match.call())
-  if (length(names) == 1 && !is.null(python$module)) {
+  if (length(names) == 1 && !is.null(python$module) && !all(is.na(found$t))) {
     found$L <- call_python("influence", token = x$id, name = names)
     found$L <- found$L[!is.na(found$L)]
   }

@@ -21,6 +21,27 @@ describe_glmmtmb <- function(fit) {
   c(parts, list(package = "glmmTMB", others = if (length(others)) others, reml = FALSE, n_agq = 1, proof = proof))
 }
 
+# Under the names that compiled models give them. A structure that repeats one variance and correlation shows each once.
+glmmtmb_coefficients <- function(fit) {
+  fixed <- glmmTMB::fixef(fit)
+  prefixed <- function(values, prefix) if (length(values)) stats::setNames(values, paste0(prefix, names(values)))
+  covariances <- function(part, suffix) {
+    matrices <- Map(function(psi, block) {
+      code <- names(block$blockCode)
+      if (code %in% c("ar1", "ou", "exp", "gau", "mat")) psi <- psi[1:2, 1:2]
+      structure(psi, free = code != "diag")
+    }, glmmTMB::VarCorr(fit)[[part]], fit$modelInfo$reStruc[[paste0(part, "ReStruc")]])
+    named_covariances(stats::setNames(matrices, sprintf("%s%s", names(fit$modelInfo$reTrms[[part]]$cnms), suffix)))
+  }
+  spread <- if (fit$modelInfo$family$family == "gaussian") "sigma" else "dispersion"
+  constant <- identical(names(fixed$disp), "(Intercept)")
+  c(
+    fixed$cond, covariances("cond", ""),
+    if (constant) stats::setNames(stats::sigma(fit), spread) else prefixed(fixed$disp, "disp_"),
+    attempt(glmmTMB::family_params(fit)), prefixed(fixed$zi, "zi_"), covariances("zi", " (zi)")
+  )
+}
+
 # A fit's formula, with any that glmmTMB has for its zero-inflation and dispersion.
 model_label <- function(fit) {
   forms <- if (inherits(fit, "glmmTMB")) fit$modelInfo$allForm
@@ -44,10 +65,10 @@ glmmtmb_designs <- function(fit) {
 parameter_kinds <- function(fit) sub("betadisp", "betad", names(fit$fit$par), fixed = TRUE)
 
 refuse_glmmtmb <- function(fit, designs, blocks) {
-  refuse <- function(...) stop("This fit from glmmTMB cannot be resampled here, since ", ..., ".", call. = FALSE)
+  refuse <- function(...) refuse_fit("This fit from glmmTMB is not compiled, since ", ..., ".")
   structure <- setdiff(vapply(blocks, function(block) names(block$blockCode), ""), c("us", "diag"))
-  if (length(structure)) refuse("its covariance has the structure ", structure[1], ". Use us() or diag()")
-  if (isTRUE(fit$modelInfo$REML)) refuse("it is by REML. Use REML = FALSE")
+  if (length(structure)) refuse("its covariance has the structure ", structure[1])
+  if (isTRUE(fit$modelInfo$REML)) refuse("it is by REML")
   if (length(fit$modelInfo$reStruc$ziReStruc) + length(fit$modelInfo$reStruc$dispReStruc)) {
     refuse("its zero-inflation or dispersion has random effects")
   }

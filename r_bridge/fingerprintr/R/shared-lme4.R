@@ -10,9 +10,9 @@ describe_fit <- function(fit) {
 
 describe_mermod <- function(fit) {
   if (!inherits(fit, "merMod") || lme4::isNLMM(fit)) {
-    stop(
-      "The fit must come from lme4's lmer(), glmer() or glmer.nb(), from glmmTMB() or from ordinal's clmm(), but its ",
-      "class is ", class(fit)[1], ".", call. = FALSE
+    refuse_fit(
+      "Only fits by lmer(), glmer(), glmer.nb(), glmmTMB() or clmm() are compiled as mixed models, and the class is ",
+      class(fit)[1], "."
     )
   }
   family <- if (lme4::isGLMM(fit)) stats::family(fit)
@@ -31,6 +31,15 @@ describe_mermod <- function(fit) {
       reml = lme4::isREML(fit), n_agq = if (is.null(family)) 1 else fit@devcomp$dims[["nAGQ"]],
       package = "lme4", proof = describe_proof(fit, parts, x), estimated_size = estimates_size(fit)
     )
+  )
+}
+
+mermod_coefficients <- function(fit) {
+  covariances <- lme4::VarCorr(fit)
+  names(covariances) <- names(fit@cnms)
+  c(
+    lme4::fixef(fit), named_covariances(covariances), if (attr(covariances, "useSc")) c(sigma = stats::sigma(fit)),
+    if (lme4::isGLMM(fit) && estimates_size(fit)) c(dispersion = size_of(stats::family(fit)))
   )
 }
 
@@ -71,9 +80,9 @@ structures <- function(node) {
 refuse_structures <- function(formula, sizes = NULL, n_parameters = 0) {
   found <- structures(formula)
   if (length(found) || sum(sizes * (sizes + 1) / 2) != n_parameters) {
-    stop(
-      "The covariance of ", c(found, "the random effects")[1], " is structured, and only unstructured ones can be ",
-      "resampled. For uncorrelated effects, write (1 | g) + (0 + x | g).", call. = FALSE
+    refuse_fit(
+      "The covariance of ", c(found, "the random effects")[1], " is structured, and only unstructured ones are ",
+      "compiled. For uncorrelated effects, write (1 | g) + (0 + x | g)."
     )
   }
 }
@@ -132,7 +141,7 @@ describe_parts <- function(formula, frame, x, random, response, family) {
   list(
     label = deparse1(formula), response_name = deparse1(formula[[2]]), y = response$y, weights = response$weights,
     trials = if (!is.null(family) && is.matrix(stats::model.response(frame))) response$n,
-    offset = if (is.null(stats::model.offset(frame))) numeric(n) else stats::model.offset(frame),
+    offset = offset_of(frame),
     x = x, names = as.character(colnames(x)), terms = terms, dropped = as.integer(attr(frame, "na.action")),
     family = if (!is.null(family)) describe_family(family), build = deviance_builder(family)
   )

@@ -16,13 +16,13 @@ describe_clmm <- function(fit) {
   c(parts, list(package = "ordinal", reml = FALSE, n_agq = max(fit$nAGQ, 1), proof = clmm_proof(fit, parts)))
 }
 
+describe_clm <- function(fit) replace(describe_ordered(fit), "frame", NULL)
+
 # What a clm has too. Both leave out the rows with no weight.
 describe_ordered <- function(fit) {
   plain <- fit$threshold == "flexible" && length(fit$alpha) == length(fit$y.levels) - 1 && !length(fit$zeta)
   if (is.null(fit$model) || !plain) {
-    stop(
-      "A fit from ordinal must have flexible thresholds, no nominal or scale effects, and model = TRUE.", call. = FALSE
-    )
+    refuse_fit("A fit from ordinal is compiled only with flexible thresholds, no nominal or scale effects, and model = TRUE.")
   }
   weights <- stats::model.weights(fit$model)
   if (is.null(weights)) weights <- rep(1, nrow(fit$model))
@@ -37,6 +37,8 @@ describe_ordered <- function(fit) {
   parts$family <- list(name = "cumulative", link = fit$link)
   c(parts, list(levels = levels(y), frame = frame))
 }
+
+clmm_coefficients <- function(fit) c(stats::coef(fit), named_covariances(ordinal::VarCorr(fit)))
 
 clmm_proof <- function(fit, parts) {
   n_fixed <- length(fit$coefficients)

@@ -1,0 +1,92 @@
+"""A model that can only be reweighted, and whose rows may each stand for several individuals."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core import Array, Function, Indices, limits
+from ..engine.protocol import Likelihood, Problem
+from ..engine.wrappers import Decoded
+from ..models.base import Model
+from ..models.capabilities import Unsuited
+from ..models.sample import ChosenRows, Sample
+
+
+class Reweighted(Model):
+    """The case bootstrap of a model, without its other capabilities: its likelihood only stands in for the fit's."""
+
+    def __init__(self, inner: Model, sample: Sample | None = None, problem: Problem | None = None) -> None:
+        self.inner, self.problem, self.components = inner, problem or inner.case_problem(), inner.components
+        self.takes_fractions, self.caution, self.case_note = inner.takes_fractions, inner.caution, inner.case_note
+        super().__init__(inner.title, sample or inner.sample, inner.params, inner.loglik)
+
+    @property
+    def covariance(self) -> Array:  # type: ignore[override]
+        known = isinstance(self.inner.problem, Likelihood)
+        return self.inner.covariance if known else np.full((len(self.params),) * 2, np.nan)
+
+    def rows_problem(self, rows: ChosenRows) -> Problem:
+        return self.inner.rows_problem(rows)
+
+    def data_problem(self, data: Function) -> Problem:
+        raise Unsuited("only its own package can read new data")
+
+    def observations(self) -> list[Any]:
+        raise Unsuited("only its own package has its likelihood")
+
+    def contents(self) -> list[Any]:
+        return [*self.inner.contents(), self.sample.data]
+
+    def row_values(self, values: Any, argument: str) -> pd.Series:
+        return self.inner.row_values(values, argument)
+
+
+class _Counted(Sample):
+    unit_name = "individuals"
+
+    def describe(self) -> str:
+        return f"{len(self.data):,} individuals in {len(np.unique(self.data)):,} rows"
+
+
+@dataclass(frozen=True)
+class _Tally:
+    """From weights on individuals to a multiple of each row's frequency."""
+
+    frequencies: Indices
+
+    def __call__(self, batch: Array) -> Array:
+        used, weights = self.frequencies > 0, np.zeros((len(batch), len(self.frequencies)))
+        firsts = (np.cumsum(self.frequencies) - self.frequencies)[used]
+        weights[:, used] = np.add.reduceat(batch, firsts, axis=1) / self.frequencies[used]
+        return weights
+
+
+class Individuals(Reweighted):
+    """Its units are the individuals that the rows' weights count, row by row."""
+
+    def __init__(self, inner: Model, frequencies: Array) -> None:
+        advice = "If the weights are no frequencies, give clusters a label for each row."
+        limits.require(frequencies.sum(), limits.INDIVIDUALS, "The individuals that the weights count", advice)
+        self.frequencies = frequencies.astype(np.intp)
+        self.rows = np.repeat(np.arange(len(frequencies)), self.frequencies)
+        sample = _Counted(self.rows, pd.RangeIndex(len(self.rows)))
+        super().__init__(inner, sample, Decoded(inner.case_problem(), _Tally(self.frequencies), len(frequencies)))
+        self.case_note = "The weights were taken as frequencies. To draw whole rows, give clusters a label for each."
+
+    def rows_problem(self, rows: ChosenRows) -> Problem:
+        raise Unsuited("its rows are tallies of individuals, which have no order")
+
+    def row_values(self, values: Any, argument: str) -> pd.Series:
+        if np.shape(values) == self.rows.shape:
+            return pd.Series(values)
+        return super().row_values(values, argument).iloc[self.rows]
+
+    def counts_by_row(self, counts: Array) -> Array:
+        """From counts with a column for each row: of individuals if they add up to those, and otherwise of copies."""
+        if counts.ndim != 2 or counts.shape[1] != len(self.frequencies) or counts.shape[1] == len(self.rows):
+            return counts
+        if (counts.sum(axis=1) != len(self.rows)).any() or counts[:, self.frequencies == 0].any():
+            return counts[:, self.rows]
+        return counts[:, self.rows] * np.append(True, np.diff(self.rows) > 0)

@@ -1,0 +1,126 @@
+"""A fit that its own package refits, one resample at a time."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from ..core import Array, Function, Indices, Mask, tolerances as tol
+from ..engine.protocol import Cost, Fingerprinter, Fingerprints, Fits, Problem
+from ..models.base import Model
+from ..models.capabilities import Unsuited
+from ..models.sample import ChosenRows, Sample
+from ..models.scales import VarianceComponents
+
+LEAST_INFORMATION = 0.05
+"""With less than this share of the data's in some direction, a resample may not determine its optimum."""
+
+
+class Fitter(Protocol):
+    @property
+    def cost(self) -> Cost: ...
+
+    def __call__(self, resamples: list[tuple[Indices, Indices]]) -> Fits:
+        """From each resample's rows, and the number of each row's cluster."""
+
+
+@dataclass(frozen=True)
+class FitterProblem:
+    """Batches hold whatever `rows` reads."""
+
+    fitter: Fitter
+    rows: ChosenRows
+    estimate: Array
+
+    @property
+    def cost(self) -> Cost:
+        return self.fitter.cost
+
+    def refit(self, batch: Array, starts: Array) -> Fits:
+        return self.fitter(list(map(self.rows, batch)))
+
+    def fingerprinter(self, order: int | None) -> Fingerprinter | str:
+        return "the fit has no scores from which to predict"
+
+    def surface(self) -> str:
+        return "only the fit's own package has its objective"
+
+    def margins(self, params: Array) -> Array:
+        return params[:, :0]
+
+
+@dataclass(frozen=True)
+class InfluenceProblem(FitterProblem):
+    """Batches hold weights. A resample's fingerprint is the sum of its rows' first-order influences on the estimate."""
+
+    sample: Sample
+    influence: Callable[[], Array]
+    """Rows x parameters."""
+
+    def fingerprinter(self, order: int | None) -> Fingerprinter | str:
+        rows = self.influence()
+        if (whitened := whiten(rows)) is None:
+            return "some parameter depends on too few rows to be predicted"
+
+        def of(batch: Array) -> Fingerprints:
+            weights = self.sample.row_weights(batch)
+            features = (weights - 1) @ whitened
+            guess = np.where(informative(whitened, weights)[:, None], self.estimate + (weights - 1) @ rows, np.nan)
+            return Fingerprints(features, guess, np.sum(features**2, axis=1), np.zeros(len(batch), dtype=np.intp))
+
+        return Fingerprinter(of, Cost(1e4 + rows.size * rows.shape[1], compiled=True))
+
+
+def whiten(rows: Array) -> Array | None:
+    """The same space of columns, orthonormal. None if they are dependent."""
+    sizes = np.linalg.norm(rows, axis=0)
+    if not (np.isfinite(sizes).all() and sizes.all()):
+        return None
+    basis, values, _ = np.linalg.svd(rows / sizes, full_matrices=False)
+    return basis if len(values) == rows.shape[1] and values[-1] > tol.FINEST_STEP * values[0] else None
+
+
+def informative(whitened: Array, weights: Array) -> Mask:
+    """Which rows of weights keep some of the scores' variation in every direction."""
+    return np.array([np.linalg.eigvalsh(whitened.T * each @ whitened)[0] > LEAST_INFORMATION for each in weights])
+
+
+class RefittedModel(Model):
+    """Its sample holds only the numbers of the rows, since the data stays with the fit's own package."""
+
+    takes_fractions = False
+    no_case = ""
+    """Why its units cannot be drawn one by one, if so. They may still be drawn in blocks."""
+
+    def __init__(self, title: str, sample: Sample, params: pd.Series, loglik: float, own: FitterProblem, problem: Any) -> None:
+        self.own, self.problem, self.components = own, problem, _components(list(params.index))
+        super().__init__(title, sample, params, loglik)
+
+    def case_problem(self) -> Problem:
+        if self.no_case:
+            raise Unsuited(f'{self.no_case}. For a series, use scheme="moving-block"')
+        return self.problem
+
+    def rows_problem(self, rows: ChosenRows) -> Problem:
+        return replace(self.own, rows=rows)
+
+    def data_problem(self, data: Function) -> Problem:
+        raise Unsuited("only its own package can read new data")
+
+    def observations(self) -> list[Any]:
+        raise Unsuited("only its own package has its likelihood")
+
+
+def _components(names: list[str]) -> VarianceComponents:
+    """By their names, which are those that a mixed model gives them."""
+    parts = {i: found.groups() for i, name in enumerate(names) if (found := re.fullmatch(r"var_(.+)(\|.+)", name))}
+    pairs = {
+        f"cov_{first}.{second}{group}": (i, j)
+        for i, (first, group) in parts.items()
+        for j, (second, other) in parts.items()
+        if other == group
+    }
+    return VarianceComponents(tuple(parts), tuple((i, *pairs[name]) for i, name in enumerate(names) if name in pairs))

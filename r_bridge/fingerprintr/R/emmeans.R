@@ -1,0 +1,73 @@
+# Results as emmeans takes them. A result is a plain list, so the fits of the last few are kept beside it.
+
+fits <- new.env()
+fits_kept <- 8
+
+remembering <- function(fit, result) {
+  fits$recent <- utils::tail(c(fits$recent, stats::setNames(list(unwrapped(fit)), result$id)), fits_kept)
+  result
+}
+
+fit_of <- function(result, fit) {
+  found <- if (is.null(fit)) fits$recent[[result$id]] else unwrapped(fit)
+  if (is.null(found)) {
+    stop("This result no longer has its fit. Give that too, as in emmeans(b, ~ x, fit = fit).", call. = FALSE)
+  }
+  found
+}
+
+recover_fit_data <- function(object, ..., fit = NULL) emmeans::recover_data(fit_of(object, fit), ...)
+
+# The replicates take the place of a posterior sample. emmeans may combine them in any way, so none stays predicted.
+replicate_basis <- function(object, trms, xlev, grid, ..., fit = NULL) {
+  fit <- fit_of(object, fit)
+  if (!is.null(object$probabilities)) stop("emmeans needs a bootstrap of random resamples.", call. = FALSE)
+  options <- list(...)
+  if (inherits(fit, "merMod")) options$lmer.df <- "asymptotic" # Degrees of freedom are slow, and not used.
+  if (inherits(fit, "lme")) options$mode <- "containment"
+  if (inherits(fit, "gls")) options$mode <- "df.error"
+  basis <- do.call(emmeans::emm_basis, c(list(fit, trms, xlev, grid), options))
+  used <- coefficient_names(basis$bhat[!is.na(basis$bhat)], fit, object)
+  draws <- exact_replicates(object)[, used, drop = FALSE]
+  whole <- rowSums(!is.finite(draws)) == 0
+  if (!all(whole)) {
+    warning(sum(!whole), " replicates lack a finite coefficient and are left out, which can bias the intervals.", call. = FALSE)
+  }
+  basis$post.beta <- unname(draws[whole, , drop = FALSE])
+  basis$V <- stats::cov(basis$post.beta)
+  basis$dffun <- function(k, dfargs) Inf
+  basis$dfargs <- list()
+  basis$misc$initMesg <- c(basis$misc$initMesg, sprintf("From %d bootstrap replicates", sum(whole)))
+  basis
+}
+
+# emmeans has its own order for a fit's coefficients, and often no names, so they are known by their values.
+coefficient_names <- function(values, fit, result) {
+  own <- as_estimates(adapter_of(fit)$coefficients(fit))
+  found <- character()
+  for (i in seq_along(values)) {
+    same <- setdiff(names(own)[which(abs(own - values[[i]]) <= 1e-12 * abs(own))], found)
+    found[i] <- c(intersect(names(values)[i], same), same, NA)[1]
+  }
+  if (anyNA(found)) {
+    stop(
+      "In this mode emmeans does not work from the fit's coefficients, so it cannot use their replicates. Choose a ",
+      "mode that is linear in them, such as mode = \"count\", lin.pred = TRUE.", call. = FALSE
+    )
+  }
+  if (!isTRUE(all(abs(result$t0[found] - own[found]) <= result$table[found, "std_error"] + 1e-6 * abs(own[found])))) {
+    stop("The fit's coefficients are not those that were bootstrapped.", call. = FALSE)
+  }
+  found
+}
+
+exact_replicates <- function(result) {
+  found <- if (!all(result$refitted) && !is.null(python$module)) call_python("exact", token = result$id)
+  if (!is.null(found)) {
+    return(matrix(found$t, result$R, dimnames = list(NULL, unlist(found$names))))
+  }
+  if (!all(result$refitted)) {
+    warning("This result no longer has its model, so these intervals rest on unverified predictions.", call. = FALSE)
+  }
+  result$t
+}

@@ -1,0 +1,124 @@
+# What each class of fit tells of itself. Every field is optional. Beside those of ?fp_adapter, ours have:
+#   call        the call that refits it, if not getCall(fit)
+#   own_data    a function that gives the fit's own copy of its data
+#   rows        the rows of the data that it used, if not all that `subset` and `na.action` leave
+#   parameters  the names in a nonlinear formula that are not variables
+#   bars        whether a | outside brackets has a grouping factor on its right
+#   compiled    a function that describes it as one of Python's models
+#   equations   a function that gives `scores` in parameters of their own: `at`, `scores` and `report`. A path
+#               model gives its `groups` in place of `scores`
+#   fitter      a function that gives a quick `refit` to some rows, and each row's `influence`
+# The last three raise an error where they do not apply. Whatever they give is checked against the fit's own refits.
+
+fp_adapter <- function(fit, ...) UseMethod("fp_adapter")
+
+fp_adapter.default <- function(fit, ...) list()
+
+fp_adapter.lm <- function(fit, ...) {
+  list(compiled = function() compiled_regression(fit), equations = function() glm_equations(fit), frequencies = FALSE)
+}
+
+fp_adapter.glm <- function(fit, ...) {
+  # Where a dispersion is estimated, only the weights' ratios matter.
+  c(fp_adapter.lm(fit)[c("compiled", "equations")], if (describe_family(fit$family)$has_sigma) list(frequencies = FALSE))
+}
+
+fp_adapter.negbin <- function(fit, ...) {
+  list(
+    coefficients = function(fit) c(stats::coef(fit), theta = fit$theta), frequencies = TRUE,
+    compiled = function() c(compiled_regression(fit), list(renamed = list(dispersion = "theta")))
+  )
+}
+
+fp_adapter.nls <- function(fit, ...) {
+  list(parameters = sub("[0-9]+$", "", names(stats::coef(fit))), equations = function() nls_equations(fit))
+}
+
+fp_adapter.polr <- function(fit, ...) {
+  list(
+    coefficients = function(fit) c(stats::coef(fit), fit$zeta), frequencies = TRUE,
+    compiled = function() compiled_polr(fit), equations = function() polr_equations(fit)
+  )
+}
+
+fp_adapter.clm <- function(fit, ...) {
+  list(frequencies = TRUE, compiled = function() describe_clm(fit))
+}
+
+fp_adapter.zeroinfl <- function(fit, ...) {
+  list(
+    coefficients = function(fit) c(stats::coef(fit), theta = unname(fit$theta)), frequencies = TRUE,
+    compiled = function() compiled_zeroinfl(fit), equations = function() zeroinfl_equations(fit)
+  )
+}
+
+# A robust variance goes with sampling weights.
+fp_adapter.coxph <- function(fit, ...) {
+  list(frequencies = is.null(fit$naive.var), fitter = function() cox_fitter(fit))
+}
+
+fp_adapter.survreg <- function(fit, ...) {
+  list(
+    coefficients = survreg_coefficients, frequencies = is.null(fit$naive.var),
+    equations = function() survreg_equations(fit)
+  )
+}
+
+fp_adapter.lme <- function(fit, ...) {
+  list(
+    coefficients = nlme_coefficients(fit), groups = names(fit$groups), parameters = names(fit$plist),
+    compiled = function() compiled_lme(fit)
+  )
+}
+
+fp_adapter.gls <- function(fit, ...) {
+  list(coefficients = nlme_coefficients(fit), groups = gls_groups(fit), parameters = names(fit$plist))
+}
+
+fp_adapter.merMod <- function(fit, ...) list(coefficients = mermod_coefficients, bars = TRUE)
+
+fp_adapter.glmmTMB <- function(fit, ...) list(coefficients = glmmtmb_coefficients)
+
+fp_adapter.clmm <- function(fit, ...) list(coefficients = clmm_coefficients)
+
+fp_adapter.lavaan <- function(fit, ...) lavaan_adapter(fit)
+
+# With defaults for what the method left out.
+adapter_of <- function(fit) {
+  given <- fp_adapter(fit)
+  if (!is.list(given)) stop("fp_adapter() must return a list for the class ", class(fit)[1], ".", call. = FALSE)
+  found <- list(coefficients = own_coefficients, own_data = function() own_table(fit), bars = FALSE)
+  if (!is.null(given$scores)) found$equations <- function() list(scores = given$scores)
+  utils::modifyList(found, given)
+}
+
+# A matrix of them, as for several responses, is taken column by column.
+own_coefficients <- function(fit) {
+  found <- if (isS4(fit)) stats4::coef(fit) else stats::coef(fit)
+  if (!is.matrix(found)) {
+    return(unlist(found))
+  }
+  labels <- Map(function(names, n) if (is.null(names)) seq_len(n) else names, list(rownames(found), colnames(found)),
+                dim(found))
+  stats::setNames(c(found), outer(labels[[1]], labels[[2]], paste, sep = ":"))
+}
+
+own_table <- function(fit) {
+  if (is.list(fit) && is.data.frame(fit[["data"]])) fit[["data"]] else stats::model.frame(fit)
+}
+
+# Each matrix of a named list, under the names that compiled models use.
+named_covariances <- function(matrices) {
+  unlist(unname(Map(function(psi, group) {
+    effects <- colnames(psi)
+    pairs <- which(row(psi) == col(psi) | lower.tri(psi) & attr_or(psi, "free", TRUE), arr.ind = TRUE)
+    row <- effects[pairs[, 1]]
+    names <- ifelse(pairs[, 1] == pairs[, 2], paste0("var_", row), paste0("cov_", row, ".", effects[pairs[, 2]]))
+    stats::setNames(psi[pairs], paste0(names, "|", group))
+  }, matrices, names(matrices))))
+}
+
+attr_or <- function(x, name, default) if (is.null(attr(x, name, exact = TRUE))) default else attr(x, name)
+
+# NULL where the expression fails, and no warning either way.
+attempt <- function(expression) tryCatch(suppressWarnings(expression), error = function(e) NULL)

@@ -1,0 +1,125 @@
+# Finding the data of a fit, and making of it a table of the rows that were used and a call that fits to such a table.
+
+refuse_fit <- function(...) stop(errorCondition(paste0(...), class = "fp_refusal"))
+
+# `caller` stands in for the formula's environment where there is none.
+recover_table <- function(fit, adapter, caller) {
+  call <- if (is.null(adapter$call)) attempt(stats::getCall(fit)) else adapter$call
+  if (!is.call(call)) call <- as.call(list(function(data) stats::update(fit, data = data)))
+  formula <- attempt(stats::formula(fit))
+  if (!inherits(formula, "formula")) formula <- NULL
+  home <- if (is.null(environment(formula))) caller else environment(formula)
+  fitter <- find_fitter(call[[1]], home, fit)
+  if (!is.null(matched <- attempt(match.call(fitter, call)))) call <- matched
+  main <- if (!is.null(formula)) main_argument(call)
+  literal <- length(main) && head_of(call[[main]]) == "~" && !inherits(call[[main]], "formula")
+  if (literal) formula <- call[[main]]
+  data <- find_data(call, home, adapter, literal)
+  holder <- table_holder(fit, data, if (length(main)) formula, home, adapter)
+  rows <- used_rows(fit, adapter, call$subset, holder, rownames(data))
+  source <- call$data
+  call$subset <- NULL
+  for (i in seq_along(call)[-1]) {
+    call[i] <- list(if (i %in% main) {
+      hold_terms(holder, without_dot(formula, Filter(function(name) !grepl("^[(]", name), names(data))))
+    } else {
+      hold_argument(holder, call[[i]], c(names(call)[i], "")[1])
+    })
+  }
+  if (!is.null(data) || length(main)) call$data <- quote(.resample)
+  c(
+    rows, held_call(call, fitter, holder),
+    list(table = take_rows(as_frame(holder$data, holder$n, data), rows$rows), holder = holder, source = source)
+  )
+}
+
+# A package need not be attached, and some record the name of a method that they do not export.
+find_fitter <- function(name, home, fit) {
+  found <- if (is.name(name)) get0(as.character(name), home, mode = "function") else attempt(eval(name, home))
+  for (package in if (is.name(name)) loadedNamespaces()) {
+    if (is.null(found)) found <- get0(as.character(name), asNamespace(package), mode = "function", inherits = FALSE)
+  }
+  if (!is.function(found)) {
+    refuse_fit("This ", class(fit)[1], " fit was made by ", deparse1(name), "(), which is not loaded. Load its package.")
+  }
+  found
+}
+
+main_argument <- function(call) {
+  named <- which(names(call) %in% c("formula", "fixed", "model", "form"))
+  utils::head(c(named, which(vapply(as.list(call), head_of, "") == "~")), 1)
+}
+
+# A formula that is written in the call knows where the call was made. Any other may just not see the data.
+find_data <- function(call, home, adapter, literal) {
+  if (is.null(call$data)) {
+    return(if (is.function(call[[1]])) attempt(adapter$own_data()))
+  }
+  data <- attempt(eval(call$data, home))
+  if (is.function(data)) data <- NULL
+  if (is.null(data) && !literal) data <- attempt(adapter$own_data())
+  if (is.null(data)) {
+    refuse_fit(
+      "The data of this fit, ", shortened(call$data), ", is gone: it is no longer where the fit was made. Restore it, ",
+      "or fit the model again."
+    )
+  }
+  if (is.list(data)) data else if (is.environment(data)) as.list(data) else as.data.frame(data)
+}
+
+shortened <- function(node) if (nchar(deparse1(node)) < 60) deparse1(node) else "as given in its call"
+
+# A list in place of a data frame may hold constants too.
+table_holder <- function(fit, data, formula, home, adapter) {
+  variables <- if (!is.null(formula)) c(formula[[2]], lapply(all.vars(formula), as.name))
+  sizes <- vapply(variables, function(node) NROW(attempt(eval(node, data, home))), 0L)
+  n <- if (is.data.frame(data)) nrow(data) else c(sizes[sizes > 1], attempt(stats::nobs(fit)))[1]
+  if (is.null(n) || is.na(n)) {
+    refuse_fit("The data of this ", class(fit)[1], " fit is gone, or is not named by its call. Fit it with data = .")
+  }
+  by_row <- vapply(as.list(data), NROW, 0L) == n
+  parameters <- c(names(attempt(adapter$coefficients(fit))), adapter$parameters)
+  new_holder(as.list(data)[by_row], n, list2env(as.list(data)[!by_row], parent = home), adapter, parameters[nzchar(parameters)])
+}
+
+# `rows` are positions in the data, and `dropped` among those that `subset` chose.
+used_rows <- function(fit, adapter, subset, holder, row_names) {
+  chosen <- value_of(holder, subset)
+  if (inherits(chosen, "formula")) chosen <- value_of(holder, chosen[[2]])
+  rows <- stats::setNames(seq_len(holder$n), row_names)
+  if (!is.null(chosen)) rows <- rows[chosen]
+  dropped <- if (!is.null(adapter$rows)) which(!rows %in% adapter$rows) else attempt(stats::na.action(fit))
+  if (is.null(dropped) && !inherits(fit, "lm")) dropped <- attr(attempt(stats::model.frame(fit)), "na.action")
+  dropped <- union(as.integer(dropped), which(is.na(rows)))
+  list(rows = unname(rows[!seq_along(rows) %in% dropped]), dropped = sort(dropped))
+}
+
+# nlme reads a model's defaults from the attributes of grouped data.
+as_frame <- function(columns, n, original) {
+  more <- if (inherits(original, "groupedData")) attributes(original) else list(class = "data.frame")
+  `attributes<-`(columns, utils::modifyList(more, list(names = as.character(names(columns)), row.names = c(NA, -n))))
+}
+
+# Indexing a data frame would spend most of its time on making the repeated rows' names unique.
+take_rows <- function(data, rows) {
+  if (!is.data.frame(data)) {
+    return(if (is.null(dim(data))) data[rows] else data[rows, , drop = FALSE])
+  }
+  as_frame(lapply(data, take_rows, rows), length(rows), data)
+}
+
+# Refits may come long after, so the call gets its own copy of every other object that it names.
+held_call <- function(call, fitter, holder) {
+  env <- new.env(parent = holder$others)
+  for (name in setdiff(all.vars(call), names(holder$data))) {
+    if (!is.null(value <- attempt(get0(name, holder$others)))) env[[name]] <- value
+  }
+  if (is.name(call[[1]])) env[[as.character(call[[1]])]] <- fitter
+  list(call = call, env = env, loose = intersect(holder$held, vapply(Filter(is.name, as.list(call)), as.character, "")))
+}
+
+# Some fitters look for their data, or for weights, where the formula was made.
+fit_table <- function(held, table) {
+  list2env(c(list(.resample = table), as.list(table)[held$loose]), held$env)
+  eval(held$call, held$env)
+}

@@ -1,0 +1,96 @@
+# What the case bootstrap draws from a fit's table: rows, the individuals that they stand for, or clusters.
+
+# Whether the rows with each of the `inner` labels all have one of the `outer`.
+is_nested <- function(inner, outer) {
+  outer <- match(outer, outer)
+  all(outer[match(inner, inner)] == outer)
+}
+
+# The table's grouping columns, by the names that the user knows. Each of the adapter's lies within those before it.
+with_groups <- function(held, adapter) {
+  for (i in seq_along(adapter$groups)) {
+    name <- adapter$groups[i]
+    if (is.null(held$table[[name]])) refuse_fit("The data has no column ", name, ", by which the fit is grouped.")
+    outer <- if (i > 1) held$table[[adapter$groups[i - 1]]]
+    if (i > 1 && !is_nested(held$table[[name]], outer)) {
+      held$table[[name]] <- interaction(outer, held$table[[name]], drop = TRUE, sep = "/")
+    }
+  }
+  c(held, list(groups = c(held$holder$groups, stats::setNames(adapter$groups, adapter$groups))))
+}
+
+# `labels` is NULL for rows. Copies of a cluster get new labels in the columns `apart`, and share those of `shared`.
+drawn_units <- function(fit, held, clusters) {
+  groups <- if (inherits(fit, "clogit") && !length(held$groups)) held$holder$strata else held$groups
+  labels <- if (is.null(clusters)) outermost_labels(held$table, groups) else given_labels(held, groups, clusters)
+  if (is.null(labels)) {
+    return(list())
+  }
+  if (anyNA(labels)) stop("clusters is missing in ", sum(is.na(labels)), " of the fit's rows.", call. = FALSE)
+  within <- function(columns) vapply(columns, function(name) is_nested(held$table[[name]], labels), NA)
+  columns <- c(held$groups, if (inherits(fit, "coxph")) held$holder$strata)
+  list(labels = labels, apart = unname(columns[within(columns)]), shared = names(held$groups)[!within(held$groups)])
+}
+
+outermost_labels <- function(table, groups) {
+  for (name in groups) {
+    if (all(vapply(groups, function(other) is_nested(table[[other]], table[[name]]), NA))) {
+      return(table[[name]])
+    }
+  }
+  if (length(groups)) {
+    refuse_fit(
+      "The factors ", paste(names(groups), collapse = " and "), " are crossed, so there is no one unit to draw, and ",
+      "this fit cannot be simulated here. Name the factor to draw by clusters = ."
+    )
+  }
+}
+
+given_labels <- function(held, groups, clusters) {
+  if (names_a_column(clusters)) {
+    known <- vapply(strsplit(as.character(names(groups)), ":"), setequal, NA, trimws(strsplit(clusters, ":")[[1]]))
+    if (any(known)) {
+      return(held$table[[groups[known][1]]])
+    }
+    found <- held$holder$data[[clusters]]
+    if (is.null(found) && is.null(held$source)) found <- value_of(held$holder, as.name(clusters))
+    if (!has_rows(held$holder, found)) {
+      factors <- if (length(groups)) paste0(" The fit is grouped by ", toString(names(groups)), ".")
+      stop("clusters names ", clusters, ", and the data has no such column.", factors, call. = FALSE)
+    }
+    clusters <- found
+  }
+  if (!is.atomic(clusters) || !length(clusters) %in% c(held$holder$n, length(held$rows))) {
+    stop("clusters must be a column's name, or a label for each of the ", held$holder$n, " rows.", call. = FALSE)
+  }
+  if (length(clusters) == held$holder$n) clusters[held$rows] else clusters
+}
+
+names_a_column <- function(clusters) is.character(clusters) && length(clusters) == 1
+
+# Labels within clusters, numbered so that each copy of a cluster has its own.
+copy_numbers <- function(labels, copies) {
+  pairs <- copies * (length(labels) + 1) + match(labels, labels)
+  match(pairs, unique(pairs))
+}
+
+relabelled <- function(original, copies) {
+  if (is.factor(original)) factor(copies) else if (is.character(original)) as.character(copies) else copies
+}
+
+# The table's column of weights, if they are whole numbers and not all 1.
+whole_weights <- function(held) {
+  column <- if (is.name(held$call$weights)) as.character(held$call$weights)
+  weights <- if (!is.null(column)) held$table[[column]]
+  if (is.numeric(weights) && isTRUE(all(weights >= 0 & weights == round(weights)) && any(weights != 1))) column
+}
+
+# Unless the class tells, weights count individuals if twice as many give twice the log-likelihood.
+counts_individuals <- function(fit, adapter, held, column) {
+  if (!is.null(adapter$frequencies)) {
+    return(isTRUE(adapter$frequencies))
+  }
+  held$table[[column]] <- 2 * held$table[[column]]
+  ratio <- attempt(as.numeric(stats::logLik(silently(fit_table(held, held$table)))) / as.numeric(stats::logLik(fit)))
+  isTRUE(abs(ratio - 2) < 1e-5)
+}
