@@ -37,9 +37,9 @@ class RFitter:
         counts = np.rint(weights * self.frequencies).astype(np.intp)
         return np.flatnonzero(counts), counts[counts > 0]
 
-    def backwards(self, sample: Sample) -> Array:
-        """The estimates from the original units, last first."""
-        rows, copies = sample.rows_of(np.arange(len(sample.units))[::-1])
+    def shuffled(self, sample: Sample) -> Array:
+        """The estimates from the original units, in another order."""
+        rows, copies = sample.rows_of(np.random.default_rng(0).permutation(len(sample.units)))
         numbers = copies if self.frequencies is None else self.frequencies[rows].astype(np.intp)
         return np.asarray(self([(rows, numbers)]).params[0])
 

@@ -25,6 +25,9 @@ _ORDERLY = 0.25  # Of a probe's typical move.
 class RefusalError(ValueError):
     """A fit is not the model that it was taken for."""
 
+    finding = ""
+    """The reason alone, if the message also gives advice."""
+
 
 @dataclass(frozen=True)
 class Evidence:
@@ -54,7 +57,9 @@ class Evidence:
 
 def refusal(package: str, finding: str, cause: str) -> RefusalError:
     cause = cause or "It may have a penalty, a prior, a constraint or a structure of its own"
-    return RefusalError(f"This fit from {package} is not a model that can be resampled here: {finding}. {cause}.")
+    error = RefusalError(f"This fit from {package} is not a model that can be resampled here: {finding}. {cause}.")
+    error.finding = finding
+    return error
 
 
 def is_at_optimum(evidence: Evidence) -> bool:

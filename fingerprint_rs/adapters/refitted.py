@@ -14,6 +14,7 @@ from ..models.base import Model
 from ..models.capabilities import Unsuited
 from ..models.sample import ChosenRows, Sample
 from ..models.scales import VarianceComponents
+from ..models.simulation import Simulator
 
 LEAST_INFORMATION = 0.05
 """With less than this share of the data's in some direction, a resample may not determine its optimum."""
@@ -93,7 +94,7 @@ class RefittedModel(Model):
 
     takes_fractions = False
     no_case = ""
-    """Why its units cannot be drawn one by one, if so. They may still be drawn in blocks."""
+    """Why its units cannot be drawn one by one, if so, and what to do."""
 
     def __init__(self, title: str, sample: Sample, params: pd.Series, loglik: float, own: FitterProblem, problem: Any) -> None:
         self.own, self.problem, self.components = own, problem, _components(list(params.index))
@@ -101,7 +102,7 @@ class RefittedModel(Model):
 
     def case_problem(self) -> Problem:
         if self.no_case:
-            raise Unsuited(f'{self.no_case}. For a series, use scheme="moving-block"')
+            raise Unsuited(self.no_case)
         return self.problem
 
     def rows_problem(self, rows: ChosenRows) -> Problem:
@@ -112,6 +113,24 @@ class RefittedModel(Model):
 
     def observations(self) -> list[Any]:
         raise Unsuited("only its own package has its likelihood")
+
+
+class SimulatingModel(RefittedModel):
+    """Its own package can simulate a response from the fit, and refit to that. A resample is only the seed for it."""
+
+    simulating: Fitter
+    """It takes the seed in place of the rows."""
+
+    def simulator(self, params: Array) -> Simulator:
+        if not np.array_equal(params, self.estimate):
+            raise Unsuited("its own package simulates from the original estimate alone")
+        return Simulator(1, lambda uniforms: np.floor(uniforms * 2**31))
+
+    def response_problem(self) -> Problem:
+        return FitterProblem(self.simulating, lambda seed: (seed.astype(np.intp),) * 2, self.estimate)
+
+    def read_responses(self, table: Array) -> Array:
+        raise Unsuited('its own package makes its responses. Use scheme="parametric"')
 
 
 def _components(names: list[str]) -> VarianceComponents:

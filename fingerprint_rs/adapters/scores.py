@@ -153,7 +153,6 @@ class ScoreProblem:
         params, evaluations = self.roots(batch)
         status = np.full(len(batch), OK, dtype=object)
         if len(left := np.flatnonzero(np.isnan(params).all(axis=1))):
-            import os; os.environ.get("WHY") and print("left", len(left), evaluations[left])
             theirs = self.own.refit(batch[left], starts[left])
             params[left], status[left] = theirs.params, theirs.status
         return Fits(params, status, evaluations, np.zeros(len(batch), dtype=bool))

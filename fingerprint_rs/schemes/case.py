@@ -31,11 +31,16 @@ def given_rows(table: np.ndarray) -> Draws:
     return Draws(len(table), table.shape[1], lambda indices: dense(table[indices]))
 
 
+def _simulates_units(model: Model) -> bool:
+    """A regression simulates its rows as independent, whatever their clusters."""
+    return isinstance(model, Simulates) and (model.sample.clusters is None or bool(model.components.variances))
+
+
 def warn_of_few_units(model: Model) -> None:
     if len(model.units) < FEW_UNITS:
         warn(
             f"With only {len(model.units)} {model.sample.unit_name}, intervals from the case bootstrap under-cover: "
-            "they are too narrow." + ' Consider scheme="parametric".' * isinstance(model, Simulates)
+            "they are too narrow." + ' Consider scheme="parametric".' * _simulates_units(model)
         )
 
 
@@ -45,7 +50,7 @@ def _plan(model: Model, draws: Any, key: np.uint64, strata: Indices | None = Non
     nested = partial(_redraw, inner_key(key), np.zeros(len(model.units), np.intp) if strata is None else strata)
     narrow = len(model.units) < _FEW_FOR_VARIANCES and model.components.variances
     note = "With so few clusters the variances' intervals tend to be too narrow."
-    note += " The parametric scheme covers better." * isinstance(model, Simulates)
+    note += " The parametric scheme covers better." * _simulates_units(model)
     return Plan(
         case_problem, draws, model.sample.materialise, np.asarray, nested, strata=strata, note=note * bool(narrow)
     )

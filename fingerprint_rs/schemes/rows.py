@@ -78,7 +78,7 @@ class MovingBlock:
         """
         sample, n = model.sample, len(model.units)
         length = round(n ** (1 / 3)) if self.length is None else whole_number("length", self.length, 1)
-        if isinstance(model, MixedModel):
+        if isinstance(model, MixedModel) and model.groupings:
             raise Unsuited("its clusters are independent, and not a series")
         if length >= n:
             raise ValueError(f"A block's length must be less than the {n:,} {sample.unit_name}.")

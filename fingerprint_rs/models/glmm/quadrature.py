@@ -20,7 +20,7 @@ from ..response import Response
 from ..sample import Sample
 from . import rows
 from .further import Further
-from .structures import BlockedDeviance, OneFactorDeviance
+from .structures import BlockedDeviance, NoFactorDeviance, OneFactorDeviance
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ class Quadrature:
 
     def deviance(self, data: Scaled, layout: Layout, further: Further) -> Deviance:
         kind = BlockedDeviance if len(data.factors) > 1 or not layout.beta_searched else OneFactorDeviance
-        return kind(data, layout, further, self.n_agq, self.expected)
+        return (kind if data.factors else NoFactorDeviance)(data, layout, further, self.n_agq, self.expected)
 
 
 def _regression(family: Family, basis: Basis, design: Design, expected: bool) -> tuple[Pilot, float]:

@@ -8,7 +8,7 @@ import numpy as np
 from ...core import Array, Indices
 from ...core.interrupts import interruptibly
 from ...engine.protocol import Cost, Fingerprinter
-from . import blocked, factors, one_factor
+from . import blocked, factors, no_factor, one_factor
 from .deviance import LaplaceDeviance
 
 _STREAMS = 4
@@ -17,8 +17,6 @@ _PASSES_OF_A_FIT = 400  # About; for a progress bar.
 
 
 class OneFactorDeviance(LaplaceDeviance):
-    """Or with none."""
-
     @property
     def order(self) -> Indices:
         return self.data.by_cluster[0]
@@ -38,9 +36,9 @@ class OneFactorDeviance(LaplaceDeviance):
     @cached_property
     def _structure(self) -> tuple[Array, Indices, Array]:
         data = self.data
-        points, weights = np.polynomial.hermite_e.hermegauss(self.n_agq if data.factors else 1)
+        points, weights = np.polynomial.hermite_e.hermegauss(self.n_agq)
         nodes = np.array([points, np.log(weights / weights.sum()) + points**2 / 2])
-        return self._ordered(data.factors[0].z if data.factors else data.x[:, :0]), data.by_cluster[1], nodes
+        return self._ordered(data.factors[0].z), data.by_cluster[1], nodes
 
     @cached_property
     def cost(self) -> Cost:
@@ -55,6 +53,19 @@ class OneFactorDeviance(LaplaceDeviance):
         terms = np.empty(self.data.n_clusters) if terms is None else terms
         arrays: Any = self._loops, *self.constants, *self._structure, *data, which, *parameters, terms
         return one_factor.evaluate(*arrays)
+
+
+class NoFactorDeviance(OneFactorDeviance):
+    @cached_property
+    def _units(self) -> Indices:
+        return self.data.clusters[self.order].astype(np.intp)
+
+    def _run(self, data: Any, which: Indices, *parameters: Any, terms: Array | None = None) -> tuple[Array, ...]:
+        (betas, others, roots, _), terms = parameters, np.empty(0) if terms is None else terms
+        terms[:] = 0
+        arrays: Any = self._loops, *self.constants, self._units, *data[:3], which, betas, others, terms
+        values, *gradients = no_factor.evaluate(*arrays)
+        return np.where(np.isfinite(values), values, np.nan), *gradients, roots
 
 
 class BlockedDeviance(LaplaceDeviance):

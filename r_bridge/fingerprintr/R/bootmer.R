@@ -56,11 +56,16 @@ refitter <- function(x, responses) {
   if (is.null(found)) message("This model is not compiled, so lme4 refits it, no sooner than in bootMer.")
   values <- if (!is.null(found)) matrix(found$values, ncol = length(responses))
   dropped <- attr(x@frame, "na.action")
+  process <- Sys.getpid()
   control <- attempt(eval(x@call$control, environment(stats::formula(x))))
   of <- function(i) {
     y <- responses[[i]]
     if (NROW(y) > nrow(x@frame)) y <- take_rows(y, -dropped)
     if (!is.null(found) && !found$failed[i]) {
+      if (process != Sys.getpid()) { # lme4's pointers do not survive the way to a worker.
+        assemble <<- assembler(x)
+        process <<- Sys.getpid()
+      }
       return(assemble(y, values[, i]))
     }
     lme4::refit(x, structure(y, na.action = dropped), control = control)

@@ -3,6 +3,7 @@
 fp_boot <- function(fit, nsim = 2000, seed = NULL, ..., clusters = NULL, engine = c("auto", "lme4", "update")) {
   if (inherits(clusters, "formula")) clusters <- deparse1(clusters[[length(clusters)]])
   model <- describe_any(fit, clusters, match.arg(engine), parent.frame(), worker_count(list(...)[["n_jobs"]]))
+  if (identical(list(...)[["scheme"]], "parametric")) model$ways[c("equations", "fitter")] <- NULL
   remembering(fit, bootstrap(model, nsim, seed, ...))
 }
 

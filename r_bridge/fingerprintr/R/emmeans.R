@@ -22,11 +22,12 @@ recover_fit_data <- function(object, ..., fit = NULL) emmeans::recover_data(fit_
 replicate_basis <- function(object, trms, xlev, grid, ..., fit = NULL) {
   fit <- fit_of(object, fit)
   if (!is.null(object$probabilities)) stop("emmeans needs a bootstrap of random resamples.", call. = FALSE)
+  if (!is.null(attr(object, "data"))) attr(fit, "data") <- attr(object, "data") # emmeans leaves it for some classes.
   options <- list(...)
   if (inherits(fit, "merMod")) options$lmer.df <- "asymptotic" # Degrees of freedom are slow, and not used.
   if (inherits(fit, "lme")) options$mode <- "containment"
   if (inherits(fit, "gls")) options$mode <- "df.error"
-  basis <- do.call(emmeans::emm_basis, c(list(fit, trms, xlev, grid), options))
+  basis <- do.call(emmeans::emm_basis, c(list(fit, trms, xlev, grid), options), quote = TRUE)
   used <- coefficient_names(basis$bhat[!is.na(basis$bhat)], fit, object)
   draws <- exact_replicates(object)[, used, drop = FALSE]
   whole <- rowSums(!is.finite(draws)) == 0

@@ -31,7 +31,9 @@ fp_adapter.negbin <- function(fit, ...) {
 }
 
 fp_adapter.nls <- function(fit, ...) {
-  list(parameters = sub("[0-9]+$", "", names(stats::coef(fit))), equations = function() nls_equations(fit))
+  names <- names(stats::coef(fit)) # Those of a vector are numbered.
+  parameters <- setdiff(c(names, sub("[0-9]+$", "", names)), names(fit$dataClasses))
+  list(parameters = parameters, equations = function() nls_equations(fit))
 }
 
 fp_adapter.polr <- function(fit, ...) {
@@ -77,7 +79,10 @@ fp_adapter.gls <- function(fit, ...) {
 
 fp_adapter.merMod <- function(fit, ...) list(coefficients = mermod_coefficients, bars = TRUE)
 
-fp_adapter.glmmTMB <- function(fit, ...) list(coefficients = glmmtmb_coefficients)
+fp_adapter.glmmTMB <- function(fit, ...) {
+  plain <- function() if (length(fit$modelInfo$reStruc$condReStruc)) stop("it has random effects") else describe_fit(fit)
+  list(coefficients = glmmtmb_coefficients, compiled = plain)
+}
 
 fp_adapter.clmm <- function(fit, ...) list(coefficients = clmm_coefficients)
 

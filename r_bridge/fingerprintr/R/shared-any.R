@@ -27,6 +27,9 @@ describe_any <- function(fit, clusters, engine, caller = globalenv(), n_jobs = 1
   if (!is.null(clusters) && !isTRUE(drawn %in% factors)) {
     return(lower())
   }
+  if (!length(own$terms) && !is.null(fit$call$weights) && !is.null(counted <- attempt(lower()))) {
+    return(counted) # Its weights may be frequencies.
+  }
   c(own, list(kind = "mixed", through_lme4 = engine == "lme4", drawn = clusters, lower = if (engine == "auto") lower))
 }
 
@@ -41,7 +44,7 @@ describe_refitted <- function(fit, clusters, engine, caller, n_jobs) {
   held <- with_groups(recover_table(fit, adapter, caller), adapter)
   again <- reproduced(fit, adapter, held, estimate)
   units <- drawn_units(fit, held, clusters)
-  column <- if (is.null(units$labels)) whole_weights(held)
+  column <- if (is.null(units$labels) && is.null(units$crossed)) whole_weights(held)
   frequencies <- if (!is.null(column) && counts_individuals(again$fit, adapter, held, column)) held$table[[column]]
   by_call <- refit_by_call(adapter, held, again, units$apart, column)
   known <- !is.na(estimate)
@@ -54,7 +57,8 @@ describe_refitted <- function(fit, clusters, engine, caller, n_jobs) {
     other_weights = !is.null(column) && is.null(frequencies), shared = units$shared, rebuilt = held$holder$rebuilt,
     clusters = if (!is.null(units$labels)) match(units$labels, unique(units$labels)),
     levels = as.character(unique(units$labels)), warnings = again$warnings, seconds = again$seconds, n_jobs = n_jobs,
-    refit = in_batches(by_call, held, again, n_jobs),
+    refit = in_batches(by_call, held, again, n_jobs), crossed = units$crossed,
+    simulator = function() in_batches(refit_simulated(adapter, held, again), held, again, n_jobs),
     ways = if (engine != "update") quicker_ways(held, again, by_call, units)
   )
 }

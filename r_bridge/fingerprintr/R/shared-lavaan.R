@@ -7,6 +7,9 @@ lavaan_adapter <- function(fit) {
   table <- as.data.frame(lavaan::parTable(fit))
   call$model <- as.list(table[setdiff(names(table), c("start", "est", "se"))])
   call[c("constraints", "group.equal", "group.partial", "start", "bootstrap")] <- NULL
+  # What the call names may be out of sight, and the fit has its value.
+  own <- c(list(cluster = fit@Data@cluster, ordered = fit@Data@ordered), fit@Options)
+  for (name in intersect(names(Filter(is.language, as.list(call))), names(own))) call[[name]] <- own[[name]]
   call[c("se", "test", "baseline")] <- list("none", "none", FALSE)
   # Groups are otherwise numbered as they come in each resample.
   if (length(fit@Data@group)) call[c("group", "group.label")] <- list(fit@Data@group, fit@Data@group.label)

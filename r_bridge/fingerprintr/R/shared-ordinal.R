@@ -22,7 +22,9 @@ describe_clm <- function(fit) replace(describe_ordered(fit), "frame", NULL)
 describe_ordered <- function(fit) {
   plain <- fit$threshold == "flexible" && length(fit$alpha) == length(fit$y.levels) - 1 && !length(fit$zeta)
   if (is.null(fit$model) || !plain) {
-    refuse_fit("A fit from ordinal is compiled only with flexible thresholds, no nominal or scale effects, and model = TRUE.")
+    refuse_fit(
+      "A fit from ordinal is compiled only if it has flexible thresholds, no nominal or scale effects, and model = TRUE."
+    )
   }
   weights <- stats::model.weights(fit$model)
   if (is.null(weights)) weights <- rep(1, nrow(fit$model))

@@ -29,10 +29,10 @@ reproduced <- function(fit, adapter, held, estimate) {
   again <- held$env$.again
   held$env$.again <- NULL
   data <- if (is.null(held$source)) "Its data" else paste0("Its data, ", shortened(held$source), ",")
-  if (!is.null(outcome$error) || !same_estimates(again$values, estimate, fit)) {
+  if (!is.null(outcome$error) || !same_estimates(again$values, estimate, fit) || !same_rows(again$fit, fit)) {
     refuse_fit(
       "Running this fit's call again ",
-      if (is.null(outcome$error)) "gives other estimates" else paste0("fails (", trimws(outcome$error[[1]]), ")"), ". ",
+      if (is.null(outcome$error)) "gives another fit" else paste0("fails (", trimws(outcome$error[[1]]), ")"), ". ",
       data, " or something else that the call names, is gone or has changed since the fit. Fit the model again. A fit ",
       "that is random, or was altered after it was made, cannot be resampled."
     )
@@ -51,24 +51,52 @@ same_estimates <- function(values, estimate, fit) {
   all(near) || (length(errors) && all(near | gaps <= 1e-3 * ifelse(is.na(errors), abs(estimate), errors)))
 }
 
+# Sorting the data changes no estimate, but labels that were given for its rows would no longer be theirs.
+same_rows <- function(again, fit) {
+  both <- lapply(list(again, fit), function(each) attempt(as.numeric(stats::na.omit(stats::residuals(each)))))
+  length(both[[1]]) != length(both[[2]]) || isTRUE(all.equal(both[[1]], both[[2]], 0.01, scale = max(abs(both[[2]]), 1e-8)))
+}
+
 # A function from some rows of the table, the number of each one's cluster and any new weights, to the estimates.
 refit_by_call <- function(adapter, held, again, apart, weighted) {
-  known <- !is.na(again$values)
-  design <- attempt(stats::model.matrix(again$fit))
-  if (!is.matrix(design) || nrow(design) != nrow(held$table)) design <- attempt(design_of(again$fit, held$table))
+  estimates <- table_estimates(adapter, held, again)
   function(rows, copies, weights) {
     table <- take_rows(held$table, rows)
     for (name in apart) table[[name]] <- relabelled(table[[name]], copy_numbers(table[[name]], copies))
     if (length(weights)) table[[weighted]] <- weights
+    estimates(table, rows)
+  }
+}
+
+# The same from a seed, for a response that the fit's own simulate() makes. NULL if that cannot.
+refit_simulated <- function(adapter, held, again) {
+  simulated <- function(seed) {
+    set.seed(seed)
+    stats::simulate(again$fit, nsim = 1)[[1]]
+  }
+  trial <- if (!is.null(held$response)) attempt(silently(simulated(1)))
+  if (!is.atomic(trial) || NROW(trial) != nrow(held$table) || NCOL(trial) != NCOL(held$table[[held$response]])) {
+    return(NULL)
+  }
+  estimates <- table_estimates(adapter, held, again)
+  function(seed, ...) estimates(replace(held$table, held$response, list(simulated(seed))), seq_len(nrow(held$table)))
+}
+
+# A function from a table, and the original's rows that it holds, to those estimates that the original has.
+table_estimates <- function(adapter, held, again) {
+  known <- names(again$values)[!is.na(again$values)]
+  design <- attempt(stats::model.matrix(again$fit))
+  if (!is.matrix(design) || nrow(design) != nrow(held$table)) {
+    design <- attempt(stats::model.matrix(stats::terms(again$fit), held$table))
+  }
+  function(table, rows) {
     found <- adapter$coefficients(fit_table(held, table))
     if (!identical(names(found), names(again$values))) found <- as_estimates(found)
-    values <- found[names(again$values)[known]]
+    values <- stats::setNames(found[known], known)
     if (anyNA(values)) values[undetermined(values, found, design, rows)] <- NA
     values
   }
 }
-
-design_of <- function(fit, table) stats::model.matrix(stats::terms(fit), table)
 
 # A resample that lacks a factor's level recodes the others, so that a coefficient may keep its name and mean another
 # thing. Those that the resample's rows of the original design determine still mean the same.
@@ -92,7 +120,9 @@ has_baseline <- function(design) qr(cbind(1, design))$rank > qr(design)$rank || 
 
 # The same for many resamples, whose rows come end to end. Each has a row of values, and an error or a warning or "".
 in_batches <- function(refit, held, again, n_jobs) {
-  force(refit)
+  if (is.null(refit)) {
+    return(NULL)
+  }
   k <- sum(!is.na(again$values))
   function(rows, copies, weights, sizes) {
     on.exit(list2env(c(list(.resample = held$table), as.list(held$table)[held$loose]), held$env))

@@ -73,7 +73,8 @@ side_designs <- function(...) {
 }
 
 nls_equations <- function(fit) {
-  if (!inherits(fit$m, "nlsModel") || any(is.finite(unlist(as.list(fit$call)[c("lower", "upper")])))) {
+  bounds <- unlist(as.list(fit$call)[c("lower", "upper")])
+  if (inherits(fit$m, "nlsModel.plinear") || any(is.finite(bounds))) {
     stop("it has bounds or linear parameters")
   }
   model <- unshared(fit$m)
@@ -103,7 +104,7 @@ polr_equations <- function(fit) {
   ends <- list(ifelse(parts$y == length(fit$zeta), Inf, 0), ifelse(parts$y == 0, -Inf, 0))
   list(scores = predictor_scores(
     list(cut(parts$y + 1), cut(parts$y)), lapply(ends, `-`, parts$offset), parts$weights,
-    function(upper, lower) log(below(upper) - below(lower))
+    function(upper, lower) log(below(pmin(upper, 100)) - below(pmax(lower, -100))) # polr's own ends.
   ))
 }
 

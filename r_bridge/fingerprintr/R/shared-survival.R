@@ -2,13 +2,12 @@
 
 # A partial likelihood is no sum over rows, so each resample goes to the fitter that coxph() itself calls.
 cox_fitter <- function(fit) {
-  y <- fit$y
-  if (!fit$method %in% c("efron", "breslow") || inherits(fit, c("coxph.penal", "coxphms")) || is.null(y)) {
-    stop("it is exact, penalised or has several states")
-  }
+  if (!fit$method %in% c("efron", "breslow")) stop("its ties are treated exactly")
+  if (inherits(fit, c("coxph.penal", "coxphms"))) stop("it has a penalty or several states")
+  if (length(attr(fit$terms, "specials")$tt)) stop("it has a term that changes with time")
   frame <- stats::model.frame(fit)
   x <- unname(used_columns(fit))
-  stopifnot(nrow(x) == nrow(y), !length(attr(fit$terms, "specials")$tt))
+  y <- if (is.null(fit$y)) survival::aeqSurv(stats::model.response(frame)) else fit$y
   columns <- frame[attr(fit$terms, "specials")$strata]
   strata <- if (length(columns)) as.integer(interaction(columns, drop = TRUE))
   offset <- offset_of(frame)

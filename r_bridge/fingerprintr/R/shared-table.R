@@ -2,13 +2,16 @@
 
 refuse_fit <- function(...) stop(errorCondition(paste0(...), class = "fp_refusal"))
 
-# `caller` stands in for the formula's environment where there is none.
+# `caller` stands in for the formula's environment where there is none, or the fitter has replaced it.
 recover_table <- function(fit, adapter, caller) {
   call <- if (is.null(adapter$call)) attempt(stats::getCall(fit)) else adapter$call
   if (!is.call(call)) call <- as.call(list(function(data) stats::update(fit, data = data)))
   formula <- attempt(stats::formula(fit))
   if (!inherits(formula, "formula")) formula <- NULL
-  home <- if (is.null(environment(formula))) caller else environment(formula)
+  home <- attr(formula, ".Environment")
+  if (is.null(home) || (!is.null(call$data) && is.null(data_in(call, home)) && !is.null(data_in(call, caller)))) {
+    home <- caller
+  }
   fitter <- find_fitter(call[[1]], home, fit)
   if (!is.null(matched <- attempt(match.call(fitter, call)))) call <- matched
   main <- if (!is.null(formula)) main_argument(call)
@@ -29,15 +32,18 @@ recover_table <- function(fit, adapter, caller) {
   if (!is.null(data) || length(main)) call$data <- quote(.resample)
   c(
     rows, held_call(call, fitter, holder),
-    list(table = take_rows(as_frame(holder$data, holder$n, data), rows$rows), holder = holder, source = source)
+    list(table = take_rows(as_frame(holder$data, holder$n, data), rows$rows), holder = holder, source = source),
+    list(response = if (length(main) && length(call[[main]]) == 3 && is.name(call[[main]][[2]])) deparse1(call[[main]][[2]]))
   )
 }
 
-# A package need not be attached, and some record the name of a method that they do not export.
+# A package need not be attached, and may record a method that it does not export. Under lapply(), the name is FUN.
 find_fitter <- function(name, home, fit) {
   found <- if (is.name(name)) get0(as.character(name), home, mode = "function") else attempt(eval(name, home))
-  for (package in if (is.name(name)) loadedNamespaces()) {
-    if (is.null(found)) found <- get0(as.character(name), asNamespace(package), mode = "function", inherits = FALSE)
+  for (wanted in c(if (is.name(name)) as.character(name), class(fit)[1])) {
+    for (package in loadedNamespaces()) {
+      if (is.null(found)) found <- get0(wanted, asNamespace(package), mode = "function", inherits = FALSE)
+    }
   }
   if (!is.function(found)) {
     refuse_fit("This ", class(fit)[1], " fit was made by ", deparse1(name), "(), which is not loaded. Load its package.")
@@ -55,8 +61,7 @@ find_data <- function(call, home, adapter, literal) {
   if (is.null(call$data)) {
     return(if (is.function(call[[1]])) attempt(adapter$own_data()))
   }
-  data <- attempt(eval(call$data, home))
-  if (is.function(data)) data <- NULL
+  data <- data_in(call, home)
   if (is.null(data) && !literal) data <- attempt(adapter$own_data())
   if (is.null(data)) {
     refuse_fit(
@@ -66,6 +71,8 @@ find_data <- function(call, home, adapter, literal) {
   }
   if (is.list(data)) data else if (is.environment(data)) as.list(data) else as.data.frame(data)
 }
+
+data_in <- function(call, env) if (!is.function(found <- attempt(eval(call$data, env)))) found
 
 shortened <- function(node) if (nchar(deparse1(node)) < 60) deparse1(node) else "as given in its call"
 
@@ -78,8 +85,9 @@ table_holder <- function(fit, data, formula, home, adapter) {
     refuse_fit("The data of this ", class(fit)[1], " fit is gone, or is not named by its call. Fit it with data = .")
   }
   by_row <- vapply(as.list(data), NROW, 0L) == n
-  parameters <- c(names(attempt(adapter$coefficients(fit))), adapter$parameters)
-  new_holder(as.list(data)[by_row], n, list2env(as.list(data)[!by_row], parent = home), adapter, parameters[nzchar(parameters)])
+  others <- list2env(as.list(data)[!by_row], parent = home)
+  coefficients <- intersect(names(adapter$coefficients(fit)), all.vars(formula))
+  new_holder(as.list(data)[by_row], n, others, adapter, coefficients)
 }
 
 # `rows` are positions in the data, and `dropped` among those that `subset` chose.

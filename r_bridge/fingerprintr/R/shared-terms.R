@@ -14,13 +14,15 @@ head_of <- function(node) if (is.call(node)) sub(".*::", "", deparse1(node[[1]])
 
 is_bar <- function(node) head_of(node) %in% c("|", "||") && length(node) == 3
 
-# The state of one rewriting. `data` has the table's columns, and `others` the rest of what the call may read.
-new_holder <- function(data, n, others, adapter, parameters) {
+# The state of one rewriting. `data` has the table's columns, and `others` the rest of what the call may read. A name in
+# a formula that is one of the `coefficients`, and no variable, is a nonlinear model's parameter.
+new_holder <- function(data, n, others, adapter, coefficients) {
   holder <- list2env(list(
     data = data, n = n, others = others, bars = adapter$bars, kept = adapter$groups, groups = character(),
     strata = character(), rebuilt = character(), held = character()
   ))
-  holder$parameters <- Filter(function(name) !has_rows(holder, value_of(holder, as.name(name))), parameters)
+  unknown <- Filter(function(name) !has_rows(holder, value_of(holder, as.name(name))), coefficients)
+  holder$parameters <- c(adapter$parameters, unknown)
   holder
 }
 

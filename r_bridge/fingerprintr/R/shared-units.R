@@ -20,11 +20,12 @@ with_groups <- function(held, adapter) {
 }
 
 # `labels` is NULL for rows. Copies of a cluster get new labels in the columns `apart`, and share those of `shared`.
+# With `crossed` factors there is nothing to draw.
 drawn_units <- function(fit, held, clusters) {
   groups <- if (inherits(fit, "clogit") && !length(held$groups)) held$holder$strata else held$groups
   labels <- if (is.null(clusters)) outermost_labels(held$table, groups) else given_labels(held, groups, clusters)
   if (is.null(labels)) {
-    return(list())
+    return(list(crossed = names(groups)))
   }
   if (anyNA(labels)) stop("clusters is missing in ", sum(is.na(labels)), " of the fit's rows.", call. = FALSE)
   within <- function(columns) vapply(columns, function(name) is_nested(held$table[[name]], labels), NA)
@@ -37,12 +38,6 @@ outermost_labels <- function(table, groups) {
     if (all(vapply(groups, function(other) is_nested(table[[other]], table[[name]]), NA))) {
       return(table[[name]])
     }
-  }
-  if (length(groups)) {
-    refuse_fit(
-      "The factors ", paste(names(groups), collapse = " and "), " are crossed, so there is no one unit to draw, and ",
-      "this fit cannot be simulated here. Name the factor to draw by clusters = ."
-    )
   }
 }
 
