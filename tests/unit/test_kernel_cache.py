@@ -1,12 +1,32 @@
 """The disk cache of kernels is never stale, and a fault in it costs only time."""
 
+import multiprocessing
 import os
-import subprocess
 import sys
+import warnings
+from concurrent.futures import ProcessPoolExecutor
 
+import numba
 import pytest
 
-SCRIPT = "from trial.outer import twice, thrice; print(twice(1.0), thrice(1.0))"
+from fingerprint_rs.core.checks import FingerprintWarning
+
+# Each run is a new process, forked from one that has imported the libraries and has never called a kernel.
+FRESH = multiprocessing.get_context("forkserver")
+FRESH.set_forkserver_preload(["fingerprint_rs", "pytest", "numba.np.arraymath", "scipy.linalg"])
+
+
+def call_kernels(folder, first, environment):
+    """Their values, and the number of warnings."""
+    os.environ.update(environment)
+    numba.config.reload_config()
+    sys.path.insert(0, str(folder))
+    sys.dont_write_bytecode = True
+    exec(first)
+    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+        from trial.outer import thrice, twice
+
+        return f"{twice(1.0)} {thrice(1.0)}", sum(each.category is FingerprintWarning for each in caught)
 
 
 @pytest.fixture
@@ -25,10 +45,9 @@ def run(tmp_path):
         (package / f"{name}.py").write_text(source)
 
     def run(first="", **more):
-        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "PYTHONDONTWRITEBYTECODE": "1", **more}
-        command = [sys.executable, "-W", "always::UserWarning", "-c", first + SCRIPT]
-        done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, check=True)
-        return done.stdout.strip(), done.stderr.count("FingerprintWarning")
+        environment = {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), **more}
+        with ProcessPoolExecutor(1, FRESH) as process:
+            return process.submit(call_kernels, tmp_path, first, environment).result()
 
     return run
 
@@ -54,7 +73,7 @@ def test_a_damaged_cache_is_made_again(run, tmp_path, suffix, kept):
 
 def test_a_full_disk_costs_one_warning(run):
     resource = pytest.importorskip("resource")
-    limit = f"import resource; resource.setrlimit({resource.RLIMIT_FSIZE}, (100, 100)); "
+    limit = f"import resource; resource.setrlimit({resource.RLIMIT_FSIZE}, (100, 100))"
     assert [run(limit), run()] == [("4.0 3.0", 1), ("4.0 3.0", 0)]
 
 
