@@ -11,7 +11,12 @@ LIFETIMES = stats.weibull_min.rvs(1.4, 100, 10, size=80, random_state=1)
 
 
 def weibull(theta, x):
-    return stats.weibull_min.logpdf(x, *theta)
+    """SciPy's `weibull_min.logpdf`, without the handling of arguments that takes most of its time."""
+    shape, threshold, scale = theta
+    if not (shape > 0 and scale > 0):
+        return np.full(len(x), np.nan)
+    z = (x - threshold) / scale
+    return np.where(z < 0, -np.inf, np.log(shape) + special.xlogy(shape - 1, z) - z**shape - np.log(scale))
 
 
 def resamples(boot, data):
@@ -23,7 +28,8 @@ def weibull_peak(x):
 
     def profile(log_gap):
         z = x - x.min() + np.exp(log_gap)
-        c = optimize.brentq(lambda c: 1 / c + np.log(z).mean() - np.average(np.log(z), weights=z**c), 0.05, 100)
+        centred = np.log(z) - np.log(z).mean()
+        c = optimize.brentq(lambda c: 1 / c - (powers := z**c) @ centred / powers.sum(), 0.05, 100)
         theta = c, x.min() - np.exp(log_gap), np.mean(z**c) ** (1 / c)
         return -np.sum(np.log(c / z) + c * np.log(z / theta[2]) - (z / theta[2]) ** c), theta
 

@@ -15,7 +15,7 @@ LEARN = fr.Auto(always_learn=True)
 
 
 def normal_mean(data):
-    return fr.mle(lambda t, x: stats.norm.logpdf(x, t[0], np.exp(t[1])), data, {"mean": 1, "log_sd": 0})
+    return fr.mle(lambda t, x: -t[1] - ((x - t[0]) * np.exp(-t[1])) ** 2 / 2, data, {"mean": 1, "log_sd": 0})
 
 
 @pytest.mark.parametrize("alternative", ["two-sided", "less", "greater"])
