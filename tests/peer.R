@@ -74,10 +74,10 @@ tight_tmb <- function() glmmTMB::glmmTMBControl(optCtrl = list(iter.max = 1e4, e
 
 # The resampled data, in which each drawn copy of a cluster is a cluster of its own, with `inner` levels of its own.
 stack_clusters <- function(data, group, counts, inner = NULL) {
-  rows <- split(seq_len(nrow(data)), factor(data[[group]], unique(data[[group]])))
+  rows <- split(seq_len(nrow(data)), match(data[[group]], unique(data[[group]])))
   drawn <- rows[rep(seq_along(counts), counts)]
-  resample <- data[unlist(drawn), ]
-  resample[[group]] <- factor(rep(seq_along(drawn), lengths(drawn)))
+  resample <- list2DF(lapply(data, `[`, unlist(drawn, use.names = FALSE))) # Unique row names are slow to make.
+  resample[[group]] <- rep(factor(seq_along(drawn)), lengths(drawn))
   for (name in inner) resample[[name]] <- factor(paste(resample[[group]], resample[[name]]))
   resample
 }
