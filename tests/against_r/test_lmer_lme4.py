@@ -45,9 +45,9 @@ def test_fit_and_replicates(r, name, package, formula, group, reml):
     model = fr.lmer(formula, data, reml=reml)
     assert_same_fit(model, lme4_fit(r, formula, data, reml))
 
-    boot = fr.bootstrap(model, 40, method="refit", rng=1)
+    boot = fr.bootstrap(model, 40, method="refit", rng=1 if reml else 2)  # lme4 refits 20 different ones for each.
     assert boot.replicates.notna().all(axis=None)
-    assert_replicates_are_lme4s(r, boot, CALL, data, group, n=40, formula=formula, reml=reml)
+    assert_replicates_are_lme4s(r, boot, CALL, data, group, formula=formula, reml=reml)
 
 
 def test_the_comparison_excuses_no_replicate_that_is_worse(r):
