@@ -170,7 +170,8 @@ def test_refit_predicts_nothing_for_bca(fit):
 
 
 def test_bca_of_many_rows_takes_few_calls():
-    x, calls = stats.expon.rvs(size=2_000_000, random_state=0), []
+    """From 1,250,000 rows on, the jackknife takes its fewest groups."""
+    x, calls = stats.expon.rvs(size=1_300_000, random_state=0), []
     boot = fr.bootstrap(fr.statistic(lambda d: calls.append(1) or d.mean(), x), 20, rng=1)
     assert boot.confint(0.5, "bca").notna().all(axis=None)
     assert len(calls) < 500

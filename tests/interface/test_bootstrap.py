@@ -61,10 +61,15 @@ def test_intervals_match_boot_ci(r, boot, method, level):
     assert np.max(np.abs(boot.confint(level, method).T - expected.T) / boot.replicates.std()) < 1e-9
 
 
-@pytest.mark.parametrize("method", ["percentile", "normal"])
-def test_monte_carlo_error_is_the_spread_over_seeds(method):
+@pytest.fixture(scope="module")
+def runs_of_many_seeds():
     model = fr.lmer("y ~ x + (1 | g)", clustered(30))
-    tables = [fr.bootstrap(model, 1000, rng=seed).to_frame(method=method) for seed in range(80)]
+    return [fr.bootstrap(model, 1000, rng=seed) for seed in range(80)]
+
+
+@pytest.mark.parametrize("method", ["percentile", "normal"])
+def test_monte_carlo_error_is_the_spread_over_seeds(runs_of_many_seeds, method):
+    tables = [boot.to_frame(method=method) for boot in runs_of_many_seeds]
     spread = np.std([table[["lower", "upper"]] for table in tables], axis=0)
     np.testing.assert_allclose(np.mean([table[["mc_lower", "mc_upper"]] for table in tables], axis=0), spread, rtol=0.3)
 
