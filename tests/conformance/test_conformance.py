@@ -74,10 +74,11 @@ def test_weights_of_one_give_the_estimate(case):
 
 def test_a_replicate_is_the_fit_to_the_resampled_data(case):
     fit, model, refit = case
-    pieces = [rows for _, rows in DATA.groupby(DATA.index if len(model.units) == len(DATA) else "g")]
+    pieces = list(DATA.groupby(DATA.index if len(model.units) == len(DATA) else "g").indices.values())
     for row, counts in enumerate(refit.counts()[:2]):
-        copies = [pieces[unit].assign(g=copy) for copy, unit in enumerate(np.repeat(range(len(pieces)), counts))]
-        expected = fit(pd.concat(copies, ignore_index=True)).params
+        copies = [pieces[unit] for unit in np.repeat(range(len(pieces)), counts)]
+        labels = np.repeat(range(len(copies)), list(map(len, copies)))
+        expected = fit(DATA.iloc[np.concatenate(copies)].assign(g=labels).reset_index(drop=True)).params
         assert (np.abs(refit.replicates.iloc[row] - expected) < 1e-3 * refit.replicates.std()).all()
 
 
