@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -6,6 +7,30 @@ import pytest
 from real_r import R
 
 import fingerprint_rs as fr
+
+# Workers take files in this order, and then the short ones, so that neither is left alone with a long one at the end.
+# While one compiles most kernels in the first file, the other has files that need few of them.
+FIRST = [
+    "conformance", "edges", "mle", "properties", "r_package", "r_bridge", "lmer_factors", "families", "long_runs",
+    "glmer", "audits", "reproduce", "limits", "docs", "intervals", "sums", "crossed", "lmer_lme4", "user_functions",
+    "published", "schemes",
+]  # fmt: skip
+
+
+def pytest_configure(config):
+    config.option.loadscopereorder = False  # xdist would start with the files that have the most tests.
+    # In the processes that start from here, idle BLAS threads sleep at once and do not spin.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+    gc.set_threshold(50_000)  # Importing and compiling make millions of objects that last.
+
+
+def pytest_collection_modifyitems(items):
+    places = {f"test_{name}.py": place for place, name in enumerate(FIRST)}
+    items.sort(key=lambda item: places.get(item.path.name, len(places)))
+
+
+def pytest_collection_finish():
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")
