@@ -2,14 +2,11 @@
 
 import sys
 
-from . import extremes, floors, generalised, kernels, large, likelihoods, mixed, structures, sums, through_r
+from . import any_fit, extremes, floors, generalised, kernels, large, likelihoods, mixed, structures, sums, through_r
 from .measure import describe_machine
 
-BENCHMARKS = {
-    name: run
-    for part in (mixed, extremes, structures, large, generalised, floors, kernels, likelihoods, sums, through_r)
-    for name, run in part.BENCHMARKS.items()
-}
+PARTS = mixed, extremes, structures, large, generalised, floors, kernels, likelihoods, sums, through_r, any_fit
+BENCHMARKS = {name: run for part in PARTS for name, run in part.BENCHMARKS.items()}
 
 
 def main(names: list[str]) -> int:

@@ -1,4 +1,5 @@
-# A fit of each class, after the examples on its help page. `refit` is what a user of boot::boot would write.
+# A fit of each class, after the examples on its help page or its data's. Further arguments spare the loop's refits what
+# a bootstrap does not need.
 
 example <- function(fit, data, coefficients = stats::coef, clusters = NULL, frequencies = NULL, ...) {
   list(call = substitute(fit), data = data, coefficients = coefficients, clusters = clusters, frequencies = frequencies,
@@ -18,6 +19,7 @@ conditional <- function(fit) fixef(fit)$cond
 examples <- list(
   lm = example(lm(weight ~ group, data), plants),
   glm = example(glm(case ~ spontaneous + induced, binomial, data), infert),
+  glm_wide = example(glm(low ~ age + lwt + factor(race) + smoke + ptl + ht + ui, binomial, data), birthwt),
   glm_gaussian = example(glm(Postwt ~ Prewt + Treat + offset(Prewt), gaussian, data), anorexia),
   glm_cauchit = example(glm(case ~ spontaneous + induced, binomial("cauchit"), data), infert),
   glm.nb = example(glm.nb(Days ~ Sex / (Age + Eth * Lrn), data), quine),

@@ -6,6 +6,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -45,13 +46,20 @@ def bridge() -> Iterator[Figure]:
     yield from _beside_loop("wind", lambda p: p.gev("wind ~ day", wind), extremes.evd_loop(), 10)
 
 
-def r_package() -> Iterator[Figure]:
-    """confint(fp_boot(fit)) from Rscript on the sadness fit, once Python is loaded."""
+@contextmanager
+def installed() -> Iterator[str]:
+    """A library that holds the R package, which is to use this Python."""
     os.environ["RETICULATE_PYTHON"] = sys.executable
     with tempfile.TemporaryDirectory() as library:
         subprocess.run(
             ["R", "CMD", "INSTALL", "-l", library, ROOT / "r_bridge/fingerprintr"], check=True, capture_output=True
         )
+        yield library
+
+
+def r_package() -> Iterator[Figure]:
+    """confint(fp_boot(fit)) from Rscript on the sadness fit, once Python is loaded."""
+    with installed() as library:
         ours = r_loop_seconds("from_r.R", mixed.sadness_data(), library)
     yield Figure("fingerprintr", ours, "s")
     yield Figure("speed-up over lme4", mixed.lme4_loop() / ours, "x", at_least=500)

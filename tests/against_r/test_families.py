@@ -173,20 +173,21 @@ def test_a_column_that_glmmtmb_keeps_is_dropped_if_it_repeats_others(in_r):
 
 
 @pytest.mark.parametrize(
-    ("call", "message"),
+    ("call", "name"),
     [
-        ("count ~ x + cs(x + z | g), d, poisson", "structure cs"),
-        ("count0 ~ x + (1 | g), d, poisson, ~ (1 | item)", "random effects"),
-        ("count0 ~ x + (1 | g), d, poisson, ~ offset(z)", "has an offset"),
-        ("count ~ x + (1 | g), d, poisson, REML = TRUE", "REML"),
-        ("time ~ x + (1 | g), d, gaussian('log')", "no gaussian family with the log link"),
+        ("count ~ x + cs(x + z | g), d, poisson", "cov_z.x|g"),
+        ("count0 ~ x + (1 | g), d, poisson, ~ (1 | item)", "var_(Intercept)|item (zi)"),
+        ("count0 ~ x + (1 | g), d, poisson, ~ offset(z)", "zi_(Intercept)"),
+        ("count ~ x + (1 | g), d, poisson, REML = TRUE", "var_(Intercept)|g"),
+        ("time ~ x + (1 | g), d, gaussian('log')", "sigma"),
     ],
 )
-def test_other_models_of_glmmtmb_are_refused(in_r, call, message):
+def test_other_models_of_glmmtmb_are_left_to_it(in_r, call, name):
     import r_bridge
 
-    with pytest.raises(Exception, match=message):
-        r_bridge.from_fit(in_r(f"suppressWarnings(glmmTMB::glmmTMB({call}, se = FALSE))"))
+    model = r_bridge.from_fit(in_r(f"suppressWarnings(glmmTMB::glmmTMB({call}, se = FALSE))"))
+    assert "(update)" in model.summary()
+    assert name in model.params
 
 
 @pytest.fixture(scope="module")

@@ -143,8 +143,37 @@ def test_a_fit_keeps_its_contrasts_subset_weights_and_offset():
     np.testing.assert_allclose(model.params[:5], list(expected), rtol=1e-5)
     assert model.loglik == pytest.approx(embedded("logLik")(fit)[0], abs=1e-5)
     assert (model.n_obs, len(model.units)) == (225, 15)
-    with pytest.raises(r_bridge.RError, match="class is lm"):
-        r_bridge.from_fit(embedded("lm(dist ~ speed, cars)"))
+
+
+@pytest.mark.parametrize(
+    ("call", "engine"),
+    [
+        ("lm(weight ~ Time, {})", "compiled"),
+        ("glm(weight ~ Time, gaussian('log'), {})", "scores"),
+        ("MASS::rlm(weight ~ Time, {})", "update"),
+    ],
+)
+def test_any_fit_has_its_own_refits(r, call, engine):
+    model = r_bridge.from_fit(embedded(call.format("ChickWeight")), clusters="Chick")
+    assert f"({engine})" in model.summary()
+    assert model.units[:2].tolist() == ["1", "2"]
+    boot = fr.bootstrap(model, 4, rng=1, n_jobs=2 if engine == "update" else None)
+    resample = "ChickWeight[rep(1:578, each[as.integer(as.character(ChickWeight$Chick))]), ]"
+    expected = r.array(f"t(apply(counts, 1, function(each) coef({call.format(resample)})))", counts=boot.counts())
+    np.testing.assert_allclose(boot.replicates.iloc[:, :2], expected, rtol=1e-4)
+
+
+def test_a_fit_takes_labels_as_clusters_and_a_method_of_the_users():
+    fit = embedded(
+        """fp_adapter.mine <- function(fit, ...) list(coefficients = function(fit) c(twice = 2 * fit$mean))
+        mine <- function(data) structure(list(mean = mean(data$dist), call = match.call()), class = "mine")
+        mine(cars)"""
+    )
+    model = r_bridge.from_fit(fit, clusters=np.arange(50) // 2)
+    assert model.params.to_dict() == {"twice": pytest.approx(85.96)}
+    assert len(model.units) == 25
+    with pytest.raises(r_bridge.RError, match="missing in 1 "):
+        r_bridge.from_fit(fit, clusters=[None, *range(49)])
 
 
 def test_formulas_may_use_any_r_function_and_names_stay_data():

@@ -102,9 +102,13 @@ def test_a_penalty_of_zero_is_the_plain_model():
         "blme::bglmer(cbind(incidence, size - incidence) ~ period + (1 | herd), lme4::cbpp, binomial)",
     ],
 )
-def test_a_prior_in_r_is_refused(call):
+def test_a_prior_in_r_is_kept_by_refitting_there(call):
+    fit = embedded(f"suppressMessages(library(lme4)); suppressMessages(suppressWarnings({call}))")
+    model, expected = r_bridge.from_fit(fit), list(embedded("function(f) c(fixef(f), unlist(VarCorr(f)))")(fit))
+    assert "(update)" in model.summary()
+    assert model.params.iloc[: len(expected)].tolist() == expected
     with pytest.raises(ValueError, match=r"b(g?)lmerMod may add a prior"):
-        r_bridge.from_fit(embedded(f"suppressMessages(library(lme4)); suppressMessages(suppressWarnings({call}))"))
+        r_bridge.from_fit(fit, engine="lme4")
 
 
 CONSTRAINED = """
@@ -167,9 +171,10 @@ def lme4_2(r):
 
 @pytest.mark.usefixtures("lme4_2")
 @pytest.mark.parametrize("term", ["diag(Days | Subject)", "cs(Days | Subject)", "ar1(0 + factor(Days) | Subject)"])
-def test_a_structured_covariance_in_a_fit_is_refused(term):
+def test_a_structured_covariance_in_a_fit_is_not_lme4s_plain_deviance(term):
+    fit = embedded(f"suppressWarnings(lme4::lmer(Reaction ~ Days + {term}, lme4::sleepstudy))")
     with pytest.raises(r_bridge.RError, match="is structured"):
-        r_bridge.from_fit(embedded(f"suppressWarnings(lme4::lmer(Reaction ~ Days + {term}, lme4::sleepstudy))"))
+        r_bridge.from_fit(fit, engine="lme4")
 
 
 @pytest.mark.usefixtures("lme4_2")

@@ -8,15 +8,16 @@ remembering <- function(fit, result) {
   result
 }
 
-fit_of <- function(result, fit) {
-  found <- if (is.null(fit)) fits$recent[[result$id]] else unwrapped(fit)
-  if (is.null(found)) {
-    stop("This result no longer has its fit. Give that too, as in emmeans(b, ~ x, fit = fit).", call. = FALSE)
-  }
-  found
-}
+fit_of <- function(result, fit) if (is.null(fit)) fits$recent[[result$id]] else unwrapped(fit)
 
-recover_fit_data <- function(object, ..., fit = NULL) emmeans::recover_data(fit_of(object, fit), ...)
+# emmeans takes text as the reason why there is no data.
+recover_fit_data <- function(object, ..., fit = NULL) {
+  fit <- fit_of(object, fit)
+  if (is.null(fit)) {
+    return("This result no longer has its fit. Give that too, as in emmeans(b, ~ x, fit = fit).")
+  }
+  emmeans::recover_data(fit, ...)
+}
 
 # The replicates take the place of a posterior sample. emmeans may combine them in any way, so none stays predicted.
 replicate_basis <- function(object, trms, xlev, grid, ..., fit = NULL) {

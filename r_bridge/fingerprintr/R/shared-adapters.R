@@ -18,9 +18,11 @@ fp_adapter.lm <- function(fit, ...) {
   list(compiled = function() compiled_regression(fit), equations = function() glm_equations(fit), frequencies = FALSE)
 }
 
+# Where a dispersion is estimated only the weights' ratios matter, and the weights of shares are their trials.
 fp_adapter.glm <- function(fit, ...) {
-  # Where a dispersion is estimated, only the weights' ratios matter.
-  c(fp_adapter.lm(fit)[c("compiled", "equations")], if (describe_family(fit$family)$has_sigma) list(frequencies = FALSE))
+  y <- if (fit$family$family == "binomial") attempt(stats::model.response(stats::model.frame(fit)))
+  shares <- is.numeric(y) && !is.matrix(y) && !all(y %in% 0:1)
+  replace(fp_adapter.lm(fit), "frequencies", !shares && !describe_family(fit$family)$has_sigma)
 }
 
 fp_adapter.negbin <- function(fit, ...) {

@@ -6,7 +6,8 @@ silently <- function(expression) {
   sink(nullfile())
   on.exit({
     sink()
-    if (is.null(seed)) rm(".Random.seed", envir = globalenv()) else assign(".Random.seed", seed, globalenv())
+    if (is.null(seed)) set.seed(NULL) else assign(".Random.seed", seed, globalenv())
+    sample.int(1, 0) # This loads the generator, whose state reticulate writes back when it returns.
   })
   set.seed(1)
   suppressMessages(expression)

@@ -2,39 +2,41 @@
 
 refuse_fit <- function(...) stop(errorCondition(paste0(...), class = "fp_refusal"))
 
-# `caller` stands in for the formula's environment where there is none, or the fitter has replaced it.
+# `caller` stands in for the formula's environment where there is none.
 recover_table <- function(fit, adapter, caller) {
+  made <- making_of(fit, adapter, caller)
+  call <- made$call
+  data <- find_data(call, made$home, adapter, made$at_home)
+  holder <- table_holder(fit, data, made$formula, made$home, adapter)
+  rows <- used_rows(fit, adapter, call$subset, holder, rownames(data))
+  for (i in setdiff(seq_along(call)[-1], made$main)) call[i] <- list(hold_argument(holder, call[[i]], c(names(call)[i], "")[1]))
+  response <- NULL
+  if (length(made$main)) {
+    columns <- grep("^[(]", names(data), value = TRUE, invert = TRUE) # A model frame has "(weights)".
+    formula <- call[[made$main]] <- hold_terms(holder, without_dot(made$formula, columns))
+    if (length(formula) == 3 && is.name(formula[[2]])) response <- as.character(formula[[2]])
+  }
+  if (!is.null(data) || length(made$main)) call$data <- quote(.resample)
+  call$subset <- NULL
+  table <- take_rows(as_frame(holder$data, holder$n, data), rows$rows)
+  c(rows, held_call(call, made$fitter, holder), list(table = table, holder = holder, source = made$call$data, response = response))
+}
+
+# The fit's `call` and `fitter`; its `formula`, which is the call's argument `main`; and where to look for what they
+# name. That `home` is known to be the place of the call, `at_home`, only if the formula was written in it.
+making_of <- function(fit, adapter, caller) {
   call <- if (is.null(adapter$call)) attempt(stats::getCall(fit)) else adapter$call
   if (!is.call(call)) call <- as.call(list(function(data) stats::update(fit, data = data)))
   formula <- attempt(stats::formula(fit))
-  if (!inherits(formula, "formula")) formula <- NULL
-  home <- attr(formula, ".Environment")
-  if (is.null(home) || (!is.null(call$data) && is.null(data_in(call, home)) && !is.null(data_in(call, caller)))) {
-    home <- caller
-  }
+  # These fitters do not keep the formula's environment.
+  kept <- inherits(formula, "formula") && !inherits(fit, c("gam", "nlmerMod", "nlme", "gnls"))
+  home <- if (kept && is.environment(environment(formula))) environment(formula) else caller
   fitter <- find_fitter(call[[1]], home, fit)
   if (!is.null(matched <- attempt(match.call(fitter, call)))) call <- matched
-  main <- if (!is.null(formula)) main_argument(call)
-  literal <- length(main) && head_of(call[[main]]) == "~" && !inherits(call[[main]], "formula")
-  if (literal) formula <- call[[main]]
-  data <- find_data(call, home, adapter, literal)
-  holder <- table_holder(fit, data, if (length(main)) formula, home, adapter)
-  rows <- used_rows(fit, adapter, call$subset, holder, rownames(data))
-  source <- call$data
-  call$subset <- NULL
-  for (i in seq_along(call)[-1]) {
-    call[i] <- list(if (i %in% main) {
-      hold_terms(holder, without_dot(formula, Filter(function(name) !grepl("^[(]", name), names(data))))
-    } else {
-      hold_argument(holder, call[[i]], c(names(call)[i], "")[1])
-    })
-  }
-  if (!is.null(data) || length(main)) call$data <- quote(.resample)
-  c(
-    rows, held_call(call, fitter, holder),
-    list(table = take_rows(as_frame(holder$data, holder$n, data), rows$rows), holder = holder, source = source),
-    list(response = if (length(main) && length(call[[main]]) == 3 && is.name(call[[main]][[2]])) deparse1(call[[main]][[2]]))
-  )
+  main <- if (inherits(formula, "formula")) main_argument(call)
+  written <- length(main) && head_of(call[[main]]) == "~" && !inherits(call[[main]], "formula")
+  formula <- if (written) call[[main]] else if (length(main)) formula
+  list(call = call, fitter = fitter, formula = formula, main = main, home = home, at_home = kept && written)
 }
 
 # A package need not be attached, and may record a method that it does not export. Under lapply(), the name is FUN.
@@ -56,13 +58,14 @@ main_argument <- function(call) {
   utils::head(c(named, which(vapply(as.list(call), head_of, "") == "~")), 1)
 }
 
-# A formula that is written in the call knows where the call was made. Any other may just not see the data.
-find_data <- function(call, home, adapter, literal) {
+# Away from home the data may only be out of sight, and then the fit's own copy serves.
+find_data <- function(call, home, adapter, at_home) {
   if (is.null(call$data)) {
     return(if (is.function(call[[1]])) attempt(adapter$own_data()))
   }
-  data <- data_in(call, home)
-  if (is.null(data) && !literal) data <- attempt(adapter$own_data())
+  data <- attempt(eval(call$data, home))
+  if (is.function(data)) data <- NULL
+  if (is.null(data) && !at_home) data <- attempt(adapter$own_data())
   if (is.null(data)) {
     refuse_fit(
       "The data of this fit, ", shortened(call$data), ", is gone: it is no longer where the fit was made. Restore it, ",
@@ -71,8 +74,6 @@ find_data <- function(call, home, adapter, literal) {
   }
   if (is.list(data)) data else if (is.environment(data)) as.list(data) else as.data.frame(data)
 }
-
-data_in <- function(call, env) if (!is.function(found <- attempt(eval(call$data, env)))) found
 
 shortened <- function(node) if (nchar(deparse1(node)) < 60) deparse1(node) else "as given in its call"
 

@@ -1,26 +1,37 @@
 \name{fp_boot}
 \alias{fp_boot}
 \alias{fingerprintr}
-\title{Bootstrap a Mixed Model}
+\title{Bootstrap a Fitted Model}
 \description{
-  Gives the intervals that refitting every resample would give, to within 0.01 bootstrap standard deviations. The
-  matrices are taken from the fit, so its contrasts, transforms, subset, weights and offset are honoured.
+  Gives the intervals that refitting every resample would give, to within 0.01 bootstrap standard deviations. The fit's
+  contrasts, bases, subset, weights, offset and dropped rows hold.
 }
 \usage{
 fp_boot(fit, nsim = 2000, seed = NULL, ..., clusters = NULL,
-        engine = c("auto", "lme4"))
+        engine = c("auto", "lme4", "update"))
 }
 \arguments{
-  \item{fit}{A fit by \code{lme4::lmer}, \code{lme4::glmer}, \code{lme4::glmer.nb}, \code{glmmTMB::glmmTMB} or
-    \code{ordinal::clmm}. One that is another model, as with a prior or a structured covariance, is refused.}
+  \item{fit}{A fit by \code{lm}, \code{glm}, \code{nls}, or the packages lme4, glmmTMB, ordinal, nlme, MASS, survival,
+    pscl, lavaan or afex; or any other that has \code{coef} and \code{update}. Unless it is a compiled mixed model, its
+    data must be where it was, and unchanged.}
   \item{nsim}{The number of resamples.}
   \item{seed}{A whole number, which gives the same draws as in Python. Without it, \code{set.seed} governs.}
   \item{...}{Any of the options below.}
-  \item{clusters}{Of crossed factors, the name of the one that the case bootstrap draws. The others keep their labels,
-    so the intervals leave out their sampling, and do not hold for their variances or for sigma.}
-  \item{engine}{\code{"auto"} uses compiled code for linear models, and for the binomial, Poisson, negative binomial,
-    beta, beta-binomial, cumulative and glmmTMB's gamma families. For lme4's other fits, and always with
-    \code{"lme4"}, lme4 computes the deviance.}
+  \item{clusters}{What the case bootstrap draws: the name of a grouping factor or of a column of the data, or a label
+    for each row. By default it is the fit's outermost grouping factor, or else its rows. Factors that are crossed with
+    the clusters keep their labels, so the intervals leave out their sampling, and do not hold for their variances or
+    for sigma.}
+  \item{engine}{\code{"auto"} takes the quickest way that is shown to give the fit's own refits. With \code{"lme4"},
+    lme4 computes the deviance of its own fit. With \code{"update"}, the fit's own call refits every resample.}
+}
+\section{Frequency weights}{
+  Whole-number weights that count individuals, as in \code{polr} or a Poisson \code{glm}, are resampled as those
+  individuals. Those of \code{lm}, \code{nls} or a family with a dispersion do not count, nor do a binomial's trials. To
+  draw whole rows in any case, give \code{clusters} a label for each. The print-out says which was done.
+}
+\section{emmeans}{
+  \code{emmeans::emmeans} takes the result in place of the fit, and treats its replicates as it does a posterior
+  sample. The fits of the last eight results are kept for this. For any other, add \code{fit = }.
 }
 \section{Options}{
   \describe{
@@ -35,27 +46,34 @@ fp_boot(fit, nsim = 2000, seed = NULL, ..., clusters = NULL,
     \item{\code{derived}}{A function from a named vector of the parameters to named further statistics. One that uses
       \code{$} is given a list.}
     \item{\code{method}}{\code{"auto"}, or \code{"refit"} to optimise every resample.}
-    \item{\code{counts}}{A matrix with a row for each resample, of how often each cluster is drawn. Clusters are in
-      order of first appearance.}
+    \item{\code{counts}}{A matrix with a row for each resample, of how often each row or cluster is drawn.
+      Clusters are in order of first appearance. With frequency weights, counts that add up to the number of individuals
+      are the rows' new frequencies, and any others are copies of whole rows.}
     \item{\code{responses}}{To use in place of simulated responses: what \code{simulate} returns, or a matrix with a
       column for each resample. A binomial matrix holds successes. Ordered responses are a data frame of factors.}
     \item{\code{checkpoint}}{A file that keeps the work as it is done. The same call resumes from it.}
-    \item{\code{n_jobs}}{Threads for compiled models. By default, one for each core.}
+    \item{\code{n_jobs}}{Threads for compiled models, by default one for each core; or forked processes for
+      a fit's own call, by default none.}
     \item{\code{progress}}{\code{TRUE} or \code{FALSE}.}
   }
 }
 \value{
-  A list of class \code{fp_boot}, which survives \code{saveRDS}. \code{t0} is the estimate, and \code{t} has a row of
-  replicates for each resample. \code{status} says which are singular or failed, and \code{refitted} which were
+  A list of class \code{fp_boot}, which survives \code{saveRDS}. \code{t0} is the estimate, which starts with the
+  fit's own coefficients, and \code{t} has a row of replicates for each resample.
+  \code{status} says which are singular or failed, and \code{refitted} which were
   optimised and not predicted. A dispersion or zero-inflation at its limit is 0 or infinite. \code{engine} is
-  \code{"compiled"} or \code{"lme4"}. It also has \code{R}, \code{seed}, \code{level}, \code{type}, \code{units},
+  \code{"compiled"}, \code{"scores"}, \code{"lme4"} or \code{"update"}.
+  It also has \code{R}, \code{seed}, \code{level}, \code{type}, \code{units},
   \code{n_evaluations} and, for the exhaustive scheme, each replicate's \code{probabilities}.
 }
-\seealso{\code{\link{fp_setup}}, \code{\link{confint.fp_boot}}, \code{\link{fp_lrt}}}
+\seealso{\code{\link{fp_setup}}, \code{\link{confint.fp_boot}}, \code{\link{fp_lrt}}, \code{\link{fp_bootMer}},
+  \code{\link{fp_adapter}}}
 \examples{
 \donttest{
 fit <- lme4::lmer(Reaction ~ Days + (Days | Subject), lme4::sleepstudy)
 b <- fp_boot(fit, seed = 1, derived = function(p) c(week = 7 * p[["Days"]]))
 confint(b, scale = "sd")
+
+fp_boot(glm(case ~ spontaneous + induced, binomial, infert), seed = 1, clusters = "stratum")
 }
 }

@@ -1,10 +1,5 @@
 sleep_fit <- lme4::lmer(Reaction ~ Days + (Days | Subject), lme4::sleepstudy)
 
-stacked <- function(data, group, counts) {
-  drawn <- rep(split(data, factor(data[[group]], unique(data[[group]]))), counts)
-  do.call(rbind, Map(function(rows, copy) replace(rows, group, copy), drawn, seq_along(drawn)))
-}
-
 test_that("the fit's own matrices are used, with missing values of every type", {
   data <- transform(lme4::cake, flag = angle %% 2 == 0, word = letters[angle %% 3 + 1], whole = as.integer(temp))
   data$flag[1] <- data$word[30] <- data$whole[60] <- data$recipe[90] <- NA
@@ -19,7 +14,7 @@ test_that("the fit's own matrices are used, with missing values of every type", 
   counts <- rbind(rep(1, 15), rep(c(2, 0, 1), 5))
   b <- fp_boot(fit, counts = counts)
   expect_equal(b$t0[seq_along(lme4::fixef(fit))], lme4::fixef(fit), tolerance = 1e-5)
-  again <- refit(stacked(data, "replicate", counts[2, ]))
+  again <- refit(resample_of(data, counts[2, ], "replicate"))
   expected <- c(lme4::fixef(again), lme4::VarCorr(again)$replicate, sigma(again))
   expect_equal(unname(b$t[2, ]), unname(expected), tolerance = 1e-4)
 })
@@ -61,10 +56,11 @@ test_that("a derived statistic that raises for some replicates is NA there", {
   expect_equal(is.na(b$t[, "week"]), b$t[, "Days"] > 12)
 })
 
-test_that("a fit with a prior is refused, and another class of the same model is not", {
+test_that("a fit with a prior keeps it, and another class of the same model is compiled", {
   skip_if_not_installed("blme")
   skip_if_not_installed("lmerTest")
-  expect_error(fp_boot(blme::blmer(Yield ~ 1 + (1 | Batch), lme4::Dyestuff2)), "blmerMod may add a prior")
+  variance <- function(fit) c(lme4::fixef(fit), "var_(Intercept)|g" = lme4::VarCorr(fit)$g[1])
+  expect_refits(function(d) blme::blmer(x ~ 1 + (1 | g), d), "update", values = variance, group = "g")
   tested <- lmerTest::lmer(Reaction ~ Days + (Days | Subject), lme4::sleepstudy)
   expect_equal(fp_boot(tested, 20, seed = 1)$t, fp_boot(sleep_fit, 20, seed = 1)$t)
 })
@@ -82,7 +78,6 @@ test_that("every scheme and interval is reachable", {
   expect_equal(confint(b, 2, 0.975, alternative = "less")[1, ], c("0 %" = -Inf, "97.5 %" = confint(b)[2, 2]))
   expect_error(fp_boot(sleep_fit, scheme = "moving-block"), "moving-block.*does not suit")
   expect_error(fp_boot(sleep_fit, 0), "whole number")
-  expect_error(fp_boot(lm(dist ~ speed, cars)), "class is lm")
 })
 
 test_that("a result survives saveRDS without its model", {
@@ -131,7 +126,7 @@ test_that("crossed factors are simulated by default, or one of them is drawn", {
   expect_match(paste(fp_boot(fit, 5, seed = 1)$account, collapse = " "), "Parametric bootstrap.*crossed")
   counts <- rbind(rep(1, 24), rep(c(2, 0, 1), 8))
   expect_warning(b <- fp_boot(fit, counts = counts, clusters = "plate"), "do not hold")
-  again <- update(fit, data = stacked(lme4::Penicillin, "plate", counts[2, ]))
+  again <- update(fit, data = resample_of(lme4::Penicillin, counts[2, ], "plate"))
   expect_equal(b$t[2, ], c(lme4::fixef(again), unlist(lme4::VarCorr(again)), sigma(again)),
                tolerance = 1e-3, ignore_attr = TRUE)
   expect_error(fp_boot(fit, clusters = "plates"), "plate")
@@ -202,6 +197,6 @@ test_that("rows count from 1, and replicates at a limit are drawn and never lost
   grDevices::pdf(NULL)
   expect_silent(plot(b))
   grDevices::dev.off()
-  expect_error(fp_boot(fit, clusters = "g"), "has none")
+  expect_match(suppressWarnings(fp_boot(fit, 2, clusters = "g"))$account[2], "5 clusters")
   expect_error(fp_boot(fit, responses = replace(counts$y, 10, 2.5)), "row 10 has 2.5")
 })
