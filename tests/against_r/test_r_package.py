@@ -40,14 +40,16 @@ def rscript(checked, code, **more):
 
 
 def test_r_cmd_check_finds_nothing(checked):
-    assert re.search(r"^Status: (OK|\d+ NOTEs?)$", checked[1].stdout, re.MULTILINE), checked[1].stdout
+    assert re.search(r"^Status: OK$", checked[1].stdout, re.MULTILINE), checked[1].stdout
 
 
-def test_the_vignette_runs(checked):
-    blocks = re.findall(r"^```r\n(.*?)^```", (ROOT / "vignettes/from-r.md").read_text(), re.DOTALL | re.MULTILINE)
+def test_the_vignettes_run(checked):
+    text = "".join((ROOT / "vignettes" / name).read_text() for name in ("from-r.md", "any-fit.md"))
+    blocks = re.findall(r"^```r\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
     done = rscript(checked, "\n".join(blocks))
     assert done.returncode == 0, done.stderr
     assert "percentile intervals" in done.stdout
+    assert "lower.HPD" in done.stdout
 
 
 def test_one_seed_gives_the_same_intervals_in_both_languages(checked, twin_model):

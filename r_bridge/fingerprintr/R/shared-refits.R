@@ -64,7 +64,7 @@ refit_by_call <- function(adapter, held, again, apart, weighted) {
   function(rows, copies, weights) {
     table <- take_rows(held$table, rows)
     for (name in apart) table[[name]] <- relabelled(table[[name]], copy_numbers(table[[name]], copies))
-    if (length(weights)) table[[weighted]] <- weights
+    if (length(weights)) table <- as_frame(`[[<-`(unclass(table), weighted, weights), length(rows), table)
     estimates(table, rows)
   }
 }
@@ -126,7 +126,7 @@ in_batches <- function(refit, held, again, n_jobs) {
   }
   k <- sum(!is.na(again$values))
   function(rows, copies, weights, sizes) {
-    on.exit(list2env(c(list(.resample = held$table), as.list(held$table)[held$loose]), held$env))
+    on.exit(expose(held, held$table))
     ends <- cumsum(sizes)
     one <- function(i) {
       own <- seq.int(to = ends[i], length.out = sizes[i])

@@ -105,16 +105,17 @@ used_rows <- function(fit, adapter, subset, holder, row_names) {
 
 # nlme reads a model's defaults from the attributes of grouped data.
 as_frame <- function(columns, n, original) {
-  more <- if (inherits(original, "groupedData")) attributes(original) else list(class = "data.frame")
-  `attributes<-`(columns, utils::modifyList(more, list(names = as.character(names(columns)), row.names = c(NA, -n))))
+  own <- if (inherits(original, "groupedData")) attributes(original) else list(class = "data.frame")
+  own[c("names", "row.names")] <- list(as.character(names(columns)), c(NA, -n))
+  `attributes<-`(columns, own)
 }
 
 # Indexing a data frame would spend most of its time on making the repeated rows' names unique.
 take_rows <- function(data, rows) {
-  if (!is.data.frame(data)) {
-    return(if (is.null(dim(data))) data[rows] else data[rows, , drop = FALSE])
+  if (is.data.frame(data)) {
+    return(as_frame(lapply(unclass(data), take_rows, rows), length(rows), data))
   }
-  as_frame(lapply(data, take_rows, rows), length(rows), data)
+  if (is.null(dim(data))) data[rows] else data[rows, , drop = FALSE]
 }
 
 # Refits may come long after, so the call gets its own copy of every other object that it names.
@@ -129,6 +130,8 @@ held_call <- function(call, fitter, holder) {
 
 # Some fitters look for their data, or for weights, where the formula was made.
 fit_table <- function(held, table) {
-  list2env(c(list(.resample = table), as.list(table)[held$loose]), held$env)
+  expose(held, table)
   eval(held$call, held$env)
 }
+
+expose <- function(held, table) list2env(c(list(.resample = table), .subset(table, held$loose)), held$env)
