@@ -1,4 +1,5 @@
-# fp_boot beside boot::boot, a line of JSON for each class. Arguments: the library that holds fingerprintr, and any names.
+# fp_boot beside boot::boot, a line of JSON for each class.
+# Arguments: the library that holds fingerprintr, and any of the examples' names.
 library(fingerprintr, lib.loc = commandArgs(TRUE)[1])
 source("benchmarks/any_fit_models.R")
 quietly <- function(expression) suppressWarnings(suppressMessages(expression))
@@ -27,11 +28,11 @@ for (name in if (length(commandArgs(TRUE)) > 1) commandArgs(TRUE)[-1] else names
   plain <- if (name == "afex") lme4::lmer(formula(fit$full_model), fit$data) else fit
   own <- case$coefficients(plain)
   units <- resampler(case)
-  updater <- if (isS4(fit) && name == "lavaan") lavaan::update else update
   refit <- function(all, i) {
     data <- units$of(i)
     if (name == "afex") contrasts(data$Machine) <- "contr.sum"
-    call <- do.call(updater, c(list(plain, data = quote(data), evaluate = FALSE), case$arguments))
+    call <- replace(if (name == "lavaan") plain@call else update(plain, evaluate = FALSE), "data", list(quote(data)))
+    call[names(case$arguments)] <- case$arguments
     found <- tryCatch(case$coefficients(eval(call)), error = function(e) NA * own)
     if (length(found) == length(own)) c(found) else NA * c(own)
   }

@@ -14,6 +14,7 @@ run <- as.data.frame(DNase[DNase$Run == 1, ])
 orthodont <- as.data.frame(Orthodont)
 ovary <- as.data.frame(Ovary)
 factors <- "visual =~ x1 + x2 + x3; textual =~ x4 + x5 + x6; speed =~ x7 + x8 + x9"
+growth <- c(Asym = 200, xmid = 725, scal = 350)
 conditional <- function(fit) fixef(fit)$cond
 
 examples <- list(
@@ -37,11 +38,12 @@ examples <- list(
     gls(follicles ~ sin(2 * pi * Time) + cos(2 * pi * Time), data, corAR1(form = ~ 1 | Mare)), ovary, coef, "Mare"
   ),
   nlmer = example(
-    nlmer(circumference ~ SSlogis(age, Asym, xmid, scal) ~ Asym | Tree, data, start = c(Asym = 200, xmid = 725, scal = 350)),
+    nlmer(circumference ~ SSlogis(age, Asym, xmid, scal) ~ Asym | Tree, data, start = growth),
     as.data.frame(Orange), fixef, "Tree"
   ),
   lavaan = example(
-    lavaan::cfa(factors, data), lavaan::HolzingerSwineford1939, lavaan::coef, se = "none", test = "none", baseline = FALSE
+    lavaan::cfa(factors, data), lavaan::HolzingerSwineford1939, lavaan::coef,
+    se = "none", test = "none", baseline = FALSE
   ),
   afex = example(
     afex::mixed(score ~ Machine + (Machine | Worker), data, progress = FALSE), as.data.frame(Machines), fixef, "Worker"
@@ -51,8 +53,8 @@ examples <- list(
     conditional, "site", se = FALSE
   ),
   clmm = example(
-    ordinal::clmm(rating ~ temp + contact + (1 | judge), data, link = "probit", threshold = "equidistant"), ordinal::wine,
-    coef, "judge", Hess = FALSE
+    ordinal::clmm(rating ~ temp + contact + (1 | judge), data, link = "probit", threshold = "equidistant"),
+    ordinal::wine, coef, "judge", Hess = FALSE
   ),
   multinom = example(nnet::multinom(Sat ~ Infl + Type + Cont, data, Freq, trace = FALSE), housing, frequencies = "Freq")
 )

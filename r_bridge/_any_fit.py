@@ -12,6 +12,7 @@ from ._calls import RError, RWarning
 from ._fits import is_compiled, model_of_fit
 from ._ways import ForeignFit
 
+_MOST_WARNINGS = 3  # R may give one for each row.
 _WAYS = {
     "compiled": "Our own code refits it.",
     "lme4": "lme4 computes its deviance.",
@@ -63,7 +64,7 @@ def _refitted(described: dict[str, Any]) -> Adopted:
     _caution(model, described, reasons)
     if described["frequencies"] is not None:
         model = Individuals(model, described["frequencies"])
-    why = described.get("why") or reasons[-1:] * fit.is_plain
+    why = described.get("why") or reasons[-1:] * fit.is_known
     return Adopted(model, engine, "".join(map(_no_quicker_way, why)) * (engine == "update"))
 
 
@@ -74,14 +75,16 @@ def _no_quicker_way(reason: Any) -> str:
 
 def _caution(model: Model, described: dict[str, Any], reasons: list[str]) -> None:
     """Say what may make the intervals mislead."""
-    for text in described.get("warnings") or ():
+    for text in (described.get("warnings") or [])[:_MOST_WARNINGS]:
         warn(f"The fit itself gives a warning: {text.strip()}", RWarning)
     if terms := ", ".join(dict.fromkeys(described["rebuilt"])):
         model.caution = (
             f"The basis of {terms} is made anew for each resample, so its coefficients need not mean the same in all."
         )
     for reason in filter(lambda text: "no finite optimum" in text, reasons):
-        model.caution = f"{reason} Some of the fit's estimates stand for infinite ones, and their intervals mean nothing."
+        model.caution = (
+            f"{reason} Some of the fit's estimates stand for infinite ones, and their intervals mean nothing."
+        )
     if described["other_weights"][0]:
         model.case_note = "The weights were not taken as frequencies: each row was drawn whole, with its weight."
     if shared := " and ".join(described["shared"] or ()):

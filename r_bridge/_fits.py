@@ -111,7 +111,7 @@ def _points(model: MixedModel, described: dict[str, Any]) -> tuple[Array, Array]
     return np.hstack(beta), psi
 
 
-def _component(term: dict[str, Any], i: int, j: int) -> str:
+def _component(term: dict[str, Any], i: Any, j: Any) -> str:
     effects = term["names"]
     return (f"var_{effects[i]}" if i == j else f"cov_{effects[i]}.{effects[j]}") + f"|{term['group'][0]}"
 
@@ -122,7 +122,8 @@ def lme4_parameters(model: MixedModel, described: dict[str, Any], params: Array)
     for term in described["terms"]:
         b, a = np.triu_indices(q := len(term["names"]))
         left = np.zeros((len(params), q, q))
-        left[:, a, b] = params[:, [names.index(_component(term, i, j)) for i, j in zip(a, b, strict=True)]] / variance
+        places = np.array([names.index(_component(term, i, j)) for i, j in zip(a, b, strict=True)])
+        left[:, a, b] = params[:, places] / variance
         sizes = np.einsum("nii->ni", left).copy()
         for j in range(q):
             pivot = np.where(left[:, j, j] > tol.CANCELLED * sizes[:, j], left[:, j, j], np.inf)

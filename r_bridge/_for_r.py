@@ -149,12 +149,17 @@ def _estimates(model: dict[str, Any], responses: Any) -> dict[str, Any] | None:
         return None
     try:
         with warnings.catch_warnings(action="ignore"):  # R leaves each failure to lme4.
-            result = fr.bootstrap(fitted, responses=_responses(fitted, responses, fitted.n_obs), method="refit", progress=False)
+            result = fr.bootstrap(
+                fitted, responses=_responses(fitted, responses, fitted.n_obs), method="refit", progress=False
+            )
     except ValueError:
         return None
     state = report_of(result).replicates.state
     failed = np.array([each.startswith(FAILED) for each in state.status]) | ~np.isfinite(state.params).all(axis=1)
-    return {"failed": failed, "values": lme4_parameters(fitted, model, np.where(failed[:, None], fitted.estimate, state.params)).T}
+    return {
+        "failed": failed,
+        "values": lme4_parameters(fitted, model, np.where(failed[:, None], fitted.estimate, state.params)).T,
+    }
 
 
 def _exact(token: list[str]) -> Any:

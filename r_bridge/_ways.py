@@ -27,8 +27,9 @@ from ._designs import described_design
 from ._fits import quadrature
 from ._fitters import RFitter, r_scores, unknown_cost
 
-# Their fitters maximise the plain likelihood, though some of them only roughly.
-_PLAIN = ("lm", "aov", "glm", "negbin", "nls", "polr", "clm", "zeroinfl", "coxph", "survreg", "lme", "lavaan")
+_ROUGH = ("glm", "negbin", "polr", "zeroinfl", "lme")
+"""Their fitters maximise the plain likelihood, but with many rows they stop some way short."""
+_KNOWN = (*_ROUGH, "lm", "aov", "nls", "clm", "coxph", "survreg", "lavaan")
 _BY_ORDER = (
     "its estimates depend on the order of the data. Either its rows are not independent, or it reads something that "
     'is not resampled with them. For a series, use scheme="moving-block"'
@@ -49,8 +50,8 @@ class ForeignFit:
         self.fitter = RFitter(described["refit"], cost, described["frequencies"])
         self.own = FitterProblem(self.fitter, partial(self.fitter.rows, self.sample), described["estimate"])
         self.title = ": ".join(filter(None, [described["class"][0], described["label"][0]]))
-        self.is_plain = described["class"][0] in _PLAIN
-        self.probes = Probes(self.own, len(self.sample.units), self.is_plain)
+        self.is_known = described["class"][0] in _KNOWN
+        self.probes = Probes(self.own, len(self.sample.units), described["class"][0] in _ROUGH)
 
     def quicker_ways(self, reasons: list[str]) -> Iterator[tuple[str, Model]]:
         """Each engine and model that gives the fit's own refits. Why any other does not is added to `reasons`."""
@@ -98,7 +99,7 @@ class ForeignFit:
             design = replace(design, clusters=pd.Series(sample.units[sample.clusters], design.data.index))
         with warnings.catch_warnings(action="ignore"):  # The fit has had its own.
             model = _ours(found, design)
-        if not np.array_equal(*(-1 if each is None else each for each in (model.sample.clusters, sample.clusters))):
+        if sample.clusters is not None and not np.array_equal(design.unit_codes, sample.clusters):
             raise ValueError("the clusters are not its outermost factor")
         held = [(found.get("renamed") or {}).get(name, [name])[0] for name in model.params.index]
         if lacking := [name for name in self.described["held_names"] if name not in held]:

@@ -92,6 +92,11 @@ class Probes:
         random, tripled = np.random.default_rng(0), np.arange(self.n_units) < _TRIPLED * self.n_units
         return np.array([np.ones(self.n_units), *(1.0 + 2 * random.permutation(tripled) for _ in range(_N_PROBES))])
 
+    @cached_property
+    def _rounding(self) -> Array:
+        sizes = np.abs(self.theirs.estimate)
+        return np.asarray(tol.RANK * sizes + tol.NO_SPREAD * sizes.max())
+
     @staticmethod
     def refits_of(problem: Problem) -> Transform:
         return lambda batch: problem.refit(batch, np.tile(problem.estimate, (len(batch), 1))).params
@@ -106,8 +111,8 @@ class Probes:
         """That our optima, from a batch of counts, are theirs: on the data, and on most probes that both can fit."""
         optima, estimate = ours(self.counts), self.theirs.estimate
         spread = np.nan_to_num(standard_deviations(optima[1:])) / _PROBE_SPREAD
-        # A parameter on a bound may hardly vary, and their search ends short of it.
-        allowed = self.allowed * spread + tol.FINEST_STEP * np.where(spread > 0, np.abs(estimate), np.abs(estimate).max())
+        # A parameter on a bound may not vary at all, and their search ends short of it.
+        allowed = self.allowed * spread + self._rounding + tol.FINEST_STEP * np.abs(estimate).max() * (spread == 0)
         if not (np.abs(optima[0] - estimate) <= allowed).all():
             raise RefusalError("the maximum of the plain likelihood is not its estimate")
         verdicts = []
@@ -124,7 +129,7 @@ class Probes:
         """Whether their optimum for the units in another order has moved about as far as for a probe."""
         estimate = self.theirs.estimate
         gaps = np.abs(reordered - estimate)
-        if not (gaps > tol.SAME_OPTIMUM * np.abs(estimate)).any():
+        if not (gaps > self._rounding).any():
             return False
         moves = np.sqrt(sum((self._their(probe) - estimate) ** 2 for probe in (1, 2)) / 2)
-        return bool(np.mean(gaps > _ORDERLY * moves + tol.SAME_OPTIMUM * np.abs(estimate)) >= 0.5)
+        return bool(np.mean(gaps > _ORDERLY * moves + self._rounding) >= 0.5)

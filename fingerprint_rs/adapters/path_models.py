@@ -57,7 +57,7 @@ class Group:
         return np.asarray(scores[self.kinds, :, self.targets, self.sources].T @ owners)
 
     def scores(self, thetas: Array, moments: Iterator[tuple[Indices, Array, Array, Array]]) -> Array:
-        """Resamples x parameters. For each pattern, `moments` has its variables and each resample's sums of 1, y, yy'."""
+        """Resamples x parameters. `moments` has each pattern's variables, and each resample's sums of 1, y and yy'."""
         paths, covariances, intercepts, means = self.matrices(thetas)
         e = _inverse(np.eye(self.size) - paths)
         es, em = e @ covariances, e @ intercepts[:, :, :1]
@@ -70,7 +70,9 @@ class Group:
             to_v = _t(g) @ inverse
             spread, v = spread + to_v @ excess @ _t(to_v), v + to_v @ residuals
             u = u + np.eye(self.size)[:, seen] @ inverse @ residuals
-        return self.collected(np.array(np.broadcast_arrays(spread @ _t(es) + v @ _t(em), spread, v, u)), thetas.shape[1])
+        return self.collected(
+            np.array(np.broadcast_arrays(spread @ _t(es) + v @ _t(em), spread, v, u)), thetas.shape[1]
+        )
 
     def totals(self, thetas: Array, weights: Array) -> Array:
         def moments() -> Iterator[tuple[Indices, Array, Array, Array]]:
@@ -95,7 +97,7 @@ def _inverse(matrices: Array, positive: bool = False) -> Array:
     try:
         if positive:
             np.linalg.cholesky(matrices)
-        return np.linalg.inv(matrices)
+        return np.asarray(np.linalg.inv(matrices), np.float64)
     except np.linalg.LinAlgError:
         halves = np.array_split(matrices, 2) if len(matrices) > 1 else ()
         return np.concatenate([_inverse(each, positive) for each in halves]) if halves else matrices * np.nan

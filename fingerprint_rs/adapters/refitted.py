@@ -96,7 +96,9 @@ class RefittedModel(Model):
     no_case = ""
     """Why its units cannot be drawn one by one, if so, and what to do."""
 
-    def __init__(self, title: str, sample: Sample, params: pd.Series, loglik: float, own: FitterProblem, problem: Any) -> None:
+    def __init__(
+        self, title: str, sample: Sample, params: pd.Series, loglik: float, own: FitterProblem, problem: Any
+    ) -> None:
         self.own, self.problem, self.components = own, problem, _components(list(params.index))
         super().__init__(title, sample, params, loglik)
 

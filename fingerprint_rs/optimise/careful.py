@@ -97,7 +97,9 @@ def _minimise_at_edge(objective: Objective, coords: Coordinates, value: float) -
         has_left = found.remaining < 1 and not len(found.forces)
         if found.unbounded or has_left or (turn and before - value < tol.INNER_ERROR):
             break
-    inner = around.centre if len(found.forces) else None
+    # A search that ends at its own inner point was only near an edge, on a scale that was far too coarse.
+    against = len(found.forces) and not np.allclose(around.centre, coords.centre, rtol=tol.RANK, atol=0)
+    inner = around.centre if against else None
     return Optimum(coords, value, hessian, None, found.remaining, inner, found.unbounded)
 
 

@@ -211,7 +211,8 @@ def test_a_checkpoint_of_format_2_resumes(tmp_path):
     (path := tmp_path / "run").write_bytes((Path(__file__).parents[1] / "saved/checkpoint-2.sqlite").read_bytes())
     with sqlite3.connect(path) as file:
         assert file.execute("PRAGMA user_version").fetchone() == (2,)
-    model, calls = counted(gamma, np.linspace(1, 9, 30) ** 1.5, [1, 1], bounds=[(0, None)] * 2)
+    data = np.array([each**1.5 for each in np.linspace(1, 9, 30).tolist()])  # NumPy's power differs by processor.
+    model, calls = counted(gamma, data, [1, 1], bounds=[(0, None)] * 2)
     resumed = fr.bootstrap(model, 200, checkpoint=path)
     assert len(calls) < resumed.n_evaluations - 100
     assert endpoint_error(resumed, fr.bootstrap(model, 200, method="refit", rng=1)) < 0.01

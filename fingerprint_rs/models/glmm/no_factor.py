@@ -15,7 +15,7 @@ def evaluate(
     units: Indices, responses: Array, least: Array, weights: Array, resamples: Indices, betas: Array, others: Array,
     terms: Array,
 ) -> tuple[Array, Array, Array]:  # fmt: skip
-    """As `one_factor.evaluate`, with `units` for each row's cluster. Unless `terms` is empty, their l are added to it."""
+    """As `one_factor.evaluate`, with `units` for each row's cluster. Their l are added to any `terms`."""
     address, further, n_others, n_inputs = loops
     work, scratch = rows.room(CHUNK, 0, n_others, n_inputs)
     values, in_beta, in_others = np.zeros(len(resamples)), np.zeros_like(betas), np.zeros_like(others)

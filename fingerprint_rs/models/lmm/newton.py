@@ -93,7 +93,8 @@ def _fit(
         gradient, hessian = derivatives(white, weights, factor, dof, reml, entries)
         gain, length = root_step(root, order, gradient, hessian, entries, shift)
         if gain < tolerance:
-            outcome = INSIDE
+            # A long step that gains nothing is rounding error along a flat direction.
+            outcome, length = INSIDE, length if _is_short(root, shift, length) else 0.0
             break
     if outcome == GAVE_UP:
         return outcome, evaluations
@@ -105,6 +106,15 @@ def _fit(
         result[p + e] = psi[entries[e, 0], entries[e, 1]]
     result[p + k], result[p + k + 1], result[p + k + 2] = factor[p, p] / math.sqrt(dof), best, gain / 2
     return ON_BOUND if singular else outcome, evaluations
+
+
+@kernel
+def _is_short(root: Array, shift: Array, length: float) -> bool:
+    size, longest = 1.0, 0.0
+    for a in range(len(root)):
+        for b in range(len(root)):
+            size, longest = max(size, abs(root[a, b])), max(longest, abs(length * shift[a, b]))
+    return longest < size / 2
 
 
 @kernel

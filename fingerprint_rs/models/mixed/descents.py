@@ -92,8 +92,8 @@ class Descents:
         everything, found = np.arange(len(self.rows)), np.zeros(len(self.rows), dtype=bool)
         for axis in axes:
             rises = [self._values_among(everything, everything, self.points + step * axis) for step in _PROBES]
-            far, near = np.split(rises - self.values, 2)
-            found |= far.min(axis=0) < tol.CLEAR_CHANGE + 10 * np.abs(near).max(axis=0)
+            far, near = np.split(np.nan_to_num(rises - self.values, nan=np.inf, posinf=np.inf), 2)
+            found |= far.min(axis=0) <= tol.CLEAR_CHANGE + 10 * np.abs(near).max(axis=0)
         return found
 
     def _values_among(self, some: Indices, which: Indices, points: Array) -> Array:

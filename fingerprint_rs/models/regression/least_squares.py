@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -152,5 +153,5 @@ class LeastSquaresModel(Model):
     def observations(self) -> list[Array]:
         return [self.design.response.values, self.design.response.weights]
 
-    def contents(self) -> list[Array | None]:
+    def contents(self) -> list[Any]:
         return [*self.observations(), self.x, self.design.predictors.offset, self.sample.clusters]

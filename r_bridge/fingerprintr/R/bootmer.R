@@ -133,7 +133,8 @@ as_bootmer <- function(result, found, engine) {
   notes <- lapply(kinds, function(kind) table(unlist(lapply(found, function(each) each$notes[[kind]])), dnn = NULL))
   errors <- notes[["factory-error"]]
   if (sum(errors)) {
-    warning(sum(errors), " of ", result$R, " replicates failed, most often with: ", names(which.max(errors)), call. = FALSE)
+    commonest <- names(which.max(errors))
+    warning(sum(errors), " of ", result$R, " replicates failed, most often with: ", commonest, call. = FALSE)
   }
   structure(
     result, class = c("bootMer", "boot"), bootFail = sum(errors), boot.fail.msgs = if (sum(errors)) errors,

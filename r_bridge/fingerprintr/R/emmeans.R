@@ -33,7 +33,7 @@ replicate_basis <- function(object, trms, xlev, grid, ..., fit = NULL) {
   draws <- exact_replicates(object)[, used, drop = FALSE]
   whole <- rowSums(!is.finite(draws)) == 0
   if (!all(whole)) {
-    warning(sum(!whole), " replicates lack a finite coefficient and are left out, which can bias the intervals.", call. = FALSE)
+    warning(sum(!whole), " replicates lack a coefficient and are left out. That can bias the intervals.", call. = FALSE)
   }
   basis$post.beta <- unname(draws[whole, , drop = FALSE])
   basis$V <- stats::cov(basis$post.beta)
@@ -54,7 +54,8 @@ coefficient_names <- function(values, fit, result) {
   if (anyNA(found)) {
     stop(
       "In this mode emmeans does not work from the fit's coefficients, so it cannot use their replicates. Choose a ",
-      "mode that is linear in them, such as mode = \"count\", lin.pred = TRUE.", call. = FALSE
+      "mode that is linear in them and rescales nothing. For zeroinfl, that is mode = \"count\", lin.pred = TRUE.",
+      call. = FALSE
     )
   }
   if (!isTRUE(all(abs(result$t0[found] - own[found]) <= result$table[found, "std_error"] + 1e-6 * abs(own[found])))) {

@@ -12,7 +12,7 @@ assembler <- function(fit) {
   searched <- seq_len(length(fit@theta) + if (general && dims[["nAGQ"]] > 0) length(fit@beta) else 0)
   # lme4's refit() counts one degree of freedom for all the fixed effects, where lmer() counts each.
   settings <- if (lme4::isREML(fit)) list(REML = length(fit@beta))
-  if (general) shared[c("nAGQ", "compDev", "baseOffset")] <- list(dims[["nAGQ"]], dims[["compDev"]], fit@resp$offset + 0)
+  if (general) shared[c("nAGQ", "compDev", "baseOffset")] <- c(dims[c("nAGQ", "compDev")], list(fit@resp$offset + 0))
   terms <- list(flist = fit@flist, cnms = fit@cnms, Gp = fit@Gp, lower = fit@lower)
   assemble <- function(y, values) {
     numbers <- if (is.matrix(y) && general) y[, 1] / pmax(rowSums(y), 1) else if (is.factor(y)) y != levels(y)[1] else y
@@ -21,15 +21,17 @@ assembler <- function(fit) {
     state$pp <- predictors(if (length(searched) > length(fit@theta)) list(beta0 = 0 * fit@beta, delb = 0 * fit@beta))
     value <- `environment<-`(deviance, state)(values[searched])
     if (general) state$resp$setOffset(state$baseOffset)
-    optimum <- structure(list(par = values[searched], fval = value, conv = 0, feval = 1L), optimizer = fit@optinfo$optimizer,
-                         control = fit@optinfo$control, warnings = list())
+    optimum <- structure(
+      list(par = values[searched], fval = value, conv = 0, feval = 1L),
+      optimizer = fit@optinfo$optimizer, control = fit@optinfo$control, warnings = list()
+    )
     frame <- fit@frame
     frame[[attr(attr(frame, "terms"), "response")]] <- y
     lme4::mkMerMod(state, optimum, terms, frame, fit@call, list())
   }
   same <- assemble(stats::model.response(fit@frame), c(fit@theta, fit@beta))
-  shown <- function(each) list(each@beta, each@u, stats::fitted(each), c(stats::logLik(each)))
-  if (!lme4::isREML(fit) || fit@resp$REML == length(fit@beta)) stopifnot(isTRUE(all.equal(shown(same), shown(fit), 0.01)))
+  shown <- function(each) list(each@beta, each@u, stats::fitted(each), each@devcomp$cmp[c("ldL2", "pwrss")])
+  stopifnot(isTRUE(all.equal(shown(same), shown(fit), 0.01)))
   assemble
 }
 

@@ -36,7 +36,9 @@ as_table <- function(columns, shown) {
 new_result <- function(found, request, shown = NULL) {
   scales <- lapply(found$scales, function(each) {
     names <- unlist(each$names)
-    ordered <- function(values) own_first(matrix(values, ncol = length(names), dimnames = list(NULL, names)), shown_as(names, shown))
+    ordered <- function(values) {
+      own_first(matrix(values, ncol = length(names), dimnames = list(NULL, names)), shown_as(names, shown))
+    }
     list(t0 = ordered(each$t0)[1, ], t = ordered(replace(each$t, is.nan(each$t), NA)))
   })
   result <- list(

@@ -4,6 +4,8 @@
 #   rows        the rows of the data that it used, if not all that `subset` and `na.action` leave
 #   parameters  the names in a nonlinear formula that are not variables
 #   bars        whether a | outside brackets has a grouping factor on its right
+#   late        whether it computes bases such as poly() only after it has dropped rows
+#   by_row      a function of a fit that gives something with a value for each row, if not the residuals
 #   compiled    a function that describes it as one of Python's models
 #   equations   a function that gives `scores` in parameters of their own: `at`, `scores` and `report`. A path
 #               model gives its `groups` in place of `scores`
@@ -15,11 +17,17 @@ fp_adapter <- function(fit, ...) UseMethod("fp_adapter")
 fp_adapter.default <- function(fit, ...) list()
 
 fp_adapter.lm <- function(fit, ...) {
-  list(compiled = function() compiled_regression(fit), equations = function() glm_equations(fit), frequencies = FALSE)
+  list(
+    compiled = function() compiled_regression(fit), equations = function() glm_equations(fit),
+    frequencies = identical(fit$call$wt.method, "case") # As rlm takes it.
+  )
 }
 
 # Where a dispersion is estimated only the weights' ratios matter, and the weights of shares are their trials.
 fp_adapter.glm <- function(fit, ...) {
+  if (!inherits(fit$family, "family")) {
+    return(list())
+  }
   y <- if (fit$family$family == "binomial") attempt(stats::model.response(stats::model.frame(fit)))
   shares <- is.numeric(y) && !is.matrix(y) && !all(y %in% 0:1)
   replace(fp_adapter.lm(fit), "frequencies", !shares && !describe_family(fit$family)$has_sigma)
@@ -58,7 +66,7 @@ fp_adapter.zeroinfl <- function(fit, ...) {
 
 # A robust variance goes with sampling weights.
 fp_adapter.coxph <- function(fit, ...) {
-  list(frequencies = is.null(fit$naive.var), fitter = function() cox_fitter(fit))
+  list(coefficients = cox_coefficients, frequencies = is.null(fit$naive.var), fitter = function() cox_fitter(fit))
 }
 
 fp_adapter.survreg <- function(fit, ...) {
@@ -70,20 +78,20 @@ fp_adapter.survreg <- function(fit, ...) {
 
 fp_adapter.lme <- function(fit, ...) {
   list(
-    coefficients = nlme_coefficients(fit), groups = names(fit$groups), parameters = names(fit$plist),
+    coefficients = nlme_coefficients(fit), groups = names(fit$groups), parameters = names(fit$plist), late = TRUE,
     compiled = function() compiled_lme(fit)
   )
 }
 
 fp_adapter.gls <- function(fit, ...) {
-  list(coefficients = nlme_coefficients(fit), groups = gls_groups(fit), parameters = names(fit$plist))
+  list(coefficients = nlme_coefficients(fit), groups = gls_groups(fit), parameters = names(fit$plist), late = TRUE)
 }
 
 fp_adapter.merMod <- function(fit, ...) list(coefficients = mermod_coefficients, bars = TRUE)
 
 fp_adapter.glmmTMB <- function(fit, ...) {
-  plain <- function() if (length(fit$modelInfo$reStruc$condReStruc)) stop("it has random effects") else describe_fit(fit)
-  list(coefficients = glmmtmb_coefficients, compiled = plain)
+  plain <- !length(fit$modelInfo$reStruc$condReStruc)
+  c(list(coefficients = glmmtmb_coefficients), if (plain) list(compiled = function() describe_fit(fit)))
 }
 
 fp_adapter.clmm <- function(fit, ...) list(coefficients = clmm_coefficients)
@@ -94,7 +102,10 @@ fp_adapter.lavaan <- function(fit, ...) lavaan_adapter(fit)
 adapter_of <- function(fit) {
   given <- fp_adapter(fit)
   if (!is.list(given)) stop("fp_adapter() must return a list for the class ", class(fit)[1], ".", call. = FALSE)
-  found <- list(coefficients = own_coefficients, own_data = function() own_table(fit), bars = FALSE)
+  found <- list(
+    coefficients = own_coefficients, own_data = function() own_table(fit), by_row = row_results,
+    bars = FALSE, late = FALSE
+  )
   if (!is.null(given$scores)) found$equations <- function() list(scores = given$scores)
   utils::modifyList(found, given)
 }
@@ -111,7 +122,13 @@ own_coefficients <- function(fit) {
 }
 
 own_table <- function(fit) {
-  if (is.list(fit) && is.data.frame(fit[["data"]])) fit[["data"]] else stats::model.frame(fit)
+  Find(is.data.frame, list(if (is.list(fit)) fit[["data"]], attempt(stats::model.frame(fit))))
+}
+
+row_results <- function(fit) {
+  found <- attempt(stats::residuals(fit))
+  if (!is.numeric(found) || !length(found)) found <- attempt(stats::fitted(fit))
+  if (is.numeric(found)) found
 }
 
 # Each matrix of a named list, under the names that compiled models use.

@@ -13,21 +13,23 @@ unwrapped <- function(fit) {
 describe_any <- function(fit, clusters, engine, caller = globalenv(), n_jobs = 1) {
   fit <- unwrapped(fit)
   lower <- function() describe_refitted(fit, clusters, engine, caller, n_jobs)
+  if (engine == "lme4" && !is_mixed_fit(fit)) {
+    stop("engine = \"lme4\" is for lme4's own fits, and this one's class is ", class(fit)[1], ".", call. = FALSE)
+  }
   if (engine == "update" || !is_mixed_fit(fit)) {
-    if (engine == "lme4") stop("engine = \"lme4\" is for lme4's own fits, not for a ", class(fit)[1], ".", call. = FALSE)
     return(lower())
   }
-  own <- tryCatch(describe_fit(fit), fp_refusal = conditionMessage)
-  if (is.character(own)) {
-    if (engine == "lme4") stop(own, call. = FALSE)
-    return(c(lower(), list(why = own)))
-  }
-  factors <- lapply(own$terms, function(term) sort(strsplit(term$group, ":")[[1]]))
-  drawn <- if (names_a_column(clusters)) list(sort(trimws(strsplit(clusters, ":")[[1]])))
-  if (!is.null(clusters) && !isTRUE(drawn %in% factors)) {
+  own <- if (engine == "lme4") describe_fit(fit) else tryCatch(describe_fit(fit), fp_refusal = conditionMessage)
+  if (is.character(own)) c(lower(), list(why = own)) else mixed_or_lower(fit, own, clusters, engine, lower)
+}
+
+# A mixed model of ours draws only its own factors, or else whole rows. `lower` describes the fit as any other.
+mixed_or_lower <- function(fit, own, clusters, engine, lower) {
+  factors <- vapply(own$terms, `[[`, "", "group")
+  if (!is.null(clusters) && !(names_a_column(clusters) && any(same_factor(factors, clusters)))) {
     return(lower())
   }
-  if (!length(own$terms) && !is.null(fit$call$weights) && !is.null(counted <- attempt(lower()))) {
+  if (!length(factors) && !is.null(fit$call$weights) && !is.null(counted <- attempt(lower()))) {
     return(counted) # Its weights may be frequencies.
   }
   c(own, list(kind = "mixed", through_lme4 = engine == "lme4", drawn = clusters, lower = if (engine == "auto") lower))
@@ -76,8 +78,9 @@ quicker_ways <- function(held, again, by_call, units) {
     equations = function() described_equations(adapter$equations(), again$values[known], nrow(held$table)),
     fitter = function() {
       found <- adapter$fitter()
+      own_strata <- any(held$holder$strata %in% units$apart)
       refit <- function(rows, copies, weights) {
-        values <- tryCatch(found$refit(rows, if (any(held$holder$strata %in% units$apart)) copies, weights), condition = function(e) NA)
+        values <- tryCatch(found$refit(rows, if (own_strata) copies, weights), condition = function(e) NA)
         if (anyNA(values)) by_call(rows, copies, weights) else values
       }
       list(influence = found$influence, refit = in_batches(refit, held, again, 1))

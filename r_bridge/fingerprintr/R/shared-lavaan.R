@@ -15,6 +15,7 @@ lavaan_adapter <- function(fit) {
   if (length(fit@Data@group)) call[c("group", "group.label")] <- list(fit@Data@group, fit@Data@group.label)
   list(
     call = call, coefficients = lavaan_coefficients, rows = unlist(fit@Data@case.idx), groups = fit@Data@cluster,
+    by_row = function(fit) unlist(fit@Data@X),
     own_data = function() lavaan_data(fit), equations = function() lavaan_equations(fit)
   )
 }
@@ -34,13 +35,20 @@ lavaan_data <- function(fit) {
   take_rows(data, match(seq_len(max(rows)), rows))
 }
 
+require_normal_rows <- function(options, data) {
+  plain <- c(
+    options$estimator == "ML", options$likelihood == "normal", !options$conditional.x, options$missing != "two.stage",
+    data@nlevels == 1, !length(data@sampling.weights)
+  )
+  if (!all(plain)) stop("it is not by maximum likelihood for independent normal rows")
+  predictors <- Map(function(y, names, x) y[, names %in% x], data@X, data@ov.names, data@ov.names.x)
+  if (anyNA(unlist(predictors))) stop("it has predictors that are missing")
+}
+
 # Each group's paths. Where the model has no means, they are further parameters that are not reported.
 lavaan_equations <- function(fit) {
+  require_normal_rows(fit@Options, fit@Data)
   table <- lavaan::parTable(fit)
-  normal <- fit@Options$estimator == "ML" && fit@Options$likelihood == "normal" && !fit@Options$conditional.x
-  if (!normal || fit@Data@nlevels > 1 || length(fit@Data@sampling.weights) || fit@Options$missing == "two.stage") {
-    stop("it is not by maximum likelihood for independent normal rows")
-  }
   place <- lavaan_places(table)
   at <- table$est[match(seq_len(max(place, 0)), place)]
   groups <- list()
@@ -49,7 +57,8 @@ lavaan_equations <- function(fit) {
     paths <- data.frame(table[own, c("lhs", "op", "rhs", "est")], place = place[own])
     if (!fit@Options$meanstructure) {
       names <- fit@Data@ov.names[[g]]
-      paths <- rbind(paths, data.frame(lhs = names, op = "mean", rhs = "", est = 0, place = length(at) + seq_along(names)))
+      means <- data.frame(lhs = names, op = "mean", rhs = "", est = 0, place = length(at) + seq_along(names))
+      paths <- rbind(paths, means)
       at <- c(at, colMeans(fit@Data@X[[g]]))
     }
     rows <- match(fit@Data@case.idx[[g]], sort(unlist(fit@Data@case.idx)))

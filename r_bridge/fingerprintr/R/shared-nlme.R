@@ -9,11 +9,10 @@ nlme_coefficients <- function(original) {
     variances <- variance_parameters(parts$varStruct, original$modelStruct$varStruct)
     correlations <- if (!is.null(parts$corStruct)) stats::coef(parts$corStruct, unconstrained = FALSE)
     # A single lag's parameter changes its name where a resample happens to have no gaps.
-    if (length(correlations) == 1) names(correlations) <- "correlation"
+    if (length(correlations) == 1) names(correlations) <- NULL
     c(
       if (inherits(fit, "lme")) nlme::fixef(fit) else stats::coef(fit), named_covariances(covariances),
-      sigma = fit$sigma * variances$unit, if (length(correlations) == 1) correlations else c(correlation = correlations),
-      variance = variances$values
+      sigma = fit$sigma * variances$unit, correlation = correlations, variance = variances$values
     )
   }
 }

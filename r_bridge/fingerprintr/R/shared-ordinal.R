@@ -23,7 +23,7 @@ describe_ordered <- function(fit) {
   plain <- fit$threshold == "flexible" && length(fit$alpha) == length(fit$y.levels) - 1 && !length(fit$zeta)
   if (is.null(fit$model) || !plain) {
     refuse_fit(
-      "A fit from ordinal is compiled only if it has flexible thresholds, no nominal or scale effects, and model = TRUE."
+      "A fit from ordinal is compiled only with flexible thresholds, no nominal or scale effects, and model = TRUE."
     )
   }
   weights <- stats::model.weights(fit$model)

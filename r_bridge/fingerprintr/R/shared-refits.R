@@ -30,12 +30,12 @@ reproduced <- function(fit, adapter, held, estimate) {
   again <- held$env$.again
   held$env$.again <- NULL
   data <- if (is.null(held$source)) "Its data" else paste0("Its data, ", shortened(held$source), ",")
-  if (!is.null(outcome$error) || !same_estimates(again$values, estimate, fit) || !same_rows(again$fit, fit)) {
+  if (!is.null(outcome$error) || !same_estimates(again$values, estimate, fit) || !same_rows(again$fit, fit, adapter)) {
     refuse_fit(
       "Running this fit's call again ",
       if (is.null(outcome$error)) "gives another fit" else paste0("fails (", trimws(outcome$error[[1]]), ")"), ". ",
-      data, " or something else that the call names, is gone or has changed since the fit. Fit the model again. A fit ",
-      "that is random, or was altered after it was made, cannot be resampled."
+      data, " or something else that the call names, is gone or has changed since the fit. If so, fit the model ",
+      "again. If not, the fit is random, was altered, or reads more than one table, and cannot be resampled."
     )
   }
   c(again, list(warnings = unlist(outcome$warnings), seconds = proc.time()[["elapsed"]] - started))
@@ -48,14 +48,15 @@ same_estimates <- function(values, estimate, fit) {
   }
   gaps <- ifelse(is.na(estimate) | values == estimate, 0, abs(values - estimate))
   near <- gaps == 0 | gaps <= 1e-5 * abs(estimate)
-  errors <- if (!all(near)) attempt(sqrt(diag(as.matrix(stats::vcov(fit))))[names(estimate)])
+  errors <- if (!all(near)) attempt(sqrt(diag(as.matrix(silently(stats::vcov(fit)))))[names(estimate)])
   all(near) || (length(errors) && all(near | gaps <= 1e-3 * ifelse(is.na(errors), abs(estimate), errors)))
 }
 
 # Sorting the data changes no estimate, but labels that were given for its rows would no longer be theirs.
-same_rows <- function(again, fit) {
-  both <- lapply(list(again, fit), function(each) attempt(as.numeric(stats::na.omit(stats::residuals(each)))))
-  length(both[[1]]) != length(both[[2]]) || isTRUE(all.equal(both[[1]], both[[2]], 0.01, scale = max(abs(both[[2]]), 1e-8)))
+same_rows <- function(again, fit, adapter) {
+  both <- lapply(list(again, fit), function(each) as.numeric(stats::na.omit(adapter$by_row(each))))
+  size <- max(abs(both[[2]]), 1e-8)
+  length(both[[1]]) != length(both[[2]]) || isTRUE(all.equal(both[[1]], both[[2]], 0.01, scale = size))
 }
 
 # A function from some rows of the table, the number of each one's cluster and any new weights, to the estimates.
@@ -125,6 +126,10 @@ in_batches <- function(refit, held, again, n_jobs) {
     return(NULL)
   }
   k <- sum(!is.na(again$values))
+  remark <- function(outcome) {
+    said <- unlist(outcome[c("error", "warnings")], use.names = FALSE)
+    c(said[!said %in% again$warnings], "")[1]
+  }
   function(rows, copies, weights, sizes) {
     on.exit(expose(held, held$table))
     ends <- cumsum(sizes)
@@ -135,7 +140,7 @@ in_batches <- function(refit, held, again, n_jobs) {
     }
     found <- silently(on_workers(seq_along(sizes), one, n_jobs))
     failed <- vapply(found, function(each) is.null(each$value), NA)
-    remarks <- vapply(found, function(each) c(unlist(each$error), setdiff(unlist(each$warnings), again$warnings), "")[1], "")
+    remarks <- vapply(found, remark, "")
     values <- matrix(NA_real_, k, length(sizes))
     values[, !failed] <- unlist(lapply(found, `[[`, "value"))
     list(values = values, failed = failed, remarks = unique(remarks), codes = match(remarks, unique(remarks)))

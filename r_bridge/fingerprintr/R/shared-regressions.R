@@ -9,7 +9,8 @@ describe_glm <- function(fit, x = stats::model.matrix(fit)) {
   if (family$family == "gaussian" && family$link == "identity") {
     family <- NULL
   } else {
-    state <- list2env(c(response, list(nobs = nrow(frame), etastart = 0, family = family)), parent = asNamespace("stats"))
+    given <- c(response, list(nobs = nrow(frame), etastart = 0, family = family))
+    state <- list2env(given, parent = asNamespace("stats"))
     suppressWarnings(eval(family$initialize, state)) # It makes shares of a factor, or of successes and failures.
     response <- mget(c("y", "weights", "n"), state, ifnotfound = list(NULL))
   }
@@ -20,7 +21,9 @@ prior_weights <- function(frame) {
   if (is.null(stats::model.weights(frame))) rep(1, nrow(frame)) else stats::model.weights(frame)
 }
 
-offset_of <- function(frame) numeric(nrow(frame)) + if (is.null(stats::model.offset(frame))) 0 else stats::model.offset(frame)
+offset_of <- function(frame) {
+  if (is.null(stats::model.offset(frame))) numeric(nrow(frame)) else stats::model.offset(frame)
+}
 
 used_columns <- function(fit, x = stats::model.matrix(fit), beta = stats::coef(fit)) {
   x[, names(beta)[!is.na(beta)], drop = FALSE]
@@ -123,7 +126,8 @@ compiled_zeroinfl <- function(fit) {
   others <- list(log_dispersion = cbind("(Intercept)" = rep(1, length(parts$y))), zi = parts$z)
   others <- lapply(others[c(fit$dist == "negbin", TRUE)], function(x) list(x = x, names = colnames(x)))
   ours <- c(parts$names, paste0("zi_", colnames(parts$z)), "dispersion")
-  c(parts, list(package = "glmmTMB", others = others, renamed = as.list(stats::setNames(c(names(stats::coef(fit)), "theta"), ours))))
+  renamed <- as.list(stats::setNames(c(names(stats::coef(fit)), "theta"), ours))
+  c(parts, list(package = "glmmTMB", others = others, renamed = renamed))
 }
 
 zeroinfl_equations <- function(fit) {
@@ -133,10 +137,11 @@ zeroinfl_equations <- function(fit) {
     extra <- fit$linkinv(zero)
     log(extra * (parts$y == 0) + (1 - extra) * stats::dnbinom(parts$y, exp(log_size), mu = exp(count)))
   }
+  offsets <- list(parts$offset, parts$zero_offset, 0)
   designs <- side_designs(parts$x, parts$z, matrix(1, length(parts$y), sized))[seq_len(2 + sized)]
   list(
     at = c(stats::coef(fit), if (sized) log(fit$theta)),
-    scores = predictor_scores(designs, list(parts$offset, parts$zero_offset, 0)[seq_along(designs)], parts$weights, loglik),
+    scores = predictor_scores(designs, offsets[seq_along(designs)], parts$weights, loglik),
     report = if (sized) function(theta) replace(theta, length(theta), exp(theta[length(theta)]))
   )
 }

@@ -1,5 +1,11 @@
 # Fits by the survival package.
 
+# A frailty's effects belong to its clusters, and are no estimates of the model's.
+cox_coefficients <- function(fit) {
+  found <- stats::coef(fit)
+  if (any(grepl("frailty", attr(fit$terms, "term.labels")))) found[!grepl("^(gamma|gauss|t):", names(found))] else found
+}
+
 # A partial likelihood is no sum over rows, so each resample goes to the fitter that coxph() itself calls.
 cox_fitter <- function(fit) {
   if (!fit$method %in% c("efron", "breslow")) stop("its ties are treated exactly")

@@ -7,7 +7,8 @@ covariance_structures <- c(
 )
 # Fitters look for these by name, so they stay in the formula and their arguments become columns.
 grouping_specials <- c("cluster", "frailty", "frailty.gamma", "frailty.gaussian", "frailty.t")
-other_specials <- c("offset", "strata", "tt", "Error")
+other_specials <- c("offset", "strata", "tt", "Error", "pspline")
+grouping_arguments <- c("id", "cluster", "random", "subject")
 not_by_row <- c("data", "subset", "start", "init", "control", "na.action", "family", "contrasts", "lower", "upper")
 
 head_of <- function(node) if (is.call(node)) sub(".*::", "", deparse1(node[[1]])) else ""
@@ -31,6 +32,15 @@ value_of <- function(holder, node) {
   if (is.null(known)) attempt(eval(node, holder$data, holder$others)) else known
 }
 
+# The same, but computed from the rows `late` alone if there are such. The others are NA.
+late_value <- function(holder, node) {
+  if (is.null(holder$late) || !is.call(node)) {
+    return(value_of(holder, node))
+  }
+  value <- attempt(eval(node, lapply(holder$data, take_rows, holder$late), holder$others))
+  if (NROW(value) == length(holder$late)) take_rows(value, match(seq_len(holder$n), holder$late)) else value
+}
+
 has_rows <- function(holder, value) (is.atomic(value) || is.data.frame(value)) && NROW(value) == holder$n
 
 # The name of the new column. One expression in one role has one column, wherever it appears.
@@ -44,8 +54,17 @@ as_held <- function(holder, node, value, role = "") {
 }
 
 each_argument <- function(node, rewrite) {
-  for (i in seq_along(node)[-1]) if (is.call(node[[i]]) || nzchar(deparse1(node[[i]]))) node[i] <- list(rewrite(node[[i]]))
+  for (i in seq_along(node)[-1]) {
+    if (is.call(node[[i]]) || nzchar(deparse1(node[[i]]))) node[i] <- list(rewrite(node[[i]])) # One may be empty.
+  }
   node
+}
+
+# A response is arithmetic, and no formula; but nlmer's is one, and some packages join several by + or |.
+hold_main <- function(holder, formula) {
+  whole <- length(formula) == 3 && !head_of(formula[[2]]) %in% c("~", "+", "|")
+  if (whole && is.language(formula[[2]])) formula[[2]] <- hold_variable(holder, formula[[2]], FALSE)
+  hold_terms(holder, formula)
 }
 
 hold_terms <- function(holder, node, is_term = TRUE) {
@@ -66,17 +85,27 @@ hold_terms <- function(holder, node, is_term = TRUE) {
 
 hold_variable <- function(holder, node, is_term) {
   nonlinear <- any(all.vars(node) %in% holder$parameters)
-  value <- if (!nonlinear) value_of(holder, node)
-  if (has_rows(holder, value)) {
-    plain <- is.name(node) && !as.character(node) %in% holder$kept
-    if (plain) holder$data[[as.character(node)]] <- value
-    return(if (plain) node else as_held(holder, node, value))
+  value <- if (!nonlinear) late_value(holder, node)
+  if (is.name(node)) {
+    return(hold_name(holder, node, value))
   }
-  if (is.name(node) || is.numeric(value)) { # A summary of the data, such as mean(x), keeps its value.
-    return(if (is.name(node)) node else value)
+  if (has_rows(holder, value)) {
+    return(as_held(holder, node, value))
+  }
+  if (is.numeric(value)) { # A summary of the data, such as mean(x), keeps its value.
+    return(value)
   }
   if (is_term && !nonlinear) holder$rebuilt <- c(holder$rebuilt, deparse1(node))
   each_argument(node, function(part) hold_terms(holder, part, FALSE))
+}
+
+# A grouping column is relabelled in each resample, so any other use of it gets a copy.
+hold_name <- function(holder, name, value) {
+  if (has_rows(holder, value) && as.character(name) %in% holder$kept) {
+    return(as_held(holder, name, value))
+  }
+  if (has_rows(holder, value)) holder$data[[as.character(name)]] <- value
+  name
 }
 
 hold_special <- function(holder, node) {
@@ -84,6 +113,7 @@ hold_special <- function(holder, node) {
     node[[2]] <- hold_group(holder, node[[2]])
     return(node)
   }
+  if (head_of(node) == "pspline") node$Boundary.knots <- attr(value_of(holder, node), "Boundary.knots")
   value <- if (head_of(node) == "strata") value_of(holder, node)
   if (!has_rows(holder, value)) {
     return(each_argument(node, function(part) hold_terms(holder, part, FALSE)))
@@ -120,7 +150,7 @@ hold_group <- function(holder, node, outer = NULL) {
 }
 
 interacting <- function(node) {
-  if (head_of(node) %in% c(":", "/")) c(interacting(node[[2]]), interacting(node[[3]])) else Filter(is.language, c(node))
+  if (head_of(node) %in% c(":", "/")) unlist(lapply(node[-1], interacting)) else Filter(is.language, c(node))
 }
 
 # Any argument but the main formula. It may be or contain a formula, or have a value for each row.
@@ -129,11 +159,18 @@ hold_argument <- function(holder, node, name) {
     return(node)
   }
   value <- if (!"~" %in% all.names(node)) value_of(holder, node)
-  if (is.null(value) && name %in% c("weights", "offset")) value <- holder$data[[paste0("(", name, ")")]]
+  if (is.null(value)) value <- holder$data[[paste0("(", name, ")")]] # A model frame has "(weights)".
   if (has_rows(holder, value)) {
-    return(if (name %in% c("id", "cluster")) hold_group(holder, node) else as_held(holder, as.name(name), value, "="))
+    return(if (name %in% grouping_arguments) hold_group(holder, node) else hold_values(holder, name, value))
   }
   hold_formulas(holder, if (inherits(value, "formula")) value else node)
+}
+
+# Labels are treated as strata are: copies of a cluster that holds whole ones get new ones.
+hold_values <- function(holder, name, value) {
+  column <- as_held(holder, as.name(name), value, "=")
+  if (is.factor(value) || is.character(value)) holder$strata[[name]] <- as.character(column)
+  column
 }
 
 hold_formulas <- function(holder, node) {

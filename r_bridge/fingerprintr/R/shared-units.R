@@ -29,7 +29,7 @@ drawn_units <- function(fit, held, clusters) {
   }
   if (anyNA(labels)) stop("clusters is missing in ", sum(is.na(labels)), " of the fit's rows.", call. = FALSE)
   within <- function(columns) vapply(columns, function(name) is_nested(held$table[[name]], labels), NA)
-  columns <- c(held$groups, if (inherits(fit, "coxph")) held$holder$strata)
+  columns <- c(held$groups, if (!inherits(fit, "survreg")) held$holder$strata)
   list(labels = labels, apart = unname(columns[within(columns)]), shared = names(held$groups)[!within(held$groups)])
 }
 
@@ -43,7 +43,7 @@ outermost_labels <- function(table, groups) {
 
 given_labels <- function(held, groups, clusters) {
   if (names_a_column(clusters)) {
-    known <- vapply(strsplit(as.character(names(groups)), ":"), setequal, NA, trimws(strsplit(clusters, ":")[[1]]))
+    known <- same_factor(as.character(names(groups)), clusters)
     if (any(known)) {
       return(held$table[[groups[known][1]]])
     }
@@ -60,6 +60,9 @@ given_labels <- function(held, groups, clusters) {
   }
   if (length(clusters) == held$holder$n) clusters[held$rows] else clusters
 }
+
+# a:b is b:a.
+same_factor <- function(names, name) vapply(strsplit(names, ":"), setequal, NA, trimws(strsplit(name, ":")[[1]]))
 
 names_a_column <- function(clusters) is.character(clusters) && length(clusters) == 1
 
@@ -80,8 +83,14 @@ whole_weights <- function(held) {
   if (is.numeric(weights) && isTRUE(all(weights >= 0 & weights == round(weights)) && any(weights != 1))) column
 }
 
-# Unless the class tells, weights count individuals if twice as many give twice the log-likelihood.
+# Unless the class tells, weights count individuals if twice as many give twice the log-likelihood. Those of rates, in a
+# model for counts, are exposures.
 counts_individuals <- function(fit, adapter, held, column) {
+  y <- if (!is.null(held$response)) held$table[[held$response]]
+  of_counts <- isTRUE(grepl("poisson|nbinom|Negative Binomial", attempt(stats::family(fit)$family)))
+  if (of_counts && is.numeric(y) && any(y != round(y), na.rm = TRUE)) {
+    return(FALSE)
+  }
   if (!is.null(adapter$frequencies)) {
     return(isTRUE(adapter$frequencies))
   }

@@ -4,7 +4,8 @@
 \title{Bootstrap a Fitted Model}
 \description{
   Gives the intervals that refitting every resample would give, to within 0.01 bootstrap standard deviations. The fit's
-  contrasts, bases, subset, weights, offset and dropped rows hold.
+  contrasts, bases, subset, weights, offset and dropped rows hold. Where a compiled mixed model has a higher maximum than
+  the fit found, that is bootstrapped, with a warning; \code{engine = "update"} keeps the fit's own.
 }
 \usage{
 fp_boot(fit, nsim = 2000, seed = NULL, ..., clusters = NULL,
@@ -26,7 +27,8 @@ fp_boot(fit, nsim = 2000, seed = NULL, ..., clusters = NULL,
 }
 \section{Frequency weights}{
   Whole-number weights that count individuals, as in \code{polr} or a Poisson \code{glm}, are resampled as those
-  individuals. Those of \code{lm}, \code{nls} or a family with a dispersion do not count, nor do a binomial's trials. To
+  individuals. Those of \code{lm}, \code{nls} or a family with a dispersion do not count, nor do a binomial's trials or a
+  rate's exposures. To
   draw whole rows in any case, give \code{clusters} a label for each. The print-out says which was done.
 }
 \section{emmeans}{

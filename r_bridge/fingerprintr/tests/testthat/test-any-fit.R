@@ -12,6 +12,13 @@ test_that("bases, summaries of the data and outside variables hold in every way"
       refit = function(d) fitter(y ~ predict(basis, z) + I(x - centre) + w, d)
     )
   }
+  expect_refits(function(d) lm(y ~ factor(visit), d, contrasts = list("factor(visit)" = "contr.sum")), "compiled")
+  gaps <- transform(simulated, y = replace(y, 1:9, NA))
+  centre <- mean(gaps$x[-(1:9)]) # nlme drops rows first.
+  expect_refits(
+    function(d) nlme::gls(y ~ I(x - mean(x)), d, na.action = na.omit), "update", gaps, used = -(1:9),
+    refit = function(d) nlme::gls(y ~ x, transform(d, x = x - centre))
+  )
   expect_refits(function(d) MASS::rlm(d$y ~ d$x, weights = d$w), "update")
   expect_refits(function(d) MASS::rlm(y ~ . - w + log(z), d, w), "update", simulated[c("y", "x", "z", "w")])
 })
@@ -37,7 +44,8 @@ test_that("frequency weights are resampled as individuals", {
   people <- housing[rep(seq_len(72), housing$Freq), ]
   people$Freq <- 1
   fitters <- list(
-    function(d) MASS::polr(Sat ~ Infl, d, weights = Freq), function(d) glm(Cont ~ Infl, binomial("cauchit"), d, Freq, start = c(0, 0, 0)),
+    function(d) MASS::polr(Sat ~ Infl, d, weights = Freq),
+    function(d) glm(Cont ~ Infl, binomial("cauchit"), d, Freq, start = c(0, 0, 0)),
     function(d) nnet::multinom(Sat ~ Cont, d, Freq, trace = FALSE, reltol = 1e-12)
   )
   for (fitter in fitters) {
@@ -47,26 +55,32 @@ test_that("frequency weights are resampled as individuals", {
   }
   fit <- fitters[[1]](housing)
   copies <- rep(c(2, 0, 1), 24) + (1:72 %% 5 == 0)
-  expect_equal(fp_boot(fit, counts = rbind(copies))$t[1, 1:2], coef(fitters[[1]](resample_of(housing, copies))), tolerance = 1e-3)
+  expected <- coef(fitters[[1]](resample_of(housing, copies)))
+  expect_equal(fp_boot(fit, counts = rbind(copies))$t[1, 1:2], expected, tolerance = 1e-3)
   turned <- transform(housing, Freq = rev(Freq))
   expect_equal(fp_boot(fit, counts = rbind(turned$Freq))$t[1, 1:2], coef(fitters[[1]](turned)), tolerance = 1e-3)
   expect_match(fp_boot(fit, 5, clusters = 1:72)$account[2], "72 clusters")
   expect_match(fp_boot(lm(y ~ x, simulated, weights = visit), 5)$account, "not taken as frequencies", all = FALSE)
+  rates <- suppressWarnings(glm(Claims / Holders ~ Age, poisson, MASS::Insurance, Holders))
+  expect_identical(suppressWarnings(fp_boot(rates, 2))$account[2], "64 rows")
   expect_error(fp_boot(glm(Cont ~ Infl, binomial, housing, Freq * 1e4)), "limit is 10,000,000")
 })
 
 test_that("data that is gone or has changed is an error that says so", {
   d <- simulated
-  fits <- list(lm(y ~ x, d), MASS::rlm(y ~ x, d), nls(y ~ a * z^b, d, list(a = 1, b = 1)))
-  for (changed in list(transform(d, y = replace(y, 7, 9)), d[-1, ], d[150:1, ])) {
+  fits <- list(lm(y ~ x, d), MASS::rlm(y ~ x, d), nls(y ~ a * z^b, d, list(a = 1, b = 1)), MASS::polr(grade ~ x, d))
+  for (changed in list(transform(d, y = replace(y, 7, 9), x = replace(x, 7, 3)), d[-1, ], d[150:1, ])) {
     d <- changed
     for (fit in fits) expect_error(fp_boot(fit), "data, d, .* has changed since the fit")
   }
   rm(d)
   for (fit in fits) expect_error(fp_boot(fit), "data of this fit, d, is gone")
   formula <- y ~ x
-  unseen <- lapply(list(simulated), lm, formula = formula)[[1]]
-  expect_equal(fp_boot(unseen, 5, seed = 1)$t, fp_boot(lm(y ~ x, simulated), 5, seed = 1)$t)
+  gaps <- transform(simulated, x = replace(x, 4, NA))
+  wrapped <- function(cars, kind) glm(formula, kind, cars)
+  for (unseen in list(lapply(list(gaps), lm, formula = formula)[[1]], wrapped(gaps, gaussian))) {
+    expect_equal(fp_boot(unseen, 5, seed = 1)$t, fp_boot(lm(y ~ x, gaps), 5, seed = 1)$t)
+  }
 })
 
 test_that("what cannot be resampled is refused with the reason", {
@@ -95,7 +109,8 @@ test_that("a class that inherits from one of ours is not taken for it", {
 test_that("another package can give its class's scores, and wrong ones are not used", {
   waits <- function(formula, data) {
     y <- model.frame(formula, data)[[1]]
-    structure(list(coefficients = c(rate = 1 / mean(y)), y = y, formula = formula, call = match.call()), class = "waits")
+    fit <- list(coefficients = c(rate = 1 / mean(y)), y = y, formula = formula, call = match.call())
+    structure(fit, class = "waits")
   }
   for (shift in c(0, 0.2)) {
     method <- function(fit, ...) list(scores = function(theta) cbind(1 / theta[["rate"]] - fit$y + shift))
@@ -104,7 +119,7 @@ test_that("another package can give its class's scores, and wrong ones are not u
   }
 })
 
-test_that("errors and warnings of a refit are its status, on workers too, and the user's random numbers are left alone", {
+test_that("a refit's errors and warnings are its status, on workers too, and it leaves the random numbers alone", {
   picky <- function(data) {
     cat(runif(1))
     if (mean(data$x) > mean(simulated$x) + 0.1) stop("too high")

@@ -1,7 +1,8 @@
 everything <- function(fit) {
   c(
     lme4::fixef(fit), unlist(lme4::VarCorr(fit)), lme4::ranef(fit)[[1]][1:3, 1], na.omit(predict(fit))[1:3],
-    predict(fit, fit@frame[1:2, ], re.form = NA), logLik(fit), sum(lme4::getME(fit, "y")), sum(as.numeric(fit@frame[[1]]))
+    predict(fit, fit@frame[1:2, ], re.form = NA), logLik(fit), sum(lme4::getME(fit, "y")),
+    sum(as.numeric(fit@frame[[1]]))
   )
 }
 

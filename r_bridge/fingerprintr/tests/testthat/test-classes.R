@@ -25,6 +25,9 @@ test_that("counts and ordered responses", {
   }
   expect_refits(function(d) ordinal::clm(grade ~ z + f, data = d), "compiled")
   expect_refits(function(d) ordinal::clm(grade ~ z, scale = ~x, data = d), "update")
+  clm2 <- ordinal::clm2 # clmm2 looks for it here.
+  fit <- ordinal::clmm2(grade ~ x, random = g, data = transform(simulated, g = factor(g)))
+  expect_identical(fp_boot(fit, 2, seed = 1)$units, as.character(30:1))
   expect_refits(function(d) pscl::zeroinfl(count ~ x + offset(log(z)) | z, d), "compiled")
   expect_refits(function(d) pscl::zeroinfl(count ~ x + offset(log(z)) | z, d, link = "probit"), "scores")
 })
@@ -35,10 +38,21 @@ test_that("survival models, with ties, strata and clusters", {
   expect_refits(attached(function(d) {
     coxph(Surv(round(time, 1), event) ~ x + offset(z) + strata(f), d, weights = w)
   }), "scores")
-  expect_refits(attached(function(d) coxph(Surv(time, event) ~ x + strata(g), d)), "scores", group = "g", clusters = "g")
+  expect_refits(attached(function(d) coxph(Surv(time, event) ~ x + strata(g), d)), "scores",
+                group = "g", clusters = "g")
   expect_refits(
     attached(function(d) coxph(Surv(start, stop, event) ~ age + transplant, d, id = id)), "scores", survival::heart,
     group = "id"
+  )
+  ends <- range(simulated$z)
+  smooth <- attached(function(d) coxph(Surv(time, event) ~ pspline(z, theta = 0.9, nterm = 3), d))
+  held <- attached(eval(bquote(function(d) {
+    coxph(Surv(time, event) ~ pspline(z, theta = 0.9, nterm = 3, Boundary.knots = .(ends)), d)
+  })))
+  expect_refits(smooth, "update", refit = held)
+  expect_refits(
+    attached(function(d) coxph(Surv(time, event) ~ x + frailty(g, theta = 0.5, sparse = FALSE), d)), "update",
+    values = function(fit) coef(fit)[1], group = "g"
   )
   with_scale <- function(fit) c(coef(fit), "Log(scale)" = log(fit$scale))
   expect_refits(attached(function(d) survreg(Surv(time, event) ~ x + f, d, w)), "scores", values = with_scale)
@@ -79,7 +93,8 @@ test_that("mixed models that are not compiled are refitted by their own calls", 
   expect_refits(function(d) glmmTMB::glmmTMB(y ~ x + (1 | g / event), d, REML = TRUE, se = FALSE), "update",
                 values = fixed, group = "g", n = 3)
   growth <- function(d) {
-    lme4::nlmer(circumference ~ SSlogis(age, Asym, xmid, scal) ~ Asym | Tree, d, start = c(Asym = 200, xmid = 725, scal = 350))
+    lme4::nlmer(circumference ~ SSlogis(age, Asym, xmid, scal) ~ Asym | Tree, d,
+                start = c(Asym = 200, xmid = 725, scal = 350))
   }
   expect_warning(expect_refits(growth, "update", data.frame(Orange), lme4::fixef, "Tree", n = 3), "only 5 clusters")
   tested <- suppressMessages(afex::mixed(y ~ x + (1 | g), simulated, progress = FALSE))
