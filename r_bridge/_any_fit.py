@@ -8,7 +8,7 @@ from fingerprint_rs.adapters.individuals import Individuals
 from fingerprint_rs.core import one_blas_thread, warn
 from fingerprint_rs.models.base import Model
 
-from ._calls import RError, RWarning
+from ._calls import RWarning
 from ._fits import is_compiled, model_of_fit
 from ._ways import ForeignFit
 
@@ -43,7 +43,7 @@ def adopt_any(described: dict[str, Any], with_lme4: bool = False) -> Adopted:
             raise
         try:
             return replace(_refitted(described["lower"]()), why=_no_quicker_way(refusal.finding or refusal))
-        except RError as error:
+        except ValueError as error:
             raise ValueError(f"{refusal} Nor can its own call refit it. {error}") from None
     return Adopted(model, "compiled" if is_compiled(model) else "lme4")
 

@@ -14,13 +14,14 @@ from fingerprint_rs.models.sample import Sample
 
 from ._calls import RFunction
 
-_BATCH_SECONDS = 1.0
+_BATCH_SECONDS, _MOST_IN_A_BATCH = 1.0, 200
 _MOST_ROWS = 2 * 10**6  # In one call of R.
 
 
 def unknown_cost(seconds: float, n_jobs: float) -> Cost:
     """Any fitter is presumed to be slow. Its time sets only how many refits share a batch, and so no result."""
-    return Cost(1e8, compiled=False, overhead=1e7 * n_jobs * np.clip(_BATCH_SECONDS / (seconds + 2e-3), 1, 200))
+    size = max(_BATCH_SECONDS / max(seconds, _BATCH_SECONDS / _MOST_IN_A_BATCH), 1)
+    return Cost(1e8, compiled=False, overhead=1e7 * n_jobs * size)
 
 
 @dataclass(frozen=True)

@@ -142,16 +142,12 @@ def _responses(model: Model, values: Any, n_rows: int) -> Any:
 def _estimates(model: dict[str, Any], responses: Any) -> dict[str, Any] | None:
     """lme4's theta and beta for each response. None unless our code has the model that lme4's `refit` has."""
     try:
-        fitted = mixed_model(model)
-    except ValueError:
-        return None
-    if not is_compiled(fitted) or fitted.layout.others or len(fitted.scaling.fixed.kept) < len(model["names"]):
-        return None
-    try:
         with warnings.catch_warnings(action="ignore"):  # R leaves each failure to lme4.
-            result = fr.bootstrap(
-                fitted, responses=_responses(fitted, responses, fitted.n_obs), method="refit", progress=False
-            )
+            fitted = mixed_model(model)
+            if not is_compiled(fitted) or fitted.layout.others or len(fitted.scaling.fixed.kept) < len(model["names"]):
+                return None
+            table = _responses(fitted, responses, fitted.n_obs)
+            result = fr.bootstrap(fitted, responses=table, method="refit", progress=False)
     except ValueError:
         return None
     state = report_of(result).replicates.state

@@ -69,6 +69,10 @@ class ForeignFit:
         return kind(self.title, self.sample, params, self.described["loglik"][0], self.own, problem)
 
     def by_update(self) -> Model:
+        if self.probes.are_ignored():
+            raise ValueError(
+                "Its call gives the same estimates for any resample, so it seems not to read the data that it names."
+            )
         simulating, crossed = self.described["simulator"](), " and ".join(self.described["crossed"] or ())
         model = self._model(self.own, RefittedModel if simulating is None else SimulatingModel)
         if simulating is not None:

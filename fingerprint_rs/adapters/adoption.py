@@ -124,6 +124,10 @@ class Probes:
         if verdicts.count(True) <= verdicts.count(False):
             raise RefusalError("the plain likelihood does not give its own refits")
 
+    def are_ignored(self) -> bool:
+        """Whether their fitter gives the same estimate whatever it is given."""
+        return all((self._their(probe) == self.theirs.estimate).all() for probe in range(1, _MOST_TRIED + 1))
+
     @quietly()
     def depend_on(self, reordered: Array) -> bool:
         """Whether their optimum for the units in another order has moved about as far as for a probe."""

@@ -111,14 +111,24 @@ class ScoreProblem:
         k, table = len(self.basis), self.derivatives.table
         hessians = np.tile(np.eye(k), (len(batch), 1, 1))
         if table.shape[1] == k:
-            rows, weights = whiten(self.scores.rows(self.scores.at)), self.sample.row_weights(batch)
-            return hessians, np.zeros(len(batch), dtype=bool) if rows is None else informative(rows, weights)
+            return hessians, self._informative(batch)
         i, j = np.triu_indices(k)
         hessians[:, i, j] = hessians[:, j, i] = batch @ table[:, k : k + len(i)]
         values, vectors = np.linalg.eigh(hessians)
-        # Away from its optimum a resample may curve downwards. Only no curvature at all is a sign of trouble.
+        # Away from its optimum a resample may curve downwards. Where it hardly curves, its rows' scores decide.
         sizes = np.maximum(np.abs(values), 4 * LEAST_INFORMATION)
-        return vectors * sizes[:, None] @ vectors.transpose(0, 2, 1), np.abs(values).min(axis=1) > tol.FINE_STEP
+        regular = np.abs(values).min(axis=1) > LEAST_INFORMATION
+        regular[~regular] = self._informative(batch[~regular])
+        return vectors * sizes[:, None] @ vectors.transpose(0, 2, 1), regular
+
+    @cached_property
+    def _whitened(self) -> Array | None:
+        return whiten(self.scores.rows(self.scores.at))
+
+    def _informative(self, batch: Array) -> Mask:
+        if not len(batch) or self._whitened is None:
+            return np.zeros(len(batch), dtype=bool)
+        return informative(self._whitened, self.sample.row_weights(batch))
 
     @quietly()
     def roots(self, batch: Array) -> tuple[Array, Indices]:

@@ -7,6 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from ...core import Array, Indices, Mask, joined, tolerances as tol
+from ...engine.convergence import NO_FINITE_OPTIMUM
 from ...engine.pilot import PilotSample
 from ...engine.protocol import AS_DEAR_AS_A_REFIT, WARNED, Cost, Evaluate, Fingerprinter, Fingerprints, Fits, Surface
 from ...engine.surrogate.design import learn
@@ -60,8 +61,10 @@ class MixedProblem:
         layout, fits = self.search.layout, []
         for rows, deviances in self.parts(batch):
             optima, second_mode = self.search.optima(deviances, layout.states(starts[rows]))
-            fits.append(found := optima.fits(layout.params, second_mode, deviances.remarks))
             lost = self.unidentified(batch[rows], deviances)
+            if not layout.beta_searched and layout.has_sigma:  # A flat direction passes for a search that ran away.
+                optima.faults[lost.any(axis=1) & (optima.faults == NO_FINITE_OPTIMUM)] = ""
+            fits.append(found := optima.fits(layout.params, second_mode, deviances.remarks))
             found.params[lost], found.status[lost.any(axis=1) & optima.converged] = np.nan, WARNED + NOT_IDENTIFIED
         return joined(fits)
 

@@ -63,7 +63,7 @@ compiled_lme <- function(fit) {
   }
   data <- droplevels(as.data.frame(nlme::getData(fit)))
   for (name in intersect(names(fit$contrasts), names(data))) {
-    data[[name]] <- `contrasts<-`(as.factor(data[[name]]), ncol(fit$contrasts[[name]]), fit$contrasts[[name]])
+    data[[name]] <- stats::`contrasts<-`(as.factor(data[[name]]), ncol(fit$contrasts[[name]]), fit$contrasts[[name]])
   }
   frame <- stats::model.frame(fit$terms, data)
   response <- list(y = stats::model.response(frame), weights = rep(1, nrow(frame)))

@@ -90,6 +90,8 @@ test_that("what cannot be resampled is refused with the reason", {
   expect_error(fp_boot(fit, clusters = 1:3), "each of the 150 rows")
   expect_error(fp_boot(fit, clusters = c(NA, 2:150)), "missing in 1")
   expect_error(fp_boot(fit, engine = "lme4"), "own fits")
+  deaf <- function(data) list(coefficients = c(mean = mean(simulated$x)), call = match.call())
+  expect_error(fp_boot(deaf(simulated)), "same estimates for any resample")
   series <- arima(lh, c(1, 0, 0))
   expect_error(fp_boot(series), "order of the data")
   expect_identical(fp_boot(series, 5, block_length = 8)$engine, "update")
