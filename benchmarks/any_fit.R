@@ -38,8 +38,8 @@ for (name in if (length(commandArgs(TRUE)) > 1) commandArgs(TRUE)[-1] else names
   }
   engine <- quietly(fp_boot(fit, 2, seed = 1))$engine
   each <- seconds(for (i in 1:5) refit(NULL, sample(units$n, replace = TRUE))) / 5
-  # The loop is run for about 10 s, and scaled. Where we run the same loop, both do that many, in turns.
-  n_loop <- min(2000, 50 * ceiling(10 / each / 50))
+  # The loop is run for about 10 s, and scaled. Where we run the same loop, both do that many, or 200.
+  n_loop <- min(2000, max(50 * ceiling(10 / each / 50), if (engine == "update") 200))
   n <- if (engine == "update") n_loop else 2000
   quietly(fp_boot(fit, if (engine == "update") 2 else n, seed = 1))
   times <- replicate(3, c(

@@ -32,10 +32,12 @@ examples <- list(
   zeroinfl = example(pscl::zeroinfl(art ~ . | ., data), dataset("bioChemists", "pscl")),
   lme = example(lme(distance ~ age, data, ~ age | Subject), orthodont, fixef, "Subject"),
   lme_ar1 = example(
-    lme(follicles ~ sin(2 * pi * Time) + cos(2 * pi * Time), data, ~ 1 | Mare, corAR1()), ovary, fixef, "Mare"
+    lme(follicles ~ sin(2 * pi * Time) + cos(2 * pi * Time), data, ~ 1 | Mare, corAR1()), ovary, fixef, "Mare",
+    control = list(apVar = FALSE)
   ),
   gls = example(
-    gls(follicles ~ sin(2 * pi * Time) + cos(2 * pi * Time), data, corAR1(form = ~ 1 | Mare)), ovary, coef, "Mare"
+    gls(follicles ~ sin(2 * pi * Time) + cos(2 * pi * Time), data, corAR1(form = ~ 1 | Mare)), ovary, coef, "Mare",
+    control = list(apVar = FALSE)
   ),
   nlmer = example(
     nlmer(circumference ~ SSlogis(age, Asym, xmid, scal) ~ Asym | Tree, data, start = growth),

@@ -6,6 +6,7 @@
 #   bars        whether a | outside brackets has a grouping factor on its right
 #   late        whether it computes bases such as poly() only after it has dropped rows
 #   by_row      a function of a fit that gives something with a value for each row, if not the residuals
+#   spare       arguments that spare a refit the work of its standard errors
 #   compiled    a function that describes it as one of Python's models
 #   equations   a function that gives `scores` in parameters of their own: `at`, `scores` and `report`. A path
 #               model gives its `groups` in place of `scores`
@@ -79,22 +80,26 @@ fp_adapter.survreg <- function(fit, ...) {
 fp_adapter.lme <- function(fit, ...) {
   list(
     coefficients = nlme_coefficients(fit), groups = names(fit$groups), parameters = names(fit$plist), late = TRUE,
-    compiled = function() compiled_lme(fit)
+    spare = without_variances(fit), compiled = function() compiled_lme(fit)
   )
 }
 
 fp_adapter.gls <- function(fit, ...) {
-  list(coefficients = nlme_coefficients(fit), groups = gls_groups(fit), parameters = names(fit$plist), late = TRUE)
+  list(
+    coefficients = nlme_coefficients(fit), groups = gls_groups(fit), parameters = names(fit$plist), late = TRUE,
+    spare = without_variances(fit)
+  )
 }
 
 fp_adapter.merMod <- function(fit, ...) list(coefficients = mermod_coefficients, bars = TRUE)
 
 fp_adapter.glmmTMB <- function(fit, ...) {
   plain <- !length(fit$modelInfo$reStruc$condReStruc)
-  c(list(coefficients = glmmtmb_coefficients), if (plain) list(compiled = function() describe_fit(fit)))
+  found <- list(coefficients = glmmtmb_coefficients, spare = list(se = FALSE))
+  c(found, if (plain) list(compiled = function() describe_fit(fit)))
 }
 
-fp_adapter.clmm <- function(fit, ...) list(coefficients = clmm_coefficients)
+fp_adapter.clmm <- function(fit, ...) list(coefficients = clmm_coefficients, spare = list(Hess = FALSE))
 
 fp_adapter.lavaan <- function(fit, ...) lavaan_adapter(fit)
 

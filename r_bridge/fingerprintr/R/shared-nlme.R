@@ -43,6 +43,10 @@ effect_blocks <- function(pd) {
   if (inherits(pd, c("pdDiag", "pdIdent"))) seq_len(q) else rep(1, q)
 }
 
+without_variances <- function(fit) {
+  list(control = bquote(utils::modifyList(as.list(.(fit$call$control)), list(apVar = FALSE))))
+}
+
 gls_groups <- function(fit) {
   correlation <- fit$modelStruct$corStruct
   groups <- if (!is.null(correlation)) all.vars(nlme::getGroupsFormula(correlation))

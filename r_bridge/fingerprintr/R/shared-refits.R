@@ -63,10 +63,10 @@ same_rows <- function(again, fit, adapter) {
 refit_by_call <- function(adapter, held, again, apart, weighted) {
   estimates <- table_estimates(adapter, held, again)
   function(rows, copies, weights) {
-    table <- take_rows(held$table, rows)
-    for (name in apart) table[[name]] <- relabelled(table[[name]], copy_numbers(table[[name]], copies))
-    if (length(weights)) table <- as_frame(`[[<-`(unclass(table), weighted, weights), length(rows), table)
-    estimates(table, rows)
+    columns <- lapply(unclass(held$table), take_rows, rows)
+    for (name in apart) columns[[name]] <- relabelled(columns[[name]], copy_numbers(columns[[name]], copies))
+    if (length(weights)) columns[[weighted]] <- weights
+    estimates(as_frame(columns, length(rows), held$table), rows)
   }
 }
 

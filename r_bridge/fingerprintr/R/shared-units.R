@@ -68,12 +68,17 @@ names_a_column <- function(clusters) is.character(clusters) && length(clusters) 
 
 # Labels within clusters, numbered so that each copy of a cluster has its own.
 copy_numbers <- function(labels, copies) {
+  labels <- unclass(labels) # A factor would be matched as text.
   pairs <- copies * (length(labels) + 1) + match(labels, labels)
   match(pairs, unique(pairs))
 }
 
+# `copies` count from 1, with none left out.
 relabelled <- function(original, copies) {
-  if (is.factor(original)) factor(copies) else if (is.character(original)) as.character(copies) else copies
+  if (is.factor(original)) {
+    return(structure(as.integer(copies), levels = as.character(seq_len(max(copies))), class = "factor"))
+  }
+  if (is.character(original)) as.character(copies) else copies
 }
 
 # The table's column of weights, if they are whole numbers and not all 1.
