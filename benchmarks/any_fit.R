@@ -21,14 +21,11 @@ resampler <- function(case) {
   })
 }
 
-for (name in if (length(commandArgs(TRUE)) > 1) commandArgs(TRUE)[-1] else names(examples)) {
-  case <- examples[[name]]
-  data <- case$data
-  fit <- quietly(eval(case$call))
+# The fit's call, as update() gives it, for the resample of those units.
+refitter <- function(name, case, fit, units) {
   plain <- if (name == "afex") lme4::lmer(formula(fit$full_model), fit$data) else fit
   own <- case$coefficients(plain)
-  units <- resampler(case)
-  refit <- function(all, i) {
+  function(all, i) {
     data <- units$of(i)
     if (name == "afex") contrasts(data$Machine) <- "contr.sum"
     call <- replace(if (name == "lavaan") plain@call else update(plain, evaluate = FALSE), "data", list(quote(data)))
@@ -36,29 +33,51 @@ for (name in if (length(commandArgs(TRUE)) > 1) commandArgs(TRUE)[-1] else names
     found <- tryCatch(case$coefficients(eval(call)), error = function(e) NA * own)
     if (length(found) == length(own)) c(found) else NA * c(own)
   }
-  engine <- quietly(fp_boot(fit, 2, seed = 1))$engine
-  each <- seconds(for (i in 1:5) refit(NULL, sample(units$n, replace = TRUE))) / 5
+}
+
+timings <- function(fit, engine, refit, n_units) {
+  each <- seconds(for (i in 1:5) refit(NULL, sample(n_units, replace = TRUE))) / 5
   # The loop is run for about 10 s, and scaled. Where we run the same loop, both do that many, or 200.
   n_loop <- min(2000, max(50 * ceiling(10 / each / 50), if (engine == "update") 200))
   n <- if (engine == "update") n_loop else 2000
   quietly(fp_boot(fit, if (engine == "update") 2 else n, seed = 1))
   times <- replicate(3, c(
-    loop = seconds(boot::boot(seq_len(units$n), refit, n_loop)) * n / n_loop,
+    loop = seconds(boot::boot(seq_len(n_units), refit, n_loop)) * n / n_loop,
     ours = seconds(confint(fp_boot(fit, n))),
     refit = if (engine == "update") NA else seconds(confint(fp_boot(fit, n, method = "refit")))
   ))
-  b <- quietly(fp_boot(fit, if (engine == "update") 50 else n, seed = 1))
-  exact <- quietly(fp_boot(fit, b$R, seed = 1, method = "refit"))
+  c(as.list(apply(times, 1, median)), resamples = n)
+}
+
+# The replicates are those of the first twenty resamples that the package itself can fit.
+errors <- function(fit, n, refit, n_units) {
+  b <- quietly(fp_boot(fit, n, seed = 1))
+  exact <- quietly(fp_boot(fit, n, seed = 1, method = "refit"))
   spread <- exact$table$std_error
   set.seed(1)
-  counts <- t(rmultinom(20, units$n, rep(1, units$n)))
-  mine <- quietly(fp_boot(fit, counts = counts))$t[, seq_along(own), drop = FALSE]
-  theirs <- quietly(t(apply(counts, 1, function(row) refit(NULL, rep(seq_along(row), row)))))
-  compared <- complete.cases(theirs)
-  gaps <- abs(t(mine - theirs))[, compared] / spread[seq_along(own)]
+  drawn <- t(rmultinom(100, n_units, rep(1, n_units)))
+  counts <- theirs <- NULL
+  for (tried in seq_len(nrow(drawn))) {
+    found <- quietly(refit(NULL, rep(seq_len(n_units), drawn[tried, ])))
+    if (anyNA(found)) next
+    counts <- rbind(counts, drawn[tried, ])
+    theirs <- cbind(theirs, found)
+    if (nrow(counts) == 20) break
+  }
+  stopifnot(nrow(counts) == 20)
+  own <- seq_len(nrow(theirs))
+  gaps <- abs(t(quietly(fp_boot(fit, counts = counts))$t)[own, ] - theirs) / spread[own]
   ends <- ifelse(confint(b) == confint(exact), 0, abs(confint(b) - confint(exact)) / spread)
-  cat(jsonlite::toJSON(auto_unbox = TRUE, digits = 8, c(as.list(apply(times, 1, median)), list(
-    name = name, engine = engine, resamples = n, compared = sum(compared), endpoints = max(ends),
-    replicates = min(max(replace(gaps, is.na(gaps), Inf)), 1e9)
-  ))), "\n")
+  list(unfitted = tried - 20, endpoints = max(ends), replicates = min(max(replace(gaps, is.na(gaps), Inf)), 1e9))
+}
+
+for (name in if (length(commandArgs(TRUE)) > 1) commandArgs(TRUE)[-1] else names(examples)) {
+  case <- examples[[name]]
+  data <- case$data
+  fit <- quietly(eval(case$call))
+  units <- resampler(case)
+  refit <- refitter(name, case, fit, units)
+  engine <- quietly(fp_boot(fit, 2, seed = 1))$engine
+  found <- c(timings(fit, engine, refit, units$n), errors(fit, if (engine == "update") 50 else 2000, refit, units$n))
+  cat(jsonlite::toJSON(c(list(name = name, engine = engine), found), auto_unbox = TRUE, digits = 8), "\n")
 }

@@ -32,7 +32,8 @@ def any_fit() -> Iterator[Figure]:
         yield Figure("speed-up", each["loop"] / each["ours"], "x", at_least=TARGETS.get(name, FLOOR))
         if each["engine"] != "update":
             yield from shares(each["loop"], each["refit"], each["ours"])
-        yield Figure(f"largest error in {each['compared']} of 20 replicates", each["replicates"], "SD", at_most=0.02)
+        passed = f", passing over {each['unfitted']} that the package cannot fit" if each["unfitted"] else ""
+        yield Figure(f"largest error in 20 replicates{passed}", each["replicates"], "SD", at_most=0.02)
         yield Figure("largest endpoint error", each["endpoints"], "SD", at_most=0.01)
 
 
