@@ -67,6 +67,15 @@ class LaplaceDeviance(Deviance):
         return (4 if family.link in ("logit", "log") else 25) * len(family.parameters)
 
     @property
+    def _is_canonical(self) -> bool:
+        return type(self.family.canonical) is type(self.family) and self.family.link in ("logit", "log")
+
+    @property
+    def _screens_itself(self) -> bool:
+        """The regression that looks for separation is the model itself."""
+        return self._is_canonical and not self.data.factors
+
+    @property
     def _loops(self) -> tuple[int, ...]:
         """Addresses are others in each process."""
         n_others = len(self.family.parameters) - 1
@@ -114,9 +123,9 @@ class LaplaceDeviance(Deviance):
         if responses is None and self._merged is not self:
             return self._merged.of(weights)
         given = self._own_responses if responses is None else self._responses(responses)
-        faults, absent, categories = self.screen(weights, self.data.y[None] if responses is None else responses)
+        faults, ends, categories = self.screen(weights, self.data.y[None] if responses is None else responses)
         layout, k, modes = self.layout, self.layout.n_searched, self._starts(len(faults))
-        data, p, absent = (*given, dense(weights), modes), min(self.data.x.shape[1], k), 0 * absent
+        data, p, absent = (*given, dense(weights), modes), min(self.data.x.shape[1], k), 0 * ends
         to_user = dense(layout.beta_basis.T)
 
         def evaluate(which: Indices, points: Array, slack: float = 0.0) -> Values:
@@ -133,7 +142,10 @@ class LaplaceDeviance(Deviance):
 
         settle = partial(self.limits.settle, weights) if isinstance(self.limits, PredictorLimits) else None
         roughly = partial(evaluate, slack=rows.SLACK) if self.n_agq < 2 else None
-        return BatchDeviance(evaluate, faults, roughly=roughly, settle=categories.settle if categories else settle)
+        return BatchDeviance(
+            evaluate, faults, roughly=roughly, settle=categories.settle if categories else settle,
+            nearer=ends if self._screens_itself else None,
+        )  # fmt: skip
 
     def _once(self, beta: Array, root: Array) -> tuple[Array, Array]:
         """Each cluster's term, and the modes, on the original data."""

@@ -1,5 +1,6 @@
 """Which kernel computes a generalised model's deviance, and what it is given."""
 
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -67,6 +68,13 @@ class NoFactorDeviance(OneFactorDeviance):
         values, *gradients = no_factor.evaluate(*arrays)
         return np.where(np.isfinite(values), values, np.nan), *gradients, roots
 
+    def fingerprinter(self, optimum: Array, order: int | None) -> Fingerprinter | str | None:
+        found = super().fingerprinter(optimum, order)
+        if not (self._screens_itself and isinstance(found, Fingerprinter)):
+            return found
+        # A fingerprint is screened too, which takes about a third as long as such a refit.
+        return replace(found, cost=found.cost + Cost(self.n_evaluations * self.cost.nanoseconds / 3, compiled=True))
+
 
 class BlockedDeviance(LaplaceDeviance):
     """For any factors, and for `n_agq` 0."""
@@ -83,8 +91,7 @@ class BlockedDeviance(LaplaceDeviance):
     def structure(self) -> blocked.Structure:
         data, (pattern, effects, z, pairs) = self.data, factors.analyse(self.data)
         clusters = np.append(data.clusters[self.order], data.effect_clusters()[np.argsort(pattern.nodes.places)])
-        canonical = self.family.canonical
-        observed = not self.expected or (type(canonical) is type(self.family) and self.family.link in ("logit", "log"))
+        observed = not self.expected or self._is_canonical
         effects, pairs = np.ascontiguousarray(effects[self.order].T, np.uint32), pairs.take(self.order, axis=1)
         profiled = self.constants[0][: None if self.n_agq == 0 else 0]
         return blocked.Structure(

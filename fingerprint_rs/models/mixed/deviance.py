@@ -91,6 +91,8 @@ class BatchDeviance:
     roughly: Callable[[Indices, Array], Values] | None = None
     """A quicker `evaluate` for a search. Its error is far below what the move since the last point changed."""
     settle: Settle | None = None
+    nearer: Array | None = None
+    """Given if screening the resamples comes near their optima: each one's change in the user's beta, or NaN."""
 
 
 def blanks(n: int) -> Status:

@@ -60,7 +60,11 @@ class MixedProblem:
     def refit(self, batch: Array, starts: Array) -> Fits:
         layout, fits = self.search.layout, []
         for rows, deviances in self.parts(batch):
-            optima, second_mode = self.search.optima(deviances, layout.states(starts[rows]))
+            states = layout.states(starts[rows])
+            if (nearer := deviances.nearer) is not None:
+                unguessed = (starts[rows] == self.estimate).all(axis=1) & np.isfinite(nearer).all(axis=1)
+                states[unguessed, : layout.n_fixed] = nearer[unguessed]
+            optima, second_mode = self.search.optima(deviances, states)
             lost = self.unidentified(batch[rows], deviances)
             if not layout.beta_searched and layout.has_sigma:  # A flat direction passes for a search that ran away.
                 optima.faults[lost.any(axis=1) & (optima.faults == NO_FINITE_OPTIMUM)] = ""
