@@ -35,18 +35,30 @@ refitter <- function(name, case, fit, units) {
   }
 }
 
+# The loop is run for about 10 s, and scaled.
 timings <- function(fit, engine, refit, n_units) {
   each <- seconds(for (i in 1:5) refit(NULL, sample(n_units, replace = TRUE))) / 5
-  # The loop is run for about 10 s, and scaled. Where we run the same loop, both do that many, or 200.
-  n_loop <- min(2000, max(50 * ceiling(10 / each / 50), if (engine == "update") 200))
-  n <- if (engine == "update") n_loop else 2000
-  quietly(fp_boot(fit, if (engine == "update") 2 else n, seed = 1))
+  n_loop <- min(2000, 50 * ceiling(10 / each / 50))
+  if (engine == "update") {
+    return(paired_timings(fit, refit, n_units, max(n_loop, 200), if (each < 0.15) 7 else 3))
+  }
+  quietly(fp_boot(fit, 2000, seed = 1))
   times <- replicate(3, c(
-    loop = seconds(boot::boot(seq_len(n_units), refit, n_loop)) * n / n_loop,
-    ours = seconds(confint(fp_boot(fit, n))),
-    refit = if (engine == "update") NA else seconds(confint(fp_boot(fit, n, method = "refit")))
+    loop = seconds(boot::boot(seq_len(n_units), refit, n_loop)) * 2000 / n_loop,
+    ours = seconds(confint(fp_boot(fit, 2000))), refit = seconds(confint(fp_boot(fit, 2000, method = "refit")))
   ))
-  c(as.list(apply(times, 1, median)), resamples = n)
+  c(as.list(apply(times, 1, median)), resamples = 2000)
+}
+
+# Where we run the same loop the gap is less than the noise, so both have the same resamples, and the turn with the
+# median ratio counts.
+paired_timings <- function(fit, refit, n_units, n, turns) {
+  times <- replicate(turns, {
+    loop <- seconds(looped <- boot::boot(seq_len(n_units), refit, n))
+    counts <- boot::boot.array(looped)
+    c(loop = loop, ours = seconds(confint(fp_boot(fit, counts = counts))))
+  })
+  c(as.list(times[, order(times["loop", ] / times["ours", ])[(turns + 1) / 2]]), resamples = n)
 }
 
 # The replicates are those of the first twenty resamples that the package itself can fit.
