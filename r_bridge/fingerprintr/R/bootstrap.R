@@ -2,7 +2,8 @@
 
 fp_boot <- function(fit, nsim = 2000, seed = NULL, ..., clusters = NULL, engine = c("auto", "lme4", "update")) {
   if (inherits(clusters, "formula")) clusters <- deparse1(clusters[[length(clusters)]])
-  model <- describe_any(fit, clusters, match.arg(engine), parent.frame(), worker_count(list(...)[["n_jobs"]]))
+  engine <- match.arg(engine, several.ok = TRUE)[1] # A wrapper may pass on a shorter list of the choices.
+  model <- describe_any(fit, clusters, engine, parent.frame(), worker_count(list(...)[["n_jobs"]]))
   if (identical(list(...)[["scheme"]], "parametric")) model$ways[c("equations", "fitter")] <- NULL
   remembering(fit, bootstrap(model, nsim, seed, ...))
 }

@@ -28,8 +28,8 @@ fp_boot(fit, nsim = 2000, seed = NULL, ..., clusters = NULL,
 \section{Frequency weights}{
   Whole-number weights that count individuals, as in \code{polr} or a Poisson \code{glm}, are resampled as those
   individuals. Those of \code{lm}, \code{nls} or a family with a dispersion do not count, nor do a binomial's trials or a
-  rate's exposures. To
-  draw whole rows in any case, give \code{clusters} a label for each. The print-out says which was done.
+  rate's exposures. To draw whole rows in any case, give \code{clusters} a label for each. The print-out says which was
+  done.
 }
 \section{emmeans}{
   \code{emmeans::emmeans} takes the result in place of the fit, and treats its replicates as it does a posterior
