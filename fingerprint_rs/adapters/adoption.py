@@ -81,9 +81,9 @@ def adopt(evidence: Evidence, stopped_short: bool) -> None:
 class Probes:
     """Resamples that hold every unit once or three times, so that none lacks a level or is separated."""
 
-    def __init__(self, theirs: Problem, n_units: int, plain: bool) -> None:
-        """`plain` vouches that their fitter maximises the plain likelihood, however roughly."""
-        self.theirs, self.n_units, self.allowed = theirs, n_units, _SAME_OPTIMUM if plain else _SAME_DESPITE_A_CAUSE
+    def __init__(self, theirs: Problem, n_units: int, rough: bool) -> None:
+        """`rough` vouches that their fitter maximises the plain likelihood, but may stop some way short."""
+        self.theirs, self.n_units, self.allowed = theirs, n_units, _SAME_OPTIMUM if rough else _SAME_DESPITE_A_CAUSE
         self._found: dict[int, Array] = {}
 
     @cached_property
