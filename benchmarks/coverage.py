@@ -1,66 +1,86 @@
 """How often do 95% intervals hold the truth? `python -m benchmarks.coverage [CELL ...]`, on simulated data.
 
-Each cell has 2,000 data sets and 599 resamples of each. An interval that is undefined counts as a miss.
+An interval that is undefined counts as a miss. A width is the calibrated interval's median over the exact one's.
 """
 
+import os
 import sys
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from scipy import stats
 
 import fingerprint_rs as fr
 
-DATA_SETS, RESAMPLES = 2000, 599
-METHODS = ("percentile", "basic", "normal", "bc", "bca", "studentized")
-Study = tuple[Any, Any, str, float, tuple[str, ...]]
-"""The model, its derived statistics, the one of interest, its true value, and the intervals to try."""
+from .studies import Study, crossed, generalised, return_level, slopes, treatment, variance
 
+DATA_SETS, RESAMPLES = int(os.environ.get("DATA_SETS", "1000")), 599
+FIRST_SEED = int(os.environ.get("FIRST_SEED", "0"))
+METHODS = ("percentile", "basic", "normal", "bc", "bca", "studentized", "calibrated")
+BOTH, ALL = ("case", "parametric"), ("case", "parametric", "residual")
+Make = Callable[[np.random.Generator], Study]
 
-def variance(n: int, skewed: bool, rng: np.random.Generator) -> Study:
-    """A random intercept with variance 0.5, in clusters of 8 rows. Skewed effects are exponential."""
-    effects = (rng.exponential(size=n) - 1 if skewed else rng.normal(size=n)) * 0.5**0.5
-    g, x = np.arange(8 * n) // 8, rng.normal(size=8 * n)
-    model = fr.lmer("y ~ x + (1 | g)", pd.DataFrame({"g": g, "x": x, "y": rng.normal(x + effects[g])}))
-    return model, None, "var_(Intercept)|g", 0.5, METHODS[:-1]
-
-
-def return_level(n: int, rng: np.random.Generator) -> Study:
-    """The 100-row level of a GEV with shape 0.1."""
-    law = stats.genextreme(-0.1)
-    model = fr.gev("y ~ 1", pd.DataFrame({"y": law.rvs(n, random_state=rng)}))
-    return model, model.return_levels(100), "return_level_100", law.isf(0.01), METHODS
-
-
-CELLS: dict[str, tuple[Callable[[np.random.Generator], Study], tuple[str, ...]]] = {
-    **{f"variance, {n} clusters": (partial(variance, n, False), ("case", "parametric", "residual")) for n in (8, 30)},
-    "variance, 100 skewed clusters": (partial(variance, 100, True), ("case", "parametric", "residual")),
-    "return level, 100 rows": (partial(return_level, 100), ("case", "parametric")),
+CELLS: dict[str, tuple[Make, tuple[str, ...]]] = {
+    **{
+        f"{n} {'equal' if balanced else 'unequal'} clusters": (partial(variance, n, balanced), ALL if balanced else BOTH)
+        for n in (8, 30, 100)
+        for balanced in (True, False)
+    },
+    "100 skewed clusters": (partial(variance, 100, True, law="skewed"), ALL),
+    "10 equal clusters, half treated": (partial(treatment, 10, True), BOTH),
+    "10 unequal clusters, half treated": (partial(treatment, 10, False), BOTH),
+    **{f"{n} maxima": (partial(return_level, n), BOTH) for n in (50, 100)},
+    # The construction was settled before the rest were run.
+    "8 skewed clusters": (partial(variance, 8, True, law="skewed"), ("case",)),
+    "30 skewed clusters": (partial(variance, 30, True, law="skewed"), ("case",)),
+    "50 heavy-tailed clusters": (partial(variance, 50, False, law="heavy-tailed"), ("case",)),
+    "15 clusters, variance 0.03": (partial(variance, 15, False, size=0.03), BOTH),
+    "15 clusters, variance 0": (partial(variance, 15, True, size=0.0), BOTH),
+    "12 unequal clusters, a quarter treated": (partial(treatment, 12, False, every=4), BOTH),
+    "15 clusters with slopes": (partial(slopes, 15), BOTH),
+    "16 subjects by 8 items": (crossed, ("parametric",)),
+    "15 Poisson clusters": (partial(generalised, "poisson", 15), ("parametric",)),
+    "30 binary clusters": (partial(generalised, "binomial", 30), ("parametric",)),
+    "40 maxima, shape -0.2": (partial(return_level, 40, shape=-0.2), ("parametric",)),
+    "70 maxima, shape 0.3": (partial(return_level, 70, shape=0.3), ("parametric",)),
 }
 
 
-def run(make: Callable[[np.random.Generator], Study], schemes: tuple[str, ...], seed: int) -> list[list[bool]]:
+def run(make: Make, schemes: tuple[str, ...], seed: int) -> list[dict[str, Any]]:
     warnings.simplefilter("ignore")
-    model, derived, name, truth, methods = make(np.random.default_rng(seed))
-    options: dict[str, Any] = {"derived": derived, "rng": seed, "n_jobs": 1, "progress": False}
-    results = (fr.bootstrap(model, RESAMPLES, scheme=scheme, **options) for scheme in schemes)
-    ends = [[result.confint(method=method).loc[name] for method in methods] for result in results]
-    return [[lower <= truth <= upper for lower, upper in row] for row in ends]
+    study, rows = make(np.random.default_rng(seed)), []
+    for scheme in schemes:
+        options: dict[str, Any] = {"derived": study.derived, "rng": seed, "n_jobs": 1, "progress": False}
+        result = fr.bootstrap(study.model, RESAMPLES, scheme=scheme, **options)
+        ends = {}
+        for method in METHODS:
+            with suppress(ValueError):  # It does not suit the model or the scheme.
+                if method != "studentized" or not hasattr(study.model, "singular"):  # A mixed model's would be nested.
+                    ends[method] = result.confint(method=method)
+        for name, truth in study.truths.items():
+            held = {method: each.loc[name, "lower"] <= truth <= each.loc[name, "upper"] for method, each in ends.items()}
+            width = np.ptp(ends["calibrated"].loc[name]) if "calibrated" in ends else np.nan
+            widths = {"width": width, "exact": study.exact.get(name, np.nan)}
+            rows.append({"statistic": name, "scheme": scheme, **held, **widths})
+    return rows
 
 
 def main(wanted: list[str]) -> None:
-    print(f"| cell | scheme | {' | '.join(METHODS)} |\n|{'---|' * (2 + len(METHODS))}")
+    print(f"| cell | statistic | scheme | {' | '.join(METHODS)} | width |\n|{'---|' * (4 + len(METHODS))}")
     for name, (make, schemes) in CELLS.items():
-        if not wanted or any(part in name for part in wanted):
-            shares = np.mean(Parallel(-1)(delayed(run)(make, schemes, seed) for seed in range(DATA_SETS)), axis=0)
-            for scheme, row in zip(schemes, shares, strict=True):
-                cells = [f"{100 * share:.1f}" for share in row] + [""] * (len(METHODS) - len(row))
-                print(f"| {name} | {scheme} | {' | '.join(cells)} |", flush=True)
+        if not wanted or any(name.startswith(part) for part in wanted):
+            runs = Parallel(-1)(delayed(run)(make, schemes, FIRST_SEED + i) for i in range(DATA_SETS))
+            table = pd.DataFrame([row for rows in runs for row in rows])
+            for labels, own in table.groupby(["statistic", "scheme"], sort=False):
+                held = own.reindex(columns=METHODS).astype(float)
+                shares = [f"{100 * each.sum() / len(own):.1f}" * bool(each.count()) for _, each in held.items()]
+                width = f"{own['width'].median() / own['exact'].median():.2f}".replace("nan", "")
+                print(f"| {' | '.join([name, *labels, *shares, width])} |", flush=True)
 
 
 if __name__ == "__main__":

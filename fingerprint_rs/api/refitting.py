@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core import Array, one_blas_thread
+from ..core import Array, Indices, one_blas_thread
 from ..engine.columns import quantiles, standard_deviations
 from ..engine.methods import Auto, Refit
 from ..engine.run import Goal, Run
@@ -14,9 +14,10 @@ from ..inference.replicates import Replicates, State, gather_counts
 from ..inference.statistics import Statistics
 from ..inference.studentized import FEWEST_TO_PREDICT, Pivots
 from ..models.base import Model
-from ..models.capabilities import refusing
+from ..models.capabilities import Unsuited, refusing
 from ..models.scales import VarianceComponents
 from ..schemes.plan import Plan, numbered
+from .calibrating import Inversion
 from .settings import Settings
 
 # An error in the influence values of this share of their spread moves a BCa endpoint by far less than 0.001 SD.
@@ -37,16 +38,17 @@ class RefittableReplicates(Replicates):
         self.accelerations: dict[str, Array] = {}
         self._jackknife: tuple[Run, np.ndarray] | None = None
         self._pivots: dict[tuple[str, int | None], tuple[Run, Pivots]] = {}
+        self.inversion = Inversion(model, plan, settings)
 
     @property
     def state(self) -> State:
         run = self.run
         runs = [run, *(each[0] for each in (self._jackknife, *self._pivots.values()) if each)]
-        n_evaluations = sum(each.n_evaluations for each in runs)
-        calls = _calls(n_evaluations, sum(each.refit_evaluations for each in runs))
+        n_evaluations = sum(each.n_evaluations for each in runs) + self.inversion.n_evaluations
+        calls = _calls(n_evaluations, sum(each.refit_evaluations for each in runs) + self.inversion.n_evaluations)
         caution = self.model.caution if self.model else ""
         modes = _SECOND_MODE if run.second_mode else _STRAY_MODE * bool(run.bimodal.any())
-        note = "\n".join(filter(None, [calls, caution, self.plan.note, run.note, modes]))
+        note = "\n".join(filter(None, [calls, caution, self.plan.note, run.note, modes, self.inversion.note]))
         return State(run.params, run.status, run.refitted, run.held_out(), n_evaluations, run.verified, note)
 
     def names(self, scale: str) -> list[str]:
@@ -88,6 +90,22 @@ class RefittableReplicates(Replicates):
         run, strata = self._jackknife
         run.verify(self.goal(scale))
         return leaving_out.influence_values(self.statistics.values(run.params, scale), strata)
+
+    def calibration(self, scale: str) -> tuple[Array | None, tuple[Array, Indices] | None]:
+        model, plan = self._model("calibrated interval"), self.plan
+        if not plan.draws_cases and plan.simulate is None:
+            raise ValueError('The calibrated interval is for the case and parametric schemes. Try method="bca".')
+        params = self.inversion.params
+        solutions = None if params is None else self.statistics.values(params, scale)
+        if solutions is not None and not plan.draws_cases:
+            return solutions, None
+        try:
+            model.case_problem()
+        except Unsuited:  # There is no jackknife, so only the bias is allowed for.
+            return solutions, (np.zeros((1, len(self.names(scale)))), np.zeros(1, np.intp))
+        influences = self.influence(scale)
+        assert self._jackknife is not None
+        return solutions, (influences, self._jackknife[1])
 
     def studentized(
         self, scale: str, n_inner: int | None, probabilities: tuple[float, ...]

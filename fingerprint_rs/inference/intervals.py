@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from ..core import Array, warn
+from ..core import Array, Indices, warn
 from ..engine.columns import means, quantiles, shares_below, standard_deviations
 from .replicates import Replicates
 
-METHODS = ("percentile", "basic", "normal", "bc", "bca", "studentized")
+METHODS = ("percentile", "basic", "normal", "bc", "bca", "studentized", "calibrated")
 _NORMAL = NormalDist()
-_cdf, _pdf, _inverse_cdf = (np.vectorize(each, [float]) for each in (_NORMAL.cdf, _NORMAL.pdf, _NORMAL.inv_cdf))
+_cdf, _inverse_cdf = (np.vectorize(each, [float]) for each in (_NORMAL.cdf, _NORMAL.inv_cdf))
 
 
 @dataclass(frozen=True)
@@ -39,6 +39,7 @@ class Request:
 def endpoints(replicates: Replicates, request: Request) -> Array:
     """(The endpoints, their Monte Carlo errors, their prediction errors), after verifying them."""
     kinds = {"percentile": _percentile, "basic": _basic, "normal": _normal, "studentized": _studentized}
+    kinds["calibrated"] = _calibrated
     with np.errstate(invalid="ignore"):
         found = np.array(kinds.get(request.method, _bias_corrected)(replicates, request))
     if request.method != "percentile" and (infinite := np.isinf(replicates.estimate(request.scale))).any():
@@ -99,13 +100,8 @@ def _bias_corrected(replicates: Replicates, request: Request) -> list[Array]:
         "the acceleration is too large for this level": (stretch <= 0).any(axis=0),
     }
     stretch = np.where(stretch > 0, stretch, 1)
-    adjusted = bias + z / stretch
-    probabilities = _cdf(adjusted)
-    # The share below the estimate is random too, and moves the probabilities by `slope` times its error.
-    slope = _pdf(adjusted) * (1 + stretch**-2) / _pdf(bias)
-    covariance = np.minimum(probabilities, share) - probabilities * share
-    variances = probabilities * (1 - probabilities) + slope**2 * share * (1 - share) - 2 * slope * covariance
-    found = _quantiles(replicates, scale, probabilities, variances)
+    probabilities = _cdf(bias + z / stretch)
+    found = _quantiles(replicates, scale, probabilities, _level_variances(probabilities, share, 1 + stretch**-2))
     names, known = np.array(replicates.names(scale)), ~constant & ~np.isnan(values).all(axis=0) & np.isfinite(estimate)
     for cause, columns in causes.items():
         if (columns := columns & known).any():
@@ -124,6 +120,49 @@ def _studentized(replicates: Replicates, request: Request) -> list[Array]:
     pivots = np.where(errors == 0, 0, pivots)
     found = replicates.estimate(request.scale) - errors * quantiles(pivots, probabilities, replicates.weights)
     return [found, errors * quantile_errors(pivots, probabilities), predicted]
+
+
+def _calibrated(replicates: Replicates, request: Request) -> list[Array]:
+    """From the `inversion`'s solutions, from the replicates at the `calibration`'s levels, or the outer of both."""
+    scale, tails = request.scale, request.tails
+    solutions, influences = replicates.calibration(scale)
+    parts = [] if influences is None else [_at_calibrated_levels(replicates, request, *influences)]
+    if solutions is not None:
+        ends = quantiles(solutions, tails)
+        parts.append([ends, quantile_errors(solutions, tails), np.zeros_like(ends)])
+    found = outermost(*parts)
+    found[0][:, np.isnan(replicates.estimate(scale))] = np.nan
+    return found
+
+
+def outermost(first: list[Array], second: list[Array] | None = None) -> list[Array]:
+    """Each endpoint from whichever interval reaches further, with its errors."""
+    if second is None:
+        return first
+    beyond = np.array([second[0][0] < first[0][0], second[0][1] > first[0][1]]) | np.isnan(first[0])
+    return [np.where(beyond, b, a) for a, b in zip(first, second, strict=True)]
+
+
+def _at_calibrated_levels(replicates: Replicates, request: Request, influences: Array, strata: Indices) -> list[Array]:
+    """Replicates that equal the estimate, as at a variance of 0, count on whichever side leaves the least bias."""
+    from .calibration import calibrated_levels
+
+    scale, estimate = request.scale, replicates.estimate(request.scale)
+    replicates.verify(replicates.goal(scale, thresholds=estimate))
+    values = replicates.values(scale)
+    below, tied = np.nan_to_num(shares_below(values, estimate, replicates.weights), nan=0.5)
+    share = np.clip(np.clip(0.5, below, below + tied), 0.5 / len(values), 1 - 0.5 / len(values))
+    levels = calibrated_levels(influences, strata, request.tails, share)
+    return _quantiles(replicates, scale, levels, _level_variances(levels, share, 2.0))
+
+
+def _level_variances(levels: Array, share: Array, gain: Any) -> Array:
+    """For `quantile_errors`. The `share` below the estimate is random too, and its normal score moves the levels'."""
+    from scipy.special import ndtri
+
+    slope = gain * np.exp((ndtri(share) ** 2 - ndtri(levels) ** 2) / 2)
+    covariance = np.minimum(levels, share) - levels * share
+    return levels * (1 - levels) + slope**2 * share * (1 - share) - 2 * slope * covariance
 
 
 def quantile_errors(values: Array, probabilities: Any, variances: Array | None = None) -> Array:

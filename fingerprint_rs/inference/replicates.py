@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core import Array, Mask, limits, warn
+from ..core import Array, Indices, Mask, limits, warn
 from ..engine.protocol import Status
 from ..engine.run import Goal
 from ..engine.workers import even_blocks
@@ -82,6 +82,10 @@ class Replicates:
     def studentized(self, scale: str, n_inner: int | None, probabilities: tuple[float, ...]) -> Any:
         """Resamples x pivots; the estimates' standard errors; and the prediction errors of those endpoints."""
         return self._need("", "this studentized interval")
+
+    def calibration(self, scale: str) -> tuple[Array | None, tuple[Array, Indices] | None]:
+        """Either or both of: the statistics of the inversion's solutions; and the influence values with strata."""
+        return self._need("", "this calibrated interval"), None
 
     def counts(self) -> np.ndarray:
         if "counts_key" in self.arrays:

@@ -47,7 +47,8 @@ class RefitsResponses(Protocol):
 
 @runtime_checkable
 class Simulates(Protocol):
-    def simulator(self, params: Array) -> Simulator: ...
+    def simulator(self, params: Array) -> Simulator:
+        """At one vector of parameters, or at a row of them for each resample."""
 
 
 @runtime_checkable

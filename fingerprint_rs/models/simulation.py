@@ -28,7 +28,7 @@ class Effects:
     design: Array
     """Rows x effects."""
     root: Array
-    """A square root of their fitted covariance."""
+    """A square root of their covariance, or one for each resample."""
 
     @property
     def n_levels(self) -> int:
@@ -56,12 +56,14 @@ def with_noise(fitted: Array, uniforms: Array, spread: Any = 1.0) -> Array:
 
 def with_effects(effects: list[Effects], fixed: Array, respond: Callable[[Array, Array], Array]) -> Simulator:
     """`respond` takes the linear predictor, with simulated random effects, and a uniform number for each row."""
-    ends = np.cumsum([len(fixed), *(each.n_levels * len(each.root) for each in effects)])
+    ends = np.cumsum([fixed.shape[-1], *(each.n_levels * each.root.shape[-1] for each in effects)])
 
     def simulate(uniforms: Array) -> Array:
-        eta, (own, *others) = np.tile(fixed, (len(uniforms), 1)), np.split(uniforms, ends[:-1], axis=1)
+        own, *others = np.split(uniforms, ends[:-1], axis=1)
+        eta = np.broadcast_to(fixed, own.shape).copy()
         for each, numbers in zip(effects, others, strict=True):
-            each.add_to(eta, normal_quantiles(numbers).reshape(len(eta), each.n_levels, -1) @ each.root.T)
+            spherical = normal_quantiles(numbers).reshape(len(eta), each.n_levels, -1)
+            each.add_to(eta, spherical @ np.swapaxes(each.root, -1, -2))
         return respond(eta, own)
 
     return Simulator(int(ends[-1]), simulate)

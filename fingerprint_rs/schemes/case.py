@@ -18,7 +18,6 @@ from .plan import Plan, case_problem, inner_key
 from .streams import multinomial_counts, picks, tally, uniforms
 
 FEW_UNITS = 10
-_FEW_FOR_VARIANCES = 50  # At 30 clusters, 95% intervals covered at most 91% in the coverage study.
 MOST_EXHAUSTIVE = 12
 """Units. They have 1,352,078 distinct resamples."""
 
@@ -31,7 +30,7 @@ def given_rows(table: np.ndarray) -> Draws:
     return Draws(len(table), table.shape[1], lambda indices: dense(table[indices]))
 
 
-def _simulates_units(model: Model) -> bool:
+def simulates_units(model: Model) -> bool:
     """A regression simulates its rows as independent, whatever their clusters."""
     return isinstance(model, Simulates) and (model.sample.clusters is None or bool(model.components.variances))
 
@@ -40,7 +39,7 @@ def warn_of_few_units(model: Model) -> None:
     if len(model.units) < FEW_UNITS:
         warn(
             f"With only {len(model.units)} {model.sample.unit_name}, intervals from the case bootstrap under-cover: "
-            "they are too narrow." + ' Consider scheme="parametric".' * _simulates_units(model)
+            "they are too narrow." + ' Consider scheme="parametric".' * simulates_units(model)
         )
 
 
@@ -48,12 +47,7 @@ def _plan(model: Model, draws: Any, key: np.uint64, strata: Indices | None = Non
     case_problem(model)
     warn_of_few_units(model)
     nested = partial(_redraw, inner_key(key), np.zeros(len(model.units), np.intp) if strata is None else strata)
-    narrow = len(model.units) < _FEW_FOR_VARIANCES and model.components.variances
-    note = "With so few clusters the variances' intervals tend to be too narrow."
-    note += " The parametric scheme covers better." * _simulates_units(model)
-    return Plan(
-        case_problem, draws, model.sample.materialise, np.asarray, nested, strata=strata, note=note * bool(narrow)
-    )
+    return Plan(case_problem, draws, model.sample.materialise, np.asarray, nested, strata=strata, draws_cases=True)
 
 
 def _redraw(key: np.uint64, strata: Indices, counts: Array, params: Any, numbers: Indices) -> Array:

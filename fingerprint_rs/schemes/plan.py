@@ -34,6 +34,10 @@ class Plan:
     run_length: int = 1
     """How many neighbouring units are drawn, and so are left out by a jackknife, together."""
     note: str = ""
+    simulate: Callable[[Array, Indices], Array] | None = None
+    """For a parametric scheme. From rows of parameters, and a resample's number for each, to their batch."""
+    draws_cases: bool = False
+    """Each resample is units drawn independently with replacement, within any strata."""
 
 
 @runtime_checkable

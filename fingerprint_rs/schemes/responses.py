@@ -80,7 +80,7 @@ class Parametric:
         """
         if (simulate := self.simulate) is None:
             simulator = having(model, Simulates).simulator(model.estimate)
-            return _plan(model, n_resamples, key, simulator, nested=partial(_simulated_again, model, inner_key(key)))
+            return _plan(model, n_resamples, key, simulator, **_simulations(model, key))
         if not model.takes_any_data:
             raise Unsuited("simulate= is for mle and statistic")
         data, names = model.sample.data, model.params.index
@@ -94,7 +94,8 @@ class Parametric:
 
         draws = Draws(n_resamples, 1, partial(_requests, 0.0, None, model.estimate))
         simulated(draws.take(np.arange(1))[0])  # Let a mistake in the function be raised.
-        return Plan(lambda each: each.data_problem(simulated), draws, simulated, nested=partial(_requests, 1.0))
+        more = {"nested": partial(_requests, 1.0), "simulate": partial(_requests, 0.0, None)}
+        return Plan(lambda each: each.data_problem(simulated), draws, simulated, **more)  # type: ignore[arg-type]
 
 
 def plan_from_responses(model: Model, responses: Any, key: np.uint64) -> Plan:
@@ -110,7 +111,7 @@ def plan_from_responses(model: Model, responses: Any, key: np.uint64) -> Plan:
         if not np.isfinite(row).all():
             raise ValueError(f"responses must have no missing or infinite value. Resample {i} of {len(table)} has one.")
     draws = given_rows(model.read_responses(table) if isinstance(model, ReadsResponses) else table)
-    return Plan(_response_problem, draws, nested=partial(_simulated_again, model, inner_key(key)))
+    return Plan(_response_problem, draws, **_simulations(model, key))
 
 
 def _numbers(responses: Any) -> Array:
@@ -129,12 +130,22 @@ def _numbers(responses: Any) -> Array:
     return table
 
 
+def _simulations(model: Model, key: np.uint64) -> dict[str, Any]:
+    """The fields of a `Plan` that simulate at other parameters."""
+    return {"nested": partial(_simulated_again, model, inner_key(key)), "simulate": partial(_simulated_at, model, key)}
+
+
+def _simulated_at(model: Model, key: np.uint64, params: Array, numbers: Indices) -> Array:
+    simulator = having(model, Simulates).simulator(params)
+    return simulator.respond(uniforms(key, numbers, simulator.n_uniforms))
+
+
 def _simulated_again(model: Model, key: np.uint64, outer: Array, params: Array, numbers: Indices) -> Array:
     return _responses(key, having(model, Simulates).simulator(params), numbers)
 
 
 def _requests(depth: float, outer: Any, params: Array, numbers: Indices) -> Array:
-    return np.column_stack([numbers, np.tile([depth, *params], (len(numbers), 1))])
+    return np.column_stack([numbers, 0 * numbers + depth, np.broadcast_to(params, (len(numbers), params.shape[-1]))])
 
 
 def _gaussian(model: Model) -> Decomposition:

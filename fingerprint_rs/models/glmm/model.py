@@ -91,8 +91,10 @@ class GeneralisedMixedModel(MixedModel):
         others, effects = self._others(params, predictors), self.effects(params)
         fixed = self.fixed_part(predictors, params)
         if self.layout.has_sigma:  # As in lme4's simulate, whose criterion does not scale the random effects by it.
-            warn(_SCALED)
-            others, effects = [params[None, -1:]], [replace(each, root=each.root / params[-1]) for each in effects]
+            if params.ndim == 1:
+                warn(_SCALED)
+            others = [np.atleast_2d(params)[:, -1:]]
+            effects = [replace(each, root=each.root / params[..., -1:, None]) for each in effects]
         return with_effects(effects, fixed, lambda eta, uniforms: simulate(uniforms, eta, *others))
 
     def contents(self) -> list[Any]:

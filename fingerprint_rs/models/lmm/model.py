@@ -57,7 +57,7 @@ class LinearMixedModel(MixedModel):
         return LinearMixedModel(self._label, design, False, self._engine if design.predictors.groupings else compiled)
 
     def _spread(self, params: Array) -> Array:
-        return params[-1] / np.sqrt(self.design.response.weights)
+        return params[..., -1:] / np.sqrt(self.design.response.weights)
 
     def simulator(self, params: Array) -> Simulator:
         mean, effects = self.fixed_part(self.design.predictors, params), self.effects(params)

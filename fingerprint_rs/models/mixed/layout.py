@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...core import Array, Indices, dense, tolerances as tol
+from ...core import Array, Indices, Transform, dense, tolerances as tol
 from ...kernels.compiled import kernel
 from ..scales import VarianceComponents, with_logs
 
@@ -146,17 +146,25 @@ class Layout:
                 least[:, column] = (first + last) / 2 - np.hypot((first - last) / 2, block[:, 0, 1:].sum(axis=1))
         return least
 
+    def spectral(self, packed: Array, function: Transform) -> Array:
+        """Rows of free entries, with a function applied to the eigenvalues of each block. A NaN makes its row so."""
+        matrices = self.matrices(np.where(finite := np.isfinite(packed), packed, 0))
+        for span in self.spans:
+            block = matrices[:, span.start : span.stop, span.start : span.stop]
+            if len(span) == 1:
+                block[:] = function(block)
+            else:
+                values, vectors = np.linalg.eigh(block)
+                block[:] = vectors * function(values)[:, None, :] @ vectors.transpose(0, 2, 1)
+        return np.where(finite.all(axis=1, keepdims=True), self.packed(matrices), np.nan)
+
     def projected(self, params: Array) -> Array:
         """With each negative eigenvalue of Psi at zero."""
         states = self.states(params)
         if not len(rows := np.flatnonzero((self.least_eigenvalues(states) < 0).any(axis=1))):
             return params
-        psi, found = self.matrices(np.nan_to_num(states[rows, self.psi])), params.copy()
-        for span in self.spans:
-            block = psi[:, span.start : span.stop, span.start : span.stop]
-            values, vectors = np.linalg.eigh(block)
-            block[:] = vectors * np.maximum(values, 0)[:, None, :] @ vectors.transpose(0, 2, 1)
-        states[rows, self.psi] = self.packed(psi)
+        states[rows, self.psi] = self.spectral(np.nan_to_num(states[rows, self.psi]), lambda each: np.maximum(each, 0))
+        found = params.copy()
         found[rows] = self.params(states[rows])
         return found
 

@@ -141,13 +141,17 @@ class MixedModel(Model):
         return self.problem.logliks(ones, layout.from_linear(np.hstack([beta, psi, ones[:, : int(layout.has_sigma)]])))
 
     def effects(self, params: Array) -> list[Effects]:
-        """For each factor, on the user's scale."""
-        layout, state = self.layout, self.layout.states(params[None])[0]
-        root = layout.unit * layout.effect_basis @ layout.root(state[layout.psi])
+        """For each factor, on the user's scale. Rows of parameters get symmetric roots, which never jump."""
+        layout, states = self.layout, self.layout.states(np.atleast_2d(params))
+        if params.ndim == 1:
+            root = states[0, -2] * (layout.unit * layout.effect_basis @ layout.root(states[0, layout.psi]))
+        else:
+            halves = layout.spectral(states[:, layout.psi], lambda values: np.sqrt(np.maximum(values, 0)))
+            root = states[:, -2, None, None] * layout.unit * layout.effect_basis @ layout.matrices(halves)
         ends = np.cumsum([len(each.effect_names) for each in self.groupings], dtype=np.intp)
         spans = [slice(start, end) for start, end in zip([0, *ends], ends, strict=False)]
         return [
-            Effects(each.codes, each.effects, state[-2] * root[span, span])
+            Effects(each.codes, each.effects, root[..., span, span])
             for each, span in zip(self.groupings, spans, strict=True)
         ]
 
@@ -166,7 +170,7 @@ class MixedModel(Model):
 
     def fixed_part(self, predictors: Predictors, params: Array) -> Array:
         kept = self.scaling.fixed.kept
-        return predictors.fixed[:, kept] @ params[: len(kept)] + predictors.offset
+        return (predictors.fixed[:, kept] @ params[..., : len(kept)].T).T + predictors.offset
 
     def case_problem(self) -> Problem:
         if self.no_units:

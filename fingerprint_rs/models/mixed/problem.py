@@ -86,7 +86,7 @@ class MixedProblem:
         return replace(self, search=Search(self.deviance.with_second_modes(), self.search.centre, multistart=True))
 
     @property
-    def _unpredictable(self) -> str:
+    def irregularity(self) -> str:
         """Why the original fit has no fingerprints, if so."""
         limits, point = self.deviance.limits, self.search.layout.points(self.search.centre[None])
         if limits is not None and limits.reached(point)[0]:
@@ -94,7 +94,7 @@ class MixedProblem:
         return _FLAT * bool(self.deviance.identification.original.any())
 
     def fingerprinter(self, order: int | None) -> Fingerprinter | str:
-        if reason := self._unpredictable:
+        if reason := self.irregularity:
             return reason
         learnt = self.surrogate is not None and order is None and self.surrogate.fingerprinter()
         found = learnt or self.deviance.fingerprinter(self.search.centre, order) or self._by_scores()
@@ -219,7 +219,7 @@ class _Unweighted(MixedProblem):
     def fingerprinter(self, order: int | None) -> Fingerprinter | str:
         if self.deviance.has_newton or self.reading > self.deviance.n_evaluations * self.deviance.cost.nanoseconds:
             return AS_DEAR_AS_A_REFIT
-        if reason := self._unpredictable:
+        if reason := self.irregularity:
             return reason
         return self._by_scores()
 

@@ -84,7 +84,7 @@ class RegressionModel(Model):
         return self.design.response.replacements(table, self.family)
 
     def simulator(self, params: Array) -> Simulator:
-        simulate, fitted = self.design.response.simulation(self.family), self.predictors(params[None])
+        simulate, fitted = self.design.response.simulation(self.family), self.predictors(np.atleast_2d(params))
         return Simulator(self.n_obs, lambda uniforms: simulate(uniforms, *fitted))
 
     def scorer(self) -> Scorer:

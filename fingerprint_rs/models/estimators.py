@@ -1,0 +1,40 @@
+"""What a data set tells of its parameters, in a form that can be solved for them. `inference.inversion` does that."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ..core import Array, Transform
+from ..engine.protocol import Cost, Problem
+from .capabilities import Unsuited
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """It works in coordinates that have no bounds, and in which an estimate is about the truth plus noise."""
+
+    of: Transform
+    """From a batch to rows of coordinates. A row is NaN if it tells nothing."""
+    estimate: Array
+    """Those of the original fit."""
+    nearest: Callable[[Array], tuple[Array, Array]]
+    """From rows of coordinates to the nearest that the model allows, and their parameters. NaN if that is unknown."""
+    cost: Cost
+
+
+def by_refits(problem: Problem, pilot: list[Array]) -> tuple[Estimator, Array]:
+    """The coordinates are the parameters. It comes with what it makes of the `pilot`'s batches."""
+    if not np.isfinite(problem.estimate).all() or (problem.margins(problem.estimate[None]) <= 0).any():
+        raise Unsuited("the fit is on a bound")
+    estimator = Estimator(partial(_optima, problem), problem.estimate, partial(_if_allowed, problem), problem.cost)
+    return estimator, np.vstack([estimator.of(batch) for batch in pilot])
+
+
+def _optima(problem: Problem, batch: Array) -> Array:
+    return problem.refit(batch, np.tile(problem.estimate, (len(batch), 1))).params
+
+
+def _if_allowed(problem: Problem, params: Array) -> tuple[Array, Array]:
+    return params, np.where((problem.margins(params) >= 0).all(axis=1, keepdims=True), params, np.nan)
