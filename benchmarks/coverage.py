@@ -27,7 +27,10 @@ Make = Callable[[np.random.Generator], Study]
 
 CELLS: dict[str, tuple[Make, tuple[str, ...]]] = {
     **{
-        f"{n} {'equal' if balanced else 'unequal'} clusters": (partial(variance, n, balanced), ALL if balanced else BOTH)
+        f"{n} {'equal' if balanced else 'unequal'} clusters": (
+            partial(variance, n, balanced),
+            ALL if balanced else BOTH,
+        )
         for n in (8, 30, 100)
         for balanced in (True, False)
     },
@@ -63,7 +66,9 @@ def run(make: Make, schemes: tuple[str, ...], seed: int) -> list[dict[str, Any]]
                 if method != "studentized" or not hasattr(study.model, "singular"):  # A mixed model's would be nested.
                     ends[method] = result.confint(method=method)
         for name, truth in study.truths.items():
-            held = {method: each.loc[name, "lower"] <= truth <= each.loc[name, "upper"] for method, each in ends.items()}
+            held = {
+                method: each.loc[name, "lower"] <= truth <= each.loc[name, "upper"] for method, each in ends.items()
+            }
             width = np.ptp(ends["calibrated"].loc[name]) if "calibrated" in ends else np.nan
             widths = {"width": width, "exact": study.exact.get(name, np.nan)}
             rows.append({"statistic": name, "scheme": scheme, **held, **widths})

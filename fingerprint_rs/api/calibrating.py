@@ -9,6 +9,8 @@ from ..core import Array, one_blas_thread, warn
 from ..inference.inversion import Solutions, invert
 from ..models.base import Model
 from ..models.capabilities import Unsuited
+from ..models.mixed.model import MixedModel
+from ..models.regression.extremes import GEVModel
 from ..schemes.case import simulates_units
 from ..schemes.plan import Plan
 from ..schemes.responses import Parametric
@@ -16,6 +18,26 @@ from .settings import Settings
 
 MANY_UNITS = 200
 """With fewer, the resamples tell too little of the tails, so a case interval is never narrower than the model's."""
+
+# Up to these sizes, 95% percentile intervals held the truth less than about 93% of the time. See docs/choosing.md.
+_FEW_CLUSTERS, _FEW_SIMULATED_CLUSTERS, _FEW_MAXIMA, _FEW_UNITS = 100, 50, 200, 30
+
+
+def advice(model: Model, plan: Plan) -> str:
+    """For the summary, where the percentile interval is known to be too narrow."""
+    count, name = len(model.units), model.sample.unit_name
+    most = _FEW_MAXIMA if isinstance(model, GEVModel) else _FEW_UNITS
+    if clustered := bool(model.components.variances):
+        most = _FEW_CLUSTERS if plan.simulate is None else _FEW_SIMULATED_CLUSTERS
+    if clustered and isinstance(model, MixedModel) and not plan.draws_cases:
+        count, name = min((len(each.labels), f"levels of {each.name}") for each in model.groupings)
+    if count > most:
+        return ""
+    where = "" if plan.draws_cases or plan.simulate else " of the case or parametric scheme"
+    text = (
+        f'With {count} {name}, percentile intervals tend to be too narrow. The "calibrated" ones{where} cover better.'
+    )
+    return text + "\nIf the random effects are skewed, even those fall short." * clustered
 
 
 class Inversion:

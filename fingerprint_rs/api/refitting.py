@@ -23,6 +23,7 @@ from .settings import Settings
 # An error in the influence values of this share of their spread moves a BCa endpoint by far less than 0.001 SD.
 _JACKKNIFE = Auto(tolerance=0.005)
 _SECOND_MODE = "Some resamples have a kink or a second mode. Each refit is the best that several starts found."
+_AT_EXTREMES = "The calibrated interval of {} ends at the most extreme replicate. More resamples may widen it."
 _STRAY_MODE = "A second mode was seen in too few resamples to search them all for one. A few may be at the lower."
 
 
@@ -38,7 +39,7 @@ class RefittableReplicates(Replicates):
         self.accelerations: dict[str, Array] = {}
         self._jackknife: tuple[Run, np.ndarray] | None = None
         self._pivots: dict[tuple[str, int | None], tuple[Run, Pivots]] = {}
-        self.inversion = Inversion(model, plan, settings)
+        self.inversion, self.at_extremes = Inversion(model, plan, settings), {}
 
     @property
     def state(self) -> State:
@@ -48,7 +49,8 @@ class RefittableReplicates(Replicates):
         calls = _calls(n_evaluations, sum(each.refit_evaluations for each in runs) + self.inversion.n_evaluations)
         caution = self.model.caution if self.model else ""
         modes = _SECOND_MODE if run.second_mode else _STRAY_MODE * bool(run.bimodal.any())
-        note = "\n".join(filter(None, [calls, caution, self.plan.note, run.note, modes, self.inversion.note]))
+        short = _AT_EXTREMES.format(", ".join(self.at_extremes)) * bool(self.at_extremes)
+        note = "\n".join(filter(None, [calls, caution, self.plan.note, run.note, modes, self.inversion.note, short]))
         return State(run.params, run.status, run.refitted, run.held_out(), n_evaluations, run.verified, note)
 
     def names(self, scale: str) -> list[str]:

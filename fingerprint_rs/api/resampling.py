@@ -24,7 +24,7 @@ from ..schemes.case import plan_from_counts
 from ..schemes.choice import read_scheme
 from ..schemes.plan import Plan, Planner
 from ..schemes.responses import plan_from_responses
-from . import checkpoints
+from . import calibrating, checkpoints
 from .fits import read_model
 from .refitting import RefittableReplicates
 from .result import BootstrapResult
@@ -177,7 +177,7 @@ class _Job:
             by_units = name not in _SIMULATING
             if copied := model.copies_note * (by_units and name != "wild"):
                 warn(copied)
-            notes = self.note, model.case_note * by_units, copied, plan.note
+            notes = self.note, model.case_note * by_units, copied, plan.note, calibrating.advice(model, plan)
             return replace(plan, note="\n".join(filter(None, notes))), plan.problem_of(model)
 
     def _proven(self, journal: Journal, plan: Plan, problem: Problem) -> Journal:

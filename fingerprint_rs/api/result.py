@@ -113,8 +113,9 @@ class BootstrapResult:
         ----------
         level : float, optional
             By default, the result's `level`.
-        method : {"percentile", "basic", "normal", "bc", "bca", "studentized"}
-            The normal interval is corrected for bias.
+        method : {"percentile", "basic", "normal", "bc", "bca", "studentized", "calibrated"}
+            `"calibrated"` is the one to report, under the case or parametric scheme: it covers best. The normal
+            interval is corrected for bias.
         scale : {"variance", "sd"}
             With `"sd"`, variance components are given as standard deviations and correlations.
         alternative : {"two-sided", "less", "greater"}

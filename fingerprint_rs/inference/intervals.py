@@ -130,12 +130,16 @@ def _calibrated(replicates: Replicates, request: Request) -> list[Array]:
     if solutions is not None:
         ends = quantiles(solutions, tails)
         parts.append([ends, quantile_errors(solutions, tails), np.zeros_like(ends)])
-    found = outermost(*parts)
+    found = _outermost(*parts)
     found[0][:, np.isnan(replicates.estimate(scale))] = np.nan
+    if influences is not None:
+        inner = quantiles(values := replicates.values(scale), (1 / len(values), 1 - 1 / len(values)))
+        at_end = (found[0] == parts[0][0]) & np.array([found[0][0] < inner[0], found[0][1] > inner[1]])
+        replicates.at_extremes.update(dict.fromkeys(np.array(replicates.names(scale))[at_end.any(axis=0)]))
     return found
 
 
-def outermost(first: list[Array], second: list[Array] | None = None) -> list[Array]:
+def _outermost(first: list[Array], second: list[Array] | None = None) -> list[Array]:
     """Each endpoint from whichever interval reaches further, with its errors."""
     if second is None:
         return first

@@ -5,7 +5,7 @@ intraclass correlation. Elsewhere they allow for an estimate's bias, its skewnes
 is the implicit bootstrap of Orso, Karemera, Victoria-Feser and Guerrier (2024), or Hannig's fiducial distribution.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,8 +30,10 @@ _STEP_OVERHEAD = 4e5  # Nanoseconds of NumPy for one step of a batch.
 _SOLVED, _LONGEST = 0.01, 3.0
 _ROUGH = 0.5
 """A discrete response's estimate moves in jumps. Most must end nearer than this, or the solutions are not trusted."""
+_NUDGE, _DEAF = 0.001, 0.05
 _GAINS = 0.02, 8.0
-_WORSE, _LEEWAY = 1.2, 0.5
+_WORSE, _LEEWAY = 1.2, 0.5  # A step stands if it misses by less than so many times the least so far, and so much more.
+_ASTRAY = "its estimates do not follow the parameters that are simulated from closely enough"
 
 
 @dataclass(frozen=True)
@@ -47,18 +49,23 @@ class Solutions:
 
 def invert(problem: Problem, plan: Plan, workers: Workers) -> Solutions:
     """`plan` is parametric, and `problem` refits to its batches. It raises `Unsuited` if there are no solutions."""
-    assert plan.simulate is not None
+    simulate = plan.simulate
+    assert simulate is not None
     n, width, size = plan.draws.n_resamples, plan.draws.width, _PILOT + _PILOT_EACH * len(problem.estimate)
 
+    def pilot() -> Iterator[Array]:
+        return (simulate(np.tile(problem.estimate, (len(each), 1)), each) for each in even_blocks(size, width))
+
     with quietly():
-        pilot = [plan.simulate(np.tile(problem.estimate, (len(each), 1)), each) for each in even_blocks(size, width)]
-        estimator, seen = one_step(problem, pilot) if isinstance(problem, ResponseProblem) else by_refits(problem, pilot)
-        solver = _Solver(estimator, plan.simulate, _spread(seen), width)
+        mixed = isinstance(problem, ResponseProblem) and one_step(problem, pilot)
+        estimator, seen = mixed or by_refits(problem, pilot)
+        solver = _Solver(estimator, simulate, _spread(seen), width)
+        solver.check(np.arange(min(_TRIAL, block_size(width))))
     each = estimator.cost
     cost = Cost(_USUAL_STEPS * each.nanoseconds, each.compiled, _MOST_STEPS * _STEP_OVERHEAD)
     found = [workers.map(solver, cost, numbered(n), np.arange(min(n, _TRIAL)), label="inversions")]
     if not np.median(np.nan_to_num(found[0].misses, nan=np.inf)) < _ROUGH:
-        raise Unsuited("its estimates do not follow the parameters that are simulated from closely enough")
+        raise Unsuited(_ASTRAY)
     if n > _TRIAL:
         found.append(workers.map(solver, cost, numbered(n), np.arange(_TRIAL, n), label="inversions"))
     whole = joined(found)
@@ -96,6 +103,14 @@ class _Solver:
         numbers, size = batch[:, 0].astype(np.intp), block_size(self.width)
         with quietly():
             return joined([self._solve(numbers[first : first + size]) for first in range(0, len(numbers), size)])
+
+    def check(self, numbers: Indices) -> None:
+        """A user's simulator may spend its random numbers otherwise after any change, or may ignore the parameters."""
+        moves = np.ones((len(numbers), len(self.spread)))
+        start, near, far = (self._misses(size * moves, numbers) for size in (0, _NUDGE, 1))
+        slight, whole = (np.median(np.nan_to_num(np.abs(each - start).max(axis=1), nan=_ROUGH)) for each in (near, far))
+        if slight > _ROUGH or whole < _DEAF:
+            raise Unsuited(_ASTRAY)
 
     def _misses(self, moves: Array, numbers: Indices) -> Array:
         estimator, coordinates = self.estimator, self.estimator.estimate + moves @ self.spread.T

@@ -32,6 +32,9 @@ class State:
 class Replicates:
     """As they are read from a file. They have no model, so they can refit nothing."""
 
+    at_extremes: dict[str, None]
+    """The statistics whose calibrated interval has asked for more than their replicates reach."""
+
     def __init__(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
         self.header, self.arrays = header, arrays
         self.param_names, self.weights = header["param_names"], arrays.get("weights")

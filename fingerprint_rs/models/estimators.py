@@ -1,6 +1,6 @@
 """What a data set tells of its parameters, in a form that can be solved for them. `inference.inversion` does that."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -9,6 +9,9 @@ import numpy as np
 from ..core import Array, Transform
 from ..engine.protocol import Cost, Problem
 from .capabilities import Unsuited
+
+Pilot = Callable[[], Iterator[Array]]
+"""It gives the same batches each time, all simulated from the fit."""
 
 
 @dataclass(frozen=True)
@@ -24,12 +27,12 @@ class Estimator:
     cost: Cost
 
 
-def by_refits(problem: Problem, pilot: list[Array]) -> tuple[Estimator, Array]:
+def by_refits(problem: Problem, pilot: Pilot) -> tuple[Estimator, Array]:
     """The coordinates are the parameters. It comes with what it makes of the `pilot`'s batches."""
     if not np.isfinite(problem.estimate).all() or (problem.margins(problem.estimate[None]) <= 0).any():
         raise Unsuited("the fit is on a bound")
     estimator = Estimator(partial(_optima, problem), problem.estimate, partial(_if_allowed, problem), problem.cost)
-    return estimator, np.vstack([estimator.of(batch) for batch in pilot])
+    return estimator, np.vstack([estimator.of(batch) for batch in pilot()])
 
 
 def _optima(problem: Problem, batch: Array) -> Array:

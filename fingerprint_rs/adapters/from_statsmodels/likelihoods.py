@@ -124,14 +124,14 @@ class _Regression(_Adapted):
     def covariance(self) -> Array:
         return np.full((len(self.params),) * 2, np.nan)
 
-    def decomposition(self, params: Array | None = None) -> Decomposition:
-        mean = self._model.exog @ (self.problem.estimate if params is None else params)
+    def decomposition(self) -> Decomposition:
+        mean = self._model.exog @ self.problem.estimate
         spread = np.sqrt(self._scale / self._model.weights) * np.ones(self.n_obs)
         return Decomposition(mean, spread, (self._model.endog - mean) / spread, [], [])
 
     def simulator(self, params: Array) -> Simulator:
-        parts = self.decomposition(params)
-        return Simulator(self.n_obs, partial(with_noise, parts.mean, spread=parts.spread))
+        means = (self._model.exog @ params.T).T
+        return Simulator(self.n_obs, partial(with_noise, means, spread=self.decomposition().spread))
 
     def response_problem(self) -> Problem:
         spread = self.decomposition().spread

@@ -15,7 +15,7 @@ from ...engine.protocol import Cost, Fingerprinter
 from ...optimise import differences
 from ...optimise.differences import TIGHT
 from ..capabilities import Unsuited
-from ..estimators import Estimator
+from ..estimators import Estimator, Pilot
 from .layout import Layout
 from .problem import ResponseProblem
 
@@ -25,8 +25,8 @@ _SURE = 1.2  # A pilot's standard error may be this many times too large by chan
 _FEWEST, _TOO_FEW = 20, "too few simulated responses have a likelihood at the fit"
 
 
-def one_step(problem: ResponseProblem, pilot: list[Array]) -> tuple[Estimator, Array]:
-    """With what it makes of the `pilot`, which has batches of responses simulated from the fit."""
+def one_step(problem: ResponseProblem, pilot: Pilot) -> tuple[Estimator, Array]:
+    """It comes with what it makes of the `pilot`'s batches."""
     if problem.irregularity:
         raise Unsuited(problem.irregularity)
     layout, shared = problem.search.layout, problem.fingerprinter(None)
@@ -35,7 +35,7 @@ def one_step(problem: ResponseProblem, pilot: list[Array]) -> tuple[Estimator, A
     else:
         states, cost = _by_scoring(problem, pilot), problem.deviance.cost
         cost = replace(cost, nanoseconds=problem.reading + 3 * cost.nanoseconds)
-    seen = np.vstack([states(batch) for batch in pilot])
+    seen = np.vstack([states(batch) for batch in pilot()])
     if len(seen := seen[np.isfinite(seen[:, :-1]).all(axis=1)]) < _FEWEST:
         raise Unsuited(_TOO_FEW)
     scale = _Logarithmic(layout, _noise(problem, seen[:, layout.psi]))
@@ -48,7 +48,7 @@ def _guessed(layout: Layout, fingerprinter: Fingerprinter, batch: Array) -> Arra
     return layout.states(fingerprinter(batch).guess)
 
 
-def _by_scoring(problem: ResponseProblem, pilot: list[Array]) -> Transform:
+def _by_scoring(problem: ResponseProblem, pilot: Pilot) -> Transform:
     """From a batch to states. The information is the covariance of the pilot's scores."""
     search, layout, p = problem.search, problem.search.layout, problem.search.layout.n_searched
     centre = search.centre[None].copy()
@@ -65,7 +65,7 @@ def _by_scoring(problem: ResponseProblem, pilot: list[Array]) -> Transform:
             return -slopes.T / 2, found.profiled
         return -found.gradient @ axes.T / 2 + 0 * found.deviance[:, None], found.profiled
 
-    seen = np.vstack([scores(batch)[0] for batch in pilot])
+    seen = np.vstack([scores(batch)[0] for batch in pilot()])
     if len(seen := seen[np.isfinite(seen).all(axis=1)]) <= 2 * len(axes):
         raise Unsuited(_TOO_FEW)
     steps = np.linalg.pinv(np.atleast_2d(np.cov(seen.T)), tol.CANCELLED, hermitian=True) @ axes

@@ -141,7 +141,8 @@ class LeastSquaresModel(Model):
         return _Responses(own.columns, own.basis, own.sample, own.estimate, self.decomposition().mean, self.gain)
 
     def simulator(self, params: Array) -> Simulator:
-        return Simulator(self.n_obs, partial(with_noise, self._means(params[None])[0], spread=params[-1] / self.gain))
+        means, spread = self._means(np.atleast_2d(params)), params[..., -1:] / self.gain
+        return Simulator(self.n_obs, partial(with_noise, means, spread=spread))
 
     def decomposition(self) -> Decomposition:
         mean, sigma = self._means(self.estimate[None])[0], self.estimate[-1]

@@ -1,6 +1,6 @@
 # The result. It is a plain list, and needs Python only to verify an interval that it does not hold yet.
 
-interval_types <- c("percentile", "basic", "normal", "bc", "bca", "studentized")
+interval_types <- c("percentile", "basic", "normal", "bc", "bca", "studentized", "calibrated")
 
 as_request <- function(level, type, scale = "variance", alternative = "two.sided", n_inner = NULL) {
   if (!is.numeric(level) || length(level) != 1 || !isTRUE(level > 0 && level < 1)) {
