@@ -22,6 +22,7 @@ from .tools.jackknife import jackknife
 from .tools.likelihood_ratio import likelihood_ratio_test
 from .tools.permutation import permutation_test
 from .tools.population import population
+from .tools.power import power
 from .tools.prediction_error import prediction_error
 
 __all__ = [
@@ -47,6 +48,7 @@ __all__ = [
     "mle",
     "permutation_test",
     "population",
+    "power",
     "prediction_error",
     "read_table",
     "reproduce",

@@ -5,6 +5,9 @@ REPLICATE_CELLS = 10**8
 """Resamples x statistics."""
 INDIVIDUALS = 10**7
 """That frequency weights count."""
+PLANNED_ROWS = 10**7
+"""Of a study whose power is simulated."""
+PLANNED_SIZES = 1000
 PARAMETERS = 1000
 """Also the columns of one design matrix."""
 FORMULA_LENGTH = 10**5

@@ -101,14 +101,18 @@ class Design:
         """For a mixed model's argument `clusters=`."""
         if name is None:
             return self
+        drawn = self.factor(name)
+        return replace(self, drawn=None if drawn is self.predictors.outermost else drawn)
+
+    def factor(self, name: Any) -> Grouping:
+        """One that an argument `clusters=` names."""
         if not (groupings := {each.name: each for each in self.predictors.groupings}):
             raise ValueError("clusters must name a grouping factor, and this model has none.")
         if not isinstance(name, str):
             raise TypeError(f"clusters must be the name of a grouping factor: {', '.join(groupings)}.")
         parts = sorted(part.strip() for part in name.split(":"))  # R's a/b makes the factor b:a.
         name = next((known for known in groupings if sorted(known.split(":")) == parts and name not in groupings), name)
-        drawn = groupings[choice("grouping factor for clusters", name, groupings)]
-        return replace(self, drawn=None if drawn is self.predictors.outermost else drawn)
+        return groupings[choice("grouping factor for clusters", name, groupings)]
 
     def sample(self) -> Sample:
         outer, n_dropped = self.drawn or self.predictors.outermost, int(np.sum(~self.predictors.rows))
@@ -135,6 +139,22 @@ class Design:
         if not (new := self.recode(table)).rows.all():
             raise ValueError("at has missing values.")
         return new
+
+    def term_columns(self, label: str) -> list[str]:
+        """The names of the fixed effects that a term of the formula makes. There are none if it has no such term."""
+        if self.formulas is None:
+            return []
+        (formula, *_), coding = self.formulas
+        try:
+            (wanted,) = read_formula(f"~ {label}").fixed.terms
+            place = list(map(set, formula.fixed.terms)).index(set(wanted))
+        except ValueError:
+            return []
+        frame = ModelFrame(self.data, np.ones(len(self.data), dtype=bool), coding)
+        before, after = (
+            frame.matrix(replace(formula.fixed, terms=formula.fixed.terms[:n]))[1] for n in (place, place + 1)
+        )
+        return after[len(before) :]
 
     def reduced(self, text: str) -> "Design":
         """All the same but for another main formula, which need have no random effects."""

@@ -37,9 +37,12 @@ def _responses(key: np.uint64, simulator: Simulator, indices: Indices) -> Array:
     return responses
 
 
+def simulated_draws(simulator: Simulator, n_resamples: int, n_rows: int, key: np.uint64) -> Draws:
+    return Draws(n_resamples, n_rows, partial(_responses, key, simulator))
+
+
 def _plan(model: Model, n_resamples: int, key: np.uint64, simulator: Simulator, **more: Any) -> Plan:
-    draws = Draws(n_resamples, model.n_obs, partial(_responses, key, simulator))
-    return Plan(_response_problem, draws, **more)
+    return Plan(_response_problem, simulated_draws(simulator, n_resamples, model.n_obs, key), **more)
 
 
 def _response_problem(model: Model) -> Problem:

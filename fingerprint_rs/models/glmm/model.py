@@ -13,10 +13,11 @@ from ...families.cumulative import Cumulative
 from ..base import Model
 from ..capabilities import having
 from ..conditioning import Basis, full_rank_basis, orthogonalise, spans
-from ..design import Design, Predictors
+from ..design import Design, Grouping, Predictors
 from ..mixed.model import MixedModel
 from ..mixed.scaled import Factor, Scaled, Scaling, clusters_of
-from ..simulation import Simulator, with_effects
+from ..response import Response
+from ..simulation import Effects
 from .further import Further
 from .quadrature import Quadrature
 from .separation import SEPARATED, Screen
@@ -86,16 +87,19 @@ class GeneralisedMixedModel(MixedModel):
     def read_responses(self, table: Array) -> Array:
         return self.design.response.replacements(table, self.family)
 
-    def simulator(self, params: Array) -> Simulator:
-        predictors, simulate = self.design.predictors, self.design.response.simulation(self.family)
-        others, effects = self._others(params, predictors), self.effects(params)
-        fixed = self.fixed_part(predictors, params)
-        if self.layout.has_sigma:  # As in lme4's simulate, whose criterion does not scale the random effects by it.
-            if params.ndim == 1:
-                warn(_SCALED)
-            others = [np.atleast_2d(params)[:, -1:]]
-            effects = [replace(each, root=each.root / params[..., -1:, None]) for each in effects]
-        return with_effects(effects, fixed, lambda eta, uniforms: simulate(uniforms, eta, *others))
+    def responder(self, params: Array, predictors: Predictors, response: Response) -> Callable[[Array, Array], Array]:
+        simulate = response.simulation(self.family)
+        others = [np.atleast_2d(params)[:, -1:]] if self.layout.has_sigma else self._others(params, predictors)
+        return lambda eta, uniforms: simulate(uniforms, eta, *others)
+
+    def simulated_effects(self, params: Array, groupings: list[Grouping]) -> list[Effects]:
+        """With a sigma they are as in lme4's simulate, whose criterion does not scale the random effects by it."""
+        effects = super().simulated_effects(params, groupings)
+        if not self.layout.has_sigma:
+            return effects
+        if params.ndim == 1:
+            warn(_SCALED)
+        return [replace(each, root=each.root / params[..., -1:, None]) for each in effects]
 
     def contents(self) -> list[Any]:
         designs = self.further.designs(self.design.predictors).values()

@@ -1,17 +1,19 @@
 """Linear mixed models."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
 from ...core import Array, one_blas_thread, tolerances as tol
 from ..conditioning import full_rank_basis, least_squares
-from ..design import Design
+from ..design import Design, Predictors
 from ..mixed.layout import Layout
 from ..mixed.model import MixedModel
 from ..mixed.nested import are_nested
 from ..mixed.scaled import Pilot, Scaled, Scaling
-from ..simulation import Decomposition, Simulator, with_effects, with_noise
+from ..response import Response
+from ..simulation import Decomposition, with_noise
 from .blocked import BlockedDeviance
 from .linear import Engine, LinearDeviance
 from .one_factor import OneFactorDeviance
@@ -56,15 +58,15 @@ class LinearMixedModel(MixedModel):
         design = design or self.design
         return LinearMixedModel(self._label, design, False, self._engine if design.predictors.groupings else compiled)
 
-    def _spread(self, params: Array) -> Array:
-        return params[..., -1:] / np.sqrt(self.design.response.weights)
+    def fitted_to(self, design: Design) -> MixedModel:
+        return LinearMixedModel(self._label, design, self.reml, self._engine)
 
-    def simulator(self, params: Array) -> Simulator:
-        mean, effects = self.fixed_part(self.design.predictors, params), self.effects(params)
-        return with_effects(effects, mean, partial(with_noise, spread=self._spread(params)))
+    def responder(self, params: Array, predictors: Predictors, response: Response) -> Callable[[Array, Array], Array]:
+        return partial(with_noise, spread=params[..., -1:] / np.sqrt(response.weights))
 
     def decomposition(self) -> Decomposition:
-        mean, spread = self.fixed_part(self.design.predictors, self.estimate), self._spread(self.estimate)
+        mean = self.fixed_part(self.design.predictors, self.estimate)
+        spread = self.estimate[-1] / np.sqrt(self.design.response.weights)
         residuals = (self.design.response.values - self.predict().to_numpy()) / spread
         return Decomposition(mean, spread, residuals, self.effects(self.estimate), self.spherical_modes)
 

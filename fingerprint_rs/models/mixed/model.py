@@ -15,9 +15,10 @@ from ..base import Model
 from ..capabilities import Scorer, Unsuited
 from ..conditioning import spans
 from ..curves import linear_predictor
-from ..design import Design, Predictors
+from ..design import Design, Grouping, Predictors
+from ..response import Response
 from ..sample import ChosenRows
-from ..simulation import Effects
+from ..simulation import Effects, Simulator, with_effects
 from . import search
 from .deviance import Deviance, Limits
 from .layout import Layout
@@ -80,6 +81,27 @@ class MixedModel(Model):
     @abstractmethod
     def by_maximum_likelihood(self, design: Design | None = None) -> "MixedModel":
         """The same kind of model by maximum likelihood, for this design or another."""
+
+    def fitted_to(self, design: Design) -> "MixedModel":
+        """The same kind of model, by the same criterion."""
+        return self.by_maximum_likelihood(design)
+
+    @abstractmethod
+    def responder(self, params: Array, predictors: Predictors, response: Response) -> Callable[[Array, Array], Array]:
+        """From linear predictors and as many uniform numbers to responses, which have the weights of `response`."""
+
+    def simulator(self, params: Array, design: Design | None = None) -> Simulator:
+        predictors, response = (design := design or self.design).predictors, design.response
+        effects, respond = (
+            self.simulated_effects(params, predictors.groupings),
+            self.responder(params, predictors, response),
+        )
+        return with_effects(effects, self.fixed_part(predictors, params), respond)
+
+    def simulated_effects(self, params: Array, groupings: list[Grouping]) -> list[Effects]:
+        """For our factors, in our order, on any rows."""
+        own = zip(self.effects(params), groupings, strict=True)
+        return [Effects(each.codes, each.effects, effects.root) for effects, each in own]
 
     def holds(self, small: "MixedModel") -> bool:
         """Whether some values of our parameters give each of a smaller model's terms."""
