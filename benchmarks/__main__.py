@@ -2,10 +2,23 @@
 
 import sys
 
-from . import any_fit, extremes, floors, generalised, kernels, large, likelihoods, mixed, structures, sums, through_r
+from . import (
+    answers,
+    any_fit,
+    extremes,
+    floors,
+    generalised,
+    kernels,
+    large,
+    likelihoods,
+    mixed,
+    structures,
+    sums,
+    through_r,
+)
 from .measure import describe_machine
 
-PARTS = mixed, extremes, structures, large, generalised, floors, kernels, likelihoods, sums, through_r, any_fit
+PARTS = mixed, extremes, structures, large, generalised, floors, kernels, likelihoods, sums, through_r, any_fit, answers
 BENCHMARKS = {name: run for part in PARTS for name, run in part.BENCHMARKS.items()}
 
 

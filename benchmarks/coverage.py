@@ -22,19 +22,19 @@ from .studies import Study, crossed, generalised, return_level, slopes, treatmen
 DATA_SETS, RESAMPLES = int(os.environ.get("DATA_SETS", "1000")), 599
 FIRST_SEED = int(os.environ.get("FIRST_SEED", "0"))
 METHODS = ("percentile", "basic", "normal", "bc", "bca", "studentized", "calibrated")
-BOTH, ALL = ("case", "parametric"), ("case", "parametric", "residual")
+BRIEF, BOTH = ("percentile", "bca", "calibrated"), ("case", "parametric")
 Make = Callable[[np.random.Generator], Study]
 
 CELLS: dict[str, tuple[Make, tuple[str, ...]]] = {
     **{
         f"{n} {'equal' if balanced else 'unequal'} clusters": (
             partial(variance, n, balanced),
-            ALL if balanced else BOTH,
+            BOTH,
         )
         for n in (8, 30, 100)
         for balanced in (True, False)
     },
-    "100 skewed clusters": (partial(variance, 100, True, law="skewed"), ALL),
+    "100 skewed clusters": (partial(variance, 100, True, law="skewed"), BOTH),
     "10 equal clusters, half treated": (partial(treatment, 10, True), BOTH),
     "10 unequal clusters, half treated": (partial(treatment, 10, False), BOTH),
     **{f"{n} maxima": (partial(return_level, n), BOTH) for n in (50, 100)},
@@ -54,16 +54,21 @@ CELLS: dict[str, tuple[Make, tuple[str, ...]]] = {
 }
 
 
-def run(make: Make, schemes: tuple[str, ...], seed: int) -> list[dict[str, Any]]:
+IN_FULL = "8 equal clusters", "30 equal clusters", "100 skewed clusters", "100 maxima"
+"""These have every method and scheme that suits them. The rest have the `BRIEF` ones."""
+
+
+def run(make: Make, schemes: tuple[str, ...], in_full: bool, seed: int) -> list[dict[str, Any]]:
     warnings.simplefilter("ignore")
     study, rows = make(np.random.default_rng(seed)), []
-    for scheme in schemes:
+    mixed = hasattr(study.model, "singular")
+    for scheme in [*schemes, *["residual"] * (in_full and mixed)]:
         options: dict[str, Any] = {"derived": study.derived, "rng": seed, "n_jobs": 1, "progress": False}
         result = fr.bootstrap(study.model, RESAMPLES, scheme=scheme, **options)
         ends = {}
-        for method in METHODS:
+        for method in METHODS if in_full else BRIEF:
             with suppress(ValueError):  # It does not suit the model or the scheme.
-                if method != "studentized" or not hasattr(study.model, "singular"):  # A mixed model's would be nested.
+                if method != "studentized" or not mixed:  # That would be a nested bootstrap.
                     ends[method] = result.confint(method=method)
         for name, truth in study.truths.items():
             held = {
@@ -79,7 +84,7 @@ def main(wanted: list[str]) -> None:
     print(f"| cell | statistic | scheme | {' | '.join(METHODS)} | width |\n|{'---|' * (4 + len(METHODS))}")
     for name, (make, schemes) in CELLS.items():
         if not wanted or any(name.startswith(part) for part in wanted):
-            runs = Parallel(-1)(delayed(run)(make, schemes, FIRST_SEED + i) for i in range(DATA_SETS))
+            runs = Parallel(-1)(delayed(run)(make, schemes, name in IN_FULL, FIRST_SEED + i) for i in range(DATA_SETS))
             table = pd.DataFrame([row for rows in runs for row in rows])
             for labels, own in table.groupby(["statistic", "scheme"], sort=False):
                 held = own.reindex(columns=METHODS).astype(float)

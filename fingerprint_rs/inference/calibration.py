@@ -6,7 +6,6 @@ statistic. They are shifted by twice the median bias that the statistic has beyo
 """
 
 import numpy as np
-from scipy.special import ndtr, ndtri
 
 from ..core import Array, Indices
 from ..engine.columns import quantiles, shares_below
@@ -20,6 +19,8 @@ _MANY_UNITS = 2000  # Beyond this, studentizing adds nothing to the skewness ter
 
 def calibrated_levels(influences: Array, strata: Indices, tails: tuple[float, float], below: Array) -> Array:
     """(lower, upper) x statistics. `below` is the share of each one's replicates that are below its estimate."""
+    from scipy.special import ndtr, ndtri
+
     influences, z = np.nan_to_num(influences, posinf=0, neginf=0), ndtri(tails)[:, None]
     varies = (influences != 0).any(axis=0)
     influences = influences / np.where(varies, np.sqrt(np.sum(influences**2, axis=0)), 1)
@@ -48,5 +49,7 @@ def _of_the_mean(influences: Array, strata: Indices, tails: tuple[float, float])
 
 
 def _normal_score(values: Array, thresholds: Array) -> Array:
+    from scipy.special import ndtri
+
     below, tied = shares_below(values, thresholds)
     return np.asarray(ndtri(np.clip(below + tied / 2, 0.5 / len(values), 1 - 0.5 / len(values))))

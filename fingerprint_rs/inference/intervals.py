@@ -8,6 +8,7 @@ import numpy as np
 
 from ..core import Array, Indices, warn
 from ..engine.columns import means, quantiles, shares_below, standard_deviations
+from .calibration import calibrated_levels
 from .replicates import Replicates
 
 METHODS = ("percentile", "basic", "normal", "bc", "bca", "studentized", "calibrated")
@@ -128,7 +129,7 @@ def _calibrated(replicates: Replicates, request: Request) -> list[Array]:
     solutions, influences = replicates.calibration(scale)
     parts = [] if influences is None else [_at_calibrated_levels(replicates, request, *influences)]
     if solutions is not None:
-        ends = quantiles(solutions, tails)
+        ends = quantiles(solutions, _by_rank(np.array(tails), len(solutions)))
         parts.append([ends, quantile_errors(solutions, tails), np.zeros_like(ends)])
     found = _outermost(*parts)
     found[0][:, np.isnan(replicates.estimate(scale))] = np.nan
@@ -149,15 +150,18 @@ def _outermost(first: list[Array], second: list[Array] | None = None) -> list[Ar
 
 def _at_calibrated_levels(replicates: Replicates, request: Request, influences: Array, strata: Indices) -> list[Array]:
     """Replicates that equal the estimate, as at a variance of 0, count on whichever side leaves the least bias."""
-    from .calibration import calibrated_levels
-
     scale, estimate = request.scale, replicates.estimate(request.scale)
     replicates.verify(replicates.goal(scale, thresholds=estimate))
     values = replicates.values(scale)
     below, tied = np.nan_to_num(shares_below(values, estimate, replicates.weights), nan=0.5)
     share = np.clip(np.clip(0.5, below, below + tied), 0.5 / len(values), 1 - 0.5 / len(values))
     levels = calibrated_levels(influences, strata, request.tails, share)
-    return _quantiles(replicates, scale, levels, _level_variances(levels, share, 2.0))
+    return _quantiles(replicates, scale, _by_rank(levels, len(values)), _level_variances(levels, share, 2.0))
+
+
+def _by_rank(levels: Array, n: int) -> Array:
+    """Those at which `quantiles` gives rank (n + 1) p, below which a further draw lies with probability p."""
+    return np.clip((levels * (n + 1) - 1) / max(n - 1, 1), 0, 1)
 
 
 def _level_variances(levels: Array, share: Array, gain: Any) -> Array:

@@ -1,12 +1,12 @@
-"""A test of some fixed effects as a problem for the engine, whose one parameter is the root of the test's statistic.
+"""A test of some fixed effects as a problem for the engine, whose one parameter is the test's `rooted` statistic.
 
 The engine then learns that number alone. It need not know on which side of a bound each variance lies.
 """
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from ..models.mixed.problem import ResponseProblem
 from .pairs import with_ratio
 
 _TRIES, _PILOT = 30, 12  # Simulated responses: of which one must have a fit; and whose mean fit is the centre.
+_WITH_MODES = 3
 
 
 def decision_problem(model: MixedModel, design: Design, tested: list[str], test: str, draws: Draws) -> Problem:
@@ -48,9 +49,12 @@ def decision_problem(model: MixedModel, design: Design, tested: list[str], test:
     return _Root(Extended(problem, partial(_wald, problem, columns), np.zeros(1), cost, rough))
 
 
-def _fitted(fit: Any, design: Design, names: list[str], draws: Draws) -> MixedModel:
-    """With only these fixed effects, to the first response that has a fit."""
-    old, response, reason = design.predictors, design.response, "Some category never occurs."
+def _fitted(fit: Callable[[Design], MixedModel], design: Design, names: list[str], draws: Draws) -> MixedModel:
+    """With only these fixed effects, to the first response that has a fit.
+
+    If that has several modes, every refit would be searched for them. So a few more are tried first.
+    """
+    old, response, reason, found = design.predictors, design.response, "Some category never occurs.", []
     names = [INTERCEPT] * bool(response.levels) + names
     fixed = old.fixed[:, [old.fixed_names.index(name) for name in names]]
     predictors = replace(old, fixed=fixed, fixed_names=names, groupings=in_lme4_order(old.groupings))
@@ -59,22 +63,20 @@ def _fitted(fit: Any, design: Design, names: list[str], draws: Draws) -> MixedMo
         try:
             with warnings.catch_warnings(action="ignore"):
                 if len(np.unique(values)) >= len(response.levels):
-                    return fit(Design(design.data, replace(response, values=values), predictors))  # type: ignore[no-any-return]
+                    found.append(fit(Design(design.data, replace(response, values=values), predictors)))
         except ValueError as error:
             reason = str(error)
-    raise ValueError(f"None of the first {tries} simulated responses could be fitted. {reason}")
+        if found and (len(found) == _WITH_MODES or not found[-1].problem.search.has_modes):
+            break
+    if not found:
+        raise ValueError(f"None of the first {tries} simulated responses could be fitted. {reason}")
+    return found[-1]
 
 
 def _centred(model: MixedModel, pilot: Array) -> ResponseProblem:
-    """Fingerprints are taken, and refits start, amid the simulations' optima and not at one of them."""
-    problem, layout = model.response_problem(), model.layout
+    problem = model.response_problem()
     assert isinstance(problem, ResponseProblem)
-    states = layout.states(problem.refit(pilot, np.tile(problem.estimate, (len(pilot), 1))).params)
-    if not len(states := states[np.isfinite(states[:, :-1]).all(axis=1)]):
-        return problem
-    centre = np.append(states[:, :-1].mean(axis=0), problem.search.centre[-1])
-    centre[: layout.n_fixed] = np.median(states[:, : layout.n_fixed], axis=0)  # Some may stand for infinity.
-    return replace(problem, search=replace(problem.search, centre=centre))
+    return problem.amid(pilot)
 
 
 def _wald(problem: ResponseProblem, columns: Indices, batch: Array, params: Array) -> tuple[Array, Indices]:
@@ -102,14 +104,18 @@ class _Root(Wrapper):
 
     @property
     def estimate(self) -> Array:
-        return np.zeros(1)
+        return rooted(self.inner.estimate[None])[0]
 
     def margins(self, params: Array) -> Array:
         return params[:, :0]
 
+    def with_multistart(self) -> None:
+        return None
+
     def refit(self, batch: Array, starts: Array) -> Fits:
         fits = self.inner.refit(batch, np.tile(self.inner.estimate, (len(batch), 1)))
-        roots, status = _roots(fits.params), np.where(fits.status == SINGULAR, OK, fits.status)
+        fits.second_mode[:] = False  # One is no reason to search them all again, as their analyst would not.
+        roots, status = rooted(fits.params), np.where(fits.status == SINGULAR, OK, fits.status)
         undefined = np.isnan(roots[:, 0]) & [not each.startswith(FAILED) for each in status]
         return replace(fits, params=roots, status=np.where(undefined, f"{FAILED}the test has no statistic", status))
 
@@ -119,10 +125,11 @@ class _Root(Wrapper):
 
         def of(batch: Array) -> Fingerprints:
             own = found(batch)
-            return replace(own, guess=_roots(own.guess))
+            return replace(own, guess=rooted(own.guess))
 
         return Fingerprinter(of, found.cost)
 
 
-def _roots(params: Array) -> Array:
-    return np.sqrt(np.maximum(params[:, -1:], 0))
+def rooted(statistics: Array) -> Array:
+    """Of the last column. On this scale a prediction's error is about the same for small and large statistics."""
+    return np.sqrt(4 + np.maximum(statistics[:, -1:], 0))

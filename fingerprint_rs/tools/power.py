@@ -17,7 +17,7 @@ from ..models.design import Design
 from ..models.mixed.model import MixedModel
 from ..schemes.responses import plan_from_responses, simulated_draws
 from . import planning
-from .decisions import decision_problem
+from .decisions import decision_problem, rooted
 
 TESTS = {"lrt": "likelihood-ratio test", "wald": "Wald test"}
 _FEW_LEVELS = 30  # With fewer, a balanced design's tests of a cluster-level effect reject over 6% of true nulls at 5%.
@@ -168,7 +168,7 @@ def power(
         tested, truth = planning.tested_names(model, term), planning.true_params(model, params)
         sizes = planning.read_sizes(model.design, clusters)
         limits.require(n * len(sizes), limits.RESAMPLES, "The number of simulations", "Ask for fewer.")
-        critical, runs, levels = np.sqrt(chdtri([len(tested)], alpha)), [], []
+        critical, runs, levels = rooted(chdtri([[len(tested)]], alpha))[0], [], []
         for size in sizes:
             design = planning.resized(model.design, size)
             levels.append({each.name: len(each.labels) for each in design.predictors.groupings})

@@ -240,6 +240,16 @@ class ResponseProblem(_Unweighted):
     def parts(self, batch: Array) -> Iterator[tuple[slice, BatchDeviance]]:
         yield slice(None), self.deviance.unchanged(1, self._scaled(batch))
 
+    def amid(self, responses: Array) -> "ResponseProblem":
+        """With its fingerprints and starts at the mean of these responses' optima, and not at the data's own."""
+        layout = self.search.layout
+        states = layout.states(self.refit(responses, np.tile(self.estimate, (len(responses), 1))).params)
+        if not (fitted := np.isfinite(states[:, :-1]).all(axis=1)).any():
+            return self
+        centre = np.append(states[fitted, :-1].mean(axis=0), self.search.centre[-1])
+        centre[: layout.n_fixed] = np.median(states[fitted, : layout.n_fixed], axis=0)  # Some may stand for infinity.
+        return replace(self, search=replace(self.search, centre=centre, typical=self._scaled(responses[fitted])))
+
     def _scaled(self, batch: Array) -> Array:
         scaled = batch - self.centre
         scaled *= self.gain

@@ -44,6 +44,8 @@ class Search:
     """Whether every resample is searched from all the `other_starts`."""
     has_modes: bool = False
     """The original data has several. Unless it has, a search that stalls on a plateau must not pass for one."""
+    typical: Array | None = None
+    """Given if the centre is not the data's own optimum: responses on the kernels' scale, to average the curvature."""
 
     @property
     def layout(self) -> Layout:
@@ -54,10 +56,12 @@ class Search:
         """Steps from a point that are about one standard error long, and independent."""
         point, p = self.clear_of_zero(self.centre[None])[0], self.layout.n_searched
         axes = np.diag(np.maximum(np.abs(point), 0.3))
-        floor, deviances = np.minimum(axes, 1) ** 2 / 4, self.deviance.unchanged()
+        floor, deviances = np.minimum(axes, 1) ** 2 / 4, self.deviance.unchanged(1, self.typical)
+        rows = range(1 if self.typical is None else len(self.typical))
         # An outlying covariate that is fitted perfectly leaves a fixed effect far flatter than its column suggests.
         for last in [False] * _MOST_STRETCHES + [True]:
-            hessian = np.nan_to_num(self.hessian(deviances, 0, point, axes, 3 * tol.FINE_STEP)[0])
+            each = [self.hessian(deviances, row, point, axes, 3 * tol.FINE_STEP)[0] for row in rows]
+            hessian = np.nan_to_num(each).mean(axis=0)
             values, vectors = np.linalg.eigh(hessian[:p, :p])
             if last or (np.abs(values) > _FLAT).all():
                 break
