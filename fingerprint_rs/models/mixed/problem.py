@@ -20,6 +20,7 @@ from .search import Search
 from .surface import theta_surface
 
 _NEWTON, _QUASI_NEWTON, _WITH_LIMITS = 6e5, 1.5e6, 5e6  # Nanoseconds of NumPy for the searches of one batch.
+_SHORT_SEARCH = 0.02  # The squared length of its next step, in standard errors.
 _FLAT = "the likelihood is flat along the components that are not identified"
 
 
@@ -257,12 +258,28 @@ class ResponseProblem(_Unweighted):
 
     def fingerprinter(self, order: int | None) -> Fingerprinter | str:
         flat = self.deviance.identification.original.any()
-        if flat or (shared := self.deviance.response_fingerprinter(self.search.centre)) is None:
-            return super().fingerprinter(order)
+        if not flat and (shared := self.deviance.response_fingerprinter(self.search.centre)) is not None:
+            cost = Cost(self.reading + shared.cost.nanoseconds, compiled=True)
+            return self._of_states(lambda batch: shared(self._scaled(batch)), cost)
+        found = super().fingerprinter(order)
+        if isinstance(found, str) or self.search.typical is None or self.deviance.precision is not None:
+            return found
+        return self._of_states(self._short_searches, found.cost)
+
+    def _of_states(self, of: Callable[[Array], Fingerprints], cost: Cost) -> Fingerprinter:
+        project = self.search.layout.projected
         return Fingerprinter(
-            lambda batch: shared(self._scaled(batch)), Cost(self.reading + shared.cost.nanoseconds, compiled=True),
-            project=self.search.layout.projected, logliks=lambda found: -(found.features[:, -1] + self.constant) / 2,
-        )  # fmt: skip
+            of, cost, project=project, logliks=lambda found: -(found.features[:, -1] + self.constant) / 2
+        )
+
+    def _short_searches(self, batch: Array) -> Fingerprints:
+        """About three steps each. They cost what the scores do, and tell the maximum likelihood far better."""
+        ((_, deviances),), search, n = self.parts(batch), self.search, len(batch)
+        found = search.descend(deviances, np.arange(n), np.tile(search.centre, (n, 1)), _SHORT_SEARCH)
+        guess = search.layout.params(found.points)
+        guess[(found.faults != "") | (deviances.faults != "") | (deviances.remarks != "")] = np.nan
+        self._doubt(guess)
+        return Fingerprints(found.points, guess, np.zeros(n), found.evaluations)
 
 
 @dataclass(frozen=True)
