@@ -13,7 +13,7 @@ import pandas as pd
 from ..core import Array, File, Mask, Summary, as_html, choice, format_cells, format_table, proportion, whole_number
 from ..inference.bands import band
 from ..inference.report import Report
-from . import saving
+from . import predicting, saving
 
 _LEGEND = "mc: the endpoint's Monte Carlo error. pred: its prediction error, at most. n: replicates with a value."
 
@@ -213,6 +213,47 @@ class BootstrapResult:
             A row for each point, with the columns `estimate`, `lower` and `upper`.
         """
         return band(self._replicates, curve, proportion("level", self.level if level is None else level), simultaneous)
+
+    def predict(
+        self, data: Any = None, level: float | None = None, interval: str = "confidence", *, weights: Any = None
+    ) -> pd.DataFrame:
+        """Intervals for each row of some data, on the response's scale.
+
+        A row of a cluster that was fitted gets that cluster's random effects, as far as the data tells them. Any other
+        label stands for a new cluster.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            The predictors and the grouping factors. By default, the rows that were fitted.
+        level : float, optional
+            By default, the result's `level`.
+        interval : {"confidence", "prediction"}
+            For the expected response, with a new cluster's random effects at 0; or for a new observation, with those
+            drawn. A binomial observation is a share of its trials.
+        weights : float, str or array_like, optional
+            The trials or prior weights of the new observations, or their column. They are needed only if the fit's were
+            unequal, and `data` lacks the columns of a `cbind` response.
+
+        Returns
+        -------
+        DataFrame
+            The columns `estimate`, `lower` and `upper`. They are NaN for a row with a missing predictor.
+
+        Raises
+        ------
+        ValueError
+            If the result was loaded, or its model has no formula.
+
+        Examples
+        --------
+        >>> import fingerprint_rs as fr
+        >>> boot = fr.bootstrap(fr.lmer("sad ~ sad_lag + (1 | subject)", fr.datasets.simulated_sadness()), rng=1)
+        >>> boot.predict({"sad_lag": [1, 5], "subject": "new"}, interval="prediction").shape
+        (2, 3)
+        """
+        level = proportion("level", self.level if level is None else level)
+        return predicting.predict(self._replicates, data, level, interval, weights)
 
     def plot(
         self,

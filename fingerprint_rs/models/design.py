@@ -11,7 +11,7 @@ import pandas as pd
 from ..core import Array, Indices, Mask, choice
 from ..families.base import Family
 from ..formula.frame import Coding, ModelFrame, as_frame, complete_rows, used_columns
-from ..formula.syntax import Expression, Name, column_names, deparse
+from ..formula.syntax import Call, Expression, Name, column_names, deparse
 from ..formula.terms import Formula, read_formula
 from .capabilities import Unsuited
 from .response import Response, prior_weights
@@ -68,6 +68,17 @@ class Predictors:
     @property
     def matrices(self) -> list[tuple[Array, list[str]]]:
         return [(self.fixed, self.fixed_names), *self.others]
+
+    def take(self, rows: Indices) -> "Predictors":
+        """Some of the complete rows, in any order. The factors keep all their levels."""
+        groupings = [
+            replace(each, codes=each.codes[rows], blocks=[(z[rows], names) for z, names in each.blocks])
+            for each in self.groupings
+        ]
+        return Predictors(
+            pd.RangeIndex(len(rows)), np.ones(len(rows), dtype=bool), self.fixed[rows], self.fixed_names,
+            self.offset[rows], groupings, tuple((x[rows], names) for x, names in self.others),
+        )  # fmt: skip
 
     @cached_property
     def outermost(self) -> Grouping | None:
@@ -139,6 +150,17 @@ class Design:
         if not (new := self.recode(table)).rows.all():
             raise ValueError("at has missing values.")
         return new
+
+    def trials_in(self, table: pd.DataFrame) -> Array:
+        """Those of each row of new data, from a response that is written as cbind(successes, failures)."""
+        if (
+            self.formulas is None
+            or not isinstance(both := self.formulas[0][0].response, Call)
+            or both.function != "cbind"
+        ):
+            raise ValueError("The response gives no trials.")
+        frame = ModelFrame(table, np.ones(len(table), dtype=bool), self.formulas[1])
+        return frame.numeric(both.args[0], "response") + frame.numeric(both.args[1], "response")
 
     def term_columns(self, label: str) -> list[str]:
         """The names of the fixed effects that a term of the formula makes. There are none if it has no such term."""

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..core import Array, choice, limits, suggestion, tolerances as tol, whole_number
-from ..models.design import Design
+from ..models.design import Design, Grouping
 from ..models.mixed.model import MixedModel
 from ..models.response import Response
 
@@ -113,15 +113,13 @@ def _repeated(design: Design, name: str, n_levels: int) -> Design:
     n_copies, n_more = divmod(n_levels, len(factor.labels))
     whole, more = np.arange(len(factor.codes)), np.flatnonzero(factor.codes < n_more)
     rows = np.concatenate([np.tile(whole, n_copies), more])
-    copies, index, groupings = np.arange(len(rows)) // len(whole), pd.RangeIndex(len(rows)), []
+    copies, predictors, groupings = np.arange(len(rows)) // len(whole), old.take(rows), []
     for each in old.groupings:
         codes, labels = pd.factorize(each.codes[rows] + copies * len(each.labels) * factor.contains(each))
-        blocks = [(z[rows], names) for z, names in each.blocks]
-        groupings.append(replace(each, codes=codes, labels=pd.RangeIndex(len(labels)), blocks=blocks, column=None))
-    predictors = replace(
-        old, index=index, rows=np.ones(len(rows), dtype=bool), fixed=old.fixed[rows], offset=old.offset[rows],
-        groupings=groupings, others=tuple((x[rows], names) for x, names in old.others),
-    )  # fmt: skip
+        groupings.append(
+            Grouping(each.name, codes, pd.RangeIndex(len(labels)), predictors.groupings[len(groupings)].blocks)
+        )
+    index, predictors = predictors.index, replace(predictors, groupings=groupings)
     trials = None if response.trials is None else response.trials[rows]
     response = Response(response.values[rows], response.name, index, response.weights[rows], trials, response.levels)
     return Design(pd.DataFrame({response.name: response.values}), response, predictors)

@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 
 from ...core import Array, one_blas_thread, warn
-from ...families.base import Family, HasMean
+from ...families.base import Family, HasMean, trace
 from ...families.cumulative import Cumulative
+from ...kernels.rowwise import evaluate_rows
+from ...kernels.symbolic import derivative
 from ..base import Model
-from ..capabilities import having
+from ..capabilities import Unsuited, having
 from ..conditioning import Basis, full_rank_basis, orthogonalise, spans
 from ..design import Design, Grouping, Predictors
 from ..mixed.model import MixedModel
@@ -24,6 +26,7 @@ from .separation import SEPARATED, Screen
 from .thresholds import Categories
 
 MOST_NODES = 100
+_BEYOND = 500.0  # Stands for the thresholds outside the first and the last category.
 _SCALED = (
     "For a family with a sigma, lme4's variances are not estimates of what it simulates from, so their parametric "
     "replicates can lie far from the estimate. The case scheme has no such fault, nor has glmer's own gamma family."
@@ -83,6 +86,27 @@ class GeneralisedMixedModel(MixedModel):
         else:
             mean = having(self.family, HasMean).mean
         return mean(np.atleast_2d(eta), *self._others(params, predictors, rows)).reshape(eta.shape)
+
+    def working_response(self) -> tuple[Array, Array]:
+        """A row whose log-likelihood is convex there counts by its slope alone."""
+        family, response, predictors = self.family, self.design.response, self.design.predictors
+        if not self.problem.deviance.cost.compiled:
+            if family.canonical is None or (family.canonical.name, family.canonical.link) != (family.name, family.link):
+                raise Unsuited(
+                    "only lme4 has its likelihood, which a fitted cluster needs. New clusters can be predicted"
+                )
+            family = family.canonical
+        y, eta, others = response.values, self.fitted_predictor(predictors), self._others(self.estimate, predictors)
+        if family.ordered:
+            thresholds = np.concatenate([[-_BEYOND], np.ravel(others), [_BEYOND]])
+            others = [thresholds[y.astype(np.intp) + 1], thresholds[y.astype(np.intp)]]
+        others += [] if self.further.trials is None else [self.further.trials]
+        objective = trace(family, self.further.varying, self.further.saturated)
+        slope = derivative(objective.value, first := objective.predictors[0])
+        inputs = np.vstack(np.broadcast_arrays(eta, *others))
+        slopes, curvatures = np.nan_to_num(evaluate_rows([slope, derivative(slope, first)], y, inputs))
+        weights = response.weights * np.maximum(curvatures, 0)
+        return weights, weights * eta - response.weights * slopes
 
     def read_responses(self, table: Array) -> Array:
         return self.design.response.replacements(table, self.family)

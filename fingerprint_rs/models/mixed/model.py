@@ -131,14 +131,26 @@ class MixedModel(Model):
     def predict(self, data: Any = None, random_effects: bool = True) -> pd.Series:
         fitted = self.groupings if random_effects else []
         new = self.design.predictors if data is None else self.design.recode(data, [each.name for each in fitted])
-        values = self.fixed_part(new, self.estimate)
-        for known, grouping, modes in zip(fitted, new.groupings, self.modes if fitted else [], strict=False):
-            levels = pd.DataFrame(modes, known.labels).reindex(grouping.labels, fill_value=0.0).to_numpy()
-            values += np.sum(grouping.effects * levels[grouping.codes], axis=1)
         predictions = np.full(len(new.index), np.nan)
-        predictions[new.rows] = self.mean(values, self.estimate, new)
+        predictions[new.rows] = self.expected(new if random_effects else replace(new, groupings=[]))
         series = pd.Series(predictions, new.index, name="prediction")
         return series[new.rows] if data is None else series
+
+    def fitted_predictor(self, new: Predictors) -> Array:
+        """With the modes of any factors that `new` has. A level that was not fitted gets 0."""
+        values = self.fixed_part(new, self.estimate)
+        for known, grouping, modes in zip(self.groupings, new.groupings, new.groupings and self.modes, strict=False):
+            levels = pd.DataFrame(modes, known.labels).reindex(grouping.labels, fill_value=0.0).to_numpy()
+            values += np.sum(grouping.effects * levels[grouping.codes], axis=1)
+        return values
+
+    def expected(self, new: Predictors) -> Array:
+        return self.mean(self.fitted_predictor(new), self.estimate, new)
+
+    def working_response(self) -> tuple[Array, Array]:
+        """Each row's W and Wy, in the linear model that is nearest to this one at the fit."""
+        response = self.design.response
+        return response.weights, response.weights * response.values
 
     def mean(self, eta: Array, params: Array, predictors: Predictors, rows: Any = slice(None)) -> Array:
         """The expected response of some rows, from their linear predictor. `params` may be one for each of `eta`."""

@@ -1,0 +1,106 @@
+"""`BootstrapResult.predict`: its arguments, and which draws of the parameters it uses."""
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core import Array, choice, one_blas_thread, require_rows, warn
+from ..engine.run import Goal
+from ..formula.frame import as_frame
+from ..inference.prediction import DRAWS, Predictions
+from ..inference.replicates import Replicates
+from ..models.capabilities import Unsuited, refusing
+from ..models.design import Predictors
+from ..models.mixed.model import MixedModel
+from ..models.regression.model import RegressionModel
+from ..models.response import prior_weights
+from .refitting import RefittableReplicates
+
+_VERIFIED_ROWS = 50
+_KEY = np.uint64(0x70726564)  # Sets these random numbers apart from the resamples'.
+
+
+def predicting_model(replicates: Replicates) -> MixedModel | RegressionModel:
+    if not isinstance(replicates, RefittableReplicates):
+        raise ValueError("A loaded result has no model to predict from. Bootstrap again, with its seed as rng.")
+    if not isinstance(model := replicates.model, MixedModel | RegressionModel):
+        raise ValueError(
+            "predict is for the mixed, GEV and regression models that are compiled. For any other, give a function of "
+            "the parameters to derived= or band."
+        )
+    return model
+
+
+def predict(replicates: Replicates, data: Any, level: float, interval: str, weights: Any) -> pd.DataFrame:
+    design = predicting_model(replicates).design
+    if data is None:
+        return intervals(replicates, design.predictors, level, interval, weights, design.response.weights)[
+            design.predictors.rows
+        ]
+    with refusing("predict"):
+        new = design.recode(table := as_frame(data), [each.name for each in design.predictors.groupings])
+    trials = None
+    with suppress(ValueError):  # The data need not have the response's columns.
+        trials = design.trials_in(table)[new.rows] if interval == "prediction" else None
+    weights = prior_weights(table, weights) if isinstance(weights, str) or np.ndim(weights) else weights
+    return intervals(replicates, new, level, interval, weights, trials)
+
+
+@one_blas_thread()
+def intervals(
+    replicates: Replicates, new: Predictors, level: float, interval: str, weights: Any, implied: Array | None
+) -> pd.DataFrame:
+    """`weights` is a number, or one for each of the table's rows. The `implied` ones are for the complete rows."""
+    model, observed = (
+        predicting_model(replicates),
+        choice("interval", interval, ("confidence", "prediction")) != "confidence",
+    )
+    assert isinstance(replicates, RefittableReplicates)
+    if weights is not None and not observed:
+        raise ValueError('weights are those of new observations, so they are for interval="prediction".')
+    own = _weights(model, new, weights, implied) if observed else None
+    found, predictions = (
+        np.full((len(new.rows), 3), np.nan),
+        Predictions(model, new, own, replicates.settings.key ^ _KEY),
+    )
+    with refusing(f"A {interval} interval"):
+        estimate = predictions.estimate()
+        ends = np.array([predictions.ends(each, level) for each in _draws(replicates, predictions, level)])
+    found[new.rows] = np.column_stack([estimate, ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)])
+    return pd.DataFrame(found, new.index, ["estimate", "lower", "upper"])
+
+
+def _weights(model: MixedModel | RegressionModel, new: Predictors, given: Any, implied: Array | None) -> Array:
+    fitted = model.design.response.counted_trials
+    if given is None and implied is None and np.ptp(fitted) > 0:
+        raise ValueError(
+            "The fit's rows have unequal weights or trials. Give those of the new observations as weights."
+        )
+    if given is not None and np.shape(given) not in ((), new.rows.shape):
+        raise ValueError(f"weights must be one number, or one for each of the {len(new.rows):,} rows.")
+    if given is None and implied is not None:
+        return np.where(implied > 0, implied, 1)
+    found = np.broadcast_to(np.asarray(fitted[0] if given is None else given, np.float64), new.rows.shape)[new.rows]
+    require_rows(np.isfinite(found) & (found > 0), "weights must be above 0", found, new.index[new.rows])
+    return found
+
+
+def _draws(replicates: RefittableReplicates, predictions: Predictions, level: float) -> list[Array]:
+    """The calibrated interval's solutions, the replicates, or both if a confidence interval should trust neither."""
+    solutions = replicates.inversion.params
+    found = [] if solutions is None else [solutions]
+    if solutions is None or (replicates.plan.draws_cases and predictions.weights is None):
+        n = len(predictions.new.offset)
+        means = predictions.model.means(predictions.new.take(np.arange(0, n, -(-n // _VERIFIED_ROWS))))
+        replicates.verify(Goal(means, probabilities=((1 - level) / 2, (1 + level) / 2)))
+        found.append(replicates.state.params)
+        if replicates.weights is not None:
+            found[-1] = found[-1][np.searchsorted(np.cumsum(replicates.weights), (np.arange(DRAWS) + 0.5) / DRAWS)]
+    whole = [each[np.isfinite(each).all(axis=1)] for each in found]
+    if not all(map(len, whole)):
+        raise Unsuited("no replicate has every parameter")
+    if lost := sum(map(len, found)) - sum(map(len, whole)):
+        warn(f"{lost:,} replicates lack a parameter and are left out. That can bias the intervals.")
+    return whole
