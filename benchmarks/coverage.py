@@ -54,6 +54,8 @@ CELLS: dict[str, tuple[Make, tuple[str, ...]]] = {
 }
 
 
+TIMES = {"8 unequal clusters": 3}
+"""So many times the data sets. In this cell's first thousand, the exact interval itself covers only 94%."""
 IN_FULL = "8 equal clusters", "30 equal clusters", "100 skewed clusters", "100 maxima"
 """These have every method and scheme that suits them. The rest have the `BRIEF` ones."""
 
@@ -84,7 +86,10 @@ def main(wanted: list[str]) -> None:
     print(f"| cell | statistic | scheme | {' | '.join(METHODS)} | width |\n|{'---|' * (4 + len(METHODS))}")
     for name, (make, schemes) in CELLS.items():
         if not wanted or any(name.startswith(part) for part in wanted):
-            runs = Parallel(-1)(delayed(run)(make, schemes, name in IN_FULL, FIRST_SEED + i) for i in range(DATA_SETS))
+            runs = Parallel(-1)(
+                delayed(run)(make, schemes, name in IN_FULL, FIRST_SEED + i)
+                for i in range(DATA_SETS * TIMES.get(name, 1))
+            )
             table = pd.DataFrame([row for rows in runs for row in rows])
             for labels, own in table.groupby(["statistic", "scheme"], sort=False):
                 held = own.reindex(columns=METHODS).astype(float)

@@ -14,6 +14,7 @@ import pandas as pd
 
 import fingerprint_rs as fr
 from fingerprint_rs.adapters.individuals import Individuals
+from fingerprint_rs.api import predicting
 from fingerprint_rs.api.refitting import RefittableReplicates
 from fingerprint_rs.api.result import report_of
 from fingerprint_rs.core import one_blas_thread
@@ -24,13 +25,15 @@ from fingerprint_rs.models.base import Model
 from fingerprint_rs.models.capabilities import RefitsResponses
 from fingerprint_rs.models.curves import Curve
 from fingerprint_rs.models.glmm.model import as_successes
+from fingerprint_rs.tools.power import account
 
 from . import _models_from_r
 from ._any_fit import adopt_any, mixed_model
 from ._calls import RFunction, flat
 from ._fits import is_compiled, lme4_parameters
+from ._new_rows import new_predictors
 
-PROTOCOL = 5
+PROTOCOL = 6
 """The R package checks this, since the two halves are installed apart."""
 _KEPT = 8  # Results whose models are held, so that further intervals can be verified.
 _results: dict[str, Report] = {}
@@ -199,7 +202,44 @@ def _test(model: dict[str, Any], null: dict[str, Any], settings: dict[str, Any])
     return dict(vars(test))
 
 
+def _predicts(token: list[str]) -> None:
+    """An error unless the result can."""
+    if token[0] not in _results:
+        raise ValueError("This result no longer has its model. Bootstrap again.")
+    predicting.predicting_model(_results[token[0]].replicates)
+
+
+def _predict(token: list[str], interval: list[str], level: Any, weights: Any, new: Any = None) -> dict[str, Any]:
+    source, weights = _results[token[0]].replicates, _one(weights) if np.size(weights) == 1 else weights
+    asked = _one(level), interval[0], weights
+    if new is None:
+        return dict(predicting.predict(source, None, *asked).items())
+    rows = new_predictors(predicting.predicting_model(source).design.predictors, new)
+    return dict(predicting.intervals(source, rows, *asked, new.get("trials")).items())
+
+
+def _power(
+    model: dict[str, Any], term: list[str], settings: dict[str, Any], params: Any, clusters: Any, test: list[str],
+    alpha: Any, responses: Any, n_responses: Any,
+) -> dict[str, Any]:  # fmt: skip
+    options = _shared(settings)
+    n_simulations, _ = options.pop("n_resamples"), options.pop("scheme")
+    with fit_progress(options["progress"]):
+        fitted = adopt_any(model | {"first_row": 1}).model
+    found = fr.power(
+        fitted, term, n_simulations, clusters=clusters, test=test[0], alpha=_one(alpha), **options,
+        params=params and {name: _one(value) if len(value) == 1 else value for name, value in params.items()},
+        responses=None if responses is None else _responses(fitted, responses, int(_one(n_responses))),
+    )  # fmt: skip
+    sizes = found.table.index.to_frame()
+    return {
+        "factors": list(sizes), "sizes": [each for _, each in sizes.items()], "table": dict(found.table.items()),
+        "names": list(found.params.index), "params": found.params, "rejected": found.rejected,
+        "refitted": found.refitted, "seed": found.seed, "account": account(found),
+    }  # fmt: skip
+
+
 _VERBS: dict[str, Callable[..., Any]] = {
     "bootstrap": _bootstrap, "intervals": _intervals, "influence": _influence, "test": _test,
-    "estimates": _estimates, "exact": _exact,
+    "estimates": _estimates, "exact": _exact, "predicts": _predicts, "predict": _predict, "power": _power,
 }  # fmt: skip

@@ -19,6 +19,7 @@ from fingerprint_rs.models.base import Model
 from fingerprint_rs.models.design import Design
 from fingerprint_rs.models.glmm.model import GeneralisedMixedModel
 from fingerprint_rs.models.lmm.model import LinearMixedModel
+from fingerprint_rs.models.mixed.model import MixedModel
 from fingerprint_rs.models.regression.least_squares import LeastSquaresModel
 from fingerprint_rs.models.sample import Sample
 
@@ -110,6 +111,8 @@ class ForeignFit:
             raise ValueError(f"our model has no {lacking[0]}")
         own_names = dict(zip(self.described["held_names"], self.described["names"], strict=True))
         model.params.index, model.units = pd.Index([own_names.get(name, name) for name in held]), sample.units
+        fixed_names = [own_names.get(name, name) for name in design.predictors.fixed_names]
+        model.design = replace(design, predictors=replace(design.predictors, fixed_names=fixed_names))
         if model.params.index.has_duplicates:
             raise ValueError("a coefficient has the name of another parameter")
         places, refits = list(map(held.index, own_names)), self.probes.refits_of(model.case_problem())
@@ -117,7 +120,7 @@ class ForeignFit:
         return Reweighted(model) if found.get("case_only", [0])[0] else model
 
 
-def _ours(found: dict[str, Any], design: Design) -> Model:
+def _ours(found: dict[str, Any], design: Design) -> MixedModel | LeastSquaresModel:
     if found["family"] is None:
         return LinearMixedModel("", design, bool(found["reml"][0])) if found["terms"] else LeastSquaresModel("", design)
     if (way := quadrature(found, 1)) is None:

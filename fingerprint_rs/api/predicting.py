@@ -9,12 +9,10 @@ import pandas as pd
 from ..core import Array, choice, one_blas_thread, require_rows, warn
 from ..engine.run import Goal
 from ..formula.frame import as_frame
-from ..inference.prediction import DRAWS, Predictions
+from ..inference.prediction import DRAWS, Predicting, Predictions
 from ..inference.replicates import Replicates
 from ..models.capabilities import Unsuited, refusing
 from ..models.design import Predictors
-from ..models.mixed.model import MixedModel
-from ..models.regression.model import RegressionModel
 from ..models.response import prior_weights
 from .refitting import RefittableReplicates
 
@@ -22,10 +20,10 @@ _VERIFIED_ROWS = 50
 _KEY = np.uint64(0x70726564)  # Sets these random numbers apart from the resamples'.
 
 
-def predicting_model(replicates: Replicates) -> MixedModel | RegressionModel:
+def predicting_model(replicates: Replicates) -> Predicting:
     if not isinstance(replicates, RefittableReplicates):
         raise ValueError("A loaded result has no model to predict from. Bootstrap again, with its seed as rng.")
-    if not isinstance(model := replicates.model, MixedModel | RegressionModel):
+    if not isinstance(model := replicates.model, Predicting):
         raise ValueError(
             "predict is for the mixed, GEV and regression models that are compiled. For any other, give a function of "
             "the parameters to derived= or band."
@@ -72,7 +70,7 @@ def intervals(
     return pd.DataFrame(found, new.index, ["estimate", "lower", "upper"])
 
 
-def _weights(model: MixedModel | RegressionModel, new: Predictors, given: Any, implied: Array | None) -> Array:
+def _weights(model: Predicting, new: Predictors, given: Any, implied: Array | None) -> Array:
     fitted = model.design.response.counted_trials
     if given is None and implied is None and np.ptp(fitted) > 0:
         raise ValueError(

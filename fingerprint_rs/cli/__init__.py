@@ -9,7 +9,7 @@ from typing import Any
 
 import click
 
-from . import demo, experiments, models
+from . import demo, experiments, models, planning
 
 
 class _Commands(click.Group):
@@ -47,6 +47,7 @@ def main() -> None:
       fingerprint-rs lmer sleep.csv "Reaction ~ Days + (Days | Subject)" --seed 1
       fingerprint-rs glmer herds.xlsx "cbind(ill, well) ~ period + (1 | herd)"
       fingerprint-rs gev maxima.csv "level ~ year" --period 100 --at year=2030
+      fingerprint-rs power pilot.csv "rt ~ load + (load | subject)" load --clusters subject=20,40,80
     """
 
 
@@ -67,5 +68,5 @@ def doctor() -> None:
     sys.exit(int(done.returncode != 0))
 
 
-for _command in (demo.demo, *models.COMMANDS, experiments.reproduce_command):
+for _command in (demo.demo, *models.COMMANDS, planning.power_command, experiments.reproduce_command):
     main.add_command(_command)

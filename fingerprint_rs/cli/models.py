@@ -1,7 +1,7 @@
 """The commands that fit a model to a file and resample it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -10,16 +10,14 @@ import pandas as pd
 
 from .. import MovingBlock, Stratified, bootstrap, gev, glmer, likelihood_ratio_test, lmer, load
 from ..api.fits import Fit, read_model
-from ..families.base import family_names
-from ..formula.terms import column_roles, read_formula
+from ..formula.terms import read_formula
 from ..formula.variables import column
 from ..tables import Reader
-from .options import model_command, reporting, take
+from . import options as shared
+from .options import model_command, read_used, reporting, take
 from .output import Output, check_outputs
 from .responses import read_responses
 
-_FAMILIES = [name for name in family_names() if name != "gev"]
-_weights = click.option("--weights", metavar="COLUMN", help="Prior weights.")
 _clusters = click.option("--clusters", metavar="FACTOR", help="Of crossed factors, the one that the case scheme draws.")
 
 
@@ -63,12 +61,7 @@ class _Job:
         return name or ("parametric" if self.null else None)
 
     def read(self, *formulas: str, value: str | None = None, label: str | None = None) -> pd.DataFrame:
-        """Only the columns in use are read, so that nothing in the others matters."""
-        values, labels = column_roles(self.formula, *formulas, *filter(None, [self.null]))
-        values = values - {"pi"} | set(filter(None, [value]))
-        labels = (labels | set(filter(None, [label, self.strata]))) - values
-        reader = replace(self.reader, text=[*self.reader.text, *labels])
-        return reader.read(self.file, sorted(values | labels), values)[0]
+        return read_used(self.reader, self.file, [self.formula, *formulas, self.null], value, label, self.strata)
 
     def run(self, model: Fit, null: Callable[[str], Any] = str, derived: Any = None) -> None:
         options: dict[str, Any] = {"scheme": self.chosen_scheme(), "method": self.method, "rng": self.seed}
@@ -97,8 +90,8 @@ class _Job:
 
 
 @click.command("lmer")
-@click.option("--reml/--ml", default=True, help="Restricted or full maximum likelihood.")
-@_weights
+@shared.reml
+@shared.weights
 @_clusters
 @model_command
 def lmer_command(reml: bool, weights: str | None, clusters: str | None, **options: Any) -> None:
@@ -115,12 +108,9 @@ def lmer_command(reml: bool, weights: str | None, clusters: str | None, **option
 
 
 @click.command("glmer")
-@click.option("--family", default="binomial", help=f"One of {', '.join(_FAMILIES)}.")
-@click.option("--link", help="logit, probit or cloglog for a probability; log, inverse or identity for the gamma.")
-@click.option("--zi", metavar="FORMULA", help='For the logit of the share of extra zeros, as in "~1".')
-@click.option("--dispersion", metavar="FORMULA", help="For the logarithm of the dispersion.")
-@click.option("--n-agq", type=click.IntRange(0), default=1, help="Quadrature nodes. 1 is Laplace, and 0 is as in lme4.")
-@_weights
+@click.option("--family", default="binomial", help=f"One of {shared.FAMILIES}.")
+@shared.generalised
+@shared.weights
 @click.option("--clusters", metavar="FACTOR", help="What the case scheme draws, with crossed factors or with none.")
 @model_command
 def glmer_command(

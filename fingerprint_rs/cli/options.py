@@ -1,19 +1,23 @@
 """The options that several commands share."""
 
 from collections.abc import Callable
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
 import click
+import pandas as pd
 
+from ..families.base import family_names
+from ..formula.terms import column_roles
 from ..inference.intervals import METHODS
 from ..schemes.choice import NAMES
+from ..tables import Reader
 
 Command = Callable[..., None]
 Options = TypeVar("Options")
 
-_LEVEL = click.FloatRange(0, 1, min_open=True, max_open=True)
+PROPORTION = click.FloatRange(0, 1, min_open=True, max_open=True)
 _OUTPUT = click.Path(dir_okay=False, writable=True, path_type=Path)
 
 
@@ -31,22 +35,67 @@ def take(kind: type[Options], given: dict[str, Any]) -> Options:
     return kind(**{part.name: given.pop(part.name) for part in fields(kind) if part.name in given})  # type: ignore[arg-type]
 
 
+def read_used(
+    reader: Reader, file: str, formulas: list[str | None], value: str | None, *labels: str | None
+) -> pd.DataFrame:
+    """Only the columns in use are read, so that nothing in the others matters."""
+    values, groups = column_roles(*filter(None, formulas))
+    values = values - {"pi"} | set(filter(None, [value]))
+    groups = (groups | set(filter(None, labels))) - values
+    return replace(reader, text=[*reader.text, *groups]).read(file, sorted(values | groups), values)[0]
+
+
+layout = click.option("--format", "layout", type=click.Choice(["table", "csv", "json"]), default="table")
+plot = click.option("--plot", type=_OUTPUT, help="Draw to this file: .png, .pdf or .svg.")
+seed = click.option("--seed", type=click.IntRange(0), help="By default one is chosen and reported.")
+method = click.option("--method", default="auto", help="'refit' optimises every resample.")
+running = _together(
+    click.option("--jobs", type=click.IntRange(1), help="Threads. By default, one for each core."),
+    click.option("--progress/--no-progress", default=None, help="By default, for a long run in a terminal."),
+)
+weights = click.option("--weights", metavar="COLUMN", help="Prior weights.")
+reml = click.option("--reml/--ml", default=True, help="Restricted or full maximum likelihood.")
+FAMILIES = ", ".join(name for name in family_names() if name != "gev")
+generalised = _together(
+    click.option("--link", help="logit, probit or cloglog for a probability; log, inverse or identity for the gamma."),
+    click.option("--zi", metavar="FORMULA", help='For the logit of the share of extra zeros, as in "~1".'),
+    click.option("--dispersion", metavar="FORMULA", help="For the logarithm of the dispersion."),
+    click.option(
+        "--n-agq", type=click.IntRange(0), default=1, help="Quadrature nodes. 1 is Laplace, and 0 is as in lme4."
+    ),
+)
+
 reporting = _together(
-    click.option("--level", type=_LEVEL, help="Confidence level.  [default: 0.95]"),
+    click.option("--level", type=PROPORTION, help="Confidence level.  [default: 0.95]"),
     click.option("--interval", type=click.Choice(METHODS, case_sensitive=False), default="percentile"),
     click.option("--alternative", type=click.Choice(["two-sided", "less", "greater"]), default="two-sided"),
     click.option("--inner", type=click.IntRange(2), help="Nested resamples for a studentized interval."),
     click.option("--sd", is_flag=True, help="Report standard deviations and correlations, not variances."),
-    click.option("--format", "layout", type=click.Choice(["table", "csv", "json"]), default="table"),
-    click.option("--plot", type=_OUTPUT, help="Draw to this file: .png, .pdf or .svg."),
+    layout,
+    plot,
     click.option("--plot-kind", type=click.Choice(["distribution", "forest", "stability"]), default="distribution"),
 )
 
+reading = _together(
+    click.option("--encoding", help="Of FILE, such as cp1250."),
+    click.option("--delimiter", help="Between the fields of FILE."),
+    click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark in FILE."),
+    click.option("--date-format", help="Such as %d/%m/%Y."),
+    click.option("--missing", metavar="TEXT", multiple=True, help="Another spelling of a missing value."),
+    click.option("--text", metavar="COLUMN", multiple=True, help="A column of labels that look like numbers."),
+    click.option("--skip", type=click.IntRange(0), help="Lines above the header."),
+    click.option("--sheet", help="Of a workbook."),
+    click.option("--value-labels/--no-value-labels", default=True, help="Read SPSS and Stata labels as factors."),
+)
+
+inputs = _together(
+    click.argument("file", type=click.Path(exists=True, dir_okay=False, allow_dash=True)), click.argument("formula")
+)
+
 model_command = _together(
-    click.argument("file", type=click.Path(exists=True, dir_okay=False, allow_dash=True)),
-    click.argument("formula"),
+    inputs,
     click.option("-B", "--resamples", type=click.IntRange(1), default=2000, help="Number of resamples."),
-    click.option("--seed", type=click.IntRange(0), help="By default one is chosen and reported."),
+    seed,
     click.option(
         "--scheme", type=click.Choice(NAMES), help="What is resampled.  [default: case, or parametric if crossed]"
     ),
@@ -57,22 +106,13 @@ model_command = _together(
         type=click.Path(exists=True, dir_okay=False),
         help="A table to use in place of simulated responses: a column for each resample, a line for each row used.",
     ),
-    click.option("--method", default="auto", help="'refit' optimises every resample."),
+    method,
     click.option(
         "--null", metavar="FORMULA", help="In place of intervals, test this smaller model by likelihood ratio."
     ),
     reporting,
     click.option("--save", type=_OUTPUT, help="Keep the result, for `show` or for load() in Python."),
     click.option("--checkpoint", type=_OUTPUT, help="Keep the work here as it is done, and resume from it."),
-    click.option("--jobs", type=click.IntRange(1), help="Threads. By default, one for each core."),
-    click.option("--progress/--no-progress", default=None, help="By default, for a long run in a terminal."),
-    click.option("--encoding", help="Of FILE, such as cp1250."),
-    click.option("--delimiter", help="Between the fields of FILE."),
-    click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark in FILE."),
-    click.option("--date-format", help="Such as %d/%m/%Y."),
-    click.option("--missing", metavar="TEXT", multiple=True, help="Another spelling of a missing value."),
-    click.option("--text", metavar="COLUMN", multiple=True, help="A column of labels that look like numbers."),
-    click.option("--skip", type=click.IntRange(0), help="Lines above the header."),
-    click.option("--sheet", help="Of a workbook."),
-    click.option("--value-labels/--no-value-labels", default=True, help="Read SPSS and Stata labels as factors."),
+    running,
+    reading,
 )

@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -38,8 +39,7 @@ class Output:
     plot_kind: str
 
     def __post_init__(self) -> None:
-        if self.plot is not None and self.plot.suffix[1:].lower() not in _PICTURES:
-            raise click.UsageError(f"--plot takes a file that ends in one of: {', '.join(_PICTURES)}.")
+        check_picture(self.plot)
         if self.inner is not None and self.interval != "studentized":
             raise click.UsageError("--inner is for --interval studentized.")
 
@@ -51,29 +51,46 @@ class Output:
     def intervals(self, result: BootstrapResult, **about: Any) -> None:
         table = result.to_frame(**self.request).rename_axis("parameter").reset_index()
         run = {"n_resamples": len(result.refitted), "seed": result.seed, "level": self.level or result.level}
-        self._echo(result.summary(**self.request), table, {**run, "interval": self.interval, **about}, "intervals")
+        echo(
+            self.layout, result.summary(**self.request), table, {**run, "interval": self.interval, **about}, "intervals"
+        )
 
     def test(self, test: LikelihoodRatioTest) -> None:
         found = {name: getattr(test, name) for name in ("statistic", "df", "pvalue", "mc_error", "chi2_pvalue")}
-        self._echo(repr(test), pd.DataFrame([found]), {"n_resamples": len(test.refitted), "seed": test.seed}, "tests")
-
-    def _echo(self, text: str, table: pd.DataFrame, run: dict[str, Any], name: str) -> None:
-        if self.layout == "csv":
-            click.echo(table.map(_inert).to_csv(index=False, lineterminator="\n"), nl=False)
-        elif self.layout == "json":
-            rows = list(map(_finite, table.to_dict("records")))
-            click.echo(json.dumps({**run, name: rows}, indent=2, allow_nan=False))
-        else:
-            click.echo(text)
+        echo(
+            self.layout,
+            repr(test),
+            pd.DataFrame([found]),
+            {"n_resamples": len(test.refitted), "seed": test.seed},
+            "tests",
+        )
 
     def draw(self, result: BootstrapResult) -> None:
-        if self.plot is not None:
-            import matplotlib
+        draw(self.plot, lambda: result.plot(kind=self.plot_kind, **self.request)[0])
 
-            matplotlib.use("agg")
-            with replacing(self.plot) as file:
-                figure = result.plot(kind=self.plot_kind, **self.request)[0].figure
-                figure.savefig(file, format=self.plot.suffix[1:].lower(), dpi=130)
+
+def echo(layout: str, text: str, table: pd.DataFrame, run: dict[str, Any], name: str) -> None:
+    if layout == "csv":
+        click.echo(table.map(_inert).rename(columns=_inert).to_csv(index=False, lineterminator="\n"), nl=False)
+    elif layout == "json":
+        rows = list(map(_finite, table.to_dict("records")))
+        click.echo(json.dumps({**run, name: rows}, indent=2, allow_nan=False))
+    else:
+        click.echo(text)
+
+
+def check_picture(path: Path | None) -> None:
+    if path is not None and path.suffix[1:].lower() not in _PICTURES:
+        raise click.UsageError(f"--plot takes a file that ends in one of: {', '.join(_PICTURES)}.")
+
+
+def draw(path: Path | None, axes: Callable[[], Any]) -> None:
+    if path is not None:
+        import matplotlib
+
+        matplotlib.use("agg")
+        with replacing(path) as file:
+            axes().figure.savefig(file, format=path.suffix[1:].lower(), dpi=130)
 
 
 def _finite(row: dict[str, Any]) -> dict[str, Any]:

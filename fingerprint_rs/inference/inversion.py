@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core import Array, Indices, joined, quietly, tolerances as tol
+from ..core import Array, Indices, dense, joined, quietly, tolerances as tol
 from ..engine.protocol import Cost, Problem
 from ..engine.workers import Workers, block_size, even_blocks
 from ..kernels.counts import by_quantiles
@@ -82,7 +82,7 @@ def _spread(estimates: Array) -> Array:
     covariance = np.atleast_2d(np.cov(estimates.T))
     if not (np.diag(covariance) > 0).all():
         raise Unsuited("some estimate never varies")
-    return np.linalg.cholesky(covariance + tol.CANCELLED * np.diag(np.diag(covariance)))
+    return dense(np.linalg.cholesky(covariance + tol.CANCELLED * np.diag(np.diag(covariance))))
 
 
 @dataclass(frozen=True)

@@ -18,10 +18,12 @@ from ..kernels.normal import normal_quantiles
 from ..models.design import Predictors
 from ..models.mixed.conditional import conditional_effects
 from ..models.mixed.model import MixedModel
+from ..models.regression.least_squares import LeastSquaresModel
 from ..models.regression.model import RegressionModel
 from ..models.response import Response
 from ..schemes.streams import uniforms
 
+Predicting = MixedModel | RegressionModel | LeastSquaresModel
 DRAWS = 4000
 """At least. Fewer parameters are repeated."""
 _SHORTFALL = 0.4  # Of 1 - level: how much less an interval may cover, where a discrete response cannot meet its level.
@@ -29,7 +31,7 @@ _SHORTFALL = 0.4  # Of 1 - level: how much less an interval may cover, where a d
 
 @dataclass(frozen=True)
 class Predictions:
-    model: MixedModel | RegressionModel
+    model: Predicting
     new: Predictors
     """With the model's factors, in its order."""
     weights: Array | None
@@ -87,10 +89,10 @@ class Predictions:
         """Draws x rows."""
         model, new = self.model, self.new.take(rows)
         response = None if self.weights is None else _with_weights(model.design.response, self.weights[rows])
-        if isinstance(model, RegressionModel):
+        if not isinstance(model, MixedModel):
             if response is None:
                 return np.asarray(model.means(new)(params))
-            return response.simulation(model.family)(numbers, *model.predictors(params, new))
+            return model.observations_at(params, new, response, numbers)
         eta = model.fixed_part(new, params)
         for each, (values, places) in zip(new.groupings, effects, strict=True):
             eta += np.einsum("nrj,rj->nr", values[:, places[rows]], each.effects)

@@ -28,7 +28,7 @@ def decision_problem(model: MixedModel, design: Design, tested: list[str], test:
     kept = list(model.params.index[: len(model.scaling.fixed.kept)])
     pilot = draws.take(np.arange(min(_PILOT, draws.n_resamples)))
     large = _fitted(model.by_maximum_likelihood if test == "lrt" else model.fitted_to, design, kept, draws)
-    if lost := [name for name in model.params.index if name not in large.params.index]:
+    if lost := [name for name in (*kept, *model.layout.others) if name not in large.params.index]:
         raise ValueError(
             f"These clusters do not identify {lost[0]}. The design's first clusters are used, so order its rows to "
             "mix the conditions."

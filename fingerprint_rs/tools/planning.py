@@ -114,11 +114,9 @@ def _repeated(design: Design, name: str, n_levels: int) -> Design:
     whole, more = np.arange(len(factor.codes)), np.flatnonzero(factor.codes < n_more)
     rows = np.concatenate([np.tile(whole, n_copies), more])
     copies, predictors, groupings = np.arange(len(rows)) // len(whole), old.take(rows), []
-    for each in old.groupings:
-        codes, labels = pd.factorize(each.codes[rows] + copies * len(each.labels) * factor.contains(each))
-        groupings.append(
-            Grouping(each.name, codes, pd.RangeIndex(len(labels)), predictors.groupings[len(groupings)].blocks)
-        )
+    for each, taken in zip(old.groupings, predictors.groupings, strict=True):
+        codes, labels = pd.factorize(taken.codes + copies * len(each.labels) * factor.contains(each))
+        groupings.append(Grouping(each.name, codes, pd.RangeIndex(len(labels)), taken.blocks))
     index, predictors = predictors.index, replace(predictors, groupings=groupings)
     trials = None if response.trials is None else response.trials[rows]
     response = Response(response.values[rows], response.name, index, response.weights[rows], trials, response.levels)

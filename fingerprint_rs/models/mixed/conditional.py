@@ -62,7 +62,7 @@ class _System:
         parts = zip(np.split(values, ends, axis=1), self.blocks, strict=True)
         return [part.reshape(len(values), len(block), -1) for part, block in parts]
 
-    def _times(self, values: Array, matrices: list[Array]) -> Array:
+    def _times(self, values: Array, matrices: list[Any]) -> Array:
         """Each level's effects, as a row, times its factor's matrix in that draw."""
         return np.hstack(
             [(part @ each).reshape(len(part), -1) for part, each in zip(self._parts(values), matrices, strict=True)]

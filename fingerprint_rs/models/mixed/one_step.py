@@ -30,6 +30,7 @@ def one_step(problem: ResponseProblem, pilot: Pilot) -> tuple[Estimator, Array]:
     if problem.irregularity:
         raise Unsuited(problem.irregularity)
     layout, shared = problem.search.layout, problem.fingerprinter(None)
+    states: Transform
     if isinstance(shared, Fingerprinter) and shared.project is not None:
         states, cost = partial(_guessed, layout, shared), shared.cost
     else:

@@ -1,5 +1,6 @@
 """A linear regression, whose refits have a closed form."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -14,7 +15,8 @@ from ..base import Model
 from ..capabilities import Scorer, Unsuited
 from ..conditioning import full_rank_basis
 from ..curves import linear_predictor
-from ..design import Design
+from ..design import Design, Predictors
+from ..response import Response
 from ..sample import ChosenRows, Sample
 from ..simulation import Decomposition, Simulator, with_noise
 from .model import by_row_weights
@@ -117,7 +119,7 @@ class LeastSquaresModel(Model):
         fixed, names = full_rank_basis(predictors.fixed, predictors.fixed_names)
         if not response.weights.all() or not 0 < len(names) < len(response.values):
             raise ValueError("Least squares needs a coefficient, more rows than coefficients, and weights above 0.")
-        self.x, self.gain = predictors.fixed[:, fixed.kept], np.sqrt(response.weights)
+        self.kept, self.x, self.gain = fixed.kept, predictors.fixed[:, fixed.kept], np.sqrt(response.weights)
         orthonormal, root = np.linalg.qr(fixed(predictors.fixed) * self.gain[:, None])
         basis, y = fixed.to_original @ np.linalg.inv(root), (response.values - predictors.offset) * self.gain
         residuals, n = y - orthonormal @ (y @ orthonormal), len(y)
@@ -135,6 +137,12 @@ class LeastSquaresModel(Model):
 
     def _means(self, params: Array, rows: Indices | slice = slice(None)) -> Array:
         return linear_predictor(params[:, :-1], self.x[rows]) + self.design.predictors.offset[rows]
+
+    def means(self, new: Predictors) -> Callable[[Array], Array]:
+        return lambda params: linear_predictor(params[:, :-1], new.fixed[:, self.kept]) + new.offset
+
+    def observations_at(self, params: Array, new: Predictors, response: Response, uniforms: Array) -> Array:
+        return with_noise(self.means(new)(params), uniforms, params[:, -1:] / np.sqrt(response.weights))
 
     def response_problem(self) -> Problem:
         own = self.problem

@@ -19,6 +19,7 @@ from ..capabilities import Scorer, having
 from ..conditioning import full_rank_basis
 from ..curves import linear_predictor
 from ..design import Design, Predictors
+from ..response import Response
 from ..sample import ChosenRows, Sample
 from ..scales import with_logs
 from ..simulation import Simulator
@@ -68,6 +69,10 @@ class RegressionModel(Model):
     def means(self, new: Predictors) -> Callable[..., Array]:
         """From rows of parameters to the expected responses, of all rows or some."""
         return lambda params, *rows: having(self.family, HasMean).mean(*self.predictors(params, new, *rows))
+
+    def observations_at(self, params: Array, new: Predictors, response: Response, uniforms: Array) -> Array:
+        """Rows of parameters x new rows, which have the weights of `response`."""
+        return response.simulation(self.family)(uniforms, *self.predictors(params, new))
 
     def rows_problem(self, rows: ChosenRows) -> Problem:
         return by_row_weights(self.problem, rows)

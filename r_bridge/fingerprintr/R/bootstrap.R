@@ -21,7 +21,8 @@ worker_count <- function(n_jobs) {
 
 fp_gev <- function(formula, data, nsim = 2000, seed = NULL, ..., scale = ~1, shape = ~1, clusters = NULL,
                    periods = NULL, at = NULL) {
-  bootstrap(describe_gev(formula, data, scale, shape, clusters, periods, at), nsim, seed, ...)
+  model <- describe_gev(formula, data, scale, shape, clusters, periods, at)
+  remembering(model$new_rows, bootstrap(model[names(model) != "new_rows"], nsim, seed, ...))
 }
 
 fp_mle <- function(loglik, data, start, nsim = 2000, seed = NULL, ..., lower = -Inf, upper = Inf, gradient = NULL,

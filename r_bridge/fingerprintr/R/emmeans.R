@@ -1,4 +1,5 @@
-# Results as emmeans takes them. A result is a plain list, so the fits of the last few are kept beside it.
+# Results as emmeans takes them. A result is a plain list, so the fits of the last few are kept beside it. A GEV has no
+# fit in R, and keeps the function that codes new rows.
 
 fits <- new.env()
 fits_kept <- 8
@@ -8,7 +9,10 @@ remembering <- function(fit, result) {
   result
 }
 
-fit_of <- function(result, fit) if (is.null(fit)) fits$recent[[result$id]] else unwrapped(fit)
+fit_of <- function(result, fit) {
+  fit <- if (is.null(fit)) fits$recent[[result$id]] else unwrapped(fit)
+  if (!is.function(fit)) fit
+}
 
 # emmeans takes text as the reason why there is no data.
 recover_fit_data <- function(object, ..., fit = NULL) {

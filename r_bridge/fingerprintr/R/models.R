@@ -38,7 +38,9 @@ describe_gev <- function(formula, data, scale, shape, clusters, periods, at) {
     kind = "gev", label = deparse1(formulas[[1]]), response_name = deparse1(formulas[[1]][[2]]), y = y, rows = rows,
     matrices = matrices, clusters = if (!is.null(labels)) as.character(labels), periods = periods
   )
-  c(model, if (!is.null(periods)) gev_places(frames, matrices, data[rows, , drop = FALSE], at))
+  coded <- gev_coder(frames, matrices, utils::head(data[rows, , drop = FALSE], 1))
+  model$new_rows <- function(newdata) gev_rows(coded, frames, newdata)
+  c(model, if (!is.null(periods)) gev_places(coded, frames, at))
 }
 
 # Dropping levels also drops a factor's contrasts, so leave alone those that have none to drop.
@@ -58,25 +60,45 @@ gev_matrices <- function(frames, contrasts = list(NULL)) {
   list(designs = designs, names = lapply(designs, colnames), offset = offset)
 }
 
-gev_places <- function(frames, matrices, data, at) {
-  terms <- lapply(frames, function(frame) stats::delete.response(attr(frame, "terms")))
-  needed <- setdiff(unlist(lapply(terms, all.vars)), "pi")
+predictor_terms <- function(frames) lapply(frames, function(frame) stats::delete.response(attr(frame, "terms")))
+
+gev_variables <- function(frames) setdiff(unlist(lapply(predictor_terms(frames), all.vars)), "pi")
+
+gev_places <- function(coded, frames, at) {
+  needed <- gev_variables(frames)
   if (is.null(at) && length(needed)) stop("The return levels depend on ", needed[1], ". Give it in at.", call. = FALSE)
   at <- if (is.null(at)) data.frame(row.names = 1) else as.data.frame(at, check.names = FALSE)
+  list(at = coded(at), places = lapply(at, as.character))
+}
+
+# As described_rows gives them.
+gev_rows <- function(coded, frames, newdata) {
+  rows <- rep(TRUE, nrow(newdata))
+  for (name in gev_variables(frames)) rows <- rows & stats::complete.cases(column_of(newdata, name))
+  if (!any(rows)) stop("newdata has no complete rows.", call. = FALSE)
+  found <- coded(newdata[rows, , drop = FALSE])
+  designs <- lapply(found$designs, function(x) list(x = x, names = colnames(x)))
+  list(designs = designs, offset = found$offset, rows = rows)
+}
+
+# A function from a table to its matrices. `first` is the data's first row, whose own it must give.
+gev_coder <- function(frames, matrices, first) {
   coded <- function(table) {
     there <- Map(function(terms, frame) {
       levels <- stats::.getXlevels(terms, frame)
       found <- suppressWarnings(stats::model.frame(terms, table, na.action = stats::na.fail, xlev = levels))
       stats::.checkMFClasses(attr(terms, "dataClasses"), found)
       found
-    }, terms, frames)
+    }, predictor_terms(frames), frames)
     gev_matrices(there, lapply(matrices$designs, attr, "contrasts"))
   }
   first_row <- function(parts) unlist(lapply(parts$designs, utils::head, 1))
-  if (!isTRUE(all.equal(first_row(coded(data[1, , drop = FALSE])), first_row(matrices)))) {
-    stop("A term such as I(x - mean(x)) cannot be computed for at. Use scale(), or a column.", call. = FALSE)
+  function(table) {
+    if (!isTRUE(all.equal(first_row(coded(first)), first_row(matrices)))) {
+      stop("A term such as I(x - mean(x)) cannot be computed for new rows. Use scale(), or a column.", call. = FALSE)
+    }
+    coded(table)
   }
-  list(at = coded(at), places = lapply(at, as.character))
 }
 
 describe_likelihood <- function(loglik, data, start, lower, upper, gradient, clusters) {

@@ -29,7 +29,7 @@ as_boot(x, parm = seq_along(x$t0))
   \item{parm}{Names or numbers of statistics.}
   \item{level}{The confidence level.}
   \item{type, method}{Either names the interval: \code{"percentile"}, \code{"basic"}, \code{"normal"}, \code{"bc"},
-    \code{"bca"} or \code{"studentized"}.}
+    \code{"bca"}, \code{"studentized"} or \code{"calibrated"}. The last covers best, and is the one to report.}
   \item{scale}{With \code{"sd"}, variance components are standard deviations and correlations.}
   \item{alternative}{\code{"less"} gives only an upper limit, and \code{"greater"} only a lower one.}
   \item{n_inner}{Nested resamples for a studentized interval, in place of the model's standard errors.}

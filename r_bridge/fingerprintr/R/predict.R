@@ -1,0 +1,110 @@
+# Intervals for new rows. R codes them, since Python has only the fit's matrices.
+
+predict.fp_boot <- function(object, newdata = NULL, interval = c("confidence", "prediction"), level = object$level,
+                            weights = NULL, ...) {
+  if (...length()) stop("predict has no argument ", toString(...names()), ".", call. = FALSE)
+  fit <- fits$recent[[object$id]]
+  if (is.null(fit)) {
+    stop(
+      "predict needs the model, which only the last ", fits_kept, " results of fp_boot() and fp_gev() in a session ",
+      "have. Bootstrap again.", call. = FALSE
+    )
+  }
+  settings <- list(token = object$id, interval = match.arg(interval), level = as_request(level, "percentile")$level)
+  call_python("predicts", token = object$id)
+  if (!is.null(newdata)) {
+    newdata <- as.data.frame(newdata)
+    if (names_a_column(weights)) weights <- column_of(newdata, weights)
+    settings$new <- if (is.function(fit)) fit(newdata) else described_rows(fit, newdata)
+  }
+  if (!is.null(weights) && !is.numeric(weights)) stop("weights must be numbers, or a column's name.", call. = FALSE)
+  found <- do.call(call_python, c("predict", settings, list(weights = weights)))
+  table <- list2DF(lapply(found[c("estimate", "lower", "upper")], function(x) replace(x, is.nan(x), NA)))
+  `rownames<-`(table, rownames(newdata))
+}
+
+column_of <- function(data, name) {
+  if (!name %in% names(data)) stop("newdata has no column ", name, ".", call. = FALSE)
+  data[[name]]
+}
+
+# `own` has the fit's first rows, coded in the same way, by which Python checks that way.
+described_rows <- function(fit, newdata) {
+  if (!is_mixed_fit(fit) && !inherits(fit, "lm")) {
+    stop("newdata is for a fit by lme4, glmmTMB, clmm(), lm() or glm(), or for fp_gev().", call. = FALSE)
+  }
+  old <- stats::model.frame(fit)
+  if (inherits(fit, "clmm")) old <- old[prior_weights(old) > 0, , drop = FALSE]
+  if (inherits(fit, "glmmTMB")) old[["(offset)"]] <- NULL # It has put that into its formula too.
+  new <- new_frame(old, newdata, stats::getCall(fit)$offset)
+  rows <- if (length(new)) stats::complete.cases(new) else rep(TRUE, nrow(newdata))
+  if (!any(rows)) stop("newdata has no complete rows.", call. = FALSE)
+  trials <- if (is.matrix(old[[1]])) attempt(rowSums(eval(stats::formula(fit)[[2]], newdata, baseenv()))[rows])
+  c(
+    coded_rows(fit, old, new[rows, , drop = FALSE]),
+    list(rows = rows, trials = if (!anyNA(trials)) trials, own = coded_rows(fit, old, utils::head(old, 100)))
+  )
+}
+
+new_frame <- function(old, newdata, offset) {
+  terms <- stats::delete.response(attr(old, "terms"))
+  for (name in intersect(all.vars(terms), names(old))) column_of(newdata, name) # Not one from the workspace.
+  new <- stats::model.frame(terms, newdata, na.action = stats::na.pass)
+  # The terms of a clmm lack its random ones.
+  for (name in setdiff(names(old)[-1], c(names(new), grep("^\\(", names(old), value = TRUE)))) {
+    plain <- name %in% names(newdata) || name == make.names(name)
+    new[[name]] <- if (plain) column_of(newdata, name) else eval(str2lang(name), newdata, environment(terms))
+  }
+  if ("(offset)" %in% names(old)) new[["(offset)"]] <- rep_len(eval(offset, newdata, environment(terms)), nrow(new))
+  new
+}
+
+coded_rows <- function(fit, old, new) {
+  formula <- stats::formula(fit)
+  bars <- if (is_mixed_fit(fit)) formula_function("findbars")(formula)
+  fixed <- stats::as.formula(call("~", if (length(bars)) formula_function("nobars")(formula)[[3]] else formula[[3]]))
+  if (inherits(fit, "clmm")) fixed <- stats::update(fixed, ~ . + 1)
+  further <- if (inherits(fit, "glmmTMB")) fit$modelInfo$allForm[c("dispformula", "ziformula")]
+  designs <- lapply(c(list(fixed), unname(further)), coded_columns, old, new, fit_contrasts(fit))
+  terms <- lapply(bars, function(bar) {
+    labels <- lapply(list(new, old), function(frame) level_labels(bar[[3]], frame))
+    effects <- coded_columns(stats::as.formula(call("~", bar[[2]])), old, new, NULL)
+    c(effects, list(group = deparse1(bar[[3]]), like = match(labels[[1]], labels[[2]], 0)))
+  })
+  list(designs = designs, terms = terms, offset = offset_of(new))
+}
+
+fit_contrasts <- function(fit) {
+  if (inherits(fit, "merMod")) attr(lme4::getME(fit, "X"), "contrasts") else c(fit$contrasts, fit$modelInfo$contrasts)
+}
+
+level_labels <- function(group, frame) {
+  variables <- as.list(attr(stats::terms(stats::as.formula(call("~", group))), "variables"))[-1]
+  columns <- lapply(variables, function(each) {
+    values <- frame[[if (is.name(each)) as.character(each) else deparse1(each)]]
+    as.character(if (is.null(values)) eval(each, frame, baseenv()) else values)
+  })
+  do.call(paste, c(columns, sep = "\r"))
+}
+
+coded_columns <- function(formula, old, new, contrasts) {
+  terms <- stats::terms(formula)
+  used <- vapply(as.list(attr(terms, "variables"))[-1], function(x) if (is.name(x)) as.character(x) else deparse1(x), "")
+  for (name in intersect(used, names(new))) new[[name]] <- like_fitted(new[[name]], old[[name]], name)
+  attr(new, "terms") <- terms
+  x <- stats::model.matrix(terms, new, if (length(own <- contrasts[intersect(names(contrasts), used)])) own)
+  list(x = x, names = as.character(colnames(x)))
+}
+
+like_fitted <- function(values, fitted, name) {
+  if (is.character(fitted)) fitted <- factor(fitted)
+  if (!is.factor(fitted)) {
+    if (is.factor(values) || is.character(values)) stop(name, " was not text in the fit, but is here.", call. = FALSE)
+    return(values)
+  }
+  places <- match(as.character(values), levels(fitted))
+  if (anyNA(places)) {
+    stop(name, " has the level ", values[is.na(places)][1], ", which the fit did not.", call. = FALSE)
+  }
+  `attributes<-`(places, attributes(unname(fitted)))
+}
