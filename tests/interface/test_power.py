@@ -1,0 +1,172 @@
+"""`power`, against the noncentral t and F, and against lme4."""
+
+import io
+import json
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import clustered, every_family, experiment, shell, three_levels
+from scipy import special, stats
+
+import fingerprint_rs as fr
+from fingerprint_rs.api.fits import model_of
+from fingerprint_rs.tools import planning
+
+TRUTH = {"(Intercept)": 0, "sd_(Intercept)|g": 1, "sigma": 2}
+
+
+def trial(arms):
+    """Two clusters of five in each arm, and a made-up response."""
+    g = np.arange(10 * len(arms)) // 5
+    data = pd.DataFrame(
+        {"g": g, "arm": np.take(arms, g % len(arms)), "y": np.random.default_rng(0).normal(size=len(g))}
+    )
+    return fr.lmer("y ~ arm + (1 | g)", data)
+
+
+def assert_within_mc_error(found, expected):
+    assert (
+        np.abs(found.table["power"] - expected) < 3 * np.sqrt(expected * (1 - expected) / found.rejected.shape[1])
+    ).all()
+
+
+@pytest.mark.parametrize("test", ["lrt", "wald"])
+def test_a_balanced_design_has_the_power_of_the_noncentral_t(test):
+    """Both statistics rise with |t|. With many clusters, their critical values are the t test's too."""
+    n = np.array([20, 60, 200])
+    found = fr.power(trial([0, 1]), "arm", 3000, params=TRUTH | {"arm": 0.5}, clusters={"g": n}, test=test, rng=1)
+    law, chi2 = stats.nct(n - 2, 0.5 / np.sqrt(4 * (1 + 4 / 5) / n)), stats.chi2.isf(0.05, 1)
+    critical = np.sqrt(chi2 if test == "wald" else (n - 2) * np.expm1(chi2 / n))
+    assert_within_mc_error(found, law.sf(critical) + law.cdf(-critical))
+    assert abs(found.table.loc[200, "power"] - law.sf(stats.t.isf(0.025, n - 2))[-1]) < 0.025
+    exact = stats.binomtest(found.rejected[0].sum(), 3000).proportion_ci()
+    assert found.table.loc[20].tolist() == pytest.approx([found.rejected[0].mean(), *exact, 0])
+
+
+def test_a_factor_is_tested_whole_and_a_coefficient_alone():
+    model, options = trial(["a", "b", "c"]), {"clusters": {"g": 90}, "test": "wald", "alpha": 0.01, "rng": 1}
+    options["params"] = TRUTH | {"armb": 0, "armc": 1}
+    critical = stats.chi2.isf(0.01, 2) / 2
+    assert_within_mc_error(fr.power(model, "arm", 2000, **options), stats.ncf.sf(critical, 2, 87, 20 / 1.8))
+    assert_within_mc_error(fr.power(model, "armb", 2000, **options), 2 * stats.t.sf(stats.norm.isf(0.005), 87))
+
+
+@pytest.mark.parametrize(("family", "test"), [("gaussian", "lrt"), ("gaussian", "wald"), ("binomial", "lrt")])
+def test_only_doubtful_decisions_are_refitted_and_they_are_lme4s(r, family, test):
+    data, rng, n = experiment(24, 16), np.random.default_rng(0), 400
+    eta = rng.normal(0, 0.8, (n, 24))[:, data["subject"]] + rng.normal(0, 0.6, (n, 16))[:, data["item"]]
+    eta += (0.4 + rng.normal(0, 0.6, (n, 24))[:, data["subject"]]) * data["a"].to_numpy()
+    responses = rng.normal(eta) if family == "gaussian" else 1.0 * (rng.random(eta.shape) < special.expit(eta))
+    formula, data = "y ~ a + (a || subject) + (1 | item)", data.assign(y=responses[0])
+    model = fr.lmer(formula, data) if family == "gaussian" else fr.glmer(formula, data, family)
+    found = fr.power(model, "a", responses=responses, test=test, method=fr.Auto(always_learn=True), rng=1)
+    assert found.refitted.mean() < 0.5
+    assert (found.rejected == fr.power(model, "a", responses=responses, test=test, method="refit").rejected).all()
+    code = f"""
+        fit <- function(f, y) suppressMessages(suppressWarnings({
+        "lme4::lmer(f, cbind(data, y), REML = wald)"
+        if family == "gaussian"
+        else "lme4::glmer(f, cbind(data, y), binomial, lme4::glmerControl('bobyqa', calc.derivs = FALSE))"
+    }))
+        apply(responses, 1, function(y) {{
+          large <- fit({formula}, y)
+          if (wald) coef(summary(large))["a", 3]^2 else 2 * c(logLik(large) - logLik(fit(update({
+        formula
+    }, ~ . - a), y)))
+        }})"""
+    chosen = np.flatnonzero(~found.refitted[0])[:12]
+    theirs = r(code, data=data.drop(columns="y"), responses=responses[chosen], wald=test == "wald")
+    assert found.rejected[0, chosen].tolist() == [each > stats.chi2.isf(0.05, 1) for each in theirs]
+    assert 0 < found.rejected[0, chosen].sum() < 12
+
+
+@pytest.mark.parametrize(
+    ("response", "family", "options"),
+    [("count0", "poisson", {"zi": "~z"}), ("grade", "cumulative", {}), ("cbind(k, n - k)", "betabinomial", {})],
+)
+def test_other_families_have_the_power_of_their_standard_error(response, family, options):
+    model = fr.glmer(f"{response} ~ x + (1 | g)", every_family(), family, **options)
+    size = 1.96 * model.std_errors["x"] / 2**0.5
+    found = fr.power(model, "x", 150, params={"x": size}, clusters={"g": 60}, rng=1)
+    assert 0.33 < found.table.loc[60, "power"] < 0.67
+
+
+def test_clusters_are_repeated_in_order_with_new_levels_within_them():
+    data = three_levels(4)
+    design = model_of(fr.lmer("y ~ x + (1 | school) + (1 | room) + (1 | item)", data)).design
+
+    def levels(**sizes):
+        return {each.name: len(each.labels) for each in planning.resized(design, sizes).predictors.groupings}
+
+    assert levels(school=10) == {"school": 10, "room": 40, "item": 18}
+    assert levels(room=40) == {"school": 4, "room": 40, "item": 18}
+    assert levels(room=50, school=6, item=36) == {"school": 6, "room": 50, "item": 36}
+    first = data.loc[data["school"] == data["school"].iloc[0], "x"]
+    assert planning.resized(design, {"school": 5}).predictors.fixed[:, 1].tolist() == [*data["x"], *first]
+
+
+def test_true_values_are_given_on_either_scale():
+    model = fr.lmer("y ~ x + (x | g)", clustered(12))
+    intercept, covariance, slope = model.params.iloc[2:5]
+    found = fr.power(model, "x", 5, params={"sd_x|g": 3}).params
+    assert found.iloc[2:5].tolist() == pytest.approx([intercept, 3 * covariance / slope**0.5, 9])
+    found = fr.power(model, "x", 5, params={"var_x|g": 4, "sd_(Intercept)|g": 3, "cor_x.(Intercept)|g": -1}).params
+    assert found.iloc[2:5].tolist() == pytest.approx([9, -6, 4])
+
+
+def test_failures_are_counted_shown_and_do_not_reject():
+    data = pd.DataFrame({"g": np.arange(48) // 4, "x": np.arange(48) % 2, "y": np.arange(48) % 3 == 0})
+    model, truth = fr.glmer("y ~ x + (1 | g)", data, "binomial"), {"(Intercept)": 0, "x": 3}
+    with pytest.warns(UserWarning, match="simulations failed"):
+        found = fr.power(model, "x", 200, params=truth, clusters={"g": [12, 60]}, rng=1)
+    failed = found.table.loc[12, "failed"]
+    assert abs(failed / 200 - special.expit(3) ** 24) < 0.1  # Every x = 1 is a success.
+    assert found.rejected[0].sum() <= 200 - failed
+    assert "failed: separation" in repr(found)
+    plt.switch_backend("agg")
+    ax = found.plot()
+    assert ax.lines[0].get_xydata().tolist() == found.table["power"].reset_index().to_numpy().tolist()
+    assert ax.texts[0].get_text() == f"{failed} failed"
+    plt.close("all")
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"term": "xx"}, "no fixed effect 'xx'. Did you mean 'x'"),
+        ({"term": "sigma"}, "no fixed effect"),
+        ({"params": {"sigmo": 1}}, "Did you mean 'sigma'"),
+        ({"params": {"sigma": 0}}, "above 0"),
+        ({"params": {"x": np.nan}}, "finite number"),
+        ({"params": {"sd_x|g": -1}}, "cannot be negative"),
+        ({"params": {"sd_x|g": 1, "var_x|g": 1}}, "Give one of them"),
+        ({"params": {"cor_x.(Intercept)|g": 1.2}}, "beyond 1 or -1"),
+        ({"clusters": {"h": 10}}, "Unknown grouping factor"),
+        ({"clusters": {"g": [10, 1]}}, "at least 2"),
+        ({"clusters": {"g": 10**9}}, "the limit is"),
+        ({"clusters": {"g": 4}, "term": "late"}, "With 4 levels of g: These clusters do not identify lateTRUE"),
+        ({"test": "score"}, "Unknown test"),
+        ({"alpha": 5}, "between 0 and 1"),
+        ({"responses": np.zeros((3, 3)), "clusters": {"g": 9}}, "cannot go with"),
+    ],
+)
+def test_mistakes_are_named(options, message):
+    model = fr.lmer("y ~ x + late + (x | g)", clustered(12).assign(late=lambda d: d["g"] > 5))
+    with pytest.raises(ValueError, match=message):
+        fr.power(model, **{"term": "x", "n_simulations": 5} | options)
+
+
+def test_the_command_gives_the_librarys_table(tmp_path):
+    data, formula = experiment(8, 8).round(4), "y ~ a * b + (1 | subject) + (1 | item)"
+    data.to_csv(tmp_path / "pilot.csv", index=False)
+    sizes = {"subject": [8, 16], "item": [8, 12]}
+    expected = fr.power(fr.lmer(formula, data), "b:a", 40, params={"a:b": 1}, clusters=sizes, rng=1).table.reset_index()
+    command = ["power", str(tmp_path / "pilot.csv"), formula, "a:b", "-B", "40", "--seed", "1", "--param", "a:b=1"]
+    command += ["--clusters", "subject=8,16", "--clusters", "item=8,12"]
+    done = shell([*command, "--format", "csv", "--plot", str(tmp_path / "power.png")])
+    pd.testing.assert_frame_equal(pd.read_csv(io.StringIO(done.stdout)), expected)
+    assert (tmp_path / "power.png").read_bytes().startswith(b"\x89PNG")
+    assert json.loads(shell([*command, "--format", "json"]).stdout)["params"]["a:b"] == 1
+    assert "it takes NAME=VALUE" in shell([*command, "--param", "sigma"]).stderr
