@@ -13,6 +13,7 @@ import fingerprint_rs as fr
 
 DATA_SETS, RESAMPLES, CLUSTERS = 200, 399, 20
 MODELS = {"linear": "y ~ x + (x | g)", "poisson": "y ~ x + (1 | g)", "nbinom2": "y ~ x + (1 | g)"}
+INTERCEPTS = {"linear": 1, "poisson": 1, "nbinom2": 0}
 
 
 def run(family: str, seed: int) -> list[float]:
@@ -20,7 +21,7 @@ def run(family: str, seed: int) -> list[float]:
     rng, n = np.random.default_rng(seed), 8 * CLUSTERS
     g = np.concatenate([np.arange(n) // 8, np.arange(2 * CLUSTERS)])
     x, effects = rng.normal(size=len(g)), rng.normal(size=(2 * CLUSTERS, 2)) * [0.6, 0.3 * (family == "linear")]
-    typical = 1 + 0.4 * x
+    typical = INTERCEPTS[family] + 0.4 * x
     eta, link = typical + effects[g, 0] + effects[g, 1] * x, np.asarray if family == "linear" else np.exp
     rates = link(eta) * (rng.gamma(3, 1 / 3, len(g)) if family == "nbinom2" else 1)
     data = pd.DataFrame({"g": g, "x": x, "y": rng.normal(eta) if family == "linear" else rng.poisson(rates)})

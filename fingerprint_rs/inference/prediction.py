@@ -107,15 +107,25 @@ def _with_weights(response: Response, weights: Array) -> Response:
 
 
 def _nearest_cover(values: Array, level: float) -> Array:
-    """Equal tails, at values that can occur. With ties those cover more than `level`, and an end may then move in."""
+    """Equal tails, at values that can occur. With ties those cover more than `level`, and the ends then move in.
+
+    What one tail cannot use, as below a count of 0, is left to the other.
+    """
     ordered, n = np.sort(values, axis=0), np.sum(~np.isnan(values), axis=0)
 
     def at(places: Array) -> Array:
         return np.take_along_axis(ordered, np.clip(places, 0, n - 1).astype(np.intp)[None], 0)[0]
 
-    lower, upper = at(tail := np.floor(n * (1 - level) / 2)), at(n - 1 - tail)
-    inner = at(np.sum(ordered <= lower, axis=0)), at(np.sum(ordered < upper, axis=0) - 1)
-    options = np.array([(low, high) for low in (lower, inner[0]) for high in (upper, inner[1])])
-    excess = np.array([np.sum((ordered >= low) & (ordered <= high), axis=0) / n - level for low, high in options])
+    def below(ends: Array) -> Array:
+        return np.asarray(np.sum(ordered < ends, axis=0))
+
+    def up_to(ends: Array) -> Array:
+        return np.asarray(np.sum(ordered <= ends, axis=0))
+
+    lower, upper, wanted = at(tail := np.floor(n * (1 - level) / 2)), at(n - 1 - tail), np.ceil(n * level)
+    low, high = np.maximum(at(up_to(upper) - wanted), lower), np.minimum(at(below(lower) + wanted - 1), upper)
+    next_low, next_high = at(up_to(low)), at(below(high) - 1)
+    options = np.array([(lower, high), (low, upper), (lower, next_high), (next_low, upper)])
+    excess = np.array([(up_to(last) - below(first)) / n - level for first, last in options])
     chosen = np.where(excess >= -_SHORTFALL * (1 - level), np.abs(excess), np.inf).argmin(axis=0)
     return np.take_along_axis(options, chosen[None, None], 0)[0]

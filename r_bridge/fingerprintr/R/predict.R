@@ -78,18 +78,23 @@ fit_contrasts <- function(fit) {
   if (inherits(fit, "merMod")) attr(lme4::getME(fit, "X"), "contrasts") else c(fit$contrasts, fit$modelInfo$contrasts)
 }
 
+# Under the names of their columns in a model frame.
+named_variables <- function(terms) {
+  variables <- as.list(attr(terms, "variables"))[-1]
+  stats::setNames(variables, vapply(variables, function(x) if (is.name(x)) as.character(x) else deparse1(x), ""))
+}
+
 level_labels <- function(group, frame) {
-  variables <- as.list(attr(stats::terms(stats::as.formula(call("~", group))), "variables"))[-1]
-  columns <- lapply(variables, function(each) {
-    values <- frame[[if (is.name(each)) as.character(each) else deparse1(each)]]
-    as.character(if (is.null(values)) eval(each, frame, baseenv()) else values)
+  variables <- named_variables(stats::terms(stats::as.formula(call("~", group))))
+  columns <- lapply(names(variables), function(name) {
+    as.character(if (name %in% names(frame)) frame[[name]] else eval(variables[[name]], frame, baseenv()))
   })
   do.call(paste, c(columns, sep = "\r"))
 }
 
 coded_columns <- function(formula, old, new, contrasts) {
   terms <- stats::terms(formula)
-  used <- vapply(as.list(attr(terms, "variables"))[-1], function(x) if (is.name(x)) as.character(x) else deparse1(x), "")
+  used <- names(named_variables(terms))
   for (name in intersect(used, names(new))) new[[name]] <- like_fitted(new[[name]], old[[name]], name)
   attr(new, "terms") <- terms
   x <- stats::model.matrix(terms, new, if (length(own <- contrasts[intersect(names(contrasts), used)])) own)
