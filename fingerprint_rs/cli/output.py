@@ -50,20 +50,14 @@ class Output:
 
     def intervals(self, result: BootstrapResult, **about: Any) -> None:
         table = result.to_frame(**self.request).rename_axis("parameter").reset_index()
-        run = {"n_resamples": len(result.refitted), "seed": result.seed, "level": self.level or result.level}
-        echo(
-            self.layout, result.summary(**self.request), table, {**run, "interval": self.interval, **about}, "intervals"
-        )
+        run: dict[str, Any] = {"n_resamples": len(result.refitted), "seed": result.seed}
+        run |= {"level": self.level or result.level, "interval": self.interval, **about}
+        echo(self.layout, result.summary(**self.request), table, run, "intervals")
 
     def test(self, test: LikelihoodRatioTest) -> None:
         found = {name: getattr(test, name) for name in ("statistic", "df", "pvalue", "mc_error", "chi2_pvalue")}
-        echo(
-            self.layout,
-            repr(test),
-            pd.DataFrame([found]),
-            {"n_resamples": len(test.refitted), "seed": test.seed},
-            "tests",
-        )
+        run = {"n_resamples": len(test.refitted), "seed": test.seed}
+        echo(self.layout, repr(test), pd.DataFrame([found]), run, "tests")
 
     def draw(self, result: BootstrapResult) -> None:
         draw(self.plot, lambda: result.plot(kind=self.plot_kind, **self.request)[0])

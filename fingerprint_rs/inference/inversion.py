@@ -2,7 +2,7 @@
 
 Percentile intervals of those solutions are Student's for a normal mean, and the exact ones for a variance or a balanced
 intraclass correlation. Elsewhere they allow for an estimate's bias, its skewness and its uncertain standard error. This
-is the implicit bootstrap of Orso, Karemera, Victoria-Feser and Guerrier (2024), or Hannig's fiducial distribution.
+is also called an implicit bootstrap, or a fiducial distribution.
 """
 
 from collections.abc import Callable, Iterator

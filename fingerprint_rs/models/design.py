@@ -153,11 +153,8 @@ class Design:
 
     def trials_in(self, table: pd.DataFrame) -> Array:
         """Those of each row of new data, from a response that is written as cbind(successes, failures)."""
-        if (
-            self.formulas is None
-            or not isinstance(both := self.formulas[0][0].response, Call)
-            or both.function != "cbind"
-        ):
+        both = self.formulas and self.formulas[0][0].response
+        if self.formulas is None or not isinstance(both, Call) or both.function != "cbind":
             raise ValueError("The response gives no trials.")
         frame = ModelFrame(table, np.ones(len(table), dtype=bool), self.formulas[1])
         return frame.numeric(both.args[0], "response") + frame.numeric(both.args[1], "response")

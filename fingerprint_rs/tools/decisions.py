@@ -7,10 +7,11 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 
 import numpy as np
 
-from ..core import Array, Indices
+from ..core import Array, Indices, quietly
 from ..engine.protocol import FAILED, OK, SINGULAR, Draws, Fingerprinter, Fingerprints, Fits, Problem
 from ..engine.wrappers import Extended, Wrapper
 from ..formula.frame import INTERCEPT
@@ -19,7 +20,7 @@ from ..models.mixed.model import MixedModel
 from ..models.mixed.problem import ResponseProblem
 from .pairs import with_ratio
 
-_TRIES, _PILOT = 30, 12  # Simulated responses: of which one must have a fit; and whose mean fit is the centre.
+_TRIES, _PILOT = 30, 12  # Simulated responses: that are tried for a first fit; and whose mean fit is the centre.
 _WITH_MODES = 3
 
 
@@ -42,15 +43,15 @@ def decision_problem(model: MixedModel, design: Design, tested: list[str], test:
     cost = replace(problem.cost, nanoseconds=problem.cost.nanoseconds / 4)
     rough = None
     if large.layout.beta_searched:  # Its covariance then costs as much as a refit.
-        at_pilot = problem.covariances(pilot, problem.refit(pilot, np.tile(problem.estimate, (len(pilot), 1))).params)[
-            0
-        ]
-        rough = partial(_rough_wald, np.nanmedian(at_pilot[:, columns][:, :, columns], axis=0), columns)
+        optima = problem.refit(pilot, np.tile(problem.estimate, (len(pilot), 1))).params
+        with quietly():
+            typical = np.nanmedian(problem.covariances(pilot, optima)[0], axis=0)
+        rough = partial(_rough_wald, typical[columns][:, columns], columns)
     return _Root(Extended(problem, partial(_wald, problem, columns), np.zeros(1), cost, rough))
 
 
 def _fitted(fit: Callable[[Design], MixedModel], design: Design, names: list[str], draws: Draws) -> MixedModel:
-    """With only these fixed effects, to the first response that has a fit.
+    """With only these fixed effects, to the first simulated response that has a fit, or else to the design's own.
 
     If that has several modes, every refit would be searched for them. So a few more are tried first.
     """
@@ -58,8 +59,8 @@ def _fitted(fit: Callable[[Design], MixedModel], design: Design, names: list[str
     names = [INTERCEPT] * bool(response.levels) + names
     fixed = old.fixed[:, [old.fixed_names.index(name) for name in names]]
     predictors = replace(old, fixed=fixed, fixed_names=names, groupings=in_lme4_order(old.groupings))
-    for number in range(tries := min(_TRIES, draws.n_resamples)):
-        (values,) = draws.take(np.array([number]))
+    simulated = (draws.take(np.array([number]))[0] for number in range(min(_TRIES, draws.n_resamples)))
+    for values in chain(simulated, [response.values]):
         try:
             with warnings.catch_warnings(action="ignore"):
                 if len(np.unique(values)) >= len(response.levels):
@@ -69,7 +70,7 @@ def _fitted(fit: Callable[[Design], MixedModel], design: Design, names: list[str
         if found and (len(found) == _WITH_MODES or not found[-1].problem.search.has_modes):
             break
     if not found:
-        raise ValueError(f"None of the first {tries} simulated responses could be fitted. {reason}")
+        raise ValueError(f"The design cannot be fitted. {reason}")
     return found[-1]
 
 

@@ -155,11 +155,8 @@ def power(
     from scipy.special import chdtri
 
     model, settings = read_model(model), Settings.of(method, rng, n_jobs, executor, progress)
-    test, alpha, n = (
-        choice("test", test, TESTS),
-        proportion("alpha", alpha),
-        whole_number("n_simulations", n_simulations, 1),
-    )
+    test, alpha = choice("test", test, TESTS), proportion("alpha", alpha)
+    n = whole_number("n_simulations", n_simulations, 1)
     if responses is not None and not (params is None and clusters is None):
         raise ValueError("responses takes the place of simulated responses, so it cannot go with params or clusters.")
     with refusing("A power analysis"):
@@ -172,13 +169,14 @@ def power(
         for size in sizes:
             design = planning.resized(model.design, size)
             levels.append({each.name: len(each.labels) for each in design.predictors.groupings})
+            draws = _draws(model, design, truth, n, settings.key, responses)
             try:
-                draws = _draws(model, design, truth, n, settings.key, responses)
                 with one_blas_thread():
-                    run = settings.start(decision_problem(model, design, tested, test, draws), draws)
+                    problem = decision_problem(model, design, tested, test, draws)
             except ValueError as error:
                 place = " and ".join(f"{count} levels of {name}" for name, count in size.items())
-                raise type(error)(f"With {place}: {error}") if size and type(error) is ValueError else error from None
+                raise ValueError(f"With {place}: " * bool(size) + str(error)) from None
+            run = settings.start(problem, draws)
             run.verify(Goal(np.asarray, thresholds=critical, unit=np.array([np.inf])))
             runs.append(_Decided.of(run, critical[0]))
     shown = pd.DataFrame(sizes if sizes[0] else levels if levels[0] else {"rows": [model.n_obs]})
@@ -217,13 +215,10 @@ def _table(runs: list[_Decided], index: pd.Index) -> pd.DataFrame:
     from scipy.special import betaincinv
 
     n, k = len(runs[0].rejected), np.array([each.rejected.sum() for each in runs])
-    lower, upper = (
-        np.where(k > 0, betaincinv(k, n - k + 1, 0.025), 0),
-        np.where(k < n, betaincinv(k + 1, n - k, 0.975), 1),
-    )
-    return pd.DataFrame(
-        {"power": k / n, "lower": lower, "upper": upper, "failed": [each.n_failed for each in runs]}, index
-    )
+    lower = np.where(k > 0, betaincinv(k, n - k + 1, 0.025), 0)
+    upper = np.where(k < n, betaincinv(k + 1, n - k, 0.975), 1)
+    failed = [each.n_failed for each in runs]
+    return pd.DataFrame({"power": k / n, "lower": lower, "upper": upper, "failed": failed}, index)
 
 
 def _notes(runs: list[_Decided], levels: list[dict[str, int]]) -> tuple[str, ...]:

@@ -130,6 +130,9 @@ def test_failures_are_counted_shown_and_do_not_reject():
     assert ax.lines[0].get_xydata().tolist() == found.table["power"].reset_index().to_numpy().tolist()
     assert ax.texts[0].get_text() == f"{failed} failed"
     plt.close("all")
+    for test in ("lrt", "wald"):
+        with pytest.warns(UserWarning, match="40 simulations failed"):
+            assert fr.power(model, "x", 40, params={"x": 40}, test=test, rng=1).table["power"].tolist() == [0]
 
 
 @pytest.mark.parametrize(

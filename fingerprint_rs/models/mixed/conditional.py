@@ -1,7 +1,7 @@
 """Draws of the fitted clusters' random effects, given the data, at each of many parameters.
 
-Each draw is the mode of a problem with noise added to its data and to its prior (Papandreou and Yuille 2010), which
-takes only products with Z'WZ. That is exact for a linear model. Any other's likelihood is taken as quadratic.
+Each draw is the mode of a problem with noise added to its data and to its prior, which takes only products with Z'WZ.
+That is exact for a linear model. Any other's likelihood is taken as quadratic.
 """
 
 from collections.abc import Callable
