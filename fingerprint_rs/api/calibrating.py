@@ -18,6 +18,7 @@ from .settings import Settings
 
 MANY_UNITS = 200
 """With fewer, the resamples tell too little of the tails, so a case interval is never narrower than the model's."""
+_UNSOLVED, _HARMLESS = 1.0, 0.005  # A miss, in standard errors; and a share of the simulations.
 
 # Up to these sizes, 95% percentile intervals held the truth less than about 93% of the time. See docs/choosing.md.
 _FEW_CLUSTERS, _FEW_SIMULATED_CLUSTERS, _FEW_MAXIMA, _FEW_UNITS = 100, 50, 200, 30
@@ -47,39 +48,40 @@ class Inversion:
         self.model, self.plan, self.settings = model, plan, settings.aside(None)
         self.n_evaluations, self.note = 0, ""
 
-    @property
-    def applies(self) -> bool:
-        if (model := self.model) is None:
-            return False
-        plan = self.plan
-        whole = plan.draws_cases and plan.strata is None and not model.case_note
-        return plan.simulate is not None or (whole and len(model.units) < MANY_UNITS and simulates_units(model))
-
     @cached_property
     def params(self) -> Array | None:
         """A row for each resample, if there are any."""
-        if not self.applies:
+        if (model := self.model) is None:
+            return None
+        few = self.plan.draws_cases and len(model.units) < MANY_UNITS
+        if self.plan.simulate is None and not (few and (simulates_units(model) or model.components.variances)):
             return None
         try:
-            found = self._solve()
+            found = self._solve(model)
         except Unsuited as error:
-            self.note = (
+            self._caution(
                 f"The calibrated interval could not use the model's own simulations, because {error.reason}. With few "
                 "clusters or rows it may be too narrow."
             )
-            warn(self.note)
             return None
         self.n_evaluations = int(found.evaluations.sum())
-        if lost := int(np.isnan(found.params).all(axis=1).sum()):
-            self.note = f"{lost:,} of the calibrated interval's {len(found.params):,} simulations could not be fitted."
-            warn(self.note)
+        if (lost := int(np.sum(~(found.misses < _UNSOLVED)))) > _HARMLESS * len(found.misses):
+            self._caution(
+                f"{lost:,} of the calibrated interval's {len(found.misses):,} simulations could not be fitted, or "
+                "brought to the estimate. Its endpoints may be wrong."
+            )
         return found.params
 
+    def _caution(self, note: str) -> None:
+        self.note = note
+        warn(note)
+
     @one_blas_thread()
-    def _solve(self) -> Solutions:
-        assert self.model is not None
+    def _solve(self, model: Model) -> Solutions:
         plan = self.plan
         if plan.simulate is None:
+            if model.case_note:
+                raise Unsuited("they vary what the resamples hold fixed")
             with warnings.catch_warnings(action="ignore"):
-                plan = Parametric().plan(self.model, plan.draws.n_resamples, self.settings.key)
-        return invert(plan.problem_of(self.model), plan, self.settings.workers)
+                plan = Parametric().plan(model, plan.draws.n_resamples, self.settings.key)
+        return invert(plan.problem_of(model), plan, self.settings.workers)

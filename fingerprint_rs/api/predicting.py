@@ -25,15 +25,18 @@ def predicting_model(replicates: Replicates) -> Predicting:
         raise ValueError("A loaded result has no model to predict from. Bootstrap again, with its seed as rng.")
     if not isinstance(model := replicates.model, Predicting):
         raise ValueError(
-            "predict is for the mixed, GEV and regression models that are compiled. For any other, give a function of "
-            "the parameters to derived= or band."
+            "predict is for the fits of lmer, glmer, gev and extend.regression, and for those from R that have the "
+            'engine "compiled". For any other, give a function of the parameters to derived= or band.'
         )
     return model
 
 
 def predict(replicates: Replicates, data: Any, level: float, interval: str, weights: Any) -> pd.DataFrame:
-    design = predicting_model(replicates).design
+    design = (model := predicting_model(replicates)).design
     if data is None:
+        if isinstance(weights, str) or np.ndim(weights):
+            given, weights = model.row_values(weights, "weights"), np.ones(len(design.predictors.rows))
+            weights[design.predictors.rows] = prior_weights(design.data, given.to_numpy())
         return intervals(replicates, design.predictors, level, interval, weights, design.response.weights)[
             design.predictors.rows
         ]

@@ -67,7 +67,7 @@ def echo(layout: str, text: str, table: pd.DataFrame, run: dict[str, Any], name:
     if layout == "csv":
         click.echo(table.map(_inert).rename(columns=_inert).to_csv(index=False, lineterminator="\n"), nl=False)
     elif layout == "json":
-        rows = list(map(_finite, table.to_dict("records")))
+        rows = list(map(for_json, table.to_dict("records")))
         click.echo(json.dumps({**run, name: rows}, indent=2, allow_nan=False))
     else:
         click.echo(text)
@@ -87,7 +87,7 @@ def draw(path: Path | None, axes: Callable[[], Any]) -> None:
             axes().figure.savefig(file, format=path.suffix[1:].lower(), dpi=130)
 
 
-def _finite(row: dict[str, Any]) -> dict[str, Any]:
+def for_json(row: dict[str, Any]) -> dict[str, Any]:
     """JSON has no NaN and no infinity. Both are null, and "infinite" gives the sign of each that was infinite."""
     odd = {key: value for key, value in row.items() if isinstance(value, float) and not math.isfinite(value)}
     signs = {key: 1 if value > 0 else -1 for key, value in odd.items() if math.isinf(value)}

@@ -10,7 +10,7 @@ from ..api.fits import read_model
 from ..tables import Reader
 from ..tools.power import TESTS
 from . import options as shared
-from .output import check_outputs, check_picture, draw, echo
+from .output import check_outputs, check_picture, draw, echo, for_json
 
 
 def _numbers(context: Any, option: click.Parameter, texts: tuple[str, ...]) -> dict[str, Any]:
@@ -84,7 +84,7 @@ def power_command(
         layout,
         repr(found),
         table.reset_index(),
-        run | {"params": found.params.to_dict(), "notes": found.notes},
+        run | {"params": for_json(found.params.to_dict()), "notes": found.notes},
         "sizes",
     )
     if layout == "csv":

@@ -12,7 +12,8 @@ from .compiled import kernel
 from .normal import normal_quantiles
 
 _EXHAUSTED = 1e-20  # Probabilities this small leave only the rounding of the uniform number to spend.
-_NEARLY_NORMAL = 400.0  # Beyond this variance, a Cornish-Fisher quantile is within a hundredth of a count.
+# Beyond this variance, a Cornish-Fisher quantile is within a small part of a count. Up to it, P(0) does not underflow.
+_NEARLY_NORMAL = 200.0
 _BY_QUANTILES: ContextVar[bool] = ContextVar("by_quantiles", default=False)
 
 

@@ -169,4 +169,4 @@ def plan_exhaustive(model: Model, n_resamples: int, key: np.uint64) -> Plan:
     counts = np.diff(bars, axis=1, prepend=np.int8(-1), append=np.int8(2 * n - 1)) - 1
     factorials = np.array([math.factorial(count) for count in range(n + 1)], dtype=np.float64)
     probabilities = factorials[n] / n**n / factorials[counts].prod(axis=1)
-    return replace(_plan(model, given_rows(counts), key), probabilities=probabilities)
+    return replace(_plan(model, given_rows(counts), key), probabilities=probabilities, draws_cases=False)

@@ -1,7 +1,9 @@
 """Schemes that keep the predictors and make new responses."""
 
 import math
+import warnings
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -86,12 +88,16 @@ class Parametric:
             return _plan(model, n_resamples, key, simulator, **_simulations(model, key))
         if not model.takes_any_data:
             raise Unsuited("simulate= is for mle and statistic")
-        data, names = model.sample.data, model.params.index
+        data, names, estimate = model.sample.data, model.params.index, model.estimate
 
         def simulated(request: Array) -> Any:
             """From its stream's number, whether it is nested, and the parameters to simulate from."""
             rng = np.random.default_rng([int(key), int(request[0]), int(request[1])])
-            if (result := simulate(pd.Series(request[2:], names), data.copy(), rng)) is None:
+            inverting = not request[1] and not np.array_equal(request[2:], estimate, equal_nan=True)
+            # NumPy only warns of some impossible parameters, such as a correlation above 1.
+            with warnings.catch_warnings(action="error", category=RuntimeWarning) if inverting else nullcontext():
+                result = simulate(pd.Series(request[2:], names), data.copy(), rng)
+            if result is None:
                 raise TypeError("simulate must return the new data set.")
             return result
 

@@ -23,7 +23,10 @@ def tested_names(model: MixedModel, term: Any) -> list[str]:
         raise TypeError(f"term must name a fixed effect's term or coefficient, or be a list of those, not {term!r}.")
     known, found = list(model.params.index[: len(model.scaling.fixed.kept)]), []
     for label in labels:
-        if not (own := [name for name in model.design.term_columns(label) or [label] if name in known]):
+        columns = model.design.term_columns(label) or [label]
+        if not (own := [name for name in columns if name in known]):
+            if columns[0] in model.design.predictors.fixed_names:
+                raise ValueError(f"{label} follows from the model's other terms, so it has no coefficient to test.")
             raise ValueError(f"The model has no fixed effect {label!r}. {suggestion(label, known)}")
         found += own
     return list(dict.fromkeys(found))
@@ -102,16 +105,28 @@ def _most_rows(design: Design, sizes: dict[str, int]) -> float:
 
 def resized(design: Design, sizes: dict[str, int]) -> Design:
     """The factors keep their order. An outer one is resized first, so that an inner one's number is its total."""
-    for name in sorted(sizes, key=lambda name: len(design.factor(name).labels)):
-        design = _repeated(design, name, sizes[name])
+    names = sorted(sizes, key=lambda name: len(design.factor(name).labels))
+    for place, name in enumerate(names):
+        design = _repeated(design, name, sizes[name], names[:place])
+    for name in names:
+        if (left := len(design.factor(name).labels)) != sizes[name]:
+            raise ValueError(f"The other factors' numbers leave {left} levels of {name}, and not {sizes[name]}.")
     return design
 
 
-def _repeated(design: Design, name: str, n_levels: int) -> Design:
-    """Level j has the rows of level j modulo their number. It gets new levels of the factors nested in it."""
+def _repeated(design: Design, name: str, n_levels: int, settled: list[str]) -> Design:
+    """Level j has the rows of level j modulo their number. It gets new levels of the factors nested in it.
+
+    If it is nested in a factor whose number is `settled`, its levels are taken from each of those in turn.
+    """
     old, factor, response = design.predictors, design.factor(name), design.response
     n_copies, n_more = divmod(n_levels, len(factor.labels))
-    whole, more = np.arange(len(factor.codes)), np.flatnonzero(factor.codes < n_more)
+    turns = np.arange(len(factor.labels))
+    for outer in (each for each in map(design.factor, settled) if each.contains(factor)):
+        homes = pd.Series(outer.codes[np.unique(factor.codes, return_index=True)[1]])
+        turns = homes.groupby(homes).cumcount().to_numpy()
+    more = np.flatnonzero(np.isin(factor.codes, np.argsort(turns, kind="stable")[:n_more]))
+    whole = np.arange(len(factor.codes))
     rows = np.concatenate([np.tile(whole, n_copies), more])
     copies, predictors, groupings = np.arange(len(rows)) // len(whole), old.take(rows), []
     for each, taken in zip(old.groupings, predictors.groupings, strict=True):

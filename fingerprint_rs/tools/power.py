@@ -81,9 +81,10 @@ class Power:
 def account(found: Power) -> list[str]:
     """The lines above the table."""
     n_refitted, each = int(found.refitted.sum()), " of each size" * (len(found.table) > 1)
+    values = ", ".join(f"{name} = {value:.4g}" for name, value in found.params.items())
     return [
         found.title,
-        "True values: " + ", ".join(f"{name} = {value:.4g}" for name, value in found.params.items()),
+        f"True values: {values}" if values else "The responses were given.",
         f"{found.refitted.shape[1]:,} simulations{each}, seed {found.seed}; {n_refitted:,} refitted, "
         f"{found.refitted.size - n_refitted:,} predicted",
         *found.notes,
@@ -182,6 +183,7 @@ def power(
     shown = pd.DataFrame(sizes if sizes[0] else levels if levels[0] else {"rows": [model.n_obs]})
     index = pd.MultiIndex.from_frame(shown) if shown.shape[1] > 1 else pd.Index(shown.iloc[:, 0])
     title = f"Power of the {TESTS[test]} of {term if isinstance(term, str) else ', '.join(term)}, at alpha = {alpha:g}"
+    truth = model.components.limits(truth[None])[0] if model.components.limits else truth
     true = pd.Series(truth, model.params.index)[: len(truth) * (responses is None)]
     rejected, refitted = np.array([each.rejected for each in runs]), np.array([each.refitted for each in runs])
     return Power(_table(runs, index), true, rejected, refitted, title, _notes(runs, levels), settings.seed)

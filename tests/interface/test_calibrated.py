@@ -7,6 +7,7 @@ from helpers import clustered, counts_and_outcomes, endpoint_error, experiment
 from scipy import stats
 
 import fingerprint_rs as fr
+from fingerprint_rs.kernels.counts import by_quantiles, draw_counts
 
 VARIANCE, TAILS = "var_(Intercept)|g", np.array([0.025, 0.975])
 pytestmark = pytest.mark.filterwarnings("ignore:With only")
@@ -124,6 +125,39 @@ def test_it_is_saved_and_named_where_percentiles_under_cover(tmp_path):
         fr.load(tmp_path / "boot.npz").confint(0.9, "calibrated")
 
 
-def test_other_schemes_are_refused():
+@pytest.mark.parametrize("scheme", ["residual", "exhaustive"])
+def test_other_schemes_are_refused(scheme):
     with pytest.raises(ValueError, match="for the case and parametric schemes"):
-        fr.bootstrap(fr.lmer("y ~ 1 + (1 | g)", balanced()), 50, scheme="residual").confint(method="calibrated")
+        fr.bootstrap(fr.lmer("y ~ 1 + (1 | g)", balanced(4)), 50, scheme=scheme).confint(method="calibrated")
+
+
+def test_a_bound_that_only_the_simulator_knows_is_kept():
+    def simulate(p, data, rng):
+        return rng.multivariate_normal([0, 0], [[1, p.iloc[0]], [p.iloc[0], 1]], 8)
+
+    pairs = simulate(pd.Series([0.9]), None, np.random.default_rng(2))
+    model = fr.statistic(lambda each: np.corrcoef(each.T)[0, 1], pairs)
+    ends = fr.bootstrap(model, 200, scheme=fr.Parametric(simulate), rng=1).confint(method="calibrated").iloc[0]
+    assert np.allclose(np.arctanh(ends), np.arctanh(model.params.item()) + stats.norm.ppf(TAILS) / 5**0.5, atol=0.25)
+
+
+def test_few_clusters_get_the_models_interval_too_or_a_warning():
+    model = fr.lmer("y ~ treated + (1 | g)", balanced(12))
+    ends = [
+        fr.bootstrap(model, 200, scheme=each, rng=1).confint(method="calibrated")
+        for each in (fr.Stratified("treated"), "parametric")
+    ]
+    assert ((ends[0] - ends[1]) * [-1, 1] >= 0).all(axis=None)
+    boot = fr.bootstrap(fr.lmer("y ~ a + (1 | subject) + (1 | item)", experiment(12, 6), clusters="subject"), 20, rng=1)
+    with pytest.warns(UserWarning, match="hold fixed. With few clusters or rows it may be too narrow"):
+        boot.confint(method="calibrated")
+
+
+@pytest.mark.parametrize("trials", [2, 30, 790, 810, 1100, 1500, 1700, 10**6, None])
+def test_counts_are_their_quantiles_at_any_size(trials):
+    uniforms, means = np.meshgrid(np.linspace(0.001, 0.999, 99), [1e-4, 0.1, 0.4, 0.5, 0.55, 0.999])
+    law = stats.binom(trials, means) if trials else stats.poisson(means := 2000 * means)
+    with by_quantiles():
+        errors = draw_counts(uniforms, means, np.full(99 * bool(trials), trials or 0.0)) - law.ppf(uniforms)
+    assert np.abs(errors).max() <= 1
+    assert np.mean(errors != 0) < 0.02

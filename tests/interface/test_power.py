@@ -103,6 +103,9 @@ def test_clusters_are_repeated_in_order_with_new_levels_within_them():
     assert levels(school=10) == {"school": 10, "room": 40, "item": 18}
     assert levels(room=40) == {"school": 4, "room": 40, "item": 18}
     assert levels(room=50, school=6, item=36) == {"school": 6, "room": 50, "item": 36}
+    assert levels(room=16, school=8) == {"school": 8, "room": 16, "item": 18}
+    with pytest.raises(ValueError, match="leave 6 levels of school, and not 8"):
+        levels(room=6, school=8)
     first = data.loc[data["school"] == data["school"].iloc[0], "x"]
     assert planning.resized(design, {"school": 5}).predictors.fixed[:, 1].tolist() == [*data["x"], *first]
 

@@ -93,6 +93,7 @@ def test_binomial_observations_are_shares_of_their_own_trials():
     assert np.allclose(7 * ends(found)[0], np.round(7 * ends(found)[0]))
     assert np.allclose(ends(found)[1], ends(boot.predict(new))[1], atol=0.04)
     pd.testing.assert_frame_equal(boot.predict(new.drop(columns="k"), interval="prediction", weights="n"), found)
+    pd.testing.assert_frame_equal(*(boot.predict(interval="prediction", weights=each) for each in (None, "n")))
     with pytest.raises(ValueError, match="unequal weights or trials"):
         boot.predict(new[["x", "g"]], interval="prediction")
 

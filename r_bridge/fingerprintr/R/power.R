@@ -52,7 +52,9 @@ term_columns <- function(label, fit) {
   }
   x <- coded_columns(terms, frame, frame, fit_contrasts(fit))$x
   estimated <- if (inherits(fit, "merMod")) names(lme4::fixef(fit)) else colnames(x)
-  intersect(colnames(x)[attr(x, "assign") == own], estimated)
+  columns <- intersect(colnames(x)[attr(x, "assign") == own], estimated)
+  if (!length(columns)) stop(label, " follows from the other terms, so it has no coefficient to test.", call. = FALSE)
+  columns
 }
 
 print.fp_power <- function(x, digits = 3, ...) {

@@ -17,10 +17,11 @@ predict.fp_boot <- function(object, newdata = NULL, interval = c("confidence", "
     if (names_a_column(weights)) weights <- column_of(newdata, weights)
     settings$new <- if (is.function(fit)) fit(newdata) else described_rows(fit, newdata)
   }
-  if (!is.null(weights) && !is.numeric(weights)) stop("weights must be numbers, or a column's name.", call. = FALSE)
+  if (!is.null(weights) && !is.numeric(weights)) stop("weights must be numbers, or a column of newdata.", call. = FALSE)
   found <- do.call(call_python, c("predict", settings, list(weights = weights)))
   table <- list2DF(lapply(found[c("estimate", "lower", "upper")], function(x) replace(x, is.nan(x), NA)))
-  `rownames<-`(table, rownames(newdata))
+  labels <- rownames(if (is.null(newdata)) attempt(stats::model.frame(fit)) else newdata)
+  `rownames<-`(table, if (length(labels) == nrow(table)) labels)
 }
 
 column_of <- function(data, name) {
