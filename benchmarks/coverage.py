@@ -27,10 +27,7 @@ Make = Callable[[np.random.Generator], Study]
 
 CELLS: dict[str, tuple[Make, tuple[str, ...]]] = {
     **{
-        f"{n} {'equal' if balanced else 'unequal'} clusters": (
-            partial(variance, n, balanced),
-            BOTH,
-        )
+        f"{n} {'equal' if balanced else 'unequal'} clusters": (partial(variance, n, balanced), BOTH)
         for n in (8, 30, 100)
         for balanced in (True, False)
     },

@@ -20,7 +20,7 @@ MANY_UNITS = 200
 """With fewer, the resamples tell too little of the tails, so a case interval is never narrower than the model's."""
 _UNSOLVED, _HARMLESS = 1.0, 0.005  # A miss, in standard errors; and a share of the simulations.
 
-# Up to these sizes, 95% percentile intervals held the truth less than about 93% of the time. See docs/choosing.md.
+# The first two rest on the study in docs/choosing.md. It has no more than 100 maxima, and the last is the usual advice.
 _FEW_CLUSTERS, _FEW_SIMULATED_CLUSTERS, _FEW_MAXIMA, _FEW_UNITS = 100, 50, 200, 30
 
 

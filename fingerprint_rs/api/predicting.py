@@ -37,9 +37,8 @@ def predict(replicates: Replicates, data: Any, level: float, interval: str, weig
         if isinstance(weights, str) or np.ndim(weights):
             given, weights = model.row_values(weights, "weights"), np.ones(len(design.predictors.rows))
             weights[design.predictors.rows] = prior_weights(design.data, given.to_numpy())
-        return intervals(replicates, design.predictors, level, interval, weights, design.response.weights)[
-            design.predictors.rows
-        ]
+        every_row = intervals(replicates, design.predictors, level, interval, weights, design.response.weights)
+        return every_row[design.predictors.rows]
     with refusing("predict"):
         new = design.recode(table := as_frame(data), [each.name for each in design.predictors.groupings])
     trials = None
@@ -54,21 +53,17 @@ def intervals(
     replicates: Replicates, new: Predictors, level: float, interval: str, weights: Any, implied: Array | None
 ) -> pd.DataFrame:
     """`weights` is a number, or one for each of the table's rows. The `implied` ones are for the complete rows."""
-    model, observed = (
-        predicting_model(replicates),
-        choice("interval", interval, ("confidence", "prediction")) != "confidence",
-    )
+    model = predicting_model(replicates)
+    observed = choice("interval", interval, ("confidence", "prediction")) == "prediction"
     assert isinstance(replicates, RefittableReplicates)
     if weights is not None and not observed:
         raise ValueError('weights are those of new observations, so they are for interval="prediction".')
     own = _weights(model, new, weights, implied) if observed else None
-    found, predictions = (
-        np.full((len(new.rows), 3), np.nan),
-        Predictions(model, new, own, replicates.settings.key ^ _KEY),
-    )
+    predictions = Predictions(model, new, own, replicates.settings.key ^ _KEY)
     with refusing(f"A {interval} interval"):
         estimate = predictions.estimate()
         ends = np.array([predictions.ends(each, level) for each in _draws(replicates, predictions, level)])
+    found = np.full((len(new.rows), 3), np.nan)
     found[new.rows] = np.column_stack([estimate, ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)])
     return pd.DataFrame(found, new.index, ["estimate", "lower", "upper"])
 

@@ -17,6 +17,7 @@ from .scaled import Factor
 
 _CELLS = 2**21  # Of draws x rows at a time.
 _ERROR = 0.01  # In standard deviations, over all the effects of those draws together.
+_ROUNDING = 1e-12  # Of the right-hand side: a smaller residual cannot be reached.
 _MOST_STEPS = 2000
 
 
@@ -90,7 +91,7 @@ class _System:
             return np.hstack([np.einsum("nlij,nlj->nli", *each).reshape(n, -1) for each in parts]).ravel()
 
         whole, rough = (LinearOperator((given.size,) * 2, each, dtype=np.float64) for each in (precision, by_levels))
-        found, fault = cg(whole, given.ravel(), rtol=1e-12, atol=_ERROR, maxiter=_MOST_STEPS, M=rough)
+        found, fault = cg(whole, given.ravel(), rtol=_ROUNDING, atol=_ERROR, maxiter=_MOST_STEPS, M=rough)
         self.stalled |= bool(fault)
         return [
             part @ root.transpose(0, 2, 1) for part, root in zip(self._parts(found.reshape(n, -1)), roots, strict=True)

@@ -91,11 +91,9 @@ class MixedModel(Model):
         """From linear predictors and as many uniform numbers to responses, which have the weights of `response`."""
 
     def simulator(self, params: Array, design: Design | None = None) -> Simulator:
-        predictors, response = (design := design or self.design).predictors, design.response
-        effects, respond = (
-            self.simulated_effects(params, predictors.groupings),
-            self.responder(params, predictors, response),
-        )
+        predictors = (design := design or self.design).predictors
+        effects = self.simulated_effects(params, predictors.groupings)
+        respond = self.responder(params, predictors, design.response)
         return with_effects(effects, self.fixed_part(predictors, params), respond)
 
     def simulated_effects(self, params: Array, groupings: list[Grouping]) -> list[Effects]:
