@@ -44,10 +44,10 @@ CELLS: dict[str, tuple[Make, tuple[str, ...]]] = {
     "12 unequal clusters, a quarter treated": (partial(treatment, 12, False, every=4), BOTH),
     "15 clusters with slopes": (partial(slopes, 15), BOTH),
     "16 subjects by 8 items": (crossed, ("parametric",)),
-    "15 Poisson clusters": (partial(generalised, "poisson", 15), ("parametric",)),
-    "30 binary clusters": (partial(generalised, "binomial", 30), ("parametric",)),
-    "40 maxima, shape -0.2": (partial(return_level, 40, shape=-0.2), ("parametric",)),
-    "70 maxima, shape 0.3": (partial(return_level, 70, shape=0.3), ("parametric",)),
+    "15 Poisson clusters": (partial(generalised, "poisson", 15), BOTH),
+    "30 binary clusters": (partial(generalised, "binomial", 30), BOTH),
+    "40 maxima, shape -0.2": (partial(return_level, 40, shape=-0.2), BOTH),
+    "70 maxima, shape 0.3": (partial(return_level, 70, shape=0.3), BOTH),
 }
 
 
