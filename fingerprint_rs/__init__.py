@@ -7,7 +7,8 @@ from importlib import import_module
 from typing import Any
 
 from . import datasets, extend
-from .api.fitting import gev, glmer, lmer, mle, statistic
+from .api.extremes import gev, gpd
+from .api.fitting import glmer, lmer, mle, statistic
 from .api.resampling import bootstrap
 from .api.result import BootstrapResult, load
 from .engine.methods import Auto
@@ -16,6 +17,7 @@ from .schemes.case import Stratified
 from .schemes.responses import Parametric, Wild
 from .schemes.rows import MovingBlock
 from .tables import read_table
+from .tools.blocks import block_maxima
 from .tools.cross_validation import cross_validate
 from .tools.effective_df import effective_df
 from .tools.jackknife import jackknife
@@ -24,6 +26,8 @@ from .tools.permutation import permutation_test
 from .tools.population import population
 from .tools.power import power
 from .tools.prediction_error import prediction_error
+from .tools.sites import gev_sites
+from .tools.thresholds import threshold_stability
 
 __all__ = [
     "LSSVM",
@@ -34,13 +38,16 @@ __all__ = [
     "Published",
     "Stratified",
     "Wild",
+    "block_maxima",
     "bootstrap",
     "cross_validate",
     "datasets",
     "effective_df",
     "extend",
     "gev",
+    "gev_sites",
     "glmer",
+    "gpd",
     "jackknife",
     "likelihood_ratio_test",
     "lmer",
@@ -53,6 +60,7 @@ __all__ = [
     "read_table",
     "reproduce",
     "statistic",
+    "threshold_stability",
 ]
 
 

@@ -103,7 +103,7 @@ def regression(
         The response and the first parameter's predictors, such as `"count ~ dose + offset(log(days))"`.
     data : DataFrame
         Rows with a missing value in a column that is used are dropped.
-    family : Family or {"binomial", "poisson", "nbinom2", "nbinom1", "gamma", "beta", "gev"}
+    family : Family or {"binomial", "poisson", "nbinom2", "nbinom1", "gamma", "beta", "gev", "gpd"}
         The distribution of the response.
     formulas : dict, optional
         One-sided formulas for the other parameters, by name. Those that have none are constant.

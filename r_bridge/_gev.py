@@ -7,21 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from fingerprint_rs.api.fits import GEVFit
+from fingerprint_rs.api.extremes import ExtremesFit
 from fingerprint_rs.core.arrays import Array, Function
 from fingerprint_rs.engine.protocol import Problem
 from fingerprint_rs.families.gev import GEV, LEAST_SHAPE
 from fingerprint_rs.models.design import Design, Predictors, rows_design
 from fingerprint_rs.models.likelihood.function import UserLikelihood
 from fingerprint_rs.models.likelihood.model import LikelihoodModel
-from fingerprint_rs.models.regression.extremes import GEVModel
+from fingerprint_rs.models.regression.extremes import GEVModel, read_shape
 from fingerprint_rs.models.sample import ChosenRows
 
 from ._calls import Remarking
 from ._session import helper
 
 
-def gev(formula: str, data: Any, scale: str = "~1", shape: str = "~1", clusters: Any = None) -> GEVFit:
+def gev(formula: str, data: Any, scale: str = "~1", shape: str | float = "~1", clusters: Any = None) -> ExtremesFit:
     """`fingerprint_rs.gev` with evd's `dgev` as the objective.
 
     Parameters
@@ -31,18 +31,19 @@ def gev(formula: str, data: Any, scale: str = "~1", shape: str = "~1", clusters:
 
     Returns
     -------
-    GEVFit
+    ExtremesFit
         The fitted model, whose refits call R.
     """
     helper("require_package")("evd")
-    return GEVFit(_EvdModel(*rows_design(GEV(), [formula, scale, shape], data, clusters)))
+    text, held = read_shape(shape)
+    return ExtremesFit(_EvdModel(*rows_design(GEV(), [formula, scale, text], data, clusters), held))
 
 
 class _Density:
     """A data set is a matrix of the response and the designs."""
 
-    def __init__(self, given: Design, kept: list[list[int]], plain_scale: bool) -> None:
-        self.given, self.kept, self.plain_scale = given, kept, plain_scale
+    def __init__(self, given: Design, kept: list[list[int]], plain_scale: bool, held: float | None) -> None:
+        self.given, self.kept, self.plain_scale, self.held = given, kept, plain_scale, held or 0.0
         self.table = self.stack(given.response.values, given.predictors)
 
     def stack(self, y: Array, new: Predictors) -> Array:
@@ -51,7 +52,7 @@ class _Density:
 
     def bind(self, table: Array) -> tuple[Function, None]:
         roles = np.repeat(np.arange(3), list(map(len, self.kept)))
-        return Remarking(helper("gev_rows")(table, roles, self.plain_scale)), None
+        return Remarking(helper("gev_rows")(table, roles, self.plain_scale, self.held)), None
 
     @cached_property
     def rows(self) -> Function:
@@ -77,9 +78,10 @@ class _Density:
 class _EvdModel(GEVModel):
     """Our own fit is only the start."""
 
-    def __init__(self, label: str, given: Design) -> None:
-        super().__init__(f"{label} (through evd)", given)
-        self._density = density = _Density(given, [b.kept for b in self.bases], bool(self.problem.data.logged.any()))
+    def __init__(self, label: str, given: Design, shape: float | None) -> None:
+        super().__init__(f"{label} (through evd)", given, shape)
+        kept, plain_scale = [each.kept for each in self.bases], bool(self.problem.data.logged.any())
+        self._density = density = _Density(given, kept, plain_scale, shape)
         sample = replace(self.sample, data=density.table, cluster_column=None)
         source = UserLikelihood(sample, density.bind, additive=True, weighted=density.weighted)
         bounds = np.array([np.where(self.params.index == "shape", LEAST_SHAPE, -np.inf), self.params * 0 + np.inf])

@@ -53,7 +53,7 @@ read_function <- function(source) {
 }
 
 # Each row's log-density. The columns of `table` are the response and then the three designs.
-gev_rows <- function(table, roles, plain_scale) {
+gev_rows <- function(table, roles, plain_scale, held_shape) {
   require_package("evd")
   table <- matrix(table, ncol = length(roles) + 1)
   y <- table[, 1]
@@ -63,7 +63,7 @@ gev_rows <- function(table, roles, plain_scale) {
   function(theta) {
     at <- lapply(0:2, function(role) drop(designs[[role + 1]] %*% theta[roles == role]))
     scale <- if (plain_scale) at[[2]] else exp(at[[2]])
-    shape <- at[[3]]
+    shape <- if (any(roles == 2)) at[[3]] else held_shape
     if (any(scale <= 0 | shape <= -1)) {
       return(rep(-Inf, length(y)))
     }

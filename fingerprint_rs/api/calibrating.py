@@ -10,7 +10,7 @@ from ..inference.inversion import Solutions, invert
 from ..models.base import Model
 from ..models.capabilities import Unsuited
 from ..models.mixed.model import MixedModel
-from ..models.regression.extremes import GEVModel
+from ..models.regression.extremes import ExtremesModel
 from ..schemes.case import simulates_units
 from ..schemes.plan import Plan
 from ..schemes.responses import Parametric
@@ -26,8 +26,8 @@ _FEW_CLUSTERS, _FEW_SIMULATED_CLUSTERS, _FEW_MAXIMA, _FEW_UNITS = 100, 50, 200, 
 
 def advice(model: Model, plan: Plan) -> str:
     """For the summary, where the percentile interval is known to be too narrow."""
-    count, name = len(model.units), model.sample.unit_name
-    most = _FEW_MAXIMA if isinstance(model, GEVModel) else _FEW_UNITS
+    count, name = model.evidence
+    most = _FEW_MAXIMA if isinstance(model, ExtremesModel) else _FEW_UNITS
     if clustered := bool(model.components.variances):
         most = _FEW_CLUSTERS if plan.simulate is None else _FEW_SIMULATED_CLUSTERS
     if clustered and isinstance(model, MixedModel) and not plan.draws_cases:
@@ -53,7 +53,7 @@ class Inversion:
         """A row for each resample, if there are any."""
         if (model := self.model) is None:
             return None
-        few = self.plan.draws_cases and len(model.units) < MANY_UNITS
+        few = self.plan.draws_cases and model.evidence[0] < MANY_UNITS
         if self.plan.simulate is None and not (few and (simulates_units(model) or model.components.variances)):
             return None
         try:

@@ -9,7 +9,6 @@ from ..core import Summary, as_html, format_table
 from ..models.base import Model
 from ..models.curves import Curve, note_prediction, read_points
 from ..models.mixed.model import MixedModel
-from ..models.regression.extremes import GEVModel
 from ..models.regression.model import RegressionModel
 
 
@@ -73,42 +72,6 @@ class LikelihoodFit(Fit):
         """
         table = pd.DataFrame({"estimate": self.params, "std_error": self.std_errors})
         return self._summarise(table, f"-2 log-likelihood {-2 * self.loglik:.3f}", *self._model.notes())
-
-
-class GEVFit(LikelihoodFit):
-    """What `gev` returns. It has the attributes `params`, `loglik`, `n_obs` and `units`."""
-
-    _model: GEVModel
-
-    def return_levels(self, periods: Any, at: Any = None) -> Curve:
-        """The levels that one row exceeds with probability 1 / period.
-
-        Parameters
-        ----------
-        periods : float or sequence of float
-            They count rows, so they are years for annual maxima.
-        at : dict or DataFrame, optional
-            The covariates' values, in one or more rows.
-
-        Returns
-        -------
-        Curve
-            Give it to `bootstrap` as `derived`, or to the result's `band`.
-
-        Examples
-        --------
-        >>> import fingerprint_rs as fr
-        >>> model = fr.gev("wind ~ day", fr.datasets.simulated_wind())
-        >>> levels = model.return_levels([365, 3650], at={"day": 20000})
-        >>> fr.bootstrap(model, 200, derived=levels, rng=1).confint().index[-2:].tolist()
-        ['return_level_365', 'return_level_3650']
-        """
-        names = list(self._model.covariates)
-        if at is None and names:
-            raise ValueError(f"The distribution depends on {names[0]}. Say where, as in at={{{names[0]!r}: ...}}.")
-        table = pd.DataFrame(index=[0]) if at is None else read_points(at)
-        new = self._model.design.at(table)
-        return self._model.levels(periods, table[names], new)
 
 
 class RegressionFit(LikelihoodFit):

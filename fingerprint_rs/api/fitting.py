@@ -7,17 +7,15 @@ from typing import Any
 from ..core import Array, Function, whole_number
 from ..core.progress import fit_progress
 from ..families.base import read_family
-from ..families.gev import GEV
 from ..families.zero_inflation import ZeroInflated
-from ..models.design import generalised_design, mixed_design, rows_design
+from ..models.design import generalised_design, mixed_design
 from ..models.glmm.model import GeneralisedMixedModel
 from ..models.glmm.quadrature import Quadrature
 from ..models.likelihood.model import fit_function
 from ..models.lmm.model import LinearMixedModel
-from ..models.regression.extremes import GEVModel
 from ..models.sample import Sample, as_rows, labelled_rows, row_values
 from ..models.statistic import StatisticModel
-from .fits import Fit, GEVFit, LikelihoodFit, MixedFit
+from .fits import Fit, LikelihoodFit, MixedFit
 
 
 def lmer(
@@ -141,39 +139,6 @@ def glmer(
     with fit_progress(progress):
         label, design = generalised_design(chosen, formula, further, data, weights, clusters)
         return MixedFit(GeneralisedMixedModel(label, design, Quadrature(chosen, whole_number("n_agq", n_agq, 0))))
-
-
-def gev(formula: str, data: Any, scale: str = "~1", shape: str = "~1", clusters: Any = None) -> GEVFit:
-    """Fit a generalised extreme-value distribution by maximum likelihood. A positive shape is a heavy tail.
-
-    Parameters
-    ----------
-    formula : str
-        The response and the location's predictors, such as `"wind ~ day"` or `"wind ~ 1"`.
-    data : DataFrame
-        A data frame. Rows with a missing value in a column that is used are dropped.
-    scale, shape : str
-        One-sided formulas for the logarithm of the scale, and for the shape.
-    clusters : str or array_like, optional
-        A column's name, or a label for each row. The case bootstrap then draws whole clusters, such as years.
-
-    Returns
-    -------
-    GEVFit
-        The fitted model, with `params`, `std_errors`, `loglik`, `return_levels` and `summary`.
-
-    Raises
-    ------
-    ValueError
-        If the input is unfit, or the likelihood has no finite maximum. The message gives the cause.
-
-    Examples
-    --------
-    >>> import fingerprint_rs as fr
-    >>> fr.gev("wind ~ day", fr.datasets.simulated_wind()).params.index.tolist()
-    ['loc_(Intercept)', 'loc_day', 'scale', 'shape']
-    """
-    return GEVFit(GEVModel(*rows_design(GEV(), [formula, scale, shape], data, clusters)))
 
 
 def mle(

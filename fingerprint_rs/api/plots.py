@@ -14,7 +14,13 @@ from ..inference.replicates import Replicates
 _MOST_PANELS = 60
 
 
-def _panels(names: pd.Index, given: Any) -> Any:
+def one_panel(given: Any) -> Any:
+    ax = plt.subplots(figsize=(6.5, 4), layout="constrained")[1] if given is None else given
+    ax.spines[["right", "top"]].set_visible(False)
+    return ax
+
+
+def panels(names: pd.Index, given: Any) -> Any:
     """One titled axes for each name."""
     if given is not None:
         if len(axes := np.ravel(given)) != len(names):
@@ -47,7 +53,7 @@ def _columns(replicates: Replicates, request: Request, table: pd.DataFrame) -> A
 
 
 def distribution(replicates: Replicates, request: Request, table: pd.DataFrame, given: Any) -> Any:
-    axes, weights = _panels(table.index, given), replicates.weights
+    axes, weights = panels(table.index, given), replicates.weights
     for ax, values, (_, row) in zip(axes, _columns(replicates, request, table).T, table.iterrows(), strict=True):
         finite = np.isfinite(values)
         varies = finite.any() and np.ptp(values[finite]) > tol.NO_SPREAD * np.abs(values[finite]).max()
@@ -78,7 +84,7 @@ def forest(replicates: Replicates, request: Request, table: pd.DataFrame, given:
 def stability(replicates: Replicates, request: Request, table: pd.DataFrame, given: Any) -> Any:
     if replicates.weights is not None or request.method != "percentile":
         raise ValueError('kind="stability" follows percentile endpoints, over random resamples.')
-    values, axes = _columns(replicates, request, table), _panels(table.index, given)
+    values, axes = _columns(replicates, request, table), panels(table.index, given)
     sizes = np.unique(np.linspace(min(50, len(values)), len(values), 80).astype(int))
     ends, errors = (np.array([f(values[:n], request.tails) for n in sizes]) for f in (quantiles, quantile_errors))
     sides = {"two-sided": (0, 1), "less": (1,), "greater": (0,)}[request.alternative]
@@ -101,7 +107,7 @@ def predictions(replicates: Replicates, request: Request, table: pd.DataFrame, g
     columns = [j for j in pd.Index(replicates.names(request.scale)).get_indexer(table.index) if j < len(names)]
     if not columns:
         raise ValueError("Only the model's own parameters are predicted, and names= has none of them.")
-    axes = _panels(names[columns], given)
+    axes = panels(names[columns], given)
     for ax, j in zip(axes, columns, strict=True):
         optima, guesses = state.params[state.refitted, j], state.predicted[state.refitted, j]
         ax.plot(optima, guesses, ".", markersize=4, alpha=0.6, label="refitted resamples")
@@ -119,7 +125,7 @@ KINDS = {"distribution": distribution, "forest": forest, "stability": stability,
 
 def bands(simultaneous: pd.DataFrame, pointwise: pd.DataFrame, level: float, given: Any) -> Any:
     """The horizontal axis is the column with the most values. Each mix of the others' values is a line."""
-    ax = plt.subplots(figsize=(6.5, 4), layout="constrained")[1] if given is None else given
+    ax = one_panel(given)
     points = pointwise.drop(columns=["estimate", "lower", "upper"])
     points = points.loc[:, points.nunique() > 1]
     points = points if points.shape[1] else pd.DataFrame({"point": pointwise.index.astype(str)}, pointwise.index)
@@ -142,14 +148,13 @@ def bands(simultaneous: pd.DataFrame, pointwise: pd.DataFrame, level: float, giv
     ax.set_ylabel("return level" if levels else "expected response" if pointwise.index[0] == "fitted_0" else "")
     if levels and across == "period":
         ax.set_xscale("log")
-    ax.spines[["right", "top"]].set_visible(False)
     ax.legend(frameon=False)
     return ax
 
 
 def power_curve(table: pd.DataFrame, title: str, given: Any) -> Any:
     """The horizontal axis is the factor with the most sizes. Each mix of the others' sizes is a line."""
-    ax = plt.subplots(figsize=(6.5, 4), layout="constrained")[1] if given is None else given
+    ax = one_panel(given)
     sizes = table.index.to_frame(index=False)
     across = sizes.nunique().idxmax()
     others = [name for name in sizes if name != across and sizes[name].nunique() > 1]
@@ -165,7 +170,6 @@ def power_curve(table: pd.DataFrame, title: str, given: Any) -> Any:
     ax.set_xticks(sizes[across].unique()[:: -(-sizes[across].nunique() // 12)])
     ax.set_xlabel(f"levels of {across}" if across != "rows" else across, parse_math=False)
     ax.set_title(title, fontsize="medium", parse_math=False)
-    ax.spines[["right", "top"]].set_visible(False)
     if others:
         ax.legend(frameon=False)
     return ax

@@ -12,8 +12,10 @@ import pandas as pd
 
 from ..core import Array, File, Mask, Summary, as_html, choice, format_cells, format_table, proportion, whole_number
 from ..inference.bands import band
+from ..inference.extremes import return_levels
 from ..inference.report import Report
 from . import predicting, saving
+from .extremes import extremes_model
 
 _LEGEND = "mc: the endpoint's Monte Carlo error. pred: its prediction error, at most. n: replicates with a value."
 
@@ -312,6 +314,47 @@ class BootstrapResult:
 
         bands = [self.band(curve, level, simultaneous=each) for each in (True, False)]
         return plots.bands(bands[0], bands[1], self.level if level is None else level, ax)
+
+    def plot_return_levels(
+        self,
+        periods: Any = None,
+        at: Any = None,
+        level: float | None = None,
+        *,
+        rows_per_year: float = 1,
+        ax: Any = None,
+    ) -> Any:
+        """Draw the return levels of a `gev` or a `gpd` with their pointwise band, against the observed points.
+
+        Parameters
+        ----------
+        periods : sequence of float, optional
+            By default they reach ten times the record's length.
+        at : dict or DataFrame, optional
+            One row of the covariates' values. Each observed point is moved to the same quantile of the distribution
+            there.
+        level : float, optional
+            By default, the result's `level`.
+        rows_per_year : float
+            Makes the periods count years: 365.25 for a daily series.
+        ax : Axes, optional
+            Where to draw. By default, on a new figure.
+
+        Returns
+        -------
+        Axes
+            Those that were drawn on.
+
+        Raises
+        ------
+        ValueError
+            If the result was loaded, or is of another kind of model.
+        """
+        from . import extreme_plots
+
+        model, level = extremes_model(self._replicates), proportion("level", self.level if level is None else level)
+        picture = return_levels(self._replicates, model, model.places(at)[1], periods, rows_per_year, level)
+        return extreme_plots.return_levels(picture, ax)
 
     def extend(self, n_more: int) -> "BootstrapResult":
         """Add resamples, as if they had been asked for at first. No work is repeated.

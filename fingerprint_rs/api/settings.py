@@ -25,8 +25,7 @@ class Settings:
 
     @property
     def key(self) -> np.uint64:
-        """Selects the stream that resamples are drawn from."""
-        return np.uint64(np.random.SeedSequence(self.seed).spawn(2)[0].generate_state(1, np.uint64)[0])
+        return stream_key(self.seed)
 
     def start(self, problem: Problem, draws: Draws, materialise: Function = np.copy) -> Run:
         cells = draws.n_resamples * len(problem.estimate)
@@ -41,6 +40,11 @@ class Settings:
         usual = Auto(tolerance=own.tolerance, always_learn=own.always_learn)
         method = method or (self.method if isinstance(self.method, Refit) else usual)
         return Settings(method, self.seed, replace(self.workers, journal=None))
+
+
+def stream_key(seed: int) -> np.uint64:
+    """Selects the stream that resamples are drawn from."""
+    return np.uint64(np.random.SeedSequence(seed).spawn(2)[0].generate_state(1, np.uint64)[0])
 
 
 def read_resamples(n_resamples: Any) -> int:

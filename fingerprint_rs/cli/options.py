@@ -55,7 +55,7 @@ running = _together(
 )
 weights = click.option("--weights", metavar="COLUMN", help="Prior weights.")
 reml = click.option("--reml/--ml", default=True, help="Restricted or full maximum likelihood.")
-FAMILIES = ", ".join(name for name in family_names() if name != "gev")
+FAMILIES = ", ".join(name for name in family_names() if name not in ("gev", "gpd"))
 generalised = _together(
     click.option("--link", help="logit, probit or cloglog for a probability; log, inverse or identity for the gamma."),
     click.option("--zi", metavar="FORMULA", help='For the logit of the share of extra zeros, as in "~1".'),

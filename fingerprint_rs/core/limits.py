@@ -8,6 +8,8 @@ INDIVIDUALS = 10**7
 PLANNED_ROWS = 10**7
 """Of a study whose power is simulated."""
 PLANNED_SIZES = 1000
+THRESHOLDS = 1000
+"""Whose stability is asked for."""
 PARAMETERS = 1000
 """Also the columns of one design matrix."""
 FORMULA_LENGTH = 10**5

@@ -38,6 +38,10 @@ class Family:
     """The response is a share of some trials, which `simulate` is given too."""
     location_scale = False
     """The first two predictors are a location and a log scale, so the response can be standardised."""
+    scale_first = False
+    """The first predictor is a log scale, and is named and reported as a further one is."""
+    held: float | None = None
+    """A value at which the last predictor is fixed. It then has no coefficient."""
     dimensionless = False
     """A change of 1 is a natural step in every predictor, as it is in a logarithm."""
     lower: ClassVar[dict[str, float]] = {}

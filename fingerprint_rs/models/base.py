@@ -57,6 +57,11 @@ class Model(ABC):
         """The same, where each stands for some of the sample's rows."""
         return self.data_problem(partial(self.sample.assemble_from, rows))
 
+    @property
+    def evidence(self) -> tuple[int, str]:
+        """How many independent things the fit rests on, and what they are."""
+        return len(self.units), self.sample.unit_name
+
     @cached_property
     def covariance(self) -> Array:
         """The parameters' under the model, and NaN for those that have none."""

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..core import Array, Indices, Mask, choice
 from ..families.base import Family
-from ..formula.frame import Coding, ModelFrame, as_frame, complete_rows, used_columns
+from ..formula.frame import INTERCEPT, Coding, ModelFrame, as_frame, complete_rows, used_columns
 from ..formula.syntax import Call, Expression, Name, column_names, deparse
 from ..formula.terms import Formula, read_formula
 from .capabilities import Unsuited
@@ -234,6 +234,17 @@ def rows_design(family: Family, texts: list[str], data: Any, clusters: Any, weig
         formulas.append(_further_formula(parameter.removeprefix("log_"), text))
         label += f", {parameter.replace('_', ' ')} {text.strip()}" * bool(formulas[-1].fixed.terms)
     return label, _design(formulas, as_frame(data), weights, family, clusters)
+
+
+def constant_design(values: Array, name: str, n_parameters: int, labels: pd.Series | None = None) -> Design:
+    """For a family whose parameters are all constant."""
+    table = pd.DataFrame({name: values})
+    if not (rows := ~np.isnan(values) & labelled_rows(table, labels)).any():
+        raise ValueError(f"The data has no complete rows of {name}.")
+    ones = np.ones(rows.sum())
+    constant, response = (ones[:, None], [INTERCEPT]), Response(values[rows], name, table.index[rows], ones)
+    predictors = Predictors(table.index, rows, *constant, 0 * ones, [], (constant,) * (n_parameters - 1))
+    return Design(table[rows], response, predictors, clusters=None if labels is None else labels[rows].rename(None))
 
 
 def _with_response(text: str, example: str) -> Any:

@@ -52,7 +52,8 @@ def minimise(
         drawn, y = weights[row % len(weights)], responses[row % len(responses)]
         for i in range(len(by_row)):
             by_row[i] = sums.prior[i] * drawn[sums.units[i]]
-        outcomes[row, 0], outcomes[row, 1] = _search(sums, y, by_row, starts[row], basis, rules, results[row])
+        own, y, drawn = row_sums.weighted_rows(sums, y, by_row)
+        outcomes[row, 0], outcomes[row, 1] = _search(own, y, drawn, starts[row], basis, rules, results[row])
     return results, outcomes
 
 

@@ -31,6 +31,8 @@ class RowSum(NamedTuple):
     """Each row's."""
     constant: bool = False
     """Only the first row of each further predictor is computed. That suits `values`, where they do not vary."""
+    held: float = 0.0
+    """The last predictor's offset, if that is not the first."""
 
 
 @cache
@@ -52,7 +54,8 @@ def value_kernel(objective: RowObjective) -> int:
 def _predict(sums: RowSum, coefficients: Array, first: int, with_offset: float, predictors: Array) -> int:
     """Write the predictors of a chunk of rows, and return their number."""
     offset = sums.offset[first : first + CHUNK]
-    fill(predictors[1:], 0.0)
+    fill(predictors[1:-1], 0.0)
+    fill(predictors[-1], with_offset * sums.held)
     for i in range(len(offset)):
         predictors[0, i] = with_offset * offset[i]
     for j, role in enumerate(sums.roles):
@@ -60,6 +63,28 @@ def _predict(sums: RowSum, coefficients: Array, first: int, with_offset: float, 
         for i in range(1 if role and sums.constant else len(column)):
             predictor[i] += coefficient * column[i]
     return len(offset)
+
+
+@kernel
+def weighted_rows(sums: RowSum, y: Array, weights: Array) -> tuple[RowSum, Array, Array]:
+    """The same sum without the rows that have no weight, if that saves much. Its `prior` and `units` are stale."""
+    count = 0
+    for i in range(len(weights)):
+        count += weights[i] > 0.0
+    if len(y) <= CHUNK or 2 * count > len(y):
+        return sums, y, weights
+    columns, offset, own, drawn = np.empty((len(sums.roles), count)), np.empty(count), np.empty(count), np.empty(count)
+    count = 0
+    for i in range(len(y)):
+        if weights[i] > 0.0:
+            offset[count], own[count], drawn[count] = sums.offset[i], y[i], weights[i]
+            for j in range(len(columns)):
+                columns[j, count] = sums.columns[j, i]
+            count += 1
+    fewer = RowSum(
+        sums.address, columns, sums.roles, sums.scales, offset, sums.prior, sums.units, sums.constant, sums.held
+    )
+    return fewer, own, drawn
 
 
 @kernel

@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from .. import datasets
+from ..api.extremes import gev
 from ..api.fits import Fit, read_model
-from ..api.fitting import gev, lmer
+from ..api.fitting import lmer
 from ..core import Array, File
 from ..engine.protocol import Surface
 from ..models.base import Model

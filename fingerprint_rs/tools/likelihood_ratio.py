@@ -14,6 +14,7 @@ from ..inference.report import warn_of_faults
 from ..models.base import Model
 from ..models.capabilities import Unsuited, refusing
 from ..models.mixed.model import MixedModel
+from ..models.regression.extremes import ExtremesModel
 from ..schemes.choice import read_scheme
 from .pairs import with_ratio
 
@@ -80,7 +81,7 @@ def likelihood_ratio_test(
     ----------
     model, null : fitted model
         Fits of one kind to the same rows. REML fits are first refitted by maximum likelihood. For a mixed model, `null`
-        may be a formula, and then need have no random effects.
+        may be a formula, and then need have no random effects. A `gev` with `shape=0` as `null` tests the Gumbel.
     scheme : str or scheme
         `"parametric"`, `"residual"`, or for `mle`, `Parametric(simulate)` with the smaller model's parameters.
     n_resamples, method, rng, n_jobs, executor, progress
@@ -137,12 +138,12 @@ def _comparable(large: Model, null: Any) -> tuple[Model, Model]:
         raise ValueError("The two models must be fitted to the same rows and response. Drop incomplete rows first.")
     if len(small.params) >= len(large.params):
         raise ValueError("null must have fewer parameters than the model, which comes first.")
-    nested = True
+    nested = large.holds(small) if isinstance(large, ExtremesModel) and isinstance(small, ExtremesModel) else True
     if isinstance(large, MixedModel) and isinstance(small, MixedModel):
         nested = large.holds(small)
         large, small = large.by_maximum_likelihood(), small.by_maximum_likelihood()
     if not nested or small.loglik > large.loglik + tol.CLEAR_CHANGE:
         raise ValueError(
-            "null is not nested in the model: it has terms of its own, another offset, or a higher likelihood."
+            "null is not nested in the model: it has terms of its own, another offset or shape, or a higher likelihood."
         )
     return large, small

@@ -27,12 +27,17 @@ from .problem import RebuiltProblem, RegressionProblem, ResponseProblem, fit_row
 from .standardised import Standardised
 
 
-def by_row_weights(problem: Any, rows: ChosenRows) -> Problem:
+def by_rows(problem: Any) -> Any:
+    """The same problem, with a weight for each row and not for each cluster."""
+    n = len(problem.sample.data)
+    return replace(problem, sample=Sample(np.empty((n, 0)), pd.RangeIndex(n)))
+
+
+def by_row_weights(problem: Any, rows: ChosenRows) -> Decoded:
     """For independent rows, any choice of them is a weight on each."""
     n = len(problem.sample.data)
-    by_row = replace(problem, sample=Sample(np.empty((n, 0)), pd.RangeIndex(n)))
     return Decoded(
-        by_row, lambda batch: np.array([np.bincount(rows(each)[0], minlength=n) for each in batch], float), n
+        by_rows(problem), lambda batch: np.array([np.bincount(rows(each)[0], minlength=n) for each in batch], float), n
     )
 
 
@@ -44,9 +49,13 @@ class RegressionModel(Model):
         self.table = None if design.table is None else (design.table, design.predictors.rows)
         sample, response = design.sample(), design.response
         with one_blas_thread():
-            self.bases, named = zip(*(full_rank_basis(*each) for each in design.predictors.matrices), strict=True)
-            names = [family.prefix + name for name in named[0]]
-            for name, own in zip(family.parameters[1:], named[1:], strict=True):
+            matrices = design.predictors.matrices
+            if family.held is not None:
+                matrices[-1] = matrices[-1][0][:, :0], []
+            self.bases, named = zip(*(full_rank_basis(*each) for each in matrices), strict=True)
+            first = 0 if family.scale_first else 1
+            names = [family.prefix + name for name in named[0]] * first
+            for name, own in zip(family.parameters[first:], named[first:], strict=True):
                 names += [name.removeprefix("log_")] if own == [INTERCEPT] else [f"{name}_{each}" for each in own]
             if len(response.values) <= len(names):
                 raise ValueError(f"{len(response.values)} rows are too few for a model with {len(names)} parameters.")
@@ -64,6 +73,8 @@ class RegressionModel(Model):
         designs = [x[rows][:, basis.kept] for (x, _), basis in zip(new.matrices, self.bases, strict=True)]
         params = with_logs(params, data.logged)
         first, *others = (linear_predictor(params[:, data.sums.roles == role], x) for role, x in enumerate(designs))
+        if self.family.held is not None:
+            others[-1] += self.family.held
         return [first + new.offset[rows], *others]
 
     def means(self, new: Predictors) -> Callable[..., Array]:
@@ -110,4 +121,5 @@ class RegressionModel(Model):
     def contents(self) -> list[Any]:
         given, (y, weights) = self.design.predictors, self.observations()
         designs, prior = (x for x, _ in given.matrices), weights if (weights != 1).any() else None
-        return [y, *designs, given.offset, self.sample.clusters, prior]
+        held = None if self.family.held is None else [self.family.held]
+        return [y, *designs, given.offset, self.sample.clusters, prior, held]

@@ -51,7 +51,8 @@ class RegressionProblem:
     @property
     def cost(self) -> Cost:
         k, n = self.data.sums.columns.shape
-        return Cost(3 * (n * (4 + 0.05 * k * k) + 2000), compiled=True)
+        used = self.data.n_weighted
+        return Cost(3 * (used * (4 + 0.05 * k * k) + 2000) + 2 * (n - used), compiled=True)
 
     def read(self, batch: Array) -> tuple[Array, Array]:
         """Responses, and weights over the units. One of them is one row for all."""
@@ -66,7 +67,7 @@ class RegressionProblem:
 
     def refit(self, batch: Array, starts: Array) -> Fits:
         data = self.data
-        starts = starts if len(data.y) >= _FEW_ROWS else np.tile(self.estimate, (len(starts), 1))
+        starts = starts if data.n_weighted >= _FEW_ROWS else np.tile(self.estimate, (len(starts), 1))
 
         def again(rows: Indices, points: Array) -> LocalOptima:
             return self.descend(batch[rows], np.einsum("ij,rj->ri", data.inverse, points))
@@ -143,6 +144,8 @@ class RegressionProblem:
         found, data = [], self.data
         for name, bound in data.family.lower.items():
             own = data.sums.roles == data.family.parameters.index(name)
+            if not own.any():
+                continue
             columns = data.sums.columns[own].round(9)
             distinct = np.unique(columns, axis=1) if np.ptp(columns, axis=1).any() else columns[:, :1]
             found.append((own, data.inverse[own][:, own].T @ distinct, bound))
@@ -192,12 +195,12 @@ class RebuiltProblem(Wrapper):
         return AS_DEAR_AS_A_REFIT
 
 
-def fit_rows(data: Standardised, sample: Sample, response: Response) -> RegressionProblem:
-    """The problem with the original data's optimum."""
+def fit_rows(data: Standardised, sample: Sample, response: Response, few: int = _FEW_ROWS) -> RegressionProblem:
+    """The problem with the original data's optimum. With fewer rows than `few`, its refits use every start."""
     unfitted, family = RegressionProblem(data, sample, np.empty(0)), data.family
     optima = unfitted.descend(np.ones((1, len(sample.units))), data.starts)
     if not optima.converged.any():
-        if not family.location_scale:
+        if not (family.location_scale or family.scale_first):
             finite = np.isfinite(evaluate_rows([data.objective.value], data.y, data.predictors(data.starts[0]))[0])
             rule = f"The response {response.name} must have a finite loglik at the {family.name} family's start"
             require_rows(finite | (response.weights == 0), rule, data.y, response.index)
@@ -206,6 +209,6 @@ def fit_rows(data: Standardised, sample: Sample, response: Response) -> Regressi
             "few rows, with ties at an end of the range, with a covariate that singles out some rows, or where a "
             "parameter is best at its limit."
         )
-    values, n = np.where(optima.converged, optima.values, np.inf), len(data.y)
-    multistart = n < _FEW_ROWS or bool(are_modes(values.min(), values, n).any())
+    values, n = np.where(optima.converged, optima.values, np.inf), data.n_weighted
+    multistart = n < few or bool(are_modes(values.min(), values, n).any())
     return replace(unfitted, estimate=data.params(optima.points[[values.argmin()]])[0], multistart=multistart)

@@ -38,6 +38,8 @@ class Standardised:
     logged: Mask
     """The constants that are reported as themselves, though their predictors are their logarithms."""
     starts: Array
+    n_weighted: int
+    """The rows that have weight in the original data."""
 
     @classmethod
     def of(cls, family: Family, response: Response, bases: Sequence[Basis], given: Predictors) -> "Standardised":
@@ -58,6 +60,7 @@ class Standardised:
         stacked, objective = dense(np.hstack(columns).T), trace(family, [not all(constant[1:])] * len(constant[1:]))
         prior = dense(response.weights)
         sums = RowSum(newton_kernel(objective), stacked, roles, np.ones(len(bases)), dense(offset), prior, np.arange(n))
+        sums = sums._replace(held=family.held or 0.0)
         starts = np.array(family.start(y.copy()), dtype=np.float64, ndmin=2)
         if starts.shape[1:] != (len(bases),) or not np.isfinite(starts).all():
             raise ValueError(f"The {family.name} family's start must give a finite number for each of its parameters.")
@@ -68,9 +71,10 @@ class Standardised:
             scales = np.where(logs | ~(means > 0), 1, means) ** -0.5
             sums, starts = sums._replace(columns=stacked * scales[roles, None], scales=scales), starts / scales[roles]
         to_user = block_diagonal([basis.to_original for basis in bases])
+        logged = (logs & constant)[roles] & ((roles > 0) | family.scale_first)
         return cls(
             family, objective, sums, dense(y), response.values - unit * y, unit, to_user @ origin,
-            to_user * (gains * sums.scales)[roles], (logs & constant)[roles] & (roles > 0), starts,
+            to_user * (gains * sums.scales)[roles], logged, starts, int(np.count_nonzero(prior)),
         )  # fmt: skip
 
     @cached_property
@@ -81,10 +85,11 @@ class Standardised:
     def rules(self) -> Rules:
         """Outside the support a search retreats to its first start; or to a shape of 0 and a wide scale."""
         roles, ones = self.sums.roles, np.ones(len(self.origin))
-        if not self.family.location_scale:
+        if not (self.family.location_scale or self.family.scale_first):
             return Rules(tol.CONVERGED, _SHORT, ones, np.inf, np.array([ones, self.starts[0]]) / 2)
-        retreat = np.array([np.where(roles > 1, 0.5, 1), 0.2 * (roles == 1) * self.sums.columns.mean(axis=1)])
-        return Rules(tol.CONVERGED, _SHORT, np.where(roles > 1, _SHAPE_REACH, 1), _FAR_OUT * len(self.y), retreat)
+        scale, shape = (roles == self.family.parameters.index(name) for name in ("log_scale", "shape"))
+        retreat = np.array([np.where(shape, 0.5, 1), 0.2 * scale * self.sums.columns.mean(axis=1)])
+        return Rules(tol.CONVERGED, _SHORT, np.where(shape, _SHAPE_REACH, 1), _FAR_OUT * len(self.y), retreat)
 
     def minimise(self, units: Indices, responses: Array, weights: Array, starts: Array) -> tuple[Array, Indices]:
         sums = self.sums._replace(address=newton_kernel(self.objective), units=units)
@@ -98,6 +103,7 @@ class Standardised:
         own = self.sums.roles == np.arange(len(self.sums.scales))[:, None]
         predictors = (coefficients * own) @ self.sums.columns
         predictors[0] += self.sums.offset
+        predictors[-1] += self.sums.held
         return predictors
 
     def params(self, changes: Array) -> Array:

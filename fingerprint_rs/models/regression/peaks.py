@@ -1,0 +1,200 @@
+"""Peaks over a threshold: which rows are peaks, and the model of their rate and their sizes.
+
+The model keeps every row, so that a resample varies the number of peaks too. The others have no weight in the sizes'
+regression, and an excess of 0.
+"""
+
+import numbers
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...core import Array, Function, Indices, Mask, tolerances as tol, warn, whole_number
+from ...engine.protocol import Problem
+from ...families.gpd import GPD
+from ..conditioning import orthogonalise
+from ..design import Design, Predictors
+from ..response import Response
+from ..sample import ChosenRows
+from ..simulation import Simulator
+from .extremes import ExtremesModel, held_at, warn_of_irregularity
+from .model import RegressionModel, by_row_weights, by_rows
+from .problem import ResponseProblem
+from .rates import WithRate
+
+FEWEST_PEAKS = 10
+_TIES_SHOW_ROUNDING = 3  # So many peaks with the least value.
+
+
+@dataclass(frozen=True)
+class Threshold:
+    value: float
+    run_length: int | None
+    positions: Indices
+    """Each row's in the series, which has the incomplete rows too."""
+
+    @classmethod
+    def of(cls, value: Any, run_length: Any, design: Design) -> "Threshold":
+        if isinstance(value, bool) or not isinstance(value, numbers.Real) or not np.isfinite(float(value)):
+            raise ValueError(f"threshold must be one finite number, not {value!r:.60}.")
+        run_length = None if run_length is None else whole_number("run_length", run_length, 1)
+        return cls(float(value), run_length, np.flatnonzero(design.predictors.rows))
+
+    def exceeded_by(self, y: Array) -> Mask:
+        """121 * 0.1 does not exceed 12.1."""
+        return y - self.value > tol.ROUNDING * abs(self.value)
+
+    def excesses(self, y: Array) -> Array:
+        """The peaks', and 0 in the other rows. Of equal values in one run, the first is the peak."""
+        rows, excesses = np.flatnonzero(self.exceeded_by(y)), np.zeros(len(y))
+        if self.run_length is not None and len(rows):
+            runs = np.cumsum(np.diff(self.positions[rows], prepend=-np.inf) > self.run_length)
+            rows = rows[np.lexsort([-y[rows], runs])[np.unique(runs, return_index=True)[1]]]
+        excesses[rows] = y[rows] - self.value
+        return excesses
+
+
+def _check_peaks(response: Response, threshold: Threshold, excesses: Array) -> None:
+    y, count, u = response.values, int(np.count_nonzero(excesses)), f"the threshold {threshold.value:.12g}"
+    if not count:
+        raise ValueError(f"No value of {response.name} exceeds {u}: the largest is {y.max():.12g}. Lower it.")
+    if count < FEWEST_PEAKS:
+        every = int(threshold.exceeded_by(y).sum())
+        left = f", and declustering leaves {count}" * (every > count)
+        raise ValueError(
+            f"There are too few exceedances of {u}: {response.name} has {every:,}{left}. At least {FEWEST_PEAKS} are "
+            "needed. Lower the threshold" + ", or the run length" * (every > count) + "."
+        )
+    if np.ptp(excesses[excesses > 0]) == 0:
+        raise ValueError(f"All {count:,} exceedances of {u} are tied at {y.max():.12g}, so they have no distribution.")
+
+
+def _check_design(design: Design, peaks: Mask, held: float | None) -> None:
+    """A dropped column would give its rows the others' return levels."""
+    kept = [orthogonalise(x).kept for x, _ in design.predictors.matrices]
+    if (k := sum(map(len, kept)) - (held is not None)) >= peaks.sum():
+        raise ValueError(f"{peaks.sum()} exceedances are too few for a model with {k} parameters.")
+    for (x, names), own in zip(design.predictors.matrices, kept, strict=True):
+        if lost := sorted(set(own) - set(orthogonalise(x[peaks]).kept)):
+            raise ValueError(
+                f"The exceedances do not determine the effect of {names[lost[0]]}, as when a level has none. "
+                "Lower the threshold, or merge levels."
+            )
+
+
+def _warn_of_rounding(y: Array, threshold: Threshold, excesses: Array) -> None:
+    """A rounded value stands for all that are nearest to it, so the excesses truly start midway between two."""
+    above = threshold.exceeded_by(y)
+    if above.all() or np.sum(y == y[above].min()) < _TIES_SHOW_ROUNDING:
+        return
+    midway = (y[above].min() + y[~above].max()) / 2
+    if abs(midway - threshold.value) * np.sqrt(len(excesses)) > excesses.mean():
+        warn(
+            f"The values are rounded, with ties, and none lies between {y[~above].max():g} and {y[above].min():g}. A "
+            f"threshold of {threshold.value:g} then biases the scale by a standard error or more. Use {midway:g}."
+        )
+
+
+@dataclass(frozen=True)
+class _ExcessProblem(ResponseProblem):
+    """Batches hold each row's excess. The units are the rows, and all have a prior weight of 1."""
+
+    def read(self, batch: Array) -> tuple[Array, Array]:
+        return batch, (batch > 0).astype(np.float64)
+
+
+def _tally_excesses(batch: Array) -> Array:
+    return np.column_stack([np.count_nonzero(batch > 0, axis=1), np.full(len(batch), batch.shape[1])])
+
+
+def _tally_units(by_unit: Array, batch: Array) -> Array:
+    return batch @ by_unit
+
+
+class PeaksModel(ExtremesModel):
+    problem: WithRate
+    observed_name, reduced_name = "peaks", "standard exponential"
+
+    def __init__(self, label: str, design: Design, threshold: Threshold, shape: float | None = None) -> None:
+        self.design, self.threshold, given = design, threshold, design.response
+        excesses = threshold.excesses(given.values)
+        _check_peaks(given, threshold, excesses)
+        _check_design(design, peaks := excesses > 0, shape)
+        self.family, label = held_at(GPD(), shape, label)
+        response = Response(excesses, given.name, given.index, peaks.astype(np.float64))
+        self.sizes = sizes = RegressionModel(self.family, label, replace(design, response=response))
+        self.peaks, self.covariates, self.table, self.kind = peaks, sizes.covariates, sizes.table, sizes.kind
+        self._by_row = np.column_stack([peaks, np.ones(len(peaks))])
+        by_unit = np.column_stack([sizes.sample.unit_sums(each) for each in self._by_row.T])
+        self.problem = WithRate(sizes.problem, self.rate, partial(_tally_units, by_unit))
+        runs = "" if threshold.run_length is None else f", run length {threshold.run_length}"
+        title = f"Generalised Pareto model: {label}, for {peaks.sum():,} peaks over {threshold.value:.12g}{runs}"
+        params = pd.Series(self.problem.estimate, [*sizes.params.index, "rate"])
+        super().__init__(title, sizes.sample, params, sizes.loglik)
+        _warn_of_rounding(given.values, threshold, excesses[peaks])
+        warn_of_irregularity(excesses[peaks], self.distribution(self.estimate[None])[2][0, peaks])
+
+    @property
+    def rate(self) -> float:
+        return float(self.peaks.mean())
+
+    @property
+    def fitted_rows(self) -> Mask:
+        return self.peaks
+
+    @property
+    def evidence(self) -> tuple[int, str]:
+        return min(super().evidence, (int(self.peaks.sum()), "peaks"))
+
+    def distribution(self, params: Array, new: Predictors | None = None) -> list[Array]:
+        log_scale, shape = self.sizes.predictors(params[:, :-1], new)
+        return [np.broadcast_to(self.threshold.value, shape.shape), log_scale, shape]
+
+    def reduced_levels(self, params: Array, periods: Array) -> Array:
+        return np.log(params[:, -1:] * periods)
+
+    def reduced_quantiles(self, probabilities: Array) -> Array:
+        return np.asarray(-np.log1p(-probabilities))
+
+    def rows_problem(self, rows: ChosenRows) -> Problem:
+        sizes = by_row_weights(self.sizes.problem, rows)
+        return replace(sizes, inner=WithRate(sizes.inner, self.rate, partial(_tally_units, self._by_row)))
+
+    def data_problem(self, data: Function) -> Problem:
+        whole = self._by_row.sum(axis=0)
+        return WithRate(self.sizes.data_problem(data), self.rate, lambda batch: np.tile(whole, (len(batch), 1)))
+
+    def response_problem(self) -> Problem:
+        own = by_rows(self.sizes.problem)
+        data = replace(own.data, sums=own.data.sums._replace(prior=np.ones(self.n_obs)))
+        problem = _ExcessProblem(data, own.sample, own.estimate, own.multistart)
+        return WithRate(problem, self.rate, _tally_excesses)
+
+    def read_responses(self, table: Array) -> Array:
+        """They are series like the data's, and are declustered as it was."""
+        return np.array([self.threshold.excesses(row) for row in table])
+
+    def simulator(self, params: Array) -> Simulator:
+        """A row is a peak if its number is in the top `rate`, and its place within that gives its size.
+
+        So a change in the rate moves each excess smoothly, which the calibrated interval needs.
+        """
+        params = np.atleast_2d(params)
+        fitted, rates = self.sizes.predictors(params[:, :-1]), np.minimum(params[:, -1:], 1)
+
+        def respond(uniforms: Array) -> Array:
+            peaks, excesses = np.nonzero(uniforms > 1 - rates), np.zeros(uniforms.shape)
+            rate, *own = (np.broadcast_to(each, uniforms.shape)[peaks] for each in (rates, *fitted))
+            excesses[peaks] = GPD().simulate(1 - (1 - uniforms[peaks]) / rate, *own)
+            return excesses
+
+        return Simulator(self.n_obs, respond)
+
+    def observations(self) -> list[Any]:
+        return self.sizes.observations()
+
+    def contents(self) -> list[Any]:
+        return [*self.sizes.contents(), [self.threshold.value]]

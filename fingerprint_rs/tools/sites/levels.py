@@ -1,0 +1,130 @@
+"""One site's return levels and their intervals. They depend on its own maxima and the seed, and on nothing else."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core import Array, Indices, Mask, quietly, tolerances as tol
+from ...engine.columns import quantiles
+from ...engine.protocol import FAILED, OK, WARNED, Fits
+from ...families.gev import from_gumbel
+from ...models.regression.extremes import IRREGULAR_SHAPE, are_heavily_tied
+from ...models.regression.problem import RegressionProblem
+from ...models.scales import with_logs
+from ...schemes.case import random_counts
+from . import shapes
+from .samples import fit_sample, refit_numbered
+
+FEWEST_MAXIMA = 10
+_SAFETY = 4.0  # A prediction's band, over the distance between its two quadratics.
+_LEAST_BAND = 5e-4  # A share of the level and the scale. It covers where searches stop.
+_MANY_FAILURES = 0.01  # Of the resamples.
+
+
+class Site(NamedTuple):
+    intervals: Array
+    """(estimate, lower, upper) x periods."""
+    params: Array
+    n: int
+    status: str
+
+
+@dataclass(frozen=True)
+class Intervals:
+    gumbels: Array
+    """The periods' reduced variates."""
+    n_resamples: int
+    scheme: str
+    predicts: bool
+    level: float
+    key: np.uint64
+
+    @property
+    def tails(self) -> tuple[float, float]:
+        return (1 - self.level) / 2, (1 + self.level) / 2
+
+    def of(self, values: Array) -> Site:
+        y = values[~np.isnan(values)]
+        if fault := _fault(y):
+            return self._failed(len(y), fault)
+        centre = y.mean()
+        unit = np.abs(y - centre).mean()
+        try:
+            problem = fit_sample((y - centre) / unit)
+        except ValueError:
+            return self._failed(len(y), "the likelihood has no finite maximum" + ", with ties" * are_heavily_tied(y))
+        location, scale, shape = problem.estimate
+        if self.scheme == "case":
+            replicates = self._levels(self._drawn(problem).params)
+        else:
+            replicates = location + scale * self._simulated(len(y), shape, problem.multistart)
+        found = np.vstack([self._levels(problem.estimate[None]), quantiles(replicates, self.tails)])
+        params = np.array([centre + unit * location, unit * scale, shape])
+        return Site(centre + unit * found, params, len(y), _status(y, shape, np.isnan(replicates[:, 0])))
+
+    def _failed(self, n: int, reason: str) -> Site:
+        return Site(np.full((3, len(self.gumbels)), np.nan), np.full(3, np.nan), n, FAILED + reason)
+
+    def _levels(self, params: Array, logged: bool = False) -> Array:
+        location, log_scale, shape = (params if logged else with_logs(params, np.array([1]))).T[:, :, None]
+        return from_gumbel(location, log_scale, shape, self.gumbels)
+
+    def _drawn(self, problem: RegressionProblem) -> Fits:
+        counts = random_counts(self.key, self.n_resamples, len(problem.data.y)).take
+        fits = refit_numbered(problem, counts, np.arange(self.n_resamples))
+        wider = problem.with_multistart() if fits.second_mode.any() else None
+        return self._drawn(wider) if wider else fits
+
+    def _simulated(self, n: int, shape: float, multistart: bool) -> Array:
+        """Resamples x periods, for a location of 0 and a scale of 1."""
+        simulations = shapes.Simulations(self.key, self.n_resamples, n)
+
+        def refitted(numbers: Indices) -> Array:
+            return self._levels(simulations.refit(shape, numbers, multistart).params)
+
+        if self.predicts and shapes.LEAST <= shape <= shapes.MOST:
+            cubic, quadratics = simulations.predict(shape)
+            values, left, right = (self._levels(each, logged=True) for each in (cubic, *quadratics))
+            bands = _SAFETY * np.abs(left - right) + _LEAST_BAND * (np.abs(values) + 1)
+            if _settle(values, bands, self.tails, refitted):
+                return values
+        return refitted(np.arange(self.n_resamples))
+
+
+def _settle(values: Array, bands: Array, tails: tuple[float, float], refitted: Callable[[Indices], Array]) -> bool:
+    """Refit, in place, those with no prediction and all that could be in a quantile. False if one was outside its band.
+
+    An order statistic lies between that of the bands' lower ends and that of their upper. A resample whose band is
+    outside that range stays on its side of it, so the quantiles are then those of refitting everything.
+    """
+    if len(lacking := np.flatnonzero(np.isnan(values + bands).any(axis=1))):
+        values[lacking], bands[lacking] = refitted(lacking), 0
+    low, high = values - bands, values + bands
+    places = np.array(tails) * max(np.sum(~np.isnan(values[:, 0])) - 1, 0)
+    least, most = (
+        np.sort(ends, axis=0)[side(places).astype(np.intp)] for ends, side in ((low, np.floor), (high, np.ceil))
+    )
+    near = (low <= most[:, None]) & (high >= least[:, None]) & (bands > 0)
+    if not len(numbers := np.flatnonzero(near.any(axis=(0, 2)))):
+        return True
+    values[numbers] = refitted(numbers)
+    return bool(((values[numbers] >= low[numbers]) & (values[numbers] <= high[numbers])).all())
+
+
+def _fault(y: Array) -> str:
+    if len(y) < FEWEST_MAXIMA:
+        return f"fewer than {FEWEST_MAXIMA} maxima" if len(y) else "every value is missing"
+    with quietly():
+        if not np.isfinite(np.ptp(y) + y.sum()):
+            return "a value is infinite"
+    return "the maxima are constant" if np.ptp(y) <= tol.ROUNDING * np.abs(y).max() else ""
+
+
+def _status(y: Array, shape: float, failed: Mask) -> str:
+    if are_heavily_tied(y):
+        return WARNED + "the maxima are heavily tied"
+    if shape < IRREGULAR_SHAPE:
+        return WARNED + "a shape below -0.5 makes the fit irregular"
+    return f"{WARNED}{failed.mean():.0%} of the resamples failed" if failed.mean() >= _MANY_FAILURES else OK
