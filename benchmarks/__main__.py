@@ -12,13 +12,17 @@ from . import (
     large,
     likelihoods,
     mixed,
+    sites,
     structures,
     sums,
     through_r,
 )
 from .measure import describe_machine
 
-PARTS = mixed, extremes, structures, large, generalised, floors, kernels, likelihoods, sums, through_r, any_fit, answers
+PARTS = (
+    mixed, extremes, sites, structures, large, generalised, floors, kernels, likelihoods, sums, through_r, any_fit,
+    answers,
+)  # fmt: skip
 BENCHMARKS = {name: run for part in PARTS for name, run in part.BENCHMARKS.items()}
 
 

@@ -60,3 +60,8 @@ class Remarking:
         value, warnings = self.function.attempt(theta)
         self.remark = next((text for text in warnings if text not in self.usual), "")
         return np.asarray(value)
+
+
+def scalar(value: Any) -> Any:
+    """R has no scalars."""
+    return None if value is None else value[0].item() if isinstance(value, np.ndarray) else value[0]

@@ -25,15 +25,16 @@ from fingerprint_rs.models.base import Model
 from fingerprint_rs.models.capabilities import RefitsResponses
 from fingerprint_rs.models.curves import Curve
 from fingerprint_rs.models.glmm.model import as_successes
+from fingerprint_rs.models.regression.extremes import ExtremesModel
 from fingerprint_rs.tools.power import account
 
-from . import _models_from_r
+from . import _extremes, _models_from_r
 from ._any_fit import adopt_any, mixed_model
-from ._calls import RFunction, flat
+from ._calls import RFunction, flat, scalar
 from ._fits import is_compiled, lme4_parameters
 from ._new_rows import new_predictors
 
-PROTOCOL = 6
+PROTOCOL = 7
 """The R package checks this, since the two halves are installed apart."""
 _KEPT = 8  # Results whose models are held, so that further intervals can be verified.
 _results: dict[str, Report] = {}
@@ -80,36 +81,31 @@ def call(name: str, arguments: dict[str, Any]) -> dict[str, Any]:
     return outcome | {"warnings": list(dict.fromkeys(str(each.message) for each in caught))}
 
 
-def _one(value: Any) -> Any:
-    """R has no scalars."""
-    return None if value is None else value[0].item() if isinstance(value, np.ndarray) else value[0]
-
-
 def _shared(settings: dict[str, Any]) -> dict[str, Any]:
-    scheme = _one(settings["scheme"])
+    scheme = scalar(settings["scheme"])
     if settings.get("strata") is not None:
         scheme = fr.Stratified(settings["strata"])
     elif settings.get("block_length") is not None:
-        scheme = fr.MovingBlock(_one(settings["block_length"]))
-    progress = None if settings.get("progress") is None else bool(_one(settings["progress"]))
-    plain = {name: _one(settings.get(name)) for name in ("n_resamples", "method", "rng", "n_jobs")}
+        scheme = fr.MovingBlock(scalar(settings["block_length"]))
+    progress = None if settings.get("progress") is None else bool(scalar(settings["progress"]))
+    plain = {name: scalar(settings.get(name)) for name in ("n_resamples", "method", "rng", "n_jobs")}
     return {**plain, "scheme": scheme, "progress": progress}
 
 
 def _bootstrap(model: dict[str, Any], settings: dict[str, Any], request: dict[str, Any]) -> dict[str, Any]:
     options, counts, responses = _shared(settings), settings.get("counts"), settings.get("responses")
     with fit_progress(options["progress"]):
-        adopted = None if model["kind"] in (["gev"], ["mle"]) else adopt_any(model | {"first_row": 1})
+        adopted = None if model["kind"] in (["gev"], ["gpd"], ["mle"]) else adopt_any(model | {"first_row": 1})
         fitted, levels = (adopted.model, None) if adopted else _models_from_r.build(model)
     if adopted and adopted.engine in ("scores", "update"):
         options["n_jobs"] = None  # R has its own workers.
     if responses is not None:
-        options["responses"] = _responses(fitted, responses, int(_one(settings["n_responses"])))
+        options["responses"] = _responses(fitted, responses, int(scalar(settings["n_responses"])))
     if counts is not None:
-        counts = counts.reshape(-1, int(_one(settings["n_rows"]))).T
+        counts = counts.reshape(-1, int(scalar(settings["n_rows"]))).T
         options["counts"] = fitted.counts_by_row(counts) if isinstance(fitted, Individuals) else counts
     derived = partial(_derived, settings.get("derived"), levels) if levels or settings.get("derived") else None
-    checkpoint, level = _one(settings.get("checkpoint")), _one(request["level"])
+    checkpoint, level = scalar(settings.get("checkpoint")), scalar(request["level"])
     result = fr.bootstrap(fitted, **options, level=level, derived=derived, checkpoint=checkpoint)
     _results[token := secrets.token_hex(8)] = report = report_of(result)
     for stale in list(_results)[:-_KEPT]:
@@ -129,7 +125,7 @@ def _bootstrap(model: dict[str, Any], settings: dict[str, Any], request: dict[st
         "seed": result.seed,
         "n_evaluations": result.n_evaluations,
         "account": report.account() + [str(adopted)] * bool(adopted),
-        "engine": adopted.engine if adopted else "compiled" if model["kind"] == ["gev"] else None,
+        "engine": adopted.engine if adopted else None if model["kind"] == ["mle"] else "compiled",
     }
 
 
@@ -186,7 +182,7 @@ def _intervals(token: list[str], request: dict[str, Any]) -> dict[str, Any] | No
     if token[0] not in _results:
         return None
     report = _results[token[0]]
-    asked = report.request(**{name: _one(value) for name, value in request.items()})
+    asked = report.request(**{name: scalar(value) for name, value in request.items()})
     return {"term": report.replicates.names(asked.scale), **report.columns(asked)}
 
 
@@ -202,16 +198,35 @@ def _test(model: dict[str, Any], null: dict[str, Any], settings: dict[str, Any])
     return dict(vars(test))
 
 
+def _with_model(token: str) -> Any:
+    if token not in _results:
+        raise ValueError("This result no longer has its model. Bootstrap again.")
+    return _results[token].replicates
+
+
+def _test_results(tokens: list[str], settings: dict[str, Any]) -> dict[str, Any]:
+    large, small = (_with_model(each).model for each in tokens)
+    if not isinstance(large, ExtremesModel):
+        raise ValueError("Of results, fp_lrt takes those of fp_gev and fp_gpd. For any other, give the fits.")
+    return dict(vars(fr.likelihood_ratio_test(large, small, **_shared(settings))))
+
+
+def _picture(token: list[str], level: Any, levels: dict[str, Any] | None) -> dict[str, Any]:
+    return _extremes.picture(_with_model(token[0]), scalar(level), levels)
+
+
+def _thresholds(settings: dict[str, Any], **given: Any) -> dict[str, Any]:
+    return _extremes.stability(**given, **{name: each for name, each in _shared(settings).items() if name != "method"})
+
+
 def _predicts(token: list[str]) -> None:
     """An error unless the result can."""
-    if token[0] not in _results:
-        raise ValueError("This result no longer has its model. Bootstrap again.")
-    predicting.predicting_model(_results[token[0]].replicates)
+    predicting.predicting_model(_with_model(token[0]))
 
 
 def _predict(token: list[str], interval: list[str], level: Any, weights: Any, new: Any = None) -> dict[str, Any]:
-    source, weights = _results[token[0]].replicates, _one(weights) if np.size(weights) == 1 else weights
-    asked = _one(level), interval[0], weights
+    source, weights = _results[token[0]].replicates, scalar(weights) if np.size(weights) == 1 else weights
+    asked = scalar(level), interval[0], weights
     if new is None:
         return dict(predicting.predict(source, None, *asked).items())
     rows = new_predictors(predicting.predicting_model(source).design.predictors, new)
@@ -227,9 +242,9 @@ def _power(
     with fit_progress(options["progress"]):
         fitted = adopt_any(model | {"first_row": 1}).model
     found = fr.power(
-        fitted, term, n_simulations, clusters=clusters, test=test[0], alpha=_one(alpha), **options,
-        params=params and {name: _one(value) if len(value) == 1 else value for name, value in params.items()},
-        responses=None if responses is None else _responses(fitted, responses, int(_one(n_responses))),
+        fitted, term, n_simulations, clusters=clusters, test=test[0], alpha=scalar(alpha), **options,
+        params=params and {name: scalar(value) if len(value) == 1 else value for name, value in params.items()},
+        responses=None if responses is None else _responses(fitted, responses, int(scalar(n_responses))),
     )  # fmt: skip
     sizes = found.table.index.to_frame()
     return {
@@ -242,4 +257,5 @@ def _power(
 _VERBS: dict[str, Callable[..., Any]] = {
     "bootstrap": _bootstrap, "intervals": _intervals, "influence": _influence, "test": _test,
     "estimates": _estimates, "exact": _exact, "predicts": _predicts, "predict": _predict, "power": _power,
+    "test_results": _test_results, "picture": _picture, "maxima": _extremes.maxima, "thresholds": _thresholds,
 }  # fmt: skip

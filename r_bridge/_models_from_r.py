@@ -6,28 +6,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fingerprint_rs.core.arrays import Mask
 from fingerprint_rs.models.base import Model
 from fingerprint_rs.models.curves import Curve
-from fingerprint_rs.models.design import Design, Predictors
 from fingerprint_rs.models.glmm.model import GeneralisedMixedModel
 from fingerprint_rs.models.lmm.model import LinearMixedModel
 from fingerprint_rs.models.mixed.model import MixedModel
-from fingerprint_rs.models.regression.extremes import GEVModel
-from fingerprint_rs.models.response import Response
 
 from ._any_fit import mixed_model
 from ._calls import RFunction
 from ._designs import described_design
+from ._extremes import described_model
 from ._fits import is_compiled, quadrature
 from ._mle import fit_in_r
 
 
 def build(described: dict[str, Any]) -> tuple[Model, Curve | None]:
     """The model, and any return levels that were asked for."""
-    if described["kind"] == ["gev"]:
-        return _gev(described)
-    return _likelihood(described), None
+    return (_likelihood(described), None) if described["kind"] == ["mle"] else described_model(described)
 
 
 def comparable(large: dict[str, Any], small: dict[str, Any]) -> tuple[MixedModel, MixedModel]:
@@ -44,24 +39,6 @@ def comparable(large: dict[str, Any], small: dict[str, Any]) -> tuple[MixedModel
     if families[0] != families[1] and not (isinstance(model, LinearMixedModel) and families[1] is None):
         raise ValueError("The two models must have the same family and link.")
     return model, model.by_maximum_likelihood(described_design(small))
-
-
-def _predictors(parts: dict[str, Any], rows: Mask) -> Predictors:
-    designs = [x.reshape(-1, len(parts["offset"])).T for x in parts["designs"]]
-    first, *others = zip(designs, parts["names"], strict=True)
-    return Predictors(pd.RangeIndex(len(rows)), rows, first[0], first[1], parts["offset"], [], tuple(others))
-
-
-def _gev(described: dict[str, Any]) -> tuple[Model, Curve | None]:
-    rows, labels = described["rows"] > 0, described["clusters"]
-    table = pd.DataFrame({"response": np.zeros(len(rows))})
-    response = Response(described["y"], described["response_name"][0], table.index[rows], np.ones(rows.sum()))
-    predictors, clusters = _predictors(described["matrices"], rows), None if labels is None else pd.Series(labels)[rows]
-    model = GEVModel(described["label"][0], Design(table[rows], response, predictors, table=table, clusters=clusters))
-    if described["periods"] is None:
-        return model, None
-    at = _predictors(described["at"], np.ones(len(described["at"]["offset"]), dtype=bool))
-    return model, model.levels(described["periods"], pd.DataFrame(described["places"] or None, at.index), at)
 
 
 def _likelihood(described: dict[str, Any]) -> Model:

@@ -33,6 +33,8 @@ def return_levels(picture: Picture, given: Any) -> Any:
 
 def over_thresholds(table: pd.DataFrame, level: float, given: Any) -> Any:
     names, axes = ("shape", "modified_scale"), panels(pd.Index(["shape", "scale - shape * threshold"]), given)
+    if given is None:
+        axes[0].figure.set_size_inches(9, 4)
     for ax, name in zip(axes, names, strict=True):
         ax.vlines(table.index, table[f"{name}_lower"], table[f"{name}_upper"], color="C0")
         ax.plot(table.index, table[name], "o", color="black", markersize=3.5)

@@ -13,6 +13,7 @@ from ..inference.prediction import DRAWS, Predicting, Predictions
 from ..inference.replicates import Replicates
 from ..models.capabilities import Unsuited, refusing
 from ..models.design import Predictors
+from ..models.regression.peaks import PeaksModel
 from ..models.response import prior_weights
 from .refitting import RefittableReplicates
 
@@ -23,6 +24,8 @@ _KEY = np.uint64(0x70726564)  # Sets these random numbers apart from the resampl
 def predicting_model(replicates: Replicates) -> Predicting:
     if not isinstance(replicates, RefittableReplicates):
         raise ValueError("A loaded result has no model to predict from. Bootstrap again, with its seed as rng.")
+    if isinstance(replicates.model, PeaksModel):
+        raise ValueError("A threshold model predicts no row, since it describes only the peaks. Ask for return levels.")
     if not isinstance(model := replicates.model, Predicting):
         raise ValueError(
             "predict is for the fits of lmer, glmer, gev and extend.regression, and for those from R that have the "

@@ -9,7 +9,7 @@ from typing import Any
 
 import click
 
-from . import demo, experiments, models, planning
+from . import demo, experiments, extremes, models, planning
 
 
 class _Commands(click.Group):
@@ -33,6 +33,7 @@ def _told(message: str, error: BaseException) -> str:
     """With its notes, and with Python's arguments as the options that they are here."""
     text = " ".join([message, *getattr(error, "__notes__", ())])
     text = text.replace("the call with checkpoint=", "the command with --checkpoint ")
+    text = text.replace("rows_per_year", "--rows-per-year").replace("lower min_coverage", "lower --min-coverage")
     return text.replace('scheme="', '--scheme "').replace("by clusters=", "by --clusters")
 
 
@@ -47,6 +48,7 @@ def main() -> None:
       fingerprint-rs lmer sleep.csv "Reaction ~ Days + (Days | Subject)" --seed 1
       fingerprint-rs glmer herds.xlsx "cbind(ill, well) ~ period + (1 | herd)"
       fingerprint-rs gev maxima.csv "level ~ year" --period 100 --at year=2030
+      fingerprint-rs gpd daily.csv "rain ~ 1" --threshold 30.05 --period 100 --rows-per-year 365.25
       fingerprint-rs power pilot.csv "rt ~ load + (load | subject)" load --clusters subject=20,40,80
     """
 
@@ -68,5 +70,11 @@ def doctor() -> None:
     sys.exit(int(done.returncode != 0))
 
 
-for _command in (demo.demo, *models.COMMANDS, planning.power_command, experiments.reproduce_command):
+for _command in (
+    demo.demo,
+    *models.COMMANDS,
+    *extremes.COMMANDS,
+    planning.power_command,
+    experiments.reproduce_command,
+):
     main.add_command(_command)

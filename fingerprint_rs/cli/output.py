@@ -59,8 +59,8 @@ class Output:
         run = {"n_resamples": len(test.refitted), "seed": test.seed}
         echo(self.layout, repr(test), pd.DataFrame([found]), run, "tests")
 
-    def draw(self, result: BootstrapResult) -> None:
-        draw(self.plot, lambda: result.plot(kind=self.plot_kind, **self.request)[0])
+    def draw(self, result: BootstrapResult, picture: Callable[[BootstrapResult], Any] | None = None) -> None:
+        draw(self.plot, lambda: picture(result) if picture else result.plot(kind=self.plot_kind, **self.request)[0])
 
 
 def echo(layout: str, text: str, table: pd.DataFrame, run: dict[str, Any], name: str) -> None:

@@ -68,7 +68,7 @@ def power_command(
         raise click.UsageError("--link, --zi, --dispersion and --n-agq need a --family other than gaussian.")
     check_outputs(file, plot)
     check_picture(plot)
-    data = shared.read_used(reader, file, [formula, own["zi"], own["dispersion"]], weights)
+    data = shared.read_used(reader, file, [formula, own["zi"], own["dispersion"]], [weights])
     if family == "gaussian":
         model = lmer(formula, data, reml, weights=weights, progress=progress)
     else:

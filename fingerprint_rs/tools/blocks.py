@@ -57,7 +57,7 @@ def block_maxima(data: Any, value: str, time: str, *, start_month: int = 1, min_
         raise ValueError(f"min_coverage must be a share from 0 to 1, not {min_coverage!r}.")
     if time not in table.columns and time in table.index.names:
         table = table.reset_index(time)
-    values, times = numeric_column(table, value), _read_times(column(table, time), time)
+    values, times = numeric_column(table, value), read_times(column(table, time), time)
     if len({value, time, "year", "coverage"}) < 4:
         raise ValueError("The result has the columns year and coverage, so value and time need other names.")
     series = _in_order(values, times, value)
@@ -77,7 +77,7 @@ def block_maxima(data: Any, value: str, time: str, *, start_month: int = 1, min_
     return maxima
 
 
-def _read_times(values: pd.Series, name: str) -> pd.Series:
+def read_times(values: pd.Series, name: str) -> pd.Series:
     if isinstance(values.dtype, pd.PeriodDtype):
         return values.dt.to_timestamp()
     if pd.api.types.is_datetime64_any_dtype(values):

@@ -143,8 +143,10 @@ def read_periods(periods: Any, frequency: float = 1.0) -> Array:
     """`frequency` is how many maxima or peaks a period of 1 has."""
     periods = np.atleast_1d(np.asarray(periods, dtype=np.float64))
     if periods.ndim != 1 or not len(periods) or not (np.isfinite(periods) & (periods * frequency > 1)).all():
-        reason = "" if frequency == 1 else ", which is the mean time between the values that are fitted"
-        raise ValueError(f"periods must be one or more finite numbers above {1 / frequency:.4g}{reason}.")
+        reason = ", the mean time between the values that are fitted. They count rows, unless rows_per_year is given"
+        raise ValueError(
+            f"periods must be one or more finite numbers above {1 / frequency:.4g}{reason * (frequency != 1)}."
+        )
     return periods
 
 

@@ -15,7 +15,7 @@ from ...models.regression.problem import RegressionProblem
 from ...models.scales import with_logs
 from ...schemes.case import random_counts
 from . import shapes
-from .samples import fit_sample, refit_numbered
+from .samples import fit_sample, refit_numbered, refit_simulated
 
 FEWEST_MAXIMA = 10
 _SAFETY = 4.0  # A prediction's band, over the distance between its two quadratics.
@@ -56,10 +56,7 @@ class Intervals:
         except ValueError:
             return self._failed(len(y), "the likelihood has no finite maximum" + ", with ties" * are_heavily_tied(y))
         location, scale, shape = problem.estimate
-        if self.scheme == "case":
-            replicates = self._levels(self._drawn(problem).params)
-        else:
-            replicates = location + scale * self._simulated(len(y), shape, problem.multistart)
+        replicates = self._levels(self._drawn(problem).params) if self.scheme == "case" else self._simulated(problem)
         found = np.vstack([self._levels(problem.estimate[None]), quantiles(replicates, self.tails)])
         params = np.array([centre + unit * location, unit * scale, shape])
         return Site(centre + unit * found, params, len(y), _status(y, shape, np.isnan(replicates[:, 0])))
@@ -77,18 +74,18 @@ class Intervals:
         wider = problem.with_multistart() if fits.second_mode.any() else None
         return self._drawn(wider) if wider else fits
 
-    def _simulated(self, n: int, shape: float, multistart: bool) -> Array:
-        """Resamples x periods, for a location of 0 and a scale of 1."""
-        simulations = shapes.Simulations(self.key, self.n_resamples, n)
+    def _simulated(self, problem: RegressionProblem) -> Array:
+        """Resamples x periods."""
+        location, scale, shape = problem.estimate
 
         def refitted(numbers: Indices) -> Array:
-            return self._levels(simulations.refit(shape, numbers, multistart).params)
+            return self._levels(refit_simulated(problem, self.key, numbers).params)
 
-        if self.predicts and shapes.LEAST <= shape <= shapes.MOST:
-            cubic, quadratics = simulations.predict(shape)
-            values, left, right = (self._levels(each, logged=True) for each in (cubic, *quadratics))
-            bands = _SAFETY * np.abs(left - right) + _LEAST_BAND * (np.abs(values) + 1)
-            if _settle(values, bands, self.tails, refitted):
+        if self.predicts and not problem.multistart and shapes.LEAST <= shape <= shapes.MOST:
+            cubic, quadratics = shapes.Simulations(self.key, self.n_resamples, len(problem.data.y)).predict(shape)
+            standard, left, right = (self._levels(each, logged=True) for each in (cubic, *quadratics))
+            bands = _SAFETY * np.abs(left - right) + _LEAST_BAND * (np.abs(standard) + 1)
+            if _settle(values := location + scale * standard, scale * bands, self.tails, refitted):
                 return values
         return refitted(np.arange(self.n_resamples))
 

@@ -9,17 +9,19 @@ import numpy as np
 from ...core import Array, Indices
 from ...engine.protocol import Fits
 from ...engine.wrappers import Decoded
-from ...families.gev import GEV, from_gumbel
+from ...families.gev import GEV
 from ...models.conditioning import orthogonalise
 from ...models.design import constant_design
 from ...models.regression.problem import RegressionProblem, ResponseProblem, fit_rows
 from ...models.regression.standardised import Standardised
 from ...models.response import Response
 from ...models.sample import Sample
+from ...models.scales import with_logs
+from ...schemes.streams import uniforms
 
 FEW_MAXIMA = 30
-"""With fewer, every resample is searched from all the starts. At 30, 40 and 50 that changed none of 240,000 simulated
-ones, and at 25 one in 10,000."""
+"""With fewer, a resample may have several optima, so each is searched from all the starts and none is predicted.
+Further starts changed none of 240,000 simulated resamples at 30, 40 and 50, and about one in 10,000 at 25."""
 _STANDARD_STARTS = np.array([[0, 0, shape] for shape in (0.0, 0.0, -0.3, 0.3)])
 
 
@@ -45,14 +47,15 @@ def refit_numbered(problem: RegressionProblem, draw: Callable[[Indices], Array],
     return numbered.refit(numbers[:, None].astype(np.float64), np.tile(problem.estimate, (len(numbers), 1)))
 
 
-def standard_maxima(shape: float, gumbels: Array) -> Array:
-    return from_gumbel(np.zeros(1), np.zeros(1), np.array(shape), gumbels)
-
-
-def standard_problem(n: int, shape: float, multistart: bool) -> ResponseProblem:
-    """For `standard_maxima`, which have location 0 and scale 1."""
+def standard_problem(n: int, shape: float) -> RegressionProblem:
+    """For a location of 0 and a scale of 1. Evenly spread quantiles stand for its data."""
     data, sample, _ = _blank(n)
-    return ResponseProblem(
-        replace(data, y=standard_maxima(shape, -np.log(-np.log((np.arange(n) + 0.5) / n)))),
-        sample, np.array([0, 1, shape]), multistart,
-    )  # fmt: skip
+    y = GEV().simulate((np.arange(n) + 0.5) / n, np.zeros(1), np.zeros(1), np.array([shape]))
+    return RegressionProblem(replace(data, y=y), sample, np.array([0, 1, shape]))
+
+
+def refit_simulated(fitted: RegressionProblem, key: np.uint64, numbers: Indices) -> Fits:
+    """Some of the resamples that the parametric bootstrap draws with this key."""
+    truth, n = with_logs(fitted.estimate[None], fitted.data.logged).T, len(fitted.data.y)
+    problem = ResponseProblem(fitted.data, fitted.sample, fitted.estimate, fitted.multistart)
+    return refit_numbered(problem, lambda some: GEV().simulate(uniforms(key, some, n), *truth), numbers)

@@ -12,10 +12,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...core import Array, Indices
-from ...engine.protocol import OK, Fits
-from ...schemes.streams import uniforms
-from .samples import FEW_MAXIMA, refit_numbered, standard_maxima, standard_problem
+from ...core import Array
+from ...engine.protocol import OK
+from .samples import refit_simulated, standard_problem
 
 SPACING = 0.1
 LEAST, MOST = -0.6, 1.2
@@ -34,12 +33,6 @@ class Simulations:
     n_resamples: int
     n: int
 
-    def refit(self, shape: float, numbers: Indices, multistart: bool) -> Fits:
-        def simulated(some: Indices) -> Array:
-            return standard_maxima(shape, -np.log(-np.log(uniforms(self.key, some, self.n))))
-
-        return refit_numbered(standard_problem(self.n, shape, multistart), simulated, numbers)
-
     def predict(self, shape: float) -> tuple[Array, list[Array]]:
         """Resamples x (location, log scale, shape) by a cubic, and by the two quadratics that leave out an end node.
 
@@ -57,7 +50,7 @@ class Simulations:
             if (found := _grid.get((self, number))) is not None:
                 _grid.move_to_end((self, number))
                 return found
-        fits = self.refit(number * SPACING, np.arange(self.n_resamples), self.n < FEW_MAXIMA)
+        fits = refit_simulated(standard_problem(self.n, number * SPACING), self.key, np.arange(self.n_resamples))
         found = np.where(((fits.status == OK) & ~fits.second_mode)[:, None], fits.params, np.nan)
         found[:, 1] = np.log(found[:, 1])
         with _lock:

@@ -19,24 +19,25 @@ worker_count <- function(n_jobs) {
   n_jobs
 }
 
-fp_gev <- function(formula, data, nsim = 2000, seed = NULL, ..., scale = ~1, shape = ~1, clusters = NULL,
-                   periods = NULL, at = NULL) {
-  model <- describe_gev(formula, data, scale, shape, clusters, periods, at)
-  remembering(model$new_rows, bootstrap(model[names(model) != "new_rows"], nsim, seed, ...))
-}
-
 fp_mle <- function(loglik, data, start, nsim = 2000, seed = NULL, ..., lower = -Inf, upper = Inf, gradient = NULL,
                    clusters = NULL) {
   bootstrap(describe_likelihood(loglik, data, start, lower, upper, gradient, clusters), nsim, seed, ...)
 }
 
 fp_lrt <- function(fit, null, nsim = 2000, seed = NULL, ..., scheme = "parametric", engine = c("auto", "lme4")) {
-  label <- paste(model_label(fit), "against", model_label(null))
-  small <- if (inherits(null, "lm")) describe_glm(null) else if (inherits(null, "clm")) describe_clm(null)
-  if (is.null(small)) small <- describe_fit(null)
-  found <- call_python(
-    "test", model = describe_mixed(fit, match.arg(engine)), null = small, settings = settings(nsim, seed, scheme, ...)
-  )
+  if (inherits(fit, "fp_boot") != inherits(null, "fp_boot")) {
+    stop("fit and null must both be fits, or both be results of fp_gev() or fp_gpd().", call. = FALSE)
+  }
+  if (inherits(fit, "fp_boot")) {
+    label <- paste(fit$account[1], "against", null$account[1])
+    found <- call_python("test_results", tokens = c(fit$id, null$id), settings = settings(nsim, seed, scheme, ...))
+  } else {
+    label <- paste(model_label(fit), "against", model_label(null))
+    small <- if (inherits(null, "lm")) describe_glm(null) else if (inherits(null, "clm")) describe_clm(null)
+    if (is.null(small)) small <- describe_fit(null)
+    large <- describe_mixed(fit, match.arg(engine))
+    found <- call_python("test", model = large, null = small, settings = settings(nsim, seed, scheme, ...))
+  }
   test <- list(
     statistic = c(LR = found$statistic), parameter = c(df = found$df), p.value = found$pvalue, data.name = label,
     method = sprintf("Bootstrap likelihood-ratio test (%s, %d resamples)", scheme, length(found$refitted))

@@ -126,7 +126,12 @@ print.fp_boot <- function(x, ...) {
   invisible(x)
 }
 
-plot.fp_boot <- function(x, parm = seq_along(x$t0), level = x$level, type = x$type, scale = "variance", ...) {
+plot.fp_boot <- function(x, parm = seq_along(x$t0), level = x$level, type = x$type, scale = "variance", ...,
+                         kind = c("distribution", "return-levels", "qq"), periods = NULL, at = NULL,
+                         rows_per_year = NULL) {
+  if ((kind <- match.arg(kind)) != "distribution") {
+    return(plot_extremes(x, kind, level, periods, at, rows_per_year, ...))
+  }
   table <- chosen_rows(intervals(x, level, type, scale), parm)
   values <- (if (startsWith("sd", scale)) x$sd else x)$t
   n_columns <- min(ceiling(sqrt(nrow(table))), 4)

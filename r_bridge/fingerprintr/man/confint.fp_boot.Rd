@@ -19,13 +19,14 @@
         method = NULL, ...)
 \method{summary}{fp_boot}(object, level = object$level, type = object$type, ...)
 \method{plot}{fp_boot}(x, parm = seq_along(x$t0), level = x$level, type = x$type,
-     scale = "variance", ...)
+     scale = "variance", ..., kind = c("distribution", "return-levels", "qq"),
+     periods = NULL, at = NULL, rows_per_year = NULL)
 \method{as.data.frame}{fp_boot}(x, ...)
 tidy(x, ...)
 as_boot(x, parm = seq_along(x$t0))
 }
 \arguments{
-  \item{object, x}{What \code{\link{fp_boot}}, \code{\link{fp_gev}} or \code{\link{fp_mle}} returns.}
+  \item{object, x}{What \code{\link{fp_boot}}, \code{\link{fp_gev}}, \code{\link{fp_gpd}} or \code{\link{fp_mle}} returns.}
   \item{parm}{Names or numbers of statistics.}
   \item{level}{The confidence level.}
   \item{type, method}{Either names the interval: \code{"percentile"}, \code{"basic"}, \code{"normal"}, \code{"bc"},
@@ -33,8 +34,12 @@ as_boot(x, parm = seq_along(x$t0))
   \item{scale}{With \code{"sd"}, variance components are standard deviations and correlations.}
   \item{alternative}{\code{"less"} gives only an upper limit, and \code{"greater"} only a lower one.}
   \item{n_inner}{Nested resamples for a studentized interval, in place of the model's standard errors.}
+  \item{kind}{Histograms of the replicates. A model of extremes also has its return levels, with their pointwise
+    percentile band and the observed points; and its quantile plot. Those two return their \code{points} and \code{band}.}
+  \item{periods, at, rows_per_year}{For the return levels, as in \code{\link{fp_gev}}. The last two are by default the
+    result's own, and \code{at} must be one row.}
   \item{...}{For \code{summary} and \code{tidy}: \code{scale}, \code{alternative} and \code{n_inner}. \code{tidy} also
-    takes \code{conf.int}, \code{conf.level} and \code{type}. For \code{plot}: arguments of \code{hist}.}
+    takes \code{conf.int}, \code{conf.level} and \code{type}. For \code{plot}: arguments of \code{hist} or \code{plot}.}
 }
 \value{
   \code{confint} gives a matrix. The \code{table} of \code{summary} adds each endpoint's Monte Carlo and prediction

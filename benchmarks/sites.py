@@ -1,0 +1,120 @@
+"""Return levels at many simulated sites, and how often those of maxima and of peaks cover the truth."""
+
+import itertools
+import warnings
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+import fingerprint_rs as fr
+
+from .measure import RESAMPLES, Figure, peak_megabytes, r_loop_seconds, seconds, shares
+
+SITES, YEARS, DRAWS, PERIODS = 1000, 50, 1000, [10, 100]
+_seeds = itertools.count()  # A new one for each job, so that none finds the grid of shapes that another made.
+
+
+def simulated_maxima(n_sites: int = SITES, seed: int = 1) -> pd.DataFrame:
+    """Shapes go from -0.15 to 0.25."""
+    rng = np.random.default_rng(seed)
+    shape, location = rng.uniform(-0.15, 0.25, n_sites), rng.uniform(20, 200, n_sites)
+    return pd.DataFrame(stats.genextreme.rvs(-shape, location, location / 4, (YEARS, n_sites), rng))
+
+
+def whole_job(maxima: Any, **options: Any) -> Any:
+    with warnings.catch_warnings(action="ignore"):  # A few sites' shapes are below -0.5.
+        return fr.gev_sites(maxima, PERIODS, DRAWS, **{"rng": next(_seeds)} | options)
+
+
+def scipy_loop(fits: list[tuple[float, ...]], n_resamples: int) -> None:
+    rng = np.random.default_rng(1)
+    for c, location, scale in fits:
+        for sample in stats.genextreme.rvs(c, location, scale, (n_resamples, YEARS), rng):
+            stats.genextreme.fit(sample, c, loc=location, scale=scale)
+
+
+def lazy_grid(n_chunks: int) -> None:
+    import dask.array
+    import xarray
+
+    values = dask.array.random.default_rng(1).gumbel(30, 5, (YEARS, 500 * n_chunks), chunks=(YEARS, 500))
+    whole_job(xarray.DataArray(values, dims=["year", "cell"]), dim="year")["upper"].mean().compute()
+
+
+def few_in_memory() -> None:
+    whole_job(simulated_maxima())
+
+
+def many_in_memory() -> None:
+    whole_job(simulated_maxima(20 * SITES))
+
+
+def few_lazy() -> None:
+    lazy_grid(2)
+
+
+def many_lazy() -> None:
+    lazy_grid(40)
+
+
+def sites() -> Iterator[Figure]:
+    """1,000 simulated sites x 50 maxima x 1,000 resamples. evd is timed on 5,000 refits and SciPy on 200, and scaled."""
+    maxima = simulated_maxima()
+    ragged = maxima.mask(np.arange(YEARS)[:, None] >= np.random.default_rng(1).integers(30, YEARS + 1, SITES))
+    jobs = [partial(whole_job, maxima, **each) for each in ({}, {"n_jobs": 1}, {"method": "refit"}, {"scheme": "case"})]
+    ours, one_thread, refit, case, uneven = seconds(*jobs, partial(whole_job, ragged), repeats=3)
+    auto, exact = (whole_job(maxima, method=method, rng=1) for method in ("auto", "refit"))
+    fits = [(-row.shape, row.location, row.scale) for row in auto.xs(100, level="period").head(20).itertuples()]
+    scipy = seconds(partial(scipy_loop, fits, 10), repeats=1)[0] / 200 * SITES * DRAWS
+    evd = r_loop_seconds("evd_sites.R", maxima.iloc[:, :50], "100") / RESAMPLES * SITES * DRAWS
+    yield from (Figure("fingerprint-rs", ours, "s"), Figure("SciPy loop", scipy, "s"), Figure("evd loop", evd, "s"))
+    yield Figure("speed-up over SciPy", scipy / ours, "x", at_least=1000)
+    yield Figure("speed-up over evd", evd / ours, "x", at_least=100)
+    yield from shares(evd, refit, ours)
+    yield Figure("speed-up over evd, on one thread", evd / one_thread, "x")
+    yield from (Figure("the case scheme", case, "s"), Figure("series of 30 to 50 maxima", uneven, "s"))
+    distance = (auto[["lower", "upper"]] - exact[["lower", "upper"]]).abs().max(axis=1)
+    width = exact["upper"] - exact["lower"]
+    yield Figure("largest endpoint error, over a quarter of the width", (4 * distance / width).max(), "", at_most=0.01)
+    for name, few, many in [("a data frame", few_in_memory, many_in_memory), ("a Dask array", few_lazy, many_lazy)]:
+        yield Figure(f"peak memory of the process, {name}", least := peak_megabytes(few), "MB")
+        yield Figure("with 20 times the sites, over that", peak_megabytes(many) / least, "x", at_most=1.2)
+
+
+def _peaks_cover(n_peaks: int, seed: int) -> list[bool]:
+    """One row in ten is a peak on average, and the level is that of a record twice as long."""
+    rng, n = np.random.default_rng(seed), 10 * n_peaks
+    y = np.where(rng.random(n) < 0.1, stats.genpareto.rvs(0.1, size=n, random_state=rng), -rng.random(n))
+    model, truth, found = fr.gpd("y ~ 1", {"y": y}, 0), stats.genpareto.isf(1 / (2 * n_peaks), 0.1), []
+    for scheme in ("case", "parametric"):
+        boot = fr.bootstrap(model, 599, scheme=scheme, derived=model.return_levels(2 * n), rng=seed)
+        ends = (boot.confint(method=method).iloc[-1] for method in ("percentile", "calibrated"))
+        found += [lower <= truth <= upper for lower, upper in ends]
+    return found
+
+
+def extremes_coverage() -> Iterator[Figure]:
+    """95% intervals of return levels, in 1,000 simulated data sets with a shape of 0.1."""
+    from joblib import Parallel, delayed
+
+    def quietly(n_peaks: int, seed: int) -> list[bool]:
+        with warnings.catch_warnings(action="ignore"):
+            return _peaks_cover(n_peaks, seed)
+
+    maxima, truth = stats.genextreme.rvs(-0.1, size=(YEARS, SITES), random_state=1), stats.genextreme.isf(0.01, -0.1)
+    for scheme in ("parametric", "case"):
+        found = whole_job(maxima, scheme=scheme, rng=1).xs(100, level="period")
+        share = ((found["lower"] <= truth) & (truth <= found["upper"])).mean()
+        yield Figure(f"gev_sites, 50 maxima, {scheme}", 100 * share, "%")
+    for n_peaks in (50, 300):
+        covered = np.mean(Parallel(-1)(delayed(quietly)(n_peaks, seed) for seed in range(1000)), axis=0)
+        kinds = itertools.product(("case", "parametric"), ("percentile", "calibrated"))
+        for (scheme, method), share in zip(kinds, covered, strict=True):
+            yield Figure(f"gpd, {n_peaks} peaks, {scheme}, {method}", 100 * share, "%")
+
+
+BENCHMARKS = {"sites": sites, "extremes_coverage": extremes_coverage}

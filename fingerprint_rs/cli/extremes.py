@@ -1,0 +1,200 @@
+"""The commands for extremes: from a series to its maxima or a threshold, and from those to return levels."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import click
+import pandas as pd
+
+from .. import block_maxima, gev, gpd, threshold_stability
+from ..api.extremes import ExtremesFit
+from ..api.fits import read_model
+from ..formula.syntax import column_names
+from ..formula.terms import read_formula
+from ..formula.variables import column
+from ..tables import Reader
+from ..tools.blocks import read_times
+from . import options as shared
+from .jobs import Job
+from .options import model_command, take, together
+from .output import check_outputs, check_picture, draw, echo
+
+_units = together(
+    click.option("--clusters", metavar="COLUMN", help="Resample whole clusters, such as years."),
+    click.option("--years", metavar="COLUMN", help="Resample the whole calendar years of these dates."),
+)
+_run_length = click.option(
+    "--run-length", type=click.IntRange(1), help="Decluster: a run of exceedances ends after so many rows without one."
+)
+_extremes_command = together(
+    click.option("--shape", default="~1", help="Formula for the shape, or a number that fixes it."),
+    click.option("--null-shape", metavar="SHAPE", help="Test this shape by likelihood ratio. 0 tests the Gumbel."),
+    _units,
+    click.option("--period", "periods", type=float, multiple=True, help="Add the return level for this many rows."),
+    click.option("--rows-per-year", type=float, default=1.0, help="Makes periods count years: 365.25 for days."),
+    click.option("--at", metavar="NAME=VALUE", multiple=True, help="A covariate's value for the return levels."),
+    model_command("return-levels", "qq"),
+)
+
+
+@dataclass(frozen=True)
+class _Units:
+    clusters: str | None
+    years: str | None
+
+    def __post_init__(self) -> None:
+        if self.clusters and self.years:
+            raise click.UsageError("Give --clusters or --years, not both.")
+
+    def of(self, data: pd.DataFrame) -> Any:
+        """For the argument `clusters=`."""
+        return read_times(data[self.years], self.years).dt.year if self.years else self.clusters
+
+
+def _shape(text: str) -> str | float:
+    try:
+        return text if "~" in text else float(text)
+    except ValueError:
+        raise click.UsageError(f'A shape is a number, or a formula such as "~ year", not {text!r}.') from None
+
+
+def _run(
+    fit: Callable[..., ExtremesFit], formulas: list[str], shape: str, null_shape: str | None,
+    periods: tuple[float, ...], rows_per_year: float, at: tuple[str, ...], **options: Any,
+) -> None:  # fmt: skip
+    if null_shape is not None:
+        options["null"] = options["null"] or options["formula"]
+    units, job = take(_Units, options), Job.of(options)
+    curve = job.report.plot and job.report.plot_kind == "return-levels"
+    if at and not (periods or curve):
+        raise click.UsageError("--at places a return level, so it needs --period.")
+    shapes = _shape(shape), _shape(shape if null_shape is None else null_shape)
+    data = job.read(
+        *formulas, *(each for each in shapes if isinstance(each, str)), value=units.years, label=units.clusters
+    )
+    fit = partial(fit, clusters=units.of(data))
+    model, covariates = fit(job.formula, data, shape=shapes[0]), dict(_setting(text, data) for text in at) or None
+    derived = model.return_levels(periods, covariates, rows_per_year=rows_per_year) if periods else None
+    if curve:  # Refuse what it lacks before the resamples.
+        model.return_levels(2 * model.n_obs / rows_per_year, covariates, rows_per_year=rows_per_year)
+    pictures: dict[str, Callable[..., Any]] = {
+        "return-levels": lambda result: result.plot_return_levels(at=covariates, rows_per_year=rows_per_year),
+        "qq": lambda result: model.plot_qq(result.level),
+    }
+    job.run(
+        model, lambda null: fit(null, _same_rows(data, model, job.formula), shape=shapes[1]), derived,
+        pictures.get(job.report.plot_kind),
+    )  # fmt: skip
+
+
+def _same_rows(data: pd.DataFrame, model: ExtremesFit, formula: str) -> pd.DataFrame:
+    """The rows that the model dropped lose their response. They stay, since declustering counts them."""
+    used, response = data.index.isin(read_model(model).sample.data.index), read_formula(formula).response
+    assert response is not None
+    return data.assign(**{name: data[name].where(used) for name in column_names(response) if name in data})
+
+
+def _setting(text: str, data: pd.DataFrame) -> tuple[str, Any]:
+    """NAME=VALUE, with the value in the type of that column."""
+    name, equals, value = (part.strip() for part in text.partition("="))
+    if not equals:
+        raise click.UsageError(f"--at takes NAME=VALUE, not {text!r}.")
+    kind = pd.api.types.infer_dtype(column(data, name))
+    readers: dict[str, Any] = {"string": str, "categorical": str, "datetime64": pd.Timestamp}
+    return name, value.lower() == "true" if kind == "boolean" else readers.get(kind, float)(value)
+
+
+@click.command("gev")
+@click.option("--scale", default="~1", help="Formula for the logarithm of the scale.")
+@_extremes_command
+def gev_command(scale: str, **options: Any) -> None:
+    """Bootstrap a generalised extreme-value model. FILE is a table, and FORMULA gives the location.
+
+    \b
+    Examples:
+      fingerprint-rs gev maxima.csv "level ~ year" --period 100 --at year=2030
+      fingerprint-rs gev maxima.csv "level ~ 1" --null-shape 0
+      fingerprint-rs gev maxima.csv "level ~ 1" --shape 0 --plot levels.pdf --plot-kind return-levels
+      fingerprint-rs gev etmgeg_260.zip "FHX ~ date" --scheme moving-block --block-length 365
+    """
+    _run(partial(gev, scale=scale), [scale], **options)
+
+
+@click.command("gpd")
+@click.option("--threshold", type=float, required=True, help="A value exceeds it by being greater.")
+@_run_length
+@_extremes_command
+def gpd_command(threshold: float, run_length: int | None, **options: Any) -> None:
+    """Bootstrap the peaks over a threshold. FILE is the whole series, and FORMULA gives the logarithm of the scale.
+
+    \b
+    Example:
+      fingerprint-rs gpd daily.csv "rain ~ 1" --threshold 30.05 --run-length 3 --years date \\
+          --period 100 --rows-per-year 365.25
+    """
+    _run(partial(gpd, threshold=threshold, run_length=run_length), [], **options)
+
+
+@click.command("maxima")
+@shared.source
+@click.argument("value")
+@click.argument("time")
+@click.option("--start-month", type=click.IntRange(1, 12), default=1, help="10 gives water years from October.")
+@click.option("--min-coverage", type=click.FloatRange(0, 1), default=0.95, help="The share of days that a year needs.")
+@click.option("--format", "layout", type=click.Choice(["table", "csv", "json"]), default="csv")
+@shared.reading
+def maxima_command(
+    file: str, value: str, time: str, start_month: int, min_coverage: float, layout: str, **options: Any
+) -> None:
+    """Write each year's largest VALUE, for gev to read. TIME is the column of dates.
+
+    \b
+    Example:
+      fingerprint-rs maxima daily.csv flow date --start-month 10 | fingerprint-rs gev - "flow ~ 1" --period 100
+    """
+    data = take(Reader, options).read(file, [value, time], [value])[0]
+    table = block_maxima(data, value, time, start_month=start_month, min_coverage=min_coverage)
+    dropped = [{"year": year, "coverage": share} for year, share in table.attrs["dropped"].items()]
+    table[time] = table[time].astype(str)
+    echo(layout, table.to_string(index=False), table, {"dropped": dropped}, "maxima")
+
+
+@click.command("thresholds")
+@shared.source
+@click.argument("value")
+@click.option("--threshold", "thresholds", type=float, multiple=True, help="One to try. By default, up to 20 are.")
+@_run_length
+@_units
+@click.option("-B", "--resamples", type=click.IntRange(1), default=1000, help="Number of resamples.")
+@click.option("--scheme", type=click.Choice(["case", "parametric"]), default="case", help="What is resampled.")
+@together(shared.seed, shared.level, shared.layout, shared.plot, shared.running, shared.reading)
+def thresholds_command(
+    file: str, value: str, thresholds: tuple[float, ...], run_length: int | None, resamples: int, scheme: str,
+    seed: int | None, level: float | None, layout: str, plot: Path | None, jobs: int | None, progress: bool | None,
+    **options: Any,
+) -> None:  # fmt: skip
+    """Show how the fit of gpd to the column VALUE changes with the threshold.
+
+    \b
+    Example:
+      fingerprint-rs thresholds daily.csv rain --run-length 3 --plot thresholds.pdf
+    """
+    check_picture(plot)
+    check_outputs(file, plot)
+    units = take(_Units, options)
+    data = shared.read_used(take(Reader, options), file, [], [value, units.years], units.clusters)
+    found = threshold_stability(
+        data, value, thresholds or None, resamples, run_length=run_length, clusters=units.of(data), scheme=scheme,
+        level=level or 0.95, rng=seed, n_jobs=jobs, progress=progress,
+    )  # fmt: skip
+    run = {"n_resamples": resamples, "seed": found.seed, "level": found.level}
+    echo(layout, repr(found), found.table.reset_index(), run, "thresholds")
+    if seed is None and layout == "csv":
+        click.echo(f"Seed: {found.seed}", err=True)
+    draw(plot, lambda: found.plot()[0])
+
+
+COMMANDS = [gev_command, gpd_command, maxima_command, thresholds_command]

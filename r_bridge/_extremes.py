@@ -1,0 +1,82 @@
+"""Extremes for the R package: the models that it describes, block maxima, and what it draws."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import fingerprint_rs as fr
+from fingerprint_rs.api.extremes import extremes_model
+from fingerprint_rs.core.arrays import Array, Mask
+from fingerprint_rs.inference.extremes import quantile_pairs, return_levels
+from fingerprint_rs.inference.replicates import Replicates
+from fingerprint_rs.models.curves import Curve
+from fingerprint_rs.models.design import Design, Predictors
+from fingerprint_rs.models.regression.extremes import ExtremesModel, GEVModel, read_shape
+from fingerprint_rs.models.regression.peaks import PeaksModel, Threshold
+from fingerprint_rs.models.response import Response
+
+from ._calls import scalar
+
+
+def _predictors(parts: dict[str, Any], rows: Mask | None = None) -> Predictors:
+    rows = np.ones(len(parts["offset"]), dtype=bool) if rows is None else rows
+    designs = [x.reshape(-1, len(parts["offset"])).T for x in parts["designs"]]
+    first, *others = zip(designs, parts["names"], strict=True)
+    return Predictors(pd.RangeIndex(len(rows)), rows, first[0], first[1], parts["offset"], [], tuple(others))
+
+
+def described_model(described: dict[str, Any]) -> tuple[ExtremesModel, Curve | None]:
+    """With any return levels that were asked for."""
+    rows, labels, label = described["rows"] > 0, described["clusters"], described["label"][0]
+    table = pd.DataFrame({"response": np.zeros(len(rows))})
+    response = Response(described["y"], described["response_name"][0], table.index[rows], np.ones(rows.sum()))
+    predictors, clusters = _predictors(described["matrices"], rows), None if labels is None else pd.Series(labels)[rows]
+    design = Design(table[rows], response, predictors, table=table, clusters=clusters)
+    shape = None if described["shape"] is None else read_shape(scalar(described["shape"]))[1]
+    model: ExtremesModel
+    if described["kind"] == ["gev"]:
+        model = GEVModel(label, design, shape)
+    else:
+        threshold = Threshold.of(scalar(described["threshold"]), scalar(described["run_length"]), design)
+        model = PeaksModel(label, design, threshold, shape)
+    if described["periods"] is None:
+        return model, None
+    places = pd.DataFrame(described["places"] or None, (at := _predictors(described["at"])).index)
+    return model, model.levels(described["periods"], places, at, scalar(described["rows_per_year"]))
+
+
+def picture(source: Replicates, level: float, levels: dict[str, Any] | None) -> dict[str, Any]:
+    """Of the return levels that `levels` asks for, or else of the quantiles."""
+    model = extremes_model(source)
+    if levels is None:
+        found = quantile_pairs(model, level)
+    else:
+        asked = _predictors(levels["at"]), levels["periods"], scalar(levels["rows_per_year"])
+        found = return_levels(source, model, *asked, level)
+    return {"points": dict(found.points.items()), "band": dict(found.band.items()), "labels": found.labels}
+
+
+def maxima(values: Array, clock: Array, names: list[str], start_month: Any, min_coverage: Any) -> dict[str, Any]:
+    """`clock` is in milliseconds. R finds each maximum's row from that and its value."""
+    (value, time), known = names, np.isfinite(clock)
+    times = np.where(known, np.where(known, clock, 0).astype(np.int64).astype("datetime64[ms]"), np.datetime64("NaT"))
+    options = {"start_month": scalar(start_month), "min_coverage": scalar(min_coverage)}
+    data = pd.DataFrame({time: times, value: values}, pd.RangeIndex(1, len(values) + 1))
+    found = fr.block_maxima(data, value, time, **options)
+    dropped = pd.Series(found.attrs["dropped"], dtype=np.float64)
+    return {
+        "year": found["year"], "values": found[value], "coverage": found["coverage"], "dropped": dropped.index,
+        "clock": found[time].to_numpy("datetime64[ms]").astype(np.int64), "dropped_coverage": dropped,
+    }  # fmt: skip
+
+
+def stability(
+    values: Array, name: list[str], thresholds: Any, run_length: Any, clusters: Any, level: Any, **options: Any
+) -> dict[str, Any]:
+    data = pd.DataFrame({name[0]: values}, pd.RangeIndex(1, len(values) + 1))
+    options |= {"run_length": scalar(run_length), "clusters": clusters, "level": scalar(level)}
+    found = fr.threshold_stability(data, name[0], thresholds, **options)
+    table = found.table.reset_index()
+    status = table.pop("status").tolist()
+    return {"names": list(table), "columns": [each for _, each in table.items()], "status": status, "seed": found.seed}

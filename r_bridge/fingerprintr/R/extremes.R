@@ -1,0 +1,85 @@
+# The verbs for extremes.
+
+fp_gev <- function(formula, data, nsim = 2000, seed = NULL, ..., scale = ~1, shape = ~1, clusters = NULL,
+                   periods = NULL, at = NULL, rows_per_year = 1) {
+  model <- describe_extremes("gev", list(formula, scale), shape, data, clusters)
+  with_levels(model, list(periods = periods, at = at, rows_per_year = rows_per_year), nsim, seed, ...)
+}
+
+fp_gpd <- function(formula, data, threshold, nsim = 2000, seed = NULL, ..., shape = ~1, run_length = NULL,
+                   clusters = NULL, periods = NULL, at = NULL, rows_per_year = 1) {
+  model <- describe_extremes("gpd", list(formula), shape, data, clusters)
+  model <- c(model, list(threshold = number(threshold, "threshold"), run_length = number(run_length, "run_length")))
+  with_levels(model, list(periods = periods, at = at, rows_per_year = rows_per_year), nsim, seed, ...)
+}
+
+number <- function(value, name) {
+  if (!is.null(single(value, name)) && !is.numeric(value)) stop(name, " must be a number.", call. = FALSE)
+  value
+}
+
+# The function that codes new rows is remembered, with what a plot of return levels needs.
+with_levels <- function(model, .asked, nsim, seed, ...) {
+  described <- c(Filter(Negate(is.function), model), .asked["periods"])
+  described$rows_per_year <- number(.asked$rows_per_year, "rows_per_year")
+  if (!is.null(.asked$periods)) described <- c(described, model$place(.asked$at))
+  remembering(structure(model$new_rows, place = model$place, asked = .asked), bootstrap(described, nsim, seed, ...))
+}
+
+numbers_of <- function(data, name) {
+  if (!names_a_column(name) || !name %in% names(data)) stop("The data has no column ", name[1], ".", call. = FALSE)
+  if (!is.numeric(data[[name]])) stop(name, " must hold numbers.", call. = FALSE)
+  as.numeric(data[[name]])
+}
+
+fp_block_maxima <- function(data, value, time, start_month = 1, min_coverage = 0.95) {
+  data <- as.data.frame(data)
+  values <- numbers_of(data, value)
+  if (!names_a_column(time) || !time %in% names(data)) stop("The data has no column ", time[1], ".", call. = FALSE)
+  clock <- clock_milliseconds(data[[time]], time)
+  found <- call_python(
+    "maxima", values = values, clock = clock, names = c(value, time), start_month = number(start_month, "start_month"),
+    min_coverage = number(min_coverage, "min_coverage")
+  )
+  rows <- match(complex(real = found$clock, imaginary = found$values), complex(real = clock, imaginary = values))
+  maxima <- data.frame(
+    year = as.integer(found$year), data[rows, c(time, value)], coverage = found$coverage,
+    row.names = NULL, check.names = FALSE
+  )
+  structure(maxima, dropped = data.frame(year = as.integer(found$dropped), coverage = found$dropped_coverage))
+}
+
+# As the local clock shows them, since 1970.
+clock_milliseconds <- function(times, name) {
+  if (is.character(times) || is.factor(times)) {
+    text <- sub("T", " ", replace(as.character(times), times %in% "", NA), fixed = TRUE)
+    if (all(is.na(text) | grepl("^[0-9]{4}-[0-9]{2}-[0-9]{2}", text))) times <- attempt(as.POSIXlt(text, tz = "UTC"))
+  }
+  if (!inherits(times, c("Date", "POSIXt"))) {
+    stop(name, " must hold dates, times, or text like 2024-01-31. Convert it with as.Date().", call. = FALSE)
+  }
+  parts <- as.POSIXlt(times)
+  round(1000 * (86400 * as.numeric(as.Date(parts)) + 3600 * parts$hour + 60 * parts$min + parts$sec))
+}
+
+fp_threshold_stability <- function(data, value, thresholds = NULL, nsim = 1000, seed = NULL, ..., run_length = NULL,
+                                   clusters = NULL, scheme = "case", level = 0.95) {
+  data <- as.data.frame(data)
+  labels <- row_labels(clusters, data)
+  found <- call_python(
+    "thresholds", values = numbers_of(data, value), name = value, thresholds = thresholds,
+    run_length = number(run_length, "run_length"), clusters = if (!is.null(labels)) as.integer(labels),
+    level = as_request(level, "percentile")$level, settings = settings(nsim, seed, scheme, "auto", ...)
+  )
+  table <- list2DF(lapply(found$columns, function(x) replace(x, is.nan(x), NA)))
+  table <- cbind(stats::setNames(table, unlist(found$names)), status = unlist(found$status))
+  structure(list(table = table, level = level, seed = found$seed), class = "fp_threshold_stability")
+}
+
+print.fp_threshold_stability <- function(x, digits = 4, ...) {
+  cat(sprintf("Generalised Pareto fits with %g%% percentile intervals, seed %.0f\n", 100 * x$level, x$seed))
+  print(x$table[names(x$table) != "status"], digits = digits, row.names = FALSE, ...)
+  odd <- x$table[x$table$status != "ok", ]
+  writeLines(sprintf("At %g, %s", odd$threshold, odd$status))
+  invisible(x)
+}
