@@ -22,7 +22,7 @@ def simulated_maxima(n_sites: int = SITES, seed: int = 1) -> pd.DataFrame:
     """Shapes go from -0.15 to 0.25."""
     rng = np.random.default_rng(seed)
     shape, location = rng.uniform(-0.15, 0.25, n_sites), rng.uniform(20, 200, n_sites)
-    return pd.DataFrame(stats.genextreme.rvs(-shape, location, location / 4, (YEARS, n_sites), rng))
+    return pd.DataFrame(stats.genextreme.rvs(-shape, location, location / 4, (YEARS, n_sites), random_state=rng))
 
 
 def whole_job(maxima: Any, **options: Any) -> Any:
@@ -33,7 +33,7 @@ def whole_job(maxima: Any, **options: Any) -> Any:
 def scipy_loop(fits: list[tuple[float, ...]], n_resamples: int) -> None:
     rng = np.random.default_rng(1)
     for c, location, scale in fits:
-        for sample in stats.genextreme.rvs(c, location, scale, (n_resamples, YEARS), rng):
+        for sample in stats.genextreme.rvs(c, location, scale, (n_resamples, YEARS), random_state=rng):
             stats.genextreme.fit(sample, c, loc=location, scale=scale)
 
 
@@ -62,7 +62,7 @@ def many_lazy() -> None:
 
 
 def sites() -> Iterator[Figure]:
-    """1,000 simulated sites x 50 maxima x 1,000 resamples. evd is timed on 5,000 refits and SciPy on 200, and scaled."""
+    """1,000 simulated sites x 50 maxima x 1,000 resamples. evd is timed on 5,000 refits and SciPy on 200."""
     maxima = simulated_maxima()
     ragged = maxima.mask(np.arange(YEARS)[:, None] >= np.random.default_rng(1).integers(30, YEARS + 1, SITES))
     jobs = [partial(whole_job, maxima, **each) for each in ({}, {"n_jobs": 1}, {"method": "refit"}, {"scheme": "case"})]

@@ -58,7 +58,8 @@ class LikelihoodFit(Fit):
     def std_errors(self) -> pd.Series:
         """From the observed information; for a mixed model, those of the fixed effects as lme4 reports them.
 
-        For `mle` they are NaN for a parameter on a bound, and for all at a kink or an edge of the support.
+        For `mle` they are NaN for a parameter on a bound, and for all at a kink or an edge of the support. So
+        are those of a model of extremes whose shape is on its bound.
         """
         return self._model.std_errors
 

@@ -9,6 +9,7 @@ import numpy as np
 from ..core import Array, Transform
 from ..engine.protocol import Cost, Problem
 from .capabilities import Unsuited
+from .regression.rates import WithRate
 
 Pilot = Callable[[], Iterator[Array]]
 """It gives the same batches each time, all simulated from the fit."""
@@ -31,13 +32,17 @@ def by_refits(problem: Problem, pilot: Pilot) -> tuple[Estimator, Array]:
     """The coordinates are the parameters. It comes with what it makes of the `pilot`'s batches."""
     if not np.isfinite(problem.estimate).all() or (problem.margins(problem.estimate[None]) <= 0).any():
         raise Unsuited("the fit is on a bound")
-    estimator = Estimator(partial(_optima, problem), problem.estimate, partial(_if_allowed, problem), problem.cost)
+    # Where every row is a peak, so is every simulated one, and the rate is no coordinate.
+    k = len(problem.estimate) - (isinstance(problem, WithRate) and problem.rate == 1)
+    estimate, allowed = problem.estimate[:k], partial(_if_allowed, problem)
+    estimator = Estimator(partial(_optima, problem, k), estimate, allowed, problem.cost)
     return estimator, np.vstack([estimator.of(batch) for batch in pilot()])
 
 
-def _optima(problem: Problem, batch: Array) -> Array:
-    return problem.refit(batch, np.tile(problem.estimate, (len(batch), 1))).params
+def _optima(problem: Problem, k: int, batch: Array) -> Array:
+    return problem.refit(batch, np.tile(problem.estimate, (len(batch), 1))).params[:, :k]
 
 
-def _if_allowed(problem: Problem, params: Array) -> tuple[Array, Array]:
-    return params, np.where((problem.margins(params) >= 0).all(axis=1, keepdims=True), params, np.nan)
+def _if_allowed(problem: Problem, coordinates: Array) -> tuple[Array, Array]:
+    params = np.hstack([coordinates, np.tile(problem.estimate[coordinates.shape[1] :], (len(coordinates), 1))])
+    return coordinates, np.where((problem.margins(params) >= 0).all(axis=1, keepdims=True), params, np.nan)

@@ -95,6 +95,12 @@ class ExtremesModel(Model):
         return slice(None)
 
     @property
+    def std_errors(self) -> pd.Series:
+        """On the shape's bound the curvature is that of its penalty, and tells nothing."""
+        inside = (self.problem.margins(self.estimate[None]) > 0).all()
+        return super().std_errors.where(inside | (self.params.index == "rate"))
+
+    @property
     def is_stationary(self) -> bool:
         given = self.design.predictors
         return not any(np.ptp(each, axis=0).any() for each in (given.offset, *(x for x, _ in given.matrices)))
