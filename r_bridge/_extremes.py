@@ -26,6 +26,10 @@ def _predictors(parts: dict[str, Any], rows: Mask | None = None) -> Predictors:
     return Predictors(pd.RangeIndex(len(rows)), rows, first[0], first[1], parts["offset"], [], tuple(others))
 
 
+def _places(described: dict[str, Any]) -> tuple[pd.DataFrame, Predictors]:
+    return pd.DataFrame(described["places"] or None, (at := _predictors(described["at"])).index), at
+
+
 def described_model(described: dict[str, Any]) -> tuple[ExtremesModel, Curve | None]:
     """With any return levels that were asked for."""
     rows, labels, label = described["rows"] > 0, described["clusters"], described["label"][0]
@@ -42,8 +46,7 @@ def described_model(described: dict[str, Any]) -> tuple[ExtremesModel, Curve | N
         model = PeaksModel(label, design, threshold, shape)
     if described["periods"] is None:
         return model, None
-    places = pd.DataFrame(described["places"] or None, (at := _predictors(described["at"])).index)
-    return model, model.levels(described["periods"], places, at, scalar(described["rows_per_year"]))
+    return model, model.levels(described["periods"], *_places(described), scalar(described["rows_per_year"]))
 
 
 def picture(source: Replicates, level: float, levels: dict[str, Any] | None) -> dict[str, Any]:
@@ -52,7 +55,7 @@ def picture(source: Replicates, level: float, levels: dict[str, Any] | None) -> 
     if levels is None:
         found = quantile_pairs(model, level)
     else:
-        asked = _predictors(levels["at"]), levels["periods"], scalar(levels["rows_per_year"])
+        asked = *_places(levels), levels["periods"], scalar(levels["rows_per_year"])
         found = return_levels(source, model, *asked, level)
     return {"points": dict(found.points.items()), "band": dict(found.band.items()), "labels": found.labels}
 

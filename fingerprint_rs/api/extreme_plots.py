@@ -20,7 +20,8 @@ def quantiles(picture: Picture, given: Any) -> Any:
     ax.plot(points["x"], points["y"], "o", color="black", markersize=size, label=labels["points"])
     ax.set_xlabel(labels["x"], parse_math=False)
     ax.set_ylabel(labels["y"], parse_math=False)
-    ax.legend(frameon=False, loc="upper left")
+    for text in ax.legend(frameon=False, loc="upper left").get_texts():
+        text.set_parse_math(False)
     return ax
 
 

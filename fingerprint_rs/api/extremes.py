@@ -30,7 +30,7 @@ class ExtremesFit(LikelihoodFit):
         at : dict or DataFrame, optional
             The covariates' values, in one or more rows.
         rows_per_year : float
-            Makes the periods count years: 365.25 for a daily series.
+            Makes the periods count years: 365.25 for a daily series. Only complete rows count.
 
         Returns
         -------

@@ -14,6 +14,7 @@ from ..core import Array, File, Mask, Summary, as_html, choice, format_cells, fo
 from ..inference.bands import band
 from ..inference.extremes import return_levels
 from ..inference.report import Report
+from ..models.curves import require_own
 from . import predicting, saving
 from .extremes import extremes_model
 
@@ -214,6 +215,8 @@ class BootstrapResult:
         DataFrame
             A row for each point, with the columns `estimate`, `lower` and `upper`.
         """
+        if (model := getattr(self._replicates, "model", None)) is not None:
+            require_own(curve, model.fixed)
         return band(self._replicates, curve, proportion("level", self.level if level is None else level), simultaneous)
 
     def predict(
@@ -353,7 +356,7 @@ class BootstrapResult:
         from . import extreme_plots
 
         model, level = extremes_model(self._replicates), proportion("level", self.level if level is None else level)
-        picture = return_levels(self._replicates, model, model.places(at)[1], periods, rows_per_year, level)
+        picture = return_levels(self._replicates, model, *model.places(at), periods, rows_per_year, level)
         return extreme_plots.return_levels(picture, ax)
 
     def extend(self, n_more: int) -> "BootstrapResult":

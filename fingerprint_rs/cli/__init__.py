@@ -1,6 +1,7 @@
 """Internal: the `fingerprint-rs` command."""
 
 import gc
+import re
 import subprocess
 import sys
 import warnings
@@ -33,6 +34,7 @@ def _told(message: str, error: BaseException) -> str:
     """With its notes, and with Python's arguments as the options that they are here."""
     text = " ".join([message, *getattr(error, "__notes__", ())])
     text = text.replace("the call with checkpoint=", "the command with --checkpoint ")
+    text = re.sub(r"at=\{'(.*)': \.\.\.\}", r"--at \1=VALUE", text)
     text = text.replace("rows_per_year", "--rows-per-year").replace("lower min_coverage", "lower --min-coverage")
     return text.replace('scheme="', '--scheme "').replace("by clusters=", "by --clusters")
 

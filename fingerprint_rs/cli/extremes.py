@@ -3,38 +3,45 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 import click
+import numpy as np
 import pandas as pd
 
 from .. import block_maxima, gev, gpd, threshold_stability
 from ..api.extremes import ExtremesFit
 from ..api.fits import read_model
+from ..core import warn
 from ..formula.syntax import column_names
 from ..formula.terms import read_formula
-from ..formula.variables import column
+from ..models.base import Model
+from ..models.series import read_times
 from ..tables import Reader
-from ..tools.blocks import read_times
 from . import options as shared
 from .jobs import Job
 from .options import model_command, take, together
 from .output import check_outputs, check_picture, draw, echo
+
+_UNLIKE = 1.15  # A ratio of rows in a year that is no leap day or small gap.
 
 _units = together(
     click.option("--clusters", metavar="COLUMN", help="Resample whole clusters, such as years."),
     click.option("--years", metavar="COLUMN", help="Resample the whole calendar years of these dates."),
 )
 _run_length = click.option(
-    "--run-length", type=click.IntRange(1), help="Decluster: a run of exceedances ends after so many rows without one."
+    "--run-length", type=click.IntRange(1), help="Decluster: so many rows, in order of time, end a run."
 )
 _extremes_command = together(
     click.option("--shape", default="~1", help="Formula for the shape, or a number that fixes it."),
-    click.option("--null-shape", metavar="SHAPE", help="Test this shape by likelihood ratio. 0 tests the Gumbel."),
+    click.option(
+        "--null-shape", metavar="SHAPE", help="Test this shape by likelihood ratio. 0 is Gumbel or exponential."
+    ),
     _units,
-    click.option("--period", "periods", type=float, multiple=True, help="Add the return level for this many rows."),
-    click.option("--rows-per-year", type=float, default=1.0, help="Makes periods count years: 365.25 for days."),
+    click.option("--period", "periods", type=float, multiple=True, help="Add the level for so many rows. Repeatable."),
+    click.option("--rows-per-year", type=float, default=1.0, help="Complete ones. Periods then count years."),
     click.option("--at", metavar="NAME=VALUE", multiple=True, help="A covariate's value for the return levels."),
     model_command("return-levels", "qq"),
 )
@@ -76,9 +83,15 @@ def _run(
         *formulas, *(each for each in shapes if isinstance(each, str)), value=units.years, label=units.clusters
     )
     fit = partial(fit, clusters=units.of(data))
-    model, covariates = fit(job.formula, data, shape=shapes[0]), dict(_setting(text, data) for text in at) or None
+    model, covariates = fit(job.formula, data, shape=shapes[0]), _places(at, data)
     derived = model.return_levels(periods, covariates, rows_per_year=rows_per_year) if periods else None
+    if periods and units.years:
+        _check_periods(read_model(model), rows_per_year)
+    elif periods and rows_per_year == 1 and "rate" in model.params:
+        click.echo("Periods count rows. For years, give --rows-per-year.", err=True)
     if curve:  # Refuse what it lacks before the resamples.
+        if covariates is not None and len(covariates) > 1:
+            raise click.UsageError("The plot of return levels is for one place, so give each --at once.")
         model.return_levels(2 * model.n_obs / rows_per_year, covariates, rows_per_year=rows_per_year)
     pictures: dict[str, Callable[..., Any]] = {
         "return-levels": lambda result: result.plot_return_levels(at=covariates, rows_per_year=rows_per_year),
@@ -97,14 +110,38 @@ def _same_rows(data: pd.DataFrame, model: ExtremesFit, formula: str) -> pd.DataF
     return data.assign(**{name: data[name].where(used) for name in column_names(response) if name in data})
 
 
+def _check_periods(model: Model, rows_per_year: float) -> None:
+    """Its clusters are years."""
+    usual = float(np.median(model.sample.unit_sums(np.ones(model.n_obs))))
+    if not 1 / _UNLIKE < rows_per_year / usual < _UNLIKE:
+        warn(
+            f"A year has about {usual:,.0f} complete rows, but a period of 1 is {rows_per_year:g} of them. For periods "
+            "in years, give that figure as --rows-per-year."
+        )
+
+
+def _places(at: tuple[str, ...], data: pd.DataFrame) -> pd.DataFrame | None:
+    """Every mix of the values that were given for each name."""
+    values: dict[str, list[Any]] = {}
+    for text in at:
+        name, value = _setting(text, data)
+        values.setdefault(name, []).append(value)
+    return pd.DataFrame(list(dict.fromkeys(product(*values.values()))), columns=list(values)) if at else None
+
+
 def _setting(text: str, data: pd.DataFrame) -> tuple[str, Any]:
     """NAME=VALUE, with the value in the type of that column."""
     name, equals, value = (part.strip() for part in text.partition("="))
     if not equals:
         raise click.UsageError(f"--at takes NAME=VALUE, not {text!r}.")
-    kind = pd.api.types.infer_dtype(column(data, name))
+    if name not in data:
+        raise ValueError(f"--at names {name!r}, which the model does not use.")
+    kind = pd.api.types.infer_dtype(data[name])
     readers: dict[str, Any] = {"string": str, "categorical": str, "datetime64": pd.Timestamp}
-    return name, value.lower() == "true" if kind == "boolean" else readers.get(kind, float)(value)
+    try:
+        return name, value.lower() == "true" if kind == "boolean" else readers.get(kind, float)(value)
+    except ValueError:
+        raise ValueError(f"{value!r} is no value of {name}. For several, repeat --at.") from None
 
 
 @click.command("gev")
@@ -129,6 +166,7 @@ def gev_command(scale: str, **options: Any) -> None:
 @_extremes_command
 def gpd_command(threshold: float, run_length: int | None, **options: Any) -> None:
     """Bootstrap the peaks over a threshold. FILE is the whole series, and FORMULA gives the logarithm of the scale.
+    The rate of peaks is the same for all rows.
 
     \b
     Example:
@@ -165,7 +203,7 @@ def maxima_command(
 @click.command("thresholds")
 @shared.source
 @click.argument("value")
-@click.option("--threshold", "thresholds", type=float, multiple=True, help="One to try. By default, up to 20 are.")
+@click.option("--threshold", "thresholds", type=float, multiple=True, help="Repeatable. By default, up to 20.")
 @_run_length
 @_units
 @click.option("-B", "--resamples", type=click.IntRange(1), default=1000, help="Number of resamples.")

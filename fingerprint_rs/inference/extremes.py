@@ -52,8 +52,9 @@ def quantile_pairs(model: ExtremesModel, level: float) -> Picture:
 
 
 def return_levels(
-    replicates: Replicates, model: ExtremesModel, new: Predictors, periods: Any, rows_per_year: Any, level: float
-) -> Picture:
+    replicates: Replicates, model: ExtremesModel, place: pd.DataFrame, new: Predictors, periods: Any,
+    rows_per_year: Any, level: float,
+) -> Picture:  # fmt: skip
     """With covariates, each value is moved to the same quantile of the distribution at `new`."""
     if len(new.offset) != 1:
         raise ValueError("at must be one row for this plot, since the observed points are moved there.")
@@ -66,11 +67,12 @@ def return_levels(
     if not model.is_stationary:
         location, log_scale, shape = (each[0] for each in model.distribution(model.estimate[None], new))
         values = from_gumbel(location, log_scale, shape, reduced)
+    where = ", ".join(f"{name} = {value.iloc[0]}" for name, value in place.items())
     unit = " (years)" if rows_per_year != 1 else " (rows)" * (model.rate < 1)
     labels = {
         "x": f"return period{unit}",
         "y": f"return level of {model.design.response.name}",
-        "points": f"observed {model.observed_name}" + ", adjusted to these covariates" * (not model.is_stationary),
+        "points": f"observed {model.observed_name}" + f", adjusted to {where}" * (not model.is_stationary),
         "band": f"{100 * level:g}% pointwise percentile band",
     }
     points = pd.DataFrame({"x": 1 / (frequency * _positions(len(values))[::-1]), "y": values})

@@ -1,8 +1,9 @@
 """What every model offers to the schemes and tools."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from functools import cached_property, partial
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,8 @@ class Model(ABC):
     """All that the user gave and the rows that were used, if the sample holds only some of its columns."""
     kind: Any = None
     """What two models of one class must share for their likelihoods to be compared."""
+    fixed: Mapping[str, Any] = MappingProxyType({})
+    """Constants that its curves depend on, beside the parameters."""
     problem: Problem
     """Its estimate is `params`, with one of the equally good values wherever the data does not identify one."""
 

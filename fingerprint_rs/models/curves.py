@@ -52,9 +52,10 @@ class Curve:
         The values under the fitted model.
     """
 
-    def __init__(self, points: pd.DataFrame, values: Transform, params: pd.Series) -> None:
+    def __init__(self, points: pd.DataFrame, values: Transform, params: pd.Series, fixed: Any = None) -> None:
         if points.index.has_duplicates:
             raise ValueError(f"{points.index[points.index.duplicated()][0]} is asked for twice.")
+        self._fixed = fixed or {}
         self.points, self._values, self._names = points, values, list(params.index)
         self.estimate = self(params.to_frame().T).iloc[0].rename("estimate")
 
@@ -76,6 +77,13 @@ class Curve:
 
     def __repr__(self) -> str:
         return str(self.points.assign(estimate=self.estimate))
+
+
+def require_own(curve: Any, fixed: Mapping[str, Any]) -> None:
+    """Refuse a curve that was made with other constants than the model's."""
+    for name, value in (curve._fixed if isinstance(curve, Curve) else {}).items():  # noqa: SLF001
+        if fixed.get(name) != value:
+            raise ValueError(f"These return levels are those of a fit with another {name}. Use this model's own.")
 
 
 def read_points(at: Any) -> pd.DataFrame:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core import Array, Indices, Mask, dense, require_rows
+from ..core import Array, Indices, Mask, dense
 from ..formula.frame import from_polars
 from ..formula.variables import column
 
@@ -61,16 +61,6 @@ def row_values(data: Any, values: Any, argument: str) -> Any:
             f"or {argument}.to_numpy() to match by position."
         )
     return pd.Series(from_polars(values)).rename(None)
-
-
-def numeric_column(data: pd.DataFrame, name: Any) -> Array:
-    """With NaN where it is missing."""
-    values = column(data, name).infer_objects()
-    if not pd.api.types.is_any_real_numeric_dtype(values):
-        raise ValueError(f"{name} must hold numbers, but its type is {values.dtype}.")
-    found = values.to_numpy(np.float64, na_value=np.nan)
-    require_rows(~np.isinf(found), f"{name} must be finite or missing", found, data.index)
-    return np.asarray(found)
 
 
 @dataclass(frozen=True)

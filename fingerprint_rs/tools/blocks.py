@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from ..core import Array, tolerances as tol, warn, whole_number
-from ..formula.frame import as_frame
 from ..formula.variables import column
-from ..models.sample import numeric_column
+from ..models.series import as_series_table, numeric_column, read_times, warn_of_missing_codes
 
+_CLOCK_CHANGES = 0.001  # The share of times that may repeat. Putting the clocks back repeats an eighth of that.
+_REGULAR = 1.3  # The usual gap of a weekly, ten-day or monthly series, over its shortest.
 _LISTED = 8  # Dropped years that a warning names.
 
 
@@ -22,7 +23,8 @@ def block_maxima(data: Any, value: str, time: str, *, start_month: int = 1, min_
     data : DataFrame
         One site's series, in any order. It may have missing values and absent rows.
     value, time : str
-        The names of the columns. `time` holds dates, times or ISO 8601 text, and may be the index.
+        The names of the columns. `time` holds dates, times, ISO 8601 text or numbers like 20240131, and may be the
+        index.
     start_month : int
         The month in which a year starts: 10 for water years from October. A year is named for the one in which it ends.
     min_coverage : float
@@ -46,7 +48,7 @@ def block_maxima(data: Any, value: str, time: str, *, start_month: int = 1, min_
     >>> fr.block_maxima(fr.datasets.simulated_wind().head(3652), "wind", "date").columns.tolist()
     ['year', 'date', 'wind', 'coverage']
     """
-    table = as_frame(data.to_frame(value) if isinstance(data, pd.Series) else data)
+    table = as_series_table(data, value)
     if whole_number("start_month", start_month, 1) > 12:
         raise ValueError(f"start_month must be from 1 to 12, not {start_month!r}.")
     if (
@@ -61,13 +63,13 @@ def block_maxima(data: Any, value: str, time: str, *, start_month: int = 1, min_
     if len({value, time, "year", "coverage"}) < 4:
         raise ValueError("The result has the columns year and coverage, so value and time need other names.")
     series = _in_order(values, times, value)
-    days = series["time"].dt.tz_localize(None).to_numpy().astype("datetime64[D]")
-    years, coverage = _years(days, int(start_month)), _coverage(np.unique(days), int(start_month))
+    days, step = _days(series["time"]), _step(np.unique(_days(times.dropna())))
+    years, coverage = _years(days, int(start_month)), _coverage(np.unique(days), step, int(start_month))
     kept = (coverage > 0) & (coverage >= min_coverage - tol.ROUNDING)
     if not kept.any():
         raise ValueError(
             f"No year has values for {100 * min_coverage:g}% of its days: the most is {coverage.max():.1%}. For a "
-            "series of one season, or of working days, lower min_coverage."
+            "series of one season, or of working days, lower min_coverage. A year must start outside that season."
         )
     _warn_of_dropped(dropped := coverage[~kept], min_coverage)
     largest = series.loc[series["value"].groupby(years).idxmax()[coverage.index[kept]]]
@@ -77,27 +79,14 @@ def block_maxima(data: Any, value: str, time: str, *, start_month: int = 1, min_
     return maxima
 
 
-def read_times(values: pd.Series, name: str) -> pd.Series:
-    if isinstance(values.dtype, pd.PeriodDtype):
-        return values.dt.to_timestamp()
-    if pd.api.types.is_datetime64_any_dtype(values):
-        return values
-    advice = "Convert it with pandas.to_datetime, or read the file with its date format."
-    if pd.api.types.infer_dtype(values := values.astype(object)) not in ("string", "date", "datetime"):
-        raise ValueError(f"{name} must hold dates or times, not values such as {values.iloc[0]!r}. {advice}")
-    times = pd.to_datetime(values, format="ISO8601", errors="coerce")
-    if (unread := times.isna() & values.notna() & (values != "")).any():
-        raise ValueError(f"{name} holds {values[unread].iloc[0]!r}, which is no date like 2024-01-31. {advice}")
-    return times
-
-
 def _in_order(values: Array, times: pd.Series, name: str) -> pd.DataFrame:
     series = pd.DataFrame({"time": times.array, "value": values}).dropna(subset="value")
     if undated := int(series["time"].isna().sum()):
         warn(f"{undated:,} values of {name} have no time, and are left out.")
     if (series := series.dropna().sort_values("time", kind="stable", ignore_index=True)).empty:
         raise ValueError(f"No row has both a time and a value of {name}.")
-    if (repeated := series["time"].duplicated()).any():
+    warn_of_missing_codes(series["value"].to_numpy(), name)
+    if (repeated := series["time"].duplicated()).mean() > _CLOCK_CHANGES:
         warn(
             f"{repeated.sum():,} rows repeat an earlier time, such as {series['time'][repeated].iloc[0]}. If the table "
             "holds several sites, these are the maxima over them all."
@@ -105,13 +94,22 @@ def _in_order(values: Array, times: pd.Series, name: str) -> pd.DataFrame:
     return series
 
 
+def _days(times: pd.Series) -> np.ndarray:
+    return np.asarray(times.dt.tz_localize(None).to_numpy().astype("datetime64[D]"))
+
+
+def _step(days: np.ndarray) -> float:
+    """In days. A sparse record, or one that is daily in part, has a step of 1."""
+    gaps = np.diff(days).astype(np.int64) if len(days) > 1 else np.ones(1)
+    return float(usual if (usual := np.median(gaps)) <= _REGULAR * gaps.min() else gaps.min())
+
+
 def _years(days: np.ndarray, start_month: int) -> np.ndarray:
     return (days.astype("datetime64[M]").astype(np.int64) + (13 - start_month) % 12) // 12 + 1970
 
 
-def _coverage(days: np.ndarray, start_month: int) -> pd.Series:
+def _coverage(days: np.ndarray, step: float, start_month: int) -> pd.Series:
     """For every year from the first to the last, from the distinct days that have a value."""
-    step = max(float(np.median(np.diff(days).astype(np.int64))), 1) if len(days) > 1 else 1
     years = _years(days, start_month)
     edges = np.arange(years[0], years[-1] + 2)
     starts = (12 * (edges - 1970) - (13 - start_month) % 12).astype("datetime64[M]").astype("datetime64[D]")

@@ -134,6 +134,8 @@ def _comparable(large: Model, null: Any) -> tuple[Model, Model]:
         raise ValueError("The two models must be of one kind, with the same family, link and quadrature.")
     if np.isnan(large.loglik):
         raise Unsuited("it has no likelihood")
+    if any(large.fixed.get(name) != small.fixed.get(name) for name in ("threshold", "run length")):
+        raise ValueError("The two models must have the same threshold and run length, and so the same peaks.")
     if digest(large.observations()) != digest(small.observations()):
         raise ValueError("The two models must be fitted to the same rows and response. Drop incomplete rows first.")
     if len(small.params) >= len(large.params):

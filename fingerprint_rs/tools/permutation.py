@@ -15,7 +15,9 @@ from ..inference.report import warn_of_faults
 from ..inference.statistics import Derived, Statistics
 from ..models.base import Model
 from ..models.capabilities import Unsuited, refusing
+from ..models.curves import require_own
 from ..models.mixed.model import MixedModel
+from ..models.regression.peaks import PeaksModel
 from ..models.sample import nests
 from ..schemes.plan import numbered
 from ..schemes.streams import uniforms
@@ -93,6 +95,7 @@ def permutation_test(
     """
     model, settings = read_model(model), Settings.of(method, rng, n_jobs, executor, progress)
     choice("alternative", alternative, ("two-sided", "less", "greater"))
+    require_own(derived, model.fixed)
     statistics = Statistics(model.params, model.components, derived)
     with refusing("A permutation test"):
         shuffled = _shuffler(model, column, within, settings.key)
@@ -138,6 +141,8 @@ def _shuffler(model: Model, column: Any, within: Any, key: np.uint64) -> Functio
         if not nests(given, units):
             raise ValueError(f"{column!r} is shuffled between clusters, so within must be constant in each.")
         blocks = pd.factorize(blocks * (given.max() + 1) + given)[0]
+    if isinstance(model, PeaksModel) and nests(peaks := model.peaks.astype(np.intp), units):
+        blocks = pd.factorize(2 * blocks + peaks)[0]  # The test is of their sizes, and not of where they occur.
     if nests(values, blocks):
         raise ValueError(f"{column!r} is constant wherever it could be shuffled.")
     data, first = model.sample.data, np.unique(units, return_index=True)[1]

@@ -1,7 +1,7 @@
 """`threshold_stability`."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -14,10 +14,10 @@ from ..core import Array, choice, limits, proportion, warn
 from ..core.checks import FingerprintWarning
 from ..core.progress import progress_bar
 from ..engine.protocol import FAILED, OK, WARNED
-from ..formula.frame import as_frame
 from ..models.design import Design, constant_design
 from ..models.regression.peaks import FEWEST_PEAKS, PeaksModel, Threshold
-from ..models.sample import numeric_column, row_values
+from ..models.sample import row_values
+from ..models.series import as_series_table, numeric_column
 
 _N_THRESHOLDS = 20
 # By default they go from this share of the rows, or so many if that is more, down to so many.
@@ -114,8 +114,11 @@ def threshold_stability(
     >>> found.table["status"].tolist()
     ['ok', 'ok']
     """
-    table, seed, level = as_frame(data), read_seed(rng), proportion("level", level)
+    table, seed, level = as_series_table(data, value), read_seed(rng), proportion("level", level)
     design = constant_design(numeric_column(table, value), str(value), 2, row_values(table, clusters, "clusters"))
+    design = replace(
+        design, data=table[[value]].set_axis([str(value)], axis=1)[design.predictors.rows]
+    )  # Its own type.
     tried = [Threshold.of(each, run_length, design) for each in _read_thresholds(thresholds, design.response.values)]
     scheme, n_resamples = choice("scheme", scheme, ("case", "parametric")), read_resamples(n_resamples)
     run = partial(bootstrap, n_resamples=n_resamples, scheme=scheme, level=level, rng=seed, n_jobs=n_jobs)

@@ -171,7 +171,7 @@ def test_the_exponential_test_has_its_null_distribution():
     data = {"y": np.random.default_rng(0).exponential(size=2000)}
     test = fr.likelihood_ratio_test(fr.gpd("y ~ 1", data, 1), fr.gpd("y ~ 1", data, 1, shape=0), 1000, rng=1)
     assert stats.kstest(test.null_distribution, stats.chi2(1).cdf).statistic < 0.06
-    with pytest.raises(ValueError, match="same rows and response"):
+    with pytest.raises(ValueError, match="same threshold"):
         fr.likelihood_ratio_test(fr.gpd("y ~ 1", data, 1), fr.gpd("y ~ 1", data, 2, shape=0))
 
 

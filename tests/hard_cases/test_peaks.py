@@ -28,6 +28,14 @@ DATA = pd.DataFrame({"y": Y, "calm": Y < 0.2, "x": np.arange(300.0), "year": np.
         (lambda: fr.gev("y ~ 1", DATA, shape=np.nan), "A fixed shape must be"),
         (lambda: fr.gpd("y ~ 1", DATA, 3).return_levels(5), "mean time between.*count rows"),
         (lambda: fr.gpd("y ~ 1", DATA, 1).return_levels(5, rows_per_year=0), "above 0"),
+        (
+            lambda: fr.bootstrap(fr.gpd("y ~ 1", DATA, 2), 9).band(fr.gpd("y ~ 1", DATA, 1).return_levels(99)),
+            "another threshold",
+        ),
+        (
+            lambda: fr.bootstrap(fr.gev("y ~ 1", DATA), derived=fr.gev("y ~ 1", DATA, shape=0).return_levels(9)),
+            "another fixed shape",
+        ),
         (lambda: fr.bootstrap(fr.gpd("y ~ 1", DATA, 1), scheme="residual"), "does not suit"),
         (lambda: fr.bootstrap(fr.gpd("y ~ 1", DATA, 1), 20).predict(), "Ask for return levels"),
     ],
@@ -66,6 +74,33 @@ def test_a_shape_near_minus_one(shape, n):
     assert model.loglik == pytest.approx(stats.genpareto.logpdf(y, found, 0, scale).sum(), abs=0.01)
     for scheme in ("case", "parametric"):
         assert fr.bootstrap(model, 40, scheme=scheme, rng=1).replicates["shape"].between(-1, 1).all()
+
+
+def test_single_precision_does_not_lift_a_value_over_the_threshold():
+    y = (10 * Y).round(1)
+    assert np.float32(2.2).item() > 2.2 in y
+    double, single = (fr.gpd("y ~ 1", {"y": each}, 2.2) for each in (y, y.astype(np.float32)))
+    np.testing.assert_allclose(single.params, double.params, rtol=1e-4)
+
+
+def test_a_season_with_few_peaks():
+    rng, summer = np.random.default_rng(0), np.arange(6000) % 2
+    y = np.where(rng.random(6000) < np.where(summer, 0.01, 0.1), rng.exponential(3, 6000), -1)
+    model = fr.gpd("y ~ summer", {"y": y, "summer": summer}, 0, shape=0)
+    expected = np.sqrt(np.sum(1 / np.bincount(summer[y > 0])))
+    boot, test = fr.bootstrap(model, 400, scheme="parametric", rng=1), fr.permutation_test(model, "summer", 100, rng=1)
+    assert boot.replicates["log_scale_summer"].std() == pytest.approx(expected, rel=0.15)
+    assert boot.replicates["rate"].mean() == pytest.approx(model.params["rate"], rel=0.01)
+    assert test.null_distribution["log_scale_summer"].std() == pytest.approx(expected, rel=0.25)
+    with pytest.warns(UserWarning, match=r"0\.[12]\d* times as often.*too high"):
+        model.return_levels(1000, at={"summer": 1})
+
+
+def test_rows_that_make_the_peaks_or_their_rate_wrong():
+    with pytest.warns(UserWarning, match="in order of time"):
+        fr.gpd("y ~ 1", DATA.sample(frac=1, random_state=0), 1, run_length=2, clusters="year")
+    with pytest.warns(UserWarning, match="the rate is too high"):
+        fr.gpd("y ~ x", DATA.assign(x=DATA.x.where(Y > 1)), 1)
 
 
 def test_a_resample_with_no_peak_fails_alone():

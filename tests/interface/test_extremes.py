@@ -52,6 +52,9 @@ def test_incomplete_years_are_dropped_and_reported():
         lambda d: d.assign(date=d.date.dt.date),
         lambda d: d.assign(date=d.date.dt.to_period("D")),
         lambda d: d.assign(date=d.date.dt.tz_localize("Etc/GMT-12")),
+        lambda d: d.assign(date=d.date.dt.strftime("%Y%m%d").astype(int)),
+        lambda d: d.assign(date=d.date.dt.date.astype("date32[pyarrow]")),
+        lambda d: d.assign(date=d.date.dt.strftime("%Y-%m-%dT00:00") + np.where(DATES.month == 7, "+02:00", "+01:00")),
         lambda d: d.set_index("date"),
         lambda d: d.set_index("date")["flow"],
         lambda d: d.set_index("date").resample("MS").max(),
@@ -67,7 +70,7 @@ def test_other_times_and_steps(recast):
     ("days", "options", "message"),
     [
         (DAYS.assign(date=range(len(DAYS))), {}, "dates or times"),
-        (DAYS.assign(date=DATES.strftime("%d/%m/%Y")), {}, "'01/01/1960', which is no date"),
+        (DAYS.assign(date=DATES.strftime("%d/%m/%Y")), {}, "but it has '01/01/1960'"),
         (DAYS.assign(flow="high"), {}, "must hold numbers"),
         (DAYS.assign(flow=np.inf), {}, "finite"),
         (DAYS.assign(flow=np.nan), {}, "No row has both"),
@@ -80,6 +83,24 @@ def test_other_times_and_steps(recast):
 def test_mistakes_in_a_series(days, options, message):
     with pytest.raises(ValueError, match=message):
         fr.block_maxima(days, "flow", "date", **options)
+
+
+@pytest.mark.parametrize(
+    "kept", [np.random.default_rng(0).random(len(DAYS)) < 0.2, (DAYS.index % 7 == 0) | (DATES > "1999")]
+)
+def test_a_sparse_record_is_not_taken_for_a_coarse_one(kept):
+    for days in (DAYS[kept], DAYS.assign(flow=DAYS.flow.where(kept))):
+        found = fr.block_maxima(days, "flow", "date", min_coverage=0)
+        np.testing.assert_allclose(found["coverage"], pd.Series(kept).groupby(DATES.year).mean())
+
+
+@pytest.mark.filterwarnings("ignore:The shape is")
+@pytest.mark.parametrize("code", [-999, 9999])
+def test_codes_for_missing_values_are_noticed(code):
+    days = DAYS.assign(flow=DAYS.flow.mask(DAYS.index % 5000 == 0, code))
+    for call in (lambda: fr.block_maxima(days, "flow", "date"), lambda: fr.gpd("flow ~ 1", days, 16)):
+        with pytest.warns(UserWarning, match=f"flow is {code} in 3 rows"):
+            call()
 
 
 def test_several_sites_in_one_table_are_noticed():
@@ -202,5 +223,9 @@ def test_peaks_from_the_shell(file, tmp_path):
     assert found["statistic"][0] == pytest.approx(2 * (model.loglik - null.loglik))
     found = table_of("thresholds", file, "flow", *peaks, "--plot", str(tmp_path / "thresholds.png"))
     assert found["shape"][0] == pytest.approx(fr.gpd("flow ~ 1", data, 16, run_length=5).params["shape"])
+    places = table_of("gpd", file, "flow ~ x", *peaks, *levels, "--at", "x=1")["parameter"].tolist()
+    assert places[-2:] == ["return_level_100|x=0.0", "return_level_100|x=1.0"]
+    assert "about 274 complete rows" in shell(["gpd", file, "flow ~ x", *peaks, *levels, "-B", "9"]).stderr
+    assert "--at x=VALUE" in shell(["gpd", file, "flow ~ x", *peaks, "--period", "900"]).stderr
     refused = shell(["gpd", file, "flow ~ 1", "--threshold", "99"])
     assert (refused.exit_code, "No value of flow exceeds" in refused.stderr) == (1, True)

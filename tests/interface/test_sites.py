@@ -131,6 +131,12 @@ def test_mistakes(call, message, grid):
         call(simulated([0, 0]), grid)
 
 
+def test_a_lazy_result_can_be_written(grid, tmp_path):
+    found = fr.gev_sites(grid.chunk(lat=1), 100, 50, dim="year")
+    found.to_netcdf(tmp_path / "levels.nc", engine="scipy")
+    xr.testing.assert_equal(xr.load_dataset(tmp_path / "levels.nc", engine="scipy"), found.compute())
+
+
 def test_a_column_of_years_is_named():
     with pytest.warns(UserWarning, match="'year' counts up by one"):
         fr.gev_sites(simulated([0]).assign(year=range(1950, 2000)), 10, 20, rng=1)

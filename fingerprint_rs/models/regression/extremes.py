@@ -18,6 +18,7 @@ from ...families.gev import GEV, LEAST_SHAPE, from_gumbel, gumbel_residuals
 from ..base import Model
 from ..curves import Curve, read_points
 from ..design import Design, Predictors
+from ..series import warn_of_missing_codes
 from ..simulation import Decomposition
 from .model import RegressionModel
 
@@ -126,7 +127,7 @@ class ExtremesModel(Model):
         places = [",".join(f"{name}={value}" for name, value in row.items()) for row in table.to_dict("records")]
         suffixes = [f"|{place}" for place in places] if len(table) > 1 else [""]
         points.index = pd.Index([f"return_level_{period:.12g}{suffix}" for suffix in suffixes for period in periods])
-        return Curve(points, partial(self._levels, new, periods * unit), self.params)
+        return Curve(points, partial(self._levels, new, periods * unit), self.params, self.fixed)
 
     def _levels(self, new: Predictors, periods: Array, params: Array) -> Array:
         """Rows of parameters to rows of levels, with the periods running fastest."""
@@ -165,6 +166,8 @@ class GEVModel(RegressionModel, ExtremesModel):
 
     def __init__(self, label: str, design: Design, shape: float | None = None) -> None:
         super().__init__(*held_at(GEV(), shape, label), design, "Gumbel model" if shape == 0 else "GEV model")
+        self.fixed = {"fixed shape": shape}
+        warn_of_missing_codes(design.response.values, design.response.name)
         warn_of_irregularity(design.response.values, self.distribution(self.estimate[None])[2])
 
     def distribution(self, params: Array, new: Predictors | None = None) -> list[Array]:

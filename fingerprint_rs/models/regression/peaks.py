@@ -6,7 +6,7 @@ regression, and an excess of 0.
 
 import numbers
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -16,12 +16,15 @@ from ...core import Array, Function, Indices, Mask, tolerances as tol, warn, who
 from ...engine.protocol import Problem
 from ...families.gpd import GPD
 from ..conditioning import orthogonalise
+from ..curves import Curve
 from ..design import Design, Predictors
 from ..response import Response
-from ..sample import ChosenRows
+from ..sample import ChosenRows, Sample
+from ..series import warn_of_missing_codes
 from ..simulation import Simulator
 from .extremes import ExtremesModel, held_at, warn_of_irregularity
 from .model import RegressionModel, by_row_weights, by_rows
+from .occurrence import Occurrence
 from .problem import ResponseProblem
 from .rates import WithRate
 
@@ -35,17 +38,21 @@ class Threshold:
     run_length: int | None
     positions: Indices
     """Each row's in the series, which has the incomplete rows too."""
+    rounding: float
+    """The relative error of the series' numbers, as they were given."""
 
     @classmethod
     def of(cls, value: Any, run_length: Any, design: Design) -> "Threshold":
         if isinstance(value, bool) or not isinstance(value, numbers.Real) or not np.isfinite(float(value)):
             raise ValueError(f"threshold must be one finite number, not {value!r:.60}.")
         run_length = None if run_length is None else whole_number("run_length", run_length, 1)
-        return cls(float(value), run_length, np.flatnonzero(design.predictors.rows))
+        single = str(design.data.dtypes.get(design.response.name)).lower().startswith(("float32", "float["))
+        rounding = float(np.finfo(np.float32).eps) if single else tol.ROUNDING
+        return cls(float(value), run_length, np.flatnonzero(design.predictors.rows), rounding)
 
     def exceeded_by(self, y: Array) -> Mask:
         """121 * 0.1 does not exceed 12.1."""
-        return y - self.value > tol.ROUNDING * abs(self.value)
+        return y - self.value > self.rounding * abs(self.value)
 
     def excesses(self, y: Array) -> Array:
         """The peaks', and 0 in the other rows. Of equal values in one run, the first is the peak."""
@@ -98,6 +105,19 @@ def _warn_of_rounding(y: Array, threshold: Threshold, excesses: Array) -> None:
         )
 
 
+def _warn_of_rows(sample: Sample, threshold: Threshold, rate: float) -> None:
+    if threshold.run_length and sample.clusters is not None and (np.diff(sample.clusters) < 0).any():
+        warn(
+            "Declustering takes the rows to be one series in order of time, but those of a cluster do not follow one "
+            "another. If they are out of order, or from several sites, the peaks are wrong."
+        )
+    if rate > 0.5 and sample.n_dropped > 0.1 * len(sample.data):
+        warn(
+            f"Most complete rows are peaks, and {sample.n_dropped:,} incomplete ones were dropped. If those are the "
+            "calm ones, the rate is too high, and so are the return levels."
+        )
+
+
 @dataclass(frozen=True)
 class _ExcessProblem(ResponseProblem):
     """Batches hold each row's excess. The units are the rows, and all have a prior weight of 1."""
@@ -131,9 +151,13 @@ class PeaksModel(ExtremesModel):
         by_unit = np.column_stack([sizes.sample.unit_sums(each) for each in self._by_row.T])
         self.problem = WithRate(sizes.problem, self.rate, partial(_tally_units, by_unit))
         runs = "" if threshold.run_length is None else f", run length {threshold.run_length}"
+        runs += "" if self.is_stationary else ", at one rate"
+        self.fixed = {"threshold": threshold.value, "run length": threshold.run_length, "fixed shape": shape}
         title = f"Generalised Pareto model: {label}, for {peaks.sum():,} peaks over {threshold.value:.12g}{runs}"
         params = pd.Series(self.problem.estimate, [*sizes.params.index, "rate"])
         super().__init__(title, sizes.sample, params, sizes.loglik)
+        warn_of_missing_codes(given.values, given.name)
+        _warn_of_rows(self.sample, threshold, self.rate)
         _warn_of_rounding(given.values, threshold, excesses[peaks])
         warn_of_irregularity(excesses[peaks], self.distribution(self.estimate[None])[2][0, peaks])
 
@@ -148,6 +172,19 @@ class PeaksModel(ExtremesModel):
     @property
     def evidence(self) -> tuple[int, str]:
         return min(super().evidence, (int(self.peaks.sum()), "peaks"))
+
+    @cached_property
+    def _occurrence(self) -> Occurrence | None:
+        return None if self.is_stationary or self.peaks.all() else Occurrence.of(self.design.predictors, self.peaks)
+
+    @cached_property
+    def _relative_rates(self) -> Any:
+        return 1.0 if self._occurrence is None else self._occurrence.ratios(self.design.predictors)
+
+    def levels(self, periods: Any, table: pd.DataFrame, new: Predictors, rows_per_year: Any = 1) -> Curve:
+        if self._occurrence is not None:
+            self._occurrence.warn_if_unlike(new)
+        return super().levels(periods, table, new, rows_per_year)
 
     def distribution(self, params: Array, new: Predictors | None = None) -> list[Array]:
         log_scale, shape = self.sizes.predictors(params[:, :-1], new)
@@ -180,10 +217,11 @@ class PeaksModel(ExtremesModel):
     def simulator(self, params: Array) -> Simulator:
         """A row is a peak if its number is in the top `rate`, and its place within that gives its size.
 
-        So a change in the rate moves each excess smoothly, which the calibrated interval needs.
+        So a change in the rate moves each excess smoothly, which the calibrated interval needs. The rate is shared out
+        among the rows as the data's peaks are, since a season with few of them tells little of its scale.
         """
         params = np.atleast_2d(params)
-        fitted, rates = self.sizes.predictors(params[:, :-1]), np.minimum(params[:, -1:], 1)
+        fitted, rates = self.sizes.predictors(params[:, :-1]), np.minimum(params[:, -1:] * self._relative_rates, 1)
 
         def respond(uniforms: Array) -> Array:
             peaks, excesses = np.nonzero(uniforms > 1 - rates), np.zeros(uniforms.shape)

@@ -1,5 +1,6 @@
 """`gev_sites`: its arguments, and its data frames and xarrays."""
 
+import numbers
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -22,6 +23,7 @@ _BY_PERIOD, _BY_SITE = ("estimate", "lower", "upper"), ("location", "scale", "sh
 _IN_UNITS = (*_BY_PERIOD, "location", "scale")
 _STATUS = np.dtype("U56")  # With a fixed width, a lazy result can be written to NetCDF or Zarr as it is computed.
 _TYPES = [*[np.dtype(np.float64)] * 6, np.dtype(np.int64), _STATUS]
+_SEEDS = 2**31  # One that we choose must fit an attribute of classic NetCDF.
 _AT_ONCE = 128  # Sites that are handed to the threads together.
 
 
@@ -83,6 +85,7 @@ def gev_sites(
     [('north', 10), ('north', 100), ('south', 10), ('south', 100)]
     """
     seed, n_resamples, lengths = read_seed(rng), read_resamples(n_resamples), read_periods(periods)
+    seed = seed if isinstance(rng, numbers.Real) else seed % _SEEDS
     if (labels := pd.Index(np.atleast_1d(periods), name="period")).has_duplicates:
         raise ValueError(f"The period {labels[labels.duplicated()][0]} is asked for twice.")
     limits.require(n_resamples * len(lengths), limits.REPLICATE_CELLS // 10, "Resamples x periods", "Ask for fewer.")
@@ -121,6 +124,8 @@ def _compute(intervals: Intervals, values: Array, n_jobs: int, progress: bool | 
 def _read_frame(maxima: Any) -> pd.DataFrame:
     if isinstance(maxima, Mapping):  # Its series may differ in length.
         maxima = {site: pd.Series(values).reset_index(drop=True) for site, values in maxima.items()}
+    if isinstance(maxima, np.ndarray) and maxima.ndim > 2:
+        raise ValueError("maxima must have a column for each site. Make a grid an xarray DataArray, and give its dim.")
     plain = isinstance(maxima, pd.Series) or (isinstance(maxima, np.ndarray) and maxima.dtype.names is None)
     table = (pd.DataFrame(maxima) if plain else as_frame(maxima)).infer_objects()
     if not table.shape[1]:

@@ -13,6 +13,7 @@ from ...families.gev import from_gumbel
 from ...models.regression.extremes import IRREGULAR_SHAPE, are_heavily_tied
 from ...models.regression.problem import RegressionProblem
 from ...models.scales import with_logs
+from ...models.series import missing_code
 from ...schemes.case import random_counts
 from . import shapes
 from .samples import fit_sample, refit_numbered, refit_simulated
@@ -120,6 +121,8 @@ def _fault(y: Array) -> str:
 
 
 def _status(y: Array, shape: float, failed: Mask) -> str:
+    if (code := missing_code(y)) is not None:
+        return f"{WARNED}{code:g} may stand for a missing value"
     if are_heavily_tied(y):
         return WARNED + "the maxima are heavily tied"
     if shape < IRREGULAR_SHAPE:

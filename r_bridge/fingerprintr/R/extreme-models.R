@@ -33,12 +33,23 @@ describe_extremes <- function(kind, formulas, shape, data, clusters) {
     stop("The response and the covariates must be finite numbers.", call. = FALSE)
   }
   if (!all(lengths(matrices$names))) stop("A formula has no terms. Use ~ 1 for a constant.", call. = FALSE)
-  coded <- gev_coder(frames, matrices, utils::head(data[rows, , drop = FALSE], 1))
+  coded <- gev_coder(frames, matrices, with_outside_columns(data, frames)[rows, , drop = FALSE])
   list(
     kind = kind, label = deparse1(formulas[[1]]), response_name = deparse1(formulas[[1]][[2]]), y = y, rows = rows,
     matrices = matrices, clusters = if (!is.null(labels)) as.character(labels), shape = held,
     new_rows = function(newdata) gev_rows(coded, frames, newdata), place = function(at) gev_places(coded, frames, at)
   )
+}
+
+# A covariate may be a vector in the formula's environment.
+with_outside_columns <- function(data, frames) {
+  for (terms in predictor_terms(frames)) {
+    for (name in setdiff(all.vars(terms), names(data))) {
+      value <- get0(name, environment(terms))
+      if (is.atomic(value) && NROW(value) == nrow(data)) data[[name]] <- value
+    }
+  }
+  data
 }
 
 # Dropping levels also drops a factor's contrasts, so leave alone those that have none to drop.
@@ -65,6 +76,7 @@ gev_variables <- function(frames) setdiff(unlist(lapply(predictor_terms(frames),
 gev_places <- function(coded, frames, at) {
   needed <- gev_variables(frames)
   if (is.null(at) && length(needed)) stop("The return levels depend on ", needed[1], ". Give it in at.", call. = FALSE)
+  if (is.atomic(at) && !is.null(names(at))) at <- as.list(at)
   at <- if (is.null(at)) data.frame(row.names = 1) else as.data.frame(at, check.names = FALSE)
   list(at = coded(at), places = lapply(at, as.character))
 }
@@ -79,8 +91,8 @@ gev_rows <- function(coded, frames, newdata) {
   list(designs = designs, offset = found$offset, rows = rows)
 }
 
-# A function from a table to its matrices. `first` is the data's first row, whose own it must give.
-gev_coder <- function(frames, matrices, first) {
+# A function from a table to its matrices. It must give the rows of `data` their own, when each is coded alone.
+gev_coder <- function(frames, matrices, data) {
   coded <- function(table) {
     there <- Map(function(terms, frame) {
       levels <- stats::.getXlevels(terms, frame)
@@ -90,10 +102,19 @@ gev_coder <- function(frames, matrices, first) {
     }, predictor_terms(frames), frames)
     gev_matrices(there, lapply(matrices$designs, attr, "contrasts"))
   }
-  first_row <- function(parts) unlist(lapply(parts$designs, utils::head, 1))
+  flat <- function(parts) unname(do.call(cbind, c(parts$designs, list(parts$offset))))
   function(table) {
-    if (!isTRUE(all.equal(first_row(coded(first)), first_row(matrices)))) {
-      stop("A term such as I(x - mean(x)) cannot be computed for new rows. Use scale(), or a column.", call. = FALSE)
+    for (name in setdiff(intersect(gev_variables(frames), names(data)), names(table))) {
+      stop("The model depends on ", name, ", so give its value.", call. = FALSE)
+    }
+    own <- flat(matrices)
+    for (i in unique(c(apply(own, 2, which.min), apply(own, 2, which.max)))) {
+      if (!isTRUE(all.equal(attempt(flat(coded(data[i, , drop = FALSE]))), own[i, , drop = FALSE]))) {
+        stop(
+          "A term such as I(x - mean(x)) or d$x cannot be computed for new rows. Use scale(), or a column of the data.",
+          call. = FALSE
+        )
+      }
     }
     coded(table)
   }

@@ -10,10 +10,8 @@ plot_extremes <- function(x, kind, level, periods, at, rows_per_year, ...) {
   }
   asked <- attr(fit, "asked")
   levels <- if (kind == "return-levels") {
-    list(
-      at = attr(fit, "place")(if (is.null(at)) asked$at else at)$at, periods = periods,
-      rows_per_year = number(c(rows_per_year, asked$rows_per_year)[1], "rows_per_year")
-    )
+    unit <- number(c(rows_per_year, asked$rows_per_year)[1], "rows_per_year")
+    c(attr(fit, "place")(if (is.null(at)) asked$at else at), list(periods = periods, rows_per_year = unit))
   }
   found <- call_python("picture", token = x$id, level = as_request(level, "percentile")$level, levels = levels)
   saved <- options(scipen = 5)
@@ -30,7 +28,7 @@ plot_extremes <- function(x, kind, level, periods, at, rows_per_year, ...) {
   graphics::points(points$x, points$y, pch = 20)
   graphics::legend(
     "topleft", c(found$labels$band, "fit", found$labels$points), col = c("lightsteelblue1", "steelblue", "black"),
-    lwd = c(8, 2, NA), pch = c(NA, NA, 20), bty = "n"
+    lwd = c(8, 2, NA), pch = c(NA, NA, 20), bty = "n", inset = 0.02
   )
   invisible(list(points = list2DF(points[c("x", "y")]), band = list2DF(band[c("x", "y", "lower", "upper")])))
 }

@@ -27,10 +27,12 @@ fp_gpd(formula, data, threshold, nsim = 2000, seed = NULL, ..., shape = ~1,
   \item{clusters}{A column's name, or a label for each row. Whole clusters are then drawn.}
   \item{periods}{Adds the levels that one row exceeds with probability 1 / period.}
   \item{at}{A list or data frame of the covariates' values for those levels.}
-  \item{rows_per_year}{Makes the periods count years: 365.25 for a daily series.}
+  \item{rows_per_year}{Makes the periods count years: 365.25 for a daily series. Only complete rows count, so it is 92
+    for summers alone.}
 }
 \value{
   As for \code{\link{fp_boot}}. That of \code{fp_gpd} has the \code{rate} of peaks per row as its last parameter.
+  That does not depend on the covariates, and a return level warns where the data disagrees.
   \code{\link{plot.fp_boot}} draws return levels and quantiles, and \code{\link{fp_lrt}} compares two results.
 }
 \seealso{\code{\link{fp_block_maxima}}, \code{\link{fp_threshold_stability}}}

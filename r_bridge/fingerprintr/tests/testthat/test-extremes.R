@@ -23,6 +23,14 @@ test_that("fp_gev keeps contrasts, and refuses what it would get wrong", {
   expect_error(fp_gev(level ~ 1, data, scale = ~offset(year)), "offset")
   expect_error(fp_gev(level ~ year, data, periods = 10, at = list(year = c("1", "2"))), "numeric")
   expect_error(fp_gev(level ~ I(year - mean(year)), data, periods = 10, at = list(year = 1)), "cannot be computed")
+  for (formula in c(level ~ I(year - min(year)), level ~ I(year > median(year)), level ~ data$year)) {
+    expect_error(fp_gev(formula, data, periods = 10, at = list(year = 9)), "cannot be computed")
+  }
+  year <- 3
+  expect_error(fp_gev(level ~ year, data, periods = 10, at = c(Year = 9)), "depends on year")
+  outside <- data$year
+  level <- function(formula, at) fp_gev(formula, data, 2, periods = 10, at = at)$t0[["return_level_10"]]
+  expect_equal(level(level ~ outside, c(outside = 9)), level(level ~ year, list(year = 9)))
 })
 
 test_that("a fixed shape is evd's, and fp_lrt tests it", {
