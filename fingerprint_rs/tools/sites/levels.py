@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core import Array, Indices, Mask, quietly, tolerances as tol
+from ...core import Array, Indices, Mask, tolerances as tol
 from ...engine.columns import quantiles
 from ...engine.protocol import FAILED, OK, WARNED, Fits
 from ...families.gev import from_gumbel
@@ -114,7 +114,7 @@ def _settle(values: Array, bands: Array, tails: tuple[float, float], refitted: C
 def _fault(y: Array) -> str:
     if len(y) < FEWEST_MAXIMA:
         return f"fewer than {FEWEST_MAXIMA} maxima" if len(y) else "every value is missing"
-    with quietly():
+    with np.errstate(all="ignore"):
         if not np.isfinite(np.ptp(y) + y.sum()):
             return "a value is infinite"
     return "the maxima are constant" if np.ptp(y) <= tol.ROUNDING * np.abs(y).max() else ""
