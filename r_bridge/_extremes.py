@@ -13,7 +13,8 @@ from fingerprint_rs.inference.replicates import Replicates
 from fingerprint_rs.models.curves import Curve
 from fingerprint_rs.models.design import Design, Predictors
 from fingerprint_rs.models.regression.extremes import ExtremesModel, GEVModel, read_shape
-from fingerprint_rs.models.regression.peaks import PeaksModel, Threshold
+from fingerprint_rs.models.regression.peaks import PeaksModel
+from fingerprint_rs.models.regression.threshold import Threshold
 from fingerprint_rs.models.response import Response
 
 from ._calls import scalar

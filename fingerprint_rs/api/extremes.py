@@ -10,7 +10,8 @@ from ..inference.replicates import Replicates
 from ..models.curves import Curve
 from ..models.design import rows_design
 from ..models.regression.extremes import ExtremesModel, GEVModel, read_shape
-from ..models.regression.peaks import PeaksModel, Threshold
+from ..models.regression.peaks import PeaksModel
+from ..models.regression.threshold import Threshold
 from .fits import LikelihoodFit
 from .refitting import RefittableReplicates
 

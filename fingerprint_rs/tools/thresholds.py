@@ -15,7 +15,8 @@ from ..core.checks import FingerprintWarning
 from ..core.progress import progress_bar
 from ..engine.protocol import FAILED, OK, WARNED
 from ..models.design import Design, constant_design
-from ..models.regression.peaks import FEWEST_PEAKS, PeaksModel, Threshold
+from ..models.regression.peaks import PeaksModel
+from ..models.regression.threshold import FEWEST_PEAKS, Threshold
 from ..models.sample import row_values
 from ..models.series import as_series_table, numeric_column
 

@@ -1,10 +1,9 @@
-"""Peaks over a threshold: which rows are peaks, and the model of their rate and their sizes.
+"""Peaks over a threshold: the model of their rate and their sizes.
 
 The model keeps every row, so that a resample varies the number of peaks too. The others have no weight in the sizes'
 regression, and an excess of 0.
 """
 
-import numbers
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -12,14 +11,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...core import Array, Function, Indices, Mask, tolerances as tol, warn, whole_number
+from ...core import Array, Function, Mask
 from ...engine.protocol import Problem
 from ...families.gpd import GPD
-from ..conditioning import orthogonalise
 from ..curves import Curve
 from ..design import Design, Predictors
 from ..response import Response
-from ..sample import ChosenRows, Sample
+from ..sample import ChosenRows
 from ..series import warn_of_missing_codes
 from ..simulation import Simulator
 from .extremes import ExtremesModel, held_at, warn_of_irregularity
@@ -27,95 +25,7 @@ from .model import RegressionModel, by_row_weights, by_rows
 from .occurrence import Occurrence
 from .problem import ResponseProblem
 from .rates import WithRate
-
-FEWEST_PEAKS = 10
-_TIES_SHOW_ROUNDING = 3  # So many peaks with the least value.
-
-
-@dataclass(frozen=True)
-class Threshold:
-    value: float
-    run_length: int | None
-    positions: Indices
-    """Each row's in the series, which has the incomplete rows too."""
-    rounding: float
-    """The relative error of the series' numbers, as they were given."""
-
-    @classmethod
-    def of(cls, value: Any, run_length: Any, design: Design) -> "Threshold":
-        if isinstance(value, bool) or not isinstance(value, numbers.Real) or not np.isfinite(float(value)):
-            raise ValueError(f"threshold must be one finite number, not {value!r:.60}.")
-        run_length = None if run_length is None else whole_number("run_length", run_length, 1)
-        single = str(design.data.dtypes.get(design.response.name)).lower().startswith(("float32", "float["))
-        rounding = float(np.finfo(np.float32).eps) if single else tol.ROUNDING
-        return cls(float(value), run_length, np.flatnonzero(design.predictors.rows), rounding)
-
-    def exceeded_by(self, y: Array) -> Mask:
-        """121 * 0.1 does not exceed 12.1."""
-        return y - self.value > self.rounding * abs(self.value)
-
-    def excesses(self, y: Array) -> Array:
-        """The peaks', and 0 in the other rows. Of equal values in one run, the first is the peak."""
-        rows, excesses = np.flatnonzero(self.exceeded_by(y)), np.zeros(len(y))
-        if self.run_length is not None and len(rows):
-            runs = np.cumsum(np.diff(self.positions[rows], prepend=-np.inf) > self.run_length)
-            rows = rows[np.lexsort([-y[rows], runs])[np.unique(runs, return_index=True)[1]]]
-        excesses[rows] = y[rows] - self.value
-        return excesses
-
-
-def _check_peaks(response: Response, threshold: Threshold, excesses: Array) -> None:
-    y, count, u = response.values, int(np.count_nonzero(excesses)), f"the threshold {threshold.value:.12g}"
-    if not count:
-        raise ValueError(f"No value of {response.name} exceeds {u}: the largest is {y.max():.12g}. Lower it.")
-    if count < FEWEST_PEAKS:
-        every = int(threshold.exceeded_by(y).sum())
-        left = f", and declustering leaves {count}" * (every > count)
-        raise ValueError(
-            f"There are too few exceedances of {u}: {response.name} has {every:,}{left}. At least {FEWEST_PEAKS} are "
-            "needed. Lower the threshold" + ", or the run length" * (every > count) + "."
-        )
-    if np.ptp(excesses[excesses > 0]) == 0:
-        raise ValueError(f"All {count:,} exceedances of {u} are tied at {y.max():.12g}, so they have no distribution.")
-
-
-def _check_design(design: Design, peaks: Mask, held: float | None) -> None:
-    """A dropped column would give its rows the others' return levels."""
-    kept = [orthogonalise(x).kept for x, _ in design.predictors.matrices]
-    if (k := sum(map(len, kept)) - (held is not None)) >= peaks.sum():
-        raise ValueError(f"{peaks.sum()} exceedances are too few for a model with {k} parameters.")
-    for (x, names), own in zip(design.predictors.matrices, kept, strict=True):
-        if lost := sorted(set(own) - set(orthogonalise(x[peaks]).kept)):
-            raise ValueError(
-                f"The exceedances do not determine the effect of {names[lost[0]]}, as when a level has none. "
-                "Lower the threshold, or merge levels."
-            )
-
-
-def _warn_of_rounding(y: Array, threshold: Threshold, excesses: Array) -> None:
-    """A rounded value stands for all that are nearest to it, so the excesses truly start midway between two."""
-    above = threshold.exceeded_by(y)
-    if above.all() or np.sum(y == y[above].min()) < _TIES_SHOW_ROUNDING:
-        return
-    midway = (y[above].min() + y[~above].max()) / 2
-    if abs(midway - threshold.value) * np.sqrt(len(excesses)) > excesses.mean():
-        warn(
-            f"The values are rounded, with ties, and none lies between {y[~above].max():g} and {y[above].min():g}. A "
-            f"threshold of {threshold.value:g} then biases the scale by a standard error or more. Use {midway:g}."
-        )
-
-
-def _warn_of_rows(sample: Sample, threshold: Threshold, rate: float) -> None:
-    if threshold.run_length and sample.clusters is not None and (np.diff(sample.clusters) < 0).any():
-        warn(
-            "Declustering takes the rows to be one series in order of time, but those of a cluster do not follow one "
-            "another. If they are out of order, or from several sites, the peaks are wrong."
-        )
-    if rate > 0.5 and sample.n_dropped > 0.1 * len(sample.data):
-        warn(
-            f"Most complete rows are peaks, and {sample.n_dropped:,} incomplete ones were dropped. If those are the "
-            "calm ones, the rate is too high, and so are the return levels."
-        )
+from .threshold import Threshold, check_design, check_peaks, warn_of_rounding, warn_of_rows
 
 
 @dataclass(frozen=True)
@@ -141,8 +51,8 @@ class PeaksModel(ExtremesModel):
     def __init__(self, label: str, design: Design, threshold: Threshold, shape: float | None = None) -> None:
         self.design, self.threshold, given = design, threshold, design.response
         excesses = threshold.excesses(given.values)
-        _check_peaks(given, threshold, excesses)
-        _check_design(design, peaks := excesses > 0, shape)
+        check_peaks(given, threshold, excesses)
+        check_design(design, peaks := excesses > 0, shape)
         self.family, label = held_at(GPD(), shape, label)
         response = Response(excesses, given.name, given.index, peaks.astype(np.float64))
         self.sizes = sizes = RegressionModel(self.family, label, replace(design, response=response))
@@ -157,8 +67,8 @@ class PeaksModel(ExtremesModel):
         params = pd.Series(self.problem.estimate, [*sizes.params.index, "rate"])
         super().__init__(title, sizes.sample, params, sizes.loglik)
         warn_of_missing_codes(given.values, given.name)
-        _warn_of_rows(self.sample, threshold, self.rate)
-        _warn_of_rounding(given.values, threshold, excesses[peaks])
+        warn_of_rows(self.sample, threshold, self.rate)
+        warn_of_rounding(given.values, threshold, excesses[peaks])
         warn_of_irregularity(excesses[peaks], self.distribution(self.estimate[None])[2][0, peaks])
 
     @property
