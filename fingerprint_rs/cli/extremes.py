@@ -13,11 +13,12 @@ import pandas as pd
 
 from .. import block_maxima, gev, gpd, threshold_stability
 from ..api.extremes import ExtremesFit
-from ..api.fits import read_model
+from ..api.fits import model_of, read_model
 from ..core import warn
 from ..formula.syntax import column_names
 from ..formula.terms import read_formula
 from ..models.base import Model
+from ..models.regression.extremes import read_rows_per_year
 from ..models.series import read_times
 from ..tables import Reader
 from . import options as shared
@@ -92,7 +93,8 @@ def _run(
     if curve:  # Refuse what it lacks before the resamples.
         if covariates is not None and len(covariates) > 1:
             raise click.UsageError("The plot of return levels is for one place, so give each --at once.")
-        model.return_levels(2 * model.n_obs / rows_per_year, covariates, rows_per_year=rows_per_year)
+        read_rows_per_year(rows_per_year)
+        model_of(model).places(covariates)
     pictures: dict[str, Callable[..., Any]] = {
         "return-levels": lambda result: result.plot_return_levels(at=covariates, rows_per_year=rows_per_year),
         "qq": lambda result: model.plot_qq(result.level),

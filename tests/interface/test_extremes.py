@@ -227,5 +227,8 @@ def test_peaks_from_the_shell(file, tmp_path):
     assert places[-2:] == ["return_level_100|x=0.0", "return_level_100|x=1.0"]
     assert "about 274 complete rows" in shell(["gpd", file, "flow ~ x", *peaks, *levels, "-B", "9"]).stderr
     assert "--at x=VALUE" in shell(["gpd", file, "flow ~ x", *peaks, "--period", "900"]).stderr
+    for more, message in [(["--rows-per-year", "0"], "above 0"), ([], "--at x=VALUE")]:
+        early = shell(["gpd", file, "flow ~ x", *peaks, *plot, *more])
+        assert (early.exit_code, early.stdout, message in early.stderr) == (1, "", True)
     refused = shell(["gpd", file, "flow ~ 1", "--threshold", "99"])
     assert (refused.exit_code, "No value of flow exceeds" in refused.stderr) == (1, True)
