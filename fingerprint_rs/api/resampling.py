@@ -20,7 +20,6 @@ from ..inference.report import Report
 from ..inference.statistics import Derived, Statistics
 from ..models.base import Model
 from ..models.capabilities import refusing
-from ..models.curves import require_own
 from ..schemes.case import plan_from_counts
 from ..schemes.choice import read_scheme
 from ..schemes.plan import Plan, Planner
@@ -120,8 +119,7 @@ def bootstrap(
         raise ValueError(f"{given.name} {given.meaning}, so it cannot be used with scheme={scheme.name!r}.")
     # With given resamples the seed only picks the audit, and a fixed one makes the result reproducible.
     settings = Settings.of(method, 0 if rng is None and given else rng, n_jobs, executor, progress)
-    require_own(derived, model.fixed)
-    statistics = Statistics(model.params, model.components, derived)
+    statistics = Statistics.of(model, derived)
     job = _Job(model, scheme, given, statistics, proportion("level", level), settings, note)
     if model.caution:
         warn(model.caution)

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from ..core import Array, tolerances as tol, warn
-from ..models.curves import Curve, fixed_values_refused
+from ..models.base import Model
+from ..models.curves import Curve, fixed_values_refused, require_own
 from ..models.scales import VarianceComponents
 
 Derived = Callable[[pd.DataFrame], Mapping[str, Any]]
@@ -32,6 +33,11 @@ class Statistics:
                 refuse_if_used()
         if taken := set(self.derived_names) & {*self.param_names, *covariances.names(self.param_names, "sd")}:
             raise ValueError(f"derived returns {taken.pop()!r}, which is already the name of a parameter.")
+
+    @classmethod
+    def of(cls, model: Model, derived: Derived | None) -> "Statistics":
+        require_own(derived, model.fixed)
+        return cls(model.params, model.components, derived)
 
     def _check_rows_are_independent(self, estimate: Array) -> bool:
         """A mean or a maximum over the column would mix the replicates. True if some column did not vary."""

@@ -79,6 +79,10 @@ class Model(ABC):
         """Whether a smaller model's likelihood can be compared with ours."""
         return type(self) is type(other) and bool(self.kind == other.kind)
 
+    def holds(self, small: Any) -> bool:
+        """False if a smaller model that `is_like` ours is known not to be nested in it."""
+        return True
+
     def notes(self) -> list[str]:
         """Further lines for the summary of the fit."""
         return []

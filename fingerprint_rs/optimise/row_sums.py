@@ -68,10 +68,12 @@ def _predict(sums: RowSum, coefficients: Array, first: int, with_offset: float, 
 @kernel
 def weighted_rows(sums: RowSum, y: Array, weights: Array) -> tuple[RowSum, Array, Array]:
     """The same sum without the rows that have no weight, if that saves much. Its `prior` and `units` are stale."""
+    if len(y) <= CHUNK:
+        return sums, y, weights
     count = 0
     for i in range(len(weights)):
         count += weights[i] > 0.0
-    if len(y) <= CHUNK or 2 * count > len(y):
+    if 2 * count > len(y):
         return sums, y, weights
     columns, offset, own, drawn = np.empty((len(sums.roles), count)), np.empty(count), np.empty(count), np.empty(count)
     count = 0

@@ -15,7 +15,6 @@ from ..inference.leaving_out import LeftOut
 from ..inference.report import warn_of_faults
 from ..inference.statistics import Derived, Statistics
 from ..models.capabilities import refusing
-from ..models.curves import require_own
 from ..schemes.plan import numbered
 
 
@@ -79,8 +78,7 @@ def jackknife(
     [-2.333]
     """
     model, settings = read_model(model), Settings.of(method, 0, n_jobs, executor, progress)
-    require_own(derived, model.fixed)
-    statistics, n = Statistics(model.params, model.components, derived), len(model.units)
+    statistics, n = Statistics.of(model, derived), len(model.units)
     with refusing("The jackknife"):
         problem = LeftOut.of(model.case_problem(), np.arange(n))
     run = settings.start(problem, numbered(n), lambda row: model.sample.materialise(problem.decode(row[None])[0]))

@@ -14,7 +14,6 @@ from ..inference.report import warn_of_faults
 from ..models.base import Model
 from ..models.capabilities import Unsuited, refusing
 from ..models.mixed.model import MixedModel
-from ..models.regression.extremes import ExtremesModel
 from ..schemes.choice import read_scheme
 from .pairs import with_ratio
 
@@ -140,9 +139,8 @@ def _comparable(large: Model, null: Any) -> tuple[Model, Model]:
         raise ValueError("The two models must be fitted to the same rows and response. Drop incomplete rows first.")
     if len(small.params) >= len(large.params):
         raise ValueError("null must have fewer parameters than the model, which comes first.")
-    nested = large.holds(small) if isinstance(large, ExtremesModel) and isinstance(small, ExtremesModel) else True
+    nested = large.holds(small)
     if isinstance(large, MixedModel) and isinstance(small, MixedModel):
-        nested = large.holds(small)
         large, small = large.by_maximum_likelihood(), small.by_maximum_likelihood()
     if not nested or small.loglik > large.loglik + tol.CLEAR_CHANGE:
         raise ValueError(

@@ -15,7 +15,6 @@ from ..inference.report import warn_of_faults
 from ..inference.statistics import Derived, Statistics
 from ..models.base import Model
 from ..models.capabilities import Unsuited, refusing
-from ..models.curves import require_own
 from ..models.mixed.model import MixedModel
 from ..models.regression.peaks import PeaksModel
 from ..models.sample import nests
@@ -95,8 +94,7 @@ def permutation_test(
     """
     model, settings = read_model(model), Settings.of(method, rng, n_jobs, executor, progress)
     choice("alternative", alternative, ("two-sided", "less", "greater"))
-    require_own(derived, model.fixed)
-    statistics = Statistics(model.params, model.components, derived)
+    statistics = Statistics.of(model, derived)
     with refusing("A permutation test"):
         shuffled = _shuffler(model, column, within, settings.key)
         problem = model.data_problem(shuffled)

@@ -135,9 +135,9 @@ class ExtremesModel(Model):
         reduced = self.reduced_levels(params, periods)[:, None]
         return from_gumbel(location, log_scale, shape, reduced).reshape(len(params), -1)
 
-    def holds(self, other: "ExtremesModel") -> bool:
+    def holds(self, small: "ExtremesModel") -> bool:
         """Whether a smaller model's shape is one that ours can have."""
-        return self.family.held in (None, other.family.held)
+        return self.family.held in (None, small.family.held)
 
 
 def read_rows_per_year(value: Any) -> float:

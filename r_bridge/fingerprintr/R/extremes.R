@@ -26,17 +26,21 @@ with_levels <- function(model, .asked, nsim, seed, ...) {
   remembering(structure(model$new_rows, place = model$place, asked = .asked), bootstrap(described, nsim, seed, ...))
 }
 
-numbers_of <- function(data, name) {
+series_column <- function(data, name) {
   if (!names_a_column(name) || !name %in% names(data)) stop("The data has no column ", name[1], ".", call. = FALSE)
-  if (!is.numeric(data[[name]])) stop(name, " must hold numbers.", call. = FALSE)
-  as.numeric(data[[name]])
+  data[[name]]
+}
+
+numbers_of <- function(data, name) {
+  values <- series_column(data, name)
+  if (!is.numeric(values)) stop(name, " must hold numbers.", call. = FALSE)
+  as.numeric(values)
 }
 
 fp_block_maxima <- function(data, value, time, start_month = 1, min_coverage = 0.95) {
   data <- as.data.frame(data)
   values <- numbers_of(data, value)
-  if (!names_a_column(time) || !time %in% names(data)) stop("The data has no column ", time[1], ".", call. = FALSE)
-  clock <- clock_milliseconds(data[[time]], time)
+  clock <- clock_milliseconds(series_column(data, time), time)
   found <- call_python(
     "maxima", values = values, clock = clock, names = c(value, time), start_month = number(start_month, "start_month"),
     min_coverage = number(min_coverage, "min_coverage")
