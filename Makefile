@@ -1,9 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
 OLDEST := .venv/oldest
+NEWEST := $(abspath .venv/newest)
 PYTEST := pytest -n 2 --dist loadfile
 
-.PHONY: demo test test-oldest lint bench r-packages
+.PHONY: demo test test-oldest test-newest lint bench r-packages
 
 demo: .venv/.run
 	$(BIN)/fingerprint-rs demo
@@ -15,6 +16,10 @@ test: r-packages .venv/.dev .venv/.rpy2
 
 test-oldest: r-packages $(OLDEST)/.ready
 	NUMBA_CACHE_DIR=$(abspath $(OLDEST))/kernels $(OLDEST)/bin/$(PYTEST)
+
+test-newest: $(NEWEST)/.ready
+	micromamba run --prefix $(NEWEST) python -m compileall -q fingerprint_rs r_bridge
+	micromamba run --prefix $(NEWEST) $(PYTEST)
 
 lint: r-packages .venv/.dev
 	$(BIN)/ruff check .
@@ -48,4 +53,8 @@ $(OLDEST)/.ready: pyproject.toml scripts/oldest.py | r-packages
 	$(PYTHON) -m venv --clear $(OLDEST)
 	$(OLDEST)/bin/python scripts/oldest.py > $(OLDEST)/constraints.txt
 	$(OLDEST)/bin/python -m pip install --quiet --constraint $(OLDEST)/constraints.txt --editable ".[dev,r]"
+	@touch $@
+
+$(NEWEST)/.ready: pyproject.toml scripts/install-newest.sh scripts/r-packages.txt | r-packages
+	sh scripts/install-newest.sh $(NEWEST)
 	@touch $@

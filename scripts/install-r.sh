@@ -1,8 +1,7 @@
 #!/bin/sh
 # Makes sure that R and the packages that the tests compare against are present.
 set -eu
-packages="lme4 evd afex bit64 blme boot coda emmeans generics glmmTMB haven jsonlite lavaan lintr lmerTest mlmRev nnet"
-packages="$packages ordinal pbkrtest pscl reticulate survival testthat"
+packages="lintr mlmRev $(tr '\n' ' ' <"$(dirname "$0")/r-packages.txt")"
 
 # rpy2 is built against R, which takes its headers and a compiler.
 if command -v Rscript >/dev/null && command -v "$(R CMD config CC 2>/dev/null | cut -d" " -f1)" >/dev/null &&

@@ -6,9 +6,8 @@ only the families that they use.
 
 import hashlib
 from collections.abc import Iterable
-from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
@@ -28,9 +27,12 @@ CHUNK = 256
 RESPONSE, WEIGHT = node("y[i]"), node("weights[i]")
 
 
-@dataclass(frozen=True)
-class RowObjective:
-    """One row's negative log-likelihood."""
+class RowObjective(NamedTuple):
+    """One row's negative log-likelihood.
+
+    It is the key of caches, and `==` on two formulas traces a third. A tuple compares its parts by identity first,
+    which a dataclass does not.
+    """
 
     value: Node
     predictors: tuple[Node, ...]
