@@ -31,12 +31,12 @@ fp_adapter.glm <- function(fit, ...) {
   }
   y <- if (fit$family$family == "binomial") attempt(stats::model.response(stats::model.frame(fit)))
   shares <- is.numeric(y) && !is.matrix(y) && !all(y %in% 0:1)
-  replace(fp_adapter.lm(fit), "frequencies", !shares && !describe_family(fit$family)$has_sigma)
+  replace(fp_adapter.lm(fit), "frequencies", unless(shares || describe_family(fit$family)$has_sigma))
 }
 
 fp_adapter.negbin <- function(fit, ...) {
   list(
-    coefficients = function(fit) c(stats::coef(fit), theta = fit$theta), frequencies = TRUE,
+    coefficients = function(fit) c(stats::coef(fit), theta = fit$theta), frequencies = NA,
     compiled = function() c(compiled_regression(fit), list(renamed = list(dispersion = "theta")))
   )
 }
@@ -49,30 +49,31 @@ fp_adapter.nls <- function(fit, ...) {
 
 fp_adapter.polr <- function(fit, ...) {
   list(
-    coefficients = function(fit) c(stats::coef(fit), fit$zeta), frequencies = TRUE,
+    coefficients = function(fit) c(stats::coef(fit), fit$zeta), frequencies = NA,
     compiled = function() compiled_polr(fit), equations = function() polr_equations(fit)
   )
 }
 
 fp_adapter.clm <- function(fit, ...) {
-  list(frequencies = TRUE, compiled = function() describe_clm(fit))
+  list(frequencies = NA, compiled = function() describe_clm(fit))
 }
 
 fp_adapter.zeroinfl <- function(fit, ...) {
   list(
-    coefficients = function(fit) c(stats::coef(fit), theta = unname(fit$theta)), frequencies = TRUE,
+    coefficients = function(fit) c(stats::coef(fit), theta = unname(fit$theta)), frequencies = NA,
     compiled = function() compiled_zeroinfl(fit), equations = function() zeroinfl_equations(fit)
   )
 }
 
 # A robust variance goes with sampling weights.
 fp_adapter.coxph <- function(fit, ...) {
-  list(coefficients = cox_coefficients, frequencies = is.null(fit$naive.var), fitter = function() cox_fitter(fit))
+  frequencies <- unless(!is.null(fit$naive.var))
+  list(coefficients = cox_coefficients, frequencies = frequencies, fitter = function() cox_fitter(fit))
 }
 
 fp_adapter.survreg <- function(fit, ...) {
   list(
-    coefficients = survreg_coefficients, frequencies = is.null(fit$naive.var),
+    coefficients = survreg_coefficients, frequencies = unless(!is.null(fit$naive.var)),
     equations = function() survreg_equations(fit)
   )
 }
@@ -102,6 +103,9 @@ fp_adapter.glmmTMB <- function(fit, ...) {
 fp_adapter.clmm <- function(fit, ...) list(coefficients = clmm_coefficients, spare = list(Hess = FALSE))
 
 fp_adapter.lavaan <- function(fit, ...) lavaan_adapter(fit)
+
+# Weights may be frequencies, unless the fit rules that out.
+unless <- function(ruled_out) if (ruled_out) FALSE else NA
 
 # With defaults for what the method left out.
 adapter_of <- function(fit) {

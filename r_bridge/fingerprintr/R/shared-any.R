@@ -1,5 +1,8 @@
 # Any fit, described for Python with each way in which it might be resampled. Python takes the first that it can prove.
 
+# These keep the rows, and make new responses.
+response_schemes <- c("parametric", "semiparametric", "residual", "wild", "responses")
+
 is_mixed_fit <- function(fit) inherits(fit, c("merMod", "glmmTMB", "clmm"))
 
 # afex keeps lme4's fit of the full model, or a list that ends with it.
@@ -10,9 +13,17 @@ unwrapped <- function(fit) {
   if (is.list(fit$full_model)) fit$full_model[[length(fit$full_model)]] else fit$full_model
 }
 
-describe_any <- function(fit, clusters, engine, caller = globalenv(), n_jobs = 1) {
+# `weights` is the user's word on what whole-number weights are. `scheme` is its name, if known, or "responses".
+describe_any <- function(fit, clusters, engine, caller = globalenv(), n_jobs = 1, weights = NULL, scheme = NULL) {
+  if (!is.null(weights) && !(length(weights) == 1 && weights %in% c("frequency", "sampling"))) {
+    stop("weights must be \"frequency\" or \"sampling\". It tells what the fit's own weights are.", call. = FALSE)
+  }
+  draws_units <- !any(gsub("[-_ ]", "", tolower(scheme)) %in% response_schemes)
+  asked <- list(
+    clusters = clusters, engine = engine, caller = caller, n_jobs = n_jobs, weights = weights, draws_units = draws_units
+  )
   fit <- unwrapped(fit)
-  lower <- function() describe_refitted(fit, clusters, engine, caller, n_jobs)
+  lower <- function() describe_refitted(fit, asked)
   if (engine == "lme4" && !is_mixed_fit(fit)) {
     stop("engine = \"lme4\" is for lme4's own fits, and this one's class is ", class(fit)[1], ".", call. = FALSE)
   }
@@ -29,13 +40,17 @@ mixed_or_lower <- function(fit, own, clusters, engine, lower) {
   if (!is.null(clusters) && !(names_a_column(clusters) && any(same_factor(factors, clusters)))) {
     return(lower())
   }
-  if (!length(factors) && !is.null(fit$call$weights) && !is.null(counted <- attempt(lower()))) {
-    return(counted) # Its weights may be frequencies.
+  if (!length(factors) && !is.null(fit$call$weights)) { # They may be frequencies.
+    counted <- tryCatch(lower(), fp_refusal = function(refusal) NULL)
+    if (!is.null(counted)) {
+      return(counted)
+    }
   }
   c(own, list(kind = "mixed", through_lme4 = engine == "lme4", drawn = clusters, lower = if (engine == "auto") lower))
 }
 
-describe_refitted <- function(fit, clusters, engine, caller, n_jobs) {
+describe_refitted <- function(fit, asked) {
+  n_jobs <- asked$n_jobs
   adapter <- adapter_of(fit)
   estimate <- tryCatch(as_estimates(adapter$coefficients(fit)), error = function(e) {
     refuse_fit(
@@ -43,11 +58,12 @@ describe_refitted <- function(fit, clusters, engine, caller, n_jobs) {
       " there are no estimates: ", trimws(conditionMessage(e)), "."
     )
   })
-  held <- with_groups(recover_table(fit, adapter, caller), adapter)
+  held <- with_groups(recover_table(fit, adapter, asked$caller), adapter)
   again <- reproduced(fit, adapter, held, estimate)
-  units <- drawn_units(fit, held, clusters)
+  units <- drawn_units(fit, held, asked$clusters)
   column <- if (is.null(units$labels) && is.null(units$crossed)) whole_weights(held)
-  frequencies <- if (!is.null(column) && counts_individuals(again$fit, adapter, held, column)) held$table[[column]]
+  counts <- !is.null(column) && are_frequencies(again$fit, adapter, held, column, asked$weights)
+  frequencies <- if (counts) held$table[[column]]
   by_call <- refit_by_call(adapter, held, again, units$apart, column)
   known <- !is.na(estimate)
   formula <- attempt(stats::formula(fit))
@@ -61,7 +77,7 @@ describe_refitted <- function(fit, clusters, engine, caller, n_jobs) {
     levels = as.character(unique(units$labels)), warnings = again$warnings, seconds = again$seconds, n_jobs = n_jobs,
     refit = in_batches(by_call, held, again, n_jobs), crossed = units$crossed,
     simulator = function() in_batches(refit_simulated(adapter, held, again), held, again, n_jobs),
-    ways = if (engine != "update") quicker_ways(held, again, by_call, units)
+    ways = if (asked$engine != "update") quicker_ways(held, again, by_call, units)
   )
 }
 

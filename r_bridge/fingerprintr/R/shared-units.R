@@ -80,26 +80,3 @@ relabelled <- function(original, copies) {
   }
   if (is.character(original)) as.character(copies) else copies
 }
-
-# The table's column of weights, if they are whole numbers and not all 1.
-whole_weights <- function(held) {
-  column <- if (is.name(held$call$weights)) as.character(held$call$weights)
-  weights <- if (!is.null(column)) held$table[[column]]
-  if (is.numeric(weights) && isTRUE(all(weights >= 0 & weights == round(weights)) && any(weights != 1))) column
-}
-
-# Unless the class tells, weights count individuals if twice as many give twice the log-likelihood. Those of rates, in a
-# model for counts, are exposures.
-counts_individuals <- function(fit, adapter, held, column) {
-  y <- if (!is.null(held$response)) held$table[[held$response]]
-  of_counts <- isTRUE(grepl("poisson|nbinom|Negative Binomial", attempt(stats::family(fit)$family)))
-  if (of_counts && is.numeric(y) && any(y != round(y), na.rm = TRUE)) {
-    return(FALSE)
-  }
-  if (!is.null(adapter$frequencies)) {
-    return(isTRUE(adapter$frequencies))
-  }
-  held$table[[column]] <- 2 * held$table[[column]]
-  ratio <- attempt(as.numeric(stats::logLik(silently(fit_table(held, held$table)))) / as.numeric(stats::logLik(fit)))
-  isTRUE(abs(ratio - 2) < 1e-5)
-}
