@@ -77,12 +77,12 @@ describe_refitted <- function(fit, asked) {
     levels = as.character(unique(units$labels)), warnings = again$warnings, seconds = again$seconds, n_jobs = n_jobs,
     refit = in_batches(by_call, held, again, n_jobs), crossed = units$crossed,
     simulator = function() in_batches(refit_simulated(adapter, held, again), held, again, n_jobs),
-    ways = if (asked$engine != "update") quicker_ways(held, again, by_call, units)
+    ways = if (asked$engine != "update") quicker_ways(held, again, by_call, units, asked$draws_units)
   )
 }
 
 # Each is a function that gives its description when Python asks. They read the fit to the table, whose rows are known.
-quicker_ways <- function(held, again, by_call, units) {
+quicker_ways <- function(held, again, by_call, units, draws_units) {
   adapter <- adapter_of(again$fit)
   known <- !is.na(again$values)
   ways <- list(
@@ -102,7 +102,7 @@ quicker_ways <- function(held, again, by_call, units) {
       list(influence = found$influence, refit = in_batches(refit, held, again, 1))
     }
   )
-  ways[names(ways) %in% names(adapter)]
+  ways[names(ways) %in% names(adapter) & (draws_units | names(ways) == "compiled")]
 }
 
 described_equations <- function(equations, estimate, n_rows) {
