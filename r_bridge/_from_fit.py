@@ -13,7 +13,7 @@ from ._any_fit import adopt_any
 from ._session import helper, session
 
 
-def from_fit(obj: Any, *, clusters: Any = None, engine: str = "auto") -> Fit:
+def from_fit(obj: Any, *, clusters: Any = None, engine: str = "auto", weights: str | None = None) -> Fit:
     """The model of a fit in R, of any class that has `coef` and `update`.
 
     Parameters
@@ -26,6 +26,9 @@ def from_fit(obj: Any, *, clusters: Any = None, engine: str = "auto") -> Fit:
     engine : {"auto", "lme4", "update"}
         By default, the quickest way that is shown to give the fit's own refits; but for a fit by `lmer`, lme4 computes
         the deviance. With "update" the fit's own call refits every resample.
+    weights : {"frequency", "sampling"}, optional
+        Whether the fit's whole-number weights count individuals, or stay with their rows. It is needed only where the
+        fit and its data leave that open.
 
     Returns
     -------
@@ -43,7 +46,8 @@ def from_fit(obj: Any, *, clusters: Any = None, engine: str = "auto") -> Fit:
         if np.ndim(clusters) != 1:
             raise TypeError("clusters must be the name of a grouping factor or a column, or a label for each row.")
         clusters = [None if pd.isna(label) else str(label) for label in clusters]
-    described = helper("describe_for_python")(obj, clusters, choice("engine", engine, ("auto", "lme4", "update")))
+    engine = choice("engine", engine, ("auto", "lme4", "update"))
+    described = helper("describe_for_python")(obj, clusters, engine, weights)
     linear = described["kind"] == ["mixed"] and described["family"] is None
     model = adopt_any(described, linear).model
     return MixedFit(model) if isinstance(model, MixedModel) else Fit(model)

@@ -29,14 +29,14 @@ as_data <- function(data) {
 describe_table <- function(text, data, ...) describe_formula(text, as_data(data), ...)
 
 # The generic here is a copy of the R package's, so it must be told of the methods that were written for that.
-describe_for_python <- function(fit, clusters, engine) {
+describe_for_python <- function(fit, clusters, engine, weights) {
   registered <- if (isNamespaceLoaded("fingerprintr")) asNamespace("fingerprintr")$.__S3MethodsTable__.
   here <- environment(fp_adapter)
   for (place in c(registered, globalenv())) {
     list2env(mget(ls(place, pattern = "^fp_adapter[.]"), place), here)
   }
   if (is.list(clusters)) clusters <- vapply(clusters, function(label) c(label, NA_character_)[1], "")
-  describe_any(fit, clusters, engine)
+  describe_any(fit, clusters, engine, weights = weights)
 }
 
 bind_table <- function(loglik, gradient, data, names) {

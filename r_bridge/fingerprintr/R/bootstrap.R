@@ -1,10 +1,12 @@
 # The verbs that users call, and the arguments that they share.
 
-fp_boot <- function(fit, nsim = 2000, seed = NULL, ..., clusters = NULL, engine = c("auto", "lme4", "update")) {
+fp_boot <- function(fit, nsim = 2000, seed = NULL, ..., clusters = NULL, engine = c("auto", "lme4", "update"),
+                    weights = NULL) {
   if (inherits(clusters, "formula")) clusters <- deparse1(clusters[[length(clusters)]])
   engine <- match.arg(engine, several.ok = TRUE)[1] # A wrapper may pass on a shorter list of the choices.
-  model <- describe_any(fit, clusters, engine, parent.frame(), worker_count(list(...)[["n_jobs"]]))
-  if (identical(list(...)[["scheme"]], "parametric")) model$ways[c("equations", "fitter")] <- NULL
+  given <- list(...)
+  scheme <- if (is.null(given[["responses"]])) given[["scheme"]] else "responses"
+  model <- describe_any(fit, clusters, engine, parent.frame(), worker_count(given[["n_jobs"]]), weights, scheme)
   remembering(fit, bootstrap(model, nsim, seed, ...))
 }
 

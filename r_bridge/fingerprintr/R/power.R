@@ -9,7 +9,11 @@ fp_power <- function(fit, term, nsim = 1000, seed = NULL, ..., params = NULL, cl
     stop("fp_power is for mixed models, and this fit's class is ", class(fit)[1], ".", call. = FALSE)
   }
   engine <- match.arg(engine)
-  model <- if (is_mixed_fit(fit)) describe_mixed(fit, engine) else describe_any(fit, NULL, engine, parent.frame())
+  model <- if (is_mixed_fit(fit)) {
+    describe_mixed(fit, engine)
+  } else {
+    describe_any(fit, NULL, engine, parent.frame(), scheme = "parametric")
+  }
   if (!is.null(responses)) responses <- response_matrix(responses, response_model(model))
   found <- call_python(
     "power", model = model, term = unlist(lapply(term, term_columns, fit)), settings = settings(nsim, seed, NULL, ...),
