@@ -10,7 +10,7 @@ from ..kernels.gamma import draw_shares
 from ..kernels.symbolic import log_rising
 from .base import Family
 from .binomial import Binomial
-from .links import INVERSES, linked, log_tails
+from .links import INVERSES, linked, log_tails, short_of_certain
 
 _FIRST_DISPERSION = 10.0
 
@@ -27,7 +27,8 @@ class BetaBinomial(Family):
 
     def loglik(self, y: Any, eta: Any, log_dispersion: Any, trials: Any) -> Any:
         total = -log_rising(np.exp(log_dispersion), trials) / trials
-        for share, log_mean in zip((y, 1 - y), log_tails(self.link, eta), strict=True):
+        log_means = log_tails(self.link, short_of_certain(self.link, y, eta))
+        for share, log_mean in zip((y, 1 - y), log_means, strict=True):
             total += share * log_mean + log_rising(np.exp(log_mean) * np.exp(log_dispersion), share * trials) / trials
         return total
 

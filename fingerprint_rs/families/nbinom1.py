@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from .links import short_of_certain
 from .nbinom2 import NegativeBinomial
 
 
@@ -10,3 +11,6 @@ class LinearNegativeBinomial(NegativeBinomial):
 
     def log_size(self, eta: Any, log_dispersion: Any) -> Any:
         return eta - log_dispersion
+
+    def loglik(self, y: Any, eta: Any, log_dispersion: Any) -> Any:
+        return super().loglik(y, short_of_certain(self.link, y, eta), log_dispersion)

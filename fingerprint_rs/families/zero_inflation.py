@@ -23,7 +23,8 @@ class ZeroInflated(Family):
             setattr(self, name, getattr(inner, name))
 
     def mean(self, *predictors: Array) -> Array:
-        return np.asarray(self.inner.mean(*predictors[:-1]) * special.expit(-predictors[-1]))
+        inner = self.inner.mean(*predictors[:-1])
+        return np.where(inner == 0, 0.0, inner * special.expit(-predictors[-1]))  # The share may then be undetermined.
 
     def loglik(self, y: Any, *inputs: Any) -> Any:
         *predictors, logit, trials = inputs if self.reads_trials else (*inputs, 1.0)

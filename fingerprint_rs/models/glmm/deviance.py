@@ -14,8 +14,10 @@ from ..mixed.layout import Layout, combine
 from ..mixed.scaled import Scaled
 from . import rows
 from .further import Further
+from .infinite import FlaggedBatch
 from .limits import PredictorLimits
 from .screening import Screening
+from .stand_ins import SeparationStandIns
 from .thresholds import Categories, ThresholdLimits
 
 _WORTH_MERGING = 0.85
@@ -46,6 +48,8 @@ class LaplaceDeviance(Deviance):
         self._own_responses = self._responses(data.y[None])
         if isinstance(self.family, ZeroInflated) and data.factors and not self.family.continuous:
             self.advice = _TWO_MODES
+        if self.family.ordered or self.screen.screen.ends.exist:
+            self.stand_ins = SeparationStandIns(data, layout, len(further.origin) if self.family.ordered else 0)
         if self.family.ordered:
             self.limits = ThresholdLimits(further.origin, layout)
         elif self.family.limits is not None:
@@ -123,7 +127,9 @@ class LaplaceDeviance(Deviance):
         if responses is None and self._merged is not self:
             return self._merged.of(weights)
         given = self._own_responses if responses is None else self._responses(responses)
-        faults, ends, categories = self.screen(weights, self.data.y[None] if responses is None else responses)
+        responses = self.data.y[None] if responses is None else responses
+        faults, ends, categories = self.screen(weights, responses)
+        flagged = FlaggedBatch(self, self.screen.screen, faults.copy(), weights, responses, self.further, categories)
         layout, k, modes = self.layout, self.layout.n_searched, self._starts(len(faults))
         data, p, absent = (*given, dense(weights), modes), min(self.data.x.shape[1], k), 0 * ends
         to_user = dense(layout.beta_basis.T)
@@ -144,7 +150,7 @@ class LaplaceDeviance(Deviance):
         roughly = partial(evaluate, slack=rows.SLACK) if self.n_agq < 2 else None
         return BatchDeviance(
             evaluate, faults, roughly=roughly, settle=categories.settle if categories else settle,
-            nearer=ends if self._screens_itself else None,
+            nearer=ends if self._screens_itself else None, find_escapes=flagged.escapes,
         )  # fmt: skip
 
     def _once(self, beta: Array, root: Array) -> tuple[Array, Array]:

@@ -17,6 +17,7 @@ from ..curves import linear_predictor
 from ..mixed.deviance import Limits
 from ..mixed.layout import Layout, combine
 from ..mixed.scaled import Scaled
+from .cones import infinite_signs
 from .further import Further
 
 # Beyond a predictor's ordinary range: where a search starts; where a limit is tried, in turn; and the stand-in.
@@ -91,16 +92,9 @@ class _Predictor:
 
     def infinities(self, sides: np.ndarray, known: Mask, to_user: Array) -> Array:
         """For each of the user's coefficients: 0 if it is finite, infinite if every way to the limit takes it there."""
-        from scipy.optimize import nnls
-
-        free, found = self.free((known & (sides == 0))[None])[0], np.zeros(len(to_user))
+        free = self.free((known & (sides == 0))[None])[0]
         outwards = (sides[:, None] * self.rows @ free)[known & (sides != 0)]
-        for j, pull in enumerate(to_user @ free / np.linalg.norm(to_user, axis=1, keepdims=True)):
-            if (size := np.linalg.norm(pull)) > tol.RANK / 100 and len(outwards):
-                # By Farkas's lemma, if it is a sum of the rows that move outwards.
-                signs = [sign for sign in (1, -1) if nnls(outwards.T, sign * pull / size)[1] < tol.RANK]
-                found[j] = signs[0] * np.inf if len(signs) == 1 else np.nan
-        return found
+        return infinite_signs(outwards, to_user @ free / np.linalg.norm(to_user, axis=1, keepdims=True))
 
 
 class PredictorLimits(Limits):

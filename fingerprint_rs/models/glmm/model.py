@@ -20,13 +20,15 @@ from ..mixed.model import MixedModel
 from ..mixed.scaled import Factor, Scaled, Scaling, clusters_of
 from ..response import Response
 from ..simulation import Effects
+from .cones import find_separation
 from .further import Further
 from .quadrature import Quadrature
-from .separation import SEPARATED, Screen
-from .thresholds import Categories
+from .separation import PURE, SEPARATED, Screen
+from .thresholds import ONE_CATEGORY, Categories
 
 MOST_NODES = 100
 _BEYOND = 500.0  # Stands for the thresholds outside the first and the last category.
+_NO_OPTIMUM = "The model has no finite optimum, because of"
 _SCALED = (
     "For a family with a sigma, lme4's variances are not estimates of what it simulates from, so their parametric "
     "replicates can lie far from the estimate. The case scheme has no such fault, nor has glmer's own gamma family."
@@ -154,21 +156,34 @@ def _separation_refused(design: Design, family: Family) -> Basis:
     fixed, names = full_rank_basis(predictors.fixed[weights > 0], predictors.fixed_names)
     factors = tuple(Factor(each.codes, each.effects) for each in predictors.groupings)
     plain = Scaled(fixed(predictors.fixed), y, np.zeros(len(y)), weights, factors, clusters_of(predictors))
-    ones = np.ones((1, plain.n_clusters))
-    (fault,), (end,) = Screen(plain, family.canonical, fixed.to_original)(ones, y[None])
-    if family.ordered:
-        slopes = replace(plain, x=plain.x[:, 1:])
-        (fault,), (end,) = Categories.of(np.zeros(int(y.max())), slopes, ones, y[None]).screen(slopes, ones, y[None])
-        end = fixed.to_original[:, 1:] @ np.nan_to_num(end)
     for x, labels in predictors.matrices[:2] if family.continuous and not y.all() else ():
         if lost := set(orthogonalise(x).kept) - set(orthogonalise(x[(y > 0) & (weights > 0)]).kept):
             raise ValueError(
                 f"Where the response is not 0, {labels[min(lost)]} is constant or follows from other terms, so it has "
                 "no estimate. Leave it out, or keep it for zi= alone."
             )
-    if fault == SEPARATED:
-        pull = np.abs(np.nan_to_num(end)) * np.ptp(predictors.fixed[:, fixed.kept], axis=0)
-        fault += f". Leave out or merge the terms that cause it: {', '.join(np.array(names)[pull >= 0.5 * pull.max()])}"
-    if fault:
-        raise ValueError(f"The model has no finite optimum, because of {fault}.")
+    screen = Screen(plain, family.canonical, fixed.to_original)
+    direction = _separating_direction(plain, family, screen)
+    if direction is not None:
+        pull = np.abs(fixed.to_original @ direction) * np.ptp(predictors.fixed[:, fixed.kept], axis=0)
+        terms = ", ".join(np.array(names)[pull >= 0.5 * pull.max()])
+        raise ValueError(f"{_NO_OPTIMUM} {SEPARATED}. Leave out or merge the terms that cause it: {terms}.")
+    if screen.are_pure(np.ones((1, plain.n_clusters)), y[None])[0]:
+        raise ValueError(f"{_NO_OPTIMUM} {PURE}.")
     return fixed
+
+
+def _separating_direction(data: Scaled, family: Family, screen: Screen) -> Array | None:
+    """In the coefficients of the data's columns, which for an ordered response begin with an intercept."""
+    ones, used = np.ones((1, data.n_clusters)), data.weights > 0
+    if not family.ordered:
+        flagged = screen(ones, data.y[None])[0][0] == SEPARATED
+        found = find_separation(data.x[used], screen.ends.sides(data.y[used])) if flagged else None
+        return None if found is None else found.direction
+    slopes = replace(data, x=data.x[:, 1:])
+    categories = Categories.of(np.zeros(int(data.y.max())), slopes, ones, data.y[None])
+    fault = categories.screen(slopes, ones, data.y[None])[0][0]
+    if fault == ONE_CATEGORY:
+        raise ValueError(f"{_NO_OPTIMUM} {fault}.")
+    found = find_separation(*categories.facts(0, slopes.x[used], data.y[used])[:2]) if fault else None
+    return None if found is None else np.append(0, found.direction[: slopes.x.shape[1]])

@@ -1,4 +1,4 @@
-"""What is known of a resample before any search: that it has no optimum, or that it leaves a coefficient open."""
+"""What is known of a resample before any search: that it may have no finite optimum, or that it leaves a coefficient open."""
 
 import numpy as np
 
@@ -7,11 +7,20 @@ from ...engine.protocol import Status
 from ...optimise import row_sums
 from ..mixed.scaled import Scaled
 from .further import Further
-from .separation import Screen, sums_of
+from .separation import Ends, Screen, sums_of
 from .thresholds import Categories
 
 OUT_OF_RANGE = "a simulated mean is outside the family's range"
 _FEW_CLUSTERS = 14
+
+
+def _ends(data: Scaled, further: Further) -> Ends:
+    family = further.family
+    if family.links or not data.x.any():  # It is one of the package's own.
+        return Ends.of(family.canonical)
+    terms = data.others[0, : len(further.roles)] * further.origin
+    step = float(np.sqrt(np.mean(data.x**2)))
+    return Ends.by_trial(family, data.y, step, np.bincount(further.roles, terms))
 
 
 class Screening:
@@ -19,7 +28,7 @@ class Screening:
 
     def __init__(self, data: Scaled, further: Further, basis: Array) -> None:
         self.data, self.further, self.basis = data, further, basis
-        self.screen = Screen(data, further.family.canonical, basis)
+        self.screen = Screen(data, further.family.canonical, basis, _ends(data, further))
         self._known_sets: dict[int, str] = {}
 
     def __call__(self, weights: Array, responses: Array) -> tuple[Status, Array, Categories | None]:

@@ -19,10 +19,12 @@ from ...optimise.row_sums import RowSum, newton_kernel
 from ..mixed.deviance import Limits, blanks
 from ..mixed.layout import Layout, combine
 from ..mixed.scaled import Scaled
-from .separation import SEPARATED, screening_rules
+from .cones import screening_rules
+from .separation import SEPARATED
 
 ONE_CATEGORY = "every response is in one category"
 _STAND_IN, _LIMIT = 300.0, 150.0  # From the mean of the pilot's thresholds.
+_OUTSIDE = 1e15  # The thresholds outside the first and the last category. No row's predictor comes near them.
 _LEAST_GAP = 0.05  # Where a search starts, if the thresholds that it was given are out of order.
 
 
@@ -80,10 +82,25 @@ class Categories:
         faults[np.isin(self.sources, (0, k + 1)).all(axis=1)] = ONE_CATEGORY
         return faults, ends
 
-    def table(self, rows: Indices, changes: Array) -> Array:
+    def facts(self, row: int, x: Array, y: Array) -> tuple[Array, Array, Indices]:
+        """For some rows of one resample: the design and the sides of those facts, and the row that each is about."""
+        k, y = len(self.origin), y.astype(np.intp)
+        entries = self.sources[row, np.concatenate([y + 1, y])]
+        finite = (entries > 0) & (entries <= k)
+        owners = np.tile(np.arange(len(y)), 2)[finite]
+        design = np.hstack([-x[owners], np.eye(k)[entries[finite] - 1]])
+        return design, np.repeat([1.0, -1.0], len(y))[finite], owners
+
+    def with_lacking(self, row: int, direction: Array, x: Array) -> Array:
+        """One resample's direction, with the thresholds that it lacks kept to their copies or beyond every row."""
+        beyond = np.abs(x @ direction[: self.own.start]).max() + np.abs(direction[self.own]).max() + 1
+        table = np.concatenate([[-beyond], direction[self.own], [beyond]])
+        return np.concatenate([direction[: self.own.start], table[self.sources[row, 1:-1]]])
+
+    def table(self, rows: Indices, changes: Array, outside: float = _OUTSIDE) -> Array:
         """The thresholds of these resamples, between those at infinity."""
         table, middle = np.empty((len(rows), len(self.origin) + 2)), self.origin.mean()
-        table[:, 0], table[:, 1:-1], table[:, -1] = middle - _STAND_IN, self.origin + changes, middle + _STAND_IN
+        table[:, 0], table[:, 1:-1], table[:, -1] = middle - outside, self.origin + changes, middle + outside
         if len(lacking := np.flatnonzero(self.lacking[rows])):
             table[lacking] = np.take_along_axis(table[lacking], self.sources[rows[lacking]], 1)
         return table
@@ -96,7 +113,8 @@ class Categories:
 
     def settle(self, rows: Indices, points: Array, values: Array, values_at: Callable[[Indices, Array], Array]) -> Mask:
         lacking = np.flatnonzero(self.lacking[rows])
-        points[lacking, self.own] = self.table(rows[lacking], points[lacking, self.own])[:, 1:-1] - self.origin
+        table = self.table(rows[lacking], points[lacking, self.own], _STAND_IN)
+        points[lacking, self.own] = table[:, 1:-1] - self.origin
         return np.zeros(len(rows), dtype=bool)
 
 

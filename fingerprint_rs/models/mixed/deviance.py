@@ -74,6 +74,33 @@ class Limits(ABC):
         """What to add to rows of the user's beta: infinity for a stand-in, NaN if it could be any number, or 0."""
 
 
+class StandIns(ABC):
+    """Reads the parameters of a resample that has an `Escape`."""
+
+    own: slice
+    """Those of beta that can run off."""
+
+    @abstractmethod
+    def shown(self, linear: Array) -> tuple[Mask, Array]:
+        """Which rows of `Layout.linear` are such resamples'; and what to add to them, as in `Limits.shown`."""
+
+
+@dataclass(frozen=True)
+class Escape:
+    """The way by which one resample's fixed effects, or its variance too, go to infinity."""
+
+    shift: Array
+    """A change in the kernels' beta, so long that the deviance is then its limit to every digit."""
+    flat: Array
+    """Columns that span the directions of the kernels' beta which make no difference there."""
+    undetermined: Mask
+    """Those of the user's other parameters that make none either."""
+    psi: Array | None = None
+    """Given if a variance is infinite: the entries of Psi that stand in for that, ..."""
+    deviance: float = np.nan
+    """... and the deviance there, which no kernel can compute."""
+
+
 @dataclass(frozen=True)
 class BatchDeviance:
     """The deviance of some resamples."""
@@ -93,6 +120,8 @@ class BatchDeviance:
     settle: Settle | None = None
     nearer: Array | None = None
     """Given if screening the resamples comes near their optima: each one's change in the user's beta, or NaN."""
+    find_escapes: Callable[[], dict[int, Escape | None]] | None = None
+    """For each resample whose fault is that it may be separated: its escape, or None if it is not."""
 
 
 def blanks(n: int) -> Status:
@@ -118,6 +147,7 @@ class Deviance(ABC):
     stray_modes = 0.0
     """As `protocol.stray_modes`."""
     limits: Limits | None = None
+    stand_ins: StandIns | None = None
     advice = (
         "Check that the response varies within clusters, beyond what the fixed and random effects can reproduce "
         "exactly."
@@ -169,7 +199,7 @@ class Deviance(ABC):
         """The spherical random effects, in the order of `Scaled.random_design`."""
 
     def regular(self, weights: Array) -> Mask:
-        """Which resamples are known to have an optimum. The others are never predicted."""
+        """Which resamples are known to have a finite optimum. The others are never predicted."""
         return np.ones(len(weights), dtype=bool)
 
     def fingerprinter(self, optimum: Array, order: int | None) -> Fingerprinter | str | None:

@@ -20,7 +20,7 @@ from ..response import Response
 from ..sample import ChosenRows
 from ..simulation import Effects, Simulator, with_effects
 from . import search
-from .deviance import Deviance, Limits
+from .deviance import Deviance, Limits, StandIns
 from .layout import Layout
 from .problem import MixedProblem, RebuiltProblem, ResponseProblem
 from .scaled import Scaled, Scaling
@@ -53,8 +53,9 @@ class MixedModel(Model):
         names = self.layout.names(fixed_names, [name for name, _ in effects], [group for _, group in effects])
         unidentified = np.flatnonzero(deviance.identification.original).tolist()
         self.components = replace(self.layout.covariances(), unidentified=tuple(unidentified))
-        if deviance.limits is not None:
-            self.components = replace(self.components, limits=partial(_with_limits, self.layout, deviance.limits))
+        if deviance.limits is not None or deviance.stand_ins is not None:
+            reading = partial(_with_limits, self.layout, deviance.limits, deviance.stand_ins)
+            self.components = replace(self.components, limits=reading)
         if unidentified:
             self.caution = (
                 f"The data does not identify {', '.join(names[i] for i in unidentified)}, so NaN is given. A random "
@@ -239,10 +240,15 @@ class MixedModel(Model):
         return [*self.observations(), self.design.predictors.fixed, self.design.predictors.offset, *random]
 
 
-def _with_limits(layout: Layout, known: Limits, params: Array) -> Array:
+def _with_limits(layout: Layout, further: Limits | None, separated: StandIns | None, params: Array) -> Array:
     """Rows of parameters, with what their stand-ins stand for."""
     linear = layout.linear(params)
     shifts = np.zeros_like(linear)
-    shifts[:, : layout.n_fixed] = known.shown(linear[:, : layout.n_fixed])
-    plain = shifts[:, layout.user_order] == 0
+    if further is not None:
+        shifts[:, : layout.n_fixed] = further.shown(linear[:, : layout.n_fixed])
+    if separated is not None:
+        escaped, added = separated.shown(linear)
+        shifts[escaped, separated.own] = 0
+        shifts += added
+    plain = (shifts[:, layout.user_order] == 0) | np.isnan(params)
     return np.where(plain, params, layout.from_linear(shifts))

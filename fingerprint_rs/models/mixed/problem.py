@@ -13,6 +13,7 @@ from ...engine.protocol import AS_DEAR_AS_A_REFIT, WARNED, Cost, Evaluate, Finge
 from ...engine.surrogate.design import learn
 from ...engine.surrogate.minima import Surrogate
 from .deviance import BatchDeviance, Deviance
+from .escapes import AtLimits
 from .identification import NOT_IDENTIFIED
 from .scaled import Scaled
 from .scores import scores
@@ -58,19 +59,33 @@ class MixedProblem:
         """The deviance of each stretch of the batch."""
         yield slice(None), self.deviance.of(batch)
 
+    def _at_limits(self, batch: Array) -> Iterator[tuple[slice, AtLimits]]:
+        for rows, deviances in self.parts(batch):
+            yield rows, AtLimits.of(deviances, self.search.layout)
+
+    def have_escaped(self, params: Array) -> Mask:
+        """Which rows have a stand-in for an infinite fixed effect or variance."""
+        if self.deviance.stand_ins is None:
+            return np.zeros(len(params), dtype=bool)
+        return self.deviance.stand_ins.shown(self.search.layout.linear(params))[0]
+
     def refit(self, batch: Array, starts: Array) -> Fits:
         layout, fits = self.search.layout, []
-        for rows, deviances in self.parts(batch):
+        starts = np.where(self.have_escaped(starts)[:, None], self.estimate, starts)
+        for rows, limiting in self._at_limits(batch):
+            deviances = limiting.deviances
             states = layout.states(starts[rows])
             if (nearer := deviances.nearer) is not None:
                 unguessed = (starts[rows] == self.estimate).all(axis=1) & np.isfinite(nearer).all(axis=1)
                 states[unguessed, : layout.n_fixed] = nearer[unguessed]
             optima, second_mode = self.search.optima(deviances, states)
+            limiting.move_to_stand_ins(optima)
             lost = self.unidentified(batch[rows], deviances)
             if not layout.beta_searched and layout.has_sigma:  # A flat direction passes for a search that ran away.
                 optima.faults[lost.any(axis=1) & (optima.faults == NO_FINITE_OPTIMUM)] = ""
             fits.append(found := optima.fits(layout.params, second_mode, deviances.remarks))
             found.params[lost], found.status[lost.any(axis=1) & optima.converged] = np.nan, WARNED + NOT_IDENTIFIED
+            found.params[limiting.undetermined(len(self.estimate))] = np.nan
         return joined(fits)
 
     def unidentified(self, batch: Array, deviances: BatchDeviance) -> Mask:
@@ -133,43 +148,35 @@ class MixedProblem:
         return found
 
     def surface(self) -> Surface:
-        bind = partial(self._bind, identified_only=True)
-        return theta_surface(self.search.layout, self.search.centre, self.deviance.cost, bind)
+        return theta_surface(self.search.layout, self.search.centre, self.deviance.cost, self._bind)
 
-    def _bind(self, batch: Array, identified_only: bool = False) -> Evaluate:
+    def _bind(self, batch: Array) -> Evaluate:
+        """The paper's methods need an optimum that is finite and unique. Any other resample has no objective."""
         parts = []
         for rows, deviances in self.parts(batch):
-            if identified_only:
-                deviances.faults[self.unidentified(batch[rows], deviances).any(axis=1)] = NOT_IDENTIFIED
+            deviances.faults[self.unidentified(batch[rows], deviances).any(axis=1)] = NOT_IDENTIFIED
             parts.append(deviances)
-
-        def one(deviances: BatchDeviance, rows: Indices, points: Array) -> Array:
-            values = deviances.evaluate(rows, points)
-            return np.column_stack([np.where(deviances.faults[rows] == "", values.deviance, np.nan), values.profiled])
-
-        def evaluate(rows: Indices, points: Array) -> Array:
-            if len(parts) == 1:
-                return one(parts[0], rows, points)
-            return np.vstack([one(parts[row], 0 * rows[:1], at[None]) for row, at in zip(rows, points, strict=True)])
-
-        return evaluate
+        return partial(_evaluate, parts)
 
     def margins(self, params: Array) -> Array:
         """The least eigenvalue of each block of Psi."""
         return self.search.layout.least_eigenvalues(self.search.layout.states(params))
 
     def _points(self, batch: Array, params: Array) -> Array:
-        """Where variance components are NaN, one of the equally good optima is found again."""
+        """Where anything but fixed effects is NaN, one of the equally good optima is found again."""
         layout = self.search.layout
         states = layout.states(params)
-        rows = np.flatnonzero(np.isnan(states[:, layout.n_fixed : -1]).any(axis=1) & ~np.isnan(params).all(axis=1))
-        for part, deviances in self.parts(batch[rows]) if len(rows) else ():
+        missing = np.isnan(params)
+        rows = np.flatnonzero(missing[:, layout.n_fixed - len(layout.others) :].any(axis=1) & ~missing.all(axis=1))
+        for part, limiting in self._at_limits(batch[rows]) if len(rows) else ():
             starts = np.tile(self.search.centre, (len(rows[part]), 1))
-            states[rows[part]] = self.search.optima(deviances, starts)[0].points
+            states[rows[part]] = self.search.optima(limiting.deviances, starts)[0].points
+        states[:, : layout.n_fixed] = np.nan_to_num(states[:, : layout.n_fixed])
         return layout.points(states)
 
     def logliks(self, batch: Array, params: Array) -> Array:
-        found = self._bind(batch)(np.arange(len(batch)), self._points(batch, params))
+        parts = [limiting.deviances for _, limiting in self._at_limits(batch)]
+        found = _evaluate(parts, np.arange(len(batch)), self._points(batch, params))
         return -(found[:, 0] + self.constant) / 2
 
     def covariances(self, batch: Array, params: Array) -> tuple[Array, Indices]:
@@ -177,7 +184,10 @@ class MixedProblem:
         layout, p = self.search.layout, self.search.layout.n_fixed
         points = self._points(batch, params)
         inner, evaluations = np.full((len(batch), p, p), np.nan), np.ones(len(batch), dtype=np.intp)
-        for rows, deviances in self.parts(batch):
+        covariances = np.full((len(batch), params.shape[1], params.shape[1]), np.nan)
+        fixed = layout.beta_basis[: p - len(layout.others)]
+        for rows, limiting in self._at_limits(batch):
+            deviances = limiting.deviances
             if layout.beta_searched:
                 for row, (place, point) in enumerate(zip(np.arange(len(batch))[rows], points[rows], strict=True)):
                     inner[place], evaluations[place] = self._inverse_hessian(deviances, row, point)
@@ -185,9 +195,8 @@ class MixedProblem:
                 values = deviances.evaluate(np.arange(len(points[rows])), points[rows])
                 assert values.factor is not None
                 inner[rows] = _inverses(values.factor) * values.profiled[:, -1, None, None] ** 2
-        covariances = np.full((len(batch), params.shape[1], params.shape[1]), np.nan)
-        fixed = layout.beta_basis[: p - len(layout.others)]
-        covariances[:, : len(fixed), : len(fixed)] = fixed @ inner @ fixed.T
+            covariances[rows, : len(fixed), : len(fixed)] = fixed @ inner[rows] @ fixed.T
+            limiting.widen(covariances[rows])
         return covariances, evaluations
 
     def _inverse_hessian(self, deviances: BatchDeviance, row: int, point: Array) -> tuple[Array, int]:
@@ -197,6 +206,16 @@ class MixedProblem:
         if not np.isfinite(hessian).all():
             return fixed @ fixed.T * np.nan, evaluations
         return fixed @ np.linalg.pinv(hessian, tol.RANK, hermitian=True) @ fixed.T, evaluations
+
+
+def _evaluate(parts: list[BatchDeviance], rows: Indices, points: Array) -> Array:
+    """As `protocol.Evaluate`. There is one part for the whole batch, or one for each resample."""
+    if len(parts) > 1:
+        return np.vstack(
+            [_evaluate([parts[row]], 0 * rows[:1], at[None]) for row, at in zip(rows, points, strict=True)]
+        )
+    values = parts[0].evaluate(rows, points)
+    return np.column_stack([np.where(parts[0].faults[rows] == "", values.deviance, np.nan), values.profiled])
 
 
 def _inverses(factors: Array) -> Array:
@@ -244,8 +263,9 @@ class ResponseProblem(_Unweighted):
     def amid(self, responses: Array) -> "ResponseProblem":
         """With its fingerprints and starts at the mean of these responses' optima, and not at the data's own."""
         layout = self.search.layout
-        states = layout.states(self.refit(responses, np.tile(self.estimate, (len(responses), 1))).params)
-        if not (fitted := np.isfinite(states[:, :-1]).all(axis=1)).any():
+        params = self.refit(responses, np.tile(self.estimate, (len(responses), 1))).params
+        states = layout.states(params)
+        if not (fitted := np.isfinite(states[:, :-1]).all(axis=1) & ~self.have_escaped(params)).any():
             return self
         centre = np.append(states[fitted, :-1].mean(axis=0), self.search.centre[-1])
         centre[: layout.n_fixed] = np.median(states[fitted, : layout.n_fixed], axis=0)  # Some may stand for infinity.

@@ -23,6 +23,7 @@ from ...optimise.newton import AT_LIMIT, INSIDE, NO_RESIDUAL, ON_BOUND, ON_PLATE
 from . import second_modes
 from .descents import Descents
 from .deviance import BatchDeviance, Deviance
+from .escapes import AtLimits
 from .layout import Layout, combine
 
 # The gradient in theta vanishes at 0, so a search starts at least this far from it, and is doubted if it ends nearer.
@@ -228,7 +229,7 @@ def fit(deviance: Deviance, given: Array | None = None) -> tuple[Search, bool]:
     layout = deviance.layout
     search = Search(deviance, np.concatenate([np.zeros(layout.n_fixed), np.equal(*layout.entries.T), [1.0, np.nan]]))
     starts = np.vstack([search.centre, search.other_starts])
-    deviances, rows = deviance.unchanged(len(starts)), np.arange(len(starts))
+    deviances, rows = AtLimits.of(deviance.unchanged(len(starts)), layout).deviances, np.arange(len(starts))
     optima = search.descend(deviances, rows, starts, tol.CONVERGED * (1 / 10_000 if deviances.newton else 10))
     values = np.where(optima.converged, optima.values, np.inf)
     best = rows_of(optima, values.argmin(axis=0, keepdims=True))

@@ -1,0 +1,125 @@
+"""Reading a separated resample's parameters: which of them stand in for infinity.
+
+They are read from the parameters alone. A stand-in has rows whose predictors are far beyond anything that data could
+give, along directions that leave every other row alone.
+"""
+
+import hashlib
+from functools import cached_property
+
+import numpy as np
+
+from ...core import Array, Mask, dense, tolerances as tol
+from ..curves import linear_predictor
+from ..mixed.deviance import StandIns
+from ..mixed.layout import Layout, combine
+from ..mixed.scaled import Scaled
+from .cones import infinite_signs, null_space
+
+STAND_IN = 1e5
+"""The least that it moves a separated row's predictor, in natural steps; and an infinite standard deviation's."""
+# A row is far once it has moved this many. The gap is so wide that a row which was not drawn seldom falls short of it.
+_FAR = 500.0
+_NO_SIGN = 0.02  # Beside an infinite standard deviation, a coefficient below this share of it could be any number.
+
+
+def has_intercepts(data: Scaled) -> bool:
+    """Whether there is one factor, whose first effect is the same in every row."""
+    return len(data.factors) == 1 and np.ptp(first := data.factors[0].z[:, 0]) <= tol.NO_SPREAD * abs(first[0])
+
+
+def infinite_psi(data: Scaled, layout: Layout) -> Array:
+    """The entries of Psi that stand in for an infinite variance of those intercepts."""
+    psi = np.zeros(len(layout.entries))
+    psi[0] = (STAND_IN / data.factors[0].z[0, 0]) ** 2
+    return psi
+
+
+class SeparationStandIns(StandIns):
+    """`n_thresholds` is 0 unless the response is ordered. Its thresholds then run off with the fixed effects."""
+
+    def __init__(self, data: Scaled, layout: Layout, n_thresholds: int = 0) -> None:
+        self.data = data
+        self.layout = layout
+        self.n_thresholds = n_thresholds
+        self.own = slice(data.x.shape[1] + n_thresholds)
+        self._by_changes: dict[bytes, Array] = {}
+        self._by_sides: dict[bytes, Array] = {}
+
+    @cached_property
+    def _to_user(self) -> Array:
+        return self.layout.beta_basis[self.own, self.own]
+
+    @cached_property
+    def _to_kernel(self) -> Array:
+        return dense(np.linalg.inv(self._to_user))
+
+    @cached_property
+    def _step(self) -> float:
+        return float(np.sqrt(np.mean(self.data.x**2))) if self.data.x.any() else 1.0
+
+    @cached_property
+    def _largest_moves(self) -> Array:
+        """The most that each of the kernels' coefficients moves a row."""
+        return np.append(np.abs(self.data.x).max(axis=0) / self._step, np.ones(self.n_thresholds))
+
+    @cached_property
+    def _rows(self) -> Array:
+        """From the kernels' coefficients to each distinct predictor, or to each threshold less each predictor."""
+        x = self.data.x[self.data.weights > 0] / self._step
+        x = x[np.unique(x.round(12), axis=0, return_index=True)[1]]
+        if not self.n_thresholds:
+            return x
+        thresholds = np.repeat(np.eye(self.n_thresholds), len(x), axis=0)
+        return np.hstack([np.tile(-x, (self.n_thresholds, 1)), thresholds])
+
+    @cached_property
+    def _user_rows(self) -> Array:
+        rows = self._rows @ self._to_kernel
+        rows[np.abs(rows) < tol.CANCELLED * np.abs(rows).max(axis=0)] = 0
+        return rows
+
+    @cached_property
+    def _least_infinite_variance(self) -> float:
+        if self.n_thresholds or not has_intercepts(self.data):
+            return np.inf
+        return float(infinite_psi(self.data, self.layout)[0] * self.layout.effect_basis[0, 0] ** 2 / 2)
+
+    def shown(self, linear: Array) -> tuple[Mask, Array]:
+        layout = self.layout
+        changes = linear[:, self.own] - layout.beta_origin[self.own]
+        changes[np.isinf(changes).any(axis=1)] = 0
+        reach = np.abs(combine(np.nan_to_num(changes), self._to_kernel.T)) @ self._largest_moves
+        pure = linear[:, layout.n_fixed : layout.n_fixed + 1].sum(axis=1) > self._least_infinite_variance
+        added = np.zeros_like(linear)
+        for row in np.flatnonzero((reach > _FAR) & ~pure):
+            added[row, self.own] = self._infinities(changes[row])
+        for row in np.flatnonzero(pure):
+            added[row, self.own] = self._signs_beyond(changes[row], _NO_SIGN * STAND_IN, np.nan)
+            added[row, layout.n_fixed] = np.inf
+        return (added != 0).any(axis=1), added
+
+    def _signs_beyond(self, changes: Array, distance: float, otherwise: float) -> Array:
+        """Infinite where a change is larger than the kernels' coefficients make it by moving this far."""
+        beyond = np.abs(changes) > distance * np.linalg.norm(self._to_user, axis=1)
+        return np.where(beyond, np.copysign(np.inf, changes), otherwise)
+
+    def _infinities(self, changes: Array) -> Array:
+        """As `infinite_signs`, from the changes in the user's coefficients."""
+        if (key := changes.tobytes()) not in self._by_changes:
+            moves = linear_predictor(changes[None], self._user_rows)[0]
+            sides = np.where(np.abs(moves) > _FAR, np.sign(moves), 0 * moves)
+            found = self._of_sides(sides)
+            if np.isnan(sides).any():  # A level is absent, so the rows that ran off may be among the unknown.
+                found = np.where(found == 0, self._signs_beyond(changes, _FAR, 0.0), found)
+            self._by_changes[key] = found
+        return self._by_changes[key]
+
+    def _of_sides(self, sides: Array) -> Array:
+        """`sides` is 1 or -1 for each of the rows that is far, 0 for one that is not, and NaN where that is unknown."""
+        if (key := hashlib.sha256(np.nan_to_num(sides, nan=2).astype(np.int8)).digest()) not in self._by_sides:
+            free = null_space(self._rows[sides == 0])
+            far = np.abs(sides) == 1
+            pulls = self._to_user @ free / np.linalg.norm(self._to_user, axis=1, keepdims=True)
+            self._by_sides[key] = infinite_signs(sides[far, None] * self._rows[far] @ free, pulls)
+        return self._by_sides[key]
