@@ -19,7 +19,7 @@ test-oldest: r-packages $(OLDEST)/.ready
 
 test-newest: $(NEWEST)/.ready
 	micromamba run --prefix $(NEWEST) python -m compileall -q fingerprint_rs r_bridge
-	micromamba run --prefix $(NEWEST) $(PYTEST)
+	FINGERPRINT_RS_RETICULATE_PYTHON=$(NEWEST)/reticulate/bin/python micromamba run --prefix $(NEWEST) $(PYTEST)
 
 lint: r-packages .venv/.dev
 	$(BIN)/ruff check .

@@ -20,3 +20,8 @@ cp -RL "$(Rscript -e 'cat(system.file(package = "mlmRev"))')" "$prefix/lib/R/lib
 
 # A cached wheel of rpy2 may have been built for another R.
 micromamba run --prefix "$prefix" python -m pip install --quiet --no-cache-dir --editable ".[dev,r]"
+
+# reticulate embeds Python's shared library, which conda-forge's 3.15 lacks. So the R package is tested on 3.14.
+micromamba create --yes --quiet --prefix "$prefix/python3.14" --override-channels --channel conda-forge python=3.14
+"$prefix/python3.14/bin/python" -m venv "$prefix/reticulate"
+"$prefix/reticulate/bin/python" -m pip install --quiet --editable .

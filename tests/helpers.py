@@ -36,10 +36,10 @@ def clustered(n_clusters, size=8, seed=0, sd=(1.0, 0.5)):
     return pd.DataFrame({"g": g, "x": x, "y": 1 + 2 * x + effects[g, 0] + effects[g, 1] * x + rng.normal(size=len(g))})
 
 
-def endpoint_error(boot, exact, **interval):
+def endpoint_error(boot, exact, names=slice(None), **interval):
     """The largest distance between two results' endpoints, in bootstrap SD."""
-    table = exact.to_frame(**interval)
-    distance = (boot.confint(**interval) - table[["lower", "upper"]]).abs().to_numpy()
+    table = exact.to_frame(**interval).loc[names]
+    distance = (boot.confint(**interval).loc[names] - table[["lower", "upper"]]).abs().to_numpy()
     return np.max(distance / table[["std_error"]].to_numpy())
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core import Array, Indices, one_blas_thread
+from ..core import Array, Indices, Mask, one_blas_thread
 from ..engine.columns import quantiles, standard_deviations
 from ..engine.methods import Auto, Refit
 from ..engine.run import Goal, Run
@@ -58,6 +58,9 @@ class RefittableReplicates(Replicates):
 
     def estimate(self, scale: str) -> Array:
         return self.statistics.values(self.run.problem.estimate[None], scale)[0]
+
+    def biased(self) -> Mask:
+        return self.statistics.depending_on(self.plan.biased, self.run.problem.estimate)
 
     def held(self) -> tuple[VarianceComponents, Array]:
         return self.statistics.covariances, self.run.problem.estimate

@@ -22,6 +22,7 @@ from ..models.base import Model
 from ..models.capabilities import refusing
 from ..schemes.case import plan_from_counts
 from ..schemes.choice import read_scheme
+from ..schemes.named_counts import in_order_of_units
 from ..schemes.plan import Plan, Planner
 from ..schemes.responses import plan_from_responses
 from . import calibrating, checkpoints
@@ -74,7 +75,8 @@ def bootstrap(
     rng : int or Generator, optional
         A seed or a NumPy Generator. The seed, given or chosen, is the result's `seed`.
     counts : array_like, optional
-        Resamples x units multiplicities, in the order of `model.units`, to use in place of random draws.
+        Resamples x units multiplicities, to use in place of random draws. A data frame's columns are matched to
+        `model.units` by label, and an array's are in their order.
     responses : array_like, optional
         Resamples x rows, to use in place of simulated responses. The rows are those that the model kept, in the data's
         order. A binomial response is given as successes.
@@ -110,7 +112,9 @@ def bootstrap(
     >>> fr.bootstrap(model, derived=icc, rng=1).confint().index.tolist()
     ['(Intercept)', 'sad_lag', 'var_(Intercept)|subject', 'sigma', 'icc']
     """
-    model, n_resamples, given = read_model(model), read_resamples(n_resamples), _Given.of(counts, responses)
+    model = read_model(model)
+    n_resamples = read_resamples(n_resamples)
+    given = _Given.of(in_order_of_units(model, counts), responses)
     note = _PARAMETRIC.format(model.no_units) if scheme is None and given is None and model.no_units else ""
     if scheme is None:
         scheme = given.schemes[0] if given else "parametric" if note else "case"
@@ -177,6 +181,7 @@ class _Job:
             by_units = name not in _SIMULATING
             if copied := model.copies_note * (by_units and name != "wild"):
                 warn(copied)
+                plan = replace(plan, biased={*plan.biased, *model.biased})
             notes = self.note, model.case_note * by_units, copied, plan.note, calibrating.advice(model, plan)
             return replace(plan, note="\n".join(filter(None, notes))), plan.problem_of(model)
 

@@ -19,6 +19,7 @@ from . import predicting, saving
 from .extremes import extremes_model
 
 _LEGEND = "mc: the endpoint's Monte Carlo error. pred: its prediction error, at most. n: replicates with a value."
+_FAILED_LEGEND = "failed: how far the replicates that failed could move the endpoint."
 
 
 class BootstrapResult:
@@ -165,7 +166,8 @@ class BootstrapResult:
         DataFrame
             Beside `estimate`, `bias`, `std_error`, `lower` and `upper`, it has each endpoint's Monte Carlo standard
             error (`mc_lower`, `mc_upper`), the estimated bound on its prediction error (`pred_lower`, `pred_upper`),
-            and `n`, the number of replicates that have a value.
+            and `n`, the number of replicates that have a value. If some failed, `failed_lower` and `failed_upper` tell
+            how far those could move each endpoint.
         """
         return self._report.table(self._report.request(level, method, scale, alternative, n_inner))
 
@@ -192,10 +194,10 @@ class BootstrapResult:
         """
         request = self._report.request(level, method, scale, alternative, n_inner)
         table, caption, lines = self._report.table(request), request.caption + "s", self._report.account()
-        html = (
-            f"<p>{'<br>'.join(map(escape, lines))}</p><b>{caption}</b>{format_cells(table).to_html()}<p>{_LEGEND}</p>"
-        )
-        return Summary("\n".join([*lines, "", caption, format_table(table), "", _LEGEND]), html)
+        legend = [_LEGEND, _FAILED_LEGEND] if "failed_lower" in table else [_LEGEND]
+        above, below = ("<br>".join(map(escape, each)) for each in (lines, legend))
+        html = f"<p>{above}</p><b>{caption}</b>{format_cells(table).to_html()}<p>{below}</p>"
+        return Summary("\n".join([*lines, "", caption, format_table(table), "", *legend]), html)
 
     def band(self, curve: Any, level: float | None = None, *, simultaneous: bool = True) -> pd.DataFrame:
         """A confidence band for a curve.

@@ -13,7 +13,8 @@ from ..inference.replicates import Replicates
 from ..inference.report import Report
 from .refitting import RefittableReplicates
 
-FORMAT = 1
+FORMAT = 2
+"""It adds the array "biased" to format 1. A file is marked as the first format that can hold it."""
 _KIND = "fingerprint-rs result"
 _SCALES = ("variance", "sd")
 _MOST_COUNTS = 10**8  # Beyond this, counts are saved only where a key can draw them again.
@@ -23,9 +24,10 @@ def write(path: Path, report: Report) -> None:
     report.refresh()
     replicates, state = report.replicates, report.replicates.state
     reasons, codes = np.unique(state.status.astype(str), return_inverse=True)
+    biased = replicates.biased()
     header = {
         "kind": _KIND,
-        "format": FORMAT,
+        "format": 2 if biased.any() else 1,
         "level": report.level,
         "seed": report.seed,
         "heading": report.heading,
@@ -43,6 +45,8 @@ def write(path: Path, report: Report) -> None:
     for scale in _SCALES:
         arrays |= {f"values_{scale}": replicates.values(scale), f"estimate_{scale}": replicates.estimate(scale)}
     arrays |= _optional_parts(replicates)
+    if biased.any():
+        arrays["biased"] = biased
     with replacing(path) as file:
         np.savez_compressed(file, **{name: value for name, value in arrays.items() if value is not None})
 

@@ -29,6 +29,9 @@ def band(
         return statistics.values(rows)[:, k:]
 
     estimate, tails = values(optimum[None])[0], ((1 - level) / 2, (1 + level) / 2)
+    own = replicates.biased()[:k]
+    if statistics.depending_on(params.index[own], optimum)[k:].any():
+        raise ValueError(f"This curve depends on {', '.join(params.index[own])}, which this scheme biases.")
     if simultaneous:
         replicates.verify(Goal(values, multiples=(-4, 4)))
         spread = standard_deviations(values(replicates.state.params), replicates.weights)

@@ -49,6 +49,7 @@ def endpoints(replicates: Replicates, request: Request) -> Array:
         found[:, :, infinite] = np.nan
     if replicates.weights is not None:
         found[1] = 0
+    found[:, :, replicates.biased()] = np.nan
     if request.alternative != "two-sided":
         side = int(request.alternative == "greater")
         found[0, side], found[1:, side] = np.inf if side else -np.inf, 0

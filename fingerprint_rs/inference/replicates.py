@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..core import Array, Indices, Mask, limits, warn
-from ..engine.protocol import Status
+from ..engine.protocol import FAILED, OK, Status
 from ..engine.run import Goal
 from ..engine.workers import even_blocks
 from ..models.scales import VarianceComponents
@@ -27,6 +27,12 @@ class State:
     n_evaluations: int
     verified: bool
     note: str
+
+    @property
+    def failed(self) -> Mask:
+        failed = self.status != OK
+        failed[failed] = [status.startswith(FAILED) for status in self.status[failed]]
+        return np.asarray(failed)
 
 
 class Replicates:
@@ -51,6 +57,10 @@ class Replicates:
 
     def estimate(self, scale: str) -> Array:
         return self.arrays[f"estimate_{scale}"].copy()
+
+    def biased(self) -> Mask:
+        """The statistics that the scheme is known to bias. They have no interval."""
+        return self.arrays.get("biased", np.zeros(len(self.names("variance")), dtype=bool))
 
     def held(self) -> tuple[VarianceComponents, Array]:
         """How the `state`'s parameters are shown, and the estimate as it holds them."""

@@ -10,6 +10,7 @@ import pandas as pd
 from ..core import Array, choice, proportion, warn, whole_number
 from ..engine.columns import means, standard_deviations
 from ..engine.protocol import FAILED, OK, SINGULAR, WARNED, Status
+from .failures import failure_reach
 from .intervals import METHODS, Request, endpoints
 from .replicates import Replicates
 
@@ -67,9 +68,14 @@ class Report:
         found, source = self.endpoints(request), self.replicates
         values, estimate = source.values(request.scale), source.estimate(request.scale)
         bias = means(values, source.weights) - np.where(np.isinf(estimate), np.nan, estimate)
-        columns = {"estimate": estimate, "bias": bias, "std_error": standard_deviations(values, source.weights)}
+        spread = standard_deviations(values, source.weights)
+        biased = source.biased()
+        bias[biased] = spread[biased] = np.nan
+        columns = {"estimate": estimate, "bias": bias, "std_error": spread}
         for prefix, (lower, upper) in zip(("", "mc_", "pred_"), found, strict=True):
             columns |= {f"{prefix}lower": lower, f"{prefix}upper": upper}
+        if (reach := failure_reach(source, request, found[0])) is not None:
+            columns |= {"failed_lower": reach[0], "failed_upper": reach[1]}
         return {**columns, "n": np.sum(~np.isnan(values), axis=0)}
 
     def table(self, request: Request) -> pd.DataFrame:
@@ -78,23 +84,32 @@ class Report:
     def account(self) -> list[str]:
         state = self.replicates.state
         failures, n_refitted = _counted(state.status, FAILED), int(state.refitted.sum())
-        partial = int(np.isnan(state.params).any(axis=1).sum()) - failures.total()
         reasons = failures + _counted(state.status, WARNED)
-        names = self.replicates.param_names
-        infinite = np.isinf(self.replicates.values("variance")[:, : len(names)])
-        limits = (
-            f"{infinite.any(axis=1).sum():,} are infinite in {', '.join(np.array(names)[infinite.any(axis=0)])}. "
-            "Quantiles count them, but the bias and standard error cannot."
-        )
         return [
             *self.heading,
             f"{n_refitted:,} refitted, {len(state.refitted) - n_refitted:,} predicted; "
             f"{np.sum(state.status == SINGULAR):,} singular, {failures.total():,} failed",
             *(f"  {count:,} {reason}" for reason, count in reasons.most_common(3)),
-            *[f"{partial:,} leave a parameter undetermined, and are missing from its interval."] * (partial > 0),
-            *[limits] * bool(infinite.any()),
+            *self._missing_and_infinite(),
             *state.note.splitlines(),
         ]
+
+    def _missing_and_infinite(self) -> list[str]:
+        """The lines that tell why some statistic lacks replicates, a standard error or an interval."""
+        source, lines = self.replicates, []
+        names, values = np.array(source.names("variance")), source.values("variance")
+        k = len(source.param_names)
+        lacking = np.isnan(values[:, :k]) & ~np.isnan(source.estimate("variance")[:k])
+        if n_lacking := int(np.sum(lacking.any(axis=1) & ~source.state.failed)):
+            lines.append(f"{n_lacking:,} leave a parameter undetermined, and are missing from its interval.")
+        if (infinite := np.isinf(values)).any():
+            lines.append(
+                f"{infinite.any(axis=1).sum():,} are infinite in {', '.join(names[infinite.any(axis=0)])}. "
+                "Quantiles count them, but the bias and standard error cannot."
+            )
+        if (biased := source.biased()).any():
+            lines.append(f"There is no interval for {', '.join(names[biased])}, which this scheme biases.")
+        return lines
 
 
 def _counted(status: Status, prefix: str) -> Counter[str]:
@@ -104,7 +119,7 @@ def _counted(status: Status, prefix: str) -> Counter[str]:
 def warn_of_faults(status: Status) -> bool:
     """One warning if resamples failed, and one if they gave warnings. True if there was either."""
     texts = {
-        FAILED: ("failed", "Intervals from the survivors can be biased."),
+        FAILED: ("failed", "They are left out, and the print-out shows how far they could move the result."),
         WARNED: ("gave a warning", "They are kept."),
     }
     found = {prefix: counts for prefix in texts if (counts := _counted(status, prefix))}

@@ -1,17 +1,18 @@
 """The statistics that a bootstrap reports: the parameters, then whatever the user derives from them."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..core import Array, tolerances as tol, warn
+from ..core import Array, Mask, tolerances as tol, warn
 from ..models.base import Model
 from ..models.curves import Curve, fixed_values_refused, require_own
 from ..models.scales import VarianceComponents
 
 Derived = Callable[[pd.DataFrame], Mapping[str, Any]]
+_NUDGE = 0.01  # A share of a parameter's size, by which it is moved to see what depends on it.
 
 
 class Statistics:
@@ -67,17 +68,27 @@ class Statistics:
             )
         return np.hstack([self.covariances.convert(params, scale), derived])
 
+    def depending_on(self, names: Collection[str], estimate: Array) -> Mask:
+        """Which statistics are these parameters, or change with one of them."""
+        own = np.isin(self.param_names, list(names))
+        if not own.any() or not self.derived_names:
+            return np.append(own, np.zeros(len(self.derived_names), dtype=bool))
+        steps = _NUDGE * np.where(estimate == 0, 1, estimate)
+        derived = self.values(np.vstack([estimate, estimate + np.diag(steps)[own]]))[:, len(own) :]
+        same = np.isclose(derived[1:], derived[0], rtol=tol.TIE, atol=0, equal_nan=True)
+        return np.append(own, ~same.all(axis=0))
+
     def warn_of_undefined(self, params: Array) -> None:
         """Once, if a derived statistic has no value in replicates whose parameters all have one."""
         if not self.derived_names:
             return
         self.fault = ""
         values = self.values(params[~np.isnan(params).any(axis=1)])[:, -len(self.derived_names) :]
-        if (counts := np.sum(~np.isfinite(values), axis=0)).any():
+        if (counts := np.sum(np.isnan(values), axis=0)).any():
             first, raised = np.flatnonzero(counts)[0], self.fault and f" (derived raised {self.fault})"
             warn(
-                f"{self.derived_names[first]} is NaN or infinite in {counts[first]:,} replicates{raised}. Its bias and "
-                "standard error leave those out, and its quantiles leave out NaN, so they can be biased."
+                f"{self.derived_names[first]} is NaN in {counts[first]:,} replicates{raised}. They are left out, and a "
+                "summary shows how far they could move its interval."
             )
 
     def _columns(self, params: Array) -> Array:

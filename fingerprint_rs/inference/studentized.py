@@ -54,7 +54,8 @@ class Pivots:
         self.problem, self.plan, self.n_inner, estimate = run.problem, plan, n_inner or N_INNER, run.problem.estimate
         self._model = model
         self.statistics, self.compiled = partial(statistics.values, scale=scale), statistics.derived is None
-        steps = tol.GRADIENT_STEP * np.nan_to_num(standard_deviations(run.params))
+        shown = statistics.covariances.convert(run.params, "variance")  # Stand-ins have no say in the steps.
+        steps = tol.GRADIENT_STEP * np.nan_to_num(standard_deviations(shown))
         self.steps, errors = steps + tol.CANCELLED * np.abs(estimate) + tol.TINY, np.full(len(spread), np.nan)
         if n_inner is None and isinstance(run.problem, Likelihood):
             with one_blas_thread():

@@ -31,6 +31,8 @@ class Model(ABC):
     """What the summary tells when its units are resampled."""
     copies_note = ""
     """Why a resample that holds copies of a unit may mislead. It is a warning too."""
+    biased: Collection[str] = ()
+    """The parameters that such copies bias. They get no interval."""
     covariates: Collection[str] = ()
     table: tuple[pd.DataFrame, Mask] | None = None
     """All that the user gave and the rows that were used, if the sample holds only some of its columns."""
@@ -61,9 +63,20 @@ class Model(ABC):
         return self.data_problem(partial(self.sample.assemble_from, rows))
 
     @property
+    def spreads(self) -> list[str]:
+        """The names of any variance components, and of the residuals' standard deviation."""
+        places = [*self.components.variances, *(place for place, _, _ in self.components.covariances)]
+        return [name for place, name in enumerate(self.params.index) if place in places or name == "sigma"]
+
+    @property
     def evidence(self) -> tuple[int, str]:
         """How many independent things the fit rests on, and what they are."""
         return len(self.units), self.sample.unit_name
+
+    @property
+    def n_likelihood_params(self) -> int:
+        """How many of the parameters `loglik` depends on."""
+        return len(self.params)
 
     @cached_property
     def covariance(self) -> Array:

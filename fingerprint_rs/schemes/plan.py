@@ -1,6 +1,6 @@
 """What a scheme is, and what it hands to the engine."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
 
@@ -38,6 +38,8 @@ class Plan:
     """For a parametric scheme. From rows of parameters, and a resample's number for each, to their batch."""
     draws_cases: bool = False
     """Each resample is units drawn independently with replacement, within any strata."""
+    biased: Collection[str] = ()
+    """The parameters whose replicates are known to mislead. They get no interval, nor does what depends on them."""
 
 
 @runtime_checkable

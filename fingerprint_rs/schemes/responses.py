@@ -239,4 +239,4 @@ class Wild:
         note = "The wild bootstrap holds for the fixed effects, and not for the variances." if parts.effects else ""
         if note:
             warn(note)
-        return _plan(model, n_resamples, key, Simulator(len(model.units), respond), note=note)
+        return _plan(model, n_resamples, key, Simulator(len(model.units), respond), note=note, biased=model.spreads)

@@ -39,7 +39,10 @@ def plan_two_stage(model: Model, n_resamples: int, key: np.uint64) -> Plan:
         whole, copy = sample.rows_of(clusters(resample[None])[0])
         return whole[picks(uniforms(key, resample.astype(np.intp), n + len(whole))[0, n:], copy)], copy
 
-    return _plan(model, numbered(n_resamples), rows, clusters)
+    if not model.components.variances:
+        return _plan(model, numbered(n_resamples), rows, clusters)
+    note = "Drawing rows within clusters counts their noise twice, which biases the variances."
+    return _plan(model, numbered(n_resamples), rows, clusters, note=note, biased=model.spreads)
 
 
 @dataclass(frozen=True)

@@ -42,6 +42,8 @@ class LikelihoodRatioTest:
         Which resamples were optimised. The others were predicted.
     seed : int
         Given as `rng`, it reproduces this result.
+    pvalue_range : tuple of float
+        The least and the most that the p-value could be with the resamples that failed.
     """
 
     statistic: float
@@ -52,14 +54,20 @@ class LikelihoodRatioTest:
     null_distribution: np.ndarray
     refitted: np.ndarray
     seed: int
+    pvalue_range: tuple[float, float]
 
     def __repr__(self) -> str:
-        return (
-            f"Likelihood ratio {self.statistic:.4f} on {self.df} df\n"
+        n_failed = int(np.isnan(self.null_distribution).sum())
+        lines = [
+            f"Likelihood ratio {self.statistic:.4f} on {self.df} df",
             f"Bootstrap p-value {self.pvalue:.4g} (Monte Carlo error {self.mc_error:.2g}; "
-            f"{np.sum(~np.isnan(self.null_distribution)):,} resamples, seed {self.seed})\n"
-            f"Chi-squared p-value {self.chi2_pvalue:.4g}"
-        )
+            f"{len(self.null_distribution) - n_failed:,} resamples, seed {self.seed})",
+            f"Chi-squared p-value {self.chi2_pvalue:.4g}",
+        ]
+        if n_failed:
+            least, most = self.pvalue_range
+            lines.insert(2, f"{n_failed:,} more failed. With them it could be from {least:.4g} to {most:.4g}.")
+        return "\n".join(lines)
 
 
 def likelihood_ratio_test(
@@ -116,12 +124,14 @@ def likelihood_ratio_test(
     run = settings.start(problem, plan.draws)
     run.verify(Goal(lambda params: params[:, -1:], thresholds=np.array([observed - _EQUAL]), unit=np.array([np.inf])))
     warn_of_faults(run.status)
-    ratios, df = np.maximum(run.params[:, -1], 0), len(large.params) - len(small.params)
+    ratios, df = np.maximum(run.params[:, -1], 0), large.n_likelihood_params - small.n_likelihood_params
     count = int(np.sum(~np.isnan(ratios)))
-    pvalue = (1 + int(np.sum(ratios >= observed - _EQUAL))) / (1 + count) if count else np.nan
+    as_large = 1 + int(np.sum(ratios >= observed - _EQUAL))
+    pvalue = as_large / (1 + count) if count else np.nan
+    pvalue_range = as_large / (1 + len(ratios)), (as_large + len(ratios) - count) / (1 + len(ratios))
     error = float(np.sqrt(pvalue * (1 - pvalue) / max(count, 1)))
     return LikelihoodRatioTest(
-        observed, pvalue, error, df, float(chdtrc(df, observed)), ratios, run.refitted, settings.seed
+        observed, pvalue, error, df, float(chdtrc(df, observed)), ratios, run.refitted, settings.seed, pvalue_range
     )
 
 
@@ -137,7 +147,7 @@ def _comparable(large: Model, null: Any) -> tuple[Model, Model]:
         raise ValueError("The two models must have the same threshold and run length, and so the same peaks.")
     if digest(large.observations()) != digest(small.observations()):
         raise ValueError("The two models must be fitted to the same rows and response. Drop incomplete rows first.")
-    if len(small.params) >= len(large.params):
+    if small.n_likelihood_params >= large.n_likelihood_params:
         raise ValueError("null must have fewer parameters than the model, which comes first.")
     nested = large.holds(small)
     if isinstance(large, MixedModel) and isinstance(small, MixedModel):

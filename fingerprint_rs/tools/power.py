@@ -227,7 +227,10 @@ def _notes(runs: list[_Decided], levels: list[dict[str, int]]) -> tuple[str, ...
     faults, n_failed = sum((each.faults for each in runs), Counter[str]()), sum(each.n_failed for each in runs)
     notes = [f"  {count:,} {reason}" for reason, count in faults.most_common(3)]
     if n_failed:
-        notes.append(f"{n_failed:,} simulations failed, and count as not rejecting. So the power may be too low.")
+        most = max(each.n_failed / len(each.rejected) for each in runs)
+        notes.append(
+            f"{n_failed:,} simulations failed, and count as not rejecting. They could add {most:.2g} to a power."
+        )
         warn(notes[-1])
     if not all(each.verified for each in runs):
         notes.append("The method did not measure the error of its predictions, so some decisions may be wrong.")

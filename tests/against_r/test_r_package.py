@@ -12,11 +12,13 @@ import pytest
 import fingerprint_rs as fr
 
 ROOT = Path(__file__).parents[2]
+# reticulate needs a Python that has a shared library.
+PYTHON = os.environ.get("FINGERPRINT_RS_RETICULATE_PYTHON", sys.executable)
 
 
 def in_r(*command, cwd, **more):
     environment = {name: value for name, value in os.environ.items() if not name.startswith("R_") or "LIBS" in name}
-    environment |= {"RETICULATE_PYTHON": sys.executable, **more}
+    environment |= {"RETICULATE_PYTHON": PYTHON, **more}
     return subprocess.run(command, cwd=cwd, env=environment, capture_output=True, text=True)
 
 
@@ -62,6 +64,6 @@ def test_one_seed_gives_the_same_intervals_in_both_languages(checked, twin_model
 
 
 def test_a_python_without_the_package_is_explained(checked):
-    subprocess.run([sys.executable, "-m", "venv", "--without-pip", checked[0] / "bare"], check=True)
+    subprocess.run([PYTHON, "-m", "venv", "--without-pip", checked[0] / "bare"], check=True)
     done = rscript(checked, "fingerprintr::fp_setup()", RETICULATE_PYTHON=str(checked[0] / "bare/bin/python"))
     assert 'fp_setup("path/to/fingerprint-rs")' in done.stderr

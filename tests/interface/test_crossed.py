@@ -149,7 +149,8 @@ def test_clusters_names_a_factor():
     assert "leave out the sampling" in fr.bootstrap(model, 3, scheme="two-stage").summary()
     assert "Case bootstrap" in boot.summary()
     assert "leave out the sampling of subject" in boot.summary()
-    assert np.isfinite(boot.confint(method="bca")).all(axis=None)
+    lacking = boot.confint(method="bca").isna().all(axis=1)
+    assert list(lacking.index[lacking]) == ["var_(Intercept)|subject", "sigma"]
     assert "leave out" not in fr.bootstrap(model, 30, scheme="parametric", rng=1).summary()
     with pytest.raises(ValueError, match="Did you mean 'item'"):
         fr.lmer(INTERCEPTS, SMALL, clusters="items")

@@ -174,7 +174,8 @@ def test_every_method_runs_at_full_size(formula, scheme):
     results = [
         fr.bootstrap(model, scheme=scheme, method=m, rng=1) for m in ("auto", fr.Auto(always_learn=True), "refit")
     ]
-    assert max(endpoint_error(each, results[-1]) for each in results) < 0.01
+    names = ["(Intercept)", "x"] if scheme == "wild" else slice(None)
+    assert max(endpoint_error(each, results[-1], names) for each in results) < 0.01
 
 
 def test_a_series_is_never_matched_in_the_wrong_order():

@@ -1,4 +1,4 @@
-"""What is known of a resample before any search: that it may have no finite optimum, or that it leaves a coefficient open."""
+"""What is known of a resample before any search: that it may be separated, or that it leaves a coefficient open."""
 
 import numpy as np
 

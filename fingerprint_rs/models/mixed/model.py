@@ -25,6 +25,12 @@ from .layout import Layout
 from .problem import MixedProblem, RebuiltProblem, ResponseProblem
 from .scaled import Scaled, Scaling
 
+_OF_RESIDUALS = (
+    "sigma",
+    "disp",
+    "zi",
+)  # How the names begin of the parameters that tell how rows vary about their means.
+
 
 class MixedModel(Model):
     """A fitted mixed model."""
@@ -71,8 +77,11 @@ class MixedModel(Model):
             self.case_note = f"Only {drawn.name} was resampled, so the intervals leave out the sampling of {others}."
             self.copies_note = (
                 f"Copies of a level of {drawn.name} repeat its residuals, which passes for variation in {others}. So "
-                'the intervals do not hold for the variances there, nor for sigma. For those use scheme="parametric".'
+                'intervals do not hold for the variances there, nor for sigma. For those use scheme="parametric".'
             )
+            shared = tuple(f"|{self.groupings[i].name}" for i in self._shared)
+            later = names[len(fixed_names) :]
+            self.biased = [name for name in later if name.endswith(shared) or name.startswith(_OF_RESIDUALS)]
         elif drawn is None and self.groupings and predictors.outermost is None:
             crossed = " and ".join(each.name for each in predictors.outer)
             self.no_units = f"its factors {crossed} are crossed, so there is no one unit to draw"

@@ -30,8 +30,12 @@ as_table <- function(columns, shown) {
   terms <- unlist(columns$term)
   names <- union(shown_as(terms, shown), terms)
   table <- `rownames<-`(table[match(names, terms), ], names)
-  table[c("estimate", "bias", "std_error", "lower", "upper", "mc_lower", "mc_upper", "pred_lower", "pred_upper", "n")]
+  errors <- c("mc_lower", "mc_upper", "pred_lower", "pred_upper", failure_columns(table))
+  table[c("estimate", "bias", "std_error", "lower", "upper", errors, "n")]
 }
+
+# A table has these only if some resample failed.
+failure_columns <- function(table) intersect(c("failed_lower", "failed_upper"), names(table))
 
 new_result <- function(found, request, shown = NULL) {
   scales <- lapply(found$scales, function(each) {
@@ -79,6 +83,9 @@ intervals_in_r <- function(x, request) {
     basic = 2 * finite(own$t0) - t(quantiles[2:1, , drop = FALSE]),
     normal = own$t0 - bias + outer(spread, stats::qnorm(c(tail, 1 - tail)))
   )
+  # The result's own table has no standard error for a statistic that the scheme biases.
+  biased <- is.na(x$table$std_error) & is.na(x$table$lower)
+  ends[biased, ] <- bias[biased] <- spread[biased] <- NA
   predicted <- if (all(x$refitted)) 0 else NA_real_
   data.frame(
     estimate = own$t0, bias = bias, std_error = spread,
@@ -116,12 +123,13 @@ print.summary.fp_boot <- function(x, digits = 4, ...) {
   errors <- grepl("^(mc_|pred_|bias)", names(x$table))
   print(replace(x$table, errors, signif(x$table[errors], 2)), digits = digits, ...)
   if (any(errors)) cat("\nmc: the endpoint's Monte Carlo error. pred: its prediction error, at most.\n")
+  if (length(failure_columns(x$table))) cat("\nfailed: how far the replicates that failed could move the endpoint.\n")
   invisible(x)
 }
 
 print.fp_boot <- function(x, ...) {
   brief <- summary(x)
-  brief$table <- brief$table[c("estimate", "std_error", "lower", "upper")]
+  brief$table <- brief$table[c("estimate", "std_error", "lower", "upper", failure_columns(brief$table))]
   print(brief, ...)
   invisible(x)
 }
@@ -153,7 +161,12 @@ as.data.frame.fp_boot <- function(x, ...) as.data.frame(x$t, ...)
 tidy_intervals <- function(x, conf.int = TRUE, conf.level = x$level, type = x$type, ...) { # nolint: object_name_linter.
   table <- intervals(x, conf.level, type, ...)
   found <- data.frame(term = rownames(table), estimate = table$estimate, bias = table$bias, std.error = table$std_error)
-  if (conf.int) cbind(found, conf.low = table$lower, conf.high = table$upper) else found
+  if (!conf.int) {
+    return(found)
+  }
+  found <- cbind(found, conf.low = table$lower, conf.high = table$upper)
+  found[failure_columns(table)] <- table[failure_columns(table)]
+  found
 }
 
 tidy <- function(x, ...) if (inherits(x, "fp_boot")) tidy_intervals(x, ...) else generics::tidy(x, ...)
