@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ...core import Array, Mask, dense, tolerances as tol
+from ...core import Array, Indices, Mask, dense, tolerances as tol
 from ...families.base import trace
 from ...families.binomial import Binomial
 from ...optimise import newton
@@ -18,6 +18,7 @@ from ...optimise.newton import GAVE_UP, Rules
 from ...optimise.row_sums import RowSum, newton_kernel
 
 _SHORT = 0.9  # Safely below 1. See `screening_rules`.
+_USUAL_STEPS = 6  # Of a screening search that has an optimum.
 _NEARLY_CERTAIN = 8.0  # A logit that a separated row has passed long before a search gives up.
 _UNMOVED = 1e-8  # A row or a matrix that a direction moves by this share of its size is left alone, but for rounding.
 
@@ -39,6 +40,15 @@ def screening_rules(p: int, scale: float) -> Rules:
     a search by these rules gives up under separation. It may also give up without, as when counts are very large.
     """
     return Rules(np.inf, _SHORT / scale, np.full(p, 4 / scale), np.inf, np.zeros((2, p)))
+
+
+def may_be_separated(found: Array, outcomes: Indices) -> Mask:
+    """From what `newton.minimise` gives by those rules.
+
+    Where a column is absent its steps are damped, so that a search which has run far may pass for one that has ended.
+    """
+    damped = np.isnan(found[:, :-2]).any(axis=1) & (outcomes[:, 1] > _USUAL_STEPS)
+    return np.asarray((outcomes[:, 0] == GAVE_UP) | damped)
 
 
 def find_separation(x: Array, sides: Array) -> Separation | None:

@@ -27,7 +27,7 @@ from .separation import PURE, SEPARATED, Screen
 from .thresholds import ONE_CATEGORY, Categories
 
 MOST_NODES = 100
-_BEYOND = 500.0  # Stands for the thresholds outside the first and the last category.
+_BEYOND = 1e15  # Stands for the thresholds outside the first and the last category.
 _NO_OPTIMUM = "The model has no finite optimum, because of"
 _SCALED = (
     "For a family with a sigma, lme4's variances are not estimates of what it simulates from, so their parametric "
@@ -87,7 +87,8 @@ class GeneralisedMixedModel(MixedModel):
             mean = partial(self.family.expected, self.design.response.scores)
         else:
             mean = having(self.family, HasMean).mean
-        return mean(np.atleast_2d(eta), *self._others(params, predictors, rows)).reshape(eta.shape)
+        with np.errstate(over="ignore"):  # At a stand-in for infinity.
+            return mean(np.atleast_2d(eta), *self._others(params, predictors, rows)).reshape(eta.shape)
 
     def working_response(self) -> tuple[Array, Array]:
         """A row whose log-likelihood is convex there counts by its slope alone."""

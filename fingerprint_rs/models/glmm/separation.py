@@ -15,11 +15,10 @@ from ...families.binomial import Binomial
 from ...kernels.rowwise import evaluate_rows
 from ...kernels.symbolic import derivative
 from ...optimise import newton, row_sums
-from ...optimise.newton import GAVE_UP
 from ...optimise.row_sums import RowSum, newton_kernel
 from ..mixed.deviance import blanks
 from ..mixed.scaled import Scaled
-from .cones import screening_rules
+from .cones import may_be_separated, screening_rules
 
 SEPARATED = "separation: the predictors fit some responses perfectly, so a coefficient is infinite"
 PURE = "separation: no cluster has both outcomes, so a variance is infinite"
@@ -107,7 +106,7 @@ class Screen:
         )
         stops[:, :p] = found[:, :-2]
         faults[self.are_pure(weights, responses)] = PURE
-        faults[outcomes[:, 0] == GAVE_UP] = SEPARATED
+        faults[may_be_separated(found, outcomes)] = SEPARATED
         return faults, stops
 
     def are_pure(self, weights: Array, responses: Array) -> Mask:

@@ -14,12 +14,11 @@ from ...engine.protocol import Status
 from ...families.base import trace
 from ...families.binomial import Binomial
 from ...optimise import newton
-from ...optimise.newton import GAVE_UP
 from ...optimise.row_sums import RowSum, newton_kernel
 from ..mixed.deviance import Limits, blanks
 from ..mixed.layout import Layout, combine
 from ..mixed.scaled import Scaled
-from .cones import screening_rules
+from .cones import may_be_separated, screening_rules
 from .separation import SEPARATED
 
 ONE_CATEGORY = "every response is in one category"
@@ -78,7 +77,9 @@ class Categories:
             found, outcomes = newton.minimise(
                 sums, facts, weights[some % len(weights)], np.zeros((len(some), p + k)), basis, rules
             )
-            columns[own, rows], ends[some], faults[some[outcomes[:, 0] == GAVE_UP]] = 0, found[:, :p], SEPARATED
+            columns[own, rows] = 0
+            ends[some] = found[:, :p]
+            faults[some[may_be_separated(found, outcomes)]] = SEPARATED
         faults[np.isin(self.sources, (0, k + 1)).all(axis=1)] = ONE_CATEGORY
         return faults, ends
 

@@ -25,12 +25,6 @@ from .layout import Layout
 from .problem import MixedProblem, RebuiltProblem, ResponseProblem
 from .scaled import Scaled, Scaling
 
-_OF_RESIDUALS = (
-    "sigma",
-    "disp",
-    "zi",
-)  # How the names begin of the parameters that tell how rows vary about their means.
-
 
 class MixedModel(Model):
     """A fitted mixed model."""
@@ -79,14 +73,21 @@ class MixedModel(Model):
                 f"Copies of a level of {drawn.name} repeat its residuals, which passes for variation in {others}. So "
                 'intervals do not hold for the variances there, nor for sigma. For those use scheme="parametric".'
             )
-            shared = tuple(f"|{self.groupings[i].name}" for i in self._shared)
-            later = names[len(fixed_names) :]
-            self.biased = [name for name in later if name.endswith(shared) or name.startswith(_OF_RESIDUALS)]
+            self.biased = self._biased_by_copies(names[len(fixed_names) :])
         elif drawn is None and self.groupings and predictors.outermost is None:
             crossed = " and ".join(each.name for each in predictors.outer)
             self.no_units = f"its factors {crossed} are crossed, so there is no one unit to draw"
         params = pd.Series(self.components.convert(self.problem.estimate[None], "variance")[0], names, copy=True)
         super().__init__(title, sample, params, -(found.centre[-1] + constant) / 2)
+
+    def _biased_by_copies(self, names: list[str]) -> list[str]:
+        """Of the `names` after the fixed effects: the shared factors' components, and how rows vary about their means.
+
+        Thresholds are named with a bar, as components are, and are not biased.
+        """
+        shared = tuple(f"|{self.groupings[i].name}" for i in self._shared)
+        components, rest = names[: len(self.layout.entries)], names[len(self.layout.entries) :]
+        return [name for name in components if name.endswith(shared)] + [name for name in rest if "|" not in name]
 
     @abstractmethod
     def by_maximum_likelihood(self, design: Design | None = None) -> "MixedModel":
