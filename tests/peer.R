@@ -27,7 +27,8 @@ covariance_entries <- function(block, group) {
 lmer_params <- function(fit) {
   scale <- if (fit@devcomp$dims[["useSc"]]) c(sigma = sigma(fit))
   factor <- if (attr(VarCorr(fit), "useSc")) 1 else prod(scale^2) # Newer releases leave it out for glmer.
-  components <- Map(covariance_entries, lapply(unname(VarCorr(fit)), `*`, factor), names(getME(fit, "cnms")))
+  groups <- sub("^(\\w+):(\\w+:\\w+)$", "\\1:(\\2)", names(getME(fit, "cnms"))) # And they write c:b:a for c:(b:a).
+  components <- Map(covariance_entries, lapply(unname(VarCorr(fit)), `*`, factor), groups)
   as.list(c(fixef(fit), unlist(components), scale, criterion = -2 * as.numeric(logLik(fit))))
 }
 

@@ -13,8 +13,7 @@ from ..inference.replicates import Replicates
 from ..inference.report import Report
 from .refitting import RefittableReplicates
 
-FORMAT = 2
-"""It adds the array "biased" to format 1. A file is marked as the first format that can hold it."""
+FORMAT = 1
 _KIND = "fingerprint-rs result"
 _SCALES = ("variance", "sd")
 _MOST_COUNTS = 10**8  # Beyond this, counts are saved only where a key can draw them again.
@@ -24,10 +23,9 @@ def write(path: Path, report: Report) -> None:
     report.refresh()
     replicates, state = report.replicates, report.replicates.state
     reasons, codes = np.unique(state.status.astype(str), return_inverse=True)
-    biased = replicates.biased()
     header = {
         "kind": _KIND,
-        "format": 2 if biased.any() else 1,
+        "format": FORMAT,
         "level": report.level,
         "seed": report.seed,
         "heading": report.heading,
@@ -45,8 +43,6 @@ def write(path: Path, report: Report) -> None:
     for scale in _SCALES:
         arrays |= {f"values_{scale}": replicates.values(scale), f"estimate_{scale}": replicates.estimate(scale)}
     arrays |= _optional_parts(replicates)
-    if biased.any():
-        arrays["biased"] = biased
     with replacing(path) as file:
         np.savez_compressed(file, **{name: value for name, value in arrays.items() if value is not None})
 

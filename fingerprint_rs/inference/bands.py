@@ -32,6 +32,12 @@ def band(
     own = replicates.biased()[:k]
     if statistics.depending_on(params.index[own], optimum)[k:].any():
         raise ValueError(f"This curve depends on {', '.join(params.index[own])}, which this scheme biases.")
+    held = replicates.state.params
+    if components.limits is None and np.isnan(values(held[np.isinf(held).any(axis=1)])).any():
+        raise ValueError(
+            "Infinite coefficients cancel in this curve, and a loaded result cannot tell to what. Bootstrap again, "
+            "with its seed as rng."
+        )
     if simultaneous:
         replicates.verify(Goal(values, multiples=(-4, 4)))
         spread = standard_deviations(values(replicates.state.params), replicates.weights)

@@ -60,7 +60,9 @@ class Replicates:
 
     def biased(self) -> Mask:
         """The statistics that the scheme is known to bias. They have no interval."""
-        return self.arrays.get("biased", np.zeros(len(self.names("variance")), dtype=bool))
+        # The first interval is always a percentile one, which any other statistic with replicates has.
+        has_values = ~np.isnan(self.arrays["values_variance"]).all(axis=0)
+        return np.asarray(np.isnan(self.arrays["interval_0"][0, 0]) & has_values)
 
     def held(self) -> tuple[VarianceComponents, Array]:
         """How the `state`'s parameters are shown, and the estimate as it holds them."""

@@ -13,6 +13,16 @@ from ..models.scales import VarianceComponents
 
 Derived = Callable[[pd.DataFrame], Mapping[str, Any]]
 _NUDGE = 0.01  # A share of a parameter's size, by which it is moved to see what depends on it.
+_SETTLED = 1e-6  # Two values on the way to a limit that agree to this are the limit.
+_LARGE, _GROWTH = 20.0, 1.5  # A value so large, which grows so much when the way is doubled, is infinite.
+
+
+def _limits(near: Array, far: Array) -> Array:
+    """What some statistics tend to, from their values on the way there. NaN if that depends on the way."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        growing = (np.abs(near) > _LARGE) & (far / near > _GROWTH)
+    settled = np.isclose(near, far, rtol=_SETTLED, atol=tol.NO_SPREAD)
+    return np.where(settled, far, np.where(growing, np.copysign(np.inf, far), np.nan))
 
 
 class Statistics:
@@ -61,12 +71,25 @@ class Statistics:
         fitted = ~np.isnan(params).all(axis=1)
         derived = np.full((len(params), len(self.derived_names)), np.nan)
         if self.derived_names and fitted.any():
-            # Infinite coefficients may cancel in a model's own curve, and their stand-ins tell to what.
-            plain = isinstance(self.derived, Curve)
-            derived[fitted] = self._columns(
-                params[fitted] if plain else self.covariances.convert(params[fitted], "variance")
-            )
+            derived[fitted] = self._derived_at_limits(params[fitted])
         return np.hstack([self.covariances.convert(params, scale), derived])
+
+    def _derived_at_limits(self, params: Array) -> Array:
+        """Infinite coefficients may cancel. A model's own curve reads their stand-ins, which tell to what.
+
+        A user's function is given the infinities. Where that leaves it NaN, it is followed on two ways to the limit.
+        """
+        if isinstance(self.derived, Curve):
+            return self._columns(params)
+        shown = self.covariances.convert(params, "variance")
+        found = self._columns(shown)
+        if self.covariances.approaches is None:
+            return found
+        rows = np.isinf(shown).any(axis=1) & np.isnan(found).any(axis=1)
+        if rows.any():
+            near, far = map(self._columns, self.covariances.approaches(params[rows]))
+            found[rows] = np.where(np.isnan(found[rows]), _limits(near, far), found[rows])
+        return found
 
     def depending_on(self, names: Collection[str], estimate: Array) -> Mask:
         """Which statistics are these parameters, or change with one of them."""

@@ -1,5 +1,6 @@
 """Variance components as variances and covariances, or as standard deviations and correlations."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +19,8 @@ class VarianceComponents:
     """The model holds one of many equally good values for these, and none is shown."""
     limits: Transform | None = None
     """Given if the model holds stand-ins for infinite parameters. It takes rows of those to what is shown."""
+    approaches: Callable[[Array], tuple[Array, Array]] | None = None
+    """Given if it can also tell two finite points on different ways to each row's limit, the second twice as far."""
 
     def names(self, names: list[str], scale: str) -> list[str]:
         if choice("scale", scale, ("variance", "sd")) == "variance":

@@ -91,7 +91,8 @@ def test_a_gamma_mean_may_need_its_random_effects_to_be_positive(r, more):
     data, formula = r.dataset("epil2", "glmmTMB"), f"I(y + 1) ~ Base + (1 | subject){more}"
     model = fr.glmer(formula, data, "gamma", link="inverse")
     assert (model.params["(Intercept)"] + model.params["Base"] * data["Base"]).min() < 0
-    call = TMB.format(f"Gamma, start = list(beta = c(0.4, -0.1), theta = rep(-3.5, {1 + bool(more)}), betad = 1)")
+    shape = "betadisp" if r("packageVersion('glmmTMB') >= '1.1.10'") else "betad"
+    call = TMB.format(f"Gamma, start = list(beta = c(0.4, -0.1), theta = rep(-3.5, {1 + bool(more)}), {shape} = 1)")
     assert model.loglik == pytest.approx(r(f"-{call}$fit$objective", data=data, formula=formula), abs=1e-3)
 
 
@@ -166,7 +167,8 @@ def test_fits_from_r_are_compiled_if_they_are_ours(in_r, call, engine):
 def test_a_column_that_glmmtmb_keeps_is_dropped_if_it_repeats_others(in_r):
     import r_bridge
 
-    fit = in_r("glmmTMB::glmmTMB(count ~ x + I(2 * x + 1) + z + (1 | g), d, poisson, se = FALSE)")
+    keeping = "se = FALSE, control = glmmTMB::glmmTMBControl(rank_check = 'skip')"
+    fit = in_r(f"glmmTMB::glmmTMB(count ~ x + I(2 * x + 1) + z + (1 | g), d, poisson, {keeping})")
     with pytest.warns(UserWarning, match="rank deficient"):
         model = r_bridge.from_fit(fit)
     pd.testing.assert_series_equal(model.params, fr.glmer("count ~ x + z + (1 | g)", DATA, "poisson").params, atol=1e-4)

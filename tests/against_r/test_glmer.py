@@ -99,20 +99,20 @@ def is_separated(x, y):
 
 
 @pytest.mark.parametrize("method", ["refit", fr.Auto(always_learn=True)])
-def test_separated_resamples_are_flagged(method):
+def test_separated_resamples_are_kept_as_their_limits(method):
     data = counts_and_outcomes(30).assign(rare=lambda d: d["g"].isin([0, 1, 2]) & (d.index % 2 == 0))
     data["yes"] &= ~data["rare"] | (data["g"] == 0)
     model = fr.glmer("yes ~ x + rare + (1 | g)", data)
-    with pytest.warns(UserWarning, match="failed, most often with: separation"):
-        boot = fr.bootstrap(model, 200, method=method, rng=1)
+    boot = fr.bootstrap(model, 200, method=method, rng=1)
     x = np.column_stack([np.ones(len(data)), data["x"], data["rare"]])
     drawn_rows = boot.counts()[:, data["g"]] > 0
     expected = [is_separated(x[rows], data["yes"][rows]) for rows in drawn_rows]
-    assert boot.status.str.contains("separation").tolist() == expected
+    assert np.isinf(boot.replicates["rareTRUE"]).tolist() == expected
+    assert any(expected)
     absent = ~drawn_rows[:, data["rare"]].any(axis=1)
     assert absent.any()
-    assert boot.replicates["rareTRUE"].isna().tolist() == list(expected | absent)
-    assert boot.replicates["x"].isna().tolist() == expected
+    assert boot.replicates["rareTRUE"].isna().tolist() == list(absent)
+    assert np.isfinite(boot.replicates["x"]).all()
 
 
 @pytest.mark.parametrize("scheme", ["case", "parametric"])

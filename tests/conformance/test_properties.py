@@ -32,7 +32,9 @@ def test_a_random_formula_splits_as_in_lme4(r, seed):
         return [":".join(map(deparse, term)) for term in terms.terms]
 
     assert labels(ours.fixed) == fixed
-    assert sorted([list(map(deparse, term.group)), labels(term.effects)] for term in ours.random) == sorted(random)
+    # Releases of lme4 differ in the order of an interaction's factors.
+    found = [[sorted(map(deparse, term.group)), labels(term.effects)] for term in ours.random]
+    assert sorted(found) == sorted([sorted(group), effects] for group, effects in random)
 
 
 FITS = {

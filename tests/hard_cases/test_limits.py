@@ -102,16 +102,6 @@ def test_a_resample_that_lacks_a_category_is_the_fit_without_it():
         np.testing.assert_allclose(ours, [slope, variance, *np.array([*thresholds, -np.inf, np.inf])[order]], atol=1e-3)
 
 
-def test_separated_categories_are_a_failure():
-    ranks, high = DATA["grade"].cat.codes.to_numpy() + 1, DATA["kind"] == "c"
-    model = fr.glmer("grade ~ kind + (1 | g)", DATA, "cumulative")
-    with pytest.warns(UserWarning, match="separation"):
-        boot = fr.bootstrap(model, responses=[ranks, np.where(high, 4, ranks), np.where(high, 4, np.minimum(ranks, 3))])
-    assert boot.replicates.isna().all(axis=1).tolist() == [False, True, True]
-    with pytest.raises(ValueError, match=r"separation.*kindc"):
-        fr.glmer("y ~ kind + (1 | g)", DATA.assign(y=np.where(high, 4, ranks)), "cumulative")
-
-
 def test_a_group_of_zeros_tells_nothing_of_a_positive_mean():
     none = DATA["time0"].mask(DATA["kind"] == "c", 0)
     boot = fr.bootstrap(fr.glmer("time0 ~ kind + (1 | g)", DATA, "gamma", zi="~ 1"), responses=[DATA["time0"], none])

@@ -12,6 +12,7 @@ import sys
 import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
@@ -176,7 +177,7 @@ def test_a_checkpoint_of_anything_else_is_refused_and_left_alone(tmp_path):
         with pytest.raises(ValueError, match=message):
             fr.bootstrap(model, 20, checkpoint=path, **options)
     assert path.read_bytes() == before
-    with sqlite3.connect(path) as file:
+    with closing(sqlite3.connect(path)) as file:
         file.execute("PRAGMA user_version = 99")
     with pytest.raises(ValueError, match="newer"):
         fr.bootstrap(fit(), 20, checkpoint=path)

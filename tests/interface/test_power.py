@@ -120,14 +120,15 @@ def test_true_values_are_given_on_either_scale():
 
 
 def test_failures_are_counted_shown_and_do_not_reject():
-    data = pd.DataFrame({"g": np.arange(48) // 4, "x": np.arange(48) % 2, "y": np.arange(48) % 3 == 0})
-    model, truth = fr.glmer("y ~ x + (1 | g)", data, "binomial"), {"(Intercept)": 0, "x": 3}
-    with pytest.warns(UserWarning, match="simulations failed"):
+    data = pd.DataFrame({"g": np.arange(48) // 4, "x": np.arange(48) % 2, "y": np.arange(48) % 3})
+    model = fr.glmer("y ~ x + (1 | g)", data, "cumulative")
+    truth = {"x": 0, "var_(Intercept)|g": 0, "0|1": 4, "1|2": 5}
+    with pytest.warns(UserWarning, match="simulations failed.*could add 0.[345]"):
         found = fr.power(model, "x", 200, params=truth, clusters={"g": [12, 60]}, rng=1)
     failed = found.table.loc[12, "failed"]
-    assert abs(failed / 200 - special.expit(3) ** 24) < 0.1  # Every x = 1 is a success.
+    assert abs(failed / 200 - special.expit(4) ** 48) < 0.1
     assert found.rejected[0].sum() <= 200 - failed
-    assert "failed: separation" in repr(found)
+    assert "failed: every response is in one category" in repr(found)
     plt.switch_backend("agg")
     ax = found.plot()
     assert ax.lines[0].get_xydata().tolist() == found.table["power"].reset_index().to_numpy().tolist()
@@ -135,7 +136,9 @@ def test_failures_are_counted_shown_and_do_not_reject():
     plt.close("all")
     for test in ("lrt", "wald"):
         with pytest.warns(UserWarning, match="40 simulations failed"):
-            assert fr.power(model, "x", 40, params={"x": 40}, test=test, rng=1).table["power"].tolist() == [0]
+            assert fr.power(model, "x", 40, params={"0|1": 40, "1|2": 41}, test=test, rng=1).table[
+                "power"
+            ].tolist() == [0]
 
 
 @pytest.mark.parametrize(

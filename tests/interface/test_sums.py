@@ -4,6 +4,7 @@ import re
 import signal
 import sqlite3
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from functools import cache
 from pathlib import Path
 
@@ -209,7 +210,7 @@ def test_an_interrupted_run_keeps_its_shared_calls(tmp_path):
 def test_a_checkpoint_of_format_2_resumes(tmp_path):
     """Never remake this file. It is of a gamma likelihood and these 30 numbers."""
     (path := tmp_path / "run").write_bytes((Path(__file__).parents[1] / "saved/checkpoint-2.sqlite").read_bytes())
-    with sqlite3.connect(path) as file:
+    with closing(sqlite3.connect(path)) as file:
         assert file.execute("PRAGMA user_version").fetchone() == (2,)
     data = np.array([each**1.5 for each in np.linspace(1, 9, 30).tolist()])  # NumPy's power differs by processor.
     model, calls = counted(gamma, data, [1, 1], bounds=[(0, None)] * 2)

@@ -20,6 +20,7 @@ STAND_IN = 1e5
 """The least that it moves a separated row's predictor, in natural steps; and an infinite standard deviation's."""
 # A row is far once it has moved this many. The gap is so wide that a row which was not drawn seldom falls short of it.
 _FAR = 500.0
+_APPROACH, _SIDESTEP = 50.0, 10.0  # How far the rows go on the nearer way to a limit; and the most that a detour adds.
 _NO_SIGN = 0.02  # Beside an infinite standard deviation, a coefficient below this share of it could be any number.
 
 
@@ -99,6 +100,29 @@ class SeparationStandIns(StandIns):
             added[row, layout.n_fixed] = np.inf
         return (added != 0).any(axis=1), added
 
+    def approaches(self, linear: Array) -> tuple[Array, Array]:
+        origin = self.layout.beta_origin[self.own]
+        near, far = np.full((2, len(linear), len(origin)), np.nan)
+        for row, changes in enumerate(linear[:, self.own] - origin):
+            sides = self._sides(changes)
+            gone = np.abs(sides) == 1
+            if not gone.any():
+                continue
+            free = null_space(self._rows[sides == 0])
+            point = self._to_kernel @ np.nan_to_num(changes)
+            outwards = free @ (free.T @ point)
+            step = outwards * _APPROACH / max(np.abs(self._rows[gone] @ outwards).min(), _APPROACH)
+            detour = free @ np.random.default_rng(0).normal(size=free.shape[1])
+            detour *= _SIDESTEP / max(np.abs(self._rows[gone] @ detour).max(), tol.TINY)
+            near[row] = origin + self._to_user @ (point - outwards + step)
+            far[row] = origin + self._to_user @ (point - outwards + 2 * step + detour)
+        return near, far
+
+    def _sides(self, changes: Array) -> Array:
+        """1 or -1 for each of the rows that the user's `changes` take far, 0 for another, and NaN if it is unknown."""
+        moves = linear_predictor(changes[None], self._user_rows)[0]
+        return np.where(np.abs(moves) > _FAR, np.sign(moves), 0 * moves)
+
     def _signs_beyond(self, changes: Array, distance: float, otherwise: float) -> Array:
         """Infinite where a change is larger than the kernels' coefficients make it by moving this far."""
         beyond = np.abs(changes) > distance * np.linalg.norm(self._to_user, axis=1)
@@ -107,8 +131,7 @@ class SeparationStandIns(StandIns):
     def _infinities(self, changes: Array) -> Array:
         """As `infinite_signs`, from the changes in the user's coefficients."""
         if (key := changes.tobytes()) not in self._by_changes:
-            moves = linear_predictor(changes[None], self._user_rows)[0]
-            sides = np.where(np.abs(moves) > _FAR, np.sign(moves), 0 * moves)
+            sides = self._sides(changes)
             found = self._of_sides(sides)
             if np.isnan(sides).any():  # A level is absent, so the rows that ran off may be among the unknown.
                 found = np.where(found == 0, self._signs_beyond(changes, _FAR, 0.0), found)
@@ -116,7 +139,6 @@ class SeparationStandIns(StandIns):
         return self._by_changes[key]
 
     def _of_sides(self, sides: Array) -> Array:
-        """`sides` is 1 or -1 for each of the rows that is far, 0 for one that is not, and NaN where that is unknown."""
         if (key := hashlib.sha256(np.nan_to_num(sides, nan=2).astype(np.int8)).digest()) not in self._by_sides:
             free = null_space(self._rows[sides == 0])
             far = np.abs(sides) == 1

@@ -84,6 +84,10 @@ class StandIns(ABC):
     def shown(self, linear: Array) -> tuple[Mask, Array]:
         """Which rows of `Layout.linear` are such resamples'; and what to add to them, as in `Limits.shown`."""
 
+    @abstractmethod
+    def approaches(self, linear: Array) -> tuple[Array, Array]:
+        """For those rows, two values of `own` as in `VarianceComponents.approaches`. NaN where there are none."""
+
 
 @dataclass(frozen=True)
 class Escape:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...core import Array, Function, Indices, limits, tolerances as tol, warn
+from ...core import Array, Function, Indices, Transform, limits, tolerances as tol, warn
 from ...engine.protocol import Problem
 from ..base import Model
 from ..capabilities import Scorer, Unsuited
@@ -56,6 +56,9 @@ class MixedModel(Model):
         if deviance.limits is not None or deviance.stand_ins is not None:
             reading = partial(_with_limits, self.layout, deviance.limits, deviance.stand_ins)
             self.components = replace(self.components, limits=reading)
+            if deviance.stand_ins is not None:
+                approaches = partial(_approaches, self.layout, deviance.stand_ins, reading)
+                self.components = replace(self.components, approaches=approaches)
         if unidentified:
             self.caution = (
                 f"The data does not identify {', '.join(names[i] for i in unidentified)}, so NaN is given. A random "
@@ -248,6 +251,16 @@ class MixedModel(Model):
     def contents(self) -> list[Any]:
         random = [part for each in self.groupings for part in (each.codes, each.effects)]
         return [*self.observations(), self.design.predictors.fixed, self.design.predictors.offset, *random]
+
+
+def _approaches(layout: Layout, separated: StandIns, reading: Transform, params: Array) -> tuple[Array, Array]:
+    """Rows of parameters as they are shown, with the infinite coefficients of a separation on their way there."""
+    shown = reading(params)
+    columns = np.argsort(layout.user_order)[separated.own]
+    near, far = shown.copy(), shown.copy()
+    for points, coefficients in zip((near, far), separated.approaches(layout.linear(params)), strict=True):
+        points[:, columns] = np.where(np.isinf(shown[:, columns]), coefficients, shown[:, columns])
+    return near, far
 
 
 def _with_limits(layout: Layout, further: Limits | None, separated: StandIns | None, params: Array) -> Array:

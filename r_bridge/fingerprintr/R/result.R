@@ -2,6 +2,8 @@
 
 interval_types <- c("percentile", "basic", "normal", "bc", "bca", "studentized", "calibrated")
 
+nearly_infinite <- 1e100
+
 as_request <- function(level, type, scale = "variance", alternative = "two.sided", n_inner = NULL) {
   if (!is.numeric(level) || length(level) != 1 || !isTRUE(level > 0 && level < 1)) {
     stop("level must lie strictly between 0 and 1.", call. = FALSE)
@@ -83,8 +85,7 @@ intervals_in_r <- function(x, request) {
     basic = 2 * finite(own$t0) - t(quantiles[2:1, , drop = FALSE]),
     normal = own$t0 - bias + outer(spread, stats::qnorm(c(tail, 1 - tail)))
   )
-  # The result's own table has no standard error for a statistic that the scheme biases.
-  biased <- is.na(x$table$std_error) & is.na(x$table$lower)
+  biased <- is_biased(x)
   ends[biased, ] <- bias[biased] <- spread[biased] <- NA
   predicted <- if (all(x$refitted)) 0 else NA_real_
   data.frame(
@@ -94,6 +95,9 @@ intervals_in_r <- function(x, request) {
     mc_lower = NA_real_, mc_upper = NA_real_, pred_lower = predicted, pred_upper = predicted, n = colSums(!is.na(own$t))
   )
 }
+
+# The statistics that the scheme biases have replicates, but no standard error and no interval.
+is_biased <- function(x) is.na(x$table$std_error) & is.na(x$table$lower) & colSums(is.finite(x$t)) > 1
 
 chosen_rows <- function(table, parm) {
   known <- if (is.character(parm)) parm %in% rownames(table) else abs(parm) <= nrow(table)
@@ -176,14 +180,14 @@ as_boot <- function(x, parm = seq_along(x$t0)) {
     stop("x must be a bootstrap of random resamples, as fp_boot() returns.", call. = FALSE)
   }
   names <- rownames(chosen_rows(x$table, parm))
-  if (length(limited <- names[colSums(is.infinite(x$t[, names, drop = FALSE])) > 0])) {
-    warning(
-      "boot.ci() leaves out the infinite replicates of ", toString(limited), ", so its intervals will be too short. ",
-      "confint() counts them.", call. = FALSE
-    )
+  if (length(biased <- intersect(names, rownames(x$table)[is_biased(x)]))) {
+    stop("This scheme biases ", toString(biased), ". Choose the other statistics with parm.", call. = FALSE)
   }
+  # boot.ci() would leave out infinite replicates, and so cut off a tail.
+  replicates <- x$t[, names, drop = FALSE]
+  replicates[] <- pmin(pmax(replicates, -nearly_infinite), nearly_infinite)
   # boot cannot draw our resamples again, which is what "parametric" tells it. With L, it does not need to.
-  found <- list(t0 = x$t0[names], t = x$t[, names, drop = FALSE], R = x$R, sim = "parametric", call = match.call())
+  found <- list(t0 = x$t0[names], t = replicates, R = x$R, sim = "parametric", call = match.call())
   if (length(names) == 1 && !is.null(python$module) && !all(is.na(found$t))) {
     found$L <- call_python("influence", token = x$id, name = names)
     found$L <- found$L[!is.na(found$L)]
