@@ -76,6 +76,11 @@ def _normal(replicates: Replicates, request: Request) -> list[Array]:
     predicted = replicates.verify(replicates.goal(request.scale, multiples=multiples))
     values = replicates.values(request.scale)
     centre, spread = means(values, replicates.weights), standard_deviations(values, replicates.weights)
+    unbounded = np.isinf(values).any(axis=0) & np.isfinite(replicates.estimate(request.scale))
+    if unbounded.any():
+        names = ", ".join(np.array(replicates.names(request.scale))[unbounded])
+        warn(f"There is no {request.caption} for {names}, because some replicates are infinite. Use percentiles.")
+        centre[unbounded] = np.nan
     values = np.where(np.isfinite(values), values, np.nan)
     spread_influence = (values - centre) ** 2 / (2 * np.where(spread > 0, spread, 1))
     influences = [standard_deviations(values + multiple * spread_influence) for multiple in multiples]

@@ -29,7 +29,7 @@ class Jackknife:
     bias : Series
         The jackknife's estimates of their bias.
     std_error : Series
-        And of their standard errors.
+        And of their standard errors. Both are infinite if some replicate is.
     replicates : DataFrame
         The statistics without each unit.
     refitted : ndarray
@@ -90,5 +90,8 @@ def jackknife(
     statistics.warn_of_undefined(run.params)
     values, estimate = statistics.values(run.params), statistics.values(problem.estimate[None])[0]
     names, error = statistics.names(), standard_deviations(values) * (n - 1) / np.sqrt(n)
-    columns = (pd.Series(each, names) for each in (estimate, (n - 1) * (means(values) - estimate), error))
+    with np.errstate(invalid="ignore"):
+        bias = (n - 1) * (means(values) - estimate + np.where(np.isinf(values), values, 0).sum(axis=0))
+    error[np.isinf(values).any(axis=0)] = np.inf
+    columns = (pd.Series(each, names) for each in (estimate, bias, error))
     return Jackknife(*columns, pd.DataFrame(values, model.units, names), run.refitted)  # type: ignore[call-arg]

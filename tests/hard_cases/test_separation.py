@@ -34,6 +34,16 @@ def test_a_resample_with_no_treated_event_is_in_the_lower_tail(method):
     assert f"{none.sum()} are infinite in t" in boot.summary()
 
 
+def test_moments_do_not_pass_over_an_infinite_replicate():
+    data = rare_events()
+    model = fr.glmer("y ~ t + (1 | g)", data.assign(y=data["y"].mask(data.index == 55, 0)))
+    jackknife = fr.jackknife(model)
+    assert (jackknife.bias["t"], jackknife.std_error["t"]) == (-np.inf, np.inf)
+    with pytest.warns(UserWarning, match="no 95% normal interval for t, because"):
+        ends = fr.bootstrap(model, 50, rng=1).confint(method="normal")
+    assert ends.isna().all(axis=1).tolist() == [False, True, False]
+
+
 @pytest.mark.parametrize(
     ("formula", "family", "options", "end", "limit"),
     [

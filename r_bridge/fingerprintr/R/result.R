@@ -85,6 +85,7 @@ intervals_in_r <- function(x, request) {
     basic = 2 * finite(own$t0) - t(quantiles[2:1, , drop = FALSE]),
     normal = own$t0 - bias + outer(spread, stats::qnorm(c(tail, 1 - tail)))
   )
+  if (request$method == "normal") ends[colSums(is.infinite(own$t)) > 0, ] <- NA
   biased <- is_biased(x)
   ends[biased, ] <- bias[biased] <- spread[biased] <- NA
   predicted <- if (all(x$refitted)) 0 else NA_real_
