@@ -123,6 +123,7 @@ def test_of_several_maxima_the_fit_has_the_highest_and_no_false_limit(r):
 def test_a_replicate_that_is_not_finite_is_a_true_limit_or_truly_undetermined(r):
     """Held at 0, an undetermined coefficient costs glmmTMB's likelihood nothing, and an infinite one costs it much."""
     data = salamanders(r)
+    data = data.assign(**{name: pd.Categorical(data[name], data[name].unique()) for name in ("spp", "mined")})
     model = fr.glmer("count ~ spp + mined + (1 | site)", data, "nbinom2", zi="~ spp + mined")
     boot = fr.bootstrap(model, 40, rng=1)
     zi = boot.replicates.filter(like="zi_").to_numpy()
@@ -134,7 +135,8 @@ def test_a_replicate_that_is_not_finite_is_a_true_limit_or_truly_undetermined(r)
           glmmTMB::glmmTMB(count ~ spp + mined + (1 | site), data, glmmTMB::nbinom2, ~ spp + mined, se = FALSE))
         lowest <- function(j) nlminb(ours[-j], function(x) fit$obj$fn(append(x, 0, j - 1)),
                                      function(x) fit$obj$gr(append(x, 0, j - 1))[-j], control = list(iter.max = 30))
-        c(fit$fit$objective, sapply(8 + places, function(j) suppressWarnings(lowest(j))$objective)) - fit$obj$fn(ours)"""
+        held <- sapply(8 + places, function(j) suppressWarnings(lowest(j))$objective)
+        c(fit$fit$objective, held) - fit$obj$fn(ours)"""
     ours = np.concatenate([held[:8], held[10:], [np.log(held[9]), np.log(held[8] + 1e-9) / 2]])
     places = 1 + np.array([np.isnan(zi[row]).argmax(), np.isinf(zi[row]).argmax()])
     theirs, undetermined, infinite = r(code, data=resample, ours=ours, places=places)
