@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ...core import Array, one_blas_thread, warn
+from ...core import Array, one_blas_thread
 from ...families.base import Family, HasMean, trace
 from ...families.cumulative import Cumulative
 from ...kernels.rowwise import evaluate_rows
@@ -29,9 +29,9 @@ from .thresholds import ONE_CATEGORY, Categories
 MOST_NODES = 100
 _BEYOND = 1e15  # Stands for the thresholds outside the first and the last category.
 _NO_OPTIMUM = "The model has no finite optimum, because of"
-_SCALED = (
-    "For a family with a sigma, lme4's variances are not estimates of what it simulates from, so their parametric "
-    "replicates can lie far from the estimate. The case scheme has no such fault, nor has glmer's own gamma family."
+_NOT_GENERATIVE = (
+    "for a family with a dispersion, lme4's variances are not estimates of what it would simulate from. Draw clusters "
+    "instead, or fit a model that can be simulated: by glmmTMB, or with the gamma family of fingerprint_rs.glmer"
 )
 
 
@@ -48,7 +48,10 @@ class GeneralisedMixedModel(MixedModel):
             fixed = whole.without_intercept() if family.ordered else whole
             pilot, p = approximation.pilot(fixed, design), len(fixed.kept)
             searched = n_agq > 0 or not groupings
-            scaling = Scaling.of(design, fixed, pilot, False, has_sigma=approximation.has_sigma, beta_searched=searched)
+            has_sigma = approximation.has_sigma
+            scaling = Scaling.of(
+                design, fixed, pilot, False, has_sigma=has_sigma, beta_searched=searched, relative=not has_sigma
+            )
             self.further = Further.of(family, design, pilot.coefficients[p:], pilot.reach[1:])
             scaling = self.further.extend(scaling, -whole.to_original[:1, 1:] if family.ordered else np.zeros(p))
             data = scaling.apply(design.predictors, design.response.values)
@@ -116,17 +119,13 @@ class GeneralisedMixedModel(MixedModel):
 
     def responder(self, params: Array, predictors: Predictors, response: Response) -> Callable[[Array, Array], Array]:
         simulate = response.simulation(self.family)
-        others = [np.atleast_2d(params)[:, -1:]] if self.layout.has_sigma else self._others(params, predictors)
+        others = self._others(params, predictors)
         return lambda eta, uniforms: simulate(uniforms, eta, *others)
 
     def simulated_effects(self, params: Array, groupings: list[Grouping]) -> list[Effects]:
-        """With a sigma they are as in lme4's simulate, whose criterion does not scale the random effects by it."""
-        effects = super().simulated_effects(params, groupings)
-        if not self.layout.has_sigma:
-            return effects
-        if params.ndim == 1:
-            warn(_SCALED)
-        return [replace(each, root=each.root / params[..., -1:, None]) for each in effects]
+        if self.layout.has_sigma:
+            raise Unsuited(_NOT_GENERATIVE)
+        return super().simulated_effects(params, groupings)
 
     def contents(self) -> list[Any]:
         designs = self.further.designs(self.design.predictors).values()

@@ -35,6 +35,8 @@ class Layout:
     """The family's further parameters. They count as the last of beta, but come last of all for the user."""
     logged: Indices = field(default_factory=lambda: np.empty(0, np.intp))
     """Those of beta that are logarithms of the user's."""
+    relative: bool = True
+    """Psi is relative to sigma^2, as in a linear model. Otherwise it is the covariance itself."""
 
     @property
     def n_fixed(self) -> int:
@@ -101,7 +103,7 @@ class Layout:
 
     def params(self, states: Array) -> Array:
         p, sigma = self.n_fixed, states[:, -2:-1] * self.unit
-        components = combine(states[:, p:-2], self._to_user) * sigma**2
+        components = combine(states[:, p:-2], self._to_user) * (sigma**2 if self.relative else 1)
         return self.from_linear(
             np.hstack([self.beta_origin + states[:, :p], components, sigma[:, : int(self.has_sigma)]])
         )
@@ -126,7 +128,7 @@ class Layout:
         """The deviance is left NaN, and an undetermined fixed effect is put at its origin."""
         params = self.linear(params)
         p, sigma = self.n_fixed, params[:, -1:] if self.has_sigma else np.ones((len(params), 1))
-        psi = combine(params[:, p : p + len(self.entries)] / sigma**2, self._to_kernel)
+        psi = combine(params[:, p : p + len(self.entries)] / (sigma**2 if self.relative else 1), self._to_kernel)
         return np.hstack([np.nan_to_num(params[:, :p] - self.beta_origin), psi, sigma / self.unit, sigma * np.nan])
 
     def points(self, states: Array) -> Array:

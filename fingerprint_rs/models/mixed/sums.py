@@ -20,7 +20,7 @@ class ClusterSums:
     terms: Function
     n_terms: int = 1
     profile: Callable[[Array, Array], Array] | None = None
-    """What it profiles out is the change in the user's beta, and then sigma."""
+    """What it profiles out is the change in the user's beta, unless that is searched, and then sigma."""
 
     def about(self, layout: Layout, state: Array, root: Array, n_clusters: int, cost: Cost, calls: float) -> Sums:
         centre, report = layout.points(state[None])[0], partial(_report, layout)
@@ -31,6 +31,7 @@ class ClusterSums:
 
 def _report(layout: Layout, points: Array, profiled: Array) -> Array:
     if layout.beta_searched:
-        profiled = np.column_stack([points[:, : layout.n_fixed] @ layout.beta_basis.T, np.ones(len(points))])
+        sigma = profiled[:, -1] if layout.has_sigma else np.ones(len(points))
+        profiled = np.column_stack([points[:, : layout.n_fixed] @ layout.beta_basis.T, sigma])
     psi = layout.packed(layout.squares(points))
     return layout.params(np.column_stack([profiled[:, :-1], psi, profiled[:, -1], np.zeros(len(points))]))
