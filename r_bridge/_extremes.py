@@ -16,6 +16,7 @@ from fingerprint_rs.models.regression.extremes import ExtremesModel, GEVModel, r
 from fingerprint_rs.models.regression.peaks import PeaksModel
 from fingerprint_rs.models.regression.threshold import Threshold
 from fingerprint_rs.models.response import Response
+from fingerprint_rs.models.timeline import Timeline
 
 from ._calls import scalar
 
@@ -31,6 +32,19 @@ def _places(described: dict[str, Any]) -> tuple[pd.DataFrame, Predictors]:
     return pd.DataFrame(described["places"] or None, (at := _predictors(described["at"])).index), at
 
 
+def _times(clock: Array) -> Any:
+    """From milliseconds since 1970."""
+    known = np.isfinite(clock)
+    return np.where(known, np.where(known, clock, 0).astype(np.int64).astype("datetime64[ms]"), np.datetime64("NaT"))
+
+
+def _timing(described: dict[str, Any]) -> tuple[pd.DataFrame, Any]:
+    """From what R's `describe_timing` gives to a table of the data's dates, and the argument `time=`."""
+    dates = {f"dates {number}": _times(clock) for number, clock in enumerate(described["dates"] or ())}
+    table = pd.DataFrame(dates, pd.Index(described["row_numbers"].astype(np.int64)))
+    return table, described["steps"] if described["clock"] is None else _times(described["clock"])
+
+
 def described_model(described: dict[str, Any]) -> tuple[ExtremesModel, Curve | None]:
     """With any return levels that were asked for."""
     rows, labels, label = described["rows"] > 0, described["clusters"], described["label"][0]
@@ -43,8 +57,12 @@ def described_model(described: dict[str, Any]) -> tuple[ExtremesModel, Curve | N
     if described["kind"] == ["gev"]:
         model = GEVModel(label, design, shape)
     else:
-        threshold = Threshold.of(scalar(described["threshold"]), scalar(described["run_length"]), design)
-        model = PeaksModel(label, design, threshold, shape)
+        dates, time = _timing(described["timing"])
+        clusters = None if labels is None else pd.Series(labels).where(described["labelled"] > 0).to_numpy()
+        timeline = Timeline.of(dates, rows, clusters, time)
+        threshold = Threshold.of(scalar(described["threshold"]), scalar(described["run_length"]), design, timeline)
+        years, constant_rate = scalar(described["record_years"]), bool(scalar(described["constant_rate"]))
+        model = PeaksModel(label, design, threshold, shape, years, constant_rate)
     if described["periods"] is None:
         return model, None
     return model, model.levels(described["periods"], *_places(described), scalar(described["rows_per_year"]))
@@ -63,10 +81,9 @@ def picture(source: Replicates, level: float, levels: dict[str, Any] | None) -> 
 
 def maxima(values: Array, clock: Array, names: list[str], start_month: Any, min_coverage: Any) -> dict[str, Any]:
     """`clock` is in milliseconds. R finds each maximum's row from that and its value."""
-    (value, time), known = names, np.isfinite(clock)
-    times = np.where(known, np.where(known, clock, 0).astype(np.int64).astype("datetime64[ms]"), np.datetime64("NaT"))
+    value, time = names
     options = {"start_month": scalar(start_month), "min_coverage": scalar(min_coverage)}
-    data = pd.DataFrame({time: times, value: values}, pd.RangeIndex(1, len(values) + 1))
+    data = pd.DataFrame({time: _times(clock), value: values}, pd.RangeIndex(1, len(values) + 1))
     found = fr.block_maxima(data, value, time, **options)
     dropped = pd.Series(found.attrs["dropped"], dtype=np.float64)
     return {
@@ -76,10 +93,18 @@ def maxima(values: Array, clock: Array, names: list[str], start_month: Any, min_
 
 
 def stability(
-    values: Array, name: list[str], thresholds: Any, run_length: Any, clusters: Any, level: Any, **options: Any
+    values: Array,
+    name: list[str],
+    thresholds: Any,
+    run_length: Any,
+    clusters: Any,
+    level: Any,
+    timing: dict[str, Any],
+    **options: Any,
 ) -> dict[str, Any]:
-    data = pd.DataFrame({name[0]: values}, pd.RangeIndex(1, len(values) + 1))
-    options |= {"run_length": scalar(run_length), "clusters": clusters, "level": scalar(level)}
+    data, time = _timing(timing)
+    data[name[0]] = values
+    options |= {"run_length": scalar(run_length), "clusters": clusters, "time": time, "level": scalar(level)}
     found = fr.threshold_stability(data, name[0], thresholds, **options)
     table = found.table.reset_index()
     status = table.pop("status").tolist()

@@ -5,6 +5,7 @@ from typing import Any
 from ..core import proportion
 from ..families.gev import GEV
 from ..families.gpd import GPD
+from ..formula.frame import as_frame
 from ..inference.extremes import quantile_pairs
 from ..inference.replicates import Replicates
 from ..models.curves import Curve
@@ -12,6 +13,7 @@ from ..models.design import rows_design
 from ..models.regression.extremes import ExtremesModel, GEVModel, read_shape
 from ..models.regression.peaks import PeaksModel
 from ..models.regression.threshold import Threshold
+from ..models.timeline import Timeline
 from .fits import LikelihoodFit
 from .refitting import RefittableReplicates
 
@@ -31,7 +33,8 @@ class ExtremesFit(LikelihoodFit):
         at : dict or DataFrame, optional
             The covariates' values, in one or more rows.
         rows_per_year : float
-            Makes the periods count years: 365.25 for a daily series. Only complete rows count.
+            Makes the periods count years: 365.25 for a daily series. Only complete rows count. After
+            `gpd(record_years=)` they count years already.
 
         Returns
         -------
@@ -113,6 +116,10 @@ def gpd(
     shape: str | float = "~1",
     run_length: int | None = None,
     clusters: Any = None,
+    *,
+    time: Any = None,
+    record_years: float | None = None,
+    constant_rate: bool = False,
 ) -> ExtremesFit:
     """Fit a generalised Pareto distribution to the peaks over a threshold, with the rate at which they come.
 
@@ -121,21 +128,29 @@ def gpd(
     formula : str
         The response and the predictors of the logarithm of the scale, such as `"rain ~ 1"` or `"rain ~ year"`.
     data : DataFrame
-        The whole series, and not only its high values. Rows with a missing value in a column that is used are dropped.
+        The whole series, or with `record_years` its peaks alone. Incomplete rows are dropped.
     threshold : float
         A value exceeds it by being greater.
     shape : str or float
         As in `gev`. 0 is the exponential distribution.
     run_length : int, optional
-        Declusters: a run of exceedances ends after this many rows without one, and only its largest is a peak. The rows
-        must then be in order of time. By default every exceedance is a peak.
+        Declusters: a run of exceedances ends after this many steps of the series without one, and only its largest is
+        a peak. A row that is incomplete or absent is such a step. By default every exceedance is a peak.
     clusters : str or array_like, optional
         A column's name, or a label for each row. The case bootstrap then draws whole clusters, such as years.
+    time : str or array_like, optional
+        A column's name, or a date or a number for each row, which shows the gaps in the series. By default, the data's
+        own dates. Without any, the rows must be in order of time.
+    record_years : float, optional
+        For a table of peaks alone, the length of the record that they came from. Return periods then count years.
+    constant_rate : bool
+        Whether peaks come equally often at all values of the covariates. By default the rate depends on them too.
 
     Returns
     -------
     ExtremesFit
-        As from `gev`. The last of its `params` is `rate`, the peaks per row. `loglik` is that of their sizes alone.
+        As from `gev`. The last of its `params` is `rate`, the peaks per row. With covariates, the coefficients
+        `logit_rate_…` come before it. `loglik` is that of the peaks' sizes alone.
 
     Raises
     ------
@@ -155,8 +170,11 @@ def gpd(
     ['scale', 'shape', 'rate', 'return_level_100']
     """
     text, held = read_shape(shape)
-    label, design = rows_design(GPD(), [formula, text], data, clusters)
-    return ExtremesFit(PeaksModel(label, design, Threshold.of(threshold, run_length, design), held))
+    table = as_frame(data)
+    label, design = rows_design(GPD(), [formula, text], table, clusters)
+    timeline = Timeline.of(table.copy(deep=False), design.predictors.rows, clusters, time)
+    peaks = Threshold.of(threshold, run_length, design, timeline)
+    return ExtremesFit(PeaksModel(label, design, peaks, held, record_years, constant_rate))
 
 
 def extremes_model(replicates: Replicates) -> ExtremesModel:

@@ -36,6 +36,8 @@ def _told(message: str, error: BaseException) -> str:
     text = text.replace("the call with checkpoint=", "the command with --checkpoint ")
     text = re.sub(r"at=\{'(.*)': \.\.\.\}", r"--at \1=VALUE", text)
     text = text.replace("rows_per_year", "--rows-per-year").replace("lower min_coverage", "lower --min-coverage")
+    text = text.replace("record_years", "--record-years").replace("set constant_rate", "give --constant-rate")
+    text = text.replace("with time=", "with --time").replace("with clusters=", "with --clusters")
     return text.replace('scheme="', '--scheme "').replace("by clusters=", "by --clusters")
 
 

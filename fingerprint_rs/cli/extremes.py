@@ -18,7 +18,6 @@ from ..core import warn
 from ..formula.syntax import column_names
 from ..formula.terms import read_formula
 from ..models.base import Model
-from ..models.regression.extremes import read_rows_per_year
 from ..models.series import read_times
 from ..tables import Reader
 from . import options as shared
@@ -32,8 +31,9 @@ _units = together(
     click.option("--clusters", metavar="COLUMN", help="Resample whole clusters, such as years."),
     click.option("--years", metavar="COLUMN", help="Resample the whole calendar years of these dates."),
 )
-_run_length = click.option(
-    "--run-length", type=click.IntRange(1), help="Decluster: so many rows, in order of time, end a run."
+_runs = together(
+    click.option("--run-length", type=click.IntRange(1), help="Decluster: so many steps in time end a run."),
+    click.option("--time", metavar="COLUMN", help="Shows the gaps, which no run crosses.  [default: the file's dates]"),
 )
 _extremes_command = together(
     click.option("--shape", default="~1", help="Formula for the shape, or a number that fixes it."),
@@ -71,8 +71,10 @@ def _shape(text: str) -> str | float:
 
 def _run(
     fit: Callable[..., ExtremesFit], formulas: list[str], shape: str, null_shape: str | None,
-    periods: tuple[float, ...], rows_per_year: float, at: tuple[str, ...], **options: Any,
+    periods: tuple[float, ...], rows_per_year: float, at: tuple[str, ...], time: str | None = None,
+    with_dates: bool = False, in_years: bool = False, **options: Any,
 ) -> None:  # fmt: skip
+    """`with_dates` reads the file's dates too. `in_years` tells that the fit knows how long its record is."""
     if null_shape is not None:
         options["null"] = options["null"] or options["formula"]
     units, job = take(_Units, options), Job.of(options)
@@ -80,20 +82,20 @@ def _run(
     if at and not (periods or curve):
         raise click.UsageError("--at places a return level, so it needs --period.")
     shapes = _shape(shape), _shape(shape if null_shape is None else null_shape)
-    data = job.read(
-        *formulas, *(each for each in shapes if isinstance(each, str)), value=units.years, label=units.clusters
-    )
+    shape_formulas = [each for each in shapes if isinstance(each, str)]
+    data = job.read(*formulas, *shape_formulas, values=[units.years, time], label=units.clusters, with_dates=with_dates)
     fit = partial(fit, clusters=units.of(data))
     model, covariates = fit(job.formula, data, shape=shapes[0]), _places(at, data)
     derived = model.return_levels(periods, covariates, rows_per_year=rows_per_year) if periods else None
-    if periods and units.years:
-        _check_periods(read_model(model), rows_per_year)
-    elif periods and rows_per_year == 1 and "rate" in model.params:
-        click.echo("Periods count rows. For years, give --rows-per-year.", err=True)
+    if periods and not in_years:
+        if units.years:
+            _check_periods(read_model(model), rows_per_year)
+        elif rows_per_year == 1 and "rate" in model.params:
+            click.echo("Periods count rows. For years, give --rows-per-year.", err=True)
     if curve:  # Refuse what it lacks before the resamples.
         if covariates is not None and len(covariates) > 1:
             raise click.UsageError("The plot of return levels is for one place, so give each --at once.")
-        read_rows_per_year(rows_per_year)
+        model_of(model).rows_per_year(rows_per_year)
         model_of(model).places(covariates)
     pictures: dict[str, Callable[..., Any]] = {
         "return-levels": lambda result: result.plot_return_levels(at=covariates, rows_per_year=rows_per_year),
@@ -164,18 +166,28 @@ def gev_command(scale: str, **options: Any) -> None:
 
 @click.command("gpd")
 @click.option("--threshold", type=float, required=True, help="A value exceeds it by being greater.")
-@_run_length
+@_runs
+@click.option("--record-years", type=float, help="For peaks alone: the record's length. Periods then count years.")
+@click.option("--constant-rate", is_flag=True, help="Peaks come equally often at all values of the covariates.")
 @_extremes_command
-def gpd_command(threshold: float, run_length: int | None, **options: Any) -> None:
+def gpd_command(
+    threshold: float, run_length: int | None, time: str | None, record_years: float | None, constant_rate: bool,
+    **options: Any,
+) -> None:  # fmt: skip
     """Bootstrap the peaks over a threshold. FILE is the whole series, and FORMULA gives the logarithm of the scale.
-    The rate of peaks is the same for all rows.
+    The rate of peaks depends on its covariates too.
 
     \b
     Example:
       fingerprint-rs gpd daily.csv "rain ~ 1" --threshold 30.05 --run-length 3 --years date \\
           --period 100 --rows-per-year 365.25
     """
-    _run(partial(gpd, threshold=threshold, run_length=run_length), [], **options)
+    fit = partial(
+        gpd, threshold=threshold, run_length=run_length, time=time, record_years=record_years,
+        constant_rate=constant_rate,
+    )  # fmt: skip
+    with_dates = bool(run_length) and not (time or options["years"])
+    _run(fit, [], time=time, with_dates=with_dates, in_years=record_years is not None, **options)
 
 
 @click.command("maxima")
@@ -206,7 +218,7 @@ def maxima_command(
 @shared.source
 @click.argument("value")
 @click.option("--threshold", "thresholds", type=float, multiple=True, help="Repeatable. By default, up to 20.")
-@_run_length
+@_runs
 @_units
 @click.option("-B", "--resamples", type=click.IntRange(1), default=1000, help="Number of resamples.")
 @click.option("--scheme", type=click.Choice(["case", "parametric"]), default="case", help="What is resampled.")
@@ -214,7 +226,7 @@ def maxima_command(
 def thresholds_command(
     file: str, value: str, thresholds: tuple[float, ...], run_length: int | None, resamples: int, scheme: str,
     seed: int | None, level: float | None, layout: str, plot: Path | None, jobs: int | None, progress: bool | None,
-    **options: Any,
+    time: str | None, **options: Any,
 ) -> None:  # fmt: skip
     """Show how the fit of gpd to the column VALUE changes with the threshold.
 
@@ -225,10 +237,12 @@ def thresholds_command(
     check_picture(plot)
     check_outputs(file, plot)
     units = take(_Units, options)
-    data = shared.read_used(take(Reader, options), file, [], [value, units.years], units.clusters)
+    with_dates = bool(run_length) and not (time or units.years)
+    numbers = [value, units.years, time]
+    data = shared.read_used(take(Reader, options), file, [], numbers, units.clusters, with_dates=with_dates)
     found = threshold_stability(
         data, value, thresholds or None, resamples, run_length=run_length, clusters=units.of(data), scheme=scheme,
-        level=level or 0.95, rng=seed, n_jobs=jobs, progress=progress,
+        time=time, level=level or 0.95, rng=seed, n_jobs=jobs, progress=progress,
     )  # fmt: skip
     run = {"n_resamples": resamples, "seed": found.seed, "level": found.level}
     echo(layout, repr(found), found.table.reset_index(), run, "thresholds")

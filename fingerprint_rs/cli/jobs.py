@@ -1,6 +1,6 @@
 """What the commands that fit a model to a file and resample it share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -55,8 +55,11 @@ class Job:
             return Stratified(self.strata) if self.strata else MovingBlock(self.block_length)
         return name or ("parametric" if self.null else None)
 
-    def read(self, *formulas: str, value: str | None = None, label: str | None = None) -> pd.DataFrame:
-        return read_used(self.reader, self.file, [self.formula, *formulas, self.null], [value], label, self.strata)
+    def read(
+        self, *formulas: str, values: Sequence[str | None] = (), label: str | None = None, with_dates: bool = False
+    ) -> pd.DataFrame:
+        every = [self.formula, *formulas, self.null]
+        return read_used(self.reader, self.file, every, list(values), label, self.strata, with_dates=with_dates)
 
     def run(
         self,

@@ -29,7 +29,9 @@ def lmer_command(reml: bool, weights: str | None, clusters: str | None, **option
       fingerprint-rs lmer pupils.xlsx "score ~ sex + (1 | school/class)" --null "score ~ sex + (1 | school)"
     """
     job = Job.of(options)
-    job.run(lmer(job.formula, job.read(value=weights), reml, weights=weights, clusters=clusters, progress=job.progress))
+    job.run(
+        lmer(job.formula, job.read(values=[weights]), reml, weights=weights, clusters=clusters, progress=job.progress)
+    )
 
 
 @click.command("glmer")
@@ -52,7 +54,7 @@ def glmer_command(
     """
     job = Job.of(options)
     label = None if read_formula(job.formula).random else clusters
-    data = job.read(*filter(None, [zi, dispersion]), value=weights, label=label)
+    data = job.read(*filter(None, [zi, dispersion]), values=[weights], label=label)
     named: dict[str, Any] = {"link": link, "n_agq": n_agq, "zi": zi, "dispersion": dispersion, "clusters": clusters}
     job.run(glmer(job.formula, data, family, weights=weights, progress=job.progress, **named))
 

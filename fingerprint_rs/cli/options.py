@@ -37,13 +37,18 @@ def take(kind: type[Options], given: dict[str, Any]) -> Options:
 
 
 def read_used(
-    reader: Reader, file: str, formulas: list[str | None], numbers: list[str | None], *labels: str | None
+    reader: Reader,
+    file: str,
+    formulas: list[str | None],
+    numbers: list[str | None],
+    *labels: str | None,
+    with_dates: bool = False,
 ) -> pd.DataFrame:
-    """Only the columns in use are read, so that nothing in the others matters."""
+    """Only the columns in use are read, so that nothing in the others matters. `with_dates` adds any of dates."""
     values, groups = column_roles(*filter(None, formulas))
     values = values - {"pi"} | set(filter(None, numbers))
     groups = (groups | set(filter(None, labels))) - values
-    return replace(reader, text=[*reader.text, *groups]).read(file, sorted(values | groups), values)[0]
+    return replace(reader, text=[*reader.text, *groups]).read(file, sorted(values | groups), values, with_dates)[0]
 
 
 layout = click.option("--format", "layout", type=click.Choice(["table", "csv", "json"]), default="table")

@@ -12,7 +12,7 @@ import pandas as pd
 from ..core import Array
 from ..families.gev import from_gumbel
 from ..models.design import Predictors
-from ..models.regression.extremes import ExtremesModel, read_rows_per_year
+from ..models.regression.extremes import ExtremesModel
 from .bands import band
 from .replicates import Replicates
 
@@ -59,7 +59,8 @@ def return_levels(
     if len(new.offset) != 1:
         raise ValueError("at must be one row for this plot, since the observed points are moved there.")
     values, reduced = model.observed()
-    frequency = model.rate * read_rows_per_year(rows_per_year)
+    rate, rows_in_a_period = model.rates(new).item(), model.rows_per_year(rows_per_year)
+    frequency = rate * rows_in_a_period
     if periods is None:
         periods = np.geomspace(_SHORTEST, _RECORDS * len(values), _N_PERIODS) / frequency
     curve = model.levels(periods, pd.DataFrame(index=[0]), new, rows_per_year)
@@ -68,7 +69,9 @@ def return_levels(
         location, log_scale, shape = (each[0] for each in model.distribution(model.estimate[None], new))
         values = from_gumbel(location, log_scale, shape, reduced)
     where = ", ".join(f"{name} = {value.iloc[0]}" for name, value in place.items())
-    unit = " (years)" if rows_per_year != 1 else " (rows)" * (model.rate < 1)
+    unit = " (rows)" if rate < 1 else ""
+    if rows_in_a_period != 1:
+        unit = " (years)"
     labels = {
         "x": f"return period{unit}",
         "y": f"return level of {model.design.response.name}",

@@ -9,6 +9,8 @@ from ..core import Array, require_rows, warn
 from ..formula.frame import as_frame
 from ..formula.variables import column
 
+CLOCK_CHANGES = 0.001
+"""The share of times that may repeat. Putting the clocks back repeats an eighth of that."""
 _CODES = np.array([-99999, -9999.9, -9999, -999.9, -999, -99.9, -99, 999, 999.9, 9999, 9999.9, 99999, 1e20, 9.96921e36])
 _CODE_DIGITS = 1e-6  # A code may have been stored in single precision.
 _OFFSET = r"(?<=\d\d:\d\d)((?::\d\d)?(?:\.\d+)?) ?(?:Z|[+-]\d\d(?::?\d\d)?)$"

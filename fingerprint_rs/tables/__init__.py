@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..core import File, choice, suggestion, warn, whole_number
 from . import delimited, formats, grid, workbooks
-from .cells import Conventions, typed_columns
+from .cells import Conventions, holds_dates, typed_columns
 from .knmi import parse_knmi
 
 
@@ -94,9 +94,12 @@ class Reader:
     value_labels: bool = True
 
     def read(
-        self, source: Any, columns: Sequence[str] | None, numbers: Collection[str] = ()
+        self, source: Any, columns: Sequence[str] | None, numbers: Collection[str] = (), with_dates: bool = False
     ) -> tuple[pd.DataFrame, pd.Index | None]:
-        """The table by line number, and any row names. In the columns `numbers`, 01 and 1 are the same."""
+        """The table by line number, and any row names. In the columns `numbers`, 01 and 1 are the same.
+
+        `with_dates` adds every column of dates to the `columns`.
+        """
         if self.decimal is not None:
             choice("decimal", self.decimal, (".", ","))
         name, content = formats.unpacked(source)
@@ -111,6 +114,8 @@ class Reader:
         conventions = Conventions.of(
             table.drop(columns=list(declared), errors="ignore"), self.missing, self.decimal, self.date_format
         )
+        if with_dates and columns is not None:
+            columns = [*columns, *(heading for heading, cells in table.items() if holds_dates(cells, self.date_format))]
         table = table if columns is None else table[list(dict.fromkeys(columns))]
         if guessed and (odd := _first_non_ascii(table)):
             warn(

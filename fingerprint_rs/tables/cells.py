@@ -27,6 +27,8 @@ _YEAR_FIRST = rf"\d{{4}}([-/.])\d\d?\1\d\d?{_TIME}"
 _YEAR_LAST = rf"\d\d?([-/.])\d\d?\1\d{{4}}{_TIME}"
 _NAMED_MONTH = rf"(?:\d\d?[-. ]*[A-Za-z]{{3,9}}[-,. ]*|[A-Za-z]{{3,9}}\.? \d\d?,? )\d{{4}}{_TIME}"
 _SHORT_YEAR = rf"\d\d?([-/])(?:\d\d?|[A-Za-z]{{3}})\1\d\d{_TIME}|\d\d\.\d\d\.\d\d{_TIME}"
+_DATES = (_YEAR_FIRST, _YEAR_LAST, _NAMED_MONTH, _SHORT_YEAR)
+_SAMPLE = 2000  # Rows that tell a column's kind.
 _LONGEST_EXACT = 15  # Digits that a float keeps.
 _TOTALS = {"total", "totals", "grand total", "sum"}
 _FEWEST_TERMS, _ROUNDED_TERMS = 4, 1e-3  # Of a total; and the share of it by which their sum may miss it.
@@ -44,7 +46,7 @@ class Conventions:
 
     @classmethod
     def of(cls, table: pd.DataFrame, missing: Collection[str], decimal: str | None, dates: str | None) -> "Conventions":
-        samples = [_distinct(cells.head(2000)) for _, cells in table.items() if _is_text(cells)]
+        samples = [_distinct(cells.head(_SAMPLE)) for _, cells in table.items() if _is_text(cells)]
         found = (_decimal_marks(sample[~sample.str.lower().isin(MISSING)]) for sample in samples)
         marks = {each[0] for each in found if len(each) == 1}
         return cls({each.strip().lower() for each in missing}, decimal, marks.pop() if len(marks) == 1 else None, dates)
@@ -77,6 +79,18 @@ def typed_columns(
     return pd.concat(columns, axis=1)
 
 
+def holds_dates(cells: pd.Series, date_format: str | None) -> bool:
+    """Whether most cells are dates or look like them. Numbers such as 20240131 count in a column called date."""
+    if str(cells.name).lower() == "date" or pd.api.types.infer_dtype(cells) in ("datetime64", "datetime", "date"):
+        return True
+    if not _is_text(cells):
+        return False
+    sample = _distinct(cells.head(_SAMPLE))
+    if date_format and _parsed(sample, date_format).notna().mean() > 0.5:
+        return True
+    return any(sample.str.fullmatch(pattern).mean() > 0.5 for pattern in _DATES)
+
+
 def _ends_in_a_total(cells: pd.Series) -> bool:
     """By its label, or by a sum that is well beyond any of its terms."""
     if len(cells) <= _FEWEST_TERMS:
@@ -91,7 +105,7 @@ def _ends_in_a_total(cells: pd.Series) -> bool:
 def _stored_as_text(cells: pd.Series, conventions: Conventions) -> pd.Series:
     """For a model's variable that looks like numbers or dates. With nearly a level for each row, it is no factor."""
     values = _distinct(cells)
-    patterns = (_NEARLY_A_NUMBER, _YEAR_FIRST, _YEAR_LAST, _NAMED_MONTH, _SHORT_YEAR)
+    patterns = (_NEARLY_A_NUMBER, *_DATES)
     if not len(values) or all(values.str.fullmatch(pattern).mean() <= 0.5 for pattern in patterns):
         return cells
     if len(values) > cells.count() / 2:
@@ -140,7 +154,7 @@ def _typed(cells: pd.Series, conventions: Conventions, is_value: bool) -> pd.Ser
 
     found = _numbers(values, conventions, is_value) if _decimal_marks(values) else None
     if found is None and not _decimal_marks(values):
-        dates = [pattern for pattern in (_YEAR_FIRST, _YEAR_LAST, _NAMED_MONTH, _SHORT_YEAR) if mostly(pattern)]
+        dates = [pattern for pattern in _DATES if mostly(pattern)]
         if dates or (conventions.date_format and _parsed(values, conventions.date_format).notna().mean() > 0.5):
             found = _dates(values, dates[0] if dates else "", conventions.date_format)
         elif mostly(_NEARLY_A_NUMBER):

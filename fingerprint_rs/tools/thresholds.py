@@ -19,6 +19,7 @@ from ..models.regression.peaks import PeaksModel
 from ..models.regression.threshold import FEWEST_PEAKS, Threshold
 from ..models.sample import row_values
 from ..models.series import as_series_table, numeric_column
+from ..models.timeline import Timeline
 
 _N_THRESHOLDS = 20
 # By default they go from this share of the rows, or so many if that is more, down to so many.
@@ -77,6 +78,7 @@ def threshold_stability(
     *,
     run_length: int | None = None,
     clusters: Any = None,
+    time: Any = None,
     scheme: str = "case",
     level: float = 0.95,
     rng: Any = None,
@@ -96,7 +98,7 @@ def threshold_stability(
         The name of its column.
     thresholds : sequence of float, optional
         By default up to 20 over the top tenth of the values, or the top hundred. Each is midway between two values.
-    run_length, clusters
+    run_length, clusters, time
         As in `gpd`.
     scheme : {"case", "parametric"}
         What is resampled.
@@ -120,7 +122,9 @@ def threshold_stability(
     design = replace(
         design, data=table[[value]].set_axis([str(value)], axis=1)[design.predictors.rows]
     )  # Its own type.
-    tried = [Threshold.of(each, run_length, design) for each in _read_thresholds(thresholds, design.response.values)]
+    timeline = Timeline.of(table, design.predictors.rows, clusters, time)
+    heights = _read_thresholds(thresholds, design.response.values)
+    tried = [Threshold.of(each, run_length, design, timeline) for each in heights]
     scheme, n_resamples = choice("scheme", scheme, ("case", "parametric")), read_resamples(n_resamples)
     run = partial(bootstrap, n_resamples=n_resamples, scheme=scheme, level=level, rng=seed, n_jobs=n_jobs)
     rows = []

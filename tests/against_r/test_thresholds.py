@@ -122,7 +122,7 @@ def test_standard_errors_and_return_levels_are_evds(r):
 
 def test_covariates_and_years_against_scipys_density():
     data = dependent_series().dropna()
-    model = fr.gpd("y ~ x", data, 1.005, shape="~ x", clusters="year")
+    model = fr.gpd("y ~ x", data, 1.005, shape="~ x", clusters="year", constant_rate=True)
     assert list(model.params.index) == ["log_scale_(Intercept)", "log_scale_x", "shape_(Intercept)", "shape_x", "rate"]
 
     def loglik(p, d):

@@ -92,12 +92,10 @@ def test_a_season_with_few_peaks():
     assert boot.replicates["log_scale_summer"].std() == pytest.approx(expected, rel=0.15)
     assert boot.replicates["rate"].mean() == pytest.approx(model.params["rate"], rel=0.01)
     assert test.null_distribution["log_scale_summer"].std() == pytest.approx(expected, rel=0.25)
-    with pytest.warns(UserWarning, match=r"0\.[12]\d* times as often.*too high"):
-        model.return_levels(1000, at={"summer": 1})
 
 
 def test_rows_that_make_the_peaks_or_their_rate_wrong():
-    with pytest.warns(UserWarning, match="in order of time"):
+    with pytest.raises(ValueError, match="in order of time"):
         fr.gpd("y ~ 1", DATA.sample(frac=1, random_state=0), 1, run_length=2, clusters="year")
     with pytest.warns(UserWarning, match="the rate is too high"):
         fr.gpd("y ~ x", DATA.assign(x=DATA.x.where(Y > 1)), 1)

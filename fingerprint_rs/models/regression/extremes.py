@@ -21,6 +21,7 @@ from ..design import Design, Predictors
 from ..series import warn_of_missing_codes
 from ..simulation import Decomposition
 from .model import RegressionModel
+from .record import read_positive
 
 IRREGULAR_SHAPE = -0.5
 """Below this, the maximum-likelihood estimate is not asymptotically normal (Smith 1985)."""
@@ -80,16 +81,19 @@ class ExtremesModel(Model):
         """The location, the log scale and the shape, each as rows of parameters x rows of the data."""
 
     @abstractmethod
-    def reduced_levels(self, params: Array, periods: Array) -> Array:
-        """The reduced variates of the return levels, as rows of parameters x periods, or one row for all."""
+    def reduced_levels(self, params: Array, new: Predictors, periods: Array) -> Array:
+        """The reduced variates of the return levels. They broadcast to rows of parameters x new rows x periods."""
 
     @abstractmethod
     def reduced_quantiles(self, probabilities: Array) -> Array: ...
 
-    @property
-    def rate(self) -> float:
-        """The share of the rows that are maxima or peaks."""
-        return 1.0
+    def rates(self, new: Predictors) -> Array:
+        """The fitted chance that each new row is a maximum or a peak."""
+        return np.ones(1)
+
+    def rows_per_year(self, given: Any) -> float:
+        """The rows in a period of 1, from the argument `rows_per_year=`."""
+        return read_positive("rows_per_year", given)
 
     @property
     def fitted_rows(self) -> Any:
@@ -99,7 +103,7 @@ class ExtremesModel(Model):
     def std_errors(self) -> pd.Series:
         """On the shape's bound the curvature is that of its penalty, and tells nothing."""
         inside = (self.problem.margins(self.estimate[None]) > 0).all()
-        return super().std_errors.where(inside | (self.params.index == "rate"))
+        return super().std_errors.where(inside | self.params.index.str.match("rate$|logit_rate_"))
 
     @property
     def is_stationary(self) -> bool:
@@ -122,7 +126,8 @@ class ExtremesModel(Model):
         return Observed(*(each[np.argsort(reduced)] for each in (values, reduced)))
 
     def levels(self, periods: Any, table: pd.DataFrame, new: Predictors, rows_per_year: Any = 1) -> Curve:
-        periods = read_periods(periods, self.rate * (unit := read_rows_per_year(rows_per_year)))
+        unit = self.rows_per_year(rows_per_year)
+        periods = read_periods(periods, float(self.rates(new).min()) * unit)
         points = table.merge(pd.DataFrame({"period": periods}), how="cross", suffixes=("_covariate", ""))
         places = [",".join(f"{name}={value}" for name, value in row.items()) for row in table.to_dict("records")]
         suffixes = [f"|{place}" for place in places] if len(table) > 1 else [""]
@@ -132,18 +137,12 @@ class ExtremesModel(Model):
     def _levels(self, new: Predictors, periods: Array, params: Array) -> Array:
         """Rows of parameters to rows of levels, with the periods running fastest."""
         location, log_scale, shape = (each[:, :, None] for each in self.distribution(params, new))
-        reduced = self.reduced_levels(params, periods)[:, None]
+        reduced = self.reduced_levels(params, new, periods)
         return from_gumbel(location, log_scale, shape, reduced).reshape(len(params), -1)
 
     def holds(self, small: "ExtremesModel") -> bool:
         """Whether a smaller model's shape is one that ours can have."""
         return self.family.held in (None, small.family.held)
-
-
-def read_rows_per_year(value: Any) -> float:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < np.inf:
-        raise ValueError(f"rows_per_year must be a number above 0, not {value!r}.")
-    return float(value)
 
 
 def read_periods(periods: Any, frequency: float = 1.0) -> Array:
@@ -173,8 +172,8 @@ class GEVModel(RegressionModel, ExtremesModel):
     def distribution(self, params: Array, new: Predictors | None = None) -> list[Array]:
         return self.predictors(params, new)
 
-    def reduced_levels(self, params: Array, periods: Array) -> Array:
-        return gumbel_levels(periods)[None]
+    def reduced_levels(self, params: Array, new: Predictors, periods: Array) -> Array:
+        return gumbel_levels(periods)
 
     def reduced_quantiles(self, probabilities: Array) -> Array:
         return np.asarray(-np.log(-np.log(probabilities)))

@@ -4,17 +4,17 @@ The model keeps every row, so that a resample varies the number of peaks too. Th
 regression, and an excess of 0.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ...core import Array, Function, Mask
+from ...core import Array, Function, Indices, Mask, warn
 from ...engine.protocol import Problem
 from ...families.gpd import GPD
-from ..curves import Curve
 from ..design import Design, Predictors
 from ..response import Response
 from ..sample import ChosenRows
@@ -22,10 +22,11 @@ from ..series import warn_of_missing_codes
 from ..simulation import Simulator
 from .extremes import ExtremesModel, held_at, warn_of_irregularity
 from .model import RegressionModel, by_row_weights, by_rows
-from .occurrence import Occurrence
+from .occurrence import Occurrence, Tally
 from .problem import ResponseProblem
 from .rates import WithRate
-from .threshold import Threshold, check_design, check_peaks, warn_of_rounding, warn_of_rows
+from .record import Record, read_positive
+from .threshold import Threshold, check_design, check_peaks, warn_of_rounding
 
 
 @dataclass(frozen=True)
@@ -36,44 +37,97 @@ class _ExcessProblem(ResponseProblem):
         return batch, (batch > 0).astype(np.float64)
 
 
-def _tally_excesses(batch: Array) -> Array:
-    return np.column_stack([np.count_nonzero(batch > 0, axis=1), np.full(len(batch), batch.shape[1])])
+def _counting(values: Array, units: Indices, patterns: Indices) -> Any:
+    """Units x patterns: the sums of the rows' values. It is sparse if there are several patterns."""
+    if not patterns.any():
+        return np.bincount(units, values)[:, None]
+    from scipy import sparse
+
+    return sparse.csr_array((values, (units, patterns)))
 
 
-def _tally_units(by_unit: Array, batch: Array) -> Array:
-    return batch @ by_unit
+def _tally_units(x: Array, peaks: Any, rows: Any, batch: Array) -> Iterator[Tally]:
+    yield Tally(x, batch @ peaks, batch @ rows)
+
+
+def _tally_excesses(x: Array, rows: Any, batch: Array) -> Iterator[Tally]:
+    peaks = np.count_nonzero(batch > 0, axis=1)[:, None] if len(x) == 1 else (batch > 0) @ rows
+    yield Tally(x, peaks, np.broadcast_to(rows.sum(axis=0), peaks.shape))
 
 
 class PeaksModel(ExtremesModel):
     problem: WithRate
     observed_name, reduced_name = "peaks", "standard exponential"
 
-    def __init__(self, label: str, design: Design, threshold: Threshold, shape: float | None = None) -> None:
+    def __init__(
+        self,
+        label: str,
+        design: Design,
+        threshold: Threshold,
+        shape: float | None = None,
+        record_years: Any = None,
+        constant_rate: bool = False,
+    ) -> None:
         self.design, self.threshold, given = design, threshold, design.response
         excesses = threshold.excesses(given.values)
+        self.peaks = peaks = excesses > 0
         check_peaks(given, threshold, excesses)
-        check_design(design, peaks := excesses > 0, shape)
+        check_design(design, peaks, shape)
+        years = None if record_years is None else read_positive("record_years", record_years)
+        self.record = Record(threshold.timeline, years, float(threshold.exceeded_by(given.values).mean()))
+
         self.family, label = held_at(GPD(), shape, label)
         response = Response(excesses, given.name, given.index, peaks.astype(np.float64))
         self.sizes = sizes = RegressionModel(self.family, label, replace(design, response=response))
-        self.peaks, self.covariates, self.table, self.kind = peaks, sizes.covariates, sizes.table, sizes.kind
-        self._by_row = np.column_stack([peaks, np.ones(len(peaks))])
-        by_unit = np.column_stack([sizes.sample.unit_sums(each) for each in self._by_row.T])
-        self.problem = WithRate(sizes.problem, self.rate, partial(_tally_units, by_unit))
-        runs = "" if threshold.run_length is None else f", run length {threshold.run_length}"
-        runs += "" if self.is_stationary else ", at one rate"
+        self.covariates, self.table, self.kind = sizes.covariates, sizes.table, sizes.kind
+
+        self._rate_may_vary = not (constant_rate or self.is_stationary)
+        if self._rate_may_vary and not self.record.has_peaks_alone:
+            self.occurrence = Occurrence.regression(design.predictors, peaks)
+        else:
+            self.occurrence = Occurrence.constant(peaks)
+        self._x, self._patterns = self.occurrence.patterns(design.predictors)
+        self.problem = self._with_rate(sizes.problem, sizes.sample.clusters)
+
         self.fixed = {"threshold": threshold.value, "run length": threshold.run_length, "fixed shape": shape}
-        title = f"Generalised Pareto model: {label}, for {peaks.sum():,} peaks over {threshold.value:.12g}{runs}"
-        params = pd.Series(self.problem.estimate, [*sizes.params.index, "rate"])
-        super().__init__(title, sizes.sample, params, sizes.loglik)
+        self.fixed |= {"record length": years, "model of the rate": self.occurrence.names}
+        params = pd.Series(self.problem.estimate, [*sizes.params.index, *self.occurrence.names])
+        super().__init__(self._title(label), sizes.sample, params, sizes.loglik)
         warn_of_missing_codes(given.values, given.name)
-        warn_of_rows(self.sample, threshold, self.rate)
+        self._warn_of_dropped_rows()
         warn_of_rounding(given.values, threshold, excesses[peaks])
         warn_of_irregularity(excesses[peaks], self.distribution(self.estimate[None])[2][0, peaks])
 
+    def _title(self, label: str) -> str:
+        parts = [
+            f"Generalised Pareto model: {label}",
+            f"for {self.peaks.sum():,} peaks over {self.threshold.value:.12g}",
+        ]
+        if self.record.years is not None:
+            parts[-1] += f" in {self.record.years:g} years"
+        if self.threshold.run_length is not None:
+            parts.append(f"run length {self.threshold.run_length}")
+        if self.occurrence.basis is None and not self.is_stationary:
+            parts.append("at one rate")
+        return ", ".join(parts)
+
+    def _warn_of_dropped_rows(self) -> None:
+        if self.record.has_peaks_alone and self.record.years is None and self.sample.n_dropped:
+            warn(
+                f"Most complete rows are peaks, and {self.sample.n_dropped:,} incomplete ones were dropped. If those "
+                "are the calm ones, the rate is too high. Return levels need record_years."
+            )
+
+    def _with_rate(self, sizes: Problem, clusters: Indices | None) -> WithRate:
+        """For batches of weights over these clusters, or else over the rows."""
+        units = np.arange(len(self.peaks)) if clusters is None else clusters
+        peaks = _counting(self.peaks.astype(np.float64), units, self._patterns)
+        rows = _counting(np.ones(len(units)), units, self._patterns)
+        return WithRate(sizes, self.occurrence, partial(_tally_units, self._x, peaks, rows))
+
     @property
-    def rate(self) -> float:
-        return float(self.peaks.mean())
+    def n_likelihood_params(self) -> int:
+        return len(self.sizes.params)
 
     @property
     def fitted_rows(self) -> Mask:
@@ -83,55 +137,63 @@ class PeaksModel(ExtremesModel):
     def evidence(self) -> tuple[int, str]:
         return min(super().evidence, (int(self.peaks.sum()), "peaks"))
 
-    @cached_property
-    def _occurrence(self) -> Occurrence | None:
-        return None if self.is_stationary or self.peaks.all() else Occurrence.of(self.design.predictors, self.peaks)
+    def rates(self, new: Predictors) -> Array:
+        return self._rates(self.estimate[None], new)[0]
 
-    @cached_property
-    def _relative_rates(self) -> Any:
-        return 1.0 if self._occurrence is None else self._occurrence.ratios(self.design.predictors)
+    def _rates(self, params: Array, new: Predictors) -> Array:
+        return self.occurrence.rates(params[:, len(self.sizes.params) :], new)
 
-    def levels(self, periods: Any, table: pd.DataFrame, new: Predictors, rows_per_year: Any = 1) -> Curve:
-        if self._occurrence is not None:
-            self._occurrence.warn_if_unlike(new)
-        return super().levels(periods, table, new, rows_per_year)
+    def rows_per_year(self, given: Any) -> float:
+        rows = self.record.rows_per_year(super().rows_per_year(given))
+        if self._rate_may_vary and self.record.has_peaks_alone:
+            raise ValueError(
+                "A table of peaks alone does not tell how often they come at each value of the covariates. Fit the "
+                "whole series, or set constant_rate if they come equally often at all."
+            )
+        return rows
 
     def distribution(self, params: Array, new: Predictors | None = None) -> list[Array]:
-        log_scale, shape = self.sizes.predictors(params[:, :-1], new)
+        log_scale, shape = self.sizes.predictors(params[:, : len(self.sizes.params)], new)
         return [np.broadcast_to(self.threshold.value, shape.shape), log_scale, shape]
 
-    def reduced_levels(self, params: Array, periods: Array) -> Array:
-        return np.log(params[:, -1:] * periods)
+    def reduced_levels(self, params: Array, new: Predictors, periods: Array) -> Array:
+        return np.log(self._rates(params, new)[:, :, None] * periods)
 
     def reduced_quantiles(self, probabilities: Array) -> Array:
         return np.asarray(-np.log1p(-probabilities))
 
     def rows_problem(self, rows: ChosenRows) -> Problem:
         sizes = by_row_weights(self.sizes.problem, rows)
-        return replace(sizes, inner=WithRate(sizes.inner, self.rate, partial(_tally_units, self._by_row)))
+        return replace(sizes, inner=self._with_rate(sizes.inner, None))
 
     def data_problem(self, data: Function) -> Problem:
-        whole = self._by_row.sum(axis=0)
-        return WithRate(self.sizes.data_problem(data), self.rate, lambda batch: np.tile(whole, (len(batch), 1)))
+        def tallies(batch: Array) -> Iterator[Tally]:
+            for resample in batch:
+                constant = self.occurrence.basis is None
+                given = self.design.predictors if constant else self.design.recode(data(resample))
+                yield self.occurrence.tally(given, self.peaks)
+
+        return WithRate(self.sizes.data_problem(data), self.occurrence, tallies)
 
     def response_problem(self) -> Problem:
         own = by_rows(self.sizes.problem)
         data = replace(own.data, sums=own.data.sums._replace(prior=np.ones(self.n_obs)))
         problem = _ExcessProblem(data, own.sample, own.estimate, own.multistart)
-        return WithRate(problem, self.rate, _tally_excesses)
+        rows = _counting(np.ones(self.n_obs), np.arange(self.n_obs), self._patterns)
+        return WithRate(problem, self.occurrence, partial(_tally_excesses, self._x, rows))
 
     def read_responses(self, table: Array) -> Array:
         """They are series like the data's, and are declustered as it was."""
         return np.array([self.threshold.excesses(row) for row in table])
 
     def simulator(self, params: Array) -> Simulator:
-        """A row is a peak if its number is in the top `rate`, and its place within that gives its size.
+        """A row is a peak if its number is within its rate of the top, and its place within that gives its size.
 
-        So a change in the rate moves each excess smoothly, which the calibrated interval needs. The rate is shared out
-        among the rows as the data's peaks are, since a season with few of them tells little of its scale.
+        So a change in the rate moves each excess smoothly, which the calibrated interval needs.
         """
         params = np.atleast_2d(params)
-        fitted, rates = self.sizes.predictors(params[:, :-1]), np.minimum(params[:, -1:] * self._relative_rates, 1)
+        fitted = self.sizes.predictors(params[:, : len(self.sizes.params)])
+        rates = np.minimum(self._rates(params, self.design.predictors), 1)
 
         def respond(uniforms: Array) -> Array:
             peaks, excesses = np.nonzero(uniforms > 1 - rates), np.zeros(uniforms.shape)

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ...core import Array, Indices, Mask, tolerances as tol, warn, whole_number
+from ...core import Array, Mask, tolerances as tol, warn, whole_number
 from ..conditioning import orthogonalise
 from ..design import Design
 from ..response import Response
-from ..sample import Sample
+from ..timeline import Timeline
 
 FEWEST_PEAKS = 10
 _TIES_SHOW_ROUNDING = 3  # So many peaks with the least value.
@@ -20,19 +20,21 @@ _TIES_SHOW_ROUNDING = 3  # So many peaks with the least value.
 class Threshold:
     value: float
     run_length: int | None
-    positions: Indices
-    """Each row's in the series, which has the incomplete rows too."""
+    timeline: Timeline
+    positions: Array | None
+    """With a run length, each complete row's place in time."""
     rounding: float
     """The relative error of the series' numbers, as they were given."""
 
     @classmethod
-    def of(cls, value: Any, run_length: Any, design: Design) -> "Threshold":
+    def of(cls, value: Any, run_length: Any, design: Design, timeline: Timeline) -> "Threshold":
         if isinstance(value, bool) or not isinstance(value, numbers.Real) or not np.isfinite(float(value)):
             raise ValueError(f"threshold must be one finite number, not {value!r:.60}.")
         run_length = None if run_length is None else whole_number("run_length", run_length, 1)
         single = str(design.data.dtypes.get(design.response.name)).lower().startswith(("float32", "float["))
         rounding = float(np.finfo(np.float32).eps) if single else tol.ROUNDING
-        return cls(float(value), run_length, np.flatnonzero(design.predictors.rows), rounding)
+        positions = None if run_length is None else timeline.positions(run_length)
+        return cls(float(value), run_length, timeline, positions, rounding)
 
     def exceeded_by(self, y: Array) -> Mask:
         """121 * 0.1 does not exceed 12.1."""
@@ -41,7 +43,8 @@ class Threshold:
     def excesses(self, y: Array) -> Array:
         """The peaks', and 0 in the other rows. Of equal values in one run, the first is the peak."""
         rows, excesses = np.flatnonzero(self.exceeded_by(y)), np.zeros(len(y))
-        if self.run_length is not None and len(rows):
+        if self.run_length is not None and self.positions is not None and len(rows):
+            rows = rows[np.argsort(self.positions[rows])]
             runs = np.cumsum(np.diff(self.positions[rows], prepend=-np.inf) > self.run_length)
             rows = rows[np.lexsort([-y[rows], runs])[np.unique(runs, return_index=True)[1]]]
         excesses[rows] = y[rows] - self.value
@@ -86,17 +89,4 @@ def warn_of_rounding(y: Array, threshold: Threshold, excesses: Array) -> None:
         warn(
             f"The values are rounded, with ties, and none lies between {y[~above].max():g} and {y[above].min():g}. A "
             f"threshold of {threshold.value:g} then biases the scale by a standard error or more. Use {midway:g}."
-        )
-
-
-def warn_of_rows(sample: Sample, threshold: Threshold, rate: float) -> None:
-    if threshold.run_length and sample.clusters is not None and (np.diff(sample.clusters) < 0).any():
-        warn(
-            "Declustering takes the rows to be one series in order of time, but those of a cluster do not follow one "
-            "another. If they are out of order, or from several sites, the peaks are wrong."
-        )
-    if rate > 0.5 and sample.n_dropped > 0.1 * len(sample.data):
-        warn(
-            f"Most complete rows are peaks, and {sample.n_dropped:,} incomplete ones were dropped. If those are the "
-            "calm ones, the rate is too high, and so are the return levels."
         )

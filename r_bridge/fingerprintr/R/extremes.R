@@ -7,9 +7,15 @@ fp_gev <- function(formula, data, nsim = 2000, seed = NULL, ..., scale = ~1, sha
 }
 
 fp_gpd <- function(formula, data, threshold, nsim = 2000, seed = NULL, ..., shape = ~1, run_length = NULL,
-                   clusters = NULL, periods = NULL, at = NULL, rows_per_year = 1) {
-  model <- describe_extremes("gpd", list(formula), shape, data, clusters)
-  model <- c(model, list(threshold = number(threshold, "threshold"), run_length = number(run_length, "run_length")))
+                   clusters = NULL, periods = NULL, at = NULL, rows_per_year = 1, time = NULL, record_years = NULL,
+                   constant_rate = FALSE) {
+  if (!isTRUE(constant_rate) && !isFALSE(constant_rate)) stop("constant_rate must be TRUE or FALSE.", call. = FALSE)
+  peaks <- list(
+    threshold = number(threshold, "threshold"), run_length = number(run_length, "run_length"),
+    record_years = number(record_years, "record_years"), constant_rate = constant_rate,
+    timing = describe_timing(as.data.frame(data), time)
+  )
+  model <- c(describe_extremes("gpd", list(formula), shape, data, clusters), peaks)
   with_levels(model, list(periods = periods, at = at, rows_per_year = rows_per_year), nsim, seed, ...)
 }
 
@@ -66,13 +72,38 @@ clock_milliseconds <- function(times, name) {
   round(1000 * (86400 * as.numeric(as.Date(parts)) + 3600 * parts$hour + 60 * parts$min + parts$sec))
 }
 
+# What shows the gaps in a series: the times that the user names, or else the data's dates and row numbers.
+describe_timing <- function(data, time) {
+  row_numbers <- attr(data, "row.names")
+  timing <- list(
+    row_numbers = if (is.numeric(row_numbers)) row_numbers else seq_len(nrow(data)), dates = NULL, clock = NULL,
+    steps = NULL
+  )
+  if (is.null(time)) {
+    dates <- Filter(length, lapply(names(data), function(name) dates_in(data[[name]], name)))
+    if (length(dates)) timing$dates <- dates
+    return(timing)
+  }
+  if (names_a_column(time)) time <- series_column(data, time)
+  if (length(time) != nrow(data)) stop("time must be a column's name, or a time for each row.", call. = FALSE)
+  if (is.numeric(time)) timing$steps <- time else timing$clock <- clock_milliseconds(time, "time")
+  timing
+}
+
+# NULL for a column that holds no dates. Numbers such as 20240131 are dates in a column that is called so.
+dates_in <- function(column, name) {
+  if (is.numeric(column) && tolower(name) %in% c("date", "yyyymmdd")) column <- as.Date(format(column), "%Y%m%d")
+  if (!is.numeric(column)) tryCatch(clock_milliseconds(column, name), error = function(error) NULL)
+}
+
 fp_threshold_stability <- function(data, value, thresholds = NULL, nsim = 1000, seed = NULL, ..., run_length = NULL,
-                                   clusters = NULL, scheme = "case", level = 0.95) {
+                                   clusters = NULL, scheme = "case", level = 0.95, time = NULL) {
   data <- as.data.frame(data)
   labels <- row_labels(clusters, data)
   found <- call_python(
     "thresholds", values = numbers_of(data, value), name = value, thresholds = thresholds,
     run_length = number(run_length, "run_length"), clusters = if (!is.null(labels)) as.integer(labels),
+    timing = describe_timing(data, time),
     level = as_request(level, "percentile")$level, settings = settings(nsim, seed, scheme, "auto", ...)
   )
   table <- list2DF(lapply(found$columns, function(x) replace(x, is.nan(x), NA)))

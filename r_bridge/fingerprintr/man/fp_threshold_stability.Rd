@@ -10,12 +10,12 @@
 \usage{
 fp_threshold_stability(data, value, thresholds = NULL, nsim = 1000, seed = NULL, ...,
                        run_length = NULL, clusters = NULL, scheme = "case",
-                       level = 0.95)
+                       level = 0.95, time = NULL)
 }
 \arguments{
   \item{data, value}{The whole series, and the name of its column.}
   \item{thresholds}{By default up to 20, over the top tenth of the values or the top hundred.}
-  \item{nsim, seed, run_length, clusters}{As for \code{\link{fp_gpd}}.}
+  \item{nsim, seed, run_length, clusters, time}{As for \code{\link{fp_gpd}}.}
   \item{...}{\code{n_jobs} and \code{progress}.}
   \item{scheme}{\code{"case"} or \code{"parametric"}.}
   \item{level}{Of the percentile intervals.}
