@@ -12,6 +12,7 @@ def load_cached(url: str, name: str, read: Callable[[Path], pd.DataFrame]) -> pd
     """`read` the cached file called `name`, downloading it if need be. Only a file that reads enters the cache."""
     import shutil
     from http.client import HTTPException
+    from urllib.error import HTTPError
     from urllib.request import Request, urlopen
 
     from platformdirs import user_cache_path
@@ -31,5 +32,7 @@ def load_cached(url: str, name: str, read: Callable[[Path], pd.DataFrame]) -> pd
             data = read(fresh)
             fresh.replace(folder / name)
     except (OSError, HTTPException, ValueError) as error:
+        if isinstance(error, HTTPError):
+            error.close()  # It holds the server's reply open.
         raise OSError(f"Could not download {url} ({error}). Fetch the file yourself, and pass its path.") from error
     return data
