@@ -30,10 +30,12 @@ Expression = Name | Constant | Call
 
 _NAME = r"(?:[^\W\d]|\.(?!\d))[\w.]*"
 _TOKEN = re.compile(
-    rf"""\s*(?:(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)L?|(?P<name>{_NAME})|`(?P<quoted>[^`]+)`
-    |(?P<string>"[^"]*"|'[^']*')|(?P<symbol>%in%|%/%|%%|\|\||\*\*|[<>=!]=|[-+*/^:|&<>!~(),=]))""",
+    rf"""\s*(?:(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)L?|(?P<name>{_NAME})|`(?P<quoted>(?:[^`\\]|\\.)+)`
+    |(?P<string>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')|(?P<symbol>%in%|%/%|%%|\|\||\*\*|[<>=!]=|[-+*/^:|&<>!~(),=]))""",
     re.VERBOSE,
 )
+_ESCAPED = re.compile(r"""\\([\\`'"nt])""")
+_CONTROLS = {"n": "\n", "t": "\t"}
 _LEVELS = ("~", "| ||", "&", "!", "< > <= >= == !=", "+ -", "* /", "%in% %% %/%", ":", "sign", "^")
 _PRECEDENCE = {symbol: rank for rank, symbols in enumerate(_LEVELS, 1) for symbol in symbols.split()}
 _PREFIX = {"~": "~", "!": "!", "+": "sign", "-": "sign"}
@@ -75,11 +77,11 @@ def deparse(node: Expression) -> str:
     """The text that R prints for an expression, which is what it names columns by."""
     match node:
         case Name(text):
-            return text if re.fullmatch(_NAME, text) and not text.startswith("_") else f"`{text}`"
+            return text if re.fullmatch(_NAME, text) and not text.startswith("_") else _quoted(text, "`")
         case Constant(bool(value)):
             return str(value).upper()
         case Constant(str(value)):
-            return f'"{value}"'
+            return _quoted(value, '"')
         case Constant(float(value)):
             return format_number(value)
         case Call("(", (inner,)):
@@ -92,6 +94,16 @@ def deparse(node: Expression) -> str:
     assert isinstance(node, Call)
     parts = [*map(deparse, node.args), *(f"{key} = {deparse(value)}" for key, value in node.keywords)]
     return f"{node.function}({', '.join(parts)})"
+
+
+def _quoted(text: str, quote: str) -> str:
+    escaped = text.replace("\\", "\\\\").replace(quote, "\\" + quote).replace("\n", "\\n").replace("\t", "\\t")
+    return quote + escaped + quote
+
+
+def _unescaped(text: str) -> str:
+    """What stands between quotes or backticks, as R reads it. Before any other character, a backslash is itself."""
+    return _ESCAPED.sub(lambda escape: _CONTROLS.get(escape[1], escape[1]), text)
 
 
 def format_number(value: float) -> str:
@@ -169,13 +181,13 @@ class _Parser:
             case "number":
                 return Constant(float(token.text))
             case "string":
-                return Constant(token.text[1:-1])
+                return Constant(_unescaped(token.text[1:-1]))
             case "name" if self.accept("("):
                 return self.call(token.text)
             case "name" if token.text in _LOGICALS:
                 return Constant(_LOGICALS[token.text])
             case "name" | "quoted":
-                return Name(token.text)
+                return Name(_unescaped(token.text))
             case "(":
                 inner = self.expression(0)
                 self.expect(")")
