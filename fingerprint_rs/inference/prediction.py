@@ -21,6 +21,7 @@ from ..models.mixed.model import MixedModel
 from ..models.regression.least_squares import LeastSquaresModel
 from ..models.regression.model import RegressionModel
 from ..models.response import Response
+from ..schemes.positions import uniforms_at
 from ..schemes.streams import uniforms
 
 Predicting = MixedModel | RegressionModel | LeastSquaresModel
@@ -67,6 +68,9 @@ class Predictions:
         width = 1 + sum(len(each.effect_names) for each in self.new.groupings)
         return (np.argsort(uniforms(self.key, np.arange(width), n), axis=1).T + 0.5) / n
 
+    def _normals(self, draws: Indices, positions: Indices) -> Array:
+        return normal_quantiles(uniforms_at(self.key ^ np.uint64(1), draws, positions))
+
     def _effects(self, params: Array) -> list[tuple[Array, Indices]]:
         """For each factor, draws x some levels x effects, and each row's place among those. The last is a new one."""
         if not isinstance(model := self.model, MixedModel):
@@ -74,8 +78,7 @@ class Predictions:
         wanted = [np.unique(each[each >= 0]) for each in self._levels]
         known = [np.empty((len(params), 0, len(each.effect_names))) for each in model.groupings]
         if any(map(len, wanted)):
-            other = self.key ^ np.uint64(1)
-            known = conditional_effects(model, params, wanted, lambda *block: normal_quantiles(uniforms(other, *block)))
+            known = conditional_effects(model, params, wanted, self._normals)
         normals = normal_quantiles(self._spread_evenly(len(params))[:, 1:].copy()) * (self.weights is not None)
         ends = np.cumsum([each.shape[2] for each in known], dtype=np.intp)
         parts = zip(model.simulated_effects(params, self.new.groupings), np.split(normals, ends, axis=1), strict=False)

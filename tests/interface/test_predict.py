@@ -70,7 +70,7 @@ def test_crossed_effects_are_drawn_from_their_conditional_distribution():
 )
 def test_a_generalised_models_draws_are_about_its_modes(response, family, options):
     model = model_of(fr.glmer(f"{response} ~ x + (1 | g)", every_family(), family, **options))
-    (centre,) = conditional_effects(model, model.estimate[None], [np.arange(30)], lambda _, n: np.zeros((1, n)))
+    (centre,) = conditional_effects(model, model.estimate[None], [np.arange(30)], lambda _, at: np.zeros((1, len(at))))
     assert np.allclose(centre[0], model.modes[0], atol=1e-3)
 
 
