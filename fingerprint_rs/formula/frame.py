@@ -1,6 +1,6 @@
 """Model frames and design matrices, coded and named as R's `model.matrix` does it."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,6 +9,8 @@ import pandas as pd
 
 from ..core import Array, Indices, Mask, Transform, limits, warn
 from . import bases
+from .labels import places_among
+from .memory import LINEAR_CELL, require_memory
 from .syntax import Expression, Name, column_names, deparse
 from .terms import Term, Terms
 from .variables import Evaluator, Value, column, is_logical, is_missing, level_name
@@ -23,6 +25,8 @@ class Coding:
 
     transforms: dict[Expression, Transform] = field(default_factory=dict)
     factors: dict[Expression, pd.CategoricalDtype | None] = field(default_factory=dict)
+    labels: dict[Expression, pd.Index] = field(default_factory=dict)
+    """Those of each variable that names groups."""
 
 
 def from_polars(data: Any) -> Any:
@@ -101,7 +105,7 @@ class ModelFrame:
 
     def groups(self, term: Term) -> tuple[Indices, pd.Index]:
         """Each row's group number and the groups' labels, in order of first appearance."""
-        parts = [pd.factorize(pd.Series(self._checked(part, self.evaluate.labels(part)), copy=False)) for part in term]
+        parts = [self._labelled(part) for part in term]
         codes, labels = parts[0]
         if len(parts) == 1:
             return codes, pd.Index(np.asarray(labels))
@@ -111,37 +115,42 @@ class ModelFrame:
         names = [map(level_name, np.asarray(levels, dtype=object)[each[first]]) for each, levels in parts]
         return codes, pd.Index([":".join(name) for name in zip(*names, strict=True)])
 
+    def _labelled(self, variable: Expression) -> tuple[Indices, pd.Index]:
+        """Each row's code, and the labels. One that the fit had in another type is given as the fit had it."""
+        codes, labels = pd.factorize(pd.Series(self._checked(variable, self.evaluate.labels(variable)), copy=False))
+        labels = pd.Index(np.asarray(labels))
+        fitted = self.coding.labels.setdefault(variable, labels)
+        if fitted.dtype == labels.dtype and (fitted.get_indexer(labels) >= 0).all():
+            return codes, labels
+        places = places_among(fitted, labels, deparse(variable))
+        respelt = np.where(places < 0, labels.to_numpy(object), fitted.to_numpy(object)[places])
+        merged, labels = pd.factorize(pd.Index(respelt, dtype=object))
+        return merged[codes], labels
+
     def matrix(self, terms: Terms) -> tuple[Array, list[str]]:
-        """The design matrix, rows x columns, and its column names."""
+        """The design matrix, rows x columns, and its column names. Its size is checked before any of it is made."""
         values = {v: self._predictor(v) for v in terms.variables if v not in terms.offsets}
-        columns = [(INTERCEPT, np.ones(len(self.index)))] if terms.intercept else []
-        spans_intercept = terms.intercept
-        for position, term in enumerate(terms.terms):
-            products: list[tuple[str, Any]] = [("", 1.0)]
-            for variable in term:
-                value = values[variable]
-                contrasts = False
-                if isinstance(value, pd.Categorical):
-                    # R's rule: contrasts where the term without this factor is already in the model.
-                    rest = set(term) - {variable}
-                    covered = not rest or any(rest <= set(earlier) for earlier in terms.terms[:position])
-                    contrasts, spans_intercept = covered and spans_intercept, True
-                width = len(value.categories) if isinstance(value, pd.Categorical) else value.size // max(len(value), 1)
-                self._check_size(variable, len(columns) + len(products) * width)
-                products = [
-                    (f"{name}:{deparse(variable)}{suffix}", left * right)
-                    for suffix, right in _columns(value, contrasts)
-                    for name, left in products
-                ]
-            columns += [(name[1:], product) for name, product in products]
-        stacked = np.array([product for _, product in columns]).reshape(len(columns), len(self.index))
-        return stacked.T, [name for name, _ in columns]
+        planned = _with_contrasts(terms, values)
+        n_columns = int(terms.intercept)
+        for term in planned:
+            width = 1
+            for variable, contrasts in term:
+                width *= _width(values[variable], contrasts)
+                self._check_size(variable, n_columns + width)
+            n_columns += width
+        stacked = np.ones((n_columns, len(self.index)))
+        names = [INTERCEPT] if terms.intercept else []
+        for term in planned:
+            names += _fill_term(stacked[len(names) :], term, values)
+        return stacked.T, names
 
     def _check_size(self, variable: Expression, n_columns: int) -> None:
         advice = "If it holds numbers or dates, convert it from text first."
         what = f"With {deparse(variable)} there are too many columns: "
         limits.require(n_columns, limits.PARAMETERS, what + "their number", advice)
-        limits.require(n_columns * len(self.index), limits.CELLS, what + "the design's cells", advice)
+        cells = n_columns * len(self.index)
+        limits.require(cells, limits.CELLS, what + "the design's cells", advice)
+        require_memory(LINEAR_CELL * cells, what + "the megabytes of memory for them", advice)
 
     def _predictor(self, variable: Expression) -> Value:
         value = self._checked(variable, self.evaluate(variable))
@@ -161,7 +170,7 @@ class ModelFrame:
                 raise ValueError(f"{deparse(variable)} was numeric in the fit, but here it is text or a factor.")
             return value
         factor = pd.Categorical(value)
-        codes = levels.categories.get_indexer(factor.categories)[factor.codes]
+        codes = places_among(levels.categories, factor.categories, deparse(variable))[factor.codes]
         if (codes < 0).any():
             raise ValueError(f"{deparse(variable)} has the level {value[codes.argmin()]!r}, which the fit did not.")
         return pd.Categorical.from_codes(codes, dtype=levels)
@@ -181,19 +190,62 @@ class ModelFrame:
         return value
 
 
-def _columns(value: Value, contrasts: bool) -> list[tuple[str, Array]]:
-    """The columns of one variable, each with the suffix of its name."""
+def _with_contrasts(terms: Terms, values: dict[Expression, Value]) -> list[list[tuple[Expression, bool]]]:
+    """Each term's variables, and whether each has contrasts: in R, where the term without it is already there."""
+    planned, spans_intercept = [], terms.intercept
+    for position, term in enumerate(terms.terms):
+        parts = []
+        for variable in term:
+            contrasts = False
+            if isinstance(values[variable], pd.Categorical):
+                rest = set(term) - {variable}
+                covered = not rest or any(rest <= set(earlier) for earlier in terms.terms[:position])
+                contrasts = covered and spans_intercept
+                spans_intercept = True
+            parts.append((variable, contrasts))
+        planned.append(parts)
+    return planned
+
+
+def _width(value: Value, contrasts: bool) -> int:
+    if isinstance(value, pd.Categorical):
+        return len(value.categories) - contrasts
+    return int(value.size // max(len(value), 1))
+
+
+def _fill_term(out: Array, term: list[tuple[Expression, bool]], values: dict[Expression, Value]) -> list[str]:
+    """Write a term's columns to the first rows of `out`, which hold ones, and return their names."""
+    names = [""]
+    for variable, contrasts in term:
+        so_far, longer = len(names), []
+        for number, (suffix, own) in enumerate(_columns(values[variable], contrasts)):
+            if number:
+                np.multiply(out[:so_far], own, out=out[number * so_far : (number + 1) * so_far])
+            else:
+                first = own
+            longer += [f"{name}:{deparse(variable)}{suffix}" for name in names]
+        out[:so_far] *= first  # Last, since the other products are made from these rows.
+        names = longer
+    return [name[1:] for name in names]
+
+
+def _columns(value: Value, contrasts: bool) -> Iterator[tuple[str, Array]]:
+    """The columns of one variable, one at a time, each with the suffix of its name."""
     if not isinstance(value, pd.Categorical):
         if value.size == len(value):
-            return [("", value.ravel())]
-        return [(str(number), part) for number, part in enumerate(value.T, 1)]
+            yield "", value.ravel()
+        else:
+            yield from ((str(number), part) for number, part in enumerate(value.T, 1))
+        return
     n_levels = len(value.categories)
     if contrasts and value.ordered:
         scores = np.arange(n_levels, dtype=np.float64)
         table = bases.poly(scores, n_levels - 1)(scores)
         suffixes = [".L", ".Q", ".C", *(f"^{degree}" for degree in range(4, n_levels))]
-        return list(zip(suffixes, table[value.codes].T, strict=False))
-    return [(level_name(value.categories[i]), 1.0 * (value.codes == i)) for i in range(int(contrasts), n_levels)]
+        yield from ((suffix, part[value.codes]) for suffix, part in zip(suffixes, table.T, strict=False))
+    else:
+        for level in range(int(contrasts), n_levels):
+            yield level_name(value.categories[level]), 1.0 * (value.codes == level)
 
 
 def _warn_of_numerals(values: pd.Series, levels: pd.Index, name: str) -> None:

@@ -7,6 +7,8 @@ from scipy.linalg import block_diag
 
 from ..core import Array, dense, tolerances as tol, warn
 
+_BLOCK_CELLS = 2**22  # A larger design is worked on in blocks of rows, so that it is never copied whole.
+
 
 @dataclass(frozen=True)
 class Basis:
@@ -22,7 +24,11 @@ class Basis:
 
     def __call__(self, design: Array) -> Array:
         """Centring first keeps the digits of a column such as a date."""
-        return ((design if len(self.kept) == design.shape[1] else design[:, self.kept]) - self.means) @ self.transform
+        kept = slice(None) if len(self.kept) == design.shape[1] else self.kept
+        columns = np.empty((len(design), self.transform.shape[1]))
+        for rows in _row_blocks(design):
+            np.matmul(design[rows][:, kept] - self.means, self.transform, out=columns[rows])
+        return columns
 
     def times(self, scale: float) -> "Basis":
         return replace(self, to_original=self.to_original * scale, transform=self.transform * scale)
@@ -32,16 +38,36 @@ class Basis:
         return Basis(dense(self.to_original[1:, 1:]), self.kept[1:], self.means[1:], self.transform[1:, 1:])
 
 
+def _row_blocks(design: Array) -> list[slice]:
+    size = _BLOCK_CELLS // max(design.shape[1], 1)
+    return [slice(first, first + size) for first in range(0, max(len(design), 1), size)]
+
+
+def _triangle(design: Array, means: Array) -> Array:
+    """The R of the centred design's QR decomposition."""
+    first, *others = _row_blocks(design)
+    triangle = np.linalg.qr(design[first] - means, mode="r")
+    for rows in others:
+        triangle = np.linalg.qr(np.vstack([triangle, design[rows] - means]), mode="r")
+    return np.asarray(triangle)
+
+
+def orthonormal_span(design: Array) -> Array:
+    """Orthonormal columns that span a design, whose own columns must be of about one size."""
+    _, sizes, directions = np.linalg.svd(_triangle(design, np.zeros(design.shape[1])), full_matrices=False)
+    present = sizes > tol.CANCELLED * sizes[0]
+    return design @ (directions[present].T / sizes[present])
+
+
 def orthogonalise(design: Array) -> Basis:
     """Orthogonalise from left to right, passing over each column that depends on earlier ones."""
     n_rows, n_columns = design.shape
     centring = np.eye(n_columns)
-    centred, means = design, np.zeros(n_columns)
+    means = np.zeros(n_columns)
     if n_columns and (design[:, 0] == 1).all():
         means = np.concatenate([[0.0], design[:, 1:].mean(axis=0)])
         centring[0] -= means
-        centred = design - means
-    triangle = np.asarray(np.linalg.qr(centred, mode="r"))
+    triangle = _triangle(design, means)
     sizes = np.sqrt(np.einsum("ij,ij->j", design, design))
     # What earlier columns leave of a collinear one is below lme4's share of its spread, or is only rounding error.
     floors = np.maximum(tol.RANK * np.linalg.norm(triangle, axis=0), tol.ROUNDING * sizes)

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core import Array, Indices, Mask, choice
+from ..core import Array, Indices, Mask, choice, limits
 from ..families.base import Family
 from ..formula.frame import INTERCEPT, Coding, ModelFrame, as_frame, complete_rows, used_columns
+from ..formula.memory import CLUSTER_CELL, GENERALISED_CELL, LINEAR_CELL, require_memory
 from ..formula.syntax import Call, Expression, Name, column_names, deparse
 from ..formula.terms import Formula, read_formula
 from .capabilities import Unsuited
@@ -262,6 +263,7 @@ def _design(formulas: list[Any], data: pd.DataFrame, weights: Any, family: Famil
     table, prior, coding = used_columns(data, variables), prior_weights(data, weights), Coding()
     frame = ModelFrame(table, complete_rows(table, variables) & labelled_rows(table, labels) & ~np.isnan(prior), coding)
     response, predictors = Response.of(frame, formulas[0].response, prior, family), _predictors(formulas, frame)
+    _check_size(predictors, LINEAR_CELL if family is None else GENERALISED_CELL)
     effects = [*(each.fixed for each in formulas), *(term.effects for term in formulas[0].random)]
     names = (name for each in effects for variable in each.variables for name in column_names(variable))
     return Design(
@@ -269,6 +271,15 @@ def _design(formulas: list[Any], data: pd.DataFrame, weights: Any, family: Famil
         (formulas, coding), data.copy(deep=False), tuple(name for name in dict.fromkeys(names) if name in table),
         None if labels is None else labels[frame.rows],
     )  # fmt: skip
+
+
+def _check_size(predictors: Predictors, bytes_per_cell: int) -> None:
+    n_clusters = 0 if predictors.outermost is None else len(predictors.outermost.labels)
+    cluster_cells = n_clusters * (len(predictors.fixed_names) + 1) ** 2
+    advice = "Use fewer fixed effects."
+    limits.require(cluster_cells, limits.CELLS, "Clusters x squared fixed effects", advice)
+    needed = bytes_per_cell * sum(x.size for x, _ in predictors.matrices) + CLUSTER_CELL * cluster_cells
+    require_memory(needed, "The megabytes of memory for this model", advice)
 
 
 def _predictors(formulas: list[Formula], frame: ModelFrame) -> Predictors:

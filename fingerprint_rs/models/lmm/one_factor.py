@@ -24,7 +24,10 @@ class OneFactorDeviance(SparseDeviance):
     def __init__(self, data: Scaled, layout: Layout, reml: bool) -> None:
         super().__init__(data, layout, reml)
         self.order, self.bounds = data.by_cluster
-        self.columns = np.array([column[self.order] for column in (*data.factors[0].z.T, *data.x.T)])
+        columns = [*data.factors[0].z.T, *data.x.T]
+        self.columns = np.empty((len(columns), len(self.order)))
+        for number, column in enumerate(columns):
+            self.columns[number] = column[self.order]
         self.between, self.within = (each[0] for each in self._reduce(data.y[None]))
 
     @cached_property

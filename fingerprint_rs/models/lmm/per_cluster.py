@@ -18,10 +18,11 @@ def cluster_terms(between: Array, within: Array, psi: Array) -> tuple[Array, Arr
     whiten(between, dense(psi), white, np.empty((n_chunks, n_lanes)))
     white = np.moveaxis(white, 0, 2).reshape(q, width, -1)[:, :, : len(within)]
     products = np.einsum("ain,ajn->ijn", white, white)
-    i, j = np.tril_indices(width - q)
     c = products[q:, q:]
-    c[i, j] += within.T
-    c[j, i] = c[i, j]
+    for i in range(width - q):  # A row at a time, since a copy of them all may not fit in memory.
+        first = i * (i + 1) // 2
+        c[i, : i + 1] += within.T[first : first + i + 1]
+        c[:i, i] = c[i, :i]
     return products[:q, :q], products[:q, q:], c
 
 
