@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from ...core import Array, Mask, tolerances as tol
+from ..conditioning import orthonormal_span
 from .layout import Layout
 from .scaled import Scaled
 
@@ -35,8 +36,7 @@ def _null_space(data: Scaled, layout: Layout, reml: bool) -> Array:
     random, null = np.random.default_rng(0), np.eye(len(layout.entries) + layout.has_sigma)
     x = np.empty((len(data.y), 0))
     if reml and data.x.size:
-        x, sizes, _ = np.linalg.svd(data.x, full_matrices=False)
-        x = x[:, sizes > tol.CANCELLED * sizes[0]]
+        x = orthonormal_span(data.x)
     while null.shape[1]:
         vector = random.normal(size=len(data.y))
         products = _products(data, layout, vector - x @ (vector @ x))
