@@ -2,7 +2,10 @@
 
 import json
 import math
+import os
+import tempfile
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -22,9 +25,20 @@ def check_outputs(source: str | Path, *paths: Path | None) -> None:
     given = [path.resolve() for path in paths if path is not None]
     if len({Path(source).resolve(), *given}) <= len(given):
         raise click.UsageError("The input and each output need a file of their own.")
-    for path in given:
-        if not path.parent.is_dir():
-            raise click.UsageError(f"Cannot write {path}: its folder does not exist.")
+    for path in filter(None, paths):
+        _check_writable(path)
+
+
+def _check_writable(path: Path) -> None:
+    """It makes a file, since permissions do not tell of a read-only disk, and root is refused by little else."""
+    if not path.parent.is_dir():
+        raise click.UsageError(f"Cannot write {path}: its folder does not exist.")
+    try:
+        with suppress(FileNotFoundError):
+            os.stat(path)  # Its name may be too long.
+        tempfile.NamedTemporaryFile(dir=path.parent, prefix=".", suffix=".part").close()
+    except OSError as error:
+        raise click.UsageError(f"Cannot write {path}: no such file can be made there ({error.strerror}).") from error
 
 
 @dataclass(frozen=True)
@@ -95,6 +109,8 @@ def for_json(row: dict[str, Any]) -> dict[str, Any]:
 
 
 def _inert(cell: Any) -> Any:
-    """Keep a spreadsheet from taking text for a formula."""
-    risky = isinstance(cell, str) and (cell.lstrip().startswith(("=", "+", "-", "@")) or cell.startswith(("\t", "\r")))
+    """Keep a spreadsheet from taking text for a formula. `read_table` takes the apostrophe off a heading again."""
+    if not isinstance(cell, str):
+        return cell
+    risky = cell.lstrip("'").lstrip().startswith(("=", "+", "-", "@")) or cell.startswith(("\t", "\r"))
     return f"'{cell}" if risky else cell

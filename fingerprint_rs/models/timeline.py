@@ -115,7 +115,8 @@ def _read(given: pd.Series) -> tuple[Array, bool]:
 
 
 def _seconds(times: pd.Series) -> Array:
-    return np.asarray((times - pd.Timestamp(0, unit="s", tz=times.dt.tz)).dt.total_seconds(), dtype=np.float64)
+    """Since 1970, on the times' own clock."""
+    return np.asarray((times.dt.tz_localize(None) - pd.Timestamp("1970-01-01")).dt.total_seconds(), dtype=np.float64)
 
 
 def _holds_dates(column: pd.Series) -> bool:

@@ -10,6 +10,8 @@ from ..core import File, choice, suggestion, warn, whole_number
 from . import delimited, formats, grid, workbooks
 from .cells import Conventions, holds_dates, typed_columns
 from .knmi import parse_knmi
+from .rdb import parse_rdb
+from .totals import without_labelled_total, without_summed_total
 
 
 def read_table(
@@ -26,7 +28,7 @@ def read_table(
     sheet: str | None = None,
     value_labels: bool = True,
 ) -> pd.DataFrame:
-    """Read a table as people save them: delimited text, KNMI, Excel, SPSS, Stata, Parquet or RDS, compressed or not.
+    """Read a table as people save them: text, KNMI, USGS, Excel, SPSS, Stata, Parquet or RDS, compressed or not.
 
     The options are needed only where an error or a warning names one.
 
@@ -104,6 +106,9 @@ class Reader:
             choice("decimal", self.decimal, (".", ","))
         name, content = formats.unpacked(source)
         table, declared, guessed = self._cells(name, content, set(columns or ()))
+        respelt = _in_wanted_case(table.columns, {*(columns or ()), *self.text})
+        table = without_labelled_total(table.rename(columns=respelt))
+        declared = {respelt.get(heading, heading) for heading in declared}
         row_names = None
         if table.shape[1] > 1 and table.columns[0] == "":
             first, table = table.iloc[:, 0], table.iloc[:, 1:]
@@ -122,7 +127,8 @@ class Reader:
                 f"{name} is not UTF-8, so it was read as Windows-1252. If {odd!r} looks wrong, name its code page "
                 "with encoding= or --encoding."
             )
-        return typed_columns(table, conventions, self.text, declared, numbers), row_names
+        table = without_summed_total(typed_columns(table, conventions, self.text, declared, numbers))
+        return table, None if row_names is None else row_names[: len(table)]
 
     def _cells(self, name: str, content: bytes, wanted: set[str]) -> tuple[pd.DataFrame, set[str], bool]:
         """And the columns whose type the file declares, and whether the encoding had to be guessed."""
@@ -134,7 +140,19 @@ class Reader:
         text, guessed = delimited.decode(name, content, self.encoding)
         if (daily := parse_knmi(text)) is not None:
             return daily, set(), False
-        return *grid.as_table(name, delimited.split(name, text, self.delimiter), wanted, skip), guessed
+        if (usgs := parse_rdb(name, text)) is not None:
+            return *usgs, guessed
+        return *grid.as_table(name, delimited.split(name, text, self.delimiter, skip), wanted, skip), guessed
+
+
+def _in_wanted_case(headings: pd.Index, wanted: set[str]) -> dict[str, str]:
+    """A wanted name that the file lacks stands for the one heading that differs from it only in letter case."""
+    respelt = {}
+    for name in wanted.difference(headings):
+        alike = [heading for heading in headings if heading.casefold() == name.casefold()]
+        if len(alike) == 1 and alike[0] not in wanted:
+            respelt[alike[0]] = name
+    return respelt
 
 
 def _first_non_ascii(table: pd.DataFrame) -> str | None:

@@ -1,5 +1,6 @@
 """From columns of text to numbers, dates and logicals."""
 
+import re
 from collections.abc import Collection
 from dataclasses import dataclass
 
@@ -30,8 +31,8 @@ _SHORT_YEAR = rf"\d\d?([-/])(?:\d\d?|[A-Za-z]{{3}})\1\d\d{_TIME}|\d\d\.\d\d\.\d\
 _DATES = (_YEAR_FIRST, _YEAR_LAST, _NAMED_MONTH, _SHORT_YEAR)
 _SAMPLE = 2000  # Rows that tell a column's kind.
 _LONGEST_EXACT = 15  # Digits that a float keeps.
-_TOTALS = {"total", "totals", "grand total", "sum"}
-_FEWEST_TERMS, _ROUNDED_TERMS = 4, 1e-3  # Of a total; and the share of it by which their sum may miss it.
+_ZONE = r"(\d:\d\d(?:\.\d+)?(?: ?[AaPp][Mm])?) ?(Z|[A-Z]{3,4}|(?:UTC|GMT)?[-+]\d\d?(?::?\d\d)?)$"
+_OFFSET = r"Z|UTC|[-+]\d\d(?::?\d\d)?"
 
 
 @dataclass(frozen=True)
@@ -74,8 +75,6 @@ def typed_columns(
                 cells = _stored_as_text(cells, conventions)
             _warn_of_twins(cells)
         columns.append(cells)
-    if totals := [cells.name for cells in columns if _ends_in_a_total(cells)]:
-        warn(f"The last row looks like a total in column {totals[0]!r}. It is read as data, so remove it if it is one.")
     return pd.concat(columns, axis=1)
 
 
@@ -89,17 +88,6 @@ def holds_dates(cells: pd.Series, date_format: str | None) -> bool:
     if date_format and _parsed(sample, date_format).notna().mean() > 0.5:
         return True
     return any(sample.str.fullmatch(pattern).mean() > 0.5 for pattern in _DATES)
-
-
-def _ends_in_a_total(cells: pd.Series) -> bool:
-    """By its label, or by a sum that is well beyond any of its terms."""
-    if len(cells) <= _FEWEST_TERMS:
-        return False
-    if cells.dtype.kind not in "iuf":
-        labelled = isinstance(last := cells.iloc[-1], str) and last.casefold().rstrip(":") in _TOTALS
-        return labelled and bool((cells == last).sum() == 1)
-    above, last = cells.iloc[:-1].astype(np.float64), cells.iloc[-1:].astype(np.float64).item()
-    return bool(abs(last) > 2 * above.abs().max() and abs(above.sum() / last - 1) < _ROUNDED_TERMS)
 
 
 def _stored_as_text(cells: pd.Series, conventions: Conventions) -> pd.Series:
@@ -185,8 +173,12 @@ def _numbers(values: pd.Series, conventions: Conventions, is_value: bool) -> pd.
 
 
 def _parsed(values: pd.Series, form: str, dayfirst: bool = False) -> pd.Series:
-    zoned = bool(values.str.contains(r":\d\d(?:\.\d+)? ?(?:Z|UTC|[-+]\d\d)").any())
-    return pd.to_datetime(values, format=form, errors="coerce", utc=zoned, dayfirst=dayfirst)
+    """Times keep their own clock. They keep its offset from UTC too, if they all have the same."""
+    zones = values.str.extract(_ZONE)[1]
+    if zones.notna().any() and (zones.nunique(dropna=False) > 1 or not re.fullmatch(_OFFSET, zones.iloc[0])):
+        values = values.str.replace(_ZONE, r"\1", regex=True)
+        form = re.sub(" ?(%[zZ]|Z)$", "", form)
+    return pd.to_datetime(values, format=form, errors="coerce", dayfirst=dayfirst)
 
 
 def _dates(values: pd.Series, pattern: str, given: str | None) -> pd.Series | None:

@@ -10,6 +10,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
+from dateutil.tz import gettz  # type: ignore[import-untyped]
 
 Attributes = Mapping[str, Any]
 
@@ -49,9 +50,13 @@ def _floats(values: Any) -> np.ndarray:
     return np.ma.filled(np.ma.asarray(values).astype(np.float64), np.nan)
 
 
+def _zone_name(attributes: Attributes) -> str:
+    return str(next(iter(attributes.get("tzone", ())), ""))
+
+
 def _zone(attributes: Attributes) -> tzinfo | None:
     """None is UTC, which R also shows for a name that it does not know. "UTC+3" is behind UTC, as POSIX has it."""
-    name = str(next(iter(attributes.get("tzone", ())), ""))
+    name = _zone_name(attributes)
     if fixed := re.fullmatch(r"[A-Za-z]{3,}([+-]?)(1?\d|2[0-3])(?::(\d\d))?", name):
         offset = timedelta(hours=int(fixed[2]), minutes=int(fixed[3] or 0))
         return timezone(offset if fixed[1] == "-" else -offset)
@@ -62,7 +67,10 @@ def _zone(attributes: Attributes) -> tzinfo | None:
 
 
 def _times(seconds: Any, attributes: Attributes) -> Any:
+    """R shows a time that names no zone on the machine's own clock."""
     times, zone = pd.to_datetime(_floats(seconds), unit="s"), _zone(attributes)
+    if not _zone_name(attributes):
+        return times.tz_localize(UTC).tz_convert(gettz()).tz_localize(None).array
     return (times if zone is None else times.tz_localize(UTC).tz_convert(zone)).array
 
 

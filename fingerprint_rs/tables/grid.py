@@ -12,7 +12,11 @@ Rows = dict[int, list[str]]
 """By line number."""
 
 _MOST_TITLE_ROWS = 50
+_FEW_ROWS = 10
 _VALUE = re.compile(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?|\d+[-/.]\d+[-/.]\d+.*")
+_INVISIBLE = re.compile(r"[\u200b\u200e\u200f\u2060]|(?<!\S)[\u200c\u200d]+|[\u200c\u200d]+(?!\S)")
+"""Joiners are part of the spelling within a Persian word or an emoji, and are only dropped at its ends."""
+_PROTECTED = re.compile(r"'(?='*\s*[-+=@])")
 _ERROR = re.compile(r"#(?:N/A|[A-Z/0_]+[!?])")
 
 
@@ -24,7 +28,18 @@ def tidied(cell: str) -> str:
     """Without padding or invisible marks, and with one spelling for each accented letter."""
     if cell.isascii():
         return cell.strip()
-    return unicodedata.normalize("NFC", re.sub("[\u200b-\u200f\u2060]", "", cell)).strip()
+    return unicodedata.normalize("NFC", _INVISIBLE.sub("", cell)).strip()
+
+
+def has_values(row: list[str]) -> bool:
+    """Whether any cell is a number or a date."""
+    return any(_VALUE.fullmatch(cell.strip()) for cell in row)
+
+
+def _heading(cell: str, wanted: set[str]) -> str:
+    """Without the apostrophe that keeps a spreadsheet from taking it for a formula."""
+    cell = tidied(cell)
+    return cell[1:] if _PROTECTED.match(cell) and cell not in wanted else cell
 
 
 def as_table(name: str, rows: Rows, wanted: set[str], skip: int | None) -> tuple[pd.DataFrame, set[str]]:
@@ -32,7 +47,9 @@ def as_table(name: str, rows: Rows, wanted: set[str], skip: int | None) -> tuple
     rows = {line: row for line, row in rows.items() if line > (skip or 0) and "".join(row).strip()}
     if len(rows) < 2:
         raise ValueError(f"{name} has no rows of data.")
-    top = {line: list(map(tidied, rows[line])) for line in list(rows)[: 2 * _MOST_TITLE_ROWS]}
+    n_notes = _count_notes(list(rows.values())) if skip is None else 0
+    lines = list(rows)[n_notes : n_notes + 2 * _MOST_TITLE_ROWS]
+    top = {line: [_heading(cell, wanted) for cell in rows[line]] for line in lines}
     first = min(top) if skip is not None else _header_line(name, top, wanted)
     header, rows = top[first], {line: row for line, row in rows.items() if line > first}
     if not rows:
@@ -58,6 +75,16 @@ def as_table(name: str, rows: Rows, wanted: set[str], skip: int | None) -> tuple
         if heading or (cells != "").any():
             columns.append(cells.rename(heading or (f"column{position + 1}" if position else "")))
     return pd.concat(columns, axis=1), declared
+
+
+def _count_notes(rows: list[list[str]]) -> int:
+    """The rows of a long preamble. It ends at a row of names, from which rows are as wide as the last ones."""
+    width = Counter(map(len, rows[-_FEW_ROWS:])).most_common(1)[0][0]
+    for position in range(len(rows) - 1):
+        body = rows[position : position + _FEW_ROWS]
+        if _filled(body[0]) > 1 and all(len(row) == width for row in body[1:]) and len(body[0]) >= width - 1:
+            return position if position > _FEW_ROWS and not all(map(has_values, body[:2])) else 0
+    return 0
 
 
 def _is_declared_text(cells: pd.Series) -> bool:

@@ -174,8 +174,8 @@ def test_polars_frames_are_taken():
 
 
 @pytest.mark.parametrize(("last", "column"), [("Total,2", "site"), (",10.5", "n"), ("e,4", None), ("e,30", None)])
-def test_a_row_of_totals_is_pointed_out(recwarn, last, column):
-    assert len(fr.read_table(io.StringIO(f"site,n\na,1\nb,2.5\nc,3\nd,4\n{last}"))) == 5
+def test_a_row_of_totals_is_left_out(recwarn, last, column):
+    assert len(fr.read_table(io.StringIO(f"site,n\na,1\nb,2.5\nc,3\nd,4\n{last}"))) == (4 if column else 5)
     assert [f"a total in column {column!r}" in str(each.message) for each in recwarn] == [True] * bool(column)
 
 
