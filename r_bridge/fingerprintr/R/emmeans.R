@@ -32,10 +32,10 @@ replicate_basis <- function(object, trms, xlev, grid, ..., fit = NULL) {
   if (inherits(fit, "merMod")) options$lmer.df <- "asymptotic" # Degrees of freedom are slow, and not used.
   if (inherits(fit, "lme")) options$mode <- "containment"
   if (inherits(fit, "gls")) options$mode <- "df.error"
-  basis <- do.call(emmeans::emm_basis, c(list(fit, trms, xlev, grid), options), quote = TRUE)
-  used <- coefficient_names(basis$bhat[!is.na(basis$bhat)], fit, object)
-  draws <- exact_replicates(object)[, used, drop = FALSE]
-  whole <- rowSums(!is.finite(draws)) == 0
+  asked <- c(list(trms = trms, xlev = xlev, grid = grid), options)
+  basis <- basis_of(fit, asked)
+  draws <- basis_replicates(basis, asked, fit, object)
+  whole <- rowSums(is.na(draws)) == 0
   if (!all(whole)) {
     warning(sum(!whole), " replicates lack a coefficient and are left out. That can bias the intervals.", call. = FALSE)
   }
@@ -44,32 +44,16 @@ replicate_basis <- function(object, trms, xlev, grid, ..., fit = NULL) {
   basis$dffun <- function(k, dfargs) Inf
   basis$dfargs <- list()
   basis$misc$initMesg <- c(basis$misc$initMesg, sprintf("From %d bootstrap replicates", sum(whole)))
+  if (length(c(basis$misc$estHook, basis$misc$postGridHook))) {
+    basis$misc$postGridHook <- hook_for_replicates(basis$misc$postGridHook)
+  }
   basis
 }
 
-# emmeans has its own order for a fit's coefficients, and often no names, so they are known by their values.
-coefficient_names <- function(values, fit, result) {
-  own <- as_estimates(adapter_of(fit)$coefficients(fit))
-  found <- character()
-  for (i in seq_along(values)) {
-    same <- setdiff(names(own)[which(abs(own - values[[i]]) <= 1e-12 * abs(own))], found)
-    found[i] <- c(intersect(names(values)[i], same), same, NA)[1]
-  }
-  if (anyNA(found)) {
-    stop(
-      "In this mode emmeans does not work from the fit's coefficients, so it cannot use their replicates. Choose a ",
-      "mode that is linear in them and rescales nothing. For zeroinfl, that is mode = \"count\", lin.pred = TRUE.",
-      call. = FALSE
-    )
-  }
-  if (!isTRUE(all(abs(result$t0[found] - own[found]) <= result$table[found, "std_error"] + 1e-6 * abs(own[found])))) {
-    stop("The fit's coefficients are not those that were bootstrapped.", call. = FALSE)
-  }
-  found
-}
-
+# A coefficient at its limit is a large number, such that the combinations which stay finite are right.
 exact_replicates <- function(result) {
-  found <- if (!all(result$refitted) && !is.null(python$module)) call_python("exact", token = result$id)
+  final <- all(result$refitted) && !any(is.infinite(result$t))
+  found <- if (!final && !is.null(python$module)) call_python("exact", token = result$id)
   if (!is.null(found)) {
     return(matrix(found$t, result$R, dimnames = list(NULL, unlist(found$names))))
   }
