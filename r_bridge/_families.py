@@ -3,12 +3,10 @@
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from fingerprint_rs.core.arrays import Array, dense
 from fingerprint_rs.families.base import Family, read_family
 from fingerprint_rs.families.binomial import Binomial
-from fingerprint_rs.families.gamma import Gamma
 from fingerprint_rs.families.nbinom2 import NegativeBinomial
 from fingerprint_rs.families.poisson import Poisson
 from fingerprint_rs.families.zero_inflation import ZeroInflated
@@ -42,23 +40,6 @@ class _Poisson(RFamily, Poisson):
     """The same."""
 
 
-class _Gaussian(RFamily):
-    def simulate(self, uniforms: Array, eta: Array, sigma: Array) -> Array:
-        return dense(self.mean(eta) + sigma * special.ndtri(uniforms))
-
-
-class _Gamma(RFamily):
-    def simulate(self, uniforms: Array, eta: Array, sigma: Array) -> Array:
-        return self.mean(eta) * Gamma().simulate(uniforms, np.zeros(1), np.log(sigma))
-
-
-class _InverseGaussian(RFamily):
-    def simulate(self, uniforms: Array, eta: Array, sigma: Array) -> Array:
-        from scipy import stats
-
-        return dense(stats.invgauss.ppf(uniforms, self.mean(eta) * sigma**2, scale=sigma**-2))
-
-
 class _NegativeBinomial(RFamily):
     size: Array
 
@@ -66,8 +47,7 @@ class _NegativeBinomial(RFamily):
         return NegativeBinomial().simulate(uniforms, np.log(self.mean(eta)), np.log(self.size))
 
 
-_SIMULATED: dict[str, type[RFamily]] = {"binomial": _Binomial, "poisson": _Poisson, "gaussian": _Gaussian}
-_SIMULATED |= {"Gamma": _Gamma, "inverse.gaussian": _InverseGaussian}
+_SIMULATED: dict[str, type[RFamily]] = {"binomial": _Binomial, "poisson": _Poisson}
 
 
 def r_family(described: dict[str, Any]) -> RFamily:

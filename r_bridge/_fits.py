@@ -1,15 +1,14 @@
 """The model of a fit in R: compiled where that is proved to be the same, and otherwise through lme4."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from fingerprint_rs.adapters.adoption import Evidence, RefusalError, adopt
-from fingerprint_rs.core import Array, tolerances as tol, warn
+from fingerprint_rs.adapters.adoption import Evidence, RefusalError, adopt, refusal
+from fingerprint_rs.core import Array, tolerances as tol
 from fingerprint_rs.formula.frame import INTERCEPT
 from fingerprint_rs.models.design import Design
 from fingerprint_rs.models.glmm.model import GeneralisedMixedModel
@@ -24,6 +23,9 @@ from ._lme4 import Lme4Laplace, Lme4Linear
 # Of a log-likelihood. lme4 takes a generalised model's curvature from the step before the last to its modes.
 _LME4_ERROR, _OTHERS_ERROR = 0.02, 2e-3
 _GAUSSIAN = ["gaussian", "identity", "log_dispersion"]  # glmmTMB's linear model.
+_HELD_THETA = (
+    'The deviance function of lme4 would hold theta, which glmer.nb estimated. engine="update" estimates it again.'
+)
 
 
 def through_lme4(described: dict[str, Any], design: Design, reml: bool, n_agq: int) -> MixedModel:
@@ -40,19 +42,38 @@ def is_compiled(model: Any) -> bool:
 
 def model_of_fit(described: dict[str, Any], drawn: str | None, with_lme4: bool) -> MixedModel:
     """`drawn` is the argument `clusters=`."""
-    design, package, family = described_design(described).drawing(drawn), described["package"][0], described["family"]
-    if package != "lme4":
-        if with_lme4:
-            raise ValueError(f"engine = 'lme4' is for lme4's own fits, and this one is from {package}.")
-        if (model := _compiled(described, design)) is None:
-            way = f"{family['name'][0]} family with the {family['link'][0]} link"
-            raise RefusalError(f"This fit from {package} is not compiled: there is no {way}{_formulas(described)}.")
-        return model
-    with suppress(*[ValueError] * (family is not None)):  # lme4 itself may yet be the same model.
+    design, package = described_design(described).drawing(drawn), described["package"][0]
+    if package != "lme4" and with_lme4:
+        raise ValueError(f'engine="lme4" is for lme4\'s own fits, and this one is from {package}.')
+    try:
+        return _of_lme4(described, design, with_lme4) if package == "lme4" else _of_another_package(described, design)
+    except RefusalError:
+        raise
+    except ValueError as error:
+        # A prior may give their criterion an optimum where the plain likelihood has none.
+        is_peaked = described["proof"].get("is_peaked")
+        if is_peaked is not None and is_peaked()[0]:
+            raise refusal(package, "it has an optimum where the plain likelihood could not be fitted", "") from error
+        raise
+
+
+def _of_another_package(described: dict[str, Any], design: Design) -> MixedModel:
+    if (model := _compiled(described, design)) is None:
+        package, family = described["package"][0], described["family"]
+        way = f"{family['name'][0]} family with the {family['link'][0]} link"
+        raise RefusalError(f"This fit from {package} is not compiled: there is no {way}{_formulas(described)}.")
+    return model
+
+
+def _of_lme4(described: dict[str, Any], design: Design, with_lme4: bool) -> MixedModel:
+    try:
         if not with_lme4 and (model := _compiled(described, design)) is not None:
             return model
-    if family is not None and family["size"] is not None:
-        warn("The negative binomial's theta is held at its estimate in every resample.")
+    except ValueError:
+        if described["family"] is None:  # For any other, lme4 itself may yet be the same model.
+            raise
+    if described["estimated_size"][0]:
+        raise RefusalError(_HELD_THETA)
     model = through_lme4(described, design, bool(described["reml"][0]), int(described["n_agq"][0]))
     return _adopted(model, described, *_points(model, described))
 
@@ -117,7 +138,7 @@ def _component(term: dict[str, Any], i: Any, j: Any) -> str:
 
 
 def lme4_parameters(model: MixedModel, described: dict[str, Any], params: Array) -> Array:
-    """Rows of lme4's theta and then beta, from rows of ours. A singular covariance has a column of 0 in its factor."""
+    """Rows of lme4's theta, beta and any size, from rows of ours. A singular covariance's factor has a column of 0."""
     names, variance, parts = list(model.params.index), params[:, -1:] ** 2 if model.layout.has_sigma else 1, []
     for term in described["terms"]:
         b, a = np.triu_indices(q := len(term["names"]))
@@ -129,17 +150,18 @@ def lme4_parameters(model: MixedModel, described: dict[str, Any], params: Array)
             pivot = np.where(left[:, j, j] > tol.CANCELLED * sizes[:, j], left[:, j, j], np.inf)
             parts.append(column := left[:, j:, j] / np.sqrt(pivot)[:, None])
             left[:, j:, j:] -= column[:, :, None] * column[:, None]
-    return np.hstack([*parts, params[:, : len(described["names"])]])
+    sizes = params[:, params.shape[1] - len(model.layout.others) :]
+    return np.hstack([*parts, params[:, : len(described["names"])], sizes])
 
 
 def _adopted(model: MixedModel, described: dict[str, Any], beta: Array, psi: Array) -> MixedModel:
     """The model, once it is shown to be that of the fit in R."""
     proof, package = described["proof"], described["package"][0]
     theirs, error = -proof["deviances"] / 2, _LME4_ERROR if package == "lme4" else _OTHERS_ERROR
-    if (described.get("estimated_size") or [0])[0] and described["n_agq"][0] and not model.layout.others:
-        theirs, beta, psi = theirs[:-1], beta[:-1], psi[:-1]  # The last point moves the size, which is held.
     error = tol.INNER_ERROR if described["family"] is None else error
     evidence = Evidence(package, theirs, model.logliks(beta, psi), model.loglik, proof["cause"][0], error)
+    if package == "glmmTMB":
+        _require_no_prior(evidence)
     if np.isfinite(evidence.theirs).all() and evidence.same_criterion:  # That clears another package's class.
         evidence = replace(evidence, cause="")
     adopt(evidence, stopped_short=bool(proof["plain"][0]))
@@ -160,5 +182,14 @@ def _gaussian(label: str, described: dict[str, Any], design: Design) -> MixedMod
         ).sum()
         for state in layout.states(np.vstack([np.column_stack([beta, psi, np.exp(power * logs)]), model.estimate]))
     ]
-    adopt(Evidence("glmmTMB", -proof["deviances"] / 2, np.array(ours[:-1]), ours[-1], "", _OTHERS_ERROR), True)
+    logliks = np.array(ours) - ours[-1] + model.loglik
+    evidence = Evidence("glmmTMB", -proof["deviances"] / 2, logliks[:-1], model.loglik, "", _OTHERS_ERROR)
+    _require_no_prior(evidence)
+    adopt(evidence, True)
     return model
+
+
+def _require_no_prior(evidence: Evidence) -> None:
+    """glmmTMB's criterion has every constant, as ours has. So the density of a prior shows, however flat it is."""
+    if abs(evidence.theirs[0] - evidence.ours[0]) > evidence.error + tol.CANCELLED * abs(evidence.theirs[0]):
+        raise refusal(evidence.package, "its criterion is not the plain likelihood", "")

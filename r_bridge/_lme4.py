@@ -29,6 +29,7 @@ from fingerprint_rs.models.response import Response
 from fingerprint_rs.optimise.differences import NOISY, QUICK, Precision
 
 from ._calls import RError, RFunction
+from ._dispersions import DISPERSED
 from ._families import compiled_family, r_family
 
 # With these links lme4 finds the modes by Newton's method, so its deviance is smooth enough for one-sided differences.
@@ -207,6 +208,8 @@ class Lme4Laplace(Quadrature):
         )
 
     def deviance(self, data: Scaled, layout: Layout, further: Further) -> Deviance:
+        if data.factors and self.n_agq == 1 and self.family.name in DISPERSED and data.weights.all():
+            return DispersedDeviance(self, data, layout)
         if data.factors:
             return GeneralisedDeviance(self, data, layout)
         if (ours := compiled_family(*self.name)) is None:  # lme4 fits no model without random effects.
@@ -231,7 +234,7 @@ class GeneralisedDeviance(Deviance):
         return self.model.cost(1000 * max(self.way.n_agq / 4, 1))
 
     def on(self, data: Scaled) -> Deviance:
-        return GeneralisedDeviance(self.way, data, self.layout)
+        return type(self)(self.way, data, self.layout)
 
     def terms(self, point: Array, y: Array) -> dict[str, Any]:
         """What lme4 gives, with each cluster's share of the Laplace deviance as "clusters"."""
@@ -241,22 +244,26 @@ class GeneralisedDeviance(Deviance):
         found["beta"][:p] = point[:p] * model.kept[:p]
         return found | {"clusters": shares + model.sums(found["pivot_clusters"], np.log(found["pivots"]))}
 
+    def weighted(self, terms: dict[str, Any], weights: Array, y: Array) -> tuple[float, float]:
+        """One resample's deviance and sigma, from the `terms` of its response."""
+        if self.way.has_sigma:
+            return terms["deviance"][0], np.sqrt((terms["squares"].sum() + terms["u"] @ terms["u"]) / len(y))
+        return terms["deviance"][0] if self.way.n_agq > 1 else float(weights @ terms["clusters"]), 1.0
+
     def regular(self, weights: Array) -> Mask:
         faults, lacking = self.screen(weights, self.data.y[None])
         return (faults == "") & ~np.isnan(lacking).any(axis=1)
 
     def of(self, weights: Array, given: Array | None = None) -> BatchDeviance:
         weights, responses = _each(self.data, weights, given)
-        way, basis = self.way, self.layout.beta_basis
+        basis = self.layout.beta_basis
         faults, lacking = self.screen(weights, np.array(responses))
 
         def one(row: int, point: Array) -> tuple[Array, Array, str]:
             found = self.terms(point, responses[row])
-            whole = way.has_sigma or way.n_agq > 1
-            deviance = found["deviance"] if whole else [weights[row] @ found["clusters"]]
-            sigma = found["sigma"] if way.has_sigma else [1.0]
+            deviance, sigma = self.weighted(found, weights[row], responses[row])
             return (
-                np.concatenate([deviance, basis @ found["beta"] + 0 * lacking[row], sigma]),
+                np.concatenate([[deviance], basis @ found["beta"] + 0 * lacking[row], [sigma]]),
                 basis * np.nan,
                 found["remark"],
             )
@@ -272,3 +279,38 @@ class GeneralisedDeviance(Deviance):
 
     def modes(self, point: Array) -> Array:
         return dense(self.terms(point, self.data.y)["u"][np.argsort(self.model.places)])
+
+
+class DispersedDeviance(GeneralisedDeviance):
+    """Laplace's approximation for a family with a dispersion, from a few sums over each cluster."""
+
+    def __init__(self, way: Lme4Laplace, data: Scaled, layout: Layout) -> None:
+        super().__init__(way, data, layout)
+        self.dispersed = DISPERSED[way.family.name]
+        self.additive = True
+
+    def _sums(self, terms: dict[str, Any], y: Array) -> Array:
+        """Clusters x the five sums that `_profile` takes."""
+        model = self.model
+        by_cluster = partial(model.sums, self.data.clusters)
+        sizes, constants = self.dispersed.rows(y, self.data.weights)
+        deviances = by_cluster(terms["residuals"])
+        penalties = terms["clusters"] - deviances + by_cluster(constants)
+        squares = by_cluster(terms["squares"]) + model.sums(model.effect_clusters, terms["u"] ** 2)
+        return np.column_stack([penalties, deviances, by_cluster(sizes), squares, by_cluster(np.ones(len(y)))])
+
+    def _profile(self, sums: Array) -> Array:
+        """Half the deviance, and sigma, along the last axis."""
+        penalty, deviance, size, squares, n_rows = np.moveaxis(sums, -1, 0)
+        return np.stack([(penalty + self.dispersed.criterion(deviance, size)) / 2, np.sqrt(squares / n_rows)], axis=-1)
+
+    def weighted(self, terms: dict[str, Any], weights: Array, y: Array) -> tuple[float, float]:
+        half, sigma = self._profile(weights @ self._sums(terms, y))
+        return 2 * half, sigma
+
+    def fingerprinter(self, optimum: Array, order: int | None) -> None:
+        """There is none, since sigma maximises no likelihood that is a sum over clusters."""
+
+    def cluster_sums(self) -> ClusterSums:
+        y = self.data.y
+        return ClusterSums(lambda point: self._sums(self.terms(point, y), y), 5, lambda _, sums: self._profile(sums))

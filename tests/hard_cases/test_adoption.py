@@ -193,8 +193,7 @@ def test_an_autoscaled_fit_has_the_users_coefficients(call):
 
 
 @pytest.mark.usefixtures("lme4_2")
-def test_variances_that_lme4_prints_on_another_scale_are_pointed_out():
+def test_the_variances_of_a_gamma_fit_are_those_that_lme4_prints():
     fit = embedded('lme4::glmer(size ~ period + (1 | herd), lme4::cbpp, Gamma("log"))')
-    with pytest.warns(r_bridge.RWarning, match="times sigma"):
-        variance, sigma = r_bridge.from_fit(fit).params.iloc[-2:]
-    assert variance / sigma**2 == pytest.approx(embedded("function(f) c(lme4::VarCorr(f)$herd)")(fit)[0], rel=0.01)
+    variance = r_bridge.from_fit(fit).params["var_(Intercept)|herd"]
+    assert variance == pytest.approx(embedded("function(f) c(lme4::VarCorr(f)$herd)")(fit)[0], rel=0.01)

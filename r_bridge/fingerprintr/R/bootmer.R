@@ -4,11 +4,12 @@
 # nolint start: object_name_linter.
 fp_bootMer <- function(x, FUN, nsim = 1, seed = NULL, use.u = FALSE, re.form = NA,
                        type = c("parametric", "semiparametric"), verbose = FALSE, .progress = "none", PBargs = list(),
-                       parallel = c("no", "multicore", "snow"), ncpus = getOption("boot.ncpus", 1L), cl = NULL) {
+                       parallel = c("no", "multicore", "snow", "future"), ncpus = getOption("boot.ncpus", 1L),
+                       cl = NULL) {
   # nolint end
   require_package("lme4")
   call <- match.call()
-  if (!inherits(x, "merMod")) {
+  if (!inherits(x, c("merMod", "glmmTMB"))) {
     given <- mget(as.character(names(call)[-1]))
     return(replace(do.call(lme4::bootMer, given), "call", list(call)))
   }
@@ -16,15 +17,17 @@ fp_bootMer <- function(x, FUN, nsim = 1, seed = NULL, use.u = FALSE, re.form = N
   nsim <- as.integer(nsim[1])
   statistic <- match.fun(FUN)
   parallel <- if (missing(parallel)) getOption("boot.parallel", "no") else match.arg(parallel)
+  if (parallel == "future") require_package("future.apply")
   if (!is.null(seed)) set.seed(seed)
   t0 <- statistic(x)
   if (!is.numeric(t0)) stop("FUN must return a numeric vector, not a ", class(t0)[1], ".", call. = FALSE)
   conditioning <- if (missing(re.form)) list(use.u = use.u) else list(re.form = re.form)
   responses <- new_responses(x, nsim, match.arg(type), conditioning)
-  refits <- refitter(x, responses)
+  refits <- if (inherits(x, "glmmTMB")) glmmtmb_refitter(x, responses, parent.frame()) else refitter(x, responses)
   one <- function(i) noting(statistic(refits$of(i)), length(t0))
   found <- each_replicate(one, nsim, verbose, progress_setter(.progress, PBargs), parallel, ncpus, cl)
-  mle <- c(lme4::getME(x, c("beta", "theta")), if (lme4::isLMM(x)) list(sigma = stats::sigma(x)))
+  mle <- list(beta = lme4::getME(x, "beta"), theta = lme4::getME(x, "theta"))
+  if (lme4::isLMM(x)) mle$sigma <- stats::sigma(x)
   values <- matrix(unlist(lapply(found, `[[`, "value")), nsim, byrow = TRUE, dimnames = list(NULL, names(t0)))
   result <- list(
     t0 = t0, t = values, R = nsim, data = stats::model.frame(x), seed = get0(".Random.seed", globalenv()),
@@ -36,15 +39,59 @@ fp_bootMer <- function(x, FUN, nsim = 1, seed = NULL, use.u = FALSE, re.form = N
 # Drawn as bootMer draws them, so that a seed gives the same.
 new_responses <- function(x, nsim, type, conditioning) {
   if (type == "parametric") {
-    return(do.call(stats::simulate, c(list(x, nsim = nsim, na.action = stats::na.exclude), conditioning)))
+    simulate <- if (inherits(x, "glmmTMB")) glmmtmb_responses else mermod_responses
+    return(simulate(x, nsim, conditioning))
   }
   if (!isTRUE(conditioning$use.u)) {
     stop("type = \"semiparametric\" needs use.u = TRUE, and takes no re.form.", call. = FALSE)
   }
-  if (lme4::isGLMM(x)) warning("Residuals of a generalised model are not alike in distribution.", call. = FALSE)
+  if (stats::family(x)$family != "gaussian") {
+    stop(
+      "The residuals of a generalised model differ in distribution, so they cannot be exchanged. Use ",
+      "type = \"parametric\".", call. = FALSE
+    )
+  }
   fitted <- stats::na.omit(stats::fitted(x))
   residuals <- stats::na.omit(stats::residuals(x, "response"))
   lapply(seq_len(nsim), function(i) c(fitted) + sample(c(residuals), replace = TRUE))
+}
+
+# Whether bootMer's `use.u` or `re.form` keeps the modes of every random effect, or of none.
+keeps_all_modes <- function(conditioning) {
+  if ("re.form" %in% names(conditioning)) is.null(conditioning$re.form) else isTRUE(conditioning$use.u)
+}
+
+keeps_no_modes <- function(conditioning) !keeps_all_modes(conditioning) && !"|" %in% all.names(conditioning$re.form)
+
+mermod_responses <- function(x, nsim, conditioning) {
+  if (!keeps_all_modes(conditioning)) refuse_simulation(x)
+  if (is_dispersed(x) && stats::family(x)$family != "gaussian") {
+    return(dispersed_responses(x, nsim))
+  }
+  do.call(stats::simulate, c(list(as_if_unscaled(x), nsim = nsim, na.action = stats::na.exclude), conditioning))
+}
+
+# About the fitted means. Some releases of lme4 take sigma itself for the shape or the dispersion, where it is a root.
+dispersed_responses <- function(x, nsim) {
+  means <- rep(x@resp$mu, nsim)
+  shape <- x@resp$weights / stats::sigma(x)^2
+  if (stats::family(x)$family == "Gamma") {
+    values <- stats::rgamma(length(means), shape = shape, rate = shape / means)
+  } else {
+    require_package("statmod")
+    values <- getExportedValue("statmod", "rinvgauss")(length(means), mean = means, shape = shape)
+  }
+  as.data.frame(matrix(values, ncol = nsim))
+}
+
+# simulate() multiplies a scaled fit's columns by the coefficients of the user's. This copy takes them for the user's.
+as_if_unscaled <- function(fit) {
+  x <- fit@pp$X
+  if (is_scaled(x)) {
+    attributes(x)[c("scaled:scale", "scaled:center")] <- NULL
+    fit@pp <- copier(fit@pp, c("X", "Zt", "Lind"))(list(X = x))
+  }
+  fit
 }
 
 # `of` gives the fit to the i-th response. lme4 refits whichever we cannot.
@@ -68,9 +115,17 @@ refitter <- function(x, responses) {
       }
       return(assemble(y, values[, i]))
     }
-    lme4::refit(x, structure(y, na.action = dropped), control = control)
+    again <- lme4::refit(x, structure(y, na.action = dropped), control = control)
+    if (anyNA(again@beta)) again <- within_limits(again)
+    if (estimates_size(x)) with_best_size(again, control) else again
   }
   list(of = of, engine = if (is.null(found)) "lme4" else "compiled")
+}
+
+# refit() holds a negative binomial's theta. This is the search for it that glmer.nb makes.
+with_best_size <- function(fit, control) {
+  search <- get("optTheta", asNamespace("lme4"))
+  search(fit, interval = log(size_of(stats::family(fit))) + c(-3, 3), tol = 5e-5, control = control)
 }
 
 # The value, or NA; and the text of each kind of condition.
@@ -109,6 +164,10 @@ progress_setter <- function(kind, arguments) {
 each_replicate <- function(one, nsim, verbose, advance, parallel, ncpus, cl) {
   if (parallel == "multicore" && ncpus > 1) {
     return(on_workers(seq_len(nsim), one, ncpus))
+  }
+  if (parallel == "future") {
+    packages <- intersect(c("lme4", "glmmTMB"), loadedNamespaces())
+    return(future.apply::future_lapply(seq_len(nsim), one, future.seed = TRUE, future.packages = packages))
   }
   if (parallel == "snow" && (ncpus > 1 || !is.null(cl))) {
     if (is.null(cl)) {

@@ -1,7 +1,7 @@
 # A merMod for a new response whose estimates are known. It costs one evaluation of lme4's deviance.
 
-# A function of the response, as simulate() gives it, and of theta and then beta. It raises an error at once unless it
-# gives the fit itself from the fit's own.
+# A function of the response, as simulate() gives it, and of theta, the user's beta and any size of a negative
+# binomial. It raises an error at once unless it gives the fit itself from the fit's own.
 assembler <- function(fit) {
   deviance <- lme4::getME(fit, "devfun")
   shared <- as.list(environment(deviance), all.names = TRUE)
@@ -14,10 +14,17 @@ assembler <- function(fit) {
   settings <- if (lme4::isREML(fit)) list(REML = length(fit@beta))
   if (general) shared[c("nAGQ", "compDev", "baseOffset")] <- c(dims[c("nAGQ", "compDev")], list(fit@resp$offset + 0))
   terms <- list(flist = fit@flist, cnms = fit@cnms, Gp = fit@Gp, lower = fit@lower)
+  fixed <- length(fit@theta) + seq_along(fit@beta)
+  scaling <- unscaling(fit@pp$X)
+  sized <- estimates_size(fit)
   assemble <- function(y, values) {
+    values[fixed] <- scaling %*% values[fixed]
+    call <- fit@call
+    family <- if (sized) list(family = MASS::negative.binomial(values[[length(values)]], fit@resp$family$link))
+    if (sized) call$family[["theta"]] <- values[[length(values)]]
     numbers <- if (is.matrix(y) && general) y[, 1] / pmax(rowSums(y), 1) else if (is.factor(y)) y != levels(y)[1] else y
     state <- list2env(shared, parent = parent.env(environment(deviance)))
-    state$resp <- responses(c(list(y = as.double(numbers) + 0), settings))
+    state$resp <- responses(c(list(y = as.double(numbers) + 0), settings, family))
     state$pp <- predictors(if (length(searched) > length(fit@theta)) list(beta0 = 0 * fit@beta, delb = 0 * fit@beta))
     value <- `environment<-`(deviance, state)(values[searched])
     if (general) state$resp$setOffset(state$baseOffset)
@@ -27,9 +34,11 @@ assembler <- function(fit) {
     )
     frame <- fit@frame
     frame[[attr(attr(frame, "terms"), "response")]] <- y
-    lme4::mkMerMod(state, optimum, terms, frame, fit@call, list())
+    made <- lme4::mkMerMod(state, optimum, terms, frame, call, list())
+    if (sized) structure(made, nevals = 1L) else made
   }
-  same <- assemble(stats::model.response(fit@frame), c(fit@theta, fit@beta))
+  own <- c(fit@theta, unname(own_fixed_effects(fit)), if (sized) size_of(stats::family(fit)))
+  same <- assemble(stats::model.response(fit@frame), own)
   shown <- function(each) list(each@beta, each@u, stats::fitted(each), each@devcomp$cmp[c("ldL2", "pwrss")])
   stopifnot(isTRUE(all.equal(shown(same), shown(fit), 0.01)))
   assemble

@@ -29,15 +29,16 @@ glmmtmb_coefficients <- function(fit) {
     matrices <- Map(function(psi, block) {
       code <- names(block$blockCode)
       if (code %in% c("ar1", "ou", "exp", "gau", "mat")) psi <- psi[1:2, 1:2]
-      structure(psi, free = code != "diag")
+      structure(psi, free = !code %in% c("diag", "homdiag"))
     }, glmmTMB::VarCorr(fit)[[part]], fit$modelInfo$reStruc[[paste0(part, "ReStruc")]])
     named_covariances(stats::setNames(matrices, sprintf("%s%s", names(fit$modelInfo$reTrms[[part]]$cnms), suffix)))
   }
   spread <- if (fit$modelInfo$family$family == "gaussian") "sigma" else "dispersion"
-  constant <- identical(names(fixed$disp), "(Intercept)")
+  constant <- identical(names(fixed$disp), "(Intercept)") && !length(fit$modelInfo$reStruc$dispReStruc)
   c(
     fixed$cond, covariances("cond", ""),
     if (constant) stats::setNames(stats::sigma(fit), spread) else prefixed(fixed$disp, "disp_"),
+    covariances("disp", " (disp)"),
     attempt(glmmTMB::family_params(fit)), prefixed(fixed$zi, "zi_"), covariances("zi", " (zi)")
   )
 }
@@ -115,15 +116,51 @@ glmmtmb_proof <- function(fit, designs, blocks, terms) {
     q <- ncol(term$z)
     c(log1p(0.02 + 0.02 * gain / sqrt(colMeans(term$z^2)) / exp(theta[seq_len(q)])), rep(0.1, length(theta) - q))
   }, split(estimate[kinds == "theta"], owners), terms))
-  points <- cbind(estimate, estimate + diag(steps, length(steps)))
-  # The objective notes its last and its best point, and the fit's methods read those.
-  state <- fit$obj$env
-  noted <- mget(c("last.par", "last.par.best", "value.best"), state, ifnotfound = list(NULL))
-  on.exit(list2env(noted, state))
-  deviances <- evaluated(function(point) 2 * as.numeric(fit$obj$fn(point)), points)
+  points <- cbind(estimate, estimate + diag(steps, length(steps)), estimate + long_steps(fit, steps))
+  deviances <- glmmtmb_deviances(fit, points)
   ours <- apply(points, 2, function(point) {
     roots <- Map(glmmtmb_root, split(point[kinds == "theta"], owners), blocks)
     c(unlist(roots), unlist(lapply(names(designs), function(kind) point[kinds == kind])))
   })
-  list(points = ours, deviances = deviances, sigma = stats::sigma(fit), plain = TRUE, cause = "")
+  list(
+    points = ours, deviances = deviances, sigma = stats::sigma(fit), plain = TRUE, cause = "",
+    is_peaked = function() is_peaked(fit, designs)
+  )
+}
+
+glmmtmb_deviances <- function(fit, points) {
+  # The objective notes its last and its best point, and the fit's methods read those.
+  state <- fit$obj$env
+  noted <- mget(c("last.par", "last.par.best", "value.best"), state, ifnotfound = list(NULL))
+  on.exit(list2env(noted, state))
+  evaluated(function(point) 2 * as.numeric(fit$obj$fn(point)), points)
+}
+
+# Each column moves one parameter by its standard error, and the others as they covary with it. Along it, a penalty
+# changes by as much as it moves that estimate, in standard errors. NULL if the fit has no standard errors.
+standard_steps <- function(covariance) {
+  if (is.matrix(covariance) && all(is.finite(covariance)) && all(diag(covariance) > 0)) {
+    unname(sweep(covariance, 2, sqrt(diag(covariance)), "/"))
+  }
+}
+
+# Steps of two standard errors, on which a weak prior shows. An estimate near its limit has a huge standard error, so
+# no parameter moves by more than some of its `short` steps.
+long_steps <- function(fit, short, most = 25) {
+  steps <- standard_steps(fit$sdr$cov.fixed)
+  if (is.null(steps)) {
+    return(diag(most / 5 * short, length(short)))
+  }
+  sweep(steps, 2, pmin(2, most / apply(abs(steps) / short, 2, max)), "*")
+}
+
+# Whether the criterion has a peak in the fixed effects. Where one stands for infinity, some row's linear predictor has
+# a standard error of thousands.
+is_peaked <- function(fit, designs, largest_error = 300) {
+  covariance <- fit$sdr$cov.fixed
+  errors <- function(kind) {
+    own <- parameter_kinds(fit) == kind
+    sqrt(rowSums(designs[[kind]] %*% covariance[own, own, drop = FALSE] * designs[[kind]]))
+  }
+  !is.null(standard_steps(covariance)) && isTRUE(all(attempt(unlist(lapply(names(designs), errors))) < largest_error))
 }

@@ -18,29 +18,78 @@ describe_mermod <- function(fit) {
   family <- if (lme4::isGLMM(fit)) stats::family(fit)
   parts <- lme4::getME(fit, c("X", "Zt", "cnms", "flist", "theta", "beta"))
   refuse_structures(stats::formula(fit), lengths(parts$cnms), length(parts$theta))
-  if (!is.null(family) && describe_family(family)$has_sigma && !attr(lme4::VarCorr(fit), "useSc")) {
-    warning(
-      "Variances are given times sigma^2, which is the scale of ranef(). This release of lme4 prints them without ",
-      "that factor.", call. = FALSE
-    )
-  }
   x <- unscaled(parts$X)
+  proof <- describe_proof(fit, parts, x)
+  if (estimates_size(fit) && fit@devcomp$dims[["nAGQ"]] > 1) proof$deviances <- with_saturated(proof$deviances, fit)
+  if (nzchar(proof$cause)) proof$is_peaked <- function() TRUE # Whatever its class adds, its own call has.
   c(
     describe_parts(stats::formula(fit), stats::model.frame(fit), x, parts, fit@resp, family),
     list(
       reml = lme4::isREML(fit), n_agq = if (is.null(family)) 1 else fit@devcomp$dims[["nAGQ"]],
-      package = "lme4", proof = describe_proof(fit, parts, x), estimated_size = estimates_size(fit)
+      package = "lme4", proof = proof, estimated_size = estimates_size(fit)
     )
   )
 }
 
+# With quadrature, lme4's deviance leaves out the saturated model's, and that depends on a negative binomial's size.
+# The proof's last point has nine tenths of the size.
+with_saturated <- function(deviances, fit) {
+  saturated <- function(size) -2 * sum(fit@resp$weights * stats::dnbinom(fit@resp$y, size, mu = fit@resp$y, log = TRUE))
+  sizes <- size_of(stats::family(fit)) * c(rep(1, length(deviances) - 1), 0.9)
+  deviances + vapply(sizes, saturated, 0)
+}
+
+# What lme4's fits tell of themselves. glmer.nb records a call of glmer that holds theta, and so is given its own.
+mermod_adapter <- function(fit) {
+  found <- list(coefficients = mermod_coefficients, bars = TRUE)
+  if (estimates_size(fit)) {
+    found$call <- stats::getCall(fit)
+    found$call[[1]] <- quote(lme4::glmer.nb)
+    found$call$family <- NULL
+  }
+  found
+}
+
 mermod_coefficients <- function(fit) {
-  covariances <- lme4::VarCorr(fit)
+  if (anyNA(fit@beta)) fit <- within_limits(fit)
+  printed <- lme4::VarCorr(fit)
+  # Before release 2, lme4 multiplied a generalised model's covariances by sigma^2, as it does a linear one's.
+  unit <- if (is_dispersed(fit) && attr(printed, "useSc")) stats::sigma(fit)^2 else 1
+  covariances <- lapply(printed, function(psi) structure(psi / unit, free = !inherits(psi, "vcmat_diag")))
   names(covariances) <- names(fit@cnms)
   c(
-    lme4::fixef(fit), named_covariances(covariances), if (attr(covariances, "useSc")) c(sigma = stats::sigma(fit)),
-    if (lme4::isGLMM(fit) && estimates_size(fit)) c(dispersion = size_of(stats::family(fit)))
+    own_fixed_effects(fit), named_covariances(covariances),
+    if (fit@devcomp$dims[["useSc"]]) c(sigma = stats::sigma(fit)),
+    if (estimates_size(fit)) c(dispersion = size_of(stats::family(fit)))
   )
+}
+
+# Where a structure's correlation reaches its limit, lmer gives NaN throughout. This is the optimum just inside.
+within_limits <- function(fit, margin = 1e-8) {
+  if (!lme4::isLMM(fit) || is.null(attr(fit, "upper"))) stop("lme4 gave NaN for them")
+  terms <- lme4::getME(unshared(fit), c("Zt", "theta", "Lambdat", "Lind", "flist", "cnms", "Gp"))
+  terms <- c(terms, list(lower = fit@lower), attributes(fit)[c("upper", "reCovs")])
+  is_correlation <- is.finite(terms$upper)
+  start <- as.double(terms$lower == 0 & !is_correlation)
+  terms$theta[] <- 1
+  terms$Lambdat@x[] <- 1
+  deviance <- lme4::mkLmerDevfun(unshared(fit@frame), fit@pp$X, terms, lme4::isREML(fit), start)
+  optimum <- stats::nlminb(start, deviance, lower = terms$lower + margin * is_correlation, upper = terms$upper - margin)
+  optimum <- list(par = optimum$par, fval = deviance(optimum$par), conv = optimum$convergence)
+  lme4::mkMerMod(environment(deviance), optimum, terms, fit@frame, fit@call)
+}
+
+# Whether it is a glmer whose family has a dispersion, such as the Gamma.
+is_dispersed <- function(fit) inherits(fit, "glmerMod") && describe_family(stats::family(fit))$has_sigma
+
+refuse_simulation <- function(fit) {
+  if (is_dispersed(fit)) {
+    stop(
+      "New clusters cannot be simulated from a glmer with the ", stats::family(fit)$family, " family, since lme4's ",
+      "variances are not estimates of what it simulates from. Draw clusters by fp_boot(), or fit it by glmmTMB().",
+      call. = FALSE
+    )
+  }
 }
 
 # Only glmer.nb leaves this mark. Any other negative binomial was given its size.
@@ -50,13 +99,28 @@ size_of <- function(family) {
   if (startsWith(family$family, "Negative Binomial")) get0(".Theta", environment(family$variance))
 }
 
-# With autoscale, lme4 keeps its columns centred and scaled, but reports coefficients for the user's.
-unscaled <- function(x) {
+# lme4 may centre and scale the columns of `x`. The user's columns are `x` times this matrix. With no intercept to take
+# up the centres, they stay centred.
+unscaling <- function(x) {
   scale <- attr(x, "scaled:scale")
   centre <- attr(x, "scaled:center")
-  columns <- if (length(scale) == 1) which(colnames(x) != "(Intercept)") else names(scale) # One alone has no name.
-  for (i in seq_along(scale)) x[, columns[i]] <- x[, columns[i]] * scale[[i]] + centre[[i]]
-  x
+  intercept <- colnames(x) == "(Intercept)"
+  columns <- if (is.null(names(scale))) which(!intercept)[seq_along(scale)] else match(names(scale), colnames(x))
+  change <- diag(ncol(x))
+  dimnames(change) <- list(colnames(x), colnames(x))
+  change[cbind(columns, columns)] <- as.double(scale)
+  if (!is.null(centre)) change[intercept, columns] <- centre
+  change
+}
+
+is_scaled <- function(x) !is.null(attr(x, "scaled:scale"))
+
+unscaled <- function(x) if (is_scaled(x)) x %*% unscaling(x) else x
+
+# Those of the user's own columns, which fixef() does not give after every kind of scaling.
+own_fixed_effects <- function(fit) {
+  x <- lme4::getME(fit, "X")
+  if (is_scaled(x)) solve(unscaling(x), fit@beta, tol = 0) else lme4::fixef(fit)
 }
 
 # Newer releases of lme4 take their formula functions from reformulas, and warn if they are asked for them.
@@ -206,11 +270,12 @@ general_terms <- function(frame, x, random, family, model) {
   if (model$n_agq > 0) deviance <- lme4::updateGlmerDevfun(deviance, random, model$n_agq)
   state <- environment(deviance)
   state$maxit <- 300L
+  has_sigma <- describe_family(family)$has_sigma
   function(parameters, y) {
     if (!is.null(y)) state$resp$setResp(y)
     value <- deviance(parameters)
-    sigma <- sqrt((state$resp$wrss() + state$pp$sqrL(1)) / nrow(x))
-    c(factor_terms(state$pp), list(deviance = value, residuals = state$resp$devResid(), sigma = sigma))
+    rows <- list(residuals = state$resp$devResid(), squares = if (has_sigma) state$resp$wtres^2)
+    c(factor_terms(state$pp), list(deviance = value), rows)
   }
 }
 
