@@ -4,6 +4,7 @@ Numbers cross as raw bytes, because reticulate 1.28 cannot convert the arrays of
 """
 
 import secrets
+import threading
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -11,6 +12,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from tqdm import tqdm
 
 import fingerprint_rs as fr
 from fingerprint_rs.adapters.individuals import Individuals
@@ -30,14 +32,18 @@ from fingerprint_rs.tools.power import account
 
 from . import _extremes, _models_from_r
 from ._any_fit import adopt_any, mixed_model
-from ._calls import RFunction, flat, scalar
+from ._calls import RError, RFunction, flat, scalar
 from ._fits import is_compiled, lme4_parameters
 from ._new_rows import new_predictors
+from ._r_terms import in_r_terms
 
 PROTOCOL = 7
 """The R package checks this, since the two halves are installed apart."""
 _KEPT = 8  # Results whose models are held, so that further intervals can be verified.
 _results: dict[str, Report] = {}
+
+# R ends without Python's clean-up, so tqdm's own lock, a semaphore, would be reported as leaked.
+tqdm.set_lock(threading.RLock())
 
 
 def _to_r(value: Any) -> Any:
@@ -77,8 +83,9 @@ def call(name: str, arguments: dict[str, Any]) -> dict[str, Any]:
         try:
             outcome = {"value": _to_r(_VERBS[name](**_from_r(arguments)))}
         except (ValueError, TypeError, OSError, ImportError, KeyboardInterrupt) as error:
-            outcome = {"error": " ".join([str(error) or "Interrupted.", *getattr(error, "__notes__", ())])}
-    return outcome | {"warnings": list(dict.fromkeys(str(each.message) for each in caught))}
+            message = " ".join([str(error) or "Interrupted.", *getattr(error, "__notes__", ())])
+            outcome = {"error": message if isinstance(error, RError) else in_r_terms(message)}
+    return outcome | {"warnings": list(dict.fromkeys(in_r_terms(str(each.message)) for each in caught))}
 
 
 def _shared(settings: dict[str, Any]) -> dict[str, Any]:
@@ -102,8 +109,7 @@ def _bootstrap(model: dict[str, Any], settings: dict[str, Any], request: dict[st
     if responses is not None:
         options["responses"] = _responses(fitted, responses, int(scalar(settings["n_responses"])))
     if counts is not None:
-        counts = counts.reshape(-1, int(scalar(settings["n_rows"]))).T
-        options["counts"] = fitted.counts_by_row(counts) if isinstance(fitted, Individuals) else counts
+        options["counts"] = _counts(fitted, counts.reshape(-1, int(scalar(settings["n_rows"]))).T, settings)
     derived = partial(_derived, settings.get("derived"), levels) if levels or settings.get("derived") else None
     checkpoint, level = scalar(settings.get("checkpoint")), scalar(request["level"])
     result = fr.bootstrap(fitted, **options, level=level, derived=derived, checkpoint=checkpoint)
@@ -124,9 +130,26 @@ def _bootstrap(model: dict[str, Any], settings: dict[str, Any], request: dict[st
         "units": _labels(fitted),
         "seed": result.seed,
         "n_evaluations": result.n_evaluations,
-        "account": report.account() + [str(adopted)] * bool(adopted),
+        "account": [*map(in_r_terms, report.account()), *([str(adopted)] if adopted else [])],
         "engine": adopted.engine if adopted else None if model["kind"] == ["mle"] else "compiled",
     }
+
+
+def _counts(model: Model, counts: Any, settings: dict[str, Any]) -> Any:
+    """Resamples x units. Named columns are for the clusters with those labels, or the rows with those names."""
+    names = settings.get("count_names")
+    if names and model.sample.clusters is not None and not isinstance(model, Individuals):
+        return pd.DataFrame(counts, columns=names)
+    rows = settings["row_names"]() if names else None
+    if names and rows and not set(rows).isdisjoint(names):
+        places = pd.Index(names).get_indexer_for(rows)
+        if places.min() < 0 or len(places) != len(rows):
+            raise ValueError(
+                "The columns of counts have names, but not one for each of the fit's rows. Give them the data's row "
+                "names, or none."
+            )
+        counts = counts[:, places]
+    return model.counts_by_row(counts) if isinstance(model, Individuals) else counts
 
 
 def _responses(model: Model, values: Any, n_rows: int) -> Any:
@@ -139,11 +162,11 @@ def _responses(model: Model, values: Any, n_rows: int) -> Any:
 
 
 def _estimates(model: dict[str, Any], responses: Any) -> dict[str, Any] | None:
-    """lme4's theta and beta for each response. None unless our code has the model that lme4's `refit` has."""
+    """lme4's parameters for each response. None unless the model is compiled."""
     try:
         with warnings.catch_warnings(action="ignore"):  # R leaves each failure to lme4.
             fitted = mixed_model(model)
-            if not is_compiled(fitted) or fitted.layout.others or len(fitted.scaling.fixed.kept) < len(model["names"]):
+            if not is_compiled(fitted) or len(fitted.scaling.fixed.kept) < len(model["names"]):
                 return None
             table = _responses(fitted, responses, fitted.n_obs)
             result = fr.bootstrap(fitted, responses=table, method="refit", progress=False)
@@ -158,14 +181,17 @@ def _estimates(model: dict[str, Any], responses: Any) -> dict[str, Any] | None:
 
 
 def _exact(token: list[str]) -> Any:
-    """Every replicate, with none predicted. None if the result's model is gone."""
+    """Every replicate, with none predicted and with the stand-in for any limit. None if the result's model is gone."""
     source = _results[token[0]].replicates if token[0] in _results else None
     if not isinstance(source, RefittableReplicates):
         return None
     if len(source.run.pending):
         with one_blas_thread():
             source.run.refit(source.run.pending)
-    return {"names": source.names("variance"), "t": source.values("variance")}
+    values, held = source.values("variance"), source.state.params
+    shown = values[:, : held.shape[1]]
+    np.copyto(shown, held, where=~np.isfinite(shown) & np.isinf(shown).any(axis=1, keepdims=True))
+    return {"names": source.names("variance"), "t": values}
 
 
 def _labels(model: Model) -> list[str] | None:
@@ -194,8 +220,8 @@ def _influence(token: list[str], name: list[str]) -> Any:
 
 
 def _test(model: dict[str, Any], null: dict[str, Any], settings: dict[str, Any]) -> dict[str, Any]:
-    test = fr.likelihood_ratio_test(*_models_from_r.comparable(model, null), **_shared(settings))
-    return dict(vars(test))
+    compare = _models_from_r.comparable if model["kind"] == ["mixed"] else _models_from_r.comparable_regressions
+    return dict(vars(fr.likelihood_ratio_test(*compare(model, null), **_shared(settings))))
 
 
 def _with_model(token: str) -> Any:

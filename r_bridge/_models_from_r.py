@@ -19,6 +19,8 @@ from ._extremes import described_model
 from ._fits import is_compiled, quadrature
 from ._mle import fit_in_r
 
+_SAME_MAXIMUM = 0.01  # Of a log-likelihood. R's optimisers stop some way short.
+
 
 def build(described: dict[str, Any]) -> tuple[Model, Curve | None]:
     """The model, and any return levels that were asked for."""
@@ -39,6 +41,26 @@ def comparable(large: dict[str, Any], small: dict[str, Any]) -> tuple[MixedModel
     if families[0] != families[1] and not (isinstance(model, LinearMixedModel) and families[1] is None):
         raise ValueError("The two models must have the same family and link.")
     return model, model.by_maximum_likelihood(described_design(small))
+
+
+def comparable_regressions(large: dict[str, Any], small: dict[str, Any]) -> tuple[MixedModel, MixedModel]:
+    """From two of R's `tested_regression`."""
+    return _regression(large), _regression(small)
+
+
+def _regression(described: dict[str, Any]) -> MixedModel:
+    """Ours, once its maximum is shown to be the fit's."""
+    label, design = described["label"][0], described_design(described | {"first_row": 1})
+    model: MixedModel
+    if described["family"] is None:
+        model = LinearMixedModel(label, design, bool(described.get("reml", [False])[0]))
+    elif (way := quadrature(described, 1)) is not None:
+        model = GeneralisedMixedModel(label, design, way)
+    else:
+        raise ValueError(f"The family or link of {label} is not compiled, so its likelihood ratio cannot be tested.")
+    if abs(model.loglik - described["loglik"][0]) > _SAME_MAXIMUM:
+        raise ValueError(f"The log-likelihood of {label} is not the maximum of the plain likelihood.")
+    return model
 
 
 def _likelihood(described: dict[str, Any]) -> Model:

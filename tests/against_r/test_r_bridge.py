@@ -295,7 +295,13 @@ def test_without_r_the_rest_works_and_the_fix_is_named(tmp_path):
 
 
 def test_a_missing_r_package_and_a_broken_rpy2_are_named(tmp_path):
-    (tmp_path / "profile.R").write_text(".libPaths(character(), include.site = FALSE)\n")
+    # Some installations keep every package in R's own library, so this R is given a library of its base packages.
+    profile = """
+        dir.create(bare <- tempfile())
+        invisible(file.symlink(file.path(.Library, rownames(utils::installed.packages(priority = "base"))), bare))
+        assign(".lib.loc", bare, environment(.libPaths))
+    """
+    (tmp_path / "profile.R").write_text(profile + "\n")
     bare = {"R_PROFILE_USER": str(tmp_path / "profile.R")}
     assert 'install.packages("lme4")' in run(FIT, **bare).stderr
     assert 'install.packages("evd")' in run(DOCTOR, **bare).stdout

@@ -6,8 +6,14 @@ fp_boot <- function(fit, nsim = 2000, seed = NULL, ..., clusters = NULL, engine 
   engine <- match.arg(engine, several.ok = TRUE)[1] # A wrapper may pass on a shorter list of the choices.
   given <- list(...)
   scheme <- if (is.null(given[["responses"]])) given[["scheme"]] else "responses"
-  model <- describe_any(fit, clusters, engine, parent.frame(), worker_count(given[["n_jobs"]]), weights, scheme)
-  remembering(fit, bootstrap(model, nsim, seed, ...))
+  if (identical(scheme, "parametric")) refuse_simulation(fit)
+  caller <- parent.frame()
+  model <- describe_any(fit, clusters, engine, caller, worker_count(given[["n_jobs"]]), weights, scheme)
+  result <- bootstrap(model, nsim, seed, ..., .columns = function(names) fit_columns(fit, names, caller))
+  if (is_dispersed(fit) && attr(lme4::VarCorr(fit), "useSc")) {
+    result$account <- c(result$account, "Variances are as lme4 2 gives them. This lme4 prints them times sigma^2.")
+  }
+  remembering(fit, result)
 }
 
 worker_count <- function(n_jobs) {
@@ -23,28 +29,8 @@ worker_count <- function(n_jobs) {
 
 fp_mle <- function(loglik, data, start, nsim = 2000, seed = NULL, ..., lower = -Inf, upper = Inf, gradient = NULL,
                    clusters = NULL) {
-  bootstrap(describe_likelihood(loglik, data, start, lower, upper, gradient, clusters), nsim, seed, ...)
-}
-
-fp_lrt <- function(fit, null, nsim = 2000, seed = NULL, ..., scheme = "parametric", engine = c("auto", "lme4")) {
-  if (inherits(fit, "fp_boot") != inherits(null, "fp_boot")) {
-    stop("fit and null must both be fits, or both be results of fp_gev() or fp_gpd().", call. = FALSE)
-  }
-  if (inherits(fit, "fp_boot")) {
-    label <- paste(fit$account[1], "against", null$account[1])
-    found <- call_python("test_results", tokens = c(fit$id, null$id), settings = settings(nsim, seed, scheme, ...))
-  } else {
-    label <- paste(model_label(fit), "against", model_label(null))
-    small <- if (inherits(null, "lm")) describe_glm(null) else if (inherits(null, "clm")) describe_clm(null)
-    if (is.null(small)) small <- describe_fit(null)
-    large <- describe_mixed(fit, match.arg(engine))
-    found <- call_python("test", model = large, null = small, settings = settings(nsim, seed, scheme, ...))
-  }
-  test <- list(
-    statistic = c(LR = found$statistic), parameter = c(df = found$df), p.value = found$pvalue, data.name = label,
-    method = sprintf("Bootstrap likelihood-ratio test (%s, %d resamples)", scheme, length(found$refitted))
-  )
-  structure(c(test, found[c("mc_error", "chi2_pvalue", "null_distribution", "seed")]), class = "htest")
+  model <- describe_likelihood(loglik, data, start, lower, upper, gradient, clusters)
+  bootstrap(model, nsim, seed, ..., .columns = function(names) as.data.frame(data)[model$complete, , drop = FALSE])
 }
 
 settings <- function(nsim, seed, scheme, method = "auto", n_jobs = NULL, progress = NULL) {
@@ -63,22 +49,23 @@ chosen_scheme <- function(scheme, strata, block_length) {
   if (length(unique(c(scheme, implied))) > 1 || (identical(scheme, "stratified") && is.null(strata))) {
     stop("strata goes with scheme = \"stratified\", and block_length with \"moving-block\".", call. = FALSE)
   }
-  if (anyNA(strata) || length(strata) == 1) {
-    stop("strata must be a label for each row or cluster, with none missing.", call. = FALSE)
-  }
   c(scheme, implied)[1]
 }
 
+# `.columns` gives a data frame of the model's rows that has the columns named, if the data has them.
 bootstrap <- function(model, nsim, seed, scheme = NULL, level = 0.95, type = "percentile", derived = NULL,
-                      strata = NULL, block_length = NULL, counts = NULL, responses = NULL, checkpoint = NULL, ...) {
+                      strata = NULL, block_length = NULL, counts = NULL, responses = NULL, checkpoint = NULL, ...,
+                      .columns = function(names) NULL) {
   given <- settings(nsim, seed, chosen_scheme(scheme, strata, block_length), ...)
   # A checkpoint remembers its seed, and given resamples need none.
   seedless <- !is.null(counts) || !is.null(responses) || isTRUE(file.exists(as.character(checkpoint)))
   if (is.null(seed) && seedless) given["rng"] <- list(NULL)
   if (!is.null(responses)) responses <- response_matrix(responses, response_model(model))
   more <- list(
-    strata = if (!is.null(strata)) as.integer(factor(strata)), block_length = single(block_length, "block_length"),
-    counts = if (!is.null(counts)) as.matrix(counts), n_rows = NROW(counts),
+    strata = if (!is.null(strata)) strata_codes(strata, .columns),
+    block_length = single(block_length, "block_length"),
+    counts = if (!is.null(counts)) as.matrix(counts), n_rows = NROW(counts), count_names = colnames(counts),
+    row_names = function() rownames(attempt(.columns(character()))),
     responses = responses, n_responses = NROW(responses),
     derived = if (!is.null(derived)) by_rows(match.fun(derived), model$shown),
     checkpoint = if (!is.null(checkpoint)) path.expand(checkpoint)
@@ -86,6 +73,14 @@ bootstrap <- function(model, nsim, seed, scheme = NULL, level = 0.95, type = "pe
   request <- as_request(level, type)
   found <- call_python("bootstrap", model = model, settings = c(given, more), request = request)
   new_result(found, request, model$shown)
+}
+
+refuse_derived <- function(error, names) {
+  stop(
+    "derived failed (", trimws(conditionMessage(error)), "). It is given the parameters as named numbers, and no fit: ",
+    toString(names), ". For a function of a mixed model's fit use fp_bootMer(), and for predictions use predict() on ",
+    "the result.", call. = FALSE
+  )
 }
 
 # The user's function is given the parameters of one replicate: as a named vector or, if it uses $, as a list.
@@ -97,7 +92,7 @@ by_rows <- function(derived, shown) {
     table <- own_first(table, shown)
     takes_vector <- tryCatch(is.atomic(unlist(derived(table[1, ]))), error = function(e) FALSE)
     one <- function(i) unlist(derived(if (takes_vector) table[i, ] else as.list(table[i, ])))
-    first <- one(1)
+    first <- tryCatch(one(1), error = function(e) refuse_derived(e, colnames(table)))
     if (!length(first) || is.character(first)) {
       stop("derived must return numbers. The parameters are: ", toString(colnames(table)), call. = FALSE)
     }

@@ -68,9 +68,8 @@ coded_rows <- function(fit, old, new) {
   further <- if (inherits(fit, "glmmTMB")) fit$modelInfo$allForm[c("dispformula", "ziformula")]
   designs <- lapply(c(list(fixed), unname(further)), coded_columns, old, new, fit_contrasts(fit))
   terms <- lapply(bars, function(bar) {
-    labels <- lapply(list(new, old), function(frame) level_labels(bar[[3]], frame))
     effects <- coded_columns(stats::as.formula(call("~", bar[[2]])), old, new, NULL)
-    c(effects, list(group = deparse1(bar[[3]]), like = match(labels[[1]], labels[[2]], 0)))
+    c(effects, list(group = deparse1(bar[[3]]), like = fitted_rows(bar[[3]], new, old)))
   })
   list(designs = designs, terms = terms, offset = offset_of(new))
 }
@@ -85,12 +84,36 @@ named_variables <- function(terms) {
   stats::setNames(variables, vapply(variables, function(x) if (is.name(x)) as.character(x) else deparse1(x), ""))
 }
 
-level_labels <- function(group, frame) {
+# For each new row, a fitted row with the same level of `group`, or 0.
+fitted_rows <- function(group, new, old) {
   variables <- named_variables(stats::terms(stats::as.formula(call("~", group))))
-  columns <- lapply(names(variables), function(name) {
-    as.character(if (name %in% names(frame)) frame[[name]] else eval(variables[[name]], frame, baseenv()))
+  labels <- function(name, frame) {
+    if (name %in% names(frame)) frame[[name]] else eval(variables[[name]], frame, baseenv())
+  }
+  keys <- lapply(list(new, old), function(frame) {
+    do.call(paste, lapply(names(variables), function(name) match_labels(labels(name, frame), labels(name, old))))
   })
-  do.call(paste, c(columns, sep = "\r"))
+  match(keys[[1]], keys[[2]], 0)
+}
+
+# Labels match by their text, whatever their types. A number also matches the one label that spells it in another way,
+# as 7 does "007", and as "100000" does the "1e+05" that R makes of it.
+match_labels <- function(labels, known) {
+  places <- match(as.character(labels), as.character(known))
+  if (!anyNA(places)) {
+    return(places)
+  }
+  value_of_text <- function(x) suppressWarnings(as.numeric(as.character(x)))
+  was_number <- function(x) is.numeric(x) | grepl("^-?[0-9.]+e[-+][0-9]+$", x)
+  firsts <- which(!duplicated(as.character(known)))
+  values <- value_of_text(known[firsts])
+  by_value <- firsts[match(value_of_text(labels), values, incomparables = NA)]
+  by_value[!was_number(labels) & !was_number(known[by_value])] <- NA
+  ambiguous <- is.na(places) & !is.na(by_value) & value_of_text(labels) %in% values[duplicated(values)]
+  if (any(ambiguous)) {
+    stop("The label ", labels[ambiguous][1], " could be several of the fit's. Give its exact text.", call. = FALSE)
+  }
+  ifelse(is.na(places), by_value, places)
 }
 
 coded_columns <- function(formula, old, new, contrasts) {
@@ -108,7 +131,7 @@ like_fitted <- function(values, fitted, name) {
     if (is.factor(values) || is.character(values)) stop(name, " was not text in the fit, but is here.", call. = FALSE)
     return(values)
   }
-  places <- match(as.character(values), levels(fitted))
+  places <- match_labels(values, levels(fitted))
   if (anyNA(places)) {
     stop(name, " has the level ", values[is.na(places)][1], ", which the fit did not.", call. = FALSE)
   }

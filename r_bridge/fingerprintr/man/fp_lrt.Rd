@@ -7,7 +7,8 @@ fp_lrt(fit, null, nsim = 2000, seed = NULL, ..., scheme = "parametric",
        engine = c("auto", "lme4"))
 }
 \arguments{
-  \item{fit}{A fit that \code{\link{fp_boot}} takes, or a result of \code{\link{fp_gev}} or \code{\link{fp_gpd}}.}
+  \item{fit}{An \code{lm}, a \code{glm}, a fit that \code{\link{fp_boot}} gives the engine \code{"compiled"} or
+    \code{"lme4"}, or a result of \code{\link{fp_gev}} or \code{\link{fp_gpd}}.}
   \item{null}{A smaller fit to the same rows. It may be an \code{lm}, a \code{glm} or a \code{clm}, or lack the
     overdispersion or the zero-inflation. Beside a result it is another, such as one with \code{shape = 0}.}
   \item{nsim, seed, engine}{As for \code{\link{fp_boot}}.}
