@@ -37,6 +37,7 @@ def _told(message: str, error: BaseException) -> str:
     text = re.sub(r"at=\{'(.*)': \.\.\.\}", r"--at \1=VALUE", text)
     text = text.replace("rows_per_year", "--rows-per-year").replace("lower min_coverage", "lower --min-coverage")
     text = text.replace("record_years", "--record-years").replace("set constant_rate", "give --constant-rate")
+    text = text.replace("set those to missing. If it was", "name it with --missing. If it was")
     text = text.replace("with time=", "with --time").replace("with clusters=", "with --clusters")
     return text.replace('scheme="', '--scheme "').replace("by clusters=", "by --clusters")
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core import Array, require_rows, warn
+from ..core import Array, require_rows
 from ..formula.frame import as_frame
 from ..formula.variables import column
 
@@ -58,7 +58,10 @@ def missing_code(values: Array) -> float | None:
     return None
 
 
-def warn_of_missing_codes(values: Array, name: str) -> None:
+def refuse_missing_codes(values: Array, name: str) -> None:
     if (code := missing_code(values)) is not None:
         count = np.sum(values == code)
-        warn(f"{name} is {code:g} in {count:,} rows, far from the rest. If that is a code, set those to missing.")
+        raise ValueError(
+            f"{name} is {code:g} in {count:,} rows, far from the rest, as a code for a missing value would be. If it "
+            "is one, set those to missing. If it was measured, give the values in another unit."
+        )

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..core import Array, tolerances as tol, warn, whole_number
 from ..formula.variables import column
-from ..models.series import CLOCK_CHANGES, as_series_table, numeric_column, read_times, warn_of_missing_codes
+from ..models.series import CLOCK_CHANGES, as_series_table, numeric_column, read_times, refuse_missing_codes
 
 _REGULAR = 1.3  # The usual gap of a weekly, ten-day or monthly series, over its shortest.
 _LISTED = 8  # Dropped years that a warning names.
@@ -84,7 +84,7 @@ def _in_order(values: Array, times: pd.Series, name: str) -> pd.DataFrame:
         warn(f"{undated:,} values of {name} have no time, and are left out.")
     if (series := series.dropna().sort_values("time", kind="stable", ignore_index=True)).empty:
         raise ValueError(f"No row has both a time and a value of {name}.")
-    warn_of_missing_codes(series["value"].to_numpy(), name)
+    refuse_missing_codes(series["value"].to_numpy(), name)
     if (repeated := series["time"].duplicated()).mean() > CLOCK_CHANGES:
         warn(
             f"{repeated.sum():,} rows repeat an earlier time, such as {series['time'][repeated].iloc[0]}. If the table "

@@ -94,12 +94,11 @@ def test_a_sparse_record_is_not_taken_for_a_coarse_one(kept):
         np.testing.assert_allclose(found["coverage"], pd.Series(kept).groupby(DATES.year).mean())
 
 
-@pytest.mark.filterwarnings("ignore:The shape is")
 @pytest.mark.parametrize("code", [-999, 9999])
 def test_codes_for_missing_values_are_noticed(code):
     days = DAYS.assign(flow=DAYS.flow.mask(DAYS.index % 5000 == 0, code))
     for call in (lambda: fr.block_maxima(days, "flow", "date"), lambda: fr.gpd("flow ~ 1", days, 16)):
-        with pytest.warns(UserWarning, match=f"flow is {code} in 3 rows"):
+        with pytest.raises(ValueError, match=f"flow is {code} in 3 rows"):
             call()
 
 

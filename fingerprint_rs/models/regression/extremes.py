@@ -18,7 +18,7 @@ from ...families.gev import GEV, LEAST_SHAPE, from_gumbel, gumbel_residuals
 from ..base import Model
 from ..curves import Curve, read_points
 from ..design import Design, Predictors
-from ..series import warn_of_missing_codes
+from ..series import refuse_missing_codes
 from ..simulation import Decomposition
 from .model import RegressionModel
 from .record import read_positive
@@ -164,9 +164,9 @@ class GEVModel(RegressionModel, ExtremesModel):
     observed_name, reduced_name = "maxima", "standard Gumbel"
 
     def __init__(self, label: str, design: Design, shape: float | None = None) -> None:
+        refuse_missing_codes(design.response.values, design.response.name)
         super().__init__(*held_at(GEV(), shape, label), design, "Gumbel model" if shape == 0 else "GEV model")
         self.fixed = {"fixed shape": shape}
-        warn_of_missing_codes(design.response.values, design.response.name)
         warn_of_irregularity(design.response.values, self.distribution(self.estimate[None])[2])
 
     def distribution(self, params: Array, new: Predictors | None = None) -> list[Array]:

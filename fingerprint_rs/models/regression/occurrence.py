@@ -73,7 +73,7 @@ class Occurrence:
     def tally(self, given: Predictors, peaks: Mask) -> Tally:
         """Count one data set."""
         x, codes = self.patterns(given)
-        return Tally(x, np.bincount(codes, peaks)[None], np.bincount(codes).astype(np.float64)[None])
+        return Tally(x, dense(np.bincount(codes, peaks))[None], dense(np.bincount(codes))[None])
 
     def rates(self, params: Array, new: Predictors) -> Array:
         """The chance of being a peak, as rows of parameters x new rows. A constant rate has one column for all."""
@@ -87,7 +87,7 @@ class Occurrence:
         if self.basis is None:
             return shares[:, None]
         to_original = self.basis.to_original
-        start = np.linalg.solve(to_original, self.estimate[:-1])
+        start = dense(np.linalg.solve(to_original, self.estimate[:-1]))
         coefficients = np.empty((len(shares), len(start)))
         for resample, (peaks, rows) in enumerate(zip(tally.peaks, tally.rows, strict=True)):
             coefficients[resample] = to_original @ _maximise(tally.x, dense(peaks), dense(rows), start)

@@ -18,7 +18,7 @@ from ...families.gpd import GPD
 from ..design import Design, Predictors
 from ..response import Response
 from ..sample import ChosenRows
-from ..series import warn_of_missing_codes
+from ..series import refuse_missing_codes
 from ..simulation import Simulator
 from .extremes import ExtremesModel, held_at, warn_of_irregularity
 from .model import RegressionModel, by_row_weights, by_rows
@@ -69,6 +69,7 @@ class PeaksModel(ExtremesModel):
         constant_rate: bool = False,
     ) -> None:
         self.design, self.threshold, given = design, threshold, design.response
+        refuse_missing_codes(given.values, given.name)
         excesses = threshold.excesses(given.values)
         self.peaks = peaks = excesses > 0
         check_peaks(given, threshold, excesses)
@@ -93,7 +94,6 @@ class PeaksModel(ExtremesModel):
         self.fixed |= {"record length": years, "model of the rate": self.occurrence.names}
         params = pd.Series(self.problem.estimate, [*sizes.params.index, *self.occurrence.names])
         super().__init__(self._title(label), sizes.sample, params, sizes.loglik)
-        warn_of_missing_codes(given.values, given.name)
         self._warn_of_dropped_rows()
         warn_of_rounding(given.values, threshold, excesses[peaks])
         warn_of_irregularity(excesses[peaks], self.distribution(self.estimate[None])[2][0, peaks])

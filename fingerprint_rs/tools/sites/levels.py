@@ -117,12 +117,13 @@ def _fault(y: Array) -> str:
     with np.errstate(all="ignore"):
         if not np.isfinite(np.ptp(y) + y.sum()):
             return "a value is infinite"
-    return "the maxima are constant" if np.ptp(y) <= tol.ROUNDING * np.abs(y).max() else ""
+    if np.ptp(y) <= tol.ROUNDING * np.abs(y).max():
+        return "the maxima are constant"
+    code = missing_code(y)
+    return "" if code is None else f"{code:g} may stand for a missing value. Set it to NaN, or use another unit"
 
 
 def _status(y: Array, shape: float, failed: Mask) -> str:
-    if (code := missing_code(y)) is not None:
-        return f"{WARNED}{code:g} may stand for a missing value"
     if are_heavily_tied(y):
         return WARNED + "the maxima are heavily tied"
     if shape < IRREGULAR_SHAPE:
