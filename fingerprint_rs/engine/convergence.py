@@ -49,6 +49,14 @@ class LocalOptima:
         """The test. `best_optima` adds a fault to a search that has run away."""
         return (self.remaining <= tol.MOST_REMAINING) & np.isfinite(self.values) & (self.faults == "")
 
+    def put_limit(self, row: int, point: Array, value: float, is_infinite: bool) -> None:
+        """Make that row the optimum to which its search was running. One at infinity is singular, as on a bound."""
+        self.points[row] = point
+        self.values[row] = value
+        self.remaining[row] = 0
+        self.on_bound[row] = is_infinite
+        self.faults[row] = ""
+
     def fits(self, to_params: Transform, second_mode: Mask, remarks: Any = "") -> Fits:
         """`remarks` holds nothing, or a warning, for each row."""
         status, failed = np.array([OK, SINGULAR], dtype=object)[self.on_bound.astype(np.intp)], ~self.converged

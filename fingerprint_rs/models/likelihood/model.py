@@ -11,6 +11,7 @@ from ...engine.protocol import Problem
 from ..base import Model
 from ..capabilities import Scorer, Unsuited
 from ..sample import Sample, as_rows, labelled_rows, row_values
+from ..scales import VarianceComponents
 from .fingerprints import UnitTable
 from .function import UserLikelihood
 from .original import fit_original
@@ -51,6 +52,7 @@ class LikelihoodModel(Model):
         if found.on_edge:
             warn(_ON_EDGE)
             self.caution = _ON_EDGE
+        self.components = VarianceComponents(limits=found.stand_ins.shown)
         self.takes_fractions = found.likelihood.additive
         super().__init__(title, found.likelihood.sample, params, -found.optimum.value * found.scale)
 
@@ -71,10 +73,10 @@ class LikelihoodModel(Model):
         return self.problem.on_data(data)
 
     def scorer(self) -> Scorer:
-        likelihood = self.problem.original.likelihood
+        likelihood, stand_ins = self.problem.original.likelihood, self.problem.original.stand_ins
         if np.size(likelihood.bind(self.sample.data)[0](self.problem.estimate.copy())) != self.n_obs:
             raise Unsuited("its log-likelihood does not return one value for each row")
-        return Scorer(negative_loglik=lambda params, rows: likelihood.row_terms(params[0], rows)[None])
+        return Scorer(negative_loglik=lambda params, rows: likelihood.row_terms(stand_ins.points(params)[0], rows)[None])
 
 
 def read_start(start: Any, names: Any) -> tuple[Array, list[str]]:

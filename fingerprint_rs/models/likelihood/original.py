@@ -11,11 +11,14 @@ from ...optimise import differences
 from ...optimise.careful import Optimum, fault_beside, has_run_away, minimise_carefully, rises
 from ...optimise.coordinates import Coordinates
 from ...optimise.objective import Objective
+from ...optimise.profiles import Bowl
+from ..stand_ins import StandIns
 from .function import UserLikelihood
 
 _N_PROBES = 6
 _OTHER_STARTS = np.array([3.0, -3.0, 8.0, -8.0])  # Standard errors from the optimum.
 _RETRIES = 8
+_SHORT_STEP, _LONG_STEP = 0.02, 0.5  # Standard errors, over which the resamples' slopes are taken.
 _SCAN = 1.4 ** np.arange(2, 24)  # Standard errors from the optimum at which to look for another valley.
 _MOST_MODES, _MOST_SCANNED = 4, 4
 _RIDGE = 50.0  # In log-likelihood.
@@ -52,6 +55,15 @@ class OriginalFit:
 
     def objective(self, weights: Array | None) -> Objective:
         return self.likelihood.objective(weights, self.scale)
+
+    @property
+    def bowl(self) -> Bowl:
+        return Bowl(self.coords, self.optimum.hessian, self.optimum.noise)
+
+    @cached_property
+    def stand_ins(self) -> StandIns:
+        coords = self.coords
+        return StandIns(coords.centre, coords.spread, coords.bounds, logged=np.zeros(len(self.start), dtype=bool))
 
     @cached_property
     def restarts(self) -> Restarts:
@@ -172,15 +184,29 @@ def _spread(likelihood: UserLikelihood, optimum: Optimum, scale: float, probes: 
     coords, k = optimum.coords, len(optimum.hessian)
     resamples = [likelihood.objective(counts, scale) for counts in probes]
     at_optimum = np.array([each(coords.centre) for each in resamples])
-    variances = []
-    for axis in np.eye(k)[:: -(-k // 6)]:
-        # A long step also sees the spread at a point of symmetry, where every slope is zero.
-        for step in (0.5, -0.5, 0.02, -0.02):
-            slopes = (np.array([coords.value(each, step * axis) for each in resamples]) - at_optimum) / step
-            if np.isfinite(slopes).sum() > 2:
-                variances.append(slopes[np.isfinite(slopes)].var(ddof=1) / (axis @ optimum.hessian @ axis))
-                break
-    return float(np.mean(variances)) if variances else 1.0
+
+    def slopes(axis: Array, step: float) -> Array:
+        return (np.array([coords.value(each, step * axis) for each in resamples]) - at_optimum) / step
+
+    def variance(axis: Array) -> float:
+        ahead, behind = slopes(axis, _SHORT_STEP), slopes(axis, -_SHORT_STEP)
+        central = _finite_variance((ahead + behind) / 2)
+        if central > tol.NEGLIGIBLE**2 * _finite_variance(ahead):
+            return central
+        # Only a long step sees the spread at a point of symmetry, where every slope is zero.
+        for step in (_LONG_STEP, -_LONG_STEP):
+            if not np.isnan(one_sided := _finite_variance(slopes(axis, step))):
+                return one_sided
+        return float(np.fmin(_finite_variance(ahead), _finite_variance(behind)))
+
+    ratios = np.array([variance(axis) / (axis @ optimum.hessian @ axis) for axis in np.eye(k)[:: -(-k // 6)]])
+    return 1.0 if np.isnan(ratios).all() else float(np.nanmean(ratios))
+
+
+def _finite_variance(values: Array) -> float:
+    """NaN unless three or more are finite."""
+    finite = values[np.isfinite(values)]
+    return float(finite.var(ddof=1)) if len(finite) > 2 else np.nan
 
 
 def _directions(coords: Coordinates) -> Array:

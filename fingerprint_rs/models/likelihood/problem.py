@@ -42,12 +42,14 @@ class LikelihoodProblem:
 
     def refit(self, batch: Array, starts: Array) -> Fits:
         searches = Searches(self.original, self.table, batch)
+        starts = np.where(self.original.stand_ins.are_limits(starts)[:, None], self.estimate, starts)
         with quietly():
             advice = None if self.surrogate is None else self.surrogate.advice(batch, starts)
             optima = searches.first(starts, self.multistart, advice)
             before = optima.values.copy()
             restarts = replace(self.original.restarts, multistart=self.multistart)
             optima, second_mode = best_optima(optima, searches.again, restarts)
+            second_mode &= ~searches.keep_limits(optima)
         if self.original.other_modes:  # Those modes are searched already, so only a better one is news.
             second_mode &= optima.values < before - lead(self.original.optimum)
         return optima.fits(np.asarray, second_mode | searches.moved | searches.kinked, searches.remarks)
@@ -95,8 +97,11 @@ class LikelihoodProblem:
         return LikelihoodProblem(replace(self.original, likelihood=likelihood), None)
 
     def logliks(self, batch: Array, params: Array) -> Array:
-        points = np.where(np.isnan(params), self.estimate, params)
-        return -self._bind(batch)(np.arange(len(batch)), points)[:, 0]
+        return -self._bind(batch)(np.arange(len(batch)), self._finite_points(params))[:, 0]
+
+    def _finite_points(self, params: Array) -> Array:
+        """Rows of optima, as points at which the likelihood has its optimal value."""
+        return np.where(np.isnan(params), self.estimate, self.original.stand_ins.points(params))
 
     def covariances(self, batch: Array, params: Array) -> tuple[Array, Indices]:
         """From the observed information. There is none at a kink."""
@@ -106,7 +111,7 @@ class LikelihoodProblem:
         if precision is None:
             return covariances, evaluations
         with quietly():
-            for row, theta in enumerate(np.where(np.isnan(params), self.estimate, params)):
+            for row, theta in enumerate(self._finite_points(params)):
                 objective = found.objective(batch[row])
                 hessian = coords.hessian(objective, coords.x(theta), precision.curvature_step)
                 if np.isfinite(hessian).all():

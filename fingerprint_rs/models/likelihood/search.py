@@ -17,6 +17,7 @@ from ...optimise.quasi_newton import Descent, descend
 from .black_box import unchanged_by
 from .fingerprints import UnitTable
 from .original import OriginalFit, is_peak, lead
+from .ways_out import WaysOut
 
 # Curvatures relative to the original data's. Outside this range a search's result is examined, and below the last the
 # objective is flat.
@@ -52,6 +53,7 @@ class Searches:
     def __init__(self, original: OriginalFit, table: UnitTable | None, batch: Array) -> None:
         self.original, self.table, self.batch = original, table, batch
         self.best: list[_Outcome | None] = [None] * len(batch)
+        self.ways_out = [WaysOut(original) for _ in batch]
         self.remarks = np.full(len(batch), "", dtype=object)
         self.moved = np.zeros(len(batch), dtype=bool)
         """Which resamples have a better optimum in another valley."""
@@ -71,14 +73,14 @@ class Searches:
             if outcome is None:
                 hessian = None if self.table is None else self.table.hessian(weights)
                 start = self.table.start(weights) if own and self.table else start  # As if there were no surrogate.
-                outcome = self._search(objective, original.optimum, start, hessian)
+                outcome = self._search(row, objective, original.optimum, start, hessian)
             outcome = self._keep(row, objective, outcome)
             for mode in original.other_modes:
-                self._keep(row, objective, self._search(objective, mode, mode.coords.centre, None))
+                self._keep(row, objective, self._search(row, objective, mode, mode.coords.centre, None))
             lower = [own.lowest] if own and own.lowest_value < outcome.value - tol.CLEAR_CHANGE else []
             for theta in lower + (original.valleys(objective) if multistart else []):
-                known, starts_there = self.best[row], [original.coords.x(theta)]
-                self._keep(row, objective, _from_first_finite(objective, original.optimum, starts_there, None, known))
+                known = self.best[row]
+                self._keep(row, objective, self._search_from(row, objective, original.optimum, [original.coords.x(theta)]))
                 self.moved[row] |= known is not None and self.best[row] is not known
             found.append((self.best[row] or outcome, objective.evaluations))
         return self._optima(found)
@@ -95,16 +97,34 @@ class Searches:
             points = (home + share * (coords.x(start) - home) for share in 0.6 ** np.arange(12))
             if best is not None:
                 objective.has_reached(best.value)
-            outcome = _from_first_finite(objective, replace(mode, levels_off=True), points, None, best)
+            outcome = self._search_from(row, objective, replace(mode, levels_off=True), points)
             found.append((self._keep(row, objective, outcome), objective.evaluations))
         return self._optima(found)
 
-    def _search(self, objective: Objective, mode: Optimum, start: Array, hessian: Array | None) -> _Outcome:
+    def keep_limits(self, optima: LocalOptima) -> Mask:
+        """Put each resample's best limit in its row of `optima`, unless that is better already. Tells which were."""
+        kept, converged = np.zeros(len(self.batch), dtype=bool), optima.converged
+        for row, (best, ways_out) in enumerate(zip(self.best, self.ways_out, strict=True)):
+            if best is not None and optima.faults[row] == NO_FINITE_OPTIMUM:  # It only seemed to have converged.
+                objective = self.original.objective(self.batch[row])
+                ways_out.follow(objective, best.theta)
+                optima.evaluations[row] += objective.evaluations
+            limit = ways_out.best
+            if limit is not None and (not converged[row] or ways_out.outdoes(optima.values[row])):
+                optima.put_limit(row, self.original.stand_ins.of(limit), limit.value, limit.is_infinite)
+                kept[row] = True
+        return kept
+
+    def _search(self, row: int, objective: Objective, mode: Optimum, start: Array, hessian: Array | None) -> _Outcome:
         coords = mode.coords
         if np.abs(x := coords.x(start)).max() > _FAR and not coords.value(objective, x) < objective(coords.centre):
             start = coords.centre
         starts = (theta for theta in (start, coords.centre, mode.inner, self.original.start) if theta is not None)
-        return _from_first_finite(objective, mode, map(coords.x, starts), hessian, None)
+        return _from_first_finite(objective, mode, map(coords.x, starts), hessian, None, self.ways_out[row])
+
+    def _search_from(self, row: int, objective: Objective, mode: Optimum, starts: Iterable[Array]) -> _Outcome:
+        """A further search, which matters only if it finds another optimum than the resample's best so far."""
+        return _from_first_finite(objective, mode, starts, None, self.best[row], self.ways_out[row])
 
     def _keep(self, row: int, objective: Objective, outcome: _Outcome) -> _Outcome:
         best = self.best[row]
@@ -144,9 +164,18 @@ def _as_advised(objective: Objective, mode: Optimum, start: Array, advice: Advic
 
 
 def _from_first_finite(
-    objective: Objective, mode: Optimum, starts: Iterable[Array], hessian: Array | None, known: _Outcome | None
+    objective: Objective,
+    mode: Optimum,
+    starts: Iterable[Array],
+    hessian: Array | None,
+    known: _Outcome | None,
+    ways_out: WaysOut,
 ) -> _Outcome:
-    """`hessian` is this resample's at the mode, if it is known. Little is spent on a result that `known` beats."""
+    """Search from the first of the `starts` at which the likelihood is positive.
+
+    `hessian` is this resample's at the mode, if it is known. Little is spent on a result that is no better than an
+    optimum which is `known`, or than the end of one of the `ways_out`.
+    """
     coords = mode.coords
     for x in starts:
         if (value := coords.value(objective, x)) < np.inf:
@@ -155,7 +184,7 @@ def _from_first_finite(
         return _Outcome(coords.centre, np.inf, np.inf, objective.fault or "the likelihood is zero at every start")
     objective.has_reached(value)
     if mode.inner is not None:
-        return _along_edges(objective, mode, x, value) or _carefully(objective, mode, x, value)
+        return _along_edges(objective, mode, x, value) or _carefully(objective, mode, x, value, ways_out)
     if mode.precision is None:
         x, value, remaining = simplex(objective, coords, x)
         there = coords.moved(x)
@@ -163,14 +192,19 @@ def _from_first_finite(
     least = mode.least_curvature
     familiar = hessian is None or np.linalg.eigvalsh(hessian)[0] > _FAMILIAR[0] * least
     guess = hessian if familiar and hessian is not None else mode.hessian
-    if known is not None:
-        coarse = descend(objective, coords, x, value, guess, replace(mode.precision, tolerance=known.basin**2))
-        if coarse.converged and np.linalg.norm(coarse.x - coords.x(known.theta)) < 2 * known.basin:
+    if known is not None or ways_out.best is not None:
+        basin = _SAME if known is None else known.basin
+        coarse = descend(objective, coords, x, value, guess, replace(mode.precision, tolerance=basin**2))
+        if known is not None and coarse.converged and np.linalg.norm(coarse.x - coords.x(known.theta)) < 2 * basin:
             return _Outcome(coords.theta(coarse.x), max(coarse.value, known.value), np.inf)
+        if ways_out.have_passed(coords.theta(coarse.x), coarse.value):
+            return _Outcome(coords.theta(coarse.x), coarse.value, np.inf)
         if (reached := coords.value(objective, coarse.x)) < value:
             x, value, guess = coarse.x, reached, coarse.hessian
     descent = descend(objective, coords, x, value, guess, mode.precision)
     theta = coords.theta(descent.x)
+    if ways_out.accounts_for(theta, descent.value):
+        return _Outcome(theta, descent.value, np.inf)
     if known is not None and not descent.value < known.value - lead(mode):
         apart = np.nanmax(np.abs(theta - known.theta) / coords.spread, initial=0) > 0.1
         if not (apart and descent.converged and descent.value < known.value + WITHIN_REACH):
@@ -185,10 +219,10 @@ def _from_first_finite(
         relative = dsygv(descent.hessian, mode.hessian, jobz="N")[0]  # The generalised eigenvalues, in order.
         typical = TYPICAL[0] < relative[0] and relative[-1] < TYPICAL[1]
         return _Outcome(theta, descent.value, descent.remaining, doubtful=not typical)
-    return _examine(objective, mode, descent)
+    return _examine(objective, mode, descent, ways_out)
 
 
-def _examine(objective: Objective, mode: Optimum, descent: Descent) -> _Outcome:
+def _examine(objective: Objective, mode: Optimum, descent: Descent, ways_out: WaysOut) -> _Outcome:
     """Where did an unusual search end: at an edge, on a plateau, at a saddle point or a kink, or at the optimum?"""
     assert mode.precision is not None
     coords, x = mode.coords, descent.x
@@ -196,7 +230,7 @@ def _examine(objective: Objective, mode: Optimum, descent: Descent) -> _Outcome:
         return _Outcome(coords.theta(x), value, np.inf, objective.fault)
     hessian = coords.hessian(objective, x, mode.precision.curvature_step)
     if not np.isfinite(hessian).all() and edges.is_at_edge(objective, coords, x):
-        return _along_edges(objective, mode, x, value) or _carefully(objective, mode, x, value)
+        return _along_edges(objective, mode, x, value) or _carefully(objective, mode, x, value, ways_out)
     if not np.isfinite(hessian).all():
         hessian = coords.hessian(objective, x, 2 * tol.FINE_STEP)
     if np.isfinite(hessian).all():
@@ -205,6 +239,7 @@ def _examine(objective: Objective, mode: Optimum, descent: Descent) -> _Outcome:
         rising = rises(objective, coords, x, value, 10 * flat)
         if len(flat) and not rising.all():
             if rising[~rising.all(axis=1)].any() or np.linalg.norm(flat @ x) > 5:
+                ways_out.follow(objective, coords.theta(x))
                 return _Outcome(coords.theta(x), value, np.inf, NO_FINITE_OPTIMUM)
             again = descend(objective, coords, x, value, positive_definite(hessian, _FAMILIAR[0]), mode.precision)
             moved = np.linalg.norm(coords.basis @ flat.T, axis=1) > tol.NEGLIGIBLE * coords.spread
@@ -213,7 +248,10 @@ def _examine(objective: Objective, mode: Optimum, descent: Descent) -> _Outcome:
         convex = descent.converged and values[0] > 0
         if convex and np.allclose(np.linalg.eigvals(np.linalg.solve(hessian, descent.hessian)).real, 1, atol=2):
             return _Outcome(coords.theta(x), value, descent.remaining)
-    return _carefully(objective, mode, x, value)
+    # A careful search is dear on a plateau, and takes the rounding errors there for peaks.
+    if ways_out.lead_to_a_limit(objective, coords.theta(x), value):
+        return _Outcome(coords.theta(x), value, np.inf, NO_FINITE_OPTIMUM)
+    return _carefully(objective, mode, x, value, ways_out)
 
 
 def _along_edges(objective: Objective, mode: Optimum, x: Array, value: float) -> _Outcome | None:
@@ -232,12 +270,15 @@ def _along_edges(objective: Objective, mode: Optimum, x: Array, value: float) ->
     return _Outcome(there.centre, found.value, found.remaining, fault, doubtful=mode.inner is None, on_edge=True)
 
 
-def _carefully(objective: Objective, mode: Optimum, x: Array, value: float) -> _Outcome:
+def _carefully(objective: Objective, mode: Optimum, x: Array, value: float, ways_out: WaysOut) -> _Outcome:
     """The careful search. One that ends against points where the function raises or is NaN has found no optimum."""
     found = minimise_carefully(objective, mode.coords.moved(x), value)
     coords, on_edge = found.coords, found.inner is not None
     fault = NO_FINITE_OPTIMUM if found.unbounded else fault_beside(objective, coords)
     if not fault and (_has_run_off(coords, mode.coords) or not is_peak(objective, found)):
+        fault = NO_FINITE_OPTIMUM
+        ways_out.follow(objective, coords.centre)
+    elif ways_out.lead_to_a_limit(objective, coords.centre, found.value):
         fault = NO_FINITE_OPTIMUM
     kinked = found.precision is None and not on_edge and not mode.noise
     return _Outcome(coords.centre, found.value, found.remaining, fault, on_edge=on_edge, kinked=kinked)

@@ -21,7 +21,7 @@ from ..curves import linear_predictor
 from ..design import Design, Predictors
 from ..response import Response
 from ..sample import ChosenRows, Sample
-from ..scales import with_logs
+from ..scales import VarianceComponents, with_logs
 from ..simulation import Simulator
 from .problem import RebuiltProblem, RegressionProblem, ResponseProblem, fit_rows
 from .standardised import Standardised
@@ -62,6 +62,9 @@ class RegressionModel(Model):
             response.check(family)
             data = Standardised.of(family, response, self.bases, design.predictors)
             self.problem, self.kind = fit_rows(data, sample, response), trace(family).value.key
+            if not (family.location_scale or family.scale_first):  # Such a density is 0 or infinite in the limit.
+                self.problem = self.problem.with_stand_ins()
+                self.components = VarianceComponents(limits=self.problem.shown)
             ones, estimate = np.ones((1, len(sample.units))), self.problem.estimate
             loglik = self.problem.logliks(ones, estimate[None])[0] + response.constant(family)
         title = title or f"Regression ({', '.join(filter(None, [family.name, family.link]))})"
@@ -71,7 +74,7 @@ class RegressionModel(Model):
         """Each is rows of parameters x rows of the data."""
         new, data = new or self.design.predictors, self.problem.data
         designs = [x[rows][:, basis.kept] for (x, _), basis in zip(new.matrices, self.bases, strict=True)]
-        params = with_logs(params, data.logged)
+        params = with_logs(self.problem.finite_points(params), data.logged)
         first, *others = (linear_predictor(params[:, data.sums.roles == role], x) for role, x in enumerate(designs))
         if self.family.held is not None:
             others[-1] += self.family.held
@@ -94,7 +97,8 @@ class RegressionModel(Model):
         return RebuiltProblem(self.problem, lambda resample: standardise(self.design.recode(data(resample))))
 
     def response_problem(self) -> Problem:
-        return ResponseProblem(self.problem.data, self.sample, self.problem.estimate, self.problem.multistart)
+        problem = self.problem
+        return ResponseProblem(problem.data, self.sample, problem.estimate, problem.multistart, problem.stand_ins)
 
     def read_responses(self, table: Array) -> Array:
         return self.design.response.replacements(table, self.family)

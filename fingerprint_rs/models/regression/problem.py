@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...core import Array, Indices, Mask, dense, joined, require_rows, tolerances as tol
+from ...core import Array, Indices, Mask, dense, joined, quietly, require_rows, tolerances as tol
 from ...engine.convergence import NO_FINITE_OPTIMUM, LocalOptima, Restarts, are_modes, best_optima
 from ...engine.protocol import AS_DEAR_AS_A_REFIT, Cost, Evaluate, Fingerprinter, Fits, Surface
 from ...engine.taylor import UnitDerivatives, affordable_order, best_order
@@ -15,12 +15,16 @@ from ...engine.wrappers import Wrapper
 from ...kernels.rowwise import evaluate_rows
 from ...kernels.symbolic import derivative
 from ...optimise import row_sums
+from ...optimise.coordinates import Coordinates
 from ...optimise.differences import derivative_indices
+from ...optimise.limits import limit_towards
 from ...optimise.newton import GAVE_UP, ON_BOUND
-from ...optimise.objective import unbounded
+from ...optimise.objective import Objective, unbounded
+from ...optimise.profiles import Bowl
 from ...optimise.row_sums import value_kernel
 from ..response import Response
 from ..sample import Sample
+from ..stand_ins import StandIns
 from .standardised import Standardised
 
 # Fewer rows can have several inner maxima. Each method must then find the same one, so all use the same starts.
@@ -39,6 +43,8 @@ class RegressionProblem:
     estimate: Array
     multistart: bool = False
     """Whether every resample is searched from all the family's starts."""
+    stand_ins: StandIns | None = None
+    """Given if the family's likelihood may be best at infinity, and be finite there."""
 
     @cached_property
     def optimum(self) -> Array:
@@ -68,12 +74,53 @@ class RegressionProblem:
     def refit(self, batch: Array, starts: Array) -> Fits:
         data = self.data
         starts = starts if data.n_weighted >= _FEW_ROWS else np.tile(self.estimate, (len(starts), 1))
+        if self.stand_ins is not None:
+            starts = np.where(self.stand_ins.are_limits(starts)[:, None], self.estimate, starts)
 
         def again(rows: Indices, points: Array) -> LocalOptima:
             return self.descend(batch[rows], np.einsum("ij,rj->ri", data.inverse, points))
 
         optima, second_mode = best_optima(self.descend(batch, data.coefficients(starts)), again, self.restarts)
+        if self.stand_ins is not None:
+            for row in np.flatnonzero(optima.faults == NO_FINITE_OPTIMUM):
+                self._keep_limit(batch[[row]], optima, row)
         return optima.fits(data.params, second_mode)
+
+    @quietly()
+    def _keep_limit(self, resample: Array, optima: LocalOptima, row: int) -> None:
+        """Put its stand-in in that row of `optima`, if the resample's search was on its way to a finite limit."""
+        assert self.stand_ins is not None
+        data, (responses, weights) = self.data, self.read(resample)
+        y, drawn = responses[0], self.sample.row_weights(weights[0])
+
+        def derivatives(params: Array) -> tuple[float, Array, Array, bool]:
+            return data.derivatives(y, drawn, data.inverse @ (params - data.origin))
+
+        objective = Objective(lambda at: derivatives(at)[0], lambda at: derivatives(at)[1] @ data.inverse)
+        limit = limit_towards(objective, self._bowl, data.origin + optima.points[row])
+        optima.evaluations[row] += objective.evaluations
+        if limit is not None:
+            absent = row_sums.absent(data.sums, dense(drawn[None]), data.basis)[0]
+            optima.put_limit(row, self.stand_ins.of(limit) - data.origin + absent, limit.value, limit.is_infinite)
+
+    @cached_property
+    def _bowl(self) -> Bowl:
+        """In the user's coefficients, with the logarithm of each constant that has one for its predictor."""
+        data, k = self.data, len(self.estimate)
+        axes = Coordinates(data.origin + data.basis @ self.optimum, data.basis, unbounded(k), np.zeros(k, dtype=bool))
+        return Bowl(*axes.whitened(self.curvature))
+
+    def with_stand_ins(self) -> "RegressionProblem":
+        coords = self._bowl.coords
+        return replace(self, stand_ins=StandIns(coords.centre, coords.spread, coords.bounds, self.data.logged))
+
+    def shown(self, params: Array) -> Array:
+        """Rows of parameters, with what their stand-ins stand for."""
+        return params if self.stand_ins is None else self.stand_ins.shown(params)
+
+    def finite_points(self, params: Array) -> Array:
+        """Rows of parameters, with each stand-in as a point at which the likelihood has its limit."""
+        return params if self.stand_ins is None else self.stand_ins.points(params)
 
     def with_multistart(self) -> "RegressionProblem | None":
         return None if self.multistart else replace(self, multistart=True)
@@ -126,6 +173,7 @@ class RegressionProblem:
     def _inspect(self, batch: Array, params: Array) -> tuple[Array, Array, Indices]:
         """Log-likelihoods, covariances from the observed information, and evaluations."""
         data, k, (responses, weights) = self.data, params.shape[1], self.read(batch)
+        params = self.finite_points(params)
         values, hessians = np.empty(len(params)), np.empty((len(params), k, k))
         for row, point in enumerate(data.coefficients(np.where(np.isnan(params), self.estimate, params))):
             drawn = self.sample.row_weights(weights[row % len(weights)])

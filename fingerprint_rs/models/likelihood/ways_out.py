@@ -1,0 +1,67 @@
+"""The ways by which one resample's searches have run off, and the limits at their ends."""
+
+import numpy as np
+
+from ...core import Array
+from ...optimise.limits import Limit, limit_towards
+from ...optimise.objective import Objective
+from .original import OriginalFit, lead
+
+_ON_ITS_WAY = 4.0  # Standard errors. A search that ends unusually this far out may have been running to a limit.
+_NEARLY_THERE = 0.1  # In log-likelihood.
+
+
+class WaysOut:
+    """A way is known by the parameter that has run furthest, and by its direction. Each is followed once."""
+
+    def __init__(self, original: OriginalFit) -> None:
+        self._original = original
+        self._ends: dict[tuple[int, bool], Limit | None] = {}
+        self.best: Limit | None = None
+
+    def follow(self, objective: Objective, reached: Array) -> None:
+        """Look for the limit of a search that has `reached` this point."""
+        if (way := self._way(reached)) in self._ends:
+            return
+        self._ends[way] = limit = limit_towards(objective, self._original.bowl, reached)
+        if limit is not None and (self.best is None or limit.value < self.best.value - self._lead):
+            self.best = limit
+
+    def lead_to_a_limit(self, objective: Objective, reached: Array, value: float) -> bool:
+        """Whether a search that is far out has found nothing but a limit."""
+        if np.abs(self._runs(reached)).max() < _ON_ITS_WAY:
+            return False
+        self.follow(objective, reached)
+        return self.accounts_for(reached, value)
+
+    def accounts_for(self, reached: Array, value: float) -> bool:
+        """Whether such a point is no better than a limit, or lies beyond one, where only rounding is left to gain."""
+        if self.best is None or not self.best.is_infinite:
+            return False
+        beyond = np.isinf(self.best.ends) & (np.sign(reached - self.best.point) == np.sign(self.best.ends))
+        return self.outdoes(value) or bool(beyond.any())
+
+    def have_passed(self, reached: Array, value: float) -> bool:
+        """Whether a search has come onto the way to the best limit, and so need not go on."""
+        if self.best is None or self._ends.get(self._way(reached)) is not self.best:
+            return False
+        return bool(np.abs(self._runs(reached)).max() > _ON_ITS_WAY and 0 < value - self.best.value < _NEARLY_THERE)
+
+    def outdoes(self, value: float) -> bool:
+        """Whether the best limit is to be preferred to a point with this value. One at infinity wins a tie."""
+        if self.best is None:
+            return False
+        return bool(self.best.value < value + (self._lead if self.best.is_infinite else -self._lead))
+
+    @property
+    def _lead(self) -> float:
+        return lead(self._original.optimum)
+
+    def _runs(self, theta: Array) -> Array:
+        coords = self._original.coords
+        return np.nan_to_num((theta - coords.centre) / coords.spread)
+
+    def _way(self, reached: Array) -> tuple[int, bool]:
+        runs = self._runs(reached)
+        furthest = int(np.abs(runs).argmax())
+        return furthest, bool(runs[furthest] > 0)

@@ -1,0 +1,200 @@
+"""An optimum at infinity, of any smooth objective.
+
+A search that runs away ends wherever its steps or the function's digits give out. So the way is walked again from the
+original optimum. One parameter, the *leader*, is held at each rung of a ladder while the others are fitted, until a
+further rung gains nothing. That follows a curved ridge too, and it stops while the function can still be trusted.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..core import Array, tolerances as tol
+from .objective import Objective
+from .profiles import Bowl, Profile, ProfilePoint
+
+FARTHEST = 1e8
+"""Standard errors. No ladder goes further."""
+
+_MOST_LEADERS, _MOST_RUNGS = 3, 60
+# Steps double until each gains less than this share of the one before. A tail like 1/x gives a half.
+_SLOW_DECAY = 0.4
+_SHORTER = 3.0  # A step is divided by this if the function is undefined there, or has lost its digits.
+_MOST_NOISE = 1e-4  # In log-likelihood.
+# In standard errors: the first step; the least that a leader has run; the least that a parameter which runs with it
+# moves on the last rung; the least that an infinite one is from the original optimum; and beyond where one is suspect.
+_FIRST_STEP, _LEAST_RUN, _STILL_MOVING, _LEAST_INFINITE, _SUSPECT = 1.0, 0.1, 0.02, 3.0, 8.0
+# A rung this many standard errors out that still changes the log-likelihood by so much leads to a pole or up a wall.
+_LONG_WAY, _STEEP = 64.0, 1.0
+_LEVEL = 0.01  # A bound that is met by a rung which gains more is no end of a plateau, and a plain search finds it.
+_IN_FRONT = 0.95  # A leader that has run less than this share of another parameter's way was the wrong one.
+_FLAT = 100.0  # A standard error that has grown by this factor is that of a flat direction.
+_FURTHER = 0.25  # The share by which a parameter's distance is increased, to see whether it may be any larger.
+
+
+@dataclass(frozen=True)
+class Limit:
+    """Where a way out ends. That may be at a finite optimum after all, which is too flat for a search to tell."""
+
+    point: Array
+    """Finite parameters at which the objective is its limit, as nearly as the function can tell."""
+    value: float
+    ends: Array
+    """For each parameter: 0 if it has a finite limit, plus or minus infinity, or NaN if it is undetermined."""
+
+    @property
+    def is_infinite(self) -> bool:
+        return bool(np.isinf(self.ends).any())
+
+
+@dataclass(frozen=True)
+class _Ladder:
+    leader: int
+    profile: Profile
+    rungs: list[ProfilePoint]
+    noise: float
+    """At the last rung."""
+    levels_off: bool
+    """The last rung is the limit. Otherwise the profile has passed its lowest."""
+
+
+def limit_towards(objective: Objective, bowl: Bowl, reached: Array) -> Limit | None:
+    """The limit that a search was approaching when it had `reached` this point. None if there is no finite one."""
+    runs = np.nan_to_num((reached - bowl.coords.centre) / bowl.coords.spread)
+    for leader in np.argsort(-np.abs(runs))[:_MOST_LEADERS]:
+        if abs(runs[leader]) < _LEAST_RUN or (ladder := _climb(objective, bowl, leader, runs[leader])) is None:
+            continue
+        top = ladder.rungs[-1]
+        if not ladder.levels_off:
+            if (peak := _peak(objective, bowl, ladder)) is not None:
+                return peak
+        elif ladder.rungs[0].value > top.value + tol.CLEAR_CHANGE:  # Otherwise this leader only drifted along.
+            return Limit(top.theta, top.value, _ends(objective, bowl, ladder))
+    return None
+
+
+def _climb(objective: Objective, bowl: Bowl, leader: int, run: float) -> _Ladder | None:
+    """None if the profile falls until it is undefined. The search had gone `run` standard errors in the leader."""
+    coords = bowl.coords
+    profile, value = Profile(objective, bowl, leader), objective(coords.centre)
+    if value == np.inf:
+        return None
+    rungs = [profile.lowest(coords.centre, value, bowl.noise)]
+    step, distance, last_change = _FIRST_STEP, 0.0, 0.0
+    for _ in range(_MOST_RUNGS):
+        move = np.sign(run) * step * coords.spread[leader]
+        start, value = _best_of(objective, _next_starts(rungs, leader, move, coords.bounds))
+        noise = max(_noise_at(objective, start, value, leader, move), bowl.noise)
+        if noise > max(_MOST_NOISE, 2 * bowl.noise):
+            step /= _SHORTER
+            if step < tol.NEGLIGIBLE * max(distance, _FIRST_STEP):
+                return None
+            continue
+        rungs.append(profile.lowest(start, value, noise, stretch=1 + step / max(distance, _FIRST_STEP)))
+        distance += step
+        change = abs(rungs[-1].value - rungs[-2].value)
+        excess = rungs[-1].value - min(rung.value for rung in rungs)
+        if change < tol.NO_GAIN + 5 * noise:
+            is_lowest = excess < tol.INNER_ERROR + 10 * noise
+            return _Ladder(leader, profile, rungs, noise, levels_off=is_lowest) if rungs[-1].converged else None
+        if distance > abs(run) and excess > tol.CLEAR_CHANGE:
+            return _Ladder(leader, profile, rungs, noise, levels_off=False)
+        is_steep = change > _STEEP and distance > _LONG_WAY
+        meets_a_bound = change > _LEVEL and start[leader] in coords.bounds[:, leader]
+        if is_steep or meets_a_bound or 3 * distance > FARTHEST:
+            return None
+        if change > _SLOW_DECAY * last_change:
+            step *= 2
+        last_change = change
+    return None
+
+
+def _peak(objective: Objective, bowl: Bowl, ladder: _Ladder) -> Limit | None:
+    """The finite optimum beside the lowest rung. None unless it lies between two, and no other parameter runs off."""
+    from scipy.optimize import minimize_scalar
+
+    lowest = int(np.argmin([rung.value for rung in ladder.rungs]))
+    runs = np.abs(ladder.rungs[lowest].theta - bowl.coords.centre) / bowl.coords.spread
+    if lowest == 0 or runs[ladder.leader] < _IN_FRONT * runs.max():
+        return None
+    around = ladder.rungs[lowest - 1 : lowest + 2]
+    thetas, seen = np.array([rung.theta for rung in around]), [around[1]]
+
+    def profile_at(place: float) -> float:
+        """From 0 at the rung before the lowest, to 2 at the one after it."""
+        start = np.array([np.interp(place, range(3), column) for column in thetas.T])
+        if (value := objective(start)) == np.inf:
+            return around[0].value
+        seen.append(ladder.profile.lowest(start, value, ladder.noise))
+        return seen[-1].value
+
+    minimize_scalar(profile_at, bounds=(0, 2), method="bounded", options={"xatol": tol.FINE_STEP})
+    best = min(seen, key=lambda point: point.value)
+    if not best.converged or (ladder.profile.spreads(best.theta, ladder.noise) > _FLAT * bowl.coords.spread).any():
+        return None
+    return Limit(best.theta, best.value, np.zeros(len(best.theta)))
+
+
+def _next_starts(rungs: list[ProfilePoint], leader: int, move: float, bounds: Array) -> Array:
+    """Guesses at the next rung: the others stay, go on in a line, or go on at the rate at which each has slowed."""
+    last = rungs[-1].theta
+    starts = [last]
+    if len(rungs) > 1:
+        latest = last - rungs[-2].theta
+        growth = move / latest[leader]
+        starts.append(last + growth * latest)
+        if len(rungs) > 2:
+            earlier = rungs[-2].theta - rungs[-3].theta
+            rates = np.divide(latest, earlier, out=np.zeros(len(last)), where=earlier != 0)
+            starts.append(last + np.clip(rates, 0, growth) * latest)
+    guesses = np.array(starts)
+    guesses[:, leader] = last[leader] + move
+    return np.clip(guesses, *bounds)
+
+
+def _best_of(objective: Objective, points: Array) -> tuple[Array, float]:
+    values = [objective(point) for point in points]
+    return points[np.argmin(values)], min(values)
+
+
+def _noise_at(objective: Objective, theta: Array, value: float, leader: int, move: float) -> float:
+    """The standard deviation of rounding errors that would give the third differences behind `theta`."""
+    if value == np.inf:
+        return np.inf
+    back = -tol.GRADIENT_STEP * move * (np.arange(len(theta)) == leader)
+    values = np.array([value, *(objective(theta + multiple * back) for multiple in range(1, 5))])
+    return float(np.sqrt(np.mean(np.diff(values, 3) ** 2) / 20)) if np.isfinite(values).all() else np.inf
+
+
+def _ends(objective: Objective, bowl: Bowl, ladder: _Ladder) -> Array:
+    """Which parameters are infinite at the top of the ladder, and which are undetermined."""
+    centre, spread = bowl.coords.centre, bowl.coords.spread
+    top = ladder.rungs[-1]
+    offsets = top.theta - centre
+    distances = np.abs(offsets) / spread
+    moving = np.abs(top.theta - ladder.rungs[-2].theta) / spread > _STILL_MOVING + 3 * np.sqrt(ladder.noise)
+    moving[ladder.leader] = True
+    flat = ladder.profile.spreads(top.theta, ladder.noise) > _FLAT * spread
+    ends = np.where(moving & ~flat, np.copysign(np.inf, offsets), 0)
+    # There may be other ways to the same limit, or a second limit beside it. Each suspect is then held to a test.
+    suspects = flat | (~moving & (distances > _SUSPECT))
+    running = moving | suspects
+
+    def attains_limit(j: int, share: float) -> bool:
+        """With parameter j held at this share of its offset."""
+        alone = np.arange(len(centre)) == j
+        starts = [np.where(which, centre + share * offsets, top.theta) for which in (alone, running)]
+        start, value = _best_of(objective, np.clip(starts, *bowl.coords.bounds))
+        level = top.value + tol.CLEAR_CHANGE + 10 * ladder.noise
+        if level <= value < np.inf:
+            value = Profile(objective, bowl, j).lowest(start, value, ladder.noise).value
+        return value < level
+
+    for j in np.flatnonzero(suspects):
+        if flat[j] and attains_limit(j, 0):
+            ends[j] = np.nan
+        elif distances[j] > _LEAST_INFINITE and attains_limit(j, 1 + _FURTHER):
+            ends[j] = np.copysign(np.inf, offsets[j])
+        elif flat[j]:
+            ends[j] = np.nan
+    return ends
