@@ -1,8 +1,8 @@
 """Finite stand-ins for an optimum at infinity, for models that do not know their limits in advance.
 
 Such a likelihood may overflow or lose its digits far out, so it can only be called at a modest point on the way to the
-limit. The stand-in is that point, with each infinite or undetermined parameter shifted by a multiple of a vast distance,
-its *horizon*. The multiple tells what to show, and taking the shift off gives the point again.
+limit. The stand-in is that point, with each infinite or undetermined parameter shifted by a multiple of a vast
+distance, its *horizon*. The multiple tells what to show, and taking the shift off gives the point again.
 """
 
 from dataclasses import dataclass

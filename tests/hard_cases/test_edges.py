@@ -127,14 +127,13 @@ def test_a_likelihood_that_levels_off_is_refused(seed):
         fr.mle(negative_binomial, counts, [5, 3])
 
 
-def test_a_resample_whose_likelihood_levels_off_fails():
+def test_a_resample_whose_likelihood_levels_off_is_at_its_limit():
     """The size has a finite estimate just where the variance exceeds the mean."""
     counts = np.random.default_rng(0).poisson(4, 80)
-    with pytest.warns(UserWarning):
-        boot = fr.bootstrap(fr.mle(negative_binomial, counts, [5, 3]), 30, rng=1)
+    boot = fr.bootstrap(fr.mle(negative_binomial, counts, [5, 3]), 30, rng=1)
     ratios, ok = np.array([x.var() / x.mean() for x in resamples(boot, counts)]), np.asarray(boot.status) == "ok"
     assert 5 < np.sum(ratios < 1) < 25
-    assert not ok[ratios < 1].any()
+    assert (boot.replicates["theta0"][ratios < 1] == np.inf).all()
     assert ok[ratios > 1.01].all()
 
 

@@ -2,6 +2,7 @@
 
 import pickle
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import nullcontext
 from multiprocessing import get_context
 
 import numpy as np
@@ -114,13 +115,12 @@ def test_what_follows_from_mean_and_simulate():
         fr.glmer("y ~ x + (1 | g)", DATA, Normal()).predict()
 
 
-def test_an_optimum_at_infinity_is_a_failure():
+def test_an_optimum_at_infinity_is_kept_in_a_resample_and_refused_in_the_data():
     data = DATA.head(80).assign(rare=lambda d: d.index < 3, over=lambda d: np.r_[4, 0, 0, d["over"][3:]])
-    with pytest.warns(UserWarning, match="no finite optimum"):
-        boot = fr.bootstrap(regression("over ~ rare", data, NegativeBinomial()), 200, rng=1)
+    boot = fr.bootstrap(regression("over ~ rare", data, NegativeBinomial()), 200, rng=1)
     first, others = boot.counts()[:, 0] > 0, boot.counts()[:, 1:3].any(axis=1)
-    assert boot.status.str.contains("finite").tolist() == list(~first & others)
-    assert boot.replicates["rareTRUE"].isna().tolist() == list(~first)
+    assert (boot.replicates["rareTRUE"] == -np.inf).tolist() == list(~first & others)
+    assert boot.replicates["rareTRUE"].isna().tolist() == list(~first & ~others)
     for fit in (regression, lambda formula, *args: fr.glmer(formula + " + (1 | g)", *args)):
         with pytest.raises(ValueError, match="no finite maximum"):
             fit("n ~ 1", DATA.assign(n=3 + DATA.index % 2), NegativeBinomial())
@@ -136,10 +136,10 @@ def test_a_negative_binomial_that_is_poisson_never_passes_for_an_estimate(mixed,
     model = (
         fr.glmer("y ~ (1 | g)", data, NegativeBinomial()) if mixed else regression("y ~ 1", data, NegativeBinomial())
     )
-    with pytest.warns(UserWarning, match="no finite optimum"):
+    with pytest.warns(UserWarning, match="no finite optimum") if mixed else nullcontext():
         boot = fr.bootstrap(model, 200, rng=1)
-    failed = boot.replicates["size"].isna()
-    assert boot.replicates["size"].max() < 5000 * mean
+    failed = boot.replicates["size"].isna() if mixed else boot.replicates["size"] == np.inf
+    assert boot.replicates["size"][~failed].max() < 5000 * mean
     if mixed:
         within = data.groupby("g")["y"].agg(["var", "mean"])
         excess = boot.counts() @ (within["var"] - within["mean"]) / (boot.counts() @ within["mean"])

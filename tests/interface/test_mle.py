@@ -44,7 +44,8 @@ def test_any_scale_of_parameter_or_objective(form, unit, multiple):
     assert replicate_error(refit.replicates, 80 / (refit.counts() @ WAITS[:, None] * unit)) < 0.001
     assert endpoint_error(auto, refit) < 0.01
     assert auto.refitted.mean() < 0.4
-    assert model.std_errors.iloc[0] == pytest.approx(model.params.iloc[0] / np.sqrt(80 * multiple), rel=1e-3)
+    spread = 1 if multiple == 1 else WAITS.std() / WAITS.mean()  # A multiple is no likelihood, and gets the sandwich.
+    assert model.std_errors.iloc[0] == pytest.approx(model.params.iloc[0] * spread / np.sqrt(80), rel=1e-3)
 
 
 @pytest.mark.parametrize(("form", "most_calls"), [(np.asarray, 3), (np.sum, 14)])
@@ -107,7 +108,7 @@ def test_failures_are_marked_with_their_reason(form, fault):
             raise RuntimeError("the solver gave up")
         return form(exponential(theta, x) * (np.nan if bad else 1))
 
-    with pytest.warns(UserWarning, match=r"resamples \(\d\.\d%\) failed.*can be biased") as caught:
+    with pytest.warns(UserWarning, match=r"resamples \(\d\.\d%\) failed.*left out") as caught:
         boot = fr.bootstrap(fr.mle(loglik, WAITS, [1]), 600, rng=1)
     bad = boot.counts()[:, 0] >= 4
     assert len(caught) == 1
@@ -159,13 +160,14 @@ def test_a_likelihood_known_to_six_decimals():
 
 
 @FORMS
-def test_separation_fails_and_an_absent_level_is_nan(form):
+def test_separation_is_a_limit_and_an_absent_level_is_nan(form):
     data = logistic_data(150, 3)
     data[:, 2], data[:4, 3] = np.arange(150) < 4, [0, 1, 0, 1]
-    with pytest.warns(UserWarning, match="no finite optimum"):
-        boot = fr.bootstrap(fr.mle(lambda t, d: form(logistic(t, d)), data, np.zeros(3)), 300, rng=1)
+    boot = fr.bootstrap(fr.mle(lambda t, d: form(logistic(t, d)), data, np.zeros(3)), 300, rng=1)
     zeros, ones = (boot.counts()[:, rows].any(axis=1) for rows in ([0, 2], [1, 3]))
-    assert (boot.status != "ok").tolist() == (zeros != ones).tolist()
+    assert (boot.status == "singular").tolist() == (zeros != ones).tolist()
+    assert (boot.replicates["theta2"] == np.inf).tolist() == (ones & ~zeros).tolist()
+    assert (boot.replicates["theta2"] == -np.inf).tolist() == (zeros & ~ones).tolist()
     assert boot.replicates.isna().to_numpy()[~zeros & ~ones].mean(axis=0).tolist() == [0, 0, 1]
 
 

@@ -43,6 +43,25 @@ class UserLikelihood:
 
         return terms
 
+    def resample_terms(self, weights: Array) -> tuple[Transform, Array]:
+        """For a function with a value for each unit: from parameters to a resample's terms, and the weight of each."""
+        if self.decode is None:
+            terms, drawn = self.unit_terms(), weights > 0
+            return lambda theta: terms(theta)[drawn], weights[drawn]
+        data = self.decode(weights)
+        loglik, sample = self.bind(data)[0], self.sample
+        column = sample.cluster_column
+        if column is not None and column in getattr(data, "columns", ()):
+            clusters = np.unique(data[column], return_inverse=True)[1]
+        else:
+            clusters = sample.clusters if len(data) == len(sample.data) else None
+
+        def new_terms(theta: Array) -> Array:
+            values = -np.ravel(np.asarray(loglik(theta.copy()), dtype=np.float64))
+            return values if clusters is None or len(values) != len(clusters) else np.bincount(clusters, values)
+
+        return new_terms, np.ones(1)
+
     def row_terms(self, theta: Array, rows: Indices) -> Array:
         """The negative log-likelihood of some rows, for a function that gives one value for each."""
         alone = self.additive and self.sample.clusters is None and self.weighted is None and len(rows) > 1

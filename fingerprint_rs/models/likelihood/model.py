@@ -16,12 +16,14 @@ from .fingerprints import UnitTable
 from .function import UserLikelihood
 from .original import fit_original
 from .problem import LikelihoodProblem
+from .sandwich import Sandwich
 
 Binder = Callable[[Any], tuple[Function, Function | None]]
 _ON_EDGE = (
     "The maximum is on the edge of the support, which the most extreme rows set. The bootstrap is irregular there: "
     "its intervals may not cover, least of all the case bootstrap's for the parameters that set the edge."
 )
+_SANDWICH = "The standard errors are robust (sandwich) ones, because the data does not vary as this likelihood says."
 
 
 def fit_function(bind: Binder, data: Any, start: Any, names: Any, bounds: Any, clusters: Any) -> "LikelihoodModel":
@@ -47,7 +49,7 @@ class LikelihoodModel(Model):
     ) -> None:
         with quietly(), one_blas_thread():
             found = fit_original(likelihood, np.array(start, np.float64), bounds, list(start.index), one_mode)
-            self.problem = LikelihoodProblem(found, UnitTable.measure(found))
+            self.problem = LikelihoodProblem(found, UnitTable.measure(found), Sandwich(found))
         params = pd.Series(self.problem.estimate, start.index, copy=True)
         if found.on_edge:
             warn(_ON_EDGE)
@@ -58,16 +60,20 @@ class LikelihoodModel(Model):
 
     @property
     def std_errors(self) -> pd.Series:
-        """From the observed information. NaN for a parameter on a bound, and for all at a kink or an edge."""
+        """From the observed information or the sandwich. NaN on a bound, and for all at a kink or an edge."""
         found = self.problem.original
         coords = found.coords
-        variances = np.sum(coords.basis @ np.linalg.inv(found.optimum.hessian) * coords.basis, axis=1) / found.scale
+        covariance = self.problem.sandwich.covariance
+        if covariance is None:
+            covariance = coords.basis @ np.linalg.inv(found.optimum.hessian) @ coords.basis.T / found.scale
         regular = (coords.centre != coords.bounds).all(axis=0) & (found.optimum.precision is not None)
-        return pd.Series(np.where(regular, np.sqrt(variances), np.nan), self.params.index)
+        return pd.Series(np.where(regular, np.sqrt(np.diag(covariance)), np.nan), self.params.index)
 
     def notes(self) -> list[str]:
-        reason = self.problem.fingerprinter(None)
-        return [f"A bootstrap will refit everything, because {reason}."] if isinstance(reason, str) else []
+        notes = [] if self.problem.sandwich.covariance is None else [_SANDWICH]
+        if isinstance(reason := self.problem.fingerprinter(None), str):
+            notes.append(f"A bootstrap will refit everything, because {reason}.")
+        return notes
 
     def data_problem(self, data: Function) -> Problem:
         return self.problem.on_data(data)
@@ -76,7 +82,9 @@ class LikelihoodModel(Model):
         likelihood, stand_ins = self.problem.original.likelihood, self.problem.original.stand_ins
         if np.size(likelihood.bind(self.sample.data)[0](self.problem.estimate.copy())) != self.n_obs:
             raise Unsuited("its log-likelihood does not return one value for each row")
-        return Scorer(negative_loglik=lambda params, rows: likelihood.row_terms(stand_ins.points(params)[0], rows)[None])
+        return Scorer(
+            negative_loglik=lambda params, rows: likelihood.row_terms(stand_ins.points(params)[0], rows)[None]
+        )
 
 
 def read_start(start: Any, names: Any) -> tuple[Array, list[str]]:

@@ -14,6 +14,9 @@ from ...optimise.objective import Objective
 from ...optimise.profiles import Bowl
 from ..stand_ins import StandIns
 from .function import UserLikelihood
+from .likeness import Parts
+from .mirrors import Mirrors
+from .signs import idle_signs, on_the_side_of
 
 _N_PROBES = 6
 _OTHER_STARTS = np.array([3.0, -3.0, 8.0, -8.0])  # Standard errors from the optimum.
@@ -48,6 +51,9 @@ class OriginalFit:
     """The likelihood is known to be concave."""
     on_edge: bool
     """The optimum is where the support ends: beyond it, the likelihood of the data is zero."""
+    mirrors: Mirrors
+    has_mirrors: bool
+    """The fit has met mirror images already, so every resample's optimum is compared with its own."""
 
     @property
     def coords(self) -> Coordinates:
@@ -55,6 +61,19 @@ class OriginalFit:
 
     def objective(self, weights: Array | None) -> Objective:
         return self.likelihood.objective(weights, self.scale)
+
+    def on_our_side(self, theta: Array, objective: Objective) -> Array:
+        """The mirror image of `theta` that is nearest to the optimum, which is mostly `theta` itself.
+
+        Any calls that it takes to find out are counted as those of a resample's `objective`.
+        """
+        if self.one_mode or np.isnan(theta).any():
+            return theta
+        before = self.mirrors.evaluations
+        if self.has_mirrors or self.mirrors.may_be_across(theta):
+            theta = self.mirrors.nearest_image(theta, self.coords.centre)
+        objective.evaluations += self.mirrors.evaluations - before
+        return theta
 
     @property
     def bowl(self) -> Bowl:
@@ -114,7 +133,20 @@ def fit_original(
             break
         objective.scale *= ratio
         optimum = minimise_carefully(objective, optimum.coords, optimum.value / ratio)
-    modes = [optimum] if one_mode or not is_peak(objective, optimum) else _modes(objective, optimum, start, n_units)
+    modes, has_mirrors = [optimum], False
+    if not one_mode and is_peak(objective, optimum):
+        idle = idle_signs(
+            objective, Parts(likelihood, objective.scale, len(start)), optimum, _beside(objective, optimum)
+        )
+        if idle.any():
+            likelihood = replace(likelihood, bounds=on_the_side_of(start, idle, bounds))
+            objective = likelihood.objective(None, objective.scale)
+            optimum = _within(objective, optimum, likelihood.bounds)
+        modes = _modes(objective, optimum, start, n_units)
+    mirrors = _mirrors_of(modes, likelihood, objective.scale, start)
+    if not one_mode and modes[0].converged and (len(modes) > 1 or mirrors.start_may_be_across()):
+        modes = _without_images(objective, modes, mirrors, start)
+        has_mirrors = mirrors.are_known
     optimum = modes[0]
     _check(objective, optimum, names)
     optimum = replace(optimum, levels_off=_levels_off(objective, optimum))
@@ -129,7 +161,43 @@ def fit_original(
         warn("The log-likelihood is the same for every resample. Does the function use its data argument?")
     other_modes = [mode for mode in modes[1:] if _may_lead(mode, optimum, resamples, at_optimum)]
     on_edge = optimum.inner is not None and not fault
-    return OriginalFit(likelihood, objective.scale, optimum, tuple(other_modes), start, one_mode, on_edge)
+    return OriginalFit(
+        likelihood, objective.scale, optimum, tuple(other_modes), start, one_mode, on_edge, mirrors, has_mirrors
+    )
+
+
+def _within(objective: Objective, optimum: Optimum, bounds: Array) -> Optimum:
+    """The optimum again, after some parameters whose signs mean nothing have been bounded at 0."""
+    old = optimum.coords
+    signs = np.where((old.centre < bounds[0]) | (old.centre > bounds[1]), -1.0, 1.0)
+    unaligned = Coordinates(signs * old.centre, signs[:, None] * old.basis, bounds, np.zeros(len(signs), dtype=bool))
+    coords, hessian = unaligned.whitened(optimum.hessian)
+    value = objective(coords.centre)
+    if abs(value - optimum.value) < tol.NO_GAIN and not coords.aligned.any() and optimum.inner is None:
+        return replace(optimum, coords=coords, hessian=hessian)
+    return minimise_carefully(objective, coords, value)
+
+
+def _mirrors_of(modes: list[Optimum], likelihood: UserLikelihood, scale: float, start: Array) -> Mirrors:
+    leads = [mode.coords.centre for mode in modes[1:]]
+    return Mirrors(Parts(likelihood, scale, len(start)), modes[0], start, leads)
+
+
+def _without_images(objective: Objective, modes: list[Optimum], mirrors: Mirrors, start: Array) -> list[Optimum]:
+    """One image of each mode: the best one's on the side of the start, and each other's on the side of that."""
+    kept: list[Optimum] = []
+    for mode in modes:
+        image = mirrors.nearest_image(mode.coords.centre, kept[0].coords.centre if kept else start)
+        if image is not mode.coords.centre and (value := objective(image)) < np.inf:
+            mode = minimise_carefully(objective, mode.coords.at(image), value)
+        if _is_new(mode, kept):
+            kept.append(mode)
+    mirrors.centre_on(kept[0])
+    return kept
+
+
+def _is_new(mode: Optimum, known: list[Optimum]) -> bool:
+    return all(np.linalg.norm(each.coords.inverse @ (mode.coords.centre - each.coords.centre)) > 1 for each in known)
 
 
 def _beside(objective: Objective, optimum: Optimum) -> Array:
@@ -272,11 +340,8 @@ def _modes(objective: Objective, optimum: Optimum, start: Array, n_units: int) -
             candidates.append((value, mirrored))
     for value, theta in sorted(candidates, key=lambda candidate: candidate[0])[:_MOST_MODES]:
         mode = minimise_carefully(objective, coords.at(theta), value)
-        new = all(
-            np.linalg.norm(known.coords.inverse @ (mode.coords.centre - known.coords.centre)) > 1 for known in modes
-        )
         as_smooth = (mode.precision is None) <= (optimum.precision is None)
-        if new and mode.converged and as_smooth and is_peak(objective, mode):
+        if _is_new(mode, modes) and mode.converged and as_smooth and is_peak(objective, mode):
             modes.append(mode)
     # A tie is a relabelling of the same fit, and the mode that the start leads to keeps its place.
     return sorted(modes, key=lambda mode: mode.value - tol.NO_GAIN * (mode is optimum))

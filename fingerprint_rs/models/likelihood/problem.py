@@ -16,6 +16,7 @@ from ...optimise.objective import box_margins
 from .black_box import black_box_fingerprinter
 from .fingerprints import UnitTable, call_cost
 from .original import OriginalFit, lead
+from .sandwich import Sandwich
 from .search import Searches
 from .sums import unit_sums
 
@@ -24,6 +25,7 @@ from .sums import unit_sums
 class LikelihoodProblem:
     original: OriginalFit
     table: UnitTable | None
+    sandwich: Sandwich
     multistart: bool = False
     """Whether every resample is searched from all the other starts."""
     audited: bool = False
@@ -94,7 +96,7 @@ class LikelihoodProblem:
     def on_data(self, decode: Function, **changes: Any) -> "LikelihoodProblem":
         """The problem for batches whose rows stand for any data sets."""
         likelihood = replace(self.original.likelihood, decode=decode, additive=False, weighted=None, **changes)
-        return LikelihoodProblem(replace(self.original, likelihood=likelihood), None)
+        return LikelihoodProblem(replace(self.original, likelihood=likelihood), None, self.sandwich)
 
     def logliks(self, batch: Array, params: Array) -> Array:
         return -self._bind(batch)(np.arange(len(batch)), self._finite_points(params))[:, 0]
@@ -104,20 +106,28 @@ class LikelihoodProblem:
         return np.where(np.isnan(params), self.estimate, self.original.stand_ins.points(params))
 
     def covariances(self, batch: Array, params: Array) -> tuple[Array, Indices]:
-        """From the observed information. There is none at a kink."""
+        """From the observed information, or the sandwich if the fit's is. There is none at a kink."""
         found, k = self.original, params.shape[1]
         coords, precision = found.coords, found.optimum.precision
         covariances, evaluations = np.full((len(batch), k, k), np.nan), np.zeros(len(batch), dtype=np.intp)
-        if precision is None:
+        is_sandwich = self.sandwich.covariance is not None
+        if precision is None or (is_sandwich and not self.sandwich.original.likelihood.additive):
             return covariances, evaluations
         with quietly():
             for row, theta in enumerate(self._finite_points(params)):
                 objective = found.objective(batch[row])
                 hessian = coords.hessian(objective, coords.x(theta), precision.curvature_step)
-                if np.isfinite(hessian).all():
-                    inverse = np.linalg.pinv(hessian, tol.RANK, hermitian=True)
-                    covariances[row] = coords.basis @ inverse @ coords.basis.T / found.scale
                 evaluations[row] = objective.evaluations
+                if not np.isfinite(hessian).all():
+                    continue
+                inverse = np.linalg.pinv(hessian, tol.RANK, hermitian=True)
+                if is_sandwich:
+                    terms, weights = found.likelihood.resample_terms(batch[row])
+                    scores = self.sandwich.scores(terms, coords.x(theta))
+                    covariances[row] = self.sandwich.between(inverse, scores, weights)
+                    evaluations[row] += 2 * k
+                else:
+                    covariances[row] = coords.basis @ inverse @ coords.basis.T / found.scale
         return covariances, evaluations
 
     def margins(self, params: Array) -> Array:

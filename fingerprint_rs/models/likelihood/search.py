@@ -80,7 +80,9 @@ class Searches:
             lower = [own.lowest] if own and own.lowest_value < outcome.value - tol.CLEAR_CHANGE else []
             for theta in lower + (original.valleys(objective) if multistart else []):
                 known = self.best[row]
-                self._keep(row, objective, self._search_from(row, objective, original.optimum, [original.coords.x(theta)]))
+                self._keep(
+                    row, objective, self._search_from(row, objective, original.optimum, [original.coords.x(theta)])
+                )
                 self.moved[row] |= known is not None and self.best[row] is not known
             found.append((self.best[row] or outcome, objective.evaluations))
         return self._optima(found)
@@ -107,7 +109,7 @@ class Searches:
         for row, (best, ways_out) in enumerate(zip(self.best, self.ways_out, strict=True)):
             if best is not None and optima.faults[row] == NO_FINITE_OPTIMUM:  # It only seemed to have converged.
                 objective = self.original.objective(self.batch[row])
-                ways_out.follow(objective, best.theta)
+                ways_out.follow(objective, best.theta, best.value)
                 optima.evaluations[row] += objective.evaluations
             limit = ways_out.best
             if limit is not None and (not converged[row] or ways_out.outdoes(optima.values[row])):
@@ -120,11 +122,27 @@ class Searches:
         if np.abs(x := coords.x(start)).max() > _FAR and not coords.value(objective, x) < objective(coords.centre):
             start = coords.centre
         starts = (theta for theta in (start, coords.centre, mode.inner, self.original.start) if theta is not None)
-        return _from_first_finite(objective, mode, map(coords.x, starts), hessian, None, self.ways_out[row])
+        outcome = _from_first_finite(objective, mode, map(coords.x, starts), hessian, None, self.ways_out[row])
+        return self._on_our_side(row, objective, outcome)
 
     def _search_from(self, row: int, objective: Objective, mode: Optimum, starts: Iterable[Array]) -> _Outcome:
         """A further search, which matters only if it finds another optimum than the resample's best so far."""
-        return _from_first_finite(objective, mode, starts, None, self.best[row], self.ways_out[row])
+        outcome = _from_first_finite(objective, mode, starts, None, self.best[row], self.ways_out[row])
+        return self._on_our_side(row, objective, outcome)
+
+    def _on_our_side(self, row: int, objective: Objective, outcome: _Outcome) -> _Outcome:
+        """A search that has crossed a mirror goes on from the image, which under simulation is no optimum yet."""
+        original = self.original
+        if not outcome.converged or (image := original.on_our_side(outcome.theta, objective)) is outcome.theta:
+            return outcome
+        mirrored = outcome._replace(theta=image, value=objective(image))
+        if abs(mirrored.value - outcome.value) < tol.NO_GAIN:
+            return mirrored
+        start = [original.coords.x(image)]
+        again = _from_first_finite(objective, original.optimum, start, None, None, self.ways_out[row])
+        if again.converged and original.on_our_side(again.theta, objective) is again.theta:
+            return again
+        return mirrored
 
     def _keep(self, row: int, objective: Objective, outcome: _Outcome) -> _Outcome:
         best = self.best[row]
@@ -133,6 +151,7 @@ class Searches:
             if outcome.doubtful and edges.is_pole(objective, there, outcome.value):
                 return outcome._replace(fault=NO_FINITE_OPTIMUM)
             self.best[row], self.remarks[row] = outcome, remark
+            self.ways_out[row].finite_value = outcome.value
         return outcome
 
     def _optima(self, found: list[tuple[_Outcome, int]]) -> LocalOptima:
@@ -195,8 +214,10 @@ def _from_first_finite(
     if known is not None or ways_out.best is not None:
         basin = _SAME if known is None else known.basin
         coarse = descend(objective, coords, x, value, guess, replace(mode.precision, tolerance=basin**2))
-        if known is not None and coarse.converged and np.linalg.norm(coarse.x - coords.x(known.theta)) < 2 * basin:
-            return _Outcome(coords.theta(coarse.x), max(coarse.value, known.value), np.inf)
+        if known is not None and coarse.converged:
+            image = ways_out.original.on_our_side(coords.theta(coarse.x), objective)
+            if np.linalg.norm(coords.x(image) - coords.x(known.theta)) < 2 * basin:
+                return _Outcome(image, max(coarse.value, known.value), np.inf)
         if ways_out.have_passed(coords.theta(coarse.x), coarse.value):
             return _Outcome(coords.theta(coarse.x), coarse.value, np.inf)
         if (reached := coords.value(objective, coarse.x)) < value:
@@ -239,7 +260,7 @@ def _examine(objective: Objective, mode: Optimum, descent: Descent, ways_out: Wa
         rising = rises(objective, coords, x, value, 10 * flat)
         if len(flat) and not rising.all():
             if rising[~rising.all(axis=1)].any() or np.linalg.norm(flat @ x) > 5:
-                ways_out.follow(objective, coords.theta(x))
+                ways_out.follow(objective, coords.theta(x), value)
                 return _Outcome(coords.theta(x), value, np.inf, NO_FINITE_OPTIMUM)
             again = descend(objective, coords, x, value, positive_definite(hessian, _FAMILIAR[0]), mode.precision)
             moved = np.linalg.norm(coords.basis @ flat.T, axis=1) > tol.NEGLIGIBLE * coords.spread
@@ -277,7 +298,7 @@ def _carefully(objective: Objective, mode: Optimum, x: Array, value: float, ways
     fault = NO_FINITE_OPTIMUM if found.unbounded else fault_beside(objective, coords)
     if not fault and (_has_run_off(coords, mode.coords) or not is_peak(objective, found)):
         fault = NO_FINITE_OPTIMUM
-        ways_out.follow(objective, coords.centre)
+        ways_out.follow(objective, coords.centre, found.value)
     elif ways_out.lead_to_a_limit(objective, coords.centre, found.value):
         fault = NO_FINITE_OPTIMUM
     kinked = found.precision is None and not on_edge and not mode.noise

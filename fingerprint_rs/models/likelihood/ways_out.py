@@ -15,15 +15,20 @@ class WaysOut:
     """A way is known by the parameter that has run furthest, and by its direction. Each is followed once."""
 
     def __init__(self, original: OriginalFit) -> None:
-        self._original = original
+        self.original = original
         self._ends: dict[tuple[int, bool], Limit | None] = {}
         self.best: Limit | None = None
+        self.finite_value = np.inf
+        """That of the resample's best finite optimum so far. No way is followed from a point that is far worse."""
 
-    def follow(self, objective: Objective, reached: Array) -> None:
-        """Look for the limit of a search that has `reached` this point."""
+    def follow(self, objective: Objective, reached: Array, value: float) -> None:
+        """Look for the limit of a search that has `reached` this point, where the objective has this `value`."""
+        if value > min(self.finite_value, np.inf if self.best is None else self.best.value) + _NEARLY_THERE:
+            return
+        reached = self.original.on_our_side(reached, objective)
         if (way := self._way(reached)) in self._ends:
             return
-        self._ends[way] = limit = limit_towards(objective, self._original.bowl, reached)
+        self._ends[way] = limit = limit_towards(objective, self.original.bowl, reached)
         if limit is not None and (self.best is None or limit.value < self.best.value - self._lead):
             self.best = limit
 
@@ -31,7 +36,7 @@ class WaysOut:
         """Whether a search that is far out has found nothing but a limit."""
         if np.abs(self._runs(reached)).max() < _ON_ITS_WAY:
             return False
-        self.follow(objective, reached)
+        self.follow(objective, reached, value)
         return self.accounts_for(reached, value)
 
     def accounts_for(self, reached: Array, value: float) -> bool:
@@ -55,10 +60,10 @@ class WaysOut:
 
     @property
     def _lead(self) -> float:
-        return lead(self._original.optimum)
+        return lead(self.original.optimum)
 
     def _runs(self, theta: Array) -> Array:
-        coords = self._original.coords
+        coords = self.original.coords
         return np.nan_to_num((theta - coords.centre) / coords.spread)
 
     def _way(self, reached: Array) -> tuple[int, bool]:
