@@ -1,5 +1,7 @@
 """The model of any fit in R, by the quickest way that is shown to give that fit's own refits."""
 
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,6 +15,9 @@ from ._fits import is_compiled, model_of_fit
 from ._ways import ForeignFit
 
 _MOST_WARNINGS = 3  # R may give one for each row.
+_SIGN_OF_INFINITY = re.compile("no finite optimum|infinite|numerically (0|singular)")
+_COMPONENT = re.compile(r"(var|cov)_.+\|(?P<group>.+?)( \((zi|disp)\))?")
+_OF_RESIDUALS = re.compile(r"sigma|dispersion|disp_.+|(correlation|variance)([.\d].*)?")
 _WAYS = {
     "compiled": "Our own code refits it.",
     "lme4": "lme4 computes its deviance.",
@@ -27,9 +32,18 @@ class Adopted:
     engine: str
     why: str = ""
     """Why no quicker way was taken."""
+    computed: Sequence[str] = ()
+    """What the call computes from the whole data, and each resample computes again."""
+    held: Sequence[str] = ()
+    """What it computes from the whole data, and the resamples keep."""
 
     def __str__(self) -> str:
-        return f'Engine "{self.engine}". {_WAYS[self.engine]} {self.why}'.strip()
+        lines = [f'Engine "{self.engine}". {_WAYS[self.engine]} {self.why}'.strip()]
+        if self.computed:
+            lines.append(f"Computed again in each resample: {'; '.join(self.computed)}.")
+        if self.held:
+            lines.append(f"Held as in the original fit: {'; '.join(self.held)}.")
+        return "\n".join(lines)
 
 
 def adopt_any(described: dict[str, Any], with_lme4: bool = False) -> Adopted:
@@ -45,7 +59,7 @@ def adopt_any(described: dict[str, Any], with_lme4: bool = False) -> Adopted:
             return replace(_refitted(described["lower"]()), why=_no_quicker_way(refusal.finding or refusal))
         except ValueError as error:
             raise ValueError(f"{refusal} Nor can its own call refit it. {error}") from None
-    return Adopted(model, "compiled" if is_compiled(model) else "lme4")
+    return Adopted(model, "compiled" if is_compiled(model) else "lme4", held=described.get("held_terms") or ())
 
 
 def mixed_model(described: dict[str, Any], with_lme4: bool = False) -> Any:
@@ -64,8 +78,9 @@ def _refitted(described: dict[str, Any]) -> Adopted:
     _caution(model, described, reasons)
     if described["frequencies"] is not None:
         model = Individuals(model, described["frequencies"])
-    why = described.get("why") or reasons[-1:] * fit.is_known
-    return Adopted(model, engine, "".join(map(_no_quicker_way, why)) * (engine == "update"))
+    why = described.get("why") or (reasons[-1:] if fit.is_known else [])
+    explained = "".join(map(_no_quicker_way, why)) if engine == "update" else ""
+    return Adopted(model, engine, explained, described["computed_terms"] or (), described["held_terms"] or ())
 
 
 def _no_quicker_way(reason: Any) -> str:
@@ -74,21 +89,36 @@ def _no_quicker_way(reason: Any) -> str:
 
 
 def _caution(model: Model, described: dict[str, Any], reasons: list[str]) -> None:
-    """Say what may make the intervals mislead."""
+    """Pass on the fit's warnings, and withhold the intervals that would mislead."""
     for text in (described.get("warnings") or [])[:_MOST_WARNINGS]:
         warn(f"The fit itself gives a warning: {text.strip()}", RWarning)
-    if terms := ", ".join(dict.fromkeys(described["rebuilt"])):
-        model.caution = (
-            f"The basis of {terms} is made anew for each resample, so its coefficients need not mean the same in all."
-        )
-    for reason in filter(lambda text: "no finite optimum" in text, reasons):
-        model.caution = (
-            f"{reason} Some of the fit's estimates stand for infinite ones, and their intervals mean nothing."
-        )
     if described["other_weights"][0]:
         model.case_note = "The weights were not taken as frequencies: each row was drawn whole, with its weight."
-    if shared := " and ".join(described["shared"] or ()):
-        model.copies_note = (
-            f"The levels of {shared} span the clusters and were not resampled, so the intervals leave out their "
-            "sampling, and do not hold for their variances or for sigma."
+    withheld = _withheld(described, reasons)
+    model.copies_note = "\n".join(withheld)
+    model.biased = [name for names in withheld.values() for name in names]
+
+
+def _withheld(described: dict[str, Any], reasons: list[str]) -> dict[str, list[str]]:
+    """Each reason why drawing units gives some parameters no interval, and those parameters."""
+    withheld = {}
+    if rebuilt := described["rebuilt"]:
+        reason = f"The basis of {rebuilt[0]} is made anew for each resample, so its coefficients differ in meaning."
+        withheld[reason] = rebuilt
+    signs = [*reasons, *(described["warnings"] or ())]
+    if any(map(_SIGN_OF_INFINITY.search, signs)) and (unbounded := described["unbounded"]()):
+        withheld[f"The fit has no finite optimum in {', '.join(unbounded)}, and stopped on the way there."] = unbounded
+    if shared := described["shared"]:
+        reason = (
+            f"The levels of {' and '.join(shared)} span the clusters and were not resampled, so the intervals leave "
+            "out their sampling, and do not hold for their variances or for sigma."
         )
+        withheld[reason] = [name for name in described["names"] if _is_biased_by_copies(name, shared)]
+    return withheld
+
+
+def _is_biased_by_copies(name: str, shared: list[str]) -> bool:
+    """Whether it is a component of a factor that the clusters share, or tells how rows vary about their means."""
+    if component := _COMPONENT.fullmatch(name):
+        return any(set(component["group"].split(":")) == set(group.split(":")) for group in shared)
+    return bool(_OF_RESIDUALS.fullmatch(name))

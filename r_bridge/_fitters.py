@@ -31,6 +31,8 @@ class RFitter:
     cost: Cost
     frequencies: Array | None
     """Each row's. A resample then has new frequencies, where it would have the numbers of its clusters."""
+    takes_responses: bool = False
+    """A resample has a new response in that place."""
 
     def rows(self, sample: Sample, weights: Array) -> tuple[Indices, Indices]:
         if self.frequencies is None:
@@ -44,13 +46,13 @@ class RFitter:
         numbers = copies if self.frequencies is None else self.frequencies[rows].astype(np.intp)
         return np.asarray(self([(rows, numbers)]).params[0])
 
-    def __call__(self, resamples: list[tuple[Indices, Indices]]) -> Fits:
+    def __call__(self, resamples: list[tuple[Indices, Any]]) -> Fits:
         size, params, status = max(_MOST_ROWS // len(resamples[0][0]), 1), [], []
         for first in range(0, len(resamples), size):
             some = resamples[first : first + size]
             rows, numbers = map(np.concatenate, zip(*some, strict=True))
-            weights, sizes = None if self.frequencies is None else numbers, np.array([len(each) for each, _ in some])
-            found = self.function(rows + 1, numbers, weights, sizes)
+            values = numbers if self.frequencies is not None or self.takes_responses else None
+            found = self.function(rows + 1, numbers, values, np.array([len(each) for each, _ in some]))
             params.append(found["values"].reshape(len(some), -1))
             for failed, code in zip(found["failed"], found["codes"], strict=True):
                 remark = " ".join(found["remarks"][int(code) - 1].split())
@@ -63,7 +65,7 @@ def r_scores(found: dict[str, Any]) -> Scores:
     """From R's `described_equations`."""
     report = np.asarray if found["report"] is None else partial(_by_rows, found["report"])
     if "groups" in found:
-        return path_scores(list(map(_group, found["groups"])), found["at"], report)
+        return path_scores(list(map(_group, found["groups"])), found["at"], report, found["reported"].astype(np.intp) - 1)
     return Scores(found["at"], partial(_rows, found["scores"]), partial(_by_rows, found["totals"]), report)
 
 

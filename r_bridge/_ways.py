@@ -11,7 +11,7 @@ import pandas as pd
 
 from fingerprint_rs.adapters.adoption import Probes
 from fingerprint_rs.adapters.individuals import Reweighted
-from fingerprint_rs.adapters.refitted import FitterProblem, InfluenceProblem, RefittedModel, SimulatingModel
+from fingerprint_rs.adapters.refitted import FitterProblem, InfluenceProblem, Noise, NoisyModel, RefittedModel, SimulatingModel
 from fingerprint_rs.adapters.scores import ScoreProblem
 from fingerprint_rs.core import Array
 from fingerprint_rs.engine.protocol import Cost, Problem
@@ -34,6 +34,10 @@ _KNOWN = (*_ROUGH, "lm", "aov", "nls", "clm", "coxph", "survreg", "lavaan")
 _BY_ORDER = (
     "its estimates depend on the order of the data. Either its rows are not independent, or it reads something that "
     'is not resampled with them. For a series, use scheme="moving-block"'
+)
+_SERIES = (
+    "its rows are all correlated with one another, so there are no independent units to draw. For a series, use "
+    'scheme="moving-block"; and for several, give the correlation a grouping factor, as in form = ~ 1 | subject'
 )
 
 
@@ -65,9 +69,19 @@ class ForeignFit:
             else:
                 yield "compiled" if name == "compiled" else "scores", model
 
-    def _model(self, problem: Problem, kind: type[RefittedModel] = RefittedModel) -> Any:
+    def _model(self, problem: Problem, simulating: RFunction | None = None) -> RefittedModel:
         params = pd.Series(self.own.estimate, self.described["names"], copy=True)
-        return kind(self.title, self.sample, params, self.described["loglik"][0], self.own, problem)
+        parts = self.title, self.sample, params, self.described["loglik"][0], self.own, problem
+        if (noise := self.described["noise"]) is not None:
+            noisy = NoisyModel(*parts)
+            fitter = RFitter(noise["refit"], self.fitter.cost, None, takes_responses=True)
+            noisy.noise = Noise(noise["y"], noise["mean"], noise["spread"], fitter)
+            return noisy
+        if simulating is not None:
+            model = SimulatingModel(*parts)
+            model.simulating = RFitter(simulating, self.fitter.cost, None)
+            return model
+        return RefittedModel(*parts)
 
     def by_update(self) -> Model:
         if self.probes.are_ignored():
@@ -75,12 +89,12 @@ class ForeignFit:
                 "Its call gives the same estimates for any resample, so it seems not to read the data that it names."
             )
         simulating, crossed = self.described["simulator"](), " and ".join(self.described["crossed"] or ())
-        model = self._model(self.own, RefittedModel if simulating is None else SimulatingModel)
-        if simulating is not None:
-            model.simulating = RFitter(simulating, self.fitter.cost, None)
+        model = self._model(self.own, simulating)
         if crossed:
             reason = f"its factors {crossed} are crossed, so there is no one unit to draw"
             model.no_units, model.no_case = reason * (simulating is not None), f"{reason}. Name one by clusters="
+        elif self.described["is_series"][0]:
+            model.no_case = _SERIES
         elif self.probes.depend_on(self.fitter.shuffled(self.sample)):
             model.no_case = _BY_ORDER
         return model

@@ -1,5 +1,6 @@
 """A model that can only be reweighted, and whose rows may each stand for several individuals."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,16 +11,21 @@ from ..core import Array, Function, Indices, limits
 from ..engine.protocol import Likelihood, Problem
 from ..engine.wrappers import Decoded
 from ..models.base import Model
-from ..models.capabilities import Unsuited
+from ..models.capabilities import HasResiduals, RefitsResponses, Simulates, Unsuited
 from ..models.sample import ChosenRows, Sample
 
 
 class Reweighted(Model):
     """The case bootstrap of a model, without its other capabilities: its likelihood only stands in for the fit's."""
 
+    lacking: Mapping[type | str, str] = dict.fromkeys(
+        (Simulates, HasResiduals, RefitsResponses), "a quasi-likelihood gives its response no distribution"
+    )
+
     def __init__(self, inner: Model, sample: Sample | None = None, problem: Problem | None = None) -> None:
         self.inner, self.problem, self.components = inner, problem or inner.case_problem(), inner.components
         self.takes_fractions, self.caution, self.case_note = inner.takes_fractions, inner.caution, inner.case_note
+        self.copies_note, self.biased = inner.copies_note, inner.biased
         super().__init__(inner.title, sample or inner.sample, inner.params, inner.loglik)
 
     @property
@@ -67,13 +73,15 @@ class Individuals(Reweighted):
     """Its units are the individuals that the rows' weights count, row by row."""
 
     def __init__(self, inner: Model, frequencies: Array) -> None:
-        advice = "If the weights are no frequencies, give clusters a label for each row."
+        advice = 'If the weights are no frequencies, give weights = "sampling".'
         limits.require(frequencies.sum(), limits.INDIVIDUALS, "The individuals that the weights count", advice)
         self.frequencies = frequencies.astype(np.intp)
         self.rows = np.repeat(np.arange(len(frequencies)), self.frequencies)
         sample = _Counted(self.rows, pd.RangeIndex(len(self.rows)))
         super().__init__(inner, sample, Decoded(inner.case_problem(), _Tally(self.frequencies), len(frequencies)))
-        self.case_note = "The weights were taken as frequencies. To draw whole rows, give clusters a label for each."
+        self.case_note = 'The weights were taken as frequencies. To draw whole rows, give weights = "sampling".'
+        tallied = "its weights count individuals, and a row cannot hold a new response for each of them"
+        self.lacking = {**getattr(inner, "lacking", {}), **dict.fromkeys(Reweighted.lacking, tallied)}
 
     def rows_problem(self, rows: ChosenRows) -> Problem:
         raise Unsuited("its rows are tallies of individuals, which have no order")

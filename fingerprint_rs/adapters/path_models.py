@@ -50,6 +50,16 @@ class Group:
         found[COVARIANCE, :, self.sources[mirrored], self.targets[mirrored]] = values[mirrored]
         return found
 
+    def margins(self, thetas: Array) -> Array:
+        """Resamples x 1: the least eigenvalue of S, among the variables whose variance is not fixed at 0."""
+        variances = (self.kinds == COVARIANCE) & (self.targets == self.sources)
+        varying = self.targets[variances & ((self.places >= 0) | (self.values != 0))]
+        covariances = self.matrices(thetas)[COVARIANCE][:, varying][:, :, varying]
+        known = np.isfinite(covariances).all(axis=(1, 2))
+        least = np.full((len(thetas), 1), np.nan)
+        least[known] = np.linalg.eigvalsh(covariances[known])[:, :1]
+        return least
+
     def collected(self, scores: Array, n_params: int) -> Array:
         """Resamples x parameters, from scores in the shape of the `matrices`."""
         shares = np.where((self.kinds == COVARIANCE) & (self.targets == self.sources), 0.5, 1)
@@ -107,11 +117,13 @@ def _t(matrices: Array) -> Array:
     return matrices.transpose(0, 2, 1)
 
 
-def path_scores(groups: list[Group], at: Array, report: Transform) -> Scores:
+def path_scores(groups: list[Group], at: Array, report: Transform, reported: Indices) -> Scores:
+    """`reported` has the position of each parameter among the user's. A free mean, which has none, may have any."""
     order = np.argsort(np.concatenate([each.rows for each in groups]))
     return Scores(
         at,
         lambda theta: np.vstack([each.by_row(theta) for each in groups])[order],
         lambda thetas, weights: np.sum([each.totals(thetas, weights) for each in groups], axis=0),
         report,
+        lambda params: np.hstack([each.margins(params[:, reported]) for each in groups]),
     )

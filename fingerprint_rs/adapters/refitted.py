@@ -3,6 +3,8 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
+from types import MappingProxyType
 from typing import Any, Protocol
 
 import numpy as np
@@ -11,10 +13,10 @@ import pandas as pd
 from ..core import Array, Function, Indices, Mask, tolerances as tol
 from ..engine.protocol import Cost, Fingerprinter, Fingerprints, Fits, Problem
 from ..models.base import Model
-from ..models.capabilities import Unsuited
+from ..models.capabilities import HasResiduals, RefitsResponses, Simulates, Unsuited
 from ..models.sample import ChosenRows, Sample
 from ..models.scales import VarianceComponents
-from ..models.simulation import Simulator
+from ..models.simulation import Decomposition, Simulator, with_noise
 
 LEAST_INFORMATION = 0.05
 """With less than this share of the data's in some direction, a resample may not determine its optimum."""
@@ -24,8 +26,8 @@ class Fitter(Protocol):
     @property
     def cost(self) -> Cost: ...
 
-    def __call__(self, resamples: list[tuple[Indices, Indices]]) -> Fits:
-        """From each resample's rows, and the number of each row's cluster."""
+    def __call__(self, resamples: list[tuple[Indices, Any]]) -> Fits:
+        """From each resample's rows, and a number for each: that of its cluster, its frequency or its response."""
 
 
 @dataclass(frozen=True)
@@ -93,6 +95,14 @@ class RefittedModel(Model):
     """Its sample holds only the numbers of the rows, since the data stays with the fit's own package."""
 
     takes_fractions = False
+    lacking = MappingProxyType(
+        {
+            Simulates: "its own package has no simulate() that gives it a new response",
+            HasResiduals: "its rows are not known to be a mean plus independent noise",
+            RefitsResponses: "its own package refits it, and no way is known to give that a new response",
+            "fractions": "its own package refits it, and is given whole rows and no fractions of them",
+        }
+    )
     no_case = ""
     """Why its units cannot be drawn one by one, if so, and what to do."""
 
@@ -133,6 +143,35 @@ class SimulatingModel(RefittedModel):
 
     def read_responses(self, table: Array) -> Array:
         raise Unsuited('its own package makes its responses. Use scheme="parametric"')
+
+
+@dataclass(frozen=True)
+class Noise:
+    """A response that is a mean plus independent noise. Each array has a value for each row."""
+
+    response: Array
+    mean: Array
+    spread: Array
+    fitter: Fitter
+    """It takes a new response as the rows' numbers."""
+
+
+class NoisyModel(RefittedModel):
+    """Its own package refits to any new response, so that its residuals can be drawn or simulated."""
+
+    noise: Noise
+
+    def decomposition(self) -> Decomposition:
+        noise = self.noise
+        return Decomposition(noise.mean, noise.spread, (noise.response - noise.mean) / noise.spread, [], [])
+
+    def simulator(self, params: Array) -> Simulator:
+        if not np.array_equal(params, self.estimate):
+            raise Unsuited("its fitted values are known at the original estimate alone")
+        return Simulator(self.n_obs, partial(with_noise, self.noise.mean, spread=self.noise.spread))
+
+    def response_problem(self) -> Problem:
+        return FitterProblem(self.noise.fitter, lambda response: (np.arange(self.n_obs), response), self.estimate)
 
 
 def _components(names: list[str]) -> VarianceComponents:

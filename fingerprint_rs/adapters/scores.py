@@ -12,7 +12,7 @@ import numpy as np
 
 from ..core import Array, Indices, Mask, Transform, quietly, tolerances as tol
 from ..engine.convergence import FAR
-from ..engine.protocol import OK, Cost, Fingerprinter, Fits
+from ..engine.protocol import OK, WARNED, Cost, Fingerprinter, Fits
 from ..engine.taylor import UnitDerivatives, affordable_order, best_order
 from ..models.sample import Sample
 from ..optimise import differences, quasi_newton
@@ -22,6 +22,7 @@ _MOST_STEPS = 40
 _LAST_STEP = 5e-4  # It is still taken, and leaves a fraction of itself.
 _LONGEST_STEP = 1.0  # Along any one coordinate.
 _ASYMMETRY = 0.05  # Beyond it, the scores are the gradient of nothing.
+_IMPROPER = "a variance is negative, or a covariance matrix is not positive definite"
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,8 @@ class Scores:
     """From resamples x parameters and resamples x rows of weights, to their weighted sums. NaN where undefined."""
     report: Transform = np.asarray
     """From rows of these parameters to rows of the user's."""
+    margins: Transform = lambda params: params[:, :0]
+    """From rows of the user's parameters to variances and eigenvalues. Any that is negative makes a fit improper."""
 
 
 @dataclass(frozen=True)
@@ -162,6 +165,7 @@ class ScoreProblem:
     def refit(self, batch: Array, starts: Array) -> Fits:
         params, evaluations = self.roots(batch)
         status = np.full(len(batch), OK, dtype=object)
+        status[(self.margins(params) < 0).any(axis=1)] = WARNED + _IMPROPER
         if len(left := np.flatnonzero(np.isnan(params).all(axis=1))):
             theirs = self.own.refit(batch[left], starts[left])
             params[left], status[left] = theirs.params, theirs.status
@@ -179,4 +183,4 @@ class ScoreProblem:
         return self.own.surface()
 
     def margins(self, params: Array) -> Array:
-        return params[:, :0]
+        return self.scores.margins(params)

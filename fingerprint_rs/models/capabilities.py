@@ -77,8 +77,13 @@ _LACKING: dict[type, str] = {
 }
 
 
+def why_lacking(model: object, capability: type | str, usual: str) -> str:
+    """The reason why a model lacks something. Another package's fit has its own, in that package's terms."""
+    return str(getattr(model, "lacking", {}).get(capability, usual))
+
+
 def having(model: object, capability: type[Capability]) -> Capability:
     """The model, if it has that capability."""
     if not isinstance(model, capability):
-        raise Unsuited(_LACKING[capability])
+        raise Unsuited(why_lacking(model, capability, _LACKING[capability]))
     return model

@@ -1,12 +1,22 @@
 # What each class of fit tells of itself. Every field is optional. Beside those of ?fp_adapter, ours have:
 #   call        the call that refits it, if not getCall(fit)
+#   formula     its formula, if not formula(fit)
 #   own_data    a function that gives the fit's own copy of its data
 #   rows        the rows of the data that it used, if not all that `subset` and `na.action` leave
 #   parameters  the names in a nonlinear formula that are not variables
 #   bars        whether a | outside brackets has a grouping factor on its right
+#   factors     the grouping factors that are named within its terms, as in s(g, bs = "re"). They may be crossed
+#   is_series   whether its rows are one series, of which only blocks can be drawn
+#   as_written  the arguments that are left as they are
+#   rewrite     a function that makes further changes to the call; and `plainer`, the adapter to use if those fail
+#   rebuilt     the functions in its formula whose bases its fitter makes anew, if its formula does not show them
 #   late        whether it computes bases such as poly() only after it has dropped rows
 #   by_row      a function of a fit that gives something with a value for each row, if not the residuals
 #   spare       arguments that spare a refit the work of its standard errors
+#   errors      a function of a fit that gives its standard errors; and `with_errors`, the arguments that it needs
+#   telling     a pattern of the warnings that mark a resample even if the original fit gives them too
+#   restart     the arguments with which a refit that has failed is tried again
+#   noise       a function of a fit that gives each row's `mean` and `spread`, if its rows are these plus noise
 #   compiled    a function that describes it as one of Python's models
 #   equations   a function that gives `scores` in parameters of their own: `at`, `scores` and `report`. A path
 #               model gives its `groups` in place of `scores`
@@ -18,11 +28,11 @@ fp_adapter <- function(fit, ...) UseMethod("fp_adapter")
 fp_adapter.default <- function(fit, ...) list()
 
 fp_adapter.lm <- function(fit, ...) {
-  list(
-    compiled = function() compiled_regression(fit), equations = function() glm_equations(fit),
-    frequencies = identical(fit$call$wt.method, "case") # As rlm takes it.
-  )
+  list(compiled = function() compiled_regression(fit), equations = function() glm_equations(fit), frequencies = FALSE)
 }
+
+# It is least squares where no residual is large, and need not be so in a resample.
+fp_adapter.rlm <- function(fit, ...) list(frequencies = identical(fit$call$wt.method, "case"))
 
 # Where a dispersion is estimated only the weights' ratios matter, and the weights of shares are their trials.
 fp_adapter.glm <- function(fit, ...) {
@@ -31,12 +41,14 @@ fp_adapter.glm <- function(fit, ...) {
   }
   y <- if (fit$family$family == "binomial") attempt(stats::model.response(stats::model.frame(fit)))
   shares <- is.numeric(y) && !is.matrix(y) && !all(y %in% 0:1)
-  replace(fp_adapter.lm(fit), "frequencies", unless(shares || describe_family(fit$family)$has_sigma))
+  frequencies <- unless(shares || describe_family(fit$family)$has_sigma)
+  utils::modifyList(fp_adapter.lm(fit), list(frequencies = frequencies, restart = list(start = stats::coef(fit))))
 }
 
 fp_adapter.negbin <- function(fit, ...) {
   list(
     coefficients = function(fit) c(stats::coef(fit), theta = fit$theta), frequencies = NA,
+    restart = list(start = stats::coef(fit), init.theta = fit$theta),
     compiled = function() c(compiled_regression(fit), list(renamed = list(dispersion = "theta")))
   )
 }
@@ -44,12 +56,13 @@ fp_adapter.negbin <- function(fit, ...) {
 fp_adapter.nls <- function(fit, ...) {
   names <- names(stats::coef(fit)) # Those of a vector are numbered.
   parameters <- setdiff(c(names, sub("[0-9]+$", "", names)), names(fit$dataClasses))
-  list(parameters = parameters, equations = function() nls_equations(fit))
+  list(parameters = parameters, equations = function() nls_equations(fit), noise = nls_noise)
 }
 
 fp_adapter.polr <- function(fit, ...) {
   list(
     coefficients = function(fit) c(stats::coef(fit), fit$zeta), frequencies = NA,
+    with_errors = list(Hess = TRUE), restart = list(start = c(stats::coef(fit), fit$zeta)),
     compiled = function() compiled_polr(fit), equations = function() polr_equations(fit)
   )
 }
@@ -85,22 +98,31 @@ fp_adapter.lme <- function(fit, ...) {
   )
 }
 
-fp_adapter.gls <- function(fit, ...) {
-  list(
-    coefficients = nlme_coefficients(fit), groups = gls_groups(fit), parameters = names(fit$plist), late = TRUE,
-    spare = without_variances(fit)
-  )
-}
+fp_adapter.gls <- function(fit, ...) gls_adapter(fit)
+
+fp_adapter.gam <- function(fit, ...) gam_adapter(fit)
+
+fp_adapter.geeglm <- function(fit, ...) geeglm_adapter(fit)
+
+fp_adapter.mmrm <- function(fit, ...) mmrm_adapter(fit)
+
+fp_adapter.aovlist <- function(fit, ...) aovlist_adapter(fit)
+
+fp_adapter.multinom <- function(fit, ...) list(with_errors = list(Hess = TRUE))
 
 fp_adapter.merMod <- function(fit, ...) list(coefficients = mermod_coefficients, bars = TRUE)
 
 fp_adapter.glmmTMB <- function(fit, ...) {
   plain <- !length(fit$modelInfo$reStruc$condReStruc)
-  found <- list(coefficients = glmmtmb_coefficients, spare = list(se = FALSE))
+  found <- list(
+    coefficients = glmmtmb_coefficients, spare = list(se = FALSE), with_errors = list(se = TRUE), errors = glmmtmb_errors
+  )
   c(found, if (plain) list(compiled = function() describe_fit(fit)))
 }
 
-fp_adapter.clmm <- function(fit, ...) list(coefficients = clmm_coefficients, spare = list(Hess = FALSE))
+fp_adapter.clmm <- function(fit, ...) {
+  list(coefficients = clmm_coefficients, spare = list(Hess = FALSE), with_errors = list(Hess = TRUE))
+}
 
 fp_adapter.lavaan <- function(fit, ...) lavaan_adapter(fit)
 
@@ -108,12 +130,11 @@ fp_adapter.lavaan <- function(fit, ...) lavaan_adapter(fit)
 unless <- function(ruled_out) if (ruled_out) FALSE else NA
 
 # With defaults for what the method left out.
-adapter_of <- function(fit) {
-  given <- fp_adapter(fit)
+adapter_of <- function(fit, given = fp_adapter(fit)) {
   if (!is.list(given)) stop("fp_adapter() must return a list for the class ", class(fit)[1], ".", call. = FALSE)
   found <- list(
     coefficients = own_coefficients, own_data = function() own_table(fit), by_row = row_results,
-    bars = FALSE, late = FALSE
+    errors = standard_errors, bars = FALSE, late = FALSE
   )
   if (!is.null(given$scores)) found$equations <- function() list(scores = given$scores)
   utils::modifyList(found, given)

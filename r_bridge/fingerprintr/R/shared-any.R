@@ -30,8 +30,21 @@ describe_any <- function(fit, clusters, engine, caller = globalenv(), n_jobs = 1
   if (engine == "update" || !is_mixed_fit(fit)) {
     return(lower())
   }
+  computed <- computed_parts_of_mixed(fit, asked)
+  if (length(computed$again) && engine == "lme4") {
+    stop(
+      "engine = \"lme4\" holds the fit's matrices, but its call computes ", toString(computed$again), " from the whole ",
+      "data. Leave out engine to compute that again in each resample, or store it in a column to hold it.", call. = FALSE
+    )
+  }
+  if (length(computed$again)) {
+    return(lower())
+  }
   own <- if (engine == "lme4") describe_fit(fit) else tryCatch(describe_fit(fit), fp_refusal = conditionMessage)
-  if (is.character(own)) c(lower(), list(why = own)) else mixed_or_lower(fit, own, clusters, engine, lower)
+  if (is.character(own)) {
+    return(c(lower(), list(why = own)))
+  }
+  mixed_or_lower(fit, c(own, list(held_terms = computed$held)), clusters, engine, lower)
 }
 
 # A mixed model of ours draws only its own factors, or else whole rows. `lower` describes the fit as any other.
@@ -49,36 +62,97 @@ mixed_or_lower <- function(fit, own, clusters, engine, lower) {
   c(own, list(kind = "mixed", through_lme4 = engine == "lme4", drawn = clusters, lower = if (engine == "auto") lower))
 }
 
-describe_refitted <- function(fit, asked) {
-  n_jobs <- asked$n_jobs
-  adapter <- adapter_of(fit)
-  estimate <- tryCatch(as_estimates(adapter$coefficients(fit)), error = function(e) {
+describe_refitted <- function(fit, asked, adapter = adapter_of(fit)) {
+  if (is.null(adapter$plainer)) {
+    return(describe_by_adapter(fit, asked, adapter))
+  }
+  tryCatch(describe_by_adapter(fit, asked, adapter), fp_refusal = function(refusal) {
+    describe_refitted(fit, asked, adapter_of(fit, adapter$plainer))
+  })
+}
+
+describe_by_adapter <- function(fit, asked, adapter) {
+  estimate <- estimate_of(fit, adapter)
+  held <- with_groups(recover_table(fit, adapter, asked$caller), adapter)
+  if (!asked$draws_units && !simulates_groups(fit, held)) {
+    stop(
+      "New responses for this ", class(fit)[1], " fit would leave out how the levels of ", toString(names(held$groups)),
+      " vary. Use scheme = \"case\", which draws them.", call. = FALSE
+    )
+  }
+  again <- reproduced(fit, adapter, held, estimate)
+  units <- drawn_units(fit, held, asked$clusters)
+  if (asked$draws_units && !has_known_groupings(fit)) units <- proven_units(units, held, adapter, again)
+  computed <- computed_parts(held$holder, units$all_labels, asked$draws_units && is.null(units$crossed))
+  if (!is.null(adapter$plainer) && !all(grep("^held", names(computed$recipes), value = TRUE) %in% all.vars(held$call))) {
+    refuse_fit("A basis cannot be held where its variable is computed again.")
+  }
+  drawn <- drawn_rows(held, units, computed, adapter)
+  column <- if (is.null(units$labels) && is.null(units$crossed)) setdiff(whole_weights(held), names(computed$recipes))
+  if (!length(column)) column <- NULL
+  counts <- !is.null(column) && are_frequencies(again$fit, adapter, held, column, asked$weights)
+  by_call <- refit_by_call(adapter, held, again, units$apart, column, computed, drawn)
+  batches <- function(refit) in_batches(refit, held, again, asked$n_jobs)
+  is_as_fitted <- length(drawn) == length(held$rows)
+  quicker <- asked$engine != "update" && !length(computed$recipes)
+  c(
+    described_estimates(fit, adapter, estimate, again, held), described_units(units, drawn),
+    list(
+      kind = "refitted", n_rows = length(drawn), dropped = if (is_as_fitted) held$dropped else integer(),
+      frequencies = if (counts) pmax(held$holder$data[[column]][drawn], 0, na.rm = TRUE),
+      other_weights = !is.null(column) && !counts, is_series = isTRUE(adapter$is_series),
+      held_terms = computed$held, computed_terms = computed$again,
+      warnings = again$warnings, seconds = again$seconds, n_jobs = asked$n_jobs, refit = batches(by_call),
+      simulator = function() if (simulates_groups(fit, held)) batches(refit_simulated(adapter, held, again)),
+      noise = if (is_as_fitted && is.null(units$labels)) described_noise(adapter, held, again, batches),
+      ways = if (quicker) quicker_ways(held, again, by_call, units, asked$draws_units)
+    )
+  )
+}
+
+# A class that inherits lm's simulate() has its rows simulated as independent.
+simulates_groups <- function(fit, held) !inherits(fit, "lm") || !length(held$groups)
+
+estimate_of <- function(fit, adapter) {
+  tryCatch(as_estimates(adapter$coefficients(fit)), error = function(e) {
     refuse_fit(
       "The fit must be a model with coef() and update(), or a method of fp_adapter(), but for this ", class(fit)[1],
       " there are no estimates: ", trimws(conditionMessage(e)), "."
     )
   })
-  held <- with_groups(recover_table(fit, adapter, asked$caller), adapter)
-  again <- reproduced(fit, adapter, held, estimate)
-  units <- drawn_units(fit, held, asked$clusters)
-  column <- if (is.null(units$labels) && is.null(units$crossed)) whole_weights(held)
-  counts <- !is.null(column) && are_frequencies(again$fit, adapter, held, column, asked$weights)
-  frequencies <- if (counts) held$table[[column]]
-  by_call <- refit_by_call(adapter, held, again, units$apart, column)
+}
+
+# Those that are `rebuilt` belong to a basis which the fitter makes anew in each resample.
+described_estimates <- function(fit, adapter, estimate, again, held) {
   known <- !is.na(estimate)
-  formula <- attempt(stats::formula(fit))
+  formula <- formula_of(fit, adapter)
+  label <- if (!is.null(adapter$formula)) deparse1(formula) else if (inherits(formula, "formula")) model_label(fit)
+  makers <- sub("^(.*::)?([^(]*)[(].*", "\\2", c(held$holder$rebuilt, adapter$rebuilt))
   list(
-    kind = "refitted", class = class(fit)[1], label = if (inherits(formula, "formula")) model_label(fit) else "",
-    shown = names(estimate), names = names(estimate)[known], held_names = names(again$values)[known],
-    estimate = estimate[known], loglik = c(attempt(as.numeric(stats::logLik(fit))), NaN)[1],
-    n_rows = nrow(held$table), dropped = held$dropped, frequencies = frequencies,
-    other_weights = !is.null(column) && is.null(frequencies), shared = units$shared, rebuilt = held$holder$rebuilt,
-    clusters = if (!is.null(units$labels)) match(units$labels, unique(units$labels)),
-    levels = as.character(unique(units$labels)), warnings = again$warnings, seconds = again$seconds, n_jobs = n_jobs,
-    refit = in_batches(by_call, held, again, n_jobs), crossed = units$crossed,
-    simulator = function() in_batches(refit_simulated(adapter, held, again), held, again, n_jobs),
-    ways = if (asked$engine != "update") quicker_ways(held, again, by_call, units, asked$draws_units)
+    class = class(fit)[1], label = c(label, "")[1], shown = names(estimate), names = names(estimate)[known],
+    held_names = names(again$values)[known], estimate = estimate[known],
+    unbounded = function() names(estimate)[silently(unbounded_estimates(adapter, held, again))],
+    loglik = c(attempt(as.numeric(stats::logLik(fit))), NaN)[1],
+    rebuilt = names(estimate)[known & sub("([.][0-9]+)?[(].*", "", names(estimate)) %in% makers]
   )
+}
+
+described_units <- function(units, drawn) {
+  labels <- units$all_labels[drawn]
+  list(
+    clusters = if (!is.null(labels)) match(labels, unique(labels)), levels = as.character(unique(labels)),
+    crossed = units$crossed, shared = units$shared
+  )
+}
+
+# Each row's response, mean and spread, and the function that refits to new responses. NULL if there are none.
+described_noise <- function(adapter, held, again, batches) {
+  y <- if (!is.null(held$response)) held$table[[held$response]]
+  noise <- if (!is.null(adapter$noise) && is.numeric(y)) lapply(adapter$noise(again$fit), as.double)
+  if (length(noise) && length(noise$mean) == length(y) && all(is.finite(noise$spread) & noise$spread > 0)) {
+    refit <- batches(refit_response(adapter, held, again))
+    list(y = y, mean = noise$mean, spread = rep_len(noise$spread, length(y)), refit = refit)
+  }
 }
 
 # Each is a function that gives its description when Python asks. They read the fit to the table, whose rows are known.
@@ -109,7 +183,7 @@ described_equations <- function(equations, estimate, n_rows) {
   at <- if (is.null(equations$at)) estimate else equations$at
   report <- if (!is.null(equations$report)) function(thetas) apply(matrix(thetas, length(at)), 2, equations$report)
   if (!is.null(equations$groups)) {
-    return(list(at = at, report = report, groups = equations$groups))
+    return(list(at = at, report = report, groups = equations$groups, reported = equations$reported))
   }
   scores <- function(theta) equations$scores(stats::setNames(theta, names(at)))
   if (!identical(dim(as.matrix(scores(at))), c(n_rows, length(at)))) {

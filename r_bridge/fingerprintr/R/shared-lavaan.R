@@ -6,16 +6,21 @@ lavaan_adapter <- function(fit) {
   call <- fit@call
   table <- as.data.frame(lavaan::parTable(fit))
   call$model <- as.list(table[setdiff(names(table), c("start", "est", "se"))])
-  call[c("constraints", "group.equal", "group.partial", "start", "bootstrap")] <- NULL
+  # Later releases write group_equal for group.equal, and take either.
+  plain_names <- function(x) tolower(gsub("_", ".", names(x), fixed = TRUE))
+  replaced <- c("constraints", "group.equal", "group.partial", "group.label", "start", "bootstrap")
+  call <- call[!plain_names(call) %in% replaced]
   # What the call names may be out of sight, and the fit has its value.
   own <- c(list(cluster = fit@Data@cluster, ordered = fit@Data@ordered), fit@Options)
-  for (name in intersect(names(Filter(is.language, as.list(call))), names(own))) call[[name]] <- own[[name]]
+  own$sampling.weights <- fit@Data@sampling.weights
+  places <- match(plain_names(call), plain_names(own))
+  for (i in which(vapply(as.list(call), is.language, NA) & !is.na(places))) call[i] <- own[places[i]]
   call[c("se", "test", "baseline")] <- list("none", "none", FALSE)
   # Groups are otherwise numbered as they come in each resample.
   if (length(fit@Data@group)) call[c("group", "group.label")] <- list(fit@Data@group, fit@Data@group.label)
   list(
     call = call, coefficients = lavaan_coefficients, rows = unlist(fit@Data@case.idx), groups = fit@Data@cluster,
-    by_row = function(fit) unlist(fit@Data@X),
+    by_row = function(fit) unlist(fit@Data@X), telling = "negative|positive\\s+definite",
     own_data = function() lavaan_data(fit), equations = function() lavaan_equations(fit)
   )
 }
@@ -66,7 +71,8 @@ lavaan_equations <- function(fit) {
   }
   free <- place[match(seq_len(max(table$free)), table$free)]
   defined <- if (any(table$op == ":=")) fit@Model@def.function else function(x) NULL
-  list(at = unname(at), groups = groups, report = function(theta) c(theta[free], defined(theta[free])))
+  report <- function(theta) c(theta[free], defined(theta[free]))
+  list(at = unname(at), groups = groups, report = report, reported = match(seq_along(at), free, nomatch = 0))
 }
 
 # Each row's position among the distinct free parameters, or 0. Only equalities of two parameters are understood.

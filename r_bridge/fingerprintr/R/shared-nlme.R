@@ -47,16 +47,43 @@ without_variances <- function(fit) {
   list(control = bquote(utils::modifyList(as.list(.(fit$call$control)), list(apVar = FALSE))))
 }
 
-gls_groups <- function(fit) {
+gls_adapter <- function(fit) {
+  found <- list(
+    coefficients = nlme_coefficients(fit), parameters = names(fit$plist), late = TRUE, spare = without_variances(fit)
+  )
   correlation <- fit$modelStruct$corStruct
-  groups <- if (!is.null(correlation)) all.vars(nlme::getGroupsFormula(correlation))
-  if (!is.null(correlation) && !length(groups)) {
+  if (is.null(correlation)) {
+    return(c(found, list(noise = function(fit) list(mean = stats::fitted(fit), spread = attr(fit$residuals, "std")))))
+  }
+  groups <- all.vars(nlme::getGroupsFormula(correlation))
+  c(found, if (length(groups)) list(groups = groups) else series_adapter(correlation))
+}
+
+# All the rows are correlated with one another. If that is through their order or one time, blocks of them can be drawn.
+series_adapter <- function(correlation) {
+  covariate <- nlme::getCovariateFormula(correlation)[[2]]
+  if (is.call(covariate) || inherits(correlation, c("corCompSymm", "corSymm"))) {
     refuse_fit(
       "The rows of this fit are all correlated with one another, so there are no independent units to draw. Give the ",
-      "correlation a grouping factor, as in form = ~ 1 | subject."
+      "correlation a grouping factor, as in form = ~ 1 | subject; or for a series, one column of times."
     )
   }
-  groups
+  rewrite <- function(call, holder, rows) with_blocks(call, holder, rows, covariate)
+  list(is_series = TRUE, as_written = "correlation", rewrite = rewrite)
+}
+
+# The call, with a correlation that holds within each block. Across their joins it would be biased towards 0.
+with_blocks <- function(call, holder, rows, time) {
+  if (is.name(time)) {
+    holder$data[[as.character(time)]] <- times <- value_of(holder, time)
+    if (is.unsorted(times[rows])) {
+      refuse_fit("Only blocks of this series can be drawn, so sort its data by ", deparse1(time), " and fit it again.")
+    }
+  }
+  holder$data$.block <- rep(1L, holder$n)
+  grouped <- stats::as.formula(bquote(~ .(time) | .block), baseenv())
+  call$correlation <- structure(eval(call$correlation, holder$others), formula = grouped)
+  call
 }
 
 compiled_lme <- function(fit) {

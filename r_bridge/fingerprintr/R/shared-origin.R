@@ -7,7 +7,7 @@ refuse_fit <- function(...) stop(errorCondition(paste0(...), class = "fp_refusal
 making_of <- function(fit, adapter, caller) {
   call <- if (is.null(adapter$call)) attempt(stats::getCall(fit)) else adapter$call
   if (!is.call(call)) call <- as.call(list(function(data) stats::update(fit, data = data)))
-  formula <- attempt(stats::formula(fit))
+  formula <- formula_of(fit, adapter)
   # These fitters do not keep the formula's environment.
   kept <- inherits(formula, "formula") && !inherits(fit, c("gam", "nlmerMod", "nlme", "gnls"))
   home <- if (kept && is.environment(environment(formula))) environment(formula) else caller
@@ -18,6 +18,8 @@ making_of <- function(fit, adapter, caller) {
   formula <- if (written) call[[main]] else if (length(main)) formula
   list(call = call, fitter = fitter, formula = formula, main = main, home = home, at_home = kept && written)
 }
+
+formula_of <- function(fit, adapter) if (is.null(adapter$formula)) attempt(stats::formula(fit)) else adapter$formula
 
 # A package need not be attached, and may record a method that it does not export. Under lapply(), the name is FUN.
 find_fitter <- function(name, home, fit) {
@@ -71,10 +73,16 @@ with_own_arguments <- function(call, fit, holder) {
   call
 }
 
+usual_contrasts <- c("contr.treatment", "contr.poly")
+
 # The fit knows its contrasts, whatever the options are now, and a variable that is held has a new name.
 with_own_contrasts <- function(call, fit, fitter, holder) {
   contrasts <- if (is.list(fit) && !inherits(fit, "lme")) fit[["contrasts"]]
   takes <- "contrasts" %in% c(names(call), if (inherits(fit, "lm")) names(formals(fitter)))
+  are_usual <- all(vapply(contrasts, function(each) is.character(each) && each %in% usual_contrasts, NA))
+  if (are_usual && is.null(call$contrasts) && identical(unname(getOption("contrasts")), usual_contrasts)) {
+    return(call) # Some fitters cannot take what they record.
+  }
   if (length(contrasts) && takes) {
     held <- holder$held[names(contrasts)]
     call$contrasts <- stats::setNames(contrasts, ifelse(is.na(held), names(contrasts), held))

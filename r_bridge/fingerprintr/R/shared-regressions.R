@@ -88,6 +88,11 @@ nls_equations <- function(fit) {
   })
 }
 
+nls_noise <- function(fit) {
+  weights <- if (is.null(fit$weights)) 1 else fit$weights
+  list(mean = fit$m$fitted(), spread = stats::sigma(fit) / sqrt(weights))
+}
+
 compiled_polr <- function(fit) {
   frame <- stats::model.frame(fit)
   x <- cbind("(Intercept)" = 1, used_columns(fit))

@@ -8,7 +8,9 @@ recover_table <- function(fit, adapter, caller) {
   holder <- table_holder(fit, data, made$formula, made$home, adapter)
   rows <- used_rows(fit, adapter, call$subset, holder, data)
   if (adapter$late) holder$late <- rows$rows
-  for (i in setdiff(seq_along(call)[-1], made$main)) {
+  if (is.data.frame(data)) note_data_recipes(holder, call, made$formula)
+  if (is.call(call$subset)) note_recipe(holder, "=subset", call$subset, "subset", argument = "subset")
+  for (i in setdiff(seq_along(call)[-1], c(made$main, which(names(call) %in% adapter$as_written)))) {
     call[i] <- list(hold_argument(holder, call[[i]], c(names(call)[i], "")[1]))
   }
   response <- NULL
@@ -17,13 +19,28 @@ recover_table <- function(fit, adapter, caller) {
     formula <- call[[made$main]] <- hold_main(holder, without_dot(made$formula, columns))
     if (length(formula) == 3 && is.name(formula[[2]])) response <- as.character(formula[[2]])
   }
+  if (!is.null(adapter$rewrite)) call <- adapter$rewrite(call, holder, rows$rows)
   if (!is.null(data) || length(made$main)) call$data <- quote(.resample)
   call$subset <- NULL
   call <- with_own_contrasts(with_own_arguments(call, fit, holder), fit, made$fitter, holder)
   call[names(adapter$spare)] <- adapter$spare
   table <- take_rows(as_frame(holder$data, holder$n, data), rows$rows)
-  about <- list(table = table, holder = holder, source = made$call$data, response = response)
+  about <- list(table = table, holder = holder, source = made$call$data, response = response, made = made)
   c(rows, held_call(call, made$fitter, holder), about)
+}
+
+# The call may compute its data, as in data = transform(d, w = ...). Then each column that it uses has a recipe.
+note_data_recipes <- function(holder, call, formula) {
+  if (is_plainly_by_row(call$data)) {
+    return()
+  }
+  used <- c(all.vars(formula), all.vars(replace(call, "data", list(NULL))))
+  columns <- if (is.null(formula) || "." %in% used) names(holder$given) else intersect(names(holder$given), used)
+  for (name in columns) {
+    role <- if (name %in% c(all.vars(formula), if ("." %in% used) name)) "predictor" else "other"
+    if (length(formula) == 3 && name %in% all.vars(formula[[2]])) role <- "response"
+    note_recipe(holder, name, call("[[", call$data, name), role, as.name(name))
+  }
 }
 
 # A list in place of a data frame may hold constants too.
@@ -81,9 +98,11 @@ held_call <- function(call, fitter, holder) {
 }
 
 # Some fitters look for their data, or for weights, where the formula was made.
-fit_table <- function(held, table) {
+fit_table <- function(held, table, arguments = list()) {
   expose(held, table)
-  eval(held$call, held$env)
+  call <- held$call
+  call[names(arguments)] <- arguments
+  eval(call, held$env)
 }
 
 expose <- function(held, table) list2env(c(list(.resample = table), .subset(table, held$loose)), held$env)

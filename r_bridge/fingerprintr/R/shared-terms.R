@@ -1,15 +1,15 @@
 # Rewriting a fit's call so that all it reads row by row is a column of one table, computed once from the original data.
 # A resample of that table then keeps bases such as poly(), and weights or variables from outside the data stay aligned.
+# Each such column has a recipe, by which it is computed again if it depends on the other rows.
 
 formula_operators <- c("~", "+", "-", "*", "/", ":", "^", "%in%", "|", "||")
-covariance_structures <- c(
-  "(", "us", "diag", "homdiag", "cs", "homcs", "ar1", "hetar1", "ou", "exp", "gau", "mat", "toep", "rr", "propto"
-)
+# With a bar, these are covariance structures and no arithmetic.
+covariance_structures <- c("(", "diag", "exp")
 # Fitters look for these by name, so they stay in the formula and their arguments become columns.
 grouping_specials <- c("cluster", "frailty", "frailty.gamma", "frailty.gaussian", "frailty.t")
 other_specials <- c("offset", "strata", "tt", "Error", "pspline")
-grouping_arguments <- c("id", "cluster", "random", "subject")
-not_by_row <- c("data", "subset", "start", "init", "control", "na.action", "family", "contrasts", "lower", "upper")
+grouping_arguments <- c("id", "cluster", "clusters", "random", "subject")
+not_by_row <- c("data", "subset", "start", "init", "control", "na.action", "contrasts", "lower", "upper", "knots")
 
 head_of <- function(node) if (is.call(node)) sub(".*::", "", deparse1(node[[1]])) else ""
 
@@ -19,8 +19,9 @@ is_bar <- function(node) head_of(node) %in% c("|", "||") && length(node) == 3
 # a formula that is one of the `coefficients`, and no variable, is a nonlinear model's parameter.
 new_holder <- function(data, n, others, adapter, coefficients) {
   holder <- list2env(list(
-    data = data, n = n, others = others, bars = adapter$bars, kept = adapter$groups, groups = character(),
-    strata = character(), rebuilt = character(), held = character()
+    data = data, given = data, n = n, others = others, bars = adapter$bars, kept = adapter$groups,
+    factors = adapter$factors, groups = character(), strata = character(), rebuilt = character(), held = character(),
+    bases = character(), recipes = list()
   ))
   unknown <- Filter(function(name) !has_rows(holder, value_of(holder, as.name(name))), coefficients)
   holder$parameters <- c(adapter$parameters, unknown)
@@ -53,6 +54,14 @@ as_held <- function(holder, node, value, role = "") {
   as.name(holder$held[[key]])
 }
 
+# How a column, or an argument that is no column, is made. `shown` is the expression by which the user knows it.
+note_recipe <- function(holder, name, node, role, shown = node, argument = NULL) {
+  text <- paste(c(argument, deparse1(shown)), collapse = " = ")
+  if (nchar(text) > 70) text <- paste0(substr(text, 1, 67), "...")
+  holder$recipes[[as.character(name)]] <- list(node = node, role = role, shown = shown, text = text)
+  name
+}
+
 each_argument <- function(node, rewrite) {
   for (i in seq_along(node)[-1]) {
     if (is.call(node[[i]]) || nzchar(deparse1(node[[i]]))) node[i] <- list(rewrite(node[[i]])) # One may be empty.
@@ -63,14 +72,14 @@ each_argument <- function(node, rewrite) {
 # A response is arithmetic, and no formula; but nlmer's is one, and some packages join several by + or |.
 hold_main <- function(holder, formula) {
   whole <- length(formula) == 3 && !head_of(formula[[2]]) %in% c("~", "+", "|")
-  if (whole && is.language(formula[[2]])) formula[[2]] <- hold_variable(holder, formula[[2]], FALSE)
+  if (whole && is.language(formula[[2]])) formula[[2]] <- hold_variable(holder, formula[[2]], FALSE, "response")
   hold_terms(holder, formula)
 }
 
 hold_terms <- function(holder, node, is_term = TRUE) {
   head <- head_of(node)
-  if (head %in% covariance_structures && length(node) > 1 && is_bar(node[[2]])) {
-    node[[2]] <- hold_bar(holder, node[[2]])
+  if (is_structure(holder, node)) {
+    node <- each_argument(node, function(part) if (is_bar(part)) hold_bar(holder, part) else part)
   } else if (is_bar(node) && (holder$bars || all(all.vars(node[[3]]) %in% holder$kept))) {
     node <- hold_bar(holder, node)
   } else if (head %in% c(formula_operators, "(")) {
@@ -83,20 +92,41 @@ hold_terms <- function(holder, node, is_term = TRUE) {
   node
 }
 
-hold_variable <- function(holder, node, is_term) {
+# Whatever its name, a function of a bar is a covariance structure unless it has a value for each row, as I(a | b) has.
+is_structure <- function(holder, node) {
+  head <- head_of(node)
+  if (!is.call(node) || head %in% formula_operators || !any(vapply(as.list(node)[-1], is_bar, NA))) {
+    return(FALSE)
+  }
+  head %in% covariance_structures || !has_rows(holder, value_of(holder, node))
+}
+
+hold_variable <- function(holder, node, is_term, role = "predictor") {
   nonlinear <- any(all.vars(node) %in% holder$parameters)
   value <- if (!nonlinear) late_value(holder, node)
+  if (!is_term && deparse1(node) %in% holder$factors) {
+    if (is.numeric(value)) refuse_fit("This fit takes ", deparse1(node), " for a number. To group by it, make it a factor.")
+    return(hold_group(holder, node))
+  }
   if (is.name(node)) {
     return(hold_name(holder, node, value))
   }
   if (has_rows(holder, value)) {
-    return(as_held(holder, node, value))
+    return(note_recipe(holder, as_held(holder, node, value), node, role))
   }
-  if (is.numeric(value)) { # A summary of the data, such as mean(x), keeps its value.
-    return(value)
+  if (is.numeric(value)) {
+    return(hold_constant(holder, node, value))
   }
   if (is_term && !nonlinear) holder$rebuilt <- c(holder$rebuilt, deparse1(node))
   each_argument(node, function(part) hold_terms(holder, part, FALSE))
+}
+
+# In a nonlinear formula, a summary of the data such as max(x) is a column. Elsewhere it is a setting of some basis.
+hold_constant <- function(holder, node, value) {
+  if (length(holder$parameters) && length(value) == 1 && any(all.vars(node) %in% names(holder$given))) {
+    return(note_recipe(holder, as_held(holder, node, rep(value, holder$n)), node, "summary"))
+  }
+  value
 }
 
 # A grouping column is relabelled in each resample, so any other use of it gets a copy.
@@ -113,19 +143,25 @@ hold_special <- function(holder, node) {
     node[[2]] <- hold_group(holder, node[[2]])
     return(node)
   }
-  if (head_of(node) == "pspline") node$Boundary.knots <- attr(value_of(holder, node), "Boundary.knots")
+  if (head_of(node) == "offset") {
+    return(each_argument(node, function(part) hold_variable(holder, part, FALSE, "other")))
+  }
+  if (head_of(node) == "pspline") {
+    holder$bases <- c(holder$bases, deparse1(node))
+    node$Boundary.knots <- attr(value_of(holder, node), "Boundary.knots")
+  }
   value <- if (head_of(node) == "strata") value_of(holder, node)
   if (!has_rows(holder, value)) {
     return(each_argument(node, function(part) hold_terms(holder, part, FALSE)))
   }
-  name <- as_held(holder, node, value)
+  name <- note_recipe(holder, as_held(holder, node, value), node, "predictor")
   holder$strata[[deparse1(node)]] <- as.character(name)
   as.call(list(node[[1]], name))
 }
 
 hold_bar <- function(holder, bar) {
   bar[[2]] <- hold_terms(holder, bar[[2]])
-  if (!all(all.vars(bar[[3]]) %in% holder$kept)) bar[[3]] <- hold_group(holder, bar[[3]])
+  if (!any(all.vars(bar[[3]]) %in% holder$kept)) bar[[3]] <- hold_group(holder, bar[[3]])
   bar
 }
 
@@ -158,19 +194,24 @@ hold_argument <- function(holder, node, name) {
   if (name %in% not_by_row || !(is.language(node) || has_rows(holder, node))) {
     return(node)
   }
-  value <- if (!"~" %in% all.names(node)) value_of(holder, node)
+  value <- value_of(holder, node)
   if (is.null(value)) value <- holder$data[[paste0("(", name, ")")]] # A model frame has "(weights)".
-  if (has_rows(holder, value)) {
-    return(if (name %in% grouping_arguments) hold_group(holder, node) else hold_values(holder, name, value))
+  if (has_rows(holder, value) && !inherits(value, c("corStruct", "varFunc"))) {
+    return(if (name %in% grouping_arguments) hold_group(holder, node) else hold_values(holder, name, node, value))
+  }
+  is_setting <- is.atomic(value) && length(value) && !is.object(value) || inherits(value, "family")
+  if (is_setting && nzchar(name)) {
+    note_recipe(holder, paste0("=", name), node, "argument", argument = name)
+    return(node)
   }
   hold_formulas(holder, if (inherits(value, "formula")) value else node)
 }
 
 # Labels are treated as strata are: copies of a cluster that holds whole ones get new ones.
-hold_values <- function(holder, name, value) {
+hold_values <- function(holder, name, node, value) {
   column <- as_held(holder, as.name(name), value, "=")
   if (is.factor(value) || is.character(value)) holder$strata[[name]] <- as.character(column)
-  column
+  note_recipe(holder, column, if (is.language(node)) node, "other", argument = name)
 }
 
 hold_formulas <- function(holder, node) {

@@ -11,32 +11,37 @@ with_groups <- function(held, adapter) {
   for (i in seq_along(adapter$groups)) {
     name <- adapter$groups[i]
     if (is.null(held$table[[name]])) refuse_fit("The data has no column ", name, ", by which the fit is grouped.")
-    outer <- if (i > 1) held$table[[adapter$groups[i - 1]]]
-    if (i > 1 && !is_nested(held$table[[name]], outer)) {
-      held$table[[name]] <- interaction(outer, held$table[[name]], drop = TRUE, sep = "/")
+    if (i > 1 && !is_nested(held$table[[name]], held$table[[adapter$groups[i - 1]]])) {
+      joined <- interaction(held$holder$data[adapter$groups[c(i - 1, i)]], drop = TRUE, sep = "/")
+      held$holder$data[[name]] <- joined
+      held$table[[name]] <- droplevels(joined[held$rows])
     }
   }
   c(held, list(groups = c(held$holder$groups, stats::setNames(adapter$groups, adapter$groups))))
 }
 
-# `labels` is NULL for rows. Copies of a cluster get new labels in the columns `apart`, and share those of `shared`.
-# With `crossed` factors there is nothing to draw.
+# `labels` is NULL for rows, and `all_labels` are those of all the data's rows. Copies of a cluster get new labels in the
+# columns `apart`, and share those of `shared`. With `crossed` factors there is nothing to draw.
 drawn_units <- function(fit, held, clusters) {
   groups <- if (inherits(fit, "clogit") && !length(held$groups)) held$holder$strata else held$groups
-  labels <- if (is.null(clusters)) outermost_labels(held$table, groups) else given_labels(held, groups, clusters)
-  if (is.null(labels)) {
+  all_labels <- if (is.null(clusters)) outermost_labels(held, groups) else given_labels(held, groups, clusters)
+  if (is.null(all_labels)) {
     return(list(crossed = names(groups)))
   }
+  labels <- all_labels[held$rows]
   if (anyNA(labels)) stop("clusters is missing in ", sum(is.na(labels)), " of the fit's rows.", call. = FALSE)
   within <- function(columns) vapply(columns, function(name) is_nested(held$table[[name]], labels), NA)
   columns <- c(held$groups, if (!inherits(fit, "survreg")) held$holder$strata)
-  list(labels = labels, apart = unname(columns[within(columns)]), shared = names(held$groups)[!within(held$groups)])
+  list(
+    labels = labels, all_labels = all_labels, apart = unname(columns[within(columns)]),
+    shared = names(held$groups)[!within(held$groups)]
+  )
 }
 
-outermost_labels <- function(table, groups) {
+outermost_labels <- function(held, groups) {
   for (name in groups) {
-    if (all(vapply(groups, function(other) is_nested(table[[other]], table[[name]]), NA))) {
-      return(table[[name]])
+    if (all(vapply(groups, function(other) is_nested(held$table[[other]], held$table[[name]]), NA))) {
+      return(held$holder$data[[name]])
     }
   }
 }
@@ -45,7 +50,7 @@ given_labels <- function(held, groups, clusters) {
   if (names_a_column(clusters)) {
     known <- same_factor(as.character(names(groups)), clusters)
     if (any(known)) {
-      return(held$table[[groups[known][1]]])
+      return(held$holder$data[[groups[known][1]]])
     }
     found <- held$holder$data[[clusters]]
     if (is.null(found) && is.null(held$source)) found <- value_of(held$holder, as.name(clusters))
@@ -58,7 +63,7 @@ given_labels <- function(held, groups, clusters) {
   if (!is.atomic(clusters) || !length(clusters) %in% c(held$holder$n, length(held$rows))) {
     stop("clusters must be a column's name, or a label for each of the ", held$holder$n, " rows.", call. = FALSE)
   }
-  if (length(clusters) == held$holder$n) clusters[held$rows] else clusters
+  if (length(clusters) == held$holder$n) clusters else clusters[match(seq_len(held$holder$n), held$rows)]
 }
 
 # a:b is b:a.
@@ -72,6 +77,9 @@ copy_numbers <- function(labels, copies) {
   pairs <- copies * (length(labels) + 1) + match(labels, labels)
   match(pairs, unique(pairs))
 }
+
+# A resample's column, in which each copy of a cluster has labels of its own.
+told_apart <- function(column, copies) replace(relabelled(column, copy_numbers(column, copies)), is.na(column), NA)
 
 # `copies` count from 1, with none left out.
 relabelled <- function(original, copies) {

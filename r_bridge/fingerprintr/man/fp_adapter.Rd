@@ -18,8 +18,8 @@ fp_adapter(fit, ...)
     failed. By default, \code{coef}.}
   \item{groups}{The names of the data's grouping columns, each within those before it. The first is drawn by default,
     and copies of a cluster get labels of their own.}
-  \item{frequencies}{Whether whole-number \code{weights} count individuals. By default they do if doubling them doubles
-    \code{logLik}.}
+  \item{frequencies}{Whether whole-number \code{weights} count individuals. By default they may, if doubling them
+    doubles \code{logLik}. Then they do in a table of counts, and otherwise the user is asked.}
   \item{scores}{A function from the named estimates, at any values, to the gradient of each row's weighted
     log-likelihood: a matrix with a row for each row that \code{fit} used. It is used only if its roots are the fit's
     own refits on some trial resamples.}

@@ -109,10 +109,10 @@ test_that("structural equation models, with groups, equalities, missing values a
   b <- expect_refits(function(d) lavaan::sem(model, d, se = "none"), "scores", pupils, free)
   expect_equal(b$t[, "both"], b$t[, "a"] * b$t[, "b"])
   pupils$x1[1:30 * 7] <- NA
-  expect_refits(function(d) {
+  suppressWarnings(expect_refits(function(d) { # One resample has a negative variance.
     lavaan::cfa("v =~ x1 + x2 + x3; t =~ x4 + x5 + x6", d, group = "school", group.equal = "loadings", missing = "ml",
                 group.label = c("Grant-White", "Pasteur"), se = "none", test = "none")
-  }, "scores", pupils, free, n = 3)
+  }, "scores", pupils, free, n = 3))
 })
 
 test_that("predicted replicates give the intervals of refitting everything", {
