@@ -65,7 +65,9 @@ def r_scores(found: dict[str, Any]) -> Scores:
     """From R's `described_equations`."""
     report = np.asarray if found["report"] is None else partial(_by_rows, found["report"])
     if "groups" in found:
-        return path_scores(list(map(_group, found["groups"])), found["at"], report, found["reported"].astype(np.intp) - 1)
+        return path_scores(
+            list(map(_group, found["groups"])), found["at"], report, found["reported"].astype(np.intp) - 1
+        )
     return Scores(found["at"], partial(_rows, found["scores"]), partial(_by_rows, found["totals"]), report)
 
 

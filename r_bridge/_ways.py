@@ -11,7 +11,14 @@ import pandas as pd
 
 from fingerprint_rs.adapters.adoption import Probes
 from fingerprint_rs.adapters.individuals import Reweighted
-from fingerprint_rs.adapters.refitted import FitterProblem, InfluenceProblem, Noise, NoisyModel, RefittedModel, SimulatingModel
+from fingerprint_rs.adapters.refitted import (
+    FitterProblem,
+    InfluenceProblem,
+    Noise,
+    NoisyModel,
+    RefittedModel,
+    SimulatingModel,
+)
 from fingerprint_rs.adapters.scores import ScoreProblem
 from fingerprint_rs.core import Array
 from fingerprint_rs.engine.protocol import Cost, Problem

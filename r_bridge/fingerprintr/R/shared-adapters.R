@@ -108,6 +108,13 @@ fp_adapter.mmrm <- function(fit, ...) mmrm_adapter(fit)
 
 fp_adapter.aovlist <- function(fit, ...) aovlist_adapter(fit)
 
+fp_adapter.svyglm <- function(fit, ...) {
+  refuse_fit(
+    "The rows of this fit belong to a survey design, which fp_boot cannot resample. Fit it to ",
+    "survey::as.svrepdesign(design, type = \"bootstrap\")."
+  )
+}
+
 fp_adapter.multinom <- function(fit, ...) list(with_errors = list(Hess = TRUE))
 
 fp_adapter.merMod <- function(fit, ...) list(coefficients = mermod_coefficients, bars = TRUE)
@@ -115,7 +122,8 @@ fp_adapter.merMod <- function(fit, ...) list(coefficients = mermod_coefficients,
 fp_adapter.glmmTMB <- function(fit, ...) {
   plain <- !length(fit$modelInfo$reStruc$condReStruc)
   found <- list(
-    coefficients = glmmtmb_coefficients, spare = list(se = FALSE), with_errors = list(se = TRUE), errors = glmmtmb_errors
+    coefficients = glmmtmb_coefficients, spare = list(se = FALSE),
+    errors = glmmtmb_errors, with_errors = list(se = TRUE)
   )
   c(found, if (plain) list(compiled = function() describe_fit(fit)))
 }

@@ -23,28 +23,31 @@ describe_any <- function(fit, clusters, engine, caller = globalenv(), n_jobs = 1
     clusters = clusters, engine = engine, caller = caller, n_jobs = n_jobs, weights = weights, draws_units = draws_units
   )
   fit <- unwrapped(fit)
-  lower <- function() describe_refitted(fit, asked)
   if (engine == "lme4" && !is_mixed_fit(fit)) {
     stop("engine = \"lme4\" is for lme4's own fits, and this one's class is ", class(fit)[1], ".", call. = FALSE)
   }
-  if (engine == "update" || !is_mixed_fit(fit)) {
-    return(lower())
-  }
-  computed <- computed_parts_of_mixed(fit, asked)
-  if (length(computed$again) && engine == "lme4") {
+  if (engine == "update" || !is_mixed_fit(fit)) describe_refitted(fit, asked) else describe_compilable(fit, asked)
+}
+
+# A compiled model holds the fit's matrices, so it suits only a call that computes nothing from the whole data.
+describe_compilable <- function(fit, asked) {
+  lower <- function() describe_refitted(fit, asked)
+  computed <- silently(computed_parts_of_mixed(fit, asked))
+  if (length(computed$again) && asked$engine == "lme4") {
     stop(
-      "engine = \"lme4\" holds the fit's matrices, but its call computes ", toString(computed$again), " from the whole ",
-      "data. Leave out engine to compute that again in each resample, or store it in a column to hold it.", call. = FALSE
+      "engine = \"lme4\" holds the fit's matrices, but its call computes ", toString(computed$again), " from the ",
+      "whole data. Leave out engine to compute that again in each resample, or store it in a column to hold it.",
+      call. = FALSE
     )
   }
   if (length(computed$again)) {
     return(lower())
   }
-  own <- if (engine == "lme4") describe_fit(fit) else tryCatch(describe_fit(fit), fp_refusal = conditionMessage)
+  own <- if (asked$engine == "lme4") describe_fit(fit) else tryCatch(describe_fit(fit), fp_refusal = conditionMessage)
   if (is.character(own)) {
     return(c(lower(), list(why = own)))
   }
-  mixed_or_lower(fit, c(own, list(held_terms = computed$held)), clusters, engine, lower)
+  mixed_or_lower(fit, c(own, list(held_terms = computed$held)), asked$clusters, asked$engine, lower)
 }
 
 # A mixed model of ours draws only its own factors, or else whole rows. `lower` describes the fit as any other.
@@ -74,27 +77,18 @@ describe_refitted <- function(fit, asked, adapter = adapter_of(fit)) {
 describe_by_adapter <- function(fit, asked, adapter) {
   estimate <- estimate_of(fit, adapter)
   held <- with_groups(recover_table(fit, adapter, asked$caller), adapter)
-  if (!asked$draws_units && !simulates_groups(fit, held)) {
-    stop(
-      "New responses for this ", class(fit)[1], " fit would leave out how the levels of ", toString(names(held$groups)),
-      " vary. Use scheme = \"case\", which draws them.", call. = FALSE
-    )
-  }
+  if (!asked$draws_units) require_simulated_groups(fit, held)
   again <- reproduced(fit, adapter, held, estimate)
   units <- drawn_units(fit, held, asked$clusters)
   if (asked$draws_units && !has_known_groupings(fit)) units <- proven_units(units, held, adapter, again)
   computed <- computed_parts(held$holder, units$all_labels, asked$draws_units && is.null(units$crossed))
-  if (!is.null(adapter$plainer) && !all(grep("^held", names(computed$recipes), value = TRUE) %in% all.vars(held$call))) {
-    refuse_fit("A basis cannot be held where its variable is computed again.")
-  }
+  if (!is.null(adapter$plainer)) require_recipes_used(held, computed)
   drawn <- drawn_rows(held, units, computed, adapter)
-  column <- if (is.null(units$labels) && is.null(units$crossed)) setdiff(whole_weights(held), names(computed$recipes))
-  if (!length(column)) column <- NULL
+  column <- whole_weights(held, units, computed)
   counts <- !is.null(column) && are_frequencies(again$fit, adapter, held, column, asked$weights)
   by_call <- refit_by_call(adapter, held, again, units$apart, column, computed, drawn)
   batches <- function(refit) in_batches(refit, held, again, asked$n_jobs)
   is_as_fitted <- length(drawn) == length(held$rows)
-  quicker <- asked$engine != "update" && !length(computed$recipes)
   c(
     described_estimates(fit, adapter, estimate, again, held), described_units(units, drawn),
     list(
@@ -104,14 +98,30 @@ describe_by_adapter <- function(fit, asked, adapter) {
       held_terms = computed$held, computed_terms = computed$again,
       warnings = again$warnings, seconds = again$seconds, n_jobs = asked$n_jobs, refit = batches(by_call),
       simulator = function() if (simulates_groups(fit, held)) batches(refit_simulated(adapter, held, again)),
-      noise = if (is_as_fitted && is.null(units$labels)) described_noise(adapter, held, again, batches),
-      ways = if (quicker) quicker_ways(held, again, by_call, units, asked$draws_units)
+      noise = if (is_as_fitted) described_noise(adapter, held, again, batches),
+      ways = if (!length(computed$recipes)) quicker_ways(held, again, by_call, units, asked)
     )
   )
 }
 
 # A class that inherits lm's simulate() has its rows simulated as independent.
 simulates_groups <- function(fit, held) !inherits(fit, "lm") || !length(held$groups)
+
+require_simulated_groups <- function(fit, held) {
+  if (!simulates_groups(fit, held)) {
+    stop(
+      "New responses for this ", class(fit)[1], " fit would leave out how the levels of ", toString(names(held$groups)),
+      " vary. Use scheme = \"case\", which draws them.", call. = FALSE
+    )
+  }
+}
+
+# An adapter that rewrites the call may have put a basis in place of some column.
+require_recipes_used <- function(held, computed) {
+  if (!all(intersect(names(computed$recipes), held$holder$held) %in% all.vars(held$call))) {
+    refuse_fit("A basis cannot be held where its variable is computed again.")
+  }
+}
 
 estimate_of <- function(fit, adapter) {
   tryCatch(as_estimates(adapter$coefficients(fit)), error = function(e) {
@@ -156,7 +166,10 @@ described_noise <- function(adapter, held, again, batches) {
 }
 
 # Each is a function that gives its description when Python asks. They read the fit to the table, whose rows are known.
-quicker_ways <- function(held, again, by_call, units, draws_units) {
+quicker_ways <- function(held, again, by_call, units, asked) {
+  if (asked$engine == "update") {
+    return(NULL)
+  }
   adapter <- adapter_of(again$fit)
   known <- !is.na(again$values)
   ways <- list(
@@ -176,7 +189,7 @@ quicker_ways <- function(held, again, by_call, units, draws_units) {
       list(influence = found$influence, refit = in_batches(refit, held, again, 1))
     }
   )
-  ways[names(ways) %in% names(adapter) & (draws_units | names(ways) == "compiled")]
+  ways[names(ways) %in% names(adapter) & (asked$draws_units | names(ways) == "compiled")]
 }
 
 described_equations <- function(equations, estimate, n_rows) {

@@ -73,17 +73,18 @@ with_own_arguments <- function(call, fit, holder) {
   call
 }
 
-usual_contrasts <- c("contr.treatment", "contr.poly")
+# Some fitters cannot take the contrasts that they record, so R's defaults are left unsaid.
+go_without_saying <- function(contrasts, call) {
+  usual <- c("contr.treatment", "contr.poly")
+  are_usual <- all(vapply(contrasts, function(each) is.character(each) && each %in% usual, NA))
+  are_usual && is.null(call$contrasts) && identical(unname(getOption("contrasts")), usual)
+}
 
 # The fit knows its contrasts, whatever the options are now, and a variable that is held has a new name.
 with_own_contrasts <- function(call, fit, fitter, holder) {
   contrasts <- if (is.list(fit) && !inherits(fit, "lme")) fit[["contrasts"]]
   takes <- "contrasts" %in% c(names(call), if (inherits(fit, "lm")) names(formals(fitter)))
-  are_usual <- all(vapply(contrasts, function(each) is.character(each) && each %in% usual_contrasts, NA))
-  if (are_usual && is.null(call$contrasts) && identical(unname(getOption("contrasts")), usual_contrasts)) {
-    return(call) # Some fitters cannot take what they record.
-  }
-  if (length(contrasts) && takes) {
+  if (length(contrasts) && takes && !go_without_saying(contrasts, call)) {
     held <- holder$held[names(contrasts)]
     call$contrasts <- stats::setNames(contrasts, ifelse(is.na(held), names(contrasts), held))
   }

@@ -45,6 +45,9 @@ is_same_fit <- function(again, fit, adapter, estimate) {
 refuse_unreproduced <- function(fit, adapter, held, estimate, error) {
   finding <- if (length(error)) paste0("fails (", error, ")") else "gives another fit"
   call <- held$made$call
+  if (is.function(call[[1]]) && length(error)) {
+    refuse_fit("This ", class(fit)[1], " fit keeps no call by which to refit it, and update() ", finding, ".")
+  }
   call[[1]] <- held$made$fitter
   is_intact <- attempt({
     again <- silently(eval(call, held$made$home))

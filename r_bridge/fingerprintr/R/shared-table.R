@@ -31,16 +31,22 @@ recover_table <- function(fit, adapter, caller) {
 
 # The call may compute its data, as in data = transform(d, w = ...). Then each column that it uses has a recipe.
 note_data_recipes <- function(holder, call, formula) {
-  if (is_plainly_by_row(call$data)) {
+  is_source <- function(name) has_rows(holder, attempt(get0(name, holder$others)))
+  if (is_plainly_by_row(call$data) || !any(vapply(all.vars(call$data), is_source, NA))) {
     return()
   }
   used <- c(all.vars(formula), all.vars(replace(call, "data", list(NULL))))
   columns <- if (is.null(formula) || "." %in% used) names(holder$given) else intersect(names(holder$given), used)
   for (name in columns) {
-    role <- if (name %in% c(all.vars(formula), if ("." %in% used) name)) "predictor" else "other"
-    if (length(formula) == 3 && name %in% all.vars(formula[[2]])) role <- "response"
-    note_recipe(holder, name, call("[[", call$data, name), role, as.name(name))
+    note_recipe(holder, name, call("[[", call$data, name), role_in(formula, name), as.name(name))
   }
+}
+
+role_in <- function(formula, name) {
+  if (length(formula) == 3 && name %in% all.vars(formula[[2]])) {
+    return("response")
+  }
+  if (any(c(name, ".") %in% all.vars(formula))) "predictor" else "other"
 }
 
 # A list in place of a data frame may hold constants too.

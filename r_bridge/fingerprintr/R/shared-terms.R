@@ -80,16 +80,29 @@ hold_terms <- function(holder, node, is_term = TRUE) {
   head <- head_of(node)
   if (is_structure(holder, node)) {
     node <- each_argument(node, function(part) if (is_bar(part)) hold_bar(holder, part) else part)
-  } else if (is_bar(node) && (holder$bars || all(all.vars(node[[3]]) %in% holder$kept))) {
+  } else if (is_grouping_bar(holder, node)) {
     node <- hold_bar(holder, node)
   } else if (head %in% c(formula_operators, "(")) {
     node <- each_argument(node, function(part) hold_terms(holder, part, is_term))
   } else if (head %in% c(grouping_specials, other_specials)) {
     node <- hold_special(holder, node)
+  } else if (is_inner_factor(holder, node, is_term)) {
+    node <- hold_group(holder, node)
   } else if (is.language(node)) {
     node <- hold_variable(holder, node, is_term)
   }
   node
+}
+
+is_grouping_bar <- function(holder, node) is_bar(node) && (holder$bars || all(all.vars(node[[3]]) %in% holder$kept))
+
+# Whether it is one of the adapter's grouping factors, within a term such as Error(g).
+is_inner_factor <- function(holder, node, is_term) {
+  found <- !is_term && deparse1(node) %in% holder$factors
+  if (found && is.numeric(value_of(holder, node))) {
+    refuse_fit("This fit takes ", deparse1(node), " for a number. To group by it, make it a factor.")
+  }
+  found
 }
 
 # Whatever its name, a function of a bar is a covariance structure unless it has a value for each row, as I(a | b) has.
@@ -104,10 +117,6 @@ is_structure <- function(holder, node) {
 hold_variable <- function(holder, node, is_term, role = "predictor") {
   nonlinear <- any(all.vars(node) %in% holder$parameters)
   value <- if (!nonlinear) late_value(holder, node)
-  if (!is_term && deparse1(node) %in% holder$factors) {
-    if (is.numeric(value)) refuse_fit("This fit takes ", deparse1(node), " for a number. To group by it, make it a factor.")
-    return(hold_group(holder, node))
-  }
   if (is.name(node)) {
     return(hold_name(holder, node, value))
   }
@@ -191,26 +200,32 @@ interacting <- function(node) {
 
 # Any argument but the main formula. It may be or contain a formula, or have a value for each row.
 hold_argument <- function(holder, node, name) {
-  if (name %in% not_by_row || !(is.language(node) || has_rows(holder, node))) {
+  if (name %in% not_by_row || !may_have_rows(holder, node)) {
     return(node)
   }
   value <- value_of(holder, node)
   if (is.null(value)) value <- holder$data[[paste0("(", name, ")")]] # A model frame has "(weights)".
-  if (has_rows(holder, value) && !inherits(value, c("corStruct", "varFunc"))) {
+  if (has_rows(holder, value)) {
     return(if (name %in% grouping_arguments) hold_group(holder, node) else hold_values(holder, name, node, value))
   }
-  is_setting <- is.atomic(value) && length(value) && !is.object(value) || inherits(value, "family")
-  if (is_setting && nzchar(name)) {
+  if (is_setting(value) && nzchar(name)) {
     note_recipe(holder, paste0("=", name), node, "argument", argument = name)
     return(node)
   }
   hold_formulas(holder, if (inherits(value, "formula")) value else node)
 }
 
+may_have_rows <- function(holder, node) is.language(node) || has_rows(holder, node)
+
+is_setting <- function(value) is.atomic(value) && length(value) > 0 && !is.object(value) || inherits(value, "family")
+
 # Labels are treated as strata are: copies of a cluster that holds whole ones get new ones.
 hold_values <- function(holder, name, node, value) {
   column <- as_held(holder, as.name(name), value, "=")
   if (is.factor(value) || is.character(value)) holder$strata[[name]] <- as.character(column)
+  if (name %in% c("mustart", "etastart")) { # A start changes no estimate.
+    return(column)
+  }
   note_recipe(holder, column, if (is.language(node)) node, "other", argument = name)
 }
 

@@ -20,7 +20,7 @@ with_groups <- function(held, adapter) {
   c(held, list(groups = c(held$holder$groups, stats::setNames(adapter$groups, adapter$groups))))
 }
 
-# `labels` is NULL for rows, and `all_labels` are those of all the data's rows. Copies of a cluster get new labels in the
+# `labels` is NULL for rows, and `all_labels` has the unused rows' too. Copies of a cluster get new labels in the
 # columns `apart`, and share those of `shared`. With `crossed` factors there is nothing to draw.
 drawn_units <- function(fit, held, clusters) {
   groups <- if (inherits(fit, "clogit") && !length(held$groups)) held$holder$strata else held$groups

@@ -1,10 +1,16 @@
 # Whole-number weights may count the individuals that a row stands for, or be sampling weights that stay with their row.
 
-# The table's column of weights, if they are whole numbers and not all 1.
-whole_weights <- function(held) {
+# The table's column of weights, if rows are drawn, and the weights are given as whole numbers that are not all 1.
+whole_weights <- function(held, units, computed) {
   column <- if (is.name(held$call$weights)) as.character(held$call$weights)
-  weights <- if (!is.null(column)) held$table[[column]]
-  if (is.numeric(weights) && isTRUE(all(weights >= 0 & weights == round(weights)) && any(weights != 1))) column
+  if (!is.null(units$labels) || !is.null(units$crossed) || any(column %in% names(computed$recipes))) {
+    return(NULL)
+  }
+  if (!is.null(column) && are_counts(held$table[[column]])) column
+}
+
+are_counts <- function(weights) {
+  is.numeric(weights) && isTRUE(all(weights >= 0 & weights == round(weights)) && any(weights != 1))
 }
 
 # Whether the weights in that column count individuals. `answer` is the user's: "frequency", "sampling" or NULL.
@@ -47,7 +53,7 @@ could_count <- function(fit, adapter, held, column) {
 }
 
 # In a contingency table each row is one cell of a classification by the response and other columns, and most cells have
-# a row. A survey's rows repeat, or are told apart only by an identifier or a measurement, which leaves most cells empty.
+# a row. A survey's rows repeat, or differ only in an identifier or a measurement, which leaves most cells empty.
 is_table_of_counts <- function(held, column) {
   is_other <- function(values) is.atomic(values) && is.null(dim(values)) && !identical(values, held$table[[column]])
   columns <- Filter(is_other, unclass(held$table))

@@ -72,5 +72,6 @@ needed_globals <- function(held) {
 own_methods <- function() {
   tables <- lapply(c("base", "stats"), function(name) asNamespace(name)[[".__S3MethodsTable__."]])
   methods <- do.call(c, lapply(tables, as.list))
-  Filter(function(method) is.function(method) && !is.primitive(method) && !isNamespace(topenv(environment(method))), methods)
+  is_own <- function(method) typeof(method) == "closure" && !isNamespace(topenv(environment(method)))
+  Filter(is_own, methods)
 }

@@ -68,8 +68,8 @@ fp_boot(fit, nsim = 2000, seed = NULL, ..., clusters = NULL,
   A list of class \code{fp_boot}, which survives \code{saveRDS}. \code{t0} is the estimate, which starts with the
   fit's own coefficients, and \code{t} has a row of replicates for each resample.
   \code{status} says which are singular or failed, and \code{refitted} which were
-  optimised and not predicted. A coefficient, dispersion or zero-inflation at its limit is 0 or infinite. \code{engine} is
-  \code{"compiled"}, \code{"scores"}, \code{"lme4"} or \code{"update"}.
+  optimised and not predicted. A coefficient, dispersion or zero-inflation at its limit is 0 or infinite.
+  \code{engine} is \code{"compiled"}, \code{"scores"}, \code{"lme4"} or \code{"update"}.
   It also has \code{R}, \code{seed}, \code{level}, \code{type}, \code{units},
   \code{n_evaluations} and, for the exhaustive scheme, each replicate's \code{probabilities}.
 }

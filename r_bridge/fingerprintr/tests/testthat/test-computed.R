@@ -36,6 +36,13 @@ test_that("a mixed model is compiled only if no cluster's values depend on the o
   expect_refits(standardised, "update", values = lme4::fixef, group = "g", n = 3)
   expect_error(fp_boot(standardised(simulated), engine = "lme4"), "computes scale\\(y\\)")
   expect_identical(fp_boot(standardised(simulated), 2, scheme = "parametric")$engine, "compiled")
+  orphan <- local({
+    d <- simulated
+    fit <- lme4::lmer(scale(y) ~ x + (1 | g), d)
+    rm(d)
+    fit
+  })
+  expect_error(fp_boot(orphan), "computed scale\\(y\\) is out of sight")
   within <- function(d) lme4::lmer(y ~ I(x - ave(x, g)) + (1 | g), d)
   expect_refits(within, "compiled", values = lme4::fixef, group = "g", n = 3)
 })
@@ -47,6 +54,22 @@ test_that("bases and what follows the order of the rows are held, and named", {
   b <- fp_boot(fitter(simulated), counts = counts)
   expect_equal(b$t[1, 1:6], coef(lm(y ~ ., resample_of(columns, counts[1, ]))), ignore_attr = TRUE)
   expect_match(b$account, "original fit: splines::ns(z, 2); scale(x); seq_along(y).", fixed = TRUE, all = FALSE)
+})
+
+test_that("a principal component keeps its direction", {
+  fitter <- function(d) lm(mpg ~ prcomp(cbind(wt, -hp), scale. = TRUE)$x[, 1], d)
+  fit <- fitter(mtcars)
+  set.seed(1)
+  counts <- t(rmultinom(12, 32, rep(1, 32)))
+  theirs <- apply(counts, 1, function(each) coef(fitter(resample_of(mtcars, each)))[[2]])
+  expect_setequal(sign(theirs), c(-1, 1))
+  expect_equal(fp_boot(fit, counts = counts)$t[, 2], abs(theirs) * sign(coef(fit)[[2]]))
+})
+
+test_that("a response with the number of rows written into it is no obstacle", {
+  skip_if_not_installed("survival")
+  fitter <- function(d) clogit(case ~ spontaneous + strata(stratum), d)
+  expect_refits(`environment<-`(fitter, asNamespace("survival")), "update", infert, group = "stratum", n = 3)
 })
 
 test_that("a smooth keeps its basis and its penalty, or else its coefficients get no intervals", {

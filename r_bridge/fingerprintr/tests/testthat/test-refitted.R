@@ -29,7 +29,8 @@ test_that("a coefficient that has lost its one telling row is far out, and finit
 
 test_that("nls takes new responses, and its residual and parametric schemes give its standard errors", {
   treated <- Puromycin[Puromycin$state == "treated", ]
-  fitter <- function(d) nls(rate ~ top * conc / (half + conc), d, list(top = 200, half = 0.06), weights = 1 / sqrt(conc))
+  start <- list(top = 200, half = 0.06)
+  fitter <- function(d) nls(rate ~ top * conc / (half + conc), d, start, weights = 1 / sqrt(conc))
   fit <- fitter(treated)
   other <- treated$rate + 10 * sin(1:12)
   expect_equal(fp_boot(fit, responses = cbind(other))$t[1, ], coef(fitter(transform(treated, rate = other))))
@@ -42,7 +43,8 @@ test_that("nls takes new responses, and its residual and parametric schemes give
 test_that("a scheme that does not suit is refused in R's terms", {
   robust <- MASS::rlm(y ~ x, simulated)
   expect_error(fp_boot(robust, scheme = "residual"), "not known to be a mean plus independent noise")
-  expect_error(fp_boot(nlme::lme(y ~ x, simulated, ~ 1 | g, nlme::corAR1()), scheme = "parametric"), "no simulate\\(\\)")
+  correlated <- nlme::lme(y ~ x, simulated, ~ 1 | g, nlme::corAR1())
+  expect_error(fp_boot(correlated, scheme = "parametric"), "no simulate\\(\\)")
   expect_error(fp_boot(glm(count ~ x, quasipoisson, simulated), scheme = "parametric"), "quasi-likelihood")
 })
 
