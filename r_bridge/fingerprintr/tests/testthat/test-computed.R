@@ -56,8 +56,9 @@ test_that("bases and what follows the order of the rows are held, and named", {
   expect_match(b$account, "original fit: splines::ns(z, 2); scale(x); seq_along(y).", fixed = TRUE, all = FALSE)
 })
 
-test_that("a principal component keeps its direction", {
-  fitter <- function(d) lm(mpg ~ prcomp(cbind(wt, -hp), scale. = TRUE)$x[, 1], d)
+test_that("a predictor whose sign is arbitrary, as a principal component's is, keeps its direction", {
+  score <- function(v) rank(v) * if (mean(v) > 3.25) -1 else 1
+  fitter <- function(d) lm(mpg ~ score(wt), d)
   fit <- fitter(mtcars)
   set.seed(1)
   counts <- t(rmultinom(12, 32, rep(1, 32)))
