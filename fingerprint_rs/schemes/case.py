@@ -12,7 +12,7 @@ import pandas as pd
 from ..core import Array, Indices, dense, warn
 from ..engine.protocol import Draws
 from ..models.base import Model
-from ..models.capabilities import Simulates, Unsuited
+from ..models.capabilities import Simulates, Unsuited, why_lacking
 from ..models.sample import is_reordered
 from .plan import Plan, case_problem, inner_key
 from .streams import multinomial_counts, picks, tally, uniforms
@@ -147,10 +147,11 @@ def plan_bayesian(model: Model, n_resamples: int, key: np.uint64) -> Plan:
     if model.no_units or (model.copies_note and model.case_note):
         raise Unsuited("its factors are crossed, so its likelihood is no sum over units that could be weighted")
     if not model.takes_fractions:
-        raise Unsuited(
+        usual = (
             "it cannot weight its units. That takes a log-likelihood with a value for each row, or a statistic "
             "with an argument called weights"
         )
+        raise Unsuited(why_lacking(model, "fractions", usual))
     n = len(model.units)
 
     def take(indices: Indices) -> Array:

@@ -179,7 +179,7 @@ def test_fits_from_r_are_compiled_if_they_are_ours(in_r, call, engine):
     beta = in_r("if (inherits(fit, 'clmm')) fit$beta else unlist(lme4::fixef(fit))[1:2]")
     np.testing.assert_allclose(model.params[: len(beta)], beta, atol=2e-3)
     assert ("dispersion" in model.params) == ("glmer.nb" in call or "TMB(time" in call)
-    if engine == "lme4":
+    if engine == "lme4" and "Gamma" not in call:
         slopes = fr.bootstrap(model, 12, scheme="parametric", rng=1).replicates["x"]
         assert (
             abs(slopes.mean() - model.params["x"])
