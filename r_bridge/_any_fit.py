@@ -56,7 +56,10 @@ def adopt_any(described: dict[str, Any], with_lme4: bool = False) -> Adopted:
         if described.get("lower") is None:
             raise
         try:
-            return replace(_refitted(described["lower"]()), why=_no_quicker_way(refusal.finding or refusal))
+            lower = described["lower"]()
+            if described.get("package") == ["glmmTMB"]:  # A few refits may not show what its criterion has shown.
+                lower["ways"] = None
+            return replace(_refitted(lower), why=_no_quicker_way(refusal.finding or refusal))
         except ValueError as error:
             raise ValueError(f"{refusal} Nor can its own call refit it. {error}") from None
     return Adopted(model, "compiled" if is_compiled(model) else "lme4", held=described.get("held_terms") or ())

@@ -97,7 +97,7 @@ class RefittedModel(Model):
     takes_fractions = False
     lacking = MappingProxyType(
         {
-            Simulates: "its own package has no simulate() that gives it a new response",
+            Simulates: "its own package has no simulate() that is known to give new responses from its model",
             HasResiduals: "its rows are not known to be a mean plus independent noise",
             RefitsResponses: "its own package refits it, and no way is known to give that a new response",
             "fractions": "its own package refits it, and is given whole rows and no fractions of them",

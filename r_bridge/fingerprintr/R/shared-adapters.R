@@ -117,7 +117,7 @@ fp_adapter.svyglm <- function(fit, ...) {
 
 fp_adapter.multinom <- function(fit, ...) list(with_errors = list(Hess = TRUE))
 
-fp_adapter.merMod <- function(fit, ...) list(coefficients = mermod_coefficients, bars = TRUE)
+fp_adapter.merMod <- function(fit, ...) mermod_adapter(fit)
 
 fp_adapter.glmmTMB <- function(fit, ...) {
   plain <- !length(fit$modelInfo$reStruc$condReStruc)

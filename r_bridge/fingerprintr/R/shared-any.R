@@ -95,6 +95,7 @@ describe_by_adapter <- function(fit, asked, adapter) {
       kind = "refitted", n_rows = length(drawn), dropped = if (is_as_fitted) held$dropped else integer(),
       frequencies = if (counts) pmax(held$holder$data[[column]][drawn], 0, na.rm = TRUE),
       other_weights = !is.null(column) && !counts, is_series = isTRUE(adapter$is_series),
+      drawn_data = if (!is_as_fitted) function(names) as.data.frame(held$data)[drawn, , drop = FALSE],
       held_terms = computed$held, computed_terms = computed$again,
       warnings = again$warnings, seconds = again$seconds, n_jobs = asked$n_jobs, refit = batches(by_call),
       simulator = function() if (simulates_groups(fit, held)) batches(refit_simulated(adapter, held, again)),

@@ -131,7 +131,7 @@ refit_simulated <- function(adapter, held, again) {
     set.seed(seed)
     stats::simulate(again$fit, nsim = 1)[[1]]
   }
-  trial <- if (!is.null(held$response)) attempt(silently(simulated(1)))
+  trial <- if (!is.null(held$response) && !is_dispersed(again$fit)) attempt(silently(simulated(1)))
   if (!is.atomic(trial) || NROW(trial) != nrow(held$table) || NCOL(trial) != NCOL(held$table[[held$response]])) {
     return(NULL)
   }

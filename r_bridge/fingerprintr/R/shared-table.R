@@ -25,7 +25,7 @@ recover_table <- function(fit, adapter, caller) {
   call <- with_own_contrasts(with_own_arguments(call, fit, holder), fit, made$fitter, holder)
   call[names(adapter$spare)] <- adapter$spare
   table <- take_rows(as_frame(holder$data, holder$n, data), rows$rows)
-  about <- list(table = table, holder = holder, source = made$call$data, response = response, made = made)
+  about <- list(table = table, holder = holder, source = made$call$data, response = response, made = made, data = data)
   c(rows, held_call(call, made$fitter, holder), about)
 }
 

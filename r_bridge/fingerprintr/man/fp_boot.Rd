@@ -45,7 +45,8 @@ fp_boot(fit, nsim = 2000, seed = NULL, ..., clusters = NULL,
       \code{"residual"}, \code{"semiparametric"}, \code{"wild"}, \code{"bayesian"}, \code{"two-stage"},
       \code{"stratified"}, \code{"moving-block"} and \code{"exhaustive"}. For crossed factors without
       \code{clusters}, the default is \code{"parametric"}.}
-    \item{\code{strata}}{A label for each row, or for each cluster, for the stratified scheme.}
+    \item{\code{strata}}{For the stratified scheme: a column's name, a formula such as \code{~ arm + site}, or a
+      label for each row or cluster.}
     \item{\code{block_length}}{For the moving-block scheme.}
     \item{\code{level}, \code{type}}{The interval that is verified at once and kept in the result. See
       \code{\link{confint.fp_boot}}.}
@@ -53,7 +54,8 @@ fp_boot(fit, nsim = 2000, seed = NULL, ..., clusters = NULL,
       \code{$} is given a list.}
     \item{\code{method}}{\code{"auto"}, or \code{"refit"} to optimise every resample.}
     \item{\code{counts}}{A matrix with a row for each resample, of how often each row or cluster is drawn.
-      Clusters are in order of first appearance. With frequency weights, counts that add up to the number of individuals
+      Named columns are matched to the clusters' labels, or to the data's row names, which is how to pair two fits.
+      Others are in order of first appearance. With frequency weights, counts that add up to the number of individuals
       are the rows' new frequencies, and any others are copies of whole rows.}
     \item{\code{responses}}{To use in place of simulated responses: what \code{simulate} returns, or a matrix with a
       column for each resample. A binomial matrix holds successes. Ordered responses are a data frame of factors.}
