@@ -46,7 +46,8 @@ from_reticulate <- function(name) {
 run_python <- function(program, args, quiet = FALSE) {
   own <- file.path(dirname(dirname(normalizePath(program, mustWork = FALSE))), "lib")
   path <- paste0("LD_LIBRARY_PATH=", shQuote(paste(own, Sys.getenv("LD_LIBRARY_PATH"), sep = ":")))
-  system2(program, args, stderr = if (quiet) FALSE else "", env = if (.Platform$OS.type == "unix") path else character())
+  variables <- if (.Platform$OS.type == "unix") path else character()
+  system2(program, args, stderr = if (quiet) FALSE else "", env = variables)
 }
 
 # That of our virtual environment, or "" if there is none.
