@@ -130,6 +130,7 @@ from_python <- function(x) {
 }
 
 call_python <- function(.verb, ...) {
+  on.exit(stop_workers())
   outcome <- module()$call(.verb, to_python(simplified(list(...))))
   for (text in outcome$warnings) warning(text, call. = FALSE)
   if (!is.null(outcome$error)) stop(outcome$error, call. = FALSE)

@@ -23,6 +23,10 @@ test_that("rows that the fit left out are drawn too, where its weights are compu
   fitter <- function(d) lm(Ozone ~ Temp, d, weights = 1 / fitted(glm(!is.na(Ozone) ~ Month + Temp, binomial)))
   expect_refits(fitter, "update", airquality)
   expect_error(fp_boot(fitter(airquality), clusters = 1:116), "a label for those too")
+  expect_equal(
+    fp_boot(fitter(airquality), 2, seed = 1, strata = "Month")$t,
+    fp_boot(fitter(airquality), 2, seed = 1, strata = airquality$Month)$t
+  )
 })
 
 test_that("each copy of a cluster is a cluster of its own in what is computed", {
