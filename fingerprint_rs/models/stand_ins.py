@@ -11,7 +11,7 @@ import numpy as np
 
 from ..core import Array, Mask
 from ..optimise.limits import FARTHEST, Limit
-from .scales import with_logs
+from .scales import VarianceComponents, with_logs
 
 _HORIZON = 10 * FARTHEST  # Standard errors.
 _LOG_HORIZON = 150.0  # For a logarithm, whose exponential and its square must not overflow.
@@ -53,6 +53,16 @@ class StandIns:
         lowest = np.where(self.logged, 0, self.bounds[0])
         ends = [lowest, self.bounds[1], np.nan]
         return np.select([multiples == -1, multiples == 1, multiples == _UNDETERMINED], ends, params)
+
+    def approaches(self, params: Array) -> tuple[Array, Array]:
+        """Only one point on the way is known, so where infinities cancel in a statistic, it has its value there."""
+        points = np.where(self._multiples(params) == _UNDETERMINED, np.nan, self.points(params))
+        return points, points
+
+    @property
+    def components(self) -> VarianceComponents:
+        """How a model with these stand-ins shows its parameters."""
+        return VarianceComponents(limits=self.shown, approaches=self.approaches)
 
     @property
     def _horizons(self) -> Array:

@@ -49,6 +49,14 @@ def test_a_group_without_events_is_infinite_and_two_leave_their_contrast_undeter
     assert boot.status.tolist() == ["ok" if np.isfinite(row).all() else "singular" for row in expected]
 
 
+@pytest.mark.parametrize("kind", ["Poisson", "family"])
+def test_infinities_cancel_in_a_derived_statistic(kind):
+    boot = fr.bootstrap(SEPARATED[kind][0](), 12, derived=lambda p: {"last": p.iloc[:, 0] + p.iloc[:, 2]}, rng=1)
+    assert np.isinf(boot.replicates.iloc[:, 0]).any()
+    counts = boot.counts()[:, GROUP == 2]
+    np.testing.assert_allclose(boot.replicates["last"], np.log(counts @ EVENT[GROUP == 2] / counts.sum(1)), atol=1e-3)
+
+
 def test_predictions_hide_no_limit():
     event = np.isin(np.arange(60), [*range(8), *range(20, 24), *range(40, 50)]).astype(float)
     boot = fr.bootstrap(fr.mle(careless_logit, np.column_stack([DESIGN, event]), np.zeros(3)), 400, rng=1)

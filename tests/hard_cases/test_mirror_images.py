@@ -53,6 +53,18 @@ def test_a_column_of_loadings_and_its_correlation_follow_the_start():
     np.testing.assert_allclose(fr.mle(two_factors, y, [-1, -1, 1, 3, 3, 3, 0, 0]).params, expected, atol=1e-3)
 
 
+def test_a_start_need_not_foresee_a_reversed_item():
+    def one_factor(theta, y):
+        covariance = np.outer(theta[:4], theta[:4]) + np.diag(np.exp(theta[4:]))
+        return -(np.linalg.slogdet(covariance)[1] + np.sum(y @ np.linalg.inv(covariance) * y, axis=1)) / 2
+
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=(150, 1)) * [0.8, 0.7, -0.6, 0.5] + 0.6 * rng.normal(size=(150, 4))
+    for loading, log_variance in [(0.2, 1.7), (1.3, 3.6), (-1, 1.8)]:
+        loadings = fr.mle(one_factor, y, [loading] * 4 + [log_variance] * 4).params[:4]
+        assert np.sign(loadings * loading).tolist() == [1, 1, -1, 1]
+
+
 def three_normals(theta, x):
     """The first component is the reference of the weights, so a swap with it changes both of their parameters."""
     return np.log(np.exp(-((x[:, None] - theta[:3]) ** 2) / 2) @ special.softmax([0, *theta[3:]]))

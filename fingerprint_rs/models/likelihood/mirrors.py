@@ -21,7 +21,7 @@ _MOST_SEARCHES, _FRUITLESS_SEARCHES = 40, 8
 _MOST_SWAPS, _SWAPS_SEARCHED = 200, 3
 _MOST_IMAGES = 250
 _ROUNDS = 3  # Of BFGS in one search, since the original's curvature is a poor guide far from it.
-_SAME_PLACE = 1.0  # Standard errors.
+_SAME_PLACE, _CLEARLY = 1.0, 2.0  # Standard errors.
 _NO_ENTRY, _WHOLE_ENTRY = 0.05, 0.1  # An entry of a map this near to 0, in standard errors, or to a whole number is so.
 _TIE = 0.01  # In log-likelihood, for a unit or for all. Exact images differ by less, though their searches stop short.
 _NEARER = 4.0  # In squared standard errors. A change of sign or a swap that gains this much makes a point suspect.
@@ -101,16 +101,44 @@ class Mirrors:
         if falls.any():
             self._leads = [*self._leads, centre + _ALONG_THE_LINE[np.flatnonzero(falls)[-1]] * (start - centre)]
             return True
-        significant = np.abs(centre) > 2 * self._coords.spread
-        guesses = [np.where(start * centre < 0, -centre, centre)] if (significant & (start * centre < 0)).any() else []
-        differences = centre - centre[:, None]
-        is_reversed = differences * (start - start[:, None]) < 0
-        clearness = np.triu(is_reversed * np.abs(differences) / np.hypot(*np.ix_(*[self._coords.spread] * 2)))
-        for place in np.argsort(-clearness, axis=None)[: min(np.sum(clearness > 2), 2 * len(centre))]:
-            guesses.append(_swapped(centre, *np.unravel_index(place, clearness.shape)))
+        guesses = [*self._with_signs_of_start(), *self._in_order_of_start()]
         across = [guess for guess in guesses if self._is_beyond_a_ridge(guess)]
         self._leads = [*self._leads, *across[:_SWAPS_SEARCHED]]
         return bool(across)
+
+    def _with_signs_of_start(self) -> list[Array]:
+        """The optimum with the start's signs, if it clearly has others, and then with any change of sign that helps."""
+        centre, k = self._coords.centre, len(self._start)
+        differs = self._start * centre < 0
+        if not (differs & (np.abs(centre) > _CLEARLY * self._coords.spread)).any():
+            return []
+        guess = np.where(differs, -centre, centre)
+        value = self._value(guess)
+        for j in [*range(k), *range(k)]:
+            trial = np.where(np.arange(k) == j, -guess, guess)
+            if (trial != centre).any() and (trial_value := self._value(trial)) < value:
+                guess, value = trial, trial_value
+        return [guess]
+
+    def _in_order_of_start(self) -> list[Array]:
+        """The optimum with a pair of parameters swapped, for some pairs that are clearly in the other order."""
+        centre, start, spread = self._coords.centre, self._start, self._coords.spread
+        pairs = list(combinations(range(len(start)), 2))
+        reversed_pairs = [
+            (i, j)
+            for i, j in pairs
+            if (centre[i] - centre[j]) * np.sign(start[j] - start[i]) > _CLEARLY * np.hypot(spread[i], spread[j])
+        ]
+        # The nearer two starts are to each other, the likelier is a search to have crossed between them.
+        reversed_pairs.sort(key=lambda pair: abs(np.diff(start[list(pair)]) / np.diff(centre[list(pair)])).item())
+        guesses = [_swapped(centre, *pair) for pair in reversed_pairs[: 2 * len(start)]]
+        if guesses:  # A component's other parameters mostly have equal starts, and are swapped with it.
+            value = self._value(guesses[0])
+            for i, j in [(i, j) for i, j in pairs if start[i] == start[j]][: 2 * len(start)]:
+                trial = _swapped(guesses[0], i, j)
+                if (trial_value := self._value(trial)) < value:
+                    guesses[0], value = trial, trial_value
+        return guesses
 
     def _objective(self) -> Objective:
         return self._parts.likelihood.objective(None, self._parts.scale)

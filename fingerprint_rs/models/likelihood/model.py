@@ -11,7 +11,6 @@ from ...engine.protocol import Problem
 from ..base import Model
 from ..capabilities import Scorer, Unsuited
 from ..sample import Sample, as_rows, labelled_rows, row_values
-from ..scales import VarianceComponents
 from .fingerprints import UnitTable
 from .function import UserLikelihood
 from .original import fit_original
@@ -54,7 +53,7 @@ class LikelihoodModel(Model):
         if found.on_edge:
             warn(_ON_EDGE)
             self.caution = _ON_EDGE
-        self.components = VarianceComponents(limits=found.stand_ins.shown)
+        self.components = found.stand_ins.components
         self.takes_fractions = found.likelihood.additive
         super().__init__(title, found.likelihood.sample, params, -found.optimum.value * found.scale)
 

@@ -133,21 +133,22 @@ def fit_original(
             break
         objective.scale *= ratio
         optimum = minimise_carefully(objective, optimum.coords, optimum.value / ratio)
-    modes, has_mirrors = [optimum], False
+    modes = [optimum]
     if not one_mode and is_peak(objective, optimum):
-        idle = idle_signs(
-            objective, Parts(likelihood, objective.scale, len(start)), optimum, _beside(objective, optimum)
-        )
-        if idle.any():
+        parts = Parts(likelihood, objective.scale, len(start))
+        if (idle := idle_signs(objective, parts, optimum, _beside(objective, optimum))).any():
             likelihood = replace(likelihood, bounds=on_the_side_of(start, idle, bounds))
             objective = likelihood.objective(None, objective.scale)
-            optimum = _within(objective, optimum, likelihood.bounds)
+            optimum = _within(objective, optimum, on_the_side_of(start, idle, bounds))
         modes = _modes(objective, optimum, start, n_units)
-    mirrors = _mirrors_of(modes, likelihood, objective.scale, start)
-    if not one_mode and modes[0].converged and (len(modes) > 1 or mirrors.start_may_be_across()):
+    resamples = [likelihood.objective(counts, objective.scale) for counts in probes]
+    leads = [mode.coords.centre for mode in modes[1:]]
+    mirrors = Mirrors(Parts(likelihood, objective.scale, len(start)), modes[0], start, leads)
+    has_moved = modes[0] is not optimum
+    modes = [modes[0], *(mode for mode in modes[1:] if _may_lead(mode, modes[0], resamples))]
+    if not one_mode and modes[0].converged and (has_moved or len(modes) > 1 or mirrors.start_may_be_across()):
         modes = _without_images(objective, modes, mirrors, start)
-        has_mirrors = mirrors.are_known
-    optimum = modes[0]
+    optimum, *other_modes = modes
     _check(objective, optimum, names)
     optimum = replace(optimum, levels_off=_levels_off(objective, optimum))
     if fault := fault_beside(objective, optimum.coords):
@@ -155,14 +156,12 @@ def fit_original(
             f"The maximum is on the edge of where loglik is defined ({fault}). If that edge is a bound, give bounds. "
             "If the support ends there, return -inf beyond it."
         )
-    resamples = [likelihood.objective(counts, objective.scale) for counts in probes]
     at_optimum = np.array([each(optimum.coords.centre) for each in resamples])
     if n_units > 3 and optimum.inner is None and np.ptp([*at_optimum, optimum.value]) == 0:
         warn("The log-likelihood is the same for every resample. Does the function use its data argument?")
-    other_modes = [mode for mode in modes[1:] if _may_lead(mode, optimum, resamples, at_optimum)]
     on_edge = optimum.inner is not None and not fault
     return OriginalFit(
-        likelihood, objective.scale, optimum, tuple(other_modes), start, one_mode, on_edge, mirrors, has_mirrors
+        likelihood, objective.scale, optimum, tuple(other_modes), start, one_mode, on_edge, mirrors, mirrors.are_known
     )
 
 
@@ -176,11 +175,6 @@ def _within(objective: Objective, optimum: Optimum, bounds: Array) -> Optimum:
     if abs(value - optimum.value) < tol.NO_GAIN and not coords.aligned.any() and optimum.inner is None:
         return replace(optimum, coords=coords, hessian=hessian)
     return minimise_carefully(objective, coords, value)
-
-
-def _mirrors_of(modes: list[Optimum], likelihood: UserLikelihood, scale: float, start: Array) -> Mirrors:
-    leads = [mode.coords.centre for mode in modes[1:]]
-    return Mirrors(Parts(likelihood, scale, len(start)), modes[0], start, leads)
 
 
 def _without_images(objective: Objective, modes: list[Optimum], mirrors: Mirrors, start: Array) -> list[Optimum]:
@@ -362,8 +356,8 @@ def _valleys(objective: Objective, coords: Coordinates, directions: Array, ridge
     return found
 
 
-def _may_lead(mode: Optimum, best: Optimum, resamples: list[Objective], at_best: Array) -> bool:
+def _may_lead(mode: Optimum, best: Optimum, resamples: list[Objective]) -> bool:
     lag = mode.value - best.value
-    lags = np.array([each(mode.coords.centre) for each in resamples]) - at_best
+    lags = np.array([each(mode.coords.centre) - each(best.coords.centre) for each in resamples])
     swing = np.sqrt(np.mean((lags[np.isfinite(lags)] - lag) ** 2)) if np.isfinite(lags).any() else 0.0
     return bool(swing > tol.CLEAR_CHANGE and lag < _MODE_REACH * swing + 5)

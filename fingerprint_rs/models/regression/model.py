@@ -21,7 +21,7 @@ from ..curves import linear_predictor
 from ..design import Design, Predictors
 from ..response import Response
 from ..sample import ChosenRows, Sample
-from ..scales import VarianceComponents, with_logs
+from ..scales import with_logs
 from ..simulation import Simulator
 from .problem import RebuiltProblem, RegressionProblem, ResponseProblem, fit_rows
 from .standardised import Standardised
@@ -63,8 +63,8 @@ class RegressionModel(Model):
             data = Standardised.of(family, response, self.bases, design.predictors)
             self.problem, self.kind = fit_rows(data, sample, response), trace(family).value.key
             if not (family.location_scale or family.scale_first):  # Such a density is 0 or infinite in the limit.
-                self.problem = self.problem.with_stand_ins()
-                self.components = VarianceComponents(limits=self.problem.shown)
+                stand_ins = self.problem.find_stand_ins()
+                self.problem, self.components = replace(self.problem, stand_ins=stand_ins), stand_ins.components
             ones, estimate = np.ones((1, len(sample.units))), self.problem.estimate
             loglik = self.problem.logliks(ones, estimate[None])[0] + response.constant(family)
         title = title or f"Regression ({', '.join(filter(None, [family.name, family.link]))})"

@@ -110,13 +110,9 @@ class RegressionProblem:
         axes = Coordinates(data.origin + data.basis @ self.optimum, data.basis, unbounded(k), np.zeros(k, dtype=bool))
         return Bowl(*axes.whitened(self.curvature))
 
-    def with_stand_ins(self) -> "RegressionProblem":
+    def find_stand_ins(self) -> StandIns:
         coords = self._bowl.coords
-        return replace(self, stand_ins=StandIns(coords.centre, coords.spread, coords.bounds, self.data.logged))
-
-    def shown(self, params: Array) -> Array:
-        """Rows of parameters, with what their stand-ins stand for."""
-        return params if self.stand_ins is None else self.stand_ins.shown(params)
+        return StandIns(coords.centre, coords.spread, coords.bounds, self.data.logged)
 
     def finite_points(self, params: Array) -> Array:
         """Rows of parameters, with each stand-in as a point at which the likelihood has its limit."""
