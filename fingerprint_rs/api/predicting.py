@@ -18,6 +18,7 @@ from ..models.response import prior_weights
 from .refitting import RefittableReplicates
 
 _VERIFIED_ROWS = 50
+_MANY_LEVELS = 1000  # With so many in every factor, the calibrated interval's solutions spread as the replicates do.
 _KEY = np.uint64(0x70726564)  # Sets these random numbers apart from the resamples'.
 
 
@@ -86,9 +87,14 @@ def _weights(model: Predicting, new: Predictors, given: Any, implied: Array | No
     return found
 
 
+def _has_many_levels(model: Predicting) -> bool:
+    sizes = [len(each.labels) for each in model.design.predictors.groupings]
+    return min(sizes, default=0) >= _MANY_LEVELS
+
+
 def _draws(replicates: RefittableReplicates, predictions: Predictions, level: float) -> list[Array]:
     """The calibrated interval's solutions, the replicates, or both if a confidence interval should trust neither."""
-    solutions = replicates.inversion.params
+    solutions = None if _has_many_levels(predictions.model) else replicates.inversion.params
     found = [] if solutions is None else [solutions]
     if solutions is None or (replicates.plan.draws_cases and predictions.weights is None):
         n = len(predictions.new.offset)

@@ -59,6 +59,17 @@ def test_a_number_that_spells_two_labels_is_refused():
         model.predict({"g": [1.1]})
 
 
+def test_among_many_clusters_a_prediction_needs_no_further_refits():
+    data = simulated(1000)
+    model = fr.lmer("y ~ 1 + (1 | g)", data)
+    boot = fr.bootstrap(model, 50, scheme="parametric", rng=1)
+    estimate, lower, upper = boot.predict(data.head(1)).iloc[0]
+    _, variance, sigma = model.params
+    half_width = 1.96 * (1 / variance + 6 / sigma**2) ** -0.5
+    np.testing.assert_allclose([estimate - lower, upper - estimate], half_width, rtol=0.06)
+    assert boot._replicates.inversion.n_evaluations == 0
+
+
 def test_one_clusters_draws_take_only_its_own_rows():
     data, asked = simulated(2000), []
     model = model_of(fr.lmer("y ~ 1 + (1 | g)", data))
