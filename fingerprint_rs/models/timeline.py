@@ -16,6 +16,7 @@ from .series import CLOCK_CHANGES, read_times
 _DAY = 86400.0
 _YEAR = 365.25 * _DAY
 _STARTS_WITH_A_DATE = re.compile(r"\s*\d{4}-\d\d-\d\d")
+_DATE_PARTS = ("year", "month", "day")
 _ROWS_IN_A_DAY = (1, 2, 4, 8, 24, 48, 96, 144, 288, 1440)
 _MOSTLY = 0.9  # The share of rows that must follow the one before, for the rest to be taken as breaks in that order.
 _USUAL_GAP = 0.25  # The quantile of the gaps that is one step. Many may be longer, as in a table of wet days.
@@ -55,6 +56,7 @@ class Timeline:
         index = self.table.index
         columns = [pd.Series(index.get_level_values(level)) for level in range(index.nlevels)]
         columns += [column for _, column in self.table.items()]
+        columns += _dates_from_parts(self.table)
         candidates = []
         for column in filter(_holds_dates, columns):
             with suppress(ValueError):
@@ -124,6 +126,15 @@ def _holds_dates(column: pd.Series) -> bool:
         return str(column.name).lower() in ("date", "yyyymmdd")
     first = column.dropna().head(1)
     return any(isinstance(each, pd.Period) or _STARTS_WITH_A_DATE.match(str(each)) for each in first)
+
+
+def _dates_from_parts(table: pd.DataFrame) -> list[pd.Series]:
+    """One column of dates if the table has a year, a month and a day, and otherwise none."""
+    named = {str(name).lower(): column for name, column in table.items()}
+    if not all(part in named and pd.api.types.is_any_real_numeric_dtype(named[part]) for part in _DATE_PARTS):
+        return []
+    parts = {part: named[part].to_numpy(np.float64, na_value=np.nan) for part in _DATE_PARTS}
+    return [pd.to_datetime(pd.DataFrame(parts), errors="coerce")]
 
 
 def _repeat(*columns: Any) -> bool:

@@ -79,8 +79,10 @@ def typed_columns(
 
 
 def holds_dates(cells: pd.Series, date_format: str | None) -> bool:
-    """Whether most cells are dates or look like them. Numbers such as 20240131 count in a column called date."""
-    if str(cells.name).lower() == "date" or pd.api.types.infer_dtype(cells) in ("datetime64", "datetime", "date"):
+    """Whether most cells are dates or look like them. Numbers count in a column that is named for a date or its part."""
+    if str(cells.name).lower() in ("date", "yyyymmdd", "year", "month", "day"):
+        return True
+    if pd.api.types.infer_dtype(cells) in ("datetime64", "datetime", "date"):
         return True
     if not _is_text(cells):
         return False

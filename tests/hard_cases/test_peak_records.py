@@ -48,6 +48,7 @@ def estimates(*arguments, table):
         (JULYS[["y"]], {}),
         (JULYS[["y", "year"]].reset_index(drop=True), {"clusters": "year"}),
         (JULYS.set_index("date"), {}),
+        (JULYS.assign(month=7, Day=JULYS.date.dt.day).drop(columns="date").reset_index(drop=True), {}),
         (JULYS.assign(date=JULYS.date.astype(str)).reset_index(drop=True), {}),
         (JULYS.assign(date=JULYS.date.dt.tz_localize("Europe/Paris"))[::-1], {}),
         (JULYS.sample(frac=1, random_state=0), {"clusters": "year"}),
@@ -83,6 +84,8 @@ def test_the_shell_finds_the_gaps():
     expected, peaks = JULYS.groupby("year")["y"].agg(runs).sum(), ["--threshold", "1.1", "--run-length", "3"]
     german = JULYS.assign(date=JULYS.date.dt.strftime("%d.%m.%Y")).rename(columns={"date": "Tag"})
     assert estimates("gpd", "-", "y ~ 1", *peaks, table=german).estimate["rate"] == pytest.approx(expected / len(JULYS))
+    parts = JULYS.assign(month=7, day=JULYS.date.dt.day).drop(columns="date")
+    assert estimates("thresholds", "-", "y", *peaks, table=parts).peaks.item() == expected
     numbered = JULYS[["y"]].reset_index(names="day")
     assert estimates("thresholds", "-", "y", *peaks, "--time", "day", table=numbered).peaks.item() == expected
 

@@ -80,7 +80,8 @@ describe_timing <- function(data, time) {
     steps = NULL
   )
   if (is.null(time)) {
-    dates <- Filter(length, lapply(names(data), function(name) dates_in(data[[name]], name)))
+    dates <- lapply(names(data), function(name) dates_in(data[[name]], name))
+    dates <- Filter(length, c(dates, list(dates_from_parts(data))))
     if (length(dates)) timing$dates <- dates
     return(timing)
   }
@@ -88,6 +89,14 @@ describe_timing <- function(data, time) {
   if (length(time) != nrow(data)) stop("time must be a column's name, or a time for each row.", call. = FALSE)
   if (is.numeric(time)) timing$steps <- time else timing$clock <- clock_milliseconds(time, "time")
   timing
+}
+
+# NULL unless the data has a year, a month and a day.
+dates_from_parts <- function(data) {
+  places <- match(c("year", "month", "day"), tolower(names(data)))
+  if (!anyNA(places) && all(vapply(data[places], is.numeric, TRUE))) {
+    clock_milliseconds(do.call(ISOdate, unname(data[places])), "time")
+  }
 }
 
 # NULL for a column that holds no dates. Numbers such as 20240131 are dates in a column that is called so.
