@@ -79,7 +79,7 @@ def typed_columns(
 
 
 def holds_dates(cells: pd.Series, date_format: str | None) -> bool:
-    """Whether most cells are dates or look like them. Numbers count in a column that is named for a date or its part."""
+    """Whether most cells are dates or look like them. Any count in a column that is named for a date or its part."""
     if str(cells.name).lower() in ("date", "yyyymmdd", "year", "month", "day"):
         return True
     if pd.api.types.infer_dtype(cells) in ("datetime64", "datetime", "date"):
