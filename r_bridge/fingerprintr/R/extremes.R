@@ -3,7 +3,7 @@
 fp_gev <- function(formula, data, nsim = 2000, seed = NULL, ..., scale = ~1, shape = ~1, clusters = NULL,
                    periods = NULL, at = NULL, rows_per_year = 1) {
   model <- describe_extremes("gev", list(formula, scale), shape, data, clusters)
-  with_levels(model, list(periods = periods, at = at, rows_per_year = rows_per_year), nsim, seed, ...)
+  with_levels(model, data, list(periods = periods, at = at, rows_per_year = rows_per_year), nsim, seed, ...)
 }
 
 fp_gpd <- function(formula, data, threshold, nsim = 2000, seed = NULL, ..., shape = ~1, run_length = NULL,
@@ -16,7 +16,7 @@ fp_gpd <- function(formula, data, threshold, nsim = 2000, seed = NULL, ..., shap
     timing = describe_timing(as.data.frame(data), time)
   )
   model <- c(describe_extremes("gpd", list(formula), shape, data, clusters), peaks)
-  with_levels(model, list(periods = periods, at = at, rows_per_year = rows_per_year), nsim, seed, ...)
+  with_levels(model, data, list(periods = periods, at = at, rows_per_year = rows_per_year), nsim, seed, ...)
 }
 
 number <- function(value, name) {
@@ -25,11 +25,13 @@ number <- function(value, name) {
 }
 
 # The function that codes new rows is remembered, with what a plot of return levels needs.
-with_levels <- function(model, .asked, nsim, seed, ...) {
+with_levels <- function(model, .data, .asked, nsim, seed, ...) {
   described <- c(Filter(Negate(is.function), model), .asked["periods"])
   described$rows_per_year <- number(.asked$rows_per_year, "rows_per_year")
   if (!is.null(.asked$periods)) described <- c(described, model$place(.asked$at))
-  remembering(structure(model$new_rows, place = model$place, asked = .asked), bootstrap(described, nsim, seed, ...))
+  fitted_rows <- function(names) as.data.frame(.data)[model$rows, , drop = FALSE]
+  result <- bootstrap(described, nsim, seed, ..., .columns = fitted_rows)
+  remembering(structure(model$new_rows, place = model$place, asked = .asked), result)
 }
 
 series_column <- function(data, name) {

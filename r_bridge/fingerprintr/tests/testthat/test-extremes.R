@@ -9,6 +9,8 @@ test_that("fp_gev gives evd's fit and return level", {
   b <- fp_gev(level ~ poly(year, 2), data, 50, seed = 1, scale = ~era, clusters = spells, periods = 10, at = at)
   expect_identical(tail(names(b$t0), 1), "return_level_10|year=2000,era=b")
   expect_length(b$units, 14)
+  stratified <- function(strata) fp_gev(level ~ 1, data, 5, seed = 1, strata = strata)$t
+  expect_equal(stratified("era"), stratified(data$era))
   expect_match(fp_gev(level ~ 1, data, 20, block_length = 4)$account[3], "Moving-block")
   expect_error(fp_gev(level ~ year, data, periods = 10), "depend on year")
 })
