@@ -2,7 +2,6 @@
 
 import pickle
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import nullcontext
 from multiprocessing import get_context
 
 import numpy as np
@@ -136,9 +135,9 @@ def test_a_negative_binomial_that_is_poisson_never_passes_for_an_estimate(mixed,
     model = (
         fr.glmer("y ~ (1 | g)", data, NegativeBinomial()) if mixed else regression("y ~ 1", data, NegativeBinomial())
     )
-    with pytest.warns(UserWarning, match="no finite optimum") if mixed else nullcontext():
-        boot = fr.bootstrap(model, 200, rng=1)
-    failed = boot.replicates["size"].isna() if mixed else boot.replicates["size"] == np.inf
+    boot = fr.bootstrap(model, 200, rng=1)
+    assert boot.replicates.notna().all(axis=None)
+    failed = boot.replicates["size"] == np.inf
     assert boot.replicates["size"][~failed].max() < 5000 * mean
     if mixed:
         within = data.groupby("g")["y"].agg(["var", "mean"])

@@ -49,7 +49,7 @@ class LaplaceDeviance(Deviance):
         if isinstance(self.family, ZeroInflated) and data.factors and not self.family.continuous:
             self.advice = _TWO_MODES
         if self.family.ordered or self.screen.screen.ends.exist:
-            self.stand_ins = SeparationStandIns(data, layout, len(further.origin) if self.family.ordered else 0)
+            self.separation = SeparationStandIns(data, layout, len(further.origin) if self.family.ordered else 0)
         if self.family.ordered:
             self.limits = ThresholdLimits(further.origin, layout)
         elif self.family.limits is not None:

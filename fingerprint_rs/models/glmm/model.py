@@ -81,7 +81,8 @@ class GeneralisedMixedModel(MixedModel):
 
     def _others(self, params: Array, predictors: Predictors, rows: Any = slice(None)) -> list[Array]:
         """The family's further predictors, for rows of parameters."""
-        own = self.layout.linear(np.atleast_2d(params))[:, len(self.scaling.fixed.kept) : self.layout.n_fixed]
+        params = self.problem.finite_points(np.atleast_2d(params))
+        own = self.layout.linear(params)[:, len(self.scaling.fixed.kept) : self.layout.n_fixed]
         return self.further.values(own, predictors, rows)
 
     def mean(self, eta: Array, params: Array, predictors: Predictors, rows: Any = slice(None)) -> Array:

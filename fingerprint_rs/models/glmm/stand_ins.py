@@ -11,7 +11,7 @@ import numpy as np
 
 from ...core import Array, Mask, dense, tolerances as tol
 from ..curves import linear_predictor
-from ..mixed.deviance import StandIns
+from ..mixed.deviance import EscapeReader
 from ..mixed.layout import Layout, combine
 from ..mixed.scaled import Scaled
 from .cones import infinite_signs, null_space
@@ -36,7 +36,7 @@ def infinite_psi(data: Scaled, layout: Layout) -> Array:
     return psi
 
 
-class SeparationStandIns(StandIns):
+class SeparationStandIns(EscapeReader):
     """`n_thresholds` is 0 unless the response is ordered. Its thresholds then run off with the fixed effects."""
 
     def __init__(self, data: Scaled, layout: Layout, n_thresholds: int = 0) -> None:

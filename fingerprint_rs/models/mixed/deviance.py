@@ -74,7 +74,7 @@ class Limits(ABC):
         """What to add to rows of the user's beta: infinity for a stand-in, NaN if it could be any number, or 0."""
 
 
-class StandIns(ABC):
+class EscapeReader(ABC):
     """Reads the parameters of a resample that has an `Escape`."""
 
     own: slice
@@ -151,7 +151,7 @@ class Deviance(ABC):
     stray_modes = 0.0
     """As `protocol.stray_modes`."""
     limits: Limits | None = None
-    stand_ins: StandIns | None = None
+    separation: EscapeReader | None = None
     advice = (
         "Check that the response varies within clusters, beyond what the fixed and random effects can reproduce "
         "exactly."

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...core import Array, Function, Indices, Transform, limits, tolerances as tol, warn
+from ...core import Array, Function, Indices, limits, tolerances as tol, warn
 from ...engine.protocol import Problem
 from ..base import Model
 from ..capabilities import Scorer, Unsuited
@@ -20,8 +20,8 @@ from ..response import Response
 from ..sample import ChosenRows
 from ..simulation import Effects, Simulator, with_effects
 from . import search
-from .deviance import Deviance, Limits, StandIns
-from .layout import Layout
+from .deviance import Deviance
+from .limit_reader import LimitReader
 from .problem import MixedProblem, RebuiltProblem, ResponseProblem
 from .scaled import Scaled, Scaling
 
@@ -53,12 +53,8 @@ class MixedModel(Model):
         names = self.layout.names(fixed_names, [name for name, _ in effects], [group for _, group in effects])
         unidentified = np.flatnonzero(deviance.identification.original).tolist()
         self.components = replace(self.layout.covariances(), unidentified=tuple(unidentified))
-        if deviance.limits is not None or deviance.stand_ins is not None:
-            reading = partial(_with_limits, self.layout, deviance.limits, deviance.stand_ins)
-            self.components = replace(self.components, limits=reading)
-            if deviance.stand_ins is not None:
-                approaches = partial(_approaches, self.layout, deviance.stand_ins, reading)
-                self.components = replace(self.components, approaches=approaches)
+        if (reader := LimitReader.of(self.problem)) is not None:
+            self.components = replace(self.components, limits=reader.shown, approaches=reader.approaches)
         if unidentified:
             self.caution = (
                 f"The data does not identify {', '.join(names[i] for i in unidentified)}, so NaN is given. A random "
@@ -251,27 +247,3 @@ class MixedModel(Model):
     def contents(self) -> list[Any]:
         random = [part for each in self.groupings for part in (each.codes, each.effects)]
         return [*self.observations(), self.design.predictors.fixed, self.design.predictors.offset, *random]
-
-
-def _approaches(layout: Layout, separated: StandIns, reading: Transform, params: Array) -> tuple[Array, Array]:
-    """Rows of parameters as they are shown, with the infinite coefficients of a separation on their way there."""
-    shown = reading(params)
-    columns = np.argsort(layout.user_order)[separated.own]
-    near, far = shown.copy(), shown.copy()
-    for points, coefficients in zip((near, far), separated.approaches(layout.linear(params)), strict=True):
-        points[:, columns] = np.where(np.isinf(shown[:, columns]), coefficients, shown[:, columns])
-    return near, far
-
-
-def _with_limits(layout: Layout, further: Limits | None, separated: StandIns | None, params: Array) -> Array:
-    """Rows of parameters, with what their stand-ins stand for."""
-    linear = layout.linear(params)
-    shifts = np.zeros_like(linear)
-    if further is not None:
-        shifts[:, : layout.n_fixed] = further.shown(linear[:, : layout.n_fixed])
-    if separated is not None:
-        escaped, added = separated.shown(linear)
-        shifts[escaped, separated.own] = 0
-        shifts += added
-    plain = (shifts[:, layout.user_order] == 0) | np.isnan(params)
-    return np.where(plain, params, layout.from_linear(shifts))

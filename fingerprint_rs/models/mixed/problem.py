@@ -15,6 +15,7 @@ from ...engine.surrogate.minima import Surrogate
 from .deviance import BatchDeviance, Deviance
 from .escapes import AtLimits
 from .identification import NOT_IDENTIFIED
+from .open_limits import OpenLimits
 from .scaled import Scaled
 from .scores import scores
 from .search import Search
@@ -63,11 +64,23 @@ class MixedProblem:
         for rows, deviances in self.parts(batch):
             yield rows, AtLimits.of(deviances, self.search.layout)
 
+    @cached_property
+    def open_limits(self) -> OpenLimits | None:
+        """Given if the family has further parameters, and does not know their limits."""
+        return OpenLimits(self.search) if self.deviance.limits is None and self.search.layout.others else None
+
+    def finite_points(self, params: Array) -> Array:
+        """Rows of parameters at which such a family can be evaluated."""
+        return params if self.open_limits is None else self.open_limits.stand_ins.points(params)
+
     def have_escaped(self, params: Array) -> Mask:
-        """Which rows have a stand-in for an infinite fixed effect or variance."""
-        if self.deviance.stand_ins is None:
-            return np.zeros(len(params), dtype=bool)
-        return self.deviance.stand_ins.shown(self.search.layout.linear(params))[0]
+        """Which rows have a stand-in from which no search could come back."""
+        escaped = np.zeros(len(params), dtype=bool)
+        if self.deviance.separation is not None:
+            escaped |= self.deviance.separation.shown(self.search.layout.linear(params))[0]
+        if self.open_limits is not None:
+            escaped |= self.open_limits.stand_ins.are_limits(params)
+        return escaped
 
     def refit(self, batch: Array, starts: Array) -> Fits:
         layout, fits = self.search.layout, []
@@ -79,6 +92,8 @@ class MixedProblem:
                 unguessed = (starts[rows] == self.estimate).all(axis=1) & np.isfinite(nearer).all(axis=1)
                 states[unguessed, : layout.n_fixed] = nearer[unguessed]
             optima, second_mode = self.search.optima(deviances, states)
+            if self.open_limits is not None:
+                self.open_limits.keep(limiting, optima)
             limiting.move_to_stand_ins(optima)
             lost = self.unidentified(batch[rows], deviances)
             if not layout.beta_searched and layout.has_sigma:  # A flat direction passes for a search that ran away.
@@ -165,7 +180,7 @@ class MixedProblem:
     def _points(self, batch: Array, params: Array) -> Array:
         """Where anything but fixed effects is NaN, one of the equally good optima is found again."""
         layout = self.search.layout
-        states = layout.states(params)
+        states = layout.states(self.finite_points(params))
         missing = np.isnan(params)
         rows = np.flatnonzero(missing[:, layout.n_fixed - len(layout.others) :].any(axis=1) & ~missing.all(axis=1))
         for part, limiting in self._at_limits(batch[rows]) if len(rows) else ():
