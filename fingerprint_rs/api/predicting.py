@@ -13,6 +13,7 @@ from ..inference.prediction import DRAWS, Predicting, Predictions
 from ..inference.replicates import Replicates
 from ..models.capabilities import Unsuited, refusing
 from ..models.design import Predictors
+from ..models.mixed.model import MixedModel
 from ..models.regression.peaks import PeaksModel
 from ..models.response import prior_weights
 from .refitting import RefittableReplicates
@@ -62,6 +63,11 @@ def intervals(
     assert isinstance(replicates, RefittableReplicates)
     if weights is not None and not observed:
         raise ValueError('weights are those of new observations, so they are for interval="prediction".')
+    if observed and replicates.plan.biased:
+        raise ValueError(
+            f"A prediction interval needs {', '.join(sorted(replicates.plan.biased))}, which this scheme biases. "
+            'Bootstrap with scheme="parametric".'
+        )
     own = _weights(model, new, weights, implied) if observed else None
     predictions = Predictions(model, new, own, replicates.settings.key ^ _KEY)
     with refusing(f"A {interval} interval"):
@@ -92,6 +98,15 @@ def _has_many_levels(model: Predicting) -> bool:
     return min(sizes, default=0) >= _MANY_LEVELS
 
 
+def _with_spreads_filled(model: Predicting, params: Array) -> Array:
+    """Where separation leaves a variance or a dispersion undetermined any value will do, so it gets the fit's."""
+    if not isinstance(model, MixedModel):
+        return params
+    free = np.isnan(params) & model.problem.have_escaped(params)[:, None]
+    free[:, : len(model.scaling.fixed.kept)] = False
+    return np.where(free, model.estimate, params)
+
+
 def _draws(replicates: RefittableReplicates, predictions: Predictions, level: float) -> list[Array]:
     """The calibrated interval's solutions, the replicates, or both if a confidence interval should trust neither."""
     solutions = None if _has_many_levels(predictions.model) else replicates.inversion.params
@@ -100,7 +115,7 @@ def _draws(replicates: RefittableReplicates, predictions: Predictions, level: fl
         n = len(predictions.new.offset)
         means = predictions.model.means(predictions.new.take(np.arange(0, n, -(-n // _VERIFIED_ROWS))))
         replicates.verify(Goal(means, probabilities=((1 - level) / 2, (1 + level) / 2)))
-        found.append(replicates.state.params)
+        found.append(_with_spreads_filled(predictions.model, replicates.state.params))
         if replicates.weights is not None:
             found[-1] = found[-1][np.searchsorted(np.cumsum(replicates.weights), (np.arange(DRAWS) + 0.5) / DRAWS)]
     whole = [each[np.isfinite(each).all(axis=1)] for each in found]

@@ -38,9 +38,9 @@ def log_tails(link: str, eta: Any) -> tuple[Any, Any]:
 def short_of_certain(link: str, y: Any, eta: Any) -> Any:
     """The predictor, held where it makes a response of 0 or 1 certain. It is for formulas that overflow further out."""
     lowest, highest = _CERTAIN[link]
-    lowest = np.where(y == 0, lowest, -np.inf)
-    eta = np.where(eta < lowest, lowest, eta)
+    floor = np.where(y == 0, lowest, -np.inf)
+    eta = np.where(eta < floor, floor, eta)
     if np.isinf(highest):
         return eta
-    highest = np.where(y == 1, highest, np.inf)
-    return np.where(eta > highest, highest, eta)
+    ceiling = np.where(y == 1, highest, np.inf)
+    return np.where(eta > ceiling, ceiling, eta)

@@ -1,5 +1,7 @@
 """How far the resamples that failed could move an interval, since their statistics could be anything."""
 
+from typing import Any
+
 import numpy as np
 
 from ..core import Array, Mask
@@ -22,22 +24,27 @@ def unknown_values(replicates: Replicates, scale: str) -> Mask:
 def failure_reach(replicates: Replicates, request: Request, ends: Array) -> Array | None:
     """(lower, upper) x statistics: the most that each of the `ends` could move. None if nothing is unknown.
 
-    An endpoint is taken as a quantile of the replicates. It moves furthest if the unknown ones all lie on one side.
+    Whatever the method, an endpoint is taken as a quantile of the replicates.
     """
     unknown = unknown_values(replicates, request.scale)
     if not unknown.any():
         return None
     values, weights = replicates.values(request.scale), replicates.weights
-    levels = _levels(values, weights, request, ends)
+    reach = quantile_reach(values, unknown, _levels(values, weights, request, ends), weights)
+    if request.alternative != "two-sided":
+        reach[int(request.alternative == "greater")] = 0
+    return np.where(np.isnan(ends), np.nan, reach)
+
+
+def quantile_reach(values: Array, unknown: Mask, levels: Any, weights: Array | None = None) -> Array:
+    """Levels x columns: how far each quantile moves if the `unknown` values are all put on one side."""
     known = quantiles(values, levels, weights)
-    reach = np.zeros_like(ends)
+    reach = np.zeros_like(known)
     for extreme in -np.inf, np.inf:
         moved = quantiles(np.where(unknown, extreme, values), levels, weights)
         with np.errstate(invalid="ignore"):
             reach = np.maximum(reach, np.where(moved == known, 0, np.abs(moved - known)))
-    if request.alternative != "two-sided":
-        reach[int(request.alternative == "greater")] = 0
-    return np.where(np.isnan(ends), np.nan, reach)
+    return reach
 
 
 def _levels(values: Array, weights: Array | None, request: Request, ends: Array) -> Array:

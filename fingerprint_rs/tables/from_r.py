@@ -10,7 +10,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
-from dateutil.tz import gettz  # type: ignore[import-untyped]
+from dateutil.tz import gettz
 
 Attributes = Mapping[str, Any]
 

@@ -55,6 +55,8 @@ def test_a_statistic_that_the_scheme_biases_has_no_interval(formula, options, sc
         assert table.drop([*biased, "d"]).notna().all(axis=None)
         assert f"no interval for {', '.join(biased)}, d," in result.summary()
     with pytest.raises(ValueError, match="scheme biases"):
+        boot.predict(CROSSED.head(1), interval="prediction")
+    with pytest.raises(ValueError, match="scheme biases"):
         boot.band(lambda p: {"d": p["a"] / p["sigma"]})
 
 

@@ -34,6 +34,15 @@ def test_a_resample_with_no_treated_event_is_in_the_lower_tail(method):
     assert f"{none.sum()} are infinite in t" in boot.summary()
 
 
+def test_a_separated_row_does_not_pull_its_clusters_effect_away():
+    """Resamples in which the last kind has no success tell the same of the other kinds as those in which it has one."""
+    data = DATA.assign(yes=DATA["yes"].mask(LAST, 1 * (DATA["row"] == 2)))
+    rows = {"kind": "a", "g": [3, 4]}
+    ends = fr.bootstrap(fr.glmer("yes ~ kind + (1 | g)", data), 300, rng=1).predict(rows)
+    expected = fr.bootstrap(fr.glmer("yes ~ kind + (1 | g)", data[~LAST]), 300, rng=1).predict(rows)
+    np.testing.assert_allclose(ends, expected, atol=0.05)
+
+
 def test_moments_do_not_pass_over_an_infinite_replicate():
     data = rare_events()
     model = fr.glmer("y ~ t + (1 | g)", data.assign(y=data["y"].mask(data.index == 55, 0)))

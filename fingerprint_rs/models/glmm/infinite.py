@@ -74,10 +74,10 @@ class FlaggedBatch:
         which are `telling` do not.
         """
         data, layout = self.deviance.data, self.deviance.layout
-        found = self.deviance.identification.lost_in(replace(data, weights=1.0 * left))
+        found = self.deviance.identification.lost_in(replace(data, weights=dense(left)))
         if self.further is not None and len(roles := self.further.roles):
             p = data.x.shape[1]
-            sums = sums_of(data, data.others[:, : len(roles)], roles)._replace(prior=1.0 * telling)
+            sums = sums_of(data, data.others[:, : len(roles)], roles)._replace(prior=dense(telling))
             absent = row_sums.absent(sums, np.ones((1, data.n_clusters)), dense(layout.beta_basis[p:, p:]))
             found[-len(roles) :] = np.isnan(absent[0])
         return found

@@ -20,7 +20,7 @@ def _ends(data: Scaled, further: Further) -> Ends:
         return Ends.of(family.canonical)
     terms = data.others[0, : len(further.roles)] * further.origin
     step = float(np.sqrt(np.mean(data.x**2)))
-    return Ends.by_trial(family, data.y, step, np.bincount(further.roles, terms))
+    return Ends.by_trial(family, data.y, step, dense(np.bincount(further.roles, terms)))
 
 
 class Screening:

@@ -117,4 +117,4 @@ class Screen:
         used = self.data.weights > 0
         has_success = np.logical_or.reduceat(((responses > self.ends.lowest) & used)[:, order], bounds[:-1], axis=1)
         has_failure = np.logical_or.reduceat(((responses < self.ends.highest) & used)[:, order], bounds[:-1], axis=1)
-        return ~((weights > 0) & has_success & has_failure).any(axis=1)
+        return np.asarray(~((weights > 0) & has_success & has_failure).any(axis=1))

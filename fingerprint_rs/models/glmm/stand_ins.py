@@ -139,7 +139,8 @@ class SeparationStandIns(EscapeReader):
         return self._by_changes[key]
 
     def _of_sides(self, sides: Array) -> Array:
-        if (key := hashlib.sha256(np.nan_to_num(sides, nan=2).astype(np.int8)).digest()) not in self._by_sides:
+        key = hashlib.sha256(np.nan_to_num(sides, nan=2).astype(np.int8).tobytes()).digest()
+        if key not in self._by_sides:
             free = null_space(self._rows[sides == 0])
             far = np.abs(sides) == 1
             pulls = self._to_user @ free / np.linalg.norm(self._to_user, axis=1, keepdims=True)

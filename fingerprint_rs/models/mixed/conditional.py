@@ -22,6 +22,7 @@ _CELLS = 2**21  # Of draws x rows at a time.
 _ERROR = 0.01  # In standard deviations, over all the effects of those draws together.
 _ROUNDING = 1e-12  # Of the right-hand side: a smaller residual cannot be reached.
 _MOST_STEPS = 2000
+_AT_A_LIMIT = 500.0  # A separated row's predictor has moved by far more, and any other by far less.
 
 
 def conditional_effects(
@@ -107,6 +108,15 @@ class _System:
             [(part @ each).reshape(len(part), -1) for part, each in zip(self._parts(values), matrices, strict=True)]
         )
 
+    def _fixed_parts(self, params: Array) -> Array:
+        """Draws x rows. The quadratic says nothing of a row that is at its limit, so that pulls as in the fit."""
+        fixed = self.model.fixed_part(self.predictors, params)
+        escaped = self.model.problem.have_escaped(params)
+        if escaped.any():
+            fitted = self.model.fixed_part(self.predictors, self.model.estimate)
+            fixed[escaped] = np.where(np.abs(fixed[escaped] - fitted) > _AT_A_LIMIT, fitted, fixed[escaped])
+        return fixed
+
     def draw(self, params: Array, normals: Array) -> list[Array]:
         from scipy.sparse.linalg import LinearOperator, cg
 
@@ -114,7 +124,7 @@ class _System:
         roots, sigma = [each.root for each in model.effects(params)], params[:, -1:] ** model.layout.has_sigma
         own = [np.linalg.solve(basis, root / sigma[..., None]) for basis, root in zip(self.bases, roots, strict=True)]
         turned = [each.transpose(0, 2, 1) for each in own]
-        pulls = (self.target - self.weights * model.fixed_part(self.predictors, params)) / sigma
+        pulls = (self.target - self.weights * self._fixed_parts(params)) / sigma
         given = self._times((pulls + np.sqrt(self.weights) * noise) @ self.z, own) + prior
         inverses = [
             _inverses(np.eye(block.shape[1]) + left[:, None] @ block @ right[:, None])

@@ -48,7 +48,7 @@ class LimitReader:
         near, far = held.copy(), held.copy()
         if self.separation is not None:
             linear = self.layout.linear(params)
-            escaped = self.separation.shown(linear)[0]
-            own = np.ix_(escaped, np.argsort(self.layout.user_order)[self.separation.own])
-            near[own], far[own] = self.separation.approaches(linear[escaped])
+            rows = np.flatnonzero(self.separation.shown(linear)[0])
+            columns = np.argsort(self.layout.user_order)[self.separation.own]
+            near[rows[:, None], columns], far[rows[:, None], columns] = self.separation.approaches(linear[rows])
         return np.where(np.isinf(shown), near, shown), np.where(np.isinf(shown), far, shown)

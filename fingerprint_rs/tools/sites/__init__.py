@@ -21,7 +21,7 @@ from .levels import Intervals
 
 _BY_PERIOD, _BY_SITE = ("estimate", "lower", "upper"), ("location", "scale", "shape", "n", "status")
 _IN_UNITS = (*_BY_PERIOD, "location", "scale")
-_STATUS = np.dtype("U56")  # With a fixed width, a lazy result can be written to NetCDF or Zarr as it is computed.
+_STATUS = np.dtype("U88")  # With a fixed width, a lazy result can be written to NetCDF or Zarr as it is computed.
 _TYPES = [*[np.dtype(np.float64)] * 6, np.dtype(np.int64), _STATUS]
 _SEEDS = 2**31  # One that we choose must fit an attribute of classic NetCDF.
 _AT_ONCE = 128  # Sites that are handed to the threads together.

@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core import Array, Indices, Mask, tolerances as tol
+from ...core import Array, Indices, tolerances as tol
 from ...engine.columns import quantiles
 from ...engine.protocol import FAILED, OK, WARNED, Fits
 from ...families.gev import from_gumbel
+from ...inference.failures import quantile_reach
 from ...models.regression.extremes import IRREGULAR_SHAPE, are_heavily_tied
 from ...models.regression.problem import RegressionProblem
 from ...models.scales import with_logs
@@ -60,7 +61,16 @@ class Intervals:
         replicates = self._levels(self._drawn(problem).params) if self.scheme == "case" else self._simulated(problem)
         found = np.vstack([self._levels(problem.estimate[None]), quantiles(replicates, self.tails)])
         params = np.array([centre + unit * location, unit * scale, shape])
-        return Site(centre + unit * found, params, len(y), _status(y, shape, np.isnan(replicates[:, 0])))
+        status = _status(y, shape) or self._of_failures(unit * replicates) or OK
+        return Site(centre + unit * found, params, len(y), status)
+
+    def _of_failures(self, replicates: Array) -> str:
+        """A warning if many resamples failed, with the most that they could move an endpoint."""
+        failed = np.isnan(replicates)
+        if failed.mean() < _MANY_FAILURES:
+            return ""
+        reach = quantile_reach(replicates, failed, self.tails).max()
+        return f"{WARNED}{failed.mean():.0%} of the resamples failed, and could move an endpoint by {reach:.3g}"
 
     def _failed(self, n: int, reason: str) -> Site:
         return Site(np.full((3, len(self.gumbels)), np.nan), np.full(3, np.nan), n, FAILED + reason)
@@ -123,9 +133,10 @@ def _fault(y: Array) -> str:
     return "" if code is None else f"{code:g} may stand for a missing value. Set it to NaN, or use another unit"
 
 
-def _status(y: Array, shape: float, failed: Mask) -> str:
+def _status(y: Array, shape: float) -> str:
+    """A warning about the fit itself, if there is one."""
     if are_heavily_tied(y):
         return WARNED + "the maxima are heavily tied"
     if shape < IRREGULAR_SHAPE:
         return WARNED + "a shape below -0.5 makes the fit irregular"
-    return f"{WARNED}{failed.mean():.0%} of the resamples failed" if failed.mean() >= _MANY_FAILURES else OK
+    return ""

@@ -49,7 +49,7 @@ as_boot(x, parm = seq_along(x$t0))
   \code{as_boot} gives an object for \code{boot::boot.ci}, with \code{index} and the types \code{"norm"},
   \code{"basic"} and \code{"perc"}. With a single \code{parm} of a case bootstrap that still has its model, it has
   the influence values for \code{"bca"} as well. \code{boot.ci} leaves out infinite replicates, so \code{as_boot}
-  warns of any.
+  gives them as \code{-1e100} or \code{1e100}.
 }
 \examples{
 \donttest{
