@@ -10,6 +10,7 @@ from ..core import Array, Transform
 from ..engine.protocol import Cost, Problem
 from .capabilities import Unsuited
 from .regression.rates import WithRate
+from .stand_ins import HoldsStandIns
 
 Pilot = Callable[[], Iterator[Array]]
 """It gives the same batches each time, all simulated from the fit."""
@@ -40,7 +41,9 @@ def by_refits(problem: Problem, pilot: Pilot) -> tuple[Estimator, Array]:
 
 
 def _optima(problem: Problem, k: int, batch: Array) -> Array:
-    return problem.refit(batch, np.tile(problem.estimate, (len(batch), 1))).params[:, :k]
+    """One at infinity counts as a point on the way there, which tells the solver in which direction it misses."""
+    params = problem.refit(batch, np.tile(problem.estimate, (len(batch), 1))).params
+    return (problem.finite_points(params) if isinstance(problem, HoldsStandIns) else params)[:, :k]
 
 
 def _if_allowed(problem: Problem, coordinates: Array) -> tuple[Array, Array]:

@@ -6,6 +6,7 @@ distance, its *horizon*. The multiple tells what to show, and taking the shift o
 """
 
 from dataclasses import dataclass
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
@@ -16,6 +17,14 @@ from .scales import VarianceComponents, with_logs
 _HORIZON = 10 * FARTHEST  # Standard errors.
 _LOG_HORIZON = 150.0  # For a logarithm, whose exponential and its square must not overflow.
 _UNDETERMINED = 2  # The multiple for such a parameter. An infinite one has its sign.
+
+
+@runtime_checkable
+class HoldsStandIns(Protocol):
+    """A problem whose refits may return them."""
+
+    def finite_points(self, params: Array) -> Array:
+        """Rows of parameters, with each stand-in as a point at which the likelihood has its limit."""
 
 
 @dataclass(frozen=True)

@@ -24,8 +24,11 @@ _MOST_NOISE = 1e-4  # In log-likelihood.
 # In standard errors: the first step; the least that a leader has run; the least that a parameter which runs with it
 # moves on the last rung; the least that an infinite one is from the original optimum; and beyond where one is suspect.
 _FIRST_STEP, _LEAST_RUN, _STILL_MOVING, _LEAST_INFINITE, _SUSPECT = 1.0, 0.1, 0.02, 3.0, 8.0
-# A rung this many standard errors out that still changes the log-likelihood by so much leads to a pole or up a wall.
-_LONG_WAY, _STEEP = 64.0, 1.0
+_STEEP = 1.0  # In log-likelihood, for one rung.
+# Standard errors. A profile that is still steep this far out goes up a wall; or, if it falls, into a pole. Rows that are
+# only just separated take nearly as long to level off.
+_TO_A_WALL, _TO_A_POLE = 64.0, 1e5
+_NOISE_STEP = 1e-6  # As a share of a rung's. Over it the objective's own third differences are nothing.
 _LEVEL = 0.01  # A bound that is met by a rung which gains more is no end of a plateau, and a plain search finds it.
 _IN_FRONT = 0.95  # A leader that has run less than this share of another parameter's way was the wrong one.
 _FLAT = 100.0  # A standard error that has grown by this factor is that of a flat direction.
@@ -41,6 +44,8 @@ class Limit:
     value: float
     ends: Array
     """For each parameter: 0 if it has a finite limit, plus or minus infinity, or NaN if it is undetermined."""
+    explored: Array
+    """(lower, upper) x parameters. Beyond these the objective is level, and has only rounding errors to offer."""
 
     @property
     def is_infinite(self) -> bool:
@@ -55,22 +60,44 @@ class _Ladder:
     noise: float
     """At the last rung."""
     levels_off: bool
-    """The last rung is the limit. Otherwise the profile has passed its lowest."""
+    """The last rung changed nothing. Otherwise the profile is rising there."""
+
+    @property
+    def ends_at_its_lowest(self) -> bool:
+        excess = self.rungs[-1].value - min(rung.value for rung in self.rungs)
+        return self.levels_off and excess < tol.INNER_ERROR + 10 * self.noise
+
+    @property
+    def leader_matters(self) -> bool:
+        """Otherwise it only drifted along, while other parameters ran away."""
+        return self.rungs[0].value > self.rungs[-1].value + tol.CLEAR_CHANGE
 
 
 def limit_towards(objective: Objective, bowl: Bowl, reached: Array) -> Limit | None:
     """The limit that a search was approaching when it had `reached` this point. None if there is no finite one."""
     runs = np.nan_to_num((reached - bowl.coords.centre) / bowl.coords.spread)
+    last_resort: _Ladder | None = None
     for leader in np.argsort(-np.abs(runs))[:_MOST_LEADERS]:
         if abs(runs[leader]) < _LEAST_RUN or (ladder := _climb(objective, bowl, leader, runs[leader])) is None:
             continue
-        top = ladder.rungs[-1]
-        if not ladder.levels_off:
+        if not ladder.ends_at_its_lowest:
             if (peak := _peak(objective, bowl, ladder)) is not None:
                 return peak
-        elif ladder.rungs[0].value > top.value + tol.CLEAR_CHANGE:  # Otherwise this leader only drifted along.
-            return Limit(top.theta, top.value, _ends(objective, bowl, ladder))
-    return None
+        elif ladder.leader_matters:
+            return _top(objective, bowl, ladder)
+        else:
+            last_resort = last_resort or ladder
+    return None if last_resort is None else _top(objective, bowl, last_resort)
+
+
+def _top(objective: Objective, bowl: Bowl, ladder: _Ladder) -> Limit:
+    top, ends = ladder.rungs[-1], _ends(objective, bowl, ladder)
+    return Limit(top.theta, top.value, ends, _as_far_as(top.theta, np.sign(ends)))
+
+
+def _as_far_as(theta: Array, directions: Array) -> Array:
+    """Bounds at `theta`, for the parameters whose direction is 1 or -1 and on that side."""
+    return np.array([np.where(directions < 0, theta, -np.inf), np.where(directions > 0, theta, np.inf)])
 
 
 def _climb(objective: Objective, bowl: Bowl, leader: int, run: float) -> _Ladder | None:
@@ -95,11 +122,10 @@ def _climb(objective: Objective, bowl: Bowl, leader: int, run: float) -> _Ladder
         change = abs(rungs[-1].value - rungs[-2].value)
         excess = rungs[-1].value - min(rung.value for rung in rungs)
         if change < tol.NO_GAIN + 5 * noise:
-            is_lowest = excess < tol.INNER_ERROR + 10 * noise
-            return _Ladder(leader, profile, rungs, noise, levels_off=is_lowest) if rungs[-1].converged else None
+            return _Ladder(leader, profile, rungs, noise, levels_off=True) if rungs[-1].converged else None
         if distance > abs(run) and excess > tol.CLEAR_CHANGE:
             return _Ladder(leader, profile, rungs, noise, levels_off=False)
-        is_steep = change > _STEEP and distance > _LONG_WAY
+        is_steep = change > _STEEP and distance > (_TO_A_WALL if excess > 0 else _TO_A_POLE)
         meets_a_bound = change > _LEVEL and start[leader] in coords.bounds[:, leader]
         if is_steep or meets_a_bound or 3 * distance > FARTHEST:
             return None
@@ -132,7 +158,10 @@ def _peak(objective: Objective, bowl: Bowl, ladder: _Ladder) -> Limit | None:
     best = min(seen, key=lambda point: point.value)
     if not best.converged or (ladder.profile.spreads(best.theta, ladder.noise) > _FLAT * bowl.coords.spread).any():
         return None
-    return Limit(best.theta, best.value, np.zeros(len(best.theta)))
+    top, directions = ladder.rungs[-1].theta, np.zeros(len(best.theta))
+    if ladder.levels_off:
+        directions[ladder.leader] = np.sign(top - best.theta)[ladder.leader]
+    return Limit(best.theta, best.value, np.zeros(len(top)), _as_far_as(top, directions))
 
 
 def _next_starts(rungs: list[ProfilePoint], leader: int, move: float, bounds: Array) -> Array:
@@ -161,7 +190,7 @@ def _noise_at(objective: Objective, theta: Array, value: float, leader: int, mov
     """The standard deviation of rounding errors that would give the third differences behind `theta`."""
     if value == np.inf:
         return np.inf
-    back = -tol.GRADIENT_STEP * move * (np.arange(len(theta)) == leader)
+    back = -_NOISE_STEP * move * (np.arange(len(theta)) == leader)
     values = np.array([value, *(objective(theta + multiple * back) for multiple in range(1, 5))])
     return float(np.sqrt(np.mean(np.diff(values, 3) ** 2) / 20)) if np.isfinite(values).all() else np.inf
 
@@ -175,7 +204,7 @@ def _ends(objective: Objective, bowl: Bowl, ladder: _Ladder) -> Array:
     moving = np.abs(top.theta - ladder.rungs[-2].theta) / spread > _STILL_MOVING + 3 * np.sqrt(ladder.noise)
     moving[ladder.leader] = True
     flat = ladder.profile.spreads(top.theta, ladder.noise) > _FLAT * spread
-    ends = np.where(moving & ~flat, np.copysign(np.inf, offsets), 0)
+    ends = np.where(moving & ~flat, np.copysign(np.inf, offsets) if ladder.leader_matters else np.nan, 0)
     # There may be other ways to the same limit, or a second limit beside it. Each suspect is then held to a test.
     suspects = flat | (~moving & (distances > _SUSPECT))
     running = moving | suspects

@@ -57,6 +57,35 @@ def test_infinities_cancel_in_a_derived_statistic(kind):
     np.testing.assert_allclose(boot.replicates["last"], np.log(counts @ EVENT[GROUP == 2] / counts.sum(1)), atol=1e-3)
 
 
+def test_three_outcomes_that_are_only_just_separated():
+    """Two rows lie just out of order. A resample that lacks one of them can be fitted perfectly."""
+    x, outcome = np.array([-3, -2, -1, 0, -0.001, 1, 2, 3, 2.999, 4, 5, 6]), np.repeat([0, 1, 2], 4)
+    x[[1, 9]] = 1.5, 0.5
+    boot = fr.bootstrap(sm.MNLogit(outcome, sm.add_constant(x)).fit(disp=0), 30, rng=1)
+    drawn = boot.counts() > 0
+    lowest, highest = (np.where(drawn, x, fill).reshape(-1, 3, 4) for fill in (np.inf, -np.inf))
+    in_order = (highest.max(axis=2)[:, :2] < lowest.min(axis=2)[:, 1:]).all(axis=1)
+    assert in_order.any()
+    assert (boot.replicates.iloc[in_order, [1, 3]] == np.inf).all(axis=None)
+
+
+def test_an_outcome_that_a_resample_lacks_leaves_the_others_their_fit():
+    x, outcome = np.linspace(-2, 2, 30), np.arange(30) % 2
+    outcome[[10, 21]] = 2
+    boot = fr.bootstrap(sm.MNLogit(outcome, sm.add_constant(x)).fit(disp=0), 20, rng=1)
+    lacking = np.flatnonzero(boot.counts() @ (outcome == 2) == 0)
+    assert len(lacking)
+    for counts, theta in zip(boot.counts()[lacking], boot.replicates.to_numpy()[lacking], strict=True):
+        expected = sm.Logit(outcome.repeat(counts), sm.add_constant(x.repeat(counts))).fit(disp=0).params
+        np.testing.assert_allclose(theta, [*expected, -np.inf, np.nan], atol=1e-3)
+
+
+def test_a_calibrated_interval_shows_no_stand_in():
+    model = fr.extend.regression("y ~ g", {"y": EVENT, "g": GROUP.astype(str)}, "poisson")
+    ends = fr.bootstrap(model, 20, scheme="parametric", rng=1).confint(method="calibrated").to_numpy()
+    assert np.abs(ends[np.isfinite(ends)]).max() < 1000
+
+
 def test_predictions_hide_no_limit():
     event = np.isin(np.arange(60), [*range(8), *range(20, 24), *range(40, 50)]).astype(float)
     boot = fr.bootstrap(fr.mle(careless_logit, np.column_stack([DESIGN, event]), np.zeros(3)), 400, rng=1)

@@ -26,7 +26,7 @@ _LEAST_ALPHA = 1e-5  # Nearer to 0, statsmodels' negative binomial loses its dig
 # Their likelihoods have one mode, and their scores are a factor for each row times the design.
 _SINGLE_INDEX = ("GLM", "Logit", "Probit", "Poisson")
 # Their scores are analytic only in total.
-_TOTAL_SCORE = ("NegativeBinomial", "NegativeBinomialP", "GeneralizedPoisson", "MNLogit")
+_TOTAL_SCORE = ("NegativeBinomial", "NegativeBinomialP", "GeneralizedPoisson")
 _BY_ROW = ("nonrobust", "fixed scale", "fixed_scale", "hc0", "hc1", "hc2", "hc3")
 
 
@@ -195,6 +195,9 @@ def _row_terms(result: Any, regression: bool, start: Array) -> Function | None:
 
         return minus_half_deviance
 
+    if type(model).__name__ == "MNLogit":
+        return lambda theta: np.sum(model.wendog * _log_shares(model, theta), axis=1)
+
     def terms(theta: Array) -> Array:
         values = np.asarray(model.loglikeobs(theta))
         return values if values.ndim == 1 else values.sum(axis=1)
@@ -208,6 +211,18 @@ def _row_terms(result: Any, regression: bool, start: Array) -> Function | None:
     if any(hasattr(value, "loglike") for value in vars(model).values()):
         refuse(f"{type(model).__name__} models", "It is made of other models. Write the likelihood for mle()")
     return None
+
+
+def _log_shares(model: Any, theta: Array) -> Array:
+    """Rows x outcomes of a multinomial logit. Its own overflow before a separated resample has reached its limit."""
+    predictors = np.column_stack([np.zeros(len(model.exog)), model.exog @ theta.reshape(-1, model.exog.shape[1]).T])
+    predictors -= predictors.max(axis=1, keepdims=True)
+    return np.asarray(predictors - np.log(np.exp(predictors).sum(axis=1, keepdims=True)))
+
+
+def _multinomial_score(model: Any, weights: Array, theta: Array) -> Array:
+    residuals = model.wendog - np.exp(_log_shares(model, theta))
+    return np.ravel(residuals[:, 1:].T * weights @ model.exog)
 
 
 def _score_factor(result: Any, regression: bool) -> Function | None:
@@ -224,7 +239,9 @@ def _weighted(model: Any, terms: Function, factor: Function | None, weights: Arr
         twin = _resampled(model, np.repeat(np.arange(len(weights)), weights.astype(np.intp)))
         return twin.loglike, twin.score
     drawn = np.flatnonzero(weights)  # A row that was not drawn may be infinite.
-    gradient = None if factor is None else lambda theta: (weights * factor(theta)) @ model.exog
+    gradient: Function | None = None if factor is None else lambda theta: (weights * factor(theta)) @ model.exog
+    if type(model).__name__ == "MNLogit":
+        gradient = partial(_multinomial_score, model, weights)
     return lambda theta: weights[drawn] @ terms(theta)[drawn], gradient
 
 

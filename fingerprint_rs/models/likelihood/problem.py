@@ -99,11 +99,14 @@ class LikelihoodProblem:
         return LikelihoodProblem(replace(self.original, likelihood=likelihood), None, self.sandwich)
 
     def logliks(self, batch: Array, params: Array) -> Array:
-        return -self._bind(batch)(np.arange(len(batch)), self._finite_points(params))[:, 0]
+        return -self._bind(batch)(np.arange(len(batch)), self._attaining(params))[:, 0]
 
-    def _finite_points(self, params: Array) -> Array:
+    def finite_points(self, params: Array) -> Array:
+        return self.original.stand_ins.points(params)
+
+    def _attaining(self, params: Array) -> Array:
         """Rows of optima, as points at which the likelihood has its optimal value."""
-        return np.where(np.isnan(params), self.estimate, self.original.stand_ins.points(params))
+        return np.where(np.isnan(params), self.estimate, self.finite_points(params))
 
     def covariances(self, batch: Array, params: Array) -> tuple[Array, Indices]:
         """From the observed information, or the sandwich if the fit's is. There is none at a kink."""
@@ -114,7 +117,7 @@ class LikelihoodProblem:
         if precision is None or (is_sandwich and not self.sandwich.original.likelihood.additive):
             return covariances, evaluations
         with quietly():
-            for row, theta in enumerate(self._finite_points(params)):
+            for row, theta in enumerate(self._attaining(params)):
                 objective = found.objective(batch[row])
                 hessian = coords.hessian(objective, coords.x(theta), precision.curvature_step)
                 evaluations[row] = objective.evaluations

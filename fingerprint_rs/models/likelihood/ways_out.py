@@ -4,7 +4,7 @@ import numpy as np
 
 from ...core import Array
 from ...optimise.limits import Limit, limit_towards
-from ...optimise.objective import Objective
+from ...optimise.objective import Objective, is_outside
 from .original import OriginalFit, lead
 
 _ON_ITS_WAY = 4.0  # Standard errors. A search that ends unusually this far out may have been running to a limit.
@@ -41,10 +41,9 @@ class WaysOut:
 
     def accounts_for(self, reached: Array, value: float) -> bool:
         """Whether such a point is no better than a limit, or lies beyond one, where only rounding is left to gain."""
-        if self.best is None or not self.best.is_infinite:
-            return False
-        beyond = np.isinf(self.best.ends) & (np.sign(reached - self.best.point) == np.sign(self.best.ends))
-        return self.outdoes(value) or bool(beyond.any())
+        if self.best is not None and self.best.is_infinite and self.outdoes(value):
+            return True
+        return any(limit is not None and is_outside(reached, limit.explored) for limit in self._ends.values())
 
     def have_passed(self, reached: Array, value: float) -> bool:
         """Whether a search has come onto the way to the best limit, and so need not go on."""

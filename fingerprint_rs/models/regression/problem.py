@@ -115,7 +115,6 @@ class RegressionProblem:
         return StandIns(coords.centre, coords.spread, coords.bounds, self.data.logged)
 
     def finite_points(self, params: Array) -> Array:
-        """Rows of parameters, with each stand-in as a point at which the likelihood has its limit."""
         return params if self.stand_ins is None else self.stand_ins.points(params)
 
     def with_multistart(self) -> "RegressionProblem | None":
