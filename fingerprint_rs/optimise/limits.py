@@ -73,12 +73,16 @@ class _Ladder:
         return self.rungs[0].value > self.rungs[-1].value + tol.CLEAR_CHANGE
 
 
-def limit_towards(objective: Objective, bowl: Bowl, reached: Array) -> Limit | None:
-    """The limit that a search was approaching when it had `reached` this point. None if there is no finite one."""
-    runs = np.nan_to_num((reached - bowl.coords.centre) / bowl.coords.spread)
+def limit_towards(objective: Objective, bowl: Bowl, reached: Array, foot: Array | None = None) -> Limit | None:
+    """The limit that a search was approaching when it had `reached` this point. None if there is no finite one.
+
+    The ladders stand at the original optimum, unless they are given a `foot` in another valley.
+    """
+    foot = bowl.coords.centre if foot is None else foot
+    runs = np.nan_to_num((reached - foot) / bowl.coords.spread)
     last_resort: _Ladder | None = None
     for leader in np.argsort(-np.abs(runs))[:_MOST_LEADERS]:
-        if abs(runs[leader]) < _LEAST_RUN or (ladder := _climb(objective, bowl, leader, runs[leader])) is None:
+        if abs(runs[leader]) < _LEAST_RUN or (ladder := _climb(objective, bowl, foot, leader, runs[leader])) is None:
             continue
         if not ladder.ends_at_its_lowest:
             if (peak := _peak(objective, bowl, ladder)) is not None:
@@ -100,13 +104,13 @@ def _as_far_as(theta: Array, directions: Array) -> Array:
     return np.array([np.where(directions < 0, theta, -np.inf), np.where(directions > 0, theta, np.inf)])
 
 
-def _climb(objective: Objective, bowl: Bowl, leader: int, run: float) -> _Ladder | None:
+def _climb(objective: Objective, bowl: Bowl, foot: Array, leader: int, run: float) -> _Ladder | None:
     """None if the profile falls until it is undefined. The search had gone `run` standard errors in the leader."""
     coords = bowl.coords
-    profile, value = Profile(objective, bowl, leader), objective(coords.centre)
+    profile, value = Profile(objective, bowl, leader), objective(foot)
     if value == np.inf:
         return None
-    rungs = [profile.lowest(coords.centre, value, bowl.noise)]
+    rungs = [profile.lowest(foot, value, bowl.noise)]
     step, distance, last_change = _FIRST_STEP, 0.0, 0.0
     for _ in range(_MOST_RUNGS):
         move = np.sign(run) * step * coords.spread[leader]

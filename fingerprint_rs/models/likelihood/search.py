@@ -224,7 +224,7 @@ def _from_first_finite(
             x, value, guess = coarse.x, reached, coarse.hessian
     descent = descend(objective, coords, x, value, guess, mode.precision)
     theta = coords.theta(descent.x)
-    if ways_out.accounts_for(theta, descent.value):
+    if ways_out.accounts_for(objective, theta, descent.value):
         return _Outcome(theta, descent.value, np.inf)
     if known is not None and not descent.value < known.value - lead(mode):
         apart = np.nanmax(np.abs(theta - known.theta) / coords.spread, initial=0) > 0.1

@@ -8,11 +8,13 @@ from ...optimise.objective import Objective, is_outside
 from .original import OriginalFit, lead
 
 _ON_ITS_WAY = 4.0  # Standard errors. A search that ends unusually this far out may have been running to a limit.
-_NEARLY_THERE = 0.1  # In log-likelihood.
+# In log-likelihood: the most that a search on the way to a limit has left to gain, and the least by which a point that
+# is better than a limit must be so to lie in another valley.
+_NEARLY_THERE, _ANOTHER_VALLEY = 0.1, 2e-3
 
 
 class WaysOut:
-    """A way is known by the parameter that has run furthest, and by its direction. Each is followed once."""
+    """A way is known by the parameter that has run furthest, and by its direction. It is followed only once."""
 
     def __init__(self, original: OriginalFit) -> None:
         self.original = original
@@ -23,27 +25,47 @@ class WaysOut:
 
     def follow(self, objective: Objective, reached: Array, value: float) -> None:
         """Look for the limit of a search that has `reached` this point, where the objective has this `value`."""
-        if value > min(self.finite_value, np.inf if self.best is None else self.best.value) + _NEARLY_THERE:
+        if value > self._best_value + _NEARLY_THERE:
             return
         reached = self.original.on_our_side(reached, objective)
-        if (way := self._way(reached)) in self._ends:
-            return
-        self._ends[way] = limit = limit_towards(objective, self.original.bowl, reached)
+        if (way := self._way(reached)) not in self._ends:
+            self._keep(way, limit_towards(objective, self.original.bowl, reached))
+        if value < self._best_value - _ANOTHER_VALLEY and not self.accounts_for(objective, reached, value):
+            self._follow_in_its_valley(objective, reached)
+
+    def _follow_in_its_valley(self, objective: Objective, reached: Array) -> None:
+        """The way from the original optimum did not come by this point, so start from its parameters, pulled in."""
+        coords = self.original.coords
+        foot = coords.centre + np.clip(self._runs(reached), -_ON_ITS_WAY, _ON_ITS_WAY) * coords.spread
+        if objective(foot) < objective(coords.centre):
+            limit = limit_towards(objective, self.original.bowl, reached, foot)
+            if limit is not None and limit.value < self._best_value:
+                self._keep(self._way(reached), limit)
+
+    def _keep(self, way: tuple[int, bool], limit: Limit | None) -> None:
+        self._ends[way] = limit
         if limit is not None and (self.best is None or limit.value < self.best.value - self._lead):
             self.best = limit
+
+    @property
+    def _best_value(self) -> float:
+        return min(self.finite_value, np.inf if self.best is None else self.best.value)
 
     def lead_to_a_limit(self, objective: Objective, reached: Array, value: float) -> bool:
         """Whether a search that is far out has found nothing but a limit."""
         if np.abs(self._runs(reached)).max() < _ON_ITS_WAY:
             return False
         self.follow(objective, reached, value)
-        return self.accounts_for(reached, value)
+        return self.accounts_for(objective, reached, value)
 
-    def accounts_for(self, reached: Array, value: float) -> bool:
-        """Whether such a point is no better than a limit, or lies beyond one, where only rounding is left to gain."""
+    def accounts_for(self, objective: Objective, reached: Array, value: float) -> bool:
+        """Whether such a point is no better than a limit, or is better only by the rounding errors beyond one."""
         if self.best is not None and self.best.is_infinite and self.outdoes(value):
             return True
-        return any(limit is not None and is_outside(reached, limit.explored) for limit in self._ends.values())
+        for limit in self._ends.values():
+            if limit is not None and is_outside(reached, limit.explored):
+                return objective(np.clip(reached, *limit.explored)) > limit.value - _ANOTHER_VALLEY
+        return False
 
     def have_passed(self, reached: Array, value: float) -> bool:
         """Whether a search has come onto the way to the best limit, and so need not go on."""
