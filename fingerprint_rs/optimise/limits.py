@@ -21,12 +21,14 @@ _MOST_LEADERS, _MOST_RUNGS = 3, 60
 _SLOW_DECAY = 0.4
 _SHORTER = 3.0  # A step is divided by this if the function is undefined there, or has lost its digits.
 _MOST_NOISE = 1e-4  # In log-likelihood.
-# In standard errors: the first step; the least that a leader has run; the least that a parameter which runs with it
-# moves on the last rung; the least that an infinite one is from the original optimum; and beyond where one is suspect.
-_FIRST_STEP, _LEAST_RUN, _STILL_MOVING, _LEAST_INFINITE, _SUSPECT = 1.0, 0.1, 0.02, 3.0, 8.0
+_FIRST_STEP = 1.0  # Standard errors, as are the next four.
+_LEAST_RUN = 0.1  # A parameter that a search has moved less cannot be its leader.
+_STILL_MOVING = 0.02  # One that moves this much on the last rung runs with the leader.
+_LEAST_INFINITE = 3.0  # One that is nearer to the original optimum is not infinite.
+_SUSPECT = 8.0  # One that is further may have run away on its own.
 _STEEP = 1.0  # In log-likelihood, for one rung.
-# Standard errors. A profile that is still steep this far out goes up a wall; or, if it falls, into a pole. Rows that are
-# only just separated take nearly as long to level off.
+# Standard errors. A profile that is still steep this far out goes up a wall; or, if it falls, into a pole. Rows that
+# are only just separated take nearly as long to level off.
 _TO_A_WALL, _TO_A_POLE = 64.0, 1e5
 _NOISE_STEP = 1e-6  # As a share of a rung's. Over it the objective's own third differences are nothing.
 _LEVEL = 0.01  # A bound that is met by a rung which gains more is no end of a plateau, and a plain search finds it.
@@ -223,7 +225,7 @@ def _ends(objective: Objective, bowl: Bowl, ladder: _Ladder) -> Array:
             value = Profile(objective, bowl, j).lowest(start, value, ladder.noise).value
         return value < level
 
-    for j in np.flatnonzero(suspects):
+    for j in np.flatnonzero(suspects).tolist():
         if flat[j] and attains_limit(j, 0):
             ends[j] = np.nan
         elif distances[j] > _LEAST_INFINITE and attains_limit(j, 1 + _FURTHER):

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ...core import Array, Function, Indices, Transform, quietly, tolerances as tol
+from ...core import Array, Function, Indices, Transform, dense, quietly, tolerances as tol
 from ...optimise.objective import Objective, is_outside
 from ..sample import Sample
 
@@ -51,14 +51,13 @@ class UserLikelihood:
         data = self.decode(weights)
         loglik, sample = self.bind(data)[0], self.sample
         column = sample.cluster_column
+        clusters = sample.clusters if len(data) == len(sample.data) else None
         if column is not None and column in getattr(data, "columns", ()):
             clusters = np.unique(data[column], return_inverse=True)[1]
-        else:
-            clusters = sample.clusters if len(data) == len(sample.data) else None
 
         def new_terms(theta: Array) -> Array:
             values = -np.ravel(np.asarray(loglik(theta.copy()), dtype=np.float64))
-            return values if clusters is None or len(values) != len(clusters) else np.bincount(clusters, values)
+            return values if clusters is None or len(values) != len(clusters) else dense(np.bincount(clusters, values))
 
         return new_terms, np.ones(1)
 

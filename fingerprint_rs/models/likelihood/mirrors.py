@@ -10,7 +10,7 @@ from itertools import combinations, islice
 
 import numpy as np
 
-from ...core import Array, tolerances as tol
+from ...core import Array, dense, tolerances as tol
 from ...optimise.careful import Optimum
 from ...optimise.objective import Objective, is_outside
 from ...optimise.quasi_newton import descend
@@ -42,7 +42,7 @@ class _Map:
         return _Map(self.matrix @ other.matrix, self(other.shift))
 
     def inverse(self) -> "_Map":
-        matrix = np.linalg.inv(self.matrix)
+        matrix = dense(np.linalg.inv(self.matrix))
         return _Map(matrix, -matrix @ self.shift)
 
 

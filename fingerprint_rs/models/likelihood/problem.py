@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...core import Array, Function, Indices, quietly, tolerances as tol
+from ...core import Array, Function, Indices, dense, quietly, tolerances as tol
 from ...engine.convergence import best_optima
 from ...engine.pilot import PilotSample
 from ...engine.protocol import Cost, Evaluate, Fingerprinter, Fits, Surface
@@ -123,7 +123,7 @@ class LikelihoodProblem:
                 evaluations[row] = objective.evaluations
                 if not np.isfinite(hessian).all():
                     continue
-                inverse = np.linalg.pinv(hessian, tol.RANK, hermitian=True)
+                inverse = dense(np.linalg.pinv(hessian, tol.RANK, hermitian=True))
                 if is_sandwich:
                     terms, weights = found.likelihood.resample_terms(batch[row])
                     scores = self.sandwich.scores(terms, coords.x(theta))

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...core import Array, Function, quietly, tolerances as tol
+from ...core import Array, Function, dense, quietly, tolerances as tol
 from ...optimise import differences
 from .original import OriginalFit
 
@@ -39,7 +39,7 @@ class Sandwich:
             scores = self._scores_of_units() if original.likelihood.additive else self._scores_of_groups()
         if scores is None or not self._belie_the_curvature(scores):
             return None
-        return self.between(np.linalg.inv(original.optimum.hessian), scores, np.ones(1))
+        return self.between(dense(np.linalg.inv(original.optimum.hessian)), scores, np.ones(1))
 
     def between(self, inverse: Array, scores: Array, weights: Array) -> Array:
         """The parameters' covariance, from the `inverse` curvature and the units' `scores` in the coordinates."""

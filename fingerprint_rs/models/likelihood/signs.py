@@ -23,7 +23,7 @@ def idle_signs(objective: Objective, parts: Parts, optimum: Optimum, beside: Arr
     room = np.minimum(-coords.bounds[0], coords.bounds[1])
     leeway = _SIMULATION_ERROR * np.sqrt(len(parts.likelihood.sample.units))
     idle = np.zeros(len(beside), dtype=bool)
-    for j in np.flatnonzero(np.abs(coords.centre) < room):
+    for j in np.flatnonzero(np.abs(coords.centre) < room).tolist():
         size = min(max(abs(coords.centre[j]), _LEAST_SIZE * coords.spread[j]), room[j])
         theta = beside.copy()
         theta[j] = size
@@ -70,7 +70,7 @@ def _parts_are_alike(parts: Parts, theta: Array, j: int) -> bool:
 def _goes_with_another(parts: Parts, theta: Array, j: int, alone: Likeness) -> bool:
     """As in a column of a Cholesky factor, where the product of two signs is that of a correlation."""
     here = parts.at([theta])[0]
-    for other in np.delete(np.arange(len(theta)), j):
+    for other in np.delete(np.arange(len(theta)), j).tolist():
         there = parts.at([_scaled(theta, other, -1), _scaled(theta, [j, other], -1)])
         of_other, of_both = np.var((here - there) / 2, axis=1)
         if of_both < _TOGETHER * (alone.odd.var() + of_other) and of_both < 2 * alone.odd.var():

@@ -82,7 +82,7 @@ class RegressionProblem:
 
         optima, second_mode = best_optima(self.descend(batch, data.coefficients(starts)), again, self.restarts)
         if self.stand_ins is not None:
-            for row in np.flatnonzero(optima.faults == NO_FINITE_OPTIMUM):
+            for row in np.flatnonzero(optima.faults == NO_FINITE_OPTIMUM).tolist():
                 self._keep_limit(batch[[row]], optima, row)
         return optima.fits(data.params, second_mode)
 
