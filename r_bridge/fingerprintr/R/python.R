@@ -93,10 +93,17 @@ choose_python <- function() {
   }
 }
 
+# reticulate takes a requirement that is a folder for one that is not installed, and warns of it without a name.
+import_bridge <- function() {
+  withCallingHandlers(reticulate::import("r_bridge._for_r"), warning = function(condition) {
+    if (grepl("py_require.*not installed.*[)]\\s*$", conditionMessage(condition))) invokeRestart("muffleWarning")
+  })
+}
+
 module <- function() {
   if (is.null(python$module)) {
     choose_python()
-    found <- tryCatch(reticulate::import("r_bridge._for_r"), error = function(e) {
+    found <- tryCatch(import_bridge(), error = function(e) {
       stop(
         "The Python package fingerprint-rs could not be loaded (", trimws(conditionMessage(e)), "). In a new R ",
         "session, run fp_setup(\"path/to/fingerprint-rs\"), or set RETICULATE_PYTHON to a Python that has it.",

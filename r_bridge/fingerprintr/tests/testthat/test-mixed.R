@@ -193,7 +193,8 @@ test_that("rows count from 1, and replicates at a limit are drawn and never lost
   fit <- suppressWarnings(glmmTMB::glmmTMB(y ~ 1, counts, glmmTMB::nbinom2))
   b <- fp_boot(fit, 20, seed = 1)
   expect_true(all(b$t[, "dispersion"] == Inf))
-  expect_warning(as_boot(b), "infinite replicates of dispersion")
+  kept <- as_boot(b, "dispersion")$t
+  expect_true(all(is.finite(kept) & kept > 1e10))
   grDevices::pdf(NULL)
   expect_silent(plot(b))
   grDevices::dev.off()
