@@ -22,9 +22,8 @@ assembler <- function(fit) {
     call <- fit@call
     family <- if (sized) list(family = MASS::negative.binomial(values[[length(values)]], fit@resp$family$link))
     if (sized) call$family[["theta"]] <- values[[length(values)]]
-    numbers <- if (is.matrix(y) && general) y[, 1] / pmax(rowSums(y), 1) else if (is.factor(y)) y != levels(y)[1] else y
     state <- list2env(shared, parent = parent.env(environment(deviance)))
-    state$resp <- responses(c(list(y = as.double(numbers) + 0), settings, family))
+    state$resp <- responses(c(list(y = as_lme4_holds(y, general)), settings, family))
     state$pp <- predictors(if (length(searched) > length(fit@theta)) list(beta0 = 0 * fit@beta, delb = 0 * fit@beta))
     value <- `environment<-`(deviance, state)(values[searched])
     if (general) state$resp$setOffset(state$baseOffset)
@@ -42,6 +41,12 @@ assembler <- function(fit) {
   shown <- function(each) list(each@beta, each@u, stats::fitted(each), each@devcomp$cmp[c("ldL2", "pwrss")])
   stopifnot(isTRUE(all.equal(shown(same), shown(fit), 0.01)))
   assemble
+}
+
+# A copy of a response as plain numbers. A binomial one is the share of successes.
+as_lme4_holds <- function(y, general) {
+  numbers <- if (is.matrix(y) && general) y[, 1] / pmax(rowSums(y), 1) else if (is.factor(y)) y != levels(y)[1] else y
+  as.double(numbers) + 0
 }
 
 # A function that copies one of lme4's reference objects, with new values for some fields. The class's own copy()
