@@ -139,7 +139,8 @@ def _component(term: dict[str, Any], i: Any, j: Any) -> str:
 
 def lme4_parameters(model: MixedModel, described: dict[str, Any], params: Array) -> Array:
     """Rows of lme4's theta, beta and any size, from rows of ours. A singular covariance's factor has a column of 0."""
-    names, variance, parts = list(model.params.index), params[:, -1:] ** 2 if model.layout.has_sigma else 1, []
+    names, parts = list(model.params.index), []
+    variance = params[:, -1:] ** 2 if model.layout.has_sigma and model.layout.relative else 1
     for term in described["terms"]:
         b, a = np.triu_indices(q := len(term["names"]))
         left = np.zeros((len(params), q, q))

@@ -37,7 +37,7 @@ from ._fits import is_compiled, lme4_parameters
 from ._new_rows import new_predictors
 from ._r_terms import in_r_terms
 
-PROTOCOL = 7
+PROTOCOL = 8
 """The R package checks this, since the two halves are installed apart."""
 _KEPT = 8  # Results whose models are held, so that further intervals can be verified.
 _results: dict[str, Report] = {}
@@ -174,6 +174,8 @@ def _estimates(model: dict[str, Any], responses: Any) -> dict[str, Any] | None:
         return None
     state = report_of(result).replicates.state
     failed = np.array([each.startswith(FAILED) for each in state.status]) | ~np.isfinite(state.params).all(axis=1)
+    # A fit of lme4's cannot hold an infinite coefficient, so lme4 stops where it would in bootMer.
+    failed[~failed] = fitted.problem.have_escaped(state.params[~failed])
     return {
         "failed": failed,
         "values": lme4_parameters(fitted, model, np.where(failed[:, None], fitted.estimate, state.params)).T,

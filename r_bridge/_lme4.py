@@ -16,8 +16,10 @@ from fingerprint_rs.engine.protocol import Cost, Status
 from fingerprint_rs.models.conditioning import Basis
 from fingerprint_rs.models.design import Design
 from fingerprint_rs.models.glmm.further import Further
+from fingerprint_rs.models.glmm.infinite import FlaggedBatch
 from fingerprint_rs.models.glmm.quadrature import Quadrature
 from fingerprint_rs.models.glmm.separation import Screen
+from fingerprint_rs.models.glmm.stand_ins import STAND_IN, SeparationStandIns
 from fingerprint_rs.models.lmm.linear import LinearDeviance, cluster_products, gaussian_terms
 from fingerprint_rs.models.lmm.model import compiled
 from fingerprint_rs.models.lmm.profile import absent_columns, profile, profile_many
@@ -36,6 +38,8 @@ from ._families import compiled_family, r_family
 _CANONICAL = {("binomial", "logit"), ("poisson", "log")}
 _ONE_SIDED = Precision(4e-3, central=False, tolerance=2e-5)
 _CENTRAL = replace(NOISY, tolerance=1e-5)
+_NEAR = 100.0  # The kernels' coefficients sum to far more at a stand-in for infinity.
+_NO_WEIGHT = 1e-10  # With none at all, lme4 could not factor the fixed effects' information.
 
 
 class _Built:
@@ -68,10 +72,10 @@ class _Built:
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "function"}
 
-    def __call__(self, parameters: Array, y: Array) -> dict[str, Any]:
+    def __call__(self, parameters: Array, y: Array, *other_rows: dict[str, Array]) -> dict[str, Any]:
         function, held = self.function
         changed, held[0] = not (held[0] is y is self.data.y), y
-        terms, warnings = function.attempt(parameters, y if changed else None)
+        terms, warnings = function.attempt(parameters, y if changed else None, *other_rows)
         order = terms["order"].astype(np.intp) if len(terms["order"]) else slice(None)
         beta = np.zeros(len(self.kept))
         beta[self.kept] = terms["beta"]
@@ -193,7 +197,9 @@ class Lme4Laplace(Quadrature):
     def of(cls, described: dict[str, Any], n_agq: int) -> "Lme4Laplace":
         given, family = described["family"], r_family(described["family"])
         functions = {name: given[name] for name in ("saturated", "pilot")} | {"build": described["build"]}
-        return cls(family, n_agq, bool(given["has_sigma"][0]), functions=functions)
+        has_sigma = bool(given["has_sigma"][0])
+        relative = not has_sigma or bool(given["scales_covariances"]()[0])
+        return cls(family, n_agq, has_sigma, relative=relative, functions=functions)
 
     def pilot(self, basis: Basis, design: Design) -> Pilot:
         response, predictors = design.response, design.predictors
@@ -228,6 +234,8 @@ class GeneralisedDeviance(Deviance):
         self.precision = _ONE_SIDED if way.name in _CANONICAL else _CENTRAL
         # A dispersion, or a beta that is profiled out, ties the clusters together. Quadrature leaves no terms to read.
         self.additive = way.n_agq == 1 and not way.has_sigma
+        if self.screen.ends.exist:
+            self.separation = SeparationStandIns(data, layout)
 
     @property
     def cost(self) -> Cost:
@@ -236,13 +244,41 @@ class GeneralisedDeviance(Deviance):
     def on(self, data: Scaled) -> Deviance:
         return type(self)(self.way, data, self.layout)
 
-    def terms(self, point: Array, y: Array) -> dict[str, Any]:
-        """What lme4 gives, with each cluster's share of the Laplace deviance as "clusters"."""
+    def terms(self, point: Array, y: Array, weights: Array | None = None) -> dict[str, Any]:
+        """What lme4 gives, with each cluster's share of the Laplace deviance as "clusters".
+
+        Only the clusters that have `weights` need be right.
+        """
         model, p = self.model, self.layout.n_searched
-        found = model(np.concatenate([point[p:], point[:p][model.kept[:p]]]), y)
+        beta = point[:p] * model.kept[:p]
+        theta, kept = point[p:], beta[model.kept[:p]]
+        if (other_rows := self._rows_at_a_limit(beta, y, weights)) is None:
+            found = model(np.concatenate([theta, kept]), y)
+        else:
+            found = model(np.concatenate([theta, 0 * kept]), y, other_rows)
         shares = model.sums(self.data.clusters, found["residuals"]) + model.sums(model.effect_clusters, found["u"] ** 2)
-        found["beta"][:p] = point[:p] * model.kept[:p]
+        found["beta"][:p] = beta
         return found | {"clusters": shares + model.sums(found["pivot_clusters"], np.log(found["pivots"]))}
+
+    def _rows_at_a_limit(self, beta: Array, y: Array, weights: Array | None) -> dict[str, Array] | None:
+        """If `beta` stands in for infinity: offsets that take its place, and weights, with which lme4 can go on.
+
+        The rows that are fitted perfectly add nothing to the deviance. So they stay behind, with next to no weight.
+        """
+        if np.abs(beta).sum() < _NEAR:
+            return None
+        data = self.data
+        moves = data.x @ beta
+        idle = moves * self.screen.ends.sides(y) > STAND_IN * self.screen.sums.scales[0] / 2
+        if not idle.any():
+            return None
+        if weights is not None:
+            idle |= weights[data.clusters] == 0
+        return {
+            "offset": data.offset + moves * ~idle,
+            "weights": np.where(idle, _NO_WEIGHT, data.weights),
+            "start": np.zeros(len(y)),
+        }
 
     def weighted(self, terms: dict[str, Any], weights: Array, y: Array) -> tuple[float, float]:
         """One resample's deviance and sigma, from the `terms` of its response."""
@@ -257,10 +293,12 @@ class GeneralisedDeviance(Deviance):
     def of(self, weights: Array, given: Array | None = None) -> BatchDeviance:
         weights, responses = _each(self.data, weights, given)
         basis = self.layout.beta_basis
-        faults, lacking = self.screen(weights, np.array(responses))
+        stacked = np.array(responses)
+        faults, lacking = self.screen(weights, stacked)
+        flagged = FlaggedBatch(self, self.screen, faults.copy(), weights, stacked)
 
         def one(row: int, point: Array) -> tuple[Array, Array, str]:
-            found = self.terms(point, responses[row])
+            found = self.terms(point, responses[row], weights[row])
             deviance, sigma = self.weighted(found, weights[row], responses[row])
             return (
                 np.concatenate([[deviance], basis @ found["beta"] + 0 * lacking[row], [sigma]]),
@@ -268,7 +306,7 @@ class GeneralisedDeviance(Deviance):
                 found["remark"],
             )
 
-        return _batch(one, faults, len(basis))
+        return replace(_batch(one, faults, len(basis)), find_escapes=flagged.escapes)
 
     def cluster_terms(self, root: Array) -> Callable[[Array, float], Array]:
         theta = self.layout.packed(root[None])[0]

@@ -65,9 +65,10 @@ def assert_replicates_are_lme4s(r, boot, call, data, group=None, inner=(), respo
     """Each of the first 20 is lme4's to within a share of the bootstrap SD, or is better by lme4's own deviance.
 
     Name the `group` whose clusters were drawn, or the `response` that was simulated. `also` has other runs on the same
-    draws, which are held to the same fits.
+    draws, which are held to the same fits. lme4 cannot judge one that is infinite.
     """
-    fitted = boot.replicates.notna().any(axis=1).to_numpy()[: values.pop("n", 20)]
+    finite = boot.replicates.mask(np.isinf(boot.replicates).any(axis=1), axis=0)
+    fitted = finite.notna().any(axis=1).to_numpy()[: values.pop("n", 20)]
     ours = boot.replicates.head(len(fitted))[fitted]
     assert len(ours) >= 20
     ours = pd.concat([ours, *(each.replicates.loc[ours.index] for each in values.pop("also", ()))])
@@ -81,7 +82,7 @@ def assert_replicates_are_lme4s(r, boot, call, data, group=None, inner=(), respo
           rows <- seq(i, nrow(ours), nrow(drawn))
           lapply(rows, function(row) judge(fit, quote({call}), unlist(ours[row, ]), allowed, environment()))
         }}))"""
-    allowed = tolerance * boot.replicates.std().clip(lower=1e-8).to_numpy()  # lme4 does not give an exact 0.
+    allowed = tolerance * finite.std().clip(lower=1e-8).to_numpy()  # lme4 does not give an exact 0.
     given = {"group": group, "inner": list(inner), "response": response, "ours": ours, "allowed": allowed}
     verdicts = r(code, data=data, drawn=drawn(boot, len(fitted))[fitted], **given, **values)
     assert len(verdicts) == len(ours)

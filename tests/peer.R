@@ -26,15 +26,14 @@ covariance_entries <- function(block, group) {
 # Parameters under the names that fingerprint-rs promises, and the criterion.
 lmer_params <- function(fit) {
   scale <- if (fit@devcomp$dims[["useSc"]]) c(sigma = sigma(fit))
-  factor <- if (isGLMM(fit) && attr(VarCorr(fit), "useSc")) 1 / scale^2 else 1 # Older releases scale glmer's too.
   groups <- sub("^(\\w+):(\\w+:\\w+)$", "\\1:(\\2)", names(getME(fit, "cnms"))) # Newer ones write c:b:a for c:(b:a).
-  components <- Map(covariance_entries, lapply(unname(VarCorr(fit)), `*`, factor), groups)
+  components <- Map(covariance_entries, unname(VarCorr(fit)), groups)
   as.list(c(fixef(fit), unlist(components), scale, criterion = -2 * as.numeric(logLik(fit))))
 }
 
 # The argument of a fit's deviance function that stands for parameters named as above.
 deviance_point <- function(fit, params) {
-  scale <- if (isLMM(fit)) params[["sigma"]] else 1
+  scale <- if (attr(VarCorr(fit), "useSc")) params[["sigma"]] else 1 # Newer releases leave it out for glmer.
   sizes <- lengths(getME(fit, "cnms"))
   entries <- sizes * (sizes + 1) / 2
   components <- split(params[length(fixef(fit)) + seq_len(sum(entries))], rep(seq_along(sizes), entries))

@@ -60,6 +60,8 @@ class LikelihoodFit(Fit):
 
         For `mle` they are NaN for a parameter on a bound, and for all at a kink or an edge of the support. So
         are those of a model of extremes whose shape is on its bound.
+
+        Where the scores of `mle`'s units vary more or less than a likelihood's would, they are the sandwich's.
         """
         return self._model.std_errors
 

@@ -79,10 +79,13 @@ class Predictions:
         known = [np.empty((len(params), 0, len(each.effect_names))) for each in model.groupings]
         if any(map(len, wanted)):
             known = conditional_effects(model, params, wanted, self._normals)
-        normals = normal_quantiles(self._spread_evenly(len(params))[:, 1:].copy()) * (self.weights is not None)
-        ends = np.cumsum([each.shape[2] for each in known], dtype=np.intp)
-        parts = zip(model.simulated_effects(params, self.new.groupings), np.split(normals, ends, axis=1), strict=False)
-        fresh = [np.einsum("nij,nj->ni", each.root, own)[:, None] for each, own in parts]
+        fresh = [np.zeros((len(params), 1, each.shape[2])) for each in known]
+        if self.weights is not None:
+            normals = normal_quantiles(self._spread_evenly(len(params))[:, 1:].copy())
+            ends = np.cumsum([each.shape[2] for each in known], dtype=np.intp)
+            effects = model.simulated_effects(params, self.new.groupings)
+            parts = zip(effects, np.split(normals, ends, axis=1), strict=False)
+            fresh = [np.einsum("nij,nj->ni", each.root, own)[:, None] for each, own in parts]
         return [
             (np.concatenate(both, axis=1), np.where(levels < 0, -1, np.searchsorted(own, levels)))
             for *both, own, levels in zip(known, fresh, wanted, self._levels, strict=True)

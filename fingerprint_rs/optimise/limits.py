@@ -20,7 +20,8 @@ _MOST_LEADERS, _MOST_RUNGS = 3, 60
 # Steps double until each gains less than this share of the one before. A tail like 1/x gives a half.
 _SLOW_DECAY = 0.4
 _SHORTER = 3.0  # A step is divided by this if the function is undefined there, or has lost its digits.
-_MOST_NOISE = 1e-4  # In log-likelihood.
+_MOST_NOISE = 1e-4  # In log-likelihood, as is the next.
+_NEARLY_LEVEL = 2e-3  # A long rung that gains less is the last, if the function has lost its digits beyond it.
 _FIRST_STEP = 1.0  # Standard errors, as are the next four.
 _LEAST_RUN = 0.1  # A parameter that a search has moved less cannot be its leader.
 _STILL_MOVING = 0.02  # One that moves this much on the last rung runs with the leader.
@@ -119,6 +120,8 @@ def _climb(objective: Objective, bowl: Bowl, foot: Array, leader: int, run: floa
         start, value = _best_of(objective, _next_starts(rungs, leader, move, coords.bounds))
         noise = max(_noise_at(objective, start, value, leader, move), bowl.noise)
         if noise > max(_MOST_NOISE, 2 * bowl.noise):
+            if noise < np.inf and len(rungs) > 2 and step >= _FIRST_STEP and last_change < _NEARLY_LEVEL:
+                return _Ladder(leader, profile, rungs, last_change / 5, levels_off=True)
             step /= _SHORTER
             if step < tol.NEGLIGIBLE * max(distance, _FIRST_STEP):
                 return None

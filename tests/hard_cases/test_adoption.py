@@ -192,7 +192,6 @@ def test_an_autoscaled_fit_has_the_users_coefficients(call):
     np.testing.assert_allclose(r_bridge.from_fit(scaled).params[: len(expected)], expected, atol=2e-3)
 
 
-@pytest.mark.usefixtures("lme4_2")
 def test_the_variances_of_a_gamma_fit_are_those_that_lme4_prints():
     fit = embedded('lme4::glmer(size ~ period + (1 | herd), lme4::cbpp, Gamma("log"))')
     variance = r_bridge.from_fit(fit).params["var_(Intercept)|herd"]

@@ -94,7 +94,7 @@ def test_nearly_constant_clusters_reach_lme4s_optimum_or_a_better_one(r, flipped
     boot, auto = (fr.bootstrap(model, 40, method=method, rng=1) for method in ("refit", fr.Auto(always_learn=True)))
     assert auto.status.equals(boot.status)
     has_both = data.groupby("g")["y"].nunique().to_numpy() == 2
-    assert boot.status.str.startswith("failed").tolist() == (boot.counts() @ has_both == 0).tolist()
+    assert (boot.replicates["var_(Intercept)|g"] == np.inf).tolist() == (boot.counts() @ has_both == 0).tolist()
     call = "glmer(y ~ 1 + (1 | g), data, binomial(link), glmerControl(tolPwrss = 1e-12, calc.derivs = FALSE))"
     assert_replicates_are_lme4s(r, boot, call, data, "g", n=40, also=[auto], link=link)
 

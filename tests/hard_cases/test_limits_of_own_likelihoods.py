@@ -57,6 +57,26 @@ def test_infinities_cancel_in_a_derived_statistic(kind):
     np.testing.assert_allclose(boot.replicates["last"], np.log(counts @ EVENT[GROUP == 2] / counts.sum(1)), atol=1e-3)
 
 
+@pytest.mark.parametrize("inverse_link", [special.expit, special.ndtr])
+def test_a_row_that_is_nan_for_being_certain_does_not_stop_the_way_to_a_limit(inverse_link):
+    """The outermost rows round to 1 long before the innermost have levelled off."""
+    x, y = np.array([-3, -2, -1, -0.5, 0.2, -0.2, 0.5, 1, 2, 3]), np.repeat([0, 1], 5)
+    calls = []
+
+    def loglik(theta, rows):
+        calls.append(theta)
+        p = inverse_link(theta[0] * rows[:, 0])
+        return rows[:, 1] * np.log(p) + (1 - rows[:, 1]) * np.log(1 - p)
+
+    model = fr.mle(loglik, np.column_stack([x, y]), [0.5])
+    calls.clear()
+    boot = fr.bootstrap(model, 30, method="refit", rng=1)
+    separated = boot.counts()[:, 4:6].sum(axis=1) == 0
+    assert separated.any()
+    assert (boot.replicates.iloc[separated, 0] == np.inf).all()
+    assert boot.n_evaluations == len(calls)
+
+
 def test_three_outcomes_that_are_only_just_separated():
     """Two rows lie just out of order. A resample that lacks one of them can be fitted perfectly."""
     x, outcome = np.array([-3, -2, -1, 0, -0.001, 1, 2, 3, 2.999, 4, 5, 6]), np.repeat([0, 1, 2], 4)

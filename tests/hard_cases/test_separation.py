@@ -7,6 +7,7 @@ from helpers import every_family, from_the_manual
 from scipy import optimize, special, stats
 
 import fingerprint_rs as fr
+import r_bridge
 from fingerprint_rs.models.glmm.cones import find_separation
 
 DATA = every_family(20).assign(kind=lambda d: np.array(["a", "b", "c"])[d["row"] % 3])
@@ -86,6 +87,18 @@ def test_the_limit_and_its_likelihood_ratio_are_where_lme4_stops(r):
         found = fr.power(model, "t", responses=[response], test="lrt", alpha=stats.chi2.sf(factor * ratio, 1))
         assert found.rejected[0, 0] == rejected
     assert not fr.power(model, "t", responses=[response], test="wald").rejected.any()
+
+
+@pytest.mark.parametrize(("family", "n_agq"), [("binomial", 1), ("binomial", 0), ("binomial", 5), ("poisson", 1)])
+def test_lme4s_own_deviance_reaches_the_same_limit(family, n_agq):
+    counts = np.ones((1, 40))
+    counts[0, [1, 11, 0]] = 0, 0, 3
+    ours, theirs = (
+        fr.bootstrap(fit("y ~ t + (1 | g)", rare_events(), family=family, n_agq=n_agq), counts=counts).replicates
+        for fit in (fr.glmer, r_bridge.glmer)
+    )
+    assert theirs["t"].tolist() == [-np.inf]
+    np.testing.assert_allclose(theirs, ours, atol=0.01)
 
 
 def test_power_does_not_fall_as_the_effect_grows():

@@ -137,18 +137,18 @@ def test_a_negative_binomial_that_is_poisson_never_passes_for_an_estimate(mixed,
     )
     boot = fr.bootstrap(model, 200, rng=1)
     assert boot.replicates.notna().all(axis=None)
-    failed = boot.replicates["size"] == np.inf
-    assert boot.replicates["size"][~failed].max() < 5000 * mean
+    infinite = boot.replicates["size"] == np.inf
+    assert boot.replicates["size"][~infinite].max() < 5000 * mean
     if mixed:
         within = data.groupby("g")["y"].agg(["var", "mean"])
         excess = boot.counts() @ (within["var"] - within["mean"]) / (boot.counts() @ within["mean"])
-        assert failed[excess < -0.04].all()
-        assert not failed[excess > 0.04].any()
+        assert infinite[excess < -0.04].all()
+        assert not infinite[excess > 0.04].any()
     else:
         y, counts = data["y"].to_numpy(), boot.counts()
         excess = (counts @ y**2 / len(y) - (counts @ y / len(y)) ** 2) / (counts @ y / len(y)) - 1
-        assert failed[excess <= 0].all()
-        assert not failed[excess > 0.002].any()
+        assert infinite[excess <= 0].all()
+        assert not infinite[excess > 0.002].any()
 
 
 def test_a_family_goes_to_other_processes_and_into_pickles():

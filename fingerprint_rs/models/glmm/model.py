@@ -48,9 +48,9 @@ class GeneralisedMixedModel(MixedModel):
             fixed = whole.without_intercept() if family.ordered else whole
             pilot, p = approximation.pilot(fixed, design), len(fixed.kept)
             searched = n_agq > 0 or not groupings
-            has_sigma = approximation.has_sigma
+            has_sigma, relative = approximation.has_sigma, approximation.relative
             scaling = Scaling.of(
-                design, fixed, pilot, False, has_sigma=has_sigma, beta_searched=searched, relative=not has_sigma
+                design, fixed, pilot, False, has_sigma=has_sigma, beta_searched=searched, relative=relative
             )
             self.further = Further.of(family, design, pilot.coefficients[p:], pilot.reach[1:])
             scaling = self.further.extend(scaling, -whole.to_original[:1, 1:] if family.ordered else np.zeros(p))

@@ -33,6 +33,8 @@ class Quadrature:
     curvature: str = ""
     """In the determinant: "expected" as in lme4, or "observed" as in glmmTMB. By default the first for an exponential
     family, and the second for any other."""
+    relative: bool = True
+    """As the `Layout` has it. It matters only with a sigma."""
 
     @property
     def expected(self) -> bool:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...core import Array, Indices, Mask, dense
+from ...core import Array, Indices, Mask, dense, quietly
 from ...engine.protocol import Status
 from ...families.base import Family, trace
 from ...families.binomial import Binomial
@@ -40,6 +40,7 @@ class Ends:
         return cls(0.0, 1.0 if canonical.has_trials else np.nan)
 
     @classmethod
+    @quietly()
     def by_trial(cls, family: Family, y: Array, step: float, others: Array) -> "Ends":
         """For a user's family: the least and the greatest of `y`, if their likelihoods level off at a maximum.
 

@@ -1,5 +1,6 @@
 """A log-likelihood function and its data, as objectives for any weights over the units."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,6 +11,7 @@ import numpy as np
 from ...core import Array, Function, Indices, Transform, dense, quietly, tolerances as tol
 from ...optimise.objective import Objective, is_outside
 from ..sample import Sample
+from .certain_rows import CertainRows
 
 
 @dataclass(frozen=True)
@@ -69,8 +71,11 @@ class UserLikelihood:
             values = -np.ravel(self.bind(self.sample.take(rows) if alone else self.sample.data)[0](theta.copy()))
         return values if alone else values[rows]
 
-    def objective(self, weights: Array | None, scale: float = 1.0) -> Objective:
-        """For the original data if `weights` is None. The function sees a real resample wherever there is one."""
+    def objective(self, weights: Array | None, scale: float = 1.0, home: Array | None = None) -> Objective:
+        """For the original data if `weights` is None. The function sees a real resample wherever there is one.
+
+        Given the original optimum as `home`, a row that is NaN only for being certain counts as such.
+        """
         try:
             loglik, gradient = self._functions(weights)
         except Exception as error:  # The user's simulation, or the conversion of its data, failed for this resample.
@@ -82,10 +87,19 @@ class UserLikelihood:
             assert gradient is not None
             return -np.asarray(gradient(theta), dtype=np.float64).reshape(-1, len(theta)).sum(axis=0)
 
-        def value(theta: Array) -> float:
-            return -float(np.add.reduce(np.asarray(loglik(theta)), None, np.float64))
+        certain_rows = None if home is None else CertainRows(loglik, home)
 
-        return Objective(value, gradient and slope, scale, lambda: getattr(loglik, "remark", ""), self.bounds)
+        def value(theta: Array) -> float:
+            terms = np.asarray(loglik(theta.copy()))
+            total = float(np.add.reduce(terms, None, np.float64))
+            if math.isnan(total) and certain_rows is not None:
+                before = certain_rows.calls
+                total = certain_rows.total(theta, np.ravel(terms))
+                objective.evaluations += certain_rows.calls - before
+            return -total
+
+        objective = Objective(value, gradient and slope, scale, lambda: getattr(loglik, "remark", ""), self.bounds)
+        return objective
 
     def _functions(self, weights: Array | None) -> tuple[Function, Function | None]:
         if self.decode is not None and weights is not None:

@@ -60,7 +60,7 @@ class OriginalFit:
         return self.optimum.coords
 
     def objective(self, weights: Array | None) -> Objective:
-        return self.likelihood.objective(weights, self.scale)
+        return self.likelihood.objective(weights, self.scale, self.coords.centre)
 
     def on_our_side(self, theta: Array, objective: Objective) -> Array:
         """The mirror image of `theta` that is nearest to the optimum, which is mostly `theta` itself.

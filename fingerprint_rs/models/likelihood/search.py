@@ -230,6 +230,8 @@ def _from_first_finite(
         apart = np.nanmax(np.abs(theta - known.theta) / coords.spread, initial=0) > 0.1
         if not (apart and descent.converged and descent.value < known.value + WITHIN_REACH):
             return _Outcome(theta, descent.value, np.inf)
+    if not np.isfinite(descent.hessian).all():  # Its updates overflowed, where the likelihood is level to every digit.
+        return _examine(objective, mode, replace(descent, hessian=mode.hessian, converged=False), ways_out)
     believed = np.linalg.eigvalsh(descent.hessian)
     familiar = familiar and believed[0] > _FAMILIAR[0] * least and believed[-1] < _FAMILIAR[1]
     if familiar and (hessian is None or (coords.inside(x, 0.1) != x).any()):

@@ -4,7 +4,7 @@ The package's own families keep their digits at their limits, and know where tho
 search that runs off is followed step by step, as one of a user's likelihood is.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -96,4 +96,4 @@ class OpenLimits:
         """What takes each further parameter from its value in the `limit` to its stand-in."""
         further = limit.ends[self._further]
         ends = np.pad(further, (len(self.stand_ins.centre) - len(further), 0))
-        return self.stand_ins.of(Limit(np.zeros(len(ends)), limit.value, ends))[-len(further) :]
+        return self.stand_ins.of(replace(limit, point=np.zeros(len(ends)), ends=ends))[-len(further) :]

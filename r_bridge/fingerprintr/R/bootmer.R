@@ -163,7 +163,7 @@ progress_setter <- function(kind, arguments) {
 
 each_replicate <- function(one, nsim, verbose, advance, parallel, ncpus, cl) {
   if (parallel == "multicore" && ncpus > 1) {
-    return(on_workers(seq_len(nsim), one, ncpus))
+    return(on_workers(seq_len(nsim), one, ncpus, list(env = globalenv())))
   }
   if (parallel == "future") {
     packages <- intersect(c("lme4", "glmmTMB"), loadedNamespaces())

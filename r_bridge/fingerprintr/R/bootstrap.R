@@ -10,11 +10,7 @@ fp_boot <- function(fit, nsim = 2000, seed = NULL, ..., clusters = NULL, engine 
   caller <- parent.frame()
   model <- describe_any(fit, clusters, engine, caller, worker_count(given[["n_jobs"]]), weights, scheme)
   columns <- if (is.null(model$drawn_data)) function(names) fit_columns(fit, names, caller) else model$drawn_data
-  result <- bootstrap(model, nsim, seed, ..., .columns = columns)
-  if (is_dispersed(fit) && attr(lme4::VarCorr(fit), "useSc")) {
-    result$account <- c(result$account, "Variances are as lme4 2 gives them. This lme4 prints them times sigma^2.")
-  }
-  remembering(fit, result)
+  remembering(fit, bootstrap(model, nsim, seed, ..., .columns = columns))
 }
 
 worker_count <- function(n_jobs) {

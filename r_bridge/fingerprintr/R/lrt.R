@@ -17,7 +17,13 @@ fp_lrt <- function(fit, null, nsim = 2000, seed = NULL, ..., scheme = "parametri
     statistic = c(LR = found$statistic), parameter = c(df = found$df), p.value = found$pvalue, data.name = label,
     method = sprintf("Bootstrap likelihood-ratio test (%s, %d resamples)", scheme, length(found$refitted))
   )
-  structure(c(test, found[c("mc_error", "chi2_pvalue", "null_distribution", "seed")]), class = "htest")
+  found$pvalue_range <- unlist(found$pvalue_range)
+  if (anyNA(found$null_distribution)) {
+    reach <- paste(signif(found$pvalue_range, 4), collapse = " to ")
+    failed <- sum(is.na(found$null_distribution))
+    test$method <- paste0(test$method, ". ", failed, " failed, and with them the p-value could be from ", reach)
+  }
+  structure(c(test, found[c("mc_error", "chi2_pvalue", "pvalue_range", "null_distribution", "seed")]), class = "htest")
 }
 
 test_fits <- function(fit, null, engine, settings) {
@@ -69,24 +75,26 @@ test_by_glm <- function(fit, null, settings) {
   }
   deviance_of <- function(part, y) {
     again <- stats::glm.fit(part$x, y, part$given_weights, mustart = null$fitted.values, offset = part$offset,
-                            family = fit$family)
+                            family = fit$family, control = list(maxit = iterations_to_a_limit))
     if (again$converged) again$aic - 2 * again$rank else NA_real_
   }
   ratio_of <- function(y) c(attempt(max(deviance_of(parts$null, y) - deviance_of(parts$fit, y), 0)), NA_real_)[1]
   null$na.action <- NULL # simulate() would give the rows that were left out as well.
   ratios <- unname(vapply(suppressMessages(stats::simulate(null, nsim, settings$rng)), ratio_of, 0))
-  if (anyNA(ratios)) warning(sum(is.na(ratios)), " of ", nsim, " resamples failed, and are left out.", call. = FALSE)
   df <- fit$rank - null$rank
   observed <- max(null$aic - fit$aic + 2 * df, 0)
   count <- sum(!is.na(ratios))
-  p <- (1 + sum(ratios >= observed - same_ratio, na.rm = TRUE)) / (1 + count)
+  as_large <- 1 + sum(ratios >= observed - same_ratio, na.rm = TRUE)
+  p <- as_large / (1 + count)
   list(
     statistic = observed, df = df, pvalue = p, mc_error = sqrt(p * (1 - p) / max(count, 1)), null_distribution = ratios,
-    chi2_pvalue = stats::pchisq(observed, df, lower.tail = FALSE), refitted = rep(TRUE, nsim), seed = settings$rng
+    chi2_pvalue = stats::pchisq(observed, df, lower.tail = FALSE), refitted = rep(TRUE, nsim), seed = settings$rng,
+    pvalue_range = (as_large + c(0, nsim - count)) / (1 + nsim)
   )
 }
 
 same_ratio <- 1e-5 # Ratios this near are the same, to the fitter's tolerance.
+iterations_to_a_limit <- 200 # A separated resample's deviance takes more than glm's 25 to level off.
 
 nested_glms <- function(fit, null) {
   if (class(null)[1] != "glm" || !identical(fit$family[c("family", "link")], null$family[c("family", "link")])) {

@@ -52,10 +52,7 @@ mermod_adapter <- function(fit) {
 
 mermod_coefficients <- function(fit) {
   if (anyNA(fit@beta)) fit <- within_limits(fit)
-  printed <- lme4::VarCorr(fit)
-  # Before release 2, lme4 multiplied a generalised model's covariances by sigma^2, as it does a linear one's.
-  unit <- if (is_dispersed(fit) && attr(printed, "useSc")) stats::sigma(fit)^2 else 1
-  covariances <- lapply(printed, function(psi) structure(psi / unit, free = !inherits(psi, "vcmat_diag")))
+  covariances <- lapply(lme4::VarCorr(fit), function(psi) structure(psi, free = !inherits(psi, "vcmat_diag")))
   names(covariances) <- names(fit@cnms)
   c(
     own_fixed_effects(fit), named_covariances(covariances),
@@ -81,6 +78,12 @@ within_limits <- function(fit, margin = 1e-8) {
 
 # Whether it is a glmer whose family has a dispersion, such as the Gamma.
 is_dispersed <- function(fit) inherits(fit, "glmerMod") && describe_family(stats::family(fit))$has_sigma
+
+# Whether this release of lme4 reports such a model's covariances times sigma^2, as it does a linear model's.
+scales_covariances <- function() {
+  fit <- suppressMessages(lme4::glmer(size ~ (1 | herd), lme4::cbpp, stats::Gamma("log"), nAGQ = 0))
+  attr(lme4::VarCorr(fit), "useSc")
+}
 
 refuse_simulation <- function(fit) {
   if (is_dispersed(fit)) {
@@ -216,6 +219,7 @@ describe_family <- function(family) {
   list(
     name = family$family, link = family$link, mean = family$linkinv, size = size_of(family),
     has_sigma = !grepl("^(binomial|poisson|Negative Binomial)", family$family),
+    scales_covariances = scales_covariances,
     saturated = function(y, weights, trials) -family$aic(y, trials, pmax(y, 1e-300), weights, 0) / 2,
     pilot = function(x, y, weights, offset) {
       fit <- suppressWarnings(stats::glm.fit(matrix(x, length(y)), y, weights, offset = offset, family = family))
@@ -248,7 +252,8 @@ deviance_builder <- function(family) {
 }
 
 # Each of these returns a function of the parameters and, if it has changed, the response. That calls lme4's deviance
-# function, and reads from its environment the terms of each row and each random effect.
+# function, and reads from its environment the terms of each row and each random effect. A generalised model's also
+# takes, for one call, other offsets, weights and predictors to start from.
 linear_terms <- function(frame, x, random, reml) {
   deviance <- lme4::mkLmerDevfun(frame, x, random, REML = reml, start = random$theta)
   state <- environment(deviance)
@@ -260,19 +265,31 @@ linear_terms <- function(frame, x, random, reml) {
 }
 
 general_terms <- function(frame, x, random, family, model) {
-  # At lme4's own tolerance for the modes, the deviance is too rough for differences.
-  control <- lme4::glmerControl(tolPwrss = 1e-13)
   random$theta <- model$theta
   frame[["(etastart)"]] <- 0 # lme4 adds the offset, which holds a fit without random effects.
   # The deviance function looks for lme4's own functions in the frame that made it.
-  arguments <- list(frame, x, random, family, control = control, maxit = 300L)
+  arguments <- list(frame, x, random, family, maxit = 300L)
   deviance <- suppressWarnings(do.call(lme4::mkGlmerDevfun, arguments, envir = asNamespace("lme4")))
   if (model$n_agq > 0) deviance <- lme4::updateGlmerDevfun(deviance, random, model$n_agq)
   state <- environment(deviance)
   state$maxit <- 300L
+  # At lme4's own tolerance for the modes, the deviance is too rough for differences. Building the model keeps that
+  # tolerance, since its first fit of a separated response would go on until it failed.
+  state$tolPwrss <- 1e-13
   has_sigma <- describe_family(family)$has_sigma
-  function(parameters, y) {
+  # lme4 writes into its own vector of weights, so this is a copy.
+  own_rows <- list(offset = state$baseOffset, weights = state$resp$weights + 0, start = state$lp0)
+  set_rows <- function(given) {
+    state$baseOffset <- given$offset
+    state$resp$setWeights(given$weights)
+    state$lp0 <- given$start
+  }
+  function(parameters, y, other_rows = NULL) {
     if (!is.null(y)) state$resp$setResp(y)
+    if (!is.null(other_rows)) {
+      on.exit(set_rows(own_rows))
+      set_rows(other_rows)
+    }
     value <- deviance(parameters)
     rows <- list(residuals = state$resp$devResid(), squares = if (has_sigma) state$resp$wtres^2)
     c(factor_terms(state$pp), list(deviance = value), rows)

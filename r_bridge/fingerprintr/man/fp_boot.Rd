@@ -71,6 +71,7 @@ fp_boot(fit, nsim = 2000, seed = NULL, ..., clusters = NULL,
   fit's own coefficients, and \code{t} has a row of replicates for each resample.
   \code{status} says which are singular or failed, and \code{refitted} which were
   optimised and not predicted. A coefficient, dispersion or zero-inflation at its limit is 0 or infinite.
+  If any resample failed, the print-out and \code{tidy} show how far those could move each endpoint.
   \code{engine} is \code{"compiled"}, \code{"scores"}, \code{"lme4"} or \code{"update"}.
   It also has \code{R}, \code{seed}, \code{level}, \code{type}, \code{units},
   \code{n_evaluations} and, for the exhaustive scheme, each replicate's \code{probabilities}.

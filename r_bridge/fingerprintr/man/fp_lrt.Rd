@@ -15,7 +15,8 @@ fp_lrt(fit, null, nsim = 2000, seed = NULL, ..., scheme = "parametric",
   \item{...}{Its options \code{method}, \code{n_jobs} and \code{progress}.}
   \item{scheme}{\code{"parametric"} or \code{"residual"}.}
 }
-\value{An \code{htest}, which also has \code{mc_error}, \code{chi2_pvalue}, \code{null_distribution} and \code{seed}.}
+\value{An \code{htest}, which also has \code{mc_error}, \code{chi2_pvalue}, \code{null_distribution} and \code{seed}.
+  \code{pvalue_range} is the least and the most that the p-value could be with any resamples that failed.}
 \examples{
 \donttest{
 fp_lrt(lme4::lmer(Yield ~ (1 | Batch), lme4::Dyestuff), lm(Yield ~ 1, lme4::Dyestuff), seed = 1)

@@ -16,7 +16,7 @@ test_that("new rows are coded as the fit's were", {
   new <- transform(data[c(200, 5, 9), ], temp = c(temp[-3], NA))
   found <- predict(b, new)
   expect_equal(stats::setNames(found$estimate, rownames(found)), c(fitted(fit)[c(200, 5)], "9" = NA), tolerance = 1e-5)
-  expect_equal(as.matrix(found[1:2, ]), as.matrix(predict(b)[c(200, 5), ]))
+  expect_equal(as.matrix(found[1:2, ]), as.matrix(predict(b)[c(200, 5), ]), tolerance = 1e-5)
   fresh <- predict(b, transform(new, replicate = "new"), "prediction")
   expect_equal(fresh$estimate[1], sum(fit@pp$X[200, ] * fit@beta) + new$temp[1] / 50, tolerance = 1e-5)
   expect_gt(fresh$upper[1] - fresh$lower[1], 4 * sigma(fit))

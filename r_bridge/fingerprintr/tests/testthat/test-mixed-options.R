@@ -68,7 +68,7 @@ test_that("a fit whose columns lme4 has scaled gives what the plain fit gives", 
 
 test_that("a glmer with a dispersion has one scale in every engine, and is not simulated", {
   data <- transform(simulated, y = exp(y / 4))
-  values <- function(fit) c(lme4::fixef(fit), "var_(Intercept)|g" = fit@theta^2, sigma = sigma(fit))
+  values <- function(fit) c(lme4::fixef(fit), "var_(Intercept)|g" = lme4::VarCorr(fit)$g[1], sigma = sigma(fit))
   control <- lme4::glmerControl("bobyqa", tolPwrss = 1e-12)
   for (family in list(inverse.gaussian("log"), gaussian("log"), Gamma("log"))) {
     fitter <- function(d) lme4::glmer(y ~ x + (1 | g), d, family, control, weights = w)
@@ -78,6 +78,9 @@ test_that("a glmer with a dispersion has one scale in every engine, and is not s
   expect_equal(fp_boot(fit, 1, seed = 1, engine = "update")$t0, values(fit))
   expect_error(fp_boot(fit, 2, scheme = "parametric"), "cannot be simulated")
   expect_error(fp_bootMer(fit, sigma, 2), "cannot be simulated")
+  about_the_modes <- fp_bootMer(fit, values, 1, seed = 1, use.u = TRUE)
+  y <- fp_bootMer(fit, function(again) again@resp$y, 1, seed = 1, use.u = TRUE)$t[1, ]
+  expect_equal(about_the_modes$t[1, ], values(fitter(replace(data, "y", list(y)))), tolerance = 0.01)
 })
 
 overdispersed <- local({
