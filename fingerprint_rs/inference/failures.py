@@ -13,6 +13,8 @@ from .replicates import Replicates
 def unknown_values(replicates: Replicates, scale: str) -> Mask:
     """Resamples x statistics: those of a fit that failed, and derived ones that have no value where the fit has."""
     missing = np.isnan(replicates.values(scale))
+    if not missing.any():
+        return missing
     k = len(replicates.param_names)
     failed = replicates.state.failed
     lacking = np.isnan(replicates.values("variance")[:, :k]) & ~np.isnan(replicates.estimate("variance")[:k])

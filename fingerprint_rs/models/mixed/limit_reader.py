@@ -38,6 +38,8 @@ class LimitReader:
             escaped, added = self.separation.shown(linear)
             shifts[escaped, self.separation.own] = 0
             shifts += added
+        if self.open is None and not shifts.any():
+            return params.copy()
         plain = (shifts[:, layout.user_order] == 0) | np.isnan(params)
         return np.where(plain, params if self.open is None else self.open.shown(params), layout.from_linear(shifts))
 
