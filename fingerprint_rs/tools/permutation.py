@@ -106,7 +106,8 @@ def permutation_test(
     values = statistics.values(run.params)
     # An optimum is known only to the optimiser's tolerance, so a rearrangement of the same data may miss it by that.
     reach = tol.SAME_OPTIMUM * np.nan_to_num(standard_deviations(values)) * (not np.isnan(model.loglik))
-    below, tied = shares_below(np.where(np.isclose(values, observed, rtol=0, atol=reach), observed, values), observed)
+    is_tied = (observed - reach <= values) & (values <= observed + reach)
+    below, tied = shares_below(np.where(is_tied, observed, values), observed)
     count = np.sum(~np.isnan(values), axis=0)
     less, greater = ((1 + count * share) / (1 + count) for share in (below + tied, 1 - below))
     pvalue = {"less": less, "greater": greater, "two-sided": np.minimum(2 * np.minimum(less, greater), 1)}[alternative]

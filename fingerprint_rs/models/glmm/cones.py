@@ -94,16 +94,24 @@ def infinite_signs(outwards: Array, pulls: Array) -> Array:
     share of the most that any direction does. The result is 0 for a coefficient that stays finite, infinite for one
     that every way to the limit takes there, and NaN for one that could be any number.
     """
-    from scipy.optimize import nnls
-
     found = np.zeros(len(pulls))
     for j, pull in enumerate(pulls):
         size = np.linalg.norm(pull)
         if size > tol.RANK / 100 and len(outwards):
             # By Farkas's lemma, every way takes it there if it is a sum of the rows that move outwards.
-            signs = [sign for sign in (1, -1) if nnls(outwards.T, sign * pull / size)[1] < tol.RANK]
+            signs = [sign for sign in (1, -1) if _distance_to_cone(outwards, sign * pull / size) < tol.RANK]
             found[j] = signs[0] * np.inf if len(signs) == 1 else np.nan
     return found
+
+
+def _distance_to_cone(rows: Array, point: Array) -> float:
+    """From `point` to the nearest sum of the `rows` with no negative weight."""
+    from scipy.optimize import lsq_linear, nnls
+
+    try:
+        return float(nnls(rows.T, point)[1])
+    except RuntimeError:  # Where rows depend on each other it can cycle, above all in SciPy 1.12.
+        return float(np.linalg.norm(lsq_linear(rows.T, point, (0, np.inf), method="bvls").fun))
 
 
 def _whitening(x: Array) -> Array:
