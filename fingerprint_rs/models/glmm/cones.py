@@ -110,7 +110,7 @@ def _distance_to_cone(rows: Array, point: Array) -> float:
 
     try:
         return float(nnls(rows.T, point)[1])
-    except RuntimeError:  # Where rows depend on each other it can cycle, above all in SciPy 1.12.
+    except (RuntimeError, ValueError):  # Where rows depend on each other it can break down, as in SciPy 1.12.
         return float(np.linalg.norm(lsq_linear(rows.T, point, (0, np.inf), method="bvls").fun))
 
 
