@@ -75,7 +75,8 @@ class Mirrors:
             self._maps = self._all_maps(self._search())
         # Parameters that can take each other's places must have the same unit.
         units = np.sqrt(np.mean([each.matrix**2 @ self._coords.spread**2 for each in self._maps], axis=0))
-        images = [image for each in self._maps if not is_outside(image := each(theta), self._coords.bounds)]
+        every_image = [each(theta) for each in self._maps]
+        images = [image for image in every_image if not is_outside(image, self._coords.bounds)]
         distances = np.sum(((np.array([theta, *images]) - reference) / units) ** 2, axis=1)
         best = int(distances.argmin())
         return theta if distances[best] > distances[0] - tol.NEGLIGIBLE else images[best - 1]
@@ -162,22 +163,28 @@ class Mirrors:
             if mode is not None and self._is_new(mode, known) and (found := self._map_to(mode)) is not None:
                 maps += [found, found.inverse()]
                 fruitless = 0
-            elif (fruitless := fruitless + 1) == _FRUITLESS_SEARCHES:
+            else:
+                fruitless += 1
+            if fruitless == _FRUITLESS_SEARCHES:
                 break
         return maps
 
     def _starts(self) -> Iterator[Array]:
         """The likeliest come first."""
-        centre, k, random = self._coords.centre, len(self._start), np.random.default_rng(0)
+        centre = self._coords.centre
+        k = len(self._start)
+        random = np.random.default_rng(0)
+        may_turn = self._coords.bounds[0] < -np.abs(centre)
         yield from self._leads
-        yield np.where(self._coords.bounds[0] < -np.abs(centre), -centre, centre)
+        yield np.where(may_turn, -centre, centre)
         yield 2 * self._start - centre
         pairs = random.permutation(list(combinations(range(k), 2)))[:_MOST_SWAPS]
-        swaps = [swap for pair in pairs if self._is_beyond_a_ridge(swap := _swapped(centre, *pair))]
+        every_swap = [_swapped(centre, *pair) for pair in pairs]
+        swaps = [swap for swap in every_swap if self._is_beyond_a_ridge(swap)]
         yield from sorted(swaps, key=self._value)[:_SWAPS_SEARCHED]
         reach = np.hypot(centre - self._start, 3 * self._coords.spread)
         while True:
-            yield centre * np.where(self._coords.bounds[0] < -np.abs(centre), random.choice([-1, 1], k), 1)
+            yield centre * np.where(may_turn, random.choice([-1, 1], k), 1)
             yield self._start + reach * random.normal(size=k)
             yield from (swaps[i] for i in random.permutation(len(swaps))[:1])
 
