@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..core import Array, choice, one_blas_thread, require_rows, warn
+from ..engine.columns import shares_below
 from ..engine.run import Goal
 from ..formula.frame import as_frame
 from ..inference.prediction import DRAWS, Predicting, Predictions
@@ -20,6 +21,8 @@ from .refitting import RefittableReplicates
 
 _VERIFIED_ROWS = 50
 _MANY_LEVELS = 1000  # With so many in every factor, the calibrated interval's solutions spread as the replicates do.
+# Replicates are centred if half are below the estimate: give or take this share, and so many Monte Carlo errors.
+_OFF_CENTRE, _CHANCE = 0.02, 3.5
 _KEY = np.uint64(0x70726564)  # Sets these random numbers apart from the resamples'.
 
 
@@ -93,9 +96,15 @@ def _weights(model: Predicting, new: Predictors, given: Any, implied: Array | No
     return found
 
 
-def _has_many_levels(model: Predicting) -> bool:
+def _are_as_good_as_solutions(replicates: RefittableReplicates, model: Predicting) -> bool:
+    """That takes many levels, and no bias. Laplace's approximation has one however many small clusters there are."""
     sizes = [len(each.labels) for each in model.design.predictors.groupings]
-    return min(sizes, default=0) >= _MANY_LEVELS
+    if min(sizes, default=0) < _MANY_LEVELS:
+        return False
+    params = replicates.state.params
+    below, tied = shares_below(params, model.estimate, replicates.weights)
+    allowed = _OFF_CENTRE + _CHANCE * 0.5 / np.sqrt(len(params))
+    return bool(np.all((below <= 0.5 + allowed) & (below + tied >= 0.5 - allowed)))
 
 
 def _with_spreads_filled(model: Predicting, params: Array) -> Array:
@@ -109,7 +118,7 @@ def _with_spreads_filled(model: Predicting, params: Array) -> Array:
 
 def _draws(replicates: RefittableReplicates, predictions: Predictions, level: float) -> list[Array]:
     """The calibrated interval's solutions, the replicates, or both if a confidence interval should trust neither."""
-    solutions = None if _has_many_levels(predictions.model) else replicates.inversion.params
+    solutions = None if _are_as_good_as_solutions(replicates, predictions.model) else replicates.inversion.params
     found = [] if solutions is None else [solutions]
     if solutions is None or (replicates.plan.draws_cases and predictions.weights is None):
         n = len(predictions.new.offset)

@@ -59,7 +59,8 @@ def test_crossed_effects_are_drawn_from_their_conditional_distribution():
     expected = np.linalg.inv(np.diag(np.repeat(1 / model.estimate[2:4], [8, 6])) + z.T @ z / model.estimate[-1] ** 2)
     width = sum(z.shape)  # A draw is linear in its numbers, so those along the axes give the covariance.
     numbers, params = np.vstack([np.zeros(width), 100 * np.eye(width)]), np.tile(model.estimate, (width + 1, 1))
-    draws = np.hstack(conditional_effects(model, params, [np.arange(8), np.arange(6)], lambda i, _: numbers[i]))[..., 0]
+    every_level = [np.arange(8), np.arange(6)]
+    draws = np.hstack(conditional_effects(model, params, every_level, lambda i, at: numbers[i][:, at]))[..., 0]
     assert np.allclose(draws[0], np.vstack(model.modes)[:, 0], atol=1e-3)
     assert np.allclose((draws[1:] - draws[0]).T @ (draws[1:] - draws[0]) / 100**2, expected, atol=1e-4)
 
