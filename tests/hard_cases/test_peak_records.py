@@ -113,6 +113,23 @@ def test_a_seasons_level_is_that_of_its_own_rows():
         model.return_levels(15, at={"summer": 1})
 
 
+@pytest.mark.parametrize("method", ["refit", fr.Auto(always_learn=True)])
+@pytest.mark.parametrize(("formula", "at"), [("y ~ summer", {}), ("y ~ summer + x", {"x": 0})])
+def test_a_resample_with_no_peak_in_a_season_is_in_the_lower_tail(formula, at, method):
+    data = seasons()
+    rare = np.flatnonzero((data.summer == 1) & (data.y > 0))
+    data.loc[rare[3:], "y"] = -1
+    model = fr.gpd(formula, data, 0, shape=0)
+    boot = fr.bootstrap(model, 300, derived=model.return_levels(1e4, at={"summer": 1, **at}), method=method, rng=1)
+    has_none = boot.counts()[:, rare[:3]].sum(axis=1) == 0
+    assert has_none.mean() > 0.03
+    for name in "logit_rate_summer", "return_level_10000":
+        assert (boot.replicates[name] == -np.inf).tolist() == has_none.tolist()
+        assert boot.confint().loc[name, "lower"] == -np.inf
+    assert np.isfinite(boot.replicates["logit_rate_(Intercept)"]).all()
+    assert (boot.status[has_none] == "singular").all()
+
+
 def test_the_rates_regression_is_statsmodels():
     data = seasons()
     model = fr.gpd("y ~ x", data, 0, shape="~ summer")

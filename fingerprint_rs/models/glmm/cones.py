@@ -1,4 +1,4 @@
-"""The geometry of an optimum at infinity: which rows' predictors can run off together, and which coefficients follow.
+"""The geometry of an optimum at infinity: which rows' predictors can run off together.
 
 A row's *side* is 1 if its likelihood rises for ever with its predictor, -1 if it does as that falls, and otherwise 0.
 The directions that move no row against its side, and leave those with no side alone, form a cone. A row is *separated*
@@ -16,11 +16,11 @@ from ...families.binomial import Binomial
 from ...optimise import newton
 from ...optimise.newton import GAVE_UP, Rules
 from ...optimise.row_sums import RowSum, newton_kernel
+from ..free_directions import UNMOVED, null_space
 
 _SHORT = 0.9  # Safely below 1. See `screening_rules`.
 _USUAL_STEPS = 6  # Of a screening search that has an optimum.
 _NEARLY_CERTAIN = 8.0  # A logit that a separated row has passed long before a search gives up.
-_UNMOVED = 1e-8  # A row or a matrix that a direction moves by this share of its size is left alone, but for rounding.
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ def find_separation(x: Array, sides: Array) -> Separation | None:
     free = null_space(z[~suspects])
     outwards = sides[:, None] * (z @ free)
     sizes = np.linalg.norm(outwards, axis=1)
-    suspects &= sizes > _UNMOVED * np.linalg.norm(z, axis=1)
+    suspects &= sizes > UNMOVED * np.linalg.norm(z, axis=1)
     if not suspects.any():
         return None
     outwards = outwards[suspects] / sizes[suspects, None]
@@ -80,46 +80,12 @@ def find_separation(x: Array, sides: Array) -> Separation | None:
     return Separation(rows, direction / least_move, whitening @ flat) if least_move > 0 else None
 
 
-def null_space(x: Array) -> Array:
-    """Orthonormal columns that span the directions which move no row."""
-    _, sizes, directions = np.linalg.svd(np.linalg.qr(x, mode="r") if len(x) else np.zeros((1, x.shape[1])))
-    rank = np.sum(sizes > _UNMOVED * sizes.max(initial=0))
-    return directions[rank:].T
-
-
-def infinite_signs(outwards: Array, pulls: Array) -> Array:
-    """What becomes of some coefficients as the rows of `outwards` all go to infinity.
-
-    Both have a column for each direction that is free. A row of `pulls` tells how those move one coefficient, as a
-    share of the most that any direction does. The result is 0 for a coefficient that stays finite, infinite for one
-    that every way to the limit takes there, and NaN for one that could be any number.
-    """
-    found = np.zeros(len(pulls))
-    for j, pull in enumerate(pulls):
-        size = np.linalg.norm(pull)
-        if size > tol.RANK / 100 and len(outwards):
-            # By Farkas's lemma, every way takes it there if it is a sum of the rows that move outwards.
-            signs = [sign for sign in (1, -1) if _distance_to_cone(outwards, sign * pull / size) < tol.RANK]
-            found[j] = signs[0] * np.inf if len(signs) == 1 else np.nan
-    return found
-
-
-def _distance_to_cone(rows: Array, point: Array) -> float:
-    """From `point` to the nearest sum of the `rows` with no negative weight."""
-    from scipy.optimize import lsq_linear, nnls
-
-    try:
-        return float(nnls(rows.T, point)[1])
-    except (RuntimeError, ValueError):  # Where rows depend on each other it can break down, as in SciPy 1.12.
-        return float(np.linalg.norm(lsq_linear(rows.T, point, (0, np.inf), method="bvls").fun))
-
-
 def _whitening(x: Array) -> Array:
     """Columns that take `x` to as many orthogonal columns as its rank, each with mean square 1."""
     if not x.size:
         return np.empty((x.shape[1], 0))
     _, sizes, directions = np.linalg.svd(np.linalg.qr(x, mode="r"), full_matrices=False)
-    kept = sizes > _UNMOVED * sizes[0]
+    kept = sizes > UNMOVED * sizes[0]
     return np.asarray(directions[kept].T / sizes[kept] * np.sqrt(len(x)))
 
 

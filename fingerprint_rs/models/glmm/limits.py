@@ -14,10 +14,10 @@ import pandas as pd
 
 from ...core import Array, Indices, Mask, dense, tolerances as tol
 from ..curves import linear_predictor
+from ..free_directions import infinite_signs
 from ..mixed.deviance import Limits
 from ..mixed.layout import Layout, combine
 from ..mixed.scaled import Scaled
-from .cones import infinite_signs
 from .further import Further
 
 # Beyond a predictor's ordinary range: where a search starts; where a limit is tried, in turn; and the stand-in.

@@ -11,10 +11,10 @@ import numpy as np
 
 from ...core import Array, Mask, dense, tolerances as tol
 from ..curves import linear_predictor
+from ..free_directions import infinite_signs, null_space
 from ..mixed.deviance import EscapeReader
 from ..mixed.layout import Layout, combine
 from ..mixed.scaled import Scaled
-from .cones import infinite_signs, null_space
 
 STAND_IN = 1e5
 """The least that it moves a separated row's predictor, in natural steps; and an infinite standard deviation's."""

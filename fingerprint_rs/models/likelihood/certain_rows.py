@@ -12,6 +12,11 @@ _CERTAIN = 1e-9  # A log-likelihood this near to 0 is that of a certain outcome.
 _MOST_HALVINGS = 40
 
 
+def terms_at(loglik: Function, theta: Array) -> Array:
+    """What a user's function returns, as a flat array. It is given a copy, which it may change."""
+    return np.ravel(np.asarray(loglik(theta.copy()), dtype=np.float64))
+
+
 class CertainRows:
     """The total of one data set's `loglik`, with 0 for each NaN row that was seen to become certain.
 
@@ -59,6 +64,6 @@ class CertainRows:
 
     def _terms(self, theta: Array) -> Array:
         self.calls += 1
-        terms = np.ravel(np.asarray(self._loglik(theta.copy()), dtype=np.float64))
+        terms = terms_at(self._loglik, theta)
         self._certain = self._certain | (np.abs(terms) < _CERTAIN)
         return terms

@@ -138,7 +138,12 @@ class ExtremesModel(Model):
         """Rows of parameters to rows of levels, with the periods running fastest."""
         location, log_scale, shape = (each[:, :, None] for each in self.distribution(params, new))
         reduced = self.reduced_levels(params, new, periods)
-        return from_gumbel(location, log_scale, shape, reduced).reshape(len(params), -1)
+        levels = from_gumbel(location, log_scale, shape, reduced)
+        return self.with_unknown_levels(levels, reduced).reshape(len(params), -1)
+
+    def with_unknown_levels(self, levels: Array, reduced: Array) -> Array:
+        """The `levels`, with whatever is still known of those that are NaN."""
+        return levels
 
     def holds(self, small: "ExtremesModel") -> bool:
         """Whether a smaller model's shape is one that ours can have."""

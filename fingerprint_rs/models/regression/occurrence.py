@@ -11,10 +11,12 @@ from ...formula.frame import INTERCEPT
 from ..conditioning import Basis, orthogonalise
 from ..curves import linear_predictor
 from ..design import Predictors
+from ..free_directions import infinite_signs, null_space
 
 _MOST_STEPS = 200
 _SAFE_CHANGE = 1.0  # In a logit. A Newton step that changes none by more always raises the likelihood.
 _NO_INFORMATION = 1e-13  # As a share of the greatest: what rounding leaves in a direction that no row informs.
+_AT_A_LIMIT = 18.0  # Newton's method takes a logit past this where its optimum is infinite, as in a season of no peaks.
 
 
 class Tally(NamedTuple):
@@ -43,6 +45,8 @@ class Occurrence:
     estimate: Array
     basis: Basis | None = None
     """Of the covariates, if the rate depends on them."""
+    x: Array | None = None
+    """Then also the original data's `patterns`."""
 
     @classmethod
     def constant(cls, peaks: Mask) -> "Occurrence":
@@ -56,7 +60,8 @@ class Occurrence:
         start = np.zeros(len(basis.kept) + 1)
         start[0] = np.log(peaks.sum() / np.sum(~peaks))
         unfitted = cls([*(f"logit_rate_{names[column]}" for column in basis.kept), "rate"], start, basis)
-        return replace(unfitted, estimate=unfitted.fit(unfitted.tally(given, peaks))[0])
+        tally = unfitted.tally(given, peaks)
+        return replace(unfitted, estimate=unfitted.fit(tally)[0], x=tally.x)
 
     def patterns(self, given: Predictors) -> tuple[Array, Indices]:
         """The distinct rows of the orthogonal columns, and each row's place among them."""
@@ -94,6 +99,23 @@ class Occurrence:
             if not rows.all():
                 coefficients[resample, _undetermined(tally.x, rows, to_original)] = np.nan
         return np.column_stack([coefficients, shares])
+
+    def shown(self, params: Array) -> Array:
+        """Rows of parameters that end with these. A coefficient that only stands in for its limit is made that."""
+        if self.basis is None or self.x is None:
+            return params
+        own = slice(-len(self.names), -1)
+        to_original = self.basis.to_original
+        coefficients = np.nan_to_num(params[:, own]) @ np.linalg.inv(to_original).T
+        directions = to_original / np.linalg.norm(to_original, axis=1, keepdims=True)
+        shown = params.copy()
+        for row in np.flatnonzero(np.abs(coefficients) @ np.abs(self.x).max(axis=0) > _AT_A_LIMIT):
+            logits = self.x @ coefficients[row]
+            far = np.abs(logits) > _AT_A_LIMIT
+            if far.any():
+                free = null_space(self.x[~far])
+                shown[row, own] += infinite_signs(np.sign(logits[far, None]) * self.x[far] @ free, directions @ free)
+        return shown
 
     def covariances(self, tally: Tally, params: Array) -> Array:
         """Resamples x parameters x parameters."""

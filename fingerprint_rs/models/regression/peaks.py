@@ -18,6 +18,7 @@ from ...families.gpd import GPD
 from ..design import Design, Predictors
 from ..response import Response
 from ..sample import ChosenRows
+from ..scales import VarianceComponents
 from ..series import refuse_missing_codes
 from ..simulation import Simulator
 from .extremes import ExtremesModel, held_at, warn_of_irregularity
@@ -55,6 +56,11 @@ def _tally_excesses(x: Array, rows: Any, batch: Array) -> Iterator[Tally]:
     yield Tally(x, peaks, np.broadcast_to(rows.sum(axis=0), peaks.shape))
 
 
+def _as_held(params: Array) -> tuple[Array, Array]:
+    """Where infinite coefficients of the rate cancel in a statistic, it has its value at their stand-ins."""
+    return params, params
+
+
 class PeaksModel(ExtremesModel):
     problem: WithRate
     observed_name, reduced_name = "peaks", "standard exponential"
@@ -87,12 +93,15 @@ class PeaksModel(ExtremesModel):
             self.occurrence = Occurrence.regression(design.predictors, peaks)
         else:
             self.occurrence = Occurrence.constant(peaks)
+        if self.occurrence.basis is not None:
+            self.components = VarianceComponents(limits=self.occurrence.shown, approaches=_as_held)
         self._x, self._patterns = self.occurrence.patterns(design.predictors)
         self.problem = self._with_rate(sizes.problem, sizes.sample.clusters)
 
         self.fixed = {"threshold": threshold.value, "run length": threshold.run_length, "fixed shape": shape}
         self.fixed |= {"record length": years, "model of the rate": self.occurrence.names}
-        params = pd.Series(self.problem.estimate, [*sizes.params.index, *self.occurrence.names])
+        shown = self.occurrence.shown(self.problem.estimate[None])[0]
+        params = pd.Series(shown, [*sizes.params.index, *self.occurrence.names])
         super().__init__(self._title(label), sizes.sample, params, sizes.loglik)
         self._warn_of_dropped_rows()
         warn_of_rounding(given.values, threshold, excesses[peaks])
@@ -158,6 +167,10 @@ class PeaksModel(ExtremesModel):
 
     def reduced_levels(self, params: Array, new: Predictors, periods: Array) -> Array:
         return np.log(self._rates(params, new)[:, :, None] * periods)
+
+    def with_unknown_levels(self, levels: Array, reduced: Array) -> Array:
+        """A season with no peak has no scale. But its level is below the threshold, and so in the lower tail."""
+        return np.where(np.isnan(levels) & (reduced < 0), -np.inf, levels)
 
     def reduced_quantiles(self, probabilities: Array) -> Array:
         return np.asarray(-np.log1p(-probabilities))

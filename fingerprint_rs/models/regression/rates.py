@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...core import Array, Indices
-from ...engine.protocol import FAILED, Fingerprinter, Fingerprints, Fits
+from ...engine.protocol import FAILED, OK, SINGULAR, Fingerprinter, Fingerprints, Fits
 from ...engine.wrappers import Wrapper
 from .occurrence import Occurrence, Tally
 
@@ -42,6 +42,7 @@ class WithRate(Wrapper):
     def refit(self, batch: Array, starts: Array) -> Fits:
         fits, rates = self.inner.refit(batch, self._sizes(starts)), self._rates(batch)
         params, status = np.hstack([fits.params, rates]), fits.status.copy()
+        status[(status == OK) & np.isinf(self.occurrence.shown(rates)).any(axis=1)] = SINGULAR
         status[rates[:, -1] == 0] = FAILED + "no value exceeds the threshold"
         params[[each.startswith(FAILED) for each in status]] = np.nan
         return Fits(params, status, fits.evaluations, fits.second_mode)
