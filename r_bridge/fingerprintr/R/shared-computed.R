@@ -141,6 +141,7 @@ is_rescaling <- function(variable, value) {
 # The `recipes` to compute again from their `sources`, and the text of those that are `held` though they read other
 # rows. `labels` has the cluster of each of the data's rows, or is NULL.
 computed_parts <- function(holder, labels, draws_units) {
+  if (draws_units && !is.null(holder$fixed_choice)) refuse_fixed_choice(holder$fixed_choice)
   recipes <- holder$recipes
   tried <- Filter(function(recipe) !is_plainly_by_row(recipe$node) && length(all.vars(recipe$node)), recipes)
   if (!length(tried)) {

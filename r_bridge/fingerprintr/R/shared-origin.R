@@ -16,7 +16,8 @@ making_of <- function(fit, adapter, caller) {
   main <- if (inherits(formula, "formula")) main_argument(call)
   written <- length(main) && head_of(call[[main]]) == "~" && !inherits(call[[main]], "formula")
   formula <- if (written) call[[main]] else if (length(main)) formula
-  list(call = call, fitter = fitter, formula = formula, main = main, home = home, at_home = kept && written)
+  made <- list(call = call, fitter = fitter, formula = formula, main = main, home = home, at_home = kept && written)
+  with_choice_as_subset(made)
 }
 
 formula_of <- function(fit, adapter) if (is.null(adapter$formula)) attempt(stats::formula(fit)) else adapter$formula
@@ -38,6 +39,20 @@ find_fitter <- function(name, home, fit) {
 main_argument <- function(call) {
   named <- which(names(call) %in% c("formula", "fixed", "model", "form"))
   utils::head(c(named, which(vapply(as.list(call), head_of, "") == "~")), 1)
+}
+
+# Only a data frame with a name can be replaced by a resample of it. This is `node`, with a name in `env` for each that
+# it takes from a package or a list, as in MASS::cats, and for the expression `also`.
+with_named_frames <- function(node, env, also = NULL) {
+  if (!is.call(node)) {
+    return(node)
+  }
+  value <- if (identical(node, also) || is_made_of(node, c("$", "[["))) attempt(eval(node, env))
+  if (!is.data.frame(value)) {
+    return(each_argument(node, function(part) with_named_frames(part, env, also)))
+  }
+  assign(deparse1(node), value, env)
+  as.name(deparse1(node))
 }
 
 # Away from home the data may only be out of sight, and then the fit's own copy serves.

@@ -9,7 +9,12 @@ recover_table <- function(fit, adapter, caller) {
   rows <- used_rows(fit, adapter, call$subset, holder, data)
   if (adapter$late) holder$late <- rows$rows
   if (is.data.frame(data)) note_data_recipes(holder, call, made$formula)
-  if (is.call(call$subset)) note_recipe(holder, "=subset", call$subset, "subset", argument = "subset")
+  holder$fixed_choice <- made$fixed_choice
+  if (!is.null(made$choice)) {
+    note_recipe(holder, "=subset", call$subset, "subset", made$choice, "data")
+  } else if (is.call(call$subset)) {
+    note_recipe(holder, "=subset", call$subset, "subset", argument = "subset")
+  }
   for (i in setdiff(seq_along(call)[-1], c(made$main, which(names(call) %in% adapter$as_written)))) {
     call[i] <- list(hold_argument(holder, call[[i]], c(names(call)[i], "")[1]))
   }
@@ -30,9 +35,15 @@ recover_table <- function(fit, adapter, caller) {
 }
 
 # The call may compute its data, as in data = transform(d, w = ...). Then each column that it uses has a recipe.
+# Data that has rows of its own, as d[d$age > 20, ] has, is itself the source of any recipe that repeats it.
 note_data_recipes <- function(holder, call, formula) {
   is_source <- function(name) has_rows(holder, attempt(get0(name, holder$others)))
-  if (is_plainly_by_row(call$data) || !any(vapply(all.vars(call$data), is_source, NA))) {
+  named <- with_named_frames(call$data, holder$others)
+  if (!any(vapply(all.vars(named), is_source, NA))) {
+    holder$own_rows <- call$data
+    return()
+  }
+  if (is_plainly_by_row(named)) {
     return()
   }
   used <- c(all.vars(formula), all.vars(replace(call, "data", list(NULL))))

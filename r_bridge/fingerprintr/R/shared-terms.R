@@ -58,7 +58,8 @@ as_held <- function(holder, node, value, role = "") {
 note_recipe <- function(holder, name, node, role, shown = node, argument = NULL) {
   text <- paste(c(argument, deparse1(shown)), collapse = " = ")
   if (nchar(text) > 70) text <- paste0(substr(text, 1, 67), "...")
-  holder$recipes[[as.character(name)]] <- list(node = node, role = role, shown = shown, text = text)
+  named <- with_named_frames(node, holder$others, holder$own_rows)
+  holder$recipes[[as.character(name)]] <- list(node = named, role = role, shown = shown, text = text)
   name
 }
 

@@ -19,6 +19,45 @@ test_that("weights, offsets, subsets, responses and settings are computed again 
   }
 })
 
+test_that("rows that the call's data chooses by the others are chosen again, and any others are given", {
+  fitters <- list(
+    function(d) lm(y ~ x, subset(d, y < quantile(y, 0.8))),
+    function(d) glm(count ~ x + f, poisson, d[abs(d$x - mean(d$x)) < sd(d$x), ])
+  )
+  for (fitter in fitters) {
+    expect_match(expect_refits(fitter, "update", n = 3)$account, "Computed again.*data = ", all = FALSE)
+  }
+  trimmed <- function(d) lme4::lmer(y ~ x + (1 | g), subset(d, y < quantile(y, 0.9)))
+  expect_refits(trimmed, "update", values = lme4::fixef, group = "g", n = 3)
+  expect_error(fp_boot(lm(y ~ poly(x, 2), subset(simulated, y < median(y)))), "chosen by something.*subset = ")
+
+  given <- list(
+    lm(y ~ poly(x, 2), subset(simulated, visit == max(visit))), lm(y ~ x, simulated[!duplicated(simulated$g), ]),
+    lme4::lmer(y ~ poly(x, 2) + (1 | g), subset(simulated, ave(x, g) > 0))
+  )
+  for (fit in given) expect_identical(fp_boot(fit, 2, seed = 1)$engine, "compiled")
+})
+
+test_that("what is computed from data that has no name of its own is computed again", {
+  in_a_list <- function(d) {
+    sets <- list(first = d)
+    lm(y ~ z, sets$first, weights = propensity_weights(sets[["first"]]))
+  }
+  expect_refits(in_a_list, "update", n = 3)
+  some_rows <- function(d) lm(y ~ z, d[d$z > 1.5, ], weights = propensity_weights(d[d$z > 1.5, ]))
+  expect_refits(some_rows, "update", used = simulated$z > 1.5, n = 3)
+
+  replicates <- function(fit) unname(fp_boot(fit, 3, seed = 1)$t)
+  expect_equal(
+    replicates(lm(dist ~ speed, datasets::cars, weights = rank(datasets::cars$dist))),
+    replicates(lm(dist ~ speed, cars, weights = rank(dist)))
+  )
+  expect_equal(
+    replicates(lm(dist ~ speed, subset(datasets::cars, dist < median(dist)))),
+    replicates(lm(dist ~ speed, cars, subset = dist < median(dist)))
+  )
+})
+
 test_that("rows that the fit left out are drawn too, where its weights are computed from them", {
   fitter <- function(d) lm(Ozone ~ Temp, d, weights = 1 / fitted(glm(!is.na(Ozone) ~ Month + Temp, binomial)))
   expect_refits(fitter, "update", airquality)
