@@ -9,22 +9,24 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core import Array, tolerances as tol
+from ..core import Array, Mask, tolerances as tol
 from .objective import Objective
 from .profiles import Bowl, Profile, ProfilePoint
 
 FARTHEST = 1e8
 """Standard errors. No ladder goes further."""
 
-_MOST_LEADERS, _MOST_RUNGS = 3, 60
+_MOST_LEADERS, _MOST_RUNGS, _MOST_DOUBLINGS = 3, 60, 12
 # Steps double until each gains less than this share of the one before. A tail like 1/x gives a half.
 _SLOW_DECAY = 0.4
+_SLOWING = 0.9  # A parameter whose pace falls to this share from one rung to the next has a finite limit.
 _SHORTER = 3.0  # A step is divided by this if the function is undefined there, or has lost its digits.
 _MOST_NOISE = 1e-4  # In log-likelihood, as is the next.
 _NEARLY_LEVEL = 2e-3  # A long rung that gains less is the last, if the function has lost its digits beyond it.
-_FIRST_STEP = 1.0  # Standard errors, as are the next four.
+_FIRST_STEP = 1.0  # Standard errors, as are the next five.
 _LEAST_RUN = 0.1  # A parameter that a search has moved less cannot be its leader.
 _STILL_MOVING = 0.02  # One that moves this much on the last rung runs with the leader.
+_SETTLED = 0.003  # One that is slowing is at its limit once its pace is below this.
 _LEAST_INFINITE = 3.0  # One that is nearer to the original optimum is not infinite.
 _SUSPECT = 8.0  # One that is further may have run away on its own.
 _STEEP = 1.0  # In log-likelihood, for one rung.
@@ -64,6 +66,8 @@ class _Ladder:
     """At the last rung."""
     levels_off: bool
     """The last rung changed nothing. Otherwise the profile is rising there."""
+    against_a_wall: bool = False
+    """Some row's likelihood has become a step there, as when a correlation tends to 1. No curvature can be measured."""
 
     @property
     def ends_at_its_lowest(self) -> bool:
@@ -98,8 +102,35 @@ def limit_towards(objective: Objective, bowl: Bowl, reached: Array, foot: Array 
 
 
 def _top(objective: Objective, bowl: Bowl, ladder: _Ladder) -> Limit:
+    _climb_until_settled(objective, bowl, ladder)
     top, ends = ladder.rungs[-1], _ends(objective, bowl, ladder)
     return Limit(top.theta, top.value, ends, _as_far_as(top.theta, np.sign(ends)))
+
+
+def _still_settling(bowl: Bowl, ladder: _Ladder) -> Mask:
+    """The parameters that move less and less each time that the leader's distance doubles, and yet still move."""
+    if len(ladder.rungs) < 4:
+        return np.zeros(len(bowl.coords.centre), dtype=bool)
+    thetas = np.array([rung.theta for rung in ladder.rungs[-3:]])
+    distances = np.abs(thetas - ladder.rungs[0].theta)[:, ladder.leader]
+    earlier, latest = np.abs(np.diff(thetas, axis=0)) / np.diff(np.log(distances))[:, None] / bowl.coords.spread
+    return np.asarray((latest < _SLOWING * earlier) & (latest > _SETTLED + 3 * np.sqrt(ladder.noise)))
+
+
+def _climb_until_settled(objective: Objective, bowl: Bowl, ladder: _Ladder) -> None:
+    """Add rungs, since a parameter may near its finite limit long after the likelihood has, as a threshold does."""
+    rungs, leader = ladder.rungs, ladder.leader
+    for _ in range(_MOST_DOUBLINGS):
+        move = rungs[-1].theta[leader] - rungs[0].theta[leader]
+        if not _still_settling(bowl, ladder).any() or 3 * abs(move) > FARTHEST * bowl.coords.spread[leader]:
+            return
+        start, value = _best_of(objective, _next_starts(rungs, leader, move, bowl.coords.bounds))
+        if start[leader] == rungs[-1].theta[leader] or _noise_at(objective, start, value, leader, move) > tol.NO_GAIN:
+            return
+        rung = ladder.profile.lowest(start, value, ladder.noise, stretch=2)
+        if not (rung.converged and abs(rung.value - rungs[-1].value) < tol.INNER_ERROR):
+            return
+        rungs.append(rung)
 
 
 def _as_far_as(theta: Array, directions: Array) -> Array:
@@ -115,6 +146,7 @@ def _climb(objective: Objective, bowl: Bowl, foot: Array, leader: int, run: floa
         return None
     rungs = [profile.lowest(foot, value, bowl.noise)]
     step, distance, last_change = _FIRST_STEP, 0.0, 0.0
+    against_a_wall = False
     for _ in range(_MOST_RUNGS):
         move = np.sign(run) * step * coords.spread[leader]
         start, value = _best_of(objective, _next_starts(rungs, leader, move, coords.bounds))
@@ -131,13 +163,22 @@ def _climb(objective: Objective, bowl: Bowl, foot: Array, leader: int, run: floa
         change = abs(rungs[-1].value - rungs[-2].value)
         excess = rungs[-1].value - min(rung.value for rung in rungs)
         if change < tol.NO_GAIN + 5 * noise:
-            return _Ladder(leader, profile, rungs, noise, levels_off=True) if rungs[-1].converged else None
+            if rungs[-1].converged or against_a_wall:
+                return _Ladder(leader, profile, rungs, noise, levels_off=True, against_a_wall=against_a_wall)
+            rungs[-1] = profile.lowest_carefully(rungs[-1].theta, rungs[-1].value)
+            if not rungs[-1].converged:
+                return None
+            against_a_wall = True
+            continue
         if distance > abs(run) and excess > tol.CLEAR_CHANGE:
             return _Ladder(leader, profile, rungs, noise, levels_off=False)
         is_steep = change > _STEEP and distance > (_TO_A_WALL if excess > 0 else _TO_A_POLE)
         meets_a_bound = change > _LEVEL and start[leader] in coords.bounds[:, leader]
-        if is_steep or meets_a_bound or 3 * distance > FARTHEST:
+        if is_steep or meets_a_bound:
             return None
+        if 3 * distance > FARTHEST:  # A tail like 1/x may still gain a little, as a skew-normal's does.
+            is_level = change < tol.CLEAR_CHANGE and rungs[-1].converged
+            return _Ladder(leader, profile, rungs, noise, levels_off=True) if is_level else None
         if change > _SLOW_DECAY * last_change:
             step *= 2
         last_change = change
@@ -154,18 +195,21 @@ def _peak(objective: Objective, bowl: Bowl, ladder: _Ladder) -> Limit | None:
         return None
     around = ladder.rungs[lowest - 1 : lowest + 2]
     thetas, seen = np.array([rung.theta for rung in around]), [around[1]]
+    profile = Profile(objective, bowl, ladder.leader)  # The ladder's own has been stretched to suit its top.
+    move = (thetas[1] - thetas[0])[ladder.leader]
+    noise = max(_noise_at(objective, thetas[1], around[1].value, ladder.leader, move), bowl.noise)
 
     def profile_at(place: float) -> float:
         """From 0 at the rung before the lowest, to 2 at the one after it."""
         start = np.array([np.interp(place, range(3), column) for column in thetas.T])
         if (value := objective(start)) == np.inf:
             return around[0].value
-        seen.append(ladder.profile.lowest(start, value, ladder.noise))
+        seen.append(profile.lowest(start, value, noise, stretch=1 + runs[ladder.leader]))
         return seen[-1].value
 
     minimize_scalar(profile_at, bounds=(0, 2), method="bounded", options={"xatol": tol.FINE_STEP})
     best = min(seen, key=lambda point: point.value)
-    if not best.converged or (ladder.profile.spreads(best.theta, ladder.noise) > _FLAT * bowl.coords.spread).any():
+    if not best.converged or (profile.spreads(best.theta, noise) > _FLAT * bowl.coords.spread).any():
         return None
     top, directions = ladder.rungs[-1].theta, np.zeros(len(best.theta))
     if ladder.levels_off:
@@ -211,8 +255,11 @@ def _ends(objective: Objective, bowl: Bowl, ladder: _Ladder) -> Array:
     offsets = top.theta - centre
     distances = np.abs(offsets) / spread
     moving = np.abs(top.theta - ladder.rungs[-2].theta) / spread > _STILL_MOVING + 3 * np.sqrt(ladder.noise)
+    moving &= ~_still_settling(bowl, ladder)
     moving[ladder.leader] = True
-    flat = ladder.profile.spreads(top.theta, ladder.noise) > _FLAT * spread
+    flat = np.zeros(len(centre), dtype=bool)
+    if not ladder.against_a_wall:
+        flat = ladder.profile.spreads(top.theta, ladder.noise) > _FLAT * spread
     ends = np.where(moving & ~flat, np.copysign(np.inf, offsets) if ladder.leader_matters else np.nan, 0)
     # There may be other ways to the same limit, or a second limit beside it. Each suspect is then held to a test.
     suspects = flat | (~moving & (distances > _SUSPECT))

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..core import Array, tolerances as tol
+from .careful import minimise_carefully
 from .coordinates import Coordinates, positive_definite
 from .differences import Precision
 from .objective import Objective
@@ -43,6 +44,7 @@ class Profile:
             lengths, moves = original.conditional_spread[free], original.own_axes[free]
             axes = Coordinates(original.centre[free], np.diag(lengths), original.bounds[:, free], free[free])
             self._coords, self._hessian = axes.whitened(moves @ bowl.hessian @ moves.T)
+            self._first_coords = self._coords
 
     def lowest(self, start: Array, value: float, noise: float, stretch: float = 1.0) -> ProfilePoint:
         """Search from `start`, where the objective has the finite `value`, without moving the held parameter.
@@ -63,6 +65,15 @@ class Profile:
         if reached == np.inf:
             return ProfilePoint(start, value, converged=False)
         return ProfilePoint(theta, reached, descent.remaining <= max(tol.MOST_REMAINING, 30 * precision.tolerance))
+
+    def lowest_carefully(self, start: Array, value: float) -> ProfilePoint:
+        """As `lowest`, where the objective is too steep for that. It takes far more calls."""
+        if not self._free.any():
+            return ProfilePoint(start, value, converged=True)
+        optimum = minimise_carefully(self._of_others(start), self._first_coords.at(start[self._free]), value)
+        theta = start.copy()
+        theta[self._free] = optimum.coords.centre
+        return ProfilePoint(theta, optimum.value, optimum.converged and not optimum.unbounded)
 
     def spreads(self, theta: Array, noise: float) -> Array:
         """Each parameter's standard error at `theta`, were the held one known. All are infinite if that is unclear."""

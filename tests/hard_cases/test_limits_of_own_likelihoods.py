@@ -158,6 +158,64 @@ def test_a_logarithm_is_not_followed_into_rounding_error():
     np.testing.assert_allclose(boot.replicates["mean"], means, atol=1e-3)
 
 
+def test_a_skew_normal_that_tends_to_a_half_normal():
+    """Its likelihood nears that limit only about as fast as 1 / shape."""
+
+    def loglik(theta, x):
+        z = (x - theta[1]) / np.exp(theta[2])
+        return special.log_ndtr(theta[0] * z) - z**2 / 2 - theta[2]
+
+    x = stats.skewnorm.ppf((np.arange(50) + 0.5) / 50, 4)
+    counts = np.ones((2, 50))
+    counts[0, :8] = 0, 0, 0, 0, 5, 1, 1, 1
+    counts[1, :8] = 0, 0, 0, 4, 3, 1, 0, 0
+    boot = fr.bootstrap(fr.mle(loglik, x, [2, 0, 0]), counts=counts)
+    for own, theta in zip(counts, boot.replicates.to_numpy(), strict=True):
+        least = x[own > 0].min()
+        np.testing.assert_allclose(theta, [np.inf, least, np.log(own @ (x - least) ** 2 / 50) / 2], atol=1e-4)
+
+
+@pytest.mark.parametrize(("slope", "start", "limit"), [(np.asarray, 1, np.inf), (lambda t: np.exp(-t), 0, -np.inf)])
+def test_a_threshold_is_finite_where_its_curve_becomes_a_step(slope, start, limit):
+    level = np.repeat(np.arange(6.0), 5)
+    seen = (np.arange(30) > 12) ^ np.isin(np.arange(30), [5, 15])
+
+    def loglik(theta, rows):
+        return special.log_expit((2 * rows[:, 1] - 1) * (rows[:, 0] - theta[0]) * slope(theta[1]))
+
+    boot = fr.bootstrap(fr.mle(loglik, np.column_stack([level, seen]), [2, start]), 100, rng=1)
+    drawn = boot.counts() > 0
+    last_missed = np.where(drawn & ~seen, level, -1).max(axis=1)
+    first_seen = np.where(drawn & seen, level, 9).min(axis=1)
+    assert (boot.replicates["theta1"] == limit).tolist() == (last_missed <= first_seen).tolist()
+    tied = last_missed == first_seen
+    assert tied.sum() > 5
+    np.testing.assert_allclose(boot.replicates["theta0"][tied], first_seen[tied], atol=3e-3)
+    for first in 13, 18:
+        with pytest.raises(ValueError, match="no finite maximum"):
+            fr.mle(loglik, np.column_stack([level, np.arange(30) >= first]), [2, start])
+
+
+def test_a_frontier_with_no_noise_is_a_constrained_regression():
+    rng = np.random.default_rng(0)
+    x = np.column_stack([np.ones(60), rng.normal(size=60)])
+    y = x @ [1, 1] - np.abs(rng.normal(size=60)) + rng.normal(0, 0.35, 60)
+
+    def loglik(theta, rows):
+        z = (rows[:, 2] - rows[:, :2] @ theta[:2]) / np.exp(theta[2])
+        return special.log_ndtr(-z * np.exp(theta[3])) - z**2 / 2 - theta[2]
+
+    boot = fr.bootstrap(fr.mle(loglik, np.column_stack([x, y]), [1, 1, 0, 0.5]), 8, rng=1)
+    assert not boot.status.str.startswith("failed").any()
+    limits = np.flatnonzero(boot.replicates["theta3"] == np.inf)
+    assert len(limits)
+    for row in limits:
+        drawn = np.repeat(np.arange(60), boot.counts()[row])
+        above = optimize.LinearConstraint(x[drawn], y[drawn])
+        expected = optimize.minimize(lambda b, i: np.mean((y[i] - x[i] @ b) ** 2), [3, 1], drawn, constraints=above)
+        np.testing.assert_allclose(boot.replicates.iloc[row, :3], [*expected.x, np.log(expected.fun) / 2], atol=2e-3)
+
+
 def test_two_parameters_run_away_along_a_curved_ridge():
     """A saturating curve tends to a line through 0. That is best where a parabola through 0 would bend upwards."""
     dose = np.tile([0.5, 1, 2, 4, 8], 6)

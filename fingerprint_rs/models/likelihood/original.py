@@ -12,6 +12,7 @@ from ...optimise.careful import Optimum, fault_beside, has_run_away, minimise_ca
 from ...optimise.coordinates import Coordinates
 from ...optimise.objective import Objective
 from ...optimise.profiles import Bowl
+from ...optimise.ridges import along_a_curved_ridge
 from ..stand_ins import StandIns
 from .function import UserLikelihood
 from .likeness import Parts
@@ -150,6 +151,8 @@ def fit_original(
         modes = _without_images(objective, modes, mirrors, start)
     optimum, *other_modes = modes
     _check(objective, optimum, names)
+    if (away := along_a_curved_ridge(objective, optimum, start)) is not None:
+        raise ValueError(f"The likelihood has no finite maximum: it levels off as {names[away]} runs away.")
     optimum = replace(optimum, levels_off=_levels_off(objective, optimum))
     if fault := fault_beside(objective, optimum.coords):
         warn(

@@ -268,6 +268,10 @@ def _examine(objective: Objective, mode: Optimum, descent: Descent, ways_out: Wa
             moved = np.linalg.norm(coords.basis @ flat.T, axis=1) > tol.NEGLIGIBLE * coords.spread
             theta = np.where(moved, np.nan, coords.theta(again.x))
             return _Outcome(theta, again.value, again.remaining, doubtful=False)
+        # A level ridge that bends shows a little curvature along any straight line.
+        nearly_flat = values[0] < _FAMILIAR[0] * mode.least_curvature
+        if nearly_flat and ways_out.lead_to_a_limit(objective, coords.theta(x), value):
+            return _Outcome(coords.theta(x), value, np.inf, NO_FINITE_OPTIMUM)
         convex = descent.converged and values[0] > 0
         if convex and np.allclose(np.linalg.eigvals(np.linalg.solve(hessian, descent.hessian)).real, 1, atol=2):
             return _Outcome(coords.theta(x), value, descent.remaining)
