@@ -106,17 +106,23 @@ glmmtmb_proof <- function(fit, designs, blocks, terms) {
   estimate <- unname(fit$fit$par)
   kinds <- parameter_kinds(fit)
   owners <- rep(seq_along(blocks), vapply(blocks, function(block) block$blockNumTheta, 0))
-  steps <- numeric(length(estimate))
   has_units <- fit$modelInfo$family$link %in% c("identity", "inverse")
   gain <- if (has_units) mean(abs(designs$beta %*% estimate[kinds == "beta"])) else 1
-  for (kind in names(designs)) {
-    steps[kinds == kind] <- 0.02 * (if (kind == "beta") gain else 1) / apply(abs(designs[[kind]]), 2, max)
+  # Each moves a linear predictor by about `size`. A theta is a logarithm, which for a variance near 0 must move far.
+  steps_of <- function(size) {
+    steps <- numeric(length(estimate))
+    for (kind in names(designs)) {
+      steps[kinds == kind] <- size * (if (kind == "beta") gain else 1) / apply(abs(designs[[kind]]), 2, max)
+    }
+    steps[kinds == "theta"] <- unlist(Map(function(theta, term) {
+      q <- ncol(term$z)
+      growth <- size + size * gain / sqrt(colMeans(term$z^2)) / exp(theta[seq_len(q)])
+      c(log1p(growth), rep(5 * size, length(theta) - q))
+    }, split(estimate[kinds == "theta"], owners), terms))
+    steps
   }
-  steps[kinds == "theta"] <- unlist(Map(function(theta, term) {
-    q <- ncol(term$z)
-    c(log1p(0.02 + 0.02 * gain / sqrt(colMeans(term$z^2)) / exp(theta[seq_len(q)])), rep(0.1, length(theta) - q))
-  }, split(estimate[kinds == "theta"], owners), terms))
-  points <- cbind(estimate, estimate + diag(steps, length(steps)), estimate + long_steps(fit, steps))
+  short <- diag(steps_of(0.02), length(estimate))
+  points <- cbind(estimate, estimate + short, estimate + long_steps(fit, steps_of))
   deviances <- glmmtmb_deviances(fit, points)
   ours <- apply(points, 2, function(point) {
     roots <- Map(glmmtmb_root, split(point[kinds == "theta"], owners), blocks)
@@ -145,13 +151,13 @@ standard_steps <- function(covariance) {
 }
 
 # Steps of two standard errors, on which a weak prior shows. An estimate near its limit has a huge standard error, so
-# no parameter moves by more than some of its `short` steps.
-long_steps <- function(fit, short, most = 25) {
+# no parameter moves a linear predictor by more than about a half.
+long_steps <- function(fit, steps_of) {
   steps <- standard_steps(fit$sdr$cov.fixed)
   if (is.null(steps)) {
-    return(diag(most / 5 * short, length(short)))
+    return(diag(steps_of(0.1), length(fit$fit$par)))
   }
-  sweep(steps, 2, pmin(2, most / apply(abs(steps) / short, 2, max)), "*")
+  sweep(steps, 2, pmin(2, 1 / apply(abs(steps) / steps_of(0.5), 2, max)), "*")
 }
 
 # Whether the criterion has a peak in the fixed effects. Where one stands for infinity, some row's linear predictor has

@@ -12,8 +12,9 @@ geeglm_adapter <- function(fit) {
   if (!is.null(fit$call$zcor) && length(unique(sizes)) > 1) {
     refuse_fit("The zcor of this fit has rows for the original clusters, which differ in size, and suits no resample.")
   }
-  # Its other correlations give no likelihood, and its standard errors do not show a flat one.
-  if (fit$corstr == "independence") fp_adapter.lm(fit) else list()
+  # Its other correlations give no likelihood. Its own standard errors would not show separation, but glm's do.
+  errors <- function(fit) sqrt(diag(stats::summary.glm(`class<-`(fit, "glm"))$cov.unscaled))
+  c(if (fit$corstr == "independence") fp_adapter.lm(fit), list(errors = errors))
 }
 
 mmrm_adapter <- function(fit) {

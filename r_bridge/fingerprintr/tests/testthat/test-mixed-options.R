@@ -15,6 +15,19 @@ test_that("a glmmTMB fit keeps its prior, however weak, and whatever the plain l
   expect_equal(fp_boot(separated, 1, seed = 1)$t0[1:2], values(separated))
 })
 
+test_that("a glmmTMB fit with a variance of 0 is not taken to have a prior", {
+  alike <- transform(simulated, event = visit %% 2, count = visit^2, y = sin(visit))
+  fits <- suppressWarnings(list(
+    glmmTMB::glmmTMB(event ~ x + (1 | g), alike, binomial),
+    glmmTMB::glmmTMB(count ~ x + (1 | g), alike, glmmTMB::nbinom2, se = FALSE),
+    glmmTMB::glmmTMB(y ~ x + (1 | g), alike)
+  ))
+  for (fit in fits) {
+    expect_lt(glmmTMB::VarCorr(fit)$cond$g[[1]], 1e-6)
+    expect_identical(fp_boot(fit, 2, seed = 1)$engine, "compiled")
+  }
+})
+
 test_that("the variance of a random effect in glmmTMB's dispersion is a statistic", {
   skip_if(packageVersion("glmmTMB") < "1.1.10", "glmmTMB has none")
   set.seed(1)

@@ -20,6 +20,18 @@ test_that("a coefficient that runs to infinity is infinite, and the others are t
   expect_identical(unname(is.na(confint(b)[, 1])), c(FALSE, FALSE, TRUE))
 })
 
+test_that("a separated resample of estimating equations is infinite", {
+  skip_if_not_installed("geepack")
+  trial <- transform(simulated, treated = rep(0:1, each = 75), event = c(s[1:75] > 3, TRUE, logical(73), TRUE))
+  counts <- rbind(replace(rep(1, 30), c(16, 30), 0), replace(rep(1, 30), 16, 0))
+  for (structure in c("independence", "exchangeable")) {
+    fit <- geepack::geeglm(event ~ x + treated, binomial, trial, id = g, corstr = structure)
+    b <- suppressWarnings(fp_boot(fit, counts = counts))
+    expect_identical(which(!is.finite(b$t)), which(row(b$t) == 1 & colnames(b$t)[col(b$t)] == "treated"))
+    expect_identical(unname(b$t[1, "treated"]), -Inf)
+  }
+})
+
 test_that("a coefficient that has lost its one telling row is far out, and finite", {
   lever <- transform(simulated, v = replace(x + w / 1e4, 1, 5), count = replace(count, 1, 9))
   fitter <- function(d) glm(count ~ x + v, poisson, d)
