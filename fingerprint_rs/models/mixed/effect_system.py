@@ -71,7 +71,7 @@ class EffectSystem:
         parts = zip(self._parts(values), matrices, strict=True)
         return np.hstack([(part @ matrix).reshape(len(part), -1) for part, matrix in parts])
 
-    def _lambdas(self, params: Array) -> list[Array]:
+    def _lambdas(self, params: Array) -> list[Any]:
         """For each factor, draws x effects x effects: lme4's Lambda, a root of the covariance over sigma^2."""
         effects, sigma = self.model.effects(params), sigmas(self.model, params)[..., None]
         return [np.linalg.solve(_basis(self.model, factor), effects[factor].root / sigma) for factor in self.levels]
