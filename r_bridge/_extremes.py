@@ -41,6 +41,7 @@ def _times(clock: Array) -> Any:
 def _timing(described: dict[str, Any]) -> tuple[pd.DataFrame, Any]:
     """From what R's `describe_timing` gives to a table of the data's dates, and the argument `time=`."""
     dates = {f"dates {number}": _times(clock) for number, clock in enumerate(described["dates"] or ())}
+    dates |= {f"text {number}": text for number, text in enumerate(described["texts"] or ())}
     table = pd.DataFrame(dates, pd.Index(described["row_numbers"].astype(np.int64)))
     return table, described["steps"] if described["clock"] is None else _times(described["clock"])
 

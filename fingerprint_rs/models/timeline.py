@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..core import Array, Indices, Mask, require_rows
+from ..tables.cells import dates_in_text
 from .sample import row_values
 from .series import CLOCK_CHANGES, read_times
 
@@ -57,6 +58,7 @@ class Timeline:
         columns = [pd.Series(index.get_level_values(level)) for level in range(index.nlevels)]
         columns += [column for _, column in self.table.items()]
         columns += _dates_from_parts(self.table)
+        columns = [_as_dates_if_spelt_otherwise(column) for column in columns]
         candidates = []
         for column in filter(_holds_dates, columns):
             with suppress(ValueError):
@@ -72,6 +74,15 @@ class Timeline:
         if dates[-1] - dates[0] < _YEAR:
             return None
         return int(np.max(np.searchsorted(dates, dates + _YEAR) - np.arange(len(dates))))
+
+    def share_of_rows_kept(self) -> float:
+        """Of the series that the rows' numbers come from, if those show that rows were picked here and there."""
+        if not pd.api.types.is_integer_dtype(self.table.index):
+            return 1.0
+        jumps = np.diff(self.table.index.to_numpy(np.float64))
+        if jumps.min() <= 0 or np.mean(jumps == np.median(jumps)) >= _MOSTLY:  # Seasons, or one site of several.
+            return 1.0
+        return float(jumps.min() / jumps.mean())
 
     def positions(self, run_length: int) -> Array:
         """Each complete row's place in time, in steps of the series. Rows of two series are over `run_length` apart."""
@@ -126,6 +137,12 @@ def _holds_dates(column: pd.Series) -> bool:
         return str(column.name).lower() in ("date", "yyyymmdd")
     first = column.dropna().head(1)
     return any(isinstance(each, pd.Period) or _STARTS_WITH_A_DATE.match(str(each)) for each in first)
+
+
+def _as_dates_if_spelt_otherwise(column: pd.Series) -> pd.Series:
+    """Text such as 31/07/1990, as dates. Any other column is returned as it is."""
+    dates = None if _holds_dates(column) else dates_in_text(column)
+    return column if dates is None else dates
 
 
 def _dates_from_parts(table: pd.DataFrame) -> list[pd.Series]:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -90,6 +91,18 @@ def holds_dates(cells: pd.Series, date_format: str | None) -> bool:
     if date_format and _parsed(sample, date_format).notna().mean() > 0.5:
         return True
     return any(sample.str.fullmatch(pattern).mean() > 0.5 for pattern in _DATES)
+
+
+def dates_in_text(cells: pd.Series) -> pd.Series | None:
+    """A column's dates, read as a file's would be. None unless it is text that surely has a date in every cell."""
+    if not isinstance(cells.iloc[0], str) or not any(re.fullmatch(pattern, cells.iloc[0]) for pattern in _DATES):
+        return None
+    text = cells.astype(str).astype(object)
+    for pattern in _DATES:
+        if text.str.fullmatch(pattern).all():
+            with suppress(ValueError):
+                return _dates(text, pattern, None)
+    return None
 
 
 def _stored_as_text(cells: pd.Series, conventions: Conventions) -> pd.Series:

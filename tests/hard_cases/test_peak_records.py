@@ -50,6 +50,8 @@ def estimates(*arguments, table):
         (JULYS.set_index("date"), {}),
         (JULYS.assign(month=7, Day=JULYS.date.dt.day).drop(columns="date").reset_index(drop=True), {}),
         (JULYS.assign(date=JULYS.date.astype(str)).reset_index(drop=True), {}),
+        (JULYS.assign(date=JULYS.date.dt.strftime("%d/%m/%Y")).reset_index(drop=True), {}),
+        (JULYS.assign(date=JULYS.date.dt.strftime("%b %d, %Y").astype("category")).reset_index(drop=True), {}),
         (JULYS.assign(date=JULYS.date.dt.tz_localize("Europe/Paris"))[::-1], {}),
         (JULYS.sample(frac=1, random_state=0), {"clusters": "year"}),
         (JULYS[["y"]].reset_index(names="day"), {"time": "day"}),
@@ -161,6 +163,7 @@ PEAKS = pd.DataFrame({"y": 2 + np.random.default_rng(0).exponential(size=150), "
         (PEAKS, 2, 1),
         (PEAKS, PEAKS.y.min(), 12),
         (PEAKS, 3, 365.25),
+        (DAYS.loc[DAYS.y > 1.3, ["y"]], 2, 365.25),
         (PEAKS.assign(date=DATES[::40][:150]), 3, 52),
     ],
 )

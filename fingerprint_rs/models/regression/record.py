@@ -13,6 +13,7 @@ _NEARLY_ALL = 0.9  # A threshold at a table's least values leaves a few rows tha
 _MOST = 0.5
 _MANY_DROPPED = 0.1  # As a share of all the rows.
 _MONTHLY = 12  # No regular series has fewer rows in a year, so a smaller number must be that of the peaks.
+_DAILY = 365  # With fewer rows in a year, a table that lacks most rows of another may be one season of it.
 _FAR_MORE = 2.0  # Times the rows that the dates show in any year.
 
 
@@ -60,6 +61,9 @@ class Record:
         most = self.timeline.most_rows_in_a_year()
         if most is not None and rows_per_year > _FAR_MORE * most:
             return f"rows_per_year is {rows_per_year:g}, but no year has more than {most:,} rows"
+        kept = self.timeline.share_of_rows_kept()
+        if most is None and rows_per_year >= _DAILY and kept < 1 / _FAR_MORE:
+            return f"The rows' numbers show that they are {kept:.0%} of a longer table"
         if most is None and len(self.timeline.rows) < int(rows_per_year):
             return f"At {rows_per_year:g} rows a year, the {len(self.timeline.rows):,} rows are less than one year"
         return ""

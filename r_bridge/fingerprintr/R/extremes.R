@@ -79,18 +79,26 @@ describe_timing <- function(data, time) {
   row_numbers <- attr(data, "row.names")
   timing <- list(
     row_numbers = if (is.numeric(row_numbers)) row_numbers else seq_len(nrow(data)), dates = NULL, clock = NULL,
-    steps = NULL
+    steps = NULL, texts = NULL
   )
   if (is.null(time)) {
     dates <- lapply(names(data), function(name) dates_in(data[[name]], name))
     dates <- Filter(length, c(dates, list(dates_from_parts(data))))
     if (length(dates)) timing$dates <- dates
+    texts <- Filter(may_spell_dates, unname(as.list(data)))
+    if (length(texts)) timing$texts <- lapply(texts, paste)
     return(timing)
   }
   if (names_a_column(time)) time <- series_column(data, time)
   if (length(time) != nrow(data)) stop("time must be a column's name, or a time for each row.", call. = FALSE)
   if (is.numeric(time)) timing$steps <- time else timing$clock <- clock_milliseconds(time, "time")
   timing
+}
+
+# Python reads the spellings of dates other than 2024-01-31, which end in their year.
+may_spell_dates <- function(column) {
+  is_text <- is.null(dim(column)) && (is.character(column) || is.factor(column))
+  is_text && grepl("[^0-9][0-9]{4}", column[1])
 }
 
 # NULL unless the data has a year, a month and a day.

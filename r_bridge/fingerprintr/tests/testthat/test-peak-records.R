@@ -8,6 +8,7 @@ test_that("no run joins two seasons", {
   n_peaks <- function(data, ...) fp_gpd(y ~ 1, data, 1.1, 2, shape = 0, run_length = 3, ...)$t0[["rate"]] * nrow(data)
   expect_equal(n_peaks(data.frame(julys, row.names = NULL)), expected)
   expect_equal(n_peaks(julys["y"]), expected)
+  expect_equal(n_peaks(data.frame(y = julys$y, day = format(julys$date, "%d/%m/%Y"))), expected)
   expect_equal(n_peaks(data.frame(y = julys$y, Year = rep(1981:2000, each = 31), Month = 7, Day = 1:31)), expected)
   expect_equal(n_peaks(data.frame(y = julys$y), clusters = format(julys$date, "%Y")), expected)
   expect_equal(n_peaks(data.frame(y = julys$y), time = as.numeric(julys$date)), expected)
