@@ -8,7 +8,10 @@ from scipy import optimize, special, stats
 
 import fingerprint_rs as fr
 import r_bridge
+from fingerprint_rs.api.fits import model_of
+from fingerprint_rs.api.result import report_of
 from fingerprint_rs.models.glmm.cones import find_separation
+from fingerprint_rs.models.mixed.summed_out import SummedEvidence
 
 DATA = every_family(20).assign(kind=lambda d: np.array(["a", "b", "c"])[d["row"] % 3])
 DATA["rank"] = DATA["grade"].cat.codes + 1
@@ -42,6 +45,20 @@ def test_a_separated_row_does_not_pull_its_clusters_effect_away():
     ends = fr.bootstrap(fr.glmer("yes ~ kind + (1 | g)", data), 300, rng=1).predict(rows)
     expected = fr.bootstrap(fr.glmer("yes ~ kind + (1 | g)", data[~LAST]), 300, rng=1).predict(rows)
     np.testing.assert_allclose(ends, expected, atol=0.05)
+
+
+def test_nor_does_it_pull_them_through_a_factor_that_is_summed_out():
+    """Its rows count as they do in a draw that leaves their predictor where the fit has it."""
+    data = DATA.assign(item=DATA["row"] % 5)
+    fit = fr.glmer("yes ~ kind + (1 | g) + (1 | item)", data)
+    boot = fr.bootstrap(fit, responses=[data["yes"].mask(LAST, 0)])
+    assert boot.replicates.iloc[0, 2] == -np.inf
+    model = model_of(fit)
+    at_the_limit = report_of(boot).replicates.state.params
+    finite = at_the_limit.copy()
+    finite[0, 2] = model.estimate[0] + model.estimate[2] - finite[0, 0]
+    evidence = SummedEvidence(model, 0, model.estimate)
+    np.testing.assert_allclose(evidence.pulls(at_the_limit), evidence.pulls(finite), atol=1e-6)
 
 
 def test_moments_do_not_pass_over_an_infinite_replicate():

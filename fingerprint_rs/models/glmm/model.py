@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -94,6 +94,7 @@ class GeneralisedMixedModel(MixedModel):
         with np.errstate(over="ignore"):  # At a stand-in for infinity.
             return mean(np.atleast_2d(eta), *self._others(params, predictors, rows)).reshape(eta.shape)
 
+    @cached_property
     def working_response(self) -> tuple[Array, Array]:
         """A row whose log-likelihood is convex there counts by its slope alone."""
         family, response, predictors = self.family, self.design.response, self.design.predictors

@@ -6,26 +6,21 @@ the way to a separated resample's limit, where the term is truly 0.
 
 import numpy as np
 
-from ...core import Array, Function, Mask
+from ...core import Array, Mask, Transform
 
 _CERTAIN = 1e-9  # A log-likelihood this near to 0 is that of a certain outcome.
 _MOST_HALVINGS = 40
 
 
-def terms_at(loglik: Function, theta: Array) -> Array:
-    """What a user's function returns, as a flat array. It is given a copy, which it may change."""
-    return np.ravel(np.asarray(loglik(theta.copy()), dtype=np.float64))
-
-
 class CertainRows:
-    """The total of one data set's `loglik`, with 0 for each NaN row that was seen to become certain.
+    """The total of the log-likelihoods that `terms_at` gives, with 0 for each NaN row that was seen to become certain.
 
     Every row is finite at `home`. The way from there is searched by further calls, which `calls` counts.
     """
 
-    def __init__(self, loglik: Function, home: Array) -> None:
+    def __init__(self, terms_at: Transform, home: Array) -> None:
         self.calls = 0
-        self._loglik = loglik
+        self._terms_at = terms_at
         self._home = home
         self._at_home: Array | None = None
         self._certain: Mask = np.zeros(1, dtype=bool)
@@ -64,6 +59,6 @@ class CertainRows:
 
     def _terms(self, theta: Array) -> Array:
         self.calls += 1
-        terms = terms_at(self._loglik, theta)
+        terms = self._terms_at(theta)
         self._certain = self._certain | (np.abs(terms) < _CERTAIN)
         return terms

@@ -11,7 +11,12 @@ import numpy as np
 from ...core import Array, Function, Indices, Transform, dense, quietly, tolerances as tol
 from ...optimise.objective import Objective, is_outside
 from ..sample import Sample
-from .certain_rows import CertainRows, terms_at
+from .certain_rows import CertainRows
+
+
+def _terms_at(loglik: Function, theta: Array) -> Array:
+    """What a user's function returns, as a flat array. It is given a copy, which it may change."""
+    return np.ravel(np.asarray(loglik(theta.copy()), dtype=np.float64))
 
 
 @dataclass(frozen=True)
@@ -40,7 +45,7 @@ class UserLikelihood:
         def terms(theta: Array) -> Array:
             if is_outside(theta, self.bounds):
                 return np.full(len(sample.units), np.inf)
-            values = -terms_at(loglik, theta)
+            values = -_terms_at(loglik, theta)
             return sample.unit_sums(values) if len(values) == len(sample.data) else values
 
         return terms
@@ -58,7 +63,7 @@ class UserLikelihood:
             clusters = np.unique(data[column], return_inverse=True)[1]
 
         def new_terms(theta: Array) -> Array:
-            values = -terms_at(loglik, theta)
+            values = -_terms_at(loglik, theta)
             return values if clusters is None or len(values) != len(clusters) else dense(np.bincount(clusters, values))
 
         return new_terms, np.ones(1)
@@ -68,7 +73,7 @@ class UserLikelihood:
         alone = self.additive and self.sample.clusters is None and self.weighted is None and len(rows) > 1
         theta = theta if self.bounds is None else np.clip(theta, *self.bounds)
         with quietly():
-            values = -terms_at(self.bind(self.sample.take(rows) if alone else self.sample.data)[0], theta)
+            values = -_terms_at(self.bind(self.sample.take(rows) if alone else self.sample.data)[0], theta)
         return values if alone else values[rows]
 
     def objective(self, weights: Array | None, scale: float = 1.0, home: Array | None = None) -> Objective:
@@ -87,7 +92,7 @@ class UserLikelihood:
             assert gradient is not None
             return -np.asarray(gradient(theta), dtype=np.float64).reshape(-1, len(theta)).sum(axis=0)
 
-        certain_rows = None if home is None else CertainRows(loglik, home)
+        certain_rows = None if home is None else CertainRows(partial(_terms_at, loglik), home)
 
         def value(theta: Array) -> float:
             terms = np.asarray(loglik(theta.copy()))

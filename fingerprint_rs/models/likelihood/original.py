@@ -150,9 +150,7 @@ def fit_original(
     if not one_mode and modes[0].converged and (has_moved or len(modes) > 1 or mirrors.start_may_be_across()):
         modes = _without_images(objective, modes, mirrors, start)
     optimum, *other_modes = modes
-    _check(objective, optimum, names)
-    if (away := along_a_curved_ridge(objective, optimum, start)) is not None:
-        raise ValueError(f"The likelihood has no finite maximum: it levels off as {names[away]} runs away.")
+    _check(objective, optimum, start, names)
     optimum = replace(optimum, levels_off=_levels_off(objective, optimum))
     if fault := fault_beside(objective, optimum.coords):
         warn(
@@ -297,7 +295,7 @@ def _stretch(coords: Coordinates) -> Array:
     return np.abs(coords.basis) / coords.conditional_spread[:, None]
 
 
-def _check(objective: Objective, optimum: Optimum, names: list[str]) -> None:
+def _check(objective: Objective, optimum: Optimum, start: Array, names: list[str]) -> None:
     if (away := has_run_away(objective, optimum)).any():
         culprits = ", ".join(np.array(names)[away])
         raise ValueError(f"The likelihood has no finite maximum: it levels off as {culprits} grows.")
@@ -323,6 +321,8 @@ def _check(objective: Objective, optimum: Optimum, names: list[str]) -> None:
         )
     if not optimum.converged:
         raise ValueError("The likelihood could not be maximised: it was still rising when the search gave up.")
+    if (leader := along_a_curved_ridge(objective, optimum, start)) is not None:
+        raise ValueError(f"The likelihood has no finite maximum: it levels off as {names[leader]} runs away.")
 
 
 def _modes(objective: Objective, optimum: Optimum, start: Array, n_units: int) -> list[Optimum]:

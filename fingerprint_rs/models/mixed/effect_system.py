@@ -31,8 +31,7 @@ def sigmas(model: MixedModel, params: Array) -> Array:
 
 def _basis(model: MixedModel, factor: int) -> Array:
     """From a factor's own columns to the kernels'."""
-    sizes = [len(each.effect_names) for each in model.groupings]
-    own = slice(sum(sizes[:factor]), sum(sizes[: factor + 1]))
+    own = model.effect_spans[factor]
     return model.layout.effect_basis[own, own]
 
 
@@ -71,10 +70,14 @@ class EffectSystem:
         parts = zip(self._parts(values), matrices, strict=True)
         return np.hstack([(part @ matrix).reshape(len(part), -1) for part, matrix in parts])
 
-    def _lambdas(self, params: Array) -> list[Any]:
-        """For each factor, draws x effects x effects: lme4's Lambda, a root of the covariance over sigma^2."""
-        effects, sigma = self.model.effects(params), sigmas(self.model, params)[..., None]
-        return [np.linalg.solve(_basis(self.model, factor), effects[factor].root / sigma) for factor in self.levels]
+    def _roots(self, params: Array) -> dict[int, Array]:
+        """For each factor, draws x effects x effects: a root of their covariance, on the user's scale."""
+        effects = self.model.effects(params)
+        return {factor: effects[factor].root for factor in self.levels}
+
+    def _lambdas(self, roots: dict[int, Array], sigma: Array) -> list[Any]:
+        """lme4's Lambda for each factor: its root over sigma, in the kernels' columns."""
+        return [np.linalg.solve(_basis(self.model, factor), root / sigma[..., None]) for factor, root in roots.items()]
 
     def _spherical_covariances(self, lambdas: list[Array]) -> list[Array]:
         """For each factor, draws x levels x effects x effects: (I + Lambda' Z'WZ Lambda)^-1 for each level alone."""
@@ -85,7 +88,7 @@ class EffectSystem:
 
     def covariances(self, params: Array) -> Array:
         """Levels x effects x effects, for one factor and one row of parameters: their covariances over sigma^2."""
-        lambdas = self._lambdas(params[None])
+        lambdas = self._lambdas(self._roots(params[None]), sigmas(self.model, params[None]))
         root = lambdas[0][0]
         return np.asarray(root @ self._spherical_covariances(lambdas)[0][0] @ root.T)
 
@@ -98,10 +101,12 @@ class EffectSystem:
         from scipy.sparse.linalg import LinearOperator, cg
 
         n = len(params)
-        lambdas = self._lambdas(params)
+        roots = self._roots(params)
+        sigma = sigmas(self.model, params)
+        lambdas = self._lambdas(roots, sigma)
         transposed = [each.transpose(0, 2, 1) for each in lambdas]
         inverses = self._spherical_covariances(lambdas)
-        given = self._times(pulls / sigmas(self.model, params) + noise, lambdas) + prior
+        given = self._times(pulls / sigma + noise, lambdas) + prior
 
         def precision(flat: Array) -> Any:
             return flat + self._times(self._times(flat.reshape(n, -1), transposed) @ self.gram, lambdas).ravel()
@@ -114,9 +119,8 @@ class EffectSystem:
         spherical, fault = cg(whole, given.ravel(), rtol=_ROUNDING, atol=_ERROR, maxiter=_MOST_STEPS, M=rough)
         if fault:
             raise Unsuited("the draws of the fitted clusters' effects do not converge. New clusters can be predicted")
-        effects = self.model.effects(params)
         parts = zip(self.levels, self._parts(spherical.reshape(n, -1)), strict=True)
-        return {factor: part @ effects[factor].root.transpose(0, 2, 1) for factor, part in parts}
+        return {factor: part @ roots[factor].transpose(0, 2, 1) for factor, part in parts}
 
 
 class RowEvidence:
@@ -125,7 +129,7 @@ class RowEvidence:
     def __init__(self, model: MixedModel, rows: Indices, factors: list[int]) -> None:
         self.model = model
         self.predictors = model.design.predictors.take(rows)
-        self.weights, self._target = (each[rows] for each in model.working_response())
+        self.weights, self._target = (each[rows] for each in model.working_response)
         levels, columns = {}, []
         for factor in factors:
             grouping = self.predictors.groupings[factor]

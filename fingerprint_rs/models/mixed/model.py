@@ -155,6 +155,7 @@ class MixedModel(Model):
     def expected(self, new: Predictors) -> Array:
         return self.mean(self.fitted_predictor(new), self.estimate, new)
 
+    @cached_property
     def working_response(self) -> tuple[Array, Array]:
         """Each row's W and Wy, in the linear model that is nearest to this one at the fit."""
         response = self.design.response
@@ -182,6 +183,12 @@ class MixedModel(Model):
         ones, layout = np.ones((len(psi), self.problem.deviance.data.n_clusters)), self.layout
         return self.problem.logliks(ones, layout.from_linear(np.hstack([beta, psi, ones[:, : int(layout.has_sigma)]])))
 
+    @property
+    def effect_spans(self) -> list[slice]:
+        """Where each factor's effects lie among those of all the factors."""
+        ends = np.cumsum([len(each.effect_names) for each in self.groupings], dtype=np.intp)
+        return [slice(start, end) for start, end in zip([0, *ends], ends, strict=False)]
+
     def effects(self, params: Array) -> list[Effects]:
         """For each factor, on the user's scale. Rows of parameters get symmetric roots, which never jump."""
         layout, states = self.layout, self.layout.states(np.atleast_2d(params))
@@ -190,11 +197,9 @@ class MixedModel(Model):
         else:
             halves = layout.spectral(states[:, layout.psi], lambda values: np.sqrt(np.maximum(values, 0)))
             root = states[:, -2, None, None] * layout.unit * layout.effect_basis @ layout.matrices(halves)
-        ends = np.cumsum([len(each.effect_names) for each in self.groupings], dtype=np.intp)
-        spans = [slice(start, end) for start, end in zip([0, *ends], ends, strict=False)]
         return [
             Effects(each.codes, each.effects, root[..., span, span])
-            for each, span in zip(self.groupings, spans, strict=True)
+            for each, span in zip(self.groupings, self.effect_spans, strict=True)
         ]
 
     @cached_property

@@ -97,7 +97,7 @@ class Occurrence:
         for resample, (peaks, rows) in enumerate(zip(tally.peaks, tally.rows, strict=True)):
             coefficients[resample] = to_original @ _maximise(tally.x, dense(peaks), dense(rows), start)
             if not rows.all():
-                coefficients[resample, _undetermined(tally.x, rows, to_original)] = np.nan
+                coefficients[resample, _undetermined(tally.x[rows > 0], to_original)] = np.nan
         return np.column_stack([coefficients, shares])
 
     def shown(self, params: Array) -> Array:
@@ -107,14 +107,14 @@ class Occurrence:
         own = slice(-len(self.names), -1)
         to_original = self.basis.to_original
         coefficients = np.nan_to_num(params[:, own]) @ np.linalg.inv(to_original).T
-        directions = to_original / np.linalg.norm(to_original, axis=1, keepdims=True)
         shown = params.copy()
         for row in np.flatnonzero(np.abs(coefficients) @ np.abs(self.x).max(axis=0) > _AT_A_LIMIT):
             logits = self.x @ coefficients[row]
             far = np.abs(logits) > _AT_A_LIMIT
             if far.any():
                 free = null_space(self.x[~far])
-                shown[row, own] += infinite_signs(np.sign(logits[far, None]) * self.x[far] @ free, directions @ free)
+                outwards = np.sign(logits[far, None]) * self.x[far] @ free
+                shown[row, own] += infinite_signs(outwards, _pulls(to_original, free))
         return shown
 
     def covariances(self, tally: Tally, params: Array) -> Array:
@@ -144,12 +144,14 @@ def _inverse(matrix: Array) -> Array:
     return np.asarray(np.linalg.pinv(matrix, _NO_INFORMATION, hermitian=True))
 
 
-def _undetermined(x: Array, rows: Array, to_original: Array) -> Mask:
-    """The coefficients that can change while no row's chance does."""
-    products = _products(x, rows)
-    free = np.eye(len(to_original)) - _inverse(products) @ products
-    directions = to_original / np.linalg.norm(to_original, axis=1, keepdims=True)
-    return np.asarray(np.linalg.norm(directions @ free, axis=1) > tol.NEGLIGIBLE)
+def _pulls(to_original: Array, free: Array) -> Array:
+    """How each of the `free` directions moves each coefficient, as a share of the most that any direction does."""
+    return np.asarray(to_original @ free / np.linalg.norm(to_original, axis=1, keepdims=True))
+
+
+def _undetermined(x: Array, to_original: Array) -> Mask:
+    """The coefficients that can change while the chance of no row of `x` does."""
+    return np.asarray(np.linalg.norm(_pulls(to_original, null_space(x)), axis=1) > tol.NEGLIGIBLE)
 
 
 def _maximise(x: Array, peaks: Array, rows: Array, start: Array) -> Array:

@@ -53,16 +53,23 @@ trial_units <- function(data, formulas) {
 # Whether the rows that `choose` keeps of some rows depend on which others there are, and not on their order.
 reads_other_rows <- function(choose, units) {
   chosen <- choose(seq_along(units))
-  in_any_order <- setequal(choose(order(sample.int(max(units))[units])), chosen)
-  if (!length(chosen) || length(chosen) == length(units) || !in_any_order) {
+  shuffled <- order(sample.int(max(units))[units])
+  if (!length(chosen) || length(chosen) == length(units) || !setequal(choose(shuffled), chosen)) {
     return(FALSE)
   }
-  differs <- function(trial) {
+  differs_in_a_half(choose, units, chosen)
+}
+
+# Whether `choose` keeps other rows of some random half of the units than the `chosen` ones that are in it.
+differs_in_a_half <- function(choose, units, chosen) {
+  for (trial in seq_len(n_trial_halves)) {
     rows <- which(sample(c(TRUE, FALSE), max(units), replace = TRUE)[units])
     kept <- choose(rows)
-    !is.null(kept) && !setequal(kept, intersect(chosen, rows))
+    if (!is.null(kept) && !setequal(kept, intersect(chosen, rows))) {
+      return(TRUE)
+    }
   }
-  any(vapply(seq_len(n_trial_halves), differs, NA))
+  FALSE
 }
 
 # Whether the call's data is those `rows` as they are, and nothing else in the call is computed from them.
