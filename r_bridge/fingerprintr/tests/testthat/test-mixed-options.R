@@ -16,7 +16,8 @@ test_that("a glmmTMB fit keeps its prior, however weak, and whatever the plain l
 })
 
 test_that("a glmmTMB fit with a variance of 0 is not taken to have a prior", {
-  alike <- transform(simulated, event = visit %% 2, count = visit^2, y = sin(visit))
+  set.seed(1)
+  alike <- transform(simulated, event = rbinom(150, 1, 0.4), count = visit^2, y = sin(visit))
   fits <- suppressWarnings(list(
     glmmTMB::glmmTMB(event ~ x + (1 | g), alike, binomial),
     glmmTMB::glmmTMB(count ~ x + (1 | g), alike, glmmTMB::nbinom2, se = FALSE),
