@@ -89,10 +89,12 @@ class SeparationStandIns(EscapeReader):
     def shown(self, linear: Array) -> tuple[Mask, Array]:
         layout = self.layout
         changes = linear[:, self.own] - layout.beta_origin[self.own]
-        changes[np.isinf(changes).any(axis=1)] = 0
-        reach = np.abs(combine(np.nan_to_num(changes), self._to_kernel.T)) @ self._largest_moves
         pure = linear[:, layout.n_fixed : layout.n_fixed + 1].sum(axis=1) > self._least_infinite_variance
         added = np.zeros_like(linear)
+        if not pure.any() and self._are_all_near(changes):
+            return pure, added
+        changes[np.isinf(changes).any(axis=1)] = 0
+        reach = np.abs(combine(np.nan_to_num(changes), self._to_kernel.T)) @ self._largest_moves
         for row in np.flatnonzero((reach > _FAR) & ~pure):
             added[row, self.own] = self._infinities(changes[row])
         for row in np.flatnonzero(pure):
@@ -117,6 +119,11 @@ class SeparationStandIns(EscapeReader):
             near[row] = origin + self._to_user @ (point - outwards + step)
             far[row] = origin + self._to_user @ (point - outwards + 2 * step + detour)
         return near, far
+
+    def _are_all_near(self, changes: Array) -> bool:
+        """A quick proof that none of these resamples x `changes` takes any row far."""
+        most_for_a_unit = (self._largest_moves @ np.abs(self._to_kernel)).sum()
+        return bool(np.abs(changes).max(initial=0) * most_for_a_unit < _FAR)
 
     def _sides(self, changes: Array) -> Array:
         """1 or -1 for each of the rows that the user's `changes` take far, 0 for another, and NaN if it is unknown."""
