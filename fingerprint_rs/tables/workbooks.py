@@ -3,6 +3,7 @@
 import datetime
 import io
 import re
+import warnings
 import zipfile
 from importlib import import_module
 from typing import Any
@@ -18,8 +19,7 @@ def read_workbook(name: str, content: bytes, sheet: str | None, wanted: set[str]
     if not content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         return None
     with reading(name, "a workbook"):
-        book = import_module("python_calamine").CalamineWorkbook.from_filelike(io.BytesIO(_errors_shown(content)))
-        sheets = {each: book.get_sheet_by_name(each).to_python(skip_empty_area=False) for each in book.sheet_names}
+        sheets = _sheets(_errors_shown(content))
     if sheet is None:
         found = [each for each, rows in sheets.items() if len(rows) > 1]
         found = [each for each in found if any(wanted <= set(map(_as_text, row)) for row in sheets[each][:50])] or found
@@ -27,6 +27,14 @@ def read_workbook(name: str, content: bytes, sheet: str | None, wanted: set[str]
             raise ValueError(f"{name} has several sheets with data: {', '.join(found)}. Choose with sheet= or --sheet.")
         sheet = found[0] if found else next(iter(sheets))
     return {line: list(map(_as_text, row)) for line, row in enumerate(sheets[choice("sheet", sheet, sheets)], 1)}
+
+
+def _sheets(content: bytes) -> dict[str, list[list[Any]]]:
+    book = import_module("python_calamine").CalamineWorkbook.from_filelike(io.BytesIO(content))
+    with warnings.catch_warnings():
+        # The ranges of merged cells are never used, so either default serves. Before 0.12 there is no such argument.
+        warnings.filterwarnings("ignore", "The default load_merged_cells", DeprecationWarning)
+        return {name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in book.sheet_names}
 
 
 def _errors_shown(content: bytes) -> bytes:
