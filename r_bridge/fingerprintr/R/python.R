@@ -73,7 +73,9 @@ find_python <- function() {
     "sys.exit(sys.version_info < (3, 11) or not shared)",
     sep = "; "
   )
-  suits <- function(program) nzchar(program) && run_python(program, c("-c", shQuote(test)), quiet = TRUE) == 0
+  # R warns of a program that cannot start, as pyenv's for a version that is not active.
+  passes <- function(program) suppressWarnings(run_python(program, c("-c", shQuote(test)), quiet = TRUE)) == 0
+  suits <- function(program) nzchar(program) && passes(program)
   found <- Find(suits, unname(Sys.which(c("python3", paste0("python3.", 15:11), "python"))))
   if (is.null(found)) Find(suits, pythons_known_to_reticulate()) else found
 }

@@ -77,3 +77,17 @@ test_that("fp_setup finds a Python that is not on the PATH", {
   expect_identical(unname(Sys.which("python3")), "")
   expect_identical(run_python(find_python(), c("-c", shQuote("import venv, tomllib"))), 0L)
 })
+
+test_that("a Python on the PATH that cannot start is passed over in silence", {
+  skip_on_os("windows")
+  shims <- tempfile()
+  dir.create(shims)
+  shim <- file.path(shims, "python3")
+  writeLines(c("#!/bin/sh", "exit 127"), shim)
+  Sys.chmod(shim)
+  path <- Sys.getenv("PATH")
+  on.exit(Sys.setenv(PATH = path))
+  Sys.setenv(PATH = paste(shims, path, sep = ":"))
+  found <- expect_silent(find_python())
+  expect_false(identical(found, shim))
+})
