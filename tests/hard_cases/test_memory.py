@@ -1,6 +1,8 @@
-"""A design inside the limit on cells fits in the memory that the limit allows for, and one past it costs little."""
+"""A design inside the limit fits in the memory allowed, one past it costs little, and resamples do not pile up."""
 
+import gc
 import tracemalloc
+import weakref
 from contextlib import contextmanager
 
 import numpy as np
@@ -47,3 +49,20 @@ def test_what_the_memory_cannot_hold_is_refused_at_once(monkeypatch, n_rows, cau
         with pytest.raises(ValueError, match=f"{cause}.*the limit is 500"):
             fr.lmer("y ~ f + (1 | g)", simulated(n_rows, 300, 10))
         assert peak() < 5e7
+
+
+@pytest.mark.parametrize("form", [np.asarray, np.sum])
+def test_a_resamples_data_is_freed_without_the_garbage_collector(form):
+    alive = weakref.WeakValueDictionary()
+
+    def loglik(theta, x):
+        alive[id(x)] = x
+        return form(theta[0] - np.exp(theta[0]) * x)
+
+    model = fr.mle(loglik, np.random.default_rng(0).exponential(size=200), [0.0])
+    gc.disable()
+    try:
+        fr.bootstrap(model, 100, method="refit", rng=1, n_jobs=1)
+        assert len(alive) < 5
+    finally:
+        gc.enable()

@@ -1,10 +1,11 @@
 """A log-likelihood function and its data, as objectives for any weights over the units."""
 
 import math
+import weakref
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -100,10 +101,12 @@ class UserLikelihood:
             if math.isnan(total) and certain_rows is not None:
                 before = certain_rows.calls
                 total = certain_rows.total(theta, np.ravel(terms))
-                objective.evaluations += certain_rows.calls - before
+                counter.evaluations += certain_rows.calls - before
             return -total
 
         objective = Objective(value, gradient and slope, scale, lambda: getattr(loglik, "remark", ""), self.bounds)
+        # A cycle through `value` would keep each resample's data in memory until Python next looks for cycles.
+        counter = cast(Objective, weakref.proxy(objective))
         return objective
 
     def _functions(self, weights: Array | None) -> tuple[Function, Function | None]:
