@@ -14,7 +14,7 @@ def is_outside(theta: Array, bounds: Array | None) -> bool:
 class Objective:
     """A function to minimise, divided by `scale`. It counts its calls, and is infinite wherever it is undefined.
 
-    The function is never called outside the `bounds`.
+    The function is never called outside the `bounds`. `further_calls` says how many it has made of its own accord.
     """
 
     def __init__(
@@ -24,14 +24,20 @@ class Objective:
         scale: float = 1.0,
         last_remark: Callable[[], str] = str,
         bounds: Array | None = None,
+        further_calls: Callable[[], int] = int,
     ) -> None:
         self._value, self._gradient, self.scale = value, gradient, scale
-        self._last_remark, self.evaluations = last_remark, 0
+        self._last_remark, self._further_calls = last_remark, further_calls
+        self.calls = 0
         self._bounds, self._ceiling = bounds if bounds is not None and np.isfinite(bounds).any() else None, np.inf
         self.remark = ""
         """The warning that came with the last finite value."""
         self.fault = ""
         """Why it was last undefined. A likelihood of zero is no fault."""
+
+    @property
+    def evaluations(self) -> int:
+        return self.calls + self._further_calls()
 
     def has_reached(self, value: float) -> None:
         """From now on a value vastly above this one is infinite, as is meant by a log-likelihood of -1e10."""
@@ -40,7 +46,7 @@ class Objective:
     def __call__(self, theta: Array) -> float:
         if is_outside(theta, self._bounds):
             return np.inf
-        self.evaluations += 1
+        self.calls += 1
         try:
             value = self._value(theta.copy())
         except Exception as error:  # The function is the user's, so anything may come out of it.

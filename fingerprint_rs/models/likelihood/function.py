@@ -1,11 +1,10 @@
 """A log-likelihood function and its data, as objectives for any weights over the units."""
 
 import math
-import weakref
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -99,15 +98,16 @@ class UserLikelihood:
             terms = np.asarray(loglik(theta.copy()))
             total = float(np.add.reduce(terms, None, np.float64))
             if math.isnan(total) and certain_rows is not None:
-                before = certain_rows.calls
                 total = certain_rows.total(theta, np.ravel(terms))
-                counter.evaluations += certain_rows.calls - before
             return -total
 
-        objective = Objective(value, gradient and slope, scale, lambda: getattr(loglik, "remark", ""), self.bounds)
-        # A cycle through `value` would keep each resample's data in memory until Python next looks for cycles.
-        counter = cast(Objective, weakref.proxy(objective))
-        return objective
+        def remark() -> str:
+            return getattr(loglik, "remark", "")
+
+        def further_calls() -> int:
+            return 0 if certain_rows is None else certain_rows.calls
+
+        return Objective(value, gradient and slope, scale, remark, self.bounds, further_calls)
 
     def _functions(self, weights: Array | None) -> tuple[Function, Function | None]:
         if self.decode is not None and weights is not None:

@@ -73,7 +73,7 @@ class OriginalFit:
         before = self.mirrors.evaluations
         if self.has_mirrors or self.mirrors.may_be_across(theta):
             theta = self.mirrors.nearest_image(theta, self.coords.centre)
-        objective.evaluations += self.mirrors.evaluations - before
+        objective.calls += self.mirrors.evaluations - before
         return theta
 
     @property
