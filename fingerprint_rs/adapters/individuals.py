@@ -33,6 +33,13 @@ class Reweighted(Model):
         known = isinstance(self.inner.problem, Likelihood)
         return self.inner.covariance if known else np.full((len(self.params),) * 2, np.nan)
 
+    @property
+    def bounds(self) -> Array:
+        return self.inner.bounds
+
+    def deviances(self, params: Array) -> Array | None:
+        return self.inner.deviances(params)
+
     def rows_problem(self, rows: ChosenRows) -> Problem:
         return self.inner.rows_problem(rows)
 

@@ -95,6 +95,7 @@ class RefittedModel(Model):
     """Its sample holds only the numbers of the rows, since the data stays with the fit's own package."""
 
     takes_fractions = False
+    simulates_anywhere = False
     lacking = MappingProxyType(
         {
             Simulates: "its own package has no simulate() that is known to give new responses from its model",

@@ -1,87 +1,154 @@
-"""What the calibrated interval is made of, for each scheme and model."""
+"""The further fits that the calibrated interval needs. Each kind is made when it is first asked for."""
 
 import warnings
-from functools import cached_property
+from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 
-from ..core import Array, one_blas_thread, warn
-from ..inference.inversion import Solutions, invert
+from ..core import Array, Indices, Transform, one_blas_thread, warn
+from ..engine.protocol import OK
+from ..engine.run import Goal, Run
+from ..inference import leaving_out
+from ..inference.inversion import ASTRAY, Inversion, inversion
 from ..models.base import Model
-from ..models.capabilities import Unsuited
-from ..models.mixed.model import MixedModel
+from ..models.capabilities import Simulates, Unsuited
+from ..models.estimators import Simulations
 from ..models.regression.extremes import ExtremesModel
 from ..schemes.case import simulates_units
-from ..schemes.plan import Plan
+from ..schemes.plan import Plan, numbered
 from ..schemes.responses import Parametric
+from ..schemes.streams import uniforms
 from .settings import Settings
 
-MANY_UNITS = 200
+_MANY_UNITS, _MANY_EXTREMES = 200, 1000
 """With fewer, the resamples tell too little of the tails, so a case interval is never narrower than the model's."""
-_UNSOLVED, _HARMLESS = 1.0, 0.005  # A miss, in standard errors; and a share of the simulations.
-
-# The first two rest on the study in docs/choosing.md. It has no more than 100 maxima, and the last is the usual advice.
-_FEW_CLUSTERS, _FEW_SIMULATED_CLUSTERS, _FEW_MAXIMA, _FEW_UNITS = 100, 50, 200, 30
-
-
-def advice(model: Model, plan: Plan) -> str:
-    """For the summary, where the percentile interval is known to be too narrow."""
-    count, name = model.evidence
-    most = _FEW_MAXIMA if isinstance(model, ExtremesModel) else _FEW_UNITS
-    if clustered := bool(model.components.variances):
-        most = _FEW_CLUSTERS if plan.simulate is None else _FEW_SIMULATED_CLUSTERS
-    if clustered and isinstance(model, MixedModel) and not plan.draws_cases:
-        count, name = min((len(each.labels), f"levels of {each.name}") for each in model.groupings)
-    if count > most:
-        return ""
-    where = "" if plan.draws_cases or plan.simulate else " of the case or parametric scheme"
-    text = (
-        f'With {count} {name}, percentile intervals tend to be too narrow. The "calibrated" ones{where} cover better.'
-    )
-    return text + "\nIf the random effects are skewed, even those fall short." * clustered
+_FEW_UNITS = 50  # With fewer clusters, a case interval that lacks the model's own is warned of.
+_TRIAL = 32  # Resamples that are solved first, to see that it can be done.
+_HARMLESS = 0.005  # A share of the simulations that may go unsolved.
 
 
-class Inversion:
-    """The solutions for one bootstrap, found when they are first needed."""
+def require_calibrated(plan: Plan) -> None:
+    if not plan.draws_cases and plan.simulate is None:
+        raise ValueError('The calibrated interval is for the case and parametric schemes. Try method="bca".')
 
-    def __init__(self, model: Model | None, plan: Plan, settings: Settings) -> None:
-        self.model, self.plan, self.settings = model, plan, settings.aside(None)
-        self.n_evaluations, self.note = 0, ""
 
-    @cached_property
-    def params(self) -> Array | None:
-        """A row for each resample, if there are any."""
-        if (model := self.model) is None:
-            return None
-        few = self.plan.draws_cases and model.evidence[0] < MANY_UNITS
-        if self.plan.simulate is None and not (few and (simulates_units(model) or model.components.variances)):
-            return None
-        try:
-            found = self._solve(model)
-        except Unsuited as error:
-            self._caution(
-                f"The calibrated interval could not use the model's own simulations, because {error.reason}. With few "
+@dataclass(frozen=True)
+class Solutions:
+    inversion: Inversion
+    run: Run
+
+    @property
+    def params(self) -> Array:
+        """A row for each resample. Some may be predicted."""
+        return self.inversion.params(self.run.params)
+
+    def verify(self, statistics: Transform, probabilities: Array, unit: Array) -> Array:
+        """As `Run.verify`, for quantiles of some statistics of the `params`."""
+        return self.run.verify(Goal(lambda moves: statistics(self.inversion.params(moves)), probabilities, unit=unit))
+
+
+class Calibration:
+    """For the bootstrap `run`."""
+
+    def __init__(self, model: Model, plan: Plan, settings: Settings, run: Run) -> None:
+        self.model, self.plan, self.settings, self.run = model, plan, settings.aside(None), run
+        self.solutions_so_far: Solutions | None = None
+        self._n_evaluations = 0
+        self._refusal = ""
+
+    @property
+    def n_evaluations(self) -> int:
+        return self._n_evaluations + (self.solutions_so_far.run.n_evaluations if self.solutions_so_far else 0)
+
+    @property
+    def n_solved(self) -> int:
+        return int(self.solutions_so_far.run.refitted.sum()) if self.solutions_so_far else 0
+
+    @property
+    def caution(self) -> str:
+        """Why the interval may be wrong, as far as is known yet."""
+        if self._refusal:
+            return (
+                f"The calibrated interval could not use the model's own simulations, because {self._refusal}. With few "
                 "clusters or rows it may be too narrow."
             )
-            return None
-        self.n_evaluations = int(found.evaluations.sum())
-        if (lost := int(np.sum(~(found.misses < _UNSOLVED)))) > _HARMLESS * len(found.misses):
-            self._caution(
-                f"{lost:,} of the calibrated interval's {len(found.misses):,} simulations could not be fitted, or "
-                "brought to the estimate. Its endpoints may be wrong."
+        status = self.solutions_so_far.run.status if self.solutions_so_far else np.empty(0)
+        if (lost := int(np.sum(status != OK))) > _HARMLESS * len(status):
+            return (
+                f"{lost:,} of the calibrated interval's {len(status):,} simulations could not be fitted, or brought to "
+                "the estimate. Its endpoints may be wrong."
             )
-        return found.params
+        return ""
 
-    def _caution(self, note: str) -> None:
-        self.note = note
-        warn(note)
+    @cached_property
+    def solutions(self) -> Solutions | None:
+        """None if the interval does without them."""
+        if not (self.plan.simulate or self._cases_tell_too_little()):
+            return None
+        if not (self._can_simulate() or self._misses_simulations()):
+            return None
+        try:
+            self.solutions_so_far = self._solve()
+        except Unsuited as error:
+            self._refusal = error.reason
+        if self.caution:
+            warn(self.caution)
+        return self.solutions_so_far
+
+    def _cases_tell_too_little(self) -> bool:
+        """That is so with few units, and of a variance that most resamples put at 0."""
+        model = self.model
+        if not (self.plan.draws_cases and (simulates_units(model) or model.components.variances)):
+            return False
+        many = _MANY_EXTREMES if isinstance(model, ExtremesModel) else _MANY_UNITS
+        return model.evidence[0] < many or bool((model.estimate[list(model.components.variances)] == 0).any())
+
+    def _can_simulate(self) -> bool:
+        return self.model.simulates_anywhere and not self.model.case_note and isinstance(self.model, Simulates)
+
+    def _misses_simulations(self) -> bool:
+        """Whether a user should be told if there are none."""
+        if self.model.takes_any_data:  # The user has written a simulator.
+            return True
+        return self.model.evidence[0] < _FEW_UNITS and bool(self.model.components.variances)
 
     @one_blas_thread()
-    def _solve(self, model: Model) -> Solutions:
-        plan = self.plan
+    def _solve(self) -> Solutions:
+        model, plan, key, n = self.model, self.plan, self.settings.key, self.plan.draws.n_resamples
         if plan.simulate is None:
             if model.case_note:
                 raise Unsuited("they vary what the resamples hold fixed")
             with warnings.catch_warnings(action="ignore"):
-                plan = Parametric().plan(model, plan.draws.n_resamples, self.settings.key)
-        return invert(plan.problem_of(model), plan, self.settings.workers)
+                plan = Parametric().plan(model, n, key)
+        assert plan.simulate is not None
+        problem = inversion(plan.problem_of(model), Simulations(plan.simulate, plan.draws.width, partial(uniforms, key)))
+        self._n_evaluations += problem.n_preliminary
+        if self.plan.is_simulated:
+            inside = self.run.status == OK
+            problem = problem.with_replicates(np.where(inside[:, None], self.run.params, np.nan))
+        run = self.settings.start(problem, numbered(n))
+        if np.mean(run.refit(np.arange(min(n, _TRIAL))).status == OK) < 0.5:
+            self._n_evaluations += run.n_evaluations
+            raise Unsuited(ASTRAY)
+        run.verify(Goal(np.asarray, unit=np.full(len(problem.estimate), np.inf)))
+        return Solutions(problem, run)
+
+    @cached_property
+    @one_blas_thread()
+    def left_out(self) -> tuple[Array, Indices]:
+        """The parameters without each group of units, and the groups' strata."""
+        try:
+            problem = self.model.case_problem()
+        except Unsuited:  # There is no jackknife, so only the bias is allowed for.
+            return self.model.estimate[None], np.zeros(1, np.intp)
+        strata = np.zeros(len(self.model.units), np.intp) if self.plan.strata is None else self.plan.strata
+        optima = leaving_out.few_groups(problem, strata, self.plan.draws.n_resamples, self.settings.workers)
+        self._n_evaluations += optima.n_evaluations
+        return optima.params, optima.strata
+
+    def deviances(self, params: Array) -> Array | None:
+        """The model's, and they are counted."""
+        deviances = self.model.deviances(params)
+        self._n_evaluations += 0 if deviances is None else len(params)
+        return deviances

@@ -8,7 +8,8 @@ import pandas as pd
 
 from ..core import Array, tolerances as tol
 from ..engine.columns import quantiles
-from ..inference.intervals import Request, quantile_errors
+from ..inference.intervals import Request
+from ..inference.monte_carlo import quantile_errors
 from ..inference.replicates import Replicates
 
 _MOST_PANELS = 60

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..core import Array, choice, one_blas_thread, require_rows, warn
-from ..engine.columns import shares_below
+from ..engine.columns import shares_below, standard_deviations
 from ..engine.run import Goal
 from ..formula.frame import as_frame
 from ..inference.prediction import DRAWS, Predicting, Predictions
@@ -118,12 +118,17 @@ def _with_spreads_filled(model: Predicting, params: Array) -> Array:
 
 def _draws(replicates: RefittableReplicates, predictions: Predictions, level: float) -> list[Array]:
     """The calibrated interval's solutions, the replicates, or both if a confidence interval should trust neither."""
-    solutions = None if _are_as_good_as_solutions(replicates, predictions.model) else replicates.inversion.params
-    found = [] if solutions is None else [solutions]
+    assert replicates.calibration is not None
+    solutions = None if _are_as_good_as_solutions(replicates, predictions.model) else replicates.calibration.solutions
+    n, tails, found = len(predictions.new.offset), ((1 - level) / 2, (1 + level) / 2), []
+    verified = predictions.new.take(np.arange(0, n, -(-n // _VERIFIED_ROWS)))
+    if solutions is not None:
+        if len(solutions.run.pending):
+            means = predictions.model.means(verified)
+            solutions.verify(means, np.array(tails), standard_deviations(means(solutions.params)))
+        found.append(solutions.params)
     if solutions is None or (replicates.plan.draws_cases and predictions.weights is None):
-        n = len(predictions.new.offset)
-        means = predictions.model.means(predictions.new.take(np.arange(0, n, -(-n // _VERIFIED_ROWS))))
-        replicates.verify(Goal(means, probabilities=((1 - level) / 2, (1 + level) / 2)))
+        replicates.verify(Goal(predictions.model.means(verified), probabilities=tails))
         found.append(_with_spreads_filled(predictions.model, replicates.state.params))
         if replicates.weights is not None:
             found[-1] = found[-1][np.searchsorted(np.cumsum(replicates.weights), (np.arange(DRAWS) + 0.5) / DRAWS)]

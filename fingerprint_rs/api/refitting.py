@@ -1,5 +1,6 @@
 """The replicates of a bootstrap that still has its model, and so can refit whatever an interval needs."""
 
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -10,20 +11,22 @@ from ..engine.columns import quantiles, standard_deviations
 from ..engine.methods import Auto, Refit
 from ..engine.run import Goal, Run
 from ..inference import leaving_out
+from ..inference.calibration import Correction
+from ..inference.reach import Fit, reach
 from ..inference.replicates import Replicates, State, gather_counts
-from ..inference.statistics import Statistics
+from ..inference.statistics import CurveStatistics, Statistics
 from ..inference.studentized import FEWEST_TO_PREDICT, Pivots
 from ..models.base import Model
-from ..models.capabilities import Unsuited, refusing
+from ..models.capabilities import refusing
 from ..models.scales import VarianceComponents
+from ..optimise.objective import unbounded
 from ..schemes.plan import Plan, numbered
-from .calibrating import Inversion
+from .calibrating import Calibration, require_calibrated
 from .settings import Settings
 
 # An error in the influence values of this share of their spread moves a BCa endpoint by far less than 0.001 SD.
 _JACKKNIFE = Auto(tolerance=0.005)
 _SECOND_MODE = "Some resamples have a kink or a second mode. Each refit is the best that several starts found."
-_AT_EXTREMES = "The calibrated interval of {} ends at the most extreme replicate. More resamples may widen it."
 _STRAY_MODE = "A second mode was seen in too few resamples to search them all for one. A few may be at the lower."
 
 
@@ -32,26 +35,45 @@ def _calls(made: int, by_refitting: float) -> str:
     return f"{made:,} calls of the objective{estimate * (by_refitting != made)}."
 
 
+@dataclass
+class _Jackknife:
+    """BCa's, once it has been asked for."""
+
+    run: Run | None = None
+    strata: Indices = field(default_factory=lambda: np.empty(0, np.intp))
+
+
 class RefittableReplicates(Replicates):
     def __init__(self, run: Run, statistics: Statistics, plan: Plan, settings: Settings, model: Model | None) -> None:
         self.run, self.statistics, self.plan, self.settings, self.model = run, statistics, plan, settings, model
         self.param_names, self.weights = statistics.param_names, plan.probabilities
         self.accelerations: dict[str, Array] = {}
-        self._jackknife: tuple[Run, np.ndarray] | None = None
+        self.calibration = None if model is None else Calibration(model, plan, settings, run)
+        self._jackknife = _Jackknife()
         self._pivots: dict[tuple[str, int | None], tuple[Run, Pivots]] = {}
-        self.inversion, self.at_extremes = Inversion(model, plan, settings), {}
+        self._corrections = {}
 
     @property
     def state(self) -> State:
-        run = self.run
-        runs = [run, *(each[0] for each in (self._jackknife, *self._pivots.values()) if each)]
-        n_evaluations = sum(each.n_evaluations for each in runs) + self.inversion.n_evaluations
-        calls = _calls(n_evaluations, sum(each.refit_evaluations for each in runs) + self.inversion.n_evaluations)
-        caution = self.model.caution if self.model else ""
-        modes = _SECOND_MODE if run.second_mode else _STRAY_MODE * bool(run.bimodal.any())
-        short = _AT_EXTREMES.format(", ".join(self.at_extremes)) * bool(self.at_extremes)
-        note = "\n".join(filter(None, [calls, caution, self.plan.note, run.note, modes, self.inversion.note, short]))
-        return State(run.params, run.status, run.refitted, run.held_out(), n_evaluations, run.verified, note)
+        run, calibration = self.run, self.calibration
+        runs = [run, *(each for each, _ in self._pivots.values()), *filter(None, [self._jackknife.run])]
+        n_further = calibration.n_evaluations if calibration else 0
+        n_evaluations = sum(each.n_evaluations for each in runs) + n_further
+        calls = _calls(n_evaluations, sum(each.refit_evaluations for each in runs) + n_further)
+        modes = _SECOND_MODE if run.second_mode else _STRAY_MODE if run.bimodal.any() else ""
+        note = "\n".join(filter(None, [calls, run.note, modes]))
+        cautions = [self.model and self.model.caution, self.plan.note, calibration and calibration.caution]
+        told = "\n".join(str(each) for each in cautions if each)
+        return State(run.params, run.status, run.refitted, run.held_out(), n_evaluations, run.verified, note, told)
+
+    @property
+    def n_exact(self) -> int:
+        return int(self.run.refitted.sum()) + (self.calibration.n_solved if self.calibration else 0)
+
+    @property
+    def can_improve(self) -> bool:  # type: ignore[override]
+        solutions = self.calibration.solutions_so_far if self.calibration else None
+        return bool(len(self.run.pending) or (solutions and len(solutions.run.pending)))
 
     def names(self, scale: str) -> list[str]:
         return self.statistics.names(scale)
@@ -85,32 +107,56 @@ class RefittableReplicates(Replicates):
         return self.accelerations[scale]
 
     def influence(self, scale: str) -> Array:
-        if self._jackknife is None:
+        return leaving_out.influence_values(*self.jackknife(scale))
+
+    def jackknife(self, scale: str) -> tuple[Array, Indices]:
+        """The statistics without each unit or group of BCa's jackknife, and those groups' strata."""
+        held = self._jackknife
+        if held.run is None:
             model, exact = self._model("BCa interval"), isinstance(self.settings.method, Refit)
             with refusing('The jackknife of a BCa interval (method="bc" needs none)'), one_blas_thread():
-                groups, strata = leaving_out.acceleration_groups(model, self.plan.strata, self.plan.run_length, exact)
+                plan = self.plan
+                groups, held.strata = leaving_out.acceleration_groups(model, plan.strata, plan.run_length, exact)
                 problem = leaving_out.LeftOut.of(model.case_problem(), groups)
-            settings = self.settings.aside(None if exact else _JACKKNIFE)
-            self._jackknife = settings.start(problem, numbered(len(strata))), strata
-        run, strata = self._jackknife
-        run.verify(self.goal(scale))
-        return leaving_out.influence_values(self.statistics.values(run.params, scale), strata)
+            held.run = self.settings.aside(None if exact else _JACKKNIFE).start(problem, numbered(len(held.strata)))
+        held.run.verify(self.goal(scale))
+        return self.statistics.values(held.run.params, scale), held.strata
 
-    def calibration(self, scale: str) -> tuple[Array | None, tuple[Array, Indices] | None]:
-        model, plan = self._model("calibrated interval"), self.plan
-        if not plan.draws_cases and plan.simulate is None:
-            raise ValueError('The calibrated interval is for the case and parametric schemes. Try method="bca".')
-        params = self.inversion.params
-        solutions = None if params is None else self.statistics.values(params, scale)
-        if solutions is not None and not plan.draws_cases:
-            return solutions, None
-        try:
-            model.case_problem()
-        except Unsuited:  # There is no jackknife, so only the bias is allowed for.
-            return solutions, (np.zeros((1, len(self.names(scale)))), np.zeros(1, np.intp))
-        influences = self.influence(scale)
-        assert self._jackknife is not None
-        return solutions, (influences, self._jackknife[1])
+    def _calibration(self) -> Calibration:
+        self._model("calibrated interval")
+        require_calibrated(self.plan)
+        assert self.calibration is not None
+        return self.calibration
+
+    def solutions(self, scale: str) -> Array | None:
+        solutions = self._calibration().solutions
+        return None if solutions is None else self.statistics.values(solutions.params, scale)
+
+    def verify_solutions(self, scale: str, probabilities: Array) -> Array:
+        solutions = self._calibration().solutions
+        assert solutions is not None
+        spread = standard_deviations(self.values(scale))
+        return solutions.verify(partial(self.statistics.values, scale=scale), probabilities, spread)
+
+    def correction(self, scale: str) -> Correction | None:
+        calibration = self._calibration()
+        if calibration.solutions is not None and not self.plan.draws_cases:
+            return None
+        if scale not in self._corrections:
+            statistics, (left_out, strata) = partial(self.statistics.values, scale=scale), calibration.left_out
+            fit = Fit(self.run.problem.estimate, calibration.model.bounds, calibration.deviances)
+            with one_blas_thread():
+                distances = reach(fit, self.run.params, statistics)
+            self._corrections[scale] = Correction(statistics(left_out), strata, distances)
+        return self._corrections[scale]
+
+    def bounds(self, scale: str) -> Array:
+        estimate = self.run.problem.estimate
+        of_params = unbounded(len(estimate)) if self.model is None else self.model.bounds
+        return self.statistics.bounds(of_params, self.run.params, estimate, scale)
+
+    def of_curve(self, curve: CurveStatistics) -> Replicates:
+        return _OfCurve(self, curve)
 
     def studentized(
         self, scale: str, n_inner: int | None, probabilities: tuple[float, ...]
@@ -135,3 +181,16 @@ class RefittableReplicates(Replicates):
             raise ValueError("This bootstrap simulated new responses. It drew no units, so it has no counts.")
         draws, weights = self.plan.draws, self.plan.weights
         return gather_counts(lambda block: weights(draws.take(block)), draws.n_resamples, len(self.model.units))
+
+
+class _OfCurve(RefittableReplicates):
+    """It shares the refits of the `whole` bootstrap, and its further fits."""
+
+    def __init__(self, whole: RefittableReplicates, curve: CurveStatistics) -> None:
+        vars(self).update(vars(whole), statistics=curve, accelerations={}, _pivots={}, _corrections={})
+
+    def biased(self) -> Mask:
+        return np.zeros(len(self.names("variance")), dtype=bool)
+
+    def bounds(self, scale: str) -> Array:
+        return unbounded(len(self.names(scale)))

@@ -16,6 +16,7 @@ from ..engine.journal import SEARCH_ERROR, Journal
 from ..engine.methods import Refit
 from ..engine.proof import reproduced
 from ..engine.protocol import Problem
+from ..inference.intervals import read_interval
 from ..inference.report import Report
 from ..inference.statistics import Derived, Statistics
 from ..models.base import Model
@@ -25,7 +26,9 @@ from ..schemes.choice import read_scheme
 from ..schemes.named_counts import in_order_of_units
 from ..schemes.plan import Plan, Planner
 from ..schemes.responses import plan_from_responses
-from . import calibrating, checkpoints
+from . import checkpoints
+from .calibrating import require_calibrated
+from .default_interval import default_interval
 from .fits import read_model
 from .refitting import RefittableReplicates
 from .result import BootstrapResult
@@ -42,6 +45,7 @@ def bootstrap(
     scheme: Any = None,
     method: Any = "auto",
     level: float = 0.95,
+    interval: str | None = None,
     derived: Derived | None = None,
     rng: Any = None,
     counts: Any = None,
@@ -69,7 +73,10 @@ def bootstrap(
         what refitting everything gives. `"refit"` optimises every resample. `"naive"`, `"original"` and `"F<g>P<p>"`
         are the paper's methods. `Auto(...)` and `Published(...)` take options.
     level : float
-        The confidence level that is verified first, and the default of `confint`.
+        The default confidence level of the result.
+    interval : str, optional
+        The result's default interval, as `confint` names them. Without it, that is `"calibrated"`, or for a scheme that
+        has none, the one that covers best there.
     derived : callable, optional
         A function from a data frame of parameters to a dict of further columns, computed row by row.
     rng : int or Generator, optional
@@ -124,7 +131,8 @@ def bootstrap(
     # With given resamples the seed only picks the audit, and a fixed one makes the result reproducible.
     settings = Settings.of(method, 0 if rng is None and given else rng, n_jobs, executor, progress)
     statistics = Statistics.of(model, derived)
-    job = _Job(model, scheme, given, statistics, proportion("level", level), settings, note)
+    interval = None if interval is None else read_interval(interval)
+    job = _Job(model, scheme, given, statistics, proportion("level", level), interval, settings, note)
     if model.caution:
         warn(model.caution)
     if checkpoint is None:
@@ -165,6 +173,7 @@ class _Job:
     given: _Given | None
     statistics: Statistics
     level: float
+    interval: str | None
     settings: Settings
     note: str
     file: checkpoints.Checkpoint | None = None
@@ -182,7 +191,7 @@ class _Job:
             if copied := model.copies_note * (by_units and name != "wild"):
                 warn(copied)
                 plan = replace(plan, biased={*plan.biased, *model.biased})
-            notes = self.note, model.case_note * by_units, copied, plan.note, calibrating.advice(model, plan)
+            notes = self.note, model.case_note * by_units, copied, plan.note
             return replace(plan, note="\n".join(filter(None, notes))), plan.problem_of(model)
 
     def _proven(self, journal: Journal, plan: Plan, problem: Problem) -> Journal:
@@ -202,6 +211,9 @@ class _Job:
 
     def run(self, journal: Journal, n_resamples: int, prove: bool = False) -> BootstrapResult:
         plan, problem = self.plan(n_resamples)
+        if self.interval == "calibrated":
+            require_calibrated(plan)
+        interval = self.interval or default_interval(self.scheme.name, plan, self.model)
         journal = self._proven(journal, plan, problem) if prove else journal
         random = self.given is None and plan.probabilities is None
         settings = replace(self.settings, workers=replace(self.settings.workers, journal=journal))
@@ -218,7 +230,7 @@ class _Job:
             run = settings.start(problem, plan.draws, plan.materialise)
             replicates = RefittableReplicates(run, self.statistics, plan, settings, self.model)
             rerun = partial(self._extend, journal) if random else None
-            result = BootstrapResult(Report(replicates, self.level, settings.seed, heading), rerun)
+            result = BootstrapResult(Report(replicates, self.level, interval, settings.seed, heading), rerun)
             self.statistics.warn_of_undefined(run.params)
             return result
         except (KeyboardInterrupt, Exception) as error:

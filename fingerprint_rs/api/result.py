@@ -13,6 +13,8 @@ import pandas as pd
 from ..core import Array, File, Mask, Summary, as_html, choice, format_cells, format_table, proportion, whole_number
 from ..inference.bands import band
 from ..inference.extremes import return_levels
+from ..inference.intervals import read_interval
+from ..inference.pvalues import read_null
 from ..inference.report import Report
 from ..models.curves import require_own
 from . import predicting, saving
@@ -45,7 +47,7 @@ class BootstrapResult:
         self._report, self._replicates, self._rerun = report, report.replicates, rerun
         self.seed, names = report.seed, report.replicates.names("variance")
         self.estimate = pd.Series(report.replicates.estimate("variance"), names, name="estimate")
-        report.endpoints(report.request())
+        report.endpoints(report.request(method="percentile"))  # This verifies the replicates.
 
     @property
     def level(self) -> float:
@@ -55,6 +57,15 @@ class BootstrapResult:
     @level.setter
     def level(self, value: float) -> None:
         self._report.level = value
+
+    @property
+    def interval(self) -> str:
+        """The default `method` of `confint`, and that of `pvalues`, the print-out, the bands and the plots."""
+        return self._report.interval
+
+    @interval.setter
+    def interval(self, value: str) -> None:
+        self._report.interval = read_interval(value)
 
     @property
     def replicates(self) -> pd.DataFrame:
@@ -105,7 +116,7 @@ class BootstrapResult:
     def confint(
         self,
         level: float | None = None,
-        method: str = "percentile",
+        method: str | None = None,
         *,
         scale: str = "variance",
         alternative: str = "two-sided",
@@ -117,9 +128,8 @@ class BootstrapResult:
         ----------
         level : float, optional
             By default, the result's `level`.
-        method : {"percentile", "basic", "normal", "bc", "bca", "studentized", "calibrated"}
-            `"calibrated"` is the one to report, under the case or parametric scheme: it covers best. The normal
-            interval is corrected for bias.
+        method : {"percentile", "basic", "normal", "bc", "bca", "studentized", "calibrated"}, optional
+            By default, the result's `interval`. The normal interval is corrected for bias.
         scale : {"variance", "sd"}
             With `"sd"`, variance components are given as standard deviations and correlations.
         alternative : {"two-sided", "less", "greater"}
@@ -145,10 +155,40 @@ class BootstrapResult:
         lower, upper = self._report.endpoints(request)[0]
         return pd.DataFrame({"lower": lower, "upper": upper}, self._replicates.names(request.scale))
 
+    def pvalues(
+        self, null: Any = 0, method: str | None = None, *, scale: str = "variance", alternative: str = "two-sided"
+    ) -> pd.Series:
+        """Test each statistic against a value. A p-value is below 0.05 just where the 95% interval leaves that out.
+
+        Parameters
+        ----------
+        null : float, dict or Series
+            The value under the null hypothesis: one for all, or by name for some. The others are tested against 0.
+        method, scale, alternative
+            As in `confint`. With `"greater"`, the alternative is that the statistic is above `null`.
+
+        Returns
+        -------
+        Series
+            It is NaN where the null is a bound, as 0 is for a variance: test that by `likelihood_ratio_test`. With B
+            resamples, no two-sided p-value is below 2 / (B + 1).
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import fingerprint_rs as fr
+        >>> boot = fr.bootstrap(fr.statistic(np.mean, np.arange(50.0)), rng=1)
+        >>> [boot.pvalues(null).item() < 0.05 for null in (18, 22)]
+        [True, False]
+        """
+        request = self._report.request(None, method, scale, alternative)
+        names = self._replicates.names(request.scale)
+        return pd.Series(self._report.pvalues(request, read_null(null, names)), names, name="p_value")
+
     def to_frame(
         self,
         level: float | None = None,
-        method: str = "percentile",
+        method: str | None = None,
         *,
         scale: str = "variance",
         alternative: str = "two-sided",
@@ -164,7 +204,7 @@ class BootstrapResult:
         Returns
         -------
         DataFrame
-            Beside `estimate`, `bias`, `std_error`, `lower` and `upper`, it has each endpoint's Monte Carlo standard
+            Beside `estimate`, `bias`, `std_error`, `lower`, `upper` and the `p_value` against 0, it has each endpoint's Monte Carlo standard
             error (`mc_lower`, `mc_upper`), the estimated bound on its prediction error (`pred_lower`, `pred_upper`),
             and `n`, the number of replicates that have a value. If some failed, `failed_lower` and `failed_upper` tell
             how far those could move each endpoint.
@@ -174,7 +214,7 @@ class BootstrapResult:
     def summary(
         self,
         level: float | None = None,
-        method: str = "percentile",
+        method: str | None = None,
         *,
         scale: str = "variance",
         alternative: str = "two-sided",
@@ -199,7 +239,9 @@ class BootstrapResult:
         html = f"<p>{above}</p><b>{caption}</b>{format_cells(table).to_html()}<p>{below}</p>"
         return Summary("\n".join([*lines, "", caption, format_table(table), "", *legend]), html)
 
-    def band(self, curve: Any, level: float | None = None, *, simultaneous: bool = True) -> pd.DataFrame:
+    def band(
+        self, curve: Any, level: float | None = None, *, simultaneous: bool = True, method: str | None = None
+    ) -> pd.DataFrame:
         """A confidence band for a curve.
 
         Parameters
@@ -209,8 +251,9 @@ class BootstrapResult:
         level : float, optional
             By default, the result's `level`.
         simultaneous : bool
-            Whether the band covers the whole curve at this level. Otherwise each point gets its own percentile
-            interval.
+            Whether the band covers the whole curve at this level. Otherwise each point gets its own interval.
+        method : str, optional
+            As in `confint`.
 
         Returns
         -------
@@ -219,7 +262,8 @@ class BootstrapResult:
         """
         if (model := getattr(self._replicates, "model", None)) is not None:
             require_own(curve, model.fixed)
-        return band(self._replicates, curve, proportion("level", self.level if level is None else level), simultaneous)
+        request = self._report.request(level, method)
+        return band(self._replicates, curve, request.level, request.method, simultaneous)
 
     def predict(
         self, data: Any = None, level: float | None = None, interval: str = "confidence", *, weights: Any = None
@@ -265,7 +309,7 @@ class BootstrapResult:
     def plot(
         self,
         level: float | None = None,
-        method: str = "percentile",
+        method: str | None = None,
         *,
         kind: str = "distribution",
         names: Any = None,
@@ -296,6 +340,7 @@ class BootstrapResult:
         from . import plots
 
         draw = plots.KINDS[choice("kind", kind, plots.KINDS)]
+        method = "percentile" if method is None and kind == "stability" else method
         table = self._report.table(request := self._report.request(level, method, scale, alternative, n_inner))
         wanted = table.index if names is None else [names] if isinstance(names, str) else names
         return draw(self._replicates, request, table.loc[[choice("name", name, table.index) for name in wanted]], ax)
@@ -358,7 +403,7 @@ class BootstrapResult:
         from . import extreme_plots
 
         model, level = extremes_model(self._replicates), proportion("level", self.level if level is None else level)
-        picture = return_levels(self._replicates, model, *model.places(at), periods, rows_per_year, level)
+        picture = return_levels(self._replicates, model, *model.places(at), periods, rows_per_year, level, self.interval)
         return extreme_plots.return_levels(picture, ax)
 
     def extend(self, n_more: int) -> "BootstrapResult":

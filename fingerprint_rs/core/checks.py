@@ -1,12 +1,13 @@
 """Checks on user input, and warnings that point at the user's own line."""
 
+import contextlib
 import difflib
+import functools
 import inspect
 import numbers
 import os
 import warnings
 from collections.abc import Collection, Iterable, Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from types import FrameType
 from typing import Any
@@ -16,6 +17,7 @@ import numpy as np
 from .arrays import Array, Mask
 
 _PACKAGES = tuple(str(Path(__file__).parents[2] / name) + os.sep for name in ("fingerprint_rs", "r_bridge"))
+_WRAPPERS = functools.__file__, contextlib.__file__  # Their frames lie between ours, for a cached or decorated call.
 
 
 class FingerprintWarning(UserWarning):
@@ -26,7 +28,7 @@ def warn(message: str, category: type[Warning] = FingerprintWarning) -> None:
     """Issue a warning, attributed to the nearest caller outside this package."""
     frame: FrameType | None = inspect.currentframe()
     level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGES):
+    while frame is not None and frame.f_code.co_filename.startswith((*_PACKAGES, *_WRAPPERS)):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 
@@ -63,7 +65,7 @@ def proportion(argument: str, value: Any) -> float:
     return float(value)
 
 
-@contextmanager
+@contextlib.contextmanager
 def quietly() -> Iterator[None]:
     """A search tries points where a function is undefined. Its value says so, and a warning adds nothing."""
     with np.errstate(all="ignore"), warnings.catch_warnings():

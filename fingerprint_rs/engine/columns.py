@@ -23,11 +23,39 @@ def quantiles(values: Array, probabilities: Any, weights: Array | None = None) -
         below = np.cumsum(np.take_along_axis(weights[:, None] * ~np.isnan(values), order, 0), axis=0)
         places = np.array([np.sum(below < (each - tol.NO_SPREAD) * below[-1], axis=0) for each in wanted])
         return np.take_along_axis(values, np.take_along_axis(order, places, 0), 0)
-    ordered = np.sort(values, axis=0)
-    position = wanted * np.maximum(np.sum(~np.isnan(values), axis=0) - 1, 0)
-    below, above = (np.take_along_axis(ordered, side(position).astype(np.intp), 0) for side in (np.floor, np.ceil))
+    return Ordered(values).quantiles(wanted)
+
+
+class Ordered:
+    """Columns that are sorted once, to be asked many times."""
+
+    def __init__(self, values: Array) -> None:
+        self.values = np.sort(values, axis=0)
+        self.counts = np.sum(~np.isnan(values), axis=0)
+
+    def quantiles(self, probabilities: Array) -> Array:
+        """`probabilities` has one column, or one for each of ours."""
+        return between_rows(self.values, probabilities * np.maximum(self.counts - 1, 0))
+
+    def probabilities(self, thresholds: Array) -> Array:
+        """The least and the greatest probability at which each column's quantile is its threshold.
+
+        They differ where several values equal it. Beyond all the values, both are 0 or 1.
+        """
+        n_before = np.array([np.sum(self.values < thresholds, axis=0), np.sum(self.values <= thresholds, axis=0)])
+        last = np.maximum(self.counts - 1, 0)
+        below, above = (np.take_along_axis(self.values, np.clip(n_before - i, 0, last), 0) for i in (1, 0))
+        with np.errstate(invalid="ignore", divide="ignore"):
+            fraction = np.nan_to_num((thresholds - below) / (above - below), nan=1.0)
+        position = np.select([n_before == 0, n_before > last], [0, last], n_before - 1 + fraction)
+        return np.asarray(position / np.maximum(last, 1))
+
+
+def between_rows(table: Array, positions: Array) -> Array:
+    """Each column at its fractional row numbers, by straight lines. Its values may be infinite."""
+    below, above = (np.take_along_axis(table, side(positions).astype(np.intp), 0) for side in (np.floor, np.ceil))
     with np.errstate(invalid="ignore"):
-        between = below + (position - np.floor(position)) * (above - below)
+        between = below + (positions - np.floor(positions)) * (above - below)
     return np.where(np.isinf(below), below, between)
 
 

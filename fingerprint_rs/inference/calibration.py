@@ -2,54 +2,87 @@
 
 To first order a statistic is the mean of its units' influence values. For a mean, the bootstrap-t needs no refit. So it
 is run on those values, and the levels at which their own percentile interval would give its endpoints are used for the
-statistic. They are shifted by twice the median bias that the statistic has beyond theirs, as in BCa.
+statistic. Levels are held as *scores*, which are their normal quantiles.
 """
+
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ..core import Array, Indices
-from ..engine.columns import quantiles, shares_below
+from ..engine.columns import Ordered, between_rows
 from ..engine.workers import even_blocks
-from ..schemes.streams import picks, tally, uniforms
+from ..schemes.streams import multinomial_counts, picks, tally, uniforms
+from .leaving_out import influence_values
 
+SCORES = np.linspace(-4, 4, 81)
+"""Those of the nominal levels that are tabulated."""
 _KEY = np.uint64(1)  # These resamples only do an integral, so they are the same for every seed.
-_DRAWS = 10_000
-_MANY_UNITS = 2000  # Beyond this, studentizing adds nothing to the skewness term of BCa.
+# With many groups the two distributions that are compared are alike, and most of their noise cancels.
+_DRAWS, _FEWER_DRAWS, _MANY_GROUPS = 10_000, 4_000, 50
 
 
-def calibrated_levels(influences: Array, strata: Indices, tails: tuple[float, float], below: Array) -> Array:
-    """(lower, upper) x statistics. `below` is the share of each one's replicates that are below its estimate."""
+@dataclass(frozen=True)
+class Correction:
+    """What the replicates of some statistics need, to give their calibrated interval."""
+
+    left_out: Array
+    """Groups of units x statistics: their values without each."""
+    strata: Indices
+    """Each group's."""
+    reach: Array
+    """As `reach.reach` gives it."""
+
+    @cached_property
+    def _table(self) -> Array:
+        """`SCORES` x statistics."""
+        influences = np.nan_to_num(influence_values(self.left_out, self.strata), posinf=0, neginf=0)
+        table = np.tile(SCORES[:, None], (1, influences.shape[1]))
+        if len(varying := np.flatnonzero(influences.any(axis=0))):
+            influences = influences[:, varying] / np.linalg.norm(influences[:, varying], axis=0)
+            for block in even_blocks(len(varying), _DRAWS):
+                table[:, varying[block]] = _of_the_mean(influences[:, block], self.strata)
+        return table
+
+    def scores(self, nominal: Array) -> Array:
+        """Rows of nominal scores, with a column for each statistic, as those of the quantiles to take."""
+        return looked_up(nominal, SCORES, self._table)
+
+
+def looked_up(wanted: Array, grid: Array, table: Array) -> Array:
+    """Each column of `table` at that column of `wanted`, by straight lines between the points of the `grid`."""
+    return between_rows(table, np.interp(wanted, grid, np.arange(len(grid))))
+
+
+def _of_the_mean(influences: Array, strata: Indices) -> Array:
+    """The scores, less twice the mean's own median bias. The squares of each column of `influences` sum to 1."""
     from scipy.special import ndtr, ndtri
 
-    influences, z = np.nan_to_num(influences, posinf=0, neginf=0), ndtri(tails)[:, None]
-    varies = (influences != 0).any(axis=0)
-    influences = influences / np.where(varies, np.sqrt(np.sum(influences**2, axis=0)), 1)
-    if len(influences) > _MANY_UNITS:
-        shifted = z + np.sum(influences**3, axis=0) / 6 * z**2
-    else:
-        shifted = np.where(varies, _of_the_mean(influences, strata, tails), z)
-    return np.asarray(ndtr(shifted + 2 * ndtri(below)))
-
-
-def _of_the_mean(influences: Array, strata: Indices, tails: tuple[float, float]) -> Array:
-    """The levels as normal quantiles, less twice the mean's own median bias. The squares of each column sum to 1."""
     order = np.argsort(strata, kind="stable")
-    influences, strata, sums, variances = influences[order], strata[order], [], []
-    parts = np.split(np.arange(len(strata)), np.flatnonzero(np.diff(strata)) + 1)
-    for block in even_blocks(_DRAWS, len(strata)):
-        counts = tally(picks(uniforms(_KEY, block, len(strata)), strata), len(strata))
-        sums.append(counts @ influences)
-        variances.append(counts @ influences**2 - sum((counts[:, i] @ influences[i]) ** 2 / len(i) for i in parts))
-    totals = np.vstack(sums)
+    totals, variances = _resampled(influences[order], strata[order])
     with np.errstate(divide="ignore", invalid="ignore"):
-        pivots = totals / np.sqrt(np.maximum(np.vstack(variances), 0))
-    ends = -quantiles(pivots, tails[::-1])
-    lower, upper, own = (_normal_score(totals, each) for each in (*ends, np.zeros(totals.shape[1])))
-    return np.array([lower, upper]) - 2 * own
+        pivots = totals / np.sqrt(np.maximum(variances, 0))
+    ends = np.vstack([-Ordered(pivots).quantiles(ndtr(-SCORES)[:, None]), np.zeros(totals.shape[1])])
+    shares = np.empty_like(ends)
+    for share, own, column in zip(shares.T, ends.T, np.sort(totals.round(12).T, axis=1), strict=True):
+        share[:] = np.mean([np.searchsorted(column, own.round(12), side) for side in ("left", "right")], axis=0)
+    scores = ndtri(np.clip(shares, 0.5, len(totals) - 0.5) / len(totals))
+    return np.asarray(scores[:-1] - 2 * scores[-1])
 
 
-def _normal_score(values: Array, thresholds: Array) -> Array:
-    from scipy.special import ndtri
-
-    below, tied = shares_below(values, thresholds)
-    return np.asarray(ndtri(np.clip(below + tied / 2, 0.5 / len(values), 1 - 0.5 / len(values))))
+def _resampled(influences: Array, strata: Indices) -> tuple[Array, Array]:
+    """Each resample's sum of the influence values, and its own estimate of that sum's variance. `strata` are sorted."""
+    n, totals, variances = len(strata), [], []
+    parts = np.split(np.arange(n), np.flatnonzero(np.diff(strata)) + 1)
+    for block in even_blocks(_DRAWS if n <= _MANY_GROUPS else _FEWER_DRAWS, 8 * n):
+        if len(parts) == 1:
+            counts = multinomial_counts(_KEY, block, n)
+            sums = [counts @ influences]
+        else:
+            counts = tally(picks(uniforms(_KEY, block, n), strata), n)
+            sums = [counts[:, part] @ influences[part] for part in parts]
+        between = sum(each**2 / len(part) for each, part in zip(sums, parts, strict=True))
+        totals.append(np.sum(sums, axis=0))
+        variances.append(counts @ influences**2 - between)
+    return np.vstack(totals), np.vstack(variances)

@@ -14,6 +14,7 @@ from ..families.gev import from_gumbel
 from ..models.design import Predictors
 from ..models.regression.extremes import ExtremesModel
 from .bands import band
+from .intervals import shown_name
 from .replicates import Replicates
 
 _SHORTEST, _RECORDS, _N_PERIODS = 1.02, 10, 40  # A curve goes from about one value's period to so many records' length.
@@ -53,7 +54,7 @@ def quantile_pairs(model: ExtremesModel, level: float) -> Picture:
 
 def return_levels(
     replicates: Replicates, model: ExtremesModel, place: pd.DataFrame, new: Predictors, periods: Any,
-    rows_per_year: Any, level: float,
+    rows_per_year: Any, level: float, method: str,
 ) -> Picture:  # fmt: skip
     """With covariates, each value is moved to the same quantile of the distribution at `new`."""
     if len(new.offset) != 1:
@@ -64,7 +65,7 @@ def return_levels(
     if periods is None:
         periods = np.geomspace(_SHORTEST, _RECORDS * len(values), _N_PERIODS) / frequency
     curve = model.levels(periods, pd.DataFrame(index=[0]), new, rows_per_year)
-    table = band(replicates, curve, level, simultaneous=False).sort_values("period")
+    table = band(replicates, curve, level, method, simultaneous=False).sort_values("period")
     if not model.is_stationary:
         location, log_scale, shape = (each[0] for each in model.distribution(model.estimate[None], new))
         values = from_gumbel(location, log_scale, shape, reduced)
@@ -76,7 +77,7 @@ def return_levels(
         "x": f"return period{unit}",
         "y": f"return level of {model.design.response.name}",
         "points": f"observed {model.observed_name}" + f", adjusted to {where}" * (not model.is_stationary),
-        "band": f"{100 * level:g}% pointwise percentile band",
+        "band": f"{100 * level:g}% pointwise {shown_name(method)} band",
     }
     points = pd.DataFrame({"x": 1 / (frequency * _positions(len(values))[::-1]), "y": values})
     return Picture(points, table.rename(columns={"period": "x", "estimate": "y"}), labels)

@@ -6,14 +6,24 @@ from typing import Any
 
 import numpy as np
 
-from ..core import Array, Indices, warn
+from ..core import Array, choice, warn
 from ..engine.columns import means, quantiles, shares_below, standard_deviations
-from .calibration import calibrated_levels
+from . import calibrated
+from .monte_carlo import level_variances, quantile_errors
 from .replicates import Replicates
 
 METHODS = ("percentile", "basic", "normal", "bc", "bca", "studentized", "calibrated")
 _NORMAL = NormalDist()
 _cdf, _inverse_cdf = (np.vectorize(each, [float]) for each in (_NORMAL.cdf, _NORMAL.inv_cdf))
+
+
+def shown_name(method: str) -> str:
+    return {"bc": "BC", "bca": "BCa"}.get(method, method)
+
+
+def read_interval(name: Any) -> str:
+    """One of the `METHODS`, in any case."""
+    return choice("interval method", name.lower() if isinstance(name, str) else name, METHODS)
 
 
 @dataclass(frozen=True)
@@ -33,7 +43,7 @@ class Request:
 
     @property
     def caption(self) -> str:
-        name = {"bc": "BC", "bca": "BCa"}.get(self.method, self.method)
+        name = shown_name(self.method)
         return f"{100 * self.level:g}% {'' if self.alternative == 'two-sided' else 'one-sided '}{name} interval"
 
 
@@ -43,7 +53,8 @@ def endpoints(replicates: Replicates, request: Request) -> Array:
     kinds["calibrated"] = _calibrated
     with np.errstate(invalid="ignore"):
         found = np.array(kinds.get(request.method, _bias_corrected)(replicates, request))
-    if request.method != "percentile" and (infinite := np.isinf(replicates.estimate(request.scale))).any():
+    infinite = np.isinf(replicates.estimate(request.scale))
+    if infinite.any() and request.method not in ("percentile", "calibrated"):
         names = ", ".join(np.array(replicates.names(request.scale))[infinite])
         warn(f"There is no {request.caption} for {names}, because the estimate is infinite. The percentile one holds.")
         found[:, :, infinite] = np.nan
@@ -108,7 +119,7 @@ def _bias_corrected(replicates: Replicates, request: Request) -> list[Array]:
     }
     stretch = np.where(stretch > 0, stretch, 1)
     probabilities = _cdf(bias + z / stretch)
-    found = _quantiles(replicates, scale, probabilities, _level_variances(probabilities, share, 1 + stretch**-2))
+    found = _quantiles(replicates, scale, probabilities, level_variances(probabilities, share, 1 + stretch**-2))
     names, known = np.array(replicates.names(scale)), ~constant & ~np.isnan(values).all(axis=0) & np.isfinite(estimate)
     for cause, columns in causes.items():
         if (columns := columns & known).any():
@@ -130,67 +141,4 @@ def _studentized(replicates: Replicates, request: Request) -> list[Array]:
 
 
 def _calibrated(replicates: Replicates, request: Request) -> list[Array]:
-    """From the `inversion`'s solutions, from the replicates at the `calibration`'s levels, or the outer of both."""
-    scale, tails = request.scale, request.tails
-    solutions, influences = replicates.calibration(scale)
-    parts = [] if influences is None else [_at_calibrated_levels(replicates, request, *influences)]
-    if solutions is not None:
-        ends = quantiles(solutions, _by_rank(np.array(tails), len(solutions)))
-        parts.append([ends, quantile_errors(solutions, tails), np.zeros_like(ends)])
-    found = _outermost(*parts)
-    found[0][:, np.isnan(replicates.estimate(scale))] = np.nan
-    if influences is not None:
-        inner = quantiles(values := replicates.values(scale), (1 / len(values), 1 - 1 / len(values)))
-        at_end = (found[0] == parts[0][0]) & np.array([found[0][0] < inner[0], found[0][1] > inner[1]])
-        replicates.at_extremes.update(dict.fromkeys(np.array(replicates.names(scale))[at_end.any(axis=0)]))
-    return found
-
-
-def _outermost(first: list[Array], second: list[Array] | None = None) -> list[Array]:
-    """Each endpoint from whichever interval reaches further, with its errors."""
-    if second is None:
-        return first
-    beyond = np.array([second[0][0] < first[0][0], second[0][1] > first[0][1]]) | np.isnan(first[0])
-    return [np.where(beyond, b, a) for a, b in zip(first, second, strict=True)]
-
-
-def _at_calibrated_levels(replicates: Replicates, request: Request, influences: Array, strata: Indices) -> list[Array]:
-    """Replicates that equal the estimate, as at a variance of 0, count on whichever side leaves the least bias."""
-    scale, estimate = request.scale, replicates.estimate(request.scale)
-    replicates.verify(replicates.goal(scale, thresholds=estimate))
-    values = replicates.values(scale)
-    below, tied = np.nan_to_num(shares_below(values, estimate, replicates.weights), nan=0.5)
-    share = np.clip(np.clip(0.5, below, below + tied), 0.5 / len(values), 1 - 0.5 / len(values))
-    levels = calibrated_levels(influences, strata, request.tails, share)
-    return _quantiles(replicates, scale, _by_rank(levels, len(values)), _level_variances(levels, share, 2.0))
-
-
-def _by_rank(levels: Array, n: int) -> Array:
-    """Those at which `quantiles` gives rank (n + 1) p, below which a further draw lies with probability p."""
-    return np.clip((levels * (n + 1) - 1) / max(n - 1, 1), 0, 1)
-
-
-def _level_variances(levels: Array, share: Array, gain: Any) -> Array:
-    """For `quantile_errors`. The `share` below the estimate is random too, and its normal score moves the levels'."""
-    from scipy.special import ndtri
-
-    slope = gain * np.exp((ndtri(share) ** 2 - ndtri(levels) ** 2) / 2)
-    covariance = np.minimum(levels, share) - levels * share
-    return levels * (1 - levels) + slope**2 * share * (1 - share) - 2 * slope * covariance
-
-
-def quantile_errors(values: Array, probabilities: Any, variances: Array | None = None) -> Array:
-    """Monte Carlo errors: that of the share below each quantile, times the slope of the quantile function there.
-
-    `variances` are the shares', times the number of replicates. By default they are binomial.
-    """
-    wanted = np.reshape(probabilities, (len(probabilities), -1))
-    count = np.sum(~np.isnan(values), axis=0)
-    share_errors = np.sqrt(
-        np.maximum(wanted * (1 - wanted) if variances is None else variances, 0) / np.maximum(count, 1)
-    )
-    window = np.clip([wanted - 2 * share_errors, wanted + 2 * share_errors], 0, 1)
-    low, high = np.split(quantiles(values, np.vstack(window)), 2)
-    with np.errstate(invalid="ignore"):
-        errors = np.where(high > low, share_errors * (high - low) / (window[1] - window[0]), 0.0)
-    return np.where(count > 1, errors, np.nan)
+    return calibrated.verified_ends(replicates, request.scale, request.tails)

@@ -3,74 +3,50 @@
 Percentile intervals of those solutions are Student's for a normal mean, and the exact ones for a variance or a balanced
 intraclass correlation. Elsewhere they allow for an estimate's bias, its skewness and its uncertain standard error. This
 is also called an implicit bootstrap, or a fiducial distribution.
+
+Solving is a problem for the engine, which predicts most solutions from their first step and verifies those that matter.
 """
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..core import Array, Indices, dense, joined, quietly, tolerances as tol
-from ..engine.protocol import Cost, Problem
-from ..engine.workers import Workers, block_size, even_blocks
+from ..core import Array, Indices, Mask, dense, joined, quietly, tolerances as tol
+from ..engine.protocol import FAILED, OK, WARNED, Cost, Fingerprinter, Fingerprints, Fits, Problem
+from ..engine.workers import block_size
 from ..kernels.counts import by_quantiles
 from ..models.capabilities import Unsuited
-from ..models.estimators import Estimator, by_refits
+from ..models.estimators import Estimator, Simulations, by_refits
 from ..models.mixed.one_step import one_step
 from ..models.mixed.problem import ResponseProblem
-from ..schemes.plan import Plan, numbered
 
-Simulate = Callable[[Array, Indices], Array]
+ASTRAY = "its estimates do not follow the parameters that are simulated from closely enough"
 
-_PILOT, _PILOT_EACH = 60, 10  # Resamples that measure the estimates' spread: so many, and more for each parameter.
-_TRIAL = 32  # Resamples that are solved first, to see that it can be done.
-_MOST_STEPS, _USUAL_STEPS = 25, 7
+_PROBED = 16  # Resamples on which the simulator is tried.
+_MOST_STEPS, _USUAL_STEPS = 25, 4
 _STEP_OVERHEAD = 4e5  # Nanoseconds of NumPy for one step of a batch.
-# In standard errors.
-_SOLVED, _LONGEST = 0.01, 3.0
-_ROUGH = 0.5
-"""A discrete response's estimate moves in jumps. Most must end nearer than this, or the solutions are not trusted."""
-_NUDGE, _DEAF = 0.001, 0.05
 _GAINS = 0.02, 8.0
 _WORSE, _LEEWAY = 1.2, 0.5  # A step stands if it misses by less than so many times the least so far, and so much more.
-_ASTRAY = "its estimates do not follow the parameters that are simulated from closely enough"
+
+# In standard errors.
+_LONGEST = 3.0
+_SOLVED = 0.02
+"""A step this short in every coordinate is the last, and leaves about a tenth of itself."""
+_SOLVED_AMID_JUMPS = 0.1
+"""The same for the root mean square, where estimates move in jumps. Such noise widens an interval by under 0.5%."""
+_UNSOLVED = 1.0  # For the median miss over the coordinates.
+_NUDGE, _STRIDE = 0.001, 0.1  # Changes of the truth, to see how the estimates follow.
+_LEAP, _DEAF, _BENT = 0.5, 0.05, 0.01
 
 
-@dataclass(frozen=True)
-class Solutions:
-    """Each array has one row for each resample."""
-
-    params: Array
-    """NaN if no simulation with its random numbers could be fitted."""
-    misses: Array
-    """How far its last estimate was from ours, in standard errors: the median over the coordinates."""
-    evaluations: Indices
-
-
-def invert(problem: Problem, plan: Plan, workers: Workers) -> Solutions:
-    """`plan` is parametric, and `problem` refits to its batches. It raises `Unsuited` if there are no solutions."""
-    simulate = plan.simulate
-    assert simulate is not None
-    n, width, size = plan.draws.n_resamples, plan.draws.width, _PILOT + _PILOT_EACH * len(problem.estimate)
-
-    def pilot() -> Iterator[Array]:
-        return (simulate(np.tile(problem.estimate, (len(each), 1)), each) for each in even_blocks(size, width))
-
-    with quietly():
-        mixed = isinstance(problem, ResponseProblem) and one_step(problem, pilot)
-        estimator, seen = mixed or by_refits(problem, pilot)
-        solver = _Solver(estimator, simulate, _spread(seen), width)
-        solver.check(np.arange(min(_TRIAL, block_size(width))))
-    each = estimator.cost
-    cost = Cost(_USUAL_STEPS * each.nanoseconds, each.compiled, _MOST_STEPS * _STEP_OVERHEAD)
-    found = [workers.map(solver, cost, numbered(n), np.arange(min(n, _TRIAL)), label="inversions")]
-    if not np.median(np.nan_to_num(found[0].misses, nan=np.inf)) < _ROUGH:
-        raise Unsuited(_ASTRAY)
-    if n > _TRIAL:
-        found.append(workers.map(solver, cost, numbered(n), np.arange(_TRIAL, n), label="inversions"))
-    whole = joined(found)
-    whole.evaluations[0] += size
-    return whole
+def inversion(problem: Problem, simulations: Simulations) -> "Inversion":
+    """`problem` refits to the simulations' batches. It raises `Unsuited` if there can be no solutions."""
+    with quietly(), by_quantiles():
+        if isinstance(problem, ResponseProblem):
+            estimator = one_step(problem, simulations)
+        else:
+            estimator = by_refits(problem, simulations)
+    return Inversion(estimator, _spread(estimator.pilot.coordinates)).probed()
 
 
 def _spread(estimates: Array) -> Array:
@@ -86,62 +62,148 @@ def _spread(estimates: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class _Solver:
-    """Each step moves the truth by what its estimate misses ours by, times a gain for each independent coordinate.
+class Inversion:
+    """Batches hold a resample's number. The engine's parameters are *moves*, from the fit to a solution.
 
-    A gain is a secant's, within limits. So it falls where steps overshoot, as at the jumps of a discrete response, and
-    one coordinate that has no solution runs off without disturbing the others. Beyond a bound the data stays that of
-    the bound, and the excess is added to its estimate.
+    They are in independent coordinates, whose unit is a standard error. Each step moves the truth by what its estimate
+    misses ours by, times a gain for each coordinate. A gain is a secant's, within limits. So it falls where steps
+    overshoot, and one coordinate that has no solution runs off without disturbing the others. Beyond a bound the data
+    stays that of the bound, and the excess is added to its estimate.
     """
 
     estimator: Estimator
-    simulate: Simulate
     spread: Array
-    width: int
+    jumps: bool = False
+    """An estimate is no smooth function of the truth, as for a discrete response."""
+    n_preliminary: int = 0
+    """The evaluations that it took to set up."""
+    first_misses: Array | None = None
+    """Each resample's at the fit, as far as the bootstrap's replicates tell it, or NaN."""
 
-    def __call__(self, batch: Array) -> Solutions:
-        numbers, size = batch[:, 0].astype(np.intp), block_size(self.width)
+    @property
+    def estimate(self) -> Array:
+        return np.zeros(len(self.spread))
+
+    @property
+    def cost(self) -> Cost:
+        each = self.estimator.cost
+        return Cost(_USUAL_STEPS * each.nanoseconds, each.compiled, _USUAL_STEPS * _STEP_OVERHEAD)
+
+    def params(self, moves: Array) -> Array:
+        """The model's parameters. They are NaN beyond a bound that it cannot be moved back to."""
         with quietly():
-            return joined([self._solve(numbers[first : first + size]) for first in range(0, len(numbers), size)])
+            return self.estimator.nearest(self.estimator.estimate + moves @ self.spread.T)[1]
 
-    def check(self, numbers: Indices) -> None:
+    @quietly()
+    def probed(self) -> "Inversion":
         """A user's simulator may spend its random numbers otherwise after any change, or may ignore the parameters."""
-        moves = np.ones((len(numbers), len(self.spread)))
-        start, near, far = (self._misses(size * moves, numbers) for size in (0, _NUDGE, 1))
-        slight, whole = (np.median(np.nan_to_num(np.abs(each - start).max(axis=1), nan=_ROUGH)) for each in (near, far))
-        if slight > _ROUGH or whole < _DEAF:
-            raise Unsuited(_ASTRAY)
+        numbers, k = np.arange(min(_PROBED, block_size(self.estimator.width))), len(self.spread)
+        sizes = 0.0, _NUDGE, _STRIDE / np.sqrt(k), 2 * _STRIDE / np.sqrt(k), 1.0
+        misses, spent = zip(*(self._misses(np.full((len(numbers), k), size), numbers) for size in sizes), strict=True)
+        start, nudged, one, two, far = misses
+        if np.median(_largest(nudged - start)) > _LEAP or np.median(_largest(far - start)) < _DEAF:
+            raise Unsuited(ASTRAY)
+        stands_still = np.median(_largest(nudged - start)) < _NUDGE / 100
+        jumps = bool(stands_still or np.median(_largest(two - 2 * one + start)) > _BENT)
+        return replace(self, jumps=jumps, n_preliminary=int(np.sum(spent) + self.estimator.pilot.evaluations.sum()))
 
-    def _misses(self, moves: Array, numbers: Indices) -> Array:
-        estimator, coordinates = self.estimator, self.estimator.estimate + moves @ self.spread.T
-        (allowed, params), found = estimator.nearest(coordinates), np.full_like(moves, np.nan)
+    def with_replicates(self, params: Array) -> "Inversion":
+        """Given the parametric bootstrap's, which have the same random numbers. One on a bound should be NaN."""
+        if self.estimator.coordinates is None or self.jumps:
+            return self
+        with quietly():
+            misses = self._whitened(self.estimator.estimate - self.estimator.coordinates(params))
+        misses[np.isnan(params).any(axis=1)] = np.nan
+        return replace(self, first_misses=misses)
+
+    def margins(self, params: Array) -> Array:
+        return params[:, :0]
+
+    def surface(self) -> str:
+        return "it solves an equation"
+
+    def fingerprinter(self, order: int | None) -> Fingerprinter | str:
+        if self.jumps:
+            return "its estimates move in jumps"
+        share = 1.0 if self.first_misses is None else max(np.isnan(self.first_misses[:, 0]).mean(), 0.01)
+        each = self.estimator.cost
+        return Fingerprinter(self._first_steps, Cost(share * each.nanoseconds, each.compiled, _STEP_OVERHEAD))
+
+    @quietly()
+    def _first_steps(self, batch: Array) -> Fingerprints:
+        numbers = batch[:, 0].astype(np.intp)
+        misses = np.full((len(numbers), len(self.spread)), np.nan)
+        if self.first_misses is not None:
+            misses = self.first_misses[numbers]
+        spent = np.zeros(len(numbers), np.intp)
+        for rows in self._blocks(np.flatnonzero(np.isnan(misses).any(axis=1))):
+            misses[rows], spent[rows] = self._misses(np.zeros_like(misses[rows]), numbers[rows])
+        return Fingerprints(misses, np.clip(misses, -_LONGEST, _LONGEST), np.zeros(len(batch)), spent)
+
+    @quietly()
+    def refit(self, batch: Array, starts: Array) -> Fits:
+        numbers = batch[:, 0].astype(np.intp)
+        return joined([self._solve(numbers[rows], starts[rows]) for rows in self._blocks(np.arange(len(batch)))])
+
+    def _blocks(self, rows: Indices) -> list[Indices]:
+        size = block_size(self.estimator.width)
+        return [rows[first : first + size] for first in range(0, len(rows), size)]
+
+    def _whitened(self, differences: Array) -> Array:
+        return np.asarray(differences @ np.linalg.inv(self.spread).T)
+
+    def _misses(self, moves: Array, numbers: Indices) -> tuple[Array, Indices]:
+        """How far our estimate is from that of each simulation, and the evaluations that it took."""
+        estimator = self.estimator
+        coordinates = estimator.estimate + moves @ self.spread.T
+        allowed, params = estimator.nearest(coordinates)
+        estimates, spent = np.full_like(moves, np.nan), np.zeros(len(moves), np.intp)
         if (valid := np.isfinite(params).all(axis=1)).any():
             with by_quantiles():
-                found[valid] = estimator.of(self.simulate(params[valid], numbers[valid]))
-        return (estimator.estimate - found - (coordinates - allowed)) @ np.linalg.inv(self.spread).T
+                simulated = estimator.of(params[valid], numbers[valid])
+            estimates[valid], spent[valid] = simulated.coordinates, simulated.evaluations
+        return self._whitened(estimator.estimate - estimates - (coordinates - allowed)), spent
 
-    def _solve(self, numbers: Indices) -> Solutions:
-        moves = np.zeros((len(numbers), len(self.spread)))
-        misses, gains, evaluations = self._misses(moves, numbers), np.ones_like(moves), np.ones(len(numbers), np.intp)
-        steps, least = np.clip(misses, -_LONGEST, _LONGEST), np.linalg.norm(misses, axis=1)
+    def _are_long(self, steps: Array) -> Mask:
+        if self.jumps:
+            return np.asarray(np.sqrt(np.mean(steps**2, axis=1)) > _SOLVED_AMID_JUMPS)
+        return np.asarray(np.abs(steps).max(axis=1) > _SOLVED)
+
+    def _solve(self, numbers: Indices, starts: Array) -> Fits:
+        moves = starts.copy()
+        misses, evaluations = self._misses(moves, numbers)
+        if len(rows := np.flatnonzero(np.isnan(misses).any(axis=1) & moves.any(axis=1))):
+            moves[rows] = 0  # A guess may be beyond a bound that only the simulator knows.
+            misses[rows], spent = self._misses(moves[rows], numbers[rows])
+            evaluations[rows] += spent
+        gains, steps, least = np.ones_like(moves), np.clip(misses, -_LONGEST, _LONGEST), np.linalg.norm(misses, axis=1)
         for _ in range(_MOST_STEPS):
-            if not len(rows := np.flatnonzero(np.abs(steps).max(axis=1) > _SOLVED)):
+            if not len(rows := np.flatnonzero(self._are_long(steps))):
                 break
-            found = self._misses(moves[rows] + steps[rows], numbers[rows])
-            evaluations[rows] += 1
-            valid = np.linalg.norm(found, axis=1) < _WORSE * least[rows] + _LEEWAY
-            steps[rows[~valid]] /= 2
-            gains[rows[~valid]] /= 2
-            rows, found = rows[valid], found[valid]
-            gains[rows] = _next_gains(gains[rows], steps[rows], misses[rows] - found)
-            moves[rows], misses[rows] = moves[rows] + steps[rows], found
-            least[rows] = np.minimum(least[rows], np.linalg.norm(found, axis=1))
-            steps[rows] = np.clip(gains[rows] * found, -_LONGEST, _LONGEST)
-        params = self.estimator.nearest(self.estimator.estimate + (moves + steps) @ self.spread.T)[1]
-        last = self.estimator.nearest(self.estimator.estimate + moves @ self.spread.T)[1]
-        params = np.where(np.isfinite(params).all(axis=1, keepdims=True), params, last)
-        params[np.isnan(misses).any(axis=1)] = np.nan
-        return Solutions(params, np.median(np.abs(misses), axis=1), evaluations)
+            missed, spent = self._misses(moves[rows] + steps[rows], numbers[rows])
+            evaluations[rows] += spent
+            stands = np.linalg.norm(missed, axis=1) < _WORSE * least[rows] + _LEEWAY
+            steps[rows[~stands]] /= 2
+            gains[rows[~stands]] /= 2
+            rows, missed = rows[stands], missed[stands]
+            gains[rows] = _next_gains(gains[rows], steps[rows], misses[rows] - missed)
+            moves[rows] += steps[rows]
+            misses[rows] = missed
+            least[rows] = np.minimum(least[rows], np.linalg.norm(missed, axis=1))
+            steps[rows] = np.clip(gains[rows] * missed, -_LONGEST, _LONGEST)
+        allowed = np.isfinite(self.params(moves + steps)).all(axis=1)
+        moves[allowed] += steps[allowed]
+        lost = np.isnan(misses).any(axis=1)
+        moves[lost] = np.nan
+        status = np.full(len(numbers), OK, dtype=object)
+        status[np.median(np.abs(misses), axis=1) > _UNSOLVED] = f"{WARNED}it was not brought to the estimate"
+        status[lost] = f"{FAILED}no simulation could be fitted"
+        return Fits(moves, status, evaluations, np.zeros(len(numbers), dtype=bool))
+
+
+def _largest(changes: Array) -> Array:
+    """Of each row. A simulation that failed counts as a leap."""
+    return np.asarray(np.nan_to_num(np.abs(changes).max(axis=1), nan=_LEAP))
 
 
 def _next_gains(gains: Array, steps: Array, changes: Array) -> Array:

@@ -4,19 +4,24 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..core import Array, Indices, tolerances as tol
 from ..engine.columns import means
 from ..engine.pilot import PilotSample
-from ..engine.protocol import Cost, Fingerprinter, Problem
+from ..engine.protocol import Cost, Draws, Fingerprinter, Problem, are_inside
+from ..engine.workers import Workers
 from ..engine.wrappers import Decoded
 from ..models.base import Model
+from ..schemes.plan import numbered
 
 # With more units than this, fingerprints come from each unit's own derivatives, and not from a row of weights each.
 _MANY_UNITS = 1000
 # An acceleration that needs a refit for each unit takes random groups instead, as many as keep their number times the
 # units' below the last figure. That leaves an error of 0.4 / their number, and four times that, in SD, in an endpoint.
 _FEWEST_GROUPS, _MOST_GROUPS, _MOST_WORK = 400, 5000, 5 * 10**8
+# Groups for the calibrated interval. So many leave an error of 0.007 SD in an endpoint, and a dear refit gets fewer.
+_FEW_GROUPS, _ENOUGH_GROUPS, _RESAMPLES_FOR_A_GROUP = 50, 250, 4
 
 
 @dataclass(frozen=True)
@@ -44,10 +49,16 @@ class LeftOut(Decoded):
         return Fingerprinter(lambda batch: without(batch[:, 0].astype(np.intp)), Cost(1e3, compiled=True))
 
 
+def unit_derivatives(problem: Problem, order: int | None = None) -> Any:
+    """The problem's `UnitDerivatives`, if it has them."""
+    found = problem.fingerprinter(order)
+    return None if isinstance(found, str) else found.units
+
+
 def influence(problem: Problem, order: int | None = None) -> Any:
     """From some units to the fingerprints of the data without each, if that needs no pass over the others."""
-    found = problem.fingerprinter(order)
-    return None if isinstance(found, str) or found.units is None else found.units.without
+    table = unit_derivatives(problem, order)
+    return None if table is None else table.without
 
 
 def acceleration_groups(model: Model, strata: Indices | None, run_length: int, exact: bool) -> tuple[Indices, Indices]:
@@ -63,6 +74,58 @@ def acceleration_groups(model: Model, strata: Indices | None, run_length: int, e
         groups = np.empty(n, dtype=np.intp)
         groups[order] = (np.cumsum(counts) - counts)[strata[order]] + np.arange(n) % counts[strata[order]]
     return groups, strata[np.unique(groups, return_index=True)[1]]
+
+
+@dataclass(frozen=True)
+class GroupOptima:
+    params: Array
+    """A row for the data without each group."""
+    strata: Indices
+    n_evaluations: int
+
+
+def few_groups(problem: Problem, strata: Indices, n_resamples: int, workers: Workers) -> GroupOptima:
+    """A jackknife that costs little beside the bootstrap, and is the same whatever its method.
+
+    Where a refit is dear or a group is small, the units' own derivatives stand in for it.
+    """
+    table = unit_derivatives(problem) if len(strata) > _FEW_GROUPS or not problem.cost.compiled else None
+    most = _ENOUGH_GROUPS
+    if table is None and not problem.cost.compiled:
+        most = int(np.clip(n_resamples // _RESAMPLES_FOR_A_GROUP, _FEW_GROUPS, most))
+    groups, group_strata = _pooled(strata, most)
+    without, draws = LeftOut.of(problem, groups), numbered(len(group_strata))
+    params, rows = np.tile(problem.estimate, (len(group_strata), 1)), np.arange(len(group_strata))
+    if table is not None:
+        fingerprinter = table.fingerprinter()
+        weights = Draws(len(rows), len(groups), lambda numbers: without.decode(numbers[:, None]))
+        guess = workers.map(fingerprinter.of, fingerprinter.cost, weights, rows, label="jackknife").guess
+        inside = are_inside(problem, guess)
+        params[inside], rows = guess[inside], rows[~inside]
+    if not len(rows):
+        return GroupOptima(params, group_strata, 0)
+    fits = workers.map(without.refit, problem.cost, draws, rows, params[rows], label="jackknife")
+    params[rows] = fits.params
+    return GroupOptima(params, group_strata, int(fits.evaluations.sum()))
+
+
+def _pooled(strata: Indices, most: int) -> tuple[Indices, Indices]:
+    """Each unit's group, of about `most` random ones, and each group's stratum.
+
+    A stratum is split into parts, at least two. Where that leaves too many, strata with as many parts are merged, and a
+    group holds one part of each.
+    """
+    n, sizes = len(strata), np.bincount(strata)
+    if n <= most:
+        return np.arange(n), strata
+    order, places = np.lexsort([np.random.default_rng(0).random(n), strata]), np.empty(n, np.intp)
+    places[order] = np.arange(n) - (np.cumsum(sizes) - sizes)[strata[order]]
+    n_parts = np.clip(sizes * most // n, np.minimum(sizes, 2), None)
+    merged_as_one = max(round(n_parts.sum() / most), 1)
+    turns = pd.Series(n_parts).groupby(n_parts).cumcount().to_numpy() // merged_as_one
+    merged = pd.factorize(n_parts * len(sizes) + turns)[0][strata]
+    groups = pd.factorize(merged * n_parts.max() + places % n_parts[strata])[0]
+    return groups, merged[np.unique(groups, return_index=True)[1]]
 
 
 def influence_values(values: Array, strata: Indices) -> Array:

@@ -1,18 +1,24 @@
 """What intervals need of a bootstrap."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..core import Array, Indices, Mask, limits, warn
+from ..core import Array, Mask, limits, warn
 from ..engine.protocol import FAILED, OK, Status
 from ..engine.run import Goal
 from ..engine.workers import even_blocks
 from ..models.scales import VarianceComponents
+from ..optimise.objective import unbounded
 from ..schemes.streams import multinomial_counts
+from .calibration import Correction
+from .leaving_out import acceleration, influence_values
+from .reach import unlimited
+from .statistics import CurveStatistics
 
 
 @dataclass(frozen=True)
@@ -27,6 +33,9 @@ class State:
     n_evaluations: int
     verified: bool
     note: str
+    """How the run went."""
+    cautions: str
+    """What anyone who reads the intervals should know."""
 
     @property
     def failed(self) -> Mask:
@@ -38,19 +47,25 @@ class State:
 class Replicates:
     """As they are read from a file. They have no model, so they can refit nothing."""
 
-    at_extremes: dict[str, None]
-    """The statistics whose calibrated interval has asked for more than their replicates reach."""
+    can_improve = False
+    """Some of what the intervals rest on is predicted, and could still be refitted."""
 
     def __init__(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
         self.header, self.arrays = header, arrays
         self.param_names, self.weights = header["param_names"], arrays.get("weights")
         params, statuses = arrays["values_variance"][:, : len(self.param_names)], np.array(header["statuses"], object)
-        about = (header[name] for name in ("n_evaluations", "verified", "note"))
+        about = (header[name] for name in ("n_evaluations", "verified", "note", "cautions"))
+        self._corrections: dict[str, Correction | None] = {}
         self._state = State(params, statuses[arrays["status"]], arrays["refitted"], arrays.get("predicted"), *about)
 
     @property
     def state(self) -> State:
         return self._state
+
+    @property
+    def n_exact(self) -> int:
+        """It rises with every refit that could move an interval."""
+        return int(self.state.refitted.sum())
 
     def names(self, scale: str) -> list[str]:
         return list(self.header["names"][scale])
@@ -60,9 +75,11 @@ class Replicates:
 
     def biased(self) -> Mask:
         """The statistics that the scheme is known to bias. They have no interval."""
-        # The first interval is always a percentile one, which any other statistic with replicates has.
-        has_values = ~np.isnan(self.arrays["values_variance"]).all(axis=0)
-        return np.asarray(np.isnan(self.arrays["interval_0"][0, 0]) & has_values)
+        return self.arrays["biased"].copy()
+
+    def bounds(self, scale: str) -> Array:
+        """(lower, upper) x statistics, as far as they are known."""
+        return self.arrays[f"bounds_{scale}"].copy()
 
     def held(self) -> tuple[VarianceComponents, Array]:
         """How the `state`'s parameters are shown, and the estimate as it holds them."""
@@ -98,9 +115,40 @@ class Replicates:
         """Resamples x pivots; the estimates' standard errors; and the prediction errors of those endpoints."""
         return self._need("", "this studentized interval")
 
-    def calibration(self, scale: str) -> tuple[Array | None, tuple[Array, Indices] | None]:
-        """Either or both of: the statistics of the inversion's solutions; and the influence values with strata."""
-        return self._need("", "this calibrated interval"), None
+    def solutions(self, scale: str) -> Array | None:
+        """The statistics of the inversion's solutions, if the calibrated interval has them."""
+        return self.arrays.get(f"solutions_{scale}")
+
+    def verify_solutions(self, scale: str, probabilities: Array) -> Array:
+        """The prediction errors of their quantiles."""
+        return np.full(probabilities.shape, 0.0 if self.arrays["solutions_are_exact"] else np.nan)
+
+    def correction(self, scale: str) -> Correction | None:
+        """What the replicates need for the calibrated interval. None if the solutions alone make it."""
+        if scale not in self._corrections:
+            if f"solutions_{scale}" in self.arrays and "group_strata" not in self.arrays:
+                return None
+            strata = self._need("group_strata", "a calibrated interval").astype(np.intp)
+            self._corrections[scale] = Correction(self.arrays[f"left_out_{scale}"], strata, self.arrays[f"reach_{scale}"])
+        return self._corrections[scale]
+
+    def of_curve(self, curve: CurveStatistics) -> "Replicates":
+        """The same resamples, with a curve's values for their only statistics."""
+        k, arrays = len(self.param_names), dict(self.arrays)
+        for part in ("values", "solutions", "left_out", "jackknife"):
+            if f"{part}_variance" in arrays:
+                arrays[f"{part}_variance"] = curve.values(arrays[f"{part}_variance"][:, :k])
+        arrays["estimate_variance"] = curve.values(self.held()[1][None])[0]
+        n = len(curve.names())
+        arrays |= {"biased": np.zeros(n, dtype=bool), "bounds_variance": unbounded(n), "reach_variance": unlimited(n)}
+        arrays.pop("acceleration_variance", None)
+        if "jackknife_variance" in arrays:
+            influences = influence_values(arrays["jackknife_variance"], arrays["jackknife_strata"])
+            arrays["acceleration_variance"] = acceleration(influences)
+        view = copy(self)
+        view.header, view.arrays = self.header | {"names": {"variance": curve.names()}}, arrays
+        view._corrections = {}  # noqa: SLF001
+        return view
 
     def counts(self) -> np.ndarray:
         if "counts_key" in self.arrays:

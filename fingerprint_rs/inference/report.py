@@ -11,7 +11,8 @@ from ..core import Array, choice, proportion, warn, whole_number
 from ..engine.columns import means, standard_deviations
 from ..engine.protocol import FAILED, OK, SINGULAR, WARNED, Status
 from .failures import failure_reach
-from .intervals import METHODS, Request, endpoints
+from .intervals import Request, endpoints, read_interval
+from .pvalues import pvalues
 from .replicates import Replicates
 
 
@@ -19,25 +20,32 @@ from .replicates import Replicates
 class Report:
     replicates: Replicates
     level: float
+    interval: str
+    """The default method."""
     seed: int
     heading: list[str]
+    """The model, the data and the resamples."""
     intervals: dict[Request, Array] = field(default_factory=dict)
     """Those that have been verified, as `endpoints` returns them."""
+    tests: dict[Request, Array] = field(default_factory=dict)
+    """Likewise the p-values against 0 that go with some of them."""
 
     def __post_init__(self) -> None:
-        self._n_refitted = dict.fromkeys(self.intervals, self.replicates.state.refitted.sum())
+        n_exact = self.replicates.n_exact
+        self._intervals_as_of = dict.fromkeys(self.intervals, n_exact)
+        self._tests_as_of = dict.fromkeys(self.tests, n_exact)
         self._warned = bool(self.intervals)
 
     def request(
         self,
         level: Any = None,
-        method: Any = "percentile",
+        method: Any = None,
         scale: Any = "variance",
         alternative: Any = "two-sided",
         n_inner: Any = None,
     ) -> Request:
         """The arguments of `confint`, checked."""
-        method = choice("interval method", method.lower() if isinstance(method, str) else method, METHODS)
+        method = read_interval(self.interval if method is None else method)
         if n_inner is not None and method != "studentized":
             raise ValueError('n_inner is for method="studentized".')
         return Request(
@@ -48,31 +56,51 @@ class Report:
             None if n_inner is None else whole_number("n_inner", n_inner, 2),
         )
 
-    def _is_current(self, request: Request) -> bool:
-        return bool(self._n_refitted.get(request) == self.replicates.state.refitted.sum())
+    def _is_stale(self, request: Request, as_of: dict[Request, int]) -> bool:
+        return as_of.get(request) != self.replicates.n_exact
 
     def endpoints(self, request: Request) -> Array:
         """They stand until the next refit."""
-        if not self._is_current(request):
+        if self._is_stale(request, self._intervals_as_of):
             self.intervals[request] = endpoints(self.replicates, request)
-            self._n_refitted[request] = self.replicates.state.refitted.sum()
+            self._intervals_as_of[request] = self.replicates.n_exact
             self._warned = self._warned or warn_of_faults(self.replicates.state.status)
         return self.intervals[request]
 
+    def pvalues(self, request: Request, null: Array | None = None) -> Array:
+        """Against a `null` for each statistic, or 0. One that has no interval has no p-value."""
+        self.endpoints(request)
+        if null is not None and null.any():
+            found = pvalues(self.replicates, request, null)
+        elif self._is_stale(request, self._tests_as_of):
+            found = pvalues(self.replicates, request, np.zeros(len(self.replicates.names(request.scale))))
+            self.tests[request], self._tests_as_of[request] = found, self.replicates.n_exact
+        else:
+            found = self.tests[request]
+        return np.where(np.isnan(self.endpoints(request)[0]).any(axis=0), np.nan, found)
+
     def refresh(self) -> None:
-        """Find again each interval that a later one's refits may have moved."""
-        while stale := [each for each in self.intervals if not self._is_current(each)]:
-            self.endpoints(stale[0])
+        """Find again each interval and test that a later one's refits may have moved."""
+        n_exact = -1
+        while n_exact != self.replicates.n_exact:
+            n_exact = self.replicates.n_exact
+            for request in list(self.intervals):
+                self.endpoints(request)
+            for request in list(self.tests):
+                self.pvalues(request)
 
     def columns(self, request: Request) -> dict[str, Any]:
-        found, source = self.endpoints(request), self.replicates
+        while self._is_stale(request, self._tests_as_of):
+            self.pvalues(request)
+        tested, found, source = self.pvalues(request), self.endpoints(request), self.replicates
         values, estimate = source.values(request.scale), source.estimate(request.scale)
         bias = means(values, source.weights) - np.where(np.isinf(estimate), np.nan, estimate)
         spread = standard_deviations(values, source.weights)
         biased = source.biased()
         bias[biased] = spread[biased] = np.nan
         columns = {"estimate": estimate, "bias": bias, "std_error": spread}
-        for prefix, (lower, upper) in zip(("", "mc_", "pred_"), found, strict=True):
+        columns |= {"lower": found[0, 0], "upper": found[0, 1], "p_value": tested}
+        for prefix, (lower, upper) in zip(("mc_", "pred_"), found[1:], strict=True):
             columns |= {f"{prefix}lower": lower, f"{prefix}upper": upper}
         if (reach := failure_reach(source, request, found[0])) is not None:
             columns |= {"failed_lower": reach[0], "failed_upper": reach[1]}
@@ -82,6 +110,7 @@ class Report:
         return pd.DataFrame(self.columns(request), index=self.replicates.names(request.scale))
 
     def account(self) -> list[str]:
+        """How the run went, in full."""
         state = self.replicates.state
         failures, n_refitted = _counted(state.status, FAILED), int(state.refitted.sum())
         reasons = failures + _counted(state.status, WARNED)
@@ -92,6 +121,7 @@ class Report:
             *(f"  {count:,} {reason}" for reason, count in reasons.most_common(3)),
             *self._missing_and_infinite(),
             *state.note.splitlines(),
+            *state.cautions.splitlines(),
         ]
 
     def _missing_and_infinite(self) -> list[str]:

@@ -1,6 +1,7 @@
 """The statistics that a bootstrap reports: the parameters, then whatever the user derives from them."""
 
 from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from ..core import Array, Mask, tolerances as tol, warn
 from ..models.base import Model
 from ..models.curves import Curve, fixed_values_refused, require_own
 from ..models.scales import VarianceComponents
+from ..optimise.objective import unbounded
 
 Derived = Callable[[pd.DataFrame], Mapping[str, Any]]
 _NUDGE = 0.01  # A share of a parameter's size, by which it is moved to see what depends on it.
@@ -73,6 +75,26 @@ class Statistics:
         if self.derived_names and fitted.any():
             derived[fitted] = self._derived_at_limits(params[fitted])
         return np.hstack([self.covariances.convert(params, scale), derived])
+
+    def bounds(self, of_params: Array, params: Array, estimate: Array, scale: str) -> Array:
+        """(lower, upper) x statistics, from the parameters' bounds and replicates.
+
+        A derived statistic is bounded by 0 or 1 if parameters on their bounds give that, and no replicate passes it.
+        """
+        bounds = np.hstack([of_params, unbounded(len(self.derived_names))])
+        if scale == "sd":
+            bounds[:, [place for place, _, _ in self.covariances.covariances]] = [[-1], [1]]
+        finite = np.isfinite(of_params)
+        if not (self.derived_names and finite.any()):
+            return bounds
+        k, one_at_a_time = len(estimate), np.eye(len(estimate), dtype=bool)
+        corners = [np.where(one_at_a_time[j], of_params[side], estimate) for side, j in np.argwhere(finite)]
+        corners.append(np.where(np.isin(np.arange(k), self.covariances.variances), 0, estimate))
+        fault, at_corners, values = self.fault, self.values(np.array(corners))[:, k:], self.values(params)[:, k:]
+        self.fault = fault
+        bounds[0, k:][(at_corners == 0).any(axis=0) & ~(values < 0).any(axis=0)] = 0
+        bounds[1, k:][(at_corners == 1).any(axis=0) & ~(values > 1).any(axis=0)] = 1
+        return bounds
 
     def _derived_at_limits(self, params: Array) -> Array:
         """Infinite coefficients may cancel. A model's own curve reads their stand-ins, which tell to what.
@@ -139,3 +161,24 @@ class Statistics:
             if values.shape != (len(params),):
                 raise ValueError(f"derived must give one value of {name!r} for each row of parameters.")
         return columns
+
+
+@dataclass(frozen=True)
+class CurveStatistics:
+    """The derived ones alone, which are the same on every scale."""
+
+    whole: Statistics
+
+    @property
+    def derived(self) -> Derived | None:
+        return self.whole.derived
+
+    @property
+    def covariances(self) -> VarianceComponents:
+        return self.whole.covariances
+
+    def names(self, scale: str = "variance") -> list[str]:
+        return self.whole.derived_names
+
+    def values(self, params: Array, scale: str = "variance") -> Array:
+        return self.whole.values(params)[:, len(self.whole.param_names) :]

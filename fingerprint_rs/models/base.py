@@ -11,6 +11,8 @@ import pandas as pd
 
 from ..core import Array, Function, Mask, limits
 from ..engine.protocol import Likelihood, Problem
+from ..engine.workers import even_blocks
+from ..optimise.objective import unbounded
 from .sample import ChosenRows, Sample, row_values
 from .scales import VarianceComponents
 
@@ -23,6 +25,8 @@ class Model(ABC):
     """The case problem's weights need not be whole numbers."""
     takes_any_data = False
     """`data_problem` reads the whole of a new data set, and not only its `covariates`."""
+    simulates_anywhere = True
+    """If it `Simulates`, it does so from any parameters, and not only from its estimate."""
     caution = ""
     """Why a bootstrap of this fit may mislead. Each one warns of it, and its summary tells it."""
     no_units = ""
@@ -69,6 +73,27 @@ class Model(ABC):
         return [name for place, name in enumerate(self.params.index) if place in places or name == "sigma"]
 
     @property
+    def bounds(self) -> Array:
+        """(lower, upper) x parameters, as far as they are known for each on its own."""
+        bounds = unbounded(len(self.params))
+        bounds[0, self.components.variances] = 0
+        return bounds
+
+    def deviances(self, params: Array) -> Array | None:
+        """Minus twice the data's log-likelihood at each row of `params`, up to a constant. None if it has none."""
+        if np.isnan(self.loglik) or not isinstance(self.problem, Likelihood):
+            return None
+        n_units, deviances = self.n_weights, np.empty(len(params))
+        for rows in even_blocks(len(params), n_units):
+            deviances[rows] = -2 * self.problem.logliks(np.ones((len(rows), n_units)), params[rows])
+        return deviances
+
+    @property
+    def n_weights(self) -> int:
+        """The length of a row of weights for `problem`."""
+        return len(self.units)
+
+    @property
     def evidence(self) -> tuple[int, str]:
         """How many independent things the fit rests on, and what they are."""
         return len(self.units), self.sample.unit_name
@@ -82,7 +107,7 @@ class Model(ABC):
     def covariance(self) -> Array:
         """The parameters' under the model, and NaN for those that have none."""
         assert isinstance(self.problem, Likelihood)
-        return self.problem.covariances(np.ones((1, len(self.units))), self.estimate[None])[0][0]
+        return self.problem.covariances(np.ones((1, self.n_weights)), self.estimate[None])[0][0]
 
     @property
     def std_errors(self) -> pd.Series:

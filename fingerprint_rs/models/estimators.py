@@ -1,48 +1,88 @@
 """What a data set tells of its parameters, in a form that can be solved for them. `inference.inversion` does that."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from ..core import Array, Transform
+from ..core import Array, Indices, Record, Transform, joined
 from ..engine.protocol import Cost, Problem
+from ..engine.workers import even_blocks
 from .capabilities import Unsuited
 from .regression.rates import WithRate
 from .stand_ins import HoldsStandIns
 
-Pilot = Callable[[], Iterator[Array]]
-"""It gives the same batches each time, all simulated from the fit."""
+Simulate = Callable[[Array, Indices], Array]
+"""From rows of true parameters, and a resample's number for each, to a row for each of their simulations."""
+
+_PILOT, _PILOT_EACH = 60, 10  # Simulations that measure the estimates' spread: so many, and more for each parameter.
+
+
+@dataclass(frozen=True)
+class Simulations:
+    """Data sets from any parameters. Each resample has the same random numbers whatever those are."""
+
+    batch: Simulate
+    width: int
+    """The length of a batch's rows."""
+    uniforms: Callable[[Indices, int], Array]
+    """From the numbers of some resamples and a count, to that many uniform numbers for each."""
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """Each array has one row for each simulation."""
+
+    coordinates: Array
+    """A row is NaN if it tells nothing."""
+    evaluations: Indices
 
 
 @dataclass(frozen=True)
 class Estimator:
     """It works in coordinates that have no bounds, and in which an estimate is about the truth plus noise."""
 
-    of: Transform
-    """From a batch to rows of coordinates. A row is NaN if it tells nothing."""
+    of: Callable[[Array, Indices], Estimates]
+    """It takes what a `Simulate` does."""
     estimate: Array
     """Those of the original fit."""
+    pilot: Estimates
+    """Of some simulations from the fit."""
     nearest: Callable[[Array], tuple[Array, Array]]
     """From rows of coordinates to the nearest that the model allows, and their parameters. NaN if that is unknown."""
     cost: Cost
+    width: int
+    """About how many numbers one simulation holds."""
+    coordinates: Transform | None
+    """From rows of parameters. It is given if the simulations from the fit are the parametric bootstrap's own."""
 
 
-def by_refits(problem: Problem, pilot: Pilot) -> tuple[Estimator, Array]:
-    """The coordinates are the parameters. It comes with what it makes of the `pilot`'s batches."""
+def at_the_fit(simulate: Callable[[Array, Indices], Record], estimate: Array, width: int) -> list[Record]:
+    """The pilot, in blocks: the first few resamples, simulated from the `estimate`."""
+    blocks = even_blocks(_PILOT + _PILOT_EACH * len(estimate), width)
+    return [simulate(np.tile(estimate, (len(numbers), 1)), numbers) for numbers in blocks]
+
+
+def by_refits(problem: Problem, simulations: Simulations) -> Estimator:
+    """Each simulation is refitted, and the coordinates are the parameters."""
     if not np.isfinite(problem.estimate).all() or (problem.margins(problem.estimate[None]) <= 0).any():
         raise Unsuited("the fit is on a bound")
     # Where every row is a peak, so is every simulated one, and the rate is no coordinate.
     k = len(problem.estimate) - (isinstance(problem, WithRate) and problem.rate == 1)
-    estimate, allowed = problem.estimate[:k], partial(_if_allowed, problem)
-    estimator = Estimator(partial(_optima, problem, k), estimate, allowed, problem.cost)
-    return estimator, np.vstack([estimator.of(batch) for batch in pilot()])
+    coordinates = partial(_coordinates, problem, k)
+
+    def optima(params: Array, numbers: Indices) -> Estimates:
+        fits = problem.refit(simulations.batch(params, numbers), np.tile(problem.estimate, (len(numbers), 1)))
+        return Estimates(coordinates(fits.params), fits.evaluations)
+
+    pilot = joined(at_the_fit(optima, problem.estimate, simulations.width))
+    nearest = partial(_if_allowed, problem)
+    return Estimator(optima, problem.estimate[:k], pilot, nearest, problem.cost, simulations.width, coordinates)
 
 
-def _optima(problem: Problem, k: int, batch: Array) -> Array:
-    """One at infinity counts as a point on the way there, which tells the solver in which direction it misses."""
-    params = problem.refit(batch, np.tile(problem.estimate, (len(batch), 1))).params
+def _coordinates(problem: Problem, k: int, params: Array) -> Array:
+    """An optimum at infinity counts as a point on the way there, which tells in which direction it misses."""
     return (problem.finite_points(params) if isinstance(problem, HoldsStandIns) else params)[:, :k]
 
 

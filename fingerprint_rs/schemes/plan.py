@@ -36,6 +36,8 @@ class Plan:
     note: str = ""
     simulate: Callable[[Array, Indices], Array] | None = None
     """For a parametric scheme. From rows of parameters, and a resample's number for each, to their batch."""
+    is_simulated: bool = False
+    """The draws are those of `simulate` at the estimate, and not the user's own."""
     draws_cases: bool = False
     """Each resample is units drawn independently with replacement, within any strata."""
     biased: Collection[str] = ()

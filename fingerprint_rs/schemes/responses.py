@@ -85,7 +85,7 @@ class Parametric:
         """
         if (simulate := self.simulate) is None:
             simulator = having(model, Simulates).simulator(model.estimate)
-            return _plan(model, n_resamples, key, simulator, **_simulations(model, key))
+            return _plan(model, n_resamples, key, simulator, is_simulated=True, **_simulations(model, key))
         if not model.takes_any_data:
             raise Unsuited("simulate= is for mle and statistic")
         data, names, estimate = model.sample.data, model.params.index, model.estimate
@@ -104,7 +104,7 @@ class Parametric:
         draws = Draws(n_resamples, 1, partial(_requests, 0.0, None, model.estimate))
         simulated(draws.take(np.arange(1))[0])  # Let a mistake in the function be raised.
         more = {"nested": partial(_requests, 1.0), "simulate": partial(_requests, 0.0, None)}
-        return Plan(lambda each: each.data_problem(simulated), draws, simulated, **more)  # type: ignore[arg-type]
+        return Plan(lambda each: each.data_problem(simulated), draws, simulated, is_simulated=True, **more)  # type: ignore[arg-type]
 
 
 def plan_from_responses(model: Model, responses: Any, key: np.uint64) -> Plan:

@@ -94,7 +94,7 @@ def population(
     run = settings.start(problem, draws)
     replicates = RefittableReplicates(run, reported, Plan(lambda _: problem, draws), settings, None)
     heading = [f"Population bootstrap: {title}", f"{m:,} values, {n_resamples:,} resamples, seed {settings.seed}"]
-    result = BootstrapResult(Report(replicates, proportion("level", level), settings.seed, heading))
+    result = BootstrapResult(Report(replicates, proportion("level", level), "percentile", settings.seed, heading))
     reported.warn_of_undefined(run.params)
     return result
 

@@ -68,6 +68,10 @@ class LikelihoodModel(Model):
         regular = (coords.centre != coords.bounds).all(axis=0) & (found.optimum.precision is not None)
         return pd.Series(np.where(regular, np.sqrt(np.diag(covariance)), np.nan), self.params.index)
 
+    @property
+    def bounds(self) -> Array:
+        return self.problem.original.coords.bounds.copy()
+
     def notes(self) -> list[str]:
         notes = [] if self.problem.sandwich.covariance is None else [_SANDWICH]
         if isinstance(reason := self.problem.fingerprinter(None), str):

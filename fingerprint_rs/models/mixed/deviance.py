@@ -128,6 +128,17 @@ class BatchDeviance:
     """For each resample whose fault is that it may be separated: its escape, or None if it is not."""
 
 
+class SimulatedScores(ABC):
+    """The scores at one point of simulated responses, from far fewer random numbers than the responses would take."""
+
+    n_uniforms: int
+    cost: Cost
+
+    @abstractmethod
+    def of(self, states: Array, uniforms: Array) -> tuple[Array, Array]:
+        """For a true state and a row of uniform numbers each: the `gradient` and `profiled` of their `Values`."""
+
+
 def blanks(n: int) -> Status:
     return np.full(n, "", dtype=object)
 
@@ -212,6 +223,10 @@ class Deviance(ABC):
 
     def cluster_sums(self) -> ClusterSums | None:
         """Given where a surrogate may pay. With our own kernels' analytic gradients, refitting is quicker."""
+        return None
+
+    def simulated_scores(self, point: Array) -> SimulatedScores | None:
+        """Given if the scores depend on a response through a few sums, whose distribution is known."""
         return None
 
     def response_fingerprinter(self, optimum: Array) -> Fingerprinter | None:

@@ -156,9 +156,13 @@ class Layout:
             if len(span) == 1:
                 block[:] = function(block)
             else:
-                values, vectors = np.linalg.eigh(block)
+                values, vectors = _eigen_2x2(block) if len(span) == 2 else np.linalg.eigh(block)
                 block[:] = vectors * function(values)[:, None, :] @ vectors.transpose(0, 2, 1)
         return np.where(finite.all(axis=1, keepdims=True), self.packed(matrices), np.nan)
+
+    def symmetric_roots(self, states: Array) -> Array:
+        """Of each state's Psi. Unlike a Cholesky factor, it never jumps."""
+        return self.matrices(self.spectral(states[:, self.psi], lambda values: np.sqrt(np.maximum(values, 0))))
 
     def projected(self, params: Array) -> Array:
         """With each negative eigenvalue of Psi at zero."""
@@ -189,6 +193,15 @@ class Layout:
     def congruence(self, basis: Array) -> Array:
         """The linear map from the free entries of a matrix to those of basis @ matrix @ basis.T."""
         return self.packed(basis @ self.matrices(np.eye(len(self.entries))) @ basis.T)
+
+
+def _eigen_2x2(matrices: Array) -> tuple[Array, Array]:
+    """As `np.linalg.eigh`, and many times quicker."""
+    first, between, last = matrices[:, 0, 0], matrices[:, 1, 0], matrices[:, 1, 1]
+    mean, radius = (first + last) / 2, np.hypot((first - last) / 2, between)
+    angle = np.arctan2(between, (first - last) / 2) / 2
+    sine, cosine = np.sin(angle), np.cos(angle)
+    return np.column_stack([mean - radius, mean + radius]), np.array([[-sine, cosine], [cosine, sine]]).T
 
 
 def combine(rows: Array, linear: Array) -> Array:

@@ -173,14 +173,20 @@ class MixedModel(Model):
         eta = linear_predictor(params[:, : fixed.shape[1]], fixed[rows]) + predictors.offset[rows]
         return self.mean(eta, params, predictors, rows)
 
-    @cached_property
-    def covariance(self) -> Array:
-        ones = np.ones((1, self.problem.deviance.data.n_clusters))
-        return self.problem.covariances(ones, self.estimate[None])[0][0]
+    @property
+    def n_weights(self) -> int:
+        return self.problem.deviance.data.n_clusters
+
+    @property
+    def bounds(self) -> Array:
+        bounds = super().bounds
+        bounds[0, np.isin(self.layout.user_order, self.layout.logged)] = 0
+        bounds[0, self.params.index == "sigma"] = 0 if self.layout.has_sigma else -np.inf
+        return bounds
 
     def logliks(self, beta: Array, psi: Array) -> Array:
         """Of the data, at rows of the user's beta (unless it is profiled out) and of the user's Psi's free entries."""
-        ones, layout = np.ones((len(psi), self.problem.deviance.data.n_clusters)), self.layout
+        ones, layout = np.ones((len(psi), self.n_weights)), self.layout
         return self.problem.logliks(ones, layout.from_linear(np.hstack([beta, psi, ones[:, : int(layout.has_sigma)]])))
 
     @property
@@ -195,8 +201,7 @@ class MixedModel(Model):
         if params.ndim == 1:
             root = states[0, -2] * (layout.unit * layout.effect_basis @ layout.root(states[0, layout.psi]))
         else:
-            halves = layout.spectral(states[:, layout.psi], lambda values: np.sqrt(np.maximum(values, 0)))
-            root = states[:, -2, None, None] * layout.unit * layout.effect_basis @ layout.matrices(halves)
+            root = states[:, -2, None, None] * layout.unit * layout.effect_basis @ layout.symmetric_roots(states)
         return [
             Effects(each.codes, each.effects, root[..., span, span])
             for each, span in zip(self.groupings, self.effect_spans, strict=True)

@@ -129,6 +129,12 @@ class LeastSquaresModel(Model):
         params = pd.Series(estimate, [*names, "sigma"], copy=True)
         super().__init__(f"Linear regression: {label}", self.problem.sample, params, loglik)
 
+    @property
+    def bounds(self) -> Array:
+        bounds = super().bounds
+        bounds[0, -1] = 0
+        return bounds
+
     def rows_problem(self, rows: ChosenRows) -> Problem:
         return by_row_weights(self.problem, rows)
 

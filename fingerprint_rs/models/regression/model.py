@@ -88,6 +88,14 @@ class RegressionModel(Model):
         """Rows of parameters x new rows, which have the weights of `response`."""
         return response.simulation(self.family)(uniforms, *self.predictors(params, new))
 
+    @property
+    def bounds(self) -> Array:
+        bounds = super().bounds
+        bounds[0, self.problem.data.logged] = 0
+        for name, least in self.family.lower.items():
+            bounds[0, self.params.index == name] = least
+        return bounds
+
     def rows_problem(self, rows: ChosenRows) -> Problem:
         return by_row_weights(self.problem, rows)
 

@@ -107,6 +107,13 @@ class PeaksModel(ExtremesModel):
         warn_of_rounding(given.values, threshold, excesses[peaks])
         warn_of_irregularity(excesses[peaks], self.distribution(self.estimate[None])[2][0, peaks])
 
+    @property
+    def bounds(self) -> Array:
+        bounds = super().bounds
+        bounds[:, : len(self.sizes.params)] = self.sizes.bounds
+        bounds[:, -1] = 0, 1  # The share of all rows that are peaks.
+        return bounds
+
     def _title(self, label: str) -> str:
         parts = [
             f"Generalised Pareto model: {label}",
