@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,8 @@ class Study:
     derived: Any = None
     exact: dict[str, float] = field(default_factory=dict)
     """The width of each exact interval."""
+    deviances: Callable[[np.ndarray], np.ndarray] | None = None
+    """From rows of parameters. A linear mixed model needs it, since its own has the fixed effects profiled out."""
 
 
 def icc(params: pd.DataFrame) -> dict[str, Any]:
@@ -41,7 +44,17 @@ def variance(n: int, balanced: bool, rng: np.random.Generator, law: str = "norma
     effects, g = LAWS[law](rng, n) * size**0.5, _clusters(n, balanced)
     data = pd.DataFrame({"g": g, "x": (x := rng.normal(size=len(g))), "y": rng.normal(x + effects[g])})
     exact = {"icc": float(np.ptp(wald_icc(data)))} if law == "normal" else {}
-    return Study(fr.lmer("y ~ x + (1 | g)", data), {VARIANCE: size, "icc": size / (1 + size)}, icc, exact)
+    truths = {VARIANCE: size, "icc": size / (1 + size)}
+    return Study(fr.lmer("y ~ x + (1 | g)", data), truths, icc, exact, partial(_gaussian, data, "x"))
+
+
+def _gaussian(data: pd.DataFrame, predictor: str, params: np.ndarray) -> np.ndarray:
+    """The deviances of a line with random intercepts."""
+    g, (intercept, slope, between, sigma) = data["g"].to_numpy(), params.T[:, :, None]
+    residuals, sizes = data["y"].to_numpy() - intercept - slope * data[predictor].to_numpy(), np.bincount(g)
+    sums, totals = residuals @ np.eye(len(sizes))[g], sigma**2 + sizes * between
+    clusters = np.log(totals) + (sizes - 1) * np.log(sigma**2) - between * sums**2 / totals / sigma**2
+    return clusters.sum(axis=1) + np.sum((residuals / sigma) ** 2, axis=1)
 
 
 def wald_icc(data: pd.DataFrame) -> np.ndarray:
@@ -65,7 +78,8 @@ def treatment(n: int, balanced: bool, rng: np.random.Generator, every: int = 2) 
     data = pd.DataFrame({"g": g, "treated": 1.0 * treated[g], "y": rng.normal(rng.normal(treated, 0.5**0.5)[g])})
     means = data.groupby("g")["y"].mean()
     exact = {"treated": float(np.ptp(stats.ttest_ind(means[treated], means[~treated]).confidence_interval()))}
-    return Study(fr.lmer("y ~ treated + (1 | g)", data), {"treated": 1.0}, exact=exact if balanced else {})
+    model = fr.lmer("y ~ treated + (1 | g)", data)
+    return Study(model, {"treated": 1.0}, None, exact if balanced else {}, partial(_gaussian, data, "treated"))
 
 
 def return_level(n: int, rng: np.random.Generator, shape: float = 0.1) -> Study:
@@ -95,3 +109,48 @@ def generalised(family: str, n: int, rng: np.random.Generator) -> Study:
     y = rng.poisson(np.exp(eta)) if family == "poisson" else rng.binomial(1, special.expit(eta))
     model = fr.glmer("y ~ x + (1 | g)", pd.DataFrame({"g": g, "x": g % 2, "y": y}), family)
     return Study(model, {"x": 0.5, VARIANCE: 0.5})
+
+
+def rare_events(rng: np.random.Generator) -> Study:
+    """30 clusters of 20 rows, half of them treated. That leaves about 11 events without treatment and 5 with it."""
+    g = np.repeat(np.arange(30), 20)
+    y = rng.binomial(1, special.expit(-3.5 - 0.8 * (g % 2) + rng.normal(0, 0.5**0.5, 30)[g]))
+    return Study(fr.glmer("y ~ x + (1 | g)", {"g": g, "x": g % 2, "y": y}), {"x": -0.8, VARIANCE: 0.5})
+
+
+def strong_predictor(rng: np.random.Generator) -> Study:
+    """30 clusters of 10 binary rows, of which few are in any doubt."""
+    g, x = np.repeat(np.arange(30), 10), rng.normal(size=300)
+    y = rng.binomial(1, special.expit(7 * x + rng.normal(0, 0.7, 30)[g]))
+    return Study(fr.glmer("y ~ x + (1 | g)", {"g": g, "x": x, "y": y}), {"x": 7.0, VARIANCE: 0.49})
+
+
+def peaks(n: int, rng: np.random.Generator) -> Study:
+    """One row in ten is a peak on average, and the level is that of a record twice as long."""
+    y = np.where(rng.random(10 * n) < 0.1, stats.genpareto.rvs(0.1, size=10 * n, random_state=rng), -rng.random(10 * n))
+    model = fr.gpd("y ~ 1", {"y": y}, 0)
+    truths = {f"return_level_{20 * n}": stats.genpareto.isf(1 / (2 * n), 0.1)}
+    return Study(model, truths, model.return_levels(20 * n))
+
+
+def _weibull(theta: np.ndarray, times: np.ndarray) -> np.ndarray:
+    shape, scale = theta
+    return np.log(shape / times) + shape * np.log(times / scale) - (times / scale) ** shape
+
+
+def lifetimes(rng: np.random.Generator) -> Study:
+    """A user's Weibull likelihood of 30 times."""
+    bounds = [(1e-3, None)] * 2
+    model = fr.mle(_weibull, 2 * rng.weibull(1.5, 30), {"shape": 1.0, "scale": 1.0}, bounds=bounds)
+    return Study(model, {"shape": 1.5, "scale": 2.0})
+
+
+def _logistic(theta: np.ndarray, data: np.ndarray) -> np.ndarray:
+    return special.log_expit((2 * data[:, 1] - 1) * (theta[0] + theta[1] * data[:, 0]))
+
+
+def doses(rng: np.random.Generator) -> Study:
+    """A user's logistic likelihood of 30 outcomes, some of whose resamples are separated."""
+    x = rng.normal(size=30)
+    data = np.column_stack([x, rng.binomial(1, special.expit(1.5 * x))])
+    return Study(fr.mle(_logistic, data, {"intercept": 0.0, "slope": 0.0}), {"slope": 1.5})

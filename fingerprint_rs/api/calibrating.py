@@ -10,7 +10,8 @@ from ..core import Array, Indices, Transform, one_blas_thread, warn
 from ..engine.protocol import OK
 from ..engine.run import Goal, Run
 from ..inference import leaving_out
-from ..inference.inversion import ASTRAY, Inversion, inversion
+from ..inference.inversion import ASTRAY, AT_A_JUMP, Inversion, inversion
+from ..inference.reach import Fit
 from ..models.base import Model
 from ..models.capabilities import Simulates, Unsuited
 from ..models.estimators import Simulations
@@ -74,7 +75,7 @@ class Calibration:
                 "clusters or rows it may be too narrow."
             )
         status = self.solutions_so_far.run.status if self.solutions_so_far else np.empty(0)
-        if (lost := int(np.sum(status != OK))) > _HARMLESS * len(status):
+        if (lost := int(np.sum((status != OK) & (status != AT_A_JUMP)))) > _HARMLESS * len(status):
             return (
                 f"{lost:,} of the calibrated interval's {len(status):,} simulations could not be fitted, or brought to "
                 "the estimate. Its endpoints may be wrong."
@@ -147,8 +148,15 @@ class Calibration:
         self._n_evaluations += optima.n_evaluations
         return optima.params, optima.strata
 
-    def deviances(self, params: Array) -> Array | None:
-        """The model's, and they are counted."""
+    @property
+    def fit(self) -> Fit:
+        """With few units, a likelihood that is known to be one stands in for the solutions."""
+        model, n_units = self.model, self.model.evidence[0]
+        spread = model.likelihood_spread if n_units < _MANY_UNITS else None
+        allowance = n_units / max(n_units - len(model.params), n_units / 2)
+        return Fit(model.estimate, model.bounds, self._deviances, spread, allowance)
+
+    def _deviances(self, params: Array) -> Array | None:
         deviances = self.model.deviances(params)
         self._n_evaluations += 0 if deviances is None else len(params)
         return deviances

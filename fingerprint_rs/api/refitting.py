@@ -10,9 +10,8 @@ from ..core import Array, Indices, Mask, one_blas_thread
 from ..engine.columns import quantiles, standard_deviations
 from ..engine.methods import Auto, Refit
 from ..engine.run import Goal, Run
-from ..inference import leaving_out
+from ..inference import leaving_out, reach
 from ..inference.calibration import Correction
-from ..inference.reach import Fit, reach
 from ..inference.replicates import Replicates, State, gather_counts
 from ..inference.statistics import CurveStatistics, Statistics
 from ..inference.studentized import FEWEST_TO_PREDICT, Pivots
@@ -144,9 +143,11 @@ class RefittableReplicates(Replicates):
             return None
         if scale not in self._corrections:
             statistics, (left_out, strata) = partial(self.statistics.values, scale=scale), calibration.left_out
-            fit = Fit(self.run.problem.estimate, calibration.model.bounds, calibration.deviances)
-            with one_blas_thread():
-                distances = reach(fit, self.run.params, statistics)
+            if (solutions := self.solutions(scale)) is not None:
+                distances = reach.by_solutions(self.estimate(scale), self.values(scale), solutions)
+            else:
+                with one_blas_thread():
+                    distances = reach.by_likelihood(calibration.fit, self.run.params, statistics)
             self._corrections[scale] = Correction(statistics(left_out), strata, distances)
         return self._corrections[scale]
 

@@ -10,15 +10,19 @@ from typing import Protocol
 import numpy as np
 
 from ..core import Array, Mask
-from ..engine.columns import Ordered, shares_below
+from ..engine.columns import Ordered
 from .calibration import SCORES, Correction, looked_up
+from .median_bias import median_bias, verified_bias
 from .monte_carlo import level_variances, quantile_errors
-from .reach import REACH_SCORES, SLACK
+from .reach import REACH_SCORES, SLACK, USUAL_SCORE
 from .replicates import Replicates
 
 _OUTWARDS = np.array([[-1.0], [1.0]])
 _GREAT_BIAS = 1.0  # In standard errors. Twice that takes the level of one end beyond what the replicates can show.
 _HALVINGS = 24
+_KNOTS = 0.125
+"""The replicates' quantiles are joined by straight lines between scores so far apart. A small error in a corrected
+level then moves its end smoothly, and not across whatever gap lies between two replicates."""
 
 
 class _Part(Protocol):
@@ -38,8 +42,6 @@ def verified_ends(replicates: Replicates, scale: str, tails: tuple[float, float]
 
     estimate = replicates.estimate(scale)
     scores = np.tile(ndtri(tails)[:, None], (1, len(estimate)))
-    if replicates.correction(scale) is not None:
-        replicates.verify(replicates.goal(scale, thresholds=estimate))
     predicted = [part.verify(scores) for part in _parts(replicates, scale)]
     ends = np.tile(np.where(np.isfinite(estimate), estimate, np.nan), (2, 1))
     errors, prediction_errors = np.zeros_like(ends), np.zeros_like(ends)
@@ -63,7 +65,7 @@ def tail_areas(replicates: Replicates, scale: str, null: Array) -> Array:
         for part in _parts(replicates, scale):
             scores = _scores_at(part, null)
             # Beyond the table no draw is near the null, and the ends of the usual interval are verified already.
-            part.verify(np.where(np.abs(scores) < _reachable(replicates), scores, _OUTWARDS * REACH_SCORES[0]))
+            part.verify(np.where(np.abs(scores) < _reachable(replicates), scores, _OUTWARDS * USUAL_SCORE))
     estimate = replicates.estimate(scale)
     areas = np.max([ndtr(-_OUTWARDS * _scores_at(part, null)) for part in _parts(replicates, scale)], axis=0)
     return np.where(np.isfinite(estimate) & (_OUTWARDS * (null - estimate) <= 0), np.maximum(areas, 0.5), areas)
@@ -130,44 +132,53 @@ class _Corrected:
     estimate: Array
     share: Array
     """Of the replicates that are below the estimate."""
+    on_bound: Mask
+    """The estimate is on one, so that leaving units out hardly moves it, and its influence values tell nothing."""
     bounds: Array
 
     @classmethod
     def of(cls, replicates: Replicates, scale: str, correction: Correction) -> "_Corrected":
-        """Replicates that equal the estimate, as at a variance of 0, count on whichever side leaves the least bias."""
-        values, estimate = replicates.values(scale), replicates.estimate(scale)
-        below, tied = np.nan_to_num(shares_below(values, estimate), nan=0.5)
-        share = np.clip(np.clip(0.5, below, below + tied), 0.5 / len(values), 1 - 0.5 / len(values))
-        share[~np.isfinite(estimate)] = 0.5
-        return cls(replicates, scale, correction, Ordered(values), estimate, share, replicates.bounds(scale))
+        values, estimate, bounds = Ordered(replicates.values(scale)), replicates.estimate(scale), replicates.bounds(scale)
+        share, on_bound = median_bias(values, estimate).share, (estimate == bounds).any(axis=0)
+        return cls(replicates, scale, correction, values, estimate, share, on_bound, bounds)
 
     def _corrected(self, scores: Array) -> Array:
         from scipy.special import ndtri
 
-        return np.asarray(self.correction.scores(scores) + 2 * ndtri(self.share))
+        return np.where(self.on_bound, scores, self.correction.scores(scores) + 2 * ndtri(self.share))
+
+    def _knots(self, scores: Array) -> Array:
+        """The probabilities of the knots below the `scores`, and then those of the knots above."""
+        places = scores / _KNOTS
+        return by_rank(_KNOTS * np.vstack([np.floor(places), np.ceil(places)]), self.values.counts)
 
     def _at(self, scores: Array) -> Array:
-        return self.values.quantiles(by_rank(scores, self.values.counts))
+        below, above = np.split(self.values.quantiles(self._knots(scores)), 2)
+        return np.where(np.isinf(below), below, below + (scores / _KNOTS) % 1 * (above - below))
 
     def _reflects(self) -> Mask:
         """The ends that a great bias takes beyond the replicates. The other tail tells how far, as in a basic interval."""
         from scipy.special import ndtri
 
-        return np.asarray(_OUTWARDS * ndtri(self.share) > _GREAT_BIAS)
+        return np.asarray((_OUTWARDS * ndtri(self.share) > _GREAT_BIAS) & ~self.on_bound)
+
+    def _by_likelihood(self, sizes: Array, tables: Array) -> Array:
+        sides = zip(sizes, tables, strict=True)
+        return np.vstack([looked_up(size[None], REACH_SCORES, table) for size, table in sides])
 
     def _farthest(self, scores: Array) -> Array:
         """How far an end may be from the estimate. A corrected level does not double a percentile's distance."""
-        sizes = np.maximum(_OUTWARDS * scores, REACH_SCORES[0])
+        sizes = np.maximum(_OUTWARDS * scores, USUAL_SCORE)
         percentiles = np.fmax(np.abs(self._at(sizes) - self.estimate), np.abs(self._at(-sizes) - self.estimate))
-        sides = zip(sizes, self.correction.reach, strict=True)
-        by_likelihood = np.vstack([looked_up(size[None], REACH_SCORES, table) for size, table in sides])
-        return np.asarray(np.minimum(SLACK * percentiles, by_likelihood))
+        return np.asarray(np.minimum(SLACK * percentiles, self._by_likelihood(sizes, self.correction.reach[1])))
 
     def ends(self, scores: Array) -> Array:
         ends = self._at(self._corrected(scores))
         distances = _OUTWARDS * (ends - self.estimate)
         reflected = np.fmax(distances, _OUTWARDS * (self.estimate - self._at(-scores)))
         allowed = np.minimum(np.where(self._reflects(), reflected, distances), self._farthest(scores))
+        nearest = self._by_likelihood(_OUTWARDS * scores, self.correction.reach[0])
+        allowed = np.where((nearest > 0) & (nearest > allowed), nearest, allowed)
         moved = np.isfinite(self.estimate) & (allowed != distances)
         return np.where(moved, np.clip(self.estimate + _OUTWARDS * allowed, *self.bounds), ends)
 
@@ -182,5 +193,13 @@ class _Corrected:
         return np.where((ends == self._at(corrected)) & (np.isfinite(errors) | np.isinf(ends)), errors, roughly)
 
     def verify(self, scores: Array) -> Array:
-        levels = by_rank(np.where(self._reflects(), -scores, self._corrected(scores)), self.values.counts)
-        return self.replicates.verify(self.replicates.goal(self.scale, probabilities=levels))
+        replicates, scale = self.replicates, self.scale
+        if not replicates.can_improve:
+            return replicates.verify(replicates.goal(scale, probabilities=self._knots(scores)[:2]))
+        corrected = self._corrected(scores)
+        slopes = (self._at(corrected + _KNOTS) - self._at(corrected - _KNOTS)) / (2 * _KNOTS)
+        from_bias = verified_bias(replicates, scale, 2 * np.nan_to_num(slopes, posinf=0) * ~self.on_bound)
+        now = _Corrected.of(replicates, scale, self.correction)
+        knots = now._knots(np.where(now._reflects(), -scores, now._corrected(scores)))
+        below, above = np.split(replicates.verify(replicates.goal(scale, probabilities=knots)), 2)
+        return np.maximum(from_bias, np.maximum(below, above))

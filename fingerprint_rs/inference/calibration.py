@@ -32,7 +32,7 @@ class Correction:
     strata: Indices
     """Each group's."""
     reach: Array
-    """As `reach.reach` gives it."""
+    """As `reach` describes it."""
 
     @cached_property
     def _table(self) -> Array:

@@ -16,11 +16,15 @@ from ..engine.protocol import FAILED, OK, WARNED, Cost, Fingerprinter, Fingerpri
 from ..engine.workers import block_size
 from ..kernels.counts import by_quantiles
 from ..models.capabilities import Unsuited
-from ..models.estimators import Estimator, Simulations, by_refits
+from ..models.estimators import Estimates, Estimator, Outcomes, Simulations, by_refits
+from ..models.lmm.linear import LinearDeviance
+from ..models.lmm.simulated_scores import LinearScores
 from ..models.mixed.one_step import one_step
 from ..models.mixed.problem import ResponseProblem
 
 ASTRAY = "its estimates do not follow the parameters that are simulated from closely enough"
+AT_A_JUMP = "at a jump"
+"""The status of a solution on either side of which the estimate misses ours by much, as where events are few."""
 
 _PROBED = 16  # Resamples on which the simulator is tried.
 _MOST_STEPS, _USUAL_STEPS = 25, 4
@@ -43,7 +47,8 @@ def inversion(problem: Problem, simulations: Simulations) -> "Inversion":
     """`problem` refits to the simulations' batches. It raises `Unsuited` if there can be no solutions."""
     with quietly(), by_quantiles():
         if isinstance(problem, ResponseProblem):
-            estimator = one_step(problem, simulations)
+            is_linear = isinstance(problem.deviance, LinearDeviance) and problem.deviance.data.factors
+            estimator = one_step(problem, simulations, LinearScores if is_linear else None)
         else:
             estimator = by_refits(problem, simulations)
     return Inversion(estimator, _spread(estimator.pilot.coordinates)).probed()
@@ -98,12 +103,15 @@ class Inversion:
     def probed(self) -> "Inversion":
         """A user's simulator may spend its random numbers otherwise after any change, or may ignore the parameters."""
         numbers, k = np.arange(min(_PROBED, block_size(self.estimator.width))), len(self.spread)
+        outcomes = self.estimator.of(numbers)
         sizes = 0.0, _NUDGE, _STRIDE / np.sqrt(k), 2 * _STRIDE / np.sqrt(k), 1.0
-        misses, spent = zip(*(self._misses(np.full((len(numbers), k), size), numbers) for size in sizes), strict=True)
+        tried = [self._misses(outcomes, numbers, np.full((len(numbers), k), size)) for size in sizes]
+        misses, spent = zip(*tried, strict=True)
         start, nudged, one, two, far = misses
         if np.median(_largest(nudged - start)) > _LEAP or np.median(_largest(far - start)) < _DEAF:
             raise Unsuited(ASTRAY)
-        stands_still = np.median(_largest(nudged - start)) < _NUDGE / 100
+        in_coordinates = np.abs((nudged - start) @ self.spread.T) / np.linalg.norm(self.spread, axis=1)
+        stands_still = (np.median(in_coordinates, axis=0) < tol.RANK).any()
         jumps = bool(stands_still or np.median(_largest(two - 2 * one + start)) > _BENT)
         return replace(self, jumps=jumps, n_preliminary=int(np.sum(spent) + self.estimator.pilot.evaluations.sum()))
 
@@ -125,6 +133,8 @@ class Inversion:
     def fingerprinter(self, order: int | None) -> Fingerprinter | str:
         if self.jumps:
             return "its estimates move in jumps"
+        if self.estimator.coordinates is None:
+            return "the first step is most of the work"
         share = 1.0 if self.first_misses is None else max(np.isnan(self.first_misses[:, 0]).mean(), 0.01)
         each = self.estimator.cost
         return Fingerprinter(self._first_steps, Cost(share * each.nanoseconds, each.compiled, _STEP_OVERHEAD))
@@ -137,7 +147,8 @@ class Inversion:
             misses = self.first_misses[numbers]
         spent = np.zeros(len(numbers), np.intp)
         for rows in self._blocks(np.flatnonzero(np.isnan(misses).any(axis=1))):
-            misses[rows], spent[rows] = self._misses(np.zeros_like(misses[rows]), numbers[rows])
+            outcomes = self.estimator.of(numbers[rows])
+            misses[rows], spent[rows] = self._misses(outcomes, np.arange(len(rows)), np.zeros_like(misses[rows]))
         return Fingerprints(misses, np.clip(misses, -_LONGEST, _LONGEST), np.zeros(len(batch)), spent)
 
     @quietly()
@@ -152,7 +163,7 @@ class Inversion:
     def _whitened(self, differences: Array) -> Array:
         return np.asarray(differences @ np.linalg.inv(self.spread).T)
 
-    def _misses(self, moves: Array, numbers: Indices) -> tuple[Array, Indices]:
+    def _misses(self, outcomes: Outcomes[Estimates], places: Indices, moves: Array) -> tuple[Array, Indices]:
         """How far our estimate is from that of each simulation, and the evaluations that it took."""
         estimator = self.estimator
         coordinates = estimator.estimate + moves @ self.spread.T
@@ -160,7 +171,7 @@ class Inversion:
         estimates, spent = np.full_like(moves, np.nan), np.zeros(len(moves), np.intp)
         if (valid := np.isfinite(params).all(axis=1)).any():
             with by_quantiles():
-                simulated = estimator.of(params[valid], numbers[valid])
+                simulated = outcomes(places[valid], params[valid])
             estimates[valid], spent[valid] = simulated.coordinates, simulated.evaluations
         return self._whitened(estimator.estimate - estimates - (coordinates - allowed)), spent
 
@@ -170,33 +181,41 @@ class Inversion:
         return np.asarray(np.abs(steps).max(axis=1) > _SOLVED)
 
     def _solve(self, numbers: Indices, starts: Array) -> Fits:
-        moves = starts.copy()
-        misses, evaluations = self._misses(moves, numbers)
-        if len(rows := np.flatnonzero(np.isnan(misses).any(axis=1) & moves.any(axis=1))):
-            moves[rows] = 0  # A guess may be beyond a bound that only the simulator knows.
-            misses[rows], spent = self._misses(moves[rows], numbers[rows])
+        outcomes, moves = self.estimator.of(numbers), starts.copy()
+        misses, evaluations = self._misses(outcomes, np.arange(len(numbers)), moves)
+        lengths = np.linalg.norm(starts, axis=1)  # A guess is as long as the miss at the fit, and may do worse.
+        if len(rows := np.flatnonzero((lengths > 0) & ~(np.linalg.norm(misses, axis=1) < _WORSE * lengths + _LEEWAY))):
+            moves[rows] = 0
+            misses[rows], spent = self._misses(outcomes, rows, moves[rows])
             evaluations[rows] += spent
-        gains, steps, least = np.ones_like(moves), np.clip(misses, -_LONGEST, _LONGEST), np.linalg.norm(misses, axis=1)
+        gains, steps = np.ones_like(moves), np.clip(misses, -_LONGEST, _LONGEST)
+        best_moves, best_misses = moves.copy(), misses.copy()
         for _ in range(_MOST_STEPS):
             if not len(rows := np.flatnonzero(self._are_long(steps))):
                 break
-            missed, spent = self._misses(moves[rows] + steps[rows], numbers[rows])
+            missed, spent = self._misses(outcomes, rows, moves[rows] + steps[rows])
             evaluations[rows] += spent
-            stands = np.linalg.norm(missed, axis=1) < _WORSE * least[rows] + _LEEWAY
+            sizes, least = np.linalg.norm(missed, axis=1), np.linalg.norm(best_misses[rows], axis=1)
+            better, stands = rows[sizes < least], sizes < _WORSE * least + _LEEWAY
+            best_moves[better], best_misses[better] = moves[better] + steps[better], missed[sizes < least]
             steps[rows[~stands]] /= 2
             gains[rows[~stands]] /= 2
             rows, missed = rows[stands], missed[stands]
             gains[rows] = _next_gains(gains[rows], steps[rows], misses[rows] - missed)
             moves[rows] += steps[rows]
             misses[rows] = missed
-            least[rows] = np.minimum(least[rows], np.linalg.norm(missed, axis=1))
             steps[rows] = np.clip(gains[rows] * missed, -_LONGEST, _LONGEST)
+        unsettled = self._are_long(steps)
+        moves[unsettled], misses[unsettled], steps[unsettled] = best_moves[unsettled], best_misses[unsettled], 0
         allowed = np.isfinite(self.params(moves + steps)).all(axis=1)
         moves[allowed] += steps[allowed]
         lost = np.isnan(misses).any(axis=1)
         moves[lost] = np.nan
         status = np.full(len(numbers), OK, dtype=object)
-        status[np.median(np.abs(misses), axis=1) > _UNSOLVED] = f"{WARNED}it was not brought to the estimate"
+        typical = np.median(np.abs(misses), axis=1)
+        status[typical > _UNSOLVED] = f"{WARNED}it was not brought to the estimate"
+        if self.jumps:
+            status[(typical > _UNSOLVED) & (typical < _LONGEST)] = AT_A_JUMP
         status[lost] = f"{FAILED}no simulation could be fitted"
         return Fits(moves, status, evaluations, np.zeros(len(numbers), dtype=bool))
 

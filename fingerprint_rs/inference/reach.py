@@ -1,9 +1,13 @@
-"""How far from its estimate the data lets a statistic be.
+"""How far from its estimate the model lets a statistic be.
 
 A resample that lacks the few rows which pin a parameter down can put it anywhere, or at infinity. The data has those
-rows, and its likelihood rules such values out. So an end that comes from the replicates may be at most twice as far
-out as the likelihood's own limit. That limit is sought on the straight line along which the parameters move with the
-statistic. If the likelihood is steeper than the replicates' spread, as when the model is wrong, that spread is used.
+rows, and rules such values out. So an end that comes from the replicates may be at most twice as far out as the model's
+own, or as the replicates' spread if the model is wrong and that is more. The model's end is that of the solutions.
+
+Without solutions it is the likelihood's limit, on the straight line along which the parameters move with the statistic.
+Few units can vary too little by chance, so that limit may also be the least for an end.
+
+A *reach* is (least, most) x (below, above) x `REACH_SCORES` x statistics: an end's distance from the estimate.
 """
 
 from collections.abc import Callable
@@ -14,20 +18,24 @@ import numpy as np
 from ..core import Array, Mask, Transform, quietly
 from ..engine.columns import quantiles
 
-REACH_SCORES = np.linspace(1.96, 3.96, 5)
-"""The normal quantiles of the levels that are tabulated. A lower level has the reach of the first."""
+USUAL_SCORE = 1.96
+"""That of a 95% interval. An end at a lower level may be as far out as one at this."""
+REACH_SCORES = np.linspace(0, 2 * USUAL_SCORE, 5)
+"""The normal quantiles of the levels that are tabulated."""
 SLACK = 2.0
 
-_RUNGS = np.array([0, 2, 3, 4.5, 7, 11, 18])  # Standard errors along the line, at which the likelihood is evaluated.
-_MEDIAN_DEVIATION = 0.6745  # Of a standard normal number.
-_WILD, _CENTRAL = 6.0, 1.3  # Standard errors. The line is fitted to replicates within these: all round, and along it.
+_RUNGS = np.array([0, 1, 2, 3, 4.5, 7, 11, 18])  # Standard errors along the line, where the likelihood is evaluated.
+_MEDIAN_SIZE = 0.6745  # Of a standard normal number.
+_WILD = 6.0  # Standard errors. The line is fitted to the replicates that are within so many.
 _FEWEST = 20
 _EXPLAINED = 0.5  # The line must give this share of the statistic's spread, or it tells nothing of its tails.
 
 
 def unlimited(n_statistics: int) -> Array:
-    """The reach where there is no likelihood."""
-    return np.full((2, len(REACH_SCORES), n_statistics), np.inf)
+    """The reach where the model tells nothing."""
+    distances = np.zeros((2, 2, len(REACH_SCORES), n_statistics))
+    distances[1] = np.inf
+    return distances
 
 
 @dataclass(frozen=True)
@@ -38,49 +46,69 @@ class Fit:
     bounds: Array
     deviances: Callable[[Array], Array | None]
     """As `Model.deviances`."""
+    spread: Array | None
+    """Given if the likelihood sets a least distance too. It is about each parameter's standard error."""
+    allowance: float
+    """The root of the likelihood ratio runs so many times larger than a normal number, as the units are few."""
 
 
 @quietly()
-def reach(fit: Fit, params: Array, statistics: Transform) -> Array:
-    """(below, above) x `REACH_SCORES` x statistics: the greatest distance from the estimate. It may be infinite."""
+def by_solutions(estimate: Array, values: Array, solutions: Array) -> Array:
+    """From some statistics' estimates, replicates and solutions."""
+    from scipy.special import ndtr
+
+    distances, by_spread = unlimited(len(estimate)), np.outer(REACH_SCORES, _robust_spreads(values - estimate))
+    for side, sign in enumerate((-1, 1)):
+        limits = sign * (quantiles(solutions, ndtr(sign * REACH_SCORES)) - estimate)
+        distances[1, side] = np.where(np.isnan(limits), np.inf, SLACK * np.maximum(limits, by_spread))
+    return distances
+
+
+@quietly()
+def by_likelihood(fit: Fit, params: Array, statistics: Transform) -> Array:
+    """From the replicates of the parameters, and the statistics as a function of those."""
     values, centre = statistics(params), statistics(fit.estimate[None])[0]
     distances, spreads = unlimited(len(centre)), _robust_spreads(values - centre)
-    tame = (np.abs(params - fit.estimate) <= _WILD * _robust_spreads(params - fit.estimate)).all(axis=1)
-    extremes = np.abs(quantiles(values, (0, 1)) - centre)
-    for side, column in np.argwhere(extremes > SLACK * REACH_SCORES[0] * spreads):
+    moves = params - fit.estimate
+    tame = (np.abs(moves) <= _WILD * _robust_spreads(np.where(moves == 0, np.nan, moves))).all(axis=1)
+    far_out = np.abs(quantiles(values, (0, 1)) - centre) > SLACK * USUAL_SCORE * spreads
+    for side, column in np.argwhere((far_out | (fit.spread is not None)) & np.isfinite(centre)):
         sign = 2 * side - 1
-        if (step := _step(params, values[:, column], tame)) is None:
-            continue
-        line = _Line(fit, sign * step)
-        near = statistics(line.at(np.array([-1, 1])))[:, column]
-        if not sign * (near[1] - near[0]) > 2 * _EXPLAINED * spreads[column]:
-            continue
-        lengths = line.limits()
-        known = np.isfinite(lengths)
-        if known.any():
-            limits = sign * (statistics(line.at(SLACK * lengths[known]))[:, column] - centre[column])
-            limits = np.maximum(np.nan_to_num(limits, nan=np.inf), SLACK * REACH_SCORES[known] * spreads[column])
-            distances[side, known, column] = np.maximum.accumulate(limits)
+        line = _Line(fit, sign * _step(fit, params, values[:, column], tame, column))
+        near = sign * statistics(line.at(np.array([-1, 1])))[:, column]
+        if near[1] - near[0] > 2 * _EXPLAINED * spreads[column] and (lengths := line.limits()) is not None:
+            usual = np.minimum(lengths, SLACK * REACH_SCORES)
+            wide = np.maximum(np.nan_to_num(lengths, posinf=0), REACH_SCORES)
+            least, most = np.split(sign * (statistics(line.at(np.append(usual, wide)))[:, column] - centre[column]), 2)
+            most = np.where(np.isinf(lengths) | np.isnan(most), np.inf, np.maximum(most, REACH_SCORES * spreads[column]))
+            distances[1, side, :, column] = SLACK * np.maximum.accumulate(most)
+            if fit.spread is not None:
+                distances[0, side, :, column] = np.maximum.accumulate(np.nan_to_num(least, posinf=0, neginf=0))
     return distances
 
 
 def _robust_spreads(deviations: Array) -> Array:
-    """Standard errors from the deviations that are finite and not 0. A column that has none gets 0."""
-    sizes = np.where(np.isfinite(deviations) & (deviations != 0), np.abs(deviations), np.nan)
-    return np.nan_to_num(quantiles(sizes, (0.5,))[0]) / _MEDIAN_DEVIATION
+    """Standard errors from the deviations that are finite. A column that has none gets 0."""
+    sizes = np.where(np.isfinite(deviations), np.abs(deviations), np.nan)
+    return np.nan_to_num(quantiles(sizes, (0.5,))[0]) / _MEDIAN_SIZE
 
 
-def _step(params: Array, values: Array, tame: Mask) -> Array | None:
-    """The change in the parameters as a statistic rises by one standard error: their regression on its normal scores."""
+def _step(fit: Fit, params: Array, values: Array, tame: Mask, column: int) -> Array:
+    """The change in the parameters as a statistic rises by one standard error: their regression on its normal scores.
+
+    The first statistics may be the parameters. One that most resamples hold on its bound moves alone.
+    """
     from scipy.special import ndtri
 
-    ordered = np.sort(values[~np.isnan(values)])
-    ranks = np.searchsorted(ordered, values, "left") + np.searchsorted(ordered, values, "right")
+    is_parameter = column < params.shape[1] and np.array_equal(values[tame], params[tame, column])
+    if fit.spread is not None and is_parameter and np.mean(values == fit.estimate[column]) > 0.5:
+        return np.where(np.arange(params.shape[1]) == column, fit.spread, 0)
+    ordered, rows = np.sort(values[~np.isnan(values)]), tame & np.isfinite(values)
+    if rows.sum() < _FEWEST or np.ptp(values[rows]) == 0:
+        return np.zeros(params.shape[1])
+    ranks = np.searchsorted(ordered, values[rows], "left") + np.searchsorted(ordered, values[rows], "right")
     scores = ndtri(ranks / (2 * len(ordered)))
-    rows = tame & np.isfinite(values) & (np.abs(scores) < _CENTRAL)
-    if rows.sum() < _FEWEST or np.ptp(scores[rows]) == 0:
-        return None
-    scores = scores[rows] - scores[rows].mean()
+    scores -= scores.mean()
     return np.asarray(scores @ (params[rows] - params[rows].mean(axis=0)) / (scores @ scores))
 
 
@@ -92,11 +120,10 @@ class _Line:
     def at(self, lengths: Array) -> Array:
         return np.clip(self.fit.estimate + np.outer(lengths, self.step), *self.fit.bounds)
 
-    def limits(self) -> Array:
-        """Where the signed root of the likelihood ratio has each of the `REACH_SCORES`, but no nearer than those."""
-        deviances = self.fit.deviances(self.at(_RUNGS))
-        if deviances is None:
-            return np.full(len(REACH_SCORES), np.inf)
+    def limits(self) -> Array | None:
+        """The lengths at which the root of the likelihood ratio is each of the `REACH_SCORES`. They may be infinite."""
+        if (deviances := self.fit.deviances(self.at(_RUNGS))) is None:
+            return None
         rises = np.nan_to_num(deviances - deviances[0], nan=np.inf)  # Beyond the support, the data is impossible.
         roots = np.maximum.accumulate(np.sqrt(np.maximum(rises, 0)))
-        return np.maximum(np.interp(REACH_SCORES, roots, _RUNGS, right=np.inf), REACH_SCORES)
+        return np.append(0, np.interp(self.fit.allowance * REACH_SCORES[1:], roots, _RUNGS, right=np.inf))

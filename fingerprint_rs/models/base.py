@@ -89,6 +89,11 @@ class Model(ABC):
         return deviances
 
     @property
+    def likelihood_spread(self) -> Array | None:
+        """About each parameter's standard error, for a likelihood that cannot simulate but can give intervals."""
+        return None
+
+    @property
     def n_weights(self) -> int:
         """The length of a row of weights for `problem`."""
         return len(self.units)

@@ -39,12 +39,16 @@ class Estimates:
     evaluations: Indices
 
 
+Outcomes = Callable[[Indices, Array], Record]
+"""From places among some resamples, and a row of true parameters for each, to what their simulations give."""
+
+
 @dataclass(frozen=True)
 class Estimator:
     """It works in coordinates that have no bounds, and in which an estimate is about the truth plus noise."""
 
-    of: Callable[[Array, Indices], Estimates]
-    """It takes what a `Simulate` does."""
+    of: Callable[[Indices], Outcomes[Estimates]]
+    """From the numbers of some resamples. It may do some work once for all the truths that will be tried."""
     estimate: Array
     """Those of the original fit."""
     pilot: Estimates
@@ -55,13 +59,13 @@ class Estimator:
     width: int
     """About how many numbers one simulation holds."""
     coordinates: Transform | None
-    """From rows of parameters. It is given if the simulations from the fit are the parametric bootstrap's own."""
+    """From rows of parameters. It is given if every truth's simulation is made as the parametric bootstrap's are."""
 
 
-def at_the_fit(simulate: Callable[[Array, Indices], Record], estimate: Array, width: int) -> list[Record]:
+def at_the_fit(of: Callable[[Indices], Outcomes[Record]], estimate: Array, width: int) -> list[Record]:
     """The pilot, in blocks: the first few resamples, simulated from the `estimate`."""
     blocks = even_blocks(_PILOT + _PILOT_EACH * len(estimate), width)
-    return [simulate(np.tile(estimate, (len(numbers), 1)), numbers) for numbers in blocks]
+    return [of(numbers)(np.arange(len(numbers)), np.tile(estimate, (len(numbers), 1))) for numbers in blocks]
 
 
 def by_refits(problem: Problem, simulations: Simulations) -> Estimator:
@@ -72,13 +76,16 @@ def by_refits(problem: Problem, simulations: Simulations) -> Estimator:
     k = len(problem.estimate) - (isinstance(problem, WithRate) and problem.rate == 1)
     coordinates = partial(_coordinates, problem, k)
 
-    def optima(params: Array, numbers: Indices) -> Estimates:
-        fits = problem.refit(simulations.batch(params, numbers), np.tile(problem.estimate, (len(numbers), 1)))
+    def optima(numbers: Indices, places: Indices, params: Array) -> Estimates:
+        fits = problem.refit(simulations.batch(params, numbers[places]), np.tile(problem.estimate, (len(places), 1)))
         return Estimates(coordinates(fits.params), fits.evaluations)
 
-    pilot = joined(at_the_fit(optima, problem.estimate, simulations.width))
+    def of(numbers: Indices) -> Outcomes[Estimates]:
+        return partial(optima, numbers)
+
+    pilot = joined(at_the_fit(of, problem.estimate, simulations.width))
     nearest = partial(_if_allowed, problem)
-    return Estimator(optima, problem.estimate[:k], pilot, nearest, problem.cost, simulations.width, coordinates)
+    return Estimator(of, problem.estimate[:k], pilot, nearest, problem.cost, simulations.width, coordinates)
 
 
 def _coordinates(problem: Problem, k: int, params: Array) -> Array:

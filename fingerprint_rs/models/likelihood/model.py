@@ -72,6 +72,11 @@ class LikelihoodModel(Model):
     def bounds(self) -> Array:
         return self.problem.original.coords.bounds.copy()
 
+    @property
+    def likelihood_spread(self) -> Array | None:
+        """None for a criterion that does not vary as a likelihood does."""
+        return self.problem.original.coords.spread if self.problem.sandwich.covariance is None else None
+
     def notes(self) -> list[str]:
         notes = [] if self.problem.sandwich.covariance is None else [_SANDWICH]
         if isinstance(reason := self.problem.fingerprinter(None), str):

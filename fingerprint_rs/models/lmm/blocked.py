@@ -7,11 +7,11 @@ from functools import cached_property, partial
 import numpy as np
 from numpy.typing import NDArray
 
-from ...core import Array, Indices, dense
+from ...core import Array, Indices, Transform, dense
 from ...core.interrupts import interruptibly
 from ...engine.protocol import Cost, Fingerprinter
 from ...kernels.compiled import kernel
-from ..mixed import supernodes
+from ..mixed import cholesky, supernodes
 from ..mixed.deviance import BatchDeviance, Deviance, Values, blanks
 from . import expansion
 from .expansion import Resamples, System
@@ -88,6 +88,11 @@ class BlockedDeviance(LinearDeviance):
         self._run(partial(expansion.factor_at, self.system, root, values, scratch), 1)
         return root, inverse, values
 
+    def solver(self, root: Array) -> Transform:
+        """What multiplies by A^-1 at this Lambda. Vectors are columns, in the order of `Scaled.random_design`."""
+        values = self._factor(self.layout.packed((root @ root.T)[None])[0])[2]
+        return partial(_solve, self.system.nodes, values)
+
     def expand(self, resamples: Resamples, rows: Indices, psi: Array) -> Expansion:
         weights = resamples.weights[rows % len(resamples.weights)].take(self.system.clusters[self.system.order], axis=1)
         return Expansion.of(self.system, weights, *self._evaluate(resamples, rows, psi, True))
@@ -129,6 +134,14 @@ class BlockedDeviance(LinearDeviance):
             own = np.flatnonzero(nodes.rest > shift)
             modes[:, own] += roots[:, nodes.slots[own] + shift, nodes.slots[own]] * scores[:, own + shift]
         return modes[:, nodes.places], found[1][:, 1:-1]
+
+
+def _solve(nodes: supernodes.Supernodes, values: Array, vectors: Array) -> Array:
+    solved = np.empty(vectors.shape)
+    solved[nodes.places] = vectors
+    for up in (False, True):
+        cholesky.solve(nodes, values, solved, up)
+    return solved[nodes.places]
 
 
 @kernel

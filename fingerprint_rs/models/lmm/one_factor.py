@@ -13,7 +13,6 @@ from . import newton, per_cluster
 from .linear import as_values
 from .profile import absent_columns
 from .reduction import reduce_clusters
-from .simulated_sums import SimulatedSums
 from .sparse import SparseDeviance
 
 
@@ -61,9 +60,6 @@ class OneFactorDeviance(SparseDeviance):
             blanks(len(each)),
             lambda rows, psi, tolerance: newton.fit(*batch, layout.entries, tolerance, rows, dense(psi)),
         )
-
-    def simulated_scores(self, point: Array) -> SimulatedSums:
-        return SimulatedSums(self.between, self.within, len(self.order), self.layout, self.reml, point)
 
     def fingerprinter(self, optimum: Array, order: int | None) -> Fingerprinter | str:
         psi = self.layout.matrices(optimum[None, self.layout.psi])[0]

@@ -128,15 +128,24 @@ class BatchDeviance:
     """For each resample whose fault is that it may be separated: its escape, or None if it is not."""
 
 
+Scores = Callable[[Indices, Array], tuple[Array, Array]]
+"""From places among some resamples, and a true state for each, to the `gradient` and `profiled` of their `Values`."""
+
+
 class SimulatedScores(ABC):
-    """The scores at one point of simulated responses, from far fewer random numbers than the responses would take."""
+    """The scores of simulated responses at one point, with no response made. Gradients lack a constant."""
 
     n_uniforms: int
     cost: Cost
+    """For each true state."""
 
     @abstractmethod
-    def of(self, states: Array, uniforms: Array) -> tuple[Array, Array]:
-        """For a true state and a row of uniform numbers each: the `gradient` and `profiled` of their `Values`."""
+    def observed(self) -> Array:
+        """The gradient for the original data."""
+
+    @abstractmethod
+    def drawn(self, uniforms: Array) -> Scores:
+        """For some resamples, with a row of uniform numbers each."""
 
 
 def blanks(n: int) -> Status:
@@ -223,10 +232,6 @@ class Deviance(ABC):
 
     def cluster_sums(self) -> ClusterSums | None:
         """Given where a surrogate may pay. With our own kernels' analytic gradients, refitting is quicker."""
-        return None
-
-    def simulated_scores(self, point: Array) -> SimulatedScores | None:
-        """Given if the scores depend on a response through a few sums, whose distribution is known."""
         return None
 
     def response_fingerprinter(self, optimum: Array) -> Fingerprinter | None:

@@ -5,129 +5,133 @@ coordinates are beta, the matrix logarithm of I + Psi / D, and any log sigma. D 
 effects, so the error of that logarithm hardly depends on Psi.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from ...core import Array, Indices, tolerances as tol
-from ...engine.protocol import Cost, Fingerprinter
+from ...core import Array, Indices, Transform, tolerances as tol
+from ...engine.protocol import Cost
 from ...optimise import differences
 from ...optimise.differences import TIGHT
 from ..capabilities import Unsuited
-from ..estimators import Estimates, Estimator, Simulate, Simulations, at_the_fit
-from .deviance import SimulatedScores
+from ..estimators import Estimates, Estimator, Outcomes, Simulations, at_the_fit
+from .deviance import BatchDeviance, Deviance, SimulatedScores
 from .layout import Layout
 from .problem import ResponseProblem
 
 _CLEARANCE = 1e-3  # Of Psi's eigenvalues from 0, where the gradient in its factor vanishes.
 _LEAST_TOTAL = 0.25  # A step can leave an eigenvalue of I + Psi / D negative, so below this its logarithm is mirrored.
 _SURE = 1.2  # A pilot's standard error may be this many times too large by chance.
-_FEWEST, _TOO_FEW = 20, "too few simulated responses have a likelihood at the fit"
+_FEWEST = 20
+
+
+def one_step(
+    problem: ResponseProblem, simulations: Simulations, shortcut: Callable[[Deviance, Array], SimulatedScores] | None
+) -> Estimator:
+    """`shortcut` is given if the scores at a point can be simulated without the responses."""
+    if problem.irregularity:
+        raise Unsuited(problem.irregularity)
+    scoring, layout = _Scoring.of(problem), problem.search.layout
+    if shortcut is None:
+        scores_of, width = partial(scoring.of_responses, simulations), simulations.width
+        cost = Cost(problem.reading + 3 * problem.deviance.cost.nanoseconds, problem.deviance.cost.compiled)
+    else:
+        simulated = shortcut(problem.deviance, scoring.point)
+        scores_of, width, cost = scoring.without_responses(simulations, simulated), simulated.n_uniforms, simulated.cost
+
+    pilot = np.vstack(at_the_fit(scores_of, problem.estimate, width))
+    pilot = pilot[np.isfinite(pilot).all(axis=1)]
+    if len(pilot) < max(_FEWEST, 2 * len(scoring.axes)):
+        raise Unsuited("too few simulated responses have a likelihood at the fit")
+    stepped = scoring.step(pilot)
+    scale = _Logarithmic(layout, _noise(problem, stepped(pilot)[:, layout.psi]))
+
+    def estimates(scores: Array) -> Estimates:
+        return Estimates(scale.coordinates(stepped(scores)), np.ones(len(scores), np.intp))
+
+    def of(numbers: Indices) -> Outcomes[Estimates]:
+        scores = scores_of(numbers)
+        return lambda places, params: estimates(scores(places, params))
+
+    def coordinates(params: Array) -> Array:
+        return scale.coordinates(layout.states(params))
+
+    estimate = scale.coordinates(problem.search.centre[None])[0]
+    return Estimator(of, estimate, estimates(pilot), scale.nearest, cost, width, None if shortcut else coordinates)
 
 
 @dataclass(frozen=True)
-class _Steps:
-    """The state that one step reaches in each simulation."""
+class _Scoring:
+    """A row of *scores* has the log-likelihood's slopes at `point` along the `axes`, and then what is profiled out."""
 
-    of: Simulate
-    pilot: Array
-    cost: Cost
-    width: int
-    has_responses: bool
-    """It simulates them as the parametric bootstrap does."""
+    problem: ResponseProblem
+    centre: Array
+    """The fit's state, clear of any bound."""
+    point: Array
+    axes: Array
 
+    @classmethod
+    def of(cls, problem: ResponseProblem) -> "_Scoring":
+        search, layout = problem.search, problem.search.layout
+        centre = search.centre[None].copy()
+        centre[:, layout.psi] = layout.spectral(centre[:, layout.psi], lambda values: np.maximum(values, _CLEARANCE))
+        point = layout.points(centre)
+        sizes = np.linalg.norm(layout.roots(point)[0], axis=1)[layout.entries[:, 0]]
+        return cls(problem, centre[0], point[0], np.diag(sizes) if search.deviance.has_newton else search.basis.T)
 
-def one_step(problem: ResponseProblem, simulations: Simulations) -> Estimator:
-    if problem.irregularity:
-        raise Unsuited(problem.irregularity)
-    layout, shared = problem.search.layout, problem.fingerprinter(None)
-    if isinstance(shared, Fingerprinter) and shared.project is not None:
-        steps = _by_fingerprints(problem, simulations, shared)
-    else:
-        steps = _by_scoring(problem, simulations)
-    pilot = steps.pilot[np.isfinite(steps.pilot[:, :-1]).all(axis=1)]
-    if len(pilot) < _FEWEST:
-        raise Unsuited(_TOO_FEW)
-    scale = _Logarithmic(layout, _noise(problem, pilot[:, layout.psi]))
+    def _scores(self, deviances: BatchDeviance) -> Array:
+        n = len(deviances.faults)
+        rows, points = np.arange(n), np.tile(self.point, (n, 1))
+        values = deviances.evaluate(rows, points)
+        if values.gradient is None:
+            step = (self.problem.deviance.precision or TIGHT).step
+            slopes = differences.first(lambda move: deviances.evaluate(rows, points + move).deviance, self.axes, step).T
+        else:
+            slopes = values.gradient @ self.axes.T
+            slopes[~np.isfinite(values.deviance)] = np.nan
+        return np.hstack([-slopes / 2, values.profiled])
 
-    def estimates(states: Array) -> Estimates:
-        return Estimates(scale.coordinates(states), np.ones(len(states), np.intp))
+    def of_responses(self, simulations: Simulations, numbers: Indices) -> Outcomes[Array]:
+        def scores(places: Indices, params: Array) -> Array:
+            ((_, deviances),) = self.problem.parts(simulations.batch(params, numbers[places]))
+            return self._scores(deviances)
 
-    return Estimator(
-        lambda params, numbers: estimates(steps.of(params, numbers)),
-        scale.coordinates(problem.search.centre[None])[0],
-        estimates(pilot),
-        scale.nearest,
-        steps.cost,
-        steps.width,
-        (lambda params: scale.coordinates(layout.states(params))) if steps.has_responses else None,
-    )
+        return scores
 
+    def without_responses(
+        self, simulations: Simulations, simulated: SimulatedScores
+    ) -> Callable[[Indices], Outcomes[Array]]:
+        """The original data tells the constant that their gradients lack."""
+        observed = self._scores(self.problem.deviance.unchanged())[0, : len(self.axes)]
+        constant = observed + self.axes @ simulated.observed() / 2
 
-def _by_fingerprints(problem: ResponseProblem, simulations: Simulations, fingerprinter: Fingerprinter) -> _Steps:
-    def states(params: Array, numbers: Indices) -> Array:
-        return problem.search.layout.states(fingerprinter(simulations.batch(params, numbers)).guess)
+        def of(numbers: Indices) -> Outcomes[Array]:
+            drawn = simulated.drawn(simulations.uniforms(numbers, simulated.n_uniforms))
 
-    pilot = np.vstack(at_the_fit(states, problem.estimate, simulations.width))
-    return _Steps(states, pilot, fingerprinter.cost, simulations.width, has_responses=True)
+            def scores(places: Indices, params: Array) -> Array:
+                gradient, profiled = drawn(places, self.problem.search.layout.states(params))
+                return np.hstack([constant - gradient @ self.axes.T / 2, profiled])
 
+            return scores
 
-def _by_scoring(problem: ResponseProblem, simulations: Simulations) -> _Steps:
-    """The information is the covariance of the pilot's scores."""
-    search, layout, p = problem.search, problem.search.layout, problem.search.layout.n_searched
-    centre = search.centre[None].copy()
-    centre[:, layout.psi] = layout.spectral(centre[:, layout.psi], lambda values: np.maximum(values, _CLEARANCE))
-    point = layout.points(centre)[0]
-    root = layout.roots(point[None])[0]
-    sizes = np.linalg.norm(root, axis=1)[layout.entries[:, 0]]
-    axes = np.diag(sizes) if search.deviance.has_newton else search.basis.T
+        return of
 
-    if (sums := search.deviance.simulated_scores(point)) is not None:
-        scores = partial(_scores_of_sums, sums, layout, simulations, axes)
-        cost, width = sums.cost, sums.n_uniforms
-    else:
-        scores = partial(_scores_of_responses, problem, simulations, point, axes)
-        each, width = problem.deviance.cost, simulations.width
-        cost = Cost(problem.reading + 3 * each.nanoseconds, each.compiled)
-    pilot = np.vstack(at_the_fit(scores, problem.estimate, width))
-    slopes = pilot[np.isfinite(pilot[:, : len(axes)]).all(axis=1), : len(axes)]
-    if len(slopes) <= 2 * len(axes):
-        raise Unsuited(_TOO_FEW)
-    steps = np.linalg.pinv(np.atleast_2d(np.cov(slopes.T)), tol.CANCELLED, hermitian=True) @ axes
-    half = layout.roots(steps) @ root.T
-    in_beta, in_psi = steps[:, :p] @ layout.beta_basis.T[:p], layout.packed(half + half.transpose(0, 2, 1))
+    def step(self, pilot: Array) -> Transform:
+        """From scores to states. The information is the covariance of the `pilot`'s slopes."""
+        layout, k = self.problem.search.layout, len(self.axes)
+        p = layout.n_searched
+        steps = np.linalg.pinv(np.atleast_2d(np.cov(pilot[:, :k].T)), tol.CANCELLED, hermitian=True) @ self.axes
+        half = layout.roots(steps) @ layout.roots(self.point[None])[0].T
+        in_beta, in_psi = steps[:, :p] @ layout.beta_basis.T[:p], layout.packed(half + half.transpose(0, 2, 1))
 
-    def stepped(scored: Array) -> Array:
-        slopes, profiled = np.split(scored, [len(axes)], axis=1)
-        beta = centre[:, :p] + slopes @ in_beta if p else profiled[:, :-1]
-        return np.column_stack([beta, centre[:, layout.psi] + slopes @ in_psi, profiled[:, -1], slopes[:, 0]])
+        def stepped(scores: Array) -> Array:
+            slopes, profiled = scores[:, :k], scores[:, k:]
+            beta = self.centre[:p] + slopes @ in_beta if p else profiled[:, :-1]
+            return np.column_stack([beta, self.centre[layout.psi] + slopes @ in_psi, profiled[:, -1], slopes[:, 0]])
 
-    return _Steps(lambda params, numbers: stepped(scores(params, numbers)), stepped(pilot), cost, width, sums is None)
-
-
-def _scores_of_responses(
-    problem: ResponseProblem, simulations: Simulations, point: Array, axes: Array, params: Array, numbers: Indices
-) -> Array:
-    """For each simulation, the log-likelihood's slopes at `point` along the `axes`, and then what is profiled out."""
-    ((_, deviances),) = problem.parts(simulations.batch(params, numbers))
-    rows, points = np.arange(len(numbers)), np.tile(point, (len(numbers), 1))
-    values = deviances.evaluate(rows, points)
-    if values.gradient is None:
-        step = (problem.deviance.precision or TIGHT).step
-        slopes = differences.first(lambda move: deviances.evaluate(rows, points + move).deviance, axes, step).T
-    else:
-        slopes = values.gradient @ axes.T
-        slopes[~np.isfinite(values.deviance)] = np.nan
-    return np.hstack([-slopes / 2, values.profiled])
-
-
-def _scores_of_sums(
-    sums: SimulatedScores, layout: Layout, simulations: Simulations, axes: Array, params: Array, numbers: Indices
-) -> Array:
-    """The same as `_scores_of_responses`, with no response made."""
-    gradient, profiled = sums.of(layout.states(params), simulations.uniforms(numbers, sums.n_uniforms))
-    return np.hstack([-gradient @ axes.T / 2, profiled])
+        return stepped
 
 
 def _noise(problem: ResponseProblem, steps: Array) -> Array:
