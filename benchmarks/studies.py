@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import optimize, special, stats
+from scipy import optimize, signal, special, stats
 
 import fingerprint_rs as fr
 
@@ -29,6 +29,9 @@ class Study:
     """The width of each exact interval."""
     deviances: Callable[[np.ndarray], np.ndarray] | None = None
     """From rows of parameters. A linear mixed model needs it, since its own has the fixed effects profiled out."""
+
+
+Make = Callable[[np.random.Generator], Study]
 
 
 def icc(params: pd.DataFrame) -> dict[str, Any]:
@@ -154,3 +157,36 @@ def doses(rng: np.random.Generator) -> Study:
     x = rng.normal(size=30)
     data = np.column_stack([x, rng.binomial(1, special.expit(1.5 * x))])
     return Study(fr.mle(_logistic, data, {"intercept": 0.0, "slope": 0.0}), {"slope": 1.5})
+
+
+def within_clusters(rng: np.random.Generator) -> Study:
+    g, x = _clusters(15, True), rng.normal(size=120)
+    data = pd.DataFrame({"g": g, "x": x, "y": rng.normal(x + rng.normal(0, 0.5**0.5, 15)[g])})
+    return Study(fr.lmer("y ~ x + (1 | g)", data), {"x": 1.0, "sigma": 1.0})
+
+
+def line(unequal: bool, rng: np.random.Generator) -> Study:
+    """By statsmodels. Unequal residuals are as large as the predictor."""
+    from statsmodels.formula.api import ols
+
+    x = rng.normal(size=30)
+    data = pd.DataFrame({"x": x, "y": rng.normal(x, np.abs(x) if unequal else 1)})
+    return Study(ols("y ~ x", data).fit(), {"x": 1.0})
+
+
+def _weighted_mean(values: np.ndarray, weights: np.ndarray) -> dict[str, float]:
+    return {"mean": weights @ values / weights.sum()}
+
+
+def skewed_mean(n: int, rng: np.random.Generator) -> Study:
+    return Study(fr.statistic(_weighted_mean, rng.exponential(size=n)), {"mean": 1.0})
+
+
+def _moments(values: np.ndarray) -> dict[str, float]:
+    return {"mean": values.mean(), "variance": values.var()}
+
+
+def series(rng: np.random.Generator) -> Study:
+    """200 values of an autoregression with a coefficient of 0.5 and variance 1."""
+    values = signal.lfilter([0.75**0.5], [1, -0.5], rng.normal(size=250))[50:]
+    return Study(fr.statistic(_moments, values), {"mean": 0.0, "variance": 1.0})

@@ -10,7 +10,7 @@ from ..core import Array, Indices, Transform, one_blas_thread, warn
 from ..engine.protocol import OK
 from ..engine.run import Goal, Run
 from ..inference import leaving_out
-from ..inference.inversion import ASTRAY, AT_A_JUMP, Inversion, inversion
+from ..inference.inversion import AT_A_JUMP, TRIAL, Inversion, inversion, require_mostly_solved
 from ..inference.reach import Fit
 from ..models.base import Model
 from ..models.capabilities import Simulates, Unsuited
@@ -25,12 +25,15 @@ from .settings import Settings
 _MANY_UNITS, _MANY_EXTREMES = 200, 1000
 """With fewer, the resamples tell too little of the tails, so a case interval is never narrower than the model's."""
 _FEW_UNITS = 50  # With fewer clusters, a case interval that lacks the model's own is warned of.
-_TRIAL = 32  # Resamples that are solved first, to see that it can be done.
 _HARMLESS = 0.005  # A share of the simulations that may go unsolved.
 
 
+def has_calibrated(plan: Plan) -> bool:
+    return plan.draws_cases or plan.simulate is not None
+
+
 def require_calibrated(plan: Plan) -> None:
-    if not plan.draws_cases and plan.simulate is None:
+    if not has_calibrated(plan):
         raise ValueError('The calibrated interval is for the case and parametric schemes. Try method="bca".')
 
 
@@ -129,9 +132,11 @@ class Calibration:
             inside = self.run.status == OK
             problem = problem.with_replicates(np.where(inside[:, None], self.run.params, np.nan))
         run = self.settings.start(problem, numbered(n))
-        if np.mean(run.refit(np.arange(min(n, _TRIAL))).status == OK) < 0.5:
+        try:
+            require_mostly_solved(run.refit(np.arange(min(n, TRIAL))).status)
+        except Unsuited:
             self._n_evaluations += run.n_evaluations
-            raise Unsuited(ASTRAY)
+            raise
         run.verify(Goal(np.asarray, unit=np.full(len(problem.estimate), np.inf)))
         return Solutions(problem, run)
 
@@ -153,8 +158,7 @@ class Calibration:
         """With few units, a likelihood that is known to be one stands in for the solutions."""
         model, n_units = self.model, self.model.evidence[0]
         spread = model.likelihood_spread if n_units < _MANY_UNITS else None
-        allowance = n_units / max(n_units - len(model.params), n_units / 2)
-        return Fit(model.estimate, model.bounds, self._deviances, spread, allowance)
+        return Fit(model.estimate, model.bounds, self._deviances, spread, n_units)
 
     def _deviances(self, params: Array) -> Array | None:
         deviances = self.model.deviances(params)

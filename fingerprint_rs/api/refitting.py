@@ -20,7 +20,7 @@ from ..models.capabilities import refusing
 from ..models.scales import VarianceComponents
 from ..optimise.objective import unbounded
 from ..schemes.plan import Plan, numbered
-from .calibrating import Calibration, require_calibrated
+from .calibrating import Calibration, has_calibrated, require_calibrated
 from .settings import Settings
 
 # An error in the influence values of this share of their spread moves a BCa endpoint by far less than 0.001 SD.
@@ -43,7 +43,11 @@ class _Jackknife:
 
 
 class RefittableReplicates(Replicates):
-    def __init__(self, run: Run, statistics: Statistics, plan: Plan, settings: Settings, model: Model | None) -> None:
+    def __init__(
+        self, run: Run, statistics: Statistics, plan: Plan, settings: Settings, model: Model | None, remark: str = ""
+    ) -> None:
+        """`remark` is a line for the account of the run."""
+        self.remark = remark
         self.run, self.statistics, self.plan, self.settings, self.model = run, statistics, plan, settings, model
         self.param_names, self.weights = statistics.param_names, plan.probabilities
         self.accelerations: dict[str, Array] = {}
@@ -60,7 +64,7 @@ class RefittableReplicates(Replicates):
         n_evaluations = sum(each.n_evaluations for each in runs) + n_further
         calls = _calls(n_evaluations, sum(each.refit_evaluations for each in runs) + n_further)
         modes = _SECOND_MODE if run.second_mode else _STRAY_MODE if run.bimodal.any() else ""
-        note = "\n".join(filter(None, [calls, run.note, modes]))
+        note = "\n".join(filter(None, [calls, self.remark, run.note, modes]))
         cautions = [self.model and self.model.caution, self.plan.note, calibration and calibration.caution]
         told = "\n".join(str(each) for each in cautions if each)
         return State(run.params, run.status, run.refitted, run.held_out(), n_evaluations, run.verified, note, told)
@@ -108,6 +112,10 @@ class RefittableReplicates(Replicates):
     def influence(self, scale: str) -> Array:
         return leaving_out.influence_values(*self.jackknife(scale))
 
+    @property
+    def has_jackknife(self) -> bool:
+        return self._jackknife.run is not None
+
     def jackknife(self, scale: str) -> tuple[Array, Indices]:
         """The statistics without each unit or group of BCa's jackknife, and those groups' strata."""
         held = self._jackknife
@@ -120,6 +128,10 @@ class RefittableReplicates(Replicates):
             held.run = self.settings.aside(None if exact else _JACKKNIFE).start(problem, numbered(len(held.strata)))
         held.run.verify(self.goal(scale))
         return self.statistics.values(held.run.params, scale), held.strata
+
+    @property
+    def can_calibrate(self) -> bool:
+        return self.model is not None and has_calibrated(self.plan)
 
     def _calibration(self) -> Calibration:
         self._model("calibrated interval")

@@ -191,7 +191,7 @@ class _Job:
             if copied := model.copies_note * (by_units and name != "wild"):
                 warn(copied)
                 plan = replace(plan, biased={*plan.biased, *model.biased})
-            notes = self.note, model.case_note * by_units, copied, plan.note
+            notes = model.case_note * by_units, copied, plan.note
             return replace(plan, note="\n".join(filter(None, notes))), plan.problem_of(model)
 
     def _proven(self, journal: Journal, plan: Plan, problem: Problem) -> Journal:
@@ -228,7 +228,7 @@ class _Job:
         ]
         try:
             run = settings.start(problem, plan.draws, plan.materialise)
-            replicates = RefittableReplicates(run, self.statistics, plan, settings, self.model)
+            replicates = RefittableReplicates(run, self.statistics, plan, settings, self.model, self.note)
             rerun = partial(self._extend, journal) if random else None
             result = BootstrapResult(Report(replicates, self.level, interval, settings.seed, heading), rerun)
             self.statistics.warn_of_undefined(run.params)

@@ -2,7 +2,6 @@
 
 import pickle
 from collections.abc import Callable
-from html import escape
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +9,7 @@ import cloudpickle
 import numpy as np
 import pandas as pd
 
-from ..core import Array, File, Mask, Summary, as_html, choice, format_cells, format_table, proportion, whole_number
+from ..core import Array, File, Mask, Summary, as_html, choice, proportion, whole_number
 from ..inference.bands import band
 from ..inference.extremes import return_levels
 from ..inference.intervals import read_interval
@@ -19,15 +18,14 @@ from ..inference.report import Report
 from ..models.curves import require_own
 from . import predicting, saving
 from .extremes import extremes_model
-
-_LEGEND = "mc: the endpoint's Monte Carlo error. pred: its prediction error, at most. n: replicates with a value."
-_FAILED_LEGEND = "failed: how far the replicates that failed could move the endpoint."
+from .printing import brief, in_full
 
 
 class BootstrapResult:
     """What `bootstrap` returns.
 
-    Each interval is verified when it is first asked for. That may refit a few more resamples, which updates
+    It prints as a table of estimates, intervals and p-values, and `summary` tells the rest. Each interval is made and
+    verified when it is first asked for. That may refit a few more resamples, which updates
     `replicates`, `refitted` and `n_evaluations`.
 
     Parameters
@@ -232,12 +230,7 @@ class BootstrapResult:
         str
             It shows as itself at a prompt, and as a table in a notebook.
         """
-        request = self._report.request(level, method, scale, alternative, n_inner)
-        table, caption, lines = self._report.table(request), request.caption + "s", self._report.account()
-        legend = [_LEGEND, _FAILED_LEGEND] if "failed_lower" in table else [_LEGEND]
-        above, below = ("<br>".join(map(escape, each)) for each in (lines, legend))
-        html = f"<p>{above}</p><b>{caption}</b>{format_cells(table).to_html()}<p>{below}</p>"
-        return Summary("\n".join([*lines, "", caption, format_table(table), "", *legend]), html)
+        return in_full(self._report, self._report.request(level, method, scale, alternative, n_inner))
 
     def band(
         self, curve: Any, level: float | None = None, *, simultaneous: bool = True, method: str | None = None
@@ -432,7 +425,9 @@ class BootstrapResult:
         return self._rerun(len(self.refitted) + whole_number("n_more", n_more, 1))
 
     def save(self, path: File) -> None:
-        """Write the result for `load`, with every interval that has been asked for. The model is not saved.
+        """Write the result for `load`, with its default interval and every other that has been asked for.
+
+        The model is not saved.
 
         Parameters
         ----------
@@ -449,10 +444,10 @@ class BootstrapResult:
         vars(self).update(pickle.loads(state))
 
     def __repr__(self) -> str:
-        return str(self.summary())
+        return str(brief(self._report, self._report.request()))
 
     def _repr_html_(self) -> str:
-        return as_html(self.summary())
+        return as_html(brief(self._report, self._report.request()))
 
 
 def load(path: File) -> BootstrapResult:

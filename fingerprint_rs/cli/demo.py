@@ -30,7 +30,7 @@ def _small(number: float) -> str:
 def demo() -> None:
     """Bootstrap the paper's mixed model and a crossed experiment, on simulated data."""
     model = lmer("sad ~ sad_lag + (sad_lag | subject)", datasets.simulated_sadness(), reml=False)
-    click.echo(f"{bootstrap(model, rng=1).summary()}\n\n")
+    click.echo(f"{bootstrap(model, rng=1)}\n\n")
 
     model = lmer("rt ~ primed + (1 | subject) + (1 | item)", _experiment())
     bootstrap(model, 1, method=Auto(always_learn=True), rng=1)  # Loads or compiles the kernels, outside the timings.
@@ -39,13 +39,13 @@ def demo() -> None:
     times.append(time.perf_counter())
     exact = bootstrap(model, _COMPARED, method="refit", rng=1)
     ours, refit = np.diff([*times, time.perf_counter()]) * [1, _RESAMPLES / _COMPARED]
-    table = result.to_frame()
+    table = result.to_frame(method="percentile")
     bound = table[["pred_lower", "pred_upper"]].div(table["std_error"], axis=0).max(axis=None)
     error = ((result.replicates.head(_COMPARED) - exact.replicates).abs() / table["std_error"]).max(axis=None)
     click.echo(
-        f"{result.summary()}\n\n"
+        f"{result}\n\n"
         f"Fingerprints predicted {np.sum(~result.refitted):,} of the {_RESAMPLES:,} resamples.\n"
-        f"Measured error: at most {_small(bound)} SD in any endpoint. "
+        f"Measured error: at most {_small(bound)} SD in any of their 95% limits. "
         f"Refitting the first {_COMPARED} moved no replicate by over {_small(error)} SD.\n"
         f"Time: {ours:.1f} s. At the pace of those refits, all would take {refit:.1f} s, which is "
         f"{refit / ours:.1f} times as long."

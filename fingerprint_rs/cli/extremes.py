@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from .. import block_maxima, gev, gpd, threshold_stability
+from ..api.default_interval import USUAL
 from ..api.extremes import ExtremesFit
 from ..api.fits import model_of, read_model
 from ..core import warn
@@ -222,11 +223,11 @@ def maxima_command(
 @_units
 @click.option("-B", "--resamples", type=click.IntRange(1), default=1000, help="Number of resamples.")
 @click.option("--scheme", type=click.Choice(["case", "parametric"]), default="case", help="What is resampled.")
-@together(shared.seed, shared.level, shared.layout, shared.plot, shared.running, shared.reading)
+@together(shared.seed, shared.level, shared.interval, shared.layout, shared.plot, shared.running, shared.reading)
 def thresholds_command(
     file: str, value: str, thresholds: tuple[float, ...], run_length: int | None, resamples: int, scheme: str,
     seed: int | None, level: float | None, layout: str, plot: Path | None, jobs: int | None, progress: bool | None,
-    time: str | None, **options: Any,
+    time: str | None, interval: str | None, **options: Any,
 ) -> None:  # fmt: skip
     """Show how the fit of gpd to the column VALUE changes with the threshold.
 
@@ -242,9 +243,9 @@ def thresholds_command(
     data = shared.read_used(take(Reader, options), file, [], numbers, units.clusters, with_dates=with_dates)
     found = threshold_stability(
         data, value, thresholds or None, resamples, run_length=run_length, clusters=units.of(data), scheme=scheme,
-        time=time, level=level or 0.95, rng=seed, n_jobs=jobs, progress=progress,
+        time=time, level=level or 0.95, interval=interval or USUAL, rng=seed, n_jobs=jobs, progress=progress,
     )  # fmt: skip
-    run = {"n_resamples": resamples, "seed": found.seed, "level": found.level}
+    run = {"n_resamples": resamples, "seed": found.seed, "level": found.level, "interval": found.interval}
     echo(layout, repr(found), found.table.reset_index(), run, "thresholds")
     if seed is None and layout == "csv":
         click.echo(f"Seed: {found.seed}", err=True)

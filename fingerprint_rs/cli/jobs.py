@@ -80,9 +80,8 @@ class Job:
             level = self.report.level or 0.95
             if self.responses is not None:
                 options["responses"] = read_responses(self.responses, self.reader, read_model(model))
-            result = bootstrap(
-                model, self.resamples, level=level, derived=derived, checkpoint=self.checkpoint, **options
-            )
+            options |= {"level": level, "interval": self.report.interval, "checkpoint": self.checkpoint}
+            result = bootstrap(model, self.resamples, derived=derived, **options)
             try:
                 self.report.intervals(result, n_obs=model.n_obs)
             finally:

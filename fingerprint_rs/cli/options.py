@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import click
 import pandas as pd
 
+from ..api.default_interval import USUAL
 from ..families.base import family_names
 from ..formula.terms import column_roles
 from ..inference.intervals import METHODS
@@ -60,6 +61,11 @@ running = together(
     click.option("--jobs", type=click.IntRange(1), help="Threads. By default, one for each core."),
     click.option("--progress/--no-progress", default=None, help="By default, for a long run in a terminal."),
 )
+interval = click.option(
+    "--interval",
+    type=click.Choice(METHODS, case_sensitive=False),
+    help=f"[default: {USUAL}, or the best that the scheme has; or a saved result's own]",
+)
 weights = click.option("--weights", metavar="COLUMN", help="Prior weights.")
 reml = click.option("--reml/--ml", default=True, help="Restricted or full maximum likelihood.")
 FAMILIES = ", ".join(name for name in family_names() if name not in ("gev", "gpd"))
@@ -92,10 +98,11 @@ def reporting(*plots: str) -> Callable[[Command], Command]:
     """With any further kinds of plot."""
     return together(
         level,
-        click.option("--interval", type=click.Choice(METHODS, case_sensitive=False), default="percentile"),
+        interval,
         click.option("--alternative", type=click.Choice(["two-sided", "less", "greater"]), default="two-sided"),
         click.option("--inner", type=click.IntRange(2), help="Nested resamples for a studentized interval."),
         click.option("--sd", is_flag=True, help="Report standard deviations and correlations, not variances."),
+        click.option("--details", is_flag=True, help="Also print each end's errors, and an account of the run."),
         layout,
         plot,
         click.option("--plot-kind", type=click.Choice([*_PLOTS, *plots]), default="distribution"),

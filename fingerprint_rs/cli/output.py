@@ -13,7 +13,8 @@ from typing import Any
 import click
 import pandas as pd
 
-from ..api.result import BootstrapResult
+from ..api.printing import brief, in_full
+from ..api.result import BootstrapResult, report_of
 from ..core import replacing
 from ..tools.likelihood_ratio import LikelihoodRatioTest
 
@@ -44,10 +45,11 @@ def _check_writable(path: Path) -> None:
 @dataclass(frozen=True)
 class Output:
     level: float | None
-    interval: str
+    interval: str | None
     alternative: str
     inner: int | None
     sd: bool
+    details: bool
     layout: str
     plot: Path | None
     plot_kind: str
@@ -65,8 +67,10 @@ class Output:
     def intervals(self, result: BootstrapResult, **about: Any) -> None:
         table = result.to_frame(**self.request).rename_axis("parameter").reset_index()
         run: dict[str, Any] = {"n_resamples": len(result.refitted), "seed": result.seed}
-        run |= {"level": self.level or result.level, "interval": self.interval, **about}
-        echo(self.layout, result.summary(**self.request), table, run, "intervals")
+        run |= {"level": self.level or result.level, "interval": self.interval or result.interval, **about}
+        report = report_of(result)
+        text = (in_full if self.details else brief)(report, report.request(**self.request))
+        echo(self.layout, text, table, run, "intervals")
 
     def test(self, test: LikelihoodRatioTest) -> None:
         found = {name: getattr(test, name) for name in ("statistic", "df", "pvalue", "mc_error", "chi2_pvalue")}

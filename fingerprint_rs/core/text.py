@@ -30,16 +30,20 @@ def format_table(table: pd.DataFrame) -> str:
     return str(format_cells(table).to_string())
 
 
-def format_cells(table: pd.DataFrame) -> pd.DataFrame:
-    """Five digits for values and two for their errors. Large values keep enough digits to tell them apart."""
+def format_cells(table: pd.DataFrame, fewest: int = 5) -> pd.DataFrame:
+    """The `fewest` digits for values and two for errors. Large values keep enough digits to tell them apart."""
     rows = []
     for values in table.to_dict("records"):
         spread = values.get("std_error", 0)
         ratio = abs(next(iter(values.values()))) / spread if spread > 0 else 1
-        digits, cells = min(max(5, len(f"{ratio:.0f}") + 2), 15), []
+        digits, cells = min(max(fewest, len(f"{ratio:.0f}") + 2), 15), []
         for name, value in values.items():
             precision = 2 if name.startswith(("mc_", "pred_", "bias")) else 4 if name == "std_error" else digits
-            blank = pd.isna(value) and name in ("std_error", "t_value", "z_value")
-            cells.append("" if blank else f"{value:.0f}" if name == "n" else f"{value:.{precision}g}")
+            if pd.isna(value) and name in ("std_error", "t_value", "z_value", "p_value"):
+                cells.append("")
+            elif name == "p_value":
+                cells.append("<0.001" if value < 0.001 else f"{value:.3f}")
+            else:
+                cells.append(f"{value:.0f}" if name == "n" else f"{value:.{precision}g}")
         rows.append(cells)
     return pd.DataFrame(rows, table.index, table.columns)

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..core import Array, Mask
 from ..engine.columns import quantiles, shares_below
+from . import calibrated
 from .intervals import Request
 from .replicates import Replicates
 
@@ -26,13 +27,16 @@ def unknown_values(replicates: Replicates, scale: str) -> Mask:
 def failure_reach(replicates: Replicates, request: Request, ends: Array) -> Array | None:
     """(lower, upper) x statistics: the most that each of the `ends` could move. None if nothing is unknown.
 
-    Whatever the method, an endpoint is taken as a quantile of the replicates.
+    For any method but the calibrated one, an endpoint is taken as a quantile of the replicates.
     """
     unknown = unknown_values(replicates, request.scale)
     if not unknown.any():
         return None
     values, weights = replicates.values(request.scale), replicates.weights
-    reach = quantile_reach(values, unknown, _levels(values, weights, request, ends), weights)
+    if request.method == "calibrated" and replicates.can_calibrate:
+        reach = calibrated.failure_reach(replicates, request.scale, request.tails, unknown)
+    else:
+        reach = quantile_reach(values, unknown, _levels(values, weights, request, ends), weights)
     if request.alternative != "two-sided":
         reach[int(request.alternative == "greater")] = 0
     return np.where(np.isnan(ends), np.nan, reach)

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..core import Array, Indices, Mask, dense, joined, quietly, tolerances as tol
-from ..engine.protocol import FAILED, OK, WARNED, Cost, Fingerprinter, Fingerprints, Fits, Problem
+from ..engine.protocol import FAILED, OK, WARNED, Cost, Fingerprinter, Fingerprints, Fits, Problem, Status
 from ..engine.workers import block_size
 from ..kernels.counts import by_quantiles
 from ..models.capabilities import Unsuited
@@ -22,7 +22,9 @@ from ..models.lmm.simulated_scores import LinearScores
 from ..models.mixed.one_step import one_step
 from ..models.mixed.problem import ResponseProblem
 
-ASTRAY = "its estimates do not follow the parameters that are simulated from closely enough"
+TRIAL = 32
+"""Resamples that are solved first, to see that it can be done."""
+_ASTRAY = "its estimates do not follow the parameters that are simulated from closely enough"
 AT_A_JUMP = "at a jump"
 """The status of a solution on either side of which the estimate misses ours by much, as where events are few."""
 
@@ -52,6 +54,11 @@ def inversion(problem: Problem, simulations: Simulations) -> "Inversion":
         else:
             estimator = by_refits(problem, simulations)
     return Inversion(estimator, _spread(estimator.pilot.coordinates)).probed()
+
+
+def require_mostly_solved(status: Status) -> None:
+    if np.mean(status == OK) < 0.5:
+        raise Unsuited(_ASTRAY)
 
 
 def _spread(estimates: Array) -> Array:
@@ -109,7 +116,7 @@ class Inversion:
         misses, spent = zip(*tried, strict=True)
         start, nudged, one, two, far = misses
         if np.median(_largest(nudged - start)) > _LEAP or np.median(_largest(far - start)) < _DEAF:
-            raise Unsuited(ASTRAY)
+            raise Unsuited(_ASTRAY)
         in_coordinates = np.abs((nudged - start) @ self.spread.T) / np.linalg.norm(self.spread, axis=1)
         stands_still = (np.median(in_coordinates, axis=0) < tol.RANK).any()
         jumps = bool(stands_still or np.median(_largest(two - 2 * one + start)) > _BENT)

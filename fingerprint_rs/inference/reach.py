@@ -48,8 +48,12 @@ class Fit:
     """As `Model.deviances`."""
     spread: Array | None
     """Given if the likelihood sets a least distance too. It is about each parameter's standard error."""
-    allowance: float
-    """The root of the likelihood ratio runs so many times larger than a normal number, as the units are few."""
+    n_units: int
+
+    @property
+    def allowance(self) -> float:
+        """The root of the likelihood ratio runs about so many times larger than a normal number, if units are few."""
+        return self.n_units / max(self.n_units - len(self.estimate), self.n_units / 2)
 
 
 @quietly()

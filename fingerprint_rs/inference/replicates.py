@@ -21,6 +21,10 @@ from .reach import unlimited
 from .statistics import CurveStatistics
 
 
+class NotSaved(ValueError):
+    """A loaded result lacks what is asked of it."""
+
+
 @dataclass(frozen=True)
 class State:
     """Each array has one row for each resample."""
@@ -103,9 +107,7 @@ class Replicates:
 
     def _need(self, name: str, what: str) -> Array:
         if name not in self.arrays:
-            raise ValueError(
-                f"A loaded result has no model to refit, and {what} was not asked for before it was saved."
-            )
+            raise NotSaved(f"A loaded result has no model to refit, and {what} was not asked for before it was saved.")
         return self.arrays[name]
 
     def acceleration(self, scale: str) -> Array:
@@ -114,6 +116,11 @@ class Replicates:
     def studentized(self, scale: str, n_inner: int | None, probabilities: tuple[float, ...]) -> Any:
         """Resamples x pivots; the estimates' standard errors; and the prediction errors of those endpoints."""
         return self._need("", "this studentized interval")
+
+    @property
+    def can_calibrate(self) -> bool:
+        """False for a file that has, at most, the ends of some calibrated intervals."""
+        return "solutions_variance" in self.arrays or "group_strata" in self.arrays
 
     def solutions(self, scale: str) -> Array | None:
         """The statistics of the inversion's solutions, if the calibrated interval has them."""

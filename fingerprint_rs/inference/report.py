@@ -13,7 +13,10 @@ from ..engine.protocol import FAILED, OK, SINGULAR, WARNED, Status
 from .failures import failure_reach
 from .intervals import Request, endpoints, read_interval
 from .pvalues import pvalues
-from .replicates import Replicates
+from .replicates import NotSaved, Replicates
+
+
+_NOTABLE = 0.01  # A share of an interval's width.
 
 
 @dataclass
@@ -72,12 +75,19 @@ class Report:
         self.endpoints(request)
         if null is not None and null.any():
             found = pvalues(self.replicates, request, null)
-        elif self._is_stale(request, self._tests_as_of):
-            found = pvalues(self.replicates, request, np.zeros(len(self.replicates.names(request.scale))))
-            self.tests[request], self._tests_as_of[request] = found, self.replicates.n_exact
         else:
+            if self._is_stale(request, self._tests_as_of):
+                self.tests[request] = self._against_zero(request)
+                self._tests_as_of[request] = self.replicates.n_exact
             found = self.tests[request]
         return np.where(np.isnan(self.endpoints(request)[0]).any(axis=0), np.nan, found)
+
+    def _against_zero(self, request: Request) -> Array:
+        zeros = np.zeros(len(self.replicates.names(request.scale)))
+        try:
+            return pvalues(self.replicates, request, zeros)
+        except NotSaved:  # A file may have the ends of an interval, and not what they were made from.
+            return np.nan * zeros
 
     def refresh(self) -> None:
         """Find again each interval and test that a later one's refits may have moved."""
@@ -90,9 +100,10 @@ class Report:
                 self.pvalues(request)
 
     def columns(self, request: Request) -> dict[str, Any]:
+        tested = self.pvalues(request)
         while self._is_stale(request, self._tests_as_of):
-            self.pvalues(request)
-        tested, found, source = self.pvalues(request), self.endpoints(request), self.replicates
+            tested = self.pvalues(request)
+        found, source = self.endpoints(request), self.replicates
         values, estimate = source.values(request.scale), source.estimate(request.scale)
         bias = means(values, source.weights) - np.where(np.isinf(estimate), np.nan, estimate)
         spread = standard_deviations(values, source.weights)
@@ -124,6 +135,22 @@ class Report:
             *state.cautions.splitlines(),
         ]
 
+    def footnotes(self, request: Request) -> list[str]:
+        """One line on how the intervals were made and how exact they are, and then whatever calls for caution."""
+        state, columns = self.replicates.state, self.columns(request)
+        how = self.heading[-1][0].lower() + self.heading[-1][1:]
+        lines = [f"{request.caption}s ({how}){_exactness(columns, state.verified)}."]
+        if n_failed := int(state.failed.sum()):
+            lines.append(f"{n_failed:,} of the resamples could not be fitted, and are left out.")
+        if "failed_lower" in columns and (share := _largest_share(columns, "failed_")) >= _NOTABLE:
+            size = f"{share:.0%} of its width" if np.isfinite(share) else "any amount"
+            lines.append(f"The resamples that have no value could move an end of an interval by {size}.")
+        return [*lines, *self._biased(), *state.cautions.splitlines()]
+
+    def _biased(self) -> list[str]:
+        names = np.array(self.replicates.names("variance"))[self.replicates.biased()]
+        return [f"There is no interval for {', '.join(names)}, which this scheme biases."] if len(names) else []
+
     def _missing_and_infinite(self) -> list[str]:
         """The lines that tell why some statistic lacks replicates, a standard error or an interval."""
         source, lines = self.replicates, []
@@ -137,9 +164,28 @@ class Report:
                 f"{infinite.any(axis=1).sum():,} are infinite in {', '.join(names[infinite.any(axis=0)])}. "
                 "Quantiles count them, but the bias and standard error cannot."
             )
-        if (biased := source.biased()).any():
-            lines.append(f"There is no interval for {', '.join(names[biased])}, which this scheme biases.")
-        return lines
+        return [*lines, *self._biased()]
+
+
+def _largest_share(columns: dict[str, Any], prefix: str) -> float:
+    """The largest of some errors of the ends, over its interval's width. One that has no two ends gets four SD."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        widths = columns["upper"] - columns["lower"]
+        widths = np.where(np.isfinite(widths), widths, 4 * columns["std_error"])
+        errors = np.where(np.isfinite([columns["lower"], columns["upper"]]), [columns[f"{prefix}lower"], columns[f"{prefix}upper"]], 0)
+        shares = errors[:, widths > 0] / widths[widths > 0]
+    return float(np.nan_to_num(shares, posinf=np.inf).max(initial=0))
+
+
+def _exactness(columns: dict[str, Any], verified: bool) -> str:
+    if not verified:
+        return ", from predictions whose error was not measured"
+    share = np.hypot(_largest_share(columns, "mc_"), _largest_share(columns, "pred_"))
+    if share == 0:
+        return ", with no error from random numbers"
+    if not share < 1:
+        return ", from too few resamples to be relied on"
+    return f", whose ends are good to about {max(share, 0.01):.0%} of their width"
 
 
 def _counted(status: Status, prefix: str) -> Counter[str]:

@@ -7,9 +7,10 @@ from functools import partial
 import numpy as np
 
 from ..core import Array, Indices, Record, Transform, joined
-from ..engine.protocol import Cost, Problem
+from ..engine.protocol import Cost, Fingerprinter, Problem, are_inside
 from ..engine.workers import even_blocks
 from .capabilities import Unsuited
+from .likelihood.problem import LikelihoodProblem
 from .regression.rates import WithRate
 from .stand_ins import HoldsStandIns
 
@@ -17,6 +18,7 @@ Simulate = Callable[[Array, Indices], Array]
 """From rows of true parameters, and a resample's number for each, to a row for each of their simulations."""
 
 _PILOT, _PILOT_EACH = 60, 10  # Simulations that measure the estimates' spread: so many, and more for each parameter.
+_NEAR = 2.5  # Standard errors.
 
 
 @dataclass(frozen=True)
@@ -69,16 +71,31 @@ def at_the_fit(of: Callable[[Indices], Outcomes[Record]], estimate: Array, width
 
 
 def by_refits(problem: Problem, simulations: Simulations) -> Estimator:
-    """Each simulation is refitted, and the coordinates are the parameters."""
+    """Each simulation is refitted, and the coordinates are the parameters.
+
+    A user's likelihood is dear, so one Newton step from the fit stands for a refit that would end near it.
+    """
     if not np.isfinite(problem.estimate).all() or (problem.margins(problem.estimate[None]) <= 0).any():
         raise Unsuited("the fit is on a bound")
     # Where every row is a peak, so is every simulated one, and the rate is no coordinate.
     k = len(problem.estimate) - (isinstance(problem, WithRate) and problem.rate == 1)
     coordinates = partial(_coordinates, problem, k)
 
+    scoring = problem.fingerprinter(1) if isinstance(problem, LikelihoodProblem) else None
+
     def optima(numbers: Indices, places: Indices, params: Array) -> Estimates:
-        fits = problem.refit(simulations.batch(params, numbers[places]), np.tile(problem.estimate, (len(places), 1)))
-        return Estimates(coordinates(fits.params), fits.evaluations)
+        batch = simulations.batch(params, numbers[places])
+        found, evaluations = np.tile(problem.estimate, (len(batch), 1)), np.zeros(len(batch), np.intp)
+        far = np.ones(len(batch), dtype=bool)
+        if isinstance(scoring, Fingerprinter):
+            stepped = scoring(batch)
+            far = ~((np.linalg.norm(stepped.features[:, :k], axis=1) < _NEAR) & are_inside(problem, stepped.guess))
+            found[~far], evaluations = stepped.guess[~far], stepped.evaluations
+        if far.any():
+            fits = problem.refit(batch[far], found[far])
+            found[far] = fits.params
+            evaluations[far] += fits.evaluations
+        return Estimates(coordinates(found), evaluations)
 
     def of(numbers: Indices) -> Outcomes[Estimates]:
         return partial(optima, numbers)

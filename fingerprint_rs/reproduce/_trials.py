@@ -30,7 +30,7 @@ def checkpoints(n_resamples: int) -> Indices:
 def trial(study: Study, n_resamples: int, seed: int) -> dict[str, Array]:
     """For each variant, checkpoints x (evaluations, *percentiles). Also the exact optima, and each search's cost."""
     model, wanted = study.fitted()
-    result = bootstrap(model, n_resamples, method="original", rng=seed, n_jobs=1, progress=False)
+    result = bootstrap(model, n_resamples, method="original", interval="percentile", rng=seed, n_jobs=1, progress=False)
     baseline = cast(RefittableReplicates, report_of(result).replicates).run
     assert isinstance(baseline, SimplexRun)
     exact, spent = baseline.params[:, wanted], np.cumsum(baseline.spent)
@@ -76,6 +76,6 @@ def default_trial(study: Study, n_resamples: int, seed: int) -> dict[str, Array]
     box, derived = black_box(model, wanted)
     points = []
     for size in np.unique(np.ceil(n_resamples * 0.5 ** np.array([0, 0.5, 1, 2, 3]))):
-        result = bootstrap(box, int(size), derived=derived, rng=seed, n_jobs=1, progress=False)
+        result = bootstrap(box, int(size), derived=derived, interval="percentile", rng=seed, n_jobs=1, progress=False)
         points.append([result.n_evaluations, *percentile(result.replicates.to_numpy()[:, -len(wanted) :])])
     return {"auto": np.array(points)}

@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..api.default_interval import USUAL
 from ..api.resampling import bootstrap
 from ..api.settings import read_resamples, read_seed
 from ..core import Array, choice, limits, proportion, warn
 from ..core.checks import FingerprintWarning
 from ..core.progress import progress_bar
 from ..engine.protocol import FAILED, OK, WARNED
+from ..inference.intervals import read_interval, shown_name
 from ..models.design import Design, constant_design
 from ..models.regression.peaks import PeaksModel
 from ..models.regression.threshold import FEWEST_PEAKS, Threshold
@@ -37,14 +39,17 @@ class ThresholdStability:
         A row for each threshold: `peaks`; `shape` and `modified_scale`, each with its `_lower` and `_upper`; and
         `status`, which is `"ok"`, or `"warning: "` or `"failed: "` and the reason.
     level : float
-        Of the percentile intervals.
+        Of the intervals.
     seed : int
         Given as `rng`, it reproduces this result.
+    interval : str
+        Their kind.
     """
 
     table: pd.DataFrame
     level: float
     seed: int
+    interval: str
 
     def plot(self, *, ax: Any = None) -> Any:
         """Draw the shape and the modified scale against the threshold.
@@ -66,8 +71,8 @@ class ThresholdStability:
     def __repr__(self) -> str:
         shown = self.table.drop(columns="status").to_string(float_format="{:.4g}".format)
         notes = [f"At {threshold:g}, {text}" for threshold, text in self.table["status"].items() if text != OK]
-        heading = f"Generalised Pareto fits with {100 * self.level:g}% percentile intervals, seed {self.seed}"
-        return "\n".join([heading, shown, *notes])
+        intervals = f"{100 * self.level:g}% {shown_name(self.interval)} intervals"
+        return "\n".join([f"Generalised Pareto fits with {intervals}, seed {self.seed}", shown, *notes])
 
 
 def threshold_stability(
@@ -81,6 +86,7 @@ def threshold_stability(
     time: Any = None,
     scheme: str = "case",
     level: float = 0.95,
+    interval: str = USUAL,
     rng: Any = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
@@ -102,7 +108,7 @@ def threshold_stability(
         As in `gpd`.
     scheme : {"case", "parametric"}
         What is resampled.
-    n_resamples, level, rng, n_jobs, progress
+    n_resamples, level, interval, rng, n_jobs, progress
         As in `bootstrap`.
 
     Returns
@@ -126,7 +132,9 @@ def threshold_stability(
     heights = _read_thresholds(thresholds, design.response.values)
     tried = [Threshold.of(each, run_length, design, timeline) for each in heights]
     scheme, n_resamples = choice("scheme", scheme, ("case", "parametric")), read_resamples(n_resamples)
-    run = partial(bootstrap, n_resamples=n_resamples, scheme=scheme, level=level, rng=seed, n_jobs=n_jobs)
+    interval = read_interval(interval)
+    options = {"scheme": scheme, "level": level, "interval": interval, "rng": seed, "n_jobs": n_jobs}
+    run = partial(bootstrap, n_resamples=n_resamples, **options)
     rows = []
     with progress_bar(progress, len(tried), "thresholds", "") as bar:
         for threshold in tried:
@@ -141,7 +149,7 @@ def threshold_stability(
             f"Of {len(found)} thresholds, {failed.sum()} could not be fitted and {odd.sum() - failed.sum()} gave a "
             f"warning. At {odd.idxmax():g}, {found['status'][odd].iloc[0]}"
         )
-    return ThresholdStability(found, level, seed)
+    return ThresholdStability(found, level, seed, interval)
 
 
 def _read_thresholds(given: Any, values: Array) -> list[float]:
@@ -171,5 +179,6 @@ def _row(design: Design, threshold: Threshold, run: Any) -> list[Any]:
             model = PeaksModel(design.response.name, design, threshold)
         except ValueError as error:
             return [peaks, *[np.nan] * 6, f"{FAILED}{error}"]
-        table = run(model, derived=modified, progress=False).to_frame().loc[_NAMES, ["estimate", "lower", "upper"]]
+        result = run(model, derived=modified, progress=False)
+        table = pd.concat([result.estimate, result.confint()], axis=1).loc[_NAMES]
     return [peaks, *table.to_numpy().ravel(), f"{WARNED}{caught[0].message}" if caught else OK]

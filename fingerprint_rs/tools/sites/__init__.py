@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...api.default_interval import USUAL
 from ...api.settings import read_resamples, read_seed, stream_key
 from ...core import Array, choice, limits, one_blas_thread, proportion, suggestion, warn
 from ...core.progress import progress_bar
@@ -34,13 +35,14 @@ def gev_sites(
     *,
     scheme: str = "parametric",
     level: float = 0.95,
+    interval: str = USUAL,
     rng: Any = None,
     dim: str | None = None,
     method: str = "auto",
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> Any:
-    """Fit a stationary GEV at every station or grid cell, and give its return levels with percentile intervals.
+    """Fit a stationary GEV at every station or grid cell, and give its return levels with intervals.
 
     Each site gets what `bootstrap` gives for its own `gev` with the same seed, whatever the other sites are.
 
@@ -57,12 +59,14 @@ def gev_sites(
         Simulate from each site's fit, or draw its maxima with replacement.
     level : float
         The confidence level.
+    interval : {"calibrated", "percentile"}
+        As in `confint`.
     rng : int or Generator, optional
         A seed or a NumPy Generator. The seed, given or chosen, is the result's `attrs["seed"]`.
     dim : str, optional
         An xarray's dimension of time. All its others are those of the sites.
     method : {"auto", "refit"}
-        `"auto"` predicts the parametric replicates that cannot be an endpoint. `"refit"` optimises them all.
+        `"auto"` predicts the simulations that cannot move an endpoint. `"refit"` fits them all.
     n_jobs : int, optional
         Threads, by default one for each core. Dask's scheduler decides for a lazy array.
     progress : bool, optional
@@ -91,7 +95,8 @@ def gev_sites(
     limits.require(n_resamples * len(lengths), limits.REPLICATE_CELLS // 10, "Resamples x periods", "Ask for fewer.")
     scheme, level = choice("scheme", scheme, ("parametric", "case")), proportion("level", level)
     predicts = choice("method", method, ("auto", "refit")) == "auto"
-    intervals = Intervals(gumbel_levels(lengths), n_resamples, scheme, predicts, level, stream_key(seed))
+    interval = choice("interval", interval, ("calibrated", "percentile"))
+    intervals = Intervals(gumbel_levels(lengths), n_resamples, scheme, interval, predicts, level, stream_key(seed))
     compute = partial(_compute, intervals, n_jobs=job_count(n_jobs), progress=progress)
     if type(maxima).__module__.startswith("xarray."):
         result = _of_array(maxima, dim, labels, compute)
@@ -99,7 +104,7 @@ def gev_sites(
         raise ValueError("dim is for an xarray DataArray. In a data frame, each column is a site.")
     else:
         result = _of_frame(maxima, labels, compute)
-    result.attrs = {"seed": seed, "level": level, "scheme": scheme, "n_resamples": n_resamples}
+    result.attrs = {"seed": seed, "level": level, "scheme": scheme, "interval": interval, "n_resamples": n_resamples}
     return result
 
 

@@ -17,6 +17,7 @@ from ...models.scales import with_logs
 from ...models.series import missing_code
 from ...schemes.case import random_counts
 from . import shapes
+from .calibrated import CalibratedSite
 from .samples import fit_sample, refit_numbered, refit_simulated
 
 FEWEST_MAXIMA = 10
@@ -39,6 +40,7 @@ class Intervals:
     """The periods' reduced variates."""
     n_resamples: int
     scheme: str
+    interval: str
     predicts: bool
     level: float
     key: np.uint64
@@ -58,11 +60,25 @@ class Intervals:
         except ValueError:
             return self._failed(len(y), "the likelihood has no finite maximum" + ", with ties" * are_heavily_tied(y))
         location, scale, shape = problem.estimate
-        replicates = self._levels(self._drawn(problem).params) if self.scheme == "case" else self._simulated(problem)
-        found = np.vstack([self._levels(problem.estimate[None]), quantiles(replicates, self.tails)])
+        ends, replicates = self._calibrated(problem) if self.interval == "calibrated" else self._percentile(problem)
+        found = np.vstack([self._levels(problem.estimate[None]), ends])
         params = np.array([centre + unit * location, unit * scale, shape])
-        status = _status(y, shape) or self._of_failures(unit * replicates) or OK
-        return Site(centre + unit * found, params, len(y), status)
+        failures = "" if replicates is None else self._of_failures(unit * replicates)
+        return Site(centre + unit * found, params, len(y), _status(y, shape) or failures or OK)
+
+    def _percentile(self, problem: RegressionProblem) -> tuple[Array, Array | None]:
+        """The ends, and the replicates of the levels."""
+        replicates = self._levels(self._drawn(problem).params) if self.scheme == "case" else self._simulated(problem)
+        return quantiles(replicates, self.tails), replicates
+
+    def _calibrated(self, problem: RegressionProblem) -> tuple[Array, Array | None]:
+        def replicates() -> Array:
+            if self.scheme == "case":
+                return self._drawn(problem).params
+            return refit_simulated(problem, self.key, np.arange(self.n_resamples)).params
+
+        site = CalibratedSite(problem, self._levels, self.n_resamples, self.tails, self.key, self.predicts)
+        return site.ends(replicates, draws_cases=self.scheme == "case")
 
     def _of_failures(self, replicates: Array) -> str:
         """A warning if many resamples failed, with the most that they could move an endpoint."""

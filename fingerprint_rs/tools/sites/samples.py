@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -54,8 +54,16 @@ def standard_problem(n: int, shape: float) -> RegressionProblem:
     return RegressionProblem(replace(data, y=y), sample, np.array([0, 1, shape]))
 
 
+def of_responses(fitted: RegressionProblem) -> ResponseProblem:
+    return ResponseProblem(fitted.data, fitted.sample, fitted.estimate, fitted.multistart)
+
+
+def simulated(key: np.uint64, n: int, params: Array, numbers: Indices) -> Array:
+    """The maxima of some of the parametric bootstrap's resamples, from one row of parameters or from one each."""
+    return GEV().simulate(uniforms(key, numbers, n), *with_logs(params, np.array([1])).T[:, :, None])
+
+
 def refit_simulated(fitted: RegressionProblem, key: np.uint64, numbers: Indices) -> Fits:
     """Some of the resamples that the parametric bootstrap draws with this key."""
-    truth, n = with_logs(fitted.estimate[None], fitted.data.logged).T, len(fitted.data.y)
-    problem = ResponseProblem(fitted.data, fitted.sample, fitted.estimate, fitted.multistart)
-    return refit_numbered(problem, lambda some: GEV().simulate(uniforms(key, some, n), *truth), numbers)
+    draw = partial(simulated, key, len(fitted.data.y), fitted.estimate[None])
+    return refit_numbered(of_responses(fitted), draw, numbers)
