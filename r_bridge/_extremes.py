@@ -69,14 +69,14 @@ def described_model(described: dict[str, Any]) -> tuple[ExtremesModel, Curve | N
     return model, model.levels(described["periods"], *_places(described), scalar(described["rows_per_year"]))
 
 
-def picture(source: Replicates, level: float, levels: dict[str, Any] | None) -> dict[str, Any]:
+def picture(source: Replicates, level: float, interval: str, levels: dict[str, Any] | None) -> dict[str, Any]:
     """Of the return levels that `levels` asks for, or else of the quantiles."""
     model = extremes_model(source)
     if levels is None:
         found = quantile_pairs(model, level)
     else:
         asked = *_places(levels), levels["periods"], scalar(levels["rows_per_year"])
-        found = return_levels(source, model, *asked, level)
+        found = return_levels(source, model, *asked, level, interval)
     return {"points": dict(found.points.items()), "band": dict(found.band.items()), "labels": found.labels}
 
 
@@ -100,13 +100,17 @@ def stability(
     run_length: Any,
     clusters: Any,
     level: Any,
+    interval: Any,
     timing: dict[str, Any],
     **options: Any,
 ) -> dict[str, Any]:
     data, time = _timing(timing)
     data[name[0]] = values
     options |= {"run_length": scalar(run_length), "clusters": clusters, "time": time, "level": scalar(level)}
+    if interval is not None:
+        options["interval"] = scalar(interval)
     found = fr.threshold_stability(data, name[0], thresholds, **options)
     table = found.table.reset_index()
     status = table.pop("status").tolist()
-    return {"names": list(table), "columns": [each for _, each in table.items()], "status": status, "seed": found.seed}
+    columns = [each for _, each in table.items()]
+    return {"names": list(table), "columns": columns, "status": status, "seed": found.seed, "type": found.interval}

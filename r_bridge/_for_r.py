@@ -3,7 +3,6 @@
 Numbers cross as raw bytes, because reticulate 1.28 cannot convert the arrays of NumPy 2.
 """
 
-import secrets
 import threading
 import warnings
 from collections.abc import Callable
@@ -22,7 +21,6 @@ from fingerprint_rs.api.result import report_of
 from fingerprint_rs.core import one_blas_thread
 from fingerprint_rs.core.progress import fit_progress
 from fingerprint_rs.engine.protocol import FAILED
-from fingerprint_rs.inference.report import Report
 from fingerprint_rs.models.base import Model
 from fingerprint_rs.models.capabilities import RefitsResponses
 from fingerprint_rs.models.curves import Curve
@@ -30,17 +28,15 @@ from fingerprint_rs.models.glmm.model import as_successes
 from fingerprint_rs.models.regression.extremes import ExtremesModel
 from fingerprint_rs.tools.power import account
 
-from . import _extremes, _models_from_r
+from . import _extremes, _models_from_r, _results
 from ._any_fit import adopt_any, mixed_model
 from ._calls import RError, RFunction, flat, scalar
 from ._fits import is_compiled, lme4_parameters
 from ._new_rows import new_predictors
 from ._r_terms import in_r_terms
 
-PROTOCOL = 8
+PROTOCOL = 9
 """The R package checks this, since the two halves are installed apart."""
-_KEPT = 8  # Results whose models are held, so that further intervals can be verified.
-_results: dict[str, Report] = {}
 
 # R ends without Python's clean-up, so tqdm's own lock, a semaphore, would be reported as leaked.
 tqdm.set_lock(threading.RLock())
@@ -112,15 +108,18 @@ def _bootstrap(model: dict[str, Any], settings: dict[str, Any], request: dict[st
         options["counts"] = _counts(fitted, counts.reshape(-1, int(scalar(settings["n_rows"]))).T, settings)
     derived = partial(_derived, settings.get("derived"), levels) if levels or settings.get("derived") else None
     checkpoint, level = scalar(settings.get("checkpoint")), scalar(request["level"])
-    result = fr.bootstrap(fitted, **options, level=level, derived=derived, checkpoint=checkpoint)
-    _results[token := secrets.token_hex(8)] = report = report_of(result)
-    for stale in list(_results)[:-_KEPT]:
-        del _results[stale]
-    table, source = _intervals([token], request), report.replicates
+    options |= {"level": level, "interval": scalar(request.get("method")), "checkpoint": checkpoint}
+    result = fr.bootstrap(fitted, **options, derived=derived)
+    token = _results.hold(report := report_of(result))
+    table, source = _results.intervals([token], request), report.replicates
     codes, statuses = pd.factorize(source.state.status)  # Text crosses slowly, one item at a time.
     return {
         "id": token,
+        "type": report.interval,
         "table": table,
+        "heading": report.heading[:-1],
+        "footnotes": list(map(in_r_terms, report.footnotes(report.request()))),
+        "saved": _results.as_text(report),
         "scales": {
             s: {"names": source.names(s), "t0": source.estimate(s), "t": source.values(s)} for s in ("variance", "sd")
         },
@@ -182,10 +181,14 @@ def _estimates(model: dict[str, Any], responses: Any) -> dict[str, Any] | None:
     }
 
 
+def _refittable(token: str) -> RefittableReplicates | None:
+    report = _results.held(token)
+    return report.replicates if report and isinstance(report.replicates, RefittableReplicates) else None
+
+
 def _exact(token: list[str]) -> Any:
     """Every replicate, with none predicted and with the stand-in for any limit. None if the result's model is gone."""
-    source = _results[token[0]].replicates if token[0] in _results else None
-    if not isinstance(source, RefittableReplicates):
+    if (source := _refittable(token[0])) is None:
         return None
     if len(source.run.pending):
         with one_blas_thread():
@@ -205,18 +208,9 @@ def _derived(function: RFunction | None, levels: Curve | None, params: pd.DataFr
     return columns | (function.attempt(params.to_numpy(), list(params.columns))[0] if function else {})
 
 
-def _intervals(token: list[str], request: dict[str, Any]) -> dict[str, Any] | None:
-    """None if the result's model is gone."""
-    if token[0] not in _results:
-        return None
-    report = _results[token[0]]
-    asked = report.request(**{name: scalar(value) for name, value in request.items()})
-    return {"term": report.replicates.names(asked.scale), **report.columns(asked)}
-
-
 def _influence(token: list[str], name: list[str]) -> Any:
-    source = _results[token[0]].replicates if token[0] in _results else None
-    if not isinstance(source, RefittableReplicates) or source.plan.weights is None:
+    source = _refittable(token[0])
+    if source is None or source.plan.weights is None:
         return None
     return source.influence("variance")[:, source.names("variance").index(name[0])]
 
@@ -227,9 +221,9 @@ def _test(model: dict[str, Any], null: dict[str, Any], settings: dict[str, Any])
 
 
 def _with_model(token: str) -> Any:
-    if token not in _results:
+    if (source := _refittable(token)) is None:
         raise ValueError("This result no longer has its model. Bootstrap again.")
-    return _results[token].replicates
+    return source
 
 
 def _test_results(tokens: list[str], settings: dict[str, Any]) -> dict[str, Any]:
@@ -239,8 +233,8 @@ def _test_results(tokens: list[str], settings: dict[str, Any]) -> dict[str, Any]
     return dict(vars(fr.likelihood_ratio_test(large, small, **_shared(settings))))
 
 
-def _picture(token: list[str], level: Any, levels: dict[str, Any] | None) -> dict[str, Any]:
-    return _extremes.picture(_with_model(token[0]), scalar(level), levels)
+def _picture(token: list[str], level: Any, interval: list[str], levels: dict[str, Any] | None) -> dict[str, Any]:
+    return _extremes.picture(_with_model(token[0]), scalar(level), interval[0], levels)
 
 
 def _thresholds(settings: dict[str, Any], **given: Any) -> dict[str, Any]:
@@ -253,7 +247,7 @@ def _predicts(token: list[str]) -> None:
 
 
 def _predict(token: list[str], interval: list[str], level: Any, weights: Any, new: Any = None) -> dict[str, Any]:
-    source, weights = _results[token[0]].replicates, scalar(weights) if np.size(weights) == 1 else weights
+    source, weights = _with_model(token[0]), scalar(weights) if np.size(weights) == 1 else weights
     asked = scalar(level), interval[0], weights
     if new is None:
         return dict(predicting.predict(source, None, *asked).items())
@@ -283,7 +277,8 @@ def _power(
 
 
 _VERBS: dict[str, Callable[..., Any]] = {
-    "bootstrap": _bootstrap, "intervals": _intervals, "influence": _influence, "test": _test,
+    "bootstrap": _bootstrap, "influence": _influence, "test": _test,
+    "intervals": _results.intervals, "pvalues": _results.pvalues, "width": _results.width,
     "estimates": _estimates, "exact": _exact, "predicts": _predicts, "predict": _predict, "power": _power,
     "test_results": _test_results, "picture": _picture, "maxima": _extremes.maxima, "thresholds": _thresholds,
 }  # fmt: skip

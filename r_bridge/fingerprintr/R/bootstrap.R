@@ -50,7 +50,7 @@ chosen_scheme <- function(scheme, strata, block_length) {
 }
 
 # `.columns` gives a data frame of the model's rows that has the columns named, if the data has them.
-bootstrap <- function(model, nsim, seed, scheme = NULL, level = 0.95, type = "percentile", derived = NULL,
+bootstrap <- function(model, nsim, seed, scheme = NULL, level = 0.95, type = NULL, derived = NULL,
                       strata = NULL, block_length = NULL, counts = NULL, responses = NULL, checkpoint = NULL, ...,
                       .columns = function(names) NULL) {
   given <- settings(nsim, seed, chosen_scheme(scheme, strata, block_length), ...)
@@ -69,7 +69,7 @@ bootstrap <- function(model, nsim, seed, scheme = NULL, level = 0.95, type = "pe
   )
   request <- as_request(level, type)
   found <- call_python("bootstrap", model = model, settings = c(given, more), request = request)
-  new_result(found, request, model$shown)
+  new_result(found, level, model$shown)
 }
 
 refuse_derived <- function(error, names) {

@@ -23,7 +23,7 @@ recover_fit_data <- function(object, ..., fit = NULL) {
   emmeans::recover_data(fit, ...)
 }
 
-# The replicates take the place of a posterior sample. emmeans may combine them in any way, so none stays predicted.
+# emmeans holds the replicates as it would a posterior sample. It may combine them in any way, so none stays predicted.
 replicate_basis <- function(object, trms, xlev, grid, ..., fit = NULL) {
   fit <- fit_of(object, fit)
   if (!is.null(object$probabilities)) stop("emmeans needs a bootstrap of random resamples.", call. = FALSE)
@@ -41,11 +41,14 @@ replicate_basis <- function(object, trms, xlev, grid, ..., fit = NULL) {
   }
   basis$post.beta <- unname(draws[whole, , drop = FALSE])
   basis$V <- stats::cov(basis$post.beta)
-  basis$dffun <- function(k, dfargs) Inf
-  basis$dfargs <- list()
+  basis$dffun <- function(k, dfargs) dfargs$degrees(k)
+  basis$dfargs <- list(degrees = without_joint_tests(function(k) Inf))
   basis$misc$initMesg <- c(basis$misc$initMesg, sprintf("From %d bootstrap replicates", sum(whole)))
   if (length(c(basis$misc$estHook, basis$misc$postGridHook))) {
     basis$misc$postGridHook <- hook_for_replicates(basis$misc$postGridHook)
+  }
+  if (!is.null(object$saved)) {
+    basis$misc$postGridHook <- hook_for_own_intervals(basis$misc$postGridHook, object, fit, whole)
   }
   basis
 }

@@ -1,6 +1,6 @@
 # Plots of extremes. Python finds their points and bands.
 
-plot_extremes <- function(x, kind, level, periods, at, rows_per_year, ...) {
+plot_extremes <- function(x, kind, level, type, periods, at, rows_per_year, ...) {
   fit <- fits$recent[[x$id]]
   if (is.null(attr(fit, "place"))) {
     stop(
@@ -13,7 +13,7 @@ plot_extremes <- function(x, kind, level, periods, at, rows_per_year, ...) {
     unit <- number(c(rows_per_year, asked$rows_per_year)[1], "rows_per_year")
     c(attr(fit, "place")(if (is.null(at)) asked$at else at), list(periods = periods, rows_per_year = unit))
   }
-  found <- call_python("picture", token = x$id, level = as_request(level, "percentile")$level, levels = levels)
+  found <- call_python("picture", token = x$id, level = as_level(level), interval = as_type(type), levels = levels)
   saved <- options(scipen = 5)
   on.exit(options(saved))
   points <- found$points

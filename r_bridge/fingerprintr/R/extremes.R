@@ -116,22 +116,23 @@ dates_in <- function(column, name) {
 }
 
 fp_threshold_stability <- function(data, value, thresholds = NULL, nsim = 1000, seed = NULL, ..., run_length = NULL,
-                                   clusters = NULL, scheme = "case", level = 0.95, time = NULL) {
+                                   clusters = NULL, scheme = "case", level = 0.95, time = NULL, type = NULL) {
   data <- as.data.frame(data)
   labels <- row_labels(clusters, data)
   found <- call_python(
     "thresholds", values = numbers_of(data, value), name = value, thresholds = thresholds,
     run_length = number(run_length, "run_length"), clusters = if (!is.null(labels)) as.integer(labels),
     timing = describe_timing(data, time),
-    level = as_request(level, "percentile")$level, settings = settings(nsim, seed, scheme, "auto", ...)
+    level = as_level(level), interval = as_type(type), settings = settings(nsim, seed, scheme, "auto", ...)
   )
   table <- list2DF(lapply(found$columns, function(x) replace(x, is.nan(x), NA)))
   table <- cbind(stats::setNames(table, unlist(found$names)), status = unlist(found$status))
-  structure(list(table = table, level = level, seed = found$seed), class = "fp_threshold_stability")
+  structure(list(table = table, level = level, type = found$type, seed = found$seed), class = "fp_threshold_stability")
 }
 
 print.fp_threshold_stability <- function(x, digits = 4, ...) {
-  cat(sprintf("Generalised Pareto fits with %g%% percentile intervals, seed %.0f\n", 100 * x$level, x$seed))
+  type <- c(x$type, "percentile")[1] # One that was saved without its type has that.
+  cat(sprintf("Generalised Pareto fits with %g%% %s intervals, seed %.0f\n", 100 * x$level, type, x$seed))
   print(x$table[names(x$table) != "status"], digits = digits, row.names = FALSE, ...)
   odd <- x$table[x$table$status != "ok", ]
   writeLines(sprintf("At %g, %s", odd$threshold, odd$status))

@@ -10,7 +10,7 @@ predict.fp_boot <- function(object, newdata = NULL, interval = c("confidence", "
       "have. Bootstrap again.", call. = FALSE
     )
   }
-  settings <- list(token = object$id, interval = match.arg(interval), level = as_request(level, "percentile")$level)
+  settings <- list(token = object$id, interval = match.arg(interval), level = as_level(level))
   call_python("predicts", token = object$id)
   if (!is.null(newdata)) {
     newdata <- as.data.frame(newdata)

@@ -1,6 +1,6 @@
 # Finding the Python side, and calling it. Numbers cross as raw bytes, which every version of reticulate converts.
 
-protocol <- 8L
+protocol <- 9L
 environment_name <- "fingerprintr"
 python <- new.env()
 

@@ -4,12 +4,19 @@ interval_types <- c("percentile", "basic", "normal", "bc", "bca", "studentized",
 
 nearly_infinite <- 1e100
 
-as_request <- function(level, type, scale = "variance", alternative = "two.sided", n_inner = NULL) {
+as_level <- function(level) {
   if (!is.numeric(level) || length(level) != 1 || !isTRUE(level > 0 && level < 1)) {
     stop("level must lie strictly between 0 and 1.", call. = FALSE)
   }
+  level
+}
+
+# NULL leaves the choice to Python, where the default is defined.
+as_type <- function(type) if (!is.null(type)) match.arg(tolower(type), interval_types)
+
+as_request <- function(level, type, scale = "variance", alternative = "two.sided", n_inner = NULL) {
   list(
-    level = level, method = match.arg(tolower(type), interval_types), scale = match.arg(scale, c("variance", "sd")),
+    level = as_level(level), method = as_type(type), scale = match.arg(scale, c("variance", "sd")),
     alternative = sub(".", "-", match.arg(alternative, c("two.sided", "less", "greater")), fixed = TRUE),
     n_inner = n_inner
   )
@@ -33,13 +40,13 @@ as_table <- function(columns, shown) {
   names <- union(shown_as(terms, shown), terms)
   table <- `rownames<-`(table[match(names, terms), ], names)
   errors <- c("mc_lower", "mc_upper", "pred_lower", "pred_upper", failure_columns(table))
-  table[c("estimate", "bias", "std_error", "lower", "upper", errors, "n")]
+  table[c("estimate", "bias", "std_error", "lower", "upper", "p_value", errors, "n")]
 }
 
 # A table has these only if some resample failed.
 failure_columns <- function(table) intersect(c("failed_lower", "failed_upper"), names(table))
 
-new_result <- function(found, request, shown = NULL) {
+new_result <- function(found, level, shown = NULL) {
   scales <- lapply(found$scales, function(each) {
     names <- unlist(each$names)
     ordered <- function(values) {
@@ -49,10 +56,11 @@ new_result <- function(found, request, shown = NULL) {
   })
   result <- list(
     t0 = scales$variance$t0, t = scales$variance$t, R = nrow(scales$variance$t), refitted = found$refitted > 0,
-    status = unlist(found$status$labels)[found$status$codes], seed = found$seed, level = request$level,
-    type = request$method, units = unlist(found$units), n_evaluations = found$n_evaluations,
+    status = unlist(found$status$labels)[found$status$codes], seed = found$seed, level = level,
+    type = found$type, units = unlist(found$units), n_evaluations = found$n_evaluations,
     probabilities = found$probabilities, sd = scales$sd, table = as_table(found$table, shown),
-    account = unlist(found$account), engine = unlist(found$engine), id = found$id
+    account = unlist(found$account), heading = unlist(found$heading), footnotes = unlist(found$footnotes),
+    engine = unlist(found$engine), id = found$id, saved = found$saved
   )
   structure(result, class = "fp_boot")
 }
@@ -62,8 +70,28 @@ intervals <- function(x, level = x$level, type = x$type, ...) {
   if (identical(request, as_request(x$level, x$type))) {
     return(x$table)
   }
-  found <- if (!is.null(python$module)) call_python("intervals", token = x$id, request = request)
+  found <- ask_about(x, request$method, "intervals", request = request)
   if (is.null(found)) intervals_in_r(x, request) else as_table(found, names(x$t0))
+}
+
+# Python's answer, if the result still has its model there, or was saved with what an interval of this type needs.
+ask_about <- function(.result, .type, .verb, ...) {
+  saved <- if (!is.null(.result$saved) && identical(.type, .result$type)) function() .result$saved
+  if (!is.null(saved) || !is.null(python$module)) call_python(.verb, token = .result$id, saved = saved, ...)
+}
+
+fp_pvalues <- function(x, null = 0, type = x$type, scale = "variance", alternative = "two.sided") {
+  if (!inherits(x, "fp_boot")) stop("x must be a bootstrap, as fp_boot() returns.", call. = FALSE)
+  request <- as_request(x$level, type, scale, alternative)
+  if (is.list(null) || length(null) != 1 || !is.null(names(null))) null <- named_numbers(null, "null", "c(x = 1)")
+  if (identical(request, as_request(x$level, x$type)) && identical(null, 0) && !is.null(x$table$p_value)) {
+    return(stats::setNames(x$table$p_value, rownames(x$table)))
+  }
+  found <- ask_about(x, request$method, "pvalues", request = request, null = null)
+  if (is.null(found)) stop("This result no longer has its model. Bootstrap again.", call. = FALSE)
+  terms <- unlist(found$term)
+  values <- matrix(replace(found$p_value, is.nan(found$p_value), NA), 1, dimnames = list(NULL, terms))
+  own_first(values, shown_as(terms, names(x$t0)))[1, ]
 }
 
 # For a result whose model is gone: it was read from a file, or many others were made after it.
@@ -92,7 +120,7 @@ intervals_in_r <- function(x, request) {
   data.frame(
     estimate = own$t0, bias = bias, std_error = spread,
     lower = if (request$alternative == "less") -Inf else ends[, 1],
-    upper = if (request$alternative == "greater") Inf else ends[, 2],
+    upper = if (request$alternative == "greater") Inf else ends[, 2], p_value = NA_real_,
     mc_lower = NA_real_, mc_upper = NA_real_, pred_lower = predicted, pred_upper = predicted, n = colSums(!is.na(own$t))
   )
 }
@@ -118,7 +146,7 @@ confint.fp_boot <- function(object, parm, level = object$level, type = object$ty
 }
 
 summary.fp_boot <- function(object, level = object$level, type = object$type, ...) {
-  caption <- sprintf("%g%% %s intervals", 100 * level, as_request(level, type)$method)
+  caption <- sprintf("%g%% %s intervals", 100 * level, as_type(type))
   found <- list(account = object$account, caption = caption, table = intervals(object, level, type, ...))
   structure(found, class = "summary.fp_boot")
 }
@@ -126,24 +154,34 @@ summary.fp_boot <- function(object, level = object$level, type = object$type, ..
 print.summary.fp_boot <- function(x, digits = 4, ...) {
   cat(x$account, "", x$caption, sep = "\n")
   errors <- grepl("^(mc_|pred_|bias)", names(x$table))
-  print(replace(x$table, errors, signif(x$table[errors], 2)), digits = digits, ...)
-  if (any(errors)) cat("\nmc: the endpoint's Monte Carlo error. pred: its prediction error, at most.\n")
+  print(with_pvalues_shown(replace(x$table, errors, signif(x$table[errors], 2))), digits = digits, ...)
+  cat("\nmc: the endpoint's Monte Carlo error. pred: an estimate of its prediction error.\n")
   if (length(failure_columns(x$table))) cat("\nfailed: how far the replicates that failed could move the endpoint.\n")
   invisible(x)
 }
 
-print.fp_boot <- function(x, ...) {
-  brief <- summary(x)
-  brief$table <- brief$table[c("estimate", "std_error", "lower", "upper", failure_columns(brief$table))]
-  print(brief, ...)
+print.fp_boot <- function(x, digits = 4, ...) {
+  if (is.null(x$footnotes)) { # It was saved without them.
+    print(summary(x), digits = digits, ...)
+    return(invisible(x))
+  }
+  cat(x$heading, "", sep = "\n")
+  print(with_pvalues_shown(x$table[c("estimate", "lower", "upper", "p_value")]), digits = digits, ...)
+  cat("", x$footnotes, sep = "\n")
   invisible(x)
+}
+
+with_pvalues_shown <- function(table) {
+  p <- table[["p_value"]]
+  if (!is.null(p)) table$p_value <- ifelse(is.na(p), "", ifelse(p < 0.001, "<0.001", sprintf("%.3f", p)))
+  table
 }
 
 plot.fp_boot <- function(x, parm = seq_along(x$t0), level = x$level, type = x$type, scale = "variance", ...,
                          kind = c("distribution", "return-levels", "qq"), periods = NULL, at = NULL,
                          rows_per_year = NULL) {
   if ((kind <- match.arg(kind)) != "distribution") {
-    return(plot_extremes(x, kind, level, periods, at, rows_per_year, ...))
+    return(plot_extremes(x, kind, level, type, periods, at, rows_per_year, ...))
   }
   table <- chosen_rows(intervals(x, level, type, scale), parm)
   values <- (if (startsWith("sd", scale)) x$sd else x)$t
@@ -166,6 +204,7 @@ as.data.frame.fp_boot <- function(x, ...) as.data.frame(x$t, ...)
 tidy_intervals <- function(x, conf.int = TRUE, conf.level = x$level, type = x$type, ...) { # nolint: object_name_linter.
   table <- intervals(x, conf.level, type, ...)
   found <- data.frame(term = rownames(table), estimate = table$estimate, bias = table$bias, std.error = table$std_error)
+  found$p.value <- table[["p_value"]]
   if (!conf.int) {
     return(found)
   }
