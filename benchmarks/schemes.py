@@ -24,6 +24,7 @@ METHODS = ("percentile", "basic", "normal", "bc", "bca", "studentized")
 CELLS: dict[str, Make] = {
     "8 clusters": partial(variance, 8, True),
     "30 clusters": partial(variance, 30, False),
+    "15 clusters, variance 0.03": partial(variance, 15, False, size=0.03),
     "10 clusters, half treated": partial(treatment, 10, False),
     "a slope within 15 clusters": within_clusters,
     "50 maxima": partial(return_level, 50),
@@ -33,11 +34,12 @@ CELLS: dict[str, Make] = {
     "the mean of 8 skewed values": partial(skewed_mean, 8),
     "a series of 200": series,
 }
+_MIXED = ["8 clusters", "30 clusters", "15 clusters, variance 0.03", "10 clusters, half treated"]
 SCHEMES = {
-    "residual": ["8 clusters", "30 clusters", "10 clusters, half treated", "50 maxima", "a line through 30 rows"],
+    "residual": [*_MIXED, "50 maxima", "a line through 30 rows"],
     "semiparametric": ["a slope within 15 clusters", "a line through 30 rows"],
     "wild": ["10 clusters, half treated", "a line through 30 rows", "the same, with unequal variances"],
-    "bayesian": ["30 clusters", "10 clusters, half treated", "50 maxima", "the mean of 30 skewed values"],
+    "bayesian": [*_MIXED[1:], "50 maxima", "the mean of 30 skewed values"],
     "two-stage": ["10 clusters, half treated"],
     "moving-block": ["a series of 200"],
     "exhaustive": ["8 clusters", "the mean of 8 skewed values"],

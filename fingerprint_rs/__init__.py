@@ -17,6 +17,7 @@ from .schemes.case import Stratified
 from .schemes.responses import Parametric, Wild
 from .schemes.rows import MovingBlock
 from .tables import read_table
+from .tools.anova import anova
 from .tools.blocks import block_maxima
 from .tools.cross_validation import cross_validate
 from .tools.effective_df import effective_df
@@ -38,6 +39,7 @@ __all__ = [
     "Published",
     "Stratified",
     "Wild",
+    "anova",
     "block_maxima",
     "bootstrap",
     "cross_validate",

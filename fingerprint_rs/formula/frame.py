@@ -1,5 +1,6 @@
 """Model frames and design matrices, coded and named as R's `model.matrix` does it."""
 
+import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -127,8 +128,17 @@ class ModelFrame:
         merged, labels = pd.factorize(pd.Index(respelt, dtype=object))
         return merged[codes], labels
 
-    def matrix(self, terms: Terms) -> tuple[Array, list[str]]:
-        """The design matrix, rows x columns, and its column names. Its size is checked before any of it is made."""
+    def widths(self, terms: Terms) -> list[int]:
+        """The number of columns of each term."""
+        values = {v: self._predictor(v) for v in terms.variables if v not in terms.offsets}
+        planned = _with_contrasts(terms, values)
+        return [math.prod(_width(values[variable], contrasts) for variable, contrasts in term) for term in planned]
+
+    def matrix(self, terms: Terms, centred: bool = False) -> tuple[Array, list[str]]:
+        """The design matrix, rows x columns, and its column names. Its size is checked before any of it is made.
+
+        If `centred`, every contrast sums to 0 over its factor's levels.
+        """
         values = {v: self._predictor(v) for v in terms.variables if v not in terms.offsets}
         planned = _with_contrasts(terms, values)
         n_columns = int(terms.intercept)
@@ -141,7 +151,7 @@ class ModelFrame:
         stacked = np.ones((n_columns, len(self.index)))
         names = [INTERCEPT] if terms.intercept else []
         for term in planned:
-            names += _fill_term(stacked[len(names) :], term, values)
+            names += _fill_term(stacked[len(names) :], term, values, centred)
         return stacked.T, names
 
     def _check_size(self, variable: Expression, n_columns: int) -> None:
@@ -213,12 +223,14 @@ def _width(value: Value, contrasts: bool) -> int:
     return int(value.size // max(len(value), 1))
 
 
-def _fill_term(out: Array, term: list[tuple[Expression, bool]], values: dict[Expression, Value]) -> list[str]:
+def _fill_term(
+    out: Array, term: list[tuple[Expression, bool]], values: dict[Expression, Value], centred: bool
+) -> list[str]:
     """Write a term's columns to the first rows of `out`, which hold ones, and return their names."""
     names = [""]
     for variable, contrasts in term:
         so_far, longer = len(names), []
-        for number, (suffix, own) in enumerate(_columns(values[variable], contrasts)):
+        for number, (suffix, own) in enumerate(_columns(values[variable], contrasts, centred)):
             if number:
                 np.multiply(out[:so_far], own, out=out[number * so_far : (number + 1) * so_far])
             else:
@@ -229,7 +241,7 @@ def _fill_term(out: Array, term: list[tuple[Expression, bool]], values: dict[Exp
     return [name[1:] for name in names]
 
 
-def _columns(value: Value, contrasts: bool) -> Iterator[tuple[str, Array]]:
+def _columns(value: Value, contrasts: bool, centred: bool) -> Iterator[tuple[str, Array]]:
     """The columns of one variable, one at a time, each with the suffix of its name."""
     if not isinstance(value, pd.Categorical):
         if value.size == len(value):
@@ -244,8 +256,9 @@ def _columns(value: Value, contrasts: bool) -> Iterator[tuple[str, Array]]:
         suffixes = [".L", ".Q", ".C", *(f"^{degree}" for degree in range(4, n_levels))]
         yield from ((suffix, part[value.codes]) for suffix, part in zip(suffixes, table.T, strict=False))
     else:
+        mean = 1 / n_levels if contrasts and centred else 0.0
         for level in range(int(contrasts), n_levels):
-            yield level_name(value.categories[level]), 1.0 * (value.codes == level)
+            yield level_name(value.categories[level]), (value.codes == level) - mean
 
 
 def _warn_of_numerals(values: pd.Series, levels: pd.Index, name: str) -> None:

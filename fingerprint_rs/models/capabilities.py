@@ -67,7 +67,23 @@ class ScoresRows(Protocol):
     def scorer(self) -> Scorer: ...
 
 
+@runtime_checkable
+class HasTerms(Protocol):
+    def fixed_terms(self) -> Any:
+        """The `FixedTerms` of its main formula."""
+
+
+@runtime_checkable
+class TakesOtherColumns(Simulates, Protocol):
+    design: Any
+
+    def with_columns(self, x: Array, names: list[str]) -> Any:
+        """The same kind of model by maximum likelihood, with these in place of its main formula's columns."""
+
+
 _LACKING: dict[type, str] = {
+    HasTerms: "it has no formula. Compare two fits by likelihood_ratio_test",
+    TakesOtherColumns: 'it cannot be refitted to simulations without a term. Use scheme="case"',
     RefitsResponses: "it has no response that could be replaced",
     Simulates: "it cannot simulate data. For mle or statistic, give scheme=Parametric(simulate)",
     HasResiduals: "it has no residuals that are alike in distribution",

@@ -15,6 +15,7 @@ from ..formula.memory import CLUSTER_CELL, GENERALISED_CELL, LINEAR_CELL, requir
 from ..formula.syntax import Call, Expression, Name, column_names, deparse
 from ..formula.terms import Formula, read_formula
 from .capabilities import Unsuited
+from .fixed_terms import FixedTerms, Term
 from .response import Response, prior_weights
 from .sample import Sample, labelled_rows, nests, row_values
 
@@ -175,6 +176,22 @@ class Design:
             frame.matrix(replace(formula.fixed, terms=formula.fixed.terms[:n]))[1] for n in (place, place + 1)
         )
         return after[len(before) :]
+
+    def fixed_terms(self) -> FixedTerms:
+        if self.formulas is None:
+            raise Unsuited("it was given as matrices, with no formula to tell its terms")
+        (formula, *_), coding = self.formulas
+        frame, terms = ModelFrame(self.data, np.ones(len(self.data), dtype=bool), coding), []
+        first = int(formula.fixed.intercept)
+        for term, width in zip(formula.fixed.terms, frame.widths(formula.fixed), strict=True):
+            terms.append(Term(":".join(map(deparse, term)), frozenset(term), list(range(first, first + width))))
+            first += width
+        centred = frame.matrix(formula.fixed, centred=True)[0]
+        return FixedTerms(self.predictors.fixed, self.predictors.fixed_names, terms, centred)
+
+    def with_columns(self, x: Array, names: list[str]) -> "Design":
+        """All the same but for the main formula's columns."""
+        return replace(self, predictors=replace(self.predictors, fixed=x, fixed_names=names), formulas=None, drawn=None)
 
     def reduced(self, text: str) -> "Design":
         """All the same but for another main formula, which need have no random effects."""

@@ -15,6 +15,7 @@ from ..models.base import Model
 from ..models.capabilities import Unsuited, refusing
 from ..models.mixed.model import MixedModel
 from ..schemes.choice import read_scheme
+from ..schemes.plan import Planner
 from .pairs import with_ratio
 
 _EQUAL = 1e-5  # Ratios this near are the same, to the optimisers' tolerance.
@@ -111,17 +112,20 @@ def likelihood_ratio_test(
     >>> fr.likelihood_ratio_test(model, "sad ~ 1 + (1 | subject)", 99, rng=1).pvalue
     0.01
     """
-    from scipy.special import chdtrc
-
     settings, scheme = Settings.of(method, rng, n_jobs, executor, progress), read_scheme(scheme)
     if scheme.name not in ("parametric", "residual"):
         raise ValueError(f"scheme={scheme.name!r} does not make data under the smaller model. Use 'parametric'.")
     with refusing("A likelihood-ratio test"):
-        large, small = _comparable(read_model(model), null)
-        plan = scheme.plan(small, read_resamples(n_resamples), settings.key)
-        observed = max(2 * (large.loglik - small.loglik), 0.0)
-        problem = with_ratio(plan.problem_of(large), plan.problem_of(small), observed)
-    run = settings.start(problem, plan.draws)
+        return ratio_test(*_comparable(read_model(model), null), scheme, read_resamples(n_resamples), settings)
+
+
+def ratio_test(large: Model, small: Model, scheme: Planner, n_resamples: int, settings: Settings) -> LikelihoodRatioTest:
+    """For nested models that were fitted by maximum likelihood."""
+    from scipy.special import chdtrc
+
+    plan = scheme.plan(small, n_resamples, settings.key)
+    observed = max(2 * (large.loglik - small.loglik), 0.0)
+    run = settings.start(with_ratio(plan.problem_of(large), plan.problem_of(small), observed), plan.draws)
     run.verify(Goal(lambda params: params[:, -1:], thresholds=np.array([observed - _EQUAL]), unit=np.array([np.inf])))
     warn_of_faults(run.status)
     ratios, df = np.maximum(run.params[:, -1], 0), large.n_likelihood_params - small.n_likelihood_params

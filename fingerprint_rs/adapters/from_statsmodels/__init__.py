@@ -4,6 +4,7 @@ from typing import Any
 
 from ...models.base import Model
 from . import likelihoods, mixed
+from .terms import fixed_terms
 
 
 def is_result(candidate: Any) -> bool:

@@ -16,6 +16,7 @@ from ..capabilities import Scorer, Unsuited
 from ..conditioning import spans
 from ..curves import linear_predictor
 from ..design import Design, Grouping, Predictors
+from ..fixed_terms import FixedTerms
 from ..response import Response
 from ..sample import ChosenRows
 from ..simulation import Effects, Simulator, with_effects
@@ -95,6 +96,12 @@ class MixedModel(Model):
     def fitted_to(self, design: Design) -> "MixedModel":
         """The same kind of model, by the same criterion."""
         return self.by_maximum_likelihood(design)
+
+    def fixed_terms(self) -> FixedTerms:
+        return self.design.fixed_terms()
+
+    def with_columns(self, x: Array, names: list[str]) -> "MixedModel":
+        return self.by_maximum_likelihood(self.design.with_columns(x, names))
 
     @abstractmethod
     def responder(self, params: Array, predictors: Predictors, response: Response) -> Callable[[Array, Array], Array]:

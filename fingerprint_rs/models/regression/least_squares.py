@@ -135,6 +135,9 @@ class LeastSquaresModel(Model):
         bounds[0, -1] = 0
         return bounds
 
+    def with_columns(self, x: Array, names: list[str]) -> Model:
+        return LeastSquaresModel(self.design.response.name, self.design.with_columns(x, names))
+
     def rows_problem(self, rows: ChosenRows) -> Problem:
         return by_row_weights(self.problem, rows)
 

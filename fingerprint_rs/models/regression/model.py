@@ -19,6 +19,7 @@ from ..capabilities import Scorer, having
 from ..conditioning import full_rank_basis
 from ..curves import linear_predictor
 from ..design import Design, Predictors
+from ..fixed_terms import FixedTerms
 from ..response import Response
 from ..sample import ChosenRows, Sample
 from ..scales import with_logs
@@ -95,6 +96,12 @@ class RegressionModel(Model):
         for name, least in self.family.lower.items():
             bounds[0, self.params.index == name] = least
         return bounds
+
+    def fixed_terms(self) -> FixedTerms:
+        return self.design.fixed_terms()
+
+    def with_columns(self, x: Array, names: list[str]) -> Model:
+        return RegressionModel(self.family, self.design.response.name, self.design.with_columns(x, names))
 
     def rows_problem(self, rows: ChosenRows) -> Problem:
         return by_row_weights(self.problem, rows)

@@ -15,8 +15,10 @@ import pandas as pd
 from ...core import Array, Function, Indices, Mask, warn
 from ...engine.protocol import Problem
 from ...families.gpd import GPD
+from ..base import Model
 from ..design import Design, Predictors
 from ..response import Response
+from ..fixed_terms import FixedTerms
 from ..sample import ChosenRows
 from ..scales import VarianceComponents
 from ..series import refuse_missing_codes
@@ -113,6 +115,14 @@ class PeaksModel(ExtremesModel):
         bounds[:, : len(self.sizes.params)] = self.sizes.bounds
         bounds[:, -1] = 0, 1  # The share of all rows that are peaks.
         return bounds
+
+    def fixed_terms(self) -> FixedTerms:
+        return self.design.fixed_terms()
+
+    def with_columns(self, x: Array, names: list[str]) -> Model:
+        """The terms are those of the peaks' sizes, so the rate is left out of their tests."""
+        design, shape = self.design.with_columns(x, names), self.fixed["fixed shape"]
+        return PeaksModel(design.response.name, design, self.threshold, shape, self.record.years, constant_rate=True)
 
     def _title(self, label: str) -> str:
         parts = [
