@@ -57,7 +57,8 @@ def run(make: Make, scheme: str, seed: int) -> list[dict[str, Any]]:
             if method != "studentized" or scheme not in _NESTS:
                 ends[method] = result.confint(method=method)
     return [
-        {"statistic": name} | {method: each.loc[name, "lower"] <= truth <= each.loc[name, "upper"] for method, each in ends.items()}
+        {"statistic": name}
+        | {method: each.loc[name, "lower"] <= truth <= each.loc[name, "upper"] for method, each in ends.items()}
         for name, truth in study.truths.items()
     ]
 

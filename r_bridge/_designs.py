@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from fingerprint_rs.models.design import Design, Grouping, Predictors, in_lme4_order
+from fingerprint_rs.models.fixed_terms import FixedTerms, Term
 from fingerprint_rs.models.response import Response
 
 
@@ -42,3 +43,13 @@ def described_design(described: dict[str, Any], table: pd.DataFrame | None = Non
         y, name, data.index, described["weights"], described["trials"], tuple(described.get("levels", ()))
     )
     return Design(data, response, predictors, table=table)
+
+
+def described_terms(described: dict[str, Any]) -> FixedTerms:
+    """From what R's `describe_terms` returns."""
+    names, terms = described["names"], []
+    x, centred = (described[part].reshape(len(names), -1).T for part in ("x", "centred"))
+    for number, term in enumerate(described["terms"] or (), 1):
+        columns = np.flatnonzero(described["assign"] == number).tolist()
+        terms.append(Term(term["label"][0], frozenset(term["variables"]), columns))
+    return FixedTerms(x, names, terms, centred)

@@ -18,6 +18,7 @@ from fingerprint_rs.adapters.individuals import Individuals
 from fingerprint_rs.api import predicting
 from fingerprint_rs.api.refitting import RefittableReplicates
 from fingerprint_rs.api.result import report_of
+from fingerprint_rs.api.settings import Settings
 from fingerprint_rs.core import one_blas_thread
 from fingerprint_rs.core.progress import fit_progress
 from fingerprint_rs.engine.protocol import FAILED
@@ -26,11 +27,13 @@ from fingerprint_rs.models.capabilities import RefitsResponses
 from fingerprint_rs.models.curves import Curve
 from fingerprint_rs.models.glmm.model import as_successes
 from fingerprint_rs.models.regression.extremes import ExtremesModel
+from fingerprint_rs.tools.anova import table_of_terms
 from fingerprint_rs.tools.power import account
 
 from . import _extremes, _models_from_r, _results
 from ._any_fit import adopt_any, mixed_model
 from ._calls import RError, RFunction, flat, scalar
+from ._designs import described_terms
 from ._fits import is_compiled, lme4_parameters
 from ._new_rows import new_predictors
 from ._r_terms import in_r_terms
@@ -220,6 +223,21 @@ def _test(model: dict[str, Any], null: dict[str, Any], settings: dict[str, Any])
     return dict(vars(fr.likelihood_ratio_test(*compare(model, null), **_shared(settings))))
 
 
+def _anova(
+    terms: dict[str, Any], kind: Any, settings: dict[str, Any], model: Any = None, token: Any = None
+) -> dict[str, Any]:
+    """Of a fit's `model`, or of the result with this `token`."""
+    options = _shared(settings)
+    with fit_progress(options["progress"]):
+        fitted = adopt_any(model | {"first_row": 1}).model if token is None else _with_model(token[0]).model
+    n_jobs = options["n_jobs"] if fitted.problem.cost.compiled else None  # R has its own workers.
+    chosen = Settings.of(options["method"], options["rng"], n_jobs, None, options["progress"])
+    table = table_of_terms(
+        fitted, described_terms(terms), options["n_resamples"], scalar(kind), options["scheme"], chosen
+    )
+    return {"term": list(table.index), "table": dict(table.items()), **table.attrs}
+
+
 def _with_model(token: str) -> Any:
     if (source := _refittable(token)) is None:
         raise ValueError("This result no longer has its model. Bootstrap again.")
@@ -257,27 +275,27 @@ def _predict(token: list[str], interval: list[str], level: Any, weights: Any, ne
 
 def _power(
     model: dict[str, Any], term: list[str], settings: dict[str, Any], params: Any, clusters: Any, test: list[str],
-    alpha: Any, responses: Any, n_responses: Any,
+    cluster_size: Any, alpha: Any, responses: Any, n_responses: Any,
 ) -> dict[str, Any]:  # fmt: skip
     options = _shared(settings)
     n_simulations, _ = options.pop("n_resamples"), options.pop("scheme")
     with fit_progress(options["progress"]):
         fitted = adopt_any(model | {"first_row": 1}).model
     found = fr.power(
-        fitted, term, n_simulations, clusters=clusters, test=test[0], alpha=scalar(alpha), **options,
+        fitted, term, n_simulations, clusters=clusters, cluster_size=cluster_size, test=test[0], alpha=scalar(alpha), **options,
         params=params and {name: scalar(value) if len(value) == 1 else value for name, value in params.items()},
         responses=None if responses is None else _responses(fitted, responses, int(scalar(n_responses))),
     )  # fmt: skip
     sizes = found.table.index.to_frame()
     return {
-        "factors": list(sizes), "sizes": [each for _, each in sizes.items()], "table": dict(found.table.items()),
+        "factors": list(sizes), "axes": list(found.axes), "columns": list(found.table), "sizes": [each for _, each in sizes.items()], "table": dict(found.table.items()),
         "names": list(found.params.index), "params": found.params, "rejected": found.rejected,
         "refitted": found.refitted, "seed": found.seed, "account": account(found),
     }  # fmt: skip
 
 
 _VERBS: dict[str, Callable[..., Any]] = {
-    "bootstrap": _bootstrap, "influence": _influence, "test": _test,
+    "bootstrap": _bootstrap, "influence": _influence, "anova": _anova, "test": _test,
     "intervals": _results.intervals, "pvalues": _results.pvalues, "width": _results.width,
     "estimates": _estimates, "exact": _exact, "predicts": _predicts, "predict": _predict, "power": _power,
     "test_results": _test_results, "picture": _picture, "maxima": _extremes.maxima, "thresholds": _thresholds,

@@ -126,7 +126,9 @@ class Calibration:
             with warnings.catch_warnings(action="ignore"):
                 plan = Parametric().plan(model, n, key)
         assert plan.simulate is not None
-        problem = inversion(plan.problem_of(model), Simulations(plan.simulate, plan.draws.width, partial(uniforms, key)))
+        problem = inversion(
+            plan.problem_of(model), Simulations(plan.simulate, plan.draws.width, partial(uniforms, key))
+        )
         self._n_evaluations += problem.n_preliminary
         if self.plan.is_simulated:
             inside = self.run.status == OK

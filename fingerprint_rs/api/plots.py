@@ -153,23 +153,23 @@ def bands(simultaneous: pd.DataFrame, pointwise: pd.DataFrame, level: float, giv
     return ax
 
 
-def power_curve(table: pd.DataFrame, title: str, given: Any) -> Any:
-    """The horizontal axis is the factor with the most sizes. Each mix of the others' sizes is a line."""
+def power_curve(table: pd.DataFrame, axes: tuple[str, ...], title: str, given: Any) -> Any:
+    """The horizontal axis is the part of the index with the most values. Each mix of the others' values is a line."""
     ax = one_panel(given)
-    sizes = table.index.to_frame(index=False)
+    sizes = table.index.to_frame(index=False).set_axis(list(axes), axis=1)
     across = sizes.nunique().idxmax()
     others = [name for name in sizes if name != across and sizes[name].nunique() > 1]
     for values, own in sizes.groupby(others) if others else [((), sizes)]:
         x = own[across].sort_values()
         power, lower, upper, failed = table.iloc[x.index][["power", "lower", "upper", "failed"]].to_numpy().T
-        label = ", ".join(f"{value} levels of {name}" for name, value in zip(others, values, strict=True))
+        label = ", ".join(f"{name}: {value:g}" for name, value in zip(others, values, strict=True))
         ax.errorbar(x, power, [power - lower, upper - power], marker="o", capsize=3, label=label.replace("$", r"\$"))
         for place, height, count in zip(x[failed > 0], lower[failed > 0], failed[failed > 0], strict=True):
             ax.annotate(f"{count:,.0f} failed", (place, height), (5, 0), textcoords="offset points", fontsize="small")
     ax.axhline(0.8, color="grey", linewidth=0.8, linestyle="--", zorder=0)
     ax.set(ylim=(-0.02, 1.02), ylabel="power, with its 95% interval")
     ax.set_xticks(sizes[across].unique()[:: -(-sizes[across].nunique() // 12)])
-    ax.set_xlabel(f"levels of {across}" if across != "rows" else across, parse_math=False)
+    ax.set_xlabel(across, parse_math=False)
     ax.set_title(title, fontsize="medium", parse_math=False)
     if others:
         ax.legend(frameon=False)

@@ -396,7 +396,9 @@ class BootstrapResult:
         from . import extreme_plots
 
         model, level = extremes_model(self._replicates), proportion("level", self.level if level is None else level)
-        picture = return_levels(self._replicates, model, *model.places(at), periods, rows_per_year, level, self.interval)
+        picture = return_levels(
+            self._replicates, model, *model.places(at), periods, rows_per_year, level, self.interval
+        )
         return extreme_plots.return_levels(picture, ax)
 
     def extend(self, n_more: int) -> "BootstrapResult":

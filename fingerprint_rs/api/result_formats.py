@@ -11,7 +11,9 @@ _ABOUT_THE_RUN = re.compile(r"calls of the objective|^Everything was refitted|se
 _BOUNDED_BY_ZERO = re.compile(r"(var|sd)_.+\|.+|sigma|scale|dispersion|rate")
 
 
-def from_format_1(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def from_format_1(
+    header: dict[str, Any], arrays: dict[str, np.ndarray]
+) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """Its default was the percentile interval, and it had no p-values. Its parameters' names tell their bounds."""
     lines, n_params = header["note"].splitlines(), len(header["param_names"])
     note = "\n".join(line for line in lines if _ABOUT_THE_RUN.search(line))

@@ -8,7 +8,7 @@ from typing import Any
 import click
 import pandas as pd
 
-from .. import MovingBlock, Stratified, bootstrap, likelihood_ratio_test
+from .. import MovingBlock, Stratified, anova, bootstrap, likelihood_ratio_test
 from ..api.fits import Fit, read_model
 from ..tables import Reader
 from .options import read_used, take
@@ -28,6 +28,7 @@ class Job:
     responses: str | None
     method: str
     null: str | None
+    anova: int | None
     save: Path | None
     checkpoint: Path | None
     jobs: int | None
@@ -40,9 +41,12 @@ class Job:
         job = cls(reader=take(Reader, options), report=take(Output, options), **options)
         for source in filter(None, [job.file, job.responses]):
             check_outputs(source, job.save, job.checkpoint, job.report.plot)
-        if job.null and (job.save or job.checkpoint or job.report.plot or job.responses):
+        if job.null and job.anova:
+            raise click.UsageError("--null tests one smaller model, and --anova each term. Give one of them.")
+        if (job.null or job.anova) and (job.save or job.checkpoint or job.report.plot or job.responses):
             raise click.UsageError(
-                "--save, --checkpoint, --plot and --responses are for intervals, so they cannot go with --null."
+                "--save, --checkpoint, --plot and --responses are for intervals, so they cannot go with --null or "
+                "--anova."
             )
         job.chosen_scheme()
         return job
@@ -71,11 +75,16 @@ class Job:
         """`picture` draws the result, in place of its `plot`."""
         options: dict[str, Any] = {"scheme": self.chosen_scheme(), "method": self.method, "rng": self.seed}
         options |= {"n_jobs": self.jobs, "progress": self.progress}
-        if (dropped := read_model(model).sample.n_dropped) and (self.null or self.report.layout != "table"):
+        if (dropped := read_model(model).sample.n_dropped) and (
+            self.null or self.anova or self.report.layout != "table"
+        ):
             click.echo(f"{dropped:,} incomplete rows dropped; {model.n_obs:,} used.", err=True)
         if self.null:
             self.report.test(outcome := likelihood_ratio_test(model, null(self.null), self.resamples, **options))
             seed = outcome.seed
+        elif self.anova:
+            self.report.terms(table := anova(model, self.resamples, type=self.anova, **options))
+            seed = table.attrs["seed"]
         else:
             level = self.report.level or 0.95
             if self.responses is not None:

@@ -128,6 +128,7 @@ def model_command(*plots: str) -> Callable[[Command], Command]:
         click.option(
             "--null", metavar="FORMULA", help="In place of intervals, test this smaller model by likelihood ratio."
         ),
+        click.option("--anova", type=click.IntRange(2, 3), metavar="TYPE", help="Or test each term: type 2 or 3."),
         reporting(*plots),
         click.option("--save", type=_OUTPUT, help="Keep the result, for `show` or for load() in Python."),
         click.option("--checkpoint", type=_OUTPUT, help="Keep the work here as it is done, and resume from it."),

@@ -15,7 +15,7 @@ import pandas as pd
 
 from ..api.printing import brief, in_full
 from ..api.result import BootstrapResult, report_of
-from ..core import replacing
+from ..core import format_table, replacing
 from ..tools.likelihood_ratio import LikelihoodRatioTest
 
 _PICTURES = ("png", "pdf", "svg", "jpg", "jpeg", "eps")
@@ -76,6 +76,11 @@ class Output:
         found = {name: getattr(test, name) for name in ("statistic", "df", "pvalue", "mc_error", "chi2_pvalue")}
         run = {"n_resamples": len(test.refitted), "seed": test.seed}
         echo(self.layout, repr(test), pd.DataFrame([found]), run, "tests")
+
+    def terms(self, table: pd.DataFrame) -> None:
+        run = table.attrs
+        text = f"{run['test']}; {run['n_resamples']:,} resamples, seed {run['seed']}\n\n{format_table(table)}"
+        echo(self.layout, text, table.reset_index(), run, "terms")
 
     def draw(self, result: BootstrapResult, picture: Callable[[BootstrapResult], Any] | None = None) -> None:
         draw(self.plot, lambda: picture(result) if picture else result.plot(kind=self.plot_kind, **self.request)[0])

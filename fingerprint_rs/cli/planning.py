@@ -8,20 +8,21 @@ import click
 from .. import glmer, lmer, power
 from ..api.fits import read_model
 from ..tables import Reader
-from ..tools.power import TESTS
+from ..tools.power import TESTS, USUAL_TEST
 from . import options as shared
 from .output import check_outputs, check_picture, draw, echo, for_json
 
 
 def _numbers(context: Any, option: click.Parameter, texts: tuple[str, ...]) -> dict[str, Any]:
-    """NAME=VALUE, or for --clusters a list of values. A coefficient's name may hold an equals sign."""
+    """NAME=VALUE, or a list of values. A coefficient's name may hold an equals sign."""
     found: dict[str, Any] = {}
     for text in texts:
         name, _, value = (part.strip() for part in text.rpartition("="))
         if name in found:
             raise click.BadParameter(f"{name} is given twice.")
         try:
-            found[name] = float(value) if option.name == "params" else list(map(int, value.split(",")))
+            values = list(map(float if option.name == "params" else int, value.split(",")))
+            found[name] = values if len(values) > 1 else values[0]
         except ValueError:
             name = ""
         if not name:
@@ -29,14 +30,24 @@ def _numbers(context: Any, option: click.Parameter, texts: tuple[str, ...]) -> d
     return found
 
 
+def _sizes(context: Any, option: click.Parameter, text: str | None) -> list[int] | None:
+    try:
+        return None if text is None else list(map(int, text.split(",")))
+    except ValueError:
+        raise click.BadParameter(f"it takes {option.metavar}, not {text!r}.") from None
+
+
 @click.command("power")
 @shared.inputs
 @click.argument("terms", nargs=-1, required=True, metavar="TERM...")
-@click.option("--param", "params", metavar="NAME=VALUE", multiple=True, callback=_numbers, help="A true value.")
+@click.option(
+    "--param", "params", metavar="NAME=VALUE", multiple=True, callback=_numbers, help="Or V,V,... for a curve."
+)
 @click.option("--clusters", metavar="FACTOR=N,N,...", multiple=True, callback=_numbers, help="Its numbers of levels.")
-@click.option("--test", type=click.Choice(list(TESTS), case_sensitive=False), default="lrt")
+@click.option("--cluster-size", metavar="N,N,...", callback=_sizes, help="The rows of each cluster.")
+@click.option("--test", type=click.Choice(list(TESTS), case_sensitive=False), default=USUAL_TEST)
 @click.option("--alpha", type=shared.PROPORTION, default=0.05, help="The level of the test.")
-@click.option("-B", "--simulations", type=click.IntRange(1), default=1000, help="For each size.")
+@click.option("-B", "--simulations", type=click.IntRange(1), default=1000, help="For each study.")
 @click.option("--family", default="gaussian", help=f"One of gaussian, {shared.FAMILIES}.")
 @shared.generalised
 @shared.reml

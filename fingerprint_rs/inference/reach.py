@@ -84,7 +84,9 @@ def by_likelihood(fit: Fit, params: Array, statistics: Transform) -> Array:
             usual = np.minimum(lengths, SLACK * REACH_SCORES)
             wide = np.maximum(np.nan_to_num(lengths, posinf=0), REACH_SCORES)
             least, most = np.split(sign * (statistics(line.at(np.append(usual, wide)))[:, column] - centre[column]), 2)
-            most = np.where(np.isinf(lengths) | np.isnan(most), np.inf, np.maximum(most, REACH_SCORES * spreads[column]))
+            most = np.where(
+                np.isinf(lengths) | np.isnan(most), np.inf, np.maximum(most, REACH_SCORES * spreads[column])
+            )
             distances[1, side, :, column] = SLACK * np.maximum.accumulate(most)
             if fit.spread is not None:
                 distances[0, side, :, column] = np.maximum.accumulate(np.nan_to_num(least, posinf=0, neginf=0))

@@ -136,7 +136,9 @@ class Replicates:
             if f"solutions_{scale}" in self.arrays and "group_strata" not in self.arrays:
                 return None
             strata = self._need("group_strata", "a calibrated interval").astype(np.intp)
-            self._corrections[scale] = Correction(self.arrays[f"left_out_{scale}"], strata, self.arrays[f"reach_{scale}"])
+            self._corrections[scale] = Correction(
+                self.arrays[f"left_out_{scale}"], strata, self.arrays[f"reach_{scale}"]
+            )
         return self._corrections[scale]
 
     def of_curve(self, curve: CurveStatistics) -> "Replicates":

@@ -172,7 +172,9 @@ def _largest_share(columns: dict[str, Any], prefix: str) -> float:
     with np.errstate(invalid="ignore", divide="ignore"):
         widths = columns["upper"] - columns["lower"]
         widths = np.where(np.isfinite(widths), widths, 4 * columns["std_error"])
-        errors = np.where(np.isfinite([columns["lower"], columns["upper"]]), [columns[f"{prefix}lower"], columns[f"{prefix}upper"]], 0)
+        errors = np.where(
+            np.isfinite([columns["lower"], columns["upper"]]), [columns[f"{prefix}lower"], columns[f"{prefix}upper"]], 0
+        )
         shares = errors[:, widths > 0] / widths[widths > 0]
     return float(np.nan_to_num(shares, posinf=np.inf).max(initial=0))
 

@@ -115,7 +115,12 @@ _UNTESTED: Row = 0, np.nan, np.nan
 
 
 def _ratio_tests(
-    model: Model, terms: FixedTerms, hypotheses: dict[str, Hypothesis], scheme: str, n_resamples: int, settings: Settings
+    model: Model,
+    terms: FixedTerms,
+    hypotheses: dict[str, Hypothesis],
+    scheme: str,
+    n_resamples: int,
+    settings: Settings,
 ) -> list[Row]:
     refittable = having(model, TakesOtherColumns)
     predictors, rows = refittable.design.predictors, []

@@ -11,8 +11,9 @@ from itertools import chain
 
 import numpy as np
 
-from ..core import Array, Indices, quietly
+from ..core import Array, Indices, one_blas_thread, quietly
 from ..engine.protocol import FAILED, OK, SINGULAR, Draws, Fingerprinter, Fingerprints, Fits, Problem
+from ..engine.workers import block_size
 from ..engine.wrappers import Extended, Wrapper
 from ..formula.frame import INTERCEPT
 from ..models.design import Design, in_lme4_order
@@ -22,6 +23,7 @@ from .pairs import with_ratio
 
 _TRIES, _PILOT = 30, 12  # Simulated responses: that are tried for a first fit; and whose mean fit is the centre.
 _WITH_MODES = 3
+_TYPICAL = 200  # Given responses, whose fits tell what they were made from.
 
 
 def decision_problem(model: MixedModel, design: Design, tested: list[str], test: str, draws: Draws) -> Problem:
@@ -30,10 +32,7 @@ def decision_problem(model: MixedModel, design: Design, tested: list[str], test:
     pilot = draws.take(np.arange(min(_PILOT, draws.n_resamples)))
     large = _fitted(model.by_maximum_likelihood if test == "lrt" else model.fitted_to, design, kept, draws)
     if lost := [name for name in (*kept, *model.layout.others) if name not in large.params.index]:
-        raise ValueError(
-            f"These clusters do not identify {lost[0]}. The design's first clusters are used, so order its rows to "
-            "mix the conditions."
-        )
+        raise ValueError(f"These clusters do not identify {lost[0]}. Ask for enough to have every condition.")
     problem = _centred(large, pilot)
     if test == "lrt":
         others = [name for name in kept if name not in tested]
@@ -48,6 +47,13 @@ def decision_problem(model: MixedModel, design: Design, tested: list[str], test:
             typical = np.nanmedian(problem.covariances(pilot, optima)[0], axis=0)
         rough = partial(_rough_wald, typical[columns][:, columns], columns)
     return _Root(Extended(problem, partial(_wald, problem, columns), np.zeros(1), cost, rough))
+
+
+def typical_params(model: MixedModel, responses: Draws) -> Array:
+    """The mean of the fits to the first of some responses, which are for the model's own design."""
+    first = responses.take(np.arange(min(_TYPICAL, responses.n_resamples, block_size(responses.width))))
+    with one_blas_thread():
+        return _centred(model, first).estimate.copy()
 
 
 def _fitted(fit: Callable[[Design], MixedModel], design: Design, names: list[str], draws: Draws) -> MixedModel:

@@ -119,7 +119,9 @@ def likelihood_ratio_test(
         return ratio_test(*_comparable(read_model(model), null), scheme, read_resamples(n_resamples), settings)
 
 
-def ratio_test(large: Model, small: Model, scheme: Planner, n_resamples: int, settings: Settings) -> LikelihoodRatioTest:
+def ratio_test(
+    large: Model, small: Model, scheme: Planner, n_resamples: int, settings: Settings
+) -> LikelihoodRatioTest:
     """For nested models that were fitted by maximum likelihood."""
     from scipy.special import chdtrc
 

@@ -9,21 +9,21 @@ import pandas as pd
 
 from ..api.fits import read_model
 from ..api.settings import Settings
-from ..core import choice, format_table, limits, one_blas_thread, proportion, warn, whole_number
-from ..engine.protocol import FAILED, OK, Draws
-from ..engine.run import Goal, Run
+from ..core import Array, choice, format_table, limits, proportion, warn, whole_number
+from ..engine.protocol import Draws
 from ..models.capabilities import Unsuited, refusing
-from ..models.design import Design
 from ..models.mixed.model import MixedModel
-from ..schemes.responses import plan_from_responses, simulated_draws
-from . import planning
-from .decisions import decision_problem, rooted
+from ..schemes.responses import plan_from_responses
+from . import planning, resizing
+from .decisions import typical_params
+from .rejections import Critical, Rejections, Study, null_simulations
 
-TESTS = {"lrt": "likelihood-ratio test", "wald": "Wald test"}
+TESTS = {"bootstrap": "bootstrap likelihood-ratio test", "lrt": "likelihood-ratio test", "wald": "Wald test"}
+USUAL_TEST = "bootstrap"
 _FEW_LEVELS = 30  # With fewer, a balanced design's tests of a cluster-level effect reject over 6% of true nulls at 5%.
 _LIBERAL = (
-    "With {} levels of {}, this test can reject more often than alpha says, and its power is then too high. To see "
-    "how often, simulate with the tested effects at 0."
+    "With {} levels of {}, this test can reject more often than alpha says, and its power is then too high. "
+    'test="bootstrap" does not.'
 )
 
 
@@ -34,19 +34,22 @@ class Power:
     Attributes
     ----------
     table : DataFrame
-        A row for each size, indexed by the numbers of levels. `power` is the share of the simulations that rejected,
-        and `lower` and `upper` are its 95% Clopper-Pearson interval. `failed` counts those that could not be fitted or
-        tested. They did not reject.
+        A row for each study, indexed by its sizes and by any true values that were listed. `power` is the share of the
+        simulations that rejected, and `lower` and `upper` are its 95% interval. `failed` counts those that could not
+        be fitted or tested. They did not reject. Where whole clusters get the tested term, further columns count the
+        clusters of each arm.
     params : Series
-        The true values.
+        The true values, but for those that were listed.
     rejected, refitted : ndarray
-        Sizes x simulations. The decision of a simulation that was not refitted was predicted.
+        Studies x simulations. The decision of a simulation that was not refitted was predicted.
     title : str
         What was tested, and how.
     notes : tuple of str
         Why fits failed, and any reason for caution.
     seed : int
         Given as `rng`, it reproduces this result.
+    axes : tuple of str
+        In words, what each part of the table's index counts.
     """
 
     table: pd.DataFrame
@@ -56,9 +59,10 @@ class Power:
     title: str
     notes: tuple[str, ...]
     seed: int
+    axes: tuple[str, ...]
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw the power against the number of levels.
+        """Draw the power against whichever size or true value has the most values.
 
         Parameters
         ----------
@@ -72,7 +76,7 @@ class Power:
         """
         from ..api import plots
 
-        return plots.power_curve(self.table, self.title, ax)
+        return plots.power_curve(self.table, self.axes, self.title, ax)
 
     def __repr__(self) -> str:
         return "\n".join([*account(self), "", format_table(self.table)])
@@ -80,7 +84,7 @@ class Power:
 
 def account(found: Power) -> list[str]:
     """The lines above the table."""
-    n_refitted, each = int(found.refitted.sum()), " of each size" * (len(found.table) > 1)
+    n_refitted, each = int(found.refitted.sum()), " of each study" * (len(found.table) > 1)
     values = ", ".join(f"{name} = {value:.4g}" for name, value in found.params.items())
     return [
         found.title,
@@ -98,7 +102,8 @@ def power(
     *,
     params: Any = None,
     clusters: Any = None,
-    test: str = "lrt",
+    cluster_size: Any = None,
+    test: str = USUAL_TEST,
     alpha: float = 0.05,
     rng: Any = None,
     responses: Any = None,
@@ -119,19 +124,22 @@ def power(
         A term of the formula, such as `"dose"` or `"dose:time"`, or one coefficient. The null hypothesis puts all their
         coefficients at 0.
     n_simulations : int
-        For each size.
+        For each study.
     params : dict or Series, optional
-        True values, by the names in `model.params`. Those of `scale="sd"` can be used too.
+        True values, by the names in `model.params`. Those of `scale="sd"` can be used too. A list gives a curve.
     clusters : dict, optional
         From a grouping factor to its number of levels, or to a list of those for a curve. The design's clusters are
-        repeated in order to reach it. With several factors, every mix of their numbers is simulated.
-    test : {"lrt", "wald"}
-        The ratio of the maximised likelihoods, or the coefficients over their standard errors. Both are compared with
-        the chi-squared distribution, as lme4 does.
+        repeated to reach it, and its arms keep their shares. Every mix of the listed numbers is simulated.
+    cluster_size : int or list of int, optional
+        The rows of each cluster, or of each of the innermost if factors are nested. Its rows are repeated likewise.
+    test : {"bootstrap", "lrt", "wald"}
+        The first compares the ratio of the maximised likelihoods with a critical value that is simulated under the
+        null hypothesis, as `anova` does. The others compare that ratio, or the coefficients over their standard
+        errors, with the chi-squared distribution, as lme4 does. With few clusters they reject too often.
     alpha : float
         The level of the test.
     responses : array_like, optional
-        Simulations x rows, made in your own way, in place of `n_simulations`, `params` and `clusters`.
+        Simulations x rows, made in your own way, in place of `n_simulations`, `params` and the sizes.
     rng, method, n_jobs, executor, progress
         As in `bootstrap`.
 
@@ -153,86 +161,101 @@ def power(
     >>> (found.table["power"] > 0.8).tolist()
     [False, True]
     """
-    from scipy.special import chdtri
-
     model, settings = read_model(model), Settings.of(method, rng, n_jobs, executor, progress)
     test, alpha = choice("test", test, TESTS), proportion("alpha", alpha)
     n = whole_number("n_simulations", n_simulations, 1)
-    if responses is not None and not (params is None and clusters is None):
-        raise ValueError("responses takes the place of simulated responses, so it cannot go with params or clusters.")
+    if responses is not None and not (params is None and clusters is None and cluster_size is None):
+        raise ValueError(
+            "responses takes the place of simulated responses, so it cannot go with params or clusters, or with "
+            "cluster_size."
+        )
     with refusing("A power analysis"):
         if not isinstance(model, MixedModel):
             raise Unsuited("it is not one of the mixed models that are compiled, or that lme4 computes")
-        tested, truth = planning.tested_names(model, term), planning.true_params(model, params)
-        sizes = planning.read_sizes(model.design, clusters)
-        limits.require(n * len(sizes), limits.RESAMPLES, "The number of simulations", "Ask for fewer.")
-        critical, runs, levels = rooted(chdtri([[len(tested)]], alpha))[0], [], []
+        tested, (mixes, listed) = planning.tested_names(model, term), planning.read_params(params)
+        truths = [planning.true_params(model, mix) for mix in mixes]
+        sizes = resizing.read_sizes(model.design, clusters, cluster_size)
+        limits.require(n * len(sizes) * len(mixes), limits.RESAMPLES, "The number of simulations", "Ask for fewer.")
+        given = None if responses is None else plan_from_responses(model, responses, settings.key).draws
+        outcomes, labels, arms, levels = list[Rejections](), [], [], []
         for size in sizes:
-            design = planning.resized(model.design, size)
+            design = resizing.resized(model.design, size, tested)
             levels.append({each.name: len(each.labels) for each in design.predictors.groupings})
-            draws = _draws(model, design, truth, n, settings.key, responses)
+            study = Study(model, design, tested, "wald" if test == "wald" else "lrt", settings)
             try:
-                with one_blas_thread():
-                    problem = decision_problem(model, design, tested, test, draws)
+                outcomes += _outcomes(study, truths, n, given, test, alpha)
+            except Unsuited:
+                raise
             except ValueError as error:
-                place = " and ".join(f"{count} levels of {name}" for name, count in size.items())
-                raise ValueError(f"With {place}: " * bool(size) + str(error)) from None
-            run = settings.start(problem, draws)
-            run.verify(Goal(np.asarray, thresholds=critical, unit=np.array([np.inf])))
-            runs.append(_Decided.of(run, critical[0]))
-    shown = pd.DataFrame(sizes if sizes[0] else levels if levels[0] else {"rows": [model.n_obs]})
-    index = pd.MultiIndex.from_frame(shown) if shown.shape[1] > 1 else pd.Index(shown.iloc[:, 0])
+                place = " and ".join(f"{count} {_counted(name)}" for name, count in size.items())
+                raise ValueError(f"With {place}: {error}" if size else str(error)) from None
+            shown = size or ({} if listed else levels[-1] or {"rows": model.n_obs})
+            labels += [shown | {name: mix[name] for name in listed} for mix in mixes]
+            arms += [resizing.arms(design, tested)] * len(mixes)
     title = f"Power of the {TESTS[test]} of {term if isinstance(term, str) else ', '.join(term)}, at alpha = {alpha:g}"
-    truth = model.components.limits(truth[None])[0] if model.components.limits else truth
-    true = pd.Series(truth, model.params.index)[: len(truth) * (responses is None)]
-    rejected, refitted = np.array([each.rejected for each in runs]), np.array([each.refitted for each in runs])
-    return Power(_table(runs, index), true, rejected, refitted, title, _notes(runs, levels), settings.seed)
+    true = _shared_params(model, np.array(truths)) if responses is None else model.params[:0]
+    axes = tuple(name if name in listed else _counted(name) for name in labels[0])
+    rejected, refitted = np.array([each.rejected for each in outcomes]), np.array([each.refitted for each in outcomes])
+    notes = _notes(outcomes, [] if test == "bootstrap" else levels)
+    return Power(_table(outcomes, labels, arms), true, rejected, refitted, title, notes, settings.seed, axes)
 
 
-def _draws(model: MixedModel, design: Design, truth: np.ndarray, n: int, key: np.uint64, responses: Any) -> Draws:
-    if responses is not None:
-        return plan_from_responses(model, responses, key).draws
-    return simulated_draws(model.simulator(truth, design), n, len(design.data), key)
+def _counted(name: str) -> str:
+    return {resizing.CLUSTER_SIZE: "rows in a cluster", "rows": "rows"}.get(name, f"levels of {name}")
 
 
-@dataclass(frozen=True)
-class _Decided:
-    """What is kept of one size's run."""
-
-    rejected: np.ndarray
-    refitted: np.ndarray
-    faults: Counter[str]
-    verified: bool
-
-    @classmethod
-    def of(cls, run: Run, critical: float) -> "_Decided":
-        return cls(run.params[:, 0] > critical, run.refitted, Counter(run.status[run.status != OK]), run.verified)
-
-    @property
-    def n_failed(self) -> int:
-        return sum(count for status, count in self.faults.items() if status.startswith(FAILED))
-
-
-def _table(runs: list[_Decided], index: pd.Index) -> pd.DataFrame:
-    from scipy.special import betaincinv
-
-    n, k = len(runs[0].rejected), np.array([each.rejected.sum() for each in runs])
-    lower = np.where(k > 0, betaincinv(k, n - k + 1, 0.025), 0)
-    upper = np.where(k < n, betaincinv(k + 1, n - k, 0.975), 1)
-    failed = [each.n_failed for each in runs]
-    return pd.DataFrame({"power": k / n, "lower": lower, "upper": upper, "failed": failed}, index)
+def _outcomes(
+    study: Study, truths: list[Array], n: int, given: Draws | None, test: str, alpha: float
+) -> list[Rejections]:
+    """For each of the `truths`, or for the `given` responses. Truths with the same null share a critical value."""
+    outcomes, criticals = [], dict[bytes, Critical]()
+    for truth in truths:
+        draws = given or study.simulated(truth, n)
+        critical = Critical.chi_squared(len(study.tested), alpha)
+        if test == "bootstrap":
+            null = truth.copy() if given is None else typical_params(study.model, given)
+            null[study.model.params.index.isin(study.tested)] = 0
+            if null.tobytes() not in criticals:
+                criticals[null.tobytes()] = study.critical(null, null_simulations(draws.n_resamples, alpha), alpha)
+            critical = criticals[null.tobytes()]
+        outcomes.append(study.rejections(draws, critical))
+    return outcomes
 
 
-def _notes(runs: list[_Decided], levels: list[dict[str, int]]) -> tuple[str, ...]:
-    faults, n_failed = sum((each.faults for each in runs), Counter[str]()), sum(each.n_failed for each in runs)
+def _shared_params(model: MixedModel, truths: Array) -> pd.Series:
+    """Those that are the same in every study."""
+    shown = model.components.limits(truths[:1]) if model.components.limits else truths
+    return pd.Series(shown[0], model.params.index)[(truths == truths[0]).all(axis=0)]
+
+
+def _table(outcomes: list[Rejections], labels: list[dict[str, Any]], arms: list[dict[str, int]]) -> pd.DataFrame:
+    """The interval is Clopper and Pearson's, widened for the error of any simulated critical value."""
+    from scipy.special import betaincinv, ndtri
+
+    n, k = len(outcomes[0].rejected), np.array([each.rejected.sum() for each in outcomes])
+    more = ndtri(0.975) * np.array([each.from_critical for each in outcomes])
+    below = np.hypot(k / n - np.where(k > 0, betaincinv(k, n - k + 1, 0.025), 0), more)
+    above = np.hypot(np.where(k < n, betaincinv(k + 1, n - k, 0.975), 1) - k / n, more)
+    columns = {"power": k / n, "lower": np.maximum(k / n - below, 0), "upper": np.minimum(k / n + above, 1)}
+    table = pd.DataFrame(columns | {"failed": [each.n_failed for each in outcomes]})
+    table = table.join(pd.DataFrame(arms, table.index).fillna(0).astype(int))
+    shown = pd.DataFrame(labels)
+    return table.set_axis(pd.MultiIndex.from_frame(shown) if shown.shape[1] > 1 else pd.Index(shown.iloc[:, 0]))
+
+
+def _notes(outcomes: list[Rejections], levels: list[dict[str, int]]) -> tuple[str, ...]:
+    """`levels` are given for a test that needs many."""
+    faults, n_failed = sum((each.faults for each in outcomes), Counter[str]()), sum(each.n_failed for each in outcomes)
     notes = [f"  {count:,} {reason}" for reason, count in faults.most_common(3)]
     if n_failed:
-        most = max(each.n_failed / len(each.rejected) for each in runs)
+        most = max(each.n_failed / len(each.rejected) for each in outcomes)
         notes.append(
             f"{n_failed:,} simulations failed, and count as not rejecting. They could add {most:.2g} to a power."
         )
         warn(notes[-1])
-    if not all(each.verified for each in runs):
+    if not all(each.verified for each in outcomes):
         notes.append("The method did not measure the error of its predictions, so some decisions may be wrong.")
     fewest = min(((count, name) for each in levels for name, count in each.items()), default=(_FEW_LEVELS, ""))
-    return (*notes, *[_LIBERAL.format(*fewest)] * (fewest[0] < _FEW_LEVELS))
+    if fewest[0] < _FEW_LEVELS:
+        notes.append(_LIBERAL.format(*fewest))
+    return tuple(notes)

@@ -128,7 +128,9 @@ class LinearScores(SimulatedScores):
     def _scores(self, noise: _Noise, spherical: Array, places: Indices, states: Array) -> tuple[Array, Array]:
         layout, roots = self.layout, dense(np.moveaxis(self.layout.symmetric_roots(states), 0, 2))
         effects, own = np.empty((len(spherical), len(places))), noise.scores.take(places, axis=1)
-        parts = zip(self._factors(), self._by_factor(spherical.take(places, axis=1)), self._by_factor(effects), strict=True)
+        parts = zip(
+            self._factors(), self._by_factor(spherical.take(places, axis=1)), self._by_factor(effects), strict=True
+        )
         for (_, span), drawn, scaled in parts:
             np.einsum("abn,lbn->lan", roots[span, span], drawn, out=scaled)
         fixed, moved = self.loadings.T @ effects, self._informed(effects)

@@ -109,6 +109,8 @@ class CalibratedSite:
         if not len(numbers):
             return True
         estimate, n = self.problem.estimate, len(self.problem.data.y)
-        fits = of_responses(self.problem).refit(simulated(self.key, n, params, numbers), np.tile(estimate, (len(numbers), 1)))
+        fits = of_responses(self.problem).refit(
+            simulated(self.key, n, params, numbers), np.tile(estimate, (len(numbers), 1))
+        )
         standard_errors = np.array([estimate[1], estimate[1], 1]) / np.sqrt(n)  # Each is within a factor of 1.5.
         return bool((fits.status == OK).all() and (np.abs(fits.params - estimate) < _TOLERANCE * standard_errors).all())

@@ -31,7 +31,8 @@ with_levels <- function(model, .data, .asked, nsim, seed, ...) {
   if (!is.null(.asked$periods)) described <- c(described, model$place(.asked$at))
   fitted_rows <- function(names) as.data.frame(.data)[model$rows, , drop = FALSE]
   result <- bootstrap(described, nsim, seed, ..., .columns = fitted_rows)
-  remembering(structure(model$new_rows, place = model$place, asked = .asked), result)
+  fit <- structure(model$new_rows, place = model$place, describe_terms = model$describe_terms, asked = .asked)
+  remembering(fit, result)
 }
 
 series_column <- function(data, name) {

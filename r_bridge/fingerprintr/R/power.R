@@ -1,7 +1,7 @@
 # Power by simulation.
 
-fp_power <- function(fit, term, nsim = 1000, seed = NULL, ..., params = NULL, clusters = NULL, test = c("lrt", "wald"),
-                     alpha = 0.05, responses = NULL, engine = c("auto", "lme4")) {
+fp_power <- function(fit, term, nsim = 1000, seed = NULL, ..., params = NULL, clusters = NULL, cluster_size = NULL,
+                     test = c("bootstrap", "lrt", "wald"), alpha = 0.05, responses = NULL, engine = c("auto", "lme4")) {
   fit <- unwrapped(fit)
   if (!is.character(term) || !length(term) || anyNA(term)) stop("term must name a fixed effect.", call. = FALSE)
   if (!is.numeric(single(alpha, "alpha"))) stop("alpha must be a number.", call. = FALSE)
@@ -18,14 +18,15 @@ fp_power <- function(fit, term, nsim = 1000, seed = NULL, ..., params = NULL, cl
   found <- call_python(
     "power", model = model, term = unlist(lapply(term, term_columns, fit)), settings = settings(nsim, seed, NULL, ...),
     params = named_numbers(params, "params", "c(x = 0.5)"), test = match.arg(test), alpha = alpha,
-    clusters = named_numbers(clusters, "clusters", "list(subject = c(20, 40))"),
+    clusters = named_numbers(clusters, "clusters", "list(subject = c(20, 40))"), cluster_size = cluster_size,
     responses = responses, n_responses = NROW(responses)
   )
-  table <- list2DF(c(stats::setNames(found$sizes, unlist(found$factors)), found$table[power_columns]))
+  columns <- found$table[union(power_columns, unlist(found$columns))]
+  table <- list2DF(c(stats::setNames(found$sizes, unlist(found$factors)), columns))
   by_size <- function(values) matrix(values > 0, nrow(table))
   result <- list(
     table = table, params = stats::setNames(found$params, unlist(found$names)), rejected = by_size(found$rejected),
-    refitted = by_size(found$refitted), seed = found$seed, account = unlist(found$account)
+    refitted = by_size(found$refitted), seed = found$seed, account = unlist(found$account), axes = unlist(found$axes)
   )
   structure(result, class = "fp_power")
 }
@@ -70,15 +71,16 @@ print.fp_power <- function(x, digits = 3, ...) {
 as.data.frame.fp_power <- function(x, ...) x$table
 
 plot.fp_power <- function(x, ...) {
-  sizes <- x$table[seq_len(ncol(x$table) - length(power_columns))]
+  sizes <- x$table[seq_len(max(which(names(x$table) == "power")) - 1)]
   found <- x$table[-seq_along(sizes)]
+  names(sizes) <- if (is.null(x$axes)) paste("levels of", names(sizes)) else x$axes # One may be saved without them.
   counts <- vapply(sizes, function(each) length(unique(each)), 0L)
   across <- which.max(counts)
   others <- sizes[counts > 1 & seq_along(sizes) != across]
-  labels <- do.call(paste, c(unname(Map(paste, others, "levels of", names(others))), sep = ", "))
+  labels <- do.call(paste, c(unname(Map(paste0, names(others), ": ", others)), sep = ", "))
   curves <- split(seq_len(nrow(found)), if (length(labels)) factor(labels, unique(labels)) else "")
   style <- list(
-    type = "n", ylim = c(0, 1), xlab = paste("levels of", names(sizes)[across]), ylab = "power, with its 95% interval",
+    type = "n", ylim = c(0, 1), xlab = names(sizes)[across], ylab = "power, with its 95% interval",
     main = x$account[1], font.main = 1, cex.main = 1, bty = "l"
   )
   do.call(graphics::plot, c(list(sizes[[across]], found$power), utils::modifyList(style, list(...))))
