@@ -174,8 +174,8 @@ def line(unequal: bool, rng: np.random.Generator) -> Study:
     return Study(ols("y ~ x", data).fit(), {"x": 1.0})
 
 
-def _weighted_mean(values: np.ndarray, weights: np.ndarray) -> dict[str, float]:
-    return {"mean": weights @ values / weights.sum()}
+def _weighted_mean(values: np.ndarray, weights: np.ndarray | None = None) -> dict[str, float]:
+    return {"mean": np.average(values, weights=weights)}
 
 
 def skewed_mean(n: int, rng: np.random.Generator) -> Study:

@@ -15,7 +15,6 @@ from .intervals import Request, endpoints, read_interval
 from .pvalues import pvalues
 from .replicates import NotSaved, Replicates
 
-
 _NOTABLE = 0.01  # A share of an interval's width.
 
 

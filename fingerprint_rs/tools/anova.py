@@ -14,6 +14,7 @@ from ..core.checks import FingerprintWarning
 from ..models.base import Model
 from ..models.capabilities import HasTerms, TakesOtherColumns, Unsuited, having, refusing
 from ..models.fixed_terms import FixedTerms, Hypothesis
+from ..models.lmm.model import LinearMixedModel
 from ..schemes.case import simulates_units
 from ..schemes.choice import read_scheme
 from .likelihood_ratio import ratio_test
@@ -141,9 +142,18 @@ def _ratio_tests(
             warn(f"{label} is not tested, since a model without some terms cannot be fitted. {error}")
             rows.append((hypothesis.tested.shape[1], np.nan, np.nan))
             continue
-        test = ratio_test(large, small, read_scheme(scheme), n_resamples, settings)
+        plan = read_scheme(scheme).plan(_to_simulate_from(small), n_resamples, settings.key)
+        test = ratio_test(large, small, plan, settings)
         rows.append((hypothesis.tested.shape[1], test.statistic, test.pvalue))
     return rows
+
+
+def _to_simulate_from(null: Model) -> Model:
+    """Maximum likelihood makes the variances of few clusters too small, and the test would then reject too often."""
+    if not (isinstance(null, LinearMixedModel) and null.groupings):
+        return null
+    with warnings.catch_warnings(action="ignore", category=FingerprintWarning):
+        return null.by_reml()
 
 
 def _names(combinations: Array, names: list[str]) -> list[str]:

@@ -15,7 +15,7 @@ from ..models.base import Model
 from ..models.capabilities import Unsuited, refusing
 from ..models.mixed.model import MixedModel
 from ..schemes.choice import read_scheme
-from ..schemes.plan import Planner
+from ..schemes.plan import Plan
 from .pairs import with_ratio
 
 _EQUAL = 1e-5  # Ratios this near are the same, to the optimisers' tolerance.
@@ -116,16 +116,14 @@ def likelihood_ratio_test(
     if scheme.name not in ("parametric", "residual"):
         raise ValueError(f"scheme={scheme.name!r} does not make data under the smaller model. Use 'parametric'.")
     with refusing("A likelihood-ratio test"):
-        return ratio_test(*_comparable(read_model(model), null), scheme, read_resamples(n_resamples), settings)
+        large, small = _comparable(read_model(model), null)
+        return ratio_test(large, small, scheme.plan(small, read_resamples(n_resamples), settings.key), settings)
 
 
-def ratio_test(
-    large: Model, small: Model, scheme: Planner, n_resamples: int, settings: Settings
-) -> LikelihoodRatioTest:
-    """For nested models that were fitted by maximum likelihood."""
+def ratio_test(large: Model, small: Model, plan: Plan, settings: Settings) -> LikelihoodRatioTest:
+    """For nested models that were fitted by maximum likelihood. The `plan` makes data under the smaller."""
     from scipy.special import chdtrc
 
-    plan = scheme.plan(small, n_resamples, settings.key)
     observed = max(2 * (large.loglik - small.loglik), 0.0)
     run = settings.start(with_ratio(plan.problem_of(large), plan.problem_of(small), observed), plan.draws)
     run.verify(Goal(lambda params: params[:, -1:], thresholds=np.array([observed - _EQUAL]), unit=np.array([np.inf])))

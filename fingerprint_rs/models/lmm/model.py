@@ -58,6 +58,9 @@ class LinearMixedModel(MixedModel):
         design = design or self.design
         return LinearMixedModel(self._label, design, False, self._engine if design.predictors.groupings else compiled)
 
+    def by_reml(self) -> MixedModel:
+        return self if self.reml else LinearMixedModel(self._label, self.design, True, self._engine)
+
     def fitted_to(self, design: Design) -> MixedModel:
         return LinearMixedModel(self._label, design, self.reml, self._engine)
 

@@ -17,8 +17,8 @@ from ...engine.protocol import Problem
 from ...families.gpd import GPD
 from ..base import Model
 from ..design import Design, Predictors
-from ..response import Response
 from ..fixed_terms import FixedTerms
+from ..response import Response
 from ..sample import ChosenRows
 from ..scales import VarianceComponents
 from ..series import refuse_missing_codes
