@@ -281,16 +281,18 @@ def _power(
     n_simulations, _ = options.pop("n_resamples"), options.pop("scheme")
     with fit_progress(options["progress"]):
         fitted = adopt_any(model | {"first_row": 1}).model
-    found = fr.power(
-        fitted, term, n_simulations, clusters=clusters, cluster_size=cluster_size, test=test[0], alpha=scalar(alpha), **options,
-        params=params and {name: scalar(value) if len(value) == 1 else value for name, value in params.items()},
-        responses=None if responses is None else _responses(fitted, responses, int(scalar(n_responses))),
-    )  # fmt: skip
+    options |= {"clusters": clusters, "cluster_size": cluster_size, "test": test[0], "alpha": scalar(alpha)}
+    if params:
+        options["params"] = {name: scalar(value) if len(value) == 1 else value for name, value in params.items()}
+    if responses is not None:
+        options["responses"] = _responses(fitted, responses, int(scalar(n_responses)))
+    found = fr.power(fitted, term, n_simulations, **options)
     sizes = found.table.index.to_frame()
     return {
-        "factors": list(sizes), "axes": list(found.axes), "columns": list(found.table), "sizes": [each for _, each in sizes.items()], "table": dict(found.table.items()),
-        "names": list(found.params.index), "params": found.params, "rejected": found.rejected,
-        "refitted": found.refitted, "seed": found.seed, "account": account(found),
+        "factors": list(sizes), "axes": list(found.axes), "sizes": [each for _, each in sizes.items()],
+        "columns": list(found.table), "table": dict(found.table.items()), "names": list(found.params.index),
+        "params": found.params, "rejected": found.rejected, "refitted": found.refitted, "seed": found.seed,
+        "account": account(found),
     }  # fmt: skip
 
 

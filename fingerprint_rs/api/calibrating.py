@@ -1,12 +1,13 @@
 """The further fits that the calibrated interval needs. Each kind is made when it is first asked for."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
 
 from ..core import Array, Indices, Transform, one_blas_thread, warn
+from ..engine.journal import ASIDE
 from ..engine.protocol import OK
 from ..engine.run import Goal, Run
 from ..inference import leaving_out
@@ -15,6 +16,7 @@ from ..inference.reach import Fit
 from ..models.base import Model
 from ..models.capabilities import Simulates, Unsuited
 from ..models.estimators import Simulations
+from ..models.glmm.model import GeneralisedMixedModel
 from ..models.regression.extremes import ExtremesModel
 from ..schemes.case import simulates_units
 from ..schemes.plan import Plan, numbered
@@ -25,6 +27,7 @@ from .settings import Settings
 _MANY_UNITS, _MANY_EXTREMES = 200, 1000
 """With fewer, the resamples tell too little of the tails, so a case interval is never narrower than the model's."""
 _FEW_UNITS = 50  # With fewer clusters, a case interval that lacks the model's own is warned of.
+_DEAR_SOLUTIONS = 400  # At most, for a case interval, where each step takes several calls of lme4's deviance.
 _HARMLESS = 0.005  # A share of the simulations that may go unsolved.
 
 
@@ -56,7 +59,8 @@ class Calibration:
     """For the bootstrap `run`."""
 
     def __init__(self, model: Model, plan: Plan, settings: Settings, run: Run) -> None:
-        self.model, self.plan, self.settings, self.run = model, plan, settings.aside(None), run
+        self.model, self.plan, self.run = model, plan, run
+        self.settings = replace(settings.aside(None), workers=replace(settings.workers, prefix=ASIDE))
         self.solutions_so_far: Solutions | None = None
         self._n_evaluations = 0
         self._refusal = ""
@@ -125,6 +129,8 @@ class Calibration:
                 raise Unsuited("they vary what the resamples hold fixed")
             with warnings.catch_warnings(action="ignore"):
                 plan = Parametric().plan(model, n, key)
+            if isinstance(model, GeneralisedMixedModel) and not model.problem.cost.compiled:
+                n = min(n, _DEAR_SOLUTIONS)
         assert plan.simulate is not None
         problem = inversion(
             plan.problem_of(model), Simulations(plan.simulate, plan.draws.width, partial(uniforms, key))

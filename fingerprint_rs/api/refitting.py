@@ -178,7 +178,7 @@ class RefittableReplicates(Replicates):
         spread = standard_deviations(self.values(scale), self.weights)
         if (scale, n_inner) not in self._pivots:
             model = self._model("studentized interval")
-            pivots = Pivots(model, self.run, self.plan, self.statistics, scale, n_inner, spread)
+            pivots = Pivots(model, self.run, self.plan, self.statistics, scale, n_inner, spread, self.biased())
             settings = self.settings.aside(Refit() if pivots.n_inner < FEWEST_TO_PREDICT else None)
             run = settings.start(pivots.extended(), numbered(len(self.run.params)))
             self._pivots[scale, n_inner] = run, pivots

@@ -213,7 +213,7 @@ class _Job:
         plan, problem = self.plan(n_resamples)
         if self.interval == "calibrated":
             require_calibrated(plan)
-        interval = self.interval or default_interval(self.scheme.name, plan, self.model)
+        interval = self.interval or default_interval(self.scheme.name, plan, self.model, problem)
         journal = self._proven(journal, plan, problem) if prove else journal
         random = self.given is None and plan.probabilities is None
         settings = replace(self.settings, workers=replace(self.settings.workers, journal=journal))

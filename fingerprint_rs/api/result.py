@@ -202,10 +202,10 @@ class BootstrapResult:
         Returns
         -------
         DataFrame
-            Beside `estimate`, `bias`, `std_error`, `lower`, `upper` and the `p_value` against 0, it has each endpoint's Monte Carlo standard
-            error (`mc_lower`, `mc_upper`), the estimated bound on its prediction error (`pred_lower`, `pred_upper`),
-            and `n`, the number of replicates that have a value. If some failed, `failed_lower` and `failed_upper` tell
-            how far those could move each endpoint.
+            Beside `estimate`, `bias`, `std_error`, `lower`, `upper` and the `p_value` against 0, it has each endpoint's
+            Monte Carlo standard error (`mc_lower`, `mc_upper`), an estimate of its prediction error (`pred_lower`,
+            `pred_upper`), and `n`, the number of replicates that have a value. If some failed, `failed_lower` and
+            `failed_upper` tell how far those could move each endpoint.
         """
         return self._report.table(self._report.request(level, method, scale, alternative, n_inner))
 

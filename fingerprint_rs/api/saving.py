@@ -30,7 +30,8 @@ def write(path: Path, report: Report) -> None:
 
 def packed(report: Report) -> dict[str, Any]:
     """The archive's arrays."""
-    report.pvalues(report.request())
+    for request in [report.request(), *report.intervals]:
+        report.pvalues(request)
     report.refresh()
     arrays, replicates = _optional_parts(report), report.replicates
     state = replicates.state

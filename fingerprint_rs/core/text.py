@@ -4,6 +4,8 @@ from html import escape
 
 import pandas as pd
 
+_LEAST_SHOWN = 0.001  # Of p-values.
+
 
 class Summary(str):
     """Text that shows as itself at a prompt or in a notebook, without `print`."""
@@ -42,7 +44,7 @@ def format_cells(table: pd.DataFrame, fewest: int = 5) -> pd.DataFrame:
             if pd.isna(value) and name in ("std_error", "t_value", "z_value", "p_value"):
                 cells.append("")
             elif name == "p_value":
-                cells.append("<0.001" if value < 0.001 else f"{value:.3f}")
+                cells.append(f"<{_LEAST_SHOWN}" if value < _LEAST_SHOWN else f"{value:.3f}")
             else:
                 cells.append(f"{value:.0f}" if name == "n" else f"{value:.{precision}g}")
         rows.append(cells)

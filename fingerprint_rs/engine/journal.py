@@ -13,6 +13,8 @@ from .protocol import Fits
 Entry = tuple[str, Indices, Any]
 """A kind of work, the resamples that it was done for, and its record."""
 
+ASIDE = "calibration: "
+"""It begins the label of any work that is not for the bootstrap's own resamples."""
 SEARCH_ERROR = 0.03
 """In bootstrap SD. Two searches for one optimum may end this far apart."""
 
@@ -22,6 +24,11 @@ def agree(stored: Array, rows: Indices, again: Array, tolerance: float) -> Mask:
     allowed = tolerance * np.nan_to_num(standard_deviations(stored))
     close = np.isclose(again, stored[rows], rtol=tolerance / 100, atol=allowed, equal_nan=True)
     return np.asarray(close.all(axis=1))
+
+
+def are_optima(label: str, record: Any) -> bool:
+    """Those of the bootstrap's own resamples."""
+    return isinstance(record, Fits) and not label.startswith(ASIDE)
 
 
 class Journal:
@@ -36,7 +43,7 @@ class Journal:
             own = [entry for entry in earlier[::-1] if entry[0] == label]
             indices, latest = np.unique(np.concatenate([entry[1] for entry in own]), return_index=True)
             self.earlier[label] = indices, rows_of(joined([entry[2] for entry in own]), latest)
-        self._unchecked = {label for label, _, record in earlier if from_file and not isinstance(record, Fits)}
+        self._unchecked = {label for label, _, record in earlier if from_file and not are_optima(label, record)}
 
     def recall(self, label: str, indices: Indices, redo: Callable[[Indices], Any]) -> tuple[Mask, list[Any]]:
         """Which of these resamples an earlier run did and, if any, their record. `redo` takes places in `indices`."""

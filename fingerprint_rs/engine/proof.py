@@ -3,15 +3,15 @@
 import numpy as np
 
 from ..core import Array, Indices, Mask, joined, tolerances as tol, warn
-from .journal import Journal, agree
-from .protocol import FAILED, Draws, Fits, Problem
+from .journal import Journal, agree, are_optima
+from .protocol import FAILED, Draws, Problem, Fits
 
 _MOST_ENDS = 4  # Statistics whose least and greatest replicates are done again.
 
 
 def reproduced(journal: Journal, problem: Problem, draws: Draws, tolerance: float) -> Mask:
     """Whether each of a few stored refits comes out the same. Failures that no longer fail are forgotten."""
-    stored = {label: each for label, each in journal.earlier.items() if isinstance(each[1], Fits)}
+    stored = {label: each for label, each in journal.earlier.items() if are_optima(label, each[1])}
     if not stored:
         return np.ones(0, dtype=bool)
     indices = np.concatenate([done for done, _ in stored.values()])

@@ -50,6 +50,8 @@ class Workers:
     executor: Any = None
     journal: Journal | None = None
     dispatcher: Dispatcher = field(default_factory=Dispatcher)
+    prefix: str = ""
+    """For the labels of its work."""
 
     @classmethod
     def of(cls, n_jobs: Any, executor: Any, progress: bool | None) -> "Workers":
@@ -61,6 +63,7 @@ class Workers:
         self, work: Callable[..., Record], cost: Cost, draws: Draws, indices: Indices, *per_resample: Array, label: str
     ) -> Record:
         """Call `work(batch, *rows of per_resample)` on blocks of `indices`, and join the records that it returns."""
+        label = self.prefix + label
         share = min(-(-len(indices) // _FEWEST_BLOCKS), _LARGEST_TASK / cost.nanoseconds)
         worthwhile = max(_SMALLEST_TASK, 10 * cost.overhead) / cost.nanoseconds
         if worthwhile > _WORTH_EVENING:  # So that no small block is left.

@@ -56,7 +56,7 @@ class Solved:
 
 @dataclass(frozen=True)
 class Corrected:
-    """Quantiles of the replicates. Their scores are also shifted by twice the median bias beyond a mean's, as in BCa."""
+    """Quantiles of the replicates. As in BCa, their scores also shift by twice the median bias beyond a mean's."""
 
     values: Ordered
     estimate: Array
@@ -115,7 +115,7 @@ class Corrected:
         return by_rank(KNOTS * np.vstack([np.floor(places), np.ceil(places)]), self.values.counts)
 
     def _reflects(self) -> Mask:
-        """The ends that a great bias takes beyond the replicates. As in a basic interval, the other tail places them."""
+        """The ends that a great bias takes beyond the replicates. The other tail places them, as in a basic one."""
         from scipy.special import ndtri
 
         return np.asarray((OUTWARDS * ndtri(self.share) > _GREAT_BIAS) & ~self.on_bound)

@@ -98,13 +98,14 @@ def few_groups(problem: Problem, strata: Indices, n_resamples: int, workers: Wor
     params, rows = np.tile(problem.estimate, (len(group_strata), 1)), np.arange(len(group_strata))
     if table is not None:
         fingerprinter = table.fingerprinter()
-        weights = Draws(len(rows), len(groups), lambda numbers: without.decode(numbers[:, None]))
-        guess = workers.map(fingerprinter.of, fingerprinter.cost, weights, rows, label="jackknife").guess
+        weights = Draws(len(rows), len(groups), lambda numbers: without.decode(draws.take(numbers)))
+        here = Workers(workers.n_jobs if problem.cost.compiled else 1, progress=False)  # A guess may call back into R.
+        guess = here.map(fingerprinter.of, fingerprinter.cost, weights, rows, label="").guess
         inside = are_inside(problem, guess)
         params[inside], rows = guess[inside], rows[~inside]
     if not len(rows):
         return GroupOptima(params, group_strata, 0)
-    fits = workers.map(without.refit, problem.cost, draws, rows, params[rows], label="jackknife")
+    fits = workers.map(without.refit, problem.cost, draws, rows, params[rows], label=f"jackknife of {len(params)}")
     params[rows] = fits.params
     return GroupOptima(params, group_strata, int(fits.evaluations.sum()))
 

@@ -13,6 +13,7 @@ from ..engine.columns import Ordered, shares_below, standard_deviations
 from .replicates import Replicates
 
 _OFFSETS = np.linspace(-0.25, 0.25, 201)[:, None]  # Normal scores about the estimate's, whose quantiles make the line.
+_LOCAL = 1.5  # Errors near the estimate can be alike, and so move the line more than they do the mean of all.
 _FEWEST = 200  # Replicates. With fewer, the share is counted.
 
 
@@ -43,11 +44,11 @@ def median_bias(values: Ordered, estimate: Array) -> MedianBias:
 def verified_bias(replicates: Replicates, scale: str, gains: Array) -> Array:
     """Refit what the share needs, and give the prediction errors that it leaves in the ends.
 
-    `gains` is how far each end moves with the share's normal score. The line's error is taken to be the mean's.
+    `gains` is how far each end moves with the share's normal score. The line's error is judged by the mean's.
     """
     values, estimate = replicates.values(scale), replicates.estimate(scale)
     counted, spreads = median_bias(Ordered(values), estimate).counted, standard_deviations(values)
-    gains = np.where(counted, 0, gains / np.where(spreads > 0, spreads, np.inf))
+    gains = np.where(counted, 0, _LOCAL * gains / np.where(spreads > 0, spreads, np.inf))
     unit = spreads / np.maximum(gains.max(axis=0), 1)
     goal = replicates.goal(scale, multiples=(0.0,), thresholds=np.where(counted, estimate, np.nan), unit=unit)
     return np.asarray(gains * replicates.verify(goal))

@@ -38,7 +38,7 @@ def pvalues(replicates: Replicates, request: Request, null: Array) -> Array:
 
 
 def _shares_beyond(values: Array, thresholds: Array, weights: Array | None) -> Array:
-    """The greatest p whose quantile is at most the threshold, and the greatest whose upper quantile is at least that."""
+    """The greatest tail whose lower quantile is at most the threshold; and whose upper one is at least that."""
     if weights is None:
         least, greatest = Ordered(values).probabilities(thresholds)
     else:

@@ -74,7 +74,7 @@ def by_likelihood(fit: Fit, params: Array, statistics: Transform) -> Array:
     values, centre = statistics(params), statistics(fit.estimate[None])[0]
     distances, spreads = unlimited(len(centre)), _robust_spreads(values - centre)
     moves = params - fit.estimate
-    tame = (np.abs(moves) <= _WILD * _robust_spreads(np.where(moves == 0, np.nan, moves))).all(axis=1)
+    tame = np.asarray((np.abs(moves) <= _WILD * _robust_spreads(np.where(moves == 0, np.nan, moves))).all(axis=1))
     far_out = np.abs(quantiles(values, (0, 1)) - centre) > SLACK * USUAL_SCORE * spreads
     for side, column in np.argwhere((far_out | (fit.spread is not None)) & np.isfinite(centre)):
         sign = 2 * side - 1

@@ -186,7 +186,7 @@ def _exactness(columns: dict[str, Any], verified: bool) -> str:
         return ", with no error from random numbers"
     if not share < 1:
         return ", from too few resamples to be relied on"
-    return f", whose ends are good to about {max(share, 0.01):.0%} of their width"
+    return f", whose ends are good to about {max(share, _NOTABLE):.0%} of their width"
 
 
 def _counted(status: Status, prefix: str) -> Counter[str]:

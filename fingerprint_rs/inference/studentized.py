@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from ..core import Array, Indices, Transform, limits, one_blas_thread, tolerances as tol, warn
+from ..core import Array, Indices, Mask, Transform, limits, one_blas_thread, tolerances as tol, warn
 from ..engine.columns import standard_deviations
 from ..engine.pilot import PilotSample, prepared
 from ..engine.protocol import Cost, Draws, Fingerprinter, Likelihood, are_inside
@@ -49,8 +49,9 @@ class Pivots:
     """Batches hold the resamples' numbers. The estimates' standard `errors` are `from_model`, or `nested` ones."""
 
     def __init__(
-        self, model: Model, run: Run, plan: Plan, statistics: Statistics, scale: str, n_inner: int | None, spread: Array
-    ) -> None:
+        self, model: Model, run: Run, plan: Plan, statistics: Statistics, scale: str, n_inner: int | None,
+        spread: Array, biased: Mask,
+    ) -> None:  # fmt: skip
         self.problem, self.plan, self.n_inner, estimate = run.problem, plan, n_inner or N_INNER, run.problem.estimate
         self._model = model
         self.statistics, self.compiled = partial(statistics.values, scale=scale), statistics.derived is None
@@ -61,7 +62,8 @@ class Pivots:
             with one_blas_thread():
                 errors = delta_method(self.statistics, estimate[None], model.covariance[None], self.steps)[0]
         self.from_model, self.nested = errors > 0, ~(errors > 0) & (plan.nested is not None)
-        if (lacking := ~self.from_model & ~self.nested).any():
+        lacking = ~self.from_model & ~self.nested
+        if lacking.all() or (lacking := lacking & ~biased & (spread > 0)).any():
             names = ", ".join(np.array(statistics.names(scale))[lacking])
             message = f"There is no studentized interval for {names}: this scheme has no nested bootstrap."
             if lacking.all():

@@ -133,7 +133,7 @@ def threshold_stability(
     tried = [Threshold.of(each, run_length, design, timeline) for each in heights]
     scheme, n_resamples = choice("scheme", scheme, ("case", "parametric")), read_resamples(n_resamples)
     interval = read_interval(interval)
-    options = {"scheme": scheme, "level": level, "interval": interval, "rng": seed, "n_jobs": n_jobs}
+    options: dict[str, Any] = {"scheme": scheme, "level": level, "interval": interval, "rng": seed, "n_jobs": n_jobs}
     run = partial(bootstrap, n_resamples=n_resamples, **options)
     rows = []
     with progress_bar(progress, len(tried), "thresholds", "") as bar:

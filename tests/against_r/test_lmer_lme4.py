@@ -148,5 +148,5 @@ def test_sadness_replicates_and_endpoints(sadness, real_data):
     model = fr.lmer(SADNESS, sadness, reml=False)
     assert replicate_error(fr.bootstrap(model, counts=counts, method="refit").replicates, expected) < 0.005
     for method in ["auto", fr.Auto(fingerprint=1), fr.Auto(fingerprint=2)]:
-        endpoints = fr.bootstrap(model, counts=counts, method=method).confint().to_numpy().T
+        endpoints = fr.bootstrap(model, counts=counts, method=method).confint(method="percentile").to_numpy().T
         assert np.max(np.abs(endpoints - expected.quantile([0.025, 0.975])) / expected.std()) < 0.01

@@ -76,7 +76,7 @@ def test_the_sadness_bootstrap_through_lme4_gives_the_reference(sadness, real_da
     counts = pd.read_csv(reference / "sadness_counts.csv.gz", header=None)
     boot = fr.bootstrap(r_bridge.lmer("sad ~ sad_lag + (sad_lag | subject)", sadness, reml=False), counts=counts)
     expected = pd.read_csv(reference / "sadness_lme4_replicates.csv").iloc[:, :6].to_numpy()
-    errors = np.abs(boot.confint().to_numpy().T - np.quantile(expected, [0.025, 0.975], axis=0))
+    errors = np.abs(boot.confint(method="percentile").to_numpy().T - np.quantile(expected, [0.025, 0.975], axis=0))
     assert (errors < 0.01 * expected.std(axis=0)).all()
     assert replicate_error(boot.replicates, expected) < 0.005
     assert boot.n_evaluations < 800
@@ -89,7 +89,8 @@ def test_the_sadness_bootstrap_through_lme4_gives_the_reference(sadness, real_da
 def test_one_call_of_lme4_serves_every_resample(kind, arguments):
     arguments = [counts_and_outcomes() if each is None else each for each in arguments]
     theirs = fr.bootstrap(getattr(r_bridge, kind)(*arguments), 400, rng=1)
-    assert endpoint_error(theirs, fr.bootstrap(getattr(fr, kind)(*arguments), 400, method="refit", rng=1)) < 0.01
+    ours = fr.bootstrap(getattr(fr, kind)(*arguments), 400, method="refit", rng=1)
+    assert endpoint_error(theirs, ours, method="percentile") < 0.01
     assert theirs._replicates.run.fingerprinter.surrogate is not None
     assert theirs.refitted.mean() < 0.35
 
@@ -220,7 +221,10 @@ def test_an_r_likelihood_gives_the_closed_form(source):
     data = clustered(40)[["y"]]
     boot = fr.bootstrap(r_bridge.mle(source, data, START), 300, rng=1)
     means = boot.counts() @ data["y"].to_numpy() / len(data)
-    assert np.abs(boot.confint().loc["mean"] - np.quantile(means, [0.025, 0.975])).max() < 0.01 * means.std()
+    assert (
+        np.abs(boot.confint(method="percentile").loc["mean"] - np.quantile(means, [0.025, 0.975])).max()
+        < 0.01 * means.std()
+    )
     assert not boot.refitted.all()
 
 
@@ -262,12 +266,15 @@ def test_errors_and_warnings_of_the_fit_become_pythons():
 
 def test_auto_through_lme4_keeps_the_promise():
     boot = fr.bootstrap(r_bridge.glmer("yes ~ x + (1 | g)", counts_and_outcomes(100)), 500, rng=1)
-    assert (
-        endpoint_error(
-            boot, fr.bootstrap(fr.glmer("yes ~ x + (1 | g)", counts_and_outcomes(100)), 500, method="refit", rng=1)
-        )
-        < 0.01
-    )
+    exact = fr.bootstrap(fr.glmer("yes ~ x + (1 | g)", counts_and_outcomes(100)), 500, method="refit", rng=1)
+    assert endpoint_error(boot, exact, method="percentile") < 0.01
+
+
+def test_the_default_interval_through_lme4_is_our_own():
+    """A discrete response's solutions end between two jumps, and so differ by a little."""
+    for kind, formula, allowed in [("lmer", "y ~ x + (1 | g)", 0.01), ("glmer", "yes ~ x + (1 | g)", 0.15)]:
+        fits = (getattr(package, kind)(formula, counts_and_outcomes(15)) for package in (r_bridge, fr))
+        assert endpoint_error(*(fr.bootstrap(fit, 100, rng=1) for fit in fits)) < allowed
     assert boot.refitted.mean() < 0.6
 
 
@@ -288,7 +295,7 @@ def test_the_doctor_finds_all_well():
 def test_without_r_the_rest_works_and_the_fix_is_named(tmp_path):
     nowhere = {"PATH": str(tmp_path), "R_HOME": "", "LD_LIBRARY_PATH": ""}
     done = run(f"from fingerprint_rs.cli import main; main(['demo'], standalone_mode=False); {FIT}", **nowhere)
-    assert "percentile intervals" in done.stdout
+    assert "calibrated intervals" in done.stdout
     assert "ImportError: R was not found" in done.stderr
     assert "apt install" in (done := run(DOCTOR, **nowhere)).stdout
     assert done.returncode == 1

@@ -50,7 +50,7 @@ def test_the_vignettes_run(checked):
     blocks = re.findall(r"^```r\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
     done = rscript(checked, "\n".join(blocks))
     assert done.returncode == 0, done.stderr
-    assert "percentile intervals" in done.stdout
+    assert "calibrated intervals" in done.stdout
     assert "lower.HPD" in done.stdout
 
 

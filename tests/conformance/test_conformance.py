@@ -94,9 +94,11 @@ def test_a_replicate_does_not_depend_on_its_neighbours(case):
 def test_auto_keeps_the_promise_for_any_number_of_workers(case):
     _, model, refit = case
     one, two = (fr.bootstrap(model, 400, method=fr.Auto(always_learn=True), rng=1, n_jobs=n) for n in (1, 2))
-    assert endpoint_error(one, refit) < 0.01
-    assert one.replicates.equals(two.replicates)
+    assert endpoint_error(one, refit, method="percentile") < 0.01
     assert one.refitted.all() if np.isnan(model.loglik) else one.refitted.mean() < 0.7
+    assert one.confint().equals(two.confint())
+    assert one.replicates.equals(two.replicates)
+    assert endpoint_error(one, refit) < 0.01
 
 
 def test_fingerprints_point_near_the_optima(case):

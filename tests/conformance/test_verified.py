@@ -33,9 +33,17 @@ def test_endpoints_and_standard_errors_are_those_of_refitting(twin_model, seed):
     "interval", [{"level": 0.99}, {"level": 0.5}, {"method": "basic"}, {"method": "normal"}, {"scale": "sd"}]
 )
 def test_an_interval_asked_for_later_is_verified(twin_model, interval):
-    auto, refit = both(twin_model, rng=7)
+    auto, refit = both(twin_model, rng=7, interval="percentile")
     assert endpoint_error(auto, refit, **interval) < 0.01
     assert not auto.refitted.all()
+
+
+@pytest.mark.parametrize("interval", [{"level": 0.99}, {"level": 0.5}, {"scale": "sd"}, {"alternative": "less"}])
+def test_so_is_a_calibrated_one_with_its_p_values(twin_model, interval):
+    auto, refit = both(twin_model, rng=7)
+    table, null = refit.to_frame(**interval), refit.estimate + refit.replicates.std()
+    assert np.abs(auto.confint(**interval)["upper"] - table["upper"]).div(table["std_error"]).max() < 0.01
+    assert np.abs(auto.pvalues(null) - refit.pvalues(null)).max() < 0.005
 
 
 def test_the_reported_prediction_error_holds(twin_model):
@@ -100,6 +108,7 @@ def test_any_learner_keeps_the_promise(twin_model, learner):
     auto, refit = both(twin_model, fr.Auto(learner=learner), 1000, rng=1)
     assert endpoint_error(auto, refit) < 0.01
     again = fr.bootstrap(twin_model, 1000, method=fr.Auto(learner=learner), rng=1)
+    assert again.confint().equals(auto.confint())
     assert again.replicates.equals(auto.replicates)
 
 

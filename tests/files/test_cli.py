@@ -48,7 +48,7 @@ def test_compiling_is_announced_once_and_then_cached(tmp_path):
 def test_each_format_gives_the_intervals_of_the_library(run):
     boot = fr.bootstrap(fr.lmer(FORMULA, DATA, reml=False), 50, rng=1, level=0.9)
     options = ["--ml", "--sd", "--level", "0.9"]
-    assert run(CSV, *options).stdout.strip() == boot.summary(scale="sd")
+    assert run(CSV, *options, "--details").stdout.strip() == boot.summary(scale="sd")
     from_csv = pd.read_csv(io.StringIO(run(CSV, *options, "--format", "csv").stdout))
     from_json = pd.DataFrame(json.loads(run(CSV, *options, "--format", "json").stdout)["intervals"])
     for table in (from_csv, from_json):

@@ -81,7 +81,7 @@ def test_the_result_shows_how_far_failures_could_move_an_endpoint(n_failed):
 
     with pytest.warns(UserWarning, match="how far they could move"):
         boot = fr.bootstrap(fr.statistic(mean, x), counts=counts)
-    table = boot.to_frame().iloc[0]
+    table = boot.to_frame(method="percentile").iloc[0]
     extremes = [np.quantile(np.append(means[n_failed:], [far] * n_failed), [0.025, 0.975]) for far in (-1e9, 1e9)]
     expected = np.abs(np.array(extremes) - table[["lower", "upper"]].to_numpy()).max(axis=0)
     np.testing.assert_allclose(table[["failed_lower", "failed_upper"]], np.where(expected > 1e6, np.inf, expected))

@@ -64,7 +64,7 @@ def test_a_factor_before_two_bars_repeats_the_intercept(package, r):
     plain = fr.bootstrap(fr.lmer("y ~ f + (f | g)", data), 20, rng=1)
     given = ["(Intercept)", "fb", "sigma"]
     assert boot.replicates.dropna(axis=1, how="all").columns.tolist() == model.params.dropna().index.tolist() == given
-    np.testing.assert_allclose(boot.confint().loc[given], plain.confint().loc[given], rtol=1e-3)
+    np.testing.assert_allclose(*(each.confint(method="percentile").loc[given] for each in (boot, plain)), rtol=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -192,7 +192,9 @@ def test_with_no_random_effect_rows_or_named_clusters_are_drawn():
         ours = fr.glmer("count ~ x", DATA, "poisson", clusters=clusters)
         rows = fr.extend.regression("count ~ x", DATA, "poisson", clusters=clusters)
         assert ours.random_effects.empty
-        assert endpoint_error(fr.bootstrap(ours, 300, rng=1), fr.bootstrap(rows, 300, rng=1)) < 0.01
+        assert (
+            endpoint_error(fr.bootstrap(ours, 300, rng=1), fr.bootstrap(rows, 300, rng=1), method="percentile") < 0.01
+        )
 
 
 def test_the_command_line_takes_both_formulas():

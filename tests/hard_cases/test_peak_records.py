@@ -127,7 +127,7 @@ def test_a_resample_with_no_peak_in_a_season_is_in_the_lower_tail(formula, at, m
     assert has_none.mean() > 0.03
     for name in "logit_rate_summer", "return_level_10000":
         assert (boot.replicates[name] == -np.inf).tolist() == has_none.tolist()
-        assert boot.confint().loc[name, "lower"] == -np.inf
+        assert boot.confint(method="percentile").loc[name, "lower"] == -np.inf
     assert np.isfinite(boot.replicates["logit_rate_(Intercept)"]).all()
     assert (boot.status[has_none] == "singular").all()
 

@@ -68,7 +68,7 @@ def test_among_many_clusters_a_prediction_needs_no_further_refits():
     _, variance, sigma = model.params
     half_width = 1.96 * (1 / variance + 6 / sigma**2) ** -0.5
     np.testing.assert_allclose([estimate - lower, upper - estimate], half_width, rtol=0.06)
-    assert boot._replicates.inversion.n_evaluations == 0
+    assert boot._replicates.calibration.n_evaluations == 0
 
 
 def test_among_many_small_clusters_laplaces_bias_is_still_allowed_for():

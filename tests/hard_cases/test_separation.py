@@ -34,7 +34,7 @@ def test_a_resample_with_no_treated_event_is_in_the_lower_tail(method):
     assert (boot.replicates["t"] == -np.inf).tolist() == none.tolist()
     assert np.isfinite(boot.replicates.drop(columns="t")).all(axis=None)
     assert (boot.status[none] == "singular").all()
-    assert boot.confint().loc["t", "lower"] == -np.inf
+    assert boot.confint(method="percentile").loc["t", "lower"] == -np.inf
     assert f"{none.sum()} are infinite in t" in boot.summary()
 
 

@@ -47,7 +47,9 @@ def test_given_counts(twin_model, boot):
 
 
 def test_percentile_interval_uses_numpys_rule(boot):
-    np.testing.assert_allclose(boot.confint(0.9).T, np.quantile(boot.replicates, [0.05, 0.95], axis=0), rtol=1e-13)
+    np.testing.assert_allclose(
+        boot.confint(0.9, "percentile").T, np.quantile(boot.replicates, [0.05, 0.95], axis=0), rtol=1e-13
+    )
     assert boot.confint().columns.tolist() == ["lower", "upper"]
 
 
@@ -80,7 +82,7 @@ def test_bias_standard_error_and_the_sd_scale(boot):
     np.testing.assert_allclose(table["std_error"], replicates.std())
     product = replicates["var_(Intercept)|subject"] * replicates["var_sad_lag|subject"]
     correlation = replicates["cov_sad_lag.(Intercept)|subject"] / np.sqrt(product)
-    intervals = boot.confint(scale="sd")
+    intervals = boot.confint(method="percentile", scale="sd")
     np.testing.assert_allclose(intervals.loc["cor_sad_lag.(Intercept)|subject"], correlation.quantile([0.025, 0.975]))
     np.testing.assert_allclose(
         intervals.loc["sd_sad_lag|subject"], np.sqrt(replicates["var_sad_lag|subject"]).quantile([0.025, 0.975])

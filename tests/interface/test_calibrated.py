@@ -38,7 +38,9 @@ def test_a_balanced_design_gets_the_t_the_chi_squared_and_the_f_interval(reml):
     assert_within_mc_error(table, "sigma", np.sqrt(40 * within / stats.chi2.isf(TAILS, 40)))
     ratios = between / within / stats.f.isf(TAILS, 6, 40)
     assert_within_mc_error(table, "icc", (ratios - 1) / (ratios + 5))
-    assert np.ptp(boot.confint().loc["treated"]) < 0.87 * np.ptp(table.loc["treated", ["lower", "upper"]])
+    assert np.ptp(boot.confint(method="percentile").loc["treated"]) < 0.87 * np.ptp(
+        table.loc["treated", ["lower", "upper"]]
+    )
 
 
 def test_a_users_simulator_gives_the_exact_interval_of_a_rate():
@@ -71,7 +73,7 @@ def test_the_case_interval_of_a_skewed_mean_is_the_bootstrap_t():
     expected = x.mean() - stats.sem(x) * np.quantile((drawn.mean(axis=1) - x.mean()) / stats.sem(drawn, 1), TAILS[::-1])
     boot = fr.bootstrap(fr.statistic(np.mean, x), 8000, rng=1)
     assert np.abs(boot.confint(method="calibrated").iloc[0] - expected).max() < 0.15 * stats.sem(x)
-    assert np.abs(boot.confint().iloc[0] - expected).max() > 0.3 * stats.sem(x)
+    assert np.abs(boot.confint(method="percentile").iloc[0] - expected).max() > 0.3 * stats.sem(x)
 
 
 @pytest.mark.parametrize("scheme", ["case", "parametric"])
@@ -114,15 +116,20 @@ def test_it_is_verified_and_does_not_depend_on_the_workers(twin_model):
     assert boot.refitted.mean() < 0.5
 
 
-def test_it_is_saved_and_named_where_percentiles_under_cover(tmp_path):
-    boot = fr.bootstrap(fr.lmer("y ~ 1 + (1 | g)", balanced(20)), 200, rng=1)
-    assert 'With 20 clusters, percentile intervals tend to be too narrow. The "calibrated"' in boot.summary()
-    assert "calibrated" not in fr.bootstrap(fr.lmer("y ~ 1 + (1 | g)", balanced(300)), 50).summary()
-    table = boot.to_frame(method="calibrated")
+@pytest.mark.parametrize("scheme", ["case", "parametric"])
+def test_a_saved_result_gives_it_at_any_level_and_for_any_curve(scheme, tmp_path):
+    model = fr.lmer("y ~ treated + (1 | g)", balanced(20))
+    boot = fr.bootstrap(model, 300, scheme=scheme, derived=icc, rng=1)
     boot.save(tmp_path / "boot.npz")
-    pd.testing.assert_frame_equal(fr.load(tmp_path / "boot.npz").to_frame(method="calibrated"), table)
+    loaded, curve = fr.load(tmp_path / "boot.npz"), model.curve({"treated": [0, 1]})
+    assert str(loaded) == str(boot)
+    for request in ({}, {"level": 0.8, "scale": "sd", "alternative": "less"}):
+        pd.testing.assert_frame_equal(loaded.to_frame(**request), boot.to_frame(**request))
+    pd.testing.assert_frame_equal(loaded.band(curve), boot.band(curve))
+    fr.bootstrap(model, 50, scheme=scheme, interval="percentile").save(tmp_path / "plain.npz")
+    assert fr.load(tmp_path / "plain.npz").interval == "percentile"
     with pytest.raises(ValueError, match="calibrated interval was not asked for before it was saved"):
-        fr.load(tmp_path / "boot.npz").confint(0.9, "calibrated")
+        fr.load(tmp_path / "plain.npz").confint(method="calibrated")
 
 
 @pytest.mark.parametrize("scheme", ["residual", "exhaustive"])

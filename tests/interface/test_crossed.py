@@ -166,7 +166,7 @@ def test_the_shell_has_the_same_options(small, tmp_path):
     def run(*options):
         return shell(["lmer", str(data), INTERCEPTS, "-B", "30", *options])
 
-    assert run("--seed", "1").stdout.strip() == fr.bootstrap(small, 30, rng=1).summary()
+    assert run("--seed", "1").stdout.strip() == str(fr.bootstrap(small, 30, rng=1))
     plain = pd.DataFrame(responses.T).to_csv(index=False)
     for text in (f"A title\n\n{given.read_text()}", plain):
         given.write_text(text)

@@ -75,7 +75,7 @@ def test_laplace_is_exact_for_a_normal_family(unit, scheme):
     assert ours.loglik == pytest.approx(linear.loglik, abs=1e-5)
     boots = [fr.bootstrap(model, 40, scheme=scheme, rng=1) for model in (ours, linear)]
     assert replicate_error(*(boot.replicates for boot in boots)) < 0.005
-    np.testing.assert_allclose(*(boot.confint(scale="sd") for boot in boots), rtol=2e-3)
+    np.testing.assert_allclose(*(boot.confint(method="percentile", scale="sd") for boot in boots), rtol=2e-3)
 
 
 @pytest.mark.parametrize("family", [NegativeBinomial(), Student()], ids=["counts", "heavy tails"])

@@ -128,7 +128,7 @@ def test_bca_with_many_rows_takes_influence_values():
 def test_bands_hold_their_share_of_the_replicates():
     model = MODELS["gev"]()
     curve = model.return_levels([2, 10, 100, 1000], {"day": [0, 1000]})
-    auto, refit = (fr.bootstrap(model, 1000, method=method, rng=1) for method in (LEARN, "refit"))
+    auto, refit = (fr.bootstrap(model, 1000, method=each, interval="percentile", rng=1) for each in (LEARN, "refit"))
     values = curve(refit.replicates)
     for simultaneous in (True, False):
         band = auto.band(curve, 0.9, simultaneous=simultaneous)

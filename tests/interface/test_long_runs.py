@@ -21,6 +21,7 @@ from helpers import clustered
 
 import fingerprint_rs as fr
 import r_bridge
+from fingerprint_rs.api import saving
 
 DATA = clustered(60)
 Y = DATA["y"].to_numpy()
@@ -49,8 +50,8 @@ def counted(hook=lambda n: None):
 
 
 def same(a, b):
-    assert a.replicates.equals(b.replicates)
     assert a.summary() == b.summary()
+    assert a.replicates.equals(b.replicates)
     assert a.n_evaluations == b.n_evaluations
 
 
@@ -154,9 +155,11 @@ def test_a_killed_run_resumes_to_the_same_result(tmp_path):
 def test_a_finished_run_is_extended_without_repeating_it(tmp_path):
     model, calls = counted()
     first = fr.bootstrap(model, 200, method="refit", rng=1, checkpoint=tmp_path / "run")
+    first.confint()
     calls.clear()
     longer = first.extend(100)
-    assert len(calls) == longer.n_evaluations - first.n_evaluations
+    longer.confint()
+    assert len(calls) < 0.6 * first.n_evaluations
     calls.clear()
     same(fr.bootstrap(model, 300, method="refit", checkpoint=tmp_path / "run"), longer)
     assert 0 < len(calls) < longer.n_evaluations / 30  # A few are refitted, to prove that they are this function's.
@@ -211,7 +214,7 @@ def test_a_saved_result_is_whole_and_says_what_it_cannot_verify(scheme, tmp_path
 def test_a_damaged_or_newer_file_is_named(tmp_path):
     content = (FIXTURES / "result-1.npz").read_bytes()
     arrays = dict(np.load(io.BytesIO(content)))
-    header = json.loads(arrays["header"].tobytes()) | {"format": 2}
+    header = json.loads(arrays["header"].tobytes()) | {"format": saving.FORMAT + 1}
     np.savez(newer := io.BytesIO(), **arrays | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)})
     np.savez(pickled := io.BytesIO(), **arrays | {"status": np.array([{}])})
     for broken in (content[:-30], content[:200], b"", b"a,b\n", pickled.getvalue(), newer.getvalue()):
@@ -229,14 +232,31 @@ def test_files_of_format_1_still_open(tmp_path):
     (tmp_path / "run").write_bytes((FIXTURES / "checkpoint-1.sqlite").read_bytes())
     resumed = fr.bootstrap(model, 200, method=LEARN, checkpoint=tmp_path / "run")
     exact = fr.bootstrap(model, 200, method="refit", rng=1, derived=lambda p: {"twice": 2 * p["sigma"]})
-    assert (loaded.seed, resumed.seed, loaded.refitted.all()) == (1, 1, False)
+    assert (loaded.seed, resumed.seed, loaded.refitted.all(), loaded.interval) == (1, 1, False, "percentile")
+    np.testing.assert_allclose(loaded.confint(), exact.confint(method="percentile"), rtol=2e-3)
+    assert loaded.pvalues()[:4].isna().tolist() == [False, False, True, True]
+    assert "95% percentile intervals" in str(loaded)
     np.testing.assert_array_equal(loaded.counts(), exact.counts())
     np.testing.assert_allclose(loaded.confint(method="bca"), exact.confint(method="bca"), rtol=2e-3)
-    np.testing.assert_allclose(resumed.confint(), exact.confint()[:4], rtol=2e-3)
     np.testing.assert_array_equal(
         resumed.replicates[loaded.refitted & resumed.refitted],
         loaded.replicates.iloc[:, :4][loaded.refitted & resumed.refitted],
     )
+    np.testing.assert_allclose(resumed.confint(), exact.confint()[:4], rtol=2e-3)
+
+
+def test_a_file_of_format_2_still_opens():
+    """Never remake it. It holds the same bootstrap, whose default interval is the calibrated one."""
+    loaded = fr.load(FIXTURES / "result-2.npz")
+    model = fr.lmer("sad ~ sad_lag + (1 | subject)", fr.datasets.simulated_sadness())
+    exact = fr.bootstrap(model, 200, method="refit", rng=1, derived=lambda p: {"twice": 2 * p["sigma"]})
+    assert loaded.interval == "calibrated"
+    np.testing.assert_allclose(loaded.replicates, exact.replicates, rtol=1e-4)
+    for request in ({}, {"level": 0.8, "scale": "sd"}):
+        table = exact.to_frame(**request)
+        distances = (loaded.confint(**request) - table[["lower", "upper"]]).abs().max(axis=1)
+        assert (distances < table["std_error"]).all()  # The solutions' random numbers may change in a release.
+    assert loaded.pvalues(loaded.confint()["lower"]).round(3).eq(0.05).all()
 
 
 @pytest.mark.parametrize(

@@ -27,7 +27,9 @@ def test_forest_and_stability_end_at_the_intervals(boot):
         [line[:, 0] for line in ax.collections[0].get_segments()], boot.confint(0.9, "bca", scale="sd")
     )
     axes = boot.plot(kind="stability")
-    np.testing.assert_allclose([[line.get_ydata()[-1] for line in ax.lines] for ax in axes], boot.confint())
+    np.testing.assert_allclose(
+        [[line.get_ydata()[-1] for line in ax.lines] for ax in axes], boot.confint(method="percentile")
+    )
 
 
 def test_predictions_are_held_out_and_near(boot):

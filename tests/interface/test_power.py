@@ -12,7 +12,7 @@ from scipy import special, stats
 
 import fingerprint_rs as fr
 from fingerprint_rs.api.fits import model_of
-from fingerprint_rs.tools import planning
+from fingerprint_rs.tools import resizing
 
 TRUTH = {"(Intercept)": 0, "sd_(Intercept)|g": 1, "sigma": 2}
 
@@ -42,7 +42,42 @@ def test_a_balanced_design_has_the_power_of_the_noncentral_t(test):
     assert_within_mc_error(found, law.sf(critical) + law.cdf(-critical))
     assert abs(found.table.loc[200, "power"] - law.sf(stats.t.isf(0.025, n - 2))[-1]) < 0.025
     exact = stats.binomtest(found.rejected[0].sum(), 3000).proportion_ci()
-    assert found.table.loc[20].tolist() == pytest.approx([found.rejected[0].mean(), *exact, 0])
+    assert found.table.loc[20].tolist() == pytest.approx([found.rejected[0].mean(), *exact, 0, 10, 10])
+
+
+def test_the_default_has_the_power_of_the_t_test_over_effects_and_cluster_sizes():
+    sizes = {"clusters": {"g": 8}, "cluster_size": [5, 20]}
+    found = fr.power(trial([0, 1]), "arm", 3000, params=TRUTH | {"arm": [0, 1.5, 3], "sigma": 0.5}, **sizes, rng=1)
+    assert found.table.index.names == ["g", "cluster_size", "arm"]
+    assert "arm" not in found.params
+    rows, effect = (found.table.index.get_level_values(name).to_numpy() for name in ("cluster_size", "arm"))
+    law, critical = stats.nct(6, effect / np.sqrt(4 * (1 + 0.25 / rows) / 8)), stats.t.isf(0.025, 6)
+    exact = law.sf(critical) + np.nan_to_num(law.cdf(-critical))
+    assert ((found.table["lower"] - 0.005 < exact) & (exact < found.table["upper"] + 0.005)).all()
+    assert found.plot().get_xlabel() == "arm"
+    plt.close("all")
+
+
+def test_the_default_holds_its_size_on_responses_that_it_did_not_make():
+    rng, g = np.random.default_rng(1), np.arange(40) // 5
+    responses = rng.normal(rng.normal(size=(4000, 8))[:, g], 2)
+    model = fr.lmer("y ~ arm + (1 | g)", {"g": g, "arm": g % 2, "y": responses[0]})
+    sizes = [fr.power(model, "arm", responses=responses, rng=1, **each).table for each in ({}, {"test": "lrt"})]
+    assert 0.035 < sizes[0]["power"].item() < 0.065 < sizes[1]["power"].item()
+
+
+def test_arms_keep_their_shares_however_they_are_listed():
+    g, dose = np.repeat(np.arange(12), 6), np.tile([0, 0, 0, 1, 1, 1], 12)
+    data = pd.DataFrame({"g": g, "arm": 1 * (g >= 8), "dose": dose, "y": np.random.default_rng(0).normal(size=72)})
+    model = fr.lmer("y ~ arm * dose + (1 | g)", data)
+    table = fr.power(model, "arm", 20, clusters={"g": [6, 9, 18]}, test="lrt", rng=1).table
+    assert table[["g with arm=0", "g with arm=1"]].to_numpy().tolist() == [[4, 2], [6, 3], [12, 6]]
+    for size in (2, 4, 10):
+        resized = resizing.resized(model_of(model).design, {"g": 6, "cluster_size": size}, ["arm:dose"]).predictors
+        cells = pd.DataFrame(resized.fixed[:, 1:3]).value_counts().sort_index()
+        assert cells.tolist() == [2 * size, 2 * size, size, size]
+    with pytest.raises(ValueError, match="Size crossed ones by clusters"):
+        fr.power(fr.lmer("y ~ a + (1 | subject) + (1 | item)", experiment(8, 8)), "a", cluster_size=4)
 
 
 def test_a_factor_is_tested_whole_and_a_coefficient_alone():
@@ -98,7 +133,7 @@ def test_clusters_are_repeated_in_order_with_new_levels_within_them():
     design = model_of(fr.lmer("y ~ x + (1 | school) + (1 | room) + (1 | item)", data)).design
 
     def levels(**sizes):
-        return {each.name: len(each.labels) for each in planning.resized(design, sizes).predictors.groupings}
+        return {each.name: len(each.labels) for each in resizing.resized(design, sizes, ["x"]).predictors.groupings}
 
     assert levels(school=10) == {"school": 10, "room": 40, "item": 18}
     assert levels(room=40) == {"school": 4, "room": 40, "item": 18}
@@ -107,7 +142,7 @@ def test_clusters_are_repeated_in_order_with_new_levels_within_them():
     with pytest.raises(ValueError, match="leave 6 levels of school, and not 8"):
         levels(room=6, school=8)
     first = data.loc[data["school"] == data["school"].iloc[0], "x"]
-    assert planning.resized(design, {"school": 5}).predictors.fixed[:, 1].tolist() == [*data["x"], *first]
+    assert resizing.resized(design, {"school": 5}, ["x"]).predictors.fixed[:, 1].tolist() == [*data["x"], *first]
 
 
 def test_true_values_are_given_on_either_scale():
@@ -155,14 +190,20 @@ def test_failures_are_counted_shown_and_do_not_reject():
         ({"clusters": {"h": 10}}, "Unknown grouping factor"),
         ({"clusters": {"g": [10, 1]}}, "at least 2"),
         ({"clusters": {"g": 10**9}}, "the limit is"),
-        ({"clusters": {"g": 4}, "term": "late"}, "With 4 levels of g: These clusters do not identify lateTRUE"),
+        ({"clusters": {"g": 2}, "term": "late"}, "With 2 levels of g: These clusters do not identify"),
+        ({"params": {"x": []}}, "no value for x"),
+        ({"params": {"x": [1, np.inf]}}, "finite number"),
+        ({"cluster_size": 0}, "at least 1"),
+        ({"cluster_size": 10**9}, "the limit is"),
+        ({"alpha": 1e-9}, 'so small an alpha.*test="lrt"'),
         ({"test": "score"}, "Unknown test"),
         ({"alpha": 5}, "between 0 and 1"),
         ({"responses": np.zeros((3, 3)), "clusters": {"g": 9}}, "cannot go with"),
     ],
 )
 def test_mistakes_are_named(options, message):
-    model = fr.lmer("y ~ x + late + (x | g)", clustered(12).assign(late=lambda d: d["g"] > 5))
+    data = clustered(12).assign(late=lambda d: d["g"] > 5, odd=lambda d: d["g"] % 2)
+    model = fr.lmer("y ~ x + late + odd + (x | g)", data)
     with pytest.raises(ValueError, match=message):
         fr.power(model, **{"term": "x", "n_simulations": 5} | options)
 

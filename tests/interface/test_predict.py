@@ -36,7 +36,7 @@ def test_known_parameters_give_the_normal_intervals(many):
         assert found["estimate"].tolist() == model.predict(new).tolist()
         scores = (ends(found) - found[["estimate"]].to_numpy())[: len(variances)] / np.sqrt(variances)[:, None]
         assert np.abs(scores - stats.norm.ppf(TAILS)).max() < 0.13
-    band = boot.band(model.curve({"x": [1.5]}), simultaneous=False)
+    band = boot.band(model.curve({"x": [1.5]}), simultaneous=False, method="percentile")
     assert np.allclose(ends(found)[1], ends(band)[0], atol=1e-3)
 
 

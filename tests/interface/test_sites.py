@@ -1,6 +1,8 @@
 """`gev_sites`, against one bootstrap for each site and against SciPy."""
 
 import dask
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -19,16 +21,17 @@ def simulated(shapes, n=50, seed=0):
     return pd.DataFrame(values).add_prefix("site ")
 
 
+@pytest.mark.parametrize(("interval", "allowed"), [("percentile", 1e-5), ("calibrated", 1e-3)])
 @pytest.mark.parametrize("scheme", ["parametric", "case"])
-def test_each_site_is_its_own_bootstrap(scheme):
+def test_each_site_is_its_own_bootstrap(scheme, interval, allowed):
     maxima = simulated([-0.3, 0, 0.2, 0.5], 70)
     maxima.iloc[20:, 1] = maxima.iloc[::3, 2] = np.nan
-    found = fr.gev_sites(maxima, [10, 100], 300, scheme=scheme, level=0.9, rng=4)
+    found = fr.gev_sites(maxima, [10, 100], 300, scheme=scheme, level=0.9, interval=interval, rng=4)
     assert found.index.names == ["site", "period"]
     for site, values in maxima.items():
         model = fr.gev("y ~ 1", {"y": values})
-        table = fr.bootstrap(model, 300, scheme=scheme, derived=model.return_levels([10, 100]), rng=4).to_frame(0.9)
-        np.testing.assert_allclose(found.loc[site, ENDS], table[ENDS][3:], rtol=1e-5)
+        boot = fr.bootstrap(model, 300, scheme=scheme, derived=model.return_levels([10, 100]), rng=4)
+        np.testing.assert_allclose(found.loc[site, ENDS], boot.to_frame(0.9, interval)[ENDS][3:], rtol=allowed)
         location, scale, shape, n = found.loc[(site, 10), ["location", "scale", "shape", "n"]]
         assert n == values.count()
         c, *rest = stats.genextreme.fit(values.dropna(), 0, loc=300, scale=40)
@@ -37,21 +40,31 @@ def test_each_site_is_its_own_bootstrap(scheme):
 
 def test_few_are_refitted_and_the_endpoints_are_those_of_refitting_all(monkeypatch):
     maxima = simulated(np.linspace(-0.5, 0.6, 30), 35)
-    exact, refit, sizes = fr.gev_sites(maxima, [2, 1000], 500, method="refit", rng=1), levels.refit_simulated, []
+    percentiles = partial(fr.gev_sites, maxima, [2, 1000], 500, interval="percentile", rng=1)
+    exact, refit, sizes = percentiles(method="refit"), levels.refit_simulated, []
     monkeypatch.setattr(levels, "refit_simulated", lambda *args: sizes.append(len(args[-1])) or refit(*args))
-    pd.testing.assert_frame_equal(fr.gev_sites(maxima, [2, 1000], 500, rng=1), exact, check_exact=True)
+    pd.testing.assert_frame_equal(percentiles(), exact, check_exact=True)
     assert sum(sizes) < 0.2 * 30 * 500
 
 
-def test_wrong_predictions_are_caught(monkeypatch):
-    maxima, predict = simulated([0, 0.2]), shapes.Simulations.predict
+def test_predicted_solutions_give_the_ends_of_solving_all():
+    maxima = simulated(np.linspace(-0.5, 0.6, 12), 35)
+    auto, exact = (fr.gev_sites(maxima, [2, 1000], 500, method=method, rng=1) for method in ("auto", "refit"))
+    assert auto.attrs["interval"] == "calibrated"
+    assert 0 < ((auto[ENDS] - exact[ENDS]).abs().max(axis=1) / (exact["upper"] - exact["lower"])).max() < 0.01 / 4
 
-    def backwards(self, shape):
-        cubic, quadratics = predict(self, shape)
+
+@pytest.mark.parametrize(("interval", "predicting"), [("percentile", "predict"), ("calibrated", "solutions")])
+def test_wrong_predictions_are_caught(monkeypatch, interval, predicting):
+    predict = getattr(shapes.Simulations, predicting)
+
+    def backwards(self, fit):
+        cubic, quadratics = predict(self, fit)
         return cubic[::-1], [each[::-1] for each in quadratics]
 
-    monkeypatch.setattr(shapes.Simulations, "predict", backwards)
-    assert fr.gev_sites(maxima, 100, 200, rng=1).equals(fr.gev_sites(maxima, 100, 200, method="refit", rng=1))
+    monkeypatch.setattr(shapes.Simulations, predicting, backwards)
+    sites = partial(fr.gev_sites, simulated([0, 0.2]), 100, 200, interval=interval, rng=1)
+    assert sites().equals(sites(method="refit"))
 
 
 def test_a_site_that_cannot_be_fitted_has_its_reason_and_leaves_the_rest():

@@ -50,7 +50,9 @@ def counted(loglik=poisson, data=COUNTS, start=(0, 0, 0, 0, 0), hook=lambda n: N
 
 
 def assert_endpoints_are(boot, exact, level=0.95):
-    errors = boot.confint(level).to_numpy().T - np.quantile(exact, [(1 - level) / 2, (1 + level) / 2], axis=0)
+    errors = boot.confint(level, "percentile").to_numpy().T - np.quantile(
+        exact, [(1 - level) / 2, (1 + level) / 2], axis=0
+    )
     assert np.all(np.abs(errors) <= 0.01 * exact.std(axis=0))
 
 

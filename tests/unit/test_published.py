@@ -83,7 +83,7 @@ def test_each_refinement_pays(twin_model):
     assert costs == sorted(costs, reverse=True)
     raw, polished, tails = (run(fr.Published(bypass=20, **o)) for o in ({}, {"newton_steps": 2}, {"tails": True}))
     assert replicate_error(polished.replicates, exact.replicates) < 0.01 < endpoint_error(raw, exact)
-    assert endpoint_error(tails, exact) < 0.01
+    assert endpoint_error(tails, exact, method="percentile") < 0.01
     assert tails.refitted.mean() < 0.6
 
 

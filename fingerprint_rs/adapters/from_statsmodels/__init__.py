@@ -4,7 +4,7 @@ from typing import Any
 
 from ...models.base import Model
 from . import likelihoods, mixed
-from .terms import fixed_terms
+from .terms import fixed_terms as fixed_terms
 
 
 def is_result(candidate: Any) -> bool:

@@ -47,7 +47,7 @@ class LinearScores(SimulatedScores):
         self.layout, self.root, self.data = layout, layout.roots(point[None])[0], data
         self.shapes = [(factor.n_levels, factor.z.shape[1]) for factor in data.factors]
         self.dof = len(data.y) - layout.n_fixed * deviance.reml
-        self.design = _fewest_rows(deviance) if isinstance(deviance, OneFactorDeviance) else data
+        self.design = _fewest_rows(deviance) if len(data.factors) == 1 else data
         self.n_rest = len(data.y) - len(self.design.y)
         self.zt = self.design.random_design().T.tocsr()
 
@@ -149,8 +149,10 @@ class LinearScores(SimulatedScores):
         return self.layout.packed(-2 * (self.dof / squares)[:, None, None] * products @ self.root)
 
 
-def _fewest_rows(deviance: OneFactorDeviance) -> Scaled:
+def _fewest_rows(deviance: Deviance) -> Scaled:
     """A design with the same cross-products: each cluster's [R U], and then a root of the sum of their W."""
+    if not isinstance(deviance, OneFactorDeviance):
+        deviance = OneFactorDeviance(deviance.data, deviance.layout, deviance.reml)
     between, n_clusters, p = deviance.between, len(deviance.within), deviance.layout.n_fixed
     q, width = between.shape[1], between.shape[2] - 1
     rows = np.moveaxis(between[:, :, :-1], 3, 1).reshape(-1, width)[: q * n_clusters]

@@ -34,6 +34,7 @@ def one_step(
     if problem.irregularity:
         raise Unsuited(problem.irregularity)
     scoring, layout = _Scoring.of(problem), problem.search.layout
+    scores_of: Callable[[Indices], Outcomes[Array]]
     if shortcut is None:
         scores_of, width = partial(scoring.of_responses, simulations), simulations.width
         cost = Cost(problem.reading + 3 * problem.deviance.cost.nanoseconds, problem.deviance.cost.compiled)

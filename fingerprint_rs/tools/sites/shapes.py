@@ -88,6 +88,6 @@ class Simulations:
 
 
 def _raised(values: Array, places: Array, degree: int) -> Array:
-    """Neville's step: from the values at 0 of the polynomials through neighbouring `places`, to those of this degree."""
+    """Neville's step: from the values at 0 of polynomials through neighbouring `places` to those of this degree."""
     left, right = places[:-degree], places[degree:]
     return np.asarray((right * values[:-1] - left * values[1:]) / (right - left))

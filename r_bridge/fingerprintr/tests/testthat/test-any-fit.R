@@ -164,7 +164,8 @@ test_that("emmeans gives contrasts of the replicates, none of them predicted", {
     expect_equal(contrasts@post.beta %*% t(contrasts@linfct), exact, tolerance = 1e-5, ignore_attr = TRUE)
     expect_equal(summary(contrasts, frequentist = TRUE)$SE, unname(apply(exact, 2, sd)), tolerance = 1e-4)
   }
-  expect_named(summary(contrasts), c("contrast", "estimate", "lower.HPD", "upper.HPD"))
+  percentiles <- pairs(emmeans::emmeans(fp_boot(fit, 20, seed = 1, type = "percentile"), ~f))
+  expect_named(summary(percentiles), c("contrast", "estimate", "lower.HPD", "upper.HPD"))
   orphan <- replace(b, "id", "gone")
   expect_error(emmeans::emmeans(orphan, ~f), "no longer has its fit")
   expect_equal(summary(emmeans::emmeans(orphan, ~f, fit = fit)), summary(emmeans::emmeans(b, ~f)))

@@ -120,10 +120,12 @@ test_that("predicted replicates give the intervals of refitting everything", {
   large <- simulated[rep(1:150, 8), ]
   fits <- list(glm(s > 3 ~ x, binomial("cauchit"), large), survival::coxph(survival::Surv(time, event) ~ x, large))
   for (fit in fits) {
-    b <- fp_boot(fit, 500, seed = 1)
+    b <- fp_boot(fit, 500, seed = 1, type = "percentile")
     exact <- fp_boot(fit, 500, seed = 1, method = "refit")
     expect_lt(mean(b$refitted), 0.7)
-    expect_lt(max(abs(confint(b) - confint(exact)) / exact$table$std_error), 0.01)
+    for (type in c("percentile", "calibrated")) {
+      expect_lt(max(abs(confint(b, type = type) - confint(exact, type = type)) / exact$table$std_error), 0.01)
+    }
   }
 })
 

@@ -33,3 +33,16 @@ test_that("emmeans keeps the resamples in which a cell has no events", {
   expect_true(any(shares == 0))
   expect_equal(c(plogis(as.matrix(coda::as.mcmc(grid)))), c(shares), tolerance = 1e-4)
 })
+
+test_that("emmeans has the fit's estimates and the widths of the result's intervals, and makes no joint test", {
+  fit <- lme4::lmer(y ~ f + x + (1 | g), simulated[1:60, ])
+  b <- fp_boot(fit, 400, seed = 1)
+  for (result in list(b, replace(b, "id", "gone"))) {
+    grid <- emmeans::contrast(emmeans::emmeans(result, ~f, fit = fit), "trt.vs.ctrl")
+    found <- confint(grid, adjust = "none")
+    expect_equal(found$estimate, unname(lme4::fixef(fit)[2:3]))
+    expect_equal(found[[6]] - found[[5]], unname(confint(b)[2:3, 2] - confint(b)[2:3, 1]), tolerance = 1e-4)
+  }
+  expect_error(emmeans::joint_tests(b), "Use anova")
+  expect_error(emmeans::test(grid, joint = TRUE), "Use anova")
+})

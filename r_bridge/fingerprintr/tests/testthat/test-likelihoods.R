@@ -5,7 +5,7 @@ test_that("fp_mle gives the closed form, by row and as a total", {
   expected <- 70 / drop(counts %*% precip)
   for (loglik in list(by_row, function(theta, x) sum(by_row(theta, x)))) {
     b <- fp_mle(loglik, unname(precip), c(rate = 1), lower = c(rate = 0), counts = counts)
-    expect_lt(max(abs(confint(b) - quantile(expected, c(0.025, 0.975)))), 0.01 * sd(expected))
+    expect_lt(max(abs(confint(b, type = "percentile") - quantile(expected, c(0.025, 0.975)))), 0.01 * sd(expected))
   }
 })
 
