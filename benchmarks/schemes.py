@@ -23,6 +23,7 @@ METHODS = ("percentile", "basic", "normal", "bc", "bca", "studentized")
 
 CELLS: dict[str, Make] = {
     "8 clusters": partial(variance, 8, True),
+    "8 clusters, variance 0.03": partial(variance, 8, True, size=0.03),
     "30 clusters": partial(variance, 30, False),
     "15 clusters, variance 0.03": partial(variance, 15, False, size=0.03),
     "10 clusters, half treated": partial(treatment, 10, False),
@@ -31,7 +32,6 @@ CELLS: dict[str, Make] = {
     "a line through 30 rows": partial(line, False),
     "the same, with unequal variances": partial(line, True),
     "the mean of 30 skewed values": partial(skewed_mean, 30),
-    "the mean of 8 skewed values": partial(skewed_mean, 8),
     "a series of 200": series,
 }
 _MIXED = ["8 clusters", "30 clusters", "15 clusters, variance 0.03", "10 clusters, half treated"]
@@ -42,7 +42,7 @@ SCHEMES = {
     "bayesian": [*_MIXED[1:], "50 maxima", "the mean of 30 skewed values"],
     "two-stage": ["10 clusters, half treated"],
     "moving-block": ["a series of 200"],
-    "exhaustive": ["8 clusters", "the mean of 8 skewed values"],
+    "exhaustive": ["8 clusters", "8 clusters, variance 0.03"],
 }
 _NESTS = ("exhaustive",)
 

@@ -19,7 +19,7 @@ def default_interval(scheme: str, plan: Plan, model: Model, problem: Problem) ->
         return USUAL
     if scheme == "wild" and _has_standard_errors(model, plan, problem):
         return "studentized"
-    return "percentile"
+    return "bc" if scheme == "moving-block" else "percentile"
 
 
 @one_blas_thread()

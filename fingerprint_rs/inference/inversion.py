@@ -214,6 +214,9 @@ class Inversion:
             steps[rows] = np.clip(gains[rows] * missed, -_LONGEST, _LONGEST)
         unsettled = self._are_long(steps)
         moves[unsettled], misses[unsettled], steps[unsettled] = best_moves[unsettled], best_misses[unsettled], 0
+        if not self.jumps and len(rows := np.flatnonzero(unsettled)):
+            moves[rows], misses[rows], spent = self._by_newton(outcomes, rows, moves[rows], misses[rows])
+            evaluations[rows] += spent
         allowed = np.isfinite(self.params(moves + steps)).all(axis=1)
         moves[allowed] += steps[allowed]
         lost = np.isnan(misses).any(axis=1)
@@ -225,6 +228,32 @@ class Inversion:
             status[(typical > _UNSOLVED) & (typical < _LONGEST)] = AT_A_JUMP
         status[lost] = f"{FAILED}no simulation could be fitted"
         return Fits(moves, status, evaluations, np.zeros(len(numbers), dtype=bool))
+
+    def _by_newton(
+        self, outcomes: Outcomes[Estimates], places: Indices, moves: Array, misses: Array
+    ) -> tuple[Array, Array, Indices]:
+        """Gains cannot follow where one coordinate moves the others' estimates much, as a heavy tail's shape does.
+
+        It returns better moves, their misses and the evaluations. It takes no more simulations than the gains did.
+        """
+        k = moves.shape[1]
+        evaluations, rows = np.zeros(len(moves), np.intp), np.arange(len(moves))
+        for _ in range(_MOST_STEPS // (k + 1)):
+            slopes = np.empty((len(rows), k, k))
+            for column, nudge in enumerate(_SOLVED * np.eye(k)):
+                missed, spent = self._misses(outcomes, places[rows], moves[rows] + nudge)
+                slopes[:, :, column] = np.nan_to_num(misses[rows] - missed) / _SOLVED
+                evaluations[rows] += spent
+            steps = np.einsum("rij,rj->ri", np.linalg.pinv(slopes), misses[rows])
+            steps /= np.maximum(_largest(steps) / _LONGEST, 1)[:, None]
+            missed, spent = self._misses(outcomes, places[rows], moves[rows] + steps)
+            evaluations[rows] += spent
+            better = np.linalg.norm(missed, axis=1) < np.linalg.norm(misses[rows], axis=1)
+            moves[rows[better]] += steps[better]
+            misses[rows[better]] = missed[better]
+            if not len(rows := rows[better & self._are_long(steps)]):
+                break
+        return moves, misses, evaluations
 
 
 def _largest(changes: Array) -> Array:

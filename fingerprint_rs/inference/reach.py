@@ -24,7 +24,7 @@ REACH_SCORES = np.linspace(0, 2 * USUAL_SCORE, 5)
 """The normal quantiles of the levels that are tabulated."""
 SLACK = 2.0
 
-_RUNGS = np.array([0, 1, 2, 3, 4.5, 7, 11, 18])  # Standard errors along the line, where the likelihood is evaluated.
+_RUNGS = np.array([0, 0.25, 1, 2, 3, 4.5, 7, 11, 18])  # Standard errors along the line, at which to evaluate it.
 _MEDIAN_SIZE = 0.6745  # Of a standard normal number.
 _WILD = 6.0  # Standard errors. The line is fitted to the replicates that are within so many.
 _FEWEST = 20

@@ -5,10 +5,10 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from helpers import shell
 from scipy import stats
-from statsmodels.stats.anova import anova_lm
 
 import fingerprint_rs as fr
 
@@ -29,9 +29,11 @@ def test_a_split_plot_has_each_strata_s_f_test():
     data = split_plot()
     table = fr.anova(fr.lmer("y ~ a * b + (1 | plot)", data), 3999, type=3, rng=1)
     between = stats.f_oneway(*(own.groupby("plot")["y"].mean() for _, own in data.groupby("a"))).pvalue
-    within = anova_lm(smf.ols("y ~ C(plot) + b + cell", data.assign(cell=data["a"] + data["b"])).fit(), typ=1)
-    full, additive = smf.ols("y ~ C(plot) + a:b", data).fit(), smf.ols("y ~ C(plot) + b", data).fit()
-    doses = stats.f.sf(within.loc["b", "mean_sq"] / full.mse_resid, 2, full.df_resid)
+    plots, additive = smf.ols("y ~ C(plot)", data).fit(), smf.ols("y ~ C(plot) + b", data).fit()
+    crossed = pd.get_dummies(data[["a", "b"]], drop_first=True, dtype=float)
+    products = [crossed[a] * crossed[b] for a in crossed.filter(like="a_") for b in crossed.filter(like="b_")]
+    full = sm.OLS(data["y"], np.column_stack([additive.model.exog, *products])).fit()
+    doses = stats.f.sf((plots.ssr - additive.ssr) / 2 / full.mse_resid, 2, full.df_resid)
     assert table["df"].to_dict() == {"a": 2, "b": 2, "a:b": 4}
     assert_within_mc_error(table["p_value"], np.array([between, doses, full.compare_f_test(additive)[1]]), 4000)
 

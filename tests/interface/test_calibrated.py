@@ -110,8 +110,8 @@ def test_it_keeps_to_the_bounds_and_reaches_further_than_percentiles(fit):
 
 
 def test_it_is_verified_and_does_not_depend_on_the_workers(twin_model):
-    boot = fr.bootstrap(twin_model, 1000, method=fr.Auto(always_learn=True), rng=1, n_jobs=1)
-    exact = fr.bootstrap(twin_model, 1000, method="refit", rng=1, n_jobs=2)
+    boot = fr.bootstrap(twin_model, 5000, method=fr.Auto(always_learn=True), rng=1, n_jobs=1)
+    exact = fr.bootstrap(twin_model, 5000, method="refit", rng=1, n_jobs=2)
     assert endpoint_error(boot, exact, method="calibrated") < 0.01
     assert boot.refitted.mean() < 0.5
 

@@ -36,8 +36,10 @@ fp_boot(fit, nsim = 2000, seed = NULL, ..., clusters = NULL,
   always stay with their rows.
 }
 \section{emmeans}{
-  \code{emmeans::emmeans} takes the result in place of the fit, and treats its replicates as it does a posterior
-  sample. The fits of the last eight results are kept for this. For any other, add \code{fit = }.
+  \code{emmeans::emmeans} takes the result in place of the fit. Each mean or contrast has the fit's estimate, and an
+  interval about it that is as wide as the result's own would be. With \code{type = "percentile"}, the replicates are
+  treated as a posterior sample. \code{joint_tests} is refused: use \code{\link{fp_anova}}. The fits of the last eight
+  results are kept for this. For any other, add \code{fit = }.
 }
 \section{Options}{
   \describe{
@@ -48,8 +50,8 @@ fp_boot(fit, nsim = 2000, seed = NULL, ..., clusters = NULL,
     \item{\code{strata}}{For the stratified scheme: a column's name, a formula such as \code{~ arm + site}, or a
       label for each row or cluster.}
     \item{\code{block_length}}{For the moving-block scheme.}
-    \item{\code{level}, \code{type}}{The interval that is verified at once and kept in the result. See
-      \code{\link{confint.fp_boot}}.}
+    \item{\code{level}, \code{type}}{The interval that is verified at once and kept in the result. By default it is
+      the one that covers best under the scheme. See \code{\link{confint.fp_boot}}.}
     \item{\code{derived}}{A function from a named vector of the parameters to named further statistics. One that uses
       \code{$} is given a list.}
     \item{\code{method}}{\code{"auto"}, or \code{"refit"} to optimise every resample.}
@@ -76,8 +78,8 @@ fp_boot(fit, nsim = 2000, seed = NULL, ..., clusters = NULL,
   It also has \code{R}, \code{seed}, \code{level}, \code{type}, \code{units},
   \code{n_evaluations} and, for the exhaustive scheme, each replicate's \code{probabilities}.
 }
-\seealso{\code{\link{fp_setup}}, \code{\link{confint.fp_boot}}, \code{\link{fp_lrt}}, \code{\link{fp_bootMer}},
-  \code{\link{fp_adapter}}}
+\seealso{\code{\link{fp_setup}}, \code{\link{confint.fp_boot}}, \code{\link{fp_anova}}, \code{\link{fp_lrt}},
+  \code{\link{fp_bootMer}}, \code{\link{fp_adapter}}}
 \examples{
 \donttest{
 fit <- lme4::lmer(Reaction ~ Days + (Days | Subject), lme4::sleepstudy)

@@ -10,8 +10,8 @@
 }
 \usage{
 fp_power(fit, term, nsim = 1000, seed = NULL, ..., params = NULL, clusters = NULL,
-         test = c("lrt", "wald"), alpha = 0.05, responses = NULL,
-         engine = c("auto", "lme4"))
+         cluster_size = NULL, test = c("bootstrap", "lrt", "wald"), alpha = 0.05,
+         responses = NULL, engine = c("auto", "lme4"))
 \method{plot}{fp_power}(x, ...)
 \method{as.data.frame}{fp_power}(x, ...)
 }
@@ -22,11 +22,14 @@ fp_power(fit, term, nsim = 1000, seed = NULL, ..., params = NULL, clusters = NUL
   \item{nsim}{Simulations for each size.}
   \item{seed, engine}{As for \code{\link{fp_boot}}.}
   \item{...}{Its options \code{method}, \code{n_jobs} and \code{progress}. For \code{plot}, graphical arguments.}
-  \item{params}{True values, under the names that \code{\link{fp_boot}} gives them on either scale.}
-  \item{clusters}{A named list with the numbers of levels of some grouping factors. The design's clusters are repeated,
-    in the order of its rows, to reach each. Every mix of the numbers is simulated.}
-  \item{test}{The likelihood ratio, as \code{anova} gives it; or the coefficients over their standard errors. Both are
-    compared with the chi-squared distribution, so they reject too often with few clusters.}
+  \item{params}{True values, under the names that \code{\link{fp_boot}} gives them on either scale. In a list,
+    one may have several values, for a curve over effects.}
+  \item{clusters}{A named list with the numbers of levels of some grouping factors. The design's clusters are repeated
+    to reach each, so that its arms keep their shares. Every mix of the numbers is simulated.}
+  \item{cluster_size}{Numbers of rows in each cluster.}
+  \item{test}{\code{"bootstrap"} compares the likelihood ratio with simulations from the null hypothesis, so it holds
+    its size. \code{"lrt"} compares that with the chi-squared distribution, and \code{"wald"} does so for the
+    coefficients over their standard errors. Those two reject too often with few clusters.}
   \item{alpha}{The level of the test.}
   \item{responses}{Your own, as \code{simulate} gives them, in place of \code{nsim}, \code{params} and \code{clusters}.}
   \item{x}{What \code{fp_power} returns.}

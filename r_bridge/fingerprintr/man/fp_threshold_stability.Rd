@@ -10,7 +10,7 @@
 \usage{
 fp_threshold_stability(data, value, thresholds = NULL, nsim = 1000, seed = NULL, ...,
                        run_length = NULL, clusters = NULL, scheme = "case",
-                       level = 0.95, time = NULL)
+                       level = 0.95, time = NULL, type = NULL)
 }
 \arguments{
   \item{data, value}{The whole series, and the name of its column.}
@@ -18,7 +18,7 @@ fp_threshold_stability(data, value, thresholds = NULL, nsim = 1000, seed = NULL,
   \item{nsim, seed, run_length, clusters, time}{As for \code{\link{fp_gpd}}.}
   \item{...}{\code{n_jobs} and \code{progress}.}
   \item{scheme}{\code{"case"} or \code{"parametric"}.}
-  \item{level}{Of the percentile intervals.}
+  \item{level, type}{Of the intervals, as for \code{\link{fp_boot}}.}
 }
 \value{
   A list that has methods for \code{print} and \code{plot}. Its \code{table} has a row for each threshold. One that
