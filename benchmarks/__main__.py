@@ -3,7 +3,6 @@
 import sys
 
 from . import (
-    answers,
     any_fit,
     extremes,
     floors,
@@ -12,6 +11,7 @@ from . import (
     large,
     likelihoods,
     mixed,
+    power,
     sites,
     structures,
     sums,
@@ -21,7 +21,7 @@ from .measure import describe_machine
 
 PARTS = (
     mixed, extremes, sites, structures, large, generalised, floors, kernels, likelihoods, sums, through_r, any_fit,
-    answers,
+    power,
 )  # fmt: skip
 BENCHMARKS = {name: run for part in PARTS for name, run in part.BENCHMARKS.items()}
 

@@ -45,7 +45,8 @@ timings <- function(fit, engine, refit, n_units) {
   quietly(fp_boot(fit, 2000, seed = 1))
   times <- replicate(3, c(
     loop = seconds(boot::boot(seq_len(n_units), refit, n_loop)) * 2000 / n_loop,
-    ours = seconds(confint(fp_boot(fit, 2000))), refit = seconds(confint(fp_boot(fit, 2000, method = "refit")))
+    ours = seconds(confint(fp_boot(fit, 2000, type = "percentile"))), default = seconds(confint(fp_boot(fit, 2000))),
+    refit = seconds(confint(fp_boot(fit, 2000, type = "percentile", method = "refit")))
   ))
   c(as.list(apply(times, 1, median)), resamples = 2000)
 }
@@ -56,9 +57,11 @@ paired_timings <- function(fit, refit, n_units, n, turns) {
   times <- replicate(turns, {
     loop <- seconds(looped <- boot::boot(seq_len(n_units), refit, n))
     counts <- boot::boot.array(looped)
-    c(loop = loop, ours = seconds(confint(fp_boot(fit, counts = counts))))
+    c(loop = loop, ours = seconds(confint(fp_boot(fit, counts = counts, type = "percentile"))))
   })
-  c(as.list(times[, order(times["loop", ] / times["ours", ])[(turns + 1) / 2]]), resamples = n)
+  middle <- times[, order(times["loop", ] / times["ours", ])[(turns + 1) / 2]]
+  taken <- seconds(default <- fp_boot(fit, n, seed = 1))
+  c(as.list(middle), default = taken, calls = default$n_evaluations / n, resamples = n)
 }
 
 # The replicates are those of the first twenty resamples that the package itself can fit.
@@ -78,7 +81,7 @@ errors <- function(fit, n, refit, n_units) {
   }
   stopifnot(nrow(counts) == 20)
   own <- seq_len(nrow(theirs))
-  gaps <- abs(t(quietly(fp_boot(fit, counts = counts))$t)[own, ] - theirs) / spread[own]
+  gaps <- abs(t(quietly(fp_boot(fit, counts = counts, type = "percentile"))$t)[own, ] - theirs) / spread[own]
   ends <- ifelse(confint(b) == confint(exact), 0, abs(confint(b) - confint(exact)) / spread)
   list(unfitted = tried - 20, endpoints = max(ends), replicates = min(max(replace(gaps, is.na(gaps), Inf)), 1e9))
 }

@@ -29,9 +29,12 @@ def any_fit() -> Iterator[Figure]:
         name = each["name"]
         label = f"{name} ({each['engine']}): {each['resamples']:,} resamples"
         yield Figure(label, each["ours"], "s")
-        yield Figure("speed-up", each["loop"] / each["ours"], "x", at_least=TARGETS.get(name, FLOOR))
-        if each["engine"] != "update":
+        yield Figure("speed-up with percentiles", each["loop"] / each["ours"], "x", at_least=TARGETS.get(name, FLOOR))
+        if each["engine"] == "update":
+            yield Figure("the default interval's calls, over the percentiles'", each["calls"], "x", at_most=2)
+        else:
             yield from shares(each["loop"], each["refit"], each["ours"])
+        yield Figure("speed-up with the default interval", each["loop"] / each["default"], "x")
         passed = f", passing over {each['unfitted']} that the package cannot fit" if each["unfitted"] else ""
         yield Figure(f"largest error in 20 replicates{passed}", each["replicates"], "SD", at_most=0.02)
         yield Figure("largest endpoint error", each["endpoints"], "SD", at_most=0.01)

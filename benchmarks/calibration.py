@@ -24,6 +24,7 @@ from .six_likelihoods import EXAMPLES
 
 Generator = np.random.Generator
 INTERVALS = [(level, method) for method in ("percentile", "bca") for level in (0.95, 0.9, 0.99)]
+DEFAULT = 0.95, "calibrated"
 
 
 def _clusters(rng: Generator, n: int, size: int, sd: tuple[float, float]) -> pd.DataFrame:
@@ -151,7 +152,8 @@ def run(make: Callable[[Generator], Any], seed: int) -> dict[str, float]:
     options: dict[str, Any] = {"rng": seed, "n_jobs": 1, "progress": False}
     auto, refit = (fr.bootstrap(model, method=m, **options) for m in (fr.Auto(always_learn=True), "refit"))
     first_share, errors, held = auto.refitted.mean(), [], []
-    for level, method in INTERVALS:
+    for level, method in [*INTERVALS, DEFAULT]:
+        last_share = auto.refitted.mean()  # Before the default, which comes last.
         method = "bc" if method == "bca" and read_model(model).no_units else method
         ours, exact = auto.to_frame(level, method), refit.to_frame(level, method)
         a, b = (table[["lower", "upper"]].to_numpy() for table in (ours, exact))
@@ -160,12 +162,13 @@ def run(make: Callable[[Generator], Any], seed: int) -> dict[str, float]:
         errors.append(np.max(gaps / np.nan_to_num(spread, nan=1e-300)))
         # A millionth of an SD is allowed for rounding.
         held.append(np.mean(~(gaps > ours[["pred_lower", "pred_upper"]].to_numpy() + 1e-6 * spread)))
-    return {"error": max(errors), "held": float(np.mean(held)), "first": first_share, "last": auto.refitted.mean()}
+    shares = {"first": first_share, "last": last_share}
+    return {"error": max(errors[:-1]), "default": errors[-1], "held": float(np.mean(held[:-1]))} | shares
 
 
 def main(wanted: list[str]) -> int:
-    print("| cell | seeds | within 0.01 SD | largest error | bound holds | refitted | after all six |")
-    print("|---|---|---|---|---|---|---|")
+    print("| cell | seeds | within 0.01 SD | largest error | bound holds | refitted | after all six | default within |")
+    print("|---|---|---|---|---|---|---|---|")
     failed = 0
     for name, make in (COMPILED | PYTHON).items():
         if not wanted or any(part in name for part in wanted):
@@ -173,11 +176,13 @@ def main(wanted: list[str]) -> int:
             runs = pd.DataFrame(Parallel(-1)(delayed(run)(make, seed) for seed in seeds))
             within, largest = (runs["error"] <= 0.01).mean(), runs["error"].max()
             shares = " | ".join(f"{runs[part].mean():.0%}" for part in ("first", "last"))
+            default = (runs["default"] <= 0.01).mean()
+            shares += f" | {default:.0%}"
             print(
                 f"| {name} | {len(runs)} | {within:.0%} | {largest:.4f} | {runs['held'].mean():.1%} | {shares} |",
                 flush=True,
             )
-            failed += within < 0.95 or largest > 0.05
+            failed += min(within, default) < 0.95 or largest > 0.05
     return int(failed > 0)
 
 

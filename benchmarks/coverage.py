@@ -1,12 +1,13 @@
 """How often do 95% intervals hold the truth? `python -m benchmarks.coverage [CELL ...]`, on simulated data.
 
-An interval that is undefined counts as a miss. A width is the calibrated interval's median over the exact one's.
+An interval that is undefined counts as a miss, and data that has no fit is drawn again. The last three columns are of
+the calibrated interval: its median width over the exact one's; the furthest that an end ever was from the estimate,
+over the profile likelihood's further end; and how many had no width. `SCHEME=default` runs only each model's default.
 """
 
 import os
 import sys
 import warnings
-from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -17,13 +18,29 @@ from joblib import Parallel, delayed
 
 import fingerprint_rs as fr
 
-from .studies import Study, crossed, generalised, return_level, slopes, treatment, variance
+from .profiles import profile_reach
+from .studies import (
+    Make,
+    Study,
+    crossed,
+    doses,
+    generalised,
+    lifetimes,
+    peaks,
+    rare_events,
+    return_level,
+    slopes,
+    strong_predictor,
+    treatment,
+    variance,
+)
 
-DATA_SETS, RESAMPLES = int(os.environ.get("DATA_SETS", "1000")), 599
+DATA_SETS, RESAMPLES = int(os.environ.get("DATA_SETS", "1000")), int(os.environ.get("RESAMPLES", "2000"))
 FIRST_SEED = int(os.environ.get("FIRST_SEED", "0"))
-METHODS = ("percentile", "basic", "normal", "bc", "bca", "studentized", "calibrated")
-BRIEF, BOTH = ("percentile", "bca", "calibrated"), ("case", "parametric")
-Make = Callable[[np.random.Generator], Study]
+ONLY_DEFAULT = os.environ.get("SCHEME") == "default"
+METHODS = "calibrated", "percentile", "bca"
+BOTH = "case", "parametric"
+"""A cell's first scheme is its model's default."""
 
 CELLS: dict[str, tuple[Make, tuple[str, ...]]] = {
     **{
@@ -35,7 +52,6 @@ CELLS: dict[str, tuple[Make, tuple[str, ...]]] = {
     "10 equal clusters, half treated": (partial(treatment, 10, True), BOTH),
     "10 unequal clusters, half treated": (partial(treatment, 10, False), BOTH),
     **{f"{n} maxima": (partial(return_level, n), BOTH) for n in (50, 100)},
-    # The construction was settled before the rest were run.
     "8 skewed clusters": (partial(variance, 8, True, law="skewed"), ("case",)),
     "30 skewed clusters": (partial(variance, 30, True, law="skewed"), ("case",)),
     "50 heavy-tailed clusters": (partial(variance, 50, False, law="heavy-tailed"), ("case",)),
@@ -48,51 +64,71 @@ CELLS: dict[str, tuple[Make, tuple[str, ...]]] = {
     "30 binary clusters": (partial(generalised, "binomial", 30), BOTH),
     "40 maxima, shape -0.2": (partial(return_level, 40, shape=-0.2), BOTH),
     "70 maxima, shape 0.3": (partial(return_level, 70, shape=0.3), BOTH),
+    **{f"{n} peaks": (partial(peaks, n), BOTH) for n in (50, 300)},
+    "rare binary events": (rare_events, BOTH),
+    "a strong predictor": (strong_predictor, BOTH),
+    "a Weibull likelihood": (lifetimes, ("case",)),
+    "a logistic likelihood": (doses, ("case",)),
 }
 
 
-TIMES = {"8 unequal clusters": 3}
-"""So many times the data sets. In this cell's first thousand, the exact interval itself covers only 94%."""
-IN_FULL = "8 equal clusters", "30 equal clusters", "100 skewed clusters", "100 maxima"
-"""These have every method and scheme that suits them. The rest have the `BRIEF` ones."""
+def fitted(make: Make, seed: int) -> Study:
+    rng = np.random.default_rng(seed)
+    while True:
+        try:
+            return make(rng)
+        except ValueError as error:
+            if "no finite" not in str(error):
+                raise
 
 
-def run(make: Make, schemes: tuple[str, ...], in_full: bool, seed: int) -> list[dict[str, Any]]:
+def spreads(result: fr.BootstrapResult, names: pd.Index) -> np.ndarray:
+    """About each parameter's standard error, whatever its replicates at a bound or at infinity."""
+    distances = (result.replicates[names] - result.estimate[names]).abs().replace([0, np.inf], np.nan)
+    return 1.5 * distances.median().fillna(0.1).to_numpy()
+
+
+def run(make: Make, schemes: tuple[str, ...], seed: int) -> list[dict[str, Any]]:
     warnings.simplefilter("ignore")
-    study, rows = make(np.random.default_rng(seed)), []
-    mixed = hasattr(study.model, "singular")
-    for scheme in [*schemes, *["residual"] * (in_full and mixed)]:
-        options: dict[str, Any] = {"derived": study.derived, "rng": seed, "n_jobs": 1, "progress": False}
-        result = fr.bootstrap(study.model, RESAMPLES, scheme=scheme, **options)
-        ends = {}
-        for method in METHODS if in_full else BRIEF:
-            with suppress(ValueError):  # It does not suit the model or the scheme.
-                if method != "studentized" or not mixed:  # That would be a nested bootstrap.
-                    ends[method] = result.confint(method=method)
+    study, rows, reaches = fitted(make, seed), [], {}
+    for scheme in schemes:
+        result = fr.bootstrap(study.model, RESAMPLES, scheme=scheme, derived=study.derived, rng=seed, n_jobs=1)
+        ends = {"calibrated": result.confint()}
+        for method in METHODS[1:]:
+            with suppress(ValueError):  # Crossed factors have no BCa.
+                ends[method] = result.confint(method=method)
         for name, truth in study.truths.items():
-            held = {
-                method: each.loc[name, "lower"] <= truth <= each.loc[name, "upper"] for method, each in ends.items()
-            }
-            width = np.ptp(ends["calibrated"].loc[name]) if "calibrated" in ends else np.nan
-            widths = {"width": width, "exact": study.exact.get(name, np.nan)}
-            rows.append({"statistic": name, "scheme": scheme, **held, **widths})
+            if name not in reaches:
+                reaches[name] = profile_reach(study, name, spreads(result, study.model.params.index)).max()
+            own = ends["calibrated"].loc[name]
+            row = {method: each.loc[name, "lower"] <= truth <= each.loc[name, "upper"] for method, each in ends.items()}
+            row["width"], row["exact"] = np.ptp(own), study.exact.get(name, np.nan)
+            row["furthest"] = (own - result.estimate[name]).abs().max() / reaches[name]
+            rows.append({"statistic": name, "scheme": scheme} | row)
     return rows
 
 
+def figures(runs: pd.DataFrame) -> list[str]:
+    held = runs.reindex(columns=METHODS).astype(float)
+    shares = [f"{100 * each.sum() / len(runs):.1f}" if each.count() else "" for _, each in held.items()]
+    ratios = [runs["width"].median() / runs["exact"].median(), runs["furthest"].max()]
+    return [
+        *shares,
+        *("" if np.isnan(ratio) else f"{ratio:.2f}" for ratio in ratios),
+        str((~(runs["width"] > 0)).sum()),
+    ]
+
+
 def main(wanted: list[str]) -> None:
-    print(f"| cell | statistic | scheme | {' | '.join(METHODS)} | width |\n|{'---|' * (4 + len(METHODS))}")
-    for name, (make, schemes) in CELLS.items():
-        if not wanted or any(name.startswith(part) for part in wanted):
-            runs = Parallel(-1)(
-                delayed(run)(make, schemes, name in IN_FULL, FIRST_SEED + i)
-                for i in range(DATA_SETS * TIMES.get(name, 1))
-            )
-            table = pd.DataFrame([row for rows in runs for row in rows])
-            for labels, own in table.groupby(["statistic", "scheme"], sort=False):
-                held = own.reindex(columns=METHODS).astype(float)
-                shares = [f"{100 * each.sum() / len(own):.1f}" * bool(each.count()) for _, each in held.items()]
-                width = f"{own['width'].median() / own['exact'].median():.2f}".replace("nan", "")
-                print(f"| {' | '.join([name, *labels, *shares, width])} |", flush=True)
+    columns = ["cell", "statistic", "scheme", *METHODS, "width", "furthest", "no width"]
+    print(f"| {' | '.join(columns)} |\n|{'---|' * len(columns)}")
+    for name in [name for part in wanted or [""] for name in CELLS if name.startswith(part)]:
+        make, schemes = CELLS[name]
+        schemes = schemes[:1] if ONLY_DEFAULT else schemes
+        runs = Parallel(-1)(delayed(run)(make, schemes, FIRST_SEED + i) for i in range(DATA_SETS))
+        table = pd.DataFrame([row for rows in runs for row in rows])
+        for labels, own in table.groupby(["statistic", "scheme"], sort=False):
+            print(f"| {' | '.join([name, *labels, *figures(own)])} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -9,7 +9,18 @@ import pandas as pd
 
 import fingerprint_rs as fr
 
-from .measure import RESAMPLES, Figure, endpoint_error, peak_megabytes, r_loop_seconds, real_data, seconds, shares
+from .measure import (
+    RESAMPLES,
+    Figure,
+    endpoint_error,
+    peak_megabytes,
+    r_loop_seconds,
+    real_data,
+    seconds,
+    shares,
+    with_intervals,
+    with_percentiles,
+)
 
 
 def wind_data() -> pd.DataFrame:
@@ -23,9 +34,7 @@ def evd_loop() -> float:
 
 
 def whole_job(data: pd.DataFrame | None = None, formula: str = "wind ~ day", **options: Any) -> fr.BootstrapResult:
-    result = fr.bootstrap(fr.gev(formula, wind_data() if data is None else data), RESAMPLES, rng=1, **options)
-    result.confint()
-    return result
+    return with_intervals(fr.gev(formula, wind_data() if data is None else data), **options)
 
 
 def scipy_bootstrap(values: np.ndarray, start: pd.Series, n_resamples: int) -> None:
@@ -40,20 +49,21 @@ def scipy_bootstrap(values: np.ndarray, start: pd.Series, n_resamples: int) -> N
 def wind() -> Iterator[Figure]:
     """Fit, 2,000 case resamples and intervals. evd is timed on 40 resamples and SciPy on 8, and both are scaled."""
     data = wind_data()
-    jobs = [{}, {"n_jobs": 1}, {"method": "refit"}, {"formula": "wind ~ 1"}]
-    ours, one_thread, refit, stationary = seconds(*(partial(whole_job, data, **options) for options in jobs))
+    jobs = [{}, {"n_jobs": 1}, {"method": "refit"}, {"formula": "wind ~ 1"}, {"interval": "percentile"}]
+    ours, one_thread, refit, stationary, plain = seconds(*(partial(whole_job, data, **options) for options in jobs))
     evd = evd_loop()
     (few,) = seconds(partial(scipy_bootstrap, data["wind"].to_numpy(), fr.gev("wind ~ 1", data).params, 8), repeats=1)
     yield Figure("fingerprint-rs", ours, "s")
     yield Figure("evd loop", evd, "s")
-    yield Figure("speed-up over evd", evd / ours, "x", at_least=500)
+    yield Figure("speed-up over evd", evd / ours, "x")
     yield from shares(evd, refit, ours)
     yield Figure("speed-up over evd, on one thread", evd / one_thread, "x")
+    yield from with_percentiles(evd, plain, 500)
     yield Figure("scipy.stats.bootstrap, stationary model", few * RESAMPLES / 8, "s")
     yield Figure("speed-up over SciPy, stationary model", few * RESAMPLES / 8 / stationary, "x")
     result = whole_job(data)
     yield Figure("share refitted", result.refitted.mean(), "")
-    yield endpoint_error(result.confint(), whole_job(data, method="refit").replicates)
+    yield endpoint_error(result, whole_job(data, method="refit"))
     yield Figure("peak memory of the process", peak_megabytes(whole_job), "MB", at_most=500)
 
 

@@ -20,7 +20,7 @@ from fingerprint_rs.api.result import report_of
 from fingerprint_rs.core.threads import available_cores
 
 from .generalised_models import EXAMPLES, Example
-from .measure import RESAMPLES, Figure, seconds, shares
+from .measure import RESAMPLES, Figure, seconds, shares, with_intervals, with_percentiles
 
 _IN_GLMM = {"binomial": "binomial", "poisson": "poisson", "nbinom2": "negativebinomial"}
 _TIMED = ["VerbAgg", "grouseticks", *(name for name in EXAMPLES if "zi" in name), "Salamanders", "wine"]
@@ -28,7 +28,7 @@ _TIMED = ["VerbAgg", "grouseticks", *(name for name in EXAMPLES if "zi" in name)
 
 def _job(example: Example, data: pd.DataFrame, n_resamples: int = RESAMPLES, **options: Any) -> fr.BootstrapResult:
     with warnings.catch_warnings(action="ignore"):
-        return fr.bootstrap(example.fit(data), n_resamples, rng=1, **options)
+        return with_intervals(example.fit(data), n_resamples, **options)
 
 
 def _resamples(example: Example, data: pd.DataFrame, result: fr.BootstrapResult, n: int) -> list[pd.DataFrame]:
@@ -118,16 +118,18 @@ def _glmm_seconds(example: Example, tables: list[pd.DataFrame]) -> float:
 
 def _speed(name: str) -> Iterator[Figure]:
     example, data = EXAMPLES[name], EXAMPLES[name].data()
-    ours, refit = seconds(partial(_job, example, data), partial(_job, example, data, method="refit"), repeats=3)
+    options = [{}, {"method": "refit"}, {"interval": "percentile"}]
+    ours, refit, plain = seconds(*(partial(_job, example, data, **each) for each in options), repeats=3)
     result, package = _job(example, data), example.call.partition("(")[0].rpartition(":")[2]
     tables = [data, *_resamples(example, data, result, 100)]
     lines = _in_r(example, tables[: {"VerbAgg": 11, "wine": 101}.get(name, 31)], "quick")
     peer = RESAMPLES * np.mean([line[0] for line in lines[1:]])
     yield Figure(f"{name}: fingerprint-rs", ours, "s")
-    yield Figure(f"speed-up over {package}", peer / ours, "x", at_least=-np.inf if name == "Salamanders" else 300)
+    yield Figure(f"speed-up over {package}", peer / ours, "x", at_least=700 if name == "VerbAgg" else -np.inf)
     yield from shares(peer, refit, ours)
+    yield from with_percentiles(peer, plain, -np.inf if name == "Salamanders" else 300)
     if example.family in _IN_GLMM and not example.options:
-        yield Figure("speed-up over glmm", _glmm_seconds(example, tables) / ours, "x", at_least=10)
+        yield Figure("over glmm, with percentiles", _glmm_seconds(example, tables) / plain, "x", at_least=10)
 
 
 def generalised() -> Iterator[Figure]:
@@ -138,7 +140,7 @@ def generalised() -> Iterator[Figure]:
 
 def _agreement(name: str, scheme: str) -> Iterator[Figure]:
     example, data = EXAMPLES[name], EXAMPLES[name].data()
-    result = _job(example, data, 200, scheme=scheme, method="refit")
+    result = _job(example, data, 200, scheme=scheme, method="refit", interval="percentile")
     spread, held = result.to_frame()["std_error"].to_numpy(), report_of(result).replicates.state.params
     rows = np.flatnonzero(~np.isnan(held).any(axis=1))[:20]
     tables = [data, *(_resamples(example, data, result, rows[-1] + 1)[row] for row in rows)]

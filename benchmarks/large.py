@@ -17,13 +17,24 @@ from fingerprint_rs.core.threads import available_cores
 from fingerprint_rs.schemes.responses import Parametric
 
 from .experiments import INTERCEPTS, MAXIMAL, maximal, ratings
-from .measure import RESAMPLES, Figure, allocated, endpoint_error, peak_megabytes, r_data, seconds, shares
+from .measure import (
+    RESAMPLES,
+    Figure,
+    allocated,
+    endpoint_error,
+    peak_megabytes,
+    r_data,
+    seconds,
+    shares,
+    with_intervals,
+    with_percentiles,
+)
 
 INSTEVAL = "y ~ service + (1 | s) + (1 | d) + (1 | dept)"
 
 
 def _job(formula: str, data: pd.DataFrame, **options: Any) -> fr.BootstrapResult:
-    return fr.bootstrap(fr.lmer(formula, data), RESAMPLES, rng=1, **options)
+    return with_intervals(fr.lmer(formula, data), **options)
 
 
 def _glmm(formula: str, columns: dict[str, Any], start: Any = None, y: Any = None) -> Any:
@@ -52,8 +63,13 @@ def _warm_start(fit: Any) -> dict[str, Any]:
     return {"theta": theta, "beta": list(fit.beta)}
 
 
-def _beside_glmm(formula: str, data: pd.DataFrame, each: int, target: float, gain: float) -> Iterator[Figure]:
-    """Every core runs a loop of `each` refits at once, from the original fit."""
+def _beside_glmm(
+    formula: str, data: pd.DataFrame, each: int, plain_target: float, target: float = -np.inf, gain: float = -np.inf
+) -> Iterator[Figure]:
+    """Every core runs a loop of `each` refits at once, from the original fit.
+
+    The targets are for percentiles, for the default interval, and for the fingerprints' gain with percentiles.
+    """
     model, cores = read_model(fr.lmer(formula, data)), available_cores()
     columns = {name: data[name].to_numpy() for name in data if name in formula}
     columns |= {factor.name: pd.Categorical(data[factor.name].astype(str)) for factor in model.groupings}
@@ -67,16 +83,21 @@ def _beside_glmm(formula: str, data: pd.DataFrame, each: int, target: float, gai
         loop = partial(_glmm_loop, formula, columns, _warm_start(_glmm(formula, columns)))
         times, logliks = zip(*pool.map(loop, np.split(responses, cores)), strict=True)
     peer = their_fit + np.mean(times) * RESAMPLES / len(responses)
-    (ours,), began = seconds(partial(_job, formula, data), repeats=3), time.perf_counter()
-    exact = _job(formula, data, method="refit")
+    ours, plain = seconds(partial(_job, formula, data), partial(_job, formula, data, interval="percentile"), repeats=3)
+    began = time.perf_counter()
+    exact = _job(formula, data, method="refit", interval="percentile")
+    plain_refit = time.perf_counter() - began
+    exact.interval = "calibrated"
+    exact.confint()
     refit, result = time.perf_counter() - began, _job(formula, data)
     yield Figure("fingerprint-rs", ours, "s")
     yield Figure("glmm", peer, "s")
     yield Figure("speed-up over glmm", peer / ours, "x", at_least=target)
-    yield shares(peer, refit, ours)[0]
-    yield Figure("of which fingerprints", refit / ours, "x", at_least=gain)
+    yield from shares(peer, refit, ours)
+    yield from with_percentiles(peer, plain, plain_target)
+    yield Figure("of which fingerprints", plain_refit / plain, "x", at_least=gain)
     yield Figure("share refitted", result.refitted.mean(), "")
-    yield endpoint_error(result.confint(), exact.replicates)
+    yield endpoint_error(result, exact)
     ours = [fr.lmer(formula, data.assign(y=y)).loglik for y in responses]
     yield Figure("most that glmm's log-likelihood exceeds ours", np.max(np.ravel(logliks) - ours), "", at_most=5e-4)
 
@@ -87,12 +108,12 @@ def insteval_job() -> None:
 
 def insteval() -> Iterator[Figure]:
     """lme4's InstEval, 73,421 rows, 2,972 x 1,128 x 14 levels, parametric. glmm is timed on 12 resamples a core."""
-    yield from _beside_glmm(INSTEVAL, r_data("InstEval", "lme4"), 12, 30, 5)
+    yield from _beside_glmm(INSTEVAL, r_data("InstEval", "lme4"), 12, 30, target=50, gain=5)
     yield Figure("peak memory", peak_megabytes(insteval_job), "MB", at_most=2000)
 
 
 def maximal_design(missing: float) -> Iterator[Figure]:
-    yield from _beside_glmm(MAXIMAL, maximal(np.random.default_rng(0), missing), 30, 20, -np.inf)
+    yield from _beside_glmm(MAXIMAL, maximal(np.random.default_rng(0), missing), 30, 20)
 
 
 def balanced() -> Iterator[Figure]:

@@ -14,7 +14,7 @@ import fingerprint_rs as fr
 from fingerprint_rs.models.likelihood.model import read_bounds
 
 from .extremes import wind_data
-from .measure import RESAMPLES, Figure, endpoint_error, seconds
+from .measure import RESAMPLES, Figure, endpoint_error, percentile_error, seconds
 
 Loglik = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
@@ -90,6 +90,16 @@ def _our_calls(loglik: Counted, data: np.ndarray, start: list[float], method: st
     return result, loglik.calls / RESAMPLES
 
 
+def default_interval(
+    label: str, result: fr.BootstrapResult, exact: fr.BootstrapResult, loglik: Counted, so_far: int
+) -> Iterator[Figure]:
+    """What it adds to a `result` whose percentiles took `so_far` calls."""
+    loglik.calls = 0
+    result.confint()
+    yield Figure(f"{label}: the default's calls, over that", 1 + loglik.calls / so_far, "x", at_most=2)
+    yield replace(endpoint_error(result, exact), label=f"{label}: its largest endpoint error")
+
+
 def calls() -> Iterator[Figure]:
     """Calls for each resample of NumPy likelihoods with no gradient. Ours include the fit's."""
     wind = wind_data().head(5000).assign(trend=lambda d: (d["day"] - 2500) / 2500)[["trend", "wind"]].to_numpy()
@@ -97,9 +107,8 @@ def calls() -> Iterator[Figure]:
     for name, loglik, data, start in cases:
         bfgs = None
         for kind, form, target in [("by row", np.asarray, 20), ("black box", np.sum, 1.5)]:
-            (exact, refit), (result, auto) = (
-                _our_calls(Counted(loglik, form), data, start, method) for method in ("refit", "auto")
-            )
+            counted = Counted(loglik, form)
+            (exact, refit), (result, auto) = (_our_calls(counted, data, start, method) for method in ("refit", "auto"))
             if bfgs is None:
                 yield Figure(f"{name}: BFGS", bfgs := bfgs_calls(loglik, data, exact), "")
             label = f"{name}, {kind}"
@@ -107,7 +116,8 @@ def calls() -> Iterator[Figure]:
             yield Figure(f'{label}: "auto"', auto, "")
             yield Figure(f"{label}: fewer than BFGS", bfgs / auto, "x", at_least=target)
             yield Figure(f'{label}: fewer than "refit"', refit / auto, "x")
-            yield endpoint_error(result.confint(), exact.replicates)
+            yield percentile_error(result, exact.replicates)
+            yield from default_interval(label, result, exact, counted, round(auto * RESAMPLES))
 
 
 def statsmodels() -> Iterator[Figure]:
@@ -131,7 +141,7 @@ def statsmodels() -> Iterator[Figure]:
             loop = [kind(y[rows], x[rows]).fit(fitted.params, method="newton", disp=0).params for rows in drawn]
             label = f"{kind.__name__}, {n_rows:,} rows"
             yield Figure(f"{label}: speed-up", (time.perf_counter() - start) / ours, "x", at_least=20)
-            yield replace(endpoint_error(result.confint(), loop), label=f"{label}: largest endpoint error")
+            yield replace(percentile_error(result, loop), label=f"{label}: largest error of a percentile")
 
 
 def _by_quadrature(theta: np.ndarray, counts: np.ndarray) -> float:

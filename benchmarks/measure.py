@@ -18,6 +18,7 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_info
 
+import fingerprint_rs as fr
 from fingerprint_rs.core.threads import available_cores
 
 RESAMPLES = 2000
@@ -115,8 +116,27 @@ def shares(peer: float, refit: float, ours: float) -> list[Figure]:
     return [Figure("of which kernels", peer / refit, "x"), Figure("of which fingerprints", refit / ours, "x")]
 
 
-def endpoint_error(intervals: pd.DataFrame, replicates: Any) -> Figure:
-    """How far 95% endpoints are from those of exact replicates."""
-    exact = np.asarray(replicates)
-    distance = np.abs(intervals.to_numpy().T - np.quantile(exact, [0.025, 0.975], axis=0)) / exact.std(axis=0)
-    return Figure("largest endpoint error", distance.max(), "SD", at_most=0.01)
+def with_intervals(model: Any, n_resamples: int = RESAMPLES, **options: Any) -> fr.BootstrapResult:
+    """A bootstrap whose default intervals have been asked for, since their work is done only then."""
+    result = fr.bootstrap(model, n_resamples, rng=1, **options)
+    result.confint()
+    return result
+
+
+def with_percentiles(peer: float, ours: float, target: float) -> list[Figure]:
+    """From the seconds of the peer and of `interval="percentile"`, which is the interval that the peer's loop gives."""
+    return [Figure("with percentiles", ours, "s"), Figure("speed-up with percentiles", peer / ours, "x", target)]
+
+
+def endpoint_error(result: fr.BootstrapResult, exact: fr.BootstrapResult) -> Figure:
+    """How far the default interval's endpoints are from those of `method="refit"`."""
+    ours, theirs = result.confint(), exact.to_frame()
+    distances = (ours - theirs[["lower", "upper"]]).abs().div(theirs["std_error"], axis=0)
+    return Figure("largest endpoint error", distances.max(axis=None), "SD", at_most=0.01)
+
+
+def percentile_error(result: fr.BootstrapResult, replicates: Any) -> Figure:
+    """How far 95% percentiles are from those of exact replicates."""
+    ours, exact = result.confint(method="percentile").to_numpy().T, np.asarray(replicates)
+    distances = np.abs(ours - np.quantile(exact, [0.025, 0.975], axis=0)) / exact.std(axis=0)
+    return Figure("largest error of a percentile", distances.max(), "SD", at_most=0.01)

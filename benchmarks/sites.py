@@ -1,4 +1,4 @@
-"""Return levels at many simulated sites, and how often those of maxima and of peaks cover the truth."""
+"""Return levels at many simulated sites, and how often they cover the truth."""
 
 import itertools
 import warnings
@@ -12,7 +12,7 @@ from scipy import stats
 
 import fingerprint_rs as fr
 
-from .measure import RESAMPLES, Figure, peak_megabytes, r_loop_seconds, seconds, shares
+from .measure import RESAMPLES, Figure, peak_megabytes, r_loop_seconds, seconds, shares, with_percentiles
 
 SITES, YEARS, DRAWS, PERIODS = 1000, 50, 1000, [10, 100]
 _seeds = itertools.count()  # A new one for each job, so that none finds the grid of shapes that another made.
@@ -65,8 +65,9 @@ def sites() -> Iterator[Figure]:
     """1,000 simulated sites x 50 maxima x 1,000 resamples. evd is timed on 5,000 refits and SciPy on 200."""
     maxima = simulated_maxima()
     ragged = maxima.mask(np.arange(YEARS)[:, None] >= np.random.default_rng(1).integers(30, YEARS + 1, SITES))
-    jobs = [partial(whole_job, maxima, **each) for each in ({}, {"n_jobs": 1}, {"method": "refit"}, {"scheme": "case"})]
-    ours, one_thread, refit, case, uneven = seconds(*jobs, partial(whole_job, ragged), repeats=3)
+    options = [{}, {"n_jobs": 1}, {"method": "refit"}, {"scheme": "case"}, {"interval": "percentile"}]
+    jobs = [partial(whole_job, maxima, **each) for each in options]
+    ours, one_thread, refit, case, plain, uneven = seconds(*jobs, partial(whole_job, ragged), repeats=1)
     auto, exact = (whole_job(maxima, method=method, rng=1) for method in ("auto", "refit"))
     fits = [(-row.shape, row.location, row.scale) for row in auto.xs(100, level="period").head(20).itertuples()]
     scipy = seconds(partial(scipy_loop, fits, 10), repeats=1)[0] / 200 * SITES * DRAWS
@@ -76,6 +77,7 @@ def sites() -> Iterator[Figure]:
     yield Figure("speed-up over evd", evd / ours, "x", at_least=100)
     yield from shares(evd, refit, ours)
     yield Figure("speed-up over evd, on one thread", evd / one_thread, "x")
+    yield from with_percentiles(evd, plain, 100)
     yield from (Figure("the case scheme", case, "s"), Figure("series of 30 to 50 maxima", uneven, "s"))
     distance = (auto[["lower", "upper"]] - exact[["lower", "upper"]]).abs().max(axis=1)
     width = exact["upper"] - exact["lower"]
@@ -85,36 +87,17 @@ def sites() -> Iterator[Figure]:
         yield Figure("with 20 times the sites, over that", peak_megabytes(many) / least, "x", at_most=1.2)
 
 
-def _peaks_cover(n_peaks: int, seed: int) -> list[bool]:
-    """One row in ten is a peak on average, and the level is that of a record twice as long."""
-    rng, n = np.random.default_rng(seed), 10 * n_peaks
-    y = np.where(rng.random(n) < 0.1, stats.genpareto.rvs(0.1, size=n, random_state=rng), -rng.random(n))
-    model, truth, found = fr.gpd("y ~ 1", {"y": y}, 0), stats.genpareto.isf(1 / (2 * n_peaks), 0.1), []
-    for scheme in ("case", "parametric"):
-        boot = fr.bootstrap(model, 599, scheme=scheme, derived=model.return_levels(2 * n), rng=seed)
-        ends = (boot.confint(method=method).iloc[-1] for method in ("percentile", "calibrated"))
-        found += [lower <= truth <= upper for lower, upper in ends]
-    return found
+def sites_coverage() -> Iterator[Figure]:
+    """95% intervals of the 100-year level from 50 simulated maxima, with a shape of 0.1.
 
-
-def extremes_coverage() -> Iterator[Figure]:
-    """95% intervals of return levels, in 1,000 simulated data sets with a shape of 0.1."""
-    from joblib import Parallel, delayed
-
-    def quietly(n_peaks: int, seed: int) -> list[bool]:
-        with warnings.catch_warnings(action="ignore"):
-            return _peaks_cover(n_peaks, seed)
-
+    The sites of one call share their random numbers, so there are 20 calls of 50 sites.
+    """
     maxima, truth = stats.genextreme.rvs(-0.1, size=(YEARS, SITES), random_state=1), stats.genextreme.isf(0.01, -0.1)
     for scheme in ("parametric", "case"):
-        found = whole_job(maxima, scheme=scheme, rng=1).xs(100, level="period")
+        parts = [whole_job(part, scheme=scheme, rng=seed) for seed, part in enumerate(np.hsplit(maxima, 20))]
+        found = pd.concat(parts).xs(100, level="period")
         share = ((found["lower"] <= truth) & (truth <= found["upper"])).mean()
-        yield Figure(f"gev_sites, 50 maxima, {scheme}", 100 * share, "%")
-    for n_peaks in (50, 300):
-        covered = np.mean(Parallel(-1)(delayed(quietly)(n_peaks, seed) for seed in range(1000)), axis=0)
-        kinds = itertools.product(("case", "parametric"), ("percentile", "calibrated"))
-        for (scheme, method), share in zip(kinds, covered, strict=True):
-            yield Figure(f"gpd, {n_peaks} peaks, {scheme}, {method}", 100 * share, "%")
+        yield Figure(scheme, 100 * share, "%", at_least=93)
 
 
-BENCHMARKS = {"sites": sites, "extremes_coverage": extremes_coverage}
+BENCHMARKS = {"sites": sites, "sites_coverage": sites_coverage}

@@ -9,32 +9,46 @@ import pandas as pd
 
 import fingerprint_rs as fr
 
-from .measure import RESAMPLES, Figure, allocated, endpoint_error, lme4_seconds, r_data, seconds, shares
+from .measure import (
+    RESAMPLES,
+    Figure,
+    allocated,
+    endpoint_error,
+    lme4_seconds,
+    r_data,
+    seconds,
+    shares,
+    with_intervals,
+    with_percentiles,
+)
 
 CONTRACEPTION = "use ~ age + I(age^2) + urban + livch + (1 | district)"
 
 
 def _job(fit: Callable[[], Any], **options: Any) -> fr.BootstrapResult:
-    return fr.bootstrap(fit(), RESAMPLES, rng=1, **options)
+    return with_intervals(fit(), **options)
 
 
-def _beside_lme4(fit: Callable[[], Any], lme4: float, target: float, scheme: str = "case") -> Iterator[Figure]:
-    job = partial(_job, fit, scheme=scheme)
-    ours, one_thread, refit = seconds(job, partial(job, n_jobs=1), partial(job, method="refit"))
+def _beside_lme4(fit: Callable[[], Any], lme4: float, plain_target: float, target: float = -np.inf) -> Iterator[Figure]:
+    """The targets are for percentiles and for the default interval."""
+    job = partial(_job, fit)
+    options = [{}, {"n_jobs": 1}, {"method": "refit"}, {"interval": "percentile"}]
+    ours, one_thread, refit, plain = seconds(*(partial(job, **each) for each in options))
     yield Figure("fingerprint-rs", ours, "s")
     yield Figure("lme4", lme4, "s")
     yield Figure("speed-up over lme4", lme4 / ours, "x", at_least=target)
     yield from shares(lme4, refit, ours)
     yield Figure("speed-up over lme4, on one thread", lme4 / one_thread, "x")
+    yield from with_percentiles(lme4, plain, plain_target)
     yield Figure("share refitted", job().refitted.mean(), "")
-    yield endpoint_error(job().confint(), job(method="refit").replicates)
+    yield endpoint_error(job(), job(method="refit"))
 
 
 def glmer() -> Iterator[Figure]:
     """Contraception, binomial, 1,934 rows in 60 districts. The glmer loop is timed on 30 resamples and scaled."""
     data = r_data("Contraception", "mlmRev")
     lme4 = lme4_seconds(data, 30, CONTRACEPTION, "binomial", "district")
-    yield from _beside_lme4(partial(fr.glmer, CONTRACEPTION, data), lme4, 300)
+    yield from _beside_lme4(partial(fr.glmer, CONTRACEPTION, data), lme4, 300, 400)
 
 
 def nested() -> Iterator[Figure]:
@@ -47,7 +61,7 @@ def crossed() -> Iterator[Figure]:
     """ScotsSec, 3,435 rows, 148 x 19 schools, parametric. bootMer is timed on 200 resamples and scaled."""
     data, formula = r_data("ScotsSec", "mlmRev"), "attain ~ verbal + sex + (1 | primary) + (1 | second)"
     lme4 = lme4_seconds(data, 200, formula, "REML", "bootMer")
-    yield from _beside_lme4(partial(fr.lmer, formula, data), lme4, 30, "parametric")
+    yield from _beside_lme4(partial(fr.lmer, formula, data), lme4, 30)
 
 
 def parametric() -> Iterator[Figure]:
@@ -56,14 +70,16 @@ def parametric() -> Iterator[Figure]:
     lme4 = lme4_seconds(data, 300, formula, "REML", "bootMer") * 10_000 / RESAMPLES
 
     def job(**options: Any) -> None:
-        fr.bootstrap(fr.lmer(formula, data), 10_000, scheme="parametric", rng=1, **options)
+        with_intervals(fr.lmer(formula, data), 10_000, scheme="parametric", **options)
 
-    ours, one_thread, refit = seconds(job, partial(job, n_jobs=1), partial(job, method="refit"))
+    options = [{}, {"n_jobs": 1}, {"method": "refit"}, {"interval": "percentile"}]
+    ours, one_thread, refit, plain = seconds(*(partial(job, **each) for each in options))
     yield Figure("fingerprint-rs", ours, "s")
     yield Figure("bootMer", lme4, "s")
-    yield Figure("speed-up over bootMer", lme4 / ours, "x", at_least=200)
+    yield Figure("speed-up over bootMer", lme4 / ours, "x")
     yield from shares(lme4, refit, ours)
     yield Figure("speed-up over bootMer, on one thread", lme4 / one_thread, "x")
+    yield from with_percentiles(lme4, plain, 200)
 
 
 def _simulated(n_clusters: int) -> pd.DataFrame:

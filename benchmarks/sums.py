@@ -12,8 +12,8 @@ import numpy as np
 import fingerprint_rs as fr
 from fingerprint_rs.api.result import report_of
 
-from .likelihoods import Counted, bfgs_calls
-from .measure import RESAMPLES, Figure, allocated, endpoint_error, peak_megabytes
+from .likelihoods import Counted, bfgs_calls, default_interval
+from .measure import RESAMPLES, Figure, allocated, peak_megabytes, percentile_error
 from .six_likelihoods import EXAMPLES
 
 
@@ -24,7 +24,7 @@ def _timed(model: Any, loglik: Counted, method: str) -> tuple[fr.BootstrapResult
 
 
 def sums() -> Iterator[Figure]:
-    """Calls of six likelihoods on simulated data, for 2,000 resamples and the intervals. Every way needs the fit."""
+    """Calls of six likelihoods on simulated data, for 2,000 resamples and percentiles. Every way needs the fit."""
     gains: dict[str, list[float]] = {'"refit"': [], "BFGS": []}
     with_fit: dict[str, list[float]] = {peer: [] for peer in gains}
     for name, example in EXAMPLES.items():
@@ -42,7 +42,8 @@ def sums() -> Iterator[Figure]:
         foreseen = report_of(result).replicates.run.refit_evaluations  # type: ignore[attr-defined]
         yield Figure(f"{name}: the summary's estimate, over what it was", foreseen / refit, "x", 0.5, 2)
         yield Figure(f'{name}: speed-up over "refit", which took {slow:.0f} s', slow / quick, "x", at_least=1)
-        yield replace(endpoint_error(result.confint(), exact.replicates), label=f"{name}: largest endpoint error")
+        yield replace(percentile_error(result, exact.replicates), label=f"{name}: largest error of a percentile")
+        yield from default_interval(name, result, exact, loglik, ours)
     for peer, target in zip(gains, (10, 50), strict=True):
         yield Figure(f"median: fewer than {peer}", statistics.median(gains[peer]), "x", at_least=target)
         yield Figure("  with the fit's calls added to both", statistics.median(with_fit[peer]), "x")

@@ -16,7 +16,7 @@ import fingerprint_rs as fr
 import r_bridge
 
 from . import extremes, mixed
-from .measure import RESAMPLES, ROOT, Figure, endpoint_error, lme4_seconds, r_data, r_loop_seconds, real_data
+from .measure import RESAMPLES, ROOT, Figure, lme4_seconds, percentile_error, r_data, r_loop_seconds, real_data
 from .structures import CONTRACEPTION
 
 
@@ -32,11 +32,14 @@ def _beside_loop(name: str, fit: Callable[[Any], Any], loop: float, target: floa
     exact = fr.bootstrap(fit(fr), RESAMPLES, method="refit", rng=1, **draws).replicates
     if draws:
         exact = pd.read_csv(str(real_data("../reference/sadness_lme4_replicates.csv"))).iloc[:, : exact.shape[1]]
-    yield replace(endpoint_error(result.confint(), exact), label=f"{name}: largest endpoint error")
+    yield replace(percentile_error(result, exact), label=f"{name}: largest error of a percentile")
+    start = time.perf_counter()
+    result.confint()
+    yield Figure(f"{name}: speed-up with the default interval", loop / (ours + time.perf_counter() - start), "x")
 
 
 def bridge() -> Iterator[Figure]:
-    """Fit and 2,000 resamples with R's objective. The sadness model is run on lme4's reference resamples."""
+    """Fit, 2,000 resamples and percentiles with R's objective. The sadness model is run on lme4's reference resamples."""
     sadness, wind, women = mixed.sadness_data(), extremes.wind_data(), r_data("Contraception", "mlmRev")
     path = real_data("../reference/sadness_counts.csv.gz")
     draws = {"counts": pd.read_csv(path, header=None)} if path else {}

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..core import Array, Indices, Mask, joined, tolerances as tol, warn
 from .journal import Journal, agree, are_optima
-from .protocol import FAILED, Draws, Problem, Fits
+from .protocol import FAILED, Draws, Fits, Problem
 
 _MOST_ENDS = 4  # Statistics whose least and greatest replicates are done again.
 

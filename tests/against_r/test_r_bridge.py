@@ -268,6 +268,7 @@ def test_auto_through_lme4_keeps_the_promise():
     boot = fr.bootstrap(r_bridge.glmer("yes ~ x + (1 | g)", counts_and_outcomes(100)), 500, rng=1)
     exact = fr.bootstrap(fr.glmer("yes ~ x + (1 | g)", counts_and_outcomes(100)), 500, method="refit", rng=1)
     assert endpoint_error(boot, exact, method="percentile") < 0.01
+    assert boot.refitted.mean() < 0.6
 
 
 def test_the_default_interval_through_lme4_is_our_own():
@@ -275,7 +276,6 @@ def test_the_default_interval_through_lme4_is_our_own():
     for kind, formula, allowed in [("lmer", "y ~ x + (1 | g)", 0.01), ("glmer", "yes ~ x + (1 | g)", 0.15)]:
         fits = (getattr(package, kind)(formula, counts_and_outcomes(15)) for package in (r_bridge, fr))
         assert endpoint_error(*(fr.bootstrap(fit, 100, rng=1) for fit in fits)) < allowed
-    assert boot.refitted.mean() < 0.6
 
 
 def run(code, **environment):

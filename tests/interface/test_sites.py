@@ -1,8 +1,8 @@
 """`gev_sites`, against one bootstrap for each site and against SciPy."""
 
-import dask
 from functools import partial
 
+import dask
 import numpy as np
 import pandas as pd
 import pytest

@@ -37,7 +37,8 @@ describe_extremes <- function(kind, formulas, shape, data, clusters) {
   list(
     kind = kind, label = deparse1(formulas[[1]]), response_name = deparse1(formulas[[1]][[2]]), y = y, rows = rows,
     matrices = matrices, clusters = if (!is.null(labels)) as.character(labels), shape = held,
-    labelled = !is.na(labels), describe_terms = function() describe_terms(attr(frames[[1]], "terms"), frames[[1]], NULL),
+    labelled = !is.na(labels),
+    describe_terms = function() describe_terms(attr(frames[[1]], "terms"), frames[[1]], NULL),
     new_rows = function(newdata) gev_rows(coded, frames, newdata), place = function(at) gev_places(coded, frames, at)
   )
 }

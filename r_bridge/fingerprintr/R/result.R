@@ -80,10 +80,15 @@ ask_about <- function(.result, .type, .verb, ...) {
   if (!is.null(saved) || !is.null(python$module)) call_python(.verb, token = .result$id, saved = saved, ...)
 }
 
+as_null <- function(null) {
+  is_for_all <- !is.list(null) && length(null) == 1 && is.null(names(null))
+  if (is_for_all) null else named_numbers(null, "null", "c(x = 1)")
+}
+
 fp_pvalues <- function(x, null = 0, type = x$type, scale = "variance", alternative = "two.sided") {
   if (!inherits(x, "fp_boot")) stop("x must be a bootstrap, as fp_boot() returns.", call. = FALSE)
   request <- as_request(x$level, type, scale, alternative)
-  if (is.list(null) || length(null) != 1 || !is.null(names(null))) null <- named_numbers(null, "null", "c(x = 1)")
+  null <- as_null(null)
   if (identical(request, as_request(x$level, x$type)) && identical(null, 0) && !is.null(x$table$p_value)) {
     return(stats::setNames(x$table$p_value, rownames(x$table)))
   }

@@ -1,4 +1,4 @@
-"""Calibrated intervals and power."""
+"""Power."""
 
 import io
 import os
@@ -15,26 +15,10 @@ from scipy import special
 
 import fingerprint_rs as fr
 
-from .measure import RESAMPLES, Figure, lme4_seconds, r_data, seconds, shares
+from .measure import Figure, seconds, shares
 
-SLEEP, RANDOM = "Reaction ~ Days + (Days | Subject)", "(x | subject) + (x | item)"
+RANDOM = "(x | subject) + (x | item)"
 SIMULATIONS, IN_LME4 = 1000, int(os.environ.get("IN_LME4", "200"))
-
-
-def calibrated() -> Iterator[Figure]:
-    """sleepstudy: fit, 2,000 resamples and calibrated intervals, against 200 case refits in lme4."""
-    data = r_data("sleepstudy", "lme4")
-
-    def job(scheme: str, method: str = "auto") -> None:
-        fr.bootstrap(fr.lmer(SLEEP, data), scheme=scheme, method=method, rng=1).confint(method="calibrated")
-
-    lme4 = lme4_seconds(data, 200, SLEEP, "REML", "Subject") * 200 / RESAMPLES
-    yield Figure("200 lme4 refits", lme4, "s")
-    for scheme in ("case", "parametric"):
-        ours, refit = seconds(partial(job, scheme), partial(job, scheme, "refit"))
-        yield Figure(f"{scheme}", ours, "s")
-        yield Figure(f"{scheme}, over 200 lme4 refits", ours / lme4, "x", at_most=1)
-        yield from shares(lme4, refit, ours)
 
 
 def experiment(family: str) -> tuple[pd.DataFrame, np.ndarray]:
@@ -61,7 +45,7 @@ def power(family: str, test: str) -> Iterator[Figure]:
     design, responses = experiment(family)
     fit: Any = fr.lmer if family == "gaussian" else partial(fr.glmer, family=family)
 
-    def job(**options: Any) -> Any:
+    def job(test: str = test, **options: Any) -> Any:
         return fr.power(fit(f"y ~ x + {RANDOM}", design.assign(y=responses[0])), "x", test=test, rng=1, **options)
 
     given = [{}, {"method": "refit"}, {"n_jobs": 1}]
@@ -73,6 +57,8 @@ def power(family: str, test: str) -> Iterator[Figure]:
     yield Figure("speed-up over lme4", lme4 / ours, "x", at_least=100)
     yield from shares(lme4, refit, ours)
     yield Figure("speed-up on one thread", lme4 / alone, "x")
+    (default,) = seconds(partial(job, test="bootstrap"), repeats=1)
+    yield Figure("speed-up with the default test, which also simulates its null", lme4 / default, "x")
     yield Figure("power", 100 * found.rejected.mean(), "%")
     yield Figure("refitted", 100 * found.refitted.mean(), "%")
     agreement = np.mean(found.rejected[0, :IN_LME4] == (pvalues < 0.05))
@@ -81,7 +67,7 @@ def power(family: str, test: str) -> Iterator[Figure]:
     yield Figure('decisions that are those of "refit"', 100 * same.mean(), "%", at_least=99.8)
 
 
-BENCHMARKS: dict[str, Any] = {"calibrated": calibrated}
+BENCHMARKS: dict[str, Any] = {}
 for _name, _family in [("linear", "gaussian"), ("binomial", "binomial")]:
     for _test in ("lrt", "wald"):
         BENCHMARKS[f"power-{_name}-{_test}"] = _run = partial(power, _family, _test)
