@@ -112,11 +112,8 @@ def figures(runs: pd.DataFrame) -> list[str]:
     held = runs.reindex(columns=METHODS).astype(float)
     shares = [f"{100 * each.sum() / len(runs):.1f}" if each.count() else "" for _, each in held.items()]
     ratios = [runs["width"].median() / runs["exact"].median(), runs["furthest"].max()]
-    return [
-        *shares,
-        *("" if np.isnan(ratio) else f"{ratio:.2f}" for ratio in ratios),
-        str((~(runs["width"] > 0)).sum()),
-    ]
+    n_without_width = len(runs) - np.sum(runs["width"] > 0)
+    return [*shares, *("" if np.isnan(ratio) else f"{ratio:.2f}" for ratio in ratios), str(n_without_width)]
 
 
 def main(wanted: list[str]) -> None:

@@ -39,7 +39,7 @@ def _beside_loop(name: str, fit: Callable[[Any], Any], loop: float, target: floa
 
 
 def bridge() -> Iterator[Figure]:
-    """Fit, 2,000 resamples and percentiles with R's objective. The sadness model is run on lme4's reference resamples."""
+    """Fit, 2,000 resamples and percentiles with R's objective. The sadness model has lme4's reference resamples."""
     sadness, wind, women = mixed.sadness_data(), extremes.wind_data(), r_data("Contraception", "mlmRev")
     path = real_data("../reference/sadness_counts.csv.gz")
     draws = {"counts": pd.read_csv(path, header=None)} if path else {}
