@@ -31,6 +31,7 @@ AT_A_JUMP = "at a jump"
 _PROBED = 16  # Resamples on which the simulator is tried.
 _MOST_STEPS, _USUAL_STEPS = 25, 4
 _STEP_OVERHEAD = 4e5  # Nanoseconds of NumPy for one step of a batch.
+_LEAST_SHARE = 0.01  # Of a step's cost, which is what a fingerprint takes if the replicates give it.
 _GAINS = 0.02, 8.0
 _WORSE, _LEEWAY = 1.2, 0.5  # A step stands if it misses by less than so many times the least so far, and so much more.
 
@@ -142,7 +143,7 @@ class Inversion:
             return "its estimates move in jumps"
         if self.estimator.coordinates is None:
             return "the first step is most of the work"
-        share = 1.0 if self.first_misses is None else max(np.isnan(self.first_misses[:, 0]).mean(), 0.01)
+        share = 1.0 if self.first_misses is None else max(np.isnan(self.first_misses[:, 0]).mean(), _LEAST_SHARE)
         each = self.estimator.cost
         return Fingerprinter(self._first_steps, Cost(share * each.nanoseconds, each.compiled, _STEP_OVERHEAD))
 

@@ -51,7 +51,7 @@ def test_the_vignettes_run(checked):
     done = rscript(checked, "\n".join(blocks))
     assert done.returncode == 0, done.stderr
     assert "calibrated intervals" in done.stdout
-    assert "lower.HPD" in done.stdout
+    assert "Type 2 likelihood-ratio tests" in done.stdout
 
 
 def test_one_seed_gives_the_same_intervals_in_both_languages(checked, twin_model):

@@ -170,7 +170,7 @@ def test_the_shell_has_the_same_options(small, tmp_path):
     plain = pd.DataFrame(responses.T).to_csv(index=False)
     for text in (f"A title\n\n{given.read_text()}", plain):
         given.write_text(text)
-        assert run("--responses", str(given)).stdout.strip() == fr.bootstrap(small, responses=responses).summary()
+        assert run("--responses", str(given)).stdout.strip() == str(fr.bootstrap(small, responses=responses))
     assert "leave out the sampling of item" in run("--clusters", "subject").stdout
     assert "by --clusters" in run("--scheme", "case").stderr
     given.write_text("\n".join(given.read_text().splitlines()[1:]))

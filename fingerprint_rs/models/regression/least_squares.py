@@ -71,7 +71,9 @@ class _Weighted:
         return Fits(self._solved(batch)[0], np.full(len(batch), OK, dtype=object), ones, ones == 0)
 
     def logliks(self, batch: Array, params: Array) -> Array:
-        (sums, n), sigma = self.sums(batch), params[:, -1]
+        """Sigma is first put on the scale of maximum likelihood, so that a refit has the highest value."""
+        sums, n = self.sums(batch)
+        sigma = params[:, -1] * np.sqrt(1 - len(self.basis) / n)
         steps = np.linalg.solve(self.basis, np.nan_to_num(params - self.estimate)[:, :-1].T).T
         mix = np.column_stack([-steps, np.ones(len(steps))])
         return np.asarray(-n * np.log(sigma) - np.einsum("ri,rij,rj->r", mix, sums, mix) / (2 * sigma**2))

@@ -37,7 +37,7 @@ test_that("emmeans keeps the resamples in which a cell has no events", {
 test_that("emmeans has the fit's estimates and the widths of the result's intervals, and makes no joint test", {
   fit <- lme4::lmer(y ~ f + x + (1 | g), simulated[1:60, ])
   b <- fp_boot(fit, 400, seed = 1)
-  for (result in list(b, replace(b, "id", "gone"))) {
+  for (result in list(b, replace(b, "id", paste(b$id, "is gone")))) {
     grid <- emmeans::contrast(emmeans::emmeans(result, ~f, fit = fit), "trt.vs.ctrl")
     found <- confint(grid, adjust = "none")
     expect_equal(found$estimate, unname(lme4::fixef(fit)[2:3]))

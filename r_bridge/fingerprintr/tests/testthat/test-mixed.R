@@ -84,7 +84,7 @@ test_that("a result survives saveRDS without its model", {
   b <- fp_boot(sleep_fit, 200, seed = 1)
   saveRDS(b, file <- tempfile())
   expect_identical(readRDS(file), b)
-  orphan <- replace(readRDS(file), "id", "gone")
+  orphan <- replace(readRDS(file), "id", "read from a file")
   for (type in c("percentile", "basic", "normal")) {
     expect_equal(confint(orphan, , 0.8, type, "sd"), confint(b, , 0.8, type, "sd"))
   }
