@@ -85,7 +85,8 @@ class _Scoring:
     def _scores(self, deviances: BatchDeviance) -> Array:
         n = len(deviances.faults)
         rows, points = np.arange(n), np.tile(self.point, (n, 1))
-        values = deviances.evaluate(rows, points)
+        evaluate = deviances.roughly or deviances.evaluate
+        values = evaluate(rows, points)
         if values.gradient is None:
             step = (self.problem.deviance.precision or TIGHT).step
             slopes = differences.first(lambda move: deviances.evaluate(rows, points + move).deviance, self.axes, step).T
