@@ -79,16 +79,24 @@ class ForeignFit:
     def _model(self, problem: Problem, simulating: RFunction | None = None) -> RefittedModel:
         params = pd.Series(self.own.estimate, self.described["names"], copy=True)
         parts = self.title, self.sample, params, self.described["loglik"][0], self.own, problem
+        model: RefittedModel
         if (noise := self.described["noise"]) is not None:
-            noisy = NoisyModel(*parts)
+            model = NoisyModel(*parts)
             fitter = RFitter(noise["refit"], self.fitter.cost, None, takes_responses=True)
-            noisy.noise = Noise(noise["y"], noise["mean"], noise["spread"], fitter)
-            return noisy
-        if simulating is not None:
+            model.noise = Noise(noise["y"], noise["mean"], noise["spread"], fitter)
+        elif simulating is not None:
             model = SimulatingModel(*parts)
             model.simulating = RFitter(simulating, self.fitter.cost, None)
-            return model
-        return RefittedModel(*parts)
+        else:
+            model = RefittedModel(*parts)
+        model.reported = partial(self._covariance, params.index)
+        return model
+
+    def _covariance(self, names: pd.Index) -> Array:
+        """The one that the fit reports, for these parameters."""
+        own = self.described["names"]
+        table = pd.DataFrame(self.described["covariance"]().reshape(len(own), -1), own, own)
+        return np.asarray(table.reindex(index=names, columns=names), dtype=np.float64)
 
     def by_update(self) -> Model:
         if self.probes.are_ignored():
@@ -138,7 +146,11 @@ class ForeignFit:
             raise ValueError("a coefficient has the name of another parameter")
         places, refits = list(map(held.index, own_names)), self.probes.refits_of(model.case_problem())
         self.probes.require(lambda batch: model.components.convert(refits(batch), "variance")[:, places])
-        return Reweighted(model) if found.get("case_only", [0])[0] else model
+        if not found.get("case_only", [0])[0]:
+            return model
+        reweighted = Reweighted(model)
+        reweighted.reported = self._covariance(model.params.index)
+        return reweighted
 
 
 def _ours(found: dict[str, Any], design: Design) -> MixedModel | LeastSquaresModel:

@@ -22,6 +22,9 @@ class Reweighted(Model):
         (Simulates, HasResiduals, RefitsResponses), "a quasi-likelihood gives its response no distribution"
     )
 
+    reported: Array | None = None
+    """The fit's own covariance, which has a dispersion that the likelihood lacks."""
+
     def __init__(self, inner: Model, sample: Sample | None = None, problem: Problem | None = None) -> None:
         self.inner, self.problem, self.components = inner, problem or inner.case_problem(), inner.components
         self.takes_fractions, self.caution, self.case_note = inner.takes_fractions, inner.caution, inner.case_note
@@ -32,6 +35,9 @@ class Reweighted(Model):
     def covariance(self) -> Array:  # type: ignore[override]
         known = isinstance(self.inner.problem, Likelihood)
         return self.inner.covariance if known else np.full((len(self.params),) * 2, np.nan)
+
+    def assumed_covariance(self) -> Array:
+        return self.inner.assumed_covariance() if self.reported is None else self.reported
 
     @property
     def bounds(self) -> Array:

@@ -6,13 +6,14 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ..core import Array, Indices, Transform, one_blas_thread, warn
+from ..core import Array, Indices, Transform, one_blas_thread, tolerances as tol, warn
 from ..engine.journal import ASIDE
 from ..engine.protocol import OK
 from ..engine.run import Goal, Run
 from ..inference import leaving_out
 from ..inference.inversion import AT_A_JUMP, TRIAL, Inversion, inversion, require_mostly_solved
-from ..inference.reach import Fit
+from ..inference.reach import Fit, rest_on_few
+from ..inference.studentized import delta_method
 from ..models.base import Model
 from ..models.capabilities import Simulates, Unsuited
 from ..models.estimators import Simulations
@@ -105,12 +106,14 @@ class Calibration:
         return self.solutions_so_far
 
     def _cases_tell_too_little(self) -> bool:
-        """That is so with few units, and of a variance that most resamples put at 0."""
+        """That is so with few units, or few in some level, and of a variance that most resamples put at 0."""
         model = self.model
         if not (self.plan.draws_cases and (simulates_units(model) or model.components.variances)):
             return False
         many = _MANY_EXTREMES if isinstance(model, ExtremesModel) else _MANY_UNITS
-        return model.evidence[0] < many or bool((model.estimate[list(model.components.variances)] == 0).any())
+        if model.evidence[0] < many or rest_on_few(self.run.params).any():
+            return True
+        return bool((model.estimate[list(model.components.variances)] == 0).any())
 
     def _can_simulate(self) -> bool:
         return self.model.simulates_anywhere and not self.model.case_note and isinstance(self.model, Simulates)
@@ -167,6 +170,17 @@ class Calibration:
         model, n_units = self.model, self.model.evidence[0]
         spread = model.likelihood_spread if n_units < _MANY_UNITS else None
         return Fit(model.estimate, model.bounds, self._deviances, spread, n_units)
+
+    @cached_property
+    def _covariance(self) -> Array:
+        return self.model.assumed_covariance()
+
+    def standard_errors(self, statistics: Transform) -> Array:
+        """If the model is right. NaN where it does not tell."""
+        estimate, covariance = self.model.estimate, self._covariance
+        steps = tol.GRADIENT_STEP * np.nan_to_num(np.sqrt(np.diag(covariance)), posinf=0)
+        steps += tol.CANCELLED * np.abs(estimate) + tol.TINY
+        return np.asarray(delta_method(statistics, estimate[None], covariance[None], steps)[0])
 
     def _deviances(self, params: Array) -> Array | None:
         deviances = self.model.deviances(params)

@@ -155,13 +155,18 @@ class RefittableReplicates(Replicates):
             return None
         if scale not in self._corrections:
             statistics, (left_out, strata) = partial(self.statistics.values, scale=scale), calibration.left_out
-            if (solutions := self.solutions(scale)) is not None:
-                distances = reach.by_solutions(self.estimate(scale), self.values(scale), solutions)
-            else:
-                with one_blas_thread():
-                    distances = reach.by_likelihood(calibration.fit, self.run.params, statistics)
-            self._corrections[scale] = Correction(statistics(left_out), strata, distances)
+            self._corrections[scale] = Correction(statistics(left_out), strata, self._reach(scale))
         return self._corrections[scale]
+
+    def _reach(self, scale: str) -> Array:
+        estimate, values = self.estimate(scale), self.values(scale)
+        if (solutions := self.solutions(scale)) is not None:
+            return reach.by_solutions(estimate, values, solutions)
+        calibration, statistics = self._calibration(), partial(self.statistics.values, scale=scale)
+        dof = max(calibration.model.n_obs - len(self.param_names), 1)
+        with one_blas_thread():
+            distances = reach.by_likelihood(calibration.fit, self.run.params, statistics)
+            return reach.with_errors(distances, estimate, values, partial(calibration.standard_errors, statistics), dof)
 
     def bounds(self, scale: str) -> Array:
         estimate = self.run.problem.estimate

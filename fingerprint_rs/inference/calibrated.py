@@ -97,4 +97,4 @@ def _verify(replicates: Replicates, scale: str, part: Solved | Corrected, scores
         from_bias = verified_bias(replicates, scale, 2 * np.nan_to_num(slopes, posinf=0) * ~part.on_bound)
         part = Corrected.of(replicates.values(scale), part.estimate, part.bounds, part.correction)
     below, above = np.split(replicates.verify(replicates.goal(scale, probabilities=part.probabilities(scores))), 2)
-    return np.asarray(np.maximum(from_bias, np.maximum(below, above)))
+    return np.asarray(np.maximum(from_bias, part.stretches(part.corrected(scores)) * np.maximum(below, above)))

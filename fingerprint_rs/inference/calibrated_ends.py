@@ -10,10 +10,10 @@ import numpy as np
 
 from ..core import Array, Mask
 from ..engine.columns import Ordered
-from .calibration import Correction, looked_up
+from .calibration import LAST_SCORE, Correction, looked_up
 from .median_bias import median_bias
 from .monte_carlo import level_variances, quantile_errors
-from .reach import REACH_SCORES, SLACK, USUAL_SCORE
+from .reach import REACH_SCORES, SLACK
 
 OUTWARDS = np.array([[-1.0], [1.0]])
 KNOTS = 0.125
@@ -21,6 +21,7 @@ KNOTS = 0.125
 level then moves its end smoothly, and not across whatever gap lies between two replicates."""
 
 _GREAT_BIAS = 1.0  # In standard errors. Twice that takes the level of one end beyond what the replicates can show.
+_ENOUGH_BEYOND = 3  # Replicates. Where so many lie beyond a score, its quantile is taken even past `LAST_SCORE`.
 _LEAST_TAIL = 1e-4  # The Monte Carlo error of a more extreme level is taken at this one.
 
 
@@ -82,13 +83,27 @@ class Corrected:
 
     def at(self, scores: Array) -> Array:
         """The replicates' quantiles at scores that need no correction."""
+        stretches = self.stretches(scores)
         below, above = np.split(self.values.quantiles(self._knots(scores)), 2)
-        between = below + (scores / KNOTS) % 1 * (above - below)
-        return np.where(np.isinf(below) | (below == above), below, between)
+        between = below + (scores / stretches / KNOTS) % 1 * (above - below)
+        quantiles = np.where(np.isinf(below) | (below == above), below, between)
+        distances = quantiles - self.estimate
+        stretched = np.clip(self.estimate + stretches * distances, *self.bounds)
+        return np.where((stretches > 1) & (scores * distances > 0) & np.isfinite(distances), stretched, quantiles)
+
+    def stretches(self, scores: Array) -> Array:
+        """How many times the last score that the replicates can show each one is, or 1 if it is within that."""
+        from scipy.special import ndtri
+
+        last = np.fmax(-ndtri(_ENOUGH_BEYOND / (self.values.counts + 1)), LAST_SCORE)
+        return np.asarray(np.maximum(np.abs(scores) / last, 1))
 
     def probabilities(self, scores: Array) -> Array:
         """Those of the quantiles that the ends are made from: the knots below them, and then the knots above."""
-        return self._knots(np.where(self._reflects(), -scores, self.corrected(scores)))
+        own = np.where(self._reflects(), -scores, self.corrected(scores))
+        distances = [np.abs(self.at(each) - self.estimate) for each in (own, scores, -scores)]
+        is_held = distances[0] > SLACK * np.fmax(distances[1], distances[2])
+        return self._knots(np.where(is_held, np.where(distances[1] < distances[2], -scores, scores), own))
 
     def ends(self, scores: Array) -> Array:
         ends = self.at(self.corrected(scores))
@@ -105,13 +120,14 @@ class Corrected:
         from scipy.special import ndtr
 
         corrected, ends, counts = self.corrected(scores), self.ends(scores), self.values.counts
-        variances = level_variances(ndtr(corrected).clip(_LEAST_TAIL, 1 - _LEAST_TAIL), self.share, 2.0)
-        errors = quantile_errors(self.values.values, by_rank(corrected, counts), variances)
+        stretches = self.stretches(corrected)
+        variances = level_variances(ndtr(corrected / stretches), self.share, 2.0)
+        errors = stretches * quantile_errors(self.values.values, by_rank(corrected / stretches, counts), variances)
         roughly = np.abs(ends - self.estimate) / np.sqrt(np.maximum(counts, 1))
         return np.where((ends == self.at(corrected)) & (np.isfinite(errors) | np.isinf(ends)), errors, roughly)
 
     def _knots(self, scores: Array) -> Array:
-        places = scores / KNOTS
+        places = scores / self.stretches(scores) / KNOTS
         return by_rank(KNOTS * np.vstack([np.floor(places), np.ceil(places)]), self.values.counts)
 
     def _reflects(self) -> Mask:
@@ -122,7 +138,7 @@ class Corrected:
 
     def _farthest(self, scores: Array) -> Array:
         """How far an end may be from the estimate. A corrected level does not double a percentile's distance."""
-        sizes = np.maximum(OUTWARDS * scores, USUAL_SCORE)
+        sizes = np.maximum(OUTWARDS * scores, 0)
         percentiles = np.fmax(np.abs(self.at(sizes) - self.estimate), np.abs(self.at(-sizes) - self.estimate))
         return np.asarray(np.minimum(SLACK * percentiles, _tabulated(sizes, self.correction.reach[1])))
 

@@ -18,6 +18,10 @@ from .leaving_out import influence_values
 
 SCORES = np.linspace(-4, 4, 81)
 """Those of the nominal levels that are tabulated."""
+LAST_SCORE = 3.0
+"""Too few resamples lie beyond this to give a quantile, and a bootstrap-t can reach beyond them all. So a larger score
+stands for a distance from the estimate that is larger in proportion."""
+_LARGEST_SCORE = 8.0
 _KEY = np.uint64(1)  # These resamples only do an integral, so they are the same for every seed.
 # With many groups the two distributions that are compared are alike, and most of their noise cancels.
 _DRAWS, _FEWER_DRAWS, _MANY_GROUPS = 10_000, 4_000, 50
@@ -68,6 +72,11 @@ def _of_the_mean(influences: Array, strata: Indices) -> Array:
     for share, own, column in zip(shares.T, ends.T, np.sort(totals.round(12).T, axis=1), strict=True):
         share[:] = np.mean([np.searchsorted(column, own.round(12), side) for side in ("left", "right")], axis=0)
     scores = ndtri(np.clip(shares, 0.5, len(totals) - 0.5) / len(totals))
+    least, greatest = Ordered(totals).quantiles(ndtr([[-LAST_SCORE], [LAST_SCORE]]))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        stretches = ends / np.where(ends < 0, least, greatest)
+    beyond = np.sign(ends) * np.minimum(LAST_SCORE * stretches, _LARGEST_SCORE)
+    scores = np.where(stretches > 1, beyond, scores)
     return np.asarray(scores[:-1] - 2 * scores[-1])
 
 

@@ -5,7 +5,8 @@ rows, and rules such values out. So an end that comes from the replicates may be
 own, or as the replicates' spread if the model is wrong and that is more. The model's end is that of the solutions.
 
 Without solutions it is the likelihood's limit, on the straight line along which the parameters move with the statistic.
-Few units can vary too little by chance, so that limit may also be the least for an end.
+Few units can vary too little by chance, so that limit may also be the least for an end. Where a statistic rests on a
+handful of units, or there is no likelihood, the model's standard error stands in for it.
 
 A *reach* is (least, most) x (below, above) x `REACH_SCORES` x statistics: an end's distance from the estimate.
 """
@@ -19,7 +20,7 @@ from ..core import Array, Mask, Transform, quietly
 from ..engine.columns import quantiles
 
 USUAL_SCORE = 1.96
-"""That of a 95% interval. An end at a lower level may be as far out as one at this."""
+"""That of a 95% interval."""
 REACH_SCORES = np.linspace(0, 2 * USUAL_SCORE, 5)
 """The normal quantiles of the levels that are tabulated."""
 SLACK = 2.0
@@ -28,6 +29,7 @@ _RUNGS = np.array([0, 0.25, 1, 2, 3, 4.5, 7, 11, 18])  # Standard errors along t
 _MEDIAN_SIZE = 0.6745  # Of a standard normal number.
 _WILD = 6.0  # Standard errors. The line is fitted to the replicates that are within so many.
 _FEWEST = 20
+_OFTEN = 0.005  # So many resamples lack a factor's level if it has five units or fewer.
 _EXPLAINED = 0.5  # The line must give this share of the statistic's spread, or it tells nothing of its tails.
 
 
@@ -91,6 +93,32 @@ def by_likelihood(fit: Fit, params: Array, statistics: Transform) -> Array:
             if fit.spread is not None:
                 distances[0, side, :, column] = np.maximum.accumulate(np.nan_to_num(least, posinf=0, neginf=0))
     return distances
+
+
+def rest_on_few(values: Array) -> Mask:
+    """Which statistics are often left undetermined, by resamples that have a value for some other."""
+    missing = np.isnan(values)
+    return np.asarray(np.sum(missing & ~missing.all(axis=1, keepdims=True), axis=0) > _OFTEN * len(values))
+
+
+@quietly()
+def with_errors(distances: Array, estimate: Array, values: Array, errors: Callable[[], Array], dof: int) -> Array:
+    """The same reach, where the model's standard `errors` fill its gaps. They have `dof` degrees of freedom.
+
+    Every resample that has a level of one row has the same row, and so shows nothing of that level's error.
+    """
+    from scipy.special import ndtr, stdtrit
+
+    few = rest_on_few(values)
+    infinite = np.array([np.isneginf(values).any(axis=0), np.isposinf(values).any(axis=0)])
+    unheld = infinite & np.isinf(distances[1]).all(axis=1) & np.isfinite(estimate)
+    if not (few.any() or unheld.any()):
+        return distances
+    own = np.outer(stdtrit(dof, ndtr(REACH_SCORES)), errors())
+    known = np.isfinite(own).all(axis=0)
+    least = np.where(few & known, np.maximum(distances[0], own), distances[0])
+    wide = SLACK * np.maximum(own, np.outer(REACH_SCORES, _robust_spreads(values - estimate)))
+    return np.array([least, np.where((unheld & known)[:, None], wide, distances[1])])
 
 
 def _robust_spreads(deviations: Array) -> Array:

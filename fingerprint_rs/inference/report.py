@@ -16,6 +16,7 @@ from .pvalues import pvalues
 from .replicates import NotSaved, Replicates
 
 _NOTABLE = 0.01  # A share of an interval's width.
+_FEWEST_IN_TAIL = 2  # Replicates beyond an end. With fewer, even its Monte Carlo error is unknown.
 
 
 @dataclass
@@ -137,8 +138,9 @@ class Report:
     def footnotes(self, request: Request) -> list[str]:
         """One line on how the intervals were made and how exact they are, and then whatever calls for caution."""
         state, columns = self.replicates.state, self.columns(request)
+        n_in_tail = (len(state.status) + 1) * request.tails[0] if self.replicates.weights is None else np.inf
         how = self.heading[-1][0].lower() + self.heading[-1][1:]
-        lines = [f"{request.caption}s ({how}){_exactness(columns, state.verified)}."]
+        lines = [f"{request.caption}s ({how}){_exactness(columns, state.verified, n_in_tail)}."]
         if n_failed := int(state.failed.sum()):
             lines.append(f"{n_failed:,} of the resamples could not be fitted, and are left out.")
         if "failed_lower" in columns and (share := _largest_share(columns, "failed_")) >= _NOTABLE:
@@ -148,7 +150,10 @@ class Report:
 
     def _biased(self) -> list[str]:
         names = np.array(self.replicates.names("variance"))[self.replicates.biased()]
-        return [f"There is no interval for {', '.join(names)}, which this scheme biases."] if len(names) else []
+        if not len(names):
+            return []
+        is_explained = all(name in self.replicates.state.cautions for name in names)
+        return [f"There is no interval for {', '.join(names)}{'' if is_explained else ', which this scheme biases'}."]
 
     def _missing_and_infinite(self) -> list[str]:
         """The lines that tell why some statistic lacks replicates, a standard error or an interval."""
@@ -178,14 +183,14 @@ def _largest_share(columns: dict[str, Any], prefix: str) -> float:
     return float(np.nan_to_num(shares, posinf=np.inf).max(initial=0))
 
 
-def _exactness(columns: dict[str, Any], verified: bool) -> str:
+def _exactness(columns: dict[str, Any], verified: bool, n_in_tail: float) -> str:
     if not verified:
         return ", from predictions whose error was not measured"
     share = np.hypot(_largest_share(columns, "mc_"), _largest_share(columns, "pred_"))
+    if not share < 1 or n_in_tail < _FEWEST_IN_TAIL:
+        return ", from too few resamples to be relied on"
     if share == 0:
         return ", with no error from random numbers"
-    if not share < 1:
-        return ", from too few resamples to be relied on"
     return f", whose ends are good to about {max(share, _NOTABLE):.0%} of their width"
 
 

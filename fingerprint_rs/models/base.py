@@ -114,6 +114,12 @@ class Model(ABC):
         assert isinstance(self.problem, Likelihood)
         return self.problem.covariances(np.ones((1, self.n_weights)), self.estimate[None])[0][0]
 
+    def assumed_covariance(self) -> Array:
+        """The same, or for another package's fit the one that it reports. Any model has this, if only as NaN."""
+        if isinstance(self.problem, Likelihood):
+            return self.covariance
+        return np.full((len(self.params),) * 2, np.nan)
+
     @property
     def std_errors(self) -> pd.Series:
         return pd.Series(np.sqrt(np.diag(self.covariance)), self.params.index)

@@ -107,8 +107,14 @@ class _Adapted(LikelihoodModel):
         self, result: Any, likelihood: UserLikelihood, start: pd.Series, bounds: Array, one_mode: bool
     ) -> None:
         self._model, self._scale = result.model, float(getattr(result, "scale", 1.0))
+        self._unscaled = getattr(result, "normalized_cov_params", None)
         title = f"statsmodels {type(result.model).__name__}: {response(result.model)}"
         super().__init__(title, likelihood, start, bounds, one_mode)
+
+    def assumed_covariance(self) -> Array:
+        if np.shape(self._unscaled) != (len(self.params),) * 2:
+            return super().assumed_covariance()
+        return self._scale * np.asarray(self._unscaled, dtype=np.float64)
 
     def observations(self) -> list[Any]:
         raise Unsuited("it comes from statsmodels. Write both likelihoods for mle()")

@@ -143,9 +143,22 @@ described_estimates <- function(fit, adapter, estimate, again, held) {
     class = class(fit)[1], label = c(label, "")[1], shown = names(estimate), names = names(estimate)[known],
     held_names = names(again$values)[known], estimate = estimate[known],
     unbounded = function() names(estimate)[silently(unbounded_estimates(adapter, held, again))],
+    covariance = function() reported_covariance(adapter, held, again)[known, known],
     loglik = c(attempt(as.numeric(stats::logLik(fit))), NaN)[1],
     rebuilt = names(estimate)[known & sub("([.][0-9]+)?[(].*", "", names(estimate)) %in% makers]
   )
+}
+
+# That of the estimates, as vcov() has it. It is NaN for those that it lacks.
+reported_covariance <- function(adapter, held, again) {
+  covariance <- attempt(silently({
+    fit <- if (length(adapter$with_errors)) restarted_fit(adapter, held, held$table, adapter$with_errors) else again$fit
+    named_covariance(fit)
+  }))
+  if (is.null(covariance)) covariance <- matrix(NaN)
+  places <- match(names(again$values), rownames(covariance))
+  covariance <- covariance[places, places, drop = FALSE]
+  unname(replace(covariance, is.na(covariance), NaN))
 }
 
 described_units <- function(units, drawn) {

@@ -81,11 +81,14 @@ errors_by_call <- function(adapter, held, fit, table, arguments = list()) {
 }
 
 # Named as the coefficients are, where the fit has them.
-standard_errors <- function(fit) {
-  covariance <- as.matrix(if (isS4(fit)) stats4::vcov(fit) else stats::vcov(fit))
+named_covariance <- function(fit) {
+  covariance <- if (isS4(fit)) stats4::vcov(fit) else stats::vcov(fit)
+  covariance <- as.matrix(if (inherits(fit, "glmmTMB")) covariance$cond else covariance)
   if (is.null(rownames(covariance))) rownames(covariance) <- names(stats::coef(fit))
-  sqrt(diag(covariance))
+  covariance
 }
+
+standard_errors <- function(fit) sqrt(diag(named_covariance(fit)))
 
 glmmtmb_errors <- function(fit) {
   errors <- lapply(stats::vcov(fit), function(covariance) sqrt(diag(covariance)))

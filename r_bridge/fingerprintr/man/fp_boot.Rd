@@ -5,7 +5,7 @@
 \description{
   Gives the intervals that refitting every resample would give, to within 0.01 bootstrap standard deviations. What the
   fit's call computes from the whole data, such as estimated weights, is computed again in each resample. Its contrasts
-  and its predictors' bases are held. The print-out names both. Where a compiled mixed model has a higher maximum than
+  and its predictors' bases are held. The summary names both. Where a compiled mixed model has a higher maximum than
   the fit found, that is bootstrapped, with a warning; \code{engine = "update"} keeps the fit's own.
 }
 \usage{
