@@ -161,7 +161,10 @@ class RefittableReplicates(Replicates):
     def _reach(self, scale: str) -> Array:
         estimate, values = self.estimate(scale), self.values(scale)
         if (solutions := self.solutions(scale)) is not None:
-            return reach.by_solutions(estimate, values, solutions)
+            # A curve has large finite values where a parameter is infinite, and they must not pass for its spread.
+            params = self.statistics.covariances.convert(self.run.params, "variance")
+            at_limits = np.isinf(params).any(axis=1, keepdims=True)
+            return reach.by_solutions(estimate, np.where(at_limits, np.nan, values), solutions)
         calibration, statistics = self._calibration(), partial(self.statistics.values, scale=scale)
         dof = max(calibration.model.n_obs - len(self.param_names), 1)
         with one_blas_thread():

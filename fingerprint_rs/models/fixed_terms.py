@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..core import Array
+from ..core import Array, tolerances as tol
 from .capabilities import Unsuited
 from .conditioning import Basis, least_squares, orthogonalise
 
@@ -25,6 +25,8 @@ class Hypothesis:
     """Those of the smaller model."""
     tested: Array
     """Those that the larger adds. There are none if the term follows from the others."""
+    above: Array
+    """What the terms that contain this one add to those, if they are in neither."""
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,8 @@ class FixedTerms:
     terms: list[Term]
     centred: Array | None
     """The same columns with contrasts that sum to 0 over each factor's levels, if those are known."""
+    weights: Array
+    """Each row's. A type 2 main effect is an average over the rows, which are counted by these."""
 
     @cached_property
     def _basis(self) -> Basis:
@@ -77,16 +81,29 @@ class FixedTerms:
             raise Unsuited("type 3 needs contrasts that sum to 0. Write each factor as C(name, Sum)")
         combinations, hypotheses = self._as_combinations(columns), {}
         for term in self.terms:
-            absent = [term, *(each for each in self.terms if kind == 2 and each.variables > term.variables)]
-            others = [j for j in range(len(self.names)) if not any(j in each.columns for each in absent)]
-            order = np.array(others + term.columns, dtype=np.intp)
-            kept = np.array(orthogonalise(columns[:, order]).kept, dtype=np.intp)
-            null, tested = order[kept[kept < len(others)]], order[kept[kept >= len(others)]]
-            hypotheses[term.label] = Hypothesis(combinations[:, null], combinations[:, tested])
+            containing = [each for each in self.terms if kind == 2 and each.variables > term.variables]
+            above = [j for each in containing for j in each.columns]
+            others = [j for j in range(len(self.names)) if j not in term.columns + above]
+            order = np.array(others + term.columns + above, dtype=np.intp)
+            kept = order[orthogonalise(columns[:, order]).kept]
+            parts = [combinations[:, kept[np.isin(kept, part)]] for part in (others, term.columns, above)]
+            null, tested, further = parts
+            hypotheses[term.label] = Hypothesis(null, tested, self._apart_from(np.hstack([null, tested]), further))
         return hypotheses
+
+    def _apart_from(self, first: Array, second: Array) -> Array:
+        """The `second` combinations, less their weighted regression on the `first`."""
+        if not (first.size and second.size):
+            return second
+        x, roots = self.x[:, self._basis.kept], np.sqrt(self.weights)[:, None]
+        basis = orthogonalise(x @ first)
+        slopes = np.linalg.lstsq(roots * basis(x @ first), roots * (x @ second), rcond=None)[0]
+        return np.asarray(second - first[:, basis.kept] @ basis.to_original @ slopes)
 
     def contrasts(self, hypothesis: Hypothesis) -> Array:
         """Tested columns x kept columns: the sums of coefficients that are 0 under the hypothesis."""
-        x, n_null = self.x[:, self._basis.kept], hypothesis.null.shape[1]
-        both = x @ np.hstack([hypothesis.null, hypothesis.tested])
-        return np.asarray(orthogonalise(both)(both)[:, n_null:].T @ x / len(x))
+        x = self.x[:, self._basis.kept]
+        tested = x @ self._apart_from(hypothesis.null, hypothesis.tested)
+        contrasts = orthogonalise(tested)(tested).T * self.weights @ x
+        contrasts[np.abs(contrasts) < tol.CANCELLED * (self.weights @ np.abs(x))] = 0
+        return np.asarray(contrasts / self.weights.sum())

@@ -37,9 +37,10 @@ def simulates_units(model: Model) -> bool:
 
 def warn_of_few_units(model: Model) -> None:
     if len(model.units) < FEW_UNITS:
+        advice = ' Consider scheme="parametric".' if simulates_units(model) else ""
         warn(
-            f"With only {len(model.units)} {model.sample.unit_name}, intervals from the case bootstrap under-cover: "
-            "they are too narrow." + ' Consider scheme="parametric".' * simulates_units(model)
+            f"With only {len(model.units)} {model.sample.unit_name}, the case bootstrap has little to draw from. Its "
+            f"intervals may under-cover, and its percentiles do.{advice}"
         )
 
 

@@ -18,7 +18,7 @@ from ..models.lmm.model import LinearMixedModel
 from ..schemes.case import simulates_units
 from ..schemes.choice import read_scheme
 from .likelihood_ratio import ratio_test
-from .wald import Jackknifed
+from .wald import Jackknifed, by_the_model
 
 _LIKELIHOOD_RATIO = "likelihood-ratio tests, with responses simulated from each smaller model"
 _WALD = "Wald tests, with the units drawn with replacement"
@@ -88,10 +88,10 @@ def table_of_terms(
         raise ValueError(f"type must be 2 or 3, not {kind!r}.")
     if not terms.terms:
         raise ValueError("The model has no fixed term but its intercept, so there is nothing to test.")
-    if scheme is None:
-        scheme = "parametric" if _can_simulate(model, terms) else "case"
     with refusing("anova"):
         hypotheses = terms.hypotheses(int(kind))
+        if scheme is None:
+            scheme = "parametric" if _can_simulate(model, terms) else "case"
         if choice("scheme", scheme, ("parametric", "residual", "case")) == "case":
             rows, test = _wald_tests(model, terms, hypotheses, n_resamples, settings), _WALD
         else:
@@ -104,6 +104,8 @@ def table_of_terms(
 def _can_simulate(model: Model, terms: FixedTerms) -> bool:
     if not (isinstance(model, TakesOtherColumns) and simulates_units(model)):
         return False
+    if len(terms.terms[0].columns) == len(terms.names) and not model.components.variances:
+        return False  # Without its only term it has no coefficient, and a regression needs one.
     try:
         model.simulator(model.estimate)
     except Unsuited:
@@ -136,8 +138,11 @@ def _ratio_tests(
         if not hypothesis.tested.size:
             rows.append(_UNTESTED)
             continue
+        null = hypothesis.null
+        if "sigma" in model.params:  # As in an F test, an interaction must not pass for noise.
+            null = np.hstack([null, hypothesis.above])
         try:
-            large, small = fitted(np.hstack([hypothesis.null, hypothesis.tested])), fitted(hypothesis.null)
+            large, small = fitted(np.hstack([null, hypothesis.tested])), fitted(null)
         except ValueError as error:
             warn(f"{label} is not tested, since a model without some terms cannot be fitted. {error}")
             rows.append((hypothesis.tested.shape[1], np.nan, np.nan))
@@ -178,6 +183,20 @@ def _wald_tests(
         contrasts = pd.concat(weights).reindex(columns=model.params.index).fillna(0).to_numpy()
         statistic, pvalue = jackknifed.test(contrasts, n_resamples, settings.key)
         if np.isnan(statistic):
-            warn(f"{label} is not tested, since the {model.sample.unit_name} are too few to tell its covariance.")
+            statistic, pvalue = _without_jackknife(model, label, contrasts)
         rows.append((len(contrasts), statistic, pvalue))
     return rows
+
+
+def _without_jackknife(model: Model, label: str, contrasts: Array) -> tuple[float, float]:
+    """For a term that some unit alone determines, or keeps finite. Only a model of independent rows can test it."""
+    needed = contrasts.any(axis=0)
+    if np.isinf(model.params[needed]).any() or model.params.index[needed].isin(model.biased).any():
+        warn(f"{label} is not tested, since a Wald test needs coefficients with a finite optimum and an interval.")
+        return np.nan, np.nan
+    statistic, pvalue = by_the_model(model, contrasts) if len(model.units) == model.n_obs else (np.nan, np.nan)
+    if np.isnan(statistic):
+        warn(f"{label} is not tested, since the {model.sample.unit_name} are too few to tell its covariance.")
+    else:
+        warn(f"{label} rests on so few {model.sample.unit_name} that its test has to trust the model's own covariance.")
+    return statistic, pvalue

@@ -183,6 +183,7 @@ def power(
             levels.append({each.name: len(each.labels) for each in design.predictors.groupings})
             study = Study(model, design, tested, "wald" if test == "wald" else "lrt", settings)
             try:
+                resizing.require_spare_clusters(design, tested)
                 outcomes += _outcomes(study, truths, n, given, test, alpha)
             except Unsuited:
                 raise

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..core import Array, Indices, limits, whole_number
+from ..models.conditioning import orthogonalise
 from ..models.design import Design, Grouping
 from ..models.response import Response
 
@@ -91,6 +92,20 @@ def arms(design: Design, tested: list[str]) -> dict[str, int]:
             if 1 < len(values) <= _MOST_ARMS:
                 return {f"{factor.name} with {label}": int(count) for label, count in zip(labels, counts, strict=True)}
     return {}
+
+
+def require_spare_clusters(design: Design, tested: list[str]) -> None:
+    """A term that goes to whole clusters is tested against how they vary within its arms."""
+    predictors = design.predictors
+    for factor in predictors.groupings:
+        by_level = predictors.fixed[_first_rows(factor)]
+        constant = (by_level[factor.codes] == predictors.fixed).all(axis=0)
+        is_between = constant[np.isin(predictors.fixed_names, tested)].all()
+        if is_between and len(orthogonalise(by_level[:, constant]).kept) == len(factor.labels):
+            raise ValueError(
+                f"Each arm has a single level of {factor.name}, so no test can tell {tested[0]} from how the levels "
+                "vary. Ask for more clusters."
+            )
 
 
 def _first_rows(factor: Grouping) -> Indices:

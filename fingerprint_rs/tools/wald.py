@@ -31,9 +31,8 @@ class Jackknifed:
 
     def test(self, contrasts: Array, n_resamples: int, key: np.uint64) -> tuple[float, float]:
         """The statistic and the p-value, for the hypothesis that each row of `contrasts` sums the parameters to 0."""
-        scaled = contrasts / np.abs(contrasts).max(axis=1, keepdims=True)
-        scaled[np.abs(scaled) < tol.ROUNDING] = 0
-        left_out, estimate = linear_predictor(self.left_out, scaled), linear_predictor(self.estimate[None], scaled)
+        left_out = linear_predictor(self.left_out, contrasts)
+        estimate = linear_predictor(self.estimate[None], contrasts)
         n = len(left_out)
         influences = influence_values(left_out, np.zeros(n, np.intp))
         if not np.isfinite(influences).all() or not influences.any(axis=0).all():
@@ -50,6 +49,23 @@ class Jackknifed:
             products = (counts[:, None] * influences.T) @ influences - totals[:, :, None] * totals[:, None] / n
             as_large += int(np.sum(_squares(totals, products * n / (n - 1)) >= observed))
         return float(observed), as_large / (n_resamples + 1)
+
+
+def by_the_model(model: Model, contrasts: Array) -> tuple[float, float]:
+    """The same with the model's own covariance, and the F distribution. NaN if it has none."""
+    from scipy.special import fdtrc
+
+    needed, df = contrasts.any(axis=0), len(contrasts)
+    weights = contrasts[:, needed]
+    covariance = weights @ model.assumed_covariance()[np.ix_(needed, needed)] @ weights.T
+    if not (np.isfinite(covariance).all() and (np.diag(covariance) > 0).all()):
+        return np.nan, np.nan
+    errors = np.sqrt(np.diag(covariance))
+    effects = weights @ model.params.to_numpy()[needed] / errors
+    statistic = float(_squares(effects[None], (covariance / np.outer(errors, errors))[None])[0])
+    if np.isinf(statistic):
+        return np.nan, np.nan
+    return statistic, float(fdtrc(df, model.n_obs - len(model.params), statistic / df))
 
 
 def _squares(effects: Array, covariances: Array) -> Array:

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 from helpers import endpoint_error
 from scipy import optimize, special, stats
 
@@ -82,6 +83,30 @@ def test_so_has_a_variance_among_many_clusters():
     boot = fr.bootstrap(fr.lmer("y ~ 1 + (1 | g)", {"g": g, "y": y - 0.3 * y.groupby(g).transform("mean")}), 300, rng=1)
     assert boot.confint(method="percentile").loc[VARIANCE, "upper"] == 0
     assert 0.02 < boot.confint().loc[VARIANCE, "upper"] < 0.15
+
+
+@pytest.mark.parametrize("fitter", ["lmer", "ols", "mle"])
+def test_a_level_of_one_row_among_many_has_students_interval(fitter):
+    """Every resample that has the level has the same row of it."""
+    rng, rows = np.random.default_rng(0), np.arange(600)
+    data = pd.DataFrame({"g": rows // 2, "lone": 1.0 * (rows == 0), "y": rng.normal(size=600)})
+    line = smf.ols("y ~ lone", data).fit()
+    if fitter == "mle":
+        model = fr.mle(lambda t, d: stats.norm.logpdf(d[:, 2], t[0] + t[1] * d[:, 1]), data.to_numpy(), [0, 0])
+    else:
+        model = line if fitter == "ols" else fr.lmer("y ~ lone + (1 | g)", data)
+    boot = fr.bootstrap(model, 1000, rng=1)
+    assert np.ptp(boot.confint(method="percentile").iloc[1]) < 0.5
+    np.testing.assert_allclose(boot.confint().iloc[1], line.conf_int().loc["lone"], atol=0.3)
+
+
+def test_an_end_beyond_every_replicate_grows_with_the_level_and_not_with_their_number():
+    values = np.append(stats.norm.ppf((np.arange(14) + 0.5) / 14), 30)
+    few, many = (fr.bootstrap(fr.statistic(np.std, values), n, rng=1) for n in (1000, 10_000))
+    uppers = [few.confint(level).iloc[0, 1] for level in (0.8, 0.9, 0.95, 0.99)]
+    assert (np.diff(uppers) > 0).all()
+    assert uppers[2] > few.replicates.max().item()
+    assert uppers[2] == pytest.approx(many.confint().iloc[0, 1], rel=0.03)
 
 
 def weibull(theta, times):

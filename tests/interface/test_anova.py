@@ -38,6 +38,21 @@ def test_a_split_plot_has_each_strata_s_f_test():
     assert_within_mc_error(table["p_value"], np.array([between, doses, full.compare_f_test(additive)[1]]), 4000)
 
 
+def test_a_large_interaction_leaves_the_types_alike_in_a_balanced_design():
+    data = split_plot().assign(y=lambda d: d["y"] + 9 * (d["a"] == "p") * (1.0 * (d["b"] == "l") - (d["b"] == "m")))
+    model = fr.lmer("y ~ a * b + (1 | plot)", data)
+    second, third = (fr.anova(model, 99, type=kind, rng=1) for kind in (2, 3))
+    pd.testing.assert_frame_equal(second, third, rtol=1e-4)
+
+
+def test_a_level_of_one_row_gets_the_f_test():
+    data = split_plot().assign(b=lambda d: d["b"].where(d.index > 0, "lone"))
+    fit = smf.ols("y ~ b + x", data).fit()
+    with pytest.warns(UserWarning, match="b rests on so few rows"):
+        table = fr.anova(fit, 19, rng=1)
+    assert table.loc["b", "p_value"] == pytest.approx(sm.stats.anova_lm(fit, typ=2).loc["b", "PR(>F)"], rel=1e-4)
+
+
 @pytest.mark.parametrize("kind", [2, 3])
 def test_unbalanced_statistics_are_those_of_lme4(r, kind):
     data = split_plot().sample(55, random_state=1).assign(k=lambda d: np.round(np.exp(d["y"] / 3)))

@@ -118,6 +118,7 @@ def test_the_print_out_is_brief_and_the_rest_is_on_request(model, tmp_path):
     share = table[["mc_lower", "mc_upper"]].div(table["upper"] - table["lower"], axis=0).max(axis=None)
     assert lines[-1].endswith(f"seed 1), whose ends are good to about {share:.0%} of their width.")
     assert "calls of the objective" in boot.summary()
+    assert "too few resamples" in str(fr.bootstrap(model, 20, scheme="parametric", rng=1))
     assert "not measured" in str(fr.bootstrap(fr.mle(lambda t, y: -((y - t) ** 2), DATA["y"], 0), 200, method="F1P8"))
     DATA.to_csv(tmp_path / "data.csv", index=False, float_format="%.17g")
     command = ["lmer", str(tmp_path / "data.csv"), "y ~ x + treated + (1 | g)", "--seed", "1"]

@@ -127,3 +127,10 @@ def test_what_cannot_be_honoured_is_refused_by_name(fit, message):
 def test_an_unconverged_fit_is_reported():
     with pytest.warns(UserWarning, match="standard errors from the maximum"):
         fr.bootstrap(smf.logit("yes ~ x", DATA).fit(maxiter=1, disp=0, warn_convergence=False), 5)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_separated_glm_is_told_where_to_go():
+    data = pd.DataFrame({"f": np.repeat(list("abc"), 10), "y": [*[1] * 9, 0, *[0, 1] * 5, *[0] * 10]})
+    with pytest.raises(ValueError, match=r"a separated GLM.*glmer"):
+        fr.bootstrap(smf.glm("y ~ f", data, family=sm.families.Binomial()).fit())

@@ -23,6 +23,7 @@ from ..adoption import Evidence, adopt, is_at_optimum, refusal
 from .naming import cause, refuse, response
 
 _LEAST_ALPHA = 1e-5  # Nearer to 0, statsmodels' negative binomial loses its digits.
+_FITTED_EXACTLY = 1e-7  # A mean so near its response stands for a limit.
 # Their likelihoods have one mode, and their scores are a factor for each row times the design.
 _SINGLE_INDEX = ("GLM", "Logit", "Probit", "Poisson")
 # Their scores are analytic only in total.
@@ -51,6 +52,8 @@ def adapt(result: Any) -> Model:
     try:
         adapted = (_Regression if regression else _Adapted)(result, likelihood, start, bounds, one_mode)
     except ValueError as error:
+        if "GLM" in kinds and (np.abs(result.mu - model.endog) < _FITTED_EXACTLY).any() and not cause(result):
+            refuse("a separated GLM", "Its likelihood is clipped there. Fit it by glmer(), which finds the limit")
         if not cause(result):
             raise
         raise refusal("statsmodels", "the plain likelihood cannot be fitted in its place", cause(result)) from error
@@ -107,14 +110,14 @@ class _Adapted(LikelihoodModel):
         self, result: Any, likelihood: UserLikelihood, start: pd.Series, bounds: Array, one_mode: bool
     ) -> None:
         self._model, self._scale = result.model, float(getattr(result, "scale", 1.0))
-        self._unscaled = getattr(result, "normalized_cov_params", None)
+        self._unscaled = np.asarray(getattr(result, "normalized_cov_params", None), dtype=np.float64)
         title = f"statsmodels {type(result.model).__name__}: {response(result.model)}"
         super().__init__(title, likelihood, start, bounds, one_mode)
 
     def assumed_covariance(self) -> Array:
-        if np.shape(self._unscaled) != (len(self.params),) * 2:
+        if self._unscaled.shape != (len(self.params),) * 2:
             return super().assumed_covariance()
-        return self._scale * np.asarray(self._unscaled, dtype=np.float64)
+        return self._scale * self._unscaled
 
     def observations(self) -> list[Any]:
         raise Unsuited("it comes from statsmodels. Write both likelihoods for mle()")

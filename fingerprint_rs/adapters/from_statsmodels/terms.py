@@ -20,7 +20,10 @@ def fixed_terms(result: Any) -> FixedTerms:
     names = list(described.column_names)
     interacting = [term for term in terms if any(other.variables > term.variables for other in terms)]
     by_treatment = any("[T." in names[column] for term in interacting for column in term.columns)
-    return FixedTerms(x, names, terms, None if by_treatment else x)
+    weights = np.ones(len(x))
+    for name in ("iweights", "n_trials") if hasattr(model, "var_weights") else ("weights",):
+        weights = weights * getattr(model, name, 1)
+    return FixedTerms(x, names, terms, None if by_treatment else x, weights)
 
 
 def _written(factor: Any) -> str:

@@ -116,9 +116,13 @@ class Sandwich:
         if not (k and n_units > k and np.isfinite(scores).all()):
             return np.nan, np.nan
         centred = (scores - scores.mean(axis=0))[:, free]
-        squares = np.sum(centred @ np.linalg.inv(self.original.optimum.hessian[np.ix_(free, free)]) * centred, axis=1)
+        influences = centred @ np.linalg.inv(self.original.optimum.hessian[np.ix_(free, free)])
+        squares = np.sum(influences * centred, axis=1)
         if not squares.sum() > 0:
             return np.nan, np.nan
+        if n_parts > k:  # A parameter that one unit alone determines has scores of 0, whatever the criterion.
+            ratios = np.linalg.eigvals(influences.T @ centred).real
+            k = int(np.sum(ratios > tol.RANK * ratios.max()))
         # Fitting shrinks the scores, and so does centring those of a few groups.
         shrunk = min((n_units - k) / n_units, (n_parts - 1) / n_parts)
         satterthwaite = 2 * n_parts * squares.mean() ** 2 / max(squares.var(), tol.TINY)

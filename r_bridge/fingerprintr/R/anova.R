@@ -48,6 +48,12 @@ print.fp_anova <- function(x, digits = 4, ...) {
 }
 
 terms_of_fit <- function(fit, caller) {
+  if (inherits(fit, "aovlist")) {
+    stop(
+      "anova needs one set of coefficients, and an aov fit with Error() has a set for each stratum. Fit the same ",
+      "model by lmer(), with a random intercept for each stratum.", call. = FALSE
+    )
+  }
   described <- if (!inherits(fit, c("nls", "nlme", "nlmerMod"))) attempt(terms_in_frame(fit, caller))
   if (is.null(described)) {
     stop("anova needs a formula of linear terms, and this ", class(fit)[1], " fit shows none.", call. = FALSE)
@@ -64,7 +70,9 @@ terms_in_frame <- function(fit, caller) {
   }
   contrasts <- fit_contrasts(fit)
   if (inherits(fit, c("zeroinfl", "hurdle"))) contrasts <- contrasts$count
-  describe_terms(terms, frame, contrasts)
+  weights <- attempt(c(stats::na.omit(stats::weights(fit)))) # A binomial fit's have its trials.
+  if (!is.numeric(weights) || length(weights) != nrow(frame)) weights <- stats::model.weights(frame)
+  describe_terms(terms, frame, contrasts, weights)
 }
 
 # Those that have coefficients in the main linear predictor: no random ones, smooths, strata or clusters.
@@ -85,7 +93,7 @@ main_terms <- function(fit) {
 }
 
 # Their columns as the fit codes them, and with contrasts that sum to 0.
-describe_terms <- function(terms, frame, contrasts) {
+describe_terms <- function(terms, frame, contrasts, weights = NULL) {
   used <- names(named_variables(stats::delete.response(terms)))
   attr(frame, "terms") <- terms
   x <- stats::model.matrix(terms, frame, if (length(own <- contrasts[intersect(names(contrasts), used)])) own)
@@ -94,6 +102,7 @@ describe_terms <- function(terms, frame, contrasts) {
   one <- function(label) list(label = label, variables = rownames(factors)[factors[, label] > 0])
   list(
     x = x, names = colnames(x), centred = stats::model.matrix(terms, frame, if (length(sums)) sums),
-    assign = attr(x, "assign"), terms = lapply(attr(terms, "term.labels"), one)
+    assign = attr(x, "assign"), terms = lapply(attr(terms, "term.labels"), one),
+    weights = if (is.null(weights)) rep(1, nrow(x)) else as.numeric(weights)
   )
 }

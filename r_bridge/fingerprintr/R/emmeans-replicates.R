@@ -15,8 +15,8 @@ basis_replicates <- function(basis, asked, fit, result) {
     draws <- exact_replicates(result)[, names, drop = FALSE]
     if (any(is.infinite(draws))) {
       stop(
-        "Some replicates are infinite, and emmeans can combine those only while the result has its model. Bootstrap ",
-        "again.", call. = FALSE
+        "Some replicates are infinite, and emmeans can combine those only for a compiled model that the result still ",
+        "has. Bootstrap again, with the contrast as derived.", call. = FALSE
       )
     }
     draws

@@ -46,3 +46,10 @@ test_that("emmeans has the fit's estimates and the widths of the result's interv
   expect_error(emmeans::joint_tests(b), "Use anova")
   expect_error(emmeans::test(grid, joint = TRUE), "Use anova")
 })
+
+test_that("emmeans has the result's width where many resamples are separated", {
+  b <- fp_boot(glm(am ~ wt + hp, binomial, mtcars), 500, seed = 1)
+  found <- confint(suppressWarnings(emmeans::emtrends(b, ~1, var = "hp")))
+  expect_gt(mean(is.infinite(b$t[, "hp"])), 0.3)
+  expect_equal(found[[6]] - found[[5]], diff(confint(b)["hp", ]), tolerance = 0.02, ignore_attr = TRUE)
+})

@@ -27,7 +27,8 @@ test_that("anova has the F tests of a linear model, of either type", {
   summed <- update(fit, contrasts = list(f = "contr.sum", "factor(event)" = "contr.sum"))
   third <- drop1(summed, ~., test = "F")[-1, "Pr(>F)"]
   expect_lt(max(abs(fp_anova(fit, 3999, seed = 1, type = "III")$p_value - third)), 0.03)
-  second <- drop1(update(fit, . ~ . - f:factor(event)), test = "F")[2:3, "Pr(>F)"]
+  additive <- drop1(update(fit, . ~ . - f:factor(event)))[2:3, ]
+  second <- pf(additive[["Sum of Sq"]] / additive$Df / sigma(fit)^2, additive$Df, fit$df.residual, lower.tail = FALSE)
   found <- anova(fp_boot(fit, 20, seed = 1), nsim = 3999)
   expect_lt(max(abs(found$p_value[1:2] - second)), 0.03)
   expect_identical(found$df, c(2, 1, 1, 2))
@@ -49,12 +50,40 @@ test_that("anova has drop1's likelihood ratios, or Wald tests where a fit cannot
   expect_identical(anova(fp_gev(y ~ f + x, simulated, 20, seed = 1), nsim = 19)$df, c(2, 1))
 })
 
+test_that("anova counts a table's rows as its individuals", {
+  tallied <- as.data.frame(UCBAdmissions)
+  single <- tallied[rep(seq_len(nrow(tallied)), tallied$Freq), ]
+  found <- fp_anova(glm(Admit ~ Gender * Dept, binomial, tallied, weights = Freq), 19, seed = 1)
+  expected <- fp_anova(glm(Admit ~ Gender * Dept, binomial, single), 19, seed = 1, scheme = "case")
+  expect_equal(found$statistic / expected$statistic, rep(1, 3), tolerance = 0.1)
+})
+
+test_that("a level of one row has the fit's own interval and test, whatever the engine", {
+  data <- transform(simulated, lone = time == sort(time[event == 1])[40])
+  cox <- survival::coxph(survival::Surv(time, event) ~ x + lone, data)
+  for (fit in list(cox, glm(count ~ x + lone, quasipoisson, transform(data, count = count + 3)))) {
+    found <- confint(fp_boot(fit, 200, seed = 1))["loneTRUE", ]
+    expect_equal(found, confint.default(fit)["loneTRUE", ], tolerance = 0.02, ignore_attr = TRUE)
+  }
+  expect_warning(tests <- fp_anova(cox, 19, seed = 1), "trust the model's own covariance")
+  expect_equal(tests["lone", "statistic"], coef(summary(cox))["loneTRUE", "z"]^2, tolerance = 1e-4)
+})
+
+test_that("an end stays finite where the fit's own package gives infinite replicates", {
+  fit <- glm(y ~ arm, binomial, data.frame(arm = gl(2, 30), y = c(rep(0:1, 15), rep(1:0, c(2, 28)))))
+  b <- suppressWarnings(fp_boot(fit, 200, seed = 1, engine = "update"))
+  profiled <- suppressMessages(confint(fit))[2, 1] - b$t0[[2]]
+  expect_identical(confint(b, type = "percentile")[2, 1], -Inf)
+  expect_equal((confint(b)[2, 1] - b$t0[[2]]) / profiled, 1.5, tolerance = 0.34)
+})
+
 test_that("anova names what it cannot do", {
   b <- fp_boot(lm(y ~ x, simulated), 20, seed = 1)
   expect_error(anova(b, b), "use fp_lrt")
   expect_error(anova(b, type = 1), "2 or 3")
   expect_error(anova(replace(b, "id", "gone")), "Give the fit to fp_anova")
   expect_error(fp_anova(nls(y ~ a * x, simulated, c(a = 1))), "formula of linear terms")
+  expect_error(fp_anova(aov(yield ~ N + Error(block), npk)), "by lmer")
 })
 
 test_that("fp_power has curves over effects and cluster sizes, and shows the arms", {
