@@ -2,9 +2,10 @@
 
 Every seed has simulated data of its own. The learner is forced on. Each run asks for percentile and BCa intervals at
 90, 95 and 99%, and its error is the largest of all their endpoints', in bootstrap SD. Crossed factors have
-no jackknife, and get BC for BCa. Exits with 1 if a cell fails.
+no jackknife, and get BC for BCa. `INTERVAL=default` asks only for the default. Exits with 1 if a cell fails.
 """
 
+import os
 import sys
 import warnings
 from collections.abc import Callable
@@ -18,13 +19,15 @@ from scipy import special, stats
 
 import fingerprint_rs as fr
 from fingerprint_rs.api.fits import read_model
+from fingerprint_rs.api.result import report_of
 
 from .experiments import INTERCEPTS, MAXIMAL, maximal, ratings
 from .six_likelihoods import EXAMPLES
 
 Generator = np.random.Generator
 INTERVALS = [(level, method) for method in ("percentile", "bca") for level in (0.95, 0.9, 0.99)]
-DEFAULT = 0.95, "calibrated"
+if os.environ.get("INTERVAL") == "default":
+    INTERVALS = [(0.95, "calibrated")]
 
 
 def _clusters(rng: Generator, n: int, size: int, sd: tuple[float, float]) -> pd.DataFrame:
@@ -152,23 +155,22 @@ def run(make: Callable[[Generator], Any], seed: int) -> dict[str, float]:
     options: dict[str, Any] = {"rng": seed, "n_jobs": 1, "progress": False}
     auto, refit = (fr.bootstrap(model, method=m, **options) for m in (fr.Auto(always_learn=True), "refit"))
     first_share, errors, held = auto.refitted.mean(), [], []
-    for level, method in [*INTERVALS, DEFAULT]:
-        last_share = auto.refitted.mean()  # Before the default, which comes last.
+    spread = np.maximum(refit.to_frame(method="percentile")[["std_error"]].to_numpy(), 1e-300)
+    for level, method in INTERVALS:
         method = "bc" if method == "bca" and read_model(model).no_units else method
-        ours, exact = auto.to_frame(level, method), refit.to_frame(level, method)
-        a, b = (table[["lower", "upper"]].to_numpy() for table in (ours, exact))
-        spread = np.maximum(exact[["std_error"]].to_numpy(), 1e-300)
+        # The table would refit more, for its p-values.
+        ends, _, bounds = report_of(auto).endpoints(report_of(auto).request(level, method))
+        a, b = ends.T, refit.confint(level, method).to_numpy()
         gaps = np.where((np.isnan(a) & np.isnan(b)) | (a == b), 0, np.nan_to_num(np.abs(a - b), nan=np.inf))
         errors.append(np.max(gaps / np.nan_to_num(spread, nan=1e-300)))
         # A millionth of an SD is allowed for rounding.
-        held.append(np.mean(~(gaps > ours[["pred_lower", "pred_upper"]].to_numpy() + 1e-6 * spread)))
-    shares = {"first": first_share, "last": last_share}
-    return {"error": max(errors[:-1]), "default": errors[-1], "held": float(np.mean(held[:-1]))} | shares
+        held.append(np.mean(~(gaps > bounds.T + 1e-6 * spread)))
+    return {"error": max(errors), "held": float(np.mean(held)), "first": first_share, "last": auto.refitted.mean()}
 
 
 def main(wanted: list[str]) -> int:
-    print("| cell | seeds | within 0.01 SD | largest error | bound holds | refitted | after all six | default within |")
-    print("|---|---|---|---|---|---|---|---|")
+    print("| cell | seeds | within 0.01 SD | largest error | bound holds | refitted | at the end |")
+    print("|---|---|---|---|---|---|---|")
     failed = 0
     for name, make in (COMPILED | PYTHON).items():
         if not wanted or any(part in name for part in wanted):
@@ -176,13 +178,11 @@ def main(wanted: list[str]) -> int:
             runs = pd.DataFrame(Parallel(-1)(delayed(run)(make, seed) for seed in seeds))
             within, largest = (runs["error"] <= 0.01).mean(), runs["error"].max()
             shares = " | ".join(f"{runs[part].mean():.0%}" for part in ("first", "last"))
-            default = (runs["default"] <= 0.01).mean()
-            shares += f" | {default:.0%}"
             print(
                 f"| {name} | {len(runs)} | {within:.0%} | {largest:.4f} | {runs['held'].mean():.1%} | {shares} |",
                 flush=True,
             )
-            failed += min(within, default) < 0.95 or largest > 0.05
+            failed += within < 0.95 or largest > 0.05
     return int(failed > 0)
 
 

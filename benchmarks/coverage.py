@@ -6,6 +6,7 @@ over the profile likelihood's further end; and how many had no width. `SCHEME=de
 """
 
 import os
+import re
 import sys
 import warnings
 from contextlib import suppress
@@ -78,7 +79,7 @@ def fitted(make: Make, seed: int) -> Study:
         try:
             return make(rng)
         except ValueError as error:
-            if "no finite" not in str(error):
+            if not re.search("no finite|the likelihood is flat", str(error)):
                 raise
 
 

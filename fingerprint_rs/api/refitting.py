@@ -55,6 +55,7 @@ class RefittableReplicates(Replicates):
         self._jackknife = _Jackknife()
         self._pivots: dict[tuple[str, int | None], tuple[Run, Pivots]] = {}
         self._corrections = {}
+        self._reach_as_of: dict[str, int] = {}
 
     @property
     def state(self) -> State:
@@ -156,6 +157,9 @@ class RefittableReplicates(Replicates):
         if scale not in self._corrections:
             statistics, (left_out, strata) = partial(self.statistics.values, scale=scale), calibration.left_out
             self._corrections[scale] = Correction(statistics(left_out), strata, self._reach(scale))
+        elif calibration.solutions is not None and self._reach_as_of.get(scale) != self.n_exact:
+            self._corrections[scale] = self._corrections[scale].with_reach(self._reach(scale))
+        self._reach_as_of[scale] = self.n_exact
         return self._corrections[scale]
 
     def _reach(self, scale: str) -> Array:
@@ -208,7 +212,7 @@ class _OfCurve(RefittableReplicates):
     """It shares the refits of the `whole` bootstrap, and its further fits."""
 
     def __init__(self, whole: RefittableReplicates, curve: CurveStatistics) -> None:
-        vars(self).update(vars(whole), statistics=curve, accelerations={}, _pivots={}, _corrections={})
+        vars(self).update(vars(whole), statistics=curve, accelerations={}, _pivots={}, _corrections={}, _reach_as_of={})
 
     def biased(self) -> Mask:
         return np.zeros(len(self.names("variance")), dtype=bool)

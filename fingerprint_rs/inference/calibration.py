@@ -5,7 +5,7 @@ is run on those values, and the levels at which their own percentile interval wo
 statistic. Levels are held as *scores*, which are their normal quantiles.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -48,6 +48,12 @@ class Correction:
             for block in even_blocks(len(varying), _DRAWS):
                 table[:, varying[block]] = _of_the_mean(influences[:, block], self.strata)
         return table
+
+    def with_reach(self, reach: Array) -> "Correction":
+        """It shares the table, which is slow to make."""
+        twin = replace(self, reach=reach)
+        vars(twin)["_table"] = self._table
+        return twin
 
     def scores(self, nominal: Array) -> Array:
         """Rows of nominal scores, with a column for each statistic, as those of the quantiles to take."""

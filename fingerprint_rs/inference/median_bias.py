@@ -13,7 +13,7 @@ from ..engine.columns import Ordered, shares_below, standard_deviations
 from .replicates import Replicates
 
 _OFFSETS = np.linspace(-0.25, 0.25, 201)[:, None]  # Normal scores about the estimate's, whose quantiles make the line.
-_LOCAL = 1.5  # Errors near the estimate can be alike, and so move the line more than they do the mean of all.
+_LOCAL = 2.2  # The line has a fifth of the replicates, so their errors move it so much more than the mean of all.
 _FEWEST = 200  # Replicates. With fewer, the share is counted.
 
 
