@@ -13,7 +13,7 @@ from ..engine.columns import Ordered, shares_below, standard_deviations
 from .replicates import Replicates
 
 _OFFSETS = np.linspace(-0.25, 0.25, 201)[:, None]  # Normal scores about the estimate's, whose quantiles make the line.
-_LOCAL = 2.2  # The line has a fifth of the replicates, so their errors move it so much more than the mean of all.
+_LEAST_LOCAL = 1.5  # Errors near the estimate can be alike, and so move the line more than they do the mean of all.
 _FEWEST = 200  # Replicates. With fewer, the share is counted.
 
 
@@ -48,7 +48,20 @@ def verified_bias(replicates: Replicates, scale: str, gains: Array) -> Array:
     """
     values, estimate = replicates.values(scale), replicates.estimate(scale)
     counted, spreads = median_bias(Ordered(values), estimate).counted, standard_deviations(values)
-    gains = np.where(counted, 0, _LOCAL * gains / np.where(spreads > 0, spreads, np.inf))
-    unit = spreads / np.maximum(gains.max(axis=0), 1)
-    goal = replicates.goal(scale, multiples=(0.0,), thresholds=np.where(counted, estimate, np.nan), unit=unit)
-    return np.asarray(gains * replicates.verify(goal))
+    gains = np.where(counted, 0, gains / np.where(spreads > 0, spreads, np.inf))
+    while True:
+        local = _local_factor(replicates)
+        unit = spreads / np.maximum(local * gains.max(axis=0), 1)
+        goal = replicates.goal(scale, multiples=(0.0,), thresholds=np.where(counted, estimate, np.nan), unit=unit)
+        errors = replicates.verify(goal)
+        if _local_factor(replicates) == local:
+            return np.asarray(local * gains * errors)
+
+
+def _local_factor(replicates: Replicates) -> float:
+    """The line's error over the mean's.
+
+    Both have the learner's drift, which shrinks as more are refitted. The rest is noise, whose variance is five times
+    as large in the line, since that has a fifth of the replicates.
+    """
+    return max(float(np.sqrt(1 + 4 * replicates.state.refitted.mean())), _LEAST_LOCAL)
