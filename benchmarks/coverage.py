@@ -85,7 +85,8 @@ def fitted(make: Make, seed: int) -> Study:
 
 def spreads(result: fr.BootstrapResult, names: pd.Index) -> np.ndarray:
     """About each parameter's standard error, whatever its replicates at a bound or at infinity."""
-    distances = (result.replicates[names] - result.estimate[names]).abs().replace([0, np.inf], np.nan)
+    inside = result.replicates[names].replace(0, np.nan)
+    distances = (inside - result.estimate[names]).abs().replace([0, np.inf], np.nan)
     return 1.5 * distances.median().fillna(0.1).to_numpy()
 
 
