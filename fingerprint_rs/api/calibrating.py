@@ -160,7 +160,8 @@ class Calibration:
         except Unsuited:  # There is no jackknife, so only the bias is allowed for.
             return self.model.estimate[None], np.zeros(1, np.intp)
         strata = np.zeros(len(self.model.units), np.intp) if self.plan.strata is None else self.plan.strata
-        optima = leaving_out.few_groups(problem, strata, self.plan.draws.n_resamples, self.settings.workers)
+        is_mixed = bool(self.model.components.variances)
+        optima = leaving_out.few_groups(problem, strata, self.plan.draws.n_resamples, self.settings.workers, is_mixed)
         self._n_evaluations += optima.n_evaluations
         return optima.params, optima.strata
 

@@ -154,11 +154,11 @@ class RefittableReplicates(Replicates):
         calibration = self._calibration()
         if calibration.solutions is not None and not self.plan.draws_cases:
             return None
-        if scale not in self._corrections:
+        if (known := self._corrections.get(scale)) is None:
             statistics, (left_out, strata) = partial(self.statistics.values, scale=scale), calibration.left_out
             self._corrections[scale] = Correction(statistics(left_out), strata, self._reach(scale))
         elif calibration.solutions is not None and self._reach_as_of.get(scale) != self.n_exact:
-            self._corrections[scale] = self._corrections[scale].with_reach(self._reach(scale))
+            self._corrections[scale] = known.with_reach(self._reach(scale))
         self._reach_as_of[scale] = self.n_exact
         return self._corrections[scale]
 

@@ -84,12 +84,16 @@ class GroupOptima:
     n_evaluations: int
 
 
-def few_groups(problem: Problem, strata: Indices, n_resamples: int, workers: Workers) -> GroupOptima:
+def few_groups(
+    problem: Problem, strata: Indices, n_resamples: int, workers: Workers, is_mixed: bool = False
+) -> GroupOptima:
     """A jackknife that costs little beside the bootstrap, and is the same whatever its method.
 
-    Where a refit is dear or a group is small, the units' own derivatives stand in for it.
+    Where a refit is dear or a group is small, the units' own derivatives stand in for it. A mixed model's few clusters
+    are always refitted, so that every engine gives it the same interval.
     """
-    table = unit_derivatives(problem) if len(strata) > _FEW_GROUPS or not problem.cost.compiled else None
+    refits_each = len(strata) <= _FEW_GROUPS and (problem.cost.compiled or is_mixed)
+    table = None if refits_each else unit_derivatives(problem)
     most = _ENOUGH_GROUPS
     if table is None and not problem.cost.compiled:
         most = int(np.clip(n_resamples // _RESAMPLES_FOR_A_GROUP, _FEW_GROUPS, most))

@@ -273,7 +273,7 @@ def test_auto_through_lme4_keeps_the_promise():
 
 def test_the_default_interval_through_lme4_is_our_own():
     """A discrete response's solutions end between two jumps, and so differ by a little."""
-    for kind, formula, allowed in [("lmer", "y ~ x + (1 | g)", 0.02), ("glmer", "yes ~ x + (1 | g)", 0.15)]:
+    for kind, formula, allowed in [("lmer", "y ~ x + (1 | g)", 0.005), ("glmer", "yes ~ x + (1 | g)", 0.15)]:
         fits = (getattr(package, kind)(formula, counts_and_outcomes(15)) for package in (r_bridge, fr))
         assert endpoint_error(*(fr.bootstrap(fit, 100, rng=1) for fit in fits)) < allowed
 
