@@ -9,53 +9,23 @@ import sys
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from scipy import special, stats
+from scipy import stats
 
 import fingerprint_rs as fr
 from fingerprint_rs.api.fits import read_model
 
-from .measure import r_data
+from .trials import ROWS, binomial, cake, linear
 
 DATA_SETS = int(os.environ.get("DATA_SETS", "2000"))
 RESAMPLES = 399
-ALPHA, ROWS = 0.05, 20
+ALPHA = 0.05
 Fit = Callable[[np.random.Generator], Any]
-
-
-def linear(n: int, rng: np.random.Generator, effect: float = 0.0) -> Any:
-    """The intraclass correlation is 0.05."""
-    g = np.repeat(np.arange(n), ROWS)
-    y = rng.normal(effect * (g % 2) + rng.normal(0, 0.05**0.5, n)[g], 0.95**0.5)
-    return fr.lmer("y ~ x + (1 | g)", {"g": g, "x": g % 2, "y": y})
-
-
-def binomial(n: int, rng: np.random.Generator) -> Any:
-    """The clusters' variance is 0.25."""
-    g = np.repeat(np.arange(n), ROWS)
-    y = rng.binomial(1, special.expit(rng.normal(-0.5, 0.5, n)[g]))
-    return fr.glmer("y ~ x + (1 | g)", {"g": g, "x": g % 2, "y": y})
-
-
-@cache
-def _cakes() -> tuple[pd.DataFrame, np.ndarray, np.ndarray, np.ndarray]:
-    """With the means, the batters' codes and the two SDs of the fit without the interaction."""
-    cakes = r_data("cake", "lme4").astype({"temperature": "category"})
-    null = fr.lmer("angle ~ recipe + temperature + (1 | recipe:replicate)", cakes)
-    batters = cakes.groupby(["recipe", "replicate"]).ngroup().to_numpy()
-    spreads = np.array([null.params.iloc[-2] ** 0.5, null.params["sigma"]])
-    return cakes, null.predict(random_effects=False).to_numpy(), batters, spreads
-
-
-def cake(rng: np.random.Generator) -> Any:
-    cakes, means, batters, (between, within) = _cakes()
-    angles = rng.normal(means + rng.normal(0, between, batters.max() + 1)[batters], within)
-    return fr.lmer("angle ~ recipe * temperature + (1 | recipe:replicate)", cakes.assign(angle=angles))
 
 
 CELLS: dict[str, tuple[Fit, str]] = {
