@@ -14,10 +14,10 @@ from .measure import r_data
 ROWS = 20
 
 
-def linear(n: int, rng: np.random.Generator, effect: float = 0.0) -> Any:
+def linear(n: int, rng: np.random.Generator) -> Any:
     """The intraclass correlation is 0.05."""
     g = np.repeat(np.arange(n), ROWS)
-    y = rng.normal(effect * (g % 2) + rng.normal(0, 0.05**0.5, n)[g], 0.95**0.5)
+    y = rng.normal(rng.normal(0, 0.05**0.5, n)[g], 0.95**0.5)
     return fr.lmer("y ~ x + (1 | g)", {"g": g, "x": g % 2, "y": y})
 
 

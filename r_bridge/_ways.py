@@ -78,7 +78,8 @@ class ForeignFit:
 
     def _model(self, problem: Problem, simulating: RFunction | None = None) -> RefittedModel:
         params = pd.Series(self.own.estimate, self.described["names"], copy=True)
-        parts = self.title, self.sample, params, self.described["loglik"][0], self.own, problem
+        reported = partial(self._covariance, params.index)
+        parts = self.title, self.sample, params, self.described["loglik"][0], self.own, problem, reported
         model: RefittedModel
         if (noise := self.described["noise"]) is not None:
             model = NoisyModel(*parts)
@@ -89,7 +90,6 @@ class ForeignFit:
             model.simulating = RFitter(simulating, self.fitter.cost, None)
         else:
             model = RefittedModel(*parts)
-        model.reported = partial(self._covariance, params.index)
         return model
 
     def _covariance(self, names: pd.Index) -> Array:
@@ -148,9 +148,7 @@ class ForeignFit:
         self.probes.require(lambda batch: model.components.convert(refits(batch), "variance")[:, places])
         if not found.get("case_only", [0])[0]:
             return model
-        reweighted = Reweighted(model)
-        reweighted.reported = self._covariance(model.params.index)
-        return reweighted
+        return Reweighted(model, partial(self._covariance, model.params.index))
 
 
 def _ours(found: dict[str, Any], design: Design) -> MixedModel | LeastSquaresModel:

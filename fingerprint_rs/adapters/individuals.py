@@ -1,6 +1,6 @@
 """A model that can only be reweighted, and whose rows may each stand for several individuals."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..core import Array, Function, Indices, limits
-from ..engine.protocol import Likelihood, Problem
+from ..engine.protocol import Problem
 from ..engine.wrappers import Decoded
 from ..models.base import Model
 from ..models.capabilities import HasResiduals, RefitsResponses, Simulates, Unsuited
@@ -22,10 +22,11 @@ class Reweighted(Model):
         (Simulates, HasResiduals, RefitsResponses), "a quasi-likelihood gives its response no distribution"
     )
 
-    reported: Array | None = None
-    """The fit's own covariance, which has a dispersion that the likelihood lacks."""
-
-    def __init__(self, inner: Model, sample: Sample | None = None, problem: Problem | None = None) -> None:
+    def __init__(
+        self, inner: Model, reported: Callable[[], Array], sample: Sample | None = None, problem: Problem | None = None
+    ) -> None:
+        """`reported` gives the fit's own covariance, which may have a dispersion that the likelihood lacks."""
+        self._reported = reported
         self.inner, self.problem, self.components = inner, problem or inner.case_problem(), inner.components
         self.takes_fractions, self.caution, self.case_note = inner.takes_fractions, inner.caution, inner.case_note
         self.copies_note, self.biased = inner.copies_note, inner.biased
@@ -33,11 +34,10 @@ class Reweighted(Model):
 
     @property
     def covariance(self) -> Array:  # type: ignore[override]
-        known = isinstance(self.inner.problem, Likelihood)
-        return self.inner.covariance if known else np.full((len(self.params),) * 2, np.nan)
+        return self.inner.covariance
 
     def assumed_covariance(self) -> Array:
-        return self.inner.assumed_covariance() if self.reported is None else self.reported
+        return self._reported()
 
     @property
     def bounds(self) -> Array:
@@ -91,7 +91,8 @@ class Individuals(Reweighted):
         self.frequencies = frequencies.astype(np.intp)
         self.rows = np.repeat(np.arange(len(frequencies)), self.frequencies)
         sample = _Counted(self.rows, pd.RangeIndex(len(self.rows)))
-        super().__init__(inner, sample, Decoded(inner.case_problem(), _Tally(self.frequencies), len(frequencies)))
+        problem = Decoded(inner.case_problem(), _Tally(self.frequencies), len(frequencies))
+        super().__init__(inner, inner.assumed_covariance, sample, problem)
         self.case_note = 'The weights were taken as frequencies. To draw whole rows, give weights = "sampling".'
         tallied = "its weights count individuals, and a row cannot hold a new response for each of them"
         self.lacking = {**getattr(inner, "lacking", {}), **dict.fromkeys(Reweighted.lacking, tallied)}

@@ -106,17 +106,24 @@ class RefittedModel(Model):
     )
     no_case = ""
     """Why its units cannot be drawn one by one, if so, and what to do."""
-    reported: Callable[[], Array]
-    """It asks the fit's own package for the covariance."""
 
     def __init__(
-        self, title: str, sample: Sample, params: pd.Series, loglik: float, own: FitterProblem, problem: Any
+        self,
+        title: str,
+        sample: Sample,
+        params: pd.Series,
+        loglik: float,
+        own: FitterProblem,
+        problem: Any,
+        reported: Callable[[], Array],
     ) -> None:
+        """`reported` asks the fit's own package for the covariance."""
+        self._reported = reported
         self.own, self.problem, self.components = own, problem, _components(list(params.index))
         super().__init__(title, sample, params, loglik)
 
     def assumed_covariance(self) -> Array:
-        return self.reported()
+        return self._reported()
 
     def case_problem(self) -> Problem:
         if self.no_case:

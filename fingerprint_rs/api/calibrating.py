@@ -6,14 +6,14 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ..core import Array, Indices, Transform, one_blas_thread, tolerances as tol, warn
+from ..core import Array, Indices, Transform, one_blas_thread, warn
 from ..engine.journal import ASIDE
 from ..engine.protocol import OK
 from ..engine.run import Goal, Run
 from ..inference import leaving_out
 from ..inference.inversion import AT_A_JUMP, TRIAL, Inversion, inversion, require_mostly_solved
-from ..inference.reach import Fit, rest_on_few
-from ..inference.studentized import delta_method
+from ..inference.reach import Fit, units_behind
+from ..inference.studentized import delta_method, difference_steps
 from ..models.base import Model
 from ..models.capabilities import Simulates, Unsuited
 from ..models.estimators import Simulations
@@ -111,7 +111,7 @@ class Calibration:
         if not (self.plan.draws_cases and (simulates_units(model) or model.components.variances)):
             return False
         many = _MANY_EXTREMES if isinstance(model, ExtremesModel) else _MANY_UNITS
-        if model.evidence[0] < many or rest_on_few(self.run.params).any():
+        if model.evidence[0] < many or np.isfinite(units_behind(self.run.params, self.run.params)).any():
             return True
         return bool((model.estimate[list(model.components.variances)] == 0).any())
 
@@ -179,8 +179,7 @@ class Calibration:
     def standard_errors(self, statistics: Transform) -> Array:
         """If the model is right. NaN where it does not tell."""
         estimate, covariance = self.model.estimate, self._covariance
-        steps = tol.GRADIENT_STEP * np.nan_to_num(np.sqrt(np.diag(covariance)), posinf=0)
-        steps += tol.CANCELLED * np.abs(estimate) + tol.TINY
+        steps = difference_steps(estimate, np.sqrt(np.diag(covariance)))
         return np.asarray(delta_method(statistics, estimate[None], covariance[None], steps)[0])
 
     def _deviances(self, params: Array) -> Array | None:

@@ -11,7 +11,7 @@ from ..engine.columns import quantiles, standard_deviations
 from ..engine.methods import Auto, Refit
 from ..engine.run import Goal, Run
 from ..inference import leaving_out, reach
-from ..inference.calibration import Correction
+from ..inference.calibration import Correction, Levels
 from ..inference.replicates import Replicates, State, gather_counts
 from ..inference.statistics import CurveStatistics, Statistics
 from ..inference.studentized import FEWEST_TO_PREDICT, Pivots
@@ -54,8 +54,8 @@ class RefittableReplicates(Replicates):
         self.calibration = None if model is None else Calibration(model, plan, settings, run)
         self._jackknife = _Jackknife()
         self._pivots: dict[tuple[str, int | None], tuple[Run, Pivots]] = {}
-        self._corrections = {}
-        self._reach_as_of: dict[str, int] = {}
+        self._levels = {}
+        self._reaches: dict[tuple[str, int], Array] = {}
 
     @property
     def state(self) -> State:
@@ -154,13 +154,14 @@ class RefittableReplicates(Replicates):
         calibration = self._calibration()
         if calibration.solutions is not None and not self.plan.draws_cases:
             return None
-        if (known := self._corrections.get(scale)) is None:
-            statistics, (left_out, strata) = partial(self.statistics.values, scale=scale), calibration.left_out
-            self._corrections[scale] = Correction(statistics(left_out), strata, self._reach(scale))
-        elif calibration.solutions is not None and self._reach_as_of.get(scale) != self.n_exact:
-            self._corrections[scale] = known.with_reach(self._reach(scale))
-        self._reach_as_of[scale] = self.n_exact
-        return self._corrections[scale]
+        if scale not in self._levels:
+            left_out, strata = calibration.left_out
+            self._levels[scale] = Levels(self.statistics.values(left_out, scale), strata)
+        # A reach by the solutions follows every refit. One by the likelihood costs calls, and is found once.
+        as_of = scale, 0 if calibration.solutions is None else self.n_exact
+        if as_of not in self._reaches:
+            self._reaches[as_of] = self._reach(scale)
+        return Correction(self._levels[scale], self._reaches[as_of])
 
     def _reach(self, scale: str) -> Array:
         estimate, values = self.estimate(scale), self.values(scale)
@@ -173,7 +174,8 @@ class RefittableReplicates(Replicates):
         dof = max(calibration.model.n_obs - len(self.param_names), 1)
         with one_blas_thread():
             distances = reach.by_likelihood(calibration.fit, self.run.params, statistics)
-            return reach.with_errors(distances, estimate, values, partial(calibration.standard_errors, statistics), dof)
+            errors = partial(calibration.standard_errors, statistics)
+            return reach.with_errors(distances, estimate, values, self.run.params, errors, dof)
 
     def bounds(self, scale: str) -> Array:
         estimate = self.run.problem.estimate
@@ -212,7 +214,7 @@ class _OfCurve(RefittableReplicates):
     """It shares the refits of the `whole` bootstrap, and its further fits."""
 
     def __init__(self, whole: RefittableReplicates, curve: CurveStatistics) -> None:
-        vars(self).update(vars(whole), statistics=curve, accelerations={}, _pivots={}, _corrections={}, _reach_as_of={})
+        vars(self).update(vars(whole), statistics=curve, accelerations={}, _pivots={}, _levels={}, _reaches={})
 
     def biased(self) -> Mask:
         return np.zeros(len(self.names("variance")), dtype=bool)

@@ -90,8 +90,8 @@ def _calibration_parts(replicates: RefittableReplicates) -> dict[str, Any]:
     for scale in _SCALES:
         parts[f"solutions_{scale}"] = replicates.solutions(scale)
         if (correction := replicates.correction(scale)) is not None:
-            parts |= {f"left_out_{scale}": correction.left_out, f"reach_{scale}": correction.reach}
-            parts["group_strata"] = correction.strata
+            parts |= {f"left_out_{scale}": correction.levels.left_out, f"reach_{scale}": correction.reach}
+            parts["group_strata"] = correction.levels.strata
     assert replicates.calibration is not None
     if (solutions := replicates.calibration.solutions) is not None:
         parts["solutions_are_exact"] = np.array(solutions.run.refitted.all())

@@ -79,7 +79,7 @@ class Corrected:
     def corrected(self, scores: Array) -> Array:
         from scipy.special import ndtri
 
-        return np.where(self.on_bound, scores, self.correction.scores(scores) + 2 * ndtri(self.share))
+        return np.where(self.on_bound, scores, self.correction.levels.scores(scores) + 2 * ndtri(self.share))
 
     def at(self, scores: Array) -> Array:
         """The replicates' quantiles at scores that need no correction."""

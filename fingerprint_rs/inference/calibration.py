@@ -5,7 +5,7 @@ is run on those values, and the levels at which their own percentile interval wo
 statistic. Levels are held as *scores*, which are their normal quantiles.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -28,15 +28,13 @@ _DRAWS, _FEWER_DRAWS, _MANY_GROUPS = 10_000, 4_000, 50
 
 
 @dataclass(frozen=True)
-class Correction:
-    """What the replicates of some statistics need, to give their calibrated interval."""
+class Levels:
+    """The levels at which to take some statistics' quantiles, as their jackknife tells."""
 
     left_out: Array
     """Groups of units x statistics: their values without each."""
     strata: Indices
     """Each group's."""
-    reach: Array
-    """As `reach` describes it."""
 
     @cached_property
     def _table(self) -> Array:
@@ -49,15 +47,18 @@ class Correction:
                 table[:, varying[block]] = _of_the_mean(influences[:, block], self.strata)
         return table
 
-    def with_reach(self, reach: Array) -> "Correction":
-        """It shares the table, which is slow to make."""
-        twin = replace(self, reach=reach)
-        vars(twin)["_table"] = self._table
-        return twin
-
     def scores(self, nominal: Array) -> Array:
         """Rows of nominal scores, with a column for each statistic, as those of the quantiles to take."""
         return looked_up(nominal, SCORES, self._table)
+
+
+@dataclass(frozen=True)
+class Correction:
+    """What the replicates of some statistics need, to give their calibrated interval."""
+
+    levels: Levels
+    reach: Array
+    """As `reach` describes it."""
 
 
 def looked_up(wanted: Array, grid: Array, table: Array) -> Array:

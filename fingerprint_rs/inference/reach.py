@@ -17,7 +17,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core import Array, Mask, Transform, quietly
-from ..engine.columns import quantiles
+from ..engine.columns import quantiles, standard_deviations
 
 USUAL_SCORE = 1.96
 """That of a 95% interval."""
@@ -95,28 +95,52 @@ def by_likelihood(fit: Fit, params: Array, statistics: Transform) -> Array:
     return distances
 
 
-def rest_on_few(values: Array) -> Mask:
-    """Which statistics are often left undetermined, by resamples that have a value for some other."""
-    missing = np.isnan(values)
-    return np.asarray(np.sum(missing & ~missing.all(axis=1, keepdims=True), axis=0) > _OFTEN * len(values))
+@quietly()
+def units_behind(values: Array, params: Array) -> Array:
+    """How many units each statistic rests on, from how often a resample lacks them all. Infinite for over five.
+
+    Such a resample leaves some parameter undetermined. One that has no parameter at all has failed.
+    """
+    undetermined = np.isnan(params)
+    lacks_some = undetermined.any(axis=1, keepdims=True) & ~undetermined.all(axis=1, keepdims=True)
+    shares = np.mean(np.isnan(values) & lacks_some, axis=0)
+    return np.where(shares > _OFTEN, np.maximum(np.round(-np.log(shares)), 1), np.inf)
 
 
 @quietly()
-def with_errors(distances: Array, estimate: Array, values: Array, errors: Callable[[], Array], dof: int) -> Array:
-    """The same reach, where the model's standard `errors` fill its gaps. They have `dof` degrees of freedom.
+def by_few_units(values: Array, params: Array) -> Array:
+    """The reach where nothing but the replicates is known. A statistic of few units gets Student's interval of those.
 
-    Every resample that has a level of one row has the same row, and so shows nothing of that level's error.
+    Every resample that has a level of one row has the same row, and shows nothing of its error. So its ends are
+    infinite.
     """
     from scipy.special import ndtr, stdtrit
 
-    few = rest_on_few(values)
+    distances, units = unlimited(values.shape[1]), units_behind(values, params)
+    few = np.isfinite(units)
+    dof = units[few] - 1
+    errors = standard_deviations(values[:, few]) * np.sqrt(units[few] / dof)
+    student = stdtrit(dof, ndtr(REACH_SCORES[1:, None])) * errors
+    distances[0][:, 1:, few] = np.where(dof > 0, np.nan_to_num(student), np.inf)
+    return distances
+
+
+@quietly()
+def with_errors(
+    distances: Array, estimate: Array, values: Array, params: Array, errors: Callable[[], Array], dof: int
+) -> Array:
+    """The same reach, where the model's standard `errors` fill its gaps. They have `dof` degrees of freedom."""
+    from scipy.special import ndtr, stdtrit
+
+    few = np.isfinite(units_behind(values, params))
     infinite = np.array([np.isneginf(values).any(axis=0), np.isposinf(values).any(axis=0)])
     unheld = infinite & np.isinf(distances[1]).all(axis=1) & np.isfinite(estimate)
     if not (few.any() or unheld.any()):
         return distances
     own = np.outer(stdtrit(dof, ndtr(REACH_SCORES)), errors())
     known = np.isfinite(own).all(axis=0)
-    least = np.where(few & known, np.maximum(distances[0], own), distances[0])
+    floor = np.where(known, own, by_few_units(values, params)[0])
+    least = np.where(few, np.maximum(distances[0], floor), distances[0])
     wide = SLACK * np.maximum(own, np.outer(REACH_SCORES, _robust_spreads(values - estimate)))
     return np.array([least, np.where((unheld & known)[:, None], wide, distances[1])])
 

@@ -15,9 +15,9 @@ from ..engine.workers import even_blocks
 from ..models.scales import VarianceComponents
 from ..optimise.objective import unbounded
 from ..schemes.streams import multinomial_counts
-from .calibration import Correction
+from .calibration import Correction, Levels
 from .leaving_out import acceleration, influence_values
-from .reach import unlimited
+from .reach import by_few_units, unlimited
 from .statistics import CurveStatistics
 
 
@@ -59,7 +59,7 @@ class Replicates:
         self.param_names, self.weights = header["param_names"], arrays.get("weights")
         params, statuses = arrays["values_variance"][:, : len(self.param_names)], np.array(header["statuses"], object)
         about = (header[name] for name in ("n_evaluations", "verified", "note", "cautions"))
-        self._corrections: dict[str, Correction | None] = {}
+        self._levels: dict[str, Levels] = {}
         self._state = State(params, statuses[arrays["status"]], arrays["refitted"], arrays.get("predicted"), *about)
 
     @property
@@ -132,14 +132,12 @@ class Replicates:
 
     def correction(self, scale: str) -> Correction | None:
         """What the replicates need for the calibrated interval. None if the solutions alone make it."""
-        if scale not in self._corrections:
-            if f"solutions_{scale}" in self.arrays and "group_strata" not in self.arrays:
-                return None
+        if f"solutions_{scale}" in self.arrays and "group_strata" not in self.arrays:
+            return None
+        if scale not in self._levels:
             strata = self._need("group_strata", "a calibrated interval").astype(np.intp)
-            self._corrections[scale] = Correction(
-                self.arrays[f"left_out_{scale}"], strata, self.arrays[f"reach_{scale}"]
-            )
-        return self._corrections[scale]
+            self._levels[scale] = Levels(self.arrays[f"left_out_{scale}"], strata)
+        return Correction(self._levels[scale], self.arrays[f"reach_{scale}"])
 
     def of_curve(self, curve: CurveStatistics) -> "Replicates":
         """The same resamples, with a curve's values for their only statistics."""
@@ -149,14 +147,18 @@ class Replicates:
                 arrays[f"{part}_variance"] = curve.values(arrays[f"{part}_variance"][:, :k])
         arrays["estimate_variance"] = curve.values(self.held()[1][None])[0]
         n = len(curve.names())
-        arrays |= {"biased": np.zeros(n, dtype=bool), "bounds_variance": unbounded(n), "reach_variance": unlimited(n)}
+        arrays |= {"biased": np.zeros(n, dtype=bool), "bounds_variance": unbounded(n)}
+        if "solutions_variance" in arrays:
+            arrays["reach_variance"] = unlimited(n)
+        else:
+            arrays["reach_variance"] = by_few_units(arrays["values_variance"], self.state.params)
         arrays.pop("acceleration_variance", None)
         if "jackknife_variance" in arrays:
             influences = influence_values(arrays["jackknife_variance"], arrays["jackknife_strata"])
             arrays["acceleration_variance"] = acceleration(influences)
         view = copy(self)
         view.header, view.arrays = self.header | {"names": {"variance": curve.names()}}, arrays
-        view._corrections = {}  # noqa: SLF001
+        view._levels = {}  # noqa: SLF001
         return view
 
     def counts(self) -> np.ndarray:

@@ -149,11 +149,9 @@ class Report:
         return [*lines, *self._biased(), *state.cautions.splitlines()]
 
     def _biased(self) -> list[str]:
+        """The reason is among the cautions."""
         names = np.array(self.replicates.names("variance"))[self.replicates.biased()]
-        if not len(names):
-            return []
-        is_explained = all(name in self.replicates.state.cautions for name in names)
-        return [f"There is no interval for {', '.join(names)}{'' if is_explained else ', which this scheme biases'}."]
+        return [f"There is no interval for {', '.join(names)}."] if len(names) else []
 
     def _missing_and_infinite(self) -> list[str]:
         """The lines that tell why some statistic lacks replicates, a standard error or an interval."""

@@ -24,6 +24,12 @@ FEWEST_TO_PREDICT = 25
 """With fewer nested resamples than this, one poor guess can halve a standard error, so every pivot is refitted."""
 
 
+def difference_steps(estimate: Array, spreads: Array) -> Array:
+    """Steps for `delta_method`: small beside each parameter's spread, and large beside its rounding."""
+    steps = tol.GRADIENT_STEP * np.nan_to_num(spreads, posinf=0)
+    return np.asarray(steps + tol.CANCELLED * np.abs(estimate) + tol.TINY)
+
+
 def delta_method(statistics: Transform, params: Array, covariances: Array, steps: Array) -> Array:
     """Rows of standard errors. It is NaN for a statistic that depends on a parameter which has none."""
     n, k = params.shape
@@ -56,8 +62,8 @@ class Pivots:
         self._model = model
         self.statistics, self.compiled = partial(statistics.values, scale=scale), statistics.derived is None
         shown = statistics.covariances.convert(run.params, "variance")  # Stand-ins have no say in the steps.
-        steps = tol.GRADIENT_STEP * np.nan_to_num(standard_deviations(shown))
-        self.steps, errors = steps + tol.CANCELLED * np.abs(estimate) + tol.TINY, np.full(len(spread), np.nan)
+        self.steps = difference_steps(estimate, standard_deviations(shown))
+        errors = np.full(len(spread), np.nan)
         if n_inner is None and isinstance(run.problem, Likelihood):
             with one_blas_thread():
                 errors = delta_method(self.statistics, estimate[None], model.covariance[None], self.steps)[0]

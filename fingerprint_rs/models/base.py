@@ -111,14 +111,13 @@ class Model(ABC):
     @cached_property
     def covariance(self) -> Array:
         """The parameters' under the model, and NaN for those that have none."""
-        assert isinstance(self.problem, Likelihood)
+        if not isinstance(self.problem, Likelihood):
+            return np.full((len(self.params),) * 2, np.nan)
         return self.problem.covariances(np.ones((1, self.n_weights)), self.estimate[None])[0][0]
 
     def assumed_covariance(self) -> Array:
-        """The same, or for another package's fit the one that it reports. Any model has this, if only as NaN."""
-        if isinstance(self.problem, Likelihood):
-            return self.covariance
-        return np.full((len(self.params),) * 2, np.nan)
+        """The same, or for another package's fit the one that it reports."""
+        return self.covariance
 
     @property
     def std_errors(self) -> pd.Series:

@@ -236,7 +236,7 @@ class Wild:
         def respond(numbers: Array) -> Array:
             return parts.mean + marginal * by_row(np.array(law[0])[np.searchsorted(law[1], numbers)])
 
-        note = "The wild bootstrap holds for the fixed effects, and not for the variances." if parts.effects else ""
-        if note:
+        note = "The wild bootstrap holds for the fixed effects, and not for the variances." if model.spreads else ""
+        if parts.effects:
             warn(note)
         return _plan(model, n_resamples, key, Simulator(len(model.units), respond), note=note, biased=model.spreads)

@@ -88,11 +88,12 @@ def table_of_terms(
         raise ValueError(f"type must be 2 or 3, not {kind!r}.")
     if not terms.terms:
         raise ValueError("The model has no fixed term but its intercept, so there is nothing to test.")
+    if scheme is None:
+        scheme = "parametric" if _can_simulate(model, terms) else "case"
+    scheme = choice("scheme", scheme, ("parametric", "residual", "case"))
     with refusing("anova"):
         hypotheses = terms.hypotheses(int(kind))
-        if scheme is None:
-            scheme = "parametric" if _can_simulate(model, terms) else "case"
-        if choice("scheme", scheme, ("parametric", "residual", "case")) == "case":
+        if scheme == "case":
             rows, test = _wald_tests(model, terms, hypotheses, n_resamples, settings), _WALD
         else:
             rows, test = _ratio_tests(model, terms, hypotheses, scheme, n_resamples, settings), _LIKELIHOOD_RATIO

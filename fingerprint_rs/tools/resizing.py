@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core import Array, Indices, limits, whole_number
+from ..core import Array, Indices, Mask, limits, whole_number
 from ..models.conditioning import orthogonalise
 from ..models.design import Design, Grouping
 from ..models.response import Response
@@ -83,8 +83,8 @@ def arms(design: Design, tested: list[str]) -> dict[str, int]:
     predictors = design.predictors
     x = predictors.fixed[:, [predictors.fixed_names.index(name) for name in tested]]
     for factor in sorted(predictors.groupings, key=lambda each: len(each.labels)):
-        by_level = x[_first_rows(factor)]
-        if (by_level[factor.codes] == x).all():
+        by_level, constant = _by_level(x, factor)
+        if constant.all():
             values, counts = np.unique(by_level, axis=0, return_counts=True)
             labels = (
                 ", ".join(f"{name}={value:.3g}" for name, value in zip(tested, row, strict=True)) for row in values
@@ -98,8 +98,7 @@ def require_spare_clusters(design: Design, tested: list[str]) -> None:
     """A term that goes to whole clusters is tested against how they vary within its arms."""
     predictors = design.predictors
     for factor in predictors.groupings:
-        by_level = predictors.fixed[_first_rows(factor)]
-        constant = (by_level[factor.codes] == predictors.fixed).all(axis=0)
+        by_level, constant = _by_level(predictors.fixed, factor)
         is_between = constant[np.isin(predictors.fixed_names, tested)].all()
         if is_between and len(orthogonalise(by_level[:, constant]).kept) == len(factor.labels):
             raise ValueError(
@@ -110,6 +109,12 @@ def require_spare_clusters(design: Design, tested: list[str]) -> None:
 
 def _first_rows(factor: Grouping) -> Indices:
     return np.unique(factor.codes, return_index=True)[1]
+
+
+def _by_level(x: Array, factor: Grouping) -> tuple[Array, Mask]:
+    """Each level's first row of `x`, and which columns are constant within every level."""
+    firsts = x[_first_rows(factor)]
+    return firsts, np.asarray((firsts[factor.codes] == x).all(axis=0))
 
 
 def _conditions(x: Array) -> Indices:
@@ -143,8 +148,8 @@ def _repeated(design: Design, name: str, n_levels: int, settled: list[str], test
     homes = np.zeros(len(first), np.intp)
     for outer in (each for each in map(design.factor, settled) if each.contains(factor)):
         homes = outer.codes[first]
-    constant = (old.fixed[first][factor.codes] == old.fixed).all(axis=0)
-    turns = _turns(old.fixed[first][:, constant], np.isin(old.fixed_names, tested)[constant], homes)
+    by_level, constant = _by_level(old.fixed, factor)
+    turns = _turns(by_level[:, constant], np.isin(old.fixed_names, tested)[constant], homes)
     more = np.flatnonzero(np.isin(factor.codes, np.argsort(turns, kind="stable")[:n_more]))
     whole = np.arange(len(factor.codes))
     rows = np.concatenate([np.tile(whole, n_copies), more])

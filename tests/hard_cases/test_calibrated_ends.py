@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from helpers import endpoint_error
 from scipy import optimize, special, stats
@@ -98,6 +99,34 @@ def test_a_level_of_one_row_among_many_has_students_interval(fitter):
     boot = fr.bootstrap(model, 1000, rng=1)
     assert np.ptp(boot.confint(method="percentile").iloc[1]) < 0.5
     np.testing.assert_allclose(boot.confint().iloc[1], line.conf_int().loc["lone"], atol=0.3)
+
+
+def test_a_band_of_one_point_has_the_width_of_its_rare_level(tmp_path):
+    data = pd.DataFrame({"lone": 1.0 * (np.arange(600) == 0), "y": np.random.default_rng(0).normal(size=600)})
+    line = smf.glm("y ~ lone", data.assign(y=np.exp(data["y"] / 4)), family=sm.families.Gamma(sm.families.links.Log()))
+    boot = fr.bootstrap(line.fit(), 500, method="refit", rng=1)
+    band = boot.band(lambda params: {"effect": params["lone"]})
+    np.testing.assert_allclose(band[["lower", "upper"]].iloc[0], boot.confint().loc["lone"], atol=0.02)
+    assert np.ptp(band[["lower", "upper"]].iloc[0]) > 0.9 * np.ptp(line.fit().conf_int().loc["lone"])
+    boot.save(tmp_path / "result.npz")
+    loaded = fr.load(tmp_path / "result.npz").band(lambda params: {"effect": params["lone"]})
+    assert loaded["lower"].item() <= band["lower"].item() < band["upper"].item() <= loaded["upper"].item()
+
+
+@pytest.mark.parametrize("size", [1, 2, 3, 4])
+def test_a_rare_group_of_a_statistic_has_students_interval(size):
+    """There is no model to give a standard error."""
+    data = pd.DataFrame({"rare": np.arange(200) < size, "y": np.random.default_rng(0).normal(size=200)})
+    model = fr.statistic(lambda d: np.array([d["y"].mean(), d["y"][d["rare"]].mean()]), data)
+    boot = fr.bootstrap(model, 1000, rng=1)
+    ends = boot.confint().to_numpy()
+    np.testing.assert_allclose(ends[0], stats.ttest_1samp(data["y"], 0).confidence_interval(), atol=0.03)
+    if size == 1:
+        assert ends[1].tolist() == [-np.inf, np.inf]
+        assert boot.pvalues().iloc[1] > 0.99
+    else:
+        exact = stats.ttest_1samp(data["y"][:size], 0).confidence_interval()
+        assert np.ptp(ends[1]) == pytest.approx(np.ptp(exact), rel=0.2)
 
 
 def test_an_end_beyond_every_replicate_grows_with_the_level_and_not_with_their_number():

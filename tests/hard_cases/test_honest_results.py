@@ -53,7 +53,7 @@ def test_a_statistic_that_the_scheme_biases_has_no_interval(formula, options, sc
         table = result.to_frame(0.8, "basic")[["bias", "std_error", "lower", "upper"]]
         assert table.loc[[*biased, "d"]].isna().all(axis=None)
         assert table.drop([*biased, "d"]).notna().all(axis=None)
-        assert f"no interval for {', '.join(biased)}, d," in result.summary()
+        assert f"no interval for {', '.join(biased)}, d." in result.summary()
     with pytest.raises(ValueError, match="scheme biases"):
         boot.predict(CROSSED.head(1), interval="prediction")
     with pytest.raises(ValueError, match="scheme biases"):

@@ -14,7 +14,7 @@ from ...engine.protocol import OK
 from ...engine.workers import Workers
 from ...inference import reach
 from ...inference.calibrated_ends import Corrected, Solved, by_rank, outermost, scores_of
-from ...inference.calibration import Correction
+from ...inference.calibration import Correction, Levels
 from ...inference.inversion import TRIAL, Inversion, inversion, require_mostly_solved
 from ...inference.leaving_out import few_groups
 from ...models.capabilities import Unsuited
@@ -52,7 +52,7 @@ class CalibratedSite:
                 distances = reach.by_solutions(estimate, values, solutions)
             strata = np.zeros(len(self.problem.data.y), np.intp)
             left_out = few_groups(self.problem, strata, self.n_resamples, Workers(1, progress=False))
-            correction = Correction(self.levels(left_out.params), left_out.strata, distances)
+            correction = Correction(Levels(self.levels(left_out.params), left_out.strata), distances)
             parts.append(Corrected.of(values, estimate, unbounded(len(estimate)), correction))
         return outermost(estimate, parts, scores_of(self.tails, len(estimate))), values
 

@@ -13,7 +13,8 @@
 #   late        whether it computes bases such as poly() only after it has dropped rows
 #   by_row      a function of a fit that gives something with a value for each row, if not the residuals
 #   spare       arguments that spare a refit the work of its standard errors
-#   errors      a function of a fit that gives its standard errors; and `with_errors`, the arguments that it needs
+#   covariance  a function of a fit that gives its estimates' covariance; and `with_errors`, the arguments that it needs
+#   unscaled    the same for a covariance that shows separation, if that one does not
 #   telling     a pattern of the warnings that mark a resample even if the original fit gives them too
 #   restart     the arguments with which a refit that has failed is tried again
 #   noise       a function of a fit that gives each row's `mean` and `spread`, if its rows are these plus noise
@@ -123,7 +124,7 @@ fp_adapter.glmmTMB <- function(fit, ...) {
   plain <- !length(fit$modelInfo$reStruc$condReStruc)
   found <- list(
     coefficients = glmmtmb_coefficients, spare = list(se = FALSE),
-    errors = glmmtmb_errors, with_errors = list(se = TRUE)
+    covariance = glmmtmb_covariance, with_errors = list(se = TRUE)
   )
   c(found, if (plain) list(compiled = function() describe_fit(fit)))
 }
@@ -142,7 +143,7 @@ adapter_of <- function(fit, given = fp_adapter(fit)) {
   if (!is.list(given)) stop("fp_adapter() must return a list for the class ", class(fit)[1], ".", call. = FALSE)
   found <- list(
     coefficients = own_coefficients, own_data = function() own_table(fit), by_row = row_results,
-    errors = standard_errors, bars = FALSE, late = FALSE
+    covariance = named_covariance, bars = FALSE, late = FALSE
   )
   if (!is.null(given$scores)) found$equations <- function() list(scores = given$scores)
   utils::modifyList(found, given)

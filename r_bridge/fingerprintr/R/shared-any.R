@@ -151,10 +151,7 @@ described_estimates <- function(fit, adapter, estimate, again, held) {
 
 # That of the estimates, as vcov() has it. It is NaN for those that it lacks.
 reported_covariance <- function(adapter, held, again) {
-  covariance <- attempt(silently({
-    fit <- if (length(adapter$with_errors)) restarted_fit(adapter, held, held$table, adapter$with_errors) else again$fit
-    named_covariance(fit)
-  }))
+  covariance <- attempt(silently(covariance_by_call(adapter, held, again$fit, held$table)))
   if (is.null(covariance)) covariance <- matrix(NaN)
   places <- match(names(again$values), rownames(covariance))
   covariance <- covariance[places, places, drop = FALSE]

@@ -74,25 +74,29 @@ unbounded_estimates <- function(adapter, held, again) {
 
 # NULL if the fit to that table has none.
 errors_by_call <- function(adapter, held, fit, table, arguments = list()) {
-  attempt({
-    if (length(adapter$with_errors)) fit <- restarted_fit(adapter, held, table, c(arguments, adapter$with_errors))
-    adapter$errors(fit)
-  })
+  if (!is.null(adapter$unscaled)) adapter$covariance <- adapter$unscaled
+  attempt(sqrt(diag(covariance_by_call(adapter, held, fit, table, arguments))))
+}
+
+# The fit is made again if a refit spares itself that work.
+covariance_by_call <- function(adapter, held, fit, table, arguments = list()) {
+  if (length(adapter$with_errors)) fit <- restarted_fit(adapter, held, table, c(arguments, adapter$with_errors))
+  adapter$covariance(fit)
 }
 
 # Named as the coefficients are, where the fit has them.
 named_covariance <- function(fit) {
-  covariance <- if (isS4(fit)) stats4::vcov(fit) else stats::vcov(fit)
-  covariance <- as.matrix(if (inherits(fit, "glmmTMB")) covariance$cond else covariance)
+  covariance <- as.matrix(if (isS4(fit)) stats4::vcov(fit) else stats::vcov(fit))
   if (is.null(rownames(covariance))) rownames(covariance) <- names(stats::coef(fit))
   covariance
 }
 
-standard_errors <- function(fit) sqrt(diag(named_covariance(fit)))
-
-glmmtmb_errors <- function(fit) {
-  errors <- lapply(stats::vcov(fit), function(covariance) sqrt(diag(covariance)))
-  c(errors$cond, stats::setNames(as.double(errors$zi), sub("^(zi~)?", "zi_", names(errors$zi))))
+# Of the coefficients of the mean and of the zero inflation. Its other parameters are on other scales than ours.
+glmmtmb_covariance <- function(fit) {
+  whole <- stats::vcov(fit, full = TRUE)
+  kept <- rownames(whole) %in% names(glmmTMB::fixef(fit)$cond) | startsWith(rownames(whole), "zi~")
+  names <- sub("^zi~", "zi_", unname(rownames(whole))[kept])
+  matrix(whole[kept, kept], length(names), dimnames = list(names, names))
 }
 
 # A mean plus noise has a finite optimum, whatever the resample.

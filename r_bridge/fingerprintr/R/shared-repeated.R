@@ -13,8 +13,8 @@ geeglm_adapter <- function(fit) {
     refuse_fit("The zcor of this fit has rows for the original clusters, which differ in size, and suits no resample.")
   }
   # Its other correlations give no likelihood. Its own standard errors would not show separation, but glm's do.
-  errors <- function(fit) sqrt(diag(stats::summary.glm(`class<-`(fit, "glm"))$cov.unscaled))
-  c(if (fit$corstr == "independence") fp_adapter.lm(fit), list(errors = errors))
+  unscaled <- function(fit) stats::summary.glm(`class<-`(fit, "glm"))$cov.unscaled
+  c(if (fit$corstr == "independence") fp_adapter.lm(fit), list(unscaled = unscaled))
 }
 
 mmrm_adapter <- function(fit) {

@@ -69,6 +69,14 @@ test_that("a level of one row has the fit's own interval and test, whatever the 
   expect_equal(tests["lone", "statistic"], coef(summary(cox))["loneTRUE", "z"]^2, tolerance = 1e-4)
 })
 
+test_that("a level of one row has glmmTMB's own interval when its call refits it", {
+  skip_if_not_installed("glmmTMB")
+  data <- transform(simulated, lone = seq_along(x) == 1, count = count + 3)
+  fit <- glmmTMB::glmmTMB(count ~ x + lone, data, poisson, control = glmmTMB::glmmTMBControl(rank_check = "adjust"))
+  found <- confint(suppressMessages(fp_boot(fit, 20, seed = 1, engine = "update")))["loneTRUE", ]
+  expect_equal(found, confint(fit)["loneTRUE", 1:2], tolerance = 0.03, ignore_attr = TRUE)
+})
+
 test_that("an end stays finite where the fit's own package gives infinite replicates", {
   fit <- glm(y ~ arm, binomial, data.frame(arm = gl(2, 30), y = c(rep(0:1, 15), rep(1:0, c(2, 28)))))
   b <- suppressWarnings(fp_boot(fit, 200, seed = 1, engine = "update"))
