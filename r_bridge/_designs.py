@@ -48,9 +48,8 @@ def described_design(described: dict[str, Any], table: pd.DataFrame | None = Non
 def described_terms(described: dict[str, Any]) -> FixedTerms:
     """From what R's `describe_terms` returns."""
     names, terms = described["names"], []
-    used = described["weights"] > 0
-    x, centred = (described[part].reshape(len(names), -1).T[used] for part in ("x", "centred"))
+    x, centred = (described[part].reshape(len(names), -1).T for part in ("x", "centred"))
     for number, term in enumerate(described["terms"] or (), 1):
         columns = np.flatnonzero(described["assign"] == number).tolist()
         terms.append(Term(term["label"][0], frozenset(term["variables"]), columns))
-    return FixedTerms(x, names, terms, centred, described["weights"][used])
+    return FixedTerms.of(x, names, terms, centred, described["weights"])

@@ -187,7 +187,7 @@ class Design:
             terms.append(Term(":".join(map(deparse, term)), frozenset(term), list(range(first, first + width))))
             first += width
         centred = frame.matrix(formula.fixed, centred=True)[0]
-        return FixedTerms(self.predictors.fixed, self.predictors.fixed_names, terms, centred, self.response.weights)
+        return FixedTerms.of(self.predictors.fixed, self.predictors.fixed_names, terms, centred, self.response.weights)
 
     def with_columns(self, x: Array, names: list[str]) -> "Design":
         """All the same but for the main formula's columns."""

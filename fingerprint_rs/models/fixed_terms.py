@@ -39,6 +39,12 @@ class FixedTerms:
     weights: Array
     """Each row's. A type 2 main effect is an average over the rows, which are counted by these."""
 
+    @classmethod
+    def of(cls, x: Array, names: list[str], terms: list[Term], centred: Array | None, weights: Array) -> "FixedTerms":
+        """Without the rows that have no weight, which determine no coefficient."""
+        used = weights > 0
+        return cls(x[used], names, terms, None if centred is None else centred[used], weights[used])
+
     @cached_property
     def _basis(self) -> Basis:
         return orthogonalise(self.x)

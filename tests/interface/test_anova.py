@@ -45,6 +45,16 @@ def test_a_large_interaction_leaves_the_types_alike_in_a_balanced_design():
     pd.testing.assert_frame_equal(second, third, rtol=1e-4)
 
 
+def test_a_level_whose_rows_have_no_weight_is_left_out():
+    data = split_plot().assign(k=lambda d: np.round(np.exp(d["y"] / 3)))
+    used = data["b"] != data["b"].max()
+    with pytest.warns(UserWarning, match="rank deficient"):
+        weighted = fr.glmer("k ~ b + x + (1 | plot)", data, "poisson", weights=1.0 * used)
+    without = fr.glmer("k ~ b + x + (1 | plot)", data[used], "poisson")
+    tables = [fr.anova(model, 19, scheme="case", rng=1) for model in (weighted, without)]
+    pd.testing.assert_frame_equal(*tables, rtol=1e-3)
+
+
 def test_a_level_of_one_row_gets_the_f_test():
     data = split_plot().assign(b=lambda d: d["b"].where(d.index > 0, "lone"))
     fit = smf.ols("y ~ b + x", data).fit()

@@ -23,7 +23,7 @@ def fixed_terms(result: Any) -> FixedTerms:
     weights = np.ones(len(x))
     for name in ("iweights", "n_trials") if hasattr(model, "var_weights") else ("weights",):
         weights = weights * getattr(model, name, 1)
-    return FixedTerms(x, names, terms, None if by_treatment else x, weights)
+    return FixedTerms.of(x, names, terms, None if by_treatment else x, weights)
 
 
 def _written(factor: Any) -> str:
