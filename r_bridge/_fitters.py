@@ -9,7 +9,8 @@ import numpy as np
 from fingerprint_rs.adapters.path_models import Group, path_scores
 from fingerprint_rs.adapters.scores import Scores
 from fingerprint_rs.core import Array, Indices
-from fingerprint_rs.engine.protocol import FAILED, OK, WARNED, Cost, Fits
+from fingerprint_rs.engine.outcomes import OK, Failed, Warned
+from fingerprint_rs.engine.protocol import Cost, Fits
 from fingerprint_rs.models.sample import Sample
 
 from ._calls import RFunction
@@ -56,7 +57,7 @@ class RFitter:
             params.append(found["values"].reshape(len(some), -1))
             for failed, code in zip(found["failed"], found["codes"], strict=True):
                 remark = " ".join(found["remarks"][int(code) - 1].split())
-                status.append(FAILED + remark if failed else WARNED + remark if remark else OK)
+                status.append(Failed(remark) if failed else Warned(remark) if remark else OK)
         ones = np.ones(len(status), dtype=np.intp)
         return Fits(np.vstack(params), np.array(status, dtype=object), ones, ones == 0)
 

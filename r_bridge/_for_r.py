@@ -21,7 +21,7 @@ from fingerprint_rs.api.result import report_of
 from fingerprint_rs.api.settings import Settings
 from fingerprint_rs.core import one_blas_thread
 from fingerprint_rs.core.progress import fit_progress
-from fingerprint_rs.engine.protocol import FAILED
+from fingerprint_rs.engine.outcomes import status_as_text
 from fingerprint_rs.models.base import Model
 from fingerprint_rs.models.capabilities import RefitsResponses
 from fingerprint_rs.models.curves import Curve
@@ -115,7 +115,7 @@ def _bootstrap(model: dict[str, Any], settings: dict[str, Any], request: dict[st
     result = fr.bootstrap(fitted, **options, derived=derived)
     token = _results.hold(report := report_of(result))
     table, source = _results.intervals([token], request), report.replicates
-    codes, statuses = pd.factorize(source.state.status)  # Text crosses slowly, one item at a time.
+    codes, statuses = pd.factorize(status_as_text(source.state.status))  # Text crosses slowly, one item at a time.
     return {
         "id": token,
         "type": report.interval,
@@ -175,7 +175,7 @@ def _estimates(model: dict[str, Any], responses: Any) -> dict[str, Any] | None:
     except ValueError:
         return None
     state = report_of(result).replicates.state
-    failed = np.array([each.startswith(FAILED) for each in state.status]) | ~np.isfinite(state.params).all(axis=1)
+    failed = state.failed | ~np.isfinite(state.params).all(axis=1)
     # A fit of lme4's cannot hold an infinite coefficient, so lme4 stops where it would in bootMer.
     failed[~failed] = fitted.problem.have_escaped(state.params[~failed])
     return {

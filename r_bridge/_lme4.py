@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 
 from fingerprint_rs.core.arrays import Array, Indices, Mask, dense
-from fingerprint_rs.engine.protocol import Cost, Status
+from fingerprint_rs.engine.outcomes import OK, Failed, Status, Warned, all_ok
+from fingerprint_rs.engine.protocol import Cost
 from fingerprint_rs.models.conditioning import Basis
 from fingerprint_rs.models.design import Design
 from fingerprint_rs.models.glmm.further import Further
@@ -23,7 +24,7 @@ from fingerprint_rs.models.glmm.stand_ins import STAND_IN, SeparationStandIns
 from fingerprint_rs.models.lmm.linear import LinearDeviance, cluster_products, gaussian_terms
 from fingerprint_rs.models.lmm.model import compiled
 from fingerprint_rs.models.lmm.profile import absent_columns, profile, profile_many
-from fingerprint_rs.models.mixed.deviance import BatchDeviance, Deviance, Values, blanks
+from fingerprint_rs.models.mixed.deviance import BatchDeviance, Deviance, Values
 from fingerprint_rs.models.mixed.layout import Layout
 from fingerprint_rs.models.mixed.scaled import Pilot, Scaled
 from fingerprint_rs.models.mixed.sums import ClusterSums
@@ -97,18 +98,19 @@ def _each(data: Scaled, weights: Array, responses: Array | None) -> tuple[Array,
 
 def _batch(one: Callable[[int, Array], tuple[Array, Array, str]], faults: Status, p: int) -> BatchDeviance:
     """`one` gives (deviance, *profiled), the factor and any warning, for one resample and point."""
-    remarks = blanks(len(faults))
+    warnings = all_ok(len(faults))
 
     def evaluate(rows: Indices, points: Array) -> Values:
         results, factors = np.full((len(rows), p + 2), np.nan), np.full((len(rows), p, p), np.nan)
         for at, (row, point) in enumerate(zip(rows, points, strict=True)):
             try:
-                results[at], factors[at], remarks[row] = one(row, point)
+                results[at], factors[at], remark = one(row, point)
+                warnings[row] = Warned(remark) if remark else OK
             except RError as error:
-                faults[row] = f"RError: {error}"
+                faults[row] = Failed.by(error)
         return Values(results[:, 0], results[:, 1:], None, factors)
 
-    return BatchDeviance(evaluate, faults, remarks=remarks)
+    return BatchDeviance(evaluate, faults, warnings=warnings)
 
 
 class Lme4Linear(LinearDeviance):
@@ -159,7 +161,7 @@ class Lme4Linear(LinearDeviance):
             out[1:-1] += lacking[row]
             return out, factor[:-1, :-1], remark
 
-        return _batch(one, blanks(len(weights)), len(basis))
+        return _batch(one, all_ok(len(weights)), len(basis))
 
     def cluster_terms(self, root: Array) -> Callable[[Array, float], Array]:
         return partial(gaussian_terms, *self.terms(self.layout.packed(root[None])[0], self.data.y)[:2], self.sizes)
@@ -288,7 +290,7 @@ class GeneralisedDeviance(Deviance):
 
     def regular(self, weights: Array) -> Mask:
         faults, lacking = self.screen(weights, self.data.y[None])
-        return (faults == "") & ~np.isnan(lacking).any(axis=1)
+        return (faults == OK) & ~np.isnan(lacking).any(axis=1)
 
     def of(self, weights: Array, given: Array | None = None) -> BatchDeviance:
         weights, responses = _each(self.data, weights, given)

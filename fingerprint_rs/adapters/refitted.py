@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..core import Array, Function, Indices, Mask, tolerances as tol
+from ..engine.outcomes import Unavailable
 from ..engine.protocol import Cost, Fingerprinter, Fingerprints, Fits, Problem
 from ..models.base import Model
 from ..models.capabilities import HasResiduals, RefitsResponses, Simulates, Unsuited
@@ -45,11 +46,11 @@ class FitterProblem:
     def refit(self, batch: Array, starts: Array) -> Fits:
         return self.fitter(list(map(self.rows, batch)))
 
-    def fingerprinter(self, order: int | None) -> Fingerprinter | str:
-        return "the fit has no scores from which to predict"
+    def fingerprinter(self, order: int | None) -> Fingerprinter | Unavailable:
+        return Unavailable("the fit has no scores from which to predict")
 
-    def surface(self) -> str:
-        return "only the fit's own package has its objective"
+    def surface(self) -> Unavailable:
+        return Unavailable("only the fit's own package has its objective")
 
     def margins(self, params: Array) -> Array:
         return params[:, :0]
@@ -63,10 +64,10 @@ class InfluenceProblem(FitterProblem):
     influence: Callable[[], Array]
     """Rows x parameters."""
 
-    def fingerprinter(self, order: int | None) -> Fingerprinter | str:
+    def fingerprinter(self, order: int | None) -> Fingerprinter | Unavailable:
         rows = self.influence()
         if (whitened := whiten(rows)) is None:
-            return "some parameter depends on too few rows to be predicted"
+            return Unavailable("some parameter depends on too few rows to be predicted")
 
         def of(batch: Array) -> Fingerprints:
             weights = self.sample.row_weights(batch)

@@ -12,7 +12,8 @@ import numpy as np
 
 from ..core import Array, Indices, Mask, Transform, quietly, tolerances as tol
 from ..engine.convergence import FAR
-from ..engine.protocol import OK, WARNED, Cost, Fingerprinter, Fits
+from ..engine.outcomes import Unavailable, Warned, all_ok
+from ..engine.protocol import Cost, Fingerprinter, Fits
 from ..engine.taylor import UnitDerivatives, affordable_order, best_order
 from ..models.sample import Sample
 from ..optimise import differences, quasi_newton
@@ -164,22 +165,22 @@ class ScoreProblem:
 
     def refit(self, batch: Array, starts: Array) -> Fits:
         params, evaluations = self.roots(batch)
-        status = np.full(len(batch), OK, dtype=object)
-        status[(self.margins(params) < 0).any(axis=1)] = WARNED + _IMPROPER
+        status = all_ok(len(batch))
+        status[(self.margins(params) < 0).any(axis=1)] = Warned(_IMPROPER)
         if len(left := np.flatnonzero(np.isnan(params).all(axis=1))):
             theirs = self.own.refit(batch[left], starts[left])
             params[left], status[left] = theirs.params, theirs.status
         return Fits(params, status, evaluations, np.zeros(len(batch), dtype=bool))
 
-    def fingerprinter(self, order: int | None) -> Fingerprinter | str:
+    def fingerprinter(self, order: int | None) -> Fingerprinter | Unavailable:
         k, table = len(self.basis), self.derivatives.table
         if table.shape[1] == k:
-            return "its scores' derivatives are too many to keep, or undefined"
+            return Unavailable("its scores' derivatives are too many to keep, or undefined")
         kept = table[:, : differences.table_width(k, max(order or 3, 2))]
         found = replace(self.derivatives, table=kept, report=self._params).fingerprinter()
         return replace(found, cost=replace(found.cost, compiled=False, overhead=2e6))
 
-    def surface(self) -> str:
+    def surface(self) -> Unavailable:
         return self.own.surface()
 
     def margins(self, params: Array) -> Array:

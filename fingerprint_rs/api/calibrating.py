@@ -8,10 +8,10 @@ import numpy as np
 
 from ..core import Array, Indices, Transform, one_blas_thread, warn
 from ..engine.journal import ASIDE
-from ..engine.protocol import OK
+from ..engine.outcomes import AT_A_JUMP, OK
 from ..engine.run import Goal, Run
 from ..inference import leaving_out
-from ..inference.inversion import AT_A_JUMP, TRIAL, Inversion, inversion, require_mostly_solved
+from ..inference.inversion import TRIAL, Inversion, inversion, require_mostly_solved
 from ..inference.reach import Fit, units_behind
 from ..inference.studentized import delta_method, difference_steps
 from ..models.base import Model

@@ -15,6 +15,7 @@ import pandas as pd
 
 from ..core import tolerances as tol, warn
 from ..engine.journal import Entry
+from ..engine.outcomes import status_as_text, status_from_text
 from ..engine.pilot import Calls
 from ..engine.protocol import Fingerprints, Fits
 from ..engine.published.searching import Derivatives, SimplexOptima
@@ -129,7 +130,7 @@ class Checkpoint:
 
 def _encode(label: str, indices: np.ndarray, record: Any) -> tuple[str, str, bytes]:
     arrays, parts = io.BytesIO(), [getattr(record, part.name) for part in fields(record)]
-    np.savez(arrays, indices, *(part.astype(str) if part.dtype == object else part for part in parts))
+    np.savez(arrays, indices, *(status_as_text(part).astype(str) if part.dtype == object else part for part in parts))
     return label, next(name for name, kind in _RECORDS.items() if kind is type(record)), arrays.getvalue()
 
 
@@ -137,7 +138,7 @@ def _decode(label: str, kind: str, content: bytes) -> Entry:
     try:
         with np.load(io.BytesIO(content), allow_pickle=False) as arrays:
             indices, *parts = (arrays[name] for name in arrays.files)
-        parts = [part.astype(object) if part.dtype.kind == "U" else part for part in parts]
+        parts = [status_from_text(part) if part.dtype.kind == "U" else part for part in parts]
         return label, indices, _RECORDS[kind](*parts)
     except Exception as error:  # Damage shows in many ways.
         raise sqlite3.DatabaseError("it is damaged") from error

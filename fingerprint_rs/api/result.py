@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..core import Array, File, Mask, Summary, as_html, choice, proportion, whole_number
+from ..engine.outcomes import status_as_text
 from ..inference.bands import band
 from ..inference.extremes import return_levels
 from ..inference.intervals import read_interval
@@ -78,7 +79,7 @@ class BootstrapResult:
     @property
     def status(self) -> pd.Series:
         """For each resample: `"ok"`, `"singular"` (on a bound), or `"failed: "` or `"warning: "` and the reason."""
-        return pd.Series(self._replicates.state.status, name="status", copy=True)
+        return pd.Series(status_as_text(self._replicates.state.status), name="status")
 
     @property
     def probabilities(self) -> Array:

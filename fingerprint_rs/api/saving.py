@@ -8,6 +8,7 @@ from typing import IO, Any
 import numpy as np
 
 from ..core import replacing
+from ..engine.outcomes import status_as_text
 from ..inference.intervals import Request
 from ..inference.replicates import Replicates
 from ..inference.report import Report
@@ -35,7 +36,7 @@ def packed(report: Report) -> dict[str, Any]:
     report.refresh()
     arrays, replicates = _optional_parts(report), report.replicates
     state = replicates.state
-    reasons, codes = np.unique(state.status.astype(str), return_inverse=True)
+    reasons, codes = np.unique(status_as_text(state.status).astype(str), return_inverse=True)
     header = {
         "kind": _KIND,
         "format": FORMAT,

@@ -10,10 +10,8 @@ from typing import Any
 import numpy as np
 
 from ..core import Array, Indices, Mask, Transform, tolerances as tol
-from .protocol import FAILED, OK, SINGULAR, WARNED, Fits, Status
-
-NO_CONVERGENCE = "no convergence"
-NO_FINITE_OPTIMUM = "the likelihood has no finite optimum"
+from .outcomes import NO_CONVERGENCE, NO_FINITE_OPTIMUM, OK, Failed, Status, ok_or_singular
+from .protocol import Fits
 
 FAR = 8.0
 """Standard errors from the original optimum, beyond which a small slope may be that of a plateau."""
@@ -41,13 +39,13 @@ class LocalOptima:
     doubtful: Mask
     """The model knows that another start may do better than such a point."""
     faults: Status
-    """Nothing, or the reason why there is no optimum there."""
+    """`OK`, or the failure that says why there is no optimum there."""
     evaluations: Indices
 
     @property
     def converged(self) -> Mask:
         """The test. `best_optima` adds a fault to a search that has run away."""
-        return (self.remaining <= tol.MOST_REMAINING) & np.isfinite(self.values) & (self.faults == "")
+        return (self.remaining <= tol.MOST_REMAINING) & np.isfinite(self.values) & (self.faults == OK)
 
     def put_limit(self, row: int, point: Array, value: float, is_infinite: bool) -> None:
         """Make that row the optimum to which its search was running. One at infinity is singular, as on a bound."""
@@ -55,13 +53,20 @@ class LocalOptima:
         self.values[row] = value
         self.remaining[row] = 0
         self.on_bound[row] = is_infinite
-        self.faults[row] = ""
+        self.faults[row] = OK
 
-    def fits(self, to_params: Transform, second_mode: Mask, remarks: Any = "") -> Fits:
-        """`remarks` holds nothing, or a warning, for each row."""
-        status, failed = np.array([OK, SINGULAR], dtype=object)[self.on_bound.astype(np.intp)], ~self.converged
-        status = np.where(remarks != "", WARNED + remarks, status)
-        status[failed] = [FAILED + (fault or NO_CONVERGENCE) for fault in self.faults[failed]]
+    def failure(self, row: int) -> Failed:
+        """Tell why the search in that row, which did not converge, has no optimum."""
+        fault = self.faults[row]
+        return fault if isinstance(fault, Failed) else NO_CONVERGENCE
+
+    def fits(self, to_params: Transform, second_mode: Mask, warnings: Status | None = None) -> Fits:
+        """Give the verdict on each search. `warnings` holds `OK`, or a warning, for each row."""
+        status = ok_or_singular(self.on_bound)
+        if warnings is not None:
+            status = np.where(warnings != OK, warnings, status)
+        failed = ~self.converged
+        status[failed] = [self.failure(row) for row in np.flatnonzero(failed).tolist()]
         return Fits(to_params(np.where(failed[:, None], np.nan, self.points)), status, self.evaluations, second_mode)
 
 

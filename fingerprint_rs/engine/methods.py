@@ -7,6 +7,7 @@ from typing import Any, Protocol, runtime_checkable
 from ..core import proportion, suggestion
 from .data_fingerprints import check_fingerprint, read_fingerprint
 from .learning import check_learner, named_learner
+from .outcomes import Unavailable
 from .pilot import PilotSample, prepared
 from .protocol import Fingerprinter
 from .published.methods import FixedStart, Published
@@ -41,7 +42,7 @@ class Refit:
         if learnable or cost.nanoseconds * job.draws.n_resamples > _WORTH_GUESSING:
             found = job.problem.fingerprinter(None)
             # A guess saves about a third of a refit. Where "auto" would learn, it is also where those refits start.
-            if not isinstance(found, str) and (learnable or found.cost.nanoseconds < cost.nanoseconds / 6):
+            if not isinstance(found, Unavailable) and (learnable or found.cost.nanoseconds < cost.nanoseconds / 6):
                 run.fingerprint(found)
         return run
 
@@ -100,20 +101,20 @@ class Auto:
         insist = self.always_learn or self.fingerprint is not None or self.learner is not None
         reason = "that is as quick as learning would be"
         if insist or _can_afford_learning(job):
-            if not isinstance(found := self._verified(job), str):
+            if not isinstance(found := self._verified(job), Unavailable):
                 return found
-            reason = found
+            reason = found.reason
         run = Refit().start(job)
         run.note = f"Everything was refitted because {reason}."
         return run
 
-    def _verified(self, job: Job) -> Run | str:
+    def _verified(self, job: Job) -> Run | Unavailable:
         """Or the reason why there are no fingerprints."""
         pilot, learner = PilotSample(job.draws, job.workers, self.tolerance), named_learner(self.learner)
         given = None if self.fingerprint is None else read_fingerprint(self.fingerprint, job)
         problem = prepared(job.problem, pilot) if given is None else job.problem
         source = given if isinstance(given, Fingerprinter) else problem.fingerprinter(given)
-        if isinstance(source, str):
+        if isinstance(source, Unavailable):
             return source
         parts = replace(job, problem=problem), source, learner, self.tolerance
         run = VerifiedRun(*parts) if source.surrogate is None else SurrogateRun(*parts, job.problem)

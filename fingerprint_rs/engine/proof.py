@@ -4,7 +4,8 @@ import numpy as np
 
 from ..core import Array, Indices, Mask, joined, tolerances as tol, warn
 from .journal import Journal, agree, are_optima
-from .protocol import FAILED, Draws, Fits, Problem
+from .outcomes import Failed, are_failed
+from .protocol import Draws, Fits, Problem
 
 _MOST_ENDS = 4  # Statistics whose least and greatest replicates are done again.
 
@@ -16,13 +17,13 @@ def reproduced(journal: Journal, problem: Problem, draws: Draws, tolerance: floa
         return np.ones(0, dtype=bool)
     indices = np.concatenate([done for done, _ in stored.values()])
     fits = joined([record for _, record in stored.values()])
-    failed = np.array([status.startswith(FAILED) for status in fits.status], dtype=bool)
+    failed = are_failed(fits.status)
 
     def refit(rows: Indices, starts: Array) -> Fits:
         return problem.refit(draws.take(indices[rows]), np.where(np.isnan(starts), problem.estimate, starts))
 
     rows = np.flatnonzero(failed & (indices < draws.n_resamples))[:1]
-    if len(rows) and not refit(rows, fits.params[rows]).status[0].startswith(FAILED):
+    if len(rows) and not isinstance(refit(rows, fits.params[rows]).status[0], Failed):
         for label in stored:
             journal.forget(label, indices[failed])
     if not len(rows := np.flatnonzero(~failed & (indices < draws.n_resamples))):

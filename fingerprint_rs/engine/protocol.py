@@ -9,17 +9,10 @@ from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..core import Array, Indices, Mask, Transform
+from .outcomes import Status, Unavailable
 
-OK = "ok"
-SINGULAR = "singular"
-FAILED = "failed: "
-WARNED = "warning: "
-AS_DEAR_AS_A_REFIT = "making a new data set costs as much as refitting to it"
-
-Status = NDArray[np.object_]
 Evaluate = Callable[[Indices, Array], Array]
 """From rows of a batch and a point for each, to rows of (objective, *profiled parameters)."""
 
@@ -47,7 +40,6 @@ class Fits:
     params: Array
     """NaN where a fit failed, and for a parameter that the resample does not determine."""
     status: Status
-    """`OK`, `SINGULAR` (on a bound), or `FAILED` or `WARNED` followed by the reason."""
     evaluations: Indices
     second_mode: Mask
     """The optimiser met a second mode, or a kink or an edge that the original data does not have."""
@@ -134,10 +126,10 @@ class Problem(Protocol):
     def refit(self, batch: Array, starts: Array) -> Fits:
         """Optimise each resample to convergence. A row's result must not depend on the other rows."""
 
-    def fingerprinter(self, order: int | None) -> Fingerprinter | str:
+    def fingerprinter(self, order: int | None) -> Fingerprinter | Unavailable:
         """Fingerprints from derivatives up to `order` (None: the best at hand), or the reason why there are none."""
 
-    def surface(self) -> Surface | str:
+    def surface(self) -> Surface | Unavailable:
         """The bare objective, or the reason why there is none."""
 
     def margins(self, params: Array) -> Array:

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..core import Array, Function, Indices, Mask, Transform, one_blas_thread
-from .protocol import OK, Draws, Fingerprinter, Fingerprints, Fits, Problem, Status, stray_modes, with_multistart
+from .outcomes import Status, all_ok
+from .protocol import Draws, Fingerprinter, Fingerprints, Fits, Problem, stray_modes, with_multistart
 from .workers import Workers
 
 # The audit for a better optimum searches resamples from several starts, which costs each about ten refits. It may take
@@ -59,7 +60,7 @@ class Run:
         self.job, self.problem, self.draws, self.workers = job, job.problem, job.draws, job.workers
         self.starts = np.tile(job.problem.estimate, (job.draws.n_resamples, 1))
         self.params = np.full_like(self.starts, np.nan)
-        self.status: Status = np.full(len(self.starts), OK, dtype=object)
+        self.status: Status = all_ok(len(self.starts))
         self.refitted: Mask = np.zeros(len(self.starts), dtype=bool)
         self.n_evaluations = 0
         self.evaluations: Indices = np.zeros(len(self.starts), dtype=np.intp)

@@ -9,7 +9,8 @@ from ..core import Array, Indices, Mask, one_blas_thread, tolerances as tol
 from .columns import standard_deviations
 from .error_bounds import check_quantiles, error_bands, error_scales, moment_errors
 from .learning import held_out_predictions, standardise
-from .protocol import FAILED, OK, SINGULAR, WARNED, Fingerprinter, Fingerprints, are_inside
+from .outcomes import OK, SINGULAR, are_successes, ok_or_singular
+from .protocol import Fingerprinter, Fingerprints, are_inside
 from .run import Goal, Job, Run
 
 AUDIT_SIZE = 24
@@ -188,7 +189,7 @@ class VerifiedRun(Run):
         bands = error_bands(self.problem.margins, predicted[seen], optima[seen], self.scales[seen])
         clearance = self.scales[:, None] * np.max(bands / self.scales[seen, None], axis=0)
         beyond = (margins < -clearance).any(axis=1)
-        self.status[self.pending] = np.array([OK, SINGULAR], dtype=object)[1 * beyond[self.pending]]
+        self.status[self.pending] = ok_or_singular(beyond[self.pending])
         return np.asarray(~(beyond | (margins > clearance).all(axis=1)))
 
     def _audit(self, optima: Array, predictions: Array, bands: Array, allowed: Array, needed: Mask) -> None:
@@ -210,7 +211,7 @@ class VerifiedRun(Run):
         unforeseen = self.defined[indices]
         if self.second_mode:
             raise _RefitEverything("the audit found a kink or a second mode")
-        if any(status.startswith((FAILED, WARNED)) for status in fits.status[unforeseen]):
+        if not are_successes(fits.status[unforeseen]).all():
             raise _RefitEverything("the audit found a failure or a warning that its fingerprint did not foretell")
         if not np.isfinite(fits.params[unforeseen]).all():
             raise _RefitEverything("the audit found a resample that leaves a parameter undetermined")

@@ -7,19 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..core import Array, Function, Indices, Transform, joined, quietly
+from .outcomes import Failed, Unavailable, all_ok, are_failed
 from .pilot import PilotSample, prepared
-from .protocol import (
-    FAILED,
-    OK,
-    Cost,
-    Fingerprinter,
-    Fingerprints,
-    Fits,
-    Problem,
-    Surface,
-    stray_modes,
-    with_multistart,
-)
+from .protocol import Cost, Fingerprinter, Fingerprints, Fits, Problem, Surface, stray_modes, with_multistart
 from .workers import block_size
 
 Extra = Callable[[Array, Array], tuple[Array, Any]]
@@ -43,8 +33,8 @@ class Wrapper:
     def margins(self, params: Array) -> Array:
         return self.inner.margins(params)
 
-    def surface(self) -> Surface | str:
-        return "this way of resampling offers no bare objective"
+    def surface(self) -> Surface | Unavailable:
+        return Unavailable("this way of resampling offers no bare objective")
 
     @property
     def stray_modes(self) -> float:
@@ -76,9 +66,9 @@ class Decoded(Wrapper):
     def refit(self, batch: Array, starts: Array) -> Fits:
         return joined([self.inner.refit(*piece) for piece in self._pieces(batch, starts)])
 
-    def fingerprinter(self, order: int | None) -> Fingerprinter | str:
+    def fingerprinter(self, order: int | None) -> Fingerprinter | Unavailable:
         found = self.inner.fingerprinter(order)
-        if isinstance(found, str):
+        if isinstance(found, Unavailable):
             return found
 
         def of(batch: Array) -> Fingerprints:
@@ -86,9 +76,13 @@ class Decoded(Wrapper):
 
         return replace(found, of=of, units=None, refine=None)
 
-    def surface(self) -> Surface | str:
+    def surface(self) -> Surface | Unavailable:
         found = self.inner.surface()
-        return found if isinstance(found, str) else replace(found, bind=lambda batch: found.bind(self.decode(batch)))
+        return (
+            found
+            if isinstance(found, Unavailable)
+            else replace(found, bind=lambda batch: found.bind(self.decode(batch)))
+        )
 
     def logliks(self, batch: Array, params: Array) -> Array:
         return np.concatenate([self.inner.logliks(*piece) for piece in self._pieces(batch, params)])
@@ -122,16 +116,16 @@ class Extended(Wrapper):
 
     def refit(self, batch: Array, starts: Array) -> Fits:
         fits = self.inner.refit(batch, starts[:, : len(self.inner.estimate)])
-        fitted = np.array([not status.startswith(FAILED) for status in fits.status])
+        fitted = ~are_failed(fits.status)
         params, evaluations, faults = self._append(self.extra, batch, fits.params, fitted)
         status = fits.status.copy()
         for row, fault in faults.items():
-            params[row], status[row] = np.nan, FAILED + fault
+            params[row], status[row] = np.nan, fault
         return replace(fits, params=params, status=status, evaluations=fits.evaluations + evaluations)
 
-    def fingerprinter(self, order: int | None) -> Fingerprinter | str:
+    def fingerprinter(self, order: int | None) -> Fingerprinter | Unavailable:
         found = self.inner.fingerprinter(order)
-        return found if isinstance(found, str) else self.extending(found)
+        return found if isinstance(found, Unavailable) else self.extending(found)
 
     def extending(self, found: Fingerprinter) -> Fingerprinter:
         def fingerprint(batch: Array) -> Fingerprints:
@@ -148,7 +142,7 @@ class Extended(Wrapper):
         k = len(self.inner.estimate)
         return inner.project and (lambda guess: np.hstack([inner.optima(guess[:, :k]), guess[:, k:]]))
 
-    def _append(self, extra: Extra, batch: Array, params: Array, rows: Any) -> tuple[Array, Indices, dict[int, str]]:
+    def _append(self, extra: Extra, batch: Array, params: Array, rows: Any) -> tuple[Array, Indices, dict[int, Failed]]:
         """Also gives what `extra` raised for any row: it may call a function of the user's."""
         width = len(self.at_estimate) + (extra is self.approximate)
         columns, evaluations = np.full((len(batch), width), np.nan), np.zeros(len(batch), np.intp)
@@ -159,7 +153,7 @@ class Extended(Wrapper):
                 columns[piece], evaluations[piece] = extra(batch[piece], params[piece])
             except Exception as error:
                 if len(piece) == 1:
-                    faults[int(piece[0])] = f"{type(error).__name__}: {error}"
+                    faults[int(piece[0])] = Failed.by(error)
                 else:
                     pieces += list(piece[:, None])
         return np.hstack([params, columns]), evaluations, faults
@@ -167,8 +161,8 @@ class Extended(Wrapper):
     def margins(self, params: Array) -> Array:
         return self.inner.margins(params[:, : len(self.inner.estimate)])
 
-    def surface(self) -> str:
-        return "it needs more of each resample than its optimum"
+    def surface(self) -> Unavailable:
+        return Unavailable("it needs more of each resample than its optimum")
 
 
 @dataclass(frozen=True)
@@ -182,19 +176,19 @@ class FunctionProblem:
 
     @quietly()
     def refit(self, batch: Array, starts: Array) -> Fits:
-        params, status = np.full(starts.shape, np.nan), np.full(len(batch), OK, dtype=object)
+        params, status = np.full(starts.shape, np.nan), all_ok(len(batch))
         for row, resample in enumerate(batch):
             try:
                 params[row] = self.function(resample)
             except Exception as error:  # The function is the user's, so anything may come out of it.
-                status[row] = f"{FAILED}{type(error).__name__}: {error}"
+                status[row] = Failed.by(error)
         return Fits(params, status, np.ones(len(batch), dtype=np.intp), np.zeros(len(batch), dtype=bool))
 
-    def fingerprinter(self, order: int | None) -> str:
-        return "there is no objective to take derivatives of"
+    def fingerprinter(self, order: int | None) -> Unavailable:
+        return Unavailable("there is no objective to take derivatives of")
 
-    def surface(self) -> str:
-        return "there is nothing to optimise"
+    def surface(self) -> Unavailable:
+        return Unavailable("there is nothing to optimise")
 
     def margins(self, params: Array) -> Array:
         return params[:, :0]

@@ -12,7 +12,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..core import Array, Indices, Mask, dense, joined, quietly, tolerances as tol
-from ..engine.protocol import FAILED, OK, WARNED, Cost, Fingerprinter, Fingerprints, Fits, Problem, Status
+from ..engine.outcomes import AT_A_JUMP, OK, Failed, Status, Unavailable, Warned, all_ok
+from ..engine.protocol import Cost, Fingerprinter, Fingerprints, Fits, Problem
 from ..engine.workers import block_size
 from ..kernels.counts import by_quantiles
 from ..models.capabilities import Unsuited
@@ -25,8 +26,6 @@ from ..models.mixed.problem import ResponseProblem
 TRIAL = 32
 """Resamples that are solved first, to see that it can be done."""
 _ASTRAY = "its estimates do not follow the parameters that are simulated from closely enough"
-AT_A_JUMP = "at a jump"
-"""The status of a solution on either side of which the estimate misses ours by much, as where events are few."""
 
 _PROBED = 16  # Resamples on which the simulator is tried.
 _MOST_STEPS, _USUAL_STEPS = 25, 4
@@ -135,14 +134,14 @@ class Inversion:
     def margins(self, params: Array) -> Array:
         return params[:, :0]
 
-    def surface(self) -> str:
-        return "it solves an equation"
+    def surface(self) -> Unavailable:
+        return Unavailable("it solves an equation")
 
-    def fingerprinter(self, order: int | None) -> Fingerprinter | str:
+    def fingerprinter(self, order: int | None) -> Fingerprinter | Unavailable:
         if self.jumps:
-            return "its estimates move in jumps"
+            return Unavailable("its estimates move in jumps")
         if self.estimator.coordinates is None:
-            return "the first step is most of the work"
+            return Unavailable("the first step is most of the work")
         share = 1.0 if self.first_misses is None else max(np.isnan(self.first_misses[:, 0]).mean(), _LEAST_SHARE)
         each = self.estimator.cost
         return Fingerprinter(self._first_steps, Cost(share * each.nanoseconds, each.compiled, _STEP_OVERHEAD))
@@ -222,12 +221,12 @@ class Inversion:
         moves[allowed] += steps[allowed]
         lost = np.isnan(misses).any(axis=1)
         moves[lost] = np.nan
-        status = np.full(len(numbers), OK, dtype=object)
+        status = all_ok(len(numbers))
         typical = np.median(np.abs(misses), axis=1)
-        status[typical > _UNSOLVED] = f"{WARNED}it was not brought to the estimate"
+        status[typical > _UNSOLVED] = Warned("it was not brought to the estimate")
         if self.jumps:
             status[(typical > _UNSOLVED) & (typical < _LONGEST)] = AT_A_JUMP
-        status[lost] = f"{FAILED}no simulation could be fitted"
+        status[lost] = Failed("no simulation could be fitted")
         return Fits(moves, status, evaluations, np.zeros(len(numbers), dtype=bool))
 
     def _by_newton(

@@ -8,6 +8,7 @@ import pandas as pd
 
 from ..core import Array, Indices, tolerances as tol
 from ..engine.columns import means
+from ..engine.outcomes import Unavailable
 from ..engine.pilot import PilotSample
 from ..engine.protocol import Cost, Draws, Fingerprinter, Problem, are_inside
 from ..engine.workers import Workers
@@ -43,7 +44,7 @@ class LeftOut(Decoded):
         """One unit of so many moves the optimum so little that derivatives tell all."""
         return self if self._influence(None) else super().prepared(pilot)
 
-    def fingerprinter(self, order: int | None) -> Fingerprinter | str:
+    def fingerprinter(self, order: int | None) -> Fingerprinter | Unavailable:
         if not (without := self._influence(order)):
             return super().fingerprinter(order)
         return Fingerprinter(lambda batch: without(batch[:, 0].astype(np.intp)), Cost(1e3, compiled=True))
@@ -52,7 +53,7 @@ class LeftOut(Decoded):
 def unit_derivatives(problem: Problem, order: int | None = None) -> Any:
     """The problem's `UnitDerivatives`, if it has them."""
     found = problem.fingerprinter(order)
-    return None if isinstance(found, str) else found.units
+    return None if isinstance(found, Unavailable) else found.units
 
 
 def influence(problem: Problem, order: int | None = None) -> Any:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..core import Array, Mask, limits, warn
-from ..engine.protocol import FAILED, OK, Status
+from ..engine.outcomes import Status, are_failed, status_from_text
 from ..engine.run import Goal
 from ..engine.workers import even_blocks
 from ..models.scales import VarianceComponents
@@ -43,9 +43,7 @@ class State:
 
     @property
     def failed(self) -> Mask:
-        failed = self.status != OK
-        failed[failed] = [status.startswith(FAILED) for status in self.status[failed]]
-        return np.asarray(failed)
+        return are_failed(self.status)
 
 
 class Replicates:
@@ -57,7 +55,10 @@ class Replicates:
     def __init__(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
         self.header, self.arrays = header, arrays
         self.param_names, self.weights = header["param_names"], arrays.get("weights")
-        params, statuses = arrays["values_variance"][:, : len(self.param_names)], np.array(header["statuses"], object)
+        params, statuses = (
+            arrays["values_variance"][:, : len(self.param_names)],
+            status_from_text(np.array(header["statuses"])),
+        )
         about = (header[name] for name in ("n_evaluations", "verified", "note", "cautions"))
         self._levels: dict[str, Levels] = {}
         self._state = State(params, statuses[arrays["status"]], arrays["refitted"], arrays.get("predicted"), *about)

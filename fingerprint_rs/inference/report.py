@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..core import Array, choice, proportion, warn, whole_number
 from ..engine.columns import means, standard_deviations
-from ..engine.protocol import FAILED, OK, SINGULAR, WARNED, Status
+from ..engine.outcomes import OK, SINGULAR, Failed, Status, Warned
 from .failures import failure_reach
 from .intervals import Request, endpoints, read_interval
 from .pvalues import pvalues
@@ -111,8 +111,8 @@ class Report:
         bias[biased] = spread[biased] = np.nan
         columns = {"estimate": estimate, "bias": bias, "std_error": spread}
         columns |= {"lower": found[0, 0], "upper": found[0, 1], "p_value": tested}
-        for prefix, (lower, upper) in zip(("mc_", "pred_"), found[1:], strict=True):
-            columns |= {f"{prefix}lower": lower, f"{prefix}upper": upper}
+        for kind, (lower, upper) in zip(("mc_", "pred_"), found[1:], strict=True):
+            columns |= {f"{kind}lower": lower, f"{kind}upper": upper}
         if (reach := failure_reach(source, request, found[0])) is not None:
             columns |= {"failed_lower": reach[0], "failed_upper": reach[1]}
         return {**columns, "n": np.sum(~np.isnan(values), axis=0)}
@@ -123,8 +123,8 @@ class Report:
     def account(self) -> list[str]:
         """How the run went, in full."""
         state = self.replicates.state
-        failures, n_refitted = _counted(state.status, FAILED), int(state.refitted.sum())
-        reasons = failures + _counted(state.status, WARNED)
+        failures, n_refitted = _counted(state.status, Failed), int(state.refitted.sum())
+        reasons = failures + _counted(state.status, Warned)
         return [
             *self.heading,
             f"{n_refitted:,} refitted, {len(state.refitted) - n_refitted:,} predicted; "
@@ -169,13 +169,13 @@ class Report:
         return [*lines, *self._biased()]
 
 
-def _largest_share(columns: dict[str, Any], prefix: str) -> float:
+def _largest_share(columns: dict[str, Any], kind: str) -> float:
     """The largest of some errors of the ends, over its interval's width. One that has no two ends gets four SD."""
     with np.errstate(invalid="ignore", divide="ignore"):
         widths = columns["upper"] - columns["lower"]
         widths = np.where(np.isfinite(widths), widths, 4 * columns["std_error"])
         errors = np.where(
-            np.isfinite([columns["lower"], columns["upper"]]), [columns[f"{prefix}lower"], columns[f"{prefix}upper"]], 0
+            np.isfinite([columns["lower"], columns["upper"]]), [columns[f"{kind}lower"], columns[f"{kind}upper"]], 0
         )
         shares = errors[:, widths > 0] / widths[widths > 0]
     return float(np.nan_to_num(shares, posinf=np.inf).max(initial=0))
@@ -192,21 +192,21 @@ def _exactness(columns: dict[str, Any], verified: bool, n_in_tail: float) -> str
     return f", whose ends are good to about {max(share, _NOTABLE):.0%} of their width"
 
 
-def _counted(status: Status, prefix: str) -> Counter[str]:
-    return Counter(each for each in status[status != OK] if each.startswith(prefix))
+def _counted(status: Status, kind: type[Failed | Warned]) -> Counter[Failed | Warned]:
+    return Counter(each for each in status[status != OK] if isinstance(each, kind))
 
 
 def warn_of_faults(status: Status) -> bool:
     """One warning if resamples failed, and one if they gave warnings. True if there was either."""
-    texts = {
-        FAILED: ("failed", "They are left out, and the print-out shows how far they could move the result."),
-        WARNED: ("gave a warning", "They are kept."),
+    texts: dict[type[Failed | Warned], tuple[str, str]] = {
+        Failed: ("failed", "They are left out, and the print-out shows how far they could move the result."),
+        Warned: ("gave a warning", "They are kept."),
     }
-    found = {prefix: counts for prefix in texts if (counts := _counted(status, prefix))}
-    for prefix, counts in found.items():
-        reason, total = counts.most_common(1)[0][0].removeprefix(prefix), counts.total()
+    found = {kind: counts for kind in texts if (counts := _counted(status, kind))}
+    for kind, counts in found.items():
+        reason, total = counts.most_common(1)[0][0].reason, counts.total()
         warn(
-            f"{total:,} of {len(status):,} resamples ({total / len(status):.1%}) {texts[prefix][0]}, most often with: "
-            f"{reason}. {texts[prefix][1]}"
+            f"{total:,} of {len(status):,} resamples ({total / len(status):.1%}) {texts[kind][0]}, most often with: "
+            f"{reason}. {texts[kind][1]}"
         )
     return bool(found)

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..core import Array, Indices, Mask, Transform, limits, one_blas_thread, tolerances as tol, warn
 from ..engine.columns import standard_deviations
+from ..engine.outcomes import Unavailable
 from ..engine.pilot import PilotSample, prepared
 from ..engine.protocol import Cost, Draws, Fingerprinter, Likelihood, are_inside
 from ..engine.run import Run
@@ -82,8 +83,8 @@ class Pivots:
         inner, draws = self.problem.cost, self.plan.draws
         cost = Cost(inner.nanoseconds * (1 + self.n_inner * self.nested.any()), inner.compiled and self.compiled)
         numbered = Decoded(self.problem, lambda batch: draws.take(batch[:, 0].astype(np.intp)), draws.width)
-        found = self.problem.fingerprinter(None) if self.nested.any() else ""
-        usable = None if isinstance(found, str) else found
+        found = self.problem.fingerprinter(None) if self.nested.any() else None
+        usable = None if isinstance(found, Unavailable) else found
         exact = partial(self._pivots, usable if usable and usable.surrogate else None, True)
         parts = numbered, exact, np.zeros(len(self.errors)), cost, partial(self._pivots, usable, False)
         return _Pivotal(*parts, pivots=self) if usable and usable.surrogate else Extended(*parts)

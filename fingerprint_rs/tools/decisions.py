@@ -12,7 +12,8 @@ from itertools import chain
 import numpy as np
 
 from ..core import Array, Indices, one_blas_thread, quietly
-from ..engine.protocol import FAILED, OK, SINGULAR, Draws, Fingerprinter, Fingerprints, Fits, Problem
+from ..engine.outcomes import OK, SINGULAR, Failed, Unavailable, are_failed
+from ..engine.protocol import Draws, Fingerprinter, Fingerprints, Fits, Problem
 from ..engine.workers import block_size
 from ..engine.wrappers import Extended, Wrapper
 from ..formula.frame import INTERCEPT
@@ -122,12 +123,14 @@ class _Root(Wrapper):
     def refit(self, batch: Array, starts: Array) -> Fits:
         fits = self.inner.refit(batch, np.tile(self.inner.estimate, (len(batch), 1)))
         fits.second_mode[:] = False  # One is no reason to search them all again, as their analyst would not.
-        roots, status = rooted(fits.params), np.where(fits.status == SINGULAR, OK, fits.status)
-        undefined = np.isnan(roots[:, 0]) & [not each.startswith(FAILED) for each in status]
-        return replace(fits, params=roots, status=np.where(undefined, f"{FAILED}the test has no statistic", status))
+        roots = rooted(fits.params)
+        status = fits.status.copy()
+        status[status == SINGULAR] = OK
+        status[np.isnan(roots[:, 0]) & ~are_failed(status)] = Failed("the test has no statistic")
+        return replace(fits, params=roots, status=status)
 
-    def fingerprinter(self, order: int | None) -> Fingerprinter | str:
-        if isinstance(found := self.inner.fingerprinter(order), str):
+    def fingerprinter(self, order: int | None) -> Fingerprinter | Unavailable:
+        if isinstance(found := self.inner.fingerprinter(order), Unavailable):
             return found
 
         def of(batch: Array) -> Fingerprints:

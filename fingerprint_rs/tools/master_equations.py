@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..core import Array, dense, quietly, tolerances as tol
-from ..engine.protocol import FAILED, OK, Cost, Fingerprinter, Fingerprints, Fits
+from ..engine.outcomes import OK, Failed, Unavailable
+from ..engine.protocol import Cost, Fingerprinter, Fingerprints, Fits
 from ..models.likelihood.model import read_bounds, read_start
 from ..optimise import differences
 from ..optimise.objective import box_margins
@@ -84,7 +85,7 @@ class MasterEquations:
         with quietly():
             solutions, evaluations, failures = zip(*map(self.solve, batch, starts), strict=True)
         params = np.where(np.array(failures)[:, None] == "", solutions, np.nan)
-        status = np.array([FAILED + failure if failure else OK for failure in failures], dtype=object)
+        status = np.array([Failed(failure) if failure else OK for failure in failures], dtype=object)
         return Fits(params, status, np.array(evaluations, dtype=np.intp), np.zeros(len(batch), dtype=bool))
 
     def fingerprinter(self, order: int | None) -> Fingerprinter:
@@ -99,8 +100,8 @@ class MasterEquations:
         guess = self.estimate - np.einsum("jk,nk->nj", self.basis, misfits)
         return Fingerprints(misfits, guess, np.zeros(len(batch)), np.ones(len(batch), dtype=np.intp))
 
-    def surface(self) -> str:
-        return "master equations are solved, and not minimised"
+    def surface(self) -> Unavailable:
+        return Unavailable("master equations are solved, and not minimised")
 
     def margins(self, params: Array) -> Array:
         return box_margins(params, self.bounds)

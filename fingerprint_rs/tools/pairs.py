@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..core import Array
-from ..engine.protocol import FAILED, OK, Cost, Fingerprinter, Fingerprints, Fits, Likelihood, Problem, with_multistart
+from ..engine.outcomes import OK, Unavailable, are_failed
+from ..engine.protocol import Cost, Fingerprinter, Fingerprints, Fits, Likelihood, Problem, with_multistart
 from ..engine.wrappers import Extended
 
 
@@ -35,7 +36,7 @@ class _Pair:
 
     def refit(self, batch: Array, starts: Array) -> Fits:
         a, b = (problem.refit(batch, own) for problem, own in self._each(starts))
-        second = (a.status == OK) | np.array([status.startswith(FAILED) for status in b.status])
+        second = (a.status == OK) | are_failed(b.status)
         status = np.where(second, b.status, a.status)
         params = np.hstack([a.params, b.params])
         return Fits(params, status, a.evaluations + b.evaluations, a.second_mode | b.second_mode)
@@ -49,14 +50,14 @@ class _Pair:
         with np.errstate(invalid="ignore"):
             return 2 * (a - b)[:, None], 2
 
-    def fingerprinter(self, order: int | None) -> Fingerprinter | str:
+    def fingerprinter(self, order: int | None) -> Fingerprinter | Unavailable:
         """Its `logliks` are the difference between the models'."""
         first, second = self.large.fingerprinter(order), self.small.fingerprinter(order)
-        if isinstance(first, str):
+        if isinstance(first, Unavailable):
             return first
-        if first.logliks and (isinstance(second, str) or not second.logliks):
+        if first.logliks and (isinstance(second, Unavailable) or not second.logliks):
             second = _by_refits(self.small)  # Such a model has at most nested factors, and costs little.
-        if isinstance(second, str):
+        if isinstance(second, Unavailable):
             return second
         a_logliks, b_logliks, k = first.logliks, second.logliks, len(self.large.estimate)
 
@@ -73,8 +74,8 @@ class _Pair:
             return Fingerprinter(both, first.cost + second.cost, project=project, logliks=_last_feature)
         return Fingerprinter(both, first.cost + second.cost)
 
-    def surface(self) -> str:
-        return "it has two objectives"
+    def surface(self) -> Unavailable:
+        return Unavailable("it has two objectives")
 
     def margins(self, params: Array) -> Array:
         return np.hstack([problem.margins(own) for problem, own in self._each(params)])
@@ -97,11 +98,11 @@ def _by_refits(problem: Problem) -> Fingerprinter:
 
 
 class _Ratios(Extended):
-    def fingerprinter(self, order: int | None) -> Fingerprinter | str:
+    def fingerprinter(self, order: int | None) -> Fingerprinter | Unavailable:
         """Where the fingerprints tell the ratio, no likelihood is evaluated for the guess."""
         found = self.inner.fingerprinter(order)
-        if isinstance(found, str) or (gains := found.logliks) is None:
-            return found if isinstance(found, str) else self.extending(found)
+        if isinstance(found, Unavailable) or (gains := found.logliks) is None:
+            return found if isinstance(found, Unavailable) else self.extending(found)
 
         def with_ratios(batch: Array) -> Fingerprints:
             own = found(batch)

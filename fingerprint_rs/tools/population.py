@@ -15,7 +15,8 @@ from ..api.refitting import RefittableReplicates
 from ..api.result import BootstrapResult
 from ..api.settings import Settings, read_resamples
 from ..core import Array, choice, proportion, tolerances as tol, whole_number
-from ..engine.protocol import OK, Cost, Draws, Fits, Problem
+from ..engine.outcomes import all_ok
+from ..engine.protocol import Cost, Draws, Fits, Problem
 from ..engine.wrappers import FunctionProblem
 from ..inference.report import Report
 from ..inference.statistics import Derived, Statistics
@@ -150,4 +151,4 @@ class _ClosedForm(FunctionProblem):
 
     def refit(self, batch: Array, starts: Array) -> Fits:
         n = len(batch)
-        return Fits(self.function(batch), np.full(n, OK, dtype=object), np.zeros(n, np.intp), np.zeros(n, bool))
+        return Fits(self.function(batch), all_ok(n), np.zeros(n, np.intp), np.zeros(n, bool))

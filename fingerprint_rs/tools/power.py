@@ -10,6 +10,7 @@ import pandas as pd
 from ..api.fits import read_model
 from ..api.settings import Settings
 from ..core import Array, choice, format_table, limits, proportion, warn, whole_number
+from ..engine.outcomes import Outcome
 from ..engine.protocol import Draws
 from ..models.capabilities import Unsuited, refusing
 from ..models.mixed.model import MixedModel
@@ -246,7 +247,10 @@ def _table(outcomes: list[Rejections], labels: list[dict[str, Any]], arms: list[
 
 def _notes(outcomes: list[Rejections], levels: list[dict[str, int]]) -> tuple[str, ...]:
     """`levels` are given for a test that needs many."""
-    faults, n_failed = sum((each.faults for each in outcomes), Counter[str]()), sum(each.n_failed for each in outcomes)
+    faults, n_failed = (
+        sum((each.faults for each in outcomes), Counter[Outcome]()),
+        sum(each.n_failed for each in outcomes),
+    )
     notes = [f"  {count:,} {reason}" for reason, count in faults.most_common(3)]
     if n_failed:
         most = max(each.n_failed / len(each.rejected) for each in outcomes)

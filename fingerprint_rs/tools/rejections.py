@@ -8,7 +8,8 @@ import numpy as np
 
 from ..api.settings import Settings
 from ..core import Array, Mask, limits, one_blas_thread
-from ..engine.protocol import FAILED, OK, Draws
+from ..engine.outcomes import OK, Failed, Outcome
+from ..engine.protocol import Draws
 from ..engine.run import Goal, Run
 from ..models.design import Design
 from ..models.mixed.model import MixedModel
@@ -40,14 +41,14 @@ class Rejections:
 
     rejected: Mask
     refitted: Mask
-    faults: Counter[str]
+    faults: Counter[Outcome]
     verified: bool
     from_critical: float
     """The standard error that a simulated critical value adds to the power."""
 
     @property
     def n_failed(self) -> int:
-        return sum(count for status, count in self.faults.items() if status.startswith(FAILED))
+        return sum(count for status, count in self.faults.items() if isinstance(status, Failed))
 
 
 def null_simulations(n: int, alpha: float) -> int:

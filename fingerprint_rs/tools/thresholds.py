@@ -14,7 +14,7 @@ from ..api.settings import read_resamples, read_seed
 from ..core import Array, choice, limits, proportion, warn
 from ..core.checks import FingerprintWarning
 from ..core.progress import progress_bar
-from ..engine.protocol import FAILED, OK, WARNED
+from ..engine.outcomes import OK, Failed, Warned, are_failed, status_as_text
 from ..inference.intervals import read_interval, shown_name
 from ..models.design import Design, constant_design
 from ..models.regression.peaks import PeaksModel
@@ -70,7 +70,7 @@ class ThresholdStability:
 
     def __repr__(self) -> str:
         shown = self.table.drop(columns="status").to_string(float_format="{:.4g}".format)
-        notes = [f"At {threshold:g}, {text}" for threshold, text in self.table["status"].items() if text != OK]
+        notes = [f"At {threshold:g}, {text}" for threshold, text in self.table["status"].items() if text != str(OK)]
         intervals = f"{100 * self.level:g}% {shown_name(self.interval)} intervals"
         return "\n".join([f"Generalised Pareto fits with {intervals}, seed {self.seed}", shown, *notes])
 
@@ -142,9 +142,12 @@ def threshold_stability(
             bar.update()
     names = ["peaks", *(name + end for name in _NAMES for end in ("", "_lower", "_upper")), "status"]
     found = pd.DataFrame(rows, pd.Index([each.value for each in tried], name="threshold"), names)
-    if (failed := found["status"].str.startswith(FAILED)).all():
-        raise ValueError(found["status"].iloc[0].removeprefix(FAILED))
-    if (odd := found["status"] != OK).any():
+    failed = are_failed(found["status"].to_numpy())
+    if failed.all():
+        raise ValueError(found["status"].iloc[0].reason)
+    odd = found["status"] != OK
+    found["status"] = status_as_text(found["status"].to_numpy())
+    if odd.any():
         warn(
             f"Of {len(found)} thresholds, {failed.sum()} could not be fitted and {odd.sum() - failed.sum()} gave a "
             f"warning. At {odd.idxmax():g}, {found['status'][odd].iloc[0]}"
@@ -178,7 +181,7 @@ def _row(design: Design, threshold: Threshold, run: Any) -> list[Any]:
         try:
             model = PeaksModel(design.response.name, design, threshold)
         except ValueError as error:
-            return [peaks, *[np.nan] * 6, f"{FAILED}{error}"]
+            return [peaks, *[np.nan] * 6, Failed(str(error))]
         result = run(model, derived=modified, progress=False)
         table = pd.concat([result.estimate, result.confint()], axis=1).loc[_NAMES]
-    return [peaks, *table.to_numpy().ravel(), f"{WARNED}{caught[0].message}" if caught else OK]
+    return [peaks, *table.to_numpy().ravel(), Warned(str(caught[0].message)) if caught else OK]

@@ -10,6 +10,7 @@ from scipy import stats
 import fingerprint_rs as fr
 from fingerprint_rs.adapters.from_statsmodels import adapt
 from fingerprint_rs.api.fits import LikelihoodFit
+from fingerprint_rs.engine.outcomes import Unavailable
 
 DATA = clustered(150).assign(z=lambda d: stats.gumbel_r.rvs(d.x, random_state=0), yes=lambda d: 1 * (d.y > 1))
 DATA["count"] = stats.nbinom.rvs(2, 2 / (2 + np.exp(1 + DATA.groupby("g")["y"].transform("mean") / 3)), random_state=0)
@@ -104,7 +105,7 @@ def test_auto_keeps_the_promise_for_any_number_of_workers(case):
 def test_fingerprints_point_near_the_optima(case):
     _, model, refit = case
     fingerprinter = model._model.case_problem().fingerprinter(None)
-    if isinstance(fingerprinter, str):
+    if isinstance(fingerprinter, Unavailable):
         assert np.isnan(model.loglik)
     else:
         errors = (fingerprinter(refit.counts().astype(float)).guess - refit.replicates) / refit.replicates.std()

@@ -8,6 +8,7 @@ from typing import Any
 from ...core import choice, whole_number
 from ..data_fingerprints import check_fingerprint, read_fingerprint
 from ..learning import check_learner, named_learner
+from ..outcomes import Unavailable
 from ..protocol import Surface
 from ..run import Job, Run
 from .runs import LearningRun, SimplexRun
@@ -112,6 +113,6 @@ class Published:
 
 def _surface(job: Job, label: str) -> Surface:
     surface = job.problem.surface()
-    if isinstance(surface, str):
-        raise ValueError(f"method={label!r} does not suit this model, because {surface}.")
+    if isinstance(surface, Unavailable):
+        raise ValueError(f"method={label!r} does not suit this model, because {surface.reason}.")
     return surface

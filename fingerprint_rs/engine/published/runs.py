@@ -12,7 +12,8 @@ from ...optimise.nelder_mead import TOLERANCE, fminsearch_moves
 from .. import lssvm
 from ..columns import quantiles
 from ..learning import held_out_predictions
-from ..protocol import OK, SINGULAR, Cost, Fingerprinter, Surface
+from ..outcomes import OK, ok_or_singular
+from ..protocol import Cost, Fingerprinter, Surface
 from ..run import Goal, Job, Run
 from .searching import Derivatives, SimplexOptima, differentiate, optimise, polish
 
@@ -62,7 +63,7 @@ class SimplexRun(Run):
     def _accept(self, indices: Indices, found: SimplexOptima) -> None:
         self.points[indices], self.profiled[indices] = found.points, found.profiled
         self.params[indices] = self.surface.report(found.points, found.profiled)
-        self.status[indices] = np.where(self.surface.on_bound(found.points), SINGULAR, OK)
+        self.status[indices] = ok_or_singular(self.surface.on_bound(found.points))
 
 
 class LearningRun(SimplexRun):

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
 from ...core import Array, Indices, tolerances as tol
 from ..convergence import TYPICAL
+from ..outcomes import Unavailable
 from ..pilot import Calls, PilotSample
 from ..protocol import Draws, Fingerprinter
 from .budget import MOST_POINTS, ROUGH, Budget, refit_calls, taylor_doubt
@@ -24,13 +24,13 @@ _MOST_FAULTS = 0.1  # Where more of the calls fail, an edge runs through the clo
 _STEEP = 8.0  # A point whose objective rises this many times as much as is usual is on a cliff, and is left out.
 
 
-def learn(sums: Sums, pilot: PilotSample, taylor: Callable[[], Fingerprinter | str]) -> Surrogate | None:
+def learn(sums: Sums, pilot: PilotSample, taylor: Callable[[], Fingerprinter | Unavailable]) -> Surrogate | None:
     """None unless it would cost less, all told, than refitting what the `taylor` fingerprints leave in doubt."""
     if Budget(sums, pilot).next_size(0, ROUGH) is None:
         return None
     examples, found = pilot.draws.take(pilot.indices[:_N_EXAMPLES]), taylor()
     budget = Budget(sums, pilot, max(float(np.mean(examples.std(axis=1))), tol.TINY))
-    guesses = None if isinstance(found, str) else pilot.each(found, replace(found.cost, compiled=False))
+    guesses = None if isinstance(found, Unavailable) else pilot.each(found, found.cost)
     doubt = unaided = taylor_doubt(guesses, sums.n_units)
     design, surrogate, cloud = _Design(sums, pilot, examples, max(budget.scale, _LEAST_SCALE)), None, None
     while size := budget.next_size(design.n_calls, doubt):

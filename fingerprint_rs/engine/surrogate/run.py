@@ -12,7 +12,8 @@ from ...optimise.differences import both_ways
 from ..columns import standard_deviations
 from ..convergence import TYPICAL
 from ..error_bounds import at_quantiles, error_bands, fewest_culprits
-from ..protocol import OK, SINGULAR, Fingerprinter, Fingerprints, Problem, with_multistart
+from ..outcomes import Unavailable, are_successes
+from ..protocol import Fingerprinter, Fingerprints, Problem, with_multistart
 from ..run import Goal, Job
 from ..verified import AUDIT_SIZE, FEWEST_TO_LEARN, VerifiedRun
 
@@ -53,13 +54,13 @@ class SurrogateRun(VerifiedRun):
         flattest = self._curvatures.argmin() if self._curvatures.min() < TYPICAL[0] else self.correction.argmax()
         chosen = np.union1d(np.arange(count - 2), [self.correction.argmax(), flattest])
         fits = self._search(multistart, chosen, "wide refits")
-        if np.isin(fits.status, [OK, SINGULAR]).all() and np.isfinite(fits.params).all():
+        if are_successes(fits.status).all() and np.isfinite(fits.params).all():
             self._keep(chosen, fits)
 
     def _widened(self, multistart: Problem) -> Problem:
         """Which mode a search finds depends on where it starts, so each is now just the one that `"refit"` makes."""
         self.starts[:] = self._plain.estimate
-        if not isinstance(found := self._plain.fingerprinter(None), str):
+        if not isinstance(found := self._plain.fingerprinter(None), Unavailable):
             self.fingerprint(found)
         return with_multistart(self._plain) or self._plain
 

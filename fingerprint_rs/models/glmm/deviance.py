@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...core import Array, Indices, Mask, dense
+from ...engine.outcomes import OK
 from ...families.zero_inflation import ZeroInflated
 from ..mixed.deviance import BatchDeviance, Deviance, Values
 from ..mixed.layout import Layout, combine
@@ -105,7 +106,7 @@ class LaplaceDeviance(Deviance):
         if self._merged is not self:
             return self._merged.regular(weights)
         faults, absent, categories = self.screen(weights, self.data.y[None])
-        return (faults == "") & ~np.isnan(absent).any(axis=1) & (categories is None or ~categories.lacking)
+        return (faults == OK) & ~np.isnan(absent).any(axis=1) & (categories is None or ~categories.lacking)
 
     @abstractmethod
     def _starts(self, n: int) -> Array:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...core import Array, Mask, dense, tolerances as tol
-from ...engine.protocol import Status
+from ...engine.outcomes import Status
 from ...optimise import row_sums
 from ..mixed.deviance import Deviance, Escape
 from .cones import Separation, find_separation

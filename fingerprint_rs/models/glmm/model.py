@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...core import Array, one_blas_thread
+from ...engine.outcomes import OK
 from ...families.base import Family, HasMean, trace
 from ...families.cumulative import Cumulative
 from ...kernels.rowwise import evaluate_rows
@@ -169,9 +170,9 @@ def _separation_refused(design: Design, family: Family) -> Basis:
     if direction is not None:
         pull = np.abs(fixed.to_original @ direction) * np.ptp(predictors.fixed[:, fixed.kept], axis=0)
         terms = ", ".join(np.array(names)[pull >= 0.5 * pull.max()])
-        raise ValueError(f"{_NO_OPTIMUM} {SEPARATED}. Leave out or merge the terms that cause it: {terms}.")
+        raise ValueError(f"{_NO_OPTIMUM} {SEPARATED.reason}. Leave out or merge the terms that cause it: {terms}.")
     if screen.are_pure(np.ones((1, plain.n_clusters)), y[None])[0]:
-        raise ValueError(f"{_NO_OPTIMUM} {PURE}.")
+        raise ValueError(f"{_NO_OPTIMUM} {PURE.reason}.")
     return fixed
 
 
@@ -186,6 +187,6 @@ def _separating_direction(data: Scaled, family: Family, screen: Screen) -> Array
     categories = Categories.of(np.zeros(int(data.y.max())), slopes, ones, data.y[None])
     fault = categories.screen(slopes, ones, data.y[None])[0][0]
     if fault == ONE_CATEGORY:
-        raise ValueError(f"{_NO_OPTIMUM} {fault}.")
-    found = find_separation(*categories.facts(0, slopes.x[used], data.y[used])[:2]) if fault else None
+        raise ValueError(f"{_NO_OPTIMUM} {fault.reason}.")
+    found = find_separation(*categories.facts(0, slopes.x[used], data.y[used])[:2]) if fault != OK else None
     return None if found is None else np.append(0, found.direction[: slopes.x.shape[1]])

@@ -3,14 +3,14 @@
 import numpy as np
 
 from ...core import Array, dense
-from ...engine.protocol import Status
+from ...engine.outcomes import OK, Failed, Status
 from ...optimise import row_sums
 from ..mixed.scaled import Scaled
 from .further import Further
 from .separation import Ends, Screen, sums_of
 from .thresholds import Categories
 
-OUT_OF_RANGE = "a simulated mean is outside the family's range"
+OUT_OF_RANGE = Failed("a simulated mean is outside the family's range")
 _FEW_CLUSTERS = 14
 
 
@@ -46,7 +46,7 @@ class Screening:
             sums = sums_of(data, data.others[:, : len(further.roles)], further.roles)
             ends[:, p:] = row_sums.absent(sums, dense(weights), dense(basis[p:, p:]))
         if further.family.continuous:  # With some links, simulated random effects can make a mean negative.
-            faults[~further.family.accepts(responses).all(axis=1) & (faults == "")] = OUT_OF_RANGE
+            faults[~further.family.accepts(responses).all(axis=1) & (faults == OK)] = OUT_OF_RANGE
         if further.family.continuous and "zi" in further.family.parameters:  # A zero then tells nothing of the rest.
             k = p + np.sum(further.roles == 0)
             sums = sums_of(data, np.hstack([data.x, data.others[:, : k - p]]), 1 * (np.arange(k) >= p))

@@ -9,19 +9,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...core import Array, Indices, Mask, dense, quietly
-from ...engine.protocol import Status
+from ...engine.outcomes import Failed, Status, all_ok
 from ...families.base import Family, trace
 from ...families.binomial import Binomial
 from ...kernels.rowwise import evaluate_rows
 from ...kernels.symbolic import derivative
 from ...optimise import newton, row_sums
 from ...optimise.row_sums import RowSum, newton_kernel
-from ..mixed.deviance import blanks
 from ..mixed.scaled import Scaled
 from .cones import may_be_separated, screening_rules
 
-SEPARATED = "separation: the predictors fit some responses perfectly, so a coefficient is infinite"
-PURE = "separation: no cluster has both outcomes, so a variance is infinite"
+SEPARATED = Failed("separation: the predictors fit some responses perfectly, so a coefficient is infinite")
+PURE = Failed("separation: no cluster has both outcomes, so a variance is infinite")
 _PROBES = np.array([0.0, 1e3, 1e9])  # Predictors, in their natural steps: an ordinary one, and two at the limit.
 _LEVEL = 1e-9  # A log-likelihood that changes by no more than this between those two has reached its limit.
 
@@ -96,7 +95,7 @@ class Screen:
     def __call__(self, weights: Array, responses: Array) -> tuple[Status, Array]:
         """Each resample's fault, if any; and where its regression stopped, which is NaN for a coefficient it lacks."""
         n, p = max(len(weights), len(responses)), len(self.basis)
-        faults, stops = blanks(n), np.zeros((n, self.width))
+        faults, stops = all_ok(n), np.zeros((n, self.width))
         if self.objective is None:
             stops[:, :p] = row_sums.absent(self.sums, dense(weights), self.basis)
             return faults, stops

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...core import Array, Indices
 from ...core.interrupts import interruptibly
+from ...engine.outcomes import Unavailable
 from ...engine.protocol import Cost, Fingerprinter
 from . import blocked, factors, no_factor, one_factor
 from .deviance import LaplaceDeviance
@@ -68,7 +69,7 @@ class NoFactorDeviance(OneFactorDeviance):
         values, *gradients = no_factor.evaluate(*arrays)
         return np.where(np.isfinite(values), values, np.nan), *gradients, roots
 
-    def fingerprinter(self, optimum: Array, order: int | None) -> Fingerprinter | str | None:
+    def fingerprinter(self, optimum: Array, order: int | None) -> Fingerprinter | Unavailable | None:
         found = super().fingerprinter(optimum, order)
         if not (self._screens_itself and isinstance(found, Fingerprinter)):
             return found
@@ -115,7 +116,7 @@ class BlockedDeviance(LaplaceDeviance):
         whole = _PASSES_OF_A_FIT * factors.work(self.structure.pattern)
         return *interruptibly(run, len(which) * self.cost.nanoseconds, whole), schurs
 
-    def fingerprinter(self, optimum: Array, order: int | None) -> Fingerprinter | str | None:
+    def fingerprinter(self, optimum: Array, order: int | None) -> Fingerprinter | Unavailable | None:
         return super().fingerprinter(optimum, order) if self.n_agq else None
 
     def modes(self, point: Array) -> Array:

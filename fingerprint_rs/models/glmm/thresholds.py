@@ -10,18 +10,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...core import Array, Indices, Mask, tolerances as tol
-from ...engine.protocol import Status
+from ...engine.outcomes import Failed, Status, all_ok
 from ...families.base import trace
 from ...families.binomial import Binomial
 from ...optimise import newton
 from ...optimise.row_sums import RowSum, newton_kernel
-from ..mixed.deviance import Limits, blanks
+from ..mixed.deviance import Limits
 from ..mixed.layout import Layout, combine
 from ..mixed.scaled import Scaled
 from .cones import may_be_separated, screening_rules
 from .separation import SEPARATED
 
-ONE_CATEGORY = "every response is in one category"
+ONE_CATEGORY = Failed("every response is in one category")
 _STAND_IN, _LIMIT = 300.0, 150.0  # From the mean of the pilot's thresholds.
 _OUTSIDE = 1e15  # The thresholds outside the first and the last category. No row's predictor comes near them.
 _LEAST_GAP = 0.05  # Where a search starts, if the thresholds that it was given are out of order.
@@ -56,7 +56,7 @@ class Categories:
         those two facts is.
         """
         (n, p), k = data.x.shape, len(self.origin)
-        faults, ends, facts = blanks(len(self.lacking)), np.zeros((len(self.lacking), p)), np.repeat([[1.0, 0.0]], n, 1)
+        faults, ends, facts = all_ok(len(self.lacking)), np.zeros((len(self.lacking), p)), np.repeat([[1.0, 0.0]], n, 1)
         columns, prior, basis = np.zeros((p + k + 2, 2 * n)), np.tile(data.weights, 2), np.eye(p + k)
         columns[2 : 2 + p], rows = -np.tile(data.x.T, 2), np.arange(2 * n)
         places, units = np.concatenate([[0], 2 + p + np.arange(k), [1]]), np.tile(data.clusters, 2).astype(np.intp)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ...core import Array, Function, choice, limits, one_blas_thread, quietly, warn
+from ...engine.outcomes import Unavailable
 from ...engine.protocol import Problem
 from ..base import Model
 from ..capabilities import Scorer, Unsuited
@@ -79,8 +80,8 @@ class LikelihoodModel(Model):
 
     def notes(self) -> list[str]:
         notes = [] if self.problem.sandwich.covariance is None else [_SANDWICH]
-        if isinstance(reason := self.problem.fingerprinter(None), str):
-            notes.append(f"A bootstrap will refit everything, because {reason}.")
+        if isinstance(fingerprinter := self.problem.fingerprinter(None), Unavailable):
+            notes.append(f"A bootstrap will refit everything, because {fingerprinter.reason}.")
         return notes
 
     def data_problem(self, data: Function) -> Problem:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...core import Array, Function, Indices, dense, quietly, tolerances as tol
 from ...engine.convergence import best_optima
+from ...engine.outcomes import Unavailable
 from ...engine.pilot import PilotSample
 from ...engine.protocol import Cost, Evaluate, Fingerprinter, Fits, Surface
 from ...engine.surrogate.design import learn
@@ -54,18 +55,18 @@ class LikelihoodProblem:
             second_mode &= ~searches.keep_limits(optima)
         if self.original.other_modes:  # Those modes are searched already, so only a better one is news.
             second_mode &= optima.values < before - lead(self.original.optimum)
-        return optima.fits(np.asarray, second_mode | searches.moved | searches.kinked, searches.remarks)
+        return optima.fits(np.asarray, second_mode | searches.moved | searches.kinked, searches.warnings)
 
     def with_multistart(self) -> "LikelihoodProblem | None":
         return None if self.multistart or self.original.one_mode else replace(self, multistart=True)
 
-    def fingerprinter(self, order: int | None) -> Fingerprinter | str:
+    def fingerprinter(self, order: int | None) -> Fingerprinter | Unavailable:
         if self.original.other_modes:
-            return "the likelihood has a second mode that some resamples may prefer"
+            return Unavailable("the likelihood has a second mode that some resamples may prefer")
         if self.original.optimum.inner is not None:
-            return "the maximum is on the edge of the support, where derivatives say little"
+            return Unavailable("the maximum is on the edge of the support, where derivatives say little")
         if self.original.optimum.precision is None:
-            return "the likelihood has a kink or is noisy, so its derivatives say little"
+            return Unavailable("the likelihood has a kink or is noisy, so its derivatives say little")
         if self.table is None:
             return black_box_fingerprinter(self.original, order or 1)
         if self.surrogate is None or order is not None:

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core import Array, Indices, Mask, rows_of, tolerances as tol
-from ...engine.convergence import NO_FINITE_OPTIMUM, TYPICAL, WITHIN_REACH, LocalOptima
+from ...engine.convergence import TYPICAL, WITHIN_REACH, LocalOptima
+from ...engine.outcomes import NO_FINITE_OPTIMUM, OK, Failed, Outcome, Warned, all_ok
 from ...engine.surrogate.minima import Advice
 from ...optimise import edges
 from ...optimise.careful import Optimum, fault_beside, minimise_carefully, rises, simplex
@@ -31,11 +32,11 @@ _ON_BOUND = 5e-4  # Standard errors. Where the slope vanishes at a bound, a sear
 _ADVISABLE, _AS_FORESEEN = 0.5, 0.5
 
 
-class _Outcome(NamedTuple):
+class _Ending(NamedTuple):
     theta: Array
     value: float
     remaining: float
-    fault: str = ""
+    fault: Outcome = OK
     doubtful: bool = True
     on_edge: bool = False
     kinked: bool = False
@@ -44,7 +45,7 @@ class _Outcome(NamedTuple):
 
     @property
     def converged(self) -> bool:
-        return self.remaining <= tol.MOST_REMAINING and not self.fault
+        return self.remaining <= tol.MOST_REMAINING and self.fault == OK
 
 
 class Searches:
@@ -52,9 +53,9 @@ class Searches:
 
     def __init__(self, original: OriginalFit, table: UnitTable | None, batch: Array) -> None:
         self.original, self.table, self.batch = original, table, batch
-        self.best: list[_Outcome | None] = [None] * len(batch)
+        self.best: list[_Ending | None] = [None] * len(batch)
         self.ways_out = [WaysOut(original) for _ in batch]
-        self.remarks = np.full(len(batch), "", dtype=object)
+        self.warnings = all_ok(len(batch))
         self.moved = np.zeros(len(batch), dtype=bool)
         """Which resamples have a better optimum in another valley."""
 
@@ -117,7 +118,7 @@ class Searches:
                 kept[row] = True
         return kept
 
-    def _search(self, row: int, objective: Objective, mode: Optimum, start: Array, hessian: Array | None) -> _Outcome:
+    def _search(self, row: int, objective: Objective, mode: Optimum, start: Array, hessian: Array | None) -> _Ending:
         coords = mode.coords
         if np.abs(x := coords.x(start)).max() > _FAR and not coords.value(objective, x) < objective(coords.centre):
             start = coords.centre
@@ -125,12 +126,12 @@ class Searches:
         outcome = _from_first_finite(objective, mode, map(coords.x, starts), hessian, None, self.ways_out[row])
         return self._on_our_side(row, objective, outcome)
 
-    def _search_from(self, row: int, objective: Objective, mode: Optimum, starts: Iterable[Array]) -> _Outcome:
+    def _search_from(self, row: int, objective: Objective, mode: Optimum, starts: Iterable[Array]) -> _Ending:
         """A further search, which matters only if it finds another optimum than the resample's best so far."""
         outcome = _from_first_finite(objective, mode, starts, None, self.best[row], self.ways_out[row])
         return self._on_our_side(row, objective, outcome)
 
-    def _on_our_side(self, row: int, objective: Objective, outcome: _Outcome) -> _Outcome:
+    def _on_our_side(self, row: int, objective: Objective, outcome: _Ending) -> _Ending:
         """A search that has crossed a mirror goes on from the image, which under simulation is no optimum yet."""
         original = self.original
         if not outcome.converged or (image := original.on_our_side(outcome.theta, objective)) is outcome.theta:
@@ -144,17 +145,18 @@ class Searches:
             return again
         return mirrored
 
-    def _keep(self, row: int, objective: Objective, outcome: _Outcome) -> _Outcome:
+    def _keep(self, row: int, objective: Objective, outcome: _Ending) -> _Ending:
         best = self.best[row]
         if outcome.converged and (best is None or outcome.value < best.value - lead(self.original.optimum)):
             remark, there = objective.remark, self.original.coords.at(outcome.theta)
             if outcome.doubtful and edges.is_pole(objective, there, outcome.value):
                 return outcome._replace(fault=NO_FINITE_OPTIMUM)
-            self.best[row], self.remarks[row] = outcome, remark
+            self.best[row] = outcome
+            self.warnings[row] = Warned(remark) if remark else OK
             self.ways_out[row].finite_value = outcome.value
         return outcome
 
-    def _optima(self, found: list[tuple[_Outcome, int]]) -> LocalOptima:
+    def _optima(self, found: list[tuple[_Ending, int]]) -> LocalOptima:
         columns = zip(*((*outcome, evaluations) for outcome, evaluations in found), strict=True)
         thetas, values, remaining, faults, doubtful, on_edge, *_, evaluations = map(np.array, columns)
         points = (coords := self.original.coords).snapped(thetas, _ON_BOUND)
@@ -162,7 +164,7 @@ class Searches:
         return LocalOptima(points, values, remaining, on_bound, doubtful, faults.astype(object), evaluations)
 
 
-def _as_advised(objective: Objective, mode: Optimum, start: Array, advice: Advice) -> _Outcome | None:
+def _as_advised(objective: Objective, mode: Optimum, start: Array, advice: Advice) -> _Ending | None:
     """From a surrogate's optimum and with its Hessian. None unless the search bears them out."""
     assert mode.precision is not None
     coords = mode.coords
@@ -177,7 +179,7 @@ def _as_advised(objective: Objective, mode: Optimum, start: Array, advice: Advic
     if not (descent.converged and (descent.x - x) @ hessian @ (descent.x - x) < _AS_FORESEEN**2):
         return None
     # Where its curvature is merely unusual, other starts have been tried on the surrogate.
-    return _Outcome(
+    return _Ending(
         coords.theta(descent.x), descent.value, descent.remaining, doubtful=bool(advice.flat), basin=_SURVEYED
     )
 
@@ -187,9 +189,9 @@ def _from_first_finite(
     mode: Optimum,
     starts: Iterable[Array],
     hessian: Array | None,
-    known: _Outcome | None,
+    known: _Ending | None,
     ways_out: WaysOut,
-) -> _Outcome:
+) -> _Ending:
     """Search from the first of the `starts` at which the likelihood is positive.
 
     `hessian` is this resample's at the mode, if it is known. Little is spent on a result that is no better than an
@@ -200,14 +202,16 @@ def _from_first_finite(
         if (value := coords.value(objective, x)) < np.inf:
             break
     else:
-        return _Outcome(coords.centre, np.inf, np.inf, objective.fault or "the likelihood is zero at every start")
+        return _Ending(
+            coords.centre, np.inf, np.inf, Failed(objective.fault or "the likelihood is zero at every start")
+        )
     objective.has_reached(value)
     if mode.inner is not None:
         return _along_edges(objective, mode, x, value) or _carefully(objective, mode, x, value, ways_out)
     if mode.precision is None:
         x, value, remaining = simplex(objective, coords, x)
         there = coords.moved(x)
-        return _Outcome(there.centre, value, remaining, fault_beside(objective, there), doubtful=False)
+        return _Ending(there.centre, value, remaining, _as_outcome(fault_beside(objective, there)), doubtful=False)
     least = mode.least_curvature
     familiar = hessian is None or np.linalg.eigvalsh(hessian)[0] > _FAMILIAR[0] * least
     guess = hessian if familiar and hessian is not None else mode.hessian
@@ -217,19 +221,19 @@ def _from_first_finite(
         if known is not None and coarse.converged:
             image = ways_out.original.on_our_side(coords.theta(coarse.x), objective)
             if np.linalg.norm(coords.x(image) - coords.x(known.theta)) < 2 * basin:
-                return _Outcome(image, max(coarse.value, known.value), np.inf)
+                return _Ending(image, max(coarse.value, known.value), np.inf)
         if ways_out.have_passed(coords.theta(coarse.x), coarse.value):
-            return _Outcome(coords.theta(coarse.x), coarse.value, np.inf)
+            return _Ending(coords.theta(coarse.x), coarse.value, np.inf)
         if (reached := coords.value(objective, coarse.x)) < value:
             x, value, guess = coarse.x, reached, coarse.hessian
     descent = descend(objective, coords, x, value, guess, mode.precision)
     theta = coords.theta(descent.x)
     if ways_out.accounts_for(objective, theta, descent.value):
-        return _Outcome(theta, descent.value, np.inf)
+        return _Ending(theta, descent.value, np.inf)
     if known is not None and not descent.value < known.value - lead(mode):
         apart = np.nanmax(np.abs(theta - known.theta) / coords.spread, initial=0) > 0.1
         if not (apart and descent.converged and descent.value < known.value + WITHIN_REACH):
-            return _Outcome(theta, descent.value, np.inf)
+            return _Ending(theta, descent.value, np.inf)
     if not np.isfinite(descent.hessian).all():  # Its updates overflowed, where the likelihood is level to every digit.
         return _examine(objective, mode, replace(descent, hessian=mode.hessian, converged=False), ways_out)
     believed = np.linalg.eigvalsh(descent.hessian)
@@ -241,16 +245,16 @@ def _from_first_finite(
 
         relative = dsygv(descent.hessian, mode.hessian, jobz="N")[0]  # The generalised eigenvalues, in order.
         typical = TYPICAL[0] < relative[0] and relative[-1] < TYPICAL[1]
-        return _Outcome(theta, descent.value, descent.remaining, doubtful=not typical)
+        return _Ending(theta, descent.value, descent.remaining, doubtful=not typical)
     return _examine(objective, mode, descent, ways_out)
 
 
-def _examine(objective: Objective, mode: Optimum, descent: Descent, ways_out: WaysOut) -> _Outcome:
+def _examine(objective: Objective, mode: Optimum, descent: Descent, ways_out: WaysOut) -> _Ending:
     """Where did an unusual search end: at an edge, on a plateau, at a saddle point or a kink, or at the optimum?"""
     assert mode.precision is not None
     coords, x = mode.coords, descent.x
     if (value := coords.value(objective, x)) == np.inf:
-        return _Outcome(coords.theta(x), value, np.inf, objective.fault)
+        return _Ending(coords.theta(x), value, np.inf, _as_outcome(objective.fault))
     hessian = coords.hessian(objective, x, mode.precision.curvature_step)
     if not np.isfinite(hessian).all() and edges.is_at_edge(objective, coords, x):
         return _along_edges(objective, mode, x, value) or _carefully(objective, mode, x, value, ways_out)
@@ -263,25 +267,25 @@ def _examine(objective: Objective, mode: Optimum, descent: Descent, ways_out: Wa
         if len(flat) and not rising.all():
             if rising[~rising.all(axis=1)].any() or np.linalg.norm(flat @ x) > 5:
                 ways_out.follow(objective, coords.theta(x), value)
-                return _Outcome(coords.theta(x), value, np.inf, NO_FINITE_OPTIMUM)
+                return _Ending(coords.theta(x), value, np.inf, NO_FINITE_OPTIMUM)
             again = descend(objective, coords, x, value, positive_definite(hessian, _FAMILIAR[0]), mode.precision)
             moved = np.linalg.norm(coords.basis @ flat.T, axis=1) > tol.NEGLIGIBLE * coords.spread
             theta = np.where(moved, np.nan, coords.theta(again.x))
-            return _Outcome(theta, again.value, again.remaining, doubtful=False)
+            return _Ending(theta, again.value, again.remaining, doubtful=False)
         # A level ridge that bends shows a little curvature along any straight line.
         nearly_flat = values[0] < _FAMILIAR[0] * mode.least_curvature
         if nearly_flat and ways_out.lead_to_a_limit(objective, coords.theta(x), value):
-            return _Outcome(coords.theta(x), value, np.inf, NO_FINITE_OPTIMUM)
+            return _Ending(coords.theta(x), value, np.inf, NO_FINITE_OPTIMUM)
         convex = descent.converged and values[0] > 0
         if convex and np.allclose(np.linalg.eigvals(np.linalg.solve(hessian, descent.hessian)).real, 1, atol=2):
-            return _Outcome(coords.theta(x), value, descent.remaining)
+            return _Ending(coords.theta(x), value, descent.remaining)
     # A careful search is dear on a plateau, and takes the rounding errors there for peaks.
     if ways_out.lead_to_a_limit(objective, coords.theta(x), value):
-        return _Outcome(coords.theta(x), value, np.inf, NO_FINITE_OPTIMUM)
+        return _Ending(coords.theta(x), value, np.inf, NO_FINITE_OPTIMUM)
     return _carefully(objective, mode, x, value, ways_out)
 
 
-def _along_edges(objective: Objective, mode: Optimum, x: Array, value: float) -> _Outcome | None:
+def _along_edges(objective: Objective, mode: Optimum, x: Array, value: float) -> _Ending | None:
     """Along the edges, in the mode's own coordinates. None unless that ends against one."""
     coords = mode.coords
     inner = coords.x(coords.centre if mode.inner is None else mode.inner)
@@ -290,25 +294,30 @@ def _along_edges(objective: Objective, mode: Optimum, x: Array, value: float) ->
     found = edges.minimise_along(objective, coords, inner, x, value, mode.hessian)
     there = coords.moved(found.x)
     if found.unbounded:
-        return _Outcome(there.centre, found.value, np.inf, NO_FINITE_OPTIMUM)
+        return _Ending(there.centre, found.value, np.inf, NO_FINITE_OPTIMUM)
     if not len(found.forces) or found.remaining > tol.MOST_REMAINING:
         return None
-    fault = fault_beside(objective, there)
-    return _Outcome(there.centre, found.value, found.remaining, fault, doubtful=mode.inner is None, on_edge=True)
+    fault = _as_outcome(fault_beside(objective, there))
+    return _Ending(there.centre, found.value, found.remaining, fault, doubtful=mode.inner is None, on_edge=True)
 
 
-def _carefully(objective: Objective, mode: Optimum, x: Array, value: float, ways_out: WaysOut) -> _Outcome:
+def _carefully(objective: Objective, mode: Optimum, x: Array, value: float, ways_out: WaysOut) -> _Ending:
     """The careful search. One that ends against points where the function raises or is NaN has found no optimum."""
     found = minimise_carefully(objective, mode.coords.moved(x), value)
     coords, on_edge = found.coords, found.inner is not None
-    fault = NO_FINITE_OPTIMUM if found.unbounded else fault_beside(objective, coords)
-    if not fault and (_has_run_off(coords, mode.coords) or not is_peak(objective, found)):
+    fault = NO_FINITE_OPTIMUM if found.unbounded else _as_outcome(fault_beside(objective, coords))
+    if fault == OK and (_has_run_off(coords, mode.coords) or not is_peak(objective, found)):
         fault = NO_FINITE_OPTIMUM
         ways_out.follow(objective, coords.centre, found.value)
     elif ways_out.lead_to_a_limit(objective, coords.centre, found.value):
         fault = NO_FINITE_OPTIMUM
     kinked = found.precision is None and not on_edge and not mode.noise
-    return _Outcome(coords.centre, found.value, found.remaining, fault, on_edge=on_edge, kinked=kinked)
+    return _Ending(coords.centre, found.value, found.remaining, fault, on_edge=on_edge, kinked=kinked)
+
+
+def _as_outcome(fault: str) -> Outcome:
+    """Make an outcome of what went wrong in the user's function, which is empty if nothing did."""
+    return Failed(fault) if fault else OK
 
 
 def _has_run_off(coords: Coordinates, original: Coordinates) -> bool:

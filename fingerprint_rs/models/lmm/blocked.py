@@ -9,10 +9,11 @@ from numpy.typing import NDArray
 
 from ...core import Array, Indices, Transform, dense
 from ...core.interrupts import interruptibly
+from ...engine.outcomes import all_ok
 from ...engine.protocol import Cost, Fingerprinter
 from ...kernels.compiled import kernel
 from ..mixed import cholesky, supernodes
-from ..mixed.deviance import BatchDeviance, Deviance, Values, blanks
+from ..mixed.deviance import BatchDeviance, Deviance, Values
 from . import expansion
 from .expansion import Resamples, System
 from .linear import LinearDeviance, as_values, cluster_products, gaussian_terms
@@ -106,7 +107,7 @@ class BlockedDeviance(LinearDeviance):
         alike = responses is None and bool((weights == weights[0]).all())
         squares, nanoseconds = resamples.totals[:, -1, -1], self.cost.nanoseconds * self._screens
         searches = Searches(self.system, partial(self.expand, resamples), squares, nanoseconds, alike)
-        return BatchDeviance(evaluate, blanks(len(squares)), searches)
+        return BatchDeviance(evaluate, all_ok(len(squares)), searches)
 
     def response_fingerprinter(self, optimum: Array) -> Fingerprinter:
         psi, system, k = optimum[self.layout.psi], self.system, len(self.layout.entries)

@@ -5,8 +5,9 @@ from functools import cached_property
 import numpy as np
 
 from ...core import Array, dense
+from ...engine.outcomes import Unavailable, all_ok
 from ...engine.protocol import Cost, Fingerprinter
-from ..mixed.deviance import BatchDeviance, blanks
+from ..mixed.deviance import BatchDeviance
 from ..mixed.layout import Layout
 from ..mixed.scaled import Scaled
 from . import newton, per_cluster
@@ -57,11 +58,11 @@ class OneFactorDeviance(SparseDeviance):
         batch = between, within, dense(weights), n_obs[each], absent[each], layout.beta_basis, self.reml
         return BatchDeviance(
             lambda rows, points: as_values(*newton.evaluate(*batch, rows, dense(layout.squares(points)))),
-            blanks(len(each)),
+            all_ok(len(each)),
             lambda rows, psi, tolerance: newton.fit(*batch, layout.entries, tolerance, rows, dense(psi)),
         )
 
-    def fingerprinter(self, optimum: Array, order: int | None) -> Fingerprinter | str:
+    def fingerprinter(self, optimum: Array, order: int | None) -> Fingerprinter | Unavailable:
         psi = self.layout.matrices(optimum[None, self.layout.psi])[0]
         terms = per_cluster.cluster_terms(self.between, self.within, psi)
         return per_cluster.fingerprinter(*terms, self.sizes, self.layout, optimum, self.reml, order)

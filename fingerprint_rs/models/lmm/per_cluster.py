@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 from ...core import Array, dense
+from ...engine.outcomes import Unavailable
 from ...engine.protocol import Fingerprinter
 from ..mixed.fingerprints import from_derivatives, report
 from ..mixed.layout import Layout
@@ -28,7 +29,7 @@ def cluster_terms(between: Array, within: Array, psi: Array) -> tuple[Array, Arr
 
 def fingerprinter(
     a: Array, b: Array, c: Array, sizes: Array, layout: Layout, optimum: Array, reml: bool, order: int | None
-) -> Fingerprinter | str:
+) -> Fingerprinter | Unavailable:
     """Derivatives in (beta, Psi, log sigma^2) of each cluster's (n log sigma^2 + log det V + r'V^-1 r / sigma^2) / 2.
 
     What REML adds varies little between resamples, so its gradient on the original data stands in for it.

@@ -13,10 +13,11 @@ from functools import cached_property, partial
 import numpy as np
 
 from ...core import Array, Indices, Mask, dense
+from ...engine.outcomes import all_ok
 from ...engine.protocol import Cost
 from ...kernels.compiled import kernel, summing_kernel
 from ...kernels.numerics import copy, fill, vector_log
-from ..mixed.deviance import BatchDeviance, Values, blanks
+from ..mixed.deviance import BatchDeviance, Values
 from ..mixed.nested import decompose, invert
 from .linear import LinearDeviance, as_values, cluster_products, gaussian_terms
 from .pattern import Pattern, analyse
@@ -53,7 +54,7 @@ class SparseDeviance(LinearDeviance):
             gradient = 2 * np.linalg.solve(roots.transpose(0, 2, 1), sums)
             return as_values(results, factors, self.layout.packed(gradient))
 
-        return BatchDeviance(evaluate, blanks(len(weights if responses is None else responses)))
+        return BatchDeviance(evaluate, all_ok(len(weights if responses is None else responses)))
 
     def _runner(self, weights: Array, responses: Array | None) -> Callable[..., tuple[Array, Array, Array]]:
         totals, n_obs, absent = self.totals(weights, responses)

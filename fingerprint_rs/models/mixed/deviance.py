@@ -4,12 +4,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from ...core import Array, Indices, Mask
-from ...engine.protocol import Cost, Fingerprinter, Status
+from ...engine.outcomes import OK, Status, Unavailable
+from ...engine.protocol import Cost, Fingerprinter
 from ...optimise.differences import Precision
 from .fingerprints import by_differences
 from .identification import Identification
@@ -112,11 +112,11 @@ class BatchDeviance:
     evaluate: Callable[[Indices, Array], Values]
     """For these of the resamples, at a point each."""
     faults: Status
-    """For each resample, nothing, or the reason why it has no optimum. `evaluate` may add to them."""
+    """For each resample, `OK`, or the failure that says why it has no optimum. `evaluate` may add to them."""
     newton: Callable[[Indices, Array, float], tuple[Array, Indices]] | None = None
     """A quicker search. From resamples, their first Psi and a tolerance, to what `newton.fit` gives."""
-    remarks: Any = ""
-    """For each resample, any warning that its last evaluation gave."""
+    warnings: Status | None = None
+    """Given if evaluations can warn. For each resample, `OK`, or the warning that its last evaluation gave."""
     data: Scaled | None = None
     """Given if it is one resample, with rows of its own."""
     roughly: Callable[[Indices, Array], Values] | None = None
@@ -126,6 +126,14 @@ class BatchDeviance:
     """Given if screening the resamples comes near their optima: each one's change in the user's beta, or NaN."""
     find_escapes: Callable[[], dict[int, Escape | None]] | None = None
     """For each resample whose fault is that it may be separated: its escape, or None if it is not."""
+
+    @property
+    def are_troubled(self) -> Mask:
+        """Which resamples have a fault or a warning."""
+        troubled = self.faults != OK
+        if self.warnings is not None:
+            troubled |= self.warnings != OK
+        return np.asarray(troubled)
 
 
 Scores = Callable[[Indices, Array], tuple[Array, Array]]
@@ -146,10 +154,6 @@ class SimulatedScores(ABC):
     @abstractmethod
     def drawn(self, uniforms: Array) -> Scores:
         """For some resamples, with a row of uniform numbers each."""
-
-
-def blanks(n: int) -> Status:
-    return np.full(n, "", dtype=object)
 
 
 class Deviance(ABC):
@@ -226,7 +230,7 @@ class Deviance(ABC):
         """Which resamples are known to have a finite optimum. The others are never predicted."""
         return np.ones(len(weights), dtype=bool)
 
-    def fingerprinter(self, optimum: Array, order: int | None) -> Fingerprinter | str | None:
+    def fingerprinter(self, optimum: Array, order: int | None) -> Fingerprinter | Unavailable | None:
         """For weights over clusters, about the state `optimum`. None leaves only each resample's own scores."""
         return by_differences(self.cluster_terms, self.layout, optimum, order)
 

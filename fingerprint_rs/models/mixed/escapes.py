@@ -11,7 +11,8 @@ from functools import partial
 import numpy as np
 
 from ...core import Array, Indices, Mask
-from ...engine.convergence import NO_FINITE_OPTIMUM, LocalOptima
+from ...engine.convergence import LocalOptima
+from ...engine.outcomes import NO_FINITE_OPTIMUM, OK
 from .deviance import BatchDeviance, Escape, Values
 from .layout import Layout
 
@@ -33,7 +34,7 @@ class AtLimits:
         if not escapes:
             return cls(deviances, {}, layout)
         faults = deviances.faults
-        faults[list(escapes)] = ""
+        faults[list(escapes)] = OK
         real = {row: escape for row, escape in escapes.items() if escape is not None}
         shifts = np.zeros((len(faults), layout.n_searched + len(layout.entries)))
         known = np.full(len(faults), np.nan)
@@ -56,7 +57,7 @@ class AtLimits:
                 optima.points[row, layout.psi] = escape.psi
             optima.on_bound[row] = True
             if optima.faults[row] == NO_FINITE_OPTIMUM:  # A flat direction passes for a search that ran away.
-                optima.faults[row] = ""
+                optima.faults[row] = OK
 
     def undetermined(self, n_params: int) -> Mask:
         """Resamples x the user's parameters: those that only the rows which ran off could have told."""

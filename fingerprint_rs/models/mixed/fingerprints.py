@@ -10,6 +10,7 @@ from functools import lru_cache, partial
 import numpy as np
 
 from ...core import Array, Transform, tolerances as tol
+from ...engine.outcomes import Unavailable
 from ...engine.protocol import Fingerprinter
 from ...engine.taylor import UnitDerivatives, affordable_order
 from ...optimise import differences
@@ -21,10 +22,10 @@ _LEAST_PSI = 1e-3  # Below this, second differences in Psi are mostly rounding e
 
 def by_differences(
     cluster_terms: Callable[[Array], Callable[[Array, float], Array]], layout: Layout, optimum: Array, order: int | None
-) -> Fingerprinter | str:
+) -> Fingerprinter | Unavailable:
     """Psi = LL' is moved to L(I + E)L', which stays positive definite."""
     if layout.least_eigenvalues(optimum[None]).min(initial=1) < _LEAST_PSI:
-        return "the original fit is singular, or nearly"
+        return Unavailable("the original fit is singular, or nearly")
     p, k = layout.n_fixed, len(layout.entries)
     stretch = layout.congruence(layout.root(optimum[p:-2]))
     beta = layout.inverse_beta_basis @ optimum[:p]
@@ -45,7 +46,7 @@ def by_differences(
 
 def from_derivatives(
     gradient: Array, second: Iterable[Array], offset: Array, order: int | None, to_params: Transform
-) -> Fingerprinter | str:
+) -> Fingerprinter | Unavailable:
     """`gradient` is parameters x clusters. `second` gives each row of the clusters' Hessians, from the diagonal on.
 
     In a variance, the likelihood's curvature moves with its slope, which makes Newton's step overshoot where Fisher
@@ -53,7 +54,7 @@ def from_derivatives(
     step changes only by a quadratic in itself, which the learner supplies.
     """
     if not np.isfinite(gradient).all():
-        return "the likelihood is undefined near the original optimum"
+        return Unavailable("the likelihood is undefined near the original optimum")
     n_params, n_clusters = gradient.shape
     keep = affordable_order(n_clusters, n_params, order or 2) > 1
     columns, curvature = [gradient], np.zeros((n_params, n_params))
@@ -64,7 +65,7 @@ def from_derivatives(
         if keep:
             columns.append(row - (row @ regression) @ centred)
     if not (np.isfinite(curvature).all() and np.linalg.eigvalsh(curvature)[0] > 0):
-        return "the likelihood is not curved in every direction at the original optimum"
+        return Unavailable("the likelihood is not curved in every direction at the original optimum")
     return UnitDerivatives(np.vstack(columns).T, curvature, offset, to_params).fingerprinter()
 
 

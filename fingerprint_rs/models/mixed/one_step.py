@@ -32,7 +32,7 @@ def one_step(
 ) -> Estimator:
     """`shortcut` is given if the scores at a point can be simulated without the responses."""
     if problem.irregularity:
-        raise Unsuited(problem.irregularity)
+        raise Unsuited(problem.irregularity.reason)
     scoring, layout = _Scoring.of(problem), problem.search.layout
     scores_of: Callable[[Indices], Outcomes[Array]]
     if shortcut is None:

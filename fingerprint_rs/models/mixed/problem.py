@@ -7,9 +7,9 @@ from functools import cached_property, partial
 import numpy as np
 
 from ...core import Array, Indices, Mask, joined, tolerances as tol
-from ...engine.convergence import NO_FINITE_OPTIMUM
+from ...engine.outcomes import AS_DEAR_AS_A_REFIT, NO_FINITE_OPTIMUM, OK, Failed, Unavailable, Warned
 from ...engine.pilot import PilotSample
-from ...engine.protocol import AS_DEAR_AS_A_REFIT, WARNED, Cost, Evaluate, Fingerprinter, Fingerprints, Fits, Surface
+from ...engine.protocol import Cost, Evaluate, Fingerprinter, Fingerprints, Fits, Surface
 from ...engine.surrogate.design import learn
 from ...engine.surrogate.minima import Surrogate
 from .deviance import BatchDeviance, Deviance
@@ -23,7 +23,7 @@ from .surface import theta_surface
 
 _NEWTON, _QUASI_NEWTON, _WITH_LIMITS = 6e5, 1.5e6, 5e6  # Nanoseconds of NumPy for the searches of one batch.
 _SHORT_SEARCH = 0.02  # The squared length of its next step, in standard errors.
-_FLAT = "the likelihood is flat along the components that are not identified"
+_FLAT = Unavailable("the likelihood is flat along the components that are not identified")
 
 
 @dataclass(frozen=True)
@@ -97,9 +97,9 @@ class MixedProblem:
             limiting.move_to_stand_ins(optima)
             lost = self.unidentified(batch[rows], deviances)
             if not layout.beta_searched and layout.has_sigma:  # A flat direction passes for a search that ran away.
-                optima.faults[lost.any(axis=1) & (optima.faults == NO_FINITE_OPTIMUM)] = ""
-            fits.append(found := optima.fits(layout.params, second_mode, deviances.remarks))
-            found.params[lost], found.status[lost.any(axis=1) & optima.converged] = np.nan, WARNED + NOT_IDENTIFIED
+                optima.faults[lost.any(axis=1) & (optima.faults == NO_FINITE_OPTIMUM)] = OK
+            fits.append(found := optima.fits(layout.params, second_mode, deviances.warnings))
+            found.params[lost], found.status[lost.any(axis=1) & optima.converged] = np.nan, Warned(NOT_IDENTIFIED)
             found.params[limiting.undetermined(len(self.estimate))] = np.nan
         return joined(fits)
 
@@ -117,19 +117,19 @@ class MixedProblem:
         return replace(self, search=Search(self.deviance.with_second_modes(), self.search.centre, multistart=True))
 
     @property
-    def irregularity(self) -> str:
+    def irregularity(self) -> Unavailable | None:
         """Why the original fit has no fingerprints, if so."""
         limits, point = self.deviance.limits, self.search.layout.points(self.search.centre[None])
         if limits is not None and limits.reached(point)[0]:
-            return "a parameter of the original fit is at its limit"
-        return _FLAT * bool(self.deviance.identification.original.any())
+            return Unavailable("a parameter of the original fit is at its limit")
+        return _FLAT if self.deviance.identification.original.any() else None
 
-    def fingerprinter(self, order: int | None) -> Fingerprinter | str:
+    def fingerprinter(self, order: int | None) -> Fingerprinter | Unavailable:
         if reason := self.irregularity:
             return reason
         learnt = self.surrogate is not None and order is None and self.surrogate.fingerprinter()
         found = learnt or self.deviance.fingerprinter(self.search.centre, order) or self._by_scores()
-        return found if isinstance(found, str) else replace(found, of=partial(self._screened, found))
+        return found if isinstance(found, Unavailable) else replace(found, of=partial(self._screened, found))
 
     def prepared(self, pilot: PilotSample) -> "MixedProblem":
         deviance, search = self.deviance, self.search
@@ -157,7 +157,7 @@ class MixedProblem:
 
     def _scores(self, batch: Array, deviances: BatchDeviance) -> Fingerprints:
         found = scores(self.search, deviances)
-        found.guess[(deviances.faults != "") | (deviances.remarks != "")] = np.nan
+        found.guess[deviances.are_troubled] = np.nan
         found.guess[self.unidentified(batch, deviances).any(axis=1)] = np.nan
         self._doubt(found.guess)
         return found
@@ -169,7 +169,7 @@ class MixedProblem:
         """The paper's methods need an optimum that is finite and unique. Any other resample has no objective."""
         parts = []
         for rows, deviances in self.parts(batch):
-            deviances.faults[self.unidentified(batch[rows], deviances).any(axis=1)] = NOT_IDENTIFIED
+            deviances.faults[self.unidentified(batch[rows], deviances).any(axis=1)] = Failed(NOT_IDENTIFIED)
             parts.append(deviances)
         return partial(_evaluate, parts)
 
@@ -230,7 +230,7 @@ def _evaluate(parts: list[BatchDeviance], rows: Indices, points: Array) -> Array
             [_evaluate([parts[row]], 0 * rows[:1], at[None]) for row, at in zip(rows, points, strict=True)]
         )
     values = parts[0].evaluate(rows, points)
-    return np.column_stack([np.where(parts[0].faults[rows] == "", values.deviance, np.nan), values.profiled])
+    return np.column_stack([np.where(parts[0].faults[rows] == OK, values.deviance, np.nan), values.profiled])
 
 
 def _inverses(factors: Array) -> Array:
@@ -251,7 +251,7 @@ class _Unweighted(MixedProblem):
             return np.zeros((len(batch), len(self.estimate)), dtype=bool)
         return self.deviance.identification.lost_in(deviances.data)[None]
 
-    def fingerprinter(self, order: int | None) -> Fingerprinter | str:
+    def fingerprinter(self, order: int | None) -> Fingerprinter | Unavailable:
         if self.deviance.has_newton or self.reading > self.deviance.n_evaluations * self.deviance.cost.nanoseconds:
             return AS_DEAR_AS_A_REFIT
         if reason := self.irregularity:
@@ -291,13 +291,13 @@ class ResponseProblem(_Unweighted):
         scaled *= self.gain
         return scaled
 
-    def fingerprinter(self, order: int | None) -> Fingerprinter | str:
+    def fingerprinter(self, order: int | None) -> Fingerprinter | Unavailable:
         flat = self.deviance.identification.original.any()
         if not flat and (shared := self.deviance.response_fingerprinter(self.search.centre)) is not None:
             cost = Cost(self.reading + shared.cost.nanoseconds, compiled=True)
             return self._of_states(lambda batch: shared(self._scaled(batch)), cost)
         found = super().fingerprinter(order)
-        if isinstance(found, str) or self.search.typical is None or self.deviance.precision is not None:
+        if isinstance(found, Unavailable) or self.search.typical is None or self.deviance.precision is not None:
             return found
         return self._of_states(self._short_searches, found.cost)
 
@@ -312,7 +312,7 @@ class ResponseProblem(_Unweighted):
         ((_, deviances),), search, n = self.parts(batch), self.search, len(batch)
         found = search.descend(deviances, np.arange(n), np.tile(search.centre, (n, 1)), _SHORT_SEARCH)
         guess = search.layout.params(found.points)
-        guess[(found.faults != "") | (deviances.faults != "") | (deviances.remarks != "")] = np.nan
+        guess[(found.faults != OK) | deviances.are_troubled] = np.nan
         self._doubt(guess)
         return Fingerprints(found.points, guess, np.zeros(n), found.evaluations)
 

@@ -7,15 +7,8 @@ from typing import Any
 import numpy as np
 
 from ...core import Array, Indices, Mask, dense, rows_of, tolerances as tol
-from ...engine.convergence import (
-    BETTER,
-    NO_CONVERGENCE,
-    NO_FINITE_OPTIMUM,
-    LocalOptima,
-    Restarts,
-    are_modes,
-    best_optima,
-)
+from ...engine.convergence import BETTER, LocalOptima, Restarts, are_modes, best_optima
+from ...engine.outcomes import NO_FINITE_OPTIMUM, OK, Failed, all_ok
 from ...optimise import differences
 from ...optimise.coordinates import positive_definite
 from ...optimise.differences import QUICK, Precision
@@ -33,7 +26,7 @@ _MOST_STRETCHES = 5
 _FLAT = 0.02  # A curvature that the least which a search assumes would swamp.
 # The share of the response's spread below which sigma is rounding error, and so is all that holds the likelihood back.
 _LEAST_SIGMA = 1e-12
-_NO_RESIDUAL = "no residual variance is left"
+_NO_RESIDUAL = Failed("no residual variance is left")
 
 
 @dataclass(frozen=True)
@@ -152,12 +145,12 @@ class Search:
         known: LocalOptima | None = None,
     ) -> LocalOptima:  # fmt: skip
         """A resample that is known to have no optimum is not searched. `known` has an earlier one for each."""
-        n, layout, usable = len(rows), self.layout, deviances.faults[rows] == ""
+        n, layout, usable = len(rows), self.layout, deviances.faults[rows] == OK
         found, outcomes = np.full((n, starts.shape[1] + 1), np.nan), np.zeros((n, 2), np.intp)
         if usable.any():
             found[usable], outcomes[usable] = self._solve(deviances, rows[usable], starts[usable], tolerance, known)
         states, on_bound = found[:, :-1], outcomes[:, 0] == ON_BOUND
-        faults = np.where(np.isfinite(found[:, -1]), "", deviances.faults[rows])
+        faults = np.where(np.isfinite(found[:, -1]), all_ok(n), deviances.faults[rows])
         faults[(outcomes[:, 0] == NO_RESIDUAL) | (states[:, -2] < _LEAST_SIGMA)] = _NO_RESIDUAL
         faults[outcomes[:, 0] == RAN_OFF] = NO_FINITE_OPTIMUM
         doubtful = on_bound | (not deviances.newton and (layout.least_eigenvalues(states) < _CLEARANCE**2).any(axis=1))
@@ -244,7 +237,7 @@ def fit(deviance: Deviance, given: Array | None = None) -> tuple[Search, bool]:
         again = search.descend(deviances, rows[:1], best.points, tol.CONVERGED / 1000)
         best = again if again.converged[0] and again.values[0] < best.values[0] + BETTER else best
     if not best.converged[0]:
-        raise ValueError(f"The model could not be fitted ({best.faults[0] or NO_CONVERGENCE}). {deviance.advice}")
+        raise ValueError(f"The model could not be fitted ({best.failure(0).reason}). {deviance.advice}")
     multistart = bool(several) or second_modes.are_likely(deviance, best.points[0])
     deviance = deviance.with_second_modes() if several else deviance
     return Search(deviance, best.points[0], multistart, bool(several)), bool(best.on_bound[0])

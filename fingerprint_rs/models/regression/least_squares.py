@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ...core import Array, Function, Indices, one_blas_thread, tolerances as tol
-from ...engine.protocol import AS_DEAR_AS_A_REFIT, OK, Cost, Fits, Problem
+from ...engine.outcomes import AS_DEAR_AS_A_REFIT, Unavailable, all_ok
+from ...engine.protocol import Cost, Fits, Problem
 from ...engine.taylor import MAX_TABLE_CELLS
 from ..base import Model
 from ..capabilities import Scorer, Unsuited
@@ -68,7 +69,7 @@ class _Weighted:
 
     def refit(self, batch: Array, starts: Array) -> Fits:
         ones = np.ones(len(batch), dtype=np.intp)
-        return Fits(self._solved(batch)[0], np.full(len(batch), OK, dtype=object), ones, ones == 0)
+        return Fits(self._solved(batch)[0], all_ok(len(batch)), ones, ones == 0)
 
     def logliks(self, batch: Array, params: Array) -> Array:
         """Sigma is first put on the scale of maximum likelihood, so that a refit has the highest value."""
@@ -82,11 +83,11 @@ class _Weighted:
         inner = self.basis @ self._solved(batch)[1] @ self.basis.T * params[:, -1, None, None] ** 2
         return np.pad(inner, ((0, 0), (0, 1), (0, 1)), constant_values=np.nan), np.ones(len(batch), dtype=np.intp)
 
-    def fingerprinter(self, order: int | None) -> str:
-        return "least squares needs no search"
+    def fingerprinter(self, order: int | None) -> Unavailable:
+        return Unavailable("least squares needs no search")
 
-    def surface(self) -> str:
-        return "least squares needs no search"
+    def surface(self) -> Unavailable:
+        return Unavailable("least squares needs no search")
 
     def margins(self, params: Array) -> Array:
         return params[:, :0]
@@ -106,7 +107,7 @@ class _Responses(_Weighted):
         sums[:, -1, -1] = np.sum(residuals**2, axis=1)
         return sums, np.full(len(batch), float(len(self.gain)))
 
-    def fingerprinter(self, order: int | None) -> str:
+    def fingerprinter(self, order: int | None) -> Unavailable:
         return AS_DEAR_AS_A_REFIT
 
 

@@ -8,8 +8,9 @@ from functools import cached_property
 import numpy as np
 
 from ...core import Array, Indices, Mask, dense, joined, quietly, require_rows, tolerances as tol
-from ...engine.convergence import NO_FINITE_OPTIMUM, LocalOptima, Restarts, are_modes, best_optima
-from ...engine.protocol import AS_DEAR_AS_A_REFIT, Cost, Evaluate, Fingerprinter, Fits, Surface
+from ...engine.convergence import LocalOptima, Restarts, are_modes, best_optima
+from ...engine.outcomes import AS_DEAR_AS_A_REFIT, NO_FINITE_OPTIMUM, Unavailable, all_ok
+from ...engine.protocol import Cost, Evaluate, Fingerprinter, Fits, Surface
 from ...engine.taylor import UnitDerivatives, affordable_order, best_order
 from ...engine.wrappers import Wrapper
 from ...kernels.rowwise import evaluate_rows
@@ -67,8 +68,10 @@ class RegressionProblem:
     def descend(self, batch: Array, starts: Array) -> LocalOptima:
         units = self.data.sums.units if self.sample.clusters is None else self.sample.clusters.astype(np.intp)
         results, outcomes = self.data.minimise(units, *self.read(batch), starts)
-        on_bound, faults = outcomes[:, 0] == ON_BOUND, np.where(outcomes[:, 0] == GAVE_UP, NO_FINITE_OPTIMUM, "")
-        values, faults = results[:, -2] + _LAST_RESORT * on_bound, faults.astype(object)
+        on_bound = outcomes[:, 0] == ON_BOUND
+        faults = all_ok(len(outcomes))
+        faults[outcomes[:, 0] == GAVE_UP] = NO_FINITE_OPTIMUM
+        values = results[:, -2] + _LAST_RESORT * on_bound
         return LocalOptima(results[:, :-2], values, results[:, -1], on_bound, on_bound.copy(), faults, outcomes[:, 1])
 
     def refit(self, batch: Array, starts: Array) -> Fits:
@@ -127,10 +130,10 @@ class RegressionProblem:
         spread = np.sqrt(np.maximum(np.abs(variances), tol.TINY))
         return Restarts(basis @ self.optimum, spread, starts[min(len(starts) - 1, 1) :] @ basis.T, self.multistart)
 
-    def fingerprinter(self, order: int | None) -> Fingerprinter | str:
+    def fingerprinter(self, order: int | None) -> Fingerprinter | Unavailable:
         data, sums, k = self.data, self.data.sums, len(self.estimate)
         if (self.margins(self.estimate[None]) <= 0).any():
-            return "the original fit is on a bound"
+            return Unavailable("the original fit is on a bound")
         indices = derivative_indices(k, affordable_order(len(self.sample.units), k, order or best_order(k)))
         kinds, inputs = derivative_indices(len(sums.scales), 3), data.objective.predictors
         outputs = [derivative(data.objective.value, *(inputs[role] for role in kind)) for kind in kinds]
@@ -214,7 +217,7 @@ class ResponseProblem(RegressionProblem):
     def read(self, batch: Array) -> tuple[Array, Array]:
         return (batch - self.data.centre) / self.data.unit, np.ones((1, len(self.sample.units)))
 
-    def fingerprinter(self, order: int | None) -> Fingerprinter | str:
+    def fingerprinter(self, order: int | None) -> Fingerprinter | Unavailable:
         return AS_DEAR_AS_A_REFIT
 
 
@@ -234,7 +237,7 @@ class RebuiltProblem(Wrapper):
         problems = (replace(self.inner, data=self.build(resample)) for resample in batch)
         return joined([problem.refit(ones, start[None]) for problem, start in zip(problems, starts, strict=True)])
 
-    def fingerprinter(self, order: int | None) -> Fingerprinter | str:
+    def fingerprinter(self, order: int | None) -> Fingerprinter | Unavailable:
         return AS_DEAR_AS_A_REFIT
 
 

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from ...core import Array, Indices
-from ...engine.protocol import FAILED, OK, SINGULAR, Fingerprinter, Fingerprints, Fits
+from ...engine.outcomes import OK, SINGULAR, Failed, Unavailable, are_failed
+from ...engine.protocol import Fingerprinter, Fingerprints, Fits
 from ...engine.wrappers import Wrapper
 from .occurrence import Occurrence, Tally
 
@@ -43,13 +44,13 @@ class WithRate(Wrapper):
         fits, rates = self.inner.refit(batch, self._sizes(starts)), self._rates(batch)
         params, status = np.hstack([fits.params, rates]), fits.status.copy()
         status[(status == OK) & np.isinf(self.occurrence.shown(rates)).any(axis=1)] = SINGULAR
-        status[rates[:, -1] == 0] = FAILED + "no value exceeds the threshold"
-        params[[each.startswith(FAILED) for each in status]] = np.nan
+        status[rates[:, -1] == 0] = Failed("no value exceeds the threshold")
+        params[are_failed(status)] = np.nan
         return Fits(params, status, fits.evaluations, fits.second_mode)
 
-    def fingerprinter(self, order: int | None) -> Fingerprinter | str:
+    def fingerprinter(self, order: int | None) -> Fingerprinter | Unavailable:
         of_sizes = self.inner.fingerprinter(order)
-        if isinstance(of_sizes, str):
+        if isinstance(of_sizes, Unavailable):
             return of_sizes
 
         def with_rates(batch: Array) -> Fingerprints:
@@ -58,8 +59,8 @@ class WithRate(Wrapper):
 
         return Fingerprinter(with_rates, of_sizes.cost)
 
-    def surface(self) -> str:
-        return "its rate is counted, and not searched for"
+    def surface(self) -> Unavailable:
+        return Unavailable("its rate is counted, and not searched for")
 
     def margins(self, params: Array) -> Array:
         return np.column_stack([self.inner.margins(self._sizes(params)), params[:, -1]])

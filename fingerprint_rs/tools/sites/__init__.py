@@ -14,7 +14,7 @@ from ...api.default_interval import USUAL
 from ...api.settings import read_resamples, read_seed, stream_key
 from ...core import Array, choice, limits, one_blas_thread, proportion, suggestion, warn
 from ...core.progress import progress_bar
-from ...engine.protocol import FAILED, OK
+from ...engine.outcomes import OK, are_failed, status_from_text
 from ...engine.workers import job_count
 from ...formula.frame import as_frame
 from ...models.regression.extremes import gumbel_levels, read_periods
@@ -117,7 +117,8 @@ def _compute(intervals: Intervals, values: Array, n_jobs: int, progress: bool | 
 
     def fill(place: Any) -> None:
         found = intervals.of(values[place].astype(np.float64))
-        levels[:, *place], params[:, *place], sizes[place], statuses[place] = found
+        levels[:, *place], params[:, *place], sizes[place], outcome = found
+        statuses[place] = str(outcome)
 
     with one_blas_thread(), ThreadPoolExecutor(n_jobs) as pool, progress_bar(progress, count, "sites", "") as bar:
         while some := list(islice(places, _AT_ONCE)):
@@ -192,8 +193,8 @@ def _position(array: Any, number: int) -> str:
 
 
 def _warn_of_faults(statuses: np.ndarray, name: Callable[[int], str]) -> None:
-    if (odd := statuses != OK).any():
-        failed = np.char.startswith(statuses, FAILED)
+    if (odd := statuses != str(OK)).any():
+        failed = are_failed(status_from_text(statuses))
         first = int((failed if failed.any() else odd).argmax())
         warn(
             f"Of {len(statuses):,} sites, {failed.sum():,} could not be fitted and {odd.sum() - failed.sum():,} gave a "

@@ -10,7 +10,7 @@ import numpy as np
 from ...core import Array, Indices, Transform
 from ...engine.columns import Ordered
 from ...engine.error_bounds import at_quantiles, check_quantiles
-from ...engine.protocol import OK
+from ...engine.outcomes import OK
 from ...engine.workers import Workers
 from ...inference import reach
 from ...inference.calibrated_ends import Corrected, Solved, by_rank, outermost, scores_of

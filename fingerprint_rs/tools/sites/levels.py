@@ -8,7 +8,8 @@ import numpy as np
 
 from ...core import Array, Indices, tolerances as tol
 from ...engine.columns import quantiles
-from ...engine.protocol import FAILED, OK, WARNED, Fits
+from ...engine.outcomes import OK, Failed, Outcome, Warned
+from ...engine.protocol import Fits
 from ...families.gev import from_gumbel
 from ...inference.failures import quantile_reach
 from ...models.regression.extremes import IRREGULAR_SHAPE, are_heavily_tied
@@ -31,7 +32,7 @@ class Site(NamedTuple):
     """(estimate, lower, upper) x periods."""
     params: Array
     n: int
-    status: str
+    status: Outcome
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,7 @@ class Intervals:
         ends, replicates = self._calibrated(problem) if self.interval == "calibrated" else self._percentile(problem)
         found = np.vstack([self._levels(problem.estimate[None]), ends])
         params = np.array([centre + unit * location, unit * scale, shape])
-        failures = "" if replicates is None else self._of_failures(unit * replicates)
+        failures = None if replicates is None else self._of_failures(unit * replicates)
         return Site(centre + unit * found, params, len(y), _status(y, shape) or failures or OK)
 
     def _percentile(self, problem: RegressionProblem) -> tuple[Array, Array | None]:
@@ -80,16 +81,16 @@ class Intervals:
         site = CalibratedSite(problem, self._levels, self.n_resamples, self.tails, self.key, self.predicts)
         return site.ends(replicates, draws_cases=self.scheme == "case")
 
-    def _of_failures(self, replicates: Array) -> str:
+    def _of_failures(self, replicates: Array) -> Warned | None:
         """A warning if many resamples failed, with the most that they could move an endpoint."""
         failed = np.isnan(replicates)
         if failed.mean() < _MANY_FAILURES:
-            return ""
+            return None
         reach = quantile_reach(replicates, failed, self.tails).max()
-        return f"{WARNED}{failed.mean():.0%} of the resamples failed, and could move an endpoint by {reach:.3g}"
+        return Warned(f"{failed.mean():.0%} of the resamples failed, and could move an endpoint by {reach:.3g}")
 
     def _failed(self, n: int, reason: str) -> Site:
-        return Site(np.full((3, len(self.gumbels)), np.nan), np.full(3, np.nan), n, FAILED + reason)
+        return Site(np.full((3, len(self.gumbels)), np.nan), np.full(3, np.nan), n, Failed(reason))
 
     def _levels(self, params: Array, logged: bool = False) -> Array:
         location, log_scale, shape = (params if logged else with_logs(params, np.array([1]))).T[:, :, None]
@@ -149,10 +150,10 @@ def _fault(y: Array) -> str:
     return "" if code is None else f"{code:g} may stand for a missing value. Set it to NaN, or use another unit"
 
 
-def _status(y: Array, shape: float) -> str:
+def _status(y: Array, shape: float) -> Warned | None:
     """A warning about the fit itself, if there is one."""
     if are_heavily_tied(y):
-        return WARNED + "the maxima are heavily tied"
+        return Warned("the maxima are heavily tied")
     if shape < IRREGULAR_SHAPE:
-        return WARNED + "a shape below -0.5 makes the fit irregular"
-    return ""
+        return Warned("a shape below -0.5 makes the fit irregular")
+    return None

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...core import Array
-from ...engine.protocol import OK
+from ...engine.outcomes import OK
 from .samples import refit_simulated, standard_problem
 
 SPACING = 0.1
