@@ -8,10 +8,11 @@ from typing import Any
 from fingerprint_rs.adapters.adoption import RefusalError
 from fingerprint_rs.adapters.individuals import Individuals
 from fingerprint_rs.core import one_blas_thread, warn
+from fingerprint_rs.engine.protocol import is_built_in
 from fingerprint_rs.models.base import Model
 
 from ._calls import RWarning
-from ._fits import is_compiled, model_of_fit
+from ._fits import model_of_fit
 from ._ways import ForeignFit
 
 _MOST_WARNINGS = 3  # R may give one for each row.
@@ -62,7 +63,7 @@ def adopt_any(described: dict[str, Any], with_lme4: bool = False) -> Adopted:
             return replace(_refitted(lower), why=_no_quicker_way(refusal.finding or refusal))
         except ValueError as error:
             raise ValueError(f"{refusal} Nor can its own call refit it. {error}") from None
-    return Adopted(model, "compiled" if is_compiled(model) else "lme4", held=described.get("held_terms") or ())
+    return Adopted(model, "compiled" if is_built_in(model.problem) else "lme4", held=described.get("held_terms") or ())
 
 
 def mixed_model(described: dict[str, Any], with_lme4: bool = False) -> Any:

@@ -36,10 +36,6 @@ def through_lme4(described: dict[str, Any], design: Design, reml: bool, n_agq: i
     return GeneralisedMixedModel(label, design, Lme4Laplace.of(described, n_agq))
 
 
-def is_compiled(model: Any) -> bool:
-    return not isinstance(model, MixedModel) or model.problem.deviance.cost.compiled
-
-
 def model_of_fit(described: dict[str, Any], drawn: str | None, with_lme4: bool) -> MixedModel:
     """`drawn` is the argument `clusters=`."""
     design, package = described_design(described).drawing(drawn), described["package"][0]

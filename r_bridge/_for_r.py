@@ -22,11 +22,12 @@ from fingerprint_rs.api.settings import Settings
 from fingerprint_rs.core import one_blas_thread
 from fingerprint_rs.core.progress import fit_progress
 from fingerprint_rs.engine.outcomes import status_as_text
+from fingerprint_rs.engine.protocol import is_built_in
 from fingerprint_rs.models.base import Model
 from fingerprint_rs.models.capabilities import RefitsResponses
 from fingerprint_rs.models.curves import Curve
+from fingerprint_rs.models.extremes_capabilities import DescribesExtremes
 from fingerprint_rs.models.glmm.model import as_successes
-from fingerprint_rs.models.regression.extremes import ExtremesModel
 from fingerprint_rs.tools.anova import table_of_terms
 from fingerprint_rs.tools.power import account
 
@@ -34,7 +35,7 @@ from . import _extremes, _models_from_r, _results
 from ._any_fit import adopt_any, mixed_model
 from ._calls import RError, RFunction, flat, scalar
 from ._designs import described_terms
-from ._fits import is_compiled, lme4_parameters
+from ._fits import lme4_parameters
 from ._new_rows import new_predictors
 from ._r_terms import in_r_terms
 
@@ -168,7 +169,7 @@ def _estimates(model: dict[str, Any], responses: Any) -> dict[str, Any] | None:
     try:
         with warnings.catch_warnings(action="ignore"):  # R leaves each failure to lme4.
             fitted = mixed_model(model)
-            if not is_compiled(fitted) or len(fitted.scaling.fixed.kept) < len(model["names"]):
+            if not is_built_in(fitted.problem) or len(fitted.scaling.fixed.kept) < len(model["names"]):
                 return None
             table = _responses(fitted, responses, fitted.n_obs)
             result = fr.bootstrap(fitted, responses=table, method="refit", progress=False)
@@ -230,7 +231,7 @@ def _anova(
     options = _shared(settings)
     with fit_progress(options["progress"]):
         fitted = adopt_any(model | {"first_row": 1}).model if token is None else _with_model(token[0]).model
-    n_jobs = options["n_jobs"] if fitted.problem.cost.compiled else None  # R has its own workers.
+    n_jobs = options["n_jobs"] if is_built_in(fitted.problem) else None  # R has its own workers.
     chosen = Settings.of(options["method"], options["rng"], n_jobs, None, options["progress"])
     table = table_of_terms(
         fitted, described_terms(terms), options["n_resamples"], scalar(kind), options["scheme"], chosen
@@ -246,7 +247,7 @@ def _with_model(token: str) -> Any:
 
 def _test_results(tokens: list[str], settings: dict[str, Any]) -> dict[str, Any]:
     large, small = (_with_model(each).model for each in tokens)
-    if not isinstance(large, ExtremesModel):
+    if not isinstance(large, DescribesExtremes):
         raise ValueError("Of results, fp_lrt takes those of fp_gev and fp_gpd. For any other, give the fits.")
     return dict(vars(fr.likelihood_ratio_test(large, small, **_shared(settings))))
 

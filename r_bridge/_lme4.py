@@ -114,6 +114,7 @@ def _batch(one: Callable[[int, Array], tuple[Array, Array, str]], faults: Status
 
 
 class Lme4Linear(LinearDeviance):
+    is_built_in = False
     precision = QUICK
 
     def __init__(self, build: RFunction, data: Scaled, layout: Layout, reml: bool) -> None:
@@ -226,6 +227,7 @@ class Lme4Laplace(Quadrature):
 
 
 class GeneralisedDeviance(Deviance):
+    is_built_in = False
     large_psi = 4.0
 
     def __init__(self, way: Lme4Laplace, data: Scaled, layout: Layout) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fingerprint_rs.engine.protocol import is_built_in
 from fingerprint_rs.models.base import Model
 from fingerprint_rs.models.curves import Curve
 from fingerprint_rs.models.glmm.model import GeneralisedMixedModel
@@ -16,7 +17,7 @@ from ._any_fit import mixed_model
 from ._calls import RFunction
 from ._designs import described_design
 from ._extremes import described_model
-from ._fits import is_compiled, quadrature
+from ._fits import quadrature
 from ._mle import fit_in_r
 
 _SAME_MAXIMUM = 0.01  # Of a log-likelihood. R's optimisers stop some way short.
@@ -31,9 +32,9 @@ def comparable(large: dict[str, Any], small: dict[str, Any]) -> tuple[MixedModel
     """The smaller model may be an lm, a glm or a clm, which has no random terms. It is computed as the larger is."""
     model: MixedModel = mixed_model(large | {"first_row": 1})
     if "proof" in small:
-        own = mixed_model(small | {"through_lme4": [not is_compiled(model)], "first_row": 1})
+        own = mixed_model(small | {"through_lme4": [not is_built_in(model.problem)], "first_row": 1})
     families = [each["family"] and (each["family"]["name"], each["family"]["link"]) for each in (large, small)]
-    if isinstance(model, GeneralisedMixedModel) and is_compiled(model) and small["family"]:
+    if isinstance(model, GeneralisedMixedModel) and is_built_in(model.problem) and small["family"]:
         if "proof" in small:
             return model, own
         if (way := quadrature(small, 1)) is not None:

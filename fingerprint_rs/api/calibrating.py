@@ -15,18 +15,14 @@ from ..inference.inversion import TRIAL, Inversion, inversion, require_mostly_so
 from ..inference.reach import Fit, units_behind
 from ..inference.studentized import delta_method, difference_steps
 from ..models.base import Model
-from ..models.capabilities import Simulates, Unsuited
-from ..models.estimators import Simulations
-from ..models.glmm.model import GeneralisedMixedModel
-from ..models.regression.extremes import ExtremesModel
+from ..models.capabilities import HasEstimator, Simulates, Unsuited
+from ..models.estimators import Simulations, by_refits
 from ..schemes.case import simulates_units
 from ..schemes.plan import Plan, numbered
 from ..schemes.responses import Parametric
 from ..schemes.streams import uniforms
 from .settings import Settings
 
-_MANY_UNITS, _MANY_EXTREMES = 200, 1000
-"""With fewer, the resamples tell too little of the tails, so a case interval is never narrower than the model's."""
 _FEW_UNITS = 50  # With fewer clusters, a case interval that lacks the model's own is warned of.
 _DEAR_SOLUTIONS = 400  # At most, for a case interval, where each step takes several calls of lme4's deviance.
 _HARMLESS = 0.005  # A share of the simulations that may go unsolved.
@@ -110,8 +106,7 @@ class Calibration:
         model = self.model
         if not (self.plan.draws_cases and (simulates_units(model) or model.components.variances)):
             return False
-        many = _MANY_EXTREMES if isinstance(model, ExtremesModel) else _MANY_UNITS
-        if model.evidence[0] < many or np.isfinite(units_behind(self.run.params, self.run.params)).any():
+        if model.evidence[0] < model.many_units or np.isfinite(units_behind(self.run.params, self.run.params)).any():
             return True
         return bool((model.estimate[list(model.components.variances)] == 0).any())
 
@@ -132,12 +127,12 @@ class Calibration:
                 raise Unsuited("they vary what the resamples hold fixed")
             with warnings.catch_warnings(action="ignore"):
                 plan = Parametric().plan(model, n, key)
-            if isinstance(model, GeneralisedMixedModel) and not model.problem.cost.compiled:
+            if model.has_dear_scores:
                 n = min(n, _DEAR_SOLUTIONS)
         assert plan.simulate is not None
-        problem = inversion(
-            plan.problem_of(model), Simulations(plan.simulate, plan.draws.width, partial(uniforms, key))
-        )
+        simulations = Simulations(plan.simulate, plan.draws.width, partial(uniforms, key))
+        make_estimator = model.estimator if isinstance(model, HasEstimator) else by_refits
+        problem = inversion(plan.problem_of(model), simulations, make_estimator)
         self._n_evaluations += problem.n_preliminary
         if self.plan.is_simulated:
             inside = self.run.status == OK
@@ -169,7 +164,7 @@ class Calibration:
     def fit(self) -> Fit:
         """With few units, a likelihood that is known to be one stands in for the solutions."""
         model, n_units = self.model, self.model.evidence[0]
-        spread = model.likelihood_spread if n_units < _MANY_UNITS else None
+        spread = model.likelihood_spread if n_units < model.many_units else None
         return Fit(model.estimate, model.bounds, self._deviances, spread, n_units)
 
     @cached_property

@@ -20,7 +20,7 @@ from ..engine.pilot import Calls
 from ..engine.protocol import Fingerprints, Fits
 from ..engine.published.searching import Derivatives, SimplexOptima
 from ..models.base import Model
-from ..models.lmm.model import LinearMixedModel
+from ..models.capabilities import HasRestrictedLikelihood
 
 FORMAT = 2
 """It adds the kind "Calls" to format 1. A file is marked as the first format that can hold it."""
@@ -59,7 +59,7 @@ def identity(model: Model, scheme: Any, method: Any, given: Any) -> dict[str, An
     """What a checkpoint must have been made from. The number of resamples is no part of it, unless they are given."""
     return {
         "data": digest(model.contents()),
-        "model": [*model.params.index, *([model.reml] if isinstance(model, LinearMixedModel) else [])],
+        "model": [*model.params.index, *([model.reml] if isinstance(model, HasRestrictedLikelihood) else [])],
         "scheme": [scheme.name, described(scheme), None if given is None else digest([given])],
         "method": [method.label, described(method)],
         "estimate": [*model.params, model.loglik],

@@ -10,6 +10,7 @@ from ..inference.extremes import quantile_pairs
 from ..inference.replicates import Replicates
 from ..models.curves import Curve
 from ..models.design import rows_design
+from ..models.extremes_capabilities import DescribesExtremes
 from ..models.regression.extremes import ExtremesModel, GEVModel, read_shape
 from ..models.regression.peaks import PeaksModel
 from ..models.regression.threshold import Threshold
@@ -177,10 +178,10 @@ def gpd(
     return ExtremesFit(PeaksModel(label, design, peaks, held, record_years, constant_rate))
 
 
-def extremes_model(replicates: Replicates) -> ExtremesModel:
+def extremes_model(replicates: Replicates) -> DescribesExtremes:
     """The model behind a bootstrap, for a plot that needs it."""
     if not isinstance(replicates, RefittableReplicates):
         raise ValueError("A loaded result has no model or data to draw. Bootstrap again, with its seed as rng.")
-    if not isinstance(replicates.model, ExtremesModel):
+    if not isinstance(replicates.model, DescribesExtremes):
         raise ValueError("This plot is for a model of extremes, as gev and gpd fit.")
     return replicates.model

@@ -10,15 +10,18 @@ from ..core import Array, choice, one_blas_thread, require_rows, warn
 from ..engine.columns import shares_below, standard_deviations
 from ..engine.run import Goal
 from ..formula.frame import as_frame
-from ..inference.prediction import DRAWS, Predicting, Predictions
+from ..inference.prediction import DRAWS, Predictions
 from ..inference.replicates import Replicates
-from ..models.capabilities import Unsuited, refusing
+from ..models.capabilities import Unsuited, refusing, why_lacking
 from ..models.design import Predictors
-from ..models.mixed.model import MixedModel
-from ..models.regression.peaks import PeaksModel
+from ..models.prediction_capabilities import HasRandomEffects, Predicts
 from ..models.response import prior_weights
 from .refitting import RefittableReplicates
 
+_NO_PREDICTIONS = (
+    "predict is for the fits of lmer, glmer, gev and extend.regression, and for those from R that have the "
+    'engine "compiled". For any other, give a function of the parameters to derived= or band.'
+)
 _VERIFIED_ROWS = 50
 _MANY_LEVELS = 1000  # With so many in every factor, the calibrated interval's solutions spread as the replicates do.
 # Replicates are centred if half are below the estimate: give or take this share, and so many Monte Carlo errors.
@@ -26,16 +29,12 @@ _OFF_CENTRE, _CHANCE = 0.02, 3.5
 _KEY = np.uint64(0x70726564)  # Sets these random numbers apart from the resamples'.
 
 
-def predicting_model(replicates: Replicates) -> Predicting:
+def predicting_model(replicates: Replicates) -> Predicts:
     if not isinstance(replicates, RefittableReplicates):
         raise ValueError("A loaded result has no model to predict from. Bootstrap again, with its seed as rng.")
-    if isinstance(replicates.model, PeaksModel):
-        raise ValueError("A threshold model predicts no row, since it describes only the peaks. Ask for return levels.")
-    if not isinstance(model := replicates.model, Predicting):
-        raise ValueError(
-            "predict is for the fits of lmer, glmer, gev and extend.regression, and for those from R that have the "
-            'engine "compiled". For any other, give a function of the parameters to derived= or band.'
-        )
+    model = replicates.model
+    if not isinstance(model, Predicts):
+        raise ValueError(why_lacking(model, Predicts, _NO_PREDICTIONS))
     return model
 
 
@@ -81,7 +80,7 @@ def intervals(
     return pd.DataFrame(found, new.index, ["estimate", "lower", "upper"])
 
 
-def _weights(model: Predicting, new: Predictors, given: Any, implied: Array | None) -> Array:
+def _weights(model: Predicts, new: Predictors, given: Any, implied: Array | None) -> Array:
     fitted = model.design.response.counted_trials
     if given is None and implied is None and np.ptp(fitted) > 0:
         raise ValueError(
@@ -96,7 +95,7 @@ def _weights(model: Predicting, new: Predictors, given: Any, implied: Array | No
     return found
 
 
-def _are_as_good_as_solutions(replicates: RefittableReplicates, model: Predicting) -> bool:
+def _are_as_good_as_solutions(replicates: RefittableReplicates, model: Predicts) -> bool:
     """That takes many levels, and no bias. Laplace's approximation has one however many small clusters there are."""
     sizes = [len(each.labels) for each in model.design.predictors.groupings]
     if min(sizes, default=0) < _MANY_LEVELS:
@@ -107,13 +106,9 @@ def _are_as_good_as_solutions(replicates: RefittableReplicates, model: Predictin
     return bool(np.all((below <= 0.5 + allowed) & (below + tied >= 0.5 - allowed)))
 
 
-def _with_spreads_filled(model: Predicting, params: Array) -> Array:
+def _with_spreads_filled(model: Predicts, params: Array) -> Array:
     """Where separation leaves a variance or a dispersion undetermined any value will do, so it gets the fit's."""
-    if not isinstance(model, MixedModel):
-        return params
-    free = np.isnan(params) & model.problem.have_escaped(params)[:, None]
-    free[:, : len(model.scaling.fixed.kept)] = False
-    return np.where(free, model.estimate, params)
+    return model.with_spreads_filled(params) if isinstance(model, HasRandomEffects) else params
 
 
 def _draws(replicates: RefittableReplicates, predictions: Predictions, level: float) -> list[Array]:

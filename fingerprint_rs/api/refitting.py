@@ -42,7 +42,9 @@ class _Jackknife:
     strata: Indices = field(default_factory=lambda: np.empty(0, np.intp))
 
 
-class RefittableReplicates(Replicates):
+class RefittableReplicates:
+    """The `Replicates` of a run."""
+
     def __init__(
         self, run: Run, statistics: Statistics, plan: Plan, settings: Settings, model: Model | None, remark: str = ""
     ) -> None:
@@ -54,7 +56,7 @@ class RefittableReplicates(Replicates):
         self.calibration = None if model is None else Calibration(model, plan, settings, run)
         self._jackknife = _Jackknife()
         self._pivots: dict[tuple[str, int | None], tuple[Run, Pivots]] = {}
-        self._levels = {}
+        self._levels: dict[str, Levels] = {}
         self._reaches: dict[tuple[str, int], Array] = {}
 
     @property
@@ -75,7 +77,7 @@ class RefittableReplicates(Replicates):
         return int(self.run.refitted.sum()) + (self.calibration.n_solved if self.calibration else 0)
 
     @property
-    def can_improve(self) -> bool:  # type: ignore[override]
+    def can_improve(self) -> bool:
         solutions = self.calibration.solutions_so_far if self.calibration else None
         return bool(len(self.run.pending) or (solutions and len(solutions.run.pending)))
 

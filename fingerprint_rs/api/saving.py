@@ -10,8 +10,8 @@ import numpy as np
 from ..core import replacing
 from ..engine.outcomes import status_as_text
 from ..inference.intervals import Request
-from ..inference.replicates import Replicates
 from ..inference.report import Report
+from ..inference.saved_replicates import SavedReplicates
 from .refitting import RefittableReplicates
 from .result_formats import from_format_1
 
@@ -67,8 +67,9 @@ def packed(report: Report) -> dict[str, Any]:
 
 def _optional_parts(report: Report) -> dict[str, Any]:
     replicates = report.replicates
-    if not isinstance(replicates, RefittableReplicates):
+    if isinstance(replicates, SavedReplicates):
         return {name: part for name, part in replicates.arrays.items() if name.startswith(_OPTIONAL)}
+    assert isinstance(replicates, RefittableReplicates)
     parts: dict[str, Any] = {}
     if replicates.has_jackknife:
         parts |= {f"acceleration_{scale}": replicates.acceleration(scale) for scale in _SCALES}
@@ -126,4 +127,4 @@ def _unpack(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Report:
     intervals = {Request(**each): arrays[f"interval_{number}"] for number, each in enumerate(header["requests"])}
     tests = {Request(**each): arrays[f"test_{number}"] for number, each in enumerate(header["tested"])}
     about = header["level"], header["interval"], header["seed"], header["heading"]
-    return Report(Replicates(header, arrays), *about, intervals, tests)
+    return Report(SavedReplicates(header, arrays), *about, intervals, tests)

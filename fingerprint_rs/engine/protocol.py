@@ -23,7 +23,7 @@ class Cost:
 
     nanoseconds: float
     compiled: bool
-    """Compiled work releases the GIL and may run in threads. Anything else stays on the calling thread."""
+    """The work is mostly in kernels, which release the GIL, so threads speed it up. It decides only where work runs."""
     overhead: float = 0.0
     """Nanoseconds for each batch, whatever its size."""
 
@@ -151,6 +151,11 @@ def with_multistart(problem: Problem) -> Problem | None:
 def stray_modes(problem: Problem) -> float:
     """The share of resamples whose own further searches may find a second mode before all are searched for one."""
     return float(getattr(problem, "stray_modes", 0))
+
+
+def is_built_in(problem: Problem) -> bool:
+    """Tell whether the objective is one of this package's own, and not a user's function or another package's."""
+    return bool(getattr(problem, "is_built_in", False))
 
 
 @runtime_checkable

@@ -7,14 +7,14 @@ import numpy as np
 
 from ..core import Array, Function, Indices, Mask, Transform, one_blas_thread
 from .outcomes import Status, all_ok
-from .protocol import Draws, Fingerprinter, Fingerprints, Fits, Problem, stray_modes, with_multistart
+from .protocol import Draws, Fingerprinter, Fingerprints, Fits, Problem, is_built_in, stray_modes, with_multistart
 from .workers import Workers
 
 # The audit for a better optimum searches resamples from several starts, which costs each about ten refits. It may take
 # these nanoseconds, and this share of what refitting everything would.
 _AUDIT_COST, _AUDIT_TIME, _AUDIT_SHARE = 10, 1e6, 0.002
 _FEWEST_AUDITED, _MOST_AUDITED = 2, 24
-# With this many units a resample is much like the original data, which a compiled model has searched from those same
+# With this many units a resample is much like the original data, which a built-in model has searched from those same
 # starts. Its audit then has no least number.
 _MANY_UNITS = 100
 
@@ -123,7 +123,7 @@ class Run:
         """Look for a second mode, once. The first few resamples are a random few, and the same for every method."""
         if self._audit_is_due and self._multistart is not None:
             n, cost = self.draws.n_resamples, self.problem.cost
-            fewest = 0 if cost.compiled and self.draws.width >= _MANY_UNITS else _FEWEST_AUDITED
+            fewest = 0 if is_built_in(self.problem) and self.draws.width >= _MANY_UNITS else _FEWEST_AUDITED
             count = np.clip((_AUDIT_TIME / cost.nanoseconds + _AUDIT_SHARE * n) / _AUDIT_COST, fewest, _MOST_AUDITED)
             if count >= 1:
                 self._search_widely(self._multistart, min(int(count), n))

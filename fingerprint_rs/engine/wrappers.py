@@ -9,7 +9,17 @@ import numpy as np
 from ..core import Array, Function, Indices, Transform, joined, quietly
 from .outcomes import Failed, Unavailable, all_ok, are_failed
 from .pilot import PilotSample, prepared
-from .protocol import Cost, Fingerprinter, Fingerprints, Fits, Problem, Surface, stray_modes, with_multistart
+from .protocol import (
+    Cost,
+    Fingerprinter,
+    Fingerprints,
+    Fits,
+    Problem,
+    Surface,
+    is_built_in,
+    stray_modes,
+    with_multistart,
+)
 from .workers import block_size
 
 Extra = Callable[[Array, Array], tuple[Array, Any]]
@@ -39,6 +49,10 @@ class Wrapper:
     @property
     def stray_modes(self) -> float:
         return stray_modes(self.inner)
+
+    @property
+    def is_built_in(self) -> bool:
+        return is_built_in(self.inner)
 
     def with_multistart(self) -> Any:
         return (inner := with_multistart(self.inner)) and replace(self, inner=inner)

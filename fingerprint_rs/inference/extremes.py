@@ -12,7 +12,7 @@ import pandas as pd
 from ..core import Array
 from ..families.gev import from_gumbel
 from ..models.design import Predictors
-from ..models.regression.extremes import ExtremesModel
+from ..models.extremes_capabilities import DescribesExtremes
 from .bands import band
 from .intervals import shown_name
 from .replicates import Replicates
@@ -34,7 +34,7 @@ def _positions(n: int) -> Array:
     return np.arange(1, n + 1) / (n + 1)
 
 
-def quantile_pairs(model: ExtremesModel, level: float) -> Picture:
+def quantile_pairs(model: DescribesExtremes, level: float) -> Picture:
     """The probability of the i-th of n values has a beta distribution, which gives the envelope."""
     from scipy.special import betaincinv
 
@@ -53,7 +53,7 @@ def quantile_pairs(model: ExtremesModel, level: float) -> Picture:
 
 
 def return_levels(
-    replicates: Replicates, model: ExtremesModel, place: pd.DataFrame, new: Predictors, periods: Any,
+    replicates: Replicates, model: DescribesExtremes, place: pd.DataFrame, new: Predictors, periods: Any,
     rows_per_year: Any, level: float, method: str,
 ) -> Picture:  # fmt: skip
     """With covariates, each value is moved to the same quantile of the distribution at `new`."""

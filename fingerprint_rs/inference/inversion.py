@@ -7,6 +7,7 @@ is also called an implicit bootstrap, or a fiducial distribution.
 Solving is a problem for the engine, which predicts most solutions from their first step and verifies those that matter.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,10 +19,6 @@ from ..engine.workers import block_size
 from ..kernels.counts import by_quantiles
 from ..models.capabilities import Unsuited
 from ..models.estimators import Estimates, Estimator, Outcomes, Simulations, by_refits
-from ..models.lmm.linear import LinearDeviance
-from ..models.lmm.simulated_scores import LinearScores
-from ..models.mixed.one_step import one_step
-from ..models.mixed.problem import ResponseProblem
 
 TRIAL = 32
 """Resamples that are solved first, to see that it can be done."""
@@ -45,14 +42,12 @@ _NUDGE, _STRIDE = 0.001, 0.1  # Changes of the truth, to see how the estimates f
 _LEAP, _DEAF, _BENT = 0.5, 0.05, 0.01
 
 
-def inversion(problem: Problem, simulations: Simulations) -> "Inversion":
+def inversion(
+    problem: Problem, simulations: Simulations, make_estimator: Callable[[Problem, Simulations], Estimator] = by_refits
+) -> "Inversion":
     """`problem` refits to the simulations' batches. It raises `Unsuited` if there can be no solutions."""
     with quietly(), by_quantiles():
-        if isinstance(problem, ResponseProblem):
-            is_linear = isinstance(problem.deviance, LinearDeviance) and problem.deviance.data.factors
-            estimator = one_step(problem, simulations, LinearScores if is_linear else None)
-        else:
-            estimator = by_refits(problem, simulations)
+        estimator = make_estimator(problem, simulations)
     return Inversion(estimator, _spread(estimator.pilot.coordinates)).probed()
 
 

@@ -10,7 +10,7 @@ from ..core import Array, Indices, tolerances as tol
 from ..engine.columns import means
 from ..engine.outcomes import Unavailable
 from ..engine.pilot import PilotSample
-from ..engine.protocol import Cost, Draws, Fingerprinter, Problem, are_inside
+from ..engine.protocol import Cost, Draws, Fingerprinter, Problem, are_inside, is_built_in
 from ..engine.workers import Workers
 from ..engine.wrappers import Decoded
 from ..models.base import Model
@@ -93,10 +93,10 @@ def few_groups(
     Where a refit is dear or a group is small, the units' own derivatives stand in for it. A mixed model's few clusters
     are always refitted, so that every engine gives it the same interval.
     """
-    refits_each = len(strata) <= _FEW_GROUPS and (problem.cost.compiled or is_mixed)
+    refits_each = len(strata) <= _FEW_GROUPS and (is_built_in(problem) or is_mixed)
     table = None if refits_each else unit_derivatives(problem)
     most = _ENOUGH_GROUPS
-    if table is None and not problem.cost.compiled:
+    if table is None and not is_built_in(problem):
         most = int(np.clip(n_resamples // _RESAMPLES_FOR_A_GROUP, _FEW_GROUPS, most))
     groups, group_strata = _pooled(strata, most)
     without, draws = LeftOut.of(problem, groups), numbered(len(group_strata))

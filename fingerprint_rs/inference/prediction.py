@@ -16,15 +16,11 @@ from ..engine.workers import even_blocks
 from ..kernels.counts import by_quantiles
 from ..kernels.normal import normal_quantiles
 from ..models.design import Predictors
-from ..models.mixed.conditional import conditional_effects
-from ..models.mixed.model import MixedModel
-from ..models.regression.least_squares import LeastSquaresModel
-from ..models.regression.model import RegressionModel
+from ..models.prediction_capabilities import HasIndependentRows, HasRandomEffects, Predicts
 from ..models.response import Response
 from ..schemes.positions import uniforms_at
 from ..schemes.streams import uniforms
 
-Predicting = MixedModel | RegressionModel | LeastSquaresModel
 DRAWS = 4000
 """At least. Fewer parameters are repeated."""
 _SHORTFALL = 0.4  # Of 1 - level: how much less an interval may cover, where a discrete response cannot meet its level.
@@ -32,7 +28,7 @@ _SHORTFALL = 0.4  # Of 1 - level: how much less an interval may cover, where a d
 
 @dataclass(frozen=True)
 class Predictions:
-    model: Predicting
+    model: Predicts
     new: Predictors
     """With the model's factors, in its order."""
     weights: Array | None
@@ -41,7 +37,7 @@ class Predictions:
 
     def estimate(self) -> Array:
         model = self.model
-        if isinstance(model, MixedModel):
+        if isinstance(model, HasRandomEffects):
             return model.expected(self.new)
         return np.asarray(model.means(self.new)(model.estimate[None])[0])
 
@@ -73,12 +69,12 @@ class Predictions:
 
     def _effects(self, params: Array) -> list[tuple[Array, Indices]]:
         """For each factor, draws x some levels x effects, and each row's place among those. The last is a new one."""
-        if not isinstance(model := self.model, MixedModel):
+        if not isinstance(model := self.model, HasRandomEffects):
             return []
         wanted = [np.unique(each[each >= 0]) for each in self._levels]
         known = [np.empty((len(params), 0, len(each.effect_names))) for each in model.groupings]
         if any(map(len, wanted)):
-            known = conditional_effects(model, params, wanted, self._normals)
+            known = model.conditional_effects(params, wanted, self._normals)
         fresh = [np.zeros((len(params), 1, each.shape[2])) for each in known]
         if self.weights is not None:
             normals = normal_quantiles(self._spread_evenly(len(params))[:, 1:].copy())
@@ -95,9 +91,10 @@ class Predictions:
         """Draws x rows."""
         model, new = self.model, self.new.take(rows)
         response = None if self.weights is None else _with_weights(model.design.response, self.weights[rows])
-        if not isinstance(model, MixedModel):
+        if not isinstance(model, HasRandomEffects):
             if response is None:
                 return np.asarray(model.means(new)(params))
+            assert isinstance(model, HasIndependentRows)
             return model.observations_at(params, new, response, numbers)
         eta = model.fixed_part(new, params)
         for each, (values, places) in zip(new.groupings, effects, strict=True):

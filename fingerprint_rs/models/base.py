@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core import Array, Function, Mask, limits
+from ..core import Array, Function, Indices, Mask, limits
 from ..engine.protocol import Likelihood, Problem
 from ..engine.workers import even_blocks
 from ..optimise.objective import unbounded
@@ -27,6 +27,8 @@ class Model(ABC):
     """`data_problem` reads the whole of a new data set, and not only its `covariates`."""
     simulates_anywhere = True
     """If it `Simulates`, it does so from any parameters, and not only from its estimate."""
+    many_units = 200
+    """With fewer units, the resamples tell too little of the tails, so a case interval leans on the model's own."""
     caution = ""
     """Why a bootstrap of this fit may mislead. Each one warns of it, and its summary tells it."""
     no_units = ""
@@ -92,6 +94,16 @@ class Model(ABC):
     def likelihood_spread(self) -> Array | None:
         """About each parameter's standard error, for a likelihood that cannot simulate but can give intervals."""
         return None
+
+    @property
+    def has_dear_scores(self) -> bool:
+        """Whether the score of one simulated data set takes several calls of another package's objective."""
+        return False
+
+    @property
+    def cluster_codes(self) -> list[Indices]:
+        """For each way in which the rows are clustered, the number of each row's cluster."""
+        return [] if self.sample.clusters is None else [self.sample.clusters]
 
     @property
     def n_weights(self) -> int:

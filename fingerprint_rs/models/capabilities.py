@@ -81,6 +81,44 @@ class TakesOtherColumns(Simulates, Protocol):
         """The same kind of model by maximum likelihood, with these in place of its main formula's columns."""
 
 
+@runtime_checkable
+class HasSubmodels(Protocol):
+    """It can fit smaller models of its own kind to its own rows, so that their likelihoods can be compared."""
+
+    def submodel(self, formula: str) -> Any:
+        """Fit the model that has only the terms of this formula, by maximum likelihood."""
+
+    def by_maximum_likelihood(self) -> Any:
+        """Give the same model as fitted by maximum likelihood."""
+
+
+@runtime_checkable
+class HasRestrictedLikelihood(Protocol):
+    """It can be fitted by REML."""
+
+    reml: bool
+    """Whether it was."""
+
+    def by_reml(self) -> Any:
+        """Give the same model as fitted by REML."""
+
+
+@runtime_checkable
+class Smooths(HasResiduals, RefitsResponses, Protocol):
+    """It gives the fitted values of any responses."""
+
+    def fitted_values(self, responses: Array, params: Array) -> Array:
+        """Give resamples x rows, for each response at its own row of parameters."""
+
+
+@runtime_checkable
+class HasEstimator(Protocol):
+    """It has a quicker way than refitting to tell a simulated data set's parameters."""
+
+    def estimator(self, problem: Problem, simulations: Any) -> Any:
+        """Make the `Estimator` for these `Simulations`, whose batches `problem` refits to."""
+
+
 _LACKING: dict[type, str] = {
     HasTerms: "it has no formula. Compare two fits by likelihood_ratio_test",
     TakesOtherColumns: 'it cannot be refitted to simulations without a term. Use scheme="case"',

@@ -11,7 +11,7 @@ from ..core import Array, Indices, whole_number
 from ..engine.protocol import Draws
 from ..models.base import Model
 from ..models.capabilities import Unsuited
-from ..models.mixed.model import MixedModel
+from ..models.prediction_capabilities import HasRandomEffects
 from ..models.sample import ChosenRows
 from .case import warn_of_few_units
 from .plan import Plan, case_problem, numbered
@@ -81,7 +81,7 @@ class MovingBlock:
         """
         sample, n = model.sample, len(model.units)
         length = round(n ** (1 / 3)) if self.length is None else whole_number("length", self.length, 1)
-        if isinstance(model, MixedModel) and model.groupings:
+        if isinstance(model, HasRandomEffects) and model.groupings:
             raise Unsuited("its clusters are independent, and not a series")
         if length >= n:
             raise ValueError(f"A block's length must be less than the {n:,} {sample.unit_name}.")

@@ -12,9 +12,8 @@ from ..api.settings import Settings, read_resamples
 from ..core import Array, choice, one_blas_thread, warn
 from ..core.checks import FingerprintWarning
 from ..models.base import Model
-from ..models.capabilities import HasTerms, TakesOtherColumns, Unsuited, having, refusing
+from ..models.capabilities import HasRestrictedLikelihood, HasTerms, TakesOtherColumns, Unsuited, having, refusing
 from ..models.fixed_terms import FixedTerms, Hypothesis
-from ..models.lmm.model import LinearMixedModel
 from ..schemes.case import simulates_units
 from ..schemes.choice import read_scheme
 from .likelihood_ratio import ratio_test
@@ -156,7 +155,7 @@ def _ratio_tests(
 
 def _to_simulate_from(null: Model) -> Model:
     """Maximum likelihood makes the variances of few clusters too small, and the test would then reject too often."""
-    if not (isinstance(null, LinearMixedModel) and null.groupings):
+    if not (isinstance(null, HasRestrictedLikelihood) and null.cluster_codes):
         return null
     with warnings.catch_warnings(action="ignore", category=FingerprintWarning):
         return null.by_reml()

@@ -11,7 +11,7 @@ from ..engine.protocol import Draws, Problem
 from ..engine.run import Goal
 from ..engine.wrappers import Extended, FunctionProblem
 from ..inference.report import warn_of_faults
-from ..models.lmm.model import LinearMixedModel
+from ..models.capabilities import Smooths
 from ..models.simulation import with_noise
 from ..schemes.case import given_rows
 from ..schemes.streams import uniforms
@@ -67,7 +67,7 @@ def effective_df(
         raise ValueError(f"sigma must be above 0, not {sigma!r}.")
     if estimators.is_estimator(estimator):
         problem, centre, spread = _of_estimator(estimator, *estimators.read_xy(X, y), sigma, settings.seed % 2**32)
-    elif X is y is sigma is None and isinstance(model := model_of(estimator), LinearMixedModel):
+    elif X is y is sigma is None and isinstance(model := model_of(estimator), Smooths):
         problem, centre, spread = _of_model(model)
     else:
         raise TypeError("effective_df takes a scikit-learn regressor with X and y, or a linear mixed model alone.")
@@ -108,7 +108,7 @@ def _of_estimator(
     return FunctionProblem(covariance, np.zeros(1)), centre, spread
 
 
-def _of_model(model: LinearMixedModel) -> tuple[Problem, Array, Array]:
+def _of_model(model: Smooths) -> tuple[Problem, Array, Array]:
     parts, problem = model.decomposition(), model.response_problem()
     centre, spread = parts.fitted, parts.spread
     baseline = model.fitted_values(centre[None], problem.estimate[None])

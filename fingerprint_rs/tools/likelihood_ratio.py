@@ -12,8 +12,7 @@ from ..core import tolerances as tol
 from ..engine.run import Goal
 from ..inference.report import warn_of_faults
 from ..models.base import Model
-from ..models.capabilities import Unsuited, refusing
-from ..models.mixed.model import MixedModel
+from ..models.capabilities import HasSubmodels, Unsuited, refusing
 from ..schemes.choice import read_scheme
 from ..schemes.plan import Plan
 from .pairs import with_ratio
@@ -140,8 +139,8 @@ def ratio_test(large: Model, small: Model, plan: Plan, settings: Settings) -> Li
 
 
 def _comparable(large: Model, null: Any) -> tuple[Model, Model]:
-    if isinstance(null, str) and isinstance(large, MixedModel):
-        null = large.by_maximum_likelihood(large.design.reduced(null))
+    if isinstance(null, str) and isinstance(large, HasSubmodels):
+        null = large.submodel(null)
     small = read_model(null)
     if not large.is_like(small):
         raise ValueError("The two models must be of one kind, with the same family, link and quadrature.")
@@ -154,7 +153,7 @@ def _comparable(large: Model, null: Any) -> tuple[Model, Model]:
     if small.n_likelihood_params >= large.n_likelihood_params:
         raise ValueError("null must have fewer parameters than the model, which comes first.")
     nested = large.holds(small)
-    if isinstance(large, MixedModel) and isinstance(small, MixedModel):
+    if isinstance(large, HasSubmodels) and isinstance(small, HasSubmodels):
         large, small = large.by_maximum_likelihood(), small.by_maximum_likelihood()
     if not nested or small.loglik > large.loglik + tol.CLEAR_CHANGE:
         raise ValueError(

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..core import Array
 from ..engine.outcomes import OK, Unavailable, are_failed
-from ..engine.protocol import Cost, Fingerprinter, Fingerprints, Fits, Likelihood, Problem, with_multistart
+from ..engine.protocol import Cost, Fingerprinter, Fingerprints, Fits, Likelihood, Problem, is_built_in, with_multistart
 from ..engine.wrappers import Extended
 
 
@@ -40,6 +40,10 @@ class _Pair:
         status = np.where(second, b.status, a.status)
         params = np.hstack([a.params, b.params])
         return Fits(params, status, a.evaluations + b.evaluations, a.second_mode | b.second_mode)
+
+    @property
+    def is_built_in(self) -> bool:
+        return is_built_in(self.large) and is_built_in(self.small)
 
     def with_multistart(self) -> Problem | None:
         large, small = with_multistart(self.large), with_multistart(self.small)

@@ -15,8 +15,7 @@ from ..inference.report import warn_of_faults
 from ..inference.statistics import Derived, Statistics
 from ..models.base import Model
 from ..models.capabilities import Unsuited, refusing
-from ..models.mixed.model import MixedModel
-from ..models.regression.peaks import PeaksModel
+from ..models.extremes_capabilities import HasPeaks
 from ..models.sample import nests
 from ..schemes.plan import numbered
 from ..schemes.streams import uniforms
@@ -130,8 +129,7 @@ def _values(model: Model, column: Any) -> Any:
 def _shuffler(model: Model, column: Any, within: Any, key: np.uint64) -> Function:
     """From a resample's number to its data. The units of one block trade their values."""
     values = pd.factorize(_values(model, column), use_na_sentinel=False)[0]
-    codes = [each.codes for each in model.groupings] if isinstance(model, MixedModel) else [model.sample.clusters]
-    groupings = sorted((each for each in codes if each is not None), key=np.max)
+    groupings = sorted(model.cluster_codes, key=np.max)
     units = next((each for each in groupings if nests(values, each)), np.arange(model.n_obs))
     around = [each for each in groupings if each.max() < units.max() and nests(each, units)]
     blocks = around[-1] if around else np.zeros(model.n_obs, dtype=np.intp)
@@ -140,7 +138,7 @@ def _shuffler(model: Model, column: Any, within: Any, key: np.uint64) -> Functio
         if not nests(given, units):
             raise ValueError(f"{column!r} is shuffled between clusters, so within must be constant in each.")
         blocks = pd.factorize(blocks * (given.max() + 1) + given)[0]
-    if isinstance(model, PeaksModel) and nests(peaks := model.peaks.astype(np.intp), units):
+    if isinstance(model, HasPeaks) and nests(peaks := model.peaks.astype(np.intp), units):
         blocks = pd.factorize(2 * blocks + peaks)[0]  # The test is of their sizes, and not of where they occur.
     if nests(values, blocks):
         raise ValueError(f"{column!r} is constant wherever it could be shuffled.")

@@ -62,6 +62,10 @@ class GeneralisedMixedModel(MixedModel):
             title = f"Generalised {'mixed' if groupings else 'linear'} model ({way}): {self.label}"
             self.fit(title, design, scaling, deviance, -2 * approximation.saturated_loglik(design.response), start)
 
+    @property
+    def has_dear_scores(self) -> bool:
+        return not self.problem.is_built_in
+
     def by_maximum_likelihood(self, design: Design | None = None) -> MixedModel:
         return self if design is None else GeneralisedMixedModel(self.label, design, self.approximation)
 
@@ -99,7 +103,7 @@ class GeneralisedMixedModel(MixedModel):
     def working_response(self) -> tuple[Array, Array]:
         """A row whose log-likelihood is convex there counts by its slope alone."""
         family, response, predictors = self.family, self.design.response, self.design.predictors
-        if not self.problem.deviance.cost.compiled:
+        if not self.problem.is_built_in:
             if family.canonical is None or (family.canonical.name, family.canonical.link) != (family.name, family.link):
                 raise Unsuited(
                     "only lme4 has its likelihood, which a fitted cluster needs. New clusters can be predicted"

@@ -17,6 +17,7 @@ from ..simulation import Decomposition, with_noise
 from .blocked import BlockedDeviance
 from .linear import Engine, LinearDeviance
 from .one_factor import OneFactorDeviance
+from .simulated_scores import LinearScores
 from .sparse import SparseDeviance
 
 
@@ -63,6 +64,10 @@ class LinearMixedModel(MixedModel):
 
     def fitted_to(self, design: Design) -> MixedModel:
         return LinearMixedModel(self._label, design, self.reml, self._engine)
+
+    @property
+    def simulated_scores(self) -> type[LinearScores] | None:
+        return LinearScores if self.groupings else None
 
     def responder(self, params: Array, predictors: Predictors, response: Response) -> Callable[[Array, Array], Array]:
         return partial(with_noise, spread=params[..., -1:] / np.sqrt(response.weights))

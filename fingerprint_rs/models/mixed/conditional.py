@@ -5,23 +5,19 @@ that are linked to a cluster by shared levels tell of its effects, so no others 
 many, the smaller factors' effects are drawn first, and then a cluster of the largest needs only its own rows.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from ...core import Array, Indices, limits
 from ..design import Grouping
+from ..prediction_capabilities import Normals
 from .effect_system import Levels, RowEvidence
-from .model import MixedModel
+from .fitted import FittedModel
 from .summed_out import SummedEvidence, factor_to_sum_out
 
 _CELLS = 2**21  # Of draws x random numbers at a time.
 
-Normals = Callable[[Indices, Indices], Array]
-"""It gives some draws their numbers at some positions, which do not depend on what else is drawn."""
 
-
-def conditional_effects(model: MixedModel, params: Array, wanted: list[Indices], normals: Normals) -> list[Array]:
+def conditional_effects(model: FittedModel, params: Array, wanted: list[Indices], normals: Normals) -> list[Array]:
     """For each factor, draws x its `wanted` levels x effects."""
     sizes = [len(each.effect_names) for each in model.groupings]
     cells = len(params) * sum(len(levels) * size for levels, size in zip(wanted, sizes, strict=True))
@@ -57,7 +53,7 @@ def _linked_parts(groupings: list[Grouping]) -> Indices:
 
 
 def _from_rows(
-    model: MixedModel, params: Array, rows: Indices, wanted: Levels, known: dict[int, Array], normals: Normals
+    model: FittedModel, params: Array, rows: Indices, wanted: Levels, known: dict[int, Array], normals: Normals
 ) -> dict[int, Array]:
     """The `wanted` effects, given these rows and the `known` effects of every level of any other factors."""
     evidence = RowEvidence(model, rows, list(wanted))
@@ -76,7 +72,7 @@ def _from_rows(
     return _joined(blocks)
 
 
-def _from_sums(model: MixedModel, params: Array, largest: int, normals: Normals) -> dict[int, Array]:
+def _from_sums(model: FittedModel, params: Array, largest: int, normals: Normals) -> dict[int, Array]:
     """The effects of every level of the other factors."""
     evidence = SummedEvidence(model, largest, np.median(params, axis=0))
     positions = _positions(model, evidence.system.levels)
@@ -89,7 +85,7 @@ def _from_sums(model: MixedModel, params: Array, largest: int, normals: Normals)
     return _joined(blocks)
 
 
-def _positions(model: MixedModel, levels: Levels) -> Indices:
+def _positions(model: FittedModel, levels: Levels) -> Indices:
     """Those of these levels' random numbers. Each row has a position first, and then each effect."""
     positions, first = [], model.n_obs
     for factor, grouping in enumerate(model.groupings):

@@ -159,6 +159,8 @@ class SimulatedScores(ABC):
 class Deviance(ABC):
     """The deviance of one data set, up to a constant."""
 
+    is_built_in = True
+    """Our own kernels compute it, and not lme4."""
     precision: Precision | None = None
     """For differences, if there is no analytic gradient."""
     additive = True

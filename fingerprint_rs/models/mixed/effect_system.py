@@ -12,7 +12,7 @@ import numpy as np
 
 from ...core import Array, Indices
 from ..capabilities import Unsuited
-from .model import MixedModel
+from .fitted import FittedModel
 from .scaled import Factor
 
 _ERROR = 0.01  # In standard deviations, over all the effects of some draws together.
@@ -24,12 +24,12 @@ Levels = dict[int, Indices]
 """Some levels of each of some factors, which are known by their places in the model."""
 
 
-def sigmas(model: MixedModel, params: Array) -> Array:
+def sigmas(model: FittedModel, params: Array) -> Array:
     """Draws x 1."""
     return params[:, -1:] if model.layout.has_sigma else np.ones((len(params), 1))
 
 
-def _basis(model: MixedModel, factor: int) -> Array:
+def _basis(model: FittedModel, factor: int) -> Array:
     """From a factor's own columns to the kernels'."""
     own = model.effect_spans[factor]
     return model.layout.effect_basis[own, own]
@@ -41,7 +41,7 @@ def _inverses(matrices: Array) -> Array:
 
 @dataclass(frozen=True)
 class EffectSystem:
-    model: MixedModel
+    model: FittedModel
     levels: Levels
     gram: Any
     """Z'WZ, which may be sparse."""
@@ -126,7 +126,7 @@ class EffectSystem:
 class RowEvidence:
     """What some of a model's rows tell of the effects of some of its `factors`."""
 
-    def __init__(self, model: MixedModel, rows: Indices, factors: list[int]) -> None:
+    def __init__(self, model: FittedModel, rows: Indices, factors: list[int]) -> None:
         self.model = model
         self.predictors = model.design.predictors.take(rows)
         self.weights, self._target = (each[rows] for each in model.working_response)

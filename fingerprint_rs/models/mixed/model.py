@@ -16,13 +16,17 @@ from ..capabilities import Scorer, Unsuited
 from ..conditioning import spans
 from ..curves import linear_predictor
 from ..design import Design, Grouping, Predictors
+from ..estimators import Estimator, Simulations, by_refits
 from ..fixed_terms import FixedTerms
+from ..prediction_capabilities import Normals
 from ..response import Response
 from ..sample import ChosenRows
 from ..simulation import Effects, Simulator, with_effects
 from . import search
-from .deviance import Deviance
+from .conditional import conditional_effects
+from .deviance import Deviance, SimulatedScores
 from .limit_reader import LimitReader
+from .one_step import one_step
 from .problem import MixedProblem, RebuiltProblem, ResponseProblem
 from .scaled import Scaled, Scaling
 
@@ -93,6 +97,9 @@ class MixedModel(Model):
     def by_maximum_likelihood(self, design: Design | None = None) -> "MixedModel":
         """The same kind of model by maximum likelihood, for this design or another."""
 
+    def submodel(self, formula: str) -> "MixedModel":
+        return self.by_maximum_likelihood(self.design.reduced(formula))
+
     def fitted_to(self, design: Design) -> "MixedModel":
         """The same kind of model, by the same criterion."""
         return self.by_maximum_likelihood(design)
@@ -117,6 +124,30 @@ class MixedModel(Model):
         """For our factors, in our order, on any rows."""
         own = zip(self.effects(params), groupings, strict=True)
         return [Effects(each.codes, each.effects, effects.root) for effects, each in own]
+
+    def conditional_effects(self, params: Array, wanted: list[Indices], normals: Normals) -> list[Array]:
+        return conditional_effects(self, params, wanted, normals)
+
+    def with_spreads_filled(self, params: Array) -> Array:
+        """Give the fit's value to each variance or dispersion that separation leaves undetermined. Any would do."""
+        free = np.isnan(params) & self.problem.have_escaped(params)[:, None]
+        free[:, : len(self.scaling.fixed.kept)] = False
+        return np.where(free, self.estimate, params)
+
+    def estimator(self, problem: Problem, simulations: Simulations) -> Estimator:
+        """Tell the parameters of new responses by one scoring step, and those of whole new data sets by refits."""
+        if not isinstance(problem, ResponseProblem):
+            return by_refits(problem, simulations)
+        return one_step(problem, simulations, self.simulated_scores)
+
+    @property
+    def simulated_scores(self) -> Callable[[Deviance, Array], SimulatedScores] | None:
+        """The way to simulate the scores at a point without making any responses, if there is one."""
+        return None
+
+    @property
+    def cluster_codes(self) -> list[Indices]:
+        return [grouping.codes for grouping in self.groupings]
 
     def holds(self, small: "MixedModel") -> bool:
         """Whether some values of our parameters give each of a smaller model's terms."""

@@ -111,6 +111,10 @@ class MixedProblem:
     def stray_modes(self) -> float:
         return self.deviance.stray_modes
 
+    @property
+    def is_built_in(self) -> bool:
+        return self.deviance.is_built_in
+
     def with_multistart(self) -> "MixedProblem | None":
         if self.search.multistart:
             return None

@@ -11,14 +11,14 @@ import numpy as np
 
 from ...core import Array
 from .effect_system import EffectSystem, RowEvidence
-from .model import MixedModel
+from .fitted import FittedModel
 
 _MANY_LEVELS = 1000
 _MOST_OTHERS = 2000  # Effects, whose precision is a dense matrix.
 _ENTRIES_FOR_A_ROW = 10  # A draw works through so many of its entries in the time that one row would take.
 
 
-def factor_to_sum_out(model: MixedModel, n_linked_rows: int) -> int | None:
+def factor_to_sum_out(model: FittedModel, n_linked_rows: int) -> int | None:
     """The one with the most levels, if that is safe, and quicker than reading so many rows for each draw."""
     n_levels = [len(each.labels) for each in model.groupings]
     n_effects = [len(each.labels) * len(each.effect_names) for each in model.groupings]
@@ -31,7 +31,7 @@ def factor_to_sum_out(model: MixedModel, n_linked_rows: int) -> int | None:
 class SummedEvidence:
     """What all the rows tell of every level of the factors other than the `largest`, near `typical` parameters."""
 
-    def __init__(self, model: MixedModel, largest: int, typical: Array) -> None:
+    def __init__(self, model: FittedModel, largest: int, typical: Array) -> None:
         from scipy.sparse import bsr_array
 
         every_row = np.arange(model.n_obs)

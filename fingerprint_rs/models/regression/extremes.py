@@ -7,7 +7,7 @@ for maxima and standard exponential for peaks. Return levels, residuals and plot
 import numbers
 from abc import abstractmethod
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,7 @@ from ...families.gev import GEV, LEAST_SHAPE, from_gumbel, gumbel_residuals
 from ..base import Model
 from ..curves import Curve, read_points
 from ..design import Design, Predictors
+from ..extremes_capabilities import Observed
 from ..series import refuse_missing_codes
 from ..simulation import Decomposition
 from .model import RegressionModel
@@ -63,18 +64,12 @@ def warn_of_irregularity(values: Array, shapes: Array) -> None:
         )
 
 
-class Observed(NamedTuple):
-    """The maxima or the peaks, from the least to the greatest reduced variate."""
-
-    values: Array
-    reduced: Array
-
-
 class ExtremesModel(Model):
     design: Design
     family: Family
     observed_name: str
     reduced_name: str
+    many_units = 1000
 
     @abstractmethod
     def distribution(self, params: Array, new: Predictors | None = None) -> list[Array]:

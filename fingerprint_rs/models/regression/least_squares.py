@@ -35,6 +35,10 @@ class _Weighted:
     estimate: Array
 
     @property
+    def is_built_in(self) -> bool:
+        return True
+
+    @property
     def cost(self) -> Cost:
         n, r = self.columns.shape
         return Cost(n * (2 + 0.1 * r * r) + 3000 + 200 * r * r, compiled=True, overhead=1e5)

@@ -7,6 +7,7 @@ regression, and an excess of 0.
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from ...families.gpd import GPD
 from ..base import Model
 from ..design import Design, Predictors
 from ..fixed_terms import FixedTerms
+from ..prediction_capabilities import Predicts
 from ..response import Response
 from ..sample import ChosenRows
 from ..scales import VarianceComponents
@@ -66,6 +68,9 @@ def _as_held(params: Array) -> tuple[Array, Array]:
 class PeaksModel(ExtremesModel):
     problem: WithRate
     observed_name, reduced_name = "peaks", "standard exponential"
+    lacking = MappingProxyType(
+        {Predicts: "A threshold model predicts no row, since it describes only the peaks. Ask for return levels."}
+    )
 
     def __init__(
         self,

@@ -120,6 +120,10 @@ class RegressionProblem:
     def finite_points(self, params: Array) -> Array:
         return params if self.stand_ins is None else self.stand_ins.points(params)
 
+    @property
+    def is_built_in(self) -> bool:
+        return True
+
     def with_multistart(self) -> "RegressionProblem | None":
         return None if self.multistart else replace(self, multistart=True)
 
