@@ -1,4 +1,12 @@
-"""What a family is."""
+"""What a family is, how the user's choice of one is read, and how its log-likelihood becomes a formula.
+
+A *family* is the distribution of one row's response y. Each of its parameters has a linear *predictor*. The first
+predictor, eta, gets the model's formula, offset and random effects. The *further* predictors are such things as a
+dispersion, a zero-inflation or a threshold.
+
+A family's `loglik` is *traced*: it is called once with symbols, and returns a formula that the package differentiates
+and compiles (see `kernels.tracing`).
+"""
 
 import pkgutil
 from collections.abc import Callable, Sequence
@@ -10,148 +18,256 @@ import numpy as np
 
 from ..core import Array, Function
 from ..kernels.rowwise import RESPONSE, RowObjective, predictor_inputs
-from ..kernels.symbolic import FUNCTIONS, as_node, derivative
+from ..kernels.symbolic import derivative
+from ..kernels.tracing import FUNCTIONS, Node, Traced, as_traced
 
-_PUBLIC = ("name", "parameters", "loglik", "start", "accepts", "mean", "simulate")
-_SHARED = ("base", "links", "zero_inflation")
-_FARTHEST = 60.0  # A predictor beyond this is at its limit to every digit, and its exponential's powers may overflow.
-# Beyond these log precisions a likelihood is rounding error: if a formula gives one to a few rows, and if all have it.
-_MOST_PRECISE, _ALL_PRECISE = 27.0, 19.0
+_PUBLIC_MEMBERS = ("name", "parameters", "loglik", "start", "accepts", "mean", "simulate")
+"""What the manual lets a user's family define."""
+_SHARED_FILES = ("base", "links", "zero_inflation")
+"""The files of this folder that are not a family which can be asked for by name."""
+
+_FARTHEST_PREDICTOR = 60.0
+"""A predictor beyond this is at its limit to every digit, and powers of its exponential may overflow."""
+_MOST_LOG_PRECISION_OF_A_FEW_ROWS = 27.0
+"""If a formula gives a few rows a log precision beyond this, the likelihood is rounding error."""
+_MOST_LOG_PRECISION_OF_ALL_ROWS = 19.0
+"""If all rows have a log precision beyond this, the likelihood is rounding error."""
 
 
 class Family:
-    """It has the members of `extend.Family`, and options that only the package's own families set."""
+    """The distribution of one row's response, as the rest of the package sees it.
+
+    The first five members are those of the public `extend.Family`. The rest are options that only the package's own
+    families set. What a family may or may not be able to do is described by the protocols below.
+    """
 
     name: str
     parameters: tuple[str, ...]
-    loglik: Callable[..., Any]
+    """The names of the predictors."""
+    loglik: Callable[..., Traced]
+    """It takes symbols for y and for each predictor, and returns the formula of one row's log-density."""
     start: Function
+    """It takes the responses, and returns a rough value for each predictor, or several rows of such values."""
     accepts: Function = np.isfinite
+    """It takes the responses, and tells which of them are possible."""
+
+    # The link.
     links: ClassVar[dict[str, Callable[[Any], Any]]] = {}
-    """The inverse of each, by name. The first is the default."""
+    """The inverse of each link that the family offers, by name. The first is the default."""
     link = ""
+    """The name of the link in use. It is empty for a family that offers none."""
+
+    # Words for the user.
     prefix = ""
-    """Of the first predictor's coefficients."""
-    requirement, advice = "be in the range of its family", ""
-    """What `accepts` asks, completing "The response must"; and what to do otherwise."""
+    """The text that is put before the names of the first predictor's coefficients."""
+    requirement = "be in the range of its family"
+    """What `accepts` asks, in words that complete "The response must"."""
+    advice = ""
+    """A sentence on what to do about a response that is not accepted."""
+
+    # The response.
     has_trials = False
-    """The response is a share of some trials, which `simulate` is given too."""
-    location_scale = False
-    """The first two predictors are a location and a log scale, so the response can be standardised."""
-    scale_first = False
-    """The first predictor is a log scale, and is named and reported as a further one is."""
-    held: float | None = None
-    """A value at which the last predictor is fixed. It then has no coefficient."""
-    dimensionless = False
-    """A change of 1 is a natural step in every predictor, as it is in a logarithm."""
-    lower: ClassVar[dict[str, float]] = {}
-    """Bounds on predictors, beyond which the likelihood is unbounded. Such a family takes no random effects."""
-    canonical: "Family | None" = None
-    """One whose regression is concave, and has no finite optimum where this one's has none. Unless this one is
-    `Exponential` itself, its `loglik` leaves out the same constant."""
+    """Whether the response is the share of successes in some trials, whose number `simulate` is given too."""
     reads_trials = False
-    """`loglik` is that of one trial on average, and is given their number after the predictors."""
+    """Whether `loglik` takes the number of trials after the predictors. It is then the average over those trials."""
     continuous = False
-    """So that any zeros come from a zero-inflation."""
+    """Whether the response is continuous, so that any zeros must come from a zero-inflation."""
     ordered = False
-    """The response numbers a category from 0. The further predictors are the thresholds above and below it."""
+    """Whether the response is a category's number, from 0. The further predictors are then the thresholds above and
+    below that category."""
+
+    # The predictors.
+    location_scale = False
+    """Whether the first two predictors are a location and a log scale, so that the response can be standardised."""
+    scale_first = False
+    """Whether the first predictor is a log scale, which is named and reported as a further predictor is."""
+    dimensionless = False
+    """Whether a change of 1 is a natural step in every predictor, as it is in a logarithm."""
+    held: float | None = None
+    """A value at which the last predictor is fixed. That predictor then has no coefficient."""
+    lower: ClassVar[dict[str, float]] = {}
+    """Lower bounds on predictors, by name, beyond which the likelihood is unbounded. A family that has any takes no
+    random effects."""
     limits: tuple[str, ...] | None = None
-    """The further predictors that may be best at infinity, where the density keeps its digits. None if unknown."""
+    """The names of the further predictors that may be best at infinity, and with which the density keeps its digits
+    there. It is None if they are unknown."""
     dispersion_gain = 1.0
-    """glmmTMB's predictor of the dispersion, over ours."""
+    """The factor that turns our predictor of the dispersion into glmmTMB's."""
     tighter = 1.0
-    """For counts and successes: the sign of a change in the dispersion that lowers the variance."""
+    """For counts and successes, the sign of a change in the dispersion that lowers the variance."""
+
+    canonical: "Family | None" = None
+    """A simpler family whose regression is concave, and has no finite optimum where this family's has none. Unless this
+    family is itself `Exponential`, the two `loglik`s leave out the same constant."""
 
 
 @runtime_checkable
 class HasMean(Protocol):
-    def mean(self, *predictors: Array) -> Array: ...
+    """A family that knows its mean."""
+
+    def mean(self, *predictors: Array) -> Array:
+        """Return the expected response at these predictors."""
 
 
 @runtime_checkable
 class HasSimulation(Protocol):
-    def simulate(self, uniforms: Array, *predictors: Array) -> Array: ...
+    """A family from which responses can be drawn."""
+
+    def simulate(self, uniforms: Array, *predictors: Array) -> Array:
+        """Return a response for each uniform number. They are resamples x rows, to which the predictors broadcast."""
 
 
 @runtime_checkable
 class Linked(Protocol):
+    """A family whose search can be started by least squares."""
+
     def linked(self, y: Array) -> Array:
-        """The response on the scale of the first predictor, roughly. Least squares on it starts the search."""
+        """Return the responses roughly on the scale of the first predictor, for least squares to fit."""
 
 
 @runtime_checkable
 class Exponential(Protocol):
     """An exponential family, whose mixed models are defined as in lme4."""
 
-    def information(self, eta: Any) -> Any:
-        """The expected curvature, which takes the observed one's place in the Laplace determinant."""
+    def information(self, eta: Traced) -> Traced:
+        """Return the expected curvature in eta, which takes the observed one's place in the Laplace determinant."""
 
     def saturated(self, y: Array) -> Array:
-        """The most that `loglik` can be, which a deviance leaves out."""
+        """Return the most that `loglik` can be for each response. A deviance leaves that out."""
 
     def constant(self, y: Array, weights: Array, trials: Array | None) -> float:
-        """What `loglik` leaves out of the data's log-likelihood."""
+        """Return the part of the whole data's log-likelihood that `loglik` leaves out."""
 
 
 def exponential(family: Family) -> Exponential | None:
-    """The family whose constants serve this one."""
-    own = family if isinstance(family, Exponential) else family.canonical
-    return own if isinstance(own, Exponential) else None
+    """Return the exponential family whose constants serve this one: itself, or else its canonical family, or None."""
+    if isinstance(family, Exponential):
+        return family
+    if isinstance(family.canonical, Exponential):
+        return family.canonical
+    return None
 
 
 def family_names() -> list[str]:
-    return [module.name for module in pkgutil.iter_modules([str(Path(__file__).parent)]) if module.name not in _SHARED]
+    """Return the names of the built-in families, which are those of their files. None of them is imported."""
+    modules = pkgutil.iter_modules([str(Path(__file__).parent)])
+    return [module.name for module in modules if module.name not in _SHARED_FILES]
 
 
 def read_family(family: Any, link: str | None = None, advice: str = "") -> Family:
-    """From the arguments `family=` and `link=`. Only the files of families that are used are loaded."""
+    """Return a new `Family` from the user's arguments `family=` and `link=`.
+
+    The family is given by its name, or as an instance of the user's own class. The `advice` ends the error about an
+    unknown family or link.
+    """
     if isinstance(family, str) and family in family_names():
-        module = import_module(f".{family}", __package__)
-        kinds = (each for each in vars(module).values() if isinstance(each, type))
-        family = next(kind for kind in kinds if getattr(kind, "name", "") == family)()
-        family.link = link or next(iter(family.links), "")
-    elif hasattr(family, "loglik") and not isinstance(family, type):  # The user's other attributes mean nothing here.
-        members, family = {name: getattr(family, name) for name in _PUBLIC if hasattr(family, name)}, Family()
-        vars(family).update(members)
+        chosen = _built_in_family(family, link)
+    elif hasattr(family, "loglik") and not isinstance(family, type):
+        chosen = _users_family(family)
     else:
-        known = ", ".join(map(repr, family_names()))
-        raise ValueError(f"family must be {known} or an instance of extend.Family, not {family!r}. {advice}".strip())
-    if link is not None and link not in family.links:
-        known = ", ".join(map(repr, family.links)) or "its own link"
-        raise ValueError(f"The {family.name} family has {known}, not the link {link!r}. {advice}".strip())
-    names = getattr(family, "parameters", None)
-    if not (hasattr(family, "name") and isinstance(names, tuple) and {type(name) for name in names} == {str}):
+        names = ", ".join(map(repr, family_names()))
+        raise ValueError(f"family must be {names} or an instance of extend.Family, not {family!r}. {advice}".strip())
+
+    if link is not None and link not in chosen.links:
+        links = ", ".join(map(repr, chosen.links)) if chosen.links else "its own link"
+        raise ValueError(f"The {chosen.name} family has {links}, not the link {link!r}. {advice}".strip())
+    if not (hasattr(chosen, "name") and _names_its_parameters(chosen)):
         raise TypeError("A family needs a name, and a tuple of the names of its parameters, such as ('log_mean',).")
+    return chosen
+
+
+def _built_in_family(name: str, link: str | None) -> Family:
+    """Return a new instance of the family of this name, with this link or its default. Only its file is imported."""
+    module = import_module(f".{name}", __package__)
+    classes = [member for member in vars(module).values() if isinstance(member, type)]
+    family_class = next(each for each in classes if getattr(each, "name", None) == name)
+    family = family_class()
+    if link is not None:
+        family.link = link
+    elif family.links:
+        family.link = next(iter(family.links))
     return family
 
 
-def trace(family: Family, varying: Sequence[bool] = (), saturated: bool = False) -> RowObjective:
-    """`varying` tells which further predictors vary over the rows. By default none does.
+def _users_family(instance: Any) -> Family:
+    """Return a `Family` with the public members of a user's. Its other attributes must not be taken for our options."""
+    family = Family()
+    for member in _PUBLIC_MEMBERS:
+        if hasattr(instance, member):
+            setattr(family, member, getattr(instance, member))
+    return family
 
-    In a `saturated` model, the random effects can fit every row.
+
+def _names_its_parameters(family: Family) -> bool:
+    """Tell whether the family's `parameters` are a tuple of one or more strings."""
+    names = getattr(family, "parameters", None)
+    if not isinstance(names, tuple) or not names:
+        return False
+    return all(type(name) is str for name in names)
+
+
+def trace(family: Family, varying: Sequence[bool] = (), saturated: bool = False) -> RowObjective:
+    """Return the formula of one row's negative log-likelihood, with the symbols of its predictors.
+
+    `varying` tells for each further predictor whether it differs between rows. By default only thresholds do. A
+    `saturated` model is one whose random effects can fit every row.
     """
-    n = len(family.parameters)
-    others: Any
-    first, *others = predictor_inputs([*(varying or [family.ordered] * (n - 1)), *[True] * family.reads_trials])
-    predictors = first, *others[: n - 1]
-    for j in map(family.parameters[1:].index, family.limits or ()):
-        others[j] = np.where(others[j] > _FARTHEST, _FARTHEST, np.where(others[j] < -_FARTHEST, -_FARTHEST, others[j]))
-    if family.continuous and (saturated or others[0].varies):
-        most, gain = _ALL_PRECISE if saturated else _MOST_PRECISE, family.dispersion_gain
-        others[0] = np.where(others[0] * gain > most, most / gain, others[0])
+    n_further = len(family.parameters) - 1
+    inputs_vary = list(varying) if varying else [family.ordered] * n_further
+    if family.reads_trials:
+        inputs_vary.append(True)  # The number of trials is one more input, after the predictors.
+    eta, *further_inputs = predictor_inputs(inputs_vary)
+    predictors = (eta, *further_inputs[:n_further])
+
+    value = _negative_loglik(family, eta, _within_safe_range(family, further_inputs, saturated))
+    for name, predictor in zip(family.parameters, predictors, strict=True):
+        slope = derivative(value, predictor)
+        if isinstance(slope, float):
+            raise ValueError(
+                f"The {family.name} family's loglik has no maximum in {name}: it is constant or linear in it."
+            )
+    return RowObjective(value, predictors, _excess_over_bounds(family, predictors))
+
+
+def _within_safe_range(family: Family, further_inputs: list[Node], saturated: bool) -> list[Traced]:
+    """Return the further inputs, with each predictor that may run off to infinity clipped to where it is computable."""
+    clipped: list[Traced] = list(further_inputs)
+    further_names = family.parameters[1:]
+    for name in family.limits or ():
+        j = further_names.index(name)
+        not_too_low = np.where(clipped[j] < -_FARTHEST_PREDICTOR, -_FARTHEST_PREDICTOR, clipped[j])
+        clipped[j] = np.where(clipped[j] > _FARTHEST_PREDICTOR, _FARTHEST_PREDICTOR, not_too_low)
+    if not family.continuous:
+        return clipped
+
+    # Rows of a continuous response may be fitted exactly, and their precision is then best at infinity.
+    log_dispersion, *rest = clipped
+    if saturated:
+        most = _MOST_LOG_PRECISION_OF_ALL_ROWS
+    elif log_dispersion.varies:
+        most = _MOST_LOG_PRECISION_OF_A_FEW_ROWS
+    else:
+        return clipped
+    log_precision = log_dispersion * family.dispersion_gain
+    return [np.where(log_precision > most, most / family.dispersion_gain, log_dispersion), *rest]
+
+
+def _negative_loglik(family: Family, eta: Node, further_inputs: list[Traced]) -> Traced:
+    """Call the family's `loglik` with symbols and negate it. If it does what cannot be traced, say what it may use."""
     try:
-        value = -as_node(family.loglik(RESPONSE, first, *others))
+        return -as_traced(family.loglik(RESPONSE, eta, *further_inputs))
     except (TypeError, AttributeError) as error:
         raise TypeError(
             f"The {family.name} family's loglik cannot be compiled: {error}. It takes y and each parameter, and may "
             f"use these of NumPy and scipy.special: {', '.join(FUNCTIONS)}. For any other likelihood there is mle()."
         ) from error
-    excess: Any = 0.0
+
+
+def _excess_over_bounds(family: Family, predictors: tuple[Node, ...]) -> Traced:
+    """Return the formula for the total distance by which the predictors lie below the family's lower bounds."""
+    excess: Traced = 0.0
     for name, predictor in zip(family.parameters, predictors, strict=True):
-        if isinstance(derivative(value, predictor), float):
-            raise ValueError(
-                f"The {family.name} family's loglik has no maximum in {name}: it is constant or linear in it."
-            )
         if name in family.lower:
-            excess += np.where(predictor < family.lower[name], family.lower[name] - predictor, 0.0)
-    return RowObjective(value, predictors, excess)
+            bound = family.lower[name]
+            excess = excess + np.where(predictor < bound, bound - predictor, 0.0)
+    return excess

@@ -1,4 +1,9 @@
-"""Shares of successes, in trials whose probability is beta. Two trials have the correlation 1 / (1 + dispersion)."""
+"""The beta-binomial family, for successes in trials whose chance of success is drawn from a beta distribution.
+
+The response y is the share of a row's trials that succeed. The linear predictor eta gives its mean through a link. The
+beta distribution has the shapes mean * dispersion and (1 - mean) * dispersion, so two trials of a row have the
+correlation 1 / (1 + dispersion). At an infinite dispersion this is the binomial family.
+"""
 
 from typing import Any, ClassVar
 
@@ -7,37 +12,60 @@ import numpy as np
 from ..core import Array, Mask
 from ..kernels.counts import draw_counts
 from ..kernels.gamma import draw_shares
-from ..kernels.symbolic import log_rising
+from ..kernels.tracing import Traced, log_rising
 from .base import Family
 from .binomial import Binomial
-from .links import INVERSES, linked, log_tails, short_of_certain
+from .links import INVERSES, apply_link, log_tails, short_of_certain
 
-_FIRST_DISPERSION = 10.0
+_STARTING_DISPERSION = 10.0
 
 
 class BetaBinomial(Family):
-    name, parameters, link = "betabinomial", ("link", "log_dispersion"), "logit"
+    """The beta-binomial distribution of a share of successes. `Family` explains the options."""
+
+    name = "betabinomial"
+    parameters = ("link", "log_dispersion")
     links: ClassVar = INVERSES
-    requirement, advice, canonical = Binomial.requirement, Binomial.advice, Binomial()
-    has_trials = reads_trials = dimensionless = True
+    link = "logit"
+    requirement = Binomial.requirement
+    advice = Binomial.advice
+    has_trials = True
+    reads_trials = True
+    dimensionless = True
     limits = ("log_dispersion",)
+    canonical = Binomial()
 
     def mean(self, eta: Any, log_dispersion: Any) -> Any:
         return self.links[self.link](eta)
 
-    def loglik(self, y: Any, eta: Any, log_dispersion: Any, trials: Any) -> Any:
-        total = -log_rising(np.exp(log_dispersion), trials) / trials
-        log_means = log_tails(self.link, short_of_certain(self.link, y, eta))
-        for share, log_mean in zip((y, 1 - y), log_means, strict=True):
-            total += share * log_mean + log_rising(np.exp(log_mean) * np.exp(log_dispersion), share * trials) / trials
-        return total
+    def loglik(self, y: Traced, eta: Traced, log_dispersion: Traced, trials: Traced) -> Traced:
+        """Return the log-probability over the number of trials, without the binomial coefficient.
+
+        The probability is a ratio of rising factorials: one for the successes and one for the failures, over one for
+        all trials. Written with `log_rising`, it is the binomial's times factors that go to 1 as the dispersion grows.
+        """
+        dispersion = np.exp(log_dispersion)
+        log_mean, log_complement = log_tails(self.link, short_of_certain(self.link, y, eta))
+        all_trials = -log_rising(dispersion, trials) / trials
+        successes = _terms_of_one_outcome(y, log_mean, dispersion, trials)
+        failures = _terms_of_one_outcome(1 - y, log_complement, dispersion, trials)
+        return all_trials + successes + failures
 
     def start(self, y: Array, /) -> Any:
-        return linked(self.link, y.mean()), np.log(_FIRST_DISPERSION)
+        """Return the eta of the mean response, and a moderate log dispersion."""
+        return apply_link(self.link, y.mean()), np.log(_STARTING_DISPERSION)
 
     def accepts(self, y: Array, /) -> Mask:
         return Binomial().accepts(y)
 
     def simulate(self, uniforms: Array, eta: Array, log_dispersion: Array, trials: Array) -> Array:
+        """Return a share of successes for each uniform number. A row without trials gets 0."""
         chances = draw_shares(uniforms, self.mean(eta, log_dispersion), np.exp(log_dispersion))
-        return draw_counts(uniforms, chances, trials) / np.maximum(trials, 1)
+        successes = draw_counts(uniforms, chances, trials)
+        return successes / np.maximum(trials, 1)
+
+
+def _terms_of_one_outcome(share: Traced, log_mean: Traced, dispersion: Traced, trials: Traced) -> Traced:
+    """Return the terms of `loglik` for the successes or for the failures, given their share and its log mean."""
+    shape = np.exp(log_mean) * dispersion
+    return share * log_mean + log_rising(shape, share * trials) / trials

@@ -1,4 +1,7 @@
-"""Positive responses whose standard deviation is mean * dispersion."""
+"""The gamma family, for positive responses whose standard deviation is mean * dispersion.
+
+The linear predictor eta gives the mean through a link. The distribution's shape is 1 / dispersion^2.
+"""
 
 from typing import Any, ClassVar
 
@@ -7,34 +10,58 @@ import numpy as np
 from ..core import Array, Mask, tolerances as tol
 from ..kernels.gamma import draw_log_gammas
 from ..kernels.special import LOG_ROOT_TWO_PI
-from ..kernels.symbolic import stirling
+from ..kernels.tracing import Traced, stirling
 from .base import Family
+
+_GREATEST_STARTING_DISPERSION = 1.0
 
 
 class Gamma(Family):
-    name, parameters, link = "gamma", ("link", "log_dispersion"), "log"
+    """The gamma distribution of a positive response. `Family` explains the options."""
+
+    name = "gamma"
+    parameters = ("link", "log_dispersion")
     links: ClassVar = {"log": np.exp, "inverse": lambda eta: 1 / eta, "identity": lambda eta: eta}
-    requirement, advice = "be positive", 'For a response with zeros, give zi="~1".'
-    continuous, limits = True, ()
-    dispersion_gain = -2.0  # glmmTMB's is the logarithm of the shape.
+    link = "log"
+    requirement = "be positive"
+    advice = 'For a response with zeros, give zi="~1".'
+    continuous = True
+    limits = ()
+    dispersion_gain = -2.0  # glmmTMB's predictor is the logarithm of the shape.
 
     def mean(self, eta: Any, log_dispersion: Any) -> Any:
         return self.links[self.link](eta)
 
-    def loglik(self, y: Any, eta: Any, log_dispersion: Any) -> Any:
-        shape, mean = np.exp(-2 * log_dispersion), self.mean(eta, log_dispersion)
-        deviation = np.log(y) - np.log(mean) - y / mean + 1
+    def loglik(self, y: Traced, eta: Traced, log_dispersion: Traced) -> Traced:
+        """Return the log-density, in a form that keeps its digits at a large shape.
+
+        Its log Gamma(shape) is written as Stirling's formula plus the remainder, `stirling`, and the large terms are
+        cancelled by hand.
+        """
+        shape = np.exp(-2 * log_dispersion)
+        mean = self.mean(eta, log_dispersion)
+        deviation = np.log(y) - np.log(mean) - y / mean + 1  # It is 0 where y is the mean, and negative elsewhere.
         return shape * deviation - log_dispersion - stirling(shape) - np.log(y) - LOG_ROOT_TWO_PI
 
     def linked(self, y: Array) -> Array:
-        return np.log(y) if self.link == "log" else (2 - y / y.mean()) / y.mean() if self.link == "inverse" else y
+        """Return the responses on the scale of eta. For 1 / y, its tangent at the mean response stands in."""
+        if self.link == "log":
+            return np.log(y)
+        if self.link == "inverse":
+            return (2 - y / y.mean()) / y.mean()
+        return y
 
     def start(self, y: Array, /) -> Any:
-        return self.linked(y).mean(), np.log(min(np.log(y).std(), 1))
+        """Return a rough eta and log dispersion. A small dispersion is about the standard deviation of log(y)."""
+        dispersion = min(np.log(y).std(), _GREATEST_STARTING_DISPERSION)
+        return self.linked(y).mean(), np.log(dispersion)
 
     def accepts(self, y: Array, /) -> Mask:
         return y > 0
 
     def simulate(self, uniforms: Array, eta: Array, log_dispersion: Array) -> Array:
-        shares = np.exp(draw_log_gammas(uniforms, np.exp(-2 * log_dispersion)))
-        return np.asarray(self.mean(eta, log_dispersion) * np.maximum(shares, np.sqrt(tol.TINY)))
+        """Return a response for each uniform number. Its ratio to the mean is kept from underflowing to 0."""
+        shapes = np.exp(-2 * log_dispersion)
+        ratios = np.exp(draw_log_gammas(uniforms, shapes))
+        positive_ratios = np.maximum(ratios, np.sqrt(tol.TINY))
+        return np.asarray(self.mean(eta, log_dispersion) * positive_ratios)

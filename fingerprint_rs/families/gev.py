@@ -1,4 +1,8 @@
-"""The generalised extreme-value distribution. A positive shape is a heavy tail."""
+"""The generalised extreme-value family, for maxima. A positive shape is a heavy tail.
+
+With z = (y - location) / scale, the *reduced variate* log(1 + shape z) / shape has the standard Gumbel distribution,
+whose distribution function is exp(-exp(-x)). At a shape of 0 it is z itself. The support is where 1 + shape z > 0.
+"""
 
 import math
 from typing import Any, ClassVar
@@ -6,57 +10,93 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ..core import Array, tolerances as tol
-from ..kernels.symbolic import to_gumbel
+from ..kernels.tracing import Traced, to_gumbel
 from .base import Family
 
 LEAST_SHAPE = -0.999
-"""Below -1 the likelihood is unbounded."""
-_STARTING_SHAPES = (0.0, -0.3, 0.3)
-_ZERO_SHAPE = 1e-6  # Stands in for 0 in a formula that divides by the shape.
+"""The bound on the shape. Below -1 the likelihood is unbounded."""
+WIDEST_STARTING_SHAPE = 0.8
+"""A shape that is estimated from moments is clipped to within this of 0, before a search starts from it."""
+_OTHER_STARTING_SHAPES = (0.0, -0.3, 0.3)
+_ZERO_SHAPE = 1e-6
+"""This stands in for a shape of 0 in a formula that divides by the shape."""
 
 
 class GEV(Family):
-    name, parameters, prefix = "gev", ("location", "log_scale", "shape"), "loc_"
-    location_scale = dimensionless = True
+    """The generalised extreme-value distribution. `Family` explains the options."""
+
+    name = "gev"
+    parameters = ("location", "log_scale", "shape")
+    prefix = "loc_"
+    location_scale = True
+    dimensionless = True
     lower: ClassVar = {"shape": LEAST_SHAPE}
 
-    def loglik(self, y: Any, location: Any, log_scale: Any, shape: Any) -> Any:
+    def loglik(self, y: Traced, location: Traced, log_scale: Traced, shape: Traced) -> Traced:
+        """Return the log-density. It is -inf outside the support, and at a shape of -1 or less."""
         z = (y - location) / np.exp(log_scale)
-        gumbel, inside = to_gumbel(z, shape), (1 + shape * z > tol.ROUNDING) & (1 + shape > tol.ROUNDING)
-        return np.where(inside, -log_scale - (1 + shape) * gumbel - np.exp(-gumbel), -np.inf)
+        reduced = to_gumbel(z, shape)
+        log_density = -log_scale - (1 + shape) * reduced - np.exp(-reduced)
+        return np.where(has_density(z, shape), log_density, -np.inf)
 
     def start(self, y: Array, /) -> Any:
-        """By the probability-weighted moments of Hosking, Wallis and Wood (1985), and with the shape held too."""
-        ordered, n, rank = np.sort(y), len(y), np.arange(len(y))
-        b0, b1 = ordered.mean(), np.mean(ordered * rank) / (n - 1)
-        b2 = np.mean(ordered * rank * (rank - 1)) / ((n - 1) * (n - 2))
+        """Return several rows of location, log scale and shape, from which to search.
+
+        They come from the probability-weighted moments b0, b1 and b2 of Hosking, Wallis and Wood (1985), whose k is
+        minus our shape. The first row has the shape that they estimate, and the others have fixed shapes.
+        """
+        n = len(y)
+        ascending = np.sort(y)
+        ranks = np.arange(n)
+        b0 = ascending.mean()
+        b1 = np.mean(ascending * ranks) / (n - 1)
+        b2 = np.mean(ascending * ranks * (ranks - 1)) / ((n - 1) * (n - 2))
+
+        # Their approximation to k is a quadratic in c.
         c = (2 * b1 - b0) / (3 * b2 - b0) - math.log(2) / math.log(3)
+        estimated_shape = np.clip(-7.859 * c - 2.9554 * c**2, -WIDEST_STARTING_SHAPE, WIDEST_STARTING_SHAPE)
+
         starts = []
-        for shape in (np.clip(-7.859 * c - 2.9554 * c**2, -0.8, 0.8), *_STARTING_SHAPES):
+        for shape in (estimated_shape, *_OTHER_STARTING_SHAPES):
             k = -shape if abs(shape) > _ZERO_SHAPE else _ZERO_SHAPE
             scale = (2 * b1 - b0) * k / (math.gamma(1 + k) * (1 - 2**-k))
-            starts.append([b0 + scale * (math.gamma(1 + k) - 1) / k, math.log(scale), shape])
+            location = b0 + scale * (math.gamma(1 + k) - 1) / k
+            starts.append([location, math.log(scale), shape])
         return starts
 
     def mean(self, location: Array, log_scale: Array, shape: Array) -> Array:
+        """Return the mean, location + scale (Gamma(1 - shape) - 1) / shape. It is infinite from a shape of 1 on."""
         from scipy.special import gamma
 
-        x = np.where(np.abs(shape) < _ZERO_SHAPE, _ZERO_SHAPE, shape)
-        return np.where(shape >= 1, np.inf, location + np.exp(log_scale) * (gamma(1 - x) - 1) / x)
+        nonzero_shape = np.where(np.abs(shape) < _ZERO_SHAPE, _ZERO_SHAPE, shape)
+        finite_mean = location + np.exp(log_scale) * (gamma(1 - nonzero_shape) - 1) / nonzero_shape
+        return np.where(shape >= 1, np.inf, finite_mean)
 
     def simulate(self, uniforms: Array, *predictors: Array) -> Array:
-        return from_gumbel(*predictors, -np.log(-np.log(uniforms)))  # type: ignore[call-arg]
+        """Return the quantile at each uniform number."""
+        location, log_scale, shape = predictors
+        reduced = -np.log(-np.log(uniforms))
+        return from_gumbel(location, log_scale, shape, reduced)
+
+
+def has_density(z: Traced, shape: Traced) -> Traced:
+    """Return the condition that z is inside the support and the shape is above -1, each by more than rounding."""
+    return (1 + shape * z > tol.ROUNDING) & (1 + shape > tol.ROUNDING)
 
 
 def from_gumbel(location: Array, log_scale: Array, shape: Array, gumbel: Array) -> Array:
-    """The quantile at the probability where the standard Gumbel distribution's is `gumbel`."""
+    """Return the value whose reduced variate is `gumbel`, which is location + scale (exp(shape gumbel) - 1) / shape.
+
+    `exprel(x)` is (exp(x) - 1) / x, which makes this right at a shape of 0 too.
+    """
     from scipy.special import exprel
 
     return location + np.exp(log_scale) * gumbel * exprel(shape * gumbel)
 
 
 def gumbel_residuals(location: Array, log_scale: Array, shape: Array, y: Array) -> Array:
-    """The inverse of `from_gumbel`."""
+    """Return the reduced variates of the values y. This is the inverse of `from_gumbel`."""
     z = (y - location) / np.exp(log_scale)
-    u = np.where(shape * z == 0, tol.TINY, shape * z)
-    return z * (np.log1p(u) / u)
+    u = shape * z
+    nonzero_u = np.where(u == 0, tol.TINY, u)  # At 0, the ratio below must come out as 1.
+    return z * (np.log1p(nonzero_u) / nonzero_u)

@@ -1,4 +1,11 @@
-"""The links between a probability and a linear predictor. All but `linked` work on arrays and on traced formulas."""
+"""The links between a probability p and a linear predictor eta.
+
+    logit      eta = log(p / (1 - p))
+    probit     eta = the standard normal quantile of p
+    cloglog    eta = log(-log(1 - p)), so that p = 1 - exp(-rate), with the *rate* exp(eta)
+
+All but `apply_link` work both on arrays and on traced formulas (see `kernels.tracing`).
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,40 +14,66 @@ import numpy as np
 from scipy import special
 
 from ..core import Array
+from ..kernels.tracing import Traced
 
+_LEAST_RATE = 1e-18
+"""Below this rate, the cloglog link's probability equals the rate to every digit."""
+_GREATEST_RATE = 50.0
+"""Above this rate, the cloglog link's probability is 1 to every digit."""
+
+_CERTAINLY_ZERO = {"logit": -60.0, "probit": -11.0, "cloglog": -60.0, "log": -60.0}
+"""For each link, a predictor at which a response of 0 is certain to every digit."""
+_CERTAINLY_ONE = {"logit": 60.0, "probit": 11.0, "cloglog": 4.0}
+"""For each link, a predictor at which a response of 1 is certain. The log link is for counts, and has none."""
+
+
+def _cloglog(probability: Any) -> Any:
+    return np.log(-np.log1p(-probability))
+
+
+def _inverse_cloglog(eta: Any) -> Any:
+    return -np.expm1(-np.exp(eta))
+
+
+_LINKS = {"logit": special.logit, "probit": special.ndtri, "cloglog": _cloglog}
 INVERSES: dict[str, Callable[[Any], Any]] = {
     "logit": special.expit,
     "probit": special.ndtr,
-    "cloglog": lambda eta: -np.expm1(-np.exp(eta)),
+    "cloglog": _inverse_cloglog,
 }
-_LINKS = {"logit": special.logit, "probit": special.ndtri, "cloglog": lambda p: np.log(-np.log1p(-p))}
+"""For each link, the function from eta to p."""
 
 
-# Beyond these values of exp(eta), the cloglog link's probability is exp(eta) or 1 to every digit.
-_LEAST_RATE, _GREATEST_RATE = 1e-18, 50.0
-_CERTAIN = {"logit": (-60.0, 60.0), "probit": (-11.0, 11.0), "cloglog": (-60.0, 4.0), "log": (-60.0, np.inf)}
+def apply_link(link: str, probabilities: Any) -> Array:
+    """Return the predictors that give these probabilities. For a link that only R has, the logit stands in."""
+    function = _LINKS.get(link, special.logit)
+    return np.asarray(function(probabilities))
 
 
-def linked(link: str, probabilities: Any) -> Array:
-    return np.asarray(_LINKS.get(link, special.logit)(probabilities))
-
-
-def log_tails(link: str, eta: Any) -> tuple[Any, Any]:
-    """The logarithms of the probability and of its complement."""
+def log_tails(link: str, eta: Traced) -> tuple[Traced, Traced]:
+    """Return log(p) and log(1 - p), for the probability p that eta gives."""
     if link != "cloglog":
-        return np.log(INVERSES[link](eta)), np.log(INVERSES[link](-eta))
-    # Further out, the derivatives of the plain formula would overflow.
+        inverse = INVERSES[link]  # These links are symmetric, so 1 - p is the probability at -eta.
+        return np.log(inverse(eta)), np.log(inverse(-eta))
+
+    # The rate is clipped, since further out the derivatives of log(1 - exp(-rate)) would overflow.
     rate = np.exp(eta)
-    held = np.where(rate < _LEAST_RATE, _LEAST_RATE, np.where(rate > _GREATEST_RATE, _GREATEST_RATE, rate))
-    return np.where(rate < _LEAST_RATE, eta, np.log(-np.expm1(-held))), -rate
+    is_tiny = rate < _LEAST_RATE
+    capped_rate = np.where(rate > _GREATEST_RATE, _GREATEST_RATE, rate)
+    clipped_rate = np.where(is_tiny, _LEAST_RATE, capped_rate)
+    log_probability = np.where(is_tiny, eta, np.log(-np.expm1(-clipped_rate)))
+    return log_probability, -rate
 
 
-def short_of_certain(link: str, y: Any, eta: Any) -> Any:
-    """The predictor, held where it makes a response of 0 or 1 certain. It is for formulas that overflow further out."""
-    lowest, highest = _CERTAIN[link]
-    floor = np.where(y == 0, lowest, -np.inf)
+def short_of_certain(link: str, y: Traced, eta: Traced) -> Traced:
+    """Return eta, but no further out than the point at which it makes the response y of 0 or 1 certain.
+
+    The likelihood no longer changes beyond that point, but some formulas for it overflow there. For any other
+    response, eta is unchanged.
+    """
+    floor = np.where(y == 0, _CERTAINLY_ZERO[link], -np.inf)
     eta = np.where(eta < floor, floor, eta)
-    if np.isinf(highest):
+    if link not in _CERTAINLY_ONE:
         return eta
-    ceiling = np.where(y == 1, highest, np.inf)
+    ceiling = np.where(y == 1, _CERTAINLY_ONE[link], np.inf)
     return np.where(eta > ceiling, ceiling, eta)

@@ -1,4 +1,8 @@
-"""Any family, mixed with a share of responses that are always 0. Its logit is one more predictor."""
+"""Zero-inflation: a family's responses, mixed with a share of *extra zeros*.
+
+A row is an extra zero with some probability, and otherwise comes from the *inner* family, which may give a zero too.
+The logit of that probability is one more predictor, called zi, which comes after the inner family's.
+"""
 
 from typing import Any
 
@@ -6,43 +10,91 @@ import numpy as np
 from scipy import special
 
 from ..core import Array, Mask, dense
-from ..kernels.splitmix import redrawn
+from ..kernels.splitmix import first_uniforms
+from ..kernels.tracing import Traced
 from .base import Family
 
-_FIRST_LOGIT = -1.0
-_STRETCH = 2  # Of the stream that each uniform number keys. Gamma variates have the first two.
+_STARTING_LOGIT = -1.0
+_STRETCH = 2
+"""The bits of each uniform number select a random stream. The inner family may use its stretches 0 and 1 for gamma
+variates, so this one decides whether the row is an extra zero."""
 
 
 class ZeroInflated(Family):
+    """A built-in family with extra zeros. `Family` explains the options, most of which are the inner family's."""
+
     def __init__(self, inner: Any) -> None:
-        self.inner, self.name, self.parameters = inner, f"zero-inflated {inner.name}", (*inner.parameters, "zi")
-        self.requirement, self.advice = inner.requirement + ", or be 0" * inner.continuous, ""
+        self.inner = inner
+        self.name = f"zero-inflated {inner.name}"
+        self.parameters = (*inner.parameters, "zi")
         self.limits = (*(inner.limits or ()), "zi")
-        self.has_trials = self.reads_trials = inner.has_trials
-        for name in ("link", "canonical", "continuous", "dimensionless", "dispersion_gain", "tighter"):
-            setattr(self, name, getattr(inner, name))
+        self.requirement = inner.requirement
+        if inner.continuous:
+            self.requirement += ", or be 0"
+        self.has_trials = inner.has_trials
+        self.reads_trials = inner.has_trials  # An extra zero is a whole row's, so `loglik` needs the number of trials.
+        self.link = inner.link
+        self.canonical = inner.canonical
+        self.continuous = inner.continuous
+        self.dimensionless = inner.dimensionless
+        self.dispersion_gain = inner.dispersion_gain
+        self.tighter = inner.tighter
 
     def mean(self, *predictors: Array) -> Array:
-        inner = self.inner.mean(*predictors[:-1])
-        return np.where(inner == 0, 0.0, inner * special.expit(-predictors[-1]))  # The share may then be undetermined.
+        """Return the inner family's mean, times the probability that a row is not an extra zero."""
+        *inner_predictors, logit = predictors
+        inner_mean = self.inner.mean(*inner_predictors)
+        # Where the inner mean is 0, the share of extra zeros may be undetermined, and so NaN.
+        return np.where(inner_mean == 0, 0.0, inner_mean * special.expit(-logit))
 
-    def loglik(self, y: Any, *inputs: Any) -> Any:
-        *predictors, logit, trials = inputs if self.reads_trials else (*inputs, 1.0)
-        predictors += [trials] * self.inner.reads_trials
-        zero = logit if self.continuous else np.logaddexp(logit, trials * self.inner.loglik(0.0, *predictors))
-        return np.where(y == 0, zero / trials, self.inner.loglik(y, *predictors)) + special.log_expit(-logit) / trials
+    def loglik(self, y: Traced, *inputs: Traced) -> Traced:
+        """Return the log-density. The `inputs` are the inner family's predictors, the logit, and then any trials.
+
+        With p the probability of an extra zero and f the inner density, the density is (1 - p) f(y). At y = 0 it is
+        (1 - p) (exp(logit) + f(0)), where f(0) is 0 for a continuous family. If there are trials, this `loglik` and
+        the inner one are both averages over them.
+        """
+        if self.reads_trials:
+            *inner_inputs, logit, trials = inputs
+        else:
+            *inner_inputs, logit = inputs
+            trials = 1.0
+        if self.inner.reads_trials:
+            inner_inputs.append(trials)
+
+        if self.continuous:
+            at_zero = logit
+        else:
+            inner_at_zero = trials * self.inner.loglik(0.0, *inner_inputs)
+            at_zero = np.logaddexp(logit, inner_at_zero)
+        elsewhere = self.inner.loglik(y, *inner_inputs)
+        log_not_extra = special.log_expit(-logit)
+        return np.where(y == 0, at_zero / trials, elsewhere) + log_not_extra / trials
 
     def linked(self, y: Array) -> Array:
-        found = np.full_like(y, self.inner.start(y[y > 0])[0])
-        found[y > 0] = self.inner.linked(y[y > 0])
-        return found
+        """Return the responses on the scale of the first predictor, for a continuous inner family.
+
+        A zero says nothing about that predictor, and so gets its starting value.
+        """
+        is_positive = y > 0
+        typical, *_ = self.inner.start(y[is_positive])
+        linked = np.full_like(y, typical)
+        linked[is_positive] = self.inner.linked(y[is_positive])
+        return linked
 
     def start(self, y: Array, /) -> Any:
-        return *np.atleast_1d(self.inner.start(y[y > 0] if self.continuous else y)), _FIRST_LOGIT
+        """Return the inner family's rough predictors, and then a logit. A continuous family is not shown the zeros."""
+        inner_responses = y[y > 0] if self.continuous else y
+        inner_start = np.atleast_1d(self.inner.start(inner_responses))
+        return *inner_start, _STARTING_LOGIT
 
     def accepts(self, y: Array, /) -> Mask:
         return np.asarray(self.inner.accepts(y) | (y == 0))
 
-    def simulate(self, uniforms: Array, *predictors: Array, **trials: Array) -> Array:
-        own = redrawn(dense(uniforms).view(np.uint64), _STRETCH) > special.expit(predictors[-1])
-        return np.where(own, self.inner.simulate(uniforms, *predictors[:-1], **trials), 0.0)
+    def simulate(self, uniforms: Array, *predictors: Array, **inner_options: Array) -> Array:
+        """Return a response for each uniform number. The keyword `trials`, if given, goes to the inner family."""
+        *inner_predictors, logit = predictors
+        keys = dense(uniforms).view(np.uint64)
+        is_from_inner = first_uniforms(keys, _STRETCH) > special.expit(logit)
+        inner_responses = self.inner.simulate(uniforms, *inner_predictors, **inner_options)
+        return np.where(is_from_inner, inner_responses, 0.0)

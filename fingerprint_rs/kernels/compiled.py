@@ -1,68 +1,57 @@
-"""How kernels are compiled."""
+"""The decorators that make kernels, which are functions that Numba compiles to machine code.
+
+A kernel is compiled on first use and cached on disk, until its file or one that it imports from this package changes.
+It releases the GIL, so that the engine can run it in threads, each on a block of resamples.
+"""
 
 import sys
 from collections.abc import Callable
+from functools import cache
 from typing import Any, TypeVar, cast
 
-import numba
-from numba.core import event
-from numba.core.ccallback import CFunc
-from numba.core.types.misc import unliteral
-
-from .cache import cache_for
+from .numba_internals import before_each_compilation, cached_c_function, cached_dispatcher
 
 Compiled = TypeVar("Compiled", bound=Callable[..., Any])
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
+
+_ARITHMETIC: dict[str, Any] = {
+    # Division by zero gives inf or NaN, as in NumPy. With no exception to raise, loops can vectorise.
+    "error_model": "numpy",
+    # a * b + c may be fused into one instruction, which rounds only once.
+    "fastmath": {"contract"},
+}
+_KERNEL_OPTIONS = _ARITHMETIC | {"nogil": True}
+_SUMMING_OPTIONS = _KERNEL_OPTIONS | {"fastmath": {"contract", "reassoc"}}
 
 
 def kernel(function: Compiled) -> Compiled:
-    """Compile `function` on first use and cache it on disk.
-
-    Kernels release the GIL, and the engine threads them over blocks of resamples. Division by zero gives inf or NaN as
-    in NumPy, which also lets loops vectorise.
-    """
-    return _compile(function)
+    """Make `function` a kernel, which can be called from Python and from other kernels."""
+    return cast(Compiled, cached_dispatcher(function, _KERNEL_OPTIONS))
 
 
 def summing_kernel(function: Compiled) -> Compiled:
-    """A kernel whose sums may be reordered so that they vectorise. On any one machine the order is still fixed."""
-    return _compile(function, fastmath={"contract", "reassoc"})
+    """Make a kernel whose sums may be reordered so that they vectorise. On any one machine the order is still fixed."""
+    return cast(Compiled, cached_dispatcher(function, _SUMMING_OPTIONS))
 
 
 def inline_kernel(function: Compiled) -> Compiled:
-    """A kernel that is always inlined, so that a loop which calls it still vectorises."""
-    return _compile(function, forceinline=True)
-
-
-def _compile(function: Compiled, **options: Any) -> Compiled:
-    compiled = numba.njit(function, nogil=True, no_cfunc_wrapper=True, **_OPTIONS | options)
-    compiled._cache, typed = cache_for(function), compiled.get_call_template
-    # Numba would compile it again for each constant that a caller passes.
-    compiled.get_call_template = lambda args, keywords: typed(tuple(map(unliteral, args)), keywords)
-    return cast(Compiled, compiled)
+    """Make a kernel that is always inlined, so that a loop which calls it still vectorises."""
+    return cast(Compiled, cached_dispatcher(function, _KERNEL_OPTIONS, always_inline=True))
 
 
 def c_function(function: Callable[..., None], argument_types: tuple[Any, ...]) -> Any:
-    """A kernel that others call by its address."""
-    compiled: Any = CFunc(function, (argument_types, numba.void), {}, dict(_OPTIONS))
-    compiled._cache = cache_for(function)
-    compiled.compile()
-    return compiled
+    """Compile `function` now, or load it from the cache, so that kernels can call it by the result's `address`."""
+    return cached_c_function(function, argument_types, _ARITHMETIC)
 
 
-class _CompileNotice(event.Listener):
-    """Explains the wait, once in a process, when one of our kernels is not in the cache."""
-
-    given = False
-
-    def on_start(self, started: Any) -> None:
-        module = started.data["dispatcher"].py_func.__module__ or ""
-        if not self.given and module.startswith("fingerprint_rs."):
-            self.given = True
-            print("fingerprint-rs: compiling kernels for this machine; later runs reuse them.", file=sys.stderr)
-
-    def on_end(self, ended: Any) -> None:
-        """Nothing to add."""
+def _explain_the_wait(module: str) -> None:
+    """Tell the user that kernels are being compiled, if the module of the function at hand is one of ours."""
+    if module.startswith("fingerprint_rs."):
+        _print_notice_once()
 
 
-event.register("numba:compile", _CompileNotice())
+@cache
+def _print_notice_once() -> None:
+    print("fingerprint-rs: compiling kernels for this machine; later runs reuse them.", file=sys.stderr)
+
+
+before_each_compilation(_explain_the_wait)

@@ -1,4 +1,15 @@
-"""Binomial and Poisson counts from uniform numbers."""
+"""Binomial and Poisson counts, each made from one uniform number.
+
+Think of the probabilities P(k) of all the counts k as laid end to end from 0 to 1. The count that is drawn is the one
+on which the uniform number u falls. Any order of the counts gives the right distribution. The quick order goes outwards
+from the mode, which takes about one SD of steps. The natural order 0, 1, 2, ... gives the quantile function.
+
+In the kernels, n is the number of trials, and `mean` is the chance of success in each. A Poisson count has no upper
+limit, so its n is infinite, and `mean` is then its mean. Each probability follows from the one before:
+
+    binomial    P(k + 1) = P(k) rate (n - k) / (k + 1),    with rate = mean / (1 - mean)
+    Poisson     P(k + 1) = P(k) rate / (k + 1),            with rate = mean
+"""
 
 import math
 from collections.abc import Iterator
@@ -11,15 +22,27 @@ from ..core import Array, dense
 from .compiled import kernel
 from .normal import normal_quantiles
 
-_EXHAUSTED = 1e-20  # Probabilities this small leave only the rounding of the uniform number to spend.
-# Beyond this variance, a Cornish-Fisher quantile is within a small part of a count. Up to it, P(0) does not underflow.
+NO_TRIALS = np.empty(0)
+"""The `trials` of Poisson counts."""
+
+_EXHAUSTED = 1e-20
+"""Once the probabilities are this small, all that is left of the uniform number is its rounding error."""
 _NEARLY_NORMAL = 200.0
+"""Beyond this variance, a Cornish-Fisher quantile is right to a small part of a count. Up to it, P(0) does not
+underflow."""
+_LARGEST_POISSON_MEAN = 1e12
+"""From this mean on, nothing is drawn, and the count is the mean rounded down."""
+
 _BY_QUANTILES: ContextVar[bool] = ContextVar("by_quantiles", default=False)
 
 
 @contextmanager
 def by_quantiles() -> Iterator[None]:
-    """Within this, a count rises with its uniform number and with its mean. That takes several times as long."""
+    """Within this context, draw counts by their quantile function, which takes several times as long.
+
+    A count then rises with its mean and with its uniform number. A single trial is drawn as always: it succeeds if its
+    uniform number is below its chance.
+    """
     token = _BY_QUANTILES.set(True)
     try:
         yield
@@ -28,67 +51,120 @@ def by_quantiles() -> Iterator[None]:
 
 
 def draw_counts(uniforms: Array, means: Array, trials: Array) -> Array:
-    """Binomial counts with these probabilities, or Poisson ones with these means if `trials` is empty.
+    """Return a count for each of the `uniforms`, which are resamples x rows. The `means` broadcast to that shape.
 
-    Each uniform number is spent on the probabilities outwards from the mode, which takes about one SD of steps.
+    If `trials` has a number for each row, the counts are binomial, and `means` are the chances of success. With
+    `NO_TRIALS` they are Poisson.
     """
-    uniforms, means = dense(uniforms), dense(np.broadcast_to(means, uniforms.shape))
-    ordered = _BY_QUANTILES.get() and (not len(trials) or trials.max() > 1)
-    normals = normal_quantiles(uniforms) if ordered else uniforms[:0]
-    return _draw_counts(uniforms, normals, means, dense(trials))
+    uniforms = dense(uniforms)
+    means = dense(np.broadcast_to(means, uniforms.shape))
+    use_quantiles = _BY_QUANTILES.get() and not _are_single(trials)
+    normals = normal_quantiles(uniforms) if use_quantiles else np.empty((0, 0))
+    return _draw_counts(uniforms, means, dense(trials), use_quantiles, normals)
+
+
+def _are_single(trials: Array) -> bool:
+    """Tell whether the counts are binomial, with at most one trial in each row."""
+    return len(trials) > 0 and bool(trials.max() <= 1)
 
 
 @kernel
-def _draw_counts(uniforms: Array, normals: Array, means: Array, trials: Array) -> Array:
+def _draw_counts(uniforms: Array, means: Array, trials: Array, use_quantiles: bool, normals: Array) -> Array:
+    """Return the counts of `draw_counts`.
+
+    `uniforms`, `means` and the result are resamples x rows. So are `normals`, the normal quantiles of the uniform
+    numbers, which are read only with `use_quantiles`.
+    """
+    is_poisson = len(trials) == 0
+    mean_limit = _LARGEST_POISSON_MEAN if is_poisson else 1.0
     counts = np.empty_like(uniforms)
-    for row in range(len(uniforms)):
-        for i in range(uniforms.shape[1]):
-            u, mean, n = uniforms[row, i], means[row, i], trials[i] if len(trials) else np.inf
-            if not 0.0 < mean < (1.0 if len(trials) else 1e12):
-                counts[row, i] = mean * n if len(trials) else np.floor(mean)
+    for resample in range(len(uniforms)):
+        for row in range(uniforms.shape[1]):
+            u = uniforms[resample, row]
+            mean = means[resample, row]
+            n = np.inf if is_poisson else trials[row]
+            if not 0.0 < mean < mean_limit:  # There is nothing to draw. A mean of NaN gives NaN.
+                counts[resample, row] = np.floor(mean) if is_poisson else mean * n
             elif n <= 1.0:
-                counts[row, i] = n if u < mean else 0.0
-            elif len(normals):
-                counts[row, i] = _quantile(u, normals[row, i], mean, n)
+                counts[resample, row] = n if u < mean else 0.0
+            elif use_quantiles:
+                counts[resample, row] = _quantile(u, normals[resample, row], mean, n)
             else:
-                counts[row, i] = _from_the_mode(u, mean, n)
+                counts[resample, row] = _count_from_the_mode(u, mean, n)
     return counts
 
 
 @kernel
-def _from_the_mode(u: float, mean: float, n: float) -> float:
-    poisson = n == np.inf
-    mode, rate = np.floor(mean if poisson else (n + 1.0) * mean), mean if poisson else mean / (1.0 - mean)
-    rest = -mean if poisson else math.lgamma(n + 1.0) - math.lgamma(n - mode + 1.0) + n * math.log1p(-mean)
-    above = below = math.exp(mode * math.log(rate) - math.lgamma(mode + 1.0) + rest)
-    low, high = mode, mode
-    u -= above
-    while u > 0.0 and above + below > _EXHAUSTED:
-        above *= rate * (1.0 if poisson else max(n - high, 0.0)) / (high + 1.0)
+def _count_from_the_mode(u: float, mean: float, n: float) -> float:
+    """Return the count on which u falls, when the counts are in the order mode, mode + 1, mode - 1, mode + 2, ..."""
+    is_poisson = n == np.inf
+    # In both distributions, P(mode) is rate^mode / mode! times a last factor.
+    if is_poisson:
+        mode = np.floor(mean)
+        rate = mean
+        log_last_factor = -mean
+    else:
+        mode = np.floor((n + 1.0) * mean)
+        rate = mean / (1.0 - mean)
+        log_last_factor = math.lgamma(n + 1.0) - math.lgamma(n - mode + 1.0) + n * math.log1p(-mean)
+    p_mode = math.exp(mode * math.log(rate) - math.lgamma(mode + 1.0) + log_last_factor)
+
+    # The counts from `low` to `high` have been passed, and their probabilities have been taken from u.
+    low = mode
+    high = mode
+    p_low = p_mode
+    p_high = p_mode
+    u -= p_mode
+    while u > 0.0 and p_high + p_low > _EXHAUSTED:
+        rate_up = rate if is_poisson else rate * max(n - high, 0.0)
+        p_high *= rate_up / (high + 1.0)
         high += 1.0
-        if u <= above:
+        if u <= p_high:
             return high
-        below *= low / (rate * (1.0 if poisson else n - low + 1.0))
+        rate_down = rate if is_poisson else rate * (n - low + 1.0)
+        p_low *= low / rate_down
         low -= 1.0
-        if u - above <= below:
+        if u - p_high <= p_low:
             return low
-        u -= above + below
+        u -= p_high + p_low
     return mode
 
 
 @kernel
 def _quantile(u: float, z: float, mean: float, n: float) -> float:
-    """`z` is the normal quantile of `u`. Successes above a half are counted as failures, from the other end."""
-    poisson = n == np.inf
-    centre, skew = mean if poisson else n * mean, 1.0 if poisson else 1.0 - 2.0 * mean
-    if (variance := centre if poisson else centre * (1.0 - mean)) > _NEARLY_NORMAL:
-        return min(max(np.floor(centre + math.sqrt(variance) * z + skew * (z * z - 1.0) / 6.0 + 0.5), 0.0), n)
-    flipped = not poisson and mean > 0.5
-    u, mean = (1.0 - u, 1.0 - mean) if flipped else (u, mean)
-    rate, count = mean if poisson else mean / (1.0 - mean), 0.0
-    probability = math.exp(-mean if poisson else n * math.log1p(-mean))
-    while u > probability and count < n and (count < centre or probability > _EXHAUSTED) and probability > 0.0:
+    """Return the count on which u falls, when the counts are in the order 0, 1, 2, ...
+
+    If the variance is large, this comes from z, the normal quantile of u, by the Cornish-Fisher expansion.
+    """
+    is_poisson = n == np.inf
+    if is_poisson:
+        expected = mean
+        variance = mean
+        skew = 1.0  # The third central moment over the variance.
+    else:
+        expected = n * mean
+        variance = expected * (1.0 - mean)
+        skew = 1.0 - 2.0 * mean
+    if variance > _NEARLY_NORMAL:
+        unrounded = expected + math.sqrt(variance) * z + skew * (z * z - 1.0) / 6.0
+        rounded = np.floor(unrounded + 0.5)
+        return min(max(rounded, 0.0), n)
+
+    # If most trials succeed, P(0) may underflow. So count the failures, from the other end.
+    counts_failures = not is_poisson and mean > 0.5
+    if counts_failures:
+        u = 1.0 - u
+        mean = 1.0 - mean
+    rate = mean if is_poisson else mean / (1.0 - mean)
+    log_p_zero = -mean if is_poisson else n * math.log1p(-mean)
+
+    count = 0.0
+    probability = math.exp(log_p_zero)
+    while u > probability and count < n and probability > 0.0:
+        if count >= expected and probability <= _EXHAUSTED:
+            break
         u -= probability
-        probability *= rate * (1.0 if poisson else n - count) / (count + 1.0)
+        rate_up = rate if is_poisson else rate * (n - count)
+        probability *= rate_up / (count + 1.0)
         count += 1.0
-    return n - count if flipped else count
+    return n - count if counts_failures else count

@@ -1,6 +1,8 @@
 """Gamma and beta variates, by the rejection method of Marsaglia and Tsang (2000).
 
-Their quantile functions would take longer than a refit. Each uniform number is the key of a stream for one variate.
+Their quantile functions would take longer than a refit. But rejection needs an unknown number of random numbers, and
+a simulation gives each row only one. So the bits of that uniform number become the *key* of a random stream of its own
+(see `splitmix`). A *stretch* is one of the separate parts of a stream.
 """
 
 import math
@@ -13,33 +15,68 @@ from .compiled import kernel
 from .splitmix import uniform
 
 _SQUEEZE = 0.0331
+"""Marsaglia and Tsang's constant for a quick test, which accepts most candidates without a logarithm."""
 
 
 def draw_log_gammas(uniforms: Array, shapes: Array, stretch: int = 0) -> Array:
-    """Logarithms of gamma variates with mean 1. They are independent of the uniform numbers, and of other stretches."""
-    return _draw(dense(uniforms).view(np.uint64), dense(np.broadcast_to(shapes, uniforms.shape)), stretch)
+    """Return the logarithm of a gamma variate with mean 1, for each of the `uniforms`, which are resamples x rows.
+
+    The `shapes` broadcast to the same size. The variates are independent of the uniform numbers themselves, and of
+    the variates from any other `stretch`.
+    """
+    keys = dense(uniforms).view(np.uint64)
+    shapes = dense(np.broadcast_to(shapes, uniforms.shape))
+    return _draw_log_gammas(keys, shapes, stretch)
 
 
 def draw_shares(uniforms: Array, means: Array, precisions: Array) -> Array:
-    """Beta variates."""
-    yes, no = (np.log(m) + draw_log_gammas(uniforms, m * precisions, i) for i, m in enumerate([means, 1 - means]))
-    return dense(expit(yes - no))
+    """Return a beta variate for each of the `uniforms`, with the shapes mean * precision and (1 - mean) * precision.
+
+    It is A / (A + B), where A and B are gamma variates with those shapes, and with the means `mean` and 1 - `mean`.
+    """
+    complements = 1 - means
+    log_a = np.log(means) + draw_log_gammas(uniforms, means * precisions, stretch=0)
+    log_b = np.log(complements) + draw_log_gammas(uniforms, complements * precisions, stretch=1)
+    return dense(expit(log_a - log_b))
 
 
 @kernel
-def _draw(keys: np.ndarray, shapes: Array, stretch: int) -> Array:
-    found = np.zeros_like(shapes)
-    for row in range(len(keys)):
-        for i in range(keys.shape[1]):
-            key, shape, position = keys[row, i], shapes[row, i], 1
-            d = shape + (2 / 3 if shape < 1.0 else -1 / 3)
-            while 0.0 < shape < np.inf:
-                a, b = 2.0 * uniform(key, stretch, position) - 1.0, 2.0 * uniform(key, stretch, position + 1) - 1.0
-                u, radius, position = uniform(key, stretch, position + 2), a * a + b * b, position + 3
-                x = a * math.sqrt(-2.0 * math.log(radius) / radius) if radius < 1.0 else -np.inf  # Normal, or rejected.
+def _draw_log_gammas(keys: np.ndarray, shapes: Array, stretch: int) -> Array:
+    """Return log(G / shape) for each key and shape, where G is a gamma variate of that shape and of scale 1.
+
+    The arrays are resamples x rows. The result is 0 where the shape is not positive and finite.
+
+    With d = shape - 1/3 and a normal variate x, the candidate for G is d v, where v = (1 + x / sqrt(9 d))^3. It is
+    accepted if a uniform u has log(u) < x^2 / 2 + d (1 - v + log(v)). That needs a shape of at least 1. For a smaller
+    one, G is drawn with shape + 1, and multiplied by a uniform number to the power 1 / shape.
+    """
+    log_variates = np.zeros_like(shapes)
+    for resample in range(len(keys)):
+        for row in range(keys.shape[1]):
+            key = keys[resample, row]
+            shape = shapes[resample, row]
+            if not 0.0 < shape < np.inf:
+                continue
+            is_small = shape < 1.0
+            d = shape + 2 / 3 if is_small else shape - 1 / 3
+
+            position = 1  # Position 0 has the uniform number for a small shape.
+            while True:
+                a = 2.0 * uniform(key, stretch, position) - 1.0
+                b = 2.0 * uniform(key, stretch, position + 1) - 1.0
+                u = uniform(key, stretch, position + 2)
+                position += 3
+                # The polar method makes a normal variate from a point (a, b) that lies within the unit circle.
+                squared_radius = a * a + b * b
+                if squared_radius >= 1.0:
+                    continue
+                x = a * math.sqrt(-2.0 * math.log(squared_radius) / squared_radius)
                 v = (1.0 + x / math.sqrt(9.0 * d)) ** 3
                 if v > 0.0 and (u < 1.0 - _SQUEEZE * x**4 or math.log(u) < x * x / 2 + d * (1.0 - v + math.log(v))):
-                    boost = math.log(uniform(key, stretch, 0)) / shape if shape < 1.0 else 0.0
-                    found[row, i] = math.log(d * v / shape) + boost
                     break
-    return found
+
+            log_variate = math.log(d * v / shape)
+            if is_small:
+                log_variate += math.log(uniform(key, stretch, 0)) / shape
+            log_variates[resample, row] = log_variate
+    return log_variates

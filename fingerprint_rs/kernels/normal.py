@@ -1,7 +1,9 @@
-"""The normal quantile function, to rounding error and several times quicker than SciPy's.
+"""The normal quantile function, exact to rounding error and several times quicker than SciPy's.
 
-A tail probability's exponent and leading bits pick a knot u0 within 0.2% of it. With x the quantile there and
-t = (u - u0) / density(x), Taylor's series is
+By symmetry it is enough to treat a probability u of at most a half. The floats up to a half are divided into *cells*,
+each of those that share their exponent and leading bits. So the bits of u tell its cell without a search. A table holds
+the *knot* u0 in the middle of each cell, which is within 0.2% of u, and the quantile x there. With
+t = (u - u0) / density(x), Taylor's series for the quantile of u is
 
     x + t + x t^2 / 2 + (1 + 2x^2) t^3 / 6 + x (7 + 6x^2) t^4 / 24 + (7 + 46x^2 + 24x^4) t^5 / 120.
 """
@@ -14,34 +16,58 @@ import numpy as np
 from ..core import Array
 from .compiled import kernel
 
-_DROPPED = 44  # Of a float's bits. The sign, the exponent and 8 more are left.
-_LEAST = 2.0**-53  # The tail of the most extreme uniform number.
-_FIRST, _LAST = (int(np.float64(each).view(np.int64)) >> _DROPPED for each in (_LEAST, 0.5))
+_DROPPED_BITS = 44
+"""A cell's number is a float's bits without this many of the last. The sign, the exponent and 8 more are left."""
+_SMALLEST_TAIL = 2.0**-53
+"""No uniform number of this package is nearer than this to 0 or to 1."""
+_FIRST_CELL = int(np.float64(_SMALLEST_TAIL).view(np.int64)) >> _DROPPED_BITS
+_LAST_CELL = int(np.float64(0.5).view(np.int64)) >> _DROPPED_BITS
 
-
-@cache
-def _knots() -> Array:
-    from scipy.special import ndtri
-
-    knots = ((np.arange(_FIRST, _LAST + 1) << _DROPPED) + (1 << (_DROPPED - 1))).view(np.float64)
-    quantiles = ndtri(knots)
-    return np.column_stack([knots, quantiles, math.sqrt(2 * math.pi) * np.exp(quantiles**2 / 2)])
+# The columns of the table.
+_KNOT = 0
+_QUANTILE = 1
+_INVERSE_DENSITY = 2
 
 
 def normal_quantiles(uniforms: Array) -> Array:
-    """For resamples x numbers, which are no nearer to 0 or 1 than those of `streams.uniforms`."""
-    found = np.array(uniforms, np.float64, order="C")
-    _in_place(found.reshape(-1), _knots())
-    return found
+    """Return the standard normal quantile of each uniform number, in a new array of the same shape.
+
+    The numbers must be no nearer to 0 or 1 than 2^-53, as is true of those from `schemes.streams.uniforms`.
+    """
+    quantiles = np.array(uniforms, np.float64, order="C")
+    _replace_by_quantiles(quantiles.reshape(-1), _table())
+    return quantiles
+
+
+@cache
+def _table() -> Array:
+    """Return a row for each cell, with its knot, the quantile there, and 1 over the density at that quantile."""
+    from scipy.special import ndtri
+
+    cells = np.arange(_FIRST_CELL, _LAST_CELL + 1)
+    half_a_cell = 1 << (_DROPPED_BITS - 1)
+    knot_bits = (cells << _DROPPED_BITS) + half_a_cell
+    knots = knot_bits.view(np.float64)
+    quantiles = ndtri(knots)
+    inverse_densities = math.sqrt(2 * math.pi) * np.exp(quantiles**2 / 2)
+    return np.column_stack([knots, quantiles, inverse_densities])
 
 
 @kernel
-def _in_place(values: Array, knots: Array) -> None:
+def _replace_by_quantiles(values: Array, table: Array) -> None:
+    """Overwrite each probability in the vector `values` with its quantile, by the series at the top of this file."""
+    last_row = np.uint64(_LAST_CELL - _FIRST_CELL)
     for i in range(len(values)):
-        tail = min(values[i], 1.0 - values[i])
-        knot = min(np.uint64((np.float64(tail).view(np.int64) >> _DROPPED) - _FIRST), np.uint64(_LAST - _FIRST))
-        x, t = knots[knot, 1], (tail - knots[knot, 0]) * knots[knot, 2]
+        u = min(values[i], 1.0 - values[i])
+        cell = np.float64(u).view(np.int64) >> _DROPPED_BITS
+        # A negative number is huge when it is unsigned, so one `min` keeps any input within the table.
+        row = min(np.uint64(cell - _FIRST_CELL), last_row)
+        x = table[row, _QUANTILE]
+        t = (u - table[row, _KNOT]) * table[row, _INVERSE_DENSITY]
+
         square = x * x
-        high = x * (7 / 24 + square / 4) + t * (7 / 120 + square * (46 / 120 + square * 0.2))
-        lower = x + t * (1.0 + t * (x / 2 + t * (1 / 6 + square * (1 / 3) + t * high)))
-        values[i] = math.copysign(lower, values[i] - 0.5)
+        fifth_coefficient = 7 / 120 + square * (46 / 120 + square * 0.2)
+        from_fourth = x * (7 / 24 + square / 4) + t * fifth_coefficient
+        from_third = 1 / 6 + square * (1 / 3) + t * from_fourth
+        lower_quantile = x + t * (1.0 + t * (x / 2 + t * from_third))
+        values[i] = math.copysign(lower_quantile, values[i] - 0.5)

@@ -1,6 +1,7 @@
-"""Small compiled building blocks that several kernels share.
+"""Small compiled building blocks that several kernels share: log and exp, Cholesky factors, and loops over arrays.
 
-LAPACK's call overhead exceeds the work on matrices this small, and libm's log and exp keep a loop from vectorising.
+The libraries' own would be slower here. On matrices this small, a call of LAPACK costs more than the arithmetic, and a
+call of the C library's log or exp keeps a loop from vectorising.
 """
 
 import math
@@ -10,58 +11,89 @@ import numpy as np
 from ..core import Array
 from .compiled import kernel, summing_kernel
 
-_ORTHOGONAL = 1e-12  # A squared cosine that is only rounding error.
-_LOG_2 = math.log(2.0)
-_LOG_2_HIGH = float(np.float32(_LOG_2))  # Few enough bits that its product with an exponent is exact.
-_LOG_2_LOW = -1.904654299957768e-09  # log(2) - _LOG_2_HIGH, to full precision.
+_ORTHOGONAL = 1e-12
+"""A squared cosine this small is only rounding error."""
+
+# The bits of a float are its sign, its exponent plus a bias, and its fraction.
+_FRACTION_BITS = 52
+_EXPONENT_BIAS = 1023
 _SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
+
+_LOG_2 = math.log(2.0)
+_LOG_2_HIGH = float(np.float32(_LOG_2))
+"""The leading bits of log(2). They are so few that their product with an exponent is exact."""
+_LOG_2_LOW = -1.904654299957768e-09
+"""The rest of log(2), to full precision."""
+_EXP_RANGE = 700.0
+"""Within this distance of 0, exp neither overflows nor underflows."""
+
 _ATANH_SERIES = tuple(2.0 / (2 * n + 1) for n in reversed(range(10)))
+"""The coefficients of 2 atanh(s) / s, as a polynomial in s^2."""
 _EXP_SERIES = tuple(1.0 / math.factorial(n) for n in reversed(range(14)))
 
 
 @kernel
 def polynomial(coefficients: tuple[float, ...], x: float) -> float:
-    """An even number of coefficients, highest power first. Two chains of Horner's rule take half as long as one."""
-    odd, even, square = coefficients[0], coefficients[1], x * x
+    """Return a polynomial's value at x. It must have an even number of coefficients, with the highest power's first.
+
+    The odd and the even powers each get Horner's rule in x^2. The processor overlaps the two, so that they take half
+    as long as one rule for all.
+    """
+    square = x * x
+    odd = coefficients[0]
+    even = coefficients[1]
     for i in range(1, len(coefficients) // 2):
-        odd, even = odd * square + coefficients[2 * i], even * square + coefficients[2 * i + 1]
+        odd = odd * square + coefficients[2 * i]
+        even = even * square + coefficients[2 * i + 1]
     return odd * x + even
 
 
 @kernel
 def vector_log(x: float) -> float:
-    """log(x) for a positive normal x: with x = m 2^e and m near 1, it is e log 2 + 2 atanh((m - 1) / (m + 1))."""
+    """Return log(x) in a way that vectorises. The result is meaningless unless x is positive, finite and not subnormal.
+
+    With x = m 2^e and m between sqrt(1/2) and sqrt(2), it is e log(2) + 2 atanh(s), where s = (m - 1) / (m + 1).
+    """
     bits = np.float64(x).view(np.int64)
-    exponent = (bits - _SQRT_HALF_BITS) >> 52
-    mantissa = np.int64(bits - (exponent << 52)).view(np.float64)
-    s = (mantissa - 1.0) / (mantissa + 1.0)
-    return np.int32(exponent) * _LOG_2 + s * polynomial(_ATANH_SERIES, s * s)
+    e = (bits - _SQRT_HALF_BITS) >> _FRACTION_BITS
+    m = np.int64(bits - (e << _FRACTION_BITS)).view(np.float64)
+    s = (m - 1.0) / (m + 1.0)
+    return np.int32(e) * _LOG_2 + s * polynomial(_ATANH_SERIES, s * s)
 
 
 @kernel
 def vector_exp(x: float) -> float:
-    """exp(x), with x clipped to [-700, 700]: with x = e log 2 + r and r small, it is 2^e exp(r)."""
-    x = min(max(x, -700.0), 700.0)
-    exponent = np.floor(x * (1.0 / _LOG_2) + 0.5)
-    r = (x - exponent * _LOG_2_HIGH) - exponent * _LOG_2_LOW
-    return polynomial(_EXP_SERIES, r) * np.int64((np.int32(exponent) + 1023) << 52).view(np.float64)
+    """Return exp(x) in a way that vectorises, with x clipped to [-700, 700].
+
+    With x = e log(2) + r, where e is whole and r is small, it is 2^e exp(r).
+    """
+    x = min(max(x, -_EXP_RANGE), _EXP_RANGE)
+    e = np.floor(x * (1.0 / _LOG_2) + 0.5)
+    r = (x - e * _LOG_2_HIGH) - e * _LOG_2_LOW
+    exp_r = polynomial(_EXP_SERIES, r)
+    two_to_the_e = np.int64((np.int32(e) + _EXPONENT_BIAS) << _FRACTION_BITS).view(np.float64)
+    return exp_r * two_to_the_e
 
 
 @kernel
 def cholesky(matrix: Array, floor: float) -> tuple[Array, int]:
-    """The lower factor of a symmetric matrix and its rank. A column whose pivot is at most `floor` is left zero."""
+    """Return the lower triangular L for which L L' is a symmetric n x n `matrix`, and the rank of L.
+
+    Only the matrix's lower triangle is read. A column's pivot is what would be the square of its diagonal entry. If
+    that is not above `floor`, the column is left zero, and does not count towards the rank.
+    """
     n = len(matrix)
     factor = np.zeros((n, n))
     rank = 0
     for j in range(n):
         for i in range(j, n):
-            total = matrix[i, j]
+            remainder = matrix[i, j]
             for m in range(j):
-                total -= factor[i, m] * factor[j, m]
+                remainder -= factor[i, m] * factor[j, m]
             if i > j:
-                factor[i, j] = total / factor[j, j]
-            elif total > floor:
-                factor[j, j] = math.sqrt(total)
+                factor[i, j] = remainder / factor[j, j]
+            elif remainder > floor:  # On the diagonal, which comes first, the remainder is the pivot.
+                factor[j, j] = math.sqrt(remainder)
                 rank += 1
             else:
                 break
@@ -70,67 +102,76 @@ def cholesky(matrix: Array, floor: float) -> tuple[Array, int]:
 
 @kernel
 def cholesky_solve(factor: Array, vector: Array) -> Array:
-    """Solve L L' x = vector, holding x at zero where L has a zero column."""
+    """Return the x that solves L L' x = vector, for a `factor` L from `cholesky`. It is 0 where L has a zero column."""
     n = len(vector)
     x = np.zeros(n)
+    # Solve L y = vector from the top down, and keep y in x.
     for i in range(n):
         if factor[i, i] > 0.0:
-            total = vector[i]
+            remainder = vector[i]
             for j in range(i):
-                total -= factor[i, j] * x[j]
-            x[i] = total / factor[i, i]
+                remainder -= factor[i, j] * x[j]
+            x[i] = remainder / factor[i, i]
+    # Solve L' x = y from the bottom up.
     for i in range(n - 1, -1, -1):
         if factor[i, i] > 0.0:
-            total = x[i]
+            remainder = x[i]
             for j in range(i + 1, n):
-                total -= factor[j, i] * x[j]
-            x[i] = total / factor[i, i]
+                remainder -= factor[j, i] * x[j]
+            x[i] = remainder / factor[i, i]
     return x
 
 
 @kernel
 def mark_undetermined(factor: Array, basis: Array, coefficients: Array) -> None:
-    """Set to NaN each of coefficients = basis @ x that changes as x moves in the null space of L L'."""
+    """Write NaN to each of the `coefficients` = `basis` @ x that a system L L' x = b does not determine.
+
+    The `factor` L is n x n, from `cholesky`, and `basis` is coefficients x n. Each zero column of L gives a direction
+    in which x can move without changing L' x. A coefficient is undetermined if it changes in any such direction.
+    """
     n = basis.shape[1]
     for j in range(n):
         if factor[j, j] > 0.0:
             continue
-        null = np.zeros(n)
-        null[j] = 1.0
+        # Solve L' direction = 0 from the bottom up, with entry j set to 1.
+        direction = np.zeros(n)
+        direction[j] = 1.0
         for i in range(j - 1, -1, -1):
             if factor[i, i] > 0.0:
                 for m in range(i + 1, j + 1):
-                    null[i] -= factor[m, i] * null[m] / factor[i, i]
+                    direction[i] -= factor[m, i] * direction[m] / factor[i, i]
         for row in range(len(basis)):
-            if dot(basis[row], null) ** 2 > _ORTHOGONAL * dot(basis[row], basis[row]) * dot(null, null):
+            change = dot(basis[row], direction)
+            if change**2 > _ORTHOGONAL * dot(basis[row], basis[row]) * dot(direction, direction):
                 coefficients[row] = np.nan
 
 
 @kernel
 def fill(array: Array, value: float) -> None:
-    """`array[:] = value` for a contiguous array, which Numba would not vectorise."""
+    """Set every entry of a contiguous array to `value`. Numba would not vectorise `array[:] = value`."""
     for i in range(array.size):
         array.flat[i] = value
 
 
 @kernel
 def copy(source: np.ndarray, target: np.ndarray) -> None:
-    """`target[:] = source` for contiguous arrays, which Numba takes seconds to compile."""
+    """Copy a contiguous array to the start of another. Numba takes seconds to compile `target[:] = source`."""
     for i in range(source.size):
         target.flat[i] = source.flat[i]
 
 
 @summing_kernel
 def vector_sum(values: Array) -> float:
+    """Return the sum of a vector, which is added up in whichever order vectorises."""
     total = 0.0
-    for n in range(len(values)):
-        total += values[n]
+    for i in range(len(values)):
+        total += values[i]
     return total
 
 
 @kernel
 def dot(a: Array, b: Array) -> float:
-    """The inner product of two short vectors."""
+    """Return the inner product of two vectors. It is added up in order, which suits short ones."""
     total = 0.0
     for i in range(len(a)):
         total += a[i] * b[i]

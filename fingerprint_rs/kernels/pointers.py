@@ -1,7 +1,12 @@
-"""Bare pointers into arrays, the vector operations on them, and the way to BLAS and LAPACK.
+"""Bare pointers into arrays, operations on the short vectors that they point to, and the way to BLAS and LAPACK.
 
 A slice counts its references, and its indices may count from the end. In a loop over short vectors that costs more than
-the arithmetic, and threads that share the array wait for each other.
+the arithmetic, and threads that share the array wait for each other. A pointer does neither, and has no bounds.
+
+`at`, `fortran`, `assign`, `add` and `inner` are *intrinsics*, which only kernels can call. Numba runs an intrinsic's
+definition while it compiles the caller, and gives it a typing context and then the arguments' *types*. So a kernel
+writes `at(source, offset)`. The definition returns the signature, and a function `emit` that writes LLVM instructions
+with a `builder`. That is given the arguments as `ir.Value`s, which stand for what they will be at run time.
 """
 
 from collections.abc import Callable
@@ -11,108 +16,210 @@ from typing import Any
 import numpy as np
 from llvmlite import binding, ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
 
+from . import numba_internals as internals
+
 Pointer = Any
-LOWER, LEFT, RIGHT, PLAIN, TRANSPOSED = (np.uint8(ord(letter)) for letter in "LLRNT")
-_FOUR, _FIRST_LANE = ir.VectorType(ir.DoubleType(), 4), ir.Constant(ir.VectorType(ir.IntType(32), 4), None)
-_FUSE = ("contract",)
+"""The annotation of a kernel's argument that comes from `at`. It is indexed like a vector."""
 
-for _library, _names in {"blas": ("dgemm", "dsymm", "dsyrk", "dtrmm"), "lapack": ("dpotrf", "dtrtri")}.items():
-    for _name in _names:  # By name and not by address, so that their callers can be cached.
-        binding.add_symbol(
-            f"fingerprint_{_name}", get_cython_function_address(f"scipy.linalg.cython_{_library}", _name)
-        )
+# The letters by which BLAS and LAPACK take their options.
+LOWER = np.uint8(ord("L"))
+LEFT = np.uint8(ord("L"))
+RIGHT = np.uint8(ord("R"))
+PLAIN = np.uint8(ord("N"))
+TRANSPOSED = np.uint8(ord("T"))
+
+_ROUTINES = {
+    "scipy.linalg.cython_blas": ("dgemm", "dsymm", "dsyrk", "dtrmm"),
+    "scipy.linalg.cython_lapack": ("dpotrf", "dtrtri"),
+}
+_SYMBOL_PREFIX = "fingerprint_"
+
+_INT32 = ir.IntType(32)
+_ANY_POINTER = ir.IntType(8).as_pointer()
+_ONE_FLOAT = ir.DoubleType()
+_FOUR_FLOATS = ir.VectorType(_ONE_FLOAT, 4)
+_FLOAT_ALIGNMENT = 8
+"""In bytes. Without this, LLVM would assume that four floats start at a multiple of their whole size."""
+_MAY_FUSE = ("contract",)
+"""These flags let a multiplication and an addition become one instruction."""
+
+
+def _name_the_routines() -> None:
+    """Give SciPy's routines names that the linker knows. A kernel that held their addresses could not be cached."""
+    for module, routines in _ROUTINES.items():
+        for routine in routines:
+            binding.add_symbol(_SYMBOL_PREFIX + routine, get_cython_function_address(module, routine))
+
+
+_name_the_routines()
 
 
 @intrinsic
-def at(typing: Any, source: Any, offset: Any) -> Any:
-    """A pointer to an entry of a contiguous array, or beyond another pointer. It does not keep the array alive."""
+def at(typing_context: Any, source_type: Any, offset_type: Any) -> Any:
+    """`at(source, offset)` returns a pointer to an entry of a contiguous array, or that far beyond another pointer.
 
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        start = arguments[0]
-        if isinstance(source, types.Array):
-            start = context.make_array(source)(context, builder, start).data
-        return builder.gep(start, [context.cast(builder, arguments[1], offset, types.intp)], inbounds=True)
-
-    return types.CPointer(source.dtype)(source, offset), build
-
-
-@intrinsic(prefer_literal=True)
-def fortran(typing: Any, name: Any, arguments: Any) -> Any:
-    """Call a routine of SciPy's BLAS or LAPACK with a tuple of letters, integers, floats and pointers."""
-
-    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        passed = []
-        for kind, value in zip(arguments, cgutils.unpack_tuple(builder, values[1]), strict=True):
-            if isinstance(kind, types.Integer) and kind.bitwidth > 32:
-                value = builder.trunc(value, ir.IntType(32))
-            pointer = value if isinstance(kind, types.CPointer) else cgutils.alloca_once_value(builder, value)
-            passed.append(builder.bitcast(pointer, cgutils.voidptr_t))
-        routine = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * len(passed))
-        builder.call(
-            cgutils.get_or_insert_function(builder.module, routine, f"fingerprint_{name.literal_value}"), passed
-        )
-        return context.get_dummy_value()
-
-    return (types.void(name, arguments), build) if isinstance(name, types.StringLiteral) else None
-
-
-def _in_fours(builder: Any, n: Any, factor: Any, step: Callable[[Callable[[Any], Any], Any], None]) -> None:
-    """Emit `step` for four entries at a time, and then for each that is left. It is given a way from a pointer to the
-    place of those entries, and the `factor` as many times.
-
-    LLVM would take sixteen at a time, behind tests for overlap, which is slow to compile and no use for short vectors.
+    The pointer does not keep the array alive.
     """
-    empty = ir.Constant(_FOUR, ir.Undefined)
-    four = builder.shuffle_vector(builder.insert_element(empty, factor, n.type(0)), empty, _FIRST_LANE)
-    n = builder.select(builder.icmp_signed(">", n, n.type(0)), n, n.type(0))
-    whole = builder.and_(n, n.type(-4))
-    with cgutils.for_range_slice(builder, n.type(0), whole, n.type(4)) as (i, _):
-        step(lambda pointer: builder.bitcast(builder.gep(pointer, [i]), _FOUR.as_pointer()), four)
-    with ExitStack() as nested:
-        for extra in range(3):
-            i = builder.add(whole, n.type(extra))
-            nested.enter_context(builder.if_then(builder.icmp_signed("<", i, n)))
-            step(lambda pointer, i=i: builder.gep(pointer, [i]), factor)  # type: ignore[misc]
+
+    def emit(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
+        """Write the instructions that find the start, and move on from it."""
+        start, offset = arguments
+        if isinstance(source_type, types.Array):
+            start = internals.first_entry_pointer(context, builder, source_type, start)
+        index = internals.as_index(context, builder, offset_type, offset)
+        return builder.gep(start, [index], inbounds=True)  # This is C's &start[index].
+
+    pointer_type = types.CPointer(source_type.dtype)
+    return pointer_type(source_type, offset_type), emit
 
 
-def _elementwise(adds: bool) -> Any:
-    def typed(typing: Any, target: Any, factor: Any, source: Any, n: Any) -> Any:
-        def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            def step(place: Any, factors: Any) -> None:
-                out = place(arguments[0])
-                value = builder.fmul(factors, builder.load(place(arguments[2]), align=8), flags=_FUSE)
-                value = builder.fadd(value, builder.load(out, align=8), flags=_FUSE) if adds else value
-                builder.store(value, out, align=8)
+@internals.intrinsic_with_constants
+def fortran(typing_context: Any, name_type: Any, tuple_type: Any) -> Any:
+    """`fortran(name, arguments)` calls one of the `_ROUTINES` of BLAS or LAPACK, whose name must be a constant.
 
-            _in_fours(builder, arguments[3], arguments[1], step)
-            return context.get_dummy_value()
+    The arguments are a tuple of letters, integers, floats and pointers, in the routine's own order.
+    """
+    name = internals.constant_value(name_type)
+    if not isinstance(name, str):
+        return None  # Numba then reports that the call has the wrong types.
 
-        return types.void(target, types.float64, source, types.intp), build
+    def emit(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
+        """Write the call."""
+        _, packed = arguments
+        references = [_by_reference(builder, item) for item in internals.tuple_items(builder, packed)]
+        routine_type = ir.FunctionType(ir.VoidType(), [_ANY_POINTER] * len(references))
+        routine = internals.external_function(builder, _SYMBOL_PREFIX + name, routine_type)
+        builder.call(routine, references)
+        return internals.no_result(context)
 
-    return intrinsic(typed)
+    return types.void(name_type, tuple_type), emit
 
 
-assign, add = _elementwise(False), _elementwise(True)
-"""(target, factor, source, n): n entries of the target become, or gain, the factor times those of the source."""
+def _by_reference(builder: ir.IRBuilder, argument: ir.Value) -> ir.Value:
+    """Return an argument as Fortran takes it: always as a pointer, and with no more than 32 bits in an integer."""
+    if isinstance(argument.type, ir.IntType) and argument.type.width > _INT32.width:
+        argument = builder.trunc(argument, _INT32)
+    if not isinstance(argument.type, ir.PointerType):
+        argument = internals.local_variable(builder, argument)
+    return builder.bitcast(argument, _ANY_POINTER)
 
 
 @intrinsic
-def inner(typing: Any, left: Any, right: Any, n: Any) -> Any:
-    """The inner product of n entries."""
+def assign(typing_context: Any, target_type: Any, factor_type: Any, source_type: Any, n_type: Any) -> Any:
+    """`assign(target, factor, source, n)` does `target[:n] = factor * source[:n]`, for pointers to floats."""
 
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        zero = ir.Constant(ir.DoubleType(), 0.0)
-        sums = {kind: cgutils.alloca_once_value(builder, ir.Constant(kind, None)) for kind in (_FOUR, zero.type)}
+    def emit(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
+        _emit_multiples(builder, arguments, add_to_target=False)
+        return internals.no_result(context)
 
-        def step(place: Any, zeros: Any) -> None:
-            product = builder.fmul(*(builder.load(place(each), align=8) for each in arguments[:2]), flags=_FUSE)
-            builder.store(builder.fadd(product, builder.load(sums[zeros.type]), flags=_FUSE), sums[zeros.type])
+    return types.void(target_type, types.float64, source_type, types.intp), emit
 
-        _in_fours(builder, arguments[2], zero, step)
-        a, b, c, d = (builder.extract_element(builder.load(sums[_FOUR]), arguments[2].type(i)) for i in range(4))
-        return builder.fadd(builder.fadd(builder.fadd(a, c), builder.fadd(b, d)), builder.load(sums[zero.type]))
 
-    return types.float64(left, right, types.intp), build
+@intrinsic
+def add(typing_context: Any, target_type: Any, factor_type: Any, source_type: Any, n_type: Any) -> Any:
+    """`add(target, factor, source, n)` does `target[:n] += factor * source[:n]`, for pointers to floats."""
+
+    def emit(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
+        _emit_multiples(builder, arguments, add_to_target=True)
+        return internals.no_result(context)
+
+    return types.void(target_type, types.float64, source_type, types.intp), emit
+
+
+def _emit_multiples(builder: ir.IRBuilder, arguments: Any, *, add_to_target: bool) -> None:
+    """Write the instructions of `assign` or of `add`."""
+    target, factor, source, n = arguments
+    factors = {_ONE_FLOAT: factor, _FOUR_FLOATS: _four_copies(builder, factor)}
+
+    def emit_step(index: ir.Value, width: ir.Type) -> None:
+        """Write the instructions for the one or four entries at `index`."""
+        destination = _entries_at(builder, target, index, width)
+        entries = _load(builder, source, index, width)
+        result = builder.fmul(factors[width], entries, flags=_MAY_FUSE)
+        if add_to_target:
+            result = builder.fadd(result, _load(builder, target, index, width), flags=_MAY_FUSE)
+        builder.store(result, destination, align=_FLOAT_ALIGNMENT)
+
+    _emit_in_fours(builder, n, emit_step)
+
+
+@intrinsic
+def inner(typing_context: Any, left_type: Any, right_type: Any, n_type: Any) -> Any:
+    """`inner(left, right, n)` returns `left[:n] @ right[:n]`, for pointers to floats."""
+
+    def emit(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
+        """Write a loop that keeps four running sums, and a fifth for the entries left over, and then add them up."""
+        left, right, n = arguments
+        sums = {width: internals.local_variable(builder, _zeros(width)) for width in (_FOUR_FLOATS, _ONE_FLOAT)}
+
+        def emit_step(index: ir.Value, width: ir.Type) -> None:
+            """Write the instructions for the one or four entries at `index`."""
+            left_entries = _load(builder, left, index, width)
+            right_entries = _load(builder, right, index, width)
+            product = builder.fmul(left_entries, right_entries, flags=_MAY_FUSE)
+            total = builder.fadd(product, builder.load(sums[width]), flags=_MAY_FUSE)
+            builder.store(total, sums[width])
+
+        _emit_in_fours(builder, n, emit_step)
+        total_of_fours = _sum_of_four(builder, builder.load(sums[_FOUR_FLOATS]))
+        return builder.fadd(total_of_fours, builder.load(sums[_ONE_FLOAT]))
+
+    return types.float64(left_type, right_type, types.intp), emit
+
+
+def _emit_in_fours(builder: ir.IRBuilder, n: ir.Value, emit_step: Callable[[ir.Value, ir.Type], None]) -> None:
+    """Write a loop over n entries that takes four at a time, and then the last few singly. A negative n counts as 0.
+
+    `emit_step(index, width)` writes the instructions for one step, whose width is `_FOUR_FLOATS` or `_ONE_FLOAT`.
+
+    Left to itself, LLVM would take sixteen at a time, behind tests for overlap. That is slow to compile, and of no use
+    for short vectors.
+    """
+    integer = n.type
+    is_positive = builder.icmp_signed(">", n, integer(0))
+    n = builder.select(is_positive, n, integer(0))
+    n_in_fours = builder.and_(n, integer(-4))  # Clearing the last two bits rounds down to a multiple of 4.
+    with internals.counting_loop(builder, n_in_fours, step=4) as index:
+        emit_step(index, _FOUR_FLOATS)
+
+    # At most three entries are left. Each gets an `if index < n`, which is nested in that of the one before.
+    with ExitStack() as open_ifs:
+        for extra in range(3):
+            index = builder.add(n_in_fours, integer(extra))
+            is_left = builder.icmp_signed("<", index, n)
+            open_ifs.enter_context(builder.if_then(is_left))
+            emit_step(index, _ONE_FLOAT)
+
+
+def _entries_at(builder: ir.IRBuilder, pointer: ir.Value, index: ir.Value, width: ir.Type) -> ir.Value:
+    """Return a pointer to the one or four floats that start at `pointer[index]`."""
+    first = builder.gep(pointer, [index])
+    if width == _ONE_FLOAT:
+        return first
+    return builder.bitcast(first, _FOUR_FLOATS.as_pointer())
+
+
+def _load(builder: ir.IRBuilder, pointer: ir.Value, index: ir.Value, width: ir.Type) -> ir.Value:
+    """Return the one or four floats that start at `pointer[index]`."""
+    return builder.load(_entries_at(builder, pointer, index, width), align=_FLOAT_ALIGNMENT)
+
+
+def _zeros(kind: ir.Type) -> ir.Constant:
+    """Return the number or the vector of this type that is all zeros."""
+    return ir.Constant(kind, None)
+
+
+def _four_copies(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
+    """Return the vector (value, value, value, value)."""
+    blank = ir.Constant(_FOUR_FLOATS, ir.Undefined)
+    value_first = builder.insert_element(blank, value, _INT32(0))
+    always_the_first = _zeros(ir.VectorType(_INT32, 4))
+    return builder.shuffle_vector(value_first, blank, always_the_first)
+
+
+def _sum_of_four(builder: ir.IRBuilder, vector: ir.Value) -> ir.Value:
+    """Return the sum of a vector (a, b, c, d), as (a + c) + (b + d)."""
+    a, b, c, d = (builder.extract_element(vector, _INT32(i)) for i in range(4))
+    return builder.fadd(builder.fadd(a, c), builder.fadd(b, d))

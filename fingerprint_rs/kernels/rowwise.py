@@ -1,7 +1,16 @@
-"""Traced formulas as compiled loops over rows.
+"""Traced formulas (see `tracing`) as compiled functions that loop over rows of data.
 
-A loop is called by its address. So each structure's kernels are compiled once for all families, and a user compiles
-only the families that they use.
+Such a *row function* is called by its address. So the kernels that use one are compiled once for all families, and a
+user compiles only the families that they use. Every row function has the arguments
+
+    n          the number of rows, which is at most `CHUNK`
+    y          the response of each row
+    weights    the weight of each row
+    first      the first linear predictor of each row
+    others     the further inputs, as inputs x `CHUNK`
+    out        where it writes its formulas' values, as outputs x `CHUNK`
+
+All but n are pointers to contiguous floats.
 """
 
 import hashlib
@@ -12,110 +21,126 @@ from typing import Any, NamedTuple
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic
 
 from ..core import Array, dense
-from . import special
+from . import numba_internals as internals, special
 from .compiled import c_function, kernel
+from .loop_source import INDENT, loop_lines
 from .numerics import copy
-from .symbolic import SLOW, Node, as_node, node
+from .tracing import Node, Traced, as_traced, constant_input, varying_input
 
 CHUNK = 256
-"""The most rows at a time, so that the working arrays stay in the fastest cache."""
+"""The most rows that a row function takes at a time, so that the working arrays stay in the fastest cache."""
 
-RESPONSE, WEIGHT = node("y[i]"), node("weights[i]")
+RESPONSE = varying_input("y[i]")
+WEIGHT = varying_input("weights[i]")
+
+_ARGUMENT_TYPES = {
+    "n": types.intp,
+    "y": types.CPointer(types.float64),
+    "weights": types.CPointer(types.float64),
+    "first": types.CPointer(types.float64),
+    "others": types.CPointer(types.float64),
+    "out": types.CPointer(types.float64),
+}
+_DIGEST_LENGTH = 16
 
 
 class RowObjective(NamedTuple):
-    """One row's negative log-likelihood.
+    """One row's negative log-likelihood, as a formula.
 
-    It is the key of caches, and `==` on two formulas traces a third. A tuple compares its parts by identity first,
-    which a dataclass does not.
+    It is the key of caches, and so must be a tuple. `==` on two formulas traces a third. A tuple never gets that far,
+    since it first compares its items by identity, which a dataclass does not.
     """
 
     value: Node
     predictors: tuple[Node, ...]
-    excess: Any = 0.0
-    """How far a predictor is beyond its bound."""
+    """The inputs that stand for the linear predictors."""
+    excess: Traced = 0.0
+    """How far the predictors are beyond their bounds, in all. It is 0 within them."""
 
 
 def predictor_inputs(varying: Iterable[bool]) -> tuple[Node, ...]:
-    """The first, and those that are `varying` over the rows or not. What depends only on constants is computed once."""
-    return node("first[i]"), *(node(f"others[{j * CHUNK}{' + i' * varies}]") for j, varies in enumerate(varying))
+    """Return the symbol for the first predictor, followed by one for each further input.
+
+    `varying` tells for each further input whether it differs between rows. If it does not, only its first row is read,
+    and whatever depends only on such inputs is computed once.
+    """
+    inputs = [varying_input("first[i]")]
+    for j, varies in enumerate(varying):
+        if varies:
+            inputs.append(varying_input(f"others[{j * CHUNK} + i]"))
+        else:
+            inputs.append(constant_input(f"others[{j * CHUNK}]"))
+    return tuple(inputs)
 
 
-def weighted(output: Any) -> Any:
-    """A row without weight counts for nothing, even where it is undefined."""
+def weighted(output: Traced) -> Traced:
+    """Return a formula times the row's weight. A row without weight gives 0, even where the formula is undefined."""
     return np.where(WEIGHT > 0, WEIGHT * output, 0.0)
 
 
 @cache
-def compile_rows(*outputs: Any) -> Any:
-    """A function for `apply`, which takes its `address`.
+def compile_rows(*outputs: Traced) -> Any:
+    """Return the compiled row function that writes these formulas. A kernel passes its `address` to `apply`."""
+    lines = loop_lines([as_traced(output) for output in outputs], CHUNK)
+    body = "\n".join(INDENT + line for line in lines)
+    # The cache on disk knows a function by its name, which must therefore differ between formulas.
+    digest = hashlib.sha256(body.encode()).hexdigest()[:_DIGEST_LENGTH]
+    name = f"rows_{digest}"
+    source = f"def {name}({', '.join(_ARGUMENT_TYPES)}):\n{body}"
 
-    Each exponential and logarithm gets a loop of its own, since short loops overlap better.
-    """
-    once, loops, stored = list[str](), list[str](), dict[Node, str]()
-
-    def loop(targets: dict[str, Any], own: Node | None = None) -> None:
-        each = list[str]()
-
-        @cache
-        def emit(part: Any) -> str:
-            if isinstance(part, float):
-                return f"({part})".replace("inf", "np.inf").replace("nan", "np.nan")
-            if part.varies and part.code in SLOW and part is not own:
-                if part not in stored:
-                    stored[part] = f"kept[{len(stored) * CHUNK} + i]"
-                    loop({stored[part]: part}, part)
-                return stored[part]
-            line = f"v{part.key} = {part.code.format(*map(emit, part.args))}"
-            (each if part.varies else once).append(line)
-            return f"v{part.key}"
-
-        stores = [f"{target} = {emit(part)}" for target, part in targets.items()]
-        loops.append("\n  ".join([f"for i in range(min(n, {CHUNK})):", *each, *stores]))
-
-    # Constant offsets show the compiler that the rows of `out` do not overlap.
-    loop({f"out[{row * CHUNK} + i]": as_node(output) for row, output in enumerate(outputs)})
-    body = "\n ".join([f"kept = stack({len(stored) * CHUNK})", *dict.fromkeys(once), *loops])
-    name, names = f"rows_{hashlib.sha256(body.encode()).hexdigest()[:16]}", dict[str, Any]()
-    source = f"def {name}(n, y, weights, first, others, out):\n {body}"
-    exec(compile(source, special.__file__, "exec"), vars(special), names)
-    return c_function(names[name], (types.intp, *[types.CPointer(types.float64)] * 5))
+    # The function is defined as if in special.py. So it has that file's global names, and is compiled again whenever
+    # that file, or one that it imports, changes.
+    definitions: dict[str, Any] = {}
+    exec(compile(source, special.__file__, "exec"), vars(special), definitions)
+    return c_function(definitions[name], tuple(_ARGUMENT_TYPES.values()))
 
 
 @intrinsic
-def apply(context: Any, address: Any, n: Any, arrays: Any) -> Any:
-    """In a kernel: write a row of `out` for each output, at n rows. `arrays` is (y, weights, first, others, out).
+def apply(typing_context: Any, address_type: Any, n_type: Any, array_types: Any) -> Any:
+    """In a kernel, `apply(address, n, (y, weights, first, others, out))` calls the row function at that address.
 
-    `first` is the first predictor. `others` and `out` are `CHUNK` wide, and all are contiguous.
+    The arrays must be contiguous. This is an intrinsic: Numba calls it with the arguments' types, and it returns the
+    signature and a function that writes the instructions.
     """
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        parts = zip(arrays, cgutils.unpack_tuple(builder, args[2]), strict=True)
-        values = [args[1], *(context.make_array(kind)(context, builder, part).data for kind, part in parts)]
-        function = ir.FunctionType(ir.VoidType(), [value.type for value in values])
-        builder.call(builder.inttoptr(args[0], function.as_pointer()), values)
+    def emit(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
+        """Write the call, with a pointer in place of each array."""
+        address, n, arrays = arguments
+        passed = [n]
+        for array_type, array in zip(array_types, internals.tuple_items(builder, arrays), strict=True):
+            passed.append(internals.first_entry_pointer(context, builder, array_type, array))
+        function_type = ir.FunctionType(ir.VoidType(), [value.type for value in passed])
+        row_function = builder.inttoptr(address, function_type.as_pointer())
+        builder.call(row_function, passed)
+        return internals.no_result(context)
 
-    return types.void(types.intp, types.intp, arrays), generate
+    return types.void(types.intp, types.intp, array_types), emit
 
 
-def evaluate_rows(outputs: list[Any], y: Array, predictors: Any) -> Array:
-    """Outputs x rows, from predictors x rows."""
-    out = np.empty((len(outputs), len(y)))
-    _evaluate_rows(compile_rows(*outputs).address, dense(y), dense(predictors), out)
-    return out
+def evaluate_rows(outputs: list[Traced], y: Array, predictors: Any) -> Array:
+    """Return the values of some formulas as outputs x rows, given the responses and predictors x rows.
+
+    There are no weights, so the formulas must not use `WEIGHT`.
+    """
+    values = np.empty((len(outputs), len(y)))
+    row_function = compile_rows(*outputs)
+    _evaluate_in_chunks(row_function.address, dense(y), dense(predictors), values)
+    return values
 
 
 @kernel
-def _evaluate_rows(address: int, y: Array, predictors: Array, out: Array) -> None:
-    inputs, outputs = np.empty((len(predictors), CHUNK)), np.empty((len(out), CHUNK))
-    for first in range(0, len(y), CHUNK):
-        n = min(CHUNK, len(y) - first)
-        for row in range(len(inputs)):
-            copy(predictors[row, first : first + n], inputs[row])
-        apply(address, n, (y[first:], y, inputs[0], inputs[1:], outputs))
-        for row in range(len(out)):
-            copy(outputs[row, :n], out[row, first:])
+def _evaluate_in_chunks(address: int, y: Array, predictors: Array, values: Array) -> None:
+    """Write a row function's outputs to `values`, which is outputs x rows. `predictors` is predictors x rows."""
+    inputs = np.empty((len(predictors), CHUNK))
+    outputs = np.empty((len(values), CHUNK))
+    unread_weights = y
+    for start in range(0, len(y), CHUNK):
+        n = min(CHUNK, len(y) - start)
+        for j in range(len(inputs)):
+            copy(predictors[j, start : start + n], inputs[j])
+        apply(address, n, (y[start:], unread_weights, inputs[0], inputs[1:], outputs))
+        for j in range(len(values)):
+            copy(outputs[j, :n], values[j, start:])

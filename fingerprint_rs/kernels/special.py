@@ -1,143 +1,288 @@
-"""The special functions that traced formulas call. They are inlined, so that a loop over rows still vectorises.
+"""The special functions that compiled log-likelihoods call.
 
-Some are given their exponentials and logarithms, which `symbolic` writes out so that each has a loop of its own.
+`rowwise` compiles a traced formula to loops over rows, and their source uses this file's global names. The functions
+are inlined and call no library, so that those loops vectorise. Where one has two ways to its result, it often computes
+both and then chooses, as a vectorised loop does in any case.
+
+Some are given the exponentials and logarithms that they need as arguments. `tracing` makes those separate parts of the
+formula, so that each gets a loop of its own.
+
+F is the distribution function of the standard logistic or normal distribution, and f is its density.
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
 from scipy.special import erfcx
 
 from .compiled import inline_kernel
-from .numerics import polynomial, vector_exp, vector_log  # noqa: F401  Compiled formulas use this file's names.
+from .numba_internals import constant_value, intrinsic_with_constants
+from .numerics import polynomial, vector_exp, vector_log  # noqa: F401  Only the loops call vector_exp.
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
-# Below this |u|, derivatives of log(1 + u) / u come from a series. Above it, the third's closed form keeps 11 digits.
-_SERIES_RANGE = 0.08
-_THIRD_SERIES = tuple((-1.0) ** n * n * (n - 1) * (n - 2) / (n + 1) for n in reversed(range(3, 15)))
-_BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510)
-_STIRLING, _STIRLING_1, _STIRLING_2, _STIRLING_3 = (
-    tuple(b * math.gamma(2 * k + 1 + order) / math.gamma(2 * k + 3) for k, b in enumerate(_BERNOULLI))[::-1]
-    for order in range(4)
-)
-_STIRLING_FROM = 8.0  # Its series is exact to rounding from here on.
-_EXPM1_RANGE, _EXPM1_SERIES = 0.5, tuple(1 / math.factorial(n) for n in reversed(range(1, 15)))
-_MILLS_CENTRE, _MILLS_TERMS = 6.0, 22  # They leave an error of 2e-15.
-_NO_TAIL = 37.0  # Beyond this a normal density is about to underflow.
 
 
-def _mills_polynomial() -> tuple[float, ...]:
-    """(t + c) times Mills's ratio is smooth in s = (t - c) / (t + c), and is interpolated at Chebyshev's points."""
-    s = np.cos(np.pi * (np.arange(_MILLS_TERMS) + 0.5) / _MILLS_TERMS)
-    t = _MILLS_CENTRE * (1 + s) / (1 - s)
-    values = (t + _MILLS_CENTRE) * math.sqrt(math.pi / 2) * erfcx(t / math.sqrt(2))
-    return tuple(np.linalg.solve(np.vander(s), values).tolist())
+# Logarithms and exponentials. Each series has its highest power first, as `polynomial` takes it.
 
-
-_MILLS = _mills_polynomial()
+_LOG_RATIO_SERIES_RANGE = 0.08
+"""Below this |u|, the derivatives of log(1 + u) / u come from a series. Above it, the third's closed form keeps 11
+digits."""
+_LOG_RATIO_THIRD_SERIES = tuple((-1.0) ** n * n * (n - 1) * (n - 2) / (n + 1) for n in reversed(range(3, 15)))
+"""The third derivative of log(1 + u) / u, which is itself the sum of (-u)^n / (n + 1)."""
+_EXPM1_SERIES_RANGE = 0.5
+"""Below this |x|, exp(x) - 1 comes from a series, since the subtraction would lose digits."""
+_EXPM1_SERIES = tuple(1 / math.factorial(n) for n in reversed(range(1, 15)))
+"""The series of (exp(x) - 1) / x."""
 
 
 @inline_kernel
 def logarithm(x: float) -> float:
-    return vector_log(x) + (0.0 * x if x > 0.0 else -np.inf if x == 0.0 else np.nan)
+    """Return log(x). Unlike `vector_log`, it is -inf at 0, and NaN if x is negative, infinite or NaN."""
+    log_x = vector_log(x)
+    if 0.0 < x < np.inf:
+        return log_x
+    return -np.inf if x == 0.0 else np.nan
 
 
 @inline_kernel
 def log_ratio(u: float) -> float:
-    """h = log(1 + u) / u. Dividing by the rounded (1 + u) - 1 cancels the rounding of 1 + u (Kahan)."""
-    ratio = logarithm(1.0 + u) / ((1.0 + u) - 1.0)
-    return 1.0 if 1.0 + u == 1.0 else ratio
+    """Return h(u) = log(1 + u) / u, which is 1 at u = 0.
+
+    Dividing by (1 + u) - 1 in place of u cancels the error of rounding 1 + u. That device is Kahan's.
+    """
+    rounded_sum = 1.0 + u
+    ratio = logarithm(rounded_sum) / (rounded_sum - 1.0)
+    return 1.0 if rounded_sum == 1.0 else ratio
 
 
 @inline_kernel
-def log_ratio_slopes(u: float, h: float) -> tuple[float, float, float]:
-    """Three derivatives of h. Differentiating u h = log(1 + u) links each to the next."""
-    w, inverse = 1.0 / (1.0 + u), 1.0 / u
-    near3 = polynomial(_THIRD_SERIES, u)
-    near2 = (2.0 * w * w * w - u * near3) * (1.0 / 3.0)
-    near1 = -0.5 * (w * w + u * near2)
-    far1 = (w - h) * inverse
-    far2 = -(w * w + 2.0 * far1) * inverse
-    far3 = (2.0 * w * w * w - 3.0 * far2) * inverse
-    near = abs(u) < _SERIES_RANGE
-    return near1 if near else far1, near2 if near else far2, near3 if near else far3
+def log_ratio_slopes(u: float, h: float) -> tuple[float, ...]:
+    """Return the first three derivatives of h(u) = log(1 + u) / u, in order, given h(u) itself.
+
+    With w = 1 / (1 + u), differentiating u h = log(1 + u) links each derivative to the next:
+
+        h + u h1 = w,    2 h1 + u h2 = -w^2,    3 h2 + u h3 = 2 w^3.
+
+    Far from 0 these are solved upwards from h. Near 0 that would lose digits, so they are solved downwards from a
+    series for h3.
+    """
+    w = 1.0 / (1.0 + u)
+    inverse = 1.0 / u
+
+    near_h3 = polynomial(_LOG_RATIO_THIRD_SERIES, u)
+    near_h2 = (2.0 * w * w * w - u * near_h3) * (1.0 / 3.0)
+    near_h1 = -0.5 * (w * w + u * near_h2)
+
+    far_h1 = (w - h) * inverse
+    far_h2 = -(w * w + 2.0 * far_h1) * inverse
+    far_h3 = (2.0 * w * w * w - 3.0 * far_h2) * inverse
+
+    is_near = abs(u) < _LOG_RATIO_SERIES_RANGE
+    h1 = near_h1 if is_near else far_h1
+    h2 = near_h2 if is_near else far_h2
+    h3 = near_h3 if is_near else far_h3
+    return h1, h2, h3
 
 
 @inline_kernel
 def expm1(x: float, exponential: float) -> float:
-    return x * polynomial(_EXPM1_SERIES, x) if abs(x) < _EXPM1_RANGE else exponential - 1.0
+    """Return exp(x) - 1, given the `exponential` exp(x). It keeps its digits near x = 0."""
+    if abs(x) < _EXPM1_SERIES_RANGE:
+        return x * polynomial(_EXPM1_SERIES, x)
+    return exponential - 1.0
 
 
-@inline_kernel
-def logistic_tails(t: float, odds: float, log_total: float) -> tuple[float, float, float, float]:
-    """For t >= 0, from exp(-t) and log(1 + exp(-t)): log F(t) and log F(-t), and the density over each probability."""
-    near = 1.0 / (1.0 + odds)
-    return -log_total, -log_total - t, odds * near, near
+# The tails of the logistic and normal distributions.
+
+
+class Tails(NamedTuple):
+    """The logarithm of F and its derivative, at some t >= 0 and at -t. `operations` relies on the fields' order."""
+
+    log_cdf_above: float
+    """log F(t)."""
+    log_cdf_below: float
+    """log F(-t)."""
+    slope_above: float
+    """f(t) / F(t)."""
+    slope_below: float
+    """f(t) / F(-t)."""
+
+
+_MILLS_CENTRE = 6.0
+_MILLS_TERMS = 22
+"""With this many terms about that centre, the polynomial for Mills's ratio has an error of 2e-15."""
+_DENSITY_UNDERFLOWS = 37.0
+"""Beyond this, a normal density is about to underflow, and is taken as 0."""
+
+
+def _mills_polynomial() -> tuple[float, ...]:
+    """Return the coefficients of a polynomial in s = (t - c) / (t + c) that is (t + c) times Mills's ratio at t.
+
+    Here c is `_MILLS_CENTRE`. As t goes from 0 to infinity, s goes from -1 to 1, and that product is smooth in s. So
+    it is interpolated at Chebyshev's points.
+    """
+    s = np.cos(np.pi * (np.arange(_MILLS_TERMS) + 0.5) / _MILLS_TERMS)
+    t = _MILLS_CENTRE * (1 + s) / (1 - s)
+    products = (t + _MILLS_CENTRE) * math.sqrt(math.pi / 2) * erfcx(t / math.sqrt(2))
+    coefficients = np.linalg.solve(np.vander(s), products)
+    return tuple(coefficients.tolist())
+
+
+_MILLS_POLYNOMIAL = _mills_polynomial()
 
 
 @inline_kernel
 def mills_ratio(t: float) -> float:
-    """The normal tail beyond t >= 0, over the density there."""
+    """Return Mills's ratio F(-t) / f(t) of the normal distribution, for t >= 0."""
     inverse = 1.0 / (t + _MILLS_CENTRE)
-    return inverse * polynomial(_MILLS, 1.0 - 2.0 * _MILLS_CENTRE * inverse)
+    s = 1.0 - 2.0 * _MILLS_CENTRE * inverse
+    return inverse * polynomial(_MILLS_POLYNOMIAL, s)
 
 
 @inline_kernel
-def normal_tails(
-    t: float, density: float, ratio: float, log_ratio: float, log_near: float
-) -> tuple[float, float, float, float]:
-    """As `logistic_tails`, from the density, Mills's ratio and its logarithm, and log F(t)."""
-    density = 0.0 if t > _NO_TAIL else density
-    return log_near, log_ratio - 0.5 * t * t - LOG_ROOT_TWO_PI, density / (1.0 - density * ratio), 1.0 / ratio
+def logistic_tails(t: float, odds: float, log1p_odds: float) -> Tails:
+    """Return the logistic distribution's tails at t >= 0, given the `odds` exp(-t) and log(1 + odds)."""
+    cdf = 1.0 / (1.0 + odds)
+    return Tails(
+        log_cdf_above=-log1p_odds,
+        log_cdf_below=-log1p_odds - t,
+        slope_above=odds * cdf,
+        slope_below=cdf,
+    )
+
+
+@inline_kernel
+def normal_tails(t: float, density: float, mills: float, log_mills: float, log_cdf: float) -> Tails:
+    """Return the normal distribution's tails at t >= 0, given f(t), Mills's ratio and its logarithm, and log F(t)."""
+    if t > _DENSITY_UNDERFLOWS:
+        density = 0.0
+    return Tails(
+        log_cdf_above=log_cdf,
+        log_cdf_below=log_mills - 0.5 * t * t - LOG_ROOT_TWO_PI,
+        slope_above=density / (1.0 - density * mills),
+        slope_below=1.0 / mills,
+    )
+
+
+# Stirling's remainder is S(x) = log Gamma(x) - (x - 1/2) log(x) + x - log(2 pi) / 2. A large x has a series for it. A
+# small x is raised to w = x + 8 by the recurrence of the gamma function, which brings in x + 1, ..., x + 7. Those are
+# taken as x + 4 and three pairs: (x + 1)(x + 7) = x w + 7, (x + 2)(x + 6) = x w + 12 and (x + 3)(x + 5) = x w + 15.
+
+_STIRLING_FROM = 8.0
+"""From here on, the series is exact to rounding."""
+_BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510)
+"""The Bernoulli numbers B2, B4, ..., B16."""
+
+
+def _stirling_series(order: int) -> tuple[float, ...]:
+    """Return the polynomial P for which the derivative of S of this order is (-1)^order P(1 / x^2) / x^(order + 1)."""
+    coefficients = []
+    for k, bernoulli in enumerate(_BERNOULLI):
+        coefficients.append(bernoulli * math.gamma(2 * k + 1 + order) / math.gamma(2 * k + 3))
+    return tuple(reversed(coefficients))
+
+
+_STIRLING_SERIES_0 = _stirling_series(0)
+_STIRLING_SERIES_1 = _stirling_series(1)
+_STIRLING_SERIES_2 = _stirling_series(2)
+_STIRLING_SERIES_3 = _stirling_series(3)
 
 
 @inline_kernel
 def stirling_share(x: float) -> float:
-    """log(x / w), with w = x + 8."""
+    """Return log(x / w), with w = x + 8, which `stirling` needs. It is NaN for every negative x."""
     return logarithm(x / (abs(x) + _STIRLING_FROM))
 
 
 @inline_kernel
 def stirling_steps(x: float) -> float:
-    """The sum of log((x + j) / w) for j from 1 to 7. The pairs (x + j)(x + 8 - j) are x w + 7, 12 and 15."""
+    """Return the sum of log((x + j) / w) for j from 1 to 7, with w = x + 8, which `stirling` needs."""
     w = x + _STIRLING_FROM
-    return vector_log((x * w + 7.0) * (x * w + 12.0) * (x * w + 15.0) * (x + 4.0) / (w * (w * w) * ((w * w) * (w * w))))
+    product = (x * w + 7.0) * (x * w + 12.0) * (x * w + 15.0) * (x + 4.0)
+    square = w * w
+    seventh_power = w * square * (square * square)
+    return vector_log(product / seventh_power)
 
 
 @inline_kernel
-def stirling(x: float, log_share: float, log_steps: float) -> tuple[float, float, float, float]:
-    """log Gamma(x) - (x - 1/2) log x + x - log(2 pi) / 2 for x > 0, and three derivatives. All vanish as x grows.
+def _reciprocal_sums(x: float) -> tuple[float, ...]:
+    """Return the sums of 1 / (x + j)^p over j from 1 to 7, for p = 1, 2 and 3. They take only one division."""
+    w = x + _STIRLING_FROM
+    pair_1_7 = x * w + 7.0
+    pair_2_6 = x * w + 12.0
+    pair_3_5 = x * w + 15.0
+    middle = x + 4.0
+    outer_four = pair_1_7 * pair_2_6
+    inner_three = pair_3_5 * middle
 
-    A small x is first raised to w by the recurrence of the gamma function, which takes the two logarithms above.
+    # Each reciprocal is that of all seven factors, times the other factors.
+    inverse_of_all = 1.0 / (outer_four * inner_three)
+    inverse_middle = inverse_of_all * outer_four * pair_3_5
+    inverse_1_7 = inverse_of_all * inner_three * pair_2_6
+    inverse_2_6 = inverse_of_all * inner_three * pair_1_7
+    inverse_3_5 = inverse_of_all * outer_four * middle
+
+    sum_1 = inverse_middle
+    sum_2 = inverse_middle * inverse_middle
+    sum_3 = inverse_middle * inverse_middle * inverse_middle
+    # The reciprocals a and b of a pair have a known product. Their sum, and then a^2 + b^2 and a^3 + b^3, follow.
+    for a_times_b in (inverse_1_7, inverse_2_6, inverse_3_5):
+        a_plus_b = 2.0 * middle * a_times_b
+        sum_1 += a_plus_b
+        sum_2 += a_plus_b * a_plus_b - 2.0 * a_times_b
+        sum_3 += a_plus_b * (a_plus_b * a_plus_b - 3.0 * a_times_b)
+    return sum_1, sum_2, sum_3
+
+
+@inline_kernel
+def stirling(x: float, log_share: float, log_steps: float) -> tuple[float, ...]:
+    """Return Stirling's remainder S(x) for x > 0 and its first three derivatives, in order. All vanish as x grows.
+
+    The other arguments are `stirling_share(x)` and `stirling_steps(x)`. For x below 8, S(x) is the series at w = x + 8
+    plus the shift -(x + 1/2) log_share - log_steps - 8.
     """
-    near, w, middle = x < _STIRLING_FROM, x + _STIRLING_FROM, x + 4.0
-    low, high = (x * w + 7.0) * (x * w + 12.0), (x * w + 15.0) * middle
-    whole = 1.0 / (low * high)
-    first = whole * low * (x * w + 15.0)
-    second, third = first * first, first * first * first
-    for inverse in (whole * high * (x * w + 12.0), whole * high * (x * w + 7.0), whole * low * middle):
-        pair = 2.0 * middle * inverse  # Sums of the powers of 1 / (x + j) follow from each pair's sum and product.
-        first, second = first + pair, second + (pair * pair - 2.0 * inverse)
-        third += pair * (pair * pair - 3.0 * inverse)
-    r, v = 1.0 / (w if near else x), 1.0 / x
-    value = -(x + 0.5) * log_share - log_steps - _STIRLING_FROM
-    first = -log_share - 0.5 * (r + v) - first
-    second += r - v + 0.5 * (r * r + v * v)
-    third = v * v * (1.0 - v) - r * r * (1.0 + r) - 2.0 * third
+    is_small = x < _STIRLING_FROM
+    w = x + _STIRLING_FROM
+    sum_1, sum_2, sum_3 = _reciprocal_sums(x)
+    series_point = w if is_small else x
+    r = 1.0 / series_point
+    v = 1.0 / x
+
+    # The shift and its derivatives. They are used only for a small x, where r is 1 / w.
+    shift_0 = -(x + 0.5) * log_share - log_steps - _STIRLING_FROM
+    shift_1 = -log_share - 0.5 * (r + v) - sum_1
+    shift_2 = sum_2 + (r - v + 0.5 * (r * r + v * v))
+    shift_3 = v * v * (1.0 - v) - r * r * (1.0 + r) - 2.0 * sum_3
+    if not is_small:
+        shift_0 = 0.0
+        shift_1 = 0.0
+        shift_2 = 0.0
+        shift_3 = 0.0
+
     return (
-        r * polynomial(_STIRLING, r * r) + (value if near else 0.0),
-        -r * r * polynomial(_STIRLING_1, r * r) + (first if near else 0.0),
-        r * r * r * polynomial(_STIRLING_2, r * r) + (second if near else 0.0),
-        -r * r * r * r * polynomial(_STIRLING_3, r * r) + (third if near else 0.0),
+        r * polynomial(_STIRLING_SERIES_0, r * r) + shift_0,
+        -r * r * polynomial(_STIRLING_SERIES_1, r * r) + shift_1,
+        r * r * r * polynomial(_STIRLING_SERIES_2, r * r) + shift_2,
+        -r * r * r * r * polynomial(_STIRLING_SERIES_3, r * r) + shift_3,
     )
 
 
-@intrinsic(prefer_literal=True)
-def stack(context: Any, size: Any) -> Any:
-    """Room for a constant number of floats."""
-    signature = types.CPointer(types.float64)(size)
-    return signature, lambda _, builder, *__: builder.alloca(ir.DoubleType(), size.literal_value)
+# The loops' scratch space.
+
+
+@intrinsic_with_constants
+def stack(typing_context: Any, size_type: Any) -> Any:
+    """In a kernel, `stack(size)` returns a pointer to room for a constant number of floats, until the kernel returns.
+
+    This is an intrinsic: Numba calls it with the argument's type, and it returns the signature and a function that
+    writes the instruction.
+    """
+
+    def emit(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
+        return builder.alloca(ir.DoubleType(), constant_value(size_type))
+
+    pointer_type = types.CPointer(types.float64)
+    return pointer_type(size_type), emit

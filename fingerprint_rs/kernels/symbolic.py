@@ -1,225 +1,151 @@
-"""Formulas as graphs, traced from NumPy code and differentiated exactly.
+"""Exact derivatives of traced formulas, and the separation of a formula's terms by whether they involve an input.
 
-Equal formulas are one object, so a derivative shares its parts with the value. A general package would take longer to
-import than a small bootstrap takes to run, and would not know the functions of `special`.
+A formula (see `tracing`) is a float, an input, or one of the `operations` applied to other formulas, its `args`. Some
+operations end with *aids*, which are values that are computed from the true arguments. A rule for an operation's
+derivatives already allows for those, so the chain rule does not go through them.
 """
 
-import hashlib
 import math
 from collections.abc import Callable
-from functools import cache, partial
-from typing import Any
+from functools import cache
 
-import numpy as np
-from numpy.lib.mixins import NDArrayOperatorsMixin
-
-from .special import LOG_ROOT_TWO_PI
-
-
-class Node(NDArrayOperatorsMixin):
-    """`code` computes it from `args`, which are formulas or floats. With none it is an input. It may vary by row i."""
-
-    __hash__ = object.__hash__
-
-    def __init__(self, code: str, *args: Any) -> None:
-        self.code, self.args = code, args
-        self.varies = code.endswith("i]") or any(getattr(arg, "varies", False) for arg in args)
-        self.key = hashlib.sha256(repr([code, *(getattr(arg, "key", arg) for arg in args)]).encode()).hexdigest()[:16]
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return node, (self.code, *self.args)
-
-    def __array_ufunc__(self, ufunc: Any, method: str, *args: Any, **options: Any) -> Any:  # type: ignore[override]
-        if method != "__call__" or ufunc.__name__ not in FUNCTIONS:
-            raise TypeError(f"it uses {ufunc.__name__}")
-        return FUNCTIONS[ufunc.__name__](*map(as_node, args))
-
-    def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
-        return self.__array_ufunc__(function, "__call__", *args)
-
-    def __bool__(self, *args: Any, **options: Any) -> Any:
-        raise TypeError("it needs the values themselves, as an if statement and scipy.stats do")
-
-    __array__ = __float__ = __bool__
+from . import operations as op
+from .tracing import Node, Traced, add, multiply, node
 
 
 @cache
-def node(code: str, *args: Any) -> Node:
-    return Node(code, *args)
-
-
-def as_node(value: Any) -> Any:
-    return value if isinstance(value, Node) else float(value)
-
-
-def _is_zero(a: Any) -> bool:
-    return isinstance(a, float) and a == 0
-
-
-def _factors(a: Any) -> tuple[float, Any]:
-    """The constant factor, and the rest or None."""
-    if isinstance(a, float):
-        return a, None
-    return a.args if a.code == _PRODUCT and isinstance(a.args[0], float) else (1.0, a)
-
-
-def _product(a: Any, b: Any) -> Any:
-    (c, a), (d, b) = _factors(a), _factors(b)
-    rest = a if b is None else b if a is None else node(_PRODUCT, *sorted([a, b], key=lambda each: each.key))
-    return c * d if rest is None or c * d == 0 else rest if c * d == 1 else node(_PRODUCT, c * d, rest)
-
-
-def _sum(a: Any, b: Any) -> Any:
-    (c, x), (d, y) = sorted(map(_factors, (a, b)), key=lambda pair: getattr(pair[1], "key", ""))
-    if x is y or c == 0:
-        return _product(c + d, 1.0 if y is None else y)
-    if x is None and c == -d and y.code == _EXP and getattr(y.args[0], "code", "") == _LOG_CDF:
-        argument, tails = y.args[0].args  # 1 - F(t) = F(-t), which keeps its digits.
-        return c * node(_EXP, node(_LOG_CDF, -argument, tails))
-    return node(_SUM, a, b)
-
-
-def _log(a: Any) -> Any:
-    return a.args[0] if getattr(a, "code", "") == _EXP else node(_LOG, a)
-
-
-def _reciprocal(a: Any) -> Any:
-    return 1 / a if isinstance(a, float) else node(_EXP, -a.args[0]) if a.code == _EXP else node(_RECIPROCAL, a)
-
-
-def _power(a: Any, b: Any) -> Any:
-    if isinstance(b, float) and b.is_integer() and abs(b) <= 16:
-        return math.prod([a if b > 0 else _reciprocal(a)] * int(abs(b)), start=1.0)
-    return node(_EXP, b * _log(a))
-
-
-def _log_cdf(tails: str, x: Any) -> Any:
-    sign, rest = _factors(x)
-    t = node(_SIZE, rest if sign == -1 and rest is not None else x)
-    if tails == _LOGISTIC:
-        odds = node(_EXP, -t)
-        return node(_LOG_CDF, x, node(tails, t, odds, node(_QUICK_LOG, 1 + odds)))
-    density, ratio = node(_EXP, -0.5 * t * t - LOG_ROOT_TWO_PI), node(_MILLS, t)
-    logs = node(_QUICK_LOG, ratio), node(_QUICK_LOG, 1 - density * ratio)
-    return node(_LOG_CDF, x, node(tails, t, density, ratio, *logs))
-
-
-def _log_add_exp(a: Any, b: Any) -> Any:
-    return node(_LOG_ADD_EXP, a, b, _log_cdf(_LOGISTIC, a - b).args[1])
-
-
-def _log_add_exp_slopes(f: Any, a: Any, b: Any, tails: Any) -> list[Any]:
-    return [node(_HAZARD, -(a - b), tails), node(_HAZARD, a - b, tails)]
-
-
-def _hazard_slope(f: Any, x: Any, tails: Any) -> list[Any]:
-    return [-f * (x + f if tails.code == _NORMAL else node(_HAZARD, -x, tails))]
-
-
-def to_gumbel(z: Any, shape: Any) -> Any:
-    """log(1 + shape * z) / shape, which is smooth through a shape of 0."""
-    return node(_GUMBEL, z, shape, node(_LOG_RATIO, shape * z))
-
-
-def stirling(x: Any) -> Any:
-    """What Stirling's formula leaves out of log Gamma(x). Densities written with it keep their digits at a large x."""
-    return node(_STIRLING_PART, x, node(_STIRLING, x, node(_STIRLING_SHARE, x), node(_STIRLING_STEPS, x)), 0.0)
-
-
-def log_rising(x: Any, n: Any) -> Any:
-    """log Gamma(x + n) - log Gamma(x) - n log x, which vanishes as x grows."""
-    return (x + n - 0.5) * np.log1p(n / x) - n + stirling(x + n) - stirling(x)
-
-
-_SUM, _PRODUCT, _RECIPROCAL, _WHERE = "{0} + {1}", "{0} * {1}", "1.0 / {0}", "{1} if {0} else {2}"
-_EXP, _LOG, _EXPM1 = "vector_exp({0})", "logarithm({0})", "expm1({0}, {1})"
-_SIZE, _QUICK_LOG, _MILLS = "abs({0})", "vector_log({0})", "mills_ratio({0})"
-_LOG_ADD_EXP = "({0} if {0} > {1} else {1}) - {2}[0]"
-_STIRLING, _STIRLING_PART = "stirling({0}, {1}, {2})", "{1}[int({2})]"
-_STIRLING_SHARE, _STIRLING_STEPS = "stirling_share({0})", "stirling_steps({0})"
-_LOG_CDF, _HAZARD = "{1}[0] if {0} > 0.0 else {1}[1]", "{1}[2] if {0} > 0.0 else {1}[3]"
-_LOGISTIC, _NORMAL = "logistic_tails({0}, {1}, {2})", "normal_tails({0}, {1}, {2}, {3}, {4})"
-_GUMBEL, _LOG_RATIO = "{0} * {2}", "log_ratio({0})"
-_LOG_RATIO_SLOPE = "log_ratio_slopes({0}, {1})[int({2})]"
-SLOW = (_EXP, _LOG, _QUICK_LOG, _LOG_RATIO, _MILLS, _STIRLING_SHARE, _STIRLING_STEPS)
-_SMOOTH = {"sqrt": "math.sqrt({0})", "where": _WHERE}
-_TESTS = {"less": "<", "less_equal": "<=", "greater": ">", "greater_equal": ">=", "equal": "==", "not_equal": "!="}
-_TESTS |= {"bitwise_and": "&", "bitwise_or": "|"}
-
-FUNCTIONS: dict[str, Callable[..., Any]] = {
-    "add": _sum,
-    "subtract": lambda a, b: _sum(a, -b),
-    "multiply": _product,
-    "negative": partial(_product, -1.0),
-    "divide": lambda a, b: _product(a, _reciprocal(b)),
-    "power": _power,
-    "square": lambda a: a * a,
-    "exp": partial(node, _EXP),
-    "expm1": lambda a: node(_EXPM1, a, node(_EXP, a)),
-    "log": _log,
-    "log1p": lambda a: to_gumbel(a, 1.0),
-    "logaddexp": _log_add_exp,
-    "log_expit": partial(_log_cdf, _LOGISTIC),
-    "expit": lambda a: node(_EXP, _log_cdf(_LOGISTIC, a)),
-    "log_ndtr": partial(_log_cdf, _NORMAL),
-    "ndtr": lambda a: node(_EXP, _log_cdf(_NORMAL, a)),
-    "gammaln": lambda a: (a - 0.5) * _log(a) - a + LOG_ROOT_TWO_PI + stirling(a),
-    **{name: partial(node, code) for name, code in _SMOOTH.items()},
-    **{name: partial(node, f"{{0}} {sign} {{1}}") for name, sign in _TESTS.items()},
-}
-"""By the names of NumPy's and SciPy's functions."""
-
-_SLOPES: dict[str, Callable[..., list[Any]]] = {
-    _SUM: lambda f, a, b: [1.0, 1.0],
-    _PRODUCT: lambda f, a, b: [b, a],
-    _RECIPROCAL: lambda f, a: [-f * f],
-    _EXP: lambda f, a: [f],
-    _LOG: lambda f, a: [1 / a],
-    _SMOOTH["sqrt"]: lambda f, a: [0.5 / f],
-    _EXPM1: lambda f, a, exponential: [exponential],
-    _LOG_ADD_EXP: _log_add_exp_slopes,
-    _STIRLING_PART: lambda f, x, parts, order: [node(_STIRLING_PART, x, parts, order + 1)],
-    _LOG_RATIO_SLOPE: lambda f, u, h, order: [node(_LOG_RATIO_SLOPE, u, h, order + 1)],
-    _GUMBEL: lambda f, z, shape, h: [1 / (1 + shape * z), z * z * node(_LOG_RATIO_SLOPE, shape * z, h, 0.0)],
-    _LOG_CDF: lambda f, x, tails: [node(_HAZARD, x, tails)],
-    _HAZARD: _hazard_slope,
-}
-"""From a formula and its arguments, to its partial derivatives in the first few. Comparisons have none."""
-
-
-@cache
-def derivative(f: Any, x: Node, *more: Node) -> Any:
-    """In the input `x`, and then in each of `more`, up to three in all."""
+def derivative(formula: Traced, x: Node, *more: Node) -> Traced:
+    """Return the formula's derivative in the input `x`, and then in each of `more`. There may be three in all."""
     if more:
-        return derivative(derivative(f, x), *more)
-    if isinstance(f, float) or not f.args:
-        return float(f is x)
-    if f.code == _WHERE:
-        test, *sides = f.args
-        slopes = [derivative(side, x) for side in sides]
-        # Where a log-likelihood is infinite, its slope does not matter.
-        unused = all(map(_is_zero, slopes)) or any(isinstance(side, float) and math.isinf(side) for side in sides)
-        return _sum(*slopes) if unused else node(_WHERE, test, *slopes)
-    inner = [derivative(arg, x) for arg in f.args]
-    if f.code not in _SLOPES or all(map(_is_zero, inner)):
+        return derivative(derivative(formula, x), *more)
+    if formula is x:
+        return 1.0
+    if isinstance(formula, float):
         return 0.0
-    return sum((_product(a, b) for a, b in zip(_SLOPES[f.code](f, *f.args), inner, strict=False)), 0.0)
+    if formula.code == op.WHERE:
+        return _derivative_of_where(formula, x)
+    if formula.code not in _PARTIAL_DERIVATIVES:  # It is another input, a condition or an aid.
+        return 0.0
+    return _chain_rule(formula, x)
+
+
+def _chain_rule(formula: Node, x: Node) -> Traced:
+    """Return the sum over a formula's true arguments of its derivative in each, times that one's derivative in x."""
+    inner_slopes = [derivative(arg, x) for arg in formula.args]
+    if all(_is_zero(slope) for slope in inner_slopes):
+        return 0.0
+    outer_slopes = _PARTIAL_DERIVATIVES[formula.code](formula, *formula.args)
+    total = 0.0
+    for outer, inner in zip(outer_slopes, inner_slopes, strict=False):  # The aids have no outer slopes.
+        total = add(total, multiply(outer, inner))
+    return total
+
+
+def _derivative_of_where(formula: Node, x: Node) -> Traced:
+    """Return the derivative of `where(condition, if_true, if_false)`, which is that of the side that is chosen."""
+    condition, if_true, if_false = formula.args
+    slope_if_true = derivative(if_true, x)
+    slope_if_false = derivative(if_false, x)
+    if _is_zero(slope_if_true) and _is_zero(slope_if_false):
+        return 0.0
+    # Where a log-likelihood is infinite, its slope does not matter. So the other side's slope can serve everywhere.
+    if _is_infinite(if_true):
+        return slope_if_false
+    if _is_infinite(if_false):
+        return slope_if_true
+    return node(op.WHERE, condition, slope_if_true, slope_if_false)
+
+
+def _is_zero(formula: Traced) -> bool:
+    return isinstance(formula, float) and formula == 0
+
+
+def _is_infinite(formula: Traced) -> bool:
+    return isinstance(formula, float) and math.isinf(formula)
+
+
+def _partials_of_log_add_exp(result: Node, a: Traced, b: Traced, tails: Node) -> list[Traced]:
+    """Return F(a - b) and F(b - a), for the logistic F. The derivative of its log F(x) is F(-x)."""
+    difference = a - b
+    return [node(op.LOG_CDF_SLOPE, -difference, tails), node(op.LOG_CDF_SLOPE, difference, tails)]
+
+
+def _partials_of_log_cdf_slope(slope: Node, x: Traced, tails: Node) -> list[Traced]:
+    """Return the derivative of the `slope` s(x) of log F(x): -s (x + s) if F is normal, and -s(x) s(-x) if logistic."""
+    if tails.code == op.NORMAL_TAILS:
+        return [-slope * (x + slope)]
+    return [-slope * node(op.LOG_CDF_SLOPE, -x, tails)]
+
+
+def _partials_of_gumbel(result: Node, z: Traced, shape: Traced, log_ratio: Node) -> list[Traced]:
+    """Return the derivatives of z h(shape z) in z and in the shape, where h(u) = log(1 + u) / u is the `log_ratio`."""
+    u = shape * z
+    first_slope_of_h = node(op.LOG_RATIO_SLOPE, u, log_ratio, 0.0)
+    return [1 / (1 + u), z * z * first_slope_of_h]
+
+
+def _partials_of_next_order(result: Node, x: Traced, aid: Node, order: float) -> list[Traced]:
+    """Return the derivative of an operation that picks one of a function's derivatives: it picks the next one."""
+    return [node(result.code, x, aid, order + 1)]
+
+
+_PARTIAL_DERIVATIVES: dict[str, Callable[..., list[Traced]]] = {
+    op.SUM: lambda result, a, b: [1.0, 1.0],
+    op.PRODUCT: lambda result, a, b: [b, a],
+    op.RECIPROCAL: lambda result, a: [-result * result],
+    op.SQRT: lambda result, a: [0.5 / result],
+    op.EXP: lambda result, a: [result],
+    op.EXPM1: lambda result, a, exponential: [exponential],
+    op.LOG: lambda result, a: [1 / a],
+    op.LOG_ADD_EXP: _partials_of_log_add_exp,
+    op.LOG_CDF: lambda result, x, tails: [node(op.LOG_CDF_SLOPE, x, tails)],
+    op.LOG_CDF_SLOPE: _partials_of_log_cdf_slope,
+    op.GUMBEL: _partials_of_gumbel,
+    op.LOG_RATIO_SLOPE: _partials_of_next_order,
+    op.STIRLING_DERIVATIVE: _partials_of_next_order,
+}
+"""Each operation's rule. It takes the formula itself and then its `args`, and returns the partial derivative in each
+of the true arguments."""
+
+
+def split(formula: Traced, x: Node) -> tuple[Traced, Traced]:
+    """Return two formulas whose sum is this one. The second has those of its terms that do not involve the input x.
+
+    Terms are sought within sums, within products that have a factor free of x, and on both sides of a `where` whose
+    condition is free of x.
+    """
+    if not _involves(formula, x):
+        return 0.0, formula
+
+    if formula.code == op.SUM:
+        left, right = formula.args
+        left_with_x, left_without_x = split(left, x)
+        right_with_x, right_without_x = split(right, x)
+        return add(left_with_x, right_with_x), add(left_without_x, right_without_x)
+
+    if formula.code == op.PRODUCT:
+        factor, rest = formula.args
+        if _involves(factor, x):
+            factor, rest = rest, factor
+        if not _involves(factor, x):
+            with_x, without_x = split(rest, x)
+            return multiply(factor, with_x), multiply(factor, without_x)
+
+    if formula.code == op.WHERE:
+        condition, if_true, if_false = formula.args
+        if not _involves(condition, x):
+            true_with_x, true_without_x = split(if_true, x)
+            false_with_x, false_without_x = split(if_false, x)
+            with_x = node(op.WHERE, condition, true_with_x, false_with_x)
+            without_x = node(op.WHERE, condition, true_without_x, false_without_x)
+            return with_x, without_x
+
+    return formula, 0.0
 
 
 @cache
-def _involves(f: Any, x: Node) -> bool:
-    return f is x or any(_involves(arg, x) for arg in getattr(f, "args", ()))
-
-
-def split(f: Any, x: Node) -> tuple[Any, ...]:
-    """Two formulas whose sum is `f`. The second has those of its terms that do not involve the input `x`."""
-    if not _involves(f, x):
-        return 0.0, f
-    if f.code == _SUM:
-        return tuple(map(_sum, *(split(arg, x) for arg in f.args)))
-    if f.code == _PRODUCT and not all(_involves(arg, x) for arg in f.args):
-        factor, rest = sorted(f.args, key=lambda arg: _involves(arg, x))
-        return tuple(_product(factor, part) for part in split(rest, x))
-    if f.code == _WHERE and not _involves(f.args[0], x):
-        return tuple(map(partial(node, _WHERE, f.args[0]), *(split(arg, x) for arg in f.args[1:])))
-    return f, 0.0
+def _involves(formula: Traced, x: Node) -> bool:
+    """Tell whether the input x occurs anywhere in the formula."""
+    if formula is x:
+        return True
+    return isinstance(formula, Node) and any(_involves(arg, x) for arg in formula.args)

@@ -9,7 +9,8 @@ import fingerprint_rs as fr
 from fingerprint_rs.families.base import read_family
 from fingerprint_rs.families.zero_inflation import ZeroInflated
 from fingerprint_rs.kernels.rowwise import RESPONSE, evaluate_rows, predictor_inputs
-from fingerprint_rs.kernels.symbolic import derivative, log_rising
+from fingerprint_rs.kernels.symbolic import derivative
+from fingerprint_rs.kernels.tracing import log_rising
 from fingerprint_rs.schemes.streams import uniforms
 
 DATA = every_family(12)

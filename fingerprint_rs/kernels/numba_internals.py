@@ -1,0 +1,253 @@
+"""Everything that this package takes from Numba beyond its public interface.
+
+Numba may move or change any of these in any release, so no other file uses them.
+`tests/unit/test_numba_internals.py` checks that, and checks that each of them still behaves as it is described here.
+
+A *kernel* is a compiled function. A *dispatcher* is what `numba.njit` returns: it compiles its function once for each
+*signature*, which is a tuple of argument types. An *intrinsic* is a function whose LLVM instructions we write.
+
+For the cache on disk
+    `FunctionCache` (with its `load_overload`, `save_overload`, `flush`, `cache_path`, `_cache_file` and `_impl`),
+    `IndexDataCacheFile`, and the attribute `_cache` of a compiled function. The public `cache=True` notices a change
+    only in the file that defines a kernel, and so would run stale code after a change in another. It also lets a fault
+    of the disk end the run. No public argument takes a cache of our own.
+
+For functions that are called by address
+    The constructor of `CFunc`, and its `compile`. The public `numba.cfunc` compiles at once, before our cache can be
+    attached.
+
+To compile less
+    A dispatcher's `get_call_template`, and `unliteral`. Numba compiles a kernel again for each constant that another
+    kernel passes to it. The public remedy is to declare signatures, which compiles every kernel on import.
+
+    The option `no_cfunc_wrapper`. Without it, each kernel also gets an entry point for C, which nothing here calls.
+
+To keep loops vectorised
+    The option `forceinline`, which makes LLVM inline a kernel. The public `inline="always"` copies the kernel's source
+    into each caller, where Numba has to infer its types again.
+
+To explain the wait
+    `numba.core.event`, and a dispatcher's `py_func`. Only Numba's manual for its own developers describes these events,
+    and nothing public tells that a compilation is starting.
+
+To write intrinsics
+    `numba.core.cgutils`; the context's `make_array`, `cast` and `get_dummy_value`; and `prefer_literal`, with the types
+    `Literal` and their `literal_value`. The decorator `intrinsic` is public, but how an array, a tuple, a constant or
+    None reaches its instructions is not.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numba
+from llvmlite import ir
+from numba.extending import intrinsic
+
+from ..core import warn
+from .stamps import source_stamp
+
+try:
+    from numba.core import cgutils, event
+    from numba.core.caching import FunctionCache, IndexDataCacheFile
+    from numba.core.ccallback import CFunc
+    from numba.core.types.misc import unliteral
+except ImportError as error:
+    raise ImportError(
+        f"Numba {numba.__version__} has moved something that fingerprint-rs needs ({error}). Install an earlier "
+        f"Numba, or mend {__file__}."
+    ) from error
+
+_CACHE_ADVICE = "Each run compiles them until NUMBA_CACHE_DIR names a folder that can be written."
+_warnings_given: list[str] = []
+
+
+# The cache on disk.
+
+
+class KernelCache(FunctionCache):
+    """The files that hold one function's machine code. A fault in them costs a warning and a compilation.
+
+    Numba keeps an index (.nbi), and a file of code (.nbc) for each signature. We put the *stamp*, a digest of all the
+    source that the function may use, in their names. So not even a write that is cut short can pair an index with
+    stale code.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._source_file = Path(function.__code__.co_filename)
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        """Return the cached code for a signature, or None if Numba must compile it."""
+        try:
+            self._use_stamp(source_stamp(self._source_file))
+            return super().load_overload(sig, target_context)
+        except Exception as error:  # Damage shows in many ways.
+            _warn_once(f"Kernels are compiled again, since their cache in {self.cache_path} is unreadable ({error!r}).")
+            with suppress(OSError):
+                self.flush()  # This writes an empty index in place of the damaged one.
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        """Write the code that Numba has compiled for a signature, and delete any that came from other source."""
+        try:
+            stamp = source_stamp(self._source_file)
+            self._use_stamp(stamp)
+            super().save_overload(sig, data)
+        except Exception as error:
+            _warn_once(f"Compiled kernels cannot be cached ({error}). {_CACHE_ADVICE}")
+            return
+        self._delete_files_without(stamp)
+
+    def _use_stamp(self, stamp: str) -> None:
+        """Make Numba read and write the files that have this stamp in their names."""
+        self._cache_file = IndexDataCacheFile(self.cache_path, f"{self._impl.filename_base}.{stamp}", stamp)
+
+    def _delete_files_without(self, stamp: str) -> None:
+        """Delete this function's files that have another stamp, but leave those of other versions of Python."""
+        # Numba's names start like "numerics.dot-131.py311". The number is a line of the source, and so may have moved.
+        function_name, _, line_and_python = self._impl.filename_base.rpartition("-")
+        _, _, python = line_and_python.partition(".")
+        for file in Path(self.cache_path).glob(f"{function_name}-*.{python}.*nb[ic]"):
+            if stamp not in file.name:
+                with suppress(OSError):
+                    file.unlink()
+
+
+class NoCache:
+    """What stands in for a `KernelCache` where Numba finds no folder that it can write to."""
+
+    cache_path = None
+
+    def load_overload(self, sig: Any, target_context: Any) -> None:
+        """Warn that there is no cache, and return None so that Numba compiles."""
+        _warn_once(f"Compiled kernels cannot be cached. {_CACHE_ADVICE}")
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        """Do nothing, since there is nowhere to write."""
+
+
+def _cache_for(function: Callable[..., Any]) -> KernelCache | NoCache:
+    """Return the cache of a function that is to be compiled."""
+    try:
+        return KernelCache(function)
+    except RuntimeError:  # Numba found no folder.
+        return NoCache()
+
+
+def _warn_once(message: str) -> None:
+    """Give only the first warning about the cache in this process, since a fault usually affects every kernel."""
+    if not _warnings_given:
+        _warnings_given.append(message)
+        warn(message)
+
+
+# Compiling.
+
+
+def cached_dispatcher(function: Callable[..., Any], options: dict[str, Any], *, always_inline: bool = False) -> Any:
+    """Return what `numba.njit` does with these public `options`, but with our cache and less to compile."""
+    if always_inline:
+        options = options | {"forceinline": True}
+    dispatcher = numba.njit(function, no_cfunc_wrapper=True, **options)
+    dispatcher._cache = _cache_for(function)
+    _treat_constants_as_variables(dispatcher)
+    return dispatcher
+
+
+def _treat_constants_as_variables(dispatcher: Any) -> None:
+    """Make the calls f(1) and f(2) in other kernels share one compilation of f.
+
+    Numba gives each constant a type of its own, and passes the arguments' types to the `get_call_template` of the
+    kernel that is called, which compiles for them. `unliteral` turns the type "the integer 1" into "an integer".
+    """
+
+    def get_call_template(argument_types: tuple[Any, ...], keyword_types: Any) -> Any:
+        plain_types = tuple(unliteral(each) for each in argument_types)
+        return type(dispatcher).get_call_template(dispatcher, plain_types, keyword_types)
+
+    dispatcher.get_call_template = get_call_template
+
+
+def cached_c_function(function: Callable[..., None], argument_types: tuple[Any, ...], options: dict[str, Any]) -> Any:
+    """Return what `numba.cfunc` does for a function without a result, but with our cache."""
+    compiled: Any = CFunc(function, (argument_types, numba.void), locals={}, options=dict(options))
+    compiled._cache = _cache_for(function)
+    compiled.compile()
+    return compiled
+
+
+class _CompileListener(event.Listener):
+    """An observer of Numba's compilations, which passes the name of each compiled function's module to a callback."""
+
+    def __init__(self, callback: Callable[[str], None]) -> None:
+        self._callback = callback
+
+    def on_start(self, compilation: Any) -> None:
+        """Pass on the module's name, unless the function was made without one."""
+        module = compilation.data["dispatcher"].py_func.__module__
+        if module is not None:
+            self._callback(module)
+
+    def on_end(self, compilation: Any) -> None:
+        """Do nothing. Numba requires every listener to have this method."""
+
+
+def before_each_compilation(callback: Callable[[str], None]) -> None:
+    """Have `callback` called with a function's module name whenever a dispatcher compiles, and not when it loads."""
+    event.register("numba:compile", _CompileListener(callback))
+
+
+# Writing intrinsics. These run during compilation. Numba gives an intrinsic a `context`, which knows how its types are
+# laid out, and a `builder`, which appends instructions. An `ir.Value` stands for what is computed at run time.
+
+
+def intrinsic_with_constants(definition: Callable[..., Any]) -> Any:
+    """Make an intrinsic that can read its constant arguments during compilation, with `constant_value`."""
+    return intrinsic(prefer_literal=True)(definition)
+
+
+def constant_value(argument_type: Any) -> Any:
+    """Return the constant that an argument of this type holds, or None if the argument is a variable."""
+    if isinstance(argument_type, numba.types.Literal):
+        return argument_type.literal_value
+    return None
+
+
+def first_entry_pointer(context: Any, builder: ir.IRBuilder, array_type: Any, array: ir.Value) -> ir.Value:
+    """Return a pointer to the first entry of an array."""
+    array_struct = context.make_array(array_type)
+    return array_struct(context, builder, array).data
+
+
+def as_index(context: Any, builder: ir.IRBuilder, integer_type: Any, integer: ir.Value) -> ir.Value:
+    """Return an integer of any type as a signed one that is as wide as a pointer."""
+    return context.cast(builder, integer, integer_type, numba.types.intp)
+
+
+def no_result(context: Any) -> ir.Value:
+    """Return the value that stands for None, which is the result of an intrinsic that has none."""
+    return context.get_dummy_value()
+
+
+def tuple_items(builder: ir.IRBuilder, packed: ir.Value) -> list[ir.Value]:
+    """Return the items of a tuple, in order."""
+    return cgutils.unpack_tuple(builder, packed)
+
+
+def local_variable(builder: ir.IRBuilder, initial: ir.Value) -> ir.Value:
+    """Return a pointer to a variable on the stack, and set it to `initial`. Within a loop, its room is reused."""
+    return cgutils.alloca_once_value(builder, initial)
+
+
+def external_function(builder: ir.IRBuilder, name: str, function_type: ir.FunctionType) -> ir.Function:
+    """Return a function that the linker will find by its name. It is declared only once, however often it is used."""
+    return cgutils.get_or_insert_function(builder.module, function_type, name)
+
+
+@contextmanager
+def counting_loop(builder: ir.IRBuilder, stop: ir.Value, step: int) -> Iterator[ir.Value]:
+    """Put the instructions of the `with` block in a loop over `range(0, stop, step)`, and yield its index."""
+    with cgutils.for_range_slice(builder, stop.type(0), stop, stop.type(step)) as (index, _):
+        yield index
