@@ -1,6 +1,8 @@
-"""Transforms that learn something from the data: `scale`, `poly`, `bs` and `ns`, as R defines them.
+"""The functions in formulas that learn something from the data: `scale`, `poly`, `bs` and `ns`, as R defines them.
 
-Each takes the values present in the original data and returns the transform, which is then fixed for new data.
+Each takes the values x that are present in the original data, and returns a *transform* from values to columns. The
+transform is then fixed, so that new data get the same columns. The other arguments have R's names, since users write
+them in formulas. A transform is a `partial` or a spline, and not a closure, so that it can be pickled.
 """
 
 from functools import partial
@@ -10,62 +12,118 @@ import numpy as np
 
 from ..core import Array, Transform, whole_number
 
+_CUBIC = 3
+
 
 def scale(x: Array, center: bool | float = True, scale: bool | float = True) -> Transform:
+    """Return the transform that subtracts a centre and divides by a spread.
+
+    Each option may be a number, False to leave that step out, or True to learn it. The centre is then the mean, and
+    the spread is the root mean square about the centre, with n - 1 as its divisor.
+    """
     shift = x.mean() if center is True else float(center)
-    spread = np.sqrt(np.sum((x - shift) ** 2) / max(len(x) - 1, 1)) if scale is True else float(scale) or 1.0
+    if scale is True:
+        degrees_of_freedom = max(len(x) - 1, 1)
+        spread = np.sqrt(np.sum((x - shift) ** 2) / degrees_of_freedom)
+    elif float(scale) == 0:  # False is 0 too.
+        spread = 1.0
+    else:
+        spread = float(scale)
     if spread == 0:
         raise ValueError("a constant cannot be scaled")
-    return partial(_standardised, shift, spread)
+    return partial(_standardised, shift=shift, spread=spread)
 
 
 def poly(x: Array, degree: float = 1, raw: bool = False) -> Transform:
-    """Polynomials that are orthonormal over `x`, or with `raw` its plain powers."""
+    """Return the transform to polynomials of each degree from 1 up: orthonormal over x, or with `raw` plain powers."""
     degree = whole_number("the degree", degree, 1)
     if degree >= len(np.unique(x)):
         raise ValueError("the degree must be less than the number of distinct values")
     if raw:
-        return partial(_polynomials, 0, 1, np.eye(degree + 1)[:, 1:])
-    triangle = np.linalg.qr(np.vander((x - x.mean()) / x.std(), degree + 1, increasing=True), mode="r")
-    coefficients = np.linalg.inv(triangle * np.sign(np.diag(triangle))[:, None])[:, 1:]
-    return partial(_polynomials, x.mean(), x.std(), coefficients)
+        return partial(_polynomials, shift=0, spread=1, coefficients=_all_but_the_first(degree + 1))
+
+    # If the powers are Q R, then the powers times the inverse of R are orthonormal.
+    shift = x.mean()
+    spread = x.std()
+    powers = np.vander(_standardised(x, shift, spread), degree + 1, increasing=True)
+    triangle = np.linalg.qr(powers, mode="r")
+    signs = np.sign(np.diag(triangle))  # They make each polynomial's leading coefficient positive.
+    coefficients = np.linalg.inv(triangle * signs[:, None])
+    without_the_constant = coefficients[:, 1:]
+    return partial(_polynomials, shift=shift, spread=spread, coefficients=without_the_constant)
 
 
 def bs(x: Array, df: float | None = None, knots: Any = None, degree: float = 3) -> Transform:
-    """B-splines without their intercept, with inner knots at quantiles unless given."""
+    """Return the transform to B-splines. The first is left out, since with it they would span the intercept.
+
+    Unless the inner `knots` are given, they are at quantiles of x, and there are as many as make `df` columns.
+    """
     degree = whole_number("the degree", degree, 1)
-    sequence = _knot_sequence(x, knots, 0 if df is None else whole_number("df", df, degree) - degree, degree)
-    return _spline(sequence, np.eye(len(sequence) - degree - 1)[:, 1:], degree)
+    n_inner_knots = 0 if df is None else whole_number("df", df, degree) - degree
+    sequence = _knot_sequence(x, knots, n_inner_knots, degree)
+    n_splines = len(sequence) - degree - 1
+    return _spline(sequence, _all_but_the_first(n_splines), degree)
 
 
 def ns(x: Array, df: float | None = None, knots: Any = None) -> Transform:
-    """Cubic splines that are linear beyond the range of `x`."""
-    sequence = _knot_sequence(x, knots, 0 if df is None else whole_number("df", df, 1) - 1, 3)
-    without_intercept = np.eye(len(sequence) - 4)[:, 1:]
-    end_curvature = _spline(sequence, without_intercept, 3)(sequence[[0, -1]], 2)
-    null_space = np.linalg.qr(end_curvature.T, mode="complete")[0][:, 2:]
-    return partial(_linear_tails, _spline(sequence, without_intercept @ null_space, 3))
+    """Return the transform to natural splines, which are cubic within the range of x and linear beyond it.
+
+    They are the combinations of the columns of `bs` that have no curvature at either end. Unless the inner `knots` are
+    given, they are at quantiles of x, and there are as many as make `df` columns.
+    """
+    n_inner_knots = 0 if df is None else whole_number("df", df, 1) - 1
+    sequence = _knot_sequence(x, knots, n_inner_knots, _CUBIC)
+    n_splines = len(sequence) - _CUBIC - 1
+    without_intercept = _all_but_the_first(n_splines)
+
+    ends = sequence[[0, -1]]
+    curvature_at_ends = _spline(sequence, without_intercept, _CUBIC)(ends, nu=2)
+    orthogonal, _ = np.linalg.qr(curvature_at_ends.T, mode="complete")
+    null_space = orthogonal[:, len(ends) :]
+    natural_splines = _spline(sequence, without_intercept @ null_space, _CUBIC)
+    return partial(_with_linear_tails, spline=natural_splines)
 
 
-def _knot_sequence(x: Array, knots: Any, n_inner: int, degree: int) -> Array:
-    inner = np.quantile(x, np.linspace(0, 1, n_inner + 2)[1:-1]) if knots is None else np.atleast_1d(knots)
-    return np.sort(np.concatenate([inner, np.repeat([x.min(), x.max()], degree + 1)]))
+def _all_but_the_first(n: int) -> Array:
+    """Return the n x (n - 1) coefficients that pick each of n functions except the first."""
+    return np.eye(n)[:, 1:]
+
+
+def _knot_sequence(x: Array, knots: Any, n_inner_knots: int, degree: int) -> Array:
+    """Return all of a spline's knots in order: the inner ones, and each end of the range of x, degree + 1 times.
+
+    The inner ones are the user's `knots`, or if there are none, `n_inner_knots` evenly spaced quantiles.
+    """
+    if knots is None:
+        probabilities = np.linspace(0, 1, n_inner_knots + 2)[1:-1]
+        inner_knots = np.quantile(x, probabilities)
+    else:
+        inner_knots = np.atleast_1d(knots)
+    end_knots = np.repeat([x.min(), x.max()], degree + 1)
+    return np.sort(np.concatenate([inner_knots, end_knots]))
 
 
 def _spline(sequence: Array, coefficients: Array, degree: int) -> Any:
+    """Return SciPy's spline on these knots, which gives a column for each column of `coefficients`."""
     from scipy.interpolate import BSpline
 
     return BSpline(sequence, coefficients, degree)
 
 
-def _standardised(shift: float, spread: float, x: Array) -> Array:
+def _standardised(x: Array, shift: float, spread: float) -> Array:
     return (x - shift) / spread
 
 
-def _polynomials(shift: float, spread: float, coefficients: Array, x: Array) -> Array:
-    return np.vander((x - shift) / spread, len(coefficients), increasing=True) @ coefficients
+def _polynomials(x: Array, shift: float, spread: float, coefficients: Array) -> Array:
+    """Return a polynomial in the standardised x for each column of `coefficients`, whose rows go from power 0 up."""
+    powers = np.vander(_standardised(x, shift, spread), len(coefficients), increasing=True)
+    return powers @ coefficients
 
 
-def _linear_tails(spline: Any, x: Array) -> Array:
-    inside = np.clip(x, spline.t[0], spline.t[-1])
-    return spline(inside) + (x - inside)[:, None] * spline(inside, 1)
+def _with_linear_tails(x: Array, spline: Any) -> Array:
+    """Return a spline's columns at x. Beyond its first and last knots, they follow their tangents there."""
+    knots = spline.t
+    nearest_inside = np.clip(x, knots[0], knots[-1])
+    overshoot = x - nearest_inside
+    slopes = spline(nearest_inside, nu=1)
+    return spline(nearest_inside) + overshoot[:, None] * slopes

@@ -1,7 +1,12 @@
-"""Model frames and design matrices, coded and named as R's `model.matrix` does it."""
+"""From a table of data to a formula's responses, groups and design matrices.
+
+As in R, a *model frame* is a formula's variables on the rows that a model uses. A *variable* is an expression such as
+`x` or `log(x)`, and a *term* is an interaction of variables. A *factor* is a categorical variable, and its categories
+are its *levels*.
+"""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,51 +14,72 @@ import numpy as np
 import pandas as pd
 
 from ..core import Array, Indices, Mask, Transform, limits, warn
-from . import bases
+from .contrasts import CodedVariable, code_terms, fill_term
+from .evaluator import Evaluator, means_pi
 from .labels import places_among
 from .memory import LINEAR_CELL, require_memory
 from .syntax import Expression, Name, column_names, deparse
 from .terms import Term, Terms
-from .variables import Evaluator, Value, column, is_logical, is_missing, level_name
+from .variables import Value, column, is_logical, is_missing, is_non_logical_factor, level_name
 
 INTERCEPT = "(Intercept)"
-_MOST_NUMERALS = 10  # A text column with more levels than this, all of them numbers, was hardly meant as a factor.
+_MOST_NUMERALS = 10
+"""A column of text with more levels than this, all of them numbers, was hardly meant as a factor."""
 
 
 @dataclass(frozen=True)
 class Coding:
-    """What was learned from the original data, so that new data gets the same columns."""
+    """What was learned from the original data, so that new data get the same columns.
+
+    It starts empty. A `ModelFrame` fills it in as it meets each variable, and follows whatever is already there.
+    """
 
     transforms: dict[Expression, Transform] = field(default_factory=dict)
+    """The transform that each call such as `poly(x, 2)` or `scale(x)` has learned."""
     factors: dict[Expression, pd.CategoricalDtype | None] = field(default_factory=dict)
+    """The levels of each predictor, or None for one that is numeric."""
     labels: dict[Expression, pd.Index] = field(default_factory=dict)
-    """Those of each variable that names groups."""
-
-
-def from_polars(data: Any) -> Any:
-    """A Polars frame or series as a pandas one, without needing Arrow. Anything else is returned as it is."""
-    if not type(data).__module__.startswith("polars."):
-        return data
-    data = data.collect() if hasattr(data, "collect") else data
-    if hasattr(data, "get_columns"):
-        return pd.DataFrame({series.name: from_polars(series) for series in data.get_columns()})
-    if type(data.dtype).__name__ == "Enum":
-        return pd.Series(pd.Categorical(data.to_list(), data.dtype.categories.to_list()), name=data.name)
-    return pd.Series(data.to_numpy() if data.dtype.is_numeric() else data.to_list(), name=data.name)
+    """The labels of each variable that names groups."""
 
 
 def as_frame(data: Any) -> pd.DataFrame:
-    if isinstance(data := from_polars(data), pd.DataFrame):
+    """Return the user's data as a pandas frame. It may also be a Polars frame, a dict or a structured array."""
+    data = from_polars(data)
+    if isinstance(data, pd.DataFrame):
         return data
-    if isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
+    dtype = getattr(data, "dtype", None)
+    is_structured_array = bool(getattr(dtype, "names", None))
+    if isinstance(data, Mapping) or is_structured_array:
         return pd.DataFrame(data)
     raise TypeError(f"data must be a pandas DataFrame, a Polars one or a dict of columns, not {type(data).__name__}.")
 
 
+def from_polars(data: Any) -> Any:
+    """Return a Polars frame or series as a pandas one, and anything else as it is. This does not need Arrow."""
+    if not type(data).__module__.startswith("polars."):
+        return data
+    if hasattr(data, "collect"):  # It is a lazy frame.
+        data = data.collect()
+    if hasattr(data, "get_columns"):
+        return pd.DataFrame({series.name: _from_polars_series(series) for series in data.get_columns()})
+    return _from_polars_series(data)
+
+
+def _from_polars_series(series: Any) -> pd.Series:
+    """Return a Polars series as a pandas one. An Enum keeps the order of its levels."""
+    if type(series.dtype).__name__ == "Enum":
+        values = pd.Categorical(series.to_list(), series.dtype.categories.to_list())
+    elif series.dtype.is_numeric():
+        values = series.to_numpy()
+    else:
+        values = series.to_list()
+    return pd.Series(values, name=series.name)
+
+
 def complete_rows(data: pd.DataFrame, variables: Iterable[Expression]) -> Mask:
-    """The rows that have a value in every column that the variables use."""
+    """Tell which rows have a value in every column that the variables use. It is an error if none has."""
     complete = np.ones(len(data), dtype=bool)
-    for name in _names(data, variables):
+    for name in _used_names(data, variables):
         present = ~pd.isna(column(data, name).array)
         if len(data) and not present.any():
             raise ValueError(f"The data has no complete rows: every value of {name!r} is missing.")
@@ -64,206 +90,212 @@ def complete_rows(data: pd.DataFrame, variables: Iterable[Expression]) -> Mask:
 
 
 def used_columns(data: pd.DataFrame, variables: Iterable[Expression]) -> pd.DataFrame:
-    """A copy of the columns that the variables use, which later changes to `data` leave alone."""
-    used = pd.DataFrame({name: column(data, name).array for name in _names(data, variables)}, data.index, copy=True)
+    """Return a copy of the columns that the variables use, which later changes to `data` leave alone."""
+    columns = {name: column(data, name).array for name in _used_names(data, variables)}
+    used = pd.DataFrame(columns, data.index, copy=True)
     used.attrs = data.attrs
     return used
 
 
-def _names(data: pd.DataFrame, variables: Iterable[Expression]) -> list[str]:
-    names = dict.fromkeys(name for variable in variables for name in column_names(variable))
-    return [name for name in names if name != "pi" or name in data.columns]
+def _used_names(data: pd.DataFrame, variables: Iterable[Expression]) -> list[str]:
+    """Return the names of the columns that the variables use, in order and without repeats."""
+    names = []
+    for variable in variables:
+        names += column_names(variable)
+    return [name for name in dict.fromkeys(names) if not means_pi(name, data)]
 
 
 class ModelFrame:
     """The variables of a formula on the chosen rows of a data frame.
 
-    As in R, a basis is learned from every value present in its column, and factor levels from the chosen rows.
+    As in R, a transform such as `poly` learns from every value present in its column, but a factor's levels are only
+    those in the chosen rows.
+
+    Attributes
+    ----------
+    evaluate : Evaluator
+        It gives a variable's value in all the rows, chosen or not.
+    rows : ndarray of bool
+        Which rows are chosen.
+    index : Index
+        The labels of the chosen rows.
+    coding : Coding
+        What has been learned from the original data.
     """
 
     def __init__(self, data: pd.DataFrame, rows: Mask, coding: Coding) -> None:
         self.evaluate = Evaluator(data, coding.transforms)
         self.rows = rows
-        self.coding = coding
         self.index = data.index[rows]
+        self.coding = coding
 
     def numeric(self, variable: Expression, role: str) -> Array:
-        """A variable that must be one column of numbers, such as the response."""
-        value = self._checked(variable, self.evaluate(variable))
-        if isinstance(value, pd.Categorical) and not is_logical(value):
-            text = pd.to_numeric(pd.Series(np.asarray(value)), errors="coerce").isna().to_numpy()
-            row = int(text.argmax())
+        """Return a variable that must be one column of numbers. Errors call it by its `role`, such as "response"."""
+        value = self._in_chosen_rows(variable, self.evaluate(variable))
+        if is_non_logical_factor(value):
+            parsed = pd.to_numeric(pd.Series(np.asarray(value)), errors="coerce")
+            example_row = int(parsed.isna().to_numpy().argmax())  # The first that spells no number, if there is one.
             raise ValueError(
                 f"The {role} {deparse(variable)} must be numeric, but it is text or a factor: "
-                f"row {self.index[row]} holds {value[row]!r}."
+                f"row {self.index[example_row]} holds {value[example_row]!r}."
             )
         if np.size(value) != len(self.index):
             raise ValueError(f"The {role} {deparse(variable)} must be a single column.")
         return np.asarray(value, dtype=np.float64).ravel()
 
     def offset(self, terms: Terms) -> Array:
-        return sum((self.numeric(offset, "offset") for offset in terms.offsets), np.zeros(len(self.index)))
+        """Return the sum of a predictor's offsets in each row, which is 0 if it has none."""
+        total = np.zeros(len(self.index))
+        for offset in terms.offsets:
+            total += self.numeric(offset, "offset")
+        return total
 
     def groups(self, term: Term) -> tuple[Indices, pd.Index]:
-        """Each row's group number and the groups' labels, in order of first appearance."""
-        parts = [self._labelled(part) for part in term]
-        codes, labels = parts[0]
-        if len(parts) == 1:
-            return codes, pd.Index(np.asarray(labels))
-        for more, levels in parts[1:]:
-            codes = pd.factorize(codes * len(levels) + more)[0]
-        first = np.unique(codes, return_index=True)[1]
-        names = [map(level_name, np.asarray(levels, dtype=object)[each[first]]) for each, levels in parts]
-        return codes, pd.Index([":".join(name) for name in zip(*names, strict=True)])
+        """Return each row's group number, and the groups' labels in order of first appearance.
 
-    def _labelled(self, variable: Expression) -> tuple[Indices, pd.Index]:
-        """Each row's code, and the labels. One that the fit had in another type is given as the fit had it."""
-        codes, labels = pd.factorize(pd.Series(self._checked(variable, self.evaluate.labels(variable)), copy=False))
-        labels = pd.Index(np.asarray(labels))
+        If the term has several variables, a group is a combination of their labels, and is labelled like "a:b".
+        """
+        by_variable = [self._codes_and_labels(variable) for variable in term]
+        codes, labels = by_variable[0]
+        if len(term) == 1:
+            return codes, pd.Index(np.asarray(labels))
+
+        for next_codes, next_labels in by_variable[1:]:
+            pair_codes = codes * len(next_labels) + next_codes
+            codes, _ = pd.factorize(pair_codes)
+        _, first_rows = np.unique(codes, return_index=True)
+        names_by_variable = []
+        for variable_codes, variable_labels in by_variable:
+            label_of_each_group = np.asarray(variable_labels, dtype=object)[variable_codes[first_rows]]
+            names_by_variable.append([level_name(label) for label in label_of_each_group])
+        return codes, pd.Index([":".join(names) for names in zip(*names_by_variable, strict=True)])
+
+    def _codes_and_labels(self, variable: Expression) -> tuple[Indices, pd.Index]:
+        """Return each row's position among the distinct labels of a grouping variable, and those labels.
+
+        A label that the original data had in another type, such as 101 for "101", is returned as they had it.
+        """
+        values = self._in_chosen_rows(variable, self.evaluate.labels(variable))
+        codes, distinct = pd.factorize(pd.Series(values, copy=False))
+        labels = pd.Index(np.asarray(distinct))
         fitted = self.coding.labels.setdefault(variable, labels)
         if fitted.dtype == labels.dtype and (fitted.get_indexer(labels) >= 0).all():
             return codes, labels
+
         places = places_among(fitted, labels, deparse(variable))
-        respelt = np.where(places < 0, labels.to_numpy(object), fitted.to_numpy(object)[places])
-        merged, labels = pd.factorize(pd.Index(respelt, dtype=object))
-        return merged[codes], labels
+        is_new = places < 0
+        respelt = np.where(is_new, labels.to_numpy(object), fitted.to_numpy(object)[places])
+        # Two spellings may now have become one label.
+        merged_codes, merged_labels = pd.factorize(pd.Index(respelt, dtype=object))
+        return merged_codes[codes], merged_labels
 
     def widths(self, terms: Terms) -> list[int]:
-        """The number of columns of each term."""
-        values = {v: self._predictor(v) for v in terms.variables if v not in terms.offsets}
-        planned = _with_contrasts(terms, values)
-        return [math.prod(_width(values[variable], contrasts) for variable, contrasts in term) for term in planned]
+        """Return the number of columns that each term has in the design matrix."""
+        widths = []
+        for term in self._coded_terms(terms):
+            widths.append(math.prod(coded.width for coded in term))
+        return widths
 
     def matrix(self, terms: Terms, centred: bool = False) -> tuple[Array, list[str]]:
-        """The design matrix, rows x columns, and its column names. Its size is checked before any of it is made.
+        """Return the design matrix, as rows x columns, and its column names. Its size is checked before it is made.
 
         If `centred`, every contrast sums to 0 over its factor's levels.
         """
-        values = {v: self._predictor(v) for v in terms.variables if v not in terms.offsets}
-        planned = _with_contrasts(terms, values)
-        n_columns = int(terms.intercept)
-        for term in planned:
-            width = 1
-            for variable, contrasts in term:
-                width *= _width(values[variable], contrasts)
-                self._check_size(variable, n_columns + width)
-            n_columns += width
-        stacked = np.ones((n_columns, len(self.index)))
+        coded_terms = self._coded_terms(terms)
         names = [INTERCEPT] if terms.intercept else []
-        for term in planned:
-            names += _fill_term(stacked[len(names) :], term, values, centred)
-        return stacked.T, names
+        n_columns = len(names)
+        for term in coded_terms:
+            width = 1
+            for coded in term:
+                width *= coded.width
+                self._check_size(coded.variable, n_columns + width)
+            n_columns += width
+
+        transposed = np.ones((n_columns, len(self.index)))
+        for term in coded_terms:
+            unfilled = transposed[len(names) :]
+            names += fill_term(unfilled, term, centred)
+        return transposed.T, names
 
     def _check_size(self, variable: Expression, n_columns: int) -> None:
+        """Refuse a design of this many columns if it is too large, and name the variable that made it so."""
         advice = "If it holds numbers or dates, convert it from text first."
-        what = f"With {deparse(variable)} there are too many columns: "
-        limits.require(n_columns, limits.PARAMETERS, what + "their number", advice)
-        cells = n_columns * len(self.index)
-        limits.require(cells, limits.CELLS, what + "the design's cells", advice)
-        require_memory(LINEAR_CELL * cells, what + "the megabytes of memory for them", advice)
+        cause = f"With {deparse(variable)} there are too many columns: "
+        n_cells = n_columns * len(self.index)
+        limits.require(n_columns, limits.PARAMETERS, cause + "their number", advice)
+        limits.require(n_cells, limits.CELLS, cause + "the design's cells", advice)
+        require_memory(LINEAR_CELL * n_cells, cause + "the megabytes of memory for them", advice)
+
+    def _coded_terms(self, terms: Terms) -> list[list[CodedVariable]]:
+        """Return each term's variables, with their values and the way in which each is coded."""
+        predictors = [variable for variable in terms.variables if variable not in terms.offsets]
+        values = {variable: self._predictor(variable) for variable in predictors}
+        return code_terms(terms, values)
 
     def _predictor(self, variable: Expression) -> Value:
-        value = self._checked(variable, self.evaluate(variable))
-        is_factor = isinstance(value, pd.Categorical)
+        """Return a predictor's value in the chosen rows: numbers, or a factor with the levels of the original data."""
+        value = self._in_chosen_rows(variable, self.evaluate(variable))
         if variable not in self.coding.factors:
-            levels = value.remove_unused_categories().dtype if is_factor else None
-            if is_logical(value):
-                levels = value.dtype
-            elif levels is not None and len(levels.categories) < 2:
-                raise ValueError(f"The factor {deparse(variable)} has only one level. Leave it out of the formula.")
-            elif levels is not None and isinstance(variable, Name):
-                _warn_of_numerals(column(self.evaluate.data, variable.text), levels.categories, deparse(variable))
-            self.coding.factors[variable] = levels
+            self.coding.factors[variable] = self._learn_levels(variable, value)
         levels = self.coding.factors[variable]
-        if levels is None:
-            if is_factor:
-                raise ValueError(f"{deparse(variable)} was numeric in the fit, but here it is text or a factor.")
-            return value
-        factor = pd.Categorical(value)
-        codes = places_among(levels.categories, factor.categories, deparse(variable))[factor.codes]
-        if (codes < 0).any():
-            raise ValueError(f"{deparse(variable)} has the level {value[codes.argmin()]!r}, which the fit did not.")
-        return pd.Categorical.from_codes(codes, dtype=levels)
-
-    def _checked(self, variable: Expression, value: Value) -> Value:
-        if np.ndim(value) == 0 or len(value) != len(self.rows):
-            raise ValueError(f"{deparse(variable)} does not have one value for each row.")
-        value = value[self.rows] if len(self.index) < len(self.rows) else value
-        bad, what = is_missing(value), "undefined (NaN)"
-        if not bad.any() and value.dtype.kind == "f":
-            bad, what = np.isinf(np.asarray(value)).reshape(len(value), -1).any(axis=1), "infinite"
-        if bad.any():
-            raise ValueError(
-                f"{deparse(variable)} is {what} in {bad.sum()} row(s), first in row {self.index[bad.argmax()]}. "
-                "Correct those values, or set them to missing."
-            )
+        if levels is not None:
+            return _with_levels(value, levels, deparse(variable))
+        if isinstance(value, pd.Categorical):
+            raise ValueError(f"{deparse(variable)} was numeric in the fit, but here it is text or a factor.")
         return value
 
+    def _learn_levels(self, variable: Expression, value: Value) -> pd.CategoricalDtype | None:
+        """Return the levels that a predictor uses, or None if it is numeric. A logical always has both of its own."""
+        if not isinstance(value, pd.Categorical):
+            return None
+        if is_logical(value):
+            return value.dtype
+        levels = value.remove_unused_categories().dtype
+        if len(levels.categories) < 2:
+            raise ValueError(f"The factor {deparse(variable)} has only one level. Leave it out of the formula.")
+        if isinstance(variable, Name):
+            _warn_of_numerals(column(self.evaluate.data, variable.text), levels.categories, deparse(variable))
+        return levels
 
-def _with_contrasts(terms: Terms, values: dict[Expression, Value]) -> list[list[tuple[Expression, bool]]]:
-    """Each term's variables, and whether each has contrasts: in R, where the term without it is already there."""
-    planned, spans_intercept = [], terms.intercept
-    for position, term in enumerate(terms.terms):
-        parts = []
-        for variable in term:
-            contrasts = False
-            if isinstance(values[variable], pd.Categorical):
-                rest = set(term) - {variable}
-                covered = not rest or any(rest <= set(earlier) for earlier in terms.terms[:position])
-                contrasts = covered and spans_intercept
-                spans_intercept = True
-            parts.append((variable, contrasts))
-        planned.append(parts)
-    return planned
+    def _in_chosen_rows(self, variable: Expression, value: Value) -> Value:
+        """Return the chosen rows of a variable's value, after checking that none of them is missing or infinite."""
+        if np.ndim(value) == 0 or len(value) != len(self.rows):
+            raise ValueError(f"{deparse(variable)} does not have one value for each row.")
+        if len(self.index) < len(self.rows):
+            value = value[self.rows]
+        self._refuse_rows(variable, is_missing(value), "undefined (NaN)")
+        if value.dtype.kind == "f":
+            infinite_entries = np.isinf(np.asarray(value)).reshape(len(value), -1)
+            self._refuse_rows(variable, infinite_entries.any(axis=1), "infinite")
+        return value
 
-
-def _width(value: Value, contrasts: bool) -> int:
-    if isinstance(value, pd.Categorical):
-        return len(value.categories) - contrasts
-    return int(value.size // max(len(value), 1))
-
-
-def _fill_term(
-    out: Array, term: list[tuple[Expression, bool]], values: dict[Expression, Value], centred: bool
-) -> list[str]:
-    """Write a term's columns to the first rows of `out`, which hold ones, and return their names."""
-    names = [""]
-    for variable, contrasts in term:
-        so_far, longer = len(names), []
-        for number, (suffix, own) in enumerate(_columns(values[variable], contrasts, centred)):
-            if number:
-                np.multiply(out[:so_far], own, out=out[number * so_far : (number + 1) * so_far])
-            else:
-                first = own
-            longer += [f"{name}:{deparse(variable)}{suffix}" for name in names]
-        out[:so_far] *= first  # Last, since the other products are made from these rows.
-        names = longer
-    return [name[1:] for name in names]
+    def _refuse_rows(self, variable: Expression, is_bad: Any, fault: str) -> None:
+        """Raise a ValueError if any of the chosen rows is bad, which says that the variable has this `fault` there."""
+        if is_bad.any():
+            first_row = self.index[is_bad.argmax()]
+            raise ValueError(
+                f"{deparse(variable)} is {fault} in {is_bad.sum()} row(s), first in row {first_row}. "
+                "Correct those values, or set them to missing."
+            )
 
 
-def _columns(value: Value, contrasts: bool, centred: bool) -> Iterator[tuple[str, Array]]:
-    """The columns of one variable, one at a time, each with the suffix of its name."""
-    if not isinstance(value, pd.Categorical):
-        if value.size == len(value):
-            yield "", value.ravel()
-        else:
-            yield from ((str(number), part) for number, part in enumerate(value.T, 1))
+def _with_levels(value: Value, levels: pd.CategoricalDtype, name: str) -> pd.Categorical:
+    """Return a value as a factor with the levels of the original data. Any other level in it is an error."""
+    factor = pd.Categorical(value)
+    place_of_each_level = places_among(levels.categories, factor.categories, name)
+    codes = place_of_each_level[factor.codes]
+    is_new = codes < 0
+    if is_new.any():
+        raise ValueError(f"{name} has the level {value[is_new.argmax()]!r}, which the fit did not.")
+    return pd.Categorical.from_codes(codes, dtype=levels)
+
+
+def _warn_of_numerals(series: pd.Series, levels: pd.Index, name: str) -> None:
+    """Warn if a column became a factor of many levels only because its numbers are held as text."""
+    was_declared_a_factor = isinstance(series.dtype, pd.CategoricalDtype)
+    if was_declared_a_factor or len(levels) <= _MOST_NUMERALS:
         return
-    n_levels = len(value.categories)
-    if contrasts and value.ordered:
-        scores = np.arange(n_levels, dtype=np.float64)
-        table = bases.poly(scores, n_levels - 1)(scores)
-        suffixes = [".L", ".Q", ".C", *(f"^{degree}" for degree in range(4, n_levels))]
-        yield from ((suffix, part[value.codes]) for suffix, part in zip(suffixes, table.T, strict=False))
-    else:
-        mean = 1 / n_levels if contrasts and centred else 0.0
-        for level in range(int(contrasts), n_levels):
-            yield level_name(value.categories[level]), (value.codes == level) - mean
-
-
-def _warn_of_numerals(values: pd.Series, levels: pd.Index, name: str) -> None:
-    declared = isinstance(values.dtype, pd.CategoricalDtype)
-    if not declared and len(levels) > _MOST_NUMERALS and pd.to_numeric(levels, errors="coerce").notna().all():
+    if pd.to_numeric(levels, errors="coerce").notna().all():
         warn(
             f"{name} holds numbers as text, so it is a factor with {len(levels)} levels. Convert the column, or write "
             f"factor({name})."

@@ -1,4 +1,8 @@
-"""Finding new data's labels among the fitted ones, whatever type each side holds them in."""
+"""Finding the labels of new data among those of a fit, whatever type each side holds them in.
+
+A *label* names a group or a factor's level. The same one may be the number 101 in one table and the text "101" in
+another. A label's *meaning* is what all such spellings of it share.
+"""
 
 import datetime
 import numbers
@@ -14,54 +18,67 @@ import pandas as pd
 
 from ..core import Indices
 
+_NEW = -1
 _NUMERAL = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,3})?")
-_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ].*)?")
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ].*)?")
 _LOGICALS = {"true": 1, "false": 0}
 
 
 def places_among(fitted: pd.Index, labels: pd.Index, name: str) -> Indices:
-    """Each label's position among the `fitted` ones, or -1 if it is new.
+    """Return each label's position among the `fitted` ones, or -1 if it is new. `name` is the variable's, for errors.
 
-    Text matches the number, date or logical that it spells, so "101" is 101. Two texts must be the same.
+    An equal label is taken first. Failing that, text matches the number, date or logical that it spells, so "101" is
+    101. But two texts match only if they are the same, so "0101" is not "101".
     """
-    known, given = _as_objects(fitted), _as_objects(labels)
-    exact = {label: place for place, label in enumerate(known)}
-    places = np.array([exact.get(label, -1) for label in given], dtype=np.intp)
-    if (places >= 0).all():
+    fitted_labels = _as_objects(fitted)
+    new_labels = _as_objects(labels)
+    place_of = {label: place for place, label in enumerate(fitted_labels)}
+    places = np.array([place_of.get(label, _NEW) for label in new_labels], dtype=np.intp)
+    unmatched = np.flatnonzero(places == _NEW)
+    if len(unmatched) == 0:
         return places
-    by_meaning = defaultdict(list)
-    for place, label in enumerate(known):
-        by_meaning[_meaning(label)].append(place)
-    for position in np.flatnonzero(places < 0):
-        label = given[position]
-        alike = by_meaning.get(_meaning(label), [])
+
+    places_by_meaning = defaultdict(list)
+    for place, label in enumerate(fitted_labels):
+        places_by_meaning[_meaning(label)].append(place)
+    for position in unmatched:
+        label = new_labels[position]
+        candidates = places_by_meaning.get(_meaning(label), [])
         if isinstance(label, str):
-            alike = [place for place in alike if not isinstance(known[place], str)]
-        if len(alike) > 1:
+            candidates = [place for place in candidates if not isinstance(fitted_labels[place], str)]
+        if len(candidates) > 1:
+            first, second = (fitted_labels[place] for place in candidates[:2])
             raise ValueError(
-                f"{name} has the label {label}, which may be the fit's {known[alike[0]]!r} or its {known[alike[1]]!r}. "
+                f"{name} has the label {label}, which may be the fit's {first!r} or its {second!r}. "
                 "Give it as the fit's data did."
             )
-        if alike:
-            places[position] = alike[0]
+        if candidates:
+            places[position] = candidates[0]
     return places
 
 
 def _as_objects(labels: pd.Index) -> list[Any]:
-    """Single precision keeps its type, in which it prints as it was typed."""
-    return list(labels.to_numpy()) if labels.dtype == np.float32 else list(labels)
+    """Return the labels as a list. Single-precision numbers keep their type, in which they print as they were typed."""
+    if labels.dtype == np.float32:
+        return list(labels.to_numpy())
+    return list(labels)
 
 
 def _meaning(label: Any) -> Hashable:
-    """What a label shares with its other spellings."""
+    """Return what a label shares with its other spellings: a number, a time, or else its text without outer spaces.
+
+    A logical is the number 0 or 1. Other numbers are exact decimals, so that long identifiers stay distinct.
+    """
     if isinstance(label, bool | np.bool_):
         return int(label)
     if isinstance(label, datetime.date | np.datetime64):
         return pd.Timestamp(label)
-    text = (label.decode(errors="replace") if isinstance(label, bytes) else str(label)).strip()
+
+    text = label.decode(errors="replace") if isinstance(label, bytes) else str(label)
+    text = text.strip()
     if isinstance(label, str | bytes | numbers.Number) and _NUMERAL.fullmatch(text):
         return Decimal(text)
-    if _DATE.fullmatch(text):
-        with suppress(ValueError):
+    if _ISO_DATE.fullmatch(text):
+        with suppress(ValueError):  # It may only look like a date.
             return pd.Timestamp(text)
     return _LOGICALS.get(text.lower(), text)

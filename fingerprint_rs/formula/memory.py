@@ -1,27 +1,40 @@
-"""Whether this process has the memory to fit a design, so that one too large is refused before any work."""
+"""Whether this process has the memory to fit a design, so that one that is too large is refused before any work.
+
+A *cell* is one entry of an array. The sizes below are the bytes for each cell that a fit and its bootstrap were
+measured to hold at their peak, rounded up.
+"""
 
 import os
 import sys
 
 from ..core import limits
 
-# The bytes for each cell that a fit and its bootstrap were measured to hold at their peak, rounded up.
-LINEAR_CELL, GENERALISED_CELL = 40, 72
-"""Of a design matrix."""
+LINEAR_CELL = 40
+"""The bytes for each cell of a linear model's design matrix."""
+GENERALISED_CELL = 72
+"""The bytes for each cell of the design matrix of a model with a family."""
 CLUSTER_CELL = 24
-"""Of the clusters' cross-products."""
-_LIBRARIES = 2**31  # The address space that Python, BLAS and Numba reserve, though they use little of it.
+"""The bytes for each cell of the clusters' cross-products."""
+
+_RESERVED_BY_LIBRARIES = 2**31
+"""The bytes of address space that Python, BLAS and Numba reserve, though they use little of it."""
 _MEGABYTE = 10**6
 
 
 def require_memory(needed: int, what: str, advice: str) -> None:
-    """Refuse to use more bytes than the machine has, or than `ulimit -v` leaves."""
+    """Raise a ValueError if more bytes are `needed` than the machine has, or than `ulimit -v` leaves.
+
+    The message starts with `what`, gives both sizes in megabytes, and ends with the `advice`. Windows has no such
+    check.
+    """
     if sys.platform == "win32":
         return
     import resource
 
-    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    allowed = resource.getrlimit(resource.RLIMIT_AS)[0]
-    if allowed != resource.RLIM_INFINITY:
-        memory = min(memory, max(allowed - _LIBRARIES, allowed // 4))
-    limits.require(needed // _MEGABYTE, memory // _MEGABYTE, what, advice)
+    available = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    address_space, _ = resource.getrlimit(resource.RLIMIT_AS)
+    if address_space != resource.RLIM_INFINITY:
+        # However low the limit is, a quarter of it is taken to be free.
+        free_space = max(address_space - _RESERVED_BY_LIBRARIES, address_space // 4)
+        available = min(available, free_space)
+    limits.require(needed // _MEGABYTE, available // _MEGABYTE, what, advice)

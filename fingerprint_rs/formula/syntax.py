@@ -1,212 +1,326 @@
-"""The part of R's expression syntax that formulas use: parsing it, and printing it as R does."""
+"""The part of R's syntax that formulas use: parsing text to a tree, and printing a tree as R does.
+
+The tree is an `Expression`: a name, a constant or a call. As in R, an operator is a call too, so `y ~ log(x)` is
+`Call("~", (Name("y"), Call("log", (Name("x"),))))`. Nothing in a formula is ever run as Python or R code.
+"""
 
 import re
 from dataclasses import dataclass
-from functools import reduce
 
 from ..core import limits
 
 
 @dataclass(frozen=True)
 class Name:
+    """The name of a column, without any backticks."""
+
     text: str
 
 
 @dataclass(frozen=True)
 class Constant:
+    """A number, a quoted text or a logical."""
+
     value: float | str | bool
 
 
 @dataclass(frozen=True)
 class Call:
-    """A function, an operator or a pair of brackets (`"("`), applied to arguments that may have keywords."""
+    """A function, an operator or a pair of brackets, applied to some arguments."""
 
     function: str
+    """The function's name, the operator's symbol, or "(" for brackets."""
     args: tuple["Expression", ...]
+    """The arguments that have no keyword."""
     keywords: tuple[tuple[str, "Expression"], ...] = ()
+    """The keyword and the value of each other argument."""
 
 
 Expression = Name | Constant | Call
 
-_NAME = r"(?:[^\W\d]|\.(?!\d))[\w.]*"
+_PLAIN_NAME = r"(?:[^\W\d]|\.(?!\d))[\w.]*"
+"""The pattern of a name without backticks. It starts with a letter, an underscore, or a dot that no digit follows."""
 _TOKEN = re.compile(
-    rf"""\s*(?:(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)L?|(?P<name>{_NAME})|`(?P<quoted>(?:[^`\\]|\\.)+)`
-    |(?P<string>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')|(?P<symbol>%in%|%/%|%%|\|\||\*\*|[<>=!]=|[-+*/^:|&<>!~(),=]))""",
+    rf"""\s*(?:
+        (?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)L?  # R writes an integer as 1L.
+        |(?P<name>{_PLAIN_NAME})
+        |`(?P<backticked>(?:[^`\\]|\\.)+)`
+        |(?P<string>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')
+        |(?P<symbol>%in%|%/%|%%|\|\||\*\*|[<>=!]=|[-+*/^:|&<>!~(),=])
+    )""",
     re.VERBOSE,
 )
-_ESCAPED = re.compile(r"""\\([\\`'"nt])""")
-_CONTROLS = {"n": "\n", "t": "\t"}
-_LEVELS = ("~", "| ||", "&", "!", "< > <= >= == !=", "+ -", "* /", "%in% %% %/%", ":", "sign", "^")
-_PRECEDENCE = {symbol: rank for rank, symbols in enumerate(_LEVELS, 1) for symbol in symbols.split()}
-_PREFIX = {"~": "~", "!": "!", "+": "sign", "-": "sign"}
-_LONGEST_CHAIN = 32
-_UNSPACED = {"/", "^", ":", "%%", "%/%"}
+_ESCAPE = re.compile(r"""\\(?P<character>[\\`'"nt])""")
+_CONTROL_CHARACTERS = {"n": "\n", "t": "\t"}
 _LOGICALS = {"TRUE": True, "True": True, "FALSE": False, "False": False}
+_SHORT_LOGICALS: dict[Expression, Expression] = {Name("T"): Constant(True), Name("F"): Constant(False)}
+"""These are read as logicals only after a keyword, as in `raw = T`. Anywhere else they name columns."""
+
+# R's precedences. An operator with a higher number binds more tightly.
+_LOOSEST = 0
+_INFIX_PRECEDENCE = {
+    "~": 1,
+    **dict.fromkeys(["|", "||"], 2),
+    "&": 3,
+    **dict.fromkeys(["<", ">", "<=", ">=", "==", "!="], 5),
+    **dict.fromkeys(["+", "-"], 6),
+    **dict.fromkeys(["*", "/"], 7),
+    **dict.fromkeys(["%in%", "%%", "%/%"], 8),
+    ":": 9,
+    "^": 11,
+}
+_PREFIX_PRECEDENCE = {"~": 1, "!": 4, "+": 10, "-": 10}
+
+_PRINTED_WITHOUT_SPACES = {"/", "^", ":", "%%", "%/%"}
+_LONGEST_CHAIN = 32
+"""A sum of more operands than this is split in halves."""
+
+
+def is_operator(symbol: str) -> bool:
+    return symbol in _INFIX_PRECEDENCE or symbol in _PREFIX_PRECEDENCE
+
+
+def column_names(node: Expression) -> list[str]:
+    """Return every name in an expression other than those of functions, in order and with any repeats."""
+    if isinstance(node, Name):
+        return [node.text]
+    names = []
+    for child in _children(node):
+        names += column_names(child)
+    return names
+
+
+def _children(node: Expression) -> list[Expression]:
+    """Return all the arguments of a call, with keywords or without. A name or a constant has none."""
+    if not isinstance(node, Call):
+        return []
+    keyword_values = [value for _, value in node.keywords]
+    return [*node.args, *keyword_values]
+
+
+# Printing.
+
+
+def deparse(node: Expression) -> str:
+    """Return the text that R prints for an expression, which is what R names the columns of a design by."""
+    if isinstance(node, Name):
+        is_plain = re.fullmatch(_PLAIN_NAME, node.text) and not node.text.startswith("_")
+        return node.text if is_plain else _quoted(node.text, "`")
+    if isinstance(node, Constant):
+        return _deparse_constant(node.value)
+
+    match node:
+        case Call("(", (inner,)):
+            return f"({deparse(inner)})"
+        case Call(symbol, (operand,)) if symbol in _PREFIX_PRECEDENCE:
+            return symbol + deparse(operand)
+        case Call(symbol, (left, right)) if is_operator(symbol):
+            gap = "" if symbol in _PRINTED_WITHOUT_SPACES else " "
+            return gap.join([deparse(left), symbol, deparse(right)])
+    arguments = list(map(deparse, node.args))
+    for keyword, value in node.keywords:
+        arguments.append(f"{keyword} = {deparse(value)}")
+    return f"{node.function}({', '.join(arguments)})"
+
+
+def _deparse_constant(value: float | str | bool) -> str:
+    """Return the text that R prints for a logical, a text or a number."""
+    if isinstance(value, bool):
+        return str(value).upper()
+    if isinstance(value, str):
+        return _quoted(value, '"')
+    return format_number(value)
+
+
+def format_number(value: float) -> str:
+    """Return a number as R prints it: with up to 15 digits, and in scientific notation where that is shorter."""
+    mantissa, _, exponent = f"{value:.14e}".partition("e")
+    short_mantissa = mantissa.rstrip("0").rstrip(".")
+    scientific = f"{short_mantissa}e{exponent}"
+    plain = f"{value:.15g}"
+    return scientific if len(scientific) < len(plain) else plain
+
+
+def _quoted(text: str, quote: str) -> str:
+    """Return the text between two of this `quote`, with backslashes, that quote, newlines and tabs escaped."""
+    escaped = text.replace("\\", "\\\\")
+    escaped = escaped.replace(quote, "\\" + quote)
+    escaped = escaped.replace("\n", "\\n").replace("\t", "\\t")
+    return quote + escaped + quote
+
+
+# Parsing.
 
 
 def parse(text: str) -> Expression:
-    """Parse a formula. Nothing in it is ever run as Python or R code."""
+    """Return the tree of a formula, or raise a ValueError that shows where it cannot be read."""
     if not isinstance(text, str):
         raise TypeError(f"A formula must be text such as 'y ~ x', not {type(text).__name__}.")
     limits.require(len(text), limits.FORMULA_LENGTH, "The formula's length", "Use fewer terms.")
-    parser = _Parser(text.strip())
-    expression = parser.expression(0)
-    parser.expect("end")
-    level, depth = [expression], 0
-    while level := [part for node in level for part in _parts(node)]:
-        _check_depth(depth := depth + 1)
-    return expression
+    tree = _Parser(text.strip()).read_all()
+    _check_tree_depth(tree)
+    return tree
+
+
+def _check_tree_depth(tree: Expression) -> None:
+    """Refuse a tree that is too deep for the recursive functions that will walk it.
+
+    The parser's own count of its depth is not enough, since it reads a chain such as a - b - c in a loop.
+    """
+    depth = 0
+    generation = _children(tree)
+    while generation:
+        depth += 1
+        _check_depth(depth)
+        generation = [child for node in generation for child in _children(node)]
 
 
 def _check_depth(depth: int) -> None:
     limits.require(depth, limits.DEPTH, "The formula's depth", "Compute its inner parts as columns.")
 
 
-def _parts(node: Expression) -> list[Expression]:
-    return [*node.args, *(value for _, value in node.keywords)] if isinstance(node, Call) else []
-
-
-def _sum(terms: list[Expression]) -> Expression:
-    """A long sum is split in halves, which keeps the tree shallow and prints the same."""
-    if len(terms) > _LONGEST_CHAIN:
-        return Call("+", (_sum(terms[: len(terms) // 2]), _sum(terms[len(terms) // 2 :])))
-    return reduce(lambda left, right: Call("+", (left, right)), terms)
-
-
-def deparse(node: Expression) -> str:
-    """The text that R prints for an expression, which is what it names columns by."""
-    match node:
-        case Name(text):
-            return text if re.fullmatch(_NAME, text) and not text.startswith("_") else _quoted(text, "`")
-        case Constant(bool(value)):
-            return str(value).upper()
-        case Constant(str(value)):
-            return _quoted(value, '"')
-        case Constant(float(value)):
-            return format_number(value)
-        case Call("(", (inner,)):
-            return f"({deparse(inner)})"
-        case Call(symbol, (operand,)) if symbol in _PREFIX:
-            return symbol + deparse(operand)
-        case Call(symbol, (left, right)) if is_operator(symbol):
-            gap = "" if symbol in _UNSPACED else " "
-            return gap.join([deparse(left), symbol, deparse(right)])
-    assert isinstance(node, Call)
-    parts = [*map(deparse, node.args), *(f"{key} = {deparse(value)}" for key, value in node.keywords)]
-    return f"{node.function}({', '.join(parts)})"
-
-
-def _quoted(text: str, quote: str) -> str:
-    escaped = text.replace("\\", "\\\\").replace(quote, "\\" + quote).replace("\n", "\\n").replace("\t", "\\t")
-    return quote + escaped + quote
-
-
-def _unescaped(text: str) -> str:
-    """What stands between quotes or backticks, as R reads it. Before any other character, a backslash is itself."""
-    return _ESCAPED.sub(lambda escape: _CONTROLS.get(escape[1], escape[1]), text)
-
-
-def format_number(value: float) -> str:
-    """A number as R prints it: 15 digits, in scientific notation only where that is shorter."""
-    digits, _, exponent = f"{value:.14e}".partition("e")
-    scientific = f"{digits.rstrip('0').rstrip('.')}e{exponent}"
-    plain = f"{value:.15g}"
-    return scientific if len(scientific) < len(plain) else plain
-
-
-def is_operator(symbol: str) -> bool:
-    return symbol in _PRECEDENCE and not symbol.isalpha()
-
-
-def column_names(node: Expression) -> list[str]:
-    """Every name in an expression, other than those of functions."""
-    return [node.text] if isinstance(node, Name) else [name for part in _parts(node) for name in column_names(part)]
-
-
 @dataclass(frozen=True)
 class _Token:
+    """One word of a formula."""
+
     kind: str
+    """It is "number", "name", "backticked", "string" or "end". For an operator or punctuation it is the symbol."""
     text: str
     position: int
+    """Where it starts in the formula."""
+
+
+def _tokenise(formula: str) -> list[_Token]:
+    """Split a formula that has no outer spaces into tokens, and add one for its end."""
+    tokens = []
+    position = 0
+    while position < len(formula):
+        match = _TOKEN.match(formula, position)
+        if match is None or match.lastgroup is None:
+            unread = formula[position:].lstrip()
+            raise _syntax_error(formula, len(formula) - len(unread))
+        group = match.lastgroup
+        text = match[group]
+        kind = group
+        if group == "symbol":
+            kind = "^" if text == "**" else text
+        tokens.append(_Token(kind, text, match.start(group)))
+        position = match.end()
+    tokens.append(_Token("end", "", len(formula)))
+    return tokens
+
+
+def _syntax_error(formula: str, position: int) -> ValueError:
+    """Return the error for a formula that cannot be read from this position on."""
+    unread = formula[position:]
+    where = f"at {unread!r}" if unread else "at its end: something is missing"
+    return ValueError(f"Cannot read the formula {formula!r} {where}. Put unusual column names in `backticks`.")
 
 
 class _Parser:
-    """Precedence climbing, with R's operator table."""
+    """A reader of one formula, by precedence climbing. Each method consumes the tokens of what it returns."""
 
-    def __init__(self, text: str) -> None:
-        self.text, self.depth = text, 0
-        self.tokens: list[_Token] = []
-        position = 0
-        while position < len(text):
-            found = _TOKEN.match(text, position)
-            if found is None or found.lastgroup is None:
-                raise self.error(len(text) - len(text[position:].lstrip()))
-            kind, word = found.lastgroup, found[found.lastgroup]
-            self.tokens.append(_Token(word.replace("**", "^") if kind == "symbol" else kind, word, found.start(kind)))
-            position = found.end()
-        self.tokens.append(_Token("end", "", len(text)))
+    def __init__(self, formula: str) -> None:
+        self._formula = formula
+        self._unread = _tokenise(formula)
+        self._depth = 0
 
-    def error(self, position: int) -> ValueError:
-        where = f"at {self.text[position:]!r}" if position < len(self.text) else "at its end: something is missing"
-        return ValueError(f"Cannot read the formula {self.text!r} {where}. Put unusual column names in `backticks`.")
+    def read_all(self) -> Expression:
+        """Read the whole formula as one expression."""
+        tree = self._read_expression(_LOOSEST)
+        self._expect("end")
+        return tree
 
-    def accept(self, kind: str) -> bool:
-        found = self.tokens[0].kind == kind
-        if found:
-            del self.tokens[0]
-        return found
-
-    def expect(self, kind: str) -> None:
-        if not self.accept(kind):
-            raise self.error(self.tokens[0].position)
-
-    def expression(self, tighter_than: int) -> Expression:
-        self.depth += 1
-        _check_depth(self.depth)
-        terms = [self.operand()]
-        while (symbol := self.tokens[0].kind) != "!" and _PRECEDENCE.get(symbol, 0) > tighter_than:
-            del self.tokens[0]
-            right_associative = symbol == "^"
-            right = self.expression(_PRECEDENCE[symbol] - right_associative)
+    def _read_expression(self, tighter_than: int) -> Expression:
+        """Read an operand, and then each operator of a precedence above `tighter_than` with its right-hand side."""
+        self._depth += 1
+        _check_depth(self._depth)
+        summands = [self._read_operand()]  # A run of pluses is gathered, so that `_sum_of` can keep its tree shallow.
+        while True:
+            symbol = self._unread[0].kind
+            precedence = _INFIX_PRECEDENCE.get(symbol)
+            if precedence is None or precedence <= tighter_than:
+                break
+            self._expect(symbol)
+            if symbol == "^":  # It groups from the right, so its right-hand side may hold another.
+                precedence -= 1
+            right = self._read_expression(precedence)
             if symbol == "+":
-                terms.append(right)
+                summands.append(right)
             else:
-                terms = [Call(symbol, (_sum(terms), right))]
-        self.depth -= 1
-        return _sum(terms)
+                summands = [Call(symbol, (_sum_of(summands), right))]
+        self._depth -= 1
+        return _sum_of(summands)
 
-    def operand(self) -> Expression:
-        token = self.tokens.pop(0)
-        match token.kind:
-            case "number":
-                return Constant(float(token.text))
-            case "string":
-                return Constant(_unescaped(token.text[1:-1]))
-            case "name" if self.accept("("):
-                return self.call(token.text)
-            case "name" if token.text in _LOGICALS:
+    def _read_operand(self) -> Expression:
+        """Read a constant, a name, a call, an expression in brackets, or a prefix operator with what it applies to."""
+        token = self._unread.pop(0)
+        if token.kind == "number":
+            return Constant(float(token.text))
+        if token.kind == "string":
+            between_quotes = token.text[1:-1]
+            return Constant(_unescaped(between_quotes))
+        if token.kind == "backticked":
+            return Name(_unescaped(token.text))
+        if token.kind == "name":
+            if self._accept("("):
+                return self._read_call(token.text)
+            if token.text in _LOGICALS:
                 return Constant(_LOGICALS[token.text])
-            case "name" | "quoted":
-                return Name(_unescaped(token.text))
-            case "(":
-                inner = self.expression(0)
-                self.expect(")")
-                return Call("(", (inner,))
-            case symbol if symbol in _PREFIX:
-                return Call(symbol, (self.expression(_PRECEDENCE[_PREFIX[symbol]]),))
-        raise self.error(token.position)
+            return Name(token.text)
+        if token.kind == "(":
+            inner = self._read_expression(_LOOSEST)
+            self._expect(")")
+            return Call("(", (inner,))
+        if token.kind in _PREFIX_PRECEDENCE:
+            operand = self._read_expression(_PREFIX_PRECEDENCE[token.kind])
+            return Call(token.kind, (operand,))
+        raise _syntax_error(self._formula, token.position)
 
-    def call(self, function: str) -> Call:
+    def _read_call(self, function: str) -> Call:
+        """Read a call's arguments and its closing bracket. Its name and its opening bracket have been read."""
         args: list[Expression] = []
         keywords: list[tuple[str, Expression]] = []
-        while not self.accept(")"):
+        while not self._accept(")"):
             if args or keywords:
-                self.expect(",")
-            value = self.expression(0)
-            if isinstance(value, Name) and self.accept("="):
-                short_logicals: dict[Expression, Expression] = {Name("T"): Constant(True), Name("F"): Constant(False)}
-                given = self.expression(0)
-                keywords.append((value.text, short_logicals.get(given, given)))
+                self._expect(",")
+            argument = self._read_expression(_LOOSEST)
+            if isinstance(argument, Name) and self._accept("="):
+                value = self._read_expression(_LOOSEST)
+                keywords.append((argument.text, _SHORT_LOGICALS.get(value, value)))
             else:
-                args.append(value)
+                args.append(argument)
         return Call(function, tuple(args), tuple(keywords))
+
+    def _accept(self, kind: str) -> bool:
+        """Consume the next token if it is of this kind, and tell whether it was."""
+        if self._unread[0].kind != kind:
+            return False
+        del self._unread[0]
+        return True
+
+    def _expect(self, kind: str) -> None:
+        """Consume the next token, which must be of this kind."""
+        if not self._accept(kind):
+            raise _syntax_error(self._formula, self._unread[0].position)
+
+
+def _sum_of(summands: list[Expression]) -> Expression:
+    """Join expressions with +. A long sum is split in halves, which keeps the tree shallow and prints the same."""
+    if len(summands) > _LONGEST_CHAIN:
+        middle = len(summands) // 2
+        return Call("+", (_sum_of(summands[:middle]), _sum_of(summands[middle:])))
+    total, *rest = summands
+    for summand in rest:
+        total = Call("+", (total, summand))
+    return total
+
+
+def _unescaped(text: str) -> str:
+    """Return the text between quotes or backticks as R reads it. A backslash that starts no known escape stays."""
+
+    def meaning(escape: re.Match[str]) -> str:
+        character = escape["character"]
+        return _CONTROL_CHARACTERS.get(character, character)
+
+    return _ESCAPE.sub(meaning, text)

@@ -1,48 +1,68 @@
-"""The algebra of model terms (`a * b`, `a / b`, `- 1`), and lme4's random-effect bars."""
+"""From a formula's text to its terms: R's algebra (`a * b`, `a / b`, `- 1`), and lme4's random effects.
 
-from collections import Counter
+A *variable* is an expression that is computed from the data, such as `x` or `log(x)`. A *term* is one variable or an
+interaction of several, so `a * b` expands to the terms a, b and a:b. A *bar* is lme4's `(effects | group)`, or
+`(effects || group)` for effects that are uncorrelated.
+"""
+
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from ..core import limits
 from .syntax import Call, Constant, Expression, Name, column_names, deparse, is_operator, parse
 
 Term = tuple[Expression, ...]
+"""The variables that interact in one term."""
+_UnorderedTerm = frozenset[Expression]
+"""A term during the expansion, where a:b and b:a must be equal."""
 
 
 @dataclass(frozen=True)
 class Terms:
-    """One linear predictor. Terms, and the variables within each, are in the order R gives them."""
+    """One linear predictor. Its terms, and the variables within each, are in the order that R gives them."""
 
     intercept: bool
     terms: tuple[Term, ...]
     offsets: tuple[Expression, ...] = ()
+    """The calls of `offset`, whose values are added to the predictor without a coefficient."""
 
     @property
     def variables(self) -> list[Expression]:
-        return list(dict.fromkeys([*(variable for term in self.terms for variable in term), *self.offsets]))
+        """The distinct variables of the terms, followed by the offsets."""
+        in_terms = [variable for term in self.terms for variable in term]
+        return list(dict.fromkeys([*in_terms, *self.offsets]))
 
 
 @dataclass(frozen=True)
 class RandomTerm:
-    """Correlated random effects for each level of `group`, an interaction of one or more variables."""
+    """One set of correlated random effects, which each level of a grouping factor has."""
 
     effects: Terms
     group: Term
+    """The variables whose combinations are the levels."""
     group_name: str
+    """The name that lme4 gives the grouping factor."""
 
 
 @dataclass(frozen=True)
 class Formula:
+    """A whole formula, after expansion."""
+
     response: Expression | None
+    """What stands left of the `~`. A one-sided formula has none."""
     fixed: Terms
     random: tuple[RandomTerm, ...]
 
     @property
     def variables(self) -> list[Expression]:
-        """Everything that must be present for a row to be used."""
-        random = [variable for term in self.random for variable in (*term.effects.variables, *term.group)]
-        return [*([self.response] if self.response else []), *self.fixed.variables, *random]
+        """All the variables that must be present for a row to be used. Some may be listed more than once."""
+        variables = [] if self.response is None else [self.response]
+        variables += self.fixed.variables
+        for term in self.random:
+            variables += term.effects.variables
+            variables += term.group
+        return variables
 
 
 def read_formula(text: str) -> Formula:
@@ -50,127 +70,234 @@ def read_formula(text: str) -> Formula:
     tree = parse(text)
     if not (isinstance(tree, Call) and tree.function == "~"):
         raise ValueError(f"The formula {text!r} has no '~'. Write it as 'response ~ predictors'.")
-    response = tree.args[0] if len(tree.args) == 2 else None
-    expansion = _Expansion(tree.args[-1])
-    fixed = expansion.result(without=response)
-    return Formula(response, fixed, tuple(term for bar in expansion.bars for term in _random_terms(bar)))
+    if len(tree.args) == 2:
+        response, right_side = tree.args
+    else:
+        response = None
+        (right_side,) = tree.args
+
+    expansion = _Expansion(right_side)
+    fixed = expansion.predictor(response)
+    random = []
+    for bar in expansion.bars:
+        random += _random_terms(bar)
+    return Formula(response, fixed, tuple(random))
 
 
 def column_roles(*texts: str) -> tuple[set[str], set[str]]:
-    """The columns that formulas use for their values, and those that they use only to label groups."""
-    values: set[str] = set()
-    labels: set[str] = set()
-    for formula in map(read_formula, texts):
-        groups = [part for term in formula.random for part in term.group]
-        labels |= {name for part in groups for name in column_names(part)}
-        others = Counter(formula.variables) - Counter(part for part in groups if _only_labels(part))
-        values |= {name for variable in others for name in column_names(variable)}
-    return values, labels - values
+    """Return the names of the columns that some formulas use for their values, and of those that only label groups."""
+    for_values: set[str] = set()
+    for_labels: set[str] = set()
+    for text in texts:
+        formula = read_formula(text)
+        valued = [] if formula.response is None else [formula.response]
+        valued += formula.fixed.variables
+        for term in formula.random:
+            valued += term.effects.variables
+            for variable in term.group:
+                if _only_labels(variable):
+                    for_labels.update(column_names(variable))
+                else:
+                    valued.append(variable)
+        for variable in valued:
+            for_values.update(column_names(variable))
+    return for_values, for_labels - for_values
 
 
-def _only_labels(group: Expression) -> bool:
-    return isinstance(group, Name) or (isinstance(group, Call) and group.function in ("factor", "as.factor"))
+def _only_labels(variable: Expression) -> bool:
+    """Tell whether a grouping variable takes its column as labels. `g` and `factor(g)` do, but not `floor(g)`."""
+    if isinstance(variable, Call):
+        return variable.function in ("factor", "as.factor")
+    return isinstance(variable, Name)
+
+
+# Random terms.
+
+
+class _Group(NamedTuple):
+    """A grouping factor, with the name that lme4 gives it."""
+
+    variables: Term
+    name: str
 
 
 def _random_terms(bar: Call) -> list[RandomTerm]:
-    left, right = _Expansion(bar.args[0]), _Expansion(bar.args[1])
-    effects, groups = left.result(), right.result().terms
-    if left.bars or right.bars or effects.offsets or not groups or not (effects.intercept or effects.terms):
+    """Return the random terms of one bar: each block of effects on its left, for each factor on its right."""
+    effects_side, group_side = bar.args
+    effects_expansion = _Expansion(effects_side)
+    group_expansion = _Expansion(group_side)
+    effects = effects_expansion.predictor()
+    group_terms = group_expansion.predictor().terms
+
+    has_inner_bar = effects_expansion.bars or group_expansion.bars
+    has_effects = effects.intercept or effects.terms
+    if has_inner_bar or effects.offsets or not has_effects or not group_terms:
         raise ValueError(f"Cannot read the random term ({deparse(bar)}). Write it as (effects | group).")
-    blocks = [effects]
-    if bar.function == "||":
-        blocks = [Terms(True, ())] * effects.intercept + [Terms(False, (term,)) for term in effects.terms]
-    limits.require(len(blocks) * len(groups), limits.RANDOM_EFFECTS, "The number of random terms", "Use fewer.")
-    named = _nested(bar.args[1]) or [(group, _label(group)) for group in groups]
-    return [RandomTerm(block, *group) for group in named for block in blocks]
+
+    blocks = _uncorrelated_blocks(effects) if bar.function == "||" else [effects]
+    limits.require(len(blocks) * len(group_terms), limits.RANDOM_EFFECTS, "The number of random terms", "Use fewer.")
+    groups = _nested_groups(group_side)
+    if not groups:
+        groups = [_plain_group(term) for term in group_terms]
+    return [RandomTerm(block, group.variables, group.name) for group in groups for block in blocks]
 
 
-def _label(group: Term) -> str:
-    return ":".join(part.text if isinstance(part, Name) else deparse(part) for part in group)
+def _uncorrelated_blocks(effects: Terms) -> list[Terms]:
+    """Return the intercept, if there is one, and each term as a block of its own, which is what `||` asks for."""
+    blocks = []
+    if effects.intercept:
+        blocks.append(Terms(intercept=True, terms=()))
+    for term in effects.terms:
+        blocks.append(Terms(intercept=False, terms=(term,)))
+    return blocks
 
 
-def _nested(node: Expression) -> list[tuple[Term, str]]:
-    """The groups of a/b/c under lme4's names, c:(b:a), b:a and a. Nothing unless it has that form."""
+def _plain_group(term: Term) -> _Group:
+    """Return a term as a grouping factor with a name like a:b. A column's name gets no backticks."""
+    names = [variable.text if isinstance(variable, Name) else deparse(variable) for variable in term]
+    return _Group(term, ":".join(names))
+
+
+def _nested_groups(node: Expression) -> list[_Group]:
+    """Return the grouping factors of a/b/c, innermost first and under lme4's names: c:(b:a), b:a and a.
+
+    The list is empty if the expression is not such a chain of single terms.
+    """
     match node:
         case Call("(", (inner,)):
-            return _nested(inner)
-        case Call("/", (left, right)):
-            sides = [_Expansion(side).result().terms for side in (left, right)]
-            outer = _nested(left) or [(group, _label(group)) for group in sides[0] if len(sides[0]) == 1]
-            if outer and len(sides[1]) == 1:
-                (nested,), (group, name) = sides[1], outer[0]
-                return [((*nested, *group), f"{_label(nested)}:" + (f"({name})" if len(outer) > 1 else name)), *outer]
+            return _nested_groups(inner)
+        case Call("/", (outer_side, inner_side)):
+            return _groups_within(outer_side, inner_side)
     return []
 
 
+def _groups_within(outer_side: Expression, inner_side: Expression) -> list[_Group]:
+    """Return the `_nested_groups` of `outer_side / inner_side`."""
+    outer_terms = _Expansion(outer_side).predictor().terms
+    inner_terms = _Expansion(inner_side).predictor().terms
+    outer_groups = _nested_groups(outer_side)
+    if not outer_groups and len(outer_terms) == 1:
+        outer_groups = [_plain_group(outer_terms[0])]
+    if not outer_groups or len(inner_terms) != 1:
+        return []
+
+    child = _plain_group(inner_terms[0])
+    parent = outer_groups[0]
+    parent_is_nested = len(outer_groups) > 1
+    parent_name = f"({parent.name})" if parent_is_nested else parent.name
+    innermost = _Group(child.variables + parent.variables, f"{child.name}:{parent_name}")
+    return [innermost, *outer_groups]
+
+
+# The algebra of terms.
+
+
 class _Expansion:
-    """Expands one right-hand side into sets of variables, noting its intercept, offsets and bars on the way."""
+    """The terms that one right-hand side expands to, with the intercept, offsets and bars that were met on the way."""
 
     def __init__(self, tree: Expression) -> None:
-        self.intercept = True
         self.bars: list[Call] = []
-        self.offsets: list[Expression] = []
-        self.variables: list[Expression] = []
-        self.sets = self.expand(tree, True)
+        self._intercept = True
+        self._offsets: list[Expression] = []
+        self._variables: list[Expression] = []  # In the order in which they are written.
+        self._terms = self._expand(tree, is_added=True)
 
-    def result(self, without: Expression | None = None) -> Terms:
-        distinct = sorted(dict.fromkeys(term for term in self.sets if term != {without}), key=len)
-        terms = tuple(tuple(sorted(term, key=self.variables.index)) for term in distinct)
-        return Terms(self.intercept, terms, tuple(dict.fromkeys(self.offsets)))
+    def predictor(self, response: Expression | None = None) -> Terms:
+        """Return the linear predictor, without the bars, and without any term that is just the `response`.
 
-    def expand(self, node: Expression, adding: bool) -> list[frozenset[Expression]]:
+        As in R, main effects come first, then interactions of two, and so on. Within a term, the variables are in the
+        order in which the formula first mentions them.
+        """
+        distinct_terms = dict.fromkeys(term for term in self._terms if term != {response})
+        ordered_terms = []
+        for term in sorted(distinct_terms, key=len):
+            ordered_terms.append(tuple(sorted(term, key=self._variables.index)))
+        distinct_offsets = tuple(dict.fromkeys(self._offsets))
+        return Terms(self._intercept, tuple(ordered_terms), distinct_offsets)
+
+    def _expand(self, node: Expression, is_added: bool) -> list[_UnorderedTerm]:
+        """Return the terms of an expression, and note any intercept, offset or bar in it.
+
+        `is_added` is false if the expression is being subtracted.
+        """
         match node:
-            case Constant(0.0 | 1.0 as value):
-                self.intercept = adding == bool(value)
+            case Constant(1.0):
+                self._intercept = is_added
+                return []
+            case Constant(0.0):
+                self._intercept = not is_added
                 return []
             case Call("(" | "+", (inner,)):
-                return self.expand(inner, adding)
+                return self._expand(inner, is_added)
             case Call("+", (left, right)):
-                return _distinct(self.expand(left, adding) + self.expand(right, adding))
-            case Call("-", (*kept, removed)):
-                terms = self.expand(kept[0], adding) if kept else []
-                unwanted = set(self.expand(removed, not adding))
+                return _distinct(self._expand(left, is_added) + self._expand(right, is_added))
+            case Call("-", (removed,)):
+                self._expand(removed, not is_added)  # There are no terms to remove, but it may be the intercept.
+                return []
+            case Call("-", (kept, removed)):
+                terms = self._expand(kept, is_added)
+                unwanted = set(self._expand(removed, not is_added))
                 return [term for term in terms if term not in unwanted]
             case Call("^", (base, Constant(float(power)))) if power >= 1 and power.is_integer():
-                terms = factors = self.expand(base, adding)
-                for _ in range(min(int(power), len(factors)) - 1):
-                    terms = _distinct(a | b for a in factors for b in terms)
-                return terms
-            case Call(":" | "*" | "/" | "%in%", (_, _)):
-                return self.combine(node, adding)
-            case Call("|" | "||", _) if adding:
+                return _interactions_up_to(self._expand(base, is_added), int(power))
+            case Call(":" | "*" | "/" | "%in%", (left, right)):
+                return _combined(node, self._expand(left, is_added), self._expand(right, is_added))
+            case Call("|" | "||", _) if is_added:
                 self.bars.append(node)
                 return []
             case Call("offset", (_,)):
-                self.offsets.append(node)
+                self._offsets.append(node)
                 return []
-            case Name("."):
-                raise ValueError("'.' for all other columns is not supported in a formula: name the columns.")
-        if isinstance(node, Constant) or (isinstance(node, Call) and is_operator(node.function)):
-            raise ValueError(f"{deparse(node)} is not a model term. Put arithmetic inside I(), as in I(x^2).")
-        self.variables.append(node)
+        _check_variable(node)
+        self._variables.append(node)
         return [frozenset([node])]
 
-    def combine(self, node: Call, adding: bool) -> list[frozenset[Expression]]:
-        left, right = (self.expand(side, adding) for side in node.args)
-        if not left or not right:
-            raise ValueError(f"{deparse(node)} is not a model term: each side of '{node.function}' needs a variable.")
-        if node.function == "/":
-            return _distinct(left + [term.union(*left) for term in right])
-        if node.function == "%in%":
-            return [term.union(*right) for term in left]
-        products = _distinct(a | b for a in left for b in right)
-        return _distinct(left + right + products) if node.function == "*" else products
+
+def _check_variable(node: Expression) -> None:
+    """Refuse an expression that is no part of the algebra of terms, and cannot be a variable either."""
+    if node == Name("."):
+        raise ValueError("'.' for all other columns is not supported in a formula: name the columns.")
+    is_arithmetic = isinstance(node, Call) and is_operator(node.function)
+    if is_arithmetic or isinstance(node, Constant):
+        raise ValueError(f"{deparse(node)} is not a model term. Put arithmetic inside I(), as in I(x^2).")
 
 
-def _distinct(terms: Iterable[frozenset[Expression]]) -> list[frozenset[Expression]]:
-    """They are counted as they come, since products grow exponentially."""
-    found: dict[frozenset[Expression], None] = {}
+def _combined(node: Call, left: list[_UnorderedTerm], right: list[_UnorderedTerm]) -> list[_UnorderedTerm]:
+    """Return the terms of a call of `:`, `*`, `/` or `%in%`, given those of its two sides."""
+    if not left or not right:
+        raise ValueError(f"{deparse(node)} is not a model term: each side of '{node.function}' needs a variable.")
+    if node.function == "/":  # (a + b) / c is a + b + a:b:c.
+        nested = [term.union(*left) for term in right]
+        return _distinct(left + nested)
+    if node.function == "%in%":  # a %in% (b + c) is a:b:c.
+        return [term.union(*right) for term in left]
+    if node.function == "*":  # a * b is a + b + a:b.
+        return _distinct(left + right + _interactions(left, right))
+    return _interactions(left, right)
+
+
+def _interactions(left: list[_UnorderedTerm], right: list[_UnorderedTerm]) -> list[_UnorderedTerm]:
+    """Return the interaction of each term on the left with each on the right."""
+    return _distinct(a | b for a in left for b in right)
+
+
+def _interactions_up_to(terms: list[_UnorderedTerm], order: int) -> list[_UnorderedTerm]:
+    """Return the terms and all interactions of up to `order` of them, which is what `(a + b + c)^order` means."""
+    highest_order = min(order, len(terms))
+    interactions = terms
+    for _ in range(highest_order - 1):
+        interactions = _interactions(terms, interactions)
+    return interactions
+
+
+def _distinct(terms: Iterable[_UnorderedTerm]) -> list[_UnorderedTerm]:
+    """Return the terms in order, without repeats. They are counted as they come, since products grow exponentially."""
+    seen: dict[_UnorderedTerm, None] = {}
     for term in terms:
-        found[term] = None
-        if len(found) > limits.TERMS:
+        seen[term] = None
+        if len(seen) > limits.TERMS:
             raise ValueError(
                 f"The formula expands to too many terms: the limit is {limits.TERMS:,}. "
                 "For interactions up to pairs, write (a + b + c)^2."
             )
-    return list(found)
+    return list(seen)
