@@ -69,9 +69,10 @@ class Evaluator:
         if np.isinf(x).any() or not is_present.any():
             raise ValueError("its argument has infinite values, or no values at all")
         if call not in self._transforms:
-            if call.function in _WITH_SEVERAL_COLUMNS:
+            name = _function_name(call)
+            if name in _WITH_SEVERAL_COLUMNS:
                 _check_number_of_columns(options, keywords)
-            learn = LEARNING_FUNCTIONS[call.function]
+            learn = LEARNING_FUNCTIONS[name]
             self._transforms[call] = learn(x[is_present], *options, **keywords)
         return self._transforms[call](x)
 
