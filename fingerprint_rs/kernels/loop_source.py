@@ -12,7 +12,7 @@ loop better, and its results wait in the scratch space `kept`. With short names 
         kept[0 + i] = b
     for i in range(min(n, 256)):
         c = y[i]
-        d = c * kept[0 + i]
+        d = kept[0 + i] * c
         out[0 + i] = d
 """
 

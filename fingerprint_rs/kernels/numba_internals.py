@@ -23,8 +23,8 @@ To compile less
     The option `no_cfunc_wrapper`. Without it, each kernel also gets an entry point for C, which nothing here calls.
 
 To keep loops vectorised
-    The option `forceinline`, which makes LLVM inline a kernel. The public `inline="always"` copies the kernel's source
-    into each caller, where Numba has to infer its types again.
+    The option `forceinline`, which makes LLVM inline a kernel. The public `inline="always"` copies the kernel into each
+    caller at an earlier stage, so that Numba has to infer its types again for each.
 
 To explain the wait
     `numba.core.event`, and a dispatcher's `py_func`. Only Numba's manual for its own developers describes these events,
@@ -164,8 +164,10 @@ def _treat_constants_as_variables(dispatcher: Any) -> None:
     """
 
     def get_call_template(argument_types: tuple[Any, ...], keyword_types: Any) -> Any:
+        """Pass the types on to Numba, without what they say about constants."""
         plain_types = tuple(unliteral(each) for each in argument_types)
-        return type(dispatcher).get_call_template(dispatcher, plain_types, keyword_types)
+        numbas_own_method = type(dispatcher).get_call_template
+        return numbas_own_method(dispatcher, plain_types, keyword_types)
 
     dispatcher.get_call_template = get_call_template
 

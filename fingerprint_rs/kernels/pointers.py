@@ -1,7 +1,7 @@
 """Bare pointers into arrays, operations on the short vectors that they point to, and the way to BLAS and LAPACK.
 
 A slice counts its references, and its indices may count from the end. In a loop over short vectors that costs more than
-the arithmetic, and threads that share the array wait for each other. A pointer does neither, and has no bounds.
+the arithmetic, and threads that share the array wait for each other. A pointer has neither cost, and knows no bounds.
 
 `at`, `fortran`, `assign`, `add` and `inner` are *intrinsics*, which only kernels can call. Numba runs an intrinsic's
 definition while it compiles the caller, and gives it a typing context and then the arguments' *types*. So a kernel
