@@ -1,4 +1,7 @@
-"""Internal: the `fingerprint-rs` command."""
+"""Internal: the `fingerprint-rs` command, which gathers the subcommands and reports their errors.
+
+A command's docstring is its `--help`. A line with only \\b keeps click from rewrapping the paragraph below it.
+"""
 
 import gc
 import re
@@ -10,36 +13,66 @@ from typing import Any
 
 import click
 
-from . import demo, experiments, extremes, models, planning
+from .demo import demo_command
+from .experiments import reproduce_command
+from .extremes import gev_command, gpd_command
+from .models import glmer_command, lmer_command, show_command
+from .planning import power_command
+from .series import maxima_command, thresholds_command
+
+# The code that shells give to a program which Ctrl-C ends.
+_INTERRUPTED = 130
+# These errors come from the user's data, model or machine. Any other is a fault of ours, and keeps its traceback.
+_USER_ERRORS = (ValueError, OSError, ImportError, MemoryError, BrokenExecutor)
+# The library's messages name Python's arguments. Each phrase here is replaced by one that names the option.
+_SHELL_PHRASES = {
+    "the call with checkpoint=": "the command with --checkpoint ",
+    "rows_per_year": "--rows-per-year",
+    "lower min_coverage": "lower --min-coverage",
+    "record_years": "--record-years",
+    "set constant_rate": "give --constant-rate",
+    "set those to missing. If it was": "name it with --missing. If it was",
+    "with time=": "with --time",
+    "with clusters=": "with --clusters",
+    'scheme="': '--scheme "',
+    "by clusters=": "by --clusters",
+}
+_AT_ARGUMENT = re.compile(r"at=\{'(?P<name>.*)': \.\.\.\}")
 
 
 class _Commands(click.Group):
-    """Reports warnings, a user's mistakes and an interruption as plain lines on standard error."""
+    """A group of commands that reports warnings, mistakes and an interruption as plain lines on standard error."""
 
     def invoke(self, ctx: click.Context) -> Any:
+        """Run the chosen command, and turn its errors into messages and exit codes."""
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: click.echo(f"Warning: {message}", err=True)
+            warnings.showwarning = _show_warning
             try:
                 return super().invoke(ctx)
             except BrokenPipeError:
-                raise
-            except (ValueError, OSError, ImportError, MemoryError, BrokenExecutor) as error:
-                raise click.ClickException(_told(str(error) or "Out of memory.", error)) from error
+                raise  # The reader of the output has left, and click ends quietly.
+            except _USER_ERRORS as error:
+                message = str(error)
+                if not message:  # A MemoryError may have no text.
+                    message = "Out of memory."
+                raise click.ClickException(_for_the_shell(message, error)) from error
             except KeyboardInterrupt as error:
-                click.echo(_told("Interrupted.", error), err=True)
-                ctx.exit(130)
+                click.echo(_for_the_shell("Interrupted.", error), err=True)
+                ctx.exit(_INTERRUPTED)
 
 
-def _told(message: str, error: BaseException) -> str:
-    """With its notes, and with Python's arguments as the options that they are here."""
-    text = " ".join([message, *getattr(error, "__notes__", ())])
-    text = text.replace("the call with checkpoint=", "the command with --checkpoint ")
-    text = re.sub(r"at=\{'(.*)': \.\.\.\}", r"--at \1=VALUE", text)
-    text = text.replace("rows_per_year", "--rows-per-year").replace("lower min_coverage", "lower --min-coverage")
-    text = text.replace("record_years", "--record-years").replace("set constant_rate", "give --constant-rate")
-    text = text.replace("set those to missing. If it was", "name it with --missing. If it was")
-    text = text.replace("with time=", "with --time").replace("with clusters=", "with --clusters")
-    return text.replace('scheme="', '--scheme "').replace("by clusters=", "by --clusters")
+def _show_warning(message: Warning | str, *details: Any, **more_details: Any) -> None:
+    """Print a warning without the file and the line of Python that it came from."""
+    click.echo(f"Warning: {message}", err=True)
+
+
+def _for_the_shell(message: str, error: BaseException) -> str:
+    """Return the message followed by the error's notes, with options in place of Python's arguments."""
+    notes = getattr(error, "__notes__", [])
+    text = " ".join([message, *notes])
+    for python_phrase, shell_phrase in _SHELL_PHRASES.items():
+        text = text.replace(python_phrase, shell_phrase)
+    return _AT_ARGUMENT.sub(r"--at \g<name>=VALUE", text)
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
@@ -59,7 +92,11 @@ def main() -> None:
 
 
 def run() -> None:
-    """As a process of its own. Looking for garbage among the libraries' objects would add half a second to it."""
+    """Run the command as a process of its own.
+
+    The garbage collector is told to pass over the objects that exist at the start and at the end. Looking for garbage
+    among those of the libraries would add half a second.
+    """
     gc.freeze()
     try:
         main(prog_name="fingerprint-rs")
@@ -70,16 +107,18 @@ def run() -> None:
 @main.command()
 def doctor() -> None:
     """Check R, its packages and rpy2, which only r_bridge needs."""
-    done = subprocess.run([sys.executable, "-m", "r_bridge"], stdout=subprocess.PIPE, text=True, check=False)
-    click.echo(done.stdout, nl=False)
-    sys.exit(int(done.returncode != 0))
+    check = subprocess.run([sys.executable, "-m", "r_bridge"], stdout=subprocess.PIPE, text=True, check=False)
+    click.echo(check.stdout, nl=False)
+    sys.exit(0 if check.returncode == 0 else 1)
 
 
-for _command in (
-    demo.demo,
-    *models.COMMANDS,
-    *extremes.COMMANDS,
-    planning.power_command,
-    experiments.reproduce_command,
-):
-    main.add_command(_command)
+main.add_command(demo_command)
+main.add_command(lmer_command)
+main.add_command(glmer_command)
+main.add_command(show_command)
+main.add_command(gev_command)
+main.add_command(gpd_command)
+main.add_command(maxima_command)
+main.add_command(thresholds_command)
+main.add_command(power_command)
+main.add_command(reproduce_command)

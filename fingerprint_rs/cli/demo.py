@@ -1,4 +1,4 @@
-"""The command that shows what the package does, on simulated data."""
+"""The command `demo`, which shows what the package does on simulated data. SD is a statistic's bootstrap SD."""
 
 import time
 
@@ -6,47 +6,76 @@ import click
 import numpy as np
 import pandas as pd
 
-from .. import Auto, bootstrap, datasets, lmer
+from .. import Auto, BootstrapResult, bootstrap, datasets, lmer
 
-_SUBJECTS, _ITEMS, _TRIALS = 300, 250, 8
-_RESAMPLES, _COMPARED = 1000, 40
+_N_SUBJECTS = 300
+_N_ITEMS = 250
+_TRIALS_PER_SUBJECT = 8
+_N_RESAMPLES = 1000
+# So many of the first resamples are also refitted, to show the predictions' error and the time that they save.
+_N_COMPARED = 40
 
 
-def _experiment() -> pd.DataFrame:
-    """Each subject sees a few items at random, every other one primed."""
-    rng, subject = np.random.default_rng(1), np.repeat(np.arange(_SUBJECTS), _TRIALS)
-    item, primed = rng.integers(_ITEMS, size=len(subject)), np.arange(len(subject)) % 2
-    mean = 600 - 25 * primed + rng.normal(0, 60, _SUBJECTS)[subject] + rng.normal(0, 40, _ITEMS)[item]
+@click.command("demo")
+def demo_command() -> None:
+    """Bootstrap the paper's mixed model and a crossed experiment, on simulated data."""
+    model = lmer("sad ~ sad_lag + (sad_lag | subject)", datasets.simulated_sadness(), reml=False)
+    result = bootstrap(model, rng=1)
+    click.echo(f"{result}\n\n")
+    _show_crossed_experiment()
+
+
+def _show_crossed_experiment() -> None:
+    """Bootstrap a model with crossed factors, and compare its accuracy and its time with those of refitting."""
+    model = lmer("rt ~ primed + (1 | subject) + (1 | item)", _simulated_experiment())
+    # This loads or compiles the kernels, which must not count in the timings.
+    bootstrap(model, 1, method=Auto(always_learn=True), rng=1)
+
+    start = time.perf_counter()
+    result = bootstrap(model, _N_RESAMPLES, rng=1)
+    seconds = time.perf_counter() - start
+
+    start = time.perf_counter()
+    refitted = bootstrap(model, _N_COMPARED, method="refit", rng=1)
+    seconds_to_refit_all = (time.perf_counter() - start) * _N_RESAMPLES / _N_COMPARED
+
+    click.echo(f"{result}\n")
+    _print_accuracy(result, refitted)
+    click.echo(
+        f"Time: {seconds:.1f} s. At the pace of those refits, all would take {seconds_to_refit_all:.1f} s, which is "
+        f"{seconds_to_refit_all / seconds:.1f} times as long."
+    )
+
+
+def _simulated_experiment() -> pd.DataFrame:
+    """Return reaction times in an experiment where each subject sees a few items at random, every other one primed."""
+    rng = np.random.default_rng(1)
+    subject = np.repeat(np.arange(_N_SUBJECTS), _TRIALS_PER_SUBJECT)
+    item = rng.integers(_N_ITEMS, size=len(subject))
+    primed = np.arange(len(subject)) % 2
+    subject_effects = rng.normal(0, 60, _N_SUBJECTS)
+    item_effects = rng.normal(0, 40, _N_ITEMS)
+    mean = 600 - 25 * primed + subject_effects[subject] + item_effects[item]
     data = pd.DataFrame({"subject": subject, "item": item, "primed": primed, "rt": rng.normal(mean, 80)})
     data.attrs["simulated"] = True
     return data
 
 
-def _small(number: float) -> str:
-    return np.format_float_positional(number, 2, fractional=False, trim="-")
-
-
-@click.command()
-def demo() -> None:
-    """Bootstrap the paper's mixed model and a crossed experiment, on simulated data."""
-    model = lmer("sad ~ sad_lag + (sad_lag | subject)", datasets.simulated_sadness(), reml=False)
-    click.echo(f"{bootstrap(model, rng=1)}\n\n")
-
-    model = lmer("rt ~ primed + (1 | subject) + (1 | item)", _experiment())
-    bootstrap(model, 1, method=Auto(always_learn=True), rng=1)  # Loads or compiles the kernels, outside the timings.
-    times = [time.perf_counter()]
-    result = bootstrap(model, _RESAMPLES, rng=1)
-    times.append(time.perf_counter())
-    exact = bootstrap(model, _COMPARED, method="refit", rng=1)
-    ours, refit = np.diff([*times, time.perf_counter()]) * [1, _RESAMPLES / _COMPARED]
+def _print_accuracy(result: BootstrapResult, refitted: BootstrapResult) -> None:
+    """Print how many resamples were predicted, the error that the run reports, and the error that the refits show."""
     table = result.to_frame(method="percentile")
-    bound = table[["pred_lower", "pred_upper"]].div(table["std_error"], axis=0).max(axis=None)
-    error = ((result.replicates.head(_COMPARED) - exact.replicates).abs() / table["std_error"]).max(axis=None)
+    standard_errors = table["std_error"]
+    errors_of_limits = table[["pred_lower", "pred_upper"]].div(standard_errors, axis=0)
+    differences = result.replicates.head(_N_COMPARED) - refitted.replicates
+    errors_of_replicates = differences.abs() / standard_errors
+    n_predicted = np.sum(~result.refitted)
     click.echo(
-        f"{result}\n\n"
-        f"Fingerprints predicted {np.sum(~result.refitted):,} of the {_RESAMPLES:,} resamples.\n"
-        f"Measured error: at most {_small(bound)} SD in any of their 95% limits. "
-        f"Refitting the first {_COMPARED} moved no replicate by over {_small(error)} SD.\n"
-        f"Time: {ours:.1f} s. At the pace of those refits, all would take {refit:.1f} s, which is "
-        f"{refit / ours:.1f} times as long."
+        f"Fingerprints predicted {n_predicted:,} of the {_N_RESAMPLES:,} resamples.\n"
+        f"Measured error: at most {_format_largest(errors_of_limits)} SD in any of their 95% limits. "
+        f"Refitting the first {_N_COMPARED} moved no replicate by over {_format_largest(errors_of_replicates)} SD."
     )
+
+
+def _format_largest(errors: pd.DataFrame) -> str:
+    """Return the largest of the errors with two significant digits and no exponent."""
+    return np.format_float_positional(errors.max(axis=None), precision=2, fractional=False, trim="-")

@@ -1,8 +1,9 @@
-"""`fingerprint-rs reproduce`."""
+"""The command `reproduce`, which reruns the paper's experiments and prints or draws their results."""
 
 from typing import Any
 
 import click
+import pandas as pd
 
 
 @click.command("reproduce")
@@ -26,16 +27,25 @@ def reproduce_command(what: str, files: tuple[str, ...], **options: Any) -> None
     Example:
       fingerprint-rs reproduce table2 --data pone.0060188.s004.txt --out results
     """
-    from .. import reproduce
+    from .. import reproduce  # It is imported only here, so that the other commands start sooner.
 
     if what == "figures":
-        click.echo("\n".join(map(str, reproduce.figures(files, **options))))
+        for path in reproduce.figures(files, **options):
+            click.echo(path)
         return
     if len(files) > 1:
         raise click.UsageError(f"{what} takes one --data file.")
-    table = getattr(reproduce, what)(*files, **options)
-    ours = table["speedup"].map("{:.1f}".format)
-    cells = table.assign(cell=ours + table["published"].map(" ({:g})".format, na_action="ignore").fillna(""))
-    wide = cells.pivot_table("cell", "variant", ["parameter", "accuracy"], aggfunc="first", sort=False)
-    click.echo(f"Speed-ups from {options['runs']} runs on {files[0] if files else 'simulated data'} (published ones)")
-    click.echo(wide.to_string())
+    file = files[0] if files else None
+    make_table = reproduce.table2 if what == "table2" else reproduce.table3
+    speedups = make_table(file, **options)
+    source = "simulated data" if file is None else file
+    click.echo(f"Speed-ups from {options['runs']} runs on {source} (published ones)")
+    click.echo(_as_in_the_paper(speedups).to_string())
+
+
+def _as_in_the_paper(speedups: pd.DataFrame) -> pd.DataFrame:
+    """Return a row for each variant and a column for each parameter and accuracy, with cells like "3.6 (3.7)"."""
+    ours = speedups["speedup"].map("{:.1f}".format)
+    published = speedups["published"].map(" ({:g})".format, na_action="ignore").fillna("")
+    cells = speedups.assign(cell=ours + published)
+    return cells.pivot_table("cell", index="variant", columns=["parameter", "accuracy"], aggfunc="first", sort=False)

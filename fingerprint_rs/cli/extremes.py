@@ -1,157 +1,54 @@
-"""The commands for extremes: from a series to its maxima or a threshold, and from those to return levels."""
+"""The commands `gev` and `gpd`, which fit and resample a model of extremes.
 
-from collections.abc import Callable
-from dataclasses import dataclass
+Each command names the options that are its own. `**options` holds those that the two share, which go to `_run`.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from functools import partial
-from itertools import product
-from pathlib import Path
 from typing import Any
 
 import click
-import numpy as np
 import pandas as pd
 
-from .. import block_maxima, gev, gpd, threshold_stability
-from ..api.default_interval import USUAL
+from .. import gev, gpd
 from ..api.extremes import ExtremesFit
-from ..api.fits import model_of, read_model
-from ..core import warn
+from ..api.fits import read_model
 from ..formula.syntax import column_names
 from ..formula.terms import read_formula
-from ..models.base import Model
-from ..models.series import read_times
-from ..tables import Reader
-from . import options as shared
 from .jobs import Job
-from .options import model_command, take, together
-from .output import check_outputs, check_picture, draw, echo
+from .options import job_options, take, together
+from .output import Drawing
+from .return_levels import ReturnLevels, return_level_options
+from .series_options import Declustering, Units, declustering_options, unit_options
 
-_UNLIKE = 1.15  # A ratio of rows in a year that is no leap day or small gap.
-
-_units = together(
-    click.option("--clusters", metavar="COLUMN", help="Resample whole clusters, such as years."),
-    click.option("--years", metavar="COLUMN", help="Resample the whole calendar years of these dates."),
-)
-_runs = together(
-    click.option("--run-length", type=click.IntRange(1), help="Decluster: so many steps in time end a run."),
-    click.option("--time", metavar="COLUMN", help="Shows the gaps, which no run crosses.  [default: the file's dates]"),
-)
-_extremes_command = together(
+_extremes_options = together(
     click.option("--shape", default="~1", help="Formula for the shape, or a number that fixes it."),
     click.option(
         "--null-shape", metavar="SHAPE", help="Test this shape by likelihood ratio. 0 is Gumbel or exponential."
     ),
-    _units,
-    click.option("--period", "periods", type=float, multiple=True, help="Add the level for so many rows. Repeatable."),
-    click.option("--rows-per-year", type=float, default=1.0, help="Complete ones. Periods then count years."),
-    click.option("--at", metavar="NAME=VALUE", multiple=True, help="A covariate's value for the return levels."),
-    model_command("return-levels", "qq"),
+    unit_options,
+    return_level_options,
+    job_options("return-levels", "qq"),
 )
 
 
 @dataclass(frozen=True)
-class _Units:
-    clusters: str | None
-    years: str | None
+class _ModelKind:
+    """What sets the two commands apart."""
 
-    def __post_init__(self) -> None:
-        if self.clusters and self.years:
-            raise click.UsageError("Give --clusters or --years, not both.")
-
-    def of(self, data: pd.DataFrame) -> Any:
-        """For the argument `clusters=`."""
-        return read_times(data[self.years], self.years).dt.year if self.years else self.clusters
-
-
-def _shape(text: str) -> str | float:
-    try:
-        return text if "~" in text else float(text)
-    except ValueError:
-        raise click.UsageError(f'A shape is a number, or a formula such as "~ year", not {text!r}.') from None
-
-
-def _run(
-    fit: Callable[..., ExtremesFit], formulas: list[str], shape: str, null_shape: str | None,
-    periods: tuple[float, ...], rows_per_year: float, at: tuple[str, ...], time: str | None = None,
-    with_dates: bool = False, in_years: bool = False, **options: Any,
-) -> None:  # fmt: skip
-    """`with_dates` reads the file's dates too. `in_years` tells that the fit knows how long its record is."""
-    if null_shape is not None:
-        options["null"] = options["null"] or options["formula"]
-    units, job = take(_Units, options), Job.of(options)
-    curve = job.report.plot and job.report.plot_kind == "return-levels"
-    if at and not (periods or curve):
-        raise click.UsageError("--at places a return level, so it needs --period.")
-    shapes = _shape(shape), _shape(shape if null_shape is None else null_shape)
-    shape_formulas = [each for each in shapes if isinstance(each, str)]
-    data = job.read(*formulas, *shape_formulas, values=[units.years, time], label=units.clusters, with_dates=with_dates)
-    fit = partial(fit, clusters=units.of(data))
-    model, covariates = fit(job.formula, data, shape=shapes[0]), _places(at, data)
-    derived = model.return_levels(periods, covariates, rows_per_year=rows_per_year) if periods else None
-    if periods and not in_years:
-        if units.years:
-            _check_periods(read_model(model), rows_per_year)
-        elif rows_per_year == 1 and "rate" in model.params:
-            click.echo("Periods count rows. For years, give --rows-per-year.", err=True)
-    if curve:  # Refuse what it lacks before the resamples.
-        if covariates is not None and len(covariates) > 1:
-            raise click.UsageError("The plot of return levels is for one place, so give each --at once.")
-        model_of(model).rows_per_year(rows_per_year)
-        model_of(model).places(covariates)
-    pictures: dict[str, Callable[..., Any]] = {
-        "return-levels": lambda result: result.plot_return_levels(at=covariates, rows_per_year=rows_per_year),
-        "qq": lambda result: model.plot_qq(result.level),
-    }
-    job.run(
-        model, lambda null: fit(null, _same_rows(data, model, job.formula), shape=shapes[1]), derived,
-        pictures.get(job.report.plot_kind),
-    )  # fmt: skip
-
-
-def _same_rows(data: pd.DataFrame, model: ExtremesFit, formula: str) -> pd.DataFrame:
-    """The rows that the model dropped lose their response. They stay, since declustering counts them."""
-    used, response = data.index.isin(read_model(model).sample.data.index), read_formula(formula).response
-    assert response is not None
-    return data.assign(**{name: data[name].where(used) for name in column_names(response) if name in data})
-
-
-def _check_periods(model: Model, rows_per_year: float) -> None:
-    """Its clusters are years."""
-    usual = float(np.median(model.sample.unit_sums(np.ones(model.n_obs))))
-    if not 1 / _UNLIKE < rows_per_year / usual < _UNLIKE:
-        warn(
-            f"A year has about {usual:,.0f} complete rows, but a period of 1 is {rows_per_year:g} of them. For periods "
-            "in years, give that figure as --rows-per-year."
-        )
-
-
-def _places(at: tuple[str, ...], data: pd.DataFrame) -> pd.DataFrame | None:
-    """Every mix of the values that were given for each name."""
-    values: dict[str, list[Any]] = {}
-    for text in at:
-        name, value = _setting(text, data)
-        values.setdefault(name, []).append(value)
-    return pd.DataFrame(list(dict.fromkeys(product(*values.values()))), columns=list(values)) if at else None
-
-
-def _setting(text: str, data: pd.DataFrame) -> tuple[str, Any]:
-    """NAME=VALUE, with the value in the type of that column."""
-    name, equals, value = (part.strip() for part in text.partition("="))
-    if not equals:
-        raise click.UsageError(f"--at takes NAME=VALUE, not {text!r}.")
-    if name not in data:
-        raise ValueError(f"--at names {name!r}, which the model does not use.")
-    kind = pd.api.types.infer_dtype(data[name])
-    readers: dict[str, Any] = {"string": str, "categorical": str, "datetime64": pd.Timestamp}
-    try:
-        return name, value.lower() == "true" if kind == "boolean" else readers.get(kind, float)(value)
-    except ValueError:
-        raise ValueError(f"{value!r} is no value of {name}. For several, repeat --at.") from None
+    fit: Callable[..., ExtremesFit]
+    """The library's `gev` or `gpd` with the command's own options. It takes a formula, data, `shape` and `clusters`."""
+    further_formulas: Sequence[str] = ()
+    """The formulas among those options, whose columns must be read."""
+    declustering: Declustering = field(default_factory=Declustering)
+    knows_record_length: bool = False
+    """Whether the fit is told how many years its record covers. Periods then count years."""
 
 
 @click.command("gev")
 @click.option("--scale", default="~1", help="Formula for the logarithm of the scale.")
-@_extremes_command
+@_extremes_options
 def gev_command(scale: str, **options: Any) -> None:
     """Bootstrap a generalised extreme-value model. FILE is a table, and FORMULA gives the location.
 
@@ -162,19 +59,17 @@ def gev_command(scale: str, **options: Any) -> None:
       fingerprint-rs gev maxima.csv "level ~ 1" --shape 0 --plot levels.pdf --plot-kind return-levels
       fingerprint-rs gev etmgeg_260.zip "FHX ~ date" --scheme moving-block --block-length 365
     """
-    _run(partial(gev, scale=scale), [scale], **options)
+    kind = _ModelKind(partial(gev, scale=scale), further_formulas=[scale])
+    _run(kind, **options)
 
 
 @click.command("gpd")
 @click.option("--threshold", type=float, required=True, help="A value exceeds it by being greater.")
-@_runs
+@declustering_options
 @click.option("--record-years", type=float, help="For peaks alone: the record's length. Periods then count years.")
 @click.option("--constant-rate", is_flag=True, help="Peaks come equally often at all values of the covariates.")
-@_extremes_command
-def gpd_command(
-    threshold: float, run_length: int | None, time: str | None, record_years: float | None, constant_rate: bool,
-    **options: Any,
-) -> None:  # fmt: skip
+@_extremes_options
+def gpd_command(threshold: float, record_years: float | None, constant_rate: bool, **options: Any) -> None:
     """Bootstrap the peaks over a threshold. FILE is the whole series, and FORMULA gives the logarithm of the scale.
     The rate of peaks depends on its covariates too.
 
@@ -183,73 +78,95 @@ def gpd_command(
       fingerprint-rs gpd daily.csv "rain ~ 1" --threshold 30.05 --run-length 3 --years date \\
           --period 100 --rows-per-year 365.25
     """
+    declustering = take(Declustering, options)
     fit = partial(
-        gpd, threshold=threshold, run_length=run_length, time=time, record_years=record_years,
+        gpd,
+        threshold=threshold,
+        run_length=declustering.run_length,
+        time=declustering.time,
+        record_years=record_years,
         constant_rate=constant_rate,
-    )  # fmt: skip
-    with_dates = bool(run_length) and not (time or options["years"])
-    _run(fit, [], time=time, with_dates=with_dates, in_years=record_years is not None, **options)
+    )
+    kind = _ModelKind(fit, declustering=declustering, knows_record_length=record_years is not None)
+    _run(kind, **options)
 
 
-@click.command("maxima")
-@shared.source
-@click.argument("value")
-@click.argument("time")
-@click.option("--start-month", type=click.IntRange(1, 12), default=1, help="10 gives water years from October.")
-@click.option("--min-coverage", type=click.FloatRange(0, 1), default=0.95, help="The share of days that a year needs.")
-@click.option("--format", "layout", type=click.Choice(["table", "csv", "json"]), default="csv")
-@shared.reading
-def maxima_command(
-    file: str, value: str, time: str, start_month: int, min_coverage: float, layout: str, **options: Any
-) -> None:
-    """Write each year's largest VALUE, for gev to read. TIME is the column of dates.
+def _run(kind: _ModelKind, shape: str, null_shape: str | None, **options: Any) -> None:
+    """Read the file, fit the model, and give its intervals or its test."""
+    # By itself, --null-shape tests a model that differs in nothing else.
+    if null_shape is not None and not options["null"]:
+        options["null"] = options["formula"]
+    units = take(Units, options)
+    levels = take(ReturnLevels, options)
+    job = Job.from_options(options)
+    plots_levels = job.report.plot is not None and job.report.plot_kind == "return-levels"
+    if levels.at and not (levels.periods or plots_levels):
+        raise click.UsageError("--at places a return level, so it needs --period.")
 
-    \b
-    Example:
-      fingerprint-rs maxima daily.csv flow date --start-month 10 | fingerprint-rs gev - "flow ~ 1" --period 100
+    shape_of_model = _parse_shape(shape)
+    shape_of_null = shape_of_model if null_shape is None else _parse_shape(null_shape)
+    shape_formulas = [each for each in (shape_of_model, shape_of_null) if isinstance(each, str)]
+    data = job.read(
+        formulas=[*kind.further_formulas, *shape_formulas],
+        variables=[units.years, kind.declustering.time],
+        labels=[units.clusters],
+        with_dates=kind.declustering.needs_any_dates(units),
+    )
+    clusters = units.as_clusters(data)
+    model = kind.fit(job.formula, data, shape=shape_of_model, clusters=clusters)
+
+    places = levels.places(data)
+    derived = None
+    if levels.periods:
+        derived = model.return_levels(levels.periods, places, rows_per_year=levels.rows_per_year)
+        if not kind.knows_record_length:
+            _point_out_unit_of_periods(model, levels, units)
+    if plots_levels:
+        levels.check_plot(model, places)
+
+    def fit_null(formula: str) -> ExtremesFit:
+        same_rows = _with_same_rows(data, model, job.formula)
+        return kind.fit(formula, same_rows, shape=shape_of_null, clusters=clusters)
+
+    drawing = _drawing(job.report.plot_kind, model, places, levels.rows_per_year)
+    job.run(model, fit_null=fit_null, derived=derived, drawing=drawing)
+
+
+def _parse_shape(text: str) -> str | float:
+    """Return the value of `--shape` or `--null-shape`: a formula as it is, or else a number."""
+    if "~" in text:
+        return text
+    try:
+        return float(text)
+    except ValueError:
+        raise click.UsageError(f'A shape is a number, or a formula such as "~ year", not {text!r}.') from None
+
+
+def _point_out_unit_of_periods(model: ExtremesFit, levels: ReturnLevels, units: Units) -> None:
+    """Tell a user who probably means periods in years, if they are not."""
+    is_model_of_peaks = "rate" in model.params
+    if units.years:
+        levels.warn_unless_periods_are_years(model)
+    elif is_model_of_peaks and levels.rows_per_year == 1:
+        click.echo("Periods count rows. For years, give --rows-per-year.", err=True)
+
+
+def _with_same_rows(data: pd.DataFrame, model: ExtremesFit, formula: str) -> pd.DataFrame:
+    """Return the data with no response in the rows that the model dropped, so that a null model drops them too.
+
+    The rows themselves stay, since declustering counts them.
     """
-    data = take(Reader, options).read(file, [value, time], [value])[0]
-    table = block_maxima(data, value, time, start_month=start_month, min_coverage=min_coverage)
-    dropped = [{"year": year, "coverage": share} for year, share in table.attrs["dropped"].items()]
-    table[time] = table[time].astype(str)
-    echo(layout, table.to_string(index=False), table, {"dropped": dropped}, "maxima")
+    is_used = data.index.isin(read_model(model).sample.data.index)
+    response = read_formula(formula).response
+    assert response is not None
+    blanked_columns = {name: data[name].where(is_used) for name in column_names(response) if name in data}
+    return data.assign(**blanked_columns)
 
 
-@click.command("thresholds")
-@shared.source
-@click.argument("value")
-@click.option("--threshold", "thresholds", type=float, multiple=True, help="Repeatable. By default, up to 20.")
-@_runs
-@_units
-@click.option("-B", "--resamples", type=click.IntRange(1), default=1000, help="Number of resamples.")
-@click.option("--scheme", type=click.Choice(["case", "parametric"]), default="case", help="What is resampled.")
-@together(shared.seed, shared.level, shared.interval, shared.layout, shared.plot, shared.running, shared.reading)
-def thresholds_command(
-    file: str, value: str, thresholds: tuple[float, ...], run_length: int | None, resamples: int, scheme: str,
-    seed: int | None, level: float | None, layout: str, plot: Path | None, jobs: int | None, progress: bool | None,
-    time: str | None, interval: str | None, **options: Any,
-) -> None:  # fmt: skip
-    """Show how the fit of gpd to the column VALUE changes with the threshold.
-
-    \b
-    Example:
-      fingerprint-rs thresholds daily.csv rain --run-length 3 --plot thresholds.pdf
-    """
-    check_picture(plot)
-    check_outputs(file, plot)
-    units = take(_Units, options)
-    with_dates = bool(run_length) and not (time or units.years)
-    numbers = [value, units.years, time]
-    data = shared.read_used(take(Reader, options), file, [], numbers, units.clusters, with_dates=with_dates)
-    found = threshold_stability(
-        data, value, thresholds or None, resamples, run_length=run_length, clusters=units.of(data), scheme=scheme,
-        time=time, level=level or 0.95, interval=interval or USUAL, rng=seed, n_jobs=jobs, progress=progress,
-    )  # fmt: skip
-    run = {"n_resamples": resamples, "seed": found.seed, "level": found.level, "interval": found.interval}
-    echo(layout, repr(found), found.table.reset_index(), run, "thresholds")
-    if seed is None and layout == "csv":
-        click.echo(f"Seed: {found.seed}", err=True)
-    draw(plot, lambda: found.plot()[0])
-
-
-COMMANDS = [gev_command, gpd_command, maxima_command, thresholds_command]
+def _drawing(plot_kind: str, model: ExtremesFit, places: pd.DataFrame | None, rows_per_year: float) -> Drawing | None:
+    """Return what draws a kind of plot that only extremes have, or None for a kind that every result has."""
+    if plot_kind == "return-levels":
+        return lambda result: result.plot_return_levels(at=places, rows_per_year=rows_per_year)
+    if plot_kind == "qq":
+        return lambda result: model.plot_qq(result.level)
+    return None

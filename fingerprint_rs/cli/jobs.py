@@ -1,6 +1,6 @@
-"""What the commands that fit a model to a file and resample it share."""
+"""What `lmer`, `glmer`, `gev` and `gpd` share: reading the data, resampling the fitted model, and reporting."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,14 +10,17 @@ import pandas as pd
 
 from .. import MovingBlock, Stratified, anova, bootstrap, likelihood_ratio_test
 from ..api.fits import Fit, read_model
-from ..tables import Reader
-from .options import read_used, take
-from .output import Output, check_outputs
+from ..tables.reader import Reader
+from .columns import OptionValues, read_used_columns
+from .options import DEFAULT_LEVEL, take
+from .output import Drawing, Report, check_outputs, print_dropped_rows
 from .responses import read_responses
 
 
 @dataclass(frozen=True)
 class Job:
+    """One run of such a command. Each field but the last two is the argument or option with the same name."""
+
     file: str
     formula: str
     resamples: int
@@ -34,69 +37,150 @@ class Job:
     jobs: int | None
     progress: bool | None
     reader: Reader
-    report: Output
+    """The options for reading files."""
+    report: Report
+    """The options for printing and plotting the result."""
 
     @classmethod
-    def of(cls, options: dict[str, Any]) -> "Job":
-        job = cls(reader=take(Reader, options), report=take(Output, options), **options)
-        for source in filter(None, [job.file, job.responses]):
-            check_outputs(source, job.save, job.checkpoint, job.report.plot)
-        if job.null and job.anova:
-            raise click.UsageError("--null tests one smaller model, and --anova each term. Give one of them.")
-        if (job.null or job.anova) and (job.save or job.checkpoint or job.report.plot or job.responses):
-            raise click.UsageError(
-                "--save, --checkpoint, --plot and --responses are for intervals, so they cannot go with --null or "
-                "--anova."
-            )
-        job.chosen_scheme()
+    def from_options(cls, options: dict[str, Any]) -> "Job":
+        """Return the job for the values of `job_options`. Options that clash are refused here, before any work."""
+        reader = take(Reader, options)
+        report = take(Report, options)
+        job = cls(reader=reader, report=report, **options)
+        job._check()
         return job
 
-    def chosen_scheme(self) -> Any:
-        name = self.scheme or ("stratified" if self.strata else "moving-block" if self.block_length else None)
-        if (name == "stratified") != bool(self.strata) or (self.block_length and name != "moving-block"):
-            raise click.UsageError("--strata goes with --scheme stratified, and --block-length with moving-block.")
-        if name in ("stratified", "moving-block"):
-            return Stratified(self.strata) if self.strata else MovingBlock(self.block_length)
-        return name or ("parametric" if self.null else None)
+    @property
+    def is_test(self) -> bool:
+        """Whether it tests terms, in place of giving intervals."""
+        return bool(self.null or self.anova)
 
     def read(
-        self, *formulas: str, values: Sequence[str | None] = (), label: str | None = None, with_dates: bool = False
+        self,
+        *,
+        formulas: OptionValues = (),
+        variables: OptionValues = (),
+        labels: OptionValues = (),
+        with_dates: bool = False,
     ) -> pd.DataFrame:
-        every = [self.formula, *formulas, self.null]
-        return read_used(self.reader, self.file, every, list(values), label, self.strata, with_dates=with_dates)
+        """Return the columns that the job uses. The arguments add the command's own, as in `read_used_columns`."""
+        return read_used_columns(
+            self.reader,
+            self.file,
+            formulas=[self.formula, *formulas, self.null],
+            variables=variables,
+            labels=[*labels, self.strata],
+            with_dates=with_dates,
+        )
 
     def run(
         self,
         model: Fit,
-        null: Callable[[str], Any] = str,
+        *,
+        fit_null: Callable[[str], Fit] | None = None,
         derived: Any = None,
-        picture: Callable[..., Any] | None = None,
+        drawing: Drawing | None = None,
     ) -> None:
-        """`picture` draws the result, in place of its `plot`."""
-        options: dict[str, Any] = {"scheme": self.chosen_scheme(), "method": self.method, "rng": self.seed}
-        options |= {"n_jobs": self.jobs, "progress": self.progress}
-        if (dropped := read_model(model).sample.n_dropped) and (
-            self.null or self.anova or self.report.layout != "table"
-        ):
-            click.echo(f"{dropped:,} incomplete rows dropped; {model.n_obs:,} used.", err=True)
+        """Resample the model, and print its intervals or its tests.
+
+        `fit_null` fits the formula of `--null`, for a model that needs more than a formula. `derived` is the argument
+        of `bootstrap`, and `drawing` takes the place of the result's own plot.
+        """
+        # The printed table of intervals tells of dropped rows itself.
+        if self.is_test or self.report.layout != "table":
+            print_dropped_rows(model)
         if self.null:
-            self.report.test(outcome := likelihood_ratio_test(model, null(self.null), self.resamples, **options))
-            seed = outcome.seed
+            null_model = self.null if fit_null is None else fit_null(self.null)
+            seed = self._test_null_model(model, null_model)
         elif self.anova:
-            self.report.terms(table := anova(model, self.resamples, type=self.anova, **options))
-            seed = table.attrs["seed"]
+            seed = self._test_each_term(model, self.anova)
         else:
-            level = self.report.level or 0.95
-            if self.responses is not None:
-                options["responses"] = read_responses(self.responses, self.reader, read_model(model))
-            options |= {"level": level, "interval": self.report.interval, "checkpoint": self.checkpoint}
-            result = bootstrap(model, self.resamples, derived=derived, **options)
-            try:
-                self.report.intervals(result, n_obs=model.n_obs)
-            finally:
-                if self.save:
-                    result.save(self.save)
-            self.report.draw(result, picture)
-            seed = result.seed
+            seed = self._give_intervals(model, derived, drawing)
         if self.seed is None and self.report.layout == "csv":
             click.echo(f"Seed: {seed}", err=True)
+
+    def _check(self) -> None:
+        """Refuse outputs that cannot be written, and options that do not go together."""
+        outputs = [self.save, self.checkpoint, self.report.plot]
+        check_outputs(self.file, *outputs)
+        if self.responses:
+            check_outputs(self.responses, *outputs)
+        if self.null and self.anova:
+            raise click.UsageError("--null tests one smaller model, and --anova each term. Give one of them.")
+        if self.is_test and (any(outputs) or self.responses):
+            raise click.UsageError(
+                "--save, --checkpoint, --plot and --responses are for intervals, so they cannot go with --null or "
+                "--anova."
+            )
+        scheme_name = self._scheme_name()
+        strata_fit = (scheme_name == "stratified") == bool(self.strata)
+        blocks_fit = scheme_name == "moving-block" or self.block_length is None
+        if not (strata_fit and blocks_fit):
+            raise click.UsageError("--strata goes with --scheme stratified, and --block-length with moving-block.")
+
+    def _scheme_name(self) -> str | None:
+        """Return the scheme that the options name or imply, or None for the library's default."""
+        if self.scheme:
+            return self.scheme
+        if self.strata:
+            return "stratified"
+        if self.block_length:
+            return "moving-block"
+        if self.null:
+            return "parametric"
+        return None
+
+    def _scheme(self) -> Stratified | MovingBlock | str | None:
+        """Return the argument `scheme` for the library."""
+        if self.strata:
+            return Stratified(self.strata)
+        scheme_name = self._scheme_name()
+        if scheme_name == "moving-block":
+            return MovingBlock(self.block_length)
+        return scheme_name
+
+    def _resampling_arguments(self) -> dict[str, Any]:
+        """Return the arguments that `bootstrap` and both kinds of test share."""
+        return {
+            "scheme": self._scheme(),
+            "method": self.method,
+            "rng": self.seed,
+            "n_jobs": self.jobs,
+            "progress": self.progress,
+        }
+
+    def _test_null_model(self, model: Fit, null_model: Fit | str) -> int | None:
+        """Print the likelihood-ratio test against a smaller model or its formula, and return the seed that it used."""
+        test = likelihood_ratio_test(model, null_model, self.resamples, **self._resampling_arguments())
+        self.report.print_test(test)
+        return test.seed
+
+    def _test_each_term(self, model: Fit, anova_type: int) -> int | None:
+        """Print a test of each fixed term, and return the seed that they used."""
+        table = anova(model, self.resamples, type=anova_type, **self._resampling_arguments())
+        self.report.print_terms(table)
+        return table.attrs["seed"]
+
+    def _give_intervals(self, model: Fit, derived: Any, drawing: Drawing | None) -> int | None:
+        """Bootstrap the model, then print, save and plot the result. Return the seed that it used."""
+        responses = None
+        if self.responses is not None:
+            responses = read_responses(self.responses, self.reader, read_model(model))
+        result = bootstrap(
+            model,
+            self.resamples,
+            derived=derived,
+            responses=responses,
+            level=DEFAULT_LEVEL if self.report.level is None else self.report.level,
+            interval=self.report.interval,
+            checkpoint=self.checkpoint,
+            **self._resampling_arguments(),
+        )
+        # Printing may compute more, which is worth saving too. If it fails, the resamples are still not lost.
+        try:
+            self.report.print_intervals(result, n_obs=model.n_obs)
+        finally:
+            if self.save is not None:
+                result.save(self.save)
+        self.report.draw(result, drawing)
+        return result.seed

@@ -1,5 +1,9 @@
-"""The commands for mixed models, and `show`."""
+"""The commands `lmer` and `glmer`, which fit and resample a mixed model, and `show`, which prints a saved result.
 
+Each command names the options that are its own. `**options` holds the shared ones, which go to a `Job` or a `Report`.
+"""
+
+from dataclasses import asdict
 from typing import Any
 
 import click
@@ -8,17 +12,14 @@ from .. import glmer, lmer, load
 from ..formula.terms import read_formula
 from . import options as shared
 from .jobs import Job
-from .options import model_command, reporting
-from .output import Output, check_outputs
-
-_clusters = click.option("--clusters", metavar="FACTOR", help="Of crossed factors, the one that the case scheme draws.")
+from .output import Report, check_outputs
 
 
 @click.command("lmer")
 @shared.reml
 @shared.weights
-@_clusters
-@model_command()
+@click.option("--clusters", metavar="FACTOR", help="Of crossed factors, the one that the case scheme draws.")
+@shared.job_options()
 def lmer_command(reml: bool, weights: str | None, clusters: str | None, **options: Any) -> None:
     """Bootstrap a linear mixed model. FILE is a table, or - for standard input. FORMULA is written as in lme4.
 
@@ -28,10 +29,10 @@ def lmer_command(reml: bool, weights: str | None, clusters: str | None, **option
       fingerprint-rs lmer trials.sav "rt ~ load + (1 | subject) + (1 | item)"
       fingerprint-rs lmer pupils.xlsx "score ~ sex + (1 | school/class)" --null "score ~ sex + (1 | school)"
     """
-    job = Job.of(options)
-    job.run(
-        lmer(job.formula, job.read(values=[weights]), reml, weights=weights, clusters=clusters, progress=job.progress)
-    )
+    job = Job.from_options(options)
+    data = job.read(variables=[weights])
+    model = lmer(job.formula, data, reml, weights=weights, clusters=clusters, progress=job.progress)
+    job.run(model)
 
 
 @click.command("glmer")
@@ -39,11 +40,8 @@ def lmer_command(reml: bool, weights: str | None, clusters: str | None, **option
 @shared.generalised
 @shared.weights
 @click.option("--clusters", metavar="FACTOR", help="What the case scheme draws, with crossed factors or with none.")
-@model_command()
-def glmer_command(
-    family: str, link: str | None, zi: str | None, dispersion: str | None, n_agq: int, weights: str | None,
-    clusters: str | None, **options: Any,
-) -> None:  # fmt: skip
+@shared.job_options()
+def glmer_command(weights: str | None, clusters: str | None, **options: Any) -> None:
     """Bootstrap a generalised mixed model. FILE and FORMULA are as for lmer.
 
     \b
@@ -52,16 +50,19 @@ def glmer_command(
       fingerprint-rs glmer visits.csv "n ~ age + offset(log(years)) + (1 | clinic)" --family nbinom2 --zi "~1"
       fingerprint-rs glmer ratings.csv "score ~ load + (1 | judge) + (1 | item)" --family cumulative
     """
-    job = Job.of(options)
-    label = None if read_formula(job.formula).random else clusters
-    data = job.read(*filter(None, [zi, dispersion]), values=[weights], label=label)
-    named: dict[str, Any] = {"link": link, "n_agq": n_agq, "zi": zi, "dispersion": dispersion, "clusters": clusters}
-    job.run(glmer(job.formula, data, family, weights=weights, progress=job.progress, **named))
+    family = shared.take(shared.FamilyOptions, options)
+    job = Job.from_options(options)
+    # With random terms, --clusters names one of their factors. With none, it names a further column to read.
+    has_random_terms = bool(read_formula(job.formula).random)
+    cluster_column = None if has_random_terms else clusters
+    data = job.read(formulas=[family.zi, family.dispersion], variables=[weights], labels=[cluster_column])
+    model = glmer(job.formula, data, weights=weights, clusters=clusters, progress=job.progress, **asdict(family))
+    job.run(model)
 
 
 @click.command("show")
 @click.argument("file", type=click.Path(exists=True, dir_okay=False))
-@reporting()
+@shared.report_options()
 def show_command(file: str, **options: Any) -> None:
     """Print or plot a result that --save wrote.
 
@@ -69,10 +70,8 @@ def show_command(file: str, **options: Any) -> None:
     Example:
       fingerprint-rs show sleep.npz --format csv --plot sleep.pdf
     """
-    report = Output(**options)
+    report = Report(**options)
     check_outputs(file, report.plot)
-    report.intervals(result := load(file))
+    result = load(file)
+    report.print_intervals(result)
     report.draw(result)
-
-
-COMMANDS = [lmer_command, glmer_command, show_command]

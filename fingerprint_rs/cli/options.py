@@ -1,30 +1,50 @@
-"""The options that several commands share."""
+"""The options that several commands share, each as a decorator for a command's function.
+
+Click passes every option to that function by name. Those that belong together are then moved into a dataclass by
+`take`.
+"""
 
 from collections.abc import Callable
-from dataclasses import fields, replace
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any, TypeVar
 
 import click
-import pandas as pd
 
 from ..api.default_interval import USUAL
 from ..families.base import family_names
-from ..formula.terms import column_roles
 from ..inference.intervals import METHODS
 from ..schemes.choice import NAMES
-from ..tables import Reader
 
 Command = Callable[..., None]
+Decorator = Callable[[Command], Command]
 Options = TypeVar("Options")
 
+DEFAULT_LEVEL = 0.95
 PROPORTION = click.FloatRange(0, 1, min_open=True, max_open=True)
+FAMILIES = ", ".join(name for name in family_names() if name not in ("gev", "gpd"))
+"""The families of `glmer`, for its help. Those of extremes have commands of their own."""
+
 _OUTPUT = click.Path(dir_okay=False, writable=True, path_type=Path)
-_PLOTS = ("distribution", "forest", "stability")
+_PLOT_KINDS = ("distribution", "forest", "stability")
 
 
-def together(*decorators: Any) -> Callable[[Command], Command]:
+@dataclass(frozen=True)
+class FamilyOptions:
+    """`--family` and the options in `generalised`. Each field is the argument of `glmer` with the same name."""
+
+    family: str
+    link: str | None
+    zi: str | None
+    dispersion: str | None
+    n_agq: int
+
+
+def together(*decorators: Decorator) -> Decorator:
+    """Return one decorator that does what these would, if they were written above a function in this order."""
+
     def decorate(command: Command) -> Command:
+        """Apply the last decorator first, as Python does."""
         for decorator in reversed(decorators):
             command = decorator(command)
         return command
@@ -32,24 +52,12 @@ def together(*decorators: Any) -> Callable[[Command], Command]:
     return decorate
 
 
-def take(kind: type[Options], given: dict[str, Any]) -> Options:
-    """Move the options that are fields of the dataclass `kind` from `given` into one."""
-    return kind(**{part.name: given.pop(part.name) for part in fields(kind) if part.name in given})  # type: ignore[arg-type]
-
-
-def read_used(
-    reader: Reader,
-    file: str,
-    formulas: list[str | None],
-    numbers: list[str | None],
-    *labels: str | None,
-    with_dates: bool = False,
-) -> pd.DataFrame:
-    """Only the columns in use are read, so that nothing in the others matters. `with_dates` adds any of dates."""
-    values, groups = column_roles(*filter(None, formulas))
-    values = values - {"pi"} | set(filter(None, numbers))
-    groups = (groups | set(filter(None, labels))) - values
-    return replace(reader, text=[*reader.text, *groups]).read(file, sorted(values | groups), values, with_dates)[0]
+def take(kind: type[Options], options: dict[str, Any]) -> Options:
+    """Remove the options that are fields of the dataclass `kind` from `options`, and return them as one of those."""
+    values = {}
+    for field in fields(kind):  # type: ignore[arg-type]
+        values[field.name] = options.pop(field.name)
+    return kind(**values)
 
 
 layout = click.option("--format", "layout", type=click.Choice(["table", "csv", "json"]), default="table")
@@ -68,7 +76,6 @@ interval = click.option(
 )
 weights = click.option("--weights", metavar="COLUMN", help="Prior weights.")
 reml = click.option("--reml/--ml", default=True, help="Restricted or full maximum likelihood.")
-FAMILIES = ", ".join(name for name in family_names() if name not in ("gev", "gpd"))
 generalised = together(
     click.option("--link", help="logit, probit or cloglog for a probability; log, inverse or identity for the gamma."),
     click.option("--zi", metavar="FORMULA", help='For the logit of the share of extra zeros, as in "~1".'),
@@ -78,6 +85,7 @@ generalised = together(
     ),
 )
 
+# These are the fields of a `Reader`.
 reading = together(
     click.option("--encoding", help="Of FILE, such as cp1250."),
     click.option("--delimiter", help="Between the fields of FILE."),
@@ -94,8 +102,8 @@ source = click.argument("file", type=click.Path(exists=True, dir_okay=False, all
 inputs = together(source, click.argument("formula"))
 
 
-def reporting(*plots: str) -> Callable[[Command], Command]:
-    """With any further kinds of plot."""
+def report_options(*further_plot_kinds: str) -> Decorator:
+    """Return the options that make a `Report`. A command may offer further kinds of plot than the usual ones."""
     return together(
         level,
         interval,
@@ -105,11 +113,12 @@ def reporting(*plots: str) -> Callable[[Command], Command]:
         click.option("--details", is_flag=True, help="Also print each end's errors, and an account of the run."),
         layout,
         plot,
-        click.option("--plot-kind", type=click.Choice([*_PLOTS, *plots]), default="distribution"),
+        click.option("--plot-kind", type=click.Choice([*_PLOT_KINDS, *further_plot_kinds]), default="distribution"),
     )
 
 
-def model_command(*plots: str) -> Callable[[Command], Command]:
+def job_options(*further_plot_kinds: str) -> Decorator:
+    """Return the arguments and options that make a `Job`, with those of its `Report` and its `Reader`."""
     return together(
         inputs,
         click.option("-B", "--resamples", type=click.IntRange(1), default=2000, help="Number of resamples."),
@@ -129,7 +138,7 @@ def model_command(*plots: str) -> Callable[[Command], Command]:
             "--null", metavar="FORMULA", help="In place of intervals, test this smaller model by likelihood ratio."
         ),
         click.option("--anova", type=click.IntRange(2, 3), metavar="TYPE", help="Or test each term: type 2 or 3."),
-        reporting(*plots),
+        report_options(*further_plot_kinds),
         click.option("--save", type=_OUTPUT, help="Keep the result, for `show` or for load() in Python."),
         click.option("--checkpoint", type=_OUTPUT, help="Keep the work here as it is done, and resume from it."),
         running,

@@ -1,4 +1,7 @@
-"""Writing results to standard output, and plots to files."""
+"""Writing results to standard output, and plots to files.
+
+A result's *layout* is the value of `--format`: "table" for people to read, or "csv" or "json" for programs.
+"""
 
 import json
 import math
@@ -8,42 +11,31 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 import pandas as pd
 
+from ..api.fits import Fit, read_model
 from ..api.printing import brief, in_full
 from ..api.result import BootstrapResult, report_of
 from ..core import format_table, replacing
 from ..tools.likelihood_ratio import LikelihoodRatioTest
 
-_PICTURES = ("png", "pdf", "svg", "jpg", "jpeg", "eps")
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
+Drawing = Callable[[BootstrapResult], "Axes"]
+"""Draws a result, and returns any axes of the figure."""
 
-def check_outputs(source: str | Path, *paths: Path | None) -> None:
-    """Before any work, so that none is lost to a slip."""
-    given = [path.resolve() for path in paths if path is not None]
-    if len({Path(source).resolve(), *given}) <= len(given):
-        raise click.UsageError("The input and each output need a file of their own.")
-    for path in filter(None, paths):
-        _check_writable(path)
-
-
-def _check_writable(path: Path) -> None:
-    """It makes a file, since permissions do not tell of a read-only disk, and root is refused by little else."""
-    if not path.parent.is_dir():
-        raise click.UsageError(f"Cannot write {path}: its folder does not exist.")
-    try:
-        with suppress(FileNotFoundError):
-            os.stat(path)  # Its name may be too long.
-        tempfile.NamedTemporaryFile(dir=path.parent, prefix=".", suffix=".part").close()
-    except OSError as error:
-        raise click.UsageError(f"Cannot write {path}: no such file can be made there ({error.strerror}).") from error
+_PLOT_FORMATS = ("png", "pdf", "svg", "jpg", "jpeg", "eps")
+_DOTS_PER_INCH = 130
 
 
 @dataclass(frozen=True)
-class Output:
+class Report:
+    """How a result is to be printed and plotted. The fields are the values of `report_options`."""
+
     level: float | None
     interval: str | None
     alternative: str
@@ -55,71 +47,161 @@ class Output:
     plot_kind: str
 
     def __post_init__(self) -> None:
-        check_picture(self.plot)
+        check_plot_format(self.plot)
         if self.inner is not None and self.interval != "studentized":
             raise click.UsageError("--inner is for --interval studentized.")
 
-    @property
-    def request(self) -> dict[str, Any]:
-        options = {"alternative": self.alternative, "n_inner": self.inner, "scale": "sd" if self.sd else "variance"}
-        return {"level": self.level, "method": self.interval, **options}
+    def print_intervals(self, result: BootstrapResult, n_obs: int | None = None) -> None:
+        """Print a bootstrap's intervals. JSON also gives `n_obs`, the number of rows used, if that is known."""
+        arguments = self._interval_arguments()
+        table = result.to_frame(**arguments).rename_axis("parameter").reset_index()
+        about = {
+            "n_resamples": len(result.refitted),
+            "seed": result.seed,
+            "level": result.level if self.level is None else self.level,
+            "interval": result.interval if self.interval is None else self.interval,
+        }
+        if n_obs is not None:
+            about["n_obs"] = n_obs
+        summarise = in_full if self.details else brief
+        findings = report_of(result)
+        text = summarise(findings, findings.request(**arguments))
+        print_result(self.layout, text=text, table=table, about=about, table_key="intervals")
 
-    def intervals(self, result: BootstrapResult, **about: Any) -> None:
-        table = result.to_frame(**self.request).rename_axis("parameter").reset_index()
-        run: dict[str, Any] = {"n_resamples": len(result.refitted), "seed": result.seed}
-        run |= {"level": self.level or result.level, "interval": self.interval or result.interval, **about}
-        report = report_of(result)
-        text = (in_full if self.details else brief)(report, report.request(**self.request))
-        echo(self.layout, text, table, run, "intervals")
+    def print_test(self, test: LikelihoodRatioTest) -> None:
+        """Print a likelihood-ratio test, which in CSV and JSON is a table of one row."""
+        row = {
+            "statistic": test.statistic,
+            "df": test.df,
+            "pvalue": test.pvalue,
+            "mc_error": test.mc_error,
+            "chi2_pvalue": test.chi2_pvalue,
+        }
+        about = {"n_resamples": len(test.refitted), "seed": test.seed}
+        print_result(self.layout, text=repr(test), table=pd.DataFrame([row]), about=about, table_key="tests")
 
-    def test(self, test: LikelihoodRatioTest) -> None:
-        found = {name: getattr(test, name) for name in ("statistic", "df", "pvalue", "mc_error", "chi2_pvalue")}
-        run = {"n_resamples": len(test.refitted), "seed": test.seed}
-        echo(self.layout, repr(test), pd.DataFrame([found]), run, "tests")
+    def print_terms(self, table: pd.DataFrame) -> None:
+        """Print the table that `anova` returns, whose `attrs` describe the run."""
+        about = table.attrs
+        heading = f"{about['test']}; {about['n_resamples']:,} resamples, seed {about['seed']}"
+        text = f"{heading}\n\n{format_table(table)}"
+        print_result(self.layout, text=text, table=table.reset_index(), about=about, table_key="terms")
 
-    def terms(self, table: pd.DataFrame) -> None:
-        run = table.attrs
-        text = f"{run['test']}; {run['n_resamples']:,} resamples, seed {run['seed']}\n\n{format_table(table)}"
-        echo(self.layout, text, table.reset_index(), run, "terms")
+    def draw(self, result: BootstrapResult, drawing: Drawing | None = None) -> None:
+        """Save a plot of the result, if `--plot` asks for one. A `drawing` takes the place of the result's own plot."""
+        if self.plot is None:
+            return
+        draw_result = self._draw_own_plot if drawing is None else drawing
+        save_plot(self.plot, lambda: draw_result(result))
 
-    def draw(self, result: BootstrapResult, picture: Callable[[BootstrapResult], Any] | None = None) -> None:
-        draw(self.plot, lambda: picture(result) if picture else result.plot(kind=self.plot_kind, **self.request)[0])
+    def _draw_own_plot(self, result: BootstrapResult) -> "Axes":
+        all_axes = result.plot(kind=self.plot_kind, **self._interval_arguments())
+        return all_axes[0]
+
+    def _interval_arguments(self) -> dict[str, Any]:
+        """Return the arguments by which a result's methods, such as `to_frame`, choose an interval."""
+        return {
+            "level": self.level,
+            "method": self.interval,
+            "alternative": self.alternative,
+            "n_inner": self.inner,
+            "scale": "sd" if self.sd else "variance",
+        }
 
 
-def echo(layout: str, text: str, table: pd.DataFrame, run: dict[str, Any], name: str) -> None:
+def check_outputs(source: str | Path, *outputs: Path | None) -> None:
+    """Refuse outputs that would overwrite the source or each other, or that cannot be written.
+
+    This comes before any work, so that none is lost to a slip. An output that was not asked for is None.
+    """
+    paths = [path for path in outputs if path is not None]
+    all_files = [path.resolve() for path in (Path(source), *paths)]
+    if len(set(all_files)) < len(all_files):
+        raise click.UsageError("The input and each output need a file of their own.")
+    for path in paths:
+        _check_writable(path)
+
+
+def _check_writable(path: Path) -> None:
+    """Refuse a path beside which no file can be made.
+
+    One is really made, since permissions do not tell of a read-only disk, and root is refused by little else.
+    """
+    if not path.parent.is_dir():
+        raise click.UsageError(f"Cannot write {path}: its folder does not exist.")
+    try:
+        with suppress(FileNotFoundError):
+            os.stat(path)  # This fails in another way if the name is too long.
+        tempfile.NamedTemporaryFile(dir=path.parent, prefix=".", suffix=".part").close()
+    except OSError as error:
+        raise click.UsageError(f"Cannot write {path}: no such file can be made there ({error.strerror}).") from error
+
+
+def check_plot_format(path: Path | None) -> None:
+    """Refuse a file for `--plot` whose name ends in no known format."""
+    if path is not None and _plot_format(path) not in _PLOT_FORMATS:
+        raise click.UsageError(f"--plot takes a file that ends in one of: {', '.join(_PLOT_FORMATS)}.")
+
+
+def _plot_format(path: Path) -> str:
+    return path.suffix.removeprefix(".").lower()
+
+
+def save_plot(path: Path, draw: Callable[[], "Axes"]) -> None:
+    """Call `draw`, and save the figure of the axes that it returns. No window is opened, so no screen is needed."""
+    import matplotlib
+
+    matplotlib.use("agg")
+    with replacing(path) as file:
+        figure: Any = draw().figure
+        figure.savefig(file, format=_plot_format(path), dpi=_DOTS_PER_INCH)
+
+
+def print_dropped_rows(model: Fit) -> None:
+    """Tell on standard error how many incomplete rows the model left out, if any."""
+    n_dropped = read_model(model).sample.n_dropped
+    if n_dropped > 0:
+        click.echo(f"{n_dropped:,} incomplete rows dropped; {model.n_obs:,} used.", err=True)
+
+
+def print_result(layout: str, *, text: str, table: pd.DataFrame, about: dict[str, Any], table_key: str) -> None:
+    """Print a result in the chosen layout.
+
+    "table" prints the `text`, and "csv" the `table`. "json" prints one object, with the facts `about` the run, and
+    the table's rows under `table_key`.
+    """
     if layout == "csv":
-        click.echo(table.map(_inert).rename(columns=_inert).to_csv(index=False, lineterminator="\n"), nl=False)
+        safe_table = table.map(_protected).rename(columns=_protected)
+        click.echo(safe_table.to_csv(index=False, lineterminator="\n"), nl=False)
     elif layout == "json":
-        rows = list(map(for_json, table.to_dict("records")))
-        click.echo(json.dumps({**run, name: rows}, indent=2, allow_nan=False))
+        rows = [for_json(row) for row in table.to_dict("records")]
+        click.echo(json.dumps({**about, table_key: rows}, indent=2, allow_nan=False))
     else:
         click.echo(text)
 
 
-def check_picture(path: Path | None) -> None:
-    if path is not None and path.suffix[1:].lower() not in _PICTURES:
-        raise click.UsageError(f"--plot takes a file that ends in one of: {', '.join(_PICTURES)}.")
-
-
-def draw(path: Path | None, axes: Callable[[], Any]) -> None:
-    if path is not None:
-        import matplotlib
-
-        matplotlib.use("agg")
-        with replacing(path) as file:
-            axes().figure.savefig(file, format=path.suffix[1:].lower(), dpi=130)
-
-
 def for_json(row: dict[str, Any]) -> dict[str, Any]:
-    """JSON has no NaN and no infinity. Both are null, and "infinite" gives the sign of each that was infinite."""
-    odd = {key: value for key, value in row.items() if isinstance(value, float) and not math.isfinite(value)}
-    signs = {key: 1 if value > 0 else -1 for key, value in odd.items() if math.isinf(value)}
-    return row | dict.fromkeys(odd) | ({"infinite": signs} if signs else {})
+    """Return a row with None for NaN and infinity, which JSON lacks. An entry "infinite" keeps their signs."""
+    json_row = dict(row)
+    signs = {}
+    for key, value in row.items():
+        if isinstance(value, float) and not math.isfinite(value):
+            json_row[key] = None
+            if math.isinf(value):
+                signs[key] = 1 if value > 0 else -1
+    if signs:
+        json_row["infinite"] = signs
+    return json_row
 
 
-def _inert(cell: Any) -> Any:
-    """Keep a spreadsheet from taking text for a formula. `read_table` takes the apostrophe off a heading again."""
+def _protected(cell: object) -> object:
+    """Put an apostrophe before text that a spreadsheet would take for a formula.
+
+    `read_table` takes one off a heading again, so text that already has such an apostrophe gets another.
+    """
     if not isinstance(cell, str):
         return cell
-    risky = cell.lstrip("'").lstrip().startswith(("=", "+", "-", "@")) or cell.startswith(("\t", "\r"))
-    return f"'{cell}" if risky else cell
+    starts_like_formula = cell.lstrip("'").lstrip().startswith(("=", "+", "-", "@"))
+    if starts_like_formula or cell.startswith(("\t", "\r")):
+        return f"'{cell}"
+    return cell

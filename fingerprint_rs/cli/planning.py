@@ -1,50 +1,87 @@
-"""The command that plans a study."""
+"""The command `power`, which fits a mixed model to a file and simulates studies from it."""
 
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
 import click
 
 from .. import glmer, lmer, power
-from ..api.fits import read_model
-from ..tables import Reader
-from ..tools.power import TESTS, USUAL_TEST
+from ..api.fits import Fit
+from ..tables.reader import Reader
+from ..tools.power import TESTS, USUAL_TEST, Power
 from . import options as shared
-from .output import check_outputs, check_picture, draw, echo, for_json
+from .columns import read_used_columns
+from .output import check_outputs, check_plot_format, for_json, print_dropped_rows, print_result, save_plot
+
+# With the normal family, the options of the other families must be left at these defaults.
+_NORMAL_FAMILY = shared.FamilyOptions("gaussian", link=None, zi=None, dispersion=None, n_agq=1)
 
 
-def _numbers(context: Any, option: click.Parameter, texts: tuple[str, ...]) -> dict[str, Any]:
-    """NAME=VALUE, or a list of values. A coefficient's name may hold an equals sign."""
-    found: dict[str, Any] = {}
+@dataclass(frozen=True)
+class _Study:
+    """The options that describe the planned study. Each field is the argument of `power` with the same name."""
+
+    params: dict[str, float | list[float]]
+    clusters: dict[str, int | list[int]]
+    cluster_size: list[int] | None
+    test: str
+    alpha: float
+    method: str
+
+
+def _parse_params(context: click.Context, option: click.Parameter, texts: tuple[str, ...]) -> dict[str, Any]:
+    return _parse_settings(option, texts, float)
+
+
+def _parse_clusters(context: click.Context, option: click.Parameter, texts: tuple[str, ...]) -> dict[str, Any]:
+    return _parse_settings(option, texts, int)
+
+
+def _parse_settings(option: click.Parameter, texts: tuple[str, ...], convert: Callable[[str], float]) -> dict[str, Any]:
+    """Return each name's number from texts like NAME=1, or its list of numbers from texts like NAME=1,2,3."""
+    settings: dict[str, Any] = {}
     for text in texts:
-        name, _, value = (part.strip() for part in text.rpartition("="))
-        if name in found:
+        # The split is at the last equals sign, since a coefficient's name may hold one.
+        name, _, value = text.rpartition("=")
+        name = name.strip()
+        if not name:
+            raise _malformed(option, text)
+        if name in settings:
             raise click.BadParameter(f"{name} is given twice.")
         try:
-            values = list(map(float if option.name == "params" else int, value.split(",")))
-            found[name] = values if len(values) > 1 else values[0]
+            numbers = [convert(number) for number in value.split(",")]
         except ValueError:
-            name = ""
-        if not name:
-            raise click.BadParameter(f"it takes {option.metavar}, not {text!r}.")
-    return found
+            raise _malformed(option, text) from None
+        settings[name] = numbers if len(numbers) > 1 else numbers[0]
+    return settings
 
 
-def _sizes(context: Any, option: click.Parameter, text: str | None) -> list[int] | None:
+def _parse_sizes(context: click.Context, option: click.Parameter, text: str | None) -> list[int] | None:
+    """Return the whole numbers in a text like 10,20,40, or None if the option was not given."""
+    if text is None:
+        return None
     try:
-        return None if text is None else list(map(int, text.split(",")))
+        return [int(size) for size in text.split(",")]
     except ValueError:
-        raise click.BadParameter(f"it takes {option.metavar}, not {text!r}.") from None
+        raise _malformed(option, text) from None
+
+
+def _malformed(option: click.Parameter, text: str) -> click.BadParameter:
+    return click.BadParameter(f"it takes {option.metavar}, not {text!r}.")
 
 
 @click.command("power")
 @shared.inputs
 @click.argument("terms", nargs=-1, required=True, metavar="TERM...")
 @click.option(
-    "--param", "params", metavar="NAME=VALUE", multiple=True, callback=_numbers, help="Or V,V,... for a curve."
+    "--param", "params", metavar="NAME=VALUE", multiple=True, callback=_parse_params, help="Or V,V,... for a curve."
 )
-@click.option("--clusters", metavar="FACTOR=N,N,...", multiple=True, callback=_numbers, help="Its numbers of levels.")
-@click.option("--cluster-size", metavar="N,N,...", callback=_sizes, help="The rows of each cluster.")
+@click.option(
+    "--clusters", metavar="FACTOR=N,N,...", multiple=True, callback=_parse_clusters, help="Its numbers of levels."
+)
+@click.option("--cluster-size", metavar="N,N,...", callback=_parse_sizes, help="The rows of each cluster.")
 @click.option("--test", type=click.Choice(list(TESTS), case_sensitive=False), default=USUAL_TEST)
 @click.option("--alpha", type=shared.PROPORTION, default=0.05, help="The level of the test.")
 @click.option("-B", "--simulations", type=click.IntRange(1), default=1000, help="For each study.")
@@ -59,9 +96,20 @@ def _sizes(context: Any, option: click.Parameter, text: str | None) -> list[int]
 @shared.running
 @shared.reading
 def power_command(
-    file: str, formula: str, terms: tuple[str, ...], simulations: int, family: str, reml: bool, weights: str | None,
-    seed: int | None, layout: str, plot: Path | None, jobs: int | None, **options: Any,
-) -> None:  # fmt: skip
+    *,
+    file: str,
+    formula: str,
+    terms: tuple[str, ...],
+    simulations: int,
+    reml: bool,
+    weights: str | None,
+    seed: int | None,
+    layout: str,
+    plot: Path | None,
+    jobs: int | None,
+    progress: bool | None,
+    **options: Any,
+) -> None:
     """The power to detect a mixed model's fixed effect. FILE and FORMULA are as for lmer.
 
     The fit to FILE gives each true value that --param does not. With no data yet, give FILE any made-up response, and
@@ -73,31 +121,44 @@ def power_command(
       fingerprint-rs power pilot.csv "right ~ load + (1 | subject) + (1 | item)" load --family binomial \\
         --clusters subject=20,40,80 --clusters item=24 --plot power.png
     """
-    reader, progress = shared.take(Reader, options), options["progress"]
-    own = {name: options.pop(name) for name in ("link", "zi", "dispersion", "n_agq")}
-    if family == "gaussian" and list(own.values()) != [None, None, None, 1]:
+    reader = shared.take(Reader, options)
+    family = shared.take(shared.FamilyOptions, options)
+    study = shared.take(_Study, options)
+    is_normal = family.family == "gaussian"
+    if is_normal and family != _NORMAL_FAMILY:
         raise click.UsageError("--link, --zi, --dispersion and --n-agq need a --family other than gaussian.")
     check_outputs(file, plot)
-    check_picture(plot)
-    data = shared.read_used(reader, file, [formula, own["zi"], own["dispersion"]], [weights])
-    if family == "gaussian":
+    check_plot_format(plot)
+
+    data = read_used_columns(reader, file, formulas=[formula, family.zi, family.dispersion], variables=[weights])
+    model: Fit
+    if is_normal:
         model = lmer(formula, data, reml, weights=weights, progress=progress)
     else:
-        model = glmer(formula, data, family, weights=weights, progress=progress, **own)
-    if dropped := read_model(model).sample.n_dropped:
-        click.echo(f"{dropped:,} incomplete rows dropped; {model.n_obs:,} used.", err=True)
-    found = power(model, list(terms), simulations, rng=seed, n_jobs=jobs, **options)
-    run = {"n_simulations": simulations, "seed": found.seed, "test": options["test"], "alpha": options["alpha"]}
-    table = found.table.rename_axis(
-        [f"{name}_levels" if name in found.table else name for name in found.table.index.names]
-    )
-    echo(
-        layout,
-        repr(found),
-        table.reset_index(),
-        run | {"params": for_json(found.params.to_dict()), "notes": found.notes},
-        "sizes",
-    )
+        model = glmer(formula, data, weights=weights, progress=progress, **asdict(family))
+    print_dropped_rows(model)
+
+    result = power(model, list(terms), simulations, rng=seed, n_jobs=jobs, progress=progress, **asdict(study))
+    _print_power(result, study, simulations, layout)
+    if plot is not None:
+        save_plot(plot, result.plot)
+
+
+def _print_power(result: Power, study: _Study, n_simulations: int, layout: str) -> None:
+    """Print the power of each planned study. CSV has no place for the notes and the seed, which go to stderr."""
+    # The index is named for the grouping factors, and one of those may have the name of a column, such as "power".
+    index_names = [f"{name}_levels" if name in result.table else name for name in result.table.index.names]
+    table = result.table.rename_axis(index_names).reset_index()
+    about = {
+        "n_simulations": n_simulations,
+        "seed": result.seed,
+        "test": study.test,
+        "alpha": study.alpha,
+        "params": for_json(result.params.to_dict()),
+        "notes": result.notes,
+    }
+    print_result(layout, text=repr(result), table=table, about=about, table_key="sizes")
     if layout == "csv":
-        click.echo("\n".join([*found.notes, f"Seed: {found.seed}"]), err=True)
-    draw(plot, found.plot)
+        for note in result.notes:
+            click.echo(note, err=True)
+        click.echo(f"Seed: {result.seed}", err=True)

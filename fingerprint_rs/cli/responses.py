@@ -1,4 +1,7 @@
-"""The table of `--responses`, which is laid out as R's `simulate()` gives it."""
+"""Reading the table of `--responses`, whose columns take the place of simulated responses.
+
+It is laid out as R's `simulate()` gives it: a header, a column for each resample, and a line for each row of the model.
+"""
 
 from dataclasses import replace
 
@@ -7,40 +10,55 @@ import pandas as pd
 from ..core import Array
 from ..models.base import Model
 from ..models.glmm.model import GeneralisedMixedModel, as_successes
-from ..tables import Reader
+from ..tables.reader import Reader
 
 
 def read_responses(source: str, reader: Reader, model: Model) -> Array:
-    """As resamples x rows. The file is spelt as the data's is, but has its own header and sheet."""
-    reader = replace(reader, text=(), skip=None, sheet=None)
-    try:
-        table = reader.read(source, None)[0]
-    except ValueError as error:
-        try:  # A header that only numbers the resamples looks like values.
-            table = replace(reader, skip=0).read(source, None)[0]
-        except ValueError:
-            raise error from None
+    """Return the responses as an array of resamples x rows. `reader` has the options with which the data was read."""
+    table = _read_table(source, reader)
     if len(table) != model.n_obs:
         raise ValueError(
             f"--responses needs a header, and then a line for each of the {model.n_obs:,} rows that the model kept, "
             f"with a column for each resample. It has {len(table):,} such lines."
         )
-    labels, columns = _labels(model), []
-    for name, values in table.items():
-        columns.append(values if pd.api.types.is_numeric_dtype(values) else values.astype(object).map(labels))
-        if columns[-1].isna().any():
-            wanted = f"one of {', '.join(labels)}" if labels else "a number"
-            raise ValueError(f"The column {name!r} of --responses must hold {wanted} in every row.")
-    return as_successes(model, pd.concat(columns, axis=1).to_numpy(dtype=float).T)
+    numbers_by_level = _numbers_by_level(model)
+    columns = [_as_numbers(column, numbers_by_level) for _, column in table.items()]
+    responses = pd.concat(columns, axis=1).to_numpy(dtype=float).T
+    return as_successes(model, responses)
 
 
-def _labels(model: Model) -> dict[str, float]:
-    """The number that each level stands for, if the response is a factor."""
+def _read_table(source: str, data_reader: Reader) -> pd.DataFrame:
+    """Read the file, whose values are spelt as the data's are, but which has its own columns, header and sheet."""
+    reader = replace(data_reader, text=(), skip=None, sheet=None)
+    try:
+        return reader.read(source).table
+    except ValueError as first_error:
+        # A header that only numbers the resamples looks like values, so try the first line as the header.
+        try:
+            return replace(reader, skip=0).read(source).table
+        except ValueError:
+            raise first_error from None
+
+
+def _as_numbers(column: pd.Series, numbers_by_level: dict[str, float]) -> pd.Series:
+    """Return one resample's responses as numbers. Refuse a missing value, and text that is no level of the response."""
+    if not pd.api.types.is_numeric_dtype(column):
+        column = column.astype(object).map(numbers_by_level)
+    if column.isna().any():
+        expected = f"one of {', '.join(numbers_by_level)}" if numbers_by_level else "a number"
+        raise ValueError(f"The column {column.name!r} of --responses must hold {expected} in every row.")
+    return column
+
+
+def _numbers_by_level(model: Model) -> dict[str, float]:
+    """Return the number that each level of the response stands for. There are none unless it is a factor."""
     if not isinstance(model, GeneralisedMixedModel):
         return {}
-    response, data = model.design.response, model.design.data
+    response = model.design.response
+    data = model.design.data
     if response.levels:
         return dict(zip(response.levels, response.scores, strict=True))
     if response.name not in data or pd.api.types.is_numeric_dtype(data[response.name]):
         return {}
-    return dict(zip(map(str, data[response.name]), response.values, strict=True))
+    labels = [str(label) for label in data[response.name]]
+    return dict(zip(labels, response.values, strict=True))

@@ -1,4 +1,4 @@
-"""The sadness study."""
+"""The sadness study, in which subjects rated their mood at each *beep* of a device, several times a day."""
 
 import pandas as pd
 
@@ -6,11 +6,12 @@ from ..core import File
 from ._download import load_cached
 
 URL = "https://doi.org/10.1371/journal.pone.0060188.s004"
-_BEEP = ["subjno", "st_period", "dayno", "beepno"]
+# Together these identify a beep: its subject, its period of the study, its day, and its number within that day.
+_BEEP_COLUMNS = ["subjno", "st_period", "dayno", "beepno"]
 
 
 def sadness(path: File | None = None) -> pd.DataFrame:
-    """The 9,114 pairs of the paper's mixed model.
+    """Load the 9,114 pairs of the paper's mixed model.
 
     The source is Data S1 of Bringmann et al. (2013), PLoS ONE 8(4) e60188, collected by Geschwind et al. (2011). The
     article is CC BY; one archive lists the data as CC BY-NC.
@@ -18,26 +19,32 @@ def sadness(path: File | None = None) -> pd.DataFrame:
     Parameters
     ----------
     path : path, optional
-        Of that file. Without one it is downloaded, once.
+        The path of that file. Without one, the file is downloaded once and kept in a cache.
 
     Returns
     -------
     DataFrame
-        `subject`, `sad` at one beep, and `sad_lag` at the beep before.
+        The columns are `subject`, `sad` at one beep, and `sad_lag` at the beep before.
 
     Raises
     ------
     OSError
         If the download fails.
     """
-    return load_cached(URL, "pone.0060188.s004.txt", _pairs) if path is None else _pairs(path)
+    if path is None:
+        return load_cached(URL, "pone.0060188.s004.txt", _read_pairs)
+    return _read_pairs(path)
 
 
-def _pairs(path: File) -> pd.DataFrame:
+def _read_pairs(path: File) -> pd.DataFrame:
+    """Pair each rating of sadness with that at the beep before on the same day, where both were answered."""
     try:
-        beeps = pd.read_csv(path)[[*_BEEP, "somber__"]].dropna().astype(int)
+        table = pd.read_csv(path)
+        ratings = table[[*_BEEP_COLUMNS, "somber__"]].dropna().astype(int)
     except (KeyError, ValueError) as error:
         raise ValueError(f"{path} is not the published sadness file, {URL}: {error}") from error
-    earlier = beeps.assign(beepno=beeps["beepno"] + 1).rename(columns={"somber__": "sad_lag"})
-    pairs = beeps.merge(earlier, on=_BEEP).rename(columns={"subjno": "subject", "somber__": "sad"})
+    current = ratings.rename(columns={"somber__": "sad"})
+    # Each rating is moved on by one beep, where it meets the rating that followed it.
+    previous = ratings.rename(columns={"somber__": "sad_lag"}).assign(beepno=ratings["beepno"] + 1)
+    pairs = current.merge(previous, on=_BEEP_COLUMNS).rename(columns={"subjno": "subject"})
     return pairs[["subject", "sad", "sad_lag"]]

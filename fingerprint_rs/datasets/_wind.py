@@ -1,30 +1,33 @@
 """Daily wind from KNMI, the Royal Netherlands Meteorological Institute."""
 
-import io
-import zipfile
 from pathlib import Path
 
 import pandas as pd
 
 from ..core import File, suggestion, whole_number
+from ..tables.decoding import decode
 from ..tables.knmi import parse_knmi
+from ..tables.packing import unpack
 from ._download import load_cached
 
 URL = "https://cdn.knmi.nl/knmi/map/page/klimatologie/gegevens/daggegevens/etmgeg_{station}.zip"
 PAPER_STATION = 235
-"""De Kooy."""
-_PAPER_START, _PAPER_DAYS = pd.Timestamp("1906-01-01"), 39_760
+"""The number of De Kooy, whose wind the paper analyses."""
+_PAPER_START = pd.Timestamp("1906-01-01")
+_PAPER_DAYS = 39_760
 
 
 def knmi(path: File | None = None, *, station: int | None = None) -> pd.DataFrame:
-    """A KNMI daily file. KNMI warns that the series are not homogenised, so a slope in them is no climate trend.
+    """Load a KNMI daily file.
+
+    KNMI warns that the series are not homogenised, so a slope in them is no climate trend.
 
     Parameters
     ----------
     path : path, optional
-        Of the file, as a zip or as text.
+        The path of the file, which may be zipped.
     station : int, optional
-        In place of that, the number of a station to download, once.
+        In place of a path, the number of a station. Its file is downloaded once and kept in a cache.
 
     Returns
     -------
@@ -45,7 +48,7 @@ def knmi(path: File | None = None, *, station: int | None = None) -> pd.DataFram
 
 
 def wind(path: File | None = None, *, station: int | None = None) -> pd.DataFrame:
-    """The paper's cut of a KNMI file: the first 39,760 daily maxima of the hourly mean wind, from 1906.
+    """Load the paper's cut of a KNMI file: the first 39,760 daily maxima of the hourly mean wind, from 1906.
 
     Parameters
     ----------
@@ -55,32 +58,36 @@ def wind(path: File | None = None, *, station: int | None = None) -> pd.DataFram
     Returns
     -------
     DataFrame
-        `date`, `day` (since 1906-01-01) and `wind` (m/s).
+        The columns are `date`, `day` (since 1906-01-01) and `wind` (m/s).
 
     Raises
     ------
     OSError
         If the download fails.
     """
-    daily = knmi(path, station=PAPER_STATION if path is None and station is None else station)
+    if path is None and station is None:
+        station = PAPER_STATION
+    daily = knmi(path, station=station)
     if "FHX" not in daily:
         raise ValueError(f"This KNMI file lacks FHX, the highest hourly wind. {suggestion('FHX', daily.columns)}")
     if daily["STN"].nunique() > 1:
         raise ValueError("This KNMI file holds several stations. Give a file with one.")
-    days = daily[(daily["date"] >= _PAPER_START) & daily["FHX"].notna()].head(_PAPER_DAYS).reset_index()
+    is_usable = (daily["date"] >= _PAPER_START) & daily["FHX"].notna()
+    days = daily[is_usable].head(_PAPER_DAYS).reset_index()
     if days.empty:
         raise ValueError("This KNMI file has no values of FHX, the highest hourly wind, from 1906 on.")
-    return pd.DataFrame({"date": days["date"], "day": (days["date"] - _PAPER_START).dt.days, "wind": days["FHX"] / 10})
+    day_numbers = (days["date"] - _PAPER_START).dt.days
+    metres_per_second = days["FHX"] / 10  # KNMI's unit is 0.1 m/s.
+    return pd.DataFrame({"date": days["date"], "day": day_numbers, "wind": metres_per_second})
 
 
 def _read(path: Path) -> pd.DataFrame:
-    content = path.read_bytes()
+    """Return the table in a KNMI daily file, and refuse any other file."""
     try:
-        if content.startswith(b"PK"):
-            with zipfile.ZipFile(io.BytesIO(content)) as archive:
-                content = archive.read(max(archive.infolist(), key=lambda member: member.file_size))
-        table = parse_knmi(content.decode("utf-8-sig", errors="replace"))
-    except (zipfile.BadZipFile, ValueError) as error:
+        name, content = unpack(path)
+        text = decode(name, content, encoding=None).text
+        table = parse_knmi(text)
+    except ValueError as error:
         raise ValueError(f"{path} cannot be read as a KNMI daily file: {error}") from error
     if table is None:
         raise ValueError(f"{path} is not a KNMI daily file: it has no line that starts with STN,YYYYMMDD.")

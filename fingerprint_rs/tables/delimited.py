@@ -1,105 +1,123 @@
-"""From the bytes of a text file to rows of cells."""
+"""From the text of a delimited file, such as CSV, to a table of cells.
 
-import codecs
+The lines above the table are set aside before any is split, since their quotes and commas mean nothing. They are the
+first `skip` lines if the user gives that number, and otherwise the comments, which start with #.
+"""
+
 import csv
 import io
 import re
-from collections import Counter
 
-from .grid import Rows, has_values
+from .delimiters import find_delimiter
+from .grid import RawTable, Rows, as_table
+from .header import has_values
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}  # fmt: skip
-_SAMPLE = 200_000  # Characters that the delimiter is told from, in at most so many of the first and the last lines:
-_FIRST_LINES, _LAST_LINES = 200, 15
-_DELIMITERS = "\t;|,"
-_LONGEST_LINE = 20_000
+# Excel reads and writes a first line such as sep=; which names the delimiter.
+_EXCEL_HINT = re.compile(r'"?sep=(?P<delimiter>.)"?(?=[\r\n])')
 _LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n|$)")
+_NAMES_FOR_TAB = (r"\t", "tab")
+# Of a line that is split by itself, only so many characters are used. The csv module refuses very long fields.
+_LONGEST_LINE = 20_000
 
 
-def decode(name: str, content: bytes, encoding: str | None) -> tuple[str, bool]:
-    """The text, and whether its code page is a guess."""
-    chosen = encoding or next((kind for mark, kind in _MARKS.items() if content.startswith(mark)), None)
-    even, odd = content[0:400:2].count(0), content[1:400:2].count(0)
-    if chosen is None and max(even, odd) > min(len(content), 400) / 4:
-        chosen = "utf-16-le" if odd > even else "utf-16-be"
-    try:
-        text, guessed = content.decode(chosen or "utf-8"), False
-    except LookupError:
-        raise ValueError(f"{encoding!r} is not a known encoding. Try 'cp1252', 'cp1250' or 'utf-16'.") from None
-    except UnicodeError as error:
-        if chosen:
-            raise ValueError(f"{name} is not valid {chosen}: {error}. Give encoding= or --encoding.") from error
-        text, guessed = content.decode("cp1252", errors="replace"), True
-    text = text.replace("\N{ZERO WIDTH NO-BREAK SPACE}", "").rstrip("\0\x1a")
-    if "\0" in text:
-        raise ValueError(f"{name} is neither text nor a kind of table that can be read.")
-    return text, guessed
+def read_delimited(name: str, text: str, wanted: set[str], delimiter: str | None, skip: int | None) -> RawTable:
+    """Return the table in a file's text. The `wanted` names help to find its header."""
+    hint = _EXCEL_HINT.match(text)
+    if hint is not None:
+        text = text[hint.end() :]
+        if not delimiter:
+            delimiter = hint["delimiter"]
+    if skip is None:
+        lines_above, body = _split_off_comments(text)
+    else:
+        lines_above, body = _split_off_lines(text, skip)
+
+    is_guess = not delimiter
+    delimiter = _as_character(delimiter) if delimiter else find_delimiter(name, body)
+    if skip is None:
+        lines_above, body = _restore_header(lines_above, body, delimiter)
+    rows = _split_rows(name, body, delimiter, first_line=len(lines_above) + 1)
+    return as_table(name, rows, wanted, skip, has_guessed_delimiter=is_guess)
 
 
-def split(name: str, text: str, delimiter: str | None, skip: int | None) -> Rows:
-    """The rows below the first `skip` lines, or else below any comments."""
-    if hint := re.match(r'"?sep=(.)"?(?=[\r\n])', text):  # Excel's.
-        text, delimiter = text[hint.end() :], delimiter or hint[1]
-    above, text = _passed_over(text, skip)
-    delimiter = "\t" if delimiter in (r"\t", "tab") else delimiter or _delimiter(text)
+def _as_character(delimiter: str) -> str:
+    """Return the delimiter that the user named. A tab is hard to type in a shell, so it may be spelt out."""
+    if delimiter in _NAMES_FOR_TAB:
+        return "\t"
     if len(delimiter) != 1:
         raise ValueError(f"The delimiter must be one character, not {delimiter!r}.")
-    comments = [number for number, line in enumerate(above) if line.strip()]
-    if skip is None and comments and _is_header(above[comments[-1]], text, delimiter):
-        above, text = above[: comments[-1]], "".join(above[comments[-1] :]) + text
-    reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
-    rows, line = {}, len(above) + 1
+    return delimiter
+
+
+def _split_off_lines(text: str, n_lines: int) -> tuple[list[str], str]:
+    """Return the first `n_lines` lines, and the text below them."""
+    lines: list[str] = []
+    for match in _LINE.finditer(text):
+        if len(lines) == n_lines:
+            return lines, text[match.start() :]
+        lines.append(match.group())
+    return lines, ""
+
+
+def _split_off_comments(text: str) -> tuple[list[str], str]:
+    """Return the comments and blank lines at the top, and the text below them.
+
+    If every line starts with #, none is a comment.
+    """
+    lines: list[str] = []
+    for match in _LINE.finditer(text):
+        content = match.group().strip()
+        if content and not content.startswith("#"):
+            return lines, text[match.start() :]
+        lines.append(match.group())
+    return [], text
+
+
+def _restore_header(comments: list[str], body: str, delimiter: str) -> tuple[list[str], str]:
+    """Return the comments and the text below them, with the last comment moved to that text if it is the header."""
+    positions = [position for position, line in enumerate(comments) if line.strip()]
+    if not positions:
+        return comments, body
+    last = positions[-1]
+    if not _is_header(comments[last], body, delimiter):
+        return comments, body
+    return comments[:last], "".join(comments[last:]) + body
+
+
+def _is_header(comment: str, body: str, delimiter: str) -> bool:
+    """Tell whether a line that starts with # names the columns of `body`, as `#,name` and `# of cases,year` do."""
+    names = _first_row(comment, delimiter)
+    next_row = _first_row(body, delimiter)
+    if len(names) != len(next_row):
+        return False
+    if has_values(next_row):
+        return True
+    return len(names) > 1 and names[0].strip() == "#"
+
+
+def _first_row(text: str, delimiter: str) -> list[str]:
+    """Return the fields in the first line of some text."""
+    first_line = text[:_LONGEST_LINE].splitlines()[:1]
+    reader = csv.reader(first_line, delimiter=delimiter, skipinitialspace=True)
+    return next(reader, [])
+
+
+def _split_rows(name: str, body: str, delimiter: str, first_line: int) -> Rows:
+    """Return each row under the number of the line where it starts. A quoted cell may run over several lines."""
+    reader = csv.reader(io.StringIO(body, newline=""), delimiter=delimiter, skipinitialspace=True)
+    rows = {}
+    line = first_line
     try:
         for row in reader:
-            rows[line], line = row, len(above) + reader.line_num + 1
+            rows[line] = row
+            line = first_line + reader.line_num
     except csv.Error as error:
         raise ValueError(f"{name}, line {line}: {error}. Is a quote left open there?") from error
-    if rows and (last := max(rows)) < line - 2 and text.count('"') % 2:
-        raise ValueError(f"{name}, line {last}: a quote is opened and never closed.")
+
+    if rows:
+        # A quote that is left open draws the rest of the file into the last row.
+        last_start = max(rows)
+        n_lines_in_last_row = line - last_start
+        if n_lines_in_last_row > 2 and body.count('"') % 2 == 1:
+            raise ValueError(f"{name}, line {last_start}: a quote is opened and never closed.")
     return rows
-
-
-def _passed_over(text: str, skip: int | None) -> tuple[list[str], str]:
-    """The lines that are skipped or are comments, whose quotes and commas mean nothing, and the text below them."""
-    above: list[str] = []
-    for line in _LINE.finditer(text):
-        if len(above) == skip or (skip is None and line[0].strip()[:1] not in ("#", "")):
-            return above, text[line.start() :]
-        above.append(line[0])
-    return ([], text) if skip is None else (above, "")
-
-
-def _is_header(comment: str, below: str, delimiter: str) -> bool:
-    """Whether the last line that starts with # names the columns, as `#,name` and `# of cases,year` do."""
-    lines = [comment.rstrip("\r\n"), below[:_SAMPLE].splitlines()[0]]
-    names, first = (
-        next(csv.reader([line[:_LONGEST_LINE]], delimiter=delimiter, skipinitialspace=True), []) for line in lines
-    )
-    if len(names) != len(first):
-        return False
-    return has_values(first) or (len(names) > 1 and names[0].strip() == "#")
-
-
-def _delimiter(text: str) -> str:
-    """The one that splits the most lines alike. With decimal commas, a comma can do as well, so it comes last."""
-    lines = [line[:_LONGEST_LINE] for line in text[:_SAMPLE].splitlines()[:_FIRST_LINES] if line.strip()]
-    last = [line[:_LONGEST_LINE] for line in text[-_SAMPLE:].splitlines()[1:] if line.strip()][-_LAST_LINES:]
-    if "," not in "".join(lines[:1]) and all(re.fullmatch(r"-?\d+(,\d+)?", line) for line in lines[1:]):
-        return ";"  # One column, perhaps with decimal commas.
-    if any(_agreement(last, delimiter) == _LAST_LINES for delimiter in _DELIMITERS):
-        lines = last  # The first ones may all be notes.
-    scores = {delimiter: _agreement(lines, delimiter) for delimiter in _DELIMITERS}
-    best = max(scores, key=lambda each: scores[each] + (each != "," and scores[each] > len(lines) / 2))
-    if scores[best] < len(lines) / 2 and _agreement(lines, " ") > max(scores[best], 0.8 * len(lines)):
-        return " "
-    return best
-
-
-def _agreement(lines: list[str], delimiter: str) -> int:
-    """The most lines that it splits into one number of fields."""
-    rows = (row for line in lines for row in csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    widths = Counter(len(row) for row in rows if len(row) > 1)
-    return max(widths.values(), default=0)

@@ -1,100 +1,49 @@
-"""Compressed files, and the binary formats that other libraries read. Each is known by its first bytes."""
+"""The binary formats that declare their columns' types: Parquet, Arrow, SPSS, Stata and R's.
 
-import bz2
-import gzip
+Each is known by its first bytes, and is read by a library of the extra `[files]`, which is imported only then.
+"""
+
 import io
-import lzma
-import os
-import sys
-import tarfile
 import tempfile
-import zipfile
 from collections import Counter
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Mapping
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from . import from_r
+from .errors import reading_as
+from .from_r import R_SIGNATURES, read_data_frame
 
-MOST_BYTES = 2**31
-"""Of a file once it is decompressed."""
-_STREAMS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
-_WORKBOOK_PARTS = {"[Content_Types].xml", "mimetype"}
-
-
-@contextmanager
-def reading(name: str, kind: str) -> Iterator[None]:
-    try:
-        yield
-    except ImportError as error:
-        raise ImportError(f"{name} is {kind}. To read it: pip install 'fingerprint-rs[files]' ({error})") from error
-    except Exception as error:  # Each library has its own errors.
-        raise ValueError(f"{name} cannot be read as {kind}: {error}") from error
-
-
-def unpacked(source: Any) -> tuple[str, bytes]:
-    """A name for messages, and the content with any compression undone."""
-    if isinstance(source, str | os.PathLike) and source != "-":
-        with Path(source).expanduser().open("rb") as file:
-            name, content = str(source), file.read(MOST_BYTES + 1)
-    elif isinstance(source, str) or hasattr(source, "read"):
-        stream = sys.stdin if isinstance(source, str) else source
-        name, read = "The input", getattr(stream, "buffer", stream).read(MOST_BYTES + 1)
-        content = read.encode() if isinstance(read, str) else read
-    else:
-        raise TypeError(f"source must be a path, an open file or '-', not {type(source).__name__}.")
-    for _ in range(3):
-        if len(content) > MOST_BYTES:
-            break
-        with reading(name, "a compressed file"):
-            inner = _inside(content)
-        if inner is None:
-            return name, content
-        content = inner
-    raise ValueError(f"{name} is over {MOST_BYTES // 2**30} GB, or packed too deeply. Keep only the columns you need.")
-
-
-def _inside(content: bytes) -> bytes | None:
-    for mark, opener in _STREAMS.items():
-        if content.startswith(mark):
-            return bytes(opener(io.BytesIO(content)).read(MOST_BYTES + 1))
-    archive: Any
-    if content.startswith(b"PK\x03\x04"):
-        archive = zipfile.ZipFile(io.BytesIO(content))
-        names, open_member = [each for each in archive.namelist() if not each.endswith("/")], archive.open
-        if _WORKBOOK_PARTS & set(names):
-            return None
-    elif content[257:262] == b"ustar":
-        archive = tarfile.TarFile(fileobj=io.BytesIO(content))
-        names, open_member = [each.name for each in archive if each.isfile()], archive.extractfile
-    else:
-        return None
-    names = [each for each in names if not Path(each).name.startswith(".")]
-    if len(names) != 1:
-        raise ValueError(f"it holds {len(names)} files ({', '.join(names[:5])}). Unpack the one you want.")
-    return bytes(open_member(names[0]).read(MOST_BYTES + 1))
+_PARQUET_SIGNATURE = b"PAR1"
+_ARROW_SIGNATURE = b"ARROW1"
+_SPSS_SIGNATURES = (b"$FL2", b"$FL3")
+_STATA_SIGNATURE = b"<stata_dta>"
+# An older Stata file starts with the number of its format. Its byte order, 1 or 2, and the bytes 1 and 0 follow.
+_OLD_STATA_FORMATS = range(104, 116)
+_OLD_STATA_MARKS = (b"\1\1\0", b"\2\1\0")
+# From here on, a float cannot hold every whole number.
+_FIRST_INEXACT = 2**53
 
 
 def read_typed(name: str, content: bytes, value_labels: bool) -> pd.DataFrame | None:
-    """A table whose columns have types, indexed from 1."""
-    if content.startswith((b"PAR1", b"ARROW1")):
-        with reading(name, "a Parquet or Arrow file"):
-            table = _arrow(content)
-    elif content.startswith((b"$FL2", b"$FL3")):
-        with reading(name, "an SPSS file"):
-            table = _labelled("read_sav", content, value_labels)
-    elif content.startswith(b"<stata_dta>") or (
-        content[1:4] in (b"\1\1\0", b"\2\1\0") and content[0] in range(104, 116)
-    ):
-        with reading(name, "a Stata file"):
-            table = _labelled("read_dta", content, value_labels)
-    elif content.startswith((b"X\n\0\0\0", b"RDX2\n", b"RDX3\n")):
-        with reading(name, "an R data frame"):
-            table = from_r.read(content)
+    """Return the file's table with its rows numbered from 1, or None if the file is in none of these formats.
+
+    With `value_labels`, an SPSS or Stata column whose every value has a label becomes a factor.
+    """
+    if content.startswith((_PARQUET_SIGNATURE, _ARROW_SIGNATURE)):
+        with reading_as(name, "a Parquet or Arrow file"):
+            table = _read_arrow(content)
+    elif content.startswith(_SPSS_SIGNATURES):
+        with reading_as(name, "an SPSS file"):
+            table = _read_with_pyreadstat("read_sav", content, value_labels)
+    elif _is_stata(content):
+        with reading_as(name, "a Stata file"):
+            table = _read_with_pyreadstat("read_dta", content, value_labels)
+    elif content.startswith(R_SIGNATURES):
+        with reading_as(name, "an R data frame"):
+            table = read_data_frame(content)
     else:
         return None
     if table.empty:
@@ -102,28 +51,59 @@ def read_typed(name: str, content: bytes, value_labels: bool) -> pd.DataFrame | 
     return table.rename(columns=str).set_axis(pd.RangeIndex(1, len(table) + 1))
 
 
-def _labelled(reader: str, content: bytes, value_labels: bool) -> pd.DataFrame:
-    read = getattr(import_module("pyreadstat"), reader)
+def _is_stata(content: bytes) -> bool:
+    is_old_stata = content[1:4] in _OLD_STATA_MARKS and content[0] in _OLD_STATA_FORMATS
+    return is_old_stata or content.startswith(_STATA_SIGNATURE)
+
+
+def _read_with_pyreadstat(function_name: str, content: bytes, value_labels: bool) -> pd.DataFrame:
+    """Return the table that the named function of pyreadstat reads. It is given a path, so the content is saved."""
+    read = getattr(import_module("pyreadstat"), function_name)
     with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "table").write_bytes(content)
-        table, about = read(str(Path(folder, "table")), dates_as_pandas_datetime=True)
-    for name, given in about.variable_value_labels.items() if value_labels else ():
-        # Stata's missing values .a to .z may have labels too.
-        numeric = pd.api.types.is_numeric_dtype(table[name])
-        codes = sorted(code for code in given if isinstance(code, str) != numeric)
-        if codes and table[name].dropna().isin(codes).all():
-            uses = Counter(given[code] for code in table[name].dropna().unique())
-            labels = {code: given[code] + f" ({code})" * (uses[given[code]] > 1) for code in codes}
-            table[name] = pd.Categorical(table[name].map(labels), list(dict.fromkeys(labels.values())))
+        path = Path(folder, "table")
+        path.write_bytes(content)
+        table, metadata = read(str(path), dates_as_pandas_datetime=True)
+    if value_labels:
+        for heading, labels in metadata.variable_value_labels.items():
+            table[heading] = _labelled(table[heading], labels)
     return table
 
 
-def _arrow(content: bytes) -> pd.DataFrame:
-    """Whole numbers with a missing value among them are floats, unless that would round them."""
-    read = pd.read_parquet if content.startswith(b"PAR1") else pd.read_feather
+def _labelled(column: pd.Series, labels: Mapping[Any, str]) -> pd.Series | pd.Categorical:
+    """Return a column of codes as a factor of their labels. If any code has no label, return the column as it is.
+
+    Codes in use that share a label stay apart, as in "other (1)" and "other (3)".
+    """
+    if pd.api.types.is_numeric_dtype(column):
+        # Stata's missing values .a to .z may have labels too, and their codes are text.
+        codes = sorted(code for code in labels if not isinstance(code, str))
+    else:
+        codes = sorted(code for code in labels if isinstance(code, str))
+    present = column.dropna()
+    if not codes or not present.isin(codes).all():
+        return column
+
+    n_codes_in_use = Counter(labels[code] for code in present.unique())
+    levels = {}
+    for code in codes:
+        label = labels[code]
+        levels[code] = f"{label} ({code})" if n_codes_in_use[label] > 1 else label
+    return pd.Categorical(column.map(levels), categories=list(dict.fromkeys(levels.values())))
+
+
+def _read_arrow(content: bytes) -> pd.DataFrame:
+    """Return the table in a Parquet or Arrow file. An index that has a name becomes a column.
+
+    Whole numbers with a missing value among them are floats, unless that would round them.
+    """
+    read = pd.read_parquet if content.startswith(_PARQUET_SIGNATURE) else pd.read_feather
     table = read(io.BytesIO(content))
-    if large := [name for name, column in table.items() if column.dtype == float and column.abs().max() >= 2**53]:
+    floats = [heading for heading, column in table.items() if column.dtype == float]
+    maybe_rounded = [heading for heading in floats if table[heading].abs().max() >= _FIRST_INEXACT]
+    if maybe_rounded:
         exact = read(io.BytesIO(content), dtype_backend="numpy_nullable")
-        for name in large:
-            table[name] = (exact[name] if pd.api.types.is_integer_dtype(exact[name]) else table[name]).array
-    return table.reset_index(drop=not any(table.index.names))
+        for heading in maybe_rounded:
+            if pd.api.types.is_integer_dtype(exact[heading]):
+                table[heading] = exact[heading].array
+    has_named_index = any(table.index.names)
+    return table.reset_index(drop=not has_named_index)

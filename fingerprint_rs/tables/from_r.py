@@ -1,4 +1,9 @@
-"""R's data frames, with the values that R shows for each class of column."""
+"""Reading R's data frames, with the values that R shows for each class of column.
+
+The library rdata parses the file. For each R object it calls the *constructor* that is registered for the object's
+class, with the object's bare values and its attributes. This module has the constructors that rdata lacks, or that
+give other values than R shows.
+"""
 
 import re
 import warnings
@@ -11,106 +16,168 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 from dateutil.tz import gettz
+from numpy.typing import ArrayLike
+from pandas.api.extensions import ExtensionArray
+
+from ..core import Array
 
 Attributes = Mapping[str, Any]
 
+# saveRDS() writes one object, and save() any number of named ones.
+_RDS_SIGNATURE = b"X\n\0\0\0"
+R_SIGNATURES = (_RDS_SIGNATURE, b"RDX2\n", b"RDX3\n")
 
-def read(content: bytes) -> pd.DataFrame:
+# A zone such as UTC+3 or EST5.
+_POSIX_ZONE = re.compile(r"[A-Za-z]{3,}(?P<sign>[+-]?)(?P<hours>1?\d|2[0-3])(?::(?P<minutes>\d\d))?")
+
+
+def read_data_frame(content: bytes) -> pd.DataFrame:
+    """Return the one data frame in an RDS or RData file."""
     rdata = import_module("rdata")
-    classes = {**rdata.conversion.DEFAULT_CLASS_MAP, **_CLASSES}
-    whole = classes["data.frame"]
-    classes["data.frame"] = lambda columns, attributes: whole(_flattened(columns), attributes)
-    with warnings.catch_warnings(action="ignore"):  # Of each class, such as tibble, that it reads as its parent.
-        found = rdata.conversion.convert(rdata.parser.parse_data(content), classes)
-    tables = [found] if content.startswith(b"X") else list(found.values())
-    if len(tables := [each for each in tables if isinstance(each, pd.DataFrame)]) != 1:
+    default_constructors = rdata.conversion.DEFAULT_CLASS_MAP
+
+    def flat_data_frame(columns: Mapping[str, Any], attributes: Attributes) -> pd.DataFrame:
+        return default_constructors["data.frame"](_flattened(columns), attributes)
+
+    constructors = {**default_constructors, **_CONSTRUCTORS, "data.frame": flat_data_frame}
+    # rdata warns of each class, such as tibble, that it reads as its parent.
+    with warnings.catch_warnings(action="ignore"):
+        saved = rdata.conversion.convert(rdata.parser.parse_data(content), constructors)
+    objects = [saved] if content.startswith(_RDS_SIGNATURE) else list(saved.values())
+    tables = [each for each in objects if isinstance(each, pd.DataFrame)]
+    if len(tables) != 1:
         raise ValueError(f"it holds {len(tables)} data frames. Save one with saveRDS()")
     return tables[0]
 
 
 def _flattened(columns: Mapping[str, Any]) -> dict[str, Any]:
-    """A table in a column, such as scale() and poly() give, is split as R prints it."""
+    """Split each column that is a data frame or a matrix, as from scale() and poly(), in the way that R prints it."""
     flat: dict[str, Any] = {}
     for name, values in columns.items():
         if isinstance(values, pd.DataFrame):
-            flat |= {f"{name}.{label}": column.array for label, column in values.items()}
-            continue
-        if len(getattr(values, "shape", ())) != 2:
+            for label, column in values.items():
+                flat[f"{name}.{label}"] = column.array
+        elif len(getattr(values, "shape", ())) == 2:
+            flat.update(_matrix_columns(name, values))
+        else:
             flat[name] = values
-            continue
-        named = hasattr(values, "coords") and values.dims[1] in values.coords
-        labels = values.coords[values.dims[1]].values if named else None
-        matrix = values if isinstance(values, np.ndarray) else values.to_numpy()
-        for j, label in enumerate(range(1, matrix.shape[1] + 1) if labels is None else labels):
-            flat[name if matrix.shape[1] == 1 else f"{name}.{label}"] = matrix[:, j]
     return flat
 
 
-def _floats(values: Any) -> np.ndarray:
-    return np.ma.filled(np.ma.asarray(values).astype(np.float64), np.nan)
+def _matrix_columns(name: str, matrix: Any) -> dict[str, np.ndarray]:
+    """Return the columns of a matrix by name. rdata gives a NumPy array, or an xarray if it has names in R."""
+    values = matrix if isinstance(matrix, np.ndarray) else matrix.to_numpy()
+    n_columns = values.shape[1]
+    if n_columns == 1:
+        return {name: values[:, 0]}
+    if hasattr(matrix, "coords") and matrix.dims[1] in matrix.coords:
+        labels = matrix.coords[matrix.dims[1]].values
+    else:
+        labels = range(1, n_columns + 1)
+    return {f"{name}.{label}": values[:, position] for position, label in enumerate(labels)}
+
+
+def _floats(values: ArrayLike) -> Array:
+    """Return the values as floats, with NaN for those that rdata masks as missing."""
+    masked = np.ma.asarray(values).astype(np.float64)
+    return np.ma.filled(masked, np.nan)
 
 
 def _zone_name(attributes: Attributes) -> str:
-    return str(next(iter(attributes.get("tzone", ())), ""))
+    """Return the name of a time's zone, which is "" if it names none."""
+    names = attributes.get("tzone", ())
+    return str(names[0]) if len(names) > 0 else ""
 
 
 def _zone(attributes: Attributes) -> tzinfo | None:
-    """None is UTC, which R also shows for a name that it does not know. "UTC+3" is behind UTC, as POSIX has it."""
+    """Return a time's zone, or None if it names none or is in UTC. R shows UTC too for a name that it does not know."""
     name = _zone_name(attributes)
-    if fixed := re.fullmatch(r"[A-Za-z]{3,}([+-]?)(1?\d|2[0-3])(?::(\d\d))?", name):
-        offset = timedelta(hours=int(fixed[2]), minutes=int(fixed[3] or 0))
-        return timezone(offset if fixed[1] == "-" else -offset)
+    if name in ("", "UTC", "GMT"):
+        return None
+    posix_zone = _POSIX_ZONE.fullmatch(name)
+    if posix_zone is not None:
+        fields = posix_zone.groupdict(default="0")
+        offset = timedelta(hours=int(fields["hours"]), minutes=int(fields["minutes"]))
+        # As POSIX has it, UTC+3 is three hours behind UTC.
+        return timezone(offset if fields["sign"] == "-" else -offset)
     try:
-        return None if name in ("", "UTC", "GMT") else ZoneInfo(name)
+        return ZoneInfo(name)
     except (KeyError, ValueError, OSError):
         return None
 
 
-def _times(seconds: Any, attributes: Attributes) -> Any:
-    """R shows a time that names no zone on the machine's own clock."""
-    times, zone = pd.to_datetime(_floats(seconds), unit="s"), _zone(attributes)
+def _dates(days: ArrayLike, attributes: Attributes) -> ExtensionArray:
+    """Construct a Date, which counts days since 1970."""
+    return pd.to_datetime(_floats(days), unit="D").array
+
+
+def _instants(seconds: ArrayLike, attributes: Attributes) -> ExtensionArray:
+    """Construct a POSIXct, which counts seconds since 1970 in UTC. With no zone, R shows it on the machine's clock."""
+    times = pd.to_datetime(_floats(seconds), unit="s")
     if not _zone_name(attributes):
-        return times.tz_localize(UTC).tz_convert(gettz()).tz_localize(None).array
-    return (times if zone is None else times.tz_localize(UTC).tz_convert(zone)).array
+        local_times = times.tz_localize(UTC).tz_convert(gettz())
+        return local_times.tz_localize(None).array
+    zone = _zone(attributes)
+    if zone is None:
+        return times.array
+    return times.tz_localize(UTC).tz_convert(zone).array
 
 
-def _clock_times(parts: Mapping[str, Any], attributes: Attributes) -> Any:
-    """As strptime() gives them: years since 1900, months from 0, and the rest as on a clock."""
-    year, month, day, hour, minute, second, summer = np.broadcast_arrays(
-        *(_floats(parts[name]) for name in ("year", "mon", "mday", "hour", "min", "sec", "isdst"))
-    )
-    months = np.nan_to_num(12 * (year - 70) + month).astype(np.int64).astype("datetime64[M]")
-    seconds = months.astype("datetime64[s]").astype(np.int64) + 86400 * (day - 1) + 3600 * hour + 60 * minute + second
-    times, zone = pd.to_datetime(seconds, unit="s"), _zone(attributes)
-    return (times if zone is None else times.tz_localize(zone, summer > 0, "shift_forward")).array
+def _clock_times(fields: Mapping[str, Any], attributes: Attributes) -> ExtensionArray:
+    """Construct a POSIXlt, which has years since 1900, months from 0, and the rest as on a calendar and a clock."""
+    names = ("year", "mon", "mday", "hour", "min", "sec", "isdst")
+    # R may store a field that is the same in all rows only once.
+    columns = np.broadcast_arrays(*[_floats(fields[name]) for name in names])
+    clock = dict(zip(names, columns, strict=True))
+
+    months_since_1970 = 12 * (clock["year"] - 70) + clock["mon"]
+    # A missing time gets any month here. Its missing day makes it NaN again below.
+    months = np.nan_to_num(months_since_1970).astype(np.int64).astype("datetime64[M]")
+    month_starts = months.astype("datetime64[s]").astype(np.int64)
+    seconds = month_starts + 86400 * (clock["mday"] - 1) + 3600 * clock["hour"] + 60 * clock["min"] + clock["sec"]
+    times = pd.to_datetime(seconds, unit="s")
+
+    zone = _zone(attributes)
+    if zone is None:
+        return times.array
+    is_summer_time = clock["isdst"] > 0
+    return times.tz_localize(zone, ambiguous=is_summer_time, nonexistent="shift_forward").array
 
 
-def _long_integers(bits: Any, attributes: Attributes) -> Any:
+def _long_integers(bits: ArrayLike, attributes: Attributes) -> ExtensionArray:
+    """Construct an integer64, which keeps each integer's bits in a double. The least integer stands for NA."""
     values = np.ascontiguousarray(bits, dtype=np.float64).view(np.int64)
-    return pd.arrays.IntegerArray(values, values == np.iinfo(np.int64).min)
+    is_missing = values == np.iinfo(np.int64).min
+    return pd.arrays.IntegerArray(values, is_missing)
 
 
-def _declared_missing(values: Any, attributes: Attributes) -> Any:
-    series = pd.Series(_floats(values) if values.dtype.kind in "iuf" else values)
-    missing = series.isin(list(attributes.get("na_values", ())))
+def _with_declared_missing(values: np.ndarray, attributes: Attributes) -> ExtensionArray:
+    """Construct a column that haven read from SPSS, which lists the values or the range that mean a missing one."""
+    is_numeric = values.dtype.kind in "iuf"
+    column = pd.Series(_floats(values) if is_numeric else values)
+    is_missing = column.isin(list(attributes.get("na_values", ())))
     if "na_range" in attributes:
-        missing |= series.between(*attributes["na_range"])
-    return series.mask(missing).array
+        lowest, highest = attributes["na_range"]
+        is_missing |= column.between(lowest, highest)
+    return column.mask(is_missing).array
 
 
-def _factor(codes: Any, attributes: Attributes) -> pd.Categorical:
-    """A level that is NA, as addNA() makes, is a level like any other."""
+def _factor(codes: ArrayLike, attributes: Attributes) -> pd.Categorical:
+    """Construct a factor. A level that is NA, as addNA() makes, is a level like any other."""
     levels = list(attributes["levels"])
-    levels = [("<NA>" if "NA" in levels else "NA") if level is None else str(level) for level in levels]
-    return pd.Categorical.from_codes(np.ma.filled(codes, 0) - 1, levels, "ordered" in attributes["class"])
+    name_for_na = "<NA>" if "NA" in levels else "NA"
+    names = [name_for_na if level is None else str(level) for level in levels]
+    # R counts levels from 1. pandas counts them from 0, and has -1 for a missing value.
+    positions = np.ma.filled(codes, 0) - 1
+    return pd.Categorical.from_codes(positions, names, ordered="ordered" in attributes["class"])
 
 
-_CLASSES = {
-    "Date": lambda days, _: pd.to_datetime(_floats(days), unit="D").array,
-    "POSIXct": _times,
+_CONSTRUCTORS = {
+    "Date": _dates,
+    "POSIXct": _instants,
     "POSIXlt": _clock_times,
     "integer64": _long_integers,
-    "haven_labelled_spss": _declared_missing,
+    "haven_labelled_spss": _with_declared_missing,
     "factor": _factor,
     "ordered": _factor,
 }

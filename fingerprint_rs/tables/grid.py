@@ -1,122 +1,177 @@
-"""From rows of cells to a table of text: passing over titles and empty rows, and finding the header."""
+"""From rows of cells, as a text file or a workbook gives them, to a table of text with a name for each column."""
 
 import re
 import unicodedata
-from collections import Counter
+from dataclasses import dataclass
 
 import pandas as pd
 
-from .cells import MISSING
+from .header import MOST_TITLE_ROWS, count_long_notes, find_header
 
 Rows = dict[int, list[str]]
-"""By line number."""
+"""The cells of each row, keyed by the row's line number in the file."""
 
-_MOST_TITLE_ROWS = 50
-_FEW_ROWS = 10
-_VALUE = re.compile(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?|\d+[-/.]\d+[-/.]\d+.*")
-_INVISIBLE = re.compile(r"[\u200b\u200e\u200f\u2060]|(?<!\S)[\u200c\u200d]+|[\u200c\u200d]+(?!\S)")
-"""Joiners are part of the spelling within a Persian word or an emoji, and are only dropped at its ends."""
-_PROTECTED = re.compile(r"'(?='*\s*[-+=@])")
-_ERROR = re.compile(r"#(?:N/A|[A-Z/0_]+[!?])")
+EXPONENT = "e0"
+"""Follows a workbook's fractional numbers when they become text, so that 1.234 can never be taken for 1234."""
+
+# These are the zero-width space, the marks of direction and the word joiner.
+_INVISIBLE_MARK = r"[\u200b\u200e\u200f\u2060]"
+# Joiners are part of the spelling within a Persian word or an emoji, so they are dropped only at its ends.
+_JOINERS = r"[\u200c\u200d]+"
+_INVISIBLE = re.compile(rf"{_INVISIBLE_MARK}|(?<!\S){_JOINERS}|{_JOINERS}(?!\S)")
+# An apostrophe before one of these signs keeps a spreadsheet from taking the cell for a formula.
+_PROTECTED = re.compile(r"'+\s*[-+=@]")
+_SPREADSHEET_ERROR = re.compile(r"#(?:N/A|[A-Z/0_]+[!?])")
 
 
 class Text(str):
-    """A cell that its file declares to be text."""
+    """A cell that its workbook declares to be text."""
+
+
+@dataclass(frozen=True)
+class RawTable:
+    """A file's table, before its text is converted to numbers, dates and logicals."""
+
+    cells: pd.DataFrame
+    """The rows are indexed by line number. A first column of row names has the heading ""."""
+    declared: set[str]
+    """The columns whose type the file declares, so that their text stays text."""
+    has_guessed_encoding: bool = False
+    """Whether the text was read in a code page that may be the wrong one."""
 
 
 def tidied(cell: str) -> str:
-    """Without padding or invisible marks, and with one spelling for each accented letter."""
+    """Return a cell without padding or invisible marks, and with one spelling for each accented letter."""
     if cell.isascii():
         return cell.strip()
-    return unicodedata.normalize("NFC", _INVISIBLE.sub("", cell)).strip()
+    visible = _INVISIBLE.sub("", cell)
+    return unicodedata.normalize("NFC", visible).strip()
 
 
-def has_values(row: list[str]) -> bool:
-    """Whether any cell is a number or a date."""
-    return any(_VALUE.fullmatch(cell.strip()) for cell in row)
+def as_table(
+    name: str, rows: Rows, wanted: set[str], skip: int | None, *, has_guessed_delimiter: bool = False
+) -> RawTable:
+    """Return the table in the rows, without titles and empty rows.
 
-
-def _heading(cell: str, wanted: set[str]) -> str:
-    """Without the apostrophe that keeps a spreadsheet from taking it for a formula."""
-    cell = tidied(cell)
-    return cell[1:] if _PROTECTED.match(cell) and cell not in wanted else cell
-
-
-def as_table(name: str, rows: Rows, wanted: set[str], skip: int | None) -> tuple[pd.DataFrame, set[str]]:
-    """Indexed by line number, and the columns that are declared text. A column of row names has the name ""."""
-    rows = {line: row for line, row in rows.items() if line > (skip or 0) and "".join(row).strip()}
+    If `skip` is given, the header is the first row after so many lines. If not, the `wanted` names help to find it.
+    """
+    n_skipped = 0 if skip is None else skip
+    rows = {line: row for line, row in rows.items() if line > n_skipped and "".join(row).strip()}
     if len(rows) < 2:
         raise ValueError(f"{name} has no rows of data.")
-    n_notes = _count_notes(list(rows.values())) if skip is None else 0
-    lines = list(rows)[n_notes : n_notes + 2 * _MOST_TITLE_ROWS]
-    top = {line: [_heading(cell, wanted) for cell in rows[line]] for line in lines}
-    first = min(top) if skip is not None else _header_line(name, top, wanted)
-    header, rows = top[first], {line: row for line, row in rows.items() if line > first}
-    if not rows:
-        raise ValueError(f"{name} has no rows of data below its header, line {first}.")
-    if {len(row) for row in rows.values()} == {len(header) + 1} and any(row[-1].strip() for row in rows.values()):
-        header = ["", *header]  # R gives its row names no heading.
-    named = max(position for position, cell in enumerate(header) if cell) + 1
-    for line, row in rows.items():
-        if len(row) < named or "".join(row[len(header) :]).strip():
+    header_line = _header_line(name, rows, wanted) if skip is None else min(rows)
+    header = _as_headings(rows[header_line], wanted)
+    data_rows = {line: row for line, row in rows.items() if line > header_line}
+    if not data_rows:
+        raise ValueError(f"{name} has no rows of data below its header, line {header_line}.")
+
+    if _start_with_row_names(data_rows, len(header)):
+        if has_guessed_delimiter and len(header) == 1:
+            _require_row_numbers(name, data_rows, header_line)
+        header = ["", *header]
+    _require_fitting_rows(name, data_rows, header, header_line)
+    return _by_column(data_rows, header)
+
+
+def _header_line(name: str, rows: Rows, wanted: set[str]) -> int:
+    """Return the line number of the header."""
+    n_notes = count_long_notes(list(rows.values()))
+    # Twice as many rows as may be titles, so that the lower half of them shows what the data looks like.
+    top_lines = list(rows)[n_notes : n_notes + 2 * MOST_TITLE_ROWS]
+    top_rows = {line: _as_headings(rows[line], wanted) for line in top_lines}
+    return find_header(name, top_rows, wanted)
+
+
+def _as_headings(row: list[str], wanted: set[str]) -> list[str]:
+    """Return the tidied cells. A protecting apostrophe is taken off, unless the name is wanted with it."""
+    headings = []
+    for cell in row:
+        heading = tidied(cell)
+        if _PROTECTED.match(heading) and heading not in wanted:
+            heading = heading.removeprefix("'")
+        headings.append(heading)
+    return headings
+
+
+def _start_with_row_names(data_rows: Rows, n_headings: int) -> bool:
+    """Tell whether each row has one cell more than the header, as R writes, and not just a delimiter at its end."""
+    widths = {len(row) for row in data_rows.values()}
+    return widths == {n_headings + 1} and any(row[-1].strip() for row in data_rows.values())
+
+
+def _require_row_numbers(name: str, data_rows: Rows, header_line: int) -> None:
+    """Refuse rows of two cells below a single heading, unless the first cells are distinct whole numbers.
+
+    Any other first cell may be a row's name, but it may as well be half of a name, a time or a decimal number.
+    """
+    first_cells = [row[0] for row in data_rows.values()]
+    are_distinct = len(set(first_cells)) == len(first_cells)
+    if not (are_distinct and all(cell.isdigit() for cell in first_cells)):
+        raise ValueError(
+            f"{name}: the header in line {header_line} has 1 field, but the rows seem to have 2. If each starts with "
+            "its name, give delimiter= or --delimiter. For a table of one column, give 'tab' as the delimiter."
+        )
+
+
+def _require_fitting_rows(name: str, data_rows: Rows, header: list[str], header_line: int) -> None:
+    """Refuse a row that ends before the last named column, or that has anything beyond the header's end."""
+    last_named = max(position for position, heading in enumerate(header) if heading)
+    for line, row in data_rows.items():
+        surplus = "".join(row[len(header) :]).strip()
+        if len(row) <= last_named or surplus:
             raise ValueError(
-                f"{name}, line {line}: {len(row)} fields, but the header in line {first} has {len(header)}. If that is "
-                "not the header, give skip= or --skip; if the fields are split wrongly, delimiter= or --delimiter."
+                f"{name}, line {line}: {len(row)} fields, but the header in line {header_line} has {len(header)}. If "
+                "that is not the header, give skip= or --skip; if the fields are split wrongly, delimiter= or "
+                "--delimiter."
             )
-    columns, declared = [], set()
+
+
+def _by_column(data_rows: Rows, header: list[str]) -> RawTable:
+    """Return the rows as a table of tidied text. A column with no heading is dropped if it is empty."""
+    lines = list(data_rows)
+    columns = []
+    declared = set()
     for position, heading in enumerate(header):
-        cells = pd.Series([row[position] if position < len(row) else "" for row in rows.values()], list(rows), object)
+        texts = [row[position] if position < len(row) else "" for row in data_rows.values()]
+        cells = pd.Series(texts, index=lines, dtype=object)
         if _is_declared_text(cells):
             declared.add(heading)
-            cells = cells.map(
-                lambda cell: "" if cell == "#N/A" else cell if type(cell) is Text else cell.removesuffix("e0")
-            )
-        cells = cells.map({cell: tidied(str(cell)) for cell in cells.unique()})
-        if heading or (cells != "").any():
-            columns.append(cells.rename(heading or (f"column{position + 1}" if position else "")))
-    return pd.concat(columns, axis=1), declared
+            cells = cells.map(_as_label)
+        tidy_spellings = {cell: tidied(str(cell)) for cell in cells.unique()}
+        cells = cells.map(tidy_spellings)
 
-
-def _count_notes(rows: list[list[str]]) -> int:
-    """The rows of a long preamble. It ends at a row of names, from which rows are as wide as the last ones."""
-    width = Counter(map(len, rows[-_FEW_ROWS:])).most_common(1)[0][0]
-    for position in range(len(rows) - 1):
-        body = rows[position : position + _FEW_ROWS]
-        if _filled(body[0]) > 1 and all(len(row) == width for row in body[1:]) and len(body[0]) >= width - 1:
-            return position if position > _FEW_ROWS and not all(map(has_values, body[:2])) else 0
-    return 0
+        if not heading and (cells == "").all():
+            continue
+        if not heading and position > 0:
+            heading = f"column{position + 1}"
+        columns.append(cells.rename(heading))
+    return RawTable(pd.concat(columns, axis=1), declared)
 
 
 def _is_declared_text(cells: pd.Series) -> bool:
-    """All its cells are text; or some are, such as 1.10, and as numbers they would run together with others."""
+    """Tell whether a workbook's column must stay text.
+
+    It must if all its cells are text. It must also if only some are, such as 1.10, but as numbers they would run
+    together with others. Empty cells and errors such as #DIV/0! do not count.
+    """
     if Text not in set(map(type, cells)):
         return False
-    texts = {cell for cell in cells if type(cell) is Text and cell and not _ERROR.fullmatch(cell)}
-    others = {cell.removesuffix("e0") for cell in cells if cell and type(cell) is not Text}
-    numbers = pd.to_numeric(pd.Series(list(texts | others), dtype=object), errors="coerce").dropna()
-    return bool(texts) and (not others or numbers.duplicated().any())
+    texts = {cell for cell in cells if isinstance(cell, Text) and cell}
+    texts = {cell for cell in texts if not _SPREADSHEET_ERROR.fullmatch(cell)}
+    if not texts:
+        return False
+    others = {cell.removesuffix(EXPONENT) for cell in cells if cell and not isinstance(cell, Text)}
+    if not others:
+        return True
+    spellings = pd.Series(list(texts | others), dtype=object)
+    numbers = pd.to_numeric(spellings, errors="coerce").dropna()
+    return bool(numbers.duplicated().any())
 
 
-def _header_line(name: str, top: Rows, wanted: set[str]) -> int:
-    """The line that names the most wanted columns; or else the first that names them all, above the values."""
-    lines = list(top)[:_MOST_TITLE_ROWS]
-    if any(wanted & set(top[line]) for line in lines):
-        return max(lines, key=lambda line: (len(wanted & set(top[line])), _filled(top[line])))
-    width = Counter(map(len, list(top.values())[len(top) // 2 :])).most_common(1)[0][0]
-    body = [top[line] for line in list(top)[len(top) // 2 :] if len(top[line]) == width]
-    n_columns = sum(any(row[position] for row in body) for position in range(width))
-    for least in (n_columns, n_columns - 1, 2):
-        for line in lines:
-            values = sum(bool(_VALUE.fullmatch(cell)) or cell.lower() in MISSING - {""} for cell in top[line])
-            if _filled(top[line]) >= max(least, 1) and len(top[line]) >= width - 1:
-                if not values:
-                    return line
-                break
-    line = next((line for line in lines if _filled(top[line]) >= n_columns - 1), lines[0])
-    if all(_VALUE.fullmatch(cell) for cell in top[line] if cell):
-        raise ValueError(f"{name}, line {line} holds values, not the columns' names. If it is the header, give skip=.")
-    return line
-
-
-def _filled(row: list[str]) -> int:
-    return sum(map(bool, row))
+def _as_label(cell: str) -> str:
+    """Return a cell of a workbook's text column as it is shown. The error #N/A means a missing value."""
+    if cell == "#N/A":
+        return ""
+    if isinstance(cell, Text):
+        return cell
+    return cell.removesuffix(EXPONENT)

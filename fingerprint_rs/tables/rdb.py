@@ -1,37 +1,68 @@
-"""The RDB files of the U.S. Geological Survey: comments, a header, a row of the columns' formats, and the data."""
+"""The RDB files of the U.S. Geological Survey.
+
+Such a file has comments that start with #, a header, a row of the columns' formats, and the data, with tabs between
+the fields. A format is a width and a letter: `15s` is a string, `10d` a date and `8n` a number.
+"""
 
 import re
 
 import pandas as pd
 
-from .grid import tidied
+from .grid import RawTable, Rows, tidied
 
-_HEADER = re.compile(r"^[^#\r\n].*\n\d*[sdn](?:\t\d*[sdn])+\s*$", re.MULTILINE | re.IGNORECASE)
-_STATUS = r"[A-Za-z]{3}|\*+"  # Such as Ice or Eqp, in place of a number.
-_UNKNOWN_DAY = r"\d{4}(?:-\d\d(?:-00)?|-00-\d\d)?"
+_COMMENTS = re.compile(r"(?:#.*\n|[ \t\r]*\n)*")
+_FORMAT = r"\d*[sdn]"
+_HEADER_AND_FORMATS = re.compile(rf"^[^#\r\n].*\n{_FORMAT}(?:\t{_FORMAT})+\s*$", re.MULTILINE | re.IGNORECASE)
+# Codes, site numbers and times of day look like numbers, but are labels.
+_LABEL_SUFFIXES = ("_cd", "_no", "_tm")
+# A status such as Ice, Eqp or *** stands in place of a number.
+_STATUS = r"[A-Za-z]{3}|\*+"
+# 1897, 1897-03, 1897-03-00 or 1897-00-00
+_INCOMPLETE_DATE = r"\d{4}(?:-\d\d(?:-00)?|-00-\d\d)?"
 
 
-def parse_rdb(name: str, text: str) -> tuple[pd.DataFrame, set[str]] | None:
-    """The table by line number, and the columns that stay text. It is None for any other kind of file."""
-    start = re.match(r"(?:#.*\n|[ \t\r]*\n)*", text)
-    if start is None or not _HEADER.match(text, start.end()):
+def parse_rdb(name: str, text: str) -> RawTable | None:
+    """Return the table in an RDB file's text, or None for any other text.
+
+    Labels stay text, and so does a column of dates if one is incomplete. A status in place of a number is missing.
+    """
+    comments = _COMMENTS.match(text)
+    if comments is None or not _HEADER_AND_FORMATS.match(text, comments.end()):
         return None
-    lines = enumerate(text.split("\n"), 1)
-    rows = {line: list(map(tidied, row.split("\t"))) for line, row in lines if row.strip() and row[0] != "#"}
-    header, formats = (rows.pop(line) for line in list(rows)[:2])
-    rows = {line: row for line, row in rows.items() if row not in (header, formats)}  # Each site may repeat them.
-    if not rows:
-        raise ValueError(f"{name} has no rows of data.")
-    for line, row in rows.items():
-        if row[0] == header[0] or len(row) > len(header):
-            raise ValueError(f"{name}, line {line} has other columns than the first table. Save each site on its own.")
-    padded = [row + [""] * (len(header) - len(row)) for row in rows.values()]
-    table = pd.DataFrame(padded, list(rows), header, dtype=object)
-    labels = {heading for heading in header if heading.endswith(("_cd", "_no", "_tm"))}
-    for heading, form in zip(header, formats, strict=False):
-        cells, kind = table[heading], form[-1:].lower()
-        if kind == "n":
+    rows = _split_rows(text)
+    header, formats = list(rows.values())[:2]
+    # In a file of several sites, each may repeat those two rows.
+    data_rows = {line: row for line, row in rows.items() if row not in (header, formats)}
+    table = _as_frame(name, data_rows, header)
+
+    declared = {heading for heading in header if heading.endswith(_LABEL_SUFFIXES)}
+    for heading, column_format in zip(header, formats, strict=False):
+        cells = table[heading]
+        if column_format.lower().endswith("n"):
             table[heading] = cells.mask(cells.str.fullmatch(_STATUS), "")
-        elif kind == "d" and cells.str.fullmatch(_UNKNOWN_DAY).any():
-            labels.add(heading)
-    return table, labels
+        elif column_format.lower().endswith("d") and cells.str.fullmatch(_INCOMPLETE_DATE).any():
+            declared.add(heading)
+    return RawTable(table, declared)
+
+
+def _split_rows(text: str) -> Rows:
+    """Return the cells of each line that is neither blank nor a comment."""
+    rows = {}
+    for number, line in enumerate(text.split("\n"), start=1):
+        if line.strip() and not line.startswith("#"):
+            rows[number] = [tidied(cell) for cell in line.split("\t")]
+    return rows
+
+
+def _as_frame(name: str, data_rows: Rows, header: list[str]) -> pd.DataFrame:
+    """Return the rows as a table of text, indexed by line number. A short row is filled up with empty cells."""
+    if not data_rows:
+        raise ValueError(f"{name} has no rows of data.")
+    padded_rows = []
+    for line, row in data_rows.items():
+        is_another_header = row[0] == header[0]
+        if is_another_header or len(row) > len(header):
+            raise ValueError(f"{name}, line {line} has other columns than the first table. Save each site on its own.")
+        n_absent = len(header) - len(row)
+        padded_rows.append(row + [""] * n_absent)
+    return pd.DataFrame(padded_rows, index=list(data_rows), columns=header, dtype=object)

@@ -1,4 +1,4 @@
-"""A last row that sums up the others is no observation."""
+"""Leaving out a last row that sums up the others, since it is no observation. It is known by its label or its value."""
 
 import numpy as np
 import pandas as pd
@@ -6,36 +6,56 @@ import pandas as pd
 from ..core import warn
 
 _LABELS = {"total", "totals", "grand total", "sum"}
+# A row is taken for a total only below at least this many others.
 _FEWEST_TERMS = 4
-_ROUNDED_TERMS = 1e-3  # The share of a total by which the sum of its terms may miss it.
-_SMALL_COUNT = 100  # A whole number below this may equal the sum of the others by chance.
+# The terms may have been rounded, so their sum may miss the total by this share of it.
+_SUM_TOLERANCE = 1e-3
+# A whole number below this may equal the sum of the others by chance.
+_SMALL_COUNT = 100
 
 
 def without_labelled_total(table: pd.DataFrame) -> pd.DataFrame:
-    """For cells as they are in the file, since the label may be in a column that is not used."""
-    if len(table) > _FEWEST_TERMS:
-        for heading, cells in table.items():
-            last = cells.iloc[-1]
-            if isinstance(last, str) and last.casefold().rstrip(":") in _LABELS and (cells == last).sum() == 1:
-                return _without_last(table, heading)
+    """Drop the last row if it alone has a label such as "Total" in some column.
+
+    It is given all of the file's columns, since the label may be in one that is not wanted.
+    """
+    if len(table) <= _FEWEST_TERMS:
+        return table
+    for heading, cells in table.items():
+        last = cells.iloc[-1]
+        is_label = isinstance(last, str) and last.casefold().rstrip(":") in _LABELS
+        if is_label and (cells == last).sum() == 1:
+            return _without_last_row(table, heading)
     return table
 
 
 def without_summed_total(table: pd.DataFrame) -> pd.DataFrame:
-    """For typed columns. A total is the sum of the numbers above it, and well beyond any of them."""
-    if len(table) > _FEWEST_TERMS:
-        has_a_blank = (table.iloc[-1].isna() & table.iloc[:-1].notna().all()).any()
-        for heading, cells in table.items():
-            if cells.dtype.kind not in "iuf":
-                continue
-            values = cells.astype(np.float64)
-            above, last = values.iloc[:-1], float(values.iloc[-1])
-            is_sum = abs(last) > 2 * above.abs().max() and abs(above.sum() / last - 1) < _ROUNDED_TERMS
-            if is_sum and (has_a_blank or abs(last) >= _SMALL_COUNT or not last.is_integer()):
-                return _without_last(table, heading)
+    """Drop the last row of a typed table if one of its numbers is the sum of those above it.
+
+    A small whole number may be that by chance. It counts only if the row leaves a column blank that all others fill.
+    """
+    if len(table) <= _FEWEST_TERMS:
+        return table
+    is_blank_in_last_row = table.iloc[-1].isna()
+    is_filled_above = table.iloc[:-1].notna().all()
+    has_lone_blank = (is_blank_in_last_row & is_filled_above).any()
+    for heading, cells in table.items():
+        if cells.dtype.kind not in "iuf":
+            continue
+        numbers = cells.astype(np.float64)
+        last = float(numbers.iloc[-1])
+        may_be_chance = abs(last) < _SMALL_COUNT and last.is_integer() and not has_lone_blank
+        if _is_total(last, numbers.iloc[:-1]) and not may_be_chance:
+            return _without_last_row(table, heading)
     return table
 
 
-def _without_last(table: pd.DataFrame, heading: str) -> pd.DataFrame:
+def _is_total(number: float, terms: pd.Series) -> bool:
+    """Tell whether a number is the sum of the terms, and over twice the size of any of them."""
+    is_far_beyond = abs(number) > 2 * terms.abs().max()
+    return bool(is_far_beyond and abs(terms.sum() / number - 1) < _SUM_TOLERANCE)
+
+
+def _without_last_row(table: pd.DataFrame, heading: str) -> pd.DataFrame:
     warn(f"The last row has a total in column {heading!r}, so it is left out.")
     return table.iloc[:-1]

@@ -1,4 +1,8 @@
-"""A workbook's sheet as rows of cells. Those that hold text are marked, so that they can stay text."""
+"""Reading a sheet of an Excel or OpenDocument workbook, with the library calamine.
+
+Every cell becomes text, so that titles and headers are found as in a CSV file. Cells that were text in the workbook
+have the class `Text`, so that they can stay text.
+"""
 
 import datetime
 import io
@@ -6,30 +10,43 @@ import re
 import warnings
 import zipfile
 from importlib import import_module
-from typing import Any
 
 from ..core import choice
-from .formats import MOST_BYTES, reading
-from .grid import Rows, Text, tidied
+from .errors import reading_as
+from .grid import EXPONENT, Rows, Text, tidied
+from .header import MOST_TITLE_ROWS
+from .packing import MOST_BYTES, SIZE_LIMIT, ZIP_SIGNATURE
 
+Sheet = list[list[object]]
+"""The rows of a sheet, with its cells as Python's numbers, dates and strings."""
+
+_XLS_SIGNATURE = b"\xd0\xcf\x11\xe0"
+# In a sheet's XML, a cell with an error is <c t="e">. The groups are what comes before and after the letter e.
 _ERROR_CELL = re.compile(rb"""(<(?:\w+:)?c\s[^>]*?\bt=["'])e(["'])""")
+# Below this size, a float holds every whole number exactly.
+_EXACT_INTEGER_LIMIT = 1e15
 
 
-def read_workbook(name: str, content: bytes, sheet: str | None, wanted: set[str]) -> Rows | None:
-    if not content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        return None
-    with reading(name, "a workbook"):
-        sheets = _sheets(_errors_shown(content))
-    if sheet is None:
-        found = [each for each, rows in sheets.items() if len(rows) > 1]
-        found = [each for each in found if any(wanted <= set(map(_as_text, row)) for row in sheets[each][:50])] or found
-        if len(found) > 1:
-            raise ValueError(f"{name} has several sheets with data: {', '.join(found)}. Choose with sheet= or --sheet.")
-        sheet = found[0] if found else next(iter(sheets))
-    return {line: list(map(_as_text, row)) for line, row in enumerate(sheets[choice("sheet", sheet, sheets)], 1)}
+def is_workbook(content: bytes) -> bool:
+    """Tell whether unpacked content is a workbook. Any zip archive that is left after unpacking is taken for one."""
+    return content.startswith((ZIP_SIGNATURE, _XLS_SIGNATURE))
 
 
-def _sheets(content: bytes) -> dict[str, list[list[Any]]]:
+def read_sheet(name: str, content: bytes, sheet_name: str | None, wanted: set[str]) -> Rows:
+    """Return the rows of the named sheet, or else of the only sheet that has the `wanted` columns or any data."""
+    with reading_as(name, "a workbook"):
+        sheets = _read_sheets(_with_errors_as_text(content))
+    if sheet_name is None:
+        sheet_name = _only_sheet_with_data(name, sheets, wanted)
+    choice("sheet", sheet_name, sheets)
+    rows = {}
+    for line, row in enumerate(sheets[sheet_name], start=1):
+        rows[line] = [_as_text(cell) for cell in row]
+    return rows
+
+
+def _read_sheets(content: bytes) -> dict[str, Sheet]:
+    """Return every sheet by its name, with any empty rows at its top, so that rows keep their numbers."""
     book = import_module("python_calamine").CalamineWorkbook.from_filelike(io.BytesIO(content))
     with warnings.catch_warnings():
         # The ranges of merged cells are never used, so either default serves. Before 0.12 there is no such argument.
@@ -37,24 +54,58 @@ def _sheets(content: bytes) -> dict[str, list[list[Any]]]:
         return {name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in book.sheet_names}
 
 
-def _errors_shown(content: bytes) -> bytes:
-    """Calamine reads an error such as #DIV/0! as an empty cell. As a formula's text it is read as it is shown."""
-    if not content.startswith(b"PK"):
+def _only_sheet_with_data(name: str, sheets: dict[str, Sheet], wanted: set[str]) -> str:
+    """Return the name of the sheet to read. Refuse to choose among several that would do."""
+    with_data = [sheet_name for sheet_name, sheet in sheets.items() if len(sheet) > 1]
+    if not with_data:
+        return next(iter(sheets))
+    with_wanted = [sheet_name for sheet_name in with_data if _has_columns(sheets[sheet_name], wanted)]
+    candidates = with_wanted if with_wanted else with_data
+    if len(candidates) > 1:
+        listed = ", ".join(candidates)
+        raise ValueError(f"{name} has several sheets with data: {listed}. Choose with sheet= or --sheet.")
+    return candidates[0]
+
+
+def _has_columns(sheet: Sheet, wanted: set[str]) -> bool:
+    """Tell whether a row near the top of the sheet has all the wanted names."""
+    return any(wanted.issubset(map(_as_text, row)) for row in sheet[:MOST_TITLE_ROWS])
+
+
+def _with_errors_as_text(content: bytes) -> bytes:
+    """Return a copy of an .xlsx workbook in which each error, such as #DIV/0!, has the type of a formula's text.
+
+    Calamine reads an error as an empty cell, but reads such text as it is shown. Other workbooks keep their errors.
+    """
+    if not content.startswith(ZIP_SIGNATURE):
         return content
-    with zipfile.ZipFile(io.BytesIO(content)) as book, zipfile.ZipFile(changed := io.BytesIO(), "w") as copy:
-        if sum(part.file_size for part in book.infolist()) > MOST_BYTES:
-            raise ValueError(f"it is over {MOST_BYTES // 2**30} GB once it is unpacked")
-        for name in dict.fromkeys(book.namelist()):
-            part = book.read(name)
-            has_errors = "worksheets/" in name and (b't="e"' in part or b"t='e'" in part)
-            copy.writestr(name, _ERROR_CELL.sub(rb"\1str\2", part) if has_errors else part)
-    return changed.getvalue()
+    new_content = io.BytesIO()
+    with zipfile.ZipFile(io.BytesIO(content)) as book, zipfile.ZipFile(new_content, "w") as new_book:
+        if sum(member.file_size for member in book.infolist()) > MOST_BYTES:
+            raise ValueError(f"it is over {SIZE_LIMIT} once it is unpacked")
+        for path in dict.fromkeys(book.namelist()):
+            xml = book.read(path)
+            # The plain search is quicker than the regular expression, and most sheets have no errors.
+            if "worksheets/" in path and (b't="e"' in xml or b"t='e'" in xml):
+                xml = _ERROR_CELL.sub(rb"\1str\2", xml)
+            new_book.writestr(path, xml)
+    return new_content.getvalue()
 
 
-def _as_text(cell: Any) -> str:
-    """A number gets an exponent, so that nothing can take its point for a mark of thousands."""
+def _as_text(cell: object) -> str:
+    """Return a cell as text that reads back as the same value."""
     if isinstance(cell, float):
-        return str(int(cell)) if cell.is_integer() and abs(cell) < 1e15 else repr(cell) + "e0" * ("e" not in repr(cell))
+        return _number_as_text(cell)
     if isinstance(cell, str):
         return Text(tidied(cell))
-    return cell.isoformat() if isinstance(cell, datetime.date) else str(cell)
+    if isinstance(cell, datetime.date):
+        return cell.isoformat()
+    return str(cell)
+
+
+def _number_as_text(number: float) -> str:
+    """Spell a whole number as its digits. Any other gets an exponent, so that its point is surely a decimal point."""
+    if number.is_integer() and abs(number) < _EXACT_INTEGER_LIMIT:
+        return str(int(number))
+    spelling = repr(number)
+    return spelling if "e" in spelling else spelling + EXPONENT

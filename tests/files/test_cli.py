@@ -151,4 +151,4 @@ def test_save_show_and_plot(run, tmp_path):
 def test_names_cannot_become_formulas(run):
     result = run(DATA.rename(columns={"x": "=cmd"}).to_csv(), "--format", "csv", formula="y ~ 0 + `=cmd` + (1 | g)")
     assert not table_of(result).index.str.startswith("=").any()
-    assert cli.output._inert("@SUM(A1)") == "'@SUM(A1)"
+    assert cli.output._protected("@SUM(A1)") == "'@SUM(A1)"

@@ -4,6 +4,7 @@ import bz2
 import gzip
 import io
 import lzma
+import tarfile
 import zipfile
 
 import numpy as np
@@ -21,6 +22,15 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*is not UTF-8")
 def zipped(content):
     with zipfile.ZipFile(archive := io.BytesIO(), "w") as file:
         file.writestr("table.csv", content)
+    return archive.getvalue()
+
+
+def tarred(content):
+    member = tarfile.TarInfo("table.csv")
+    member.size = len(content)
+    archive = io.BytesIO()
+    with tarfile.open(fileobj=archive, mode="w:gz") as file:
+        file.addfile(member, io.BytesIO(content))
     return archive.getvalue()
 
 
@@ -50,6 +60,8 @@ TEXTS = {
     "bzip2": lambda t: bz2.compress(text(t).encode()),
     "xz": lambda t: lzma.compress(text(t).encode()),
     "zip": lambda t: zipped(text(t)),
+    "gzip in a zip": lambda t: zipped(gzip.compress(text(t).encode())),
+    "tar": lambda t: tarred(text(t).encode()),
 }
 WRITERS = {name: lambda t, path, f=f: path.write_bytes(f(t)) for name, f in TEXTS.items()} | {
     "Excel": with_title,

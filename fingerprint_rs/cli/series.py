@@ -1,0 +1,112 @@
+"""The commands that prepare a series for a model of extremes: `maxima` for `gev`, and `thresholds` for `gpd`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from .. import block_maxima, threshold_stability
+from ..api.default_interval import USUAL
+from ..tables.reader import Reader
+from . import options as shared
+from .columns import read_used_columns
+from .output import check_outputs, check_plot_format, print_result, save_plot
+from .series_options import Declustering, Units, declustering_options, unit_options
+
+
+@click.command("maxima")
+@shared.source
+@click.argument("value")
+@click.argument("time")
+@click.option("--start-month", type=click.IntRange(1, 12), default=1, help="10 gives water years from October.")
+@click.option("--min-coverage", type=click.FloatRange(0, 1), default=0.95, help="The share of days that a year needs.")
+@click.option("--format", "layout", type=click.Choice(["table", "csv", "json"]), default="csv")
+@shared.reading
+def maxima_command(
+    file: str, value: str, time: str, start_month: int, min_coverage: float, layout: str, **options: Any
+) -> None:
+    """Write each year's largest VALUE, for gev to read. TIME is the column of dates.
+
+    \b
+    Example:
+      fingerprint-rs maxima daily.csv flow date --start-month 10 | fingerprint-rs gev - "flow ~ 1" --period 100
+    """
+    reader = shared.take(Reader, options)
+    data = reader.read(file, [value, time], variables=[value]).table
+    table = block_maxima(data, value, time, start_month=start_month, min_coverage=min_coverage)
+    dropped = [{"year": year, "coverage": share} for year, share in table.attrs["dropped"].items()]
+    table[time] = table[time].astype(str)
+    text = table.to_string(index=False)
+    print_result(layout, text=text, table=table, about={"dropped": dropped}, table_key="maxima")
+
+
+@click.command("thresholds")
+@shared.source
+@click.argument("value")
+@click.option("--threshold", "thresholds", type=float, multiple=True, help="Repeatable. By default, up to 20.")
+@declustering_options
+@unit_options
+@click.option("-B", "--resamples", type=click.IntRange(1), default=1000, help="Number of resamples.")
+@click.option("--scheme", type=click.Choice(["case", "parametric"]), default="case", help="What is resampled.")
+@shared.seed
+@shared.level
+@shared.interval
+@shared.layout
+@shared.plot
+@shared.running
+@shared.reading
+def thresholds_command(
+    *,
+    file: str,
+    value: str,
+    thresholds: tuple[float, ...],
+    resamples: int,
+    scheme: str,
+    seed: int | None,
+    level: float | None,
+    interval: str | None,
+    layout: str,
+    plot: Path | None,
+    jobs: int | None,
+    progress: bool | None,
+    **options: Any,
+) -> None:
+    """Show how the fit of gpd to the column VALUE changes with the threshold.
+
+    \b
+    Example:
+      fingerprint-rs thresholds daily.csv rain --run-length 3 --plot thresholds.pdf
+    """
+    check_plot_format(plot)
+    check_outputs(file, plot)
+    units = shared.take(Units, options)
+    declustering = shared.take(Declustering, options)
+    reader = shared.take(Reader, options)
+    data = read_used_columns(
+        reader,
+        file,
+        variables=[value, units.years, declustering.time],
+        labels=[units.clusters],
+        with_dates=declustering.needs_any_dates(units),
+    )
+    result = threshold_stability(
+        data,
+        value,
+        thresholds if thresholds else None,
+        resamples,
+        run_length=declustering.run_length,
+        time=declustering.time,
+        clusters=units.as_clusters(data),
+        scheme=scheme,
+        level=shared.DEFAULT_LEVEL if level is None else level,
+        interval=USUAL if interval is None else interval,
+        rng=seed,
+        n_jobs=jobs,
+        progress=progress,
+    )
+    about = {"n_resamples": resamples, "seed": result.seed, "level": result.level, "interval": result.interval}
+    print_result(layout, text=repr(result), table=result.table.reset_index(), about=about, table_key="thresholds")
+    if seed is None and layout == "csv":
+        click.echo(f"Seed: {result.seed}", err=True)
+    if plot is not None:
+        save_plot(plot, lambda: result.plot()[0])

@@ -1,0 +1,93 @@
+"""Reading text as dates, perhaps with a time of day.
+
+A *pattern* is a regular expression for one way to spell a date, and a *format* is written in the codes of `strptime`.
+The functions take `values`: spellings from one column, each indexed by its line number.
+"""
+
+import re
+
+import pandas as pd
+
+from .errors import CORRECT_OR_NAME_AS_MISSING, refuse_any
+
+_TIME = r"(?:[T ]+\d\d?:\d\d.*)?"
+# 2020-01-31
+_YEAR_FIRST = rf"\d{{4}}([-/.])\d\d?\1\d\d?{_TIME}"
+# 31/01/2020 or 1/31/2020
+_YEAR_LAST = rf"\d\d?([-/.])\d\d?\1\d{{4}}{_TIME}"
+# 31 Jan 2020 or January 31, 2020
+_NAMED_MONTH = rf"(?:\d\d?[-. ]*[A-Za-z]{{3,9}}[-,. ]*|[A-Za-z]{{3,9}}\.? \d\d?,? )\d{{4}}{_TIME}"
+# 31/01/20, 31-Jan-20 or 31.01.20
+_SHORT_YEAR = rf"\d\d?([-/])(?:\d\d?|[A-Za-z]{{3}})\1\d\d{_TIME}|\d\d\.\d\d\.\d\d{_TIME}"
+DATE_PATTERNS = (_YEAR_FIRST, _YEAR_LAST, _NAMED_MONTH, _SHORT_YEAR)
+
+_CLOCK = r"\d:\d\d(?:\.\d+)?(?: ?[AaPp][Mm])?"
+# Z, CET, +01:00 or GMT+1
+_ZONE = r"Z|[A-Z]{3,4}|(?:UTC|GMT)?[-+]\d\d?(?::?\d\d)?"
+_CLOCK_AND_ZONE = rf"(?P<clock>{_CLOCK}) ?(?P<zone>{_ZONE})$"
+# These zones are a fixed distance from UTC.
+_OFFSET = r"Z|UTC|[-+]\d\d(?::?\d\d)?"
+_ZONE_IN_FORMAT = r" ?(%[zZ]|Z)$"
+
+_N_MONTHS = 12
+_GIVE_A_FORMAT = 'Give their form, as in date_format="%d/%m/%Y" or --date-format'
+
+
+def share_in_format(values: pd.Series, date_format: str) -> float:
+    """Return the share of the values that are dates in this format."""
+    return float(_parse(values, date_format).notna().mean())
+
+
+def read_dates_in_format(values: pd.Series, date_format: str) -> pd.Series | None:
+    """Return the values as dates in the user's format. If none fits it, it is meant for another column: return None."""
+    dates = _parse(values, date_format)
+    if dates.isna().all():
+        return None
+    refuse_any(values[dates.isna()], f"dates like {date_format}", CORRECT_OR_NAME_AS_MISSING)
+    return dates
+
+
+def read_dates_in_pattern(values: pd.Series, pattern: str) -> pd.Series | None:
+    """Return the values as dates that are spelt as `pattern`, which is one of `DATE_PATTERNS`.
+
+    The result is None for labels that only resemble dates with a month's name, such as "1 Room 2040".
+    """
+    if pattern == _SHORT_YEAR:
+        refuse_any(values, "dates without their century", _GIVE_A_FORMAT)
+    day_first = pattern == _YEAR_LAST and _starts_with_day(values)
+    dates = _parse(values, "mixed", day_first=day_first)
+    dates = dates.where(values.str.fullmatch(pattern))
+    if pattern == _NAMED_MONTH and dates.isna().all():
+        return None
+    refuse_any(values[dates.isna()], "dates", CORRECT_OR_NAME_AS_MISSING)
+    return dates
+
+
+def _starts_with_day(values: pd.Series) -> bool:
+    """Tell whether dates that end with the year start with the day. Refuse them if that is open, or if it varies.
+
+    A number over 12 is a day. Dates with dots start with the day.
+    """
+    numbers = values.str.extract(r"(?P<first>\d+)\D(?P<second>\d+)").astype(float)
+    first = numbers["first"]
+    second = numbers["second"]
+    if (first > _N_MONTHS).any() or values.str.match(r"\d+\.").all():
+        refuse_any(values[second > _N_MONTHS], "dates in two orders", "Correct it")
+        return True
+    if not (second > _N_MONTHS).any():
+        refuse_any(values[first != second], "dates that may start with the day or with the month", _GIVE_A_FORMAT)
+    return False
+
+
+def _parse(values: pd.Series, date_format: str, *, day_first: bool = False) -> pd.Series:
+    """Return the values as dates, with NaT for each that is none.
+
+    Times keep the clock that they are written in. They keep its offset from UTC too, if they all have the same one.
+    """
+    zones = values.str.extract(_CLOCK_AND_ZONE)["zone"]
+    if zones.notna().any():
+        have_one_offset = zones.nunique(dropna=False) == 1 and re.fullmatch(_OFFSET, zones.iloc[0])
+        if not have_one_offset:
+            values = values.str.replace(_CLOCK_AND_ZONE, r"\g<clock>", regex=True)
+            date_format = re.sub(_ZONE_IN_FORMAT, "", date_format)
+    return pd.to_datetime(values, format=date_format, errors="coerce", dayfirst=day_first)

@@ -1,0 +1,104 @@
+"""Finding a table's header below any titles and notes.
+
+A *row* is a list of cells, and its *width* is their number. A *value* is a cell that looks like a number or a date. A
+header may be one cell narrower than the rows below it, since R gives its row names no heading.
+"""
+
+import re
+from collections import Counter
+from collections.abc import Iterable
+
+from .cells import MISSING
+
+MOST_TITLE_ROWS = 50
+"""The header is looked for in this many rows."""
+
+# So many rows of one width mark the start of a table. Notes of more rows than this are long ones.
+_RUN_LENGTH = 10
+_NUMBER = r"[-+]?[\d.,]*\d([eE][-+]?\d+)?"
+_DATE = r"\d+[-/.]\d+[-/.]\d+.*"
+_VALUE = re.compile(f"{_NUMBER}|{_DATE}")
+
+
+def has_values(row: list[str]) -> bool:
+    """Tell whether any cell is a number or a date."""
+    return any(_VALUE.fullmatch(cell.strip()) for cell in row)
+
+
+def count_long_notes(rows: list[list[str]]) -> int:
+    """Return the number of rows in long notes above the table, or 0 if there are none.
+
+    Notes end at a row of names, below which the rows are as wide as the file's last ones. Short notes are left to
+    `find_header`.
+    """
+    width = _commonest_width(rows[-_RUN_LENGTH:])
+    for position in range(len(rows) - 1):
+        first, *following = rows[position : position + _RUN_LENGTH]
+        may_be_header = _count_filled(first) > 1 and len(first) >= width - 1
+        if may_be_header and all(len(row) == width for row in following):
+            starts_within_data = has_values(first) and has_values(following[0])
+            if position <= _RUN_LENGTH or starts_within_data:
+                return 0
+            return position
+    return 0
+
+
+def find_header(name: str, top_rows: dict[int, list[str]], wanted: set[str]) -> int:
+    """Return the line number of the header among the `top_rows` of a file, which are keyed by line number.
+
+    It is the row that names the most `wanted` columns. If none names any, it is told from the layout.
+    """
+    candidates = dict(list(top_rows.items())[:MOST_TITLE_ROWS])
+
+    def merit(line: int) -> tuple[int, int]:
+        row = candidates[line]
+        return len(wanted.intersection(row)), _count_filled(row)
+
+    if any(wanted.intersection(row) for row in candidates.values()):
+        return max(candidates, key=merit)
+    lower_half = list(top_rows.values())[len(top_rows) // 2 :]
+    return _header_by_layout(name, candidates, lower_half)
+
+
+def _header_by_layout(name: str, candidates: dict[int, list[str]], data_rows: list[list[str]]) -> int:
+    """Return the line number of the first candidate that fills the columns of the `data_rows`, and holds only names."""
+    width = _commonest_width(data_rows)
+    full_rows = [row for row in data_rows if len(row) == width]
+    n_columns = sum(any(column) for column in zip(*full_rows, strict=True))
+    wide_enough = {line: row for line, row in candidates.items() if len(row) >= width - 1}
+
+    # At best it names every column. Next best is all but one, and then any two.
+    for fewest_names in (n_columns, n_columns - 1, 2):
+        line = _first_filled(wide_enough, max(fewest_names, 1))
+        if line is not None and not _looks_like_data(candidates[line]):
+            return line
+
+    # Some of the names may be numbers, such as years. But a row of nothing else is not taken on trust.
+    line = _first_filled(candidates, n_columns - 1)
+    if line is None:
+        line = min(candidates)
+    if all(_VALUE.fullmatch(cell) for cell in candidates[line] if cell):
+        raise ValueError(f"{name}, line {line} holds values, not the columns' names. If it is the header, give skip=.")
+    return line
+
+
+def _first_filled(rows: dict[int, list[str]], fewest: int) -> int | None:
+    """Return the line number of the first row with at least `fewest` cells that are not empty, if there is one."""
+    for line, row in rows.items():
+        if _count_filled(row) >= fewest:
+            return line
+    return None
+
+
+def _looks_like_data(row: list[str]) -> bool:
+    """Tell whether a row has a value, or a word for a missing one such as NA."""
+    return has_values(row) or any(cell.lower() in MISSING for cell in row if cell)
+
+
+def _commonest_width(rows: Iterable[list[str]]) -> int:
+    widths = Counter(len(row) for row in rows)
+    return max(widths, key=lambda width: widths[width])
+
+
+def _count_filled(row: list[str]) -> int:
+    return len(row) - row.count("")
