@@ -67,7 +67,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    """Load on first use what would slow every import."""
+    """Load `LSSVM`, `reproduce` and `__version__` on first use, since they would slow every import."""
     if name == "LSSVM":
         from .engine.regressors import LSSVM
 

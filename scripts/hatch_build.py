@@ -2,14 +2,21 @@
 
 import runpy
 from pathlib import Path
+from typing import Any
 
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
 
 class RequireRpy2(BuildHookInterface):
-    def initialize(self, version, build_data):
+    """A hook that Hatch runs when it builds the wheel."""
+
+    def initialize(self, version: str, build_data: dict[str, Any]) -> None:
+        """Add the requirement on rpy2 to the wheel's dependencies, if this machine has R."""
         if Path(self.root, "PKG-INFO").exists():  # A wheel that is made from a source release may go to any machine.
             return
+        # The package cannot be imported before it is installed, so this one file is run by itself.
         setup = runpy.run_path(str(Path(self.root, "r_bridge", "_setup.py")))
-        if (found := setup["r_version"]()) is not None:
-            build_data["dependencies"].append(f"{setup['requirement'](found)}; extra == 'r'")
+        r_version = setup["r_version"]()
+        if r_version is not None:
+            requirement = setup["requirement"](r_version)
+            build_data["dependencies"].append(f"{requirement}; extra == 'r'")

@@ -1,10 +1,13 @@
-"""The paper's two applications: their data, their models, and the parameters that the tables report."""
+"""The paper's two applications: their data, their models, and the parameters that the tables report.
+
+Where no file is given, a study uses the simulated *twin* of its data, which ships with the package.
+"""
 
 import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,104 +16,91 @@ from .. import datasets
 from ..api.extremes import gev
 from ..api.fits import Fit, read_model
 from ..api.fitting import lmer
-from ..core import Array, File
-from ..engine.protocol import Surface
+from ..core import File
 from ..models.base import Model
-from ..models.likelihood.model import fit_function
 
 
 @dataclass(frozen=True)
 class Study:
+    """One of the two applications, on one set of data."""
+
     name: str
+    """The paper's table, "table2" or "table3", after which the files are named."""
     data: pd.DataFrame
     source: str
-    """For captions."""
+    """Where the data came from, for captions."""
     fit: Callable[[pd.DataFrame], Fit]
     parameters: dict[str, str]
-    """From the table's labels to the model's."""
+    """The model's name for each parameter, by its label in the table."""
 
     def fitted(self) -> tuple[Model, list[int]]:
-        """The model, and where the table's parameters are among its own."""
+        """Fit the model. Return it, and the positions of the table's parameters among its own."""
         model = read_model(self.fit(self.data))
-        return model, [model.params.index.get_loc(name) for name in self.parameters.values()]
+        positions = [model.params.index.get_loc(name) for name in self.parameters.values()]
+        return model, positions
 
     @property
-    def simulated(self) -> bool:
+    def is_simulated(self) -> bool:
         return bool(self.data.attrs.get("simulated"))
 
     @property
     def digest(self) -> str:
-        return hashlib.sha256(self.data.to_numpy(dtype=np.float64).tobytes()).hexdigest()[:12]
+        """A short hash of the data, which tells its saved runs from those of other data."""
+        content = self.data.to_numpy(dtype=np.float64).tobytes()
+        return hashlib.sha256(content).hexdigest()[:12]
 
 
 def mixed(file: File | None) -> Study:
-    data = datasets.simulated_sadness() if file is None else datasets.sadness(file)
-    names = ["var_(Intercept)|subject", "cov_sad_lag.(Intercept)|subject", "var_sad_lag|subject"]
-    parameters = dict(zip(("var_intercept", "cov", "var_slope"), names, strict=True))
-    formula = "sad ~ sad_lag + (sad_lag | subject)"
-    return Study("table2", data, _source(file, "sadness"), lambda d: lmer(formula, d, reml=False), parameters)
+    """Return the study of Table 2: the covariance of the random effects in a mixed model of sadness."""
+    return Study(
+        name="table2",
+        data=datasets.simulated_sadness() if file is None else datasets.sadness(file),
+        source=_describe_source(file, "sadness"),
+        fit=partial(lmer, "sad ~ sad_lag + (sad_lag | subject)", reml=False),
+        parameters={
+            "var_intercept": "var_(Intercept)|subject",
+            "cov": "cov_sad_lag.(Intercept)|subject",
+            "var_slope": "var_sad_lag|subject",
+        },
+    )
 
 
 def extremes(file: File | None) -> Study:
-    data = (datasets.simulated_wind() if file is None else datasets.wind(file))[["day", "wind"]]
-    parameters = {"shape": "shape", "scale": "scale", "intercept": "loc_(Intercept)", "slope": "loc_day"}
-    return Study("table3", data, _source(file, "wind"), lambda d: gev("wind ~ day", d), parameters)
+    """Return the study of Table 3: a GEV for each day's highest wind, with a trend in its location."""
+    data = datasets.simulated_wind() if file is None else datasets.wind(file)
+    return Study(
+        name="table3",
+        data=data[["day", "wind"]],
+        source=_describe_source(file, "wind"),
+        fit=partial(gev, "wind ~ day"),
+        parameters={"shape": "shape", "scale": "scale", "intercept": "loc_(Intercept)", "slope": "loc_day"},
+    )
 
 
 def for_files(files: list[File]) -> tuple[Study, Study]:
-    """Both studies, each from the file that is its own, or else from its simulated twin."""
-    own: dict[Callable[[File | None], Study], Study] = {}
+    """Return the mixed study and that of extremes, each on whichever of the files is its own, or else on its twin."""
+    studies = {}
     for file in files:
-        reasons = []
-        for read in (mixed, extremes):
-            try:
-                study = read(file)
-            except ValueError as error:
-                reasons.append(str(error))
-                continue
-            if own.setdefault(read, study) is not study:
-                raise ValueError("Give at most one sadness file and one KNMI file.")
-            break
-        else:
-            raise ValueError(" Nor is it usable as wind data: ".join(reasons))
-    return own.get(mixed) or mixed(None), own.get(extremes) or extremes(None)
+        study = _study_of(file)
+        if study.name in studies:
+            raise ValueError("Give at most one sadness file and one KNMI file.")
+        studies[study.name] = study
+    mixed_study = studies["table2"] if "table2" in studies else mixed(None)
+    extremes_study = studies["table3"] if "table3" in studies else extremes(None)
+    return mixed_study, extremes_study
 
 
-def _source(file: File | None, kind: str) -> str:
-    return f"the simulated twin of the {kind} data" if file is None else Path(file).name
+def _study_of(file: File) -> Study:
+    """Return the study that can read this file. If neither can, give the reasons of both."""
+    try:
+        return mixed(file)
+    except ValueError as error:
+        why_not_sadness = str(error)
+    try:
+        return extremes(file)
+    except ValueError as error:
+        raise ValueError(f"{why_not_sadness} Nor is it usable as wind data: {error}") from None
 
 
-def black_box(model: Model, wanted: list[int]) -> tuple[Model, Callable[[pd.DataFrame], Any]]:
-    """The objective as a user's black-box likelihood, and the `wanted` parameters of `model` as derived statistics.
-
-    The default method then pays for every evaluation as the published ones do. A black box returns nothing but its
-    value, so a mixed model's sigma becomes one more coordinate, which only adds to the cost.
-    """
-    surface = model.case_problem().surface()
-    assert isinstance(surface, Surface)
-    k, n_units = len(surface.optimum), len(model.units)
-    first, sizes = np.zeros(1, dtype=np.intp), model.sample.unit_sums(np.ones(model.n_obs))
-
-    def bind(drawn: Array) -> tuple[Callable[[Array], float], None]:
-        counts = np.bincount(drawn.astype(np.intp), minlength=n_units).astype(np.float64)
-        evaluate = surface.bind(counts[None])
-
-        def loglik(theta: Array) -> float:
-            found = evaluate(first, theta[None, :k])[0]
-            if not surface.n_profiled:
-                return float(-found[0])
-            ratio = (found[-1] / theta[k]) ** 2
-            return float(-(found[0] + counts @ sizes * (ratio - np.log(ratio) - 1)) / 2)
-
-        return loglik, None
-
-    def derived(frame: pd.DataFrame) -> dict[str, Array]:
-        theta = frame.to_numpy()
-        params = surface.report(theta[:, :k], np.tile(theta[:, k:], surface.n_profiled))
-        return {model.params.index[j]: params[:, j] for j in wanted}
-
-    start, bounds = surface.optimum, list(surface.bounds.T)
-    if surface.n_profiled:
-        start = np.append(start, surface.bind(np.ones((1, n_units)))(first, start[None])[0, -1])
-        bounds.append((0, None))
-    return fit_function(bind, np.arange(n_units), start, None, bounds, None), derived
+def _describe_source(file: File | None, topic: str) -> str:
+    return f"the simulated twin of the {topic} data" if file is None else Path(file).name

@@ -1,14 +1,18 @@
-"""The paper's toy models, on simulated data."""
+"""The paper's toy models, on simulated data. Each has one parameter, theta, whose true value is 2.
+
+A resample's search starts at a *naive* value, at the original optimum, or at an optimum that is predicted from the
+resample's fingerprint. F1 and F2 are the fingerprints of the first, and of the first two, derivatives.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from ..api.fits import Fit, read_model
 from ..api.fitting import mle
-from ..core import Array, one_blas_thread
+from ..core import Array, Indices, one_blas_thread
 from ..engine.learning import named_learner
 from ..engine.protocol import Cost, Evaluate, Surface
 from ..engine.published.runs import LearningRun, SimplexRun
@@ -16,27 +20,62 @@ from ..engine.run import Job
 from ..engine.workers import Workers
 from ..schemes.case import random_counts
 
-N_ROWS, NAIVE_START = 100, 1.0
+N_ROWS = 100
+NAIVE_START = 1.0
+_TRUE_THETA = 2
+# An exponential distribution's mean must be positive, so its bound is just above 0.
+_LEAST_MEAN = 1e-9
 
 
 @dataclass(frozen=True)
 class Toy:
+    """A model, and the way to simulate data from it."""
+
     simulate: Callable[[np.random.Generator], Array]
     loglik: Callable[[Array, Array], Array]
+    """Takes the vector of parameters and the data to each row's log-likelihood."""
     lower: float
+    """The lower bound of theta."""
 
     def fit(self, data: Array) -> Fit:
-        return mle(self.loglik, data, [max(NAIVE_START, self.lower)], bounds=[(self.lower, None)])
+        start = max(NAIVE_START, self.lower)
+        return mle(self.loglik, data, [start], bounds=[(self.lower, None)])
 
 
-def _through_origin(generator: np.random.Generator) -> Array:
+def _simulate_exponential(generator: np.random.Generator) -> Array:
+    return generator.exponential(_TRUE_THETA, N_ROWS)
+
+
+def _exponential_loglik(params: Array, x: Array) -> Array:
+    mean = params[0]
+    return -np.log(mean) - x / mean
+
+
+def _simulate_regression(generator: np.random.Generator) -> Array:
+    """Return the columns x and y of a regression through the origin, with standard normal x and errors."""
     x = generator.normal(size=N_ROWS)
-    return np.column_stack([x, 2 * x + generator.normal(size=N_ROWS)])
+    y = _TRUE_THETA * x + generator.normal(size=N_ROWS)
+    return np.column_stack([x, y])
 
 
-EXPONENTIAL = Toy(lambda generator: generator.exponential(2, N_ROWS), lambda t, x: -np.log(t[0]) - x / t[0], 1e-9)
-REGRESSION = Toy(_through_origin, lambda t, d: -((d[:, 1] - t[0] * d[:, 0]) ** 2 + np.log(2 * np.pi)) / 2, -np.inf)
+def _regression_loglik(params: Array, data: Array) -> Array:
+    """Return each row's log-likelihood for a line through the origin, with errors whose variance is known to be 1."""
+    slope = params[0]
+    x, y = data.T
+    return -((y - slope * x) ** 2 + np.log(2 * np.pi)) / 2
+
+
+EXPONENTIAL = Toy(_simulate_exponential, _exponential_loglik, lower=_LEAST_MEAN)
+REGRESSION = Toy(_simulate_regression, _regression_loglik, lower=-np.inf)
 CONSTRAINED = replace(REGRESSION, lower=2.0)
+
+
+class Learning(NamedTuple):
+    """The outcome of searching every resample from its predicted optimum."""
+
+    run: LearningRun
+    initial_errors: Array
+    """Each search's start minus its optimum, in the order of the searches."""
 
 
 class ToyBootstrap:
@@ -44,38 +83,62 @@ class ToyBootstrap:
 
     def __init__(self, toy: Toy, n_resamples: int, seed: int) -> None:
         generator = np.random.default_rng(seed)
-        self.toy, self.data = toy, toy.simulate(generator)
+        self.toy = toy
+        self.data = toy.simulate(generator)
         self.problem = read_model(toy.fit(self.data)).problem
-        self.draws = random_counts(generator.integers(2**63, dtype=np.uint64), n_resamples, N_ROWS)
-        self.job = Job(self.problem, self.draws, Workers(1, False), generator)
+        seed_of_draws = generator.integers(2**63, dtype=np.uint64)
+        self.draws = random_counts(seed_of_draws, n_resamples, N_ROWS)
+        self.job = Job(self.problem, self.draws, Workers(n_jobs=1, progress=False), generator)
+        # The surface is the objective that the searches see. The cost is that of one evaluation, in nanoseconds.
         self.surface = replace(cast(Surface, self.problem.surface()), bind=self._bind, cost=Cost(500, compiled=False))
 
-    def _bind(self, counts: Array) -> Evaluate:
-        """All the points of a step in one call, which is many times quicker than one by one."""
-        return lambda rows, at: -np.sum(counts[rows] * self.toy.loglik(at.T[:, :, None], self.data), 1, keepdims=True)
-
-    def from_fixed_start(self, naive: bool) -> SimplexRun:
-        start = self.surface.naive if naive else self.surface.optimum
+    def from_fixed_start(self, start: Array) -> SimplexRun:
+        """Search every resample from the same start, and return the finished run."""
         run = SimplexRun(self.job, self.surface, start)
         run.optimise(run.pending)
         return run
 
-    def learning(self, order: int, learner: str = "lssvm") -> tuple[LearningRun, Array]:
-        """The finished run, and each search's initial error, in the order of the searches."""
+    def learning(self, order: int, learner: str = "lssvm") -> Learning:
+        """Search every resample from the optimum that the learner predicts from fingerprints of this order."""
         run = LearningRun(self.job, self.surface, order, named_learner(learner))
+        # Each stage overwrites the run's starts, so those of the resamples that are still to come are copied.
         starts = run.first.copy()
         with one_blas_thread():
             for _ in run.stages(self.draws.n_resamples):
                 starts[run.pending] = run.first[run.pending]
-        return run, (starts - run.points)[run.order, 0]
+        errors = (starts - run.points).ravel()
+        return Learning(run, errors[run.order])
+
+    def _bind(self, counts: Array) -> Evaluate:
+        """Return the objective of a batch of resamples, whose `counts` of each row of data are resamples x rows.
+
+        It evaluates all the points of a step in one call, which is many times quicker than one by one.
+        """
+
+        def minus_loglik(resamples: Indices, points: Array) -> Array:
+            """Return a column with the objective of each of the `resamples` at its own point."""
+            params = points.T[:, :, None]  # Each parameter is a column, which broadcasts against the rows of data.
+            terms = self.toy.loglik(params, self.data)
+            return -np.sum(counts[resamples] * terms, axis=1, keepdims=True)
+
+        return minus_loglik
 
 
 def trial(n_resamples: int, seed: int) -> dict[str, Array]:
-    """For each unconstrained toy, the evaluations of each resample under (naive, original, F1, F2)."""
+    """Do one run of each unconstrained toy, and return the evaluations that each search needs.
+
+    A toy's array has a column for each search, and a row for each start: naive, original optimum, F1 and F2. The last
+    two include the evaluations for the fingerprint.
+    """
     record = {}
     for name, toy in {"exponential": EXPONENTIAL, "regression": REGRESSION}.items():
         boot = ToyBootstrap(toy, n_resamples, seed)
-        learned = [boot.learning(order)[0] for order in (1, 2)]
-        fixed = [boot.from_fixed_start(naive).spent for naive in (True, False)]
-        record[name] = np.array([*fixed, *((r.spent + r.slopes.evaluations)[r.order] for r in learned)], dtype=float)
+        learned_costs = []
+        for order in (1, 2):
+            run = boot.learning(order).run
+            costs = run.spent + run.slopes.evaluations
+            learned_costs.append(costs[run.order])
+        naive_costs = boot.from_fixed_start(boot.surface.naive).spent
+        original_costs = boot.from_fixed_start(boot.surface.optimum).spent
+        record[name] = np.array([naive_costs, original_costs, *learned_costs], dtype=float)
     return record

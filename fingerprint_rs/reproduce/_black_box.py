@@ -1,0 +1,87 @@
+"""A built-in model disguised as a user's black-box likelihood, of which nothing is known but its values.
+
+The default method then pays for every evaluation, as the paper's methods do, and their costs can be compared.
+
+A model's *surface* is its objective in the k coordinates that the paper's methods search. For the GEV that is minus the
+log-likelihood. For the mixed model it is the deviance, with the fixed effects and sigma profiled out. A black box
+cannot return the profiled sigma, so there sigma becomes one more coordinate, which only adds to the cost.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..core import Array
+from ..engine.protocol import Evaluate, Surface
+from ..models.base import Model
+from ..models.likelihood.model import fit_function
+
+# A surface is bound to a batch of resamples. Here each batch has just one.
+_ONLY_RESAMPLE = np.zeros(1, dtype=np.intp)
+
+
+class BlackBox(NamedTuple):
+    """A model whose parameters theta are the surface's coordinates, followed by sigma if that is profiled out."""
+
+    model: Model
+    derived: Callable[[pd.DataFrame], dict[str, Array]]
+    """Takes rows of theta to the wanted parameters of the original model, as `bootstrap` takes derived statistics."""
+
+
+class _Evaluation(NamedTuple):
+    """What a surface gives at one point."""
+
+    objective: float
+    sigma: float | None
+    """The profiled sigma, if the model has one."""
+
+
+def as_black_box(model: Model, wanted: list[int]) -> BlackBox:
+    """Return the model as a black box, whose data are the numbers of its units. `wanted` indexes `model.params`."""
+    surface = model.case_problem().surface()
+    assert isinstance(surface, Surface)
+    k = len(surface.optimum)
+    n_units = len(model.units)
+    unit_sizes = model.sample.unit_sums(np.ones(model.n_obs))
+
+    def bind(drawn_units: Array) -> tuple[Callable[[Array], float], None]:
+        """Return the log-likelihood of one resample as a function of theta, and None for its gradient."""
+        counts = np.bincount(drawn_units.astype(np.intp), minlength=n_units).astype(np.float64)
+        evaluate = surface.bind(counts[None])
+        n_rows = counts @ unit_sizes
+
+        def loglik(theta: Array) -> float:
+            """Return the log-likelihood, with the deviance moved from the profiled sigma to that in theta."""
+            objective, best_sigma = _evaluate_at(evaluate, theta[:k])
+            if best_sigma is None:
+                return float(-objective)
+            ratio = (best_sigma / theta[k]) ** 2
+            deviance = objective + n_rows * (ratio - np.log(ratio) - 1)
+            return float(-deviance / 2)
+
+        return loglik, None
+
+    def derived(replicates: pd.DataFrame) -> dict[str, Array]:
+        """Return the wanted parameters for each row of theta."""
+        theta = replicates.to_numpy()
+        # Sigma fills the places of the profiled fixed effects too. No wanted parameter depends on those.
+        profiled = np.tile(theta[:, k:], surface.n_profiled)
+        params = surface.report(theta[:, :k], profiled)
+        return {model.params.index[position]: params[:, position] for position in wanted}
+
+    start = surface.optimum
+    bounds = list(surface.bounds.T)
+    if surface.n_profiled > 0:
+        evaluate_original = surface.bind(np.ones((1, n_units)))
+        start = np.append(start, [_evaluate_at(evaluate_original, start).sigma])
+        bounds.append((0, None))
+    black_box = fit_function(bind, np.arange(n_units), start, names=None, bounds=bounds, clusters=None)
+    return BlackBox(black_box, derived)
+
+
+def _evaluate_at(evaluate: Evaluate, point: Array) -> _Evaluation:
+    """Evaluate a surface at one point. It gives the objective and then any profiled parameters, with sigma last."""
+    objective, *profiled = evaluate(_ONLY_RESAMPLE, point[None])[0]
+    return _Evaluation(objective, profiled[-1] if profiled else None)
