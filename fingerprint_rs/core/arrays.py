@@ -1,4 +1,7 @@
-"""Array types, the one layout that compiled kernels are given, and records of arrays."""
+"""Array types, the one layout that compiled kernels are given, and records of arrays.
+
+A *record* is a dataclass whose fields are all arrays with the same number of rows, such as one for each resample.
+"""
 
 from collections.abc import Callable
 from dataclasses import fields
@@ -12,24 +15,31 @@ Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 Transform = Callable[[Array], Array]
 Function = Callable[[Array], Any]
+"""A function of parameters, such as a user's, which may return a number or an array."""
 Record = TypeVar("Record")
 
 
 def dense(values: Any) -> Array:
     """Return `values` as a writable C-ordered float64 array. Any other layout would compile a kernel again."""
     if type(values) is np.ndarray and values.dtype == np.float64 and values.flags.carray:
-        return values  # NumPy takes some microseconds to see that.
-    return np.require(values, np.float64, ["C", "W", "E"])
+        return values  # NumPy would take some microseconds to find that there is nothing to do.
+    return np.require(values, np.float64, ["C_CONTIGUOUS", "WRITEABLE", "ENSUREARRAY"])
 
 
 def joined(records: list[Record]) -> Record:
-    """Dataclasses of arrays, such as `Fits`, as one."""
-    first: Any = records[0]
+    """Return one record with the rows of all the `records`, in their order. A single record is not copied."""
     if len(records) == 1:
         return records[0]
-    return type(first)(*(np.concatenate([getattr(each, part.name) for each in records]) for part in fields(first)))
+    record_type: Any = type(records[0])
+    joined_fields = []
+    for field in fields(record_type):
+        arrays = [getattr(record, field.name) for record in records]
+        joined_fields.append(np.concatenate(arrays))
+    return record_type(*joined_fields)
 
 
 def rows_of(record: Record, rows: Indices | int | slice) -> Record:
-    whole: Any = record
-    return type(whole)(*(getattr(whole, part.name)[rows] for part in fields(whole)))
+    """Return a record of the same type with only these rows of each field. A single int drops the axis of rows."""
+    record_type: Any = type(record)
+    chosen_fields = [getattr(record, field.name)[rows] for field in fields(record_type)]
+    return record_type(*chosen_fields)

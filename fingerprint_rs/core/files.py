@@ -12,13 +12,17 @@ File = str | os.PathLike[str]
 
 @contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
-    """A new file that takes the place of `path` once it is complete."""
+    """Open a hidden file beside `path` for writing. It takes the place of `path` if the block ends without an error.
+
+    Otherwise it is deleted, and any file at `path` stays as it was.
+    """
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: the folder {path.parent} does not exist.")
     scratch = path.with_name(f".{secrets.token_hex(6)}.part")
     try:
         with scratch.open("xb") as file:
             yield file
+            # The content must be on the disk before it gets its name, or a power cut could leave an empty file.
             file.flush()
             os.fsync(file.fileno())
         scratch.replace(path)

@@ -1,31 +1,36 @@
 """Sizes far above real use, beyond which a job is refused at once instead of running out of memory."""
 
 RESAMPLES = 10**7
+"""The most resamples or simulations in one run."""
 REPLICATE_CELLS = 10**8
-"""Resamples x statistics."""
+"""The most resamples x statistics."""
 INDIVIDUALS = 10**7
-"""That frequency weights count."""
+"""The most individuals that frequency weights may count."""
 PLANNED_ROWS = 10**7
-"""Of a study whose power is simulated."""
+"""The most rows in a study whose power is simulated."""
 PLANNED_SIZES = 1000
+"""The most sizes of study, or mixes of true values, whose power is simulated in one call."""
 THRESHOLDS = 1000
-"""Whose stability is asked for."""
+"""The most thresholds whose stability is examined in one call."""
 PARAMETERS = 1000
-"""Also the columns of one design matrix."""
+"""The most parameters in a model, and also the most columns in one design matrix."""
 FORMULA_LENGTH = 10**5
+"""The most characters in a formula."""
 DEPTH = 200
-"""Of brackets, calls and operators within one another in a formula. A sum may be of any length."""
+"""The most brackets, calls and operators within one another in a formula. A sum may be of any length."""
 TERMS = 2000
-"""At any stage of a formula's expansion."""
+"""The most terms at any stage of a formula's expansion."""
 CATEGORIES = 200
-"""Of an ordered response."""
+"""The most categories of an ordered response."""
 RANDOM_EFFECTS = 100
+"""The most random terms in a formula, and the most random effects in all of them, not counting their levels."""
 CORRELATED_EFFECTS = 25
-"""In one random term. One fit of their 325 variances and covariances takes minutes."""
+"""The most effects in one random term. One fit of their 325 variances and covariances takes minutes."""
 CELLS = 5 * 10**8
-"""4 GB in one array: a design matrix, the clusters' cross-products, or `counts()`."""
+"""The most numbers in one array, which then takes 4 GB: a design matrix, clusters' cross-products, or `counts()`."""
 
 
 def require(size: float, limit: int, what: str, advice: str) -> None:
+    """Raise ValueError if `size` is over the limit. The message starts with `what` is counted, and ends in `advice`."""
     if size > limit:
         raise ValueError(f"{what} would be {size:,.0f}, and the limit is {limit:,}. {advice}")

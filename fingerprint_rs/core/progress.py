@@ -1,40 +1,70 @@
-"""Progress bars."""
+"""Progress bars, on standard error.
+
+`wanted` is the user's argument `progress`: True or False, or None for a bar only where it helps.
+"""
 
 import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import closing, contextmanager
 from typing import Any
 
 from .interrupts import watched_by
 
-_DELAY = 2.0  # Seconds before a bar is worth showing.
-_MOST_SHOWN = 0.95  # Of a fit that has not ended. One that outlasts its estimate is expected to go on.
+# A bar that was not asked for appears only once the work has taken this long.
+_DELAY_SECONDS = 2.0
+# The bar of an unfinished fit shows at most this share. A fit that outlasts its estimate is expected to go on.
+_MOST_SHOWN = 0.95
+# A fit has no units to count, so its bar shows only the share and the times.
+_FIT_BAR_FORMAT = "{l_bar}{bar}| [{elapsed}<{remaining}]"
 
 
 def progress_bar(wanted: bool | None, total: float, label: str, unit: str, **options: Any) -> Any:
-    """A bar on standard error. If `wanted` is None, it appears only on a terminal or in a notebook, after a delay."""
+    """Return a tqdm bar, with any further `options` of tqdm's.
+
+    If `wanted` is None, it appears only on a terminal or in a notebook, after a delay, and is cleared at the end.
+    """
     from tqdm import tqdm
 
-    hidden = False if "ipykernel" in sys.modules else None
-    options |= {"disable": hidden, "delay": _DELAY, "leave": False} if wanted is None else {"disable": not wanted}
+    if wanted is not None:
+        options.update(disable=not wanted)
+    else:
+        in_notebook = "ipykernel" in sys.modules
+        # With disable=None, tqdm hides the bar unless it is on a terminal.
+        options.update(disable=False if in_notebook else None, delay=_DELAY_SECONDS, leave=False)
     return tqdm(total=total, desc=label, unit=unit, **options)
 
 
 @contextmanager
 def fit_progress(wanted: bool | None) -> Iterator[None]:
-    """A bar for a fit whose kernels tell of their work. Those of small models do not."""
-    with ExitStack() as stack:
-        bars: list[Any] = []
-
-        def advance(share: float) -> None:
-            if not bars:
-                layout = "{l_bar}{bar}| [{elapsed}<{remaining}]"
-                bars.append(stack.enter_context(progress_bar(wanted, 1.0, "fit", "", bar_format=layout, smoothing=0)))
-            bars[0].total = max(bars[0].total, (bars[0].n + share) / _MOST_SHOWN)
-            bars[0].update(share)
-
-        if wanted is not False:
-            stack.enter_context(watched_by(advance))
+    """Show a bar for the fit within a block, if its compiled code tells of its work. That of small models does not."""
+    if wanted is False:
         yield
-        for bar in bars:
-            bar.total = bar.n
+        return
+    with closing(_FitBar(wanted)) as bar, watched_by(bar.advance):
+        yield
+        bar.complete()
+
+
+class _FitBar:
+    """The bar of one fit, whose work is only estimated. Nothing is shown until some work is reported."""
+
+    def __init__(self, wanted: bool | None) -> None:
+        self._wanted = wanted
+        self._bar: Any = None
+
+    def advance(self, share: float) -> None:
+        """Add a share of the estimated work. If the bar would then be nearly full, the estimate is raised."""
+        if self._bar is None:
+            self._bar = progress_bar(self._wanted, 1.0, "fit", "", bar_format=_FIT_BAR_FORMAT, smoothing=0)
+        share_done = self._bar.n + share
+        self._bar.total = max(self._bar.total, share_done / _MOST_SHOWN)
+        self._bar.update(share)
+
+    def complete(self) -> None:
+        """Fill the bar, by taking the work that was done as the total."""
+        if self._bar is not None:
+            self._bar.total = self._bar.n
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()

@@ -1,18 +1,26 @@
-"""Laying out summaries."""
+"""Laying out summaries, and the numbers in their tables."""
 
 from html import escape
 
 import pandas as pd
 
-_LEAST_SHOWN = 0.001  # Of p-values.
+# A smaller p-value is shown as "<0.001".
+_LEAST_P_VALUE = 0.001
+# A float has no more significant digits than this.
+_MOST_DIGITS = 15
+# In these columns, a missing value is left blank.
+_OPTIONAL_COLUMNS = ("std_error", "t_value", "z_value", "p_value")
+# The columns of Monte Carlo errors, of prediction errors and of the bias start with these.
+_ERROR_PREFIXES = ("mc_", "pred_", "bias")
 
 
 class Summary(str):
     """Text that shows as itself at a prompt or in a notebook, without `print`."""
 
-    html = ""
+    html: str | None = None
+    """A richer form for notebooks, if it has one."""
 
-    def __new__(cls, text: str, html: str = "") -> "Summary":
+    def __new__(cls, text: str, html: str | None = None) -> "Summary":
         summary = super().__new__(cls, text)
         summary.html = html
         return summary
@@ -25,27 +33,51 @@ class Summary(str):
 
 
 def as_html(summary: Summary) -> str:
-    return summary.html or f"<pre>{escape(summary)}</pre>"
+    """Return the summary's own HTML, or else its text in a fixed-width block."""
+    if summary.html:
+        return summary.html
+    return f"<pre>{escape(summary)}</pre>"
 
 
 def format_table(table: pd.DataFrame) -> str:
+    """Return a table of statistics as aligned text, with its numbers as `format_cells` gives them."""
     return str(format_cells(table).to_string())
 
 
 def format_cells(table: pd.DataFrame, fewest: int = 5) -> pd.DataFrame:
-    """The `fewest` digits for values and two for errors. Large values keep enough digits to tell them apart."""
+    """Return a table of statistics with each number as text. It has a row for each statistic, with the estimate first.
+
+    Values get at least the `fewest` significant digits. Standard errors get four, and other errors two.
+    """
     rows = []
-    for values in table.to_dict("records"):
-        spread = values.get("std_error", 0)
-        ratio = abs(next(iter(values.values()))) / spread if spread > 0 else 1
-        digits, cells = min(max(fewest, len(f"{ratio:.0f}") + 2), 15), []
-        for name, value in values.items():
-            precision = 2 if name.startswith(("mc_", "pred_", "bias")) else 4 if name == "std_error" else digits
-            if pd.isna(value) and name in ("std_error", "t_value", "z_value", "p_value"):
-                cells.append("")
-            elif name == "p_value":
-                cells.append(f"<{_LEAST_SHOWN}" if value < _LEAST_SHOWN else f"{value:.3f}")
-            else:
-                cells.append(f"{value:.0f}" if name == "n" else f"{value:.{precision}g}")
-        rows.append(cells)
-    return pd.DataFrame(rows, table.index, table.columns)
+    for row in table.to_dict("records"):
+        n_digits = _digits_for_values(row, fewest)
+        rows.append([_format_cell(column, number, n_digits) for column, number in row.items()])
+    return pd.DataFrame(rows, index=table.index, columns=table.columns)
+
+
+def _digits_for_values(row: dict[str, float], fewest: int) -> int:
+    """Return the significant digits for a row's values, so that those far from 0 can still be told apart.
+
+    They are two more than the estimate has before the decimal point when it is measured in standard errors.
+    """
+    estimate = next(iter(row.values()))
+    std_error = row.get("std_error", 0)
+    ratio = abs(estimate) / std_error if std_error > 0 else 1
+    n_needed = len(f"{ratio:.0f}") + 2
+    return min(max(fewest, n_needed), _MOST_DIGITS)
+
+
+def _format_cell(column: str, number: float, n_digits: int) -> str:
+    """Return a number as text, in the form that suits its column. A value gets `n_digits` significant digits."""
+    if column in _OPTIONAL_COLUMNS and pd.isna(number):
+        return ""
+    if column == "p_value":
+        return f"<{_LEAST_P_VALUE}" if number < _LEAST_P_VALUE else f"{number:.3f}"
+    if column == "n":
+        return f"{number:.0f}"
+    if column == "std_error":
+        return f"{number:.4g}"
+    if column.startswith(_ERROR_PREFIXES):
+        return f"{number:.2g}"
+    return f"{number:.{n_digits}g}"

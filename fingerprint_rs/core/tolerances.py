@@ -1,50 +1,57 @@
-"""The tolerances and steps that the package shares. One that a single algorithm uses is named in that file."""
+"""The tolerances and steps that the package shares. One that a single algorithm uses is named in that file.
 
-# As shares of the size of what is compared.
+They come in four groups, by the unit in which they are measured.
+"""
+
+# These are shares of the size of what is compared.
 ROUNDING = 1e-14
-"""The error of a short computation in double precision."""
+"""A short computation in double precision has about this error."""
 TIE = 1e-13
 """Two statistics this near would be equal in exact arithmetic."""
 NO_SPREAD = 1e-12
-"""Values that vary by no more are constant."""
+"""Values that vary by no more than this are constant."""
 CANCELLED = 1e-10
 """A difference or a pivot this small has lost its digits."""
 SAME_SUM = 1e-9
-"""A user's function of the same rows in another order agrees to this."""
+"""A user's function agrees with itself to this, when it is given the same rows in another order."""
 RANK = 1e-7
 """A direction this weak is absent from a matrix that came from differences or random trials."""
 NEGLIGIBLE = 1e-2
 """A part this small has no say in a diagnosis, and a variance this small is nearly none."""
 TINY = 1e-300
-"""Stands in for 0 in a division."""
+"""This stands in for 0 in a division."""
 
-# In log-likelihood.
+# These are differences in log-likelihood.
 NO_GAIN = 1e-6
-"""A further search that gains less has found nothing."""
+"""A further search that gains less than this has found nothing."""
 INNER_ERROR = 1e-5
-"""Of a value that needs an inner iteration, or a search for an edge."""
+"""A value may be off by this much if it needs an inner iteration, or a search for the edge of the support."""
 SAME_VALUE = 1e-4
 """Two optima this near may be one fit, relabelled or computed another way."""
 CLEAR_CHANGE = 1e-3
 """No rounding explains a rise or fall of this much."""
 
-# In standard errors.
+# These are distances between parameters, in standard errors, or their squares.
 COARSE_STEP = 1e-2
-"""For forward differences of second order, which lose the most digits."""
+"""This is the step for forward differences of second order, which lose the most digits."""
 FINE_STEP = 1e-3
-"""For central differences, and to look right beside a point."""
+"""This is the step for central differences, and for looking right beside a point."""
 GRADIENT_STEP = 1e-4
-"""For a forward first difference."""
+"""This is the step for a forward first difference."""
 FINEST_STEP = 1e-5
-"""For one beside an edge of the support. A simplex shrinks to this."""
+"""This is the step for a first difference beside an edge of the support. A Nelder-Mead simplex shrinks to this size."""
 TOUCHING = 1e-9
 """A point this near to a bound is on it."""
 SAME_OPTIMUM = 1e-4
-"""A search ends this near to the optimum, ..."""
+"""A search ends this near to the optimum."""
 CONVERGED = SAME_OPTIMUM**2
-"""... since it stops when its next step's squared length is below this."""
+"""A search stops when the squared length of its next step is below this."""
 MOST_REMAINING = 0.02**2
-"""Of that squared length, for a refit to count. Only noise leaves this much."""
+"""A refit counts only if the squared length of its next step is at most this. Only noise leaves so much."""
 
-# Armijo's share of the fall that a step promises. It is halved until it gives that.
-QUASI_NEWTON_DECREASE, NEWTON_DECREASE = 1e-4, 1e-3
+# These are shares of the fall in the objective that a step promises. By Armijo's rule, a step is shortened until it
+# gives that share.
+QUASI_NEWTON_DECREASE = 1e-4
+"""A quasi-Newton step must give this share."""
+NEWTON_DECREASE = 1e-3
+"""A Newton step must give this share."""
