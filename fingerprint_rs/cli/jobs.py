@@ -176,7 +176,7 @@ class Job:
             checkpoint=self.checkpoint,
             **self._resampling_arguments(),
         )
-        # Printing may compute more, which is worth saving too. If it fails, the resamples are still not lost.
+        # The result is saved even if printing fails, so that the resamples are not lost.
         try:
             self.report.print_intervals(result, n_obs=model.n_obs)
         finally:

@@ -110,7 +110,7 @@ def figures(
     mixed, extremes = _studies.for_files(_as_list(data))
     # The toy models get half as many resamples as the two studies.
     toy_trial = partial(_toys.trial, n_resamples // 2)
-    # The figures that need no runs come first, so that they are there soon.
+    # The figures that need no runs come first.
     drawings: dict[int, Callable[[], Figure]] = {
         1: lambda: _drawing.figure1(seed),
         3: lambda: _drawing.figure3(seed),

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from ..core import warn
 from .header import MOST_TITLE_ROWS, count_long_notes, find_header
 
 Rows = dict[int, list[str]]
@@ -21,6 +22,7 @@ _JOINERS = r"[\u200c\u200d]+"
 _INVISIBLE = re.compile(rf"{_INVISIBLE_MARK}|(?<!\S){_JOINERS}|{_JOINERS}(?!\S)")
 # An apostrophe before one of these signs keeps a spreadsheet from taking the cell for a formula.
 _PROTECTED = re.compile(r"'+\s*[-+=@]")
+_DASHES = re.compile(r"[-\N{EN DASH}\N{EM DASH}\s]+")
 _SPREADSHEET_ERROR = re.compile(r"#(?:N/A|[A-Z/0_]+[!?])")
 
 
@@ -62,6 +64,7 @@ def as_table(
     header_line = _header_line(name, rows, wanted) if skip is None else min(rows)
     header = _as_headings(rows[header_line], wanted)
     data_rows = {line: row for line, row in rows.items() if line > header_line}
+    data_rows = _without_leading_dashes(data_rows)
     if not data_rows:
         raise ValueError(f"{name} has no rows of data below its header, line {header_line}.")
 
@@ -91,6 +94,18 @@ def _as_headings(row: list[str], wanted: set[str]) -> list[str]:
             heading = heading.removeprefix("'")
         headings.append(heading)
     return headings
+
+
+def _without_leading_dashes(data_rows: Rows) -> Rows:
+    """Leave out a first row of nothing but dashes and empty cells. It is a rule, or a row of units that names none."""
+    if not data_rows:
+        return data_rows
+    first_line = min(data_rows)
+    cells = data_rows[first_line]
+    if len(cells) < 2 or not _DASHES.fullmatch("".join(cells)):
+        return data_rows
+    warn(f"Line {first_line}, below the header, has only dashes, so it is left out.")
+    return {line: row for line, row in data_rows.items() if line != first_line}
 
 
 def _start_with_row_names(data_rows: Rows, n_headings: int) -> bool:

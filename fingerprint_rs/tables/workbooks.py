@@ -75,7 +75,8 @@ def _has_columns(sheet: Sheet, wanted: set[str]) -> bool:
 def _with_errors_as_text(content: bytes) -> bytes:
     """Return a copy of an .xlsx workbook in which each error, such as #DIV/0!, has the type of a formula's text.
 
-    Calamine reads an error as an empty cell, but reads such text as it is shown. Other workbooks keep their errors.
+    Calamine reads an error as an empty cell, but reads such text as it is shown. In other kinds of workbook nothing is
+    changed, so their errors are read as missing values.
     """
     if not content.startswith(ZIP_SIGNATURE):
         return content

@@ -76,6 +76,13 @@ def test_a_total_is_left_out(last):
         assert read(["year;flow", *ROWS, last], columns=["flow"])["flow"].tolist() == FLOWS.tolist()
 
 
+@pytest.mark.parametrize("dashes", [";-", "-;-", "----;----"])
+def test_a_row_of_dashes_below_the_header_is_left_out(dashes):
+    with pytest.warns(UserWarning, match="Line 2.*left out"):
+        table = read(["year;flow", dashes, *ROWS])
+    pd.testing.assert_frame_equal(table, read(["year;flow", *ROWS]))
+
+
 @pytest.mark.parametrize(
     ("winter", "summer", "form"),
     [
