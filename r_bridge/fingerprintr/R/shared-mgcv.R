@@ -31,7 +31,7 @@ with_held_smooths <- function(fit, call, holder, rows) {
   design <- stats::model.matrix(fit)
   formula <- call$formula
   penalties <- list()
-  formula[[3]] <- without_fixed_smooths(formula[[3]])
+  formula[3] <- list(without_fixed_smooths(formula[[3]]))
   for (smooth in Filter(Negate(is_random_smooth), fit$smooth)) {
     name <- paste0("basis.", length(penalties) + 1, ".")
     holder$data[[name]] <- design[match(seq_len(holder$n), rows), smooth_columns(smooth), drop = FALSE]

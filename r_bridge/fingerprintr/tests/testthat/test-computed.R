@@ -130,6 +130,16 @@ test_that("a smooth keeps its basis and its penalty, or else its coefficients ge
   expect_identical(unname(is.na(confint(b)[, 1])), startsWith(names(coef(linked)), "s("))
 })
 
+test_that("a smooth may be the only term", {
+  skip_if_not_installed("mgcv")
+  fit <- mgcv::gam(y ~ s(x, k = 5), data = simulated, method = "REML")
+  counts <- rep(0:2, 50)
+  rows <- rep(1:150, counts)
+  basis <- model.matrix(fit)[rows, -1]
+  again <- mgcv::gam(y ~ basis, data = simulated[rows, ], method = "REML", paraPen = list(basis = fit$smooth[[1]]$S))
+  expect_equal(fp_boot(fit, counts = rbind(counts))$t[1, ], coef(again), ignore_attr = TRUE, tolerance = 1e-4)
+})
+
 test_that("whole-number weights are frequencies in a table of counts, and are otherwise asked about", {
   survey <- transform(simulated, people = 1 + seq_along(y) %% 7)
   fitter <- function(d) glm(event ~ x, binomial, d, weights = people)
