@@ -1,114 +1,253 @@
-# What each class of fit tells of itself. Every field is optional. Beside those of ?fp_adapter, ours have:
-#   call        the call that refits it, if not getCall(fit)
-#   formula     its formula, if not formula(fit)
-#   own_data    a function that gives the fit's own copy of its data
-#   rows        the rows of the data that it used, if not all that `subset` and `na.action` leave
-#   parameters  the names in a nonlinear formula that are not variables
-#   bars        whether a | outside brackets has a grouping factor on its right
-#   factors     the grouping factors that are named within its terms, as in s(g, bs = "re"). They may be crossed
-#   is_series   whether its rows are one series, of which only blocks can be drawn
-#   as_written  the arguments that are left as they are
-#   rewrite     a function that makes further changes to the call; and `plainer`, the adapter to use if those fail
-#   rebuilt     the functions in its formula whose bases its fitter makes anew, if its formula does not show them
-#   late        whether it computes bases such as poly() only after it has dropped rows
-#   by_row      a function of a fit that gives something with a value for each row, if not the residuals
-#   spare       arguments that spare a refit the work of its standard errors
-#   covariance  a function of a fit that gives its estimates' covariance; and `with_errors`, the arguments that it needs
-#   unscaled    the same for a covariance that shows separation, if that one does not
-#   telling     a pattern of the warnings that mark a resample even if the original fit gives them too
-#   restart     the arguments with which a refit that has failed is tried again
-#   noise       a function of a fit that gives each row's `mean` and `spread`, if its rows are these plus noise
-#   compiled    a function that describes it as one of Python's models
-#   equations   a function that gives `scores` in parameters of their own: `at`, `scores` and `report`. A path
-#               model gives its `groups` in place of `scores`
-#   fitter      a function that gives a quick `refit` to some rows, and each row's `influence`
-# The last three raise an error where they do not apply. Whatever they give is checked against the fit's own refits.
+# What each class of fit tells about itself, so that it can be refitted to a resample.
+#
+# An *adapter* is the list that the generic fp_adapter() returns for a fit. Every field is optional. Other packages may
+# give these, which ?fp_adapter documents:
+#   coefficients  a function from a fit to its named estimates
+#   groups        the names of the data's grouping columns, each within those before it
+#   frequencies   whether whole-number weights count individuals: TRUE or FALSE; NA if they may; or NULL to find out by
+#                 trial whether they may
+#   scores        a function from the estimates to the gradient of each row's log-likelihood
+#
+# Our own methods have more. These tell how the fit was made:
+#   call          the call that refits it, if that is not getCall(fit)
+#   formula       its formula, if that is not formula(fit)
+#   own_data      a function that returns the fit's own copy of its data
+#   rows          the rows of the data that it used, if those are not all that `subset` and `na.action` leave
+#   late          whether it computes bases such as poly() only after it has dropped rows
+#
+# These tell how to read and rewrite its call:
+#   parameters    the names in a nonlinear formula that are not variables
+#   bars          whether a | outside brackets has a grouping factor on its right
+#   factors       the grouping factors that are named within its terms, as in s(g, bs = "re"). They may be crossed
+#   is_series     whether its rows are one series, of which only blocks can be drawn
+#   as_written    the names of the arguments that are left as they are
+#   rewrite       a function of (call, holder, rows) that makes further changes to the call: see recover_table()
+#   plainer       the adapter to use instead if the fit is refused with those changes
+#   rebuilt       the functions in its formula whose bases its fitter makes anew, if the formula does not show them
+#
+# These tell how to run and read a refit:
+#   spare         arguments that spare a refit the work of its standard errors
+#   with_errors   arguments with which a refit does compute its standard errors
+#   restart       arguments with which a refit that has failed is tried again
+#   by_row        a function from a fit to something with a value for each row, if the residuals will not do
+#   covariance    a function from a fit to its estimates' covariance
+#   unscaled      a function from a fit to a covariance that shows separation, if `covariance` does not
+#   telling       a pattern for the warnings that mark a resample even if the original fit gives them too
+#   noise         a function from a fit to each row's `mean` and `spread`, if its response is that mean plus noise
+#
+# These offer quicker ways than its own call. Each is a function of no arguments, which raises an error if it does not
+# suit the fit. Whatever it returns is checked against the fit's own refits. shared-quicker-ways.R gives the fields.
+#   compiled      describes the fit as one of Python's models
+#   equations     returns the scores, whose weighted sum is 0 at a resample's optimum
+#   fitter        returns a quick function that refits some rows, and each row's influence
 
-fp_adapter <- function(fit, ...) UseMethod("fp_adapter")
-
-fp_adapter.default <- function(fit, ...) list()
-
-fp_adapter.lm <- function(fit, ...) {
-  list(compiled = function() compiled_regression(fit), equations = function() glm_equations(fit), frequencies = FALSE)
+# Returns the adapter of a fit, without the defaults that adapter_of() adds.
+fp_adapter <- function(fit, ...) {
+  UseMethod("fp_adapter")
 }
 
-# It is least squares where no residual is large, and need not be so in a resample.
-fp_adapter.rlm <- function(fit, ...) list(frequencies = identical(fit$call$wt.method, "case"))
+# Returns a fit's adapter, with defaults for the fields that its class leaves out. `fields` are those that it gives.
+adapter_of <- function(fit, fields = fp_adapter(fit)) {
+  if (!is.list(fields)) {
+    stop("fp_adapter() must return a list for the class ", class(fit)[1], ".", call. = FALSE)
+  }
+  defaults <- list(
+    coefficients = default_coefficients,
+    own_data = function() default_own_data(fit),
+    by_row = default_by_row,
+    covariance = default_covariance,
+    bars = FALSE,
+    late = FALSE
+  )
+  if (!is.null(fields$scores)) {
+    defaults$equations <- function() list(scores = fields$scores)
+  }
+  utils::modifyList(defaults, fields)
+}
 
-# Where a dispersion is estimated only the weights' ratios matter, and the weights of shares are their trials.
+# Returns a fit's coefficients as one vector. A matrix of them, as for several responses, is taken column by column, and
+# each entry is named "row:column".
+default_coefficients <- function(fit) {
+  coefficients <- if (isS4(fit)) stats4::coef(fit) else stats::coef(fit)
+  if (!is.matrix(coefficients)) {
+    return(unlist(coefficients))
+  }
+  # With these arguments, rows or columns that have no names are numbered.
+  row_names <- rownames(coefficients, do.NULL = FALSE, prefix = "")
+  column_names <- colnames(coefficients, do.NULL = FALSE, prefix = "")
+  stats::setNames(c(coefficients), outer(row_names, column_names, paste, sep = ":"))
+}
+
+# Returns the data frame that a fit has kept, or else its model frame, or else NULL.
+default_own_data <- function(fit) {
+  if (is.list(fit) && is.data.frame(fit[["data"]])) {
+    return(fit[["data"]])
+  }
+  frame <- attempt(stats::model.frame(fit))
+  if (is.data.frame(frame)) frame else NULL
+}
+
+# Returns a fit's residuals, or else its fitted values, or else NULL.
+default_by_row <- function(fit) {
+  values <- attempt(stats::residuals(fit))
+  if (!is.numeric(values) || !length(values)) {
+    values <- attempt(stats::fitted(fit))
+  }
+  if (is.numeric(values)) values else NULL
+}
+
+# Returns vcov() of a fit as a matrix. If its rows have no names, they get those of the coefficients.
+default_covariance <- function(fit) {
+  covariance <- if (isS4(fit)) stats4::vcov(fit) else stats::vcov(fit)
+  covariance <- as.matrix(covariance)
+  if (is.null(rownames(covariance))) {
+    rownames(covariance) <- names(stats::coef(fit))
+  }
+  covariance
+}
+
+# Returns the field `frequencies` for a class whose weights may count individuals, unless the fit has ruled that out.
+frequencies_unless <- function(ruled_out) {
+  if (ruled_out) FALSE else NA
+}
+
+# A class that has no method of its own gets only the defaults.
+fp_adapter.default <- function(fit, ...) {
+  list()
+}
+
+# A linear model estimates its variance, so only its weights' ratios matter and they are no frequencies.
+fp_adapter.lm <- function(fit, ...) {
+  list(
+    compiled = function() compiled_regression(fit),
+    equations = function() glm_equations(fit),
+    frequencies = FALSE
+  )
+}
+
+# A robust regression must not inherit lm's quicker ways. It is least squares where no residual is large, and so could
+# pass their checks, but need not be least squares in a resample.
+fp_adapter.rlm <- function(fit, ...) {
+  list(frequencies = identical(fit$call$wt.method, "case"))
+}
+
+# A generalised linear model has lm's quicker ways. Its weights are no frequencies if it estimates a dispersion, since
+# then only their ratios matter; nor if its response is shares, since then they are the numbers of trials.
 fp_adapter.glm <- function(fit, ...) {
   if (!inherits(fit$family, "family")) {
     return(list())
   }
-  y <- if (fit$family$family == "binomial") attempt(stats::model.response(stats::model.frame(fit)))
-  shares <- is.numeric(y) && !is.matrix(y) && !all(y %in% 0:1)
-  frequencies <- unless(shares || describe_family(fit$family)$has_sigma)
-  utils::modifyList(fp_adapter.lm(fit), list(frequencies = frequencies, restart = list(start = stats::coef(fit))))
+  adapter <- fp_adapter.lm(fit)
+  adapter$frequencies <- frequencies_unless(has_binomial_shares(fit) || has_dispersion(fit$family))
+  adapter$restart <- list(start = stats::coef(fit))
+  adapter
 }
 
+# A fit by MASS::glm.nb() also estimates theta, which Python's model calls its dispersion.
 fp_adapter.negbin <- function(fit, ...) {
   list(
-    coefficients = function(fit) c(stats::coef(fit), theta = fit$theta), frequencies = NA,
+    coefficients = function(fit) c(stats::coef(fit), theta = fit$theta),
+    frequencies = NA,
     restart = list(start = stats::coef(fit), init.theta = fit$theta),
     compiled = function() c(compiled_regression(fit), list(renamed = list(dispersion = "theta")))
   )
 }
 
+# A fit by nls() names its parameters in its formula. A vector of them is `a` there, and a1, a2... in the coefficients.
 fp_adapter.nls <- function(fit, ...) {
-  names <- names(stats::coef(fit)) # Those of a vector are numbered.
-  parameters <- setdiff(c(names, sub("[0-9]+$", "", names)), names(fit$dataClasses))
-  list(parameters = parameters, equations = function() nls_equations(fit), noise = nls_noise)
+  coefficient_names <- names(stats::coef(fit))
+  vector_names <- sub("[0-9]+$", "", coefficient_names)
+  variable_names <- names(fit$dataClasses)
+  list(
+    parameters = setdiff(c(coefficient_names, vector_names), variable_names),
+    equations = function() nls_equations(fit),
+    noise = nls_noise
+  )
 }
 
+# A fit by MASS::polr() keeps its thresholds apart from its coefficients, as `zeta`.
 fp_adapter.polr <- function(fit, ...) {
   list(
-    coefficients = function(fit) c(stats::coef(fit), fit$zeta), frequencies = NA,
-    with_errors = list(Hess = TRUE), restart = list(start = c(stats::coef(fit), fit$zeta)),
-    compiled = function() compiled_polr(fit), equations = function() polr_equations(fit)
+    coefficients = function(fit) c(stats::coef(fit), fit$zeta),
+    frequencies = NA,
+    with_errors = list(Hess = TRUE),
+    restart = list(start = c(stats::coef(fit), fit$zeta)),
+    compiled = function() compiled_polr(fit),
+    equations = function() polr_equations(fit)
   )
 }
 
+# A fit by ordinal::clm() may be Python's cumulative link model.
 fp_adapter.clm <- function(fit, ...) {
-  list(frequencies = NA, compiled = function() describe_clm(fit))
+  list(frequencies = NA, compiled = function() describe_ordered(fit))
 }
 
+# A fit by pscl::zeroinfl() also has a theta if its counts are negative binomial.
 fp_adapter.zeroinfl <- function(fit, ...) {
   list(
-    coefficients = function(fit) c(stats::coef(fit), theta = unname(fit$theta)), frequencies = NA,
-    compiled = function() compiled_zeroinfl(fit), equations = function() zeroinfl_equations(fit)
+    coefficients = function(fit) c(stats::coef(fit), theta = unname(fit$theta)),
+    frequencies = NA,
+    compiled = function() compiled_zeroinfl(fit),
+    equations = function() zeroinfl_equations(fit)
   )
 }
 
-# A robust variance goes with sampling weights.
+# A Cox model has a quick fitter. If it has a robust variance, its weights are taken for sampling weights.
 fp_adapter.coxph <- function(fit, ...) {
-  frequencies <- unless(!is.null(fit$naive.var))
-  list(coefficients = cox_coefficients, frequencies = frequencies, fitter = function() cox_fitter(fit))
+  list(
+    coefficients = cox_coefficients,
+    frequencies = frequencies_unless(has_robust_variance(fit)),
+    fitter = function() cox_fitter(fit)
+  )
 }
 
+# A parametric survival model has scores. If it has a robust variance, its weights are taken for sampling weights.
 fp_adapter.survreg <- function(fit, ...) {
   list(
-    coefficients = survreg_coefficients, frequencies = unless(!is.null(fit$naive.var)),
+    coefficients = survreg_coefficients,
+    frequencies = frequencies_unless(has_robust_variance(fit)),
     equations = function() survreg_equations(fit)
   )
 }
 
+# This serves nlme's lme() and its nonlinear nlme(), whose parameters are named in `plist`.
 fp_adapter.lme <- function(fit, ...) {
   list(
-    coefficients = nlme_coefficients(fit), groups = names(fit$groups), parameters = names(fit$plist), late = TRUE,
-    spare = without_variances(fit), compiled = function() compiled_lme(fit)
+    coefficients = nlme_coefficient_reader(fit),
+    groups = names(fit$groups),
+    parameters = names(fit$plist),
+    late = TRUE,
+    spare = nlme_sparing_arguments(fit),
+    compiled = function() compiled_lme(fit)
   )
 }
 
-fp_adapter.gls <- function(fit, ...) gls_adapter(fit)
+# This serves nlme's gls() and gnls(). See shared-nlme.R.
+fp_adapter.gls <- function(fit, ...) {
+  gls_adapter(fit)
+}
 
-fp_adapter.gam <- function(fit, ...) gam_adapter(fit)
+# This serves mgcv's additive models. See shared-mgcv.R.
+fp_adapter.gam <- function(fit, ...) {
+  gam_adapter(fit)
+}
 
-fp_adapter.geeglm <- function(fit, ...) geeglm_adapter(fit)
+# This serves geepack's estimating equations. See shared-repeated.R.
+fp_adapter.geeglm <- function(fit, ...) {
+  geeglm_adapter(fit)
+}
 
-fp_adapter.mmrm <- function(fit, ...) mmrm_adapter(fit)
+# This serves mmrm's models of repeated measures. See shared-repeated.R.
+fp_adapter.mmrm <- function(fit, ...) {
+  mmrm_adapter(fit)
+}
 
-fp_adapter.aovlist <- function(fit, ...) aovlist_adapter(fit)
+# This serves aov() with an Error() term. See shared-repeated.R.
+fp_adapter.aovlist <- function(fit, ...) {
+  aovlist_adapter(fit)
+}
 
+# A fit to a survey design is refused. It would otherwise be taken for a glm of independent rows.
 fp_adapter.svyglm <- function(fit, ...) {
   refuse_fit(
     "The rows of this fit belong to a survey design, which fp_boot cannot resample. Fit it to ",
@@ -116,72 +255,37 @@ fp_adapter.svyglm <- function(fit, ...) {
   )
 }
 
-fp_adapter.multinom <- function(fit, ...) list(with_errors = list(Hess = TRUE))
-
-fp_adapter.merMod <- function(fit, ...) mermod_adapter(fit)
-
-fp_adapter.glmmTMB <- function(fit, ...) {
-  plain <- !length(fit$modelInfo$reStruc$condReStruc)
-  found <- list(
-    coefficients = glmmtmb_coefficients, spare = list(se = FALSE),
-    covariance = glmmtmb_covariance, with_errors = list(se = TRUE)
-  )
-  c(found, if (plain) list(compiled = function() describe_fit(fit)))
+# nnet::multinom() computes its Hessian only if it is asked to.
+fp_adapter.multinom <- function(fit, ...) {
+  list(with_errors = list(Hess = TRUE))
 }
 
+# This serves lme4's fits where their own call refits them. See shared-lme4.R.
+fp_adapter.merMod <- function(fit, ...) {
+  mermod_adapter(fit)
+}
+
+# A glmmTMB fit with no random effects may be compiled as any regression is. For one that has some, describe_any() tries
+# a compiled model before it turns to the fit's call.
+fp_adapter.glmmTMB <- function(fit, ...) {
+  adapter <- list(
+    coefficients = glmmtmb_coefficients,
+    spare = list(se = FALSE),
+    covariance = glmmtmb_covariance,
+    with_errors = list(se = TRUE)
+  )
+  if (!length(fit$modelInfo$reStruc$condReStruc)) {
+    adapter$compiled <- function() describe_fit(fit)
+  }
+  adapter
+}
+
+# This serves ordinal::clmm() where its own call refits it.
 fp_adapter.clmm <- function(fit, ...) {
   list(coefficients = clmm_coefficients, spare = list(Hess = FALSE), with_errors = list(Hess = TRUE))
 }
 
-fp_adapter.lavaan <- function(fit, ...) lavaan_adapter(fit)
-
-# Weights may be frequencies, unless the fit rules that out.
-unless <- function(ruled_out) if (ruled_out) FALSE else NA
-
-# With defaults for what the method left out.
-adapter_of <- function(fit, given = fp_adapter(fit)) {
-  if (!is.list(given)) stop("fp_adapter() must return a list for the class ", class(fit)[1], ".", call. = FALSE)
-  found <- list(
-    coefficients = own_coefficients, own_data = function() own_table(fit), by_row = row_results,
-    covariance = named_covariance, bars = FALSE, late = FALSE
-  )
-  if (!is.null(given$scores)) found$equations <- function() list(scores = given$scores)
-  utils::modifyList(found, given)
+# This serves structural equation models. See shared-lavaan.R.
+fp_adapter.lavaan <- function(fit, ...) {
+  lavaan_adapter(fit)
 }
-
-# A matrix of them, as for several responses, is taken column by column.
-own_coefficients <- function(fit) {
-  found <- if (isS4(fit)) stats4::coef(fit) else stats::coef(fit)
-  if (!is.matrix(found)) {
-    return(unlist(found))
-  }
-  labels <- Map(function(names, n) if (is.null(names)) seq_len(n) else names, list(rownames(found), colnames(found)),
-                dim(found))
-  stats::setNames(c(found), outer(labels[[1]], labels[[2]], paste, sep = ":"))
-}
-
-own_table <- function(fit) {
-  Find(is.data.frame, list(if (is.list(fit)) fit[["data"]], attempt(stats::model.frame(fit))))
-}
-
-row_results <- function(fit) {
-  found <- attempt(stats::residuals(fit))
-  if (!is.numeric(found) || !length(found)) found <- attempt(stats::fitted(fit))
-  if (is.numeric(found)) found
-}
-
-# Each matrix of a named list, under the names that compiled models use.
-named_covariances <- function(matrices) {
-  unlist(unname(Map(function(psi, group) {
-    effects <- colnames(psi)
-    pairs <- which(row(psi) == col(psi) | lower.tri(psi) & attr_or(psi, "free", TRUE), arr.ind = TRUE)
-    row <- effects[pairs[, 1]]
-    names <- ifelse(pairs[, 1] == pairs[, 2], paste0("var_", row), paste0("cov_", row, ".", effects[pairs[, 2]]))
-    stats::setNames(psi[pairs], paste0(names, "|", group))
-  }, matrices, names(matrices))))
-}
-
-attr_or <- function(x, name, default) if (is.null(attr(x, name, exact = TRUE))) default else attr(x, name)
-
-# NULL where the expression fails, and no warning either way.
-attempt <- function(expression) tryCatch(suppressWarnings(expression), error = function(e) NULL)

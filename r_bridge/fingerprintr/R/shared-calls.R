@@ -1,21 +1,39 @@
-# The files named shared-*.R serve both directions: r_bridge loads them through rpy2 as well.
+# How Python calls an R function, and the form in which it gets the result.
+#
+# The files named shared-*.R serve both directions. They are part of the R package, which starts Python through
+# reticulate; and Python's r_bridge sources them through rpy2. There they see only base R, so any function of another
+# package must be written with its package's name, as in stats::coef.
 
-# Calls a function for Python, which is given the value or the error, and the warnings.
+# Calls the function `f` with the list `args` on Python's behalf. It returns an outcome, as outcome_of() describes it,
+# whose value has been simplified.
 guarded <- function(f, args) {
+  # Without `quote`, an argument that is a call or a name would be evaluated.
+  outcome_of(simplified(do.call(f, args, quote = TRUE)))
+}
+
+# Evaluates an expression, and returns its error and its warnings in place of raising them. The result is a list of:
+#   value     the expression's value, unless it failed
+#   error     a list that holds the error's message, only if it failed
+#   warnings  a list of the distinct messages of its warnings, only if there were any
+outcome_of <- function(expression) {
   warnings <- character()
-  note <- function(w) {
-    warnings <<- c(warnings, conditionMessage(w))
+  note_warning <- function(condition) {
+    warnings <<- c(warnings, conditionMessage(condition))
     invokeRestart("muffleWarning")
   }
+  # R evaluates an argument where it is first used, so the expression runs here, under both handlers.
   outcome <- tryCatch(
-    list(value = simplified(withCallingHandlers(do.call(f, args, quote = TRUE), warning = note))),
-    error = function(e) list(error = list(conditionMessage(e)))
+    list(value = withCallingHandlers(expression, warning = note_warning)),
+    error = function(condition) list(error = list(conditionMessage(condition)))
   )
-  if (length(warnings)) outcome$warnings <- as.list(unique(warnings))
+  if (length(warnings)) {
+    outcome$warnings <- as.list(unique(warnings))
+  }
   outcome
 }
 
-# Only doubles, text, functions and lists of those go to Python.
+# Converts a value to what can go to Python: doubles, functions, NULL, strings, and lists of those. Numbers and logicals
+# lose their names and dimensions, so a matrix goes column by column. Anything else becomes a list of strings.
 simplified <- function(x) {
   if (is.numeric(x) || is.logical(x)) {
     as.double(x)
@@ -28,6 +46,7 @@ simplified <- function(x) {
   }
 }
 
+# Loads a package's namespace, or stops with advice on installing it. Python turns this message into an ImportError.
 require_package <- function(name) {
   if (!requireNamespace(name, quietly = TRUE)) {
     stop(
@@ -38,19 +57,28 @@ require_package <- function(name) {
   }
 }
 
-# A log-likelihood as a function of the parameters alone.
+# Turns the user's loglik(theta, data) into a function of theta alone. Python sends bare numbers, so that function gives
+# them the parameters' `names`.
 bind_loglik <- function(loglik, data, names) {
+  # The arguments are evaluated now, since the caller's variables may have changed by the time of the first call.
   force(loglik)
   force(data)
   names <- unlist(names)
   function(theta) {
     value <- loglik(stats::setNames(theta, names), data)
-    if (!is.numeric(value) && !is.logical(value)) stop("The function must return numbers, not ", class(value)[1], ".")
+    if (!is.numeric(value) && !is.logical(value)) {
+      stop("The function must return numbers, not ", class(value)[1], ".")
+    }
     value
   }
 }
 
+# Turns the user's gradient(theta, data) into a function of theta alone that returns the total gradient. The user's
+# function may return that total, or a matrix with a row for each row of the data.
 bind_gradient <- function(gradient, data, names) {
-  bound <- bind_loglik(gradient, data, names)
-  function(theta) colSums(matrix(bound(theta), ncol = length(theta)))
+  bound_gradient <- bind_loglik(gradient, data, names)
+  function(theta) {
+    gradients <- matrix(bound_gradient(theta), ncol = length(theta))
+    colSums(gradients)
+  }
 }

@@ -1,70 +1,117 @@
-# A call may choose its rows by what it computes from them all, as in data = subset(d, y < quantile(y, 0.9)). It is then
-# read as a call with the whole of that data and a `subset`, which each resample computes again.
+# A call whose argument `data` chooses rows by something that it computes from them all.
+#
+# An example is data = subset(d, y < quantile(y, 0.9)). The quantile is an estimate, so each resample must choose its
+# rows again. Such a call is therefore read as one with data = d and a `subset`, which each resample computes anew.
+#
+# Whether a choice depends on the other rows is found by trial. A *chooser* is a function that runs the expression on
+# some rows of the data frame: it takes their numbers and returns the numbers of those that are kept, or NULL if the
+# expression fails. The trials keep each *unit* whole, which is a cluster if the model has any, and otherwise a row.
 
+# A choice is tried on this many random halves of the units.
 n_trial_halves <- 8
 
-# `made` is as making_of() gives it. Where the call cannot be read in that way, it gains `fixed_choice`: the text of the
-# data, whose rows a resample could not choose again.
-with_choice_as_subset <- function(made) {
-  written <- made$call$data
-  home <- new.env(parent = made$home)
-  node <- with_named_frames(written, home)
-  name <- if (!is_plainly_by_row(node)) only_data_frame(node, home)
-  if (is.null(name)) {
-    return(made)
+# Returns the `origin` of a fit (see making_of), changed as follows if its data chooses rows by the others.
+#   - If the call can be read with a `subset`, then its `call` and `home` are changed to that, and the new field
+#     `choice` has the expression that the user wrote.
+#   - Otherwise the new field `fixed_choice` has the text of the data, whose rows a resample could not choose again.
+with_choice_as_subset <- function(origin) {
+  written_data <- origin$call$data
+  home <- new.env(parent = origin$home)
+  data_node <- with_named_frames(written_data, home)
+  if (is_plainly_by_row(data_node)) {
+    return(origin)
   }
-  whole <- get(name, home)
-  chosen <- bquote(local({
-    .(as.name(name))$.row <- seq_len(nrow(.(as.name(name))))
-    .(as.name(name))$.row %in% .(node)$.row
-  }))
-  choose <- function(rows) {
-    own <- stats::setNames(list(whole[rows, , drop = FALSE]), name)
-    attempt(rows[eval(chosen, own, home)])
+  frame_name <- only_data_frame(data_node, home)
+  if (is.null(frame_name)) {
+    return(origin)
   }
-  if (!silently(reads_other_rows(choose, trial_units(whole, c(made$formula, made$call$random))))) {
-    return(made)
+  frame <- get(frame_name, home)
+  subset_node <- choice_as_subset(data_node, as.name(frame_name))
+  chooser <- function(rows) {
+    # Here the data frame's name stands for those rows alone.
+    trial_data <- stats::setNames(list(frame[rows, , drop = FALSE]), frame_name)
+    attempt(rows[eval(subset_node, trial_data, home)])
   }
-  if (!only_chooses_rows(made, whole[choose(seq_len(nrow(whole))), , drop = FALSE])) {
-    return(c(made, list(fixed_choice = shortened(written))))
+  units <- trial_units(frame, c(origin$formula, origin$call$random))
+  if (!silently(depends_on_other_rows(chooser, units))) {
+    return(origin)
   }
-  made$call$data <- as.name(name)
-  made$call$subset <- chosen
-  made$home <- home
-  c(made, list(choice = written))
+
+  chosen_numbers <- chooser(seq_len(nrow(frame)))
+  if (!only_chooses_rows(origin, frame[chosen_numbers, , drop = FALSE])) {
+    origin$fixed_choice <- data_text(written_data)
+    return(origin)
+  }
+  origin$call$data <- as.name(frame_name)
+  origin$call$subset <- subset_node
+  origin$home <- home
+  origin$choice <- written_data
+  origin
 }
 
-# The name of the one data frame that an expression reads, or NULL.
+# Returns the name of the one data frame that the expression `node` reads in `home`, or NULL if it reads none or more.
 only_data_frame <- function(node, home) {
-  names <- Filter(function(name) is.data.frame(attempt(get0(name, home))), all.vars(node))
-  if (length(names) == 1) names
+  is_frame <- function(name) is.data.frame(attempt(get0(name, home)))
+  frame_names <- Filter(is_frame, all.vars(node))
+  if (length(frame_names) == 1) frame_names else NULL
 }
 
-# Each row's unit: its level of the coarsest column that some of the `formulas` group by, or else its own number.
+# Returns an expression that tells for each row of the data frame called `frame` whether `data_node` keeps it. It
+# numbers the rows in a further column, and sees which numbers come through. Within local(), that changes only a copy of
+# the data frame. bquote() puts in the value of each part that is marked by .().
+choice_as_subset <- function(data_node, frame) {
+  bquote(local({
+    .(frame)$.row <- seq_len(nrow(.(frame)))
+    .(frame)$.row %in% .(data_node)$.row
+  }))
+}
+
+# Returns the number of each row's unit. The units are the levels of the coarsest column of `data` by which any of the
+# `formulas` groups. If there is no such column, they are the rows.
 trial_units <- function(data, formulas) {
-  grouping <- function(node) {
-    if (is_bar(node)) all.vars(node[[3]]) else if (is.call(node)) unlist(lapply(as.list(node)[-1], grouping))
+  grouping_names <- unlist(lapply(formulas, grouping_variables))
+  units <- seq_len(nrow(data))
+  for (name in intersect(grouping_names, names(data))) {
+    groups <- label_numbers(data[[name]])
+    if (max(groups) < max(units)) {
+      units <- groups
+    }
   }
-  names <- intersect(unlist(lapply(formulas, grouping)), names(data))
-  units <- c(list(seq_len(nrow(data))), lapply(names, function(name) match(data[[name]], unique(data[[name]]))))
-  units[[which.min(vapply(units, max, 0))]]
+  units
 }
 
-# Whether the rows that `choose` keeps of some rows depend on which others there are, and not on their order.
-reads_other_rows <- function(choose, units) {
-  chosen <- choose(seq_along(units))
-  shuffled <- order(sample.int(max(units))[units])
-  if (!length(chosen) || length(chosen) == length(units) || !setequal(choose(shuffled), chosen)) {
+# Returns the names of the variables on the right of every | or || within the expression `node`.
+grouping_variables <- function(node) {
+  if (is_bar(node)) {
+    return(all.vars(node[[3]]))
+  }
+  if (!is.call(node)) {
+    return(NULL)
+  }
+  unlist(lapply(arguments_of(node), grouping_variables))
+}
+
+# Tells whether the rows that a chooser keeps depend on which other rows there are, and not on their order. `units` has
+# the number of each row's unit. It draws random numbers.
+depends_on_other_rows <- function(chooser, units) {
+  chosen <- chooser(seq_along(units))
+  if (!length(chosen) || length(chosen) == length(units)) {
     return(FALSE)
   }
-  differs_in_a_half(choose, units, chosen)
+  chosen_when_shuffled <- chooser(rows_of_shuffled_units(units))
+  if (!setequal(chosen_when_shuffled, chosen)) {
+    return(FALSE)
+  }
+  differs_in_a_half(chooser, units, chosen)
 }
 
-# Whether `choose` keeps other rows of some random half of the units than the `chosen` ones that are in it.
-differs_in_a_half <- function(choose, units, chosen) {
+# Tells whether there is a random half of the units from which a chooser keeps other rows than it did from them all.
+# `chosen` has the rows that it kept from them all.
+differs_in_a_half <- function(chooser, units, chosen) {
   for (trial in seq_len(n_trial_halves)) {
-    rows <- which(sample(c(TRUE, FALSE), max(units), replace = TRUE)[units])
-    kept <- choose(rows)
+    is_unit_in_half <- sample(c(TRUE, FALSE), max(units), replace = TRUE)
+    rows <- which(is_unit_in_half[units])
+    kept <- chooser(rows)
     if (!is.null(kept) && !setequal(kept, intersect(chosen, rows))) {
       return(TRUE)
     }
@@ -72,19 +119,27 @@ differs_in_a_half <- function(choose, units, chosen) {
   FALSE
 }
 
-# Whether the call's data is those `rows` as they are, and nothing else in the call is computed from them.
-only_chooses_rows <- function(made, rows) {
-  data <- attempt(eval(made$call$data, made$home))
-  others <- as.list(made$call)[-1]
-  others <- others[!names(others) %in% c(not_by_row, "family", "formula")]
-  same <- isTRUE(all.equal(c(data), c(rows)))
-  same && is.null(made$call$subset) && all(vapply(c(made$formula, others), is_plainly_by_row, NA))
+# Tells whether a call can be read with a `subset` in place of its choice of rows. Its data must be just the data frame
+# `chosen_data`, with no column changed; it must have no `subset` yet; and it must compute nothing else across rows,
+# since that would then be computed from them all.
+only_chooses_rows <- function(origin, chosen_data) {
+  data <- attempt(eval(origin$call$data, origin$home))
+  # c() leaves a data frame's columns, and drops its row names.
+  has_same_columns <- isTRUE(all.equal(c(data), c(chosen_data)))
+  if (!has_same_columns || !is.null(origin$call$subset)) {
+    return(FALSE)
+  }
+  arguments <- arguments_of(origin$call)
+  may_be_by_row <- !names(arguments) %in% c(arguments_without_rows, "family", "formula")
+  are_plainly_by_row(c(origin$formula, arguments[may_be_by_row]))
 }
 
-refuse_fixed_choice <- function(text) {
+# Stops because a resample could not choose the rows of a fit's data again. `text` is how the message shows that data.
+stop_for_fixed_choice <- function(text) {
   stop(
     "The rows of this fit's data, ", text, ", are chosen by something that is computed from them all. To choose them ",
     "again in each resample, fit the whole data with subset = . To resample only those rows, store them in a data ",
-    "frame and fit that.", call. = FALSE
+    "frame and fit that.",
+    call. = FALSE
   )
 }

@@ -1,172 +1,203 @@
-# A glmmTMB fit, described as describe_mermod describes lme4's.
+# Reading glmmTMB's fits: their matrices for a compiled model in Python, and their estimates.
+#
+# Such a model has up to three linear predictors, which glmmTMB calls "cond" for the mean, "disp" for the dispersion and
+# "zi" for the zero-inflation. Its parameters are of four *kinds*: "beta", "betad" and "betazi" for the fixed effects of
+# those three, and "theta" for the covariances. `designs` is a list of the three predictors' matrices, named by kind.
+#
+# `blocks` is glmmTMB's list of the mean's random terms. Each has its number of effects, `blockSize`; its number of
+# thetas, `blockNumTheta`; and a `blockCode`, whose name is that of its covariance structure: "us" if it has none.
+# The data that the fit was made from is in fit$obj$env$data.
 
+# These structures repeat one variance, and have one parameter for all their correlations.
+one_correlation_structures <- c("ar1", "ou", "exp", "gau", "mat")
+
+# Returns describe_parts() of a glmmTMB fit, or refuses one that no compiled model could match. The further fields are:
+#   package      "glmmTMB"
+#   others       the predictors `log_dispersion` and `zi` where it has them (described_predictor), or NULL for neither
+#   reml, n_agq  FALSE and 1, since it maximises Laplace's approximation to the likelihood
+#   proof        what Python needs to prove that it has the same model (glmmtmb_proof)
 describe_glmmtmb <- function(fit) {
   require_package("glmmTMB")
   data <- fit$obj$env$data
-  family <- fit$modelInfo$family
   designs <- glmmtmb_designs(fit)
   blocks <- fit$modelInfo$reStruc$condReStruc
-  refuse_glmmtmb(fit, designs, blocks)
-  random <- c(fit$modelInfo$reTrms$cond[c("cnms", "flist")], list(Zt = methods::as(Matrix::t(data$Z), "CsparseMatrix")))
-  trials <- if (length(data$size)) data$size
-  response <- list(y = data$yobs, weights = data$weights)
-  if (!is.null(trials)) response <- list(y = data$yobs / pmax(trials, 1), weights = data$weights * trials)
-  parts <- describe_parts(stats::formula(fit), fit$frame, designs$beta, random, response, family)
-  parts$label <- model_label(fit)
-  parts[c("trials", "offset")] <- list(trials, data$offset)
-  proof <- glmmtmb_proof(fit, designs, blocks, parts$terms)
-  parts$terms <- do.call(c, c(list(list()), unname(Map(uncorrelated, parts$terms, blocks))))
-  others <- Filter(ncol, list(log_dispersion = designs$betad, zi = designs$betazi))
-  others <- lapply(others, function(x) list(x = x, names = colnames(x)))
-  c(parts, list(package = "glmmTMB", others = if (length(others)) others, reml = FALSE, n_agq = 1, proof = proof))
-}
+  require_compilable_glmmtmb(fit, designs, blocks)
 
-# Under the names that compiled models give them. A structure that repeats one variance and correlation shows each once.
-glmmtmb_coefficients <- function(fit) {
-  fixed <- glmmTMB::fixef(fit)
-  prefixed <- function(values, prefix) if (length(values)) stats::setNames(values, paste0(prefix, names(values)))
-  covariances <- function(part, suffix) {
-    matrices <- Map(function(psi, block) {
-      code <- names(block$blockCode)
-      if (code %in% c("ar1", "ou", "exp", "gau", "mat")) psi <- psi[1:2, 1:2]
-      structure(psi, free = !code %in% c("diag", "homdiag"))
-    }, glmmTMB::VarCorr(fit)[[part]], fit$modelInfo$reStruc[[paste0(part, "ReStruc")]])
-    named_covariances(stats::setNames(matrices, sprintf("%s%s", names(fit$modelInfo$reTrms[[part]]$cnms), suffix)))
-  }
-  spread <- if (fit$modelInfo$family$family == "gaussian") "sigma" else "dispersion"
-  constant <- identical(names(fixed$disp), "(Intercept)") && !length(fit$modelInfo$reStruc$dispReStruc)
-  c(
-    fixed$cond, covariances("cond", ""),
-    if (constant) stats::setNames(stats::sigma(fit), spread) else prefixed(fixed$disp, "disp_"),
-    covariances("disp", " (disp)"),
-    attempt(glmmTMB::family_params(fit)), prefixed(fixed$zi, "zi_"), covariances("zi", " (zi)")
+  random <- list(
+    cnms = fit$modelInfo$reTrms$cond$cnms,
+    flist = fit$modelInfo$reTrms$cond$flist,
+    Zt = methods::as(Matrix::t(data$Z), "CsparseMatrix")
   )
+  trials <- NULL
+  response <- list(y = data$yobs, weights = data$weights)
+  if (length(data$size)) {
+    # glmmTMB has the numbers of successes. Python, like lme4, takes their shares, weighted by the trials.
+    trials <- data$size
+    response <- list(y = data$yobs / pmax(trials, 1), weights = data$weights * trials)
+  }
+  parts <- describe_parts(stats::formula(fit), fit$frame, designs$beta, response, fit$modelInfo$family, random)
+  parts$label <- model_label(fit)
+  # Assigning a list keeps a field that is NULL, which Python expects to find.
+  parts["trials"] <- list(trials)
+  parts["offset"] <- list(data$offset)
+  proof <- glmmtmb_proof(fit, designs, blocks, parts$terms)
+  parts$terms <- with_diagonal_terms_split(parts$terms, blocks)
+  c(parts, list(
+    package = "glmmTMB",
+    others = glmmtmb_further_predictors(designs),
+    reml = FALSE,
+    n_agq = 1,
+    proof = proof
+  ))
 }
 
-# A fit's formula, with any that glmmTMB has for its zero-inflation and dispersion.
-model_label <- function(fit) {
-  forms <- if (inherits(fit, "glmmTMB")) fit$modelInfo$allForm
-  more <- c(paste("dispersion", deparse1(forms$dispformula)), paste("zi", deparse1(forms$ziformula)))
-  more <- if (!is.null(forms)) setdiff(more, c("dispersion ~1", "dispersion ~0", "zi ~0"))
-  paste(c(deparse1(stats::formula(fit)), more), collapse = ", ")
-}
-
-# By the name of their coefficients. Later releases say "disp" for "d".
+# Returns a fit's `designs`. A predictor that the model lacks has a matrix with no columns.
 glmmtmb_designs <- function(fit) {
   data <- fit$obj$env$data
-  design <- function(name) as.matrix(if (length(data[[paste0(name, "S")]])) data[[paste0(name, "S")]] else data[[name]])
-  found <- list(beta = design("X"), betad = design(intersect(c("Xd", "Xdisp"), names(data))), betazi = design("Xzi"))
-  kinds <- parameter_kinds(fit)
-  if (!"betad" %in% kinds && fit$modelInfo$family$family %in% c("binomial", "poisson")) {
-    found$betad <- found$betad[, 0, drop = FALSE]
+  # A matrix that is sparse is kept under its name with an S added.
+  design_named <- function(name) {
+    sparse <- data[[paste0(name, "S")]]
+    if (length(sparse)) as.matrix(sparse) else as.matrix(data[[name]])
   }
-  found
+  dispersion_name <- intersect(c("Xd", "Xdisp"), names(data)) # Later releases say "disp" for "d".
+  designs <- list(beta = design_named("X"), betad = design_named(dispersion_name), betazi = design_named("Xzi"))
+  # A family that has no dispersion may have a matrix for it all the same.
+  if (!"betad" %in% parameter_kinds(fit) && fit$modelInfo$family$family %in% c("binomial", "poisson")) {
+    designs$betad <- designs$betad[, 0, drop = FALSE]
+  }
+  designs
 }
 
-parameter_kinds <- function(fit) sub("betadisp", "betad", names(fit$fit$par), fixed = TRUE)
+# Returns the kind of each parameter that a fit has estimated.
+parameter_kinds <- function(fit) {
+  sub("betadisp", "betad", names(fit$fit$par), fixed = TRUE)
+}
 
-refuse_glmmtmb <- function(fit, designs, blocks) {
+# Returns the name of a block's covariance structure.
+block_structure <- function(block) {
+  names(block$blockCode)
+}
+
+# Returns the number of thetas of each block.
+theta_counts <- function(blocks) {
+  vapply(blocks, function(block) block$blockNumTheta, numeric(1))
+}
+
+# Refuses a fit that has anything which Python's models lack.
+require_compilable_glmmtmb <- function(fit, designs, blocks) {
   refuse <- function(...) refuse_fit("This fit from glmmTMB is not compiled, since ", ..., ".")
-  structure <- setdiff(vapply(blocks, function(block) names(block$blockCode), ""), c("us", "diag"))
-  if (length(structure)) refuse("its covariance has the structure ", structure[1])
-  if (isTRUE(fit$modelInfo$REML)) refuse("it is by REML")
-  if (length(fit$modelInfo$reStruc$ziReStruc) + length(fit$modelInfo$reStruc$dispReStruc)) {
+  data <- fit$obj$env$data
+  other_structures <- setdiff(vapply(blocks, block_structure, character(1)), c("us", "diag"))
+  if (length(other_structures)) {
+    refuse("its covariance has the structure ", other_structures[1])
+  }
+  if (isTRUE(fit$modelInfo$REML)) {
+    refuse("it is by REML")
+  }
+  if (length(fit$modelInfo$reStruc$ziReStruc) || length(fit$modelInfo$reStruc$dispReStruc)) {
     refuse("its zero-inflation or dispersion has random effects")
   }
-  if (any(unlist(fit$obj$env$data[c("zioffset", "doffset", "dispoffset")]) != 0)) {
+  if (any(unlist(data[c("zioffset", "doffset", "dispoffset")]) != 0)) {
     refuse("its zero-inflation or dispersion has an offset")
   }
-  if (fit$modelInfo$family$family == "gaussian" && (!length(blocks) || any(fit$obj$env$data$weights != 1))) {
+  if (fit$modelInfo$family$family == "gaussian" && (!length(blocks) || any(data$weights != 1))) {
     refuse("it is Gaussian, and has weights or no random effect")
   }
-  sizes <- c(vapply(designs, ncol, 0L), theta = sum(vapply(blocks, function(block) block$blockNumTheta, 0)))
-  if (any(table(factor(parameter_kinds(fit), names(sizes))) != sizes)) refuse("it holds some parameters fixed")
-}
-
-# A term with a diagonal covariance is a term for each of its effects.
-uncorrelated <- function(term, block) {
-  if (names(block$blockCode) != "diag") {
-    return(list(term))
+  n_in_model <- c(vapply(designs, ncol, integer(1)), theta = sum(theta_counts(blocks)))
+  n_estimated <- table(factor(parameter_kinds(fit), levels = names(n_in_model)))
+  if (any(n_estimated != n_in_model)) {
+    refuse("it holds some parameters fixed")
   }
-  lapply(seq_along(term$names), function(j) utils::modifyList(term, list(z = term$z[, j], names = term$names[j])))
 }
 
-# The free entries of a covariance's Cholesky factor, from log standard deviations and then scaled correlations.
-glmmtmb_root <- function(theta, block) {
-  q <- block$blockSize
-  sds <- exp(theta[seq_len(q)])
-  if (length(theta) == q) {
-    return(sds)
-  }
-  unit <- t(replace(diag(q), upper.tri(diag(q)), theta[-seq_len(q)]))
-  (unit * sds / sqrt(rowSums(unit^2)))[lower.tri(unit, diag = TRUE)]
-}
-
-glmmtmb_proof <- function(fit, designs, blocks, terms) {
-  estimate <- unname(fit$fit$par)
-  kinds <- parameter_kinds(fit)
-  owners <- rep(seq_along(blocks), vapply(blocks, function(block) block$blockNumTheta, 0))
-  has_units <- fit$modelInfo$family$link %in% c("identity", "inverse")
-  gain <- if (has_units) mean(abs(designs$beta %*% estimate[kinds == "beta"])) else 1
-  # Each moves a linear predictor by about `size`. A theta is a logarithm, which for a variance near 0 must move far.
-  steps_of <- function(size) {
-    steps <- numeric(length(estimate))
-    for (kind in names(designs)) {
-      steps[kinds == kind] <- size * (if (kind == "beta") gain else 1) / apply(abs(designs[[kind]]), 2, max)
+# Returns the random `terms` (described_terms), with each whose covariance is diagonal split into a term for each of its
+# effects.
+with_diagonal_terms_split <- function(terms, blocks) {
+  split_terms <- list()
+  for (i in seq_along(terms)) {
+    term <- terms[[i]]
+    if (block_structure(blocks[[i]]) != "diag") {
+      split_terms <- c(split_terms, list(term))
+      next
     }
-    steps[kinds == "theta"] <- unlist(Map(function(theta, term) {
-      q <- ncol(term$z)
-      growth <- size + size * gain / sqrt(colMeans(term$z^2)) / exp(theta[seq_len(q)])
-      c(log1p(growth), rep(5 * size, length(theta) - q))
-    }, split(estimate[kinds == "theta"], owners), terms))
-    steps
+    for (effect in seq_along(term$names)) {
+      single_term <- term
+      single_term$z <- term$z[, effect]
+      single_term$names <- term$names[effect]
+      split_terms <- c(split_terms, list(single_term))
+    }
   }
-  short <- diag(steps_of(0.02), length(estimate))
-  points <- cbind(estimate, estimate + short, estimate + long_steps(fit, steps_of))
-  deviances <- glmmtmb_deviances(fit, points)
-  ours <- apply(points, 2, function(point) {
-    roots <- Map(glmmtmb_root, split(point[kinds == "theta"], owners), blocks)
-    c(unlist(roots), unlist(lapply(names(designs), function(kind) point[kinds == kind])))
-  })
-  list(
-    points = ours, deviances = deviances, sigma = stats::sigma(fit), plain = TRUE, cause = "",
-    is_peaked = function() is_peaked(fit, designs)
+  split_terms
+}
+
+# Returns the field `others` of describe_glmmtmb().
+glmmtmb_further_predictors <- function(designs) {
+  matrices <- list(log_dispersion = designs$betad, zi = designs$betazi)
+  matrices <- Filter(function(x) ncol(x) > 0, matrices)
+  if (!length(matrices)) {
+    return(NULL)
+  }
+  lapply(matrices, described_predictor)
+}
+
+# Returns all of a fit's estimates, under the names that compiled models give them.
+glmmtmb_coefficients <- function(fit) {
+  fixed <- glmmTMB::fixef(fit)
+  covariances <- glmmTMB::VarCorr(fit)
+  c(
+    fixed$cond,
+    glmmtmb_random_estimates(fit, covariances, "cond", suffix = ""),
+    glmmtmb_dispersion(fit, fixed$disp),
+    glmmtmb_random_estimates(fit, covariances, "disp", suffix = " (disp)"),
+    attempt(glmmTMB::family_params(fit)),
+    with_name_prefix(fixed$zi, "zi_"),
+    glmmtmb_random_estimates(fit, covariances, "zi", suffix = " (zi)")
   )
 }
 
-glmmtmb_deviances <- function(fit, points) {
-  # The objective notes its last and its best point, and the fit's methods read those.
-  state <- fit$obj$env
-  noted <- mget(c("last.par", "last.par.best", "value.best"), state, ifnotfound = list(NULL))
-  on.exit(list2env(noted, state))
-  evaluated(function(point) 2 * as.numeric(fit$obj$fn(point)), points)
+# Returns the variances and covariances of the random terms of one `predictor`: "cond", "disp" or "zi". `covariances` is
+# VarCorr() of the fit, and `suffix` follows the grouping factor in each name.
+glmmtmb_random_estimates <- function(fit, covariances, predictor, suffix) {
+  blocks <- fit$modelInfo$reStruc[[paste0(predictor, "ReStruc")]]
+  group_names <- names(fit$modelInfo$reTrms[[predictor]]$cnms)
+  estimates <- NULL
+  for (i in seq_along(covariances[[predictor]])) {
+    psi <- covariances[[predictor]][[i]]
+    structure <- block_structure(blocks[[i]])
+    if (structure %in% one_correlation_structures) {
+      psi <- psi[1:2, 1:2] # The first two effects show all that there is.
+    }
+    is_diagonal <- structure %in% c("diag", "homdiag")
+    estimates <- c(estimates, covariance_estimates(psi, paste0(group_names[i], suffix), correlated = !is_diagonal))
+  }
+  estimates
 }
 
-# Each column moves one parameter by its standard error, and the others as they covary with it. Along it, a penalty
-# changes by as much as it moves that estimate, in standard errors. NULL if the fit has no standard errors.
-standard_steps <- function(covariance) {
-  if (is.matrix(covariance) && all(is.finite(covariance)) && all(diag(covariance) > 0)) {
-    unname(sweep(covariance, 2, sqrt(diag(covariance)), "/"))
+# Returns the estimates of a fit's dispersion, whose predictor has these fixed `coefficients`. One that is the same for
+# all rows is given on its own scale, as "sigma" or "dispersion".
+glmmtmb_dispersion <- function(fit, coefficients) {
+  is_constant <- identical(names(coefficients), "(Intercept)") && !length(fit$modelInfo$reStruc$dispReStruc)
+  if (!is_constant) {
+    return(with_name_prefix(coefficients, "disp_"))
   }
+  name <- if (fit$modelInfo$family$family == "gaussian") "sigma" else "dispersion"
+  stats::setNames(stats::sigma(fit), name)
 }
 
-# Steps of two standard errors, on which a weak prior shows. An estimate near its limit has a huge standard error, so
-# no parameter moves a linear predictor by more than about a half.
-long_steps <- function(fit, steps_of) {
-  steps <- standard_steps(fit$sdr$cov.fixed)
-  if (is.null(steps)) {
-    return(diag(steps_of(0.1), length(fit$fit$par)))
+# Returns `values` with `prefix` before each name, or NULL if there are none.
+with_name_prefix <- function(values, prefix) {
+  if (!length(values)) {
+    return(NULL)
   }
-  sweep(steps, 2, pmin(2, 1 / apply(abs(steps) / steps_of(0.5), 2, max)), "*")
+  stats::setNames(values, paste0(prefix, names(values)))
 }
 
-# Whether the criterion has a peak in the fixed effects. Where one stands for infinity, some row's linear predictor has
-# a standard error of thousands.
-is_peaked <- function(fit, designs, largest_error = 300) {
-  covariance <- fit$sdr$cov.fixed
-  errors <- function(kind) {
-    own <- parameter_kinds(fit) == kind
-    sqrt(rowSums(designs[[kind]] %*% covariance[own, own, drop = FALSE] * designs[[kind]]))
-  }
-  !is.null(standard_steps(covariance)) && isTRUE(all(attempt(unlist(lapply(names(designs), errors))) < largest_error))
+# Returns the covariance of the fixed effects of a fit's mean and zero-inflation, named as glmmtmb_coefficients() names
+# them. Its other parameters are on other scales than the estimates that are reported.
+glmmtmb_covariance <- function(fit) {
+  covariance <- stats::vcov(fit, full = TRUE)
+  their_names <- unname(rownames(covariance))
+  is_kept <- their_names %in% names(glmmTMB::fixef(fit)$cond) | startsWith(their_names, "zi~")
+  our_names <- sub("^zi~", "zi_", their_names[is_kept])
+  matrix(covariance[is_kept, is_kept], nrow = length(our_names), dimnames = list(our_names, our_names))
 }

@@ -1,73 +1,104 @@
-# Finding the columns by which a fit of an unknown class groups its rows. Such a column holds mere labels: the estimates
-# change if its values go to other rows, but not if its levels get other names.
+# Finding by trial the columns by which a fit of an unknown class groups its rows.
+#
+# Such a column holds mere *labels*: the estimates change if its values go to other rows, but not if its levels get
+# other names. These lists are passed about:
+#   adapter    what the fit's class tells about itself (adapter_of)
+#   recovered  a table of the rows that the fit used, and a call that fits any such table (grouped_table)
+#   reference  that call's fit to the whole table, with its estimates (reference_fit)
+#   units      the rows or clusters that a resample draws (drawn_units)
 
-# With fewer levels, a column is more likely a covariate whose coefficients are not reported.
+# With fewer levels than this, a column is more likely a covariate whose coefficients are not reported.
 fewest_clusters <- 5
-# The fitters of these classes have no grouping but those that are read from their calls.
-plainly_grouped <- c(
+
+# The fitters of these classes have no groupings but those that are read from their calls.
+plainly_grouped_classes <- c(
   "lm", "mlm", "aov", "glm", "negbin", "nls", "polr", "clm", "clmm", "zeroinfl", "coxph", "coxph.penal", "clogit",
   "survreg", "lavaan", "lme", "gls", "gnls", "nlme", "lmerMod", "lmerModLmerTest", "glmerMod", "nlmerMod", "glmmTMB"
 )
 
-has_known_groupings <- function(fit) class(fit)[1] %in% plainly_grouped
-
-# The same groups under other labels, in another order. Numbers get no values that a straight line would give them.
-other_labels <- function(column) {
-  codes <- match(column, sort(unique(column), na.last = TRUE))
-  n <- max(codes)
-  others <- if (n > 2) c(seq(2, n, 2), seq(1, n, 2))[codes] else 2 * (3 - codes)
-  replace(relabelled(column, if (is.factor(column)) match(others, sort(unique(others))) else others), is.na(column), NA)
+# Tells whether a fit's groupings are all known without a trial. That does not carry over to a class that inherits.
+has_known_groupings <- function(fit) {
+  class(fit)[1] %in% plainly_grouped_classes
 }
 
-# Whether the fit to the table with some `changed` columns has the estimates that it had. NA if there is no such fit.
-is_unmoved_by <- function(changed, held, adapter, again) {
-  on.exit(expose(held, held$table))
-  table <- replace(held$table, names(changed), changed)
-  values <- attempt(silently(as_estimates(adapter$coefficients(fit_table(held, table)))))
-  if (is.null(values)) NA else same_estimates(values[names(again$values)], again$values, again$fit)
-}
-
-# Those of the `columns` that the fit reads, and only as labels.
-label_columns <- function(columns, held, adapter, again) {
-  unmoved <- function(names, change) isTRUE(is_unmoved_by(lapply(held$table[names], change), held, adapter, again))
-  order <- silently(sample.int(nrow(held$table)))
-  unread <- function(names) unmoved(names, function(column) column[order])
-  if (!length(columns) || unread(columns)) {
-    return(character())
-  }
-  Filter(function(name) !unread(name) && unmoved(name, other_labels), columns)
-}
-
-# The table's columns that could be labels: they are discrete, and have no coefficients.
-possible_labels <- function(held, again) {
-  names <- setdiff(names(Filter(is_discrete, unclass(held$table))), c(held$response, held$groups))
-  has_coefficient <- function(name) {
-    column <- held$table[[name]]
-    any(c(name, if (!is.numeric(column)) paste0(name, unique(column))) %in% names(again$values))
-  }
-  Filter(Negate(has_coefficient), names)
-}
-
-# The `units`, for a class whose groupings may not all be known. Any labels within its clusters are told apart.
-proven_units <- function(units, held, adapter, again) {
-  columns <- possible_labels(held, again)
+# Returns the `units` of a fit whose groupings may not all be known, after a search for columns of labels.
+#   - If clusters are drawn, any such column that lies within them is added to those that a resample relabels.
+#   - If rows are drawn, any such column shows that they are not independent, and it stops.
+proven_units <- function(units, adapter, recovered, reference) {
+  table <- recovered$table
+  candidates <- possible_label_columns(recovered, reference)
   if (!is.null(units$labels)) {
-    within <- Filter(function(name) is_nested(held$table[[name]], units$labels), setdiff(columns, units$apart))
-    units$apart <- c(units$apart, label_columns(within, held, adapter, again))
+    lies_within <- function(name) is_nested(table[[name]], units$labels)
+    candidates <- Filter(lies_within, setdiff(candidates, units$relabelled))
+    units$relabelled <- c(units$relabelled, proven_label_columns(candidates, adapter, recovered, reference))
     return(units)
   }
-  sizes <- vapply(columns, function(name) length(unique(held$table[[name]])), 0)
-  found <- label_columns(columns[sizes >= fewest_clusters & sizes < nrow(held$table)], held, adapter, again)
-  if (length(found) && is.null(units$crossed)) {
-    name <- shown_column(held$holder, found[1])
+  could_be_clusters <- function(name) {
+    n_levels <- length(unique(table[[name]]))
+    n_levels >= fewest_clusters && n_levels < nrow(table)
+  }
+  groupings <- proven_label_columns(Filter(could_be_clusters, candidates), adapter, recovered, reference)
+  if (length(groupings) && is.null(units$crossed)) {
+    name <- users_name_for(recovered$holder, groupings[1])
     stop(
       "This fit groups its rows by ", name, ", in a way that is not known for its class. To draw those groups, give ",
-      "clusters = \"", name, "\". If its rows are independent, give clusters a label for each row.", call. = FALSE
+      "clusters = \"", name, "\". If its rows are independent, give clusters a label for each row.",
+      call. = FALSE
     )
   }
   units
 }
 
-shown_column <- function(holder, name) {
-  if (is.null(holder$recipes[[name]])) name else deparse1(holder$recipes[[name]]$shown)
+# Returns the names of the table's columns that could be labels. They are discrete, have no coefficients, and are
+# neither the response nor a known grouping factor.
+possible_label_columns <- function(recovered, reference) {
+  discrete_names <- names(Filter(is_discrete, unclass(recovered$table)))
+  candidates <- setdiff(discrete_names, c(recovered$response, recovered$groups))
+  has_coefficient <- function(name) {
+    column <- recovered$table[[name]]
+    coefficient_names <- name
+    if (!is.numeric(column)) {
+      # R names a level's coefficient by the column and then the level.
+      coefficient_names <- c(name, paste0(name, unique(column)))
+    }
+    any(coefficient_names %in% names(reference$estimates))
+  }
+  Filter(Negate(has_coefficient), candidates)
+}
+
+# Returns those of the `candidates`, which are names of columns, that the fit reads, and only as labels.
+proven_label_columns <- function(candidates, adapter, recovered, reference) {
+  if (!length(candidates)) {
+    return(character())
+  }
+  shuffled_rows <- silently(sample.int(nrow(recovered$table)))
+  shuffle <- function(column) column[shuffled_rows]
+  ignores <- function(change, column_names) is_unmoved_by(change, column_names, adapter, recovered, reference)
+  # One refit settles the case in which the fit reads none of them.
+  if (ignores(shuffle, candidates)) {
+    return(character())
+  }
+  has_labels <- function(name) !ignores(shuffle, name) && ignores(other_labels, name)
+  Filter(has_labels, candidates)
+}
+
+# Tells whether the estimates stay the same when the function `change` is applied to each of some columns of the table.
+# It is FALSE if the changed table cannot be fitted.
+is_unmoved_by <- function(change, column_names, adapter, recovered, reference) {
+  # The reference fit's methods may look for its data, so the original table is put back.
+  on.exit(expose_table(recovered, recovered$table))
+  table <- recovered$table
+  table[column_names] <- lapply(table[column_names], change)
+  refit <- attempt(silently(fit_and_estimates(fit_table(recovered, table), adapter)))
+  if (is.null(refit)) {
+    return(FALSE)
+  }
+  estimates <- refit$estimates[names(reference$estimates)]
+  isTRUE(are_same_estimates(estimates, reference$estimates, reference$fit))
+}
+
+# Returns the text by which the user knows a column of the table: its name, or the expression from which it was made.
+users_name_for <- function(holder, column_name) {
+  recipe <- holder$recipes[[column_name]]
+  if (is.null(recipe)) column_name else deparse1(recipe$shown)
 }

@@ -1,107 +1,146 @@
-# A fitter stops at some large number where a coefficient's optimum is infinite, as under separation or a monotone
-# partial likelihood. The likelihood is then flat in that coefficient, though the resample's design determines it.
+# Telling when a coefficient's optimum is infinite, as under separation or a monotone partial likelihood.
+#
+# A fitter then just stops at some large number. The likelihood is flat in that coefficient, though the resample's
+# predictors would determine it; so its standard error is far larger than they explain. Such an estimate is replaced by
+# its *limit*, Inf or -Inf. A coefficient's *move* is its estimate in a resample less that in the original fit.
+#
+# The *design* is the fit's matrix of predictors, or NULL if it has none. These lists are passed about:
+#   adapter    what the fit's class tells about itself (adapter_of)
+#   recovered  a table of the rows that the fit used, and a call that fits any such table (recover_table)
+#   reference  that call's fit to the whole table, with its estimates (reference_fit)
 
 # A coefficient is looked at if it has moved the linear predictor by this much, and by this many standard errors.
 least_predictor_move <- 1
 least_error_move <- 3
-# It is infinite if its standard error has grown this many times more than the design explains, and dwarfs the move.
+# It is infinite if its standard error has grown this many times more than the design explains, and if its move is less
+# than this share of that new standard error.
 least_error_growth <- 15
 most_error_share <- 0.5
-# Or if it has moved by this many standard errors, to where the curvature is lost in rounding and gives no new one.
+# It is also infinite if it has moved by this many standard errors, to where the curvature is lost in rounding and gives
+# no new standard error.
 singular_error_move <- 10
-# A generalised inverse then gives one below this share of the original's.
+# A fitter that uses a generalised inverse then gives one that is below this share of the original's.
 lost_error_share <- 1e-4
 # In the original fit, an infinite coefficient's standard error is this many times what the design alone would give.
 unbounded_error_growth <- 100
 
-# A function from a refit's estimates, and what it was made from, to those estimates with their limits.
-limits_by_call <- function(adapter, held, again, design) {
-  if (!may_be_infinite(again$fit) || is.null(design)) {
-    return(function(values, ...) values)
-  }
-  errors_of <- function(...) errors_by_call(adapter, held, ...)
-  with_limits <- limit_finder(again$values[!is.na(again$values)], design, function() errors_of(again$fit, held$table))
-  function(values, rows, fit, table, arguments) with_limits(values, rows, function() errors_of(fit, table, arguments))
-}
-
-# A function from a resample's estimates, its rows of the `design`, and a function that gives its standard errors, to
-# the estimates with their limits. `original_errors` is such a function for the `estimate`.
-limit_finder <- function(estimate, design, original_errors) {
-  design <- design[, colnames(design) %in% names(estimate), drop = FALSE]
-  reach <- stats::setNames(rep(1, length(estimate)), names(estimate))
-  reach[colnames(design)] <- pmax(apply(design, 2, function(x) diff(range(x))), colnames(design) == "(Intercept)")
-  delayedAssign("usual", as.double(c(original_errors(), NA)[names(estimate)]))
-  function(values, rows, errors_of) {
-    moves <- values - estimate
-    far <- abs(moves) * reach > least_predictor_move
-    if (!any(far, na.rm = TRUE) || !any(far <- far & abs(moves) > least_error_move * usual, na.rm = TRUE)) {
-      return(values)
-    }
-    errors <- as.double(c(errors_of(), NA)[names(estimate)])
-    expected <- usual * design_growth(design, rows, names(estimate))
-    flat <- errors > least_error_growth * expected & abs(moves) < most_error_share * errors
-    singular <- (is.na(errors) | errors < lost_error_share * usual) & abs(moves) > singular_error_move * expected
-    infinite <- which(far & (flat | singular))
-    replace(values, infinite, Inf * sign(moves[infinite]))
-  }
-}
-
-# By how much the design alone makes each standard error larger in some of its rows than in all.
-design_growth <- function(design, rows, names) {
-  growth <- design_errors(design[rows, , drop = FALSE], names) / design_errors(design, names)
-  replace(growth, is.na(growth), 1)
-}
-
-# The standard errors of least squares with a variance of 1. NA for a name that is none of the design's.
-design_errors <- function(design, names) {
-  x <- if ("(Intercept)" %in% colnames(design)) design else cbind(design, "(Intercept)" = 1)
-  parts <- qr(x)
-  kept <- seq_len(parts$rank)
-  variances <- diag(chol2inv(qr.R(parts)[kept, kept, drop = FALSE]))
-  sqrt(variances)[match(names, colnames(x)[parts$pivot[kept]])]
-}
-
-# The positions of the estimates that stand for infinite ones, in a fit that shows signs of having some.
-unbounded_estimates <- function(adapter, held, again) {
-  design <- design_of(held, again)
-  if (!may_be_infinite(again$fit) || is.null(design)) {
-    return(integer())
-  }
-  errors <- as.double(c(errors_by_call(adapter, held, again$fit, held$table), NA)[names(again$values)])
-  is_flat <- errors > unbounded_error_growth * design_errors(design, names(again$values))
-  which(is_flat & abs(again$values) < most_error_share * errors)
-}
-
-# NULL if the fit to that table has none.
-errors_by_call <- function(adapter, held, fit, table, arguments = list()) {
-  if (!is.null(adapter$unscaled)) adapter$covariance <- adapter$unscaled
-  attempt(sqrt(diag(covariance_by_call(adapter, held, fit, table, arguments))))
-}
-
-# The fit is made again if a refit spares itself that work.
-covariance_by_call <- function(adapter, held, fit, table, arguments = list()) {
-  if (length(adapter$with_errors)) fit <- restarted_fit(adapter, held, table, c(arguments, adapter$with_errors))
-  adapter$covariance(fit)
-}
-
-# Named as the coefficients are, where the fit has them.
-named_covariance <- function(fit) {
-  covariance <- as.matrix(if (isS4(fit)) stats4::vcov(fit) else stats::vcov(fit))
-  if (is.null(rownames(covariance))) rownames(covariance) <- names(stats::coef(fit))
-  covariance
-}
-
-# Of the coefficients of the mean and of the zero inflation. Its other parameters are on other scales than ours.
-glmmtmb_covariance <- function(fit) {
-  whole <- stats::vcov(fit, full = TRUE)
-  kept <- rownames(whole) %in% names(glmmTMB::fixef(fit)$cond) | startsWith(rownames(whole), "zi~")
-  names <- sub("^zi~", "zi_", unname(rownames(whole))[kept])
-  matrix(whole[kept, kept], length(names), dimnames = list(names, names))
-}
-
-# A mean plus noise has a finite optimum, whatever the resample.
+# Tells whether a fit's model can have an infinite optimum. That of a mean plus noise is finite, whatever the resample.
 may_be_infinite <- function(fit) {
   family <- attempt(stats::family(fit))
-  least_squares <- is.list(family) && identical(c(family$family, family$link), c("gaussian", "identity"))
-  !least_squares && !inherits(fit, c("nls", "nlmerMod", "lme", "gls", "mmrm", "lavaan", "aovlist"))
+  is_least_squares <- is.list(family) && identical(c(family$family, family$link), c("gaussian", "identity"))
+  !is_least_squares && !inherits(fit, c("nls", "nlmerMod", "lme", "gls", "mmrm", "lavaan", "aovlist"))
+}
+
+# Returns a function that gives a resample's estimates their limits. Its arguments are:
+#   estimates        the resample's estimates: all but those that are NA in the reference fit
+#   rows             the resample's rows of the design
+#   standard_errors  a function that returns the resample's standard errors by name, or NULL. It may take another refit,
+#                    and so is called only if some coefficient has moved far
+limits_by_call <- function(adapter, recovered, reference, design) {
+  if (!may_be_infinite(reference$fit) || is.null(design)) {
+    return(function(estimates, rows, standard_errors) estimates)
+  }
+  original <- reference$estimates[!is.na(reference$estimates)]
+  coefficient_names <- names(original)
+  design <- design[, colnames(design) %in% coefficient_names, drop = FALSE]
+  ranges <- predictor_ranges(design, coefficient_names)
+  # The original's standard errors may take a refit too. R computes them when the variable is first read, and only then.
+  delayedAssign(
+    "original_errors",
+    errors_named(errors_by_call(adapter, recovered, reference$fit, recovered$table), coefficient_names)
+  )
+
+  function(estimates, rows, standard_errors) {
+    moves <- estimates - original
+    is_far <- abs(moves) * ranges > least_predictor_move
+    if (!any(is_far, na.rm = TRUE)) {
+      return(estimates)
+    }
+    is_far <- is_far & abs(moves) > least_error_move * original_errors
+    if (!any(is_far, na.rm = TRUE)) {
+      return(estimates)
+    }
+    errors <- errors_named(standard_errors(), coefficient_names)
+    expected_errors <- original_errors * design_growth(design, rows, coefficient_names)
+    is_flat <- errors > least_error_growth * expected_errors & abs(moves) < most_error_share * errors
+    has_no_error <- is.na(errors) | errors < lost_error_share * original_errors
+    is_singular <- has_no_error & abs(moves) > singular_error_move * expected_errors
+    infinite <- which(is_far & (is_flat | is_singular))
+    estimates[infinite] <- Inf * sign(moves[infinite])
+    estimates
+  }
+}
+
+# Returns for each coefficient how far a change of 1 in it moves the linear predictor, from one row to another. That is
+# the range of its column in the design. It is 1 for the intercept, and for a coefficient that has no column.
+predictor_ranges <- function(design, coefficient_names) {
+  ranges <- stats::setNames(rep(1, length(coefficient_names)), coefficient_names)
+  for (name in setdiff(colnames(design), "(Intercept)")) {
+    ranges[[name]] <- diff(range(design[, name]))
+  }
+  ranges
+}
+
+# Returns the standard errors that have these names, with NA for any that `errors` lacks. `errors` may be NULL.
+errors_named <- function(errors, coefficient_names) {
+  if (is.null(errors)) {
+    return(rep(NA_real_, length(coefficient_names)))
+  }
+  as.double(errors[coefficient_names])
+}
+
+# Returns how many times larger each standard error is for some `rows` of a design than for all of it, as far as the
+# design alone explains that. It is 1 where the design does not tell.
+design_growth <- function(design, rows, coefficient_names) {
+  resample_errors <- design_errors(design[rows, , drop = FALSE], coefficient_names)
+  growth <- resample_errors / design_errors(design, coefficient_names)
+  growth[is.na(growth)] <- 1
+  growth
+}
+
+# Returns the standard errors of least squares on a design, with an intercept and a residual variance of 1. It is NA for
+# a coefficient that has no column, or whose column follows from the others.
+design_errors <- function(design, coefficient_names) {
+  if (!"(Intercept)" %in% colnames(design)) {
+    design <- cbind(design, "(Intercept)" = 1)
+  }
+  # qr() moves any dependent columns to the end, and `pivot` has their new order.
+  decomposition <- qr(design)
+  independent <- seq_len(decomposition$rank)
+  independent_names <- colnames(design)[decomposition$pivot[independent]]
+  root <- qr.R(decomposition)[independent, independent, drop = FALSE]
+  errors <- sqrt(diag(chol2inv(root)))
+  errors[match(coefficient_names, independent_names)]
+}
+
+# Returns the positions of those estimates of the reference fit itself that stand for infinite ones. Python asks for
+# them only if the fit shows signs of having some.
+unbounded_estimates <- function(adapter, recovered, reference) {
+  design <- design_of(recovered, reference)
+  if (!may_be_infinite(reference$fit) || is.null(design)) {
+    return(integer())
+  }
+  coefficient_names <- names(reference$estimates)
+  errors <- errors_by_call(adapter, recovered, reference$fit, recovered$table)
+  errors <- errors_named(errors, coefficient_names)
+  is_flat <- errors > unbounded_error_growth * design_errors(design, coefficient_names)
+  which(is_flat & abs(reference$estimates) < most_error_share * errors)
+}
+
+# Returns the standard errors of the `fit` to a `table`, of a kind that shows separation; or NULL if it has none.
+# `arguments` are any that replaced the call's own in that fit.
+errors_by_call <- function(adapter, recovered, fit, table, arguments = list()) {
+  if (!is.null(adapter$unscaled)) {
+    adapter$covariance <- adapter$unscaled
+  }
+  attempt(sqrt(diag(covariance_by_call(adapter, recovered, fit, table, arguments))))
+}
+
+# Returns the covariance of the estimates of the `fit` to a `table`. The table is fitted again if refits of this class
+# spare themselves that work.
+covariance_by_call <- function(adapter, recovered, fit, table, arguments = list()) {
+  if (length(adapter$with_errors)) {
+    fit <- fit_or_restart(adapter, recovered, table, c(arguments, adapter$with_errors))
+  }
+  adapter$covariance(fit)
 }

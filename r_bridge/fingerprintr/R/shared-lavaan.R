@@ -1,101 +1,207 @@
 # Structural equation models from lavaan.
+#
+# lavaan writes a model as a *parameter table*, with a row for each path, such as `lhs` "visual", `op` "=~", `rhs` "x1".
+# The operator =~ is a loading, ~ a regression, ~~ a variance or covariance, and ~1 an intercept; == constrains two
+# parameters to be equal, and := defines a new one. The column `free` numbers the free parameters and is 0 for the fixed
+# ones, and `est` has the estimates.
+#
+# A fit keeps its data in fit@Data, with an entry for each group in the lists @X (a matrix of the observed variables),
+# @ov.names (their names), @ov.names.x (those that are only predictors) and @case.idx (the group's rows of the data).
 
+# A refit is not given these arguments. The parameter table has the constraints, it needs neither a start nor a
+# bootstrap of lavaan's own, and the groups' labels are set anew.
+lavaan_dropped_arguments <- c("constraints", "group.equal", "group.partial", "group.label", "start", "bootstrap")
+
+# These are the kinds of path in Python's adapters/path_models.py, counted from 1. "mean" is no operator of lavaan's: it
+# is the free mean of an observed variable in a model that has no intercepts.
+path_kinds <- c("=~" = 1, "~" = 1, "~~" = 2, "~1" = 3, mean = 4)
+
+# Returns the adapter of a lavaan fit: the list by which it tells how it can be refitted to a resample.
+# shared-adapters.R explains the fields.
 lavaan_adapter <- function(fit) {
   require_package("lavaan")
-  if (fit@Data@data.type != "full") refuse_fit("This lavaan fit was given moments, and no rows that could be drawn.")
+  if (fit@Data@data.type != "full") {
+    refuse_fit("This lavaan fit was given moments, and no rows that could be drawn.")
+  }
+  list(
+    call = lavaan_refitting_call(fit),
+    coefficients = lavaan_coefficients,
+    rows = unlist(fit@Data@case.idx),
+    groups = fit@Data@cluster,
+    by_row = function(fit) unlist(fit@Data@X),
+    telling = "negative|positive\\s+definite",
+    own_data = function() lavaan_data(fit),
+    equations = function() lavaan_equations(fit)
+  )
+}
+
+# Returns a call that fits the same model again, with no standard errors or tests.
+lavaan_refitting_call <- function(fit) {
   call <- fit@call
   table <- as.data.frame(lavaan::parTable(fit))
   call$model <- as.list(table[setdiff(names(table), c("start", "est", "se"))])
-  # Later releases write group_equal for group.equal, and take either.
-  plain_names <- function(x) tolower(gsub("_", ".", names(x), fixed = TRUE))
-  replaced <- c("constraints", "group.equal", "group.partial", "group.label", "start", "bootstrap")
-  call <- call[!plain_names(call) %in% replaced]
-  # What the call names may be out of sight, and the fit has its value.
-  own <- c(list(cluster = fit@Data@cluster, ordered = fit@Data@ordered), fit@Options)
-  own$sampling.weights <- fit@Data@sampling.weights
-  places <- match(plain_names(call), plain_names(own))
-  for (i in which(vapply(as.list(call), is.language, NA) & !is.na(places))) call[i] <- own[places[i]]
-  call[c("se", "test", "baseline")] <- list("none", "none", FALSE)
-  # Groups are otherwise numbered as they come in each resample.
-  if (length(fit@Data@group)) call[c("group", "group.label")] <- list(fit@Data@group, fit@Data@group.label)
-  list(
-    call = call, coefficients = lavaan_coefficients, rows = unlist(fit@Data@case.idx), groups = fit@Data@cluster,
-    by_row = function(fit) unlist(fit@Data@X), telling = "negative|positive\\s+definite",
-    own_data = function() lavaan_data(fit), equations = function() lavaan_equations(fit)
-  )
+  call <- call[!lavaan_option_names(call) %in% lavaan_dropped_arguments]
+
+  # What an argument names may be out of sight by now. Where the fit has its value, that takes its place.
+  settings <- c(list(cluster = fit@Data@cluster, ordered = fit@Data@ordered), fit@Options)
+  settings$sampling.weights <- fit@Data@sampling.weights
+  setting_positions <- match(lavaan_option_names(call), lavaan_option_names(settings))
+  is_expression <- vapply(as.list(call), is.language, logical(1))
+  for (i in which(is_expression & !is.na(setting_positions))) {
+    call[i] <- settings[setting_positions[i]]
+  }
+
+  call$se <- "none"
+  call$test <- "none"
+  call$baseline <- FALSE
+  if (length(fit@Data@group)) {
+    # Without their labels, the groups would be numbered as they come in each resample.
+    call$group <- fit@Data@group
+    call$group.label <- fit@Data@group.label
+  }
+  call
 }
 
-# The free parameters, and then those that the model defines by :=.
+# Returns the names of a call's arguments or of a list of options, in one spelling. Later releases of lavaan write
+# group_equal for group.equal, and take either.
+lavaan_option_names <- function(options) {
+  tolower(gsub("_", ".", names(options), fixed = TRUE))
+}
+
+# Returns a fit's free parameters, and then those that its model defines by :=. It is an error if it did not converge.
 lavaan_coefficients <- function(fit) {
-  if (!lavaan::lavInspect(fit, "converged")) stop("lavaan did not converge", call. = FALSE)
-  defined <- fit@ParTable$op == ":="
-  c(unclass(lavaan::coef(fit)), stats::setNames(fit@ParTable$est[defined], fit@ParTable$lhs[defined]))
+  if (!lavaan::lavInspect(fit, "converged")) {
+    stop("lavaan did not converge", call. = FALSE)
+  }
+  table <- fit@ParTable
+  is_defined <- table$op == ":="
+  defined <- stats::setNames(table$est[is_defined], table$lhs[is_defined])
+  c(unclass(lavaan::coef(fit)), defined)
 }
 
+# Returns a data frame made from a fit's own copy of its data. Each row is where it was in the user's data, and one that
+# the fit left out is NA.
 lavaan_data <- function(fit) {
-  own <- fit@Data
-  rows <- unlist(own@case.idx)
-  data <- do.call(rbind, Map(function(x, names) stats::setNames(as.data.frame(x), names), own@X, own@ov.names))
-  if (length(own@group)) data[[own@group]] <- rep(own@group.label, lengths(own@case.idx))
-  take_rows(data, match(seq_len(max(rows)), rows))
+  data <- fit@Data
+  frame_of_group <- function(group) stats::setNames(as.data.frame(data@X[[group]]), data@ov.names[[group]])
+  stacked <- do.call(rbind, lapply(seq_along(data@X), frame_of_group))
+  if (length(data@group)) {
+    stacked[[data@group]] <- rep(data@group.label, lengths(data@case.idx))
+  }
+  data_rows <- unlist(data@case.idx)
+  take_rows(stacked, match(seq_len(max(data_rows)), data_rows))
 }
 
-require_normal_rows <- function(options, data) {
-  plain <- c(
-    options$estimator == "ML", options$likelihood == "normal", !options$conditional.x, options$missing != "two.stage",
-    data@nlevels == 1, !length(data@sampling.weights)
-  )
-  if (!all(plain)) stop("it is not by maximum likelihood for independent normal rows")
-  predictors <- Map(function(y, names, x) y[, names %in% x], data@X, data@ov.names, data@ov.names.x)
-  if (anyNA(unlist(predictors))) stop("it has predictors that are missing")
-}
-
-# Each group's paths. Where the model has no means, they are further parameters that are not reported.
+# Describes a fit's paths, from which Python computes its scores. It raises an error, whose message tells the user why,
+# for a model that Python cannot compute.
+#
+# The scores' parameters, *theta*, are the distinct free ones. If the model has no intercepts, the means of each group's
+# observed variables follow as further parameters, which are not reported. The result is a list of:
+#   at        theta at the fit's optimum
+#   groups    each group's data and paths (path_group)
+#   report    a function from theta to the estimates, as lavaan_coefficients() has them
+#   reported  for each entry of theta, its first position among those estimates, or 0
 lavaan_equations <- function(fit) {
   require_normal_rows(fit@Options, fit@Data)
+  data <- fit@Data
   table <- lavaan::parTable(fit)
-  place <- lavaan_places(table)
-  at <- table$est[match(seq_len(max(place, 0)), place)]
+  places <- places_in_theta(table)
+  first_paths <- match(seq_len(max(places, 0)), places)
+  at <- table$est[first_paths]
+  used_data_rows <- sort(unlist(data@case.idx))
   groups <- list()
-  for (g in seq_along(fit@Data@X)) {
-    own <- table$group == g & table$op %in% c("=~", "~", "~~", "~1")
-    paths <- data.frame(table[own, c("lhs", "op", "rhs", "est")], place = place[own])
+  for (group in seq_along(data@X)) {
+    y <- data@X[[group]]
+    observed_names <- data@ov.names[[group]]
+    is_in_group <- table$group == group & table$op %in% c("=~", "~", "~~", "~1")
+    paths <- data.frame(table[is_in_group, c("lhs", "op", "rhs", "est")], place = places[is_in_group])
     if (!fit@Options$meanstructure) {
-      names <- fit@Data@ov.names[[g]]
-      means <- data.frame(lhs = names, op = "mean", rhs = "", est = 0, place = length(at) + seq_along(names))
-      paths <- rbind(paths, means)
-      at <- c(at, colMeans(fit@Data@X[[g]]))
+      mean_places <- length(at) + seq_along(observed_names)
+      paths <- rbind(paths, data.frame(lhs = observed_names, op = "mean", rhs = "", est = 0, place = mean_places))
+      at <- c(at, colMeans(y))
     }
-    rows <- match(fit@Data@case.idx[[g]], sort(unlist(fit@Data@case.idx)))
-    groups[[g]] <- path_group(paths, fit@Data@X[[g]], fit@Data@ov.names[[g]], rows)
+    rows <- match(data@case.idx[[group]], used_data_rows)
+    groups[[group]] <- path_group(paths, y, observed_names, rows)
   }
-  free <- place[match(seq_len(max(table$free)), table$free)]
-  defined <- if (any(table$op == ":=")) fit@Model@def.function else function(x) NULL
-  report <- function(theta) c(theta[free], defined(theta[free]))
-  list(at = unname(at), groups = groups, report = report, reported = match(seq_along(at), free, nomatch = 0))
+
+  free_paths <- match(seq_len(max(table$free)), table$free)
+  free_places <- places[free_paths]
+  has_definitions <- any(table$op == ":=")
+  report <- function(theta) {
+    free <- theta[free_places]
+    if (has_definitions) c(free, fit@Model@def.function(free)) else free
+  }
+  list(at = unname(at), groups = groups, report = report, reported = match(seq_along(at), free_places, nomatch = 0))
 }
 
-# Each row's position among the distinct free parameters, or 0. Only equalities of two parameters are understood.
-lavaan_places <- function(table) {
-  if (any(table$op %in% c("<", ">", "<~", "|", "~*~")) || any(is.finite(c(table$lower, table$upper)[table$free > 0]))) {
+# Raises an error unless a fit, which has these `options` and this `data`, is by plain maximum likelihood for
+# independent normal rows, with no predictor missing.
+require_normal_rows <- function(options, data) {
+  conditions <- c(
+    options$estimator == "ML",
+    options$likelihood == "normal",
+    !options$conditional.x,
+    options$missing != "two.stage",
+    data@nlevels == 1,
+    !length(data@sampling.weights)
+  )
+  if (!all(conditions)) {
+    stop("it is not by maximum likelihood for independent normal rows")
+  }
+  for (group in seq_along(data@X)) {
+    is_predictor <- data@ov.names[[group]] %in% data@ov.names.x[[group]]
+    if (anyNA(data@X[[group]][, is_predictor])) {
+      stop("it has predictors that are missing")
+    }
+  }
+}
+
+# Returns for each row of a parameter `table` its position among the distinct free parameters, or 0 if it is not free.
+# Parameters that are constrained to be equal share a position. It raises an error for any other kind of constraint.
+places_in_theta <- function(table) {
+  is_free <- table$free > 0
+  bounds <- c(table$lower[is_free], table$upper[is_free])
+  if (any(table$op %in% c("<", ">", "<~", "|", "~*~")) || any(is.finite(bounds))) {
     stop("it has inequalities, composites or thresholds")
   }
-  place <- table$free
+  places <- table$free
   for (i in which(table$op == "==")) {
-    pair <- lapply(c(table$lhs[i], table$rhs[i]), function(name) place[table$plabel == name | table$label == name][1])
-    if (!isTRUE(all(unlist(pair) > 0))) stop("it has a constraint that is no plain equality")
-    place[place == pair[[2]]] <- pair[[1]]
+    left_place <- places[row_labelled(table, table$lhs[i])]
+    right_place <- places[row_labelled(table, table$rhs[i])]
+    if (!isTRUE(left_place > 0 && right_place > 0)) {
+      stop("it has a constraint that is no plain equality")
+    }
+    places[places == right_place] <- left_place
   }
-  match(place, unique(place[place > 0]), nomatch = 0)
+  # This closes the gaps that the shared positions have left.
+  match(places, unique(places[places > 0]), nomatch = 0)
 }
 
-# As Python's Group takes it.
-path_group <- function(paths, y, seen, rows) {
-  names <- unique(c(seen, paths$lhs, setdiff(paths$rhs, "")))
-  loading <- paths$op == "=~"
+# Returns the first row of a parameter table that has this label, either lavaan's own or the user's; or NA.
+row_labelled <- function(table, label) {
+  which(table$plabel == label | table$label == label)[1]
+}
+
+# Returns one group as Python's Group takes it. The variables are numbered with the observed ones first. The fields are:
+#   rows              the positions of the group's rows among all those that the fit used
+#   y                 a matrix of those rows by the observed variables
+#   kinds             each path's kind, from path_kinds
+#   targets, sources  the numbers of the variables to which and from which it leads. An intercept's source is 1
+#   places            its position in theta, or 0 if it is fixed
+#   values            its estimate, or the value at which it is fixed
+path_group <- function(paths, y, observed_names, rows) {
+  variable_names <- unique(c(observed_names, paths$lhs, setdiff(paths$rhs, "")))
+  # A loading leads from its left side to its right, and any other path from its right to its left.
+  is_loading <- paths$op == "=~"
+  target_names <- ifelse(is_loading, paths$rhs, paths$lhs)
+  source_names <- ifelse(is_loading, paths$lhs, paths$rhs)
   list(
-    rows = rows, y = y, kinds = c("=~" = 1, "~" = 1, "~~" = 2, "~1" = 3, mean = 4)[paths$op],
-    targets = match(ifelse(loading, paths$rhs, paths$lhs), names),
-    sources = match(ifelse(loading, paths$lhs, paths$rhs), names, nomatch = 1), places = paths$place, values = paths$est
+    rows = rows,
+    y = y,
+    kinds = path_kinds[paths$op],
+    targets = match(target_names, variable_names),
+    sources = match(source_names, variable_names, nomatch = 1),
+    places = paths$place,
+    values = paths$est
   )
 }

@@ -1,55 +1,110 @@
-# Additive models from mgcv. A smooth's basis and penalties are held, as those of a penalised parametric term.
+# Additive models from mgcv.
+#
+# mgcv makes a smooth's basis from the data, so in a resample its coefficients would mean another thing. The basis and
+# its penalties are therefore *held*: the smooth is taken out of the formula, its columns go into the data as a matrix
+# called basis.1., basis.2. and so on, and its penalties go into gam's argument `paraPen` for parametric terms.
+#
+# A *random* smooth, such as s(g, bs = "re"), is not held. It is a random effect, whose factor has the clusters to draw.
+# An *adapter* is the list by which a fit tells how it can be refitted. shared-adapters.R explains its fields.
 
+# These functions make a smooth in a formula.
 smooth_makers <- c("s", "te", "ti", "t2")
 
+# Returns the adapter of a gam. It holds the smooths if it can. Otherwise, and in the `plainer` adapter that is used if
+# holding them does not give the same fit, they are `rebuilt` in each resample and their coefficients get no intervals.
 gam_adapter <- function(fit) {
-  random <- Filter(is_random_smooth, fit$smooth)
-  # Of the factors in one smooth, that with the most levels has the clusters.
-  finest <- function(smooth) names(which.max(Filter(identity, vapply(fit$model[smooth$term], nlevels, 0L))))
-  factors <- unlist(lapply(random, finest))
-  found <- list(coefficients = gam_coefficients, factors = unique(factors), frequencies = unless(fit$scale.estimated))
-  rebuilt <- c(found, list(rebuilt = smooth_makers))
-  if (length(random) == length(fit$smooth) || !inherits(fit$formula, "formula")) {
-    return(rebuilt)
+  random_smooths <- Filter(is_random_smooth, fit$smooth)
+  factors <- unlist(lapply(random_smooths, cluster_factor_of, fit$model))
+  adapter <- list(
+    coefficients = gam_coefficients,
+    factors = unique(factors),
+    frequencies = frequencies_unless(fit$scale.estimated)
+  )
+  rebuilding_adapter <- c(adapter, list(rebuilt = smooth_makers))
+  has_one_formula <- inherits(fit$formula, "formula") # A model with several predictors has a list of them.
+  if (length(random_smooths) == length(fit$smooth) || !has_one_formula) {
+    return(rebuilding_adapter)
   }
-  c(found, list(rewrite = function(call, holder, rows) with_held_smooths(fit, call, holder, rows), plainer = rebuilt))
+  adapter$rewrite <- function(call, holder, rows) with_held_smooths(fit, call, holder, rows)
+  adapter$plainer <- rebuilding_adapter
+  adapter
 }
 
-is_random_smooth <- function(smooth) inherits(smooth, c("random.effect", "fs.interaction"))
+# Tells whether one of a fit's smooths is a random one.
+is_random_smooth <- function(smooth) {
+  inherits(smooth, c("random.effect", "fs.interaction"))
+}
 
-smooth_columns <- function(smooth) seq(smooth$first.para, smooth$last.para)
+# Returns the name of the factor that has a random smooth's clusters: of its variables in the model `frame`, the factor
+# with the most levels. It returns no name if none of them is a factor.
+cluster_factor_of <- function(smooth, frame) {
+  n_levels <- vapply(frame[smooth$term], nlevels, integer(1))
+  names(which.max(n_levels[n_levels > 0]))
+}
 
-# A random smooth's coefficients belong to its clusters, and are no estimates of the model's.
+# Returns the positions of a smooth's coefficients among the fit's, which are also those of its columns.
+smooth_columns <- function(smooth) {
+  seq(smooth$first.para, smooth$last.para)
+}
+
+# Returns a gam's coefficients without those of its random smooths, which belong to the clusters and are no estimates of
+# the model's. Those of held bases come last, where the smooths' are in the original fit.
 gam_coefficients <- function(fit) {
-  found <- stats::coef(fit)
-  found <- found[!seq_along(found) %in% unlist(lapply(Filter(is_random_smooth, fit$smooth), smooth_columns))]
-  found[order(startsWith(names(found), "basis."))]
+  coefficients <- stats::coef(fit)
+  random_columns <- unlist(lapply(Filter(is_random_smooth, fit$smooth), smooth_columns))
+  coefficients <- coefficients[!seq_along(coefficients) %in% random_columns]
+  is_of_basis <- startsWith(names(coefficients), "basis.")
+  c(coefficients[!is_of_basis], coefficients[is_of_basis])
 }
 
-# The call, with a matrix in the table for each smooth but the random ones. `rows` are those that the fit used.
+# Returns a gam's `call` with all but its random smooths held. It adds their matrices to the columns of the `holder`
+# (shared-holder.R), which it changes in place. `rows` are the rows of the data that the fit used, and any other row
+# gets NA.
 with_held_smooths <- function(fit, call, holder, rows) {
   design <- stats::model.matrix(fit)
-  formula <- call$formula
+  design_rows <- match(seq_len(holder$n_rows), rows)
+  right_side <- without_fixed_smooths(call$formula[[3]])
+  smooths <- Filter(Negate(is_random_smooth), fit$smooth)
   penalties <- list()
-  formula[3] <- list(without_fixed_smooths(formula[[3]]))
-  for (smooth in Filter(Negate(is_random_smooth), fit$smooth)) {
-    name <- paste0("basis.", length(penalties) + 1, ".")
-    holder$data[[name]] <- design[match(seq_len(holder$n), rows), smooth_columns(smooth), drop = FALSE]
+  for (i in seq_along(smooths)) {
+    smooth <- smooths[[i]]
+    name <- paste0("basis.", i, ".")
+    holder$columns[[name]] <- design[design_rows, smooth_columns(smooth), drop = FALSE]
     holder$bases <- c(holder$bases, smooth$label)
-    penalties[name] <- list(if (!isTRUE(smooth$fixed)) c(smooth$S, if (length(smooth$sp)) list(sp = smooth$sp)))
-    formula[[3]] <- call("+", formula[[3]], as.name(name))
+    penalty <- smooth_penalty(smooth)
+    if (length(penalty)) {
+      penalties[[name]] <- penalty
+    }
+    right_side <- base::call("+", right_side, as.name(name))
   }
   holder$rebuilt <- character()
-  call$formula <- formula
-  call$paraPen <- Filter(length, penalties)
+  call$formula[[3]] <- right_side
+  call$paraPen <- penalties
   call$knots <- NULL
   call
 }
 
+# Returns a smooth's entry for `paraPen`: a list of its penalty matrices, and of its smoothing parameters `sp` if it has
+# them. It is NULL for a smooth that is not penalised.
+smooth_penalty <- function(smooth) {
+  if (isTRUE(smooth$fixed)) {
+    return(NULL)
+  }
+  if (!length(smooth$sp)) {
+    return(smooth$S)
+  }
+  c(smooth$S, list(sp = smooth$sp))
+}
+
+# Returns `node`, the right side of a formula or a part of it, with NULL in place of each smooth that is not random. A
+# formula ignores a term that is NULL.
 without_fixed_smooths <- function(node) {
   if (head_of(node) %in% c("+", "-") && length(node) == 3) {
-    return(each_argument(node, without_fixed_smooths))
+    return(rewrite_arguments(node, without_fixed_smooths))
   }
-  is_smooth <- head_of(node) %in% smooth_makers
-  if (is_smooth && !any(c("re", "fs") %in% attempt(eval(node$bs)))) quote(NULL) else node
+  if (!head_of(node) %in% smooth_makers) {
+    return(node)
+  }
+  basis_types <- attempt(eval(node$bs))
+  if (any(c("re", "fs") %in% basis_types)) node else NULL
 }

@@ -1,81 +1,227 @@
-# A fit by ordinal's clmm, described as describe_mermod describes lme4's.
+# Models of an ordered response: MASS's polr(), and ordinal's clm() and clmm().
+#
+# Each is a cumulative link model. The chance that a row is at or below the j-th level is F(threshold_j - eta), where
+# eta is the linear predictor and F is the inverse link. The thresholds take the place of an intercept. polr calls them
+# `zeta`. ordinal calls them `alpha`, and the coefficients `beta`; its own `zeta` are the effects on the scale.
+#
+# Python's compiled model is given the *parts* of shared-parts.R. Its matrix has an intercept all the same, its response
+# counts the levels from 0, and the further field `levels` has their names.
 
-describe_clmm <- function(fit) {
-  require_package("ordinal")
-  parts <- describe_ordered(fit)
-  bars <- formula_function("findbars")(stats::formula(fit))
-  effects <- lapply(bars, function(bar) stats::model.matrix(stats::as.formula(call("~", bar[[2]])), parts$frame))
-  groups <- attr(fit$gfList, "assign")
-  parts$terms <- lapply(seq_along(fit$ST), function(i) {
-    names <- colnames(fit$ST[[i]])
-    group <- fit$gfList[[groups[i]]]
-    z <- Find(function(z) identical(colnames(z), names), effects)
-    list(group = names(fit$gfList)[groups[i]], codes = as.integer(group), levels = levels(group), z = z, names = names)
-  })
-  parts$frame <- NULL
-  c(parts, list(package = "ordinal", reml = FALSE, n_agq = max(fit$nAGQ, 1), proof = clmm_proof(fit, parts)))
+# polr takes the thresholds below the first level and above the last to be this far from eta, not infinitely far.
+polr_outer_threshold <- 100
+
+# In a clmm's proof, a threshold moves by half of this, or of the least gap between two thresholds if that is smaller.
+clmm_threshold_gap <- 0.1
+# Any other parameter moves the linear predictor by about this much.
+clmm_predictor_step <- 0.05
+# The criterion that a clmm's call gives is its own if it is within this of its deviance at the estimate.
+clmm_deviance_tolerance <- 1e-3
+
+# Returns the parts of a cumulative link model with no random terms. `x` is its matrix without an intercept, `y` is its
+# response as a factor, and `link` is the name of its link.
+cumulative_parts <- function(fit, frame, x, y, link) {
+  x <- cbind("(Intercept)" = 1, x)
+  response <- list(y = as.integer(y) - 1, weights = prior_weights(frame))
+  parts <- describe_parts(stats::formula(fit), frame, x, response)
+  parts$family <- list(name = "cumulative", link = link)
+  parts$levels <- levels(y)
+  parts
 }
 
-describe_clm <- function(fit) replace(describe_ordered(fit), "frame", NULL)
+# Returns the parts of a polr fit.
+compiled_polr <- function(fit) {
+  frame <- stats::model.frame(fit)
+  link <- sub("logistic", "logit", fit$method)
+  cumulative_parts(fit, frame, used_columns(fit), stats::model.response(frame), link)
+}
 
-# What a clm has too. Both leave out the rows with no weight.
+# Returns the scores of a polr fit, as described_equations() takes them. Its parameters are the coefficients and then
+# the thresholds.
+#
+# A row's likelihood is F(upper) - F(lower), where `upper` and `lower` are the thresholds on either side of its level,
+# less eta. Each of the two is a linear function of the parameters.
+polr_equations <- function(fit) {
+  parts <- compiled_polr(fit)
+  inverse_link <- switch(fit$method,
+    logistic = stats::plogis,
+    probit = stats::pnorm,
+    cauchit = stats::pcauchy,
+    loglog = function(q) exp(-exp(-q)),
+    cloglog = function(q) -expm1(-exp(q))
+  )
+  n_thresholds <- length(fit$zeta)
+  x <- parts$x[, -1, drop = FALSE] # This drops the intercept.
+  design_for <- function(threshold_numbers) {
+    has_threshold <- outer(threshold_numbers, seq_len(n_thresholds), "==")
+    cbind(-x, has_threshold)
+  }
+  designs <- list(upper = design_for(parts$y + 1), lower = design_for(parts$y))
+  # The top level has no threshold above it, and the bottom level none below.
+  offsets <- list(
+    upper = ifelse(parts$y == n_thresholds, Inf, 0) - parts$offset,
+    lower = ifelse(parts$y == 0, -Inf, 0) - parts$offset
+  )
+  loglik <- function(upper, lower) {
+    log(inverse_link(pmin(upper, polr_outer_threshold)) - inverse_link(pmax(lower, -polr_outer_threshold)))
+  }
+  list(scores = predictor_scores(designs, offsets, parts$weights, loglik))
+}
+
+# Returns the parts of a clm fit, or those of a clmm fit without its random terms. It refuses a fit that no compiled
+# model could match. Both fitters leave out the rows with no weight, so those count as dropped.
 describe_ordered <- function(fit) {
-  plain <- fit$threshold == "flexible" && length(fit$alpha) == length(fit$y.levels) - 1 && !length(fit$zeta)
-  if (is.null(fit$model) || !plain) {
+  # Nominal effects would add to the thresholds.
+  has_plain_thresholds <- fit$threshold == "flexible" && length(fit$alpha) == length(fit$y.levels) - 1
+  if (is.null(fit$model) || !has_plain_thresholds || length(fit$zeta)) {
     refuse_fit(
       "A fit from ordinal is compiled only with flexible thresholds, no nominal or scale effects, and model = TRUE."
     )
   }
-  weights <- stats::model.weights(fit$model)
-  if (is.null(weights)) weights <- rep(1, nrow(fit$model))
-  x <- stats::model.matrix(fit$terms, fit$model, fit$contrasts)
-  x <- cbind("(Intercept)" = 1, x[, names(stats::na.omit(fit$beta)), drop = FALSE])[weights > 0, , drop = FALSE]
-  frame <- droplevels(fit$model[weights > 0, , drop = FALSE])
-  y <- factor(frame[[1]])
-  response <- list(y = as.integer(y) - 1, weights = weights[weights > 0])
-  parts <- describe_parts(stats::formula(fit), frame, x, list(), response, NULL)
-  rows <- seq_len(length(weights) + length(attr(fit$model, "na.action")))
-  parts$dropped <- setdiff(rows, setdiff(rows, attr(fit$model, "na.action"))[weights > 0])
-  parts$family <- list(name = "cumulative", link = fit$link)
-  c(parts, list(levels = levels(y), frame = frame))
+  has_weight <- prior_weights(fit$model) > 0
+  estimated_names <- names(stats::na.omit(fit$beta))
+  x <- stats::model.matrix(fit$terms, fit$model, fit$contrasts)[has_weight, estimated_names, drop = FALSE]
+  frame <- frame_with_weight(fit)
+  y <- factor(frame[[1]]) # A model frame's first column is the response.
+  parts <- cumulative_parts(fit, frame, x, y, fit$link)
+
+  incomplete_rows <- attr(fit$model, "na.action")
+  all_rows <- seq_len(nrow(fit$model) + length(incomplete_rows))
+  complete_rows <- setdiff(all_rows, incomplete_rows)
+  parts$dropped <- setdiff(all_rows, complete_rows[has_weight])
+  parts
 }
 
-clmm_coefficients <- function(fit) c(stats::coef(fit), named_covariances(ordinal::VarCorr(fit)))
+# Returns the model frame of a clm or clmm fit, with only the rows that have some weight and the levels that those have.
+frame_with_weight <- function(fit) {
+  has_weight <- prior_weights(fit$model) > 0
+  droplevels(fit$model[has_weight, , drop = FALSE])
+}
 
+# Returns the parts of a clmm fit. The further fields are `package`, `reml`, the number of quadrature points `n_agq`,
+# and the `proof` that clmm_proof() makes.
+describe_clmm <- function(fit) {
+  require_package("ordinal")
+  parts <- describe_ordered(fit)
+  parts$terms <- clmm_terms(fit)
+  c(parts, list(package = "ordinal", reml = FALSE, n_agq = max(fit$nAGQ, 1), proof = clmm_proof(fit, parts)))
+}
+
+# Returns a list of a clmm fit's random terms, each as described_term() makes it.
+#
+# The fit has each term's Cholesky factor in `ST`, whose columns are named after the effects. It has the grouping
+# factors in `gfList`, whose attribute "assign" tells which of them each term has.
+clmm_terms <- function(fit) {
+  frame <- frame_with_weight(fit)
+  find_bars <- formula_function("findbars")
+  # Each bar is a call such as 1 + x | g, whose second entry is the effects.
+  matrix_of_bar <- function(bar) stats::model.matrix(stats::as.formula(call("~", bar[[2]])), frame)
+  matrices <- lapply(find_bars(stats::formula(fit)), matrix_of_bar)
+  factor_numbers <- attr(fit$gfList, "assign")
+  lapply(seq_along(fit$ST), function(i) {
+    effect_names <- colnames(fit$ST[[i]])
+    # The fit's terms need not be in the formula's order, so the matrix is found by the names of its columns.
+    z <- Find(function(candidate) identical(colnames(candidate), effect_names), matrices)
+    number <- factor_numbers[i]
+    described_term(names(fit$gfList)[number], fit$gfList[[number]], z, effect_names)
+  })
+}
+
+# Returns a clmm fit's thresholds, coefficients, variances and covariances, as compiled models name them.
+clmm_coefficients <- function(fit) {
+  estimates <- stats::coef(fit)
+  covariances <- ordinal::VarCorr(fit)
+  for (i in seq_along(covariances)) {
+    estimates <- c(estimates, covariance_estimates(covariances[[i]], names(covariances)[i]))
+  }
+  estimates
+}
+
+# Returns what Python needs to prove that a clmm fit has the same model as its own: the fit's criterion at its estimate,
+# and at points that each move one parameter. shared-proof.R gives the fields.
+#
+# clmm's parameters are the thresholds, the coefficients, and then *theta*: the lower triangle of each term's Cholesky
+# factor. Python takes theta, the coefficients, and then the thresholds.
 clmm_proof <- function(fit, parts) {
-  n_fixed <- length(fit$coefficients)
-  owners <- rep(seq_along(fit$ST), vapply(fit$ST, function(root) sum(lower.tri(root, diag = TRUE)), 0))
-  estimate <- unname(c(fit$coefficients, unlist(lapply(fit$ST, function(root) root[lower.tri(root, diag = TRUE)]))))
-  sizes <- unlist(lapply(parts$terms, function(term) {
-    sqrt(colMeans(term$z^2))[row(diag(ncol(term$z)))[lower.tri(diag(ncol(term$z)), diag = TRUE)]]
-  }))
-  gap <- min(diff(fit$alpha), 0.1)
-  steps <- c(rep(gap / 2, length(fit$alpha)), 0.05 / c(apply(abs(parts$x), 2, max)[-1], sizes))
-  points <- cbind(estimate, estimate + diag(steps))
-  deviances <- evaluated(clmm_deviance(fit, owners), points)
-  # Its call gives its criterion, unless the data has changed or gone.
-  if (!isTRUE(abs(deviances[1] + 2 * fit$logLik) < 1e-3)) deviances <- c(-2 * fit$logLik, NaN * steps)
-  alpha <- seq_along(fit$alpha)
-  order <- c(n_fixed + seq_along(owners), setdiff(seq_len(n_fixed), alpha), alpha)
-  swapped <- "With one random intercept, clmm may fit loglog for cloglog. Use control = clmm.control(useMatrix = TRUE)"
-  cause <- if (fit$link == "cloglog" && length(owners) == 1 && !isTRUE(fit$control$useMatrix)) swapped else ""
-  list(points = points[order, ], deviances = deviances, plain = fit$nAGQ >= 0, cause = cause)
+  thetas <- lapply(fit$ST, function(root) root[lower.tri(root, diag = TRUE)])
+  theta <- unlist(thetas)
+  estimate <- unname(c(fit$coefficients, theta))
+  points <- cbind(estimate, estimate + diag(clmm_steps(fit, parts)))
+  term_of_theta <- rep(seq_along(thetas), lengths(thetas))
+  deviances <- deviances_at(clmm_deviance_function(fit, term_of_theta), points)
+  # Its call gives its criterion, unless the data has changed or gone. Then only the value at the estimate is known.
+  fitted_deviance <- -2 * fit$logLik
+  if (!isTRUE(abs(deviances[1] - fitted_deviance) < clmm_deviance_tolerance)) {
+    deviances <- c(fitted_deviance, rep(NaN, length(estimate)))
+  }
+
+  cause <- ""
+  if (fit$link == "cloglog" && length(theta) == 1 && !isTRUE(fit$control$useMatrix)) {
+    cause <- "With one random intercept, clmm may fit loglog for cloglog. Use control = clmm.control(useMatrix = TRUE)"
+  }
+  threshold_rows <- seq_along(fit$alpha)
+  coefficient_rows <- setdiff(seq_along(fit$coefficients), threshold_rows)
+  theta_rows <- length(fit$coefficients) + seq_along(theta)
+  list(
+    points = points[c(theta_rows, coefficient_rows, threshold_rows), ],
+    deviances = deviances,
+    plain = fit$nAGQ >= 0, # A negative number asks for quadrature that is not adaptive.
+    cause = cause
+  )
 }
 
-clmm_deviance <- function(fit, owners) {
+# Returns the step by which the proof moves each of clmm's parameters. `parts` is the fit's description.
+clmm_steps <- function(fit, parts) {
+  gap <- min(diff(fit$alpha), clmm_threshold_gap)
+  threshold_steps <- rep(gap / 2, length(fit$alpha))
+  column_sizes <- apply(abs(parts$x), 2, max)[-1] # The first column is the intercept.
+  # An entry of theta belongs to the effect of its row in the Cholesky factor.
+  sizes_in_term <- function(term) sqrt(colMeans(term$z^2))[triangle_rows(ncol(term$z))]
+  effect_sizes <- unlist(lapply(parts$terms, sizes_in_term))
+  c(threshold_steps, clmm_predictor_step / c(column_sizes, effect_sizes))
+}
+
+# Returns a function from clmm's parameters to -2 times a fit's criterion, which fails if the fit's call no longer runs.
+# `term_of_theta` has the number of the term to which each entry of theta belongs.
+#
+# With doFit = FALSE, clmm() returns the environment on which its internal criteria work, and those are called here.
+clmm_deviance_function <- function(fit, term_of_theta) {
   call <- fit$call
   call[[1]] <- quote(ordinal::clmm)
   call$doFit <- FALSE
-  state <- tryCatch(suppressWarnings(eval(call, environment(stats::formula(fit)))), error = function(e) NULL)
-  fixed <- seq_along(fit$coefficients)
+  state <- attempt(eval(call, environment(stats::formula(fit))))
+  fixed_positions <- seq_along(fit$coefficients)
   function(point) {
-    internal <- function(name) get(name, asNamespace("ordinal"))
-    if (!is.null(state$grFac)) { # With one random intercept, it has other functions and a logarithm.
-      criterion <- internal(if (fit$nAGQ > 1) "getNAGQ.ssr" else if (fit$nAGQ < 0) "getNGHQ.ssr" else "getNLA.ssr")
-      return(2 * criterion(state, c(point[fixed], log(point[-fixed]))))
+    fixed <- point[fixed_positions]
+    theta <- point[-fixed_positions]
+    if (!is.null(state$grFac)) {
+      # For one random intercept, clmm has other criteria, which take the logarithm of its standard deviation.
+      criterion <- ordinal_internal(single_intercept_criterion(fit$nAGQ))
+      return(2 * criterion(state, c(fixed, log(theta))))
     }
-    filled <- function(root, own) replace(root, lower.tri(root, diag = TRUE), own)
-    roots <- Map(filled, fit$ST, split(point[-fixed], owners))
-    2 * internal("getNLA")(state, c(point[fixed], internal("ST2par")(roots)))
+    roots <- fit$ST
+    for (i in seq_along(roots)) {
+      in_triangle <- lower.tri(roots[[i]], diag = TRUE)
+      roots[[i]][in_triangle] <- theta[term_of_theta == i]
+    }
+    roots_as_parameters <- ordinal_internal("ST2par")
+    criterion <- ordinal_internal("getNLA")
+    2 * criterion(state, c(fixed, roots_as_parameters(roots)))
   }
+}
+
+# Returns the name of ordinal's internal function for the negative log-likelihood of a model with one random intercept:
+# by adaptive quadrature, by plain quadrature or by Laplace's approximation, according to clmm's `nAGQ`.
+single_intercept_criterion <- function(n_agq) {
+  if (n_agq > 1) {
+    "getNAGQ.ssr"
+  } else if (n_agq < 0) {
+    "getNGHQ.ssr"
+  } else {
+    "getNLA.ssr"
+  }
+}
+
+# Returns a function that the package ordinal does not export.
+ordinal_internal <- function(name) {
+  get(name, asNamespace("ordinal"))
 }

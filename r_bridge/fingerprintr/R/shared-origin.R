@@ -1,107 +1,191 @@
-# How a fit was made: its call, its fitter and its data.
+# Finding out how a fit was made: its call, the function that fitted it, and its data.
+#
+# The *fitter* is the function that the call runs, such as glm. The *home* is the environment in which the names in the
+# call are looked up. The *adapter* is what the fit's class tells about itself (shared-adapters.R). A *node* is any part
+# of an unevaluated expression.
 
-refuse_fit <- function(...) stop(errorCondition(paste0(...), class = "fp_refusal"))
+# The fitters of these classes do not keep the formula's environment.
+classes_without_home <- c("gam", "nlmerMod", "nlme", "gnls")
 
-# The fit's `call` and `fitter`; its `formula`, which is the call's argument `main`; and where to look for what they
-# name. That `home` is known to be the place of the call, `at_home`, only if the formula was written in it.
+# Fitters give their model's formula one of these names.
+formula_arguments <- c("formula", "fixed", "model", "form")
+
+# Returns the *origin* of a fit. `caller` is taken for its home if the formula does not tell. The origin is a list of:
+#   call     the call that made the fit, with its arguments named in full where the fitter allows
+#   fitter   the function that the call runs
+#   main     the position in the call of the model's formula, or an empty vector if it has none
+#   formula  that formula, or NULL
+#   home     where to look for what the call names
+#   at_home  whether `home` is known to be where the call was made. That is so only if the formula was written in it
+# with_choice_as_subset() may add `choice` or `fixed_choice`.
 making_of <- function(fit, adapter, caller) {
-  call <- if (is.null(adapter$call)) attempt(stats::getCall(fit)) else adapter$call
-  if (!is.call(call)) call <- as.call(list(function(data) stats::update(fit, data = data)))
+  call <- recorded_call(fit, adapter)
   formula <- formula_of(fit, adapter)
-  # These fitters do not keep the formula's environment.
-  kept <- inherits(formula, "formula") && !inherits(fit, c("gam", "nlmerMod", "nlme", "gnls"))
-  home <- if (kept && is.environment(environment(formula))) environment(formula) else caller
+  has_formula <- inherits(formula, "formula")
+  keeps_environment <- has_formula && !inherits(fit, classes_without_home)
+  home <- caller
+  if (keeps_environment && is.environment(environment(formula))) {
+    home <- environment(formula)
+  }
   fitter <- find_fitter(call[[1]], home, fit)
-  if (!is.null(matched <- attempt(match.call(fitter, call)))) call <- matched
-  main <- if (inherits(formula, "formula")) main_argument(call)
-  written <- length(main) && head_of(call[[main]]) == "~" && !inherits(call[[main]], "formula")
-  formula <- if (written) call[[main]] else if (length(main)) formula
-  made <- list(call = call, fitter = fitter, formula = formula, main = main, home = home, at_home = kept && written)
-  with_choice_as_subset(made)
+  matched_call <- attempt(match.call(fitter, call))
+  if (!is.null(matched_call)) {
+    call <- matched_call
+  }
+
+  main <- if (has_formula) formula_position(call) else integer()
+  is_written <- length(main) > 0 && is_written_formula(call[[main]])
+  if (is_written) {
+    formula <- call[[main]]
+  } else if (!length(main)) {
+    formula <- NULL
+  }
+  origin <- list(
+    call = call,
+    fitter = fitter,
+    formula = formula,
+    main = main,
+    home = home,
+    at_home = keeps_environment && is_written
+  )
+  with_choice_as_subset(origin)
 }
 
-formula_of <- function(fit, adapter) if (is.null(adapter$formula)) attempt(stats::formula(fit)) else adapter$formula
+# Returns the call that made a fit. A fit that records none may still have a method for update(). It gets a call with no
+# arguments yet, whose function is not a name but a closure that updates the fit to other data.
+recorded_call <- function(fit, adapter) {
+  call <- adapter$call
+  if (is.null(call)) {
+    call <- attempt(stats::getCall(fit))
+  }
+  if (is.call(call)) {
+    return(call)
+  }
+  update_to <- function(data) stats::update(fit, data = data)
+  as.call(list(update_to))
+}
 
-# A package need not be attached, and may record a method that it does not export. Under lapply(), the name is FUN.
-find_fitter <- function(name, home, fit) {
-  found <- if (is.name(name)) get0(as.character(name), home, mode = "function") else attempt(eval(name, home))
-  for (wanted in c(if (is.name(name)) as.character(name), class(fit)[1])) {
-    for (package in loadedNamespaces()) {
-      if (is.null(found)) found <- get0(wanted, asNamespace(package), mode = "function", inherits = FALSE)
+# Returns a fit's formula, or NULL if it has none.
+formula_of <- function(fit, adapter) {
+  if (!is.null(adapter$formula)) {
+    return(adapter$formula)
+  }
+  attempt(stats::formula(fit))
+}
+
+# Tells whether an argument is a formula that was written out in the call. Such a one is a bare call of `~`, whereas a
+# formula that was made elsewhere and put into the call has been evaluated, and so has the class "formula".
+is_written_formula <- function(node) {
+  head_of(node) == "~" && !inherits(node, "formula")
+}
+
+# Returns the position in a call of the model's formula: the first argument that has one of the usual names, or else the
+# first that is a formula. It returns an empty vector if there is neither.
+formula_position <- function(call) {
+  by_name <- which(names(call) %in% formula_arguments)
+  heads <- vapply(as.list(call), head_of, character(1))
+  by_form <- which(heads == "~")
+  utils::head(c(by_name, by_form), 1)
+}
+
+# Returns the fitter that `node`, the first entry of a fit's call, stands for; or refuses the fit.
+#
+# It may not be visible from `home`. Its package need not be attached, and may record a method that it does not export;
+# so the loaded namespaces are searched for the name. Under lapply() the name is just FUN; so they are then searched for
+# a function that is named after the fit's class.
+find_fitter <- function(node, home, fit) {
+  if (is.name(node)) {
+    fitter <- get0(as.character(node), home, mode = "function")
+    if (is.null(fitter)) {
+      fitter <- function_in_namespaces(as.character(node))
+    }
+  } else {
+    fitter <- attempt(eval(node, home))
+  }
+  if (is.null(fitter)) {
+    fitter <- function_in_namespaces(class(fit)[1])
+  }
+  if (!is.function(fitter)) {
+    refuse_fit("This fit was made by ", deparse1(node), "(), which cannot be found. Load its package.")
+  }
+  fitter
+}
+
+# Returns the first function of this name in any loaded namespace, whether it is exported or not; or NULL.
+function_in_namespaces <- function(name) {
+  for (package in loadedNamespaces()) {
+    candidate <- get0(name, asNamespace(package), mode = "function", inherits = FALSE)
+    if (!is.null(candidate)) {
+      return(candidate)
     }
   }
-  if (!is.function(found)) {
-    refuse_fit("This fit was made by ", deparse1(name), "(), which cannot be found. Load its package.")
-  }
-  found
+  NULL
 }
 
-main_argument <- function(call) {
-  named <- which(names(call) %in% c("formula", "fixed", "model", "form"))
-  utils::head(c(named, which(vapply(as.list(call), head_of, "") == "~")), 1)
-}
-
-# Only a data frame with a name can be replaced by a resample of it. This is `node`, with a name in `env` for each that
-# it takes from a package or a list, as in MASS::cats, and for the expression `also`.
+# Returns `node` with a plain name in place of each data frame that it takes from a package or a list, as in MASS::cats
+# or sets$first. The expression `also` is treated likewise wherever it occurs. Each new name is the expression's own
+# text, and is assigned its data frame in `env`.
+#
+# Only a data frame that has a name can be replaced by a resample of it when the node is evaluated.
 with_named_frames <- function(node, env, also = NULL) {
   if (!is.call(node)) {
     return(node)
   }
-  value <- if (identical(node, also) || is_made_of(node, c("$", "[["))) attempt(eval(node, env))
-  if (!is.data.frame(value)) {
-    return(each_argument(node, function(part) with_named_frames(part, env, also)))
+  if (identical(node, also) || calls_only(node, c("$", "[["))) {
+    value <- attempt(eval(node, env))
+    if (is.data.frame(value)) {
+      name <- deparse1(node)
+      assign(name, value, env)
+      return(as.name(name))
+    }
   }
-  assign(deparse1(node), value, env)
-  as.name(deparse1(node))
+  rewrite_arguments(node, function(argument) with_named_frames(argument, env, also))
 }
 
-# Away from home the data may only be out of sight, and then the fit's own copy serves.
-find_data <- function(call, made, adapter) {
+# Returns the data of a fit's `call`, as a data frame or a list; or NULL if the call names none. It refuses a fit whose
+# data is gone.
+find_data <- function(call, origin, adapter) {
   if (is.null(call$data)) {
-    return(if (is.function(call[[1]])) attempt(adapter$own_data()))
+    # A call that recorded_call() has made up needs data, and only the fit can give it.
+    if (is.function(call[[1]])) {
+      return(attempt(adapter$own_data()))
+    }
+    return(NULL)
   }
-  data <- attempt(eval(call$data, made$home))
-  if (is.function(data)) data <- NULL
-  own <- if (!made$at_home && !could_hold(data, made$formula)) attempt(adapter$own_data())
-  if (!is.null(own)) data <- own
+  data <- named_data(call$data, origin, adapter)
   if (is.null(data)) {
     refuse_fit(
-      "The data of this fit, ", shortened(call$data), ", is gone: it is no longer where the fit was made. Restore it, ",
+      "The data of this fit, ", data_text(call$data), ", is gone: it is no longer where the fit was made. Restore it, ",
       "or fit the model again."
     )
   }
-  if (is.list(data)) data else if (is.environment(data)) as.list(data) else as.data.frame(data)
-}
-
-could_hold <- function(data, formula) {
-  !is.null(data) && (is.null(formula) || any(all.vars(formula) %in% c(names(data), colnames(data))))
-}
-
-shortened <- function(node) if (nchar(deparse1(node)) < 60) deparse1(node) else "as given in its call"
-
-# The call, with what it names and can no longer find, if the fit has that.
-with_own_arguments <- function(call, fit, holder) {
-  for (name in intersect(names(call), c("family", "method", "dist", "link", "control"))) {
-    lost <- is.name(call[[name]]) && is.null(value_of(holder, call[[name]]))
-    if (lost && is.list(fit) && !is.null(fit[[name]])) call[[name]] <- fit[[name]]
+  if (is.list(data)) {
+    data
+  } else if (is.environment(data)) {
+    as.list(data)
+  } else {
+    as.data.frame(data)
   }
-  call
 }
 
-# Some fitters cannot take the contrasts that they record, so R's defaults are left unsaid.
-go_without_saying <- function(contrasts, call) {
-  usual <- c("contr.treatment", "contr.poly")
-  are_usual <- all(vapply(contrasts, function(each) is.character(each) && each %in% usual, NA))
-  are_usual && is.null(call$contrasts) && identical(unname(getOption("contrasts")), usual)
-}
-
-# The fit knows its contrasts, whatever the options are now, and a variable that is held has a new name.
-with_own_contrasts <- function(call, fit, fitter, holder) {
-  contrasts <- if (is.list(fit) && !inherits(fit, "lme")) fit[["contrasts"]]
-  takes <- "contrasts" %in% c(names(call), if (inherits(fit, "lm")) names(formals(fitter)))
-  if (length(contrasts) && takes && !go_without_saying(contrasts, call)) {
-    held <- holder$held[names(contrasts)]
-    call$contrasts <- stats::setNames(contrasts, ifelse(is.na(held), names(contrasts), held))
+# Returns the value of `node`, a call's argument `data`; or NULL if it cannot be found. Where the origin's home may not
+# be the place of the call, the data may only be out of sight, and then the fit's own copy serves.
+named_data <- function(node, origin, adapter) {
+  data <- attempt(eval(node, origin$home))
+  if (is.function(data)) {
+    data <- NULL # With the user's object gone, a name such as `data` or `df` finds a function.
   }
-  call
+  if (origin$at_home || could_be_data_of(data, origin$formula)) {
+    return(data)
+  }
+  fits_copy <- attempt(adapter$own_data())
+  if (is.null(fits_copy)) data else fits_copy
+}
+
+# Tells whether `data` exists and has at least one of the variables of `formula`. With no formula, any data will do.
+could_be_data_of <- function(data, formula) {
+  if (is.null(data)) {
+    return(FALSE)
+  }
+  is.null(formula) || any(all.vars(formula) %in% c(names(data), colnames(data)))
 }

@@ -1,96 +1,215 @@
-# What Python needs to prove that a fit is its model: the fit's own criterion, at its estimate and at perturbed points.
+# What Python needs to prove that an lme4 fit has the same model as its own compiled one.
+#
+# A *proof* is the fit's own criterion at its estimate and at some points nearby. Python computes its own at the same
+# points, and the two may differ only by a constant. glmmTMB's and clmm's fits have proofs of the same form, a list of:
+#   points     a matrix with a column for each point, of which the first is the estimate. Its rows are theta, then beta,
+#              and then any further parameters
+#   deviances  -2 times the fit's criterion at each point, or NaN where that cannot be computed
+#   plain      whether the package's plain optimiser made the estimate. If so, one that is off the optimum has merely
+#              stopped short
+#   cause      a known way in which this fit may be another model, for the message if the proof fails; or ""
+#   is_peaked  optionally, a function that tells whether the fit's criterion has an optimum. Python asks if its own has
+#              none
+#
+# In lme4's terms, *beta* is the fixed effects, and *theta* has the lower triangle of the Cholesky factor of each random
+# term's covariance, column by column. `components` is what lme4::getME() gives: X, Zt, cnms, flist, theta and beta.
 
-describe_proof <- function(fit, parts, x) {
-  theta <- unname(parts$theta)
-  beta <- unname(parts$beta)
-  with_beta <- lme4::isGLMM(fit) && fit@devcomp$dims[["nAGQ"]] > 0
-  estimate <- c(theta, if (with_beta) beta)
-  steps <- c(theta_steps(fit, parts), if (with_beta) 0.5 / sqrt(colSums(lme4::getME(fit, "RX")^2)))
-  points <- cbind(estimate, estimate + diag(steps, length(steps)))
-  # The classes of other packages inherit lme4's deviance, whatever they optimised. Only their own call gives that.
-  foreign <- !class(fit)[1] %in% c("lmerMod", "glmerMod", "lmerModLmerTest")
-  deviances <- if (foreign) by_its_call(fit, points) else by_its_parts(fit, points)
-  fixed <- if (with_beta) points[-seq_along(theta), , drop = FALSE] else matrix(beta, length(beta), ncol(points))
-  if (any(x != parts$X)) fixed <- qr.coef(qr(x), parts$X %*% fixed)
-  points <- rbind(points[seq_along(theta), , drop = FALSE], fixed)
-  if (estimates_size(fit) && with_beta) { # Its logarithm follows beta, and has a point of its own.
-    size <- size_of(stats::family(fit))
-    other <- MASS::negative.binomial(0.9 * size, stats::family(fit)$link)
-    deviances <- c(deviances, by_its_parts(fit, matrix(estimate), other))
-    points <- cbind(rbind(points, log(size)), c(points[, 1], log(0.9 * size)))
+# A point moves a random effect by this share of the residual spread plus the effect's own.
+theta_step_share <- 0.05
+# A point moves a fixed effect by this many of the standard errors that it would have if the others were known.
+beta_step_errors <- 0.5
+# The point that moves a negative binomial's size gives it this share of its estimate.
+moved_size_share <- 0.9
+# The modes are found to this tolerance. At lme4's own, a generalised model's deviance is too rough to compare.
+proof_mode_tolerance <- 1e-12
+
+# The fits of these classes minimise lme4's own deviance. Other packages' classes inherit that function, whatever they
+# optimised.
+plain_lme4_classes <- c("lmerMod", "glmerMod", "lmerModLmerTest")
+
+# Returns the proof of an lme4 fit. Each point moves one parameter. `x` is the matrix of the fixed effects with the
+# user's own columns, to which the points' beta belongs.
+lme4_proof <- function(fit, components, x) {
+  estimate <- unname(components$theta)
+  steps <- theta_steps(fit, components)
+  if (searches_beta(fit)) {
+    estimate <- c(estimate, unname(components$beta))
+    # RX is the Cholesky factor of beta's information.
+    beta_information <- colSums(lme4::getME(fit, "RX")^2)
+    steps <- c(steps, beta_step_errors / sqrt(beta_information))
   }
-  fitter <- sub(".*::", "", deparse1(stats::getCall(fit)[[1]]))
-  list(
-    points = points, deviances = deviances,
-    plain = fitter != "mkMerMod" && !is.null(fit@optinfo$optimizer) && !identical(fit@optinfo$feval, 0L),
-    cause = if (foreign) paste("Its class", class(fit)[1], "may add a prior or a penalty. Use lme4's own fit") else ""
+  lme4_points <- cbind(estimate, estimate + diag(steps, length(steps)))
+
+  is_plain_class <- class(fit)[1] %in% plain_lme4_classes
+  if (is_plain_class) {
+    deviances <- lme4_deviances(fit, lme4_points)
+  } else {
+    deviances <- deviances_by_call(fit, lme4_points)
+  }
+  proof <- list(
+    points = points_for_python(fit, lme4_points, components, x),
+    deviances = deviances,
+    plain = is_by_plain_optimiser(fit),
+    cause = ""
   )
+  if (estimates_size(fit) && searches_beta(fit)) {
+    proof <- with_size_point(proof, fit, estimate)
+  }
+  if (!is_plain_class) {
+    proof$cause <- paste("Its class", class(fit)[1], "may add a prior or a penalty. Use lme4's own fit")
+    proof$is_peaked <- function() TRUE # Whatever its class adds may give it an optimum, and its own call has that.
+  }
+  proof
 }
 
-# Each moves its effect by a twentieth of the residual spread, or of its own if that is larger.
-theta_steps <- function(fit, parts) {
-  sizes <- lengths(parts$cnms)
-  levels <- vapply(parts$flist[attr(parts$flist, "assign")], nlevels, 0L)
-  effect <- rep(cumsum(sizes) - sizes, sizes * levels) + unlist(Map(function(q, n) rep(seq_len(q), n), sizes, levels))
-  squares <- rowsum(as.vector(parts$Zt^2 %*% fit@resp$sqrtXwt^2), effect)[, 1] / rep(levels, sizes)
-  rows <- unlist(Map(function(q, first) first + row(diag(q))[lower.tri(diag(q), TRUE)], sizes, cumsum(sizes) - sizes))
-  0.05 * (abs(unname(parts$theta)) + 1 / sqrt(squares[rows]))
+# Tells whether a fit's deviance function takes beta after theta. Otherwise it takes only theta, and finds beta itself.
+searches_beta <- function(fit) {
+  lme4::isGLMM(fit) && fit@devcomp$dims[["nAGQ"]] > 0
 }
 
-evaluated <- function(deviance, points) {
-  quietly <- function(point) tryCatch(suppressWarnings(deviance(point)), error = function(e) NaN)
-  vapply(seq_len(ncol(points)), function(i) quietly(points[, i]), 0)
+# Tells whether an optimiser made a fit's estimate, and it was not put together by mkMerMod() or left at its start.
+is_by_plain_optimiser <- function(fit) {
+  fitter_name <- head_of(stats::getCall(fit))
+  fitter_name != "mkMerMod" && !is.null(fit@optinfo$optimizer) && !identical(fit@optinfo$feval, 0L)
 }
 
-by_its_call <- function(fit, points) {
+# Returns the step by which each entry of theta is moved.
+theta_steps <- function(fit, components) {
+  n_effects <- lengths(components$cnms)
+  factors <- components$flist[attr(components$flist, "assign")]
+  n_levels <- vapply(factors, nlevels, integer(1))
+  # The effects of all the terms are numbered together. This finds the effect of each row of Zt, which goes by term,
+  # then by level and then by effect; and the effect of each entry of theta, which is that of its row in the factor.
+  zt_effects <- integer()
+  theta_effects <- integer()
+  n_earlier <- 0L
+  for (i in seq_along(n_effects)) {
+    zt_effects <- c(zt_effects, n_earlier + rep(seq_len(n_effects[i]), n_levels[i]))
+    theta_effects <- c(theta_effects, n_earlier + triangle_rows(n_effects[i]))
+    n_earlier <- n_earlier + n_effects[i]
+  }
+  # A row of Zt has the weighted sum of its squares as its information. This is its mean over each effect's levels.
+  row_information <- as.vector(components$Zt^2 %*% fit@resp$sqrtXwt^2)
+  information <- rowsum(row_information, zt_effects)[, 1] / rep(n_levels, n_effects)
+  theta_step_share * (abs(unname(components$theta)) + 1 / sqrt(information[theta_effects]))
+}
+
+# Returns the row of each entry in the lower triangle of a q by q matrix, column by column and with the diagonal.
+triangle_rows <- function(q) {
+  square <- diag(q)
+  row(square)[lower.tri(square, diag = TRUE)]
+}
+
+# Converts points as lme4's deviance function takes them to points as Python takes them. Those always have beta, and it
+# is for the user's columns `x`, which lme4 may have scaled.
+points_for_python <- function(fit, lme4_points, components, x) {
+  theta_rows <- seq_along(components$theta)
+  if (searches_beta(fit)) {
+    betas <- lme4_points[-theta_rows, , drop = FALSE]
+  } else {
+    betas <- matrix(components$beta, nrow = length(components$beta), ncol = ncol(lme4_points))
+  }
+  if (any(x != components$X)) {
+    betas <- qr.coef(qr(x), components$X %*% betas)
+  }
+  rbind(lme4_points[theta_rows, , drop = FALSE], betas)
+}
+
+# Returns the `proof` of a negative binomial fit with the logarithm of its size as a last parameter, and a last point
+# that moves that. `estimate` has theta and beta as lme4's deviance function takes them.
+with_size_point <- function(proof, fit, estimate) {
+  size <- size_of(stats::family(fit))
+  moved_size <- moved_size_share * size
+  moved_family <- MASS::negative.binomial(moved_size, stats::family(fit)$link)
+  sizes <- c(rep(size, ncol(proof$points)), moved_size)
+  proof$points <- rbind(cbind(proof$points, proof$points[, 1]), log(sizes))
+  proof$deviances <- c(proof$deviances, glmer_deviances(fit, matrix(estimate), moved_family))
+  if (fit@devcomp$dims[["nAGQ"]] > 1) {
+    # With quadrature, lme4's deviance leaves out the saturated model's, which depends on the size.
+    y <- fit@resp$y
+    saturated_deviance <- function(size) -2 * sum(fit@resp$weights * stats::dnbinom(y, size, mu = y, log = TRUE))
+    proof$deviances <- proof$deviances + vapply(sizes, saturated_deviance, numeric(1))
+  }
+  proof
+}
+
+# Returns the value of the function `deviance` at each column of `points`. It is NaN where the function fails.
+deviances_at <- function(deviance, points) {
+  deviance_or_nan <- function(i) {
+    tryCatch(suppressWarnings(deviance(points[, i])), error = function(condition) NaN)
+  }
+  vapply(seq_len(ncol(points)), deviance_or_nan, numeric(1))
+}
+
+# Returns the deviance at each of the `points` for a fit of another package's class. Only its own call, when it is asked
+# for the deviance function alone, gives what it optimised. They are all NaN if the call does not give that.
+deviances_by_call <- function(fit, points) {
   call <- stats::getCall(fit)
   call$devFunOnly <- TRUE
-  found <- tryCatch(
-    suppressMessages(suppressWarnings(eval(call, environment(stats::formula(fit))))),
-    error = function(e) NULL
-  )
-  if (!is.function(found)) {
+  deviance <- attempt(suppressMessages(eval(call, environment(stats::formula(fit)))))
+  if (!is.function(deviance)) {
     return(rep(NaN, ncol(points)))
   }
-  state <- environment(found) # Its offset may be the user's own column.
-  on.exit(if (!is.null(state$baseOffset)) state$resp$setOffset(state$baseOffset))
-  evaluated(found, points)
+  # A generalised model's function writes into its offset, which may be the user's own column. So that is put back.
+  state <- environment(deviance)
+  if (!is.null(state$baseOffset)) {
+    on.exit(state$resp$setOffset(state$baseOffset))
+  }
+  deviances_at(deviance, points)
 }
 
-# lme4's deviance functions write into the vectors that they were made from, such as an offset.
-unshared <- function(x) unserialize(serialize(x, NULL))
-
-by_its_parts <- function(fit, points, family = stats::family(fit)) {
-  if (!lme4::isGLMM(fit)) {
-    deviance <- lme4::getME(fit, "devfun")
-    # It works on the fit's own memory, so the estimate must be the last point that it sees.
-    seen <- NULL
-    on.exit(if (!identical(seen, points[, 1])) deviance(points[, 1]))
-    # lme4::refit() may count one degree of freedom for all the fixed effects of a REML fit.
-    uncounted <- if (lme4::isREML(fit)) length(fit@beta) - fit@resp$REML else 0
-    restricted <- function(theta) {
-      value <- deviance(theta)
-      seen <<- theta
-      state <- environment(deviance)
-      value - uncounted * log(state$resp$wrss() + state$pp$sqrL(1))
-    }
-    return(rev(evaluated(restricted, points[, rev(seq_len(ncol(points))), drop = FALSE])))
+# Returns lme4's own deviance for a fit at each of the `points`, of which the first is the estimate.
+lme4_deviances <- function(fit, points) {
+  if (lme4::isGLMM(fit)) {
+    return(glmer_deviances(fit, points, stats::family(fit)))
   }
-  # A generalised fit's is made anew, from copies. At lme4's own tolerance for the modes it is too rough to compare.
-  random <- lme4::getME(fit, c("Zt", "theta", "Lambdat", "Lind", "flist", "cnms", "lower"))
-  random <- unshared(random)
-  if (exists("getReCovs", asNamespace("lme4"), inherits = FALSE)) {
-    random$reCovs <- get("getReCovs", asNamespace("lme4"))(fit)
+  lmer_deviances(fit, points)
+}
+
+# Returns the deviance or the REML criterion of a linear fit at each of the `points`, of which the first is the
+# estimate.
+lmer_deviances <- function(fit, points) {
+  deviance <- lme4::getME(fit, "devfun")
+  state <- environment(deviance)
+  # REML takes a degree of freedom for each fixed effect, but lme4::refit() may count only one for them all.
+  n_uncounted <- 0
+  if (lme4::isREML(fit)) {
+    n_uncounted <- length(fit@beta) - fit@resp$REML
+  }
+  corrected_deviance <- function(theta) {
+    value <- deviance(theta)
+    penalised_squares <- state$resp$wrss() + state$pp$sqrL(1)
+    value - n_uncounted * log(penalised_squares)
+  }
+
+  # The function works on the fit's own memory, so the estimate must be the last point that it sees. The points are
+  # therefore taken backwards, and if that is cut short the estimate is visited on the way out.
+  is_at_estimate <- FALSE
+  on.exit(if (!is_at_estimate) deviance(points[, 1]))
+  backwards <- rev(seq_len(ncol(points)))
+  deviances <- rev(deviances_at(corrected_deviance, points[, backwards, drop = FALSE]))
+  is_at_estimate <- !is.nan(deviances[1])
+  deviances
+}
+
+# Returns the deviance of a generalised fit, with this `family`, at each of the `points`. Its deviance function is made
+# anew, from copies of all that it writes into. They are all NaN if it cannot be made.
+glmer_deviances <- function(fit, points, family) {
+  random <- unshared(lme4::getME(fit, c("Zt", "theta", "Lambdat", "Lind", "flist", "cnms", "lower")))
+  # lme4 2 also wants each term's structure.
+  get_structures <- get0("getReCovs", asNamespace("lme4"), inherits = FALSE)
+  if (!is.null(get_structures)) {
+    random$reCovs <- get_structures(fit)
   }
   frame <- unshared(fit@frame)
-  frame[["(mustart)"]] <- fit@resp$mu + 0
-  arguments <- list(
-    frame, lme4::getME(fit, "X"), random, family, control = lme4::glmerControl(tolPwrss = 1e-12)
-  )
-  n_agq <- fit@devcomp$dims[["nAGQ"]]
-  deviance <- tryCatch(suppressWarnings({
-    first <- do.call(lme4::mkGlmerDevfun, arguments, envir = asNamespace("lme4"))
-    if (n_agq > 0) lme4::updateGlmerDevfun(first, random, n_agq) else first
-  }), error = function(e) function(point) NaN)
-  evaluated(deviance, points)
+  frame[["(mustart)"]] <- unshared(fit@resp$mu)
+  control <- lme4::glmerControl(tolPwrss = proof_mode_tolerance)
+  deviance <- attempt(glmer_deviance(frame, lme4::getME(fit, "X"), random, family, control = control))
+  if (!is.null(deviance) && searches_beta(fit)) {
+    deviance <- attempt(lme4::updateGlmerDevfun(deviance, random, fit@devcomp$dims[["nAGQ"]]))
+  }
+  if (is.null(deviance)) {
+    return(rep(NaN, ncol(points)))
+  }
+  deviances_at(deviance, points)
 }

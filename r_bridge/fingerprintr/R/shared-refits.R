@@ -1,223 +1,228 @@
-# Refitting by the fit's own call, which every quicker way is checked against and falls back on.
+# Refitting one resample by the fit's own call. Every quicker way is checked against this, and falls back on it.
+#
+# A *refit function* returns one resample's estimates: all but those that are NA in the original fit. Its arguments are:
+#   rows     the resample's rows, as positions among the rows from which resamples are drawn
+#   copies   for each of those rows, the number of the drawn unit that it belongs to. A cluster that is drawn twice has
+#            two numbers
+#   weights  the rows' new frequencies if the bootstrap draws individuals, and otherwise NULL
+#
+# These lists are passed about:
+#   adapter    what the fit's class tells about itself (adapter_of)
+#   recovered  a table of the rows that the fit used, and a call that fits any such table (recover_table)
+#   reference  that call's fit to the whole table, with its estimates (reference_fit)
+#   plan       what a resample draws, and what it computes again (resampling_plan)
+# The *design* is the reference fit's matrix of predictors, with a row for each row of the table.
 
-# Nothing is printed, and a fitter that draws random numbers is given the same ones and leaves the user's alone.
-silently <- function(expression) {
-  seed <- get0(".Random.seed", globalenv(), inherits = FALSE)
-  sink(nullfile())
-  on.exit({
-    sink()
-    if (is.null(seed)) set.seed(NULL) else assign(".Random.seed", seed, globalenv())
-    sample.int(1, 0) # This loads the generator, whose state reticulate writes back when it returns.
-  })
-  set.seed(1)
-  suppressMessages(expression)
-}
+# A singular value of a design counts as 0 unless it is above this share of the largest.
+design_rank_tolerance <- 1e-7
+# A coefficient is undetermined if its direction has more than this squared length in the design's null space.
+null_space_tolerance <- 1e-10
 
-as_estimates <- function(values) {
-  if (!is.numeric(values) || !length(values)) stop("it has no coefficients")
-  names <- if (is.null(names(values))) character(length(values)) else names(values)
-  stats::setNames(as.double(values), make.unique(ifelse(nzchar(names), names, paste0("theta", seq_along(names)))))
-}
-
-# The fit to the whole table. It must be the fit that was given.
-reproduced <- function(fit, adapter, held, estimate) {
-  started <- proc.time()[["elapsed"]]
-  outcome <- silently(guarded(function() {
-    again <- fit_table(held, held$table)
-    held$env$.again <- list(fit = again, values = as_estimates(adapter$coefficients(again)))
-    NULL
-  }, list()))
-  again <- held$env$.again
-  held$env$.again <- NULL
-  if (!is.null(outcome$error) || !is_same_fit(again, fit, adapter, estimate)) {
-    refuse_unreproduced(fit, adapter, held, estimate, trimws(outcome$error[[1]]))
+# Returns the refit function for resamples of rows or clusters.
+refit_by_call <- function(adapter, recovered, reference, plan) {
+  estimates_from <- table_estimator(adapter, recovered, reference)
+  as_table <- resample_table_maker(adapter, recovered, plan)
+  if (length(plan$computed$recipes)) {
+    return(refit_recomputing(estimates_from, as_table, recovered, plan))
   }
-  warnings <- unlist(outcome$warnings)
-  usual <- if (is.null(adapter$telling)) warnings else grep(adapter$telling, warnings, value = TRUE, invert = TRUE)
-  c(again, list(warnings = warnings, usual_warnings = usual, seconds = proc.time()[["elapsed"]] - started))
-}
-
-is_same_fit <- function(again, fit, adapter, estimate) {
-  same_estimates(again$values, estimate, fit) && same_rows(again$fit, fit, adapter)
-}
-
-# The call as it was written tells whether the data is to blame.
-refuse_unreproduced <- function(fit, adapter, held, estimate, error) {
-  finding <- if (length(error)) paste0("fails (", error, ")") else "gives another fit"
-  call <- held$made$call
-  if (is.function(call[[1]]) && length(error)) {
-    refuse_fit("This ", class(fit)[1], " fit keeps no call by which to refit it, and update() ", finding, ".")
-  }
-  call[[1]] <- held$made$fitter
-  is_intact <- attempt({
-    again <- silently(eval(call, held$made$home))
-    is_same_fit(list(fit = again, values = as_estimates(adapter$coefficients(again))), fit, adapter, estimate)
-  })
-  if (isTRUE(is_intact)) {
-    refuse_fit(
-      "This fit's call gives the fit again, but ", finding, " when all that it reads row by row comes from one data ",
-      "frame, as it must in a resample. Fit the model with data = , to a data frame that has each variable as a column."
-    )
-  }
-  data <- if (is.null(held$source)) "Its data" else paste0("Its data, ", shortened(held$source), ",")
-  refuse_fit(
-    "Running this fit's call again ", finding, ". ", data, " or something else that the call names, is gone or has ",
-    "changed since the fit. If so, fit the model again. If not, the fit is random or was altered, and cannot be ",
-    "resampled."
-  )
-}
-
-# To rounding, or to a thousandth of a standard error where the call starts elsewhere the second time.
-same_estimates <- function(values, estimate, fit) {
-  if (!identical(unname(is.na(values)), unname(is.na(estimate)))) {
-    return(FALSE)
-  }
-  gaps <- ifelse(is.na(estimate) | values == estimate, 0, abs(values - estimate))
-  near <- gaps == 0 | gaps <= 1e-5 * abs(estimate)
-  errors <- if (!all(near)) attempt(sqrt(diag(as.matrix(silently(stats::vcov(fit)))))[names(estimate)])
-  all(near) || (length(errors) && all(near | gaps <= 1e-3 * ifelse(is.na(errors), abs(estimate), errors)))
-}
-
-# Sorting the data changes no estimate, but labels that were given for its rows would no longer be theirs.
-same_rows <- function(again, fit, adapter) {
-  both <- lapply(list(again, fit), function(each) as.numeric(stats::na.omit(adapter$by_row(each))))
-  size <- max(abs(both[[2]]), 1e-8)
-  length(both[[1]]) != length(both[[2]]) || isTRUE(all.equal(both[[1]], both[[2]], 0.01, scale = size))
-}
-
-# A function from positions among the `drawn` rows of the data, the number of each one's cluster and any new weights, to
-# the estimates.
-refit_by_call <- function(adapter, held, again, apart, weighted, computed, drawn) {
-  estimates <- table_estimates(adapter, held, again)
-  as_resample <- function(columns, copies, rows) {
-    if (isTRUE(adapter$is_series)) columns$.block <- cumsum(c(TRUE, diff(rows) != 1))
-    for (name in apart) columns[[name]] <- told_apart(columns[[name]], copies)
-    as_frame(columns, length(rows), held$table)
-  }
-  if (!length(computed$recipes)) {
-    return(function(rows, copies, weights) {
-      columns <- lapply(unclass(held$table), take_rows, rows)
-      if (length(weights)) columns[[weighted]] <- weights
-      estimates(as_resample(columns, copies, rows), rows)
-    })
-  }
-  frequency <- if (!is.null(weighted)) utils::tail(all.vars(held$holder$recipes[[weighted]]$node), 1)
-  recompute <- recomputing(computed, held$holder, frequency)
   function(rows, copies, weights) {
-    rows <- drawn[rows]
-    values <- recompute(rows, copies, weights)
-    columns <- lapply(held$holder$data, take_rows, rows)
-    if (length(weights)) columns[[weighted]] <- weights
+    columns <- lapply(unclass(recovered$table), take_rows, rows)
+    if (length(weights)) {
+      columns[[plan$weights_column]] <- weights
+    }
+    table <- as_table(columns, rows, copies)
+    estimates_from(table, rows)
+  }
+}
+
+# Returns a function that makes a resample's table from its `columns`. `rows` and `copies` are as for a refit function.
+# Each copy of a cluster gets labels of its own, and each block of a series gets a number in the column .block.
+resample_table_maker <- function(adapter, recovered, plan) {
+  is_series <- isTRUE(adapter$is_series)
+  relabelled_names <- plan$units$relabelled
+  function(columns, rows, copies) {
+    if (is_series) {
+      starts_block <- c(TRUE, diff(rows) != 1)
+      columns$.block <- cumsum(starts_block)
+    }
+    for (name in relabelled_names) {
+      columns[[name]] <- told_apart(columns[[name]], copies)
+    }
+    as_frame(columns, length(rows), recovered$table)
+  }
+}
+
+# Returns the refit function for a call that computes something from the whole data, which each resample must compute
+# again. Its resamples may have rows that the fit left out. Those take part in what is computed, and are then left out
+# again. `estimates_from` is from table_estimator(), and `as_table` from resample_table_maker().
+refit_recomputing <- function(estimates_from, as_table, recovered, plan) {
+  holder <- recovered$holder
+  recompute <- recomputing(plan$computed, holder, weights_variable(holder, plan$weights_column))
+  function(rows, copies, weights) {
+    data_rows <- plan$rows[rows]
+    values <- recompute(data_rows, copies, weights)
+    columns <- lapply(holder$columns, take_rows, data_rows)
+    if (length(weights)) {
+      columns[[plan$weights_column]] <- weights
+    }
+    # A value is a column, unless its name starts with "=". Then it is the argument of the call that has that name.
     is_argument <- startsWith(names(values), "=")
     columns[names(values)[!is_argument]] <- values[!is_argument]
-    arguments <- stats::setNames(values[is_argument], substring(names(values)[is_argument], 2))
-    used <- match(rows, held$rows)
-    kept <- which(if (is.null(arguments[["subset"]])) !is.na(used) else arguments[["subset"]])
+    arguments <- values[is_argument]
+    names(arguments) <- substring(names(arguments), 2)
+
+    # The subset is applied here, and not by the call. If it is not computed again, the fit's own rows are kept.
+    table_rows <- match(data_rows, recovered$rows)
+    is_kept <- arguments[["subset"]]
     arguments[["subset"]] <- NULL
-    table <- as_resample(lapply(columns, take_rows, kept), copies[kept], match(rows[kept], drawn))
-    estimates(table, stats::na.omit(used[kept]), arguments)
+    if (is.null(is_kept)) {
+      is_kept <- !is.na(table_rows)
+    }
+    kept <- which(is_kept)
+    table <- as_table(lapply(columns, take_rows, kept), rows[kept], copies[kept])
+    estimates_from(table, stats::na.omit(table_rows[kept]), arguments)
   }
 }
 
-# The same for a new response, which comes in place of the weights.
-refit_response <- function(adapter, held, again) {
-  estimates <- table_estimates(adapter, held, again)
-  function(rows, copies, response) estimates(replace(held$table, held$response, list(response)), rows)
+# Returns the name of the user's variable from which the table's `weights_column` was made: "n" for weights = d$n. It is
+# NULL if there is no such column.
+weights_variable <- function(holder, weights_column) {
+  if (is.null(weights_column)) {
+    return(NULL)
+  }
+  recipe <- holder$recipes[[weights_column]]
+  utils::tail(all.vars(recipe$node), 1)
 }
 
-# The same from a seed, for a response that the fit's own simulate() makes. NULL if that cannot.
-refit_simulated <- function(adapter, held, again) {
-  simulated <- function(seed) {
+# Returns a refit function for new responses. It is given all the rows, and the response in place of the weights.
+refit_response <- function(adapter, recovered, reference) {
+  estimates_from <- table_estimator(adapter, recovered, reference)
+  function(rows, copies, response) {
+    estimates_from(table_with_response(recovered, response), rows)
+  }
+}
+
+# Returns a refit function for responses that the fit's own simulate() makes, or NULL if that cannot make suitable ones.
+# The function is given a seed in place of the rows, and ignores its other arguments.
+refit_simulated <- function(adapter, recovered, reference) {
+  # What lme4 simulates from a glmer with a dispersion is not the fitted model: see refuse_simulation().
+  if (is.null(recovered$response) || is_dispersed(reference$fit)) {
+    return(NULL)
+  }
+  simulate_response <- function(seed) {
     set.seed(seed)
-    stats::simulate(again$fit, nsim = 1)[[1]]
+    stats::simulate(reference$fit, nsim = 1)[[1]]
   }
-  trial <- if (!is.null(held$response) && !is_dispersed(again$fit)) attempt(silently(simulated(1)))
-  if (!is.atomic(trial) || NROW(trial) != nrow(held$table) || NCOL(trial) != NCOL(held$table[[held$response]])) {
+  n_rows <- nrow(recovered$table)
+  trial <- attempt(silently(simulate_response(1)))
+  if (!is.atomic(trial) || NROW(trial) != n_rows || NCOL(trial) != NCOL(response_column(recovered))) {
     return(NULL)
   }
-  estimates <- table_estimates(adapter, held, again)
-  function(seed, ...) estimates(replace(held$table, held$response, list(simulated(seed))), seq_len(nrow(held$table)))
+  estimates_from <- table_estimator(adapter, recovered, reference)
+  function(seed, ...) {
+    table <- table_with_response(recovered, simulate_response(seed))
+    estimates_from(table, seq_len(n_rows))
+  }
 }
 
-# A function from a table, and the original's rows that it holds, to those estimates that the original has.
-table_estimates <- function(adapter, held, again) {
-  known <- names(again$values)[!is.na(again$values)]
-  design <- design_of(held, again)
-  with_limits <- limits_by_call(adapter, held, again, design)
+# Returns the recovered table with another response.
+table_with_response <- function(recovered, response) {
+  table <- recovered$table
+  table[recovered$response] <- list(response)
+  table
+}
+
+# Returns a function that fits a resample's `table`, and returns those estimates that are not NA in the reference fit.
+# One that the resample does not determine is NA, and one that runs to infinity is infinite. The function's `rows` are
+# the resample's rows of the design, and its `arguments` replace those of the call.
+table_estimator <- function(adapter, recovered, reference) {
+  reference_names <- names(reference$estimates)
+  wanted_names <- reference_names[!is.na(reference$estimates)]
+  design <- design_of(recovered, reference)
+  with_limits <- limits_by_call(adapter, recovered, reference, design)
   function(table, rows, arguments = list()) {
-    fit <- restarted_fit(adapter, held, table, arguments)
-    found <- adapter$coefficients(fit)
-    if (!identical(names(found), names(again$values))) found <- as_estimates(found)
-    values <- stats::setNames(found[known], known)
-    if (anyNA(values)) values[undetermined(values, found, design, rows)] <- NA
-    with_limits(values, rows, fit, table, arguments)
+    fit <- fit_or_restart(adapter, recovered, table, arguments)
+    coefficients <- adapter$coefficients(fit)
+    if (!identical(names(coefficients), reference_names)) {
+      coefficients <- as_estimates(coefficients)
+    }
+    estimates <- stats::setNames(coefficients[wanted_names], wanted_names)
+    if (anyNA(estimates)) {
+      estimates[undetermined_names(estimates, names(coefficients), design, rows)] <- NA
+    }
+    standard_errors <- function() errors_by_call(adapter, recovered, fit, table, arguments)
+    with_limits(estimates, rows, standard_errors)
   }
 }
 
-# The fit's matrix of predictors, or NULL.
-design_of <- function(held, again) {
-  fits_table <- function(design) is.matrix(design) && nrow(design) == nrow(held$table)
-  design <- attempt(stats::model.matrix(again$fit))
-  if (!fits_table(design)) design <- attempt(stats::model.matrix(stats::terms(again$fit), held$table))
-  if (fits_table(design)) design
+# Returns the design, or NULL if the reference fit has none that matches the table.
+design_of <- function(recovered, reference) {
+  matches_table <- function(design) is.matrix(design) && nrow(design) == nrow(recovered$table)
+  design <- attempt(stats::model.matrix(reference$fit))
+  if (!matches_table(design)) {
+    design <- attempt(stats::model.matrix(stats::terms(reference$fit), recovered$table))
+  }
+  if (matches_table(design)) design else NULL
 }
 
-# Under separation a fitter may find no start of its own.
-restarted_fit <- function(adapter, held, table, arguments) {
+# Fits a table. If that fails it tries once more with the adapter's `restart` arguments, since under separation a fitter
+# may find no start of its own. If both fail, it raises the first error.
+fit_or_restart <- function(adapter, recovered, table, arguments) {
   if (is.null(adapter$restart)) {
-    return(fit_table(held, table, arguments))
+    return(fit_table(recovered, table, arguments))
   }
-  tryCatch(fit_table(held, table, arguments), error = function(first) {
-    tryCatch(fit_table(held, table, c(arguments, adapter$restart)), error = function(second) stop(first))
-  })
+  restart <- function(first_error) {
+    tryCatch(
+      fit_table(recovered, table, c(arguments, adapter$restart)),
+      error = function(second_error) stop(first_error)
+    )
+  }
+  tryCatch(fit_table(recovered, table, arguments), error = restart)
 }
 
-# A resample that lacks a factor's level recodes the others, so that a coefficient may keep its name and mean another
-# thing. Those that the resample's rows of the original design determine still mean the same.
-undetermined <- function(values, found, design, rows) {
-  lost <- names(values)[is.na(values)]
-  if (!any(lost %in% colnames(design))) {
-    if (!all(lost %in% names(found))) stop("the resample has no ", setdiff(lost, names(found))[1], call. = FALSE)
-    return(lost)
+# Returns the names of those of a resample's `estimates` that it does not determine, given that some are NA.
+# `fitted_names` are those of all the coefficients of its fit, and `rows` are its rows of the design.
+#
+# A resample that lacks a factor's level recodes the other levels, so a coefficient may keep its name and mean another
+# thing. Only those that its rows of the original design determine still mean the same.
+undetermined_names <- function(estimates, fitted_names, design, rows) {
+  missing_names <- names(estimates)[is.na(estimates)]
+  if (!any(missing_names %in% colnames(design))) {
+    # The design cannot explain them. The fit may report them as NA, but if it lacks them it is another model.
+    absent_names <- setdiff(missing_names, fitted_names)
+    if (length(absent_names)) {
+      stop("the resample has no ", absent_names[1], call. = FALSE)
+    }
+    return(missing_names)
   }
-  own <- colnames(design) %in% names(values)
-  x <- cbind(design[unique(rows), own, drop = FALSE], if (!"(Intercept)" %in% names(values) && has_baseline(design)) 1)
-  x <- sweep(x, 2, pmax(sqrt(colSums(x^2)), .Machine$double.xmin), "/")
-  parts <- svd(x, 0, ncol(x))
-  free <- rowSums(parts$v[, seq_len(ncol(x)) > sum(parts$d > 1e-7 * parts$d[1]), drop = FALSE]^2) > 1e-10
-  shifted <- ncol(x) > sum(own) && free[ncol(x)] # Thresholds stand for the intercept.
-  c(lost, colnames(design)[own][free[seq_len(sum(own))]], if (shifted) setdiff(names(values), colnames(design)))
+  x <- design[unique(rows), colnames(design) %in% names(estimates), drop = FALSE]
+  if ("(Intercept)" %in% names(estimates) || !is_coded_with_intercept(design)) {
+    return(c(missing_names, colnames(x)[is_undetermined(x)]))
+  }
+
+  # The model has something else in place of an intercept, such as thresholds or a baseline hazard.
+  undetermined <- is_undetermined(cbind(1, x))
+  is_intercept_undetermined <- undetermined[1]
+  names <- c(missing_names, colnames(x)[undetermined[-1]])
+  if (is_intercept_undetermined) {
+    threshold_names <- setdiff(names(estimates), colnames(design))
+    names <- c(names, threshold_names)
+  }
+  names
 }
 
-# A Cox model's design has no intercept, but its factors are coded as if it had.
-has_baseline <- function(design) qr(cbind(1, design))$rank > qr(design)$rank || "(Intercept)" %in% colnames(design)
+# Tells for each column of a matrix of predictors whether its coefficient is undetermined. That is so if it takes part
+# in some combination of the columns that is 0 in every row.
+is_undetermined <- function(x) {
+  column_lengths <- pmax(sqrt(colSums(x^2)), .Machine$double.xmin)
+  decomposition <- svd(sweep(x, 2, column_lengths, "/"), nu = 0, nv = ncol(x))
+  rank <- sum(decomposition$d > design_rank_tolerance * decomposition$d[1])
+  null_space <- decomposition$v[, seq_len(ncol(x)) > rank, drop = FALSE]
+  rowSums(null_space^2) > null_space_tolerance
+}
 
-# The same for many resamples, whose rows come end to end. Each has a row of values, and an error or a warning or "".
-in_batches <- function(refit, held, again, n_jobs) {
-  force(n_jobs)
-  if (is.null(refit)) {
-    return(NULL)
-  }
-  k <- sum(!is.na(again$values))
-  remark <- function(outcome) {
-    said <- unlist(outcome[c("error", "warnings")], use.names = FALSE)
-    c(said[!said %in% again$usual_warnings], "")[1]
-  }
-  one <- function(resample) {
-    set.seed(1)
-    guarded(refit, resample)
-  }
-  function(rows, copies, weights, sizes) {
-    on.exit(expose(held, held$table))
-    resamples <- Map(function(end, size) {
-      own <- seq.int(to = end, length.out = size)
-      list(rows[own], copies[own], if (length(weights)) weights[own])
-    }, cumsum(sizes), sizes)
-    found <- silently(on_workers(resamples, one, n_jobs, held))
-    failed <- vapply(found, function(each) is.null(each$value), NA)
-    remarks <- vapply(found, remark, "")
-    values <- matrix(NA_real_, k, length(sizes))
-    values[, !failed] <- unlist(lapply(found, `[[`, "value"))
-    list(values = values, failed = failed, remarks = unique(remarks), codes = match(remarks, unique(remarks)))
-  }
+# Tells whether a design's factors are coded as for a model with an intercept. A Cox model's design has no such column,
+# but is coded so: no combination of its columns is constant.
+is_coded_with_intercept <- function(design) {
+  "(Intercept)" %in% colnames(design) || qr(cbind(1, design))$rank > qr(design)$rank
 }

@@ -1,152 +1,177 @@
-# Models of independent rows, as compiled models or by their scores.
+# Regressions of independent rows: lm(), glm() and its kin, nls(), and pscl's zeroinfl().
+#
+# Python may refit these without their own calls, in two ways (shared-quicker-ways.R).
+#   - A compiled_*() function describes a fit as one of Python's models, by the *parts* of shared-parts.R.
+#   - An *_equations() function returns a list with its `scores`: a function from the parameters to the gradient of each
+#     row's weighted log-likelihood, as a matrix of rows by parameters.
+# Either raises an error if it does not suit the fit. The message is a clause that tells the user why.
 
-# An lm or a glm, as a mixed model with no random terms.
+# Returns the parts of an lm or a glm whose matrix of predictors is `x`. The further field `estimated_size` tells
+# whether it estimated a negative binomial's size.
 describe_glm <- function(fit, x = stats::model.matrix(fit)) {
   frame <- stats::model.frame(fit)
   family <- stats::family(fit)
-  y <- stats::model.response(frame)
-  response <- list(y = y, weights = prior_weights(frame))
+  response <- list(y = stats::model.response(frame), weights = prior_weights(frame))
   if (family$family == "gaussian" && family$link == "identity") {
     family <- NULL
   } else {
-    given <- c(response, list(nobs = nrow(frame), etastart = 0, family = family))
-    state <- list2env(given, parent = asNamespace("stats"))
-    suppressWarnings(eval(family$initialize, state)) # It makes shares of a factor, or of successes and failures.
-    response <- mget(c("y", "weights", "n"), state, ifnotfound = list(NULL))
+    response <- initialised_response(response, family)
   }
-  c(describe_parts(stats::formula(fit), frame, x, list(), response, family), estimated_size = inherits(fit, "negbin"))
+  parts <- describe_parts(stats::formula(fit), frame, x, response, family)
+  parts$estimated_size <- inherits(fit, "negbin")
+  parts
 }
 
-prior_weights <- function(frame) {
-  if (is.null(stats::model.weights(frame))) rep(1, nrow(frame)) else stats::model.weights(frame)
+# Returns a `response`, which has `y` and `weights`, as glm.fit() would use it. A binomial one becomes shares, whether
+# it was a factor or successes and failures, and gains the numbers of trials `n`.
+#
+# A family's `initialize` is an expression that glm.fit() evaluates among its own variables, and that changes them. Here
+# it is evaluated in an environment that has those variables.
+initialised_response <- function(response, family) {
+  variables <- list(y = response$y, weights = response$weights, nobs = NROW(response$y), etastart = 0, family = family)
+  state <- list2env(variables, parent = asNamespace("stats"))
+  suppressWarnings(eval(family$initialize, state))
+  mget(c("y", "weights", "n"), state, ifnotfound = list(NULL))
 }
 
-offset_of <- function(frame) {
-  if (is.null(stats::model.offset(frame))) numeric(nrow(frame)) else stats::model.offset(frame)
+# Tells whether a glm is binomial with a response of shares, and not of 0 and 1 or of successes and failures.
+has_binomial_shares <- function(fit) {
+  if (fit$family$family != "binomial") {
+    return(FALSE)
+  }
+  y <- attempt(stats::model.response(stats::model.frame(fit)))
+  is.numeric(y) && !is.matrix(y) && !all(y %in% 0:1)
 }
 
-used_columns <- function(fit, x = stats::model.matrix(fit), beta = stats::coef(fit)) {
-  x[, names(beta)[!is.na(beta)], drop = FALSE]
-}
-
-# A quasi-likelihood has the optimum of the likelihood, and so has a gamma at any dispersion.
+# Returns the parts of an lm or a glm for a compiled model. Those of a glm have two further fields:
+#   package    "glmmTMB", whose families Python is to look among. Those include a gamma, which has the same optimum at
+#              any dispersion
+#   case_only  whether the family is a quasi-likelihood. That has the optimum of the likelihood whose name it is given
+#              here, but new responses cannot be simulated from it
 compiled_regression <- function(fit) {
-  found <- describe_glm(fit, used_columns(fit))
-  if (is.null(found$family)) {
-    return(found)
+  parts <- describe_glm(fit, used_columns(fit))
+  if (is.null(parts$family)) {
+    return(parts)
   }
-  quasi <- found$family$name %in% c("quasibinomial", "quasipoisson")
-  if (quasi) found$family$name <- sub("quasi", "", found$family$name)
-  c(found, list(package = "glmmTMB", case_only = quasi))
+  is_quasi <- parts$family$name %in% c("quasibinomial", "quasipoisson")
+  if (is_quasi) {
+    parts$family$name <- sub("quasi", "", parts$family$name)
+  }
+  c(parts, list(package = "glmmTMB", case_only = is_quasi))
 }
 
+# Returns the scores of an lm or a glm in its coefficients. Any dispersion is held at its estimate from the deviance.
 glm_equations <- function(fit) {
   x <- used_columns(fit)
   parts <- describe_glm(fit, x)
   family <- stats::family(fit)
-  spread <- if (describe_family(family)$has_sigma) stats::deviance(fit) / max(stats::df.residual(fit), 1) else 1
-  weights <- parts$weights / spread
-  list(scores = function(beta) {
+  dispersion <- 1
+  if (has_dispersion(family)) {
+    dispersion <- stats::deviance(fit) / max(stats::df.residual(fit), 1)
+  }
+  weights <- parts$weights / dispersion
+  scores <- function(beta) {
     eta <- parts$offset + c(x %*% beta)
     mu <- family$linkinv(eta)
-    if (!family$validmu(mu) || !family$valideta(eta)) stop("The mean is out of its range.")
-    weights * (parts$y - mu) * family$mu.eta(eta) / family$variance(mu) * x
-  })
-}
-
-# Scores from each row's log-likelihood as a function of some linear predictors, in which it is differenced.
-# `designs` has a matrix for each predictor, all with a column for every parameter.
-predictor_scores <- function(designs, offsets, weights, loglik, units = rep(1, length(designs))) {
-  steps <- 1e-4 * units
-  function(theta) {
-    etas <- Map(function(x, offset) c(x %*% theta) + offset, designs, offsets)
-    moved <- function(j, step) do.call(loglik, replace(etas, j, list(etas[[j]] + step)))
-    total <- 0
-    for (j in seq_along(designs)) {
-      total <- total + weights * (moved(j, steps[j]) - moved(j, -steps[j])) / (2 * steps[j]) * designs[[j]]
+    if (!family$validmu(mu) || !family$valideta(eta)) {
+      stop("The mean is out of its range.")
     }
-    total
+    weights * (parts$y - mu) * family$mu.eta(eta) / family$variance(mu) * x
   }
+  list(scores = scores)
 }
 
-# Matrices with their own parameters, each widened to a column for every parameter.
-side_designs <- function(...) {
-  blocks <- list(...)
-  lapply(seq_along(blocks), function(j) do.call(cbind, Map(`*`, blocks, seq_along(blocks) == j)))
-}
-
+# Returns the scores of an nls fit, with its variance held at the estimate.
 nls_equations <- function(fit) {
   bounds <- unlist(as.list(fit$call)[c("lower", "upper")])
   if (inherits(fit$m, "nlsModel.plinear") || any(is.finite(bounds))) {
     stop("it has bounds or linear parameters")
   }
+  # fit$m is a list of functions that share the current parameters in an environment. A copy leaves the fit's alone.
   model <- unshared(fit$m)
   variance <- stats::sigma(fit)^2
-  list(scores = function(theta) {
+  scores <- function(theta) {
     model$setPars(theta)
     c(model$resid()) / variance * as.matrix(model$gradient())
-  })
+  }
+  list(scores = scores)
 }
 
+# Returns the fitted `mean` of each row of an nls fit, and the `spread` of its noise: one standard deviation for all the
+# rows, or one for each if the fit has weights.
 nls_noise <- function(fit) {
-  weights <- if (is.null(fit$weights)) 1 else fit$weights
-  list(mean = fit$m$fitted(), spread = stats::sigma(fit) / sqrt(weights))
+  spread <- stats::sigma(fit)
+  if (!is.null(fit$weights)) {
+    spread <- spread / sqrt(fit$weights)
+  }
+  list(mean = fit$m$fitted(), spread = spread)
 }
 
-compiled_polr <- function(fit) {
-  frame <- stats::model.frame(fit)
-  x <- cbind("(Intercept)" = 1, used_columns(fit))
-  response <- list(y = as.integer(stats::model.response(frame)) - 1, weights = prior_weights(frame))
-  parts <- describe_parts(stats::formula(fit), frame, x, list(), response, NULL)
-  parts$family <- list(name = "cumulative", link = sub("logistic", "logit", fit$method))
-  c(parts, list(levels = fit$lev))
-}
-
-polr_equations <- function(fit) {
-  parts <- compiled_polr(fit)
-  below <- switch(fit$method,
-    logistic = stats::plogis, probit = stats::pnorm, cauchit = stats::pcauchy,
-    loglog = function(q) exp(-exp(-q)), cloglog = function(q) -expm1(-exp(q))
-  )
-  cut <- function(at) cbind(-parts$x[, -1, drop = FALSE], outer(at, seq_along(fit$zeta), "=="))
-  ends <- list(ifelse(parts$y == length(fit$zeta), Inf, 0), ifelse(parts$y == 0, -Inf, 0))
-  list(scores = predictor_scores(
-    list(cut(parts$y + 1), cut(parts$y)), lapply(ends, `-`, parts$offset), parts$weights,
-    function(upper, lower) log(below(pmin(upper, 100)) - below(pmax(lower, -100))) # polr's own ends.
-  ))
-}
-
+# Returns the parts of a zeroinfl fit's model for the counts, with no family yet. The further fields `z` and
+# `zero_offset` are the matrix and the offset of its model for the extra zeros.
 zeroinfl_parts <- function(fit) {
   frame <- stats::model.frame(fit)
-  offsets <- lapply(fit$offset[c("count", "zero")], function(own) if (is.null(own)) numeric(nrow(frame)) else own)
+  offset_for <- function(model_name) {
+    offset <- fit$offset[[model_name]]
+    if (is.null(offset)) numeric(nrow(frame)) else offset
+  }
   response <- list(y = stats::model.response(frame), weights = prior_weights(frame))
-  parts <- describe_parts(stats::formula(fit), frame, stats::model.matrix(fit, "count"), list(), response, NULL)
-  c(replace(parts, "offset", offsets[1]), list(z = stats::model.matrix(fit, "zero"), zero_offset = offsets[[2]]))
+  parts <- describe_parts(stats::formula(fit), frame, stats::model.matrix(fit, "count"), response)
+  parts$offset <- offset_for("count")
+  parts$z <- stats::model.matrix(fit, "zero")
+  parts$zero_offset <- offset_for("zero")
+  parts
 }
 
+# Returns the parts of a zeroinfl fit for a compiled model. The further fields are:
+#   package  "glmmTMB", whose families Python is to look among
+#   others   the predictors beyond the mean: `log_dispersion` for a negative binomial, and `zi` for the extra zeros
+#   renamed  the fit's name for each parameter, under the name that Python gives it
 compiled_zeroinfl <- function(fit) {
   parts <- zeroinfl_parts(fit)
-  if (fit$link != "logit" || fit$dist == "geometric" || any(parts$zero_offset != 0)) stop("it is none of ours")
-  parts$family <- list(name = if (fit$dist == "negbin") "nbinom2" else "poisson", link = "log")
-  others <- list(log_dispersion = cbind("(Intercept)" = rep(1, length(parts$y))), zi = parts$z)
-  others <- lapply(others[c(fit$dist == "negbin", TRUE)], function(x) list(x = x, names = colnames(x)))
-  ours <- c(parts$names, paste0("zi_", colnames(parts$z)), "dispersion")
-  renamed <- as.list(stats::setNames(c(names(stats::coef(fit)), "theta"), ours))
+  if (fit$link != "logit" || fit$dist == "geometric" || any(parts$zero_offset != 0)) {
+    stop("it is none of ours")
+  }
+  others <- list()
+  family_name <- "poisson"
+  if (fit$dist == "negbin") {
+    family_name <- "nbinom2"
+    intercept <- cbind("(Intercept)" = rep(1, length(parts$y)))
+    others$log_dispersion <- described_predictor(intercept)
+  }
+  others$zi <- described_predictor(parts$z)
+  parts$family <- list(name = family_name, link = "log")
+  pythons_names <- c(parts$names, paste0("zi_", colnames(parts$z)), "dispersion")
+  fits_names <- c(names(stats::coef(fit)), "theta")
+  renamed <- as.list(stats::setNames(fits_names, pythons_names))
   c(parts, list(package = "glmmTMB", others = others, renamed = renamed))
 }
 
+# Returns the `scores` of a zeroinfl fit. Its parameters are the coefficients, and then for a negative binomial the
+# logarithm of its size. `at` has their estimates, and `report` turns that logarithm back into the size.
 zeroinfl_equations <- function(fit) {
   parts <- zeroinfl_parts(fit)
-  sized <- fit$dist == "negbin"
-  loglik <- function(count, zero, log_size = if (fit$dist == "poisson") Inf else 0) {
-    extra <- fit$linkinv(zero)
-    log(extra * (parts$y == 0) + (1 - extra) * stats::dnbinom(parts$y, exp(log_size), mu = exp(count)))
+  matrices <- list(count = parts$x, zero = parts$z)
+  offsets <- list(count = parts$offset, zero = parts$zero_offset)
+  at <- stats::coef(fit)
+  report <- NULL
+  if (fit$dist == "negbin") {
+    matrices$log_size <- matrix(1, length(parts$y), 1)
+    offsets$log_size <- 0
+    at <- c(at, log(fit$theta))
+    size_position <- length(at)
+    report <- function(theta) replace(theta, size_position, exp(theta[size_position]))
   }
-  offsets <- list(parts$offset, parts$zero_offset, 0)
-  designs <- side_designs(parts$x, parts$z, matrix(1, length(parts$y), sized))[seq_len(2 + sized)]
-  list(
-    at = c(stats::coef(fit), if (sized) log(fit$theta)),
-    scores = predictor_scores(designs, offsets[seq_along(designs)], parts$weights, loglik),
-    report = if (sized) function(theta) replace(theta, length(theta), exp(theta[length(theta)]))
-  )
+
+  # A Poisson is a negative binomial of infinite size, and a geometric is one of size 1.
+  fixed_log_size <- if (fit$dist == "poisson") Inf else 0
+  zeros <- which(parts$y == 0)
+  loglik <- function(count, zero, log_size = fixed_log_size) {
+    extra_zero_chance <- fit$linkinv(zero)
+    likelihood <- (1 - extra_zero_chance) * stats::dnbinom(parts$y, exp(log_size), mu = exp(count))
+    likelihood[zeros] <- likelihood[zeros] + extra_zero_chance[zeros]
+    log(likelihood)
+  }
+  scores <- predictor_scores(widened_designs(matrices), offsets, parts$weights, loglik)
+  list(at = at, scores = scores, report = report)
 }

@@ -1,37 +1,69 @@
-# Models of repeated measures that have no random effects: from geepack and mmrm, and aov with an Error() term.
+# Models of repeated measures that have no random effects: geepack's geeglm(), mmrm(), and aov() with an Error() term.
+#
+# Each function returns its class's *adapter*: the list by which a fit tells how it can be refitted to a resample.
+# shared-adapters.R explains the fields.
 
-# geeglm takes each run of one id for a cluster, and a resample would join the runs.
+# Returns the adapter of a geeglm fit, or refuses a fit whose clusters a resample would not keep.
 geeglm_adapter <- function(fit) {
-  sizes <- fit$geese$clusz
-  if (length(sizes) != length(unique(fit$id))) {
+  # geeglm takes each run of rows with one id for a cluster. If an id has several runs, a resample would join them.
+  cluster_sizes <- fit$geese$clusz
+  n_ids <- length(unique(fit$id))
+  if (length(cluster_sizes) != n_ids) {
     refuse_fit(
-      "geeglm takes each run of rows with one id for a cluster, and found ", length(sizes), " in this data, which has ",
-      length(unique(fit$id)), " ids. Sort the data by its id, make that a factor, and fit the model again."
+      "geeglm takes each run of rows with one id for a cluster, and found ", length(cluster_sizes), " in this data, ",
+      "which has ", n_ids, " ids. Sort the data by its id, make that a factor, and fit the model again."
     )
   }
-  if (!is.null(fit$call$zcor) && length(unique(sizes)) > 1) {
+  if (!is.null(fit$call$zcor) && length(unique(cluster_sizes)) > 1) {
     refuse_fit("The zcor of this fit has rows for the original clusters, which differ in size, and suits no resample.")
   }
-  # Its other correlations give no likelihood. Its own standard errors would not show separation, but glm's do.
-  unscaled <- function(fit) stats::summary.glm(`class<-`(fit, "glm"))$cov.unscaled
-  c(if (fit$corstr == "independence") fp_adapter.lm(fit), list(unscaled = unscaled))
+  # Only with independence are its estimates a glm's. Its other correlations give no likelihood.
+  adapter <- list()
+  if (fit$corstr == "independence") {
+    adapter <- fp_adapter.lm(fit)
+  }
+  adapter$unscaled <- covariance_as_glm
+  adapter
 }
 
+# Returns the unscaled covariance that a geeglm fit has when it is read as a glm. That shows separation, which its own
+# robust standard errors would not.
+covariance_as_glm <- function(fit) {
+  class(fit) <- "glm"
+  stats::summary.glm(fit)$cov.unscaled
+}
+
+# Returns the adapter of an mmrm fit. The rows that it used are found by the row names of the frame that it fitted.
 mmrm_adapter <- function(fit) {
-  parts <- fit$formula_parts
-  used <- match(rownames(fit$tmb_data$full_frame), rownames(fit$data))
-  list(groups = parts$subject_var, rows = used, own_data = function() fit$data)
+  list(
+    groups = fit$formula_parts$subject_var,
+    rows = match(rownames(fit$tmb_data$full_frame), rownames(fit$data)),
+    own_data = function() fit$data
+  )
 }
 
-# Its estimates are those of each stratum, under the stratum's name.
+# Returns the adapter of an aov fit with an Error() term. Such a fit is a list with a fit for each stratum, and keeps
+# its call and terms as attributes. Its estimates are those of each stratum, under the stratum's name.
 aovlist_adapter <- function(fit) {
-  formula <- stats::formula(attr(fit, "terms"))
-  error <- attr(attr(fit, "terms"), "variables")[[1 + attr(attr(fit, "terms"), "specials")$Error]]
-  strata <- stats::terms(stats::as.formula(call("~", error[[2]])))
-  outermost <- attr(strata, "term.labels")[attr(strata, "order") == min(attr(strata, "order"))]
+  terms <- attr(fit, "terms")
   list(
-    call = attr(fit, "call"), formula = formula, coefficients = function(fit) unlist(stats::coef(fit)),
-    factors = unique(unlist(lapply(outermost, function(label) all.vars(str2lang(label))[1]))),
+    call = attr(fit, "call"),
+    formula = stats::formula(terms),
+    coefficients = function(fit) unlist(stats::coef(fit)),
+    factors = outermost_error_factors(terms),
     by_row = function(fit) NULL
   )
+}
+
+# Returns the names of the outermost grouping factors in the Error() term of a model's `terms`. For Error(subject / day)
+# that is "subject".
+outermost_error_factors <- function(terms) {
+  variables <- arguments_of(attr(terms, "variables")) # That attribute is a call of list().
+  error_call <- variables[[attr(terms, "specials")$Error]]
+  strata <- stats::terms(stats::as.formula(call("~", error_call[[2]])))
+  # A term's order is the number of variables that interact in it.
+  orders <- attr(strata, "order")
+  outermost_labels <- attr(strata, "term.labels")[orders == min(orders)]
+  first_variable <- function(label) all.vars(str2lang(label))[1]
+  unique(vapply(outermost_labels, first_variable, character(1), USE.NAMES = FALSE))
 }

@@ -1,250 +1,253 @@
-# Rewriting a fit's call so that all it reads row by row is a column of one table, computed once from the original data.
-# A resample of that table then keeps bases such as poly(), and weights or variables from outside the data stay aligned.
-# Each such column has a recipe, by which it is computed again if it depends on the other rows.
+# Rewriting a formula so that each of its variables is a column of one table.
+#
+# To *hold* an expression is to compute it once from the original data and store it as a new column. For example,
+# log(y) ~ poly(x, 2) + z + (1 | g) becomes held.1. ~ held.2. + z + (1 | held.3.). The columns are collected in the
+# `holder` (shared-holder.R), each with a *recipe* by which it could be computed again. Each hold_*() function changes
+# the holder in place, and returns the expression that takes the place of the one that it was given.
+#
+# A *node* is any part of an expression. In a call such as a | b, node[[2]] is the left side and node[[3]] the right. A
+# *bar* is a call of | or ||. The argument `is_term` is TRUE for a term of the model itself, and FALSE within some
+# function's arguments, as for the x of s(x).
 
+# These join the terms of a formula, and are no arithmetic there.
 formula_operators <- c("~", "+", "-", "*", "/", ":", "^", "%in%", "|", "||")
-# With a bar, these are covariance structures and no arithmetic.
+
+# Around a bar these make a random term, though R could also evaluate them.
 covariance_structures <- c("(", "diag", "exp")
-# Fitters look for these by name, so they stay in the formula and their arguments become columns.
+
+# Fitters look for these *specials* by name, so they stay in the formula and their arguments become columns. The first
+# argument of a grouping special is a grouping factor.
 grouping_specials <- c("cluster", "frailty", "frailty.gamma", "frailty.gaussian", "frailty.t")
 other_specials <- c("offset", "strata", "tt", "Error", "pspline")
-grouping_arguments <- c("id", "cluster", "clusters", "random", "subject")
-not_by_row <- c("data", "subset", "start", "init", "control", "na.action", "contrasts", "lower", "upper", "knots")
 
-head_of <- function(node) if (is.call(node)) sub(".*::", "", deparse1(node[[1]])) else ""
-
-is_bar <- function(node) head_of(node) %in% c("|", "||") && length(node) == 3
-
-# The state of one rewriting. `data` has the table's columns, and `others` the rest of what the call may read. A name in
-# a formula that is one of the `coefficients`, and no variable, is a nonlinear model's parameter.
-new_holder <- function(data, n, others, adapter, coefficients) {
-  holder <- list2env(list(
-    data = data, given = data, n = n, others = others, bars = adapter$bars, kept = adapter$groups,
-    factors = adapter$factors, groups = character(), strata = character(), rebuilt = character(), held = character(),
-    bases = character(), recipes = list()
-  ))
-  unknown <- Filter(function(name) !has_rows(holder, value_of(holder, as.name(name))), coefficients)
-  holder$parameters <- c(adapter$parameters, unknown)
-  holder
-}
-
-value_of <- function(holder, node) {
-  known <- holder$data[[deparse1(node)]] # As in a model frame.
-  if (is.null(known)) attempt(eval(node, holder$data, holder$others)) else known
-}
-
-# The same, but computed from the rows `late` alone if there are such. The others are NA.
-late_value <- function(holder, node) {
-  if (is.null(holder$late) || !is.call(node)) {
-    return(value_of(holder, node))
+# Holds the response and the terms of a model's own formula.
+hold_main_formula <- function(holder, formula) {
+  if (has_single_response(formula)) {
+    formula[[2]] <- hold_variable(holder, formula[[2]], is_term = FALSE, role = "response")
   }
-  value <- attempt(eval(node, lapply(holder$data, take_rows, holder$late), holder$others))
-  if (NROW(value) == length(holder$late)) take_rows(value, match(seq_len(holder$n), holder$late)) else value
-}
-
-has_rows <- function(holder, value) (is.atomic(value) || is.data.frame(value)) && NROW(value) == holder$n
-
-# The name of the new column. One expression in one role has one column, wherever it appears.
-as_held <- function(holder, node, value, role = "") {
-  key <- paste0(role, deparse1(node))
-  if (!key %in% names(holder$held)) {
-    holder$held[[key]] <- paste0("held.", length(holder$held) + 1, ".")
-    holder$data[[holder$held[[key]]]] <- value
-  }
-  as.name(holder$held[[key]])
-}
-
-# How a column, or an argument that is no column, is made. `shown` is the expression by which the user knows it.
-note_recipe <- function(holder, name, node, role, shown = node, argument = NULL) {
-  text <- paste(c(argument, deparse1(shown)), collapse = " = ")
-  if (nchar(text) > 70) text <- paste0(substr(text, 1, 67), "...")
-  named <- with_named_frames(node, holder$others, holder$own_rows)
-  holder$recipes[[as.character(name)]] <- list(node = named, role = role, shown = shown, text = text)
-  name
-}
-
-each_argument <- function(node, rewrite) {
-  for (i in seq_along(node)[-1]) {
-    if (is.call(node[[i]]) || nzchar(deparse1(node[[i]]))) node[i] <- list(rewrite(node[[i]])) # One may be empty.
-  }
-  node
-}
-
-# A response is arithmetic, and no formula; but nlmer's is one, and some packages join several by + or |.
-hold_main <- function(holder, formula) {
-  whole <- length(formula) == 3 && !head_of(formula[[2]]) %in% c("~", "+", "|")
-  if (whole && is.language(formula[[2]])) formula[[2]] <- hold_variable(holder, formula[[2]], FALSE, "response")
   hold_terms(holder, formula)
 }
 
+# Tells whether a formula's left side is one expression, whose operators are arithmetic. Not so in nlmer, where it is a
+# formula itself, nor in the packages that join several responses by + or |.
+has_single_response <- function(formula) {
+  length(formula) == 3 && is.language(formula[[2]]) && !head_of(formula[[2]]) %in% c("~", "+", "|")
+}
+
+# Holds every variable within a formula or a part of one. Constants are left as they are.
 hold_terms <- function(holder, node, is_term = TRUE) {
   head <- head_of(node)
-  if (is_structure(holder, node)) {
-    node <- each_argument(node, function(part) if (is_bar(part)) hold_bar(holder, part) else part)
+  if (is_random_term(holder, node)) {
+    hold_random_term(holder, node)
   } else if (is_grouping_bar(holder, node)) {
-    node <- hold_bar(holder, node)
+    hold_bar(holder, node)
   } else if (head %in% c(formula_operators, "(")) {
-    node <- each_argument(node, function(part) hold_terms(holder, part, is_term))
+    rewrite_arguments(node, function(operand) hold_terms(holder, operand, is_term))
   } else if (head %in% c(grouping_specials, other_specials)) {
-    node <- hold_special(holder, node)
-  } else if (is_inner_factor(holder, node, is_term)) {
-    node <- hold_group(holder, node)
+    hold_special(holder, node)
+  } else if (!is_term && deparse1(node) %in% holder$inner_factors) {
+    hold_inner_factor(holder, node)
   } else if (is.language(node)) {
-    node <- hold_variable(holder, node, is_term)
+    hold_variable(holder, node, is_term)
+  } else {
+    node
   }
-  node
 }
 
-is_grouping_bar <- function(holder, node) is_bar(node) && (holder$bars || all(all.vars(node[[3]]) %in% holder$kept))
-
-# Whether it is one of the adapter's grouping factors, within a term such as Error(g).
-is_inner_factor <- function(holder, node, is_term) {
-  found <- !is_term && deparse1(node) %in% holder$factors
-  if (found && is.numeric(value_of(holder, node))) {
-    refuse_fit("This fit takes ", deparse1(node), " for a number. To group by it, make it a factor.")
-  }
-  found
+# Holds the variables in the arguments of the call `node`, and leaves the call itself for the fitter to evaluate.
+hold_within_call <- function(holder, node) {
+  rewrite_arguments(node, function(argument) hold_terms(holder, argument, is_term = FALSE))
 }
 
-# Whatever its name, a function of a bar is a covariance structure unless it has a value for each row, as I(a | b) has.
-is_structure <- function(holder, node) {
+# Tells whether a node is a bar in brackets or in a covariance structure, as (1 | g) and ar1(time | g) are. A function
+# of a bar counts as a structure whatever its name, unless it has a value for each row, as I(a | b) has.
+is_random_term <- function(holder, node) {
   head <- head_of(node)
-  if (!is.call(node) || head %in% formula_operators || !any(vapply(as.list(node)[-1], is_bar, NA))) {
+  if (!is.call(node) || head %in% formula_operators) {
+    return(FALSE)
+  }
+  has_bar <- any(vapply(arguments_of(node), is_bar, logical(1)))
+  if (!has_bar) {
     return(FALSE)
   }
   head %in% covariance_structures || !has_rows(holder, value_of(holder, node))
 }
 
-hold_variable <- function(holder, node, is_term, role = "predictor") {
-  nonlinear <- any(all.vars(node) %in% holder$parameters)
-  value <- if (!nonlinear) late_value(holder, node)
-  if (is.name(node)) {
-    return(hold_name(holder, node, value))
+# Holds both sides of the bar in a random term. A structure's other arguments are left as they are.
+hold_random_term <- function(holder, node) {
+  hold_if_bar <- function(argument) {
+    if (is_bar(argument)) hold_bar(holder, argument) else argument
   }
-  if (has_rows(holder, value)) {
-    return(note_recipe(holder, as_held(holder, node, value), node, role))
-  }
-  if (is.numeric(value)) {
-    return(hold_constant(holder, node, value))
-  }
-  if (is_term && !nonlinear) holder$rebuilt <- c(holder$rebuilt, deparse1(node))
-  each_argument(node, function(part) hold_terms(holder, part, FALSE))
+  rewrite_arguments(node, hold_if_bar)
 }
 
-# In a nonlinear formula, a summary of the data such as max(x) is a column. Elsewhere it is a setting of some basis.
-hold_constant <- function(holder, node, value) {
-  if (length(holder$parameters) && length(value) == 1 && any(all.vars(node) %in% names(holder$given))) {
-    return(note_recipe(holder, as_held(holder, node, rep(value, holder$n)), node, "summary"))
+# Tells whether a node is a bar that has a grouping factor on its right, though it is not in brackets. In other models
+# such a bar parts two lists of predictors.
+is_grouping_bar <- function(holder, node) {
+  if (!is_bar(node)) {
+    return(FALSE)
   }
-  value
+  holder$bars || all(all.vars(node[[3]]) %in% holder$adapter_groups)
 }
 
-# A grouping column is relabelled in each resample, so any other use of it gets a copy.
-hold_name <- function(holder, name, value) {
-  if (has_rows(holder, value) && as.character(name) %in% holder$kept) {
-    return(as_held(holder, name, value))
-  }
-  if (has_rows(holder, value)) holder$data[[as.character(name)]] <- value
-  name
-}
-
-hold_special <- function(holder, node) {
-  if (head_of(node) %in% grouping_specials) {
-    node[[2]] <- hold_group(holder, node[[2]])
-    return(node)
-  }
-  if (head_of(node) == "offset") {
-    return(each_argument(node, function(part) hold_variable(holder, part, FALSE, "other")))
-  }
-  if (head_of(node) == "pspline") {
-    holder$bases <- c(holder$bases, deparse1(node))
-    node$Boundary.knots <- attr(value_of(holder, node), "Boundary.knots")
-  }
-  value <- if (head_of(node) == "strata") value_of(holder, node)
-  if (!has_rows(holder, value)) {
-    return(each_argument(node, function(part) hold_terms(holder, part, FALSE)))
-  }
-  name <- note_recipe(holder, as_held(holder, node, value), node, "predictor")
-  holder$strata[[deparse1(node)]] <- as.character(name)
-  as.call(list(node[[1]], name))
-}
-
+# Holds the effects on a bar's left, and the grouping factor on its right. A grouping column that the fit's adapter has
+# named keeps that name.
 hold_bar <- function(holder, bar) {
   bar[[2]] <- hold_terms(holder, bar[[2]])
-  if (!any(all.vars(bar[[3]]) %in% holder$kept)) bar[[3]] <- hold_group(holder, bar[[3]])
+  if (!any(all.vars(bar[[3]]) %in% holder$adapter_groups)) {
+    bar[[3]] <- hold_group(holder, bar[[3]])
+  }
   bar
 }
 
-# A grouping factor gets a column of its own, in which copies of a cluster can be told apart. `outer` is the a of a/b.
-hold_group <- function(holder, node, outer = NULL) {
+# Holds a grouping factor that is named within a term, as in Error(g). It refuses a fit in which that is a number.
+hold_inner_factor <- function(holder, node) {
+  if (is.numeric(value_of(holder, node))) {
+    refuse_fit("This fit takes ", deparse1(node), " for a number. To group by it, make it a factor.")
+  }
+  hold_group(holder, node)
+}
+
+# Holds a grouping factor as a column of its own, in which a resample can give each copy of a cluster a new label.
+#
+# An interaction a:b becomes one column. A nesting a/b becomes two: a, and b within a. `outer` is a list of the
+# variables within which `node` is nested.
+hold_group <- function(holder, node, outer = list()) {
   if (head_of(node) == "(") {
     return(hold_group(holder, node[[2]], outer))
   }
   if (head_of(node) == "/") {
-    inner <- hold_group(holder, node[[3]], call(":", if (is.null(outer)) 1 else outer, node[[2]]))
-    return(call("/", hold_group(holder, node[[2]], outer), inner))
+    inner_column <- hold_group(holder, node[[3]], c(outer, interacting_variables(node[[2]])))
+    outer_column <- hold_group(holder, node[[2]], outer)
+    return(call("/", outer_column, inner_column))
   }
-  parts <- interacting(call(":", node, if (is.null(outer)) 1 else outer))
-  values <- lapply(parts, value_of, holder = holder)
-  if (!length(values) || !all(vapply(values, has_rows, NA, holder = holder))) {
+  variables <- c(interacting_variables(node), outer)
+  values <- lapply(variables, function(variable) value_of(holder, variable))
+  are_columns <- vapply(values, function(value) has_rows(holder, value), logical(1))
+  if (!length(values) || !all(are_columns)) {
     return(node)
   }
-  label <- paste(vapply(parts, deparse1, ""), collapse = ":")
-  name <- as_held(holder, label, if (length(values) == 1) values[[1]] else interaction(values, drop = TRUE), "group ")
-  holder$groups[[label]] <- as.character(name)
+  labels <- values[[1]]
+  if (length(values) > 1) {
+    labels <- interaction(values, drop = TRUE)
+  }
+  factor_name <- paste(vapply(variables, deparse1, character(1)), collapse = ":")
+  column <- hold_column(holder, paste("group", factor_name), labels)
+  holder$groups[[factor_name]] <- as.character(column)
+  column
+}
+
+# Returns a list of the expressions that a node joins by : or /, without any constants.
+interacting_variables <- function(node) {
+  if (head_of(node) %in% c(":", "/")) {
+    return(unlist(lapply(arguments_of(node), interacting_variables)))
+  }
+  if (is.language(node)) list(node) else list()
+}
+
+# Holds a name or a call that stands for a variable. `role` is that of its recipe.
+#
+# A call that has no value for each row, such as mgcv's s(x), stays in the formula, and the variables within it are
+# held. So does a call that involves a nonlinear model's parameters.
+hold_variable <- function(holder, node, is_term, role = "predictor") {
+  if (any(all.vars(node) %in% holder$parameters)) {
+    return(hold_within_call(holder, node))
+  }
+  value <- value_as_fitted(holder, node)
+  if (is.name(node)) {
+    return(hold_name(holder, node, value))
+  }
+  if (has_rows(holder, value)) {
+    return(hold_with_recipe(holder, node, value, role))
+  }
+  if (is.numeric(value)) {
+    return(hold_constant(holder, node, value))
+  }
+  if (is_term) {
+    holder$rebuilt <- c(holder$rebuilt, deparse1(node))
+  }
+  hold_within_call(holder, node)
+}
+
+# Holds a plain name that has this `value`. If it has a value for each row, it becomes a column under the same name,
+# even if it came from outside the data.
+hold_name <- function(holder, name, value) {
+  if (!has_rows(holder, value)) {
+    return(name)
+  }
+  # A grouping column is relabelled in each resample, so any other use of it gets a copy.
+  if (as.character(name) %in% holder$adapter_groups) {
+    return(hold_column(holder, deparse1(name), value))
+  }
+  holder$columns[[as.character(name)]] <- value
   name
 }
 
-interacting <- function(node) {
-  if (head_of(node) %in% c(":", "/")) unlist(lapply(node[-1], interacting)) else Filter(is.language, c(node))
+# Holds a call whose `value` is some numbers, but not one for each row. In a nonlinear formula, a summary of the data
+# such as max(x) becomes a column. Anything else is a setting, such as a basis's knots, and its value takes its place.
+hold_constant <- function(holder, node, value) {
+  is_nonlinear <- length(holder$parameters) > 0
+  is_summary <- length(value) == 1 && any(all.vars(node) %in% names(holder$data_columns))
+  if (is_nonlinear && is_summary) {
+    return(hold_with_recipe(holder, node, rep(value, holder$n_rows), "summary"))
+  }
+  value
 }
 
-# Any argument but the main formula. It may be or contain a formula, or have a value for each row.
-hold_argument <- function(holder, node, name) {
-  if (name %in% not_by_row || !may_have_rows(holder, node)) {
+# Holds the arguments of a special.
+hold_special <- function(holder, node) {
+  head <- head_of(node)
+  if (head %in% grouping_specials) {
+    node[[2]] <- hold_group(holder, node[[2]])
     return(node)
   }
-  value <- value_of(holder, node)
-  if (is.null(value)) value <- holder$data[[paste0("(", name, ")")]] # A model frame has "(weights)".
-  if (has_rows(holder, value)) {
-    return(if (name %in% grouping_arguments) hold_group(holder, node) else hold_values(holder, name, node, value))
+  if (head == "offset") {
+    hold_offset <- function(argument) hold_variable(holder, argument, is_term = FALSE, role = "other")
+    return(rewrite_arguments(node, hold_offset))
   }
-  if (is_setting(value) && nzchar(name)) {
-    note_recipe(holder, paste0("=", name), node, "argument", argument = name)
-    return(node)
+  if (head == "strata") {
+    return(hold_strata(holder, node))
   }
-  hold_formulas(holder, if (inherits(value, "formula")) value else node)
+  if (head == "pspline") {
+    # Its knots follow from its boundary, so with that written into the call every resample has the same basis.
+    holder$bases <- c(holder$bases, deparse1(node))
+    node$Boundary.knots <- attr(value_of(holder, node), "Boundary.knots")
+  }
+  hold_within_call(holder, node)
 }
 
-may_have_rows <- function(holder, node) is.language(node) || has_rows(holder, node)
-
-is_setting <- function(value) is.atomic(value) && length(value) > 0 && !is.object(value) || inherits(value, "family")
-
-# Labels are treated as strata are: copies of a cluster that holds whole ones get new ones.
-hold_values <- function(holder, name, node, value) {
-  column <- as_held(holder, as.name(name), value, "=")
-  if (is.factor(value) || is.character(value)) holder$strata[[name]] <- as.character(column)
-  if (name %in% c("mustart", "etastart")) { # A start changes no estimate.
-    return(column)
+# Holds a term such as strata(a, b) as one column of labels, and returns strata() of that column.
+hold_strata <- function(holder, node) {
+  labels <- value_of(holder, node)
+  if (!has_rows(holder, labels)) {
+    return(hold_within_call(holder, node))
   }
-  note_recipe(holder, column, if (is.language(node)) node, "other", argument = name)
+  column <- hold_with_recipe(holder, node, labels, "predictor")
+  holder$strata[[deparse1(node)]] <- as.character(column)
+  as.call(list(node[[1]], column))
 }
 
-hold_formulas <- function(holder, node) {
-  if (head_of(node) == "~") {
-    return(hold_terms(holder, as.call(as.list(node)), FALSE))
-  }
-  if (is.call(node)) each_argument(node, function(part) hold_formulas(holder, part)) else node
-}
-
-# A dot would otherwise take in the new columns.
-without_dot <- function(formula, columns) {
-  formula <- as.call(as.list(formula))
-  if (!"." %in% all.vars(formula[[length(formula)]])) {
+# Returns a formula as a bare call of `~`, with any dot on its right spelt out as the sum of those `column_names` that
+# are not in the response. A dot would otherwise take in the held columns too.
+without_dot <- function(formula, column_names) {
+  formula <- as_bare_call(formula)
+  right <- length(formula)
+  if (!"." %in% all.vars(formula[[right]])) {
     return(formula)
   }
-  others <- lapply(setdiff(columns, if (length(formula) == 3) all.vars(formula[[2]])), as.name)
-  sum <- Reduce(function(left, right) call("+", left, right), others)
-  formula[[length(formula)]] <- do.call(substitute, list(formula[[length(formula)]], list(. = call("(", sum))))
+  response_names <- character()
+  if (length(formula) == 3) {
+    response_names <- all.vars(formula[[2]])
+  }
+  predictors <- lapply(setdiff(column_names, response_names), as.name)
+  predictor_sum <- Reduce(function(left, predictor) call("+", left, predictor), predictors)
+  replacements <- list(. = call("(", predictor_sum))
+  # substitute() does not evaluate its first argument, so do.call() is needed to give it the right side itself.
+  formula[[right]] <- do.call(substitute, list(formula[[right]], replacements))
   formula
+}
+
+# Returns a formula without its class and its environment. It gets a new environment wherever it is next evaluated.
+as_bare_call <- function(formula) {
+  as.call(as.list(formula))
 }

@@ -1,90 +1,141 @@
-# What the case bootstrap draws from a fit's table: rows, the individuals that they stand for, or clusters.
+# Deciding what the case bootstrap draws from a fit's data. These *units* are either its rows or its clusters.
+#
+# `recovered` is as recover_table() returns it. Its `table` has the rows that the fit used, whose numbers are its
+# `rows`, and its `holder` has the same columns for all the rows of the data. `clusters` is the user's argument: the
+# name of a column or a grouping factor, a label for each row, or NULL.
+#
+# A vector of `groups` has the names of some of the table's grouping columns. Each entry is itself named as the user
+# knows that factor, as in c("school:class" = "held.2.").
 
-# Whether the rows with each of the `inner` labels all have one of the `outer`.
-is_nested <- function(inner, outer) {
-  outer <- match(outer, outer)
-  all(outer[match(inner, inner)] == outer)
-}
-
-# The table's grouping columns, by the names that the user knows. Each of the adapter's lies within those before it.
-with_groups <- function(held, adapter) {
+# Returns recover_table() of a fit, with the further field `groups`. That has all its grouping factors: those that were
+# found in its call, and those that its `adapter` names.
+grouped_table <- function(fit, adapter, caller) {
+  recovered <- recover_table(fit, adapter, caller)
   for (i in seq_along(adapter$groups)) {
     name <- adapter$groups[i]
-    if (is.null(held$table[[name]])) refuse_fit("The data has no column ", name, ", by which the fit is grouped.")
-    if (i > 1 && !is_nested(held$table[[name]], held$table[[adapter$groups[i - 1]]])) {
-      joined <- interaction(held$holder$data[adapter$groups[c(i - 1, i)]], drop = TRUE, sep = "/")
-      held$holder$data[[name]] <- joined
-      held$table[[name]] <- droplevels(joined[held$rows])
+    if (is.null(recovered$table[[name]])) {
+      refuse_fit("The data has no column ", name, ", by which the fit is grouped.")
+    }
+    if (i > 1) {
+      recovered <- with_nested_labels(recovered, inner = name, outer = adapter$groups[i - 1])
     }
   }
-  c(held, list(groups = c(held$holder$groups, stats::setNames(adapter$groups, adapter$groups))))
+  adapter_groups <- stats::setNames(adapter$groups, adapter$groups)
+  recovered$groups <- c(recovered$holder$groups, adapter_groups)
+  recovered
 }
 
-# `labels` is NULL for rows, and `all_labels` has the unused rows' too. Copies of a cluster get new labels in the
-# columns `apart`, and share those of `shared`. With `crossed` factors there is nothing to draw.
-drawn_units <- function(fit, held, clusters) {
-  groups <- if (inherits(fit, "clogit") && !length(held$groups)) held$holder$strata else held$groups
-  all_labels <- if (is.null(clusters)) outermost_labels(held, groups) else given_labels(held, groups, clusters)
+# Returns `recovered` with the labels of the column `inner` made to lie within those of the column `outer`. The model
+# nests them, but the data may use the same inner labels again in each outer group.
+with_nested_labels <- function(recovered, inner, outer) {
+  if (is_nested(recovered$table[[inner]], recovered$table[[outer]])) {
+    return(recovered)
+  }
+  holder <- recovered$holder
+  joined <- interaction(holder$columns[c(outer, inner)], drop = TRUE, sep = "/")
+  holder$columns[[inner]] <- joined # The holder is an environment, so this changes it in place.
+  recovered$table[[inner]] <- droplevels(joined[recovered$rows])
+  recovered
+}
+
+# Returns the units of a fit. If they are clusters, that is a list of:
+#   labels      the cluster of each row that the fit used
+#   all_labels  the cluster of each row of the data
+#   relabelled  the names of the table's columns of groups or strata that lie within clusters. A cluster that is drawn
+#               twice must get new labels in these
+#   shared      the user's names for the grouping factors whose levels span the clusters
+# Otherwise the list has only `crossed`. That is NULL if the units are the rows. If the fit has grouping factors of
+# which none contains the others, it has their names, and there is nothing to draw.
+drawn_units <- function(fit, recovered, clusters) {
+  groups <- recovered$groups
+  if (inherits(fit, "clogit") && !length(groups)) {
+    groups <- recovered$holder$strata # They are its matched sets.
+  }
+  if (is.null(clusters)) {
+    all_labels <- outermost_labels(recovered, groups)
+  } else {
+    all_labels <- labels_from_user(recovered, groups, clusters)
+  }
   if (is.null(all_labels)) {
     return(list(crossed = names(groups)))
   }
-  labels <- all_labels[held$rows]
-  if (anyNA(labels)) stop("clusters is missing in ", sum(is.na(labels)), " of the fit's rows.", call. = FALSE)
-  within <- function(columns) vapply(columns, function(name) is_nested(held$table[[name]], labels), NA)
-  columns <- c(held$groups, if (!inherits(fit, "survreg")) held$holder$strata)
+  labels <- all_labels[recovered$rows]
+  if (anyNA(labels)) {
+    stop("clusters is missing in ", sum(is.na(labels)), " of the fit's rows.", call. = FALSE)
+  }
+
+  label_columns <- recovered$groups
+  # Each stratum of a survreg fit has an estimate of its own, its scale, and so must keep its label.
+  if (!inherits(fit, "survreg")) {
+    label_columns <- c(label_columns, recovered$holder$strata)
+  }
+  lies_within <- function(name) is_nested(recovered$table[[name]], labels)
   list(
-    labels = labels, all_labels = all_labels, apart = unname(columns[within(columns)]),
-    shared = names(held$groups)[!within(held$groups)]
+    labels = labels,
+    all_labels = all_labels,
+    relabelled = unname(Filter(lies_within, label_columns)),
+    shared = names(Filter(Negate(lies_within), recovered$groups))
   )
 }
 
-outermost_labels <- function(held, groups) {
+# Returns each data row's label in the one of the `groups` that contains all the others, or NULL if none does.
+outermost_labels <- function(recovered, groups) {
   for (name in groups) {
-    if (all(vapply(groups, function(other) is_nested(held$table[[other]], held$table[[name]]), NA))) {
-      return(held$holder$data[[name]])
+    lies_within <- function(other) is_nested(recovered$table[[other]], recovered$table[[name]])
+    if (all(vapply(groups, lies_within, logical(1)))) {
+      return(recovered$holder$columns[[name]])
     }
   }
+  NULL
 }
 
-given_labels <- function(held, groups, clusters) {
+# Returns each data row's label according to the user's `clusters`. If that labels only the rows that the fit used, the
+# others get NA.
+labels_from_user <- function(recovered, groups, clusters) {
+  n_rows <- recovered$holder$n_rows
+  labels <- clusters
   if (names_a_column(clusters)) {
-    known <- same_factor(as.character(names(groups)), clusters)
-    if (any(known)) {
-      return(held$holder$data[[groups[known][1]]])
+    is_named <- is_same_factor(as.character(names(groups)), clusters)
+    if (any(is_named)) {
+      column_name <- groups[is_named][1]
+      return(recovered$holder$columns[[column_name]])
     }
-    found <- held$holder$data[[clusters]]
-    if (is.null(found) && is.null(held$source)) found <- value_of(held$holder, as.name(clusters))
-    if (!has_rows(held$holder, found)) {
-      factors <- if (length(groups)) paste0(" The fit is grouped by ", toString(names(groups)), ".")
-      stop("clusters names ", clusters, ", and the data has no such column.", factors, call. = FALSE)
-    }
-    clusters <- found
+    labels <- cluster_column(recovered, groups, clusters)
   }
-  if (!is.atomic(clusters) || !length(clusters) %in% c(held$holder$n, length(held$rows))) {
-    stop("clusters must be a column's name, or a label for each of the ", held$holder$n, " rows.", call. = FALSE)
+  if (!is.atomic(labels) || !length(labels) %in% c(n_rows, length(recovered$rows))) {
+    stop("clusters must be a column's name, or a label for each of the ", n_rows, " rows.", call. = FALSE)
   }
-  if (length(clusters) == held$holder$n) clusters else clusters[match(seq_len(held$holder$n), held$rows)]
+  if (length(labels) == n_rows) {
+    return(labels)
+  }
+  positions_among_used <- match(seq_len(n_rows), recovered$rows)
+  labels[positions_among_used]
 }
 
-# a:b is b:a.
-same_factor <- function(names, name) vapply(strsplit(names, ":"), setequal, NA, trimws(strsplit(name, ":")[[1]]))
-
-names_a_column <- function(clusters) is.character(clusters) && length(clusters) == 1
-
-# Labels within clusters, numbered so that each copy of a cluster has its own.
-copy_numbers <- function(labels, copies) {
-  labels <- unclass(labels) # A factor would be matched as text.
-  pairs <- copies * (length(labels) + 1) + match(labels, labels)
-  match(pairs, unique(pairs))
+# Returns the column of the data that has this `name`, or stops. If the fit's call names no data, it may be a variable.
+cluster_column <- function(recovered, groups, name) {
+  holder <- recovered$holder
+  column <- holder$columns[[name]]
+  if (is.null(column) && is.null(recovered$origin$call$data)) {
+    column <- value_of(holder, as.name(name))
+  }
+  if (!has_rows(holder, column)) {
+    hint <- ""
+    if (length(groups)) {
+      hint <- paste0(" The fit is grouped by ", toString(names(groups)), ".")
+    }
+    stop("clusters names ", name, ", and the data has no such column.", hint, call. = FALSE)
+  }
+  column
 }
 
-# A resample's column, in which each copy of a cluster has labels of its own.
-told_apart <- function(column, copies) replace(relabelled(column, copy_numbers(column, copies)), is.na(column), NA)
+# Tells for each of the `factor_names` whether it is the grouping factor `name`. The factor a:b is the same as b:a.
+is_same_factor <- function(factor_names, name) {
+  variables <- trimws(strsplit(name, ":")[[1]])
+  vapply(strsplit(factor_names, ":"), setequal, logical(1), variables)
+}
 
-# `copies` count from 1, with none left out.
-relabelled <- function(original, copies) {
-  if (is.factor(original)) {
-    return(structure(as.integer(copies), levels = as.character(seq_len(max(copies))), class = "factor"))
-  }
-  if (is.character(original)) as.character(copies) else copies
+# Tells whether an argument such as `clusters` is the name of a column, and not a label for each row.
+names_a_column <- function(clusters) {
+  is.character(clusters) && length(clusters) == 1
 }

@@ -1,78 +1,114 @@
-# Whole-number weights may count the individuals that a row stands for, or be sampling weights that stay with their row.
+# Deciding what a fit's whole-number weights mean.
+#
+# They may be *frequencies*, which count the individuals that a row stands for. The bootstrap then draws individuals.
+# Or they may be sampling weights, which stay with their row. These lists are passed about:
+#   adapter    what the fit's class tells about itself (adapter_of)
+#   recovered  a table of the rows that the fit used, and a call that fits any such table (recover_table)
+# `column` is the name of the table's column of weights.
 
-# The table's column of weights, if rows are drawn, and the weights are given as whole numbers that are not all 1.
-whole_weights <- function(held, units, computed) {
-  column <- if (is.name(held$call$weights)) as.character(held$call$weights)
-  if (!is.null(units$labels) || !is.null(units$crossed) || any(column %in% names(computed$recipes))) {
+# Doubling the weights is taken to double the log-likelihood if the ratio is within this of 2.
+doubling_tolerance <- 1e-5
+
+# Returns the name of the table's column of weights if they might be frequencies, and otherwise NULL. For that they must
+# be whole numbers that are not all 1, the `units` that are drawn must be rows (drawn_units), and the weights must not
+# be among what each resample computes again (computed_parts).
+whole_weights_column <- function(recovered, units, computed) {
+  draws_rows <- is.null(units$labels) && is.null(units$crossed)
+  if (!draws_rows || !is.name(recovered$call$weights)) {
     return(NULL)
   }
-  if (!is.null(column) && are_counts(held$table[[column]])) column
+  column <- as.character(recovered$call$weights)
+  if (column %in% names(computed$recipes) || !are_counts(recovered$table[[column]])) {
+    return(NULL)
+  }
+  column
 }
 
+# Tells whether weights are whole numbers from 0 up that are not all 1.
 are_counts <- function(weights) {
-  is.numeric(weights) && isTRUE(all(weights >= 0 & weights == round(weights)) && any(weights != 1))
+  if (!is.numeric(weights)) {
+    return(FALSE)
+  }
+  are_whole <- all(weights >= 0 & weights == round(weights))
+  isTRUE(are_whole && any(weights != 1))
 }
 
-# Whether the weights in that column count individuals. `answer` is the user's: "frequency", "sampling" or NULL.
-are_frequencies <- function(fit, adapter, held, column, answer) {
+# Tells whether a fit's weights are frequencies. `answer` is the user's word: "frequency", "sampling" or NULL. If the
+# user has not said, and neither the fit nor its data shows it, it stops and asks.
+are_frequencies <- function(fit, adapter, recovered, column, answer) {
   if (!is.null(answer)) {
     return(answer == "frequency")
   }
   if (isTRUE(adapter$frequencies)) {
     return(TRUE)
   }
-  if (!could_count(fit, adapter, held, column)) {
+  if (!could_be_frequencies(fit, adapter, recovered, column)) {
     return(FALSE)
   }
-  weights <- held$table[[column]]
-  if (all(weights <= 1) || is_table_of_counts(held, column)) {
+  weights <- recovered$table[[column]]
+  if (all(weights <= 1) || is_table_of_counts(recovered, column)) {
     return(TRUE)
   }
+  n_rows <- format(length(weights), big.mark = ",")
+  n_individuals <- format(sum(weights), big.mark = ",", scientific = FALSE)
   stop(
-    "The fit's weights are whole numbers, and its data does not show what they mean. If its ",
-    format(length(weights), big.mark = ","), " rows stand for ", format(sum(weights), big.mark = ",", scientific = 99),
-    " individuals who were each observed, give weights = \"frequency\". If each row is one observation, as in a ",
-    "survey, give weights = \"sampling\".", call. = FALSE
+    "The fit's weights are whole numbers, and its data does not show what they mean. If its ", n_rows,
+    " rows stand for ", n_individuals, " individuals who were each observed, give weights = \"frequency\". If each ",
+    "row is one observation, as in a survey, give weights = \"sampling\".",
+    call. = FALSE
   )
 }
 
-# Unless the class tells, weights could count individuals if twice as many give twice the log-likelihood. Those of
-# rates, in a model for counts, are exposures.
-could_count <- function(fit, adapter, held, column) {
-  y <- if (!is.null(held$response)) held$table[[held$response]]
-  of_counts <- isTRUE(grepl("poisson|nbinom|Negative Binomial", attempt(stats::family(fit)$family)))
-  if (of_counts && is.numeric(y) && any(y != round(y), na.rm = TRUE)) {
-    return(FALSE)
+# Tells whether a fit treats its weights as it would treat frequencies. Unless its class tells, that is so if doubling
+# them doubles the log-likelihood.
+could_be_frequencies <- function(fit, adapter, recovered, column) {
+  if (is_model_of_rates(fit, recovered)) {
+    return(FALSE) # Its weights are exposures.
   }
   if (!is.null(adapter$frequencies)) {
     return(!isFALSE(adapter$frequencies))
   }
-  held$table[[column]] <- 2 * held$table[[column]]
-  ratio <- attempt(as.numeric(stats::logLik(silently(fit_table(held, held$table)))) / as.numeric(stats::logLik(fit)))
-  isTRUE(abs(ratio - 2) < 1e-5)
+  table <- recovered$table
+  table[[column]] <- 2 * table[[column]]
+  doubled_loglik <- attempt(as.numeric(stats::logLik(silently(fit_table(recovered, table)))))
+  loglik <- attempt(as.numeric(stats::logLik(fit)))
+  isTRUE(abs(doubled_loglik / loglik - 2) < doubling_tolerance)
 }
 
-# In a contingency table each row is one cell of a classification by the response and other columns, and most cells have
-# a row. A survey's rows repeat, or differ only in an identifier or a measurement, which leaves most cells empty.
-is_table_of_counts <- function(held, column) {
-  is_other <- function(values) is.atomic(values) && is.null(dim(values)) && !identical(values, held$table[[column]])
-  columns <- Filter(is_other, unclass(held$table))
-  if (!isTRUE(held$response %in% names(columns))) {
+# Tells whether a fit has a family for counts, but a response that is not all whole numbers.
+is_model_of_rates <- function(fit, recovered) {
+  family_name <- attempt(stats::family(fit)$family)
+  is_for_counts <- isTRUE(grepl("poisson|nbinom|Negative Binomial", family_name))
+  y <- response_column(recovered)
+  is_for_counts && is.numeric(y) && any(y != round(y), na.rm = TRUE)
+}
+
+# Tells whether the data is a contingency table whose counts are the weights.
+#
+# In such a table each row is one cell of a classification by the response and other columns, and most cells have a row.
+# A survey's rows repeat, or differ only in an identifier or a measurement, which leaves most cells empty.
+is_table_of_counts <- function(recovered, column) {
+  weights <- recovered$table[[column]]
+  could_classify <- function(values) is.atomic(values) && is.null(dim(values)) && !identical(values, weights)
+  classifiers <- Filter(could_classify, unclass(recovered$table))
+  response <- recovered$response
+  if (!isTRUE(response %in% names(classifiers))) {
     return(FALSE)
   }
-  sizes <- vapply(columns, function(values) length(unique(values)), 0)
-  cells <- rep(1, nrow(held$table))
-  n_cells <- 1
-  for (name in unique(c(held$response, names(sort(sizes))))) {
-    finer <- copy_numbers(columns[[name]], cells)
-    if (max(finer) > max(cells)) n_cells <- n_cells * sizes[[name]]
-    cells <- finer
-  }
-  is_measured <- !is_discrete(columns[[held$response]]) && sizes[[held$response]] == length(cells)
-  !anyDuplicated(cells) && length(cells) > n_cells / 2 && !is_measured
-}
+  n_rows <- nrow(recovered$table)
+  n_levels <- vapply(classifiers, function(values) length(unique(values)), numeric(1))
 
-is_discrete <- function(values) {
-  is_whole <- is.numeric(values) && all(values == round(values), na.rm = TRUE)
-  is.null(dim(values)) && (is.factor(values) || is.character(values) || is_whole)
+  # The rows are classified by the response, and then by each other column, the coarsest first. A column that splits no
+  # cell only repeats what is known, and so does not multiply the number of possible cells.
+  cells <- rep(1, n_rows)
+  n_possible_cells <- 1
+  for (name in unique(c(response, names(sort(n_levels))))) {
+    finer_cells <- copy_numbers(classifiers[[name]], cells) # This numbers each pair of a cell and a level.
+    if (max(finer_cells) > max(cells)) {
+      n_possible_cells <- n_possible_cells * n_levels[[name]]
+    }
+    cells <- finer_cells
+  }
+  is_response_measured <- !is_discrete(classifiers[[response]]) && n_levels[[response]] == n_rows
+  !anyDuplicated(cells) && n_rows > n_possible_cells / 2 && !is_response_measured
 }

@@ -1,0 +1,161 @@
+# lme4's deviance function, built from matrices that Python sends, as the objective of r_bridge/_lme4.py.
+#
+# One call of that function leaves the terms of each row and each random effect in its environment. An *evaluator* makes
+# that call and returns those terms. Python sums them by cluster, and so has the deviance of any resample.
+#
+# In lme4's terms, *theta* has the entries of the Cholesky factor of the random effects' covariance, and *beta* is the
+# fixed effects. The *modes*, u, are the spherical random effects at their conditional optimum. The deviance function's
+# environment has two objects that C++ changes in place: `resp` for the response, and `pp` for the predictor.
+
+# The search for a generalised model's modes may take this many iterations.
+most_mode_iterations <- 300L
+# It stops at this tolerance. At lme4's own, the deviance is too rough for finite differences.
+evaluator_mode_tolerance <- 1e-13
+
+# Returns a function that builds an evaluator for a model of this `family`, which is NULL for a linear model. That
+# function takes a list from Python, in which matrices are flattened column by column:
+#   y, weights, offset  a value for each row
+#   x                   the matrix of the fixed effects
+#   terms               for each random term, the `codes` of the rows' levels and the matrix `z` of rows by effects
+#   reml                for a linear model, whether the criterion is REML
+#   theta, n_agq        for a generalised model, where theta starts and the number of quadrature points
+deviance_builder <- function(family) {
+  force(family)
+  function(model) {
+    require_package("lme4")
+    frame <- frame_for_lme4(model)
+    random <- random_terms_for_lme4(frame, length(model$terms))
+    x <- matrix(model$x, nrow = length(model$y))
+    if (is.null(family)) {
+      return(linear_evaluator(frame, x, random, model$reml))
+    }
+    random$theta <- model$theta
+    generalised_evaluator(frame, x, random, family, model$n_agq)
+  }
+}
+
+# Returns a model frame for Python's `model`. The i-th random term has its matrix in the column z<i>, and its grouping
+# factor in g<i>.
+frame_for_lme4 <- function(model) {
+  frame <- stats::model.frame(y ~ 1, list(y = model$y))
+  frame[["(weights)"]] <- model$weights
+  frame[["(offset)"]] <- model$offset
+  for (i in seq_along(model$terms)) {
+    term <- model$terms[[i]]
+    frame[[paste0("z", i)]] <- matrix(term$z, nrow = length(model$y))
+    frame[[paste0("g", i)]] <- factor(as.integer(term$codes))
+  }
+  frame
+}
+
+# Returns lme4's form of the random terms (0 + z1 | g1), (0 + z2 | g2) and so on, in that order. `frame` is from
+# frame_for_lme4().
+random_terms_for_lme4 <- function(frame, n_terms) {
+  bars <- lapply(seq_len(n_terms), function(i) str2lang(sprintf("0 + z%d | g%d", i, i)))
+  make_terms <- formula_function("mkReTrms")
+  random <- make_terms(bars, frame, reorder.terms = FALSE)
+  # lme4 2 also wants each term's structure, which its internal upReTrms() adds. "us" means unstructured.
+  add_structures <- get0("upReTrms", asNamespace("lme4"), inherits = FALSE)
+  if (is.null(add_structures)) {
+    return(random)
+  }
+  structures <- lapply(bars, function(bar) call("us", bar))
+  add_structures(random, structures)
+}
+
+# Returns the evaluator of a linear model. It takes `theta`, and a new response `y` or NULL to keep the last. It returns
+# the fields of predictor_terms_of(), and:
+#   deviance   the profiled deviance, or the REML criterion
+#   residuals  each row's weighted residual
+#   rzx        lme4's RZX: the block of the joint Cholesky factor that ties the random effects to the fixed ones
+linear_evaluator <- function(frame, x, random, reml) {
+  deviance <- lme4::mkLmerDevfun(frame, x, random, REML = reml, start = random$theta)
+  state <- environment(deviance)
+  function(theta, y) {
+    if (!is.null(y)) {
+      state$resp$setResp(y)
+    }
+    value <- deviance(theta)
+    c(predictor_terms_of(state$pp), list(deviance = value, residuals = state$resp$wtres, rzx = state$pp$RZX))
+  }
+}
+
+# Returns the evaluator of a generalised model. Its arguments are:
+#   parameters  theta and then beta, or theta alone if `n_agq` is 0
+#   y           a new response, or NULL to keep the last
+#   other_rows  for this call only, each row's `offset`, `weights` and the linear predictor to `start` from; or NULL
+# It returns the fields of predictor_terms_of(), and:
+#   deviance   the deviance
+#   residuals  each row's share of the residual deviance
+#   squares    each row's squared weighted residual if the family has a dispersion, and otherwise NULL
+generalised_evaluator <- function(frame, x, random, family, n_agq) {
+  frame[["(etastart)"]] <- 0 # lme4 adds the offset, which holds a fit without random effects.
+  deviance <- suppressWarnings(glmer_deviance(frame, x, random, family, maxit = most_mode_iterations))
+  if (n_agq > 0) {
+    deviance <- lme4::updateGlmerDevfun(deviance, random, n_agq)
+  }
+  state <- environment(deviance)
+  state$maxit <- most_mode_iterations
+  # The tolerance is set only now. With it, the first fit of a separated response would go on until it failed.
+  state$tolPwrss <- evaluator_mode_tolerance
+  has_sigma <- has_dispersion(family)
+  # lme4 writes into its own vector of weights, so this keeps a copy.
+  original_rows <- list(offset = state$baseOffset, weights = unshared(state$resp$weights), start = state$lp0)
+
+  function(parameters, y, other_rows = NULL) {
+    if (!is.null(y)) {
+      state$resp$setResp(y)
+    }
+    if (!is.null(other_rows)) {
+      on.exit(set_glmer_rows(state, original_rows))
+      set_glmer_rows(state, other_rows)
+    }
+    value <- deviance(parameters)
+    residuals <- state$resp$devResid()
+    squares <- NULL
+    if (has_sigma) {
+      squares <- state$resp$wtres^2
+    }
+    c(predictor_terms_of(state$pp), list(deviance = value, residuals = residuals, squares = squares))
+  }
+}
+
+# Returns lme4::mkGlmerDevfun(...), a generalised model's deviance as a function of theta. That function looks for
+# lme4's own functions in the frame from which it was made, so the call is evaluated in lme4's namespace.
+glmer_deviance <- function(...) {
+  do.call(lme4::mkGlmerDevfun, list(...), envir = asNamespace("lme4"))
+}
+
+# Gives the environment `state` of a generalised model's deviance function the `offset`, `weights` and `start` of
+# `rows`.
+set_glmer_rows <- function(state, rows) {
+  state$baseOffset <- rows$offset
+  state$resp$setWeights(rows$weights)
+  state$lp0 <- rows$start
+}
+
+# Reads from lme4's `predictor` object what the last call of the deviance function has left. It returns a list of:
+#   pivots  the squared diagonal of L, the sparse Cholesky factor of the modes' information. Their logarithms sum to
+#           its log-determinant
+#   order   the random effect, counted from 0, to which each pivot belongs
+#   u       the modes
+#   beta    the fixed effects
+predictor_terms_of <- function(predictor) {
+  cholesky <- predictor$L()
+  # The 1 asks for the values after the whole of the last step towards the modes.
+  list(pivots = cholesky_pivots(cholesky), order = cholesky@perm, u = predictor$u(1), beta = predictor$beta(1))
+}
+
+# Returns the squared diagonal of L, from one of Matrix's sparse Cholesky factorisations LL'.
+cholesky_pivots <- function(cholesky) {
+  if (!inherits(cholesky, "dCHMsimpl")) {
+    return(Matrix::diag(methods::as(cholesky, "sparseMatrix"))^2)
+  }
+  # This kind can be read without being converted. Its values, @x, are stored column by column with the diagonal first,
+  # and @p has where each column starts, counted from 0, and then where the last one ends.
+  column_starts <- cholesky@p[-length(cholesky@p)] + 1
+  diagonal <- cholesky@x[column_starts]
+  # It may be stored as LDL', and then the diagonal is that of D, which is squared already.
+  is_ldl <- cholesky@type[2] == 0
+  if (is_ldl) diagonal else diagonal^2
+}

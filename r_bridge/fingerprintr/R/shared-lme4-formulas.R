@@ -1,0 +1,73 @@
+# Reading a mixed model's formula with lme4, for Python's r_bridge.lmer() and r_bridge.glmer(). Nothing is fitted here.
+#
+# The formula comes as text, and may use any function or variable that R's global environment can see.
+
+# Returns a model's matrices, as describe_parts() does. Rows with missing values are dropped.
+#   text     the formula
+#   data     a data frame
+#   weights  a weight for each row, or NULL
+#   family   NULL for a linear model; or a family, a function that makes one, or the name of such a function in stats
+#   link     the name of the link, or NULL for the family's default
+describe_formula <- function(text, data, weights, family, link) {
+  require_package("lme4")
+  formula <- read_formula(text)
+  require_unstructured_formula(formula)
+  # lme4 looks up its arguments' expressions in the data and the formula's environment, so it is given their values by
+  # do.call().
+  arguments <- list(formula = formula, data = data, na.action = stats::na.omit)
+  arguments$weights <- weights
+  # Python deals with the rank and the scale of the fixed effects itself.
+  if (is.null(family)) {
+    arguments$control <- lme4::lmerControl(check.rankX = "ignore", check.scaleX = "ignore")
+    parsed <- do.call(lme4::lFormula, arguments)
+    if (!is.numeric(stats::model.response(parsed$fr))) {
+      stop("The response must be numeric.")
+    }
+    response <- lme4::mkRespMod(parsed$fr, REML = 0L)
+  } else {
+    family <- as_family(family, link)
+    arguments$family <- family
+    arguments$control <- lme4::glmerControl(check.rankX = "ignore", check.scaleX = "ignore")
+    parsed <- do.call(lme4::glFormula, arguments)
+    response <- lme4::mkRespMod(parsed$fr, family = family)
+  }
+  # In what lme4 has parsed, `fr` is the model frame, `X` the matrix of fixed effects, and `reTrms` the random terms.
+  require_unstructured_theta(parsed$reTrms$cnms, parsed$reTrms$theta)
+  describe_parts(formula, parsed$fr, parsed$X, response, family, random = parsed$reTrms)
+}
+
+# Returns an R family, from describe_formula()'s arguments `family` and `link`.
+as_family <- function(family, link) {
+  if (is.character(family)) {
+    family <- get(family, asNamespace("stats"), mode = "function")
+  }
+  if (is.function(family)) {
+    family <- do.call(family, as.list(link))
+  }
+  family
+}
+
+# Turns text into a formula whose environment is the global one.
+read_formula <- function(text) {
+  parsed <- str2lang(text)
+  if (!is.call(parsed) || !identical(parsed[[1]], as.name("~"))) {
+    stop("A formula must be written as 'y ~ x'.")
+  }
+  stats::as.formula(parsed, globalenv())
+}
+
+# Tells Python which columns a formula, given as text, needs. It returns three lists of names:
+#   names   all the formula's variables
+#   known   those that R can supply without the data, such as pi
+#   groups  those that are part of a grouping factor
+formula_variables <- function(text) {
+  formula <- read_formula(text)
+  variable_names <- all.vars(formula)
+  is_known <- function(name) exists(name, globalenv()) && !is.function(get(name, globalenv()))
+  known_names <- Filter(is_known, variable_names)
+  require_package("lme4")
+  find_bars <- formula_function("findbars")
+  # Each bar is a call such as x | g, whose third entry is its right side.
+  group_names <- unlist(lapply(find_bars(formula), function(bar) all.vars(bar[[3]])))
+  list(names = as.list(variable_names), known = as.list(known_names), groups = as.list(group_names))
+}

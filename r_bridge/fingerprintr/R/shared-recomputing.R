@@ -1,0 +1,112 @@
+# Computing again, for one resample, what a fit's call computes from the whole of its data.
+#
+# A *recipe* records how a column or an argument of the call was made (note_recipe). Its *sources* are the columns and
+# other objects with a value for each row that it reads. `computed` has the recipes to run and their sources
+# (computed_parts), and the `holder` has the original columns (shared-holder.R).
+#
+# A source may be a whole data frame, so a column among the sources is found by its *path*: either its name, or the data
+# frame's name and then its own. sources[[path]] follows such a path.
+
+# Relabelling a column has no effect if it changes every recipe by less than this, as change_in() measures it.
+relabelling_tolerance <- 1e-4
+
+# Returns a function that runs the recipes on a resample, and returns their values by name. Its arguments are:
+#   rows     the numbers of the resample's rows in the data
+#   copies   for each of those rows, the number of the drawn unit that it belongs to
+#   weights  the resample's new frequencies, or NULL. They replace any source column that is called `weights_name`
+recomputing <- function(computed, holder, weights_name) {
+  recipes <- computed$recipes
+  sources <- computed$sources
+  predictor_names <- names(Filter(function(recipe) recipe$role == "predictor", recipes))
+  paths <- column_paths(sources)
+  label_paths <- paths_of_labels(paths, computed, holder)
+  weights_paths <- Filter(function(path) identical(path[length(path)], weights_name), paths)
+
+  function(rows, copies, weights) {
+    resampled <- lapply(sources, take_rows, rows)
+    has_frequencies <- length(weights) > 0
+    if (has_frequencies) {
+      copies <- seq_along(rows) # Each row then comes at most once, and is a unit of its own.
+    }
+    for (path in label_paths) {
+      resampled[[path]] <- told_apart(resampled[[path]], copies)
+    }
+    if (has_frequencies) {
+      for (path in weights_paths) {
+        resampled[[path]] <- weights
+      }
+    }
+    values <- run_recipes(recipes, resampled, length(rows), holder)
+    for (name in predictor_names) {
+      original <- take_rows(holder$columns[[name]], rows)
+      values[[name]] <- with_signs_of(original, values[[name]])
+    }
+    values
+  }
+}
+
+# Runs the `recipes` in turn on `sources` that have `n_rows` rows, and returns their values by name. A column of the
+# data that one recipe makes is a source for those after it.
+run_recipes <- function(recipes, sources, n_rows, holder) {
+  values <- list()
+  for (name in names(recipes)) {
+    recipe <- recipes[[name]]
+    values[[name]] <- recipe_value(recipe, sources, n_rows, holder)
+    if (is_data_column(recipe)) {
+      sources[[name]] <- values[[name]]
+    }
+  }
+  values
+}
+
+# Returns a predictor's recomputed `value`, with the sign of each column turned to agree with the `original` column for
+# the same rows. The sign of a principal component, for example, means nothing and may differ in any resample.
+with_signs_of <- function(original, value) {
+  if (!is.numeric(value) || NCOL(value) != NCOL(original)) {
+    return(value)
+  }
+  correlations <- column_correlations(original, value)
+  if (!any(correlations < 0, na.rm = TRUE)) {
+    return(value)
+  }
+  signs <- ifelse(correlations < 0, -1, 1)
+  value * rep(signs, each = NROW(value))
+}
+
+# Returns a list of the paths of all the columns among the sources.
+column_paths <- function(sources) {
+  paths <- list()
+  for (name in names(sources)) {
+    if (is.data.frame(sources[[name]])) {
+      inner_paths <- lapply(names(sources[[name]]), function(column_name) c(name, column_name))
+      paths <- c(paths, inner_paths)
+    } else {
+      paths <- c(paths, list(name))
+    }
+  }
+  paths
+}
+
+# Returns those `paths` whose columns are mere labels within the units, so that each copy of a unit needs new ones. Such
+# a column can be given other labels with no effect on any recipe, unlike a year that is used as a number.
+paths_of_labels <- function(paths, computed, holder) {
+  values_from <- function(sources) {
+    attempt(silently(run_recipes(computed$recipes, sources, holder$n_rows, holder)))
+  }
+  original_values <- values_from(computed$sources)
+  has_labels <- function(path) {
+    sources <- computed$sources
+    column <- sources[[path]]
+    if (!is_discrete(column) || !is_nested(column, computed$row_units)) {
+      return(FALSE)
+    }
+    sources[[path]] <- other_labels(column)
+    values <- values_from(sources)
+    if (!length(values)) {
+      return(FALSE)
+    }
+    changes <- unlist(Map(change_in, values, original_values))
+    all(changes < relabelling_tolerance)
+  }
+  Filter(has_labels, paths)
+}
