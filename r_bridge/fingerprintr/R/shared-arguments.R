@@ -68,7 +68,7 @@ hold_row_values <- function(holder, name, node, value) {
   if (name %in% grouping_arguments) {
     return(hold_group(holder, node))
   }
-  column <- hold_column(holder, paste0("=", as.name(name)), value)
+  column <- hold_column(holder, paste0(name, "=", deparse1(node)), value)
   # Labels are treated as strata are: if each lies within one cluster, every copy of that cluster gets new ones.
   if (is.factor(value) || is.character(value)) {
     holder$strata[[name]] <- as.character(column)

@@ -23,6 +23,14 @@ test_that("bases, summaries of the data and outside variables hold in every way"
   expect_refits(function(d) MASS::rlm(y ~ . - w + log(z), d, w), "update", simulated[c("y", "x", "z", "w")])
 })
 
+test_that("arguments that have no name stay with their rows", {
+  means <- function(data, ...) {
+    columns <- eval(substitute(list(...)), data)
+    list(coefficients = c(first = mean(columns[[1]]), second = mean(columns[[2]])), call = match.call())
+  }
+  expect_refits(function(d) means(d, y, log(z)), "update")
+})
+
 test_that("a coefficient that a resample does not determine is missing, and the others keep their meaning", {
   counts <- 1 * rbind(simulated$f != "a", simulated$f != "c")
   fits <- list(lm(y ~ x + f, simulated), glm(count ~ x + f, poisson("sqrt"), simulated))
