@@ -174,12 +174,12 @@ globals_reached_from <- function(f) {
       next
     }
     searched <- c(searched, list(current))
-    names <- as.character(unique(names_in_function(current)))
-    global_names <- Filter(function(name) exists(name, globalenv(), inherits = FALSE), names)
+    used_names <- as.character(unique(names_in_function(current)))
+    global_names <- Filter(function(name) exists(name, globalenv(), inherits = FALSE), used_names)
     globals[global_names] <- mget(global_names, globalenv())
     # Looking up a name fails if it is an argument that was not given.
     look_up <- function(name) tryCatch(get0(name, environment(current)), error = function(condition) NULL)
-    waiting <- c(waiting, Filter(is_users_function, lapply(names, look_up)))
+    waiting <- c(waiting, Filter(is_users_function, lapply(used_names, look_up)))
   }
   globals
 }

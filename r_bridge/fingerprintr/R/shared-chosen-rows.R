@@ -39,7 +39,7 @@ with_choice_as_subset <- function(origin) {
 
   chosen_numbers <- chooser(seq_len(nrow(frame)))
   if (!only_chooses_rows(origin, frame[chosen_numbers, , drop = FALSE])) {
-    origin$fixed_choice <- data_text(written_data)
+    origin$fixed_choice <- short_text(written_data)
     return(origin)
   }
   origin$call$data <- as.name(frame_name)

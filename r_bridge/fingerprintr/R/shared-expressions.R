@@ -72,8 +72,8 @@ are_plainly_by_row <- function(nodes) {
   all(vapply(nodes, is_plainly_by_row, logical(1)))
 }
 
-# Returns the text by which an error message refers to a fit's data: the expression `node` itself, unless that is long.
-data_text <- function(node) {
+# Returns the text by which an error message refers to a part of a fit's call: the node itself, unless that is long.
+short_text <- function(node) {
   text <- deparse1(node)
   if (nchar(text) < quoted_length_limit) text else "as given in its call"
 }

@@ -89,7 +89,8 @@ linear_evaluator <- function(frame, x, random, reml) {
 #   residuals  each row's share of the residual deviance
 #   squares    each row's squared weighted residual if the family has a dispersion, and otherwise NULL
 generalised_evaluator <- function(frame, x, random, family, n_agq) {
-  frame[["(etastart)"]] <- 0 # lme4 adds the offset, which holds a fit without random effects.
+  # The linear predictor starts at just the offset, which lme4 adds. Python has put a fit without random effects there.
+  frame[["(etastart)"]] <- 0
   deviance <- suppressWarnings(glmer_deviance(frame, x, random, family, maxit = most_mode_iterations))
   if (n_agq > 0) {
     deviance <- lme4::updateGlmerDevfun(deviance, random, n_agq)

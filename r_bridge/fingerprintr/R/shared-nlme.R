@@ -55,9 +55,9 @@ correlation_parameters <- function(structure) {
 variance_parameters <- function(structure, original) {
   if (inherits(structure, "varComb")) {
     # This is a product of several structures.
-    factors <- Map(variance_parameters, structure, original)
-    values <- lapply(factors, function(factor) factor$values)
-    sigma_ratios <- vapply(factors, function(factor) factor$sigma_ratio, numeric(1))
+    readings <- Map(variance_parameters, structure, original)
+    values <- lapply(readings, function(reading) reading$values)
+    sigma_ratios <- vapply(readings, function(reading) reading$sigma_ratio, numeric(1))
     return(list(values = unlist(values), sigma_ratio = prod(sigma_ratios)))
   }
   if (!length(structure)) {

@@ -14,7 +14,8 @@
 # In lme4's terms, *beta* is the fixed effects, and *theta* has the lower triangle of the Cholesky factor of each random
 # term's covariance, column by column. `components` is what lme4::getME() gives: X, Zt, cnms, flist, theta and beta.
 
-# A point moves a random effect by this share of the residual spread plus the effect's own.
+# A point moves an entry of theta by this share of its own size, plus this share of the standard error with which the
+# rows of one level would estimate its effect.
 theta_step_share <- 0.05
 # A point moves a fixed effect by this many of the standard errors that it would have if the others were known.
 beta_step_errors <- 0.5

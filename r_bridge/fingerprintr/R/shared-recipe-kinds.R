@@ -12,7 +12,7 @@
 #   "computed"    it depends on the other rows in any other way, as estimated weights do
 #   "lost"        it can no longer be computed, since what it was made from is gone
 
-# A predictor that calls only these and the row_functions is a function of centred or scaled variables.
+# A predictor that calls only these and the row_functions (shared-expressions.R) is a function of centred or scaled variables.
 scaling_functions <- c("scale", "mean", "sd")
 # A change below this share of a value's spread is rounding.
 unchanged_share <- 1e-8
@@ -73,7 +73,7 @@ recipe_value <- function(recipe, sources, n_rows, holder) {
     value <- rep(value, n_rows)
   }
   if (NROW(value) != n_rows) {
-    stop(data_text(recipe$shown), " has no value for each row of the resample", call. = FALSE)
+    stop(short_text(recipe$shown), " has no value for each row of the resample", call. = FALSE)
   }
   value
 }

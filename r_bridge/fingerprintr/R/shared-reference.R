@@ -110,7 +110,7 @@ refuse_unreproduced <- function(fit, adapter, recovered, estimates, error) {
   }
   data <- "Its data"
   if (!is.null(origin$call$data)) {
-    data <- paste0("Its data, ", data_text(origin$call$data), ",")
+    data <- paste0("Its data, ", short_text(origin$call$data), ",")
   }
   refuse_fit(
     "Running this fit's call again ", finding, ". ", data, " or something else that the call names, is gone or has ",

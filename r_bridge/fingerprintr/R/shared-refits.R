@@ -203,12 +203,12 @@ undetermined_names <- function(estimates, fitted_names, design, rows) {
   # The model has something else in place of an intercept, such as thresholds or a baseline hazard.
   undetermined <- is_undetermined(cbind(1, x))
   is_intercept_undetermined <- undetermined[1]
-  names <- c(missing_names, colnames(x)[undetermined[-1]])
+  predictor_names <- colnames(x)[undetermined[-1]]
+  threshold_names <- character()
   if (is_intercept_undetermined) {
     threshold_names <- setdiff(names(estimates), colnames(design))
-    names <- c(names, threshold_names)
   }
-  names
+  c(missing_names, predictor_names, threshold_names)
 }
 
 # Tells for each column of a matrix of predictors whether its coefficient is undetermined. That is so if it takes part

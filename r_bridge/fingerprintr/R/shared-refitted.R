@@ -40,7 +40,7 @@ describe_by_adapter <- function(fit, request, adapter) {
   reference <- reference_fit(fit, adapter, recovered, estimates)
   plan <- resampling_plan(fit, adapter, recovered, reference, request)
   c(
-    described_estimates(fit, adapter, estimates, recovered, reference),
+    described_estimates(fit, adapter, recovered, reference, estimates),
     described_units(plan),
     described_drawn_rows(plan, recovered),
     described_refits(fit, adapter, recovered, reference, plan, request),
@@ -125,7 +125,7 @@ require_recipes_used <- function(recovered, computed) {
 #   covariance  a function that returns the covariance that the fit reports for the known estimates
 #   loglik      the log-likelihood, or NaN
 #   rebuilt     the names of the known estimates that belong to a basis which the fitter makes anew in each resample
-described_estimates <- function(fit, adapter, estimates, recovered, reference) {
+described_estimates <- function(fit, adapter, recovered, reference, estimates) {
   is_known <- !is.na(estimates)
   is_rebuilt <- is_of_rebuilt_basis(names(estimates), c(recovered$holder$rebuilt, adapter$rebuilt))
   loglik <- attempt(as.numeric(stats::logLik(fit)))

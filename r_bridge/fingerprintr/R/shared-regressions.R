@@ -44,10 +44,10 @@ has_binomial_shares <- function(fit) {
 }
 
 # Returns the parts of an lm or a glm for a compiled model. Those of a glm have two further fields:
-#   package    "glmmTMB", whose families Python is to look among. Those include a gamma, which has the same optimum at
-#              any dispersion
-#   case_only  whether the family is a quasi-likelihood. That has the optimum of the likelihood whose name it is given
-#              here, but new responses cannot be simulated from it
+#   package    "glmmTMB", so that Python looks for the family among that package's. They include the gamma, whose
+#              coefficients have the same optimum at any dispersion
+#   case_only  whether the family is a quasi-likelihood, from which no new responses can be simulated. It is described
+#              as the binomial or the Poisson, which has the same optimum
 compiled_regression <- function(fit) {
   parts <- describe_glm(fit, used_columns(fit))
   if (is.null(parts$family)) {
@@ -124,7 +124,7 @@ zeroinfl_parts <- function(fit) {
 }
 
 # Returns the parts of a zeroinfl fit for a compiled model. The further fields are:
-#   package  "glmmTMB", whose families Python is to look among
+#   package  "glmmTMB", so that Python looks for the family among that package's
 #   others   the predictors beyond the mean: `log_dispersion` for a negative binomial, and `zi` for the extra zeros
 #   renamed  the fit's name for each parameter, under the name that Python gives it
 compiled_zeroinfl <- function(fit) {
