@@ -24,11 +24,12 @@ test_that("bases, summaries of the data and outside variables hold in every way"
 })
 
 test_that("arguments that have no name stay with their rows", {
-  means <- function(data, ...) {
+  means <- function(formula, data, ...) {
     columns <- eval(substitute(list(...)), data)
-    list(coefficients = c(first = mean(columns[[1]]), second = mean(columns[[2]])), call = match.call())
+    estimates <- c(first = mean(columns[[1]]), second = mean(columns[[2]]))
+    list(coefficients = estimates, formula = formula, call = match.call())
   }
-  expect_refits(function(d) means(d, y, log(z)), "update")
+  expect_refits(function(d) means(y ~ 1, d, x, log(z)), "update")
 })
 
 test_that("a coefficient that a resample does not determine is missing, and the others keep their meaning", {
