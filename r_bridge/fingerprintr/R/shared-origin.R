@@ -155,8 +155,8 @@ find_data <- function(call, origin, adapter) {
   data <- named_data(call$data, origin, adapter)
   if (is.null(data)) {
     refuse_fit(
-      "The data of this fit, ", short_text(call$data), ", is gone: it is no longer where the fit was made. Restore it, ",
-      "or fit the model again."
+      "The data of this fit, ", short_text(call$data), ", is gone: it is no longer where the fit was made. ",
+      "Restore it, or fit the model again."
     )
   }
   if (is.list(data)) {

@@ -12,7 +12,8 @@
 #   "computed"    it depends on the other rows in any other way, as estimated weights do
 #   "lost"        it can no longer be computed, since what it was made from is gone
 
-# A predictor that calls only these and the row_functions (shared-expressions.R) is a function of centred or scaled variables.
+# A predictor that calls only these and the row_functions (shared-expressions.R) is a function of centred or scaled
+# variables.
 scaling_functions <- c("scale", "mean", "sd")
 # A change below this share of a value's spread is rounding.
 unchanged_share <- 1e-8
