@@ -1,35 +1,36 @@
-# New responses for a glmmTMB fit, and its refits to them. glmmTMB's own refit() writes a response into the data under
-# the text of the formula's left side, which has no effect where that is an expression such as log(y).
+# The refits of a glmmTMB fit to the new responses of fp_bootMer().
+#
+# glmmTMB's own refit() writes a response into the data under the text of the formula's left side, which has no effect
+# where that is an expression such as log(y). So the fit's call is run once with doFit = FALSE, which gives the unfitted
+# model: the list that glmmTMB::fitTMB() takes. For each refit only the response in that list is replaced. It is in two
+# places: `data.tmb$yobs` is what the likelihood reads, and `fr` is the model frame that the fit's methods read.
 
-glmmtmb_responses <- function(fit, nsim, conditioning) {
-  if (!keeps_no_modes(conditioning)) {
-    stop("glmmTMB simulates every random effect anew, so it takes neither use.u = TRUE nor re.form.", call. = FALSE)
-  }
-  stats::simulate(fit, nsim = nsim)
-}
-
-# `of` gives the fit to the i-th response. The fit's call builds the model once, and only its response is replaced.
+# Returns a list of `fit_to`, a function of i that gives the fit to the i-th of the `responses`; and `engine`, which is
+# "glmmTMB". `caller` is the frame of the user's call.
 glmmtmb_refitter <- function(fit, responses, caller) {
   unfitted <- unfitted_glmmtmb(fit, caller)
-  column <- attr(attr(fit$frame, "terms"), "response")
-  of <- function(i) {
+  response_column <- attr(attr(fit$frame, "terms"), "response")
+  fit_to <- function(i) {
     y <- responses[[i]]
     model <- unfitted
+    # successes() leaves a response that is not binomial as it is.
     model$data.tmb$yobs <- as.double(successes(y))
-    model$fr[[column]] <- in_form_of(fit$frame[[column]], y)
+    model$fr[[response_column]] <- in_form_of_response(y, fit$frame[[response_column]])
     glmmTMB::fitTMB(model)
   }
-  list(of = of, engine = "glmmTMB")
+  list(fit_to = fit_to, engine = "glmmTMB")
 }
 
+# Returns the unfitted model of `fit`. Its call is tried where its formula was written, and then in `caller`. It stops
+# unless one of those gives the fit's own model frame again.
 unfitted_glmmtmb <- function(fit, caller) {
   call <- stats::getCall(fit)
-  call[[1]] <- quote(glmmTMB::glmmTMB)
+  call[[1]] <- quote(glmmTMB::glmmTMB) # The package need not be attached.
   call$doFit <- FALSE
   for (home in list(environment(stats::formula(fit)), caller)) {
     model <- attempt(suppressMessages(eval(call, home)))
     if (!is.null(model) && isTRUE(all.equal(model$fr, fit$frame, check.attributes = FALSE))) {
-      model$call <- stats::getCall(fit)
+      model$call <- stats::getCall(fit) # Each refit then records the user's call, without doFit.
       return(model)
     }
   }
@@ -39,13 +40,20 @@ unfitted_glmmtmb <- function(fit, caller) {
   )
 }
 
-# simulate() gives a binomial response as successes and failures, whatever the `original` was.
-in_form_of <- function(original, y) {
+# Returns the simulated response `y` in the form of the fit's `original` response. glmmTMB's simulate() gives a binomial
+# response as a matrix of successes and failures, whether the original was that, a factor or shares.
+in_form_of_response <- function(y, original) {
   if (!is.matrix(y)) {
     return(y)
   }
   if (is.matrix(original)) {
-    return(`dimnames<-`(y, dimnames(original)))
+    dimnames(y) <- dimnames(original)
+    return(y)
   }
-  if (is.factor(original)) factor(levels(original)[1 + y[, 1]], levels(original)) else y[, 1] / pmax(rowSums(y), 1)
+  if (is.factor(original)) {
+    # Each row has one trial. With no success it has the first level, and with one it has the second.
+    level_numbers <- successes(y) + 1
+    return(factor(levels(original)[level_numbers], levels(original)))
+  }
+  share_of_successes(y)
 }

@@ -1,107 +1,113 @@
-# The verbs that users call, and the arguments that they share.
+# fp_boot(), and the run of a bootstrap that it shares with fp_mle(), fp_gev() and fp_gpd().
+#
+# Each of those makes a description of its model: a plain list of numbers, text and R functions, from which Python
+# builds a model of its own. Python draws the resamples and finds their estimates, which are the replicates. The scheme
+# is the way of drawing, such as "case" or "parametric". ?fp_boot describes the arguments for users.
 
+# Bootstraps a fitted model, and returns a result of class fp_boot.
 fp_boot <- function(fit, nsim = 2000, seed = NULL, ..., clusters = NULL, engine = c("auto", "lme4", "update"),
                     weights = NULL) {
-  if (inherits(clusters, "formula")) clusters <- deparse1(clusters[[length(clusters)]])
-  engine <- match.arg(engine, several.ok = TRUE)[1] # A wrapper may pass on a shorter list of the choices.
-  given <- list(...)
-  scheme <- if (is.null(given[["responses"]])) given[["scheme"]] else "responses"
-  if (identical(scheme, "parametric")) refuse_simulation(fit)
+  # The fit's data is looked for in the user's frame if the fit does not record where it was made.
   caller <- parent.frame()
-  model <- describe_any(fit, clusters, engine, caller, worker_count(given[["n_jobs"]]), weights, scheme)
-  columns <- if (is.null(model$drawn_data)) function(names) fit_columns(fit, names, caller) else model$drawn_data
-  remembering(fit, bootstrap(model, nsim, seed, ..., .columns = columns))
-}
+  clusters <- without_cluster_formula(clusters)
+  engine <- match.arg(engine)
 
-worker_count <- function(n_jobs) {
-  if (identical(as.numeric(n_jobs), -1)) n_jobs <- parallel::detectCores()
-  if (is.null(single(n_jobs, "n_jobs"))) {
-    return(1)
+  # bootstrap() takes the options in `...`, but the description depends on some of them too.
+  options <- list(...)
+  scheme <- options[["scheme"]]
+  if (!is.null(options[["responses"]])) {
+    scheme <- "responses"
   }
-  if (!is.numeric(n_jobs) || n_jobs < 1 || n_jobs != round(n_jobs)) {
-    stop("n_jobs must be a whole number from 1 up, or -1 for every core.", call. = FALSE)
+  if (identical(scheme, "parametric")) {
+    refuse_simulation(fit)
   }
-  n_jobs
-}
+  model <- describe_any(fit, clusters, engine, caller, worker_count(options[["n_jobs"]]), weights, scheme)
 
-fp_mle <- function(loglik, data, start, nsim = 2000, seed = NULL, ..., lower = -Inf, upper = Inf, gradient = NULL,
-                   clusters = NULL) {
-  model <- describe_likelihood(loglik, data, start, lower, upper, gradient, clusters)
-  bootstrap(model, nsim, seed, ..., .columns = function(names) as.data.frame(data)[model$complete, , drop = FALSE])
-}
-
-settings <- function(nsim, seed, scheme, method = "auto", n_jobs = NULL, progress = NULL) {
-  for (name in c("nsim", "seed", "scheme", "method", "n_jobs", "progress")) single(get(name), name)
-  if (is.null(seed)) seed <- sample.int(.Machine$integer.max, 1)
-  list(n_resamples = nsim, rng = seed, scheme = scheme, method = method, n_jobs = n_jobs, progress = progress)
-}
-
-single <- function(value, name) {
-  if (!is.null(value) && (length(value) != 1 || is.na(value))) stop(name, " must be a single value.", call. = FALSE)
-  value
-}
-
-chosen_scheme <- function(scheme, strata, block_length) {
-  implied <- c(if (!is.null(strata)) "stratified", if (!is.null(block_length)) "moving-block")
-  if (length(unique(c(scheme, implied))) > 1 || (identical(scheme, "stratified") && is.null(strata))) {
-    stop("strata goes with scheme = \"stratified\", and block_length with \"moving-block\".", call. = FALSE)
+  # A description has `drawn_data` if the rows that are drawn are not just those that the fit used.
+  model_data <- model$drawn_data
+  if (is.null(model_data)) {
+    model_data <- function(names) data_of_fit(fit, names, caller)
   }
-  c(scheme, implied)[1]
+  result <- bootstrap(model, nsim, seed, ..., .model_data = model_data)
+  remember_model(result, fit = unwrapped(fit))
+  result
 }
 
-# `.columns` gives a data frame of the model's rows that has the columns named, if the data has them.
+# Returns the description of a fit by lme4, glmmTMB or clmm(), for a caller that takes only a mixed model. With the
+# `engine` "lme4", Python has lme4 compute the deviance, and does not use its own compiled code.
+describe_mixed <- function(fit, engine) {
+  c(describe_fit(fit), list(kind = "mixed", through_lme4 = engine == "lme4"))
+}
+
+# Has Python bootstrap the model with the description `model`, and returns the result of class fp_boot.
+#
+# The arguments from `scheme` to `checkpoint` are the user's options, and `...` has those of run_settings().
+# `.model_data` is a function of some column names. It returns a data frame of the model's rows, which has those columns
+# if the data does. The dot keeps the name apart from the user's options.
 bootstrap <- function(model, nsim, seed, scheme = NULL, level = 0.95, type = NULL, derived = NULL,
                       strata = NULL, block_length = NULL, counts = NULL, responses = NULL, checkpoint = NULL, ...,
-                      .columns = function(names) NULL) {
-  given <- settings(nsim, seed, chosen_scheme(scheme, strata, block_length), ...)
-  # A checkpoint remembers its seed, and given resamples need none.
-  seedless <- !is.null(counts) || !is.null(responses) || isTRUE(file.exists(as.character(checkpoint)))
-  if (is.null(seed) && seedless) given["rng"] <- list(NULL)
-  if (!is.null(responses)) responses <- response_matrix(responses, response_model(model))
-  more <- list(
-    strata = if (!is.null(strata)) strata_codes(strata, .columns),
-    block_length = single(block_length, "block_length"),
-    counts = if (!is.null(counts)) as.matrix(counts), n_rows = NROW(counts), count_names = colnames(counts),
-    row_names = function() rownames(attempt(.columns(character()))),
-    responses = responses, n_responses = NROW(responses),
-    derived = if (!is.null(derived)) by_rows(match.fun(derived), model$shown),
-    checkpoint = if (!is.null(checkpoint)) path.expand(checkpoint)
-  )
-  request <- as_request(level, type)
-  found <- call_python("bootstrap", model = model, settings = c(given, more), request = request)
-  new_result(found, level, model$shown)
-}
-
-refuse_derived <- function(error, names) {
-  stop(
-    "derived failed (", trimws(conditionMessage(error)), "). It is given the parameters as named numbers, and no fit: ",
-    toString(names), ". For a function of a mixed model's fit use fp_bootMer(), and for predictions use predict() on ",
-    "the result.", call. = FALSE
-  )
-}
-
-# The user's function is given the parameters of one replicate: as a named vector or, if it uses $, as a list.
-by_rows <- function(derived, shown) {
-  force(derived)
-  force(shown)
-  function(values, names) {
-    table <- matrix(values, ncol = length(names), dimnames = list(NULL, unlist(names)))
-    table <- own_first(table, shown)
-    takes_vector <- tryCatch(is.atomic(unlist(derived(table[1, ]))), error = function(e) FALSE)
-    one <- function(i) unlist(derived(if (takes_vector) table[i, ] else as.list(table[i, ])))
-    first <- tryCatch(one(1), error = function(e) refuse_derived(e, colnames(table)))
-    if (!length(first) || is.character(first)) {
-      stop("derived must return numbers. The parameters are: ", toString(colnames(table)), call. = FALSE)
-    }
-    found <- vapply(seq_len(nrow(table)), function(i) as.double(one(i)), as.double(first))
-    columns <- stats::setNames(split(found, seq_along(first)), names(first))
-    # R carries a parameter's name along through arithmetic, as in c(ratio = p["a"] / p["b"]).
-    labels <- if (is.null(names(columns))) character(length(columns)) else names(columns)
-    for (name in paste0(".", colnames(table))) {
-      labels <- ifelse(endsWith(labels, name), substr(labels, 1, nchar(labels) - nchar(name)), labels)
-    }
-    unnamed <- labels %in% c("", colnames(table))
-    labels[unnamed] <- paste0("derived", if (sum(unnamed) > 1) which(unnamed))
-    stats::setNames(columns, make.unique(labels))
+                      .model_data) {
+  settings <- run_settings(nsim, seed, chosen_scheme(scheme, strata, block_length), ...)
+  if (is.null(seed) && !needs_seed(counts, responses, checkpoint)) {
+    settings["rng"] <- list(NULL) # This keeps the field, which `settings$rng <- NULL` would remove.
   }
+
+  if (!is.null(responses)) {
+    responses <- response_matrix(responses, compiled_description(model))
+  }
+  if (!is.null(strata)) {
+    strata <- strata_codes(strata, .model_data)
+  }
+  check_single(block_length, "block_length")
+  if (!is.null(counts)) {
+    counts <- as.matrix(counts)
+  }
+  if (!is.null(derived)) {
+    derived <- match.fun(derived)
+    derived <- derived_callback(derived, model$shown)
+  }
+  if (!is.null(checkpoint)) {
+    checkpoint <- path.expand(checkpoint)
+  }
+
+  # A matrix crosses as a plain vector, so its number of rows goes with it.
+  options <- list(
+    strata = strata,
+    block_length = block_length,
+    counts = counts,
+    n_rows = NROW(counts),
+    count_names = colnames(counts),
+    row_names = function() rownames(attempt(.model_data(character()))),
+    responses = responses,
+    n_responses = NROW(responses),
+    derived = derived,
+    checkpoint = checkpoint
+  )
+  request <- interval_request(level, type)
+  reply <- call_python("bootstrap", model = model, settings = c(settings, options), request = request)
+  new_result(reply, level, model$shown)
+}
+
+# Returns the name of the scheme, which the user may give or may imply by `strata` or `block_length`. Returns NULL if
+# they did neither, and stops if the three arguments disagree.
+chosen_scheme <- function(scheme, strata, block_length) {
+  asked_for <- scheme
+  if (!is.null(strata)) {
+    asked_for <- c(asked_for, "stratified")
+  }
+  if (!is.null(block_length)) {
+    asked_for <- c(asked_for, "moving-block")
+  }
+  lacks_strata <- identical(scheme, "stratified") && is.null(strata)
+  if (length(unique(asked_for)) > 1 || lacks_strata) {
+    stop("strata goes with scheme = \"stratified\", and block_length with \"moving-block\".", call. = FALSE)
+  }
+  asked_for[1]
+}
+
+# Tells whether a run needs a seed. It does not if the user gives the resamples, as `counts` or as `responses`; nor if
+# it resumes from a checkpoint, which remembers its own.
+needs_seed <- function(counts, responses, checkpoint) {
+  resumes <- isTRUE(file.exists(as.character(checkpoint)))
+  is.null(counts) && is.null(responses) && !resumes
 }

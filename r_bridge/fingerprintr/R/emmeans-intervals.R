@@ -1,67 +1,113 @@
-# emmeans' intervals as the result's own. emmeans makes an interval as the estimate plus and minus a t quantile times a
-# standard error. So each of its estimates is given the degrees of freedom at which that is as wide as the result's.
+# Giving the intervals of the package emmeans the width of a bootstrap's own.
+#
+# emmeans makes an interval as the estimate plus and minus a t quantile times a standard error, which here is the
+# standard deviation of the replicates. So each of its estimates is given the degrees of freedom at which that interval
+# is as wide as the one that the bootstrap's `result` would give.
+#
+# emmeans' grid is an S4 object. Each estimate is a linear function `k` of the grid's slot `bhat`, whose replicates are
+# the rows of the slot `post.beta`. For its degrees of freedom, emmeans calls the slot `dffun` with `k` and the slot
+# `dfargs`. A `postGridHook` is a function that emmeans calls to finish a new grid.
 
+# The degrees of freedom are searched for in this range. Above it they are taken as infinite.
 fewest_degrees <- 0.2
 most_degrees <- 1e5
 
-# It takes the place of `finish`, which may be NULL. `whole` tells which replicates the grid has.
-hook_for_own_intervals <- function(finish, result, fit, whole) {
-  force(finish)
-  names <- intersect(names(as_estimates(adapter_of(fit)$coefficients(fit))), colnames(result$t))
-  names <- names[!is.na(result$t0[names])]
-  regular <- rowSums(!is.finite(result$t[whole, names, drop = FALSE])) == 0
-  coefficients <- exact_replicates(result)[whole, names, drop = FALSE][regular, , drop = FALSE]
+# Returns a `postGridHook` that sets a grid's degrees of freedom. It first applies `earlier_hook`, whose place it takes,
+# unless that is NULL. `is_in_grid` tells which of the result's replicates the grid has.
+hook_for_own_intervals <- function(earlier_hook, result, fit, is_in_grid) {
+  force(earlier_hook) # The caller is about to overwrite the field that this argument reads.
+  coefficient_names <- intersect(names(named_coefficients(fit)), colnames(result$t))
+  coefficient_names <- coefficient_names[!is.na(result$t0[coefficient_names])]
+  # The standard errors come from those of the grid's replicates in which every coefficient is finite.
+  is_finite <- rowSums(!is.finite(result$t[is_in_grid, coefficient_names, drop = FALSE])) == 0
+  coefficient_draws <- exact_replicates(result)[is_in_grid, coefficient_names, drop = FALSE]
+  coefficient_draws <- coefficient_draws[is_finite, , drop = FALSE]
+  # The grid keeps what the hook refers to, and needs only these fields of the result.
   result <- result[c("id", "type", "level", "saved")]
+
   function(grid, ...) {
-    if (!is.null(finish)) grid <- emmeans_hook(finish)(grid, ...)
-    draws <- grid@post.beta[regular, , drop = FALSE]
-    if (nrow(draws) > 1 && identical(dim(grid@V), rep(ncol(draws), 2))) grid@V[] <- stats::cov(draws)
-    grid@dffun <- function(k, dfargs) dfargs$degrees(k)
-    grid@dfargs <- list(degrees = without_joint_tests(own_degrees(result, coefficients, draws)))
+    if (!is.null(earlier_hook)) {
+      grid <- hook_function(earlier_hook)(grid, ...)
+    }
+    grid_draws <- grid@post.beta[is_finite, , drop = FALSE]
+    n_estimates <- ncol(grid_draws)
+    if (nrow(grid_draws) > 1 && identical(dim(grid@V), c(n_estimates, n_estimates))) {
+      grid@V[] <- stats::cov(grid_draws)
+    }
+    degrees <- degrees_function(result, coefficient_draws, grid_draws)
+    grid@dffun <- degrees_from_dfargs
+    grid@dfargs <- list(degrees = without_joint_tests(degrees))
+    # Otherwise emmeans would summarise the replicates as a posterior sample.
     grid@misc$frequentist <- TRUE
     grid@misc$initMesg <- c(grid@misc$initMesg, sprintf("The df give each the width of its %s interval", result$type))
     grid
   }
 }
 
-# A function of a linear function `k` of the grid's `draws`. Those need not be linear in the `coefficients`, so it goes
-# by the nearest function that is.
-own_degrees <- function(result, coefficients, draws) {
-  centred <- scale(coefficients, scale = FALSE)
-  slopes <- qr.coef(qr(centred), scale(draws, scale = FALSE))
-  slopes[is.na(slopes)] <- 0
+# This is a grid's `dffun`. emmeans strips that function of its environment, so the one that does the work must travel
+# in `dfargs`, as its field `degrees`.
+degrees_from_dfargs <- function(k, dfargs) {
+  dfargs$degrees(k)
+}
+
+# Returns a function that gives the degrees of freedom of a linear function `k`. The matrices `coefficient_draws` and
+# `grid_draws` have the same replicates, of the fit's coefficients and of the grid's `bhat`.
+#
+# Python gives the width of an interval for a weighted sum of the coefficients. `bhat` need not be linear in those, so
+# the nearest sum is used, which is found by least squares over the replicates.
+degrees_function <- function(result, coefficient_draws, grid_draws) {
+  centred <- scale(coefficient_draws, scale = FALSE)
+  slopes <- qr.coef(qr(centred), scale(grid_draws, scale = FALSE))
+  slopes[is.na(slopes)] <- 0 # A coefficient whose replicates follow from the others' gets no weight.
   function(k) {
     weights <- c(slopes %*% k)
-    spread <- stats::sd(centred %*% weights)
-    if (!isTRUE(spread > 0)) {
+    std_error <- stats::sd(centred %*% weights)
+    if (!isTRUE(std_error > 0)) {
       return(Inf)
     }
-    width <- ask_about(result, result$type, "width", names = colnames(coefficients), weights = weights)
-    degrees_for(width / 2 / spread, (1 + result$level) / 2)
+    width <- ask_about_result(result, result$type, "width", names = colnames(coefficient_draws), weights = weights)
+    degrees_with_quantile(width / 2 / std_error, (1 + result$level) / 2)
   }
 }
 
-# Those at which the t distribution has this quantile.
-degrees_for <- function(quantile, probability) {
+# Returns the degrees of freedom at which the t distribution has this `quantile` at this `probability`. They are
+# infinite for a quantile too small for any in the range searched, and the fewest for one too large.
+degrees_with_quantile <- function(quantile, probability) {
   if (is.na(quantile)) {
     return(NaN)
   }
-  excess <- function(log_degrees) log(stats::qt(probability, exp(log_degrees)) / quantile)
-  limits <- log(c(fewest_degrees, most_degrees))
-  if (excess(limits[2]) >= 0) {
+  # This falls as the degrees of freedom rise, and is 0 at the answer.
+  log_ratio <- function(log_degrees) log(stats::qt(probability, exp(log_degrees)) / quantile)
+  if (log_ratio(log(most_degrees)) >= 0) {
     return(Inf)
   }
-  if (excess(limits[1]) <= 0) fewest_degrees else exp(stats::uniroot(excess, limits, tol = 1e-8)$root)
+  if (log_ratio(log(fewest_degrees)) <= 0) {
+    return(fewest_degrees)
+  }
+  solution <- stats::uniroot(log_ratio, log(c(fewest_degrees, most_degrees)), tol = 1e-8)
+  exp(solution$root)
 }
 
-# A test of several contrasts by the replicates' covariance takes that for known, and rejects far too often.
+# Returns the function `degrees` of `k`, changed to stop if emmeans calls it for a joint test. A test of several
+# contrasts by the replicates' covariance takes that for known, and rejects far too often.
 without_joint_tests <- function(degrees) {
   force(degrees)
   function(k) {
-    is_joint <- function(i) identical(topenv(sys.frame(i)), asNamespace("emmeans")) && isTRUE(sys.frame(i)$joint)
-    if (any(vapply(seq_len(sys.nframe()), is_joint, NA))) {
+    if (is_within_joint_test()) {
       stop("A joint test of a bootstrap's replicates rejects too often. Use anova() on the result.", call. = FALSE)
     }
     degrees(k)
   }
+}
+
+# Tells whether emmeans is making a joint test. It has no hook for that, so this looks through the calls in progress for
+# one of emmeans' own functions that has `joint = TRUE`.
+is_within_joint_test <- function() {
+  for (frame in sys.frames()) {
+    belongs_to_emmeans <- identical(topenv(frame), asNamespace("emmeans"))
+    if (belongs_to_emmeans && isTRUE(frame$joint)) {
+      return(TRUE)
+    }
+  }
+  FALSE
 }

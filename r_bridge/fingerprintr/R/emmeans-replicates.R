@@ -1,136 +1,155 @@
-# The replicates of what emmeans estimates, which need not be linear in a fit's coefficients.
+# The replicates of what the package emmeans estimates from a fit.
+#
+# emmeans describes a fit by a basis, whose field `bhat` has the estimates that it works from. One that it cannot
+# estimate is NA. Mostly `bhat` is the fit's coefficients, but in some of emmeans' modes it is a nonlinear function of
+# them, such as probabilities. A replicate is the same quantity from one resample. Throughout, `coefficients` is the
+# named vector of the fit's own estimates, `result` is its bootstrap, and `basis_arguments` is the list of the arguments
+# with which emmeans asked for the basis.
 
-basis_of <- function(fit, asked) do.call(emmeans::emm_basis, c(list(fit), asked), quote = TRUE)
+# Two numbers that differ by no more than this share are taken for the same coefficient.
+same_coefficient <- 1e-12
 
-# The replicates of a basis's estimable `bhat`, which may be the fit's coefficients or functions of them.
-basis_replicates <- function(basis, asked, fit, result) {
-  own <- as_estimates(adapter_of(fit)$coefficients(fit))
-  estimable <- !is.na(basis$bhat)
-  used <- coefficient_names(basis$bhat[estimable], own)
-  replicates_of <- function(names) {
-    allowed <- result$table[names, "std_error"] + 1e-6 * abs(own[names])
-    if (anyNA(match(names, names(result$t0))) || any(abs(result$t0[names] - own[names]) > allowed, na.rm = TRUE)) {
-      stop("The fit's coefficients are not those that were bootstrapped.", call. = FALSE)
-    }
-    draws <- exact_replicates(result)[, names, drop = FALSE]
-    if (any(is.infinite(draws))) {
-      stop(
-        "Some replicates are infinite, and emmeans can combine those only for a compiled model that the result still ",
-        "has. Bootstrap again, with the contrast as derived.", call. = FALSE
-      )
-    }
-    draws
+# Returns the named vector of the estimates of `fit`, under the names that a result gives them.
+named_coefficients <- function(fit) {
+  adapter <- adapter_of(fit)
+  as_estimates(adapter$coefficients(fit))
+}
+
+# Returns a matrix with a row for each replicate, and a column for each estimable entry of the basis's `bhat`.
+bhat_replicates <- function(basis, basis_arguments, fit, result) {
+  coefficients <- named_coefficients(fit)
+  is_estimable <- !is.na(basis$bhat)
+  bhat <- c(basis$bhat)[is_estimable]
+  bhat_names <- names_by_value(bhat, coefficients)
+  if (!anyNA(bhat_names)) {
+    return(coefficient_replicates(result, coefficients[bhat_names]))
   }
-  if (!anyNA(used)) {
-    return(replicates_of(used))
-  }
-  bhat_at <- attempt(bhat_function(fit, asked, own))
-  if (!isTRUE(attempt(all.equal(bhat_at(own)[estimable], c(basis$bhat)[estimable], check.attributes = FALSE)))) {
+
+  # So `bhat` is some function of the coefficients. Our version of that is trusted only if it gives `bhat` again.
+  bhat_at <- attempt(bhat_function(fit, basis_arguments, coefficients))
+  agreement <- attempt(all.equal(bhat_at(coefficients)[is_estimable], bhat, check.attributes = FALSE))
+  if (!isTRUE(agreement)) {
     stop(
       "In this mode emmeans does not work from the fit's coefficients, so it cannot use their replicates. Choose a ",
       "mode that is linear in them and rescales nothing.", call. = FALSE
     )
   }
-  draws <- replicates_of(names(own)[!is.na(own)])
-  one <- function(i) bhat_at(replace(own, colnames(draws), draws[i, ]))[estimable]
-  matrix(vapply(seq_len(nrow(draws)), one, numeric(sum(estimable))), nrow(draws), byrow = TRUE)
+  replicates <- coefficient_replicates(result, coefficients[!is.na(coefficients)])
+  bhat_of_replicate <- function(i) {
+    values <- replace(coefficients, colnames(replicates), replicates[i, ])
+    bhat_at(values)[is_estimable]
+  }
+  stack_replicates(bhat_of_replicate, nrow(replicates), length(bhat))
 }
 
-# emmeans has its own order for a fit's coefficients, and often no names, so they are known by their values. Any that
-# is not one of them is NA.
-coefficient_names <- function(values, own) {
-  found <- character()
+# Returns a matrix of `n_replicates` rows and `n_values` columns, whose i-th row is `values_of(i)`.
+stack_replicates <- function(values_of, n_replicates, n_values) {
+  values <- vapply(seq_len(n_replicates), values_of, numeric(n_values))
+  matrix(values, n_replicates, byrow = TRUE)
+}
+
+# Returns the matrix of the replicates of some `coefficients`. The user may give emmeans any fit, so it stops unless the
+# result has estimates of these names, each within a standard error of the fit's. It also stops at infinite replicates.
+coefficient_replicates <- function(result, coefficients) {
+  wanted <- names(coefficients)
+  # The second term allows a small relative difference even where the standard error is 0.
+  allowed <- result$table[wanted, "std_error"] + 1e-6 * abs(coefficients)
+  is_far <- abs(result$t0[wanted] - coefficients) > allowed
+  if (!all(wanted %in% names(result$t0)) || any(is_far, na.rm = TRUE)) {
+    stop("The fit's coefficients are not those that were bootstrapped.", call. = FALSE)
+  }
+  replicates <- exact_replicates(result)[, wanted, drop = FALSE]
+  if (any(is.infinite(replicates))) {
+    stop(
+      "Some replicates are infinite, and emmeans can combine those only for a compiled model that the result still ",
+      "has. Bootstrap again, with the contrast as derived.", call. = FALSE
+    )
+  }
+  replicates
+}
+
+# Returns the name of the coefficient that each of the `values` equals, or NA if there is none. emmeans has its own
+# order for a fit's coefficients, and often no names, so they are known by their values. No name is used twice. Among
+# equal coefficients a value takes the one with its own name, or else the first.
+names_by_value <- function(values, coefficients) {
+  matched_names <- rep(NA_character_, length(values))
   for (i in seq_along(values)) {
-    same <- setdiff(names(own)[which(abs(own - values[[i]]) <= 1e-12 * abs(own))], found)
-    found[i] <- c(intersect(names(values)[i], same), same, NA)[1]
-  }
-  found
-}
-
-# A function from values of the fit's coefficients, `own`, to the `bhat` that emmeans would make of them.
-bhat_function <- function(fit, asked, own) {
-  if (inherits(fit, "glmmTMB")) {
-    return(glmmtmb_means(fit, asked, own))
-  }
-  fields <- intersect(c("coefficients", "alpha", "beta", "zeta", "theta"), names(fit))
-  places <- lapply(fit[fields], coefficient_places, own)
-  function(values) {
-    fit[names(places)] <- Map(with_values, fit[names(places)], places, list(values))
-    as.vector(basis_of(fit, asked)$bhat)
-  }
-}
-
-# Where among `own` each number of a fit's field is. The field may be a list of vectors.
-coefficient_places <- function(field, own) {
-  if (is.list(field)) lapply(field, coefficient_places, own) else match(coefficient_names(field, own), names(own))
-}
-
-with_values <- function(field, places, values) {
-  if (is.list(field)) {
-    return(Map(with_values, field, places, list(values)))
-  }
-  replace(field, !is.na(places), values[places[!is.na(places)]])
-}
-
-# glmmTMB predicts the means of its "response" and "cmean" components, which is too slow for each replicate.
-glmmtmb_means <- function(fit, asked, own) {
-  predictor <- function(component) {
-    beta <- stats::na.omit(glmmTMB::fixef(fit)[[component]])
-    terms <- stats::delete.response(stats::terms(fit, component = component))
-    frame <- suppressWarnings(stats::model.frame(terms, asked$grid, xlev = asked$xlev))
-    x <- suppressWarnings(stats::model.matrix(terms, frame, fit_contrasts(fit)))
-    offset <- offset_of(frame)
-    used <- coefficient_names(beta, own)
-    function(values) c(x[, names(beta), drop = FALSE] %*% values[used]) + offset
-  }
-  conditional <- predictor("cond")
-  inflated <- length(glmmTMB::fixef(fit)$zi) && startsWith("response", asked$component)
-  extra_zeros <- if (inflated) predictor("zi") else function(values) -Inf
-  function(values) stats::family(fit)$linkinv(conditional(values)) * stats::plogis(-extra_zeros(values))
-}
-
-# Some classes finish emmeans' grid by hooks, which may know only the estimate. This one, which takes the place of
-# `finish`, carries the replicates through them as well.
-hook_for_replicates <- function(finish) {
-  force(finish)
-  function(grid, ...) {
-    if (!is.null(grid@misc$estHook)) grid <- with_estimates(grid)
-    if (is.null(finish)) {
-      return(grid)
+    is_equal <- abs(coefficients - values[[i]]) <= same_coefficient * abs(coefficients)
+    candidates <- setdiff(names(coefficients)[which(is_equal)], matched_names)
+    own_name <- names(values)[i]
+    if (isTRUE(own_name %in% candidates)) {
+      matched_names[i] <- own_name
+    } else if (length(candidates) > 0) {
+      matched_names[i] <- candidates[1]
     }
-    finished <- emmeans_hook(finish)(grid, ...)
-    at <- function(i) emmeans_hook(finish)(at_replicate(grid, i), ...)@bhat
-    carried <- isTRUE(all.equal(finished@post.beta[1, ], at(1), check.attributes = FALSE))
-    if (!carried) finished@post.beta <- by_replicate(grid, at, length(finished@bhat))
-    finished
+  }
+  matched_names
+}
+
+# Returns a function from other values of the `coefficients` to the `bhat` that emmeans would make of them. That writes
+# the values into a copy of the fit, and asks emmeans for the basis again.
+bhat_function <- function(fit, basis_arguments, coefficients) {
+  if (inherits(fit, "glmmTMB")) {
+    return(glmmtmb_means_function(fit, basis_arguments, coefficients))
+  }
+  # These are the fields in which a fit may keep its coefficients.
+  fields <- intersect(c("coefficients", "alpha", "beta", "zeta", "theta"), names(fit))
+  positions <- lapply(fit[fields], coefficient_positions, coefficients)
+  function(values) {
+    changed_fit <- fit
+    changed_fit[fields] <- with_coefficient_values(fit[fields], positions, values)
+    as.vector(basis_of_fit(changed_fit, basis_arguments)$bhat)
   }
 }
 
-emmeans_hook <- function(hook) if (is.character(hook)) get(hook, asNamespace("emmeans")) else hook
-
-at_replicate <- function(grid, i) {
-  grid@bhat[!is.na(grid@bhat)] <- grid@post.beta[i, ]
-  grid@post.beta <- matrix(NA)
-  grid
+# Returns the position among the `coefficients` of each number in a fit's `field`, or NA for one that is no coefficient.
+# If the field is a list of vectors, it returns a list of their positions.
+coefficient_positions <- function(field, coefficients) {
+  if (is.list(field)) {
+    return(lapply(field, coefficient_positions, coefficients))
+  }
+  match(names_by_value(field, coefficients), names(coefficients))
 }
 
-by_replicate <- function(grid, values_at, size) {
-  n <- nrow(grid@post.beta)
-  matrix(vapply(seq_len(n), values_at, numeric(size)), n, byrow = TRUE)
+# Returns a fit's `field` with new `values` in place of its coefficients. `positions` is what coefficient_positions()
+# gives for that field.
+with_coefficient_values <- function(field, positions, values) {
+  if (is.list(field)) {
+    return(Map(with_coefficient_values, field, positions, MoreArgs = list(values = values)))
+  }
+  is_coefficient <- !is.na(positions)
+  replace(field, is_coefficient, values[positions[is_coefficient]])
 }
 
-# The same grid, with its nonlinear estimates as its coefficients.
-with_estimates <- function(grid) {
-  estimates <- function(each) emmeans_hook(grid@misc$estHook)(each, do.se = FALSE)[, 1]
-  bhat <- estimates(grid)
-  estimable <- !is.na(bhat)
-  draws <- by_replicate(grid, function(i) estimates(at_replicate(grid, i))[estimable], sum(estimable))
-  grid@bhat <- bhat
-  grid@linfct <- diag(length(bhat))
-  grid@nbasis <- if (all(estimable)) matrix(NA) else grid@linfct[, !estimable, drop = FALSE]
-  grid@post.beta <- draws
-  grid@V <- stats::cov(draws)
-  grid@grid$.offset. <- NULL
-  grid@misc[c("estHook", "vcovHook", "offset.mult")] <- NULL
-  grid
+# Returns a function from other values of the `coefficients` to a glmmTMB fit's means on emmeans' grid. Those are the
+# `bhat` of the components "cmean" and "response", of which only the second allows for a zero-inflation. glmmTMB has
+# predict() find them, which is too slow for each replicate.
+glmmtmb_means_function <- function(fit, basis_arguments, coefficients) {
+  inverse_link <- stats::family(fit)$linkinv
+  conditional_predictor <- glmmtmb_grid_predictor(fit, "cond", basis_arguments, coefficients)
+  conditional_means <- function(values) inverse_link(conditional_predictor(values))
+  # The user may abbreviate the component's name.
+  is_inflated <- length(glmmTMB::fixef(fit)$zi) > 0 && startsWith("response", basis_arguments$component)
+  if (!is_inflated) {
+    return(conditional_means)
+  }
+  inflation_predictor <- glmmtmb_grid_predictor(fit, "zi", basis_arguments, coefficients)
+  function(values) {
+    chance_of_no_extra_zero <- stats::plogis(-inflation_predictor(values))
+    conditional_means(values) * chance_of_no_extra_zero
+  }
+}
+
+# Returns a function from other values of the `coefficients` to a linear predictor of a glmmTMB fit, at each row of
+# emmeans' grid. `component` is "cond" for that of the conditional mean, or "zi" for that of the zero-inflation.
+glmmtmb_grid_predictor <- function(fit, component, basis_arguments, coefficients) {
+  beta <- stats::na.omit(glmmTMB::fixef(fit)[[component]])
+  terms <- stats::delete.response(stats::terms(fit, component = component))
+  # The levels and the contrasts are those of the whole fit, and R warns of any that this component does not use.
+  frame <- suppressWarnings(stats::model.frame(terms, basis_arguments$grid, xlev = basis_arguments$xlev))
+  x <- suppressWarnings(stats::model.matrix(terms, frame, fit_contrasts(fit)))
+  x <- x[, names(beta), drop = FALSE]
+  offset <- offset_of(frame)
+  beta_names <- names_by_value(beta, coefficients)
+  function(values) c(x %*% values[beta_names]) + offset
 }

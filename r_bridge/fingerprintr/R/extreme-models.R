@@ -1,123 +1,166 @@
-# Models of extremes as the plain lists that Python builds its own from.
+# A model of extremes as the plain list from which Python builds its own.
+#
+# Each parameter of the distribution has a formula. The generalised extreme-value distribution ("gev") has a location, a
+# scale and a shape, and the generalised Pareto ("gpd") has a scale and a shape. Lists of formulas, of their model
+# frames and of their model matrices are all in that order. The first formula is the main one, and it alone has the
+# response and any offset.
 
-# A number, or the formula ~0, fixes the shape.
-fixed_shape <- function(shape) {
+# Reads the user's formulas and data. `kind` is "gev" or "gpd", and `formulas` has those of every parameter but the
+# shape. Returns a list of:
+#   data         The complete rows of the data.
+#   coding       What is needed to turn new rows into model matrices, which extreme-new-rows.R describes.
+#   description  The list for Python.
+# The description has these fields:
+#   kind, label       The kind, and the text of the main formula.
+#   response_name, y  The text of the response, and its values in the complete rows.
+#   rows              Whether each row of the data is complete.
+#   matrices          What extreme_matrices() gives for the complete rows.
+#   clusters          The label of each row's cluster, or NULL if there are no clusters.
+#   labelled          Whether each row has such a label.
+#   shape             The number that the shape is fixed at, or NULL if it is estimated.
+extremes_model <- function(kind, formulas, shape, data, clusters) {
+  fixed_shape <- fixed_shape_value(shape)
+  if (!is.null(fixed_shape)) {
+    shape <- ~1 # Python takes a matrix for the shape in any case.
+  }
+  formulas <- checked_extreme_formulas(c(formulas, shape))
+  main_formula <- formulas[[1]]
+  data <- as.data.frame(data)
+  row_clusters <- cluster_of_each_row(clusters, data)
+
+  frames <- lapply(formulas, stats::model.frame, data = data, na.action = stats::na.pass)
+  is_complete <- complete_in_all_frames(frames, row_clusters)
+  frames <- lapply(frames, function(frame) without_unused_levels(frame[is_complete, , drop = FALSE]))
+  other_offsets <- unlist(lapply(frames[-1], stats::model.offset))
+  if (!is.null(other_offsets)) {
+    stop("Only the main formula can have an offset.", call. = FALSE)
+  }
+  y <- stats::model.response(frames[[1]])
+  matrices <- extreme_matrices(frames)
+  check_extreme_numbers(y, matrices)
+
+  cluster_labels <- NULL
+  if (!is.null(row_clusters)) {
+    cluster_labels <- as.character(row_clusters)
+  }
+  description <- list(
+    kind = kind,
+    label = deparse1(main_formula),
+    response_name = deparse1(main_formula[[2]]),
+    y = y,
+    rows = is_complete,
+    matrices = matrices,
+    clusters = cluster_labels,
+    shape = fixed_shape,
+    labelled = !is.na(row_clusters)
+  )
+  covariates <- with_outside_covariates(data, frames)[is_complete, , drop = FALSE]
+  list(
+    data = data[is_complete, , drop = FALSE],
+    coding = list(frames = frames, matrices = matrices, covariates = covariates),
+    description = description
+  )
+}
+
+# Returns the number that the user's `shape` fixes the shape at, or NULL if it is a formula to be estimated. The formula
+# ~0 fixes it at 0.
+fixed_shape_value <- function(shape) {
   if (is.numeric(shape) || is.logical(shape)) {
     if (length(shape) != 1 || !is.numeric(shape) || is.na(shape)) {
       stop("shape must be a formula such as ~1, or one number to hold it at.", call. = FALSE)
     }
     return(shape)
   }
-  if (identical(as.list(stats::as.formula(shape))[-1], list(0))) 0
+  # A formula is a call of `~`, whose arguments are its sides.
+  sides <- as.list(stats::as.formula(shape))[-1]
+  if (identical(sides, list(0))) {
+    return(0)
+  }
+  NULL
 }
 
-# `formulas` has those of every parameter but the shape.
-describe_extremes <- function(kind, formulas, shape, data, clusters) {
-  held <- fixed_shape(shape)
-  formulas <- lapply(c(formulas, if (is.null(held)) shape else ~1), stats::as.formula)
-  if (length(formulas[[1]]) != 3 || any(lengths(formulas[-1]) != 2)) {
+# Returns the list `formulas` with any text made into a formula. It stops unless the main one alone has a response.
+checked_extreme_formulas <- function(formulas) {
+  formulas <- lapply(formulas, stats::as.formula)
+  # A formula's length counts its tilde.
+  n_sides <- lengths(formulas) - 1
+  if (n_sides[1] != 2 || any(n_sides[-1] != 1)) {
     stop("formula needs a response, as in y ~ x, and scale and shape must have none.", call. = FALSE)
   }
-  data <- as.data.frame(data)
-  labels <- row_labels(clusters, data)
-  frames <- lapply(formulas, stats::model.frame, data = data, na.action = stats::na.pass)
-  rows <- do.call(stats::complete.cases, c(frames[lengths(frames) > 0], if (!is.null(labels)) list(labels)))
-  if (!any(rows)) stop("The data has no complete rows.", call. = FALSE)
-  frames <- lapply(frames, function(frame) without_unused_levels(frame[rows, , drop = FALSE]))
-  if (!is.null(unlist(lapply(frames[-1], stats::model.offset)))) {
-    stop("Only the main formula can have an offset.", call. = FALSE)
-  }
-  y <- stats::model.response(frames[[1]])
-  matrices <- gev_matrices(frames)
-  if (!is.numeric(y) || !all(is.finite(c(y, unlist(matrices$designs), matrices$offset)))) {
-    stop("The response and the covariates must be finite numbers.", call. = FALSE)
-  }
-  if (!all(lengths(matrices$names))) stop("A formula has no terms. Use ~ 1 for a constant.", call. = FALSE)
-  coded <- gev_coder(frames, matrices, with_outside_columns(data, frames)[rows, , drop = FALSE])
-  list(
-    kind = kind, label = deparse1(formulas[[1]]), response_name = deparse1(formulas[[1]][[2]]), y = y, rows = rows,
-    matrices = matrices, clusters = if (!is.null(labels)) as.character(labels), shape = held,
-    labelled = !is.na(labels),
-    describe_terms = function() describe_terms(attr(frames[[1]], "terms"), frames[[1]], NULL),
-    new_rows = function(newdata) gev_rows(coded, frames, newdata), place = function(at) gev_places(coded, frames, at)
-  )
+  formulas
 }
 
-# A covariate may be a vector in the formula's environment.
-with_outside_columns <- function(data, frames) {
-  for (terms in predictor_terms(frames)) {
-    for (name in setdiff(all.vars(terms), names(data))) {
-      value <- get0(name, environment(terms))
-      if (is.atomic(value) && NROW(value) == nrow(data)) data[[name]] <- value
-    }
+# Tells for each row whether it has every variable in the `frames`, and a cluster unless `row_clusters` is NULL. It
+# stops if no row does.
+complete_in_all_frames <- function(frames, row_clusters) {
+  # The frame of a formula such as ~1 has no columns, and is left out.
+  required <- frames[lengths(frames) > 0]
+  if (!is.null(row_clusters)) {
+    required <- c(required, list(row_clusters))
   }
-  data
+  is_complete <- do.call(stats::complete.cases, required)
+  if (!any(is_complete)) {
+    stop("The data has no complete rows.", call. = FALSE)
+  }
+  is_complete
 }
 
-# Dropping levels also drops a factor's contrasts, so leave alone those that have none to drop.
+# Returns `frame` without the levels of its factors that no row has. Dropping levels also drops a factor's contrasts, so
+# a factor that has none to drop is left alone.
 without_unused_levels <- function(frame) {
   for (name in names(frame)) {
-    if (is.factor(frame[[name]]) && !all(levels(frame[[name]]) %in% frame[[name]])) {
-      frame[[name]] <- droplevels(frame[[name]])
+    column <- frame[[name]]
+    if (is.factor(column) && !all(levels(column) %in% column)) {
+      frame[[name]] <- droplevels(column)
     }
   }
   frame
 }
 
-gev_matrices <- function(frames, contrasts = list(NULL)) {
-  designs <- Map(function(frame, own) stats::model.matrix(attr(frame, "terms"), frame, own), frames, contrasts)
-  offset <- stats::model.offset(frames[[1]])
-  if (is.null(offset)) offset <- numeric(nrow(designs[[1]]))
-  list(designs = designs, names = lapply(designs, colnames), offset = offset)
-}
-
-predictor_terms <- function(frames) lapply(frames, function(frame) stats::delete.response(attr(frame, "terms")))
-
-gev_variables <- function(frames) setdiff(unlist(lapply(predictor_terms(frames), all.vars)), "pi")
-
-gev_places <- function(coded, frames, at) {
-  needed <- gev_variables(frames)
-  if (is.null(at) && length(needed)) stop("The return levels depend on ", needed[1], ". Give it in at.", call. = FALSE)
-  if (is.atomic(at) && !is.null(names(at))) at <- as.list(at)
-  at <- if (is.null(at)) data.frame(row.names = 1) else as.data.frame(at, check.names = FALSE)
-  list(at = coded(at), places = lapply(at, as.character))
-}
-
-# As described_rows gives them.
-gev_rows <- function(coded, frames, newdata) {
-  rows <- rep(TRUE, nrow(newdata))
-  for (name in gev_variables(frames)) rows <- rows & stats::complete.cases(column_of(newdata, name))
-  if (!any(rows)) stop("newdata has no complete rows.", call. = FALSE)
-  found <- coded(newdata[rows, , drop = FALSE])
-  designs <- lapply(found$designs, function(x) list(x = x, names = colnames(x)))
-  list(designs = designs, offset = found$offset, rows = rows)
-}
-
-# A function from a table to its matrices. It must give the rows of `data` their own, when each is coded alone.
-gev_coder <- function(frames, matrices, data) {
-  coded <- function(table) {
-    there <- Map(function(terms, frame) {
-      levels <- stats::.getXlevels(terms, frame)
-      found <- suppressWarnings(stats::model.frame(terms, table, na.action = stats::na.fail, xlev = levels))
-      stats::.checkMFClasses(attr(terms, "dataClasses"), found)
-      found
-    }, predictor_terms(frames), frames)
-    gev_matrices(there, lapply(matrices$designs, attr, "contrasts"))
+# Returns a list of `designs`, which has the model matrix of each of the `frames`; the `names` of each one's columns;
+# and each row's `offset`. `contrasts` has an entry for each frame, which is NULL for R's defaults.
+extreme_matrices <- function(frames, contrasts = vector("list", length(frames))) {
+  design_of_frame <- function(frame, frame_contrasts) {
+    stats::model.matrix(attr(frame, "terms"), frame, frame_contrasts)
   }
-  flat <- function(parts) unname(do.call(cbind, c(parts$designs, list(parts$offset))))
-  function(table) {
-    for (name in setdiff(intersect(gev_variables(frames), names(data)), names(table))) {
-      stop("The model depends on ", name, ", so give its value.", call. = FALSE)
-    }
-    own <- flat(matrices)
-    for (i in unique(c(apply(own, 2, which.min), apply(own, 2, which.max)))) {
-      if (!isTRUE(all.equal(attempt(flat(coded(data[i, , drop = FALSE]))), own[i, , drop = FALSE]))) {
-        stop(
-          "A term such as I(x - mean(x)) or d$x cannot be computed for new rows. Use scale(), or a column of the data.",
-          call. = FALSE
-        )
+  designs <- Map(design_of_frame, frames, contrasts)
+  list(designs = designs, names = lapply(designs, colnames), offset = offset_of(frames[[1]]))
+}
+
+# Stops unless the response `y` and the `matrices` of extreme_matrices() are finite numbers, and each matrix has a
+# column.
+check_extreme_numbers <- function(y, matrices) {
+  if (!is.numeric(y) || !all(is.finite(c(y, unlist(matrices$designs), matrices$offset)))) {
+    stop("The response and the covariates must be finite numbers.", call. = FALSE)
+  }
+  if (any(lengths(matrices$names) == 0)) {
+    stop("A formula has no terms. Use ~ 1 for a constant.", call. = FALSE)
+  }
+}
+
+# Returns the terms object of a model `frame`, without the response.
+covariate_terms <- function(frame) {
+  stats::delete.response(attr(frame, "terms"))
+}
+
+# Returns `data` with a column for each covariate of the `frames` that is not in it, but is a vector where the formula
+# was written.
+with_outside_covariates <- function(data, frames) {
+  for (frame in frames) {
+    terms <- covariate_terms(frame)
+    for (name in setdiff(all.vars(terms), names(data))) {
+      # all.vars() also gives the x of d$x, which need be no variable, and may be an argument that is missing.
+      value <- attempt(get0(name, environment(terms)))
+      if (is.atomic(value) && NROW(value) == nrow(data)) {
+        data[[name]] <- value
       }
     }
-    coded(table)
   }
+  data
+}
+
+# Returns what describe_terms() gives for the main formula of the model with this `coding`.
+describe_terms_of_extremes <- function(coding) {
+  main_frame <- coding$frames[[1]]
+  describe_terms(attr(main_frame, "terms"), main_frame, contrasts = NULL)
 }

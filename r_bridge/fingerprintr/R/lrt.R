@@ -1,114 +1,97 @@
-# The bootstrap likelihood-ratio test.
+# fp_lrt(), the bootstrap likelihood-ratio test of two nested models.
+#
+# `fit` is the larger model and `null` the smaller. The ratio is twice the difference of their log-likelihoods. Its null
+# distribution comes from refitting both to responses that are simulated from `null`. Python does that for a compiled
+# model, which is one that it has its own code for; lrt-glm.R does it for any other glm.
+#
+# Either way the outcome is a list of:
+#   statistic, df      The observed ratio, and the difference in the numbers of parameters.
+#   pvalue, mc_error   The p-value, and its Monte Carlo error.
+#   chi2_pvalue        The p-value by the chi-squared distribution.
+#   pvalue_range       The least and the most that the p-value could be with the resamples that failed.
+#   null_distribution  Each resample's ratio, which is missing if it failed.
+#   refitted           Whether each resample was refitted, and not predicted.
+#   seed               The seed of the simulations.
 
+# Tests `null` against `fit`, and returns an object of class htest. ?fp_lrt describes the arguments.
 fp_lrt <- function(fit, null, nsim = 2000, seed = NULL, ..., scheme = "parametric", engine = c("auto", "lme4")) {
   if (inherits(fit, "fp_boot") != inherits(null, "fp_boot")) {
     stop("fit and null must both be fits, or both be results of fp_gev() or fp_gpd().", call. = FALSE)
   }
+  settings <- run_settings(nsim, seed, scheme, ...)
   if (inherits(fit, "fp_boot")) {
-    label <- paste(fit$account[1], "against", null$account[1])
-    found <- call_python("test_results", tokens = c(fit$id, null$id), settings = settings(nsim, seed, scheme, ...))
+    outcome <- call_python("test_results", tokens = c(fit$id, null$id), settings = settings)
+    # The first line of a result's account names its model.
+    return(new_htest(outcome, paste(fit$account[1], "against", null$account[1]), scheme))
+  }
+  fit <- unwrapped(fit)
+  null <- unwrapped(null)
+  if (is_mixed_fit(fit)) {
+    outcome <- test_mixed_fit(fit, null, match.arg(engine), settings)
   } else {
-    fit <- unwrapped(fit)
-    null <- unwrapped(null)
-    found <- test_fits(fit, null, match.arg(engine), settings(nsim, seed, scheme, ...))
-    label <- paste(model_label(fit), "against", model_label(null))
+    outcome <- test_regression(fit, null, settings)
   }
-  test <- list(
-    statistic = c(LR = found$statistic), parameter = c(df = found$df), p.value = found$pvalue, data.name = label,
-    method = sprintf("Bootstrap likelihood-ratio test (%s, %d resamples)", scheme, length(found$refitted))
-  )
-  found$pvalue_range <- unlist(found$pvalue_range)
-  if (anyNA(found$null_distribution)) {
-    reach <- paste(signif(found$pvalue_range, 4), collapse = " to ")
-    failed <- sum(is.na(found$null_distribution))
-    test$method <- paste0(test$method, ". ", failed, " failed, and with them the p-value could be from ", reach)
-  }
-  structure(c(test, found[c("mc_error", "chi2_pvalue", "pvalue_range", "null_distribution", "seed")]), class = "htest")
+  new_htest(outcome, paste(model_label(fit), "against", model_label(null)), scheme)
 }
 
-test_fits <- function(fit, null, engine, settings) {
-  if (is_mixed_fit(fit)) {
-    refuse_simulation(null)
-    small <- if (is_mixed_fit(null)) describe_fit(null) else tested_null(null)
-    return(call_python("test", model = describe_mixed(fit, engine), null = small, settings = settings))
+# Makes an object of class htest, which R prints as it does its own tests, of an `outcome`. `label` names the models.
+new_htest <- function(outcome, label, scheme) {
+  outcome$pvalue_range <- unlist(outcome$pvalue_range)
+  method <- sprintf("Bootstrap likelihood-ratio test (%s, %d resamples)", scheme, length(outcome$refitted))
+  n_failed <- sum(is.na(outcome$null_distribution))
+  if (n_failed > 0) {
+    range_text <- paste(signif(outcome$pvalue_range, 4), collapse = " to ")
+    method <- paste0(method, ". ", n_failed, " failed, and with them the p-value could be from ", range_text)
   }
-  if (is_mixed_fit(null)) stop("null has random effects and fit has none. The larger model comes first.", call. = FALSE)
+  usual_fields <- list(
+    statistic = c(LR = outcome$statistic),
+    parameter = c(df = outcome$df),
+    p.value = outcome$pvalue,
+    data.name = label,
+    method = method
+  )
+  further_fields <- outcome[c("mc_error", "chi2_pvalue", "pvalue_range", "null_distribution", "seed")]
+  structure(c(usual_fields, further_fields), class = "htest")
+}
+
+# Returns the outcome of the test where `fit` is a mixed model. `null` need not have random effects. `settings` is what
+# run_settings() gives.
+test_mixed_fit <- function(fit, null, engine, settings) {
+  refuse_simulation(null)
+  if (is_mixed_fit(null)) {
+    null_model <- describe_fit(null)
+  } else if (class(null)[1] %in% c("lm", "aov", "glm", "negbin")) {
+    null_model <- describe_glm(null)
+  } else {
+    null_model <- tested_regression(null)
+  }
+  call_python("test", model = describe_mixed(fit, engine), null = null_model, settings = settings)
+}
+
+# Returns the outcome of the test where `fit` is no mixed model of lme4, glmmTMB or clmm().
+test_regression <- function(fit, null, settings) {
+  if (is_mixed_fit(null)) {
+    stop("null has random effects and fit has none. The larger model comes first.", call. = FALSE)
+  }
   if (needs_glm_fit(fit)) {
-    return(test_by_glm(fit, null, settings))
+    return(test_by_glm_fit(fit, null, settings))
   }
   call_python("test", model = tested_regression(fit), null = tested_regression(null), settings = settings)
 }
 
-tested_null <- function(null) {
-  if (class(null)[1] %in% c("lm", "aov", "glm", "negbin")) describe_glm(null) else tested_regression(null)
-}
-
-# Any other fit, as a compiled model and with the log-likelihood that it must have.
+# Returns the list that describes `fit` to Python as a compiled model, and stops if it is not one. The list has the
+# fit's `loglik`, which Python checks its own maximum against.
 tested_regression <- function(fit) {
   loglik <- attempt(as.numeric(stats::logLik(fit)))
   if (!isTRUE(is.finite(loglik))) {
     stop("This ", class(fit)[1], " fit has no likelihood, and so no likelihood ratio.", call. = FALSE)
   }
-  described <- attempt(adapter_of(fit)$compiled())
-  if (is.null(described)) {
+  description <- attempt(adapter_of(fit)$compiled())
+  if (is.null(description)) {
     stop(
       "fp_lrt takes a glm, and those other fits that fp_boot() gives the engine \"compiled\". This ", class(fit)[1],
       " fit is neither.", call. = FALSE
     )
   }
-  c(described, list(kind = "regression", loglik = loglik))
-}
-
-# Whether it is a glm with a likelihood that is not compiled. A Gamma's logLik() does not maximise the dispersion.
-needs_glm_fit <- function(fit) {
-  compiled <- c("gaussian identity", "poisson log", paste("binomial", c("logit", "probit", "cloglog")))
-  class(fit)[1] == "glm" && is.finite(fit$aic) && !paste(fit$family$family, fit$family$link) %in% compiled
-}
-
-# The same test, with the smaller fit's simulate() and with glm.fit().
-test_by_glm <- function(fit, null, settings) {
-  parts <- nested_glms(fit, null)
-  if (settings$scheme != "parametric") stop("A glm is tested by scheme = \"parametric\".", call. = FALSE)
-  nsim <- settings$n_resamples
-  if (!is.numeric(nsim) || nsim < 1 || nsim != round(nsim)) {
-    stop("nsim must be a whole number from 1 up.", call. = FALSE)
-  }
-  deviance_of <- function(part, y) {
-    again <- stats::glm.fit(part$x, y, part$given_weights, mustart = null$fitted.values, offset = part$offset,
-                            family = fit$family, control = list(maxit = iterations_to_a_limit))
-    if (again$converged) again$aic - 2 * again$rank else NA_real_
-  }
-  ratio_of <- function(y) c(attempt(max(deviance_of(parts$null, y) - deviance_of(parts$fit, y), 0)), NA_real_)[1]
-  null$na.action <- NULL # simulate() would give the rows that were left out as well.
-  ratios <- unname(vapply(suppressMessages(stats::simulate(null, nsim, settings$rng)), ratio_of, 0))
-  df <- fit$rank - null$rank
-  observed <- max(null$aic - fit$aic + 2 * df, 0)
-  count <- sum(!is.na(ratios))
-  as_large <- 1 + sum(ratios >= observed - same_ratio, na.rm = TRUE)
-  p <- as_large / (1 + count)
-  list(
-    statistic = observed, df = df, pvalue = p, mc_error = sqrt(p * (1 - p) / max(count, 1)), null_distribution = ratios,
-    chi2_pvalue = stats::pchisq(observed, df, lower.tail = FALSE), refitted = rep(TRUE, nsim), seed = settings$rng,
-    pvalue_range = (as_large + c(0, nsim - count)) / (1 + nsim)
-  )
-}
-
-same_ratio <- 1e-5 # Ratios this near are the same, to the fitter's tolerance.
-iterations_to_a_limit <- 200 # A separated resample's deviance takes more than glm's 25 to level off.
-
-nested_glms <- function(fit, null) {
-  if (class(null)[1] != "glm" || !identical(fit$family[c("family", "link")], null$family[c("family", "link")])) {
-    stop("The two models must have the same family and link.", call. = FALSE)
-  }
-  parts <- lapply(list(fit = fit, null = null), function(each) {
-    c(describe_glm(each, used_columns(each)), list(given_weights = prior_weights(stats::model.frame(each))))
-  })
-  if (!isTRUE(all.equal(parts$fit[c("y", "weights")], parts$null[c("y", "weights")], check.attributes = FALSE))) {
-    stop("The two models must be fitted to the same rows and response. Drop incomplete rows first.", call. = FALSE)
-  }
-  both <- cbind(parts$fit$x, parts$null$x, parts$null$offset - parts$fit$offset)
-  if (null$rank >= fit$rank || qr(both)$rank > fit$rank) {
-    stop("null must be nested in the model, which comes first, and have fewer parameters.", call. = FALSE)
-  }
-  parts
+  c(description, list(kind = "regression", loglik = loglik))
 }

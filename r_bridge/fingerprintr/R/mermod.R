@@ -1,74 +1,154 @@
-# A merMod for a new response whose estimates are known. It costs one evaluation of lme4's deviance.
+# Assembling a merMod, which is a fit of lme4's own class, for a new response whose estimates are already known. That
+# costs one evaluation of lme4's deviance function, and no search.
+#
+# lme4 keeps a model's state in the environment of its deviance function. The state has two reference objects: `resp`,
+# the response module, and `pp`, the predictor module. Evaluating the deviance brings both up to date for the parameters
+# given, and lme4::mkMerMod() makes a fit of them. Each assembled fit gets copies of the two, so that it shares nothing
+# that can change with the original fit or with any other.
+#
+# The estimates are one vector. It has theta, the entries of the random effects' Cholesky factor; then the fixed effects
+# of the user's own columns, which lme4 may have scaled; and last, for glmer.nb(), the size of the negative binomial.
 
-# A function of the response, as simulate() gives it, and of theta, the user's beta and any size of a negative
-# binomial. It raises an error at once unless it gives the fit itself from the fit's own.
-assembler <- function(fit) {
+# The original fit and its assembled copy must agree to this relative tolerance.
+assembly_tolerance <- 0.01
+
+# Returns the assembler of `fit`: a function of a response, as simulate() gives it, and of its estimates, which returns
+# the merMod. It stops at once unless that function gives the fit itself from the fit's own response and estimates.
+mermod_assembler <- function(fit) {
+  template <- mermod_template(fit)
+  own_estimates <- c(fit@theta, unname(own_fixed_effects(fit)))
+  if (template$has_size) {
+    own_estimates <- c(own_estimates, size_of(stats::family(fit)))
+  }
+  assembled <- assemble_mermod(template, stats::model.response(fit@frame), own_estimates)
+  stopifnot(isTRUE(all.equal(telling_values(assembled), telling_values(fit), assembly_tolerance)))
+  function(y, estimates) assemble_mermod(template, y, estimates)
+}
+
+# Returns a list of the values by which two merMods are compared: the fixed effects, the spherical random effects, the
+# fitted values, and two terms of the deviance (the log-determinant and the penalised sum of squares).
+telling_values <- function(fit) {
+  list(fit@beta, fit@u, stats::fitted(fit), fit@devcomp$cmp[c("ldL2", "pwrss")])
+}
+
+# Returns a list of what all the fits that are assembled from `fit` have in common:
+#   fit             The original fit.
+#   deviance        Its deviance function.
+#   variables       The variables in that function's environment, as a list.
+#   copy_response   The reference_copier() of the response module.
+#   copy_predictor  That of the predictor module.
+#   is_glmm         Whether it is a generalised model.
+#   is_reml         Whether it was fitted by REML.
+#   has_size        Whether the estimates end with a negative binomial's size.
+#   takes_beta      Whether the deviance is a function of the fixed effects as well as of theta. If not, it finds them.
+#   beta_positions  Where the fixed effects are among the estimates.
+#   beta_scaling    The matrix that turns those into the coefficients of lme4's columns.
+#   random_terms    The random terms, as mkMerMod() takes them.
+mermod_template <- function(fit) {
   deviance <- lme4::getME(fit, "devfun")
-  shared <- as.list(environment(deviance), all.names = TRUE)
-  predictors <- copier(fit@pp, c("X", "Zt", "Lind"))
-  responses <- copier(fit@resp, character())
+  variables <- as.list(environment(deviance), all.names = TRUE)
   dims <- fit@devcomp$dims
-  general <- lme4::isGLMM(fit)
-  searched <- seq_len(length(fit@theta) + if (general && dims[["nAGQ"]] > 0) length(fit@beta) else 0)
-  # lme4's refit() counts one degree of freedom for all the fixed effects, where lmer() counts each.
-  settings <- if (lme4::isREML(fit)) list(REML = length(fit@beta))
-  if (general) shared[c("nAGQ", "compDev", "baseOffset")] <- c(dims[c("nAGQ", "compDev")], list(fit@resp$offset + 0))
-  terms <- list(flist = fit@flist, cnms = fit@cnms, Gp = fit@Gp, lower = fit@lower)
-  fixed <- length(fit@theta) + seq_along(fit@beta)
-  scaling <- unscaling(fit@pp$X)
-  sized <- estimates_size(fit)
-  assemble <- function(y, values) {
-    values[fixed] <- scaling %*% values[fixed]
-    call <- fit@call
-    family <- if (sized) list(family = MASS::negative.binomial(values[[length(values)]], fit@resp$family$link))
-    if (sized) call$family[["theta"]] <- values[[length(values)]]
-    state <- list2env(shared, parent = parent.env(environment(deviance)))
-    state$resp <- responses(c(list(y = as_lme4_holds(y, general)), settings, family))
-    state$pp <- predictors(if (length(searched) > length(fit@theta)) list(beta0 = 0 * fit@beta, delb = 0 * fit@beta))
-    value <- `environment<-`(deviance, state)(values[searched])
-    if (general) state$resp$setOffset(state$baseOffset)
-    optimum <- structure(
-      list(par = values[searched], fval = value, conv = 0, feval = 1L),
-      optimizer = fit@optinfo$optimizer, control = fit@optinfo$control, warnings = list()
-    )
-    frame <- fit@frame
-    frame[[attr(attr(frame, "terms"), "response")]] <- y
-    made <- lme4::mkMerMod(state, optimum, terms, frame, call, list())
-    if (sized) structure(made, nevals = 1L) else made
+  is_glmm <- lme4::isGLMM(fit)
+  if (is_glmm) {
+    # The deviance function and mkMerMod() read these from the state.
+    variables$nAGQ <- dims[["nAGQ"]]
+    variables$compDev <- dims[["compDev"]]
+    variables$baseOffset <- in_new_memory(fit@resp$offset)
   }
-  own <- c(fit@theta, unname(own_fixed_effects(fit)), if (sized) size_of(stats::family(fit)))
-  same <- assemble(stats::model.response(fit@frame), own)
-  shown <- function(each) list(each@beta, each@u, stats::fitted(each), each@devcomp$cmp[c("ldL2", "pwrss")])
-  stopifnot(isTRUE(all.equal(shown(same), shown(fit), 0.01)))
-  assemble
+  list(
+    fit = fit,
+    deviance = deviance,
+    variables = variables,
+    copy_response = reference_copier(fit@resp),
+    copy_predictor = predictor_copier(fit),
+    is_glmm = is_glmm,
+    is_reml = lme4::isREML(fit),
+    has_size = estimates_size(fit),
+    takes_beta = is_glmm && dims[["nAGQ"]] > 0,
+    beta_positions = length(fit@theta) + seq_along(fit@beta),
+    beta_scaling = unscaling(fit@pp$X),
+    random_terms = list(flist = fit@flist, cnms = fit@cnms, Gp = fit@Gp, lower = fit@lower)
+  )
 }
 
-# A copy of a response as plain numbers. A binomial one is the share of successes.
-as_lme4_holds <- function(y, general) {
-  numbers <- if (is.matrix(y) && general) y[, 1] / pmax(rowSums(y), 1) else if (is.factor(y)) y != levels(y)[1] else y
-  as.double(numbers) + 0
+# Returns the merMod for the response `y` and its `estimates`. `template` is what mermod_template() gives.
+assemble_mermod <- function(template, y, estimates) {
+  fit <- template$fit
+  call <- fit@call
+  size <- NULL
+  if (template$has_size) {
+    size <- estimates[[length(estimates)]]
+    call$family[["theta"]] <- size # glmer.nb() records its family as the call negative.binomial(theta = size).
+  }
+  parameters <- estimates[seq_along(fit@theta)]
+  if (template$takes_beta) {
+    beta <- template$beta_scaling %*% estimates[template$beta_positions]
+    parameters <- c(parameters, beta)
+  }
+
+  # Given another environment, the deviance function works on that state and leaves the original's alone.
+  state <- new_deviance_state(template, y, size)
+  deviance <- template$deviance
+  environment(deviance) <- state
+  value <- deviance(parameters)
+  if (template$is_glmm) {
+    # The deviance function may have added the fixed effects' part of the predictor to the offset.
+    state$resp$setOffset(state$baseOffset)
+  }
+
+  # This has the form of what lme4's optimisers return.
+  optimum <- structure(
+    list(par = parameters, fval = value, conv = 0, feval = 1L),
+    optimizer = fit@optinfo$optimizer, control = fit@optinfo$control, warnings = list()
+  )
+  frame <- fit@frame
+  response_column <- attr(attr(frame, "terms"), "response")
+  frame[[response_column]] <- y
+  assembled <- lme4::mkMerMod(state, optimum, template$random_terms, frame, call, list())
+  if (template$has_size) {
+    attr(assembled, "nevals") <- 1L # This is the mark by which a fit is known to have estimated its size.
+  }
+  assembled
 }
 
-# A function that copies one of lme4's reference objects, with new values for some fields. The class's own copy()
-# checks every field, which takes longer than all the rest of a replicate. lme4's C++ writes into the fields' memory,
-# so each copy has its own of all but the `constant` ones.
-copier <- function(object, constant) {
-  source <- as.environment(object)
-  names <- ls(source, all.names = TRUE)
-  fields <- Filter(function(name) bindingIsActive(name, source), names)
-  bindings <- lapply(stats::setNames(nm = fields), activeBindingFunction, source)
-  contents <- mget(setdiff(names, c(fields, ".self")), source)
-  methods <- contents[vapply(contents, function(each) is.function(each) && identical(environment(each), source), NA)]
-  own <- contents[paste0(".->", setdiff(fields, c(constant, "Ptr")))]
-  own <- Filter(function(each) is.double(each) || isS4(each), own)
-  contents[[".->Ptr"]] <- unshared(contents[[".->Ptr"]]) # A null pointer, which lme4 makes anew.
-  afresh <- function(each) if (isS4(each)) `attr<-`(each, "x", each@x + 0) else each + 0
-  function(values) {
-    env <- list2env(contents, parent = parent.env(source))
-    list2env(c(lapply(own, afresh), lapply(methods, `environment<-`, env)), env)
-    for (name in names(values)) env[[paste0(".->", name)]] <- values[[name]]
-    for (name in fields) makeActiveBinding(name, `environment<-`(bindings[[name]], env), env)
-    env$.self <- `attr<-`(object, ".xData", env)
-    env$.self
+# Returns a new environment for the deviance function, with modules of its own that hold the response `y`. `size` is
+# the negative binomial's, or NULL.
+new_deviance_state <- function(template, y, size) {
+  fit <- template$fit
+  n_fixed <- length(fit@beta)
+
+  response_fields <- list(y = response_as_lme4_holds_it(y, template$is_glmm))
+  if (template$is_reml) {
+    # lme4's refit() counts one degree of freedom for all the fixed effects, where lmer() counts each.
+    response_fields$REML <- n_fixed
   }
+  if (!is.null(size)) {
+    response_fields$family <- MASS::negative.binomial(size, fit@resp$family$link)
+  }
+  predictor_fields <- list()
+  if (template$takes_beta) {
+    # The deviance function then puts the fixed effects into the offset, so the module's own must be 0.
+    predictor_fields <- list(beta0 = numeric(n_fixed), delb = numeric(n_fixed))
+  }
+
+  state <- list2env(template$variables, parent = parent.env(environment(template$deviance)))
+  state$resp <- template$copy_response(response_fields)
+  state$pp <- template$copy_predictor(predictor_fields)
+  state
+}
+
+# Returns a copy of the response `y` as plain numbers. A binomial one is the share of successes.
+response_as_lme4_holds_it <- function(y, is_glmm) {
+  if (is.matrix(y) && is_glmm) {
+    y <- share_of_successes(y)
+  } else if (is.factor(y)) {
+    y <- successes(y)
+  }
+  in_new_memory(as.double(y))
+}
+
+# Returns the reference_copier() of the predictor module of `fit`. The copies share the two model matrices and the map
+# from theta to the Cholesky factor, which lme4 never writes to.
+predictor_copier <- function(fit) {
+  reference_copier(fit@pp, constant_fields = c("X", "Zt", "Lind"))
 }

@@ -1,139 +1,206 @@
-# Intervals for new rows. R codes them, since Python has only the fit's matrices.
+# predict() for a result of class fp_boot: confidence and prediction intervals for new rows.
+#
+# Python finds the intervals, but it has only the fit's matrices. So R codes the new rows: it turns them into the
+# columns of those matrices. A frame is a model frame, with a column for each variable of the formula. `fitted_frame` is
+# the fit's own, whose first column is the response. A bar is a random term such as (x | g): its effects are to the left
+# of the `|`, and its grouping is to the right.
 
+# Python is given this many of the fit's own first rows, coded as the new ones are, to check that way of coding.
+n_rows_to_check_coding <- 100
+
+# Returns a data frame of `estimate`, `lower` and `upper`, with a row for each row of `newdata` or else of the fit.
+# ?predict.fp_boot describes the arguments.
 predict.fp_boot <- function(object, newdata = NULL, interval = c("confidence", "prediction"), level = object$level,
                             weights = NULL, ...) {
-  if (...length()) stop("predict has no argument ", toString(...names()), ".", call. = FALSE)
-  fit <- fits$recent[[object$id]]
-  if (is.null(fit)) {
+  if (...length() > 0) {
+    stop("predict has no argument ", toString(...names()), ".", call. = FALSE)
+  }
+  model <- remembered_model(object)
+  if (is.null(model)) {
     stop(
-      "predict needs the model, which only the last ", fits_kept, " results of fp_boot() and fp_gev() in a session ",
-      "have. Bootstrap again.", call. = FALSE
+      "predict needs the model, which only the last ", n_models_kept, " results of fp_boot() and fp_gev() in a ",
+      "session have. Bootstrap again.", call. = FALSE
     )
   }
-  settings <- list(token = object$id, interval = match.arg(interval), level = as_level(level))
-  call_python("predicts", token = object$id)
+  arguments <- list(token = object$id, interval = match.arg(interval), level = checked_level(level))
+  call_python("predicts", token = object$id) # This stops if the model cannot predict.
+
   if (!is.null(newdata)) {
     newdata <- as.data.frame(newdata)
-    if (names_a_column(weights)) weights <- column_of(newdata, weights)
-    settings$new <- if (is.function(fit)) fit(newdata) else described_rows(fit, newdata)
+    if (names_a_column(weights)) {
+      weights <- newdata_column(newdata, weights)
+    }
+    if (is.null(model$extremes)) {
+      arguments$new <- described_rows(model$fit, newdata)
+    } else {
+      arguments$new <- described_extreme_rows(model$extremes$coding, newdata)
+    }
   }
-  if (!is.null(weights) && !is.numeric(weights)) stop("weights must be numbers, or a column of newdata.", call. = FALSE)
-  found <- do.call(call_python, c("predict", settings, list(weights = weights)))
-  table <- list2DF(lapply(found[c("estimate", "lower", "upper")], function(x) replace(x, is.nan(x), NA)))
-  labels <- rownames(if (is.null(newdata)) attempt(stats::model.frame(fit)) else newdata)
-  `rownames<-`(table, if (length(labels) == nrow(table)) labels)
+  if (!is.null(weights) && !is.numeric(weights)) {
+    stop("weights must be numbers, or a column of newdata.", call. = FALSE)
+  }
+  reply <- do.call(call_python, c(list(.verb = "predict"), arguments, list(weights = weights)))
+
+  table <- frame_from_python(reply[c("estimate", "lower", "upper")])
+  row_names <- predicted_row_names(model$fit, newdata)
+  if (length(row_names) == nrow(table)) {
+    rownames(table) <- row_names
+  }
+  table
 }
 
-column_of <- function(data, name) {
-  if (!name %in% names(data)) stop("newdata has no column ", name, ".", call. = FALSE)
-  data[[name]]
+# Returns the row names of `newdata` or, without that, of the fit's frame. Returns NULL if there is neither.
+predicted_row_names <- function(fit, newdata) {
+  if (!is.null(newdata)) {
+    return(rownames(newdata))
+  }
+  if (is.null(fit)) {
+    return(NULL)
+  }
+  rownames(attempt(stats::model.frame(fit)))
 }
 
-# `own` has the fit's first rows, coded in the same way, by which Python checks that way.
+# Returns the column `name` of `newdata`, and stops if there is none.
+newdata_column <- function(newdata, name) {
+  check_newdata_has(newdata, name)
+  newdata[[name]]
+}
+
+# Stops unless `newdata` has all the columns in `wanted`.
+check_newdata_has <- function(newdata, wanted) {
+  absent <- setdiff(wanted, names(newdata))
+  if (length(absent) > 0) {
+    stop("newdata has no column ", absent[1], ".", call. = FALSE)
+  }
+}
+
+# Returns the list that describes `newdata` to Python. It has the fields of coded_rows() for the complete rows, and:
+#   rows    Whether each row of newdata is complete.
+#   trials  What new_trials() gives.
+#   own     What coded_rows() gives for the fit's own first rows.
 described_rows <- function(fit, newdata) {
   if (!is_mixed_fit(fit) && !inherits(fit, "lm")) {
     stop("newdata is for a fit by lme4, glmmTMB, clmm(), lm() or glm(), or for fp_gev().", call. = FALSE)
   }
-  old <- stats::model.frame(fit)
-  if (inherits(fit, "clmm")) old <- old[prior_weights(old) > 0, , drop = FALSE]
-  if (inherits(fit, "glmmTMB")) old[["(offset)"]] <- NULL # It has put that into its formula too.
-  new <- new_frame(old, newdata, stats::getCall(fit)$offset)
-  rows <- if (length(new)) stats::complete.cases(new) else rep(TRUE, nrow(newdata))
-  if (!any(rows)) stop("newdata has no complete rows.", call. = FALSE)
-  trials <- if (is.matrix(old[[1]])) attempt(rowSums(eval(stats::formula(fit)[[2]], newdata, baseenv()))[rows])
-  c(
-    coded_rows(fit, old, new[rows, , drop = FALSE]),
-    list(rows = rows, trials = if (!anyNA(trials)) trials, own = coded_rows(fit, old, utils::head(old, 100)))
+  fitted_frame <- stats::model.frame(fit)
+  if (inherits(fit, "clmm")) {
+    # It keeps rows of weight 0 in its frame, but does not fit them.
+    fitted_frame <- fitted_frame[prior_weights(fitted_frame) > 0, , drop = FALSE]
+  }
+  if (inherits(fit, "glmmTMB")) {
+    # It has put its argument `offset` into its formula too, so this column would count twice.
+    fitted_frame[["(offset)"]] <- NULL
+  }
+
+  frame <- frame_of_newdata(fitted_frame, newdata, stats::getCall(fit)$offset)
+  is_complete <- rep(TRUE, nrow(newdata))
+  if (ncol(frame) > 0) {
+    is_complete <- stats::complete.cases(frame)
+  }
+  if (!any(is_complete)) {
+    stop("newdata has no complete rows.", call. = FALSE)
+  }
+  trials <- new_trials(fit, fitted_frame, newdata, is_complete)
+  coded <- coded_rows(fit, fitted_frame, frame[is_complete, , drop = FALSE])
+  own <- coded_rows(fit, fitted_frame, utils::head(fitted_frame, n_rows_to_check_coding))
+  c(coded, list(rows = is_complete, trials = trials, own = own))
+}
+
+# Returns the number of trials in each complete row of `newdata`, if the fit's response is cbind(successes, failures)
+# and newdata gives those for every such row. Otherwise it returns NULL.
+new_trials <- function(fit, fitted_frame, newdata, is_complete) {
+  if (!is.matrix(fitted_frame[[1]])) {
+    return(NULL)
+  }
+  left_side <- stats::formula(fit)[[2]]
+  # With baseenv(), a column that newdata lacks is an error, and is not taken from the user's workspace.
+  trials <- attempt(rowSums(eval(left_side, newdata, baseenv())))
+  trials <- trials[is_complete]
+  if (anyNA(trials)) {
+    return(NULL)
+  }
+  trials
+}
+
+# Returns the frame of `newdata`, with no response and with its incomplete rows kept. `offset` is the expression that
+# the fit's call has for its argument of that name, or NULL.
+frame_of_newdata <- function(fitted_frame, newdata, offset) {
+  terms <- stats::delete.response(attr(fitted_frame, "terms"))
+  # model.frame() would take a column that newdata lacks from the user's workspace.
+  check_newdata_has(newdata, intersect(all.vars(terms), names(fitted_frame)))
+  frame <- stats::model.frame(terms, newdata, na.action = stats::na.pass)
+
+  # The terms of a clmm lack its random ones, so their variables are added here. A name in brackets, such as
+  # "(weights)", is an argument of the call and no variable.
+  variable_names <- grep("^\\(", names(fitted_frame)[-1], value = TRUE, invert = TRUE)
+  for (name in setdiff(variable_names, names(frame))) {
+    is_plain_column <- name %in% names(newdata) || name == make.names(name)
+    if (is_plain_column) {
+      frame[[name]] <- newdata_column(newdata, name)
+    } else {
+      # The name is the text of an expression, such as "log(x)".
+      frame[[name]] <- eval(str2lang(name), newdata, environment(terms))
+    }
+  }
+  if ("(offset)" %in% names(fitted_frame)) {
+    frame[["(offset)"]] <- rep_len(eval(offset, newdata, environment(terms)), nrow(frame))
+  }
+  frame
+}
+
+# Codes the rows of `frame` as the fit coded its own. Returns a list of:
+#   designs  What coded_columns() gives for the fixed effects and then, for glmmTMB, for the dispersion and the
+#            zero-inflation.
+#   terms    What coded_random_term() gives for each bar.
+#   offset   Each row's offset.
+coded_rows <- function(fit, fitted_frame, frame) {
+  formula <- stats::formula(fit)
+  bars <- NULL
+  if (is_mixed_fit(fit)) {
+    find_bars <- formula_function("findbars")
+    bars <- find_bars(formula)
+  }
+  fixed_side <- if (length(bars) > 0) fixed_right_side(formula) else right_side(formula)
+  fixed <- one_sided_formula(fixed_side)
+  if (inherits(fit, "clmm")) {
+    # Its factors are coded as beside an intercept, for which its thresholds stand.
+    fixed <- stats::update(fixed, ~ . + 1)
+  }
+  formulas <- list(fixed)
+  if (inherits(fit, "glmmTMB")) {
+    formulas <- c(formulas, unname(fit$modelInfo$allForm[c("dispformula", "ziformula")]))
+  }
+  list(
+    designs = lapply(formulas, coded_columns, fitted_frame, frame, fit_contrasts(fit)),
+    terms = lapply(bars, coded_random_term, fitted_frame, frame),
+    offset = offset_of(frame)
   )
 }
 
-new_frame <- function(old, newdata, offset) {
-  terms <- stats::delete.response(attr(old, "terms"))
-  for (name in intersect(all.vars(terms), names(old))) column_of(newdata, name) # Not one from the workspace.
-  new <- stats::model.frame(terms, newdata, na.action = stats::na.pass)
-  # The terms of a clmm lack its random ones.
-  for (name in setdiff(names(old)[-1], c(names(new), grep("^\\(", names(old), value = TRUE)))) {
-    plain <- name %in% names(newdata) || name == make.names(name)
-    new[[name]] <- if (plain) column_of(newdata, name) else eval(str2lang(name), newdata, environment(terms))
+# Codes the rows of `frame` by one `bar`. Returns a list of its effects' matrix `x` and their `names`; the text of its
+# grouping, `group`; and `like`, which fitted_row_of_level() gives.
+coded_random_term <- function(bar, fitted_frame, frame) {
+  # A bar is the call `|`(effects, grouping).
+  effects <- bar[[2]]
+  grouping <- bar[[3]]
+  columns <- coded_columns(one_sided_formula(effects), fitted_frame, frame, contrasts = NULL)
+  c(columns, list(group = deparse1(grouping), like = fitted_row_of_level(grouping, fitted_frame, frame)))
+}
+
+# Returns for each row of `frame` the number of a fitted row that has the same level of `grouping`, or 0 for a new
+# level. The grouping is an expression of one or more variables, such as school:class.
+fitted_row_of_level <- function(grouping, fitted_frame, frame) {
+  variables <- named_variables(stats::terms(one_sided_formula(grouping)))
+  labels_in <- function(rows, name) {
+    if (name %in% names(rows)) rows[[name]] else eval(variables[[name]], rows, baseenv())
   }
-  if ("(offset)" %in% names(old)) new[["(offset)"]] <- rep_len(eval(offset, newdata, environment(terms)), nrow(new))
-  new
-}
-
-coded_rows <- function(fit, old, new) {
-  formula <- stats::formula(fit)
-  bars <- if (is_mixed_fit(fit)) formula_function("findbars")(formula)
-  fixed <- stats::as.formula(call("~", if (length(bars)) formula_function("nobars")(formula)[[3]] else formula[[3]]))
-  if (inherits(fit, "clmm")) fixed <- stats::update(fixed, ~ . + 1)
-  further <- if (inherits(fit, "glmmTMB")) fit$modelInfo$allForm[c("dispformula", "ziformula")]
-  designs <- lapply(c(list(fixed), unname(further)), coded_columns, old, new, fit_contrasts(fit))
-  terms <- lapply(bars, function(bar) {
-    effects <- coded_columns(stats::as.formula(call("~", bar[[2]])), old, new, NULL)
-    c(effects, list(group = deparse1(bar[[3]]), like = fitted_rows(bar[[3]], new, old)))
-  })
-  list(designs = designs, terms = terms, offset = offset_of(new))
-}
-
-fit_contrasts <- function(fit) {
-  if (inherits(fit, "merMod")) attr(lme4::getME(fit, "X"), "contrasts") else c(fit$contrasts, fit$modelInfo$contrasts)
-}
-
-# Under the names of their columns in a model frame.
-named_variables <- function(terms) {
-  variables <- as.list(attr(terms, "variables"))[-1]
-  stats::setNames(variables, vapply(variables, function(x) if (is.name(x)) as.character(x) else deparse1(x), ""))
-}
-
-# For each new row, a fitted row with the same level of `group`, or 0.
-fitted_rows <- function(group, new, old) {
-  variables <- named_variables(stats::terms(stats::as.formula(call("~", group))))
-  labels <- function(name, frame) {
-    if (name %in% names(frame)) frame[[name]] else eval(variables[[name]], frame, baseenv())
+  # A row's key has, for each variable, the number of the first fitted row with its label. Equal keys mean one level.
+  keys_of <- function(rows) {
+    keys <- ""
+    for (name in names(variables)) {
+      keys <- paste(keys, match_labels(labels_in(rows, name), labels_in(fitted_frame, name)))
+    }
+    keys
   }
-  keys <- lapply(list(new, old), function(frame) {
-    do.call(paste, lapply(names(variables), function(name) match_labels(labels(name, frame), labels(name, old))))
-  })
-  match(keys[[1]], keys[[2]], 0)
-}
-
-# Labels match by their text, whatever their types. A number also matches the one label that spells it in another way,
-# as 7 does "007", and as "100000" does the "1e+05" that R makes of it.
-match_labels <- function(labels, known) {
-  places <- match(as.character(labels), as.character(known))
-  if (!anyNA(places)) {
-    return(places)
-  }
-  value_of_text <- function(x) suppressWarnings(as.numeric(as.character(x)))
-  was_number <- function(x) is.numeric(x) | grepl("^-?[0-9.]+e[-+][0-9]+$", x)
-  firsts <- which(!duplicated(as.character(known)))
-  values <- value_of_text(known[firsts])
-  by_value <- firsts[match(value_of_text(labels), values, incomparables = NA)]
-  by_value[!was_number(labels) & !was_number(known[by_value])] <- NA
-  ambiguous <- is.na(places) & !is.na(by_value) & value_of_text(labels) %in% values[duplicated(values)]
-  if (any(ambiguous)) {
-    stop("The label ", labels[ambiguous][1], " could be several of the fit's. Give its exact text.", call. = FALSE)
-  }
-  ifelse(is.na(places), by_value, places)
-}
-
-coded_columns <- function(formula, old, new, contrasts) {
-  terms <- stats::terms(formula)
-  used <- names(named_variables(terms))
-  for (name in intersect(used, names(new))) new[[name]] <- like_fitted(new[[name]], old[[name]], name)
-  attr(new, "terms") <- terms
-  x <- stats::model.matrix(terms, new, if (length(own <- contrasts[intersect(names(contrasts), used)])) own)
-  list(x = x, names = as.character(colnames(x)))
-}
-
-like_fitted <- function(values, fitted, name) {
-  if (is.character(fitted)) fitted <- factor(fitted)
-  if (!is.factor(fitted)) {
-    if (is.factor(values) || is.character(values)) stop(name, " was not text in the fit, but is here.", call. = FALSE)
-    return(values)
-  }
-  places <- match_labels(values, levels(fitted))
-  if (anyNA(places)) {
-    stop(name, " has the level ", values[is.na(places)][1], ", which the fit did not.", call. = FALSE)
-  }
-  `attributes<-`(places, attributes(unname(fitted)))
+  match(keys_of(frame), keys_of(fitted_frame), nomatch = 0)
 }

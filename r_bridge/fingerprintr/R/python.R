@@ -1,147 +1,116 @@
-# Finding the Python side, and calling it. Numbers cross as raw bytes, which every version of reticulate converts.
+# Loading the Python side of the package, and calling it.
+#
+# The Python side is the module r_bridge._for_r of the Python package fingerprint-rs, which R reaches through
+# reticulate. It offers verbs: functions that R calls by name, such as "bootstrap". Numbers cross as raw bytes, which
+# every version of reticulate converts. So a vector or matrix arrives on either side as plain doubles, column by column.
+# Several strings cross as a list, and so R must unlist() them. python-setup.R finds and installs the Python side.
 
+# The version of the messages that the two sides exchange. They are installed apart, so it is checked on loading.
 protocol <- 9L
-environment_name <- "fingerprintr"
+
+# Its field `module` holds the Python side once that is loaded. It is an environment so that functions can change it.
 python <- new.env()
 
-fp_setup <- function(source = NULL) {
-  if (!is.null(source)) install_python_side(if (dir.exists(source)) normalizePath(source) else source)
-  module()
-  message("fingerprint-rs is ready in ", reticulate::py_config()$python)
-  invisible(reticulate::py_config()$python)
+# Runs the Python verb named `.verb` with the named arguments in `...`, and returns its value. Python's warnings and its
+# error are raised as R's own. The dot keeps R from matching one of the verb's arguments to `.verb`.
+call_python <- function(.verb, ...) {
+  # Python may call back for refits, which may start a socket cluster. That lasts only as long as this call.
+  on.exit(stop_workers())
+  module <- python_module()
+  arguments <- to_python(simplified(list(...)))
+  outcome <- module$call(.verb, arguments)
+  for (text in outcome$warnings) {
+    warning(text, call. = FALSE)
+  }
+  if (!is.null(outcome$error)) {
+    stop(outcome$error, call. = FALSE)
+  }
+  from_python(outcome$value)
 }
 
-install_python_side <- function(source) {
-  chosen <- Sys.getenv("RETICULATE_PYTHON")
-  if (!nzchar(chosen)) chosen <- own_python(create = TRUE)
-  if (chosen %in% c("managed", "")) {
-    return(require_from_reticulate(source))
-  }
-  if (run_python(chosen, c("-m", "pip", "install", "--upgrade", shQuote(source))) != 0) {
-    stop("pip could not install ", source, " for ", chosen, ". It needs Python 3.11 or later.", call. = FALSE)
-  }
+# Tells whether this session has loaded the Python side. If not, Python holds nothing that is worth asking for.
+is_python_loaded <- function() {
+  !is.null(python$module)
 }
 
-# From release 1.41, reticulate can fetch a Python and make an environment of what each session requires. So the source
-# is noted for later sessions.
-require_from_reticulate <- function(source) {
-  if (is.null(from_reticulate("py_require"))) {
+# Returns the Python side, and loads it on the first call.
+python_module <- function() {
+  if (is_python_loaded()) {
+    return(python$module)
+  }
+  choose_python()
+  module <- tryCatch(import_bridge(), error = function(error) {
     stop(
-      "No Python 3.11 or later with a shared library was found, and this release of reticulate cannot fetch one. ",
-      "Update reticulate, install Python, or set RETICULATE_PYTHON to the path of one.", call. = FALSE
+      "The Python package fingerprint-rs could not be loaded (", trimws(conditionMessage(error)), "). In a new R ",
+      "session, run fp_setup(\"path/to/fingerprint-rs\"), or set RETICULATE_PYTHON to a Python that has it.",
+      call. = FALSE
     )
-  }
-  dir.create(dirname(noted_source()), showWarnings = FALSE, recursive = TRUE)
-  writeLines(source, noted_source())
-}
-
-noted_source <- function() file.path(tools::R_user_dir("fingerprintr", "config"), "source")
-
-# NULL in a release that lacks it.
-from_reticulate <- function(name) {
-  if (name %in% getNamespaceExports("reticulate")) getExportedValue("reticulate", name)
-}
-
-# R puts the system's libraries first, where another Python's libpython may be. So put this one's before them.
-run_python <- function(program, args, quiet = FALSE) {
-  own <- file.path(dirname(dirname(normalizePath(program, mustWork = FALSE))), "lib")
-  path <- paste0("LD_LIBRARY_PATH=", shQuote(paste(own, Sys.getenv("LD_LIBRARY_PATH"), sep = ":")))
-  variables <- if (.Platform$OS.type == "unix") path else character()
-  system2(program, args, stderr = if (quiet) FALSE else "", env = variables)
-}
-
-# That of our virtual environment, or "" if there is none.
-own_python <- function(create = FALSE) {
-  starter <- if (create && !reticulate::virtualenv_exists(environment_name)) find_python()
-  folder <- file.path(path.expand(reticulate::virtualenv_root()), environment_name)
-  if (!is.null(starter) && run_python(starter, c("-m", "venv", shQuote(folder))) != 0) {
-    unlink(folder, recursive = TRUE)
-    stop(starter, " could not make ", folder, ". Set RETICULATE_PYTHON to another Python.", call. = FALSE)
-  }
-  if (reticulate::virtualenv_exists(environment_name)) reticulate::virtualenv_python(environment_name) else ""
-}
-
-# One that is new enough, can make an environment, and has the shared library that reticulate loads. It is on the PATH,
-# or else wherever reticulate knows to look.
-find_python <- function() {
-  test <- paste(
-    "import ensurepip, glob, os, sys, sysconfig",
-    "folders = map(str, sysconfig.get_config_vars('LIBDIR', 'LIBPL'))",
-    "names = ['/libpython%d.%d*%s' % (*sys.version_info[:2], end) for end in ('.so*', '.dylib')]",
-    "shared = any(glob.glob(folder + name) for folder in folders for name in names)",
-    "shared = shared or os.name == 'nt' or sysconfig.get_config_var('PYTHONFRAMEWORK')",
-    "sys.exit(sys.version_info < (3, 11) or not shared)",
-    sep = "; "
-  )
-  # R warns of a program that cannot start, as pyenv's for a version that is not active.
-  passes <- function(program) suppressWarnings(run_python(program, c("-c", shQuote(test)), quiet = TRUE)) == 0
-  suits <- function(program) nzchar(program) && passes(program)
-  found <- Find(suits, unname(Sys.which(c("python3", paste0("python3.", 15:11), "python"))))
-  if (is.null(found)) Find(suits, pythons_known_to_reticulate()) else found
-}
-
-pythons_known_to_reticulate <- function() {
-  starters <- from_reticulate("virtualenv_starter")
-  if (is.null(starters)) attempt(reticulate::py_discover_config()$python) else attempt(starters(all = TRUE)$path)
-}
-
-# Tells reticulate where fp_setup() put the Python side, unless the user has named a Python.
-choose_python <- function() {
-  chosen <- Sys.getenv("RETICULATE_PYTHON")
-  if (!nzchar(chosen) && nzchar(own_python())) {
-    if (!reticulate::py_available()) reticulate::use_virtualenv(environment_name, required = TRUE)
-  } else if (chosen %in% c("managed", "") && file.exists(noted_source()) && !is.null(from_reticulate("py_require"))) {
-    from_reticulate("py_require")(readLines(noted_source()), python_version = ">=3.11")
-  }
-}
-
-# reticulate takes a requirement that is a folder for one that is not installed, and warns of it without a name.
-import_bridge <- function() {
-  withCallingHandlers(reticulate::import("r_bridge._for_r"), warning = function(condition) {
-    if (grepl("py_require.*not installed.*[)]\\s*$", conditionMessage(condition))) invokeRestart("muffleWarning")
   })
-}
-
-module <- function() {
-  if (is.null(python$module)) {
-    choose_python()
-    found <- tryCatch(import_bridge(), error = function(e) {
-      stop(
-        "The Python package fingerprint-rs could not be loaded (", trimws(conditionMessage(e)), "). In a new R ",
-        "session, run fp_setup(\"path/to/fingerprint-rs\"), or set RETICULATE_PYTHON to a Python that has it.",
-        call. = FALSE
-      )
-    })
-    if (found$PROTOCOL != protocol) {
-      stop("fingerprintr and fingerprint-rs are from different releases. Install both from one.", call. = FALSE)
-    }
-    python$module <- found
+  if (module$PROTOCOL != protocol) {
+    stop("fingerprintr and fingerprint-rs are from different releases. Install both from one.", call. = FALSE)
   }
-  python$module
+  python$module <- module
+  module
 }
 
+# Imports the Python side and returns it. If the package was required from a folder, reticulate takes it for one that is
+# not installed, and gives a warning that names no package. That one warning is silenced.
+import_bridge <- function() {
+  muffle_false_alarm <- function(condition) {
+    if (grepl("py_require.*not installed.*[)]\\s*$", conditionMessage(condition))) {
+      invokeRestart("muffleWarning")
+    }
+  }
+  withCallingHandlers(reticulate::import("r_bridge._for_r"), warning = muffle_false_alarm)
+}
+
+# Returns `x` in the form in which it crosses to Python. It must already be reduced by simplified() to doubles, text,
+# functions, NULL and lists of those.
 to_python <- function(x) {
   if (is.function(x)) {
-    function(args) to_python(guarded(x, unname(from_python(args)[order(as.integer(names(args)))])))
-  } else if (is.list(x)) {
-    lapply(x, to_python)
-  } else if (is.double(x)) {
-    writeBin(x, raw())
-  } else if (is.character(x)) {
-    enc2utf8(x)
-  } else {
-    x
+    return(as_callback(x))
+  }
+  if (is.list(x)) {
+    return(lapply(x, to_python))
+  }
+  if (is.double(x)) {
+    return(writeBin(x, raw()))
+  }
+  if (is.character(x)) {
+    return(enc2utf8(x))
+  }
+  x
+}
+
+# Wraps the R function `f` so that Python can call it. Python gives the arguments as one list, whose names are their
+# positions "0", "1" and so on. It gets back what guarded() returns: the value or the error, and the warnings.
+as_callback <- function(f) {
+  force(f)
+  function(numbered_arguments) {
+    positions <- as.integer(names(numbered_arguments))
+    arguments <- from_python(numbered_arguments)[order(positions)]
+    to_python(guarded(f, unname(arguments)))
   }
 }
 
+# Returns a value that came from Python, with its raw bytes read as doubles.
 from_python <- function(x) {
-  if (is.raw(x)) readBin(x, "double", length(x) / 8) else if (is.list(x)) lapply(x, from_python) else x
+  if (is.raw(x)) {
+    bytes_per_double <- 8
+    return(readBin(x, "double", length(x) / bytes_per_double))
+  }
+  if (is.list(x)) {
+    return(lapply(x, from_python))
+  }
+  x
 }
 
-call_python <- function(.verb, ...) {
-  on.exit(stop_workers())
-  outcome <- module()$call(.verb, to_python(simplified(list(...))))
-  for (text in outcome$warnings) warning(text, call. = FALSE)
-  if (!is.null(outcome$error)) stop(outcome$error, call. = FALSE)
-  from_python(outcome$value)
+# Returns numbers from Python with NA in place of NaN, which is how Python marks a missing value.
+nan_as_na <- function(x) {
+  replace(x, is.nan(x), NA)
+}
+
+# Makes a data frame of a list of numeric columns from Python.
+frame_from_python <- function(columns) {
+  list2DF(lapply(columns, nan_as_na))
 }

@@ -1,41 +1,101 @@
-# The user's own responses, as a matrix of rows x resamples.
+# Responses that are given in place of simulated ones, turned into the matrix of rows x resamples that Python takes.
+#
+# They come as a matrix, or as simulate() gives them: a data frame with a column for each resample. `model` is the
+# description of a compiled model, which is the list from which Python builds that. These fields of it are read here:
+#   family   The family, with its `name`.
+#   levels   The categories of an ordered response, or NULL.
+#   y        The response of each row that the fit used.
+#   weights  Those rows' prior weights, which for a binomial response are the numbers of trials.
+#   dropped  The numbers of the incomplete rows that the fit left out.
 
-# Only a compiled model takes responses, and its description tells how to read them.
-response_model <- function(model) {
-  if (identical(model$kind, "refitted")) attempt(model$ways$compiled()) else model
+# Returns the description that tells how to read responses, since only a compiled model takes them. A fit of the kind
+# "refitted" may have one among the quicker ways to refit it. If it has not, this returns NULL.
+compiled_description <- function(model) {
+  if (identical(model$kind, "refitted")) {
+    return(attempt(model$ways$compiled()))
+  }
+  model
 }
 
+# Returns `responses` as a numeric matrix with a row for each row that the fit used, and a column for each resample. A
+# binomial response is the number of successes, and an ordered one is its category's score.
 response_matrix <- function(responses, model) {
-  binomial <- isTRUE(model$family$name %in% c("binomial", "betabinomial"))
-  if (is.list(responses) && !is.null(model$levels)) responses <- lapply(responses, as_scores, model$levels)
-  simulated_shares <- !is.null(attr(responses, "seed")) && !any(vapply(responses, is.matrix, TRUE))
-  if (is.list(responses)) responses <- side_by_side(lapply(responses, if (binomial) successes else identity))
+  is_binomial <- isTRUE(model$family$name %in% c("binomial", "betabinomial"))
+  if (is.list(responses) && !is.null(model$levels)) {
+    responses <- lapply(responses, category_scores, model$levels)
+  }
+  are_shares <- is_binomial && are_simulated_shares(responses)
+  if (is.list(responses)) {
+    if (is_binomial) {
+      responses <- lapply(responses, successes)
+    }
+    responses <- side_by_side(responses)
+  }
   if (!is.numeric(responses) && !is.logical(responses)) {
     stop("responses must be numbers, with a column for each resample, as simulate() gives them.", call. = FALSE)
   }
-  responses <- kept_rows(as.matrix(responses) + 0, model)
-  shares <- binomial && simulated_shares && nrow(responses) == length(model$weights)
-  if (shares) round(responses * model$weights, 8) else responses
+  responses <- as.matrix(responses)
+  storage.mode(responses) <- "double"
+  responses <- without_dropped_rows(responses, model)
+  if (are_shares && nrow(responses) == length(model$weights)) {
+    # A share times its trials may miss the whole number by a rounding error.
+    return(round(responses * model$weights, digits = 8))
+  }
+  responses
 }
 
-# Ordered categories go by their names if all are numbers, and otherwise by their positions.
-as_scores <- function(y, levels) {
-  named <- suppressWarnings(as.numeric(levels))
-  scores <- if (all(is.finite(named)) && !anyDuplicated(named)) named else seq_along(levels)
-  if (is.numeric(y)) y else scores[match(as.character(y), levels)]
+# Tells whether binomial responses are shares of their trials. They are if they come from simulate(), which marks its
+# value with a seed, unless they are matrices of successes and failures.
+are_simulated_shares <- function(responses) {
+  !is.null(attr(responses, "seed")) && !any(vapply(responses, is.matrix, logical(1)))
 }
 
-# simulate() gives a binomial response in the form that the fit had it: a factor, successes and failures, or shares.
+# Returns the score of each ordered response in `y`, whose categories are `levels`. If all the categories' names are
+# distinct numbers then those are the scores, and otherwise their positions are. Numbers are taken to be scores already.
+category_scores <- function(y, levels) {
+  if (is.numeric(y)) {
+    return(y)
+  }
+  scores <- suppressWarnings(as.numeric(levels))
+  if (!all(is.finite(scores)) || anyDuplicated(scores)) {
+    scores <- seq_along(levels)
+  }
+  scores[match(as.character(y), levels)]
+}
+
+# Returns the successes in a binomial response. simulate() gives that in the form that the fit had it: a factor whose
+# first level is failure; a matrix of successes and failures; or shares, which are returned as they are.
 successes <- function(y) {
-  if (is.factor(y)) y != levels(y)[1] else if (is.matrix(y)) y[, 1] else y
+  if (is.factor(y)) {
+    return(y != levels(y)[1])
+  }
+  if (is.matrix(y)) {
+    return(y[, 1])
+  }
+  y
 }
 
+# Returns the share of successes in each row of a matrix of successes and failures. It is 0 where there are no trials.
+share_of_successes <- function(y) {
+  successes(y) / pmax(rowSums(y), 1)
+}
+
+# Binds a list of columns into a matrix. Returns NULL if their lengths differ or if any is a factor, since cbind() would
+# recycle the one and take the codes of the other.
 side_by_side <- function(columns) {
-  if (!any(vapply(columns, is.factor, TRUE)) && length(unique(lengths(columns))) == 1) do.call(cbind, columns)
+  has_factor <- any(vapply(columns, is.factor, logical(1)))
+  if (has_factor || length(unique(lengths(columns))) != 1) {
+    return(NULL)
+  }
+  do.call(cbind, as.list(columns))
 }
 
-# Under na.exclude, simulate() also gives the rows that the fit left out.
-kept_rows <- function(responses, model) {
-  padded <- length(model$dropped) && nrow(responses) == length(model$y) + length(model$dropped)
-  if (padded) responses[-model$dropped, , drop = FALSE] else responses
+# Returns the matrix `responses` without the rows that the fit left out, if it has them. simulate() gives those too
+# under na.exclude.
+without_dropped_rows <- function(responses, model) {
+  n_dropped <- length(model$dropped)
+  if (n_dropped > 0 && nrow(responses) == length(model$y) + n_dropped) {
+    return(responses[-model$dropped, , drop = FALSE])
+  }
+  responses
 }

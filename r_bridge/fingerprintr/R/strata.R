@@ -1,10 +1,22 @@
-# Strata, which may be labels, a column's name or a formula.
+# The strata of a stratified bootstrap, which draws within each stratum.
+#
+# The user gives them as labels, as a data frame of labels, as a column's name or as a formula. The last two need the
+# data of the rows that the model has, and so this file also finds that for a fit.
 
-# `columns` is bootstrap()'s `.columns`.
-strata_codes <- function(strata, columns) {
-  if (names_a_column(strata)) strata <- stats::as.formula(call("~", as.name(strata)), baseenv())
-  if (inherits(strata, "formula")) strata <- strata_of_formula(strata, columns(all.vars(strata)))
-  if (is.data.frame(strata)) strata <- interaction(strata, drop = TRUE)
+# Returns the number of the stratum of each row, or of each cluster if the user gave a label for each of those.
+# `model_data` is a function of some column names. It returns a data frame of the model's rows, which has those columns
+# if the data does.
+strata_codes <- function(strata, model_data) {
+  # Each of these steps turns one form into the next.
+  if (names_a_column(strata)) {
+    strata <- one_sided_formula(as.name(strata))
+  }
+  if (inherits(strata, "formula")) {
+    strata <- strata_frame(strata, model_data(all.vars(strata)))
+  }
+  if (is.data.frame(strata)) {
+    strata <- interaction(strata, drop = TRUE)
+  }
   if (anyNA(strata) || length(strata) < 2) {
     stop(
       "strata must be a column's name, a formula, or a label for each row or cluster, with none missing.", call. = FALSE
@@ -13,35 +25,52 @@ strata_codes <- function(strata, columns) {
   as.integer(factor(strata))
 }
 
-strata_of_formula <- function(formula, data) {
+# Returns a data frame with a column for each variable of `formula`. One that `data` lacks may be a variable where the
+# formula was written. A function of that name does not count.
+strata_frame <- function(formula, data) {
+  home <- environment(formula)
   for (name in setdiff(all.vars(formula), names(data))) {
-    if (!exists(name, environment(formula)) || is.function(get(name, environment(formula)))) {
+    if (!exists(name, home) || is.function(get(name, home))) {
       stop("strata names ", name, ", and the data has no such column.", call. = FALSE)
     }
   }
   stats::model.frame(formula, data, na.action = stats::na.pass)
 }
 
-# The rows that a fit used: from its model frame if that has the columns named, and otherwise from its data.
-fit_columns <- function(fit, names, caller) {
+# Returns a data frame of the rows that `fit` used. That is its model frame if it has all the columns in `wanted`, or if
+# the fit has no data. Otherwise it is those rows of the data, which is looked for where the fit was made, or else in
+# the frame `caller`.
+data_of_fit <- function(fit, wanted, caller) {
   fit <- unwrapped(fit)
-  frame <- attempt(stats::model.frame(fit))
-  if (!is.data.frame(frame)) frame <- NULL
-  if (inherits(fit, c("clm", "clmm")) && !is.null(frame)) frame <- frame[prior_weights(frame) > 0, , drop = FALSE]
-  if (!is.null(frame) && all(names %in% names(frame))) {
+  frame <- used_model_frame(fit)
+  if (!is.null(frame) && all(wanted %in% names(frame))) {
     return(frame)
   }
   adapter <- adapter_of(fit)
-  made <- making_of(fit, adapter, caller)
-  data <- as.data.frame(find_data(made$call, made, adapter))
-  if (!nrow(data)) {
+  origin <- making_of(fit, adapter, caller)
+  data <- as.data.frame(find_data(origin$call, origin, adapter))
+  if (nrow(data) == 0) {
     return(frame)
   }
-  data <- data[recover_table(fit, adapter, caller)$rows, , drop = FALSE]
+  rows <- recover_table(fit, adapter, caller)$rows
+  data <- data[rows, , drop = FALSE]
   for (name in intersect(names(frame), names(data))) {
     if (!identical(as.character(frame[[name]]), as.character(data[[name]]))) {
       stop("The data's ", name, " has changed since the fit, so its rows are unknown. Fit it again.", call. = FALSE)
     }
   }
   data
+}
+
+# Returns the model frame of the rows that `fit` used, or NULL if it has no model frame. The package ordinal keeps rows
+# of weight 0 in the frame, but does not fit them.
+used_model_frame <- function(fit) {
+  frame <- attempt(stats::model.frame(fit))
+  if (!is.data.frame(frame)) {
+    return(NULL)
+  }
+  if (inherits(fit, c("clm", "clmm"))) {
+    return(frame[prior_weights(frame) > 0, , drop = FALSE])
+  }
+  frame
 }

@@ -1,4 +1,6 @@
-# Simulated data with something for every class.
+# The data and the expectation that many of the tests share.
+
+# These simulated data have a response and predictors for every class of fit. The 30 values of `g` are clusters.
 simulated <- local({
   set.seed(1)
   n <- 150
@@ -13,7 +15,8 @@ simulated <- local({
   d
 })
 
-# A resample made without the package. Each copy of a cluster gets a label of its own.
+# Returns a resample of `data` that is made without the package. `counts` tells how often each unit is drawn: each row,
+# or each cluster of the column named `group`. Each copy of a cluster gets a label of its own.
 resample_of <- function(data, counts, group = NULL) {
   units <- if (is.null(group)) seq_len(nrow(data)) else match(data[[group]], unique(data[[group]]))
   drawn <- rep(split(seq_len(nrow(data)), units), counts)
@@ -22,7 +25,9 @@ resample_of <- function(data, counts, group = NULL) {
   data
 }
 
-# That the replicates are the fitter's own for the same resamples of the `used` rows, to 0.02 of their SD.
+# Expects fp_boot() to take the `engine` for the fit that `fitter` makes of `data`. It also expects the replicates of
+# `n` resamples of the `used` rows to be those that `refit` gives, to 0.02 of their SD. `values` gives the estimates of
+# a fit, `group` names any column of clusters, and `...` goes to fp_boot(). Returns the bootstrap invisibly.
 expect_refits <- function(fitter, engine, data = simulated, values = stats::coef, group = NULL, used = TRUE,
                           refit = fitter, n = 4, ...) {
   fit <- fitter(data)

@@ -99,7 +99,6 @@ test_that("what cannot be resampled is refused with the reason", {
   expect_error(fp_boot(fit, clusters = 1:3), "each of the 150 rows")
   expect_error(fp_boot(fit, clusters = c(NA, 2:150)), "missing in 1")
   expect_error(fp_boot(fit, engine = "lme4"), "own fits")
-  expect_identical(fp_boot(fit, 2, seed = 1, engine = c("auto", "lme4"))$t, fp_boot(fit, 2, seed = 1)$t)
   deaf <- function(data) list(coefficients = c(mean = mean(simulated$x)), call = match.call())
   expect_error(fp_boot(deaf(simulated)), "same estimates for any resample")
   series <- arima(lh, c(1, 0, 0))
