@@ -9,13 +9,13 @@
 # "glmmTMB". `caller` is the frame of the user's call.
 glmmtmb_refitter <- function(fit, responses, caller) {
   unfitted <- unfitted_glmmtmb(fit, caller)
-  response_column <- attr(attr(fit$frame, "terms"), "response")
+  column <- response_position(fit$frame)
   fit_to <- function(i) {
     y <- responses[[i]]
     model <- unfitted
     # successes() leaves a response that is not binomial as it is.
     model$data.tmb$yobs <- as.double(successes(y))
-    model$fr[[response_column]] <- in_form_of_response(y, fit$frame[[response_column]])
+    model$fr[[column]] <- in_form_of_response(y, fit$frame[[column]])
     glmmTMB::fitTMB(model)
   }
   list(fit_to = fit_to, engine = "glmmTMB")

@@ -91,6 +91,7 @@ runs_in_parallel <- function(parallel, ncpus, cl) {
 # Runs `nsim` replicates in the way that `parallel` names, and returns a list of them.
 replicates_in_parallel <- function(run_replicate, nsim, parallel, ncpus, cl) {
   if (parallel == "multicore") {
+    # Where R cannot fork, the last argument tells where to find the variables that the workers need.
     return(on_workers(seq_len(nsim), run_replicate, ncpus, list(env = globalenv())))
   }
   if (parallel == "future") {

@@ -91,7 +91,7 @@ fp_threshold_stability <- function(data, value, thresholds = NULL, nsim = 1000, 
     timing = describe_timing(data, time),
     level = checked_level(level),
     interval = checked_interval_type(type),
-    settings = run_settings(nsim, seed, scheme, "auto", ...)
+    settings = run_settings(nsim, seed, scheme, "auto", ...) # The method is not the user's to choose here.
   )
   table <- frame_from_python(reply$columns)
   names(table) <- unlist(reply$names)

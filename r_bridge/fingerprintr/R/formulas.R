@@ -20,6 +20,11 @@ fixed_right_side <- function(formula) {
   right_side(without_bars(formula))
 }
 
+# Returns the position of the response among the columns of a frame.
+response_position <- function(frame) {
+  attr(attr(frame, "terms"), "response")
+}
+
 # Returns a list of the expressions of the variables in a terms object. Each is named as its column in a frame is.
 named_variables <- function(terms) {
   # The attribute is a call such as list(y, log(x)), whose first element is the name `list`.

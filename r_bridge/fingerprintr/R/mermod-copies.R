@@ -29,12 +29,19 @@ reference_copier <- function(object, constant_fields = character()) {
   function(new_values) {
     env <- list2env(contents, parent = parent.env(original))
     list2env(lapply(writable, in_new_memory), env)
-    list2env(lapply(methods, with_environment, env), env)
     for (field in names(new_values)) {
       env[[storage_name(field)]] <- new_values[[field]]
     }
+    # The copy's methods and bindings are the original's functions, moved to the new environment.
+    for (name in names(methods)) {
+      method <- methods[[name]]
+      environment(method) <- env
+      env[[name]] <- method
+    }
     for (field in fields) {
-      makeActiveBinding(field, with_environment(bindings[[field]], env), env)
+      binding <- bindings[[field]]
+      environment(binding) <- env
+      makeActiveBinding(field, binding, env)
     }
     copy <- object
     attr(copy, ".xData") <- env # nolint: object_name_linter.
@@ -46,12 +53,6 @@ reference_copier <- function(object, constant_fields = character()) {
 # Returns the name under which a reference object stores the value of each `field`.
 storage_name <- function(field) {
   paste0(".->", field)
-}
-
-# Returns a copy of the function `f` that looks for its variables in `env`.
-with_environment <- function(f, env) {
-  environment(f) <- env
-  f
 }
 
 # Returns numbers, or a sparse matrix, with the same values in memory that nothing else uses. Adding 0 makes R allocate

@@ -102,8 +102,7 @@ assemble_mermod <- function(template, y, estimates) {
     optimizer = fit@optinfo$optimizer, control = fit@optinfo$control, warnings = list()
   )
   frame <- fit@frame
-  response_column <- attr(attr(frame, "terms"), "response")
-  frame[[response_column]] <- y
+  frame[[response_position(frame)]] <- y
   assembled <- lme4::mkMerMod(state, optimum, template$random_terms, frame, call, list())
   if (template$has_size) {
     attr(assembled, "nevals") <- 1L # This is the mark by which a fit is known to have estimated its size.

@@ -29,13 +29,13 @@ describe_likelihood <- function(loglik, data, start, lower, upper, gradient, clu
     parameter_names <- paste0("theta", seq_along(start) - 1)
   }
   row_clusters <- cluster_of_each_row(clusters, data)
-  cluster_column <- NULL
+  cluster_name <- NULL
   if (names_a_column(clusters) && is.data.frame(data)) {
-    cluster_column <- clusters
+    cluster_name <- clusters
   }
   list(
     kind = "mle",
-    bind = likelihood_binder(loglik, gradient, data, parameter_names, cluster_column),
+    bind = likelihood_binder(loglik, gradient, data, parameter_names, cluster_name),
     start = start,
     names = parameter_names,
     complete = stats::complete.cases(data),
@@ -46,18 +46,18 @@ describe_likelihood <- function(loglik, data, start, lower, upper, gradient, clu
   )
 }
 
-# Returns the function by which Python binds `loglik` and `gradient` to some rows of `data`. `cluster_column` is the
+# Returns the function by which Python binds `loglik` and `gradient` to some rows of `data`. `cluster_name` is the
 # name of the data's column of clusters, or NULL.
 #
 # That function takes the numbers of the `rows`, and `copies`. In a resample, `copies` tells which drawn cluster each
 # row belongs to, counting from 0. For the original data it is negative. The function returns the pair that Python
 # expects: the bound log-likelihood, and then the bound gradient or NULL.
-likelihood_binder <- function(loglik, gradient, data, parameter_names, cluster_column) {
+likelihood_binder <- function(loglik, gradient, data, parameter_names, cluster_name) {
   function(rows, copies) {
     drawn <- take_rows(data, rows)
-    if (!is.null(cluster_column) && copies[1] >= 0) {
+    if (!is.null(cluster_name) && copies[1] >= 0) {
       # A cluster that is drawn twice must be two clusters to the user's function.
-      drawn[[cluster_column]] <- relabelled(data[[cluster_column]], copies + 1)
+      drawn[[cluster_name]] <- relabelled(data[[cluster_name]], copies + 1)
     }
     bound_gradient <- NULL
     if (!is.null(gradient)) {

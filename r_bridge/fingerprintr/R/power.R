@@ -12,7 +12,7 @@ fp_power <- function(fit, term, nsim = 1000, seed = NULL, ..., params = NULL, cl
   if (is_mixed_fit(fit)) {
     model <- describe_mixed(fit, engine)
   } else {
-    model <- describe_any(fit, NULL, engine, parent.frame(), scheme = "parametric")
+    model <- describe_any(fit, clusters = NULL, engine, caller = parent.frame(), scheme = "parametric")
   }
   if (!is.null(responses)) {
     responses <- response_matrix(responses, compiled_description(model))
@@ -21,7 +21,7 @@ fp_power <- function(fit, term, nsim = 1000, seed = NULL, ..., params = NULL, cl
     "power",
     model = model,
     term = unlist(lapply(term, coefficients_of_term, fit)),
-    settings = run_settings(nsim, seed, NULL, ...),
+    settings = run_settings(nsim, seed, NULL, ...), # There is no scheme to choose.
     params = checked_named_numbers(params, "params", "c(x = 0.5)"),
     test = match.arg(test),
     alpha = alpha,

@@ -6,8 +6,8 @@
 # result's field `saved`; and R can find the simplest types from the replicates as they stand.
 # ?confint.fp_boot describes the arguments for users.
 
-# Returns a matrix with a row for each chosen statistic, and the interval's two ends as its columns. `method` is Python's
-# name for `type`, and the user may give either.
+# Returns a matrix with a row for each chosen statistic, and the interval's two ends as its columns. `method` is
+# Python's name for `type`, and the user may give either.
 confint.fp_boot <- function(object, parm, level = object$level, type = object$type, scale = "variance",
                             alternative = "two.sided", n_inner = NULL, method = NULL, ...) {
   if (...length() > 0) {
