@@ -1,83 +1,113 @@
-"""Summaries of each column of replicates, over the values that are present.
+"""Summaries of each column of a table of replicates, over the values that are present.
 
-With `weights`, the rows are a whole distribution with those probabilities, and not a sample from it.
+`values` has a row for each resample and a column for each statistic. NaN means that a value is missing. With `weights`,
+the rows are a whole distribution with those probabilities, and not a sample from it.
 """
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
 from ..core import Array, tolerances as tol
 
+Probabilities = Sequence[float] | Array
+"""Where to take quantiles: a sequence that serves every statistic, or a table with a column for each statistic."""
 
-def quantiles(values: Array, probabilities: Any, weights: Array | None = None) -> Array:
-    """By NumPy's default rule. Unlike `np.nanquantile`, it copes with infinite values.
 
-    `probabilities` is a sequence, or has a column for each of `values`. With weights, the rule is the least value whose
-    cumulative probability reaches the one asked for.
+def probability_table(probabilities: Probabilities) -> Array:
+    """Arrange probabilities with a row for each quantile, and either one column or one for each statistic."""
+    table = np.asarray(probabilities, dtype=np.float64)
+    return table if table.ndim == 2 else table[:, None]
+
+
+def quantiles(values: Array, probabilities: Probabilities, weights: Array | None = None) -> Array:
+    """Return the quantiles of each column, as probabilities x statistics.
+
+    Without weights the rule is NumPy's default. Unlike `np.nanquantile`, this copes with infinite values.
     """
-    wanted = np.asarray(probabilities, dtype=np.float64)
-    wanted = wanted if wanted.ndim == 2 else wanted[:, None]
-    if weights is not None:
-        order = np.argsort(values, axis=0)
-        below = np.cumsum(np.take_along_axis(weights[:, None] * ~np.isnan(values), order, 0), axis=0)
-        places = np.array([np.sum(below < (each - tol.NO_SPREAD) * below[-1], axis=0) for each in wanted])
-        return np.take_along_axis(values, np.take_along_axis(order, places, 0), 0)
-    return Ordered(values).quantiles(wanted)
+    table = probability_table(probabilities)
+    if weights is None:
+        return Ordered(values).quantiles(table)
+    return _weighted_quantiles(values, table, weights)
+
+
+def _weighted_quantiles(values: Array, probabilities: Array, weights: Array) -> Array:
+    """Find in each column the least value whose cumulative probability reaches the one asked for, up to rounding."""
+    order = np.argsort(values, axis=0)
+    masses = np.where(np.isnan(values), 0, weights[:, None])
+    cumulative = np.cumsum(np.take_along_axis(masses, order, axis=0), axis=0)
+    totals = cumulative[-1]
+    targets = (probabilities - tol.NO_SPREAD) * totals
+    ranks = np.array([np.sum(cumulative < target, axis=0) for target in targets])
+    rows = np.take_along_axis(order, ranks, axis=0)
+    return np.take_along_axis(values, rows, axis=0)
 
 
 class Ordered:
-    """Columns that are sorted once, to be asked many times."""
+    """Columns that are sorted once, to be asked many times. Missing values come last."""
 
     def __init__(self, values: Array) -> None:
         self.values = np.sort(values, axis=0)
         self.counts = np.sum(~np.isnan(values), axis=0)
+        """How many values each column has that are not missing."""
 
     def quantiles(self, probabilities: Array) -> Array:
-        """`probabilities` has one column, or one for each of ours."""
-        return between_rows(self.values, probabilities * np.maximum(self.counts - 1, 0))
+        """Return each column's quantiles. `probabilities` has one column, or one for each column of the values."""
+        last_row = np.maximum(self.counts - 1, 0)
+        return between_rows(self.values, probabilities * last_row)
 
     def probabilities(self, thresholds: Array) -> Array:
-        """The least and the greatest probability at which each column's quantile is its threshold.
+        """Return the probabilities at which each column's quantile is its threshold, as (least, greatest) x columns.
 
-        They differ where several values equal it. Beyond all the values, both are 0 or 1.
+        The two differ where several values equal the threshold. Beyond all the values, both are 0 or 1.
         """
-        n_before = np.array([np.sum(self.values < thresholds, axis=0), np.sum(self.values <= thresholds, axis=0)])
-        last = np.maximum(self.counts - 1, 0)
-        below, above = (np.take_along_axis(self.values, np.clip(n_before - i, 0, last), 0) for i in (1, 0))
+        n_below = np.sum(self.values < thresholds, axis=0)
+        n_up_to = np.sum(self.values <= thresholds, axis=0)
+        n_before = np.array([n_below, n_up_to])
+        last_row = np.maximum(self.counts - 1, 0)
+        before = np.take_along_axis(self.values, np.clip(n_before - 1, 0, last_row), axis=0)
+        after = np.take_along_axis(self.values, np.clip(n_before, 0, last_row), axis=0)
         with np.errstate(invalid="ignore", divide="ignore"):
-            fraction = np.nan_to_num((thresholds - below) / (above - below), nan=1.0)
-        position = np.select([n_before == 0, n_before > last], [0, last], n_before - 1 + fraction)
-        return np.asarray(position / np.maximum(last, 1))
+            fraction = np.nan_to_num((thresholds - before) / (after - before), nan=1.0)
+        position = np.select([n_before == 0, n_before > last_row], [0, last_row], default=n_before - 1 + fraction)
+        return np.asarray(position / np.maximum(last_row, 1))
 
 
 def between_rows(table: Array, positions: Array) -> Array:
-    """Each column at its fractional row numbers, by straight lines. Its values may be infinite."""
-    below, above = (np.take_along_axis(table, side(positions).astype(np.intp), 0) for side in (np.floor, np.ceil))
+    """Read each column of a table at some fractional row numbers, by straight lines. Its values may be infinite."""
+    rounded_down = np.floor(positions)
+    below = np.take_along_axis(table, rounded_down.astype(np.intp), axis=0)
+    above = np.take_along_axis(table, np.ceil(positions).astype(np.intp), axis=0)
     with np.errstate(invalid="ignore"):
-        between = below + (positions - np.floor(positions)) * (above - below)
+        between = below + (positions - rounded_down) * (above - below)
     return np.where(np.isinf(below), below, between)
 
 
 def means(values: Array, weights: Array | None = None) -> Array:
-    """NaN for a column with no finite values."""
+    """Return the mean of each column's finite values, or NaN for a column that has none."""
     finite = np.isfinite(values)
+    terms = np.where(finite, values, 0)
     with np.errstate(invalid="ignore"):
         if weights is None:
-            return np.where(finite, values, 0).sum(axis=0) / finite.sum(axis=0)
-        return weights @ np.where(finite, values, 0) / (weights @ finite)
+            return terms.sum(axis=0) / finite.sum(axis=0)
+        return weights @ terms / (weights @ finite)
 
 
 def standard_deviations(values: Array, weights: Array | None = None) -> Array:
-    """NaN for a column with fewer than two finite values."""
-    count = np.isfinite(values).sum(axis=0)
-    correction = np.where(count > 1, count / np.maximum(count - 1, 1) if weights is None else 1, np.nan)
-    return np.sqrt(means((values - means(values, weights)) ** 2, weights) * correction)
+    """Return the SD of each column's finite values, or NaN for a column that has fewer than two."""
+    counts = np.isfinite(values).sum(axis=0)
+    variances = means((values - means(values, weights)) ** 2, weights)
+    if weights is None:
+        variances *= counts / np.maximum(counts - 1, 1)  # Bessel's correction, for a sample.
+    return np.sqrt(np.where(counts > 1, variances, np.nan))
 
 
 def shares_below(values: Array, thresholds: Array, weights: Array | None = None) -> tuple[Array, Array]:
-    """The shares of each column that are below its threshold, and that equal it to within rounding."""
+    """Return the share of each column that is below its threshold, and the share that equals it to within rounding."""
     with np.errstate(invalid="ignore"):
         tied = np.isclose(values, thresholds, rtol=tol.TIE, atol=0)
-    below, equal = (np.where(np.isnan(values), np.nan, each) for each in ((values < thresholds) & ~tied, tied))
-    return means(below, weights), means(equal, weights)
+    below = (values < thresholds) & ~tied
+    missing = np.isnan(values)
+    share_below = means(np.where(missing, np.nan, below), weights)
+    share_tied = means(np.where(missing, np.nan, tied), weights)
+    return share_below, share_tied

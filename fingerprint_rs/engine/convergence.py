@@ -1,11 +1,13 @@
 """The test that every refit must pass to be called "ok", and the further searches for one that is in doubt.
 
-A model's own optimiser only reports where it stopped and what was left to gain. The verdict is given here.
+A model's own optimiser only reports where it stopped and what was left to gain. The verdict is given here. A search has
+*run away* if it stopped on a plateau on its way to infinity. A *second mode* is another local optimum of the same
+resample, with a likelihood near enough to the first that either could lead.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
-from typing import Any
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,21 +15,34 @@ from ..core import Array, Indices, Mask, Transform, tolerances as tol
 from .outcomes import NO_CONVERGENCE, NO_FINITE_OPTIMUM, OK, Failed, Status, ok_or_singular
 from .protocol import Fits
 
+
+class CurvatureRange(NamedTuple):
+    """A range of curvatures, relative to the original data's."""
+
+    least: float
+    greatest: float
+
+
+TYPICAL = CurvatureRange(least=0.4, greatest=2.5)
+"""A search that ends with a curvature outside these is repeated from other starts."""
 FAR = 8.0
 """Standard errors from the original optimum, beyond which a small slope may be that of a plateau."""
-TYPICAL = 0.4, 2.5
-"""Curvatures, relative to the original data's, outside which a search is repeated from other starts."""
 BETTER = 5e-7
 """In log-likelihood. By this much another optimum must lead to replace the first."""
-_FEW_SEARCHES = 128
-# Another optimum counts as a second mode if the log-likelihoods differ by more than the first, which sets it apart from
-# a relabelling of the same fit, and by less than the second, so that it may lead in another resample.
-_DISTINCT, WITHIN_REACH = 5e-3, 15.0
+WITHIN_REACH = 15.0
+"""In log-likelihood. An optimum that lags by less may lead in another resample, and so counts as a second mode."""
+
+_DISTINCT = 5e-3  # In log-likelihood. Two optima that differ by less may be relabellings of the same fit.
+_LAG_DEVIATIONS = 5  # An optimum is also within reach if it lags by this many times what the lag varies by.
+_FEW_SEARCHES = 128  # A batch of further searches may hold this many, however small the first batch was.
+# A search from twice as far out has stayed there if it ends over this many times as far out as the first.
+_STAYED_OUT = 1.5
+_CAME_BACK = 1  # Standard errors. It has come back if it ends within this of the first.
 
 
 @dataclass(frozen=True)
 class LocalOptima:
-    """Where some searches stopped, a row for each."""
+    """Where some searches stopped. Each array has a row for each search, and may be changed in place."""
 
     points: Array
     """In the model's own coordinates. NaN in one that the resample does not determine."""
@@ -44,7 +59,7 @@ class LocalOptima:
 
     @property
     def converged(self) -> Mask:
-        """The test. `best_optima` adds a fault to a search that has run away."""
+        """Which searches pass the test. One that has run away fails it once `best_optima` has given it a fault."""
         return (self.remaining <= tol.MOST_REMAINING) & np.isfinite(self.values) & (self.faults == OK)
 
     def put_limit(self, row: int, point: Array, value: float, is_infinite: bool) -> None:
@@ -54,6 +69,13 @@ class LocalOptima:
         self.remaining[row] = 0
         self.on_bound[row] = is_infinite
         self.faults[row] = OK
+
+    def put_ends(self, rows: Indices, other: "LocalOptima", other_rows: Indices) -> None:
+        """Make these rows end where some other searches did. Their doubts, faults and evaluations stay as they are."""
+        self.points[rows] = other.points[other_rows]
+        self.values[rows] = other.values[other_rows]
+        self.remaining[rows] = other.remaining[other_rows]
+        self.on_bound[rows] = other.on_bound[other_rows]
 
     def failure(self, row: int) -> Failed:
         """Tell why the search in that row, which did not converge, has no optimum."""
@@ -67,11 +89,12 @@ class LocalOptima:
             status = np.where(warnings != OK, warnings, status)
         failed = ~self.converged
         status[failed] = [self.failure(row) for row in np.flatnonzero(failed).tolist()]
-        return Fits(to_params(np.where(failed[:, None], np.nan, self.points)), status, self.evaluations, second_mode)
+        params = to_params(np.where(failed[:, None], np.nan, self.points))
+        return Fits(params, status, self.evaluations, second_mode)
 
 
 Descend = Callable[[Indices, Array], LocalOptima]
-"""A local search, for some rows of a batch and from a start for each."""
+"""A local search. It takes the numbers of some rows of a batch, which may repeat, and a start for each."""
 
 
 @dataclass(frozen=True)
@@ -79,78 +102,108 @@ class Restarts:
     """What the original fit tells of where to search, in the model's own coordinates."""
 
     centre: Array
+    """The original optimum."""
     spread: Array
     """About a standard error. It is infinite for a coordinate that is profiled out."""
     other_starts: Array
     multistart: bool
     """Whether every resample is searched from the other starts, and not only those in doubt."""
     lead: float = BETTER
+    """In log-likelihood. By this much another optimum must lead to replace the first."""
 
     def distances(self, points: Array) -> Array:
+        """Return each point's largest distance from the centre in a coordinate, in standard errors, ignoring NaN."""
         return np.fmax.reduce(np.abs(points - self.centre) / self.spread, axis=1, initial=0)
 
 
-def are_modes(first: Any, other: Array, n_units: int = 0) -> Mask:
-    """Whether optima with these values are two modes, of which the `other` leads or could in another resample.
+def are_modes(first: Array | float, other: Array, n_units: int = 0) -> Mask:
+    """Tell whether optima with these values are two modes, of which the `other` leads or could in another resample.
 
     From one resample to the next, the lag between them varies by about the root of the number of units.
     """
     with np.errstate(invalid="ignore"):
         lag = other - first
-    return np.isfinite(lag) & (np.abs(lag) > _DISTINCT) & (lag < WITHIN_REACH + 5 * np.sqrt(n_units))
+    reach = WITHIN_REACH + _LAG_DEVIATIONS * np.sqrt(n_units)
+    return np.isfinite(lag) & (np.abs(lag) > _DISTINCT) & (lag < reach)
 
 
 def best_optima(
     optima: LocalOptima, again: Descend, restarts: Restarts, rival: Descend | None = None
 ) -> tuple[LocalOptima, Mask]:
-    """Improve on the first searches' `optima`, in place. Also tells which resamples were seen to have a second mode.
+    """Improve on the first searches of a batch, in place. Return them, and which resamples showed a second mode.
 
-    `rival` stands in for `again` from the other starts. It may stop early where it will not improve on them.
+    A search that ended far out is tested for having run away. Each one in doubt is then repeated from the other starts.
+    `again` makes those searches. If there is a `rival`, it makes the ones from the other starts, and may stop early
+    where it will not improve on the first.
     """
-    far, starts = restarts.distances(optima.points) > FAR, restarts.other_starts
-    _check_far_optima(optima, np.flatnonzero(far), again, restarts)
-    rows = np.flatnonzero(restarts.multistart | optima.doubtful | far | ~optima.converged)
-    second_mode = np.zeros(len(far), dtype=bool)
+    n_resamples = len(optima.points)
+    far = restarts.distances(optima.points) > FAR
+    _check_far_optima(optima, np.flatnonzero(far), np.arange(n_resamples), again, restarts)
+
+    in_doubt = np.flatnonzero(restarts.multistart | optima.doubtful | far | ~optima.converged)
+    second_mode = np.zeros(n_resamples, dtype=bool)
+    if not len(in_doubt):
+        return optima, second_mode
+    descend = again if rival is None else rival
     # Several starts share a call, as long as that makes no batch much larger than this one.
-    together = max(len(far), _FEW_SEARCHES) // max(len(rows), 1)
-    for first in range(0, len(starts) if len(rows) else 0, together):
-        some = starts[first : first + together]
-        found = (rival or again)(np.tile(rows, len(some)), np.repeat(some, len(rows), axis=0))
-        second_mode[rows] |= _keep_best(found, optima, rows, again, restarts)
+    starts_at_once = max(n_resamples, _FEW_SEARCHES) // len(in_doubt)
+    for first in range(0, len(restarts.other_starts), starts_at_once):
+        starts = restarts.other_starts[first : first + starts_at_once]
+        rivals = descend(np.tile(in_doubt, len(starts)), np.repeat(starts, len(in_doubt), axis=0))
+        second_mode[in_doubt] |= _keep_best(optima, in_doubt, rivals, again, restarts)
     return optima, second_mode
 
 
-def _keep_best(found: LocalOptima, optima: LocalOptima, rows: Indices, again: Descend, restarts: Restarts) -> Mask:
-    """Replace each of those `rows` of `optima` that some start betters, and tell which have a second mode."""
-    each, shape = np.resize(rows, len(found.values)), (-1, len(rows))
-    known = np.where(optima.converged, optima.values, np.inf)[each]
-    if (leading := found.values < known - restarts.lead).any():
-        far = np.flatnonzero(leading & (restarts.distances(found.points) > FAR))
-        _check_far_optima(found, far, again, restarts, each)
-    converged, spent = found.converged, optima.evaluations[rows] + found.evaluations.reshape(shape).sum(axis=0)
-    if (leading := leading & converged).any():
-        best = np.where(leading, found.values, np.inf).reshape(shape).argmin(axis=0) * len(rows) + np.arange(len(rows))
-        best = best[leading[best]]
-        for part in fields(optima):
-            getattr(optima, part.name)[each[best]] = getattr(found, part.name)[best]
-    optima.evaluations[rows] = spent
-    return np.asarray((converged & are_modes(known, found.values)).reshape(shape).any(axis=0))
+def _keep_best(optima: LocalOptima, rows: Indices, rivals: LocalOptima, again: Descend, restarts: Restarts) -> Mask:
+    """Replace each of these `rows` of `optima` that a rival betters. Tell which of them have a second mode.
+
+    `rivals` holds a search of each of the rows from one start, then a search of each from the next start, and so on.
+    """
+    n_rows = len(rows)
+    resamples = np.resize(rows, len(rivals.values))  # The one that each rival searched.
+    values_to_beat = np.where(optima.converged, optima.values, np.inf)[resamples]
+    leading = rivals.values < values_to_beat - restarts.lead
+    if leading.any():
+        far = np.flatnonzero(leading & (restarts.distances(rivals.points) > FAR))
+        _check_far_optima(rivals, far, resamples, again, restarts)
+    converged = rivals.converged
+    leading &= converged
+    if leading.any():
+        best_start = np.where(leading, rivals.values, np.inf).reshape(-1, n_rows).argmin(axis=0)
+        best_rivals = best_start * n_rows + np.arange(n_rows)
+        winners = best_rivals[leading[best_rivals]]
+        bettered = resamples[winners]
+        optima.put_ends(bettered, rivals, winners)
+        optima.doubtful[bettered] = rivals.doubtful[winners]
+        optima.faults[bettered] = rivals.faults[winners]
+    optima.evaluations[rows] += rivals.evaluations.reshape(-1, n_rows).sum(axis=0)
+    at_second_mode = converged & are_modes(values_to_beat, rivals.values)
+    return np.asarray(at_second_mode.reshape(-1, n_rows).any(axis=0))
 
 
 def _check_far_optima(
-    optima: LocalOptima, far: Indices, again: Descend, restarts: Restarts, rows: Indices | None = None
+    optima: LocalOptima, far: Indices, resamples: Indices, again: Descend, restarts: Restarts
 ) -> None:
-    """Search again from twice as far out. A search that has run away does as well there, and does not come back."""
-    if not len(far) or not len(far := far[optima.converged[far]]):
+    """Repeat the `far` searches from twice as far out, and give a fault to each that has run away.
+
+    One that has run away does as well out there, and does not come back. `resamples` tells which row of the batch each
+    of the `optima` belongs to.
+    """
+    if len(far):
+        far = far[optima.converged[far]]
+    if not len(far):
         return
     points = optima.points[far]
-    beyond = np.where(np.isnan(points), restarts.centre, 2 * points - restarts.centre)
-    found = again(far if rows is None else rows[far], beyond)
-    stayed = restarts.distances(found.points) > 1.5 * restarts.distances(points)
-    optima.faults[far[stayed & (found.values < optima.values[far] + tol.CLEAR_CHANGE)]] = NO_FINITE_OPTIMUM
-    optima.evaluations[far] += found.evaluations
+    twice_as_far = np.where(np.isnan(points), restarts.centre, 2 * points - restarts.centre)
+    repeats = again(resamples[far], twice_as_far)
+    optima.evaluations[far] += repeats.evaluations
+
+    stayed_out = restarts.distances(repeats.points) > _STAYED_OUT * restarts.distances(points)
+    did_as_well = repeats.values < optima.values[far] + tol.CLEAR_CHANGE
+    optima.faults[far[stayed_out & did_as_well]] = NO_FINITE_OPTIMUM
+
     # After so long a way, a search may misjudge the curvature and stop a little short. Then the second is the nearer.
-    back = restarts.distances(found.points - points + restarts.centre) < 1
-    better = back & found.converged & (found.values < optima.values[far] - restarts.lead)
-    for part in ("points", "values", "remaining", "on_bound"):
-        getattr(optima, part)[far[better]] = getattr(found, part)[better]
+    distances_from_first = restarts.distances(repeats.points - points + restarts.centre)
+    did_better = repeats.converged & (repeats.values < optima.values[far] - restarts.lead)
+    nearer = np.flatnonzero((distances_from_first < _CAME_BACK) & did_better)
+    optima.put_ends(far[nearer], repeats, nearer)

@@ -1,48 +1,83 @@
-"""Fingerprints computed from the resampled data itself: its moments, or a function that the user gives."""
+"""Fingerprints computed from the resampled data itself: its moments, or a function that the user gives.
 
+They serve where the objective's derivatives cannot, as where it is undefined at the original optimum.
+"""
+
+from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..core import Array, dense
+from ..core import Array, Function, dense
+from .learning import standardise
 from .protocol import Cost, Fingerprinter, Fingerprints
 from .run import Job
 
+FingerprintOption = int | str | Callable[[Any], Any]
+"""A value of `fingerprint=`: an order of derivatives, "moments", or a function from a data set to some numbers."""
+
 _MOST_CORRELATED_COLUMNS = 8  # Correlations grow as the square of the columns, and would swamp the learner.
+_PRESUMED_COST = Cost(1e5, compiled=False)
 
 
-def check_fingerprint(fingerprint: Any) -> None:
+def check_fingerprint(fingerprint: object) -> None:
+    """Raise an error unless this is a valid value of `fingerprint=`."""
     if not (callable(fingerprint) or fingerprint in (1, 2, "moments")):
         raise ValueError(f"fingerprint must be 1, 2, 'moments' or a function of the data, not {fingerprint!r}.")
 
 
-def moments(data: Any) -> Array:
-    """The mean, SD, skewness and kurtosis of each numeric column, and the columns' correlations if they are few."""
-    table = pd.DataFrame(data).select_dtypes(["number", "bool"]).dropna(axis=1).to_numpy(dtype=np.float64)
-    spread = table.std(axis=0)
-    z = (table - table.mean(axis=0)) / np.where(spread > 0, spread, 1)
-    parts = [table.mean(axis=0), spread, np.mean(z**3, axis=0), np.mean(z**4, axis=0)]
-    if table.shape[1] <= _MOST_CORRELATED_COLUMNS:
-        parts.append((z.T @ z / len(z))[np.triu_indices(table.shape[1], 1)])
-    return np.concatenate(parts)
+def read_fingerprint(fingerprint: FingerprintOption, job: Job) -> int | Fingerprinter:
+    """Turn a value of `fingerprint=` into an order of derivatives, or into a fingerprinter of the data."""
+    if isinstance(fingerprint, str):
+        return _data_fingerprinter(moments, job)
+    if callable(fingerprint):
+        return _data_fingerprinter(fingerprint, job)
+    return int(fingerprint)
 
 
-def read_fingerprint(fingerprint: Any, job: Job) -> int | Fingerprinter:
-    """An order of derivatives, or a fingerprinter. A function is tried here, so that a mistake in it is raised."""
-    if not (isinstance(fingerprint, str) or callable(fingerprint)):
-        return int(fingerprint)
-    function, materialise = moments if isinstance(fingerprint, str) else fingerprint, job.materialise
-    width, estimate = dense(function(materialise(job.draws.take(np.arange(1))[0]))).size, job.problem.estimate
-    if not width:
+def moments(data: pd.DataFrame | np.ndarray) -> Array:
+    """Return the mean, SD, skewness and kurtosis of each complete numeric column, and correlations if they are few."""
+    numeric = pd.DataFrame(data).select_dtypes(["number", "bool"]).dropna(axis=1)
+    z, centre, spread = standardise(numeric.to_numpy(dtype=np.float64))
+    summaries = [centre, spread, np.mean(z**3, axis=0), np.mean(z**4, axis=0)]
+    n_columns = z.shape[1]
+    if n_columns <= _MOST_CORRELATED_COLUMNS:
+        correlations = z.T @ z / len(z)
+        summaries.append(correlations[np.triu_indices(n_columns, 1)])
+    return np.concatenate(summaries)
+
+
+def _data_fingerprinter(function: Callable[[Any], Any], job: Job) -> Fingerprinter:
+    """Make a fingerprinter of a function. It is tried here on the first resample, so that a mistake in it is raised."""
+    first_resample = job.draws.take(np.arange(1))[0]
+    n_features = dense(function(job.materialise(first_resample))).size
+    if n_features == 0:
         raise ValueError("The fingerprint is empty: it must be one or more numbers.")
+    return Fingerprinter(_OfData(function, job.materialise, n_features, job.problem.estimate), _PRESUMED_COST)
 
-    def of(batch: Array) -> Fingerprints:
-        features, n = np.full((len(batch), width), np.nan), len(batch)
-        for row, resample in zip(features, batch, strict=True):
+
+@dataclass(frozen=True)
+class _OfData:
+    """It fingerprints a batch by a function of each resampled data set. Every guess is the original estimate."""
+
+    function: Callable[[Any], Any]
+    materialise: Function
+    """It takes one row of a batch to the data set that the row stands for."""
+    n_features: int
+    estimate: Array
+
+    def __call__(self, batch: Array) -> Fingerprints:
+        n_resamples = len(batch)
+        features = np.full((n_resamples, self.n_features), np.nan)
+        for row, resample in enumerate(batch):
             with suppress(Exception):  # The fingerprint is undefined, so this resample will be refitted.
-                row[:] = np.ravel(function(materialise(resample)))
-        return Fingerprints(features, np.tile(estimate, (n, 1)), np.zeros(n), np.zeros(n, dtype=np.intp))
-
-    return Fingerprinter(of, Cost(1e5, compiled=False))
+                features[row] = np.ravel(self.function(self.materialise(resample)))
+        return Fingerprints(
+            features,
+            guess=np.tile(self.estimate, (n_resamples, 1)),
+            correction=np.zeros(n_resamples),
+            evaluations=np.zeros(n_resamples, dtype=np.intp),
+        )

@@ -1,8 +1,12 @@
-"""The finished blocks of a run. A run is deterministic, so one that is given them again passes over that work."""
+"""The finished blocks of a run. A run is deterministic, so one that is given them again passes over that work.
+
+A *block* is one batch's share of the resamples. Its *record* is what some work made of them: a dataclass of arrays,
+such as `Fits` or `Fingerprints`, each with a row for each resample. A *label* names the kind of work.
+"""
 
 from collections.abc import Callable
 from dataclasses import fields
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,62 +15,128 @@ from .columns import standard_deviations
 from .protocol import Fits
 
 Entry = tuple[str, Indices, Any]
-"""A kind of work, the resamples that it was done for, and its record."""
+"""A finished block, as a checkpoint stores it: the label, the numbers of the resamples, and their record."""
 
 ASIDE = "calibration: "
 """It begins the label of any work that is not for the bootstrap's own resamples."""
 SEARCH_ERROR = 0.03
 """In bootstrap SD. Two searches for one optimum may end this far apart."""
 
+_N_CHECKED = 2  # Resamples whose work is done again, to check a label's records from a file.
 
-def agree(stored: Array, rows: Indices, again: Array, tolerance: float) -> Mask:
-    """For some `rows` of `stored`, whether they are the same `again`, to within `tolerance` of each column's SD."""
+
+def relative_tolerance(tolerance: float) -> float:
+    """Return the share of their own size by which two values may differ, given a tolerance in standard deviations."""
+    return tolerance / 100
+
+
+def agree(stored: Array, rows: Indices, repeated: Array, tolerance: float) -> Mask:
+    """Tell whether each of some `rows` of `stored` was `repeated`, to within `tolerance` times each column's SD."""
     allowed = tolerance * np.nan_to_num(standard_deviations(stored))
-    close = np.isclose(again, stored[rows], rtol=tolerance / 100, atol=allowed, equal_nan=True)
+    close = np.isclose(repeated, stored[rows], rtol=relative_tolerance(tolerance), atol=allowed, equal_nan=True)
     return np.asarray(close.all(axis=1))
 
 
-def are_optima(label: str, record: Any) -> bool:
-    """Those of the bootstrap's own resamples."""
+def are_optima(label: str, record: object) -> bool:
+    """Tell whether a record holds optima of the bootstrap's own resamples."""
     return isinstance(record, Fits) and not label.startswith(ASIDE)
 
 
+class FinishedWork(NamedTuple):
+    """All the work of one label that an earlier run did."""
+
+    indices: Indices
+    """The numbers of the resamples, in rising order."""
+    record: Any
+
+
+class Recalled(NamedTuple):
+    """What an earlier run did of some resamples that are asked for."""
+
+    known: Mask
+    """Which of them it did. There is at least one."""
+    record: Any
+    """It has a row for each of those."""
+
+
 class Journal:
-    """If `earlier` is from a file, the optima are the caller's to prove. Any other work is checked when recalled."""
+    """The blocks of an `earlier` run, which can be recalled, and those of this run as they are finished.
+
+    `keep` is called with each new entry, so that it can be saved. Earlier entries that came `from_file` may belong to
+    another function. The caller must prove their optima, by `proof.reproduced`. Other work is checked when recalled.
+    """
 
     def __init__(
         self, earlier: list[Entry], keep: Callable[[Entry], None] | None = None, from_file: bool = False
     ) -> None:
-        self.entries, self.keep = list(earlier), keep
-        self.earlier: dict[str, tuple[Indices, Any]] = {}
-        for label in dict.fromkeys(label for label, _, _ in earlier):
-            own = [entry for entry in earlier[::-1] if entry[0] == label]
-            indices, latest = np.unique(np.concatenate([entry[1] for entry in own]), return_index=True)
-            self.earlier[label] = indices, rows_of(joined([entry[2] for entry in own]), latest)
-        self._unchecked = {label for label, _, record in earlier if from_file and not are_optima(label, record)}
+        self.entries = list(earlier)
+        self.keep = keep
+        self.earlier = _by_label(earlier)
+        self._unchecked_labels: set[str] = set()
+        if from_file:
+            self._unchecked_labels = {label for label, _, record in earlier if not are_optima(label, record)}
 
-    def recall(self, label: str, indices: Indices, redo: Callable[[Indices], Any]) -> tuple[Mask, list[Any]]:
-        """Which of these resamples an earlier run did and, if any, their record. `redo` takes places in `indices`."""
-        done, record = self.earlier.get(label, (indices[:0], None))
-        known = np.isin(indices, done)
+    def recall(self, label: str, indices: Indices, redo: Callable[[Indices], Any]) -> Recalled | None:
+        """Return what the earlier run did of this work on these resamples, or None if it did none that can be used.
+
+        `redo` does the work again for a check. It takes some places in `indices`, and returns their record.
+        """
+        work = self.earlier.get(label)
+        if work is None:
+            return None
+        known = np.isin(indices, work.indices)
         if not known.any():
-            return known, []
-        rows = np.searchsorted(done, indices[known])
-        if label in self._unchecked:
-            self._unchecked.remove(label)
-            stored, again = (getattr(each, fields(each)[0].name) for each in (record, redo(np.flatnonzero(known)[:2])))
-            if stored.shape[1] != again.shape[1] or not agree(stored, rows[:2], again, SEARCH_ERROR).all():
-                self.forget(label, done)
-                return known & False, []
-        return known, [rows_of(record, rows)]
+            return None
+        rows = np.searchsorted(work.indices, indices[known])
+        if label in self._unchecked_labels:
+            self._unchecked_labels.remove(label)
+            repeated = redo(np.flatnonzero(known)[:_N_CHECKED])
+            if not _is_repeated(work.record, rows[:_N_CHECKED], repeated):
+                self.forget(label, work.indices)
+                return None
+        return Recalled(known, rows_of(work.record, rows))
 
     def forget(self, label: str, indices: Indices) -> None:
-        done, record = self.earlier[label]
-        kept = np.flatnonzero(~np.isin(done, indices))
-        self.earlier[label] = done[kept], rows_of(record, kept)
-        self.entries = [*(entry for entry in self.entries if entry[0] != label), (label, *self.earlier[label])]
+        """Drop the earlier run's work of this label on these resamples, so that it is done again."""
+        work = self.earlier[label]
+        kept_rows = np.flatnonzero(~np.isin(work.indices, indices))
+        kept = FinishedWork(work.indices[kept_rows], rows_of(work.record, kept_rows))
+        self.earlier[label] = kept
+        self.entries = [(other, numbers, record) for other, numbers, record in self.entries if other != label]
+        self.entries.append((label, kept.indices, kept.record))
 
-    def add(self, label: str, indices: Indices, record: Any) -> None:
-        self.entries.append((label, indices, record))
-        if self.keep:
-            self.keep(self.entries[-1])
+    def add(self, label: str, indices: Indices, record: object) -> None:
+        """Enter a block that has just been finished."""
+        entry = (label, indices, record)
+        self.entries.append(entry)
+        if self.keep is not None:
+            self.keep(entry)
+
+
+def _by_label(entries: list[Entry]) -> dict[str, FinishedWork]:
+    """Join the blocks of each label. A resample that is in several of them keeps its latest record."""
+    blocks: dict[str, list[FinishedWork]] = {}
+    for label, indices, record in entries:
+        blocks.setdefault(label, []).append(FinishedWork(indices, record))
+    by_label = {}
+    for label, in_order in blocks.items():
+        latest_first = in_order[::-1]
+        all_indices = np.concatenate([block.indices for block in latest_first])
+        all_records = joined([block.record for block in latest_first])
+        distinct, first_rows = np.unique(all_indices, return_index=True)
+        by_label[label] = FinishedWork(distinct, rows_of(all_records, first_rows))
+    return by_label
+
+
+def _is_repeated(stored: Any, rows: Indices, repeated: Any) -> bool:
+    """Tell whether a new record agrees with some rows of a stored one, in the table that is each one's first field."""
+    stored_table = _first_field(stored)
+    repeated_table = _first_field(repeated)
+    if stored_table.shape[1] != repeated_table.shape[1]:
+        return False
+    return bool(agree(stored_table, rows, repeated_table, SEARCH_ERROR).all())
+
+
+def _first_field(record: Any) -> Array:
+    """Return a record's main result, such as the parameters of `Fits` or the features of `Fingerprints`."""
+    return getattr(record, fields(record)[0].name)

@@ -1,30 +1,45 @@
-"""Held-out predictions, from the built-in LS-SVM or from any scikit-learn regressor."""
+"""The learner, which is a regression from fingerprints to optima: the built-in LS-SVM, or any scikit-learn regressor.
 
-from typing import Any
+Its predictions are *held out*: none comes from a model that was trained on that same resample. So the errors in the
+training set are a fair measure of those elsewhere.
+"""
+
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from ..core import Array, Indices, choice
 from . import lssvm
 
-_FOLDS = 5
+_FOLDS = 5  # Of the cross-validation, for a regressor that does not give its own leave-one-out errors.
 
 
-def check_learner(learner: Any) -> None:
+class Regressor(Protocol):
+    """A scikit-learn regressor. Wherever one is optional, None stands for the built-in LS-SVM."""
+
+    def get_params(self) -> dict[str, Any]:
+        """Return its options by name."""
+
+    def predict(self, features: Array, /) -> Array:
+        """Predict a target for each row of features."""
+
+
+def check_learner(learner: object) -> None:
+    """Raise an error unless this is a valid value of `learner=`."""
     if isinstance(learner, str):
         choice("learner", learner, ("lssvm", "nearest", "mars"))
-    elif learner is not None and not all(hasattr(learner, name) for name in ("predict", "get_params")):
+    elif learner is not None and not (hasattr(learner, "predict") and hasattr(learner, "get_params")):
         raise TypeError(f"learner must be a scikit-learn regressor, not {learner!r}.")
 
 
-def named_learner(learner: Any) -> Any:
-    """The regressor for a value of `learner=`. None stands for the built-in LS-SVM."""
+def named_learner(learner: str | Regressor | None) -> Regressor | None:
+    """Return the regressor for a value of `learner=`, or None for the built-in LS-SVM."""
     if not isinstance(learner, str):
         return learner
     if learner == "nearest":
         from sklearn.neighbors import KNeighborsRegressor
 
-        return KNeighborsRegressor(1)
+        return KNeighborsRegressor(n_neighbors=1)
     if learner == "mars":
         try:
             from pymars import Earth
@@ -34,39 +49,61 @@ def named_learner(learner: Any) -> Any:
     return None
 
 
-def held_out_predictions(learner: Any, features: Array, training: Indices, targets: Array, noise: Array) -> Array:
-    """Predict every row of `features`, none from a model that saw its own target.
+class Standardised(NamedTuple):
+    """Columns with a mean of 0 and an SD of 1, and the means and SDs that they had. A constant one is only centred."""
 
-    `targets` and `noise` (the relative size of each one's error) belong to the `training` rows.
+    values: Array
+    centre: Array
+    spread: Array
+
+
+def standardise(values: Array) -> Standardised:
+    """Standardise each column."""
+    centre = values.mean(axis=0)
+    spread = values.std(axis=0)
+    return Standardised((values - centre) / np.where(spread > 0, spread, 1), centre, spread)
+
+
+def held_out_predictions(
+    learner: Regressor | None, features: Array, training: Indices, targets: Array, noise: Array
+) -> Array:
+    """Predict the targets of every row of `features`, none from a model that saw its own target.
+
+    `targets` and `noise` have a row for each of the `training` rows. The noise is the relative size of that row's
+    error, and only the built-in LS-SVM heeds it.
     """
     if learner is None:
         machine = lssvm.train(features[training], targets, noise)
         predictions = machine.predict(features)
         predictions[training] = targets - machine.loo_residuals
         return predictions
-    standardised = standardise(features)[0]
-    scaled, centre, spread = standardise(targets)
-    columns = [_predict_one_output(learner, standardised, training, target) for target in scaled.T]
-    return np.column_stack(columns) * spread + centre
+    inputs = standardise(features).values
+    outputs = standardise(targets)
+    columns = [_predict_one_output(learner, inputs, training, target) for target in outputs.values.T]
+    return np.column_stack(columns) * outputs.spread + outputs.centre
 
 
-def standardise(values: Array) -> tuple[Array, Array, Array]:
-    centre, spread = values.mean(axis=0), values.std(axis=0)
-    return (values - centre) / np.where(spread > 0, spread, 1), centre, spread
-
-
-def _predict_one_output(learner: Any, features: Array, training: Indices, target: Array) -> Array:
+def _predict_one_output(learner: Regressor, features: Array, training: Indices, target: Array) -> Array:
+    """Make held-out predictions of one target. The regressor itself is left as it was."""
     from sklearn.base import clone
     from sklearn.model_selection import KFold, cross_val_predict
 
-    learner = clone(learner)
-    unseeded = [key for key, value in learner.get_params().items() if key.endswith("random_state") and value is None]
-    learner.set_params(**dict.fromkeys(unseeded, 0))
-    fitted = clone(learner).fit(features[training], target)
+    seeded = _seeded_copy(learner)
+    fitted = clone(seeded).fit(features[training], target)
     predictions = np.array(fitted.predict(features), dtype=np.float64).ravel()
     if hasattr(fitted, "loo_residuals_"):
         predictions[training] = target - fitted.loo_residuals_
     else:
         folds = KFold(min(_FOLDS, len(training)), shuffle=True, random_state=0)
-        predictions[training] = cross_val_predict(learner, features[training], target, cv=folds).ravel()
+        predictions[training] = cross_val_predict(seeded, features[training], target, cv=folds).ravel()
     return predictions
+
+
+def _seeded_copy(learner: Regressor) -> Regressor:
+    """Copy a regressor, and seed each random state that the user left unset, so that results can be repeated."""
+    from sklearn.base import clone
+
+    copy = clone(learner)
+    seeds = {name: 0 for name, value in copy.get_params().items() if name.endswith("random_state") and value is None}
+    copy.set_params(**seeds)
+    return copy

@@ -1,37 +1,56 @@
-"""Least-squares support vector regression with an RBF kernel, tuned by its closed-form leave-one-out error."""
+"""Least-squares support vector regression (LS-SVM), tuned by its closed-form leave-one-out error.
+
+The prediction at x is b + sum_i a_i K(x, x_i), over the training points x_i, which are called the *support*. K is the
+RBF kernel exp(-gamma d), where d is the mean squared difference between two points' standardised features. The
+*coefficients* a and the *bias* b solve
+
+    (K + ridge N^2) a + b = y,   sum(a) = 0,
+
+where y holds the targets, and the diagonal matrix N holds the relative size of each one's error. Each column of targets
+is an *output*, and gets its own gamma and ridge.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..core import Array, Indices, tolerances as tol
+from ..core import Array, tolerances as tol
 
 GAMMAS = (0.01, 0.1)
-"""The kernel is exp(-gamma * mean squared difference of standardised features). Wide ones act as polynomials."""
+"""For learning what a Taylor expansion leaves over. Kernels as wide as these act as polynomials."""
 WIDE_GAMMAS = (0.003, 0.03, 0.3, 3.0)
-"""For learning the whole map, and not only what a Taylor expansion leaves over."""
+"""A wider choice, for learning the whole map from fingerprints to optima."""
 RIDGES = tuple(10.0**power for power in range(-11, 3))
+
+_ROWS_AT_ONCE = 1000  # Points that are predicted together. It bounds the size of their kernel matrix.
 
 
 @dataclass(frozen=True)
 class Machine:
-    """One LS-SVM for each output, on shared support points."""
+    """One trained LS-SVM for each output, on a shared support."""
 
     centre: Array
+    """Each feature's mean in the training set."""
     spread: Array
+    """Each feature's SD there. It is infinite for a constant feature, which so has no effect."""
     support: Array
+    """Training points x standardised features."""
     gamma: Array
+    """The one chosen for each output."""
     ridge: Array
+    """The one chosen for each output."""
     coefficients: Array
+    """Training points x outputs."""
     bias: Array
     loo_residuals: Array
     """Each training target minus its prediction from the other points."""
 
     def predict(self, features: Array) -> Array:
+        """Predict points x outputs from points x features."""
         predictions = np.empty((len(features), len(self.bias)))
-        for first in range(0, len(features), 1000):
-            rows = slice(first, first + 1000)
+        for first in range(0, len(features), _ROWS_AT_ONCE):
+            rows = slice(first, first + _ROWS_AT_ONCE)
             distances = _distances((features[rows] - self.centre) / self.spread, self.support)
             for gamma in np.unique(self.gamma):
                 outputs = self.gamma == gamma
@@ -48,39 +67,85 @@ def train(
 ) -> Machine:
     """Fit points x features to points x outputs, choosing each output's gamma and ridge by leave-one-out error.
 
-    The machine solves (K + ridge N^2) a + b = y with sum(a) = 0, where N = diag(`noise`). With H the inverse of that
-    matrix and u = H1, the solution is a = Py for P = H - uu' / 1'u, and point i's leave-one-out residual is a_i / P_ii.
-    One eigendecomposition for each gamma serves every ridge.
+    `noise` is the diagonal of N. By default it is 1 for every point.
     """
-    centre, spread = features.mean(axis=0), features.std(axis=0)
+    centre = features.mean(axis=0)
+    spread = features.std(axis=0)
     spread = np.where(spread > tol.NO_SPREAD * np.abs(centre), spread, np.inf)
     support = (features - centre) / spread
     distances = _distances(support, support)
-    weight = np.ones(len(targets)) if noise is None else 1 / noise
-    level = targets.mean(axis=0)
-    outputs: Indices = np.arange(targets.shape[1])
-    candidates = []
-    for gamma in gammas:
-        values, vectors = np.linalg.eigh(np.exp(-gamma * distances) * np.outer(weight, weight))
-        vectors *= weight[:, None]
-        inverse = 1 / (np.maximum(values, 0)[:, None] + np.asarray(ridges))  # eigenvalues x ridges
-        ones, rotated = vectors.sum(axis=0), vectors.T @ (targets - level)
-        u, total = vectors @ (inverse * ones[:, None]), ones**2 @ inverse
-        bias = (inverse.T * ones) @ rotated / total[:, None]  # ridges x outputs
-        solved = np.tensordot(vectors, inverse[:, :, None] * rotated[:, None, :], 1)
-        coefficients = solved - u[:, :, None] * bias  # points x ridges x outputs
-        residuals = coefficients / (vectors**2 @ inverse - u**2 / total)[:, :, None]
-        loss = np.tensordot(weight**2, residuals**2, 1)
-        best = loss.argmin(axis=0)
-        chosen = (loss[best, outputs], np.full(len(outputs), gamma), np.asarray(ridges)[best])
-        candidates.append((*chosen, coefficients[:, best, outputs], bias[best, outputs], residuals[:, best, outputs]))
-    losses, *parts = (np.stack(part, axis=-1) for part in zip(*candidates, strict=True))
-    gamma_of, ridge_of, coefficients, bias, residuals = (part[..., outputs, losses.argmin(axis=1)] for part in parts)
-    return Machine(centre, spread, support, gamma_of, ridge_of, coefficients, bias + level, residuals)
+    weights = np.ones(len(targets)) if noise is None else 1 / noise
+    target_means = targets.mean(axis=0)
+    centred = targets - target_means
+
+    fits = [_fit_one_kernel(np.exp(-gamma * distances), centred, weights, np.asarray(ridges)) for gamma in gammas]
+    best = np.argmin([fit.loss for fit in fits], axis=0)
+    outputs = np.arange(targets.shape[1])
+
+    def from_best_fit(one_for_each_gamma: list[Array]) -> Array:
+        """Take each output, which is the last axis of these arrays, from the array of its best gamma."""
+        return np.stack(one_for_each_gamma, axis=-1)[..., outputs, best]
+
+    return Machine(
+        centre,
+        spread,
+        support,
+        gamma=np.asarray(gammas)[best],
+        ridge=from_best_fit([fit.ridge for fit in fits]),
+        coefficients=from_best_fit([fit.coefficients for fit in fits]),
+        bias=from_best_fit([fit.bias for fit in fits]) + target_means,
+        loo_residuals=from_best_fit([fit.loo_residuals for fit in fits]),
+    )
+
+
+@dataclass(frozen=True)
+class _KernelFit:
+    """The LS-SVMs for one gamma, each with the best ridge for its output. The last axis of each array is the output."""
+
+    loss: Array
+    """The weighted sum of the squared leave-one-out residuals."""
+    ridge: Array
+    coefficients: Array
+    bias: Array
+    loo_residuals: Array
+
+
+def _fit_one_kernel(kernel: Array, targets: Array, weights: Array, ridges: Array) -> _KernelFit:
+    """Solve for every ridge and output with one kernel matrix K, and keep each output's best. `weights` is 1 / N.
+
+    Let H be the inverse of K + ridge N^2, and u = H1. Then b = u'y / 1'u and a = Hy - ub. That is a = Py for
+    P = H - uu' / 1'u, and point i's leave-one-out residual is a_i / P_ii.
+
+    One eigendecomposition serves every ridge: if K / N N' = Q L Q' and V = Q / N, then H = V (L + ridge)^-1 V'.
+    """
+    eigenvalues, vectors = np.linalg.eigh(kernel * np.outer(weights, weights))
+    vectors *= weights[:, None]  # V.
+    reciprocals = 1 / (np.maximum(eigenvalues, 0)[:, None] + ridges)  # Eigenvalues x ridges.
+    rotated_ones = vectors.sum(axis=0)  # V'1.
+    rotated_targets = vectors.T @ targets  # V'y.
+
+    u = vectors @ (reciprocals * rotated_ones[:, None])  # Points x ridges.
+    u_total = rotated_ones**2 @ reciprocals
+    bias = (reciprocals.T * rotated_ones) @ rotated_targets / u_total[:, None]  # Ridges x outputs.
+    h_y = np.tensordot(vectors, reciprocals[:, :, None] * rotated_targets[:, None, :], 1)
+    coefficients = h_y - u[:, :, None] * bias  # Points x ridges x outputs.
+    p_diagonal = vectors**2 @ reciprocals - u**2 / u_total
+    residuals = coefficients / p_diagonal[:, :, None]
+
+    loss = np.tensordot(weights**2, residuals**2, 1)  # Ridges x outputs.
+    best = loss.argmin(axis=0)
+    outputs = np.arange(targets.shape[1])
+    return _KernelFit(
+        loss=loss[best, outputs],
+        ridge=ridges[best],
+        coefficients=coefficients[:, best, outputs],
+        bias=bias[best, outputs],
+        loo_residuals=residuals[:, best, outputs],
+    )
 
 
 def _distances(a: Array, b: Array) -> Array:
-    """Mean squared differences between the rows of `a` and those of `b`."""
+    """Return the mean squared difference between each row of `a` and each row of `b`."""
     distances = a @ (b.T * (-2 / a.shape[1]))
     distances += np.mean(a**2, axis=1)[:, None]
     distances += np.mean(b**2, axis=1)

@@ -1,33 +1,47 @@
-"""The values of `method=`, and the choice between learning and refitting."""
+"""The values of `method=`, and the choice between learning and refitting.
 
-from collections.abc import Callable
+A *method* is a way to obtain every resample's optimum. `Refit` searches for each one. `Auto` predicts most of them from
+their fingerprints and verifies the result, where that is quicker. The paper's own methods are in `published/`.
+
+Checkpoints store each method's label and fields, so their names must not change.
+"""
+
 from dataclasses import dataclass, replace
-from typing import Any, Protocol, runtime_checkable
+from typing import Protocol, runtime_checkable
 
 from ..core import proportion, suggestion
-from .data_fingerprints import check_fingerprint, read_fingerprint
-from .learning import check_learner, named_learner
+from .data_fingerprints import FingerprintOption, check_fingerprint, read_fingerprint
+from .learning import Regressor, check_learner, named_learner
 from .outcomes import Unavailable
 from .pilot import PilotSample, prepared
 from .protocol import Fingerprinter
-from .published.methods import FixedStart, Published
+from .published.methods import NAIVE, ORIGINAL, Published
 from .run import Job, Run
 from .surrogate.run import SurrogateRun
 from .verified import VerifiedRun, start_up_size
 
 # What training and verifying cost, in nanoseconds: in all, and for each resample and parameter.
-_LEARNING_FIXED, _LEARNING_EACH = 1e7, 1e3
-_WORTH_GUESSING = 2e7  # Nanoseconds of refits, below which setting up fingerprints costs more than it saves.
+_LEARNING_FIXED = 1e7
+_LEARNING_EACH = 1e3
 # Learning may turn out useless, so it is tried only where it costs at most this share of refitting everything.
 _STAKE = 0.1
+_WORTH_GUESSING = 2e7  # Nanoseconds of refits, below which setting up fingerprints costs more than it saves.
+# A guess saves about a third of a refit. It is made for that alone only if a refit costs this many times as much.
+_GUESSES_IN_A_REFIT = 6
+
+_NOT_WORTH_LEARNING = Unavailable("that is as quick as learning would be")
 
 
 @runtime_checkable
 class Method(Protocol):
-    @property
-    def label(self) -> str: ...
+    """A way to obtain the optimum of every resample."""
 
-    def start(self, job: Job) -> Run: ...
+    @property
+    def label(self) -> str:
+        """Its name in summaries."""
+
+    def start(self, job: Job) -> Run:
+        """Begin a run, which then refits whatever an interval needs."""
 
 
 @dataclass(frozen=True)
@@ -37,13 +51,17 @@ class Refit:
     label = "refit"
 
     def start(self, job: Job) -> Run:
+        """Begin a run. Wherever `Auto` would learn, the refits start from the guesses, as those of `Auto` do."""
         run = Run(job)
-        cost, learnable = job.problem.cost, _can_afford_learning(job)
-        if learnable or cost.nanoseconds * job.draws.n_resamples > _WORTH_GUESSING:
-            found = job.problem.fingerprinter(None)
-            # A guess saves about a third of a refit. Where "auto" would learn, it is also where those refits start.
-            if not isinstance(found, Unavailable) and (learnable or found.cost.nanoseconds < cost.nanoseconds / 6):
-                run.fingerprint(found)
+        refit_time = job.problem.cost.nanoseconds
+        auto_would_learn = _can_afford_learning(job)
+        if not auto_would_learn and refit_time * job.draws.n_resamples <= _WORTH_GUESSING:
+            return run
+        fingerprinter = job.problem.fingerprinter(None)
+        if isinstance(fingerprinter, Unavailable):
+            return run
+        if auto_would_learn or fingerprinter.cost.nanoseconds < refit_time / _GUESSES_IN_A_REFIT:
+            run.fingerprint(fingerprinter)
         return run
 
 
@@ -73,8 +91,8 @@ class Auto:
     """
 
     tolerance: float = 0.01
-    fingerprint: int | str | Callable[[Any], Any] | None = None
-    learner: Any = None
+    fingerprint: FingerprintOption | None = None
+    learner: str | Regressor | None = None
     always_learn: bool = False
 
     label = "auto"
@@ -98,44 +116,60 @@ class Auto:
         Run
             It refits whatever an interval then needs.
         """
-        insist = self.always_learn or self.fingerprint is not None or self.learner is not None
-        reason = "that is as quick as learning would be"
-        if insist or _can_afford_learning(job):
-            if not isinstance(found := self._verified(job), Unavailable):
-                return found
-            reason = found.reason
-        run = Refit().start(job)
-        run.note = f"Everything was refitted because {reason}."
-        return run
+        must_learn = self.always_learn or self.fingerprint is not None or self.learner is not None
+        if not must_learn and not _can_afford_learning(job):
+            return _refitting_run(job, _NOT_WORTH_LEARNING)
+        run = self._verified_run(job)
+        return _refitting_run(job, run) if isinstance(run, Unavailable) else run
 
-    def _verified(self, job: Job) -> Run | Unavailable:
-        """Or the reason why there are no fingerprints."""
-        pilot, learner = PilotSample(job.draws, job.workers, self.tolerance), named_learner(self.learner)
-        given = None if self.fingerprint is None else read_fingerprint(self.fingerprint, job)
-        problem = prepared(job.problem, pilot) if given is None else job.problem
-        source = given if isinstance(given, Fingerprinter) else problem.fingerprinter(given)
-        if isinstance(source, Unavailable):
-            return source
-        parts = replace(job, problem=problem), source, learner, self.tolerance
-        run = VerifiedRun(*parts) if source.surrogate is None else SurrogateRun(*parts, job.problem)
+    def _verified_run(self, job: Job) -> Run | Unavailable:
+        """Begin a run that predicts, or say why the problem has no fingerprints to predict from."""
+        learner = named_learner(self.learner)
+        pilot = PilotSample(job.draws, job.workers, self.tolerance)
+        if self.fingerprint is None:
+            problem = prepared(job.problem, pilot)  # This may learn a surrogate.
+            fingerprinter = problem.fingerprinter(None)
+        else:
+            problem = job.problem
+            choice = read_fingerprint(self.fingerprint, job)
+            fingerprinter = choice if isinstance(choice, Fingerprinter) else problem.fingerprinter(choice)
+        if isinstance(fingerprinter, Unavailable):
+            return fingerprinter
+
+        prepared_job = replace(job, problem=problem)
+        if fingerprinter.surrogate is None:
+            run = VerifiedRun(prepared_job, fingerprinter, learner, self.tolerance)
+        else:
+            run = SurrogateRun(prepared_job, fingerprinter, learner, self.tolerance, plain=job.problem)
         run.n_evaluations += sum(pilot.evaluations)
         return run
 
 
+def _refitting_run(job: Job, why: Unavailable) -> Run:
+    """Begin a run that refits everything, with a note of why it does not predict."""
+    run = Refit().start(job)
+    run.note_refitting(why)
+    return run
+
+
 def _can_afford_learning(job: Job) -> bool:
-    n_resamples, n_params = job.draws.n_resamples, len(job.problem.estimate)
-    learning = _LEARNING_FIXED + _LEARNING_EACH * n_resamples * n_params
-    return n_resamples > start_up_size(n_params) and learning < _STAKE * job.problem.cost.nanoseconds * n_resamples
+    """Tell whether there are resamples left to predict after the start-up, and learning costs little beside refits."""
+    n_resamples = job.draws.n_resamples
+    n_params = len(job.problem.estimate)
+    if n_resamples <= start_up_size(n_params):
+        return False
+    learning_time = _LEARNING_FIXED + _LEARNING_EACH * n_resamples * n_params
+    return learning_time < _STAKE * job.problem.cost.nanoseconds * n_resamples
 
 
-def read_method(method: Any) -> Method:
-    """The method object for a value of `method=`."""
-    named: dict[str, Method] = {"auto": Auto(), "refit": Refit()}
-    named |= {name: FixedStart(name) for name in ("naive", "original")}
+def read_method(method: object) -> Method:
+    """Return the method that a value of `method=` stands for."""
     if isinstance(method, Method) and not isinstance(method, type):
         return method
+    named: dict[str, Method] = {"auto": Auto(), "refit": Refit(), "naive": NAIVE, "original": ORIGINAL}
     if isinstance(method, str) and method in named:
         return named[method]
-    if published := Published.named(str(method)):
+    published = Published.named(str(method))
+    if published is not None:
         return published
     raise ValueError(f"Unknown method {method!r}. {suggestion(method, [*named, 'F1P0', 'F1P32', 'F2P32'])}")

@@ -1,12 +1,15 @@
-"""What a problem may do once it has seen some resamples, and before any of them is predicted."""
+"""The pilot sample, which a problem may study before any resample is predicted.
+
+A problem uses it to learn a surrogate of its objective, or to confirm that its objective is a sum over units.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, Protocol, runtime_checkable
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
-from ..core import Array, Indices, Transform
+from ..core import Array, Indices, Record, Transform
 from .protocol import Cost, Draws, Problem
 from .workers import Workers
 
@@ -16,47 +19,59 @@ SIZE = 200
 
 @dataclass(frozen=True)
 class Calls:
-    """Of the objective, with a row for each."""
+    """Some calls of the objective, with a row for each. Checkpoints store these fields by position."""
 
     values: Array
+    """What each call returned."""
     points: Array
+    """Where it was made."""
     evaluations: Indices
 
 
 @dataclass(frozen=True)
 class PilotSample:
-    """The first resamples, which are a random few and stay the same when more are added."""
+    """The first resamples of a run, which are a random few and stay the same when more are added."""
 
     draws: Draws
+    """All of the run's resamples."""
     workers: Workers
     tolerance: float
+    """The run's tolerance, in bootstrap standard deviations."""
     evaluations: list[int] = field(default_factory=list)
+    """What each use of `spend` took. Copies of the sample share this list, so that the run can count them all."""
 
     @property
     def indices(self) -> Indices:
+        """The numbers of the sample's resamples."""
         return np.arange(min(self.draws.n_resamples, SIZE))
 
     def decoded(self, decode: Transform, width: int) -> "PilotSample":
-        """For the batches that these stand for."""
+        """Return the same sample, with each batch turned by `decode` into one whose rows have this width."""
         take = self.draws.take
-        return replace(self, draws=Draws(self.draws.n_resamples, width, lambda indices: decode(take(indices))))
+        decoded_draws = Draws(self.draws.n_resamples, width, lambda indices: decode(take(indices)))
+        return replace(self, draws=decoded_draws)
 
-    def spend(self, work: Callable[..., Any], cost: Cost, draws: Draws, *per_row: Any, label: str) -> Any:
-        """`Workers.map`, for work that calls the objective. It is counted, and a checkpoint keeps it."""
-        record = self.workers.map(work, cost, draws, *per_row, label=label)
-        self.evaluations.append(int(record.evaluations.sum()))
-        return record
+    def spend(
+        self, work: Callable[..., Calls], cost: Cost, draws: Draws, indices: Indices, *per_row: Array, label: str
+    ) -> Calls:
+        """Call the objective through `Workers.map`. The calls are counted, and a checkpoint keeps them."""
+        calls = self.workers.map(work, cost, draws, indices, *per_row, label=label)
+        self.evaluations.append(int(calls.evaluations.sum()))
+        return calls
 
-    def each(self, work: Callable[[Array], Any], cost: Cost) -> Any:
-        """The records of the sample's resamples, for work that calls nothing."""
-        return Workers(1, progress=False).map(work, cost, self.draws, self.indices, label="")
+    def each(self, work: Callable[[Array], Record], cost: Cost) -> Record:
+        """Do work that calls no objective on the sample's resamples, on this thread, and return its record for them."""
+        return Workers(n_jobs=1, progress=False).map(work, cost, self.draws, self.indices, label="")
 
 
 @runtime_checkable
 class Preparable(Protocol):
+    """A problem that can make use of a pilot sample."""
+
     def prepared(self, pilot: PilotSample) -> Problem:
-        """The same problem, with whatever makes resamples like these cheaper to predict and to refit."""
+        """Return the same problem, with whatever makes resamples like these cheaper to predict and to refit."""
 
 
 def prepared(problem: Problem, pilot: PilotSample) -> Problem:
+    """Return the problem as prepared by this pilot sample, or as it is if it has no use for one."""
     return problem.prepared(pilot) if isinstance(problem, Preparable) else problem

@@ -1,45 +1,94 @@
-"""Proving that stored optima belong to a problem, by finding a few of them again."""
+"""Proving that the optima in a checkpoint belong to a problem, by finding a few of them again.
+
+A user's function may have been edited since the checkpoint was made, and still give the same fit to the original data.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from ..core import Array, Indices, Mask, joined, tolerances as tol, warn
-from .journal import Journal, agree, are_optima
+from .journal import Journal, agree, are_optima, relative_tolerance
 from .outcomes import Failed, are_failed
 from .protocol import Draws, Fits, Problem
 
-_MOST_ENDS = 4  # Statistics whose least and greatest replicates are done again.
+_MOST_ENDS = 4  # Parameters whose least and greatest replicates are found again.
+
+
+@dataclass(frozen=True)
+class _StoredRefits:
+    """The refits that a checkpoint holds, and the problem and draws that they are said to belong to."""
+
+    indices: Indices
+    """The resample that each row of the `fits` is for."""
+    fits: Fits
+    problem: Problem
+    draws: Draws
+
+    def repeat_from_optima(self, rows: Indices) -> Fits:
+        """Refit some rows from their stored optima. The original estimate stands in for any parameter that is NaN."""
+        optima = self.fits.params[rows]
+        starts = np.where(np.isnan(optima), self.problem.estimate, optima)
+        return self.problem.refit(self.draws.take(self.indices[rows]), starts)
+
+    def repeat_from_estimate(self, rows: Indices) -> Fits:
+        """Refit some rows from the original estimate."""
+        starts = np.tile(self.problem.estimate, (len(rows), 1))
+        return self.problem.refit(self.draws.take(self.indices[rows]), starts)
 
 
 def reproduced(journal: Journal, problem: Problem, draws: Draws, tolerance: float) -> Mask:
-    """Whether each of a few stored refits comes out the same. Failures that no longer fail are forgotten."""
-    stored = {label: each for label, each in journal.earlier.items() if are_optima(label, each[1])}
-    if not stored:
-        return np.ones(0, dtype=bool)
-    indices = np.concatenate([done for done, _ in stored.values()])
-    fits = joined([record for _, record in stored.values()])
+    """Tell whether each of a few of the journal's refits comes out the same, to within `tolerance` bootstrap SD.
+
+    The answer is empty if there is nothing to test them by. If the first stored failure no longer fails, the journal
+    forgets all of its failures, so that they are tried again.
+    """
+    no_evidence = np.ones(0, dtype=bool)
+    optima = {label: work for label, work in journal.earlier.items() if are_optima(label, work.record)}
+    if not optima:
+        return no_evidence
+    indices = np.concatenate([work.indices for work in optima.values()])
+    fits = joined([work.record for work in optima.values()])
+    stored = _StoredRefits(indices, fits, problem, draws)
     failed = are_failed(fits.status)
+    in_this_run = indices < draws.n_resamples
 
-    def refit(rows: Indices, starts: Array) -> Fits:
-        return problem.refit(draws.take(indices[rows]), np.where(np.isnan(starts), problem.estimate, starts))
+    failures = np.flatnonzero(failed & in_this_run)
+    if len(failures):
+        (outcome,) = stored.repeat_from_optima(failures[:1]).status
+        if not isinstance(outcome, Failed):
+            for label in optima:
+                journal.forget(label, indices[failed])
 
-    rows = np.flatnonzero(failed & (indices < draws.n_resamples))[:1]
-    if len(rows) and not isinstance(refit(rows, fits.params[rows]).status[0], Failed):
-        for label in stored:
-            journal.forget(label, indices[failed])
-    if not len(rows := np.flatnonzero(~failed & (indices < draws.n_resamples))):
-        return np.ones(0, dtype=bool)
-    # Two functions that agree on the original data differ most where the resample is least like it, on either side.
-    moves = np.nan_to_num(fits.params[rows] - problem.estimate)
-    sizes = np.sum(np.abs(moves) / np.maximum(np.abs(moves).mean(axis=0), tol.TINY), axis=1)
-    typical, ends = np.argsort(sizes, kind="stable")[[len(rows) // 2, -1]], moves[:, :_MOST_ENDS]
-    rows = rows[np.unique([*typical, *ends.argmin(axis=0), *ends.argmax(axis=0)])]
-    same = agree(fits.params, rows, refit(rows, fits.params[rows]).params, tolerance)
-    if not len(rows := rows[~same]):
+    successes = np.flatnonzero(~failed & in_this_run)
+    if not len(successes):
+        return no_evidence
+    tested = successes[_telling_rows(fits.params[successes], problem.estimate)]
+    same = agree(fits.params, tested, stored.repeat_from_optima(tested).params, tolerance)
+    if same.all():
         return same
-    # Where an optimum is not unique, it depends on the start.
-    once, twice = (refit(rows, np.nan * fits.params[rows]).params for _ in range(2))
-    if not np.allclose(once, twice, rtol=tolerance / 100, atol=0, equal_nan=True):
+
+    # Where an optimum is not unique, it depends on the start. So those that differ get another chance.
+    differing = tested[~same]
+    once = stored.repeat_from_estimate(differing).params
+    twice = stored.repeat_from_estimate(differing).params
+    if not np.allclose(once, twice, rtol=relative_tolerance(tolerance), atol=0, equal_nan=True):
         warn("The function is random, so nothing shows that the checkpoint is its own. It is used all the same.")
-        return np.ones(0, dtype=bool)
-    same[~same] = agree(fits.params, rows, once, tolerance)
+        return no_evidence
+    same[~same] = agree(fits.params, differing, once, tolerance)
     return same
+
+
+def _telling_rows(params: Array, estimate: Array) -> Indices:
+    """Choose a typical optimum, the one furthest from the estimate, and the least and greatest in a few parameters.
+
+    Two functions that agree on the original data differ most where the resample is least like it, on either side.
+    """
+    moves = np.nan_to_num(params - estimate)
+    usual_moves = np.maximum(np.abs(moves).mean(axis=0), tol.TINY)
+    distances = np.sum(np.abs(moves) / usual_moves, axis=1)
+    by_distance = np.argsort(distances, kind="stable")
+    typical = by_distance[len(params) // 2]
+    furthest = by_distance[-1]
+    first_params = moves[:, :_MOST_ENDS]
+    return np.unique([typical, furthest, *first_params.argmin(axis=0), *first_params.argmax(axis=0)])

@@ -1,12 +1,18 @@
 """All that the engine knows of models and schemes.
 
-A *batch* is an array with one row for each resample: weights over units, or new responses. The engine never looks
-inside a row. Parameters are always on the scale that the user sees.
+A *problem* is one model's optimisation. A *batch* is an array with one row for each resample: weights over units, or
+new responses. The engine never looks inside a row. To *refit* a resample is to search for its optimum. A *fingerprint*
+is a cheap summary of a resample, and comes with a *guess* at its optimum. An *evaluation* is one call of the objective.
+
+Parameters are always on the scale that the user sees, except for the points of a `Surface`. A parameter is *profiled*
+if it is not searched for, because the objective finds its best value at each point.
+
+Checkpoints store the fields of `Fits` and `Fingerprints` by position, so their order must not change.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol, runtime_checkable
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
@@ -14,14 +20,18 @@ from ..core import Array, Indices, Mask, Transform
 from .outcomes import Status, Unavailable
 
 Evaluate = Callable[[Indices, Array], Array]
-"""From rows of a batch and a point for each, to rows of (objective, *profiled parameters)."""
+"""A function that takes the numbers of some rows of a batch, and a point for each. It returns a row for each point,
+which holds that resample's objective there and then the profiled parameters."""
+
+_ON_BOUND = 0.1  # A point of a surface is on a bound if it is within this share of a difference step of it.
 
 
 @dataclass(frozen=True)
 class Cost:
-    """What one resample costs. It is declared, never timed, so that results do not depend on the machine's load."""
+    """What some work costs. It is declared, never timed, so that results do not depend on the machine's load."""
 
     nanoseconds: float
+    """The time for one resample."""
     compiled: bool
     """The work is mostly in kernels, which release the GIL, so threads speed it up. It decides only where work runs."""
     overhead: float = 0.0
@@ -29,7 +39,9 @@ class Cost:
 
     def __add__(self, other: "Cost") -> "Cost":
         return Cost(
-            self.nanoseconds + other.nanoseconds, self.compiled and other.compiled, self.overhead + other.overhead
+            nanoseconds=self.nanoseconds + other.nanoseconds,
+            compiled=self.compiled and other.compiled,
+            overhead=self.overhead + other.overhead,
         )
 
 
@@ -47,43 +59,86 @@ class Fits:
 
 @dataclass(frozen=True)
 class Fingerprints:
-    """Cheap summaries of a batch. A row of NaN in `guess` means that the fingerprint is undefined."""
+    """Cheap summaries of a batch. Each array has one row for each resample."""
 
     features: Array
     """What the learner sees."""
     guess: Array
-    """The optimum as far as the fingerprint itself tells. The learner supplies the remainder."""
+    """The optimum as far as the fingerprint itself tells. The learner supplies the remainder. A row of NaN means that
+    the fingerprint is undefined."""
     correction: Array
-    """The size of the last correction that went into the guess, which is where its error is likely to be large."""
+    """The size of the last correction that went into the guess. Where that is large, so is the error likely to be."""
     evaluations: Indices
+
+
+class UnitTable(Protocol):
+    """A table of each unit's derivatives at the original optimum. `taylor.UnitDerivatives` is one."""
+
+    @property
+    def table(self) -> Array:
+        """The derivatives, with a row for each unit."""
+
+    @property
+    def curvature(self) -> Array:
+        """The Hessian of the original data."""
+
+    def fingerprinter(self) -> "Fingerprinter":
+        """Make the fingerprinter that works from this table."""
+
+    def sums(self, batch: Array) -> Array:
+        """Add up the units' derivatives, with each resample's weights."""
+
+    def without(self, units: Indices) -> Fingerprints:
+        """Fingerprint the original data less each of these units in turn."""
+
+
+class LearntSurrogate(Protocol):
+    """An interpolant that stands in for each resample's objective. `surrogate.minima.Surrogate` is one."""
+
+    @property
+    def points(self) -> Array:
+        """The points at which the objective was called, with a row for each."""
+
+    @property
+    def refit_calls(self) -> float:
+        """About how many calls a refit would make without the surrogate."""
 
 
 @dataclass(frozen=True)
 class Fingerprinter:
+    """A way to fingerprint the batches of one problem. Calling it on a batch gives that batch's fingerprints."""
+
     of: Callable[[Array], Fingerprints]
-    """From a batch."""
+    """The function that does so."""
     cost: Cost
-    units: Any = None
-    """The `UnitDerivatives`, if it works from a table of them."""
+    units: UnitTable | None = None
+    """Given if it works from a table of the units' derivatives."""
     project: Transform | None = None
-    """Given if a guess beyond a bound stands for an optimum on it. It takes rows of parameters to those optima."""
+    """Given if a guess beyond a bound stands for an optimum on it. It takes rows of guesses to those optima."""
     logliks: Callable[[Fingerprints], Array] | None = None
     """Given if the fingerprints also tell about the log-likelihood at their guesses."""
     refine: Callable[[Array, Array], Fingerprints] | None = None
     """Given if as much work again makes them much better. It takes a batch and the guesses that `of` gave for it."""
-    surrogate: Any = None
-    """The `Surrogate`, if the guesses are its optima. A `correction` is then about the size of a guess's error."""
+    surrogate: LearntSurrogate | None = None
+    """Given if the guesses are a surrogate's optima. A `correction` is then about the size of a guess's error."""
 
     def __call__(self, batch: Array) -> Fingerprints:
         return self.of(batch)
 
     def optima(self, guess: Array) -> Array:
-        """What some guesses stand for."""
+        """Return the optima that some guesses stand for: the guesses themselves, unless `project` moves them."""
         return guess if self.project is None else self.project(guess)
 
     def usable(self, problem: "Problem", guess: Array) -> Mask:
-        """Which of them may be trusted, or be searched from."""
-        return are_inside(problem, guess) if self.project is None else np.asarray(np.isfinite(guess).all(axis=1))
+        """Tell which guesses may be trusted, or be searched from. Without `project`, none on or beyond a bound may."""
+        if self.project is None:
+            return are_inside(problem, guess)
+        return np.asarray(np.isfinite(guess).all(axis=1))
+
+
+def points_as_params(points: Array, profiled: Array) -> Array:
+    """Report the points themselves. This serves a model that is searched in the user's own parameters."""
+    return points
 
 
 @dataclass(frozen=True)
@@ -91,25 +146,35 @@ class Surface:
     """An objective known by its values alone, in the coordinates that the published methods search."""
 
     optimum: Array
+    """The optimum of the original data."""
     naive: Array
+    """The fixed start of the paper's naive method."""
     steps: Array
-    """For finite differences: about a hundredth of a standard error."""
+    """Each coordinate's step for finite differences, which is about a hundredth of a standard error."""
     bounds: Array
     """(lower, upper) x coordinates."""
     cost: Cost
-    """Of one evaluation."""
+    """The cost of one evaluation."""
     bind: Callable[[Array], Evaluate]
-    report: Callable[[Array, Array], Array] = lambda points, profiled: points
-    """From rows of points and of the parameters profiled out there, to the user's parameters."""
+    """It takes a batch, and returns the function that evaluates those resamples' objectives."""
+    report: Callable[[Array, Array], Array] = points_as_params
+    """It takes rows of points and of the parameters profiled out there, and returns the user's parameters."""
     n_profiled: int = 0
     mirror: Transform | None = None
     """Given if the bounds only choose among equivalent points. It takes any points to their equals within them."""
 
     def fold(self, points: Array) -> Array:
-        return self.mirror(points) if self.mirror else np.clip(points, *self.bounds)
+        """Bring some points within the bounds: to their mirror images if there are such, or else by clipping."""
+        if self.mirror is not None:
+            return self.mirror(points)
+        lower, upper = self.bounds
+        return np.clip(points, lower, upper)
 
     def on_bound(self, points: Array) -> Mask:
-        return np.any(np.minimum(points - self.bounds[0], self.bounds[1] - points) < 0.1 * self.steps, axis=1)
+        """Tell which points have some coordinate on a bound, or very near one."""
+        lower, upper = self.bounds
+        distances = np.minimum(points - lower, upper - points)
+        return np.any(distances < _ON_BOUND * self.steps, axis=1)
 
 
 class Problem(Protocol):
@@ -121,19 +186,26 @@ class Problem(Protocol):
 
     @property
     def cost(self) -> Cost:
-        """Of one refit."""
+        """The cost of one refit."""
 
     def refit(self, batch: Array, starts: Array) -> Fits:
         """Optimise each resample to convergence. A row's result must not depend on the other rows."""
 
     def fingerprinter(self, order: int | None) -> Fingerprinter | Unavailable:
-        """Fingerprints from derivatives up to `order` (None: the best at hand), or the reason why there are none."""
+        """Offer fingerprints from derivatives up to `order` (None: the best at hand), or say why there are none."""
 
     def surface(self) -> Surface | Unavailable:
-        """The bare objective, or the reason why there is none."""
+        """Offer the bare objective, or say why there is none."""
 
     def margins(self, params: Array) -> Array:
-        """One column for each bound on the parameters: positive inside it, zero on it and negative beyond."""
+        """Return a column for each bound on the parameters: positive inside it, zero on it and negative beyond."""
+
+
+def are_inside(problem: Problem, params: Array) -> Mask:
+    """Tell which rows of parameters are finite, and strictly within the problem's bounds."""
+    finite = np.isfinite(params).all(axis=1)
+    within_bounds = (problem.margins(params) > 0).all(axis=1)
+    return np.asarray(finite & within_bounds)
 
 
 @runtime_checkable
@@ -141,32 +213,54 @@ class Searched(Protocol):
     """A problem whose refits are local searches, and so may miss a better optimum."""
 
     def with_multistart(self) -> Problem | None:
-        """The same problem with every resample searched from several starts. None if they are already."""
+        """Return the same problem with every resample searched from several starts, or None if they are already."""
 
 
 def with_multistart(problem: Problem) -> Problem | None:
+    """Return the problem with every resample searched from several starts, or None if it has no wider search."""
     return problem.with_multistart() if isinstance(problem, Searched) else None
 
 
+@runtime_checkable
+class ToleratesStrayModes(Protocol):
+    """A problem for which a rare second mode is no reason to search every resample from several starts."""
+
+    @property
+    def stray_modes(self) -> float:
+        """The share of the resamples in which one is tolerated."""
+
+
 def stray_modes(problem: Problem) -> float:
-    """The share of resamples whose own further searches may find a second mode before all are searched for one."""
-    return float(getattr(problem, "stray_modes", 0))
+    """Return the share of resamples whose own further searches may find a second mode before all are searched."""
+    return float(problem.stray_modes) if isinstance(problem, ToleratesStrayModes) else 0.0
+
+
+@runtime_checkable
+class MayBeBuiltIn(Protocol):
+    """A problem that tells whose objective it has."""
+
+    @property
+    def is_built_in(self) -> bool:
+        """Whether it is one of this package's own."""
 
 
 def is_built_in(problem: Problem) -> bool:
     """Tell whether the objective is one of this package's own, and not a user's function or another package's."""
-    return bool(getattr(problem, "is_built_in", False))
+    return isinstance(problem, MayBeBuiltIn) and bool(problem.is_built_in)
 
 
 @runtime_checkable
 class Likelihood(Protocol):
-    """What a problem with a likelihood may add."""
+    """A problem whose objective is a likelihood."""
 
     def logliks(self, batch: Array, params: Array) -> Array:
-        """Each resample's log-likelihood at its row of `params`, up to a term that depends on the data alone."""
+        """Return each resample's log-likelihood at its row of `params`, up to a term that depends on the data alone."""
 
     def covariances(self, batch: Array, params: Array) -> tuple[Array, Indices]:
-        """Resamples x parameters x parameters, NaN for those with no standard error; and the evaluations of each."""
+        """Return each resample's covariance matrix of the parameters, and the evaluations that each took.
+
+        The first is resamples x parameters x parameters. It is NaN for a parameter with no standard error.
+        """
 
 
 @dataclass(frozen=True)
@@ -177,11 +271,6 @@ class Draws:
     width: int
     """The length of a batch's rows."""
     take: Callable[[Indices], Array]
-    """From the numbers of some resamples to their batch."""
+    """It takes the numbers of some resamples, and returns their batch."""
     counts_key: np.uint64 | None = None
-    """Given if they are the case bootstrap's counts from this stream."""
-
-
-def are_inside(problem: Problem, params: Array) -> Mask:
-    """Which rows are finite, and strictly within the bounds."""
-    return np.asarray(np.isfinite(params).all(axis=1) & (problem.margins(params) > 0).all(axis=1))
+    """Given if the resamples are the case bootstrap's counts. It is the key of their random stream."""

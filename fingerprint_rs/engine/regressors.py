@@ -1,9 +1,13 @@
-"""Our learners as scikit-learn regressors. The default method does not import this module, which is slow to load."""
+"""The built-in learner of `lssvm.py` as a scikit-learn regressor.
+
+The default method does not import this module, which is slow to load.
+"""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
@@ -17,12 +21,13 @@ class LSSVM(MultiOutputMixin, RegressorMixin, BaseEstimator):
     Parameters
     ----------
     gammas, ridges : sequence of float
+        The kernel is exp(-gamma * mean squared difference of the features), and the ridge is added to its diagonal.
         Each output gets the pair with the least leave-one-out error, which has a closed form.
 
     Attributes
     ----------
     gamma_, ridge_ : ndarray
-        That choice, after `fit`.
+        The pair that `fit` chose for each output.
     loo_residuals_ : ndarray
         The leave-one-out residuals.
 
@@ -39,7 +44,7 @@ class LSSVM(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.gammas = gammas
         self.ridges = ridges
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         """Choose the kernel and the ridge, and fit.
 
         Parameters
@@ -54,15 +59,19 @@ class LSSVM(MultiOutputMixin, RegressorMixin, BaseEstimator):
         LSSVM
             Itself.
         """
-        X, y = validate_data(self, X, y, dtype=np.float64, multi_output=True, y_numeric=True, ensure_min_samples=2)
-        if not all(len(grid) and min(grid) > 0 for grid in (self.gammas, self.ridges)):
+        features, targets = validate_data(
+            self, X, y, dtype=np.float64, multi_output=True, y_numeric=True, ensure_min_samples=2
+        )
+        if not all(len(grid) > 0 and min(grid) > 0 for grid in (self.gammas, self.ridges)):
             raise ValueError("gammas and ridges must each hold one or more positive numbers.")
-        self._machine = lssvm.train(X, y.reshape(len(y), -1).astype(np.float64), None, self.gammas, self.ridges)
-        self.gamma_, self.ridge_ = self._machine.gamma, self._machine.ridge
-        self.loo_residuals_ = self._machine.loo_residuals.reshape(y.shape)
+        outputs = targets.reshape(len(targets), -1).astype(np.float64)
+        self._machine = lssvm.train(features, outputs, gammas=self.gammas, ridges=self.ridges)
+        self.gamma_ = self._machine.gamma
+        self.ridge_ = self._machine.ridge
+        self.loo_residuals_ = self._machine.loo_residuals.reshape(targets.shape)
         return self
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: ArrayLike) -> Array:
         """Predict the targets.
 
         Parameters
@@ -73,8 +82,9 @@ class LSSVM(MultiOutputMixin, RegressorMixin, BaseEstimator):
         Returns
         -------
         ndarray
-            Shaped as `y` was.
+            A target for each point, or a row of them if `fit` was given rows.
         """
         check_is_fitted(self)
-        X = validate_data(self, X, dtype=np.float64, reset=False)
-        return self._machine.predict(X).reshape(len(X), *self.loo_residuals_.shape[1:])
+        features = validate_data(self, X, dtype=np.float64, reset=False)
+        shape_of_a_target = self.loo_residuals_.shape[1:]
+        return self._machine.predict(features).reshape(len(features), *shape_of_a_target)

@@ -1,19 +1,34 @@
-"""One bootstrap in progress: the optimum of each resample, and how it was obtained."""
+"""One bootstrap in progress: the optimum of each resample, and how it was obtained.
 
+A resample is *pending* until it has been refitted. An *endpoint* is a summary of the replicates that is reported, such
+as an end of an interval. A local search can stop at the worse of two modes, so a run *audits* a few resamples by
+searching them from several starts. That is *multistart*, and its refits are called *wide*.
+
+Each kind of work has a label, which progress bars show. Checkpoints know the work by it, so labels must not change.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from ..core import Array, Function, Indices, Mask, Transform, one_blas_thread
-from .outcomes import Status, all_ok
+from .columns import Probabilities
+from .distrust import Distrust
+from .outcomes import Status, Unavailable, all_ok
 from .protocol import Draws, Fingerprinter, Fingerprints, Fits, Problem, is_built_in, stray_modes, with_multistart
 from .workers import Workers
 
-# The audit for a better optimum searches resamples from several starts, which costs each about ten refits. It may take
-# these nanoseconds, and this share of what refitting everything would.
-_AUDIT_COST, _AUDIT_TIME, _AUDIT_SHARE = 10, 1e6, 0.002
-_FEWEST_AUDITED, _MOST_AUDITED = 2, 24
+FINGERPRINTS = "fingerprints"
+REFITS = "refits"
+WIDE_REFITS = "wide refits"
+
+_AUDIT_COST = 10  # A wide refit costs about this many plain ones.
+# The audit may take these nanoseconds, and this share of what refitting everything would.
+_AUDIT_TIME = 1e6
+_AUDIT_SHARE = 0.002
+_FEWEST_AUDITED = 2
+_MOST_AUDITED = 24
 # With this many units a resample is much like the original data, which a built-in model has searched from those same
 # starts. Its audit then has no least number.
 _MANY_UNITS = 100
@@ -21,11 +36,11 @@ _MANY_UNITS = 100
 
 @dataclass(frozen=True)
 class Goal:
-    """What has to come out as if everything had been refitted. Standard errors always do."""
+    """The endpoints that have to come out as if everything had been refitted. So do standard errors, by default."""
 
     statistics: Transform
-    """From rows of parameters to rows of reported statistics."""
-    probabilities: Any = ()
+    """It takes rows of parameters to rows of reported statistics."""
+    probabilities: Probabilities = ()
     """Endpoints that are quantiles of the replicates: a sequence, or an array with a column for each statistic."""
     multiples: tuple[float, ...] = ()
     """Endpoints that are the replicates' mean plus a multiple of their standard deviation."""
@@ -34,10 +49,11 @@ class Goal:
     unit: Array | None = None
     """What the tolerance is a share of, if not each statistic's SD. Standard errors then do not count."""
 
-    def errors(self, params: Array, exact: Any) -> Array:
-        """Endpoints x statistics, where their prediction error is none or unknown."""
-        shape = len(self.probabilities) + len(self.multiples), self.statistics(params[:1]).shape[1]
-        return np.full(shape, 0.0 if exact else np.nan)
+    def errors(self, params: Array, exact: bool | np.bool_) -> Array:
+        """Return endpoints x statistics prediction errors that were not measured: 0 if `exact`, and NaN if not."""
+        n_endpoints = len(self.probabilities) + len(self.multiples)
+        n_statistics = self.statistics(params[:1]).shape[1]
+        return np.full((n_endpoints, n_statistics), 0.0 if exact else np.nan)
 
 
 @dataclass(frozen=True)
@@ -48,101 +64,149 @@ class Job:
     draws: Draws
     workers: Workers
     generator: np.random.Generator
-    """For the method's own choices. The draws do not depend on it."""
+    """It serves the method's own choices. The draws do not depend on it."""
     materialise: Function = np.copy
-    """From one row of a batch to the data set that it stands for."""
+    """It takes one row of a batch to the data set that the row stands for."""
 
 
 class Run:
-    """A run that refits everything. Methods that predict extend it."""
+    """A run that refits everything. Methods that predict extend it. Each array has a row for each resample."""
 
     def __init__(self, job: Job) -> None:
-        self.job, self.problem, self.draws, self.workers = job, job.problem, job.draws, job.workers
-        self.starts = np.tile(job.problem.estimate, (job.draws.n_resamples, 1))
+        n_resamples = job.draws.n_resamples
+        self.job = job
+        self.problem = job.problem
+        self.draws = job.draws
+        self.workers = job.workers
+        self.starts = np.tile(job.problem.estimate, (n_resamples, 1))
+        """Where each refit starts."""
         self.params = np.full_like(self.starts, np.nan)
-        self.status: Status = all_ok(len(self.starts))
-        self.refitted: Mask = np.zeros(len(self.starts), dtype=bool)
+        """Each optimum, as refitted or predicted."""
+        self.status: Status = all_ok(n_resamples)
+        self.refitted: Mask = np.zeros(n_resamples, dtype=bool)
+        self.evaluations: Indices = np.zeros(n_resamples, dtype=np.intp)
+        """The evaluations of the objective that each refit took."""
         self.n_evaluations = 0
-        self.evaluations: Indices = np.zeros(len(self.starts), dtype=np.intp)
-        """Of each resample's refit."""
+        """All the evaluations so far, with those of fingerprints and audits."""
         self.verified = True
+        """It is False if predictions were accepted with no measure of their error."""
         self.note = ""
         """Something about the method that the summary should tell."""
+        self.bimodal: Mask = np.zeros(n_resamples, dtype=bool)
+        """The resamples that were seen to have a second mode, or an unforeseen kink."""
         self.second_mode = False
-        """More than a stray resample was seen to have one, or an unforeseen kink."""
-        self.bimodal: Mask = np.zeros(len(self.starts), dtype=bool)
-        """Those that were."""
-        self._multistart, self._label, self._audit_is_due = with_multistart(job.problem), "refits", True
+        """Whether there were more of those than the stray few that the problem tolerates."""
+        self._multistart = with_multistart(job.problem)
+        """The problem with a wider search, if there is one and the run has not yet gone over to it."""
+        self._refit_label = REFITS
+        self._audit_is_due = True
 
     @property
     def pending(self) -> Indices:
+        """The numbers of the resamples that have not been refitted."""
         return np.flatnonzero(~self.refitted)
 
     @property
     def refit_evaluations(self) -> float:
-        """About how many `"refit"` would take."""
+        """About how many evaluations refitting everything would take."""
         return self.n_evaluations
 
     def held_out(self) -> Array | None:
-        """Each resample's parameters as predicted without its own optimum, if the method predicts."""
+        """Return each resample's parameters as predicted without its own optimum, or None if nothing is predicted."""
         return None
+
+    def note_refitting(self, why: Distrust | Unavailable) -> None:
+        """Have the summary say why a method that would have predicted has refitted everything."""
+        self.note = f"Everything was refitted because {why.reason}."
 
     def fingerprint(self, fingerprinter: Fingerprinter) -> Fingerprints:
         """Fingerprint every resample. From then on, refits start at each usable guess."""
-        # A checkpoint knows work by its label, and another surrogate has other optima.
-        label = f"optima from {len(own.points)} calls" if (own := fingerprinter.surrogate) else "fingerprints"
-        return self._guess(fingerprinter, fingerprinter, label=label)
+        label = FINGERPRINTS
+        if fingerprinter.surrogate is not None:
+            # Another surrogate has other optima, so a checkpoint must not take them for the same work.
+            label = f"optima from {len(fingerprinter.surrogate.points)} calls"
+        return self._guess_all(fingerprinter, fingerprinter, label=label)
 
-    def _guess(self, fingerprinter: Fingerprinter, work: Any, *per_resample: Array, label: str) -> Fingerprints:
+    def _guess_all(
+        self, fingerprinter: Fingerprinter, work: Callable[..., Fingerprints], *per_resample: Array, label: str
+    ) -> Fingerprints:
+        """Fingerprint every resample by `work`, and move its start to its guess if that is usable.
+
+        The work is the fingerprinter itself or its refinement. It is given a batch, and its rows of `per_resample`.
+        """
         everything = np.arange(self.draws.n_resamples)
-        found: Fingerprints = self.workers.map(
-            work, fingerprinter.cost, self.draws, everything, *per_resample, label=label
-        )
-        self.n_evaluations += int(found.evaluations.sum())
-        usable = fingerprinter.usable(self.problem, found.guess)
-        self.starts[usable] = fingerprinter.optima(found.guess[usable])
-        return found
+        fingerprints = self.workers.map(work, fingerprinter.cost, self.draws, everything, *per_resample, label=label)
+        self.n_evaluations += int(fingerprints.evaluations.sum())
+        usable = fingerprinter.usable(self.problem, fingerprints.guess)
+        self.starts[usable] = fingerprinter.optima(fingerprints.guess[usable])
+        return fingerprints
 
     def refit(self, indices: Indices) -> Fits:
-        return self._keep(indices, self._search(self.problem, indices, self._label))
-
-    def _keep(self, indices: Indices, fits: Fits) -> Fits:
-        self.params[indices], self.status[indices], self.refitted[indices] = fits.params, fits.status, True
-        self.evaluations[indices] = fits.evaluations
+        """Refit these resamples, and keep their optima."""
+        fits = self._search(self.problem, indices, self._refit_label)
+        self._keep(indices, fits)
         return fits
 
     def _search(self, problem: Problem, indices: Indices, label: str) -> Fits:
+        """Search for these resamples' optima. Count the evaluations and note any second mode, but keep no optimum."""
         fits = self.workers.map(problem.refit, problem.cost, self.draws, indices, self.starts[indices], label=label)
         self.n_evaluations += int(fits.evaluations.sum())
         self.bimodal[indices] |= fits.second_mode
-        excused = stray_modes(problem) * len(self.bimodal) * (problem is self.problem and self._multistart is not None)
-        self.second_mode |= bool(fits.second_mode.any() and self.bimodal.sum() > excused)
+        if fits.second_mode.any() and self.bimodal.sum() > self._n_strays_tolerated(problem):
+            self.second_mode = True
         return fits
 
+    def _n_strays_tolerated(self, problem: Problem) -> float:
+        """Tell how many resamples may show a second mode. Only plain refits that could be widened tolerate any."""
+        if problem is self.problem and self._multistart is not None:
+            return stray_modes(problem) * self.draws.n_resamples
+        return 0
+
+    def _keep(self, indices: Indices, fits: Fits) -> None:
+        """Take these fits as those resamples' optima."""
+        self.params[indices] = fits.params
+        self.status[indices] = fits.status
+        self.evaluations[indices] = fits.evaluations
+        self.refitted[indices] = True
+
     def audit(self) -> None:
-        """Look for a second mode, once. The first few resamples are a random few, and the same for every method."""
+        """Look for a second mode, unless that has been done."""
         if self._audit_is_due and self._multistart is not None:
-            n, cost = self.draws.n_resamples, self.problem.cost
-            fewest = 0 if is_built_in(self.problem) and self.draws.width >= _MANY_UNITS else _FEWEST_AUDITED
-            count = np.clip((_AUDIT_TIME / cost.nanoseconds + _AUDIT_SHARE * n) / _AUDIT_COST, fewest, _MOST_AUDITED)
-            if count >= 1:
-                self._search_widely(self._multistart, min(int(count), n))
+            count = self._audit_size()
+            if count > 0:
+                self._search_widely(self._multistart, count)
         self._audit_is_due = False
 
+    def _audit_size(self) -> int:
+        """Tell how many resamples the audit for a second mode can afford to search."""
+        n_resamples = self.draws.n_resamples
+        affordable_refits = _AUDIT_TIME / self.problem.cost.nanoseconds + _AUDIT_SHARE * n_resamples
+        is_like_original = is_built_in(self.problem) and self.draws.width >= _MANY_UNITS
+        fewest = 0 if is_like_original else _FEWEST_AUDITED
+        count = int(np.clip(affordable_refits / _AUDIT_COST, fewest, _MOST_AUDITED))
+        return min(count, n_resamples)
+
     def _search_widely(self, multistart: Problem, count: int) -> None:
-        self._search(multistart, np.arange(count), "wide refits")
+        """Search the first resamples from several starts. They are a random few, and the same for every method."""
+        self._search(multistart, np.arange(count), WIDE_REFITS)
 
     @one_blas_thread()
     def verify(self, goal: Goal) -> Array:
-        """Refit what `goal` needs. Returns each endpoint's prediction error, as endpoints x statistics."""
+        """Refit what the goal needs, which here is everything. Return the errors, as endpoints x statistics.
+
+        Once a second mode has been seen, every resample is refitted from several starts.
+        """
         self.audit()
-        if len(self.pending) and not (self.second_mode and self._multistart):
-            self.refit(self.pending)
-        if self.second_mode and self._multistart:
-            self.problem, self._multistart, self._label = self._widened(self._multistart), None, "wide refits"
+        will_widen = self.second_mode and self._multistart is not None
+        if len(self.pending) and not will_widen:
+            self.refit(self.pending)  # These refits, too, may meet a second mode.
+        if self.second_mode and self._multistart is not None:
+            self.problem = self._widen(self._multistart)
+            self._multistart = None
+            self._refit_label = WIDE_REFITS
             self.refit(np.arange(self.draws.n_resamples))
         return goal.errors(self.params, exact=True)
 
-    def _widened(self, multistart: Problem) -> Problem:
-        """What everything is refitted by, once a second mode has been seen."""
+    def _widen(self, multistart: Problem) -> Problem:
+        """Prepare to refit everything from several starts, and return the problem that is to do it."""
         return multistart

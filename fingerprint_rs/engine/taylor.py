@@ -1,4 +1,14 @@
-"""Fingerprints of objectives that are sums over units: one matrix product, then a Newton step or two."""
+"""Fingerprints of objectives that are sums over units: one matrix product, then a Newton step or two.
+
+A unit is what the case bootstrap draws, and a batch holds each resample's weights over the units. With k parameters,
+and d a step away from the original optimum, a resample's objective has the Taylor *expansion*
+
+    g'd + d'Hd / 2 + T[d, d, d] / 6.
+
+A row of *derivatives* holds the gradient g, then the distinct entries of the Hessian H, and then those of T, in the
+order of `differences.derivative_indices`. Its *order* is 1, 2 or 3, as it stops after g, H or T. The minimum of the
+expansion is the fingerprint's guess at the optimum.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,122 +24,172 @@ from .protocol import Cost, Fingerprinter, Fingerprints
 MAX_TABLE_CELLS = 4 * 10**7
 """320 MB of per-unit derivatives. Beyond that, a lower order is used."""
 
+_MOST_DERIVATIVES = 500  # Third derivatives pay while there are at most a few hundred derivatives in all.
 # Multiplications in one call of BLAS. Up to this, OpenBLAS does not first copy the table, which takes half the time.
 _SMALL_PRODUCT = 10**6
+_FEWEST_UNITS_AT_ONCE = 256
 # A resample with less than this share of the original curvature in some direction is too unlike it to expand about it.
 _LEAST_CURVATURE = 0.05
 # So is one whose third derivatives change Newton's step by more than this share of it.
 _LARGEST_CORRECTION = 0.6
+_CUBIC_ITERATIONS = 3  # How often Newton's step is corrected for the third derivatives.
 
 
 def best_order(n_params: int) -> int:
-    """Third derivatives pay while there are at most a few hundred of them."""
-    return 3 if table_width(n_params, 3) <= 500 else 2
+    """Return the order of derivatives that pays best for this many parameters."""
+    return 3 if table_width(n_params, 3) <= _MOST_DERIVATIVES else 2
 
 
 def affordable_order(n_units: int, n_params: int, wanted: int) -> int:
-    """The highest order up to `wanted` whose table fits in memory."""
-    return max(n for n in range(1, wanted + 1) if n == 1 or n_units * table_width(n_params, n) <= MAX_TABLE_CELLS)
+    """Return the highest order up to `wanted` whose table fits in memory, or 1 if none does."""
+    for order in range(wanted, 1, -1):
+        if n_units * table_width(n_params, order) <= MAX_TABLE_CELLS:
+            return order
+    return 1
 
 
 @dataclass(frozen=True)
 class UnitDerivatives:
-    """The derivatives of a resample's objective at the original optimum are its weights times those of the units."""
+    """Each unit's derivatives at the original optimum. A resample's derivatives are its weights times these."""
 
     table: Array
-    """Units x `derivative_indices`."""
+    """Units x derivatives."""
     curvature: Array
     """The Hessian of the original data."""
     gradient_offset: Array
-    """Added to every gradient. It stands for any part of the objective that is not a sum over units."""
+    """It is added to every gradient, and stands for any part of the objective that is not a sum over units."""
     report: Transform
-    """From steps away from the original optimum to parameters, row by row."""
+    """It takes rows of steps away from the original optimum to rows of parameters."""
 
     def fingerprinter(self) -> Fingerprinter:
-        n_units, width = self.table.shape
-        nanoseconds = n_units * (1.5 + 0.05 * width) + 500 + len(self.curvature) ** 3
-        return Fingerprinter(self._of, Cost(nanoseconds, compiled=True, overhead=2e5), self)
+        """Make the fingerprinter that works from this table."""
+        n_units, n_derivatives = self.table.shape
+        summing_time = n_units * (1.5 + 0.05 * n_derivatives)
+        nanoseconds = summing_time + 500 + len(self.curvature) ** 3
+        return Fingerprinter(self._fingerprints, Cost(nanoseconds, compiled=True, overhead=2e5), units=self)
 
     def sums(self, batch: Array) -> Array:
-        """batch @ table."""
-        size, table = max(_SMALL_PRODUCT // (len(batch) * self.table.shape[1]), 256), self._by_rows
+        """Return batch @ table. It is taken over some units at a time, so that each product is a small one."""
+        table = self._contiguous_table
+        n_units, n_derivatives = table.shape
+        size = max(_SMALL_PRODUCT // (len(batch) * n_derivatives), _FEWEST_UNITS_AT_ONCE)
         derivatives = batch[:, :size] @ table[:size]
-        for first in range(size, len(table), size):
-            derivatives += batch[:, first : first + size] @ table[first : first + size]
+        for first in range(size, n_units, size):
+            units = slice(first, first + size)
+            derivatives += batch[:, units] @ table[units]
         return derivatives
 
-    def _of(self, batch: Array) -> Fingerprints:
+    def without(self, units: Indices) -> Fingerprints:
+        """Fingerprint the original data less each of these units in turn."""
+        return expand(self._original_derivatives - self.table[units], self.curvature, self.report)
+
+    def _fingerprints(self, batch: Array) -> Fingerprints:
+        """Fingerprint a batch of weights over the units."""
         derivatives = self.sums(batch)
         derivatives[:, : len(self.curvature)] += self.gradient_offset
         return expand(derivatives, self.curvature, self.report)
 
     @cached_property
-    def _by_rows(self) -> Array:
+    def _contiguous_table(self) -> Array:
         return dense(self.table)
 
     @cached_property
-    def _total(self) -> Array:
-        return self.table.sum(axis=0) + np.pad(self.gradient_offset, (0, self.table.shape[1] - len(self.curvature)))
-
-    def without(self, units: Indices) -> Fingerprints:
-        """Of the data less each of those units in turn."""
-        return expand(self._total - self.table[units], self.curvature, self.report)
+    def _original_derivatives(self) -> Array:
+        """The derivatives of the original data, in which every unit has a weight of 1."""
+        derivatives = self.table.sum(axis=0)
+        derivatives[: len(self.curvature)] += self.gradient_offset
+        return derivatives
 
 
 def expand(derivatives: Array, curvature: Array, report: Transform) -> Fingerprints:
-    """Fingerprints from resamples x `derivative_indices`, with no evaluations counted.
+    """Make fingerprints from resamples x derivatives, with no evaluations counted.
 
-    The features are the steps to the expansions' minima, in standard errors.
+    `curvature` is the Hessian of the original data, and `report` takes steps to parameters. The features are the steps
+    to the expansions' minima, in standard errors. A resample too unlike the original data has no fingerprint.
     """
-    root, rank = cholesky(dense(curvature), 0.0)
-    steps, before = _minimise_expansions(dense(derivatives), root)
-    correction, length = (np.linalg.norm(each @ root, axis=1) for each in (steps - before, before))
-    unlike = (correction > _LARGEST_CORRECTION * length) & (derivatives.shape[1] > table_width(len(root), 2))
-    steps[unlike | (rank < len(root))] = np.nan
-    return Fingerprints(steps @ root, report(steps), correction, np.zeros(len(steps), dtype=np.intp))
+    n_params = len(curvature)
+    factor, rank = cholesky(dense(curvature), 0.0)
+    steps, lower_order_steps = _minimise_expansions(dense(derivatives), factor)
+    correction = np.linalg.norm((steps - lower_order_steps) @ factor, axis=1)
+    has_third_derivatives = derivatives.shape[1] > table_width(n_params, 2)
+    if has_third_derivatives:
+        newton_lengths = np.linalg.norm(lower_order_steps @ factor, axis=1)
+        steps[correction > _LARGEST_CORRECTION * newton_lengths] = np.nan
+    if rank < n_params:
+        steps[:] = np.nan
+    return Fingerprints(
+        features=steps @ factor,
+        guess=report(steps),
+        correction=correction,
+        evaluations=np.zeros(len(steps), dtype=np.intp),
+    )
 
 
 @kernel
-def _minimise_expansions(derivatives: Array, original: Array) -> tuple[Array, Array]:
+def _minimise_expansions(derivatives: Array, original_factor: Array) -> tuple[Array, Array]:
     """Minimise g'd + d'Hd / 2 + T[d, d, d] / 6 near d = 0, for each row (g, H, T) of resamples x derivatives.
 
-    T may be absent, and then H too, for which the Cholesky factor of the `original` one stands in. Returns the steps d,
-    NaN where there is no minimum; and the same without the highest order.
+    T may be absent, and then H too. The original data's Hessian then stands in for H: `original_factor` is its k x k
+    Cholesky factor. With T, the equation Hd = -(g + T[., d, d] / 2) is iterated from Newton's step.
+
+    It returns two arrays of resamples x k: the steps d, which are NaN where H has too little curvature; and the steps
+    that one order less gives. At order 1 the two are the same.
     """
-    n, k = len(derivatives), len(original)
-    steps, lower, hessian, pull = np.empty((n, k)), np.empty((n, k)), np.empty((k, k)), np.empty(k)
+    n_resamples, n_derivatives = derivatives.shape
+    k = len(original_factor)
+    first_of_third = k + k * (k + 1) // 2
+    steps = np.empty((n_resamples, k))
+    lower_order_steps = np.empty((n_resamples, k))
+    hessian = np.empty((k, k))
+    corrected_gradient = np.empty(k)
     for row, terms in enumerate(derivatives):
-        step = before = cholesky_solve(original, terms[:k])
-        usable, column = True, k
-        if len(terms) > k:
+        # These two hold -d, which is the step uphill.
+        uphill = cholesky_solve(original_factor, terms[:k])
+        lower_order_uphill = uphill
+        is_curved = True
+        if n_derivatives > k:
+            column = k
             for i in range(k):
                 for j in range(i, k):
-                    hessian[i, j] = hessian[j, i] = terms[column]
+                    hessian[i, j] = terms[column]
+                    hessian[j, i] = terms[column]
                     column += 1
             factor, _ = cholesky(hessian, 0.0)
             for i in range(k):
-                usable &= factor[i, i] ** 2 > _LEAST_CURVATURE * original[i, i] ** 2
-            step = cholesky_solve(factor, terms[:k])
-            if len(terms) > column:
-                before = step
-                for _ in range(3):
-                    _cubic_gradient(terms[:k], terms[column:], step, pull)
-                    step = cholesky_solve(factor, pull)
+                is_curved &= factor[i, i] ** 2 > _LEAST_CURVATURE * original_factor[i, i] ** 2
+            uphill = cholesky_solve(factor, terms[:k])
+            if n_derivatives > first_of_third:
+                lower_order_uphill = uphill
+                for _ in range(_CUBIC_ITERATIONS):
+                    _cubic_gradient(terms[:k], terms[first_of_third:], uphill, corrected_gradient)
+                    uphill = cholesky_solve(factor, corrected_gradient)
         for i in range(k):
-            steps[row, i], lower[row, i] = -step[i] if usable else np.nan, -before[i]
-    return steps, lower
+            steps[row, i] = -uphill[i] if is_curved else np.nan
+            lower_order_steps[row, i] = -lower_order_uphill[i]
+    return steps, lower_order_steps
 
 
 @kernel
 def _cubic_gradient(gradient: Array, third: Array, d: Array, out: Array) -> None:
-    """out = gradient + T[., d, d] / 2, where `third` holds T's distinct entries."""
-    k, column = len(d), 0
+    """Write gradient + T[., d, d] / 2 to `out`. Each has length k, and `third` holds T's entries with i <= j <= m.
+
+    In T[d, d, d] / 6, the product d_i d_j d_m has its entry of T over the number of orderings of (i, j, m) that leave
+    it the same. This adds up the gradients of those terms.
+    """
+    k = len(d)
     for i in range(k):
         out[i] = gradient[i]
+    column = 0
     for i in range(k):
         for j in range(i, k):
             for m in range(j, k):
-                coefficient = third[column] / (1.0 if i < j < m else 2.0 if i < m else 6.0)
+                if i < j < m:
+                    n_same_orderings = 1.0
+                elif i < m:
+                    n_same_orderings = 2.0
+                else:
+                    n_same_orderings = 6.0
+                coefficient = third[column] / n_same_orderings
                 out[i] += coefficient * d[j] * d[m]
                 out[j] += coefficient * d[i] * d[m]
                 out[m] += coefficient * d[i] * d[j]

@@ -1,243 +1,368 @@
-"""Verified fingerprint resampling: predict, measure the error, and refit whatever could matter."""
+"""Verified fingerprint resampling: predict, measure the error, and refit whatever could matter.
 
-from dataclasses import replace
-from typing import Any
+Each resample's fingerprint comes with a *guess* at its optimum. A *prediction* is that guess plus what the learner has
+learned to add to it. A resample is *pending* until it is refitted. A run first refits the *start-up set*, and then goes
+in rounds:
+
+1. Train the learner on the refits so far, and predict every resample.
+2. Give each predicted statistic a *band*, which bounds its error, from the errors that the refits have shown.
+3. Refit the resamples whose bands could move an *endpoint* of the goal too far, or that may be on a bound.
+4. *Audit* the bands: fresh random refits must all fall within theirs.
+
+It stops once every endpoint is within the tolerance and an audit has passed. At any sign that the predictions cannot be
+trusted, it refits everything. docs/method.md has more, under "Verification".
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from ..core import Array, Indices, Mask, one_blas_thread, tolerances as tol
 from .columns import standard_deviations
-from .error_bounds import check_quantiles, error_bands, error_scales, moment_errors
-from .learning import held_out_predictions, standardise
+from .distrust import Distrust, RefitEverything
+from .error_bounds import STANDARD_DEVIATION, Moment, error_bands, moment_errors
+from .guesses import Guesses
+from .learning import Regressor, held_out_predictions
 from .outcomes import OK, SINGULAR, are_successes, ok_or_singular
 from .protocol import Fingerprinter, Fingerprints, are_inside
 from .run import Goal, Job, Run
+from .settling import QuantileCheck, check_quantiles
 
 AUDIT_SIZE = 24
 """Fresh random refits that must all fall within their error bands before any prediction is accepted."""
-_RANDOM_START_UP = 32
 FEWEST_TO_LEARN = 16
-_RETRAIN_GROWTH = 1.5
-_MAX_ROUNDS = 30
+"""The learner is not trained on fewer refits."""
+
+_RANDOM_START_UP = 32  # Random resamples in the start-up set, beside those that come with each feature.
+_START_UP_PER_FEATURE = 4  # Its least resample, its greatest, and two random ones.
+_MOST_FOR_FEATURES = 60  # Of those, for a model with many parameters.
+_MOST_ROUNDS = 30
+
+_RETRAIN_GROWTH = 1.5  # The learner is trained again once its training set can be this many times as large.
+# Training on n refits takes about n^3 nanoseconds, and may take a fiftieth of what refitting everything would. But the
+# limit that this puts on n is kept within a range.
+_REFITTING_OVER_TRAINING = 50
+_TRAINING_LIMITS = (120, 400)
+
 # Where over this share is refitted, beside those guessed to be on a bound, errors are erratic: some resamples jump to
 # another optimum. Trusting the rest then gains little.
 _MOST_REFITTED = 0.6
 _WORTH_REFINING = 0.45  # The share of resamples whose refits would cost more than refining every fingerprint does.
 # Held-out errors this large, in bootstrap SD, mean that the optimum is no smooth function of the fingerprint.
 _UNLEARNABLE = 0.35
-# An error this many times its band, and this many times the tolerance, is no bad luck.
-_GROSS_BANDS, _GROSS_TOLERANCES = 3.0, 5.0
-
-
-class _RefitEverything(Exception):
-    """Predictions cannot be trusted. The message says why."""
+# An error that is both this many times its band, and this many times what is allowed, is no bad luck.
+_GROSS_BANDS = 3.0
+_GROSS_TOLERANCES = 5.0
 
 
 def start_up_size(n_params: int) -> int:
-    """About the fewest refits that a verified run makes."""
-    return _RANDOM_START_UP + AUDIT_SIZE + min(4 * n_params, 60)
+    """Return about the fewest refits that a verified run makes: the start-up set, and one audit."""
+    return _RANDOM_START_UP + AUDIT_SIZE + min(_START_UP_PER_FEATURE * n_params, _MOST_FOR_FEATURES)
+
+
+@dataclass(frozen=True)
+class _Assessment:
+    """What one round finds of the predictions, for one goal."""
+
+    values: Array
+    """Resamples x statistics, each refitted or predicted."""
+    bands: Array
+    """A bound on the error of each value. It is 0 for a refit, and where no finite bound is known."""
+    allowed: Array
+    """How far each statistic's endpoints may be out."""
+    errors: Array
+    """Endpoints x statistics: how far each may be out."""
+    is_within_tolerance: bool
+    """Whether the endpoints are near enough, and the standard errors too where they count."""
+    needed: Mask
+    """The resamples that must be refitted before the predictions can be accepted."""
+    near_bound: Mask
+    """The resamples whose predictions may be on the wrong side of a bound."""
 
 
 class VerifiedRun(Run):
-    """Every refit starts from its own fingerprint and never from the learner, so it tests the learner fairly."""
+    """A run that predicts most optima, and refits those that could matter to a goal.
 
-    def __init__(self, job: Job, fingerprinter: Fingerprinter, learner: Any, tolerance: float) -> None:
+    Every refit starts from its own guess and never from the learner, so it tests the learner fairly. A `learner` of
+    None is the built-in LS-SVM. The `tolerance` is in bootstrap standard deviations, unless a goal has its own unit.
+    """
+
+    guesses: Guesses
+    predictions: Array
+    """Resamples x parameters. None was made from its own resample's optimum. They may lie beyond a bound."""
+    n_trained: int
+    """The number of refits that the learner was last trained on."""
+    audited: bool
+    """Whether the bands have passed an audit, with no refit outside its band since."""
+
+    def __init__(self, job: Job, fingerprinter: Fingerprinter, learner: Regressor | None, tolerance: float) -> None:
         super().__init__(job)
-        self.learner, self.tolerance, self.generator = learner, tolerance, job.generator
-        self.optima, self.predicts_bounds = fingerprinter.project or np.asarray, fingerprinter.project is not None
-        self.fingerprinter, self._started = fingerprinter, False
+        self.fingerprinter = fingerprinter
+        self.learner = learner
+        self.tolerance = tolerance
+        self._has_started_up = False
         self._begin(self.fingerprint(fingerprinter))
 
-    def _begin(self, found: Fingerprints) -> None:
-        self.defined: Mask = np.isfinite(found.guess.sum(axis=1) + found.features.sum(axis=1))
-        self.guess = np.where(self.defined[:, None], found.guess, self.problem.estimate)
-        self.usable: Mask = self.fingerprinter.usable(self.problem, self.guess)
-        self.features, self.correction = np.zeros_like(found.features), np.where(self.defined, found.correction, 0)
-        if self.defined.any():
-            self.features[self.defined] = standardise(found.features[self.defined])[0]
-        self.radius = np.linalg.norm(self.features, axis=1)
-        self.scales = error_scales(self.radius, self.correction)
-        self.predicted = self.guess
+    def _begin(self, fingerprints: Fingerprints) -> None:
+        """Start predicting from these fingerprints, with nothing learned and nothing audited."""
+        self.guesses = Guesses.of(fingerprints, self.fingerprinter, self.problem)
+        self.predictions = self.guesses.params
         self.n_trained = 0
         self.audited = False
 
-    @one_blas_thread()
-    def verify(self, goal: Goal) -> Array:
-        self.audit()
-        try:
-            for _ in range(_MAX_ROUNDS):
-                if not len(self.pending):
-                    break
-                if self.second_mode:
-                    raise _RefitEverything("the audit found a kink or a second mode")
-                errors = self._round(goal) if self._started else self._start_up()
-                if errors is not None:
-                    return errors
-            else:
-                raise _RefitEverything("the endpoints did not settle")
-        except _RefitEverything as reason:
-            self.note = f"Everything was refitted because {reason}."
-        return super().verify(goal)
+    @property
+    def predicts_bounds(self) -> bool:
+        """Whether a prediction beyond a bound stands for an optimum on it."""
+        return self.fingerprinter.project is not None
 
     @property
     def refit_evaluations(self) -> float:
-        """A predicted resample would take what the refits nearest to it did, by their distance from the estimate."""
-        order = np.argsort(self.radius)
-        known = np.flatnonzero((self.refitted & self.usable)[order])
-        if not len(known):
+        """About how many evaluations refitting everything would take.
+
+        A pending resample is presumed to take what the refits that are nearest to it in radius did.
+        """
+        by_radius = np.argsort(self.guesses.radius)
+        known_ranks = np.flatnonzero((self.refitted & self.guesses.usable)[by_radius])
+        if not len(known_ranks):
             return self.n_evaluations
-        costs = np.interp(np.flatnonzero(~self.refitted[order]), known, self.evaluations[order][known])
-        return self.n_evaluations + float(costs.sum())
+        pending_ranks = np.flatnonzero(~self.refitted[by_radius])
+        foreseen = np.interp(pending_ranks, known_ranks, self.evaluations[by_radius][known_ranks])
+        return self.n_evaluations + float(foreseen.sum())
 
     def held_out(self) -> Array:
-        return np.where(self.defined[:, None], self.optima(self.predicted), np.nan)
+        """Return each resample's parameters as predicted without its own optimum, or NaN if it has no fingerprint."""
+        return np.where(self.guesses.defined[:, None], self.fingerprinter.optima(self.predictions), np.nan)
 
-    @property
-    def _seen(self) -> Mask:
-        """The resamples that the learner's error is measured on. As in the paper none is on a bound, unless the
-        fingerprints know the bounds.
-        """
-        return self.refitted & self.defined & ((self.status == OK) | ((self.status == SINGULAR) & self.predicts_bounds))
+    @one_blas_thread()
+    def verify(self, goal: Goal) -> Array:
+        """Refit what the goal needs. Return a bound on each endpoint's prediction error, as endpoints x statistics."""
+        self.audit()
+        try:
+            errors = self._go_in_rounds(goal)
+        except RefitEverything as refusal:
+            self.note_refitting(refusal.distrust)
+            errors = None
+        return super().verify(goal) if errors is None else errors
 
-    def _start_up(self) -> Array | None:
-        self._refit_regular(np.flatnonzero(self._first_refits() & ~self.refitted))
-        self._started = True
-        return None
+    def _go_in_rounds(self, goal: Goal) -> Array | None:
+        """Refit until the predictions can be accepted, and return the endpoints' errors; or None if none is left."""
+        for _ in range(_MOST_ROUNDS):
+            if not len(self.pending):
+                return None
+            if self.second_mode:
+                raise RefitEverything(Distrust.SECOND_MODE)
+            if not self._has_started_up:
+                self._refit_or_give_up(np.flatnonzero(self._start_up_set() & ~self.refitted))
+                self._has_started_up = True
+                continue
+            self._learn()
+            assessment = self._assess(goal)
+            if assessment.is_within_tolerance and self.audited and not assessment.needed.any():
+                return assessment.errors
+            self._improve(goal, assessment)
+        raise RefitEverything(Distrust.UNSETTLED)
 
-    def _first_refits(self) -> Mask:
-        """The extreme resamples, so that the learner need not extrapolate, and a random few."""
-        chosen, axes = self._extremes(), self.features[:, : start_up_size(len(self.problem.estimate)) // 4]
-        chosen[axes.argmin(axis=0)] = chosen[axes.argmax(axis=0)] = True
-        return chosen | self._at_random(self.usable & ~chosen, _RANDOM_START_UP + 2 * axes.shape[1])
+    def _start_up_set(self) -> Mask:
+        """Choose the first refits: the extreme ones, so that the learner need not extrapolate, and a random few."""
+        most_features = start_up_size(len(self.problem.estimate)) // _START_UP_PER_FEATURE
+        features = self.guesses.features[:, :most_features]
+        chosen = self.guesses.extremes()
+        chosen[features.argmin(axis=0)] = True
+        chosen[features.argmax(axis=0)] = True
+        n_random = _RANDOM_START_UP + 2 * features.shape[1]
+        return chosen | self._at_random(self.guesses.usable & ~chosen, n_random)
 
-    def _extremes(self) -> Mask:
-        """With those whose fingerprint is undefined."""
-        chosen = ~self.defined
-        chosen[np.argsort(self.radius)[-4:]] = chosen[np.argsort(self.correction)[-4:]] = True
+    def _at_random(self, among: Mask, count: int) -> Mask:
+        """Choose up to `count` of these resamples at random."""
+        chosen = np.zeros_like(among)
+        shuffled = self.job.generator.permutation(np.flatnonzero(among))
+        chosen[shuffled[:count]] = True
         return chosen
 
-    def _bands(self, goal: Goal, predicted: Array, optima: Array) -> Array:
-        return error_bands(goal.statistics, predicted, optima, self.scales)
-
-    def _culprits(self, goal: Goal, values: Array, bands: Array, allowed: Array) -> tuple[Array, Mask]:
-        return check_quantiles(values, bands, goal.probabilities, allowed)
-
-    def _round(self, goal: Goal) -> Array | None:
-        """Return the endpoints' errors if they are within the tolerance and audited. Otherwise refit some more."""
-        self._learn()
-        seen, pending, predicted = self._seen, self.pending, self.optima(self.predicted)
-        self.params[pending] = predicted[pending]
-        # The learner may know nothing of optima on a bound. But one that it put inside shows how wrong it can be.
-        astray = self.refitted & self.defined & (self.status == SINGULAR)
-        astray[astray] = are_inside(self.problem, predicted[astray])
-        optima = np.where((seen | astray)[:, None], self.params, np.nan)
-        values = goal.statistics(self.params)
-        bands = self._bands(goal, predicted, optima)
-        bands[self.refitted] = 0
-        # The second term is rounding error, which is all that a constant statistic has.
-        size = np.abs(np.where(np.isfinite(values), values, 0)).max(axis=0)
-        allowed = self.tolerance * np.nan_to_num(standard_deviations(values) if goal.unit is None else goal.unit)
-        allowed += tol.TIE * size
-
-        near_bound = self._near_bound(predicted, optima)
-        needed = (near_bound | np.isinf(bands).any(axis=1)) & ~self.refitted
-        bands[np.isinf(bands)] = 0
-        errors, culprits = self._culprits(goal, values, bands, allowed)
-        needed |= culprits
-        if goal.thresholds is not None:
-            needed |= ((bands > 0) & (np.abs(values - goal.thresholds) <= bands)).any(axis=1)
-
-        with np.errstate(invalid="ignore"):
-            held_out = values[seen] - goal.statistics(predicted[seen])
-        mixes = [(0.0, 1.0), *((1.0, multiple) for multiple in goal.multiples)]
-        moments = np.array(
-            [moment_errors(values, held_out, self.scales, np.flatnonzero(seen), pending, mix) for mix in mixes]
-        )
-        within = (errors <= allowed).all() and (moments[int(goal.unit is not None) :] <= allowed).all()
-        if within and self.audited and not needed.any():
-            return np.concatenate([errors, moments[1:]])
-
-        n_random = 0 if self.audited else AUDIT_SIZE
-        if not within and not needed.any():
-            n_random = max(AUDIT_SIZE, int(seen.sum()) // 2)
-        chosen = np.flatnonzero(needed | self._at_random(~needed & ~self.refitted, n_random))
-        avoidable = self.refitted.copy()
-        avoidable[chosen] = True
-        avoidable &= ~self.defined | self.usable
-        if self.fingerprinter.refine and np.mean(needed & self.usable) > _WORTH_REFINING:
-            return self._refine()
-        if avoidable.sum() > _MOST_REFITTED * len(avoidable) > 2 * start_up_size(values.shape[1]):
-            raise _RefitEverything("the predictions were too rough to save much")
-        self._refit_regular(chosen)
-        chosen = chosen[~near_bound[chosen]]  # Their predictions were never to be trusted.
-        self._audit(goal.statistics(self.params[chosen]), values[chosen], bands[chosen], allowed, needed[chosen])
-        return None
-
-    def _refine(self) -> Array | None:
-        refine, self.fingerprinter = self.fingerprinter.refine, replace(self.fingerprinter, refine=None)
-        self._begin(self._guess(self.fingerprinter, refine, self.starts.copy(), label="refined fingerprints"))
-        self._refit_regular(np.flatnonzero(self._extremes() & ~self.refitted))
-        return None
-
-    def _near_bound(self, predicted: Array, optima: Array) -> Mask:
-        """The predictions that may be on the wrong side of a bound. Those clearly beyond one are marked singular."""
-        margins, seen = self.problem.margins(self.predicted), self._seen
-        if not self.predicts_bounds:
-            return np.asarray(
-                ~(margins > error_bands(self.problem.margins, predicted, optima, self.scales)).all(axis=1)
-            )
-        bands = error_bands(self.problem.margins, predicted[seen], optima[seen], self.scales[seen])
-        clearance = self.scales[:, None] * np.max(bands / self.scales[seen, None], axis=0)
-        beyond = (margins < -clearance).any(axis=1)
-        self.status[self.pending] = ok_or_singular(beyond[self.pending])
-        return np.asarray(~(beyond | (margins > clearance).all(axis=1)))
-
-    def _audit(self, optima: Array, predictions: Array, bands: Array, allowed: Array, needed: Mask) -> None:
-        """Compare fresh refits with the predictions and bands that were given for them."""
-        with np.errstate(invalid="ignore"):
-            errors = np.where(bands > 0, np.abs(optima - predictions), 0)
-        if (errors > np.maximum(_GROSS_BANDS * bands, _GROSS_TOLERANCES * allowed)).any():
-            raise _RefitEverything("the audit found a prediction far outside its error bound")
-        if (errors > np.maximum(bands, allowed)).any():
-            self.audited = False  # The bands widen to take in the new error, and must then pass again.
-        elif not needed.all():
-            self.audited = True
-
-    def _refit_regular(self, indices: Indices) -> None:
-        """Refit, and give up predicting at any outcome that a prediction would have hidden."""
+    def _refit_or_give_up(self, indices: Indices) -> None:
+        """Refit some resamples, and give up predicting at any outcome that a prediction would have hidden."""
         if not len(indices):
             return
         fits = self.refit(indices)
-        unforeseen = self.defined[indices]
+        predicted = self.guesses.defined[indices]
         if self.second_mode:
-            raise _RefitEverything("the audit found a kink or a second mode")
-        if not are_successes(fits.status[unforeseen]).all():
-            raise _RefitEverything("the audit found a failure or a warning that its fingerprint did not foretell")
-        if not np.isfinite(fits.params[unforeseen]).all():
-            raise _RefitEverything("the audit found a resample that leaves a parameter undetermined")
+            raise RefitEverything(Distrust.SECOND_MODE)
+        if not are_successes(fits.status[predicted]).all():
+            raise RefitEverything(Distrust.UNFORESEEN_FAULT)
+        if not np.isfinite(fits.params[predicted]).all():
+            raise RefitEverything(Distrust.UNDETERMINED)
+
+    # Learning.
+
+    @property
+    def _seen(self) -> Mask:
+        """The refits that the learner is trained and measured on.
+
+        As in the paper none is on a bound, unless the fingerprints know the bounds.
+        """
+        learnable = self.status == OK
+        if self.predicts_bounds:
+            learnable |= self.status == SINGULAR
+        return self.refitted & self.guesses.defined & learnable
 
     def _learn(self) -> None:
+        """Train the learner and predict every resample, unless few refits have been added since that was last done."""
         seen = np.flatnonzero(self._seen)
         if len(seen) < FEWEST_TO_LEARN:
-            raise _RefitEverything("too few resamples have a fingerprint and an optimum inside the bounds")
-        # Training takes about n^3 ns, and may have a fiftieth of what refitting everything would.
-        most = int(np.clip(np.cbrt(self.problem.cost.nanoseconds * len(self.params) / 50), 120, 400))
+            raise RefitEverything(Distrust.TOO_FEW_TO_LEARN)
+        affordable = np.cbrt(self.problem.cost.nanoseconds * len(self.params) / _REFITTING_OVER_TRAINING)
+        most = int(np.clip(affordable, *_TRAINING_LIMITS))
         if min(len(seen), most) < _RETRAIN_GROWTH * self.n_trained:
             return
-        training = self.generator.permutation(seen)[:most]
-        singular = self.status[training] == SINGULAR
-        for _ in range(1 + singular.any()):
-            # A refit does not tell how far beyond its bound it would have gone, so that is as last predicted.
-            beyond = self.predicted[training] - self.optima(self.predicted[training])
-            remainder = self.params[training] + singular[:, None] * beyond - self.guess[training]
-            learned = held_out_predictions(self.learner, self.features, training, remainder, self.scales[training])
-            self.predicted, self.n_trained = self.guess + learned, len(training)
-        typical = np.median(np.abs(remainder - learned[training]), axis=0)
-        rounding = tol.NO_SPREAD * np.abs(self.params[seen[0]])
-        if not (typical <= _UNLEARNABLE * self.params[seen].std(axis=0) + rounding).all():
-            raise _RefitEverything("the fingerprints do not predict the optima")
+        training = self.job.generator.permutation(seen)[:most]
+        errors = self._train(training)
+        if (self.status[training] == SINGULAR).any():
+            errors = self._train(training)  # Their targets rest on the predictions, which have just changed.
 
-    def _at_random(self, among: Mask, count: int) -> Mask:
-        chosen = np.zeros_like(among)
-        chosen[self.generator.permutation(np.flatnonzero(among))[:count]] = True
-        return chosen
+        typical_error = np.median(np.abs(errors), axis=0)
+        rounding = tol.NO_SPREAD * np.abs(self.params[seen[0]])
+        if not (typical_error <= _UNLEARNABLE * self.params[seen].std(axis=0) + rounding).all():
+            raise RefitEverything(Distrust.UNLEARNABLE)
+
+    def _train(self, training: Indices) -> Array:
+        """Learn what the guesses leave over in these refits, and predict every resample. Return the refits' errors."""
+        guesses = self.guesses
+        # A refit does not tell how far beyond its bound it would have gone, so that is taken to be as last predicted.
+        last_predicted = self.predictions[training]
+        beyond = last_predicted - self.fingerprinter.optima(last_predicted)
+        singular = self.status[training] == SINGULAR
+        targets = self.params[training] + np.where(singular[:, None], beyond, 0)
+
+        remainders = targets - guesses.params[training]
+        learned = held_out_predictions(self.learner, guesses.features, training, remainders, guesses.scales[training])
+        self.predictions = guesses.params + learned
+        self.n_trained = len(training)
+        return remainders - learned[training]
+
+    # Assessing the predictions.
+
+    def _assess(self, goal: Goal) -> _Assessment:
+        """Give the pending resamples their predictions, and find what those may do to the goal's endpoints."""
+        pending = self.pending
+        predicted = self.fingerprinter.optima(self.predictions)
+        self.params[pending] = predicted[pending]
+        optima = self._optima_that_show_errors(predicted)
+        values = goal.statistics(self.params)
+        bands = self._bands(goal, predicted, optima)
+        bands[self.refitted] = 0
+        allowed = self._allowed_errors(goal, values)
+
+        near_bound = self._check_bounds(predicted, optima)
+        unbounded = np.isinf(bands)
+        needed = (near_bound | unbounded.any(axis=1)) & ~self.refitted
+        bands[unbounded] = 0
+        check = self._check_quantiles(goal, values, bands, allowed)
+        needed |= check.to_refit
+        if goal.thresholds is not None:
+            reaches_threshold = (bands > 0) & (np.abs(values - goal.thresholds) <= bands)
+            needed |= reaches_threshold.any(axis=1)
+
+        seen = np.flatnonzero(self._seen)
+        with np.errstate(invalid="ignore"):
+            held_out_errors = values[seen] - goal.statistics(predicted[seen])
+        errors_of = partial(moment_errors, values, held_out_errors, self.guesses.scales, seen, pending)
+        of_moments = [errors_of(Moment(of_mean=1.0, of_sd=multiple)) for multiple in goal.multiples]
+        is_within = check.is_settled and all((errors <= allowed).all() for errors in of_moments)
+        if goal.unit is None:
+            is_within = is_within and bool((errors_of(STANDARD_DEVIATION) <= allowed).all())
+        return _Assessment(
+            values, bands, allowed, np.vstack([check.errors, *of_moments]), is_within, needed, near_bound
+        )
+
+    def _optima_that_show_errors(self, predicted: Array) -> Array:
+        """Return the refitted optima that the bands are set by, with a row of NaN for every other resample."""
+        # The learner may know nothing of optima on a bound. But one that it put inside shows how wrong it can be.
+        singular = np.flatnonzero(self.refitted & self.guesses.defined & (self.status == SINGULAR))
+        predicted_inside = singular[are_inside(self.problem, predicted[singular])]
+        shows_error = self._seen
+        shows_error[predicted_inside] = True
+        return np.where(shows_error[:, None], self.params, np.nan)
+
+    def _bands(self, goal: Goal, predicted: Array, optima: Array) -> Array:
+        """Bound the error of each predicted statistic."""
+        return error_bands(goal.statistics, predicted, optima, self.guesses.scales)
+
+    def _allowed_errors(self, goal: Goal, values: Array) -> Array:
+        """Return how far each statistic's endpoints may be out. Even a constant one may be out by rounding."""
+        unit = standard_deviations(values) if goal.unit is None else goal.unit
+        size = np.abs(np.where(np.isfinite(values), values, 0)).max(axis=0)
+        return self.tolerance * np.nan_to_num(unit) + tol.TIE * size
+
+    def _check_bounds(self, predicted: Array, optima: Array) -> Mask:
+        """Tell which predictions may be on the wrong side of a bound.
+
+        If the fingerprints know the bounds, this also marks as singular each pending one that is clearly beyond.
+        """
+        margins = self.problem.margins(self.predictions)
+        scales = self.guesses.scales
+        if not self.predicts_bounds:
+            bands = error_bands(self.problem.margins, predicted, optima, scales)
+            return np.asarray(~(margins > bands).all(axis=1))
+        seen = self._seen
+        seen_bands = error_bands(self.problem.margins, predicted[seen], optima[seen], scales[seen])
+        bands = scales[:, None] * np.max(seen_bands / scales[seen, None], axis=0)
+        clearly_beyond = (margins < -bands).any(axis=1)
+        clearly_inside = (margins > bands).all(axis=1)
+        self.status[self.pending] = ok_or_singular(clearly_beyond[self.pending])
+        return np.asarray(~(clearly_beyond | clearly_inside))
+
+    def _check_quantiles(self, goal: Goal, values: Array, bands: Array, allowed: Array) -> QuantileCheck:
+        """Check the endpoints that are quantiles, and choose the refits that they need."""
+        return check_quantiles(values, bands, goal.probabilities, allowed)
+
+    # Improving on them.
+
+    def _improve(self, goal: Goal, assessment: _Assessment) -> None:
+        """Refit those that are needed and some at random, or else refine the fingerprints if that is cheaper."""
+        needed = assessment.needed
+        at_random = self._at_random(~needed & ~self.refitted, self._n_random_refits(assessment))
+        chosen = needed | at_random
+        if self.fingerprinter.refine is not None and np.mean(needed & self.guesses.usable) > _WORTH_REFINING:
+            self._refine_fingerprints()
+            return
+        if self._would_refit_too_many(chosen, n_statistics=assessment.values.shape[1]):
+            raise RefitEverything(Distrust.TOO_ROUGH)
+        self._refit_or_give_up(np.flatnonzero(chosen))
+        # A prediction near a bound was never to be trusted, so it is no test of the bands.
+        self._audit_bands(goal, assessment, np.flatnonzero(chosen & ~assessment.near_bound))
+
+    def _n_random_refits(self, assessment: _Assessment) -> int:
+        """Tell how many resamples to refit at random, for an audit or to narrow the bands."""
+        if not assessment.is_within_tolerance and not assessment.needed.any():
+            return max(AUDIT_SIZE, int(self._seen.sum()) // 2)  # No one resample is to blame, so learn more.
+        return 0 if self.audited else AUDIT_SIZE
+
+    def _would_refit_too_many(self, chosen: Mask, n_statistics: int) -> bool:
+        """Tell whether refitting these too would leave little to save. A run of few resamples is never judged so."""
+        guessed_on_bound = self.guesses.defined & ~self.guesses.usable
+        n_avoidable = np.sum((self.refitted | chosen) & ~guessed_on_bound)
+        most = _MOST_REFITTED * len(chosen)
+        return bool(n_avoidable > most and most > 2 * start_up_size(n_statistics))
+
+    def _refine_fingerprints(self) -> None:
+        """Replace the fingerprints by refined ones, which can be done only once, and refit their extreme resamples."""
+        refine = self.fingerprinter.refine
+        assert refine is not None
+        self.fingerprinter = replace(self.fingerprinter, refine=None)
+        self._begin(self._guess_all(self.fingerprinter, refine, self.starts.copy(), label="refined fingerprints"))
+        self._refit_or_give_up(np.flatnonzero(self.guesses.extremes() & ~self.refitted))
+
+    def _audit_bands(self, goal: Goal, assessment: _Assessment, fresh: Indices) -> None:
+        """Compare the `fresh` refits with the predictions and bands that the assessment gave for them."""
+        bands = assessment.bands[fresh]
+        refitted_values = goal.statistics(self.params[fresh])
+        with np.errstate(invalid="ignore"):
+            errors = np.where(bands > 0, np.abs(refitted_values - assessment.values[fresh]), 0)
+        if (errors > np.maximum(_GROSS_BANDS * bands, _GROSS_TOLERANCES * assessment.allowed)).any():
+            raise RefitEverything(Distrust.GROSS_ERROR)
+        some_were_random = not assessment.needed[fresh].all()
+        if (errors > np.maximum(bands, assessment.allowed)).any():
+            self.audited = False  # The bands widen to take in the new error, and must then pass again.
+        elif some_were_random:
+            self.audited = True

@@ -1,12 +1,17 @@
-"""Problems made of another, or of a plain function, so that a new tool or scheme needs no refit loop of its own."""
+"""Problems made of another, or of a plain function, so that a new tool or scheme needs no refit loop of its own.
+
+A *problem* is one model's optimisation, and a *batch* is an array with a row for each resample. `protocol.Problem` says
+what each method of a problem must do.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import NamedTuple, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..core import Array, Function, Indices, Transform, joined, quietly
+from ..core import Array, Function, Indices, Mask, Transform, joined, quietly
 from .outcomes import Failed, Unavailable, all_ok, are_failed
 from .pilot import PilotSample, prepared
 from .protocol import (
@@ -14,6 +19,7 @@ from .protocol import (
     Fingerprinter,
     Fingerprints,
     Fits,
+    Likelihood,
     Problem,
     Surface,
     is_built_in,
@@ -22,13 +28,18 @@ from .protocol import (
 )
 from .workers import block_size
 
-Extra = Callable[[Array, Array], tuple[Array, Any]]
-"""From a batch and its parameters to further columns, and the evaluations that they took."""
+Extra = Callable[[Array, Array], tuple[Array, ArrayLike]]
+"""A function that takes a batch and its parameters. It returns further columns, and the evaluations that they took."""
+
+_PRESUMED_COST = Cost(1e7, compiled=False)  # Of one call of a user's function.
 
 
 @dataclass(frozen=True)
 class Wrapper:
-    """It has the parameters of `inner`."""
+    """The base of a problem that is made of an `inner` one, and by default has its parameters, cost and bounds.
+
+    A subclass must add `refit` and `fingerprinter`.
+    """
 
     inner: Problem
 
@@ -40,12 +51,6 @@ class Wrapper:
     def cost(self) -> Cost:
         return self.inner.cost
 
-    def margins(self, params: Array) -> Array:
-        return self.inner.margins(params)
-
-    def surface(self) -> Surface | Unavailable:
-        return Unavailable("this way of resampling offers no bare objective")
-
     @property
     def stray_modes(self) -> float:
         return stray_modes(self.inner)
@@ -54,71 +59,99 @@ class Wrapper:
     def is_built_in(self) -> bool:
         return is_built_in(self.inner)
 
-    def with_multistart(self) -> Any:
-        return (inner := with_multistart(self.inner)) and replace(self, inner=inner)
+    def margins(self, params: Array) -> Array:
+        return self.inner.margins(params)
 
-    def prepared(self, pilot: PilotSample) -> Any:
-        return replace(self, inner=prepared(self.inner, pilot))
+    def surface(self) -> Surface | Unavailable:
+        return Unavailable("this way of resampling offers no bare objective")
+
+    def with_multistart(self) -> Problem | None:
+        """Wrap the inner problem's wider search in the same way, or return None if it has none."""
+        multistart = with_multistart(self.inner)
+        return None if multistart is None else self._around(multistart)
+
+    def prepared(self, pilot: PilotSample) -> Problem:
+        """Prepare the inner problem by a pilot sample, and wrap it in the same way."""
+        return self._around(prepared(self.inner, pilot))
+
+    def _around(self, inner: Problem) -> Problem:
+        """Copy this wrapper, with another problem inside."""
+        return cast(Problem, replace(self, inner=inner))
 
 
 @dataclass(frozen=True)
 class Decoded(Wrapper):
-    """Batches hold short codes, which `decode` turns into batches of `inner` that are `width` wide."""
+    """A problem whose batches hold short codes, such as the numbers of resamples, that stand for the inner one's rows.
 
-    inner: Any
+    Those rows may be far wider than the codes, so a batch is decoded a block at a time.
+    """
+
     decode: Transform
+    """It takes a batch of codes to a batch of the inner problem."""
     width: int
+    """The length of that batch's rows."""
 
-    def _pieces(self, batch: Array, *per_resample: Array) -> Iterator[tuple[Array, ...]]:
+    def _blocks(self, batch: Array) -> Iterator[slice]:
+        """Split a batch's rows into blocks that are small enough to decode."""
         size = block_size(self.width)
         for first in range(0, len(batch), size):
-            yield self.decode(batch[first : first + size]), *(each[first : first + size] for each in per_resample)
+            yield slice(first, first + size)
 
-    def prepared(self, pilot: PilotSample) -> Any:
+    def prepared(self, pilot: PilotSample) -> Problem:
         return super().prepared(pilot.decoded(self.decode, self.width))
 
     def refit(self, batch: Array, starts: Array) -> Fits:
-        return joined([self.inner.refit(*piece) for piece in self._pieces(batch, starts)])
+        return joined([self.inner.refit(self.decode(batch[rows]), starts[rows]) for rows in self._blocks(batch)])
 
     def fingerprinter(self, order: int | None) -> Fingerprinter | Unavailable:
-        found = self.inner.fingerprinter(order)
-        if isinstance(found, Unavailable):
-            return found
+        """Offer the inner problem's fingerprints. Their table of units and their refinement do not apply to codes."""
+        inner = self.inner.fingerprinter(order)
+        if isinstance(inner, Unavailable):
+            return inner
 
-        def of(batch: Array) -> Fingerprints:
-            return joined([found(*piece) for piece in self._pieces(batch)])
+        def fingerprint(batch: Array) -> Fingerprints:
+            return joined([inner(self.decode(batch[rows])) for rows in self._blocks(batch)])
 
-        return replace(found, of=of, units=None, refine=None)
+        return replace(inner, of=fingerprint, units=None, refine=None)
 
     def surface(self) -> Surface | Unavailable:
-        found = self.inner.surface()
-        return (
-            found
-            if isinstance(found, Unavailable)
-            else replace(found, bind=lambda batch: found.bind(self.decode(batch)))
-        )
+        """Offer the inner problem's bare objective. For that, a batch is decoded all at once."""
+        inner = self.inner.surface()
+        if isinstance(inner, Unavailable):
+            return inner
+        return replace(inner, bind=lambda batch: inner.bind(self.decode(batch)))
 
     def logliks(self, batch: Array, params: Array) -> Array:
-        return np.concatenate([self.inner.logliks(*piece) for piece in self._pieces(batch, params)])
+        """Return each resample's log-likelihood. The inner problem must be a `Likelihood`."""
+        inner = cast(Likelihood, self.inner)
+        return np.concatenate([inner.logliks(self.decode(batch[rows]), params[rows]) for rows in self._blocks(batch)])
 
     def covariances(self, batch: Array, params: Array) -> tuple[Array, Indices]:
-        found, spent = zip(*(self.inner.covariances(*piece) for piece in self._pieces(batch, params)), strict=True)
-        return np.concatenate(found), np.concatenate(spent)
+        """Return each resample's covariance matrix and evaluations. The inner problem must be a `Likelihood`."""
+        inner = cast(Likelihood, self.inner)
+        covariances = []
+        evaluations = []
+        for rows in self._blocks(batch):
+            block_covariances, block_evaluations = inner.covariances(self.decode(batch[rows]), params[rows])
+            covariances.append(block_covariances)
+            evaluations.append(block_evaluations)
+        return np.concatenate(covariances), np.concatenate(evaluations)
 
 
 @dataclass(frozen=True)
 class Extended(Wrapper):
-    """The parameters of `inner`, and then more columns that depend on them and on the resample.
+    """A problem with the inner one's parameters, and then further columns that depend on them and on the resample.
 
-    The columns are predicted and verified as parameters are. Their guess is `approximate`, or else `extra`, at the
-    guess. `approximate` gives one column more, which is the guess's correction.
+    The columns are predicted and verified as parameters are. Their guess is their value at the guessed parameters.
     """
 
     extra: Extra
+    """It computes the further columns."""
     at_estimate: Array
     """The further columns for the original data."""
     extra_cost: Cost
     approximate: Extra | None = None
+    """Given if it is to make the guesses in place of `extra`. It returns one column more, the guess's correction."""
 
     @property
     def estimate(self) -> Array:
@@ -128,75 +161,113 @@ class Extended(Wrapper):
     def cost(self) -> Cost:
         return self.inner.cost + self.extra_cost
 
-    def refit(self, batch: Array, starts: Array) -> Fits:
-        fits = self.inner.refit(batch, starts[:, : len(self.inner.estimate)])
-        fitted = ~are_failed(fits.status)
-        params, evaluations, faults = self._append(self.extra, batch, fits.params, fitted)
-        status = fits.status.copy()
-        for row, fault in faults.items():
-            params[row], status[row] = np.nan, fault
-        return replace(fits, params=params, status=status, evaluations=fits.evaluations + evaluations)
-
-    def fingerprinter(self, order: int | None) -> Fingerprinter | Unavailable:
-        found = self.inner.fingerprinter(order)
-        return found if isinstance(found, Unavailable) else self.extending(found)
-
-    def extending(self, found: Fingerprinter) -> Fingerprinter:
-        def fingerprint(batch: Array) -> Fingerprints:
-            fingerprints = found(batch)
-            usable, optima = found.usable(self.inner, fingerprints.guess), found.optima(fingerprints.guess)
-            guess, evaluations, _ = self._append(self.approximate or self.extra, batch, optima, usable)
-            guess[:, : optima.shape[1]] = fingerprints.guess
-            guess, correction = (guess[:, :-1], guess[:, -1]) if self.approximate else (guess, fingerprints.correction)
-            return Fingerprints(fingerprints.features, guess, correction, fingerprints.evaluations + evaluations)
-
-        return Fingerprinter(fingerprint, found.cost + self.extra_cost, project=self.projection(found))
-
-    def projection(self, inner: Fingerprinter) -> Transform | None:
-        k = len(self.inner.estimate)
-        return inner.project and (lambda guess: np.hstack([inner.optima(guess[:, :k]), guess[:, k:]]))
-
-    def _append(self, extra: Extra, batch: Array, params: Array, rows: Any) -> tuple[Array, Indices, dict[int, Failed]]:
-        """Also gives what `extra` raised for any row: it may call a function of the user's."""
-        width = len(self.at_estimate) + (extra is self.approximate)
-        columns, evaluations = np.full((len(batch), width), np.nan), np.zeros(len(batch), np.intp)
-        faults, pieces = {}, [np.flatnonzero(rows)] if rows.any() else []
-        while pieces:
-            piece = pieces.pop()
-            try:
-                columns[piece], evaluations[piece] = extra(batch[piece], params[piece])
-            except Exception as error:
-                if len(piece) == 1:
-                    faults[int(piece[0])] = Failed.by(error)
-                else:
-                    pieces += list(piece[:, None])
-        return np.hstack([params, columns]), evaluations, faults
-
     def margins(self, params: Array) -> Array:
         return self.inner.margins(params[:, : len(self.inner.estimate)])
 
     def surface(self) -> Unavailable:
         return Unavailable("it needs more of each resample than its optimum")
 
+    def refit(self, batch: Array, starts: Array) -> Fits:
+        """Refit the inner problem, and add the further columns. A resample for which `extra` raises has failed."""
+        fits = self.inner.refit(batch, starts[:, : len(self.inner.estimate)])
+        further = _further_columns(self.extra, len(self.at_estimate), batch, fits.params, ~are_failed(fits.status))
+        params = np.hstack([fits.params, further.columns])
+        status = fits.status.copy()
+        for row, failure in further.failures.items():
+            params[row] = np.nan
+            status[row] = failure
+        return replace(fits, params=params, status=status, evaluations=fits.evaluations + further.evaluations)
+
+    def fingerprinter(self, order: int | None) -> Fingerprinter | Unavailable:
+        inner = self.inner.fingerprinter(order)
+        return inner if isinstance(inner, Unavailable) else self.extending(inner)
+
+    def extending(self, inner: Fingerprinter) -> Fingerprinter:
+        """Make a fingerprinter that adds the further columns to the guesses of one of the inner problem's."""
+
+        def fingerprint(batch: Array) -> Fingerprints:
+            return self._fingerprints(inner, batch)
+
+        return Fingerprinter(fingerprint, inner.cost + self.extra_cost, project=self.projection(inner))
+
+    def projection(self, inner: Fingerprinter) -> Transform | None:
+        """Extend an inner fingerprinter's `project`, if it has one, so that it leaves the further columns alone."""
+        if inner.project is None:
+            return None
+        n_params = len(self.inner.estimate)
+        return lambda guess: np.hstack([inner.optima(guess[:, :n_params]), guess[:, n_params:]])
+
+    def _fingerprints(self, inner: Fingerprinter, batch: Array) -> Fingerprints:
+        """Fingerprint a batch, and guess the further columns wherever the inner guess is usable."""
+        fingerprints = inner(batch)
+        usable = inner.usable(self.inner, fingerprints.guess)
+        optima = inner.optima(fingerprints.guess)
+        n_columns = len(self.at_estimate)
+        if self.approximate is None:
+            further = _further_columns(self.extra, n_columns, batch, optima, usable)
+            correction = fingerprints.correction
+        else:
+            further = _further_columns(self.approximate, n_columns + 1, batch, optima, usable)
+            correction = further.columns[:, n_columns]
+        guess = np.hstack([fingerprints.guess, further.columns[:, :n_columns]])
+        return Fingerprints(fingerprints.features, guess, correction, fingerprints.evaluations + further.evaluations)
+
+
+class _FurtherColumns(NamedTuple):
+    """What an `Extra` gave for a batch."""
+
+    columns: Array
+    """A row is NaN if it was not asked for, or if it failed."""
+    evaluations: Indices
+    failures: dict[int, Failed]
+    """What was raised for each row that failed."""
+
+
+def _further_columns(extra: Extra, n_columns: int, batch: Array, params: Array, wanted: Mask) -> _FurtherColumns:
+    """Call `extra` for the wanted rows of a batch.
+
+    It may call a function of the user's, and so raise anything. The rows are then tried one by one, from the last.
+    """
+    columns = np.full((len(batch), n_columns), np.nan)
+    evaluations = np.zeros(len(batch), np.intp)
+    failures = {}
+    groups_to_try = [np.flatnonzero(wanted)] if wanted.any() else []
+    while groups_to_try:
+        rows = groups_to_try.pop()
+        try:
+            columns[rows], evaluations[rows] = extra(batch[rows], params[rows])
+        except Exception as error:
+            if len(rows) == 1:
+                failures[rows.item()] = Failed.by(error)
+            else:
+                groups_to_try.extend(np.array([row]) for row in rows)
+    return _FurtherColumns(columns, evaluations, failures)
+
 
 @dataclass(frozen=True)
 class FunctionProblem:
-    """Its parameters are whatever `function` makes of one row of a batch, as for a statistic. It has no objective."""
+    """A problem whose parameters are whatever a function makes of one row of a batch, as for a statistic.
+
+    It has no objective and no bounds.
+    """
 
     function: Function
     estimate: Array
-
-    cost: Cost = Cost(1e7, compiled=False)  # noqa: RUF009
+    cost: Cost = _PRESUMED_COST
 
     @quietly()
     def refit(self, batch: Array, starts: Array) -> Fits:
-        params, status = np.full(starts.shape, np.nan), all_ok(len(batch))
+        """Call the function on each resample. One for which it raises has failed."""
+        n_resamples = len(batch)
+        params = np.full(starts.shape, np.nan)
+        status = all_ok(n_resamples)
         for row, resample in enumerate(batch):
             try:
                 params[row] = self.function(resample)
             except Exception as error:  # The function is the user's, so anything may come out of it.
                 status[row] = Failed.by(error)
-        return Fits(params, status, np.ones(len(batch), dtype=np.intp), np.zeros(len(batch), dtype=bool))
+        evaluations = np.ones(n_resamples, dtype=np.intp)
+        return Fits(params, status, evaluations, second_mode=np.zeros(n_resamples, dtype=bool))
 
     def fingerprinter(self, order: int | None) -> Unavailable:
         return Unavailable("there is no objective to take derivatives of")
@@ -205,4 +276,4 @@ class FunctionProblem:
         return Unavailable("there is nothing to optimise")
 
     def margins(self, params: Array) -> Array:
-        return params[:, :0]
+        return np.empty((len(params), 0))

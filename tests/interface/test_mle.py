@@ -177,7 +177,7 @@ def test_thirty_parameters(form):
     model = fr.mle(lambda t, d: form(logistic(t, d)), data, np.zeros(30), gradient=logistic_gradient)
     auto, refit = both(model, 300)
     assert endpoint_error(auto, refit) < 0.01
-    assert auto._replicates.run.features.shape[1] <= 31
+    assert auto._replicates.run.guesses.features.shape[1] <= 31
     scores = [c @ logistic_gradient(t, data) for c, t in zip(refit.counts(), refit.replicates.to_numpy(), strict=True)]
     assert np.max(np.abs(scores) * model.std_errors.to_numpy()) < 0.001
 

@@ -10,7 +10,7 @@ import xarray as xr
 from scipy import stats
 
 import fingerprint_rs as fr
-from fingerprint_rs.tools.sites import levels, shapes
+from fingerprint_rs.tools.sites import percentile, shapes
 
 ENDS = ["estimate", "lower", "upper"]
 pytestmark = pytest.mark.filterwarnings("ignore:Of .* sites", "ignore:The shape is")
@@ -41,8 +41,8 @@ def test_each_site_is_its_own_bootstrap(scheme, interval, allowed):
 def test_few_are_refitted_and_the_endpoints_are_those_of_refitting_all(monkeypatch):
     maxima = simulated(np.linspace(-0.5, 0.6, 30), 35)
     percentiles = partial(fr.gev_sites, maxima, [2, 1000], 500, interval="percentile", rng=1)
-    exact, refit, sizes = percentiles(method="refit"), levels.refit_simulated, []
-    monkeypatch.setattr(levels, "refit_simulated", lambda *args: sizes.append(len(args[-1])) or refit(*args))
+    exact, refit, sizes = percentiles(method="refit"), percentile.refit_simulated, []
+    monkeypatch.setattr(percentile, "refit_simulated", lambda *args: sizes.append(len(args[-1])) or refit(*args))
     pd.testing.assert_frame_equal(percentiles(), exact, check_exact=True)
     assert sum(sizes) < 0.2 * 30 * 500
 
@@ -58,13 +58,12 @@ def test_predicted_solutions_give_the_ends_of_solving_all():
 
 @pytest.mark.parametrize(("interval", "predicting"), [("percentile", "predict"), ("calibrated", "solutions")])
 def test_wrong_predictions_are_caught(monkeypatch, interval, predicting):
-    predict = getattr(shapes.Simulations, predicting)
+    predict = getattr(shapes.ShapeGrid, predicting)
 
     def backwards(self, fit):
-        cubic, quadratics = predict(self, fit)
-        return cubic[::-1], [each[::-1] for each in quadratics]
+        return shapes.Interpolated(*(each[::-1] for each in predict(self, fit)))
 
-    monkeypatch.setattr(shapes.Simulations, predicting, backwards)
+    monkeypatch.setattr(shapes.ShapeGrid, predicting, backwards)
     sites = partial(fr.gev_sites, simulated([0, 0.2]), 100, 200, interval=interval, rng=1)
     assert sites().equals(sites(method="refit"))
 
@@ -123,7 +122,7 @@ def test_dask_stays_lazy_and_its_chunks_do_not_matter(grid, chunks):
     with dask.config.set(scheduler=refuse):
         lazy = fr.gev_sites(grid.chunk(chunks), [10, 100], 100, dim="year")
     assert all(each.chunks for each in lazy.values())
-    shapes._grid.clear()
+    shapes._nodes.clear()
     xr.testing.assert_identical(lazy.compute(), fr.gev_sites(grid, [10, 100], 100, dim="year", rng=lazy.attrs["seed"]))
 
 

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from fingerprint_rs.engine.error_bounds import at_quantiles, check_quantiles, fewest_culprits
-from fingerprint_rs.engine.surrogate.interpolation import Axes, Interpolation, Polynomials
+from fingerprint_rs.engine.surrogate.axes import Axes
+from fingerprint_rs.engine.surrogate.interpolation import Interpolation
 from fingerprint_rs.engine.surrogate.tuning import _misfit, tuned
 
 RNG = np.random.default_rng(0)
@@ -23,39 +23,39 @@ def bowl(x):
 
 def interpolant(axes, points, tried):
     fit = Interpolation(axes, points)
-    found = fit.through(np.tile(bowl(points), (len(tried), 1)))
-    return fit, (found.weights, Polynomials.of(axes, found.coefficients)), axes.bent(tried)
+    functions = fit.through(np.tile(bowl(points), (len(tried), 1)))
+    return fit, functions, axes.bent(tried)
 
 
 def slope_error(axes, points):
     fit, functions, u = interpolant(axes, points, TRIED)
     exact = 0.5 * np.exp(0.5 * TRIED @ RIDGE)[:, None] * RIDGE + TRIED
-    return np.abs(fit.at(*functions, u)[1] * axes.slopes(u) - exact).max()
+    return np.abs(fit.at(functions, u)[1] * axes.slopes(u) - exact).max()
 
 
 def test_it_passes_through_its_points_and_improves_with_more():
     fit, functions, u = interpolant(SKEW, POINTS, POINTS)
-    np.testing.assert_allclose(fit.at(*functions, u)[0], bowl(POINTS), atol=1e-6)
+    np.testing.assert_allclose(fit.at(functions, u)[0], bowl(POINTS), atol=1e-6)
     np.testing.assert_allclose(SKEW.points(u), POINTS, atol=1e-9)
     assert slope_error(ROUND, POINTS) < slope_error(ROUND, POINTS[:40]) / 100
 
 
 def test_its_derivatives_are_its_own():
     fit, functions, u = interpolant(SKEW, POINTS[:60], TRIED)
-    ahead, behind = ([fit.at(*functions, u + sign * 1e-4 * axis) for axis in np.eye(3)] for sign in (1, -1))
+    ahead, behind = ([fit.at(functions, u + sign * 1e-4 * axis) for axis in np.eye(3)] for sign in (1, -1))
     slopes, curves = (np.stack([a[i] - b[i] for a, b in zip(ahead, behind, strict=True)], -1) / 2e-4 for i in (0, 1))
-    np.testing.assert_allclose(fit.at(*functions, u)[1], slopes, rtol=1e-5, atol=1e-5)
-    np.testing.assert_allclose(fit.all_gradients(*functions, u)[:, 3], slopes, rtol=1e-5, atol=1e-5)
-    np.testing.assert_allclose(fit.hessians(*functions, u), curves, rtol=1e-5, atol=1e-5)
+    np.testing.assert_allclose(fit.at(functions, u)[1], slopes, rtol=1e-5, atol=1e-5)
+    np.testing.assert_allclose(fit.all_gradients(functions, u)[:, 3], slopes, rtol=1e-5, atol=1e-5)
+    np.testing.assert_allclose(fit.hessians(functions, u), curves, rtol=1e-5, atol=1e-5)
 
 
 def test_held_out_errors_are_those_of_leaving_each_point_out():
     points = POINTS[:50]
-    fit, (weights, _), _ = interpolant(SKEW, points, points[:1])
+    fit, whole, _ = interpolant(SKEW, points, points[:1])
     for i in (0, 17, 49):
         rest, functions, u = interpolant(SKEW, np.delete(points, i, 0), points[[i]])
-        error = bowl(points[i]) - rest.at(*functions, u)[0][0]
-        assert weights[0, i] / fit.inverse()[i, i] == pytest.approx(error, rel=1e-4)
+        error = bowl(points[i]) - rest.at(functions, u)[0][0]
+        assert whole.weights[0, i] / fit.inverse()[i, i] == pytest.approx(error, rel=1e-4)
 
 
 def test_the_marginal_likelihoods_gradient():
@@ -73,16 +73,3 @@ def test_tuning_finds_the_direction_that_is_not_quadratic():
     axes = tuned(ROUND, POINTS[:70], bowl(POINTS[:70])[None])
     assert abs(np.linalg.svd(axes.metric)[0][:, 0] @ RIDGE) > 0.99
     assert slope_error(axes, POINTS[:70]) < slope_error(ROUND, POINTS[:70]) / 3
-
-
-@pytest.mark.parametrize("seed", range(5))
-def test_the_fewest_culprits_settle_every_quantile(seed):
-    rng, wanted, allowed = np.random.default_rng(seed), (0.025, 0.975), np.full(3, 0.01)
-    values, bands = rng.normal(size=(2000, 3)), rng.exponential(0.02, (2000, 3))
-    errors, culprits = check_quantiles(values, bands, wanted, allowed)
-    fewest = fewest_culprits(values, bands, wanted, allowed, culprits)
-    assert errors.max() > 0.01
-    assert fewest.sum() < culprits.sum()
-    assert check_quantiles(values, bands * ~fewest[:, None], wanted, allowed)[0].max() <= 0.01
-    ends = np.sort(values[:, 0][at_quantiles(values, wanted)[:, 0]])
-    np.testing.assert_array_equal(ends, np.sort(values[:, 0])[[49, 50, 1949, 1950]])

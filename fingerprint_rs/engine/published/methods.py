@@ -1,13 +1,21 @@
-"""The published methods as values of `method=`."""
+"""The methods of Mestdagh et al. (2015) as values of `method=`.
+
+The paper has four options, each of which searches by Nelder-Mead:
+
+1. `NAIVE` starts each search at a fixed point.
+2. `ORIGINAL` starts it at the original optimum.
+3. `Published` with a bypass of 0 starts it at the optimum that is predicted from the resample's fingerprint.
+4. `Published` with a bypass of p also accepts p predictions, with no search, for each resample that it optimises.
+
+Checkpoints store each method's label and fields, so their names must not change.
+"""
 
 import re
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 from ...core import choice, whole_number
-from ..data_fingerprints import check_fingerprint, read_fingerprint
-from ..learning import check_learner, named_learner
+from ..data_fingerprints import FingerprintOption, check_fingerprint, read_fingerprint
+from ..learning import Regressor, check_learner, named_learner
 from ..outcomes import Unavailable
 from ..protocol import Surface
 from ..run import Job, Run
@@ -16,13 +24,19 @@ from .runs import LearningRun, SimplexRun
 
 @dataclass(frozen=True)
 class FixedStart:
+    """A method that starts every search at one point. There are two, `NAIVE` and `ORIGINAL`."""
+
     label: str
-    """ "naive" or "original"."""
 
     def start(self, job: Job) -> Run:
+        """Begin a run, which optimises every resample once an interval is asked for."""
         surface = _surface(job, self.label)
-        start = surface.naive if self.label == "naive" else surface.optimum
+        start = surface.naive if self == NAIVE else surface.optimum
         return SimplexRun(job, surface, start)
+
+
+NAIVE = FixedStart("naive")
+ORIGINAL = FixedStart("original")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,9 +69,9 @@ class Published:
     'F2P32'
     """
 
-    fingerprint: int | str | Callable[[Any], Any] = 1
+    fingerprint: FingerprintOption = 1
     bypass: int = 0
-    learner: Any = "lssvm"
+    learner: str | Regressor = "lssvm"
     simplex: str = "error"
     newton_steps: int = 0
     tails: bool = False
@@ -71,7 +85,7 @@ class Published:
 
     @classmethod
     def named(cls, name: str) -> "Published | None":
-        """The method that the paper calls by a name.
+        """Return the method that the paper calls by a name.
 
         Parameters
         ----------
@@ -83,14 +97,18 @@ class Published:
         Published or None
             None if it is no such name.
         """
-        match = re.fullmatch(r"F(\d+)(?:P(\d+))?", name)
-        return match and cls(fingerprint=int(match[1]), bypass=int(match[2] or 0))
+        match = re.fullmatch(r"F(?P<order>\d+)(P(?P<bypass>\d+))?", name)
+        if match is None:
+            return None
+        numbers = match.groupdict(default="0")
+        return cls(fingerprint=int(numbers["order"]), bypass=int(numbers["bypass"]))
 
     @property
     def label(self) -> str:
         """Its name in the paper and in summaries."""
-        of_data = isinstance(self.fingerprint, str) or callable(self.fingerprint)
-        return f"F{'(data)' if of_data else self.fingerprint}P{int(self.bypass)}"
+        is_of_data = isinstance(self.fingerprint, str) or callable(self.fingerprint)
+        order = "(data)" if is_of_data else self.fingerprint
+        return f"F{order}P{int(self.bypass)}"
 
     def start(self, job: Job) -> Run:
         """Begin a run. `bootstrap` calls this.
@@ -105,13 +123,18 @@ class Published:
         Run
             It refits whatever an interval then needs.
         """
-        surface, learner = _surface(job, self.label), named_learner(self.learner)
-        run = LearningRun(job, surface, read_fingerprint(self.fingerprint, job), learner, self.simplex == "error")
-        run.bypass(int(self.bypass), int(self.newton_steps), self.tails)
+        surface = _surface(job, self.label)
+        learner = named_learner(self.learner)
+        fingerprint = read_fingerprint(self.fingerprint, job)
+        run = LearningRun(
+            job, surface, fingerprint, learner, simplex_from_error=self.simplex == "error", refits_tails=self.tails
+        )
+        run.bypass(ratio=int(self.bypass), newton_steps=int(self.newton_steps))
         return run
 
 
 def _surface(job: Job, label: str) -> Surface:
+    """Return the problem's bare objective, or raise an error that says why the method of this label cannot have it."""
     surface = job.problem.surface()
     if isinstance(surface, Unavailable):
         raise ValueError(f"method={label!r} does not suit this model, because {surface.reason}.")

@@ -1,167 +1,238 @@
-"""The paper's four options: start from a naive value, the original optimum or a prediction, or bypass the search."""
+"""Runs of the four options of Mestdagh et al. (2015), which search by Nelder-Mead.
+
+A search starts from a naive value (option 1), from the original optimum (2), or from the optimum that a learner
+predicts from the resample's fingerprint (3). Or it is *bypassed*, and the prediction is accepted (4).
+
+These methods see the objective as a `Surface`. A *point* is in the coordinates that are searched, and the *profiled*
+parameters are those that the objective solves for at each point. Together they make the parameters that a user sees.
+"""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
 from ...core import Array, Indices, Mask, one_blas_thread
-from ...optimise.nelder_mead import TOLERANCE, fminsearch_moves
+from ...optimise.nelder_mead import fminsearch_moves
 from .. import lssvm
-from ..columns import quantiles
-from ..learning import held_out_predictions
+from ..learning import Regressor, held_out_predictions
 from ..outcomes import OK, ok_or_singular
 from ..protocol import Cost, Fingerprinter, Surface
-from ..run import Goal, Job, Run
+from ..run import FINGERPRINTS, Goal, Job, Run
+from . import rules
 from .searching import Derivatives, SimplexOptima, differentiate, optimise, polish
 
-_RETRAIN_GROWTH, _LAST_TRAINING = 1.1, 1000
+_Record = TypeVar("_Record", Derivatives, SimplexOptima)
+
 _FEWEST_TO_LEARN = 3
 _SETTLED_KERNEL = 150  # From this many optima on, only the LS-SVM's kernels that are still in use compete.
-_RUN_AWAY = 5e3  # Steps from the original optimum, or some 50 standard errors. Such a stop must pass the full test.
+# Difference steps from the original optimum, or some 50 standard errors. A search that stops so far out may have run
+# away, and must pass the full test.
+_RUN_AWAY = 5e3
+
+# The evaluations that are presumed for one resample, in declaring the cost of some work.
+_EVALUATIONS_PER_SEARCH = 100
+_EVALUATIONS_PER_ORDER = 5  # Of a fingerprint.
+_EVALUATIONS_PER_NEWTON_STEP = 10
 _STEP_OVERHEAD = 1.5e5  # Nanoseconds of NumPy for each step of a batch's Nelder-Mead.
 
 
 class SimplexRun(Run):
-    """Options 1 and 2: Nelder-Mead from one fixed start."""
+    """Options 1 and 2: Nelder-Mead from one fixed start. Each array has a row for each resample."""
 
     def __init__(self, job: Job, surface: Surface, start: Array) -> None:
         super().__init__(job)
-        self.surface, self._multistart = surface, None  # The paper's methods are local searches, and have no audit.
-        self.first = np.tile(start, (job.draws.n_resamples, 1))
+        n_resamples = job.draws.n_resamples
+        self.surface = surface
+        self._multistart = None  # The paper's methods are local searches, and have no audit for a second mode.
+        self.first = np.tile(start, (n_resamples, 1))
+        """The first vertex of each search's simplex, which is its start."""
         self.moves = fminsearch_moves(self.first)
+        """How far each other vertex lies from it, along its own coordinate."""
         self.points = np.full_like(self.first, np.nan)
-        self.profiled = np.full((job.draws.n_resamples, surface.n_profiled), np.nan)
-        self.spent = np.zeros(job.draws.n_resamples, dtype=np.intp)
+        """Each optimum on the surface. It is NaN until there is one, and where Nelder-Mead found none."""
+        self.profiled = np.full((n_resamples, surface.n_profiled), np.nan)
+        self.spent = np.zeros(n_resamples, dtype=np.intp)
         """The evaluations of each resample's search."""
 
     def optimise(self, indices: Indices) -> None:
+        """Search for these resamples' optima. The model's own optimiser takes over any that fails or ends far out."""
         work = partial(optimise, self.surface)
-        found = self._map(work, 100, indices, self.first[indices], self.moves[indices], label="searches")
-        self._accept(indices, found)
-        self.refitted[indices], self.spent[indices] = True, found.evaluations
-        near = (np.abs(found.points - self.surface.optimum) < _RUN_AWAY * self.surface.steps).all(axis=1)
-        if len(lost := indices[~near]):  # The model's own optimiser finds a way, or the reason.
+        starts = self.first[indices]
+        optima = self._map(work, _EVALUATIONS_PER_SEARCH, indices, starts, self.moves[indices], label="searches")
+        self._accept(indices, optima)
+        self.refitted[indices] = True
+        self.spent[indices] = optima.evaluations
+
+        distances = np.abs(optima.points - self.surface.optimum)
+        ended_near = (distances < _RUN_AWAY * self.surface.steps).all(axis=1)
+        lost = indices[~ended_near]
+        if len(lost):
             self.points[lost] = np.nan
-            self.spent[lost] += self.refit(lost).evaluations
+            self.spent[lost] += self.refit(lost).evaluations  # It finds the optimum, or the reason why there is none.
 
     @one_blas_thread()
     def verify(self, goal: Goal) -> Array:
+        """Optimise every resample that has not been, and return the endpoints' prediction errors, which are 0."""
         if len(self.pending):
             self.optimise(self.pending)
         return super().verify(goal)
 
-    def _map(self, work: Any, n_evaluations: int, indices: Indices, *per_resample: Array, label: str) -> Any:
-        each = self.surface.cost
-        cost = Cost(n_evaluations * each.nanoseconds, each.compiled, overhead=n_evaluations * _STEP_OVERHEAD)
+    def _map(
+        self, work: Callable[..., _Record], n_evaluations: int, indices: Indices, *per_resample: Array, label: str
+    ) -> _Record:
+        """Have the workers do some work that takes about `n_evaluations` for each resample, and count what it took."""
+        cost = Cost(
+            nanoseconds=n_evaluations * self.surface.cost.nanoseconds,
+            compiled=self.surface.cost.compiled,
+            overhead=n_evaluations * _STEP_OVERHEAD,
+        )
         record = self.workers.map(work, cost, self.draws, indices, *per_resample, label=label)
         self.n_evaluations += int(record.evaluations.sum())
         return record
 
-    def _accept(self, indices: Indices, found: SimplexOptima) -> None:
-        self.points[indices], self.profiled[indices] = found.points, found.profiled
-        self.params[indices] = self.surface.report(found.points, found.profiled)
-        self.status[indices] = ok_or_singular(self.surface.on_bound(found.points))
+    def _accept(self, indices: Indices, optima: SimplexOptima) -> None:
+        """Take these as the resamples' optima, whether they were searched for or predicted."""
+        self.points[indices] = optima.points
+        self.profiled[indices] = optima.profiled
+        self.params[indices] = self.surface.report(optima.points, optima.profiled)
+        self.status[indices] = ok_or_singular(self.surface.on_bound(optima.points))
 
 
 class LearningRun(SimplexRun):
-    """Options 3 and 4. `fingerprint` is an order of derivatives, or a fingerprinter of the data."""
+    """Options 3 and 4: each optimum is predicted from its fingerprint, by a learner trained on the earlier searches.
+
+    `fingerprint` is an order of derivatives, or a fingerprinter of the data. A `learner` of None is the LS-SVM.
+    With `simplex_from_error`, the first simplex is as large as the learner's error. With `refits_tails`, a bypassed
+    resample is optimised after all if it is predicted to lie in a tail.
+    """
 
     def __init__(
         self,
         job: Job,
         surface: Surface,
         fingerprint: int | Fingerprinter,
-        learner: Any = None,
+        learner: Regressor | None = None,
+        *,
         simplex_from_error: bool = True,
+        refits_tails: bool = False,
     ) -> None:
         super().__init__(job, surface, surface.optimum)
-        self.learner, self.simplex_from_error = learner, simplex_from_error
-        everything = np.arange(job.draws.n_resamples)
-        if isinstance(fingerprint, int):
-            work = partial(differentiate, surface, fingerprint)
-            self.slopes: Derivatives = self._map(work, 5 * fingerprint, everything, label="fingerprints")
-        else:
-            found = job.workers.map(fingerprint, fingerprint.cost, job.draws, everything, label="fingerprints")
-            unknown = np.zeros((*self.profiled.shape, len(surface.optimum)))
-            self.slopes = Derivatives(found.features, unknown[:, :, 0], unknown, np.zeros_like(self.spent))
+        self.learner = learner
+        self.simplex_from_error = simplex_from_error
+        self.refits_tails = refits_tails
+        self.slopes = self._fingerprint_all(fingerprint)
+        """The fingerprints, with the slopes of the profiled parameters."""
         self.defined: Mask = np.isfinite(self.slopes.derivatives.sum(axis=1))
+        """Which resamples have a fingerprint."""
         self.features = np.where(self.defined[:, None], self.slopes.derivatives, 0)
-        self.gammas = lssvm.WIDE_GAMMAS
+        self.order, self.n_start_up = rules.search_order(self.features, self.defined)
+        self.gammas: tuple[float, ...] = lssvm.WIDE_GAMMAS
+        """The kernels that the LS-SVM chooses among."""
         self.prediction: SimplexOptima | None = None
-        self.order, self.n_start_up = self._order()
-        self.tails = False
+        """The latest prediction of every resample, once the learner has been trained."""
 
-    def _order(self) -> tuple[Indices, int]:
-        """The start-up set, and then the rest as drawn. The draws are random, so the first few are a random few."""
-        first, defined = ~self.defined, np.flatnonzero(self.defined)
-        if len(defined):
-            first[defined[self.features[defined].argmin(axis=0)]] = True
-            first[defined[self.features[defined].argmax(axis=0)]] = True
-        return np.argsort(~first, kind="stable"), min(int(first.sum()) + self.features.shape[1], len(first))
+    def _fingerprint_all(self, fingerprint: int | Fingerprinter) -> Derivatives:
+        """Fingerprint every resample. A fingerprint of the data tells nothing of the profiled parameters."""
+        n_resamples = self.draws.n_resamples
+        everything = np.arange(n_resamples)
+        if isinstance(fingerprint, int):
+            work = partial(differentiate, self.surface, fingerprint)
+            return self._map(work, _EVALUATIONS_PER_ORDER * fingerprint, everything, label=FINGERPRINTS)
+        fingerprints = self.workers.map(fingerprint, fingerprint.cost, self.draws, everything, label=FINGERPRINTS)
+        return Derivatives(
+            derivatives=fingerprints.features,
+            profiled=np.zeros((n_resamples, self.surface.n_profiled)),
+            profiled_slopes=np.zeros((n_resamples, self.surface.n_profiled, len(self.surface.optimum))),
+            evaluations=np.zeros(n_resamples, dtype=np.intp),
+        )
 
     def stages(self, n_optimised: int) -> Iterator[int]:
-        """Optimise at least that many, retraining as they grow. After each batch, yield the number so far."""
-        done, size = 0, self.n_start_up
-        while size > done:
-            self.optimise(self.order[done:size])
-            if (done <= _LAST_TRAINING and size <= _RETRAIN_GROWTH * _LAST_TRAINING) or self.prediction is None:
+        """Optimise at least so many resamples, in stages between which the learner is retrained.
+
+        After each stage, this yields the number so far. It goes on past `n_optimised` while nothing could be learned.
+        """
+        n_done = 0
+        stage_end = self.n_start_up
+        while stage_end > n_done:
+            self.optimise(self.order[n_done:stage_end])
+            if self.prediction is None or rules.is_retraining_due(n_done, stage_end):
                 self._learn()
-            done = size
-            yield done
-            size = math.ceil(done * _RETRAIN_GROWTH) if done <= _LAST_TRAINING else n_optimised
-            size = min(size, n_optimised if self.prediction is not None else len(self.order))
+            n_done = stage_end
+            yield n_done
+            most = len(self.order) if self.prediction is None else n_optimised
+            stage_end = min(rules.next_stage_end(n_done, n_optimised), most)
 
     def _learn(self) -> None:
-        """Predict every resample, and start the later searches there."""
-        surface, k = self.surface, len(self.surface.optimum)
-        training = np.flatnonzero(self.defined & (self.status == OK) & ~np.isnan(self.points[:, 0]))
+        """Predict every resample, and start the later searches there. It does nothing while there are too few optima.
+
+        As in the paper, the learner is trained only on optima off the bounds, and predictions are clipped to them. Of
+        the profiled parameters it learns only what their slopes leave over.
+        """
+        surface = self.surface
+        has_point = ~np.isnan(self.points[:, 0])
+        training = np.flatnonzero(self.defined & (self.status == OK) & has_point)
         if len(training) < _FEWEST_TO_LEARN:
             return
-        remainder = self.profiled - self.slopes.profiled_at(self.points - surface.optimum)
-        targets = np.hstack([self.points, np.nan_to_num(remainder)])[training]
-        if self.learner is None:
-            machine = lssvm.train(self.features[training], targets, gammas=self.gammas)
-            learned, errors = machine.predict(self.features), machine.loo_residuals
-            self.gammas = tuple(np.unique(machine.gamma[:k])) if len(training) >= _SETTLED_KERNEL else self.gammas
-        else:
-            learned = held_out_predictions(self.learner, self.features, training, targets, np.ones(len(training)))
-            errors = targets - learned[training]
-        self.first = np.clip(learned[:, :k], *surface.bounds)
-        profiled = self.slopes.profiled_at(self.first - surface.optimum) + learned[:, k:]
-        self.prediction = SimplexOptima(self.first, profiled, np.zeros_like(self.spent))
-        if self.simplex_from_error:  # The paper's Algorithm 2.
-            self.moves[:] = np.maximum(np.sqrt(np.mean(errors[:, :k] ** 2, axis=0)), TOLERANCE)
+        remainders = self.profiled - self.slopes.profiled_at(self.points - surface.optimum)
+        targets = np.hstack([self.points, np.nan_to_num(remainders)])[training]
+        learned, errors = self._train(training, targets)
+
+        n_coordinates = len(surface.optimum)
+        learned_points, learned_remainders = np.hsplit(learned, [n_coordinates])
+        self.first = np.clip(learned_points, *surface.bounds)
+        profiled = self.slopes.profiled_at(self.first - surface.optimum) + learned_remainders
+        self.prediction = SimplexOptima(self.first, profiled, evaluations=np.zeros_like(self.spent))
+        if self.simplex_from_error:
+            self.moves[:] = rules.moves_from_errors(errors[:, :n_coordinates])
         else:
             self.moves = fminsearch_moves(self.first)
 
-    def bypass(self, ratio: int, newton_steps: int, tails: bool) -> None:
-        """Optimise one resample for each `ratio` that are predicted."""
-        for _ in self.stages(math.ceil(len(self.order) / (ratio + 1))):
+    def _train(self, training: Indices, targets: Array) -> tuple[Array, Array]:
+        """Train the learner. Return its predictions for every resample, and its held-out errors in the training set."""
+        if self.learner is not None:
+            learned = held_out_predictions(self.learner, self.features, training, targets, noise=np.ones(len(training)))
+            return learned, targets - learned[training]
+        machine = lssvm.train(self.features[training], targets, gammas=self.gammas)
+        if len(training) >= _SETTLED_KERNEL:
+            gammas_of_coordinates = machine.gamma[: len(self.surface.optimum)]
+            self.gammas = tuple(np.unique(gammas_of_coordinates))
+        return machine.predict(self.features), machine.loo_residuals
+
+    def bypass(self, ratio: int, newton_steps: int) -> None:
+        """Optimise one resample in every `ratio` + 1. Accept the others' predictions, after so many Newton steps."""
+        n_optimised = math.ceil(len(self.order) / (ratio + 1))
+        for _ in self.stages(n_optimised):
             pass
-        pending, self.tails = self.pending, tails
-        if not len(pending):
+        bypassed = self.pending
+        if not len(bypassed):
             return
         assert self.prediction is not None
-        found = SimplexOptima(self.first[pending], self.prediction.profiled[pending], self.spent[pending])
-        if newton_steps:
+        points = self.prediction.points[bypassed]
+        if newton_steps > 0:
             work = partial(polish, self.surface, newton_steps)
-            found = self._map(work, 10 * newton_steps, pending, found.points, label="Newton steps")
-        self._accept(pending, found)
+            n_evaluations = _EVALUATIONS_PER_NEWTON_STEP * newton_steps
+            optima = self._map(work, n_evaluations, bypassed, points, label="Newton steps")
+        else:
+            optima = SimplexOptima(points, self.prediction.profiled[bypassed], self.spent[bypassed])
+        self._accept(bypassed, optima)
         self.verified = False
         self.note = "Predictions were accepted unverified, so the intervals' prediction error is unknown."
 
     @one_blas_thread()
     def verify(self, goal: Goal) -> Array:
-        while self.tails and len(goal.probabilities) and len(chosen := self._in_tails(goal)):
-            self.optimise(chosen)
-        return goal.errors(self.params, self.verified)
+        """Optimise the tails, if that was asked for. Return the endpoints' errors, which are NaN after a bypass."""
+        if self.refits_tails and len(goal.probabilities):
+            self._optimise_tails(goal)
+        return goal.errors(self.params, exact=self.verified)
 
-    def _in_tails(self, goal: Goal) -> Indices:
-        """The predicted resamples in a tail of twice an endpoint's share, for any statistic."""
-        values, tail = goal.statistics(self.params), np.min(0.5 - np.abs(np.subtract(goal.probabilities, 0.5)))
-        share = min(2 * tail, 0.5)
-        low, high = quantiles(values, (share, 1 - share))
-        return np.flatnonzero((((values <= low) | (values >= high)) & (low < high)).any(axis=1) & ~self.refitted)
+    def _optimise_tails(self, goal: Goal) -> None:
+        """Optimise the bypassed resamples in the tails. That moves the tails, so repeat it until none is left there."""
+        while True:
+            in_tails = rules.are_in_tails(goal.statistics(self.params), goal.probabilities)
+            chosen = np.flatnonzero(in_tails & ~self.refitted)
+            if not len(chosen):
+                return
+            self.optimise(chosen)

@@ -1,4 +1,9 @@
-"""What a surrogate costs and what it saves. Costs are declared, and errors are the surrogate's own estimates."""
+"""What a surrogate costs and what it saves. Costs are declared, and errors are the surrogate's own estimates.
+
+A surrogate's *size* is the number of calls of the objective that it is made from. A *doubt* is about the error of one
+resample's predicted optimum, in standard errors. More calls leave less doubt, and so fewer resamples to refit. The
+alternative to a surrogate is the guesses from Taylor expansions. k is the number of parameters that are searched.
+"""
 
 from dataclasses import dataclass
 
@@ -8,98 +13,138 @@ from ...core import Array, quietly, tolerances as tol
 from ..pilot import PilotSample
 from ..protocol import Fingerprints
 from ..verified import start_up_size
-from .interpolation import n_monomials
-from .minima import Minima
+from .axes import n_monomials
+from .doubt import MOST_DOUBT
 from .run import FEWEST_REFITS
+from .search import Minima
 from .sums import Sums
 
 MOST_POINTS = 2000
 """The algebra for more would outlast the refits of a quick function."""
-MOST_CELLS = 2 * 10**7
-"""160 MB of the units' values."""
 ROUGH = np.full(1, 0.3)
 """The doubt of fingerprints that predict nothing well enough."""
+
+_MOST_CELLS = 2 * 10**7  # 160 MB of the units' values.
 _USUAL_RESAMPLES = 2000  # The size is chosen for this many, so that adding resamples to a run does not change it.
-_GROWTH, _MOST_GROWTHS = 1.25, 4  # Sizes are powers of the first apart, and a stage goes up by at most that many.
-_STAGE = 1e8  # Nanoseconds to tune the axes and to solve the pilot sample.
+_STAGE_TIME = 1e8  # Nanoseconds to tune the axes and to solve the pilot sample.
 _BAND = 4.0  # An error band, in doubts.
-# A step of a search shrinks its error by the first, down to the second. One from another start takes the third.
-_CONTRACTION, _LAST_STEP, _RESTART_STEPS = 4.0, 3e-3, 8
+_DENSITY_AT_ENDPOINT = 0.06  # Of standardised replicates, at an end of a 95% interval.
+_GAIN_PER_DEGREE = 6  # Each degree of a polynomial takes 1 + k/4 times the points, and divides the error by about this.
+_DOUBT_FROM_FEW_UNITS = 0.2  # The least doubt of a Taylor guess, times its squared distance over the number of units.
+
+# The sizes to choose from.
+_GROWTH = 1.25  # Each is this many times the one before.
+_MOST_SIZES = 40
+_FIRST_STAGE_CHOICES = 2  # The first stage takes one of this many smallest, ...
+_LATER_STAGE_CHOICES = 4  # ... and a later stage one of the next so many.
+
+# A real search.
+_CONTRACTION = 4.0  # Each step divides its error by this, ...
+_LAST_STEP = 3e-3  # ... down to this many standard errors.
+_WORST_START = 2  # Standard errors. No start counts as further than this from its optimum.
+_RESTART_STEPS = 8  # Of a search from one of the other starts.
 
 
 @dataclass(frozen=True)
 class Budget:
-    """In nanoseconds."""
+    """The times that decide a surrogate's size, in nanoseconds."""
 
     sums: Sums
     pilot: PilotSample
     scale: float = 1.0
-    """Of the cloud of optima, in standard errors."""
+    """The spread of the resamples' optima, in standard errors."""
 
-    @property
-    def sizes(self) -> list[int]:
-        """The numbers of calls to choose from. None is above half of one step for each resample."""
-        k, width = len(self.sums.centre), self.sums.n_units * self.sums.n_terms
-        most = min(MOST_POINTS, MOST_CELLS // width, self.pilot.draws.n_resamples * self.sums.searching.worth / 2)
-        return [n for step in range(40) if (n := round((2 * n_monomials(k) + 8) * _GROWTH**step)) <= most]
+    def next_size(self, n_calls: int, doubt: Array) -> int | None:
+        """Choose the next stage's size, given the `doubt` that `n_calls` leave. Return None if no more would pay.
 
-    def refits(self, doubt: Array, n_first: int = FEWEST_REFITS) -> float:
-        """With errors like these, a resample is refitted if its band reaches any of the 2k endpoints of 95% intervals.
-
-        There the density of the replicates is about 0.06.
-        """
-        bands, k = _BAND * doubt / self.scale, len(self.sums.centre)
-        share = -np.expm1(-2 * k * 0.06 * 2 * np.maximum(bands - self.pilot.tolerance / 2, 0))
-        calls = np.mean((n_first + _USUAL_RESAMPLES * share) * _steps(doubt)) * self.sums.searching.worth
-        return float(calls * self.sums.cost.nanoseconds)
-
-    def algebra(self, n: int) -> float:
-        """Of solving every resample on `n` points."""
-        return _USUAL_RESAMPLES * n * (150 + 0.05 * (self.sums.n_units * self.sums.n_terms + 2 * n))
-
-    def next_size(self, n: int, doubt: Array) -> int | None:
-        """With `n` calls made, which leave this `doubt`. None if no more would pay.
-
-        Each degree of a polynomial takes 1 + k/4 times the points, and leaves about a sixth of the error. Before any
-        call the doubt is that of derivatives, which are about as good as the fewest points.
+        Before any call the doubt is that of the Taylor guesses, which are about as good as the smallest surrogate.
         """
         k = len(self.sums.centre)
-        if not k or not (sizes := [each for each in self.sizes if each > n]):
+        sizes = [size for size in self._sizes() if size > n_calls]
+        if k == 0 or not sizes:
             return None
-        gains = (np.array(sizes) / (n or sizes[0])) ** (np.log(6) / np.log1p(k / 4))
-        calls = [(size - n) * self.sums.cost.nanoseconds + _STAGE + 0.05 * size**3 for size in sizes]
-        costs = np.add(
-            calls, [self.algebra(size) + self.refits(doubt / gain) for size, gain in zip(sizes, gains, strict=True)]
-        )
-        if costs.min() >= self.algebra(n) + self.refits(doubt, FEWEST_REFITS if n else start_up_size(k)):
+        if n_calls == 0:
+            size_of_doubt = sizes[0]
+            time_if_stopped = self._refit_time(doubt, n_first=start_up_size(k))
+            n_choices = _FIRST_STAGE_CHOICES
+        else:
+            size_of_doubt = n_calls
+            time_if_stopped = self._solving_time(n_calls) + self._refit_time(doubt)
+            n_choices = _LATER_STAGE_CHOICES
+
+        gains = (np.array(sizes) / size_of_doubt) ** (np.log(_GAIN_PER_DEGREE) / np.log1p(k / 4))
+        times = np.empty(len(sizes))
+        for i, size in enumerate(sizes):
+            time_to_use = self._solving_time(size) + self._refit_time(doubt / gains[i])
+            times[i] = self._growing_time(n_calls, size) + time_to_use
+        if times.min() >= time_if_stopped:
             return None
-        return sizes[min(int(costs.argmin()), _MOST_GROWTHS - 1 if n else 1)]
+        return sizes[min(int(times.argmin()), n_choices - 1)]
+
+    def _sizes(self) -> list[int]:
+        """List the sizes to choose from. None takes more calls than half of one step for each resample would."""
+        half_a_step_each = self.pilot.draws.n_resamples * self.sums.searching.worth / 2
+        most = min(MOST_POINTS, _MOST_CELLS // self.sums.call_width, half_a_step_each)
+        smallest = 2 * n_monomials(len(self.sums.centre)) + 8
+        sizes = [round(smallest * _GROWTH**power) for power in range(_MOST_SIZES)]
+        return [size for size in sizes if size <= most]
+
+    def _growing_time(self, n_calls: int, size: int) -> float:
+        """Return the time of a stage from `n_calls` to this size: that of its calls, tuning and factorising."""
+        return (size - n_calls) * self.sums.cost.nanoseconds + _STAGE_TIME + 0.05 * size**3
+
+    def _solving_time(self, size: int) -> float:
+        """Return the time to find every resample's minimum on a surrogate of this size."""
+        for_each_point = 150 + 0.05 * (self.sums.call_width + 2 * size)
+        return _USUAL_RESAMPLES * size * for_each_point
+
+    def _refit_time(self, doubt: Array, n_first: int = FEWEST_REFITS) -> float:
+        """Return the time of the refits that verify predictions with doubts like these. `n_first` are always made.
+
+        A further resample is refitted if its error band reaches either end of any of the k 95% intervals.
+        """
+        n_endpoints = 2 * len(self.sums.centre)
+        bands = _BAND * doubt / self.scale
+        reaches = np.maximum(bands - self.pilot.tolerance / 2, 0)
+        endpoints_reached = n_endpoints * _DENSITY_AT_ENDPOINT * 2 * reaches  # On average, with a band on both sides.
+        chance_of_refit = -np.expm1(-endpoints_reached)
+        n_steps = np.mean((n_first + _USUAL_RESAMPLES * chance_of_refit) * _search_steps(doubt))
+        return float(n_steps * self.sums.searching.worth * self.sums.cost.nanoseconds)
 
 
 @quietly()
-def taylor_doubt(found: Fingerprints | None, n_units: int) -> Array:
-    """The next term of a series is about the last times its ratio to the first. Few units leave some in any case."""
-    if found is None:
+def taylor_doubt(taylor: Fingerprints | None, n_units: int) -> Array:
+    """Estimate the doubt of each Taylor guess. Without any, the answer is the one number `ROUGH`.
+
+    The next term of a series is about the last times its ratio to the first. Few units leave some doubt in any case.
+    """
+    if taylor is None:
         return ROUGH
-    length = np.linalg.norm(found.features, axis=1)
-    doubt = np.maximum(found.correction**2 / length, 0.2 * length**2 / n_units)
-    return np.where(np.isfinite(found.guess.sum(axis=1) + doubt), doubt, 1)
+    distances = np.linalg.norm(taylor.features, axis=1)
+    next_terms = taylor.correction**2 / distances
+    doubt = np.maximum(next_terms, _DOUBT_FROM_FEW_UNITS * distances**2 / n_units)
+    has_guess = np.isfinite(taylor.guess.sum(axis=1) + doubt)
+    return np.where(has_guess, doubt, MOST_DOUBT)
 
 
 @quietly()
-def refit_calls(sums: Sums, cloud: Minima, taylor: Fingerprints | None) -> float:
-    """About how many calls a search from a `taylor` guess makes, with those from other starts where it is atypical."""
-    optima = sums.report(cloud.points, cloud.profiled)
-    moves = (np.nan if taylor is None else sums.clipped(taylor.guess) - optima) / np.maximum(
-        optima.std(axis=0), tol.TINY
-    )
-    errors = (
-        np.linalg.norm(np.broadcast_to(moves, optima.shape), axis=1) * np.std(cloud.points / sums.spread, axis=0).max()
-    )
-    steps = _steps(errors) + _RESTART_STEPS * sums.searching.n_restarts * ~cloud.typical
-    return 1 + float(steps.mean()) * sums.searching.calls
+def refit_calls(sums: Sums, minima: Minima, taylor: Fingerprints | None) -> float:
+    """Estimate the calls that a refit would make without the surrogate, from the pilot sample's minima and guesses.
+
+    It searches from its Taylor guess, and also from other starts if its curvature is not typical.
+    """
+    if taylor is None:
+        start_errors = np.full(len(minima.points), np.nan)
+    else:
+        optima = sums.report(minima.points, minima.profiled)
+        misses = (sums.clipped(taylor.guess) - optima) / np.maximum(optima.std(axis=0), tol.TINY)  # In bootstrap SD.
+        standard_errors_per_sd = np.std(minima.points / sums.spread, axis=0).max()
+        start_errors = np.linalg.norm(misses, axis=1) * standard_errors_per_sd
+    restart_steps = np.where(minima.typical, 0, _RESTART_STEPS * sums.searching.n_restarts)
+    n_steps = _search_steps(start_errors) + restart_steps
+    return 1 + float(n_steps.mean()) * sums.searching.calls
 
 
-def _steps(errors: Array) -> Array:
-    """Of a search that starts this many standard errors from its optimum. NaN means that it has no guess."""
-    return 1 + np.log1p(np.fmin(errors, 2) / _LAST_STEP) / np.log(_CONTRACTION)
+def _search_steps(start_errors: Array) -> Array:
+    """Estimate the steps of searches that start this many standard errors from their optima. NaN is the worst."""
+    return 1 + np.log1p(np.fmin(start_errors, _WORST_START) / _LAST_STEP) / np.log(_CONTRACTION)

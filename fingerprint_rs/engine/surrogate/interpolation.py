@@ -1,198 +1,200 @@
 """Interpolating many functions on one set of points: a polynomial, and a radial kernel for what that leaves.
 
-The kernel is -(1 + r^2)^(5/2), less the terms that the polynomial has. Where r is small it acts as a polynomial whose
-degree rises with the number of points, so there is no degree to choose and any number of points will do.
+An *interpolant* is a function of the bent coordinates u, which `axes.py` defines with the polynomial and its monomials:
+
+    s(u) = polynomial(u) + sum_j weight_j kernel(r_j).
+
+The *nodes* are the points in the kernel's coordinates, y = u @ stretch, and r_j is the distance from y to node j. The
+kernel is -(1 + r^2)^(5/2), less the first three terms of its series in r^2, which the polynomial makes redundant. Where
+r is small it acts as a polynomial whose degree rises with the number of points. So there is no degree to choose, and
+any number of points will do.
 """
 
-import math
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from ...core import Array, tolerances as tol
+from ...core import Array, Indices, rows_of, tolerances as tol
+from .axes import Axes, Polynomials
 
-_POWERS = np.arange(3, 6)  # Of each parameter alone. With many parameters, most of what is not quadratic is in these.
-_REACH = 3.0  # Standard errors. The powers are of a parameter over this.
-_LEAST_BEND = 1e-7
 _RIDGE = 1e-14  # As a share of the kernel's norm. It only keeps the factorisation from failing.
+_RIDGE_GROWTH = 30  # Each time that it fails all the same.
+_CACHED_CELLS = 2**15  # An array of this many numbers stays in the processor's cache.
+_FEWEST_ROWS_AT_ONCE = 4
 
 
-def n_monomials(k: int) -> int:
-    return math.comb(k + 2, 2) + len(_POWERS) * k
+class RadialKernel(NamedTuple):
+    """The kernel between two sets of points. Each array is the first set x the second."""
+
+    values: Array
+    slopes: Array
+    """Its derivative in r^2, over -2.5. So its gradient in y is -5 slope (y - node)."""
+    curvatures: Array
+    """Its second derivative in r^2, over -3.75. So its Hessian is -5 slope I - 15 curvature (y - node)(y - node)'."""
 
 
-@dataclass(frozen=True)
-class Axes:
-    """Each parameter is standardised to z, and bent to u = (exp(bend z) - 1) / bend. Functions are of u."""
+def radial_kernel(a: Array, b: Array) -> RadialKernel:
+    """Evaluate the kernel between each row of `a` and each row of `b`.
 
-    centre: Array
-    spread: Array
-    bends: Array
-    whitening: Array
-    """u @ whitening has about unit covariance."""
-    metric: Array
-    """The kernel's distance is that of u @ whitening @ metric."""
-
-    @cached_property
-    def _rates(self) -> Array:
-        return np.where(np.abs(self.bends) < _LEAST_BEND, _LEAST_BEND, self.bends)
-
-    @cached_property
-    def stretch(self) -> Array:
-        return self.whitening @ self.metric
-
-    def bent(self, points: Array) -> Array:
-        with np.errstate(over="ignore"):
-            return np.expm1(self._rates * (points - self.centre) / self.spread) / self._rates
-
-    def points(self, u: Array) -> Array:
-        return self.centre + self.spread * np.log1p(self._rates * u) / self._rates
-
-    def slopes(self, u: Array) -> Array:
-        """Of u in its own parameter."""
-        return (1 + self._rates * u) / self.spread
-
-    def by_bend(self, u: Array) -> Array:
-        """The derivative of u in its bend."""
-        z = np.log1p(self._rates * u) / self._rates
-        return (z * (1 + self._rates * u) - u) / self._rates
-
-    def monomials(self, u: Array) -> Array:
-        x, (i, j) = u @ self.whitening, np.triu_indices(u.shape[1])
-        return np.hstack([np.ones((len(u), 1)), x, x[:, i] * x[:, j], *((u / _REACH) ** power for power in _POWERS)])
-
-
-@dataclass(frozen=True)
-class Polynomials:
-    """c + g'u + u'Hu / 2 + the powers of each u, with a row of each array for each function."""
-
-    constant: Array
-    gradient: Array
-    hessian: Array
-    powers: Array
-    """Functions x powers x parameters."""
-
-    @classmethod
-    def of(cls, axes: Axes, coefficients: Array) -> "Polynomials":
-        """From functions x `Axes.monomials`."""
-        n, k, root = len(coefficients), len(axes.centre), axes.whitening
-        constant, linear, squares, powers = np.split(coefficients, [1, 1 + k, math.comb(k + 2, 2)], axis=1)
-        half = np.zeros((n, k, k))
-        half[:, *np.triu_indices(k)] = squares
-        hessian = root @ (half + half.transpose(0, 2, 1)) @ root.T
-        return cls(constant[:, 0], linear @ root.T, hessian, powers.reshape(n, -1, k) / _REACH ** _POWERS[:, None])
-
-    def at(self, u: Array) -> tuple[Array, Array]:
-        """Each one's value and gradient at its own row of `u`, as NumPy broadcasts them."""
-        turn, lower = (self.hessian @ u[..., None])[..., 0], self.powers * u[..., None, :] ** (_POWERS[:, None] - 1)
-        values = self.constant + np.sum((self.gradient + turn / 2 + lower.sum(axis=-2)) * u, axis=-1)
-        return values, self.gradient + turn + _POWERS @ lower
-
-    def hessians(self, u: Array) -> Array:
-        own = (_POWERS * (_POWERS - 1)) @ (self.powers * u[:, None] ** (_POWERS[:, None] - 2))
-        return self.hessian + own[:, :, None] * np.eye(u.shape[1])
-
-
-def kernel(a: Array, b: Array) -> tuple[Array, Array, Array]:
-    """Between the rows of `a` and those of `b`: the kernel, and its first two derivatives in r^2 over -2.5 and -3.75.
-
-    With t = sqrt(1 + r^2) they are powers of t - 1 times polynomials, in which nothing cancels.
+    With e = sqrt(1 + r^2) - 1, it and its derivatives are powers of e times polynomials in which nothing cancels.
     """
-    squares = a @ (-2 * b.T)
-    squares += np.sum(a**2, axis=1)[:, None]
-    squares += np.sum(b**2, axis=1)
-    e = squares / (1 + np.sqrt(1 + squares))
-    slopes = e * e
-    return slopes * e * (-2.5 - e * (3.125 + e)), slopes * (1.5 + e), e
+    r_squared = a @ (-2 * b.T)
+    r_squared += np.sum(a**2, axis=1)[:, None]
+    r_squared += np.sum(b**2, axis=1)
+    e = r_squared / (1 + np.sqrt(1 + r_squared))
+    e_squared = e * e
+    values = e_squared * e * (-2.5 - e * (3.125 + e))
+    return RadialKernel(values, slopes=e_squared * (1.5 + e), curvatures=e)
 
 
 @dataclass(frozen=True)
-class Functions:
-    """Some interpolants, with a row for each."""
+class Interpolants:
+    """Some interpolants on the same points, ready to be evaluated. There is a row for each."""
 
     weights: Array
-    """Of the kernel at each point."""
-    coefficients: Array
-    """Of the monomials."""
+    """The weight of the kernel at each node."""
+    polynomials: Polynomials
+
+    def rows(self, rows: Indices) -> "Interpolants":
+        """Pick some of them."""
+        return Interpolants(self.weights[rows], rows_of(self.polynomials, rows))
 
 
 class Interpolation:
-    """With K the kernel at the points and U an orthonormal basis of the monomials there, the kernel's weights solve
-    (I - UU') K (I - UU') a = (I - UU') y. Adding a multiple of UU' makes that matrix positive definite.
+    """The linear system for interpolating on some points, factorised once to serve any number of functions.
+
+    Let K be the kernel between the nodes, U an orthonormal basis of the monomials there, and P = I - UU'. The weights a
+    for the values f solve PKP a = Pf, with U'a = 0. The polynomial then takes up f - Ka. PKP is singular, but adding
+    a multiple of UU' makes it positive definite and leaves a as it is.
     """
 
     def __init__(self, axes: Axes, points: Array) -> None:
-        from scipy.linalg import lapack
-
-        self.axes, self.u = axes, axes.bent(points)
+        self.axes = axes
+        self.u = axes.bent(points)
         self.nodes = self.u @ axes.stretch
-        left, sizes, right = np.linalg.svd(axes.monomials(self.u), full_matrices=False)
-        kept = sizes > tol.CANCELLED * sizes[0]
-        self.basis, self.to_coefficients = left[:, kept], right[kept] / sizes[kept, None]
-        matrix = np.vstack([kernel(part, self.nodes)[0] for part in _parts(self.nodes, len(points))])
-        self.pull, self.level = matrix @ self.basis, float(np.abs(matrix).mean())
-        inner = self.basis.T @ self.pull + self.level * np.eye(kept.sum())
-        half = self.pull - self.basis @ inner / 2
-        matrix -= np.hstack([half, self.basis]) @ np.hstack([self.basis, half]).T
-        diagonal, ridge, failed = np.diag(matrix).copy(), _RIDGE * self.level * len(points), 1
-        while failed:
-            np.fill_diagonal(matrix, diagonal + ridge)
-            self.factor, failed = lapack.dpotrf(matrix.T, lower=True, clean=True)
-            ridge *= 30
+        left, singular_values, right = np.linalg.svd(axes.monomials(self.u), full_matrices=False)
+        independent = singular_values > tol.CANCELLED * singular_values.max()
+        self.basis = left[:, independent]
+        """U."""
+        self.to_coefficients = right[independent] / singular_values[independent, None]
+        """It takes a row of coefficients of U's columns to one of the monomials'."""
+
+        n_points = len(points)
+        chunks = _chunks(n_points, row_length=n_points)
+        matrix = np.vstack([radial_kernel(self.nodes[rows], self.nodes).values for rows in chunks])
+        self.kernel_times_basis = matrix @ self.basis
+        """KU."""
+        self.kernel_size = float(np.abs(matrix).mean())
+        """The typical size of K's entries, which is the multiple of UU' that is added."""
+
+        # PKP + size UU' is K - WU' - UW', where W = KU - U (U'KU + size I) / 2. That takes only one large product.
+        inner = self.basis.T @ self.kernel_times_basis + self.kernel_size * np.eye(independent.sum())
+        w = self.kernel_times_basis - self.basis @ inner / 2
+        matrix -= np.hstack([w, self.basis]) @ np.hstack([self.basis, w]).T
+        self.factor = _cholesky_with_ridge(matrix, _RIDGE * self.kernel_size * n_points)
+        """The lower Cholesky factor of that matrix."""
 
     @property
     def n_free(self) -> int:
-        """The points, less the monomials."""
-        return len(self.basis) - self.basis.shape[1]
+        """The number of points, less the number of independent monomials."""
+        n_points, n_independent = self.basis.shape
+        return n_points - n_independent
 
-    def through(self, values: Array) -> Functions:
-        """For functions x points."""
+    def solve(self, values: Array) -> tuple[Array, Array]:
+        """Interpolate functions x points. Return their kernel weights, and their coefficients of the monomials."""
         from scipy.linalg import lapack
 
-        along = values @ self.basis
-        weights = lapack.dpotrs(self.factor, (values - along @ self.basis.T).T, lower=True)[0].T
-        weights -= weights @ self.basis @ self.basis.T
-        return Functions(weights, (along - weights @ self.pull) @ self.to_coefficients)
+        along_basis = values @ self.basis
+        residuals = values - along_basis @ self.basis.T
+        solution, _ = lapack.dpotrs(self.factor, residuals.T, lower=True)
+        weights = solution.T
+        weights -= weights @ self.basis @ self.basis.T  # Only rounding has put anything there.
+        coefficients = (along_basis - weights @ self.kernel_times_basis) @ self.to_coefficients
+        return weights, coefficients
+
+    def through(self, values: Array) -> Interpolants:
+        """Return the interpolants that pass through these values, which are functions x points."""
+        weights, coefficients = self.solve(values)
+        return Interpolants(weights, Polynomials.of(self.axes, coefficients))
 
     def inverse(self) -> Array:
-        """The matrix that takes values to the kernel's weights. A weight over its diagonal is a held-out error."""
+        """Return the matrix that takes values to weights.
+
+        A point's weight over its entry on this diagonal is the error there of the interpolant that leaves it out.
+        """
         from scipy.linalg import lapack
 
-        lower = lapack.dpotri(self.factor, lower=True)[0]
-        return lower + np.tril(lower, -1).T - self.basis @ self.basis.T / self.level
+        lower_triangle, _ = lapack.dpotri(self.factor, lower=True)
+        whole = lower_triangle + np.tril(lower_triangle, -1).T
+        return whole - self.basis @ self.basis.T / self.kernel_size
 
-    def at(self, weights: Array, polynomials: Polynomials, u: Array) -> tuple[Array, Array]:
-        """Each function's value and gradient at its own row of `u`."""
-        y, values, gradients = u @ self.axes.stretch, [], []
-        for part, own in zip(*(_parts(each, len(self.nodes)) for each in (y, weights)), strict=True):
-            heights, slopes, _ = kernel(part, self.nodes)
-            slopes *= own
-            values.append(np.einsum("ij,ij->i", heights, own))
-            gradients.append(5 * (slopes @ self.nodes - slopes.sum(axis=1)[:, None] * part))
-        value, gradient = polynomials.at(u)
-        return value + np.concatenate(values), gradient + np.vstack(gradients) @ self.axes.stretch.T
+    def at(self, interpolants: Interpolants, u: Array) -> tuple[Array, Array]:
+        """Return each interpolant's value, and its gradient in u, at its own row of `u`."""
+        y = u @ self.axes.stretch
+        kernel_values = []
+        gradients_in_y = []
+        for rows in _chunks(len(y), row_length=len(self.nodes)):
+            weights = interpolants.weights[rows]
+            kernel = radial_kernel(y[rows], self.nodes)
+            slopes = np.multiply(kernel.slopes, weights, out=kernel.slopes)
+            kernel_values.append(np.einsum("ij,ij->i", kernel.values, weights))
+            gradients_in_y.append(5 * (slopes @ self.nodes - slopes.sum(axis=1)[:, None] * y[rows]))
+        values, gradients = interpolants.polynomials.at(u)
+        return values + np.concatenate(kernel_values), gradients + np.vstack(gradients_in_y) @ self.axes.stretch.T
 
-    def all_gradients(self, weights: Array, polynomials: Polynomials, u: Array) -> Array:
-        """Rows of `u` x functions x parameters."""
-        y, (n, k), found = u @ self.axes.stretch, (len(weights), u.shape[1]), []
-        moments = (weights.T[:, :, None] * self.nodes[:, None]).reshape(len(self.nodes), -1)
-        for part in _parts(y, len(self.nodes) // 4):
-            slopes = kernel(part, self.nodes)[1]
-            found.append((slopes @ moments).reshape(-1, n, k) - (slopes @ weights.T)[:, :, None] * part[:, None])
-        return 5 * np.vstack(found) @ self.axes.stretch.T + polynomials.at(u[:, None])[1]
+    def all_gradients(self, interpolants: Interpolants, u: Array) -> Array:
+        """Return every interpolant's gradient in u at every row of `u`, as rows x interpolants x parameters."""
+        y = u @ self.axes.stretch
+        weights = interpolants.weights
+        n_interpolants, n_nodes = weights.shape
+        weighted_nodes = (weights.T[:, :, None] * self.nodes[:, None]).reshape(n_nodes, -1)
+        pulls = []  # Each is the sum over the nodes of weight x slope x (node - y).
+        for rows in _chunks(len(y), row_length=n_nodes // 4):
+            slopes = radial_kernel(y[rows], self.nodes).slopes
+            of_nodes = (slopes @ weighted_nodes).reshape(-1, n_interpolants, y.shape[1])
+            of_y = (slopes @ weights.T)[:, :, None] * y[rows, None]
+            pulls.append(of_nodes - of_y)
+        _, polynomial_gradients = interpolants.polynomials.at(u[:, None])
+        return 5 * np.vstack(pulls) @ self.axes.stretch.T + polynomial_gradients
 
-    def hessians(self, weights: Array, polynomials: Polynomials, u: Array) -> Array:
-        y, found, k = u @ self.axes.stretch, [], u.shape[1]
-        for part, own in zip(*(_parts(each, k * len(self.nodes)) for each in (y, weights)), strict=True):
-            _, slopes, curves = kernel(part, self.nodes)
-            offsets = self.nodes.T - part[:, :, None]
-            bowl = np.einsum("ij,ij->i", slopes, own)[:, None, None] * np.eye(k)
-            found.append(-5 * bowl - 15 * (offsets * (curves * own)[:, None]) @ offsets.transpose(0, 2, 1))
-        return polynomials.hessians(u) + self.axes.stretch @ np.vstack(found) @ self.axes.stretch.T
+    def hessians(self, interpolants: Interpolants, u: Array) -> Array:
+        """Return each interpolant's Hessian in u, at its own row of `u`."""
+        stretch = self.axes.stretch
+        y = u @ stretch
+        k = u.shape[1]
+        hessians_in_y = []
+        for rows in _chunks(len(y), row_length=k * len(self.nodes)):
+            weights = interpolants.weights[rows]
+            kernel = radial_kernel(y[rows], self.nodes)
+            offsets = self.nodes.T - y[rows, :, None]  # Rows x parameters x nodes.
+            of_slopes = np.einsum("ij,ij->i", kernel.slopes, weights)[:, None, None] * np.eye(k)
+            weighted_offsets = offsets * (kernel.curvatures * weights)[:, None]
+            hessians_in_y.append(-5 * of_slopes - 15 * weighted_offsets @ offsets.transpose(0, 2, 1))
+        return interpolants.polynomials.hessians(u) + stretch @ np.vstack(hessians_in_y) @ stretch.T
 
 
-def _parts(rows: Array, width: int) -> list[Array]:
-    """Few enough at a time that what is made of them stays in the processor's cache."""
-    size = max(2**15 // width, 4)
-    return [rows[first : first + size] for first in range(0, len(rows), size)]
+def less_first(values: Array) -> Array:
+    """Take from each row of functions x points its value at the first point, so that a large level costs no digits."""
+    return values - values[:, :1]
+
+
+def _cholesky_with_ridge(matrix: Array, ridge: float) -> Array:
+    """Factorise a symmetric matrix plus a ridge, which is raised until that succeeds. The diagonal is overwritten."""
+    from scipy.linalg import lapack
+
+    diagonal = np.diag(matrix).copy()
+    while True:
+        np.fill_diagonal(matrix, diagonal + ridge)
+        factor, error_code = lapack.dpotrf(matrix.T, lower=True, clean=True)
+        if error_code == 0:
+            return factor
+        ridge *= _RIDGE_GROWTH
+
+
+def _chunks(n_rows: int, row_length: int) -> Iterator[slice]:
+    """Split some rows into chunks, so that an array with rows of this length stays in the processor's cache."""
+    size = max(_CACHED_CELLS // row_length, _FEWEST_ROWS_AT_ONCE)
+    for first in range(0, n_rows, size):
+        yield slice(first, first + size)

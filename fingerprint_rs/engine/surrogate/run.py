@@ -1,106 +1,182 @@
 """Verifying a surrogate's predictions, with as few refits as will do.
 
-The surrogate tells how much each prediction is in doubt, so refits have only to measure what a doubt is worth.
+This is the verified run of `engine/verified.py`, which defines the terms, with the surrogate's minima as its guesses.
+The surrogate also gives each a *doubt*, which is about the size of its error. So refits have only to measure what a
+doubt is worth, and no learner is needed.
 """
 
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
-from ...core import Array, Mask
+from ...core import Array, Indices, Mask
 from ...optimise.differences import both_ways
 from ..columns import standard_deviations
 from ..convergence import TYPICAL
-from ..error_bounds import at_quantiles, error_bands, fewest_culprits
+from ..distrust import Distrust, RefitEverything
+from ..error_bounds import error_bands
+from ..guesses import N_EXTREMES
+from ..learning import Regressor
 from ..outcomes import Unavailable, are_successes
 from ..protocol import Fingerprinter, Fingerprints, Problem, with_multistart
-from ..run import Goal, Job
+from ..run import WIDE_REFITS, Goal, Job
+from ..settling import QuantileCheck, are_at_quantiles, check_quantiles, check_quantiles_sparingly
 from ..verified import AUDIT_SIZE, FEWEST_TO_LEARN, VerifiedRun
+from .minima import least_curvatures
 
-_N_FIRST = 10
-FEWEST_REFITS = 8 + _N_FIRST + AUDIT_SIZE
+_N_FIRST = 10  # Refits in the start-up set, beside the extreme resamples.
+FEWEST_REFITS = 2 * N_EXTREMES + _N_FIRST + AUDIT_SIZE
+"""About the fewest that a run makes: the start-up set, and one audit."""
+
+_USUAL_ENDS = np.array([0.025, 0.975])
 # Far in a tail an error is now and then this many times its band. That shows where one resample makes the endpoint.
 _AT_ENDPOINT = 2.5
-_SEARCH_ERROR = 1e-3  # Bootstrap SD.
+_SEARCH_ERROR = 1e-3  # Bootstrap SD. Searches from two starts end about this far apart.
 _LEAST_DOUBT = 3e-4  # Standard errors. A refit is no nearer to the optimum than this.
 
 
 class SurrogateRun(VerifiedRun):
-    """`plain` is the job's problem without its surrogate."""
+    """A verified run whose guesses come from a surrogate. `plain` is the job's problem without that surrogate."""
 
-    def __init__(self, job: Job, fingerprinter: Fingerprinter, learner: Any, tolerance: float, plain: Problem) -> None:
+    def __init__(
+        self, job: Job, fingerprinter: Fingerprinter, learner: Regressor | None, tolerance: float, plain: Problem
+    ) -> None:
         super().__init__(job, fingerprinter, learner, tolerance)
         self._plain = plain
 
-    def _begin(self, found: Fingerprints) -> None:
-        super()._begin(found)
-        self._curvatures = np.where(self.defined, found.features[:, -1], np.inf)
-        self.scales = np.hypot(self.correction, max(np.median(self.correction) / 2, _LEAST_DOUBT))
+    def _begin(self, fingerprints: Fingerprints) -> None:
+        """Start predicting. A resample's error is expected to be in proportion to its doubt, above a floor."""
+        super()._begin(fingerprints)
+        self._least_curvatures = np.where(self.guesses.defined, least_curvatures(fingerprints), np.inf)
+        floor = max(np.median(self._doubts) / 2, _LEAST_DOUBT)
+        self.guesses = replace(self.guesses, scales=np.hypot(self._doubts, floor))
+
+    @property
+    def _doubts(self) -> Array:
+        """Each resample's doubt, which a surrogate gives as the correction of its guess."""
+        return self.guesses.correction
 
     @property
     def refit_evaluations(self) -> float:
-        """A refit that was dear with the surrogate would be no cheaper without it."""
+        """About how many evaluations refitting everything would take, without the surrogate.
+
+        A refit that was dear with the surrogate would be no cheaper without it.
+        """
+        if self.second_mode:
+            return self.n_evaluations
+        assert self.fingerprinter.surrogate is not None
         foreseen = float(np.maximum(self.evaluations, self.fingerprinter.surrogate.refit_calls).sum())
-        return self.n_evaluations if self.second_mode else max(foreseen, self.n_evaluations * (not len(self.pending)))
+        return foreseen if len(self.pending) else max(foreseen, self.n_evaluations)
 
     def verify(self, goal: Goal) -> Array:
-        """A refit from the surrogate's optimum does not end exactly where that of `"refit"` does, and that counts."""
+        """Refit what the goal needs, and return a bound on each endpoint's error.
+
+        A refit from the surrogate's optimum does not end exactly where that of `method="refit"` does, and that counts
+        as error too. After a second mode the refits are the same.
+        """
         errors = super().verify(goal)
+        if self.second_mode:
+            return errors
         unit = standard_deviations(goal.statistics(self.params)) if goal.unit is None else goal.unit
-        return np.maximum(errors, min(_SEARCH_ERROR, self.tolerance) * np.nan_to_num(unit) * (not self.second_mode))
+        return np.maximum(errors, min(_SEARCH_ERROR, self.tolerance) * np.nan_to_num(unit))
 
     def _search_widely(self, multistart: Problem, count: int) -> None:
-        """In place of two: the resample that the surrogate knows least about, and the flattest if that is unusual."""
-        flattest = self._curvatures.argmin() if self._curvatures.min() < TYPICAL[0] else self.correction.argmax()
-        chosen = np.union1d(np.arange(count - 2), [self.correction.argmax(), flattest])
-        fits = self._search(multistart, chosen, "wide refits")
+        """Audit for a second mode, and keep the optima if all are sound.
+
+        Two of the usual resamples give way to the one most in doubt, and to the flattest if that is unusual.
+        """
+        telling = [self._doubts.argmax()]
+        if self._least_curvatures.min() < TYPICAL.least:
+            telling.append(self._least_curvatures.argmin())
+        chosen = np.union1d(np.arange(count - 2), telling)
+        fits = self._search(multistart, chosen, WIDE_REFITS)
         if are_successes(fits.status).all() and np.isfinite(fits.params).all():
             self._keep(chosen, fits)
 
-    def _widened(self, multistart: Problem) -> Problem:
-        """Which mode a search finds depends on where it starts, so each is now just the one that `"refit"` makes."""
-        self.starts[:] = self._plain.estimate
-        if not isinstance(found := self._plain.fingerprinter(None), Unavailable):
-            self.fingerprint(found)
-        return with_multistart(self._plain) or self._plain
+    def _widen(self, multistart: Problem) -> Problem:
+        """Drop the surrogate, and return the plain problem with its wider search.
 
-    def _first_refits(self) -> Mask:
-        """The extreme resamples, and some that are at the ends of the usual intervals, where refits do most good."""
-        chosen, rows = self._extremes(), np.flatnonzero(self.usable)
-        ends = np.argsort(self.guess[rows], axis=0)[(np.array([0.025, 0.975]) * len(rows)).astype(int)[: len(rows)]]
-        at_ends = rows[np.unique(ends)]
-        chosen[at_ends[np.argsort(-self.scales[at_ends], kind="stable")[:_N_FIRST]]] = True
-        return chosen | self._at_random(self.usable & ~chosen, max(_N_FIRST - len(at_ends), 0))
+        Which mode a search finds depends on where it starts, so each is now just the one that `method="refit"` makes.
+        """
+        self.starts[:] = self._plain.estimate
+        fingerprinter = self._plain.fingerprinter(None)
+        if not isinstance(fingerprinter, Unavailable):
+            self.fingerprint(fingerprinter)
+        plain_multistart = with_multistart(self._plain)
+        return self._plain if plain_multistart is None else plain_multistart
+
+    def _start_up_set(self) -> Mask:
+        """Choose the extreme resamples, and some at the ends of the usual intervals, where refits do most good.
+
+        Of those at the ends, the ones most in doubt are taken. If there are too few, random ones make up the number.
+        """
+        guesses = self.guesses
+        usable = np.flatnonzero(guesses.usable)
+        at_ends = usable[_rows_at_usual_ends(guesses.params[usable])]
+        most_doubtful_first = at_ends[np.argsort(-guesses.scales[at_ends], kind="stable")]
+        chosen = guesses.extremes()
+        chosen[most_doubtful_first[:_N_FIRST]] = True
+        n_random = max(_N_FIRST - len(at_ends), 0)
+        return chosen | self._at_random(guesses.usable & ~chosen, n_random)
 
     def _learn(self) -> None:
-        """The surrogate leaves nothing that a few refits could teach, but a learner that was asked for is used."""
+        """Refit at random until there are enough errors to measure, and train the learner only if one was asked for.
+
+        The surrogate leaves nothing that a few refits could teach.
+        """
         enough = _N_FIRST if self.learner is None else FEWEST_TO_LEARN
-        while (lacking := enough - self._seen.sum()) > 0 and (among := self.usable & ~self.refitted).any():
-            self._refit_regular(np.flatnonzero(self._at_random(among, lacking)))
-        if self.learner is not None or lacking > 0:
+        while self._seen.sum() < enough:
+            candidates = self.guesses.usable & ~self.refitted
+            if not candidates.any():
+                raise RefitEverything(Distrust.TOO_FEW_TO_LEARN)
+            n_lacking = enough - self._seen.sum()
+            self._refit_or_give_up(np.flatnonzero(self._at_random(candidates, n_lacking)))
+        if self.learner is not None:
             super()._learn()
 
     def _bands(self, goal: Goal, predicted: Array, optima: Array) -> Array:
-        """A statistic has no error where it depends only on parameters that are clearly held by their bounds."""
+        """Bound each statistic's error. It has none if it depends only on parameters that their bounds clearly hold."""
         bands = super()._bands(goal, predicted, optima)
         if not self.predicts_bounds:
             return bands
-        own = error_bands(np.asarray, predicted, optima, self.scales)
-        held = np.abs(self.predicted - predicted) > own
-        if len(rows := np.flatnonzero(held.any(axis=1))):
-            values, moved = goal.statistics(predicted[rows]), np.zeros_like(bands[rows], dtype=bool)
-            for axis in both_ways(own.shape[1]):
-                moved |= goal.statistics(self.optima(predicted[rows] + axis * own[rows] * ~held[rows])) != values
-            bands[rows] = np.where(moved, bands[rows], 0)
+        param_bands = error_bands(np.asarray, predicted, optima, self.guesses.scales)
+        distances_beyond = np.abs(self.predictions - predicted)
+        held = distances_beyond > param_bands
+        rows = np.flatnonzero(held.any(axis=1))
+        if len(rows):
+            free_bands = np.where(held[rows], 0, param_bands[rows])
+            bands[rows] = np.where(self._can_move(goal, predicted[rows], free_bands), bands[rows], 0)
         return bands
 
-    def _culprits(self, goal: Goal, values: Array, bands: Array, allowed: Array) -> tuple[Array, Mask]:
-        """None is refitted before the audit, since its refits narrow the bands."""
-        bands = np.where(at_quantiles(values, goal.probabilities), _AT_ENDPOINT * bands, bands)
-        errors, culprits = super()._culprits(goal, values, bands, allowed)
-        if self._seen.sum() < AUDIT_SIZE + _N_FIRST and not self.audited:
-            return errors, np.zeros_like(culprits)
-        chosen = fewest_culprits(values, bands, goal.probabilities, allowed, culprits)
-        if goal.thresholds is not None:  # One resample on the wrong side moves an endpoint by a whole rank.
-            chosen |= (np.abs(values - goal.thresholds) < _AT_ENDPOINT * bands).any(axis=1)
-        return errors, chosen
+    def _can_move(self, goal: Goal, params: Array, param_bands: Array) -> Mask:
+        """Tell which statistics of some rows of parameters change as each parameter goes to either end of its band."""
+        values = goal.statistics(params)
+        can_move = np.zeros(values.shape, dtype=bool)
+        for direction in both_ways(params.shape[1]):
+            moved = self.fingerprinter.optima(params + direction * param_bands)
+            can_move |= goal.statistics(moved) != values
+        return can_move
+
+    def _check_quantiles(self, goal: Goal, values: Array, bands: Array, allowed: Array) -> QuantileCheck:
+        """Check the endpoints that are quantiles, and choose the fewest refits that will settle them.
+
+        None is chosen before the first audit, since its refits narrow the bands.
+        """
+        bands = np.where(are_at_quantiles(values, goal.probabilities), _AT_ENDPOINT * bands, bands)
+        if not self.audited and self._seen.sum() < AUDIT_SIZE + _N_FIRST:
+            check = check_quantiles(values, bands, goal.probabilities, allowed)
+            return replace(check, to_refit=np.zeros(len(values), dtype=bool))
+        check = check_quantiles_sparingly(values, bands, goal.probabilities, allowed)
+        if goal.thresholds is None:
+            return check
+        # One resample on the wrong side of a threshold moves an endpoint by a whole rank.
+        near_threshold = (np.abs(values - goal.thresholds) < _AT_ENDPOINT * bands).any(axis=1)
+        return replace(check, to_refit=check.to_refit | near_threshold)
+
+
+def _rows_at_usual_ends(params: Array) -> Indices:
+    """Find the rows that hold an end of some parameter's 95% percentile interval."""
+    if not len(params):
+        return np.empty(0, dtype=np.intp)
+    ranks = (_USUAL_ENDS * len(params)).astype(int)
+    return np.unique(np.argsort(params, axis=0)[ranks])

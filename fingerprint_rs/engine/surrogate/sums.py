@@ -1,94 +1,136 @@
-"""Objectives of which one call, on the original data, gives every resample's value."""
+"""Objectives of which one call, on the original data, gives every resample's value.
+
+A *unit* is what the case bootstrap draws, and a *batch* holds each resample's weights over the units. A *call* gives
+each unit's *terms* at one *point*, which is in the coordinates that are searched. The *profiled* parameters are those
+that the objective solves for at each point.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from ...core import Array, Function, Mask, dense, quietly
 from ..pilot import Calls
-from ..protocol import Cost
+from ..protocol import Cost, points_as_params
+
+_PASSES_OVER_BOUNDS = 3  # Bringing a point back within one bound can take it beyond another.
 
 
 @dataclass(frozen=True)
 class Searching:
-    """What a refit spends."""
+    """What a refit spends, as it searches the real objective."""
 
     calls: float
-    """For each step."""
+    """The calls that it makes for each step."""
     worth: float
-    """Of a step, in calls. An analytic gradient is no call, but takes time."""
+    """The cost of a step, in calls. An analytic gradient is no call, but takes time."""
     n_restarts: int = 0
-    """Further searches, if its curvature is not typical."""
+    """The further searches that it makes if its curvature is not typical."""
+
+
+class ExactValues(NamedTuple):
+    """What some calls tell of a batch."""
+
+    objectives: Array
+    """Resamples x points."""
+    profiled: Array
+    """Resamples x points x profiled parameters."""
 
 
 @dataclass(frozen=True)
 class Sums:
-    """A resample's objective is its weights times the units' terms, or a function of several such sums."""
+    """An objective that is a resample's weights times the units' terms, or a function of several such sums."""
 
     terms: Function
-    """From a point to each unit's negative log-likelihood, or to units x `n_terms`. It may raise."""
+    """It takes a point to each unit's negative log-likelihood, or to units x `n_terms`. It may raise."""
     n_units: int
     centre: Array
     """The original optimum."""
     root: Array
-    """Its columns are independent steps of about a standard error."""
+    """A root of the optimum's covariance. Its columns are independent steps of about a standard error."""
     bounds: Array
     """(lower, upper) x coordinates."""
     cost: Cost
-    """Of one call."""
+    """The cost of one call."""
     searching: Searching
-    report: Callable[[Array, Array], Array] = lambda points, profiled: points
-    """From rows of points and of what is profiled out there, to the user's parameters."""
+    report: Callable[[Array, Array], Array] = points_as_params
+    """It takes rows of points and of the parameters profiled out there, and returns the user's parameters."""
     n_terms: int = 1
     profile: Callable[[Array, Array], Array] | None = None
-    """From a batch and its resamples x points x `n_terms` sums, to resamples x points x (objective, *profiled)."""
+    """Given unless the sum is itself the objective. It takes a batch and its resamples x points x `n_terms` sums, and
+    returns resamples x points x (objective, *profiled)."""
+
+    @property
+    def call_width(self) -> int:
+        """The number of values that one call gives."""
+        return self.n_units * self.n_terms
+
+    @property
+    def has_bounds(self) -> bool:
+        return bool(np.isfinite(self.bounds).any())
 
     @cached_property
     def spread(self) -> Array:
+        """About each coordinate's standard error."""
         return np.linalg.norm(self.root, axis=1)
 
     @cached_property
     def whitening(self) -> Array:
-        """It takes moves, each in its own standard errors, to the steps of `root`."""
+        """The matrix that takes a row of moves, each over its `spread`, to steps along the columns of `root`."""
         return dense(np.linalg.inv(self.root / self.spread[:, None]).T)
 
     def steps(self, points: Array) -> Array:
-        """From the centre to each point, along the columns of `root`."""
+        """Return the steps from the centre to each point, along the columns of `root`."""
         return (points - self.centre) / self.spread @ self.whitening
 
     def distances(self, points: Array) -> Array:
+        """Return each point's Mahalanobis distance from the centre."""
         return np.linalg.norm(self.steps(points), axis=1)
 
     @quietly()
-    def call(self, _: Array, points: Array) -> Calls:
-        values = np.full((len(points), self.n_units * self.n_terms), np.nan)
-        for row, point in zip(values, points, strict=True):
+    def call(self, points: Array) -> Calls:
+        """Call the objective at each point. A row of values holds every unit's first term, then its second, and so on.
+
+        The row is NaN if the call raised.
+        """
+        values = np.full((len(points), self.call_width), np.nan)
+        for row, point in enumerate(points):
             try:
-                row[:] = np.ravel(self.terms(point).T)
-            except Exception:  # The function is the user's. A point where it fails is left out.
+                values[row] = np.ravel(self.terms(point).T)
+            except Exception:  # The function is the user's, so anything may come out of it.
                 continue
-        return Calls(values, points, np.ones(len(points), dtype=np.intp))
+        return Calls(values, points, evaluations=np.ones(len(points), dtype=np.intp))
+
+    def call_as_work(self, unused_batch: Array, points: Array) -> Calls:
+        """Call the objective at each point, in the form of work for `Workers.map`, which always passes a batch."""
+        return self.call(points)
 
     @quietly()
-    def values(self, tables: list[Array], batch: Array) -> Array:
-        """Resamples x points x (objective, *profiled), exactly, from the `values` of some calls."""
+    def values(self, tables: list[Array], batch: Array) -> ExactValues:
+        """Work out a batch's objectives at the points of some calls. Each table is the `values` of a `Calls`."""
         sums = np.hstack([batch @ table.reshape(-1, self.n_units).T for table in tables])
         sums = sums.reshape(len(batch), -1, self.n_terms)
-        return sums if self.profile is None else self.profile(batch, sums)
+        results = sums if self.profile is None else self.profile(batch, sums)
+        return ExactValues(objectives=results[:, :, 0], profiled=results[:, :, 1:])
 
     def on_bound(self, points: Array) -> Mask:
+        """Tell which points have some coordinate exactly on a bound."""
         return np.asarray((points[:, None] == self.bounds).any(axis=(1, 2)))
 
     def clipped(self, params: Array) -> Array:
-        """Where there are bounds, the points are the user's parameters."""
-        return np.clip(params, *self.bounds) if np.isfinite(self.bounds).any() else params
+        """Clip rows of the user's parameters to the bounds. Where there are bounds, the points are those parameters."""
+        return np.clip(params, *self.bounds) if self.has_bounds else params
 
     def within_bounds(self, points: Array) -> Array:
-        """A point beyond a bound takes the parameters that are correlated with that one back with it."""
+        """Bring points within the bounds. A coordinate that is moved back takes correlated ones with it."""
+        lower, upper = self.bounds
         covariance = self.root @ self.root.T
-        for j in np.tile(np.flatnonzero(np.isfinite(self.bounds).any(axis=0)), 3):
-            excess = points[:, j] - np.clip(points[:, j], *self.bounds[:, j])
-            points = points - np.outer(excess, covariance[j] / covariance[j, j])
-        return np.clip(points, *self.bounds)
+        bounded = np.flatnonzero(np.isfinite(lower) | np.isfinite(upper))
+        for _ in range(_PASSES_OVER_BOUNDS):
+            for j in bounded:
+                excess = points[:, j] - np.clip(points[:, j], lower[j], upper[j])
+                points = points - np.outer(excess, covariance[j] / covariance[j, j])
+        return np.clip(points, lower, upper)

@@ -1,76 +1,159 @@
 """The axes along which some values are easiest to interpolate, by the kernel's restricted marginal likelihood.
 
-An objective is far from quadratic in a few directions and nearly so in the rest. A metric that knows them leaves about
-a fifth of the error, and a bend in each parameter halves that again for a skewed cloud.
+`axes.py` defines the *bends* and the *metric* that are tuned here, for k parameters. An objective is far from quadratic
+in a few directions and nearly so in the rest. A metric that knows them leaves about a fifth of the error, and a bend in
+each parameter halves that again for a skewed cloud.
+
+The *misfit* is twice the negative logarithm of that likelihood, up to a constant. Priors are on the same scale.
 """
 
-import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ...core import Array, tolerances as tol
-from .interpolation import Axes, Interpolation, Polynomials, kernel, n_monomials
+from .axes import Axes, Polynomials, n_cubic_terms, n_monomials
+from .interpolation import Interpolation, radial_kernel
 
 FIRST_METRIC = 0.05
+"""Before any tuning, the metric is the identity times this."""
+
+# The priors.
+_ROUNDNESS = 4.0  # How strongly the metric is held to a sphere, where there are points enough.
+_ROUNDNESS_POWER = 9  # Where there are too few, that grows as this power of the shortage, ...
+_MOST_ROUNDNESS = 300.0  # ... up to this.
+_SIZE_PRECISION = 2.0  # How strongly the logarithm of the metric's size is held to that of the first.
+_BEND_SD = 0.1
+_MOST_BEND = 0.3
+
+# The search.
+_METRIC_UNIT = 0.5  # What it counts as a change of 1 in an entry of the metric's multiplier.
 _MOST_EVALUATIONS = 25
-# The priors: how strongly the metric is held to a sphere, and its log size to the first; and the SD of a bend.
-_ROUNDNESS, _SIZE, _BEND = 4.0, 2.0, 0.1
-_MOST_BEND, _MOST_ROUNDNESS = 0.3, 300.0
+_MOST_LINE_STEPS = 4
 
 
 def tuned(axes: Axes, points: Array, values: Array) -> Axes:
-    """For functions x points `values`, starting from `axes`."""
+    """Find the bends and the metric that best suit these values, which are functions x points. Start from `axes`."""
     from scipy.optimize import minimize
 
-    k = len(axes.centre)
-    # A bend that is small for a parameter alone would still curl up a narrow ridge that it lies along.
-    narrowness = 1 / np.linalg.norm(axes.whitening, axis=1)
+    tuning = _Tuning(axes, points, values)
+    options = {"maxfun": _MOST_EVALUATIONS, "maxls": _MOST_LINE_STEPS, "ftol": tol.CLEAR_CHANGE}
+    result = minimize(tuning.loss, tuning.start(), jac=True, method="L-BFGS-B", bounds=tuning.limits(), options=options)
+    return tuning.axes_at(result.x)
 
-    # Too few points to tell the cubic terms apart would see directions that are not there.
-    roundness = _ROUNDNESS * max(1, math.comb(k + 3, 3) / (len(points) - n_monomials(k))) ** 9
-    roundness = min(roundness, _MOST_ROUNDNESS)
 
-    def candidate(moves: Array) -> Axes:
-        return replace(axes, metric=axes.metric @ moves[k:].reshape(k, k), bends=moves[:k] * narrowness)
+class _Tuning:
+    """The loss that tuning minimises, as a function of one vector x.
 
-    def loss(moves: Array) -> tuple[float, Array]:
-        trial = candidate(moves)
-        misfit, by_bends, by_metric = _misfit(Interpolation(trial, points), values)
-        prior, pull = _metric_prior(trial.metric, roundness)
-        by_bends = by_bends * narrowness + 2 * moves[:k] / _BEND**2
-        slopes = np.concatenate([by_bends, (axes.metric.T @ (by_metric + pull)).ravel()])
-        return (misfit + prior + np.sum((moves[:k] / _BEND) ** 2)) / len(points), slopes / len(points)
+    x holds k *relative bends*, and then a k x k *multiplier* of the starting metric, each in its own unit. A bend is
+    its relative bend times the parameter's narrowness: one that is small for a parameter alone would still curl up a
+    narrow ridge that the parameter lies along.
+    """
 
-    scales = np.repeat([_BEND, 0.5], [k, k * k])
-    limits = [(-_MOST_BEND / _BEND, _MOST_BEND / _BEND)] * k + [(None, None)] * k**2
+    def __init__(self, axes: Axes, points: Array, values: Array) -> None:
+        k = len(axes.centre)
+        self.k = k
+        self.first_axes = axes
+        self.points = points
+        self.values = values
+        self.narrowness = 1 / np.linalg.norm(axes.whitening, axis=1)
+        """Each parameter's standard error with the others held still, as a share of its standard error."""
+        self.units = np.repeat([_BEND_SD, _METRIC_UNIT], [k, k * k])
+        # Too few points to tell the cubic terms apart would see directions that are not there.
+        shortage = max(1, n_cubic_terms(k) / (len(points) - n_monomials(k)))
+        self.roundness = min(_ROUNDNESS * shortage**_ROUNDNESS_POWER, _MOST_ROUNDNESS)
 
-    def scaled(x: Array) -> tuple[float, Array]:
-        value, slopes = loss(x * scales)
-        return value, slopes * scales
+    def start(self) -> Array:
+        """Return the x of the starting axes."""
+        return np.concatenate([self.first_axes.bends / self.narrowness, np.eye(self.k).ravel()]) / self.units
 
-    start = np.concatenate([axes.bends / narrowness, np.eye(k).ravel()]) / scales
-    options = {"maxfun": _MOST_EVALUATIONS, "maxls": 4, "ftol": tol.CLEAR_CHANGE}
-    return candidate(minimize(scaled, start, jac=True, method="L-BFGS-B", bounds=limits, options=options).x * scales)
+    def limits(self) -> list[tuple[float | None, float | None]]:
+        """Return the least and the greatest value of each entry of x. Only the bends have any."""
+        most = _MOST_BEND / _BEND_SD
+        return [(-most, most) if entry < self.k else (None, None) for entry in range(len(self.units))]
+
+    def _unpack(self, x: Array) -> tuple[Array, Array]:
+        """Split x into the relative bends and the multiplier."""
+        relative_bends, multiplier = np.split(x * self.units, [self.k])
+        return relative_bends, multiplier.reshape(self.k, self.k)
+
+    def axes_at(self, x: Array) -> Axes:
+        """Return the axes that x stands for."""
+        relative_bends, multiplier = self._unpack(x)
+        metric = self.first_axes.metric @ multiplier
+        return replace(self.first_axes, metric=metric, bends=relative_bends * self.narrowness)
+
+    def loss(self, x: Array) -> tuple[float, Array]:
+        """Return the misfit plus the priors, over the number of points; and the gradient of that in x."""
+        relative_bends, _ = self._unpack(x)
+        axes = self.axes_at(x)
+        misfit = _misfit(Interpolation(axes, self.points), self.values)
+        metric_prior, prior_by_metric = _metric_prior(axes.metric, self.roundness)
+        bend_prior = np.sum((relative_bends / _BEND_SD) ** 2)
+
+        by_relative_bends = misfit.by_bends * self.narrowness + 2 * relative_bends / _BEND_SD**2
+        by_multiplier = self.first_axes.metric.T @ (misfit.by_metric + prior_by_metric)
+        gradient = np.concatenate([by_relative_bends, by_multiplier.ravel()])
+        n_points = len(self.points)
+        return (misfit.value + metric_prior + bend_prior) / n_points, gradient / n_points * self.units
 
 
 def _metric_prior(metric: Array, roundness: float) -> tuple[float, Array]:
-    """Twice the negative logarithm, and its gradient."""
-    k, squares = len(metric), np.sum(metric**2)
-    size = np.log(squares / k / FIRST_METRIC**2) / 2
-    value = roundness * (k * np.log(squares / k) - 2 * np.linalg.slogdet(metric)[1]) + _SIZE * size**2
-    return value, 2 * (roundness * k + _SIZE * size) * metric / squares - 2 * roundness * np.linalg.pinv(metric).T
+    """Return twice the negative logarithm of the metric's prior, and its gradient in the metric.
+
+    One term is 0 for a metric that stretches all directions alike, and the other for one of the first size.
+    """
+    k = len(metric)
+    sum_of_squares = np.sum(metric**2)
+    _, log_determinant = np.linalg.slogdet(metric)
+    elongation = k * np.log(sum_of_squares / k) - 2 * log_determinant
+    log_size = np.log(sum_of_squares / k / FIRST_METRIC**2) / 2
+    value = roundness * elongation + _SIZE_PRECISION * log_size**2
+
+    through_squares = 2 * (roundness * k + _SIZE_PRECISION * log_size) * metric / sum_of_squares
+    through_determinant = 2 * roundness * np.linalg.pinv(metric).T
+    return value, through_squares - through_determinant
 
 
-def _misfit(fit: Interpolation, values: Array) -> tuple[float, Array, Array]:
-    """n log(y'a) + log det K on what the monomials leave, and its gradients in the bends and in the metric."""
-    axes, found, inverse, n = fit.axes, fit.through(values), fit.inverse(), fit.n_free
-    energy = np.sum(found.weights * (values - values @ fit.basis @ fit.basis.T))
-    energy = abs(energy) + (tol.ROUNDING * np.abs(values).max()) ** 2 * values.size / fit.level + tol.TINY
-    log_det = 2 * np.log(np.diag(fit.factor)).sum() - fit.basis.shape[1] * np.log(fit.level)
-    pulls = (inverse - n / energy * found.weights.T @ found.weights) * kernel(fit.nodes, fit.nodes)[1]
-    by_nodes = 10 * (pulls @ fit.nodes - pulls.sum(axis=1)[:, None] * fit.nodes)
-    by_monomials = -2 * (inverse @ fit.pull @ fit.to_coefficients + n / energy * found.weights.T @ found.coefficients)
-    by_u = by_nodes @ axes.stretch.T + Polynomials.of(axes, by_monomials).at(fit.u)[1]
-    by_bends = np.sum(by_u * axes.by_bend(fit.u), axis=0)
-    return n * np.log(energy) + log_det, by_bends, (fit.u @ axes.whitening).T @ by_nodes
+class _Misfit(NamedTuple):
+    """The misfit of some axes, and its gradients in their bends and in their metric."""
+
+    value: float
+    by_bends: Array
+    by_metric: Array
+
+
+def _misfit(interpolation: Interpolation, values: Array) -> _Misfit:
+    """Return n log(energy) + log det K for functions x points `values`, with its gradients.
+
+    K is the kernel matrix on the n dimensions that the monomials leave free. The energy is the sum of f'a over the
+    functions, where f holds a function's values and a its kernel weights.
+    """
+    axes = interpolation.axes
+    basis = interpolation.basis
+    nodes = interpolation.nodes
+    n = interpolation.n_free
+    weights, coefficients = interpolation.solve(values)
+    inverse = interpolation.inverse()
+
+    energy = np.sum(weights * (values - values @ basis @ basis.T))
+    energy_of_rounding = (tol.ROUNDING * np.abs(values).max()) ** 2 * values.size / interpolation.kernel_size
+    energy = abs(energy) + energy_of_rounding + tol.TINY
+    # The factorised matrix has the eigenvalue `kernel_size` along each column of the basis, which is no part of K.
+    log_determinant = 2 * np.log(np.diag(interpolation.factor)).sum()
+    log_determinant -= basis.shape[1] * np.log(interpolation.kernel_size)
+
+    # Each by_x is the gradient of the misfit in x. It depends on u through the kernel and through the monomials.
+    by_kernel = inverse - n / energy * weights.T @ weights
+    pulls = by_kernel * radial_kernel(nodes, nodes).slopes
+    by_nodes = 10 * (pulls @ nodes - pulls.sum(axis=1)[:, None] * nodes)  # A node is in a row and in a column of K.
+    of_determinant = inverse @ interpolation.kernel_times_basis @ interpolation.to_coefficients
+    by_monomials = -2 * (of_determinant + n / energy * weights.T @ coefficients)
+    _, through_monomials = Polynomials.of(axes, by_monomials).at(interpolation.u)
+    by_u = by_nodes @ axes.stretch.T + through_monomials
+    return _Misfit(
+        value=n * np.log(energy) + log_determinant,
+        by_bends=np.sum(by_u * axes.by_bend(interpolation.u), axis=0),
+        by_metric=(interpolation.u @ axes.whitening).T @ by_nodes,
+    )

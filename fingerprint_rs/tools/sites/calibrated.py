@@ -1,16 +1,24 @@
-"""One site's calibrated intervals, which are those that `bootstrap` gives for its own `gev`."""
+"""One site's calibrated intervals, which are those that `bootstrap` gives for its own `gev`.
 
-from collections.abc import Callable
-from contextlib import suppress
+They come from *inverting* the parametric bootstrap. A resample keeps its random numbers, and its *solution* is the
+parameters from which those numbers simulate maxima that give the site's own estimate. The ends are quantiles of the
+solutions' return levels. Most solutions are predicted from the grid of `shapes.py`, each with a *band* that bounds its
+error.
+
+Under the case scheme, or where the bootstrap cannot be inverted, the replicates' percentiles are *corrected* by a
+jackknife. If there are both kinds of end, the one further out is taken. docs/method.md has more, under "Calibrated
+intervals".
+"""
+
 from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
 
-from ...core import Array, Indices, Transform
-from ...engine.columns import Ordered
-from ...engine.error_bounds import at_quantiles, check_quantiles
-from ...engine.outcomes import OK
+from ...core import Array, Indices
+from ...engine.columns import Ordered, quantiles
+from ...engine.outcomes import OK, Status
+from ...engine.settling import are_at_quantiles, are_unpredicted, check_quantiles
 from ...engine.workers import Workers
 from ...inference import reach
 from ...inference.calibrated_ends import Corrected, Solved, by_rank, outermost, scores_of
@@ -22,95 +30,136 @@ from ...models.estimators import Simulations
 from ...models.regression.problem import RegressionProblem
 from ...optimise.objective import unbounded
 from ...schemes.streams import uniforms
-from . import shapes
-from .samples import of_responses, simulated
+from .request import Interval, Request
+from .samples import N_PARAMS, of_responses, refit_cases, refit_simulated, simulated
+from .shapes import ShapeGrid, can_predict, interpolation_bands
 
-_SAFETY = 4.0  # A prediction's band, over the distance between its two quadratics.
-_TOLERANCE = 0.005  # For an end, in standard errors of its level; and for a miss, in those of the parameters.
-_QUARTILES, _THEIR_DISTANCE = np.array([[0.25], [0.75]]), 1.349
+# In standard errors: how far an end may be out, and how far a predicted solution may miss the site's estimate.
+_TOLERANCE = 0.005
+_NORMAL_INTERQUARTILE_RANGE = 1.349
+
+
+def calibrated_interval(problem: RegressionProblem, request: Request) -> Interval:
+    """Find the calibrated intervals of a fitted site's return levels."""
+    (estimate,) = request.return_levels(problem.estimate[None])
+    solutions = _Solver(problem, request).solutions()
+    candidates: list[Solved | Corrected] = []
+    if solutions is not None:
+        candidates.append(Solved(Ordered(solutions)))
+
+    replicates = None
+    if request.draws_cases or solutions is None:
+        params = _refitted_params(problem, request)
+        replicates = request.return_levels(params)
+        # The model limits how far from the estimate a corrected end may be.
+        if solutions is None:
+            distances = reach.by_likelihood(_likelihood_fit(problem), params, request.return_levels)
+        else:
+            distances = reach.by_solutions(estimate, replicates, solutions)
+        correction = Correction(_jackknife_levels(problem, request), distances)
+        candidates.append(Corrected.of(replicates, estimate, unbounded(len(estimate)), correction))
+
+    lower, upper = outermost(estimate, candidates, scores_of(request.tails, len(estimate)))
+    return Interval(lower, upper, replicates)
+
+
+def _refitted_params(problem: RegressionProblem, request: Request) -> Array:
+    """Refit every resample of the request's scheme, and return their parameters."""
+    if request.draws_cases:
+        return refit_cases(problem, request.key, request.n_resamples).params
+    return refit_simulated(problem, request.key, np.arange(request.n_resamples)).params
+
+
+def _jackknife_levels(problem: RegressionProblem, request: Request) -> Levels:
+    """Find how the jackknife of the return levels corrects the percentiles' probabilities."""
+    one_stratum = np.zeros(len(problem.data.y), np.intp)
+    left_out = few_groups(problem, one_stratum, request.n_resamples, Workers(n_jobs=1, progress=False))
+    return Levels(request.return_levels(left_out.params), left_out.strata)
+
+
+def _likelihood_fit(problem: RegressionProblem) -> reach.Fit:
+    """Describe the site's fit and its deviance, which limit an end where there are no solutions."""
+    n_maxima = len(problem.data.y)
+    lower_bounds = [-np.inf, 0, problem.data.family.lower["shape"]]
+    bounds = np.array([lower_bounds, np.full(N_PARAMS, np.inf)])
+
+    def deviances(params: Array) -> Array:
+        return -2 * problem.logliks(np.ones((1, n_maxima)), params)
+
+    return reach.Fit(problem.estimate, bounds, deviances, None, n_maxima)
 
 
 @dataclass(frozen=True)
-class CalibratedSite:
+class _Solver:
+    """It finds the return levels of one site's solutions."""
+
     problem: RegressionProblem
-    levels: Transform
-    """From rows of parameters to return levels."""
-    n_resamples: int
-    tails: tuple[float, float]
-    key: np.uint64
-    predicts: bool
+    request: Request
 
-    def ends(self, replicates: Callable[[], Array], draws_cases: bool) -> tuple[Array, Array | None]:
-        """With the replicates' levels, if they were needed. `replicates` gives their parameters."""
-        estimate, solutions, values = self.levels(self.problem.estimate[None])[0], self._solutions(), None
-        parts: list[Solved | Corrected] = [] if solutions is None else [Solved(Ordered(solutions))]
-        if draws_cases or solutions is None:
-            values = self.levels(params := replicates())
-            if solutions is None:
-                distances = reach.by_likelihood(self._fit(), params, self.levels)
-            else:
-                distances = reach.by_solutions(estimate, values, solutions)
-            strata = np.zeros(len(self.problem.data.y), np.intp)
-            left_out = few_groups(self.problem, strata, self.n_resamples, Workers(1, progress=False))
-            correction = Correction(Levels(self.levels(left_out.params), left_out.strata), distances)
-            parts.append(Corrected.of(values, estimate, unbounded(len(estimate)), correction))
-        return outermost(estimate, parts, scores_of(self.tails, len(estimate))), values
-
-    def _fit(self) -> reach.Fit:
-        problem, bounds = self.problem, unbounded(3)
-        bounds[0, 1:] = 0, problem.data.family.lower["shape"]
-        n = len(problem.data.y)
-
-        def deviances(params: Array) -> Array:
-            return -2 * problem.logliks(np.ones((1, n)), params)
-
-        return reach.Fit(problem.estimate, bounds, deviances, None, n)
+    @property
+    def n_maxima(self) -> int:
+        return len(self.problem.data.y)
 
     @cached_property
     def _inversion(self) -> Inversion:
-        n = len(self.problem.data.y)
-        simulations = Simulations(partial(simulated, self.key, n), n, partial(uniforms, self.key))
+        """The problem whose optima are the solutions. It is set up only if some resample has to be solved for."""
+        key = self.request.key
+        simulations = Simulations(partial(simulated, key, self.n_maxima), self.n_maxima, partial(uniforms, key))
         return inversion(of_responses(self.problem), simulations)
 
-    def _solved(self, numbers: Indices) -> tuple[Array, np.ndarray]:
-        """Their levels and statuses."""
-        fits = self._inversion.refit(numbers[:, None].astype(np.float64), np.zeros((len(numbers), 3)))
-        return self.levels(self._inversion.params(fits.params)), fits.status
-
-    def _solutions(self) -> Array | None:
-        """Resamples x periods."""
-        with suppress(Unsuited):
-            if self.predicts and (levels := self._predicted()) is not None:
-                return levels
-            levels, status = self._solved(np.arange(self.n_resamples))
+    def solutions(self) -> Array | None:
+        """Return the solutions' return levels as resamples x periods, or None if the bootstrap cannot be inverted."""
+        try:
+            if self.request.may_predict and can_predict(self.problem):
+                predicted = self._mostly_predicted()
+                if predicted is not None:
+                    return predicted
+            levels, status = self._solve(np.arange(self.request.n_resamples))
             require_mostly_solved(status[:TRIAL])
-            return levels
-        return None
-
-    def _predicted(self) -> Array | None:
-        """From the sites' shared grid, but for those that could move an end. None if an audit finds one wrong."""
-        problem, n = self.problem, len(self.problem.data.y)
-        if problem.multistart or not shapes.LEAST <= problem.estimate[2] <= shapes.MOST:
+        except Unsuited:
             return None
-        params, quadratics = shapes.Simulations(self.key, self.n_resamples, n).solutions(problem.estimate)
-        levels, bands = self.levels(params), _SAFETY * np.abs(np.subtract(*map(self.levels, quadratics)))
-        solved = np.isnan(levels + bands).any(axis=1)
-        if solved.any():
-            levels[solved], bands[solved] = self._solved(np.flatnonzero(solved))[0], 0
-        probabilities = by_rank(scores_of(self.tails, levels.shape[1]), np.sum(~np.isnan(levels), axis=0))
-        allowed = _TOLERANCE * np.diff(Ordered(levels).quantiles(_QUARTILES), axis=0)[0] / _THEIR_DISTANCE
-        culprits = check_quantiles(levels, bands, probabilities, allowed)[1]
-        if culprits.any():
-            levels[culprits] = self._solved(np.flatnonzero(culprits))[0]
-        audited = np.flatnonzero(at_quantiles(levels, probabilities).any(axis=1) & ~solved & ~culprits)
-        return levels if self._give_the_estimate(params[audited], audited) else None
+        return levels
 
-    def _give_the_estimate(self, params: Array, numbers: Indices) -> bool:
+    def _solve(self, numbers: Indices) -> tuple[Array, Status]:
+        """Search for the solutions of these resamples. Return their return levels, and how each search ended."""
+        batch = numbers[:, None].astype(np.float64)
+        fits = self._inversion.refit(batch, np.zeros((len(numbers), N_PARAMS)))
+        return self.request.return_levels(self._inversion.params(fits.params)), fits.status
+
+    def _mostly_predicted(self) -> Array | None:
+        """Predict the solutions' return levels, and solve for those that could move an end or have no prediction.
+
+        Any prediction that an end then rests on is audited. Return None if one of them is wrong.
+        """
+        request = self.request
+        predicted = ShapeGrid(request.key, request.n_resamples, self.n_maxima).solutions(self.problem.estimate)
+        levels = request.return_levels(predicted.cubic)
+        bands = interpolation_bands(predicted, request.return_levels)
+        unpredicted = are_unpredicted(levels, bands)
+        if unpredicted.any():
+            levels[unpredicted], _ = self._solve(np.flatnonzero(unpredicted))
+            bands[unpredicted] = 0
+
+        n_present = np.sum(~np.isnan(levels), axis=0)
+        probabilities = by_rank(scores_of(request.tails, levels.shape[1]), n_present)
+        lower_quartile, upper_quartile = quantiles(levels, (0.25, 0.75))
+        allowed = _TOLERANCE * (upper_quartile - lower_quartile) / _NORMAL_INTERQUARTILE_RANGE
+        check = check_quantiles(levels, bands, probabilities, allowed)
+        if check.to_refit.any():
+            levels[check.to_refit], _ = self._solve(np.flatnonzero(check.to_refit))
+
+        solved = unpredicted | check.to_refit
+        audited = np.flatnonzero(are_at_quantiles(levels, probabilities).any(axis=1) & ~solved)
+        return levels if self._are_solutions(predicted.cubic[audited], audited) else None
+
+    def _are_solutions(self, params: Array, numbers: Indices) -> bool:
+        """Tell whether these resamples, each simulated from its row of `params`, all give the site's own estimate."""
         if not len(numbers):
             return True
-        estimate, n = self.problem.estimate, len(self.problem.data.y)
-        fits = of_responses(self.problem).refit(
-            simulated(self.key, n, params, numbers), np.tile(estimate, (len(numbers), 1))
-        )
-        standard_errors = np.array([estimate[1], estimate[1], 1]) / np.sqrt(n)  # Each is within a factor of 1.5.
-        return bool((fits.status == OK).all() and (np.abs(fits.params - estimate) < _TOLERANCE * standard_errors).all())
+        estimate = self.problem.estimate
+        maxima = simulated(self.request.key, self.n_maxima, params, numbers)
+        fits = of_responses(self.problem).refit(maxima, np.tile(estimate, (len(numbers), 1)))
+        _, scale, _ = estimate
+        standard_errors = np.array([scale, scale, 1]) / np.sqrt(self.n_maxima)  # Each is within a factor of 1.5.
+        is_near = np.abs(fits.params - estimate) < _TOLERANCE * standard_errors
+        return bool((fits.status == OK).all() and is_near.all())

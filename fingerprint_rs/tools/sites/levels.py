@@ -1,159 +1,117 @@
-"""One site's return levels and their intervals. They depend on its own maxima and the seed, and on nothing else."""
+"""One site's GEV fit, with its return levels and their intervals.
 
-from collections.abc import Callable
-from dataclasses import dataclass
+They depend on the site's own maxima and on the seed, and on nothing else. The maxima are centred and scaled before they
+are fitted, and the results are taken back to their units.
+"""
+
 from typing import NamedTuple
 
 import numpy as np
 
-from ...core import Array, Indices, tolerances as tol
-from ...engine.columns import quantiles
+from ...core import Array, tolerances as tol
 from ...engine.outcomes import OK, Failed, Outcome, Warned
-from ...engine.protocol import Fits
-from ...families.gev import from_gumbel
 from ...inference.failures import quantile_reach
 from ...models.regression.extremes import IRREGULAR_SHAPE, are_heavily_tied
-from ...models.regression.problem import RegressionProblem
-from ...models.scales import with_logs
 from ...models.series import missing_code
-from ...schemes.case import random_counts
-from . import shapes
-from .calibrated import CalibratedSite
-from .samples import fit_sample, refit_numbered, refit_simulated
+from .calibrated import calibrated_interval
+from .percentile import percentile_interval
+from .request import Request
+from .samples import fit_sample
 
 FEWEST_MAXIMA = 10
-_SAFETY = 4.0  # A prediction's band, over the distance between its two quadratics.
-_LEAST_BAND = 5e-4  # A share of the level and the scale. It covers where searches stop.
-_MANY_FAILURES = 0.01  # Of the resamples.
+_MANY_FAILURES = 0.01  # The share of the resamples that must fail for a site to get a warning.
 
 
 class Site(NamedTuple):
-    intervals: Array
-    """(estimate, lower, upper) x periods."""
-    params: Array
+    """The results for one site. If it failed, all but `n` and `status` are NaN."""
+
+    estimate: Array
+    """The return level for each period."""
+    lower: Array
+    upper: Array
+    location: float
+    scale: float
+    shape: float
     n: int
+    """The number of its maxima that are not missing."""
     status: Outcome
 
 
-@dataclass(frozen=True)
-class Intervals:
-    gumbels: Array
-    """The periods' reduced variates."""
-    n_resamples: int
-    scheme: str
-    interval: str
-    predicts: bool
-    level: float
-    key: np.uint64
+def analyse_site(series: Array, request: Request) -> Site:
+    """Fit one site's maxima, among which NaN is a gap. A site that cannot be fitted gets the reason as its status."""
+    maxima = series[~np.isnan(series)]
+    failure = _failure_of_data(maxima)
+    if failure is not None:
+        return _failed_site(len(maxima), failure, request)
+    centre = maxima.mean()
+    unit = np.abs(maxima - centre).mean()
+    try:
+        problem = fit_sample((maxima - centre) / unit)
+    except ValueError:
+        return _failed_site(len(maxima), _failure_of_fit(maxima), request)
 
-    @property
-    def tails(self) -> tuple[float, float]:
-        return (1 - self.level) / 2, (1 + self.level) / 2
-
-    def of(self, values: Array) -> Site:
-        y = values[~np.isnan(values)]
-        if fault := _fault(y):
-            return self._failed(len(y), fault)
-        centre = y.mean()
-        unit = np.abs(y - centre).mean()
-        try:
-            problem = fit_sample((y - centre) / unit)
-        except ValueError:
-            return self._failed(len(y), "the likelihood has no finite maximum" + ", with ties" * are_heavily_tied(y))
-        location, scale, shape = problem.estimate
-        ends, replicates = self._calibrated(problem) if self.interval == "calibrated" else self._percentile(problem)
-        found = np.vstack([self._levels(problem.estimate[None]), ends])
-        params = np.array([centre + unit * location, unit * scale, shape])
-        failures = None if replicates is None else self._of_failures(unit * replicates)
-        return Site(centre + unit * found, params, len(y), _status(y, shape) or failures or OK)
-
-    def _percentile(self, problem: RegressionProblem) -> tuple[Array, Array | None]:
-        """The ends, and the replicates of the levels."""
-        replicates = self._levels(self._drawn(problem).params) if self.scheme == "case" else self._simulated(problem)
-        return quantiles(replicates, self.tails), replicates
-
-    def _calibrated(self, problem: RegressionProblem) -> tuple[Array, Array | None]:
-        def replicates() -> Array:
-            if self.scheme == "case":
-                return self._drawn(problem).params
-            return refit_simulated(problem, self.key, np.arange(self.n_resamples)).params
-
-        site = CalibratedSite(problem, self._levels, self.n_resamples, self.tails, self.key, self.predicts)
-        return site.ends(replicates, draws_cases=self.scheme == "case")
-
-    def _of_failures(self, replicates: Array) -> Warned | None:
-        """A warning if many resamples failed, with the most that they could move an endpoint."""
-        failed = np.isnan(replicates)
-        if failed.mean() < _MANY_FAILURES:
-            return None
-        reach = quantile_reach(replicates, failed, self.tails).max()
-        return Warned(f"{failed.mean():.0%} of the resamples failed, and could move an endpoint by {reach:.3g}")
-
-    def _failed(self, n: int, reason: str) -> Site:
-        return Site(np.full((3, len(self.gumbels)), np.nan), np.full(3, np.nan), n, Failed(reason))
-
-    def _levels(self, params: Array, logged: bool = False) -> Array:
-        location, log_scale, shape = (params if logged else with_logs(params, np.array([1]))).T[:, :, None]
-        return from_gumbel(location, log_scale, shape, self.gumbels)
-
-    def _drawn(self, problem: RegressionProblem) -> Fits:
-        counts = random_counts(self.key, self.n_resamples, len(problem.data.y)).take
-        fits = refit_numbered(problem, counts, np.arange(self.n_resamples))
-        wider = problem.with_multistart() if fits.second_mode.any() else None
-        return self._drawn(wider) if wider else fits
-
-    def _simulated(self, problem: RegressionProblem) -> Array:
-        """Resamples x periods."""
-        location, scale, shape = problem.estimate
-
-        def refitted(numbers: Indices) -> Array:
-            return self._levels(refit_simulated(problem, self.key, numbers).params)
-
-        if self.predicts and not problem.multistart and shapes.LEAST <= shape <= shapes.MOST:
-            cubic, quadratics = shapes.Simulations(self.key, self.n_resamples, len(problem.data.y)).predict(shape)
-            standard, left, right = (self._levels(each, logged=True) for each in (cubic, *quadratics))
-            bands = _SAFETY * np.abs(left - right) + _LEAST_BAND * (np.abs(standard) + 1)
-            if _settle(values := location + scale * standard, scale * bands, self.tails, refitted):
-                return values
-        return refitted(np.arange(self.n_resamples))
-
-
-def _settle(values: Array, bands: Array, tails: tuple[float, float], refitted: Callable[[Indices], Array]) -> bool:
-    """Refit, in place, those with no prediction and all that could be in a quantile. False if one was outside its band.
-
-    An order statistic lies between that of the bands' lower ends and that of their upper. A resample whose band is
-    outside that range stays on its side of it, so the quantiles are then those of refitting everything.
-    """
-    if len(lacking := np.flatnonzero(np.isnan(values + bands).any(axis=1))):
-        values[lacking], bands[lacking] = refitted(lacking), 0
-    low, high = values - bands, values + bands
-    places = np.array(tails) * max(np.sum(~np.isnan(values[:, 0])) - 1, 0)
-    least, most = (
-        np.sort(ends, axis=0)[side(places).astype(np.intp)] for ends, side in ((low, np.floor), (high, np.ceil))
+    location, scale, shape = problem.estimate
+    (estimate,) = request.return_levels(problem.estimate[None])
+    find_interval = calibrated_interval if request.is_calibrated else percentile_interval
+    interval = find_interval(problem, request)
+    warning = _warning_of_fit(maxima, shape)
+    if warning is None and interval.replicates is not None:
+        warning = _warning_of_failures(unit * interval.replicates, request.tails)
+    return Site(
+        estimate=centre + unit * estimate,
+        lower=centre + unit * interval.lower,
+        upper=centre + unit * interval.upper,
+        location=centre + unit * location,
+        scale=unit * scale,
+        shape=shape,
+        n=len(maxima),
+        status=OK if warning is None else warning,
     )
-    near = (low <= most[:, None]) & (high >= least[:, None]) & (bands > 0)
-    if not len(numbers := np.flatnonzero(near.any(axis=(0, 2)))):
-        return True
-    values[numbers] = refitted(numbers)
-    return bool(((values[numbers] >= low[numbers]) & (values[numbers] <= high[numbers])).all())
 
 
-def _fault(y: Array) -> str:
-    if len(y) < FEWEST_MAXIMA:
-        return f"fewer than {FEWEST_MAXIMA} maxima" if len(y) else "every value is missing"
+def _failed_site(n_maxima: int, failure: Failed, request: Request) -> Site:
+    """Make the results of a site that has no fit."""
+    unknown = np.full(len(request.reduced_variates), np.nan)
+    return Site(unknown, unknown, unknown, location=np.nan, scale=np.nan, shape=np.nan, n=n_maxima, status=failure)
+
+
+def _failure_of_data(maxima: Array) -> Failed | None:
+    """Tell why these maxima are not worth fitting, or return None if they are."""
+    if len(maxima) == 0:
+        return Failed("every value is missing")
+    if len(maxima) < FEWEST_MAXIMA:
+        return Failed(f"fewer than {FEWEST_MAXIMA} maxima")
     with np.errstate(all="ignore"):
-        if not np.isfinite(np.ptp(y) + y.sum()):
-            return "a value is infinite"
-    if np.ptp(y) <= tol.ROUNDING * np.abs(y).max():
-        return "the maxima are constant"
-    code = missing_code(y)
-    return "" if code is None else f"{code:g} may stand for a missing value. Set it to NaN, or use another unit"
+        if not np.isfinite(np.ptp(maxima) + maxima.sum()):  # This also catches values so large that they overflow.
+            return Failed("a value is infinite")
+    if np.ptp(maxima) <= tol.ROUNDING * np.abs(maxima).max():
+        return Failed("the maxima are constant")
+    code = missing_code(maxima)
+    if code is not None:
+        return Failed(f"{code:g} may stand for a missing value. Set it to NaN, or use another unit")
+    return None
 
 
-def _status(y: Array, shape: float) -> Warned | None:
-    """A warning about the fit itself, if there is one."""
-    if are_heavily_tied(y):
+def _failure_of_fit(maxima: Array) -> Failed:
+    """Describe a fit that found no optimum."""
+    if are_heavily_tied(maxima):
+        return Failed("the likelihood has no finite maximum, with ties")
+    return Failed("the likelihood has no finite maximum")
+
+
+def _warning_of_fit(maxima: Array, shape: float) -> Warned | None:
+    """Return a warning about the fit itself, or None if there is no cause for one."""
+    if are_heavily_tied(maxima):
         return Warned("the maxima are heavily tied")
     if shape < IRREGULAR_SHAPE:
         return Warned("a shape below -0.5 makes the fit irregular")
     return None
+
+
+def _warning_of_failures(replicates: Array, tails: tuple[float, float]) -> Warned | None:
+    """Return a warning if many resamples failed, with the most that they could move an endpoint; or else None."""
+    failed = np.isnan(replicates)
+    if failed.mean() < _MANY_FAILURES:
+        return None
+    reach = quantile_reach(replicates, failed, tails).max()
+    return Warned(f"{failed.mean():.0%} of the resamples failed, and could move an endpoint by {reach:.3g}")

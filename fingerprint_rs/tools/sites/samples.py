@@ -1,8 +1,13 @@
-"""GEV problems for samples of one size, which many sites share without a formula or a design for each."""
+"""GEV problems for samples of one size, which many sites share without a formula or a design for each.
+
+The *parameters* are the location, the scale and the shape. The *coefficients*, in which a fit searches, have the
+logarithm of the scale in its place. A resample is known by its number and by the `key` of the random stream.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,53 +22,101 @@ from ...models.regression.standardised import Standardised
 from ...models.response import Response
 from ...models.sample import Sample
 from ...models.scales import with_logs
+from ...schemes.case import random_counts
 from ...schemes.streams import uniforms
+
+N_PARAMS = 3
+# Their columns.
+LOCATION = 0
+SCALE = 1
+SHAPE = 2
 
 FEW_MAXIMA = 30
 """With fewer, a resample may have several optima, so each is searched from all the starts and none is predicted.
 Further starts changed none of 240,000 simulated resamples at 30, 40 and 50, and about one in 10,000 at 25."""
+
+# Coefficients to search from, where the location is 0 and the scale is 1. The first row stands for the original fit's
+# start, and a refit in doubt is repeated from the rest.
 _STANDARD_STARTS = np.array([[0, 0, shape] for shape in (0.0, 0.0, -0.3, 0.3)])
 
 
+class _Template(NamedTuple):
+    """What the problems of all samples of one size have in common. Its maxima are only placeholders."""
+
+    data: Standardised
+    sample: Sample
+    response: Response
+
+
 @lru_cache(128)
-def _blank(n: int) -> tuple[Standardised, Sample, Response]:
-    """Its coefficients are the location, the log scale and the shape."""
-    design = constant_design(np.arange(float(n)), "maxima", 3)
-    data = Standardised.of(GEV(), design.response, [orthogonalise(np.ones((n, 1)))] * 3, design.predictors)
-    data = replace(data, centre=np.zeros(n), unit=1.0, origin=np.zeros(3), basis=np.eye(3), starts=_STANDARD_STARTS)
-    return data, design.sample(), design.response
+def _template(n_maxima: int) -> _Template:
+    """Set up a stationary GEV for this many maxima, which neither rescales them nor transforms its coefficients."""
+    design = constant_design(np.arange(float(n_maxima)), "maxima", N_PARAMS)
+    intercept = orthogonalise(np.ones((n_maxima, 1)))
+    data = Standardised.of(GEV(), design.response, [intercept] * N_PARAMS, design.predictors)
+    unscaled = replace(
+        data,
+        centre=np.zeros(n_maxima),
+        unit=1.0,
+        origin=np.zeros(N_PARAMS),
+        basis=np.eye(N_PARAMS),
+        starts=_STANDARD_STARTS,
+    )
+    return _Template(unscaled, design.sample(), design.response)
 
 
-def fit_sample(y: Array) -> RegressionProblem:
-    """For maxima whose mean is about 0 and whose spread is about 1. It raises `ValueError` if there is no optimum."""
-    data, sample, response = _blank(len(y))
-    data = replace(data, y=y, starts=np.array(GEV().start(y)))
-    return fit_rows(data, sample, response, FEW_MAXIMA)
+def with_log_scale(params: Array) -> Array:
+    """Take rows of parameters to rows of coefficients."""
+    return with_logs(params, np.array([SCALE]))
 
 
-def refit_numbered(problem: RegressionProblem, draw: Callable[[Indices], Array], numbers: Indices) -> Fits:
-    """`draw` makes the batch of some resamples. That is done in pieces, so that memory is bounded."""
-    numbered = Decoded(problem, lambda batch: draw(batch[:, 0].astype(np.intp)), len(problem.data.y))
-    return numbered.refit(numbers[:, None].astype(np.float64), np.tile(problem.estimate, (len(numbers), 1)))
+def fit_sample(maxima: Array) -> RegressionProblem:
+    """Fit maxima whose mean is about 0 and whose spread is about 1. It raises `ValueError` if there is no optimum."""
+    template = _template(len(maxima))
+    data = replace(template.data, y=maxima, starts=np.array(GEV().start(maxima)))
+    return fit_rows(data, template.sample, template.response, FEW_MAXIMA)
 
 
-def standard_problem(n: int, shape: float) -> RegressionProblem:
-    """For a location of 0 and a scale of 1. Evenly spread quantiles stand for its data."""
-    data, sample, _ = _blank(n)
-    y = GEV().simulate((np.arange(n) + 0.5) / n, np.zeros(1), np.zeros(1), np.array([shape]))
-    return RegressionProblem(replace(data, y=y), sample, np.array([0, 1, shape]))
+def standard_problem(n_maxima: int, shape: float) -> RegressionProblem:
+    """Make up a fit with a location of 0, a scale of 1 and this shape. Evenly spread quantiles stand for its data."""
+    template = _template(n_maxima)
+    probabilities = (np.arange(n_maxima) + 0.5) / n_maxima
+    maxima = GEV().simulate(probabilities, np.zeros(1), np.zeros(1), np.array([shape]))
+    return RegressionProblem(replace(template.data, y=maxima), template.sample, np.array([0, 1, shape]))
 
 
 def of_responses(fitted: RegressionProblem) -> ResponseProblem:
+    """Return the same fit as a problem whose resamples are new maxima, and not weights over its own."""
     return ResponseProblem(fitted.data, fitted.sample, fitted.estimate, fitted.multistart)
 
 
-def simulated(key: np.uint64, n: int, params: Array, numbers: Indices) -> Array:
-    """The maxima of some of the parametric bootstrap's resamples, from one row of parameters or from one each."""
-    return GEV().simulate(uniforms(key, numbers, n), *with_logs(params, np.array([1])).T[:, :, None])
+def simulated(key: np.uint64, n_maxima: int, params: Array, numbers: Indices) -> Array:
+    """Simulate the maxima of some of the parametric bootstrap's resamples, from one row of parameters or one each."""
+    location, log_scale, shape = with_log_scale(params).T[:, :, None]
+    return GEV().simulate(uniforms(key, numbers, n_maxima), location, log_scale, shape)
 
 
 def refit_simulated(fitted: RegressionProblem, key: np.uint64, numbers: Indices) -> Fits:
-    """Some of the resamples that the parametric bootstrap draws with this key."""
+    """Refit some of the resamples that the parametric bootstrap simulates from this fit."""
     draw = partial(simulated, key, len(fitted.data.y), fitted.estimate[None])
-    return refit_numbered(of_responses(fitted), draw, numbers)
+    return _refit_numbered(of_responses(fitted), draw, numbers)
+
+
+def refit_cases(fitted: RegressionProblem, key: np.uint64, n_resamples: int) -> Fits:
+    """Refit all the resamples of the case bootstrap. If any shows a second mode, search all from several starts."""
+    draws = random_counts(key, n_resamples, len(fitted.data.y))
+    numbers = np.arange(n_resamples)
+    fits = _refit_numbered(fitted, draws.take, numbers)
+    multistart = fitted.with_multistart() if fits.second_mode.any() else None
+    return fits if multistart is None else _refit_numbered(multistart, draws.take, numbers)
+
+
+def _refit_numbered(problem: RegressionProblem, draw: Callable[[Indices], Array], numbers: Indices) -> Fits:
+    """Refit the resamples with these numbers. `draw` makes their batch a block at a time, which bounds memory."""
+
+    def decode(column_of_numbers: Array) -> Array:
+        return draw(column_of_numbers.ravel().astype(np.intp))
+
+    numbered = Decoded(problem, decode, width=len(problem.data.y))
+    starts = np.tile(problem.estimate, (len(numbers), 1))
+    return numbered.refit(numbers[:, None].astype(np.float64), starts)

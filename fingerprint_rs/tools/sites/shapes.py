@@ -3,91 +3,147 @@
 Maximum likelihood commutes with a change of location and scale. So where all sites use the same random numbers, a
 resample's optimum, in units of the site's own fit, depends on those two numbers alone: they are its fingerprint. The
 optimum is smooth in the shape, and is interpolated between refits on a grid of shapes, which the sites share.
+
+*Node* j of the grid holds each resample's optimum when it is simulated with a location of 0, a scale of 1 and a shape
+of j times the spacing. Each optimum there is a row of (location, log scale, shape).
 """
 
 import math
 import threading
 from collections import OrderedDict
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from ...core import Array
+from ...core import Array, Transform
 from ...engine.outcomes import OK
-from .samples import refit_simulated, standard_problem
+from ...models.regression.problem import RegressionProblem
+from .samples import LOCATION, SCALE, SHAPE, refit_simulated, standard_problem
 
-SPACING = 0.1
-LEAST, MOST = -0.6, 1.2
-"""Shapes beyond these are not predicted. Below, many resamples are on the bound; above, there are few sites."""
-_SPREAD, _LEAST_NODE = 4.0, -0.8  # Solutions are within this over the root of n of the shape, and are sought to that.
-_MOST_BYTES = 2**26  # Of the grid's optima. Those used longest ago are found again when they are needed.
+_SPACING = 0.1
+# Shapes beyond these are not predicted. Below, many resamples are on the bound; above, there are few sites.
+_LEAST_SHAPE = -0.6
+_MOST_SHAPE = 1.2
+_SOLUTIONS_REACH = 4.0  # A solution's shape is within this, over the root of the number of maxima, of the site's.
+_LEAST_SOLUTION = -0.8  # The least shape at which one is sought.
+_SAFETY = 4.0  # A prediction's band, over the distance between its two quadratics.
+_MOST_BYTES = 2**26  # Of the nodes that are kept. Those used longest ago are found again when they are needed.
 _FEWEST_KEPT = 24  # Nodes: all that one site needs.
 
-_grid: OrderedDict[tuple["Simulations", int], Array] = OrderedDict()
+_nodes: OrderedDict[tuple["ShapeGrid", int], Array] = OrderedDict()
+"""The nodes that are kept, by their grid and their number. The one that was used last comes last."""
 _lock = threading.Lock()
 
 
+class Interpolated(NamedTuple):
+    """Something of each resample, as interpolated from four neighbouring nodes. Each array has a row for each."""
+
+    cubic: Array
+    """The prediction, through all four."""
+    left_quadratic: Array
+    """Through the first three."""
+    right_quadratic: Array
+    """Through the last three."""
+
+
+def can_predict(fitted: RegressionProblem) -> bool:
+    """Tell whether the grid serves this site. Its shape must be in range, and one start must do for each refit."""
+    return not fitted.multistart and _LEAST_SHAPE <= fitted.estimate[SHAPE] <= _MOST_SHAPE
+
+
+def interpolation_bands(interpolated: Interpolated, transform: Transform) -> Array:
+    """Bound the error of `transform(interpolated.cubic)`, by how far the two quadratics disagree about it."""
+    return _SAFETY * np.abs(transform(interpolated.left_quadratic) - transform(interpolated.right_quadratic))
+
+
 @dataclass(frozen=True)
-class Simulations:
-    """Those of `bootstrap` with this key, for a sample of `n` maxima."""
+class ShapeGrid:
+    """The grid for the resamples that `bootstrap` simulates with this key, for a site with this many maxima."""
 
     key: np.uint64
     n_resamples: int
-    n: int
+    n_maxima: int
 
-    def predict(self, shape: float) -> tuple[Array, list[Array]]:
-        """Resamples x (location, log scale, shape) by a cubic, and by the two quadratics that leave out an end node.
+    def predict(self, shape: float) -> Interpolated:
+        """Interpolate each resample's optimum, for a site with this shape, a location of 0 and a scale of 1.
 
-        A resample is NaN if any of the four nodes has no inner optimum for it.
+        The rows are (location, log scale, shape). The cubic is NaN if any of the four nodes has no optimum for it.
         """
-        first = math.floor(shape / SPACING) - 1
-        a, b, c, d = (self._node(first + j) for j in range(4))
-        t = shape / SPACING - first - 1
+        first = math.floor(shape / _SPACING) - 1
+        a, b, c, d = (self._node(number) for number in range(first, first + 4))
+        t = shape / _SPACING - first - 1  # It goes from 0 at node b to 1 at node c.
         line = b + t * (c - b)
-        left, right = (line + t * (t - 1) / 2 * bend for bend in (a - 2 * b + c, b - 2 * c + d))
-        return left + (t + 1) / 3 * (right - left), [left, right]
+        bend = t * (t - 1) / 2
+        left = line + bend * (a - 2 * b + c)
+        right = line + bend * (b - 2 * c + d)
+        cubic = left + (t + 1) / 3 * (right - left)
+        return Interpolated(cubic, left, right)
 
-    def solutions(self, estimate: Array) -> tuple[Array, list[Array]]:
-        """Resamples x the parameters from which each gives this estimate, by a cubic and by two quadratics.
+    def solutions(self, estimate: Array) -> Interpolated:
+        """Interpolate each resample's solution: the (location, scale, shape) from which it gives this estimate.
 
-        Only the shape has to be solved for. The interpolation is turned round, so that it goes by the estimated shape.
-        A resample is NaN unless that rises through ours over four nodes.
+        Only the shape has to be solved for. So the interpolation is turned round: it goes by each node's estimated
+        shape, and is read at the site's. A resample is NaN unless its estimated shape rises through that, over
+        four nodes.
         """
-        location, scale, shape = estimate
-        spread = _SPREAD / math.sqrt(self.n)
-        first = math.floor(max(shape - spread, _LEAST_NODE) / SPACING) - 1
-        nodes = np.array([self._node(j) for j in range(first, math.ceil((shape + spread) / SPACING) + 2)])
-        four = np.clip(np.argmax(nodes[:, :, 2] >= shape, axis=0) - 2, 0, len(nodes) - 4) + np.arange(4)[:, None]
-        optima = nodes[four, np.arange(self.n_resamples)]
-        places, heights = optima[:, :, 2:] - shape, np.dstack([optima[:, :, :2], SPACING * (first + four)])
-        rises_through = (np.diff(places, axis=0) > 0).all(axis=0) & (places[0] < 0) & (places[-1] > 0)
+        shape = estimate[SHAPE]
+        reach = _SOLUTIONS_REACH / math.sqrt(self.n_maxima)
+        first = math.floor(max(shape - reach, _LEAST_SOLUTION) / _SPACING) - 1
+        last = math.ceil((shape + reach) / _SPACING) + 1
+        nodes = np.array([self._node(number) for number in range(first, last + 1)])
 
-        def params(standard: Array) -> Array:
-            shift, log_ratio, true_shape = np.where(rises_through, standard, np.nan).T
-            true_scale = scale / np.exp(log_ratio)
-            return np.column_stack([location - true_scale * shift, true_scale, true_shape])
+        # Each resample takes the two nodes before its estimated shape reaches the site's, and the two from there on.
+        first_to_reach = np.argmax(nodes[:, :, SHAPE] >= shape, axis=0)
+        chosen = np.clip(first_to_reach - 2, 0, len(nodes) - 4) + np.arange(4)[:, None]  # 4 x resamples.
+        optima = nodes[chosen, np.arange(self.n_resamples)]
+        misses = optima[:, :, SHAPE, None] - shape
+        rises_through = (np.diff(misses, axis=0) > 0).all(axis=0) & (misses[0] < 0) & (misses[-1] > 0)
+        true_shapes = _SPACING * (first + chosen)
+        at_nodes = np.dstack([optima[:, :, LOCATION], optima[:, :, SCALE], true_shapes])
+
+        def solutions_from(interpolated: Array) -> Array:
+            """Take rows of the standard optimum's location and log scale, and the true shape, to the site's units."""
+            location, log_scale, true_shape = np.where(rises_through, interpolated, np.nan).T
+            true_scale = estimate[SCALE] / np.exp(log_scale)
+            return np.column_stack([estimate[LOCATION] - true_scale * location, true_scale, true_shape])
 
         with np.errstate(invalid="ignore", divide="ignore"):
-            lines = _raised(heights, places, 1)
-            quadratics = _raised(lines, places, 2)
-            return params(_raised(quadratics, places, 3)[0]), [params(each) for each in quadratics]
+            lines = _neville_step(at_nodes, misses, degree=1)
+            quadratics = _neville_step(lines, misses, degree=2)
+            (cubic,) = _neville_step(quadratics, misses, degree=3)
+            left, right = quadratics
+            return Interpolated(solutions_from(cubic), solutions_from(left), solutions_from(right))
 
     def _node(self, number: int) -> Array:
+        """Return a node that is kept, or else refit it and keep it. Two threads may both refit the same one."""
         with _lock:
-            if (found := _grid.get((self, number))) is not None:
-                _grid.move_to_end((self, number))
-                return found
-        fits = refit_simulated(standard_problem(self.n, number * SPACING), self.key, np.arange(self.n_resamples))
-        found = np.where(((fits.status == OK) & ~fits.second_mode)[:, None], fits.params, np.nan)
-        found[:, 1] = np.log(found[:, 1])
+            if (self, number) in _nodes:
+                _nodes.move_to_end((self, number))
+                return _nodes[self, number]
+        node = self._refit_node(number)
         with _lock:
-            _grid[self, number] = found
-            while len(_grid) > max(_MOST_BYTES // found.nbytes, _FEWEST_KEPT):
-                _grid.popitem(last=False)
-        return found
+            _nodes[self, number] = node
+            while len(_nodes) > max(_MOST_BYTES // node.nbytes, _FEWEST_KEPT):
+                _nodes.popitem(last=False)
+        return node
+
+    def _refit_node(self, number: int) -> Array:
+        """Refit every resample at a node. One is NaN if it failed, is on a bound or has a second mode."""
+        problem = standard_problem(self.n_maxima, number * _SPACING)
+        fits = refit_simulated(problem, self.key, np.arange(self.n_resamples))
+        is_regular = (fits.status == OK) & ~fits.second_mode
+        optima = np.where(is_regular[:, None], fits.params, np.nan)
+        optima[:, SCALE] = np.log(optima[:, SCALE])
+        return optima
 
 
-def _raised(values: Array, places: Array, degree: int) -> Array:
-    """Neville's step: from the values at 0 of polynomials through neighbouring `places` to those of this degree."""
-    left, right = places[:-degree], places[degree:]
+def _neville_step(values: Array, abscissae: Array, degree: int) -> Array:
+    """Raise some interpolating polynomials to this degree, by a step of Neville's algorithm. All are read at 0.
+
+    Along the first axis, `values[i]` belongs to the polynomial of one degree less that starts at `abscissae[i]`. The
+    result is shorter by one.
+    """
+    left = abscissae[:-degree]
+    right = abscissae[degree:]
     return np.asarray((right * values[:-1] - left * values[1:]) / (right - left))

@@ -1,0 +1,172 @@
+"""Searching each resample's interpolant for its minimum, within the bounds and near the points that were called.
+
+The search is in the k bent coordinates u of `axes.py`, inside a *box*. A coordinate is *held* if it is on a side of the
+box and the interpolant falls outwards there. A *curvature* is an eigenvalue of a Hessian relative to the original
+data's, so that it is about 1 for a typical resample. `doubt.py` defines *doubt*.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core import Array, Indices, Mask, tolerances as tol
+from ...optimise import quasi_newton
+from ...optimise.differences import QUICK
+from ..convergence import TYPICAL
+from .doubt import Probes
+from .interpolation import Interpolants, Interpolation
+from .sums import Sums
+
+LEAST_CURVATURE = 0.02
+"""A resample with less curvature than this in some direction may have no optimum at all."""
+
+_PRECISION = replace(QUICK, tolerance=1e-6, extrapolate=False)  # A step of Newton's method follows.
+_LONGEST_MOVE = 2.0  # Of a coordinate, in one step.
+_MOST_STEPS = 40  # And two more for each parameter.
+_BOX_MARGIN = 0.25  # How far outside the points an optimum may lie, as a share of their range in that parameter.
+_MOST_SOUND_DOUBT = 0.5  # Standard errors.
+_ON_BOUND = 1e-3  # Standard errors. A refit may call an optimum this near to a bound singular.
+
+
+@dataclass(frozen=True)
+class Minima:
+    """The minima of some interpolants. Each array has a row for each."""
+
+    points: Array
+    """Where the search ended, whether or not that is `sound`."""
+    values: Array
+    """The objective there, less that at the first point that was called."""
+    profiled: Array
+    """The parameters that the objective profiles out, as interpolated there."""
+    beyond: Array
+    """How much further each parameter that a bound holds back would go. It is 0 for any other."""
+    doubt: Array
+    """About the largest error of a parameter, in standard errors, up to 1."""
+    sound: Mask
+    """Whether the minimum may be used as a prediction."""
+    least_curvature: Array
+    greatest_curvature: Array
+
+    @property
+    def typical(self) -> Mask:
+        """Which have about the original data's curvature in every direction."""
+        return (self.least_curvature > TYPICAL.least) & (self.greatest_curvature < TYPICAL.greatest)
+
+
+class Curvature(NamedTuple):
+    """What some Hessians are like in the coordinates that are not held. Each array has a row for each."""
+
+    inverse_hessians: Array
+    """In u. They are 0 in the rows and columns of held coordinates. No curvature counts as below `LEAST_CURVATURE`."""
+    least: Array
+    greatest: Array
+
+
+class Minimiser:
+    """It searches interpolants that pass through values at these `points`."""
+
+    def __init__(self, sums: Sums, interpolation: Interpolation, probes: Probes, points: Array) -> None:
+        self.sums = sums
+        self.interpolation = interpolation
+        self.axes = interpolation.axes
+        self.probes = probes
+        least = points.min(axis=0)
+        greatest = points.max(axis=0)
+        margin = _BOX_MARGIN * (greatest - least)
+        corners = np.clip(np.array([least - margin, greatest + margin]), *sums.bounds)
+        self.box = self.axes.bent(corners)
+        """(lower, upper) x u: the bounds, or a little beyond the points where that is nearer. Even a parameter with no
+        bounds needs it, since a bent axis ends where its parameter is infinite."""
+
+    def search(self, interpolants: Interpolants, starts: Array) -> Minima:
+        """Minimise each interpolant from its start in u. The result has no columns of profiled parameters.
+
+        A minimum is sound if the search converged, it is neither flat nor much in doubt, and only true bounds hold it.
+        """
+        lower, upper = self.box
+        u, converged = self._descend(interpolants, starts)
+        values, gradients = self.interpolation.at(interpolants, u)
+        held_below = (u - lower < tol.TOUCHING) & (gradients > 0)
+        held_above = (upper - u < tol.TOUCHING) & (gradients < 0)
+        held = held_below | held_above
+        curvature = self.curvature(self.interpolation.hessians(interpolants, u), u, held)
+        doubt = self.probes.doubts(curvature.inverse_hessians, u)
+
+        u = np.clip(u - uphill_steps(curvature.inverse_hessians, gradients), lower, upper)
+        points, on_bound = self._onto_near_bounds(self.axes.points(u))
+        beyond = -gradients * self.axes.slopes(u) * self.sums.spread**2  # Newton's step, in each parameter alone.
+        is_clearly_held = held & (np.abs(beyond) > _ON_BOUND * self.sums.spread)
+
+        held_by_box_alone = (held & ~on_bound).any(axis=1)
+        is_curved = curvature.least > LEAST_CURVATURE
+        return Minima(
+            points=points,
+            values=values,
+            profiled=np.empty((len(points), 0)),
+            beyond=np.where(is_clearly_held, beyond, 0),
+            doubt=doubt,
+            sound=converged & is_curved & ~held_by_box_alone & (doubt < _MOST_SOUND_DOUBT),
+            least_curvature=curvature.least,
+            greatest_curvature=curvature.greatest,
+        )
+
+    def _descend(self, interpolants: Interpolants, starts: Array) -> tuple[Array, Mask]:
+        """Search by BFGS, from the original data's Hessian. Return where each ended, and whether it converged."""
+        n_searches, k = starts.shape
+        latest_gradients = np.empty_like(starts)
+
+        def values_at(rows: Indices, u: Array) -> Array:
+            """Evaluate some interpolants, and keep the gradients that come with their values."""
+            values, gradients = self.interpolation.at(interpolants.rows(rows), u)
+            latest_gradients[rows] = gradients
+            return values
+
+        def gradients_at(rows: Indices, u: Array, values: Array, hessians: Array) -> Array:
+            """Recall their gradients. The search asks only about the points that it last evaluated."""
+            return latest_gradients[rows]
+
+        first_values = values_at(np.arange(n_searches), starts)
+        hessian = self.axes.whitening @ self.axes.whitening.T
+        most_steps = _MOST_STEPS + 2 * k
+        descent = quasi_newton.minimise(
+            values_at, gradients_at, starts, first_values, hessian, self.box, _PRECISION, _LONGEST_MOVE, most_steps
+        )
+        return descent.x, descent.remaining < tol.MOST_REMAINING
+
+    def _onto_near_bounds(self, points: Array) -> tuple[Array, Mask]:
+        """Put each parameter that is very near a bound on it. Return the points, and which entries are on one."""
+        lower, upper = self.sums.bounds
+        nearness = _ON_BOUND * self.sums.spread
+        on_lower = np.abs(points - lower) < nearness
+        on_upper = np.abs(points - upper) < nearness
+        points = np.where(on_upper, upper, points)
+        points = np.where(on_lower, lower, points)
+        return points, on_lower | on_upper
+
+    def curvature(self, hessians: Array, u: Array, held: Mask) -> Curvature:
+        """Compare the Hessians at some rows of `u` with the original data's, and invert them.
+
+        Each held coordinate is cut loose from the others and given a curvature of 1, so that all keep one shape.
+        """
+        both_free = ~held[:, :, None] & ~held[:, None]
+        held_identity = np.where(held[:, None], np.eye(u.shape[1]), 0)
+        free_hessians = np.where(both_free, hessians, 0) + held_identity
+
+        # The original Hessian, carried to each u and treated alike, is roots @ roots'. A QR factorisation gives its
+        # triangular factor without forming it.
+        u_per_z = self.axes.slopes(u) * self.axes.spread
+        roots = np.nan_to_num(self.axes.whitening / u_per_z[:, :, None])
+        roots = np.concatenate([np.where(held[:, :, None], 0, roots), held_identity], axis=2)
+        inverse_factors = np.linalg.inv(np.linalg.qr(roots.transpose(0, 2, 1), mode="r"))
+
+        relative_hessians = inverse_factors.transpose(0, 2, 1) @ free_hessians @ inverse_factors
+        curvatures, directions = np.linalg.eigh(np.nan_to_num(relative_hessians, posinf=0, neginf=0))
+        inverse_roots = inverse_factors @ directions / np.sqrt(np.maximum(curvatures, LEAST_CURVATURE))[:, None]
+        inverse_hessians = np.where(both_free, inverse_roots @ inverse_roots.transpose(0, 2, 1), 0)
+        return Curvature(inverse_hessians, least=curvatures.min(axis=1), greatest=curvatures.max(axis=1))
+
+
+def uphill_steps(inverse_hessians: Array, gradients: Array) -> Array:
+    """Multiply each gradient by its inverse Hessian. Newton's step is the opposite of that."""
+    return (inverse_hessians @ gradients[:, :, None]).squeeze(axis=2)
