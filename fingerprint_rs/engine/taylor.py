@@ -62,9 +62,9 @@ class UnitDerivatives:
     """It takes rows of steps away from the original optimum to rows of parameters."""
 
     def fingerprinter(self) -> Fingerprinter:
-        """Make the fingerprinter that works from this table."""
+        """Make the fingerprinter that works from this table. It declares the time to sum it and solve for a step."""
         n_units, n_derivatives = self.table.shape
-        summing_time = n_units * (1.5 + 0.05 * n_derivatives)
+        summing_time = n_units * (1.5 + 0.05 * n_derivatives)  # Nanoseconds for each weight, and for each product.
         nanoseconds = summing_time + 500 + len(self.curvature) ** 3
         return Fingerprinter(self._fingerprints, Cost(nanoseconds, compiled=True, overhead=2e5), units=self)
 

@@ -35,8 +35,9 @@ FEWEST_TO_LEARN = 16
 """The learner is not trained on fewer refits."""
 
 _RANDOM_START_UP = 32  # Random resamples in the start-up set, beside those that come with each feature.
-_START_UP_PER_FEATURE = 4  # Its least resample, its greatest, and two random ones.
-_MOST_FOR_FEATURES = 60  # Of those, for a model with many parameters.
+_RANDOM_PER_FEATURE = 2
+_START_UP_PER_FEATURE = 2 + _RANDOM_PER_FEATURE  # The resamples in which it is least and greatest, and those.
+_MOST_FOR_FEATURES = 60  # The most that all the features add to the start-up size.
 _MOST_ROUNDS = 30
 
 _RETRAIN_GROWTH = 1.5  # The learner is trained again once its training set can be this many times as large.
@@ -170,7 +171,7 @@ class VerifiedRun(Run):
         chosen = self.guesses.extremes()
         chosen[features.argmin(axis=0)] = True
         chosen[features.argmax(axis=0)] = True
-        n_random = _RANDOM_START_UP + 2 * features.shape[1]
+        n_random = _RANDOM_START_UP + _RANDOM_PER_FEATURE * features.shape[1]
         return chosen | self._at_random(self.guesses.usable & ~chosen, n_random)
 
     def _at_random(self, among: Mask, count: int) -> Mask:

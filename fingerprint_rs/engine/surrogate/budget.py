@@ -47,7 +47,7 @@ _RESTART_STEPS = 8  # Of a search from one of the other starts.
 
 @dataclass(frozen=True)
 class Budget:
-    """The times that decide a surrogate's size, in nanoseconds."""
+    """The times that decide a surrogate's size, in nanoseconds. A product in a matrix is presumed to take 0.05."""
 
     sums: Sums
     pilot: PilotSample
@@ -95,7 +95,8 @@ class Budget:
 
     def _solving_time(self, size: int) -> float:
         """Return the time to find every resample's minimum on a surrogate of this size."""
-        for_each_point = 150 + 0.05 * (self.sums.call_width + 2 * size)
+        n_products = self.sums.call_width + 2 * size  # To sum the units' values at a point, and to solve the system.
+        for_each_point = 150 + 0.05 * n_products
         return _USUAL_RESAMPLES * size * for_each_point
 
     def _refit_time(self, doubt: Array, n_first: int = FEWEST_REFITS) -> float:

@@ -151,7 +151,7 @@ class Interpolation:
         n_interpolants, n_nodes = weights.shape
         weighted_nodes = (weights.T[:, :, None] * self.nodes[:, None]).reshape(n_nodes, -1)
         pulls = []  # Each is the sum over the nodes of weight x slope x (node - y).
-        for rows in _chunks(len(y), row_length=n_nodes // 4):
+        for rows in _chunks(len(y), row_length=n_nodes // 4):  # Four times as many rows at once as in `at`.
             slopes = radial_kernel(y[rows], self.nodes).slopes
             of_nodes = (slopes @ weighted_nodes).reshape(-1, n_interpolants, y.shape[1])
             of_y = (slopes @ weights.T)[:, :, None] * y[rows, None]

@@ -83,7 +83,11 @@ class Surrogate:
 
     @property
     def cost(self) -> Cost:
-        """The cost of finding one resample's minimum."""
+        """The declared cost of finding one resample's minimum.
+
+        For each point, the units' values are summed, the system is solved, and the search evaluates the kernel. The
+        numbers are the nanoseconds that those operations are presumed to take.
+        """
         n_points, k = self.points.shape
         width = self.sums.call_width
         for_each_point = 0.07 * (width + 2 * n_points) + 200 + 8 * k
