@@ -86,6 +86,9 @@ def check_quantiles_exactly(values: Array, bands: Array, probabilities: Probabil
     outside that range stays on its side of it. So one round of refits, if they fall within their bands, gives the very
     quantiles that refitting everything would. The errors are the widths of those ranges, so they are loose bounds.
     """
+    # With few statistics, NumPy is several times quicker at this if each column is contiguous.
+    values = np.asfortranarray(values)
+    bands = np.asfortranarray(bands)
     low = values - bands
     high = values + bands
     ranks = _neighbouring_ranks(values, probabilities)
