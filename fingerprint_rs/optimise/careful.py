@@ -1,44 +1,72 @@
-"""The careful search: from any start and any scaling, to an optimum and coordinates that suit it."""
+"""The careful search: from any start and any scaling, to an optimum and coordinates that suit it.
+
+It goes in *rounds*. Each measures the curvature, changes to coordinates in which a unit is about one standard error,
+and descends by BFGS. Other searches take over at an *edge* of the region where the objective is finite, and where kinks
+or noise make small differences mislead. Throughout, `coords` is centred on the best point so far, and `value` is the
+objective there.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from ..core import Array, Mask, tolerances as tol
+from ..core import Array, tolerances as tol
 from . import edges
 from .coordinates import Coordinates, positive_definite
-from .differences import TIGHT, Precision, both_ways
+from .differences import TIGHT, Precision
 from .objective import Objective
-from .plateaus import beyond_a_plateau
+from .poles import is_pole
 from .quasi_newton import descend
+from .simplex import minimise_by_simplex
 from .smoothness import noisy_precision, smooth_precision
 
-_MAX_ROUNDS = 25
+_MOST_ROUNDS = 25
+_MOST_UNSMOOTH_ROUNDS = 5
+_MOST_EDGE_SEARCHES = 3
 _SETTLED = 1e-7  # A round that gains less than this has found nothing new.
+_SMALL_FALL = 1  # A descent that fails after gaining less than this is followed by the simplex.
+_SADDLE_MOVES = (1, -1, 0.1, -0.1)  # Standard errors, along the direction in which the objective curves down most.
+_LEAST_EDGE_CURVATURE = 0.02  # Of the first Hessian of a search along edges. There the objective may be straight.
 
 
 @dataclass(frozen=True)
 class Optimum:
+    """Where a careful search ended, and what it learned of the objective there."""
+
     coords: Coordinates
-    """Centred on the optimum."""
+    """Coordinates that are centred on the optimum."""
     value: float
     hessian: Array
-    """In the coordinates, and positive definite."""
+    """The curvature in those coordinates, made positive definite."""
     precision: Precision | None
     """What differences can be trusted to do here. None at a kink or an edge, or if there is too much noise for them."""
     remaining: float
-    """Twice what the last attempt still gained or foresaw. Infinite if the search gave up."""
+    """Twice what the last attempt still gained or foresaw. It is infinite if the search gave up."""
     inner: Array | None = None
-    """Given if the optimum is against an edge: parameters nearby that are well clear of it."""
-    unbounded: bool = False
-    """It is no optimum, but a pole."""
+    """If the optimum is against an edge, some parameters nearby that are well clear of it."""
+    is_pole: bool = False
+    """This is no optimum: the objective falls without limit towards it."""
     levels_off: bool = False
     """Some way out the objective is far flatter than `hessian` says, so a small slope there shows nothing."""
 
     @property
+    def theta(self) -> Array:
+        """The parameters at the optimum."""
+        return self.coords.centre
+
+    @property
     def converged(self) -> bool:
         return self.remaining <= tol.MOST_REMAINING
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether finite differences can be trusted here."""
+        return self.precision is not None
+
+    @property
+    def is_at_edge(self) -> bool:
+        return self.inner is not None
 
     @cached_property
     def least_curvature(self) -> float:
@@ -46,142 +74,159 @@ class Optimum:
 
     @property
     def noise(self) -> float:
-        return self.precision.noise if self.precision else 0.0
+        """The standard deviation of the objective's rounding error, or 0 if it is too small to matter or not known."""
+        return 0.0 if self.precision is None else self.precision.noise
+
+    @property
+    def least_lead(self) -> float:
+        """How much lower one optimum of such an objective must be than another, to be better.
+
+        With less, the two may be the same fit, relabelled or rounded.
+        """
+        return tol.SAME_VALUE + 10 * self.noise
+
+
+@dataclass(frozen=True)
+class _Round:
+    """Where one round ended."""
+
+    coords: Coordinates
+    value: float
+    hessian: Array
+    """The curvature that was measured at its start, in `coords`."""
+    met_edge: bool
 
 
 def minimise_carefully(objective: Objective, coords: Coordinates, value: float) -> Optimum:
-    """Measure the curvature, change coordinates and descend, until that gains nothing. `value` is the centre's."""
-    origin, remaining, edge_tries = np.zeros(len(coords.centre)), np.inf, 3
-    for turn in range(_MAX_ROUNDS):
-        before = value
-        objective.has_reached(value)
-        coords = coords.calibrated(objective, value)
-        measured = coords.hessian(objective, origin)
-        coords, hessian, value = _reshape(objective, coords, value, measured)
-        descent = descend(objective, coords, origin, value, hessian, TIGHT)
-        x, value = descent.x, descent.value
-        at_edge = edge_tries and edges.is_at_edge(objective, coords, x)
-        if not descent.converged and not at_edge and before - value < 1:
-            x, value, _ = simplex(objective, coords, x, restarts=1)
-            at_edge = edge_tries and edges.is_at_edge(objective, coords, x)
-        if (reached := coords.value(objective, x)) < np.inf:
-            coords, value = coords.moved(x), reached
-        else:
-            value = coords.value(objective, origin)
-        if at_edge:
-            found, edge_tries = _minimise_at_edge(objective, coords, value), edge_tries - 1
-            if found.unbounded or (found.inner is not None and found.converged):
-                return found
-            coords, value = found.coords, found.value
-        elif turn and before - value < _SETTLED + tol.TIE * abs(value):
-            remaining = 2 * max(before - value, 0)
+    """Search from the centre of `coords`, where the objective has this `value`, until a round gains nothing."""
+    remaining = np.inf
+    edge_searches_left = _MOST_EDGE_SEARCHES
+    for round_number in range(_MOST_ROUNDS):
+        last_round = _make_round(objective, coords, value, look_for_edge=edge_searches_left > 0)
+        fall = value - last_round.value
+        coords = last_round.coords
+        value = last_round.value
+        if last_round.met_edge:
+            edge_searches_left -= 1
+            optimum = _minimise_at_edge(objective, coords, value)
+            if optimum.is_pole or (optimum.is_at_edge and optimum.converged):
+                return optimum
+            coords = optimum.coords
+            value = optimum.value
+        elif round_number > 0 and fall < _SETTLED + tol.TIE * abs(value):
+            remaining = 2 * max(fall, 0)
             break
-    if (precision := smooth_precision(objective, coords, value)) is not None:
+
+    hessian = last_round.hessian
+    precision = smooth_precision(objective, coords, value)
+    if precision is not None:
         return Optimum(coords, value, hessian, precision, remaining)
-    if edges.is_pole(objective, coords, value):
-        return Optimum(coords, value, hessian, None, np.inf, unbounded=True)
-    found = _minimise_unsmooth(objective, coords, value, hessian)
-    is_pole = found.precision is None and edges.is_pole(objective, found.coords, found.value)
-    return replace(found, remaining=np.inf, unbounded=True) if is_pole else found
+    if is_pole(objective, coords, value):
+        return Optimum(coords, value, hessian, precision=None, remaining=np.inf, is_pole=True)
+    optimum = _minimise_unsmooth(objective, coords, value, hessian)
+    if not optimum.is_smooth and is_pole(objective, optimum.coords, optimum.value):
+        return replace(optimum, remaining=np.inf, is_pole=True)
+    return optimum
+
+
+def _make_round(objective: Objective, coords: Coordinates, first_value: float, look_for_edge: bool) -> _Round:
+    """Measure the curvature at the centre, change coordinates to suit it, and descend."""
+    value = first_value
+    objective.lower_ceiling(value)
+    coords = coords.calibrated(objective, value)
+    measured = coords.hessian(objective, coords.origin)
+    if np.isfinite(measured).all():
+        coords, value = _step_off_saddle(objective, coords, value, measured)
+        coords, hessian = coords.whitened(measured)
+    else:
+        hessian = np.eye(len(measured))
+
+    descent = descend(objective, coords, coords.origin, value, hessian, TIGHT)
+    x = descent.x
+    met_edge = look_for_edge and edges.is_at_edge(objective, coords, x)
+    if not descent.converged and not met_edge and first_value - descent.value < _SMALL_FALL:
+        x = minimise_by_simplex(objective, coords, x, most_runs=1).x
+        met_edge = look_for_edge and edges.is_at_edge(objective, coords, x)
+
+    value = coords.value(objective, x)
+    if value < np.inf:
+        return _Round(coords.moved(x), value, hessian, met_edge)
+    # A descent does not evaluate its last step, which has left the region. So the round ends where the descent began.
+    return _Round(coords, coords.value(objective, coords.origin), hessian, met_edge)
+
+
+def _step_off_saddle(
+    objective: Objective, coords: Coordinates, value: float, hessian: Array
+) -> tuple[Coordinates, float]:
+    """Move the centre to a lower point, if the objective curves down in some direction. Give it with its value."""
+    eigenvalues, eigenvectors = np.linalg.eigh(hessian)
+    if eigenvalues[0] >= 0:
+        return coords, value
+    moves = [coords.clipped(length * eigenvectors[:, 0]) for length in _SADDLE_MOVES]
+    values = [coords.value(objective, move) for move in moves]
+    best = int(np.argmin(values))
+    if values[best] < value:
+        return coords.moved(moves[best]), values[best]
+    return coords, value
 
 
 def _minimise_at_edge(objective: Objective, coords: Coordinates, value: float) -> Optimum:
-    """From a centre beside an edge. The result has no `inner` point if the search has left the edges."""
-    for turn in range(_MAX_ROUNDS):
-        around, before = edges.interior(objective, coords), value
-        origin = np.zeros(len(coords.centre))
-        measured = around.hessian(objective, origin, step=tol.COARSE_STEP)
-        hessian = positive_definite(measured, 0.02) if np.isfinite(measured).all() else np.eye(len(origin))
-        found = edges.minimise_along(objective, around, origin, around.x(coords.centre), value, hessian)
-        (coords, hessian), value = edges.about_edge(around, found, hessian), found.value
-        has_left = found.remaining < 1 and not len(found.forces)
-        if found.unbounded or has_left or (turn and before - value < tol.INNER_ERROR):
+    """Search along the edges from a centre beside one. The result has no `inner` point if the search has left them.
+
+    Each round measures the curvature about a new inner point.
+    """
+    for round_number in range(_MOST_ROUNDS):
+        interior = edges.interior(objective, coords)
+        measured = interior.hessian(objective, interior.origin, step=tol.COARSE_STEP)
+        if np.isfinite(measured).all():
+            hessian = positive_definite(measured, _LEAST_EDGE_CURVATURE)
+        else:
+            hessian = np.eye(len(measured))
+        ending = edges.minimise_along(objective, interior, interior.origin, interior.x(coords.centre), value, hessian)
+        coords, hessian = edges.whitened_about(interior, ending, hessian)
+        has_settled = round_number > 0 and value - ending.value < tol.INNER_ERROR
+        has_left_edges = ending.remaining < 1 and not ending.is_held
+        value = ending.value
+        if ending.is_pole or has_left_edges or has_settled:
             break
     # A search that ends at its own inner point was only near an edge, on a scale that was far too coarse.
-    against = len(found.forces) and not np.allclose(around.centre, coords.centre, rtol=tol.RANK, atol=0)
-    inner = around.centre if against else None
-    return Optimum(coords, value, hessian, None, found.remaining, inner, found.unbounded)
+    is_against_edge = ending.is_held and not np.allclose(interior.centre, coords.centre, rtol=tol.RANK, atol=0)
+    inner = interior.centre if is_against_edge else None
+    return Optimum(
+        coords, value, hessian, precision=None, remaining=ending.remaining, inner=inner, is_pole=ending.is_pole
+    )
 
 
 def _minimise_unsmooth(objective: Objective, coords: Coordinates, value: float, hessian: Array) -> Optimum:
-    """Where small differences mislead. Over a whole standard error, kinks and noise average out."""
-    origin = np.zeros(len(coords.centre))
-    for turn in range(5):
+    """Search where small differences mislead: by BFGS with long steps if the cause is noise, or else by the simplex.
+
+    The curvature is measured over a whole standard error, where kinks and noise average out.
+    """
+    for round_number in range(_MOST_UNSMOOTH_ROUNDS):
         coords = coords.calibrated(objective, value, step=1.0)
-        if np.isfinite(measured := coords.hessian(objective, origin, step=1.0)).all():
-            coords, hessian = coords.whitened(measured)
-        if not turn and (precision := noisy_precision(objective, coords)) is not None:
-            if np.isfinite(measured := coords.hessian(objective, origin, precision.curvature_step)).all():
-                coords, hessian = coords.whitened(measured)
-            descent = descend(objective, coords, origin, value, hessian, precision)
+        coords, hessian = _whitened_again(objective, coords, hessian, step=1.0)
+        precision = noisy_precision(objective, coords) if round_number == 0 else None
+        if precision is not None:
+            coords, hessian = _whitened_again(objective, coords, hessian, precision.curvature_step)
+            descent = descend(objective, coords, coords.origin, value, hessian, precision)
             if descent.converged:
                 coords = coords.moved(descent.x)
                 return Optimum(coords, objective(coords.centre), hessian, precision, descent.remaining)
-        before, (x, value, _) = value, simplex(objective, coords, origin)
-        coords = coords.moved(x)
-        if turn and 2 * (before - value) < tol.MOST_REMAINING:
+
+        result = minimise_by_simplex(objective, coords, coords.origin)
+        remaining = 2 * (value - result.value)
+        coords = coords.moved(result.x)
+        value = result.value
+        if round_number > 0 and remaining < tol.MOST_REMAINING:
             break
-    return Optimum(coords, value, hessian, None, 2 * (before - value))
+    return Optimum(coords, value, hessian, precision=None, remaining=remaining)
 
 
-def _reshape(
-    objective: Objective, coords: Coordinates, value: float, hessian: Array
-) -> tuple[Coordinates, Array, float]:
-    """Whiten the coordinates, after stepping off a saddle point if the centre is one."""
-    if not np.isfinite(hessian).all():
-        return coords, np.eye(len(hessian)), value
-    values, vectors = np.linalg.eigh(hessian)
-    if values[0] < 0:
-        moves = [np.clip(length * vectors[:, 0], *coords.box) for length in (1, -1, 0.1, -0.1)]
-        found = [coords.value(objective, move) for move in moves]
-        if min(found) < value:
-            coords, value = coords.moved(moves[int(np.argmin(found))]), min(found)
-    return *coords.whitened(hessian), value
-
-
-def simplex(objective: Objective, coords: Coordinates, x: Array, restarts: int = 12) -> tuple[Array, float, float]:
-    """Nelder-Mead, restarted at new angles since it stalls along the ridge of a kink.
-
-    Returns the point, its value, and twice what the last restart gained.
-    """
-    from scipy.optimize import minimize
-
-    def value_at(point: Array) -> float:
-        """Beyond the box it rises from the nearest side, so the simplex can slide along that without collapsing."""
-        inside = np.clip(point, *coords.box)
-        return min(coords.value(objective, inside) + np.sum(np.abs(point - inside)), 1e300)
-
-    k, angles, value, idle = len(x), np.random.default_rng(0), value_at(x), 0
-    for _ in range(restarts):
-        vertices = x + np.vstack([np.zeros(k), 0.5 * np.linalg.qr(angles.normal(size=(k, k)))[0]])
-        options = {"xatol": tol.FINEST_STEP, "fatol": np.inf, "adaptive": k > 4, "maxfev": 500 * k}
-        found = minimize(value_at, x, method="Nelder-Mead", options=options | {"initial_simplex": vertices})
-        gain = value - float(found.fun)
-        idle = idle + 1 if gain < tol.NO_GAIN else 0
-        x, value = np.clip(found.x, *coords.box), float(found.fun)
-        if idle >= min(k, 2):
-            break
-    return x, value, 2 * gain
-
-
-def fault_beside(objective: Objective, coords: Coordinates) -> str:
-    """Why the objective is undefined right beside the centre, if it is."""
-    objective.fault = ""
-    for move in tol.FINE_STEP * both_ways(len(coords.centre)):
-        coords.value(objective, move)
-    return objective.fault
-
-
-def has_run_away(objective: Objective, optimum: Optimum) -> Mask:
-    """For each parameter, whether the optimum is only rounding error far out on a plateau."""
-    coords = optimum.coords
-    shrunk = (coords.spread < tol.CANCELLED * np.abs(coords.centre)).any()
-    if not (optimum.precision is None or optimum.noise or shrunk) or optimum.inner is not None:
-        return np.zeros(len(coords.centre), dtype=bool)
-    return beyond_a_plateau(objective, coords.centre)
-
-
-def rises(objective: Objective, coords: Coordinates, x: Array, value: float, moves: Array) -> Mask:
-    """Moves x (ahead, behind): whether the objective is clearly higher there."""
-    level = value + tol.CLEAR_CHANGE
-    return np.array([[coords.value(objective, x + sign * move) > level for sign in (1, -1)] for move in moves])
+def _whitened_again(
+    objective: Objective, coords: Coordinates, hessian: Array, step: float
+) -> tuple[Coordinates, Array]:
+    """Measure the curvature over `step`, and whiten by it. If it is not finite, keep `coords` and `hessian`."""
+    measured = coords.hessian(objective, coords.origin, step)
+    if not np.isfinite(measured).all():
+        return coords, hessian
+    return coords.whitened(measured)

@@ -1,48 +1,54 @@
-"""An optimum at infinity, of any smooth objective.
+"""A *limit*, or optimum at infinity, of any smooth objective.
 
 A search that runs away ends wherever its steps or the function's digits give out. So the way is walked again from the
-original optimum. One parameter, the *leader*, is held at each rung of a ladder while the others are fitted, until a
-further rung gains nothing. That follows a curved ridge too, and it stops while the function can still be trusted.
+original optimum, the *bowl*. One parameter, the *leader*, is held at each *rung* of a *ladder* while the others are
+fitted, until a further rung gains nothing. That follows a curved ridge too, and it stops while the function can still
+be trusted.
+
+Distances are in the bowl's standard errors. A parameter's *run* is how far the search had taken it, with its sign. The
+*noise* is the standard deviation of the objective's rounding error.
 """
 
 from dataclasses import dataclass
+from enum import Enum, auto
 
 import numpy as np
 
-from ..core import Array, Mask, tolerances as tol
-from .objective import Objective
+from ..core import Array, tolerances as tol
+from .ladder_ends import FLAT_GROWTH, ends_at_top
+from .ladders import Ladder, best_of, height_above_lowest, next_starts, noise_at
+from .objective import Objective, unbounded
 from .profiles import Bowl, Profile, ProfilePoint
 
 FARTHEST = 1e8
-"""Standard errors. No ladder goes further."""
+"""No ladder goes further than this many standard errors."""
 
-_MOST_LEADERS, _MOST_RUNGS, _MOST_DOUBLINGS = 3, 60, 12
+_MOST_LEADERS = 3
+_LEAST_RUN = 0.1  # A parameter that a search has moved less cannot be its leader.
+_IN_FRONT = 0.95  # A leader that has run less than this share of another parameter's way was the wrong one.
+
+_MOST_RUNGS = 60
+_MOST_DOUBLINGS = 12  # Further rungs, for parameters that are still settling once the objective is level.
+_FIRST_STEP = 1.0
 # Steps double until each gains less than this share of the one before. A tail like 1/x gives a half.
 _SLOW_DECAY = 0.4
-_SLOWING = 0.9  # A parameter whose pace falls to this share from one rung to the next has a finite limit.
 _SHORTER = 3.0  # A step is divided by this if the function is undefined there, or has lost its digits.
-_MOST_NOISE = 1e-4  # In log-likelihood, as is the next.
+
+# These four are in log-likelihood.
+_MOST_NOISE = 1e-4  # With more, and with over twice the bowl's, the function has lost its digits.
 _NEARLY_LEVEL = 2e-3  # A long rung that gains less is the last, if the function has lost its digits beyond it.
-_FIRST_STEP = 1.0  # Standard errors, as are the next five.
-_LEAST_RUN = 0.1  # A parameter that a search has moved less cannot be its leader.
-_STILL_MOVING = 0.02  # One that moves this much on the last rung runs with the leader.
-_SETTLED = 0.003  # One that is slowing is at its limit once its pace is below this.
-_LEAST_INFINITE = 3.0  # One that is nearer to the original optimum is not infinite.
-_SUSPECT = 8.0  # One that is further may have run away on its own.
-_STEEP = 1.0  # In log-likelihood, for one rung.
-# Standard errors. A profile that is still steep this far out goes up a wall; or, if it falls, into a pole. Rows that
-# are only just separated take nearly as long to level off.
-_TO_A_WALL, _TO_A_POLE = 64.0, 1e5
-_NOISE_STEP = 1e-6  # As a share of a rung's. Over it the objective's own third differences are nothing.
 _LEVEL = 0.01  # A bound that is met by a rung which gains more is no end of a plateau, and a plain search finds it.
-_IN_FRONT = 0.95  # A leader that has run less than this share of another parameter's way was the wrong one.
-_FLAT = 100.0  # A standard error that has grown by this factor is that of a flat direction.
-_FURTHER = 0.25  # The share by which a parameter's distance is increased, to see whether it may be any larger.
+_STEEP = 1.0  # For one rung.
+
+# A profile that is still steep this far out goes up a wall; or, if it falls, into a pole. Rows that are only just
+# separated take nearly as long to level off.
+_TO_A_WALL = 64.0
+_TO_A_POLE = 1e5
 
 
 @dataclass(frozen=True)
 class Limit:
-    """Where a way out ends. That may be at a finite optimum after all, which is too flat for a search to tell."""
+    """Where a runaway search's way ends. That may be a finite optimum after all, which is too flat for a search."""
 
     point: Array
     """Finite parameters at which the objective is its limit, as nearly as the function can tell."""
@@ -57,229 +63,238 @@ class Limit:
         return bool(np.isinf(self.ends).any())
 
 
-@dataclass(frozen=True)
-class _Ladder:
-    leader: int
-    profile: Profile
-    rungs: list[ProfilePoint]
-    noise: float
-    """At the last rung."""
-    levels_off: bool
-    """The last rung changed nothing. Otherwise the profile is rising there."""
-    against_a_wall: bool = False
-    """Some row's likelihood has become a step there, as when a correlation tends to 1. No curvature can be measured."""
-
-    @property
-    def ends_at_its_lowest(self) -> bool:
-        excess = self.rungs[-1].value - min(rung.value for rung in self.rungs)
-        return self.levels_off and excess < tol.INNER_ERROR + 10 * self.noise
-
-    @property
-    def leader_matters(self) -> bool:
-        """Otherwise it only drifted along, while other parameters ran away."""
-        return self.rungs[0].value > self.rungs[-1].value + tol.CLEAR_CHANGE
-
-
 def limit_towards(objective: Objective, bowl: Bowl, reached: Array, foot: Array | None = None) -> Limit | None:
-    """The limit that a search was approaching when it had `reached` this point. None if there is no finite one.
+    """Find the limit that a search was approaching when it had `reached` these parameters.
 
-    The ladders stand at the original optimum, unless they are given a `foot` in another valley.
+    The result is None if the objective is not seen to have a finite value there. The parameters that have run furthest
+    are tried as leaders in turn. The ladders stand at the original optimum, unless they are given a `foot` in another
+    valley.
     """
-    foot = bowl.coords.centre if foot is None else foot
+    if foot is None:
+        foot = bowl.coords.centre
     runs = np.nan_to_num((reached - foot) / bowl.coords.spread)
-    last_resort: _Ladder | None = None
+    last_resort: Ladder | None = None
     for leader in np.argsort(-np.abs(runs))[:_MOST_LEADERS]:
-        if abs(runs[leader]) < _LEAST_RUN or (ladder := _climb(objective, bowl, foot, leader, runs[leader])) is None:
+        if abs(runs[leader]) < _LEAST_RUN:
+            break
+        ladder = _Climb(objective, bowl, leader, runs[leader]).from_foot(foot)
+        if ladder is None:
             continue
         if not ladder.ends_at_its_lowest:
-            if (peak := _peak(objective, bowl, ladder)) is not None:
-                return peak
+            finite_optimum = _optimum_on_the_way(ladder)
+            if finite_optimum is not None:
+                return finite_optimum
         elif ladder.leader_matters:
-            return _top(objective, bowl, ladder)
-        else:
-            last_resort = last_resort or ladder
-    return None if last_resort is None else _top(objective, bowl, last_resort)
+            return _limit_at_top(ladder)
+        elif last_resort is None:
+            last_resort = ladder
+    return None if last_resort is None else _limit_at_top(last_resort)
 
 
-def _top(objective: Objective, bowl: Bowl, ladder: _Ladder) -> Limit:
-    _climb_until_settled(objective, bowl, ladder)
-    top, ends = ladder.rungs[-1], _ends(objective, bowl, ladder)
-    return Limit(top.theta, top.value, ends, _as_far_as(top.theta, np.sign(ends)))
+class _Decision(Enum):
+    """What follows a try at a rung, if that does not complete the ladder."""
+
+    GO_ON = auto()
+    GIVE_UP = auto()
 
 
-def _still_settling(bowl: Bowl, ladder: _Ladder) -> Mask:
-    """The parameters that move less and less each time that the leader's distance doubles, and yet still move."""
-    if len(ladder.rungs) < 4:
-        return np.zeros(len(bowl.coords.centre), dtype=bool)
-    thetas = np.array([rung.theta for rung in ladder.rungs[-3:]])
-    distances = np.abs(thetas - ladder.rungs[0].theta)[:, ladder.leader]
-    earlier, latest = np.abs(np.diff(thetas, axis=0)) / np.diff(np.log(distances))[:, None] / bowl.coords.spread
-    return np.asarray((latest < _SLOWING * earlier) & (latest > _SETTLED + 3 * np.sqrt(ladder.noise)))
+class _Climb:
+    """The state of one ladder while it is being climbed, in the direction of the leader's `run`."""
+
+    def __init__(self, objective: Objective, bowl: Bowl, leader: int, run: float) -> None:
+        self._objective = objective
+        self._bowl = bowl
+        self._leader = leader
+        self._run = run
+        self._profile = Profile(objective, bowl, leader)
+        self._rungs: list[ProfilePoint] = []
+        self._step = _FIRST_STEP
+        self._distance = 0.0
+        """How far the leader has come from the foot."""
+        self._last_change = 0.0
+        """How much the objective changed over the last rung on which it was not level."""
+        self._has_met_wall = False
+
+    def from_foot(self, foot: Array) -> Ladder | None:
+        """Climb until the profile levels off, or rises beyond where the search had got to.
+
+        The result is None if it does neither: if it falls until it is undefined or meets a bound, or stays steep.
+        """
+        value = self._objective(foot)
+        if value == np.inf:
+            return None
+        self._rungs.append(self._profile.lowest(foot, value, self._bowl.noise))
+        for _ in range(_MOST_RUNGS):
+            outcome = self._try_rung()
+            if isinstance(outcome, Ladder):
+                return outcome
+            if outcome is _Decision.GIVE_UP:
+                break
+        return None
+
+    def _try_rung(self) -> Ladder | _Decision:
+        """Add a rung one step further out, if the function can be trusted there, and judge it."""
+        coords = self._bowl.coords
+        move = np.sign(self._run) * self._step * coords.spread[self._leader]
+        start, value = best_of(self._objective, next_starts(self._rungs, self._leader, move, coords.bounds))
+        noise = max(noise_at(self._objective, start, value, self._leader, move), self._bowl.noise)
+        if noise > max(_MOST_NOISE, 2 * self._bowl.noise):
+            return self._after_untrusted_step(noise)
+
+        stretch = 1 + self._step / max(self._distance, _FIRST_STEP)
+        rung = self._profile.lowest(start, value, noise, stretch)
+        change = abs(rung.value - self._rungs[-1].value)
+        self._rungs.append(rung)
+        self._distance += self._step
+        if change < tol.NO_GAIN + 5 * noise:
+            return self._after_level_rung(noise)
+        return self._after_sloping_rung(change, noise)
+
+    def _after_untrusted_step(self, noise: float) -> Ladder | _Decision:
+        """Decide what to do when the objective is undefined at the next rung, or has lost its digits there."""
+        was_nearly_level = len(self._rungs) > 2 and self._step >= _FIRST_STEP and self._last_change < _NEARLY_LEVEL
+        if noise < np.inf and was_nearly_level:
+            # This is the noise at which the last rung would have counted as level.
+            return self._ladder(self._last_change / 5, levels_off=True)
+        self._step /= _SHORTER
+        if self._step < tol.NEGLIGIBLE * max(self._distance, _FIRST_STEP):
+            return _Decision.GIVE_UP
+        return _Decision.GO_ON
+
+    def _after_level_rung(self, noise: float) -> Ladder | _Decision:
+        """End the ladder at a rung that changed nothing, unless that is because its search failed.
+
+        The first time that happens, the objective may have become a wall. The careful search then takes over for that
+        rung, and the next level one is the last.
+        """
+        top = self._rungs[-1]
+        if top.converged or self._has_met_wall:
+            return self._ladder(noise, levels_off=True, against_a_wall=self._has_met_wall)
+        top = self._profile.lowest_carefully(top.theta, top.value)
+        if not top.converged:
+            return _Decision.GIVE_UP
+        self._rungs[-1] = top
+        self._has_met_wall = True
+        return _Decision.GO_ON
+
+    def _after_sloping_rung(self, change: float, noise: float) -> Ladder | _Decision:
+        """Decide what to do after a rung over which the objective rose or fell by `change`, and set the next step."""
+        top = self._rungs[-1]
+        height = height_above_lowest(self._rungs)
+        if self._distance > abs(self._run) and height > tol.CLEAR_CHANGE:
+            return self._ladder(noise, levels_off=False)
+
+        furthest_if_steep = _TO_A_WALL if height > 0 else _TO_A_POLE
+        if change > _STEEP and self._distance > furthest_if_steep:
+            return _Decision.GIVE_UP
+        is_on_bound = top.theta[self._leader] in self._bowl.coords.bounds[:, self._leader]
+        if change > _LEVEL and is_on_bound:
+            return _Decision.GIVE_UP
+        if 3 * self._distance > FARTHEST:  # Another rung could go too far.
+            # A tail like 1/x may still gain a little, as a skew-normal's does.
+            if change < tol.CLEAR_CHANGE and top.converged:
+                return self._ladder(noise, levels_off=True)
+            return _Decision.GIVE_UP
+
+        if change > _SLOW_DECAY * self._last_change:
+            self._step *= 2
+        self._last_change = change
+        return _Decision.GO_ON
+
+    def _ladder(self, noise: float, levels_off: bool, against_a_wall: bool = False) -> Ladder:
+        return Ladder(
+            self._objective, self._bowl, self._leader, self._profile, self._rungs, noise, levels_off, against_a_wall
+        )
 
 
-def _climb_until_settled(objective: Objective, bowl: Bowl, ladder: _Ladder) -> None:
-    """Add rungs, since a parameter may near its finite limit long after the likelihood has, as a threshold does."""
-    rungs, leader = ladder.rungs, ladder.leader
+def _limit_at_top(ladder: Ladder) -> Limit:
+    """Make the limit of a ladder that has levelled off at its lowest."""
+    _climb_until_settled(ladder)
+    ends = ends_at_top(ladder)
+    top = ladder.top
+    return Limit(top.theta, top.value, ends, explored=_bounds_at(top.theta, np.sign(ends)))
+
+
+def _climb_until_settled(ladder: Ladder) -> None:
+    """Add rungs to a level ladder, each twice as far out, while they stay level and some parameter is still settling.
+
+    A parameter may near its finite limit long after the likelihood has, as a threshold does.
+    """
+    objective = ladder.objective
+    coords = ladder.bowl.coords
+    leader = ladder.leader
     for _ in range(_MOST_DOUBLINGS):
-        move = rungs[-1].theta[leader] - rungs[0].theta[leader]
-        if not _still_settling(bowl, ladder).any() or 3 * abs(move) > FARTHEST * bowl.coords.spread[leader]:
+        top = ladder.top
+        move = top.theta[leader] - ladder.foot.theta[leader]
+        if not ladder.still_settling().any() or 3 * abs(move) > FARTHEST * coords.spread[leader]:
             return
-        start, value = _best_of(objective, _next_starts(rungs, leader, move, bowl.coords.bounds))
-        if start[leader] == rungs[-1].theta[leader] or _noise_at(objective, start, value, leader, move) > tol.NO_GAIN:
+        start, value = best_of(objective, next_starts(ladder.rungs, leader, move, coords.bounds))
+        is_held_by_bound = start[leader] == top.theta[leader]
+        if is_held_by_bound or noise_at(objective, start, value, leader, move) > tol.NO_GAIN:
             return
         rung = ladder.profile.lowest(start, value, ladder.noise, stretch=2)
-        if not (rung.converged and abs(rung.value - rungs[-1].value) < tol.INNER_ERROR):
+        is_level = abs(rung.value - top.value) < tol.INNER_ERROR
+        if not (rung.converged and is_level):
             return
-        rungs.append(rung)
+        ladder.rungs.append(rung)
 
 
-def _as_far_as(theta: Array, directions: Array) -> Array:
-    """Bounds at `theta`, for the parameters whose direction is 1 or -1 and on that side."""
-    return np.array([np.where(directions < 0, theta, -np.inf), np.where(directions > 0, theta, np.inf)])
+def _optimum_on_the_way(ladder: Ladder) -> Limit | None:
+    """Find the finite optimum beside the lowest rung of a ladder whose top is higher than that.
 
-
-def _climb(objective: Objective, bowl: Bowl, foot: Array, leader: int, run: float) -> _Ladder | None:
-    """None if the profile falls until it is undefined. The search had gone `run` standard errors in the leader."""
-    coords = bowl.coords
-    profile, value = Profile(objective, bowl, leader), objective(foot)
-    if value == np.inf:
+    The result is None unless that rung lies between two others, and no other parameter runs off or is flat there.
+    """
+    coords = ladder.bowl.coords
+    leader = ladder.leader
+    lowest = int(np.argmin([rung.value for rung in ladder.rungs]))
+    distances = np.abs(ladder.rungs[lowest].theta - coords.centre) / coords.spread
+    if lowest == 0 or distances[leader] < _IN_FRONT * distances.max():
         return None
-    rungs = [profile.lowest(foot, value, bowl.noise)]
-    step, distance, last_change = _FIRST_STEP, 0.0, 0.0
-    against_a_wall = False
-    for _ in range(_MOST_RUNGS):
-        move = np.sign(run) * step * coords.spread[leader]
-        start, value = _best_of(objective, _next_starts(rungs, leader, move, coords.bounds))
-        noise = max(_noise_at(objective, start, value, leader, move), bowl.noise)
-        if noise > max(_MOST_NOISE, 2 * bowl.noise):
-            if noise < np.inf and len(rungs) > 2 and step >= _FIRST_STEP and last_change < _NEARLY_LEVEL:
-                return _Ladder(leader, profile, rungs, last_change / 5, levels_off=True)
-            step /= _SHORTER
-            if step < tol.NEGLIGIBLE * max(distance, _FIRST_STEP):
-                return None
-            continue
-        rungs.append(profile.lowest(start, value, noise, stretch=1 + step / max(distance, _FIRST_STEP)))
-        distance += step
-        change = abs(rungs[-1].value - rungs[-2].value)
-        excess = rungs[-1].value - min(rung.value for rung in rungs)
-        if change < tol.NO_GAIN + 5 * noise:
-            if rungs[-1].converged or against_a_wall:
-                return _Ladder(leader, profile, rungs, noise, levels_off=True, against_a_wall=against_a_wall)
-            rungs[-1] = profile.lowest_carefully(rungs[-1].theta, rungs[-1].value)
-            if not rungs[-1].converged:
-                return None
-            against_a_wall = True
-            continue
-        if distance > abs(run) and excess > tol.CLEAR_CHANGE:
-            return _Ladder(leader, profile, rungs, noise, levels_off=False)
-        is_steep = change > _STEEP and distance > (_TO_A_WALL if excess > 0 else _TO_A_POLE)
-        meets_a_bound = change > _LEVEL and start[leader] in coords.bounds[:, leader]
-        if is_steep or meets_a_bound:
-            return None
-        if 3 * distance > FARTHEST:  # A tail like 1/x may still gain a little, as a skew-normal's does.
-            is_level = change < tol.CLEAR_CHANGE and rungs[-1].converged
-            return _Ladder(leader, profile, rungs, noise, levels_off=True) if is_level else None
-        if change > _SLOW_DECAY * last_change:
-            step *= 2
-        last_change = change
-    return None
+
+    neighbours = ladder.rungs[lowest - 1 : lowest + 2]
+    before, middle, _ = neighbours
+    move = middle.theta[leader] - before.theta[leader]
+    noise = max(noise_at(ladder.objective, middle.theta, middle.value, leader, move), ladder.bowl.noise)
+    profile = Profile(ladder.objective, ladder.bowl, leader)  # The ladder's own has been stretched to suit its top.
+    best = _lowest_between(ladder.objective, profile, neighbours, noise, stretch=1 + distances[leader])
+    if not best.converged or (profile.spreads(best.theta, noise) > FLAT_GROWTH * coords.spread).any():
+        return None
+
+    k = len(best.theta)
+    explored = unbounded(k)
+    if ladder.levels_off:
+        directions = np.zeros(k)
+        directions[leader] = np.sign(ladder.top.theta[leader] - best.theta[leader])
+        explored = _bounds_at(ladder.top.theta, directions)
+    return Limit(best.theta, best.value, ends=np.zeros(k), explored=explored)
 
 
-def _peak(objective: Objective, bowl: Bowl, ladder: _Ladder) -> Limit | None:
-    """The finite optimum beside the lowest rung. None unless it lies between two, and no other parameter runs off."""
+def _lowest_between(
+    objective: Objective, profile: Profile, rungs: list[ProfilePoint], noise: float, stretch: float
+) -> ProfilePoint:
+    """Minimise a profile by Brent's method, between the outer two of three rungs of which the middle one is lowest."""
     from scipy.optimize import minimize_scalar
 
-    lowest = int(np.argmin([rung.value for rung in ladder.rungs]))
-    runs = np.abs(ladder.rungs[lowest].theta - bowl.coords.centre) / bowl.coords.spread
-    if lowest == 0 or runs[ladder.leader] < _IN_FRONT * runs.max():
-        return None
-    around = ladder.rungs[lowest - 1 : lowest + 2]
-    thetas, seen = np.array([rung.theta for rung in around]), [around[1]]
-    profile = Profile(objective, bowl, ladder.leader)  # The ladder's own has been stretched to suit its top.
-    move = (thetas[1] - thetas[0])[ladder.leader]
-    noise = max(_noise_at(objective, thetas[1], around[1].value, ladder.leader, move), bowl.noise)
+    before, middle, _ = rungs
+    thetas = np.array([rung.theta for rung in rungs])
+    visited = [middle]
 
     def profile_at(place: float) -> float:
-        """From 0 at the rung before the lowest, to 2 at the one after it."""
+        """Give the profile at a place that runs from 0 at the first rung to 2 at the last."""
         start = np.array([np.interp(place, range(3), column) for column in thetas.T])
-        if (value := objective(start)) == np.inf:
-            return around[0].value
-        seen.append(profile.lowest(start, value, noise, stretch=1 + runs[ladder.leader]))
-        return seen[-1].value
+        value = objective(start)
+        if value == np.inf:
+            return before.value  # Brent's method needs a finite value, and this one is no minimum.
+        point = profile.lowest(start, value, noise, stretch)
+        visited.append(point)
+        return point.value
 
     minimize_scalar(profile_at, bounds=(0, 2), method="bounded", options={"xatol": tol.FINE_STEP})
-    best = min(seen, key=lambda point: point.value)
-    if not best.converged or (profile.spreads(best.theta, noise) > _FLAT * bowl.coords.spread).any():
-        return None
-    top, directions = ladder.rungs[-1].theta, np.zeros(len(best.theta))
-    if ladder.levels_off:
-        directions[ladder.leader] = np.sign(top - best.theta)[ladder.leader]
-    return Limit(best.theta, best.value, np.zeros(len(top)), _as_far_as(top, directions))
+    return min(visited, key=lambda point: point.value)
 
 
-def _next_starts(rungs: list[ProfilePoint], leader: int, move: float, bounds: Array) -> Array:
-    """Guesses at the next rung: the others stay, go on in a line, or go on at the rate at which each has slowed."""
-    last = rungs[-1].theta
-    starts = [last]
-    if len(rungs) > 1:
-        latest = last - rungs[-2].theta
-        growth = move / latest[leader]
-        starts.append(last + growth * latest)
-        if len(rungs) > 2:
-            earlier = rungs[-2].theta - rungs[-3].theta
-            rates = np.divide(latest, earlier, out=np.zeros(len(last)), where=earlier != 0)
-            starts.append(last + np.clip(rates, 0, growth) * latest)
-    guesses = np.array(starts)
-    guesses[:, leader] = last[leader] + move
-    return np.clip(guesses, *bounds)
-
-
-def _best_of(objective: Objective, points: Array) -> tuple[Array, float]:
-    values = [objective(point) for point in points]
-    return points[np.argmin(values)], min(values)
-
-
-def _noise_at(objective: Objective, theta: Array, value: float, leader: int, move: float) -> float:
-    """The standard deviation of rounding errors that would give the third differences behind `theta`."""
-    if value == np.inf:
-        return np.inf
-    back = -_NOISE_STEP * move * (np.arange(len(theta)) == leader)
-    values = np.array([value, *(objective(theta + multiple * back) for multiple in range(1, 5))])
-    return float(np.sqrt(np.mean(np.diff(values, 3) ** 2) / 20)) if np.isfinite(values).all() else np.inf
-
-
-def _ends(objective: Objective, bowl: Bowl, ladder: _Ladder) -> Array:
-    """Which parameters are infinite at the top of the ladder, and which are undetermined."""
-    centre, spread = bowl.coords.centre, bowl.coords.spread
-    top = ladder.rungs[-1]
-    offsets = top.theta - centre
-    distances = np.abs(offsets) / spread
-    moving = np.abs(top.theta - ladder.rungs[-2].theta) / spread > _STILL_MOVING + 3 * np.sqrt(ladder.noise)
-    moving &= ~_still_settling(bowl, ladder)
-    moving[ladder.leader] = True
-    flat = np.zeros(len(centre), dtype=bool)
-    if not ladder.against_a_wall:
-        flat = ladder.profile.spreads(top.theta, ladder.noise) > _FLAT * spread
-    ends = np.where(moving & ~flat, np.copysign(np.inf, offsets) if ladder.leader_matters else np.nan, 0)
-    # There may be other ways to the same limit, or a second limit beside it. Each suspect is then held to a test.
-    suspects = flat | (~moving & (distances > _SUSPECT))
-    running = moving | suspects
-
-    def attains_limit(j: int, share: float) -> bool:
-        """With parameter j held at this share of its offset."""
-        alone = np.arange(len(centre)) == j
-        starts = [np.where(which, centre + share * offsets, top.theta) for which in (alone, running)]
-        start, value = _best_of(objective, np.clip(starts, *bowl.coords.bounds))
-        level = top.value + tol.CLEAR_CHANGE + 10 * ladder.noise
-        if level <= value < np.inf:
-            value = Profile(objective, bowl, j).lowest(start, value, ladder.noise).value
-        return value < level
-
-    for j in np.flatnonzero(suspects).tolist():
-        if flat[j] and attains_limit(j, 0):
-            ends[j] = np.nan
-        elif distances[j] > _LEAST_INFINITE and attains_limit(j, 1 + _FURTHER):
-            ends[j] = np.copysign(np.inf, offsets[j])
-        elif flat[j]:
-            ends[j] = np.nan
-    return ends
+def _bounds_at(theta: Array, directions: Array) -> Array:
+    """Make bounds at `theta`: an upper one where the direction is positive, and a lower one where it is negative."""
+    lower = np.where(directions < 0, theta, -np.inf)
+    upper = np.where(directions > 0, theta, np.inf)
+    return np.array([lower, upper])

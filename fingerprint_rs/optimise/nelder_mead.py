@@ -1,4 +1,9 @@
-"""Nelder-Mead as in Matlab's `fminsearch`, for many objectives in step so that no Python loop runs for each one."""
+"""Nelder-Mead as in Matlab's `fminsearch`, for many objectives in step so that no Python loop runs for each one.
+
+The paper's methods search with this. There are n objectives, which are known by their *rows*, and each has k
+parameters. A *vertex* is one vector: the objective's value, then anything else that the caller wants carried along, and
+last the k coordinates of the point. A simplex has k + 1 of them, so the simplices are n x (k + 1) x a vertex's length.
+"""
 
 from collections.abc import Callable
 
@@ -6,66 +11,119 @@ import numpy as np
 
 from ..core import Array, Indices, Mask
 
-_MOVE_FROM_ZERO = 0.00025
-
 TOLERANCE = 1e-6
-"""The paper's, for both the vertices and their values."""
+"""The paper's tolerance, for both the vertices' points and their values."""
+
+# `fminsearch` makes its first simplex by moving each coordinate by this share of itself, or by this much if it is 0.
+_FIRST_MOVE_SHARE = 0.05
+_MOVE_FROM_ZERO = 0.00025
+_MOST_STEPS_PER_PARAMETER = 1000
+
+_VALUE = 0  # The place of the objective's value in a vertex.
+# The places of vertices in a sorted simplex.
+_BEST = 0
+_SECOND_WORST = -2
+_WORST = -1
+
+# How far a trial point lies beyond the centroid of the other vertices, as a multiple of the worst one's distance.
+_EXPANSION = 2.0
+_OUTSIDE_CONTRACTION = 0.5
+_INSIDE_CONTRACTION = -0.5
+
+ValuesAt = Callable[[Indices, Array], Array]
 
 
 def fminsearch_moves(starts: Array) -> Array:
-    """The paper's Algorithm 1: how far each vertex of the first simplex moves its coordinate."""
-    return np.where(starts == 0, _MOVE_FROM_ZERO, 0.05 * starts)
+    """Give how far each vertex of the first simplex moves its coordinate, as in the paper's Algorithm 1."""
+    return np.where(starts == 0, _MOVE_FROM_ZERO, _FIRST_MOVE_SHARE * starts)
 
 
-def minimise(values_at: Callable[[Indices, Array], Array], starts: Array, moves: Array) -> tuple[Array, Mask]:
-    """The best vertex for each row of `starts`, and whether its simplex shrank to the tolerance.
+def minimise(values_at: ValuesAt, starts: Array, moves: Array) -> tuple[Array, Mask]:
+    """Search from each row of `starts`. Give each one's best vertex, and whether its simplex shrank to the tolerance.
 
-    `values_at(rows, points)` gives the objective of `rows[i]` at `points[i]`, followed by anything else that should be
-    carried along. A vertex is that, followed by its point.
+    `values_at(rows, points)` gives a row for each point: the objective of `rows[i]` at `points[i]`, followed by what
+    should be carried along. The first simplex is the start, and the start with each coordinate moved by `moves`.
     """
     n, k = starts.shape
-
-    def vertices_at(rows: Indices, points: Array) -> Array:
-        flat = points.reshape(-1, k)
-        return np.hstack([values_at(np.repeat(rows, len(flat) // len(rows)), flat), flat])
-
     rows = np.arange(n)
-    simplex = vertices_at(rows, starts[:, None] + np.eye(k + 1, k, -1) * moves[:, None]).reshape(n, k + 1, -1)
-    best, converged = simplex[:, 0].copy(), np.zeros(n, dtype=bool)
-    judged = [0, *range(-k, 0)]
-    for _ in range(1000 * k):
-        simplex = simplex[np.arange(len(rows))[:, None], np.argsort(simplex[:, :, 0], axis=1, kind="stable")]
-        best[rows] = simplex[:, 0]
-        with np.errstate(invalid="ignore"):
-            converged[rows] = np.abs(simplex - simplex[:, :1])[:, :, judged].max(axis=(1, 2)) <= TOLERANCE
-        going = ~converged[rows] & np.isfinite(simplex[:, 0, 0])
-        rows, simplex = rows[going], simplex[going]
-        if not len(rows):
+    offsets = np.vstack([np.zeros(k), np.eye(k)]) * moves[:, None]
+    simplices = _several_vertices(values_at, rows, starts[:, None] + offsets)
+    best = simplices[:, _BEST].copy()
+    converged = np.zeros(n, dtype=bool)
+    for _ in range(_MOST_STEPS_PER_PARAMETER * k):
+        simplices = _sorted_by_value(simplices)
+        best[rows] = simplices[:, _BEST]
+        converged[rows] = _sizes(simplices, k) <= TOLERANCE
+        running = ~converged[rows] & np.isfinite(simplices[:, _BEST, _VALUE])
+        rows = rows[running]
+        simplices = simplices[running]
+        if len(rows) == 0:
             break
-        _step(vertices_at, rows, simplex)
+        _step(values_at, rows, simplices)
     return best, converged
 
 
-def _step(vertices_at: Callable[[Indices, Array], Array], rows: Indices, simplex: Array) -> None:
-    """Replace the worst vertex of each sorted simplex, or else shrink it."""
-    k = simplex.shape[1] - 1
-    values, points = simplex[:, :, 0], simplex[:, :, -k:]
-    centre, worst = points[:, :-1].sum(axis=1) / k, points[:, -1]
-    new = vertices_at(rows, 2 * centre - worst)
-    reflected = new[:, 0]
-    expand, inside = reflected < values[:, 0], reflected >= values[:, -1]
-    second = np.flatnonzero(expand | (reflected >= values[:, -2]))
-    shrink = second[:0]
-    if len(second):
-        expand, inside, first = expand[second], inside[second], reflected[second]
-        reach = np.where(expand, 2.0, np.where(inside, -0.5, 0.5))[:, None]
-        trial = vertices_at(rows[second], (1 + reach) * centre[second] - reach * worst[second])
-        found = trial[:, 0]
-        better = np.where(expand, found < first, np.where(inside, found < values[second, -1], found <= first))
-        new[second[better]] = trial[better]
-        shrink = second[~better & ~expand]
-    new[shrink] = simplex[shrink, -1]
-    simplex[:, -1] = new
-    if len(shrink):
-        halfway = points[shrink, :1] + 0.5 * (points[shrink, 1:] - points[shrink, :1])
-        simplex[shrink, 1:] = vertices_at(rows[shrink], halfway).reshape(len(shrink), k, -1)
+def _vertices(values_at: ValuesAt, rows: Indices, points: Array) -> Array:
+    """Evaluate one point for each row, and make vertices of them."""
+    return np.hstack([values_at(rows, points), points])
+
+
+def _several_vertices(values_at: ValuesAt, rows: Indices, points: Array) -> Array:
+    """Make vertices of several points for each row, which are given as rows x points x k."""
+    n_rows, n_points, k = points.shape
+    vertices = _vertices(values_at, np.repeat(rows, n_points), points.reshape(-1, k))
+    return vertices.reshape(n_rows, n_points, -1)
+
+
+def _sorted_by_value(simplices: Array) -> Array:
+    """Put the vertices of each simplex in order, best first. Those that tie keep their order."""
+    order = np.argsort(simplices[:, :, _VALUE], axis=1, kind="stable")
+    return simplices[np.arange(len(simplices))[:, None], order]
+
+
+def _sizes(simplices: Array, k: int) -> Array:
+    """Give each sorted simplex's largest difference from its best vertex, in the value or in any coordinate."""
+    value_and_point = [_VALUE, *range(-k, 0)]
+    with np.errstate(invalid="ignore"):
+        gaps = np.abs(simplices - simplices[:, _BEST, None])
+        return np.asarray(gaps[:, :, value_and_point].max(axis=(1, 2)))
+
+
+def _step(values_at: ValuesAt, rows: Indices, simplices: Array) -> None:
+    """Replace the worst vertex of each sorted simplex in place, or else shrink that simplex towards its best vertex.
+
+    The worst point is first reflected through the centroid of the others. If that is the best so far, or no better
+    than the second worst, a second point on the same line is tried.
+    """
+    k = simplices.shape[1] - 1
+    values = simplices[:, :, _VALUE]
+    points = simplices[:, :, -k:]
+    centroids = points[:, :_WORST].sum(axis=1) / k
+    worst_points = points[:, _WORST]
+    replacements = _vertices(values_at, rows, 2 * centroids - worst_points)
+
+    reflected = replacements[:, _VALUE]
+    retried = np.flatnonzero((reflected < values[:, _BEST]) | (reflected >= values[:, _SECOND_WORST]))
+    shrinking = np.empty(0, dtype=np.intp)
+    if len(retried) > 0:
+        reflected = reflected[retried]
+        worst_values = values[retried, _WORST]
+        expands = reflected < values[retried, _BEST]
+        contracts_inside = reflected >= worst_values
+        contractions = np.where(contracts_inside, _INSIDE_CONTRACTION, _OUTSIDE_CONTRACTION)
+        multiples = np.where(expands, _EXPANSION, contractions)[:, None]
+        trial_points = (1 + multiples) * centroids[retried] - multiples * worst_points[retried]
+        trials = _vertices(values_at, rows[retried], trial_points)
+
+        trial_values = trials[:, _VALUE]
+        contraction_helps = np.where(contracts_inside, trial_values < worst_values, trial_values <= reflected)
+        accepted = np.where(expands, trial_values < reflected, contraction_helps)
+        replacements[retried[accepted]] = trials[accepted]
+        shrinking = retried[~accepted & ~expands]
+
+    replacements[shrinking] = simplices[shrinking, _WORST]  # These keep their worst vertex, to shrink it with the rest.
+    simplices[:, _WORST] = replacements
+    if len(shrinking) > 0:
+        best_points = points[shrinking, _BEST, None]
+        halfway = best_points + 0.5 * (points[shrinking, 1:] - best_points)
+        simplices[shrinking, 1:] = _several_vertices(values_at, rows[shrinking], halfway)

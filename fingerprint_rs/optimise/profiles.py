@@ -1,4 +1,7 @@
-"""An objective's profile in one parameter: its least value over all the others."""
+"""An objective's *profile* in one parameter: its least value over all the others, while that one is *held*.
+
+`theta` is a vector of all the parameters. The *noise* is the standard deviation of the objective's rounding error.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -8,6 +11,7 @@ from ..core import Array, tolerances as tol
 from .careful import minimise_carefully
 from .coordinates import Coordinates, positive_definite
 from .differences import Precision
+from .noise import attainable_tolerance, balanced_step
 from .objective import Objective
 from .quasi_newton import descend
 
@@ -15,112 +19,148 @@ from .quasi_newton import descend
 _PRECISION = Precision(tol.COARSE_STEP, central=True, tolerance=1e-7, extrapolate=False)
 _LEAST_BELIEVED = 1e-4  # A search's first Hessian has at least this curvature, so that its steps stay within reach.
 _LEAST_MEASURED = 1e-12  # Stands in for a curvature of 0 in a division.
+_MOST_TOLERANCES = 30  # However noisy the objective, a search that has fewer tolerances left has converged.
 
 
 @dataclass(frozen=True)
 class Bowl:
-    """The original data's optimum, whose standard errors are the units of every distance here."""
+    """The original data's optimum, whose standard errors are the units of every distance along a profile."""
 
     coords: Coordinates
+    """Coordinates that are centred on it."""
     hessian: Array
+    """The curvature in those coordinates."""
     noise: float = 0.0
-    """The standard deviation of the objective's rounding error there."""
+    """The noise there."""
 
 
 @dataclass(frozen=True)
 class ProfilePoint:
+    """Where a search of the other parameters ended, for one value of the held one."""
+
     theta: Array
     value: float
     converged: bool
 
 
 class Profile:
-    """It keeps coordinates for the other parameters, and adapts them as the `held` one is moved."""
+    """Searches for an objective's profile in the parameter whose number is `held`.
+
+    It keeps coordinates for the other parameters. They come from the `bowl` at first, and are adapted from one search
+    to the next as the held parameter is moved.
+    """
 
     def __init__(self, objective: Objective, bowl: Bowl, held: int) -> None:
-        self._objective, original = objective, bowl.coords
-        self._free = free = np.arange(len(original.centre)) != held
-        if free.any():
-            lengths, moves = original.conditional_spread[free], original.own_axes[free]
-            axes = Coordinates(original.centre[free], np.diag(lengths), original.bounds[:, free], free[free])
-            self._coords, self._hessian = axes.whitened(moves @ bowl.hessian @ moves.T)
+        self._objective = objective
+        self._free = np.arange(len(bowl.coords.centre)) != held
+        self._n_free = len(self._free) - 1
+        if self._n_free > 0:
+            self._coords, self._hessian = _coordinates_without(bowl, held)
             self._first_coords = self._coords
 
     def lowest(self, start: Array, value: float, noise: float, stretch: float = 1.0) -> ProfilePoint:
         """Search from `start`, where the objective has the finite `value`, without moving the held parameter.
 
-        The others' standard errors may have grown by as much as `stretch` since the last search.
+        The others' standard errors may have grown by as much as the factor `stretch` since the last search.
         """
-        if not self._free.any():
+        if self._n_free == 0:
             return ProfilePoint(start, value, converged=True)
-        objective, origin = self._of_others(start), np.zeros(self._free.sum())
+        of_others = self._objective_of_others(start)
+        precision = _precision_for_noise(noise, self._n_free)
         self._coords = self._coords.at(start[self._free])
-        if not self._still_suits(objective, value, noise):
-            self._reshape(objective, stretch)
-        precision = _for_noise(noise, len(origin))
-        descent = descend(objective, self._coords, origin, value, self._hessian, precision)
-        theta = start.copy()
-        theta[self._free] = self._coords.theta(descent.x)
-        reached = self._objective(theta)
-        if reached == np.inf:
+        if not self._coordinates_suit(of_others, value, precision.curvature_step):
+            self._adapt_coordinates(of_others, stretch)
+
+        descent = descend(of_others, self._coords, self._coords.origin, value, self._hessian, precision)
+        theta = self._with_others(start, self._coords.theta(descent.x))
+        lowest_value = self._objective(theta)
+        if lowest_value == np.inf:
             return ProfilePoint(start, value, converged=False)
-        return ProfilePoint(theta, reached, descent.remaining <= max(tol.MOST_REMAINING, 30 * precision.tolerance))
+        converged = descent.remaining <= max(tol.MOST_REMAINING, _MOST_TOLERANCES * precision.tolerance)
+        return ProfilePoint(theta, lowest_value, converged)
 
     def lowest_carefully(self, start: Array, value: float) -> ProfilePoint:
-        """As `lowest`, where the objective is too steep for that. It takes far more calls."""
-        if not self._free.any():
+        """Do the work of `lowest` by the careful search, where the objective is too steep. It takes far more calls."""
+        if self._n_free == 0:
             return ProfilePoint(start, value, converged=True)
-        optimum = minimise_carefully(self._of_others(start), self._first_coords.at(start[self._free]), value)
-        theta = start.copy()
-        theta[self._free] = optimum.coords.centre
-        return ProfilePoint(theta, optimum.value, optimum.converged and not optimum.unbounded)
+        coords = self._first_coords.at(start[self._free])
+        optimum = minimise_carefully(self._objective_of_others(start), coords, value)
+        theta = self._with_others(start, optimum.theta)
+        return ProfilePoint(theta, optimum.value, converged=optimum.converged and not optimum.is_pole)
 
     def spreads(self, theta: Array, noise: float) -> Array:
-        """Each parameter's standard error at `theta`, were the held one known. All are infinite if that is unclear."""
+        """Measure each parameter's standard error at `theta`, were the held one known. Its own is therefore 0.
+
+        The others' are all infinite if the curvature cannot be measured.
+        """
         spreads = np.zeros(len(theta))
-        if self._free.any():
-            coords = self._coords.at(theta[self._free])
-            step = _for_noise(noise, len(theta)).curvature_step
-            hessian = coords.hessian(self._of_others(theta), np.zeros(len(coords.centre)), step)
+        if self._n_free == 0:
+            return spreads
+        coords = self._coords.at(theta[self._free])
+        step = _precision_for_noise(noise, self._n_free).curvature_step
+        hessian = coords.hessian(self._objective_of_others(theta), coords.origin, step)
+        if np.isfinite(hessian).all():
+            spreads[self._free] = np.linalg.norm(coords.covariance_root(hessian, _LEAST_MEASURED), axis=1)
+        else:
             spreads[self._free] = np.inf
-            if np.isfinite(hessian).all():
-                curvatures, directions = np.linalg.eigh(hessian)
-                root = coords.basis @ directions / np.sqrt(np.maximum(np.abs(curvatures), _LEAST_MEASURED))
-                spreads[self._free] = np.linalg.norm(root, axis=1)
         return spreads
 
-    def _of_others(self, theta: Array) -> Objective:
-        def whole(others: Array) -> Array:
-            point = theta.copy()
-            point[self._free] = others
-            return point
+    def _with_others(self, theta: Array, others: Array) -> Array:
+        """Join the held parameter of `theta` to new values of the others."""
+        joined = theta.copy()
+        joined[self._free] = others
+        return joined
+
+    def _objective_of_others(self, theta: Array) -> Objective:
+        """Make the objective a function of the other parameters, with the held one as it is in `theta`."""
+
+        def value(others: Array) -> float:
+            return self._objective(self._with_others(theta, others))
 
         def gradient(others: Array) -> Array:
-            slopes = self._objective.gradient(whole(others))
+            slopes = self._objective.gradient(self._with_others(theta, others))
             return np.full(len(others), np.nan) if slopes is None else slopes[self._free]
 
-        return Objective(lambda others: self._objective(whole(others)), gradient)
+        return Objective(value, gradient)
 
-    def _still_suits(self, objective: Objective, value: float, noise: float) -> bool:
-        """Whether the curvature along each coordinate is within a factor of 2 of what is believed."""
-        step, believed = _for_noise(noise, 1).curvature_step, self._hessian.diagonal()
-        moves = step * np.eye(len(believed))
-        measured = np.array([self._coords.second_difference(objective, value, move)[0] for move in moves]) / step**2
-        return bool(((believed / 2 - _LEAST_BELIEVED < measured) & (measured < 2 * believed)).all())
+    def _coordinates_suit(self, of_others: Objective, value: float, step: float) -> bool:
+        """Tell whether the curvature along each coordinate is within a factor of 2 of what is believed."""
+        believed = self._hessian.diagonal()
+        measured = self._coords.curvatures(of_others, value, step)
+        is_as_believed = (believed / 2 - _LEAST_BELIEVED < measured) & (measured < 2 * believed)
+        return bool(is_as_believed.all())
 
-    def _reshape(self, objective: Objective, stretch: float) -> None:
-        """A flat direction is stretched no further than that, since a long step along it may overflow."""
-        coords = self._coords
-        measured = coords.hessian(objective, np.zeros(len(coords.centre)))
-        if np.isfinite(measured).all():
-            self._coords = coords.whitened(positive_definite(measured, stretch**-2))[0]
-            change = coords.inverse @ self._coords.basis
-            self._hessian = positive_definite(change.T @ measured @ change, _LEAST_BELIEVED)
+    def _adapt_coordinates(self, of_others: Objective, stretch: float) -> None:
+        """Whiten the coordinates by the curvature at their centre, if that can be measured.
+
+        A flat direction is lengthened by no more than the factor `stretch`, since a long step along it may overflow.
+        """
+        old = self._coords
+        measured = old.hessian(of_others, old.origin)
+        if not np.isfinite(measured).all():
+            return
+        self._coords, _ = old.whitened(positive_definite(measured, stretch**-2))
+        new_to_old = old.inverse @ self._coords.basis
+        self._hessian = positive_definite(new_to_old.T @ measured @ new_to_old, _LEAST_BELIEVED)
 
 
-def _for_noise(noise: float, n_params: int) -> Precision:
-    """With steps that balance the noise against a third derivative of about a tenth."""
-    step = max(_PRECISION.step, (30 * noise) ** (1 / 3))
-    tolerance = max(_PRECISION.tolerance, 3 * n_params * (noise / step) ** 2)
+def _coordinates_without(bowl: Bowl, held: int) -> tuple[Coordinates, Array]:
+    """Give whitened coordinates for all of a bowl's parameters but the `held` one, and the Hessian in them."""
+    original = bowl.coords
+    free = np.arange(len(original.centre)) != held
+    along_axes = Coordinates(
+        centre=original.centre[free],
+        basis=np.diag(original.conditional_spread[free]),
+        bounds=original.bounds[:, free],
+        aligned=np.ones(free.sum(), dtype=bool),
+    )
+    axes = original.parameter_axes[free]
+    return along_axes.whitened(axes @ bowl.hessian @ axes.T)
+
+
+def _precision_for_noise(noise: float, n_params: int) -> Precision:
+    """Lengthen the steps of a profile's differences, and loosen its tolerance, as far as the noise demands."""
+    step = max(_PRECISION.step, balanced_step(noise))
+    tolerance = max(_PRECISION.tolerance, attainable_tolerance(noise, step, n_params))
     curvature_step = max(_PRECISION.curvature_step, 3 * step)
     return replace(_PRECISION, step=step, tolerance=tolerance, curvature_step=curvature_step, noise=noise)

@@ -1,12 +1,17 @@
 """BFGS within a box, from a good guess at the Hessian. SciPy's takes no such guess, and stops at an infinite value.
 
-A batch of searches advances in step, so that a compiled objective is called once for all of them.
+A batch of n searches advances in step, so that a compiled objective is called once for all of them. Each has a point x
+of k coordinates, a gradient g and a belief H about the Hessian.
+
+A search's *full step* d minimises the quadratic model g'd + d'Hd / 2 within the box. Its *gain* is -g'd. Away from the
+box that is d'Hd: the step's squared length in standard errors, and twice the fall that the model foresees. The search
+tries a share of the full step, called its *length*, and shortens that until the objective falls enough.
 """
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,39 +22,109 @@ from .coordinates import Coordinates
 from .differences import QUICK, Precision
 from .objective import Objective
 
-_JAMMED = 2e-4  # A step that an edge has cut to this length would only be followed by shorter ones.
-_REACH = 10.0  # Standard errors.
-# Columns of a search's state. The gain is the squared length of its whole step, and the slack its objective's noise.
-_VALUE, _GAIN, _LAST_GAIN, _LENGTH, _BLOCKED, _STEPS, _REMAINING, _SLACK = range(8)
+_REACH = 10.0  # Standard errors by which `descend` may move a coordinate in one step.
+_SHARE_OF_SIZE = 0.8  # A step may exceed the reach, up to this share of the point's largest coordinate.
+_JAMMED = 2e-4  # A step that an edge of the support has cut to this length would only be followed by shorter ones.
+
+# A gain that is below this many tolerances, and has shrunk by the second factor since the last step, is taken to shrink
+# again: to that factor times the ratio of the two gains.
+_FAIRLY_SMALL = 1e3
+_QUICK_SHRINKING = 3
+_STALLED_TOLERANCES = 30  # A search that rounding stops with a gain of fewer tolerances than this has converged.
+
+# The least and the most of a rejected step that is tried next.
+_SHORTEST_SHARE = 0.1
+_LONGEST_SHARE = 0.5
+
+_POWELL_SHARE = 0.2  # Along a move, an update leaves at least this share of the curvature that was believed.
 
 
 @dataclass(frozen=True)
 class Descent:
-    """One search, or a row for each of several."""
+    """Where one search ended. For a batch of searches, each field has a further first axis."""
 
     x: Array
-    last_step: Array
-    """Into `x`. It was too small to be worth an evaluation."""
+    """The last point. The step into it was too small to be worth an evaluation."""
     value: Any
+    """The objective there, as the quadratic model foresees it."""
     hessian: Array
-    """As the search has come to believe it."""
+    """The Hessian, as the search has come to believe it."""
     first_gradient: Array
+    """The gradient at the start."""
     remaining: Any
-    """The squared length of the step that is left. Infinite if the search gave up."""
+    """The squared length of the step that is left. It is infinite if the search gave up."""
     converged: Any
-    """To the precision's own tolerance, or as near as rounding allows."""
+    """Whether the search met the precision's own tolerance, or came as near as rounding allows."""
+
+
+class _Rules(NamedTuple):
+    """What all the searches of a batch share."""
+
+    box: Array
+    """(lower, upper) x coordinates."""
+    tolerance: float
+    """A search has converged when the gain that is left is below this."""
+    extrapolate: bool
+    """Whether what is left may be foreseen from how quickly the gains have shrunk."""
+    reach: float
+    least_move: float
+    """Over a shorter move, the gradient's change is mostly noise, and does not update the Hessian."""
+    most_steps: int
+
+
+# The numbers that describe one search's progress. They are a record, since each further array slows a kernel's call.
+_PROGRESS = np.dtype(
+    [
+        ("value", np.float64),  # The objective at its point.
+        ("slack", np.float64),  # How much that may rise in a step, since it is only known so well.
+        ("length", np.float64),  # The length of the step that is being tried. It is 0 once the search has ended.
+        ("gain", np.float64),  # The gain of the full step.
+        ("last_gain", np.float64),  # That of the step before if it was taken in full, and otherwise 0.
+        ("remaining", np.float64),  # The gain that was left at the end. It is infinite until then, or if it gave up.
+        ("n_steps", np.intp),
+        ("is_blocked", np.bool_),  # The present step has been shortened because the objective was undefined.
+    ],
+    align=True,
+)
+
+
+class _Searches(NamedTuple):
+    """The state of a batch of searches, which the kernels change in place. Each array has a row for each search."""
+
+    points: Array
+    gradients: Array
+    hessians: Array
+    steps: Array
+    """The step that is being tried. For a search that has ended, it is the last one, which is taken unchecked."""
+    trials: Array
+    """The point plus that step."""
+    progress: np.ndarray
+    """Records with the fields of `_PROGRESS`."""
 
 
 def descend(
     objective: Objective, coords: Coordinates, x: Array, value: float, hessian: Array, precision: Precision
 ) -> Descent:
-    """One search from `x`, where the objective has the finite `value`."""
-    found = minimise(
-        lambda _, at: np.array([coords.value(objective, at[0])]),
-        lambda _, at, values, hessians: coords.gradient(objective, at[0], values[0], hessians[0], precision)[None],
-        x[None], np.array([value]), hessian, coords.box, precision, _REACH, 60 + 5 * len(x),
-    )  # fmt: skip
-    return rows_of(found, 0)
+    """Make one search from `x`, where the objective has the finite `value` and about this `hessian`."""
+
+    def values_at(rows: Indices, points: Array) -> Array:
+        return np.array([coords.value(objective, points[0])])
+
+    def gradients_at(rows: Indices, points: Array, values: Array, hessians: Array) -> Array:
+        return coords.gradient(objective, points[0], values[0], hessians[0], precision)[None]
+
+    batch_of_one = minimise(
+        values_at,
+        gradients_at,
+        x[None],
+        np.array([value]),
+        hessian,
+        box=coords.box,
+        precision=precision,
+        reach=_REACH,
+        most_steps=60 + 5 * len(x),
+    )
+    return rows_of(batch_of_one, 0)
 
 
 def minimise(
@@ -63,124 +138,233 @@ def minimise(
     reach: float,
     most_steps: int,
 ) -> Descent:
-    """Search from each row of `x`, where the objective has these `values`. The `hessian` may be one for each.
+    """Search from each row of `x`, where the objective has these `values`. A row whose value is not finite stays put.
 
-    The functions take the numbers of some searches and their points. `gradients_at` is also given their values and
-    every search's Hessian, and is only asked about the points last evaluated. No coordinate moves at once by more than
-    `reach`, or than most of the point's size.
+    `values_at(rows, points)` evaluates some searches, by their numbers, at a point for each.
+    `gradients_at(rows, points, values, hessians)` is also given their values and every search's Hessian. It is only
+    asked about the points that were last evaluated.
+
+    The first `hessian` is either shared, or one for each search. The `box` is (lower, upper) x coordinates. No
+    coordinate moves at once by more than `reach`, or than most of the point's size if that is more.
     """
-    x, hessians, state = x.copy(), np.zeros((len(x), 1, 1)) + hessian, np.zeros((len(x), 8))
-    gradients, steps, trials, box = np.zeros_like(x), np.zeros_like(x), x.copy(), dense(box)
-    state[:, _VALUE], state[:, _REMAINING] = values, np.inf
-    # With this, a first step is the last if the Hessian's error leaves less of it than the tolerance.
-    state[:, _LAST_GAIN] = 3 * precision.tolerance / precision.hessian_error**4
-    state[:, _SLACK] = 6 * precision.noise + precision.slack + precision.rounding * np.abs(values)
-    # Over a move shorter than the third, the gradient's change is mostly noise.
-    rules = precision.tolerance, float(reach), 10 * precision.noise / precision.step, most_steps, precision.extrapolate
-    moved = np.flatnonzero(np.isfinite(values))
-    first = None
+    least_move = 10 * precision.noise / precision.step
+    rules = _Rules(dense(box), precision.tolerance, precision.extrapolate, float(reach), least_move, most_steps)
+    searches = _started(x, values, hessian, precision)
+    # These are views, which follow the kernels' changes.
+    current_values = searches.progress["value"]
+    lengths = searches.progress["length"]
+    remaining = searches.progress["remaining"]
+
+    def advance(rows: Indices) -> None:
+        """Move the searches whose trial points were accepted, and plan their next steps."""
+        if len(rows) > 0:
+            gradients = gradients_at(rows, searches.trials[rows], current_values[rows], searches.hessians)
+            _move_and_plan(rows, dense(gradients), searches, rules)
+
+    advance(np.flatnonzero(np.isfinite(values)))
+    first_gradients = searches.gradients.copy()
     while True:
-        if len(moved):
-            found = gradients_at(moved, trials[moved], state[moved, _VALUE], hessians)
-            _turn(moved, dense(found), x, trials, gradients, hessians, steps, state, box, rules)
-        first, left = gradients.copy() if first is None else first, state[:, _REMAINING]
-        if not len(going := state[:, _LENGTH].nonzero()[0]):
-            converged = left < max(30 * precision.tolerance, QUICK.tolerance)
-            return Descent(x + steps, steps, state[:, _VALUE], hessians, first, left, converged)
-        moved = going[_judge(going, dense(values_at(going, trials[going])), x, trials, steps, state, rules[0])]
+        (running,) = lengths.nonzero()
+        if len(running) == 0:
+            break
+        trial_values = dense(values_at(running, searches.trials[running]))
+        accepted = _accept_or_shorten(running, trial_values, searches, rules.tolerance)
+        advance(running[accepted])
+
+    return Descent(
+        x=searches.points + searches.steps,
+        value=current_values,
+        hessian=searches.hessians,
+        first_gradient=first_gradients,
+        remaining=remaining,
+        converged=remaining < max(_STALLED_TOLERANCES * precision.tolerance, QUICK.tolerance),
+    )
+
+
+def _started(x: Array, values: Array, hessian: Array, precision: Precision) -> _Searches:
+    """Set up a search from each row of `x`. Its start counts as a trial point that has just been accepted."""
+    n = len(x)
+    progress = np.zeros(n, _PROGRESS)
+    progress["value"] = values
+    progress["slack"] = 6 * precision.noise + precision.slack + precision.rounding * np.abs(values)
+    progress["remaining"] = np.inf
+    # With this as the gain before it, a first step is the last if the Hessian's error leaves less of it than the
+    # tolerance: gain * hessian_error² < tolerance. It is 0 if that error is not known.
+    progress["last_gain"] = _QUICK_SHRINKING * precision.tolerance / precision.hessian_error**4
+    return _Searches(
+        points=x.copy(),
+        gradients=np.zeros(x.shape),
+        hessians=np.zeros((n, 1, 1)) + hessian,  # Each search gets a copy of its own.
+        steps=np.zeros(x.shape),
+        trials=x.copy(),
+        progress=progress,
+    )
 
 
 @kernel
-def _turn(
-    rows: Indices, found: Array, xs: Array, trials: Array, gradients: Array, hessians: Array, steps: Array,
-    states: Array, box: Array, rules: tuple[float, float, float, int, bool],
-) -> None:  # fmt: skip
-    """Move these searches to their trial points, where the gradients were `found`. Then stop, or set the next trial."""
-    tolerance, reach, least_move, most_steps, extrapolate = rules
-    for at, row in enumerate(rows):
-        x, state, move = xs[row], states[row], trials[row] - xs[row]
-        if dot(move, move) >= least_move**2:
-            update(hessians[row], move, found[at] - gradients[row])
-        copy(trials[row], x)
-        copy(found[at], gradients[row])
-        step, size, longest = _box_step(found[at], hessians[row], x, box), reach, tol.TINY
-        gain = -dot(found[at], step)
+def _move_and_plan(rows: Indices, new_gradients: Array, searches: _Searches, rules: _Rules) -> None:
+    """Move these searches to their trial points, and update their Hessians. Then end each, or set its next trial.
+
+    `new_gradients` is len(rows) x k, and holds the gradients at the trial points.
+    """
+    for place, row in enumerate(rows):
+        progress = searches.progress[row]
+        x = searches.points[row]
+        gradient = new_gradients[place]
+        move = searches.trials[row] - x
+        squared_move = dot(move, move)
+        if squared_move >= rules.least_move**2:
+            update(searches.hessians[row], move, gradient - searches.gradients[row])
+        copy(searches.trials[row], x)
+        copy(gradient, searches.gradients[row])
+        progress["n_steps"] += 1
+
+        step = _box_step(gradient, searches.hessians[row], x, rules.box)
+        gain = -dot(gradient, step)
+        length = _allowed_length(step, x, rules.reach)
+        progress["gain"] = gain
+        progress["length"] = length
+
         # A step that is fairly small and has shrunk quickly leaves even less after it.
-        shrunk = extrapolate and gain < 1e3 * tolerance and 3 * abs(gain) < state[_LAST_GAIN]
-        left = gain * 3 * gain / state[_LAST_GAIN] if shrunk else gain
-        for j in range(len(x)):
-            size, longest = max(size, 0.8 * abs(x[j])), max(longest, abs(step[j]))
-        length, jammed = min(1.0, size / longest), state[_BLOCKED] and dot(move, move) < _JAMMED**2
-        state[_GAIN], state[_LENGTH], state[_BLOCKED], state[_STEPS] = gain, length, 0.0, state[_STEPS] + 1
-        if jammed or state[_STEPS] > most_steps or not math.isfinite(gain):
-            state[_LENGTH] = 0.0
+        left = gain
+        has_shrunk = _QUICK_SHRINKING * abs(gain) < progress["last_gain"]
+        if rules.extrapolate and gain < _FAIRLY_SMALL * rules.tolerance and has_shrunk:
+            left = gain * _QUICK_SHRINKING * gain / progress["last_gain"]
+
+        is_jammed = progress["is_blocked"] and squared_move < _JAMMED**2
+        progress["is_blocked"] = False
+        if is_jammed or progress["n_steps"] > rules.most_steps or not math.isfinite(gain):  # It gives up.
+            progress["length"] = 0.0
             fill(step, 0.0)
-        elif left < tolerance:
-            state[_VALUE], state[_LENGTH], state[_REMAINING] = state[_VALUE] - gain / 2, 0.0, left
+        elif left < rules.tolerance:  # It has converged, and takes this step without evaluating it.
+            progress["length"] = 0.0
+            progress["value"] -= gain / 2
+            progress["remaining"] = left
         for j in range(len(x)):
-            steps[row, j], trials[row, j] = length * step[j], x[j] + length * step[j]
+            change = length * step[j]
+            searches.steps[row, j] = change
+            searches.trials[row, j] = x[j] + change
 
 
 @kernel
-def _judge(rows: Indices, found: Array, x: Array, trials: Array, steps: Array, states: Array, tolerance: float) -> Mask:
-    """Which trial points are accepted, by the values `found` there. The other steps are shortened."""
+def _allowed_length(step: Array, x: Array, reach: float) -> float:
+    """Give the share of a step, up to 1, that moves no coordinate further than the reach or most of the size of x."""
+    allowed = reach
+    longest = tol.TINY
+    for j in range(len(x)):
+        allowed = max(allowed, _SHARE_OF_SIZE * abs(x[j]))
+        longest = max(longest, abs(step[j]))
+    return min(1.0, allowed / longest)
+
+
+@kernel
+def _accept_or_shorten(rows: Indices, trial_values: Array, searches: _Searches, tolerance: float) -> Mask:
+    """Tell which of these searches' trial points are accepted by Armijo's rule, and shorten the other steps.
+
+    `trial_values` has the objective at each one's trial point. A search ends here if its step is rejected although
+    it promised too little to be seen.
+    """
     accepted = np.zeros(len(rows), np.bool_)
-    for at, row in enumerate(rows):
-        state = states[row]
-        rise, promise = found[at] - state[_VALUE], state[_LENGTH] * state[_GAIN]
+    for place, row in enumerate(rows):
+        progress = searches.progress[row]
+        value = progress["value"]
+        rise = trial_values[place] - value
+        promise = progress["length"] * progress["gain"]
         # What is left to gain may be lost in the objective's own rounding.
-        stalled = promise < (tol.ROUNDING * abs(state[_VALUE]) + tolerance / 10) / 10
-        accepted[at] = rise < state[_SLACK] - (0.0 if stalled else tol.QUASI_NEWTON_DECREASE * promise)
-        if accepted[at]:
-            state[_VALUE], state[_LAST_GAIN] = found[at], state[_GAIN] * (state[_LENGTH] == 1.0)
+        is_stalled = promise < (tol.ROUNDING * abs(value) + tolerance / 10) / 10
+        required_fall = 0.0 if is_stalled else tol.QUASI_NEWTON_DECREASE * promise
+        if rise < progress["slack"] - required_fall:
+            accepted[place] = True
+            progress["value"] = trial_values[place]
+            progress["last_gain"] = progress["gain"] if progress["length"] == 1.0 else 0.0
             continue
-        share = 0.0 if stalled else min(max(promise / (2 * (rise + promise)), 0.1), 0.5) if rise < np.inf else 0.1
-        state[_LENGTH] *= share
-        state[_BLOCKED], state[_REMAINING] = state[_BLOCKED] + (rise == np.inf), state[_GAIN] if stalled else np.inf
-        for j in range(x.shape[1]):
-            steps[row, j] *= share
-            trials[row, j] = x[row, j] + steps[row, j]
+
+        if is_stalled:
+            share = 0.0
+            progress["remaining"] = progress["gain"]
+        elif rise < np.inf:
+            lowest_on_parabola = promise / (2 * (rise + promise))
+            share = min(max(lowest_on_parabola, _SHORTEST_SHARE), _LONGEST_SHARE)
+        else:
+            share = _SHORTEST_SHARE
+        if rise == np.inf:
+            progress["is_blocked"] = True
+        progress["length"] *= share
+        for j in range(searches.points.shape[1]):
+            searches.steps[row, j] *= share
+            searches.trials[row, j] = searches.points[row, j] + searches.steps[row, j]
     return accepted
 
 
 @kernel
 def _box_step(gradient: Array, hessian: Array, x: Array, box: Array) -> Array:
-    """Minimise the quadratic model within the box, holding each coordinate that reaches a side."""
-    k, free = len(x), hessian.copy()
-    step, downhill = np.zeros(k), np.empty(k)
+    """Give the step d that minimises g'd + d'Hd / 2 with x + d in the box, which is (lower, upper) x k.
+
+    A coordinate is held from when it reaches a side, and is not let go again. To hold it, its diagonal entry in a copy
+    of H is set to 0: `cholesky` then leaves its column empty, and `cholesky_solve` does not move it.
+    """
+    k = len(x)
+    lower = box[0]
+    upper = box[1]
+    free_hessian = hessian.copy()
     for j in range(k):
-        if (x[j] - box[0, j] if gradient[j] > 0.0 else box[1, j] - x[j]) < tol.TOUCHING:
-            free[j, j] = 0.0
+        room_downhill = x[j] - lower[j] if gradient[j] > 0.0 else upper[j] - x[j]
+        if room_downhill < tol.TOUCHING:
+            free_hessian[j, j] = 0.0
+
+    step = np.zeros(k)
+    downhill = np.empty(k)
     while True:
         for j in range(k):
             downhill[j] = -gradient[j] - dot(hessian[j], step)
-            free[j, j] *= 1 + tol.ROUNDING  # The updates may have lost a direction to rounding.
-        move, share, first = cholesky_solve(cholesky(free, 0.0)[0], downhill), 1.0, -1
+            free_hessian[j, j] *= 1 + tol.ROUNDING  # The updates may have lost a direction to rounding.
+        factor, _ = cholesky(free_hessian, 0.0)
+        move = cholesky_solve(factor, downhill)
+
+        # Go along the move as far as the first side that it meets.
+        share = 1.0
+        first_to_meet = k  # No coordinate has this number.
         for j in range(k):
-            room = (box[int(move[j] > 0.0), j] - x[j] - step[j]) / move[j]
-            if move[j] != 0.0 and room < share:
-                share, first = max(room, 0.0), j
+            side = upper[j] if move[j] > 0.0 else lower[j]
+            share_to_side = (side - x[j] - step[j]) / move[j]
+            if move[j] != 0.0 and share_to_side < share:
+                share = max(share_to_side, 0.0)
+                first_to_meet = j
         for j in range(k):
             step[j] += share * move[j]
-        if first < 0:
+        if first_to_meet == k:
             return step
-        free[first, first] = 0.0
+        free_hessian[first_to_meet, first_to_meet] = 0.0
 
 
 @kernel
 def update(hessian: Array, move: Array, change: Array) -> None:
-    """The BFGS update, with Powell's damping to keep the Hessian positive definite."""
-    k, seen = len(move), dot(move, change)
-    expected, damped = np.empty(k), np.empty(k)
+    """Apply the BFGS update to the k x k `hessian` in place, after a `move` s over which the gradient's `change` was y.
+
+    It is H += r r' / s'r - H s s'H / s'Hs. Here r is y, or by Powell's damping a mixture of y and Hs, where y shows so
+    little curvature that H might not stay positive definite. H is left alone unless s'Hs > 0 and s'y is finite.
+    """
+    k = len(move)
+    expected_change = np.empty(k)
     for j in range(k):
-        expected[j] = dot(hessian[j], move)
-    believed = dot(move, expected)
-    if not (believed > 0.0 and math.isfinite(seen)):
+        expected_change[j] = dot(hessian[j], move)
+    seen_curvature = dot(move, change)
+    believed_curvature = dot(move, expected_change)
+    if not (believed_curvature > 0.0 and math.isfinite(seen_curvature)):
         return
-    share = 0.8 * believed / (believed - seen) if seen < 0.2 * believed else 1.0
+
+    least_curvature = _POWELL_SHARE * believed_curvature
+    share = 1.0
+    if seen_curvature < least_curvature:
+        share = (1 - _POWELL_SHARE) * believed_curvature / (believed_curvature - seen_curvature)
+    damped_change = np.empty(k)
     for j in range(k):
-        damped[j] = expected[j] + share * (change[j] - expected[j])
-    gained, lost = 1.0 / max(seen, 0.2 * believed), 1.0 / believed
+        damped_change[j] = expected_change[j] + share * (change[j] - expected_change[j])
+
+    added_weight = 1.0 / max(seen_curvature, least_curvature)
+    removed_weight = 1.0 / believed_curvature
     for i in range(k):
         for j in range(k):
-            hessian[i, j] += damped[i] * damped[j] * gained - expected[i] * expected[j] * lost
+            added = damped_change[i] * damped_change[j] * added_weight
+            removed = expected_change[i] * expected_change[j] * removed_weight
+            hessian[i, j] += added - removed

@@ -1,4 +1,8 @@
-"""Which finite differences an objective can bear at its optimum: it may be smooth, noisy or kinked."""
+"""Which finite differences an objective can bear at its optimum: it may be smooth, noisy or kinked.
+
+The coordinates are centred on the optimum, and their unit is about one standard error, so the curvature along each is
+about 1. The *noise* is the standard deviation of the objective's rounding error.
+"""
 
 from dataclasses import replace
 
@@ -7,66 +11,92 @@ import numpy as np
 from ..core import Array, tolerances as tol
 from .coordinates import Coordinates
 from .differences import CURVATURE_STEP, NOISY, QUICK, Precision
+from .noise import attainable_tolerance, balanced_step, noise_in
 from .objective import Objective
 
-_LEAST_NOISE = 1e-9
+# Two curvatures agree if they differ by less than this share of the first, plus this much.
+_AGREEMENT_SHARE = 0.1
+_AGREEMENT_MARGIN = 0.02
+_LEAST_CURVATURE = 0.1  # Of an objective that is taken to be smooth on the evidence of the smallest steps alone.
+
+_LEAST_NOISE = 1e-9  # Less than this needs no steps of its own.
+_LONGEST_CURVATURE_STEP = 0.45
+_MOST_NOISE_GROWTH = 5  # The factor by which the noise may seem to grow at a wider spacing, unless there are kinks.
+
+# Noise is measured on a line of 19 points, by fourth differences. These spacings are tried in turn.
+_LINE_MULTIPLES = range(-9, 10)
+_NOISE_ORDER = 4
+_SPACINGS = 3 * tol.FINEST_STEP * 4.0 ** np.arange(5)
 
 
 def smooth_precision(objective: Objective, coords: Coordinates, value: float) -> Precision | None:
-    """A smooth objective shows the same curvature at every small step. Beside an edge, only the smallest are small."""
+    """Choose the differences for a smooth objective, whose `value` at the optimum is given. Give None if it is not.
 
-    def curvatures(step: float) -> Array:
-        axes = np.eye(len(coords.centre))
-        return np.array([coords.second_difference(objective, value, step * axis)[0] for axis in axes]) / step**2
-
-    def agree(one: Array, other: Array) -> bool:
-        with np.errstate(invalid="ignore"):
-            return bool((np.abs(one - other) < 0.1 * np.abs(one) + 0.02).all() and np.isfinite(one).all())
-
-    coarse, middle, fine = map(curvatures, (CURVATURE_STEP, tol.COARSE_STEP, tol.FINE_STEP))
-    if agree(coarse, middle):
-        return QUICK if agree(coarse, fine) else _for_noise(_noise(objective, coords), len(coarse)) or NOISY
-    if (fine > 0.1).all() and agree(fine, curvatures(2 * tol.GRADIENT_STEP)):
-        return replace(QUICK, step=tol.FINEST_STEP, curvature_step=2 * tol.FINE_STEP)
+    A smooth objective shows the same curvature at every small step. If only the smallest step disagrees, that is noise.
+    If only the smallest steps agree, the optimum is beside an edge of the support, where no others are small.
+    """
+    coarse = coords.curvatures(objective, value, CURVATURE_STEP)
+    middle = coords.curvatures(objective, value, tol.COARSE_STEP)
+    fine = coords.curvatures(objective, value, tol.FINE_STEP)
+    if _agree(coarse, middle):
+        if _agree(coarse, fine):
+            return QUICK
+        precision = _precision_for_noise(_measure_noise(objective, coords), len(coarse))
+        return NOISY if precision is None else precision
+    if (fine > _LEAST_CURVATURE).all():
+        finest = coords.curvatures(objective, value, 2 * tol.GRADIENT_STEP)
+        if _agree(fine, finest):
+            return replace(QUICK, step=tol.FINEST_STEP, curvature_step=2 * tol.FINE_STEP)
     return None
 
 
 def noisy_precision(objective: Objective, coords: Coordinates) -> Precision | None:
-    """For an objective that is smooth but for its rounding, as in single precision.
+    """Choose the differences for an objective that is smooth but for its rounding, as in single precision.
 
-    Rounding error is as large at any spacing, whereas that of kinks grows with it.
+    Give None if it is not so. Rounding error is as large at any spacing, whereas that of kinks grows with it.
     """
-    noise, k = _noise(objective, coords), len(coords.centre)
-    if (precision := _for_noise(noise, k)) is None:
+    noise = _measure_noise(objective, coords)
+    precision = _precision_for_noise(noise, len(coords.centre))
+    if precision is None:
         return None
     spacing = precision.step / 4
-    line = _line(objective, coords, coords.inside(np.zeros(k), 10 * spacing), spacing)
-    return precision if _roughness(line) < 5 * noise else None
+    middle = coords.inside(coords.origin, 10 * spacing)
+    wider_noise = noise_in(_values_on_line(objective, coords, middle, spacing), _NOISE_ORDER)
+    return precision if wider_noise < _MOST_NOISE_GROWTH * noise else None
 
 
-def _for_noise(noise: float, k: int) -> Precision | None:
-    """The steps that balance the noise against the third and fourth derivatives, which are about a tenth."""
-    step = max((30 * noise) ** (1 / 3), NOISY.step)
-    tolerance = max(3 * k * (noise / step) ** 2, NOISY.tolerance)
+def _agree(curvatures: Array, others: Array) -> bool:
+    """Tell whether two measurements of the curvatures are finite, and about the same."""
+    with np.errstate(invalid="ignore"):
+        are_close = np.abs(curvatures - others) < _AGREEMENT_SHARE * np.abs(curvatures) + _AGREEMENT_MARGIN
+    return bool(are_close.all() and np.isfinite(curvatures).all())
+
+
+def _precision_for_noise(noise: float, n_params: int) -> Precision | None:
+    """Choose steps that balance the noise against the third and fourth derivatives, which are about a tenth.
+
+    Give None if there is next to no noise, or so much that no search could be shown to have converged.
+    """
+    step = max(balanced_step(noise), NOISY.step)
+    tolerance = max(attainable_tolerance(noise, step, n_params), NOISY.tolerance)
     if not (noise > _LEAST_NOISE and tolerance < tol.MOST_REMAINING):
         return None
-    return Precision(step, True, tolerance, float(np.clip(3 * step, NOISY.curvature_step, 0.45)), noise)
+    curvature_step = float(np.clip(3 * step, NOISY.curvature_step, _LONGEST_CURVATURE_STEP))
+    return Precision(step, central=True, tolerance=tolerance, curvature_step=curvature_step, noise=noise)
 
 
-def _noise(objective: Objective, coords: Coordinates) -> float:
-    """On the flank of the bowl, at the least spacing that changes the value."""
-    flank = coords.inside(np.full(len(coords.centre), 0.5), 0.2)
-    for spacing in 3 * tol.FINEST_STEP * 4.0 ** np.arange(5):
-        if np.count_nonzero(np.diff(values := _line(objective, coords, flank, spacing))) > len(values) / 2:
+def _measure_noise(objective: Objective, coords: Coordinates) -> float:
+    """Measure the noise half a standard error up the bowl, at the least spacing that mostly changes the value."""
+    flank = coords.inside(np.full(len(coords.centre), 0.5), room=0.2)
+    for spacing in _SPACINGS:
+        values = _values_on_line(objective, coords, flank, spacing)
+        n_changes = np.count_nonzero(np.diff(values))
+        if n_changes > len(values) / 2:
             break
-    return _roughness(values)
+    return noise_in(values, _NOISE_ORDER)
 
 
-def _line(objective: Objective, coords: Coordinates, x: Array, spacing: float) -> Array:
-    direction = np.full(len(x), spacing / np.sqrt(len(x)))
-    return np.array([coords.value(objective, x + multiple * direction) for multiple in range(-9, 10)])
-
-
-def _roughness(values: Array) -> float:
-    """The standard deviation of independent errors that would give these fourth differences."""
-    return float(np.sqrt(np.mean(np.diff(values, 4) ** 2) / 70)) if np.isfinite(values).all() else np.inf
+def _values_on_line(objective: Objective, coords: Coordinates, middle: Array, spacing: float) -> Array:
+    """Evaluate evenly spaced points about `middle`, on a line that moves every coordinate alike."""
+    move = np.full(len(middle), spacing / np.sqrt(len(middle)))
+    return np.array([coords.value(objective, middle + multiple * move) for multiple in _LINE_MULTIPLES])

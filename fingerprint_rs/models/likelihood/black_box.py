@@ -1,6 +1,11 @@
-"""Fingerprints of a likelihood that gives only its total, by differences on each resample."""
+"""Fingerprints of a likelihood that gives only its total, by differences on each resample.
 
-from dataclasses import replace
+A resample's *fingerprint* is the derivatives of its *objective*, the negative log-likelihood, at the original optimum.
+A step of Newton's method from them is a *guess* at its own optimum. Points x are in coordinates whose unit is about one
+standard error, and `k` is the number of parameters.
+"""
+
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -9,71 +14,109 @@ from ...core import Array, dense, quietly, tolerances as tol
 from ...engine.protocol import Cost, Fingerprinter, Fingerprints
 from ...engine.taylor import expand
 from ...optimise import differences, quasi_newton
-from ...optimise.coordinates import Coordinates
 from ...optimise.differences import table_width
+from ...optimise.flatness import has_level_parameter
 from ...optimise.objective import Objective
-from .fingerprints import call_cost
 from .original import OriginalFit
 
 _LONGEST_SECOND_STEP = 0.6  # As a share of the first. Beyond it the steps do not shrink as they do near an optimum.
 
 
 def black_box_fingerprinter(original: OriginalFit, order: int) -> Fingerprinter:
-    """Forward differences on each resample. The objective's value is a feature too."""
-    optimum, coords, k = original.optimum, original.coords, len(original.start)
-    assert optimum.precision is not None
-    step = max(optimum.precision.step, tol.COARSE_STEP * (order - 1))
-    centre = coords.inside(np.zeros(k), 2 * step)
+    """Make fingerprints from forward differences of order 1 or 2. Those of order 1 can be refined by a second step."""
+    precision = original.optimum.precision
+    assert precision is not None
+    coords = original.coords
+    step = precision.step if order == 1 else max(precision.step, tol.COARSE_STEP)
+    black_box = _BlackBox(original, order, step, centre=coords.inside(coords.origin, 2 * step))
+    n_calls = 1 + table_width(len(coords.centre), order)
+    cost = Cost(n_calls * original.call_nanoseconds, compiled=False)
+    return Fingerprinter(black_box.fingerprints, cost, refine=black_box.second_steps if order == 1 else None)
 
-    def measure(weights: Array) -> list[float]:
-        """The evaluations, the value and the derivatives."""
-        objective = original.objective(weights)
-        if order == 1 and (gradient := objective.gradient(coords.theta(centre))) is not None:
-            value, derivatives = coords.value(objective, centre), gradient @ coords.basis
-        else:
-            value, derivatives = differences.forward(partial(coords.value, objective), centre, np.full(k, step), order)
-            derivatives[:k] -= step * np.diag(optimum.hessian) / 2
-        usable = np.isfinite(value + derivatives.sum()) and not objective.remark
-        usable = usable and not unchanged_by(objective, coords, centre, value, derivatives[:k])
-        return [objective.evaluations, *np.where(usable, [value, *derivatives], np.nan)]
 
-    def of(batch: Array) -> Fingerprints:
+@dataclass(frozen=True)
+class _BlackBox:
+    """Takes each resample's differences up to some `order`, over this `step`."""
+
+    original: OriginalFit
+    order: int
+    step: float
+    centre: Array
+    """The point x at which they are taken: the optimum, or as near as leaves them room within the bounds."""
+
+    def fingerprints(self, batch: Array) -> Fingerprints:
+        """Take a batch's fingerprints. The objective's value is a feature too, and comes last."""
+        coords = self.original.coords
+        values = np.full(len(batch), np.nan)
+        derivatives = np.full((len(batch), table_width(len(self.centre), self.order)), np.nan)
+        evaluations = np.zeros(len(batch), dtype=np.intp)
         with quietly():
-            found = np.array(list(map(measure, batch)))
-        fingerprints = expand(found[:, 2:], optimum.hessian, lambda steps: coords.theta(centre + steps))
-        features = np.hstack([fingerprints.features, found[:, 1:2]])
-        return replace(fingerprints, features=features, evaluations=found[:, 0].astype(np.intp))
+            for row, resample in enumerate(batch):
+                objective = self.original.objective(resample)
+                value, row_derivatives = self._differentiate(objective)
+                if self._can_be_trusted(objective, value, row_derivatives):
+                    values[row] = value
+                    derivatives[row] = row_derivatives
+                evaluations[row] = objective.evaluations
+        fingerprints = expand(
+            derivatives, self.original.optimum.hessian, lambda steps: coords.theta(self.centre + steps)
+        )
+        features = np.hstack([fingerprints.features, values[:, None]])
+        return replace(fingerprints, features=features, evaluations=evaluations)
 
-    cost = Cost((1 + table_width(k, order)) * call_cost(original), compiled=False)
-    return Fingerprinter(of, cost, refine=partial(_second_steps, original, centre) if order == 1 else None)
+    def _differentiate(self, objective: Objective) -> tuple[float, Array]:
+        """Give one resample's value and derivatives at the centre. Order 1 uses any analytic gradient."""
+        coords = self.original.coords
+        k = len(self.centre)
+        analytic = objective.gradient(coords.theta(self.centre)) if self.order == 1 else None
+        if analytic is not None:
+            return coords.value(objective, self.centre), analytic @ coords.basis
+        value_at = partial(coords.value, objective)
+        value, derivatives = differences.forward(value_at, self.centre, np.full(k, self.step), self.order)
+        # A forward difference is too large by half a step times the curvature, which is about the original data's.
+        derivatives[:k] -= self.step * np.diag(self.original.optimum.hessian) / 2
+        return value, derivatives
 
+    def _can_be_trusted(self, objective: Objective, value: float, derivatives: Array) -> bool:
+        """Tell whether a fingerprint is finite, came with no warning, and has a say about every parameter."""
+        if not np.isfinite(value + derivatives.sum()) or objective.remark is not None:
+            return False
+        gradient = derivatives[: len(self.centre)]
+        return not has_level_parameter(objective, self.original.coords, self.centre, value, gradient)
 
-@quietly()
-def _second_steps(original: OriginalFit, centre: Array, batch: Array, guesses: Array) -> Fingerprints:
-    """A step of BFGS from each guess, which was a step of Newton's method from `centre` with the original's Hessian."""
-    optimum, coords = original.optimum, original.coords
-    assert optimum.precision is not None
-    points, lengths = np.full_like(guesses, np.nan), np.zeros(len(batch))
-    evaluations = np.zeros(len(batch), dtype=np.intp)
-    for row in np.flatnonzero((guesses != coords.centre).any(axis=1)):
-        objective, x, hessian = original.objective(batch[row]), coords.x(guesses[row]), dense(optimum.hessian.copy())
+    @quietly()
+    def second_steps(self, batch: Array, guesses: Array) -> Fingerprints:
+        """Improve each resample's guess by a step of BFGS. The features are the new points x.
+
+        A row is NaN if its guess is only the original optimum, or if its second step cannot be trusted.
+        """
+        coords = self.original.coords
+        points = np.full_like(guesses, np.nan)
+        lengths = np.zeros(len(batch))
+        evaluations = np.zeros(len(batch), dtype=np.intp)
+        has_guess = (guesses != coords.centre).any(axis=1)
+        for row in np.flatnonzero(has_guess):
+            objective = self.original.objective(batch[row])
+            x = coords.x(guesses[row])
+            step = self._second_step(objective, x)
+            evaluations[row] = objective.evaluations
+            if step is not None:
+                points[row] = x + step
+                lengths[row] = np.linalg.norm(step)
+        return Fingerprints(features=points, guess=coords.theta(points), correction=lengths, evaluations=evaluations)
+
+    def _second_step(self, objective: Objective, x: Array) -> Array | None:
+        """Give the step of BFGS from a guess `x`. Give None if it is too long, or the function fails or warns."""
+        optimum = self.original.optimum
+        assert optimum.precision is not None
+        coords = optimum.coords
+        hessian = dense(optimum.hessian.copy())
         gradient = coords.gradient(objective, x, coords.value(objective, x), hessian, optimum.precision)
-        evaluations[row] = objective.evaluations
-        if np.isfinite(gradient).all() and not objective.remark:
-            quasi_newton.update(hessian, x - centre, gradient + hessian @ (x - centre))
-            step = -np.linalg.solve(hessian, gradient)
-            if (length := np.linalg.norm(step)) < _LONGEST_SECOND_STEP * np.linalg.norm(x - centre):
-                points[row], lengths[row] = x + step, length
-    return Fingerprints(points, coords.theta(points), lengths, evaluations)
-
-
-def unchanged_by(objective: Objective, coords: Coordinates, x: Array, value: float, gradient: Array) -> bool:
-    """Whether some parameter has no slope, and no upward curve either.
-
-    That is so for the coefficient of a factor level which the resample lacks, and at a saddle point of symmetry.
-    """
-    for move in 0.1 * coords.own_axes[np.abs(coords.own_axes @ gradient) < tol.CLEAR_CHANGE]:
-        probe = coords.value(objective, x + move)
-        if (probe if probe < np.inf else coords.value(objective, x - move)) < value + 2 * tol.SAME_VALUE:
-            return True
-    return False
+        if not np.isfinite(gradient).all() or objective.remark is not None:
+            return None
+        # The first step was Newton's with this Hessian, which tells what the gradient was at the centre.
+        first_step = x - self.centre
+        first_gradient = -(hessian @ first_step)
+        quasi_newton.update(hessian, first_step, gradient - first_gradient)
+        step = -dense(np.linalg.solve(hessian, gradient))
+        return step if np.linalg.norm(step) < _LONGEST_SECOND_STEP * np.linalg.norm(first_step) else None

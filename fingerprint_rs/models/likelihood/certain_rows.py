@@ -1,7 +1,8 @@
 """Rows whose log-likelihood is NaN only because their outcome has become certain.
 
 A Bernoulli term is often written with `(1 - y) * log(1 - p)`, which is 0 x infinity once p rounds to 1. That happens on
-the way to a separated resample's limit, where the term is truly 0.
+the way to a separated resample's limit, where the term is truly 0. The *terms* are the rows' log-likelihoods, and
+`theta` is a vector of parameters.
 """
 
 import numpy as np
@@ -13,52 +14,67 @@ _MOST_HALVINGS = 40
 
 
 class CertainRows:
-    """The total of the log-likelihoods that `terms_at` gives, with 0 for each NaN row that was seen to become certain.
+    """Adds up one data set's terms, with 0 for each NaN row that has been seen to become certain.
 
-    Every row is finite at `home`. The way from there is searched by further calls, which `calls` counts.
+    `terms_at` gives the terms for any parameters, and all of them are finite at `home`. The way from there to a NaN is
+    searched by further calls, which `calls` counts.
     """
 
     def __init__(self, terms_at: Transform, home: Array) -> None:
         self.calls = 0
         self._terms_at = terms_at
         self._home = home
-        self._at_home: Array | None = None
-        self._certain: Mask = np.zeros(1, dtype=bool)
+        self._terms_at_home: Array | None = None
+        self._certain: Mask = np.zeros(0, dtype=bool)
+        """The rows that were certain at any point that was tried. It is empty until the number of rows is known."""
         self._has_other_cause = False
+        """Some NaN was not that of a certain row. No more calls are then spent on explaining any."""
 
     def total(self, theta: Array, terms: Array) -> float:
-        """From the `terms` at `theta`, of which some are NaN."""
+        """Add up the `terms` at `theta`, of which some are NaN. The total is NaN unless each of those is certain."""
         undefined = np.isnan(terms)
         if self._has_other_cause or undefined.all():
             return np.nan
-        while len(unexplained := np.flatnonzero(undefined & ~self._certain)):
+        if len(self._certain) == 0:
+            self._certain = np.zeros(len(terms), dtype=bool)
+        while True:  # The search for one row mostly shows others to be certain too.
+            unexplained = np.flatnonzero(undefined & ~self._certain)
+            if len(unexplained) == 0:
+                return float(terms[~undefined].sum())
             if not self._becomes_certain(unexplained[0], theta):
                 self._has_other_cause = True
                 return np.nan
-        return float(terms[~undefined].sum())
 
     def _becomes_certain(self, row: int, theta: Array) -> bool:
-        """Bisect the way to `theta` for a point where the row is still defined, and already certain."""
-        if self._at_home is None:
-            self._at_home = self._terms(self._home)
-        if not (self._at_home <= 0).all():  # They are densities, and not probabilities.
+        """Bisect the way from home to `theta` for a point where the row is still defined, and already certain.
+
+        Its term must rise towards 0 all the way.
+        """
+        if self._terms_at_home is None:
+            self._terms_at_home = self._call(self._home)
+        are_probabilities = (self._terms_at_home <= 0).all()  # Only a density can exceed 1.
+        if not are_probabilities:
             return False
-        defined, undefined, last = self._home, theta, self._at_home[row]
+        defined_at = self._home
+        undefined_at = theta
+        best_term = self._terms_at_home[row]
         for _ in range(_MOST_HALVINGS):
-            if abs(last) < _CERTAIN:
+            if abs(best_term) < _CERTAIN:
                 return True
-            middle = (defined + undefined) / 2
-            value = self._terms(middle)[row]
-            if np.isnan(value):
-                undefined = middle
-            elif last <= value <= 0:
-                defined, last = middle, value
+            middle = (defined_at + undefined_at) / 2
+            term = self._call(middle)[row]
+            if np.isnan(term):
+                undefined_at = middle
+            elif best_term <= term <= 0:
+                defined_at = middle
+                best_term = term
             else:
                 return False
         return False
 
-    def _terms(self, theta: Array) -> Array:
+    def _call(self, theta: Array) -> Array:
+        """Give the terms at `theta`, and note which rows are certain there."""
         self.calls += 1
         terms = self._terms_at(theta)
-        self._certain = self._certain | (np.abs(terms) < _CERTAIN)
+        self._certain |= np.abs(terms) < _CERTAIN
         return terms

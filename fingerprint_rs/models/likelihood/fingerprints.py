@@ -1,4 +1,10 @@
-"""Fingerprints of a user's likelihood, from a table of each unit's derivatives."""
+"""Fingerprints of a user's likelihood that is a sum over units, from a table of each unit's derivatives.
+
+A *unit* is a row or a cluster, and a resample is a vector of weights over them. Its *fingerprint* is the derivatives of
+its *objective*, the negative log-likelihood, at the original optimum. Those are its weights times the table, and they
+give a *guess* at its optimum. The derivatives are taken in coordinates x, whose unit is about one standard error, and
+along axes that are bent to make the objective more nearly quadratic.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -12,32 +18,50 @@ from ...engine.taylor import UnitDerivatives, affordable_order, best_order
 from ...optimise import differences
 from ...optimise.coordinates import Coordinates
 from ...optimise.differences import symmetric, table_width
-from ...optimise.objective import Objective
 from .original import OriginalFit
 
-# A third would cancel the third derivative, and a half turns an exponential's rate into its logarithm.
+# A bend is this multiple of the third derivative, with the other sign. A third would cancel the third derivative, and a
+# half turns an exponential's rate into its logarithm.
 _BEND = 0.4
+_MOST_BEND = 0.3
+_LARGEST_EXPONENT = 30  # Of a bent step, so that a wild one stays finite.
+_ROOM = 2.2  # Steps that the differences need on each side of their centre: two, and a little for the bend.
 
 
-def call_cost(original: OriginalFit) -> float:
-    """Nanoseconds for one call. A user's own function may be as slow as anything, so it is presumed to be slow."""
-    return (1e6 if original.likelihood.weighted is None else 3e4) + 20 * len(original.likelihood.sample.data)
+@dataclass(frozen=True)
+class _BentAxes:
+    """Axes on which a step u from the `centre` moves x by (exp(bend * u) - 1) / bend, or by u if the bend is 0."""
+
+    coords: Coordinates
+    centre: Array
+    """The point x at which the derivatives are taken."""
+    bends: Array
+
+    def theta(self, steps: Array) -> Array:
+        """Give the parameters after some steps along the axes, or after each row of them."""
+        is_straight = self.bends == 0
+        exponents = np.clip(self.bends * steps, -_LARGEST_EXPONENT, _LARGEST_EXPONENT)
+        bent_moves = np.expm1(exponents) / np.where(is_straight, 1, self.bends)
+        return self.coords.theta(self.centre + np.where(is_straight, steps, bent_moves))
 
 
-def _report(coords: Coordinates, centre: Array, bends: Array, steps: Array) -> Array:
-    """The parameters at `steps` along axes that are bent as (exp(bend * step) - 1) / bend."""
-    bent = np.expm1(np.clip(bends * steps, -30, 30)) / np.where(bends == 0, 1, bends)
-    return coords.theta(centre + np.where(bends == 0, steps, bent))
+def _bent_axes(original: OriginalFit, step: float) -> _BentAxes:
+    """Bend each axis against its third derivative, as a logarithm does for a scale. The fourth then shrinks too.
 
+    The centre is the optimum, or as near as leaves room for differences over `step`. An axis along which it had to
+    move away from a bound stays straight.
+    """
+    coords = original.coords
+    centre = coords.inside(coords.origin, _ROOM * step)
+    objective = original.objective(None)
 
-def _bends(original: OriginalFit, centre: Array, step: float) -> Array:
-    """Bend each axis against its third derivative, as a logarithm does for a scale. The fourth then shrinks too."""
-    objective, coords, axes = original.objective(None), original.coords, np.eye(len(centre))
+    def values_along_axes(distance: Array) -> Array:
+        return np.array([coords.value(objective, centre + distance * axis) for axis in np.eye(len(centre))])
+
     with np.errstate(invalid="ignore"):
-        *_, third = differences.central(
-            lambda t: np.array([coords.value(objective, centre + t * axis) for axis in axes]), np.zeros(1), 3, step
-        )
-    return np.clip(np.nan_to_num(-_BEND * third), -0.3, 0.3)
+        _, _, third_derivatives = differences.central(values_along_axes, np.zeros(1), 3, step)
+    bends = np.clip(np.nan_to_num(-_BEND * third_derivatives), -_MOST_BEND, _MOST_BEND)
+    return _BentAxes(coords, centre, np.where(centre == 0, bends, 0.0))
 
 
 @dataclass(frozen=True)
@@ -45,83 +69,102 @@ class UnitTable:
     """Each unit's derivatives along bent axes, at the original optimum or as near as the bounds allow."""
 
     original: OriginalFit
-    centre: Array
-    bends: Array
+    axes: _BentAxes
     derivatives: Array
-    """Units x `derivative_indices`."""
+    """Units x `derivative_indices`, of the scaled objective."""
     terms: Array
-    """Each unit's objective at the original optimum."""
+    """Each unit's objective at the original optimum, not scaled."""
 
     @classmethod
     def measure(cls, original: OriginalFit) -> "UnitTable | None":
-        """None unless the likelihood is a smooth sum over units."""
-        optimum, likelihood = original.optimum, original.likelihood
-        if not likelihood.additive or optimum.precision is None or original.other_modes:
+        """Take the derivatives by central differences. Give None unless this is a smooth sum with one mode."""
+        likelihood = original.likelihood
+        precision = original.optimum.precision
+        if not likelihood.additive or precision is None or original.other_modes:
             return None
-        coords, terms, k = optimum.coords, likelihood.unit_terms(), len(optimum.hessian)
-        order = affordable_order(len(likelihood.sample.units), k, best_order(k))
-        step = min(optimum.precision.curvature_step, np.min(coords.box[1] - coords.box[0]) / 4.4)
-        centre = coords.inside(np.zeros(k), 2.2 * step)
-        bends = _bends(original, centre, step) * (centre == 0)
-        table = np.empty((table_width(k, order), len(likelihood.sample.units)))
-        columns = differences.central(lambda u: terms(_report(coords, centre, bends, u)), np.zeros(k), order, step)
+        k = len(original.start)
+        unit_terms = likelihood.unit_terms()
+        order = affordable_order(likelihood.n_units, k, best_order(k))
+        step = min(precision.curvature_step, np.min(original.coords.box_widths) / (2 * _ROOM))
+        axes = _bent_axes(original, step)
+        table = np.empty((table_width(k, order), likelihood.n_units))
+        derivatives = differences.central(lambda steps: unit_terms(axes.theta(steps)), np.zeros(k), order, step)
         try:
-            for row, values in zip(table, columns, strict=True):
-                row[:] = values / original.scale
+            for row, derivative in zip(table, derivatives, strict=True):
+                row[:] = derivative / original.scale
         except Exception:  # The function is undefined this near the optimum.
             return None
-        return cls(original, centre, bends, table.T, terms(coords.centre)) if np.isfinite(table).all() else None
+        if not np.isfinite(table).all():
+            return None
+        return cls(original, axes, table.T, unit_terms(original.coords.centre))
 
     def hessian(self, weights: Array) -> Array | None:
-        """A resample's, along the straight axes."""
-        k = len(self.centre)
+        """Give a resample's Hessian along the straight axes, or None if the table has only first derivatives."""
+        k = len(self.axes.centre)
+        if self.derivatives.shape[1] == k:
+            return None
         sums = weights @ self.derivatives[:, : table_width(k, 2)]
-        return symmetric(sums[k:], k) - np.diag(self.bends * sums[:k]) if len(sums) > k else None
+        gradient = sums[:k]
+        bent_hessian = symmetric(sums[k:], k)
+        return bent_hessian - np.diag(self.axes.bends * gradient)
 
     def start(self, weights: Array) -> Array:
-        """A resample's guess, if that is inside the bounds, and otherwise the original optimum."""
-        guess, coords = self._taylor(weights[None]).guess[0], self.original.coords
-        return guess if ((coords.bounds[0] < guess) & (guess < coords.bounds[1])).all() else coords.centre
+        """Give a resample's guess if that is strictly inside the bounds, and otherwise the original optimum."""
+        coords = self.original.coords
+        lower, upper = coords.bounds
+        (guess,) = self._best_fingerprinter(weights[None]).guess
+        return guess if ((lower < guess) & (guess < upper)).all() else coords.centre
 
     @cached_property
-    def _taylor(self) -> Fingerprinter:
-        return self.fingerprinter(None, confirm=False)
+    def _best_fingerprinter(self) -> Fingerprinter:
+        return self.fingerprinter()
 
-    def fingerprinter(self, order: int | None, confirm: bool) -> Fingerprinter:
-        optimum, k = self.original.optimum, len(self.centre)
-        table = self.derivatives[:, : table_width(k, order or 3)]
-        report = partial(_report, optimum.coords, self.centre, self.bends)
-        taylor = UnitDerivatives(table, optimum.hessian, np.zeros(k), report).fingerprinter()
-        return self.confirming(taylor) if confirm else taylor
+    def fingerprinter(self, order: int | None = None) -> Fingerprinter:
+        """Make fingerprints from the derivatives up to `order`, or from all of them. They call nothing."""
+        k = len(self.axes.centre)
+        table = self.derivatives if order is None else self.derivatives[:, : table_width(k, order)]
+        return UnitDerivatives(table, self.original.optimum.hessian, np.zeros(k), self.axes.theta).fingerprinter()
 
-    def confirming(self, found: Fingerprinter) -> Fingerprinter:
-        """Call the function once on each resample, so that none is predicted on which it fails or does not add up."""
+    def confirming(self, fingerprinter: Fingerprinter) -> Fingerprinter:
+        """Make a fingerprinter call the function once on each resample, unless that is known to be a sum.
+
+        No resample is then predicted on which the function fails, warns or does not add up.
+        """
         if self.original.likelihood.weighted is not None:
-            return found
-        cost = Cost(call_cost(self.original) + found.cost.nanoseconds, compiled=False)
-        return replace(found, of=partial(self._confirmed, found), cost=cost)
-
-    def _confirmed(self, found: Fingerprinter, batch: Array) -> Fingerprints:
-        fingerprints = found(batch)
-        fingerprints.guess[np.isnan(self._totals(batch).values[:, 0])] = np.nan
-        return replace(fingerprints, evaluations=fingerprints.evaluations + 1)
-
-    @quietly()
-    def _totals(self, batch: Array) -> Calls:
-        """Each resample's objective at the original optimum. NaN unless it is the sum of its units' terms."""
-        original = self.original
-        totals = np.array([_unless_warned(original.likelihood.objective(each), original) for each in batch])
-        totals[~original.likelihood.adds_up(totals, batch, self.terms)] = np.nan
-        return Calls(totals[:, None], np.empty((len(batch), 0)), np.ones(len(batch), dtype=np.intp))
+            return fingerprinter
+        cost = Cost(self.original.call_nanoseconds + fingerprinter.cost.nanoseconds, compiled=False)
+        return replace(fingerprinter, of=partial(self._confirmed_fingerprints, fingerprinter), cost=cost)
 
     def passes_audit(self, pilot: PilotSample) -> bool:
-        """Whether all the pilot's resamples are confirmed, so that the others need not be."""
+        """Tell whether all the pilot sample's resamples are confirmed, so that the others need not be."""
         if self.original.likelihood.weighted is not None:
             return True
-        cost = Cost(call_cost(self.original), compiled=False)
-        return bool(np.isfinite(pilot.spend(self._totals, cost, pilot.draws, pilot.indices, label="sums").values).all())
+        cost = Cost(self.original.call_nanoseconds, compiled=False)
+        calls = pilot.spend(self._audit, cost, pilot.draws, pilot.indices, label="sums")
+        return bool(np.isfinite(calls.values).all())
 
+    def _confirmed_fingerprints(self, fingerprinter: Fingerprinter, batch: Array) -> Fingerprints:
+        """Take a batch's fingerprints, with no guess for a resample that is not confirmed."""
+        fingerprints = fingerprinter(batch)
+        fingerprints.guess[np.isnan(self._confirmed_totals(batch))] = np.nan
+        return replace(fingerprints, evaluations=fingerprints.evaluations + 1)
 
-def _unless_warned(objective: Objective, original: OriginalFit) -> float:
-    value = objective(original.coords.centre)
-    return np.nan if objective.remark else value
+    def _audit(self, batch: Array) -> Calls:
+        """Give a batch's confirmed totals, as the record that a checkpoint keeps."""
+        totals = self._confirmed_totals(batch)
+        return Calls(totals[:, None], points=np.empty((len(batch), 0)), evaluations=np.ones(len(batch), dtype=np.intp))
+
+    @quietly()
+    def _confirmed_totals(self, batch: Array) -> Array:
+        """Call each resample's objective at the original optimum.
+
+        The result is NaN unless it came with no warning, and is the sum of its units' terms.
+        """
+        likelihood = self.original.likelihood
+        totals = np.empty(len(batch))
+        for row, weights in enumerate(batch):
+            objective = likelihood.objective(weights)
+            total = objective(self.original.coords.centre)
+            totals[row] = total if objective.remark is None else np.nan
+        totals[~likelihood.adds_up(totals, batch, self.terms)] = np.nan
+        return totals

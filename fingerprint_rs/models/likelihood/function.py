@@ -1,4 +1,9 @@
-"""A log-likelihood function and its data, as objectives for any weights over the units."""
+"""A user's log-likelihood function and its data, as objectives for any resample.
+
+A *unit* is what the case bootstrap draws: a row or a cluster. A *resample* is one row of a batch, which as a rule holds
+a weight for each unit. The *objective* is the negative log-likelihood, a *term* is one row's or one unit's share of it,
+and `theta` is a vector of parameters.
+"""
 
 import math
 from collections.abc import Callable
@@ -8,139 +13,215 @@ from typing import Any
 
 import numpy as np
 
-from ...core import Array, Function, Indices, Transform, dense, quietly, tolerances as tol
+from ...core import Array, Function, Indices, Mask, Transform, dense, quietly, tolerances as tol
 from ...optimise.objective import Objective, is_outside
 from ..sample import Sample
 from .certain_rows import CertainRows
 
-
-def _terms_at(loglik: Function, theta: Array) -> Array:
-    """What a user's function returns, as a flat array. It is given a copy, which it may change."""
-    return np.ravel(np.asarray(loglik(theta.copy()), dtype=np.float64))
+Binder = Callable[[Any], tuple[Function, Function | None]]
+"""From a data set to two functions of the parameters: its log-likelihood, and the gradient of that or None."""
 
 
 @dataclass(frozen=True)
 class UserLikelihood:
-    sample: Sample
-    bind: Callable[[Any], tuple[Function, Function | None]]
-    """From a data set to its log-likelihood (one total, or terms to add up) and the gradient of that, if known.
+    """A log-likelihood function, its original data, and what is known of how it treats its data."""
 
-    A log-likelihood from another language has the attribute `remark`: the warning of its last call, if any.
+    sample: Sample
+    bind: Binder
+    """The log-likelihood that it makes may return one total, or values to add up.
+
+    One from another language has the attribute `remark`: the warning of its last call, which is empty if it gave none.
     """
     additive: bool = False
-    """The terms belong to the rows, or else to the units, and each depends on its own unit alone."""
-    weighted: Callable[[Array], tuple[Function, Function | None]] | None = None
-    """Like `bind`, but from row weights. Given where the function is known to be additive, to avoid copies."""
+    """The values belong to the rows, or else to the units, and each depends on its own unit alone."""
+    weighted: Binder | None = None
+    """Like `bind`, but from row weights. It is given where the function is known to be additive, to avoid copies."""
     decode: Function | None = None
-    """Given if a row of a batch is not weights. It makes the data set that the row stands for."""
+    """It is given if a resample is not weights, and makes the data set that a resample stands for."""
     bounds: Array | None = None
     """(lower, upper) x parameters. The function is never called outside them."""
     rounding: float = 0.0
     """The error of its total, where that is far above double precision's."""
 
+    @property
+    def n_units(self) -> int:
+        return len(self.sample.units)
+
+    def objective(self, resample: Array | None, scale: float = 1.0, home: Array | None = None) -> Objective:
+        """Make a resample's objective, divided by `scale`. If `resample` is None, it is the original data's.
+
+        If the original optimum is given as `home`, a row that is NaN only because its outcome has become certain
+        counts as 0.
+        """
+        try:
+            loglik, gradient = self._bind_resample(resample)
+        except Exception as error:  # The user's simulation, or the conversion of its data, failed for this resample.
+            if resample is None:
+                raise
+            loglik = partial(_raise, error)  # So every call reports that fault.
+            gradient = None
+        functions = _DataSetFunctions(loglik, gradient, home)
+        return Objective(
+            functions.value,
+            gradient=None if gradient is None else functions.gradient,
+            scale=scale,
+            last_remark=functions.last_remark,
+            bounds=self.bounds,
+            further_calls=functions.further_calls,
+        )
+
+    def _bind_resample(self, resample: Array | None) -> tuple[Function, Function | None]:
+        """Give a resample's log-likelihood and gradient. The function sees resampled data wherever that exists."""
+        if resample is None:
+            if self.weighted is not None:
+                return self.weighted(np.ones(len(self.sample.data)))
+            return self.bind(self.sample.data)
+        if self.decode is not None:
+            return self.bind(self.decode(resample))
+        if self.weighted is not None:
+            return self.weighted(self.sample.row_weights(resample))
+        are_counts = (resample == np.floor(resample)).all()
+        if are_counts:
+            return self.bind(self.sample.materialise(resample))
+
+        # No data set has fractions of units, so the original's terms are weighted.
+        unit_terms = self.unit_terms()
+        drawn = resample > 0
+
+        def loglik(theta: Array) -> Array:
+            return -(resample[drawn] @ unit_terms(theta)[drawn])
+
+        return loglik, None
+
     def unit_terms(self) -> Transform:
-        """From parameters to each unit's share of the original data's objective."""
-        loglik, sample = self.bind(self.sample.data)[0], self.sample
+        """Make the function from parameters to each unit's term in the original data. It may raise.
+
+        Values that are one for each row are summed within the units. Any others are only negated.
+        """
+        loglik, _ = self.bind(self.sample.data)
+        sample = self.sample
 
         def terms(theta: Array) -> Array:
+            """Give the terms, which are all infinite outside the bounds."""
             if is_outside(theta, self.bounds):
-                return np.full(len(sample.units), np.inf)
-            values = -_terms_at(loglik, theta)
+                return np.full(self.n_units, np.inf)
+            values = -_flat_values(loglik, theta)
             return sample.unit_sums(values) if len(values) == len(sample.data) else values
 
         return terms
 
-    def resample_terms(self, weights: Array) -> tuple[Transform, Array]:
-        """For a function with a value for each unit: from parameters to a resample's terms, and the weight of each."""
+    def resample_terms(self, resample: Array) -> tuple[Transform, Array | None]:
+        """Make the function from parameters to the terms of a resample's units, and give the weight of each term.
+
+        The weights are None if they are all 1. The user's function must return a value for each row or unit.
+        """
         if self.decode is None:
-            terms, drawn = self.unit_terms(), weights > 0
-            return lambda theta: terms(theta)[drawn], weights[drawn]
-        data = self.decode(weights)
-        loglik, sample = self.bind(data)[0], self.sample
-        column = sample.cluster_column
-        clusters = sample.clusters if len(data) == len(sample.data) else None
-        if column is not None and column in getattr(data, "columns", ()):
-            clusters = np.unique(data[column], return_inverse=True)[1]
+            unit_terms = self.unit_terms()
+            drawn = resample > 0
+
+            def drawn_terms(theta: Array) -> Array:
+                return unit_terms(theta)[drawn]
+
+            return drawn_terms, resample[drawn]
+
+        data = self.decode(resample)
+        loglik, _ = self.bind(data)
+        clusters = self._clusters_of(data)
 
         def new_terms(theta: Array) -> Array:
-            values = -_terms_at(loglik, theta)
-            return values if clusters is None or len(values) != len(clusters) else dense(np.bincount(clusters, values))
+            """Give the terms, summing any that are one for each row within the clusters."""
+            values = -_flat_values(loglik, theta)
+            if clusters is None or len(values) != len(clusters):
+                return values
+            return dense(np.bincount(clusters, values))
 
-        return new_terms, np.ones(1)
+        return new_terms, None
+
+    def _clusters_of(self, data: Any) -> Indices | None:
+        """Number the clusters of a new data set's rows: by its own column, or else as in the original if it can be."""
+        column = self.sample.cluster_column
+        if column is not None and column in getattr(data, "columns", ()):
+            _, clusters = np.unique(data[column], return_inverse=True)
+            return clusters
+        return self.sample.clusters if len(data) == len(self.sample.data) else None
 
     def row_terms(self, theta: Array, rows: Indices) -> Array:
-        """The negative log-likelihood of some rows, for a function that gives one value for each."""
-        alone = self.additive and self.sample.clusters is None and self.weighted is None and len(rows) > 1
-        theta = theta if self.bounds is None else np.clip(theta, *self.bounds)
+        """Give the terms of some of the original rows, for a function that returns one value for each row."""
+        if self.bounds is not None:
+            theta = np.clip(theta, *self.bounds)
+        can_stand_alone = self.additive and self.sample.clusters is None and self.weighted is None and len(rows) > 1
         with quietly():
-            values = -_terms_at(self.bind(self.sample.take(rows) if alone else self.sample.data)[0], theta)
-        return values if alone else values[rows]
-
-    def objective(self, weights: Array | None, scale: float = 1.0, home: Array | None = None) -> Objective:
-        """For the original data if `weights` is None. The function sees a real resample wherever there is one.
-
-        Given the original optimum as `home`, a row that is NaN only for being certain counts as such.
-        """
-        try:
-            loglik, gradient = self._functions(weights)
-        except Exception as error:  # The user's simulation, or the conversion of its data, failed for this resample.
-            if weights is None:
-                raise
-            loglik, gradient = partial(_raise, error), None
-
-        def slope(theta: Array) -> Array:
-            assert gradient is not None
-            return -np.asarray(gradient(theta), dtype=np.float64).reshape(-1, len(theta)).sum(axis=0)
-
-        certain_rows = None if home is None else CertainRows(partial(_terms_at, loglik), home)
-
-        def value(theta: Array) -> float:
-            terms = np.asarray(loglik(theta.copy()))
-            total = float(np.add.reduce(terms, None, np.float64))
-            if math.isnan(total) and certain_rows is not None:
-                total = certain_rows.total(theta, np.ravel(terms))
-            return -total
-
-        def remark() -> str:
-            return getattr(loglik, "remark", "")
-
-        def further_calls() -> int:
-            return 0 if certain_rows is None else certain_rows.calls
-
-        return Objective(value, gradient and slope, scale, remark, self.bounds, further_calls)
-
-    def _functions(self, weights: Array | None) -> tuple[Function, Function | None]:
-        if self.decode is not None and weights is not None:
-            return self.bind(self.decode(weights))
-        if self.weighted is not None:
-            return self.weighted(
-                np.ones(len(self.sample.data)) if weights is None else self.sample.row_weights(weights)
-            )
-        if weights is None or (weights == np.floor(weights)).all():
-            return self.bind(self.sample.data if weights is None else self.sample.materialise(weights))
-        terms, drawn = self.unit_terms(), weights > 0
-        return lambda theta: -(weights[drawn] @ terms(theta)[drawn]), None
+            loglik, _ = self.bind(self.sample.take(rows) if can_stand_alone else self.sample.data)
+            values = -_flat_values(loglik, theta)
+        return values if can_stand_alone else values[rows]
 
     def examined(self, theta: Array, probes: Array) -> "UserLikelihood":
-        """Find out by trial, at `theta` and on a few `probes` (rows of counts), how the function treats its data."""
+        """Find out by trial at `theta` how the function treats its data, and give the likelihood that knows it.
+
+        Resamples keep their cluster labels if the function reads those as values. It is `additive` if its totals add up
+        on the `probes`, which are a few resamples' counts.
+        """
         likelihood = self
-        if self.sample.cluster_column is not None:
-            relabelled = replace(self, sample=replace(self.sample, data=self.sample.relabelled()))
-            both = relabelled.objective(None)(theta), self.objective(None)(theta)
-            if not np.isclose(*both, rtol=10 * tol.NO_SPREAD, atol=10 * self.rounding):
-                likelihood = replace(self, sample=replace(self.sample, cluster_column=None))
+        if self.sample.cluster_column is not None and self._reads_labels_as_values(theta):
+            likelihood = replace(self, sample=replace(self.sample, cluster_column=None))
         if self.weighted is not None:
             return likelihood
         terms = likelihood.unit_terms()(theta)
-        if len(terms) != len(self.sample.units):
+        if len(terms) != self.n_units:
             return likelihood
         totals = np.array([likelihood.objective(counts)(theta) for counts in probes])
         usable = np.isfinite(totals)
-        return replace(likelihood, additive=bool(usable.any() and self.adds_up(totals, probes, terms)[usable].all()))
+        additive = usable.any() and self.adds_up(totals, probes, terms)[usable].all()
+        return replace(likelihood, additive=bool(additive))
 
-    def adds_up(self, totals: Array, counts: Array, terms: Array) -> Any:
-        """Whether each resample's objective is its counts times the units' terms, to within rounding."""
-        return np.abs(totals - counts @ terms) <= tol.SAME_SUM * (counts @ np.abs(terms)) + 10 * self.rounding
+    def _reads_labels_as_values(self, theta: Array) -> bool:
+        """Tell whether the log-likelihood changes when the clusters are renumbered, as it may if they are years."""
+        relabelled = replace(self, sample=replace(self.sample, data=self.sample.relabelled()))
+        relabelled_value = relabelled.objective(None)(theta)
+        value = self.objective(None)(theta)
+        return not np.isclose(relabelled_value, value, rtol=10 * tol.NO_SPREAD, atol=10 * self.rounding)
+
+    def adds_up(self, totals: Array, counts: Array, terms: Array) -> Mask:
+        """Tell which resamples' `totals` are their rows of `counts` times the units' `terms`, to within rounding."""
+        allowed_errors = tol.SAME_SUM * (counts @ np.abs(terms)) + 10 * self.rounding
+        return np.asarray(np.abs(totals - counts @ terms) <= allowed_errors)
+
+
+class _DataSetFunctions:
+    """The user's functions for one data set, in the form that an `Objective` calls."""
+
+    def __init__(self, loglik: Function, gradient: Function | None, home: Array | None) -> None:
+        self._loglik = loglik
+        self._gradient = gradient
+        self._certain_rows = None if home is None else CertainRows(partial(_flat_values, loglik), home)
+
+    def value(self, theta: Array) -> float:
+        """Give the negative of the total log-likelihood."""
+        values = np.asarray(self._loglik(theta.copy()))
+        total = float(np.add.reduce(values, axis=None, dtype=np.float64))  # It is `np.sum` with less overhead.
+        if math.isnan(total) and self._certain_rows is not None:
+            total = self._certain_rows.total(theta, np.ravel(values))
+        return -total
+
+    def gradient(self, theta: Array) -> Array:
+        """Give the gradient of `value`. The user's may be one total, or have a row for each row of the data."""
+        assert self._gradient is not None
+        rows = np.asarray(self._gradient(theta), dtype=np.float64).reshape(-1, len(theta))
+        return -rows.sum(axis=0)
+
+    def last_remark(self) -> str | None:
+        """Give the warning of the log-likelihood's last call, if it keeps them and there was one."""
+        remark = getattr(self._loglik, "remark", None)
+        return None if remark == "" else remark
+
+    def further_calls(self) -> int:
+        """Count the calls that were spent on explaining NaN rows."""
+        return 0 if self._certain_rows is None else self._certain_rows.calls
+
+
+def _flat_values(loglik: Function, theta: Array) -> Array:
+    """Give what a user's function returns, as a flat array. It is handed a copy of `theta`, which it may change."""
+    return np.ravel(np.asarray(loglik(theta.copy()), dtype=np.float64))
 
 
 def _raise(error: Exception, theta: Array) -> None:

@@ -1,264 +1,169 @@
-"""Mirror images of a mode: a column of loadings with the other sign, or components with each other's labels.
+"""*Mirror images* of a mode: a column of loadings with the other sign, or components with each other's labels.
 
-They are sought only once something points to them, by searches of the original data from far starts. Where one ends at
-an image, the units' scores at the two give the linear map between them, which then serves every resample.
+They give every unit the same likelihood, and a search may end at any of them. So each resample's optimum is replaced by
+its image nearest to the original one. Images are dear to find, and are sought only once something points to them: a
+*clue*, which is a point that may be an image or be near one. The *objective* is the original data's negative
+log-likelihood, and a *ridge* is a rise in it between two points.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from itertools import combinations, islice
+from itertools import combinations
 
 import numpy as np
 
-from ...core import Array, dense, tolerances as tol
+from ...core import Array, tolerances as tol
 from ...optimise.careful import Optimum
-from ...optimise.objective import Objective, is_outside
-from ...optimise.quasi_newton import descend
-from .likeness import Likeness, Parts
+from ...optimise.objective import is_outside
+from .likeness import Witnesses
+from .mirror_maps import MirrorMap
+from .mirror_search import MirrorSearch, swapped
+from .signs import scaled
 
-# Searches for images: all that may be made, and those in a row that find none before there are taken to be no more.
-_MOST_SEARCHES, _FRUITLESS_SEARCHES = 40, 8
-_MOST_SWAPS, _SWAPS_SEARCHED = 200, 3
-_MOST_IMAGES = 250
-_ROUNDS = 3  # Of BFGS in one search, since the original's curvature is a poor guide far from it.
-_SAME_PLACE, _CLEARLY = 1.0, 2.0  # Standard errors.
-_NO_ENTRY, _WHOLE_ENTRY = 0.05, 0.1  # An entry of a map this near to 0, in standard errors, or to a whole number is so.
-_TIE = 0.01  # In log-likelihood, for a unit or for all. Exact images differ by less, though their searches stop short.
+_CLEARLY = 2.0  # Standard errors by which a parameter must differ from 0, or from another, for its side to be clear.
 _NEARER = 4.0  # In squared standard errors. A change of sign or a swap that gains this much makes a point suspect.
 # Halfway to the optimum, a bowl has a quarter of the rise and a concave likelihood at most half. A ridge has more.
 _RIDGE_SHARE = 0.75
 _ALONG_THE_LINE = np.arange(1, 13) / 6  # From the optimum at 0, through the start at 1.
-
-
-@dataclass(frozen=True)
-class _Map:
-    matrix: Array
-    shift: Array
-
-    def __call__(self, theta: Array) -> Array:
-        return np.asarray(self.matrix @ theta + self.shift)
-
-    def after(self, other: "_Map") -> "_Map":
-        return _Map(self.matrix @ other.matrix, self(other.shift))
-
-    def inverse(self) -> "_Map":
-        matrix = dense(np.linalg.inv(self.matrix))
-        return _Map(matrix, -matrix @ self.shift)
+_MOST_GUESSED_CLUES = 3
 
 
 class Mirrors:
-    """Those of the original data's `optimum`. `leads` are points that may be images of it, or be near some."""
+    """The images of the original data's `optimum`, which was found from the user's `start`."""
 
-    def __init__(self, parts: Parts, optimum: Optimum, start: Array, leads: list[Array]) -> None:
-        self._parts, self._optimum, self._start, self._leads = parts, optimum, start, leads
-        self._coords = optimum.coords
-        self._maps: list[_Map] | None = None
-        self._calls = 0
+    def __init__(self, witnesses: Witnesses, optimum: Optimum, start: Array, clues: list[Array]) -> None:
+        self._witnesses = witnesses
+        self._optimum = optimum
+        self._start = start
+        self._clues = list(clues)
+        self._maps: list[MirrorMap] | None = None
+        """A map to each image, and first the one that changes nothing. It is None until they have been sought."""
 
     @property
     def evaluations(self) -> int:
         """The calls of the likelihood so far."""
-        return self._calls + self._parts.evaluations
+        return self._witnesses.evaluations
 
     @property
     def are_known(self) -> bool:
-        """Whether they have been sought, and some were found."""
+        """Whether images have been sought, and some were found."""
         return self._maps is not None and len(self._maps) > 1
 
     def centre_on(self, optimum: Optimum) -> None:
         """From now on, take this image of the optimum for the original's."""
-        self._optimum, self._coords = optimum, optimum.coords
+        self._optimum = optimum
 
-    def nearest_image(self, theta: Array, reference: Array) -> Array:
-        """The image of `theta` that is nearest to `reference`. That is `theta` itself unless another is clearly so."""
+    def nearest_image(self, theta: Array, reference: Array) -> Array | None:
+        """Give the image of `theta` that is nearest to `reference`, or None if none is clearly nearer than `theta`.
+
+        The first call seeks the images.
+        """
         if self._maps is None:
-            self._maps = self._all_maps(self._search())
+            self._maps = MirrorSearch(self._witnesses, self._optimum, self._start, self._clues).maps()
+        coords = self._optimum.coords
         # Parameters that can take each other's places must have the same unit.
-        units = np.sqrt(np.mean([each.matrix**2 @ self._coords.spread**2 for each in self._maps], axis=0))
-        every_image = [each(theta) for each in self._maps]
-        images = [image for image in every_image if not is_outside(image, self._coords.bounds)]
-        distances = np.sum(((np.array([theta, *images]) - reference) / units) ** 2, axis=1)
-        best = int(distances.argmin())
-        return theta if distances[best] > distances[0] - tol.NEGLIGIBLE else images[best - 1]
+        variances = [mirror_map.matrix**2 @ coords.spread**2 for mirror_map in self._maps]
+        units = np.sqrt(np.mean(variances, axis=0))
+        all_images = [mirror_map(theta) for mirror_map in self._maps]
+        images = [image for image in all_images if not is_outside(image, coords.bounds)]
+        squared_distances = np.sum(((np.array([theta, *images]) - reference) / units) ** 2, axis=1)
+        nearest = int(squared_distances.argmin())
+        if squared_distances[nearest] > squared_distances[0] - tol.NEGLIGIBLE:
+            return None
+        return images[nearest - 1]
 
     def may_be_across(self, theta: Array) -> bool:
-        """Whether a resample's optimum may be on another side of a mirror than the original's. It seldom calls."""
-        centre, spread = self._coords.centre, self._coords.spread
+        """Tell whether a resample's optimum may be on another side of a mirror than the original's.
+
+        A change of one sign, or a swap of two parameters, must bring it much nearer. Only then are two calls spent on
+        looking for a ridge between them.
+        """
+        centre = self._optimum.theta
+        spread = self._optimum.coords.spread
         squares = ((theta - centre) / spread) ** 2
-        flipped = ((theta + centre) / spread) ** 2
-        swapped = ((theta - centre[:, None]) / spread[:, None]) ** 2
-        gains = squares + squares[:, None] - swapped - swapped.T
-        if max((squares - flipped).max(), gains.max()) < _NEARER:
+        gains_by_sign = squares - ((theta + centre) / spread) ** 2
+        # Entry (i, j) is the square that parameter i would have, if it took the value of parameter j.
+        swapped_squares = ((theta - centre[:, None]) / spread[:, None]) ** 2
+        gains_by_swap = squares + squares[:, None] - swapped_squares - swapped_squares.T
+        if max(gains_by_sign.max(), gains_by_swap.max()) < _NEARER:
             return False
-        rise, rise_halfway = (self._value(at) - self._optimum.value for at in (theta, (theta + centre) / 2))
+        rise = self._witnesses.original_value(theta) - self._optimum.value
+        rise_halfway = self._witnesses.original_value((theta + centre) / 2) - self._optimum.value
         return bool(rise_halfway > _RIDGE_SHARE * rise)
 
-    def start_may_be_across(self) -> bool:
-        """Whether there is another valley on the start's side of the optimum."""
-        centre, start = self._coords.centre, self._start
-        values = [self._optimum.value, *(self._value(centre + share * (start - centre)) for share in _ALONG_THE_LINE)]
-        with np.errstate(invalid="ignore"):
-            falls = np.diff(values) < -tol.CLEAR_CHANGE
-        if falls.any():
-            self._leads = [*self._leads, centre + _ALONG_THE_LINE[np.flatnonzero(falls)[-1]] * (start - centre)]
-            return True
-        guesses = [*self._with_signs_of_start(), *self._in_order_of_start()]
-        across = [guess for guess in guesses if self._is_beyond_a_ridge(guess)]
-        self._leads = [*self._leads, *across[:_SWAPS_SEARCHED]]
-        return bool(across)
+    def look_towards_start(self) -> bool:
+        """Look for another valley on the start's side of the optimum. Keep any as clues, and tell if there were any.
 
-    def _with_signs_of_start(self) -> list[Array]:
-        """The optimum with the start's signs, if it clearly has others, and then with any change of sign that helps."""
-        centre, k = self._coords.centre, len(self._start)
+        First the line through the start is scanned. Then the optimum is tried with the start's signs, and in its order.
+        """
+        centre = self._optimum.theta
+        line = [centre + share * (self._start - centre) for share in _ALONG_THE_LINE]
+        values = [self._witnesses.original_value(theta) for theta in line]
+        with np.errstate(invalid="ignore"):
+            falling = np.flatnonzero(np.diff([self._optimum.value, *values]) < -tol.CLEAR_CHANGE)
+        if len(falling) > 0:
+            self._clues.append(line[falling[-1]])
+            return True
+        guesses = [*self._guesses_by_sign(), *self._guesses_by_order()]
+        across = [guess for guess in guesses if self._witnesses.has_ridge_between(guess, centre)]
+        self._clues.extend(across[:_MOST_GUESSED_CLUES])
+        return len(across) > 0
+
+    def _guesses_by_sign(self) -> list[Array]:
+        """Give one guess at an image if the optimum clearly has other signs than the start, and otherwise none.
+
+        It is the optimum with the start's signs, and then with any further change of sign that lowers the objective.
+        """
+        centre = self._optimum.theta
         differs = self._start * centre < 0
-        if not (differs & (np.abs(centre) > _CLEARLY * self._coords.spread)).any():
+        is_clear = np.abs(centre) > _CLEARLY * self._optimum.coords.spread
+        if not (differs & is_clear).any():
             return []
         guess = np.where(differs, -centre, centre)
-        value = self._value(guess)
-        for j in [*range(k), *range(k)]:
-            trial = np.where(np.arange(k) == j, -guess, guess)
-            if (trial != centre).any() and (trial_value := self._value(trial)) < value:
-                guess, value = trial, trial_value
+        value = self._witnesses.original_value(guess)
+        for _ in range(2):
+            for j in range(len(centre)):
+                trial = scaled(guess, j, -1)
+                if (trial == centre).all():
+                    continue
+                trial_value = self._witnesses.original_value(trial)
+                if trial_value < value:
+                    guess = trial
+                    value = trial_value
         return [guess]
 
-    def _in_order_of_start(self) -> list[Array]:
-        """The optimum with a pair of parameters swapped, for some pairs that are clearly in the other order."""
-        centre, start, spread = self._coords.centre, self._start, self._coords.spread
+    def _guesses_by_order(self) -> list[Array]:
+        """Give guesses at images: the optimum with a pair swapped, for some pairs that the start has reversed."""
+        centre = self._optimum.theta
+        spread = self._optimum.coords.spread
+        start = self._start
+        most_pairs = 2 * len(start)
         pairs = list(combinations(range(len(start)), 2))
-        reversed_pairs = [
-            (i, j)
-            for i, j in pairs
-            if (centre[i] - centre[j]) * np.sign(start[j] - start[i]) > _CLEARLY * np.hypot(spread[i], spread[j])
-        ]
+
+        def is_clearly_reversed(pair: tuple[int, int]) -> bool:
+            """Tell whether the one that starts lower ends clearly higher."""
+            i, j = pair
+            reversal = (centre[i] - centre[j]) * np.sign(start[j] - start[i])
+            return bool(reversal > _CLEARLY * np.hypot(spread[i], spread[j]))
+
+        def relative_gap_at_start(pair: tuple[int, int]) -> float:
+            i, j = pair
+            return float(abs((start[j] - start[i]) / (centre[j] - centre[i])))
+
         # The nearer two starts are to each other, the likelier is a search to have crossed between them.
-        reversed_pairs.sort(key=lambda pair: abs(np.diff(start[list(pair)]) / np.diff(centre[list(pair)])).item())
-        guesses = [_swapped(centre, *pair) for pair in reversed_pairs[: 2 * len(start)]]
-        if guesses:  # A component's other parameters mostly have equal starts, and are swapped with it.
-            value = self._value(guesses[0])
-            for i, j in [(i, j) for i, j in pairs if start[i] == start[j]][: 2 * len(start)]:
-                trial = _swapped(guesses[0], i, j)
-                if (trial_value := self._value(trial)) < value:
-                    guesses[0], value = trial, trial_value
+        reversed_pairs = sorted(filter(is_clearly_reversed, pairs), key=relative_gap_at_start)
+        guesses = [swapped(centre, i, j) for i, j in reversed_pairs[:most_pairs]]
+        if guesses:
+            # A component's other parameters mostly have equal starts, and are swapped with it.
+            equal_pairs = [(i, j) for i, j in pairs if start[i] == start[j]]
+            guesses[0] = self._improved_by_swaps(guesses[0], equal_pairs[:most_pairs])
         return guesses
 
-    def _objective(self) -> Objective:
-        return self._parts.likelihood.objective(None, self._parts.scale)
-
-    def _value(self, theta: Array) -> float:
-        objective = self._objective()
-        value = objective(theta)
-        self._calls += objective.evaluations
-        return value
-
-    def _is_beyond_a_ridge(self, theta: Array) -> bool:
-        value = self._value(theta)
-        return value < np.inf and value < self._value((theta + self._coords.centre) / 2)
-
-    def _search(self) -> list[_Map]:
-        maps: list[_Map] = []
-        fruitless = 0
-        for start in islice(self._starts(), _MOST_SEARCHES):
-            mode = self._descend(start)
-            known = [each(self._coords.centre) for each in self._all_maps(maps)]
-            if mode is not None and self._is_new(mode, known) and (found := self._map_to(mode)) is not None:
-                maps += [found, found.inverse()]
-                fruitless = 0
-            else:
-                fruitless += 1
-            if fruitless == _FRUITLESS_SEARCHES:
-                break
-        return maps
-
-    def _starts(self) -> Iterator[Array]:
-        """The likeliest come first."""
-        centre = self._coords.centre
-        k = len(self._start)
-        random = np.random.default_rng(0)
-        may_turn = self._coords.bounds[0] < -np.abs(centre)
-        yield from self._leads
-        yield np.where(may_turn, -centre, centre)
-        yield 2 * self._start - centre
-        pairs = random.permutation(list(combinations(range(k), 2)))[:_MOST_SWAPS]
-        every_swap = [_swapped(centre, *pair) for pair in pairs]
-        swaps = [swap for swap in every_swap if self._is_beyond_a_ridge(swap)]
-        yield from sorted(swaps, key=self._value)[:_SWAPS_SEARCHED]
-        reach = np.hypot(centre - self._start, 3 * self._coords.spread)
-        while True:
-            yield centre * np.where(may_turn, random.choice([-1, 1], k), 1)
-            yield self._start + reach * random.normal(size=k)
-            yield from (swaps[i] for i in random.permutation(len(swaps))[:1])
-
-    def _descend(self, start: Array) -> Array | None:
-        """A mode of the original data, from `start` or from nearer to the user's. None if none is reached."""
-        coords, precision, objective = self._coords, self._optimum.precision, self._objective()
-        if precision is None:
-            return None
-        objective.has_reached(self._optimum.value)
-        points = (self._start + share * (start - self._start) for share in 0.7 ** np.arange(8))
-        inside = (coords.x(point) for point in points if not is_outside(point, coords.bounds))
-        x, mode = next((each for each in inside if coords.value(objective, each) < np.inf), None), None
-        for _ in range(_ROUNDS):
-            if x is None or (value := coords.value(objective, x)) == np.inf:
-                break
-            descent = descend(objective, coords, x, value, self._optimum.hessian, precision)
-            x = descent.x
-            if descent.converged:
-                mode = coords.theta(x)
-                break
-        self._calls += objective.evaluations
-        return mode
-
-    def _is_new(self, theta: Array, known: list[Array]) -> bool:
-        return bool((np.abs((np.array(known) - theta) / self._coords.spread).max(axis=1) > _SAME_PLACE).all())
-
-    def _map_to(self, mode: Array) -> _Map | None:
-        """The map that takes the optimum to this mode. None if that is a rival, and no image."""
-        centre, spread = self._coords.centre, self._coords.spread
-        likeness = Likeness.of(self._parts, centre, mode)
-        ties = np.abs(likeness.odd).max() < _TIE + likeness.rounding
-        if not (ties or likeness.is_near):
-            return None
-        here, there = self._scores(centre), self._scores(mode)
-        if not (np.isfinite(here).all() and np.isfinite(there).all()):
-            return None
-        signs = np.where(np.sum(here * there, axis=0) < 0, -1.0, 1.0)
-        flipped = Likeness.of(self._parts, centre, signs * centre)
-        is_same_mode = np.abs((signs * centre - mode) / spread).max() < np.abs((centre - mode) / spread).max() / 2
-        if is_same_mode and (flipped.is_exact or (not ties and flipped.is_near)):
-            return _Map(np.diag(signs), np.zeros(len(centre)))
-        if not ties:
-            return None
-        # By the chain rule, the scores here are those there times the map's matrix.
-        sizes = np.linalg.norm(there, axis=0) + tol.TINY
-        relative = np.linalg.lstsq(there / sizes, here / (np.linalg.norm(here, axis=0) + tol.TINY), rcond=None)[0]
-        matrix = np.where(np.abs(relative) < _NO_ENTRY, 0, relative) * np.linalg.norm(here, axis=0) / sizes[:, None]
-        is_whole = (np.abs(matrix - matrix.round()) < _WHOLE_ENTRY) & (matrix.round() != 0)
-        matrix = np.where(is_whole, matrix.round(), matrix)
-        return _Map(matrix, mode - matrix @ centre) if np.linalg.matrix_rank(matrix) == len(centre) else None
-
-    def _scores(self, theta: Array) -> Array:
-        """Parts x parameters, less their means."""
-        moves = np.diag(max(tol.COARSE_STEP, (30 * self._optimum.noise) ** (1 / 3)) * self._coords.conditional_spread)
-        ahead, behind = (np.clip(theta + sign * moves, *self._coords.bounds) for sign in (1, -1))
-        values = self._parts.at([*ahead, *behind])
-        with np.errstate(invalid="ignore"):
-            slopes = (values[: len(theta)] - values[len(theta) :]).T / np.diag(ahead - behind)
-            return np.asarray(slopes - slopes.mean(axis=0))
-
-    def _all_maps(self, generators: list[_Map]) -> list[_Map]:
-        """Every product of them, beginning with the map that changes nothing."""
-        centre = self._coords.centre
-        maps, images = [_Map(np.eye(len(centre)), np.zeros(len(centre)))], [centre]
-        for known in maps:  # It grows meanwhile.
-            for generator in generators:
-                product = generator.after(known)
-                if len(maps) < _MOST_IMAGES and self._is_new(product(centre), images):
-                    maps.append(product)
-                    images.append(product(centre))
-        return maps
-
-
-def _swapped(theta: Array, first: int, second: int) -> Array:
-    changed = theta.copy()
-    changed[[first, second]] = theta[[second, first]]
-    return changed
+    def _improved_by_swaps(self, guess: Array, pairs: list[tuple[int, int]]) -> Array:
+        """Swap each of these pairs of parameters in turn, and keep the swaps that lower the objective."""
+        value = self._witnesses.original_value(guess)
+        for i, j in pairs:
+            trial = swapped(guess, i, j)
+            trial_value = self._witnesses.original_value(trial)
+            if trial_value < value:
+                guess = trial
+                value = trial_value
+        return guess

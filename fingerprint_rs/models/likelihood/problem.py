@@ -1,8 +1,11 @@
-"""A user's likelihood as the engine sees it."""
+"""A user's likelihood as the engine sees it: something that can refit, and cheaply summarise, a batch of resamples.
+
+A *batch* has a row for each resample, which as a rule holds its weights over the units. A *fingerprint* is a cheap
+summary of a resample, with a guess at its optimum. A *surrogate* interpolates each resample's negative log-likelihood,
+its *objective*, from calls that they all share. A *stand-in* is the finite number that is held for an infinite optimum.
+"""
 
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -15,17 +18,25 @@ from ...engine.surrogate.design import learn
 from ...engine.surrogate.minima import Surrogate
 from ...optimise.objective import box_margins
 from .black_box import black_box_fingerprinter
-from .fingerprints import UnitTable, call_cost
-from .original import OriginalFit, lead
+from .fingerprints import UnitTable
+from .function import Binder
+from .original import OriginalFit
 from .sandwich import Sandwich
 from .search import Searches
 from .sums import unit_sums
 
+# The steps that a refit is declared to take, without a surrogate and with one.
+_STEPS = 3
+_ADVISED_STEPS = 1.5
+
 
 @dataclass(frozen=True)
 class LikelihoodProblem:
+    """The `engine.protocol.Problem` of a likelihood that is only known by calling it."""
+
     original: OriginalFit
     table: UnitTable | None
+    """The units' derivatives, if the likelihood is a smooth sum over them."""
     sandwich: Sandwich
     multistart: bool = False
     """Whether every resample is searched from all the other starts."""
@@ -39,100 +50,148 @@ class LikelihoodProblem:
 
     @property
     def cost(self) -> Cost:
+        """What one refit costs. Each step takes a call for the value, and one for each parameter's difference."""
+        n_steps = _STEPS if self.surrogate is None else _ADVISED_STEPS
+        n_calls = n_steps * (len(self.estimate) + 1)
         overhead = 0.0 if self.surrogate is None else self.surrogate.cost.overhead
-        steps = 3 if self.surrogate is None else 1.5
-        return Cost(steps * (len(self.estimate) + 1) * call_cost(self.original), compiled=False, overhead=overhead)
+        return Cost(n_calls * self.original.call_nanoseconds, compiled=False, overhead=overhead)
 
     def refit(self, batch: Array, starts: Array) -> Fits:
-        searches = Searches(self.original, self.table, batch)
-        starts = np.where(self.original.stand_ins.are_limits(starts)[:, None], self.estimate, starts)
+        """Optimise each resample from its row of `starts`, and again from other starts wherever that is in doubt."""
+        original = self.original
+        searches = Searches(original, self.table, batch)
+        are_stand_ins = original.stand_ins.are_limits(starts)
+        starts = np.where(are_stand_ins[:, None], self.estimate, starts)
         with quietly():
             advice = None if self.surrogate is None else self.surrogate.advice(batch, starts)
             optima = searches.first(starts, self.multistart, advice)
-            before = optima.values.copy()
-            restarts = replace(self.original.restarts, multistart=self.multistart)
+            first_values = optima.values.copy()
+            restarts = replace(original.restarts, multistart=self.multistart)
             optima, second_mode = best_optima(optima, searches.again, restarts)
-            second_mode &= ~searches.keep_limits(optima)
-        if self.original.other_modes:  # Those modes are searched already, so only a better one is news.
-            second_mode &= optima.values < before - lead(self.original.optimum)
-        return optima.fits(np.asarray, second_mode | searches.moved | searches.kinked, searches.warnings)
+            are_limits = searches.keep_limits(optima)
+        second_mode &= ~are_limits
+        if original.other_modes:  # Those modes are searched already, so only a better one is news.
+            second_mode &= optima.values < first_values - original.optimum.least_lead
+        # The points are the user's parameters already, and need no conversion.
+        return optima.fits(np.asarray, second_mode | searches.met_surprises, searches.warnings)
 
     def with_multistart(self) -> "LikelihoodProblem | None":
-        return None if self.multistart or self.original.one_mode else replace(self, multistart=True)
+        """Give the same problem with every resample searched from all the starts, or None if that would add nothing."""
+        if self.multistart or self.original.one_mode:
+            return None
+        return replace(self, multistart=True)
 
     def fingerprinter(self, order: int | None) -> Fingerprinter | Unavailable:
+        """Offer fingerprints from derivatives up to `order`, or the best at hand if that is None."""
+        optimum = self.original.optimum
         if self.original.other_modes:
             return Unavailable("the likelihood has a second mode that some resamples may prefer")
-        if self.original.optimum.inner is not None:
+        if optimum.is_at_edge:
             return Unavailable("the maximum is on the edge of the support, where derivatives say little")
-        if self.original.optimum.precision is None:
+        if not optimum.is_smooth:
             return Unavailable("the likelihood has a kink or is noisy, so its derivatives say little")
         if self.table is None:
-            return black_box_fingerprinter(self.original, order or 1)
-        if self.surrogate is None or order is not None:
-            return self.table.fingerprinter(order, confirm=not self.audited)
-        return self.surrogate.fingerprinter() if self.audited else self.table.confirming(self.surrogate.fingerprinter())
+            return black_box_fingerprinter(self.original, 1 if order is None else order)
+        if self.surrogate is not None and order is None:
+            fingerprinter = self.surrogate.fingerprinter()
+        else:
+            fingerprinter = self.table.fingerprinter(order)
+        return fingerprinter if self.audited else self.table.confirming(fingerprinter)
 
     def prepared(self, pilot: PilotSample) -> "LikelihoodProblem":
+        """For a sum over units, learn a surrogate if one pays, and audit the sum on the pilot sample."""
         if self.table is None or self.audited or self.surrogate is not None:
             return self
-        surrogate = learn(unit_sums(self.original), pilot, partial(self.table.fingerprinter, None, confirm=False))
+        surrogate = learn(unit_sums(self.original), pilot, self.table.fingerprinter)
         return replace(self, audited=self.table.passes_audit(pilot), surrogate=surrogate)
 
     def surface(self) -> Surface:
+        """Offer the bare objective, for the paper's own methods."""
         coords = self.original.coords
-        steps = tol.COARSE_STEP * coords.conditional_spread
-        cost = Cost(call_cost(self.original), compiled=False)
-        return Surface(self.estimate, self.original.start, steps, coords.bounds, cost, self._bind)
+        return Surface(
+            optimum=self.estimate,
+            naive=self.original.start,
+            steps=tol.COARSE_STEP * coords.conditional_spread,
+            bounds=coords.bounds,
+            cost=Cost(self.original.call_nanoseconds, compiled=False),
+            bind=self._bind,
+        )
 
     def _bind(self, batch: Array) -> Evaluate:
-        objectives = [self.original.likelihood.objective(weights) for weights in batch]
+        """Make the function that evaluates some of a batch's objectives, not scaled, and gives them as one column."""
+        objectives = [self.original.likelihood.objective(resample) for resample in batch]
 
         def evaluate(rows: Indices, points: Array) -> Array:
+            """Evaluate each of these rows at its own point."""
             with quietly():
-                return np.array([[objectives[row](point)] for row, point in zip(rows, points, strict=True)])
+                values = [objectives[row](point) for row, point in zip(rows, points, strict=True)]
+            return np.array(values)[:, None]
 
         return evaluate
 
-    def on_data(self, decode: Function, **changes: Any) -> "LikelihoodProblem":
-        """The problem for batches whose rows stand for any data sets."""
-        likelihood = replace(self.original.likelihood, decode=decode, additive=False, weighted=None, **changes)
-        return LikelihoodProblem(replace(self.original, likelihood=likelihood), None, self.sandwich)
+    def on_data(self, decode: Function, bind: Binder | None = None) -> "LikelihoodProblem":
+        """Make the problem for batches whose rows stand for any data sets, which `decode` makes of them.
+
+        Those are bound to the likelihood by `bind`, if that is given, and otherwise as the original data is.
+        """
+        likelihood = replace(self.original.likelihood, decode=decode, additive=False, weighted=None)
+        if bind is not None:
+            likelihood = replace(likelihood, bind=bind)
+        return LikelihoodProblem(replace(self.original, likelihood=likelihood), table=None, sandwich=self.sandwich)
 
     def logliks(self, batch: Array, params: Array) -> Array:
-        return -self._bind(batch)(np.arange(len(batch)), self._attaining(params))[:, 0]
+        """Give each resample's log-likelihood at its optimum, which is its row of `params`."""
+        evaluate = self._bind(batch)
+        return -evaluate(np.arange(len(batch)), self._callable_points(params)).ravel()
 
     def finite_points(self, params: Array) -> Array:
+        """Replace each stand-in in some rows of parameters by a point at which the likelihood has its limit."""
         return self.original.stand_ins.points(params)
 
-    def _attaining(self, params: Array) -> Array:
-        """Rows of optima, as points at which the likelihood has its optimal value."""
+    def _callable_points(self, params: Array) -> Array:
+        """Turn rows of optima into points at which the likelihood has its optimal value.
+
+        A parameter that a resample does not determine is NaN, and takes the original estimate.
+        """
         return np.where(np.isnan(params), self.estimate, self.finite_points(params))
 
     def covariances(self, batch: Array, params: Array) -> tuple[Array, Indices]:
-        """From the observed information, or the sandwich if the fit's is. There is none at a kink."""
-        found, k = self.original, params.shape[1]
-        coords, precision = found.coords, found.optimum.precision
-        covariances, evaluations = np.full((len(batch), k, k), np.nan), np.zeros(len(batch), dtype=np.intp)
-        is_sandwich = self.sandwich.covariance is not None
-        if precision is None or (is_sandwich and not self.sandwich.original.likelihood.additive):
+        """Give each resample's covariance at its optimum, and the calls that each took.
+
+        It is from the observed information, or is the sandwich if the original fit's is. It is NaN where there is none:
+        at a kink or an edge, and for the sandwich of a function that gives only its total.
+        """
+        original = self.original
+        coords = original.coords
+        precision = original.optimum.precision
+        k = params.shape[1]
+        covariances = np.full((len(batch), k, k), np.nan)
+        evaluations = np.zeros(len(batch), dtype=np.intp)
+        needs_sandwich = self.sandwich.covariance is not None
+        # `on_data` takes its own likelihood to be no sum, so it is the fitted one that tells whether units have scores.
+        has_unit_scores = self.sandwich.original.likelihood.additive
+        if precision is None or (needs_sandwich and not has_unit_scores):
             return covariances, evaluations
+
         with quietly():
-            for row, theta in enumerate(self._attaining(params)):
-                objective = found.objective(batch[row])
-                hessian = coords.hessian(objective, coords.x(theta), precision.curvature_step)
+            for row, theta in enumerate(self._callable_points(params)):
+                objective = original.objective(batch[row])
+                x = coords.x(theta)
+                hessian = coords.hessian(objective, x, precision.curvature_step)
                 evaluations[row] = objective.evaluations
                 if not np.isfinite(hessian).all():
                     continue
                 inverse = dense(np.linalg.pinv(hessian, tol.RANK, hermitian=True))
-                if is_sandwich:
-                    terms, weights = found.likelihood.resample_terms(batch[row])
-                    scores = self.sandwich.scores(terms, coords.x(theta))
+                if not needs_sandwich:
+                    covariances[row] = coords.basis @ inverse @ coords.basis.T / original.scale
+                    continue
+                terms, weights = original.likelihood.resample_terms(batch[row])
+                scores = self.sandwich.scores(terms, x)
+                evaluations[row] += 2 * k
+                if scores is not None:
                     covariances[row] = self.sandwich.between(inverse, scores, weights)
-                    evaluations[row] += 2 * k
-                else:
-                    covariances[row] = coords.basis @ inverse @ coords.basis.T / found.scale
         return covariances, evaluations
 
     def margins(self, params: Array) -> Array:
+        """Give the distance from each row of parameters to each finite bound."""
         return box_margins(params, self.original.coords.bounds)

@@ -2,10 +2,14 @@
 
 Under a true likelihood the variance of the units' scores equals the curvature. Where it clearly does not, the inverse
 of the curvature is no covariance, and the sandwich takes its place: the scores' variance between two of those inverses.
+
+A *unit* is a row or a cluster, and its *score* is the gradient of its share of the criterion. Scores and curvature are
+in the original fit's coordinates x. A function that gives only its total has scores for *groups* of units instead.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,113 +23,152 @@ _LEAST_RATIO = 1.1  # Of the two variances. Nearer than this, either will do.
 # of freedom are divided by this.
 _UNSEEN_TAIL = 3.0
 # A function that gives only its total is called without each of this many groups of units: at first, and in the end.
-_FEW_GROUPS, _MOST_GROUPS = 24, 400
+_FEW_GROUPS = 24
+_MOST_GROUPS = 400
 _UNREMARKABLE = 0.2  # With a p-value above this from the first groups, no more are tried.
+
+
+class _RatioTest(NamedTuple):
+    """The test that the scores' variance is the curvature, on average over the directions."""
+
+    ratio: float
+    """The mean ratio of the variance to the curvature."""
+    pvalue: float
+    """It is two-sided."""
 
 
 @dataclass(frozen=True)
 class Sandwich:
-    """Nothing is computed until a standard error is asked for."""
+    """The sandwich covariance of a fit, and the test of whether it is needed. Neither is computed until asked for."""
 
     original: OriginalFit
 
     @cached_property
     def covariance(self) -> Array | None:
-        """The estimates' sandwich, if the scores belie the curvature. Otherwise None."""
+        """The estimates' sandwich if the scores belie the curvature. None if they do not, or cannot be had."""
         original = self.original
-        if original.optimum.precision is None:
+        if not original.optimum.is_smooth:
             return None
         with quietly():
-            scores = self._scores_of_units() if original.likelihood.additive else self._scores_of_groups()
+            if original.likelihood.additive:
+                scores = self.scores(original.likelihood.unit_terms(), original.coords.origin)
+            else:
+                scores = self._scores_of_groups()
         if scores is None or not self._belie_the_curvature(scores):
             return None
-        return self.between(dense(np.linalg.inv(original.optimum.hessian)), scores, np.ones(1))
+        return self.between(dense(np.linalg.inv(original.optimum.hessian)), scores)
 
-    def between(self, inverse: Array, scores: Array, weights: Array) -> Array:
-        """The parameters' covariance, from the `inverse` curvature and the units' `scores` in the coordinates."""
-        weights = np.resize(weights, len(scores))
+    def between(self, inverse: Array, scores: Array, weights: Array | None = None) -> Array:
+        """Give the parameters' sandwich, from the `inverse` curvature and the `scores` as units x coordinates.
+
+        Each unit counts as often as its entry in `weights` says, or else once.
+        """
+        if weights is None:
+            weights = np.ones(len(scores))
         centred = scores - weights @ scores / weights.sum()
-        influence = centred @ inverse @ self.original.coords.basis.T
-        return np.asarray(influence.T * weights @ influence)
+        influences = centred @ inverse @ self.original.coords.basis.T
+        return np.asarray((influences.T * weights) @ influences)
 
-    def scores(self, terms: Function, x: Array) -> Array:
-        """Units x coordinates, by central differences of each unit's objective. NaN if the function raises."""
-        coords, precision = self.original.coords, self.original.optimum.precision
+    def scores(self, terms: Function, x: Array) -> Array | None:
+        """Give the scores at `x` as units x coordinates, or None if the function raises.
+
+        `terms` is the function from the parameters to each unit's negative log-likelihood.
+        """
+        try:
+            return self._slopes(terms, x).T
+        except Exception:  # The function is the user's, so anything may come out of it.
+            return None
+
+    def _slopes(self, function: Function, x: Array) -> Array:
+        """Take scaled central differences along each coordinate, at `x` or as near to it as the bounds allow."""
+        coords = self.original.coords
+        precision = self.original.optimum.precision
         assert precision is not None
         step = max(precision.step, tol.FINE_STEP)
         centre = coords.inside(x, step)
-        try:
-            slopes = differences.first(lambda move: terms(coords.theta(centre + move)), np.eye(len(x)), step)
-        except Exception:  # The function is the user's, so anything may come out of it.
-            return np.full((1, len(x)), np.nan)
-        return np.atleast_2d(slopes.T) / self.original.scale
-
-    def _scores_of_units(self) -> Array:
-        return self.scores(self.original.likelihood.unit_terms(), np.zeros(len(self.original.start)))
+        slopes = differences.first(lambda move: function(coords.theta(centre + move)), np.eye(len(x)), step)
+        return slopes / self.original.scale
 
     def _scores_of_groups(self) -> Array | None:
-        """None where rows depend on their order, or a few groups show nothing amiss."""
+        """Give the scores of many groups. They are None if rows depend on their order, or a few show nothing amiss."""
         likelihood = self.original.likelihood
-        n_units = len(likelihood.sample.units)
         if likelihood.sample.clusters is None and not self._ignores_order():
             return None
-        if n_units > 2 * _FEW_GROUPS and not self._pvalue(self._left_out(_FEW_GROUPS)) < _UNREMARKABLE:
-            return None
-        return self._left_out(min(n_units, _MOST_GROUPS))
+        if likelihood.n_units > 2 * _FEW_GROUPS:
+            first_test = self._test(self._leave_out_groups(_FEW_GROUPS))
+            if first_test is None or first_test.pvalue >= _UNREMARKABLE:
+                return None
+        return self._leave_out_groups(min(likelihood.n_units, _MOST_GROUPS))
 
     def _ignores_order(self) -> bool:
+        """Tell whether the function has the same value at the optimum when its rows are shuffled."""
         original = self.original
-        likelihood, centre = original.likelihood, original.coords.centre
-        shuffled = likelihood.sample.take(np.random.default_rng(0).permutation(len(likelihood.sample.data)))
+        sample = original.likelihood.sample
+        shuffled = sample.take(np.random.default_rng(0).permutation(len(sample.data)))
         try:
-            value = -np.sum(likelihood.bind(shuffled)[0](centre.copy())) / original.scale
+            loglik, _ = original.likelihood.bind(shuffled)
+            value = -np.sum(loglik(original.coords.centre.copy())) / original.scale
         except Exception:  # The function is the user's, so anything may come out of it.
             return False
         return bool(abs(value - original.optimum.value) < tol.CLEAR_CHANGE + 10 * original.optimum.noise)
 
-    def _left_out(self, n_groups: int) -> Array:
-        """Groups x coordinates: the scores of random groups of units, which are minus the slopes of the rest."""
-        original = self.original
-        n_units = len(original.likelihood.sample.units)
-        groups = np.random.default_rng(0).permutation(n_units) % n_groups
-        origin = np.zeros(len(original.start))
-        others = (original.likelihood.objective(1.0 * (groups != group)) for group in range(n_groups))
-        return -np.vstack([self.scores(objective, origin) for objective in others])
+    def _leave_out_groups(self, n_groups: int) -> Array:
+        """Give the scores of random groups of units, as groups x coordinates.
+
+        At the optimum all the scores sum to 0, so a group's is minus the gradient of the data without it.
+        """
+        likelihood = self.original.likelihood
+        groups = np.random.default_rng(0).permutation(likelihood.n_units) % n_groups
+        scores = []
+        for group in range(n_groups):
+            counts = (groups != group).astype(np.float64)
+            scores.append(-self._slopes(likelihood.objective(counts), self.original.coords.origin))
+        return np.array(scores)
 
     def _belie_the_curvature(self, scores: Array) -> bool:
-        if not self._pvalue(scores) < _LEVEL:
+        """Tell whether the scores' variance differs from the curvature, both surely and by enough to matter."""
+        test = self._test(scores)
+        if test is None:
             return False
-        ratio = self._ratio(scores)[0]
-        return not 1 / _LEAST_RATIO < ratio < _LEAST_RATIO
+        return test.pvalue < _LEVEL and not 1 / _LEAST_RATIO < test.ratio < _LEAST_RATIO
 
-    def _pvalue(self, scores: Array) -> float:
-        """Of the test that the scores' variance is the curvature on average. NaN if it cannot be made."""
-        from scipy.special import chdtr
+    def _test(self, scores: Array) -> _RatioTest | None:
+        """Test the scores against the curvature H, in the k parameters that no bound holds. Give None if it cannot be.
 
-        ratio, df = self._ratio(scores)
-        if ratio < 1:
-            df /= _UNSEEN_TAIL
-        below = chdtr(df, ratio * df)
-        return float(2 * np.minimum(below, 1 - below))
-
-    def _ratio(self, scores: Array) -> tuple[float, float]:
-        """The mean ratio of the two over the parameters that no bound holds, and its degrees of freedom."""
-        coords, n_units = self.original.coords, len(self.original.likelihood.sample.units)
+        The ratio is the sum of s' H^-1 s over the centred scores s, divided by k. It is taken to be a chi-square over
+        its degrees of freedom, which are Satterthwaite's.
+        """
+        original = self.original
+        coords = original.coords
+        n_units = original.likelihood.n_units
+        n_scores = len(scores)
         free = (coords.centre != coords.bounds).all(axis=0)
-        n_parts, k = len(scores), int(free.sum())
-        if not (k and n_units > k and np.isfinite(scores).all()):
-            return np.nan, np.nan
+        k = int(free.sum())
+        if not (0 < k < n_units and np.isfinite(scores).all()):
+            return None
         centred = (scores - scores.mean(axis=0))[:, free]
-        influences = centred @ np.linalg.inv(self.original.optimum.hessian[np.ix_(free, free)])
+        influences = centred @ np.linalg.inv(original.optimum.hessian[np.ix_(free, free)])
         squares = np.sum(influences * centred, axis=1)
         if not squares.sum() > 0:
-            return np.nan, np.nan
-        if n_parts > k:  # A parameter that one unit alone determines has scores of 0, whatever the criterion.
+            return None
+        if n_scores > k:  # A parameter that one unit alone determines has scores of 0, whatever the criterion.
             ratios = np.linalg.eigvals(influences.T @ centred).real
             k = int(np.sum(ratios > tol.RANK * ratios.max()))
+
         # Fitting shrinks the scores, and so does centring those of a few groups.
-        shrunk = min((n_units - k) / n_units, (n_parts - 1) / n_parts)
-        satterthwaite = 2 * n_parts * squares.mean() ** 2 / max(squares.var(), tol.TINY)
-        return float(squares.sum() * self.original.scale / k / shrunk), float(
-            min(satterthwaite, n_units - k, k * (n_parts - 1))
-        )
+        shrinkage = min((n_units - k) / n_units, (n_scores - 1) / n_scores)
+        ratio = float(squares.sum() * original.scale / k / shrinkage)
+        satterthwaite = 2 * n_scores * squares.mean() ** 2 / max(squares.var(), tol.TINY)
+        df = float(min(satterthwaite, n_units - k, k * (n_scores - 1)))
+        pvalue = _two_sided_pvalue(ratio, df)
+        return None if np.isnan(pvalue) else _RatioTest(ratio, pvalue)
+
+
+def _two_sided_pvalue(ratio: float, df: float) -> float:
+    """Give the p-value of a ratio that should be a chi-square over its degrees of freedom, `df`."""
+    from scipy.special import chdtr
+
+    if ratio < 1:
+        df /= _UNSEEN_TAIL
+    below = chdtr(df, ratio * df)
+    return float(2 * np.minimum(below, 1 - below))

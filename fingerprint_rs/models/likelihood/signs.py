@@ -1,6 +1,8 @@
 """Parameters whose own sign means nothing, such as a standard deviation that multiplies symmetric draws.
 
-Each is given a bound at 0, on the side of its start. No search or prediction can then reach its mirror image.
+Such a sign is *idle*. Its parameter is given a bound at 0, on the side of its start. No search or prediction can then
+reach its mirror image. The *objective* is the original data's negative log-likelihood, and the *witnesses* are the
+shares of it by which `likeness.py` compares two points.
 """
 
 import numpy as np
@@ -8,71 +10,97 @@ import numpy as np
 from ...core import Array, Mask
 from ...optimise.careful import Optimum
 from ...optimise.objective import Objective
-from .likeness import Likeness, Parts
+from .likeness import Likeness, Witnesses
 
 _LEAST_SIZE = 3.0  # Standard errors. A parameter that is nearer to 0 is tried at this size.
 _SIMULATION_ERROR = 1.0  # The most that a unit's log-likelihood typically changes in a mirror, by its random draws.
-_FEW_RESAMPLES = 4
+_FEW_RESAMPLES = 4  # For a first look, where the witnesses are resamples.
 # Two signs go together if changing both leaves less than this share of the squared differences that each leaves alone.
 _TOGETHER = 0.7
 
 
-def idle_signs(objective: Objective, parts: Parts, optimum: Optimum, beside: Array) -> Mask:
-    """Which parameters' signs mean nothing. They are tried `beside` the optimum, where no other is 0 by accident."""
+def idle_signs(objective: Objective, witnesses: Witnesses, optimum: Optimum, beside: Array) -> Mask:
+    """Tell which parameters' signs are idle.
+
+    They are tried at the parameters `beside` the optimum, where no other is 0 by accident. A parameter is only tried if
+    its bounds leave room for it to change sign.
+    """
     coords = optimum.coords
-    room = np.minimum(-coords.bounds[0], coords.bounds[1])
-    leeway = _SIMULATION_ERROR * np.sqrt(len(parts.likelihood.sample.units))
+    lower, upper = coords.bounds
+    largest_sizes = np.minimum(-lower, upper)
+    sizes = np.abs(coords.centre)
+    leeway = _SIMULATION_ERROR * np.sqrt(witnesses.likelihood.n_units)
     idle = np.zeros(len(beside), dtype=bool)
-    for j in np.flatnonzero(np.abs(coords.centre) < room).tolist():
-        size = min(max(abs(coords.centre[j]), _LEAST_SIZE * coords.spread[j]), room[j])
+    for j in np.flatnonzero(sizes < largest_sizes).tolist():
         theta = beside.copy()
-        theta[j] = size
-        idle[j] = _totals_are_alike(objective, theta, j, leeway) and _parts_are_alike(parts, theta, j)
+        theta[j] = min(max(sizes[j], _LEAST_SIZE * coords.spread[j]), largest_sizes[j])
+        idle[j] = _totals_are_alike(objective, theta, j, leeway) and _witnesses_are_alike(witnesses, theta, j)
     return idle
 
 
-def on_the_side_of(start: Array, idle: Mask, bounds: Array) -> Array:
-    """The `bounds`, with one at 0 for each `idle` sign. A start of 0 counts as positive."""
+def bounded_at_zero(bounds: Array, idle: Mask, start: Array) -> Array:
+    """Add a bound at 0 that keeps each `idle` sign as it is in `start`. A start of 0 counts as positive."""
     lower = np.where(idle & (start >= 0), 0, bounds[0])
     upper = np.where(idle & (start < 0), 0, bounds[1])
     return np.array([lower, upper])
 
 
-def _scaled(theta: Array, which: int | list[int], factor: float) -> Array:
+def scaled(theta: Array, which: int | list[int], factor: float) -> Array:
+    """Copy some parameters, with one or more of them multiplied by `factor`."""
     changed = theta.copy()
     changed[which] *= factor
     return changed
 
 
 def _totals_are_alike(objective: Objective, theta: Array, j: int, leeway: float) -> bool:
-    """A cheap test, which a parameter fails if its sign is clear."""
-    there = objective(_scaled(theta, j, -1))
-    if there == np.inf or (here := objective(theta)) == np.inf:
+    """Make a cheap test of parameter j, which it fails if its sign is clear.
+
+    Changing its sign must change the objective by less than making it 0 does, give or take the `leeway`.
+    """
+    at_image = objective(scaled(theta, j, -1))
+    if at_image == np.inf:
         return False
-    halfway = objective(_scaled(theta, j, 0))
-    return abs(here - there) < abs((here + there) / 2 - halfway) + leeway
+    at_point = objective(theta)
+    if at_point == np.inf:
+        return False
+    halfway = objective(scaled(theta, j, 0))
+    return abs(at_point - at_image) < abs((at_point + at_image) / 2 - halfway) + leeway
 
 
-def _parts_are_alike(parts: Parts, theta: Array, j: int) -> bool:
-    image = _scaled(theta, j, -1)
-    likeness = Likeness.of(parts, theta, image, _FEW_RESAMPLES)
+def _witnesses_are_alike(witnesses: Witnesses, theta: Array, j: int) -> bool:
+    """Tell whether changing the sign of parameter j alone gives a mirror image.
+
+    An image that is only near must also lie beyond a ridge, at this size of the parameter or a smaller one.
+    """
+    image = scaled(theta, j, -1)
+    likeness = Likeness.of(witnesses, theta, image, _FEW_RESAMPLES)
     if likeness.is_exact:
         return True
-    if not parts.likelihood.additive and likeness.odd.std() < 2 * likeness.even.std():
-        likeness = Likeness.of(parts, theta, image)
+    needs_more_resamples = not witnesses.likelihood.additive and likeness.odd.std() < 2 * likeness.even.std()
+    if needs_more_resamples:
+        likeness = Likeness.of(witnesses, theta, image)
     if not likeness.is_near:
         return False
-    nearer = _scaled(theta, j, 1 / _LEAST_SIZE), _scaled(image, j, 1 / _LEAST_SIZE)
-    has_a_ridge = likeness.has_a_ridge or Likeness.of(parts, *nearer).has_a_ridge
-    return has_a_ridge and not _goes_with_another(parts, theta, j, likeness)
+    if not likeness.has_a_ridge:
+        nearer_zero = Likeness.of(witnesses, scaled(theta, j, 1 / _LEAST_SIZE), scaled(image, j, 1 / _LEAST_SIZE))
+        if not nearer_zero.has_a_ridge:
+            return False
+    return not _goes_with_another(witnesses, theta, j, likeness)
 
 
-def _goes_with_another(parts: Parts, theta: Array, j: int, alone: Likeness) -> bool:
-    """As in a column of a Cholesky factor, where the product of two signs is that of a correlation."""
-    here = parts.at([theta])[0]
-    for other in np.delete(np.arange(len(theta)), j).tolist():
-        there = parts.at([_scaled(theta, other, -1), _scaled(theta, [j, other], -1)])
-        of_other, of_both = np.var((here - there) / 2, axis=1)
-        if of_both < _TOGETHER * (alone.odd.var() + of_other) and of_both < 2 * alone.odd.var():
+def _goes_with_another(witnesses: Witnesses, theta: Array, j: int, alone: Likeness) -> bool:
+    """Tell whether changing another sign as well as that of parameter j gives a better image than that one `alone`.
+
+    That is so in a column of a Cholesky factor, where the product of two signs is that of a correlation.
+    """
+    (at_point,) = witnesses.at([theta])
+    for other in range(len(theta)):
+        if other == j:
+            continue
+        at_images = witnesses.at([scaled(theta, other, -1), scaled(theta, [j, other], -1)])
+        variance_for_other, variance_for_both = np.var((at_point - at_images) / 2, axis=1)
+        variance_alone = alone.odd.var()
+        cancel_out = variance_for_both < _TOGETHER * (variance_alone + variance_for_other)
+        if cancel_out and variance_for_both < 2 * variance_alone:
             return True
     return False

@@ -1,4 +1,8 @@
-"""A likelihood with a value for each unit, as a surrogate learns it."""
+"""A likelihood with a value for each unit, described for the *surrogate* that learns it.
+
+One call on the original data gives every unit's term, and so every resample's value at that point. The surrogate
+interpolates such calls.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,39 +10,58 @@ from typing import Any
 
 import numpy as np
 
-from ...core import Array, Function
+from ...core import Array, Transform
 from ...engine.protocol import Cost
 from ...engine.surrogate.sums import Searching, Sums
-from .fingerprints import call_cost
 from .original import OriginalFit
 
 _ANALYTIC_STEP = 3  # Calls that a step with an analytic gradient is worth.
+# The least nanoseconds that a call is declared to take. Only a package's model with an analytic gradient is known to be
+# quick, and then the search's own time counts.
+_LEAST_ANALYTIC_CALL = 1e5
+_LEAST_CALL = 1e6
 
 
 def unit_sums(original: OriginalFit) -> Sums:
-    coords, likelihood = original.coords, original.likelihood
-    # Bounds that are less than a standard error apart set the spread themselves.
-    confined = original.optimum.hessian + np.diag(4 / (coords.box[1] - coords.box[0]) ** 2)
-    root = coords.basis @ np.linalg.inv(np.linalg.cholesky(confined)).T
-    analytic = original.objective(None).gradient(coords.centre) is not None
-    # Only a package's model with an analytic gradient is known to be quick, and then the search's own time counts.
-    cost = Cost(max(call_cost(original), 1e5 if analytic else 1e6), compiled=False)
-    step = (1, _ANALYTIC_STEP) if analytic else (len(root) + 1,) * 2
-    searching = Searching(*step, len(original.restarts.other_starts))
-    return Sums(_Terms(original), len(likelihood.sample.units), coords.centre, root, coords.bounds, cost, searching)
+    """Describe a fitted likelihood to the surrogate: its terms, the spread of its optima, and what a refit costs."""
+    coords = original.coords
+    k = len(coords.centre)
+    # Bounds that are less than a standard error apart set the spread themselves: it is at most half their distance.
+    confined_hessian = original.optimum.hessian + np.diag(4 / coords.box_widths**2)
+    root = coords.basis @ np.linalg.inv(np.linalg.cholesky(confined_hessian)).T
+
+    n_restarts = len(original.restarts.other_starts)
+    has_gradient = original.objective(None).gradient(coords.centre) is not None
+    if has_gradient:
+        nanoseconds = max(original.call_nanoseconds, _LEAST_ANALYTIC_CALL)
+        searching = Searching(calls=1, worth=_ANALYTIC_STEP, n_restarts=n_restarts)
+    else:
+        nanoseconds = max(original.call_nanoseconds, _LEAST_CALL)
+        searching = Searching(calls=k + 1, worth=k + 1, n_restarts=n_restarts)
+    return Sums(
+        terms=_ScaledTerms(original),
+        n_units=original.likelihood.n_units,
+        centre=coords.centre,
+        root=root,
+        bounds=coords.bounds,
+        cost=Cost(nanoseconds, compiled=False),
+        searching=searching,
+    )
 
 
 @dataclass(frozen=True)
-class _Terms:
+class _ScaledTerms:
+    """The function from parameters to each unit's scaled negative log-likelihood, in a form that can be pickled."""
+
     original: OriginalFit
 
     @cached_property
-    def _bound(self) -> Function:
+    def _unit_terms(self) -> Transform:
         return self.original.likelihood.unit_terms()
 
     def __call__(self, theta: Array) -> Array:
-        return np.asarray(self._bound(theta) / self.original.scale)
+        return np.asarray(self._unit_terms(theta) / self.original.scale)
 
     def __getstate__(self) -> dict[str, Any]:
-        """A function that was bound to its data in R is bound again in another process."""
+        """Leave out the function that was bound to its data. One in R must be bound again in another process."""
         return {"original": self.original}

@@ -1,93 +1,119 @@
-"""The ways by which one resample's searches have run off, and the limits at their ends."""
+"""The ways by which one resample's searches have run off, and the limits at their ends.
+
+A *limit* is where such a way ends: mostly an optimum at infinity, and at times a finite one that was too flat for the
+search. The *objective* is the resample's negative log-likelihood. A search has `reached` some parameters, where the
+objective has some `value`. A parameter's *run* is its signed distance from the original optimum, in standard errors.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from ...core import Array
 from ...optimise.limits import Limit, limit_towards
 from ...optimise.objective import Objective, is_outside
-from .original import OriginalFit, lead
+from .original import OriginalFit
 
 _ON_ITS_WAY = 4.0  # Standard errors. A search that ends unusually this far out may have been running to a limit.
-# In log-likelihood: the most that a search on the way to a limit has left to gain, and the least by which a point that
-# is better than a limit must be so to lie in another valley.
-_NEARLY_THERE, _ANOTHER_VALLEY = 0.1, 2e-3
+_NEARLY_THERE = 0.1  # The most log-likelihood that a search on the way to a limit has left to gain.
+_ANOTHER_VALLEY = 2e-3  # A point that is better than a limit by this much log-likelihood lies in another valley.
+
+
+class _Way(NamedTuple):
+    """A way out is known by the parameter that has run furthest, and by its direction."""
+
+    parameter: int
+    is_upwards: bool
 
 
 class WaysOut:
-    """A way is known by the parameter that has run furthest, and by its direction. It is followed only once."""
+    """Follows each way out of one resample only once, and remembers the best limit."""
 
     def __init__(self, original: OriginalFit) -> None:
-        self.original = original
-        self._ends: dict[tuple[int, bool], Limit | None] = {}
+        self._original = original
+        self._limits: dict[_Way, Limit | None] = {}
+        """The limit of each way that has been followed, or None if none was found."""
         self.best: Limit | None = None
         self.finite_value = np.inf
         """That of the resample's best finite optimum so far. No way is followed from a point that is far worse."""
 
     def follow(self, objective: Objective, reached: Array, value: float) -> None:
-        """Look for the limit of a search that has `reached` this point, where the objective has this `value`."""
+        """Look for the limit that a search was running to, unless it is far worse than the best that is known."""
         if value > self._best_value + _NEARLY_THERE:
             return
-        reached = self.original.on_our_side(reached, objective)
-        if (way := self._way(reached)) not in self._ends:
-            self._keep(way, limit_towards(objective, self.original.bowl, reached))
+        reached = self._original.on_our_side(reached, objective)
+        way = self._way_to(reached)
+        if way not in self._limits:
+            self._keep(way, limit_towards(objective, self._original.bowl, reached))
         if value < self._best_value - _ANOTHER_VALLEY and not self.accounts_for(objective, reached, value):
             self._follow_in_its_valley(objective, reached)
 
     def _follow_in_its_valley(self, objective: Objective, reached: Array) -> None:
-        """The way from the original optimum did not come by this point, so start from its parameters, pulled in."""
-        coords = self.original.coords
+        """Follow a way again, for a point that the way from the original optimum did not come by.
+
+        It starts from that point's own parameters, pulled in to a few standard errors.
+        """
+        coords = self._original.coords
         foot = coords.centre + np.clip(self._runs(reached), -_ON_ITS_WAY, _ON_ITS_WAY) * coords.spread
         if objective(foot) < objective(coords.centre):
-            limit = limit_towards(objective, self.original.bowl, reached, foot)
+            limit = limit_towards(objective, self._original.bowl, reached, foot)
             if limit is not None and limit.value < self._best_value:
-                self._keep(self._way(reached), limit)
+                self._keep(self._way_to(reached), limit)
 
-    def _keep(self, way: tuple[int, bool], limit: Limit | None) -> None:
-        self._ends[way] = limit
-        if limit is not None and (self.best is None or limit.value < self.best.value - self._lead):
+    def _keep(self, way: _Way, limit: Limit | None) -> None:
+        """Record where a way ends, and make that the best limit if it clearly is."""
+        self._limits[way] = limit
+        if limit is None:
+            return
+        if self.best is None or limit.value < self.best.value - self._original.optimum.least_lead:
             self.best = limit
 
-    @property
-    def _best_value(self) -> float:
-        return min(self.finite_value, np.inf if self.best is None else self.best.value)
-
     def lead_to_a_limit(self, objective: Objective, reached: Array, value: float) -> bool:
-        """Whether a search that is far out has found nothing but a limit."""
+        """Follow the way of a search if it is far out, and tell whether it has then found nothing but a limit."""
         if np.abs(self._runs(reached)).max() < _ON_ITS_WAY:
             return False
         self.follow(objective, reached, value)
         return self.accounts_for(objective, reached, value)
 
     def accounts_for(self, objective: Objective, reached: Array, value: float) -> bool:
-        """Whether such a point is no better than a limit, or is better only by the rounding errors beyond one."""
+        """Tell whether a point is no better than a known limit, or is better only by the rounding errors beyond one."""
         if self.best is not None and self.best.is_infinite and self.outdoes(value):
             return True
-        for limit in self._ends.values():
+        for limit in self._limits.values():
             if limit is not None and is_outside(reached, limit.explored):
-                return objective(np.clip(reached, *limit.explored)) > limit.value - _ANOTHER_VALLEY
+                trusted_value = objective(np.clip(reached, *limit.explored))
+                return trusted_value > limit.value - _ANOTHER_VALLEY
         return False
 
-    def have_passed(self, reached: Array, value: float) -> bool:
-        """Whether a search has come onto the way to the best limit, and so need not go on."""
-        if self.best is None or self._ends.get(self._way(reached)) is not self.best:
+    def is_on_way_to_best(self, reached: Array, value: float) -> bool:
+        """Tell whether a search has come onto the way to the best limit, and so need not go on."""
+        if self.best is None or self._limits.get(self._way_to(reached)) is not self.best:
             return False
-        return bool(np.abs(self._runs(reached)).max() > _ON_ITS_WAY and 0 < value - self.best.value < _NEARLY_THERE)
+        is_far_out = np.abs(self._runs(reached)).max() > _ON_ITS_WAY
+        return bool(is_far_out and 0 < value - self.best.value < _NEARLY_THERE)
 
     def outdoes(self, value: float) -> bool:
-        """Whether the best limit is to be preferred to a point with this value. One at infinity wins a tie."""
+        """Tell whether the best limit is to be preferred to a point with this value. One at infinity wins a tie."""
         if self.best is None:
             return False
-        return bool(self.best.value < value + (self._lead if self.best.is_infinite else -self._lead))
+        least_lead = self._original.optimum.least_lead
+        if self.best.is_infinite:
+            return bool(self.best.value < value + least_lead)
+        return bool(self.best.value < value - least_lead)
 
     @property
-    def _lead(self) -> float:
-        return lead(self.original.optimum)
+    def _best_value(self) -> float:
+        """The lowest value of any optimum or limit so far."""
+        if self.best is None:
+            return self.finite_value
+        return min(self.finite_value, self.best.value)
 
     def _runs(self, theta: Array) -> Array:
-        coords = self.original.coords
+        coords = self._original.coords
         return np.nan_to_num((theta - coords.centre) / coords.spread)
 
-    def _way(self, reached: Array) -> tuple[int, bool]:
+    def _way_to(self, reached: Array) -> _Way:
+        """Name the way on which a point lies."""
         runs = self._runs(reached)
         furthest = int(np.abs(runs).argmax())
-        return furthest, bool(runs[furthest] > 0)
+        return _Way(furthest, is_upwards=bool(runs[furthest] > 0))

@@ -1,0 +1,181 @@
+"""One local search of a resample's likelihood: as a rule a quick descent by BFGS, which is trusted if it ends as usual.
+
+The *objective* is the resample's negative log-likelihood. The *mode* is the original data's optimum, or another of its
+modes. It tells what kind of search suits, and points x are in its coordinates, whose unit is about one standard error.
+Curvature is *familiar* if it is near enough to the mode's that a descent needs no closer look.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...core import Array, tolerances as tol
+from ...engine.convergence import TYPICAL, WITHIN_REACH
+from ...engine.outcomes import Failed
+from ...engine.surrogate.minima import Advice
+from ...optimise.careful import Optimum
+from ...optimise.coordinates import Coordinates
+from ...optimise.edges import fault_beside
+from ...optimise.flatness import has_level_parameter
+from ...optimise.objective import Objective
+from ...optimise.quasi_newton import Descent, descend
+from ...optimise.simplex import minimise_by_simplex
+from .closer_look import LEAST_FAMILIAR, CloserLook
+from .endings import USUAL_BASIN, Ending, outcome_of
+from .original import OriginalFit
+from .ways_out import WaysOut
+
+_MOST_FAMILIAR = 50.0  # The greatest familiar curvature, where the mode's is about 1.
+_BESIDE_BOUND = 0.1  # Standard errors.
+_ADVISABLE = 0.5  # The most error in a surrogate's Hessian, as a share of it, with which its advice is taken.
+_AS_FORESEEN = 0.5  # Standard errors that a search may then move from the surrogate's optimum.
+
+
+def search_as_advised(objective: Objective, mode: Optimum, start: Array, advice: Advice) -> Ending | None:
+    """Search from a surrogate's optimum, `start`, and with its Hessian. Give None unless the search bears them out."""
+    assert mode.precision is not None
+    coords = mode.coords
+    x = coords.x(start)
+    hessian = coords.basis.T @ advice.hessian @ coords.basis
+    if not (advice.hessian_error < _ADVISABLE and np.linalg.eigvalsh(hessian)[0] > 0):
+        return None
+    value = coords.value(objective, x)
+    if value == np.inf:
+        return None
+    objective.lower_ceiling(value)
+    precision = replace(mode.precision, hessian_error=float(advice.hessian_error) + tol.NEGLIGIBLE)
+    descent = descend(objective, coords, x, value, hessian, precision)
+    move = descent.x - x
+    if not (descent.converged and move @ hessian @ move < _AS_FORESEEN**2):
+        return None
+    # Where its curvature is merely unusual, other starts have been tried on the surrogate.
+    return Ending(coords.theta(descent.x), descent.value, descent.remaining, doubtful=bool(advice.flat), surveyed=True)
+
+
+@dataclass(frozen=True)
+class LocalSearch:
+    """One search of a resample's objective, with what is already known of that resample.
+
+    Little is spent on a result that is no better than its `known` optimum, or than the end of one of its `ways_out`.
+    """
+
+    original: OriginalFit
+    objective: Objective
+    mode: Optimum
+    ways_out: WaysOut
+    known: Ending | None = None
+    """The best optimum that other searches have found."""
+    hessian: Array | None = None
+    """The resample's own Hessian at the mode, if a table of the units' derivatives gives it."""
+
+    def run(self, starts: Iterable[Array]) -> Ending:
+        """Search from the first of the points x in `starts` at which the likelihood is positive."""
+        for x in starts:
+            value = self._coords.value(self.objective, x)
+            if value < np.inf:
+                return self._search_from(x, value)
+        fault = self.objective.fault
+        reason = "the likelihood is zero at every start" if fault is None else fault
+        return Ending.unfinished(self.mode.theta, np.inf, Failed(reason))
+
+    @property
+    def _coords(self) -> Coordinates:
+        return self.mode.coords
+
+    def _closer_look(self) -> CloserLook:
+        return CloserLook(self.objective, self.mode, self.ways_out)
+
+    def _search_from(self, x: Array, value: float) -> Ending:
+        """Make the kind of search that suits the mode: along edges, by the simplex, or by BFGS."""
+        self.objective.lower_ceiling(value)
+        if self.mode.is_at_edge:
+            return self._closer_look().search_at_edge(x, value)
+        if self.mode.is_smooth:
+            return self._search_smoothly(x, value)
+        result = minimise_by_simplex(self.objective, self._coords, x)
+        about_result = self._coords.moved(result.x)
+        fault = outcome_of(fault_beside(self.objective, about_result))
+        return Ending(about_result.centre, result.value, result.remaining, fault, doubtful=False)
+
+    def _search_smoothly(self, x: Array, value: float) -> Ending:
+        """Descend by BFGS, and look closer unless that ends as usual or at nothing new.
+
+        If an optimum or a limit is known, a coarse descent comes first, to see whether it is heading there.
+        """
+        precision = self.mode.precision
+        assert precision is not None
+        coords = self._coords
+        first_hessian = self.mode.hessian
+        starts_familiar = True
+        if self.hessian is not None:
+            starts_familiar = np.linalg.eigvalsh(self.hessian)[0] > LEAST_FAMILIAR * self.mode.least_curvature
+            if starts_familiar:
+                first_hessian = self.hessian
+
+        if self.known is not None or self.ways_out.best is not None:
+            basin = USUAL_BASIN if self.known is None else self.known.basin
+            coarse = descend(self.objective, coords, x, value, first_hessian, replace(precision, tolerance=basin**2))
+            ending = self._end_if_heading_for_known(coarse)
+            if ending is not None:
+                return ending
+            coarse_value = coords.value(self.objective, coarse.x)
+            if coarse_value < value:
+                x = coarse.x
+                value = coarse_value
+                first_hessian = coarse.hessian
+
+        descent = descend(self.objective, coords, x, value, first_hessian, precision)
+        theta = coords.theta(descent.x)
+        if self.ways_out.accounts_for(self.objective, theta, descent.value) or self._adds_nothing(descent, theta):
+            return Ending.unfinished(theta, descent.value)
+        if not np.isfinite(
+            descent.hessian
+        ).all():  # Its updates overflowed, where the objective is level to every digit.
+            return self._closer_look().examine(replace(descent, hessian=self.mode.hessian, converged=False))
+        is_familiar = starts_familiar and self._ends_familiar(descent, x, value)
+        if is_familiar and descent.converged and self.known is None and not self.mode.levels_off:
+            return Ending(theta, descent.value, descent.remaining, doubtful=not self._is_typical(descent.hessian))
+        return self._closer_look().examine(descent)
+
+    def _end_if_heading_for_known(self, coarse: Descent) -> Ending | None:
+        """End the search if a coarse descent has come to the known optimum, or onto the way to the best limit."""
+        coords = self._coords
+        theta = coords.theta(coarse.x)
+        if self.known is not None and coarse.converged:
+            image = self.original.on_our_side(theta, self.objective)
+            if np.linalg.norm(coords.x(image) - coords.x(self.known.theta)) < 2 * self.known.basin:
+                return Ending.unfinished(image, max(coarse.value, self.known.value))
+        if self.ways_out.is_on_way_to_best(theta, coarse.value):
+            return Ending.unfinished(theta, coarse.value)
+        return None
+
+    def _adds_nothing(self, descent: Descent, theta: Array) -> bool:
+        """Tell whether a descent that ended at `theta` is neither better than the known optimum, nor a second mode."""
+        known = self.known
+        if known is None or descent.value < known.value - self.mode.least_lead:
+            return False
+        distance = np.nanmax(np.abs(theta - known.theta) / self._coords.spread, initial=0)
+        is_second_mode = distance > USUAL_BASIN and descent.converged and descent.value < known.value + WITHIN_REACH
+        return not is_second_mode
+
+    def _ends_familiar(self, descent: Descent, start: Array, start_value: float) -> bool:
+        """Tell whether a descent came to believe in familiar curvature, and has no parameter that it cannot judge.
+
+        BFGS learns nothing of a parameter that has no slope at the `start`. The resample's own Hessian would show that
+        it is flat. Without that Hessian, or beside a bound, such a parameter is tried by a call.
+        """
+        believed = np.linalg.eigvalsh(descent.hessian)
+        if not (believed[0] > LEAST_FAMILIAR * self.mode.least_curvature and believed[-1] < _MOST_FAMILIAR):
+            return False
+        if self.hessian is not None and (self._coords.inside(start, _BESIDE_BOUND) == start).all():
+            return True
+        return not has_level_parameter(self.objective, self._coords, start, start_value, descent.first_gradient)
+
+    def _is_typical(self, hessian: Array) -> bool:
+        """Tell whether a Hessian is so like the mode's, in every direction, that no other start need be tried."""
+        from scipy.linalg.lapack import dsygv
+
+        relative_curvatures, *_ = dsygv(hessian, self.mode.hessian, jobz="N")  # The generalised eigenvalues, in order.
+        least, greatest = TYPICAL
+        return bool(least < relative_curvatures[0] and relative_curvatures[-1] < greatest)

@@ -1,0 +1,120 @@
+"""Seeking the *mirror images* of the original optimum: other parameters that give every unit the same likelihood.
+
+The original data is searched from far starts. Each search that ends at a new image gives the map that leads there. A
+*clue* is a point that may be an image, or be near one. The *objective* is the negative log-likelihood.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import combinations, islice
+
+import numpy as np
+
+from ...core import Array
+from ...optimise.careful import Optimum
+from ...optimise.objective import Objective, is_outside
+from ...optimise.quasi_newton import descend
+from .likeness import Witnesses
+from .mirror_maps import MirrorMap, all_products, is_new_place, map_to
+
+_MOST_SEARCHES = 40
+_FRUITLESS_SEARCHES = 8  # After this many in a row that find no image, there are taken to be no more.
+_MOST_SWAPS = 200  # Pairs of parameters that are swapped and evaluated.
+_SWAPS_SEARCHED = 3  # The best of those, from which searches start at once.
+_DESCENTS = 3  # Of BFGS in one search, since the original's curvature is a poor guide far from it.
+# A start where the objective is undefined is brought back to these shares of its distance from the user's start.
+_RETREATS = 0.7 ** np.arange(8)
+
+
+@dataclass(frozen=True)
+class MirrorSearch:
+    """The search for images of an `optimum`, which was found from the user's `start`. The `witnesses` count calls."""
+
+    witnesses: Witnesses
+    optimum: Optimum
+    start: Array
+    clues: list[Array]
+
+    def maps(self) -> list[MirrorMap]:
+        """Search, and give a map to each image. The first is the map that changes nothing."""
+        generators: list[MirrorMap] = []
+        n_fruitless = 0
+        for start in islice(self._starts(), _MOST_SEARCHES):
+            new_map = self._new_map_from(start, generators)
+            if new_map is None:
+                n_fruitless += 1
+            else:
+                generators += [new_map, new_map.inverse()]
+                n_fruitless = 0
+            if n_fruitless == _FRUITLESS_SEARCHES:
+                break
+        return all_products(generators, self.optimum.coords)
+
+    def _starts(self) -> Iterator[Array]:
+        """Yield starts without end, the likeliest first."""
+        coords = self.optimum.coords
+        centre = coords.centre
+        k = len(centre)
+        random = np.random.default_rng(0)
+        may_change_sign = coords.bounds[0] < -np.abs(centre)
+        yield from self.clues
+        yield np.where(may_change_sign, -centre, centre)
+        yield 2 * self.start - centre  # The optimum, reflected in the user's start.
+
+        pairs = random.permutation(list(combinations(range(k), 2)))[:_MOST_SWAPS]
+        all_swaps = [swapped(centre, i, j) for i, j in pairs]
+        swaps = [swap for swap in all_swaps if self.witnesses.has_ridge_between(swap, centre)]
+        yield from sorted(swaps, key=self.witnesses.original_value)[:_SWAPS_SEARCHED]
+
+        scatter = np.hypot(centre - self.start, 3 * coords.spread)
+        while True:
+            random_signs = random.choice([-1, 1], k)
+            yield centre * np.where(may_change_sign, random_signs, 1)
+            yield self.start + scatter * random.normal(size=k)
+            if swaps:
+                yield swaps[random.permutation(len(swaps))[0]]
+
+    def _new_map_from(self, start: Array, generators: list[MirrorMap]) -> MirrorMap | None:
+        """Search from `start`, and give the map to where that ends, if it is an image that no `generators` reach."""
+        objective = self.witnesses.original_objective()
+        mode = self._mode_from(objective, start)
+        self.witnesses.evaluations += objective.evaluations
+        if mode is None:
+            return None
+        coords = self.optimum.coords
+        known_images = [known_map(coords.centre) for known_map in all_products(generators, coords)]
+        if not is_new_place(mode, known_images, coords.spread):
+            return None
+        return map_to(self.witnesses, self.optimum, mode)
+
+    def _mode_from(self, objective: Objective, start: Array) -> Array | None:
+        """Descend to a mode from `start`, or from nearer to the user's start. Give None if none is reached.
+
+        None is sought if the objective is not smooth.
+        """
+        coords = self.optimum.coords
+        precision = self.optimum.precision
+        if precision is None:
+            return None
+        objective.lower_ceiling(self.optimum.value)
+        retreats = [self.start + share * (start - self.start) for share in _RETREATS]
+        allowed = (coords.x(theta) for theta in retreats if not is_outside(theta, coords.bounds))
+        x = coords.first_finite(objective, allowed)
+        if x is None:
+            return None
+        for _ in range(_DESCENTS):
+            value = coords.value(objective, x)
+            if value == np.inf:
+                return None
+            descent = descend(objective, coords, x, value, self.optimum.hessian, precision)
+            x = descent.x
+            if descent.converged:
+                return coords.theta(x)
+        return None
+
+
+def swapped(theta: Array, i: int, j: int) -> Array:
+    """Copy some parameters, with two of them in each other's places."""
+    changed = theta.copy()
+    changed[[i, j]] = theta[[j, i]]
+    return changed

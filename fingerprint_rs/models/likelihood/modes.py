@@ -1,0 +1,154 @@
+"""Other *modes* of a likelihood: local optima beside the one that the first search found.
+
+The *objective* is the negative log-likelihood, so a mode is the bottom of a *valley*, and a *ridge* lies between two.
+Valleys are found by scanning lines through the optimum, in coordinates whose unit is about one standard error.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core import Array, tolerances as tol
+from ...optimise.careful import Optimum, minimise_carefully
+from ...optimise.coordinates import Coordinates
+from ...optimise.flatness import is_strict_minimum, probing_directions
+from ...optimise.objective import Objective
+from .mirrors import Mirrors
+from .signs import scaled
+
+_SCAN = 1.4 ** np.arange(2, 24)  # Standard errors from the optimum at which to look for another valley.
+_RIDGE = 50.0  # In log-likelihood. A resample's scan stops at a ridge this high, ...
+_RIDGE_PER_UNIT = 5  # ... and the original data's at one that is higher by this much for each unit.
+
+# How many lines are scanned and how many valleys are searched, for the original data and for a resample.
+_MOST_LINES = 16  # With more parameters than this, it is one for each.
+_MOST_VALLEYS = 4
+_MOST_RESAMPLE_LINES = 4
+_MOST_RESAMPLE_VALLEYS = 2
+
+# A mode may lead in a resample if it trails by less than this many standard deviations of its lag over resamples, plus
+# this much log-likelihood.
+_LAG_DEVIATIONS = 8.0
+_LAG_MARGIN = 5
+
+
+class _LowPoint(NamedTuple):
+    """A point beyond a ridge, from which a search may find another mode."""
+
+    theta: Array
+    value: float
+
+
+def find_modes(objective: Objective, optimum: Optimum, n_units: int) -> list[Optimum]:
+    """List the original data's `optimum` and the modes that are found in other valleys, best first.
+
+    Where the optimum is smooth, a mode must be so too.
+    """
+    coords = optimum.coords
+    directions = probing_directions(coords)[: max(len(coords.centre), _MOST_LINES)]
+    low_points = _scan(objective, coords, directions, _RIDGE + _RIDGE_PER_UNIT * n_units)
+    low_points += _with_other_signs(objective, coords)
+    modes = [optimum]
+    for point in _lowest(low_points, _MOST_VALLEYS):
+        mode = minimise_carefully(objective, coords.at(point.theta), point.value)
+        is_as_smooth = mode.is_smooth or not optimum.is_smooth
+        if _is_new(mode, modes) and mode.converged and is_as_smooth and is_strict_minimum(objective, mode):
+            modes.append(mode)
+
+    def rank(mode: Optimum) -> float:
+        """A tie is a relabelling of the same fit, and the mode that the start leads to keeps its place."""
+        return mode.value - tol.NO_GAIN if mode is optimum else mode.value
+
+    return sorted(modes, key=rank)
+
+
+def resample_valleys(objective: Objective, coords: Coordinates) -> list[Array]:
+    """Give a resample's lowest points beyond a ridge, along the first few parameters' axes through the centre.
+
+    A valley beyond a higher ridge than is scanned here shows in the original data too.
+    """
+    directions = probing_directions(coords)[: min(len(coords.centre), _MOST_RESAMPLE_LINES)]
+    low_points = _scan(objective, coords, directions, _RIDGE)
+    return [point.theta for point in _lowest(low_points, _MOST_RESAMPLE_VALLEYS)]
+
+
+def may_lead(mode: Optimum, best: Optimum, resamples: list[Objective]) -> bool:
+    """Tell whether a `mode` could be better than the `best` one in some resample, judging by a few `resamples`.
+
+    One whose lag is the same in all of them is a mirror image of the best, and never leads.
+    """
+    lag = mode.value - best.value
+    lags = np.array([resample(mode.theta) - resample(best.theta) for resample in resamples])
+    finite_lags = lags[np.isfinite(lags)]
+    if len(finite_lags) == 0:
+        return False
+    deviation = np.sqrt(np.mean((finite_lags - lag) ** 2))
+    return bool(deviation > tol.CLEAR_CHANGE and lag < _LAG_DEVIATIONS * deviation + _LAG_MARGIN)
+
+
+def without_images(objective: Objective, modes: list[Optimum], mirrors: Mirrors, start: Array) -> list[Optimum]:
+    """Keep one mirror image of each mode, and centre the `mirrors` on the best.
+
+    The best mode, which comes first, takes its image on the side of the `start`. Each other takes its image on the side
+    of that one, and is dropped if it then coincides with one that is kept.
+    """
+    kept: list[Optimum] = []
+    for mode in modes:
+        reference = kept[0].theta if kept else start
+        image = mirrors.nearest_image(mode.theta, reference)
+        if image is not None:
+            value = objective(image)
+            if value < np.inf:
+                mode = minimise_carefully(objective, mode.coords.at(image), value)
+        if _is_new(mode, kept):
+            kept.append(mode)
+    mirrors.centre_on(kept[0])
+    return kept
+
+
+def _scan(objective: Objective, coords: Coordinates, directions: Array, ridge: float) -> list[_LowPoint]:
+    """Find the dips along each line through the centre, both ways, up to where the objective has risen by `ridge`."""
+    centre_value = objective(coords.centre)
+    if centre_value == np.inf:
+        return []
+    low_points = []
+    for ray in np.vstack([directions, -directions]):
+        values = []
+        for distance in _SCAN:
+            values.append(coords.value(objective, distance * ray))
+            if values[-1] > centre_value + ridge:
+                break
+        for i in range(1, len(values)):
+            has_fallen = values[i] < values[i - 1] - tol.CLEAR_CHANGE
+            falls_further = i + 1 < len(values) and values[i + 1] < values[i]
+            if has_fallen and not falls_further:
+                low_points.append(_LowPoint(coords.theta(_SCAN[i] * ray), values[i]))
+    return low_points
+
+
+def _with_other_signs(objective: Objective, coords: Coordinates) -> list[_LowPoint]:
+    """Find the points beyond a ridge that come of changing one sign of the centre.
+
+    A sign that the data hardly decides is a common source of two modes.
+    """
+    centre = coords.centre
+    lower, upper = coords.bounds
+    is_clear_of_zero = np.abs(centre) > 2 * coords.spread
+    may_change_sign = (lower <= -centre) & (-centre <= upper)
+    low_points = []
+    for j in np.flatnonzero(is_clear_of_zero & may_change_sign).tolist():
+        flipped = scaled(centre, j, -1)
+        value = objective(flipped)
+        halfway = objective((flipped + centre) / 2)
+        if value < halfway:
+            low_points.append(_LowPoint(flipped, value))
+    return low_points
+
+
+def _lowest(points: list[_LowPoint], n: int) -> list[_LowPoint]:
+    return sorted(points, key=lambda point: point.value)[:n]
+
+
+def _is_new(mode: Optimum, known_modes: list[Optimum]) -> bool:
+    """Tell whether a mode is more than a standard error from each known one, in that one's coordinates."""
+    return all(np.linalg.norm(known.coords.inverse @ (mode.theta - known.theta)) > 1 for known in known_modes)

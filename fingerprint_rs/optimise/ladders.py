@@ -1,0 +1,118 @@
+"""A *ladder*: an objective's profile, followed outwards from the original optimum until it levels off or rises.
+
+One parameter, the *leader*, is held at each *rung* while the others are fitted. The first rung is the *foot*, and the
+last the *top*. Distances are in the standard errors of the original optimum, which is the *bowl*. The *noise* is the
+standard deviation of the objective's rounding error. `limits.py` climbs ladders, and this file has what it works with.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..core import Array, Mask, tolerances as tol
+from .noise import noise_in
+from .objective import Objective
+from .profiles import Bowl, Profile, ProfilePoint
+
+_NOISE_STEP = 1e-6  # As a share of a rung's step. Over it the objective's own third differences are nothing.
+
+# A parameter's pace is the standard errors that it moves for each unit of the logarithm of the leader's distance.
+_SLOWING = 0.9  # One whose pace falls to this share from one rung to the next has a finite limit.
+_SETTLED = 0.003  # One that is slowing is at its limit once its pace is below this.
+
+
+@dataclass(frozen=True)
+class Ladder:
+    """A ladder that has been climbed."""
+
+    objective: Objective
+    bowl: Bowl
+    leader: int
+    profile: Profile
+    """The search that fitted the rungs. Its coordinates suit the top."""
+    rungs: list[ProfilePoint]
+    noise: float
+    """The noise at the top."""
+    levels_off: bool
+    """The last rung changed nothing. Otherwise the profile is rising there."""
+    against_a_wall: bool = False
+    """Some row's likelihood has become a step there, as when a correlation tends to 1. No curvature can be measured."""
+
+    @property
+    def foot(self) -> ProfilePoint:
+        return self.rungs[0]
+
+    @property
+    def top(self) -> ProfilePoint:
+        return self.rungs[-1]
+
+    @property
+    def ends_at_its_lowest(self) -> bool:
+        """Whether it levels off, with no rung that is clearly lower than the top."""
+        return self.levels_off and height_above_lowest(self.rungs) < tol.INNER_ERROR + 10 * self.noise
+
+    @property
+    def leader_matters(self) -> bool:
+        """Whether moving the leader gained anything. Otherwise it only drifted along, while others ran away."""
+        return self.foot.value > self.top.value + tol.CLEAR_CHANGE
+
+    @property
+    def position_error(self) -> float:
+        """How many standard errors a parameter may move from rung to rung through noise alone."""
+        return float(3 * np.sqrt(self.noise))
+
+    def still_settling(self) -> Mask:
+        """Tell which parameters move less each time that the leader's distance doubles, and yet still move."""
+        spread = self.bowl.coords.spread
+        if len(self.rungs) < 4:  # Two paces take three rungs, beside the foot.
+            return np.zeros(len(spread), dtype=bool)
+        thetas = np.array([rung.theta for rung in self.rungs[-3:]])
+        leader_distances = np.abs(thetas[:, self.leader] - self.foot.theta[self.leader])
+        log_steps = np.diff(np.log(leader_distances))
+        earlier_pace, latest_pace = np.abs(np.diff(thetas, axis=0)) / log_steps[:, None] / spread
+        is_slowing = latest_pace < _SLOWING * earlier_pace
+        return np.asarray(is_slowing & (latest_pace > _SETTLED + self.position_error))
+
+
+def height_above_lowest(rungs: list[ProfilePoint]) -> float:
+    """Give how much higher the objective is at the last rung than at the lowest."""
+    return rungs[-1].value - min(rung.value for rung in rungs)
+
+
+def next_starts(rungs: list[ProfilePoint], leader: int, move: float, bounds: Array) -> Array:
+    """Give up to three guesses at the next rung as rows, for a leader that goes on by `move`.
+
+    The other parameters stay, or go on in a line, or go on at the rate at which each has slowed.
+    """
+    last = rungs[-1].theta
+    guesses = [last]
+    if len(rungs) > 1:
+        latest_change = last - rungs[-2].theta
+        growth = move / latest_change[leader]
+        guesses.append(last + growth * latest_change)
+        if len(rungs) > 2:
+            earlier_change = rungs[-2].theta - rungs[-3].theta
+            rates = np.divide(latest_change, earlier_change, out=np.zeros(len(last)), where=earlier_change != 0)
+            guesses.append(last + np.clip(rates, 0, growth) * latest_change)
+    starts = np.array(guesses)
+    starts[:, leader] = last[leader] + move
+    return np.clip(starts, *bounds)
+
+
+def best_of(objective: Objective, points: Array) -> tuple[Array, float]:
+    """Give the row of `points` at which the objective is lowest, and its value."""
+    values = [objective(point) for point in points]
+    return points[np.argmin(values)], min(values)
+
+
+def noise_at(objective: Objective, theta: Array, value: float, leader: int, move: float) -> float:
+    """Measure the noise at `theta`, where the objective has this `value`, from four more points just behind it.
+
+    The leader has come there by `move`. The result is infinite if the objective is undefined at any of the points.
+    """
+    if value == np.inf:
+        return np.inf
+    back = np.zeros(len(theta))
+    back[leader] = -_NOISE_STEP * move
+    behind = [objective(theta + multiple * back) for multiple in range(1, 5)]
+    return noise_in(np.array([value, *behind]), order=3)
