@@ -95,3 +95,13 @@ def test_a_rival_of_the_other_sign_is_no_mirror_image():
     best = grid[(boot.counts() @ loglik([grid], x[:, None])).argmax(axis=1)]
     assert best.min() < 0 < best.max()
     np.testing.assert_allclose(boot.replicates["theta0"], best, atol=2e-3)
+
+
+def test_a_point_that_has_run_far_off_is_not_moved_across_a_mirror():
+    rng = np.random.default_rng(0)
+    y = np.concatenate([rng.normal(-2, 1, 50), rng.normal(2, 1, 50)])
+    fit = fr.mle(lambda t, y: np.log(stats.norm.pdf(y, t[0]) + stats.norm.pdf(y, t[1])), y, [-1, 1])
+    mirrors = fit._model.problem.original.mirrors
+    estimate = fit.params.to_numpy()
+    assert mirrors.nearest_image(np.array([-2, 1e9]), estimate) is None
+    np.testing.assert_allclose(mirrors.nearest_image(np.array([1e9, -2]), estimate), [-2, 1e9], atol=1e-3)

@@ -63,12 +63,12 @@ class Mirrors:
         variances = [mirror_map.matrix**2 @ coords.spread**2 for mirror_map in self._maps]
         units = np.sqrt(np.mean(variances, axis=0))
         all_images = [mirror_map(theta) for mirror_map in self._maps]
-        images = [image for image in all_images if not is_outside(image, coords.bounds)]
-        squared_distances = np.sum(((np.array([theta, *images]) - reference) / units) ** 2, axis=1)
+        allowed_images = [image for image in all_images if not is_outside(image, coords.bounds)]
+        candidates = [theta, *allowed_images]
+        squared_distances = np.sum(((np.array(candidates) - reference) / units) ** 2, axis=1)
         nearest = int(squared_distances.argmin())
-        if squared_distances[nearest] > squared_distances[0] - tol.NEGLIGIBLE:
-            return None
-        return images[nearest - 1]
+        is_clearly_nearer = squared_distances[nearest] < squared_distances[0] - tol.NEGLIGIBLE
+        return candidates[nearest] if is_clearly_nearer else None
 
     def may_be_across(self, theta: Array) -> bool:
         """Tell whether a resample's optimum may be on another side of a mirror than the original's.
