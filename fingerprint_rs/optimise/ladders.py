@@ -2,7 +2,7 @@
 
 One parameter, the *leader*, is held at each *rung* while the others are fitted. The first rung is the *foot*, and the
 last the *top*. Distances are in the standard errors of the original optimum, which is the *bowl*. The *noise* is the
-standard deviation of the objective's rounding error. `limits.py` climbs ladders, and this file has what it works with.
+standard deviation of the objective's rounding error. The climbing itself is in `limits.py`.
 """
 
 from dataclasses import dataclass

@@ -32,6 +32,9 @@ _FAIRLY_SMALL = 1e3
 _QUICK_SHRINKING = 3
 _STALLED_TOLERANCES = 30  # A search that rounding stops with a gain of fewer tolerances than this has converged.
 
+_NOISE_SLACK = 6  # A step may raise a noisy objective by this many standard deviations of its noise.
+_CLEAR_OF_NOISE = 10  # A move must be this many times the error of a gradient, to tell anything about the Hessian.
+
 # The least and the most of a rejected step that is tried next.
 _SHORTEST_SHARE = 0.1
 _LONGEST_SHARE = 0.5
@@ -147,7 +150,7 @@ def minimise(
     The first `hessian` is either shared, or one for each search. The `box` is (lower, upper) x coordinates. No
     coordinate moves at once by more than `reach`, or than most of the point's size if that is more.
     """
-    least_move = 10 * precision.noise / precision.step
+    least_move = _CLEAR_OF_NOISE * precision.noise / precision.step
     rules = _Rules(dense(box), precision.tolerance, precision.extrapolate, float(reach), least_move, most_steps)
     searches = _started(x, values, hessian, precision)
     # These are views, which follow the kernels' changes.
@@ -186,7 +189,7 @@ def _started(x: Array, values: Array, hessian: Array, precision: Precision) -> _
     n = len(x)
     progress = np.zeros(n, _PROGRESS)
     progress["value"] = values
-    progress["slack"] = 6 * precision.noise + precision.slack + precision.rounding * np.abs(values)
+    progress["slack"] = _NOISE_SLACK * precision.noise + precision.slack + precision.rounding * np.abs(values)
     progress["remaining"] = np.inf
     # With this as the gain before it, a first step is the last if the Hessian's error leaves less of it than the
     # tolerance: gain * hessian_error² < tolerance. It is 0 if that error is not known.

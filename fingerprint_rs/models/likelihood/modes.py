@@ -56,7 +56,7 @@ def find_modes(objective: Objective, optimum: Optimum, n_units: int) -> list[Opt
             modes.append(mode)
 
     def rank(mode: Optimum) -> float:
-        """A tie is a relabelling of the same fit, and the mode that the start leads to keeps its place."""
+        """Give the key to sort by. A tie is a relabelling of one fit, so the start's own mode wins it."""
         return mode.value - tol.NO_GAIN if mode is optimum else mode.value
 
     return sorted(modes, key=rank)
