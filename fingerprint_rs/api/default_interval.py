@@ -8,23 +8,29 @@ from ..models.base import Model
 from ..schemes.plan import Plan
 
 USUAL = "calibrated"
+"""The default under the case and parametric schemes."""
 
 
 def default_interval(scheme: str, plan: Plan, model: Model, problem: Problem) -> str:
-    """Where there is no calibrated interval, it is the one that covers best in the study of docs/choosing.md.
+    """Choose the interval method for a bootstrap by the scheme of this name. `problem` refits to the plan's resamples.
 
-    Responses that the user made get percentiles, since a calibrated interval would use the model's own in their place.
+    Where there is no calibrated interval, it is the one that covers best in the study of docs/choosing.md. Responses
+    that the user made get percentiles, since a calibrated interval would use the model's own in their place.
     """
     if plan.draws_cases or plan.is_simulated:
         return USUAL
     if scheme == "wild" and _has_standard_errors(model, plan, problem):
         return "studentized"
-    return "bc" if scheme == "moving-block" else "percentile"
+    if scheme == "moving-block":
+        return "bc"
+    return "percentile"
 
 
 @one_blas_thread()
 def _has_standard_errors(model: Model, plan: Plan, problem: Problem) -> bool:
-    """For every parameter that the scheme gives an interval."""
+    """Tell whether the model has a standard error for every parameter to which the scheme gives an interval."""
     if not isinstance(problem, Likelihood):
         return False
-    return bool((np.diag(model.covariance)[~model.params.index.isin(plan.biased)] > 0).all())
+    gets_an_interval = ~model.params.index.isin(plan.biased)
+    variances = np.diag(model.covariance)
+    return bool((variances[gets_an_interval] > 0).all())

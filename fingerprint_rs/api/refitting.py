@@ -1,85 +1,97 @@
-"""The replicates of a bootstrap that still has its model, and so can refit whatever an interval needs."""
+"""The replicates of a bootstrap that still has its model, and so can refit whatever an interval needs.
 
-from dataclasses import dataclass, field
+The *statistics* are the model's parameters and then any derived ones, and a *scale* ("variance" or "sd") says how
+variance components are shown among them. Beside the bootstrap's own run, some intervals need *further fits*, each kind
+of which is made when it is first asked for:
+
+- BCa needs a jackknife (`bca_jackknife`);
+- the studentized interval needs each resample's pivots (`pivot_runs`);
+- the calibrated interval needs the inversion's solutions, a jackknife of its own, or both (`calibrating`).
+"""
+
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..core import Array, Indices, Mask, one_blas_thread
-from ..engine.columns import quantiles, standard_deviations
-from ..engine.methods import Auto, Refit
+from ..core import Array, Indices, Mask, Transform
+from ..engine.columns import standard_deviations
 from ..engine.run import Goal, Run
-from ..inference import leaving_out, reach
+from ..inference import reach
 from ..inference.calibration import Correction, Levels
-from ..inference.replicates import Replicates, State, gather_counts
+from ..inference.leaving_out import JackknifeValues
+from ..inference.replicates import HeldEstimate, State, Studentized, gather_counts
 from ..inference.statistics import CurveStatistics, Statistics
-from ..inference.studentized import FEWEST_TO_PREDICT, Pivots
+from ..inference.studentized import Pivots
 from ..models.base import Model
-from ..models.capabilities import refusing
-from ..models.scales import VarianceComponents
 from ..optimise.objective import unbounded
-from ..schemes.plan import Plan, numbered
+from ..schemes.plan import Plan
+from .bca_jackknife import BcaJackknife
 from .calibrating import Calibration, has_calibrated, require_calibrated
+from .pivot_runs import PivotRun
 from .settings import Settings
 
-# An error in the influence values of this share of their spread moves a BCa endpoint by far less than 0.001 SD.
-_JACKKNIFE = Auto(tolerance=0.005)
 _SECOND_MODE = "Some resamples have a kink or a second mode. Each refit is the best that several starts found."
 _STRAY_MODE = "A second mode was seen in too few resamples to search them all for one. A few may be at the lower."
+_SPREAD_MULTIPLE = 4
+"""A standard deviation is verified as the replicates' mean plus and minus so many times it."""
 
 
-def _calls(made: int, by_refitting: float) -> str:
-    estimate = f"; refitting everything would take about {float(f'{by_refitting:.2g}'):,.0f}"
-    return f"{made:,} calls of the objective{estimate * (by_refitting != made)}."
+@dataclass(frozen=True)
+class _SharedFits:
+    """The further fits that do not depend on the statistics, so that a bootstrap shares them with its curves."""
 
-
-@dataclass
-class _Jackknife:
-    """BCa's, once it has been asked for."""
-
-    run: Run | None = None
-    strata: Indices = field(default_factory=lambda: np.empty(0, np.intp))
+    calibration: Calibration
+    jackknife: BcaJackknife
 
 
 class RefittableReplicates:
-    """The `Replicates` of a run."""
+    """The `Replicates` of a run. That protocol describes the methods that it has too.
+
+    `model` is None for a population bootstrap, which has no further fits. `remark` is a line for the account of the
+    run. `shared_fits` is given only by `of_curve`.
+    """
 
     def __init__(
-        self, run: Run, statistics: Statistics, plan: Plan, settings: Settings, model: Model | None, remark: str = ""
+        self,
+        run: Run,
+        statistics: Statistics | CurveStatistics,
+        plan: Plan,
+        settings: Settings,
+        model: Model | None,
+        remark: str = "",
+        *,
+        shared_fits: _SharedFits | None = None,
     ) -> None:
-        """`remark` is a line for the account of the run."""
+        self.run = run
+        self.statistics = statistics
+        self.plan = plan
+        self.settings = settings
+        self.model = model
         self.remark = remark
-        self.run, self.statistics, self.plan, self.settings, self.model = run, statistics, plan, settings, model
-        self.param_names, self.weights = statistics.param_names, plan.probabilities
-        self.accelerations: dict[str, Array] = {}
-        self.calibration = None if model is None else Calibration(model, plan, settings, run)
-        self._jackknife = _Jackknife()
-        self._pivots: dict[tuple[str, int | None], tuple[Run, Pivots]] = {}
+        if shared_fits is None and model is not None:
+            shared_fits = _SharedFits(Calibration(model, plan, settings, run), BcaJackknife(model, plan, settings))
+        self._shared_fits = shared_fits
+
+        # What has been found for these statistics so far. Each key is a scale, or begins with one.
+        self._accelerations: dict[str, Array] = {}
         self._levels: dict[str, Levels] = {}
-        self._reaches: dict[tuple[str, int], Array] = {}
+        self._likelihood_reaches: dict[str, reach.Reach] = {}
+        self._solution_reaches: dict[tuple[str, int], reach.Reach] = {}
+        """By the scale and by `n_exact`."""
+        self._pivot_runs: dict[tuple[str, int | None], PivotRun] = {}
+        """By the scale and by `n_inner`."""
+
+    # The resamples and their statistics.
 
     @property
-    def state(self) -> State:
-        run, calibration = self.run, self.calibration
-        runs = [run, *(each for each, _ in self._pivots.values()), *filter(None, [self._jackknife.run])]
-        n_further = calibration.n_evaluations if calibration else 0
-        n_evaluations = sum(each.n_evaluations for each in runs) + n_further
-        calls = _calls(n_evaluations, sum(each.refit_evaluations for each in runs) + n_further)
-        modes = _SECOND_MODE if run.second_mode else _STRAY_MODE if run.bimodal.any() else ""
-        note = "\n".join(filter(None, [calls, self.remark, run.note, modes]))
-        cautions = [self.model and self.model.caution, self.plan.note, calibration and calibration.caution]
-        told = "\n".join(str(each) for each in cautions if each)
-        return State(run.params, run.status, run.refitted, run.held_out(), n_evaluations, run.verified, note, told)
+    def param_names(self) -> list[str]:
+        return self.statistics.param_names
 
     @property
-    def n_exact(self) -> int:
-        return int(self.run.refitted.sum()) + (self.calibration.n_solved if self.calibration else 0)
-
-    @property
-    def can_improve(self) -> bool:
-        solutions = self.calibration.solutions_so_far if self.calibration else None
-        return bool(len(self.run.pending) or (solutions and len(solutions.run.pending)))
+    def weights(self) -> Array | None:
+        return self.plan.probabilities
 
     def names(self, scale: str) -> list[str]:
         return self.statistics.names(scale)
@@ -87,139 +99,227 @@ class RefittableReplicates:
     def estimate(self, scale: str) -> Array:
         return self.statistics.values(self.run.problem.estimate[None], scale)[0]
 
-    def biased(self) -> Mask:
-        return self.statistics.depending_on(self.plan.biased, self.run.problem.estimate)
-
-    def held(self) -> tuple[VarianceComponents, Array]:
-        return self.statistics.covariances, self.run.problem.estimate
-
     def values(self, scale: str) -> Array:
         return self.statistics.values(self.run.params, scale)
 
+    def biased(self) -> Mask:
+        return self.statistics.depending_on(self.plan.biased, self.run.problem.estimate)
+
+    def bounds(self, scale: str) -> Array:
+        """Give the statistics' bounds, as (lower, upper) x statistics, from those of the model's parameters."""
+        estimate = self.run.problem.estimate
+        param_bounds = unbounded(len(estimate)) if self.model is None else self.model.bounds
+        return self.statistics.bounds(param_bounds, self.run.params, estimate, scale)
+
+    def held(self) -> HeldEstimate:
+        return HeldEstimate(self.statistics.components, self.run.problem.estimate)
+
     def goal(self, scale: str, **endpoints: Any) -> Goal:
-        return Goal(partial(self.statistics.values, scale=scale), **endpoints)
+        return Goal(self._statistics_on(scale), **endpoints)
 
     def verify(self, goal: Goal) -> Array:
         return self.run.verify(goal)
 
-    def _model(self, what: str) -> Model:
-        if self.model is None:
-            raise ValueError(f"A population has no {what}. Its percentile interval is the one to use.")
-        return self.model
+    def _statistics_on(self, scale: str) -> Transform:
+        """Give the function that turns rows of parameters into rows of statistics on this scale."""
+        return partial(self.statistics.values, scale=scale)
 
-    def acceleration(self, scale: str) -> Array:
-        if scale not in self.accelerations:
-            self.accelerations[scale] = leaving_out.acceleration(self.influence(scale))
-        return self.accelerations[scale]
+    def counts(self) -> np.ndarray:
+        """Draw every resample again, and give resamples x units: how often each was drawn, or its weight."""
+        draws = self.plan.draws
+        weights_of_batch = self.plan.weights
+        if weights_of_batch is None or self.model is None:
+            raise ValueError("This bootstrap simulated new responses. It drew no units, so it has no counts.")
 
-    def influence(self, scale: str) -> Array:
-        return leaving_out.influence_values(*self.jackknife(scale))
+        def take(numbers: Indices) -> Array:
+            return weights_of_batch(draws.take(numbers))
+
+        return gather_counts(take, draws.n_resamples, len(self.model.units))
+
+    def of_curve(self, curve: CurveStatistics) -> "RefittableReplicates":
+        """Give the same resamples, with a curve's values for their only statistics. A refit for either serves both."""
+        return RefittableReplicates(
+            self.run, curve, self.plan, self.settings, self.model, self.remark, shared_fits=self._shared_fits
+        )
+
+    # How far the work has come.
 
     @property
-    def has_jackknife(self) -> bool:
-        return self._jackknife.run is not None
+    def n_exact(self) -> int:
+        """The number of resamples that have been refitted, and of solutions that have been solved for."""
+        n_solved = 0 if self.calibration is None else self.calibration.n_solved
+        return int(self.run.refitted.sum()) + n_solved
 
-    def jackknife(self, scale: str) -> tuple[Array, Indices]:
-        """The statistics without each unit or group of BCa's jackknife, and those groups' strata."""
-        held = self._jackknife
-        if held.run is None:
-            model, exact = self._model("BCa interval"), isinstance(self.settings.method, Refit)
-            with refusing('The jackknife of a BCa interval (method="bc" needs none)'), one_blas_thread():
-                plan = self.plan
-                groups, held.strata = leaving_out.acceleration_groups(model, plan.strata, plan.run_length, exact)
-                problem = leaving_out.LeftOut.of(model.case_problem(), groups)
-            held.run = self.settings.aside(None if exact else _JACKKNIFE).start(problem, numbered(len(held.strata)))
-        held.run.verify(self.goal(scale))
-        return self.statistics.values(held.run.params, scale), held.strata
+    @property
+    def can_improve(self) -> bool:
+        return len(self.run.pending) > 0 or self.has_predicted_solutions
+
+    @property
+    def state(self) -> State:
+        """What is known of each resample so far. Its evaluations include those of the further fits."""
+        runs = [self.run, *self._further_runs()]
+        n_for_calibration = 0 if self.calibration is None else self.calibration.n_evaluations
+        n_evaluations = sum(run.n_evaluations for run in runs) + n_for_calibration
+        n_by_refitting = sum(run.refit_evaluations for run in runs) + n_for_calibration
+        notes = [_line_on_calls(n_evaluations, n_by_refitting), self.remark, self.run.note, _line_on_modes(self.run)]
+        cautions = [
+            None if self.model is None else self.model.caution,
+            self.plan.note,
+            None if self.calibration is None else self.calibration.caution,
+        ]
+        return State(
+            params=self.run.params,
+            status=self.run.status,
+            refitted=self.run.refitted,
+            predicted=self.run.held_out(),
+            n_evaluations=n_evaluations,
+            verified=self.run.verified,
+            note=_joined_lines(notes),
+            cautions=_joined_lines(cautions),
+        )
+
+    def _further_runs(self) -> list[Run]:
+        """List the runs that the studentized and BCa intervals have started."""
+        runs = [pivot_run.run for pivot_run in self._pivot_runs.values()]
+        if self.jackknife_run is not None:
+            runs.append(self.jackknife_run)
+        return runs
+
+    # The BCa interval.
+
+    @property
+    def jackknife_run(self) -> Run | None:
+        """The run of BCa's jackknife, or None if that has not been asked for."""
+        return None if self._shared_fits is None else self._shared_fits.jackknife.run
+
+    def jackknife(self, scale: str) -> JackknifeValues:
+        """Give the statistics of the data without each unit, or each group of units, of BCa's jackknife."""
+        if self._shared_fits is None:
+            raise _lacked_by_population("BCa interval")
+        return self._shared_fits.jackknife.values(self._statistics_on(scale))
+
+    def influence(self, scale: str) -> Array:
+        """Give that jackknife's influence values, as groups x statistics."""
+        return self.jackknife(scale).influences()
+
+    def acceleration(self, scale: str) -> Array:
+        """Give each statistic's acceleration, which is found from the jackknife once for each scale."""
+        if scale not in self._accelerations:
+            self._accelerations[scale] = self.jackknife(scale).acceleration()
+        return self._accelerations[scale]
+
+    # The studentized interval.
+
+    def studentized(self, scale: str, n_inner: int | None, probabilities: tuple[float, ...]) -> Studentized:
+        """Verify the replicates' spread, which may be the estimate's standard error, and then the pivots' quantiles."""
+        spread_goal = self.goal(scale, multiples=(-_SPREAD_MULTIPLE, _SPREAD_MULTIPLE))
+        spread_errors = self.verify(spread_goal).max(axis=0) / _SPREAD_MULTIPLE
+        spread = standard_deviations(self.values(scale), self.weights)
+        if (scale, n_inner) not in self._pivot_runs:
+            if self.model is None:
+                raise _lacked_by_population("studentized interval")
+            pivots = Pivots.of(
+                self.model, self.run, self.plan, self.statistics, scale=scale, n_inner=n_inner, spread=spread
+            )
+            self._pivot_runs[scale, n_inner] = PivotRun.start(pivots, self.settings)
+        return self._pivot_runs[scale, n_inner].studentized(probabilities, spread, spread_errors)
+
+    # The calibrated interval.
+
+    @property
+    def calibration(self) -> Calibration | None:
+        """The calibrated interval's further fits, or None for a population."""
+        return None if self._shared_fits is None else self._shared_fits.calibration
 
     @property
     def can_calibrate(self) -> bool:
         return self.model is not None and has_calibrated(self.plan)
 
-    def _calibration(self) -> Calibration:
-        self._model("calibrated interval")
+    @property
+    def has_predicted_solutions(self) -> bool:
+        """Whether solutions have been found, and some of them are only predicted."""
+        if self.calibration is None or self.calibration.solutions_so_far is None:
+            return False
+        return len(self.calibration.solutions_so_far.run.pending) > 0
+
+    def _required_calibration(self) -> Calibration:
+        """Give the `calibration`, or refuse if this bootstrap has no calibrated interval."""
+        if self.calibration is None:
+            raise _lacked_by_population("calibrated interval")
         require_calibrated(self.plan)
-        assert self.calibration is not None
         return self.calibration
 
     def solutions(self, scale: str) -> Array | None:
-        solutions = self._calibration().solutions
-        return None if solutions is None else self.statistics.values(solutions.params, scale)
+        """Give the statistics of the inversion's solutions, or None if the calibrated interval does without them."""
+        solutions = self._required_calibration().solutions
+        if solutions is None:
+            return None
+        return self.statistics.values(solutions.params, scale)
 
     def verify_solutions(self, scale: str, probabilities: Array) -> Array:
-        solutions = self._calibration().solutions
+        """Verify these quantiles of the solutions to a share of the replicates' spread, and give their errors."""
+        solutions = self._required_calibration().solutions
         assert solutions is not None
         spread = standard_deviations(self.values(scale))
-        return solutions.verify(partial(self.statistics.values, scale=scale), probabilities, spread)
+        return solutions.verify(self._statistics_on(scale), probabilities, spread)
 
     def correction(self, scale: str) -> Correction | None:
-        calibration = self._calibration()
-        if calibration.solutions is not None and not self.plan.draws_cases:
+        """Give the levels and the reach of the replicates' ends, or None for a parametric scheme that has solutions."""
+        calibration = self._required_calibration()
+        has_solutions = calibration.solutions is not None
+        if has_solutions and not self.plan.draws_cases:
             return None
         if scale not in self._levels:
-            left_out, strata = calibration.left_out
-            self._levels[scale] = Levels(self.statistics.values(left_out, scale), strata)
-        # A reach by the solutions follows every refit. One by the likelihood costs calls, and is found once.
-        as_of = scale, 0 if calibration.solutions is None else self.n_exact
-        if as_of not in self._reaches:
-            self._reaches[as_of] = self._reach(scale)
-        return Correction(self._levels[scale], self._reaches[as_of])
+            jackknife = calibration.jackknife
+            self._levels[scale] = Levels(self.statistics.values(jackknife.params, scale), jackknife.strata)
+        if has_solutions:
+            return Correction(self._levels[scale], self._reach_by_solutions(scale))
+        return Correction(self._levels[scale], self._reach_by_likelihood(scale))
 
-    def _reach(self, scale: str) -> Array:
-        estimate, values = self.estimate(scale), self.values(scale)
-        if (solutions := self.solutions(scale)) is not None:
+    def _reach_by_solutions(self, scale: str) -> reach.Reach:
+        """Give how far out the solutions let each end be. That is found again after every refit."""
+        key = (scale, self.n_exact)
+        if key not in self._solution_reaches:
+            solutions = self.solutions(scale)
+            assert solutions is not None
             # A curve has large finite values where a parameter is infinite, and they must not pass for its spread.
-            params = self.statistics.covariances.convert(self.run.params, "variance")
-            at_limits = np.isinf(params).any(axis=1, keepdims=True)
-            return reach.by_solutions(estimate, np.where(at_limits, np.nan, values), solutions)
-        calibration, statistics = self._calibration(), partial(self.statistics.values, scale=scale)
-        dof = max(calibration.model.n_obs - len(self.param_names), 1)
-        with one_blas_thread():
-            distances = reach.by_likelihood(calibration.fit, self.run.params, statistics)
-            errors = partial(calibration.standard_errors, statistics)
-            return reach.with_errors(distances, estimate, values, self.run.params, errors, dof)
+            shown_params = self.statistics.components.convert(self.run.params, "variance")
+            is_at_infinity = np.isinf(shown_params).any(axis=1, keepdims=True)
+            values = np.where(is_at_infinity, np.nan, self.values(scale))
+            self._solution_reaches[key] = reach.by_solutions(self.estimate(scale), values, solutions)
+        return self._solution_reaches[key]
 
-    def bounds(self, scale: str) -> Array:
-        estimate = self.run.problem.estimate
-        of_params = unbounded(len(estimate)) if self.model is None else self.model.bounds
-        return self.statistics.bounds(of_params, self.run.params, estimate, scale)
-
-    def of_curve(self, curve: CurveStatistics) -> Replicates:
-        return _OfCurve(self, curve)
-
-    def studentized(
-        self, scale: str, n_inner: int | None, probabilities: tuple[float, ...]
-    ) -> tuple[Array, Array, Array]:
-        spread_error = self.verify(self.goal(scale, multiples=(-4, 4))).max(axis=0) / 4
-        spread = standard_deviations(self.values(scale), self.weights)
-        if (scale, n_inner) not in self._pivots:
-            model = self._model("studentized interval")
-            pivots = Pivots(model, self.run, self.plan, self.statistics, scale, n_inner, spread, self.biased())
-            settings = self.settings.aside(Refit() if pivots.n_inner < FEWEST_TO_PREDICT else None)
-            run = settings.start(pivots.extended(), numbered(len(self.run.params)))
-            self._pivots[scale, n_inner] = run, pivots
-        run, pivots = self._pivots[scale, n_inner]
-        k, errors = len(self.param_names), np.where(pivots.nested, spread, pivots.errors)
-        unit = np.nan_to_num(0.5 * spread / np.where(errors > 0, errors, np.inf))
-        predicted = errors * run.verify(Goal(lambda params: params[:, k:], probabilities, unit=unit))
-        sizes = np.nan_to_num(np.abs(quantiles(run.params[:, k:], probabilities)), posinf=0)
-        return run.params[:, k:], errors, predicted + pivots.nested * spread_error * sizes
-
-    def counts(self) -> np.ndarray:
-        if self.plan.weights is None or self.model is None:
-            raise ValueError("This bootstrap simulated new responses. It drew no units, so it has no counts.")
-        draws, weights = self.plan.draws, self.plan.weights
-        return gather_counts(lambda block: weights(draws.take(block)), draws.n_resamples, len(self.model.units))
+    def _reach_by_likelihood(self, scale: str) -> reach.Reach:
+        """Give how far out the likelihood lets each end be. That costs evaluations, so it is found only once."""
+        if scale not in self._likelihood_reaches:
+            self._likelihood_reaches[scale] = self._required_calibration().reach_without_solutions(
+                self._statistics_on(scale), self.estimate(scale), self.values(scale)
+            )
+        return self._likelihood_reaches[scale]
 
 
-class _OfCurve(RefittableReplicates):
-    """It shares the refits of the `whole` bootstrap, and its further fits."""
+def _lacked_by_population(interval: str) -> ValueError:
+    """Make the error for an interval that needs a model, which a population bootstrap lacks."""
+    return ValueError(f"A population has no {interval}. Its percentile interval is the one to use.")
 
-    def __init__(self, whole: RefittableReplicates, curve: CurveStatistics) -> None:
-        vars(self).update(vars(whole), statistics=curve, accelerations={}, _pivots={}, _levels={}, _reaches={})
 
-    def biased(self) -> Mask:
-        return np.zeros(len(self.names("variance")), dtype=bool)
+def _line_on_calls(n_made: int, n_by_refitting: float) -> str:
+    """Say how many calls were made and, if it differs, about how many refitting everything would take."""
+    if n_by_refitting == n_made:
+        return f"{n_made:,} calls of the objective."
+    to_two_digits = float(f"{n_by_refitting:.2g}")
+    return f"{n_made:,} calls of the objective; refitting everything would take about {to_two_digits:,.0f}."
 
-    def bounds(self, scale: str) -> Array:
-        return unbounded(len(self.names(scale)))
+
+def _line_on_modes(run: Run) -> str | None:
+    """Say what was done about a second mode of the likelihood, if the run met one."""
+    if run.second_mode:
+        return _SECOND_MODE
+    if run.bimodal.any():
+        return _STRAY_MODE
+    return None
+
+
+def _joined_lines(lines: list[str | None]) -> str:
+    """Join the lines that are neither None nor empty."""
+    return "\n".join(line for line in lines if line)

@@ -1,29 +1,56 @@
-"""Results that were saved in an earlier format, as they would be in the next."""
+"""Brings a result that was saved in an earlier format up to the next one. `saving` describes a file's contents."""
 
 import re
 from typing import Any
 
 import numpy as np
 
+from ..core import Array, Mask
+from ..inference.endpoints import LOWER, Endpoints
 from ..optimise.objective import unbounded
 
 _ABOUT_THE_RUN = re.compile(r"calls of the objective|^Everything was refitted|second mode|model's default, because")
+"""It finds the lines of format 1's note that tell how the run went. The other lines are cautions."""
 _BOUNDED_BY_ZERO = re.compile(r"(var|sd)_.+\|.+|sigma|scale|dispersion|rate")
+"""It matches the names that built-in models give to parameters which cannot be negative."""
 
 
 def from_format_1(
     header: dict[str, Any], arrays: dict[str, np.ndarray]
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """Its default was the percentile interval, and it had no p-values. Its parameters' names tell their bounds."""
-    lines, n_params = header["note"].splitlines(), len(header["param_names"])
-    note = "\n".join(line for line in lines if _ABOUT_THE_RUN.search(line))
-    cautions = "\n".join(line for line in lines if not _ABOUT_THE_RUN.search(line))
-    # The first interval is a percentile one, which any statistic with replicates has unless the scheme biases it.
-    has_values = ~np.isnan(arrays["values_variance"]).all(axis=0)
-    more = {"biased": np.isnan(arrays["interval_0"][0, 0]) & has_values}
+    """Give the header and the arrays of a file of format 1, as format 2 has them.
+
+    Format 1's default is the percentile interval, and it has no p-values. It has one note for both the account of the
+    run and the cautions. It does not say which statistics are biased, nor what their bounds are, so those are inferred.
+    """
+    lines = header["note"].splitlines()
+    header_changes = {
+        "interval": "percentile",
+        "tested": [],
+        "note": "\n".join(line for line in lines if _ABOUT_THE_RUN.search(line)),
+        "cautions": "\n".join(line for line in lines if not _ABOUT_THE_RUN.search(line)),
+    }
+    new_arrays: dict[str, np.ndarray] = {"biased": _inferred_biased(arrays)}
+    n_params = len(header["param_names"])
     for scale, names in header["names"].items():
-        more[f"bounds_{scale}"] = bounds = unbounded(len(names))
-        for place, name in enumerate(names[:n_params]):
-            if _BOUNDED_BY_ZERO.fullmatch(name) and not (arrays[f"values_{scale}"][:, place] < 0).any():
-                bounds[0, place] = 0
-    return header | {"interval": "percentile", "tested": [], "note": note, "cautions": cautions}, arrays | more
+        new_arrays[f"bounds_{scale}"] = _inferred_bounds(names, n_params, arrays[f"values_{scale}"])
+    return header | header_changes, arrays | new_arrays
+
+
+def _inferred_biased(arrays: dict[str, np.ndarray]) -> Mask:
+    """Tell which statistics the scheme biases.
+
+    The first interval in a file is a percentile one, which any statistic with replicates has unless it is biased.
+    """
+    first_interval = Endpoints(*arrays["interval_0"])
+    has_replicates = ~np.isnan(arrays["values_variance"]).all(axis=0)
+    return np.isnan(first_interval.ends[LOWER]) & has_replicates
+
+
+def _inferred_bounds(names: list[str], n_params: int, values: Array) -> Array:
+    """Give (lower, upper) x statistics. A parameter is bounded by 0 if its name says so and no value is below."""
+    bounds = unbounded(len(names))
+    for place, name in enumerate(names[:n_params]):
+        if _BOUNDED_BY_ZERO.fullmatch(name) and not (values[:, place] < 0).any():
+            bounds[LOWER, place] = 0
+    return bounds

@@ -1,4 +1,23 @@
-"""A result on disk. It is a NumPy .npz archive with a JSON header, and holds no pickle."""
+"""A result on disk. It is a NumPy .npz archive with a JSON header, and holds no pickle.
+
+The *statistics* are the model's parameters and then any derived ones. They are saved on both *scales*, "variance" and
+"sd", which differ in how they show variance components. These are the archive's arrays:
+
+    header                the JSON text, as bytes
+    status                each resample's outcome, as a place in the header's "statuses"
+    refitted              whether each resample was refitted
+    predicted             resamples x parameters as they were predicted, if the method predicts
+    weights               each resample's probability, in an exhaustive bootstrap
+    interval_<number>     the `Endpoints` of that one of the header's "requests", stacked
+    test_<number>         the p-values of that one of the header's "tested"
+    biased                whether the scheme biases each statistic
+    values_<scale>        resamples x statistics
+    estimate_<scale>      the statistics of the original data
+    bounds_<scale>        (lower, upper) x statistics
+
+`saved_extras` describes those that only some results have. Any change to all this needs a new `FORMAT`, and a function
+in `result_formats` that brings the earlier one up to it.
+"""
 
 import json
 from dataclasses import asdict
@@ -8,36 +27,64 @@ from typing import IO, Any
 import numpy as np
 
 from ..core import replacing
-from ..engine.outcomes import status_as_text
-from ..inference.intervals import Request
+from ..engine.outcomes import status_as_text, status_from_text
+from ..inference.endpoints import Endpoints
+from ..inference.intervals import SCALES, Request
+from ..inference.replicates import State
 from ..inference.report import Report
-from ..inference.saved_replicates import SavedReplicates
-from .refitting import RefittableReplicates
+from ..inference.saved_replicates import SavedReplicates, SavedStatistics
 from .result_formats import from_format_1
+from .saved_extras import extras_as_arrays, extras_from_arrays, extras_of
 
 FORMAT = 2
 _KIND = "fingerprint-rs result"
-_SCALES = ("variance", "sd")
-_MOST_COUNTS = 10**8  # Beyond this, counts are saved only where a key can draw them again.
-_MOST_JACKKNIFE = 10**6  # Numbers. Beyond this, a loaded result has no BCa band.
-_OPTIONAL = ("acceleration", "jackknife", "counts", "solutions", "left_out", "group_strata", "reach")
+"""The header's mark, which tells a result from any other archive."""
 
 
 def write(path: Path, report: Report) -> None:
+    """Save a result. Any file at `path` is replaced only once the new one is whole."""
     arrays = packed(report)
     with replacing(path) as file:
         np.savez_compressed(file, **arrays)
 
 
 def packed(report: Report) -> dict[str, Any]:
-    """The archive's arrays."""
+    """Give the archive's arrays, by name.
+
+    First the default interval is made, every interval gets its p-values, and all are brought up to date. That may refit
+    some resamples.
+    """
     for request in [report.request(), *report.intervals]:
         report.pvalues(request)
     report.refresh()
-    arrays, replicates = _optional_parts(report), report.replicates
+    arrays = extras_as_arrays(extras_of(report))
+
+    replicates = report.replicates
     state = replicates.state
-    reasons, codes = np.unique(status_as_text(state.status).astype(str), return_inverse=True)
-    header = {
+    statuses, status_codes = np.unique(status_as_text(state.status).astype(str), return_inverse=True)
+    header = _header(report, state, statuses.tolist())
+    arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
+    arrays["status"] = status_codes
+    arrays["refitted"] = state.refitted
+    if state.predicted is not None:
+        arrays["predicted"] = state.predicted
+    if replicates.weights is not None:
+        arrays["weights"] = replicates.weights
+    for number, endpoints in enumerate(report.intervals.values()):
+        arrays[f"interval_{number}"] = np.array(endpoints)
+    for number, p_values in enumerate(report.tests.values()):
+        arrays[f"test_{number}"] = p_values
+    arrays["biased"] = replicates.biased()
+    for scale in SCALES:
+        arrays[f"values_{scale}"] = replicates.values(scale)
+        arrays[f"estimate_{scale}"] = replicates.estimate(scale)
+        arrays[f"bounds_{scale}"] = replicates.bounds(scale)
+    return arrays
+
+
+def _header(report: Report, state: State, statuses: list[str]) -> dict[str, Any]:
+    """Collect all of a result that is no array. `statuses` spells each of the resamples' distinct outcomes."""
+    return {
         "kind": _KIND,
         "format": FORMAT,
         "level": report.level,
@@ -46,75 +93,31 @@ def packed(report: Report) -> dict[str, Any]:
         "heading": report.heading,
         "requests": [asdict(request) for request in report.intervals],
         "tested": [asdict(request) for request in report.tests],
-        "param_names": replicates.param_names,
-        "names": {scale: replicates.names(scale) for scale in _SCALES},
-        "statuses": reasons.tolist(),
+        "param_names": report.replicates.param_names,
+        "names": {scale: report.replicates.names(scale) for scale in SCALES},
+        "statuses": statuses,
         "n_evaluations": state.n_evaluations,
         "verified": state.verified,
         "note": state.note,
         "cautions": state.cautions,
     }
-    arrays |= {"header": np.frombuffer(json.dumps(header).encode(), np.uint8), "status": codes}
-    arrays |= {"refitted": state.refitted, "predicted": state.predicted, "weights": replicates.weights}
-    arrays |= {f"interval_{number}": found for number, found in enumerate(report.intervals.values())}
-    arrays |= {f"test_{number}": found for number, found in enumerate(report.tests.values())}
-    arrays["biased"] = replicates.biased()
-    for scale in _SCALES:
-        arrays |= {f"values_{scale}": replicates.values(scale), f"estimate_{scale}": replicates.estimate(scale)}
-        arrays[f"bounds_{scale}"] = replicates.bounds(scale)
-    return {name: value for name, value in arrays.items() if value is not None}
-
-
-def _optional_parts(report: Report) -> dict[str, Any]:
-    replicates = report.replicates
-    if isinstance(replicates, SavedReplicates):
-        return {name: part for name, part in replicates.arrays.items() if name.startswith(_OPTIONAL)}
-    assert isinstance(replicates, RefittableReplicates)
-    parts: dict[str, Any] = {}
-    if replicates.has_jackknife:
-        parts |= {f"acceleration_{scale}": replicates.acceleration(scale) for scale in _SCALES}
-        values, strata = replicates.jackknife("variance")
-        if values.size <= _MOST_JACKKNIFE:
-            parts |= {"jackknife_variance": values, "jackknife_strata": strata}
-    if any(request.method == "calibrated" for request in report.intervals):
-        parts |= _calibration_parts(replicates)
-    draws, model = replicates.plan.draws, replicates.model
-    if draws.counts_key is not None:
-        parts["counts_key"] = np.array([draws.counts_key, draws.width], dtype=np.uint64)
-    elif replicates.plan.weights and model and draws.n_resamples * len(model.units) <= _MOST_COUNTS:
-        parts["counts"] = replicates.counts()
-    return parts
-
-
-def _calibration_parts(replicates: RefittableReplicates) -> dict[str, Any]:
-    """From these, a loaded result makes the calibrated interval at any level, and its p-values."""
-    parts: dict[str, Any] = {}
-    for scale in _SCALES:
-        parts[f"solutions_{scale}"] = replicates.solutions(scale)
-        if (correction := replicates.correction(scale)) is not None:
-            parts |= {f"left_out_{scale}": correction.levels.left_out, f"reach_{scale}": correction.reach}
-            parts["group_strata"] = correction.levels.strata
-    assert replicates.calibration is not None
-    if (solutions := replicates.calibration.solutions) is not None:
-        parts["solutions_are_exact"] = np.array(solutions.run.refitted.all())
-    return parts
 
 
 def read(path: Path) -> Report:
+    """Load the result that is saved at `path`."""
     with path.open("rb") as file:
         return read_from(file, str(path))
 
 
 def read_from(file: IO[bytes], name: str) -> Report:
+    """Load a result of this format or an earlier one from an open file. Errors call the file by this `name`."""
     try:
         with np.load(file, allow_pickle=False) as archive:
             header = json.loads(archive["header"].tobytes())
             if header["kind"] != _KIND:
                 raise KeyError("kind")
-            if header["format"] == 1:
-                return _unpack(*from_format_1(header, dict(archive)))
             if header["format"] <= FORMAT:
-                return _unpack(header, dict(archive))
+                return _unpacked(header, dict(archive))
     except Exception as error:  # Damage shows in many ways.
         raise ValueError(f"{name} is not a saved bootstrap result, or it is truncated or damaged.") from error
     raise ValueError(
@@ -123,8 +126,55 @@ def read_from(file: IO[bytes], name: str) -> Report:
     )
 
 
-def _unpack(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Report:
-    intervals = {Request(**each): arrays[f"interval_{number}"] for number, each in enumerate(header["requests"])}
-    tests = {Request(**each): arrays[f"test_{number}"] for number, each in enumerate(header["tested"])}
-    about = header["level"], header["interval"], header["seed"], header["heading"]
-    return Report(SavedReplicates(header, arrays), *about, intervals, tests)
+def _unpacked(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Report:
+    """Make the report that a file's header and arrays describe."""
+    if header["format"] == 1:
+        header, arrays = from_format_1(header, arrays)
+    intervals = {}
+    for number, fields in enumerate(header["requests"]):
+        intervals[Request(**fields)] = Endpoints(*arrays[f"interval_{number}"])
+    tests = {}
+    for number, fields in enumerate(header["tested"]):
+        tests[Request(**fields)] = arrays[f"test_{number}"]
+    return Report(
+        replicates=_saved_replicates(header, arrays),
+        level=header["level"],
+        interval=header["interval"],
+        seed=header["seed"],
+        heading=header["heading"],
+        intervals=intervals,
+        tests=tests,
+    )
+
+
+def _saved_replicates(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> SavedReplicates:
+    """Read the replicates. Their parameters are the first statistics on the variance scale."""
+    statistics = {}
+    for scale in SCALES:
+        statistics[scale] = SavedStatistics(
+            names=header["names"][scale],
+            estimate=arrays[f"estimate_{scale}"],
+            values=arrays[f"values_{scale}"],
+            bounds=arrays[f"bounds_{scale}"],
+        )
+    n_params = len(header["param_names"])
+    distinct_outcomes = status_from_text(np.array(header["statuses"]))
+    state = State(
+        params=statistics["variance"].values[:, :n_params],
+        status=distinct_outcomes[arrays["status"]],
+        refitted=arrays["refitted"],
+        predicted=arrays.get("predicted"),
+        n_evaluations=header["n_evaluations"],
+        verified=header["verified"],
+        note=header["note"],
+        cautions=header["cautions"],
+    )
+    return SavedReplicates(
+        param_names=header["param_names"],
+        param_estimate=statistics["variance"].estimate[:n_params],
+        weights=arrays.get("weights"),
+        state=state,
+        statistics=statistics,
+        is_biased=arrays["biased"],
+        extras=extras_from_arrays(arrays),
+    )

@@ -1,4 +1,8 @@
-"""Confidence bands for a curve: an interval at each point, or one band that holds everywhere at once."""
+"""Confidence bands for a curve: an interval at each of its points, or one band that holds everywhere at once.
+
+A *curve* is a function from a data frame of parameters to a column for each point. Some replicates are predicted, and
+to *verify* something is to refit those that could move it.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -13,81 +17,134 @@ from ..engine.workers import even_blocks
 from ..kernels.normal import normal_quantiles
 from ..models.curves import Curve
 from ..schemes.streams import uniforms
-from .intervals import Request, endpoints
+from .intervals import Request, verified_endpoints
 from .replicates import Replicates
 from .statistics import CurveStatistics, Statistics
 
-_RENAMED = {name: f"{name}_covariate" for name in ("estimate", "lower", "upper")}
-_KEY, _DRAWS = np.uint64(2), 20_000  # Normal curves that only do an integral, and are the same for every seed.
-_TRIMMED = 0.01  # Of the replicates on each side, whose size has no say in how the points go together.
+_COVARIATE_RENAMES = {name: f"{name}_covariate" for name in ("estimate", "lower", "upper")}
+"""New names for any of a curve's covariates that are called as a band's own columns are."""
+
+# The symmetric band.
+_VERIFIED_MULTIPLES = (-4, 4)
+"""Its standard deviations are verified as the mean plus these multiples of them."""
+_WIDTH_UNIT = 0.5
+"""Its half-width, in standard deviations, is verified to the run's tolerance times this."""
+
+# The normal curves that give any other simultaneous band its pointwise level.
+_N_NORMAL_CURVES = 20_000
+_KEY = np.uint64(2)
+"""They only do an integral, so they are the same for every seed."""
+_TRIMMED = 0.01
+"""The share of the replicates, on each side, whose size has no say in how the points go together."""
 
 
 def band(
     replicates: Replicates, curve: Callable[[pd.DataFrame], Any], level: float, method: str, simultaneous: bool
 ) -> pd.DataFrame:
-    statistics = _statistics(replicates, curve)
-    of_curve = replicates.of_curve(CurveStatistics(statistics))
+    """Give a row for each of the curve's points, with its `estimate`, `lower` and `upper` after any covariates.
+
+    A simultaneous band by the percentile method is symmetric about the estimate. By any other method, it is that
+    method's interval at each point, at a level that is high enough to hold them all.
+    """
+    statistics = _checked_statistics(replicates, curve)
+    curve_statistics = CurveStatistics(statistics)
+    curve_replicates = replicates.of_curve(curve_statistics)
     if simultaneous and method == "percentile":
-        lower, upper = _symmetric(replicates, CurveStatistics(statistics), level)
+        lower, upper = _symmetric_band(replicates, curve_statistics, level)
     else:
         if simultaneous:
-            level = _pointwise_level(of_curve.values("variance"), level)
-        lower, upper = endpoints(of_curve, Request(level, method, "two-sided", "variance", None))[0]
+            level = _pointwise_level(curve_replicates.values("variance"), level)
+        request = Request(level, method, alternative="two-sided", scale="variance", n_inner=None)
+        lower, upper = verified_endpoints(curve_replicates, request).ends
     statistics.warn_of_undefined(replicates.state.params)
-    columns = {"estimate": of_curve.estimate("variance"), "lower": lower, "upper": upper}
-    table = pd.DataFrame(columns, statistics.derived_names)
-    return table if not isinstance(curve, Curve) else pd.concat([curve.points.rename(columns=_RENAMED), table], axis=1)
+
+    columns = {"estimate": curve_replicates.estimate("variance"), "lower": lower, "upper": upper}
+    table = pd.DataFrame(columns, curve_statistics.names())
+    if not isinstance(curve, Curve):
+        return table
+    return pd.concat([curve.points.rename(columns=_COVARIATE_RENAMES), table], axis=1)
 
 
-def _statistics(replicates: Replicates, curve: Callable[[pd.DataFrame], Any]) -> Statistics:
-    """The parameters and the curve, if these replicates can give it a band."""
-    k = len(replicates.param_names)
-    params = pd.Series(replicates.estimate("variance")[:k], replicates.param_names)
-    components, optimum = replicates.held()
-    statistics = Statistics(params, components, curve)
-    own = replicates.biased()[:k]
-    if statistics.depending_on(params.index[own], optimum)[k:].any():
-        raise ValueError(f"This curve depends on {', '.join(params.index[own])}, which this scheme biases.")
-    held = replicates.state.params
-    if components.limits is None and np.isnan(statistics.values(held[np.isinf(held).any(axis=1)])[:, k:]).any():
-        raise ValueError(
-            "Infinite coefficients cancel in this curve, and a loaded result cannot tell to what. Bootstrap again, "
-            "with its seed as rng."
-        )
+def _checked_statistics(replicates: Replicates, curve: Callable[[pd.DataFrame], Any]) -> Statistics:
+    """Make the statistics that are the parameters and then the curve. Refuse if the replicates can give it no band."""
+    n_params = len(replicates.param_names)
+    estimate = pd.Series(replicates.estimate("variance")[:n_params], replicates.param_names)
+    held = replicates.held()
+    statistics = Statistics(estimate, held.components, curve)
+
+    biased_names = estimate.index[replicates.biased()[:n_params]]
+    is_point_biased = statistics.depending_on(biased_names, held.estimate)[n_params:]
+    if is_point_biased.any():
+        raise ValueError(f"This curve depends on {', '.join(biased_names)}, which this scheme biases.")
+
+    # A model holds large numbers for infinite coefficients, which tell what they cancel to. A file has only infinities.
+    if held.components.limits is None:
+        params = replicates.state.params
+        with_infinities = params[np.isinf(params).any(axis=1)]
+        if np.isnan(statistics.derived_values(with_infinities)).any():
+            raise ValueError(
+                "Infinite coefficients cancel in this curve, and a loaded result cannot tell to what. Bootstrap again, "
+                "with its seed as rng."
+            )
     return statistics
 
 
-def _symmetric(replicates: Replicates, curve: CurveStatistics, level: float) -> tuple[Array, Array]:
-    """The estimate +- q SD, where q is a quantile of each replicate's largest standardised deviation."""
-    estimate = curve.values(replicates.held()[1][None])[0]
-    replicates.verify(Goal(curve.values, multiples=(-4, 4)))
+def _symmetric_band(replicates: Replicates, curve: CurveStatistics, level: float) -> tuple[Array, Array]:
+    """Give the lower and upper edges of the band that is the estimate plus or minus q standard deviations.
+
+    Each replicate has a largest distance from the estimate over all the points, in those standard deviations. The
+    number q is the quantile of those at the `level`.
+    """
+    estimate = curve.values(replicates.held().estimate[None])[0]
+    replicates.verify(Goal(curve.values, multiples=_VERIFIED_MULTIPLES))
     spread = standard_deviations(curve.values(replicates.state.params), replicates.weights)
+    divisor = np.where(spread > 0, spread, np.inf)  # A point that does not vary has no say.
 
-    def largest(rows: Array) -> Array:
-        deviations = np.abs(curve.values(rows) - estimate) / np.where(spread > 0, spread, np.inf)
-        return np.asarray(np.max(deviations, axis=1, keepdims=True))
+    def largest_distances(params: Array) -> Array:
+        distances = np.abs(curve.values(params) - estimate) / divisor
+        return np.asarray(np.max(distances, axis=1, keepdims=True))
 
-    replicates.verify(Goal(largest, probabilities=(level,), unit=np.array([0.5])))
-    reach = quantiles(largest(replicates.state.params), (level,), replicates.weights)[0] * spread
-    return estimate - reach, estimate + reach
+    replicates.verify(Goal(largest_distances, probabilities=(level,), unit=np.array([_WIDTH_UNIT])))
+    q = quantiles(largest_distances(replicates.state.params), (level,), replicates.weights).item()
+    return estimate - q * spread, estimate + q * spread
 
 
 @one_blas_thread()
 def _pointwise_level(values: Array, level: float) -> float:
-    """The level at which intervals hold a whole normal curve, if its points are correlated as the replicates' are."""
+    """Find the level at which intervals for each point hold a whole curve with probability `level`.
+
+    `values` is resamples x points. The curve is taken to be normal, with its points correlated as those are.
+    """
     from scipy.special import ndtr
 
-    values = np.clip(values, *quantiles(np.where(np.isfinite(values), values, np.nan), (_TRIMMED, 1 - _TRIMMED)))
+    deviations = _trimmed_deviations(values)
+    n_points = deviations.shape[1]
+    if n_points < 2:
+        return level
+    root = _correlation_root(deviations)
+    largest_by_block = []
+    for block in even_blocks(_N_NORMAL_CURVES, n_points):
+        curves = normal_quantiles(uniforms(_KEY, block, len(root))) @ root
+        largest_by_block.append(np.abs(curves).max(axis=1))
+    critical_value = np.quantile(np.concatenate(largest_by_block), level)
+    return max(float(2 * ndtr(critical_value) - 1), level)
+
+
+def _trimmed_deviations(values: Array) -> Array:
+    """Centre the columns that vary, and drop the others. Extreme values are pulled in, and missing ones are medians."""
+    finite_values = np.where(np.isfinite(values), values, np.nan)
+    low, high = quantiles(finite_values, (_TRIMMED, 1 - _TRIMMED))
+    values = np.clip(values, low, high)
     deviations = np.nan_to_num(values - quantiles(values, (0.5,)))
     deviations = deviations[:, np.ptp(deviations, axis=0) > 0]
-    if deviations.shape[1] < 2:
-        return level
     deviations -= deviations.mean(axis=0)
+    return deviations
+
+
+def _correlation_root(deviations: Array) -> Array:
+    """Give a matrix R, with as few rows as will do, for which R'R is nearly the correlation of the centred columns."""
     _, sizes, axes = np.linalg.svd(deviations / np.linalg.norm(deviations, axis=0), full_matrices=False)
-    axes *= np.sign(axes[:, :1])  # So that the same draws give nearly the same curves from nearly the same replicates.
-    root = (sizes[:, None] * axes)[sizes > tol.NEGLIGIBLE]
-    largest = [
-        np.abs(normal_quantiles(uniforms(_KEY, block, len(root))) @ root).max(axis=1)
-        for block in even_blocks(_DRAWS, root.shape[1])
-    ]
-    return max(float(2 * ndtr(np.quantile(np.concatenate(largest), level)) - 1), level)
+    # An axis's sign is arbitrary. With it fixed, nearly the same replicates give nearly the same curves.
+    axes *= np.sign(axes[:, :1])
+    root = sizes[:, None] * axes
+    return root[sizes > tol.NEGLIGIBLE]

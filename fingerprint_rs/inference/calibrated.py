@@ -1,100 +1,113 @@
-"""The calibrated interval, and its p-values. Ends, and whatever goes with them, are (lower, upper) x statistics.
+"""The calibrated interval of a bootstrap, and its p-values.
 
-Each end is the outermost of the estimate and of up to two others: a quantile of the `inversion`'s solutions, and one of
-the replicates at the level that the `calibration` gives.
+Each end is the outermost of the estimate and of the ends from up to two *sources*, which `calibrated_ends` describes:
+a quantile of the inversion's solutions, and one of the replicates at a corrected level. Both may be partly predicted.
+To *verify* an end is to refit what could move it, and its *prediction error* is how far it may still be off.
+
+A *nominal score* is the standard normal quantile of the level that is asked of an end. Ends, and whatever goes with
+them, are arrays of (lower, upper) x statistics. A `scale` says how variance components are shown.
 """
-
-from dataclasses import replace
 
 import numpy as np
 
-from ..core import Array, Mask
+from ..core import Array
 from ..engine.columns import Ordered
-from .calibrated_ends import KNOTS, OUTWARDS, Corrected, Solved, outermost, scores_of
-from .calibration import SCORES
-from .median_bias import verified_bias
+from .calibrated_ends import OUTWARDS, Corrected, EndSource, Solved, outermost, scores_of
+from .calibration import LARGEST_NOMINAL_SCORE
+from .endpoints import Endpoints
+from .median_bias import verify_bias
 from .reach import USUAL_SCORE
 from .replicates import Replicates
 
-_HALVINGS = 24
+_N_HALVINGS = 24
+"""The steps of the bisection that finds a p-value's score. They leave it within 5e-7."""
 
 
-def verified_ends(replicates: Replicates, scale: str, tails: tuple[float, float]) -> list[Array]:
-    """The ends, their Monte Carlo errors and their prediction errors."""
+def end_sources(replicates: Replicates, scale: str) -> list[EndSource]:
+    """Give the one or two sources of the ends, as they stand. They are out of date after any further refit."""
+    sources: list[EndSource] = []
+    correction = replicates.correction(scale)
+    if correction is not None:
+        values = replicates.values(scale)
+        sources.append(Corrected.of(values, replicates.estimate(scale), replicates.bounds(scale), correction))
+    solutions = replicates.solutions(scale)
+    if solutions is not None:
+        sources.append(Solved(Ordered(solutions)))
+    return sources
+
+
+def verified_endpoints(replicates: Replicates, scale: str, tails: tuple[float, float]) -> Endpoints:
+    """Verify and give the ends whose levels are `tails`, such as (0.025, 0.975).
+
+    Each end has the errors of the source that it came from, and none if it is the estimate itself.
+    """
     estimate = replicates.estimate(scale)
-    scores = scores_of(tails, len(estimate))
-    predicted = [_verify(replicates, scale, part, scores) for part in _parts(replicates, scale)]
-    parts = _parts(replicates, scale)
-    ends = outermost(estimate, parts, scores)
-    errors, prediction_errors = np.zeros_like(ends), np.zeros_like(ends)
-    for part, own in zip(parts, predicted, strict=True):
-        chosen = part.ends(scores) == ends
-        errors = np.where(chosen, part.errors(scores), errors)
-        prediction_errors = np.where(chosen, own, prediction_errors)
-    return [ends, errors, prediction_errors]
+    nominal = scores_of(tails, len(estimate))
+    errors_by_source = [_verify(replicates, scale, source, nominal) for source in end_sources(replicates, scale)]
+    sources = end_sources(replicates, scale)  # These have the new refits.
+    ends = outermost(estimate, sources, nominal)
+    monte_carlo_errors = np.zeros_like(ends)
+    prediction_errors = np.zeros_like(ends)
+    for source, source_errors in zip(sources, errors_by_source, strict=True):
+        is_chosen = source.ends(nominal) == ends
+        monte_carlo_errors = np.where(is_chosen, source.monte_carlo_errors(nominal), monte_carlo_errors)
+        prediction_errors = np.where(is_chosen, source_errors, prediction_errors)
+    return Endpoints(ends, monte_carlo_errors, prediction_errors)
 
 
-def failure_reach(replicates: Replicates, scale: str, tails: tuple[float, float], unknown: Mask) -> Array:
-    """How far each end moves if the `unknown` replicates are all put on one side. The solutions do without them."""
-    values, estimate, parts = replicates.values(scale), replicates.estimate(scale), _parts(replicates, scale)
-
-    def ends_if(filled: float) -> Array:
-        ordered = Ordered(np.where(unknown, filled, values))
-        own = [replace(part, values=ordered) if isinstance(part, Corrected) else part for part in parts]
-        return outermost(estimate, own, scores_of(tails, len(estimate)))
-
-    with np.errstate(invalid="ignore"):
-        known = ends_if(np.nan)
-        moves = [np.where(moved == known, 0, np.abs(moved - known)) for moved in map(ends_if, (-np.inf, np.inf))]
-    return np.asarray(np.maximum(*moves))
+def _verify(replicates: Replicates, scale: str, source: EndSource, nominal: Array) -> Array:
+    """Refit what a source's ends need, and give their prediction errors. The source is then out of date."""
+    if isinstance(source, Solved):
+        return replicates.verify_solutions(scale, source.probabilities(nominal))
+    errors_from_bias = np.zeros_like(nominal)
+    if replicates.can_improve:
+        # The median bias comes first, since it decides which quantiles are needed.
+        errors_from_bias = verify_bias(replicates, scale, source.bias_gains(nominal))
+        source = Corrected.of(replicates.values(scale), source.estimate, source.bounds, source.correction)
+    goal = replicates.goal(scale, probabilities=source.probabilities(nominal))
+    errors_at_knot_below, errors_at_knot_above = np.split(replicates.verify(goal), 2)
+    errors_from_quantiles = source.quantile_gains(nominal) * np.maximum(errors_at_knot_below, errors_at_knot_above)
+    return np.asarray(np.maximum(errors_from_bias, errors_from_quantiles))
 
 
 def tail_areas(replicates: Replicates, scale: str, null: Array) -> Array:
-    """The least tail at which the lower end is above `null`, and the least at which the upper end is below it."""
-    from scipy.special import ndtr, ndtri
+    """Give the one-sided p-values against a `null` value for each statistic, as (lower, upper) x statistics.
+
+    They are the least tail at which the lower end is above the null, and the least at which the upper end is below it.
+    """
+    from scipy.special import ndtr
 
     if replicates.can_improve:
-        extreme = -ndtri(1 / (len(replicates.state.status) + 1))
-        for part in _parts(replicates, scale):
-            scores = _scores_at(part, null)
-            # A null that is beyond every draw needs no refit, and the ends of the usual interval have had theirs.
-            _verify(replicates, scale, part, np.where(np.abs(scores) < extreme, scores, OUTWARDS * USUAL_SCORE))
+        _verify_at_null(replicates, scale, null)
     estimate = replicates.estimate(scale)
-    areas = np.max([ndtr(-OUTWARDS * _scores_at(part, null)) for part in _parts(replicates, scale)], axis=0)
-    return np.where(np.isfinite(estimate) & (OUTWARDS * (null - estimate) <= 0), np.maximum(areas, 0.5), areas)
+    # The interval leaves the null out only once every source does.
+    areas_by_source = [ndtr(-OUTWARDS * _scores_at_null(source, null)) for source in end_sources(replicates, scale)]
+    areas = np.max(areas_by_source, axis=0)
+    # An end goes at least as far as the estimate. So it cannot leave out a null that lies in the other direction.
+    null_is_behind = np.isfinite(estimate) & (OUTWARDS * (null - estimate) <= 0)
+    return np.where(null_is_behind, np.maximum(areas, 0.5), areas)
 
 
-def _scores_at(part: Solved | Corrected, null: Array) -> Array:
-    """Where each end passes the null, by bisection."""
-    excluding = np.tile(OUTWARDS * SCORES[0], (1, len(null)))
-    including = -excluding
-    for _ in range(_HALVINGS):
+def _verify_at_null(replicates: Replicates, scale: str, null: Array) -> None:
+    """Refit what is needed to tell the levels at which each source's ends pass the null."""
+    from scipy.special import ndtri
+
+    n_resamples = len(replicates.state.status)
+    outermost_score = -ndtri(1 / (n_resamples + 1))
+    for source in end_sources(replicates, scale):
+        scores = _scores_at_null(source, null)
+        # A null that is beyond every draw needs no refit. The usual interval's ends take its place, having had theirs.
+        scores = np.where(np.abs(scores) < outermost_score, scores, OUTWARDS * USUAL_SCORE)
+        _verify(replicates, scale, source, scores)
+
+
+def _scores_at_null(source: EndSource, null: Array) -> Array:
+    """Find by bisection the nominal score at which each of a source's ends is just far enough out to hold the null."""
+    including = np.tile(OUTWARDS * LARGEST_NOMINAL_SCORE, (1, len(null)))
+    excluding = -including
+    for _ in range(_N_HALVINGS):
         middle = (excluding + including) / 2
-        includes = OUTWARDS * (part.ends(middle) - null) >= 0
-        excluding, including = np.where(includes, excluding, middle), np.where(includes, middle, including)
+        includes = OUTWARDS * (source.ends(middle) - null) >= 0
+        excluding = np.where(includes, excluding, middle)
+        including = np.where(includes, middle, including)
     return including
-
-
-def _parts(replicates: Replicates, scale: str) -> list[Solved | Corrected]:
-    parts: list[Solved | Corrected] = []
-    if (correction := replicates.correction(scale)) is not None:
-        parts.append(
-            Corrected.of(replicates.values(scale), replicates.estimate(scale), replicates.bounds(scale), correction)
-        )
-    if (solutions := replicates.solutions(scale)) is not None:
-        parts.append(Solved(Ordered(solutions)))
-    return parts
-
-
-def _verify(replicates: Replicates, scale: str, part: Solved | Corrected, scores: Array) -> Array:
-    """Refit what a part's ends need, and give their prediction errors. The part is then out of date."""
-    if isinstance(part, Solved):
-        return replicates.verify_solutions(scale, part.probabilities(scores))
-    from_bias = np.zeros_like(scores)
-    if replicates.can_improve:
-        corrected = part.corrected(scores)
-        slopes = (part.at(corrected + KNOTS) - part.at(corrected - KNOTS)) / (2 * KNOTS)
-        from_bias = verified_bias(replicates, scale, 2 * np.nan_to_num(slopes, posinf=0) * ~part.on_bound)
-        part = Corrected.of(replicates.values(scale), part.estimate, part.bounds, part.correction)
-    below, above = np.split(replicates.verify(replicates.goal(scale, probabilities=part.probabilities(scores))), 2)
-    return np.asarray(np.maximum(from_bias, part.stretches(part.corrected(scores)) * np.maximum(below, above)))

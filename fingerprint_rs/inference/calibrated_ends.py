@@ -1,6 +1,11 @@
-"""The two kinds of end that the calibrated interval chooses from.
+"""The two sources of the calibrated interval's ends, and the choice between them.
 
-Ends, and the *scores* that are the normal quantiles of their levels, are (lower, upper) x statistics.
+`Solved` takes quantiles of the *solutions*, which are the parameters from which simulations give our estimate. Those
+come from `inversion`. `Corrected` takes quantiles of the bootstrap's replicates, at the levels that `calibration`
+gives, and keeps them within the distances from the estimate that `reach` allows.
+
+A *score* is the standard normal quantile of a level. An end's *nominal* score is the one that is asked for, such as
+-1.96 and 1.96 for a 95% interval. Ends and their scores are arrays of (lower, upper) x statistics.
 """
 
 from collections.abc import Sequence
@@ -16,141 +21,223 @@ from .monte_carlo import level_variances, quantile_errors
 from .reach import REACH_SCORES, SLACK
 
 OUTWARDS = np.array([[-1.0], [1.0]])
-KNOTS = 0.125
-"""The replicates' quantiles are joined by straight lines between scores so far apart. A small error in a corrected
-level then moves its end smoothly, and not across whatever gap lies between two replicates."""
+"""The direction in which each end lies from the estimate. Times an end less the estimate, it gives a distance."""
+BIAS_GAIN = 2.0
+"""As in BCa, an end's score shifts by this many times the score of the share of replicates below the estimate."""
 
-_GREAT_BIAS = 1.0  # In standard errors. Twice that takes the level of one end beyond what the replicates can show.
-_ENOUGH_BEYOND = 3  # Replicates. Where so many lie beyond a score, its quantile is taken even past `LAST_SCORE`.
-_LEAST_TAIL = 1e-4  # The Monte Carlo error of a more extreme level is taken at this one.
+_KNOT_SPACING = 0.125
+"""The replicates' quantiles are joined by straight lines between scores so far apart, which are the *knots*. A small
+error in a corrected level then moves its end smoothly, and not across whatever gap lies between two replicates."""
+_GREAT_BIAS = 1.0
+"""A median bias in standard errors. Twice this takes the level of one end beyond what the replicates can show."""
+_ENOUGH_BEYOND = 3
+"""Where so many replicates lie beyond a score, its quantile is taken even past `LAST_SCORE`."""
+_LEAST_TAIL = 1e-4
+"""The Monte Carlo error of a more extreme level is taken at this one."""
 
 
 def scores_of(tails: tuple[float, float], n_statistics: int) -> Array:
+    """Give the nominal scores of the ends whose levels are `tails`, such as (0.025, 0.975)."""
     from scipy.special import ndtri
 
     return np.tile(ndtri(tails)[:, None], (1, n_statistics))
 
 
 def by_rank(scores: Array, n: Array | int) -> Array:
-    """The probabilities at which a quantile has rank (n + 1) p, below which a further draw lies with probability p."""
+    """Give the probabilities at which NumPy's quantile of n values has rank (n + 1) p, where p is each score's level.
+
+    A further draw lies below the value of that rank with probability p.
+    """
     from scipy.special import ndtr
 
-    return np.asarray(np.clip((ndtr(scores) * (n + 1) - 1) / np.maximum(n - 1, 1), 0, 1))
+    ranks = ndtr(scores) * (n + 1)
+    return np.asarray(np.clip((ranks - 1) / np.maximum(n - 1, 1), 0, 1))
 
 
 @dataclass(frozen=True)
 class Solved:
-    """Quantiles of the solutions."""
+    """The ends that are quantiles of the solutions."""
 
     solutions: Ordered
+    """Resamples x statistics."""
 
-    def probabilities(self, scores: Array) -> Array:
-        return by_rank(scores, self.solutions.counts)
+    def probabilities(self, nominal: Array) -> Array:
+        """Give the probabilities of the quantiles that are the ends at these nominal scores."""
+        return by_rank(nominal, self.solutions.counts)
 
-    def ends(self, scores: Array) -> Array:
-        return self.solutions.quantiles(self.probabilities(scores))
+    def ends(self, nominal: Array) -> Array:
+        """Give the ends at these nominal scores."""
+        return self.solutions.quantiles(self.probabilities(nominal))
 
-    def errors(self, scores: Array) -> Array:
-        """The Monte Carlo errors of those."""
-        return quantile_errors(self.solutions.values, self.probabilities(scores).clip(_LEAST_TAIL, 1 - _LEAST_TAIL))
+    def monte_carlo_errors(self, nominal: Array) -> Array:
+        """Give the Monte Carlo errors of the ends at these nominal scores."""
+        probabilities = self.probabilities(nominal).clip(_LEAST_TAIL, 1 - _LEAST_TAIL)
+        return quantile_errors(self.solutions.values, probabilities)
 
 
 @dataclass(frozen=True)
 class Corrected:
-    """Quantiles of the replicates. As in BCa, their scores also shift by twice the median bias beyond a mean's."""
+    """The ends that are quantiles of the replicates, at corrected levels and within the model's reach."""
 
-    values: Ordered
+    replicates: Ordered
+    """Resamples x statistics."""
     estimate: Array
     bounds: Array
+    """(lower, upper) x statistics."""
     correction: Correction
-    share: Array
-    """Of the replicates that are below the estimate."""
+    share_below: Array
+    """The share of each statistic's replicates that are below its estimate, which measures its median bias."""
 
     @classmethod
     def of(cls, values: Array, estimate: Array, bounds: Array, correction: Correction) -> "Corrected":
-        ordered = Ordered(values)
-        return cls(ordered, estimate, bounds, correction, median_bias(ordered, estimate).share)
+        """Sort the replicates' `values`, and measure their median bias."""
+        replicates = Ordered(values)
+        return cls(replicates, estimate, bounds, correction, median_bias(replicates, estimate).share_below)
 
     @property
-    def on_bound(self) -> Mask:
-        """Leaving units out hardly moves such an estimate, so its influence values tell nothing."""
+    def is_on_bound(self) -> Mask:
+        """Which estimates are on a bound. Leaving units out hardly moves those, so their jackknife tells nothing."""
         return np.asarray((self.estimate == self.bounds).any(axis=0))
 
-    def corrected(self, scores: Array) -> Array:
-        from scipy.special import ndtri
+    def ends(self, nominal: Array) -> Array:
+        """Give the ends at these nominal scores.
 
-        return np.where(self.on_bound, scores, self.correction.levels.scores(scores) + 2 * ndtri(self.share))
+        Each is the quantile at its corrected score, unless it is moved: out to mirror the other tail, in to the
+        farthest that is allowed, or out to the least that the model demands. The later of those overrule the earlier.
+        """
+        quantiles = self._quantiles(self._corrected_scores(nominal))
+        distances = OUTWARDS * (quantiles - self.estimate)
 
-    def at(self, scores: Array) -> Array:
-        """The replicates' quantiles at scores that need no correction."""
-        stretches = self.stretches(scores)
-        below, above = np.split(self.values.quantiles(self._knots(scores)), 2)
-        between = below + (scores / stretches / KNOTS) % 1 * (above - below)
-        quantiles = np.where(np.isinf(below) | (below == above), below, between)
-        distances = quantiles - self.estimate
-        stretched = np.clip(self.estimate + stretches * distances, *self.bounds)
-        return np.where((stretches > 1) & (scores * distances > 0) & np.isfinite(distances), stretched, quantiles)
+        other_tail_distances = OUTWARDS * (self.estimate - self._quantiles(-nominal))
+        allowed = np.where(self._are_mirrored(), np.fmax(distances, other_tail_distances), distances)
+        allowed = np.minimum(allowed, self._farthest(nominal))
+        least = _reach_at(OUTWARDS * nominal, self.correction.reach.least)
+        allowed = np.where((least > 0) & (least > allowed), least, allowed)
 
-    def stretches(self, scores: Array) -> Array:
-        """How many times the last score that the replicates can show each one is, or 1 if it is within that."""
-        from scipy.special import ndtri
+        is_moved = np.isfinite(self.estimate) & (allowed != distances)
+        return np.where(is_moved, self._within_bounds(self.estimate + OUTWARDS * allowed), quantiles)
 
-        last = np.fmax(-ndtri(_ENOUGH_BEYOND / (self.values.counts + 1)), LAST_SCORE)
-        return np.asarray(np.maximum(np.abs(scores) / last, 1))
+    def monte_carlo_errors(self, nominal: Array) -> Array:
+        """Give the Monte Carlo errors of the ends at these nominal scores.
 
-    def probabilities(self, scores: Array) -> Array:
-        """Those of the quantiles that the ends are made from: the knots below them, and then the knots above."""
-        own = np.where(self._reflects(), -scores, self.corrected(scores))
-        distances = [np.abs(self.at(each) - self.estimate) for each in (own, scores, -scores)]
-        is_held = distances[0] > SLACK * np.fmax(distances[1], distances[2])
-        return self._knots(np.where(is_held, np.where(distances[1] < distances[2], -scores, scores), own))
-
-    def ends(self, scores: Array) -> Array:
-        ends = self.at(self.corrected(scores))
-        distances = OUTWARDS * (ends - self.estimate)
-        reflected = np.fmax(distances, OUTWARDS * (self.estimate - self.at(-scores)))
-        allowed = np.minimum(np.where(self._reflects(), reflected, distances), self._farthest(scores))
-        nearest = _tabulated(OUTWARDS * scores, self.correction.reach[0])
-        allowed = np.where((nearest > 0) & (nearest > allowed), nearest, allowed)
-        moved = np.isfinite(self.estimate) & (allowed != distances)
-        return np.where(moved, np.clip(self.estimate + OUTWARDS * allowed, *self.bounds), ends)
-
-    def errors(self, scores: Array) -> Array:
-        """The Monte Carlo errors of those. An end that is no quantile is about as uncertain as a standard error."""
+        An end that is no quantile, or whose error as one is unknown, is taken to be about as uncertain as a standard
+        error is.
+        """
         from scipy.special import ndtr
 
-        corrected, ends, counts = self.corrected(scores), self.ends(scores), self.values.counts
-        stretches = self.stretches(corrected)
-        variances = level_variances(ndtr(corrected / stretches), self.share, 2.0)
-        errors = stretches * quantile_errors(self.values.values, by_rank(corrected / stretches, counts), variances)
-        roughly = np.abs(ends - self.estimate) / np.sqrt(np.maximum(counts, 1))
-        return np.where((ends == self.at(corrected)) & (np.isfinite(errors) | np.isinf(ends)), errors, roughly)
+        counts = self.replicates.counts
+        scores = self._corrected_scores(nominal)
+        stretches = self._stretches(scores)
+        shown_scores = scores / stretches
+        variances = level_variances(ndtr(shown_scores), self.share_below, BIAS_GAIN)
+        errors = stretches * quantile_errors(self.replicates.values, by_rank(shown_scores, counts), variances)
 
-    def _knots(self, scores: Array) -> Array:
-        places = scores / self.stretches(scores) / KNOTS
-        return by_rank(KNOTS * np.vstack([np.floor(places), np.ceil(places)]), self.values.counts)
+        ends = self.ends(nominal)
+        rough_errors = np.abs(ends - self.estimate) / np.sqrt(np.maximum(counts, 1))
+        is_quantile = ends == self._quantiles(scores)
+        return np.where(is_quantile & (np.isfinite(errors) | np.isinf(ends)), errors, rough_errors)
 
-    def _reflects(self) -> Mask:
-        """The ends that a great bias takes beyond the replicates. The other tail places them, as in a basic one."""
+    def probabilities(self, nominal: Array) -> Array:
+        """Give the probabilities of the quantiles that the ends are made from, which are those that must be verified.
+
+        There are four rows: the knot below each of the two ends, and then the knot above each.
+        """
+        scores = np.where(self._are_mirrored(), -nominal, self._corrected_scores(nominal))
+        # An end that `_farthest` holds back is made from whichever of the two plain percentiles lies further out.
+        same_tail_distances = self._distances(nominal)
+        other_tail_distances = self._distances(-nominal)
+        is_held_back = self._distances(scores) > SLACK * np.fmax(same_tail_distances, other_tail_distances)
+        percentile_scores = np.where(same_tail_distances < other_tail_distances, -nominal, nominal)
+        return self._knot_probabilities(np.where(is_held_back, percentile_scores, scores))
+
+    def quantile_gains(self, nominal: Array) -> Array:
+        """Give how many times an error in its quantile each end has. That is over 1 for an end that is stretched."""
+        return self._stretches(self._corrected_scores(nominal))
+
+    def bias_gains(self, nominal: Array) -> Array:
+        """Give how far each end moves as the score of `share_below` rises by 1."""
+        scores = self._corrected_scores(nominal)
+        rises = self._quantiles(scores + _KNOT_SPACING) - self._quantiles(scores - _KNOT_SPACING)
+        slopes = np.nan_to_num(rises / (2 * _KNOT_SPACING), posinf=0)
+        return np.where(self.is_on_bound, 0, BIAS_GAIN * slopes)
+
+    def _corrected_scores(self, nominal: Array) -> Array:
+        """Calibrate the nominal scores, and shift them for the median bias. An estimate on a bound keeps them."""
         from scipy.special import ndtri
 
-        return np.asarray((OUTWARDS * ndtri(self.share) > _GREAT_BIAS) & ~self.on_bound)
+        corrected = self.correction.levels.scores(nominal) + BIAS_GAIN * ndtri(self.share_below)
+        return np.where(self.is_on_bound, nominal, corrected)
 
-    def _farthest(self, scores: Array) -> Array:
-        """How far an end may be from the estimate. A corrected level does not double a percentile's distance."""
-        sizes = np.maximum(OUTWARDS * scores, 0)
-        percentiles = np.fmax(np.abs(self.at(sizes) - self.estimate), np.abs(self.at(-sizes) - self.estimate))
-        return np.asarray(np.minimum(SLACK * percentiles, _tabulated(sizes, self.correction.reach[1])))
+    def _quantiles(self, scores: Array) -> Array:
+        """Give the replicates' quantiles at these very scores, by straight lines between the knots.
+
+        For a score beyond the last that the replicates can show, the last quantile's distance from the estimate is
+        stretched in proportion.
+        """
+        stretches = self._stretches(scores)
+        below, above = np.split(self.replicates.quantiles(self._knot_probabilities(scores)), 2)
+        fractions = (scores / stretches / _KNOT_SPACING) % 1
+        between = below + fractions * (above - below)
+        quantiles = np.where(np.isinf(below) | (below == above), below, between)
+
+        deviations = quantiles - self.estimate
+        is_on_its_side = scores * deviations > 0
+        is_stretched = (stretches > 1) & is_on_its_side & np.isfinite(deviations)
+        return np.where(is_stretched, self._within_bounds(self.estimate + stretches * deviations), quantiles)
+
+    def _distances(self, scores: Array) -> Array:
+        """Give how far the quantiles at these scores are from the estimate, on either side."""
+        return np.abs(self._quantiles(scores) - self.estimate)
+
+    def _stretches(self, scores: Array) -> Array:
+        """Give each score's size over that of the last one that the replicates can show, or 1 if it is within that."""
+        from scipy.special import ndtri
+
+        last_score = np.fmax(-ndtri(_ENOUGH_BEYOND / (self.replicates.counts + 1)), LAST_SCORE)
+        return np.asarray(np.maximum(np.abs(scores) / last_score, 1))
+
+    def _knot_probabilities(self, scores: Array) -> Array:
+        """Give the probabilities of the knot below each score, and in as many further rows those of the knot above."""
+        in_knots = scores / self._stretches(scores) / _KNOT_SPACING
+        knot_scores = _KNOT_SPACING * np.vstack([np.floor(in_knots), np.ceil(in_knots)])
+        return by_rank(knot_scores, self.replicates.counts)
+
+    def _are_mirrored(self) -> Mask:
+        """Tell which ends a great bias takes beyond the replicates. The other tail places those, as in a basic one."""
+        from scipy.special import ndtri
+
+        outward_bias = OUTWARDS * ndtri(self.share_below)
+        return np.asarray((outward_bias > _GREAT_BIAS) & ~self.is_on_bound)
+
+    def _farthest(self, nominal: Array) -> Array:
+        """Give how far each end may be from the estimate: within its reach, and twice as far as a plain percentile."""
+        sizes = np.maximum(OUTWARDS * nominal, 0)
+        percentile_distances = np.fmax(self._distances(sizes), self._distances(-sizes))
+        return np.asarray(np.minimum(SLACK * percentile_distances, _reach_at(sizes, self.correction.reach.most)))
+
+    def _within_bounds(self, ends: Array) -> Array:
+        lower, upper = self.bounds
+        return np.clip(ends, lower, upper)
 
 
-def _tabulated(sizes: Array, tables: Array) -> Array:
-    """The least or the most of a reach, for each side at its own scores."""
-    return np.vstack([looked_up(size[None], REACH_SCORES, table) for size, table in zip(sizes, tables, strict=True)])
+def _reach_at(sizes: Array, table: Array) -> Array:
+    """Interpolate the least or the most of a `Reach`, for each end at the size of its own score."""
+    distances = []
+    for side_sizes, side_table in zip(sizes, table, strict=True):
+        distances.append(looked_up(side_sizes[None], REACH_SCORES, side_table))
+    return np.vstack(distances)
+
+
+EndSource = Solved | Corrected
 
 
 @np.errstate(invalid="ignore")
-def outermost(estimate: Array, parts: Sequence[Solved | Corrected], scores: Array) -> Array:
-    """Each end from whichever part reaches furthest, and at least to the estimate. NaN if none has a value."""
-    ends = np.fmax.reduce([OUTWARDS * part.ends(scores) for part in parts])
-    least = np.where(np.isinf(estimate), -np.inf, OUTWARDS * estimate)
-    return np.asarray(OUTWARDS * np.maximum(ends, least))
+def outermost(estimate: Array, sources: Sequence[EndSource], nominal: Array) -> Array:
+    """Take each end from whichever source puts it furthest out. It is NaN if no source has a value for it.
+
+    An end goes at least as far as the estimate, if that is finite, so that the interval holds it.
+    """
+    # With the lower ends negated, further out is always greater.
+    outward_ends = np.fmax.reduce([OUTWARDS * source.ends(nominal) for source in sources])
+    outward_estimate = np.where(np.isinf(estimate), -np.inf, OUTWARDS * estimate)
+    return np.asarray(OUTWARDS * np.maximum(outward_ends, outward_estimate))

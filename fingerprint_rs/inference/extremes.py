@@ -1,6 +1,8 @@
 """What the plots of a model of extremes show, for Python or R to draw.
 
-The i-th of n values is placed at the probability i / (n + 1).
+The values that were fitted are maxima, or peaks over a threshold. A value's *reduced variate* is the same value on the
+standard Gumbel scale, or a peak's on the standard exponential one. A model is *stationary* if it has no covariates. The
+i-th least of n values is placed at the probability i / (n + 1), which is its *plotting position*.
 """
 
 from dataclasses import dataclass
@@ -17,67 +19,116 @@ from .bands import band
 from .intervals import shown_name
 from .replicates import Replicates
 
-_SHORTEST, _RECORDS, _N_PERIODS = 1.02, 10, 40  # A curve goes from about one value's period to so many records' length.
+# The periods of a curve of return levels, if the user gives none.
+_SHORTEST_PERIOD = 1.02
+"""As a multiple of the mean time between two values."""
+_LONGEST_PERIOD = 10
+"""As a multiple of the record's length."""
+_N_PERIODS = 40
 
 
 @dataclass(frozen=True)
 class Picture:
-    """Points and a band, which have the columns `x` and `y`; and `x`, `y`, `lower` and `upper`."""
+    """Observed points, beside a fitted curve with its band."""
 
     points: pd.DataFrame
+    """It has the columns `x` and `y`."""
     band: pd.DataFrame
+    """It has the columns `x`, `y`, `lower` and `upper`."""
     labels: dict[str, str]
-    """For `x`, `y`, the `points` and the `band`."""
+    """The text for the axes `x` and `y`, for the `points` and for the `band`."""
 
 
-def _positions(n: int) -> Array:
+def _plotting_positions(n: int) -> Array:
     return np.arange(1, n + 1) / (n + 1)
 
 
 def quantile_pairs(model: DescribesExtremes, level: float) -> Picture:
-    """The probability of the i-th of n values has a beta distribution, which gives the envelope."""
+    """Make the plot of the observed values against the fitted quantiles, with a pointwise envelope at this level.
+
+    The probability of the i-th least of n values has the distribution beta(i, n + 1 - i), which gives the envelope.
+    With covariates each value has a distribution of its own, so both axes are reduced variates.
+    """
     from scipy.special import betaincinv
 
-    values, reduced = model.observed()
-    rank, name = np.arange(1, len(values) + 1), model.design.response.name
-    ends = (betaincinv(rank, rank[::-1], tail) for tail in ((1 - level) / 2, (1 + level) / 2))
-    curves = model.reduced_quantiles(np.array([_positions(len(values)), *ends]))
-    labels = {"x": f"{model.reduced_name} quantile", "y": f"standardised {name}"}
+    observed = model.observed()
+    n = len(observed.values)
+    ranks = np.arange(1, n + 1)
+    lower_probabilities = betaincinv(ranks, n + 1 - ranks, (1 - level) / 2)
+    upper_probabilities = betaincinv(ranks, n + 1 - ranks, (1 + level) / 2)
+    curves = model.reduced_quantiles(np.array([_plotting_positions(n), lower_probabilities, upper_probabilities]))
+
+    name = model.design.response.name
     if model.is_stationary:
-        location, log_scale, shape = (each[0, 0] for each in model.distribution(model.estimate[None]))
-        curves, reduced = from_gumbel(location, log_scale, shape, curves), values
+        # Every row has the same distribution, so the first stands for all.
+        location, log_scale, shape = (parameter[0, 0] for parameter in model.distribution(model.estimate[None]))
+        curves = from_gumbel(location, log_scale, shape, curves)
+        heights = observed.values
         labels = {"x": "fitted quantile", "y": f"observed {name}"}
-    envelope = pd.DataFrame({"x": curves[0], "y": curves[0], "lower": curves[1], "upper": curves[2]})
-    labels |= {"points": model.observed_name, "band": f"{100 * level:g}% pointwise envelope"}
-    return Picture(pd.DataFrame({"x": curves[0], "y": reduced}), envelope, labels)
+    else:
+        heights = observed.reduced
+        labels = {"x": f"{model.reduced_name} quantile", "y": f"standardised {name}"}
+    labels["points"] = model.observed_name
+    labels["band"] = f"{100 * level:g}% pointwise envelope"
+
+    fitted, lower, upper = curves
+    points = pd.DataFrame({"x": fitted, "y": heights})
+    envelope = pd.DataFrame({"x": fitted, "y": fitted, "lower": lower, "upper": upper})
+    return Picture(points, envelope, labels)
 
 
 def return_levels(
-    replicates: Replicates, model: DescribesExtremes, place: pd.DataFrame, new: Predictors, periods: Any,
-    rows_per_year: Any, level: float, method: str,
-) -> Picture:  # fmt: skip
-    """With covariates, each value is moved to the same quantile of the distribution at `new`."""
+    replicates: Replicates,
+    model: DescribesExtremes,
+    place: pd.DataFrame,
+    new: Predictors,
+    periods: Any,
+    rows_per_year: Any,
+    level: float,
+    method: str,
+) -> Picture:
+    """Make the plot of return levels against their periods, with a pointwise band by this interval `method`.
+
+    `place` is one row of the covariates' values, and `new` is its predictors. With covariates, each observed value is
+    moved to the same quantile of the distribution there. `periods` and `rows_per_year` are the user's arguments.
+    """
     if len(new.offset) != 1:
         raise ValueError("at must be one row for this plot, since the observed points are moved there.")
-    values, reduced = model.observed()
-    rate, rows_in_a_period = model.rates(new).item(), model.rows_per_year(rows_per_year)
-    frequency = rate * rows_in_a_period
+    observed = model.observed()
+    n = len(observed.values)
+    values_per_row = model.rates(new).item()
+    rows_per_period = model.rows_per_year(rows_per_year)
+    values_per_period = values_per_row * rows_per_period
     if periods is None:
-        periods = np.geomspace(_SHORTEST, _RECORDS * len(values), _N_PERIODS) / frequency
-    curve = model.levels(periods, pd.DataFrame(index=[0]), new, rows_per_year)
+        periods = np.geomspace(_SHORTEST_PERIOD, _LONGEST_PERIOD * n, _N_PERIODS) / values_per_period
+
+    no_covariates = pd.DataFrame(index=[0])  # So that the band's table has no columns for them.
+    curve = model.levels(periods, no_covariates, new, rows_per_year)
     table = band(replicates, curve, level, method, simultaneous=False).sort_values("period")
+
+    heights = observed.values
+    points_label = f"observed {model.observed_name}"
     if not model.is_stationary:
-        location, log_scale, shape = (each[0] for each in model.distribution(model.estimate[None], new))
-        values = from_gumbel(location, log_scale, shape, reduced)
-    where = ", ".join(f"{name} = {value.iloc[0]}" for name, value in place.items())
-    unit = " (rows)" if rate < 1 else ""
-    if rows_in_a_period != 1:
-        unit = " (years)"
+        location, log_scale, shape = (parameter[0] for parameter in model.distribution(model.estimate[None], new))
+        heights = from_gumbel(location, log_scale, shape, observed.reduced)
+        covariates = ", ".join(f"{name} = {column.iloc[0]}" for name, column in place.items())
+        points_label += f", adjusted to {covariates}"
+    exceedance_probabilities = _plotting_positions(n)[::-1]
+    points = pd.DataFrame({"x": 1 / (values_per_period * exceedance_probabilities), "y": heights})
+
     labels = {
-        "x": f"return period{unit}",
+        "x": _period_label(values_per_row, rows_per_period),
         "y": f"return level of {model.design.response.name}",
-        "points": f"observed {model.observed_name}" + f", adjusted to {where}" * (not model.is_stationary),
+        "points": points_label,
         "band": f"{100 * level:g}% pointwise {shown_name(method)} band",
     }
-    points = pd.DataFrame({"x": 1 / (frequency * _positions(len(values))[::-1]), "y": values})
     return Picture(points, table.rename(columns={"period": "x", "estimate": "y"}), labels)
+
+
+def _period_label(values_per_row: float, rows_per_period: float) -> str:
+    """Name the axis of the periods. It needs a unit unless each row is one value and one period, as with maxima."""
+    if rows_per_period != 1:
+        return "return period (years)"
+    if values_per_row < 1:
+        return "return period (rows)"
+    return "return period"

@@ -1,62 +1,116 @@
-"""How far the resamples that failed could move an interval, since their statistics could be anything."""
+"""How far the resamples that failed could move an interval.
 
-from typing import Any
+Intervals leave such resamples out, but their statistics could have been anything. So they are put all at minus infinity
+and then all at plus infinity, and the larger move of each end is reported. The *statistics* are the model's parameters
+and then any derived ones. Ends and their moves are arrays of (lower, upper) x statistics.
+"""
+
+from dataclasses import replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..core import Array, Mask
-from ..engine.columns import quantiles, shares_below
-from . import calibrated
+from ..engine.columns import Ordered, quantiles, shares_below
+from .calibrated import end_sources
+from .calibrated_ends import Corrected, outermost, scores_of
 from .intervals import Request
 from .replicates import Replicates
 
 
-def unknown_values(replicates: Replicates, scale: str) -> Mask:
-    """Resamples x statistics: those of a fit that failed, and derived ones that have no value where the fit has."""
-    missing = np.isnan(replicates.values(scale))
-    if not missing.any():
-        return missing
-    k = len(replicates.param_names)
-    failed = replicates.state.failed
-    lacking = np.isnan(replicates.values("variance")[:, :k]) & ~np.isnan(replicates.estimate("variance")[:k])
-    unknown = np.repeat(failed[:, None], missing.shape[1], axis=1)
-    unknown[:, k:] |= missing[:, k:] & ~lacking.any(axis=1, keepdims=True)
-    return unknown
+def largest_moves(replicates: Replicates, request: Request, ends: Array) -> Array | None:
+    """Give the most that each of the requested `ends` could move, or None if no replicate is unknown.
 
-
-def failure_reach(replicates: Replicates, request: Request, ends: Array) -> Array | None:
-    """(lower, upper) x statistics: the most that each of the `ends` could move. None if nothing is unknown.
-
-    For any method but the calibrated one, an endpoint is taken as a quantile of the replicates.
+    For any method but the calibrated one, an end is treated as a quantile of the replicates.
     """
-    unknown = unknown_values(replicates, request.scale)
-    if not unknown.any():
+    is_unknown = _are_unknown(replicates, request.scale)
+    if not is_unknown.any():
         return None
-    values, weights = replicates.values(request.scale), replicates.weights
     if request.method == "calibrated" and replicates.can_calibrate:
-        reach = calibrated.failure_reach(replicates, request.scale, request.tails, unknown)
+        moves = _calibrated_moves(replicates, request, is_unknown)
     else:
-        reach = quantile_reach(values, unknown, _levels(values, weights, request, ends), weights)
-    if request.alternative != "two-sided":
-        reach[int(request.alternative == "greater")] = 0
-    return np.where(np.isnan(ends), np.nan, reach)
+        values = replicates.values(request.scale)
+        levels = _levels_of_ends(values, replicates.weights, request, ends)
+        moves = quantile_reach(values, is_unknown, levels, replicates.weights)
+    if request.open_side is not None:
+        moves[request.open_side] = 0
+    return np.where(np.isnan(ends), np.nan, moves)
 
 
-def quantile_reach(values: Array, unknown: Mask, levels: Any, weights: Array | None = None) -> Array:
-    """Levels x columns: how far each quantile moves if the `unknown` values are all put on one side."""
-    known = quantiles(values, levels, weights)
-    reach = np.zeros_like(known)
-    for extreme in -np.inf, np.inf:
-        moved = quantiles(np.where(unknown, extreme, values), levels, weights)
-        with np.errstate(invalid="ignore"):
-            reach = np.maximum(reach, np.where(moved == known, 0, np.abs(moved - known)))
-    return reach
+def lack_a_parameter(replicates: Replicates, values: Array) -> Mask:
+    """Tell which resamples have no value for some parameter that the original fit has, as those that failed do.
+
+    `values` are the replicates on the variance scale.
+    """
+    n_params = len(replicates.param_names)
+    is_missing = np.isnan(values[:, :n_params])
+    is_estimated = ~np.isnan(replicates.estimate("variance")[:n_params])
+    return np.asarray((is_missing & is_estimated).any(axis=1))
 
 
-def _levels(values: Array, weights: Array | None, request: Request, ends: Array) -> Array:
-    """The share of the replicates that each endpoint rests on."""
+def _are_unknown(replicates: Replicates, scale: str) -> Mask:
+    """Tell which values could be anything, as resamples x statistics.
+
+    Those are all the values of a fit that failed, and any derived value that is missing although its parameters are
+    not.
+    """
+    is_missing = np.isnan(replicates.values(scale))
+    if not is_missing.any():
+        return is_missing
+    n_statistics = is_missing.shape[1]
+    is_derived = np.arange(n_statistics) >= len(replicates.param_names)
+    has_all_parameters = ~lack_a_parameter(replicates, replicates.values("variance"))
+    is_undefined = is_missing & is_derived & has_all_parameters[:, None]
+    return replicates.state.failed[:, None] | is_undefined
+
+
+def _levels_of_ends(values: Array, weights: Array | None, request: Request, ends: Array) -> Array:
+    """Give the level of the replicates' quantile that each end rests on."""
     if request.method == "percentile":
         return np.array(request.tails)
-    if request.method in ("basic", "studentized"):  # Each end comes from the other tail.
-        return np.array(request.tails[::-1])
-    return np.nan_to_num([shares_below(values, end, weights)[0] for end in ends])
+    if request.method in ("basic", "studentized"):
+        return np.array(request.opposite_tails)
+    levels = []
+    for side_ends in ends:
+        share_below, _ = shares_below(values, side_ends, weights)
+        levels.append(share_below)
+    return np.nan_to_num(levels)
+
+
+def quantile_reach(values: Array, unknown: Mask, levels: ArrayLike, weights: Array | None = None) -> Array:
+    """Give how far each column's quantiles move if its `unknown` values all go to one side, as levels x columns."""
+    ends = quantiles(values, levels, weights)
+    if_all_low = quantiles(np.where(unknown, -np.inf, values), levels, weights)
+    if_all_high = quantiles(np.where(unknown, np.inf, values), levels, weights)
+    return _larger_move(ends, if_all_low, if_all_high)
+
+
+def _calibrated_moves(replicates: Replicates, request: Request, is_unknown: Mask) -> Array:
+    """Give how far each calibrated end moves if the unknown replicates are all put on one side.
+
+    Only the ends that come from the replicates move. Those from the inversion's solutions do without them.
+    """
+    values = replicates.values(request.scale)
+    estimate = replicates.estimate(request.scale)
+    sources = end_sources(replicates, request.scale)
+    nominal = scores_of(request.tails, len(estimate))
+
+    def ends_if_unknown_are(filling: float) -> Array:
+        """Give the ends as they would be with this in place of each unknown value."""
+        filled = Ordered(np.where(is_unknown, filling, values))
+        filled_sources = []
+        for source in sources:
+            if isinstance(source, Corrected):
+                source = replace(source, replicates=filled)
+            filled_sources.append(source)
+        return outermost(estimate, filled_sources, nominal)
+
+    return _larger_move(ends_if_unknown_are(np.nan), ends_if_unknown_are(-np.inf), ends_if_unknown_are(np.inf))
+
+
+@np.errstate(invalid="ignore")
+def _larger_move(ends: Array, if_all_low: Array, if_all_high: Array) -> Array:
+    """Give the larger of each end's two moves. An end that is infinite and stays so has not moved."""
+    move_down = np.where(if_all_low == ends, 0, np.abs(if_all_low - ends))
+    move_up = np.where(if_all_high == ends, 0, np.abs(if_all_high - ends))
+    return np.maximum(move_down, move_up)

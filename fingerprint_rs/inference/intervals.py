@@ -1,144 +1,246 @@
-"""Confidence intervals from replicates. Endpoints and their errors are arrays of (lower, upper) x statistics."""
+"""Confidence intervals from a bootstrap's replicates, by each of the methods that `confint` offers.
 
+Some replicates are predicted, and not refitted. So each method first *verifies* what it rests on: it refits the
+resamples that could move an end, and learns the *prediction error* that is left. Ends and their errors are arrays of
+(lower, upper) x statistics.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass
 from statistics import NormalDist
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..core import Array, choice, warn
+from ..core import Array, Mask, choice, warn
 from ..engine.columns import means, quantiles, shares_below, standard_deviations
 from . import calibrated
+from .endpoints import LOWER, UPPER, Endpoints
 from .monte_carlo import level_variances, quantile_errors
 from .replicates import Replicates
 
 METHODS = ("percentile", "basic", "normal", "bc", "bca", "studentized", "calibrated")
+SCALES = ("variance", "sd")
+"""The ways to show variance components: as variances and covariances, or as standard deviations and correlations."""
+
+_MANY_TIES = 0.25
+"""If more than this share of the replicates equal the estimate, BC and BCa warn that they are unreliable."""
 _NORMAL = NormalDist()
-_cdf, _inverse_cdf = (np.vectorize(each, [float]) for each in (_NORMAL.cdf, _NORMAL.inv_cdf))
+_normal_cdf = np.vectorize(_NORMAL.cdf, [float])
+_normal_quantile = np.vectorize(_NORMAL.inv_cdf, [float])
 
 
 def shown_name(method: str) -> str:
+    """Spell one of the `METHODS` as a caption does."""
     return {"bc": "BC", "bca": "BCa"}.get(method, method)
 
 
 def read_interval(name: Any) -> str:
-    """One of the `METHODS`, in any case."""
-    return choice("interval method", name.lower() if isinstance(name, str) else name, METHODS)
+    """Check that an argument names one of the `METHODS`, with or without capitals, and give that method."""
+    if isinstance(name, str):
+        name = name.lower()
+    return choice("interval method", name, METHODS)
 
 
 @dataclass(frozen=True)
 class Request:
-    """The arguments of `confint`."""
+    """The arguments of `confint`, once they are checked. A saved result holds these fields by name."""
 
     level: float
     method: str
     alternative: str
+    """One of "two-sided", "less" and "greater"."""
     scale: str
+    """Either "variance" or "sd". It says how variance components are shown."""
     n_inner: int | None
+    """The number of nested resamples, if a studentized interval is to take all its standard errors from those."""
 
     @property
     def tails(self) -> tuple[float, float]:
-        tail = (1 - self.level) / (2 if self.alternative == "two-sided" else 1)
+        """The levels of the two ends, such as (0.025, 0.975). A one-sided interval uses only one of them."""
+        tail = 1 - self.level
+        if self.alternative == "two-sided":
+            tail = tail / 2
         return tail, 1 - tail
 
     @property
+    def opposite_tails(self) -> tuple[float, float]:
+        """The `tails` in the other order, for the methods that make each end from the other side's quantile."""
+        lower, upper = self.tails
+        return upper, lower
+
+    @property
+    def open_side(self) -> int | None:
+        """The end of a one-sided interval that is infinite, as `LOWER` or `UPPER`. It is None for a two-sided one."""
+        return {"two-sided": None, "less": LOWER, "greater": UPPER}[self.alternative]
+
+    @property
     def caption(self) -> str:
-        name = shown_name(self.method)
-        return f"{100 * self.level:g}% {'' if self.alternative == 'two-sided' else 'one-sided '}{name} interval"
+        """The interval's name, such as "95% one-sided BCa interval"."""
+        sides = "" if self.alternative == "two-sided" else "one-sided "
+        return f"{100 * self.level:g}% {sides}{shown_name(self.method)} interval"
 
 
-def endpoints(replicates: Replicates, request: Request) -> Array:
-    """(The endpoints, their Monte Carlo errors, their prediction errors), after verifying them."""
-    kinds = {"percentile": _percentile, "basic": _basic, "normal": _normal, "studentized": _studentized}
-    kinds["calibrated"] = _calibrated
+def verified_endpoints(replicates: Replicates, request: Request) -> Endpoints:
+    """Verify and give each statistic's interval. One that has no such interval gets NaN."""
     with np.errstate(invalid="ignore"):
-        found = np.array(kinds.get(request.method, _bias_corrected)(replicates, request))
-    infinite = np.isinf(replicates.estimate(request.scale))
-    if infinite.any() and request.method not in ("percentile", "calibrated"):
-        names = ", ".join(np.array(replicates.names(request.scale))[infinite])
-        warn(f"There is no {request.caption} for {names}, because the estimate is infinite. The percentile one holds.")
-        found[:, :, infinite] = np.nan
-    if replicates.weights is not None:
-        found[1] = 0
-    found[:, :, replicates.biased()] = np.nan
-    if request.alternative != "two-sided":
-        side = int(request.alternative == "greater")
-        found[0, side], found[1:, side] = np.inf if side else -np.inf, 0
-    return found
+        endpoints = _ENDPOINTS_BY_METHOD[request.method](replicates, request)
+    is_infinite = np.isinf(replicates.estimate(request.scale))
+    if is_infinite.any() and request.method not in ("percentile", "calibrated"):
+        _warn_of_no_interval(replicates, request, is_infinite, "the estimate is infinite. The percentile one holds")
+        endpoints = endpoints.without(is_infinite)
+    if replicates.weights is not None:  # An exhaustive bootstrap has no random numbers.
+        endpoints = endpoints._replace(monte_carlo_errors=np.zeros_like(endpoints.ends))
+    endpoints = endpoints.without(replicates.biased())
+    if request.open_side is not None:
+        endpoints = endpoints.opened(request.open_side)
+    return endpoints
 
 
-def _quantiles(replicates: Replicates, scale: str, probabilities: Any, variances: Any = None) -> list[Array]:
-    predicted = replicates.verify(replicates.goal(scale, probabilities=probabilities))
-    found = quantiles(values := replicates.values(scale), probabilities, replicates.weights)
-    return [found, quantile_errors(values, probabilities, variances), predicted]
+def listed_names(replicates: Replicates, scale: str, statistics: Mask) -> str:
+    """List the names of some of the statistics, for a message."""
+    names = np.array(replicates.names(scale))
+    return ", ".join(names[statistics])
 
 
-def _percentile(replicates: Replicates, request: Request) -> list[Array]:
-    return _quantiles(replicates, request.scale, request.tails)
+def _warn_of_no_interval(replicates: Replicates, request: Request, statistics: Mask, cause: str) -> None:
+    names = listed_names(replicates, request.scale, statistics)
+    warn(f"There is no {request.caption} for {names}, because {cause}.")
 
 
-def _basic(replicates: Replicates, request: Request) -> list[Array]:
-    found, *errors = _quantiles(replicates, request.scale, request.tails[::-1])
-    return [2 * replicates.estimate(request.scale) - found, *errors]
+def _verified_quantiles(
+    replicates: Replicates, scale: str, probabilities: ArrayLike, variances: Array | None = None
+) -> Endpoints:
+    """Verify and give two quantiles of each statistic. `variances` are as in `quantile_errors`."""
+    prediction_errors = replicates.verify(replicates.goal(scale, probabilities=probabilities))
+    values = replicates.values(scale)
+    ends = quantiles(values, probabilities, replicates.weights)
+    return Endpoints(ends, quantile_errors(values, probabilities, variances), prediction_errors)
 
 
-def _normal(replicates: Replicates, request: Request) -> list[Array]:
-    multiples = tuple(map(_NORMAL.inv_cdf, request.tails[::-1]))
-    predicted = replicates.verify(replicates.goal(request.scale, multiples=multiples))
+def _percentile(replicates: Replicates, request: Request) -> Endpoints:
+    """Make the interval whose ends are the replicates' quantiles."""
+    return _verified_quantiles(replicates, request.scale, request.tails)
+
+
+def _basic(replicates: Replicates, request: Request) -> Endpoints:
+    """Make the interval whose ends are the replicates' quantiles, reflected about the estimate."""
+    opposite = _verified_quantiles(replicates, request.scale, request.opposite_tails)
+    return opposite._replace(ends=2 * replicates.estimate(request.scale) - opposite.ends)
+
+
+def _normal(replicates: Replicates, request: Request) -> Endpoints:
+    """Make the interval whose ends are the estimate less its bias, plus or minus a multiple of the replicates' SD.
+
+    Each end is the reflection, about the estimate, of the replicates' mean plus that end's multiple of their SD.
+    """
+    multiples = tuple(_NORMAL.inv_cdf(tail) for tail in request.opposite_tails)
+    prediction_errors = replicates.verify(replicates.goal(request.scale, multiples=multiples))
+    estimate = replicates.estimate(request.scale)
     values = replicates.values(request.scale)
-    centre, spread = means(values, replicates.weights), standard_deviations(values, replicates.weights)
-    unbounded = np.isinf(values).any(axis=0) & np.isfinite(replicates.estimate(request.scale))
-    if unbounded.any():
-        names = ", ".join(np.array(replicates.names(request.scale))[unbounded])
-        warn(f"There is no {request.caption} for {names}, because some replicates are infinite. Use percentiles.")
-        centre[unbounded] = np.nan
-    values = np.where(np.isfinite(values), values, np.nan)
-    spread_influence = (values - centre) ** 2 / (2 * np.where(spread > 0, spread, 1))
-    influences = [standard_deviations(values + multiple * spread_influence) for multiple in multiples]
-    errors = np.array(influences) / np.sqrt(np.maximum(np.isfinite(values).sum(axis=0), 1))
-    return [2 * replicates.estimate(request.scale) - centre - np.outer(multiples, spread), errors, predicted]
+    mean = means(values, replicates.weights)
+    spread = standard_deviations(values, replicates.weights)
+    has_infinite_replicates = np.isinf(values).any(axis=0) & np.isfinite(estimate)
+    if has_infinite_replicates.any():
+        cause = "some replicates are infinite. Use percentiles"
+        _warn_of_no_interval(replicates, request, has_infinite_replicates, cause)
+        mean[has_infinite_replicates] = np.nan
+    ends = 2 * estimate - mean - np.outer(multiples, spread)
+    return Endpoints(ends, _normal_errors(values, mean, spread, multiples), prediction_errors)
 
 
-def _bias_corrected(replicates: Replicates, request: Request) -> list[Array]:
-    """Efron's BC and BCa. Half of the replicates that equal the estimate count as below it, as in SciPy."""
-    scale, estimate = request.scale, replicates.estimate(request.scale)
-    acceleration = replicates.acceleration(scale) if request.method == "bca" else 0.0
+def _normal_errors(values: Array, mean: Array, spread: Array, multiples: tuple[float, ...]) -> Array:
+    """Give the Monte Carlo errors of mean + multiple * spread, from each replicate's influence on that sum."""
+    is_finite = np.isfinite(values)
+    values = np.where(is_finite, values, np.nan)
+    influence_on_spread = (values - mean) ** 2 / (2 * np.where(spread > 0, spread, 1))
+    influence_spreads = [standard_deviations(values + multiple * influence_on_spread) for multiple in multiples]
+    return np.array(influence_spreads) / np.sqrt(np.maximum(is_finite.sum(axis=0), 1))
+
+
+def acceleration_for(replicates: Replicates, request: Request) -> Array | float:
+    """Give each statistic's acceleration for BCa, or 0 for BC."""
+    if request.method == "bca":
+        return replicates.acceleration(request.scale)
+    return 0.0
+
+
+def _bias_corrected(replicates: Replicates, request: Request) -> Endpoints:
+    """Make Efron's BC or BCa interval.
+
+    With Phi the normal distribution function, the bias b is such that Phi(b) is the share of the replicates below the
+    estimate. Half of those that equal the estimate count as below it, as in SciPy. The end of level p is then the
+    quantile at Phi(b + z / (1 - a z)), where z = b + Phi^-1(p) and a is the acceleration.
+    """
+    scale = request.scale
+    estimate = replicates.estimate(scale)
+    acceleration = acceleration_for(replicates, request)
     replicates.verify(replicates.goal(scale, thresholds=estimate))
     values = replicates.values(scale)
     below, tied = shares_below(values, estimate, replicates.weights)
-    share, constant = below + tied / 2, np.ptp(quantiles(values, (0, 1)), axis=0) == 0
-    one_sided = ~((share > 0) & (share < 1))
-    share[one_sided] = 0.5
-    bias = _inverse_cdf(share)
-    z = bias + _inverse_cdf(request.tails)[:, None]
-    stretch = 1 - acceleration * z
-    causes = {
-        "every replicate is on one side of the estimate": one_sided,
-        "the jackknife left the acceleration undefined": np.isnan(stretch).any(axis=0),
-        "the acceleration is too large for this level": (stretch <= 0).any(axis=0),
+
+    # Where the formula breaks down, harmless numbers are put in. Those intervals are removed below.
+    share = below + tied / 2
+    is_all_on_one_side = ~((share > 0) & (share < 1))
+    share[is_all_on_one_side] = 0.5
+    bias = _normal_quantile(share)
+    z = bias + _normal_quantile(request.tails)[:, None]
+    denominator = 1 - acceleration * z
+    breakdowns = {
+        "every replicate is on one side of the estimate": is_all_on_one_side,
+        "the jackknife left the acceleration undefined": np.isnan(denominator).any(axis=0),
+        "the acceleration is too large for this level": (denominator <= 0).any(axis=0),
     }
-    stretch = np.where(stretch > 0, stretch, 1)
-    probabilities = _cdf(bias + z / stretch)
-    found = _quantiles(replicates, scale, probabilities, level_variances(probabilities, share, 1 + stretch**-2))
-    names, known = np.array(replicates.names(scale)), ~constant & ~np.isnan(values).all(axis=0) & np.isfinite(estimate)
-    for cause, columns in causes.items():
-        if (columns := columns & known).any():
-            warn(f"There is no {request.caption} for {', '.join(names[columns])}, because {cause}.")
-            for part in found:
-                part[:, columns] = np.nan
-    if (many := (tied > 0.25) & known).any():
-        warn(f"Many replicates of {', '.join(names[many])} equal the estimate, so the bias correction is unreliable.")
-    found[0][:, np.isnan(estimate)] = np.nan
-    return found
+    denominator = np.where(denominator > 0, denominator, 1)
+
+    probabilities = _normal_cdf(bias + z / denominator)
+    gain = 1 + denominator**-2  # The derivative of b + z / (1 - a z) in b.
+    endpoints = _verified_quantiles(replicates, scale, probabilities, level_variances(probabilities, share, gain))
+
+    needs_the_formula = _are_varying(values) & np.isfinite(estimate)
+    for cause, breaks_down in breakdowns.items():
+        has_no_interval = breaks_down & needs_the_formula
+        if has_no_interval.any():
+            _warn_of_no_interval(replicates, request, has_no_interval, cause)
+            endpoints = endpoints.without(has_no_interval)
+    has_many_ties = (tied > _MANY_TIES) & needs_the_formula
+    if has_many_ties.any():
+        names = listed_names(replicates, scale, has_many_ties)
+        warn(f"Many replicates of {names} equal the estimate, so the bias correction is unreliable.")
+    return endpoints._replace(ends=np.where(np.isnan(estimate), np.nan, endpoints.ends))
 
 
-def _studentized(replicates: Replicates, request: Request) -> list[Array]:
-    probabilities = request.tails[::-1]
-    pivots, errors, predicted = replicates.studentized(request.scale, request.n_inner, probabilities)
-    pivots = np.where(errors == 0, 0, pivots)
-    found = replicates.estimate(request.scale) - errors * quantiles(pivots, probabilities, replicates.weights)
-    return [found, errors * quantile_errors(pivots, probabilities), predicted]
+def _are_varying(values: Array) -> Mask:
+    """Tell which columns have values, and are not one finite number throughout."""
+    least, greatest = quantiles(values, (0, 1))
+    is_constant = greatest - least == 0
+    return np.asarray(~is_constant & ~np.isnan(values).all(axis=0))
 
 
-def _calibrated(replicates: Replicates, request: Request) -> list[Array]:
-    return calibrated.verified_ends(replicates, request.scale, request.tails)
+def _studentized(replicates: Replicates, request: Request) -> Endpoints:
+    """Make the bootstrap-t interval, whose ends are the estimate less its standard error times a pivot's quantile."""
+    probabilities = request.opposite_tails
+    studentized = replicates.studentized(request.scale, request.n_inner, probabilities)
+    standard_errors = studentized.standard_errors
+    pivot_quantiles = quantiles(studentized.pivots, probabilities, replicates.weights)
+    return Endpoints(
+        ends=replicates.estimate(request.scale) - standard_errors * pivot_quantiles,
+        monte_carlo_errors=standard_errors * quantile_errors(studentized.pivots, probabilities),
+        prediction_errors=studentized.prediction_errors,
+    )
+
+
+def _calibrated(replicates: Replicates, request: Request) -> Endpoints:
+    return calibrated.verified_endpoints(replicates, request.scale, request.tails)
+
+
+_ENDPOINTS_BY_METHOD: dict[str, Callable[[Replicates, Request], Endpoints]] = {
+    "percentile": _percentile,
+    "basic": _basic,
+    "normal": _normal,
+    "bc": _bias_corrected,
+    "bca": _bias_corrected,
+    "studentized": _studentized,
+    "calibrated": _calibrated,
+}

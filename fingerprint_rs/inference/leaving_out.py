@@ -1,7 +1,16 @@
-"""Refitting without each group of units in turn, as a problem for the engine."""
+"""Jackknives: refitting without each group of units in turn, and the influence values that come of that.
+
+A *unit* is a row of the data, or a cluster. With few units each is a *group* of its own, and with many they are pooled
+at random. A group lies within a *stratum*, and without strata they all have stratum 0. A group's *influence value* is
+how far a statistic falls, below its mean over the stratum's groups, when that group is left out.
+
+A *fingerprint* is a cheap summary of a resample, which comes with a guess at its optimum. Where the objective is a sum
+over units, it can be made from a table of the units' own derivatives.
+"""
 
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,139 +20,268 @@ from ..engine.columns import means
 from ..engine.outcomes import Unavailable
 from ..engine.pilot import PilotSample
 from ..engine.protocol import Cost, Draws, Fingerprinter, Problem, are_inside, is_built_in
+from ..engine.taylor import UnitDerivatives
 from ..engine.workers import Workers
 from ..engine.wrappers import Decoded
 from ..models.base import Model
-from ..schemes.plan import numbered
+from ..schemes.plan import numbered, numbers_in
 
-# With more units than this, fingerprints come from each unit's own derivatives, and not from a row of weights each.
 _MANY_UNITS = 1000
-# An acceleration that needs a refit for each unit takes random groups instead, as many as keep their number times the
-# units' below the last figure. That leaves an error of 0.4 / their number, and four times that, in SD, in an endpoint.
-_FEWEST_GROUPS, _MOST_GROUPS, _MOST_WORK = 400, 5000, 5 * 10**8
-# Groups for the calibrated interval. So many leave an error of 0.007 SD in an endpoint, and a dear refit gets fewer.
-_FEW_GROUPS, _ENOUGH_GROUPS, _RESAMPLES_FOR_A_GROUP = 50, 250, 4
+"""With more units than this, the fingerprint of the data without one comes straight from that unit's derivatives, and
+not from a row of weights."""
+_SINGLE_UNIT_COST = Cost(1e3, compiled=True)
+"""The declared cost of such a fingerprint."""
+
+# BCa's jackknife takes random groups if it would otherwise need a refit for each of many units. There are as many as
+# keep groups x units below `_MOST_BCA_WORK`, within the two limits. With g groups, that leaves an error of 0.4 / g in
+# the acceleration, and of four times that, in bootstrap SD, in an endpoint.
+_MOST_BCA_WORK = 5 * 10**8
+_FEWEST_BCA_GROUPS = 400
+_MOST_BCA_GROUPS = 5000
+_FEWEST_BCA_GROUPS_IN_STRATUM = 20
+
+# The groups of the calibrated interval's jackknife.
+_ENOUGH_GROUPS = 250
+"""So many leave an error of 0.007 bootstrap SD in an endpoint."""
+_RESAMPLES_FOR_A_GROUP = 4
+"""Where refits are dear, there is only one group for so many resamples, though at least `_FEW_GROUPS`."""
+_FEW_GROUPS = 50
 
 
 @dataclass(frozen=True)
 class LeftOut(Decoded):
-    """Batches hold the number of a group."""
+    """The problem of refitting without a group of units. Each row of a batch holds the number of that group."""
 
-    single: bool
-    """Group i is unit i."""
+    groups_are_units: bool
+    """Whether group i is unit i alone."""
 
     @classmethod
     def of(cls, problem: Problem, groups: Indices) -> "LeftOut":
-        single = bool((groups == np.arange(len(groups))).all())
-        return cls(problem, lambda batch: 1.0 * (groups != batch[:, :1]), len(groups), single)
-
-    def _influence(self, order: int | None) -> Any:
-        return self.single and self.width > _MANY_UNITS and influence(self.inner, order)
+        """Wrap a problem whose batches are weights over the units. `groups` gives each unit's group."""
+        n_units = len(groups)
+        groups_are_units = np.array_equal(groups, np.arange(n_units))
+        return cls(problem, partial(_weights_without, groups), n_units, groups_are_units)
 
     def prepared(self, pilot: PilotSample) -> Any:
-        """One unit of so many moves the optimum so little that derivatives tell all."""
-        return self if self._influence(None) else super().prepared(pilot)
+        """Prepare nothing if each group is one unit of many, whose effect is so small that derivatives tell it all."""
+        if self._derivatives_of_single_units(order=None) is not None:
+            return self
+        return super().prepared(pilot)
 
     def fingerprinter(self, order: int | None) -> Fingerprinter | Unavailable:
-        if not (without := self._influence(order)):
+        """Give the way to fingerprint a batch. For one unit of many, that needs no pass over the others."""
+        derivatives = self._derivatives_of_single_units(order)
+        if derivatives is None:
             return super().fingerprinter(order)
-        return Fingerprinter(lambda batch: without(batch[:, 0].astype(np.intp)), Cost(1e3, compiled=True))
+        return Fingerprinter(lambda batch: derivatives.without(numbers_in(batch)), _SINGLE_UNIT_COST)
+
+    def _derivatives_of_single_units(self, order: int | None) -> UnitDerivatives | None:
+        """Give the units' own derivatives, if there are some and each group is one unit of many."""
+        if self.groups_are_units and self.width > _MANY_UNITS:
+            return _unit_derivatives(self.inner, order)
+        return None
 
 
-def unit_derivatives(problem: Problem, order: int | None = None) -> Any:
-    """The problem's `UnitDerivatives`, if it has them."""
-    found = problem.fingerprinter(order)
-    return None if isinstance(found, Unavailable) else found.units
+def _weights_without(groups: Indices, batch: Array) -> Array:
+    """Give a row of weights for each group in the batch: 0 for that group's units, and 1 for all the others."""
+    is_kept = groups != numbers_in(batch)[:, None]
+    return is_kept.astype(np.float64)
 
 
-def influence(problem: Problem, order: int | None = None) -> Any:
-    """From some units to the fingerprints of the data without each, if that needs no pass over the others."""
-    table = unit_derivatives(problem, order)
-    return None if table is None else table.without
+def _unit_derivatives(problem: Problem, order: int | None = None) -> UnitDerivatives | None:
+    """Give the table of the units' own derivatives, if the problem's fingerprints come from one."""
+    fingerprinter = problem.fingerprinter(order)
+    if isinstance(fingerprinter, Unavailable):
+        return None
+    return fingerprinter.units
 
 
-def acceleration_groups(model: Model, strata: Indices | None, run_length: int, exact: bool) -> tuple[Indices, Indices]:
-    """Each unit's group, and each group's stratum. `exact` means that every group will be refitted."""
-    n = len(model.units)
-    most = int(np.clip(_MOST_WORK // n, _FEWEST_GROUPS, _MOST_GROUPS))
-    strata = np.zeros(n, dtype=np.intp) if strata is None else strata
-    if run_length > 1 or n <= most or (not exact and influence(model.case_problem())):
-        groups = np.minimum(np.arange(n) // run_length, max(n // run_length - 1, 1))
-    else:
-        order, sizes = np.lexsort([np.random.default_rng(0).random(n), strata]), np.bincount(strata)
-        counts = np.minimum(sizes, np.maximum(sizes * most // n, 20))
-        groups = np.empty(n, dtype=np.intp)
-        groups[order] = (np.cumsum(counts) - counts)[strata[order]] + np.arange(n) % counts[strata[order]]
-    return groups, strata[np.unique(groups, return_index=True)[1]]
+class Groups(NamedTuple):
+    """A division of the units into groups, which are numbered from 0."""
+
+    of_units: Indices
+    """Each unit's group."""
+    strata: Indices
+    """Each group's stratum."""
+
+    @classmethod
+    def within(cls, unit_strata: Indices, unit_groups: Indices) -> "Groups":
+        """Give each group the stratum of its first unit."""
+        _, first_units = np.unique(unit_groups, return_index=True)
+        return cls(unit_groups, unit_strata[first_units])
+
+
+def acceleration_groups(model: Model, strata: Indices | None, run_length: int, *, refits_all: bool) -> Groups:
+    """Divide the units into the groups that BCa's jackknife leaves out.
+
+    A scheme that draws runs of `run_length` neighbouring units gets such runs as its groups. Otherwise each unit is a
+    group, unless that would take too many refits. It takes few if the optima can be predicted from the units' own
+    derivatives, which `refits_all` forbids.
+    """
+    n_units = len(model.units)
+    if strata is None:
+        strata = np.zeros(n_units, dtype=np.intp)
+    if run_length > 1:
+        # Any units that are left over join the last run, and there are always at least two groups.
+        last_group = max(n_units // run_length - 1, 1)
+        return Groups.within(strata, np.minimum(np.arange(n_units) // run_length, last_group))
+    most_groups = int(np.clip(_MOST_BCA_WORK // n_units, _FEWEST_BCA_GROUPS, _MOST_BCA_GROUPS))
+    if n_units <= most_groups or (not refits_all and _unit_derivatives(model.case_problem()) is not None):
+        return Groups.within(strata, np.arange(n_units))
+    return _dealt_within_strata(strata, most_groups)
+
+
+def _shuffled_within_strata(strata: Indices) -> Indices:
+    """List the units by stratum, and in a random order within each. That order is the same for every seed."""
+    random_keys = np.random.default_rng(0).random(len(strata))
+    return np.lexsort([random_keys, strata])
+
+
+def _dealt_within_strata(strata: Indices, n_groups: int) -> Groups:
+    """Deal the units at random into about `n_groups` groups, of which each stratum gets a share by its size."""
+    n_units = len(strata)
+    sizes = np.bincount(strata)
+    shares = np.maximum(sizes * n_groups // n_units, _FEWEST_BCA_GROUPS_IN_STRATUM)
+    group_counts = np.minimum(sizes, shares)
+    first_groups = np.cumsum(group_counts) - group_counts
+    order = _shuffled_within_strata(strata)
+    ordered_strata = strata[order]
+    groups = np.empty(n_units, dtype=np.intp)
+    groups[order] = first_groups[ordered_strata] + np.arange(n_units) % group_counts[ordered_strata]
+    return Groups.within(strata, groups)
 
 
 @dataclass(frozen=True)
 class GroupOptima:
+    """The optima of the data without each group of units."""
+
     params: Array
-    """A row for the data without each group."""
+    """Groups x parameters."""
     strata: Indices
+    """Each group's stratum."""
     n_evaluations: int
+    """The evaluations of the objective that the refits took."""
 
 
 def few_groups(
-    problem: Problem, strata: Indices, n_resamples: int, workers: Workers, is_mixed: bool = False
+    problem: Problem, strata: Indices, n_resamples: int, workers: Workers, *, always_refit_few_units: bool = False
 ) -> GroupOptima:
-    """A jackknife that costs little beside the bootstrap, and is the same whatever its method.
+    """Make a jackknife that costs little beside a bootstrap of `n_resamples`, and is the same whatever its method.
 
-    Where a refit is dear or a group is small, the units' own derivatives stand in for it. A mixed model's few clusters
-    are always refitted, so that every engine gives it the same interval.
+    `strata` gives each unit's stratum. Where refits are dear or the units are many, a guess from the units' own
+    derivatives stands in for each refit. With `always_refit_few_units`, few units are refitted even if that is dear.
     """
-    refits_each = len(strata) <= _FEW_GROUPS and (is_built_in(problem) or is_mixed)
-    table = None if refits_each else unit_derivatives(problem)
-    most = _ENOUGH_GROUPS
-    if table is None and not is_built_in(problem):
-        most = int(np.clip(n_resamples // _RESAMPLES_FOR_A_GROUP, _FEW_GROUPS, most))
-    groups, group_strata = _pooled(strata, most)
-    without, draws = LeftOut.of(problem, groups), numbered(len(group_strata))
-    params, rows = np.tile(problem.estimate, (len(group_strata), 1)), np.arange(len(group_strata))
-    if table is not None:
-        fingerprinter = table.fingerprinter()
-        weights = Draws(len(rows), len(groups), lambda numbers: without.decode(draws.take(numbers)))
-        here = Workers(workers.n_jobs if problem.cost.compiled else 1, progress=False)  # A guess may call back into R.
-        guess = here.map(fingerprinter.of, fingerprinter.cost, weights, rows, label="").guess
-        inside = are_inside(problem, guess)
-        params[inside], rows = guess[inside], rows[~inside]
-    if not len(rows):
-        return GroupOptima(params, group_strata, 0)
-    fits = workers.map(without.refit, problem.cost, draws, rows, params[rows], label=f"jackknife of {len(params)}")
-    params[rows] = fits.params
-    return GroupOptima(params, group_strata, int(fits.evaluations.sum()))
+    refits_are_cheap = is_built_in(problem)
+    refits_all = len(strata) <= _FEW_GROUPS and (refits_are_cheap or always_refit_few_units)
+    derivatives = None if refits_all else _unit_derivatives(problem)
+    most_groups = _ENOUGH_GROUPS
+    if derivatives is None and not refits_are_cheap:
+        most_groups = int(np.clip(n_resamples // _RESAMPLES_FOR_A_GROUP, _FEW_GROUPS, _ENOUGH_GROUPS))
+    groups = _pooled(strata, most_groups)
+    n_groups = len(groups.strata)
+
+    params = np.tile(problem.estimate, (n_groups, 1))
+    to_refit = np.arange(n_groups)
+    if derivatives is not None:
+        guesses = _guesses_without(problem, derivatives, groups, workers)
+        is_usable = are_inside(problem, guesses)
+        params[is_usable] = guesses[is_usable]
+        to_refit = to_refit[~is_usable]
+    if len(to_refit) == 0:
+        return GroupOptima(params, groups.strata, n_evaluations=0)
+
+    left_out = LeftOut.of(problem, groups.of_units)
+    starts = params[to_refit]
+    label = f"jackknife of {n_groups}"  # A checkpoint knows this work by its label.
+    fits = workers.map(left_out.refit, problem.cost, numbered(n_groups), to_refit, starts, label=label)
+    params[to_refit] = fits.params
+    return GroupOptima(params, groups.strata, int(fits.evaluations.sum()))
 
 
-def _pooled(strata: Indices, most: int) -> tuple[Indices, Indices]:
-    """Each unit's group, of about `most` random ones, and each group's stratum.
+def _guesses_without(problem: Problem, derivatives: UnitDerivatives, groups: Groups, workers: Workers) -> Array:
+    """Guess the optimum of the data without each group from the units' own derivatives, as groups x parameters."""
+    n_groups = len(groups.strata)
+    group_numbers = numbered(n_groups)
 
-    A stratum is split into parts, at least two. Where that leaves too many, strata with as many parts are merged, and a
-    group holds one part of each.
+    def weights_of(numbers: Indices) -> Array:
+        return _weights_without(groups.of_units, group_numbers.take(numbers))
+
+    draws = Draws(n_groups, len(groups.of_units), weights_of)
+    fingerprinter = derivatives.fingerprinter()
+    # A guess may call back into R, so it stays on this thread unless the problem is compiled.
+    n_jobs = workers.n_jobs if problem.cost.compiled else 1
+    local_workers = Workers(n_jobs, progress=False)
+    return local_workers.map(fingerprinter.of, fingerprinter.cost, draws, np.arange(n_groups), label="").guess
+
+
+def _pooled(strata: Indices, most_groups: int) -> Groups:
+    """Pool the units at random into about `most_groups` groups, unless there are no more units than that.
+
+    Each stratum is split into *pieces*: a share of the groups by its size, and at least two. Where that makes too many,
+    strata that have equally many pieces are merged, and a group holds one piece of each. The result's strata are the
+    merged ones.
     """
-    n, sizes = len(strata), np.bincount(strata)
-    if n <= most:
-        return np.arange(n), strata
-    order, places = np.lexsort([np.random.default_rng(0).random(n), strata]), np.empty(n, np.intp)
-    places[order] = np.arange(n) - (np.cumsum(sizes) - sizes)[strata[order]]
-    n_parts = np.clip(sizes * most // n, np.minimum(sizes, 2), None)
-    merged_as_one = max(round(n_parts.sum() / most), 1)
-    turns = pd.Series(n_parts).groupby(n_parts).cumcount().to_numpy() // merged_as_one
-    merged = pd.factorize(n_parts * len(sizes) + turns)[0][strata]
-    groups = pd.factorize(merged * n_parts.max() + places % n_parts[strata])[0]
-    return groups, merged[np.unique(groups, return_index=True)[1]]
+    n_units = len(strata)
+    if n_units <= most_groups:
+        return Groups(np.arange(n_units), strata)
+    sizes = np.bincount(strata)
+    n_pieces = np.maximum(sizes * most_groups // n_units, np.minimum(sizes, 2))
+
+    # Each stratum's units are dealt into its pieces, in a random order.
+    order = _shuffled_within_strata(strata)
+    stratum_starts = np.cumsum(sizes) - sizes
+    place_in_stratum = np.empty(n_units, np.intp)
+    place_in_stratum[order] = np.arange(n_units) - stratum_starts[strata[order]]
+    unit_pieces = place_in_stratum % n_pieces[strata]
+
+    # The strata that have equally many pieces are merged in their order, so many at a time.
+    n_merged_as_one = max(round(n_pieces.sum() / most_groups), 1)
+    place_among_equals = pd.Series(n_pieces).groupby(n_pieces).cumcount().to_numpy()
+    merged_strata = _numbered_pairs(n_pieces, place_among_equals // n_merged_as_one)
+
+    unit_strata = merged_strata[strata]
+    return Groups.within(unit_strata, _numbered_pairs(unit_strata, unit_pieces))
+
+
+def _numbered_pairs(first: Indices, second: Indices) -> Indices:
+    """Number the distinct pairs (first[i], second[i]) from 0, in the order in which they occur."""
+    codes, _ = pd.factorize(first * (second.max() + 1) + second)
+    return codes
 
 
 def influence_values(values: Array, strata: Indices) -> Array:
-    """From each group's leave-out `values`, up to a factor. They are 0 where only rounding error varies."""
+    """Give the influence values up to a common factor, from groups x statistics of `values` without each group.
+
+    They are 0 for a statistic in which only rounding error varies.
+    """
     influences = np.empty_like(values)
     for stratum in np.unique(strata):
-        own = strata == stratum
-        influences[own] = (means(values[own]) - values[own]) * (1 - 1 / own.sum())
-    return influences * (means(influences**2) > (tol.TIE * means(values)) ** 2)
+        members = strata == stratum
+        influences[members] = (means(values[members]) - values[members]) * (1 - 1 / members.sum())
+    varies = means(influences**2) > (tol.TIE * means(values)) ** 2
+    influences[:, ~varies] *= 0  # Unlike an assignment, this leaves NaN where a value was missing or infinite.
+    return influences
 
 
-def acceleration(influences: Array) -> Array:
-    """A sixth of their skewness, over the root of their number. It is 0 if none varies."""
-    squares, cubes = (np.nansum(influences**power, axis=0) for power in (2, 3))
-    return np.where(np.isnan(influences).all(axis=0), np.nan, cubes / (6 * np.where(squares > 0, squares, 1) ** 1.5))
+class JackknifeValues(NamedTuple):
+    """Some statistics of the data without each group of units."""
+
+    values: Array
+    """Groups x statistics."""
+    strata: Indices
+    """Each group's stratum."""
+
+    def influences(self) -> Array:
+        """Give the influence values, as groups x statistics."""
+        return influence_values(self.values, self.strata)
+
+    def acceleration(self) -> Array:
+        """Give each statistic's acceleration for BCa, which is sum(u^3) / (6 sum(u^2)^1.5) for influence values u.
+
+        It is 0 if they are all 0, and NaN if they are all missing.
+        """
+        influences = self.influences()
+        sum_of_squares = np.nansum(influences**2, axis=0)
+        sum_of_cubes = np.nansum(influences**3, axis=0)
+        denominator = 6 * np.where(sum_of_squares > 0, sum_of_squares, 1) ** 1.5
+        return np.where(np.isnan(influences).all(axis=0), np.nan, sum_of_cubes / denominator)

@@ -1,7 +1,8 @@
-"""The share of a statistic's replicates that are below its estimate.
+"""The median bias of a statistic, as the share of its replicates that are below its estimate.
 
-A count would need each replicate near the estimate to be refitted, and there they lie thickest. So the share is read
-from a straight line through those replicates, in which their prediction errors mostly cancel.
+Some replicates are predicted, and not refitted. A count would need each one near the estimate to be refitted, and there
+they lie thickest. So the share is read from a straight line through those replicates, in which their prediction errors
+mostly cancel. The line relates their quantiles to their *scores*, the standard normal quantiles of their levels.
 """
 
 from dataclasses import dataclass
@@ -12,56 +13,85 @@ from ..core import Array, Mask
 from ..engine.columns import Ordered, shares_below, standard_deviations
 from .replicates import Replicates
 
-_OFFSETS = np.linspace(-0.25, 0.25, 201)[:, None]  # Normal scores about the estimate's, whose quantiles make the line.
-_LEAST_LOCAL = 1.5  # Errors near the estimate can be alike, and so move the line more than they do the mean of all.
-_FEWEST = 200  # Replicates. With fewer, the share is counted.
+_HALF_WIDTH = 0.25
+"""The line is fitted to the quantiles whose scores are this near the estimate's. That is a fifth of the replicates."""
+_OFFSETS = np.linspace(-_HALF_WIDTH, _HALF_WIDTH, 201)[:, None]
+"""Those quantiles' scores, less the estimate's."""
+_FEWEST_FOR_A_LINE = 200
+"""With fewer replicates, the share is counted."""
+_LEAST_ERROR_RATIO = 1.5
+"""Errors near the estimate can be alike, and so move the line more than they do the mean of all the replicates."""
 
 
 @dataclass(frozen=True)
 class MedianBias:
     """Each array has a value for each statistic."""
 
-    share: Array
-    counted: Mask
-    """The replicates are too few, or have ties near the estimate, so there is no line."""
+    share_below: Array
+    """The share of the replicates that are below the estimate. It is strictly between 0 and 1."""
+    is_counted: Mask
+    """Whether the share is a plain count. There is no line if the replicates are few, or have ties or a gap there."""
 
 
-def median_bias(values: Ordered, estimate: Array) -> MedianBias:
-    """Replicates that equal the estimate, as at a variance of 0, count on whichever side leaves the least bias."""
+def median_bias(replicates: Ordered, estimate: Array) -> MedianBias:
+    """Find the share of each statistic's replicates that are below its estimate."""
     from scipy.special import ndtr, ndtri
 
-    below, tied = np.nan_to_num(shares_below(values.values, estimate), nan=0.5)
-    least = 0.5 / len(values.values)
-    share = np.where(np.isfinite(estimate), np.clip(np.clip(0.5, below, below + tied), least, 1 - least), 0.5)
-    near = values.quantiles(ndtr(ndtri(share) + _OFFSETS))
+    counted_share = _counted_share(replicates.values, estimate)
+    counted_score = ndtri(counted_share)
+    nearby = replicates.quantiles(ndtr(counted_score + _OFFSETS))
     with np.errstate(invalid="ignore", divide="ignore"):
-        slopes = np.sum(_OFFSETS * (near - near.mean(axis=0)), axis=0) / np.sum(_OFFSETS**2)
-        shifts = (estimate - near.mean(axis=0)) / slopes
-        smooth = (np.diff(near, axis=0) > 0).all(axis=0) & (np.abs(shifts) < _OFFSETS[-1]) & (values.counts >= _FEWEST)
-    return MedianBias(np.where(smooth, ndtr(ndtri(share) + shifts), share), ~smooth)
+        # The least-squares line of the nearby quantiles on their offsets, and the offset at which it is the estimate.
+        intercepts = nearby.mean(axis=0)
+        slopes = np.sum(_OFFSETS * (nearby - intercepts), axis=0) / np.sum(_OFFSETS**2)
+        shifts = (estimate - intercepts) / slopes
+        has_no_ties = (np.diff(nearby, axis=0) > 0).all(axis=0)
+        has_line = has_no_ties & (np.abs(shifts) < _HALF_WIDTH) & (replicates.counts >= _FEWEST_FOR_A_LINE)
+    share = np.where(has_line, ndtr(counted_score + shifts), counted_share)
+    return MedianBias(share, is_counted=~has_line)
 
 
-def verified_bias(replicates: Replicates, scale: str, gains: Array) -> Array:
-    """Refit what the share needs, and give the prediction errors that it leaves in the ends.
+def _counted_share(values: Array, estimate: Array) -> Array:
+    """Count the share of each column that is below its estimate, keeping half a replicate away from 0 and 1.
 
-    `gains` is how far each end moves with the share's normal score. The line's error is judged by the mean's.
+    Replicates that equal the estimate, as at a variance of 0, count on whichever side leaves the least bias. A
+    statistic that has no finite estimate, or no replicates, is taken to have no bias.
     """
-    values, estimate = replicates.values(scale), replicates.estimate(scale)
-    counted, spreads = median_bias(Ordered(values), estimate).counted, standard_deviations(values)
-    gains = np.where(counted, 0, gains / np.where(spreads > 0, spreads, np.inf))
-    while True:
-        local = _local_factor(replicates)
-        unit = spreads / np.maximum(local * gains.max(axis=0), 1)
-        goal = replicates.goal(scale, multiples=(0.0,), thresholds=np.where(counted, estimate, np.nan), unit=unit)
-        errors = replicates.verify(goal)
-        if _local_factor(replicates) == local:
-            return np.asarray(local * gains * errors)
+    below, tied = np.nan_to_num(shares_below(values, estimate), nan=0.5)
+    nearest_to_half = np.clip(0.5, below, below + tied)
+    half_a_replicate = 0.5 / len(values)
+    share = np.clip(nearest_to_half, half_a_replicate, 1 - half_a_replicate)
+    return np.where(np.isfinite(estimate), share, 0.5)
 
 
-def _local_factor(replicates: Replicates) -> float:
-    """The line's error over the mean's.
+def verify_bias(replicates: Replicates, scale: str, gains: Array) -> Array:
+    """Refit what the median bias needs, and give the prediction errors that it leaves in an interval's ends.
+
+    `gains` is how far each end moves as the score of the share rises by 1. It is (lower, upper) x statistics, as is the
+    result. A share that is counted is made exact. The error of a line is judged from that of the replicates' mean.
+    """
+    values = replicates.values(scale)
+    estimate = replicates.estimate(scale)
+    is_counted = median_bias(Ordered(values), estimate).is_counted
+    spreads = standard_deviations(values)
+    # Moving the line by one standard deviation moves the score by about 1. So this is an end's error over the line's.
+    line_gains = np.where(is_counted, 0, gains / np.where(spreads > 0, spreads, np.inf))
+    thresholds = np.where(is_counted, estimate, np.nan)
+    while True:  # The ratio grows with the refits, so the goal is made again until it needs no more of them.
+        error_ratio = _line_error_ratio(replicates)
+        unit = spreads / np.maximum(error_ratio * line_gains.max(axis=0), 1)
+        # The one endpoint is the mean plus 0 standard deviations.
+        goal = replicates.goal(scale, multiples=(0.0,), thresholds=thresholds, unit=unit)
+        errors_of_mean = replicates.verify(goal)
+        if _line_error_ratio(replicates) == error_ratio:
+            return np.asarray(error_ratio * line_gains * errors_of_mean)
+
+
+def _line_error_ratio(replicates: Replicates) -> float:
+    """Estimate the prediction error of the line, over that of the mean of all the replicates.
 
     Both have the learner's drift, which shrinks as more are refitted. The rest is noise, whose variance is five times
     as large in the line, since that has a fifth of the replicates.
     """
-    return max(float(np.sqrt(1 + 4 * replicates.state.refitted.mean())), _LEAST_LOCAL)
+    share_refitted = replicates.state.refitted.mean()
+    return max(float(np.sqrt(1 + 4 * share_refitted)), _LEAST_ERROR_RATIO)

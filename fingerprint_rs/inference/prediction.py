@@ -1,11 +1,18 @@
 """Intervals for the expected response of some rows, and for new observations of them.
 
-Each is made of quantiles over draws of the parameters, of the rows' random effects and of any response. All rows share
-their random numbers, so a row's interval does not depend on the others, and is smooth in its predictors.
+Each is made of quantiles over *draws*. A draw is one row of parameters, with random effects for the rows' clusters and,
+for a prediction interval, a response for each row. All rows share their random numbers, so a row's interval does not
+depend on the others, and is smooth in its predictors.
+
+A *factor* is a grouping of the rows, and its *levels* are its clusters. A level that was fitted draws its effects from
+their distribution given the data. Any other label stands for a new cluster, whose effects are 0 in a confidence
+interval and are drawn afresh in a prediction interval.
 """
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,117 +25,151 @@ from ..kernels.normal import normal_quantiles
 from ..models.design import Predictors
 from ..models.prediction_capabilities import HasIndependentRows, HasRandomEffects, Predicts
 from ..models.response import Response
-from ..schemes.positions import uniforms_at
-from ..schemes.streams import uniforms
+from ..schemes.streams import uniforms, uniforms_at
+from .nearest_cover import nearest_cover
 
 DRAWS = 4000
-"""At least. Fewer parameters are repeated."""
-_SHORTFALL = 0.4  # Of 1 - level: how much less an interval may cover, where a discrete response cannot meet its level.
+"""The least number of draws. If there are fewer rows of parameters, they are repeated."""
+_FITTED_LEVELS_STREAM = np.uint64(1)
+"""It is mixed into the key, to give the fitted levels' effects other random numbers than the Latin hypercube's."""
+
+
+class _Hypercube(NamedTuple):
+    """A Latin hypercube: uniform numbers of which each column is spread evenly, in a random order of its own."""
+
+    for_response: Array
+    """Draws x 1."""
+    for_new_effects: Array
+    """Draws x the effects of a new cluster, for one factor after another."""
+
+
+class _FactorEffects(NamedTuple):
+    """The random effects of one factor, in every draw."""
+
+    values: Array
+    """Draws x clusters x effects. The clusters are the fitted levels that some row has, and then one new cluster."""
+    places: Indices
+    """Each row's place among those clusters."""
 
 
 @dataclass(frozen=True)
 class Predictions:
+    """The estimates and intervals of some rows, under one model."""
+
     model: Predicts
     new: Predictors
-    """With the model's factors, in its order."""
+    """The rows to predict. They have the model's factors, in its order."""
     weights: Array | None
-    """Given for new observations: their trials or prior weights."""
+    """The trials or prior weights of the rows' new observations. None asks for their expected responses instead."""
     key: np.uint64
+    """It selects the random numbers."""
 
     def estimate(self) -> Array:
-        model = self.model
-        if isinstance(model, HasRandomEffects):
-            return model.expected(self.new)
-        return np.asarray(model.means(self.new)(model.estimate[None])[0])
-
-    @cached_property
-    def _levels(self) -> list[Indices]:
-        """For each factor, each row's place among the fitted levels, or -1."""
-        pairs = zip(self.model.design.predictors.groupings, self.new.groupings, strict=True)
-        return [known.labels.get_indexer(each.labels)[each.codes] for known, each in pairs]
+        """Give each row's expected response at the original fit, with the modes of any random effects."""
+        if isinstance(self.model, HasRandomEffects):
+            return self.model.expected(self.new)
+        means_at = self.model.means(self.new)
+        return np.asarray(means_at(self.model.estimate[None])[0])
 
     def ends(self, params: Array, level: float) -> Array:
-        """(lower, upper) x rows, from draws of the parameters."""
-        params = np.tile(params, (-(-DRAWS // len(params)), 1))
-        numbers, effects = self._spread_evenly(len(params)), self._effects(params)
-        found = []
+        """Give the intervals as (lower, upper) x rows, from rows of parameters that show their uncertainty."""
+        n_repeats = math.ceil(DRAWS / len(params))
+        params = np.tile(params, (n_repeats, 1))
+        hypercube = self._hypercube(len(params))
+        effects = self._effects(params, hypercube.for_new_effects)
+        tails = ((1 - level) / 2, (1 + level) / 2)
+        ends_by_block = []
         for rows in even_blocks(len(self.new.offset), len(params)):
+            uniform_numbers = np.repeat(hypercube.for_response, len(rows), axis=1)
             with quietly(), by_quantiles():
-                values = self._draws(params, rows, effects, np.repeat(numbers[:, :1], len(rows), axis=1))
-            tails = (1 - level) / 2, (1 + level) / 2
-            found.append(quantiles(values, tails) if self.weights is None else _nearest_cover(values, level))
-        return np.hstack(found)
+                draws = self._draws(params, rows, effects, uniform_numbers)
+            if self.weights is None:
+                ends_by_block.append(quantiles(draws, tails))
+            else:
+                ends_by_block.append(nearest_cover(draws, level))
+        return np.hstack(ends_by_block)
 
-    def _spread_evenly(self, n: int) -> Array:
-        """A Latin hypercube, with a column for the response and one for each effect of a new cluster."""
-        width = 1 + sum(len(each.effect_names) for each in self.new.groupings)
-        return (np.argsort(uniforms(self.key, np.arange(width), n), axis=1).T + 0.5) / n
+    def _hypercube(self, n_draws: int) -> _Hypercube:
+        """Make the uniform numbers of the response, and of each effect of a new cluster."""
+        n_effects = sum(len(grouping.effect_names) for grouping in self.new.groupings)
+        random_orders = np.argsort(uniforms(self.key, np.arange(1 + n_effects), n_draws), axis=1)
+        uniform_numbers = (random_orders.T + 0.5) / n_draws
+        return _Hypercube(for_response=uniform_numbers[:, :1], for_new_effects=uniform_numbers[:, 1:])
+
+    @cached_property
+    def _fitted_levels(self) -> list[Indices]:
+        """For each factor, each row's place among the levels that were fitted, or -1 if its cluster is new."""
+        places = []
+        for fitted, new in zip(self.model.design.predictors.groupings, self.new.groupings, strict=True):
+            places_of_labels = fitted.labels.get_indexer(new.labels)
+            places.append(places_of_labels[new.codes])
+        return places
+
+    def _effects(self, params: Array, uniforms_for_new: Array) -> list[_FactorEffects]:
+        """Draw each factor's random effects, once for each row of parameters."""
+        model = self.model
+        if not isinstance(model, HasRandomEffects):
+            return []
+        needed_levels = [np.unique(levels[levels >= 0]) for levels in self._fitted_levels]
+        if any(len(levels) > 0 for levels in needed_levels):
+            of_fitted = model.conditional_effects(params, needed_levels, self._normals)
+        else:
+            of_fitted = [np.empty((len(params), 0, len(grouping.effect_names))) for grouping in model.groupings]
+        n_effects = [values.shape[2] for values in of_fitted]
+        of_new = self._effects_of_new_cluster(model, params, n_effects, uniforms_for_new)
+
+        factors = []
+        for factor, row_levels in enumerate(self._fitted_levels):
+            values = np.concatenate([of_fitted[factor], of_new[factor][:, None]], axis=1)
+            new_cluster = values.shape[1] - 1
+            places = np.where(row_levels < 0, new_cluster, np.searchsorted(needed_levels[factor], row_levels))
+            factors.append(_FactorEffects(values, places))
+        return factors
 
     def _normals(self, draws: Indices, positions: Indices) -> Array:
-        return normal_quantiles(uniforms_at(self.key ^ np.uint64(1), draws, positions))
+        """Give some draws their normal numbers at some positions. They do not depend on what else is drawn."""
+        return normal_quantiles(uniforms_at(self.key ^ _FITTED_LEVELS_STREAM, draws, positions))
 
-    def _effects(self, params: Array) -> list[tuple[Array, Indices]]:
-        """For each factor, draws x some levels x effects, and each row's place among those. The last is a new one."""
-        if not isinstance(model := self.model, HasRandomEffects):
-            return []
-        wanted = [np.unique(each[each >= 0]) for each in self._levels]
-        known = [np.empty((len(params), 0, len(each.effect_names))) for each in model.groupings]
-        if any(map(len, wanted)):
-            known = model.conditional_effects(params, wanted, self._normals)
-        fresh = [np.zeros((len(params), 1, each.shape[2])) for each in known]
+    def _effects_of_new_cluster(
+        self, model: HasRandomEffects, params: Array, n_effects: list[int], uniform_numbers: Array
+    ) -> list[Array]:
+        """Give draws x effects for each factor, which has `n_effects` of them. They are 0 in a confidence interval."""
+        if self.weights is None:
+            return [np.zeros((len(params), n)) for n in n_effects]
+        normals = normal_quantiles(uniform_numbers.copy())
+        effects = []
+        first = 0
+        for distribution, n in zip(model.simulated_effects(params, self.new.groupings), n_effects, strict=True):
+            # Each draw's root of the effects' covariance, times its normal numbers.
+            effects.append(np.einsum("nij,nj->ni", distribution.root, normals[:, first : first + n]))
+            first += n
+        return effects
+
+    def _draws(self, params: Array, rows: Indices, effects: list[_FactorEffects], uniform_numbers: Array) -> Array:
+        """Give draws x rows of expected responses, or of new observations if there are `weights`."""
+        model = self.model
+        new = self.new.take(rows)
+        response = None
         if self.weights is not None:
-            normals = normal_quantiles(self._spread_evenly(len(params))[:, 1:].copy())
-            ends = np.cumsum([each.shape[2] for each in known], dtype=np.intp)
-            effects = model.simulated_effects(params, self.new.groupings)
-            parts = zip(effects, np.split(normals, ends, axis=1), strict=False)
-            fresh = [np.einsum("nij,nj->ni", each.root, own)[:, None] for each, own in parts]
-        return [
-            (np.concatenate(both, axis=1), np.where(levels < 0, -1, np.searchsorted(own, levels)))
-            for *both, own, levels in zip(known, fresh, wanted, self._levels, strict=True)
-        ]
+            response = _blank_response(model.design.response, self.weights[rows])
 
-    def _draws(self, params: Array, rows: Indices, effects: list[tuple[Array, Indices]], numbers: Array) -> Array:
-        """Draws x rows."""
-        model, new = self.model, self.new.take(rows)
-        response = None if self.weights is None else _with_weights(model.design.response, self.weights[rows])
         if not isinstance(model, HasRandomEffects):
             if response is None:
-                return np.asarray(model.means(new)(params))
+                means_at = model.means(new)
+                return np.asarray(means_at(params))
             assert isinstance(model, HasIndependentRows)
-            return model.observations_at(params, new, response, numbers)
-        eta = model.fixed_part(new, params)
-        for each, (values, places) in zip(new.groupings, effects, strict=True):
-            eta += np.einsum("nrj,rj->nr", values[:, places[rows]], each.effects)
+            return model.observations_at(params, new, response, uniform_numbers)
+
+        linear_predictor = model.fixed_part(new, params)
+        for grouping, factor in zip(new.groupings, effects, strict=True):
+            row_effects = factor.values[:, factor.places[rows]]  # Draws x rows x effects.
+            linear_predictor += np.einsum("nrj,rj->nr", row_effects, grouping.effects)
         if response is None:
-            return model.mean(eta, params, new)
-        drawn = model.responder(params, new, response)(eta, numbers)
-        return replace(response, values=drawn).observed
+            return model.mean(linear_predictor, params, new)
+        respond = model.responder(params, new, response)
+        return replace(response, values=respond(linear_predictor, uniform_numbers)).observed
 
 
-def _with_weights(response: Response, weights: Array) -> Response:
-    return Response(0 * weights, response.name, pd.RangeIndex(len(weights)), weights, levels=response.levels)
-
-
-def _nearest_cover(values: Array, level: float) -> Array:
-    """Equal tails, at values that can occur. With ties those cover more than `level`, and the ends then move in.
-
-    What one tail cannot use, as below a count of 0, is left to the other.
-    """
-    ordered, n = np.sort(values, axis=0), np.sum(~np.isnan(values), axis=0)
-
-    def at(places: Array) -> Array:
-        return np.take_along_axis(ordered, np.clip(places, 0, n - 1).astype(np.intp)[None], 0)[0]
-
-    def below(ends: Array) -> Array:
-        return np.asarray(np.sum(ordered < ends, axis=0))
-
-    def up_to(ends: Array) -> Array:
-        return np.asarray(np.sum(ordered <= ends, axis=0))
-
-    lower, upper, wanted = at(tail := np.floor(n * (1 - level) / 2)), at(n - 1 - tail), np.ceil(n * level)
-    low, high = np.maximum(at(up_to(upper) - wanted), lower), np.minimum(at(below(lower) + wanted - 1), upper)
-    next_low, next_high = at(up_to(low)), at(below(high) - 1)
-    options = np.array([(lower, high), (low, upper), (lower, next_high), (next_low, upper)])
-    excess = np.array([(up_to(last) - below(first)) / n - level for first, last in options])
-    chosen = np.where(excess >= -_SHORTFALL * (1 - level), np.abs(excess), np.inf).argmin(axis=0)
-    return np.take_along_axis(options, chosen[None, None], 0)[0]
+def _blank_response(fitted: Response, weights: Array) -> Response:
+    """Make a response of the same kind as the `fitted` one, for rows that have these weights and no values yet."""
+    return Response(np.zeros_like(weights), fitted.name, pd.RangeIndex(len(weights)), weights, levels=fitted.levels)

@@ -1,187 +1,307 @@
-"""How far from its estimate the model lets a statistic be.
+"""How far from its estimate the model lets an end of a statistic's calibrated interval be.
 
 A resample that lacks the few rows which pin a parameter down can put it anywhere, or at infinity. The data has those
 rows, and rules such values out. So an end that comes from the replicates may be at most twice as far out as the model's
-own, or as the replicates' spread if the model is wrong and that is more. The model's end is that of the solutions.
+own, or as the replicates' spread if the model is wrong and that is more.
 
-Without solutions it is the likelihood's limit, on the straight line along which the parameters move with the statistic.
-Few units can vary too little by chance, so that limit may also be the least for an end. Where a statistic rests on a
-handful of units, or there is no likelihood, the model's standard error stands in for it.
+The model's own end is a quantile of the *solutions*: the parameters from which simulations give our estimate. Without
+solutions it is the likelihood's limit, on the straight line along which the parameters move with the statistic. Few
+units (rows or clusters) can vary too little by chance, so that limit may also be the least for an end. Where a
+statistic rests on a handful of units, or there is no likelihood, the model's standard error stands in for it.
 
-A *reach* is (least, most) x (below, above) x `REACH_SCORES` x statistics: an end's distance from the estimate.
+A *score* is the standard normal quantile of an end's level. Throughout, `values` are the replicates of the statistics
+and `params` are those of the parameters, each with a row for each resample.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ..core import Array, Mask, Transform, quietly
 from ..engine.columns import quantiles, standard_deviations
+from .endpoints import LOWER, UPPER
 
 USUAL_SCORE = 1.96
-"""That of a 95% interval."""
+"""The score of the upper end of a 95% interval."""
 REACH_SCORES = np.linspace(0, 2 * USUAL_SCORE, 5)
-"""The normal quantiles of the levels that are tabulated."""
+"""The sizes of the scores at which a reach is tabulated."""
 SLACK = 2.0
+"""An end may be so many times as far out as whatever it is held to."""
 
-_RUNGS = np.array([0, 0.25, 1, 2, 3, 4.5, 7, 11, 18])  # Standard errors along the line, at which to evaluate it.
-_MEDIAN_SIZE = 0.6745  # Of a standard normal number.
-_WILD = 6.0  # Standard errors. The line is fitted to the replicates that are within so many.
-_FEWEST = 20
-_OFTEN = 0.005  # So many resamples lack a factor's level if it has five units or fewer.
-_EXPLAINED = 0.5  # The line must give this share of the statistic's spread, or it tells nothing of its tails.
+_SIGNS = {LOWER: -1, UPPER: 1}
+"""The direction in which each side's end lies from the estimate."""
+_MEDIAN_NORMAL_SIZE = 0.6745
+"""The median of the absolute value of a standard normal number."""
+_OFTEN_LACKING = 0.005
+"""More than this share of the resamples lack a factor's level if it has five units or fewer."""
+
+# The line along which the likelihood is followed.
+_RUNGS = np.array([0, 0.25, 1, 2, 3, 4.5, 7, 11, 18])
+"""The lengths along it, in standard errors, at which the likelihood is evaluated."""
+_WILD = 6.0
+"""It is fitted to the replicates whose parameters are all within so many standard errors of the estimate."""
+_FEWEST_FOR_A_LINE = 20
+"""With fewer such replicates, there is no line."""
+_LEAST_EXPLAINED = 0.5
+"""It must give this share of the statistic's spread, or it tells nothing of the statistic's tails."""
 
 
-def unlimited(n_statistics: int) -> Array:
-    """The reach where the model tells nothing."""
-    distances = np.zeros((2, 2, len(REACH_SCORES), n_statistics))
-    distances[1] = np.inf
-    return distances
+class Reach(NamedTuple):
+    """Limits on an end's distance from the estimate. Each is (lower, upper) x `REACH_SCORES` x statistics.
+
+    A saved result stacks the fields in this order.
+    """
+
+    least: Array
+    most: Array
+
+
+def unlimited(n_statistics: int) -> Reach:
+    """Make the reach that allows any distance, as where the model tells nothing."""
+    shape = (len(_SIGNS), len(REACH_SCORES), n_statistics)
+    return Reach(least=np.zeros(shape), most=np.full(shape, np.inf))
+
+
+@quietly()
+def by_solutions(estimate: Array, values: Array, solutions: Array) -> Reach:
+    """Find the reach of some statistics from their solutions. It sets no least distance."""
+    from scipy.special import ndtr
+
+    reach = unlimited(len(estimate))
+    spread_distances = _spread_distances(values, estimate)
+    for side, sign in _SIGNS.items():
+        model_ends = quantiles(solutions, ndtr(sign * REACH_SCORES))
+        model_distances = sign * (model_ends - estimate)
+        most = SLACK * np.maximum(model_distances, spread_distances)
+        reach.most[side] = np.where(np.isnan(model_distances), np.inf, most)
+    return reach
+
+
+def _spread_distances(values: Array, estimate: Array) -> Array:
+    """Give the distances that a normal interval with the replicates' spread has, as `REACH_SCORES` x statistics."""
+    return np.outer(REACH_SCORES, _robust_spreads(values - estimate))
+
+
+def _robust_spreads(deviations: Array) -> Array:
+    """Estimate each column's standard error from the median size of its finite deviations. With none, it is 0."""
+    sizes = np.where(np.isfinite(deviations), np.abs(deviations), np.nan)
+    median_sizes = quantiles(sizes, (0.5,))[0]
+    return np.nan_to_num(median_sizes) / _MEDIAN_NORMAL_SIZE
 
 
 @dataclass(frozen=True)
 class Fit:
-    """The original one."""
+    """What `by_likelihood` needs of the original fit."""
 
     estimate: Array
     bounds: Array
+    """(lower, upper) x parameters."""
     deviances: Callable[[Array], Array | None]
-    """As `Model.deviances`."""
+    """It gives minus twice the data's log-likelihood at each row of parameters, or None if there is no likelihood."""
     spread: Array | None
-    """Given if the likelihood sets a least distance too. It is about each parameter's standard error."""
+    """About each parameter's standard error. It is given only if the likelihood is to set a least distance too."""
     n_units: int
 
     @property
     def allowance(self) -> float:
-        """The root of the likelihood ratio runs about so many times larger than a normal number, if units are few."""
-        return self.n_units / max(self.n_units - len(self.estimate), self.n_units / 2)
+        """About how many times larger than a normal number the root of the likelihood ratio runs, if units are few."""
+        degrees_of_freedom = max(self.n_units - len(self.estimate), self.n_units / 2)
+        return self.n_units / degrees_of_freedom
 
 
 @quietly()
-def by_solutions(estimate: Array, values: Array, solutions: Array) -> Array:
-    """From some statistics' estimates, replicates and solutions."""
-    from scipy.special import ndtr
+def by_likelihood(fit: Fit, params: Array, statistics: Transform) -> Reach:
+    """Find the reach of some statistics from the likelihood. `statistics` gives them for rows of parameters.
 
-    distances, by_spread = unlimited(len(estimate)), np.outer(REACH_SCORES, _robust_spreads(values - estimate))
-    for side, sign in enumerate((-1, 1)):
-        limits = sign * (quantiles(solutions, ndtr(sign * REACH_SCORES)) - estimate)
-        distances[1, side] = np.where(np.isnan(limits), np.inf, SLACK * np.maximum(limits, by_spread))
-    return distances
-
-
-@quietly()
-def by_likelihood(fit: Fit, params: Array, statistics: Transform) -> Array:
-    """From the replicates of the parameters, and the statistics as a function of those."""
-    values, centre = statistics(params), statistics(fit.estimate[None])[0]
-    distances, spreads = unlimited(len(centre)), _robust_spreads(values - centre)
-    moves = params - fit.estimate
-    tame = np.asarray((np.abs(moves) <= _WILD * _robust_spreads(np.where(moves == 0, np.nan, moves))).all(axis=1))
-    far_out = np.abs(quantiles(values, (0, 1)) - centre) > SLACK * USUAL_SCORE * spreads
-    for side, column in np.argwhere((far_out | (fit.spread is not None)) & np.isfinite(centre)):
-        sign = 2 * side - 1
-        line = _Line(fit, sign * _step(fit, params, values[:, column], tame, column))
-        near = sign * statistics(line.at(np.array([-1, 1])))[:, column]
-        if near[1] - near[0] > 2 * _EXPLAINED * spreads[column] and (lengths := line.limits()) is not None:
-            usual = np.minimum(lengths, SLACK * REACH_SCORES)
-            wide = np.maximum(np.nan_to_num(lengths, posinf=0), REACH_SCORES)
-            least, most = np.split(sign * (statistics(line.at(np.append(usual, wide)))[:, column] - centre[column]), 2)
-            most = np.where(
-                np.isinf(lengths) | np.isnan(most), np.inf, np.maximum(most, REACH_SCORES * spreads[column])
-            )
-            distances[1, side, :, column] = SLACK * np.maximum.accumulate(most)
-            if fit.spread is not None:
-                distances[0, side, :, column] = np.maximum.accumulate(np.nan_to_num(least, posinf=0, neginf=0))
-    return distances
-
-
-@quietly()
-def units_behind(values: Array, params: Array) -> Array:
-    """How many units each statistic rests on, from how often a resample lacks them all. Infinite for over five.
-
-    Such a resample leaves some parameter undetermined. One that has no parameter at all has failed.
+    That costs evaluations of the likelihood. So unless it is to set a least distance, it is followed only on a side
+    where some replicate lies far out.
     """
-    undetermined = np.isnan(params)
-    lacks_some = undetermined.any(axis=1, keepdims=True) & ~undetermined.all(axis=1, keepdims=True)
-    shares = np.mean(np.isnan(values) & lacks_some, axis=0)
-    return np.where(shares > _OFTEN, np.maximum(np.round(-np.log(shares)), 1), np.inf)
+    values = statistics(params)
+    estimate = statistics(fit.estimate[None])[0]
+    spreads = _robust_spreads(values - estimate)
+    is_tame = _are_tame(params, fit.estimate)
+    sets_least = fit.spread is not None
+    extremes = quantiles(values, (0, 1))  # (lower, upper) x statistics.
+    is_far_out = np.abs(extremes - estimate) > SLACK * USUAL_SCORE * spreads
+    is_needed = (is_far_out | sets_least) & np.isfinite(estimate)
+
+    reach = unlimited(len(estimate))
+    for side, column in np.argwhere(is_needed):
+        sign = _SIGNS[side]
+        step = _step_of_statistic(fit, params, values[:, column], is_tame, column)
+        line = _Line(fit, sign * step, statistics, column)
+        line_reach = _reach_along(line, sign, estimate[column], spreads[column])
+        if line_reach is None:
+            continue
+        reach.most[side, :, column] = line_reach.most
+        if sets_least:
+            reach.least[side, :, column] = line_reach.least
+    return reach
 
 
-@quietly()
-def by_few_units(values: Array, params: Array) -> Array:
-    """The reach where nothing but the replicates is known. A statistic of few units gets Student's interval of those.
+def _are_tame(params: Array, estimate: Array) -> Mask:
+    """Tell which resamples have every parameter within `_WILD` standard errors of its estimate.
 
-    Every resample that has a level of one row has the same row, and shows nothing of its error. So its ends are
-    infinite.
+    Replicates that equal the estimate, as on a bound, have no say in a standard error.
     """
-    from scipy.special import ndtr, stdtrit
-
-    distances, units = unlimited(values.shape[1]), units_behind(values, params)
-    few = np.isfinite(units)
-    dof = units[few] - 1
-    errors = standard_deviations(values[:, few]) * np.sqrt(units[few] / dof)
-    student = stdtrit(dof, ndtr(REACH_SCORES[1:, None])) * errors
-    distances[0][:, 1:, few] = np.where(dof > 0, np.nan_to_num(student), np.inf)
-    return distances
+    moves = params - estimate
+    spreads = _robust_spreads(np.where(moves == 0, np.nan, moves))
+    return np.asarray((np.abs(moves) <= _WILD * spreads).all(axis=1))
 
 
-@quietly()
-def with_errors(
-    distances: Array, estimate: Array, values: Array, params: Array, errors: Callable[[], Array], dof: int
-) -> Array:
-    """The same reach, where the model's standard `errors` fill its gaps. They have `dof` degrees of freedom."""
-    from scipy.special import ndtr, stdtrit
+def _step_of_statistic(fit: Fit, params: Array, values: Array, is_tame: Mask, column: int) -> Array:
+    """Give the change in the parameters as one statistic rises by a standard error, or zeros if that cannot be told.
 
-    few = np.isfinite(units_behind(values, params))
-    infinite = np.array([np.isneginf(values).any(axis=0), np.isposinf(values).any(axis=0)])
-    unheld = infinite & np.isinf(distances[1]).all(axis=1) & np.isfinite(estimate)
-    if not (few.any() or unheld.any()):
-        return distances
-    own = np.outer(stdtrit(dof, ndtr(REACH_SCORES)), errors())
-    known = np.isfinite(own).all(axis=0)
-    floor = np.where(known, own, by_few_units(values, params)[0])
-    least = np.where(few, np.maximum(distances[0], floor), distances[0])
-    wide = SLACK * np.maximum(own, np.outer(REACH_SCORES, _robust_spreads(values - estimate)))
-    return np.array([least, np.where((unheld & known)[:, None], wide, distances[1])])
-
-
-def _robust_spreads(deviations: Array) -> Array:
-    """Standard errors from the deviations that are finite. A column that has none gets 0."""
-    sizes = np.where(np.isfinite(deviations), np.abs(deviations), np.nan)
-    return np.nan_to_num(quantiles(sizes, (0.5,))[0]) / _MEDIAN_SIZE
-
-
-def _step(fit: Fit, params: Array, values: Array, tame: Mask, column: int) -> Array:
-    """The change in the parameters as a statistic rises by one standard error: their regression on its normal scores.
-
-    The first statistics may be the parameters. One that most resamples hold on its bound moves alone.
+    `values` are that statistic's replicates, and `column` is its place among the statistics. The change is the tame
+    resamples' regression of the parameters on the statistic's normal scores. But if the statistic is itself a
+    parameter, and most resamples hold it on its bound, it moves alone.
     """
     from scipy.special import ndtri
 
-    is_parameter = column < params.shape[1] and np.array_equal(values[tame], params[tame, column])
+    n_params = params.shape[1]
+    is_parameter = column < n_params and np.array_equal(values[is_tame], params[is_tame, column])
     if fit.spread is not None and is_parameter and np.mean(values == fit.estimate[column]) > 0.5:
-        return np.where(np.arange(params.shape[1]) == column, fit.spread, 0)
-    ordered, rows = np.sort(values[~np.isnan(values)]), tame & np.isfinite(values)
-    if rows.sum() < _FEWEST or np.ptp(values[rows]) == 0:
-        return np.zeros(params.shape[1])
-    ranks = np.searchsorted(ordered, values[rows], "left") + np.searchsorted(ordered, values[rows], "right")
-    scores = ndtri(ranks / (2 * len(ordered)))
+        step = np.zeros(n_params)
+        step[column] = fit.spread[column]
+        return step
+
+    rows = is_tame & np.isfinite(values)
+    if rows.sum() < _FEWEST_FOR_A_LINE or np.ptp(values[rows]) == 0:
+        return np.zeros(n_params)
+    ordered = np.sort(values[~np.isnan(values)])
+    n_below = np.searchsorted(ordered, values[rows], "left")
+    n_up_to = np.searchsorted(ordered, values[rows], "right")
+    scores = ndtri((n_below + n_up_to) / (2 * len(ordered)))
     scores -= scores.mean()
-    return np.asarray(scores @ (params[rows] - params[rows].mean(axis=0)) / (scores @ scores))
+    centred_params = params[rows] - params[rows].mean(axis=0)
+    return np.asarray(scores @ centred_params / (scores @ scores))
 
 
 @dataclass(frozen=True)
 class _Line:
+    """The parameters estimate + length * step, kept within their bounds, and one statistic along them."""
+
     fit: Fit
     step: Array
+    statistics: Transform
+    column: int
+    """The place of that statistic among the `statistics`."""
 
-    def at(self, lengths: Array) -> Array:
-        return np.clip(self.fit.estimate + np.outer(lengths, self.step), *self.fit.bounds)
+    def params_at(self, lengths: Array) -> Array:
+        """Give a row of parameters for each length."""
+        lower, upper = self.fit.bounds
+        return np.clip(self.fit.estimate + np.outer(lengths, self.step), lower, upper)
 
-    def limits(self) -> Array | None:
-        """The lengths at which the root of the likelihood ratio is each of the `REACH_SCORES`. They may be infinite."""
-        if (deviances := self.fit.deviances(self.at(_RUNGS))) is None:
+    def statistic_at(self, lengths: Array) -> Array:
+        """Give the statistic at each length."""
+        return self.statistics(self.params_at(lengths))[:, self.column]
+
+    def likelihood_limits(self) -> Array | None:
+        """Give the length at which the root of the likelihood ratio is each of the `REACH_SCORES`, times the allowance.
+
+        A length is infinite if that is not so by the last rung. The result is None if there is no likelihood.
+        """
+        deviances = self.fit.deviances(self.params_at(_RUNGS))
+        if deviances is None:
             return None
         rises = np.nan_to_num(deviances - deviances[0], nan=np.inf)  # Beyond the support, the data is impossible.
         roots = np.maximum.accumulate(np.sqrt(np.maximum(rises, 0)))
-        return np.append(0, np.interp(self.fit.allowance * REACH_SCORES[1:], roots, _RUNGS, right=np.inf))
+        lengths = np.interp(self.fit.allowance * REACH_SCORES, roots, _RUNGS, right=np.inf)
+        lengths[0] = 0  # The score 0 is the estimate's, even where the likelihood is flat beside it.
+        return lengths
+
+
+def _reach_along(line: _Line, sign: int, estimate: float, spread: float) -> Reach | None:
+    """Find one statistic's reach on one side, with a value for each of the `REACH_SCORES`.
+
+    The line leads down from the statistic's `estimate` if `sign` is -1, and up if it is 1. The result is None if the
+    statistic moves too little along it beside the replicates' `spread`, or if there is no likelihood.
+    """
+    one_step_back, one_step_out = sign * line.statistic_at(np.array([-1, 1]))
+    follows_the_statistic = one_step_out - one_step_back > 2 * _LEAST_EXPLAINED * spread
+    if not follows_the_statistic:
+        return None
+    limits = line.likelihood_limits()
+    if limits is None:
+        return None
+
+    # A length is in standard errors, so a normal interval's end would be at the length that equals its score.
+    short_lengths = np.minimum(limits, SLACK * REACH_SCORES)
+    long_lengths = np.maximum(np.nan_to_num(limits, posinf=0), REACH_SCORES)
+    distances = sign * (line.statistic_at(np.append(short_lengths, long_lengths)) - estimate)
+    short_distances, long_distances = np.split(distances, 2)
+
+    least = np.nan_to_num(short_distances, posinf=0, neginf=0)
+    has_no_limit = np.isinf(limits) | np.isnan(long_distances)
+    most = np.where(has_no_limit, np.inf, np.maximum(long_distances, REACH_SCORES * spread))
+    return Reach(least=np.maximum.accumulate(least), most=SLACK * np.maximum.accumulate(most))
+
+
+@quietly()
+def units_behind(values: Array, params: Array) -> Array:
+    """Estimate how many units each statistic rests on. It is infinite for more than five.
+
+    A case resample lacks all of m units with a probability of about exp(-m), and then leaves some parameter
+    undetermined. One that has no parameter at all has failed, and does not count as lacking them.
+    """
+    is_undetermined = np.isnan(params)
+    lacks_some = is_undetermined.any(axis=1, keepdims=True) & ~is_undetermined.all(axis=1, keepdims=True)
+    shares = np.mean(np.isnan(values) & lacks_some, axis=0)
+    n_units = np.maximum(np.round(-np.log(shares)), 1)
+    return np.where(shares > _OFTEN_LACKING, n_units, np.inf)
+
+
+@quietly()
+def by_few_units(values: Array, params: Array) -> Reach:
+    """Find the reach where nothing but the replicates is known.
+
+    A statistic that rests on few units reaches at least as far as Student's interval for that many. Every resample that
+    has a level of one row has the same row, and shows nothing of its error. So such a statistic's ends are infinite.
+    """
+    from scipy.special import ndtr, stdtrit
+
+    n_units = units_behind(values, params)
+    has_few = np.isfinite(n_units)
+    degrees_of_freedom = n_units[has_few] - 1
+    standard_errors = standard_deviations(values[:, has_few]) * np.sqrt(n_units[has_few] / degrees_of_freedom)
+    # The first score is 0, and its least distance stays 0.
+    student_distances = stdtrit(degrees_of_freedom, ndtr(REACH_SCORES[1:, None])) * standard_errors
+    reach = unlimited(values.shape[1])
+    reach.least[:, 1:, has_few] = np.where(degrees_of_freedom > 0, np.nan_to_num(student_distances), np.inf)
+    return reach
+
+
+@quietly()
+def with_standard_errors(
+    reach: Reach,
+    estimate: Array,
+    values: Array,
+    params: Array,
+    find_standard_errors: Callable[[], Array],
+    degrees_of_freedom: int,
+) -> Reach:
+    """Fill the gaps in a reach with Student's interval from the model's standard errors.
+
+    That interval is the least for a statistic that rests on few units. It also limits a side on which some replicates
+    are infinite, and which nothing else limits. The standard errors are found only if there is such a gap.
+    """
+    from scipy.special import ndtr, stdtrit
+
+    has_few_units = np.isfinite(units_behind(values, params))
+    has_infinite_replicates = np.array([np.isneginf(values).any(axis=0), np.isposinf(values).any(axis=0)])
+    needs_a_limit = has_infinite_replicates & np.isinf(reach.most).all(axis=1) & np.isfinite(estimate)
+    if not (has_few_units.any() or needs_a_limit.any()):
+        return reach
+
+    model_distances = np.outer(stdtrit(degrees_of_freedom, ndtr(REACH_SCORES)), find_standard_errors())
+    has_standard_error = np.isfinite(model_distances).all(axis=0)
+
+    floor = np.where(has_standard_error, model_distances, by_few_units(values, params).least)
+    least = np.where(has_few_units, np.maximum(reach.least, floor), reach.least)
+
+    ceiling = SLACK * np.maximum(model_distances, _spread_distances(values, estimate))
+    gets_a_limit = needs_a_limit & has_standard_error  # (lower, upper) x statistics.
+    most = np.where(gets_a_limit[:, None], ceiling, reach.most)
+    return Reach(least, most)

@@ -1,55 +1,97 @@
-"""What intervals need of a bootstrap."""
+"""What intervals need of a bootstrap: the protocol `Replicates`, and the records that it gives.
+
+A *replicate* is the statistics of one resample. The *statistics* are the model's parameters, and then whatever the user
+derived from them. A *scale* is "variance" or "sd", and says how variance components are shown among them.
+
+A resample's optimum is either *refitted* or *predicted*. To *verify* an endpoint is to refit the resamples that could
+move it, and its *prediction error* is how far it may still be from what refitting everything would give.
+
+The protocol has two implementations. `api.refitting.RefittableReplicates` still has its model, and
+`saved_replicates.SavedReplicates` was loaded from a file.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from ..core import Array, Mask, limits
+from ..core import Array, Indices, Mask, limits
 from ..engine.outcomes import Status, are_failed
 from ..engine.run import Goal
 from ..engine.workers import even_blocks
 from ..models.scales import VarianceComponents
+from ..schemes.case import are_whole
 from .calibration import Correction
 from .statistics import CurveStatistics
 
 
 class NotSaved(ValueError):
-    """A loaded result lacks what is asked of it."""
+    """A loaded result lacks what is asked of it, and has no model to make that from."""
+
+    @classmethod
+    def lacking(cls, interval: str) -> "NotSaved":
+        """Make the error for an interval, such as "a BCa interval", that the file does not allow."""
+        return cls(f"A loaded result has no model to refit, and {interval} was not asked for before it was saved.")
 
 
 @dataclass(frozen=True)
 class State:
-    """Each array has one row for each resample."""
+    """What is known of a bootstrap's resamples so far. Each array has one row for each resample."""
 
     params: Array
+    """Each resample's optimum, whether it was refitted or predicted."""
     status: Status
     refitted: Mask
     predicted: Array | None
-    """The parameters as they were predicted without the resample's own optimum, if they were."""
+    """The parameters as they were predicted without the resample's own optimum, if the method predicts."""
     n_evaluations: int
+    """How often the objective has been evaluated, for the resamples and for any further fits that intervals needed."""
     verified: bool
+    """False if the method accepts predictions without measuring their error."""
     note: str
-    """How the run went."""
+    """Lines that tell how the run went."""
     cautions: str
-    """What anyone who reads the intervals should know."""
+    """Lines that anyone who reads the intervals should see."""
 
     @property
     def failed(self) -> Mask:
+        """Which resamples could not be fitted."""
         return are_failed(self.status)
 
 
-class Replicates(Protocol):
-    """A bootstrap's replicates, whether it still has its model or was loaded from a file.
+class HeldEstimate(NamedTuple):
+    """The original fit in the form in which `State.params` holds each resample's.
 
-    A `scale` is "variance" or "sd", and says how variance components are shown. The *statistics* are the model's
-    parameters on that scale, and then whatever the user derived from them.
+    Users may see something else. For one, a model holds a large number for a parameter that is shown as infinite.
     """
 
-    param_names: list[str]
-    weights: Array | None
-    """Each resample's probability, if they are not all equally likely."""
+    components: VarianceComponents
+    """It converts parameters in this form to those that users see."""
+    estimate: Array
+
+
+class Studentized(NamedTuple):
+    """What the studentized interval is made from."""
+
+    pivots: Array
+    """Resamples x statistics: the replicate less the estimate, over the replicate's own standard error."""
+    standard_errors: Array
+    """The standard error of each statistic's estimate."""
+    prediction_errors: Array
+    """Probabilities x statistics: the error in the end that comes from the pivots' quantile at each probability."""
+
+
+class Replicates(Protocol):
+    """A bootstrap's replicates, whether it still has its model or was loaded from a file."""
+
+    @property
+    def param_names(self) -> list[str]:
+        """The names of the model's parameters, which are the first statistics."""
+
+    @property
+    def weights(self) -> Array | None:
+        """Each resample's probability, or None if they are all equally likely."""
 
     @property
     def state(self) -> State:
@@ -74,19 +116,22 @@ class Replicates(Protocol):
         """Give the statistics of the original data."""
 
     def values(self, scale: str) -> Array:
-        """Give resamples x statistics. Some may be predicted."""
+        """Give the replicates, as resamples x statistics. Some may be predicted."""
 
     def biased(self) -> Mask:
         """Tell which statistics the scheme is known to bias. They have no interval."""
 
     def bounds(self, scale: str) -> Array:
-        """Give (lower, upper) x statistics, as far as they are known."""
+        """Give the statistics' bounds, as (lower, upper) x statistics. One that is not known is infinite."""
 
-    def held(self) -> tuple[VarianceComponents, Array]:
-        """Tell how the `state`'s parameters are shown to users, and give the estimate as the `state` would hold it."""
+    def held(self) -> HeldEstimate:
+        """Give the estimate as the `state` would hold it, and the way to show such parameters to users."""
 
     def goal(self, scale: str, **endpoints: Any) -> Goal:
-        """Make the goal that these endpoints of the statistics come out as if everything had been refitted."""
+        """Make the goal that some endpoints come out as if everything had been refitted.
+
+        The keywords are the fields of `Goal` that describe those endpoints.
+        """
 
     def verify(self, goal: Goal) -> Array:
         """Refit what the goal needs, if that can be done, and give the prediction errors as endpoints x statistics."""
@@ -94,13 +139,14 @@ class Replicates(Protocol):
     def acceleration(self, scale: str) -> Array:
         """Give each statistic's acceleration, for the BCa interval."""
 
-    def studentized(
-        self, scale: str, n_inner: int | None, probabilities: tuple[float, ...]
-    ) -> tuple[Array, Array, Array]:
-        """Give resamples x pivots, the estimates' standard errors, and the prediction errors of those endpoints."""
+    def studentized(self, scale: str, n_inner: int | None, probabilities: tuple[float, ...]) -> Studentized:
+        """Give the pivots of the studentized interval, with their quantiles at these probabilities verified.
+
+        With `n_inner`, every standard error comes from that many nested resamples, and none from the model.
+        """
 
     def solutions(self, scale: str) -> Array | None:
-        """Give the statistics of the inversion's solutions, if the calibrated interval has them."""
+        """Give the statistics of the `inversion`'s solutions, or None if the calibrated interval does without them."""
 
     def verify_solutions(self, scale: str, probabilities: Array) -> Array:
         """Verify these quantiles of the solutions, if that can be done, and give their prediction errors."""
@@ -112,15 +158,19 @@ class Replicates(Protocol):
         """Give the same resamples, with a curve's values for their only statistics."""
 
     def counts(self) -> np.ndarray:
-        """Give resamples x units: how often each unit was drawn, or its weight."""
+        """Give resamples x units: how often each row or cluster was drawn, or its weight."""
 
 
-def gather_counts(take: Callable[[np.ndarray], Array], n_resamples: int, n_units: int) -> np.ndarray:
-    """Whole numbers, unless the weights are not."""
+def gather_counts(take: Callable[[Indices], Array], n_resamples: int, n_units: int) -> np.ndarray:
+    """Collect all resamples' weights in one table, of integers unless some weight is a fraction.
+
+    `take` gives the weights of the resamples that have some numbers, as resamples x units.
+    """
     limits.require(n_resamples * n_units, 2 * limits.CELLS, "Resamples x units", "Ask for fewer resamples.")
     counts: np.ndarray = np.zeros((n_resamples, n_units), dtype=np.int32)
     for block in even_blocks(n_resamples, n_units):
         weights = take(block)
-        counts = counts if (weights == np.floor(weights)).all() else counts.astype(np.float64, copy=False)
+        if not are_whole(weights):
+            counts = counts.astype(np.float64, copy=False)
         counts[block] = weights
     return counts

@@ -1,144 +1,208 @@
-"""The `Replicates` of a result that was loaded from a file."""
+"""The replicates of a result that was loaded from a file. `api.saving` reads the file into these records.
 
-from copy import copy
+A loaded result has no model, so it can refit nothing. It makes what intervals it can from the replicates, and from the
+*extras* that were saved because some interval had needed them. The *statistics* are the model's parameters and then any
+derived ones, and a *scale* ("variance" or "sd") says how variance components are shown among them.
+"""
+
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..core import Array, Mask, warn
-from ..engine.outcomes import status_from_text
 from ..engine.run import Goal
 from ..models.scales import VarianceComponents
 from ..optimise.objective import unbounded
 from ..schemes.streams import multinomial_counts
+from . import reach
 from .calibration import Correction, Levels
-from .leaving_out import acceleration, influence_values
-from .reach import by_few_units, unlimited
-from .replicates import NotSaved, Replicates, State, gather_counts
+from .leaving_out import JackknifeValues
+from .replicates import HeldEstimate, NotSaved, State, Studentized, gather_counts
 from .statistics import CurveStatistics
 
 
+@dataclass(frozen=True)
+class SavedStatistics:
+    """The statistics on one scale."""
+
+    names: list[str]
+    estimate: Array
+    values: Array
+    """Resamples x statistics."""
+    bounds: Array
+    """(lower, upper) x statistics."""
+
+
+class CountsStream(NamedTuple):
+    """What draws the counts of a plain case bootstrap again, so that a file need not hold them."""
+
+    key: np.uint64
+    n_units: int
+
+
+@dataclass(frozen=True)
+class Extras:
+    """What a file holds only for some results. Each dict is by scale, and is empty if the file has no such thing."""
+
+    accelerations: dict[str, Array]
+    """Each statistic's acceleration, for the BCa interval."""
+    jackknife: JackknifeValues | None
+    """BCa's jackknife on the variance scale, from which a curve's accelerations can be found."""
+    solutions: dict[str, Array]
+    """Resamples x statistics: the solutions of the `inversion`, for the calibrated interval."""
+    solutions_are_exact: bool
+    """Whether there are solutions, and none of them is predicted."""
+    corrections: dict[str, Correction]
+    """What the replicates need for the calibrated interval."""
+    counts_stream: CountsStream | None
+    counts: np.ndarray | None
+    """Resamples x units: how often each was drawn, where no stream can tell that."""
+
+
+@dataclass(frozen=True, eq=False)
 class SavedReplicates:
-    """As they are read from a file. They have no model, so they can refit nothing."""
+    """The `Replicates` of a loaded result. That protocol describes each method."""
 
-    can_improve = False
-
-    def __init__(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
-        self.header, self.arrays = header, arrays
-        self.param_names, self.weights = header["param_names"], arrays.get("weights")
-        params, statuses = (
-            arrays["values_variance"][:, : len(self.param_names)],
-            status_from_text(np.array(header["statuses"])),
-        )
-        about = (header[name] for name in ("n_evaluations", "verified", "note", "cautions"))
-        self._levels: dict[str, Levels] = {}
-        self._state = State(params, statuses[arrays["status"]], arrays["refitted"], arrays.get("predicted"), *about)
-
-    @property
-    def state(self) -> State:
-        return self._state
+    param_names: list[str]
+    param_estimate: Array
+    """The parameters of the original fit on the variance scale, as the `state` has those of the resamples."""
+    weights: Array | None
+    """Each resample's probability, or None if they are all equally likely."""
+    state: State
+    statistics: dict[str, SavedStatistics]
+    """By scale."""
+    is_biased: Mask
+    """Which statistics the scheme is known to bias."""
+    extras: Extras
 
     @property
     def n_exact(self) -> int:
-        """It rises with every refit that could move an interval."""
         return int(self.state.refitted.sum())
 
+    @property
+    def can_improve(self) -> bool:
+        return False
+
+    @property
+    def can_calibrate(self) -> bool:
+        """Whether the file has what calibrated intervals are made from, and not just the ends of some."""
+        return bool(self.extras.solutions or self.extras.corrections)
+
     def names(self, scale: str) -> list[str]:
-        return list(self.header["names"][scale])
+        return list(self.statistics[scale].names)
 
     def estimate(self, scale: str) -> Array:
-        return self.arrays[f"estimate_{scale}"].copy()
-
-    def biased(self) -> Mask:
-        """The statistics that the scheme is known to bias. They have no interval."""
-        return self.arrays["biased"].copy()
-
-    def bounds(self, scale: str) -> Array:
-        """(lower, upper) x statistics, as far as they are known."""
-        return self.arrays[f"bounds_{scale}"].copy()
-
-    def held(self) -> tuple[VarianceComponents, Array]:
-        """How the `state`'s parameters are shown, and the estimate as it holds them."""
-        estimate = self.estimate("variance")[: len(self.param_names)]
-        return VarianceComponents(unidentified=tuple(np.flatnonzero(np.isnan(estimate)).tolist())), estimate
+        return self.statistics[scale].estimate.copy()
 
     def values(self, scale: str) -> Array:
-        return self.arrays[f"values_{scale}"].copy()
+        return self.statistics[scale].values.copy()
+
+    def biased(self) -> Mask:
+        return self.is_biased.copy()
+
+    def bounds(self, scale: str) -> Array:
+        return self.statistics[scale].bounds.copy()
+
+    def held(self) -> HeldEstimate:
+        """Give the estimate as users see it, which is how a file holds parameters. One that is NaN is unidentified."""
+        unidentified = np.flatnonzero(np.isnan(self.param_estimate)).tolist()
+        components = VarianceComponents(unidentified=tuple(unidentified))
+        return HeldEstimate(components, self.param_estimate.copy())
 
     def goal(self, scale: str, **endpoints: Any) -> Goal:
+        """Make a goal whose statistics are the saved ones, whatever the parameters. Only their number is used."""
         return Goal(lambda params: self.values(scale), **endpoints)
 
     def verify(self, goal: Goal) -> Array:
-        exact = self.state.refitted.all()
-        if not exact and self.state.verified:
+        """Give prediction errors of 0 if every resample was refitted, and otherwise NaN, since they are unknown."""
+        all_refitted = self.state.refitted.all()
+        if not all_refitted and self.state.verified:
             warn(
                 "This interval was not verified before the result was saved, and a loaded result has no model to "
                 "refit. It rests on predicted replicates, so its prediction error is unknown."
             )
-        return goal.errors(self.state.params, exact)
-
-    def _need(self, name: str, what: str) -> Array:
-        if name not in self.arrays:
-            raise NotSaved(f"A loaded result has no model to refit, and {what} was not asked for before it was saved.")
-        return self.arrays[name]
+        return goal.errors(self.state.params, all_refitted)
 
     def acceleration(self, scale: str) -> Array:
-        return self._need(f"acceleration_{scale}", "a BCa interval")
+        """Give the saved accelerations, or raise `NotSaved`."""
+        if scale not in self.extras.accelerations:
+            raise NotSaved.lacking("a BCa interval")
+        return self.extras.accelerations[scale]
 
-    def studentized(self, scale: str, n_inner: int | None, probabilities: tuple[float, ...]) -> Any:
-        """Resamples x pivots; the estimates' standard errors; and the prediction errors of those endpoints."""
-        return self._need("", "this studentized interval")
-
-    @property
-    def can_calibrate(self) -> bool:
-        """False for a file that has, at most, the ends of some calibrated intervals."""
-        return "solutions_variance" in self.arrays or "group_strata" in self.arrays
+    def studentized(self, scale: str, n_inner: int | None, probabilities: tuple[float, ...]) -> Studentized:
+        """Refuse, since a file never holds the pivots. It has only the ends of the intervals that were asked for."""
+        raise NotSaved.lacking("this studentized interval")
 
     def solutions(self, scale: str) -> Array | None:
-        """The statistics of the inversion's solutions, if the calibrated interval has them."""
-        return self.arrays.get(f"solutions_{scale}")
+        return self.extras.solutions.get(scale)
 
     def verify_solutions(self, scale: str, probabilities: Array) -> Array:
-        """The prediction errors of their quantiles."""
-        return np.full(probabilities.shape, 0.0 if self.arrays["solutions_are_exact"] else np.nan)
+        """Give prediction errors of 0 if no solution is predicted, and otherwise NaN, since they are unknown."""
+        error = 0.0 if self.extras.solutions_are_exact else np.nan
+        return np.full(probabilities.shape, error)
 
     def correction(self, scale: str) -> Correction | None:
-        """What the replicates need for the calibrated interval. None if the solutions alone make it."""
-        if f"solutions_{scale}" in self.arrays and "group_strata" not in self.arrays:
-            return None
-        if scale not in self._levels:
-            strata = self._need("group_strata", "a calibrated interval").astype(np.intp)
-            self._levels[scale] = Levels(self.arrays[f"left_out_{scale}"], strata)
-        return Correction(self._levels[scale], self.arrays[f"reach_{scale}"])
-
-    def of_curve(self, curve: CurveStatistics) -> Replicates:
-        """The same resamples, with a curve's values for their only statistics."""
-        k, arrays = len(self.param_names), dict(self.arrays)
-        for part in ("values", "solutions", "left_out", "jackknife"):
-            if f"{part}_variance" in arrays:
-                arrays[f"{part}_variance"] = curve.values(arrays[f"{part}_variance"][:, :k])
-        arrays["estimate_variance"] = curve.values(self.held()[1][None])[0]
-        n = len(curve.names())
-        arrays |= {"biased": np.zeros(n, dtype=bool), "bounds_variance": unbounded(n)}
-        if "solutions_variance" in arrays:
-            arrays["reach_variance"] = unlimited(n)
-        else:
-            arrays["reach_variance"] = by_few_units(arrays["values_variance"], self.state.params)
-        arrays.pop("acceleration_variance", None)
-        if "jackknife_variance" in arrays:
-            influences = influence_values(arrays["jackknife_variance"], arrays["jackknife_strata"])
-            arrays["acceleration_variance"] = acceleration(influences)
-        view = copy(self)
-        view.header, view.arrays = self.header | {"names": {"variance": curve.names()}}, arrays
-        view._levels = {}  # noqa: SLF001
-        return view
+        """Give the saved correction, or None if the solutions alone make the interval. With neither, it refuses."""
+        if not self.can_calibrate:
+            raise NotSaved.lacking("a calibrated interval")
+        return self.extras.corrections.get(scale)
 
     def counts(self) -> np.ndarray:
-        if "counts_key" in self.arrays:
-            key, n_units = self.arrays["counts_key"]
-            take = partial(multinomial_counts, key, n_units=int(n_units))
-            return gather_counts(take, len(self.state.params), int(n_units))
-        if "counts" not in self.arrays:
+        """Draw the counts again from their stream, or else copy those that were saved."""
+        stream = self.extras.counts_stream
+        if stream is not None:
+            take = partial(multinomial_counts, stream.key, n_units=stream.n_units)
+            return gather_counts(take, len(self.state.params), stream.n_units)
+        if self.extras.counts is None:
             raise ValueError("This result was saved without counts: it drew no units, or too many to store.")
-        return self.arrays["counts"].copy()
+        return self.extras.counts.copy()
+
+    def of_curve(self, curve: CurveStatistics) -> "SavedReplicates":
+        """Give the same resamples, with a curve's values for their only statistics. It has only the variance scale."""
+        n_points = len(curve.names())
+        statistics = SavedStatistics(
+            names=curve.names(),
+            estimate=curve.values(self.param_estimate[None])[0],
+            values=curve.values(self.state.params),
+            bounds=unbounded(n_points),
+        )
+        return replace(
+            self,
+            statistics={"variance": statistics},
+            is_biased=np.zeros(n_points, dtype=bool),
+            extras=self._extras_of_curve(curve, statistics.values),
+        )
+
+    def _extras_of_curve(self, curve: CurveStatistics, curve_replicates: Array) -> Extras:
+        """Turn each of the extras into the curve's, by evaluating the curve at the parameters that it holds."""
+        extras = self.extras
+
+        def curve_at(rows_of_statistics: Array) -> Array:
+            return curve.values(rows_of_statistics[:, : len(self.param_names)])
+
+        jackknife = None
+        accelerations = {}
+        if extras.jackknife is not None:
+            jackknife = JackknifeValues(curve_at(extras.jackknife.values), extras.jackknife.strata)
+            accelerations["variance"] = jackknife.acceleration()
+
+        solutions = {}
+        if extras.solutions:
+            solutions["variance"] = curve_at(extras.solutions["variance"])
+
+        corrections = {}
+        if extras.corrections:
+            levels = extras.corrections["variance"].levels
+            curve_levels = Levels(curve_at(levels.left_out), levels.strata)
+            # The saved reach is that of other statistics, and there is no model to give the curve's.
+            if extras.solutions:
+                curve_reach = reach.unlimited(len(curve.names()))
+            else:
+                curve_reach = reach.by_few_units(curve_replicates, self.state.params)
+            corrections["variance"] = Correction(curve_levels, curve_reach)
+
+        return replace(
+            extras, accelerations=accelerations, jackknife=jackknife, solutions=solutions, corrections=corrections
+        )

@@ -1,4 +1,11 @@
-"""The statistics that a bootstrap reports: the parameters, then whatever the user derives from them."""
+"""The statistics that a bootstrap reports: the model's parameters, and then whatever the user derives from them.
+
+The user's function `derived` takes a data frame with a row of parameters for each resample, and returns a dict of
+further columns. A *scale* ("variance" or "sd") says how variance components are shown.
+
+Where a resample's optimum is at infinity, the model holds a large number for it, which is its *stand-in*. The model's
+`VarianceComponents` convert parameters as they are held into those that are shown, in which a stand-in is infinite.
+"""
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
@@ -12,142 +19,203 @@ from ..models.base import Model
 from ..models.curves import Curve, fixed_values_refused, require_own
 from ..models.scales import VarianceComponents
 from ..optimise.objective import unbounded
+from .endpoints import LOWER, UPPER
 
 Derived = Callable[[pd.DataFrame], Mapping[str, Any]]
-_NUDGE = 0.01  # A share of a parameter's size, by which it is moved to see what depends on it.
-_SETTLED = 1e-6  # Two values on the way to a limit that agree to this are the limit.
-_LARGE, _GROWTH = 20.0, 1.5  # A value so large, which grows so much when the way is doubled, is infinite.
 
+_TRIAL_FACTORS = np.array([[1], [0.999], [0.997]])
+"""The estimate times each of these gives the rows on which `derived` is first tried."""
+_SAME_ALONE = 100 * tol.SAME_SUM
+"""A row's derived values, alone and among other rows, must agree to this share of their size."""
+_N_PIECES = 4
+"""Rows for which `derived` raises an error are split into so many pieces, to find those that cause it."""
+_NUDGE = 0.01
+"""The share of its size by which a parameter is moved, to see what depends on it."""
 
-def _limits(near: Array, far: Array) -> Array:
-    """What some statistics tend to, from their values on the way there. NaN if that depends on the way."""
-    with np.errstate(invalid="ignore", divide="ignore"):
-        growing = (np.abs(near) > _LARGE) & (far / near > _GROWTH)
-    settled = np.isclose(near, far, rtol=_SETTLED, atol=tol.NO_SPREAD)
-    return np.where(settled, far, np.where(growing, np.copysign(np.inf, far), np.nan))
+# A derived statistic is followed to two points on the way to an optimum at infinity, the second twice as far.
+_SETTLED = 1e-6
+"""If its two values agree to this share of their size, they are its limit."""
+_LARGE = 20.0
+_GROWTH = 1.5
+"""If the first is larger in size than `_LARGE`, and the second is more than so many times that, it is infinite."""
 
 
 class Statistics:
-    def __init__(
-        self,
-        params: pd.Series,
-        covariances: VarianceComponents,
-        derived: Derived | None,
-    ) -> None:
+    """Turns rows of a model's parameters into rows of statistics, and names those.
+
+    Making one tries the user's function on the estimate, which is `params`, so that a mistake in it is raised at once.
+    After that, a row for which the function raises an error gets NaN.
+    """
+
+    def __init__(self, params: pd.Series, components: VarianceComponents, derived: Derived | None) -> None:
         if derived is not None and not callable(derived):
             raise TypeError("derived must be a function from a data frame of parameters to a dict of columns.")
         self.param_names = list(params.index)
-        self.covariances, self.derived = covariances, derived
-        self.fault = ""
-        """What the function last raised for some row, which is then NaN."""
-        with fixed_values_refused() as refuse_if_used:
-            self.derived_names = list(self._derive(np.tile(params.to_numpy(), (2, 1))))
-            if self.derived_names and self._check_rows_are_independent(params.to_numpy()):
-                refuse_if_used()
-        if taken := set(self.derived_names) & {*self.param_names, *covariances.names(self.param_names, "sd")}:
-            raise ValueError(f"derived returns {taken.pop()!r}, which is already the name of a parameter.")
+        self.components = components
+        self.derived = derived
+        self._last_error: str | None = None
+        """What the function last raised for a single row."""
+
+        estimate = params.to_numpy()
+        with fixed_values_refused() as refuse_if_predict_was_called:
+            self.derived_names = list(self._call_derived(np.tile(estimate, (2, 1))))
+            if self.derived_names:
+                trial_values = self._checked_trial(estimate)
+                is_constant = (trial_values == trial_values[0]).all(axis=0)
+                if is_constant.any():
+                    refuse_if_predict_was_called()
+
+        reserved_names = {*self.param_names, *components.names(self.param_names, "sd")}
+        clashes = set(self.derived_names) & reserved_names
+        if clashes:
+            raise ValueError(f"derived returns {clashes.pop()!r}, which is already the name of a parameter.")
 
     @classmethod
     def of(cls, model: Model, derived: Derived | None) -> "Statistics":
+        """Make a model's statistics. It refuses a `derived` that is a curve made with another fit's constants."""
         require_own(derived, model.fixed)
         return cls(model.params, model.components, derived)
 
-    def _check_rows_are_independent(self, estimate: Array) -> bool:
-        """A mean or a maximum over the column would mix the replicates. True if some column did not vary."""
-        rows = estimate * np.array([[1], [0.999], [0.997]])
+    def _checked_trial(self, estimate: Array) -> Array:
+        """Give the derived values of a few rows near the estimate, and refuse a function that does not work row by row.
+
+        A mean or a maximum over a column would mix the replicates.
+        """
+        rows = estimate * _TRIAL_FACTORS
+        together = self._derived_or_nan(rows)
+        second_alone = self._derived_or_nan(rows[1:2])[0]
         rounding = tol.NO_SPREAD * np.abs(np.nan_to_num(estimate)).max()
-        together = self._columns(rows)
-        same = np.isclose(together[1], self._columns(rows[1:2])[0], 100 * tol.SAME_SUM, rounding, equal_nan=True)
-        for name in np.array(self.derived_names, dtype=object)[~same]:
+        is_same = np.isclose(together[1], second_alone, rtol=_SAME_ALONE, atol=rounding, equal_nan=True)
+        if not is_same.all():
+            name = self.derived_names[np.flatnonzero(~is_same)[0]]
             raise ValueError(f"derived must work row by row, but its {name!r} depends on the other rows.")
-        if np.isnan(self._columns(rows[:1])).all() and self.fault:
-            self._derive(rows[:1])  # It cannot take a single row, so no row could be told from one that raises.
-        self.fault = ""
-        return bool((together == together[0]).all(axis=0).any())
+        first_alone = self._derived_or_nan(rows[:1])
+        if np.isnan(first_alone).all() and self._last_error is not None:
+            # The function cannot take a single row, so no row could be told from one that makes it raise an error.
+            # This call lets that error through to the user.
+            self._call_derived(rows[:1])
+        self._last_error = None
+        return together
 
     def names(self, scale: str = "variance") -> list[str]:
-        return [*self.covariances.names(self.param_names, scale), *self.derived_names]
+        """Give the statistics' names."""
+        return [*self.components.names(self.param_names, scale), *self.derived_names]
 
     def values(self, params: Array, scale: str = "variance") -> Array:
-        """Rows of parameters to rows of statistics. The user's function never sees the row of a failed fit."""
-        fitted = ~np.isnan(params).all(axis=1)
-        derived = np.full((len(params), len(self.derived_names)), np.nan)
-        if self.derived_names and fitted.any():
-            derived[fitted] = self._derived_at_limits(params[fitted])
-        return np.hstack([self.covariances.convert(params, scale), derived])
+        """Turn rows of parameters, as the model holds them, into rows of statistics.
 
-    def bounds(self, of_params: Array, params: Array, estimate: Array, scale: str) -> Array:
-        """(lower, upper) x statistics, from the parameters' bounds and replicates.
-
-        A derived statistic is bounded by 0 or 1 if parameters on their bounds give that, and no replicate passes it.
+        The user's function never sees the row of a failed fit, which is all NaN.
         """
-        bounds = np.hstack([of_params, unbounded(len(self.derived_names))])
+        is_fitted = ~np.isnan(params).all(axis=1)
+        derived_values = np.full((len(params), len(self.derived_names)), np.nan)
+        if self.derived_names and is_fitted.any():
+            derived_values[is_fitted] = self._derived_with_limits(params[is_fitted])
+        return np.hstack([self.components.convert(params, scale), derived_values])
+
+    def derived_values(self, params: Array) -> Array:
+        """Give the `values` of the derived statistics alone, which are the same on every scale."""
+        return self.values(params)[:, len(self.param_names) :]
+
+    def bounds(self, param_bounds: Array, params: Array, estimate: Array, scale: str) -> Array:
+        """Give (lower, upper) x statistics, from the parameters' bounds, their replicates and their estimate.
+
+        A derived statistic is bounded below by 0, or above by 1, if parameters on their bounds give that value and no
+        replicate passes it.
+        """
+        bounds = np.hstack([param_bounds, unbounded(len(self.derived_names))])
         if scale == "sd":
-            bounds[:, [place for place, _, _ in self.covariances.covariances]] = [[-1], [1]]
-        finite = np.isfinite(of_params)
-        if not (self.derived_names and finite.any()):
+            correlations = [place for place, _, _ in self.components.covariances]
+            bounds[LOWER, correlations] = -1
+            bounds[UPPER, correlations] = 1
+        if not (self.derived_names and np.isfinite(param_bounds).any()):
             return bounds
-        k, one_at_a_time = len(estimate), np.eye(len(estimate), dtype=bool)
-        corners = [np.where(one_at_a_time[j], of_params[side], estimate) for side, j in np.argwhere(finite)]
-        corners.append(np.where(np.isin(np.arange(k), self.covariances.variances), 0, estimate))
-        fault, at_corners, values = self.fault, self.values(np.array(corners))[:, k:], self.values(params)[:, k:]
-        self.fault = fault
-        bounds[0, k:][(at_corners == 0).any(axis=0) & ~(values < 0).any(axis=0)] = 0
-        bounds[1, k:][(at_corners == 1).any(axis=0) & ~(values > 1).any(axis=0)] = 1
+
+        earlier_error = self._last_error
+        on_bounds = self.derived_values(self._points_on_bounds(param_bounds, estimate))
+        replicates = self.derived_values(params)
+        self._last_error = earlier_error  # An error at one of those points is nothing to tell the user of.
+        stops_at_zero = (on_bounds == 0).any(axis=0) & ~(replicates < 0).any(axis=0)
+        stops_at_one = (on_bounds == 1).any(axis=0) & ~(replicates > 1).any(axis=0)
+        n_params = len(estimate)
+        bounds[LOWER, n_params:] = np.where(stops_at_zero, 0, -np.inf)
+        bounds[UPPER, n_params:] = np.where(stops_at_one, 1, np.inf)
         return bounds
 
-    def _derived_at_limits(self, params: Array) -> Array:
-        """Infinite coefficients may cancel. A model's own curve reads their stand-ins, which tell to what.
-
-        A user's function is given the infinities. Where that leaves it NaN, it is followed on two ways to the limit.
-        """
-        if isinstance(self.derived, Curve):
-            return self._columns(params)
-        shown = self.covariances.convert(params, "variance")
-        found = self._columns(shown)
-        if self.covariances.approaches is None:
-            return found
-        rows = np.isinf(shown).any(axis=1) & np.isnan(found).any(axis=1)
-        if rows.any():
-            near, far = map(self._columns, self.covariances.approaches(params[rows]))
-            found[rows] = np.where(np.isnan(found[rows]), _limits(near, far), found[rows])
-        return found
+    def _points_on_bounds(self, param_bounds: Array, estimate: Array) -> Array:
+        """Give rows of parameters: the estimate with one moved to each finite bound, and then with all variances 0."""
+        points = []
+        for side, place in np.argwhere(np.isfinite(param_bounds)):
+            point = estimate.copy()
+            point[place] = param_bounds[side, place]
+            points.append(point)
+        without_variances = estimate.copy()
+        without_variances[list(self.components.variances)] = 0
+        return np.array([*points, without_variances])
 
     def depending_on(self, names: Collection[str], estimate: Array) -> Mask:
-        """Which statistics are these parameters, or change with one of them."""
-        own = np.isin(self.param_names, list(names))
-        if not own.any() or not self.derived_names:
-            return np.append(own, np.zeros(len(self.derived_names), dtype=bool))
+        """Tell which statistics are the parameters that have these names, or change when one of those is moved."""
+        is_named = np.isin(self.param_names, list(names))
+        if not is_named.any() or not self.derived_names:
+            return np.append(is_named, np.zeros(len(self.derived_names), dtype=bool))
         steps = _NUDGE * np.where(estimate == 0, 1, estimate)
-        derived = self.values(np.vstack([estimate, estimate + np.diag(steps)[own]]))[:, len(own) :]
-        same = np.isclose(derived[1:], derived[0], rtol=tol.TIE, atol=0, equal_nan=True)
-        return np.append(own, ~same.all(axis=0))
+        nudged = estimate + np.diag(steps)[is_named]
+        derived_values = self.derived_values(np.vstack([estimate, nudged]))
+        at_estimate, at_nudged = np.split(derived_values, [1])
+        is_same = np.isclose(at_nudged, at_estimate, rtol=tol.TIE, atol=0, equal_nan=True)
+        return np.append(is_named, ~is_same.all(axis=0))
 
     def warn_of_undefined(self, params: Array) -> None:
-        """Once, if a derived statistic has no value in replicates whose parameters all have one."""
+        """Warn of the first derived statistic that has no value in some replicates whose parameters all have one."""
         if not self.derived_names:
             return
-        self.fault = ""
-        values = self.values(params[~np.isnan(params).any(axis=1)])[:, -len(self.derived_names) :]
-        if (counts := np.sum(np.isnan(values), axis=0)).any():
-            first, raised = np.flatnonzero(counts)[0], self.fault and f" (derived raised {self.fault})"
-            warn(
-                f"{self.derived_names[first]} is NaN in {counts[first]:,} replicates{raised}. They are left out, and a "
-                "summary shows how far they could move its interval."
-            )
+        self._last_error = None
+        is_complete = ~np.isnan(params).any(axis=1)
+        n_missing = np.sum(np.isnan(self.derived_values(params[is_complete])), axis=0)
+        if not n_missing.any():
+            return
+        first = np.flatnonzero(n_missing)[0]
+        cause = "" if self._last_error is None else f" (derived raised {self._last_error})"
+        warn(
+            f"{self.derived_names[first]} is NaN in {n_missing[first]:,} replicates{cause}. They are left out, and a "
+            "summary shows how far they could move its interval."
+        )
 
-    def _columns(self, params: Array) -> Array:
-        """If the function raises, the rows are split until those that cause it are found."""
+    def _derived_with_limits(self, params: Array) -> Array:
+        """Give the derived values of rows of parameters, some of which may stand for infinite ones.
+
+        Infinite coefficients may cancel. A model's own curve reads their stand-ins, which tell to what. A user's
+        function is given the infinities. Where that leaves it NaN, it is followed on two ways to the limit.
+        """
+        if isinstance(self.derived, Curve):
+            return self._derived_or_nan(params)
+        shown = self.components.convert(params, "variance")
+        values = self._derived_or_nan(shown)
+        if self.components.approaches is None:
+            return values
+        rows = np.isinf(shown).any(axis=1) & np.isnan(values).any(axis=1)
+        if rows.any():
+            near, far = self.components.approaches(params[rows])
+            limits = _limits(self._derived_or_nan(near), self._derived_or_nan(far))
+            values[rows] = np.where(np.isnan(values[rows]), limits, values[rows])
+        return values
+
+    def _derived_or_nan(self, params: Array) -> Array:
+        """Give rows x derived statistics, with NaN for each row that makes the user's function raise an error.
+
+        If it raises one, the rows are split again and again until those that cause it stand alone.
+        """
         try:
-            columns = self._derive(params)
+            columns = self._call_derived(params)
             return np.column_stack([columns[name] for name in self.derived_names])
         except Exception as error:  # The function is the user's, so anything may come out of it.
             if len(params) == 1:
-                self.fault = f"{type(error).__name__}: {error}"
+                self._last_error = f"{type(error).__name__}: {error}"
                 return np.full((1, len(self.derived_names)), np.nan)
-        return np.vstack([self._columns(part) for part in np.array_split(params, min(len(params), 4))])
+        pieces = np.array_split(params, min(len(params), _N_PIECES))
+        return np.vstack([self._derived_or_nan(piece) for piece in pieces])
 
-    def _derive(self, params: Array) -> dict[str, Array]:
+    def _call_derived(self, params: Array) -> dict[str, Array]:
+        """Call the user's function on rows of parameters, and check that each of its columns has a value for each."""
         if self.derived is None:
             return {}
         with np.errstate(all="ignore"):
@@ -163,22 +231,49 @@ class Statistics:
         return columns
 
 
+def _limits(near: Array, far: Array) -> Array:
+    """Tell what some statistics tend to, from their values at two points on the way. NaN if that depends on the way."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        is_growing = (np.abs(near) > _LARGE) & (far / near > _GROWTH)
+    is_settled = np.isclose(near, far, rtol=_SETTLED, atol=tol.NO_SPREAD)
+    unsettled_limits = np.where(is_growing, np.copysign(np.inf, far), np.nan)
+    return np.where(is_settled, far, unsettled_limits)
+
+
 @dataclass(frozen=True)
 class CurveStatistics:
-    """The derived ones alone, which are the same on every scale."""
+    """The values of a curve at its points, without the parameters. It can stand in for `Statistics` in a bootstrap.
+
+    A curve is the same on every scale, so its methods ignore the scale that they are given.
+    """
 
     whole: Statistics
+    """The parameters, with the curve for what is derived from them."""
+
+    @property
+    def param_names(self) -> list[str]:
+        return self.whole.param_names
+
+    @property
+    def components(self) -> VarianceComponents:
+        return self.whole.components
 
     @property
     def derived(self) -> Derived | None:
         return self.whole.derived
 
-    @property
-    def covariances(self) -> VarianceComponents:
-        return self.whole.covariances
-
     def names(self, scale: str = "variance") -> list[str]:
+        """Give the names of the curve's points."""
         return self.whole.derived_names
 
     def values(self, params: Array, scale: str = "variance") -> Array:
-        return self.whole.values(params)[:, len(self.whole.param_names) :]
+        """Turn rows of parameters into rows of the curve's values."""
+        return self.whole.derived_values(params)
+
+    def bounds(self, param_bounds: Array, params: Array, estimate: Array, scale: str) -> Array:
+        """Give (lower, upper) x points, all infinite. No bounds are sought for a curve."""
+        return unbounded(len(self.names()))
+
+    def depending_on(self, names: Collection[str], estimate: Array) -> Mask:
+        """Mark no point. This is asked of the biased parameters, and `bands` refuses a curve that depends on those."""
+        return np.zeros(len(self.names()), dtype=bool)

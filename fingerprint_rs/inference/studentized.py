@@ -1,161 +1,247 @@
-"""The bootstrap-t's pivots, (replicate - estimate) / the replicate's own standard error, as columns of a problem."""
+"""The bootstrap-t's pivots, as a problem for the engine.
 
-import math
-from copy import copy
+A statistic's *pivot* in a resample is (replicate - estimate) / the replicate's own standard error. That standard error
+comes from the model's covariance where there is one, and otherwise from a nested bootstrap of the resample.
+
+The pivots are further columns after the parameters, so the engine predicts and verifies them as it does those. To
+predict them it needs a cheap *guess* at each, and a *correction* that is large where the guess is likely to be poor.
+Each row of a batch holds a resample's number. A *surrogate* is an interpolation of the resamples' objectives, which is
+fitted to a *pilot sample* of them.
+"""
+
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from ..core import Array, Indices, Mask, Transform, limits, one_blas_thread, tolerances as tol, warn
+from ..core import Array, Indices, Mask, Transform, limits, one_blas_thread, warn
 from ..engine.columns import standard_deviations
 from ..engine.outcomes import Unavailable
 from ..engine.pilot import PilotSample, prepared
-from ..engine.protocol import Cost, Draws, Fingerprinter, Likelihood, are_inside
+from ..engine.protocol import Cost, Fingerprinter, Likelihood, Problem
 from ..engine.run import Run
-from ..engine.workers import block_size, even_blocks
+from ..engine.workers import block_size
 from ..engine.wrappers import Decoded, Extended
 from ..models.base import Model
-from ..optimise import differences
-from ..schemes.plan import Plan
-from .statistics import Statistics
+from ..schemes.plan import Plan, numbers_in
+from .delta_method import delta_method, difference_steps
+from .nested import NestedBootstrap, typical_nested_draws
+from .statistics import CurveStatistics, Statistics
 
-N_INNER = 100
-FEWEST_TO_PREDICT = 25
+_USUAL_N_INNER = 100
+"""The number of nested resamples of each resample, unless the user gives another."""
+_MOST_NESTED_RESAMPLES = 100 * limits.RESAMPLES
+_FEWEST_TO_PREDICT = 25
 """With fewer nested resamples than this, one poor guess can halve a standard error, so every pivot is refitted."""
 
 
-def difference_steps(estimate: Array, spreads: Array) -> Array:
-    """Steps for `delta_method`: small beside each parameter's spread, and large beside its rounding."""
-    steps = tol.GRADIENT_STEP * np.nan_to_num(spreads, posinf=0)
-    return np.asarray(steps + tol.CANCELLED * np.abs(estimate) + tol.TINY)
+class _ResampleErrors(NamedTuple):
+    """The standard errors of a batch's replicates. Each array has one row for each resample."""
 
-
-def delta_method(statistics: Transform, params: Array, covariances: Array, steps: Array) -> Array:
-    """Rows of standard errors. It is NaN for a statistic that depends on a parameter which has none."""
-    n, k = params.shape
-    with np.errstate(invalid="ignore"):
-        changes = differences.first(
-            lambda move: statistics((params[:, None] + move).reshape(-1, k)), [np.diag(steps)], 1
-        )
-        slopes = np.nan_to_num(changes).reshape(n, k, -1) / steps[:, None]
-        variances = np.einsum("nis,nij,njs->ns", slopes, np.nan_to_num(covariances), slopes, optimize=True)
-        lacking = (np.isnan(np.einsum("nii->ni", covariances))[:, :, None] & (slopes != 0)).any(axis=1)
-        return np.where(lacking, np.nan, np.sqrt(variances))
+    standard_errors: Array
+    """A column for each statistic."""
+    evaluations: Indices
+    typical_corrections: Array
+    """The typical correction of the resample's nested guesses, or 1 if it has none."""
 
 
 @dataclass(frozen=True)
-class _Pivotal(Extended):
-    pivots: "Pivots" = field(kw_only=True)
-
-    def prepared(self, pilot: PilotSample) -> Extended:
-        return self.pivots.for_nested(pilot)
-
-
 class Pivots:
-    """Batches hold the resamples' numbers. The estimates' standard `errors` are `from_model`, or `nested` ones."""
+    """The way to find each resample's pivots. A statistic that has no standard error gets pivots of 0."""
 
-    def __init__(
-        self, model: Model, run: Run, plan: Plan, statistics: Statistics, scale: str, n_inner: int | None,
-        spread: Array, biased: Mask,
-    ) -> None:  # fmt: skip
-        self.problem, self.plan, self.n_inner, estimate = run.problem, plan, n_inner or N_INNER, run.problem.estimate
-        self._model = model
-        self.statistics, self.compiled = partial(statistics.values, scale=scale), statistics.derived is None
-        shown = statistics.covariances.convert(run.params, "variance")  # Stand-ins have no say in the steps.
-        self.steps = difference_steps(estimate, standard_deviations(shown))
-        errors = np.full(len(spread), np.nan)
+    model: Model
+    problem: Problem
+    """The problem of refitting to the plan's batches."""
+    plan: Plan
+    statistics: Transform
+    """It turns rows of parameters into rows of statistics."""
+    calls_user_code: bool
+    """Whether that calls a function of the user's."""
+    n_inner: int
+    """The number of nested resamples of each resample."""
+    steps: Array
+    """Each parameter's step, for the delta method."""
+    standard_errors: Array
+    """The standard error of each statistic's estimate. Where it is nested, that is the replicates' spread."""
+    is_from_model: Mask
+    """Which statistics have their standard errors from the model's covariance."""
+    is_nested: Mask
+    """Which have them from a nested bootstrap."""
+
+    @classmethod
+    def of(
+        cls,
+        model: Model,
+        run: Run,
+        plan: Plan,
+        statistics: Statistics | CurveStatistics,
+        *,
+        scale: str,
+        n_inner: int | None,
+        spread: Array,
+    ) -> "Pivots":
+        """Decide where each statistic's standard errors come from, and warn of any that can have none.
+
+        `run` is the bootstrap itself, and `spread` is the standard deviation of each statistic's replicates in it. If
+        `n_inner` is given, no standard error is taken from the model.
+        """
+        estimate = run.problem.estimate
+        statistics_of = partial(statistics.values, scale=scale)
+        # As they are shown, the large numbers that stand for infinite parameters are infinite, and have no say in this.
+        shown_params = statistics.components.convert(run.params, "variance")
+        steps = difference_steps(estimate, standard_deviations(shown_params))
+
+        model_errors = np.full(len(spread), np.nan)
         if n_inner is None and isinstance(run.problem, Likelihood):
             with one_blas_thread():
-                errors = delta_method(self.statistics, estimate[None], model.covariance[None], self.steps)[0]
-        self.from_model, self.nested = errors > 0, ~(errors > 0) & (plan.nested is not None)
-        lacking = ~self.from_model & ~self.nested
-        if lacking.all() or (lacking := lacking & ~biased & (spread > 0)).any():
-            names = ", ".join(np.array(statistics.names(scale))[lacking])
-            message = f"There is no studentized interval for {names}: this scheme has no nested bootstrap."
-            if lacking.all():
-                raise ValueError(message)
-            warn(message)
-        limits.require(self.n_inner * len(run.params), 100 * limits.RESAMPLES, "All nested resamples", "Lower n_inner.")
-        self.errors = np.where(self.nested, spread, errors)
+                model_errors = delta_method(statistics_of, estimate[None], model.covariance[None], steps)[0]
+        is_from_model = model_errors > 0
+        is_nested = ~is_from_model
+        if plan.nested is None:
+            is_nested = np.zeros_like(is_from_model)
+            could_have_interval = ~statistics.depending_on(plan.biased, estimate) & (spread > 0)
+            _report_lacking_errors(statistics.names(scale), ~is_from_model, could_have_interval)
 
-    def extended(self) -> Extended:
-        inner, draws = self.problem.cost, self.plan.draws
-        cost = Cost(inner.nanoseconds * (1 + self.n_inner * self.nested.any()), inner.compiled and self.compiled)
-        numbered = Decoded(self.problem, lambda batch: draws.take(batch[:, 0].astype(np.intp)), draws.width)
-        found = self.problem.fingerprinter(None) if self.nested.any() else None
-        usable = None if isinstance(found, Unavailable) else found
-        exact = partial(self._pivots, usable if usable and usable.surrogate else None, True)
-        parts = numbered, exact, np.zeros(len(self.errors)), cost, partial(self._pivots, usable, False)
-        return _Pivotal(*parts, pivots=self) if usable and usable.surrogate else Extended(*parts)
-
-    def for_nested(self, pilot: PilotSample) -> Extended:
-        """With a surrogate of their own, since nested resamples lie further out."""
-        plan, wider = self.plan, copy(self)
-
-        def firsts(numbers: Indices) -> Array:
-            assert plan.nested is not None
-            outer = zip(plan.draws.take(numbers), numbers[:, None] * self.n_inner, strict=True)
-            return np.vstack([plan.nested(resample, self.problem.estimate, first) for resample, first in outer])
-
-        draws = Draws(
-            plan.draws.n_resamples * self.n_inner, plan.draws.width, lambda i: firsts(i % plan.draws.n_resamples)
+        if n_inner is None:
+            n_inner = _USUAL_N_INNER
+        limits.require(n_inner * len(run.params), _MOST_NESTED_RESAMPLES, "All nested resamples", "Lower n_inner.")
+        return cls(
+            model=model,
+            problem=run.problem,
+            plan=plan,
+            statistics=statistics_of,
+            calls_user_code=statistics.derived is not None,
+            n_inner=n_inner,
+            steps=steps,
+            standard_errors=np.where(is_nested, spread, model_errors),
+            is_from_model=is_from_model,
+            is_nested=is_nested,
         )
-        wider.problem = prepared(plan.problem_of(self._model), replace(pilot, draws=draws))
-        return wider.extended()
 
-    def _pivots(
-        self, approximate: Fingerprinter | None, exact: bool, batch: Array, params: Array
-    ) -> tuple[Array, Indices]:
-        """Unless `exact`, nested resamples are only fingerprinted, and model standard errors are the original's.
+    @property
+    def can_be_predicted(self) -> bool:
+        """Whether there are enough nested resamples for guesses at them to be of use."""
+        return self.n_inner >= _FEWEST_TO_PREDICT
 
-        With both, their refits start from their guesses.
+    def as_problem(self) -> Extended:
+        """Make the problem whose parameters are the model's, followed by a pivot for each statistic."""
+        draws = self.plan.draws
+        by_number = Decoded(self.problem, lambda batch: draws.take(numbers_in(batch)), draws.width)
+        original_pivots = np.zeros(len(self.standard_errors))
+        fingerprinter = self._nested_fingerprinter()
+        guessed_pivots = partial(self._guessed_pivots, fingerprinter)
+        if fingerprinter is None or fingerprinter.surrogate is None:
+            exact_pivots = partial(self._exact_pivots, None)
+            return Extended(by_number, exact_pivots, original_pivots, self._cost(), guessed_pivots)
+        # A surrogate's guesses are also where the exact nested refits start.
+        exact_pivots = partial(self._exact_pivots, fingerprinter)
+        return _WithOwnSurrogate(by_number, exact_pivots, original_pivots, self._cost(), guessed_pivots, pivots=self)
+
+    def prepared_for_nested(self, pilot: PilotSample) -> "Pivots":
+        """Give the same pivots with a surrogate that is fitted to nested resamples, since those lie further out."""
+        draws = typical_nested_draws(self.plan, self.problem.estimate, self.n_inner)
+        problem = prepared(self.plan.problem_of(self.model), replace(pilot, draws=draws))
+        return replace(self, problem=problem)
+
+    def _cost(self) -> Cost:
+        """Declare what one resample's pivots cost: as much as a refit, and as much again for each nested resample."""
+        refit_cost = self.problem.cost
+        n_refits = 1 + self.n_inner if self.is_nested.any() else 1
+        return Cost(refit_cost.nanoseconds * n_refits, refit_cost.compiled and not self.calls_user_code)
+
+    def _nested_fingerprinter(self) -> Fingerprinter | None:
+        """Give the way to guess the optima of nested resamples, if any are needed and there is one."""
+        if not self.is_nested.any():
+            return None
+        fingerprinter = self.problem.fingerprinter(None)
+        return None if isinstance(fingerprinter, Unavailable) else fingerprinter
+
+    def _exact_pivots(self, fingerprinter: Fingerprinter | None, batch: Array, params: Array) -> tuple[Array, Indices]:
+        """Give resamples x pivots for a batch with these optima, and each resample's evaluations.
+
+        Every nested resample is refitted, from its guess if there is a `fingerprinter`.
         """
-        numbers, errors = batch[:, 0].astype(np.intp), np.tile(self.errors, (len(batch), 1))
-        evaluations, size = np.zeros(len(batch), dtype=np.intp), block_size(self.plan.draws.width)
-        slips = np.ones(len(batch))
-        for rows in (slice(first, first + size) for first in range(0, len(batch), size)):
-            resamples = self.plan.draws.take(numbers[rows])
-            if exact and self.from_model.any():
-                assert isinstance(self.problem, Likelihood)
-                covariances, evaluations[rows] = self.problem.covariances(resamples, params[rows])
-                found = delta_method(self.statistics, params[rows], covariances, self.steps)
-                errors[rows, self.from_model] = found[:, self.from_model]
-            for row, resample in enumerate(
-                resamples if self.nested.any() and (exact or approximate) else (), rows.start
-            ):
-                spread, spent, slips[row] = self._nested_errors(approximate, exact, resample, params[row], numbers[row])
-                errors[row, self.nested], evaluations[row] = spread[self.nested], evaluations[row] + spent
-        with np.errstate(divide="ignore", invalid="ignore"):
-            pivots = (self.statistics(params) - self.statistics(self.problem.estimate[None])) / errors
-            pivots = np.where((self.from_model | self.nested) & (self.errors > 0), pivots, 0)
-            # A slip in a small standard error moves a large pivot the most.
-            correction = np.nan_to_num(np.abs(pivots) * self.errors / errors, posinf=0).max(axis=1) * slips
-        return pivots if exact else np.column_stack([pivots, correction]), evaluations
+        nested = None
+        if self.is_nested.any():
+            nested = self._nested_bootstrap(fingerprinter, accepts_guesses=False)
+        errors = self._resample_errors(batch, params, nested, finds_covariances=bool(self.is_from_model.any()))
+        return self._pivots(params, errors.standard_errors), errors.evaluations
 
-    def _nested_errors(
-        self, approximate: Fingerprinter | None, exact: bool, resample: Array, params: Array, number: int
-    ) -> tuple[Array, int, float]:
-        """The statistics' SD over the resample's own resamples, the evaluations, and a guess's typical correction."""
-        assert self.plan.nested is not None
-        start, found, spent = np.where(np.isnan(params), self.problem.estimate, params), [], 0
-        squares = 0.0
-        for block in even_blocks(self.n_inner, self.plan.draws.width):
-            inner = self.plan.nested(resample, start, number * self.n_inner + block)
-            optima, unknown = np.tile(start, (len(block), 1)), np.ones(len(block), dtype=bool)
-            if approximate:
-                fingerprints = approximate(inner)
-                guess = fingerprints.guess
-                known = (
-                    approximate.usable(self.problem, guess)
-                    if approximate.surrogate
-                    else are_inside(self.problem, guess)
-                )
-                optima[known], unknown = approximate.optima(guess[known]), ~known | exact
-                spent += int(fingerprints.evaluations.sum())
-                squares += np.sum(fingerprints.correction[known] ** 2)
-            if unknown.any():
-                fits = self.problem.refit(inner[unknown], optima[unknown])
-                optima[unknown], spent = fits.params, spent + int(fits.evaluations.sum())
-            found.append(optima)
-        return standard_deviations(self.statistics(np.vstack(found))), spent, math.sqrt(squares / self.n_inner) or 1.0
+    def _guessed_pivots(
+        self, fingerprinter: Fingerprinter | None, batch: Array, params: Array
+    ) -> tuple[Array, Indices]:
+        """Guess what `_exact_pivots` gives, and add a last column with each resample's correction, as `Extended` asks.
+
+        Nested optima are guessed, if there is a `fingerprinter`. Any other standard error is taken to be the
+        estimate's.
+        """
+        nested = None
+        if fingerprinter is not None:
+            nested = self._nested_bootstrap(fingerprinter, accepts_guesses=True)
+        errors = self._resample_errors(batch, params, nested, finds_covariances=False)
+        pivots = self._pivots(params, errors.standard_errors)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            # A slip in a small standard error moves a large pivot the most.
+            sensitivities = np.nan_to_num(np.abs(pivots) * self.standard_errors / errors.standard_errors, posinf=0)
+            corrections = sensitivities.max(axis=1) * errors.typical_corrections
+        return np.column_stack([pivots, corrections]), errors.evaluations
+
+    def _nested_bootstrap(self, fingerprinter: Fingerprinter | None, *, accepts_guesses: bool) -> NestedBootstrap:
+        return NestedBootstrap(self.problem, self.plan, self.n_inner, self.statistics, fingerprinter, accepts_guesses)
+
+    def _resample_errors(
+        self, batch: Array, params: Array, nested: NestedBootstrap | None, *, finds_covariances: bool
+    ) -> _ResampleErrors:
+        """Find the standard errors of each resample in a batch, given its optimum.
+
+        Those from the model are found only with `finds_covariances`, and the nested ones only with a `nested`
+        bootstrap. Any that are not found are the estimate's.
+        """
+        numbers = numbers_in(batch)
+        standard_errors = np.tile(self.standard_errors, (len(batch), 1))
+        evaluations = np.zeros(len(batch), dtype=np.intp)
+        typical_corrections = np.ones(len(batch))
+        size = block_size(self.plan.draws.width)
+        for first in range(0, len(batch), size):
+            block = slice(first, first + size)
+            resamples = self.plan.draws.take(numbers[block])
+            if finds_covariances:
+                assert isinstance(self.problem, Likelihood)
+                covariances, evaluations[block] = self.problem.covariances(resamples, params[block])
+                model_errors = delta_method(self.statistics, params[block], covariances, self.steps)
+                standard_errors[block, self.is_from_model] = model_errors[:, self.is_from_model]
+            if nested is not None:
+                for row, resample in enumerate(resamples, first):
+                    nested_errors = nested.errors(resample, params[row], numbers[row])
+                    standard_errors[row, self.is_nested] = nested_errors.standard_errors[self.is_nested]
+                    evaluations[row] += nested_errors.n_evaluations
+                    typical_corrections[row] = nested_errors.typical_correction
+        return _ResampleErrors(standard_errors, evaluations, typical_corrections)
+
+    def _pivots(self, params: Array, standard_errors: Array) -> Array:
+        """Give resamples x pivots, from their optima and their own standard errors."""
+        has_pivots = (self.is_from_model | self.is_nested) & (self.standard_errors > 0)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            deviations = self.statistics(params) - self.statistics(self.problem.estimate[None])
+            return np.where(has_pivots, deviations / standard_errors, 0)
+
+
+def _report_lacking_errors(names: list[str], lacks_error: Mask, could_have_interval: Mask) -> None:
+    """Refuse if every statistic lacks a standard error. Otherwise warn of those that lose their interval by that."""
+    message = "There is no studentized interval for {}: this scheme has no nested bootstrap."
+    if lacks_error.all():
+        raise ValueError(message.format(", ".join(np.array(names))))
+    loses_interval = lacks_error & could_have_interval
+    if loses_interval.any():
+        warn(message.format(", ".join(np.array(names)[loses_interval])))
+
+
+@dataclass(frozen=True)
+class _WithOwnSurrogate(Extended):
+    """The problem of the pivots, where the bootstrap has a surrogate. When it is prepared, it gets one of its own."""
+
+    pivots: Pivots = field(kw_only=True)
+
+    def prepared(self, pilot: PilotSample) -> Extended:
+        return self.pivots.prepared_for_nested(pilot).as_problem()

@@ -1,4 +1,7 @@
-"""Schemes from outside the package."""
+"""Schemes that users write: the class that they derive from, and the checks of what it gives.
+
+A *unit* is a row of the data, or a cluster. A user's scheme gives each unit a weight in each resample.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -7,11 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core import Array, dense
+from ..core import Array, Indices, dense
 from ..engine.protocol import Draws
 from ..models.base import Model
-from .case import warn_of_few_units
-from .plan import Plan, case_problem
+from .case import are_valid_weights, are_whole, warn_of_few_units
+from .plan import Plan, plan_of_counts
 
 
 class Scheme(ABC):
@@ -20,7 +23,8 @@ class Scheme(ABC):
     Attributes
     ----------
     name : str
-        For the summary. As a dataclass, its fields also tell one checkpoint from another.
+        What the summary calls the scheme. If the scheme is a dataclass, its fields also tell one checkpoint from
+        another.
     """
 
     name = "custom"
@@ -34,7 +38,7 @@ class Scheme(ABC):
         units : Index
             The model's `units`.
         rng : Generator
-            This resample's own.
+            The source of this resample's random numbers.
 
         Returns
         -------
@@ -46,6 +50,8 @@ class Scheme(ABC):
 
 @dataclass(frozen=True)
 class Custom:
+    """A user's `Scheme`, in the form that `bootstrap` expects of any scheme."""
+
     scheme: Scheme
 
     @property
@@ -53,19 +59,38 @@ class Custom:
         return self.scheme.name
 
     def plan(self, model: Model, n_resamples: int, key: np.uint64) -> Plan:
-        units, fractions, rule = model.units, model.takes_fractions, f"The {self.name} scheme must"
-
-        def draw(index: int) -> Array:
-            given = dense(self.scheme.weights(units, np.random.default_rng([int(key), index])))
-            if given.shape != units.shape or not (np.isfinite(given).all() and given.min() >= 0 and given.any()):
-                raise ValueError(f"{rule} give {len(units):,} finite weights, none below 0 and not all 0.")
-            if not fractions and (given != np.floor(given)).any():
-                raise ValueError(f"{rule} give whole numbers, since this model cannot weight its units.")
-            return given
-
-        model.case_problem()
+        """Set up the resamples, after checking that the scheme gives the same one when it is asked twice."""
+        model.case_problem()  # This refuses a model that has no units.
         warn_of_few_units(model)
-        if not np.array_equal(draw(0), draw(0)):
-            raise ValueError(f"{rule} take its random numbers from rng, and keep no state.")
-        draws = Draws(n_resamples, len(units), lambda indices: np.array(list(map(draw, indices))))
-        return Plan(case_problem, draws, model.sample.materialise, np.asarray)
+        weights = _CheckedWeights(self.scheme, model.units, model.takes_fractions, key)
+        if not np.array_equal(weights.of_resample(0), weights.of_resample(0)):
+            raise ValueError(f"The {self.name} scheme must take its random numbers from rng, and keep no state.")
+        return plan_of_counts(model, Draws(n_resamples, len(model.units), weights.of_resamples))
+
+
+@dataclass(frozen=True)
+class _CheckedWeights:
+    """Draws weights from a user's scheme, and refuses any that the model cannot take."""
+
+    scheme: Scheme
+    units: pd.Index
+    allows_fractions: bool
+    key: np.uint64
+    """With a resample's number, it seeds that resample's generator."""
+
+    def of_resample(self, number: int) -> Array:
+        """Draw a weight for each unit, in the resample that has this number."""
+        rng = np.random.default_rng([int(self.key), number])
+        weights = dense(self.scheme.weights(self.units, rng))
+        name = self.scheme.name
+        if weights.shape != self.units.shape or not are_valid_weights(weights):
+            raise ValueError(
+                f"The {name} scheme must give {len(self.units):,} finite weights, none below 0 and not all 0."
+            )
+        if not self.allows_fractions and not are_whole(weights):
+            raise ValueError(f"The {name} scheme must give whole numbers, since this model cannot weight its units.")
+        return weights
+
+    def of_resamples(self, numbers: Indices) -> Array:
+        """Draw resamples x units of weights."""
+        return np.array([self.of_resample(number) for number in numbers])

@@ -1,4 +1,9 @@
-"""What a scheme is, and what it hands to the engine."""
+"""What a scheme is, and the plan that it hands to the engine.
+
+A *scheme* is a way to resample. A *batch* is an array with a row for each of some resamples. What a row holds is up to
+the scheme: a weight for each *unit* (a row of the data, or a cluster), a new response, or only the resample's number.
+A *key* selects a stream of random numbers, as `streams` describes.
+"""
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
@@ -11,52 +16,76 @@ from ..engine.protocol import Draws, Problem
 from ..models.base import Model
 
 
-def numbered(n_resamples: int) -> Draws:
-    """Each row is only the resample's number, for whoever can make the resample from that."""
-    return Draws(n_resamples, 1, lambda indices: indices[:, None].astype(np.float64))
-
-
 @dataclass(frozen=True)
 class Plan:
+    """The resamples of one bootstrap, how to refit to them, and what the intervals need to know about them."""
+
     problem_of: Callable[[Model], Problem]
-    """The problem of refitting a model to these batches."""
+    """It makes the problem of refitting a model to these batches."""
     draws: Draws
+    """It makes the batch of any resamples, from their numbers."""
     materialise: Function = np.copy
-    """From one row of a batch to the data set that it stands for."""
+    """It turns one row of a batch into the data set that the row stands for."""
     weights: Transform | None = None
-    """From a batch to each unit's weight in it, if units are drawn."""
+    """It turns a batch into resamples x units of weights. It is None unless units are drawn."""
     nested: Callable[[Array, Array, Indices], Array] | None = None
-    """From one row of a batch and its parameters, to the resamples of that resample which have these numbers."""
+    """It resamples a resample, if the scheme can. It takes the resample's row of a batch, its fitted parameters and the
+    numbers of some nested resamples, and gives their batch."""
     probabilities: Array | None = None
-    """Each resample's, unless they are random draws."""
+    """The probability of each resample. It is None if they are random draws."""
     strata: Indices | None = None
-    """Each unit's."""
+    """The stratum of each unit, if there are strata."""
     run_length: int = 1
-    """How many neighbouring units are drawn, and so are left out by a jackknife, together."""
+    """How many neighbouring units are drawn together. A jackknife leaves as many out together."""
     note: str = ""
+    """What anyone who reads the intervals should know about the scheme."""
     simulate: Callable[[Array, Indices], Array] | None = None
-    """For a parametric scheme. From rows of parameters, and a resample's number for each, to their batch."""
+    """It simulates at any parameters, if the scheme is parametric. It takes rows of parameters and a resample's number
+    for each, and gives their batch."""
     is_simulated: bool = False
-    """The draws are those of `simulate` at the estimate, and not the user's own."""
+    """Whether the draws are those of `simulate` at the estimate, and not responses that the user made."""
     draws_cases: bool = False
-    """Each resample is units drawn independently with replacement, within any strata."""
+    """Whether each resample is units drawn independently with replacement, within any strata."""
     biased: Collection[str] = ()
     """The parameters whose replicates are known to mislead. They get no interval, nor does what depends on them."""
 
 
 @runtime_checkable
 class Planner(Protocol):
+    """A scheme, as `bootstrap` sees it."""
+
     @property
-    def name(self) -> str: ...
+    def name(self) -> str:
+        """What summaries and checkpoints call the scheme."""
 
     def plan(self, model: Model, n_resamples: int, key: np.uint64) -> Plan:
-        """It raises `Unsuited` for a model that lacks what it needs, as may the plan's `problem_of`."""
+        """Set up the resamples of a model.
+
+        It raises `Unsuited` if the model lacks what the scheme needs. The plan's `problem_of` may do so too.
+        """
 
 
 def case_problem(model: Model) -> Problem:
+    """Give the problem of refitting to weights over the model's units. It raises `Unsuited` if there are no units."""
     return model.case_problem()
 
 
-def inner_key(key: np.uint64) -> np.uint64:
-    """The stream of a nested bootstrap."""
-    return np.uint64(np.random.SeedSequence(int(key)).generate_state(1, np.uint64)[0])
+def plan_of_counts(model: Model, draws: Draws) -> Plan:
+    """Make the plan for batches that say how often each of the model's units is drawn."""
+    return Plan(case_problem, draws, materialise=model.sample.materialise, weights=np.asarray)
+
+
+def numbered(n_resamples: int) -> Draws:
+    """Make draws whose rows hold only the resample's number, for a problem that makes the resample from that."""
+    return Draws(n_resamples, 1, lambda numbers: numbers[:, None].astype(np.float64))
+
+
+def numbers_in(batch: Array) -> Indices:
+    """Read the resamples' numbers back from a batch of `numbered` draws."""
+    return batch[:, 0].astype(np.intp)
+
+
+def nested_key(key: np.uint64) -> np.uint64:
+    """Derive the key of the nested resamples from that of the resamples, so that their random numbers differ."""
+    words = np.random.SeedSequence(int(key)).generate_state(1, np.uint64)
+    return np.uint64(words[0])

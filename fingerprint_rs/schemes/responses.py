@@ -1,53 +1,56 @@
-"""Schemes that keep the predictors and make new responses."""
+"""Schemes that keep the predictors and make new responses: the parametric and wild bootstraps, and given responses.
+
+A *batch* of these schemes is resamples x rows of responses. A *simulator* turns uniform random numbers into such a
+batch, and a *key* selects the stream of those numbers. The schemes of `residuals` build on this file.
+"""
 
 import math
-import warnings
-from collections.abc import Callable
-from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..core import Array, Indices, choice, tolerances as tol, warn
+from ..core import Array, Indices, choice, warn
 from ..engine.protocol import Draws, Problem
 from ..models.base import Model
 from ..models.capabilities import HasResiduals, ReadsResponses, RefitsResponses, Simulates, Unsuited, having
-from ..models.simulation import Decomposition, Simulator, with_noise
+from ..models.simulation import Decomposition, Simulator
 from .case import given_rows
-from .plan import Plan, inner_key
+from .plan import Plan, nested_key
 from .streams import uniforms
+from .user_simulations import Simulate, plan_user_simulations
 
-_CACHED = 2**15  # Responses are made about this many numbers at a time, which stay in the processor's cache.
-_ROOT_5 = math.sqrt(5)
-_MULTIPLIERS = {
-    "rademacher": ([-1, 1], [1 / 2]),
-    "mammen": ([(1 - _ROOT_5) / 2, (1 + _ROOT_5) / 2], [(1 + _ROOT_5) / (2 * _ROOT_5)]),
-    "webb": ([sign * math.sqrt(size / 2) for sign in (-1, 1) for size in (1, 2, 3)], [i / 6 for i in range(1, 6)]),
-}
-"""The values of each distribution, and their cumulative probabilities."""
-
-
-def _responses(key: np.uint64, simulator: Simulator, indices: Indices) -> Array:
-    size, responses = max(_CACHED // simulator.n_uniforms, 1), np.empty(0)
-    for first in range(0, len(indices), size):
-        some = simulator.respond(uniforms(key, indices[first : first + size], simulator.n_uniforms))
-        responses = responses if first else np.empty((len(indices), some.shape[1]))
-        responses[first : first + size] = some
-    return responses
+_UNIFORMS_AT_A_TIME = 2**15
+"""Responses are made from about this many random numbers at a time, which stay in the processor's cache."""
 
 
 def simulated_draws(simulator: Simulator, n_resamples: int, n_rows: int, key: np.uint64) -> Draws:
-    return Draws(n_resamples, n_rows, partial(_responses, key, simulator))
+    """Make draws whose batches are the simulator's responses, for data of `n_rows` rows."""
+    return Draws(n_resamples, n_rows, partial(_simulated_responses, key, simulator))
 
 
-def _plan(model: Model, n_resamples: int, key: np.uint64, simulator: Simulator, **more: Any) -> Plan:
-    return Plan(_response_problem, simulated_draws(simulator, n_resamples, model.n_obs, key), **more)
+def _simulated_responses(key: np.uint64, simulator: Simulator, numbers: Indices) -> Array:
+    """Simulate resamples x rows, for the resamples that have these numbers."""
+    block_size = max(_UNIFORMS_AT_A_TIME // simulator.n_uniforms, 1)
+    responses = np.empty(0)
+    for first in range(0, len(numbers), block_size):
+        block = slice(first, first + block_size)
+        block_responses = simulator.respond(uniforms(key, numbers[block], simulator.n_uniforms))
+        if first == 0:  # Only now is the number of rows known.
+            responses = np.empty((len(numbers), block_responses.shape[1]))
+        responses[block] = block_responses
+    return responses
+
+
+def plan_of_simulator(model: Model, n_resamples: int, key: np.uint64, simulator: Simulator) -> Plan:
+    """Make the plan that refits the model to a simulator's responses."""
+    return Plan(_response_problem, simulated_draws(simulator, n_resamples, model.n_obs, key))
 
 
 def _response_problem(model: Model) -> Problem:
+    """Give the problem of refitting to batches of responses. It raises `Unsuited` if the model has no response."""
     return having(model, RefitsResponses).response_problem()
 
 
@@ -62,7 +65,7 @@ class Parametric:
         from a series of the parameters, a copy of the data and a NumPy Generator.
     """
 
-    simulate: Callable[[pd.Series, Any, np.random.Generator], Any] | None = None
+    simulate: Simulate | None = None
 
     name = "parametric"
 
@@ -72,9 +75,9 @@ class Parametric:
         Parameters
         ----------
         model : Model
-            What is resampled.
+            The model to simulate from.
         n_resamples : int
-            How many.
+            The number of resamples.
         key : uint64
             Selects the random numbers.
 
@@ -83,48 +86,48 @@ class Parametric:
         Plan
             The draws, and the problem of refitting to them.
         """
-        if (simulate := self.simulate) is None:
-            simulator = having(model, Simulates).simulator(model.estimate)
-            return _plan(model, n_resamples, key, simulator, is_simulated=True, **_simulations(model, key))
-        if not model.takes_any_data:
-            raise Unsuited("simulate= is for mle and statistic")
-        data, names, estimate = model.sample.data, model.params.index, model.estimate
+        if self.simulate is not None:
+            return plan_user_simulations(model, n_resamples, key, self.simulate)
+        simulator = having(model, Simulates).simulator(model.estimate)
+        plan = plan_of_simulator(model, n_resamples, key, simulator)
+        return replace(_with_further_simulations(plan, model, key), is_simulated=True)
 
-        def simulated(request: Array) -> Any:
-            """From its stream's number, whether it is nested, and the parameters to simulate from."""
-            rng = np.random.default_rng([int(key), int(request[0]), int(request[1])])
-            inverting = not request[1] and not np.array_equal(request[2:], estimate, equal_nan=True)
-            # NumPy only warns of some impossible parameters, such as a correlation above 1.
-            with warnings.catch_warnings(action="error", category=RuntimeWarning) if inverting else nullcontext():
-                result = simulate(pd.Series(request[2:], names), data.copy(), rng)
-            if result is None:
-                raise TypeError("simulate must return the new data set.")
-            return result
 
-        draws = Draws(n_resamples, 1, partial(_requests, 0.0, None, model.estimate))
-        simulated(draws.take(np.arange(1))[0])  # Let a mistake in the function be raised.
-        more = {"nested": partial(_requests, 1.0), "simulate": partial(_requests, 0.0, None)}
-        return Plan(lambda each: each.data_problem(simulated), draws, simulated, is_simulated=True, **more)  # type: ignore[arg-type]
+def _with_further_simulations(plan: Plan, model: Model, key: np.uint64) -> Plan:
+    """Let a plan simulate from the model at other parameters, as studentized and calibrated intervals need."""
+    nested = partial(_nested_responses, model, nested_key(key))
+    simulate = partial(_responses_at, model, key)
+    return replace(plan, nested=nested, simulate=simulate)
+
+
+def _responses_at(model: Model, key: np.uint64, params: Array, numbers: Indices) -> Array:
+    """Simulate each of the resamples that have these numbers, from its own row of parameters."""
+    simulator = having(model, Simulates).simulator(params)
+    return simulator.respond(uniforms(key, numbers, simulator.n_uniforms))
+
+
+def _nested_responses(model: Model, key: np.uint64, response: Array, params: Array, numbers: Indices) -> Array:
+    """Simulate from one resample's fitted `params`. `Plan.nested` passes its `response` too, which is not needed."""
+    simulator = having(model, Simulates).simulator(params)
+    return _simulated_responses(key, simulator, numbers)
 
 
 def plan_from_responses(model: Model, responses: Any, key: np.uint64) -> Plan:
-    having(model, RefitsResponses)
-    table = _numbers(responses)
-    if table.ndim != 2 or table.shape[1] != model.n_obs or not len(table):
-        advice = " Transpose it." if table.ndim == 2 else " Put a single resample in a list."
-        raise ValueError(
-            f"responses must have a row for each resample and a column for each of the {model.n_obs:,} rows that the "
-            f"model kept, but its shape is {table.shape}." + advice * (table.shape[:1] == (model.n_obs,))
-        )
+    """Check the user's argument `responses=`, and plan the bootstrap that has those resamples."""
+    having(model, RefitsResponses)  # This refuses a model that has no response.
+    table = _as_floats(responses)
+    _require_shape(table, model.n_obs)
     for i, row in enumerate(table, 1):
         if not np.isfinite(row).all():
             raise ValueError(f"responses must have no missing or infinite value. Resample {i} of {len(table)} has one.")
-    draws = given_rows(model.read_responses(table) if isinstance(model, ReadsResponses) else table)
-    return Plan(_response_problem, draws, **_simulations(model, key))
+    if isinstance(model, ReadsResponses):
+        table = model.read_responses(table)
+    plan = Plan(_response_problem, given_rows(table))
+    return _with_further_simulations(plan, model, key)
 
 
-def _numbers(responses: Any) -> Array:
-    """A copy, with NaN for what is missing or masked."""
+def _as_floats(responses: Any) -> Array:
+    """Copy the user's responses into an array, with NaN for whatever is missing or masked."""
     if isinstance(responses, pd.DataFrame) and all(map(pd.api.types.is_numeric_dtype, responses.dtypes)):
         responses = responses.to_numpy(np.float64, na_value=np.nan)
     try:
@@ -139,63 +142,52 @@ def _numbers(responses: Any) -> Array:
     return table
 
 
-def _simulations(model: Model, key: np.uint64) -> dict[str, Any]:
-    """The fields of a `Plan` that simulate at other parameters."""
-    return {"nested": partial(_simulated_again, model, inner_key(key)), "simulate": partial(_simulated_at, model, key)}
+def _require_shape(table: Array, n_rows: int) -> None:
+    """Refuse responses that are not resamples x rows. If they have the rows along their first axis, say what to do."""
+    if table.ndim == 2 and table.shape[1] == n_rows and len(table) > 0:
+        return
+    message = (
+        f"responses must have a row for each resample and a column for each of the {n_rows:,} rows that the "
+        f"model kept, but its shape is {table.shape}."
+    )
+    if table.ndim > 0 and len(table) == n_rows:
+        message += " Transpose it." if table.ndim == 2 else " Put a single resample in a list."
+    raise ValueError(message)
 
 
-def _simulated_at(model: Model, key: np.uint64, params: Array, numbers: Indices) -> Array:
-    simulator = having(model, Simulates).simulator(params)
-    return simulator.respond(uniforms(key, numbers, simulator.n_uniforms))
-
-
-def _simulated_again(model: Model, key: np.uint64, outer: Array, params: Array, numbers: Indices) -> Array:
-    return _responses(key, having(model, Simulates).simulator(params), numbers)
-
-
-def _requests(depth: float, outer: Any, params: Array, numbers: Indices) -> Array:
-    return np.column_stack([numbers, 0 * numbers + depth, np.broadcast_to(params, (len(numbers), params.shape[-1]))])
-
-
-def _gaussian(model: Model) -> Decomposition:
-    if (parts := having(model, HasResiduals).decomposition()).transform is not None:
+def additive_decomposition(model: Model) -> Decomposition:
+    """Split the response into its mean, random effects and noise. It raises `Unsuited` unless it is their sum."""
+    decomposition = having(model, HasResiduals).decomposition()
+    if decomposition.transform is not None:
         raise Unsuited("its response is not a mean plus noise")
-    return parts
+    return decomposition
 
 
-def plan_semiparametric(model: Model, n_resamples: int, key: np.uint64) -> Plan:
-    """The fitted values, with the predicted random effects, plus normal noise."""
-    parts = _gaussian(model)
-    note = "The random effects were held at their predictions, so the intervals are for these clusters only."
-    simulator = Simulator(model.n_obs, partial(with_noise, parts.fitted, spread=parts.spread))
-    return _plan(model, n_resamples, key, simulator, note=note if parts.effects else "")
+class _Multipliers(NamedTuple):
+    """A discrete distribution of the wild bootstrap's multipliers, which has mean 0 and variance 1."""
+
+    values: list[float]
+    cumulative_probabilities: list[float]
+    """The probability of each value or of an earlier one. That of the last value is 1, and is left out."""
+
+    def draw(self, uniform_numbers: Array) -> Array:
+        """Turn each uniform number into a multiplier."""
+        chosen = np.searchsorted(self.cumulative_probabilities, uniform_numbers)
+        return np.array(self.values)[chosen]
 
 
-def plan_residual(model: Model, n_resamples: int, key: np.uint64) -> Plan:
-    """Draw the residuals, and each factor's predicted effects, with replacement.
-
-    Predictions are shrunk, so both are first centred and reflated to the fitted covariance (Carpenter, Goldstein and
-    Rasbash). A GEV's residuals are drawn on the Gumbel scale.
-    """
-    parts = having(model, HasResiduals).decomposition()
-    residuals = parts.residuals if parts.transform else _whitened(parts.residuals[:, None])[:, 0]
-    pools = [_whitened(modes) @ each.root.T for each, modes in zip(parts.effects, parts.modes, strict=True)]
-    ends = np.cumsum([model.n_obs, *map(len, pools)])
-
-    def respond(numbers: Array) -> Array:
-        own, *others = np.split(numbers, ends[:-1], axis=1)
-        responses = parts.mean + parts.spread * residuals[(own * len(residuals)).astype(np.intp)]
-        for effects, pool, chosen in zip(parts.effects, pools, others, strict=True):
-            effects.add_to(responses, pool[(chosen * len(pool)).astype(np.intp)])
-        return parts.transform(responses) if parts.transform else responses
-
-    return _plan(model, n_resamples, key, Simulator(int(ends[-1]), respond))
-
-
-def _whitened(values: Array) -> Array:
-    centred = values - values.mean(axis=0)
-    variances, axes = np.linalg.eigh(centred.T @ centred / len(values))
-    return centred @ (axes / np.sqrt(np.where(variances > tol.NO_SPREAD * variances.max(), variances, np.inf))) @ axes.T
+_ROOT_5 = math.sqrt(5)
+_MULTIPLIERS = {
+    "rademacher": _Multipliers(values=[-1, 1], cumulative_probabilities=[1 / 2]),
+    "mammen": _Multipliers(
+        values=[(1 - _ROOT_5) / 2, (1 + _ROOT_5) / 2],
+        cumulative_probabilities=[(1 + _ROOT_5) / (2 * _ROOT_5)],
+    ),
+    "webb": _Multipliers(
+        values=[-math.sqrt(1 / 2), -1, -math.sqrt(3 / 2), math.sqrt(1 / 2), 1, math.sqrt(3 / 2)],
+        cumulative_probabilities=[1 / 6, 2 / 6, 3 / 6, 4 / 6, 5 / 6],
+    ),
+}
 
 
 @dataclass(frozen=True)
@@ -218,9 +210,9 @@ class Wild:
         Parameters
         ----------
         model : Model
-            What is resampled.
+            The model whose residuals are multiplied.
         n_resamples : int
-            How many.
+            The number of resamples.
         key : uint64
             Selects the random numbers.
 
@@ -229,14 +221,19 @@ class Wild:
         Plan
             The draws, and the problem of refitting to them.
         """
-        law, parts = _MULTIPLIERS[choice("multipliers", self.multipliers, _MULTIPLIERS)], _gaussian(model)
-        model.case_problem()  # Crossed factors have no units.
-        marginal, by_row = parts.fitted + parts.spread * parts.residuals - parts.mean, model.sample.row_weights
+        multipliers = _MULTIPLIERS[choice("multipliers", self.multipliers, _MULTIPLIERS)]
+        decomposition = additive_decomposition(model)
+        model.case_problem()  # This refuses crossed factors, which have no units.
+        observed = decomposition.fitted + decomposition.spread * decomposition.residuals
+        marginal_residuals = observed - decomposition.mean
+        units_to_rows = model.sample.row_weights
 
-        def respond(numbers: Array) -> Array:
-            return parts.mean + marginal * by_row(np.array(law[0])[np.searchsorted(law[1], numbers)])
+        def respond(uniform_numbers: Array) -> Array:
+            row_multipliers = units_to_rows(multipliers.draw(uniform_numbers))
+            return decomposition.mean + marginal_residuals * row_multipliers
 
         note = "The wild bootstrap holds for the fixed effects, and not for the variances." if model.spreads else ""
-        if parts.effects:
+        if decomposition.effects:
             warn(note)
-        return _plan(model, n_resamples, key, Simulator(len(model.units), respond), note=note, biased=model.spreads)
+        plan = plan_of_simulator(model, n_resamples, key, Simulator(len(model.units), respond))
+        return replace(plan, note=note, biased=model.spreads)

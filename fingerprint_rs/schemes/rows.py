@@ -1,9 +1,13 @@
-"""Schemes whose resamples are more than a weight on each unit: they have an order, or part of a cluster."""
+"""The two-stage and moving-block bootstraps, whose resamples are more than a weight on each unit.
 
+A *unit* is a row of the data, or a cluster. A two-stage resample holds only part of a cluster, and a moving-block one
+has an order. So each is described by the rows of the data that it holds. A *key* selects the random numbers.
+"""
+
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -14,35 +18,54 @@ from ..models.capabilities import Unsuited
 from ..models.prediction_capabilities import HasRandomEffects
 from ..models.sample import ChosenRows
 from .case import warn_of_few_units
-from .plan import Plan, case_problem, numbered
-from .streams import picks, tally, uniforms
+from .plan import Plan, numbered, numbers_in, plan_of_counts
+from .streams import picks_within_groups, tally, uniforms
 
 
-def _plan(model: Model, draws: Draws, rows: ChosenRows, units: Callable[[Array], Indices], **more: Any) -> Plan:
-    """`units` gives those that each resample of a batch draws."""
-    materialise, n = partial(model.sample.assemble_from, rows), len(model.units)
-    return Plan(lambda each: each.rows_problem(rows), draws, materialise, lambda batch: tally(units(batch), n), **more)
+def _plan_of_rows(model: Model, draws: Draws, chosen_rows: ChosenRows, drawn_units: Callable[[Array], Indices]) -> Plan:
+    """Make the plan that refits the model to some rows of its data.
+
+    `chosen_rows` takes one row of a batch, and gives the rows of the data that the resample holds, with the number of
+    each one's cluster in it. `drawn_units` takes a whole batch, and lists the units that each resample draws.
+    """
+    n_units = len(model.units)
+    return Plan(
+        problem_of=lambda refitted_model: refitted_model.rows_problem(chosen_rows),
+        draws=draws,
+        materialise=partial(model.sample.assemble_from, chosen_rows),
+        weights=lambda batch: tally(drawn_units(batch), n_units),
+    )
 
 
 def plan_two_stage(model: Model, n_resamples: int, key: np.uint64) -> Plan:
-    """Draw clusters, and then rows within each copy."""
-    sample, n = model.sample, len(model.units)
+    """Plan a bootstrap that draws clusters, and then draws rows within each copy of a cluster.
+
+    A batch holds only the resamples' numbers. A resample spends its first random numbers on the clusters, one for each,
+    and those that follow on the rows.
+    """
+    sample = model.sample
     if sample.clusters is None:
-        model.case_problem()
+        model.case_problem()  # If the model has no units at all, that is the error to report.
         raise Unsuited("it has no clusters")
     warn_of_few_units(model)
+    n_clusters = len(model.units)
 
-    def clusters(batch: Array) -> Indices:
-        return (uniforms(key, batch[:, 0].astype(np.intp), n) * n).astype(np.intp)
+    def drawn_clusters(batch: Array) -> Indices:
+        return (uniforms(key, numbers_in(batch), n_clusters) * n_clusters).astype(np.intp)
 
-    def rows(resample: Array) -> tuple[Indices, Indices]:
-        whole, copy = sample.rows_of(clusters(resample[None])[0])
-        return whole[picks(uniforms(key, resample.astype(np.intp), n + len(whole))[0, n:], copy)], copy
+    def chosen_rows(resample: Array) -> tuple[Indices, Indices]:
+        """Give one resample's rows of the data, and for each the number of the copy of a cluster that it is in."""
+        batch = resample[None]
+        rows, copies = sample.rows_of(drawn_clusters(batch)[0])
+        uniform_numbers = uniforms(key, numbers_in(batch), n_clusters + len(rows))[0]
+        picks = picks_within_groups(uniform_numbers[n_clusters:], copies)
+        return rows[picks], copies
 
+    plan = _plan_of_rows(model, numbered(n_resamples), chosen_rows, drawn_clusters)
     if not model.components.variances:
-        return _plan(model, numbered(n_resamples), rows, clusters)
+        return plan
     note = "Drawing rows within clusters counts their noise twice, which biases the variances."
-    return _plan(model, numbered(n_resamples), rows, clusters, note=note, biased=model.spreads)
+    return replace(plan, note=note, biased=model.spreads)
 
 
 @dataclass(frozen=True)
@@ -52,7 +75,7 @@ class MovingBlock:
     Parameters
     ----------
     length : int, optional
-        Of a run. By default, the cube root of the number of units.
+        The number of units in a run. By default, the cube root of the number of units.
     circular : bool
         Whether runs wrap around the end, so that every unit is drawn equally often.
     """
@@ -68,9 +91,9 @@ class MovingBlock:
         Parameters
         ----------
         model : Model
-            What is resampled.
+            The model whose units are drawn.
         n_resamples : int
-            How many.
+            The number of resamples.
         key : uint64
             Selects the random numbers.
 
@@ -79,19 +102,34 @@ class MovingBlock:
         Plan
             The draws, and the problem of refitting to them.
         """
-        sample, n = model.sample, len(model.units)
-        length = round(n ** (1 / 3)) if self.length is None else whole_number("length", self.length, 1)
+        sample = model.sample
+        n_units = len(model.units)
+        length = round(n_units ** (1 / 3)) if self.length is None else whole_number("length", self.length, 1)
         if isinstance(model, HasRandomEffects) and model.groupings:
             raise Unsuited("its clusters are independent, and not a series")
-        if length >= n:
-            raise ValueError(f"A block's length must be less than the {n:,} {sample.unit_name}.")
-        n_starts, note = n if self.circular else n - length + 1, f"Blocks have {length} {sample.unit_name}."
+        if length >= n_units:
+            raise ValueError(f"A block's length must be less than the {n_units:,} {sample.unit_name}.")
+        n_starts = n_units if self.circular else n_units - length + 1
+        sequences = partial(_joined_runs, key, n_units, length, n_starts)
 
-        def sequences(indices: Indices) -> Any:
-            starts = (uniforms(key, indices, -(-n // length)) * n_starts).astype(np.intp)
-            return (starts[:, :, None] + np.arange(length)).reshape(len(indices), -1)[:, :n] % n
+        is_sum_over_units = model.takes_fractions and not np.isnan(model.loglik)
+        if is_sum_over_units:  # A sum does not depend on the units' order, so their counts are enough.
+            draws = Draws(n_resamples, n_units, lambda numbers: tally(sequences(numbers), n_units))
+            plan = plan_of_counts(model, draws)
+        else:  # Each row of a batch is the sequence of units itself.
+            draws = Draws(n_resamples, n_units, sequences)
+            plan = _plan_of_rows(model, draws, sample.rows_of, drawn_units=np.asarray)
+        return replace(plan, run_length=length, note=f"Blocks have {length} {sample.unit_name}.")
 
-        if model.takes_fractions and not np.isnan(model.loglik):  # A sum over units does not depend on their order.
-            draws = Draws(n_resamples, n, lambda indices: tally(sequences(indices), n))
-            return Plan(case_problem, draws, sample.materialise, np.asarray, run_length=length, note=note)
-        return _plan(model, Draws(n_resamples, n, sequences), sample.rows_of, np.asarray, run_length=length, note=note)
+
+def _joined_runs(key: np.uint64, n_units: int, length: int, n_starts: int, numbers: Indices) -> np.ndarray:
+    """Draw a sequence of `n_units` units for each of the resamples that have these numbers.
+
+    Each run starts at one of the first `n_starts` units, and wraps around if it passes the end of the data. The last
+    run is cut short if it does not fit.
+    """
+    n_runs = math.ceil(n_units / length)
+    starts = (uniforms(key, numbers, n_runs) * n_starts).astype(np.intp)
+    runs = starts[:, :, None] + np.arange(length)
+    sequences = runs.reshape(len(numbers), -1)
+    return sequences[:, :n_units] % n_units

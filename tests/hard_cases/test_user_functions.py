@@ -166,7 +166,7 @@ def test_a_result_object_gives_named_statistics(func, names, last):
 def test_refit_predicts_nothing_for_bca(fit):
     for method in ("refit", "auto"):
         (boot := fr.bootstrap(fit(), 100, method=method, rng=1)).confint(method="bca")
-        assert boot._replicates._jackknife.run.refitted.all() == (method == "refit")
+        assert boot._replicates.jackknife_run.refitted.all() == (method == "refit")
 
 
 def test_bca_of_many_rows_takes_few_calls():
