@@ -35,7 +35,7 @@ _FEW_CLUSTERS = 50
 _MOST_DEAR_SOLUTIONS = 400
 """A case interval has no more solutions than this, where each step takes several calls of lme4's deviance."""
 _HARMLESS_SHARE = 0.005
-"""So many of the simulations may go unsolved without a warning."""
+"""This share of the simulations may go unsolved without a warning."""
 
 
 def has_calibrated(plan: Plan) -> bool:
@@ -190,7 +190,8 @@ class Calibration:
         except Unsuited:
             self._n_other_evaluations += run.n_evaluations  # The run is dropped, but its work was done.
             raise
-        # An infinite unit asks for no accuracy yet, so any prediction will do. Each interval verifies what it needs.
+        # The goal's statistics are the moves themselves. An infinite unit asks for no accuracy in them yet, so any
+        # prediction will do. Each interval verifies what it needs.
         run.verify(Goal(np.asarray, unit=np.full(len(problem.estimate), np.inf)))
         return Solutions(problem, run)
 

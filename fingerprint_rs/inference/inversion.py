@@ -111,7 +111,7 @@ class Inversion:
             return Unavailable("the first step is most of the work")
         share_to_simulate = 1.0
         if self.known_first_misses is not None:
-            is_unknown = np.isnan(self.known_first_misses[:, 0])
+            is_unknown = np.isnan(self.known_first_misses[:, 0])  # A row that is unknown is NaN throughout.
             share_to_simulate = max(is_unknown.mean(), _LEAST_COST_SHARE)
         cost = Cost(share_to_simulate * estimator.cost.nanoseconds, estimator.cost.compiled, _STEP_OVERHEAD)
         return Fingerprinter(self._fingerprints, cost)

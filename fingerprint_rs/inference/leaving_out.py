@@ -46,6 +46,7 @@ _ENOUGH_GROUPS = 250
 _RESAMPLES_FOR_A_GROUP = 4
 """Where refits are dear, there is only one group for so many resamples, though at least `_FEW_GROUPS`."""
 _FEW_GROUPS = 50
+"""With no more units than this, each is left out on its own, and is refitted if refits are cheap."""
 
 
 @dataclass(frozen=True)
@@ -217,9 +218,9 @@ def _guesses_without(problem: Problem, derivatives: UnitDerivatives, groups: Gro
 def _pooled(strata: Indices, most_groups: int) -> Groups:
     """Pool the units at random into about `most_groups` groups, unless there are no more units than that.
 
-    Each stratum is split into *pieces*: a share of the groups by its size, and at least two. Where that makes too many,
-    strata that have equally many pieces are merged, and a group holds one piece of each. The result's strata are the
-    merged ones.
+    Each stratum is split into *pieces*: a share of the groups by its size, and at least two if it has two units. Where
+    that makes too many, strata that have equally many pieces are merged, and a group holds one piece of each. The
+    result's strata are the merged ones.
     """
     n_units = len(strata)
     if n_units <= most_groups:

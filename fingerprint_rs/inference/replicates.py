@@ -75,7 +75,8 @@ class Studentized(NamedTuple):
     """What the studentized interval is made from."""
 
     pivots: Array
-    """Resamples x statistics: the replicate less the estimate, over the replicate's own standard error."""
+    """Resamples x statistics: the replicate less the estimate, over the replicate's own standard error. They are 0 for
+    a statistic whose estimate has a standard error of 0, or none."""
     standard_errors: Array
     """The standard error of each statistic's estimate."""
     prediction_errors: Array

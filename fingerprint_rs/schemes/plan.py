@@ -71,7 +71,7 @@ def case_problem(model: Model) -> Problem:
 
 
 def plan_of_counts(model: Model, draws: Draws) -> Plan:
-    """Make the plan for batches that say how often each of the model's units is drawn."""
+    """Make the plan for batches that say how often each unit is drawn, and so are their own weights."""
     return Plan(case_problem, draws, materialise=model.sample.materialise, weights=np.asarray)
 
 

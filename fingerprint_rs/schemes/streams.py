@@ -17,7 +17,7 @@ from ..kernels.splitmix import uniform, word
 _HALF_BITS = np.uint64(32)
 _LOW_HALF = np.uint64(0xFFFFFFFF)
 _WORDS_AT_A_TIME = 256
-"""It decides the order in which the halves are used, so a change to it would change the draws that a seed gives."""
+"""Words are made in blocks of this many. A change to it could change the draws that a seed gives."""
 
 
 @kernel
