@@ -1,4 +1,9 @@
-"""Well-conditioned stand-ins for design matrices, so that a fit does not depend on the columns' origins or units."""
+"""Well-conditioned versions of design matrices, so that a fit does not depend on the columns' origins or units.
+
+A *design* is a matrix of rows x columns. Its *basis* is a set of orthogonal columns that span the same space. A model
+is fitted on those, and its coefficients are then mapped back. A design's column that is a combination of earlier ones
+is *collinear*, and gets no coefficient. The others are *kept*.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -7,103 +12,145 @@ from scipy.linalg import block_diag
 
 from ..core import Array, dense, tolerances as tol, warn
 
-_BLOCK_CELLS = 2**22  # A larger design is worked on in blocks of rows, so that it is never copied whole.
+_BLOCK_CELLS = 2**22
+"""A design with more entries is worked on in blocks of rows, so that it is never copied whole."""
 
 
 @dataclass(frozen=True)
 class Basis:
-    """Calling it on the design gives `design[:, kept] @ to_original`: orthogonal columns, each with mean square 1.
+    """The map from a design's columns to those of its basis.
 
-    `to_original` is upper triangular, and maps coefficients of those columns to those of the kept design columns.
+    Calling it on a design gives `design[:, kept] @ to_original`. For the design that `orthogonalise` made it from,
+    those columns are orthogonal, and each has the mean square 1.
     """
 
     to_original: Array
+    """An upper triangular matrix, which takes coefficients of the basis to those of the kept columns."""
     kept: list[int]
     means: Array
+    """What is subtracted from each kept column to centre it. It is 0 for an intercept, and for all if there is none."""
     transform: Array
+    """The matrix that takes the centred columns to the basis."""
 
     def __call__(self, design: Array) -> Array:
-        """Centring first keeps the digits of a column such as a date."""
-        kept = slice(None) if len(self.kept) == design.shape[1] else self.kept
+        """Return the basis's columns for a design. It centres first, which keeps the digits of the likes of dates."""
+        keeps_all = len(self.kept) == design.shape[1]
         columns = np.empty((len(design), self.transform.shape[1]))
         for rows in _row_blocks(design):
-            np.matmul(design[rows][:, kept] - self.means, self.transform, out=columns[rows])
+            block = design[rows]
+            if not keeps_all:
+                block = block[:, self.kept]
+            np.matmul(block - self.means, self.transform, out=columns[rows])
         return columns
 
     def times(self, scale: float) -> "Basis":
+        """Return the basis whose columns are these, multiplied by `scale`."""
         return replace(self, to_original=self.to_original * scale, transform=self.transform * scale)
 
     def without_intercept(self) -> "Basis":
-        """The other columns, which stay centred."""
+        """Return the basis without its first column, which must be the intercept. The others stay centred."""
         return Basis(dense(self.to_original[1:, 1:]), self.kept[1:], self.means[1:], self.transform[1:, 1:])
 
 
-def _row_blocks(design: Array) -> list[slice]:
-    size = _BLOCK_CELLS // max(design.shape[1], 1)
-    return [slice(first, first + size) for first in range(0, max(len(design), 1), size)]
+def orthogonalise(design: Array) -> Basis:
+    """Find a design's basis, from left to right, passing over each column that depends on earlier ones."""
+    n_rows, n_columns = design.shape
+    means = np.zeros(n_columns)
+    centring = np.eye(n_columns)  # The design times this is the centred design.
+    has_intercept = n_columns > 0 and (design[:, 0] == 1).all()
+    if has_intercept:
+        means[1:] = design[:, 1:].mean(axis=0)
+        centring[0] -= means
+
+    triangle = _qr_triangle(design, means)
+    # A column is collinear if what the earlier ones leave of it is below lme4's share of its spread, or is only
+    # rounding error. The triangle's columns are as long as those of the centred design.
+    spreads = np.linalg.norm(triangle, axis=0)
+    lengths = np.sqrt(np.einsum("ij,ij->j", design, design))
+    floors = np.maximum(tol.RANK * spreads, tol.ROUNDING * lengths)
+    kept, triangle = _without_collinear_columns(triangle, floors)
+
+    with_positive_diagonal = triangle * np.sign(np.diag(triangle))[:, None]
+    transform = np.linalg.inv(with_positive_diagonal) * np.sqrt(n_rows)
+    to_original = centring[np.ix_(kept, kept)] @ transform
+    return Basis(dense(to_original), kept, means[kept], transform)
 
 
-def _triangle(design: Array, means: Array) -> Array:
-    """The R of the centred design's QR decomposition."""
-    first, *others = _row_blocks(design)
-    triangle = np.linalg.qr(design[first] - means, mode="r")
-    for rows in others:
-        triangle = np.linalg.qr(np.vstack([triangle, design[rows] - means]), mode="r")
+def _without_collinear_columns(triangle: Array, floors: Array) -> tuple[list[int], Array]:
+    """Return the positions of the columns to keep, and their own square QR triangle, from the triangle of them all.
+
+    A diagonal entry's size is the length of what the earlier columns leave of its column. The first column for which
+    that is not above its floor is dropped, and the rest are decomposed again, until there is no such column.
+    """
+    kept = list(range(len(floors)))
+    while True:
+        remainders = np.abs(np.diag(triangle))
+        is_collinear = remainders <= floors[kept][: len(remainders)]
+        if not is_collinear.any():
+            break
+        first = int(is_collinear.argmax())
+        del kept[first]
+        triangle = np.asarray(np.linalg.qr(np.delete(triangle, first, axis=1), mode="r"))
+    # A design with fewer rows than columns can keep only as many columns as it has rows.
+    kept = kept[: len(triangle)]
+    return kept, triangle[:, : len(kept)]
+
+
+def _qr_triangle(design: Array, means: Array) -> Array:
+    """Return the R of the QR decomposition of `design - means`. It is updated by one block of rows at a time."""
+    first_block, *later_blocks = _row_blocks(design)
+    triangle = np.linalg.qr(design[first_block] - means, mode="r")
+    for rows in later_blocks:
+        stacked = np.vstack([triangle, design[rows] - means])
+        triangle = np.linalg.qr(stacked, mode="r")
     return np.asarray(triangle)
 
 
-def orthonormal_span(design: Array) -> Array:
-    """Orthonormal columns that span a design, whose own columns must be of about one size."""
-    _, sizes, directions = np.linalg.svd(_triangle(design, np.zeros(design.shape[1])), full_matrices=False)
-    present = sizes > tol.CANCELLED * sizes[0]
-    return design @ (directions[present].T / sizes[present])
-
-
-def orthogonalise(design: Array) -> Basis:
-    """Orthogonalise from left to right, passing over each column that depends on earlier ones."""
+def _row_blocks(design: Array) -> list[slice]:
+    """Divide a design's rows into blocks of at most `_BLOCK_CELLS` entries. Even an empty design has one block."""
     n_rows, n_columns = design.shape
-    centring = np.eye(n_columns)
-    means = np.zeros(n_columns)
-    if n_columns and (design[:, 0] == 1).all():
-        means = np.concatenate([[0.0], design[:, 1:].mean(axis=0)])
-        centring[0] -= means
-    triangle = _triangle(design, means)
-    sizes = np.sqrt(np.einsum("ij,ij->j", design, design))
-    # What earlier columns leave of a collinear one is below lme4's share of its spread, or is only rounding error.
-    floors = np.maximum(tol.RANK * np.linalg.norm(triangle, axis=0), tol.ROUNDING * sizes)
-    kept = list(range(n_columns))
-    while (dependent := np.abs(np.diag(triangle)) <= floors[kept][: len(triangle)]).any():
-        first = int(dependent.argmax())
-        del kept[first]
-        triangle = np.asarray(np.linalg.qr(np.delete(triangle, first, axis=1), mode="r"))
-    kept = kept[: len(triangle)]
-    triangle = triangle[:, : len(kept)]
-    transform = np.linalg.inv(triangle * np.sign(np.diag(triangle))[:, None]) * np.sqrt(n_rows)
-    return Basis(dense(centring[np.ix_(kept, kept)] @ transform), kept, means[kept], transform)
-
-
-def spans(design: Array, others: Array) -> bool:
-    """Whether each of the other columns is a combination of the design's."""
-    return max(orthogonalise(np.hstack([design, others])).kept, default=-1) < design.shape[1]
-
-
-def least_squares(columns: Array, y: Array) -> tuple[Array, Array]:
-    """Coefficients and residuals on a basis's columns. The second pass removes the rounding error of a large mean."""
-    coefficients, residuals = np.zeros(columns.shape[1]), y
-    for _ in range(2):
-        step = residuals @ columns / len(y)
-        coefficients, residuals = coefficients + step, residuals - columns @ step
-    return coefficients, residuals
-
-
-def block_diagonal(blocks: list[Array]) -> Array:
-    return dense(block_diag(np.empty((0, 0)), *blocks))
+    block_size = _BLOCK_CELLS // max(n_columns, 1)
+    return [slice(start, start + block_size) for start in range(0, max(n_rows, 1), block_size)]
 
 
 def full_rank_basis(design: Array, names: list[str]) -> tuple[Basis, list[str]]:
-    """The basis of a design and the names of its kept columns, with a warning that names the dropped ones."""
+    """Return a design's basis and the names of its kept columns, with a warning that names any dropped ones."""
     basis = orthogonalise(design)
     dropped = [name for position, name in enumerate(names) if position not in basis.kept]
     if dropped:
         warn(f"The design is rank deficient, so dropping {len(dropped)} collinear column(s): {', '.join(dropped)}.")
     return basis, [names[position] for position in basis.kept]
+
+
+def orthonormal_span(design: Array) -> Array:
+    """Return orthonormal columns that span a design, whose own columns must all be of about the same size."""
+    triangle = _qr_triangle(design, means=np.zeros(design.shape[1]))
+    _, singular_values, directions = np.linalg.svd(triangle, full_matrices=False)
+    largest = singular_values[0]
+    is_present = singular_values > tol.CANCELLED * largest
+    return design @ (directions[is_present].T / singular_values[is_present])
+
+
+def spans(design: Array, others: Array) -> bool:
+    """Tell whether each column of `others` is a combination of the design's columns."""
+    joint_basis = orthogonalise(np.hstack([design, others]))
+    return all(position < design.shape[1] for position in joint_basis.kept)
+
+
+def least_squares(columns: Array, y: Array) -> tuple[Array, Array]:
+    """Regress `y` on a basis's columns, which must have mean square 1. Return the coefficients and the residuals.
+
+    The residuals are regressed a second time, which removes the rounding error that a large mean leaves in them.
+    """
+    coefficients = np.zeros(columns.shape[1])
+    residuals = y
+    for _ in range(2):
+        step = residuals @ columns / len(y)
+        coefficients = coefficients + step
+        residuals = residuals - columns @ step
+    return coefficients, residuals
+
+
+def block_diagonal(blocks: list[Array]) -> Array:
+    """Return the matrix with these blocks along its diagonal. With no blocks it is 0 x 0, and not SciPy's 1 x 0."""
+    return dense(block_diag(np.empty((0, 0)), *blocks))

@@ -1,4 +1,13 @@
-"""A model's matrices, on any structure, whether they come from formulas or from another package's fit."""
+"""A model's *design*: its response and its matrices, whether they come from formulas or from another package's fit.
+
+The user's data is the *table*. Its *complete* rows are those that have every value which the model needs, and only they
+are in the matrices. As in lme4, a *grouping factor* is what stands right of a bar in `(1 + x | subject)`, and each of
+its *levels* has random effects of its own. One factor is *nested* in another if each of its levels lies within one
+level of the other. The *units* are what the case bootstrap draws: rows, or clusters of rows.
+
+Each parameter of a family has a linear predictor. The *main* formula is that of the first, and the others are *further*
+parameters, such as a dispersion.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -12,12 +21,16 @@ from ..core import Array, Indices, Mask, choice, limits
 from ..families.base import Family
 from ..formula.frame import INTERCEPT, Coding, ModelFrame, as_frame, complete_rows, used_columns
 from ..formula.memory import CLUSTER_CELL, GENERALISED_CELL, LINEAR_CELL, require_memory
-from ..formula.syntax import Call, Expression, Name, column_names, deparse
-from ..formula.terms import Formula, read_formula
+from ..formula.syntax import Call, Name, deparse
+from ..formula.terms import Formula, RandomTerm, read_formula
 from .capabilities import Unsuited
 from .fixed_terms import FixedTerms, Term
+from .formulas import Formulas, read_generalised_formulas, read_mixed_formula, read_rows_formulas, with_intercept
 from .response import Response, prior_weights
 from .sample import Sample, labelled_rows, nests, row_values
+
+NamedMatrix = tuple[Array, list[str]]
+"""A design matrix, as complete rows x columns, and the names of its columns."""
 
 
 @dataclass(frozen=True)
@@ -26,286 +39,356 @@ class Grouping:
 
     name: str
     codes: Indices
+    """Each row's level, as a position in `labels`."""
     labels: pd.Index
-    """In order of first appearance."""
-    blocks: list[tuple[Array, list[str]]]
-    """The design (rows x effects) and names of each set of correlated effects."""
+    """The levels, in order of first appearance."""
+    blocks: list[NamedMatrix]
+    """One matrix for each set of correlated effects."""
     column: str | None = None
-    """The data's column that holds the labels, if one does."""
+    """The name of the data's column that holds the labels, if one does."""
 
     @property
     def effects(self) -> Array:
-        return np.hstack([design for design, _ in self.blocks])
+        """The matrices of all the blocks side by side, as rows x effects."""
+        return np.hstack([matrix for matrix, _ in self.blocks])
 
     @property
     def effect_names(self) -> list[str]:
         return [name for _, names in self.blocks for name in names]
 
     def contains(self, inner: "Grouping") -> bool:
-        """Whether each level of `inner` lies within one of ours."""
+        """Tell whether `inner` is nested in this factor."""
         return nests(self.codes, inner.codes)
+
+    def take(self, rows: Indices) -> "Grouping":
+        """Return the factor on some of its rows. It keeps all its levels."""
+        blocks = [(matrix[rows], names) for matrix, names in self.blocks]
+        return replace(self, codes=self.codes[rows], blocks=blocks)
 
 
 def in_lme4_order(groupings: list[Grouping]) -> list[Grouping]:
-    """The factor with the most levels first, which also keeps the Cholesky factor sparse."""
-    sizes = [len(each.labels) for each in groupings]
+    """Order the factors from the most levels to the fewest, as lme4 does. That also keeps the Cholesky factor sparse.
+
+    Factors with equally many levels are reversed, unless the whole list is in order already.
+    """
+    sizes = [len(grouping.labels) for grouping in groupings]
     if sizes == sorted(sizes, reverse=True):
         return groupings
-    return sorted(groupings, key=lambda each: len(each.labels))[::-1]
+    fewest_first = sorted(groupings, key=lambda grouping: len(grouping.labels))
+    return fewest_first[::-1]
 
 
 @dataclass(frozen=True)
 class Predictors:
-    """The right-hand side, on those `rows` of a table that are complete."""
+    """The right-hand sides of a model's formulas, on the complete rows of a table."""
 
     index: pd.Index
+    """The labels of all the table's rows."""
     rows: Mask
+    """Which of those are complete."""
     fixed: Array
+    """The main formula's matrix of fixed effects."""
     fixed_names: list[str]
     offset: Array
     groupings: list[Grouping]
-    others: tuple[tuple[Array, list[str]], ...] = ()
-    """The design and the names for each further parameter of the family."""
+    others: tuple[NamedMatrix, ...] = ()
+    """The matrix of each further parameter."""
 
     @property
-    def matrices(self) -> list[tuple[Array, list[str]]]:
+    def matrices(self) -> list[NamedMatrix]:
+        """The fixed effects of every parameter, starting with those of the main formula."""
         return [(self.fixed, self.fixed_names), *self.others]
 
     def take(self, rows: Indices) -> "Predictors":
-        """Some of the complete rows, in any order. The factors keep all their levels."""
-        groupings = [
-            replace(each, codes=each.codes[rows], blocks=[(z[rows], names) for z, names in each.blocks])
-            for each in self.groupings
-        ]
+        """Return the predictors of some of the complete rows, in the order given, as if those were a whole table."""
         return Predictors(
-            pd.RangeIndex(len(rows)), np.ones(len(rows), dtype=bool), self.fixed[rows], self.fixed_names,
-            self.offset[rows], groupings, tuple((x[rows], names) for x, names in self.others),
-        )  # fmt: skip
+            index=pd.RangeIndex(len(rows)),
+            rows=np.ones(len(rows), dtype=bool),
+            fixed=self.fixed[rows],
+            fixed_names=self.fixed_names,
+            offset=self.offset[rows],
+            groupings=[grouping.take(rows) for grouping in self.groupings],
+            others=tuple((matrix[rows], names) for matrix, names in self.others),
+        )
 
     @cached_property
     def outermost(self) -> Grouping | None:
-        """The factor in which all others are nested, if there is one."""
+        """The factor in which all the others are nested, if there is one."""
         return self.outer[0] if len(self.outer) == 1 else None
 
     @cached_property
     def outer(self) -> list[Grouping]:
-        """The factors that are nested in no other. Of two that are the same, the later."""
-        by_size = sorted(self.groupings, key=lambda each: -len(each.labels))
-        return [each for i, each in enumerate(by_size) if not any(other.contains(each) for other in by_size[i + 1 :])]
+        """The factors that are nested in no other. Of two that group the rows alike, only the later one counts."""
+        most_levels_first = sorted(self.groupings, key=lambda grouping: -len(grouping.labels))
+        outer = []
+        for place, grouping in enumerate(most_levels_first):
+            coarser = most_levels_first[place + 1 :]
+            if not any(other.contains(grouping) for other in coarser):
+                outer.append(grouping)
+        return outer
 
 
 @dataclass(frozen=True)
 class Design:
+    """All that a model is fitted to, and the units in which that is resampled."""
+
     data: pd.DataFrame
     """The complete rows."""
     response: Response
     predictors: Predictors
-    formulas: tuple[list[Formula], Coding] | None = None
+    formulas: Formulas | None = None
+    """What the predictors were made from. It is None if they were given as matrices."""
     table: pd.DataFrame | None = None
     """What the user gave, with every column and row."""
     covariates: tuple[str, ...] = ()
-    """The columns that `recode` reads for their values."""
+    """The columns that the predictors read for their values, and not only as the labels of groups."""
     clusters: pd.Series | None = None
-    """Labels for the independent rows, if they are drawn in groups."""
+    """Each row's cluster, if the rows are modelled as independent but drawn in groups."""
     drawn: Grouping | None = None
     """The factor that the case bootstrap draws, if that is not the outermost."""
 
     def drawing(self, name: Any) -> "Design":
-        """For a mixed model's argument `clusters=`."""
+        """Return the design whose units are the levels of the factor that `clusters=` names. None changes nothing."""
         if name is None:
             return self
-        drawn = self.factor(name)
-        return replace(self, drawn=None if drawn is self.predictors.outermost else drawn)
+        factor = self.factor(name)
+        if factor is self.predictors.outermost:
+            return replace(self, drawn=None)
+        return replace(self, drawn=factor)
 
     def factor(self, name: Any) -> Grouping:
-        """One that an argument `clusters=` names."""
-        if not (groupings := {each.name: each for each in self.predictors.groupings}):
+        """Return the grouping factor that an argument `clusters=` names."""
+        groupings = {grouping.name: grouping for grouping in self.predictors.groupings}
+        if not groupings:
             raise ValueError("clusters must name a grouping factor, and this model has none.")
         if not isinstance(name, str):
             raise TypeError(f"clusters must be the name of a grouping factor: {', '.join(groupings)}.")
-        parts = sorted(part.strip() for part in name.split(":"))  # R's a/b makes the factor b:a.
-        name = next((known for known in groupings if sorted(known.split(":")) == parts and name not in groupings), name)
+        if name not in groupings:
+            # R calls the inner factor of a/b "b:a", so the variables of an interaction may be given in any order.
+            variables = sorted(variable.strip() for variable in name.split(":"))
+            for grouping in groupings.values():
+                if sorted(grouping.name.split(":")) == variables:
+                    return grouping
         return groupings[choice("grouping factor for clusters", name, groupings)]
 
     def sample(self) -> Sample:
-        outer, n_dropped = self.drawn or self.predictors.outermost, int(np.sum(~self.predictors.rows))
-        if outer is None:
-            return replace(Sample.of(self.data, np.ones(len(self.data), bool), self.clusters), n_dropped=n_dropped)
-        return Sample(self.data, outer.labels, outer.codes, outer.column, n_dropped)
+        """Return the complete rows with their units: a factor's levels, or else the `clusters`, or else the rows."""
+        n_dropped = int(np.sum(~self.predictors.rows))
+        factor = self.predictors.outermost if self.drawn is None else self.drawn
+        if factor is not None:
+            return Sample(self.data, factor.labels, factor.codes, factor.column, n_dropped)
+        every_row = np.ones(len(self.data), dtype=bool)
+        sample = Sample.of(self.data, every_row, self.clusters)
+        return replace(sample, n_dropped=n_dropped)
 
     @property
     def unit_codes(self) -> Indices:
-        """Each row's position among the units."""
-        return np.arange(len(self.data)) if (codes := self.sample().clusters) is None else codes
+        """The position of each row's unit among the units."""
+        codes = self.sample().clusters
+        return np.arange(len(self.data)) if codes is None else codes
 
     def recode(self, data: Any, groups: Sequence[str] = ()) -> Predictors:
-        """The predictors of new data, with the named grouping factors."""
+        """Make the predictors of new data, coded as the original data were.
+
+        They have only the grouping factors that `groups` names, in that order. The data need have no response.
+        """
         if self.formulas is None:
             raise Unsuited("it was given as matrices, with no formula to apply to other data")
-        ((first, *others), coding), table = self.formulas, as_frame(data)
-        random = tuple(term for name in groups for term in first.random if term.group_name == name)
-        formulas = [Formula(None, first.fixed, random), *others]
-        return _predictors(formulas, ModelFrame(table, complete_rows(table, _variables(formulas)), coding))
+        table = as_frame(data)
+        main = self.formulas.main
+        random_terms: list[RandomTerm] = []
+        for name in groups:
+            random_terms += [term for term in main.random if term.group_name == name]
+        formulas = replace(self.formulas, main=Formula(None, main.fixed, tuple(random_terms)))
+        rows = complete_rows(table, formulas.variables)
+        return _predictors(formulas, ModelFrame(table, rows, formulas.coding))
 
     def at(self, table: pd.DataFrame) -> Predictors:
-        """For the argument `at=`."""
-        if not (new := self.recode(table)).rows.all():
+        """Make the predictors of the argument `at=`, in which every row must be complete."""
+        new = self.recode(table)
+        if not new.rows.all():
             raise ValueError("at has missing values.")
         return new
 
-    def trials_in(self, table: pd.DataFrame) -> Array:
-        """Those of each row of new data, from a response that is written as cbind(successes, failures)."""
-        both = self.formulas and self.formulas[0][0].response
-        if self.formulas is None or not isinstance(both, Call) or both.function != "cbind":
-            raise ValueError("The response gives no trials.")
-        frame = ModelFrame(table, np.ones(len(table), dtype=bool), self.formulas[1])
-        return frame.numeric(both.args[0], "response") + frame.numeric(both.args[1], "response")
+    def trials_in(self, table: pd.DataFrame) -> Array | None:
+        """Return the trials in each row of new data, if the response is written as cbind(successes, failures).
+
+        The result is None for any other response, and if some row of the data does not give both numbers.
+        """
+        if self.formulas is None:
+            return None
+        response = self.formulas.main.response
+        if not isinstance(response, Call) or response.function != "cbind":
+            return None
+        frame = _frame_of_every_row(table, self.formulas.coding)
+        try:
+            successes, failures = response.args
+            return frame.numeric(successes, "response") + frame.numeric(failures, "response")
+        except ValueError:  # New data need not have the response's columns.
+            return None
 
     def term_columns(self, label: str) -> list[str]:
-        """The names of the fixed effects that a term of the formula makes. There are none if it has no such term."""
+        """Return the names of the columns that a term such as "a:b" makes, or none if the main formula lacks it."""
         if self.formulas is None:
             return []
-        (formula, *_), coding = self.formulas
+        fixed = self.formulas.main.fixed
+        variables_by_term = [set(term) for term in fixed.terms]
         try:
             (wanted,) = read_formula(f"~ {label}").fixed.terms
-            place = list(map(set, formula.fixed.terms)).index(set(wanted))
-        except ValueError:
+            place = variables_by_term.index(set(wanted))
+        except ValueError:  # The label cannot be read, is not exactly one term, or is not in the formula.
             return []
-        frame = ModelFrame(self.data, np.ones(len(self.data), dtype=bool), coding)
-        before, after = (
-            frame.matrix(replace(formula.fixed, terms=formula.fixed.terms[:n]))[1] for n in (place, place + 1)
-        )
-        return after[len(before) :]
+        frame = _frame_of_every_row(self.data, self.formulas.coding)
+        _, earlier_names = frame.matrix(replace(fixed, terms=fixed.terms[:place]))
+        _, names_with_term = frame.matrix(replace(fixed, terms=fixed.terms[: place + 1]))
+        return names_with_term[len(earlier_names) :]
 
     def fixed_terms(self) -> FixedTerms:
+        """Return the main formula's terms with their columns, for an analysis of variance."""
         if self.formulas is None:
             raise Unsuited("it was given as matrices, with no formula to tell its terms")
-        (formula, *_), coding = self.formulas
-        frame, terms = ModelFrame(self.data, np.ones(len(self.data), dtype=bool), coding), []
-        first = int(formula.fixed.intercept)
-        for term, width in zip(formula.fixed.terms, frame.widths(formula.fixed), strict=True):
-            terms.append(Term(":".join(map(deparse, term)), frozenset(term), list(range(first, first + width))))
-            first += width
-        centred = frame.matrix(formula.fixed, centred=True)[0]
+        fixed = self.formulas.main.fixed
+        frame = _frame_of_every_row(self.data, self.formulas.coding)
+        terms = []
+        start = 1 if fixed.intercept else 0
+        for variables, width in zip(fixed.terms, frame.widths(fixed), strict=True):
+            label = ":".join(deparse(variable) for variable in variables)
+            columns = list(range(start, start + width))
+            terms.append(Term(label, frozenset(variables), columns))
+            start += width
+        centred, _ = frame.matrix(fixed, centred=True)
         return FixedTerms.of(self.predictors.fixed, self.predictors.fixed_names, terms, centred, self.response.weights)
 
     def with_columns(self, x: Array, names: list[str]) -> "Design":
-        """All the same but for the main formula's columns."""
-        return replace(self, predictors=replace(self.predictors, fixed=x, fixed_names=names), formulas=None, drawn=None)
+        """Return the design with `x` in place of the main formula's fixed effects."""
+        return self._with_predictors(replace(self.predictors, fixed=x, fixed_names=names))
 
     def reduced(self, text: str) -> "Design":
-        """All the same but for another main formula, which need have no random effects."""
-        formula = read_formula(text)
-        if formula.response is not None and deparse(formula.response) != self.response.name:
+        """Return the design of another main formula on the same rows. That formula need have no random effects."""
+        main = read_formula(text)
+        if main.response is not None and deparse(main.response) != self.response.name:
             raise ValueError(f"The formula {text!r} must have the model's response, {self.response.name}.")
+        if self.response.levels:  # The response is ordered.
+            main = with_intercept(main)
+        formulas = Formulas(main)
         table = self.data if self.table is None else self.table[self.predictors.rows]
-        frame = ModelFrame(table, np.ones(len(table), dtype=bool), Coding())
-        predictors = _predictors([_with_thresholds(formula) if self.response.levels else formula], frame)
-        predictors = replace(predictors, groupings=in_lme4_order(predictors.groupings), others=self.predictors.others)
+        predictors = _predictors(formulas, _frame_of_every_row(table, formulas.coding))
+        groupings = in_lme4_order(predictors.groupings)
+        return self._with_predictors(replace(predictors, groupings=groupings, others=self.predictors.others))
+
+    def _with_predictors(self, predictors: Predictors) -> "Design":
+        """Return the design with other predictors, to which its formulas and its choice of factor do not apply."""
         return replace(self, predictors=predictors, formulas=None, drawn=None)
 
 
 def mixed_design(text: str, data: Any, weights: Any = None, family: Family | None = None) -> Design:
-    if not (formula := _with_response(text, "'y ~ x + (1 | group)'")).random:
-        raise ValueError(f"The formula {text!r} has no random effects. Add a term such as (1 | group).")
-    return _design([formula], as_frame(data), weights, family, None)
+    """Make the design of one formula with random effects. Without a `family`, the model is a linear one."""
+    formulas = read_mixed_formula(text)
+    return _design(formulas, data, family, weights, clusters=None)
 
 
 def generalised_design(
-    family: Family, text: str, further: dict[str, str | None], data: Any, weights: Any, clusters: Any
+    family: Family, text: str, further_texts: dict[str, str | None], data: Any, weights: Any, clusters: Any
 ) -> tuple[str, Design]:
-    """With a label that shows the formulas. `further` has any of those for the family's further predictors."""
-    formula, label, others = _with_response(text, "'y ~ x + (1 | group)'"), text.strip(), []
-    for parameter in () if family.ordered else family.parameters[1:]:
-        name, given = parameter.removeprefix("log_"), further.get(parameter)
-        others.append(_further_formula(name, "~1" if given is None else given))
-        label += f", {name} {str(given).strip()}" * bool(given and (name == "zi" or others[-1].fixed.terms))
-    formulas = [_with_thresholds(formula) if family.ordered else formula, *others]
-    design = _design(formulas, as_frame(data), weights, family, None if formula.random else clusters)
-    return label, design.drawing(clusters) if formula.random else design
+    """Return a label that shows the formulas, and the design, for a model that may or may not have random effects.
 
-
-def _with_thresholds(formula: Formula) -> Formula:
-    """They stand for an intercept, whether it is written or not."""
-    return replace(formula, fixed=replace(formula.fixed, intercept=True))
-
-
-def _further_formula(name: str, text: str) -> Formula:
-    if (formula := read_formula(text)).response is not None or formula.fixed.offsets:
-        raise ValueError(f"The formula for the {name} must be one-sided and have no offset, as in '~ x'.")
-    if formula.random:
-        raise ValueError(f"The formula for the {name} can have fixed effects only.")
-    if not (formula.fixed.intercept or formula.fixed.terms):
-        raise ValueError(f"The formula for the {name} has no terms. Use '~ 1' for a constant.")
-    return formula
+    `further_texts` has any formulas of the further parameters, by name. With random effects, `clusters` names the
+    grouping factor to draw. Without them, it gives each row's cluster.
+    """
+    label, formulas = read_generalised_formulas(family, text, further_texts)
+    if not formulas.main.random:
+        return label, _design(formulas, data, family, weights, clusters)
+    design = _design(formulas, data, family, weights, clusters=None)
+    return label, design.drawing(clusters)
 
 
 def rows_design(family: Family, texts: list[str], data: Any, clusters: Any, weights: Any = None) -> tuple[str, Design]:
-    """From a formula for each parameter, with a label that shows them."""
-    formulas, label = [_with_response(texts[0], "'y ~ x', or 'y ~ 1'")], texts[0].strip()
-    if formulas[0].random:
-        raise ValueError("This model has no random effects. To resample whole groups, give clusters='column'.")
-    if not (formulas[0].fixed.intercept or formulas[0].fixed.terms):
-        name = family.parameters[0].removeprefix("log_")
-        raise ValueError(f"The formula for the {name} has no terms. Use '~ 1' for a constant.")
-    for parameter, text in zip(family.parameters[1:], texts[1:], strict=True):
-        formulas.append(_further_formula(parameter.removeprefix("log_"), text))
-        label += f", {parameter.replace('_', ' ')} {text.strip()}" * bool(formulas[-1].fixed.terms)
-    return label, _design(formulas, as_frame(data), weights, family, clusters)
+    """Return a label that shows the formulas, and the design, for independent rows. Each parameter has a formula."""
+    label, formulas = read_rows_formulas(family, texts)
+    return label, _design(formulas, data, family, weights, clusters)
 
 
 def constant_design(values: Array, name: str, n_parameters: int, labels: pd.Series | None = None) -> Design:
-    """For a family whose parameters are all constant."""
+    """Make the design of a response whose family has only constant parameters. `labels` gives any clusters."""
     table = pd.DataFrame({name: values})
-    if not (rows := ~np.isnan(values) & labelled_rows(table, labels)).any():
+    rows = ~np.isnan(values) & labelled_rows(table, labels)
+    if not rows.any():
         raise ValueError(f"The data has no complete rows of {name}.")
-    ones = np.ones(rows.sum())
-    constant, response = (ones[:, None], [INTERCEPT]), Response(values[rows], name, table.index[rows], ones)
-    predictors = Predictors(table.index, rows, *constant, 0 * ones, [], (constant,) * (n_parameters - 1))
-    return Design(table[rows], response, predictors, clusters=None if labels is None else labels[rows].rename(None))
+    n_rows = int(rows.sum())
+    response = Response(values[rows], name, table.index[rows], weights=np.ones(n_rows))
+    intercept = np.ones((n_rows, 1))
+    predictors = Predictors(
+        index=table.index,
+        rows=rows,
+        fixed=intercept,
+        fixed_names=[INTERCEPT],
+        offset=np.zeros(n_rows),
+        groupings=[],
+        others=tuple((intercept, [INTERCEPT]) for _ in range(n_parameters - 1)),
+    )
+    clusters = None if labels is None else labels[rows].rename(None)
+    return Design(table[rows], response, predictors, clusters=clusters)
 
 
-def _with_response(text: str, example: str) -> Any:
-    if (formula := read_formula(text)).response is None:
-        raise ValueError(f"The formula {text!r} has no response. Write it as {example}.")
-    return formula
+def _design(formulas: Formulas, data: Any, family: Family | None, weights: Any, clusters: Any) -> Design:
+    """Apply formulas to the user's data. A row is dropped if it lacks a variable, its cluster or its weight."""
+    table = as_frame(data)
+    labels = row_values(table, clusters, "clusters")
+    used = used_columns(table, formulas.variables)
+    prior = prior_weights(table, weights)
+    rows = complete_rows(used, formulas.variables) & labelled_rows(used, labels) & ~np.isnan(prior)
+    frame = ModelFrame(used, rows, formulas.coding)
 
-
-def _variables(formulas: list[Formula]) -> list[Expression]:
-    return [variable for each in formulas for variable in each.variables]
-
-
-def _design(formulas: list[Any], data: pd.DataFrame, weights: Any, family: Family | None, clusters: Any) -> Design:
-    labels, variables = row_values(data, clusters, "clusters"), _variables(formulas)
-    table, prior, coding = used_columns(data, variables), prior_weights(data, weights), Coding()
-    frame = ModelFrame(table, complete_rows(table, variables) & labelled_rows(table, labels) & ~np.isnan(prior), coding)
-    response, predictors = Response.of(frame, formulas[0].response, prior, family), _predictors(formulas, frame)
+    assert formulas.main.response is not None
+    response = Response.of(frame, formulas.main.response, prior, family)
+    predictors = _predictors(formulas, frame)
     _check_size(predictors, LINEAR_CELL if family is None else GENERALISED_CELL)
-    effects = [*(each.fixed for each in formulas), *(term.effects for term in formulas[0].random)]
-    names = (name for each in effects for variable in each.variables for name in column_names(variable))
     return Design(
-        table[frame.rows], response, replace(predictors, groupings=in_lme4_order(predictors.groupings)),
-        (formulas, coding), data.copy(deep=False), tuple(name for name in dict.fromkeys(names) if name in table),
-        None if labels is None else labels[frame.rows],
-    )  # fmt: skip
+        data=used[rows],
+        response=response,
+        predictors=replace(predictors, groupings=in_lme4_order(predictors.groupings)),
+        formulas=formulas,
+        table=table.copy(deep=False),
+        covariates=tuple(name for name in formulas.covariate_names if name in used),
+        clusters=None if labels is None else labels[rows],
+    )
 
 
 def _check_size(predictors: Predictors, bytes_per_cell: int) -> None:
-    n_clusters = 0 if predictors.outermost is None else len(predictors.outermost.labels)
-    cluster_cells = n_clusters * (len(predictors.fixed_names) + 1) ** 2
+    """Refuse a model whose matrices, and whose cross-products for each outermost cluster, would be too large."""
     advice = "Use fewer fixed effects."
+    n_clusters = 0 if predictors.outermost is None else len(predictors.outermost.labels)
+    n_crossed_columns = len(predictors.fixed_names) + 1  # The response is one of them.
+    cluster_cells = n_clusters * n_crossed_columns**2
     limits.require(cluster_cells, limits.CELLS, "Clusters x squared fixed effects", advice)
-    needed = bytes_per_cell * sum(x.size for x, _ in predictors.matrices) + CLUSTER_CELL * cluster_cells
-    require_memory(needed, "The megabytes of memory for this model", advice)
+
+    matrix_cells = sum(matrix.size for matrix, _ in predictors.matrices)
+    needed_bytes = bytes_per_cell * matrix_cells + CLUSTER_CELL * cluster_cells
+    require_memory(needed_bytes, "The megabytes of memory for this model", advice)
 
 
-def _predictors(formulas: list[Formula], frame: ModelFrame) -> Predictors:
-    formula, groupings = formulas[0], []
-    for name, group in {term.group_name: term.group for term in formula.random}.items():
+def _frame_of_every_row(table: pd.DataFrame, coding: Coding) -> ModelFrame:
+    return ModelFrame(table, np.ones(len(table), dtype=bool), coding)
+
+
+def _predictors(formulas: Formulas, frame: ModelFrame) -> Predictors:
+    """Make the formulas' matrices on a frame's rows. The grouping factors are in the order of the main formula."""
+    groupings = _groupings(formulas.main, frame)
+    fixed, fixed_names = frame.matrix(formulas.main.fixed)
+    others = tuple(frame.matrix(formula.fixed) for formula in formulas.further)
+    offset = frame.offset(formulas.main.fixed)
+    return Predictors(frame.evaluate.data.index, frame.rows, fixed, fixed_names, offset, groupings, others)
+
+
+def _groupings(formula: Formula, frame: ModelFrame) -> list[Grouping]:
+    """Make a formula's grouping factors. The random terms that share a factor become its blocks."""
+    variables_by_name = {term.group_name: term.group for term in formula.random}
+    groupings = []
+    for name, variables in variables_by_name.items():
         blocks = [frame.matrix(term.effects) for term in formula.random if term.group_name == name]
-        column = group[0].text if len(group) == 1 and isinstance(group[0], Name) else None
-        groupings.append(Grouping(name, *frame.groups(group), blocks, column))
-    (x, names), *others = (frame.matrix(each.fixed) for each in formulas)
-    return Predictors(
-        frame.evaluate.data.index, frame.rows, x, names, frame.offset(formula.fixed), groupings, (*others,)
-    )
+        codes, labels = frame.groups(variables)
+        column = None
+        if len(variables) == 1 and isinstance(variables[0], Name):
+            column = variables[0].text
+        groupings.append(Grouping(name, codes, labels, blocks, column))
+    return groupings

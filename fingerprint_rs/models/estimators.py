@@ -1,4 +1,11 @@
-"""What a data set tells of its parameters, in a form that can be solved for them. `inference.inversion` does that."""
+"""How a model estimates its parameters from simulated data, in the form that a calibrated interval needs.
+
+That interval turns the parametric bootstrap round. Each resample has a *number*, which fixes its random numbers.
+`inference.inversion` then seeks the *truth*, a row of parameters, from which those random numbers simulate data that
+gives the original estimate. To do so it asks an `Estimator` for the estimates at many truths.
+
+A *batch* is an array with one simulated data set in each row, and a `Problem` refits the model to a batch.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,101 +22,161 @@ from .regression.rates import WithRate
 from .stand_ins import HoldsStandIns
 
 Simulate = Callable[[Array, Indices], Array]
-"""From rows of true parameters, and a resample's number for each, to a row for each of their simulations."""
+"""It takes rows of true parameters and a resample's number for each, and returns the batch that they simulate."""
+Outcomes = Callable[[Indices, Array], Record]
+"""A function that belongs to a list of resamples. It takes places in that list and a truth for each place, and returns
+what their simulations give, such as `Estimates`."""
 
-_PILOT, _PILOT_EACH = 60, 10  # Simulations that measure the estimates' spread: so many, and more for each parameter.
-_NEAR = 2.5  # Standard errors.
+# The estimates' spread is measured on simulations from the fit: a fixed number, and more for each parameter.
+_SIMULATIONS_AT_THE_FIT = 60
+_SIMULATIONS_PER_PARAMETER = 10
+
+_LONGEST_TRUSTED_STEP = 2.5
+"""In standard errors. A Newton step from the fit stands for a refit only if it is shorter than this."""
 
 
 @dataclass(frozen=True)
 class Simulations:
-    """Data sets from any parameters. Each resample has the same random numbers whatever those are."""
+    """A source of data sets at any truth. Each resample has the same random numbers whatever the truth is."""
 
     batch: Simulate
     width: int
     """The length of a batch's rows."""
     uniforms: Callable[[Indices, int], Array]
-    """From the numbers of some resamples and a count, to that many uniform numbers for each."""
+    """It takes the numbers of some resamples and a count, and returns that many uniform numbers for each resample."""
 
 
 @dataclass(frozen=True)
 class Estimates:
-    """Each array has one row for each simulation."""
+    """What some simulated data sets tell of their parameters. Each array has one row for each data set."""
 
     coordinates: Array
-    """A row is NaN if it tells nothing."""
+    """The estimates, in their `Estimator`'s coordinates. A row is NaN if the data set tells nothing."""
     evaluations: Indices
-
-
-Outcomes = Callable[[Indices, Array], Record]
-"""From places among some resamples, and a row of true parameters for each, to what their simulations give."""
+    """How many calls of the objective each took."""
 
 
 @dataclass(frozen=True)
 class Estimator:
-    """It works in coordinates that have no bounds, and in which an estimate is about the truth plus noise."""
+    """A way to estimate the parameters of simulated data sets.
+
+    It works in *coordinates*: a version of the parameters in which an estimate is about the truth plus noise. They may
+    go beyond the bounds of the model.
+    """
 
     of: Callable[[Indices], Outcomes[Estimates]]
-    """From the numbers of some resamples. It may do some work once for all the truths that will be tried."""
+    """It takes the numbers of some resamples, and returns the function that gives their estimates at any truths. It may
+    do some work once for all the truths that will be tried."""
     estimate: Array
-    """Those of the original fit."""
+    """The coordinates of the original fit."""
     pilot: Estimates
-    """Of some simulations from the fit."""
+    """The estimates of the simulations that `at_the_fit` makes, which show how widely estimates spread."""
     nearest: Callable[[Array], tuple[Array, Array]]
-    """From rows of coordinates to the nearest that the model allows, and their parameters. NaN if that is unknown."""
+    """It takes rows of coordinates, and returns the nearest coordinates that the model allows and their parameters. The
+    parameters are NaN where that nearest point is unknown."""
     cost: Cost
+    """What one simulation and its estimate cost."""
     width: int
     """About how many numbers one simulation holds."""
     coordinates: Transform | None
-    """From rows of parameters. It is given if every truth's simulation is made as the parametric bootstrap's are."""
+    """It takes rows of parameters to their coordinates. It is given only if the data sets are simulated as the
+    parametric bootstrap's are, so that the bootstrap's replicates tell their estimates at the fit."""
 
 
-def at_the_fit(of: Callable[[Indices], Outcomes[Record]], estimate: Array, width: int) -> list[Record]:
-    """The pilot, in blocks: the first few resamples, simulated from the `estimate`."""
-    blocks = even_blocks(_PILOT + _PILOT_EACH * len(estimate), width)
-    return [of(numbers)(np.arange(len(numbers)), np.tile(estimate, (len(numbers), 1))) for numbers in blocks]
+def at_the_fit(outcomes_of: Callable[[Indices], Outcomes[Record]], estimate: Array, width: int) -> list[Record]:
+    """Simulate the first few resamples with the `estimate` as their truth, and return their outcomes in blocks.
+
+    `width` is how many numbers one simulation holds, which sets the size of the blocks.
+    """
+    n_simulations = _SIMULATIONS_AT_THE_FIT + _SIMULATIONS_PER_PARAMETER * len(estimate)
+    blocks = []
+    for numbers in even_blocks(n_simulations, width):
+        outcomes = outcomes_of(numbers)
+        every_place = np.arange(len(numbers))
+        truths = np.tile(estimate, (len(numbers), 1))
+        blocks.append(outcomes(every_place, truths))
+    return blocks
 
 
 def by_refits(problem: Problem, simulations: Simulations) -> Estimator:
-    """Each simulation is refitted, and the coordinates are the parameters.
+    """Make the estimator that refits each simulation, and whose coordinates are simply the parameters.
 
-    A user's likelihood is dear, so one Newton step from the fit stands for a refit that would end near it.
+    A user's likelihood is dear, so for that one Newton step from the fit stands for a refit that would end near it.
     """
-    if not np.isfinite(problem.estimate).all() or (problem.margins(problem.estimate[None]) <= 0).any():
+    estimate = problem.estimate
+    if not np.isfinite(estimate).all() or (problem.margins(estimate[None]) <= 0).any():
         raise Unsuited("the fit is on a bound")
-    # Where every row is a peak, so is every simulated one, and the rate is no coordinate.
-    k = len(problem.estimate) - (isinstance(problem, WithRate) and problem.rate == 1)
-    coordinates = partial(_coordinates, problem, k)
 
-    scoring = problem.fingerprinter(1) if isinstance(problem, LikelihoodProblem) else None
+    n_coordinates = len(estimate)
+    if isinstance(problem, WithRate) and problem.rate == 1:
+        # Every row is a peak over the threshold, and so is every simulated one. Their rate, which is the last
+        # parameter, is then no coordinate.
+        n_coordinates -= 1
 
-    def optima(numbers: Indices, places: Indices, params: Array) -> Estimates:
-        batch = simulations.batch(params, numbers[places])
-        found, evaluations = np.tile(problem.estimate, (len(batch), 1)), np.zeros(len(batch), np.intp)
-        far = np.ones(len(batch), dtype=bool)
-        if isinstance(scoring, Fingerprinter):
-            stepped = scoring(batch)
-            far = ~((np.linalg.norm(stepped.features[:, :k], axis=1) < _NEAR) & are_inside(problem, stepped.guess))
-            found[~far], evaluations = stepped.guess[~far], stepped.evaluations
-        if far.any():
-            fits = problem.refit(batch[far], found[far])
-            found[far] = fits.params
-            evaluations[far] += fits.evaluations
-        return Estimates(coordinates(found), evaluations)
+    newton_step = None
+    if isinstance(problem, LikelihoodProblem):
+        fingerprinter = problem.fingerprinter(1)
+        if isinstance(fingerprinter, Fingerprinter):
+            newton_step = fingerprinter
 
-    def of(numbers: Indices) -> Outcomes[Estimates]:
-        return partial(optima, numbers)
-
-    pilot = joined(at_the_fit(of, problem.estimate, simulations.width))
-    nearest = partial(_if_allowed, problem)
-    return Estimator(of, problem.estimate[:k], pilot, nearest, problem.cost, simulations.width, coordinates)
+    refits = _Refits(problem, simulations, n_coordinates, newton_step)
+    return Estimator(
+        of=refits.outcomes_of,
+        estimate=estimate[:n_coordinates],
+        pilot=joined(at_the_fit(refits.outcomes_of, estimate, simulations.width)),
+        nearest=refits.nearest,
+        cost=problem.cost,
+        width=simulations.width,
+        coordinates=refits.coordinates,
+    )
 
 
-def _coordinates(problem: Problem, k: int, params: Array) -> Array:
-    """An optimum at infinity counts as a point on the way there, which tells in which direction it misses."""
-    return (problem.finite_points(params) if isinstance(problem, HoldsStandIns) else params)[:, :k]
+@dataclass(frozen=True)
+class _Refits:
+    """The functions of the estimator that `by_refits` makes."""
 
+    problem: Problem
+    simulations: Simulations
+    n_coordinates: int
+    """The coordinates are the first so many parameters. Any other keeps its value at the fit."""
+    newton_step: Fingerprinter | None
+    """If given, it takes one Newton step from the fit for each data set of a batch. Its `guess` is where that ends, and
+    its first `features` are the step in standard errors."""
 
-def _if_allowed(problem: Problem, coordinates: Array) -> tuple[Array, Array]:
-    params = np.hstack([coordinates, np.tile(problem.estimate[coordinates.shape[1] :], (len(coordinates), 1))])
-    return coordinates, np.where((problem.margins(params) >= 0).all(axis=1, keepdims=True), params, np.nan)
+    def outcomes_of(self, numbers: Indices) -> Outcomes[Estimates]:
+        return partial(self._estimates, numbers)
+
+    def _estimates(self, numbers: Indices, places: Indices, truths: Array) -> Estimates:
+        """Simulate the resamples at some `places` among the `numbers`, each from its truth, and find their optima."""
+        batch = self.simulations.batch(truths, numbers[places])
+        optima = np.tile(self.problem.estimate, (len(batch), 1))  # A refit starts from here.
+        evaluations = np.zeros(len(batch), dtype=np.intp)
+        needs_refit = np.ones(len(batch), dtype=bool)
+        if self.newton_step is not None:
+            stepped = self.newton_step(batch)
+            step_lengths = np.linalg.norm(stepped.features[:, : self.n_coordinates], axis=1)
+            is_trusted = (step_lengths < _LONGEST_TRUSTED_STEP) & are_inside(self.problem, stepped.guess)
+            optima[is_trusted] = stepped.guess[is_trusted]
+            evaluations += stepped.evaluations
+            needs_refit = ~is_trusted
+        if needs_refit.any():
+            fits = self.problem.refit(batch[needs_refit], optima[needs_refit])
+            optima[needs_refit] = fits.params
+            evaluations[needs_refit] += fits.evaluations
+        return Estimates(self.coordinates(optima), evaluations)
+
+    def coordinates(self, params: Array) -> Array:
+        """Return the coordinates of rows of parameters.
+
+        An optimum at infinity counts as a point on the way there, which still tells in which direction it misses.
+        """
+        if isinstance(self.problem, HoldsStandIns):
+            params = self.problem.finite_points(params)
+        return params[:, : self.n_coordinates]
+
+    def nearest(self, coordinates: Array) -> tuple[Array, Array]:
+        """Return the coordinates unchanged, and their parameters. Those are NaN in a row that is beyond a bound."""
+        held = np.tile(self.problem.estimate[self.n_coordinates :], (len(coordinates), 1))
+        params = np.hstack([coordinates, held])
+        is_allowed = (self.problem.margins(params) >= 0).all(axis=1, keepdims=True)
+        return coordinates, np.where(is_allowed, params, np.nan)

@@ -1,4 +1,9 @@
-"""The capabilities of a model of maxima or of peaks. Each is a protocol, as in `capabilities`."""
+"""The capabilities of a model of extremes. Each is a protocol that a model has or lacks.
+
+Such a model is fitted to *maxima*, such as each year's, or to *peaks*, which are values over a threshold. A value's
+*reduced variate* is where its fitted distribution puts it on a standard scale: the Gumbel for a maximum, and the
+exponential for a peak. A *return level* is the value that is exceeded once in a given *period*, on average.
+"""
 
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
@@ -11,9 +16,10 @@ from .design import Design, Predictors
 
 @runtime_checkable
 class HasPeaks(Protocol):
-    """Only some of its rows count: the peaks over a threshold."""
+    """A model in which only some rows count: the peaks over a threshold."""
 
     peaks: Mask
+    """Which rows those are."""
 
 
 class Observed(NamedTuple):
@@ -21,18 +27,19 @@ class Observed(NamedTuple):
 
     values: Array
     reduced: Array
+    """The reduced variate of each value."""
 
 
 @runtime_checkable
 class DescribesExtremes(Protocol):
-    """It has return levels, and can set its maxima or peaks beside the fitted distribution."""
+    """A model that has return levels, and can set its maxima or peaks beside the fitted distribution."""
 
     design: Design
     estimate: Array
     observed_name: str
     """What a plot calls the values that were fitted."""
     reduced_name: str
-    """What it calls the distribution of their reduced variates."""
+    """What a plot calls the distribution of their reduced variates."""
 
     @property
     def is_stationary(self) -> bool:
@@ -42,7 +49,10 @@ class DescribesExtremes(Protocol):
         """Give the values that were fitted, with their reduced variates."""
 
     def distribution(self, params: Array, new: Predictors | None = None) -> list[Array]:
-        """Give the location, the log scale and the shape, each as rows of parameters x rows of the data."""
+        """Give the location, the log scale and the shape, each as rows of parameters x rows of data.
+
+        The data is the `new` rows if those are given, and otherwise the rows that the model was fitted to.
+        """
 
     def reduced_quantiles(self, probabilities: Array) -> Array:
         """Give the quantiles of the reduced variate."""
@@ -50,11 +60,11 @@ class DescribesExtremes(Protocol):
     def rates(self, new: Predictors) -> Array:
         """Give the fitted chance that each new row is a maximum or a peak."""
 
-    def rows_per_year(self, given: Any) -> float:
-        """Read the argument `rows_per_year=`."""
+    def rows_per_year(self, argument: Any, /) -> float:
+        """Give the number of rows in a period of 1, from the user's argument `rows_per_year=`."""
 
     def places(self, at: Any) -> tuple[pd.DataFrame, Predictors]:
-        """Read the argument `at=`, as the covariates' values and their predictors."""
+        """Read the argument `at=`. Give a table of the covariates' values at each place, and their predictors."""
 
     def levels(self, periods: Any, table: pd.DataFrame, new: Predictors, rows_per_year: Any = 1) -> Curve:
-        """Make the curve of return levels for these periods, at those places."""
+        """Make the curve of return levels for these periods. `table` and `new` are what `places` returns."""

@@ -1,4 +1,10 @@
-"""The directions in which coefficients are free to run off, and which of them are infinite at the end."""
+"""Which coefficients of a regression are infinite when its optimum is at infinity.
+
+That happens when some rows can be fitted perfectly, as under separation in a logistic regression. Their linear
+predictors then move *outwards* without end, while those of the other rows stay finite. A change of the coefficients
+that moves none of those other rows is a *free direction*. A *way to the limit* is a free direction that takes all the
+perfectly fitted rows outwards.
+"""
 
 import numpy as np
 
@@ -7,36 +13,59 @@ from ..core import Array, tolerances as tol
 UNMOVED = 1e-8
 """A row or a matrix that a direction moves by this share of its size is left alone, but for rounding."""
 
+_LEAST_PULL = tol.RANK / 100
+"""A coefficient whose pull is no longer than this is not moved by the free directions."""
+
 
 def null_space(x: Array) -> Array:
-    """Orthonormal columns that span the directions which move no row."""
-    _, sizes, directions = np.linalg.svd(np.linalg.qr(x, mode="r") if len(x) else np.zeros((1, x.shape[1])))
-    rank = np.sum(sizes > UNMOVED * sizes.max(initial=0))
+    """Return orthonormal columns that span the directions d in which `x @ d` is 0. If x has no rows, all are such."""
+    n_rows, n_columns = x.shape
+    # The triangle of the QR decomposition has the same null space as x, and few rows.
+    triangle = np.linalg.qr(x, mode="r") if n_rows else np.zeros((1, n_columns))
+    _, singular_values, directions = np.linalg.svd(triangle)
+    rank = np.sum(singular_values > UNMOVED * singular_values.max(initial=0))
     return directions[rank:].T
 
 
 def infinite_signs(outwards: Array, pulls: Array) -> Array:
-    """What becomes of some coefficients as the rows of `outwards` all go to infinity.
+    """Tell what becomes of some coefficients in the limit.
 
-    Both have a column for each direction that is free. A row of `pulls` tells how those move one coefficient, as a
-    share of the most that any direction does. The result is 0 for a coefficient that stays finite, infinite for one
-    that every way to the limit takes there, and NaN for one that could be any number.
+    Both arguments have a column for each free direction. A row of `outwards` tells how far those move one perfectly
+    fitted row outwards. A row of `pulls` tells how they move one coefficient, as a share of the most that any direction
+    does, free or not.
+
+    The result is 0 for a coefficient that stays finite, plus or minus infinity for one that every way to the limit
+    takes there, and NaN for one that could be any number.
     """
-    found = np.zeros(len(pulls))
-    for j, pull in enumerate(pulls):
-        size = np.linalg.norm(pull)
-        if size > tol.RANK / 100 and len(outwards):
-            # By Farkas's lemma, every way takes it there if it is a sum of the rows that move outwards.
-            signs = [sign for sign in (1, -1) if _distance_to_cone(outwards, sign * pull / size) < tol.RANK]
-            found[j] = signs[0] * np.inf if len(signs) == 1 else np.nan
-    return found
+    ends = np.zeros(len(pulls))
+    if len(outwards) == 0:
+        return ends
+    for coefficient, pull in enumerate(pulls):
+        length = np.linalg.norm(pull)
+        if length > _LEAST_PULL:
+            ends[coefficient] = _end_of_coefficient(outwards, pull / length)
+    return ends
+
+
+def _end_of_coefficient(outwards: Array, unit_pull: Array) -> float:
+    """Return plus or minus infinity if every way to the limit moves a coefficient that way, and otherwise NaN.
+
+    By Farkas's lemma, every way raises it if its pull is a sum of the rows of `outwards` with no negative weight.
+    """
+    always_rises = _distance_to_cone(outwards, unit_pull) < tol.RANK
+    always_falls = _distance_to_cone(outwards, -unit_pull) < tol.RANK
+    if always_rises == always_falls:
+        return np.nan
+    return np.inf if always_rises else -np.inf
 
 
 def _distance_to_cone(rows: Array, point: Array) -> float:
-    """From `point` to the nearest sum of the `rows` with no negative weight."""
+    """Return the distance from `point` to the nearest sum of the `rows` that has no negative weight."""
     from scipy.optimize import lsq_linear, nnls
 
     try:
-        return float(nnls(rows.T, point)[1])
-    except (RuntimeError, ValueError):  # Where rows depend on each other it can break down, as in SciPy 1.12.
-        return float(np.linalg.norm(lsq_linear(rows.T, point, (0, np.inf), method="bvls").fun))
+        _, distance = nnls(rows.T, point)
+    except (RuntimeError, ValueError):  # Where rows depend on each other nnls can break down, as in SciPy 1.12.
+        solution = lsq_linear(rows.T, point, bounds=(0, np.inf), method="bvls")
+        distance = np.linalg.norm(solution.fun)
+    return float(distance)

@@ -1,4 +1,9 @@
-"""A response as a formula and its family give it."""
+"""A model's response: reading it from a formula, checking it against the family, and reading replacements for it.
+
+Every response is held as one number for each row. A family that counts successes in *trials*, such as the binomial,
+holds the share of successes. An *ordered* response holds the position of its category among the *levels*, from 0.
+*Prior weights* are those that the user gave. They multiply the rows' log-likelihoods.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,72 +21,91 @@ from ..formula.variables import column, is_logical, level_name
 from .capabilities import Unsuited, having
 from .sample import row_values
 
-_WHOLE_SUCCESSES = 1e-3  # As in R.
+_WHOLE_SUCCESSES = 1e-3
+"""A share times its weight counts as a whole number of successes if it is this near to one, as in R."""
+_SUCCESS_DECIMALS = 8
+"""Successes that are worked out from shares are rounded to this many decimals, which removes the rounding error."""
 
 
 def prior_weights(data: pd.DataFrame, weights: Any) -> Array:
-    """One for each row of `data`, from the `weights=` argument."""
+    """Read the argument `weights=` as a number for each row of `data`. A missing one is NaN, and None gives ones."""
     values = row_values(data, weights, "weights")
     if values is None:
         return np.ones(len(data))
-    if not pd.api.types.is_numeric_dtype(values := values.infer_objects()):
+    values = values.infer_objects()
+    if not pd.api.types.is_numeric_dtype(values):
         raise ValueError("weights must be numbers.")
     return np.asarray(values.to_numpy(dtype=np.float64, na_value=np.nan))
 
 
 @dataclass(frozen=True)
 class Response:
-    """On the rows that are used."""
+    """The response and the weights of the rows that a model uses."""
 
     values: Array
-    """A binomial one is a proportion, and an ordered one the position of its category among the `levels`."""
     name: str
     index: pd.Index
+    """The rows' labels, by which errors name them."""
     weights: Array
-    """Prior weights, times any `trials`."""
+    """The prior weights, times any `trials`."""
     trials: Array | None = None
+    """Each row's number of trials, if the response was written as cbind(successes, failures)."""
     levels: tuple[str, ...] = ()
+    """The names of an ordered response's categories. Any other response has none."""
 
     def __post_init__(self) -> None:
-        if not (np.isfinite(self.weights) & (self.weights >= 0)).all() or not self.weights.any():
+        is_valid = np.isfinite(self.weights) & (self.weights >= 0)
+        if not is_valid.all() or not self.weights.any():
             raise ValueError("weights must be finite and not negative, and not all 0.")
 
     @classmethod
     def of(cls, frame: ModelFrame, variable: Expression, prior: Array, family: Family | None) -> "Response":
-        name, prior, trials = deparse(variable), prior[frame.rows], None
+        """Read a formula's response on a frame's chosen rows, in the form that the family needs.
+
+        `prior` has a weight for every row, chosen or not. A linear model has no `family`.
+        """
+        name = deparse(variable)
+        weights = prior[frame.rows]
         if family is not None and family.ordered:
-            factor = _categories(frame, variable)
-            levels = tuple(map(level_name, factor.categories))
-            return cls(factor.codes.astype(np.float64), name, frame.index, prior, levels=levels)
-        if family is not None and family.has_trials:
-            values, trials = _proportions(frame, variable)
-        else:
-            values = frame.numeric(variable, "response")
-        return cls(values, name, frame.index, prior * (1 if trials is None else trials), trials)
+            factor = _ordered_categories(frame, variable)
+            levels = tuple(level_name(category) for category in factor.categories)
+            return cls(factor.codes.astype(np.float64), name, frame.index, weights, levels=levels)
+        if family is None or not family.has_trials:
+            return cls(frame.numeric(variable, "response"), name, frame.index, weights)
+        if isinstance(variable, Call) and variable.function == "cbind":
+            shares, trials = _shares_and_trials(frame, variable)
+            return cls(shares, name, frame.index, weights * trials, trials)
+        return cls(_shares_in_one_column(frame, variable), name, frame.index, weights)
 
     @property
     def counted_trials(self) -> Array:
+        """Each row's number of trials. As in R, the weights give it if the response itself does not."""
         return self.weights if self.trials is None else self.trials
 
     @cached_property
     def scores(self) -> Array:
-        """The numbers that stand for the `levels`: their names if all are numbers, and otherwise 1, 2 and so on."""
-        named = pd.to_numeric(pd.Series(self.levels, dtype=object), errors="coerce").to_numpy(np.float64)
-        return named if np.isfinite(named).all() and len(set(named)) == len(named) else np.arange(1.0, len(named) + 1)
+        """The numbers that stand for the `levels`: their names if those are distinct numbers, and else 1, 2, ..."""
+        names = pd.Series(self.levels, dtype=object)
+        numbers = pd.to_numeric(names, errors="coerce").to_numpy(np.float64)
+        if np.isfinite(numbers).all() and len(set(numbers)) == len(numbers):
+            return numbers
+        return np.arange(1.0, len(numbers) + 1)
 
     @property
     def observed(self) -> Array:
-        """On the scale of predictions."""
-        return self.scores[self.values.astype(np.intp)] if self.levels else self.values
+        """The values on the scale of predictions, on which an ordered category is its score."""
+        if self.levels:
+            return self.scores[self.values.astype(np.intp)]
+        return self.values
 
     def check(self, family: Family) -> None:
-        y, rule = self.values, f"The response {self.name} must {family.requirement}"
-        require_rows(np.asarray(family.accepts(y), dtype=bool), rule, y, self.index, family.advice)
-        successes = (y * self.weights)[(y > 0) & (y < 1)]
-        whole = self.trials is not None or np.allclose(successes, np.round(successes), rtol=0, atol=_WHOLE_SUCCESSES)
-        if family.has_trials and not whole:
+        """Raise a ValueError if the family cannot be fitted to this response, and warn of fractional successes."""
+        is_accepted = np.asarray(family.accepts(self.values), dtype=bool)
+        rule = f"The response {self.name} must {family.requirement}"
+        require_rows(is_accepted, rule, self.values, self.index, family.advice)
+        if family.has_trials and not self._has_whole_successes():
             warn(f"{self.name} times the weights is not a whole number of successes. Give the trials as weights.")
-        if np.ptp(y[self.weights > 0]) == 0:
+        if np.ptp(self.values[self.weights > 0]) == 0:
             raise ValueError(f"The response {self.name} is constant.")
         if "log_dispersion" in family.parameters and family.has_trials and self.counted_trials.max() <= 1:
             raise ValueError(
@@ -89,85 +113,140 @@ class Response:
             )
         limits.require(len(self.levels), limits.CATEGORIES, f"The categories of {self.name}", "Merge some of them.")
 
-    def from_simulate(self, table: Array) -> Array:
-        """Resamples x rows of successes, from that or from the other two ways in which R writes them.
+    def _has_whole_successes(self) -> bool:
+        """Tell whether the shares stand for whole numbers of successes. An outcome of 0 or 1 may have any weight."""
+        if self.trials is not None:  # The successes were given as counts.
+            return True
+        is_fraction = (self.values > 0) & (self.values < 1)
+        successes = self.values[is_fraction] * self.weights[is_fraction]
+        return np.allclose(successes, np.round(successes), rtol=0, atol=_WHOLE_SUCCESSES)
 
-        One has each resample's failures after its successes, and the other has shares.
+    def from_simulate(self, table: Array) -> Array:
+        """Return resamples x rows of successes, from any of the three ways in which R's `simulate` writes them.
+
+        The table may hold the successes themselves, each resample's successes followed by its failures, or shares.
         """
         trials = self.counted_trials
-        if len(table) % 2 == 0 and (table[::2] + table[1::2] == trials).all():
-            return table[::2]
-        return np.round(table * trials, 8) if (table <= 1).all() and (table % 1 != 0).any() else table
-
-    def replacements(self, table: Array, family: Family) -> Array:
-        """From the user's resamples x rows to values. Ordered ones are given as `scores`, and binomial as successes.
-
-        But where the data's own are weighted outcomes of 0 or 1, a table of only 0 and 1 holds such outcomes too.
-        """
-        trials, y = self.counted_trials, self.values
-        binary = np.isin(y, (0, 1)).all() and self.trials is None and (trials[y == 1] != 1).any()
-        counted = family.has_trials and not (binary and np.isin(table, (0, 1)).all())
-        for number, row in enumerate(table, 1):
-            rule = f"In responses, resample {number} of {len(table)} must"
-            if self.levels:
-                places = pd.Index(self.scores).get_indexer(row)
-                require_rows(
-                    places >= 0, f"{rule} hold one of {', '.join(f'{x:g}' for x in self.scores)}", row, self.index
-                )
-                row[:] = places
-            if counted:
-                fit = (row >= 0) & (row <= trials) & (are_counts(row) | (trials != np.round(trials)))
-                require_rows(fit, f"{rule} count successes in the trials", row, self.index)
-                row /= np.where(trials > 0, trials, 1)
-            require_rows(np.asarray(family.accepts(row), dtype=bool), f"{rule} {family.requirement}", row, self.index)
+        if len(table) % 2 == 0:
+            successes = table[::2]
+            failures = table[1::2]
+            if (successes + failures == trials).all():
+                return successes
+        holds_shares = (table <= 1).all() and (table % 1 != 0).any()
+        if holds_shares:
+            return np.round(table * trials, _SUCCESS_DECIMALS)
         return table
 
+    def replacements(self, table: Array, family: Family) -> Array:
+        """Check the user's resamples x rows of new responses, and convert them in place to the form of `values`.
+
+        The user gives ordered categories as their `scores`, and a binomial response as successes. But if the original
+        response is outcomes of 0 or 1 with weights, a table of only 0 and 1 is taken to hold such outcomes too.
+        """
+        holds_outcomes = self._is_weighted_outcomes() and np.isin(table, (0, 1)).all()
+        holds_successes = family.has_trials and not holds_outcomes
+        for number, resample in enumerate(table, start=1):
+            rule_start = f"In responses, resample {number} of {len(table)} must"
+            if self.levels:
+                resample[:] = self._positions_of_scores(resample, rule_start)
+            if holds_successes:
+                resample[:] = self._shares_of_successes(resample, rule_start)
+            is_accepted = np.asarray(family.accepts(resample), dtype=bool)
+            require_rows(is_accepted, f"{rule_start} {family.requirement}", resample, self.index)
+        return table
+
+    def _is_weighted_outcomes(self) -> bool:
+        """Tell whether the response is one column of 0 and 1, in which some success has a weight other than 1."""
+        if self.trials is not None or not np.isin(self.values, (0, 1)).all():
+            return False
+        return bool((self.weights[self.values == 1] != 1).any())
+
+    def _positions_of_scores(self, scores: Array, rule_start: str) -> Array:
+        """Return each score's position among the levels. The error for an unknown one begins with `rule_start`."""
+        positions = pd.Index(self.scores).get_indexer(scores)
+        allowed = ", ".join(f"{score:g}" for score in self.scores)
+        require_rows(positions >= 0, f"{rule_start} hold one of {allowed}", scores, self.index)
+        return positions
+
+    def _shares_of_successes(self, successes: Array, rule_start: str) -> Array:
+        """Divide each row's successes by its trials. The error for an impossible number begins with `rule_start`."""
+        trials = self.counted_trials
+        is_in_range = (successes >= 0) & (successes <= trials)
+        may_be_fractional = trials != np.round(trials)
+        is_possible = is_in_range & (are_counts(successes) | may_be_fractional)
+        require_rows(is_possible, f"{rule_start} count successes in the trials", successes, self.index)
+        return successes / np.where(trials > 0, trials, 1)
+
     def constant(self, family: Family) -> float:
-        """What the family's `loglik` leaves out."""
-        return 0.0 if (own := exponential(family)) is None else own.constant(self.values, self.weights, self.trials)
+        """Return the part of the log-likelihood that the family's `loglik` leaves out, as no parameter affects it."""
+        exponential_family = exponential(family)
+        if exponential_family is None:
+            return 0.0
+        return exponential_family.constant(self.values, self.weights, self.trials)
 
     def simulation(self, family: Family) -> Callable[..., Array]:
-        """From uniform numbers and the predictors to new values."""
-        simulate, trials = having(family, HasSimulation).simulate, self.counted_trials
-        if family.has_trials and (trials != np.round(trials)).any():
+        """Make the function that draws new values for these rows, from uniform numbers and the linear predictors."""
+        simulate = having(family, HasSimulation).simulate
+        if not family.has_trials:
+            if (self.weights != 1).any():
+                raise Unsuited("a response with a prior weight has no distribution to simulate")
+            return simulate
+        trials = self.counted_trials
+        if (trials != np.round(trials)).any():
             raise Unsuited("its weights are not whole numbers of trials")
-        if not family.has_trials and (self.weights != 1).any():
-            raise Unsuited("a response with a prior weight has no distribution to simulate")
-        return partial(simulate, trials=trials) if family.has_trials else simulate  # type: ignore[call-arg]
+        return partial(simulate, trials=trials)  # type: ignore[call-arg]
 
 
-def _categories(frame: ModelFrame, response: Expression) -> pd.Categorical:
-    """Those that occur, in the order of a factor's levels or of the numbers."""
-    value, name = frame.evaluate(response), deparse(response)
+def _ordered_categories(frame: ModelFrame, response: Expression) -> pd.Categorical:
+    """Read a factor or whole numbers as the categories that occur, in the order of the levels or of the numbers."""
+    value = frame.evaluate(response)
+    name = deparse(response)
     if not isinstance(value, pd.Categorical):
         numbers = frame.numeric(response, "response")
-        rule, advice = f"The response {name} must hold whole numbers", f"For other categories, write ordered({name})."
+        rule = f"The response {name} must hold whole numbers"
+        advice = f"For other categories, write ordered({name})."
         require_rows(numbers == np.round(numbers), rule, numbers, frame.index, advice)
         return pd.Categorical(numbers)
-    if isinstance(response, Name) and pd.api.types.infer_dtype(column(frame.evaluate.data, response.text)) == "string":
+
+    if _is_column_of_text(frame, response):
         example = ", ".join(f'"{level}"' for level in value.categories[:3])
         raise ValueError(
             f"The response {name} is text, which has no order. Give one, as in ordered({name}, c({example}))."
         )
-    if (missing := value[frame.rows].isna()).any():
-        raise ValueError(f"The response {name} is not one of its levels in row {frame.index[missing.argmax()]}.")
-    return value[frame.rows].remove_unused_categories()
+    factor = value[frame.rows]
+    has_no_level = factor.isna()
+    if has_no_level.any():
+        raise ValueError(f"The response {name} is not one of its levels in row {frame.index[has_no_level.argmax()]}.")
+    return factor.remove_unused_categories()
 
 
-def _proportions(frame: ModelFrame, response: Expression) -> tuple[Array, Array | None]:
-    """Proportions, and the trials if they are given by cbind(successes, failures)."""
-    if isinstance(response, Call) and response.function == "cbind":
-        if len(response.args) != 2:
-            raise ValueError(f"{deparse(response)} must have two columns: cbind(successes, failures).")
-        successes, failures = (frame.numeric(part, "response") for part in response.args)
-        for part, counts in zip(response.args, (successes, failures), strict=True):
-            require_rows(are_counts(counts), f"{deparse(part)} must hold counts", counts, frame.index)
-        return successes / np.maximum(successes + failures, 1), successes + failures
+def _is_column_of_text(frame: ModelFrame, variable: Expression) -> bool:
+    """Tell whether a variable is just the name of a column of text, which the user has not made a factor."""
+    if not isinstance(variable, Name):
+        return False
+    series = column(frame.evaluate.data, variable.text)
+    return pd.api.types.infer_dtype(series) == "string"
+
+
+def _shares_and_trials(frame: ModelFrame, response: Call) -> tuple[Array, Array]:
+    """Read cbind(successes, failures) as each row's share of successes and its trials. No trials give a share of 0."""
+    if len(response.args) != 2:
+        raise ValueError(f"{deparse(response)} must have two columns: cbind(successes, failures).")
+    columns = [frame.numeric(argument, "response") for argument in response.args]
+    for argument, counts in zip(response.args, columns, strict=True):
+        require_rows(are_counts(counts), f"{deparse(argument)} must hold counts", counts, frame.index)
+    successes, failures = columns
+    trials = successes + failures
+    return successes / np.maximum(trials, 1), trials
+
+
+def _shares_in_one_column(frame: ModelFrame, response: Expression) -> Array:
+    """Read each row's share of successes from numbers, from a logical, or from a factor whose second level is one."""
     value = frame.evaluate(response)
     if not isinstance(value, pd.Categorical) or is_logical(value):
-        return frame.numeric(response, "response"), None
+        return frame.numeric(response, "response")
     factor = value[frame.rows].remove_unused_categories()
     if len(factor.categories) != 2:
-        shown = ", ".join(map(repr, factor.categories[:5]))
+        shown = ", ".join(repr(level) for level in factor.categories[:5])
         raise ValueError(f"The response {deparse(response)} must have two levels, but it has: {shown}.")
-    return factor.codes.astype(np.float64), None
+    return factor.codes.astype(np.float64)

@@ -1,4 +1,9 @@
-"""The rows that a model was fitted to, and the units in which they are resampled."""
+"""The rows that a model was fitted to, and the units in which they are resampled.
+
+A *unit* is what the case bootstrap draws: a row, or a *cluster* of rows. A resample is mostly given by its *counts*,
+which say how often each unit is drawn. A unit that is drawn three times has three *copies* in the resample. The copies
+of all the units are numbered from 0, and each counts as a cluster of its own.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -13,14 +18,15 @@ from ..formula.frame import from_polars
 from ..formula.variables import column
 
 ChosenRows = Callable[[Any], tuple[Indices, Indices]]
-"""From one row of a batch to some rows of a sample, and the number of each one's cluster."""
+"""It takes one resample, in its scheme's own form. It returns the sample's rows that are in it, and each one's copy."""
 
 
 def as_rows(data: Any) -> Any:
-    """A copy of the data that a user's function is given: a data frame, a series or an array."""
+    """Copy the user's data into the form that their own function will be given: a data frame, a series or an array."""
     if isinstance(data, tuple):
         raise TypeError("data must be one array or data frame, with a row for each case. Join its parts as columns.")
-    if isinstance(data := from_polars(data), pd.DataFrame | pd.Series):
+    data = from_polars(data)
+    if isinstance(data, pd.DataFrame | pd.Series):
         return data.copy()
     if isinstance(data, Mapping):
         return pd.DataFrame(data, copy=True)
@@ -30,23 +36,33 @@ def as_rows(data: Any) -> Any:
 
 
 def labelled_rows(data: Any, labels: pd.Series | None) -> Mask:
-    """The rows that belong to a unit: all but those whose cluster is missing."""
-    return np.ones(len(data), dtype=bool) if labels is None else labels.notna().to_numpy()
+    """Tell which rows belong to a unit. All do, but for those whose cluster is missing from `labels`."""
+    if labels is None:
+        return np.ones(len(data), dtype=bool)
+    return labels.notna().to_numpy()
 
 
 def nests(outer: Indices, inner: Indices) -> bool:
-    """Whether the rows with each code of `inner` all have one code of `outer`."""
-    own = np.empty(inner.max() + 1, dtype=np.intp)
-    own[inner] = outer
-    return bool((own[inner] == outer).all())
+    """Tell whether rows that share a code of `inner` always share their code of `outer` too."""
+    # Each inner code is given the outer code of one of its rows. Its other rows must then agree.
+    outer_of_inner = np.empty(inner.max() + 1, dtype=np.intp)
+    outer_of_inner[inner] = outer
+    return bool((outer_of_inner[inner] == outer).all())
 
 
-def is_reordered(given: pd.Index, own: pd.Index | None) -> bool:
-    return own is not None and not given.equals(own) and set(given) == set(own)
+def is_reordered(index: pd.Index, reference: pd.Index | None) -> bool:
+    """Tell whether an index has the labels of the `reference`, but in another order."""
+    if reference is None or index.equals(reference):
+        return False
+    return set(index) == set(reference)
 
 
 def row_values(data: Any, values: Any, argument: str) -> Any:
-    """The series for an argument such as `clusters=`, or None. It has a name only if it is a column of `data`."""
+    """Read an argument such as `clusters=`, which is a column's name, a value for each row, or None.
+
+    The result is a series, or None for None. The series has a name only if it is a column of `data`. Errors give the
+    name of the `argument`.
+    """
     if values is None:
         return None
     if np.ndim(values) == 0:
@@ -65,84 +81,121 @@ def row_values(data: Any, values: Any, argument: str) -> Any:
 
 @dataclass(frozen=True)
 class Sample:
+    """The original data, divided into units."""
+
     data: Any
     """A data frame, series or array, with the complete rows only."""
     units: pd.Index
+    """The units' labels."""
     clusters: Indices | None = None
-    """Each row's position in `units`. None if the units are the rows."""
+    """The position in `units` of each row's cluster. It is None if the units are the rows."""
     cluster_column: Any = None
+    """The name of the column of `data` that labels the clusters, if a resample must have it renumbered."""
     n_dropped: int = 0
+    """How many of the user's rows were incomplete."""
 
     def __post_init__(self) -> None:
         if len(self.units) < 2:
+            how_many = "only one" if len(self.units) == 1 else "no"
             kind = "row" if self.clusters is None else "cluster"
-            raise ValueError(f"The data has {'only one' if len(self.units) else 'no'} {kind}. At least two are needed.")
+            raise ValueError(f"The data has {how_many} {kind}. At least two are needed.")
 
     @classmethod
     def of(cls, data: Any, rows: Mask, labels: pd.Series | None) -> "Sample":
-        """The chosen rows, resampled by their `labels` or else one by one."""
-        kept, n_dropped = data[rows], int(np.sum(~rows))
+        """Make the sample of some `rows` of the data. Its units are the clusters in `labels`, or else the rows."""
+        kept = data[rows]
+        n_dropped = int(np.sum(~rows))
         if labels is None:
             units = pd.Index(np.flatnonzero(rows)) if isinstance(data, np.ndarray) else kept.index
             return cls(kept, units, n_dropped=n_dropped)
-        codes, units = pd.factorize(labels[rows])
-        own_column = labels.name if labels.name in getattr(data, "columns", ()) else None
-        return cls(kept, pd.Index(np.asarray(units)), codes, own_column, n_dropped)
+        codes, distinct_labels = pd.factorize(labels[rows])
+        is_a_column = labels.name in getattr(data, "columns", ())
+        cluster_column = labels.name if is_a_column else None
+        return cls(kept, pd.Index(np.asarray(distinct_labels)), codes, cluster_column, n_dropped)
 
     @property
     def unit_name(self) -> str:
         return "rows" if self.clusters is None else "clusters"
 
     def describe(self) -> str:
-        kind = "simulated rows" if getattr(self.data, "attrs", {}).get("simulated") else "rows"
-        text = f"{len(self.data):,} {kind}" + ("" if self.clusters is None else f" in {len(self.units):,} clusters")
-        return text + (f" ({self.n_dropped:,} incomplete rows dropped)" if self.n_dropped else "")
+        """Return a summary's line on the data, such as "180 rows in 18 clusters"."""
+        is_simulated = getattr(self.data, "attrs", {}).get("simulated")  # The package's simulated data sets say so.
+        kind = "simulated rows" if is_simulated else "rows"
+        text = f"{len(self.data):,} {kind}"
+        if self.clusters is not None:
+            text += f" in {len(self.units):,} clusters"
+        if self.n_dropped:
+            text += f" ({self.n_dropped:,} incomplete rows dropped)"
+        return text
 
     def row_weights(self, counts: Array) -> Array:
+        """Give each row the weight of its unit. The last axis of `counts` runs over the units."""
         return counts if self.clusters is None else counts[..., self.clusters]
 
     def unit_sums(self, values: Array) -> Array:
-        """Sum one value for each row within each unit."""
-        return values if self.clusters is None else dense(np.bincount(self.clusters, values, len(self.units)))
+        """Sum the rows' values within each unit."""
+        if self.clusters is None:
+            return values
+        return dense(np.bincount(self.clusters, weights=values, minlength=len(self.units)))
 
     def drawn_rows(self, counts: Array) -> tuple[Indices, Indices]:
-        """The rows of a resample, with each copy of a unit in one piece, and for each row the number of its copy."""
-        return self.rows_of(np.repeat(np.arange(len(counts)), counts.astype(np.intp)))
+        """Return the rows of the resample that has these counts, one copy after another, and each row's copy."""
+        drawn = np.repeat(np.arange(len(counts)), counts.astype(np.intp))
+        return self.rows_of(drawn)
 
     def rows_of(self, drawn: Indices) -> tuple[Indices, Indices]:
-        """`drawn_rows` for a sequence of units."""
+        """Return the rows of a sequence of units, one copy after another, and each row's copy."""
         if self.clusters is None:
             return drawn, np.arange(len(drawn))
-        sizes, order = self._runs
-        copy = np.repeat(np.arange(len(drawn)), sizes[drawn])
-        shift = np.cumsum(sizes)[drawn] - np.cumsum(sizes[drawn])
-        return order[np.arange(len(copy)) + shift[copy]], copy
+        copy_sizes = self._cluster_sizes[drawn]
+        copy_of_row = np.repeat(np.arange(len(drawn)), copy_sizes)
+        # A copy's rows are one stretch of the resample, and also one of `_rows_by_cluster`. Their ends give the shift.
+        ends_in_resample = np.cumsum(copy_sizes)
+        ends_by_cluster = np.cumsum(self._cluster_sizes)[drawn]
+        shifts = ends_by_cluster - ends_in_resample
+        places = np.arange(len(copy_of_row)) + shifts[copy_of_row]
+        return self._rows_by_cluster[places], copy_of_row
 
     @cached_property
-    def _runs(self) -> tuple[Indices, Indices]:
-        """The clusters' sizes, and the rows in order of cluster."""
+    def _cluster_sizes(self) -> Indices:
         assert self.clusters is not None
-        return np.bincount(self.clusters), np.argsort(self.clusters, kind="stable")
+        return np.bincount(self.clusters)
+
+    @cached_property
+    def _rows_by_cluster(self) -> Indices:
+        """The rows of the first cluster, then those of the second, and so on."""
+        assert self.clusters is not None
+        return np.argsort(self.clusters, kind="stable")
 
     def take(self, rows: Indices) -> Any:
-        return self.data[rows] if isinstance(self.data, np.ndarray) else self.data.take(rows).reset_index(drop=True)
+        """Return the data's rows at these positions. A data frame or a series gets a new index, from 0."""
+        if isinstance(self.data, np.ndarray):
+            return self.data[rows]
+        return self.data.take(rows).reset_index(drop=True)
 
     def relabelled(self) -> pd.DataFrame:
-        """The data with other cluster labels. A function that this changes uses them as values, as with years."""
+        """Return the data with its clusters numbered backwards, in place of their labels.
+
+        A function whose result then changes uses the labels as values, as it might if they are years.
+        """
         assert self.clusters is not None
         data = self.data.copy()
         data[self.cluster_column] = len(self.units) - 1 - self.clusters
         return data
 
     def materialise(self, counts: Array) -> Any:
+        """Return the data set of the resample that has these counts."""
         if self.clusters is None and isinstance(self.data, np.ndarray) and counts.max() == 1:
-            return self.data[counts == 1]  # As in a jackknife, and several times quicker.
+            return self.data[counts == 1]  # No row is repeated, as in a jackknife, and this is several times quicker.
         return self.assemble_from(self.drawn_rows, counts)
 
     def assemble_from(self, rows: ChosenRows, resample: Array) -> Any:
-        """The resampled data. The cluster column is renumbered, so that a cluster drawn twice is two clusters."""
-        chosen, copy = rows(resample)
-        data = self.take(chosen)
+        """Return the data set of a resample, whose rows the function `rows` tells.
+
+        The cluster column is renumbered, so that a cluster which is drawn twice is two clusters.
+        """
+        chosen_rows, copy_of_row = rows(resample)
+        data = self.take(chosen_rows)
         if self.cluster_column is not None:
-            data[self.cluster_column] = copy
+            data[self.cluster_column] = copy_of_row
         return data

@@ -1,4 +1,9 @@
-"""The parts from which new responses are made."""
+"""The parts from which new responses are made, by the parametric, residual and wild bootstraps.
+
+As in lme4, a mixed model's linear predictor is a fixed part plus Zb. Here b holds the random effects of each *level* of
+a grouping factor, and Z their design. Each level's b is a square *root* of the effects' covariance times a *spherical*
+vector, whose entries are independent and standard normal.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,41 +18,57 @@ from ..kernels.normal import normal_quantiles
 
 @dataclass(frozen=True)
 class Simulator:
-    """A mechanism that makes new responses."""
+    """A way to turn uniform random numbers into new responses."""
 
     n_uniforms: int
+    """How many numbers one resample needs."""
     respond: Transform
-    """From resamples x `n_uniforms` uniform numbers to resamples x rows."""
+    """It takes resamples x `n_uniforms` uniform numbers, and returns resamples x rows of responses."""
 
 
 @dataclass(frozen=True)
 class Effects:
-    """The random effects of one grouping factor."""
+    """The distribution of one grouping factor's random effects, and how they enter the rows."""
 
     codes: Indices
+    """Each row's level, from 0."""
     design: Array
-    """Rows x effects."""
+    """Rows x effects: what each effect of the row's level is multiplied by."""
     root: Array
-    """A square root of their covariance, or one for each resample."""
+    """A square root of the covariance, as effects x effects; or one such matrix for each resample."""
 
     @property
     def n_levels(self) -> int:
         return int(self.codes.max()) + 1
 
+    @property
+    def n_effects(self) -> int:
+        """How many effects each level has."""
+        return self.root.shape[-1]
+
     def add_to(self, responses: Array, values: Array) -> None:
-        """Add Zb to resamples x rows, for resamples x levels x effects `values` of b."""
+        """Add Zb in place to resamples x rows of `responses`. The `values` of b are resamples x levels x effects."""
         _add_effects(responses, self.codes, dense(self.design), dense(values))
 
 
 @kernel
 def _add_effects(responses: Array, codes: Indices, design: Array, values: Array) -> None:
+    """Add the sum over j of values[s, codes[i], j] * design[i, j] to responses[s, i].
+
+    Here s is a resample, i is a row and j is an effect.
+    """
     for resample in range(len(responses)):
         for effect in range(design.shape[1]):
             for row in range(len(codes)):
-                responses[resample, row] += values[resample, np.uintp(codes[row]), effect] * design[row, effect]
+                level = np.uintp(codes[row])  # An unsigned index needs no test for counting from the end.
+                responses[resample, row] += values[resample, level, effect] * design[row, effect]
 
 
 def with_noise(fitted: Array, uniforms: Array, spread: Any = 1.0) -> Array:
+    """Return `fitted` plus normal noise with the standard deviation `spread`, made from uniform numbers.
+
+    The result has the shape of `uniforms`, to which the other two must broadcast.
+    """
     responses = normal_quantiles(uniforms)
     responses *= spread
     responses += fitted
@@ -55,36 +76,52 @@ def with_noise(fitted: Array, uniforms: Array, spread: Any = 1.0) -> Array:
 
 
 def with_effects(effects: list[Effects], fixed: Array, respond: Callable[[Array, Array], Array]) -> Simulator:
-    """`respond` takes the linear predictor, with simulated random effects, and a uniform number for each row."""
-    ends = np.cumsum([fixed.shape[-1], *(each.n_levels * each.root.shape[-1] for each in effects)])
+    """Make a simulator that draws new random effects for every level, and then responses.
+
+    `fixed` is the fixed part of the linear predictor, for all the resamples or for each. `respond` takes the whole
+    linear predictor and as many uniform numbers, and returns responses.
+
+    A resample's first uniform numbers are for its rows. Then come those of each factor in turn.
+    """
+    n_rows = fixed.shape[-1]
+    counts = [n_rows] + [factor.n_levels * factor.n_effects for factor in effects]
+    split_points = np.cumsum(counts)[:-1]
 
     def simulate(uniforms: Array) -> Array:
-        own, *others = np.split(uniforms, ends[:-1], axis=1)
-        eta = np.broadcast_to(fixed, own.shape).copy()
-        for each, numbers in zip(effects, others, strict=True):
-            spherical = normal_quantiles(numbers).reshape(len(eta), each.n_levels, -1)
-            each.add_to(eta, spherical @ np.swapaxes(each.root, -1, -2))
-        return respond(eta, own)
+        """Make a row of responses from each row of uniform numbers."""
+        row_uniforms, *uniforms_by_factor = np.split(uniforms, split_points, axis=1)
+        linear_predictor = np.broadcast_to(fixed, row_uniforms.shape).copy()
+        for factor, factor_uniforms in zip(effects, uniforms_by_factor, strict=True):
+            spherical = normal_quantiles(factor_uniforms).reshape(len(uniforms), factor.n_levels, -1)
+            transposed_root = np.swapaxes(factor.root, -1, -2)
+            factor.add_to(linear_predictor, spherical @ transposed_root)
+        return respond(linear_predictor, row_uniforms)
 
-    return Simulator(int(ends[-1]), simulate)
+    return Simulator(int(sum(counts)), simulate)
 
 
 @dataclass(frozen=True)
 class Decomposition:
-    """The response as mean + random effects + spread * residuals, put through `transform` if there is one."""
+    """The observed response as mean + Zb + spread * residuals, put through `transform` if there is one.
+
+    The first three fields have a value for each row.
+    """
 
     mean: Array
     spread: Array
     residuals: Array
     effects: list[Effects]
+    """One for each grouping factor."""
     modes: list[Array]
-    """The predicted random effects before each `root` is applied: for each factor, levels x effects."""
+    """The predicted random effects in their spherical form: for each factor, levels x effects."""
     transform: Transform | None = None
     """Without one, the model holds the residuals to be standard normal."""
 
     @property
     def fitted(self) -> Array:
-        fitted = self.mean[None].copy()
-        for effects, modes in zip(self.effects, self.modes, strict=True):
-            effects.add_to(fitted, modes[None] @ effects.root.T)
-        return fitted[0]
+        """Each row's mean + Zb, with the predicted random effects as b."""
+        fitted = self.mean.copy()
+        as_one_resample = fitted[None]  # This is a view, so `fitted` is what gets added to.
+        for factor, modes in zip(self.effects, self.modes, strict=True):
+            factor.add_to(as_one_resample, modes[None] @ factor.root.T)
+        return fitted

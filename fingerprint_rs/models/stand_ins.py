@@ -1,8 +1,11 @@
 """Finite stand-ins for an optimum at infinity, for models that do not know their limits in advance.
 
-Such a likelihood may overflow or lose its digits far out, so it can only be called at a modest point on the way to the
-limit. The stand-in is that point, with each infinite or undetermined parameter shifted by a multiple of a vast
-distance, its *horizon*. The multiple tells what to show, and taking the shift off gives the point again.
+A *limit* is an optimum at which some parameters are infinite, and perhaps others are *undetermined*: they could be any
+number. The engine holds only finite parameters, so a refit returns a *stand-in* for its limit.
+
+The likelihood may overflow or lose its digits far out, so it can only be called at a modest *point* on the way to the
+limit. The stand-in is that point, with each infinite or undetermined parameter shifted by a whole *multiple* of a vast
+distance, its *horizon*. The multiple tells what to show the user, and taking the shift off gives the point again.
 """
 
 from dataclasses import dataclass
@@ -14,63 +17,93 @@ from ..core import Array, Mask
 from ..optimise.limits import FARTHEST, Limit
 from .scales import VarianceComponents, with_logs
 
-_HORIZON = 10 * FARTHEST  # Standard errors.
-_LOG_HORIZON = 150.0  # For a logarithm, whose exponential and its square must not overflow.
-_UNDETERMINED = 2  # The multiple for such a parameter. An infinite one has its sign.
+_HORIZON = 10 * FARTHEST
+"""In standard errors. It is far beyond any point that the search for a limit can reach."""
+_LOG_HORIZON = 150.0
+"""The horizon of a logarithm. It is nearer, since the exponential of a stand-in, and its square, must not overflow."""
+
+# The multiples.
+_FINITE = 0
+_MINUS_INFINITY = -1
+_PLUS_INFINITY = 1
+_UNDETERMINED = 2
 
 
 @runtime_checkable
 class HoldsStandIns(Protocol):
-    """A problem whose refits may return them."""
+    """A problem whose refits may return stand-ins."""
 
     def finite_points(self, params: Array) -> Array:
-        """Rows of parameters, with each stand-in as a point at which the likelihood has its limit."""
+        """Return rows of parameters, with each stand-in replaced by a point at which the likelihood has its limit."""
 
 
 @dataclass(frozen=True)
 class StandIns:
-    """`centre`, `spread`, `bounds` and each `Limit` have the logarithms of the parameters that are `logged`."""
+    """Makes and reads one model's stand-ins.
+
+    A parameter that is `logged` is searched as its logarithm. `centre`, `spread`, `bounds` and each `Limit` are on that
+    scale of the search. Rows of `params` are on the user's scale, with no logarithms.
+    """
 
     centre: Array
+    """The original optimum."""
     spread: Array
+    """About each parameter's standard error."""
     bounds: Array
+    """(lower, upper) x parameters."""
     logged: Mask
 
     def of(self, limit: Limit) -> Array:
-        """The stand-in, on the scale on which it is searched."""
+        """Return the stand-in for a limit, on the scale of the search."""
+        # An end is 0, minus or plus infinity, or NaN. The signs of the first three are their multiples.
         multiples = np.where(np.isnan(limit.ends), _UNDETERMINED, np.sign(limit.ends))
         return np.asarray(limit.point + multiples * self._horizons)
 
     def are_limits(self, params: Array) -> Mask:
-        """Which rows of parameters are stand-ins."""
-        return np.asarray(self._multiples(params).any(axis=1))
+        """Tell which rows of parameters are stand-ins."""
+        is_shifted = self._multiples(params) != _FINITE
+        return np.asarray(is_shifted.any(axis=1))
 
     def points(self, params: Array) -> Array:
-        """Rows of parameters at which the likelihood can be called."""
+        """Return rows of parameters at which the likelihood can be called, by taking the shifts off any stand-ins."""
         multiples = self._multiples(params)
-        if not multiples.any():
+        is_shifted = multiples != _FINITE
+        if not is_shifted.any():
             return params
         shifts = multiples * self._horizons
-        points = np.where(self.logged, params * np.exp(-shifts * self.logged), params - shifts)
-        return np.where((multiples != 0) & ~self.logged, np.clip(points, *self.bounds), points)
+        log_shifts = np.where(self.logged, shifts, 0)  # The exponential of any other shift would overflow.
+        points = np.where(self.logged, params * np.exp(-log_shifts), params - shifts)
+        # Adding and taking off a vast shift leaves a rounding error, which must not cross a bound.
+        lower, upper = self.bounds
+        return np.where(is_shifted & ~self.logged, np.clip(points, lower, upper), points)
 
     def shown(self, params: Array) -> Array:
-        """Rows of parameters, with what their stand-ins stand for. A bound cuts the way to infinity short."""
+        """Return rows of parameters as the user sees them: infinite or NaN where they hold stand-ins.
+
+        A parameter that has a bound on its way to infinity is shown as that bound.
+        """
         multiples = self._multiples(params)
-        if not multiples.any():
+        if (multiples == _FINITE).all():
             return params
-        lowest = np.where(self.logged, 0, self.bounds[0])
-        ends = [lowest, self.bounds[1], np.nan]
-        return np.select([multiples == -1, multiples == 1, multiples == _UNDETERMINED], ends, params)
+        lower, upper = self.bounds
+        lowest = np.where(self.logged, 0, lower)  # A logarithm of minus infinity is a parameter of 0.
+        shown = np.where(multiples == _MINUS_INFINITY, lowest, params)
+        shown = np.where(multiples == _PLUS_INFINITY, upper, shown)
+        return np.where(multiples == _UNDETERMINED, np.nan, shown)
 
     def approaches(self, params: Array) -> tuple[Array, Array]:
-        """Only one point on the way is known, so where infinities cancel in a statistic, it has its value there."""
-        points = np.where(self._multiples(params) == _UNDETERMINED, np.nan, self.points(params))
+        """Return a nearer and a farther point on the way to each row's limit, with NaN for what is undetermined.
+
+        The pair serves to evaluate a statistic in which infinities cancel. Only one point on the way is known here, so
+        it is given twice, and the statistic has its value there.
+        """
+        is_undetermined = self._multiples(params) == _UNDETERMINED
+        points = np.where(is_undetermined, np.nan, self.points(params))
         return points, points
 
     @property
     def components(self) -> VarianceComponents:
-        """How a model with these stand-ins shows its parameters."""
+        """How a model that has these stand-ins, and no variance components, shows its parameters."""
         return VarianceComponents(limits=self.shown, approaches=self.approaches)
 
     @property
@@ -78,5 +111,7 @@ class StandIns:
         return np.where(self.logged, _LOG_HORIZON, _HORIZON * self.spread)
 
     def _multiples(self, params: Array) -> Array:
+        """Return how many whole horizons each parameter is from the centre. That is 0 for one that is not finite."""
         offsets = with_logs(params, self.logged) - self.centre
-        return np.round(np.where(np.isfinite(offsets), offsets, 0) / self._horizons)
+        finite_offsets = np.where(np.isfinite(offsets), offsets, 0)
+        return np.round(finite_offsets / self._horizons)

@@ -1,0 +1,127 @@
+"""Reading and checking the formulas that a model is given: one for each parameter of its family.
+
+The *main* formula has the response, the first parameter's predictors, and any offset and random effects. A *further*
+formula is one-sided, and gives the fixed effects of another parameter, such as a dispersion. A model's *label* is the
+text by which its summary shows the formulas.
+"""
+
+from dataclasses import dataclass, field, replace
+
+from ..families.base import Family
+from ..formula.frame import Coding
+from ..formula.syntax import Expression, column_names
+from ..formula.terms import Formula, read_formula
+
+_MIXED_EXAMPLE = "'y ~ x + (1 | group)'"
+_ROWS_EXAMPLE = "'y ~ x', or 'y ~ 1'"
+
+
+@dataclass(frozen=True)
+class Formulas:
+    """All the formulas of one model."""
+
+    main: Formula
+    further: list[Formula] = field(default_factory=list)
+    """In the order of the family's parameters."""
+    coding: Coding = field(default_factory=Coding)
+    """What the original data fixed, such as the factors' levels. It is filled in when the matrices are first made."""
+
+    @property
+    def variables(self) -> list[Expression]:
+        """The variables that a row must have in order to be used. Some may be listed more than once."""
+        variables = list(self.main.variables)
+        for formula in self.further:
+            variables += formula.variables
+        return variables
+
+    @property
+    def covariate_names(self) -> list[str]:
+        """The distinct names in the fixed effects, the offsets and the random effects, but not the grouping factors."""
+        variables = list(self.main.fixed.variables)
+        for formula in self.further:
+            variables += formula.fixed.variables
+        for term in self.main.random:
+            variables += term.effects.variables
+
+        names = []
+        for variable in variables:
+            names += column_names(variable)
+        return list(dict.fromkeys(names))
+
+
+def read_mixed_formula(text: str) -> Formulas:
+    """Read the only formula of a model that must have random effects."""
+    main = _read_main(text, _MIXED_EXAMPLE)
+    if not main.random:
+        raise ValueError(f"The formula {text!r} has no random effects. Add a term such as (1 | group).")
+    return Formulas(main)
+
+
+def read_generalised_formulas(family: Family, text: str, further_texts: dict[str, str | None]) -> tuple[str, Formulas]:
+    """Return the label and the formulas of a model that may or may not have random effects.
+
+    `further_texts` has formulas by the names of the family's parameters. A parameter that has none is constant.
+    """
+    main = _read_main(text, _MIXED_EXAMPLE)
+    label = text.strip()
+    if family.ordered:  # Its further parameters are the thresholds, which take no formula.
+        return label, Formulas(with_intercept(main))
+
+    further = []
+    for parameter in family.parameters[1:]:
+        name = parameter.removeprefix("log_")
+        further_text = further_texts.get(parameter)
+        formula = _read_further(name, "~1" if further_text is None else further_text)
+        further.append(formula)
+        # Even a constant zero-inflation is shown, since the family has none unless it is asked for.
+        if further_text is not None and (formula.fixed.terms or name == "zi"):
+            label += f", {name} {further_text.strip()}"
+    return label, Formulas(main, further)
+
+
+def read_rows_formulas(family: Family, texts: list[str]) -> tuple[str, Formulas]:
+    """Return the label and the formulas of a model of independent rows, from a text for each parameter."""
+    main_text, *further_texts = texts
+    main_parameter, *further_parameters = family.parameters
+    main = _read_main(main_text, _ROWS_EXAMPLE)
+    if main.random:
+        raise ValueError("This model has no random effects. To resample whole groups, give clusters='column'.")
+    _require_terms(main, main_parameter.removeprefix("log_"))
+
+    label = main_text.strip()
+    further = []
+    for parameter, text in zip(further_parameters, further_texts, strict=True):
+        formula = _read_further(parameter.removeprefix("log_"), text)
+        further.append(formula)
+        if formula.fixed.terms:
+            label += f", {parameter.replace('_', ' ')} {text.strip()}"
+    return label, Formulas(main, further)
+
+
+def with_intercept(formula: Formula) -> Formula:
+    """Give the formula an intercept. An ordered response's thresholds stand for one, whether it is written or not."""
+    return replace(formula, fixed=replace(formula.fixed, intercept=True))
+
+
+def _read_main(text: str, example: str) -> Formula:
+    """Read a formula that must have a response. The error for one that has none shows the `example`."""
+    formula = read_formula(text)
+    if formula.response is None:
+        raise ValueError(f"The formula {text!r} has no response. Write it as {example}.")
+    return formula
+
+
+def _read_further(name: str, text: str) -> Formula:
+    """Read the formula of a further parameter, which errors call by this `name`."""
+    formula = read_formula(text)
+    if formula.response is not None or formula.fixed.offsets:
+        raise ValueError(f"The formula for the {name} must be one-sided and have no offset, as in '~ x'.")
+    if formula.random:
+        raise ValueError(f"The formula for the {name} can have fixed effects only.")
+    _require_terms(formula, name)
+    return formula
+
+
+def _require_terms(formula: Formula, name: str) -> None:
+    if not (formula.fixed.intercept or formula.fixed.terms):
+        raise ValueError(f"The formula for the {name} has no terms. Use '~ 1' for a constant.")
