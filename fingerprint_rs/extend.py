@@ -1,4 +1,7 @@
-"""Adding a family or a scheme from outside the package. The names in `__all__` are public."""
+"""Adding a family or a scheme from outside the package. The names in `__all__` are public.
+
+A *family* is the distribution of one row's response, and a *scheme* is a way to draw resamples.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -11,10 +14,9 @@ from .core import Array, Mask, choice
 from .families.base import read_family
 from .models.design import rows_design
 from .models.regression.model import RegressionModel
+from .schemes.custom import Scheme
 
 __all__ = ["Family", "Scheme", "regression"]
-
-from .schemes.custom import Scheme
 
 
 class Family(ABC):
@@ -39,7 +41,9 @@ class Family(ABC):
 
     @abstractmethod
     def loglik(self, y: Any, *predictors: Any) -> Any:
-        """One row's log-density. It is traced with symbols, and then differentiated and compiled.
+        """Give one row's log-density.
+
+        It is called with symbols in place of numbers. The formula that results is differentiated and compiled.
 
         Parameters
         ----------
@@ -57,7 +61,7 @@ class Family(ABC):
 
     @abstractmethod
     def start(self, y: Array) -> Any:
-        """Rough estimates, for a model without covariates.
+        """Give rough estimates, for a model without covariates.
 
         Parameters
         ----------
@@ -123,10 +127,16 @@ def regression(
     >>> fr.extend.regression("n ~ 1", {"n": [0, 1, 2]}, "poisson").params.abs().round(6).to_dict()
     {'(Intercept)': 0.0}
     """
-    if (chosen := read_family(family)).ordered or chosen.reads_trials:
+    chosen = read_family(family)
+    if chosen.ordered or chosen.reads_trials:
         raise ValueError(f"Fit the {chosen.name} family with glmer, which needs no random effects.")
-    given = {
-        choice("parameter in formulas", name, chosen.parameters[1:]): text for name, text in (formulas or {}).items()
-    }
-    texts = [formula, *(given.get(name, "~1") for name in chosen.parameters[1:])]
-    return RegressionFit(RegressionModel(chosen, *rows_design(chosen, texts, data, clusters, weights)))
+
+    further_parameters = chosen.parameters[1:]
+    further_formulas = dict.fromkeys(further_parameters, "~1")
+    if formulas:
+        for name, text in formulas.items():
+            parameter = choice("parameter in formulas", name, further_parameters)
+            further_formulas[parameter] = text
+    texts = [formula] + [further_formulas[parameter] for parameter in further_parameters]
+    label, design = rows_design(chosen, texts, data, clusters, weights)
+    return RegressionFit(RegressionModel(chosen, label, design))

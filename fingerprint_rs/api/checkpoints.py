@@ -1,4 +1,14 @@
-"""A run's journal on disk. It is an SQLite file, so a kill at any moment leaves it whole."""
+"""A *checkpoint*: a file that keeps a bootstrap's work as it is done, so that the same call can resume it.
+
+It is an SQLite file, so a kill at any moment leaves it whole. It has two tables:
+
+- `run` has one row of JSON. That is the run's *identity*, which tells what it was made from, and its seed.
+- `blocks` has one row for each entry of the run's journal. An *entry* is a label for some work, the numbers of the
+  resamples that it was done for, and a *record* of the results, which is a dataclass of arrays.
+
+Every later release must resume these files. So nothing may change in how an identity is computed, in the records'
+names, or in the order of their fields.
+"""
 
 import hashlib
 import io
@@ -13,132 +23,240 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core import tolerances as tol, warn
+from ..core import Indices, tolerances as tol, warn
 from ..engine.journal import Entry
+from ..engine.methods import Method
 from ..engine.outcomes import status_as_text, status_from_text
 from ..engine.pilot import Calls
 from ..engine.protocol import Fingerprints, Fits
 from ..engine.published.searching import Derivatives, SimplexOptima
 from ..models.base import Model
 from ..models.capabilities import HasRestrictedLikelihood
+from ..schemes.plan import Planner
 
-FORMAT = 2
-"""It adds the kind "Calls" to format 1. A file is marked as the first format that can hold it."""
-_APPLICATION = 0x46505253  # "FPRS", in the file's header.
-_RECORDS = {"Fits": Fits, "Fingerprints": Fingerprints, "Found": SimplexOptima, "Slopes": Derivatives, "Calls": Calls}
-"""By their names in the file."""
-_NO_OPTIONS = ("tolerance", "name")
+# A file is marked with the earliest format that can hold it. Format 2 adds the record "Calls" to format 1.
+_FIRST_FORMAT = 1
+_FORMAT_WITH_CALLS = 2
+_NEWEST_FORMAT = _FORMAT_WITH_CALLS
 
+_APPLICATION_ID = 0x46505253
+"""The letters "FPRS", which mark the file's header as ours."""
+_SECONDS_TO_WAIT_FOR_A_LOCK = 60
 
-def digest(parts: list[Any]) -> str:
-    """Of the values in some tables and arrays, whatever their types' widths."""
-    total = hashlib.sha256()
-    for part in (each for each in parts if each is not None):
-        table = part if isinstance(part, pd.DataFrame) else pd.DataFrame(np.reshape(np.asarray(part), (len(part), -1)))
-        for _, column in table.items():
-            if pd.api.types.is_numeric_dtype(column) and column.dtype.kind != "c":
-                values = column.to_numpy(dtype=np.float64, na_value=np.nan)
-                total.update(np.where(np.isnan(values), np.nan, values).astype("<f8").tobytes())
-            else:
-                total.update("\0".join(map(str, column)).encode(errors="replace"))
-    return total.hexdigest()
+_RECORD_TYPES = {
+    "Fits": Fits,
+    "Fingerprints": Fingerprints,
+    "Found": SimplexOptima,
+    "Slopes": Derivatives,
+    "Calls": Calls,
+}
+"""The types of record, by their names in the file."""
+_RECORD_NAMES = {record_type: name for name, record_type in _RECORD_TYPES.items()}
 
+_FIELDS_OUTSIDE_IDENTITY = ("tolerance", "name")
+"""The fields of a scheme or a method that are not counted among its options."""
+_MISMATCH_WORDS = {"data": "other data", "estimate": "another model"}
+"""What a refusal says of these parts of an identity. For any other part, it is "another" and the part's name."""
 
-def described(options: Any) -> Any:
-    """A scheme's or a method's options as plain values. A function or a learner is known only by its name."""
-    if is_dataclass(options) and not isinstance(options, type):
-        given = [(part, described(getattr(options, part.name))) for part in fields(options)]
-        # Defaults are left out, so that an option which a later release adds does not orphan a checkpoint.
-        return {part.name: value for part, value in given if value != part.default and part.name not in _NO_OPTIONS}
-    if isinstance(options, str | int | float | None):
-        return options
-    return digest([options]) if np.ndim(options) == 1 else getattr(options, "__name__", type(options).__name__)
+Identity = dict[str, Any]
 
 
-def identity(model: Model, scheme: Any, method: Any, given: Any) -> dict[str, Any]:
-    """What a checkpoint must have been made from. The number of resamples is no part of it, unless they are given."""
+def identity(model: Model, scheme: Planner, method: Method, user_resamples: Any) -> Identity:
+    """Describe what a checkpoint must have been made from, in values that JSON can hold.
+
+    `user_resamples` is the table of resamples if the user made them, and otherwise None. The number of random
+    resamples is no part of the identity, so a finished run can be given more.
+    """
+    model_description: list[Any] = list(model.params.index)
+    if isinstance(model, HasRestrictedLikelihood):
+        model_description.append(model.reml)
+    resamples_digest = None if user_resamples is None else digest([user_resamples])
     return {
         "data": digest(model.contents()),
-        "model": [*model.params.index, *([model.reml] if isinstance(model, HasRestrictedLikelihood) else [])],
-        "scheme": [scheme.name, described(scheme), None if given is None else digest([given])],
-        "method": [method.label, described(method)],
+        "model": model_description,
+        "scheme": [scheme.name, _described(scheme), resamples_digest],
+        "method": [method.label, _described(method)],
         "estimate": [*model.params, model.loglik],
     }
 
 
+def digest(tables: list[Any]) -> str:
+    """Return a hash of the values in some data frames and arrays. Any None among them is passed over.
+
+    Equal numbers give the same hash whatever their types, and the names of rows and columns do not count.
+    """
+    total = hashlib.sha256()
+    for table in tables:
+        if table is None:
+            continue
+        if not isinstance(table, pd.DataFrame):
+            table = pd.DataFrame(np.reshape(np.asarray(table), (len(table), -1)))
+        for _, column in table.items():
+            total.update(_column_bytes(column))
+    return total.hexdigest()
+
+
+def _column_bytes(column: pd.Series) -> bytes:
+    """Return a column of real numbers as little-endian doubles, and any other column as text."""
+    is_real = pd.api.types.is_numeric_dtype(column) and column.dtype.kind != "c"
+    if not is_real:
+        return "\0".join(map(str, column)).encode(errors="replace")
+    values = column.to_numpy(dtype=np.float64, na_value=np.nan)
+    with_one_kind_of_nan = np.where(np.isnan(values), np.nan, values)  # NaN has many patterns of bits.
+    return with_one_kind_of_nan.astype("<f8").tobytes()
+
+
+def _described(value: Any) -> Any:
+    """Return a scheme, a method or one of their options as plain values.
+
+    A dataclass becomes a dict, and a vector its hash. A function or a learner is known only by its name.
+    """
+    if is_dataclass(value) and not isinstance(value, type):
+        return _described_options(value)
+    if isinstance(value, str | int | float | None):
+        return value
+    if np.ndim(value) == 1:
+        return digest([value])
+    return getattr(value, "__name__", type(value).__name__)
+
+
+def _described_options(instance: Any) -> dict[str, Any]:
+    """Describe a dataclass's fields, but for those that have their default values.
+
+    Defaults are left out so that an option which a later release adds does not change the identity.
+    """
+    options = {}
+    for field in fields(instance):
+        description = _described(getattr(instance, field.name))
+        if description != field.default and field.name not in _FIELDS_OUTSIDE_IDENTITY:
+            options[field.name] = description
+    return options
+
+
 @dataclass
 class Checkpoint:
+    """One checkpoint's file. It is opened for each reading or writing, and closed again."""
+
     path: Path
-    failed: bool = False
+    is_abandoned: bool = False
+    """Whether the run goes on without the file, because it cannot be written or its work is not trusted."""
 
-    @contextmanager
-    def _open(self) -> Iterator[sqlite3.Connection]:
-        with closing(sqlite3.connect(self.path, timeout=60)) as connection, connection:
-            connection.execute("PRAGMA synchronous = NORMAL")
-            yield connection
+    def resume(self, run: Identity, seed: int, seed_given: bool) -> tuple[int, list[Entry]]:
+        """Return the seed and the entries of the file's run, which must have the identity `run`.
 
-    def resume(self, run: dict[str, Any], seed: int, seed_given: bool) -> tuple[int, list[Entry]]:
-        """The seed and the work of an earlier `run` like this one. Without such a file, one is begun."""
+        If the user gave the `seed`, the file must have that too. If there is no file yet, one is begun with this seed,
+        and there are no entries.
+        """
         if not self.path.parent.is_dir():
             raise FileNotFoundError(f"Cannot write {self.path}: the folder {self.path.parent} does not exist.")
         try:
-            with self._open() as file:
-                marks = [file.execute(f"PRAGMA {name}").fetchone()[0] for name in ("application_id", "user_version")]
-                if not self.path.stat().st_size:
-                    self._begin(file, run | {"seed": seed})
+            with self._transaction() as database:
+                application_id = _single_value(database, "PRAGMA application_id")
+                file_format = _single_value(database, "PRAGMA user_version")
+                if self.path.stat().st_size == 0:  # SQLite makes an empty file if there is none.
+                    _begin(database, run | {"seed": seed})
                     return seed, []
-                if marks[0] != _APPLICATION:
+                if application_id != _APPLICATION_ID:
                     raise sqlite3.DatabaseError("it is another program's")
-                if marks[1] > FORMAT:
+                if file_format > _NEWEST_FORMAT:
                     raise ValueError(f"{self.path} was made by a newer fingerprint-rs. Upgrade to resume it.")
-                stored = json.loads(file.execute("SELECT identity FROM run").fetchone()[0])
-                self._compare(stored, json.loads(json.dumps(run)) | ({"seed": seed} if seed_given else {}))
-                return stored["seed"], [_decode(*row) for row in file.execute("SELECT * FROM blocks ORDER BY rowid")]
+
+                stored = json.loads(_single_value(database, "SELECT identity FROM run"))
+                expected = json.loads(json.dumps(run))  # Its values now have the types that the stored ones have.
+                if seed_given:
+                    expected["seed"] = seed
+                self._require_same_run(stored, expected)
+                return stored["seed"], _read_entries(database)
         except sqlite3.Error as error:
             raise ValueError(f"{self.path} cannot be used as a checkpoint ({error}). Name another file.") from error
 
-    def _begin(self, file: sqlite3.Connection, run: dict[str, Any]) -> None:
-        file.execute("BEGIN")
-        file.execute(f"PRAGMA application_id = {_APPLICATION}")
-        file.execute("PRAGMA user_version = 1")
-        file.execute("CREATE TABLE run (identity TEXT)")
-        file.execute("CREATE TABLE blocks (label TEXT, kind TEXT, arrays BLOB)")
-        file.execute("INSERT INTO run VALUES (?)", [json.dumps(run)])
-
-    def _compare(self, stored: dict[str, Any], run: dict[str, Any]) -> None:
-        for part, value in run.items():
-            # Another machine or release finds the same optimum only to the optimiser's tolerance.
-            close = part == "estimate" and np.allclose(stored[part], value, tol.SAME_OPTIMUM, tol.CONVERGED, True)
-            if not close and stored[part] != value:
-                raise self.refusal({"data": "other data", "estimate": "another model"}.get(part, f"another {part}"))
-
-    def refusal(self, other: str) -> ValueError:
-        return ValueError(f"The checkpoint {self.path} was made with {other}. Name another file, or delete it.")
-
     def keep(self, *entries: Entry) -> None:
-        """A disk that fails does not end the run."""
+        """Add entries to the file. If the disk fails, it warns and abandons the file, so that the run can go on."""
+        if self.is_abandoned:
+            return
         try:
-            if not self.failed:
-                with self._open() as file:
-                    if any(isinstance(record, Calls) for *_, record in entries):
-                        file.execute("PRAGMA user_version = 2")
-                    file.executemany("INSERT INTO blocks VALUES (?, ?, ?)", (_encode(*entry) for entry in entries))
+            with self._transaction() as database:
+                if any(isinstance(record, Calls) for _, _, record in entries):
+                    database.execute(f"PRAGMA user_version = {_FORMAT_WITH_CALLS}")
+                for label, indices, record in entries:
+                    row = [label, _RECORD_NAMES[type(record)], _encode(indices, record)]
+                    database.execute("INSERT INTO blocks VALUES (?, ?, ?)", row)
         except sqlite3.Error as error:
-            self.failed = True
+            self.is_abandoned = True
             warn(f"The checkpoint {self.path} can no longer be written ({error}). The run goes on without it.")
 
+    def refusal(self, difference: str) -> ValueError:
+        """Return the error for a file of another run. `difference` completes "It was made with"."""
+        return ValueError(f"The checkpoint {self.path} was made with {difference}. Name another file, or delete it.")
 
-def _encode(label: str, indices: np.ndarray, record: Any) -> tuple[str, str, bytes]:
-    arrays, parts = io.BytesIO(), [getattr(record, part.name) for part in fields(record)]
-    np.savez(arrays, indices, *(status_as_text(part).astype(str) if part.dtype == object else part for part in parts))
-    return label, next(name for name, kind in _RECORDS.items() if kind is type(record)), arrays.getvalue()
+    def _require_same_run(self, stored: Identity, expected: Identity) -> None:
+        """Raise the refusal for the first part of the `expected` identity that the `stored` one does not match."""
+        for part, value in expected.items():
+            if part == "estimate" and _is_same_optimum(stored[part], value):
+                continue
+            if stored[part] != value:
+                raise self.refusal(_MISMATCH_WORDS.get(part, f"another {part}"))
+
+    @contextmanager
+    def _transaction(self) -> Iterator[sqlite3.Connection]:
+        """Open the file. On leaving, commit what was written, or undo it if there was an error, and close the file."""
+        with closing(sqlite3.connect(self.path, timeout=_SECONDS_TO_WAIT_FOR_A_LOCK)) as database, database:
+            database.execute("PRAGMA synchronous = NORMAL")
+            yield database
 
 
-def _decode(label: str, kind: str, content: bytes) -> Entry:
-    try:
-        with np.load(io.BytesIO(content), allow_pickle=False) as arrays:
-            indices, *parts = (arrays[name] for name in arrays.files)
-        parts = [status_from_text(part) if part.dtype.kind == "U" else part for part in parts]
-        return label, indices, _RECORDS[kind](*parts)
-    except Exception as error:  # Damage shows in many ways.
-        raise sqlite3.DatabaseError("it is damaged") from error
+def _is_same_optimum(stored: list[float], expected: list[float]) -> bool:
+    """Compare two estimates. Another machine or release finds the same optimum only to the optimiser's tolerance."""
+    return np.allclose(stored, expected, rtol=tol.SAME_OPTIMUM, atol=tol.CONVERGED, equal_nan=True)
+
+
+def _single_value(database: sqlite3.Connection, query: str) -> Any:
+    """Return the result of a query that gives one row of one column."""
+    (value,) = database.execute(query).fetchone()
+    return value
+
+
+def _begin(database: sqlite3.Connection, run: Identity) -> None:
+    """Make an empty file into the checkpoint of this run, all in one transaction."""
+    database.execute("BEGIN")
+    database.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
+    database.execute(f"PRAGMA user_version = {_FIRST_FORMAT}")
+    database.execute("CREATE TABLE run (identity TEXT)")
+    database.execute("CREATE TABLE blocks (label TEXT, kind TEXT, arrays BLOB)")
+    database.execute("INSERT INTO run VALUES (?)", [json.dumps(run)])
+
+
+def _read_entries(database: sqlite3.Connection) -> list[Entry]:
+    """Return the file's entries, in the order in which they were kept."""
+    entries = []
+    for label, record_name, content in database.execute("SELECT * FROM blocks ORDER BY rowid"):
+        try:
+            indices, record = _decode(record_name, content)
+        except Exception as error:  # Damage shows in many ways.
+            raise sqlite3.DatabaseError("it is damaged") from error
+        entries.append((label, indices, record))
+    return entries
+
+
+def _encode(indices: Indices, record: Any) -> bytes:
+    """Return a NumPy archive of the resamples' numbers, followed by the record's fields in their order."""
+    arrays = []
+    for field in fields(record):
+        array = getattr(record, field.name)
+        if array.dtype == object:  # It holds the fits' statuses. As text, they need no pickle.
+            array = status_as_text(array).astype(str)
+        arrays.append(array)
+    archive = io.BytesIO()
+    np.savez(archive, indices, *arrays)
+    return archive.getvalue()
+
+
+def _decode(record_name: str, content: bytes) -> tuple[Indices, Any]:
+    """Return the resamples' numbers and the record, from an archive that `_encode` made."""
+    with np.load(io.BytesIO(content), allow_pickle=False) as archive:
+        indices, *stored_fields = (archive[name] for name in archive.files)
+    arrays = []
+    for array in stored_fields:
+        is_text = array.dtype.kind == "U"
+        arrays.append(status_from_text(array) if is_text else array)
+    return indices, _RECORD_TYPES[record_name](*arrays)

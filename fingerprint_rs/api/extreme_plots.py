@@ -1,47 +1,74 @@
-"""Plots of extremes: return levels, quantiles, and estimates over thresholds."""
+"""Drawing the plots of a model of extremes: quantiles, return levels, and estimates over a range of thresholds.
+
+A `Picture` holds what the first two show: the observed points, a fitted line with a band, and their labels.
+`user_axes` is the argument `ax=`, which is None for a new figure.
+"""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.ticker import StrMethodFormatter
 
 from ..inference.extremes import Picture
-from .plots import one_panel, panels
+from .panels import one_panel, panels
 
 _MANY_POINTS = 300
+"""More points than this are drawn smaller."""
+_MARKER_SIZE = 3.5
+_SMALL_MARKER_SIZE = 2
+
+_THRESHOLD_PANELS = {"shape": "shape", "modified_scale": "scale - shape * threshold"}
+"""The columns that are drawn against the threshold, with their panels' titles."""
+_N_PEAK_COUNTS = 4
+"""The number of peaks is shown at no more than this many thresholds."""
 
 
-def quantiles(picture: Picture, given: Any) -> Any:
-    ax, points, band, labels = one_panel(given), picture.points, picture.band, picture.labels
+def quantiles(picture: Picture, user_axes: Axes | None) -> Axes:
+    """Draw a picture on linear axes. Its labels may hold the user's names, so none is read as a formula."""
+    ax = one_panel(user_axes)
+    points = picture.points
+    band = picture.band
+    labels = picture.labels
     ax.fill_between(band["x"], band["lower"], band["upper"], color="C0", alpha=0.25, linewidth=0, label=labels["band"])
     ax.plot(band["x"], band["y"], color="C0", label="fit")
-    size = 2 if len(points) > _MANY_POINTS else 3.5
-    ax.plot(points["x"], points["y"], "o", color="black", markersize=size, label=labels["points"])
+    marker_size = _SMALL_MARKER_SIZE if len(points) > _MANY_POINTS else _MARKER_SIZE
+    ax.plot(points["x"], points["y"], "o", color="black", markersize=marker_size, label=labels["points"])
     ax.set_xlabel(labels["x"], parse_math=False)
     ax.set_ylabel(labels["y"], parse_math=False)
-    for text in ax.legend(frameon=False, loc="upper left").get_texts():
+    legend = ax.legend(frameon=False, loc="upper left")
+    for text in legend.get_texts():
         text.set_parse_math(False)
     return ax
 
 
-def return_levels(picture: Picture, given: Any) -> Any:
-    ax = quantiles(picture, given)
+def return_levels(picture: Picture, user_axes: Axes | None) -> Axes:
+    """Draw a picture with its return periods on a logarithmic axis, whose ticks are written out in full."""
+    ax = quantiles(picture, user_axes)
     ax.set_xscale("log")
     ax.xaxis.set_major_formatter(StrMethodFormatter("{x:,.10g}"))
     return ax
 
 
-def over_thresholds(table: pd.DataFrame, level: float, given: Any) -> Any:
-    names, axes = ("shape", "modified_scale"), panels(pd.Index(["shape", "scale - shape * threshold"]), given)
-    if given is None:
+def over_thresholds(table: pd.DataFrame, level: float, user_axes: Any) -> np.ndarray:
+    """Draw the shape and the modified scale with their intervals, from a table that has a row for each threshold."""
+    axes = panels(pd.Index(list(_THRESHOLD_PANELS.values())), user_axes)
+    if user_axes is None:
         axes[0].figure.set_size_inches(9, 4)
-    for ax, name in zip(axes, names, strict=True):
-        ax.vlines(table.index, table[f"{name}_lower"], table[f"{name}_upper"], color="C0")
-        ax.plot(table.index, table[name], "o", color="black", markersize=3.5)
+    thresholds = table.index
+    for ax, column in zip(axes, _THRESHOLD_PANELS, strict=True):
+        ax.vlines(thresholds, table[f"{column}_lower"], table[f"{column}_upper"], color="C0")
+        ax.plot(thresholds, table[column], "o", color="black", markersize=_MARKER_SIZE)
         ax.set(xlabel="threshold", ylabel=f"estimate and {100 * level:g}% interval")
-        shown = table.iloc[np.unique(np.linspace(0, len(table) - 1, 4).round().astype(int))]
-        top = ax.secondary_xaxis("top")
-        top.set_ticks(shown.index, [f"{count:,}" for count in shown["peaks"]], fontsize="small")
-        top.set_xlabel("peaks", fontsize="small")
+        _add_peak_counts(ax, table["peaks"])
     return axes
+
+
+def _add_peak_counts(ax: Axes, peak_counts: pd.Series) -> None:
+    """Show along the top of a panel how many peaks there are at a few evenly chosen thresholds."""
+    even_places = np.linspace(0, len(peak_counts) - 1, _N_PEAK_COUNTS)
+    shown = peak_counts.iloc[np.unique(even_places.round().astype(int))]
+    top = ax.secondary_xaxis("top")
+    top.set_ticks(shown.index, [f"{count:,}" for count in shown], fontsize="small")
+    top.set_xlabel("peaks", fontsize="small")

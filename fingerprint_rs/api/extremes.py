@@ -1,4 +1,8 @@
-"""`gev` and `gpd`, and the fit that they return."""
+"""The public functions that fit models of extremes, `gev` and `gpd`, and the fit that they return.
+
+`gev` is for *maxima*, such as each year's. `gpd` is for *peaks*, which are values over a threshold. To *decluster* is
+to count only the largest of each run of such values as a peak.
+"""
 
 from typing import Any
 
@@ -25,7 +29,7 @@ class ExtremesFit(LikelihoodFit):
     _model: ExtremesModel
 
     def return_levels(self, periods: Any, at: Any = None, *, rows_per_year: float = 1) -> Curve:
-        """The levels that one row exceeds with probability 1 / period. After declustering, only peaks count.
+        """Give the levels that one row exceeds with probability 1 / period. After declustering, only peaks count.
 
         Parameters
         ----------
@@ -50,7 +54,8 @@ class ExtremesFit(LikelihoodFit):
         >>> fr.bootstrap(model, 200, derived=levels, rng=1).confint().index[-2:].tolist()
         ['return_level_365', 'return_level_3650']
         """
-        return self._model.levels(periods, *self._model.places(at), rows_per_year)
+        covariates, predictors = self._model.places(at)
+        return self._model.levels(periods, covariates, predictors, rows_per_year)
 
     def plot_qq(self, level: float = 0.95, *, ax: Any = None) -> Any:
         """Draw the ordered maxima or peaks against the fitted quantiles.
@@ -69,9 +74,10 @@ class ExtremesFit(LikelihoodFit):
         Axes
             Those that were drawn on.
         """
-        from . import extreme_plots
+        from . import extreme_plots  # Matplotlib is loaded only when something is drawn.
 
-        return extreme_plots.quantiles(quantile_pairs(self._model, proportion("level", level)), ax)
+        picture = quantile_pairs(self._model, proportion("level", level))
+        return extreme_plots.quantiles(picture, ax)
 
 
 def gev(formula: str, data: Any, scale: str = "~1", shape: str | float = "~1", clusters: Any = None) -> ExtremesFit:
@@ -86,7 +92,8 @@ def gev(formula: str, data: Any, scale: str = "~1", shape: str | float = "~1", c
     scale : str
         A one-sided formula for the logarithm of the scale.
     shape : str or float
-        One for the shape; or a number that fixes it, so that it leaves `params`. 0 is the Gumbel distribution.
+        A one-sided formula for the shape; or a number that fixes it, so that it is not among the `params`. 0 is the
+        Gumbel distribution.
     clusters : str or array_like, optional
         A column's name, or a label for each row. The case bootstrap then draws whole clusters, such as years.
 
@@ -106,8 +113,9 @@ def gev(formula: str, data: Any, scale: str = "~1", shape: str | float = "~1", c
     >>> fr.gev("wind ~ day", fr.datasets.simulated_wind()).params.index.tolist()
     ['loc_(Intercept)', 'loc_day', 'scale', 'shape']
     """
-    text, held = read_shape(shape)
-    return ExtremesFit(GEVModel(*rows_design(GEV(), [formula, scale, text], data, clusters), held))
+    shape_formula, fixed_shape = read_shape(shape)
+    label, design = rows_design(GEV(), [formula, scale, shape_formula], data, clusters)
+    return ExtremesFit(GEVModel(label, design, fixed_shape))
 
 
 def gpd(
@@ -170,16 +178,16 @@ def gpd(
     >>> fr.bootstrap(model, 200, derived=century, rng=1).confint().index.tolist()
     ['scale', 'shape', 'rate', 'return_level_100']
     """
-    text, held = read_shape(shape)
+    shape_formula, fixed_shape = read_shape(shape)
     table = as_frame(data)
-    label, design = rows_design(GPD(), [formula, text], table, clusters)
+    label, design = rows_design(GPD(), [formula, shape_formula], table, clusters)
     timeline = Timeline.of(table.copy(deep=False), design.predictors.rows, clusters, time)
-    peaks = Threshold.of(threshold, run_length, design, timeline)
-    return ExtremesFit(PeaksModel(label, design, peaks, held, record_years, constant_rate))
+    rule_for_peaks = Threshold.of(threshold, run_length, design, timeline)
+    return ExtremesFit(PeaksModel(label, design, rule_for_peaks, fixed_shape, record_years, constant_rate))
 
 
 def extremes_model(replicates: Replicates) -> DescribesExtremes:
-    """The model behind a bootstrap, for a plot that needs it."""
+    """Return the model of extremes behind a bootstrap, for a plot that needs it, or raise a ValueError."""
     if not isinstance(replicates, RefittableReplicates):
         raise ValueError("A loaded result has no model or data to draw. Bootstrap again, with its seed as rng.")
     if not isinstance(replicates.model, DescribesExtremes):

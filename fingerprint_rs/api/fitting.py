@@ -1,4 +1,7 @@
-"""The functions that fit a model."""
+"""The public functions that fit a model: `lmer`, `glmer`, `mle` and `statistic`.
+
+Each checks its arguments, builds the internal model, which fits itself, and returns that inside a `Fit` for the user.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -6,7 +9,7 @@ from typing import Any
 
 from ..core import Array, Function, whole_number
 from ..core.progress import fit_progress
-from ..families.base import read_family
+from ..families.base import Family, read_family
 from ..families.zero_inflation import ZeroInflated
 from ..models.design import generalised_design, mixed_design
 from ..models.glmm.model import GeneralisedMixedModel
@@ -62,10 +65,8 @@ def lmer(
     ['(Intercept)', 'sad_lag', 'var_(Intercept)|subject', 'sigma']
     """
     with fit_progress(progress):
-        return MixedFit(LinearMixedModel(formula, mixed_design(formula, data, weights).drawing(clusters), reml))
-
-
-_THROUGH_R = "r_bridge.glmer fits it through lme4."
+        design = mixed_design(formula, data, weights).drawing(clusters)
+        return MixedFit(LinearMixedModel(formula, design, reml))
 
 
 def glmer(
@@ -104,7 +105,7 @@ def glmer(
     zi : str, optional
         A one-sided formula of fixed effects for the logit of the share of extra zeros, such as `"~1"`.
     dispersion : str, optional
-        One for the logarithm of the dispersion, on glmmTMB's scale. By default the dispersion is constant.
+        A one-sided formula for the logarithm of the dispersion, on glmmTMB's scale. By default it is constant.
     clusters : str, optional
         As in `lmer`. With no random effect, a column whose groups the case bootstrap draws in place of rows.
     progress : bool, optional
@@ -126,19 +127,30 @@ def glmer(
     >>> fr.glmer("I(sad > 3) ~ sad_lag + (1 | subject)", fr.datasets.simulated_sadness()).params.index.tolist()
     ['(Intercept)', 'sad_lag', 'var_(Intercept)|subject']
     """
-    chosen = read_family(family, link, "Use lmer." if family == "gaussian" else f"If R knows it, {_THROUGH_R}")
-    if chosen.lower:
+    chosen_family = _read_glmer_family(family, link, zi, dispersion)
+    further_formulas = {"log_dispersion": dispersion, "zi": zi}
+    with fit_progress(progress):
+        label, design = generalised_design(chosen_family, formula, further_formulas, data, weights, clusters)
+        quadrature = Quadrature(chosen_family, whole_number("n_agq", n_agq, 0))
+        return MixedFit(GeneralisedMixedModel(label, design, quadrature))
+
+
+def _read_glmer_family(family: Any, link: str | None, zi: str | None, dispersion: str | None) -> Family:
+    """Return the family that these arguments of `glmer` ask for, after checking that they suit each other."""
+    advice = "Use lmer." if family == "gaussian" else "If R knows it, r_bridge.glmer fits it through lme4."
+    chosen = read_family(family, link, advice)
+    if chosen.lower:  # Only the families of extremes have lower bounds on their predictors.
         raise ValueError(f"The {chosen.name} family takes no random effects, since its support moves with them.")
-    if dispersion is not None and not (chosen.links and "log_dispersion" in chosen.parameters):
+    is_built_in = bool(chosen.links)  # A user's family offers no choice of link.
+    if dispersion is not None and not (is_built_in and "log_dispersion" in chosen.parameters):
         raise ValueError(
             f"dispersion= is not for the {chosen.name} family, but for nbinom2, nbinom1, gamma, beta and betabinomial."
         )
-    if zi is not None and (chosen.ordered or not chosen.links):
+    if zi is None:
+        return chosen
+    if chosen.ordered or not is_built_in:
         raise ValueError(f"zi= is not for the {chosen.name} family.")
-    chosen, further = chosen if zi is None else ZeroInflated(chosen), {"log_dispersion": dispersion, "zi": zi}
-    with fit_progress(progress):
-        label, design = generalised_design(chosen, formula, further, data, weights, clusters)
-        return MixedFit(GeneralisedMixedModel(label, design, Quadrature(chosen, whole_number("n_agq", n_agq, 0))))
+    return ZeroInflated(chosen)
 
 
 def mle(
@@ -190,17 +202,29 @@ def mle(
     """
     if not callable(loglik) or not (gradient is None or callable(gradient)):
         raise TypeError("loglik, and gradient if it is given, must be functions of (theta, data).")
-    return LikelihoodFit(fit_function(partial(_bind, loglik, gradient), data, start, names, bounds, clusters))
+    bind_to_data = partial(_bound_to_data, loglik, gradient)
+    return LikelihoodFit(fit_function(bind_to_data, data, start, names, bounds, clusters))
 
 
-def _bind(
+def _bound_to_data(
     loglik: Callable[..., Any], gradient: Callable[..., Any] | None, data: Any
 ) -> tuple[Function, Function | None]:
-    return lambda theta: loglik(theta, data), None if gradient is None else lambda theta: gradient(theta, data)
+    """Return the user's log-likelihood and any gradient for one data set, as functions of the parameters alone."""
+
+    def loglik_at(theta: Array) -> Any:
+        return loglik(theta, data)
+
+    if gradient is None:
+        return loglik_at, None
+
+    def gradient_at(theta: Array) -> Any:
+        return gradient(theta, data)
+
+    return loglik_at, gradient_at
 
 
 def statistic(func: Callable[[Any], Any], data: Any, clusters: Any = None) -> Fit:
-    """Any function of the data, ready for `bootstrap`.
+    """Make any function of the data ready for `bootstrap`.
 
     Parameters
     ----------
@@ -229,4 +253,5 @@ def statistic(func: Callable[[Any], Any], data: Any, clusters: Any = None) -> Fi
         raise TypeError("func must be a function of the data. The call is statistic(func, data).")
     data = as_rows(data)
     labels = row_values(data, clusters, "clusters")
-    return Fit(StatisticModel(func, Sample.of(data, labelled_rows(data, labels), labels)))
+    sample = Sample.of(data, labelled_rows(data, labels), labels)
+    return Fit(StatisticModel(func, sample))

@@ -1,12 +1,22 @@
-"""`BootstrapResult.predict`: its arguments, and which draws of the parameters it uses."""
+"""`BootstrapResult.predict`: reading its arguments, and choosing the draws of the parameters that it uses.
 
-from contextlib import suppress
+A *confidence* interval is for a row's expected response, and a *prediction* interval for a new observation of it.
+`inference.prediction` computes either from *draws*, which are rows of parameters. There are two sources of those:
+
+- the *replicates*, which are the optima of the resamples;
+- the *solutions* of the calibrated interval. Each is the parameters from which one resample's random numbers would
+  simulate data that gives the original estimate. They allow for that estimate's bias and its uncertain standard error.
+
+The user's data is the *table*, and its *complete* rows are those that have every predictor.
+"""
+
+import math
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..core import Array, choice, one_blas_thread, require_rows, warn
+from ..core import Array, Transform, choice, one_blas_thread, require_rows, warn
 from ..engine.columns import shares_below, standard_deviations
 from ..engine.run import Goal
 from ..formula.frame import as_frame
@@ -22,14 +32,20 @@ _NO_PREDICTIONS = (
     "predict is for the fits of lmer, glmer, gev and extend.regression, and for those from R that have the "
     'engine "compiled". For any other, give a function of the parameters to derived= or band.'
 )
-_VERIFIED_ROWS = 50
-_MANY_LEVELS = 1000  # With so many in every factor, the calibrated interval's solutions spread as the replicates do.
-# Replicates are centred if half are below the estimate: give or take this share, and so many Monte Carlo errors.
-_OFF_CENTRE, _CHANCE = 0.02, 3.5
-_KEY = np.uint64(0x70726564)  # Sets these random numbers apart from the resamples'.
+_MOST_VERIFIED_ROWS = 50
+"""Draws that were predicted are verified against refits on the expected responses of at most this many rows."""
+_MANY_LEVELS = 1000
+"""With this many levels in every grouping factor, the solutions spread as the replicates do."""
+_PREDICTION_STREAM = np.uint64(0x70726564)
+"""It is mixed into the resamples' key, to give predictions other random numbers than theirs."""
+
+# Replicates are centred if half are below the estimate, give or take this share and this many Monte Carlo errors.
+_OFF_CENTRE_SHARE = 0.02
+_OFF_CENTRE_ERRORS = 3.5
 
 
 def predicting_model(replicates: Replicates) -> Predicts:
+    """Return the model behind a bootstrap, or raise a ValueError if there is none or it cannot predict."""
     if not isinstance(replicates, RefittableReplicates):
         raise ValueError("A loaded result has no model to predict from. Bootstrap again, with its seed as rng.")
     model = replicates.model
@@ -39,97 +55,179 @@ def predicting_model(replicates: Replicates) -> Predicts:
 
 
 def predict(replicates: Replicates, data: Any, level: float, interval: str, weights: Any) -> pd.DataFrame:
-    design = (model := predicting_model(replicates)).design
+    """Return the estimate and the interval of each row of `data`, or for None, of each row that was fitted."""
     if data is None:
-        if isinstance(weights, str) or np.ndim(weights):
-            given, weights = model.row_values(weights, "weights"), np.ones(len(design.predictors.rows))
-            weights[design.predictors.rows] = prior_weights(design.data, given.to_numpy())
-        every_row = intervals(replicates, design.predictors, level, interval, weights, design.response.weights)
-        return every_row[design.predictors.rows]
+        return _predict_fitted_rows(replicates, level, interval, weights)
+
+    design = predicting_model(replicates).design
+    table = as_frame(data)
     with refusing("predict"):
-        new = design.recode(table := as_frame(data), [each.name for each in design.predictors.groupings])
-    trials = None
-    with suppress(ValueError):  # The data need not have the response's columns.
-        trials = design.trials_in(table)[new.rows] if interval == "prediction" else None
-    weights = prior_weights(table, weights) if isinstance(weights, str) or np.ndim(weights) else weights
+        new = design.recode(table, [grouping.name for grouping in design.predictors.groupings])
+    trials = design.trials_in(table) if interval == "prediction" else None
+    if trials is not None:
+        trials = trials[new.rows]
+    if _is_one_for_each_row(weights):
+        weights = prior_weights(table, weights)
     return intervals(replicates, new, level, interval, weights, trials)
+
+
+def _predict_fitted_rows(replicates: Replicates, level: float, interval: str, weights: Any) -> pd.DataFrame:
+    """Return the estimate and the interval of each row that the model was fitted to."""
+    model = predicting_model(replicates)
+    design = model.design
+    was_fitted = design.predictors.rows
+    if _is_one_for_each_row(weights):
+        # `intervals` wants one for every row of the original table, though it reads only those that were fitted.
+        of_fitted_rows = model.row_values(weights, "weights")
+        weights = np.ones(len(was_fitted))
+        weights[was_fitted] = prior_weights(design.data, of_fitted_rows.to_numpy())
+    every_row = intervals(replicates, design.predictors, level, interval, weights, design.response.weights)
+    return every_row[was_fitted]
+
+
+def _is_one_for_each_row(weights: Any) -> bool:
+    """Tell whether the argument `weights=` is a column's name or a sequence, and not one number or None."""
+    return isinstance(weights, str) or np.ndim(weights) > 0
 
 
 @one_blas_thread()
 def intervals(
-    replicates: Replicates, new: Predictors, level: float, interval: str, weights: Any, implied: Array | None
+    replicates: Replicates, new: Predictors, level: float, interval: str, weights: Any, implied_weights: Array | None
 ) -> pd.DataFrame:
-    """`weights` is a number, or one for each of the table's rows. The `implied` ones are for the complete rows."""
+    """Return the `estimate`, `lower` and `upper` of each row of a table, with NaN for those that are incomplete.
+
+    The weights or trials of new observations are `weights`, which is one number or one for each row of the table. If
+    that is None, they are any `implied_weights`: those that the data itself gives, for its complete rows.
+    """
     model = predicting_model(replicates)
-    observed = choice("interval", interval, ("confidence", "prediction")) == "prediction"
     assert isinstance(replicates, RefittableReplicates)
-    if weights is not None and not observed:
+    new_weights = None
+    if choice("interval", interval, ("confidence", "prediction")) == "prediction":
+        _require_no_biased_parameter(replicates)
+        new_weights = _weights_of_observations(model, new, weights, implied_weights)
+    elif weights is not None:
         raise ValueError('weights are those of new observations, so they are for interval="prediction".')
-    if observed and replicates.plan.biased:
+
+    predictions = Predictions(model, new, new_weights, replicates.settings.key ^ _PREDICTION_STREAM)
+    lower_ends = []
+    upper_ends = []
+    with refusing(f"A {interval} interval"):
+        estimate = predictions.estimate()
+        for draws in _without_incomplete_draws(_sets_of_draws(replicates, predictions, level)):
+            lower, upper = predictions.ends(draws, level)
+            lower_ends.append(lower)
+            upper_ends.append(upper)
+
+    # With two sets of draws, each end is the outer of the two.
+    values = np.full((len(new.rows), 3), np.nan)
+    values[new.rows] = np.column_stack([estimate, np.min(lower_ends, axis=0), np.max(upper_ends, axis=0)])
+    return pd.DataFrame(values, index=new.index, columns=["estimate", "lower", "upper"])
+
+
+def _require_no_biased_parameter(replicates: RefittableReplicates) -> None:
+    if replicates.plan.biased:
         raise ValueError(
             f"A prediction interval needs {', '.join(sorted(replicates.plan.biased))}, which this scheme biases. "
             'Bootstrap with scheme="parametric".'
         )
-    own = _weights(model, new, weights, implied) if observed else None
-    predictions = Predictions(model, new, own, replicates.settings.key ^ _KEY)
-    with refusing(f"A {interval} interval"):
-        estimate = predictions.estimate()
-        ends = np.array([predictions.ends(each, level) for each in _draws(replicates, predictions, level)])
-    found = np.full((len(new.rows), 3), np.nan)
-    found[new.rows] = np.column_stack([estimate, ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)])
-    return pd.DataFrame(found, new.index, ["estimate", "lower", "upper"])
 
 
-def _weights(model: Predicts, new: Predictors, given: Any, implied: Array | None) -> Array:
-    fitted = model.design.response.counted_trials
-    if given is None and implied is None and np.ptp(fitted) > 0:
-        raise ValueError(
-            "The fit's rows have unequal weights or trials. Give those of the new observations as weights."
-        )
-    if given is not None and np.shape(given) not in ((), new.rows.shape):
+def _weights_of_observations(model: Predicts, new: Predictors, weights: Any, implied_weights: Array | None) -> Array:
+    """Return a weight or a number of trials for each complete row.
+
+    They are the user's `weights`, or else the implied ones, or else the one value that all the fit's rows share.
+    """
+    if weights is None and implied_weights is not None:
+        return np.where(implied_weights > 0, implied_weights, 1)
+    if weights is None:
+        fitted_weights = model.design.response.counted_trials
+        if np.ptp(fitted_weights) > 0:
+            raise ValueError(
+                "The fit's rows have unequal weights or trials. Give those of the new observations as weights."
+            )
+        weights = fitted_weights[0]
+    if np.ndim(weights) > 0 and np.shape(weights) != new.rows.shape:
         raise ValueError(f"weights must be one number, or one for each of the {len(new.rows):,} rows.")
-    if given is None and implied is not None:
-        return np.where(implied > 0, implied, 1)
-    found = np.broadcast_to(np.asarray(fitted[0] if given is None else given, np.float64), new.rows.shape)[new.rows]
-    require_rows(np.isfinite(found) & (found > 0), "weights must be above 0", found, new.index[new.rows])
-    return found
+
+    of_every_row = np.broadcast_to(np.asarray(weights, np.float64), new.rows.shape)
+    of_complete_rows = of_every_row[new.rows]
+    is_valid = np.isfinite(of_complete_rows) & (of_complete_rows > 0)
+    require_rows(is_valid, "weights must be above 0", of_complete_rows, new.index[new.rows])
+    return of_complete_rows
+
+
+def _sets_of_draws(replicates: RefittableReplicates, predictions: Predictions, level: float) -> list[Array]:
+    """Return the draws from which the intervals are made, after verifying any that were predicted.
+
+    They are the solutions, unless there are none or the replicates are as good. A confidence interval under the case
+    scheme trusts neither alone, and gets both sets.
+    """
+    model = predictions.model
+    assert replicates.calibration is not None
+    solutions = None if _are_as_good_as_solutions(replicates, model) else replicates.calibration.solutions
+    tails = ((1 - level) / 2, (1 + level) / 2)
+    if solutions is None:
+        return [_verified_replicates(replicates, predictions, tails)]
+
+    if len(solutions.run.pending) > 0:  # Some are still only predicted.
+        means = _means_to_verify(predictions)
+        solutions.verify(means, np.array(tails), standard_deviations(means(solutions.params)))
+    sets = [solutions.params]
+    is_confidence_interval = predictions.weights is None
+    if is_confidence_interval and replicates.plan.draws_cases:
+        sets.append(_verified_replicates(replicates, predictions, tails))
+    return sets
 
 
 def _are_as_good_as_solutions(replicates: RefittableReplicates, model: Predicts) -> bool:
-    """That takes many levels, and no bias. Laplace's approximation has one however many small clusters there are."""
-    sizes = [len(each.labels) for each in model.design.predictors.groupings]
-    if min(sizes, default=0) < _MANY_LEVELS:
+    """Tell whether the replicates can serve in place of the solutions. That takes many levels, and no bias.
+
+    Many levels alone are not enough, since Laplace's approximation is biased however many small clusters there are.
+    """
+    level_counts = [len(grouping.labels) for grouping in model.design.predictors.groupings]
+    if not level_counts or min(level_counts) < _MANY_LEVELS:
         return False
     params = replicates.state.params
-    below, tied = shares_below(params, model.estimate, replicates.weights)
-    allowed = _OFF_CENTRE + _CHANCE * 0.5 / np.sqrt(len(params))
-    return bool(np.all((below <= 0.5 + allowed) & (below + tied >= 0.5 - allowed)))
+    share_below, share_tied = shares_below(params, model.estimate, replicates.weights)
+    # A share of about a half has the Monte Carlo error 0.5 / sqrt(n).
+    allowed = _OFF_CENTRE_SHARE + _OFF_CENTRE_ERRORS * 0.5 / np.sqrt(len(params))
+    is_centred = (share_below <= 0.5 + allowed) & (share_below + share_tied >= 0.5 - allowed)
+    return bool(is_centred.all())
 
 
-def _with_spreads_filled(model: Predicts, params: Array) -> Array:
-    """Where separation leaves a variance or a dispersion undetermined any value will do, so it gets the fit's."""
-    return model.with_spreads_filled(params) if isinstance(model, HasRandomEffects) else params
+def _means_to_verify(predictions: Predictions) -> Transform:
+    """Make the function from draws to the expected responses of a few evenly spaced rows."""
+    n_rows = len(predictions.new.offset)
+    spacing = math.ceil(n_rows / _MOST_VERIFIED_ROWS)
+    few_rows = predictions.new.take(np.arange(0, n_rows, spacing))
+    return predictions.model.means(few_rows)
 
 
-def _draws(replicates: RefittableReplicates, predictions: Predictions, level: float) -> list[Array]:
-    """The calibrated interval's solutions, the replicates, or both if a confidence interval should trust neither."""
-    assert replicates.calibration is not None
-    solutions = None if _are_as_good_as_solutions(replicates, predictions.model) else replicates.calibration.solutions
-    n, tails, found = len(predictions.new.offset), ((1 - level) / 2, (1 + level) / 2), []
-    verified = predictions.new.take(np.arange(0, n, -(-n // _VERIFIED_ROWS)))
-    if solutions is not None:
-        if len(solutions.run.pending):
-            means = predictions.model.means(verified)
-            solutions.verify(means, np.array(tails), standard_deviations(means(solutions.params)))
-        found.append(solutions.params)
-    if solutions is None or (replicates.plan.draws_cases and predictions.weights is None):
-        replicates.verify(Goal(predictions.model.means(verified), probabilities=tails))
-        found.append(_with_spreads_filled(predictions.model, replicates.state.params))
-        if replicates.weights is not None:
-            found[-1] = found[-1][np.searchsorted(np.cumsum(replicates.weights), (np.arange(DRAWS) + 0.5) / DRAWS)]
-    whole = [each[np.isfinite(each).all(axis=1)] for each in found]
-    if not all(map(len, whole)):
-        raise Unsuited("no replicate has every parameter")
-    if lost := sum(map(len, found)) - sum(map(len, whole)):
-        warn(f"{lost:,} replicates lack a parameter and are left out. That can bias the intervals.")
-    return whole
+def _verified_replicates(
+    replicates: RefittableReplicates, predictions: Predictions, tails: tuple[float, float]
+) -> Array:
+    """Return the replicates as equally likely draws, after refitting any that could move the quantiles at `tails`."""
+    replicates.verify(Goal(_means_to_verify(predictions), probabilities=tails))
+    draws = replicates.state.params
+    if isinstance(predictions.model, HasRandomEffects):
+        draws = predictions.model.with_spreads_filled(draws)
+    if replicates.weights is None:
+        return draws
+    # An exhaustive bootstrap's replicates are not equally likely, so each is repeated in proportion to its weight.
+    even_grid = (np.arange(DRAWS) + 0.5) / DRAWS
+    return draws[np.searchsorted(np.cumsum(replicates.weights), even_grid)]
+
+
+def _without_incomplete_draws(sets: list[Array]) -> list[Array]:
+    """Leave out of each set the draws in which some parameter is not finite, with one warning for them all."""
+    complete_sets = []
+    n_left_out = 0
+    for draws in sets:
+        is_complete = np.isfinite(draws).all(axis=1)
+        if not is_complete.any():
+            raise Unsuited("no replicate has every parameter")
+        complete_sets.append(draws[is_complete])
+        n_left_out += int(np.sum(~is_complete))
+    if n_left_out:
+        warn(f"{n_left_out:,} replicates lack a parameter and are left out. That can bias the intervals.")
+    return complete_sets

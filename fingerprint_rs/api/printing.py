@@ -1,4 +1,7 @@
-"""A result as text, and as a table for a notebook."""
+"""Laying out a bootstrap's result, both as text and as HTML for a notebook.
+
+A `Report` supplies the table of intervals and the lines of text around it. A `Request` says which interval is wanted.
+"""
 
 from html import escape
 
@@ -8,23 +11,38 @@ from ..core import Summary, format_cells
 from ..inference.intervals import Request
 from ..inference.report import Report
 
+_BRIEF_COLUMNS = ["estimate", "lower", "upper", "p_value"]
+_BRIEF_DIGITS = 4
 _LEGEND = "mc: the endpoint's Monte Carlo error. pred: an estimate of its prediction error. n: replicates with a value."
 _FAILED_LEGEND = "failed: how far the replicates that failed could move the endpoint."
 
 
 def brief(report: Report, request: Request) -> Summary:
-    """For a reader who need not know how a bootstrap works."""
-    cells = format_cells(report.table(request), fewest=4)[["estimate", "lower", "upper", "p_value"]]
-    return _laid_out(report.heading[:-1], "", cells, report.footnotes(request))
+    """Lay out the estimates, intervals and p-values, for a reader who need not know how a bootstrap works."""
+    cells = format_cells(report.table(request), fewest=_BRIEF_DIGITS)
+    model_and_data = report.heading[:-1]  # The last line is about the resamples, which the footnotes describe.
+    return _laid_out(model_and_data, cells[_BRIEF_COLUMNS], report.footnotes(request))
 
 
 def in_full(report: Report, request: Request) -> Summary:
+    """Lay out the account of the run, and the whole table with its errors and a legend for them."""
     table = report.table(request)
-    legend = [_LEGEND, _FAILED_LEGEND] if "failed_lower" in table else [_LEGEND]
-    return _laid_out(report.account(), request.caption + "s", format_cells(table), legend)
+    legend = [_LEGEND]
+    if "failed_lower" in table:
+        legend.append(_FAILED_LEGEND)
+    plural_caption = request.caption + "s"  # Such as "95% percentile intervals".
+    return _laid_out(report.account(), format_cells(table), legend, plural_caption)
 
 
-def _laid_out(above: list[str], caption: str, cells: pd.DataFrame, below: list[str]) -> Summary:
-    text = "\n".join([*above, "", *filter(None, [caption]), cells.to_string(), "", *below])
-    first, last = ("<br>".join(map(escape, lines)) for lines in (above, below))
-    return Summary(text, f"<p>{first}</p><b>{caption}</b>{cells.to_html()}<p>{last}</p>")
+def _laid_out(lines_above: list[str], cells: pd.DataFrame, lines_below: list[str], caption: str = "") -> Summary:
+    """Put a table of formatted cells, under any caption, between two paragraphs."""
+    lines = [*lines_above, ""]
+    if caption:
+        lines.append(caption)
+    lines += [cells.to_string(), "", *lines_below]
+    html = f"{_paragraph(lines_above)}<b>{caption}</b>{cells.to_html()}{_paragraph(lines_below)}"
+    return Summary("\n".join(lines), html)
+
+
+def _paragraph(lines: list[str]) -> str:
+    return "<p>" + "<br>".join(escape(line) for line in lines) + "</p>"

@@ -1,41 +1,26 @@
-"""`bootstrap`, which checks its arguments and joins a model, a scheme and a method."""
+"""`bootstrap`, which checks its arguments and hands them to a `BootstrapJob`.
 
-import tempfile
-import warnings
-from collections.abc import Callable
-from contextlib import suppress
-from dataclasses import dataclass, replace
-from functools import partial
+The *scheme* says how resamples are made, and the *method* how their optima are found.
+"""
+
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from ..core import File, one_blas_thread, proportion, tolerances as tol, warn
-from ..engine.journal import SEARCH_ERROR, Journal
-from ..engine.methods import Refit
-from ..engine.proof import reproduced
-from ..engine.protocol import Problem
+from ..core import File, proportion, warn
 from ..inference.intervals import read_interval
-from ..inference.report import Report
 from ..inference.statistics import Derived, Statistics
 from ..models.base import Model
-from ..models.capabilities import refusing
-from ..schemes.case import plan_from_counts
 from ..schemes.choice import read_scheme
 from ..schemes.named_counts import in_order_of_units
-from ..schemes.plan import Plan, Planner
-from ..schemes.responses import plan_from_responses
-from . import checkpoints
-from .calibrating import require_calibrated
-from .default_interval import default_interval
+from ..schemes.plan import Planner
+from .bootstrap_job import BootstrapJob
 from .fits import read_model
-from .refitting import RefittableReplicates
 from .result import BootstrapResult
 from .settings import Settings, read_resamples
+from .user_resamples import UserResamples, read_user_resamples
 
-_PARAMETRIC = "The parametric scheme is this model's default, because {}."
-_SIMULATING = "parametric", "residual", "semiparametric"
+_SEED_WITH_USER_RESAMPLES = 0
+"""If the user made the resamples, the seed only picks those to audit. A fixed one makes the result reproducible."""
 
 
 def bootstrap(
@@ -121,132 +106,40 @@ def bootstrap(
     """
     model = read_model(model)
     n_resamples = read_resamples(n_resamples)
-    given = _Given.of(in_order_of_units(model, counts), responses)
-    note = _PARAMETRIC.format(model.no_units) if scheme is None and given is None and model.no_units else ""
-    if scheme is None:
-        scheme = given.schemes[0] if given else "parametric" if note else "case"
-    scheme = read_scheme(scheme)
-    if given and scheme.name not in given.schemes:
-        raise ValueError(f"{given.name} {given.meaning}, so it cannot be used with scheme={scheme.name!r}.")
-    # With given resamples the seed only picks the audit, and a fixed one makes the result reproducible.
-    settings = Settings.of(method, 0 if rng is None and given else rng, n_jobs, executor, progress)
-    statistics = Statistics.of(model, derived)
-    interval = None if interval is None else read_interval(interval)
-    job = _Job(model, scheme, given, statistics, proportion("level", level), interval, settings, note)
+    user_resamples = read_user_resamples(in_order_of_units(model, counts), responses)
+    planner, remark = _chosen_scheme(scheme, model, user_resamples)
+    seed_given = rng is not None
+    if not seed_given and user_resamples is not None:
+        rng = _SEED_WITH_USER_RESAMPLES
+    job = BootstrapJob(
+        model=model,
+        scheme=planner,
+        user_resamples=user_resamples,
+        settings=Settings.of(method, rng, n_jobs, executor, progress),
+        statistics=Statistics.of(model, derived),
+        interval=None if interval is None else read_interval(interval),
+        level=proportion("level", level),
+        remark=remark,
+    )
     if model.caution:
         warn(model.caution)
     if checkpoint is None:
-        return job.run(Journal([]), n_resamples)
-    file = checkpoints.Checkpoint(Path(checkpoint))
-    with warnings.catch_warnings(action="ignore"):
-        job.plan(1)  # Refuse a scheme that does not suit before a file is begun for it.
-    seed, earlier = file.resume(job.identity(), settings.seed, rng is not None)
-    job = replace(job, settings=replace(settings, seed=seed), file=file)
-    return job.run(Journal(earlier, file.keep, from_file=True), n_resamples, prove=True)
+        return job.run(n_resamples)
+    return job.run_with_checkpoint(Path(checkpoint), n_resamples, seed_given)
 
 
-@dataclass(frozen=True)
-class _Given:
-    """Resamples that the user made."""
-
-    name: str
-    table: Any
-    plan: Callable[[Model, Any, np.uint64], Plan]
-    meaning: str
-    schemes: tuple[str, ...]
-
-    @classmethod
-    def of(cls, counts: Any, responses: Any) -> "_Given | None":
-        if counts is not None and responses is not None:
-            raise ValueError("Give counts or responses, not both.")
-        if responses is not None:
-            schemes = *_SIMULATING, "wild"
-            return cls("responses", responses, plan_from_responses, "takes the place of simulated responses", schemes)
-        meaning = "says how often each unit is drawn"
-        return None if counts is None else cls("counts", counts, plan_from_counts, meaning, ("case",))
-
-
-@dataclass(frozen=True)
-class _Job:
-    model: Model
-    scheme: Planner
-    given: _Given | None
-    statistics: Statistics
-    level: float
-    interval: str | None
-    settings: Settings
-    note: str
-    file: checkpoints.Checkpoint | None = None
-
-    def identity(self) -> dict[str, Any]:
-        table = self.given and (self.given.table if self.given.name == "counts" else np.transpose(self.given.table))
-        return checkpoints.identity(self.model, self.scheme, self.settings.method, table)
-
-    def plan(self, n_resamples: int) -> tuple[Plan, Problem]:
-        model, key, given, name = self.model, self.settings.key, self.given, self.scheme.name
-        advice = ' Or use scheme="parametric".' * bool(model.no_units and name not in _SIMULATING)
-        with refusing("responses=" if given and name != "case" else f'scheme="{name}"', advice), one_blas_thread():
-            plan = given.plan(model, given.table, key) if given else self.scheme.plan(model, n_resamples, key)
-            by_units = name not in _SIMULATING
-            if copied := model.copies_note * (by_units and name != "wild"):
-                warn(copied)
-                plan = replace(plan, biased={*plan.biased, *model.biased})
-            notes = model.case_note * by_units, copied, plan.note
-            return replace(plan, note="\n".join(filter(None, notes))), plan.problem_of(model)
-
-    def _proven(self, journal: Journal, plan: Plan, problem: Problem) -> Journal:
-        """The same data and estimate do not show that a user's function is the same."""
-        assert self.file is not None
-        exact = np.isnan(self.model.loglik)
-        with one_blas_thread():
-            same = reproduced(journal, problem, plan.draws, tol.SAME_OPTIMUM / 10 if exact else SEARCH_ERROR)
-        if same.all():
-            return journal
-        found = f"{np.sum(~same)} of {len(same)} resamples that were done again came out differently"
-        if exact or same.mean() < 0.5:
-            raise self.file.refusal(f"another function or model: {found}")
-        warn(f"The checkpoint {self.file.path} is not used: {found}. It may hold optima that are not the best.")
-        self.file.failed = True
-        return Journal([])
-
-    def run(self, journal: Journal, n_resamples: int, prove: bool = False) -> BootstrapResult:
-        plan, problem = self.plan(n_resamples)
-        if self.interval == "calibrated":
-            require_calibrated(plan)
-        interval = self.interval or default_interval(self.scheme.name, plan, self.model, problem)
-        journal = self._proven(journal, plan, problem) if prove else journal
-        random = self.given is None and plan.probabilities is None
-        settings = replace(self.settings, workers=replace(self.settings.workers, journal=journal))
-        if plan.probabilities is not None:
-            settings = replace(settings, method=Refit())
-        source = f", seed {settings.seed}" if random else f", from given {self.given.name}" if self.given else ""
-        heading = [
-            self.model.title,
-            self.model.sample.describe(),
-            f"{self.scheme.name.capitalize()} bootstrap, {plan.draws.n_resamples:,} resamples, "
-            f"method {settings.method.label}{source}",
-        ]
-        try:
-            run = settings.start(problem, plan.draws, plan.materialise)
-            replicates = RefittableReplicates(run, self.statistics, plan, settings, self.model, self.note)
-            rerun = partial(self._extend, journal) if random else None
-            result = BootstrapResult(Report(replicates, self.level, interval, settings.seed, heading), rerun)
-            self.statistics.warn_of_undefined(run.params)
-            return result
-        except (KeyboardInterrupt, Exception) as error:
-            with suppress(OSError, ValueError):  # A disk that fails must not hide the error.
-                if journal.entries and not isinstance(error, Warning):
-                    path = str(self._rescue(journal))
-                    error.add_note(f"The work so far is kept. To go on, repeat the call with checkpoint={path!r}.")
-            raise
-
-    def _extend(self, journal: Journal, n_resamples: int) -> BootstrapResult:
-        return self.run(Journal(journal.entries, journal.keep), read_resamples(n_resamples))
-
-    def _rescue(self, journal: Journal) -> Path:
-        if self.file is not None and not self.file.failed:
-            return self.file.path
-        file = checkpoints.Checkpoint(Path(tempfile.mkdtemp(prefix="fingerprint-rs-"), "checkpoint"))
-        file.resume(self.identity(), self.settings.seed, seed_given=True)
-        file.keep(*journal.entries)
-        return file.path
+def _chosen_scheme(scheme: Any, model: Model, user_resamples: UserResamples | None) -> tuple[Planner, str]:
+    """Read the argument `scheme=`. Return the scheme, and a remark for the summary if it is an unusual default."""
+    if user_resamples is not None:
+        planner = read_scheme(user_resamples.default_scheme if scheme is None else scheme)
+        if planner.name not in user_resamples.schemes:
+            raise ValueError(
+                f"{user_resamples.argument} {user_resamples.meaning}, so it cannot be used with "
+                f"scheme={planner.name!r}."
+            )
+        return planner, ""
+    if scheme is not None:
+        return read_scheme(scheme), ""
+    if model.no_units:  # This is the reason why the case bootstrap has nothing to draw.
+        return read_scheme("parametric"), f"The parametric scheme is this model's default, because {model.no_units}."
+    return read_scheme("case"), ""

@@ -1,4 +1,11 @@
-"""`BootstrapResult` and `load`."""
+"""`BootstrapResult`, which is the user's view of a bootstrap, and `load`.
+
+The work is done elsewhere. The `Replicates` hold each statistic's value in each resample. The `Report` turns the user's
+arguments into a `Request` for an interval, and computes and remembers its ends. Some replicates may have been
+predicted, and to *verify* an interval is to refit those that could move its ends.
+
+The modules that draw are imported only when they are used, so that Matplotlib is not loaded before it is needed.
+"""
 
 import pickle
 from collections.abc import Callable
@@ -26,8 +33,8 @@ class BootstrapResult:
     """What `bootstrap` returns.
 
     It prints as a table of estimates, intervals and p-values, and `summary` tells the rest. Each interval is made and
-    verified when it is first asked for. That may refit a few more resamples, which updates
-    `replicates`, `refitted` and `n_evaluations`.
+    verified when it is first asked for. That may refit a few more resamples, which updates `replicates`, `refitted` and
+    `n_evaluations`.
 
     Parameters
     ----------
@@ -43,9 +50,13 @@ class BootstrapResult:
     """
 
     def __init__(self, report: Report, rerun: Callable[[int], "BootstrapResult"] | None = None) -> None:
-        self._report, self._replicates, self._rerun = report, report.replicates, rerun
-        self.seed, names = report.seed, report.replicates.names("variance")
-        self.estimate = pd.Series(report.replicates.estimate("variance"), names, name="estimate")
+        """Wrap a report. `rerun` makes the same bootstrap with a given number of resamples, if that can be done."""
+        self._report = report
+        self._replicates = report.replicates
+        self._rerun = rerun
+        self.seed = report.seed
+        names = self._replicates.names("variance")
+        self.estimate = pd.Series(self._replicates.estimate("variance"), index=names, name="estimate")
         report.endpoints(report.request(method="percentile"))  # This verifies the replicates.
 
     @property
@@ -84,8 +95,10 @@ class BootstrapResult:
     @property
     def probabilities(self) -> Array:
         """Each replicate's weight in the summaries. They are equal, except in an exhaustive bootstrap."""
-        weights, n = self._replicates.weights, len(self._replicates.state.status)
-        return np.full(n, 1 / n) if weights is None else weights.copy()
+        if self._replicates.weights is not None:
+            return self._replicates.weights.copy()
+        n_resamples = len(self._replicates.state.status)
+        return np.full(n_resamples, 1 / n_resamples)
 
     @property
     def verified(self) -> bool:
@@ -98,7 +111,7 @@ class BootstrapResult:
         return self._replicates.state.n_evaluations
 
     def counts(self) -> np.ndarray:
-        """How often each of `model.units` was drawn, or its weight in a Bayesian bootstrap.
+        """Tell how often each of `model.units` was drawn, or its weight in a Bayesian bootstrap.
 
         Returns
         -------
@@ -121,7 +134,7 @@ class BootstrapResult:
         alternative: str = "two-sided",
         n_inner: int | None = None,
     ) -> pd.DataFrame:
-        """Confidence intervals, verified against refits.
+        """Give confidence intervals, verified against refits.
 
         Parameters
         ----------
@@ -151,8 +164,9 @@ class BootstrapResult:
         [-inf]
         """
         request = self._report.request(level, method, scale, alternative, n_inner)
-        lower, upper = self._report.endpoints(request)[0]
-        return pd.DataFrame({"lower": lower, "upper": upper}, self._replicates.names(request.scale))
+        ends, _monte_carlo_errors, _prediction_errors = self._report.endpoints(request)
+        lower, upper = ends
+        return pd.DataFrame({"lower": lower, "upper": upper}, index=self._replicates.names(request.scale))
 
     def pvalues(
         self, null: Any = 0, method: str | None = None, *, scale: str = "variance", alternative: str = "two-sided"
@@ -180,9 +194,10 @@ class BootstrapResult:
         >>> [boot.pvalues(null).item() < 0.05 for null in (18, 22)]
         [True, False]
         """
-        request = self._report.request(None, method, scale, alternative)
+        request = self._report.request(method=method, scale=scale, alternative=alternative)
         names = self._replicates.names(request.scale)
-        return pd.Series(self._report.pvalues(request, read_null(null, names)), names, name="p_value")
+        p_values = self._report.pvalues(request, read_null(null, names))
+        return pd.Series(p_values, index=names, name="p_value")
 
     def to_frame(
         self,
@@ -193,7 +208,7 @@ class BootstrapResult:
         alternative: str = "two-sided",
         n_inner: int | None = None,
     ) -> pd.DataFrame:
-        """The table of `summary`.
+        """Give the table of `summary` as a data frame.
 
         Parameters
         ----------
@@ -208,7 +223,8 @@ class BootstrapResult:
             `pred_upper`), and `n`, the number of replicates that have a value. If some failed, `failed_lower` and
             `failed_upper` tell how far those could move each endpoint.
         """
-        return self._report.table(self._report.request(level, method, scale, alternative, n_inner))
+        request = self._report.request(level, method, scale, alternative, n_inner)
+        return self._report.table(request)
 
     def summary(
         self,
@@ -219,7 +235,7 @@ class BootstrapResult:
         alternative: str = "two-sided",
         n_inner: int | None = None,
     ) -> Summary:
-        """The intervals with their errors, and an account of the run.
+        """Give the intervals with their errors, and an account of the run.
 
         Parameters
         ----------
@@ -231,12 +247,13 @@ class BootstrapResult:
         str
             It shows as itself at a prompt, and as a table in a notebook.
         """
-        return in_full(self._report, self._report.request(level, method, scale, alternative, n_inner))
+        request = self._report.request(level, method, scale, alternative, n_inner)
+        return in_full(self._report, request)
 
     def band(
         self, curve: Any, level: float | None = None, *, simultaneous: bool = True, method: str | None = None
     ) -> pd.DataFrame:
-        """A confidence band for a curve.
+        """Give a confidence band for a curve.
 
         Parameters
         ----------
@@ -254,7 +271,8 @@ class BootstrapResult:
         DataFrame
             A row for each point, with the columns `estimate`, `lower` and `upper`.
         """
-        if (model := getattr(self._replicates, "model", None)) is not None:
+        model = getattr(self._replicates, "model", None)  # A result that was loaded has none, nor has a population.
+        if model is not None:
             require_own(curve, model.fixed)
         request = self._report.request(level, method)
         return band(self._replicates, curve, request.level, request.method, simultaneous)
@@ -262,7 +280,7 @@ class BootstrapResult:
     def predict(
         self, data: Any = None, level: float | None = None, interval: str = "confidence", *, weights: Any = None
     ) -> pd.DataFrame:
-        """Intervals for each row of some data, on the response's scale.
+        """Give an interval for each row of some data, on the response's scale.
 
         A row of a cluster that was fitted gets that cluster's random effects, as far as the data tells them. Any other
         label stands for a new cluster.
@@ -297,8 +315,7 @@ class BootstrapResult:
         >>> boot.predict({"sad_lag": [1, 5], "subject": "new"}, interval="prediction").shape
         (2, 3)
         """
-        level = proportion("level", self.level if level is None else level)
-        return predicting.predict(self._replicates, data, level, interval, weights)
+        return predicting.predict(self._replicates, data, self._read_level(level), interval, weights)
 
     def plot(
         self,
@@ -331,13 +348,15 @@ class BootstrapResult:
         ndarray of Axes
             One for each panel.
         """
-        from . import plots
+        from . import replicate_plots
 
-        draw = plots.KINDS[choice("kind", kind, plots.KINDS)]
-        method = "percentile" if method is None and kind == "stability" else method
-        table = self._report.table(request := self._report.request(level, method, scale, alternative, n_inner))
-        wanted = table.index if names is None else [names] if isinstance(names, str) else names
-        return draw(self._replicates, request, table.loc[[choice("name", name, table.index) for name in wanted]], ax)
+        draw = replicate_plots.KINDS[choice("kind", kind, replicate_plots.KINDS)]
+        if method is None and kind == "stability":
+            method = "percentile"
+        request = self._report.request(level, method, scale, alternative, n_inner)
+        table = self._report.table(request)
+        wanted_rows = table.loc[_read_names(names, table.index)]
+        return draw(self._replicates, request, wanted_rows, ax)
 
     def plot_band(self, curve: Any, level: float | None = None, *, ax: Any = None) -> Any:
         """Draw a curve with its pointwise and simultaneous bands.
@@ -356,8 +375,9 @@ class BootstrapResult:
         """
         from . import plots
 
-        bands = [self.band(curve, level, simultaneous=each) for each in (True, False)]
-        return plots.bands(bands[0], bands[1], self.level if level is None else level, ax)
+        simultaneous = self.band(curve, level, simultaneous=True)
+        pointwise = self.band(curve, level, simultaneous=False)
+        return plots.bands(simultaneous, pointwise, self._read_level(level), ax)
 
     def plot_return_levels(
         self,
@@ -396,9 +416,11 @@ class BootstrapResult:
         """
         from . import extreme_plots
 
-        model, level = extremes_model(self._replicates), proportion("level", self.level if level is None else level)
+        model = extremes_model(self._replicates)
+        level = self._read_level(level)
+        covariates, predictors = model.places(at)
         picture = return_levels(
-            self._replicates, model, *model.places(at), periods, rows_per_year, level, self.interval
+            self._replicates, model, covariates, predictors, periods, rows_per_year, level, self.interval
         )
         return extreme_plots.return_levels(picture, ax)
 
@@ -425,7 +447,8 @@ class BootstrapResult:
                 "Only a bootstrap of random draws that still has its model can be extended. To add to a run from "
                 "another process, call bootstrap again with its checkpoint= and more resamples."
             )
-        return self._rerun(len(self.refitted) + whole_number("n_more", n_more, 1))
+        n_so_far = len(self.refitted)
+        return self._rerun(n_so_far + whole_number("n_more", n_more, 1))
 
     def save(self, path: File) -> None:
         """Write the result for `load`, with its default interval and every other that has been asked for.
@@ -439,8 +462,12 @@ class BootstrapResult:
         """
         saving.write(Path(path), self._report)
 
+    def _read_level(self, level: float | None) -> float:
+        """Check the argument `level=`, for which None stands for the result's own."""
+        return proportion("level", self.level if level is None else level)
+
     def __getstate__(self) -> Any:
-        """It holds closures, which plain pickle refuses."""
+        """Pickle the attributes by cloudpickle. They hold closures, which plain pickle refuses."""
         return cloudpickle.dumps(vars(self))
 
     def __setstate__(self, state: bytes) -> None:
@@ -451,6 +478,15 @@ class BootstrapResult:
 
     def _repr_html_(self) -> str:
         return as_html(brief(self._report, self._report.request()))
+
+
+def _read_names(names: Any, statistics: pd.Index) -> list[str]:
+    """Read the argument `names=`, which is one of the statistics, several of them, or None for all."""
+    if names is None:
+        names = statistics
+    elif isinstance(names, str):
+        names = [names]
+    return [choice("name", name, statistics) for name in names]
 
 
 def load(path: File) -> BootstrapResult:
@@ -475,5 +511,5 @@ def load(path: File) -> BootstrapResult:
 
 
 def report_of(result: BootstrapResult) -> Report:
-    """What is behind a result, for the R package and the experiments."""
+    """Return the report behind a result, for the R package and the experiments."""
     return result._report  # noqa: SLF001

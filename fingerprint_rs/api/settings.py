@@ -1,4 +1,8 @@
-"""The arguments that `bootstrap` and the other tools share, checked once."""
+"""The arguments that `bootstrap` and the other tools share: the method, the seed, and where the work is done.
+
+One seed gives two independent streams of random numbers. Resamples are drawn from the first, which is selected by a
+*key*. The second serves the method's own random choices, such as which predictions to audit.
+"""
 
 import secrets
 from dataclasses import dataclass, replace
@@ -12,51 +16,84 @@ from ..engine.protocol import Draws, Problem
 from ..engine.run import Job, Run
 from ..engine.workers import Workers
 
+_SEED_BITS = 53
+"""A seed that is chosen for the user has this many bits, so that R and JSON can hold it exactly as a double."""
+
 
 @dataclass(frozen=True)
 class Settings:
+    """How a run is to be made, after the user's arguments have been checked."""
+
     method: Method
     seed: int
     workers: Workers
 
     @classmethod
     def of(cls, method: Any, rng: Any, n_jobs: Any, executor: Any, progress: bool | None) -> "Settings":
+        """Read the arguments of `bootstrap` that have these names."""
         return cls(read_method(method), read_seed(rng), Workers.of(n_jobs, executor, progress))
 
     @property
     def key(self) -> np.uint64:
+        """The key of the stream that resamples are drawn from."""
         return stream_key(self.seed)
 
     def start(self, problem: Problem, draws: Draws, materialise: Function = np.copy) -> Run:
-        cells = draws.n_resamples * len(problem.estimate)
-        limits.require(cells, limits.REPLICATE_CELLS, "Resamples x parameters", "Ask for fewer resamples.")
-        generator = np.random.default_rng(np.random.SeedSequence(self.seed).spawn(2)[1])
+        """Begin a run of the method, which finds the problem's optimum for each resample in `draws`.
+
+        `materialise` takes one resample to its data set, for a method whose fingerprints are summaries of the data.
+        """
+        n_cells = draws.n_resamples * len(problem.estimate)
+        limits.require(n_cells, limits.REPLICATE_CELLS, "Resamples x parameters", "Ask for fewer resamples.")
+        _, method_stream = _streams(self.seed)
+        job = Job(problem, draws, self.workers, np.random.default_rng(method_stream), materialise)
         with one_blas_thread():
-            return self.method.start(Job(problem, draws, self.workers, generator, materialise))
+            return self.method.start(job)
 
     def aside(self, method: Method | None) -> "Settings":
-        """For a further run that an interval needs. It is always verified, and is not checkpointed."""
-        own = self.method if isinstance(self.method, Auto) else Auto()
-        usual = Auto(tolerance=own.tolerance, always_learn=own.always_learn)
-        method = method or (self.method if isinstance(self.method, Refit) else usual)
+        """Return the settings for a further run that an interval needs, such as a jackknife. It is not checkpointed.
+
+        If no `method` is given, it gets a verified one that is like the main run's.
+        """
+        if method is None:
+            method = self._verified_method()
         return Settings(method, self.seed, replace(self.workers, journal=None))
+
+    def _verified_method(self) -> Method:
+        """Return "refit" if that is the method, and otherwise "auto", without any fingerprint or learner of its own."""
+        if isinstance(self.method, Refit):
+            return self.method
+        if isinstance(self.method, Auto):
+            return Auto(tolerance=self.method.tolerance, always_learn=self.method.always_learn)
+        return Auto()
 
 
 def stream_key(seed: int) -> np.uint64:
-    """Selects the stream that resamples are drawn from."""
-    return np.uint64(np.random.SeedSequence(seed).spawn(2)[0].generate_state(1, np.uint64)[0])
+    """Return the key of the stream that a seed's resamples are drawn from."""
+    resamples_stream, _ = _streams(seed)
+    (key,) = resamples_stream.generate_state(1, np.uint64)
+    return np.uint64(key)
+
+
+def _streams(seed: int) -> list[np.random.SeedSequence]:
+    """Return the seeds of the two streams: that of the resamples, and that of the method."""
+    return np.random.SeedSequence(seed).spawn(2)
 
 
 def read_resamples(n_resamples: Any) -> int:
+    """Check the argument `n_resamples=`, and return it as an int."""
     n_resamples = whole_number("n_resamples", n_resamples, 1)
     limits.require(n_resamples, limits.RESAMPLES, "The number of resamples", "Ask for fewer.")
     return n_resamples
 
 
 def read_seed(rng: Any) -> int:
-    """The one place where `rng` becomes a seed. A chosen one has 53 bits, so that R and JSON hold it exactly."""
+    """Return the seed for the argument `rng=`: the number itself, a draw from a generator, or for None a fresh one.
+
+    This is the one place where `rng` becomes a seed.
+    """
     if rng is None:
-        return secrets.randbits(53)
+        return secrets.randbits(_SEED_BITS)
     if isinstance(rng, np.random.Generator | np.random.BitGenerator | np.random.SeedSequence):
-        return int(np.random.default_rng(rng).integers(2**53))
+        return int(np.random.default_rng(rng).integers(2**_SEED_BITS))
     return whole_number("rng, unless it is a NumPy Generator,", rng, 0)

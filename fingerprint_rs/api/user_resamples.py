@@ -1,0 +1,70 @@
+"""Resamples that the user made, and gave to `bootstrap` as `counts=` or `responses=` in place of random ones."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..models.base import Model
+from ..schemes.case import plan_from_counts
+from ..schemes.plan import Plan
+from ..schemes.responses import plan_from_responses
+
+SIMULATING_SCHEMES = ("parametric", "residual", "semiparametric")
+"""The schemes that keep the rows as they are, and draw new responses for them from the fitted model."""
+
+
+@dataclass(frozen=True)
+class UserCounts:
+    """The argument `counts=`."""
+
+    table: Any
+    """Resamples x units."""
+
+    argument = "counts"
+    meaning = "says how often each unit is drawn"
+    default_scheme = "case"
+    schemes = ("case",)
+
+    def plan(self, model: Model, key: np.uint64) -> Plan:
+        return plan_from_counts(model, self.table, key)
+
+    def table_to_hash(self) -> Any:
+        """Return the table in the form in which it is part of a checkpoint's identity."""
+        return self.table
+
+
+@dataclass(frozen=True)
+class UserResponses:
+    """The argument `responses=`."""
+
+    table: Any
+    """Resamples x rows."""
+
+    argument = "responses"
+    meaning = "takes the place of simulated responses"
+    default_scheme = "parametric"
+    schemes = (*SIMULATING_SCHEMES, "wild")
+
+    def plan(self, model: Model, key: np.uint64) -> Plan:
+        return plan_from_responses(model, self.table, key)
+
+    def table_to_hash(self) -> Any:
+        """Return the table in the form in which it is part of a checkpoint's identity, which is rows x resamples."""
+        return np.transpose(self.table)
+
+
+UserResamples = UserCounts | UserResponses
+"""Each kind has the name of its `argument`, its `meaning` in words for an error, the `schemes` that may be named with
+it, and the `default_scheme` among those."""
+
+
+def read_user_resamples(counts: Any, responses: Any) -> UserResamples | None:
+    """Return whichever of the two arguments was given, or None if neither was."""
+    if counts is not None and responses is not None:
+        raise ValueError("Give counts or responses, not both.")
+    if responses is not None:
+        return UserResponses(responses)
+    if counts is not None:
+        return UserCounts(counts)
+    return None
