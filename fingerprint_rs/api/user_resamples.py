@@ -1,4 +1,8 @@
-"""Resamples that the user made, and gave to `bootstrap` as `counts=` or `responses=` in place of random ones."""
+"""Resamples that the user made, and gave to `bootstrap` as `counts=` or `responses=` in place of random ones.
+
+Each kind has the name of its `argument`, its `meaning` in words for an error, the `schemes` that may be named with it,
+and the `default_scheme` among those. Its `plan` checks the table against a model, and hands it over as the resamples.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -55,8 +59,6 @@ class UserResponses:
 
 
 UserResamples = UserCounts | UserResponses
-"""Each kind has the name of its `argument`, its `meaning` in words for an error, the `schemes` that may be named with
-it, and the `default_scheme` among those."""
 
 
 def read_user_resamples(counts: Any, responses: Any) -> UserResamples | None:

@@ -334,9 +334,10 @@ def _design(formulas: Formulas, data: Any, family: Family | None, weights: Any, 
     """Apply formulas to the user's data. A row is dropped if it lacks a variable, its cluster or its weight."""
     table = as_frame(data)
     labels = row_values(table, clusters, "clusters")
-    used = used_columns(table, formulas.variables)
+    variables = formulas.variables
+    used = used_columns(table, variables)
     prior = prior_weights(table, weights)
-    rows = complete_rows(used, formulas.variables) & labelled_rows(used, labels) & ~np.isnan(prior)
+    rows = complete_rows(used, variables) & labelled_rows(used, labels) & ~np.isnan(prior)
     frame = ModelFrame(used, rows, formulas.coding)
 
     assert formulas.main.response is not None

@@ -241,7 +241,7 @@ def _shares_and_trials(frame: ModelFrame, response: Call) -> tuple[Array, Array]
 
 
 def _shares_in_one_column(frame: ModelFrame, response: Expression) -> Array:
-    """Read each row's share of successes from numbers, from a logical, or from a factor whose second level is one."""
+    """Read each row's share of successes from numbers, a logical, or a factor whose second level is the success."""
     value = frame.evaluate(response)
     if not isinstance(value, pd.Categorical) or is_logical(value):
         return frame.numeric(response, "response")

@@ -189,7 +189,7 @@ def _order_and_steps(times: Array, clusters: Indices | None) -> tuple[Indices, A
 
 
 def _order_and_steps_from_the_top(times: Array, clusters: Indices | None) -> tuple[Indices, Array]:
-    """Do the work of `_order_and_steps`, leaving rows that share a time in the order in which they are given."""
+    """Return the rows in order of series and time, and the steps to each. Rows that share a time keep their order."""
     series = _series_of_rows(times, clusters)
     order = np.lexsort([times, series])  # The last key is the first to be sorted by.
     gaps = np.diff(times[order])
