@@ -15,6 +15,8 @@ from fingerprint_rs.models.glmm.model import GeneralisedMixedModel
 from fingerprint_rs.models.glmm.quadrature import Quadrature
 from fingerprint_rs.models.lmm.model import LinearMixedModel
 from fingerprint_rs.models.mixed.model import MixedModel
+from fingerprint_rs.models.mixed.states import COVARIANCE, FAMILY, FIXED
+from fingerprint_rs.models.parameter_names import Component, constant_name
 
 from ._designs import described_design
 from ._families import described_family
@@ -76,7 +78,7 @@ def _of_lme4(described: dict[str, Any], design: Design, with_lme4: bool) -> Mixe
 
 def _formulas(described: dict[str, Any]) -> str:
     others = described.get("others") or {}
-    names = [name.removeprefix("log_") for name in others if name == "zi" or others[name]["names"] != [INTERCEPT]]
+    names = [constant_name(name) for name in others if name == "zi" or others[name]["names"] != [INTERCEPT]]
     return "".join(f" and a formula for {name}" for name in names)
 
 
@@ -100,22 +102,22 @@ def _compiled(described: dict[str, Any], design: Design) -> MixedModel | None:
         model = GeneralisedMixedModel(label, design, way)
         beta, psi = _points(model, described)
         if model.logliks(beta[:1], psi[:1])[0] > model.loglik + tol.CLEAR_CHANGE:  # Theirs is the better of two modes.
-            start = model.layout.from_linear(np.hstack([beta, psi])[:1])[0]
+            start = model.params_from(beta[:1], psi[:1])[0]
             model = GeneralisedMixedModel(label, design, way, start)
     return _adopted(model, described, *_points(model, described))
 
 
 def _points(model: MixedModel, described: dict[str, Any]) -> tuple[Array, Array]:
     """The proof's, as `MixedModel.logliks` takes them. R gives theta, the fixed effects and any further parameters."""
-    proof, layout, names = described["proof"], model.layout, list(model.params.index)
-    points, p = proof["points"].reshape(len(proof["deviances"]), -1), len(model.scaling.fixed.kept)
-    psi, first = np.zeros((len(points), len(layout.entries))), 0
+    proof = described["proof"]
+    points, p = proof["points"].reshape(len(proof["deviances"]), -1), len(model.fixed_names)
+    params, first = np.zeros((len(points), len(model.params))), 0
     for term in described["terms"]:
         effects, (b, a) = term["names"], np.triu_indices(len(term["names"]))
         roots = np.zeros((len(points), len(effects), len(effects)))
         roots[:, a, b], first = points[:, first : first + len(a)], first + len(a)
         for i, j in zip(a, b, strict=True):
-            psi[:, names.index(_component(term, i, j)) - p] = np.sum(roots[:, i] * roots[:, j], axis=1)
+            params[:, _place(model, term, i, j)] = np.sum(roots[:, i] * roots[:, j], axis=1)
     # The thresholds of an ordered response stand for the intercept.
     places = first - ("levels" in described) + np.arange(len(described["names"]) + 1)
     beta, x, kept = [points[:, places[:-1]]], model.design.predictors.fixed, model.scaling.fixed.kept
@@ -123,32 +125,33 @@ def _points(model: MixedModel, described: dict[str, Any]) -> tuple[Array, Array]
         beta[0] = beta[0][:, kept]
     else:  # glmmTMB may keep a column that follows from others.
         beta[0] = beta[0] @ np.linalg.lstsq(x[:, kept], x, rcond=None)[0].T
-    if isinstance(model, GeneralisedMixedModel) and layout.others:
+    if isinstance(model, GeneralisedMixedModel) and model.family_names:
         beta.append(model.further.from_glmmtmb(points[:, places[-1] :], model.design.predictors))
-    return np.hstack(beta), psi
+    return np.hstack(beta), params[:, model.layout.in_params[COVARIANCE]]
 
 
-def _component(term: dict[str, Any], i: Any, j: Any) -> str:
+def _place(model: MixedModel, term: dict[str, Any], row: np.intp, column: np.intp) -> int:
+    """Find one entry of the covariance of a term that R describes, among the model's parameters."""
     effects = term["names"]
-    return (f"var_{effects[i]}" if i == j else f"cov_{effects[i]}.{effects[j]}") + f"|{term['group'][0]}"
+    return model.components.place_of(Component(term["group"][0], effects[row], effects[column]))
 
 
 def lme4_parameters(model: MixedModel, described: dict[str, Any], params: Array) -> Array:
     """Rows of lme4's theta, beta and any size, from rows of ours. A singular covariance's factor has a column of 0."""
-    names, parts = list(model.params.index), []
-    variance = params[:, -1:] ** 2 if model.layout.has_sigma and model.layout.relative else 1
+    layout = model.layout
+    parts = []
+    variance = layout.sigma_in(params) ** 2 if layout.covariance.is_relative else 1
     for term in described["terms"]:
         b, a = np.triu_indices(q := len(term["names"]))
         left = np.zeros((len(params), q, q))
-        places = np.array([names.index(_component(term, i, j)) for i, j in zip(a, b, strict=True)])
+        places = np.array([_place(model, term, i, j) for i, j in zip(a, b, strict=True)])
         left[:, a, b] = params[:, places] / variance
         sizes = np.einsum("nii->ni", left).copy()
         for j in range(q):
             pivot = np.where(left[:, j, j] > tol.CANCELLED * sizes[:, j], left[:, j, j], np.inf)
             parts.append(column := left[:, j:, j] / np.sqrt(pivot)[:, None])
             left[:, j:, j:] -= column[:, :, None] * column[:, None]
-    sizes = params[:, params.shape[1] - len(model.layout.others) :]
-    return np.hstack([*parts, params[:, : len(described["names"])], sizes])
+    return np.hstack([*parts, params[:, layout.in_params[FIXED]], params[:, layout.in_params[FAMILY]]])
 
 
 def _adopted(model: MixedModel, described: dict[str, Any], beta: Array, psi: Array) -> MixedModel:
@@ -170,17 +173,12 @@ def _gaussian(label: str, described: dict[str, Any], design: Design) -> MixedMod
     if design.predictors.others[0][1] != [INTERCEPT] or not design.predictors.groupings:
         return None
     model = LinearMixedModel(label, replace(design, predictors=replace(design.predictors, others=())), False)
-    (beta, psi), proof, layout = _points(model, described), described["proof"], model.layout
+    beta, psi = _points(model, described)
+    proof = described["proof"]
     logs = proof["points"].reshape(len(psi), -1)[:, -1]
     power = 1 if np.isclose(np.exp(logs[0]), proof["sigma"][0]) else 1 / 2
-    ours = [
-        -model.problem.deviance.cluster_terms(layout.root(state[layout.psi]))(
-            layout.inverse_beta_basis @ state[: layout.n_fixed], state[-2]
-        ).sum()
-        for state in layout.states(np.vstack([np.column_stack([beta, psi, np.exp(power * logs)]), model.estimate]))
-    ]
-    logliks = np.array(ours) - ours[-1] + model.loglik
-    evidence = Evidence("glmmTMB", -proof["deviances"] / 2, logliks[:-1], model.loglik, "", _OTHERS_ERROR)
+    logliks = model.unprofiled_logliks(model.params_from(beta, psi, np.exp(power * logs)))
+    evidence = Evidence("glmmTMB", -proof["deviances"] / 2, logliks, model.loglik, "", _OTHERS_ERROR)
     _require_no_prior(evidence)
     adopt(evidence, True)
     return model

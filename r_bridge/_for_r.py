@@ -169,7 +169,7 @@ def _estimates(model: dict[str, Any], responses: Any) -> dict[str, Any] | None:
     try:
         with warnings.catch_warnings(action="ignore"):  # R leaves each failure to lme4.
             fitted = mixed_model(model)
-            if not is_built_in(fitted.problem) or len(fitted.scaling.fixed.kept) < len(model["names"]):
+            if not is_built_in(fitted.problem) or len(fitted.fixed_names) < len(model["names"]):
                 return None
             table = _responses(fitted, responses, fitted.n_obs)
             result = fr.bootstrap(fitted, responses=table, method="refit", progress=False)

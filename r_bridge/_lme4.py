@@ -21,12 +21,21 @@ from fingerprint_rs.models.glmm.infinite import FlaggedBatch
 from fingerprint_rs.models.glmm.quadrature import Quadrature
 from fingerprint_rs.models.glmm.separation import Screen
 from fingerprint_rs.models.glmm.stand_ins import STAND_IN, SeparationStandIns
-from fingerprint_rs.models.lmm.linear import LinearDeviance, cluster_products, gaussian_terms
+from fingerprint_rs.models.lmm.linear import (
+    LinearDeviance,
+    cluster_products,
+    gaussian_terms,
+    many_profiled_values,
+    profiled_values,
+)
 from fingerprint_rs.models.lmm.model import compiled
-from fingerprint_rs.models.lmm.profile import absent_columns, profile, profile_many
+from fingerprint_rs.models.lmm.profile import absent_columns
 from fingerprint_rs.models.mixed.deviance import BatchDeviance, Deviance, Values
+from fingerprint_rs.models.mixed.fingerprints import ClusterTerms
 from fingerprint_rs.models.mixed.layout import Layout
-from fingerprint_rs.models.mixed.scaled import Pilot, Scaled
+from fingerprint_rs.models.mixed.scaled import Scaled
+from fingerprint_rs.models.mixed.scaling import Baseline
+from fingerprint_rs.models.mixed.states import COVARIANCE, FIXED, Profiled, States
 from fingerprint_rs.models.mixed.sums import ClusterSums
 from fingerprint_rs.models.response import Response
 from fingerprint_rs.optimise.differences import NOISY, QUICK, Precision
@@ -51,14 +60,14 @@ class _Built:
         self.kept = ~absent_columns(
             np.pad(data.x.T @ data.x, (0, 1))[None], np.full(1, np.sum(data.x**2) / max(data.x.shape[1], 1))
         )[0]
-        # lme4 lists the random effects block by block, and we list them factor by factor.
-        self.terms, places, sizes, first = [], [], iter(layout.blocks), 0
+        # lme4 lists the random effects term by term, and we list them factor by factor.
+        self.terms, places, sizes, first = [], [], iter(layout.covariance.term_sizes), 0
         for factor in data.factors:
             own, column = first + np.arange(factor.n_levels * factor.z.shape[1]).reshape(factor.n_levels, -1), 0
             while column < factor.z.shape[1]:
-                block = slice(column, column := column + next(sizes))
-                self.terms.append({"codes": factor.codes, "z": factor.z[:, block]})
-                places.append(own[:, block].ravel())
+                term = slice(column, column := column + next(sizes))
+                self.terms.append({"codes": factor.codes, "z": factor.z[:, term]})
+                places.append(own[:, term].ravel())
             first += own.size
         self.places = np.concatenate(places)
         self.effect_clusters = data.effect_clusters()[self.places]
@@ -96,19 +105,27 @@ def _each(data: Scaled, weights: Array, responses: Array | None) -> tuple[Array,
     return np.repeat(weights, len(responses), axis=0), list(responses)
 
 
-def _batch(one: Callable[[int, Array], tuple[Array, Array, str]], faults: Status, p: int) -> BatchDeviance:
-    """`one` gives (deviance, *profiled), the factor and any warning, for one resample and point."""
+def _batch(evaluate_one: Callable[[int, Array], tuple[Values, str]], faults: Status, n_fixed: int) -> BatchDeviance:
+    """Make a batch's deviance from the function that gives one resample's values at a point, and any warning."""
     warnings = all_ok(len(faults))
 
     def evaluate(rows: Indices, points: Array) -> Values:
-        results, factors = np.full((len(rows), p + 2), np.nan), np.full((len(rows), p, p), np.nan)
-        for at, (row, point) in enumerate(zip(rows, points, strict=True)):
+        """Call lme4 for each resample in turn. One at which it fails gets a fault, and NaN for its values."""
+        deviance = np.full(len(rows), np.nan)
+        profiled = Profiled.unknown(len(rows), n_fixed)
+        factors = np.full((len(rows), n_fixed, n_fixed), np.nan)
+        for place, (row, point) in enumerate(zip(rows, points, strict=True)):
             try:
-                results[at], factors[at], remark = one(row, point)
-                warnings[row] = Warned(remark) if remark else OK
+                values, remark = evaluate_one(row, point)
             except RError as error:
                 faults[row] = Failed.by(error)
-        return Values(results[:, 0], results[:, 1:], None, factors)
+                continue
+            warnings[row] = Warned(remark) if remark else OK
+            deviance[place] = values.deviance[0]
+            profiled.put(np.array([place]), values.profiled)
+            if values.factor is not None:
+                factors[place] = values.factor[0]
+        return Values(deviance, profiled, None, factors)
 
     return BatchDeviance(evaluate, faults, warnings=warnings)
 
@@ -132,7 +149,7 @@ class Lme4Linear(LinearDeviance):
 
     def terms(self, theta: Array, y: Array) -> tuple[Array, Array, str]:
         """Each cluster's log det V and C = [X y]'V^-1 [X y], and any warning."""
-        model, data, p = self.model, self.data, self.layout.n_fixed
+        model, data, p = self.model, self.data, self.layout.fixed.size
         found = model(theta, y)
         beta, residuals = found["beta"], found["residuals"]
         rzx = np.zeros((len(found["u"]), p))
@@ -148,24 +165,24 @@ class Lme4Linear(LinearDeviance):
 
     def of(self, weights: Array, given: Array | None = None) -> BatchDeviance:
         weights, responses = _each(self.data, weights, given)
-        basis, n_obs = self.layout.beta_basis, weights @ self.sizes
+        basis, n_obs = self.layout.fixed.basis, weights @ self.sizes
         absent = absent_columns(dense(np.tensordot(weights, self.products, 1)), n_obs)
         lacking = (
-            Screen(self.data, None, basis)(weights, self.data.y[None])[1] if absent.any() else np.zeros(len(weights))
+            Screen(self.data, None, basis)(weights, self.data.y[None]).stops if absent.any() else np.zeros(len(weights))
         )
 
-        def one(row: int, theta: Array) -> tuple[Array, Array, str]:
+        def one(row: int, theta: Array) -> tuple[Values, str]:
             log_dets, c, remark = self.terms(theta, responses[row])
-            out = np.empty(len(basis) + 2)
             total, usable = dense(np.tensordot(weights[row], c, 1)), dense(basis * self.model.kept)
-            factor = profile(float(weights[row] @ log_dets), total, absent[row], n_obs[row], usable, self.reml, out)
-            out[1:-1] += lacking[row]
-            return out, factor[:-1, :-1], remark
+            values = profiled_values(float(weights[row] @ log_dets), total, absent[row], n_obs[row], usable, self.reml)
+            values.profiled.coefficients[:] += lacking[row]
+            return values, remark
 
         return _batch(one, all_ok(len(weights)), len(basis))
 
-    def cluster_terms(self, root: Array) -> Callable[[Array, float], Array]:
-        return partial(gaussian_terms, *self.terms(self.layout.packed(root[None])[0], self.data.y)[:2], self.sizes)
+    def cluster_terms(self, state: States) -> ClusterTerms:
+        log_dets, c, _ = self.terms(self.layout.covariance.to_point(state)[0], self.data.y)
+        return partial(gaussian_terms, log_dets, c, self.sizes)
 
     def cluster_sums(self) -> ClusterSums:
         return ClusterSums(self._stacked_terms, 1 + self.products[0].size, self._profiles)
@@ -177,9 +194,9 @@ class Lme4Linear(LinearDeviance):
     def _profiles(self, weights: Array, sums: Array) -> Array:
         _, n_obs, absent = self.totals(weights, None)
         c, n_obs = sums[:, :, 1:].reshape(-1, *self.products.shape[1:]), np.where(absent.any(axis=1), np.nan, n_obs)
-        found = profile_many(sums[:, :, 0].ravel(), c, n_obs.repeat(sums.shape[1]), self.layout.beta_basis, self.reml)
-        found[:, 0] /= 2
-        return found.reshape(*sums.shape[:2], -1)
+        log_dets = sums[:, :, 0].ravel()
+        values = many_profiled_values(log_dets, c, n_obs.repeat(sums.shape[1]), self.layout.fixed.basis, self.reml)
+        return np.column_stack([values.deviance / 2, values.profiled.as_table()]).reshape(*sums.shape[:2], -1)
 
 
 @dataclass(frozen=True)
@@ -204,11 +221,11 @@ class Lme4Laplace(Quadrature):
         relative = not has_sigma or bool(given["scales_covariances"]()[0])
         return cls(family, n_agq, has_sigma, relative=relative, functions=functions)
 
-    def pilot(self, basis: Basis, design: Design) -> Pilot:
+    def baseline(self, basis: Basis, design: Design) -> Baseline:
         response, predictors = design.response, design.predictors
         found = self.functions["pilot"](basis(predictors.fixed), response.values, response.weights, predictors.offset)
-        reach = np.ones(1) if self.family.dimensionless else found["reach"]
-        return Pilot(np.nan_to_num(found["coefficients"]), found["information"][0], reach)
+        reach = 1.0 if self.family.dimensionless else found["reach"][0]
+        return Baseline.of_mean(np.nan_to_num(found["coefficients"]), found["information"][0], reach)
 
     def saturated_loglik(self, response: Response) -> float:
         trials = np.ones(len(response.values)) if response.trials is None else response.trials
@@ -228,12 +245,12 @@ class Lme4Laplace(Quadrature):
 
 class GeneralisedDeviance(Deviance):
     is_built_in = False
-    large_psi = 4.0
+    is_approximate = True
 
     def __init__(self, way: Lme4Laplace, data: Scaled, layout: Layout) -> None:
         super().__init__(data, layout)
-        self.way, self.screen = way, Screen(data, way.family.canonical, layout.beta_basis)
-        options = {"n_agq": way.n_agq, "theta": np.equal(*layout.entries.T)}
+        self.way, self.screen = way, Screen(data, way.family.canonical, layout.fixed.basis)
+        options = {"n_agq": way.n_agq, "theta": layout.covariance.is_variance}
         self.model = _Built(way.functions["build"], data, layout, options)
         self.precision = _ONE_SIDED if way.name in _CANONICAL else _CENTRAL
         # A dispersion, or a beta that is profiled out, ties the clusters together. Quadrature leaves no terms to read.
@@ -253,15 +270,17 @@ class GeneralisedDeviance(Deviance):
 
         Only the clusters that have `weights` need be right.
         """
-        model, p = self.model, self.layout.n_searched
-        beta = point[:p] * model.kept[:p]
-        theta, kept = point[p:], beta[model.kept[:p]]
+        model = self.model
+        searched = self.layout.in_point[FIXED]
+        beta = point[searched] * model.kept[searched]
+        kept = beta[model.kept[searched]]
+        theta = point[self.layout.in_point[COVARIANCE]]
         if (other_rows := self._rows_at_a_limit(beta, y, weights)) is None:
             found = model(np.concatenate([theta, kept]), y)
         else:
             found = model(np.concatenate([theta, 0 * kept]), y, other_rows)
         shares = model.sums(self.data.clusters, found["residuals"]) + model.sums(model.effect_clusters, found["u"] ** 2)
-        found["beta"][:p] = beta
+        found["beta"][searched] = beta
         return found | {"clusters": shares + model.sums(found["pivot_clusters"], np.log(found["pivots"]))}
 
     def _rows_at_a_limit(self, beta: Array, y: Array, weights: Array | None) -> dict[str, Array] | None:
@@ -296,25 +315,27 @@ class GeneralisedDeviance(Deviance):
 
     def of(self, weights: Array, given: Array | None = None) -> BatchDeviance:
         weights, responses = _each(self.data, weights, given)
-        basis = self.layout.beta_basis
+        basis = self.layout.fixed.basis
         stacked = np.array(responses)
         faults, lacking = self.screen(weights, stacked)
         flagged = FlaggedBatch(self, self.screen, faults.copy(), weights, stacked)
 
-        def one(row: int, point: Array) -> tuple[Array, Array, str]:
+        def one(row: int, point: Array) -> tuple[Values, str]:
             found = self.terms(point, responses[row], weights[row])
             deviance, sigma = self.weighted(found, weights[row], responses[row])
-            return (
-                np.concatenate([[deviance], basis @ found["beta"] + 0 * lacking[row], [sigma]]),
-                basis * np.nan,
-                found["remark"],
-            )
+            coefficients = np.where(np.isfinite(lacking[row]), basis @ found["beta"], np.nan)
+            return Values(np.array([deviance]), Profiled(coefficients[None], np.array([sigma]))), found["remark"]
 
         return replace(_batch(one, faults, len(basis)), find_escapes=flagged.escapes)
 
-    def cluster_terms(self, root: Array) -> Callable[[Array, float], Array]:
-        theta = self.layout.packed(root[None])[0]
-        return lambda beta, sigma: self.terms(np.concatenate([beta, theta]), self.data.y)["clusters"] / 2
+    def cluster_terms(self, state: States) -> ClusterTerms:
+        theta = self.layout.covariance.to_point(state)
+
+        def terms(beta: Array, sigma: float) -> Array:
+            point = self.layout.joined_points({FIXED: beta[None], COVARIANCE: theta})[0]
+            return np.asarray(self.terms(point, self.data.y)["clusters"] / 2)
+
+        return terms
 
     def cluster_sums(self) -> ClusterSums | None:
         return ClusterSums(lambda point: self.terms(point, self.data.y)["clusters"] / 2) if self.additive else None
@@ -350,7 +371,7 @@ class DispersedDeviance(GeneralisedDeviance):
         half, sigma = self._profile(weights @ self._sums(terms, y))
         return 2 * half, sigma
 
-    def fingerprinter(self, optimum: Array, order: int | None) -> None:
+    def fingerprinter(self, optimum: States, order: int | None) -> None:
         """There is none, since sigma maximises no likelihood that is a sum over clusters."""
 
     def cluster_sums(self) -> ClusterSums:

@@ -1,6 +1,5 @@
 """A fit that its own package refits, one resample at a time."""
 
-import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -15,6 +14,7 @@ from ..engine.outcomes import Unavailable
 from ..engine.protocol import Cost, Fingerprinter, Fingerprints, Fits, Problem
 from ..models.base import Model
 from ..models.capabilities import HasResiduals, RefitsResponses, Simulates, Unsuited
+from ..models.parameter_names import read_components
 from ..models.sample import ChosenRows, Sample
 from ..models.scales import VarianceComponents
 from ..models.simulation import Decomposition, Simulator, with_noise
@@ -120,7 +120,9 @@ class RefittedModel(Model):
     ) -> None:
         """`reported` asks the fit's own package for the covariance."""
         self._reported = reported
-        self.own, self.problem, self.components = own, problem, _components(list(params.index))
+        self.own = own
+        self.problem = problem
+        self.components = VarianceComponents(read_components(list(params.index)))
         super().__init__(title, sample, params, loglik)
 
     def assumed_covariance(self) -> Array:
@@ -186,15 +188,3 @@ class NoisyModel(RefittedModel):
 
     def response_problem(self) -> Problem:
         return FitterProblem(self.noise.fitter, lambda response: (np.arange(self.n_obs), response), self.estimate)
-
-
-def _components(names: list[str]) -> VarianceComponents:
-    """By their names, which are those that a mixed model gives them."""
-    parts = {i: found.groups() for i, name in enumerate(names) if (found := re.fullmatch(r"var_(.+)(\|.+)", name))}
-    pairs = {
-        f"cov_{first}.{second}{group}": (i, j)
-        for i, (first, group) in parts.items()
-        for j, (second, other) in parts.items()
-        if other == group
-    }
-    return VarianceComponents(tuple(parts), tuple((i, *pairs[name]) for i, name in enumerate(names) if name in pairs))

@@ -160,7 +160,7 @@ class MixedFit(RegressionFit):
         names = model.components.names(list(self.params.index), scale)
         table = pd.DataFrame({"estimate": model.components.convert(model.estimate[None], scale)[0]}, names)
         table["std_error"] = self.std_errors
-        table["t_value" if model.layout.has_sigma else "z_value"] = table["estimate"] / table["std_error"]
+        table["t_value" if model.has_sigma else "z_value"] = table["estimate"] / table["std_error"]
         lines = [f"{'REML criterion' if model.reml else '-2 log-likelihood'} {-2 * self.loglik:.3f}"]
         if len(groupings) > 1:
             lines.insert(0, "Levels: " + "; ".join(f"{each.name} {len(each.labels):,}" for each in groupings))

@@ -13,6 +13,7 @@ from ..core import Array, Function, Indices, Mask, limits
 from ..engine.protocol import Likelihood, Problem
 from ..engine.workers import even_blocks
 from ..optimise.objective import unbounded
+from .parameter_names import read_sigmas
 from .sample import ChosenRows, Sample, row_values
 from .scales import VarianceComponents
 
@@ -69,10 +70,18 @@ class Model(ABC):
         return self.data_problem(partial(self.sample.assemble_from, rows))
 
     @property
+    def residual_spreads(self) -> list[int]:
+        """The places of the residuals' standard deviation, and of any other parameters of their covariance.
+
+        A model that knows them should say so. Otherwise they are read from the names that a family or R has given.
+        """
+        return read_sigmas(self.params.index)
+
+    @property
     def spreads(self) -> list[str]:
-        """The names of any variance components, and of the residuals' standard deviation."""
-        places = [*self.components.variances, *(place for place, _, _ in self.components.covariances)]
-        return [name for place, name in enumerate(self.params.index) if place in places or name == "sigma"]
+        """The names of any variance components, and of the `residual_spreads`."""
+        places = sorted([*self.components.by_place, *self.residual_spreads])
+        return list(self.params.index[places])
 
     @property
     def bounds(self) -> Array:

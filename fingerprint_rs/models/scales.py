@@ -1,50 +1,93 @@
-"""Variance components as variances and covariances, or as standard deviations and correlations."""
+"""Variance components as variances and covariances, or as standard deviations and correlations.
 
-from collections.abc import Callable
-from dataclasses import dataclass
+A *scale* is "variance" or "sd", and says which of those two is shown. A *place* is a position among a model's
+parameters. A *stand-in* is the large number that a model holds for a parameter whose optimum is at infinity.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from ..core import Array, Indices, Mask, Transform, choice
+from .parameter_names import Component
+
+
+class CovariancePlaces(NamedTuple):
+    """The places of one covariance and of the variances of its two effects."""
+
+    covariance: int
+    row_variance: int
+    column_variance: int
 
 
 @dataclass(frozen=True)
 class VarianceComponents:
     """Where the variance components are among a model's parameters, and how the parameters are shown."""
 
-    variances: tuple[int, ...] = ()
-    covariances: tuple[tuple[int, int, int], ...] = ()
-    """The position of each covariance, and those of its two variances."""
+    by_place: Mapping[int, Component] = field(default_factory=dict)
     unidentified: tuple[int, ...] = ()
-    """The model holds one of many equally good values for these, and none is shown."""
+    """The model holds one of many equally good values at these places, and none is shown."""
     limits: Transform | None = None
-    """Given if the model holds stand-ins for infinite parameters. It takes rows of those to what is shown."""
+    """Given if the model holds stand-ins. It takes rows of parameters to what is shown."""
     approaches: Callable[[Array], tuple[Array, Array]] | None = None
     """Given if it can also tell two finite points on different ways to each row's limit, the second twice as far."""
 
+    @cached_property
+    def variances(self) -> tuple[int, ...]:
+        """The places of the variances."""
+        return tuple(place for place, component in self.by_place.items() if component.is_variance)
+
+    @cached_property
+    def covariances(self) -> tuple[CovariancePlaces, ...]:
+        """The places of each covariance and its variances."""
+        covariances = []
+        for place, component in self.by_place.items():
+            if component.is_variance:
+                continue
+            row = Component(component.group, component.row_effect, component.row_effect)
+            column = Component(component.group, component.column_effect, component.column_effect)
+            covariances.append(CovariancePlaces(place, self.place_of(row), self.place_of(column)))
+        return tuple(covariances)
+
+    @cached_property
+    def _places(self) -> dict[Component, int]:
+        return {component: place for place, component in self.by_place.items()}
+
+    def place_of(self, component: Component) -> int:
+        """Find the place of a component, and raise ValueError if the model has no such one."""
+        if component not in self._places:
+            raise ValueError(f"The model has no parameter {component.name}.")
+        return self._places[component]
+
     def names(self, names: list[str], scale: str) -> list[str]:
+        """Give the parameters' names on `scale`, from their `names` on the scale of variances."""
         if choice("scale", scale, ("variance", "sd")) == "variance":
             return names
-        prefixes = dict.fromkeys(self.variances, "sd") | {position: "cor" for position, _, _ in self.covariances}
-        return [prefixes[i] + name[3:] if i in prefixes else name for i, name in enumerate(names)]
+        return [self.by_place[place].sd_name if place in self.by_place else name for place, name in enumerate(names)]
 
     def convert(self, params: Array, scale: str) -> Array:
-        """Rows of parameters on `scale`. A correlation is NaN where one of its variances is zero."""
-        params = params if self.limits is None else self.limits(params)
+        """Give rows of parameters as they are shown on `scale`. A correlation is NaN where a variance is zero."""
+        if self.limits is not None:
+            params = self.limits(params)
         if self.unidentified:
-            params = np.where(np.isin(np.arange(params.shape[1]), self.unidentified), np.nan, params)
+            is_unidentified = np.isin(np.arange(params.shape[1]), self.unidentified)
+            params = np.where(is_unidentified, np.nan, params)
         if scale == "variance":
             return params
         converted = params.copy()
         converted[:, self.variances] = np.sqrt(np.maximum(params[:, self.variances], 0))
-        for position, first, second in self.covariances:
-            product = converted[:, first] * converted[:, second]
-            converted[:, position] = np.clip(params[:, position] / np.where(product > 0, product, np.nan), -1, 1)
+        for places in self.covariances:
+            product = converted[:, places.row_variance] * converted[:, places.column_variance]
+            correlations = params[:, places.covariance] / np.where(product > 0, product, np.nan)
+            converted[:, places.covariance] = np.clip(correlations, -1, 1)
         return converted
 
 
 def with_logs(params: Array, columns: Indices | Mask) -> Array:
-    """Rows of parameters, with some columns as their logarithms."""
+    """Copy rows of parameters, with some columns as their logarithms."""
     params = params.copy()
     with np.errstate(invalid="ignore", divide="ignore"):
         params[:, columns] = np.log(params[:, columns])

@@ -139,7 +139,7 @@ def _ratio_tests(
             rows.append(_UNTESTED)
             continue
         null = hypothesis.null
-        if "sigma" in model.params:  # As in an F test, an interaction must not pass for noise.
+        if model.residual_spreads:  # As in an F test, an interaction must not pass for noise.
             null = np.hstack([null, hypothesis.above])
         try:
             large, small = fitted(np.hstack([null, hypothesis.tested])), fitted(null)

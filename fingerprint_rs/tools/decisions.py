@@ -18,46 +18,46 @@ from ..engine.workers import block_size
 from ..engine.wrappers import Extended, Wrapper
 from ..formula.frame import INTERCEPT
 from ..models.design import Design, in_lme4_order
-from ..models.mixed.model import MixedModel
-from ..models.mixed.problem import ResponseProblem
+from ..models.planning_capabilities import LikelihoodOfResponses, PlansStudies
 from .pairs import with_ratio
 
-_TRIES, _PILOT = 30, 12  # Simulated responses: that are tried for a first fit; and whose mean fit is the centre.
+_TRIES = 30  # Simulated responses that are tried for a first fit.
+_CENTRAL = 12  # Simulated responses whose mean fit is the centre.
 _WITH_MODES = 3
 _TYPICAL = 200  # Given responses, whose fits tell what they were made from.
 
 
-def decision_problem(model: MixedModel, design: Design, tested: list[str], test: str, draws: Draws) -> Problem:
+def decision_problem(model: PlansStudies, design: Design, tested: list[str], test: str, draws: Draws) -> Problem:
     """`model` tells the kind of fit, and `draws` are responses for `design`."""
-    kept = list(model.params.index[: len(model.scaling.fixed.kept)])
-    pilot = draws.take(np.arange(min(_PILOT, draws.n_resamples)))
+    kept = model.fixed_names
+    central = draws.take(np.arange(min(_CENTRAL, draws.n_resamples)))
     large = _fitted(model.by_maximum_likelihood if test == "lrt" else model.fitted_to, design, kept, draws)
-    if lost := [name for name in (*kept, *model.layout.others) if name not in large.params.index]:
+    if lost := [name for name in (*kept, *model.family_names) if name not in large.params.index]:
         raise ValueError(f"These clusters do not identify {lost[0]}. Ask for enough to have every condition.")
-    problem = _centred(large, pilot)
+    problem = large.problem_amid(central)
     if test == "lrt":
         others = [name for name in kept if name not in tested]
-        small = _centred(_fitted(model.by_maximum_likelihood, design, others, draws), pilot)
+        small = _fitted(model.by_maximum_likelihood, design, others, draws).problem_amid(central)
         return _Root(with_ratio(problem, small, 0.0))
     columns = large.params.index.get_indexer(tested)
     cost = replace(problem.cost, nanoseconds=problem.cost.nanoseconds / 4)
     rough = None
-    if large.layout.beta_searched:  # Its covariance then costs as much as a refit.
-        optima = problem.refit(pilot, np.tile(problem.estimate, (len(pilot), 1))).params
+    if large.has_dear_covariances:
+        optima = problem.refit(central, np.tile(problem.estimate, (len(central), 1))).params
         with quietly():
-            typical = np.nanmedian(problem.covariances(pilot, optima)[0], axis=0)
+            typical = np.nanmedian(problem.covariances(central, optima)[0], axis=0)
         rough = partial(_rough_wald, typical[columns][:, columns], columns)
     return _Root(Extended(problem, partial(_wald, problem, columns), np.zeros(1), cost, rough))
 
 
-def typical_params(model: MixedModel, responses: Draws) -> Array:
+def typical_params(model: PlansStudies, responses: Draws) -> Array:
     """The mean of the fits to the first of some responses, which are for the model's own design."""
     first = responses.take(np.arange(min(_TYPICAL, responses.n_resamples, block_size(responses.width))))
     with one_blas_thread():
-        return _centred(model, first).estimate.copy()
+        return model.problem_amid(first).estimate.copy()
 
 
-def _fitted(fit: Callable[[Design], MixedModel], design: Design, names: list[str], draws: Draws) -> MixedModel:
+def _fitted(fit: Callable[[Design], PlansStudies], design: Design, names: list[str], draws: Draws) -> PlansStudies:
     """With only these fixed effects, to the first simulated response that has a fit, or else to the design's own.
 
     If that has several modes, every refit would be searched for them. So a few more are tried first.
@@ -74,20 +74,14 @@ def _fitted(fit: Callable[[Design], MixedModel], design: Design, names: list[str
                     found.append(fit(Design(design.data, replace(response, values=values), predictors)))
         except ValueError as error:
             reason = str(error)
-        if found and (len(found) == _WITH_MODES or not found[-1].problem.search.has_modes):
+        if found and (len(found) == _WITH_MODES or not found[-1].has_second_modes):
             break
     if not found:
         raise ValueError(f"The design cannot be fitted. {reason}")
     return found[-1]
 
 
-def _centred(model: MixedModel, pilot: Array) -> ResponseProblem:
-    problem = model.response_problem()
-    assert isinstance(problem, ResponseProblem)
-    return problem.amid(pilot)
-
-
-def _wald(problem: ResponseProblem, columns: Indices, batch: Array, params: Array) -> tuple[Array, Indices]:
+def _wald(problem: LikelihoodOfResponses, columns: Indices, batch: Array, params: Array) -> tuple[Array, Indices]:
     covariances, evaluations = problem.covariances(batch, params)
     return _squares(params[:, columns], covariances[:, columns][:, :, columns]), evaluations
 

@@ -9,16 +9,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core import Array, choice, limits, suggestion, tolerances as tol
-from ..models.mixed.model import MixedModel
+from ..core import Array, choice, limits, suggestion
+from ..models.planning_capabilities import PlansStudies
 
 
-def tested_names(model: MixedModel, term: Any) -> list[str]:
+def tested_names(model: PlansStudies, term: Any) -> list[str]:
     """From the argument `term`."""
     labels = [term] if isinstance(term, str) else list(term) if isinstance(term, list | tuple) else []
     if not labels or not all(isinstance(label, str) for label in labels):
         raise TypeError(f"term must name a fixed effect's term or coefficient, or be a list of those, not {term!r}.")
-    known, found = list(model.params.index[: len(model.scaling.fixed.kept)]), []
+    known = model.fixed_names
+    found = []
     for label in labels:
         columns = model.design.term_columns(label) or [label]
         if not (own := [name for name in columns if name in known]):
@@ -45,7 +46,7 @@ def read_params(given: Any) -> tuple[list[dict[str, Any]], list[str]]:
     return [dict(zip(values, mix, strict=True)) for mix in itertools.product(*values.values())], listed
 
 
-def true_params(model: MixedModel, given: dict[str, Any]) -> Array:
+def true_params(model: PlansStudies, given: dict[str, Any]) -> Array:
     """The fit's, with those that are given. A new SD leaves its correlations as they were."""
     components, truth = model.components, model.estimate.copy()
     names = list(model.params.index)
@@ -66,21 +67,5 @@ def true_params(model: MixedModel, given: dict[str, Any]) -> Array:
         if any(as_sds[each] in given for each in (place, *pair)):
             truth[place] = given.get(as_sds[place], truth[place] / size if size else 0) * np.sqrt(np.prod(truth[pair]))
     truth = np.array([given.get(name, value) for name, value in zip(names, truth, strict=True)], dtype=np.float64)
-    _check(model, truth)
+    model.check_truth(truth)
     return truth
-
-
-def _check(model: MixedModel, truth: Array) -> None:
-    layout, names = model.layout, model.params.index
-    logged = np.argsort(layout.user_order)[layout.logged].tolist()
-    for place in [*logged, *[len(truth) - 1] * layout.has_sigma]:
-        if truth[place] <= 0:
-            raise ValueError(f"The true value of {names[place]} must be above 0.")
-    if model.design.response.levels and (np.diff(truth[-len(layout.others) :]) <= 0).any():
-        raise ValueError(f"The true thresholds must rise: {', '.join(layout.others)}.")
-    state = layout.states(truth[None])
-    if (layout.least_eigenvalues(state) < -tol.RANK * np.abs(state[:, layout.psi]).max(initial=0)).any():
-        raise ValueError(
-            "No random effects have these variances and covariances: a correlation would lie beyond 1 or -1, or some "
-            "contradict others. Give the covariances too, or give sd_ and cor_ in their place."
-        )

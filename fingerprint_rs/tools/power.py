@@ -13,7 +13,7 @@ from ..core import Array, choice, format_table, limits, proportion, warn, whole_
 from ..engine.outcomes import Outcome
 from ..engine.protocol import Draws
 from ..models.capabilities import Unsuited, refusing
-from ..models.mixed.model import MixedModel
+from ..models.planning_capabilities import PlansStudies
 from ..schemes.responses import plan_from_responses
 from . import planning, resizing
 from .decisions import typical_params
@@ -162,7 +162,8 @@ def power(
     >>> (found.table["power"] > 0.8).tolist()
     [False, True]
     """
-    model, settings = read_model(model), Settings.of(method, rng, n_jobs, executor, progress)
+    fitted = read_model(model)
+    settings = Settings.of(method, rng, n_jobs, executor, progress)
     test, alpha = choice("test", test, TESTS), proportion("alpha", alpha)
     n = whole_number("n_simulations", n_simulations, 1)
     if responses is not None and not (params is None and clusters is None and cluster_size is None):
@@ -171,18 +172,18 @@ def power(
             "cluster_size."
         )
     with refusing("A power analysis"):
-        if not isinstance(model, MixedModel):
+        if not isinstance(fitted, PlansStudies):
             raise Unsuited("it is not one of the mixed models that are compiled, or that lme4 computes")
-        tested, (mixes, listed) = planning.tested_names(model, term), planning.read_params(params)
-        truths = [planning.true_params(model, mix) for mix in mixes]
-        sizes = resizing.read_sizes(model.design, clusters, cluster_size)
+        tested, (mixes, listed) = planning.tested_names(fitted, term), planning.read_params(params)
+        truths = [planning.true_params(fitted, mix) for mix in mixes]
+        sizes = resizing.read_sizes(fitted.design, clusters, cluster_size)
         limits.require(n * len(sizes) * len(mixes), limits.RESAMPLES, "The number of simulations", "Ask for fewer.")
-        given = None if responses is None else plan_from_responses(model, responses, settings.key).draws
+        given = None if responses is None else plan_from_responses(fitted, responses, settings.key).draws
         outcomes, labels, arms, levels = list[Rejections](), [], [], []
         for size in sizes:
-            design = resizing.resized(model.design, size, tested)
+            design = resizing.resized(fitted.design, size, tested)
             levels.append({each.name: len(each.labels) for each in design.predictors.groupings})
-            study = Study(model, design, tested, "wald" if test == "wald" else "lrt", settings)
+            study = Study(fitted, design, tested, "wald" if test == "wald" else "lrt", settings)
             try:
                 resizing.require_spare_clusters(design, tested)
                 outcomes += _outcomes(study, truths, n, given, test, alpha)
@@ -191,11 +192,11 @@ def power(
             except ValueError as error:
                 place = " and ".join(f"{count} {_counted(name)}" for name, count in size.items())
                 raise ValueError(f"With {place}: {error}" if size else str(error)) from None
-            shown = size or ({} if listed else levels[-1] or {"rows": model.n_obs})
+            shown = size or ({} if listed else levels[-1] or {"rows": fitted.n_obs})
             labels += [shown | {name: mix[name] for name in listed} for mix in mixes]
             arms += [resizing.arms(design, tested)] * len(mixes)
     title = f"Power of the {TESTS[test]} of {term if isinstance(term, str) else ', '.join(term)}, at alpha = {alpha:g}"
-    true = _shared_params(model, np.array(truths)) if responses is None else model.params[:0]
+    true = _shared_params(fitted, np.array(truths)) if responses is None else fitted.params[:0]
     axes = tuple(name if name in listed else _counted(name) for name in labels[0])
     rejected, refitted = np.array([each.rejected for each in outcomes]), np.array([each.refitted for each in outcomes])
     notes = _notes(outcomes, [] if test == "bootstrap" else levels)
@@ -224,7 +225,7 @@ def _outcomes(
     return outcomes
 
 
-def _shared_params(model: MixedModel, truths: Array) -> pd.Series:
+def _shared_params(model: PlansStudies, truths: Array) -> pd.Series:
     """Those that are the same in every study."""
     shown = model.components.limits(truths[:1]) if model.components.limits else truths
     return pd.Series(shown[0], model.params.index)[(truths == truths[0]).all(axis=0)]

@@ -12,7 +12,7 @@ from ..engine.outcomes import OK, Failed, Outcome
 from ..engine.protocol import Draws
 from ..engine.run import Goal, Run
 from ..models.design import Design
-from ..models.mixed.model import MixedModel
+from ..models.planning_capabilities import PlansStudies
 from ..schemes.responses import simulated_draws
 from .decisions import decision_problem, rooted
 
@@ -62,7 +62,7 @@ def null_simulations(n: int, alpha: float) -> int:
 class Study:
     """One size of a design. `model` tells the kind of fit."""
 
-    model: MixedModel
+    model: PlansStudies
     design: Design
     tested: list[str]
     statistic: str

@@ -76,7 +76,7 @@ def test_quadrature_approaches_the_integral():
 def test_the_gradient_is_that_of_the_deviance(options):
     formula = "share ~ x + " + ("(1 | g)" if "n_agq" in options else "(x | g)")
     deviance = fr.glmer(formula, counts_and_outcomes(), weights="n", **options)._model.problem.deviance
-    evaluate, k = deviance.of(np.arange(40.0)[None] % 3).evaluate, 2 + len(deviance.layout.entries)
+    evaluate, k = deviance.of(np.arange(40.0)[None] % 3).evaluate, 2 + deviance.layout.covariance.size
     point, rows = np.linspace(0.3, 2, k), np.zeros(k, dtype=np.intp)
     ahead, behind = (evaluate(rows, point + h * np.eye(k)).deviance for h in (1e-4, -1e-4))
     np.testing.assert_allclose(evaluate(rows[:1], point[None]).gradient[0], (ahead - behind) / 2e-4, atol=2e-4)

@@ -184,12 +184,15 @@ def test_simulated_scores_have_the_distribution_of_those_of_responses(random, re
     data["y"] = rng.normal(rng.normal(size=(12, 4))[g, data["h"]] + data["h"] + 2 * rng.normal(size=12)[g] * data["x"])
     model = model_of(fr.lmer(f"y ~ x + t + {random}", data, reml, weights=rng.uniform(0.5, 2, 68)))
     layout, problem, n = model.layout, model.response_problem(), 6000
-    state = problem.search.centre[None].copy()
-    state[:, layout.psi] = layout.spectral(state[:, layout.psi], lambda values: 2 * values + 0.5)
-    point, truth = layout.points(state * 0.5)[0], layout.params(state * 1.5)[0]
+    state = problem.search.centre.copy()
+    state.psi[:] = layout.covariance.spectral(state.psi, lambda values: 2 * values + 0.5)
+    point, truth = (
+        layout.points(layout.as_states(state.table * 0.5))[0],
+        layout.params(layout.as_states(state.table * 1.5))[0],
+    )
 
     simulator, scores = model.simulator(truth), LinearScores(problem.deviance, point)
-    ((_, deviances),) = problem.parts(simulator.respond(rng.uniform(size=(n, simulator.n_uniforms))))
+    deviances = problem.deviances_of(simulator.respond(rng.uniform(size=(n, simulator.n_uniforms))))
 
     def slopes(of, rows):
         moves = 1e-5 * np.eye(len(point))
@@ -200,8 +203,10 @@ def test_simulated_scores_have_the_distribution_of_those_of_responses(random, re
         return np.subtract(*values).T / 2e-5
 
     rows = np.arange(n)
-    theirs = np.hstack([slopes(deviances, rows), deviances.evaluate(rows, np.tile(point, (n, 1))).profiled])
+    theirs = np.hstack([slopes(deviances, rows), deviances.evaluate(rows, np.tile(point, (n, 1))).profiled.as_table()])
     drawn = scores.drawn(rng.uniform(size=(n, scores.n_uniforms)))
     gradient, profiled = drawn(rows, layout.states(np.tile(truth, (n, 1))))
-    ours = np.hstack([gradient + slopes(problem.deviance.unchanged(), rows[:1]) - scores.observed(), profiled])
+    ours = np.hstack(
+        [gradient + slopes(problem.deviance.unchanged(), rows[:1]) - scores.observed(), profiled.as_table()]
+    )
     assert stats.ks_2samp(ours, theirs).pvalue.min() > 1e-4

@@ -11,7 +11,10 @@ from fingerprint_rs.kernels.normal import normal_quantiles
 from fingerprint_rs.models.lmm import levels
 from fingerprint_rs.models.lmm.blocked import BlockedDeviance
 from fingerprint_rs.models.mixed import cholesky, supernodes
+from fingerprint_rs.models.mixed.coefficients import FixedEffects
+from fingerprint_rs.models.mixed.covariance import Covariance, Term
 from fingerprint_rs.models.mixed.layout import Layout
+from fingerprint_rs.models.mixed.residual import Residual
 from fingerprint_rs.models.mixed.scaled import Factor, Scaled
 
 
@@ -29,7 +32,11 @@ def random_design(seed):
     sizes = tuple(factor.z.shape[1] for factor in factors)
     roots = [np.tril(rng.normal(size=(q, q))) * (rng.random(q) < 0.8) for q in sizes]
     whole = linalg.block_diag(*(root for root, each in zip(roots, factors, strict=True) for _ in range(each.n_levels)))
-    return data, Layout(np.zeros(2), np.eye(2), np.eye(sum(sizes)), sizes), linalg.block_diag(*roots), whole
+    terms = tuple(Term(f"g{number}", tuple("abc"[:q])) for number, q in enumerate(sizes))
+    layout = Layout(
+        (FixedEffects(("x", "t"), np.zeros(2), np.eye(2)), Covariance(terms, np.eye(sum(sizes))), Residual())
+    )
+    return data, layout, linalg.block_diag(*roots), whole
 
 
 @pytest.mark.parametrize("seed", range(25))
@@ -56,14 +63,17 @@ def test_factor_solves_and_inverse(seed):
 def test_the_deviance_and_its_gradient_with_copies_of_clusters(seed):
     (data, layout, root, _), reml = random_design(seed), seed % 2 == 0
     counts = np.array([2, 0, 1])[: data.n_clusters]
-    deviance, psi = BlockedDeviance(data, layout, reml), layout.packed((root @ root.T)[None])
+    deviance, psi = BlockedDeviance(data, layout, reml), layout.covariance.packed((root @ root.T)[None])
     found = deviance.expand(deviance.resamples(counts[None] * 1.0), np.arange(1), psi)
 
     rows = [np.flatnonzero(data.clusters == cluster) for cluster in np.repeat(np.arange(len(counts)), counts)]
     data = data.take(np.concatenate(rows), np.repeat(np.arange(len(rows)), list(map(len, rows))))
     columns = [(z, factor.codes) for factor in data.factors for z in factor.z.T]
-    terms = [np.outer(columns[a][0], columns[b][0]) * np.equal.outer(*[columns[a][1]] * 2) for a, b in layout.entries]
-    terms = np.array([term + term.T * (a != b) for term, (a, b) in zip(terms, layout.entries, strict=True)])
+    terms = [
+        np.outer(columns[a][0], columns[b][0]) * np.equal.outer(*[columns[a][1]] * 2)
+        for a, b in layout.covariance.entries
+    ]
+    terms = np.array([term + term.T * (a != b) for term, (a, b) in zip(terms, layout.covariance.entries, strict=True)])
     inverse = np.linalg.inv(np.eye(len(data.y)) + np.tensordot(psi[0], terms, 1))
     c = data.x.T @ inverse @ data.x
     p = inverse - inverse @ data.x @ np.linalg.solve(c, data.x.T @ inverse)
@@ -72,7 +82,7 @@ def test_the_deviance_and_its_gradient_with_copies_of_clusters(seed):
         reml * np.linalg.slogdet(c)[1] - np.linalg.slogdet(inverse)[1] + dof * (1 + np.log(2 * np.pi * left / dof))
     )
     assert found.deviance[0] == pytest.approx(expected, abs=1e-4)
-    traces, squares = levels.sums(deviance.system.shapes, layout.entries, found.weights, found.tables)[0][0]
+    traces, squares = levels.sums(deviance.system.shapes, layout.covariance.entries, found.weights, found.tables)[0][0]
     np.testing.assert_allclose(traces, np.sum(terms * (p if reml else inverse), axis=(1, 2)), rtol=1e-4, atol=1e-3)
     np.testing.assert_allclose(squares, terms @ (p @ data.y) @ (p @ data.y), rtol=1e-4, atol=1e-3)
 

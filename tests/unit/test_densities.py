@@ -63,7 +63,7 @@ def test_a_rising_factorial_keeps_its_digits():
 def test_the_gradient_is_that_of_the_deviance(formula, family, options):
     deviance = fr.glmer(formula, DATA, family, **options)._model.problem.deviance
     evaluate = deviance.of((1.0 + np.arange(deviance.data.n_clusters)[None]) % 3).evaluate
-    k = deviance.layout.n_searched + len(deviance.layout.entries)
+    k = deviance.layout.n_coordinates
     point, rows = np.linspace(0.1, 0.9, k), np.zeros(k, dtype=np.intp)
     ahead, behind = (evaluate(rows, point + h * np.eye(k)).deviance for h in (1e-4, -1e-4))
     np.testing.assert_allclose(evaluate(rows[:1], point[None]).gradient[0], (ahead - behind) / 2e-4, atol=2e-4)

@@ -34,11 +34,11 @@ def test_deviance_derivatives_match_finite_differences(reml):
 
     def evaluate(entries):
         white, log_dets = np.empty_like(between), np.empty_like(weights)
-        deviance.whiten(between, layout.matrices(entries[None])[0], white, log_dets)
+        deviance.whiten(between, layout.covariance.matrices(entries[None])[0], white, log_dets)
         log_det, c = deviance.weighted_sums(white, log_dets, weights, within)
         factor = np.linalg.cholesky(c)
-        gradient, hessian = deviance.derivatives(white, weights, factor, 1800.0, reml, layout.entries)
-        slopes = np.einsum("eab,ab->e", layout.matrices(np.eye(6)), gradient)
+        gradient, hessian = deviance.derivatives(white, weights, factor, 1800.0, reml, layout.covariance.entries)
+        slopes = np.einsum("eab,ab->e", layout.covariance.matrices(np.eye(6)), gradient)
         return np.append(profile.profiled_deviance(log_det, factor, 1800.0, reml), slopes), hessian
 
     point = np.array([2.0, 0.3, -0.2, 1.0, 0.1, 0.5])

@@ -39,8 +39,11 @@ def adapt(result: Any) -> LinearMixedModel:
 
 def _evidence(result: Any, adapted: LinearMixedModel) -> Evidence:
     """Both criteria are profiled over the fixed effects and sigma. Theirs is right only well inside the boundary."""
-    layout, estimate = adapted.layout, np.atleast_2d(np.asarray(result.cov_re_unscaled, dtype=np.float64))
-    basis, (a, b) = layout.effect_basis, layout.entries.T
+    covariance = adapted.layout.covariance
+    fixed_names = adapted.fixed_names
+    estimate = np.atleast_2d(np.asarray(result.cov_re_unscaled, dtype=np.float64))
+    basis = covariance.basis
+    a, b = covariance.entries.T
     moves = np.vstack([np.zeros(len(basis)), (basis[:, a] + basis[:, b]).T])
     psi = np.array([estimate, *(estimate + 0.1 * (basis @ basis.T + np.outer(move, move)) for move in moves)])
     twin, theirs = copy.copy(result.model), np.full(len(psi), np.nan)
@@ -51,8 +54,8 @@ def _evidence(result: Any, adapted: LinearMixedModel) -> Evidence:
                 np.asarray(result.fe_params), psi[row], vcomp=np.empty(0)
             )
             theirs[row] = twin.loglike(point, profile_fe=True)
-    ours, optimum = adapted.logliks(np.zeros((len(psi), layout.n_fixed)), layout.packed(psi)), adapted.loglik
-    if layout.n_fixed == len(result.fe_params):
-        fixed = (np.asarray(result.fe_params) - adapted.params.iloc[: layout.n_fixed]) / adapted.std_errors
+    ours, optimum = adapted.logliks(np.zeros((len(psi), len(fixed_names))), covariance.packed(psi)), adapted.loglik
+    if len(fixed_names) == len(result.fe_params):
+        fixed = (np.asarray(result.fe_params) - adapted.params[fixed_names]) / adapted.std_errors
         optimum = max(optimum, ours[0] + np.max(fixed.to_numpy() ** 2, initial=0) / 2)
     return Evidence("statsmodels", theirs, ours, optimum, cause(result), error=tol.SAME_VALUE)

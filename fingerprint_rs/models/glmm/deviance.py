@@ -1,7 +1,6 @@
 """The deviance of a generalised mixed model, on our own kernels."""
 
 from abc import abstractmethod
-from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any
 
@@ -11,8 +10,11 @@ from ...core import Array, Indices, Mask, dense
 from ...engine.outcomes import OK
 from ...families.zero_inflation import ZeroInflated
 from ..mixed.deviance import BatchDeviance, Deviance, Values
-from ..mixed.layout import Layout, combine
+from ..mixed.fingerprints import ClusterTerms
+from ..mixed.layout import Layout
+from ..mixed.matrices import combine
 from ..mixed.scaled import Scaled
+from ..mixed.states import COEFFICIENTS, COVARIANCE, FAMILY, FIXED, Profiled, States
 from . import rows
 from .further import Further
 from .infinite import FlaggedBatch
@@ -31,17 +33,14 @@ _TWO_MODES = (
 class LaplaceDeviance(Deviance):
     """`n_agq` is lme4's nAGQ. The determinant has the `expected` curvature, or else the observed."""
 
-    # Far beyond this, the Laplace approximation to small binary clusters has optima that the likelihood does not.
-    large_psi = 4.0
+    is_approximate = True
     n_evaluations = 8
-    # Searching all resamples from every start takes up to ten times as long, and for so few moves no endpoint by much.
-    stray_modes = 1 / 1000
 
     def __init__(self, data: Scaled, layout: Layout, further: Further, n_agq: int, expected: bool) -> None:
         super().__init__(data, layout)
         self.further, self.family, self.n_agq, self.expected = further, further.family, n_agq, expected
         self.formulas = rows.formulas(self.family, further.varying, expected, further.saturated)
-        self.screen = Screening(data, further, layout.beta_basis)
+        self.screen = Screening(data, further, layout.coefficients.basis)
         x, offset, self.prior, columns = map(self._ordered, (data.x, data.offset, data.weights, data.others))
         # The trials are one more input, whose coefficient is 1.
         roles = np.append(further.roles, np.full(len(columns) - len(further.roles), len(further.bases)))
@@ -54,8 +53,8 @@ class LaplaceDeviance(Deviance):
         if self.family.ordered:
             self.limits = ThresholdLimits(further.origin, layout)
         elif self.family.limits is not None:
-            # For counts or amounts, a search from the other side can take thousands of evaluations to come back.
-            self.limits, self.two_sided = PredictorLimits(further, data, layout), self.family.has_trials
+            self.limits = PredictorLimits(further, data, layout)
+            self.is_slow_from_opposite_signs = not self.family.has_trials  # So it is for counts and amounts.
 
     @property
     @abstractmethod
@@ -131,20 +130,30 @@ class LaplaceDeviance(Deviance):
         responses = self.data.y[None] if responses is None else responses
         faults, ends, categories = self.screen(weights, responses)
         flagged = FlaggedBatch(self, self.screen.screen, faults.copy(), weights, responses, self.further, categories)
-        layout, k, modes = self.layout, self.layout.n_searched, self._starts(len(faults))
-        data, p, absent = (*given, dense(weights), modes), min(self.data.x.shape[1], k), 0 * ends
-        to_user = dense(layout.beta_basis.T)
+        layout = self.layout
+        modes = self._starts(len(faults))
+        data = *given, dense(weights), modes
+        absent = 0 * ends
+        to_user = dense(layout.coefficients.basis.T)
 
         def evaluate(which: Indices, points: Array, slack: float = 0.0) -> Values:
-            others = self._coefficients(which, points[:, p:k], categories)
+            by_block = layout.as_points(points)
+            changes = by_block[FAMILY]
+            others = self._coefficients(which, changes, categories)
             values, in_beta, in_others, in_root, *schurs = self._run(
-                data, which, dense(points[:, :p]), others, layout.roots(points), slack
+                data, which, dense(by_block[FIXED]), others, layout.roots(points), slack
             )
-            in_others = in_others[:, : k - p] if categories is None else categories.gradient(which, in_others)
-            gradient = np.hstack([in_beta, in_others, layout.packed(in_root)])
-            profiled = np.ones((len(which), layout.n_fixed + 1))
-            beta = points[:, :k] if layout.beta_searched else modes[which, modes.shape[1] - layout.n_fixed :]
-            profiled[:, :-1] = combine(beta, to_user) + absent[which]
+            in_family = (
+                in_others[:, : changes.shape[1]] if categories is None else categories.gradient(which, in_others)
+            )
+            gradient = layout.joined_points(
+                {FIXED: in_beta, FAMILY: in_family, COVARIANCE: layout.covariance.packed(in_root)}
+            )
+            if layout.fixed.is_profiled:  # The kernel finds them with the modes, and keeps them after those.
+                coefficients = modes[which, modes.shape[1] - layout.fixed.size :]
+            else:
+                coefficients = by_block[COEFFICIENTS]
+            profiled = Profiled(combine(coefficients, to_user) + absent[which], np.ones(len(which)))
             return Values(2 * values, profiled, 2 * gradient, *schurs)
 
         settle = partial(self.limits.settle, weights) if isinstance(self.limits, PredictorLimits) else None
@@ -165,10 +174,11 @@ class LaplaceDeviance(Deviance):
 
     @cached_property
     def _own_categories(self) -> Categories | None:
-        return self.screen(np.ones((1, self.data.n_clusters)), self.data.y[None])[2]
+        return self.screen(np.ones((1, self.data.n_clusters)), self.data.y[None]).categories
 
-    def cluster_terms(self, root: Array) -> Callable[[Array, float], Array]:
+    def cluster_terms(self, state: States) -> ClusterTerms:
+        root = self.layout.covariance.root(state.psi[0])
         return lambda beta, sigma: self._merged._once(beta, root)[0]  # noqa: SLF001
 
     def modes(self, point: Array) -> Array:
-        return self._once(point[: self.layout.n_searched], self.layout.roots(point[None])[0])[1]
+        return self._once(point[self.layout.in_point[COEFFICIENTS]], self.layout.roots(point[None])[0])[1]

@@ -1,10 +1,12 @@
 """A family's parameters beyond the mean: dispersions and zero-inflations with their designs, or ordered thresholds.
 
-They follow the fixed effects in beta. There too the kernels' coefficients are changes from the pilot's.
+They are the layout's `FamilyParameters`. As for the fixed effects, the kernels' coefficients are changes from the
+baseline's, which is the fit without random effects.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,17 +16,30 @@ from ...formula.frame import INTERCEPT
 from ..conditioning import Basis, block_diagonal, full_rank_basis
 from ..curves import linear_predictor
 from ..design import Design, Predictors
-from ..mixed.scaled import Scaling
+from ..mixed.coefficients import FamilyParameters
+from ..mixed.scaling import Baseline, Scaling
+from ..parameter_names import coefficient_name, constant_name, is_logarithm, threshold_name
 
-_PREFIXES = {"log_dispersion": "disp"}  # As glmmTMB has it.
+
+class _Predictor(NamedTuple):
+    """One further predictor. The fields are its parts of those of `Further`."""
+
+    names: list[str]
+    is_logged: bool
+    origin: Array
+    basis: Basis
+    gain: float
+    varies: bool
 
 
 @dataclass(frozen=True)
 class Further:
     family: Family
     names: tuple[str, ...]
+    is_logged: tuple[bool, ...]
+    """For each coefficient, whether users see its exponential."""
     origin: Array
-    """The pilot's coefficients, on the kernels' scale."""
+    """The baseline's coefficients, on the kernels' scale."""
     roles: Indices
     """The predictor that each coefficient feeds. Thresholds have none."""
     bases: tuple[Basis, ...] = ()
@@ -36,43 +51,49 @@ class Further:
     """Some factor has an effect for every row."""
 
     @classmethod
-    def of(cls, family: Family, design: Design, starts: Array, reach: Array) -> "Further":
-        """From the pilot's value and reach for each predictor or threshold."""
+    def of(cls, family: Family, design: Design, baseline: Baseline) -> "Further":
+        """Describe the further parameters that a family has in this design."""
         response = design.response
         if family.ordered:
-            names = [f"{low}|{high}" for low, high in zip(response.levels, response.levels[1:], strict=False)]
-            return cls(family, tuple(names), starts, np.empty(0, np.intp))
-        names, origin, parts = [], [np.empty(0)], list[Any]()
-        given = zip(family.parameters[1:], _matrices(family, design.predictors), starts, reach, strict=True)
-        for name, (x, labels), start, scale in given:
-            basis, labels = full_rank_basis(
-                x[response.weights > 0], [f"{_PREFIXES.get(name, name)}_{label}" for label in labels]
-            )
-            varies = labels != [f"{_PREFIXES.get(name, name)}_{INTERCEPT}"]
-            names += labels if varies or (name == "zi" and family.limits) else [name]
-            origin.append(basis(x).mean(axis=0) * start / scale)
-            gain = family.dispersion_gain if varies and name == "log_dispersion" else 1.0
-            parts.append((basis.times(scale), gain, varies))
-        roles = np.repeat(np.arange(len(parts)), [len(each) for each in origin[1:]])
-        trials = np.maximum(response.counted_trials, 1) if family.reads_trials else None
-        bases, gains, varying = zip(*parts, strict=True) if parts else ((), (), ())
-        effects = [len(each.labels) * len(each.effect_names) for each in design.predictors.groupings]
-        saturated = bool(max(effects, default=0) >= np.count_nonzero(response.weights))
-        return cls(family, tuple(names), np.concatenate(origin), roles, bases, gains, varying, trials, saturated)
+            thresholds = tuple(threshold_name(lower, upper) for lower, upper in pairwise(response.levels))
+            return cls(family, thresholds, (False,) * len(thresholds), baseline.further, np.empty(0, np.intp))
+        predictors = [_predictor(family, design, baseline, role) for role in range(len(family.parameters) - 1)]
+        n_effects = [len(each.labels) * len(each.effect_names) for each in design.predictors.groupings]
+        return cls(
+            family=family,
+            names=tuple(name for each in predictors for name in each.names),
+            is_logged=tuple(each.is_logged for each in predictors for _ in each.names),
+            origin=np.concatenate([np.empty(0), *(each.origin for each in predictors)]),
+            roles=np.repeat(np.arange(len(predictors)), [len(each.origin) for each in predictors]),
+            bases=tuple(each.basis for each in predictors),
+            gains=tuple(each.gain for each in predictors),
+            varying=tuple(each.varies for each in predictors),
+            trials=np.maximum(response.counted_trials, 1) if family.reads_trials else None,
+            saturated=bool(max(n_effects, default=0) >= np.count_nonzero(response.weights)),
+        )
 
     def extend(self, scaling: Scaling, shift: Array) -> Scaling:
-        """`shift` takes the kernels' fixed effects to what centring their columns takes from each threshold."""
-        layout, p, ordered = scaling.layout, scaling.layout.n_fixed, self.family.ordered
-        blocks = [gain * basis.to_original for gain, basis in zip(self.gains, self.bases, strict=True)]
-        own = np.eye(len(self.names)) if ordered else block_diagonal(blocks)
-        basis = block_diagonal([layout.beta_basis, own])
-        basis[p:, :p] = shift
-        logs = [p + j for j, name in enumerate(self.names) if not ordered and name in self.family.parameters]
-        logs = [j for j in logs if self.names[j - p].startswith("log_")]
-        names = tuple(name.removeprefix("log_") if p + j in logs else name for j, name in enumerate(self.names))
-        origin = np.append(layout.beta_origin, own @ self.origin + shift @ scaling.pilot.coefficients[:p])
-        layout = replace(layout, beta_origin=origin, beta_basis=basis, others=names, logged=np.array(logs, np.intp))
-        return replace(scaling, layout=layout, others=self.columns)
+        """Give the scaling that also has these parameters' columns, and their block if there are any.
+
+        `shift` takes the kernels' fixed effects to what centring their columns takes from each threshold.
+        """
+        if not self.names:
+            return replace(scaling, others=self.columns)
+        if self.family.ordered:
+            to_user = np.eye(len(self.names))
+        else:
+            predictors = zip(self.gains, self.bases, strict=True)
+            to_user = block_diagonal([gain * basis.to_original for gain, basis in predictors])
+        fixed = scaling.layout.fixed
+        block = FamilyParameters(
+            names=self.names,
+            fixed=fixed,
+            origin=to_user @ self.origin + shift @ scaling.baseline.beta,
+            basis=np.hstack([np.broadcast_to(shift, (len(self.names), fixed.size)), to_user]),
+            is_logged=np.array(self.is_logged),
+            are_thresholds=self.family.ordered,
+        )
+        return scaling.with_block(block, self.columns)
 
     def designs(self, predictors: Predictors) -> dict[str, Array]:
         """The user's, by the name of their predictor."""
@@ -105,6 +126,25 @@ class Further:
             own = coefficients[:, self.roles == role] / self.gains[role]
             found.append(linear_predictor(own, x[rows]) if self.varying[role] else own)
         return found
+
+
+def _predictor(family: Family, design: Design, baseline: Baseline, role: int) -> _Predictor:
+    """Describe one further predictor. `role` is its number among those."""
+    name = family.parameters[1 + role]
+    x, columns = _matrices(family, design.predictors)[role]
+    labels = [coefficient_name(name, column) for column in columns]
+    basis, names = full_rank_basis(x[design.response.weights > 0], labels)
+    varies = [columns[column] for column in basis.kept] != [INTERCEPT]
+    shows_coefficients = varies or (name == "zi" and bool(family.limits))
+    reach = baseline.further_reach[role]
+    return _Predictor(
+        names=names if shows_coefficients else [constant_name(name)],
+        is_logged=is_logarithm(name) and not shows_coefficients,
+        origin=basis(x).mean(axis=0) * baseline.further[role] / reach,
+        basis=basis.times(reach),
+        gain=family.dispersion_gain if varies and name == "log_dispersion" else 1.0,
+        varies=varies,
+    )
 
 
 def _matrices(family: Family, predictors: Predictors) -> tuple[tuple[Array, list[str]], ...]:

@@ -7,7 +7,9 @@ import numpy as np
 from ...core import Array, Mask, dense, tolerances as tol
 from ...engine.outcomes import Status
 from ...optimise import row_sums
-from ..mixed.deviance import Deviance, Escape
+from ..mixed.deviance import Deviance
+from ..mixed.infinities import Escape
+from ..mixed.states import COVARIANCE, FAMILY
 from .cones import Separation, find_separation
 from .further import Further
 from .pure_clusters import fit_pure_clusters
@@ -53,7 +55,7 @@ class FlaggedBatch:
 
     def _along(self, found: Separation, step: float, undetermined: Mask) -> Escape:
         """`step` is a natural change in the predictor."""
-        n_further = self.deviance.layout.n_fixed - len(found.direction)
+        n_further = self.deviance.layout.coefficients.size - len(found.direction)
         shift = np.pad(STAND_IN * step * found.direction, (0, n_further))
         return Escape(shift, np.pad(found.flat, ((0, n_further), (0, 0))), undetermined)
 
@@ -78,8 +80,8 @@ class FlaggedBatch:
         if self.further is not None and len(roles := self.further.roles):
             p = data.x.shape[1]
             sums = sums_of(data, data.others[:, : len(roles)], roles)._replace(prior=dense(telling))
-            absent = row_sums.absent(sums, np.ones((1, data.n_clusters)), dense(layout.beta_basis[p:, p:]))
-            found[-len(roles) :] = np.isnan(absent[0])
+            absent = row_sums.absent(sums, np.ones((1, data.n_clusters)), dense(layout.coefficients.basis[p:, p:]))
+            found[layout.in_params[FAMILY]] = np.isnan(absent[0])
         return found
 
     def _has_infinite_variance(self, weights: Array, y: Array, used: Mask) -> bool:
@@ -93,6 +95,6 @@ class FlaggedBatch:
         data, layout = self.deviance.data, self.deviance.layout
         p = data.x.shape[1]
         gamma, loglik = fit_pure_clusters(sides[used, None] * data.x[used], data.clusters[used], weights)
-        undetermined = np.arange(len(layout.user_order)) > p  # All that follows the intercepts' variance.
-        shift = np.pad(STAND_IN * gamma, (0, layout.n_fixed - p))
-        return Escape(shift, np.eye(layout.n_fixed, p), undetermined, infinite_psi(data, layout), -2 * loglik)
+        undetermined = np.arange(layout.n_params) > layout.places(COVARIANCE)[0]  # All after the intercepts' variance.
+        shift = np.pad(STAND_IN * gamma, (0, layout.coefficients.size - p))
+        return Escape(shift, np.eye(layout.coefficients.size, p), undetermined, infinite_psi(data, layout), -2 * loglik)

@@ -15,8 +15,9 @@ import pandas as pd
 from ...core import Array, Indices, Mask, dense, tolerances as tol
 from ..curves import linear_predictor
 from ..free_directions import infinite_signs
-from ..mixed.deviance import Limits
-from ..mixed.layout import Layout, combine
+from ..mixed.infinities import Limits
+from ..mixed.layout import Layout
+from ..mixed.matrices import combine
 from ..mixed.scaled import Scaled
 from .further import Further
 
@@ -35,13 +36,13 @@ _MOST_CELLS, _MOST_SCATTERED = 2**20, 16
 @dataclass(frozen=True)
 class _Predictor:
     own: Indices
-    """Where its coefficients are in beta."""
+    """Where its coefficients are among all the model's."""
     rows: Array
     """The distinct rows of its design, on the kernels' scale."""
     counts: Any
     """Which of them each cluster has, as a sparse matrix. None if there is only one."""
     ordinary: float
-    """Half the width of its ordinary range, in whose middle the pilot is."""
+    """Half the width of its ordinary range, in whose middle the baseline is."""
     nearer: float = 1.0
     """Above 1 for a log precision, which has no ordinary range. `rows` have this factor."""
     relative: bool = False
@@ -61,11 +62,11 @@ class _Predictor:
             if (far := sides.any(axis=1)).any():
                 yield some[far], sides[far]
 
-    def shifted(self, beta: Array, change: float) -> Array:
+    def shifted(self, coefficients: Array, change: float) -> Array:
         """With this change in each of `rows`, or as nearly as can be."""
-        beta = beta.copy()
-        beta[self.own] += np.linalg.lstsq(self.rows, np.full(len(self.rows), change), rcond=None)[0]
-        return beta
+        coefficients = coefficients.copy()
+        coefficients[self.own] += np.linalg.lstsq(self.rows, np.full(len(self.rows), change), rcond=None)[0]
+        return coefficients
 
     def present(self, weights: Array) -> Mask:
         """Resamples x `rows`."""
@@ -165,21 +166,23 @@ class PredictorLimits(Limits):
             found &= np.equal(*sides).all(axis=1)
         return found
 
-    def with_large_variances(self, beta: Array, has_modes: bool) -> Array:
+    def with_large_variances(self, coefficients: Array, has_modes: bool) -> Array:
         """From few extra zeros, a search finds the modes in which only a group or two has any. From little dispersion,
         it finds those in which the effects of small clusters take its place.
         """
         if has_modes and self._inflated and len(self.predictors[-1].own) > 1:
-            beta = self.predictors[-1].shifted(beta, -_START)
+            coefficients = self.predictors[-1].shifted(coefficients, -_START)
         if self.vies_with_a_variance:
             dispersion = self.predictors[0]
-            beta = dispersion.shifted(beta, self._tighter * (dispersion.ordinary + _TIGHT * dispersion.nearer))
-        return beta
+            coefficients = dispersion.shifted(
+                coefficients, self._tighter * (dispersion.ordinary + _TIGHT * dispersion.nearer)
+            )
+        return coefficients
 
     def scattered(self) -> Array:
         """A group's zeros may be put down to a low mean or to one of these predictors, so there are many modes."""
         own = [j for each in self.predictors if len(each.own) > 1 and each.nearer == 1 for j in each.own]
-        found = np.zeros((min(2 * len(own), _MOST_SCATTERED), self.layout.n_fixed))
+        found = np.zeros((min(2 * len(own), _MOST_SCATTERED), self.layout.coefficients.size))
         found[:, own] = np.random.RandomState(0).normal(size=(len(found), len(own)))  # Its numbers never change.
         return found
 
@@ -204,10 +207,13 @@ class PredictorLimits(Limits):
                         points[which[taken]], values[which[taken]] = trials[taken], (values[which] + rises)[taken]
         return doubtful
 
-    def shown(self, linear: Array) -> Array:
-        layout, found = self.layout, np.zeros_like(linear)
+    def shown(self, coefficients: Array) -> Array:
+        layout, found = self.layout, np.zeros_like(coefficients)
         for number, each in enumerate(self.predictors):
-            to_user, changes = layout.beta_basis[np.ix_(each.own, each.own)], (linear - layout.beta_origin)[:, each.own]
+            to_user, changes = (
+                layout.coefficients.basis[np.ix_(each.own, each.own)],
+                (coefficients - layout.coefficients.origin)[:, each.own],
+            )
             changes[np.isinf(changes).any(axis=1)] = 0
             inverse, missing = dense(np.linalg.inv(to_user)), np.isnan(changes)
             parts = each.far(combine(np.nan_to_num(changes), inverse.T), _LIMIT)

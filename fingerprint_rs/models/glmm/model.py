@@ -18,7 +18,10 @@ from ..capabilities import Unsuited, having
 from ..conditioning import Basis, full_rank_basis, orthogonalise, spans
 from ..design import Design, Grouping, Predictors
 from ..mixed.model import MixedModel
-from ..mixed.scaled import Factor, Scaled, Scaling, clusters_of
+from ..mixed.residual import Residual
+from ..mixed.scaled import Factor, Scaled
+from ..mixed.scaling import Scaling, clusters_of
+from ..mixed.states import FAMILY
 from ..response import Response
 from ..simulation import Effects
 from .cones import find_separation
@@ -47,14 +50,19 @@ class GeneralisedMixedModel(MixedModel):
         with one_blas_thread():
             whole = _separation_refused(design, family)
             fixed = whole.without_intercept() if family.ordered else whole
-            pilot, p = approximation.pilot(fixed, design), len(fixed.kept)
-            searched = n_agq > 0 or not groupings
-            has_sigma, relative = approximation.has_sigma, approximation.relative
+            baseline = approximation.baseline(fixed, design)
             scaling = Scaling.of(
-                design, fixed, pilot, False, has_sigma=has_sigma, beta_searched=searched, relative=relative
+                design,
+                fixed,
+                baseline,
+                linear=False,
+                residual=Residual() if approximation.has_sigma else None,
+                profiles_fixed=n_agq == 0 and bool(groupings),
+                is_relative=approximation.relative,
             )
-            self.further = Further.of(family, design, pilot.coefficients[p:], pilot.reach[1:])
-            scaling = self.further.extend(scaling, -whole.to_original[:1, 1:] if family.ordered else np.zeros(p))
+            self.further = Further.of(family, design, baseline)
+            shift = -whole.to_original[:1, 1:] if family.ordered else np.zeros(len(fixed.kept))
+            scaling = self.further.extend(scaling, shift)
             data = scaling.apply(design.predictors, design.response.values)
             deviance = approximation.deviance(data, scaling.layout, self.further)
             way = {0: "nAGQ = 0", 1: "Laplace"}.get(n_agq, f"{n_agq}-point quadrature") * bool(groupings)
@@ -86,9 +94,11 @@ class GeneralisedMixedModel(MixedModel):
 
     def _others(self, params: Array, predictors: Predictors, rows: Any = slice(None)) -> list[Array]:
         """The family's further predictors, for rows of parameters."""
+        if self.layout.family is None:
+            return []
         params = self.problem.finite_points(np.atleast_2d(params))
-        own = self.layout.linear(params)[:, len(self.scaling.fixed.kept) : self.layout.n_fixed]
-        return self.further.values(own, predictors, rows)
+        coefficients = self.layout.family.to_logs(params[:, self.layout.in_params[FAMILY]])
+        return self.further.values(coefficients, predictors, rows)
 
     def mean(self, eta: Array, params: Array, predictors: Predictors, rows: Any = slice(None)) -> Array:
         mean: Callable[..., Array]
@@ -184,12 +194,12 @@ def _separating_direction(data: Scaled, family: Family, screen: Screen) -> Array
     """In the coefficients of the data's columns, which for an ordered response begin with an intercept."""
     ones, used = np.ones((1, data.n_clusters)), data.weights > 0
     if not family.ordered:
-        flagged = screen(ones, data.y[None])[0][0] == SEPARATED
+        flagged = screen(ones, data.y[None]).faults[0] == SEPARATED
         found = find_separation(data.x[used], screen.ends.sides(data.y[used])) if flagged else None
         return None if found is None else found.direction
     slopes = replace(data, x=data.x[:, 1:])
     categories = Categories.of(np.zeros(int(data.y.max())), slopes, ones, data.y[None])
-    fault = categories.screen(slopes, ones, data.y[None])[0][0]
+    fault = categories.screen(slopes, ones, data.y[None]).faults[0]
     if fault == ONE_CATEGORY:
         raise ValueError(f"{_NO_OPTIMUM} {fault.reason}.")
     found = find_separation(*categories.facts(0, slopes.x[used], data.y[used])[:2]) if fault != OK else None

@@ -13,7 +13,8 @@ from ..conditioning import Basis, least_squares, orthogonalise
 from ..design import Design
 from ..mixed.deviance import Deviance
 from ..mixed.layout import Layout
-from ..mixed.scaled import Pilot, Scaled
+from ..mixed.scaled import Scaled
+from ..mixed.scaling import Baseline
 from ..regression.problem import fit_rows
 from ..regression.standardised import Standardised
 from ..response import Response
@@ -34,7 +35,7 @@ class Quadrature:
     """In the determinant: "expected" as in lme4, or "observed" as in glmmTMB. By default the first for an exponential
     family, and the second for any other."""
     relative: bool = True
-    """As the `Layout` has it. It matters only with a sigma."""
+    """As `Covariance.is_relative`. It matters only with a sigma."""
 
     @property
     def expected(self) -> bool:
@@ -46,7 +47,7 @@ class Quadrature:
         inner = getattr(self.family, "inner", self.family)
         return ((inner.canonical or inner).name, inner.link) if inner.links else trace(inner).value.key
 
-    def pilot(self, basis: Basis, design: Design) -> Pilot:
+    def baseline(self, basis: Basis, design: Design) -> Baseline:
         """The package's own families take their further parameters as they start, since those may have no optimum."""
         family, y, offset = self.family, design.response.values, design.predictors.offset
         if len(family.parameters) == 1 or not (family.canonical or isinstance(family, Linked)):
@@ -54,7 +55,7 @@ class Quadrature:
         (first, *starts), reach = family.start(y), 1.0
         if family.canonical:
             plain, dispersion = _regression(family.canonical, basis, design, True)
-            coefficients, information = plain.coefficients, plain.information / max(dispersion, 1)
+            coefficients, information = plain.beta, plain.information / max(dispersion, 1)
         else:
             assert isinstance(family, Linked)
             coefficients, residuals = least_squares(x := basis(design.predictors.fixed), family.linked(y) - offset)
@@ -64,7 +65,7 @@ class Quadrature:
             if not (family.dimensionless or family.link == "log"):  # A slope could make some mean negative.
                 coefficients, reach = least_squares(x, first - offset)[0], np.sqrt(variance)
         others = np.array(starts) + offset.mean() * family.ordered
-        return Pilot(np.append(coefficients, others), information, np.append(reach, np.ones_like(others)))
+        return Baseline(coefficients, information, reach, others, np.ones(len(others)))
 
     def saturated_loglik(self, response: Response) -> float:
         """What the deviance leaves out."""
@@ -72,11 +73,11 @@ class Quadrature:
         return float(response.constant(self.family) - least.sum())
 
     def deviance(self, data: Scaled, layout: Layout, further: Further) -> Deviance:
-        kind = BlockedDeviance if len(data.factors) > 1 or not layout.beta_searched else OneFactorDeviance
+        kind = BlockedDeviance if len(data.factors) > 1 or layout.fixed.is_profiled else OneFactorDeviance
         return (kind if data.factors else NoFactorDeviance)(data, layout, further, self.n_agq, self.expected)
 
 
-def _regression(family: Family, basis: Basis, design: Design, expected: bool) -> tuple[Pilot, float]:
+def _regression(family: Family, basis: Basis, design: Design, expected: bool) -> tuple[Baseline, float]:
     """And the variance of the rows' scores, over what the family expects of it."""
     response, n_others = design.response, len(family.parameters) - 1
     ones = np.ones((len(response.values), 1))
@@ -87,4 +88,6 @@ def _regression(family: Family, basis: Basis, design: Design, expected: bool) ->
     outputs = [fisher, derivative(objective.value, objective.predictors[0])]
     curvatures, scores = evaluate_rows(outputs, data.y, data.predictors(optimum)) * sums.prior
     information = float(np.mean(np.abs(curvatures)))
-    return Pilot(optimum * sums.scales[sums.roles], information, sums.scales), float(np.mean(scores**2) / information)
+    beta, further = np.split(optimum * sums.scales[sums.roles], [len(basis.kept)])
+    reach, *further_reach = sums.scales
+    return Baseline(beta, information, reach, further, np.array(further_reach)), float(np.mean(scores**2) / information)

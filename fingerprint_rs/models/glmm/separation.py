@@ -5,6 +5,7 @@ offsets make no difference. The screen misses no such resample, and `infinite` t
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -73,8 +74,17 @@ def sums_of(data: Scaled, columns: Array, roles: Indices) -> RowSum:
     return RowSum(0, dense(columns.T), roles, scales, dense(data.offset), dense(data.weights), clusters)
 
 
+class Screened(NamedTuple):
+    """What screening tells of a batch, with a row for each resample."""
+
+    faults: Status
+    """`OK`, or the failure that says why it may have no finite optimum."""
+    stops: Array
+    """The coefficients at which its regression stopped. One that the resample does not determine is NaN."""
+
+
 class Screen:
-    """`family` is the model's `canonical` one, whose regressions start from the pilot's fit in the data's offset.
+    """`family` is the model's `canonical` one, whose regressions start from the baseline in the data's offset.
 
     A family that has none may still have `ends`. It is screened by a logistic regression of its rows' sides.
     """
@@ -92,13 +102,13 @@ class Screen:
         if family is None:
             self.sums = self.sums._replace(offset=np.zeros(len(data.y)))
 
-    def __call__(self, weights: Array, responses: Array) -> tuple[Status, Array]:
-        """Each resample's fault, if any; and where its regression stopped, which is NaN for a coefficient it lacks."""
+    def __call__(self, weights: Array, responses: Array) -> Screened:
+        """Screen a batch, in which either the `weights` or the `responses` are one row for all."""
         n, p = max(len(weights), len(responses)), len(self.basis)
         faults, stops = all_ok(n), np.zeros((n, self.width))
         if self.objective is None:
             stops[:, :p] = row_sums.absent(self.sums, dense(weights), self.basis)
-            return faults, stops
+            return Screened(faults, stops)
         sums = self.sums._replace(address=newton_kernel(self.objective))
         regressed = responses if self.family else (1 + self.ends.sides(responses)) / 2
         found, outcomes = newton.minimise(
@@ -107,7 +117,7 @@ class Screen:
         stops[:, :p] = found[:, :-2]
         faults[self.are_pure(weights, responses)] = PURE
         faults[may_be_separated(found, outcomes)] = SEPARATED
-        return faults, stops
+        return Screened(faults, stops)
 
     def are_pure(self, weights: Array, responses: Array) -> Mask:
         """Which resamples have one factor, and no cluster of it with both outcomes."""

@@ -9,12 +9,14 @@ from functools import cached_property
 
 import numpy as np
 
-from ...core import Array, Mask, dense, tolerances as tol
+from ...core import Array, dense, tolerances as tol
 from ..curves import linear_predictor
 from ..free_directions import infinite_signs, null_space
-from ..mixed.deviance import EscapeReader
-from ..mixed.layout import Layout, combine
+from ..mixed.infinities import Escaped, EscapeReader
+from ..mixed.layout import Layout
+from ..mixed.matrices import combine
 from ..mixed.scaled import Scaled
+from ..mixed.states import COVARIANCE
 
 STAND_IN = 1e5
 """The least that it moves a separated row's predictor, in natural steps; and an infinite standard deviation's."""
@@ -31,7 +33,7 @@ def has_intercepts(data: Scaled) -> bool:
 
 def infinite_psi(data: Scaled, layout: Layout) -> Array:
     """The entries of Psi that stand in for an infinite variance of those intercepts."""
-    psi = np.zeros(len(layout.entries))
+    psi = np.zeros(layout.covariance.size)
     psi[0] = (STAND_IN / data.factors[0].z[0, 0]) ** 2
     return psi
 
@@ -44,12 +46,14 @@ class SeparationStandIns(EscapeReader):
         self.layout = layout
         self.n_thresholds = n_thresholds
         self.own = slice(data.x.shape[1] + n_thresholds)
+        """Where those that can run off are among the coefficients."""
+        self.places = layout.coefficient_places[self.own]
         self._by_changes: dict[bytes, Array] = {}
         self._by_sides: dict[bytes, Array] = {}
 
     @cached_property
     def _to_user(self) -> Array:
-        return self.layout.beta_basis[self.own, self.own]
+        return self.layout.coefficients.basis[self.own, self.own]
 
     @cached_property
     def _to_kernel(self) -> Array:
@@ -84,28 +88,29 @@ class SeparationStandIns(EscapeReader):
     def _least_infinite_variance(self) -> float:
         if self.n_thresholds or not has_intercepts(self.data):
             return np.inf
-        return float(infinite_psi(self.data, self.layout)[0] * self.layout.effect_basis[0, 0] ** 2 / 2)
+        return float(infinite_psi(self.data, self.layout)[0] * self.layout.covariance.basis[0, 0] ** 2 / 2)
 
-    def shown(self, linear: Array) -> tuple[Mask, Array]:
+    def shown(self, params: Array) -> Escaped:
         layout = self.layout
-        changes = linear[:, self.own] - layout.beta_origin[self.own]
-        pure = linear[:, layout.n_fixed : layout.n_fixed + 1].sum(axis=1) > self._least_infinite_variance
-        added = np.zeros_like(linear)
+        changes = params[:, self.places] - layout.coefficients.origin[self.own]
+        first_variance = layout.places(COVARIANCE)[:1]  # That of the intercepts, or none if there is no factor.
+        pure = np.asarray((params[:, first_variance] > self._least_infinite_variance).any(axis=1))
+        added = np.zeros_like(params)
         if not pure.any() and self._are_all_near(changes):
-            return pure, added
+            return Escaped(pure, added)
         changes[np.isinf(changes).any(axis=1)] = 0
         reach = np.abs(combine(np.nan_to_num(changes), self._to_kernel.T)) @ self._largest_moves
         for row in np.flatnonzero((reach > _FAR) & ~pure):
-            added[row, self.own] = self._infinities(changes[row])
+            added[row, self.places] = self._infinities(changes[row])
         for row in np.flatnonzero(pure):
-            added[row, self.own] = self._signs_beyond(changes[row], _NO_SIGN * STAND_IN, np.nan)
-            added[row, layout.n_fixed] = np.inf
-        return (added != 0).any(axis=1), added
+            added[row, self.places] = self._signs_beyond(changes[row], _NO_SIGN * STAND_IN, np.nan)
+            added[row, first_variance] = np.inf
+        return Escaped((added != 0).any(axis=1), added)
 
-    def approaches(self, linear: Array) -> tuple[Array, Array]:
-        origin = self.layout.beta_origin[self.own]
-        near, far = np.full((2, len(linear), len(origin)), np.nan)
-        for row, changes in enumerate(linear[:, self.own] - origin):
+    def approaches(self, params: Array) -> tuple[Array, Array]:
+        origin = self.layout.coefficients.origin[self.own]
+        near, far = np.full((2, len(params), len(origin)), np.nan)
+        for row, changes in enumerate(params[:, self.places] - origin):
             sides = self._sides(changes)
             gone = np.abs(sides) == 1
             if not gone.any():

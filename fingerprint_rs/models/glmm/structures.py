@@ -10,6 +10,7 @@ from ...core import Array, Indices
 from ...core.interrupts import interruptibly
 from ...engine.outcomes import Unavailable
 from ...engine.protocol import Cost, Fingerprinter
+from ..mixed.states import States
 from . import blocked, factors, no_factor, one_factor
 from .deviance import LaplaceDeviance
 
@@ -24,13 +25,13 @@ class OneFactorDeviance(LaplaceDeviance):
         return self.data.by_cluster[0]
 
     @property
-    def balanced(self) -> bool:  # type: ignore[override]
+    def is_balanced(self) -> bool:  # type: ignore[override]
         """A row of these families tells about as much whatever its mean. With levels that differ by less than a factor
         of 2, the deviance of a normal model curves upwards wherever it is level.
         """
         data, family = self.data, self.family
         steady = len(self.further.names) > 2 if family.ordered else family.name == "gamma"
-        if len(self.layout.entries) != 1 or not steady:
+        if self.layout.covariance.size != 1 or not steady:
             return False
         sizes = np.bincount(data.clusters, data.weights * data.factors[0].z[:, 0] ** 2)
         return bool(sizes.max() < _EVEN * sizes.min()) and family.link in ("logit", "probit", "log")
@@ -44,12 +45,12 @@ class OneFactorDeviance(LaplaceDeviance):
 
     @cached_property
     def cost(self) -> Cost:
-        n, q = len(self.data.y), len(self.layout.effect_basis)
-        per_row = self._row_cost * (3 + self.n_agq) + 0.4 * self.layout.n_fixed + 2 * q * q
+        n, q = len(self.data.y), self.layout.covariance.n_effects
+        per_row = self._row_cost * (3 + self.n_agq) + 0.4 * self.layout.coefficients.size + 2 * q * q
         return Cost(n * per_row + 300 * q * self.data.n_clusters, compiled=True)
 
     def _starts(self, n: int) -> Array:
-        return np.zeros((n, self.data.n_clusters, len(self.layout.effect_basis)))
+        return np.zeros((n, self.data.n_clusters, self.layout.covariance.n_effects))
 
     def _run(self, data: Any, which: Indices, *parameters: Any, terms: Array | None = None) -> tuple[Array, ...]:
         terms = np.empty(self.data.n_clusters) if terms is None else terms
@@ -69,7 +70,7 @@ class NoFactorDeviance(OneFactorDeviance):
         values, *gradients = no_factor.evaluate(*arrays)
         return np.where(np.isfinite(values), values, np.nan), *gradients, roots
 
-    def fingerprinter(self, optimum: Array, order: int | None) -> Fingerprinter | Unavailable | None:
+    def fingerprinter(self, optimum: States, order: int | None) -> Fingerprinter | Unavailable | None:
         found = super().fingerprinter(optimum, order)
         if not (self._screens_itself and isinstance(found, Fingerprinter)):
             return found
@@ -80,7 +81,7 @@ class NoFactorDeviance(OneFactorDeviance):
 class BlockedDeviance(LaplaceDeviance):
     """For any factors, and for `n_agq` 0."""
 
-    restarts_from_above = True
+    factorises_all_levels = True
 
     @cached_property
     def order(self) -> Indices:
@@ -96,13 +97,20 @@ class BlockedDeviance(LaplaceDeviance):
         effects, pairs = np.ascontiguousarray(effects[self.order].T, np.uint32), pairs.take(self.order, axis=1)
         profiled = self.constants[0][: None if self.n_agq == 0 else 0]
         return blocked.Structure(
-            pattern, self._ordered(z), effects, pairs, self.layout.entries, clusters.astype(np.intp), profiled, observed
+            pattern,
+            self._ordered(z),
+            effects,
+            pairs,
+            self.layout.covariance.entries,
+            clusters.astype(np.intp),
+            profiled,
+            observed,
         )
 
     @cached_property
     def cost(self) -> Cost:
         (q, n), p = self.structure.z.shape, len(self.structure.profiled)
-        per_row = 4 * self._row_cost + 0.4 * self.layout.n_fixed + 5 * q * (q + 2 + p)
+        per_row = 4 * self._row_cost + 0.4 * self.layout.coefficients.size + 5 * q * (q + 2 + p)
         return Cost(n * per_row + 2 * factors.nanoseconds(self.structure.pattern), compiled=True)
 
     def _starts(self, n: int) -> Array:
@@ -116,7 +124,7 @@ class BlockedDeviance(LaplaceDeviance):
         whole = _PASSES_OF_A_FIT * factors.work(self.structure.pattern)
         return *interruptibly(run, len(which) * self.cost.nanoseconds, whole), schurs
 
-    def fingerprinter(self, optimum: Array, order: int | None) -> Fingerprinter | Unavailable | None:
+    def fingerprinter(self, optimum: States, order: int | None) -> Fingerprinter | Unavailable | None:
         return super().fingerprinter(optimum, order) if self.n_agq else None
 
     def modes(self, point: Array) -> Array:

@@ -10,19 +10,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...core import Array, Indices, Mask, tolerances as tol
-from ...engine.outcomes import Failed, Status, all_ok
+from ...engine.outcomes import Failed, all_ok
 from ...families.base import trace
 from ...families.binomial import Binomial
 from ...optimise import newton
 from ...optimise.row_sums import RowSum, newton_kernel
-from ..mixed.deviance import Limits
-from ..mixed.layout import Layout, combine
+from ..mixed.infinities import Limits
+from ..mixed.layout import Layout
+from ..mixed.matrices import combine
 from ..mixed.scaled import Scaled
+from ..mixed.states import FAMILY
 from .cones import may_be_separated, screening_rules
-from .separation import SEPARATED
+from .separation import SEPARATED, Screened
 
 ONE_CATEGORY = Failed("every response is in one category")
-_STAND_IN, _LIMIT = 300.0, 150.0  # From the mean of the pilot's thresholds.
+_STAND_IN, _LIMIT = 300.0, 150.0  # From the mean of the baseline's thresholds.
 _OUTSIDE = 1e15  # The thresholds outside the first and the last category. No row's predictor comes near them.
 _LEAST_GAP = 0.05  # Where a search starts, if the thresholds that it was given are out of order.
 
@@ -49,7 +51,7 @@ class Categories:
         sources = np.pad(np.where(below == below[:, -1:], k, below), ((0, 0), (1, 0)))
         return cls(origin, slice(p, p + k - 1), np.asarray(~present.all(axis=1)), sources)
 
-    def screen(self, data: Scaled, weights: Array, responses: Array) -> tuple[Status, Array]:
+    def screen(self, data: Scaled, weights: Array, responses: Array) -> Screened:
         """As `Screen`, with the kernels' fixed effects.
 
         A row is below one threshold and above another. The optimum is finite just when that of a logistic regression of
@@ -81,7 +83,7 @@ class Categories:
             ends[some] = found[:, :p]
             faults[some[may_be_separated(found, outcomes)]] = SEPARATED
         faults[np.isin(self.sources, (0, k + 1)).all(axis=1)] = ONE_CATEGORY
-        return faults, ends
+        return Screened(faults, ends)
 
     def facts(self, row: int, x: Array, y: Array) -> tuple[Array, Array, Indices]:
         """For some rows of one resample: the design and the sides of those facts, and the row that each is about."""
@@ -122,7 +124,7 @@ class Categories:
 class ThresholdLimits(Limits):
     def __init__(self, origin: Array, layout: Layout) -> None:
         self.origin, self.layout = origin - origin.mean(), layout
-        self.coordinates = np.arange(layout.n_fixed - len(origin), layout.n_fixed)
+        self.coordinates = np.arange(layout.n_coordinates)[layout.in_point[FAMILY]]
 
     def reached(self, points: Array) -> Mask:
         thresholds = self.origin + points[:, self.coordinates]
@@ -139,11 +141,11 @@ class ThresholdLimits(Limits):
         return self.reached(guesses)
 
     def scattered(self) -> Array:
-        return np.empty((0, self.layout.n_fixed))
+        return np.empty((0, self.layout.coefficients.size))
 
-    def shown(self, linear: Array) -> Array:
-        changes = np.nan_to_num(linear - self.layout.beta_origin, posinf=0, neginf=0)
-        thresholds = self.origin + combine(changes, self.layout.inverse_beta_basis.T[:, self.coordinates])
-        found = np.zeros_like(linear)
+    def shown(self, coefficients: Array) -> Array:
+        changes = np.nan_to_num(coefficients - self.layout.coefficients.origin, posinf=0, neginf=0)
+        thresholds = self.origin + combine(changes, self.layout.coefficients.inverse_basis.T[:, self.coordinates])
+        found = np.zeros_like(coefficients)
         found[:, self.coordinates] = np.where(np.abs(thresholds) > _LIMIT, np.copysign(np.inf, thresholds), 0)
         return found

@@ -14,23 +14,28 @@ from ...engine.protocol import Cost, Fingerprinter
 from ...kernels.compiled import kernel
 from ..mixed import cholesky, supernodes
 from ..mixed.deviance import BatchDeviance, Deviance, Values
+from ..mixed.fingerprints import ClusterTerms
+from ..mixed.states import States
 from . import expansion
 from .expansion import Resamples, System
 from .linear import LinearDeviance, as_values, cluster_products, gaussian_terms
-from .restarts import Searches
 from .scoring import Expansion
+from .searches import Searches
 from .shared_factor import SharedFactor
 
 _STEPS_OF_A_FIT = 6  # About; and each effect adds the work of two more, to look for a second mode.
 
 
 class BlockedDeviance(LinearDeviance):
-    has_newton, n_evaluations, restarts_from_above = True, 3, True
-    _screens = True
+    has_newton = True
+    n_evaluations = 3
+    factorises_all_levels = True
+    takes_short_cuts = True
+    """As `Searches` has it."""
 
-    def with_second_modes(self) -> Deviance:
+    def without_short_cuts(self) -> Deviance:
         exact = copy.copy(self)
-        vars(exact)["_screens"] = False
+        exact.takes_short_cuts = False
         return exact
 
     @cached_property
@@ -51,7 +56,9 @@ class BlockedDeviance(LinearDeviance):
         order = np.concatenate([part.reshape(-1, q).T.ravel() for part, q in zip(parts, shapes[:, 0], strict=True)])
         clusters = data.effect_clusters()[np.argsort(nodes.places)]
         products, fixed = supernodes.cross_products(nodes, effects, z), dense(self._reduce(data.x.T).T)
-        return System(nodes, products, fixed, clusters, order, shapes, layout.entries, layout.beta_basis, self.reml)
+        return System(
+            nodes, products, fixed, clusters, order, shapes, layout.covariance.entries, layout.fixed.basis, self.reml
+        )
 
     @cached_property
     def _zy(self) -> Array:
@@ -59,13 +66,13 @@ class BlockedDeviance(LinearDeviance):
 
     @cached_property
     def cost(self) -> Cost:
-        nodes, (m, p), k = self.system.nodes, self.system.fixed.shape, len(self.layout.entries)
+        nodes, (m, p), k = self.system.nodes, self.system.fixed.shape, self.layout.covariance.size
         solves = (0.3 * len(self.system.products) + 15 * m) * (2 * p + 2 + k)
         return Cost(supernodes.nanoseconds(nodes) + solves + 100 * m + 10 * k**3 + 10_000, compiled=True)
 
     def _run(self, kernel: Callable[[Indices], object], n: int) -> None:
         """A `kernel` that factorises n times."""
-        fit = 3 * supernodes.work(self.system.nodes) * (_STEPS_OF_A_FIT + 2 * len(self.layout.effect_basis))
+        fit = 3 * supernodes.work(self.system.nodes) * (_STEPS_OF_A_FIT + 2 * self.layout.covariance.n_effects)
         interruptibly(kernel, n * self.cost.nanoseconds, fit)
 
     def resamples(self, weights: Array | None = None, responses: Array | None = None) -> Resamples:
@@ -91,7 +98,7 @@ class BlockedDeviance(LinearDeviance):
 
     def solver(self, root: Array) -> Transform:
         """What multiplies by A^-1 at this Lambda. Vectors are columns, in the order of `Scaled.random_design`."""
-        values = self._factor(self.layout.packed((root @ root.T)[None])[0])[2]
+        values = self._factor(self.layout.covariance.packed((root @ root.T)[None])[0])[2]
         return partial(_solve, self.system.nodes, values)
 
     def expand(self, resamples: Resamples, rows: Indices, psi: Array) -> Expansion:
@@ -102,23 +109,27 @@ class BlockedDeviance(LinearDeviance):
         resamples, layout = self.resamples(weights, responses), self.layout
 
         def evaluate(rows: Indices, points: Array) -> Values:
-            return as_values(*self._evaluate(resamples, rows, layout.packed(layout.squares(points)), False)[1:3])
+            return as_values(
+                *self._evaluate(resamples, rows, layout.covariance.packed(layout.squares(points)), False)[1:3]
+            )
 
         alike = responses is None and bool((weights == weights[0]).all())
-        squares, nanoseconds = resamples.totals[:, -1, -1], self.cost.nanoseconds * self._screens
-        searches = Searches(self.system, partial(self.expand, resamples), squares, nanoseconds, alike)
+        squares = resamples.totals[:, -1, -1]
+        expand = partial(self.expand, resamples)
+        searches = Searches(layout, self.system, expand, squares, self.cost.nanoseconds, self.takes_short_cuts, alike)
         return BatchDeviance(evaluate, all_ok(len(squares)), searches)
 
-    def response_fingerprinter(self, optimum: Array) -> Fingerprinter:
-        psi, system, k = optimum[self.layout.psi], self.system, len(self.layout.entries)
+    def response_fingerprinter(self, optimum: States) -> Fingerprinter:
+        psi, system, k = optimum.psi[0], self.system, self.layout.covariance.size
         expand = partial(self.expand, self.resamples(), np.arange(1))
         shared = SharedFactor(system, self.layout, psi, *self._factor(psi), expand)
         nanoseconds = 0.1 * len(system.products) * (k + 20) + len(system.order) * (300 + 30 * k) + 60 * k**3
         return Fingerprinter(lambda batch: shared.fingerprints(self.resamples(None, batch)), Cost(nanoseconds, True))
 
-    def cluster_terms(self, root: Array) -> Callable[[Array, float], Array]:
-        system, r, n = self.system, self.layout.n_fixed + 1, len(self.sizes)
-        root, _, values = self._factor(self.layout.packed((root @ root.T)[None])[0])
+    def cluster_terms(self, state: States) -> ClusterTerms:
+        root = self.layout.covariance.root(state.psi[0])
+        system, r, n = self.system, self.layout.fixed.size + 1, len(self.sizes)
+        root, _, values = self._factor(self.layout.covariance.packed((root @ root.T)[None])[0])
         unused = np.empty((1, r + 1)), np.empty((1, r, r))
         solved = expansion.project(system, self.resamples(), np.arange(1), values, root, *unused)
         log_dets = dense(np.bincount(system.clusters, -2 * np.log(values[system.nodes.diagonals]), n))
@@ -128,7 +139,9 @@ class BlockedDeviance(LinearDeviance):
     def solutions(self, responses: Array, points: Array) -> tuple[Array, Array]:
         """The modes are Lambda's transpose times the scores."""
         layout, nodes, rows = self.layout, self.system.nodes, np.arange(len(points))
-        found = self._evaluate(self.resamples(None, responses), rows, layout.packed(layout.squares(points)), True)
+        found = self._evaluate(
+            self.resamples(None, responses), rows, layout.covariance.packed(layout.squares(points)), True
+        )
         roots, scores = layout.roots(points), found[3][:, -1, np.argsort(self.system.order)]
         modes = np.zeros_like(scores)
         for shift in range(nodes.rest.max()):

@@ -10,7 +10,9 @@ from ...core import Array, Indices, Mask, dense
 from ..mixed.deviance import Deviance, Values
 from ..mixed.layout import Layout
 from ..mixed.scaled import Scaled
-from .profile import absent_columns
+from ..mixed.states import Endings, Profiled
+from .optima import Optima
+from .profile import absent_columns, profile, profile_many
 
 Engine = Callable[[Scaled, Layout, bool], "LinearDeviance"]
 """Makes the deviance, by REML or not."""
@@ -18,7 +20,32 @@ Engine = Callable[[Scaled, Layout, bool], "LinearDeviance"]
 
 def as_values(results: Array, factors: Array, gradient: Array | None = None) -> Values:
     """From rows of what `profile` writes and returns."""
-    return Values(results[:, 0], results[:, 1:], gradient, factors[:, :-1, :-1])
+    return Values(results[:, 0], Profiled.from_table(results[:, 1:]), gradient, factors[:, :-1, :-1])
+
+
+def profiled_values(log_det: float, c: Array, absent: Mask, n_obs: float, basis: Array, reml: bool) -> Values:
+    """Profile one resample, from its log det V and C = [X y]'V^-1 [X y]. The result has one row.
+
+    `absent` marks the fixed effects that it lacks, and `basis` takes the kernels' beta to changes in the user's.
+    """
+    results = np.empty((1, len(basis) + 2))
+    factor = profile(log_det, c, absent, n_obs, basis, reml, results[0])
+    return as_values(results, factor[None])
+
+
+def many_profiled_values(log_dets: Array, c: Array, n_obs: Array, basis: Array, reml: bool) -> Values:
+    """Profile many resamples at once, up to the deviance's constant. One that lacks a fixed effect is not finite."""
+    results = profile_many(log_dets, c, n_obs, basis, reml)
+    return Values(results[:, 0], Profiled.from_table(results[:, 1:]))
+
+
+def as_endings(layout: Layout, optima: Optima) -> Endings:
+    """Report the optima of a Newton search, in a model that has no added block."""
+    states = layout.as_states(np.empty((len(optima.psi), layout.n_params)))
+    states.coefficients[:] = optima.beta
+    states.psi[:] = optima.psi
+    states.sigma[:] = optima.sigma
+    return Endings(states, optima.deviance, optima.remaining, optima.codes, optima.evaluations)
 
 
 def gaussian_terms(log_dets: Array, products: Array, sizes: Array, beta: Array, sigma: float) -> Array:
@@ -69,7 +96,7 @@ class LinearDeviance(Deviance):
     def fitted(self, responses: Array, points: Array) -> Array:
         """X beta + Z b, for each response at its own point."""
         (modes, beta), roots = self.solutions(responses, points), self.layout.roots(points)
-        fitted, first, slot = beta @ self.layout.inverse_beta_basis.T @ self.data.x.T, 0, 0
+        fitted, first, slot = beta @ self.layout.fixed.inverse_basis.T @ self.data.x.T, 0, 0
         for factor in self.data.factors:
             q = factor.z.shape[1]
             own = modes[:, first : (first := first + q * factor.n_levels)].reshape(len(modes), -1, q)

@@ -9,6 +9,7 @@ from ...kernels.compiled import kernel
 from ...kernels.numerics import copy
 from ...optimise.newton import GAVE_UP, INSIDE, NO_RESIDUAL, ON_BOUND
 from .deviance import derivatives, weighted_sums, whiten
+from .optima import Optima
 from .profile import factorise, fixed_effects, profile, profiled_deviance
 from .reduction import apply_weights
 from .roots import pivoted_root, root_step, snapped, square, symmetric
@@ -19,24 +20,21 @@ _MAX_ITERATIONS = 200
 @kernel
 def fit(
     between: Array, within: Array, weights: Array, n_obs: Array, absent: Mask, basis: Array, reml: bool,
-    entries: Indices, tolerance: float, rows: Indices, starts: Array,
-) -> tuple[Array, Indices]:  # fmt: skip
+    entries: Indices, tolerance: float, rows: Indices, starts: Array, optima: Optima,
+) -> None:  # fmt: skip
     """Fit each of those `rows` of a batch, from the free entries of Psi in its row of `starts`.
 
-    The first three arrays have a leading axis, of one entry for all resamples or one for each. Returns rows of
-    (basis @ beta, Psi's entries, sigma, deviance, the fall in it that is still to come), and rows of (outcome,
-    evaluations). A fit stops when Newton's step promises less than `tolerance`.
+    The first three arrays have a leading axis, of one entry for all resamples or one for each. `optima` comes from
+    `no_optima`, and is filled in. A fit stops when Newton's step promises less than `tolerance`.
     """
-    results, outcomes = np.empty((len(rows), len(basis) + len(entries) + 3)), np.empty((len(rows), 2), np.intp)
     white, log_dets = np.empty_like(between[0]), np.empty((between.shape[1], between.shape[4]))
     for at, row in enumerate(rows):
         own = between[row % len(between)]
         lanes, total = apply_weights(own, within[row % len(within)], weights[row % len(weights)])
-        outcomes[at, 0], outcomes[at, 1] = _fit(
+        optima.codes[at], optima.evaluations[at] = _fit(
             own, lanes, total, n_obs[row], absent[row], starts[at], entries, basis, reml, tolerance, white, log_dets,
-            results[at],
+            optima, at,
         )  # fmt: skip
-    return results, outcomes
 
 
 @kernel
@@ -60,10 +58,9 @@ def evaluate(
 @kernel
 def _fit(
     between: Array, weights: Array, within: Array, n_obs: float, absent: Mask, start: Array, entries: Indices,
-    basis: Array, reml: bool, tolerance: float, white: Array, log_dets: Array, result: Array,
+    basis: Array, reml: bool, tolerance: float, white: Array, log_dets: Array, optima: Optima, at: int,
 ) -> tuple[int, int]:  # fmt: skip
     q, p, k = between.shape[1], len(basis), len(entries)
-    result[:] = np.nan
     root, order = pivoted_root(symmetric(start, entries, q))
     shift, length, gain, last_gain = np.zeros((q, q)), 1.0, 0.0, 0.0
     best, factor, dof, evaluations = np.inf, within, n_obs, 0
@@ -101,10 +98,12 @@ def _fit(
 
     # The last step is too small to change beta or sigma, but it takes a vanishing variance to zero.
     psi, singular = snapped(square(root, shift, length))
-    fixed_effects(factor, basis, result[:p])
+    fixed_effects(factor, basis, optima.beta[at])
     for e in range(k):
-        result[p + e] = psi[entries[e, 0], entries[e, 1]]
-    result[p + k], result[p + k + 1], result[p + k + 2] = factor[p, p] / math.sqrt(dof), best, gain / 2
+        optima.psi[at, e] = psi[entries[e, 0], entries[e, 1]]
+    optima.sigma[at] = factor[p, p] / math.sqrt(dof)
+    optima.deviance[at] = best
+    optima.remaining[at] = gain / 2
     return ON_BOUND if singular else outcome, evaluations
 
 

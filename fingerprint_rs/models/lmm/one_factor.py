@@ -4,14 +4,16 @@ from functools import cached_property
 
 import numpy as np
 
-from ...core import Array, dense
+from ...core import Array, Indices, dense
 from ...engine.outcomes import Unavailable, all_ok
 from ...engine.protocol import Cost, Fingerprinter
 from ..mixed.deviance import BatchDeviance
 from ..mixed.layout import Layout
 from ..mixed.scaled import Scaled
+from ..mixed.states import Endings, States
 from . import newton, per_cluster
-from .linear import as_values
+from .linear import as_endings, as_values
+from .optima import no_optima
 from .profile import absent_columns
 from .reduction import reduce_clusters
 from .sparse import SparseDeviance
@@ -34,18 +36,18 @@ class OneFactorDeviance(SparseDeviance):
     @cached_property
     def cost(self) -> Cost:
         _, q, width, _ = self.between.shape
-        k, r = len(self.layout.entries), width - q
+        k, r = self.layout.covariance.size, width - q
         per_cluster = 0.3 * (30 + q * width * (q + r) + k * (k + (r * r / 2 if self.reml else r)))
         return Cost(per_cluster * (len(self.sizes) + 100) + 3000, compiled=True)
 
     @cached_property
     def products(self) -> Array:
-        psi = np.zeros_like(self.layout.effect_basis)
+        psi = np.zeros_like(self.layout.covariance.basis)
         return dense(np.moveaxis(per_cluster.cluster_terms(self.between, self.within, psi)[2], 2, 0))
 
     def _reduce(self, responses: Array) -> tuple[Array, Array]:
         ordered = dense(np.take(responses, self.order, axis=1))
-        return reduce_clusters(self.columns, ordered, self.bounds, len(self.layout.effect_basis))
+        return reduce_clusters(self.columns, ordered, self.bounds, self.layout.covariance.n_effects)
 
     def of(self, weights: Array, responses: Array | None = None) -> BatchDeviance:
         between, within = (self.between[None], self.within[None]) if responses is None else self._reduce(responses)
@@ -55,14 +57,21 @@ class OneFactorDeviance(SparseDeviance):
             np.arange(max(len(weights), len(within))) % len(weights),
         )
         absent = absent_columns(np.tensordot(weights, self.products, 1), n_obs)
-        batch = between, within, dense(weights), n_obs[each], absent[each], layout.beta_basis, self.reml
+        batch = between, within, dense(weights), n_obs[each], absent[each], layout.fixed.basis, self.reml
+
+        def search(rows: Indices, starts: States, tolerance: float, *, is_original_fit: bool) -> Endings:
+            """Search by Newton's method, in the same way whether or not it is the original fit."""
+            optima = no_optima(len(rows), layout.fixed.size, layout.covariance.size)
+            newton.fit(*batch, layout.covariance.entries, tolerance, rows, dense(starts.psi), optima)
+            return as_endings(layout, optima)
+
         return BatchDeviance(
             lambda rows, points: as_values(*newton.evaluate(*batch, rows, dense(layout.squares(points)))),
             all_ok(len(each)),
-            lambda rows, psi, tolerance: newton.fit(*batch, layout.entries, tolerance, rows, dense(psi)),
+            search,
         )
 
-    def fingerprinter(self, optimum: Array, order: int | None) -> Fingerprinter | Unavailable:
-        psi = self.layout.matrices(optimum[None, self.layout.psi])[0]
+    def fingerprinter(self, optimum: States, order: int | None) -> Fingerprinter | Unavailable:
+        psi = self.layout.covariance.matrices(optimum.psi)[0]
         terms = per_cluster.cluster_terms(self.between, self.within, psi)
         return per_cluster.fingerprinter(*terms, self.sizes, self.layout, optimum, self.reml, order)

@@ -42,11 +42,11 @@ def analyse(data: Scaled, layout: Layout) -> Pattern:
     keys, off = columns * m + rows, np.flatnonzero(rows > columns)
 
     # Entry (a, b) of Lambda carries row or column a of each level's Z'Z to b.
-    cross, q = sparse.coo_array(z.T @ z), len(layout.effect_basis)
+    cross, q = sparse.coo_array(z.T @ z), layout.covariance.n_effects
     places, products = [np.empty((0, 3), np.intp)], [np.empty(0)]
-    for a, b in layout.entries:
+    for a, b in layout.covariance.entries:
         left = np.flatnonzero(slots[cross.row] == a)
-        for c, d in layout.entries:
+        for c, d in layout.covariance.entries:
             chosen = left[(slots[cross.col[left]] == c) & (cross.row[left] - a + b >= cross.col[left] - c + d)]
             place = np.searchsorted(keys, (cross.col[chosen] - c + d) * m + cross.row[chosen] - a + b)
             places.append(np.column_stack(np.broadcast_arrays(place, a * q + b, c * q + d)))

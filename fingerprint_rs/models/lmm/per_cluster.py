@@ -9,6 +9,7 @@ from ...engine.outcomes import Unavailable
 from ...engine.protocol import Fingerprinter
 from ..mixed.fingerprints import from_derivatives, report
 from ..mixed.layout import Layout
+from ..mixed.states import States
 from .deviance import whiten
 
 
@@ -28,15 +29,15 @@ def cluster_terms(between: Array, within: Array, psi: Array) -> tuple[Array, Arr
 
 
 def fingerprinter(
-    a: Array, b: Array, c: Array, sizes: Array, layout: Layout, optimum: Array, reml: bool, order: int | None
+    a: Array, b: Array, c: Array, sizes: Array, layout: Layout, optimum: States, reml: bool, order: int | None
 ) -> Fingerprinter | Unavailable:
     """Derivatives in (beta, Psi, log sigma^2) of each cluster's (n log sigma^2 + log det V + r'V^-1 r / sigma^2) / 2.
 
     What REML adds varies little between resamples, so its gradient on the original data stands in for it.
     """
-    p, k = layout.n_fixed, len(layout.entries)
-    directions = layout.matrices(np.eye(k))
-    precision = optimum[-2] ** -2
+    p, k = layout.fixed.size, layout.covariance.size
+    directions = layout.covariance.matrices(np.eye(k))
+    precision = optimum.sigma[0] ** -2
     total = c.sum(axis=-1)
     combination = np.append(-np.linalg.solve(total[:p, :p], total[:p, p]), 1.0)  # From [X y] to the residuals.
     zr, xr = (np.einsum("ijn,j->in", part, combination) for part in (b, c))

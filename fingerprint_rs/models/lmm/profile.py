@@ -12,7 +12,7 @@ import numpy as np
 from ...core import Array, Mask, tolerances as tol
 from ...kernels.compiled import kernel
 from ...kernels.numerics import cholesky, cholesky_solve, dot, mark_undetermined
-from ..mixed.layout import lower_roots
+from ..mixed.matrices import lower_roots
 
 
 @kernel

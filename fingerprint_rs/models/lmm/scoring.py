@@ -10,6 +10,7 @@ from ...optimise.newton import GAVE_UP, INSIDE, NO_RESIDUAL, ON_BOUND
 from . import levels
 from .expansion import System
 from .levels import LENGTH, SINGULAR, Approximation, Minima
+from .optima import Optima, no_optima
 
 _MOST_STEPS = 100
 _PATIENCE = 4  # Steps near the optimum that gain no more than rounding error.
@@ -55,10 +56,10 @@ class Expansion:
         own = self.weights, self.fisher, self.tables, self.psi, self.left, self.dof, np.zeros_like(starts), self.links
         return levels.minima(system.shapes, system.entries, Approximation(*own), starts, damping)
 
-    def states(self, system: System, found: Minima) -> Array:
-        moved = dense(self.loadings), self.factors, found.psi - self.psi, found.tables
-        beta = levels.fixed_effects_at(system.shapes, system.entries, system.basis, *moved)
-        return np.column_stack([beta, found.psi, np.sqrt(found.left / self.dof), self.deviance - found.fall])
+    def fixed_effects(self, system: System, minima: Minima) -> Array:
+        """Give the change in the user's beta at each of the approximation's minima."""
+        moved = dense(self.loadings), self.factors, minima.psi - self.psi, minima.tables
+        return levels.fixed_effects_at(system.shapes, system.entries, system.basis, *moved)
 
     @property
     def coupling(self) -> Array:
@@ -73,16 +74,20 @@ Last = dict[int, tuple[Expansion, int]]
 
 def search(
     system: System, expand: Callable[[Indices, Array], Expansion], squares: Array, starts: Array, tolerance: float
-) -> tuple[Array, Indices, Last]:
-    """As `newton.fit`. `squares` is each resample's y'y.
+) -> tuple[Optima, Last]:
+    """Search each resample from its row of Psi's free entries in `starts`. `squares` is each resample's y'y.
 
     A step that does not lower the deviance is shortened, and then also damped, as by Levenberg and Marquardt. The last
     step is not evaluated. Where rounding error keeps the steps from shrinking, the shortest one stands.
     """
     (n, k), p = starts.shape, len(system.basis)
-    results, outcomes, last = np.full((n, p + k + 3), np.inf), np.tile([GAVE_UP, 1], (n, 1)), Last()
+    optima = no_optima(n, p, k)
+    optima.deviance[:] = np.inf
+    optima.remaining[:] = np.inf
+    optima.evaluations[:] = 1
+    last = Last()
     live, psi, own, secants = np.arange(n), starts.copy(), expand(np.arange(n), starts), np.zeros((n, k, k))
-    (failures, stalls), earlier, shortest = np.zeros((2, n), np.intp), np.full(n, np.inf), results[:, -1]
+    (failures, stalls), earlier, shortest = np.zeros((2, n), np.intp), np.full(n, np.inf), optima.remaining
     for _ in range(_MOST_STEPS):
         damping = np.where(failures[live] > 2, 4.0 ** (failures[live] - 3), 0)
         found, share = own.minima(system, psi[live], damping), own.left / squares[live]
@@ -92,12 +97,18 @@ def search(
         )
         noise = tol.ROUNDING * (np.abs(own.deviance) + own.dof / np.where(spent, 1, share))
         near = ~spent & (length < tol.MOST_REMAINING) & (np.abs(found.fall) < _LITTLE + noise)
-        shortest[live[own.deviance < results[live, -2] - noise - tol.NO_GAIN]] = np.inf
+        shortest[live[own.deviance < optima.deviance[live] - noise - tol.NO_GAIN]] = np.inf
         if len(best := np.flatnonzero(near & (remaining < shortest[live]))):
-            results[live[best]] = np.column_stack([own.states(system, found), remaining])[best]
-            outcomes[live[best], 0] = np.where(found.told[best, SINGULAR] > 0, ON_BOUND, INSIDE)
+            improved = live[best]
+            optima.beta[improved] = own.fixed_effects(system, found)[best]
+            optima.psi[improved] = found.psi[best]
+            optima.sigma[improved] = np.sqrt(found.left / own.dof)[best]
+            optima.deviance[improved] = (own.deviance - found.fall)[best]
+            optima.remaining[improved] = remaining[best]
+            optima.codes[improved] = np.where(found.told[best, SINGULAR] > 0, ON_BOUND, INSIDE)
             last |= {live[place]: (own, place) for place in best}
-        outcomes[live[spent], 0], shortest[live[spent]] = NO_RESIDUAL, np.inf
+        optima.codes[live[spent]] = NO_RESIDUAL
+        shortest[live[spent]] = np.inf
         done = spent | (shortest[live] < np.where(stalls[live] < _PATIENCE, tolerance, np.inf))
         if not len(going := np.flatnonzero(~done & np.isfinite(found.psi).all(axis=1))):
             break
@@ -113,10 +124,13 @@ def search(
             getattr(trial, part.name)[~fell] = getattr(own, part.name)[going[~fell]]
         own, failures[live] = trial, np.where(fell, np.maximum(failures[live] - 1, 0), failures[live] + 1)
         psi[live[fell]], earlier[live[fell]] = there[fell], length[going][fell] + tol.TINY
-        stalls[live], outcomes[live, 1] = np.where(gain > noise, 0, stalls[live] + 1), outcomes[live, 1] + 1
-    results[lost := np.isinf(shortest), :-1] = np.nan
-    outcomes[lost & (outcomes[:, 0] != NO_RESIDUAL), 0] = GAVE_UP
-    return results, outcomes, {row: each for row, each in last.items() if not lost[row]}
+        stalls[live] = np.where(gain > noise, 0, stalls[live] + 1)
+        optima.evaluations[live] += 1
+    lost = np.isinf(shortest)
+    for field in (optima.beta, optima.psi, optima.sigma, optima.deviance):
+        field[lost] = np.nan
+    optima.codes[lost & (optima.codes != NO_RESIDUAL)] = GAVE_UP
+    return optima, {row: each for row, each in last.items() if not lost[row]}
 
 
 def _updated(secants: Array, before: Expansion, rows: Indices, after: Expansion, short: Mask) -> Array:

@@ -22,6 +22,7 @@ from ...engine.protocol import Fingerprints
 from ..conditioning import block_diagonal
 from ..mixed import cholesky
 from ..mixed.layout import Layout
+from ..mixed.states import as_features
 from . import expansion, levels
 from .expansion import Resamples, System
 from .levels import LENGTH, LOG_DET, Approximation, Minima
@@ -72,11 +73,11 @@ class SharedFactor:
         """By differences of what the levels alone get wrong of the gradient, along changes that keep Psi positive."""
         (a, b), system, axes = self.system.entries.T, self.system, np.eye(len(self.mean))
         axes /= np.sqrt(np.maximum(np.diag(self.mean), tol.CANCELLED))
-        steps = tol.COARSE_STEP * self.layout.packed(np.einsum("ki,kj->kij", *[(axes[a] + axes[b]) / 2] * 2))
+        steps = tol.COARSE_STEP * self.layout.covariance.packed(np.einsum("ki,kj->kij", *[(axes[a] + axes[b]) / 2] * 2))
         errors = np.empty_like(steps)
         for step, error in zip(steps, errors, strict=True):
             moved, alone = expand((self.psi + step)[None]), np.zeros_like(self.table)
-            change = self.layout.matrices(moved.psi - original.psi)[0]
+            change = self.layout.covariance.matrices(moved.psi - original.psi)[0]
             for slots, table, out in zip(self.slots, self._split(self.table), self._split(alone), strict=True):
                 g = table[0, :, :-1].T
                 out[0, :, :-1] = np.linalg.solve(np.eye(g.shape[1]) + g @ change[slots, slots], g).T
@@ -139,7 +140,7 @@ class SharedFactor:
 
     @np.errstate(all="ignore")
     def fingerprints(self, resamples: Resamples) -> Fingerprints:
-        """The features are the guess's state, which ends with its deviance. They have a NaN where the steps fail."""
+        """The features are the guess's state and its deviance. They have a NaN where the steps fail."""
         system, layout = self.system, self.layout
         n, k, (m, p) = len(resamples.zy), len(self.psi), system.fixed.shape
         results, factors = np.empty((n, p + 2)), np.empty((n, p + 1, p + 1))
@@ -149,7 +150,7 @@ class SharedFactor:
         scores, tables = scores[p:], self._with_scores(np.repeat(self.table, n, axis=0), scores[p:])
         left, precision = factors[:, p, p] ** 2, 1 / np.where(results[:, -1] > 0, results[:, -1], np.nan) ** 2
         links = self.remainder + 2 * precision[:, None, None] * (information - self._sums(tables)[1][:, 1])
-        dof, centres, units = left * precision, np.tile(self.centre, (n, 1)), layout.matrices(np.eye(k))
+        dof, centres, units = left * precision, np.tile(self.centre, (n, 1)), layout.covariance.matrices(np.eye(k))
         near = Approximation(self.weights, self.fisher, tables, centres, left, dof, np.zeros((n, k)), links)
         found = self._minima(near, np.tile(self.psi, (n, 1)))
         log_det, deviance = found.told[:, LOG_DET].copy(), results[:, 0] - found.fall
@@ -158,10 +159,13 @@ class SharedFactor:
             if not len(rows):
                 break
             psi, tables = found.psi[rows], found.tables[rows]
-            change = layout.matrices(psi - self.centre)
+            change = layout.covariance.matrices(psi - self.centre)
             moved = self._scores(scores[rows], change, tables)
             shrink = np.linalg.inv(np.eye(len(self.mean)) + change @ self.mean)
-            phi, jacobian = layout.packed(shrink @ change), shrink[:, None] @ units @ shrink.transpose(0, 2, 1)[:, None]
+            phi, jacobian = (
+                layout.covariance.packed(shrink @ change),
+                shrink[:, None] @ units @ shrink.transpose(0, 2, 1)[:, None],
+            )
             jacobian, pull = jacobian[:, :, *system.entries.T], phi @ self.remainder
             now = left[rows] - np.einsum("ni,ni->n", scores[rows], self._times(change, moved))
             near = Approximation(
@@ -177,8 +181,12 @@ class SharedFactor:
             rows = rows[again.told[:, LENGTH] > _SETTLED]
         ends = self.loadings, factors, found.psi - self.centre, found.tables
         beta = levels.fixed_effects_at(system.shapes, system.entries, system.basis, *ends)
-        states = np.column_stack([beta, found.psi + found.beyond, np.sqrt(found.left / dof), deviance])
-        return Fingerprints(states, layout.params(states), np.sqrt(found.told[:, LENGTH]), np.ones(n, np.intp))
+        states = layout.as_states(np.empty((n, layout.n_params)))
+        states.coefficients[:] = beta
+        states.psi[:] = found.psi + found.beyond
+        states.sigma[:] = np.sqrt(found.left / dof)
+        features = as_features(states, deviance)
+        return Fingerprints(features, layout.params(states), np.sqrt(found.told[:, LENGTH]), np.ones(n, np.intp))
 
 
 def _spans(sizes: Indices) -> list[slice]:

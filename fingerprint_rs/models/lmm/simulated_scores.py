@@ -9,6 +9,7 @@ truth needs only a product with Z'PZ:
 Vectors over the random effects are columns, in the order of `Scaled.random_design`.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -21,6 +22,7 @@ from ...kernels.normal import normal_quantiles
 from ..mixed.deviance import Deviance, Scores, SimulatedScores
 from ..mixed.nested import are_nested
 from ..mixed.scaled import Factor, Scaled
+from ..mixed.states import Profiled, States
 from .blocked import BlockedDeviance
 from .one_factor import OneFactorDeviance
 
@@ -46,7 +48,7 @@ class LinearScores(SimulatedScores):
         data, layout = deviance.data, deviance.layout
         self.layout, self.root, self.data = layout, layout.roots(point[None])[0], data
         self.shapes = [(factor.n_levels, factor.z.shape[1]) for factor in data.factors]
-        self.dof = len(data.y) - layout.n_fixed * deviance.reml
+        self.dof = len(data.y) - layout.fixed.size * deviance.reml
         self.design = _fewest_rows(deviance) if len(data.factors) == 1 else data
         self.n_rest = len(data.y) - len(self.design.y)
         self.zt = self.design.random_design().T.tocsr()
@@ -67,7 +69,7 @@ class LinearScores(SimulatedScores):
 
         n_rows, n_effects = len(self.design.y), self.gram.shape[0]
         self.n_uniforms = n_rows + n_effects + 1
-        drawing = n_rows * (8 + layout.n_fixed / 4) + self.zt.nnz
+        drawing = n_rows * (8 + layout.fixed.size / 4) + self.zt.nnz
         self.cost = Cost(drawing / _STEPS + nanoseconds + self.gram.nnz + 20 * n_effects + 1000, compiled=True)
 
     def _factors(self) -> list[tuple[tuple[int, int], slice]]:
@@ -114,7 +116,7 @@ class LinearScores(SimulatedScores):
         noise = self._noise(data.random_design().T @ data.y[:, None], data.x.T @ data.y[:, None], data.y @ data.y)
         return self._gradient(noise.scores, noise.squares)[0]
 
-    def drawn(self, uniforms: Array) -> Scores:
+    def drawn(self, uniforms: Array) -> Callable[[Indices, States], Scores]:
         from scipy.special import gammaincinv
 
         normals, n_rows = normal_quantiles(uniforms[:, :-1]), len(self.design.y)
@@ -125,8 +127,8 @@ class LinearScores(SimulatedScores):
         noise = self._noise(self.zt @ rows.T, (rows @ self.design.x).T, squares)
         return partial(self._scores, noise, dense(normals[:, n_rows:].T))
 
-    def _scores(self, noise: _Noise, spherical: Array, places: Indices, states: Array) -> tuple[Array, Array]:
-        layout, roots = self.layout, dense(np.moveaxis(self.layout.symmetric_roots(states), 0, 2))
+    def _scores(self, noise: _Noise, spherical: Array, places: Indices, states: States) -> Scores:
+        layout, roots = self.layout, dense(np.moveaxis(self.layout.covariance.symmetric_roots(states.psi), 0, 2))
         effects, own = np.empty((len(spherical), len(places))), noise.scores.take(places, axis=1)
         parts = zip(
             self._factors(), self._by_factor(spherical.take(places, axis=1)), self._by_factor(effects), strict=True
@@ -137,23 +139,23 @@ class LinearScores(SimulatedScores):
         moved -= self.loadings @ fixed
         moved += own
         squares = np.einsum("in,in->n", effects, moved) + np.einsum("in,in->n", effects, own) + noise.squares[places]
-        sigma, beta = states[:, -2], (fixed + noise.fixed[:, places]).T @ self.whitening @ layout.beta_basis.T
-        profiled = [states[:, : layout.n_fixed] + sigma[:, None] * beta, sigma * np.sqrt(squares / self.dof)]
-        return self._gradient(moved, squares), np.column_stack(profiled)
+        sigma, beta = states.sigma, (fixed + noise.fixed[:, places]).T @ self.whitening @ layout.fixed.basis.T
+        profiled = Profiled(states.coefficients + sigma[:, None] * beta, sigma * np.sqrt(squares / self.dof))
+        return Scores(self._gradient(moved, squares), profiled)
 
     def _gradient(self, scores: Array, squares: Array) -> Array:
         """That of dof log Q in Psi's factor."""
         products = np.zeros((scores.shape[1], *self.root.shape))
         for (_, span), own in zip(self._factors(), self._by_factor(scores), strict=True):
             products[:, span, span] = np.einsum("lan,lbn->abn", own, own).T
-        return self.layout.packed(-2 * (self.dof / squares)[:, None, None] * products @ self.root)
+        return self.layout.covariance.packed(-2 * (self.dof / squares)[:, None, None] * products @ self.root)
 
 
 def _fewest_rows(deviance: Deviance) -> Scaled:
     """A design with the same cross-products: each cluster's [R U], and then a root of the sum of their W."""
     if not isinstance(deviance, OneFactorDeviance):
         deviance = OneFactorDeviance(deviance.data, deviance.layout, deviance.reml)
-    between, n_clusters, p = deviance.between, len(deviance.within), deviance.layout.n_fixed
+    between, n_clusters, p = deviance.between, len(deviance.within), deviance.layout.fixed.size
     q, width = between.shape[1], between.shape[2] - 1
     rows = np.moveaxis(between[:, :, :-1], 3, 1).reshape(-1, width)[: q * n_clusters]
     codes = np.repeat(np.arange(n_clusters), q)

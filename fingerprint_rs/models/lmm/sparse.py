@@ -18,7 +18,9 @@ from ...engine.protocol import Cost
 from ...kernels.compiled import kernel, summing_kernel
 from ...kernels.numerics import copy, fill, vector_log
 from ..mixed.deviance import BatchDeviance, Values
+from ..mixed.fingerprints import ClusterTerms
 from ..mixed.nested import decompose, invert
+from ..mixed.states import States
 from .linear import LinearDeviance, as_values, cluster_products, gaussian_terms
 from .pattern import Pattern, analyse
 from .profile import profile
@@ -42,7 +44,7 @@ class SparseDeviance(LinearDeviance):
 
     @cached_property
     def cost(self) -> Cost:
-        lengths, r = np.diff(self.pattern.starts).astype(np.float64), self.layout.n_fixed + 1
+        lengths, r = np.diff(self.pattern.starts).astype(np.float64), self.layout.fixed.size + 1
         return Cost(float(np.sum(15 + 0.2 * r * r + 2 * r * lengths + 0.5 * lengths**2)) + 2000, compiled=True)
 
     def of(self, weights: Array, responses: Array | None = None) -> BatchDeviance:
@@ -52,7 +54,7 @@ class SparseDeviance(LinearDeviance):
             roots = self._roots(points)
             results, factors, sums = run(rows, roots, np.empty((0, 0)))
             gradient = 2 * np.linalg.solve(roots.transpose(0, 2, 1), sums)
-            return as_values(results, factors, self.layout.packed(gradient))
+            return as_values(results, factors, self.layout.covariance.packed(gradient))
 
         return BatchDeviance(evaluate, all_ok(len(weights if responses is None else responses)))
 
@@ -60,7 +62,7 @@ class SparseDeviance(LinearDeviance):
         totals, n_obs, absent = self.totals(weights, responses)
         zy = self._crossed[-1:] if responses is None else responses @ self._z
         resamples = dense(weights), totals, dense(zy), n_obs, absent
-        return partial(_evaluate, self.pattern, self._crossed, *resamples, self.layout.beta_basis, self.reml)
+        return partial(_evaluate, self.pattern, self._crossed, *resamples, self.layout.fixed.basis, self.reml)
 
     def _roots(self, points: Array) -> Array:
         roots = self.layout.roots(points)
@@ -68,7 +70,8 @@ class SparseDeviance(LinearDeviance):
         diagonal[~(np.abs(diagonal) > _LEAST_ROOT)] = _LEAST_ROOT
         return roots
 
-    def cluster_terms(self, root: Array) -> Callable[[Array, float], Array]:
+    def cluster_terms(self, state: States) -> ClusterTerms:
+        root = self.layout.covariance.root(state.psi[0])
         pattern, solved, factor = self.pattern, np.empty_like(self._crossed), np.empty(len(self.pattern.rows))
         _eliminate(pattern, self._crossed, self._crossed[-1], dense(root), factor, solved)
         pivots, clusters, n = factor[pattern.starts[:-1]], pattern.clusters.astype(np.intp), len(self.sizes)

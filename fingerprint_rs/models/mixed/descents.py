@@ -11,7 +11,9 @@ from ...optimise import quasi_newton
 from ...optimise.differences import Precision
 from ...optimise.objective import unbounded
 from .deviance import BatchDeviance
-from .layout import combine
+from .layout import Layout
+from .matrices import combine
+from .states import Profiled
 
 Slopes = Callable[[Indices, Array, Array, Precision], tuple[Array, int]]
 
@@ -30,12 +32,18 @@ class Descents:
     """
 
     def __init__(
-        self, deviances: BatchDeviance, rows: Indices, points: Array, inverse: Array, slopes: Slopes | None
+        self,
+        deviances: BatchDeviance,
+        rows: Indices,
+        points: Array,
+        inverse: Array,
+        slopes: Slopes | None,
+        layout: Layout,
     ) -> None:
         self.deviances, self.rows, self.points, self.inverse, self.slopes = deviances, rows, points, inverse, slopes
         self.values, self.remaining = np.full((2, len(rows)), np.nan)
         self.evaluations: Indices = np.zeros(len(rows), np.intp)
-        self.profiled = np.empty((len(rows), 0))
+        self.profiled = Profiled.unknown(len(rows), layout.coefficients.size)
         self._hessians, self._to_errors = np.tile(inverse.T @ inverse, (len(rows), 1, 1)), dense(inverse.T)
         self._known: tuple[Array, Array] | None = None
         self._joined, self._reach = np.zeros(len(rows), dtype=bool), 1
@@ -87,7 +95,7 @@ class Descents:
         self.points[some], self.values[some] = points, values
         return moved
 
-    def ran_off(self, axes: Array) -> Mask:
+    def ran_off(self, axes: list[Array]) -> Mask:
         """Far out on a plateau, rounding error passes for an optimum. It is as large at any step along the axis."""
         everything, found = np.arange(len(self.rows)), np.zeros(len(self.rows), dtype=bool)
         for axis in axes:
@@ -104,16 +112,19 @@ class Descents:
         rows, gradients, evaluations = self.rows[some], np.empty_like(self.points[some]), np.zeros(len(some), np.intp)
         evaluate = self.deviances.roughly if precision.slack and self.deviances.roughly else self.deviances.evaluate
         first = evaluate(rows, self.points[some])
-        latest, profiled, gradients[:] = first.profiled, np.full_like(first.profiled, np.nan), first.gradient
+        gradients[:] = first.gradient
+        latest = first.profiled  # At each search's last trial.
+        profiled = Profiled.unknown(*latest.coefficients.shape)  # At the last point that it accepted.
 
         def values_at(which: Indices, at: Array) -> Array:
             found = evaluate(rows[which], at)
-            gradients[which], latest[which] = found.gradient, found.profiled
+            gradients[which] = found.gradient
+            latest.put(which, found.profiled)
             evaluations[which] += 1
             return found.deviance / 2
 
         def gradients_at(which: Indices, at: Array, values: Array, _: Array) -> Array:
-            profiled[which] = latest[which]
+            profiled.put(which, latest.take(which))
             if self.slopes is None:
                 return gradients[which] / 2 * ~self._join(some[which], at, values)[:, None]
             slopes, spent = self.slopes(rows[which], at, values, precision)
@@ -124,10 +135,9 @@ class Descents:
         found = quasi_newton.minimise(
             values_at, gradients_at, *starts, unbounded(len(self.inverse)), precision, self._reach, _MOST_STEPS
         )
-        if not self.profiled.size:
-            self.profiled = profiled
         self.points[some], self.values[some], self.remaining[some] = found.x, found.value, found.remaining
-        self.profiled[some], self._hessians[some] = profiled, found.hessian
+        self.profiled.put(some, profiled)
+        self._hessians[some] = found.hessian
         self.evaluations[some] += 1 + evaluations
         self._end_joined()
 

@@ -1,9 +1,14 @@
-"""What the search needs from whoever computes a mixed model's deviance: our kernels, or lme4."""
+"""What the search needs from whoever computes a mixed model's deviance: our kernels, or lme4.
+
+The *deviance* is minus twice the log-likelihood, up to a constant. A *batch* is some resamples of one data set. Each is
+given by weights over the clusters, or by a new response. `layout` defines states, points, blocks and coefficients.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -11,121 +16,65 @@ from ...core import Array, Indices, Mask
 from ...engine.outcomes import OK, Status, Unavailable
 from ...engine.protocol import Cost, Fingerprinter
 from ...optimise.differences import Precision
-from .fingerprints import by_differences
+from .fingerprints import ClusterTerms, by_differences
 from .identification import Identification
+from .infinities import Escape, EscapeReader, Limits, Settle
 from .layout import Layout
 from .scaled import Scaled
+from .states import Endings, Profiled, States
 from .sums import ClusterSums
+
+_EVALUATIONS_WITH_GRADIENTS = 6  # About so many make a refit, if each gives a gradient.
+STEPS_OF_A_REFIT = 4
+"""About so many steps make a refit whose gradients are taken by differences."""
 
 
 @dataclass(frozen=True)
 class Values:
-    """Each array has one row for each point."""
+    """What evaluating a deviance gives. Each array has one row for each point."""
 
     deviance: Array
-    """NaN where it is undefined."""
-    profiled: Array
-    """The change in the user's beta, NaN for one that the resample does not determine; and then sigma."""
+    """It is NaN where it is undefined."""
+    profiled: Profiled
     gradient: Array | None = None
+    """Of the deviance in the point's coordinates. It must be given unless the `Deviance` has a `precision`, or its
+    batches have a `newton`."""
     factor: Array | None = None
-    """Where beta is profiled out: the Cholesky factor of X'V^-1 X."""
+    """Given if the fixed effects are profiled out: the Cholesky factor of X'V^-1 X, where X has the kernels' columns
+    and sigma^2 V is the response's covariance."""
 
 
-Settle = Callable[[Indices, Array, Array, Callable[[Indices, Array], Array]], Mask]
-"""It is given some resamples, the points where their searches stopped, the values there, and a way to other values
-(for places among those resamples). It moves the points and values to any limits, and tells which may be on a
-plateau."""
+Evaluator = Callable[[Indices, Array], Values]
+"""It takes the numbers of some resamples of a batch, and a point for each."""
 
 
-class Limits(ABC):
-    """A family's further parameters, whose optimum may be at infinity. A point then has a stand-in for it."""
+class NewtonSearch(Protocol):
+    """A deviance's own search, which is quicker than the general one."""
 
-    coordinates: Indices
-    """Of a point: those that can have one."""
-    are_likely = False
-    vies_with_a_variance = False
-    """Either can explain the spread, and each way has a mode."""
-
-    @abstractmethod
-    def reached(self, points: Array) -> Mask: ...
-
-    @abstractmethod
-    def pulled_in(self, points: Array) -> Array:
-        """Where searches from these may start. It works in place."""
-
-    @abstractmethod
-    def in_doubt(self, centre: Array, guesses: Array) -> Mask:
-        """Which of the points that fingerprints gave may stand for a limit."""
-
-    def are_same(self, points: Array, others: Array) -> Mask:
-        """Whether each point is at the same limits as its other, or like it at none."""
-        return self.reached(points) == self.reached(others)
-
-    @abstractmethod
-    def scattered(self) -> Array:
-        """Rows of the kernels' beta, from which searches may end at different limits."""
-
-    def with_large_variances(self, beta: Array, has_modes: bool) -> Array:
-        """A start's kernels' beta, as it should be if the random effects explain most of the spread."""
-        return beta
-
-    @abstractmethod
-    def shown(self, linear: Array) -> Array:
-        """What to add to rows of the user's beta: infinity for a stand-in, NaN if it could be any number, or 0."""
-
-
-class EscapeReader(ABC):
-    """Reads the parameters of a resample that has an `Escape`."""
-
-    own: slice
-    """Those of beta that can run off."""
-
-    @abstractmethod
-    def shown(self, linear: Array) -> tuple[Mask, Array]:
-        """Which rows of `Layout.linear` are such resamples'; and what to add to them, as in `Limits.shown`."""
-
-    @abstractmethod
-    def approaches(self, linear: Array) -> tuple[Array, Array]:
-        """For those rows, two values of `own` as in `VarianceComponents.approaches`. NaN where there are none."""
-
-
-@dataclass(frozen=True)
-class Escape:
-    """The way by which one resample's fixed effects, or its variance too, go to infinity."""
-
-    shift: Array
-    """A change in the kernels' beta, so long that the deviance is then its limit to every digit."""
-    flat: Array
-    """Columns that span the directions of the kernels' beta which make no difference there."""
-    undetermined: Mask
-    """Those of the user's other parameters that make none either."""
-    psi: Array | None = None
-    """Given if a variance is infinite: the entries of Psi that stand in for that, ..."""
-    deviance: float = np.nan
-    """... and the deviance there, which no kernel can compute."""
+    def __call__(self, rows: Indices, starts: States, tolerance: float, *, is_original_fit: bool) -> Endings:
+        """Search some resamples of a batch, from a start each, until a step would gain less than `tolerance`."""
 
 
 @dataclass(frozen=True)
 class BatchDeviance:
-    """The deviance of some resamples."""
+    """The deviance of each resample of a batch."""
 
-    evaluate: Callable[[Indices, Array], Values]
-    """For these of the resamples, at a point each."""
+    evaluate: Evaluator
     faults: Status
     """For each resample, `OK`, or the failure that says why it has no optimum. `evaluate` may add to them."""
-    newton: Callable[[Indices, Array, float], tuple[Array, Indices]] | None = None
-    """A quicker search. From resamples, their first Psi and a tolerance, to what `newton.fit` gives."""
+    newton: NewtonSearch | None = None
     warnings: Status | None = None
     """Given if evaluations can warn. For each resample, `OK`, or the warning that its last evaluation gave."""
     data: Scaled | None = None
-    """Given if it is one resample, with rows of its own."""
-    roughly: Callable[[Indices, Array], Values] | None = None
+    """Given if the batch is one resample, with rows of its own."""
+    roughly: Evaluator | None = None
     """A quicker `evaluate` for a search. Its error is far below what the move since the last point changed."""
     settle: Settle | None = None
+    """Given if a search that has stopped may have to be moved on to a limit."""
     nearer: Array | None = None
-    """Given if screening the resamples comes near their optima: each one's change in the user's beta, or NaN."""
+    """Given if screening the resamples comes near their optima. Each has a row of a state's coefficients, or of NaN."""
     find_escapes: Callable[[], dict[int, Escape | None]] | None = None
-    """For each resample whose fault is that it may be separated: its escape, or None if it is not."""
+    """For each resample whose fault is that it may be separated, this finds its escape, or None if it is not."""
 
     @property
     def are_troubled(self) -> Mask:
@@ -136,58 +85,68 @@ class BatchDeviance:
         return np.asarray(troubled)
 
 
-Scores = Callable[[Indices, Array], tuple[Array, Array]]
-"""From places among some resamples, and a true state for each, to the `gradient` and `profiled` of their `Values`."""
+class Scores(NamedTuple):
+    """What evaluating the deviance of some simulated responses would give, with a row for each."""
+
+    gradient: Array
+    """It lacks a constant, which is the same for every response."""
+    profiled: Profiled
 
 
 class SimulatedScores(ABC):
-    """The scores of simulated responses at one point, with no response made. Gradients lack a constant."""
+    """The deviance's gradients at one point for simulated responses, found without making the responses."""
 
     n_uniforms: int
+    """How many uniform numbers one resample needs."""
     cost: Cost
-    """For each true state."""
+    """Of one resample at one true state."""
 
     @abstractmethod
     def observed(self) -> Array:
-        """The gradient for the original data."""
+        """Give the gradient for the original data, less the same constant."""
 
     @abstractmethod
-    def drawn(self, uniforms: Array) -> Scores:
-        """For some resamples, with a row of uniform numbers each."""
+    def drawn(self, uniforms: Array) -> Callable[[Indices, States], Scores]:
+        """Draw the noise of some resamples, from a row of uniform numbers each.
+
+        The function that is returned takes places among those resamples, and a true state for each.
+        """
 
 
 class Deviance(ABC):
-    """The deviance of one data set, up to a constant."""
+    """The deviance of one data set. Its attributes are facts about it, from which `search` and `starts` decide."""
 
     is_built_in = True
     """Our own kernels compute it, and not lme4."""
     precision: Precision | None = None
-    """For differences, if there is no analytic gradient."""
+    """How to take its gradient by differences, if it has no analytic one."""
     additive = True
     """A weight on a cluster stands for that many copies. Otherwise each resample is built anew."""
     has_newton = False
-    """Its resamples come with a search of their own, which takes no longer than a gradient would."""
-    restarts_from_above = False
-    """A refit that ends on a bound is searched again only from large variances, unless it has all the starts anyway."""
+    """Its batches come with a search of their own, which takes no longer than a gradient would."""
     reml = False
-    large_psi = 100.0
-    """Where a search for another optimum starts."""
-    two_sided = True
-    """Beside a large variance, one may lie where the fixed effects have the opposite signs."""
-    stray_modes = 0.0
-    """As `protocol.stray_modes`."""
     limits: Limits | None = None
+    """Given if it knows where its family's further parameters can be best at infinity."""
     separation: EscapeReader | None = None
+    """Given if its resamples can be separated."""
     advice = (
         "Check that the response varies within clusters, beyond what the fixed and random effects can reproduce "
         "exactly."
     )
-    """For when the original data cannot be fitted."""
-    balanced = False
+    """For the user, if the original data cannot be fitted."""
+
+    is_approximate = False
+    """The random effects are integrated out by Laplace's approximation or by quadrature, and not exactly."""
+    factorises_all_levels = False
+    """An evaluation factorises one matrix over the levels of all the factors, as suits those with many levels."""
+    is_balanced = False
     """The one variance has levels that are about equally informative, and so one mode, however few they are."""
+    is_slow_from_opposite_signs = False
+    """A search from where the fixed effects have the opposite signs can take thousands of evaluations to come back."""
 
     def __init__(self, data: Scaled, layout: Layout) -> None:
-        self.data, self.layout = data, layout
+        self.data = data
+        self.layout = layout
 
     @cached_property
     def identification(self) -> Identification:
@@ -200,46 +159,63 @@ class Deviance(ABC):
 
     @property
     def n_evaluations(self) -> int:
-        """About how many a refit takes."""
-        k = self.layout.n_searched + len(self.layout.entries)
-        return 6 if self.precision is None else 4 * (1 + k * (1 + self.precision.central))
+        """About how many evaluations a refit takes."""
+        if self.precision is None:
+            return _EVALUATIONS_WITH_GRADIENTS
+        for_a_coordinate = 2 if self.precision.central else 1
+        return STEPS_OF_A_REFIT * (1 + self.layout.n_coordinates * for_a_coordinate)
 
     @abstractmethod
     def on(self, data: Scaled) -> "Deviance":
-        """The same model for other data."""
+        """Make the deviance of the same model for other data."""
 
     @abstractmethod
     def of(self, weights: Array, responses: Array | None = None) -> BatchDeviance:
-        """For resamples x clusters weights; or for resamples x rows responses, with one row of weights."""
+        """Make the deviance of a batch.
 
-    def with_second_modes(self) -> "Deviance":
-        """For once a second mode has been seen: the same, without any short cut in looking for them."""
-        return self
+        The batch is resamples x clusters `weights`; or resamples x rows `responses`, with one row of weights for all.
+        """
 
     def unchanged(self, copies: int = 1, responses: Array | None = None) -> BatchDeviance:
-        """With every cluster once."""
+        """Make the deviance of a batch that has every cluster once: of copies of the data, or of new responses."""
         return self.of(np.ones((copies, self.data.n_clusters)), responses)
 
+    def without_short_cuts(self) -> "Deviance":
+        """Give the same deviance, but one whose `newton` searches from every start in earnest."""
+        return self
+
     @abstractmethod
-    def cluster_terms(self, root: Array) -> Callable[[Array, float], Array]:
-        """Given Psi's factor: from the kernels' beta and sigma to each cluster's negative log-likelihood."""
+    def cluster_terms(self, state: States) -> ClusterTerms:
+        """Make the function from the kernels' coefficients and sigma to each cluster's negative log-likelihood.
+
+        Psi and any added blocks are held at their values in the one `state`, so that work on those is done only once.
+        """
 
     @abstractmethod
     def modes(self, point: Array) -> Array:
-        """The spherical random effects, in the order of `Scaled.random_design`."""
+        """Give the conditional modes of the spherical random effects, in the order of `Scaled.random_design`."""
 
     def regular(self, weights: Array) -> Mask:
-        """Which resamples are known to have a finite optimum. The others are never predicted."""
+        """Tell which resamples are known to have a finite optimum. The others are never predicted."""
         return np.ones(len(weights), dtype=bool)
 
-    def fingerprinter(self, optimum: Array, order: int | None) -> Fingerprinter | Unavailable | None:
-        """For weights over clusters, about the state `optimum`. None leaves only each resample's own scores."""
+    def fingerprinter(self, optimum: States, order: int | None) -> Fingerprinter | Unavailable | None:
+        """Make fingerprints of weights over the clusters, about the `optimum`, or tell why there are none.
+
+        None leaves the caller to make them of each resample's own scores.
+        """
         return by_differences(self.cluster_terms, self.layout, optimum, order)
 
     def cluster_sums(self) -> ClusterSums | None:
-        """Given where a surrogate may pay. With our own kernels' analytic gradients, refitting is quicker."""
+        """Give the deviance as sums over clusters, if a surrogate may pay.
+
+        With our own kernels' analytic gradients, refitting is quicker.
+        """
         return None
 
-    def response_fingerprinter(self, optimum: Array) -> Fingerprinter | None:
-        """For responses on the kernels' scale, if they share the work done at `optimum`. Its features are states."""
+    def response_fingerprinter(self, optimum: States) -> Fingerprinter | None:
+        """Make fingerprints of responses on the kernels' scale, if they can share the work done at the `optimum`.
+
+        Their features must be made by `states.as_features`.
+        """
         return None

@@ -24,15 +24,10 @@ Levels = dict[int, Indices]
 """Some levels of each of some factors, which are known by their places in the model."""
 
 
-def sigmas(model: FittedModel, params: Array) -> Array:
-    """Draws x 1."""
-    return params[:, -1:] if model.layout.has_sigma else np.ones((len(params), 1))
-
-
 def _basis(model: FittedModel, factor: int) -> Array:
     """From a factor's own columns to the kernels'."""
     own = model.effect_spans[factor]
-    return model.layout.effect_basis[own, own]
+    return model.layout.covariance.basis[own, own]
 
 
 def _inverses(matrices: Array) -> Array:
@@ -88,7 +83,7 @@ class EffectSystem:
 
     def covariances(self, params: Array) -> Array:
         """Levels x effects x effects, for one factor and one row of parameters: their covariances over sigma^2."""
-        lambdas = self._lambdas(self._roots(params[None]), sigmas(self.model, params[None]))
+        lambdas = self._lambdas(self._roots(params[None]), self.model.layout.sigma_in(params[None]))
         root = lambdas[0][0]
         return np.asarray(root @ self._spherical_covariances(lambdas)[0][0] @ root.T)
 
@@ -102,7 +97,7 @@ class EffectSystem:
 
         n = len(params)
         roots = self._roots(params)
-        sigma = sigmas(self.model, params)
+        sigma = self.model.layout.sigma_in(params)
         lambdas = self._lambdas(roots, sigma)
         transposed = [each.transpose(0, 2, 1) for each in lambdas]
         inverses = self._spherical_covariances(lambdas)

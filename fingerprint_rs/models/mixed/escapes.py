@@ -13,8 +13,10 @@ import numpy as np
 from ...core import Array, Indices, Mask
 from ...engine.convergence import LocalOptima
 from ...engine.outcomes import NO_FINITE_OPTIMUM, OK
-from .deviance import BatchDeviance, Escape, Values
+from .deviance import BatchDeviance, Values
+from .infinities import Escape
 from .layout import Layout
+from .states import COEFFICIENTS
 
 # An infinite estimate's standard error grows faster than it does, so that its Wald statistic vanishes.
 _ERRORS_TO_A_STAND_IN = 100.0
@@ -36,10 +38,11 @@ class AtLimits:
         faults = deviances.faults
         faults[list(escapes)] = OK
         real = {row: escape for row, escape in escapes.items() if escape is not None}
-        shifts = np.zeros((len(faults), layout.n_searched + len(layout.entries)))
+        shifts = np.zeros((len(faults), layout.n_coordinates))
         known = np.full(len(faults), np.nan)
         for row, escape in real.items():
-            shifts[row, : layout.n_searched] = escape.shift[: layout.n_searched]
+            if not layout.fixed.is_profiled:
+                shifts[row, layout.in_point[COEFFICIENTS]] = escape.shift
             known[row] = escape.deviance
         evaluate = partial(_at_limits, deviances.evaluate, shifts, known)
         roughly = deviances.roughly and partial(_at_limits, deviances.roughly, shifts, known)
@@ -50,29 +53,29 @@ class AtLimits:
 
     def move_to_stand_ins(self, optima: LocalOptima) -> None:
         """Change the optima that were found for these resamples, in place."""
-        layout = self.layout
+        states = self.layout.as_states(optima.points)
         for row, escape in self.escapes.items():
-            optima.points[row, : layout.n_fixed] += layout.beta_basis @ escape.shift
+            states.coefficients[row] += self.layout.coefficients.basis @ escape.shift
             if escape.psi is not None:
-                optima.points[row, layout.psi] = escape.psi
+                states.psi[row] = escape.psi
             optima.on_bound[row] = True
             if optima.faults[row] == NO_FINITE_OPTIMUM:  # A flat direction passes for a search that ran away.
                 optima.faults[row] = OK
 
-    def undetermined(self, n_params: int) -> Mask:
+    def undetermined(self) -> Mask:
         """Resamples x the user's parameters: those that only the rows which ran off could have told."""
-        found = np.zeros((len(self.deviances.faults), n_params), dtype=bool)
+        found = np.zeros((len(self.deviances.faults), self.layout.n_params), dtype=bool)
         for row, escape in self.escapes.items():
             found[row] = escape.undetermined
         return found
 
     def widen(self, covariances: Array) -> None:
-        """Give the infinite coefficients their standard errors, in place. The covariances are of the user's beta."""
-        n_shown = self.layout.n_fixed - len(self.layout.others)
+        """Give the infinite fixed effects their standard errors, in place, in each resample's covariance of those."""
+        to_fixed = self.layout.coefficients.basis[: self.layout.fixed.size]
         for row, escape in self.escapes.items():
             lengths = np.linalg.norm(escape.shift) / np.linalg.norm(escape.flat, axis=0)
-            moves = self.layout.beta_basis[:n_shown] @ escape.flat * lengths * _ERRORS_TO_A_STAND_IN
-            covariances[row, :n_shown, :n_shown] += moves @ moves.T
+            moves = to_fixed @ escape.flat * lengths * _ERRORS_TO_A_STAND_IN
+            covariances[row] += moves @ moves.T
 
 
 def _at_limits(

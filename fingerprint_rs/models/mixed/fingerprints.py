@@ -1,6 +1,8 @@
-"""Fingerprints from each cluster's derivatives in (beta, Psi, log sigma^2).
+"""Fingerprints from each cluster's derivatives in all of a mixed model's parameters.
 
-Unlike the profiled deviance, the likelihood in those parameters is a sum over clusters.
+Unlike the profiled deviance, the likelihood in those is a sum over clusters. A *step* from the optimum has the columns
+of a state, but holds changes in the kernels' coefficients, in Psi, in log sigma^2, and in the state of any added block.
+`layout` defines the other terms.
 """
 
 import itertools
@@ -15,33 +17,55 @@ from ...engine.protocol import Fingerprinter
 from ...engine.taylor import UnitDerivatives, affordable_order
 from ...optimise import differences
 from .layout import Layout
+from .states import RESIDUAL, States
 
-_STEP = 0.02  # In the kernels' beta, and as a share of each variance.
+_STEP = 0.02  # In the kernels' coefficients, and as a share of each variance.
 _LEAST_PSI = 1e-3  # Below this, second differences in Psi are mostly rounding error.
+
+ClusterTerms = Callable[[Array, float], Array]
+"""From the kernels' coefficients and sigma to each cluster's negative log-likelihood."""
 
 
 def by_differences(
-    cluster_terms: Callable[[Array], Callable[[Array, float], Array]], layout: Layout, optimum: Array, order: int | None
+    cluster_terms: Callable[[States], ClusterTerms], layout: Layout, optimum: States, order: int | None
 ) -> Fingerprinter | Unavailable:
-    """Psi = LL' is moved to L(I + E)L', which stays positive definite."""
-    if layout.least_eigenvalues(optimum[None]).min(initial=1) < _LEAST_PSI:
-        return Unavailable("the original fit is singular, or nearly")
-    p, k = layout.n_fixed, len(layout.entries)
-    stretch = layout.congruence(layout.root(optimum[p:-2]))
-    beta = layout.inverse_beta_basis @ optimum[:p]
+    """Make fingerprints from differences of `Deviance.cluster_terms`, or tell why there are none.
 
-    @lru_cache(maxsize=2 * k + 2)
-    def given_psi(*moves: float) -> Callable[[Array, float], Array]:
-        return cluster_terms(layout.root(optimum[p:-2] + np.array(moves) @ stretch))
+    A step E in Psi = LL' moves it to L(I + E)L', which stays positive definite.
+    """
+    covariance = layout.covariance
+    if covariance.least_eigenvalues(optimum.psi).min(initial=1) < _LEAST_PSI:
+        return Unavailable("the original fit is singular, or nearly")
+    stretch = covariance.congruence(covariance.root(optimum.psi[0]))
+    coefficients = layout.coefficients.inverse_basis @ optimum.coefficients[0]
+    sigma = optimum.sigma[0]
+
+    # `cluster_terms` does its dear work on these entries of a step, so its results are kept for those that recur.
+    is_held = layout.as_states(np.ones((1, layout.n_params)))
+    is_held.coefficients[:] = 0
+    is_held[RESIDUAL][:] = 0
+    held = np.flatnonzero(is_held.table)
+
+    @lru_cache(maxsize=2 * len(held) + 2)
+    def terms_given(*held_moves: float) -> ClusterTerms:
+        """Make the clusters' terms after a step in Psi and the added blocks alone."""
+        step = layout.as_states(np.zeros((1, layout.n_params)))
+        step.table[0, held] = held_moves
+        step.psi[0] = step.psi[0] @ stretch
+        return cluster_terms(layout.as_states(optimum.table + step.table))
 
     def terms(moves: Array) -> Array:
-        return given_psi(*moves[p : p + k])(beta + moves[:p], optimum[-2] * np.exp(moves[p + k :].sum() / 2))
+        """Give each cluster's negative log-likelihood after one step."""
+        step = layout.as_states(moves[None])
+        moved_sigma = sigma * np.exp(step[RESIDUAL].sum() / 2)
+        return terms_given(*moves[held])(coefficients + step.coefficients[0], moved_sigma)
 
-    n = p + k + layout.has_sigma
-    columns = differences.central(terms, np.zeros(n), 2, _STEP)
-    gradient = np.array(list(itertools.islice(columns, n)))
-    rows = (np.array(list(itertools.islice(columns, n - i))) for i in range(n))
-    return from_derivatives(gradient, rows, -gradient.sum(axis=1), order, partial(report, layout, optimum, stretch))
+    n = layout.n_params
+    derivatives = differences.central(terms, np.zeros(n), 2, _STEP)
+    gradient = np.array(list(itertools.islice(derivatives, n)))
+    hessian_rows = (np.array(list(itertools.islice(derivatives, n - i))) for i in range(n))
+    to_params = partial(report, layout, optimum, stretch)
+    return from_derivatives(gradient, hessian_rows, -gradient.sum(axis=1), order, to_params)
 
 
 def from_derivatives(
@@ -69,13 +93,17 @@ def from_derivatives(
     return UnitDerivatives(np.vstack(columns).T, curvature, offset, to_params).fingerprinter()
 
 
-def report(layout: Layout, optimum: Array, stretch: Array, steps: Array) -> Array:
-    """The parameters at `steps`, whose coordinates for Psi go through `stretch`."""
-    p, k = layout.n_fixed, len(stretch)
-    # Take the step linearly in the variances sigma^2 and sigma^2 Psi, where scoring is exact.
-    growth = np.maximum(1 + steps[:, p + k :].sum(axis=1), tol.NEGLIGIBLE)
-    states = np.tile(optimum, (len(steps), 1))
-    states[:, :p] += steps[:, :p] @ layout.beta_basis.T
-    states[:, p:-2] += steps[:, p : p + k] @ stretch / growth[:, None]
-    states[:, -2] *= np.sqrt(growth)
+def report(layout: Layout, optimum: States, stretch: Array, steps: Array) -> Array:
+    """Give the user's parameters after each of some steps, whose entries for Psi go through `stretch`.
+
+    The step is taken linearly in the variances sigma^2 and sigma^2 Psi, where scoring is exact.
+    """
+    moves = layout.as_states(steps)
+    growth = np.maximum(1 + moves[RESIDUAL].sum(axis=1, keepdims=True), tol.NEGLIGIBLE)
+    states = optimum.repeated(len(steps))
+    states.coefficients[:] += moves.coefficients @ layout.coefficients.basis.T
+    states.psi[:] += moves.psi @ stretch / growth
+    states[RESIDUAL][:] *= np.sqrt(growth)
+    for block in layout.added_blocks:
+        states[block.key][:] += moves[block.key]
     return layout.params(states)

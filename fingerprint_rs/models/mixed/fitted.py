@@ -7,7 +7,7 @@ from ..design import Design, Grouping, Predictors
 from ..simulation import Effects
 from .layout import Layout
 from .problem import MixedProblem
-from .scaled import Scaling
+from .scaling import Scaling
 
 
 class FittedModel(Protocol):

@@ -2,7 +2,8 @@
 
 The response's covariance is a sum of known matrices, one for each free entry of Psi and one for sigma^2. A component is
 identified unless some combination of those matrices that involves it is zero. For REML, they are first projected off
-the fixed effects. Combinations that vanish are found from the matrices' products with random vectors.
+the fixed effects. Combinations that vanish are found from the matrices' products with random vectors. Any added block
+is taken to be identified, and to leave the residuals' matrix as it is.
 """
 
 from dataclasses import dataclass
@@ -10,10 +11,11 @@ from functools import cached_property
 
 import numpy as np
 
-from ...core import Array, Mask, tolerances as tol
+from ...core import Array, Indices, Mask, tolerances as tol
 from ..conditioning import orthonormal_span
 from .layout import Layout
 from .scaled import Scaled
+from .states import COVARIANCE, RESIDUAL
 
 NOT_IDENTIFIED = "the resample does not identify some variance components, which are NaN"
 
@@ -27,13 +29,13 @@ def _products(data: Scaled, layout: Layout, vector: Array) -> Array:
     z = [column for factor in data.factors for column in factor.z.T * (data.weights > 0)]
     codes = [factor.codes for factor in data.factors for _ in factor.z.T]
     sums = [np.bincount(own, column * vector)[own] for column, own in zip(z, codes, strict=True)]
-    columns = [z[a] * sums[b] + (z[b] * sums[a] if a != b else 0) for a, b in layout.entries]
+    columns = [z[a] * sums[b] + (z[b] * sums[a] if a != b else 0) for a, b in layout.covariance.entries]
     return np.array([*columns, *[vector] * layout.has_sigma]).reshape(-1, len(vector)).T
 
 
 def _null_space(data: Scaled, layout: Layout, reml: bool) -> Array:
     """Components x combinations that vanish. One more vector is tried for as long as it rules some out."""
-    random, null = np.random.default_rng(0), np.eye(len(layout.entries) + layout.has_sigma)
+    random, null = np.random.default_rng(0), np.eye(layout.covariance.size + layout.has_sigma)
     x = np.empty((len(data.y), 0))
     if reml and data.x.size:
         x = orthonormal_span(data.x)
@@ -78,11 +80,18 @@ class Identification:
         return self._involved(self._null)
 
     def _involved(self, null: Array) -> Mask:
-        to_user, k = np.eye(len(null)), len(self.layout.entries)
+        to_user, k = np.eye(len(null)), self.layout.covariance.size
         if null.size:
-            to_user[:k, :k] = self.layout.congruence(self.layout.effect_basis)
+            to_user[:k, :k] = self.layout.covariance.congruence(self.layout.covariance.basis)
         involved = np.linalg.norm(null.T @ to_user, axis=0) > tol.RANK * np.linalg.norm(to_user, axis=0)
-        return np.concatenate([np.zeros(self.layout.n_fixed, dtype=bool), involved])[self.layout.user_order]
+        among_params = np.zeros(self.layout.n_params, dtype=bool)
+        among_params[self._places] = involved
+        return among_params
+
+    @cached_property
+    def _places(self) -> Indices:
+        """Those of the components among the user's parameters: Psi's free entries, and then any sigma."""
+        return np.concatenate([self.layout.places(COVARIANCE), self.layout.places(RESIDUAL)])
 
     def lost_in(self, data: Scaled) -> Mask:
         """What other data does not identify, and the original does."""
@@ -110,7 +119,7 @@ class Identification:
         counted = weights >= 2 if self.reml else weights > 0
         cleared = counted @ alone
         if len(rest := np.flatnonzero(~cleared)):
-            cleared[rest] = np.sum((weights[rest] > 0) & alone, axis=1) > 2 * self.layout.n_fixed
+            cleared[rest] = np.sum((weights[rest] > 0) & alone, axis=1) > 2 * self.layout.coefficients.size
         if len(rest := np.flatnonzero(~cleared)):
             cleared[rest] = self._are_clear(np.einsum("rc,cij->rij", 1.0 * counted[rest], grams))
         return cleared
@@ -134,7 +143,7 @@ class Identification:
         """Each cluster's Gram matrix of the products, and whether it identifies everything alone."""
         random, k = np.random.default_rng(0), len(self._null)
         grams = np.zeros((data.n_clusters, k, k))
-        for _ in range(max(self.layout.blocks, default=1)):
+        for _ in range(max(self.layout.covariance.term_sizes, default=1)):
             products = _products(data, self.layout, random.normal(size=len(data.y))).T
             for a, b in zip(*np.tril_indices(k), strict=True):
                 grams[:, a, b] += np.bincount(data.clusters, products[a] * products[b])

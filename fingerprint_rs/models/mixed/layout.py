@@ -1,229 +1,314 @@
-"""Between the kernels' scaled quantities and the parameters that users see.
+"""The layout of a mixed model's parameters: a list of blocks, and where each lies in a row of numbers.
 
-Psi is the covariance of all factors' random effects, relative to sigma^2, as one block-diagonal matrix. A *state* is a
-row of (the change in the user's beta, Psi's free entries, sigma, deviance). A *point* is what a search moves: the
-kernels' beta unless that is profiled out, and then theta, the free entries of Psi's Cholesky factor.
+A *block* is a set of parameters that belong together: the fixed effects, the random effects' covariance Psi, the
+residuals' sigma, the family's further parameters, or any that a model adds. Each owns its names, its transforms, its
+bounds and its starts. The same parameters are held in three ways:
+
+- *params* are what users see, in the order of the list of blocks.
+- A *state* has them all on the kernels' scale, where the fit without random effects is the origin. See `States`.
+- A *point* is what a search moves, and what a deviance is evaluated at. It lacks the blocks that are *profiled out*,
+  whose best values the deviance finds by itself.
+
+The *coefficients* are the fixed effects together with the family's further parameters.
 """
 
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
-from ...core import Array, Indices, Transform, dense, tolerances as tol
-from ...kernels.compiled import kernel
-from ..scales import VarianceComponents, with_logs
+from ...core import Array, Indices, Mask
+from ..scales import VarianceComponents
+from .block import Block
+from .coefficients import Coefficients, FamilyParameters, FixedEffects
+from .covariance import Covariance
+from .residual import Residual
+from .states import COEFFICIENTS, COVARIANCE, FAMILY, FIXED, RESIDUAL, ByBlock, Columns, Profiled, States
+
+_KERNEL_ORDER = (FIXED, FAMILY, COVARIANCE, RESIDUAL)
+"""The order of the built-in blocks in states and points. Any added blocks follow them. The kernels of generalised
+models take all the coefficients as one vector, so those two blocks come first and side by side."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Layout:
-    """Kernels work on orthogonal columns, and on what a fit without random effects leaves."""
+    """A model's blocks. Every model has fixed effects and a covariance, though either may be empty."""
 
-    beta_origin: Array
-    """The coefficients of that fit."""
-    beta_basis: Array
-    """From the kernels' fixed effects to changes in the user's."""
-    effect_basis: Array
-    """T, block diagonal, such that the user's Psi is T Psi T'."""
-    blocks: tuple[int, ...]
-    """The sizes of the independent blocks of random effects."""
-    unit: float = 1.0
-    """The user's sigma where the kernels' is 1."""
-    has_sigma: bool = True
-    beta_searched: bool = False
-    others: tuple[str, ...] = ()
-    """The family's further parameters. They count as the last of beta, but come last of all for the user."""
-    logged: Indices = field(default_factory=lambda: np.empty(0, np.intp))
-    """Those of beta that are logarithms of the user's."""
-    relative: bool = True
-    """Psi is relative to sigma^2, as in a linear model. Otherwise it is the covariance itself."""
+    blocks: tuple[Block, ...]
+    """In the order in which users see their parameters."""
 
-    @property
-    def n_fixed(self) -> int:
-        return len(self.beta_origin)
+    def with_block(self, block: Block) -> "Layout":
+        """Make the layout that also has this block, whose parameters users see last."""
+        if block.key in self._by_key:
+            raise ValueError(f"The layout already has a block with the key {block.key!r}.")
+        return replace(self, blocks=(*self.blocks, block))
 
-    @property
-    def n_searched(self) -> int:
-        """The number of fixed effects in a point."""
-        return self.n_fixed if self.beta_searched else 0
-
-    @property
-    def psi(self) -> slice:
-        """Where its entries are in a state."""
-        return slice(self.n_fixed, -2)
+    # The blocks.
 
     @cached_property
-    def spans(self) -> list[range]:
-        ends = np.cumsum(self.blocks, dtype=np.intp).tolist()
-        return [range(end - size, end) for size, end in zip(self.blocks, ends, strict=True)]
+    def _by_key(self) -> dict[str, Block]:
+        return {block.key: block for block in self.blocks}
 
     @cached_property
-    def entries(self) -> Indices:
-        """The (row, column) of each free entry of Psi: each block's lower triangle by columns."""
-        pairs = [(a, b) for span in self.spans for b in span for a in span if a >= b]
-        return np.array(pairs, dtype=np.intp).reshape(-1, 2)
+    def fixed(self) -> FixedEffects:
+        return cast(FixedEffects, self._by_key[FIXED])
 
-    def names(self, fixed: list[str], effects: list[str], groups: list[str]) -> list[str]:
-        """`groups` names the factor of each of the `effects`."""
-        components = [
-            (f"var_{effects[a]}" if a == b else f"cov_{effects[a]}.{effects[b]}") + f"|{groups[a]}"
-            for a, b in self.entries
-        ]
-        return [*fixed, *components, *["sigma"] * self.has_sigma, *self.others]
+    @cached_property
+    def covariance(self) -> Covariance:
+        return cast(Covariance, self._by_key[COVARIANCE])
 
-    def covariances(self) -> VarianceComponents:
-        entries = list(enumerate(self.entries.tolist(), self.n_fixed - len(self.others)))
-        variances = {a: position for position, (a, b) in entries if a == b}
-        pairs = tuple((position, variances[a], variances[b]) for position, (a, b) in entries if a != b)
-        return VarianceComponents(tuple(variances.values()), pairs)
+    @cached_property
+    def residual(self) -> Residual | None:
+        return cast(Residual | None, self._by_key.get(RESIDUAL))
 
-    def matrices(self, packed: Array) -> Array:
-        """Rows of free entries as symmetric matrices."""
-        full, (a, b) = np.zeros((len(packed), *self.effect_basis.shape)), self.entries.T
-        full[:, a, b] = full[:, b, a] = packed
-        return full
+    @cached_property
+    def family(self) -> FamilyParameters | None:
+        return cast(FamilyParameters | None, self._by_key.get(FAMILY))
 
-    def packed(self, matrices: Array) -> Array:
-        return matrices[:, self.entries[:, 0], self.entries[:, 1]]
+    @cached_property
+    def added_blocks(self) -> list[Block]:
+        """Those that are none of the four built-in ones."""
+        return [block for block in self.blocks if block.key not in _KERNEL_ORDER]
+
+    @cached_property
+    def _in_kernel_order(self) -> list[Block]:
+        built_in = [self._by_key[key] for key in _KERNEL_ORDER if key in self._by_key]
+        return [*built_in, *self.added_blocks]
+
+    @cached_property
+    def searched_blocks(self) -> list[Block]:
+        """Those that make up a point, in its order."""
+        return [block for block in self._in_kernel_order if not block.is_profiled]
+
+    @cached_property
+    def profiled_blocks(self) -> list[Block]:
+        """Those that are profiled out, in the order of a state."""
+        return [block for block in self._in_kernel_order if block.is_profiled]
+
+    @cached_property
+    def coefficients(self) -> Coefficients:
+        if self.family is None:
+            return Coefficients(self.fixed.origin, self.fixed.basis)
+        return self.family.with_fixed_effects
+
+    @property
+    def has_sigma(self) -> bool:
+        return self.residual is not None
+
+    @property
+    def unit(self) -> float:
+        """The user's sigma where the kernels' is 1."""
+        return 1.0 if self.residual is None else self.residual.unit
+
+    # Where each block lies.
+
+    @cached_property
+    def in_params(self) -> Columns:
+        return _side_by_side(self.blocks)
+
+    @cached_property
+    def in_state(self) -> Columns:
+        return _with_coefficients(_side_by_side(self._in_kernel_order))
+
+    @cached_property
+    def in_point(self) -> Columns:
+        return _with_coefficients(_side_by_side(self.searched_blocks))
+
+    @cached_property
+    def in_profiled(self) -> Columns:
+        """Where each lies in a row that has only the blocks which are profiled out."""
+        return _side_by_side(self.profiled_blocks)
+
+    @cached_property
+    def n_params(self) -> int:
+        """The length of a row of params, and of a state."""
+        return sum(block.size for block in self.blocks)
+
+    @cached_property
+    def n_coordinates(self) -> int:
+        """The length of a point."""
+        return sum(block.size for block in self.searched_blocks)
+
+    def places(self, key: str) -> Indices:
+        """Give the places of one block's parameters among the user's."""
+        return np.arange(self.n_params)[self.in_params[key]]
+
+    @cached_property
+    def coefficient_places(self) -> Indices:
+        """The place of each coefficient among the user's parameters."""
+        return np.concatenate([self.places(FIXED), self.places(FAMILY)])
+
+    def as_states(self, table: Array) -> States:
+        """Give names to the columns of states that the engine has held as a plain array."""
+        return States(table, self.in_state)
+
+    def as_points(self, table: Array) -> ByBlock:
+        """Give names to the columns of points, or of steps between points."""
+        return ByBlock(table, self.in_point)
+
+    def joined_points(self, by_key: Mapping[str, Array]) -> Array:
+        """Make points, or gradients at points, from each searched block's part of them."""
+        return np.concatenate([by_key[block.key] for block in self.searched_blocks], axis=1)
+
+    # What users see.
+
+    @property
+    def names(self) -> list[str]:
+        return [name for block in self.blocks for name in block.names]
+
+    @property
+    def bounds(self) -> Array:
+        """(lower, upper) x the user's parameters."""
+        return np.hstack([block.bounds for block in self.blocks])
+
+    @property
+    def components(self) -> VarianceComponents:
+        """Where the variance components are among the user's parameters."""
+        by_place = zip(self.places(COVARIANCE).tolist(), self.covariance.components, strict=True)
+        return VarianceComponents(dict(by_place))
+
+    @property
+    def residual_spreads(self) -> list[int]:
+        """The places of the user's parameters that make up the residuals' covariance."""
+        places = []
+        for block in self.blocks:
+            places += self.places(block.key)[block.residual_spreads].tolist()
+        return places
+
+    # Between params and states.
+
+    def sigma_in(self, params: Array) -> Array:
+        """Give the user's sigma, along a last axis of length 1, from one vector of params or from rows of them."""
+        if self.residual is None:
+            return np.ones((*params.shape[:-1], 1))
+        return self.residual.sigma_in(params[..., self.in_params[RESIDUAL]])
+
+    def params(self, states: States) -> Array:
+        """Take states to rows of the user's parameters."""
+        sigma = states.sigma[:, None] * self.unit
+        return np.concatenate([block.to_params(states[block.key], sigma) for block in self.blocks], axis=1)
+
+    def states(self, params: Array) -> States:
+        """Take rows of the user's parameters to states. A coefficient that is undetermined is put at its origin."""
+        sigma = self.sigma_in(params)
+        values = [block.from_params(params[:, self.in_params[block.key]], sigma) for block in self._in_kernel_order]
+        return self.as_states(np.concatenate(values, axis=1))
+
+    def first_start(self) -> States:
+        """Give the one state in which every block is at its first start."""
+        return self.as_states(np.concatenate([block.first_start() for block in self._in_kernel_order])[None])
+
+    def coefficients_in(self, params: Array) -> Array:
+        """Give the coefficients in rows of the user's parameters, with each positive one as its logarithm."""
+        beta = params[:, self.in_params[FIXED]]
+        if self.family is None:
+            return beta
+        return np.hstack([beta, self.family.to_logs(params[:, self.in_params[FAMILY]])])
+
+    def put_coefficients(self, params: Array, coefficients: Array) -> None:
+        """Write coefficients into rows of the user's parameters, so that `coefficients_in` would give them back."""
+        params[:, self.coefficient_places] = coefficients
+        if self.family is not None:
+            columns = self.in_params[FAMILY]
+            params[:, columns] = self.family.from_logs(params[:, columns])
+
+    # Between states and points.
+
+    def points(self, states: States) -> Array:
+        """Take states to the points at which a deviance is evaluated."""
+        return np.concatenate([block.to_point(states) for block in self.searched_blocks], axis=1)
+
+    def states_at(self, points: Array, profiled: Profiled) -> States:
+        """Give the states at points where the deviance reported `profiled`. An undetermined coefficient is NaN."""
+        by_block = self.as_points(points)
+        values = [block.from_point(by_block, profiled) for block in self._in_kernel_order]
+        states = self.as_states(np.concatenate(values, axis=1))
+        states.coefficients[~np.isfinite(profiled.coefficients)] = np.nan
+        return states
+
+    def tangents(self, point: Array, steps: Array) -> States:
+        """Give the change in the state, to first order, for each of some steps from one point.
+
+        It is given as 0 for the blocks that are profiled out.
+        """
+        changes = self.as_states(np.zeros((len(steps), self.n_params)))
+        for block in self.searched_blocks:
+            changes[block.key][:] = block.tangents(self.as_points(point[None]), self.as_points(steps))
+        return changes
 
     def roots(self, points: Array) -> Array:
-        """Each point's lower triangular factor of Psi."""
-        roots = np.zeros((len(points), *self.effect_basis.shape))
-        roots[:, self.entries[:, 0], self.entries[:, 1]] = points[:, self.n_searched :]
-        return roots
-
-    def root(self, packed: Array) -> Array:
-        """That of one row of Psi's entries."""
-        return lower_roots(self.matrices(packed[None]))[0]
+        """Give each point's Cholesky factor of Psi, as a matrix."""
+        return self.covariance.triangles(points[:, self.in_point[COVARIANCE]])
 
     def squares(self, points: Array) -> Array:
-        """Each point's Psi."""
-        roots = self.roots(points)
-        return roots @ roots.transpose(0, 2, 1)
+        """Give each point's Psi, as a matrix."""
+        return self.covariance.squares(points[:, self.in_point[COVARIANCE]])
 
-    def params(self, states: Array) -> Array:
-        p, sigma = self.n_fixed, states[:, -2:-1] * self.unit
-        components = combine(states[:, p:-2], self._to_user) * (sigma**2 if self.relative else 1)
-        return self.from_linear(
-            np.hstack([self.beta_origin + states[:, :p], components, sigma[:, : int(self.has_sigma)]])
-        )
+    # Bounds.
 
-    def from_linear(self, linear: Array) -> Array:
-        """The inverse of `linear`, in place."""
-        with np.errstate(over="ignore"):
-            linear[:, self.logged] = np.exp(linear[:, self.logged])
-        return linear[:, self.user_order]
-
-    @cached_property
-    def user_order(self) -> Indices:
-        """Where each of the user's parameters is in (beta, Psi's entries, any sigma)."""
-        places, first = np.arange(self.n_fixed + len(self.entries) + self.has_sigma), self.n_fixed - len(self.others)
-        return np.concatenate([places[:first], places[self.n_fixed :], places[first : self.n_fixed]])
-
-    def linear(self, params: Array) -> Array:
-        """Rows of the user's parameters as (beta, the variance components, any sigma)."""
-        return with_logs(params[:, np.argsort(self.user_order)], self.logged) if self.others else params
-
-    def states(self, params: Array) -> Array:
-        """The deviance is left NaN, and an undetermined fixed effect is put at its origin."""
-        params = self.linear(params)
-        p, sigma = self.n_fixed, params[:, -1:] if self.has_sigma else np.ones((len(params), 1))
-        psi = combine(params[:, p : p + len(self.entries)] / (sigma**2 if self.relative else 1), self._to_kernel)
-        return np.hstack([np.nan_to_num(params[:, :p] - self.beta_origin), psi, sigma / self.unit, sigma * np.nan])
-
-    def points(self, states: Array) -> Array:
-        beta = combine(states[:, : self.n_fixed], self.inverse_beta_basis.T[:, : self.n_searched])
-        return np.hstack([beta, self.packed(lower_roots(self.matrices(states[:, self.psi])))])
-
-    def least_eigenvalues(self, states: Array) -> Array:
-        """One column for each block of Psi."""
-        psi = self.matrices(np.nan_to_num(states[:, self.psi]))
-        least = np.empty((len(psi), len(self.blocks)))
-        for column, span in enumerate(self.spans):
-            block = psi[:, span.start : span.stop, span.start : span.stop]
-            if len(span) > 2:
-                least[:, column] = np.linalg.eigvalsh(block)[:, 0]
-            else:  # The closed form is many times quicker.
-                first, last = block[:, 0, 0], block[:, -1, -1]
-                least[:, column] = (first + last) / 2 - np.hypot((first - last) / 2, block[:, 0, 1:].sum(axis=1))
-        return least
-
-    def spectral(self, packed: Array, function: Transform) -> Array:
-        """Rows of free entries, with a function applied to the eigenvalues of each block. A NaN makes its row so."""
-        matrices = self.matrices(np.where(finite := np.isfinite(packed), packed, 0))
-        for span in self.spans:
-            block = matrices[:, span.start : span.stop, span.start : span.stop]
-            if len(span) == 1:
-                block[:] = function(block)
-            else:
-                values, vectors = _eigen_2x2(block) if len(span) == 2 else np.linalg.eigh(block)
-                block[:] = vectors * function(values)[:, None, :] @ vectors.transpose(0, 2, 1)
-        return np.where(finite.all(axis=1, keepdims=True), self.packed(matrices), np.nan)
-
-    def symmetric_roots(self, states: Array) -> Array:
-        """Of each state's Psi. Unlike a Cholesky factor, it never jumps."""
-        return self.matrices(self.spectral(states[:, self.psi], lambda values: np.sqrt(np.maximum(values, 0))))
+    def margins(self, params: Array) -> Array:
+        """Give a column for each bound of each block, which is positive inside it, zero on it and negative beyond."""
+        sigma = self.sigma_in(params)
+        margins = [block.margins(params[:, self.in_params[block.key]], sigma) for block in self.blocks]
+        return np.concatenate(margins, axis=1)
 
     def projected(self, params: Array) -> Array:
-        """With each negative eigenvalue of Psi at zero."""
-        states = self.states(params)
-        if not len(rows := np.flatnonzero((self.least_eigenvalues(states) < 0).any(axis=1))):
+        """Give rows of the user's parameters, with each that is beyond a bound moved to the nearest that is on it."""
+        beyond = np.flatnonzero((self.margins(params) < 0).any(axis=1))
+        if not len(beyond):
             return params
-        states[rows, self.psi] = self.spectral(np.nan_to_num(states[rows, self.psi]), lambda each: np.maximum(each, 0))
-        found = params.copy()
-        found[rows] = self.params(states[rows])
-        return found
+        states = self.states(params[beyond])
+        for block in self.searched_blocks:
+            states[block.key][:] = block.projected(states[block.key])
+        projected = params.copy()
+        projected[beyond] = self.params(states)
+        return projected
 
-    @cached_property
-    def inverse_beta_basis(self) -> Array:
-        return dense(np.linalg.inv(self.beta_basis))
+    def snap(self, states: States) -> Mask:
+        """Put on a bound those optima that are all but on it, in place, and tell which are then singular."""
+        is_singular = np.zeros(len(states), dtype=bool)
+        for block in self.searched_blocks:
+            snapped = block.snapped(states[block.key])
+            states[block.key][:] = snapped.values
+            is_singular |= snapped.is_singular
+        return is_singular
 
-    @cached_property
-    def inverse_effect_basis(self) -> Array:
-        return dense(np.linalg.inv(self.effect_basis))
+    def are_near_bounds(self, states: States) -> Mask:
+        """Tell which optima are so near a bound that a search may have stopped there for want of slope."""
+        are_near = np.zeros(len(states), dtype=bool)
+        for block in self.searched_blocks:
+            are_near |= block.are_near_bounds(states[block.key])
+        return are_near
 
-    @cached_property
-    def _to_user(self) -> Array:
-        return self.congruence(self.effect_basis)
+    def points_clear_of_bounds(self, states: States) -> Array:
+        """Take states to the nearest points from which a search can get away."""
+        coordinates = [block.clear_of_bounds(block.to_point(states)) for block in self.searched_blocks]
+        return np.concatenate(coordinates, axis=1)
 
-    @cached_property
-    def _to_kernel(self) -> Array:
-        return self.congruence(self.inverse_effect_basis)
+    def check_truth(self, truth: Array) -> None:
+        """Raise ValueError if no data could be simulated from this one vector of the user's parameters.
 
-    def congruence(self, basis: Array) -> Array:
-        """The linear map from the free entries of a matrix to those of basis @ matrix @ basis.T."""
-        return self.packed(basis @ self.matrices(np.eye(len(self.entries))) @ basis.T)
-
-
-def _eigen_2x2(matrices: Array) -> tuple[Array, Array]:
-    """As `np.linalg.eigh`, and many times quicker."""
-    first, between, last = matrices[:, 0, 0], matrices[:, 1, 0], matrices[:, 1, 1]
-    mean, radius = (first + last) / 2, np.hypot((first - last) / 2, between)
-    angle = np.arctan2(between, (first - last) / 2) / 2
-    sine, cosine = np.sin(angle), np.cos(angle)
-    return np.column_stack([mean - radius, mean + radius]), np.array([[-sine, cosine], [cosine, sine]]).T
-
-
-def combine(rows: Array, linear: Array) -> Array:
-    """rows @ linear, summed in an order that does not depend on the other rows."""
-    return _combine(dense(rows), dense(linear))
-
-
-@kernel
-def _combine(rows: Array, linear: Array) -> Array:
-    total = np.zeros((len(rows), linear.shape[1]))
-    for row in range(len(rows)):
-        for j in range(len(linear)):
-            for column in range(linear.shape[1]):
-                total[row, column] += rows[row, j] * linear[j, column]
-    return total
+        The last block is checked first, because the covariance cannot be judged unless sigma is positive.
+        """
+        params = truth[None]
+        sigma = self.sigma_in(params)
+        for block in reversed(self.blocks):
+            block.check_truth(params[:, self.in_params[block.key]], sigma)
 
 
-def lower_roots(matrices: Array) -> Array:
-    """The Cholesky factors of positive semi-definite matrices, with a zero column for each vanishing pivot."""
-    rest, roots = matrices.copy(), np.zeros_like(matrices)
-    for j in range(matrices.shape[1]):
-        pivot = np.where(rest[:, j, j] > tol.ROUNDING * np.abs(matrices[:, j, j]), rest[:, j, j], np.inf)
-        roots[:, j:, j] = rest[:, j:, j] / np.sqrt(pivot)[:, None]
-        rest -= roots[:, :, j, None] * roots[:, None, :, j]
-    return roots
+def _side_by_side(blocks: Iterable[Block]) -> dict[str, slice]:
+    """Give each block the next columns of a row. A built-in one that is not among them gets none."""
+    columns = dict.fromkeys(_KERNEL_ORDER, slice(0, 0))
+    start = 0
+    for block in blocks:
+        columns[block.key] = slice(start, start + block.size)
+        start += block.size
+    return columns
+
+
+def _with_coefficients(columns: dict[str, slice]) -> Columns:
+    """Add the key for all the coefficients, to columns in the kernels' order, where those come first."""
+    end = max(columns[FIXED].stop, columns[FAMILY].stop)
+    return columns | {COEFFICIENTS: slice(0, end)}

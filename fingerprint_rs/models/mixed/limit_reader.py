@@ -1,4 +1,7 @@
-"""From the stand-ins that the engine holds for a mixed model's infinite parameters, to what users see."""
+"""From the stand-ins that the engine holds for a mixed model's infinite parameters, to what users see.
+
+`infinities` defines the terms.
+"""
 
 from dataclasses import dataclass
 
@@ -6,51 +9,65 @@ import numpy as np
 
 from ...core import Array
 from ..stand_ins import StandIns
-from .deviance import EscapeReader, Limits
+from .infinities import EscapeReader, Limits
 from .layout import Layout
 from .problem import MixedProblem
 
 
 @dataclass(frozen=True)
 class LimitReader:
+    """It joins all the ways in which one model's parameters can be infinite."""
+
     layout: Layout
     separation: EscapeReader | None
     known: Limits | None
-    """For the further parameters of the package's own families, ..."""
+    """For the further parameters of the package's own families."""
     open: StandIns | None
-    """... and for those of a user's."""
+    """For those of a user's family."""
 
     @classmethod
     def of(cls, problem: MixedProblem) -> "LimitReader | None":
-        """None if no parameter can be infinite."""
-        deviance, open_limits = problem.deviance, problem.open_limits
-        parts = deviance.separation, deviance.limits, None if open_limits is None else open_limits.stand_ins
-        return cls(deviance.layout, *parts) if any(parts) else None
+        """Make the reader of a problem's parameters, or give None if none can be infinite."""
+        deviance = problem.deviance
+        stand_ins = None if problem.open_limits is None else problem.open_limits.stand_ins
+        if deviance.separation is None and deviance.limits is None and stand_ins is None:
+            return None
+        return cls(deviance.layout, deviance.separation, deviance.limits, stand_ins)
 
     def shown(self, params: Array) -> Array:
-        """As `VarianceComponents.limits`."""
+        """Give rows of parameters with each stand-in replaced by what it stands for."""
         layout = self.layout
-        linear = layout.linear(params)
-        shifts = np.zeros_like(linear)
-        if self.known is not None:
-            shifts[:, : layout.n_fixed] = self.known.shown(linear[:, : layout.n_fixed])
-        if self.separation is not None:
-            escaped, added = self.separation.shown(linear)
-            shifts[escaped, self.separation.own] = 0
-            shifts += added
-        if self.open is None and not shifts.any():
+        infinities = self._infinities(params)
+        if self.open is None and not infinities.any():
             return params.copy()
-        plain = (shifts[:, layout.user_order] == 0) | np.isnan(params)
-        return np.where(plain, params if self.open is None else self.open.shown(params), layout.from_linear(shifts))
+        is_ordinary = (infinities == 0) | np.isnan(params)
+        # A positive parameter whose logarithm is minus infinity is shown as 0.
+        layout.put_coefficients(infinities, infinities[:, layout.coefficient_places])
+        return np.where(is_ordinary, params if self.open is None else self.open.shown(params), infinities)
+
+    def _infinities(self, params: Array) -> Array:
+        """Mark each stand-in as infinite, each parameter that could be any number as NaN, and the others as 0."""
+        infinities = np.zeros_like(params)
+        if self.known is not None:
+            infinities[:, self.layout.coefficient_places] = self.known.shown(self.layout.coefficients_in(params))
+        if self.separation is not None:
+            escaped = self.separation.shown(params)
+            infinities[np.ix_(np.flatnonzero(escaped.rows), self.separation.places)] = 0
+            infinities += escaped.infinities
+        return infinities
 
     def approaches(self, params: Array) -> tuple[Array, Array]:
-        """As `VarianceComponents.approaches`. Only a separation has two ways. Any other limit has its one point."""
+        """Give two finite points on different ways to each row's limit, the second twice as far.
+
+        Only a separation has two ways. Any other limit has its one point.
+        """
         shown = self.shown(params)
         held = params if self.open is None else self.open.points(params)
-        near, far = held.copy(), held.copy()
+        near = held.copy()
+        far = held.copy()
         if self.separation is not None:
-            linear = self.layout.linear(params)
-            rows = np.flatnonzero(self.separation.shown(linear)[0])
-            columns = np.argsort(self.layout.user_order)[self.separation.own]
-            near[rows[:, None], columns], far[rows[:, None], columns] = self.separation.approaches(linear[rows])
-        return np.where(np.isinf(shown), near, shown), np.where(np.isinf(shown), far, shown)
+            escaped = np.flatnonzero(self.separation.shown(params).rows)
+            cells = np.ix_(escaped, self.separation.places)
+            near[cells], far[cells] = self.separation.approaches(params[escaped])
+        is_infinite = np.isinf(shown)
+        return np.where(is_infinite, near, shown), np.where(is_infinite, far, shown)

@@ -1,8 +1,9 @@
 """A mixed model's parameters as a new response's fingerprint tells them: one scoring step from the fit.
 
 That step is zero just where a refit would give the fit again. Unlike a refit, it goes on past a variance of 0. The
-coordinates are beta, the matrix logarithm of I + Psi / D, and any log sigma. D is about the noise in a level's
-effects, so the error of that logarithm hardly depends on Psi.
+estimator's *coordinates* are a state, but with the matrix logarithm of I + Psi / D for Psi, and log sigma for sigma.
+D is about the noise in a level's effects, so the error of that logarithm hardly depends on Psi. `layout` defines the
+other terms.
 """
 
 from collections.abc import Callable
@@ -11,7 +12,7 @@ from functools import partial
 
 import numpy as np
 
-from ...core import Array, Indices, Transform, tolerances as tol
+from ...core import Array, Indices, Mask, joined, rows_of, tolerances as tol
 from ...engine.protocol import Cost
 from ...optimise import differences
 from ...optimise.differences import TIGHT
@@ -19,38 +20,58 @@ from ..capabilities import Unsuited
 from ..estimators import Estimates, Estimator, Outcomes, Simulations, at_the_fit
 from .deviance import BatchDeviance, Deviance, SimulatedScores
 from .layout import Layout
-from .problem import ResponseProblem
+from .states import COVARIANCE, RESIDUAL, Profiled, States
+from .unweighted import ResponseProblem
 
 _CLEARANCE = 1e-3  # Of Psi's eigenvalues from 0, where the gradient in its factor vanishes.
 _LEAST_TOTAL = 0.25  # A step can leave an eigenvalue of I + Psi / D negative, so below this its logarithm is mirrored.
-_SURE = 1.2  # A pilot's standard error may be this many times too large by chance.
-_FEWEST = 20
+_SURE = 1.2  # A standard error from the simulations at the fit may be this many times too large by chance.
+_FEWEST = 20  # Simulations at the fit that must have a likelihood.
+
+
+@dataclass(frozen=True)
+class _Scores:
+    """What some responses give at the fit's point, with a row for each."""
+
+    slopes: Array
+    """Of the log-likelihood, along the axes of `_Scoring`."""
+    coefficients: Array
+    """As `Profiled` has them."""
+    sigma: Array
+
+    @property
+    def are_finite(self) -> Mask:
+        return np.asarray(np.isfinite(np.column_stack([self.slopes, self.coefficients, self.sigma])).all(axis=1))
 
 
 def one_step(
     problem: ResponseProblem, simulations: Simulations, shortcut: Callable[[Deviance, Array], SimulatedScores] | None
 ) -> Estimator:
-    """`shortcut` is given if the scores at a point can be simulated without the responses."""
+    """Make the estimator. `shortcut` is given if the scores at a point can be simulated without the responses."""
     if problem.irregularity:
         raise Unsuited(problem.irregularity.reason)
-    scoring, layout = _Scoring.of(problem), problem.search.layout
-    scores_of: Callable[[Indices], Outcomes[Array]]
+    layout = problem.layout
+    scoring = _Scoring.of(problem)
+    scores_of: Callable[[Indices], Outcomes[_Scores]]
     if shortcut is None:
-        scores_of, width = partial(scoring.of_responses, simulations), simulations.width
+        scores_of = partial(scoring.of_responses, simulations)
+        width = simulations.width
         cost = Cost(problem.reading + 3 * problem.deviance.cost.nanoseconds, problem.deviance.cost.compiled)
     else:
         simulated = shortcut(problem.deviance, scoring.point)
-        scores_of, width, cost = scoring.without_responses(simulations, simulated), simulated.n_uniforms, simulated.cost
+        scores_of = scoring.without_responses(simulations, simulated)
+        width = simulated.n_uniforms
+        cost = simulated.cost
 
-    pilot = np.vstack(at_the_fit(scores_of, problem.estimate, width))
-    pilot = pilot[np.isfinite(pilot).all(axis=1)]
-    if len(pilot) < max(_FEWEST, 2 * len(scoring.axes)):
+    from_fit = joined(at_the_fit(scores_of, problem.estimate, width))
+    from_fit = rows_of(from_fit, np.flatnonzero(from_fit.are_finite))
+    if len(from_fit.slopes) < max(_FEWEST, 2 * len(scoring.axes)):
         raise Unsuited("too few simulated responses have a likelihood at the fit")
-    stepped = scoring.step(pilot)
-    scale = _Logarithmic(layout, _noise(problem, stepped(pilot)[:, layout.psi]))
+    stepped = scoring.step(from_fit)
+    scale = _Logarithmic(layout, _noise(problem, stepped(from_fit).psi))
 
-    def estimates(scores: Array) -> Estimates:
-        return Estimates(scale.coordinates(stepped(scores)), np.ones(len(scores), np.intp))
+    def estimates(scores: _Scores) -> Estimates:
+        return Estimates(scale.coordinates(stepped(scores)), np.ones(len(scores.slopes), np.intp))
 
     def of(numbers: Indices) -> Outcomes[Estimates]:
         scores = scores_of(numbers)
@@ -59,32 +80,41 @@ def one_step(
     def coordinates(params: Array) -> Array:
         return scale.coordinates(layout.states(params))
 
-    estimate = scale.coordinates(problem.search.centre[None])[0]
-    return Estimator(of, estimate, estimates(pilot), scale.nearest, cost, width, None if shortcut else coordinates)
+    estimate = scale.coordinates(problem.search.centre)[0]
+    return Estimator(of, estimate, estimates(from_fit), scale.nearest, cost, width, None if shortcut else coordinates)
 
 
 @dataclass(frozen=True)
 class _Scoring:
-    """A row of *scores* has the log-likelihood's slopes at `point` along the `axes`, and then what is profiled out."""
+    """The scores of new responses at the fit, and the step that they give."""
 
     problem: ResponseProblem
-    centre: Array
+    centre: States
     """The fit's state, clear of any bound."""
     point: Array
+    """That state's."""
     axes: Array
+    """Its rows are the steps from the point along which slopes are taken."""
 
     @classmethod
     def of(cls, problem: ResponseProblem) -> "_Scoring":
-        search, layout = problem.search, problem.search.layout
-        centre = search.centre[None].copy()
-        centre[:, layout.psi] = layout.spectral(centre[:, layout.psi], lambda values: np.maximum(values, _CLEARANCE))
-        point = layout.points(centre)
-        sizes = np.linalg.norm(layout.roots(point)[0], axis=1)[layout.entries[:, 0]]
-        return cls(problem, centre[0], point[0], np.diag(sizes) if search.deviance.has_newton else search.basis.T)
+        """Choose the axes. With a Newton search no curvature has been measured, so each effect's own size serves."""
+        layout = problem.layout
+        centre = problem.search.centre.copy()
+        centre.psi[:] = layout.covariance.spectral(centre.psi, lambda values: np.maximum(values, _CLEARANCE))
+        points = layout.points(centre)
+        if not problem.deviance.has_newton:
+            return cls(problem, centre, points[0], problem.search.curvature.basis.T)
+        rows, _ = layout.covariance.entries.T
+        sizes = np.ones(layout.n_coordinates)
+        sizes[layout.in_point[COVARIANCE]] = np.linalg.norm(layout.roots(points)[0], axis=1)[rows]
+        return cls(problem, centre, points[0], np.diag(sizes))
 
-    def _scores(self, deviances: BatchDeviance) -> Array:
+    def _scores(self, deviances: BatchDeviance) -> _Scores:
+        """Evaluate a batch at the point. Its slopes are taken by differences if it has no gradient."""
         n = len(deviances.faults)
-        rows, points = np.arange(n), np.tile(self.point, (n, 1))
+        rows = np.arange(n)
+        points = np.tile(self.point, (n, 1))
         evaluate = deviances.roughly or deviances.evaluate
         values = evaluate(rows, points)
         if values.gradient is None:
@@ -93,76 +123,96 @@ class _Scoring:
         else:
             slopes = values.gradient @ self.axes.T
             slopes[~np.isfinite(values.deviance)] = np.nan
-        return np.hstack([-slopes / 2, values.profiled])
+        return _Scores(-slopes / 2, values.profiled.coefficients, values.profiled.sigma)
 
-    def of_responses(self, simulations: Simulations, numbers: Indices) -> Outcomes[Array]:
-        def scores(places: Indices, params: Array) -> Array:
-            ((_, deviances),) = self.problem.parts(simulations.batch(params, numbers[places]))
-            return self._scores(deviances)
+    def of_responses(self, simulations: Simulations, numbers: Indices) -> Outcomes[_Scores]:
+        """Make the function that simulates the responses of some resamples, and gives their scores."""
+
+        def scores(places: Indices, params: Array) -> _Scores:
+            return self._scores(self.problem.deviances_of(simulations.batch(params, numbers[places])))
 
         return scores
 
     def without_responses(
         self, simulations: Simulations, simulated: SimulatedScores
-    ) -> Callable[[Indices], Outcomes[Array]]:
-        """The original data tells the constant that their gradients lack."""
-        observed = self._scores(self.problem.deviance.unchanged())[0, : len(self.axes)]
+    ) -> Callable[[Indices], Outcomes[_Scores]]:
+        """Make the counterpart of `of_responses` that simulates the scores themselves.
+
+        The original data tells the constant that their gradients lack.
+        """
+        observed = self._scores(self.problem.deviance.unchanged()).slopes[0]
         constant = observed + self.axes @ simulated.observed() / 2
 
-        def of(numbers: Indices) -> Outcomes[Array]:
+        def of(numbers: Indices) -> Outcomes[_Scores]:
+            """Draw the noise of some resamples once, for all the truths that will be tried."""
             drawn = simulated.drawn(simulations.uniforms(numbers, simulated.n_uniforms))
 
-            def scores(places: Indices, params: Array) -> Array:
-                gradient, profiled = drawn(places, self.problem.search.layout.states(params))
-                return np.hstack([constant - gradient @ self.axes.T / 2, profiled])
+            def scores(places: Indices, params: Array) -> _Scores:
+                gradient, profiled = drawn(places, self.problem.layout.states(params))
+                return _Scores(constant - gradient @ self.axes.T / 2, profiled.coefficients, profiled.sigma)
 
             return scores
 
         return of
 
-    def step(self, pilot: Array) -> Transform:
-        """From scores to states. The information is the covariance of the `pilot`'s slopes."""
-        layout, k = self.problem.search.layout, len(self.axes)
-        p = layout.n_searched
-        steps = np.linalg.pinv(np.atleast_2d(np.cov(pilot[:, :k].T)), tol.CANCELLED, hermitian=True) @ self.axes
-        half = layout.roots(steps) @ layout.roots(self.point[None])[0].T
-        in_beta, in_psi = steps[:, :p] @ layout.beta_basis.T[:p], layout.packed(half + half.transpose(0, 2, 1))
+    def step(self, from_fit: _Scores) -> Callable[[_Scores], States]:
+        """Make the scoring step. The information is the covariance of the slopes that were simulated `from_fit`."""
+        layout = self.problem.layout
+        information = np.atleast_2d(np.cov(from_fit.slopes.T))
+        steps = np.linalg.pinv(information, tol.CANCELLED, hermitian=True) @ self.axes
+        tangents = layout.tangents(self.point, steps)
+        point = layout.as_points(self.point[None])
 
-        def stepped(scores: Array) -> Array:
-            slopes, profiled = scores[:, :k], scores[:, k:]
-            beta = self.centre[:p] + slopes @ in_beta if p else profiled[:, :-1]
-            return np.column_stack([beta, self.centre[layout.psi] + slopes @ in_psi, profiled[:, -1], slopes[:, 0]])
+        def stepped(scores: _Scores) -> States:
+            """Move the searched blocks along the slopes, and take the others as they were profiled out."""
+            states = layout.as_states(self.centre.table + scores.slopes @ tangents.table)
+            for block in layout.profiled_blocks:
+                states[block.key][:] = block.from_point(point, Profiled(scores.coefficients, scores.sigma))
+            return states
 
         return stepped
 
 
-def _noise(problem: ResponseProblem, steps: Array) -> Array:
-    """D, as what divides each entry of Psi. A variance from n levels has the standard error (Psi + D) sqrt(2 / n)."""
-    layout, factors = problem.search.layout, problem.deviance.data.factors
-    (a, b), levels = layout.entries.T, np.array([each.n_levels for each in factors for _ in each.z.T])
-    totals = steps[:, a == b].std(axis=0) * np.sqrt(levels / 2)
-    noise = np.maximum(totals - _SURE * problem.search.centre[layout.psi][a == b], 1)
-    return np.sqrt(noise[a] * noise[b])
+def _noise(problem: ResponseProblem, stepped_psi: Array) -> Array:
+    """Give D, as what divides each entry of Psi, from the steps of responses that were simulated from the fit.
+
+    A variance from n levels has the standard error (Psi + D) sqrt(2 / n).
+    """
+    covariance = problem.layout.covariance
+    n_levels = np.array([factor.n_levels for factor in problem.deviance.data.factors for _ in factor.z.T])
+    totals = covariance.variances(stepped_psi).std(axis=0) * np.sqrt(n_levels / 2)
+    noise = np.maximum(totals - _SURE * covariance.variances(problem.search.centre.psi[0]), 1)
+    rows, columns = covariance.entries.T
+    return np.sqrt(noise[rows] * noise[columns])
 
 
 def _log_total(values: Array) -> Array:
+    """Give log(1 + values), continued below `_LEAST_TOTAL` by its mirror image."""
     total = np.maximum(1 + values, _LEAST_TOTAL)
     return np.log(total) - np.log1p((total - 1 - values) / _LEAST_TOTAL)
 
 
 @dataclass(frozen=True)
 class _Logarithmic:
+    """The way between states and the estimator's coordinates."""
+
     layout: Layout
     noise: Array
+    """D, for each free entry of Psi."""
 
-    def coordinates(self, states: Array) -> Array:
-        layout = self.layout
-        logs = layout.spectral(states[:, layout.psi] / self.noise, _log_total)
-        return np.hstack([states[:, : layout.n_fixed], logs, np.log(states[:, -2:-1])[:, : int(layout.has_sigma)]])
+    def coordinates(self, states: States) -> Array:
+        """Take states to coordinates."""
+        logs = states.copy()
+        logs.psi[:] = self.layout.covariance.spectral(states.psi / self.noise, _log_total)
+        logs[RESIDUAL][:] = np.log(states[RESIDUAL])
+        return logs.table
 
     def nearest(self, coordinates: Array) -> tuple[Array, Array]:
-        layout, allowed = self.layout, coordinates.copy()
-        own = slice(layout.n_fixed, layout.n_fixed + len(layout.entries))
-        allowed[:, own] = layout.spectral(coordinates[:, own], lambda values: np.maximum(values, 0))
-        psi, sigma = self.noise * layout.spectral(allowed[:, own], np.expm1), np.exp(allowed[:, own.stop :].sum(axis=1))
-        return allowed, layout.params(np.column_stack([allowed[:, : own.start], psi, sigma, sigma]))
+        """Give the nearest coordinates at which Psi has no negative eigenvalue, and the user's parameters there."""
+        covariance = self.layout.covariance
+        allowed = self.layout.as_states(coordinates.copy())
+        allowed.psi[:] = covariance.spectral(allowed.psi, lambda values: np.maximum(values, 0))
+        states = allowed.copy()
+        states.psi[:] = self.noise * covariance.spectral(allowed.psi, np.expm1)
+        states[RESIDUAL][:] = np.exp(allowed[RESIDUAL])
+        return allowed.table, self.layout.params(states)

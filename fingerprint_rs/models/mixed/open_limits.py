@@ -15,50 +15,62 @@ from ...optimise.coordinates import Coordinates
 from ...optimise.limits import Limit, limit_towards
 from ...optimise.objective import Objective, unbounded
 from ...optimise.profiles import Bowl
-from ..conditioning import block_diagonal
 from ..scales import with_logs
 from ..stand_ins import StandIns
 from .escapes import AtLimits
 from .search import Search
+from .states import COEFFICIENTS, FAMILY, Profiled
 
 _NEVER = 1e100  # As the standard error of a parameter, this puts its stand-ins out of reach.
 
 
 @dataclass(frozen=True)
 class OpenLimits:
-    """It works on the user's beta, with the logarithms of positive parameters, followed by theta."""
+    """It works on *positions*: points whose coefficients are the user's, with the logarithms of positive ones."""
 
     search: Search
 
     @cached_property
     def _to_user(self) -> Array:
-        """From a point to those coordinates, less their `_origin`."""
+        """It takes a point to its position, less the `_origin`."""
         layout = self.search.layout
-        return block_diagonal([layout.beta_basis, np.eye(len(layout.entries))])
+        coefficients = layout.in_point[COEFFICIENTS]
+        to_user = np.eye(layout.n_coordinates)
+        to_user[coefficients, coefficients] = layout.coefficients.basis
+        return to_user
 
     @cached_property
     def _origin(self) -> Array:
-        return np.pad(self.search.layout.beta_origin, (0, len(self.search.layout.entries)))
-
-    @cached_property
-    def _further(self) -> slice:
+        """The position of the point 0."""
         layout = self.search.layout
-        return slice(layout.n_fixed - len(layout.others), layout.n_fixed)
+        origin = np.zeros(layout.n_coordinates)
+        origin[layout.in_point[COEFFICIENTS]] = layout.coefficients.origin
+        return origin
+
+    @property
+    def _further(self) -> slice:
+        """Where the family's parameters are in a position."""
+        return self.search.layout.in_point[FAMILY]
 
     @cached_property
     def _bowl(self) -> Bowl:
-        centre = self._origin + self._to_user @ self.search.clear_of_zero(self.search.centre[None])[0]
+        """The fit's position, and its curvature there."""
+        curvature = self.search.curvature
+        centre = self._origin + self._to_user @ curvature.point
         k = len(centre)
-        return Bowl(Coordinates(centre, self._to_user @ self.search.basis, unbounded(k), np.zeros(k, bool)), np.eye(k))
+        return Bowl(Coordinates(centre, self._to_user @ curvature.basis, unbounded(k), np.zeros(k, bool)), np.eye(k))
 
     @cached_property
     def stand_ins(self) -> StandIns:
-        """For the user's parameters, of which the further ones come last."""
+        """For the user's parameters, of which only the family's can have one."""
         layout = self.search.layout
-        k, n_further = len(layout.user_order), len(layout.others)
-        logged = np.isin(layout.user_order, layout.logged)
-        spread = np.append(np.full(k - n_further, _NEVER), self._bowl.coords.spread[self._further])
-        return StandIns(with_logs(layout.params(self.search.centre[None]), logged)[0], spread, unbounded(k), logged)
+        assert layout.family is not None
+        is_logged = np.zeros(layout.n_params, dtype=bool)
+        is_logged[layout.in_params[FAMILY]] = layout.family.is_logged
+        spread = np.full(layout.n_params, _NEVER)
+        spread[layout.in_params[FAMILY]] = self._bowl.coords.spread[self._further]
+        centre = with_logs(layout.params(self.search.centre), is_logged)[0]
+        return StandIns(centre, spread, unbounded(layout.n_params), is_logged)
 
     @quietly()
     def keep(self, limiting: AtLimits, optima: LocalOptima) -> None:
@@ -75,25 +87,24 @@ class OpenLimits:
             return values.deviance[0] / 2, values.gradient[0] @ to_point / 2
 
         objective = Objective(lambda at: evaluate(at)[0], lambda at: evaluate(at)[1])
-        reached = self._origin + self._to_user @ layout.points(np.nan_to_num(optima.points[[row]]))[0]
+        stopped = layout.as_states(optima.points[[row]])
+        reached = self._origin + self._to_user @ layout.points(layout.as_states(np.nan_to_num(stopped.table)))[0]
         limit = limit_towards(objective, self._bowl, reached)
         optima.evaluations[row] += objective.evaluations
         if limit is None or (row not in limiting.escapes and self._others_run(limit.ends).any()):
             return
-        state = optima.points[row].copy()
-        point = to_point @ (limit.point - self._origin)
         changes = limit.point - self._origin
-        changes[self._further] += self._shifts(limit)
-        state[: layout.n_fixed] = changes[: layout.n_fixed] + 0 * state[: layout.n_fixed]  # An absent one stays NaN.
-        state[layout.psi] = layout.packed(layout.squares(point[None]))[0]
-        state[-1] = 2 * limit.value
-        optima.put_limit(row, state, limit.value, limit.is_infinite)
+        state = layout.states_at((to_point @ changes)[None], Profiled(stopped.coefficients, stopped.sigma))
+        state[FAMILY][:] += self._shifts(limit)
+        optima.put_limit(row, state.table[0], limit.value, limit.is_infinite)
 
     def _others_run(self, ends: Array) -> Mask:
         return np.isinf(np.delete(ends, self._further))
 
     def _shifts(self, limit: Limit) -> Array:
         """What takes each further parameter from its value in the `limit` to its stand-in."""
-        further = limit.ends[self._further]
-        ends = np.pad(further, (len(self.stand_ins.centre) - len(further), 0))
-        return self.stand_ins.of(replace(limit, point=np.zeros(len(ends)), ends=ends))[-len(further) :]
+        layout = self.search.layout
+        ends = np.zeros(layout.n_params)
+        ends[layout.in_params[FAMILY]] = limit.ends[self._further]
+        shifts = self.stand_ins.of(replace(limit, point=np.zeros(layout.n_params), ends=ends))
+        return shifts[layout.in_params[FAMILY]]

@@ -1,29 +1,40 @@
-"""A mixed model as the engine sees it: refitted to weights over clusters, to new responses, or to other rows."""
+"""A mixed model as the engine sees it, refitted to weights over its clusters.
 
-from collections.abc import Callable, Iterator
+A *batch* has a row for each resample. `unweighted` has the problems whose rows are new responses or other data sets.
+`layout` defines params, states and points, and `infinities` defines limits, escapes and stand-ins.
+"""
+
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
 
-from ...core import Array, Indices, Mask, joined, tolerances as tol
-from ...engine.outcomes import AS_DEAR_AS_A_REFIT, NO_FINITE_OPTIMUM, OK, Failed, Unavailable, Warned
+from ...core import Array, Indices, Mask, joined
+from ...engine.outcomes import NO_FINITE_OPTIMUM, OK, Failed, Unavailable, Warned
 from ...engine.pilot import PilotSample
 from ...engine.protocol import Cost, Evaluate, Fingerprinter, Fingerprints, Fits, Surface
 from ...engine.surrogate.design import learn
 from ...engine.surrogate.minima import Surrogate
-from .deviance import BatchDeviance, Deviance
+from . import starts as start_policy
+from .deviance import STEPS_OF_A_REFIT, BatchDeviance, Deviance, Values
 from .escapes import AtLimits
 from .identification import NOT_IDENTIFIED
+from .layout import Layout
 from .open_limits import OpenLimits
-from .scaled import Scaled
 from .scores import scores
 from .search import Search
+from .standard_errors import fixed_covariances
+from .states import FIXED, Profiled, States
 from .surface import theta_surface
 
-_NEWTON, _QUASI_NEWTON, _WITH_LIMITS = 6e5, 1.5e6, 5e6  # Nanoseconds of NumPy for the searches of one batch.
-_SHORT_SEARCH = 0.02  # The squared length of its next step, in standard errors.
+# Nanoseconds of NumPy for the searches of one batch.
+_NEWTON_OVERHEAD = 6e5
+_QUASI_NEWTON_OVERHEAD = 1.5e6
+_OVERHEAD_WITH_LIMITS = 5e6
+
 _FLAT = Unavailable("the likelihood is flat along the components that are not identified")
+_AT_A_LIMIT = Unavailable("a parameter of the original fit is at its limit")
 
 
 @dataclass(frozen=True)
@@ -32,313 +43,285 @@ class MixedProblem:
 
     search: Search
     constant: float
-    """What scaling the data took from the deviance."""
+    """What the deviance lacks of minus twice the log-likelihood."""
     surrogate: Surrogate | None = field(default=None, kw_only=True)
 
     @property
     def deviance(self) -> Deviance:
         return self.search.deviance
 
+    @property
+    def layout(self) -> Layout:
+        return self.search.layout
+
     @cached_property
     def estimate(self) -> Array:
-        return self.search.layout.params(self.search.centre[None])[0]
+        return self.layout.params(self.search.centre)[0]
+
+    @property
+    def is_built_in(self) -> bool:
+        return self.deviance.is_built_in
+
+    def margins(self, params: Array) -> Array:
+        return self.layout.margins(params)
+
+    # What a subclass changes for another kind of batch.
 
     @property
     def reading(self) -> float:
         """Nanoseconds to draw a resample and make its deviance ready."""
         return 0.0
 
-    @property
-    def cost(self) -> Cost:
-        each = self.deviance.cost
-        overhead = (
-            _NEWTON if self.deviance.has_newton else _QUASI_NEWTON if self.deviance.limits is None else _WITH_LIMITS
-        )
-        return Cost(self.reading + self.deviance.n_evaluations * each.nanoseconds, each.compiled, overhead)
+    def stretches(self, batch: Array) -> Iterator[tuple[slice, BatchDeviance]]:
+        """Yield each stretch of the batch's rows that share a deviance, with that deviance.
 
-    def parts(self, batch: Array) -> Iterator[tuple[slice, BatchDeviance]]:
-        """The deviance of each stretch of the batch."""
+        There is either one stretch for the whole batch, or one for each resample.
+        """
         yield slice(None), self.deviance.of(batch)
 
+    def unidentified(self, batch: Array, deviances: BatchDeviance) -> Mask:
+        """Mark resamples x parameters of one stretch, where the original data has a value and the resample has none."""
+        return self.deviance.identification.lost(batch)
+
+    # Refits.
+
+    @property
+    def cost(self) -> Cost:
+        """Of one refit."""
+        if self.deviance.has_newton:
+            overhead = _NEWTON_OVERHEAD
+        elif self.deviance.limits is None:
+            overhead = _QUASI_NEWTON_OVERHEAD
+        else:
+            overhead = _OVERHEAD_WITH_LIMITS
+        evaluation = self.deviance.cost
+        return Cost(self.reading + self.deviance.n_evaluations * evaluation.nanoseconds, evaluation.compiled, overhead)
+
+    def refit(self, batch: Array, starts: Array) -> Fits:
+        """Search each resample from its row of parameters in `starts`, or from the estimate if those have escaped."""
+        starts = np.where(self.have_escaped(starts)[:, None], self.estimate, starts)
+        return joined([self._refit(batch[rows], limiting, starts[rows]) for rows, limiting in self._at_limits(batch)])
+
+    def _refit(self, batch: Array, limiting: AtLimits, starts: Array) -> Fits:
+        """Refit one stretch, and put NaN for each parameter that a resample does not determine."""
+        layout = self.layout
+        deviances = limiting.deviances
+        optima, second_mode = self.search.optima(deviances, self._start_states(deviances, starts))
+        if self.open_limits is not None:
+            self.open_limits.keep(limiting, optima)
+        limiting.move_to_stand_ins(optima)
+
+        unidentified = self.unidentified(batch, deviances)
+        is_flat = unidentified.any(axis=1)
+        if layout.fixed.is_profiled and layout.has_sigma:  # A flat direction passes for a search that ran away.
+            optima.faults[is_flat & (optima.faults == NO_FINITE_OPTIMUM)] = OK
+        fits = optima.fits(lambda table: layout.params(layout.as_states(table)), second_mode, deviances.warnings)
+        fits.status[is_flat & optima.converged] = Warned(NOT_IDENTIFIED)
+        fits.params[unidentified] = np.nan
+        fits.params[limiting.undetermined()] = np.nan
+        return fits
+
+    def _start_states(self, deviances: BatchDeviance, starts: Array) -> States:
+        """Take starts to states. One that is only the estimate gets any better coefficients that screening found."""
+        states = self.layout.states(starts)
+        if deviances.nearer is not None:
+            is_unguessed = (starts == self.estimate).all(axis=1)
+            rows = is_unguessed & np.isfinite(deviances.nearer).all(axis=1)
+            states.coefficients[rows] = deviances.nearer[rows]
+        return states
+
+    @property
+    def stray_modes(self) -> float:
+        return start_policy.stray_modes(self.deviance)
+
+    def with_multistart(self) -> "MixedProblem | None":
+        """Give the same problem with every resample searched from several starts, or None if they are already."""
+        if self.search.multistart:
+            return None
+        return replace(self, search=Search(self.deviance.without_short_cuts(), self.search.centre, multistart=True))
+
+    # Optima at infinity.
+
     def _at_limits(self, batch: Array) -> Iterator[tuple[slice, AtLimits]]:
-        for rows, deviances in self.parts(batch):
-            yield rows, AtLimits.of(deviances, self.search.layout)
+        """Yield the `stretches`, with each separated resample taken at its limit."""
+        for rows, deviances in self.stretches(batch):
+            yield rows, AtLimits.of(deviances, self.layout)
 
     @cached_property
     def open_limits(self) -> OpenLimits | None:
         """Given if the family has further parameters, and does not know their limits."""
-        return OpenLimits(self.search) if self.deviance.limits is None and self.search.layout.others else None
+        if self.layout.family is None or self.deviance.limits is not None:
+            return None
+        return OpenLimits(self.search)
 
     def finite_points(self, params: Array) -> Array:
-        """Rows of parameters at which such a family can be evaluated."""
+        """Replace any stand-ins in rows of parameters by values at which a user's family can be evaluated."""
         return params if self.open_limits is None else self.open_limits.stand_ins.points(params)
 
     def have_escaped(self, params: Array) -> Mask:
-        """Which rows have a stand-in from which no search could come back."""
+        """Tell which rows of parameters have a stand-in from which no search could come back."""
         escaped = np.zeros(len(params), dtype=bool)
         if self.deviance.separation is not None:
-            escaped |= self.deviance.separation.shown(self.search.layout.linear(params))[0]
+            escaped |= self.deviance.separation.shown(params).rows
         if self.open_limits is not None:
             escaped |= self.open_limits.stand_ins.are_limits(params)
         return escaped
 
-    def refit(self, batch: Array, starts: Array) -> Fits:
-        layout, fits = self.search.layout, []
-        starts = np.where(self.have_escaped(starts)[:, None], self.estimate, starts)
-        for rows, limiting in self._at_limits(batch):
-            deviances = limiting.deviances
-            states = layout.states(starts[rows])
-            if (nearer := deviances.nearer) is not None:
-                unguessed = (starts[rows] == self.estimate).all(axis=1) & np.isfinite(nearer).all(axis=1)
-                states[unguessed, : layout.n_fixed] = nearer[unguessed]
-            optima, second_mode = self.search.optima(deviances, states)
-            if self.open_limits is not None:
-                self.open_limits.keep(limiting, optima)
-            limiting.move_to_stand_ins(optima)
-            lost = self.unidentified(batch[rows], deviances)
-            if not layout.beta_searched and layout.has_sigma:  # A flat direction passes for a search that ran away.
-                optima.faults[lost.any(axis=1) & (optima.faults == NO_FINITE_OPTIMUM)] = OK
-            fits.append(found := optima.fits(layout.params, second_mode, deviances.warnings))
-            found.params[lost], found.status[lost.any(axis=1) & optima.converged] = np.nan, Warned(NOT_IDENTIFIED)
-            found.params[limiting.undetermined(len(self.estimate))] = np.nan
-        return joined(fits)
-
-    def unidentified(self, batch: Array, deviances: BatchDeviance) -> Mask:
-        """For one of the `parts`: resamples x parameters, where the original data has a value and this has none."""
-        return self.deviance.identification.lost(batch)
-
-    @property
-    def stray_modes(self) -> float:
-        return self.deviance.stray_modes
-
-    @property
-    def is_built_in(self) -> bool:
-        return self.deviance.is_built_in
-
-    def with_multistart(self) -> "MixedProblem | None":
-        if self.search.multistart:
-            return None
-        return replace(self, search=Search(self.deviance.with_second_modes(), self.search.centre, multistart=True))
+    # Fingerprints.
 
     @property
     def irregularity(self) -> Unavailable | None:
         """Why the original fit has no fingerprints, if so."""
-        limits, point = self.deviance.limits, self.search.layout.points(self.search.centre[None])
-        if limits is not None and limits.reached(point)[0]:
-            return Unavailable("a parameter of the original fit is at its limit")
-        return _FLAT if self.deviance.identification.original.any() else None
+        limits = self.deviance.limits
+        if limits is not None and limits.reached(self.layout.points(self.search.centre))[0]:
+            return _AT_A_LIMIT
+        if self.deviance.identification.original.any():
+            return _FLAT
+        return None
 
     def fingerprinter(self, order: int | None) -> Fingerprinter | Unavailable:
-        if reason := self.irregularity:
-            return reason
-        learnt = self.surrogate is not None and order is None and self.surrogate.fingerprinter()
-        found = learnt or self.deviance.fingerprinter(self.search.centre, order) or self._by_scores()
-        return found if isinstance(found, Unavailable) else replace(found, of=partial(self._screened, found))
+        """Make fingerprints, with no guess for a resample whose optimum may not be an ordinary one."""
+        irregularity = self.irregularity
+        if irregularity is not None:
+            return irregularity
+        fingerprinter = self._best_fingerprinter(order)
+        if isinstance(fingerprinter, Unavailable):
+            return fingerprinter
+        return replace(fingerprinter, of=partial(self._screened, fingerprinter))
 
-    def prepared(self, pilot: PilotSample) -> "MixedProblem":
-        deviance, search = self.deviance, self.search
-        if self.surrogate or deviance.identification.original.any() or (own := deviance.cluster_sums()) is None:
-            return self
-        calls = deviance.n_evaluations / 4
-        sums = own.about(search.layout, search.centre, search.basis, deviance.data.n_clusters, deviance.cost, calls)
-        return replace(self, surrogate=learn(sums, pilot, partial(self.fingerprinter, None)))
+    def _best_fingerprinter(self, order: int | None) -> Fingerprinter | Unavailable:
+        """Choose the surrogate's optima, or else the deviance's own fingerprints, or else each resample's scores."""
+        if self.surrogate is not None and order is None:
+            return self.surrogate.fingerprinter()
+        of_deviance = self.deviance.fingerprinter(self.search.centre, order)
+        return self._by_scores() if of_deviance is None else of_deviance
 
     def _screened(self, fingerprinter: Fingerprinter, batch: Array) -> Fingerprints:
-        found = fingerprinter(batch)
-        found.guess[~self.deviance.regular(batch) | self.deviance.identification.lost(batch).any(axis=1)] = np.nan
-        self._doubt(found.guess)
-        return found
+        """Give the fingerprints of a batch of weights, less the guesses that cannot be trusted."""
+        fingerprints = fingerprinter(batch)
+        is_flat = self.deviance.identification.lost(batch).any(axis=1)
+        fingerprints.guess[~self.deviance.regular(batch) | is_flat] = np.nan
+        self._drop_guesses_near_limits(fingerprints.guess)
+        return fingerprints
 
-    def _doubt(self, guess: Array) -> None:
-        """Set to NaN those that may stand for a limit."""
-        if (limits := self.deviance.limits) is not None:
-            points = self.search.layout.points(np.vstack([self.search.centre, self.search.layout.states(guess)]))
-            guess[limits.in_doubt(points[0], points[1:])] = np.nan
+    def _drop_guesses_near_limits(self, guess: Array) -> None:
+        """Set to NaN those rows of parameters that may stand for a limit."""
+        limits = self.deviance.limits
+        if limits is None:
+            return
+        centre = self.layout.points(self.search.centre)[0]
+        points = self.layout.points(self.layout.states(guess))
+        guess[limits.in_doubt(centre, points)] = np.nan
 
     def _by_scores(self) -> Fingerprinter:
-        cost = Cost((self.cost.nanoseconds + 4 * self.reading) / 5, self.cost.compiled)
-        return Fingerprinter(lambda batch: joined([self._scores(batch[i], own) for i, own in self.parts(batch)]), cost)
+        """Make fingerprints of each resample's own gradient. One costs its reading, and a fifth of a search."""
+
+        def fingerprints_of(batch: Array) -> Fingerprints:
+            return joined([self._scores(batch[rows], deviances) for rows, deviances in self.stretches(batch)])
+
+        refit = self.cost
+        return Fingerprinter(fingerprints_of, Cost((refit.nanoseconds + 4 * self.reading) / 5, refit.compiled))
 
     def _scores(self, batch: Array, deviances: BatchDeviance) -> Fingerprints:
-        found = scores(self.search, deviances)
-        found.guess[deviances.are_troubled] = np.nan
-        found.guess[self.unidentified(batch, deviances).any(axis=1)] = np.nan
-        self._doubt(found.guess)
-        return found
+        """Give the scores of one stretch as fingerprints, less the guesses that cannot be trusted."""
+        fingerprints = scores(self.search, deviances)
+        fingerprints.guess[deviances.are_troubled] = np.nan
+        fingerprints.guess[self.unidentified(batch, deviances).any(axis=1)] = np.nan
+        self._drop_guesses_near_limits(fingerprints.guess)
+        return fingerprints
+
+    def prepared(self, pilot: PilotSample) -> "MixedProblem":
+        """Give the same problem with a surrogate, if the deviance is a sum over clusters and one is worth learning."""
+        deviance = self.deviance
+        if self.surrogate is not None or deviance.identification.original.any():
+            return self
+        cluster_sums = deviance.cluster_sums()
+        if cluster_sums is None:
+            return self
+        calls_of_a_step = deviance.n_evaluations / STEPS_OF_A_REFIT
+        basis = self.search.curvature.basis
+        n_clusters = deviance.data.n_clusters
+        sums = cluster_sums.about(self.layout, self.search.centre, basis, n_clusters, deviance.cost, calls_of_a_step)
+        return replace(self, surrogate=learn(sums, pilot, partial(self.fingerprinter, None)))
+
+    # The bare objective, for the paper's methods.
 
     def surface(self) -> Surface:
-        return theta_surface(self.search.layout, self.search.centre, self.deviance.cost, self._bind)
+        return theta_surface(self.layout, self.search.centre, self.deviance.cost, self._bind)
 
     def _bind(self, batch: Array) -> Evaluate:
-        """The paper's methods need an optimum that is finite and unique. Any other resample has no objective."""
-        parts = []
-        for rows, deviances in self.parts(batch):
-            deviances.faults[self.unidentified(batch[rows], deviances).any(axis=1)] = Failed(NOT_IDENTIFIED)
-            parts.append(deviances)
-        return partial(_evaluate, parts)
+        """Make the function that evaluates a batch's deviances at points, and tells what is profiled out there.
 
-    def margins(self, params: Array) -> Array:
-        """The least eigenvalue of each block of Psi."""
-        return self.search.layout.least_eigenvalues(self.search.layout.states(params))
+        The paper's methods need an optimum that is finite and unique. Any other resample has no objective.
+        """
+        by_stretch = []
+        for rows, deviances in self.stretches(batch):
+            is_flat = self.unidentified(batch[rows], deviances).any(axis=1)
+            deviances.faults[is_flat] = Failed(NOT_IDENTIFIED)
+            by_stretch.append(deviances)
+        return partial(_evaluate_as_table, by_stretch)
 
-    def _points(self, batch: Array, params: Array) -> Array:
-        """Where anything but fixed effects is NaN, one of the equally good optima is found again."""
-        layout = self.search.layout
-        states = layout.states(self.finite_points(params))
-        missing = np.isnan(params)
-        rows = np.flatnonzero(missing[:, layout.n_fixed - len(layout.others) :].any(axis=1) & ~missing.all(axis=1))
-        for part, limiting in self._at_limits(batch[rows]) if len(rows) else ():
-            starts = np.tile(self.search.centre, (len(rows[part]), 1))
-            states[rows[part]] = self.search.optima(limiting.deviances, starts)[0].points
-        states[:, : layout.n_fixed] = np.nan_to_num(states[:, : layout.n_fixed])
-        return layout.points(states)
+    # The likelihood.
 
     def logliks(self, batch: Array, params: Array) -> Array:
-        parts = [limiting.deviances for _, limiting in self._at_limits(batch)]
-        found = _evaluate(parts, np.arange(len(batch)), self._points(batch, params))
-        return -(found[:, 0] + self.constant) / 2
+        """Give each resample's log-likelihood at its row of parameters, with what is profiled out at its best."""
+        by_stretch = [limiting.deviances for _, limiting in self._at_limits(batch)]
+        values = _evaluate(by_stretch, np.arange(len(batch)), self._points(batch, params))
+        return -(values.deviance + self.constant) / 2
 
     def covariances(self, batch: Array, params: Array) -> tuple[Array, Indices]:
-        """Of the fixed effects alone, as lme4 gives them. A variance's standard error would mislead."""
-        layout, p = self.search.layout, self.search.layout.n_fixed
+        """Give each resample's covariance of the parameters, and the evaluations that it took.
+
+        Only that of the fixed effects is given, as by lme4, and the rest is NaN. A variance's standard error would
+        mislead.
+        """
         points = self._points(batch, params)
-        inner, evaluations = np.full((len(batch), p, p), np.nan), np.ones(len(batch), dtype=np.intp)
-        covariances = np.full((len(batch), params.shape[1], params.shape[1]), np.nan)
-        fixed = layout.beta_basis[: p - len(layout.others)]
+        fixed = self.layout.in_params[FIXED]
+        covariances = np.full((len(batch), self.layout.n_params, self.layout.n_params), np.nan)
+        evaluations = np.empty(len(batch), dtype=np.intp)
         for rows, limiting in self._at_limits(batch):
-            deviances = limiting.deviances
-            if layout.beta_searched:
-                for row, (place, point) in enumerate(zip(np.arange(len(batch))[rows], points[rows], strict=True)):
-                    inner[place], evaluations[place] = self._inverse_hessian(deviances, row, point)
-            else:
-                values = deviances.evaluate(np.arange(len(points[rows])), points[rows])
-                assert values.factor is not None
-                inner[rows] = _inverses(values.factor) * values.profiled[:, -1, None, None] ** 2
-            covariances[rows, : len(fixed), : len(fixed)] = fixed @ inner[rows] @ fixed.T
-            limiting.widen(covariances[rows])
+            of_fixed, evaluations[rows] = fixed_covariances(self.search.curvature, limiting.deviances, points[rows])
+            limiting.widen(of_fixed)
+            covariances[rows, fixed, fixed] = of_fixed
         return covariances, evaluations
 
-    def _inverse_hessian(self, deviances: BatchDeviance, row: int, point: Array) -> tuple[Array, int]:
-        basis, step = self.search.basis, 0.1 if self.deviance.precision else tol.COARSE_STEP
-        hessian, evaluations = self.search.hessian(deviances, row, point, basis, step)
-        fixed = basis[: self.search.layout.n_fixed]
-        if not np.isfinite(hessian).all():
-            return fixed @ fixed.T * np.nan, evaluations
-        return fixed @ np.linalg.pinv(hessian, tol.RANK, hermitian=True) @ fixed.T, evaluations
+    def _points(self, batch: Array, params: Array) -> Array:
+        """Take each resample's optimum from parameters to a point.
+
+        Where anything but fixed effects is NaN, one of the equally good optima is found again.
+        """
+        layout = self.layout
+        states = layout.states(self.finite_points(params))
+        is_missing = np.isnan(params)
+        has_failed = is_missing.all(axis=1)
+        is_missing[:, layout.in_params[FIXED]] = False
+        incomplete = np.flatnonzero(is_missing.any(axis=1) & ~has_failed)
+        if len(incomplete):
+            for stretch, limiting in self._at_limits(batch[incomplete]):
+                rows = incomplete[stretch]
+                optima, _ = self.search.optima(limiting.deviances, self.search.centre.repeated(len(rows)))
+                states.table[rows] = optima.points
+        states.coefficients[:] = np.nan_to_num(states.coefficients)
+        return layout.points(states)
 
 
-def _evaluate(parts: list[BatchDeviance], rows: Indices, points: Array) -> Array:
-    """As `protocol.Evaluate`. There is one part for the whole batch, or one for each resample."""
-    if len(parts) > 1:
-        return np.vstack(
-            [_evaluate([parts[row]], 0 * rows[:1], at[None]) for row, at in zip(rows, points, strict=True)]
-        )
-    values = parts[0].evaluate(rows, points)
-    return np.column_stack([np.where(parts[0].faults[rows] == OK, values.deviance, np.nan), values.profiled])
+def _evaluate(by_stretch: list[BatchDeviance], rows: Indices, points: Array) -> Values:
+    """Evaluate some resamples of a batch at a point each. The deviance is NaN for one that has a fault.
+
+    There is one `BatchDeviance` for the whole batch, or one for each resample.
+    """
+    if len(by_stretch) == 1:
+        (deviances,) = by_stretch
+        values = deviances.evaluate(rows, points)
+        return Values(np.where(deviances.faults[rows] == OK, values.deviance, np.nan), values.profiled)
+    only_row = np.zeros(1, np.intp)
+    by_row = [_evaluate([by_stretch[row]], only_row, point[None]) for row, point in zip(rows, points, strict=True)]
+    coefficients = np.vstack([values.profiled.coefficients for values in by_row])
+    sigma = np.concatenate([values.profiled.sigma for values in by_row])
+    return Values(np.concatenate([values.deviance for values in by_row]), Profiled(coefficients, sigma))
 
 
-def _inverses(factors: Array) -> Array:
-    """(LL')^-1 for each L, without the rows and columns where L's diagonal is zero."""
-    absent = ~(np.einsum("nii->ni", factors) > 0)
-    lower = np.where(absent[:, :, None], np.eye(absent.shape[1]), np.nan_to_num(factors))
-    inverse = np.linalg.inv(lower) * ~absent[:, :, None]
-    return np.where(np.isnan(factors), np.nan, inverse.transpose(0, 2, 1) @ inverse)
-
-
-@dataclass(frozen=True)
-class _Unweighted(MixedProblem):
-    def prepared(self, pilot: PilotSample) -> MixedProblem:
-        return self
-
-    def unidentified(self, batch: Array, deviances: BatchDeviance) -> Mask:
-        if deviances.data is None:
-            return np.zeros((len(batch), len(self.estimate)), dtype=bool)
-        return self.deviance.identification.lost_in(deviances.data)[None]
-
-    def fingerprinter(self, order: int | None) -> Fingerprinter | Unavailable:
-        if self.deviance.has_newton or self.reading > self.deviance.n_evaluations * self.deviance.cost.nanoseconds:
-            return AS_DEAR_AS_A_REFIT
-        if reason := self.irregularity:
-            return reason
-        return self._by_scores()
-
-
-@dataclass(frozen=True)
-class ResponseProblem(_Unweighted):
-    """Batches hold responses, which (y - centre) * gain takes to the kernels' scale."""
-
-    centre: Array
-    gain: Array
-
-    @property
-    def reading(self) -> float:
-        data = self.deviance.data
-        width = data.x.shape[1] + len(self.search.layout.effect_basis) + 1
-        return len(data.y) * (30.0 + (width if len(data.factors) > 1 else width**2))
-
-    def parts(self, batch: Array) -> Iterator[tuple[slice, BatchDeviance]]:
-        yield slice(None), self.deviance.unchanged(1, self._scaled(batch))
-
-    def amid(self, responses: Array) -> "ResponseProblem":
-        """With its fingerprints and starts at the mean of these responses' optima, and not at the data's own."""
-        layout = self.search.layout
-        params = self.refit(responses, np.tile(self.estimate, (len(responses), 1))).params
-        states = layout.states(params)
-        if not (fitted := np.isfinite(states[:, :-1]).all(axis=1) & ~self.have_escaped(params)).any():
-            return self
-        centre = np.append(states[fitted, :-1].mean(axis=0), self.search.centre[-1])
-        centre[: layout.n_fixed] = np.median(states[fitted, : layout.n_fixed], axis=0)  # Some may stand for infinity.
-        return replace(self, search=replace(self.search, centre=centre, typical=self._scaled(responses[fitted])))
-
-    def _scaled(self, batch: Array) -> Array:
-        scaled = batch - self.centre
-        scaled *= self.gain
-        return scaled
-
-    def fingerprinter(self, order: int | None) -> Fingerprinter | Unavailable:
-        flat = self.deviance.identification.original.any()
-        if not flat and (shared := self.deviance.response_fingerprinter(self.search.centre)) is not None:
-            cost = Cost(self.reading + shared.cost.nanoseconds, compiled=True)
-            return self._of_states(lambda batch: shared(self._scaled(batch)), cost)
-        found = super().fingerprinter(order)
-        if isinstance(found, Unavailable) or self.search.typical is None or self.deviance.precision is not None:
-            return found
-        return self._of_states(self._short_searches, found.cost)
-
-    def _of_states(self, of: Callable[[Array], Fingerprints], cost: Cost) -> Fingerprinter:
-        project = self.search.layout.projected
-        return Fingerprinter(
-            of, cost, project=project, logliks=lambda found: -(found.features[:, -1] + self.constant) / 2
-        )
-
-    def _short_searches(self, batch: Array) -> Fingerprints:
-        """About three steps each. They cost what the scores do, and tell the maximum likelihood far better."""
-        ((_, deviances),), search, n = self.parts(batch), self.search, len(batch)
-        found = search.descend(deviances, np.arange(n), np.tile(search.centre, (n, 1)), _SHORT_SEARCH)
-        guess = search.layout.params(found.points)
-        guess[(found.faults != OK) | deviances.are_troubled] = np.nan
-        self._doubt(guess)
-        return Fingerprints(found.points, guess, np.zeros(n), found.evaluations)
-
-
-@dataclass(frozen=True)
-class RebuiltProblem(_Unweighted):
-    """Each row of a batch stands for a data set of its own."""
-
-    build: Callable[[Array], Scaled]
-    thread_safe: bool = False
-    """`build` calls no code of the user's."""
-
-    @property
-    def reading(self) -> float:
-        return 1e6 + 200.0 * len(self.deviance.data.y)
-
-    @property
-    def cost(self) -> Cost:
-        whole = super().cost  # Building holds the GIL, so threads pay only where the search is most of the work.
-        return Cost(whole.nanoseconds, whole.compiled and self.thread_safe and whole.nanoseconds > 2 * self.reading)
-
-    def parts(self, batch: Array) -> Iterator[tuple[slice, BatchDeviance]]:
-        for row, resample in enumerate(batch):
-            data = self.build(resample)
-            yield slice(row, row + 1), replace(self.deviance.on(data).unchanged(), data=data)
+def _evaluate_as_table(by_stretch: list[BatchDeviance], rows: Indices, points: Array) -> Array:
+    """Give what `_evaluate` does in the form of the engine's `Evaluate`: the deviance, and then what is profiled."""
+    values = _evaluate(by_stretch, rows, points)
+    return np.column_stack([values.deviance, values.profiled.as_table()])

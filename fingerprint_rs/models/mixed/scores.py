@@ -1,47 +1,75 @@
-"""Fingerprints from each resample's own gradient at the original optimum, and from what is profiled out there."""
+"""Fingerprints from each resample's own gradient at the original optimum, and from what is profiled out there.
+
+*Slopes* are the negative log-likelihood's gradient along the columns of `Curvature.basis`, where the original curvature
+is 1. So Newton's step is minus the slopes. `layout` defines the other terms.
+"""
 
 from dataclasses import replace
-from typing import cast
 
 import numpy as np
 
 from ...core import Array, tolerances as tol
 from ...engine.protocol import Fingerprints
-from .deviance import BatchDeviance
-from .layout import combine
+from .deviance import BatchDeviance, Values
+from .matrices import combine
 from .search import Search
 
-_LEAST_GAIN, _MOST_GAIN = 0.4, 2.5  # The original curvature over a resample's, as far as one step can tell it.
+# Bounds on the original curvature over a resample's, as far as one step can tell it.
+_LEAST_GAIN = 0.4
+_MOST_GAIN = 2.5
 
 
 def scores(search: Search, deviances: BatchDeviance) -> Fingerprints:
-    """Slopes and steps are along `Search.basis`, where the original curvature is 1.
+    """Give the fingerprints of a batch, whose guesses are one Newton step from the original optimum, or two.
 
     A generalised model's curvature depends on the response: a level whose rows all have one outcome tells little. The
     slopes do not show that. So if gradients are analytic it takes a second step, whose length tells where the guess is
     in doubt.
     """
-    layout, precision, n, p = search.layout, search.deviance.precision, len(deviances.faults), search.layout.n_searched
-    rows, points = np.arange(n), np.tile(search.clear_of_zero(search.centre[None]), (n, 1))
+    layout = search.layout
+    curvature = search.curvature
+    precision = search.deviance.precision
+    n = len(deviances.faults)
+    rows = np.arange(n)
+    points = np.tile(curvature.point, (n, 1))
     evaluate = deviances.roughly or deviances.evaluate
-    found = evaluate(rows, points)
-    values, varying = found.deviance / 2, found.profiled[:, p : layout.n_fixed + layout.has_sigma]
+
+    values = evaluate(rows, points)
     if precision is None:
-        slopes, spent = combine(cast(Array, found.gradient) / 2, search.basis), 0
+        slopes = _slopes(values, curvature.basis)
+        evaluations = 1
     else:
-        slopes, spent = search.slopes(deviances, rows, points, values, replace(precision, central=False))
-    last, correction = slopes, np.zeros(n)
-    if precision is None and not layout.has_sigma:
-        points = points - combine(np.nan_to_num(slopes), search.basis.T)
-        found, spent = evaluate(rows, points), 1
-        last = combine(cast(Array, found.gradient) / 2, search.basis) + 0 * found.deviance[:, None]  # Keeps any NaN.
-        gains = np.sum(slopes**2, axis=1) / np.maximum(np.sum(slopes * (slopes - last), axis=1), tol.NO_SPREAD)
-        last *= np.clip(gains, _LEAST_GAIN, _MOST_GAIN)[:, None]
-        correction = np.linalg.norm(last, axis=1)
-    steps = -combine(last, search.basis.T)
-    beta = found.profiled[:, :-1] + steps[:, :p] @ layout.beta_basis.T[:p]
-    if precision is None and not (layout.beta_searched or layout.has_sigma):
-        beta -= combine(last, search.drift)
-    psi = layout.packed(layout.squares(points + steps))
-    guess = layout.params(np.column_stack([beta, psi, found.profiled[:, -1], values]))
-    return Fingerprints(np.hstack([slopes, varying]), guess, correction, np.full(n, 1 + spent, dtype=np.intp))
+        one_sided = replace(precision, central=False)
+        slopes, for_slopes = curvature.slopes(deviances, rows, points, values.deviance / 2, one_sided)
+        evaluations = 1 + for_slopes
+    profiled = [block.from_point(layout.as_points(points), values.profiled) for block in layout.profiled_blocks]
+    features = np.hstack([slopes, *profiled])
+
+    last_slopes = slopes
+    correction = np.zeros(n)
+    takes_second_step = precision is None and not layout.has_sigma
+    if takes_second_step:
+        points = points - combine(np.nan_to_num(slopes), curvature.basis.T)
+        values = evaluate(rows, points)
+        evaluations += 1
+        last_slopes = _second_slopes(slopes, values, curvature.basis)
+        correction = np.linalg.norm(last_slopes, axis=1)
+    states = layout.states_at(points - combine(last_slopes, curvature.basis.T), values.profiled)
+    if takes_second_step and layout.fixed.is_profiled:
+        states.coefficients[:] -= combine(last_slopes, curvature.drift)
+    return Fingerprints(features, layout.params(states), correction, np.full(n, evaluations, dtype=np.intp))
+
+
+def _slopes(values: Values, basis: Array) -> Array:
+    assert values.gradient is not None
+    return combine(values.gradient / 2, basis)
+
+
+def _second_slopes(first_slopes: Array, values: Values, basis: Array) -> Array:
+    """Give the slopes after the first step, scaled by the curvature that it showed. They are NaN where it failed."""
+    slopes = _slopes(values, basis)
+    slopes[~np.isfinite(values.deviance)] = np.nan
+    expected_fall = np.sum(first_slopes**2, axis=1)
+    fall = np.sum(first_slopes * (first_slopes - slopes), axis=1)
+    gains = expected_fall / np.maximum(fall, tol.NO_SPREAD)
+    return np.asarray(slopes * np.clip(gains, _LEAST_GAIN, _MOST_GAIN)[:, None])

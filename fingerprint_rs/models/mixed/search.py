@@ -1,41 +1,65 @@
-"""Finding a mixed model's optimum, for the original data and for resamples. Terms follow `layout`."""
+"""Local searches for a mixed model's optimum, for a batch of resamples at a time.
+
+A deviance may bring a Newton search of its own. Any other is searched by the quasi-Newton method of `descents`.
+`starts` decides when a search is repeated, and `layout` defines the terms. The engine's `LocalOptima` hold tables of
+states as their `points`.
+"""
 
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 
-from ...core import Array, Indices, Mask, dense, rows_of, tolerances as tol
-from ...engine.convergence import BETTER, LocalOptima, Restarts, are_modes, best_optima
+from ...core import Array, Indices, Mask, tolerances as tol
+from ...engine.convergence import LocalOptima, Restarts, best_optima
 from ...engine.outcomes import NO_FINITE_OPTIMUM, OK, Failed, all_ok
-from ...optimise import differences
-from ...optimise.coordinates import positive_definite
 from ...optimise.differences import QUICK, Precision
 from ...optimise.newton import AT_LIMIT, INSIDE, NO_RESIDUAL, ON_BOUND, ON_PLATEAU, RAN_OFF
-from . import second_modes
+from .curvature import Curvature, starting_points
 from .descents import Descents
 from .deviance import BatchDeviance, Deviance
-from .escapes import AtLimits
-from .layout import Layout, combine
+from .layout import Layout
+from .starts import for_resamples
+from .states import Endings, States
 
-# The gradient in theta vanishes at 0, so a search starts at least this far from it, and is doubted if it ends nearer.
-_CLEARANCE = 0.05
-_ZERO_VARIANCE = 1e-5
-_MOST_STRETCHES = 5
-_FLAT = 0.02  # A curvature that the least which a search assumes would swamp.
 # The share of the response's spread below which sigma is rounding error, and so is all that holds the likelihood back.
 _LEAST_SIGMA = 1e-12
 _NO_RESIDUAL = Failed("no residual variance is left")
 
 
+class Purpose(Enum):
+    """What a search is for, which decides how much care it takes."""
+
+    FIRST_FIT = auto()
+    """One of the first searches of the original data, whose curvature is not yet known."""
+    LAST_FIT = auto()
+    """The last search of the original data, from the best optimum that the others found."""
+    REFIT = auto()
+    """That of a resample, or of the original data from a further start."""
+    GUESS = auto()
+    """A few steps towards a resample's optimum, for its fingerprint."""
+
+
+# A search stops when the squared length of its next step, in standard errors, is below its tolerance.
+_TOLERANCES = {
+    Purpose.FIRST_FIT: tol.CONVERGED * 10,
+    Purpose.LAST_FIT: tol.CONVERGED / 1000,
+    Purpose.REFIT: tol.CONVERGED,
+    Purpose.GUESS: 0.02,
+}
+_FIRST_NEWTON_TOLERANCE = tol.CONVERGED * (1 / 10_000)  # No last search follows a Newton search of the original data.
+
+
 @dataclass(frozen=True)
 class Search:
+    """How the resamples of one data set are searched."""
+
     deviance: Deviance
-    centre: Array
-    """The state where the curvature is measured: the original optimum, once that is known."""
+    centre: States
+    """The one state where the curvature is measured: the original optimum, once that is known."""
     multistart: bool = False
-    """Whether every resample is searched from all the `other_starts`."""
+    """Whether every resample is searched from further starts, and not only those in doubt."""
     has_modes: bool = False
     """The original data has several. Unless it has, a search that stalls on a plateau must not pass for one."""
     typical: Array | None = None
@@ -46,212 +70,161 @@ class Search:
         return self.deviance.layout
 
     @cached_property
-    def basis(self) -> Array:
-        """Steps from a point that are about one standard error long, and independent."""
-        point, p = self.clear_of_zero(self.centre[None])[0], self.layout.n_searched
-        axes = np.diag(np.maximum(np.abs(point), 0.3))
-        floor, deviances = np.minimum(axes, 1) ** 2 / 4, self.deviance.unchanged(1, self.typical)
-        rows = range(1 if self.typical is None else len(self.typical))
-        # An outlying covariate that is fitted perfectly leaves a fixed effect far flatter than its column suggests.
-        for last in [False] * _MOST_STRETCHES + [True]:
-            each = [self.hessian(deviances, row, point, axes, 3 * tol.FINE_STEP)[0] for row in rows]
-            hessian = np.nan_to_num(each).mean(axis=0)
-            values, vectors = np.linalg.eigh(hessian[:p, :p])
-            if last or (np.abs(values) > _FLAT).all():
-                break
-            axes[:p, :p] = axes[:p, :p] @ vectors / np.sqrt(np.clip(np.abs(values), _FLAT / 10, 1))
-        values, vectors = np.linalg.eigh(positive_definite(hessian, 0) + floor)
-        return axes @ vectors / np.sqrt(values)
+    def curvature(self) -> Curvature:
+        return Curvature(self.deviance, self.centre, self.typical)
 
     @cached_property
-    def drift(self) -> Array:
-        """How far each step of `basis` moves the user's fixed effects, where they are profiled out."""
-        point, rows = self.clear_of_zero(self.centre[None]), np.zeros(len(self.basis), np.intp)
-        evaluate, steps = self.deviance.unchanged().evaluate, [self.basis.T]
-        return differences.first(lambda move: evaluate(rows, point + move).profiled[:, :-1], steps, tol.COARSE_STEP)[0]
+    def _restarts(self) -> Restarts:
+        return for_resamples(self.curvature, multistart=self.multistart, has_modes=self.has_modes)
 
-    def hessian(self, deviances: BatchDeviance, row: int, point: Array, basis: Array, step: float) -> tuple[Array, int]:
-        """Of the negative log-likelihood along the columns of `basis`; and the evaluations that it took."""
-        k, analytic = len(point), self.deviance.precision is None
+    def optima(self, deviances: BatchDeviance, starts: States) -> tuple[LocalOptima, Mask]:
+        """Search each resample from its start, and again where `starts` says. Also tell which had a second mode."""
+        first = self.descend(deviances, np.arange(len(starts)), starts)
+        again = partial(self.descend_again, deviances)
+        return best_optima(first, again, self._restarts, rival=partial(again, known=first))
 
-        def at(moves: Array) -> Any:
-            points = np.atleast_2d(point + moves @ basis.T)
-            found = deviances.evaluate(np.full(len(points), row), points)
-            return (found.deviance[0] if found.gradient is None else found.gradient @ basis) / 2
-
-        return differences.hessian(at, k, step, analytic), 2 * k if analytic else 1 + k * (k + 1)
-
-    def slopes(
-        self, deviances: BatchDeviance, rows: Indices, points: Array, values: Array, precision: Precision
-    ) -> tuple[Array, int]:
-        """Gradients along `basis` by differences, and the evaluations for each row."""
-
-        def value_at(which: Indices, axes: Indices, step: float) -> Array:
-            found = deviances.evaluate(rows[which], points[which] + step * self.basis.T[axes]).deviance / 2
-            return np.where(np.isnan(found), np.inf, found)
-
-        spent = len(self.basis) * (1 + precision.central)
-        return differences.gradients(value_at, values, np.ones_like(points), precision), spent
-
-    def clear_of_zero(self, states: Array) -> Array:
-        points = self.layout.points(states)
-        diagonal = self.layout.n_searched + np.flatnonzero(np.equal(*self.layout.entries.T))
-        points[:, diagonal] = np.maximum(points[:, diagonal], 2 * _CLEARANCE)
-        return points if self.deviance.limits is None else self.deviance.limits.pulled_in(points)
-
-    def optima(self, deviances: BatchDeviance, starts: Array) -> tuple[LocalOptima, Mask]:
-        """As `best_optima`. The points are states."""
-        descend = partial(self.descend, deviances)
-        first = descend(np.arange(len(starts)), starts)
-        return best_optima(first, descend, self.restarts, partial(descend, known=first))
-
-    @cached_property
-    def restarts(self) -> Restarts:
-        layout, (a, b), p = self.layout, self.layout.entries.T, self.layout.n_searched
-        sizes = np.sqrt(np.maximum(self.centre[layout.psi][a == b], 1))
-        spread = np.concatenate([np.full(layout.n_fixed, np.inf), sizes[a] * sizes[b], [np.inf, np.inf]])
-        if p:
-            spread[:p] = np.linalg.norm(layout.beta_basis @ self.basis[:p], axis=1)
-        starts, limits = self.other_starts, self.deviance.limits
-        plain = not (self.deviance.has_newton or max(layout.blocks, default=0) > 1)
-        if not self.multistart and (plain or self.deviance.restarts_from_above):
-            # With many levels, an optimum beyond one at the boundary is reached from above.
-            starts = self.centre[None].copy()
-            starts[:, layout.psi] = (a == b) * np.maximum(starts[:, layout.psi], 2)
-        if limits is not None:
-            spread[limits.coordinates] = np.inf
-        return Restarts(self.centre, spread, starts, self.multistart)
-
-    @cached_property
-    def other_starts(self) -> Array:
-        """Psi nearly zero, large, and with two or more effects large in each alone."""
-        layout, (a, b) = self.layout, self.layout.entries.T
-        q, p = len(layout.effect_basis), layout.n_searched
-        large = np.vstack([np.zeros(q), np.ones(q), *(np.eye(q) if q > 1 else ())])
-        states = np.tile(self.centre, (len(large), 1))
-        states[:, :p] = 0
-        if self.deviance.limits is not None:
-            states[1, :p] = layout.beta_basis @ self.deviance.limits.with_large_variances(np.zeros(p), self.has_modes)
-        states[:, layout.psi] = (a == b) * (tol.NEGLIGIBLE + self.deviance.large_psi * large[:, a])
-        if not p or self.centre[p:-2].max(initial=0) < self.deviance.large_psi:
-            return states
-        # Beside a large variance, the Laplace approximation can have an optimum on each side of the fixed effects' 0.
-        sides = np.tile(self.centre, (2, 1))
-        sides[0, :p], sides[1, :p] = 0, -2 * layout.beta_origin - self.centre[:p]
-        return np.vstack([states, sides[: 1 + self.deviance.two_sided]])
+    def descend_again(
+        self, deviances: BatchDeviance, rows: Indices, starts: Array, known: LocalOptima | None = None
+    ) -> LocalOptima:
+        """Do as `descend` for the engine, which gives its starts as a plain table of states."""
+        return self.descend(deviances, rows, self.layout.as_states(starts), known=known)
 
     def descend(
-        self, deviances: BatchDeviance, rows: Indices, starts: Array, tolerance: float = tol.CONVERGED,
+        self,
+        deviances: BatchDeviance,
+        rows: Indices,
+        starts: States,
+        purpose: Purpose = Purpose.REFIT,
         known: LocalOptima | None = None,
-    ) -> LocalOptima:  # fmt: skip
-        """A resample that is known to have no optimum is not searched. `known` has an earlier one for each."""
-        n, layout, usable = len(rows), self.layout, deviances.faults[rows] == OK
-        found, outcomes = np.full((n, starts.shape[1] + 1), np.nan), np.zeros((n, 2), np.intp)
-        if usable.any():
-            found[usable], outcomes[usable] = self._solve(deviances, rows[usable], starts[usable], tolerance, known)
-        states, on_bound = found[:, :-1], outcomes[:, 0] == ON_BOUND
-        faults = np.where(np.isfinite(found[:, -1]), all_ok(n), deviances.faults[rows])
-        faults[(outcomes[:, 0] == NO_RESIDUAL) | (states[:, -2] < _LEAST_SIGMA)] = _NO_RESIDUAL
-        faults[outcomes[:, 0] == RAN_OFF] = NO_FINITE_OPTIMUM
-        doubtful = on_bound | (not deviances.newton and (layout.least_eigenvalues(states) < _CLEARANCE**2).any(axis=1))
-        doubtful, on_bound = doubtful | (outcomes[:, 0] == ON_PLATEAU), on_bound | (outcomes[:, 0] == AT_LIMIT)
-        return LocalOptima(states, states[:, -1] / 2, found[:, -1], on_bound, doubtful, faults, outcomes[:, 1])
+    ) -> LocalOptima:
+        """Search some resamples of a batch once, from a start each. One that is known to have no optimum is skipped.
 
-    def _solve(
-        self, deviances: BatchDeviance, rows: Indices, starts: Array, tolerance: float, known: LocalOptima | None
-    ) -> tuple[Array, Indices]:
-        """As `newton.fit`."""
-        layout, given, p = self.layout, self.deviance.precision, self.layout.n_searched
-        if deviances.newton is not None:
-            return deviances.newton(rows, starts[:, layout.psi], tolerance)
-        # What is profiled out is read at the last evaluation, so the step after that has to be short.
-        unprofiled = layout.beta_searched and not layout.has_sigma and given is None
-        least = tolerance * (given.tolerance / tol.CONVERGED if given else 1)
-        precision = replace(given or QUICK, tolerance=least, extrapolate=unprofiled, rounding=tol.ROUNDING)
-        # The original fit is worth more care. Its first searches need that only where the steps are coarse.
-        if tolerance < tol.CONVERGED or (tolerance > tol.CONVERGED and given is not QUICK):
-            precision = replace(precision, central=True, step=max(precision.step, tol.FINE_STEP))
-        if deviances.roughly is not None and tolerance == tol.CONVERGED:
-            precision = replace(precision, slack=tol.INNER_ERROR)
-        limits, slopes = self.deviance.limits, None if given is None else partial(self.slopes, deviances)
-        descents = Descents(deviances, rows, self.clear_of_zero(starts), self._inverse_basis, slopes)
-        if known is None and self.has_modes and limits is not None and limits.are_likely:
-            descents.among_modes(limits.coordinates)  # Not its rivals, since searches of two kinds find more modes.
-        if known is not None and limits is not None:
-            values = np.where(known.converged, known.values, np.nan)[rows]
-            descents.stop_near(layout.points(known.points[rows]), values, limits.are_same, self.has_modes)
-            if limits.vies_with_a_variance:
-                descents.hold_apart(limits.coordinates)
-        on_plateau = descents.search(precision, limits is not None and limits.are_likely)
-        psi, singular = _snapped(layout, layout.squares(descents.points))
-        outcomes = np.where(on_plateau, ON_PLATEAU, INSIDE)
-        if limits is None:
-            outcomes[singular > 0] = ON_BOUND
-            outcomes[descents.ran_off(np.eye(len(self.basis))[p - len(layout.others) : p])] = RAN_OFF
+        `known` may hold an earlier optimum for every resample of the batch. A search may then stop early, where it will
+        not improve on that.
+        """
+        is_usable = deviances.faults[rows] == OK
+        if len(rows) and is_usable.all():
+            endings = self._search(deviances, rows, starts, purpose, known)
         else:
-            outcomes[reached := limits.reached(descents.points)] = AT_LIMIT
-            outcomes[(singular > 0) | (reached & on_plateau)] = ON_BOUND
-        beta, sigma = descents.profiled[:, :-1], descents.profiled[:, -1]
-        beta = 0 * beta + combine(descents.points[:, :p], layout.beta_basis.T) if p else beta
-        results = np.column_stack([beta, layout.packed(psi), sigma, 2 * descents.values, descents.remaining])
-        return results, np.column_stack([outcomes, descents.evaluations])
+            endings = self._skipped(len(rows))
+            if is_usable.any():
+                searched = self._search(deviances, rows[is_usable], starts.take(is_usable), purpose, known)
+                _put(endings, is_usable, searched)
+        return self._judged(deviances, rows, endings)
+
+    def _skipped(self, n: int) -> Endings:
+        """Make the endings of n searches that were never begun."""
+        return Endings(
+            states=self.layout.as_states(np.full((n, self.layout.n_params), np.nan)),
+            deviance=np.full(n, np.nan),
+            remaining=np.full(n, np.nan),
+            codes=np.full(n, INSIDE, np.intp),
+            evaluations=np.zeros(n, np.intp),
+        )
+
+    def _judged(self, deviances: BatchDeviance, rows: Indices, endings: Endings) -> LocalOptima:
+        """Tell the engine which endings are no optimum, which are singular, and which another start may better."""
+        codes = endings.codes
+        faults = np.where(np.isfinite(endings.remaining), all_ok(len(rows)), deviances.faults[rows])
+        faults[(codes == NO_RESIDUAL) | (endings.states.sigma < _LEAST_SIGMA)] = _NO_RESIDUAL
+        faults[codes == RAN_OFF] = NO_FINITE_OPTIMUM
+        doubtful = (codes == ON_BOUND) | (codes == ON_PLATEAU)
+        if deviances.newton is None:
+            doubtful |= self.layout.are_near_bounds(endings.states)
+        return LocalOptima(
+            points=endings.states.table,
+            values=endings.deviance / 2,
+            remaining=endings.remaining,
+            on_bound=(codes == ON_BOUND) | (codes == AT_LIMIT),
+            doubtful=doubtful,
+            faults=faults,
+            evaluations=endings.evaluations,
+        )
+
+    def _search(
+        self, deviances: BatchDeviance, rows: Indices, starts: States, purpose: Purpose, known: LocalOptima | None
+    ) -> Endings:
+        """Search resamples that may have an optimum, by the deviance's own method if it has one."""
+        if deviances.newton is not None:
+            is_original_fit = purpose is Purpose.FIRST_FIT
+            tolerance = _FIRST_NEWTON_TOLERANCE if is_original_fit else _TOLERANCES[purpose]
+            return deviances.newton(rows, starts, tolerance, is_original_fit=is_original_fit)
+        limits = self.deviance.limits
+        descents = self._descents(deviances, rows, starts, known)
+        limits_are_likely = limits is not None and limits.are_likely
+        on_plateau = descents.search(self._precision(deviances, purpose), limits_are_likely)
+        states = self.layout.states_at(descents.points, descents.profiled)
+        is_singular = self.layout.snap(states)
+        codes = self._codes(descents, is_singular, on_plateau)
+        return Endings(states, 2 * descents.values, descents.remaining, codes, descents.evaluations)
+
+    def _descents(self, deviances: BatchDeviance, rows: Indices, starts: States, known: LocalOptima | None) -> Descents:
+        """Make quasi-Newton searches ready, with the tactics that suit any limits of the family's parameters."""
+        slopes = None if self.deviance.precision is None else partial(self.curvature.slopes, deviances)
+        points = starting_points(self.deviance, starts)
+        descents = Descents(deviances, rows, points, self.curvature.inverse_basis, slopes, self.layout)
+        limits = self.deviance.limits
+        if limits is None:
+            return descents
+        if known is None:
+            if self.has_modes and limits.are_likely:
+                # The further starts go without this, since searches of two kinds find more modes.
+                descents.among_modes(limits.coordinates)
+            return descents
+        known_points = self.layout.points(self.layout.as_states(known.points[rows]))
+        known_values = np.where(known.converged, known.values, np.nan)[rows]
+        descents.stop_near(known_points, known_values, limits.are_same, drop=self.has_modes)
+        if limits.vies_with_a_variance:
+            descents.hold_apart(limits.coordinates)
+        return descents
+
+    def _precision(self, deviances: BatchDeviance, purpose: Purpose) -> Precision:
+        """Decide how a quasi-Newton search takes its gradients, and when it stops."""
+        for_differences = self.deviance.precision
+        tolerance = _TOLERANCES[purpose]
+        if for_differences is None:
+            # What is profiled out is read at the last evaluation, so the step after that has to be short.
+            may_end_unchecked = not self.layout.profiled_blocks
+            precision = replace(QUICK, tolerance=tolerance, extrapolate=may_end_unchecked, rounding=tol.ROUNDING)
+        else:
+            tolerance *= for_differences.tolerance / tol.CONVERGED
+            precision = replace(for_differences, tolerance=tolerance, extrapolate=False, rounding=tol.ROUNDING)
+            # The original fit is worth more care. Its first searches need that only where the steps are coarse.
+            has_coarse_steps = for_differences is not QUICK
+            if purpose is Purpose.LAST_FIT or (purpose is Purpose.FIRST_FIT and has_coarse_steps):
+                precision = replace(precision, central=True, step=max(precision.step, tol.FINE_STEP))
+        if purpose is Purpose.REFIT and deviances.roughly is not None:
+            precision = replace(precision, slack=tol.INNER_ERROR)
+        return precision
+
+    def _codes(self, descents: Descents, is_singular: Mask, on_plateau: Mask) -> Indices:
+        """Tell how each quasi-Newton search ended, by the codes of `optimise.newton`."""
+        codes = np.where(on_plateau, ON_PLATEAU, INSIDE)
+        limits = self.deviance.limits
+        if limits is None:
+            codes[is_singular] = ON_BOUND
+            codes[descents.ran_off(self._open_axes)] = RAN_OFF
+        else:
+            at_limit = limits.reached(descents.points)
+            codes[at_limit] = AT_LIMIT
+            codes[is_singular | (at_limit & on_plateau)] = ON_BOUND
+        return codes
 
     @cached_property
-    def _inverse_basis(self) -> Array:
-        return dense(np.linalg.inv(self.basis))
+    def _open_axes(self) -> list[Array]:
+        """A unit step along each coordinate of a point that can run off to infinity."""
+        identity = np.eye(self.layout.n_coordinates)
+        axes: list[Array] = []
+        for block in self.layout.searched_blocks:
+            if block.can_run_off:
+                axes.extend(identity[self.layout.in_point[block.key]])
+        return axes
 
 
-def _snapped(layout: Layout, psi: Array) -> tuple[Array, Array]:
-    """Psi with each vanishing eigenvalue at zero, and whether there was one."""
-    singular = np.zeros(len(psi))
-    for span in layout.spans:
-        block = psi[:, span.start : span.stop, span.start : span.stop]
-        values, vectors = np.linalg.eigh(np.nan_to_num(block))
-        rows = values[:, 0] < _ZERO_VARIANCE
-        kept = np.where(values < _ZERO_VARIANCE, 0, values)
-        block[rows] = (vectors * kept[:, None, :] @ vectors.transpose(0, 2, 1))[rows]
-        singular += rows
-    return psi, singular
-
-
-def fit(deviance: Deviance, given: Array | None = None) -> tuple[Search, bool]:
-    """Fit the original data, from several starts since a small sample can have several optima. True if singular.
-
-    Any states that are `given` are more starts.
-    """
-    layout = deviance.layout
-    search = Search(deviance, np.concatenate([np.zeros(layout.n_fixed), np.equal(*layout.entries.T), [1.0, np.nan]]))
-    starts = np.vstack([search.centre, search.other_starts])
-    deviances, rows = AtLimits.of(deviance.unchanged(len(starts)), layout).deviances, np.arange(len(starts))
-    optima = search.descend(deviances, rows, starts, tol.CONVERGED * (1 / 10_000 if deviances.newton else 10))
-    values = np.where(optima.converged, optima.values, np.inf)
-    best = rows_of(optima, values.argmin(axis=0, keepdims=True))
-    several = are_modes(values.min(), values, max((each.n_levels for each in deviance.data.factors), default=0)).any()
-    if best.converged[0] and deviances.newton is None:
-        search = replace(search, centre=best.points[0])
-        # Some starts depend on where the fit is. And it is searched once more, now that its curvature is known.
-        restarts = replace(search.restarts, other_starts=search.other_starts[len(starts) - 1 :], multistart=True)
-        best, second_mode = best_optima(best, partial(search.descend, deviances), restarts)
-        best, more = _from_further_starts(search, best, given)
-        several, search = several | second_mode[0] | more, replace(search, centre=best.points[0].copy())
-        again = search.descend(deviances, rows[:1], best.points, tol.CONVERGED / 1000)
-        best = again if again.converged[0] and again.values[0] < best.values[0] + BETTER else best
-    if not best.converged[0]:
-        raise ValueError(f"The model could not be fitted ({best.failure(0).reason}). {deviance.advice}")
-    multistart = bool(several) or second_modes.are_likely(deviance, best.points[0])
-    deviance = deviance.with_second_modes() if several else deviance
-    return Search(deviance, best.points[0], multistart, bool(several)), bool(best.on_bound[0])
-
-
-def _from_further_starts(search: Search, best: LocalOptima, given: Array | None) -> tuple[LocalOptima, bool]:
-    """The best of all, and whether they found another mode. Resamples cannot afford these starts."""
-    layout, limits, starts = search.layout, search.deviance.limits, [best.points[:0] if given is None else given]
-    if limits is not None:
-        changes = limits.scattered() @ layout.beta_basis.T
-        starts.append(np.hstack([changes, np.tile(best.points[:, layout.n_fixed :], (len(changes), 1))]))
-    if not len(states := np.vstack(starts)):
-        return best, False
-    found = search.descend(search.deviance.unchanged(len(states)), np.arange(len(states)), states)
-    values = np.where(found.converged, found.values, np.inf)
-    leads, several = values.min() < best.values[0] - tol.INNER_ERROR, are_modes(best.values[0], values).any()
-    return rows_of(found, values.argmin(axis=0, keepdims=True)) if leads else best, bool(several)
+def _put(endings: Endings, rows: Mask, source: Endings) -> None:
+    """Overwrite some rows of `endings` with all those of `source`."""
+    endings.states.table[rows] = source.states.table
+    endings.deviance[rows] = source.deviance
+    endings.remaining[rows] = source.remaining
+    endings.codes[rows] = source.codes
+    endings.evaluations[rows] = source.evaluations

@@ -12,6 +12,7 @@ import numpy as np
 from ...core import Array
 from .effect_system import EffectSystem, RowEvidence
 from .fitted import FittedModel
+from .states import FIXED
 
 _MANY_LEVELS = 1000
 _MOST_OTHERS = 2000  # Effects, whose precision is a dense matrix.
@@ -59,7 +60,7 @@ class SummedEvidence:
 
     def pulls(self, params: Array) -> Array:
         """Draws x effects. They are linear in the fixed effects, unless those are at a limit."""
-        changes = (params - self._model.estimate)[:, : len(self._slopes)]
+        changes = (params - self._model.estimate)[:, self._model.layout.in_params[FIXED]]
         pulls = self._fitted_pulls - changes @ self._slopes
         for draw in np.flatnonzero(self._model.problem.have_escaped(params)):
             pulls[[draw]] = self._pulls_of(self._others.weighted_residuals(params[[draw]]))

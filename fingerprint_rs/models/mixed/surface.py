@@ -1,41 +1,94 @@
-"""The deviance by its values alone, over any searched fixed effects and lme4's theta on the user's scale."""
+"""The deviance by its values alone, in the coordinates that the paper's methods search.
+
+Those *positions* have the columns of a point, but are on the user's scale: any searched coefficients, and lme4's theta,
+which is the Cholesky factor of the user's Psi. An added block is as it is in a point. `layout` defines the other terms.
+"""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
-from ...core import Array, tolerances as tol
+from ...core import Array, Indices, tolerances as tol
 from ...engine.protocol import Cost, Evaluate, Surface
-from .layout import Layout, lower_roots
+from ...optimise.objective import unbounded
+from .layout import Layout
+from .matrices import lower_roots
+from .states import COEFFICIENTS, COVARIANCE, Profiled, States
+
+_LOST_IN_NOISE = 0.3  # An effect's standard deviation, on the kernels' scale, that an average cluster hardly shows.
 
 
-def theta_surface(layout: Layout, optimum: Array, cost: Cost, bind: Callable[[Array], Evaluate]) -> Surface:
-    """`bind` evaluates at the kernels' points, giving the deviance, the change in beta, and sigma."""
-    (a, b), p, basis = layout.entries.T, layout.n_searched, layout.effect_basis
-    root = lower_roots(basis @ layout.matrices(optimum[None, layout.psi]) @ basis.T)[0]
+def theta_surface(layout: Layout, optimum: States, cost: Cost, bind: Callable[[Array], Evaluate]) -> Surface:
+    """Make the surface about the `optimum`.
+
+    `bind` takes a batch to the function that evaluates it at points, giving the deviance and `Profiled.as_table`.
+    """
+    covariance = layout.covariance
+    theta = layout.in_point[COVARIANCE]
+    rows, _ = covariance.entries.T
+    users_root = lower_roots(covariance.basis @ covariance.matrices(optimum.psi) @ covariance.basis.T)
     # An effect's typical size: its own, or that at which it would be lost in an average cluster's noise.
-    sizes = np.maximum(np.linalg.norm(root, axis=1), 0.3 * np.linalg.norm(basis, axis=1))
-    lower = np.concatenate([np.full(p, -np.inf), np.where(a == b, 0, -np.inf)])
-    steps = tol.FINE_STEP * np.concatenate([1 / np.linalg.norm(layout.inverse_beta_basis, axis=0)[:p], sizes[a]])
-    origin, bounds = layout.beta_origin[:p], np.array([lower, np.full(len(lower), np.inf)])
+    own_sizes = np.linalg.norm(users_root[0], axis=1)
+    effect_sizes = np.maximum(own_sizes, _LOST_IN_NOISE * np.linalg.norm(covariance.basis, axis=1))
 
-    def states(points: Array, profiled: Array) -> Array:
-        roots = layout.inverse_effect_basis @ layout.roots(points)
-        psi = layout.packed(roots @ roots.transpose(0, 2, 1))
-        return np.hstack([points[:, :p] - origin, profiled[:, p:-1], psi, profiled[:, [-1, -1]]])
+    position = layout.points(optimum)[0]
+    position[theta] = covariance.packed(users_root)[0]
+    naive = layout.points(layout.first_start())[0]
+    sizes = np.ones(layout.n_coordinates)
+    sizes[theta] = effect_sizes[rows]
+    if not layout.fixed.is_profiled:
+        coefficients = layout.in_point[COEFFICIENTS]
+        position[coefficients] = layout.coefficients.origin + optimum.coefficients[0]
+        naive[coefficients] = layout.coefficients.origin
+        sizes[coefficients] = 1 / np.linalg.norm(layout.coefficients.inverse_basis, axis=0)
+    bounds = unbounded(layout.n_coordinates)
+    lower, _ = bounds
+    lower[theta] = np.where(covariance.is_variance, 0, -np.inf)
 
-    def bind_theta(batch: Array) -> Evaluate:
-        evaluate = bind(batch)
-        return lambda rows, at: evaluate(rows, layout.points(states(at, np.zeros((len(at), layout.n_fixed + 1)))))
+    def bind_positions(batch: Array) -> Evaluate:
+        return partial(_evaluate, layout, bind(batch))
 
-    def report(points: Array, profiled: Array) -> Array:
-        params = layout.params(states(points, profiled))
-        params[:, np.argsort(layout.user_order)[: layout.n_fixed]] += 0 * profiled[:, :-1]  # NaN where undetermined.
-        return params
+    n_profiled = layout.coefficients.size + 1  # The width of `Profiled.as_table`.
+    report = partial(_report, layout)
+    mirror = partial(_mirror, layout)
+    return Surface(position, naive, tol.FINE_STEP * sizes, bounds, cost, bind_positions, report, n_profiled, mirror)
 
-    def mirror(points: Array) -> Array:
-        """The sign of a Cholesky factor's column is arbitrary."""
-        return np.hstack([points[:, :p], points[:, p:] * np.where(points[:, p:][:, a == b] < 0, -1, 1)[:, b]])
 
-    theta, naive = np.append(origin + optimum[:p], root[a, b]), np.append(origin, a == b)
-    return Surface(theta, naive, steps, bounds, cost, bind_theta, report, layout.n_fixed + 1, mirror)
+def _states(layout: Layout, positions: Array, profiled: Profiled) -> States:
+    """Give the states at some positions, where the deviance reported `profiled`."""
+    covariance = layout.covariance
+    by_block = layout.as_points(positions)
+    states = layout.as_states(np.empty((len(positions), layout.n_params)))
+    if not layout.fixed.is_profiled:
+        states.coefficients[:] = by_block[COEFFICIENTS] - layout.coefficients.origin
+    roots = covariance.inverse_basis @ covariance.triangles(by_block[COVARIANCE])
+    states.psi[:] = covariance.packed(roots @ roots.transpose(0, 2, 1))
+    for block in [*layout.profiled_blocks, *layout.added_blocks]:
+        states[block.key][:] = block.from_point(by_block, profiled)
+    return states
+
+
+def _evaluate(layout: Layout, at_points: Evaluate, rows: Indices, positions: Array) -> Array:
+    """Evaluate some resamples at a position each, by a function that takes points."""
+    not_yet_known = Profiled.unknown(len(positions), layout.coefficients.size)
+    return at_points(rows, layout.points(_states(layout, positions, not_yet_known)))
+
+
+def _report(layout: Layout, positions: Array, profiled_table: Array) -> Array:
+    """Give the user's parameters at some positions, with NaN for a coefficient that is undetermined."""
+    profiled = Profiled.from_table(profiled_table)
+    states = _states(layout, positions, profiled)
+    states.coefficients[~np.isfinite(profiled.coefficients)] = np.nan
+    return layout.params(states)
+
+
+def _mirror(layout: Layout, positions: Array) -> Array:
+    """Give the equivalent positions with no negative diagonal. The sign of a Cholesky factor's column is arbitrary."""
+    covariance = layout.covariance
+    _, columns = covariance.entries.T
+    mirrored = positions.copy()
+    theta = mirrored[:, layout.in_point[COVARIANCE]]
+    signs = np.where(theta[:, covariance.is_variance] < 0, -1, 1)
+    theta *= signs[:, columns]
+    return mirrored

@@ -1,0 +1,112 @@
+"""The Newton searches of one batch, in a linear mixed model with any grouping factors.
+
+Where `mixed.starts` says so, a resample's further starts are tried on its *approximation* first: that of `levels`, from
+the expansion on which its first search ended. A second mode comes from levels that disagree with the rest, which the
+approximation sees as well as the deviance does. Only a start that does not lead back to the known optimum there is
+searched in earnest.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core import Array, Indices, Mask, joined, rows_of
+from ..mixed.layout import Layout
+from ..mixed.starts import tries_approximation_first
+from ..mixed.states import Endings, States
+from .expansion import System
+from .levels import LENGTH
+from .linear import as_endings
+from .optima import Optima, no_optima
+from .scoring import Expansion, Last, search
+
+_LOOSE = 0.25  # A coupling, as of a factor with few levels, at which the original fit distrusts the approximation.
+_SAME = 0.1**2  # A squared distance in standard errors.
+
+
+class _Known(NamedTuple):
+    """Where one resample's first search converged. Each field has one row."""
+
+    optimum: Optima
+    expansion: Expansion
+
+
+@dataclass
+class Searches:
+    """The `NewtonSearch` of one batch. It remembers each resample's first optimum."""
+
+    layout: Layout
+    system: System
+    expand: Callable[[Indices, Array], Expansion]
+    """It takes some resamples, and a Psi for each."""
+    squares: Array
+    """Each resample's y'y."""
+    nanoseconds: float
+    """Of one expansion."""
+    takes_short_cuts: bool
+    """If not, every start is searched in earnest."""
+    are_alike: bool
+    """All the resamples are the same data."""
+    known: dict[int, _Known] = field(default_factory=dict)
+
+    def __call__(self, rows: Indices, starts: States, tolerance: float, *, is_original_fit: bool) -> Endings:
+        if self.takes_short_cuts and tries_approximation_first(self.nanoseconds, is_original_fit=is_original_fit):
+            optima = self._by_short_cut(rows, starts.psi.copy(), tolerance, is_original_fit)
+        else:
+            optima, _ = self._in_earnest(rows, starts.psi, tolerance)
+        return as_endings(self.layout, optima)
+
+    def _in_earnest(self, rows: Indices, starts: Array, tolerance: float) -> tuple[Optima, Last]:
+        """Search on the deviance itself, from a Psi for each of `rows`."""
+
+        def expand(places: Indices, psi: Array) -> Expansion:
+            return self.expand(rows[places], psi)
+
+        return search(self.system, expand, self.squares[rows], starts, tolerance)
+
+    def _by_short_cut(self, rows: Indices, starts: Array, tolerance: float, is_original_fit: bool) -> Optima:
+        """Search in earnest from each resample's first start, and from those others that may lead somewhere else."""
+        if self.are_alike:
+            rows = np.zeros_like(rows)
+        optima = no_optima(len(rows), self.layout.fixed.size, self.layout.covariance.size)
+        is_left = np.ones(len(rows), dtype=bool)
+
+        _, firsts = np.unique(rows, return_index=True)
+        firsts = firsts[~self._are_known(rows[firsts])]
+        if len(firsts):
+            optima.put(firsts, self._remembered(rows[firsts], starts[firsts], tolerance))
+            is_left[firsts] = False
+
+        repeats = np.flatnonzero(is_left & self._are_known(rows))
+        if len(repeats):
+            known = [self.known[row] for row in rows[repeats]]
+            for place, resample in zip(repeats, known, strict=True):
+                optima.put(np.array([place]), resample.optimum)
+            expansions = joined([resample.expansion for resample in known])
+            minima = expansions.minima(self.system, starts[repeats], np.zeros(len(repeats)))
+            is_trusted = np.isfinite(minima.psi).all(axis=1)
+            if is_original_fit:
+                is_trusted &= ~(expansions.coupling > _LOOSE)
+            leads_back = is_trusted & (minima.told[:, LENGTH] < _SAME)
+            is_left[repeats] = ~leads_back
+            starts[repeats[is_trusted]] = minima.psi[is_trusted]
+
+        left = np.flatnonzero(is_left)
+        if len(left):
+            searched, _ = self._in_earnest(rows[left], starts[left], tolerance)
+            optima.put(left, searched)
+        return optima
+
+    def _are_known(self, rows: Indices) -> Mask:
+        return np.isin(rows, list(self.known))
+
+    def _remembered(self, rows: Indices, starts: Array, tolerance: float) -> Optima:
+        """Search some different resamples in earnest, and remember the optima of those that converge."""
+        optima, last = self._in_earnest(rows, starts, tolerance)
+        for place, (expansions, row) in last.items():
+            optimum = optima.take(np.array([place]))
+            optimum.evaluations[:] = 0  # A later start that leads back to it costs no evaluation.
+            self.known[rows[place]] = _Known(optimum, rows_of(expansions, slice(row, row + 1)))
+        return optima

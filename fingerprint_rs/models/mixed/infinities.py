@@ -1,0 +1,105 @@
+"""What a deviance tells about optima that are at infinity. `layout` defines points, states and coefficients.
+
+A *limit* is such an optimum of a family's further parameter, as when a negative binomial is Poisson. An *escape* is the
+way by which the fixed effects or a variance go to infinity, in a resample that is separated. In both cases the engine
+holds a large number, the *stand-in*, and users see what it stands for.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core import Array, Indices, Mask
+
+Settle = Callable[[Indices, Array, Array, Callable[[Indices, Array], Array]], Mask]
+"""It is given some resamples, the points where their searches stopped, the values there, and a way to other values
+(for places among those resamples). It moves the points and values to any limits, and tells which may be on a
+plateau."""
+
+
+class Limits(ABC):
+    """The limits of a family's further parameters."""
+
+    coordinates: Indices
+    """The places among the coefficients, and so in a point, of those that can have a limit."""
+    are_likely = False
+    """Many searches end at a limit."""
+    vies_with_a_variance = False
+    """Either a dispersion or a variance can explain the spread, and each way has a mode."""
+
+    @abstractmethod
+    def reached(self, points: Array) -> Mask:
+        """Tell which points are at a limit."""
+
+    @abstractmethod
+    def pulled_in(self, points: Array) -> Array:
+        """Move the points that are at a limit to where a search may start, in place, and return them all."""
+
+    @abstractmethod
+    def in_doubt(self, centre: Array, guesses: Array) -> Mask:
+        """Tell which of the points that fingerprints gave may stand for a limit. `centre` is the fit's point."""
+
+    def are_same(self, points: Array, others: Array) -> Mask:
+        """Tell whether each point is at the same limits as its other, or like it at none."""
+        return self.reached(points) == self.reached(others)
+
+    @abstractmethod
+    def scattered(self) -> Array:
+        """Give rows of the kernels' coefficients, from which searches may end at different limits."""
+
+    def with_large_variances(self, coefficients: Array, has_modes: bool) -> Array:
+        """Adapt the kernels' coefficients of a start, to suit random effects that explain most of the spread."""
+        return coefficients
+
+    @abstractmethod
+    def shown(self, coefficients: Array) -> Array:
+        """Tell what each of some rows of the user's coefficients stands for.
+
+        The result is infinite for a stand-in, NaN for a coefficient that could be any number, and otherwise 0.
+        """
+
+
+@dataclass(frozen=True)
+class Escape:
+    """The way by which one resample's fixed effects, or its variance too, go to infinity."""
+
+    shift: Array
+    """A change in the kernels' coefficients, so long that the deviance is then its limit to every digit."""
+    flat: Array
+    """Columns that span the directions of the kernels' coefficients which make no difference there."""
+    undetermined: Mask
+    """Those of the user's other parameters that make none either."""
+    psi: Array | None = None
+    """Given if a variance is infinite: the free entries of Psi that stand in for that."""
+    deviance: float = np.nan
+    """Given with `psi`: the deviance there, which no kernel can compute."""
+
+
+class Escaped(NamedTuple):
+    """What some rows of the user's parameters stand for."""
+
+    rows: Mask
+    """Which are those of a resample that has an escape."""
+    infinities: Array
+    """For each parameter: infinite for a stand-in, NaN for one that could be any number, and otherwise 0."""
+
+
+class EscapeReader(ABC):
+    """It reads the parameters of resamples that may have an escape."""
+
+    places: Indices
+    """Those, among the user's parameters, of the coefficients that can run off."""
+
+    @abstractmethod
+    def shown(self, params: Array) -> Escaped:
+        """Tell what some rows of the user's parameters stand for."""
+
+    @abstractmethod
+    def approaches(self, params: Array) -> tuple[Array, Array]:
+        """For rows that have escaped, give two finite values of the coefficients at `places`, or NaN if there are none.
+
+        They are on different ways to the limit, and the second is twice as far.
+        """

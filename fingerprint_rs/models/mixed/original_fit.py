@@ -1,0 +1,114 @@
+"""Fitting a mixed model to its original data, from several starts, since a small sample can have several modes.
+
+`starts` lists those, and `layout` defines the terms. A *value* is a negative log-likelihood, up to a constant.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core import Array, rows_of, tolerances as tol
+from ...engine.convergence import BETTER, LocalOptima, are_modes, best_optima
+from . import starts
+from .deviance import BatchDeviance, Deviance
+from .escapes import AtLimits
+from .search import Purpose, Search
+from .states import States
+
+
+@dataclass(frozen=True)
+class OriginalFit:
+    """The optimum of the original data."""
+
+    search: Search
+    """How to search its resamples. The centre is the optimum."""
+    deviance: float
+    is_singular: bool
+    """It is on a bound, or at a limit."""
+
+
+class _Best(NamedTuple):
+    """What the searches so far have found."""
+
+    optimum: LocalOptima
+    """It has one row."""
+    has_modes: bool
+    """They also met another mode."""
+
+
+def fit_original(deviance: Deviance, given_start: States | None = None) -> OriginalFit:
+    """Find the best optimum of the original data, or raise ValueError. A start that is given is tried as well."""
+    layout = deviance.layout
+    first_start = layout.first_start()
+    first_starts = first_start.followed_by(starts.usual_starts(deviance, first_start, has_modes=False))
+    copies = AtLimits.of(deviance.unchanged(len(first_starts)), layout).deviances
+
+    best = _from_first_starts(Search(deviance, first_start), copies, first_starts)
+    if best.optimum.converged[0] and copies.newton is None:
+        search = Search(deviance, _state_of(deviance, best))
+        best = _from_opposite_sides(search, copies, best)
+        best = _from_further_starts(search, best, given_start)
+        best = _searched_once_more(deviance, copies, best)
+    if not best.optimum.converged[0]:
+        raise ValueError(f"The model could not be fitted ({best.optimum.failure(0).reason}). {deviance.advice}")
+
+    centre = _state_of(deviance, best)
+    value = float(best.optimum.values[0])
+    if best.has_modes:
+        search = Search(deviance.without_short_cuts(), centre, multistart=True, has_modes=True)
+    else:
+        search = Search(deviance, centre, multistart=starts.second_modes_are_likely(deviance, centre, value))
+    return OriginalFit(search, 2 * value, bool(best.optimum.on_bound[0]))
+
+
+def _from_first_starts(search: Search, copies: BatchDeviance, first_starts: States) -> _Best:
+    """Search a copy of the data from each start, and keep the best."""
+    optima = search.descend(copies, np.arange(len(first_starts)), first_starts, Purpose.FIRST_FIT)
+    values = _converged_values(optima)
+    most_levels = max((factor.n_levels for factor in search.deviance.data.factors), default=0)
+    has_modes = bool(are_modes(values.min(), values, most_levels).any())
+    return _Best(rows_of(optima, values.argmin(axis=0, keepdims=True)), has_modes)
+
+
+def _from_opposite_sides(search: Search, copies: BatchDeviance, best: _Best) -> _Best:
+    """Search from the starts that depend on where the fit so far is."""
+    restarts = starts.for_original_fit(search.curvature)
+    optimum, second_mode = best_optima(best.optimum, partial(search.descend_again, copies), restarts)
+    return _Best(optimum, best.has_modes or bool(second_mode[0]))
+
+
+def _from_further_starts(search: Search, best: _Best, given_start: States | None) -> _Best:
+    """Search from any start that was given, and from those that may lead to other limits."""
+    deviance = search.deviance
+    further = starts.scattered_starts(deviance, _state_of(deviance, best))
+    if given_start is not None:
+        further = given_start.followed_by(further)
+    if not len(further):
+        return best
+    optima = search.descend(deviance.unchanged(len(further)), np.arange(len(further)), further)
+    values = _converged_values(optima)
+    best_value = best.optimum.values[0]
+    has_modes = best.has_modes or bool(are_modes(best_value, values).any())
+    if values.min() < best_value - tol.INNER_ERROR:
+        return _Best(rows_of(optima, values.argmin(axis=0, keepdims=True)), has_modes)
+    return _Best(best.optimum, has_modes)
+
+
+def _searched_once_more(deviance: Deviance, copies: BatchDeviance, best: _Best) -> _Best:
+    """Search from the best optimum with more care, now that its curvature can be known. A worse result is dropped."""
+    centre = _state_of(deviance, best)
+    again = Search(deviance, centre).descend(copies, np.arange(1), centre, Purpose.LAST_FIT)
+    if again.converged[0] and again.values[0] < best.optimum.values[0] + BETTER:
+        return _Best(again, best.has_modes)
+    return best
+
+
+def _state_of(deviance: Deviance, best: _Best) -> States:
+    return deviance.layout.as_states(best.optimum.points)
+
+
+def _converged_values(optima: LocalOptima) -> Array:
+    """Give the value where each search ended, or infinity if it did not converge."""
+    return np.where(optima.converged, optima.values, np.inf)

@@ -1,0 +1,49 @@
+"""The block of a mixed model's residual standard deviation, sigma. `layout` defines the terms."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...core import Array
+from ..parameter_names import SIGMA
+from .block import Block
+from .states import RESIDUAL, ByBlock, Profiled
+
+
+@dataclass(frozen=True, eq=False)
+class Residual(Block):
+    """The one scale of the residuals, which is always profiled out.
+
+    Anything else about the residuals, such as a correlation or the ratio of two groups' scales, is a further block.
+    """
+
+    unit: float = 1.0
+    """The user's sigma where the kernels' is 1."""
+    names: tuple[str, ...] = (SIGMA,)
+
+    key = RESIDUAL
+    is_profiled = True
+
+    def sigma_in(self, params: Array) -> Array:
+        """Give the user's sigma from its part of the user's parameters. Other blocks are scaled by this."""
+        return params
+
+    def to_params(self, values: Array, sigma: Array) -> Array:
+        return sigma
+
+    def from_params(self, params: Array, sigma: Array) -> Array:
+        return sigma / self.unit
+
+    def from_point(self, points: ByBlock, profiled: Profiled) -> Array:
+        return profiled.sigma[:, None]
+
+    @property
+    def bounds(self) -> Array:
+        return np.array([[0.0], [np.inf]])
+
+    def margins(self, params: Array, sigma: Array) -> Array:
+        """Give none. A resample whose sigma would be 0 has no optimum, so none lies on that bound."""
+        return np.empty((len(params), 0))
+
+    def first_start(self) -> Array:
+        return np.ones(1)

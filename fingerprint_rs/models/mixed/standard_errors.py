@@ -1,0 +1,48 @@
+"""The covariance of a mixed model's fixed effects, as lme4 gives it. `layout` defines the terms."""
+
+import numpy as np
+
+from ...core import Array, Indices, tolerances as tol
+from .curvature import Curvature
+from .deviance import BatchDeviance
+from .states import FIXED
+
+_STEP_WITHOUT_GRADIENTS = 0.1  # In standard errors, for second differences of the deviance's values.
+
+
+def fixed_covariances(curvature: Curvature, deviances: BatchDeviance, points: Array) -> tuple[Array, Indices]:
+    """Give the covariance of the user's fixed effects for each resample of a batch, and the evaluations that it took.
+
+    Each resample's optimum is its row of `points`.
+    """
+    fixed = curvature.deviance.layout.fixed
+    evaluations = np.ones(len(points), dtype=np.intp)
+    if fixed.is_profiled:
+        values = deviances.evaluate(np.arange(len(points)), points)
+        assert values.factor is not None
+        of_kernels = _inverses(values.factor) * values.profiled.sigma[:, None, None] ** 2
+    else:
+        of_kernels = np.empty((len(points), fixed.size, fixed.size))
+        for row, point in enumerate(points):
+            of_kernels[row], evaluations[row] = _from_hessian(curvature, deviances, row, point)
+    return fixed.basis @ of_kernels @ fixed.basis.T, evaluations
+
+
+def _from_hessian(curvature: Curvature, deviances: BatchDeviance, row: int, point: Array) -> tuple[Array, int]:
+    """Give the part of one resample's inverse Hessian that is for the kernels' fixed effects, and its evaluations."""
+    deviance = curvature.deviance
+    step = tol.COARSE_STEP if deviance.precision is None else _STEP_WITHOUT_GRADIENTS
+    hessian, evaluations = curvature.hessian(deviances, row, point, curvature.basis, step)
+    to_fixed = curvature.basis[deviance.layout.in_point[FIXED]]
+    if not np.isfinite(hessian).all():
+        return np.full((len(to_fixed), len(to_fixed)), np.nan), evaluations
+    return to_fixed @ np.linalg.pinv(hessian, tol.RANK, hermitian=True) @ to_fixed.T, evaluations
+
+
+def _inverses(factors: Array) -> Array:
+    """Give (LL')^-1 for each lower triangular L, with zeros in the rows and columns where L's diagonal is zero."""
+    is_absent = ~(np.einsum("nii->ni", factors) > 0)
+    absent_rows = is_absent[:, :, None]
+    invertible = np.where(absent_rows, np.eye(is_absent.shape[1]), np.nan_to_num(factors))
+    inverse = np.where(absent_rows, 0, np.linalg.inv(invertible))
+    return np.where(np.isnan(factors), np.nan, inverse.transpose(0, 2, 1) @ inverse)

@@ -1,0 +1,147 @@
+"""A mixed model's problems whose batches are not weights: new responses, and other data sets.
+
+`problem` has what they share with the problem of weights, and `layout` defines the terms.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...core import Array, Mask
+from ...engine.outcomes import AS_DEAR_AS_A_REFIT, OK, Unavailable
+from ...engine.pilot import PilotSample
+from ...engine.protocol import Cost, Fingerprinter, Fingerprints
+from .deviance import BatchDeviance
+from .problem import MixedProblem
+from .scaled import Scaled
+from .search import Purpose
+from .states import as_features, deviances_in
+
+# Nanoseconds: to draw one row of a response; and to build a data set, whatever its size and for each of its rows.
+_DRAWING_A_ROW = 30.0
+_BUILDING = 1e6
+_BUILDING_A_ROW = 200.0
+
+
+@dataclass(frozen=True)
+class _Unweighted(MixedProblem):
+    """Its resamples are no sums of the original clusters' terms, so there is no surrogate or table of derivatives."""
+
+    def prepared(self, pilot: PilotSample) -> MixedProblem:
+        return self
+
+    def unidentified(self, batch: Array, deviances: BatchDeviance) -> Mask:
+        """Mark what a resample does not identify. Only one with rows of its own can differ from the original data."""
+        if deviances.data is None:
+            return np.zeros((len(batch), self.layout.n_params), dtype=bool)
+        return self.deviance.identification.lost_in(deviances.data)[None]
+
+    def fingerprinter(self, order: int | None) -> Fingerprinter | Unavailable:
+        """Make fingerprints of each resample's own gradient, if that is much quicker than refitting it."""
+        deviance = self.deviance
+        if deviance.has_newton or self.reading > deviance.n_evaluations * deviance.cost.nanoseconds:
+            return AS_DEAR_AS_A_REFIT
+        irregularity = self.irregularity
+        return self._by_scores() if irregularity is None else irregularity
+
+
+@dataclass(frozen=True)
+class ResponseProblem(_Unweighted):
+    """Batches hold responses y, which (y - centre) * gain takes to the kernels' scale."""
+
+    centre: Array
+    gain: Array
+
+    @property
+    def reading(self) -> float:
+        """Nanoseconds to draw a response, and to take its products with the design's columns."""
+        data = self.deviance.data
+        n_columns = data.x.shape[1] + self.layout.covariance.n_effects + 1
+        products = n_columns if len(data.factors) > 1 else n_columns**2
+        return len(data.y) * (_DRAWING_A_ROW + products)
+
+    def deviances_of(self, batch: Array) -> BatchDeviance:
+        """Make the deviance of a batch of responses."""
+        return self.deviance.unchanged(1, self._scaled(batch))
+
+    def stretches(self, batch: Array) -> Iterator[tuple[slice, BatchDeviance]]:
+        yield slice(None), self.deviances_of(batch)
+
+    def _scaled(self, batch: Array) -> Array:
+        """Take responses to the kernels' scale, with only one new array."""
+        scaled = batch - self.centre
+        scaled *= self.gain
+        return scaled
+
+    def amid(self, responses: Array) -> "ResponseProblem":
+        """Give the same problem, but with its centre amid these responses' optima, and not at the data's own."""
+        params = self.refit(responses, np.tile(self.estimate, (len(responses), 1))).params
+        states = self.layout.states(params)
+        is_fitted = np.isfinite(states.table).all(axis=1) & ~self.have_escaped(params)
+        if not is_fitted.any():
+            return self
+        fitted = states.take(is_fitted)
+        centre = self.layout.as_states(fitted.table.mean(axis=0, keepdims=True))
+        centre.coefficients[:] = np.median(fitted.coefficients, axis=0)  # Some may stand for infinity.
+        return replace(self, search=replace(self.search, centre=centre, typical=self._scaled(responses[is_fitted])))
+
+    def fingerprinter(self, order: int | None) -> Fingerprinter | Unavailable:
+        """Choose fingerprints that share the fit's factorisation, or else short searches, or else the scores.
+
+        Short searches are for a problem that is `amid` some responses, and whose deviance has a gradient.
+        """
+        if not self.deviance.identification.original.any():
+            shared = self.deviance.response_fingerprinter(self.search.centre)
+            if shared is not None:
+                cost = Cost(self.reading + shared.cost.nanoseconds, compiled=True)
+                return self._of_states(lambda batch: shared(self._scaled(batch)), cost)
+        by_scores = super().fingerprinter(order)
+        if isinstance(by_scores, Unavailable) or self.search.typical is None or self.deviance.precision is not None:
+            return by_scores
+        return self._of_states(self._short_searches, by_scores.cost)
+
+    def _of_states(self, fingerprints_of: Callable[[Array], Fingerprints], cost: Cost) -> Fingerprinter:
+        """Make a fingerprinter whose features are its guesses' states, and which so tells their log-likelihoods."""
+        return Fingerprinter(fingerprints_of, cost, project=self.layout.projected, logliks=self._guessed_logliks)
+
+    def _guessed_logliks(self, fingerprints: Fingerprints) -> Array:
+        return -(deviances_in(fingerprints.features) + self.constant) / 2
+
+    def _short_searches(self, batch: Array) -> Fingerprints:
+        """Take about three steps for each response. They cost what the scores do, and tell the maximum far better."""
+        n = len(batch)
+        deviances = self.deviances_of(batch)
+        optima = self.search.descend(deviances, np.arange(n), self.search.centre.repeated(n), Purpose.GUESS)
+        states = self.layout.as_states(optima.points)
+        guess = self.layout.params(states)
+        guess[(optima.faults != OK) | deviances.are_troubled] = np.nan
+        self._drop_guesses_near_limits(guess)
+        return Fingerprints(as_features(states, 2 * optima.values), guess, np.zeros(n), optima.evaluations)
+
+
+@dataclass(frozen=True)
+class RebuiltProblem(_Unweighted):
+    """Each row of a batch stands for a data set of its own."""
+
+    build: Callable[[Array], Scaled]
+    """It makes the data set that one row stands for."""
+    thread_safe: bool = False
+    """`build` calls no code of the user's."""
+
+    @property
+    def reading(self) -> float:
+        return _BUILDING + _BUILDING_A_ROW * len(self.deviance.data.y)
+
+    @property
+    def cost(self) -> Cost:
+        """Of one refit. Building holds the GIL, so threads pay only where the search is most of the work."""
+        whole = super().cost
+        is_mostly_search = whole.nanoseconds > 2 * self.reading
+        return Cost(whole.nanoseconds, whole.compiled and self.thread_safe and is_mostly_search)
+
+    def stretches(self, batch: Array) -> Iterator[tuple[slice, BatchDeviance]]:
+        """Build each resample's data set in turn, and yield its deviance."""
+        for row, resample in enumerate(batch):
+            data = self.build(resample)
+            yield slice(row, row + 1), replace(self.deviance.on(data).unchanged(), data=data)
