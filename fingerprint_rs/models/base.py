@@ -54,8 +54,13 @@ class Model(ABC):
         if params.index.has_duplicates:
             raise ValueError(f"Two parameters are both called {params.index[params.index.duplicated()][0]!r}.")
         limits.require(len(params), 10 * limits.PARAMETERS, "The number of statistics", "Ask for fewer.")
-        self.title, self.sample, self.params, self.loglik = title, sample, params, float(loglik)
-        self.n_obs, self.units, self.estimate = len(sample.data), sample.units, self.problem.estimate
+        self.title = title
+        self.sample = sample
+        self.params = params
+        self.loglik = float(loglik)
+        self.n_obs = len(sample.data)
+        self.units = sample.units
+        self.estimate = self.problem.estimate
 
     def case_problem(self) -> Problem:
         """The problem of refitting to weights over the units."""
@@ -66,7 +71,7 @@ class Model(ABC):
         """The problem of refitting to the data set that each row of a batch stands for."""
 
     def rows_problem(self, rows: ChosenRows) -> Problem:
-        """The same, where each stands for some of the sample's rows."""
+        """The problem of refitting to some of the sample's rows, which are chosen anew for each row of a batch."""
         return self.data_problem(partial(self.sample.assemble_from, rows))
 
     @property
@@ -94,7 +99,8 @@ class Model(ABC):
         """Minus twice the data's log-likelihood at each row of `params`, up to a constant. None if it has none."""
         if np.isnan(self.loglik) or not isinstance(self.problem, Likelihood):
             return None
-        n_units, deviances = self.n_weights, np.empty(len(params))
+        n_units = self.n_weights
+        deviances = np.empty(len(params))
         for rows in even_blocks(len(params), n_units):
             deviances[rows] = -2 * self.problem.logliks(np.ones((len(rows), n_units)), params[rows])
         return deviances
@@ -137,7 +143,7 @@ class Model(ABC):
         return self.problem.covariances(np.ones((1, self.n_weights)), self.estimate[None])[0][0]
 
     def assumed_covariance(self) -> Array:
-        """The same, or for another package's fit the one that it reports."""
+        """Give the model's `covariance`, or for another package's fit the one that it reports."""
         return self.covariance
 
     @property

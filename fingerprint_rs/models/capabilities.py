@@ -41,40 +41,56 @@ class Scorer(NamedTuple):
 
 @runtime_checkable
 class RefitsResponses(Protocol):
+    """It can be refitted to other responses for its own rows."""
+
     def response_problem(self) -> Problem:
         """The problem of refitting to batches of new responses."""
 
 
 @runtime_checkable
 class Simulates(Protocol):
+    """It can simulate new data from given parameters."""
+
     def simulator(self, params: Array) -> Simulator:
         """At one vector of parameters, or at a row of them for each resample."""
 
 
 @runtime_checkable
 class ReadsResponses(Protocol):
+    """Responses that a user gives for it need checking or converting."""
+
     def read_responses(self, table: Array) -> Array:
         """Check the user's resamples x rows, and put them on the scale of simulated ones."""
 
 
 @runtime_checkable
 class HasResiduals(Protocol):
-    def decomposition(self) -> Decomposition: ...
+    """Its response splits into a mean, any random effects, and residuals that are alike in distribution."""
+
+    def decomposition(self) -> Decomposition:
+        """Split the fitted response into those."""
 
 
 @runtime_checkable
 class ScoresRows(Protocol):
-    def scorer(self) -> Scorer: ...
+    """It can tell how well some parameters do on each of its rows."""
+
+    def scorer(self) -> Scorer:
+        """Give the functions that do so."""
 
 
 @runtime_checkable
 class HasTerms(Protocol):
+    """It has a formula, whose terms can be tested."""
+
     def fixed_terms(self) -> Any:
         """The `FixedTerms` of its main formula."""
 
 
 @runtime_checkable
 class TakesOtherColumns(Simulates, Protocol):
+    """It can be fitted with other columns of fixed effects, and simulate from that fit."""
+
     design: Any
 
     def with_columns(self, x: Array, names: list[str]) -> Any:

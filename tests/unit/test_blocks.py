@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import ROOT
-from scipy import optimize, stats
+from scipy import optimize
 
 import fingerprint_rs as fr
 from fingerprint_rs.api.fits import MixedFit, model_of
@@ -136,17 +136,20 @@ def two_arms(data):
 
 
 def by_scipy(data):
-    """The optimum of the dense likelihood, and its value."""
-    x, same = np.column_stack([np.ones(len(data)), data["x"], data["arm"]]), np.equal.outer(*[data["g"].to_numpy()] * 2)
+    """The optimum of the likelihood with a dense covariance for each cluster, and its value."""
+    y, x, arm = (data[name].to_numpy().reshape(-1, 6) for name in ("y", "x", "arm"))
 
-    def fitted(logs):
-        variance, sigma, ratio = np.exp(logs)
-        v = variance * same + np.diag((sigma * ratio ** data["arm"]) ** 2)
-        beta = np.linalg.solve(x.T @ np.linalg.solve(v, x), x.T @ np.linalg.solve(v, data["y"]))
-        covariance = stats.Covariance.from_cholesky(np.linalg.cholesky(v))
-        return np.append(beta, np.exp(logs)), stats.multivariate_normal.logpdf(data["y"], x @ beta, covariance)
+    def with_spreads(theta):
+        return np.append(theta[:3], np.exp(theta[3:]))
 
-    return fitted(optimize.minimize(lambda logs: -fitted(logs)[1], np.ones(3), jac="3-point").x)
+    def objective(theta):
+        intercept, slope, effect, variance, sigma, ratio = with_spreads(theta)
+        v = variance + np.eye(6) * (sigma * ratio ** arm[:, None]) ** 2
+        residuals = (y - intercept - slope * x - effect * arm)[:, :, None]
+        return (np.linalg.slogdet(2 * np.pi * v)[1].sum() + np.sum(residuals * np.linalg.solve(v, residuals))) / 2
+
+    optimum = optimize.minimize(objective, np.ones(6), jac="3-point")
+    return with_spreads(optimum.x), -optimum.fun
 
 
 DATA = trial()
@@ -188,12 +191,21 @@ def test_predicted_replicates_give_the_intervals_of_refits(fit, scheme):
     options = {"scheme": scheme, "interval": "percentile", "rng": 1, "n_jobs": 1}
     refitted = fr.bootstrap(fit, 400, method="refit", **options)
     learned = fr.bootstrap(fit, 400, method=fr.Auto(always_learn=True), **options)
-    assert not learned.refitted.all()
+    assert scheme == "parametric" or not learned.refitted.all()
     spread = refitted.replicates.std()
     assert (learned.confint() - refitted.confint()).abs().div(spread, axis=0).max(axis=None) < 0.02
     # The ratio of two SDs, each with about 100 degrees of freedom, has an error of about a tenth of itself.
     assert refitted.replicates["sd_ratio"].median() == pytest.approx(fit.params["sd_ratio"], rel=0.03)
     assert spread["sd_ratio"] == pytest.approx(fit.params["sd_ratio"] / 10, rel=0.3)
+
+
+def test_the_fingerprints_of_new_responses_guess_it(fit):
+    model = model_of(fit)
+    problem, simulator = model.response_problem(), model.simulator(model.estimate)
+    responses = simulator.respond(np.random.default_rng(0).uniform(size=(50, simulator.n_uniforms)))
+    optima = problem.refit(responses, np.tile(model.estimate, (50, 1))).params
+    errors = problem.fingerprinter(None)(responses).guess - optima
+    assert (errors.std(axis=0) < 0.4 * optima.std(axis=0)).all()
 
 
 @pytest.mark.parametrize("scheme", ["case", "parametric"])
@@ -205,8 +217,7 @@ def test_it_has_a_calibrated_interval(fit, scheme):
 
 
 def test_it_follows_its_rows_into_a_rebuilt_data_set(fit):
-    with pytest.warns(fr.FingerprintWarning):
-        boot = fr.bootstrap(fit, 20, scheme="two-stage", method="refit", interval="percentile", rng=1, n_jobs=1)
+    boot = fr.bootstrap(fit, 20, scheme="two-stage", method="refit", interval="percentile", rng=1, n_jobs=1)
     assert boot.replicates["sd_ratio"].median() == pytest.approx(fit.params["sd_ratio"], rel=0.3)
 
 

@@ -74,6 +74,7 @@ class FixedEffects(Block):
         return combine(states[FIXED], self.inverse_basis.T)
 
     def from_point(self, points: ByBlock, profiled: Profiled) -> Array:
+        """Read them from what was profiled out, or from the points if they are searched."""
         if self.is_profiled:
             return profiled.coefficients
         return combine(points[FIXED], self.basis.T)
@@ -151,6 +152,7 @@ class FamilyParameters(Block):
 
     @property
     def bounds(self) -> Array:
+        """Those that are logged are positive."""
         bounds = unbounded(self.size)
         lower, _ = bounds
         lower[self.is_logged] = 0

@@ -71,7 +71,10 @@ def by_differences(
 def from_derivatives(
     gradient: Array, second: Iterable[Array], offset: Array, order: int | None, to_params: Transform
 ) -> Fingerprinter | Unavailable:
-    """`gradient` is parameters x clusters. `second` gives each row of the clusters' Hessians, from the diagonal on.
+    """Make fingerprints from each cluster's derivatives, or tell why there are none.
+
+    `gradient` is parameters x clusters. `second` gives each row of the clusters' Hessians, from the diagonal on.
+    `offset` is added to every resample's gradient, and `to_params` takes steps to the user's parameters.
 
     In a variance, the likelihood's curvature moves with its slope, which makes Newton's step overshoot where Fisher
     scoring is exact for balanced data. So the part of each cluster's Hessian that its gradient predicts is removed. The
@@ -80,13 +83,15 @@ def from_derivatives(
     if not np.isfinite(gradient).all():
         return Unavailable("the likelihood is undefined near the original optimum")
     n_params, n_clusters = gradient.shape
-    keep = affordable_order(n_clusters, n_params, order or 2) > 1
-    columns, curvature = [gradient], np.zeros((n_params, n_params))
+    keeps_hessians = affordable_order(n_clusters, n_params, order or 2) > 1
+    columns = [gradient]
+    curvature = np.zeros((n_params, n_params))
     centred = gradient - gradient.mean(axis=1, keepdims=True)
     regression = centred.T @ np.linalg.pinv(centred @ centred.T, hermitian=True)
     for i, row in enumerate(second):
-        curvature[i, i:] = curvature[i:, i] = row.sum(axis=1)
-        if keep:
+        curvature[i, i:] = row.sum(axis=1)
+        curvature[i:, i] = curvature[i, i:]
+        if keeps_hessians:
             columns.append(row - (row @ regression) @ centred)
     if not (np.isfinite(curvature).all() and np.linalg.eigvalsh(curvature)[0] > 0):
         return Unavailable("the likelihood is not curved in every direction at the original optimum")

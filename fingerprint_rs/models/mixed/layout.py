@@ -89,6 +89,7 @@ class Layout:
 
     @cached_property
     def coefficients(self) -> Coefficients:
+        """The origin and the basis of all the coefficients together."""
         if self.family is None:
             return Coefficients(self.fixed.origin, self.fixed.basis)
         return self.family.with_fixed_effects

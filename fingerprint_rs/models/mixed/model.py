@@ -353,6 +353,7 @@ class MixedModel(Model):
         return self.mean(eta, params, predictors, rows)
 
     def scorer(self) -> Scorer:
+        """Make what scores parameters by their expected responses, with random effects of 0."""
         if not self.design.response.weights.all():
             raise Unsuited("some rows have no trials or no weight, and so no loss. Leave them out of the fit")
         return Scorer(self.design.response.observed, self.means(self.design.predictors))
@@ -407,6 +408,7 @@ class MixedModel(Model):
         return not self.layout.fixed.is_profiled
 
     def case_problem(self) -> Problem:
+        """Give the problem of weights over the units. Where a weight cannot stand for copies, those are built."""
         if self.no_units:
             raise Unsuited(f"{self.no_units}. Name the factor to draw by clusters=")
         return self.problem if self.takes_fractions else self.rows_problem(self.sample.drawn_rows)

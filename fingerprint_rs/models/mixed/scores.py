@@ -13,6 +13,7 @@ from ...engine.protocol import Fingerprints
 from .deviance import BatchDeviance, Values
 from .matrices import combine
 from .search import Search
+from .states import COEFFICIENTS
 
 # Bounds on the original curvature over a resample's, as far as one step can tell it.
 _LEAST_GAIN = 0.4
@@ -54,8 +55,12 @@ def scores(search: Search, deviances: BatchDeviance) -> Fingerprints:
         evaluations += 1
         last_slopes = _second_slopes(slopes, values, curvature.basis)
         correction = np.linalg.norm(last_slopes, axis=1)
-    states = layout.states_at(points - combine(last_slopes, curvature.basis.T), values.profiled)
-    if takes_second_step and layout.fixed.is_profiled:
+    steps = -combine(last_slopes, curvature.basis.T)
+    states = layout.states_at(points + steps, values.profiled)
+    if not layout.fixed.is_profiled:
+        moves = steps[:, layout.in_point[COEFFICIENTS]] @ layout.coefficients.basis.T
+        states.coefficients[:] = values.profiled.coefficients + moves
+    elif takes_second_step:
         states.coefficients[:] -= combine(last_slopes, curvature.drift)
     return Fingerprints(features, layout.params(states), correction, np.full(n, evaluations, dtype=np.intp))
 
