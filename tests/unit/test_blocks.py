@@ -191,6 +191,7 @@ def test_predicted_replicates_give_the_intervals_of_refits(fit, scheme):
     options = {"scheme": scheme, "interval": "percentile", "rng": 1, "n_jobs": 1}
     refitted = fr.bootstrap(fit, 400, method="refit", **options)
     learned = fr.bootstrap(fit, 400, method=fr.Auto(always_learn=True), **options)
+    # The guess of a new response leaves sigma as it was before the step, which here is too rough to save refits.
     assert scheme == "parametric" or not learned.refitted.all()
     spread = refitted.replicates.std()
     assert (learned.confint() - refitted.confint()).abs().div(spread, axis=0).max(axis=None) < 0.02
@@ -205,7 +206,8 @@ def test_the_fingerprints_of_new_responses_guess_it(fit):
     responses = simulator.respond(np.random.default_rng(0).uniform(size=(50, simulator.n_uniforms)))
     optima = problem.refit(responses, np.tile(model.estimate, (50, 1))).params
     errors = problem.fingerprinter(None)(responses).guess - optima
-    assert (errors.std(axis=0) < 0.4 * optima.std(axis=0)).all()
+    (place,) = model.layout.places("ratio")
+    assert errors[:, place].std() < 0.2 * optima[:, place].std()
 
 
 @pytest.mark.parametrize("scheme", ["case", "parametric"])
