@@ -76,7 +76,7 @@ def picture(source: Replicates, level: float, interval: str, levels: dict[str, A
         found = quantile_pairs(model, level)
     else:
         asked = *_places(levels), levels["periods"], scalar(levels["rows_per_year"])
-        found = return_levels(source, model, *asked, level, interval)
+        found = return_levels(source, model, *asked, level=level, method=interval)
     return {"points": dict(found.points.items()), "band": dict(found.band.items()), "labels": found.labels}
 
 

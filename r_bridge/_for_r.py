@@ -24,10 +24,9 @@ from fingerprint_rs.core.progress import fit_progress
 from fingerprint_rs.engine.outcomes import status_as_text
 from fingerprint_rs.engine.protocol import is_built_in
 from fingerprint_rs.models.base import Model
-from fingerprint_rs.models.capabilities import RefitsResponses
+from fingerprint_rs.models.capabilities import CodesResponses, RefitsResponses
 from fingerprint_rs.models.curves import Curve
 from fingerprint_rs.models.extremes_capabilities import DescribesExtremes
-from fingerprint_rs.models.glmm.model import as_successes
 from fingerprint_rs.tools.anova import table_of_terms
 from fingerprint_rs.tools.power import account
 
@@ -161,7 +160,8 @@ def _responses(model: Model, values: Any, n_rows: int) -> Any:
             f"responses must have a row for each of the {model.n_obs:,} rows that the model kept, and a column for "
             f"each resample. It has {n_rows:,} rows."
         )
-    return as_successes(model, values.reshape(-1, n_rows))
+    responses = values.reshape(-1, n_rows)
+    return model.as_successes(responses) if isinstance(model, CodesResponses) else responses
 
 
 def _estimates(model: dict[str, Any], responses: Any) -> dict[str, Any] | None:

@@ -164,8 +164,7 @@ class BootstrapResult:
         [-inf]
         """
         request = self._report.request(level, method, scale, alternative, n_inner)
-        ends, _monte_carlo_errors, _prediction_errors = self._report.endpoints(request)
-        lower, upper = ends
+        lower, upper = self._report.endpoints(request).ends
         return pd.DataFrame({"lower": lower, "upper": upper}, index=self._replicates.names(request.scale))
 
     def pvalues(
@@ -420,7 +419,7 @@ class BootstrapResult:
         level = self._read_level(level)
         covariates, predictors = model.places(at)
         picture = return_levels(
-            self._replicates, model, covariates, predictors, periods, rows_per_year, level, self.interval
+            self._replicates, model, covariates, predictors, periods, rows_per_year, level=level, method=self.interval
         )
         return extreme_plots.return_levels(picture, ax)
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..core import Array
 from ..models.base import Model
-from ..models.glmm.model import GeneralisedMixedModel, as_successes
+from ..models.capabilities import CodesResponses
 from ..tables.reader import Reader
 
 
@@ -21,10 +21,10 @@ def read_responses(source: str, reader: Reader, model: Model) -> Array:
             f"--responses needs a header, and then a line for each of the {model.n_obs:,} rows that the model kept, "
             f"with a column for each resample. It has {len(table):,} such lines."
         )
-    numbers_by_level = _numbers_by_level(model)
+    numbers_by_level = model.numbers_by_level() if isinstance(model, CodesResponses) else {}
     columns = [_as_numbers(column, numbers_by_level) for _, column in table.items()]
     responses = pd.concat(columns, axis=1).to_numpy(dtype=float).T
-    return as_successes(model, responses)
+    return model.as_successes(responses) if isinstance(model, CodesResponses) else responses
 
 
 def _read_table(source: str, data_reader: Reader) -> pd.DataFrame:
@@ -48,17 +48,3 @@ def _as_numbers(column: pd.Series, numbers_by_level: dict[str, float]) -> pd.Ser
         expected = f"one of {', '.join(numbers_by_level)}" if numbers_by_level else "a number"
         raise ValueError(f"The column {column.name!r} of --responses must hold {expected} in every row.")
     return column
-
-
-def _numbers_by_level(model: Model) -> dict[str, float]:
-    """Return the number that each level of the response stands for. There are none unless it is a factor."""
-    if not isinstance(model, GeneralisedMixedModel):
-        return {}
-    response = model.design.response
-    data = model.design.data
-    if response.levels:
-        return dict(zip(response.levels, response.scores, strict=True))
-    if response.name not in data or pd.api.types.is_numeric_dtype(data[response.name]):
-        return {}
-    labels = [str(label) for label in data[response.name]]
-    return dict(zip(labels, response.values, strict=True))

@@ -84,6 +84,7 @@ def return_levels(
     new: Predictors,
     periods: Any,
     rows_per_year: Any,
+    *,
     level: float,
     method: str,
 ) -> Picture:

@@ -8,10 +8,9 @@ and then any derived ones. Ends and their moves are arrays of (lower, upper) x s
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ..core import Array, Mask
-from ..engine.columns import Ordered, quantiles, shares_below
+from ..engine.columns import Ordered, Probabilities, quantiles, shares_below
 from .calibrated import end_sources
 from .calibrated_ends import Corrected, outermost, scores_of
 from .intervals import Request
@@ -31,7 +30,7 @@ def largest_moves(replicates: Replicates, request: Request, ends: Array) -> Arra
     else:
         values = replicates.values(request.scale)
         levels = _levels_of_ends(values, replicates.weights, request, ends)
-        moves = quantile_reach(values, is_unknown, levels, replicates.weights)
+        moves = greatest_quantile_shift(values, is_unknown, levels, replicates.weights)
     if request.open_side is not None:
         moves[request.open_side] = 0
     return np.where(np.isnan(ends), np.nan, moves)
@@ -77,7 +76,7 @@ def _levels_of_ends(values: Array, weights: Array | None, request: Request, ends
     return np.nan_to_num(levels)
 
 
-def quantile_reach(values: Array, unknown: Mask, levels: ArrayLike, weights: Array | None = None) -> Array:
+def greatest_quantile_shift(values: Array, unknown: Mask, levels: Probabilities, weights: Array | None = None) -> Array:
     """Give how far each column's quantiles move if its `unknown` values all go to one side, as levels x columns."""
     ends = quantiles(values, levels, weights)
     if_all_low = quantiles(np.where(unknown, -np.inf, values), levels, weights)

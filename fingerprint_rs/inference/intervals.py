@@ -11,10 +11,9 @@ from statistics import NormalDist
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ..core import Array, Mask, choice, warn
-from ..engine.columns import means, quantiles, shares_below, standard_deviations
+from ..engine.columns import Probabilities, means, quantiles, shares_below, standard_deviations
 from . import calibrated
 from .endpoints import LOWER, UPPER, Endpoints
 from .monte_carlo import level_variances, quantile_errors
@@ -110,7 +109,7 @@ def _warn_of_no_interval(replicates: Replicates, request: Request, statistics: M
 
 
 def _verified_quantiles(
-    replicates: Replicates, scale: str, probabilities: ArrayLike, variances: Array | None = None
+    replicates: Replicates, scale: str, probabilities: Probabilities, variances: Array | None = None
 ) -> Endpoints:
     """Verify and give two quantiles of each statistic. `variances` are as in `quantile_errors`."""
     prediction_errors = replicates.verify(replicates.goal(scale, probabilities=probabilities))

@@ -156,7 +156,7 @@ def inversion(
     """
     with quietly(), by_quantiles():
         estimator = make_estimator(problem, simulations)
-    equations = Equations(estimator, _covariance_root(estimator.pilot.coordinates))
+    equations = Equations(estimator, _covariance_root(estimator.from_the_fit.coordinates))
     return _probed(equations)
 
 
@@ -191,7 +191,7 @@ def _probed(equations: Equations) -> Inversion:
     estimator = equations.estimator
     numbers = np.arange(min(_N_PROBED, block_size(estimator.width)))
     outcomes = estimator.of(numbers)
-    evaluations = [estimator.pilot.evaluations]
+    evaluations = [estimator.from_the_fit.evaluations]
 
     def misses_after(change: float) -> Array:
         """Give the misses after this change in every coordinate, and note the evaluations."""

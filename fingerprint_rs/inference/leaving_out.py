@@ -19,8 +19,7 @@ from ..core import Array, Indices, tolerances as tol
 from ..engine.columns import means
 from ..engine.outcomes import Unavailable
 from ..engine.pilot import PilotSample
-from ..engine.protocol import Cost, Draws, Fingerprinter, Problem, are_inside, is_built_in
-from ..engine.taylor import UnitDerivatives
+from ..engine.protocol import Cost, Draws, Fingerprinter, Problem, UnitTable, are_inside, is_built_in
 from ..engine.workers import Workers
 from ..engine.wrappers import Decoded
 from ..models.base import Model
@@ -76,7 +75,7 @@ class LeftOut(Decoded):
             return super().fingerprinter(order)
         return Fingerprinter(lambda batch: derivatives.without(numbers_in(batch)), _SINGLE_UNIT_COST)
 
-    def _derivatives_of_single_units(self, order: int | None) -> UnitDerivatives | None:
+    def _derivatives_of_single_units(self, order: int | None) -> UnitTable | None:
         """Give the units' own derivatives, if there are some and each group is one unit of many."""
         if self.groups_are_units and self.width > _MANY_UNITS:
             return _unit_derivatives(self.inner, order)
@@ -89,7 +88,7 @@ def _weights_without(groups: Indices, batch: Array) -> Array:
     return is_kept.astype(np.float64)
 
 
-def _unit_derivatives(problem: Problem, order: int | None = None) -> UnitDerivatives | None:
+def _unit_derivatives(problem: Problem, order: int | None = None) -> UnitTable | None:
     """Give the table of the units' own derivatives, if the problem's fingerprints come from one."""
     fingerprinter = problem.fingerprinter(order)
     if isinstance(fingerprinter, Unavailable):
@@ -199,7 +198,7 @@ def few_groups(
     return GroupOptima(params, groups.strata, int(fits.evaluations.sum()))
 
 
-def _guesses_without(problem: Problem, derivatives: UnitDerivatives, groups: Groups, workers: Workers) -> Array:
+def _guesses_without(problem: Problem, derivatives: UnitTable, groups: Groups, workers: Workers) -> Array:
     """Guess the optimum of the data without each group from the units' own derivatives, as groups x parameters."""
     n_groups = len(groups.strata)
     group_numbers = numbered(n_groups)

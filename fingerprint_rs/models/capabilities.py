@@ -64,6 +64,17 @@ class ReadsResponses(Protocol):
 
 
 @runtime_checkable
+class CodesResponses(Protocol):
+    """Its response may be a factor or have trials, so R's `simulate` does not give it as `responses=` takes it."""
+
+    def numbers_by_level(self) -> dict[str, float]:
+        """Give the number that each level of the response stands for. There are none unless it is a factor."""
+
+    def as_successes(self, simulated: Array) -> Array:
+        """Convert resamples x rows from what R's `simulate` gives to what `responses=` takes."""
+
+
+@runtime_checkable
 class HasResiduals(Protocol):
     """Its response splits into a mean, any random effects, and residuals that are alike in distribution."""
 

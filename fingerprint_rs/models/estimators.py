@@ -69,7 +69,7 @@ class Estimator:
     do some work once for all the truths that will be tried."""
     estimate: Array
     """The coordinates of the original fit."""
-    pilot: Estimates
+    from_the_fit: Estimates
     """The estimates of the simulations that `at_the_fit` makes, which show how widely estimates spread."""
     nearest: Callable[[Array], tuple[Array, Array]]
     """It takes rows of coordinates, and returns the nearest coordinates that the model allows and their parameters. The
@@ -123,7 +123,7 @@ def by_refits(problem: Problem, simulations: Simulations) -> Estimator:
     return Estimator(
         of=refits.outcomes_of,
         estimate=estimate[:n_coordinates],
-        pilot=joined(at_the_fit(refits.outcomes_of, estimate, simulations.width)),
+        from_the_fit=joined(at_the_fit(refits.outcomes_of, estimate, simulations.width)),
         nearest=refits.nearest,
         cost=problem.cost,
         width=simulations.width,

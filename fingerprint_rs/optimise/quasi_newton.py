@@ -136,6 +136,7 @@ def minimise(
     x: Array,
     values: Array,
     hessian: Array,
+    *,
     box: Array,
     precision: Precision,
     reach: float,

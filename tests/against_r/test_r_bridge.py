@@ -92,7 +92,7 @@ def test_one_call_of_lme4_serves_every_resample(kind, arguments):
     ours = fr.bootstrap(getattr(fr, kind)(*arguments), 400, method="refit", rng=1)
     assert endpoint_error(theirs, ours, method="percentile") < 0.01
     assert theirs._replicates.run.fingerprinter.surrogate is not None
-    assert theirs.refitted.mean() < 0.35
+    assert theirs.refitted.mean() < 0.2
 
 
 @pytest.mark.parametrize(

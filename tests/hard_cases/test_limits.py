@@ -157,6 +157,8 @@ def test_the_spread_goes_to_a_dispersion_or_to_an_effect_for_every_row_whichever
         each._model.problem.logliks(1.0 * boot.counts(), boot._replicates.state.params)
         for each, boot in zip((model, *simpler), boots, strict=True)
     )
+    # This is about the data, and no measure of our search: each simpler model must lead in over 10 of the resamples,
+    # or the next line would pass for a search that knew only one mode. The Poisson model leads in 91 to 93% of them.
     assert 0.05 < np.mean(theirs[0] > theirs[1]) < 0.95
     assert (ours > np.maximum(*theirs) - 1e-4).all()
 

@@ -130,7 +130,15 @@ class Minimiser:
         hessian = self.axes.whitening @ self.axes.whitening.T
         most_steps = _MOST_STEPS + 2 * k
         descent = quasi_newton.minimise(
-            values_at, gradients_at, starts, first_values, hessian, self.box, _PRECISION, _LONGEST_MOVE, most_steps
+            values_at,
+            gradients_at,
+            starts,
+            first_values,
+            hessian,
+            box=self.box,
+            precision=_PRECISION,
+            reach=_LONGEST_MOVE,
+            most_steps=most_steps,
         )
         return descent.x, descent.remaining < tol.MOST_REMAINING
 

@@ -6,6 +6,7 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ...core import Array, one_blas_thread
 from ...engine.outcomes import OK
@@ -131,6 +132,23 @@ class GeneralisedMixedModel(MixedModel):
         weights = response.weights * np.maximum(curvatures, 0)
         return weights, weights * eta - response.weights * slopes
 
+    def numbers_by_level(self) -> dict[str, float]:
+        """Give the number that each level of the response stands for. There are none unless it is a factor."""
+        response = self.design.response
+        data = self.design.data
+        if response.levels:
+            return dict(zip(response.levels, response.scores, strict=True))
+        if response.name not in data or pd.api.types.is_numeric_dtype(data[response.name]):
+            return {}
+        labels = [str(label) for label in data[response.name]]
+        return dict(zip(labels, response.values, strict=True))
+
+    def as_successes(self, simulated: Array) -> Array:
+        """Convert resamples x rows from what R's `simulate` gives to what `responses=` takes."""
+        if not self.family.has_trials:
+            return simulated
+        return self.design.response.from_simulate(simulated)
+
     def read_responses(self, table: Array) -> Array:
         return self.design.response.replacements(table, self.family)
 
@@ -147,13 +165,6 @@ class GeneralisedMixedModel(MixedModel):
     def contents(self) -> list[Any]:
         designs = self.further.designs(self.design.predictors).values()
         return [*super().contents(), *(x for x, varies in zip(designs, self.further.varying, strict=False) if varies)]
-
-
-def as_successes(model: Model, table: Array) -> Array:
-    """Resamples x rows as `responses=` takes them, from what R's `simulate` gives."""
-    if isinstance(model, GeneralisedMixedModel) and model.family.has_trials:
-        return model.design.response.from_simulate(table)
-    return table
 
 
 def _check_nodes(n_agq: int, family: Family, n_effects: int) -> None:

@@ -133,7 +133,13 @@ class Descents:
 
         starts = self.points[some], first.deviance / 2, self._hessians[some]
         found = quasi_newton.minimise(
-            values_at, gradients_at, *starts, unbounded(len(self.inverse)), precision, self._reach, _MOST_STEPS
+            values_at,
+            gradients_at,
+            *starts,
+            box=unbounded(len(self.inverse)),
+            precision=precision,
+            reach=self._reach,
+            most_steps=_MOST_STEPS,
         )
         self.points[some], self.values[some], self.remaining[some] = found.x, found.value, found.remaining
         self.profiled.put(some, profiled)

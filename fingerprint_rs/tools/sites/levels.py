@@ -10,7 +10,7 @@ import numpy as np
 
 from ...core import Array, tolerances as tol
 from ...engine.outcomes import OK, Failed, Outcome, Warned
-from ...inference.failures import quantile_reach
+from ...inference.failures import greatest_quantile_shift
 from ...models.regression.extremes import IRREGULAR_SHAPE, are_heavily_tied
 from ...models.series import missing_code
 from .calibrated import calibrated_interval
@@ -113,5 +113,5 @@ def _warning_of_failures(replicates: Array, tails: tuple[float, float]) -> Warne
     failed = np.isnan(replicates)
     if failed.mean() < _MANY_FAILURES:
         return None
-    reach = quantile_reach(replicates, failed, tails).max()
+    reach = greatest_quantile_shift(replicates, failed, tails).max()
     return Warned(f"{failed.mean():.0%} of the resamples failed, and could move an endpoint by {reach:.3g}")
