@@ -249,7 +249,8 @@ class VerifiedRun(Run):
         predicted = self.fingerprinter.optima(self.predictions)
         self.params[pending] = predicted[pending]
         optima = self._optima_that_show_errors(predicted)
-        values = goal.statistics(self.params)
+        # The statistics may be a view of the parameters. The audit needs them as they are now, before more refits.
+        values = goal.statistics(self.params).copy(order="K")
         bands = self._bands(goal, predicted, optima)
         bands[self.refitted] = 0
         allowed = self._allowed_errors(goal, values)

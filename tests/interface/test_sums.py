@@ -163,8 +163,9 @@ def test_the_jackknife():
 
 
 def test_nested_resamples_have_a_surrogate_too():
+    """The start-up set and two audits are about 90 refits, so far fewer resamples would leave little to save."""
     model = fr.mle(poisson, COUNTS[:, [1, 5]], [0])
-    auto, refit = (fr.bootstrap(model, 130, method=method, rng=1) for method in ("auto", "refit"))
+    auto, refit = (fr.bootstrap(model, 200, method=method, rng=1) for method in ("auto", "refit"))
     assert endpoint_error(auto, refit, method="studentized", n_inner=25) < 0.01
     assert auto.n_evaluations < refit.n_evaluations / 2
 
