@@ -17,6 +17,7 @@ _MOST_SAMPLED_LINES = 200
 # One line in ten at the end of a file may be a footnote or be cut short, up to three lines.
 _LINES_PER_FOOTNOTE = 10
 _MOST_FOOTNOTES = 3
+_HANDFUL_OF_LINES = 5
 
 _LINE = re.compile(r"[^\r\n]+")
 # A quote straight after a letter or a digit, as in 5", opens nothing.
@@ -47,7 +48,7 @@ def find_delimiter(name: str, text: str) -> str:
         ) from None
     _refuse_part_of_labels(name, lines, delimiter)
     if delimiter == " ":
-        _refuse_column_of_names(name, lines[0], sample)
+        _refuse_column_of_text(name, lines, sample)
     return delimiter
 
 
@@ -96,8 +97,15 @@ def _refuse_part_of_labels(name: str, lines: list[str], delimiter: str) -> None:
             raise ValueError(f"{name}: the fields may be separated by {rival!r} or by {delimiter!r}. {_ADVICE}")
 
 
-def _refuse_column_of_names(name: str, first_line: str, sample: str) -> None:
-    """Refuse to split at spaces what may be one column of names: a single word above rows of nothing but words."""
-    has_only_words = _PLACEHOLDER not in sample and not any(character.isdigit() for character in sample)
-    if has_only_words and " " not in first_line:
+def _refuse_column_of_text(name: str, lines: list[str], sample: str) -> None:
+    """Refuse to split at spaces what may be one column of unquoted text, such as names or dates.
+
+    That is a single word above rows of nothing but words, or a handful of lines that differ in their numbers of words.
+    """
+    if _PLACEHOLDER in sample:
+        return
+    may_be_names = " " not in lines[0] and not any(character.isdigit() for character in sample)
+    word_counts = {len(line.split()) for line in lines}
+    is_short_and_uneven = len(lines) <= _HANDFUL_OF_LINES and len(word_counts) > 1
+    if may_be_names or is_short_and_uneven:
         raise ValueError(f"{name}: the spaces may separate fields, or the words in a single column. {_ADVICE}")

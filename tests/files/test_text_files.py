@@ -58,9 +58,10 @@ def test_what_only_resembles_a_delimiter_splits_nothing(text, expected):
         ("name\nAnn Lee\nBo Yang\n", "tab", ["name"]),
         ("town\nOslo\nCork\nDen Haag\nBern\n", "tab", ["town"]),
         ("time\n2020-01-01 10:00\n2020-01-02 10:00\n", "tab", ["time"]),
+        ("first day\n11 Jan 2005\n12 Feb 2006\n", "tab", ["first day"]),
         ('"x"\n"Ann" 1.5\n"Bo" 2.5\n', " ", ["x"]),
     ],
-    ids=["a bar in the last labels", "names", "some names", "times", "row names"],
+    ids=["a bar in the last labels", "names", "some names", "times", "a few dates", "row names"],
 )
 def test_a_doubtful_delimiter_is_asked_for(text, delimiter, headings):
     with pytest.raises(ValueError, match="delimiter="):

@@ -218,6 +218,7 @@ def test_a_checkpoint_of_format_2_resumes(tmp_path):
     data = np.array([each**1.5 for each in np.linspace(1, 9, 30).tolist()])  # NumPy's power differs by processor.
     model, calls = counted(gamma, data, [1, 1], bounds=[(0, None)] * 2)
     resumed = fr.bootstrap(model, 200, checkpoint=path)
+    # What the file saves is a fixed number of calls, and no share: those still to be made vary with the release.
     assert len(calls) < resumed.n_evaluations - 100
     assert endpoint_error(resumed, fr.bootstrap(model, 200, method="refit", rng=1)) < 0.01
 
