@@ -1,7 +1,14 @@
 """The one rule for adopting another package's fit: prove that it is the same model, or refuse it.
 
-Our criterion must change as theirs does, from their estimate to a perturbed point in every parameter; and our optimum
-must be their estimate. Where they cannot evaluate their criterion, our optimum must be theirs on some resamples too.
+To *adopt* a fit is to bootstrap one of this package's models in its place. Throughout, *their* means the other
+package's and *our* means this package's. A *criterion* is what a fitter maximises. Ours is the *plain* likelihood,
+which has no penalty, prior or constraint.
+
+There are two kinds of proof:
+
+- `Evidence` compares the criteria. Ours must change as theirs does, from their estimate to a perturbed point in every
+  parameter; and our optimum must be their estimate.
+- `Probes` serves where they cannot evaluate their criterion. Our optimum must then be theirs on some resamples too.
 """
 
 from dataclasses import dataclass
@@ -13,13 +20,20 @@ from ..core import Array, Transform, quietly, tolerances as tol, warn
 from ..engine.columns import standard_deviations
 from ..engine.protocol import Problem
 
-# In standard errors between their estimate and our optimum: what any optimiser may leave, and what a fit may leave if
-# there is reason to think that it optimised something else.
-_SAME_OPTIMUM, _SAME_DESPITE_A_CAUSE = 0.1, 0.01
-_N_PROBES, _MOST_TRIED, _DECIDING = 12, 6, 2
-_TRIPLED = 1 / 3  # The share of a probe's units. Its optima then vary by 0.57 bootstrap SD.
-_PROBE_SPREAD = 2 * (_TRIPLED * (1 - _TRIPLED)) ** 0.5 / (1 + 2 * _TRIPLED)
-_ORDERLY = 0.25  # Of a probe's typical move.
+# These two are distances between their optimum and ours, in standard errors. Any optimiser may leave the first. A fit
+# may leave only the second if there is reason to think that it optimised something else.
+_LENIENT_DISTANCE = 0.1
+_STRICT_DISTANCE = 0.01
+
+_N_PROBES = 12  # We refit this many, to see how much the optima vary.
+_MOST_PROBES_COMPARED = 6  # They refit at most this many.
+_DECIDING_PROBES = 2  # The comparison ends once this many probes agree, or this many disagree.
+_TRIPLED_SHARE = 1 / 3  # A probe holds this share of the units three times.
+# The SD of a probe's counts over their mean. For the case bootstrap's counts that ratio is about 1, so the probes'
+# optima vary by this many bootstrap SDs, which is 0.57.
+_PROBE_SPREAD = 2 * (_TRIPLED_SHARE * (1 - _TRIPLED_SHARE)) ** 0.5 / (1 + 2 * _TRIPLED_SHARE)
+# A parameter depends on the units' order if reordering moves it by more than this share of a probe's typical move.
+_MOST_MOVE_BY_ORDER = 0.25
 
 
 class RefusalError(ValueError):
@@ -31,43 +45,65 @@ class RefusalError(ValueError):
 
 @dataclass(frozen=True)
 class Evidence:
+    """Their criterion and ours at the same points. The first point is their estimate, and the others perturb it."""
+
     package: str
+    """The name of their package."""
     theirs: Array
-    """Their log-likelihood at their estimate and then at the perturbed points. NaN where they cannot evaluate it."""
+    """Their log-likelihood at each point. It is NaN where they cannot evaluate it."""
     ours: Array
-    """Ours at those points. The two may differ by a constant."""
+    """Our log-likelihood at each point. The two may differ by a constant."""
     optimum: float
-    """Ours at our optimum."""
+    """Our log-likelihood at our optimum."""
     cause: str = ""
-    """A known way in which this fit may be another model. It names the refusal, and is not itself one."""
+    """A known way in which this fit may be another model, such as "It has constraints", or "" if none is known.
+
+    It is no refusal by itself. It makes the test of the optimum stricter, and explains any refusal.
+    """
     error: float = tol.INNER_ERROR
-    """Of their log-likelihood, where it comes from an inner iteration."""
+    """By how much their log-likelihood may be off, as it is where it comes from an inner iteration."""
 
     @property
     def same_criterion(self) -> bool:
-        usable = np.isfinite(self.theirs)
-        gaps, rounding = (self.theirs - self.ours)[usable], tol.CANCELLED * np.abs(self.theirs[usable]).max(initial=0)
-        return not usable.any() or bool(np.ptp(gaps) <= self.error + rounding)
+        """Whether the criteria differ only by a constant. It is also true if they can evaluate theirs nowhere."""
+        is_evaluated = np.isfinite(self.theirs)
+        if not is_evaluated.any():
+            return True
+        gaps = (self.theirs - self.ours)[is_evaluated]
+        rounding = tol.CANCELLED * np.abs(self.theirs[is_evaluated]).max()
+        return bool(np.ptp(gaps) <= self.error + rounding)
 
     @property
     def distance(self) -> float:
-        """From their estimate to our optimum, in standard errors."""
-        return float(np.sqrt(2 * np.maximum(self.optimum - self.ours[0], 0)))
+        """The distance from their estimate to our optimum, in standard errors.
+
+        At a distance d from its maximum, a quadratic log-likelihood has fallen by d^2 / 2.
+        """
+        fall = np.maximum(self.optimum - self.ours[0], 0)
+        return float(np.sqrt(2 * fall))
 
 
 def refusal(package: str, finding: str, cause: str) -> RefusalError:
-    cause = cause or "It may have a penalty, a prior, a constraint or a structure of its own"
+    """Make the error that refuses a fit. It tells the `finding`, and the `cause` or else some possible causes."""
+    if not cause:
+        cause = "It may have a penalty, a prior, a constraint or a structure of its own"
     error = RefusalError(f"This fit from {package} is not a model that can be resampled here: {finding}. {cause}.")
     error.finding = finding
     return error
 
 
 def is_at_optimum(evidence: Evidence) -> bool:
-    return evidence.distance <= (_SAME_DESPITE_A_CAUSE if evidence.cause else _SAME_OPTIMUM)
+    """Tell whether their estimate is near enough to our optimum to count as the same."""
+    allowed_distance = _STRICT_DISTANCE if evidence.cause else _LENIENT_DISTANCE
+    return evidence.distance <= allowed_distance
 
 
 def adopt(evidence: Evidence, stopped_short: bool) -> None:
-    """`stopped_short` vouches that the package's plain optimiser made the estimate, however far from the optimum."""
+    """Raise a `RefusalError` unless the evidence shows that their fit is our model.
+
+    `stopped_short` vouches that the package's plain optimiser made the estimate, however far that is from the optimum.
+    Such a fit is adopted with a warning, unless the evidence has a `cause`.
+    """
     if not evidence.same_criterion:
         raise refusal(evidence.package, "its criterion is not the plain likelihood", evidence.cause)
     if is_at_optimum(evidence):
@@ -79,61 +115,111 @@ def adopt(evidence: Evidence, stopped_short: bool) -> None:
 
 
 class Probes:
-    """Resamples that hold every unit once or three times, so that none lacks a level or is separated."""
+    """Trial resamples, on which their refits are compared with ours.
+
+    A *probe* holds every unit (a row or a cluster) once or three times. So unlike a bootstrap resample, it never lacks
+    a level of a factor, and is not separated unless the data is. The probes are numbered from 1.
+
+    `theirs` is the problem that their package refits. `rough` vouches that their fitter maximises the plain likelihood,
+    but may stop some way short.
+    """
 
     def __init__(self, theirs: Problem, n_units: int, rough: bool) -> None:
-        """`rough` vouches that their fitter maximises the plain likelihood, but may stop some way short."""
-        self.theirs, self.n_units, self.allowed = theirs, n_units, _SAME_OPTIMUM if rough else _SAME_DESPITE_A_CAUSE
-        self._found: dict[int, Array] = {}
-
-    @cached_property
-    def counts(self) -> Array:
-        """The original data, and then the probes."""
-        random, tripled = np.random.default_rng(0), np.arange(self.n_units) < _TRIPLED * self.n_units
-        return np.array([np.ones(self.n_units), *(1.0 + 2 * random.permutation(tripled) for _ in range(_N_PROBES))])
-
-    @cached_property
-    def _rounding(self) -> Array:
-        sizes = np.abs(self.theirs.estimate)
-        return np.asarray(tol.RANK * sizes + tol.NO_SPREAD * sizes.max())
+        self._theirs = theirs
+        self._n_units = n_units
+        self._allowed_distance = _LENIENT_DISTANCE if rough else _STRICT_DISTANCE
+        self._their_optima: dict[int, Array] = {}
 
     @staticmethod
     def refits_of(problem: Problem) -> Transform:
-        return lambda batch: problem.refit(batch, np.tile(problem.estimate, (len(batch), 1))).params
+        """Make the function that takes a batch of counts to a problem's optima, searched for from its estimate."""
 
-    def _their(self, probe: int) -> Array:
-        if probe not in self._found:
-            self._found[probe] = self.refits_of(self.theirs)(self.counts[probe : probe + 1])[0]
-        return self._found[probe]
+        def optima(batch: Array) -> Array:
+            starts = np.tile(problem.estimate, (len(batch), 1))
+            return problem.refit(batch, starts).params
+
+        return optima
 
     @quietly()
     def require(self, ours: Transform) -> None:
-        """That our optima, from a batch of counts, are theirs: on the data, and on most probes that both can fit."""
-        optima, estimate = ours(self.counts), self.theirs.estimate
-        spread = np.nan_to_num(standard_deviations(optima[1:])) / _PROBE_SPREAD
-        # A parameter on a bound may not vary at all, and their search ends short of it.
-        allowed = self.allowed * spread + self._rounding + tol.FINEST_STEP * np.abs(estimate).max() * (spread == 0)
-        if not (np.abs(optima[0] - estimate) <= allowed).all():
+        """Raise a `RefusalError` unless our optima are theirs: on the data, and on most probes that both can fit.
+
+        `ours` takes a batch of counts to our optima.
+        """
+        optima = ours(self._counts)
+        allowed_gaps = self._allowed_gaps(optima[1:])
+        gaps = np.abs(optima[0] - self._theirs.estimate)
+        if not (gaps <= allowed_gaps).all():
             raise RefusalError("the maximum of the plain likelihood is not its estimate")
-        verdicts = []
-        for probe in range(1, _MOST_TRIED + 1):
-            if np.isfinite(gaps := np.abs(optima[probe] - self._their(probe))).all():
-                verdicts.append(bool((gaps <= allowed).all()))
-            if max(verdicts.count(True), verdicts.count(False)) == _DECIDING:
-                break
-        if verdicts.count(True) <= verdicts.count(False):
+        if not self._most_probes_agree(optima, allowed_gaps):
             raise RefusalError("the plain likelihood does not give its own refits")
 
     def are_ignored(self) -> bool:
-        """Whether their fitter gives the same estimate whatever it is given."""
-        return all((self._their(probe) == self.theirs.estimate).all() for probe in range(1, _MOST_TRIED + 1))
+        """Tell whether their fitter gives the same estimate whatever resample it is given."""
+        probes = range(1, _MOST_PROBES_COMPARED + 1)
+        return all((self._their_optimum(probe) == self._theirs.estimate).all() for probe in probes)
 
     @quietly()
     def depend_on(self, reordered: Array) -> bool:
-        """Whether their optimum for the units in another order has moved about as far as for a probe."""
-        estimate = self.theirs.estimate
+        """Tell whether their estimates depend on the order of the units.
+
+        `reordered` is their optimum for the original units in another order. The order matters if that has moved at
+        least half of the parameters by a fair share of what a probe moves them.
+        """
+        estimate = self._theirs.estimate
         gaps = np.abs(reordered - estimate)
         if not (gaps > self._rounding).any():
             return False
-        moves = np.sqrt(sum((self._their(probe) - estimate) ** 2 for probe in (1, 2)) / 2)
-        return bool(np.mean(gaps > _ORDERLY * moves + self._rounding) >= 0.5)
+        first_moves = self._their_optimum(1) - estimate
+        second_moves = self._their_optimum(2) - estimate
+        typical_moves = np.sqrt((first_moves**2 + second_moves**2) / 2)
+        has_moved = gaps > _MOST_MOVE_BY_ORDER * typical_moves + self._rounding
+        return bool(np.mean(has_moved) >= 0.5)
+
+    @cached_property
+    def _counts(self) -> Array:
+        """How often each unit is held. Row 0 is the original data, and each further row is that number's probe."""
+        random = np.random.default_rng(0)
+        is_tripled = np.arange(self._n_units) < _TRIPLED_SHARE * self._n_units
+        counts = np.ones((1 + _N_PROBES, self._n_units))
+        for probe in range(1, _N_PROBES + 1):
+            counts[probe, random.permutation(is_tripled)] = 3
+        return counts
+
+    @cached_property
+    def _rounding(self) -> Array:
+        """For each parameter, a difference so small that it may be only numerical error."""
+        sizes = np.abs(self._theirs.estimate)
+        return np.asarray(tol.RANK * sizes + tol.NO_SPREAD * sizes.max())
+
+    def _their_optimum(self, probe: int) -> Array:
+        """Return their optimum for one probe. Their package is asked for it only once."""
+        if probe not in self._their_optima:
+            refit = self.refits_of(self._theirs)
+            batch_of_one = self._counts[probe : probe + 1]
+            self._their_optima[probe] = refit(batch_of_one)[0]
+        return self._their_optima[probe]
+
+    def _allowed_gaps(self, probes_optima: Array) -> Array:
+        """Return how far their optimum may be from ours in each parameter, given our optima of all the probes."""
+        bootstrap_sds = np.nan_to_num(standard_deviations(probes_optima)) / _PROBE_SPREAD
+        allowed_gaps = self._allowed_distance * bootstrap_sds + self._rounding
+        # A parameter on a bound may not vary at all, and their search ends short of it.
+        allowed_gaps[bootstrap_sds == 0] += tol.FINEST_STEP * np.abs(self._theirs.estimate).max()
+        return np.asarray(allowed_gaps)
+
+    def _most_probes_agree(self, optima: Array, allowed_gaps: Array) -> bool:
+        """Compare our `optima`, which has a row for each row of `_counts`, with theirs until the matter is decided."""
+        n_agreeing = 0
+        n_disagreeing = 0
+        for probe in range(1, _MOST_PROBES_COMPARED + 1):
+            gaps = np.abs(optima[probe] - self._their_optimum(probe))
+            if not np.isfinite(gaps).all():  # One of the two could not fit it.
+                continue
+            if (gaps <= allowed_gaps).all():
+                n_agreeing += 1
+            else:
+                n_disagreeing += 1
+            if max(n_agreeing, n_disagreeing) == _DECIDING_PROBES:
+                break
+        return n_agreeing > n_disagreeing

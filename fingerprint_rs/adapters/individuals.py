@@ -1,4 +1,9 @@
-"""A model that can only be reweighted, and whose rows may each stand for several individuals."""
+"""Two wrappers that let a model be resampled only by reweighting, and never by making new responses.
+
+A *unit* is what the case bootstrap draws, and a *batch* has a row of weights over the units for each resample. A row of
+the data may stand for several *individuals* that have the same values. Its *frequency* says how many. `Individuals`
+makes those the units, in place of the rows.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -14,30 +19,44 @@ from ..models.base import Model
 from ..models.capabilities import HasResiduals, RefitsResponses, Simulates, Unsuited
 from ..models.sample import ChosenRows, Sample
 
+_RESPONSE_CAPABILITIES = (Simulates, HasResiduals, RefitsResponses)
+
 
 class Reweighted(Model):
-    """The case bootstrap of a model, without its other capabilities: its likelihood only stands in for the fit's."""
+    """The case bootstrap of an `inner` model, without its other capabilities.
+
+    It serves where the inner model's likelihood only stands in for the fit's, as for a quasi-likelihood. `reported`
+    gives the fit's own covariance, which may have a dispersion that the likelihood lacks. The `sample` and the
+    `problem` are by default the inner model's.
+    """
 
     lacking: Mapping[type | str, str] = dict.fromkeys(
-        (Simulates, HasResiduals, RefitsResponses), "a quasi-likelihood gives its response no distribution"
+        _RESPONSE_CAPABILITIES, "a quasi-likelihood gives its response no distribution"
     )
+    """What an error says when a scheme or a tool needs a capability that the model does not have."""
 
     def __init__(
         self, inner: Model, reported: Callable[[], Array], sample: Sample | None = None, problem: Problem | None = None
     ) -> None:
-        """`reported` gives the fit's own covariance, which may have a dispersion that the likelihood lacks."""
-        self._reported = reported
-        self.inner, self.problem, self.components = inner, problem or inner.case_problem(), inner.components
-        self.takes_fractions, self.caution, self.case_note = inner.takes_fractions, inner.caution, inner.case_note
-        self.copies_note, self.biased = inner.copies_note, inner.biased
-        super().__init__(inner.title, sample or inner.sample, inner.params, inner.loglik)
+        self.inner = inner
+        self._reported_covariance = reported
+        self.problem = inner.case_problem() if problem is None else problem
+        self.components = inner.components
+        self.takes_fractions = inner.takes_fractions
+        self.caution = inner.caution
+        self.case_note = inner.case_note
+        self.copies_note = inner.copies_note
+        self.biased = inner.biased
+        if sample is None:
+            sample = inner.sample
+        super().__init__(inner.title, sample, inner.params, inner.loglik)
 
     @property
     def covariance(self) -> Array:  # type: ignore[override]
         return self.inner.covariance
 
     def assumed_covariance(self) -> Array:
-        return self._reported()
+        return self._reported_covariance()
 
     @property
     def bounds(self) -> Array:
@@ -62,53 +81,86 @@ class Reweighted(Model):
         return self.inner.row_values(values, argument)
 
 
-class _Counted(Sample):
+class _SampleOfIndividuals(Sample):
+    """A sample whose units are individuals. Its data holds the position of each one's row."""
+
     unit_name = "individuals"
 
     def describe(self) -> str:
-        return f"{len(self.data):,} individuals in {len(np.unique(self.data)):,} rows"
+        n_rows = len(np.unique(self.data))
+        return f"{len(self.data):,} individuals in {n_rows:,} rows"
 
 
 @dataclass(frozen=True)
-class _Tally:
-    """From weights on individuals to a multiple of each row's frequency."""
+class _RowWeights:
+    """The function that takes a batch of weights over the individuals to one over the rows.
+
+    A row's weight is the mean of its individuals' weights, because the inner model multiplies it by the frequency. It
+    is 0 for a row with no individuals.
+    """
 
     frequencies: Indices
 
     def __call__(self, batch: Array) -> Array:
-        used, weights = self.frequencies > 0, np.zeros((len(batch), len(self.frequencies)))
-        firsts = (np.cumsum(self.frequencies) - self.frequencies)[used]
-        weights[:, used] = np.add.reduceat(batch, firsts, axis=1) / self.frequencies[used]
+        is_occupied = self.frequencies > 0
+        first_individuals = np.cumsum(self.frequencies) - self.frequencies
+        totals = np.add.reduceat(batch, first_individuals[is_occupied], axis=1)
+        weights = np.zeros((len(batch), len(self.frequencies)))
+        weights[:, is_occupied] = totals / self.frequencies[is_occupied]
         return weights
 
 
 class Individuals(Reweighted):
-    """Its units are the individuals that the rows' weights count, row by row."""
+    """A model whose units are the individuals that the `frequencies` of the inner model's rows count.
+
+    The first row's individuals come first, then the second's, and so on.
+    """
 
     def __init__(self, inner: Model, frequencies: Array) -> None:
         advice = 'If the weights are no frequencies, give weights = "sampling".'
         limits.require(frequencies.sum(), limits.INDIVIDUALS, "The individuals that the weights count", advice)
+        n_rows = len(frequencies)
         self.frequencies = frequencies.astype(np.intp)
-        self.rows = np.repeat(np.arange(len(frequencies)), self.frequencies)
-        sample = _Counted(self.rows, pd.RangeIndex(len(self.rows)))
-        problem = Decoded(inner.case_problem(), _Tally(self.frequencies), len(frequencies))
+        self._row_of_individual = np.repeat(np.arange(n_rows), self.frequencies)
+
+        n_individuals = len(self._row_of_individual)
+        sample = _SampleOfIndividuals(self._row_of_individual, units=pd.RangeIndex(n_individuals))
+        problem = Decoded(inner.case_problem(), decode=_RowWeights(self.frequencies), width=n_rows)
         super().__init__(inner, inner.assumed_covariance, sample, problem)
+
         self.case_note = 'The weights were taken as frequencies. To draw whole rows, give weights = "sampling".'
-        tallied = "its weights count individuals, and a row cannot hold a new response for each of them"
-        self.lacking = {**getattr(inner, "lacking", {}), **dict.fromkeys(Reweighted.lacking, tallied)}
+        reason = "its weights count individuals, and a row cannot hold a new response for each of them"
+        lacking = dict(getattr(inner, "lacking", {}))
+        for capability in _RESPONSE_CAPABILITIES:
+            lacking[capability] = reason
+        self.lacking = lacking
 
     def rows_problem(self, rows: ChosenRows) -> Problem:
         raise Unsuited("its rows are tallies of individuals, which have no order")
 
     def row_values(self, values: Any, argument: str) -> pd.Series:
-        if np.shape(values) == self.rows.shape:
+        """Return a value for each individual, from one for each individual, one for each row or a column's name."""
+        if np.shape(values) == self._row_of_individual.shape:
             return pd.Series(values)
-        return super().row_values(values, argument).iloc[self.rows]
+        return super().row_values(values, argument).iloc[self._row_of_individual]
 
     def counts_by_row(self, counts: Array) -> Array:
-        """From counts with a column for each row: of individuals if they add up to those, and otherwise of copies."""
-        if counts.ndim != 2 or counts.shape[1] != len(self.frequencies) or counts.shape[1] == len(self.rows):
+        """Turn a user's counts of resamples x rows into counts of resamples x individuals.
+
+        They are taken to count individuals if each resample's add up to the number of those, and none is for a row
+        with no individuals. Otherwise they count copies of whole rows. Counts of any other shape are returned as they
+        are, and so are any that already have a column for each individual.
+        """
+        n_rows = len(self.frequencies)
+        n_individuals = len(self._row_of_individual)
+        if counts.ndim != 2 or counts.shape[1] != n_rows or counts.shape[1] == n_individuals:
             return counts
-        if (counts.sum(axis=1) != len(self.rows)).any() or counts[:, self.frequencies == 0].any():
-            return counts[:, self.rows]
-        return counts[:, self.rows] * np.append(True, np.diff(self.rows) > 0)
+
+        by_individual = counts[:, self._row_of_individual]  # This is a copy.
+        add_up_to_individuals = (counts.sum(axis=1) == n_individuals).all()
+        draw_an_empty_row = counts[:, self.frequencies == 0].any()
+        if add_up_to_individuals and not draw_an_empty_row:
+            # A row's individuals are all alike, so its first one is given the whole count.
+            is_first_of_row = np.append(True, np.diff(self._row_of_individual) > 0)
+            by_individual[:, ~is_first_of_row] = 0
+        return by_individual

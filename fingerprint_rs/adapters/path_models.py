@@ -1,129 +1,257 @@
 """The scores of a structural equation model for normal rows, in McArdle and McDonald's form.
 
-Every variable, seen or latent, is x = m + A x + e with cov(e) = S. Let E = (I - A)^-1 and G be its rows for what was
-seen. For a row, let u = Sigma^-1 (y - mu) and v = G'u, and let C = G'Sigma^-1 G. Then the scores are
-(vv' - C) S E' + v (Em)' for A, (vv' - C) / 2 for S, v for m, and u for a mean that the model leaves free.
+A row's *score* is the gradient of its log-likelihood with respect to *theta*, the free parameters. The vector x of all
+the variables, observed and latent, satisfies
+
+    x = m + A x + e,    cov(e) = S.
+
+A *path* is one entry of the coefficients A, the covariances S or the intercepts m. It is either fixed or an entry of
+theta. A model with no intercepts has a *free mean* for each observed variable instead, which counts as a path too.
+
+Let E = (I - A)^-1, and let G be its rows for the variables y that were observed in one row of the data. Then y has the
+covariance Sigma = G S G', and its mean mu is G m plus any free means. With
+
+    u = Sigma^-1 (y - mu),    v = G'u,    C = G' Sigma^-1 G,
+
+that row's scores are (vv' - C) S E' + v (Em)' for A, (vv' - C) / 2 for S, v for m, and u for the free means.
+
+The code works on *stacks*: arrays that hold a matrix for each resample. In a stack, a vector is a matrix of one column.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from ..core import Array, Indices, Transform
+from ..core import Array, Indices, Mask, Transform
 from .scores import Scores
 
-PATH, COVARIANCE, INTERCEPT, FREE_MEAN = range(4)
-_CELLS = 2**20  # Of one stack of matrices.
+# The kinds of path. R's `path_kinds` has the same numbers, counted from 1.
+_COEFFICIENT = 0
+_COVARIANCE = 1
+_INTERCEPT = 2
+_FREE_MEAN = 3
+_N_KINDS = 4
+
+_MOST_CELLS = 2**20  # A stack with a matrix for each row of the data is split, so as to hold about this many at most.
+
+
+class _Pattern(NamedTuple):
+    """The rows of a group in which the same variables were observed."""
+
+    rows: Indices
+    """Their positions in the group."""
+    observed: Indices
+    """The numbers of those variables."""
+
+
+class _Moments(NamedTuple):
+    """Stacks of weighted sums over some rows of one pattern. The sum of those rows' scores depends on nothing else."""
+
+    observed: Indices
+    """The numbers of the pattern's variables, y."""
+    total_weight: Array
+    """The sum of the weights."""
+    sums: Array
+    """The sum of y."""
+    products: Array
+    """The sum of yy'."""
 
 
 @dataclass(frozen=True)
 class Group:
-    """The arrays `kinds` to `values` have an entry for each of its paths. The variables that are seen come first."""
+    """Some rows of the data, and the paths of their model. Different groups may share entries of theta.
+
+    The variables are numbered with the observed ones first. The arrays from `kinds` on have an entry for each path.
+    """
 
     rows: Indices
+    """The positions of the group's rows among all the rows."""
     y: Array
-    """NaN where missing."""
+    """The group's rows x observed variables. It is NaN where a value is missing."""
     kinds: Indices
+    """Whether the path is a coefficient, a covariance, an intercept or a free mean."""
     targets: Indices
+    """The variable to which it leads, which is its row in its matrix."""
     sources: Indices
+    """The variable from which it leads, which is its column. It is 0 for an intercept or a free mean."""
     places: Indices
-    """Among the free parameters, or -1."""
+    """Its position in theta, or -1 if it is fixed."""
     values: Array
+    """Its value, which is used only if it is fixed."""
 
-    @cached_property
-    def size(self) -> int:
-        return int(max(self.targets.max(), self.sources.max(), self.y.shape[1] - 1)) + 1
+    def row_scores(self, theta: Array) -> Array:
+        """Return the scores of the group's rows at one theta, as rows x parameters."""
+        scores = np.empty((len(self.rows), len(theta)))
+        for pattern in self._patterns:
+            n_blocks = 1 + len(pattern.rows) * self._n_variables**2 // _MOST_CELLS
+            for rows in np.array_split(pattern.rows, n_blocks):
+                # Each row is treated as a resample that holds that row alone.
+                y = self.y[rows][:, pattern.observed, None]
+                moments = _Moments(pattern.observed, total_weight=np.ones(()), sums=y, products=y @ _transposed(y))
+                scores[rows] = self._scores(theta[None], [moments])
+        return scores
 
-    @cached_property
-    def patterns(self) -> list[tuple[Indices, Indices]]:
-        """The rows that have the same variables, and those variables."""
-        seen, codes = np.unique(~np.isnan(self.y), axis=0, return_inverse=True)
-        return [(np.flatnonzero(codes.ravel() == code), np.flatnonzero(each)) for code, each in enumerate(seen)]
+    def total_scores(self, thetas: Array, weights: Array) -> Array:
+        """Return each resample's weighted sum of the group's scores at its own theta, as resamples x parameters.
 
-    def matrices(self, thetas: Array) -> Array:
-        """Kinds x resamples x variables x variables. A vector is a first column."""
-        found = np.zeros((4, len(thetas), self.size, self.size))
-        values, mirrored = np.where(self.places >= 0, thetas[:, self.places], self.values).T, self.kinds == COVARIANCE
-        found[self.kinds, :, self.targets, self.sources] = values
-        found[COVARIANCE, :, self.sources[mirrored], self.targets[mirrored]] = values[mirrored]
-        return found
+        `weights` is resamples x all the rows, including those of other groups.
+        """
+        return self._scores(thetas, self._weighted_moments(weights))
 
-    def margins(self, thetas: Array) -> Array:
-        """Resamples x 1: the least eigenvalue of S, among the variables whose variance is not fixed at 0."""
-        variances = (self.kinds == COVARIANCE) & (self.targets == self.sources)
-        varying = self.targets[variances & ((self.places >= 0) | (self.values != 0))]
-        covariances = self.matrices(thetas)[COVARIANCE][:, varying][:, :, varying]
-        known = np.isfinite(covariances).all(axis=(1, 2))
+    def least_eigenvalues(self, thetas: Array) -> Array:
+        """Return the least eigenvalue of S at each theta, as one column. It is NaN where S is not finite.
+
+        Only those variables count whose variance is not fixed at 0.
+        """
+        may_be_nonzero = self._is_free | (self.values != 0)
+        varying = self.targets[self._is_variance & may_be_nonzero]
+        all_covariances = self._matrices(thetas)[_COVARIANCE]
+        covariances = all_covariances[:, varying][:, :, varying]
+        is_finite = np.isfinite(covariances).all(axis=(1, 2))
         least = np.full((len(thetas), 1), np.nan)
-        least[known] = np.linalg.eigvalsh(covariances[known])[:, :1]
+        least[is_finite] = np.linalg.eigvalsh(covariances[is_finite])[:, :1]
         return least
 
-    def collected(self, scores: Array, n_params: int) -> Array:
-        """Resamples x parameters, from scores in the shape of the `matrices`."""
-        shares = np.where((self.kinds == COVARIANCE) & (self.targets == self.sources), 0.5, 1)
-        owners = (self.places[:, None] == np.arange(n_params)) * shares[:, None]
-        return np.asarray(scores[self.kinds, :, self.targets, self.sources].T @ owners)
+    @cached_property
+    def _n_variables(self) -> int:
+        """How many variables there are, observed and latent."""
+        n_in_paths = int(max(self.targets.max(), self.sources.max())) + 1
+        return max(n_in_paths, self.y.shape[1])
 
-    def scores(self, thetas: Array, moments: Iterator[tuple[Indices, Array, Array, Array]]) -> Array:
-        """Resamples x parameters. `moments` has each pattern's variables, and each resample's sums of 1, y and yy'."""
-        paths, covariances, intercepts, means = self.matrices(thetas)
-        e = _inverse(np.eye(self.size) - paths)
-        es, em = e @ covariances, e @ intercepts[:, :, :1]
-        spread = v = u = np.zeros(())
-        for seen, n, sums, squares in moments:
-            g, mu = e[:, seen], (em + means[:, :, :1])[:, seen]
-            inverse = _inverse(sigma := es[:, seen] @ _t(g), positive=True)
-            residuals = sums - n * mu
-            excess = squares - sums @ _t(mu) - mu @ _t(residuals) - n * sigma
-            to_v = _t(g) @ inverse
-            spread, v = spread + to_v @ excess @ _t(to_v), v + to_v @ residuals
-            u = u + np.eye(self.size)[:, seen] @ inverse @ residuals
-        return self.collected(
-            np.array(np.broadcast_arrays(spread @ _t(es) + v @ _t(em), spread, v, u)), thetas.shape[1]
-        )
+    @cached_property
+    def _is_free(self) -> Mask:
+        return self.places >= 0
 
-    def totals(self, thetas: Array, weights: Array) -> Array:
-        def moments() -> Iterator[tuple[Indices, Array, Array, Array]]:
-            for rows, seen in self.patterns:
-                y, own = self.y[rows][:, seen], weights[:, self.rows[rows]]
-                squares = np.stack([own @ (y * column[:, None]) for column in y.T], axis=1)
-                yield seen, own.sum(axis=1)[:, None, None], (own @ y)[:, :, None], squares
+    @cached_property
+    def _is_variance(self) -> Mask:
+        return np.asarray((self.kinds == _COVARIANCE) & (self.targets == self.sources))
 
-        return self.scores(thetas, moments())
+    @cached_property
+    def _patterns(self) -> list[_Pattern]:
+        """The group's rows, divided by which of their values are missing."""
+        distinct_masks, pattern_of_row = np.unique(~np.isnan(self.y), axis=0, return_inverse=True)
+        patterns = []
+        for number, is_observed in enumerate(distinct_masks):
+            rows = np.flatnonzero(pattern_of_row.ravel() == number)
+            patterns.append(_Pattern(rows, observed=np.flatnonzero(is_observed)))
+        return patterns
 
-    def by_row(self, theta: Array) -> Array:
-        found = np.empty((len(self.rows), len(theta)))
-        for rows, seen in self.patterns:
-            for some in np.array_split(rows, 1 + len(rows) * self.size**2 // _CELLS):
-                y = self.y[some][:, seen, None]
-                found[some] = self.scores(theta[None], iter([(seen, np.ones(()), y, y @ _t(y))]))
-        return found
+    def _weighted_moments(self, weights: Array) -> Iterator[_Moments]:
+        """Yield the moments of each pattern in turn, for resamples x all the rows of `weights`."""
+        for pattern in self._patterns:
+            y = self.y[pattern.rows][:, pattern.observed]
+            row_weights = weights[:, self.rows[pattern.rows]]
+            products_by_variable = [row_weights @ (y * column[:, None]) for column in y.T]
+            yield _Moments(
+                pattern.observed,
+                total_weight=row_weights.sum(axis=1)[:, None, None],
+                sums=(row_weights @ y)[:, :, None],
+                products=np.stack(products_by_variable, axis=1),
+            )
+
+    def _matrices(self, thetas: Array) -> Array:
+        """Put the paths' values at each theta into an array of kinds x resamples x variables x variables.
+
+        The intercepts and the free means are vectors, and fill only the first column of their matrices.
+        """
+        matrices = np.zeros((_N_KINDS, len(thetas), self._n_variables, self._n_variables))
+        values = np.where(self._is_free, thetas[:, self.places], self.values).T  # Paths x resamples.
+        matrices[self.kinds, :, self.targets, self.sources] = values
+        # S is symmetric, and one path gives the entries on both sides of its diagonal.
+        is_covariance = self.kinds == _COVARIANCE
+        matrices[_COVARIANCE, :, self.sources[is_covariance], self.targets[is_covariance]] = values[is_covariance]
+        return matrices
+
+    def _scores(self, thetas: Array, patterns_moments: Iterable[_Moments]) -> Array:
+        """Add up the scores of the rows that have these moments, by the formulas at the top of this file.
+
+        It returns resamples x parameters. One theta alone serves for all the resamples.
+        """
+        matrices = self._matrices(thetas)
+        identity = np.eye(self._n_variables)
+        e = _inverses(identity - matrices[_COEFFICIENT])
+        e_s = e @ matrices[_COVARIANCE]
+        e_m = e @ matrices[_INTERCEPT, :, :, :1]
+        means = e_m + matrices[_FREE_MEAN, :, :, :1]
+
+        # These are weighted sums over the rows. In that of u, a variable that a row lacks counts as 0.
+        total_u = np.zeros(())
+        total_v = np.zeros(())
+        total_vv_less_c = np.zeros(())
+        for moments in patterns_moments:
+            observed = moments.observed
+            g = e[:, observed]
+            mu = means[:, observed]
+            sigma = e_s[:, observed] @ _transposed(g)
+            precision = _inverses(sigma, must_be_positive=True)
+
+            # These are the sums of y - mu, of (y - mu)(y - mu)', and of the latter less Sigma.
+            residuals = moments.sums - moments.total_weight * mu
+            scatter = moments.products - moments.sums @ _transposed(mu) - mu @ _transposed(residuals)
+            excess_scatter = scatter - moments.total_weight * sigma
+
+            residuals_to_v = _transposed(g) @ precision
+            total_u = total_u + identity[:, observed] @ precision @ residuals
+            total_v = total_v + residuals_to_v @ residuals
+            total_vv_less_c = total_vv_less_c + residuals_to_v @ excess_scatter @ _transposed(residuals_to_v)
+
+        # These are in the order of the kinds. Each vector is repeated in every column, to give all four one shape.
+        for_coefficients = total_vv_less_c @ _transposed(e_s) + total_v @ _transposed(e_m)
+        by_kind = np.array(np.broadcast_arrays(for_coefficients, total_vv_less_c, total_v, total_u))
+        path_totals = by_kind[self.kinds, :, self.targets, self.sources].T  # Resamples x paths.
+        return np.asarray(path_totals @ self._shares_of_paths(thetas.shape[1]))
+
+    def _shares_of_paths(self, n_params: int) -> Array:
+        """Return the matrix of paths x parameters that adds each free path's score to that of its entry of theta.
+
+        It also supplies the half in the formula for S. Only a variance needs that, since a covariance is two entries.
+        """
+        shares = np.where(self._is_variance, 0.5, 1.0)
+        belongs = self.places[:, None] == np.arange(n_params)
+        return np.where(belongs, shares[:, None], 0.0)
 
 
-def _inverse(matrices: Array, positive: bool = False) -> Array:
-    """NaN for any that is singular or, if it should be, not positive definite."""
+def _inverses(stack: Array, must_be_positive: bool = False) -> Array:
+    """Invert each matrix of a stack. One gives NaN if it is singular, or is not positive definite when it must be."""
     try:
-        if positive:
-            np.linalg.cholesky(matrices)
-        return np.asarray(np.linalg.inv(matrices), np.float64)
+        if must_be_positive:
+            np.linalg.cholesky(stack)  # This is only for the error that it raises.
+        return np.asarray(np.linalg.inv(stack), np.float64)
     except np.linalg.LinAlgError:
-        halves = np.array_split(matrices, 2) if len(matrices) > 1 else ()
-        return np.concatenate([_inverse(each, positive) for each in halves]) if halves else matrices * np.nan
+        if len(stack) <= 1:
+            return np.full_like(stack, np.nan)
+        # NumPy does not tell which matrix is at fault, so the stack is halved until that one is alone.
+        halves = np.array_split(stack, 2)
+        return np.concatenate([_inverses(half, must_be_positive) for half in halves])
 
 
-def _t(matrices: Array) -> Array:
-    return matrices.transpose(0, 2, 1)
+def _transposed(stack: Array) -> Array:
+    return stack.transpose(0, 2, 1)
 
 
 def path_scores(groups: list[Group], at: Array, report: Transform, reported: Indices) -> Scores:
-    """`reported` has the position of each parameter among the user's. A free mean, which has none, may have any."""
-    order = np.argsort(np.concatenate([each.rows for each in groups]))
-    return Scores(
-        at,
-        lambda theta: np.vstack([each.by_row(theta) for each in groups])[order],
-        lambda thetas, weights: np.sum([each.totals(thetas, weights) for each in groups], axis=0),
-        report,
-        lambda params: np.hstack([each.margins(params[:, reported]) for each in groups]),
-    )
+    """Put together the scores of a model's groups.
+
+    `at` is theta at the original estimate, and `report` takes rows of theta to rows of the user's parameters.
+    `reported` has the position of each entry of theta among those. A free mean is not among them, and may be given any
+    position, since only the covariances are read back.
+    """
+    stacked_rows = np.concatenate([group.rows for group in groups])
+    data_order = np.argsort(stacked_rows)
+
+    def row_scores(theta: Array) -> Array:
+        stacked_scores = np.vstack([group.row_scores(theta) for group in groups])
+        return stacked_scores[data_order]
+
+    def total_scores(thetas: Array, weights: Array) -> Array:
+        by_group = [group.total_scores(thetas, weights) for group in groups]
+        return np.asarray(np.sum(by_group, axis=0))
+
+    def margins(params: Array) -> Array:
+        thetas = params[:, reported]
+        return np.hstack([group.least_eigenvalues(thetas) for group in groups])
+
+    return Scores(at, rows=row_scores, totals=total_scores, report=report, margins=margins)

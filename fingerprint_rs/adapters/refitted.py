@@ -1,4 +1,11 @@
-"""A fit that its own package refits, one resample at a time."""
+"""A fit that its own package refits, one resample at a time.
+
+A *fitter* is the function by which that package does so. A *problem* is how the engine sees it: it refits a *batch*,
+which is an array with a row for each resample. A problem may also offer *fingerprints*, which are cheap summaries of
+the resamples that come with a guess at each one's optimum.
+
+`RefittedModel` can draw only whole units, which are rows or clusters. Its two subclasses can also make new responses.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -9,7 +16,7 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from ..core import Array, Function, Indices, Mask, tolerances as tol
+from ..core import Array, Function, Indices
 from ..engine.outcomes import Unavailable
 from ..engine.protocol import Cost, Fingerprinter, Fingerprints, Fits, Problem
 from ..models.base import Model
@@ -18,33 +25,42 @@ from ..models.parameter_names import read_components
 from ..models.sample import ChosenRows, Sample
 from ..models.scales import VarianceComponents
 from ..models.simulation import Decomposition, Simulator, with_noise
+from .information import are_informative, whiten
 
-LEAST_INFORMATION = 0.05
-"""With less than this share of the data's in some direction, a resample may not determine its optimum."""
+_N_SEEDS = 2**31  # Every seed is below this, so that it fits in one of R's integers.
 
 
 class Fitter(Protocol):
+    """A function by which a fit's own package refits resamples."""
+
     @property
-    def cost(self) -> Cost: ...
+    def cost(self) -> Cost:
+        """The cost of one refit."""
 
     def __call__(self, resamples: list[tuple[Indices, Any]]) -> Fits:
-        """From each resample's rows, and a number for each: that of its cluster, its frequency or its response."""
+        """Refit some resamples. Each is a pair: the positions of its rows in the data, and a number for each row.
+
+        What that number is depends on the fitter: the number of the row's cluster, its frequency or its new response.
+        """
 
 
 @dataclass(frozen=True)
 class FitterProblem:
-    """Batches hold whatever `rows` reads."""
+    """The problem of refitting by a fitter. It offers neither fingerprints nor an objective, and knows of no bounds."""
 
     fitter: Fitter
     rows: ChosenRows
+    """It takes one row of a batch to the pair that the fitter takes. So a batch holds whatever this reads."""
     estimate: Array
+    """The optimum of the original data."""
 
     @property
     def cost(self) -> Cost:
         return self.fitter.cost
 
     def refit(self, batch: Array, starts: Array) -> Fits:
-        return self.fitter(list(map(self.rows, batch)))
+        """Have the fitter refit each resample. It chooses its own starts, so `starts` is ignored."""
+        return self.fitter([self.rows(resample) for resample in batch])
 
     def fingerprinter(self, order: int | None) -> Fingerprinter | Unavailable:
         return Unavailable("the fit has no scores from which to predict")
@@ -53,47 +69,59 @@ class FitterProblem:
         return Unavailable("only the fit's own package has its objective")
 
     def margins(self, params: Array) -> Array:
-        return params[:, :0]
+        return no_margins(params)
+
+
+def no_margins(params: Array) -> Array:
+    """Return the margins of parameters that have no known bounds: a row for each row of `params`, and no columns."""
+    return params[:, :0]
 
 
 @dataclass(frozen=True)
 class InfluenceProblem(FitterProblem):
-    """Batches hold weights. A resample's fingerprint is the sum of its rows' first-order influences on the estimate."""
+    """The problem of refitting by a fitter, where each row's influence is known. Its batches hold weights over units.
+
+    A row's *influence* is the first-order change in the estimate when its weight rises by 1. A resample's fingerprint
+    is the sum of the influences, each times the change in its row's weight.
+    """
 
     sample: Sample
     influence: Callable[[], Array]
-    """Rows x parameters."""
+    """It returns the influences, as rows x parameters."""
 
     def fingerprinter(self, order: int | None) -> Fingerprinter | Unavailable:
-        rows = self.influence()
-        if (whitened := whiten(rows)) is None:
+        """Offer first-order fingerprints, whatever the `order`. A resample with too little information has no guess."""
+        influences = self.influence()
+        whitened = whiten(influences)
+        if whitened is None:
             return Unavailable("some parameter depends on too few rows to be predicted")
 
-        def of(batch: Array) -> Fingerprints:
+        def fingerprints(batch: Array) -> Fingerprints:
+            """Fingerprint a batch. The features are the moves to the guesses, in about standard errors."""
             weights = self.sample.row_weights(batch)
-            features = (weights - 1) @ whitened
-            guess = np.where(informative(whitened, weights)[:, None], self.estimate + (weights - 1) @ rows, np.nan)
-            return Fingerprints(features, guess, np.sum(features**2, axis=1), np.zeros(len(batch), dtype=np.intp))
+            weight_changes = weights - 1
+            features = weight_changes @ whitened
+            guess = self.estimate + weight_changes @ influences
+            guess[~are_informative(whitened, weights)] = np.nan
+            return Fingerprints(
+                features=features,
+                guess=guess,
+                correction=np.sum(features**2, axis=1),  # What first order leaves out grows as the move's square.
+                evaluations=np.zeros(len(batch), dtype=np.intp),
+            )
 
-        return Fingerprinter(of, Cost(1e4 + rows.size * rows.shape[1], compiled=True))
-
-
-def whiten(rows: Array) -> Array | None:
-    """The same space of columns, orthonormal. None if they are dependent."""
-    sizes = np.linalg.norm(rows, axis=0)
-    if not (np.isfinite(sizes).all() and sizes.all()):
-        return None
-    basis, values, _ = np.linalg.svd(rows / sizes, full_matrices=False)
-    return basis if len(values) == rows.shape[1] and values[-1] > tol.FINEST_STEP * values[0] else None
-
-
-def informative(whitened: Array, weights: Array) -> Mask:
-    """Which rows of weights keep some of the scores' variation in every direction."""
-    return np.array([np.linalg.eigvalsh(whitened.T * each @ whitened)[0] > LEAST_INFORMATION for each in weights])
+        n_rows, n_params = influences.shape
+        cost = Cost(nanoseconds=1e4 + n_rows * n_params**2, compiled=True)
+        return Fingerprinter(fingerprints, cost)
 
 
 class RefittedModel(Model):
-    """Its sample holds only the numbers of the rows, since the data stays with the fit's own package."""
+    """A model that its own package refits. The data stays with that package, so the sample holds only rows' numbers.
+
+    `own` is the problem of refitting by the fit's own call. `problem` is the one that serves for weights over the
+    units, which is either that or a quicker one with the same optima. `reported` asks the package for the covariance
+    of the estimates.
+    """
 
     takes_fractions = False
     simulates_anywhere = False
@@ -105,8 +133,9 @@ class RefittedModel(Model):
             "fractions": "its own package refits it, and is given whole rows and no fractions of them",
         }
     )
+    """What an error says when a scheme or a tool needs a capability that the model does not have."""
     no_case = ""
-    """Why its units cannot be drawn one by one, if so, and what to do."""
+    """If its units cannot be drawn one by one, this says why not, and what to do instead."""
 
     def __init__(
         self,
@@ -115,26 +144,26 @@ class RefittedModel(Model):
         params: pd.Series,
         loglik: float,
         own: FitterProblem,
-        problem: Any,
+        problem: Problem,
         reported: Callable[[], Array],
     ) -> None:
-        """`reported` asks the fit's own package for the covariance."""
-        self._reported = reported
-        self.own = own
+        self._reported_covariance = reported
+        self._fitter_problem = own
         self.problem = problem
         self.components = VarianceComponents(read_components(list(params.index)))
         super().__init__(title, sample, params, loglik)
 
     def assumed_covariance(self) -> Array:
-        return self._reported()
+        return self._reported_covariance()
 
     def case_problem(self) -> Problem:
+        """Return the problem of refitting to weights over the units, unless `no_case` forbids that."""
         if self.no_case:
             raise Unsuited(self.no_case)
         return self.problem
 
     def rows_problem(self, rows: ChosenRows) -> Problem:
-        return replace(self.own, rows=rows)
+        return replace(self._fitter_problem, rows=rows)
 
     def data_problem(self, data: Function) -> Problem:
         raise Unsuited("only its own package can read new data")
@@ -144,21 +173,36 @@ class RefittedModel(Model):
 
 
 class SimulatingModel(RefittedModel):
-    """Its own package can simulate a response from the fit, and refit to that. A resample is only the seed for it."""
+    """A model whose own package can simulate a response from the fit, and refit to that.
+
+    The response never leaves that package. Here a resample is only the seed for it, in a batch with one column.
+    """
 
     simulating: Fitter
-    """It takes the seed in place of the rows."""
+    """The fitter that simulates and refits. It takes the seed in place of the rows. The model's maker must set it."""
 
     def simulator(self, params: Array) -> Simulator:
+        """Return the simulator that turns one uniform number into a seed. `params` must be the original estimate."""
         if not np.array_equal(params, self.estimate):
             raise Unsuited("its own package simulates from the original estimate alone")
-        return Simulator(1, lambda uniforms: np.floor(uniforms * 2**31))
+        return Simulator(n_uniforms=1, respond=_seeds)
 
     def response_problem(self) -> Problem:
-        return FitterProblem(self.simulating, lambda seed: (seed.astype(np.intp),) * 2, self.estimate)
+        return FitterProblem(self.simulating, _seed_as_rows, self.estimate)
 
     def read_responses(self, table: Array) -> Array:
         raise Unsuited('its own package makes its responses. Use scheme="parametric"')
+
+
+def _seeds(uniforms: Array) -> Array:
+    """Turn uniform random numbers into seeds, which are whole numbers held as floats."""
+    return np.floor(uniforms * _N_SEEDS)
+
+
+def _seed_as_rows(resample: Array) -> tuple[Indices, Indices]:
+    """Put a resample's seed in the form that a fitter takes. It stands for both the rows and their numbers."""
+    seed = resample.astype(np.intp)
+    return seed, seed
 
 
 @dataclass(frozen=True)
@@ -168,23 +212,34 @@ class Noise:
     response: Array
     mean: Array
     spread: Array
+    """The standard deviation of the noise."""
     fitter: Fitter
     """It takes a new response as the rows' numbers."""
 
 
 class NoisyModel(RefittedModel):
-    """Its own package refits to any new response, so that its residuals can be drawn or simulated."""
+    """A model whose own package refits to any new response, so that its residuals can be drawn or simulated."""
 
     noise: Noise
+    """The model's maker must set it."""
 
     def decomposition(self) -> Decomposition:
+        """Split the response into its mean and standardised residuals. There are no random effects."""
         noise = self.noise
-        return Decomposition(noise.mean, noise.spread, (noise.response - noise.mean) / noise.spread, [], [])
+        residuals = (noise.response - noise.mean) / noise.spread
+        return Decomposition(noise.mean, noise.spread, residuals, effects=[], modes=[])
 
     def simulator(self, params: Array) -> Simulator:
+        """Return the simulator that adds normal noise to the mean. `params` must be the original estimate."""
         if not np.array_equal(params, self.estimate):
             raise Unsuited("its fitted values are known at the original estimate alone")
-        return Simulator(self.n_obs, partial(with_noise, self.noise.mean, spread=self.noise.spread))
+        respond = partial(with_noise, self.noise.mean, spread=self.noise.spread)
+        return Simulator(self.n_obs, respond)
 
     def response_problem(self) -> Problem:
-        return FitterProblem(self.noise.fitter, lambda response: (np.arange(self.n_obs), response), self.estimate)
+        return FitterProblem(self.noise.fitter, _response_as_rows, self.estimate)
+
+
+def _response_as_rows(response: Array) -> tuple[Indices, Any]:
+    """Put a new response in the form that a fitter takes: all the rows, each with its new value."""
+    return np.arange(len(response)), response

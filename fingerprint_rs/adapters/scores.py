@@ -1,12 +1,22 @@
-"""A fit whose rows' scores are known at any parameters. A resample's optimum is the root of their weighted sum.
+"""Another package's fit whose rows' scores are known at any parameters, so that it can be refitted here.
 
-Points are in coordinates where the original Hessian is the identity and a unit is about one bootstrap SD. A resample
-whose root is not plainly found is left to the fit's own package.
+A row's *score* is the gradient of its log-likelihood. A resample's optimum is the *root* of its rows' scores: where
+their weighted sum is 0. A resample whose root is not plainly found is left to the fit's own package.
+
+The parameters have three forms:
+
+- *theta* is the k parameters in which the scores are given.
+- The user's *params* are a function of theta, and often the same.
+- A *point* is a linear change of theta. Its origin is the original estimate, and a unit is about one bootstrap SD.
+
+The *objective* is minus the log-likelihood as a function of a point, scaled so that the original data's Hessian is the
+identity. A *batch* has a row for each resample, with the count of each *unit*, which is a row or a cluster.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,172 +26,270 @@ from ..engine.outcomes import Unavailable, Warned, all_ok
 from ..engine.protocol import Cost, Fingerprinter, Fits
 from ..engine.taylor import UnitDerivatives, affordable_order, best_order
 from ..models.sample import Sample
-from ..optimise import differences, quasi_newton
-from .refitted import LEAST_INFORMATION, FitterProblem, informative, whiten
+from ..optimise import differences
+from .information import LEAST_INFORMATION, are_informative, whiten
+from .refitted import FitterProblem, no_margins
+from .score_roots import Searches, find_roots
 
-_MOST_STEPS = 40
-_LAST_STEP = 5e-4  # It is still taken, and leaves a fraction of itself.
-_LONGEST_STEP = 1.0  # Along any one coordinate.
-_ASYMMETRY = 0.05  # Beyond it, the scores are the gradient of nothing.
+# If the Hessian, scaled to about the identity, is further than this from its transpose, the scores are the gradient of
+# no function.
+_MOST_ASYMMETRY = 0.05
+_LEAST_STARTING_CURVATURE = 4 * LEAST_INFORMATION  # A search's first Hessian has no eigenvalue below this.
+_HIGHEST_ORDER = 3  # No derivative of the objective is of a higher order.
 _IMPROPER = "a variance is negative, or a covariance matrix is not positive definite"
 
 
 @dataclass(frozen=True)
 class Scores:
-    """Of the log-likelihood, or of any positive multiple."""
+    """The rows' scores, as functions of theta. They may be those of any positive multiple of the log-likelihood."""
 
     at: Array
+    """Theta at the original estimate."""
     rows: Callable[[Array], Array]
-    """From parameters to rows x parameters."""
+    """It takes one theta, and returns the scores as rows x k."""
     totals: Callable[[Array, Array], Array]
-    """From resamples x parameters and resamples x rows of weights, to their weighted sums. NaN where undefined."""
+    """It takes resamples x k of thetas and resamples x rows of weights. It returns each resample's weighted sum of
+    scores, which is NaN where they are undefined."""
     report: Transform = np.asarray
-    """From rows of these parameters to rows of the user's."""
-    margins: Transform = lambda params: params[:, :0]
-    """From rows of the user's parameters to variances and eigenvalues. Any that is negative makes a fit improper."""
+    """It takes rows of theta to rows of the user's parameters."""
+    margins: Transform = no_margins
+    """It takes rows of the user's parameters to variances and eigenvalues. A negative one makes a fit improper."""
+
+
+class Roots(NamedTuple):
+    """What the search found for a batch. Each array has a row for each resample."""
+
+    params: Array
+    """The user's parameters at the root. They are NaN for a resample that was given up."""
+    evaluations: Indices
+    """How often the scores were evaluated."""
 
 
 @dataclass(frozen=True)
 class ScoreProblem:
-    """Batches hold counts."""
+    """The problem of refitting to batches of counts by finding the roots of the scores. Make one by `of`."""
 
     scores: Scores
-    own: FitterProblem
+    fallback: FitterProblem
+    """The problem of refitting by the fit's own package."""
     sample: Sample
     basis: Array
-    """From a point to a change in the parameters."""
-    slopes: Array
-    """From scores to the objective's gradient at a point."""
+    """The k x k matrix for which theta is `scores.at + basis @ point`."""
+    to_gradient: Array
+    """The k x k matrix for which the objective's gradient is `score @ to_gradient`."""
 
     @classmethod
     @quietly()
     def of(cls, scores: Scores, own: FitterProblem, sample: Sample) -> "ScoreProblem":
-        """It raises ValueError unless the estimate is at a regular maximum."""
-        rows, at = scores.rows(scores.at), scores.at
-        by_size = tol.GRADIENT_STEP * np.maximum(np.abs(at), 1)
-        steps = np.fmin(tol.COARSE_STEP / np.linalg.norm(rows, axis=0), by_size)
-        moves, ones = np.diag(steps), np.ones((len(at), len(rows)))
-        hessian = (scores.totals(at - moves, ones) - scores.totals(at + moves, ones)) / (2 * steps[:, None])
-        if not np.isfinite(hessian).all():
-            raise ValueError("its scores are undefined beside the estimate")
-        try:
-            root = np.linalg.inv(np.linalg.cholesky((hessian + hessian.T) / 2)).T
-        except np.linalg.LinAlgError:
-            raise ValueError("its likelihood is flat beside the estimate") from None
-        if np.abs(root.T @ (hessian - hessian.T) @ root).max() > _ASYMMETRY:
-            raise ValueError("its scores are not those of a likelihood")
-        spread = np.sqrt(np.mean([np.sum(sample.unit_sums(each) ** 2) for each in (rows @ root).T]))
-        if not spread > 0:
+        """Make the problem, with `own` as its fallback.
+
+        It raises ValueError unless the estimate is at a regular maximum.
+        """
+        row_scores = scores.rows(scores.at)
+        whitening = _whitening(_observed_information(scores, row_scores))
+
+        # After the change of parameters by `whitening`, the sum of the units' squared scores along an axis is the
+        # sandwich's variance along it.
+        whitened_scores = row_scores @ whitening
+        variances = [np.sum(sample.unit_sums(column) ** 2) for column in whitened_scores.T]
+        typical_sd = np.sqrt(np.mean(variances))
+        if np.isnan(typical_sd) or typical_sd == 0:
             raise ValueError("its scores are all 0")
-        return cls(scores, own, sample, root * spread, -root / spread)
+        return cls(scores, own, sample, basis=whitening * typical_sd, to_gradient=-whitening / typical_sd)
 
     @property
     def estimate(self) -> Array:
-        return self.own.estimate
+        return self.fallback.estimate
 
     @property
     def cost(self) -> Cost:
-        return Cost(5 * (1e5 + 30 * len(self.sample.data) * len(self.basis)), compiled=False, overhead=2e7)
-
-    def _params(self, points: Array) -> Array:
-        params, known = np.full((len(points), len(self.estimate)), np.nan), np.isfinite(points).all(axis=1)
-        if known.any():
-            params[known] = self.scores.report(self.scores.at + points[known] @ self.basis.T)
-        return params
-
-    def _gradients(self, point: Array) -> Array:
-        """Coordinates x units."""
-        rows = self.scores.rows(self.scores.at + self.basis @ point) @ self.slopes
-        return np.array([self.sample.unit_sums(each) for each in rows.T])
-
-    @cached_property
-    def derivatives(self) -> UnitDerivatives:
-        """Each unit's at the estimate, to the highest order that pays and can be had."""
-        k, n = len(self.basis), len(self.sample.units)
-        order, table = affordable_order(n, k, best_order(k)), self._gradients(np.zeros(k))
-        further = differences.central(self._gradients, np.zeros(k), order - 1, differences.CURVATURE_STEP)
-        places = {index: place for place, index in enumerate(differences.derivative_indices(k, order))}
-        whole = np.vstack([table, np.empty((len(places) - k, n))])
-        try:
-            with quietly():
-                for index, values in zip(differences.derivative_indices(k, order - 1), further, strict=True):
-                    whole[[places[first, *index] for first in range(index[0] + 1)]] = values[: index[0] + 1]
-        except ValueError:  # The scores are undefined this near.
-            whole = table
-        return UnitDerivatives((whole if np.isfinite(whole).all() else table).T, np.eye(k), np.zeros(k), np.asarray)
-
-    def _hessians(self, batch: Array) -> tuple[Array, Mask]:
-        """Each resample's at the estimate, and whether it is clear of singular."""
-        k, table = len(self.basis), self.derivatives.table
-        hessians = np.tile(np.eye(k), (len(batch), 1, 1))
-        if table.shape[1] == k:
-            return hessians, self._informative(batch)
-        i, j = np.triu_indices(k)
-        hessians[:, i, j] = hessians[:, j, i] = batch @ table[:, k : k + len(i)]
-        values, vectors = np.linalg.eigh(hessians)
-        # Away from its optimum a resample may curve downwards. Where it hardly curves, its rows' scores decide.
-        sizes = np.maximum(np.abs(values), 4 * LEAST_INFORMATION)
-        regular = np.abs(values).min(axis=1) > LEAST_INFORMATION
-        regular[~regular] = self._informative(batch[~regular])
-        return vectors * sizes[:, None] @ vectors.transpose(0, 2, 1), regular
-
-    @cached_property
-    def _whitened(self) -> Array | None:
-        return whiten(self.scores.rows(self.scores.at))
-
-    def _informative(self, batch: Array) -> Mask:
-        if not len(batch) or self._whitened is None:
-            return np.zeros(len(batch), dtype=bool)
-        return informative(self._whitened, self.sample.row_weights(batch))
-
-    @quietly()
-    def roots(self, batch: Array) -> tuple[Array, Indices]:
-        """By BFGS from each resample's guess. Gives the parameters, NaN where it gave up, and the evaluations."""
-        points = np.nan_to_num(self.derivatives.fingerprinter()(batch).guess)
-        points[np.abs(points).max(axis=1) > FAR] = 0
-        (hessians, regular), weights = self._hessians(batch), self.sample.row_weights(batch)
-        found, evaluations = np.full_like(points, np.nan), np.zeros(len(batch), dtype=np.intp)
-        gradients, steps = batch @ self.derivatives.table[:, : len(self.basis)], points.copy()
-        live = np.flatnonzero(regular)
-        for _ in range(_MOST_STEPS):
-            if not len(live):
-                break
-            new = self.scores.totals(self.scores.at + points[live] @ self.basis.T, weights[live]) @ self.slopes
-            evaluations[live] += 1
-            defined = np.isfinite(new).all(axis=1)
-            beyond, live, new = live[~defined], live[defined], new[defined]
-            steps[beyond] /= 2
-            points[beyond] -= steps[beyond]
-            for row, gradient in zip(live, new, strict=True):
-                quasi_newton.update(hessians[row], steps[row], gradient - gradients[row])
-            step = -np.linalg.solve(hessians[live], new[:, :, None])[:, :, 0]
-            lengths = np.abs(step).max(axis=1, initial=0)
-            gradients[live], steps[live] = new, step / np.maximum(lengths / _LONGEST_STEP, 1)[:, None]
-            points[live] += steps[live]
-            done = np.maximum(lengths, np.abs(new).max(axis=1, initial=0)) < _LAST_STEP
-            found[live[done]] = points[live[done]]
-            live = np.append(live[~done & (np.abs(points[live]).max(axis=1, initial=0) < 2 * FAR)], beyond)
-        return self._params(found), evaluations
+        """The cost of one refit, which is declared as that of five evaluations of the scores."""
+        nanoseconds_per_evaluation = 1e5 + 30 * len(self.sample.data) * self._k
+        return Cost(5 * nanoseconds_per_evaluation, compiled=False, overhead=2e7)
 
     def refit(self, batch: Array, starts: Array) -> Fits:
+        """Find each resample's root, or else have the fit's own package refit it. An improper root gets a warning."""
         params, evaluations = self.roots(batch)
         status = all_ok(len(batch))
-        status[(self.margins(params) < 0).any(axis=1)] = Warned(_IMPROPER)
-        if len(left := np.flatnonzero(np.isnan(params).all(axis=1))):
-            theirs = self.own.refit(batch[left], starts[left])
-            params[left], status[left] = theirs.params, theirs.status
-        return Fits(params, status, evaluations, np.zeros(len(batch), dtype=bool))
+        is_improper = (self.margins(params) < 0).any(axis=1)
+        status[is_improper] = Warned(_IMPROPER)
+
+        given_up = np.flatnonzero(np.isnan(params).all(axis=1))
+        if len(given_up) > 0:
+            refits = self.fallback.refit(batch[given_up], starts[given_up])
+            params[given_up] = refits.params
+            status[given_up] = refits.status
+        return Fits(params, status, evaluations, second_mode=np.zeros(len(batch), dtype=bool))
+
+    @quietly()
+    def roots(self, batch: Array) -> Roots:
+        """Search for each resample's root by BFGS, from the guess that its derivatives at the origin give."""
+        guesses = self._derivatives.fingerprinter()(batch).guess
+        starts = np.nan_to_num(guesses)  # With no guess, or with one that is far off, a search starts at the origin.
+        starts[np.abs(starts).max(axis=1) > FAR] = 0
+        hessians, is_regular = self._starting_hessians(batch)
+        weights = self.sample.row_weights(batch)
+
+        def gradients_at(resamples: Indices, points: Array) -> Array:
+            return self.scores.totals(self._thetas(points), weights[resamples]) @ self.to_gradient
+
+        # The gradient is known at the origin, so the move from there to the start counts as a first step.
+        gradients_at_origin = batch @ self._derivatives.table[:, : self._k]
+        searches = Searches(points=starts, steps=starts.copy(), gradients=gradients_at_origin, hessians=hessians)
+        root_points, evaluations = find_roots(gradients_at, searches, np.flatnonzero(is_regular))
+        return Roots(self._params(root_points), evaluations)
 
     def fingerprinter(self, order: int | None) -> Fingerprinter | Unavailable:
-        k, table = len(self.basis), self.derivatives.table
-        if table.shape[1] == k:
+        """Offer fingerprints from the units' derivatives up to `order`, but to the second order at least."""
+        if not self._has_second_derivatives:
             return Unavailable("its scores' derivatives are too many to keep, or undefined")
-        kept = table[:, : differences.table_width(k, max(order or 3, 2))]
-        found = replace(self.derivatives, table=kept, report=self._params).fingerprinter()
-        return replace(found, cost=replace(found.cost, compiled=False, overhead=2e6))
+        used_order = _HIGHEST_ORDER if order is None else max(order, 2)
+        table = self._derivatives.table[:, : differences.table_width(self._k, used_order)]
+        derivatives = replace(self._derivatives, table=table, report=self._params)
+        fingerprinter = derivatives.fingerprinter()
+        # To report a guess as the user's parameters may take a call of the other package.
+        cost = replace(fingerprinter.cost, compiled=False, overhead=2e6)
+        return replace(fingerprinter, cost=cost)
 
     def surface(self) -> Unavailable:
-        return self.own.surface()
+        return self.fallback.surface()
 
     def margins(self, params: Array) -> Array:
         return self.scores.margins(params)
+
+    @property
+    def _k(self) -> int:
+        return len(self.basis)
+
+    def _thetas(self, points: Array) -> Array:
+        return self.scores.at + points @ self.basis.T
+
+    def _params(self, points: Array) -> Array:
+        """Take rows of points to rows of the user's parameters. A point that is not finite gives NaN."""
+        params = np.full((len(points), len(self.estimate)), np.nan)
+        is_finite = np.isfinite(points).all(axis=1)
+        if is_finite.any():
+            params[is_finite] = self.scores.report(self._thetas(points[is_finite]))
+        return params
+
+    def _unit_gradients(self, point: Array) -> Array:
+        """Return the gradient of each unit's objective at one point, as k x units."""
+        theta = self.scores.at + self.basis @ point
+        row_gradients = self.scores.rows(theta) @ self.to_gradient
+        return np.array([self.sample.unit_sums(column) for column in row_gradients.T])
+
+    @cached_property
+    def _derivatives(self) -> UnitDerivatives:
+        """Each unit's derivatives at the origin, to the highest order that pays and can be had.
+
+        The guesses that they give are points, and not the user's parameters.
+        """
+        k = self._k
+        gradients = self._unit_gradients(np.zeros(k))
+        table = self._with_higher_derivatives(gradients)
+        return UnitDerivatives(table.T, curvature=np.eye(k), gradient_offset=np.zeros(k), report=np.asarray)
+
+    def _with_higher_derivatives(self, gradients: Array) -> Array:
+        """Extend k x units of `gradients` at the origin to derivatives x units, by differences of the gradients.
+
+        The rows are in the order of `derivative_indices`. If the scores are undefined this near to the estimate, it
+        returns the gradients alone.
+        """
+        k, n_units = gradients.shape
+        order = affordable_order(n_units, k, best_order(k))
+        row_of_index = {index: row for row, index in enumerate(differences.derivative_indices(k, order))}
+        table = np.vstack([gradients, np.empty((len(row_of_index) - k, n_units))])
+
+        # Entry j of the gradient's derivative along the axes `index` is the objective's along (j, *index). The table
+        # holds only the indices that never decrease, so j goes no higher than the first of those axes.
+        indices = differences.derivative_indices(k, order - 1)
+        try:
+            with quietly():
+                derivatives = differences.central(
+                    self._unit_gradients, np.zeros(k), order - 1, differences.CURVATURE_STEP
+                )
+                for index, derivative in zip(indices, derivatives, strict=True):
+                    n_entries = index[0] + 1
+                    rows = [row_of_index[(j, *index)] for j in range(n_entries)]
+                    table[rows] = derivative[:n_entries]
+        except ValueError:
+            return gradients
+        return table if np.isfinite(table).all() else gradients
+
+    @property
+    def _has_second_derivatives(self) -> bool:
+        return bool(self._derivatives.table.shape[1] > self._k)
+
+    def _starting_hessians(self, batch: Array) -> tuple[Array, Mask]:
+        """Return a positive definite Hessian for each resample, and whether the resample is clear of being singular.
+
+        It is made from the resample's own Hessian at the origin if that is known, and is otherwise the identity.
+        """
+        k = self._k
+        hessians = np.tile(np.eye(k), (len(batch), 1, 1))
+        if not self._has_second_derivatives:
+            return hessians, self._are_informative(batch)
+
+        rows, columns = np.triu_indices(k)
+        second_derivatives = batch @ self._derivatives.table[:, k : k + len(rows)]
+        hessians[:, rows, columns] = second_derivatives
+        hessians[:, columns, rows] = second_derivatives
+
+        # Away from its optimum a resample may curve downwards, so only the sizes of the eigenvalues count.
+        eigenvalues, eigenvectors = np.linalg.eigh(hessians)
+        curvatures = np.abs(eigenvalues)
+        raised_curvatures = np.maximum(curvatures, _LEAST_STARTING_CURVATURE)
+        positive_hessians = (eigenvectors * raised_curvatures[:, None]) @ eigenvectors.transpose(0, 2, 1)
+
+        # Where it hardly curves, its rows' scores decide whether it is singular.
+        is_regular = curvatures.min(axis=1) > LEAST_INFORMATION
+        is_doubtful = ~is_regular
+        is_regular[is_doubtful] = self._are_informative(batch[is_doubtful])
+        return positive_hessians, is_regular
+
+    @cached_property
+    def _whitened_scores(self) -> Array | None:
+        """An orthonormal basis for the rows' scores at the estimate, or None if their columns are dependent."""
+        return whiten(self.scores.rows(self.scores.at))
+
+    def _are_informative(self, batch: Array) -> Mask:
+        """Tell which resamples keep enough of the variation of the rows' scores in every direction."""
+        if len(batch) == 0 or self._whitened_scores is None:
+            return np.zeros(len(batch), dtype=bool)
+        return are_informative(self._whitened_scores, self.sample.row_weights(batch))
+
+
+def _observed_information(scores: Scores, row_scores: Array) -> Array:
+    """Return minus the Hessian of the data's log-likelihood in theta, by central differences of the total score.
+
+    `row_scores` holds the scores at the estimate. The result is not made symmetric.
+    """
+    theta = scores.at
+    # One over the length of a column of scores is about that parameter's standard error, if the others are known.
+    steps_by_error = tol.COARSE_STEP / np.linalg.norm(row_scores, axis=0)
+    steps_by_size = tol.GRADIENT_STEP * np.maximum(np.abs(theta), 1)
+    steps = np.fmin(steps_by_error, steps_by_size)
+
+    moves = np.diag(steps)
+    weights = np.ones((len(theta), len(row_scores)))
+    behind = scores.totals(theta - moves, weights)
+    ahead = scores.totals(theta + moves, weights)
+    return np.asarray((behind - ahead) / (2 * steps[:, None]))
+
+
+def _whitening(information: Array) -> Array:
+    """Return a matrix W for which W' information W is the identity.
+
+    It raises ValueError unless the information is finite, positive definite and nearly symmetric.
+    """
+    if not np.isfinite(information).all():
+        raise ValueError("its scores are undefined beside the estimate")
+    try:
+        factor = np.linalg.cholesky((information + information.T) / 2)
+        whitening = np.linalg.inv(factor).T
+    except np.linalg.LinAlgError:
+        raise ValueError("its likelihood is flat beside the estimate") from None
+    asymmetry = whitening.T @ (information - information.T) @ whitening
+    if np.abs(asymmetry).max() > _MOST_ASYMMETRY:
+        raise ValueError("its scores are not those of a likelihood")
+    return np.asarray(whitening)

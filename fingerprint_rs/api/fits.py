@@ -1,4 +1,8 @@
-"""Fitted models as users see them. Each holds a `Model`, which is what the schemes and tools work with."""
+"""Fitted models as users see them.
+
+Each `Fit` holds a `Model`, which is internal, and is what the schemes and tools work with. A function that takes a
+fitted model from the user gets at that by `read_model`.
+"""
 
 from typing import Any
 
@@ -28,8 +32,11 @@ class Fit:
     """
 
     def __init__(self, model: Model) -> None:
-        self._model, self.params, self.loglik = model, model.params, model.loglik
-        self.n_obs, self.units = model.n_obs, model.units
+        self._model = model
+        self.params = model.params
+        self.loglik = model.loglik
+        self.n_obs = model.n_obs
+        self.units = model.units
 
     def summary(self) -> Summary:
         """Describe the fit.
@@ -39,10 +46,12 @@ class Fit:
         str
             The model, its data and its estimates.
         """
-        return self._summarise(self.params.to_frame("estimate"))
+        return self._summarise(self.params.to_frame("estimate"), details=[])
 
-    def _summarise(self, table: pd.DataFrame, *lines: str) -> Summary:
-        return Summary("\n".join([self._model.title, self._model.sample.describe(), *lines, "", format_table(table)]))
+    def _summarise(self, table: pd.DataFrame, details: list[str]) -> Summary:
+        """Lay out a summary: the title, a line on the data, a line for each of the `details`, and then the table."""
+        heading = [self._model.title, self._model.sample.describe(), *details]
+        return Summary("\n".join(heading) + "\n\n" + format_table(table))
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -56,12 +65,15 @@ class LikelihoodFit(Fit):
 
     @property
     def std_errors(self) -> pd.Series:
-        """From the observed information; for a mixed model, those of the fixed effects as lme4 reports them.
+        """The standard errors of the estimates, by name, from the observed information.
 
-        For `mle` they are NaN for a parameter on a bound, and for all at a kink or an edge of the support. So
-        are those of a model of extremes whose shape is on its bound.
+        A mixed model has them for its fixed effects, as lme4 reports them.
 
-        Where the scores of `mle`'s units vary more or less than a likelihood's would, they are the sandwich's.
+        For `mle`, one is NaN if its parameter is on a bound, and all are NaN at a kink or an edge of the support.
+        They are also NaN for a model of extremes whose shape is on its bound.
+
+        If the scores of `mle`'s units vary more or less than a likelihood's would, the standard errors are those of
+        the sandwich estimator.
         """
         return self._model.std_errors
 
@@ -74,16 +86,20 @@ class LikelihoodFit(Fit):
             The model, its data, its estimates and their standard errors.
         """
         table = pd.DataFrame({"estimate": self.params, "std_error": self.std_errors})
-        return self._summarise(table, f"-2 log-likelihood {-2 * self.loglik:.3f}", *self._model.notes())
+        details = [f"-2 log-likelihood {-2 * self.loglik:.3f}", *self._model.notes()]
+        return self._summarise(table, details)
 
 
 class RegressionFit(LikelihoodFit):
-    """What `extend.regression` returns. It has the attributes `params`, `loglik`, `n_obs` and `units`."""
+    """A fitted regression, which `extend.regression` returns.
+
+    It has the attributes `params`, `loglik`, `n_obs` and `units`.
+    """
 
     _model: RegressionModel | MixedModel
 
     def curve(self, at: Any) -> Curve:
-        """The expected response, with any random effects at 0, as a function of the parameters.
+        """Make the expected response, with any random effects at 0, into a function of the parameters.
 
         Parameters
         ----------
@@ -95,19 +111,24 @@ class RegressionFit(LikelihoodFit):
         Curve
             Give it to `bootstrap` as `derived`, or to the result's `band`.
         """
-        means = self._model.means(self._model.design.at(table := read_points(at)))
+        points = read_points(at)
+        predictors = self._model.design.at(points)
+        means = self._model.means(predictors)
         estimate = pd.Series(self._model.estimate, self.params.index)
-        return Curve(table.set_axis([f"fitted_{row}" for row in range(len(table))]), means, estimate)
+        labels = [f"fitted_{row}" for row in range(len(points))]
+        return Curve(points.set_axis(labels), means, estimate)
 
 
 class MixedFit(RegressionFit):
-    """What `lmer` and `glmer` return. It has the attributes `params`, `loglik`, `n_obs` and `units`.
+    """A fitted mixed model, which `lmer` and `glmer` return.
+
+    It also has the attributes `params`, `loglik`, `n_obs` and `units`.
 
     Attributes
     ----------
     singular : bool
-        Whether the random effects' covariance is on the boundary: a variance of 0 or a correlation of 1 or -1. Or
-        whether a dispersion or a zero-inflation is at its limit, which `params` gives as 0 or infinite.
+        Whether the random effects' covariance is on the boundary: a variance of 0 or a correlation of 1 or -1. It
+        is also true if a dispersion or a zero-inflation is at its limit, which `params` gives as 0 or infinite.
     """
 
     _model: MixedModel
@@ -118,27 +139,34 @@ class MixedFit(RegressionFit):
 
     @property
     def random_effects(self) -> pd.DataFrame:
-        """The conditional modes, one row for each cluster. With several factors, the index starts with the factor."""
-        tables = {
-            each.name: pd.DataFrame(modes, each.labels, each.effect_names, copy=True)
-            for each, modes in zip(self._model.groupings, self._model.modes, strict=True)
-        }
-        return pd.concat(tables) if len(tables) > 1 else next(iter(tables.values()), pd.DataFrame())
+        """The conditional modes of the random effects, with a row for each cluster and a column for each effect.
+
+        With several grouping factors, the first level of the index is the factor. With none, the table is empty.
+        """
+        tables = {}
+        for grouping, modes in zip(self._model.groupings, self._model.modes, strict=True):
+            tables[grouping.name] = pd.DataFrame(modes, grouping.labels, grouping.effect_names, copy=True)
+        if not tables:
+            return pd.DataFrame()
+        if len(tables) == 1:
+            return next(iter(tables.values()))
+        return pd.concat(tables)
 
     def predict(self, data: Any = None, *, random_effects: bool = True) -> pd.Series:
-        """The expected response of each row. For ordered categories, that is the mean of their numbers.
+        """Give the expected response of each row. For ordered categories, that is the mean of their numbers.
 
         Parameters
         ----------
         data : DataFrame, optional
-            By default, the rows that were fitted.
+            The rows to predict. By default, they are those that were fitted.
         random_effects : bool
-            If false they are all 0. Those of a cluster that the fit has not seen always are.
+            Whether to include the clusters' random effects. If false, they are all taken as 0. Those of a cluster
+            that the fit has not seen are always 0.
 
         Returns
         -------
         Series
-            NaN for a row with a missing predictor.
+            The expected responses. A row with a missing predictor gets NaN.
         """
         note_prediction()
         return self._model.predict(data, random_effects)
@@ -156,25 +184,44 @@ class MixedFit(RegressionFit):
         str
             The model, its data and its estimates.
         """
-        model, groupings = self._model, self._model.groupings
+        return self._summarise(self._table_of_estimates(scale), self._details())
+
+    def _table_of_estimates(self, scale: str) -> pd.DataFrame:
+        """Tabulate the estimates on this scale, with any standard errors and the ratio of the two."""
+        model = self._model
         names = model.components.names(list(self.params.index), scale)
-        table = pd.DataFrame({"estimate": model.components.convert(model.estimate[None], scale)[0]}, names)
+        estimates = model.components.convert(model.estimate[None], scale)[0]
+        table = pd.DataFrame({"estimate": estimates}, index=names)
         table["std_error"] = self.std_errors
-        table["t_value" if model.has_sigma else "z_value"] = table["estimate"] / table["std_error"]
-        lines = [f"{'REML criterion' if model.reml else '-2 log-likelihood'} {-2 * self.loglik:.3f}"]
-        if len(groupings) > 1:
-            lines.insert(0, "Levels: " + "; ".join(f"{each.name} {len(each.labels):,}" for each in groupings))
-        return self._summarise(table, *lines, *model.notes(), *filter(None, [model.caution]))
+        ratio_name = "t_value" if model.has_sigma else "z_value"
+        table[ratio_name] = table["estimate"] / table["std_error"]
+        return table
+
+    def _details(self) -> list[str]:
+        """Return the summary's lines on the factors' levels, the criterion, and anything unusual about the fit."""
+        model = self._model
+        lines = []
+        if len(model.groupings) > 1:
+            sizes = [f"{grouping.name} {len(grouping.labels):,}" for grouping in model.groupings]
+            lines.append("Levels: " + "; ".join(sizes))
+        criterion_name = "REML criterion" if model.reml else "-2 log-likelihood"
+        lines.append(f"{criterion_name} {-2 * self.loglik:.3f}")
+        lines.extend(model.notes())
+        if model.caution:
+            lines.append(model.caution)
+        return lines
 
 
 def model_of(fit: Any) -> Any:
-    """What is behind a `Fit`. Anything else is returned as it is."""
+    """Return the `Model` that a `Fit` holds. Anything else is returned as it is."""
     return fit._model if isinstance(fit, Fit) else fit  # noqa: SLF001
 
 
 def read_model(fit: Any) -> Model:
-    """The argument `model=`."""
-    model = from_statsmodels.adapt(fit) if from_statsmodels.is_result(fit) else model_of(fit)
+    """Read the argument `model=`, which may be a `Fit`, a `Model` or a fitted statsmodels result."""
+    if from_statsmodels.is_result(fit):
+        return from_statsmodels.adapt(fit)
+    model = model_of(fit)
     if not isinstance(model, Model):
         raise TypeError(f"This needs a fitted model, such as lmer() returns, not {type(fit).__name__}.")
     return model

@@ -1,4 +1,9 @@
-"""`MixedLM` as our linear mixed model."""
+"""A fit of statsmodels' `MixedLM` as this package's linear mixed model.
+
+*Their* means statsmodels' and *our* means this package's. In their words, `endog` is the response, `exog` the matrix of
+fixed effects and `exog_re` that of the random effects. *Psi* is the random effects' covariance over sigma^2. The model
+is adopted only if their log-likelihood and ours change alike over several values of Psi.
+"""
 
 import copy
 import warnings
@@ -7,55 +12,120 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...core import tolerances as tol
+from ...core import Array, tolerances as tol
 from ...models.design import Design, Grouping, Predictors
 from ...models.lmm.model import LinearMixedModel
 from ...models.response import Response
 from ..adoption import Evidence, adopt
-from .naming import cause, refuse, response
+from .naming import is_by_plain_mixed_fitter, known_cause, model_label, refuse
+
+_PERTURBATION = 0.1  # What is added to Psi is of about this size, on the scale on which our model searches.
 
 
 def adapt(result: Any) -> LinearMixedModel:
+    """Fit our model to the data of a MixedLM's result. It raises ValueError unless that is the same model."""
     model = result.model
     if model.k_vc:
         refuse("variance components (vc_formula or exog_vc)", "Write the model for lmer()")
     # A variance that is held at 0 may well be at our optimum too, so no proof would show this.
-    if (free := getattr(result, "freepat", None)) is not None and not np.all(free.get_packed(False, True)):
+    if _holds_parameters_fixed(result):
         refuse("a fit with parameters held fixed by free=", "For uncorrelated effects, write (x || g) for lmer()")
-    codes, labels = pd.factorize(np.asarray(model.groups))
-    effects = np.asarray(model.exog_re, dtype=np.float64)
-    given = getattr(model.data, "exog_re_names", None) or [f"z{i + 1}" for i in range(effects.shape[1])]
-    names = ["(Intercept)" if (values == 1).all() else str(name) for name, values in zip(given, effects.T, strict=True)]
-    grouping = Grouping("Group", codes, pd.Index(labels), [(effects, names)], "Group")
-    y, x = np.asarray(model.endog, dtype=np.float64), np.asarray(model.exog, dtype=np.float64)
-    data = pd.DataFrame(x, columns=list(model.exog_names)[: x.shape[1]])
-    predictors = Predictors(data.index, np.ones(len(y), dtype=bool), x, list(data), np.zeros(len(y)), [grouping])
-    observed = Response(y, str(model.endog_names), data.index, np.ones(len(y)))
-    design = Design(data.assign(response=y, Group=codes), observed, predictors)
-    adapted = LinearMixedModel(response(model), design, result.method == "REML")
-    adopt(_evidence(result, adapted), stopped_short=hasattr(result, "hist"))  # Only the plain fitter keeps that.
+    is_reml = result.method == "REML"
+    adapted = LinearMixedModel(model_label(model), _design(model), is_reml)
+    adopt(_evidence(result, adapted), stopped_short=is_by_plain_mixed_fitter(result))
     return adapted
 
 
+def _holds_parameters_fixed(result: Any) -> bool:
+    """Tell whether the fit was given a pattern `free=` that has a 0, which marks a parameter as fixed."""
+    pattern = getattr(result, "freepat", None)
+    if pattern is None:
+        return False
+    return not np.all(pattern.get_packed(use_sqrt=False, has_fe=True))
+
+
+def _design(model: Any) -> Design:
+    """Make our design from a MixedLM's matrices. They hold only complete rows, and there are no weights or offsets."""
+    y = np.asarray(model.endog, dtype=np.float64)
+    x = np.asarray(model.exog, dtype=np.float64)
+    n_rows, n_fixed = x.shape
+    grouping = _grouping(model)
+    table = pd.DataFrame(x, columns=list(model.exog_names)[:n_fixed])
+    predictors = Predictors(
+        index=table.index,
+        rows=np.ones(n_rows, dtype=bool),
+        fixed=x,
+        fixed_names=list(table.columns),
+        offset=np.zeros(n_rows),
+        groupings=[grouping],
+    )
+    response = Response(y, name=str(model.endog_names), index=table.index, weights=np.ones(n_rows))
+    return Design(table.assign(response=y, Group=grouping.codes), response, predictors)
+
+
+def _grouping(model: Any) -> Grouping:
+    """Make a MixedLM's one grouping factor, whose random effects are all correlated. It is always called "Group"."""
+    codes, labels = pd.factorize(np.asarray(model.groups))
+    effects = np.asarray(model.exog_re, dtype=np.float64)
+    their_names = getattr(model.data, "exog_re_names", None)
+    if not their_names:
+        their_names = [f"z{column + 1}" for column in range(effects.shape[1])]
+    names = []
+    for name, values in zip(their_names, effects.T, strict=True):
+        is_intercept = (values == 1).all()
+        names.append("(Intercept)" if is_intercept else str(name))
+    return Grouping("Group", codes, pd.Index(labels), blocks=[(effects, names)], column="Group")
+
+
 def _evidence(result: Any, adapted: LinearMixedModel) -> Evidence:
-    """Both criteria are profiled over the fixed effects and sigma. Theirs is right only well inside the boundary."""
-    covariance = adapted.layout.covariance
+    """Compare their log-likelihood with ours. Both are profiled over the fixed effects and sigma."""
+    psis = _trial_psis(result, adapted)
+    theirs = _their_logliks(result, psis, adapted.reml)
     fixed_names = adapted.fixed_names
-    estimate = np.atleast_2d(np.asarray(result.cov_re_unscaled, dtype=np.float64))
-    basis = covariance.basis
-    a, b = covariance.entries.T
-    moves = np.vstack([np.zeros(len(basis)), (basis[:, a] + basis[:, b]).T])
-    psi = np.array([estimate, *(estimate + 0.1 * (basis @ basis.T + np.outer(move, move)) for move in moves)])
-    twin, theirs = copy.copy(result.model), np.full(len(psi), np.nan)
-    twin.reml, twin.cov_pen = adapted.reml, getattr(result, "cov_pen", None)  # The model keeps its latest fit's.
-    with warnings.catch_warnings(action="ignore"):
-        for row in np.flatnonzero(np.linalg.eigvalsh(psi)[:, 0] > tol.RANK * np.maximum(np.trace(psi.T), 1)):
-            point = type(result.params_object).from_components(
-                np.asarray(result.fe_params), psi[row], vcomp=np.empty(0)
-            )
-            theirs[row] = twin.loglike(point, profile_fe=True)
-    ours, optimum = adapted.logliks(np.zeros((len(psi), len(fixed_names))), covariance.packed(psi)), adapted.loglik
+    ignored_coefficients = np.zeros((len(psis), len(fixed_names)))
+    ours = adapted.logliks(ignored_coefficients, adapted.layout.covariance.packed(psis))
+
+    # Profiling hides any difference in the fixed effects. So the optimum is raised if need be, until the evidence puts
+    # their estimate at least as many standard errors away as its furthest fixed effect is.
+    optimum = adapted.loglik
     if len(fixed_names) == len(result.fe_params):
-        fixed = (np.asarray(result.fe_params) - adapted.params[fixed_names]) / adapted.std_errors
-        optimum = max(optimum, ours[0] + np.max(fixed.to_numpy() ** 2, initial=0) / 2)
-    return Evidence("statsmodels", theirs, ours, optimum, cause(result), error=tol.SAME_VALUE)
+        gaps = (np.asarray(result.fe_params) - adapted.params[fixed_names]) / adapted.std_errors
+        largest_squared_gap = np.max(gaps.to_numpy() ** 2, initial=0)
+        optimum = max(optimum, ours[0] + largest_squared_gap / 2)
+    return Evidence("statsmodels", theirs, ours, optimum, known_cause(result), error=tol.SAME_VALUE)
+
+
+def _trial_psis(result: Any, adapted: LinearMixedModel) -> Array:
+    """Return the values of Psi at which the log-likelihoods are compared. The first is their estimate.
+
+    The others all add a positive definite matrix to it, and so lie inside the boundary. One adds only that, and the
+    rest each perturb one entry further.
+    """
+    covariance = adapted.layout.covariance
+    basis = covariance.basis  # It takes Psi from the scale of our search to the user's, as basis @ Psi @ basis.T.
+    estimate = np.atleast_2d(np.asarray(result.cov_re_unscaled, dtype=np.float64))
+    inwards = basis @ basis.T
+    psis = [estimate, estimate + _PERTURBATION * inwards]
+    for row, column in covariance.entries:
+        direction = basis[:, row] + basis[:, column]
+        psis.append(estimate + _PERTURBATION * (inwards + np.outer(direction, direction)))
+    return np.array(psis)
+
+
+def _their_logliks(result: Any, psis: Array, is_reml: bool) -> Array:
+    """Return their log-likelihood at each Psi, or NaN near the boundary, where theirs is not right."""
+    # Their model keeps the settings of its latest fit, which may not be this one.
+    model = copy.copy(result.model)
+    model.reml = is_reml
+    model.cov_pen = getattr(result, "cov_pen", None)
+
+    params_class = type(result.params_object)
+    fixed_effects = np.asarray(result.fe_params)
+    logliks = np.full(len(psis), np.nan)
+    with warnings.catch_warnings(action="ignore"):
+        for trial, psi in enumerate(psis):
+            least_eigenvalue = np.linalg.eigvalsh(psi)[0]
+            if least_eigenvalue > tol.RANK * np.maximum(np.trace(psi), 1):
+                params = params_class.from_components(fixed_effects, psi, vcomp=np.empty(0))
+                logliks[trial] = model.loglike(params, profile_fe=True)
+    return logliks

@@ -1,0 +1,111 @@
+"""The proof that a statsmodels fit maximised the same sum over rows as the model that stands for it here.
+
+*Their* means statsmodels' and *our* means this package's. A *result* is what their model's `fit()` returns. The two
+log-likelihoods are compared at their estimate and at some points near it, and `adoption.adopt` gives the verdict.
+"""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from ...core import Array, quietly, tolerances as tol
+from ...models.likelihood.model import LikelihoodModel
+from ..adoption import Evidence, adopt, is_at_optimum
+from .classes import is_glm, is_least_squares
+from .naming import known_cause
+from .rows import with_rows
+
+_PERTURBATION = 0.5  # How far a parameter is moved, in the standard errors that it would have if the others were known.
+_SAME_ESTIMATE = 0.02  # Two of their fits ended at the same place if they are within this many standard errors.
+# These entries of a result's `mle_settings` are not passed on when their model is fitted again.
+_NOT_PASSED_ON = ("optimizer", "fargs", "callback", "cov_type", "cov_kwds", "extra_fit_funcs", "retall")
+
+
+def require_same_model(result: Any, adapted: LikelihoodModel, estimate: Array) -> None:
+    """Raise a `RefusalError` unless a result, which has this `estimate`, is a fit of the `adapted` model."""
+    evidence = _evidence(result, adapted, estimate)
+    if is_at_optimum(evidence):
+        adopt(evidence, stopped_short=False)
+    else:
+        adopt(evidence, stopped_short=_stopped_short(result, adapted))
+
+
+def _evidence(result: Any, adapted: LikelihoodModel, estimate: Array) -> Evidence:
+    """Evaluate both log-likelihoods at their estimate, and at points that perturb it."""
+    original = adapted.problem.original
+    # After no move at all, there is one along each parameter, and one back along the first.
+    moves = np.diag(_PERTURBATION * original.coords.conditional_spread)
+    moves = np.vstack([np.zeros_like(estimate), moves, -moves[0]])
+    lower, upper = original.coords.bounds
+    points = np.clip(estimate + moves, lower, upper)
+
+    our_objective = original.objective(None)  # It is minus the log-likelihood of the original data.
+    with quietly():
+        ours = -np.array([our_objective(point) for point in points])
+        try:
+            theirs = np.array([_their_loglik(result, point) for point in points])
+        except (NotImplementedError, ValueError):
+            theirs = np.full(len(points), np.nan)
+        theirs[~np.isfinite(ours)] = np.nan
+        theirs = _with_our_range(theirs, ours)
+    our_maximum = -original.optimum.value
+    return Evidence("statsmodels", theirs, ours, our_maximum, known_cause(result), error=tol.SAME_VALUE)
+
+
+def _their_loglik(result: Any, theta: Array) -> float:
+    """Return their log-likelihood at the parameters theta with the scale held fixed, or a positive multiple of it."""
+    model = result.model
+    if is_least_squares(model):
+        # Theirs is maximised over the scale, so it is a constant less n/2 times the logarithm of the sum of squares.
+        # This undoes that, and gives a multiple of minus the sum of squares.
+        return float(-np.exp(-2 * model.loglike(theta) / model.nobs))
+    if is_glm(model):
+        return float(model.loglike(theta, result.scale))
+    return float(model.loglike(theta))
+
+
+def _with_our_range(theirs: Array, ours: Array) -> Array:
+    """Scale their log-likelihoods to span as much as ours do, over the points at which theirs are finite.
+
+    The two may differ by a factor, because a dispersion multiplies the whole and moves no optimum.
+    """
+    is_evaluated = np.isfinite(theirs)
+    if not is_evaluated.any():
+        return theirs
+    their_range = np.ptp(theirs[is_evaluated])
+    if their_range == 0:
+        return theirs
+    return theirs * np.ptp(ours[is_evaluated]) / their_range
+
+
+def _stopped_short(result: Any, adapted: LikelihoodModel) -> bool:
+    """Tell whether a result that is not at the optimum was only left short of it by their plain fitter.
+
+    That is so if it says that it did not converge, or if their plain fitter ends at the same place again.
+    """
+    report = getattr(result, "mle_retvals", None) or {}
+    has_converged = report.get("converged", True) and getattr(result, "converged", True)
+    if not has_converged:
+        return True
+    options = _fitting_options(result)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            copied_model = with_rows(result.model, np.arange(adapted.n_obs))
+            refitted_params = copied_model.fit(**options).params
+    except Exception:  # Then nothing vouches for it.
+        return False
+    # A multinomial model's parameters are a matrix, and ours are its columns one after another.
+    moves = np.ravel(np.asarray(refitted_params) - np.asarray(result.params), order="F")
+    std_errors = adapted.problem.original.coords.spread
+    return bool((np.abs(moves) < _SAME_ESTIMATE * std_errors).all())
+
+
+def _fitting_options(result: Any) -> dict[str, Any]:
+    """Return the arguments with which `fit` repeats a result's search, without printing anything."""
+    settings = getattr(result, "mle_settings", None) or {}
+    options = {name: value for name, value in settings.items() if name not in _NOT_PASSED_ON}
+    if "optimizer" in settings:
+        options["method"] = settings["optimizer"]
+        options["disp"] = 0
+    return options
