@@ -134,3 +134,13 @@ def test_a_separated_glm_is_told_where_to_go():
     data = pd.DataFrame({"f": np.repeat(list("abc"), 10), "y": [*[1] * 9, 0, *[0, 1] * 5, *[0] * 10]})
     with pytest.raises(ValueError, match=r"a separated GLM.*glmer"):
         fr.bootstrap(smf.glm("y ~ f", data, family=sm.families.Binomial()).fit())
+
+
+def test_an_alpha_below_our_bound_is_left_as_it_is_in_the_users_fit():
+    random = np.random.default_rng(0)
+    underdispersed = pd.DataFrame({"x": random.normal(size=100), "y": random.binomial(6, 0.5, 100)})
+    fit = smf.negativebinomial("y ~ x", underdispersed).fit(disp=0)
+    before = fit.params.copy()
+    assert before["alpha"] < 1e-5
+    fr.bootstrap(fit, 20, rng=1)
+    pd.testing.assert_series_equal(fit.params, before, check_exact=True)

@@ -76,7 +76,7 @@ def _start_and_bounds(result: Any) -> tuple[pd.Series, Array]:
     names = _parameter_names(result, values)
     if not np.isfinite(values).all():
         refuse("a fit whose parameters are not finite", "Refit it until it converges")
-    start = pd.Series(values.ravel(order="F"), names)
+    start = pd.Series(values.ravel(order="F"), names, copy=True)  # The result must not be changed with it.
     bounds = unbounded(values.size)
     is_negative_binomial = any("NegativeBinomial" in name for name in class_names(result.model))
     if is_negative_binomial and names[-1] == "alpha":
