@@ -1,4 +1,9 @@
-"""What every model offers to the schemes and tools."""
+"""What every fitted model offers to the resampling schemes and the tools.
+
+A *unit* is what the case bootstrap draws: a row or a cluster. A *batch* is an array with a row for each resample. A
+*problem* is the model's optimisation for one kind of batch, such as weights over the units. A *place* is a position
+among the model's parameters.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping
@@ -22,37 +27,41 @@ class Model(ABC):
     """A model that has been fitted to a sample. What only some models can do is in `capabilities`."""
 
     components = VarianceComponents()
+    """This says which parameters are variance components, and how they are shown."""
     takes_fractions = True
-    """The case problem's weights need not be whole numbers."""
+    """If this is true, the weights of `case_problem` need not be whole numbers."""
     takes_any_data = False
-    """`data_problem` reads the whole of a new data set, and not only its `covariates`."""
+    """If this is true, `data_problem` reads the whole of a new data set, and not only its `covariates`."""
     simulates_anywhere = True
-    """If it `Simulates`, it does so from any parameters, and not only from its estimate."""
+    """If this is true, a model that `Simulates` does so from any parameters, and not only from its estimate."""
     many_units = 200
-    """With fewer units, the resamples tell too little of the tails, so a case interval leans on the model's own."""
+    """With fewer units than this, resamples tell too little of the tails, so a case interval leans on the model's."""
     caution = ""
-    """Why a bootstrap of this fit may mislead. Each one warns of it, and its summary tells it."""
+    """Any text here says why a bootstrap of this fit may mislead. It becomes a warning, and a line of the summary."""
     no_units = ""
-    """Why the case bootstrap has nothing to draw, if so. The parametric scheme is then the default."""
+    """Any text here says why the case bootstrap has nothing to draw. The parametric scheme is then the default."""
     case_note = ""
-    """What the summary tells when its units are resampled."""
+    """Any text here is added to the summary when the model's units are resampled."""
     copies_note = ""
-    """Why a resample that holds copies of a unit may mislead. It is a warning too."""
+    """Any text here says why a resample with copies of a unit may mislead. It becomes a warning and a note."""
     biased: Collection[str] = ()
-    """The parameters that such copies bias. They get no interval."""
+    """These are the names of the parameters that copies of a unit bias. They get no interval."""
     covariates: Collection[str] = ()
+    """These are the names of the data's columns that the model uses as predictors."""
     table: tuple[pd.DataFrame, Mask] | None = None
-    """All that the user gave and the rows that were used, if the sample holds only some of its columns."""
+    """If the sample holds only some columns, this is the user's whole table and a mask of the rows that were used."""
     kind: Any = None
-    """What two models of one class must share for their likelihoods to be compared."""
+    """Two models of one class must have an equal `kind` for their likelihoods to be compared."""
     fixed: Mapping[str, Any] = MappingProxyType({})
-    """Constants that its curves depend on, beside the parameters."""
+    """These are the constants that the model's curves depend on, beside the parameters."""
     problem: Problem
-    """Its estimate is `params`, with one of the equally good values wherever the data does not identify one."""
+    """A subclass sets this problem before it calls `__init__`. Its estimate is `params`, except that it holds one of
+    the equally good values for each parameter that the data does not identify."""
 
     def __init__(self, title: str, sample: Sample, params: pd.Series, loglik: float) -> None:
         if params.index.has_duplicates:
-            raise ValueError(f"Two parameters are both called {params.index[params.index.duplicated()][0]!r}.")
+            repeated_names = params.index[params.index.duplicated()]
+            raise ValueError(f"Two parameters are both called {repeated_names[0]!r}.")
         limits.require(len(params), 10 * limits.PARAMETERS, "The number of statistics", "Ask for fewer.")
         self.title = title
         self.sample = sample
@@ -63,84 +72,94 @@ class Model(ABC):
         self.estimate = self.problem.estimate
 
     def case_problem(self) -> Problem:
-        """The problem of refitting to weights over the units."""
+        """Give the problem of refitting the model to weights over its units."""
         return self.problem
 
     @abstractmethod
     def data_problem(self, data: Function) -> Problem:
-        """The problem of refitting to the data set that each row of a batch stands for."""
+        """Give the problem of refitting to new data sets. `data` makes one from each row of a batch."""
 
     def rows_problem(self, rows: ChosenRows) -> Problem:
-        """The problem of refitting to some of the sample's rows, which are chosen anew for each row of a batch."""
+        """Give the problem of refitting to some of the sample's rows, which `rows` chooses for each resample."""
         return self.data_problem(partial(self.sample.assemble_from, rows))
 
     @property
     def residual_spreads(self) -> list[int]:
-        """The places of the residuals' standard deviation, and of any other parameters of their covariance.
+        """List the places of the residuals' standard deviation, and of any other parameters of their covariance.
 
-        A model that knows them should say so. Otherwise they are read from the names that a family or R has given.
+        A model that knows them should override this, which reads them from the names that a family or R has given.
         """
         return read_sigmas(self.params.index)
 
     @property
     def spreads(self) -> list[str]:
-        """The names of any variance components, and of the `residual_spreads`."""
+        """List the names of any variance components, and of the `residual_spreads`."""
         places = sorted([*self.components.by_place, *self.residual_spreads])
         return list(self.params.index[places])
 
     @property
     def bounds(self) -> Array:
-        """(lower, upper) x parameters, as far as they are known for each on its own."""
+        """Give the bounds as (lower, upper) x parameters, as far as they are known for each parameter on its own."""
         bounds = unbounded(len(self.params))
-        bounds[0, self.components.variances] = 0
+        lower, _ = bounds
+        lower[list(self.components.variances)] = 0
         return bounds
 
     def deviances(self, params: Array) -> Array | None:
-        """Minus twice the data's log-likelihood at each row of `params`, up to a constant. None if it has none."""
+        """Compute minus twice the data's log-likelihood at each row of `params`, up to a constant.
+
+        Give None if the model has no likelihood.
+        """
         if np.isnan(self.loglik) or not isinstance(self.problem, Likelihood):
             return None
         n_units = self.n_weights
         deviances = np.empty(len(params))
         for rows in even_blocks(len(params), n_units):
-            deviances[rows] = -2 * self.problem.logliks(np.ones((len(rows), n_units)), params[rows])
+            weights = np.ones((len(rows), n_units))
+            deviances[rows] = -2 * self.problem.logliks(weights, params[rows])
         return deviances
 
     @property
     def likelihood_spread(self) -> Array | None:
-        """About each parameter's standard error, for a likelihood that cannot simulate but can give intervals."""
+        """Give each parameter's rough standard error, so that the likelihood can set intervals without simulations.
+
+        A model gives None unless it is to be used in that way.
+        """
         return None
 
     @property
     def has_dear_scores(self) -> bool:
-        """Whether the score of one simulated data set takes several calls of another package's objective."""
+        """Tell whether the score of one simulated data set takes several calls of another package's objective."""
         return False
 
     @property
     def cluster_codes(self) -> list[Indices]:
-        """For each way in which the rows are clustered, the number of each row's cluster."""
+        """Give the number of each row's cluster, in one array for each way in which the rows are clustered."""
         return [] if self.sample.clusters is None else [self.sample.clusters]
 
     @property
     def n_weights(self) -> int:
-        """The length of a row of weights for `problem`."""
+        """Give the length of a row of weights for `problem`."""
         return len(self.units)
 
     @property
     def evidence(self) -> tuple[int, str]:
-        """How many independent things the fit rests on, and what they are."""
+        """Tell how many independent things the fit rests on, and what they are called."""
         return len(self.units), self.sample.unit_name
 
     @property
     def n_likelihood_params(self) -> int:
-        """How many of the parameters `loglik` depends on."""
+        """Count the parameters that `loglik` depends on."""
         return len(self.params)
 
     @cached_property
     def covariance(self) -> Array:
-        """The parameters' under the model, and NaN for those that have none."""
+        """Give the covariance matrix of the estimates if the model is true, with NaN for parameters that have none."""
         if not isinstance(self.problem, Likelihood):
             return np.full((len(self.params),) * 2, np.nan)
-        return self.problem.covariances(np.ones((1, self.n_weights)), self.estimate[None])[0][0]
+        weights = np.ones((1, self.n_weights))
+        covariances, _ = self.problem.covariances(weights, self.estimate[None])
+        return covariances[0]
 
     def assumed_covariance(self) -> Array:
         """Give the model's `covariance`, or for another package's fit the one that it reports."""
@@ -148,30 +167,35 @@ class Model(ABC):
 
     @property
     def std_errors(self) -> pd.Series:
+        """Give the standard errors that follow from `covariance`, by the parameters' names."""
         return pd.Series(np.sqrt(np.diag(self.covariance)), self.params.index)
 
     def is_like(self, other: "Model") -> bool:
-        """Whether a smaller model's likelihood can be compared with ours."""
+        """Tell whether another model's likelihood can be compared with this one's."""
         return type(self) is type(other) and bool(self.kind == other.kind)
 
     def holds(self, small: Any) -> bool:
-        """False if a smaller model that `is_like` ours is known not to be nested in it."""
+        """Tell whether a smaller model that `is_like` this one may be nested in it. False means that it is not."""
         return True
 
     def notes(self) -> list[str]:
-        """Further lines for the summary of the fit."""
+        """Give any further lines for the summary of the fit."""
         return []
 
     def observations(self) -> list[Any]:
-        """The data that two models must share for their likelihoods to be compared."""
+        """Give the data that two models must share for their likelihoods to be compared."""
         return [self.sample.data]
 
     def contents(self) -> list[Any]:
-        """Tables or arrays that change if the data does."""
+        """Give tables or arrays by which any change in the data can be noticed."""
         return [self.sample.data, self.sample.clusters]
 
     def row_values(self, values: Any, argument: str) -> pd.Series:
-        """A value for each row that was used, from a column's name or from one for each row, used or given."""
+        """Read a user's argument as one value for each row that the fit used.
+
+        `values` is the name of a column, or has a value for each row that was used, or for each that the user gave.
+        `argument` is its name in error messages.
+        """
         if self.table is not None and (isinstance(values, str) or len(values) != self.n_obs):
             table, rows = self.table
             return row_values(table, values, argument)[rows]

@@ -1,4 +1,9 @@
-"""What a model may offer beyond weights over its units. Each capability is a protocol that it has or lacks."""
+"""What a fitted model may offer beyond being refitted to weights over its rows or clusters.
+
+Each *capability* is a protocol that a model has or lacks. A scheme or a tool asks for one by `having`, and wraps its
+work in `refusing`, so that the user is told what was asked and why the model does not suit it. A *problem* is a model's
+optimisation for one kind of *batch*, which is an array with a row for each resample.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -22,7 +27,7 @@ class Unsuited(ValueError):
 
 @contextmanager
 def refusing(what: str, advice: str = "") -> Iterator[None]:
-    """Name `what` was asked, if the model turns out not to suit it."""
+    """Turn any `Unsuited` that is raised inside into a ValueError, which names `what` was asked and adds `advice`."""
     try:
         yield
     except Unsuited as error:
@@ -30,42 +35,43 @@ def refusing(what: str, advice: str = "") -> Iterator[None]:
 
 
 class Scorer(NamedTuple):
-    """How well parameters do on some rows. A model may lack either function, and then has None for it."""
+    """This tells how well parameters do on some rows of the data. A field is None if the model cannot give it."""
 
     observed: Any = None
+    """This holds the response of every row, to be compared with what `predict` gives."""
     predict: Any = None
-    """From one row of parameters and the numbers of some rows of the data, to their expected responses."""
+    """This takes one row of parameters and the numbers of some rows, and gives those rows' expected responses."""
     negative_loglik: Any = None
-    """From the same, to each row's."""
+    """This takes one row of parameters and the numbers of some rows, and gives each one's negative log-likelihood."""
 
 
 @runtime_checkable
 class RefitsResponses(Protocol):
-    """It can be refitted to other responses for its own rows."""
+    """The model can be refitted to other responses for its own rows."""
 
     def response_problem(self) -> Problem:
-        """The problem of refitting to batches of new responses."""
+        """Give the problem of refitting to batches of new responses."""
 
 
 @runtime_checkable
 class Simulates(Protocol):
-    """It can simulate new data from given parameters."""
+    """The model can simulate new data from given parameters."""
 
     def simulator(self, params: Array) -> Simulator:
-        """At one vector of parameters, or at a row of them for each resample."""
+        """Make a simulator of new data. `params` is one vector of parameters, or has a row for each resample."""
 
 
 @runtime_checkable
 class ReadsResponses(Protocol):
-    """Responses that a user gives for it need checking or converting."""
+    """The model must check or convert the responses that a user gives for it."""
 
     def read_responses(self, table: Array) -> Array:
-        """Check the user's resamples x rows, and put them on the scale of simulated ones."""
+        """Check the user's responses, which are resamples x rows, and put them on the scale of simulated ones."""
 
 
 @runtime_checkable
 class CodesResponses(Protocol):
-    """Its response may be a factor or have trials, so R's `simulate` does not give it as `responses=` takes it."""
+    """The model's response may be a factor or have trials, so what R's `simulate` gives needs converting."""
 
     def numbers_by_level(self) -> dict[str, float]:
         """Give the number that each level of the response stands for. There are none unless it is a factor."""
@@ -76,41 +82,42 @@ class CodesResponses(Protocol):
 
 @runtime_checkable
 class HasResiduals(Protocol):
-    """Its response splits into a mean, any random effects, and residuals that are alike in distribution."""
+    """The model's response splits into a mean, any random effects, and residuals that are alike in distribution."""
 
     def decomposition(self) -> Decomposition:
-        """Split the fitted response into those."""
+        """Split the response into its fitted mean, any random effects, and the residuals."""
 
 
 @runtime_checkable
 class ScoresRows(Protocol):
-    """It can tell how well some parameters do on each of its rows."""
+    """The model can tell how well some parameters do on each of its rows."""
 
     def scorer(self) -> Scorer:
-        """Give the functions that do so."""
+        """Give the functions that predict rows, or give their negative log-likelihoods, at any parameters."""
 
 
 @runtime_checkable
 class HasTerms(Protocol):
-    """It has a formula, whose terms can be tested."""
+    """The model has a formula, whose terms can be tested."""
 
     def fixed_terms(self) -> Any:
-        """The `FixedTerms` of its main formula."""
+        """Give the `FixedTerms` of the model's main formula."""
 
 
 @runtime_checkable
 class TakesOtherColumns(Simulates, Protocol):
-    """It can be fitted with other columns of fixed effects, and simulate from that fit."""
+    """The model can be fitted with other columns of fixed effects, and simulate from that fit."""
 
     design: Any
+    """This is the `Design` that was made from the model's formula and data."""
 
     def with_columns(self, x: Array, names: list[str]) -> Any:
-        """The same kind of model by maximum likelihood, with these in place of its main formula's columns."""
+        """Fit the same kind of model by maximum likelihood, with `x` in place of its main formula's columns."""
 
 
 @runtime_checkable
 class HasSubmodels(Protocol):
-    """It can fit smaller models of its own kind to its own rows, so that their likelihoods can be compared."""
+    """The model can fit smaller models of its own kind to its own rows, so that their likelihoods can be compared."""
 
     def submodel(self, formula: str) -> Any:
         """Fit the model that has only the terms of this formula, by maximum likelihood."""
@@ -121,10 +128,10 @@ class HasSubmodels(Protocol):
 
 @runtime_checkable
 class HasRestrictedLikelihood(Protocol):
-    """It can be fitted by REML."""
+    """The model can be fitted by REML."""
 
     reml: bool
-    """Whether it was."""
+    """This is true if the model was fitted by REML, and false if by maximum likelihood."""
 
     def by_reml(self) -> Any:
         """Give the same model as fitted by REML."""
@@ -132,15 +139,15 @@ class HasRestrictedLikelihood(Protocol):
 
 @runtime_checkable
 class Smooths(HasResiduals, RefitsResponses, Protocol):
-    """It gives the fitted values of any responses."""
+    """The model can give the fitted values of any responses."""
 
     def fitted_values(self, responses: Array, params: Array) -> Array:
-        """Give resamples x rows, for each response at its own row of parameters."""
+        """Give the fitted values, as resamples x rows, of each row of `responses` at its own row of `params`."""
 
 
 @runtime_checkable
 class HasEstimator(Protocol):
-    """It has a quicker way than refitting to tell a simulated data set's parameters."""
+    """The model has a quicker way than refitting to tell a simulated data set's parameters."""
 
     def estimator(self, problem: Problem, simulations: Any) -> Any:
         """Make the `Estimator` for these `Simulations`, whose batches `problem` refits to."""
@@ -159,12 +166,16 @@ _LACKING: dict[type, str] = {
 
 
 def why_lacking(model: object, capability: type | str, usual: str) -> str:
-    """The reason why a model lacks something. Another package's fit has its own, in that package's terms."""
-    return str(getattr(model, "lacking", {}).get(capability, usual))
+    """Give the reason why a model lacks a capability, which is the `usual` one unless the model has its own.
+
+    Another package's fit has its own reasons, in that package's terms, in a mapping called `lacking`.
+    """
+    reasons = getattr(model, "lacking", {})
+    return str(reasons.get(capability, usual))
 
 
 def having(model: object, capability: type[Capability]) -> Capability:
-    """The model, if it has that capability."""
+    """Return the model if it has this capability. Otherwise raise `Unsuited`, with the reason."""
     if not isinstance(model, capability):
         raise Unsuited(why_lacking(model, capability, _LACKING[capability]))
     return model

@@ -1,250 +1,320 @@
-"""Arithmetic on the supernodes of A = I + Lambda'Z'Z Lambda: its factor LL', solves, and its inverse on that pattern.
+"""The sparse Cholesky factor LL' of A = I + Lambda'Z'Z Lambda, solves with it, and the inverse of A on its pattern.
 
-Each pivot block of L is stored as its inverse, so that every step is a matrix product. Small ones are done by loops,
-and the others by BLAS. Kernels that take a `pulse` add their work to its second entry, and stop once its first is set.
+Z is the random effects' design, and Lambda is block diagonal, with a lower triangular root of the effects' covariance
+for each level. Each matrix is held in one vector of `values`, in the pattern that `Supernodes` describes.
+
+The work goes one *supernode* at a time. That is some neighbouring columns, which are stored as a dense `Panel` of
+*pivot blocks* P on the diagonal and r rows B below them. Each P of L is stored as its inverse, so that every step is a
+matrix product. Small products are done by loops, and the others by BLAS.
+
+A *pulse* is two integers that another thread watches. A kernel that takes one adds its work to `pulse[WORK_DONE]`,
+and stops once `pulse[STOP]` is set.
 """
-
-import math
 
 import numpy as np
 
 from ...core import Array, Indices
-from ...kernels.compiled import kernel, summing_kernel
-from ...kernels.pointers import LEFT, LOWER, PLAIN, RIGHT, TRANSPOSED, Pointer, add, assign, at, fortran, inner
+from ...core.interrupts import STOP, WORK_DONE
+from ...kernels.compiled import summing_kernel
+from ...kernels.pointers import LEFT, LOWER, PLAIN, TRANSPOSED, Pointer, add, assign, at, fortran, inner
+from .panels import SMALL_PIVOT, NodePointers, Panel, divide_by_pivots, factorise_pivots, panel_of, pointers_to
 from .supernodes import Supernodes
-
-_SMALL_PIVOT = 8
-_FEW_COLUMNS, _FEW_ENTRIES = 3, 64  # A supernode within either is not worth a call to BLAS.
-
-
-@kernel
-def _shape(firsts: Pointer, pivots: Pointer, starts: Pointer, node: int) -> tuple[int, int, int, int, bool]:
-    """A supernode's first column, its columns, their pivot entries and further rows, and whether it is for BLAS."""
-    width, r = firsts[node + 1] - firsts[node], starts[node + 1] - starts[node]
-    return firsts[node], width, pivots[node], r, width > _FEW_COLUMNS and width * r > _FEW_ENTRIES
 
 
 @summing_kernel
 def assemble(nodes: Supernodes, products: Array, root: Array, values: Array) -> None:
-    """Write A to `values`, from Z'Z and the lower triangular `root` of Psi."""
-    firsts, pivots, starts, rest = at(nodes.firsts, 0), at(nodes.pivots, 0), at(nodes.starts, 0), at(nodes.rest, 0)
-    m, slots = len(nodes.rest), at(nodes.slots, 0)
-    scratch = np.empty((nodes.rest.max() + 1, m))  # A column, and the diagonals of Lambda at its rows.
-    mixed = at(scratch, 0)
+    """Write A to `values`. `products` is Z'Z, and `root` is lower triangular, with each factor's block of Lambda.
+
+    Each column of Z'Z Lambda is combined from the columns of Z'Z for the same level, and is then multiplied by Lambda'.
+    """
+    pointers = pointers_to(nodes)
+    m = len(nodes.rest)
+    n_bands = nodes.rest.max()
+    scratch = np.empty((1 + n_bands) * m)
     for node in range(len(nodes.pivots)):
-        first, width, size, r, _ = _shape(firsts, pivots, starts, node)
-        length, widest, rows = size + r, 1, at(nodes.rows, starts[node] - size)
-        for i in range(length):
-            row = first + i if i < size else rows[i]
-            widest = max(widest, rest[row])
-            for shift in range(len(scratch) - 1):
-                scratch[1 + shift, i] = root[slots[row] + shift, slots[row]] if shift < rest[row] else 0.0
-        top = 0
-        for column in range(first, first + width):
-            slot, n, place = slots[column], length - top, nodes.columns[column] + top
-            source, target, band = at(products, place), at(values, place), at(mixed, m + top)
-            if widest == 1:
+        combined = at(scratch, 0)
+        bands = at(scratch, m)
+        panel = panel_of(pointers, node, at(values, 0))
+        n_used = _gather_bands(panel, pointers, root, bands, n_bands, m)
+        diagonal = 0  # The depth of the column's diagonal entry. Nothing above that is written.
+        for column in range(panel.first, panel.first + panel.width):
+            slot = pointers.slots[column]
+            n = panel.length - diagonal
+            source = at(products, pointers.columns[column] + diagonal)
+            target = at(values, pointers.columns[column] + diagonal)
+            band = at(bands, diagonal)
+            if n_used == 1:
                 for i in range(n):
                     target[i] = root[slot, slot] * source[i] * band[i]
             else:
-                assign(mixed, root[slot, slot], source, n)
-                for shift in range(1, rest[column]):
-                    add(mixed, root[slot + shift, slot], at(source, shift * length), n)
+                assign(combined, root[slot, slot], source, n)
+                for shift in range(1, pointers.rest[column]):
+                    add(combined, root[slot + shift, slot], at(source, shift * panel.length), n)
                 for i in range(n):
-                    target[i] = mixed[i] * band[i]
-                for shift in range(1, widest):
+                    target[i] = combined[i] * band[i]
+                for shift in range(1, n_used):
                     for i in range(n - shift):
-                        target[i] += mixed[i + shift] * band[i + shift * m]
+                        target[i] += combined[i + shift] * band[i + shift * m]
             target[0] += 1.0
-            top = top + 1 if top + 1 < size else 0
+            diagonal += 1
+            if diagonal == panel.size:
+                diagonal = 0
+
+
+@summing_kernel
+def _gather_bands(panel: Panel, pointers: NodePointers, root: Array, bands: Pointer, n_bands: int, stride: int) -> int:
+    """Write the diagonals of Lambda at a panel's rows, and return how many of those diagonals are in use there.
+
+    If entry i of the panel's first column is in row j of A, then bands[shift * stride + i] = Lambda[j + shift, j]. The
+    same serves for the panel's other pivot blocks, since they are for levels of one factor.
+    """
+    n_used = 1
+    for i in range(panel.length):
+        row = panel.first + i if i < panel.size else panel.rows[i - panel.size]
+        slot = pointers.slots[row]
+        rest = pointers.rest[row]
+        n_used = max(n_used, rest)
+        for shift in range(n_bands):
+            bands[shift * stride + i] = root[slot + shift, slot] if shift < rest else 0.0
+    return n_used
 
 
 @summing_kernel
 def factorise(nodes: Supernodes, values: Array, scratch: Array, pulse: Indices) -> bool:
-    """Overwrite A with L. False if rounding has left A indefinite, or at a stop."""
-    firsts, pivots, starts = at(nodes.firsts, 0), at(nodes.pivots, 0), at(nodes.starts, 0)
-    info, work = np.zeros(1, np.int32), at(scratch, 0)
+    """Overwrite A with L. Return False if rounding has left A indefinite, or if the pulse says to stop.
+
+    `scratch` has at least `nodes.room` entries.
+    """
+    pointers = pointers_to(nodes)
+    info = np.zeros(1, np.int32)
     for node in range(len(nodes.pivots)):
-        first, width, size, r, large = _shape(firsts, pivots, starts, node)
-        panel, length = at(values, nodes.columns[first]), size + r
-        below = at(panel, size)
-        if size > _SMALL_PIVOT:
-            fortran("dpotrf", (LOWER, size, panel, length, at(info, 0)))
-            if info[0]:
-                return False
-            fortran("dtrtri", (LOWER, PLAIN, size, panel, length, at(info, 0)))
-            fortran("dtrmm", (RIGHT, LOWER, TRANSPOSED, PLAIN, r, size, 1.0, panel, length, below, length))
-        for top in range(0, width if size <= _SMALL_PIVOT else 0, size):
-            if not _small_factor(at(panel, top * length), size, length):
-                return False
-        if large:
-            fortran("dsyrk", (LOWER, PLAIN, r, width, 1.0, below, length, 0.0, work, r))
-        for a in range(r):
-            entry, n, update, factor = starts[node] + a, r - a, at(work, a * (r + 1) * large), 1.0
-            if width == 1:
-                update, factor = at(below, a), below[a]
-            elif not large:
-                assign(update, below[a], at(below, a), n)
-                for c in range(1, width):
-                    add(update, below[c * length + a], at(below, c * length + a), n)
-            target, links = at(values, nodes.bases[entry]), at(nodes.links, nodes.cursors[entry] + entry)
-            if links[n - 1] - links[0] == n - 1:
-                add(at(target, links[0]), -factor, update, n)
-            else:
-                for b in range(n):
-                    target[links[b]] -= factor * update[b]
-        pulse[1] += width * length * length
-        if pulse[0]:
+        panel = panel_of(pointers, node, at(values, 0))
+        if not factorise_pivots(panel, at(info, 0)):
+            return False
+        _update_later_columns(panel, pointers, at(values, 0), at(scratch, 0))
+        pulse[WORK_DONE] += panel.width * panel.length * panel.length
+        if pulse[STOP]:
             return False
     return True
 
 
 @summing_kernel
-def _small_factor(block: Pointer, size: int, length: int) -> bool:
-    """One pivot block, and the rows below it."""
-    for c in range(size):
-        column = at(block, c * length)
-        for earlier in range(c):
-            add(at(column, c), -block[earlier * length + c], at(block, earlier * length + c), length - c)
-        if not column[c] > 0.0:
-            return False
-        column[c] = 1.0 / math.sqrt(column[c])
-        assign(at(column, c + 1), column[c], at(column, c + 1), length - c - 1)
-    for c in range(size - 1):
-        column = at(block, c * length)
-        for i in range(c + 1, size):
-            total = column[i] * column[c]
-            for j in range(c + 1, i):
-                total += block[j * length + i] * column[j]
-            column[i] = -total * block[i * length + i]
-    return True
-
-
-@summing_kernel
-def _apply_pivots(
-    panel: Pointer, width: int, size: int, length: int, x: Pointer, n: int, stride: int, up: bool
-) -> None:
-    """Multiply `width` vectors of length n, `stride` apart, by the inverse pivot blocks, transposed if `up`."""
-    if size > _SMALL_PIVOT:
-        fortran("dtrmm", (RIGHT, LOWER, PLAIN if up else TRANSPOSED, PLAIN, n, size, 1.0, panel, length, x, stride))
-        return
-    for top in range(0, width, size):
-        block, own = at(panel, top * length), at(x, top * stride)
-        for step in range(size):
-            i = step if up else size - 1 - step
-            assign(at(own, i * stride), block[i * length + i], at(own, i * stride), n)
-            for j in range(i + 1 if up else 0, size if up else i):
-                add(at(own, i * stride), block[min(i, j) * length + max(i, j)], at(own, j * stride), n)
+def _update_later_columns(panel: Panel, pointers: NodePointers, values: Pointer, scratch: Pointer) -> None:
+    """Subtract the lower triangle of BB' from the later supernodes' entries, where B is from a factorised panel."""
+    r = panel.r
+    length = panel.length
+    below = panel.below
+    if panel.is_large:
+        fortran("dsyrk", (LOWER, PLAIN, r, panel.width, 1.0, below, length, 0.0, scratch, r))
+    for a in range(r):
+        # Column a of BB', from its diagonal down, is `factor` times the n numbers at `update`.
+        n = r - a
+        factor = 1.0
+        if panel.is_large:
+            update = at(scratch, a * r + a)
+        elif panel.width == 1:
+            update = at(below, a)
+            factor = below[a]
+        else:
+            update = scratch
+            assign(update, below[a], at(below, a), n)
+            for c in range(1, panel.width):
+                add(update, below[c * length + a], at(below, c * length + a), n)
+        entry = panel.start + a
+        target = at(values, pointers.bases[entry])
+        links = at(pointers.links, pointers.cursors[entry] + entry)
+        has_no_gap = links[n - 1] - links[0] == n - 1
+        if has_no_gap:
+            add(at(target, links[0]), -factor, update, n)
+        else:
+            for b in range(n):
+                target[links[b]] -= factor * update[b]
 
 
 @summing_kernel
 def solve(nodes: Supernodes, values: Array, x: Array, up: bool) -> None:
-    """Overwrite x, which is effects x right-hand sides, with L^-1 x; or if `up` with L^-T x."""
-    firsts, pivots, starts = at(nodes.firsts, 0), at(nodes.pivots, 0), at(nodes.starts, 0)
-    n, n_nodes, scratch = x.shape[1], len(nodes.pivots), np.empty_like(x)
-    for step in range(n_nodes if n else 0):
+    """Overwrite x, which is effects x right-hand sides, with L^-1 x; or if `up` with L^-T x. `values` holds L."""
+    n = x.shape[1]
+    if n == 0:
+        return
+    pointers = pointers_to(nodes)
+    n_nodes = len(nodes.pivots)
+    scratch = np.empty_like(x)
+    for step in range(n_nodes):
         node = n_nodes - 1 - step if up else step
-        first, width, size, r, large = _shape(firsts, pivots, starts, node)
-        panel, length, rows = at(values, nodes.columns[first]), size + r, at(nodes.rows, starts[node])
-        below, own = at(panel, size), at(x, first * n)
+        panel = panel_of(pointers, node, at(values, 0))
+        at_pivots = at(x, panel.first * n)
         if not up:
-            _apply_pivots(panel, width, size, length, own, n, n, up)
-        if large:
-            together = rows[r - 1] - rows[0] == r - 1
-            others = at(x, rows[0] * n) if together else at(scratch, 0)
-            for i in range(0 if together else r):
-                assign(at(others, i * n), 1.0, at(x, rows[i] * n), n)
-            if up:
-                fortran("dgemm", (PLAIN, PLAIN, n, width, r, -1.0, others, n, below, length, 1.0, own, n))
-            else:
-                fortran("dgemm", (PLAIN, TRANSPOSED, n, r, width, -1.0, own, n, below, length, 1.0, others, n))
-            for i in range(0 if together or up else r):
-                assign(at(x, rows[i] * n), 1.0, at(others, i * n), n)
-        for c in range(0 if large else width):
-            column, mine = at(below, c * length), at(own, c * n)
-            for i in range(r if up else 0):
-                add(mine, -column[i], at(x, rows[i] * n), n)
-            for i in range(0 if up else r):
-                add(at(x, rows[i] * n), -column[i], mine, n)
+            divide_by_pivots(panel, at_pivots, n, n, up)
+        if panel.is_large:
+            _substitute_by_blas(panel, at(x, 0), n, at(scratch, 0), up)
+        else:
+            _substitute_by_loops(panel, at(x, 0), n, up)
         if up:
-            _apply_pivots(panel, width, size, length, own, n, n, up)
+            divide_by_pivots(panel, at_pivots, n, n, up)
+
+
+@summing_kernel
+def _substitute_by_loops(panel: Panel, x: Pointer, n: int, up: bool) -> None:
+    """Do x_B -= B x_P, or if `up` x_P -= B'x_B. Each row of x has n entries.
+
+    x_P is the rows of x for the panel's columns, and x_B is those for its rows below.
+    """
+    for c in range(panel.width):
+        column = at(panel.below, c * panel.length)
+        at_pivot = at(x, (panel.first + c) * n)
+        if up:
+            for i in range(panel.r):
+                add(at_pivot, -column[i], at(x, panel.rows[i] * n), n)
+        else:
+            for i in range(panel.r):
+                add(at(x, panel.rows[i] * n), -column[i], at_pivot, n)
+
+
+@summing_kernel
+def _substitute_by_blas(panel: Panel, x: Pointer, n: int, scratch: Pointer, up: bool) -> None:
+    """Do what `_substitute_by_loops` does, in one matrix product. If x_B has gaps, it is first copied to `scratch`."""
+    r = panel.r
+    rows = panel.rows
+    x_p = at(x, panel.first * n)
+    has_gaps = rows[r - 1] - rows[0] != r - 1
+    if has_gaps:
+        x_b = scratch
+        for i in range(r):
+            assign(at(x_b, i * n), 1.0, at(x, rows[i] * n), n)
+    else:
+        x_b = at(x, rows[0] * n)
+    # BLAS reads by columns, so it sees the transposes of x_P and x_B.
+    if up:
+        fortran("dgemm", (PLAIN, PLAIN, n, panel.width, r, -1.0, x_b, n, panel.below, panel.length, 1.0, x_p, n))
+        return
+    fortran("dgemm", (PLAIN, TRANSPOSED, n, r, panel.width, -1.0, x_p, n, panel.below, panel.length, 1.0, x_b, n))
+    if has_gaps:
+        for i in range(r):
+            assign(at(x, rows[i] * n), 1.0, at(x_b, i * n), n)
 
 
 @summing_kernel
 def solve_one(nodes: Supernodes, values: Array, vector: Array, scratch: Array, up: bool) -> None:
-    """`solve` for one right-hand side, whose loops run down the columns instead."""
-    firsts, pivots, starts = at(nodes.firsts, 0), at(nodes.pivots, 0), at(nodes.starts, 0)
-    x, others = at(vector, 0), at(scratch, 0)
-    n_nodes, columns, all_rows, stored = len(nodes.pivots), at(nodes.columns, 0), at(nodes.rows, 0), at(values, 0)
+    """Overwrite `vector` with L^-1 times it, or if `up` with L^-T times it. `values` holds L.
+
+    With only one right-hand side, the loops run down the columns of L. `scratch` has room for any supernode's rows.
+    """
+    pointers = pointers_to(nodes)
+    n_nodes = len(nodes.pivots)
+    stored = at(values, 0)
+    x = at(vector, 0)
+    x_b = at(scratch, 0)  # A copy of the entries of x for a panel's rows below.
     for step in range(n_nodes):
         node = n_nodes - 1 - step if up else step
-        first, width, size, r, _ = _shape(firsts, pivots, starts, node)
-        panel, length, rows, own = at(stored, columns[first]), size + r, at(all_rows, starts[node]), at(x, first)
-        for i in range(r):
-            others[i] = x[rows[i]]
-        for c in range(width if up else 0):
-            own[c] -= inner(at(panel, c * length + size), others, r)
-        for top in range(0, width, size):
-            for turn in range(size):
-                c = turn if up else size - 1 - turn
-                column, rest = at(panel, (top + c) * length + c), at(own, top + c)
-                if up:
-                    rest[0] = column[0] * rest[0] + inner(at(column, 1), at(rest, 1), size - c - 1)
-                else:
-                    add(at(rest, 1), rest[0], at(column, 1), size - c - 1)
-                    rest[0] *= column[0]
-        for c in range(0 if up else width):
-            add(others, -own[c], at(panel, c * length + size), r)
-        for i in range(0 if up else r):
-            x[rows[i]] = others[i]
+        panel = panel_of(pointers, node, stored)
+        size = panel.size
+        length = panel.length
+        x_p = at(x, panel.first)  # The entries for its columns.
+        for i in range(panel.r):
+            x_b[i] = x[panel.rows[i]]
+        if up:
+            # x_P = P^-T (x_P - B'x_B).
+            for c in range(panel.width):
+                x_p[c] -= inner(at(panel.below, c * length), x_b, panel.r)
+            for left in range(0, panel.width, size):
+                for c in range(size):
+                    column = at(panel.entries, (left + c) * length + c)
+                    tail = at(x_p, left + c)
+                    tail[0] = column[0] * tail[0] + inner(at(column, 1), at(tail, 1), size - c - 1)
+        else:
+            # x_P = P^-1 x_P, and then x_B -= B x_P.
+            for left in range(0, panel.width, size):
+                for c in range(size - 1, -1, -1):
+                    column = at(panel.entries, (left + c) * length + c)
+                    tail = at(x_p, left + c)
+                    add(at(tail, 1), tail[0], at(column, 1), size - c - 1)
+                    tail[0] *= column[0]
+            for c in range(panel.width):
+                add(x_b, -x_p[c], at(panel.below, c * length), panel.r)
+            for i in range(panel.r):
+                x[panel.rows[i]] = x_b[i]
 
 
 @summing_kernel
 def invert(nodes: Supernodes, values: Array, scratch: Array, pulse: Indices) -> None:
-    """Overwrite L with S = A^-1 (Takahashi). With P a pivot block, B the rows below and Y = B P^-1:
+    """Overwrite L with the entries of S = A^-1 on the same pattern. `scratch` has at least `nodes.room` entries.
 
-    S_BP = -S_BB Y,    S_PP = P^-T P^-1 - Y'S_BP.
+    Takahashi's recursion starts from the last supernode, so that S_BB is always known. With Y = B P^-1:
+
+        S_BP = -S_BB Y,    S_PP = P^-T P^-1 - Y'S_BP.
     """
-    firsts, pivots, starts = at(nodes.firsts, 0), at(nodes.pivots, 0), at(nodes.starts, 0)
+    pointers = pointers_to(nodes)
     for node in range(len(nodes.pivots) - 1, -1, -1):
-        first, width, size, r, large = _shape(firsts, pivots, starts, node)
-        panel, length = at(values, nodes.columns[first]), size + r
-        below, product = at(panel, size), at(scratch, 0)
-        work = at(product, width * r)
-        _apply_pivots(panel, width, size, length, below, r, length, True)
-        for i in range(0 if large else width * r):
-            product[i] = 0.0
-        for a in range(r):
-            entry, n, gathered = starts[node] + a, r - a, at(work, a * (r + 1) * large)
-            source, links = at(values, nodes.bases[entry]), at(nodes.links, nodes.cursors[entry] + entry)
-            if links[n - 1] - links[0] == n - 1:
-                assign(gathered, 1.0, at(source, links[0]), n)
-            else:
-                for b in range(n):
-                    gathered[b] = source[links[b]]
-            for c in range(0 if large else width):
-                y, out = at(below, c * length + a), at(product, c * r + a)
-                out[0] -= inner(gathered, y, n)
-                add(at(out, 1), -y[0], at(gathered, 1), n - 1)
-        if large:
-            fortran("dsymm", (LEFT, LOWER, r, width, -1.0, work, r, below, length, 0.0, product, r))
-        if size > _SMALL_PIVOT:
-            for c in range(size):
-                for i in range(size):
-                    work[c * size + i] = panel[c * length + i] if i >= c else 0.0
-            fortran("dsyrk", (LOWER, TRANSPOSED, size, size, 1.0, work, size, 0.0, panel, length))
-            fortran(
-                "dgemm", (TRANSPOSED, PLAIN, size, size, r, -1.0, below, length, product, max(r, 1), 1.0, panel, length)
-            )
-        for top in range(0, width if size <= _SMALL_PIVOT else 0, size):
-            for c in range(size):
-                column = at(panel, (top + c) * length)
-                for i in range(c, size):
-                    other = at(panel, (top + i) * length)
-                    column[i] = inner(at(column, i), at(other, i), size - i)
-                    column[i] -= inner(at(other, size), at(product, (top + c) * r), r)
-        for c in range(width):
-            assign(at(below, c * length), 1.0, at(product, c * r), r)
-        pulse[1] += 2 * width * length * length
-        if pulse[0]:
+        panel = panel_of(pointers, node, at(values, 0))
+        r = panel.r
+        s_bp = at(scratch, 0)
+        spare = at(scratch, panel.width * r)
+        divide_by_pivots(panel, panel.below, r, panel.length, True)  # Y takes the place of B.
+        _inverse_below(panel, pointers, at(values, 0), s_bp, spare)
+        _inverse_at_pivots(panel, s_bp, spare)
+        for c in range(panel.width):
+            assign(at(panel.below, c * panel.length), 1.0, at(s_bp, c * r), r)
+        pulse[WORK_DONE] += 2 * panel.width * panel.length * panel.length
+        if pulse[STOP]:
             return
+
+
+@summing_kernel
+def _inverse_below(panel: Panel, pointers: NodePointers, values: Pointer, s_bp: Pointer, spare: Pointer) -> None:
+    """Write S_BP = -S_BB Y by columns to `s_bp`. The panel has Y in place of B, and later supernodes have S_BB.
+
+    A large panel gathers the whole lower triangle of S_BB in `spare`, for BLAS. Any other takes one column at a time.
+    """
+    r = panel.r
+    if not panel.is_large:
+        for i in range(panel.width * r):
+            s_bp[i] = 0.0
+    for a in range(r):
+        # Gather the n entries of column a of S_BB, from its diagonal down.
+        n = r - a
+        gathered = at(spare, a * r + a) if panel.is_large else spare
+        entry = panel.start + a
+        source = at(values, pointers.bases[entry])
+        links = at(pointers.links, pointers.cursors[entry] + entry)
+        has_no_gap = links[n - 1] - links[0] == n - 1
+        if has_no_gap:
+            assign(gathered, 1.0, at(source, links[0]), n)
+        else:
+            for b in range(n):
+                gathered[b] = source[links[b]]
+        if panel.is_large:
+            continue
+        # By symmetry, those entries are also row a from its diagonal on.
+        for c in range(panel.width):
+            y = at(panel.below, c * panel.length + a)
+            target = at(s_bp, c * r + a)
+            target[0] -= inner(gathered, y, n)
+            add(at(target, 1), -y[0], at(gathered, 1), n - 1)
+    if panel.is_large:
+        fortran("dsymm", (LEFT, LOWER, r, panel.width, -1.0, spare, r, panel.below, panel.length, 0.0, s_bp, r))
+
+
+@summing_kernel
+def _inverse_at_pivots(panel: Panel, s_bp: Pointer, spare: Pointer) -> None:
+    """Overwrite the lower triangle of each P^-1 with S_PP = P^-T P^-1 - Y'S_BP. The panel has Y in place of B."""
+    size = panel.size
+    r = panel.r
+    length = panel.length
+    entries = panel.entries
+    if size > SMALL_PIVOT:
+        for c in range(size):
+            for i in range(size):
+                spare[c * size + i] = entries[c * length + i] if i >= c else 0.0
+        fortran("dsyrk", (LOWER, TRANSPOSED, size, size, 1.0, spare, size, 0.0, entries, length))
+        y = panel.below
+        stride = max(r, 1)  # BLAS refuses a stride of 0, even for an empty matrix.
+        fortran("dgemm", (TRANSPOSED, PLAIN, size, size, r, -1.0, y, length, s_bp, stride, 1.0, entries, length))
+        return
+    for left in range(0, panel.width, size):
+        for c in range(size):
+            column = at(entries, (left + c) * length)
+            for i in range(c, size):
+                other = at(entries, (left + i) * length)
+                column[i] = inner(at(column, i), at(other, i), size - i)
+                column[i] -= inner(at(other, size), at(s_bp, (left + c) * r), r)

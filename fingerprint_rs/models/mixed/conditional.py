@@ -1,9 +1,16 @@
 """Draws of the fitted clusters' random effects, given the data, at each of many parameters.
 
 They are exact for a linear model. Any other's likelihood is taken as quadratic. Given the parameters, only the rows
-that are linked to a cluster by shared levels tell of its effects, so no others are used. Where that would still be very
-many, the smaller factors' effects are drawn first, and then a cluster of the largest needs only its own rows.
+that are *linked* to a cluster by a chain of shared levels tell of its effects, so no others are used. Where that would
+still be very many, the smaller factors' effects are drawn first, and then a cluster of the largest needs only its own
+rows.
+
+Each *draw* is for one row of parameters. Factors are known by their numbers in the model. Every standard normal number
+that a draw uses has a fixed *position*, so that it does not depend on which clusters are asked for. The positions run
+through the data's rows, then through all the effects, and then through the effects again for noise that is summed.
 """
+
+import math
 
 import numpy as np
 
@@ -14,48 +21,76 @@ from .effect_system import Levels, RowEvidence
 from .fitted import FittedModel
 from .summed_out import SummedEvidence, factor_to_sum_out
 
-_CELLS = 2**21  # Of draws x random numbers at a time.
+_CELLS = 2**21  # About so many random numbers are held at a time.
+
+Draws = dict[int, Array]
+"""For each of some factors, its effects as draws x levels x effects."""
 
 
 def conditional_effects(model: FittedModel, params: Array, wanted: list[Indices], normals: Normals) -> list[Array]:
-    """For each factor, draws x its `wanted` levels x effects."""
-    sizes = [len(each.effect_names) for each in model.groupings]
-    cells = len(params) * sum(len(levels) * size for levels, size in zip(wanted, sizes, strict=True))
-    limits.require(
-        cells, limits.CELLS, "Draws x the random effects of these rows", "Predict for fewer clusters at once."
-    )
-    parts = _linked_parts(model.groupings)
-    largest = factor_to_sum_out(model, int(np.bincount(parts).max()))
-    if largest is None:
-        has_wanted = np.any([np.isin(each.codes, own) for each, own in zip(model.groupings, wanted, strict=True)], 0)
-        rows = np.flatnonzero(np.isin(parts, parts[has_wanted]))
-        return list(_from_rows(model, params, rows, dict(enumerate(wanted)), {}, normals).values())
+    """Draw the effects of each factor's `wanted` levels, once for each row of `params`.
 
-    others = _from_sums(model, params, largest, normals)
-    effects = {factor: drawn[:, wanted[factor]] for factor, drawn in others.items()}
-    effects[largest] = np.empty((len(params), 0, sizes[largest]))
-    if len(wanted[largest]):
-        rows = np.flatnonzero(np.isin(model.groupings[largest].codes, wanted[largest]))
-        effects |= _from_rows(model, params, rows, {largest: wanted[largest]}, others, normals)
+    The result has an array of draws x wanted levels x effects for each factor.
+    """
+    n_wanted = 0
+    for grouping, levels in zip(model.groupings, wanted, strict=True):
+        n_wanted += len(levels) * len(grouping.effect_names)
+    advice = "Predict for fewer clusters at once."
+    limits.require(len(params) * n_wanted, limits.CELLS, "Draws x the random effects of these rows", advice)
+
+    linked_sets = _linked_sets(model.groupings)
+    largest = factor_to_sum_out(model, n_linked_rows=int(np.bincount(linked_sets).max()))
+    if largest is None:
+        rows = _linked_rows(model.groupings, linked_sets, wanted)
+        effects = _from_rows(model, params, rows, dict(enumerate(wanted)), known={}, normals=normals)
+    else:
+        effects = _in_two_stages(model, params, wanted, largest, normals)
     return [effects[factor] for factor in sorted(effects)]
 
 
-def _linked_parts(groupings: list[Grouping]) -> Indices:
-    """A number for each row, which it has in common with all those that a chain of shared levels joins to it."""
+def _linked_sets(groupings: list[Grouping]) -> Indices:
+    """Give each row a number, which it has in common with just those rows that are linked to it."""
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 
-    starts = np.cumsum([0, *(len(each.labels) for each in groupings)])
-    levels = np.array([start + each.codes for start, each in zip(starts, groupings, strict=False)], dtype=np.int32)
-    pairs = np.tile(levels[0], len(levels)), levels.ravel()
-    links = coo_array((np.ones(levels.size), pairs), shape=(starts[-1], starts[-1]))
-    return np.asarray(connected_components(links, directed=False)[1][levels[0]])
+    # Number the levels through all the factors. Then join each row's level of the first factor to its other levels.
+    levels = np.empty((len(groupings), len(groupings[0].codes)), dtype=np.int32)
+    n_levels = 0
+    for factor, grouping in enumerate(groupings):
+        levels[factor] = n_levels + grouping.codes
+        n_levels += len(grouping.labels)
+    of_first_factor = levels[0]
+    pairs = (np.tile(of_first_factor, len(groupings)), levels.ravel())
+    links = coo_array((np.ones(levels.size), pairs), shape=(n_levels, n_levels))
+    _, set_of_level = connected_components(links, directed=False)
+    return np.asarray(set_of_level[of_first_factor])
+
+
+def _linked_rows(groupings: list[Grouping], linked_sets: Indices, wanted: list[Indices]) -> Indices:
+    """Find the rows that are linked to any wanted level."""
+    has_wanted_level = np.zeros(len(linked_sets), dtype=bool)
+    for grouping, levels in zip(groupings, wanted, strict=True):
+        has_wanted_level |= np.isin(grouping.codes, levels)
+    return np.flatnonzero(np.isin(linked_sets, linked_sets[has_wanted_level]))
+
+
+def _in_two_stages(model: FittedModel, params: Array, wanted: list[Indices], largest: int, normals: Normals) -> Draws:
+    """Draw the other factors' effects with the `largest` summed out, and then its wanted levels given those."""
+    others = _from_sums(model, params, largest, normals)
+    effects = {factor: drawn[:, wanted[factor]] for factor, drawn in others.items()}
+    grouping = model.groupings[largest]
+    if len(wanted[largest]):
+        rows = np.flatnonzero(np.isin(grouping.codes, wanted[largest]))
+        effects |= _from_rows(model, params, rows, {largest: wanted[largest]}, known=others, normals=normals)
+    else:
+        effects[largest] = np.empty((len(params), 0, len(grouping.effect_names)))
+    return effects
 
 
 def _from_rows(
-    model: FittedModel, params: Array, rows: Indices, wanted: Levels, known: dict[int, Array], normals: Normals
-) -> dict[int, Array]:
-    """The `wanted` effects, given these rows and the `known` effects of every level of any other factors."""
+    model: FittedModel, params: Array, rows: Indices, wanted: Levels, known: Draws, normals: Normals
+) -> Draws:
+    """Draw the `wanted` levels' effects, given these rows and the `known` effects of every level of other factors."""
     evidence = RowEvidence(model, rows, list(wanted))
     levels = evidence.system.levels
     positions = _positions(model, levels)
@@ -65,41 +100,52 @@ def _from_rows(
         residuals = evidence.weighted_residuals(params[draws])
         for factor, effects in known.items():
             grouping = evidence.predictors.groupings[factor]
-            residuals -= evidence.weights * np.einsum("nrj,rj->nr", effects[draws][:, grouping.codes], grouping.effects)
-        noise = np.sqrt(evidence.weights) * normals(draws, rows) @ evidence.z
-        drawn = evidence.system.draw(params[draws], residuals @ evidence.z, noise, normals(draws, positions))
+            by_row = effects[draws][:, grouping.codes]
+            residuals -= evidence.weights * np.einsum("nrj,rj->nr", by_row, grouping.effects)
+        pulls = residuals @ evidence.z
+        noise = (np.sqrt(evidence.weights) * normals(draws, rows)) @ evidence.z
+        prior = normals(draws, positions)
+        drawn = evidence.system.draw(params[draws], pulls, noise, prior)
         blocks.append({factor: drawn[factor][:, places[factor]] for factor in wanted})
     return _joined(blocks)
 
 
-def _from_sums(model: FittedModel, params: Array, largest: int, normals: Normals) -> dict[int, Array]:
-    """The effects of every level of the other factors."""
+def _from_sums(model: FittedModel, params: Array, largest: int, normals: Normals) -> Draws:
+    """Draw the effects of every level of all factors but the `largest`, which is summed out."""
     evidence = SummedEvidence(model, largest, np.median(params, axis=0))
     positions = _positions(model, evidence.system.levels)
-    n_effects = sum(len(each.labels) * len(each.effect_names) for each in model.groupings)
+    n_effects = sum(len(grouping.labels) * len(grouping.effect_names) for grouping in model.groupings)
     blocks = []
     for draws in _in_blocks(len(params), 2 * len(positions)):
         noise = evidence.noise(normals(draws, n_effects + positions))
         prior = normals(draws, positions)
-        blocks.append(evidence.system.draw(params[draws], evidence.pulls(params[draws]), noise, prior))
+        pulls = evidence.pulls(params[draws])
+        blocks.append(evidence.system.draw(params[draws], pulls, noise, prior))
     return _joined(blocks)
 
 
 def _positions(model: FittedModel, levels: Levels) -> Indices:
-    """Those of these levels' random numbers. Each row has a position first, and then each effect."""
-    positions, first = [], model.n_obs
+    """Give the positions of the random numbers for these levels' effects."""
+    positions = []
+    first = model.n_obs
     for factor, grouping in enumerate(model.groupings):
         n_effects = len(grouping.effect_names)
         if factor in levels:
-            positions.append((first + n_effects * levels[factor][:, None] + np.arange(n_effects)).ravel())
+            by_level = first + n_effects * levels[factor][:, None] + np.arange(n_effects)
+            positions.append(by_level.ravel())
         first += n_effects * len(grouping.labels)
     return np.concatenate(positions)
 
 
-def _in_blocks(n_draws: int, width: int) -> list[Indices]:
-    n_blocks = min(-(-n_draws * width // _CELLS), n_draws)
-    return np.array_split(np.arange(n_draws), n_blocks)
+def _in_blocks(n_draws: int, n_normals: int) -> list[Indices]:
+    """Split the draws, which need `n_normals` random numbers each, into blocks that need about `_CELLS` at most."""
+    n_blocks = math.ceil(n_draws * n_normals / _CELLS)
+    return np.array_split(np.arange(n_draws), min(n_blocks, n_draws))
 
 
-def _joined(blocks: list[dict[int, Array]]) -> dict[int, Array]:
-    return {factor: np.concatenate([block[factor] for block in blocks]) for factor in blocks[0]}
+def _joined(blocks: list[Draws]) -> Draws:
+    """Put blocks of draws end to end, for each factor."""
+    joined = {}
+    for factor in blocks[0]:
+        joined[factor] = np.concatenate([block[factor] for block in blocks])
+    return joined

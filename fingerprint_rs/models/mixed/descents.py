@@ -1,7 +1,13 @@
-"""Quasi-Newton searches over the points of some resamples, which advance in step."""
+"""Quasi-Newton searches for the optima of some resamples of a mixed model, which advance in step.
+
+A *point* is the vector that a search moves, and its *value* is half the deviance there. A *limit* is an optimum at
+which one of the family's parameters is infinite. A search that has stopped on the way to one is *settled* by moving it
+there. A *plateau* is a stretch so flat that a search may stop on it, short of any optimum. A search that repeats an
+earlier one from another start has *joined* that one once it is clear that it would end at the same optimum.
+"""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -10,25 +16,45 @@ from ...core import Array, Indices, Mask, dense, tolerances as tol
 from ...optimise import quasi_newton
 from ...optimise.differences import Precision
 from ...optimise.objective import unbounded
-from .deviance import BatchDeviance
+from .deviance import BatchDeviance, Evaluator
 from .layout import Layout
 from .matrices import combine
 from .states import Profiled
 
 Slopes = Callable[[Indices, Array, Array, Precision], tuple[Array, int]]
+"""It takes some resamples, a point and a value for each, and a precision. It gives their gradients by differences, in
+units of standard errors, and how many evaluations each took."""
 
 _MOST_STEPS = 300
-_PROBES = (1, -1, tol.GRADIENT_STEP, -tol.GRADIENT_STEP)
 _SAME_BASIN = 0.3  # Standard errors. A search that comes down to within this of a known optimum would end there.
-# With a squared step this short, a search that lags a known optimum by less than this, at the same limits, is taken to
-# have found that one. With more of a lag it would seldom come to lead.
-_ROUGH, _ROUGHLY_SAME = 3e-3, 0.05
-_NEARLY = 3e-5  # From here, an optimum that a limit would hide is within a hundredth of a standard error of it.
+
+# Once its squared step is as short as `_ROUGH`, a search that lags a known optimum by less than `_SMALL_LAG`, at the
+# same limits, is taken to have found that one. With more of a lag it would seldom come to lead.
+_ROUGH = 3e-3
+_SMALL_LAG = 0.05
+# From a squared step this short, an optimum that a limit would hide is within a hundredth of a standard error of it.
+_NEARLY = 3e-5
+
+_NOISE_MARGIN = 10  # At an optimum, a unit step raises the value by more than this many times what a tiny one changes.
+
+
+@dataclass(frozen=True)
+class _KnownOptima:
+    """The optimum that an earlier search found for each resample. Its value is NaN where there is none."""
+
+    points: Array
+    values: Array
+    same_limits: Callable[[Array, Array], Mask]
+    """It tells which of some points are at the same limits as some others."""
+    drops_laggards: bool
+    """Whether a search is given up if it seems to be heading for a worse optimum."""
 
 
 class Descents:
-    """Each array has a row for each search. `inverse` takes a step to standard errors, and `slopes` is for a deviance
-    with no gradient.
+    """One search for each of the resamples `rows` of a batch, from the `points`, which are then moved in place.
+
+    Each array has a row for each search, and `searches` are numbers of those rows. The matrix `inverse` takes a step to
+    units of standard errors. `slopes` is given for a deviance that has no gradient.
     """
 
     def __init__(
@@ -40,20 +66,35 @@ class Descents:
         slopes: Slopes | None,
         layout: Layout,
     ) -> None:
-        self.deviances, self.rows, self.points, self.inverse, self.slopes = deviances, rows, points, inverse, slopes
-        self.values, self.remaining = np.full((2, len(rows)), np.nan)
-        self.evaluations: Indices = np.zeros(len(rows), np.intp)
-        self.profiled = Profiled.unknown(len(rows), layout.coefficients.size)
-        self._hessians, self._to_errors = np.tile(inverse.T @ inverse, (len(rows), 1, 1)), dense(inverse.T)
-        self._known: tuple[Array, Array] | None = None
-        self._joined, self._reach = np.zeros(len(rows), dtype=bool), 1
+        n = len(rows)
+        self.points = points
+        self.values = np.full(n, np.nan)
+        self.remaining = np.full(n, np.nan)  # The squared length of the next step, in standard errors.
+        self.evaluations: Indices = np.zeros(n, np.intp)
+        self.profiled = Profiled.unknown(n, layout.coefficients.size)
+
+        self._deviances = deviances
+        self._rows = rows
+        self._slopes = slopes
+        self._inverse = inverse
+        self._to_errors = dense(inverse.T)  # For steps that are rows.
+        self._hessians = np.tile(inverse.T @ inverse, (n, 1, 1))
+        self._reach = 1  # How far a coordinate may move in one step.
+        self._known: _KnownOptima | None = None
+        self._has_joined = np.zeros(n, dtype=bool)
+        self._on_plateau = np.zeros(n, dtype=bool)
+
+    # Tactics, which are chosen before `search` is called.
 
     def stop_near(self, points: Array, values: Array, same_limits: Callable[[Array, Array], Mask], drop: bool) -> None:
-        """Give each an optimum that it need not find again, or a NaN value. With `drop`, nor need it find a worse."""
-        self._known, self._same_limits, self._drop = (points, values), same_limits, drop
+        """Give each search an optimum that it need not find again, or a NaN value if there is none.
+
+        If `drop` is true, a search need not go on to a worse optimum either.
+        """
+        self._known = _KnownOptima(points, values, same_limits, drop)
 
     def among_modes(self, coordinates: Indices) -> None:
-        """Stiffen these, which are nearly flat at first, and take longer steps in the rest.
+        """Stiffen these coordinates, which are nearly flat at first, and take longer steps in the rest.
 
         Fewer searches then leap to a limit before the other parameters have followed, and end at a low mode.
         """
@@ -61,99 +102,184 @@ class Descents:
         self._reach = 2
 
     def hold_apart(self, coordinates: Indices) -> None:
-        """Do not expect these to follow the rest, as they do near the fit."""
-        own = np.isin(np.arange(len(self.inverse)), coordinates)
-        self._hessians *= own[:, None] == own
+        """Clear the Hessians' entries between these coordinates and the rest, which they follow only near the fit."""
+        is_apart = np.isin(np.arange(len(self._inverse)), coordinates)
+        is_between = is_apart[:, None] != is_apart
+        self._hessians[:, is_between] = 0
+
+    # Searching.
 
     def search(self, precision: Precision, limits_are_likely: bool) -> Mask:
-        """To the optima, with any limits taken. Tells which may have stopped on a plateau."""
-        going, doubtful = np.arange(len(self.rows)), np.zeros(len(self.rows), dtype=bool)
-        if self._known is not None:  # Most such searches find nothing better, and it is soon clear.
-            self._descend(going, replace(precision, tolerance=_ROUGH, extrapolate=False))
-            self._settle(going[~self._joined], doubtful)
-            lags = np.where(np.isfinite(self.remaining), self.values - self._known[1], np.nan)
-            self._joined |= (lags >= 0) & (lags < _ROUGHLY_SAME) & self._same_limits(self.points, self._known[0])
-            self._end_joined()
-            ended = self._joined | ((lags >= _ROUGHLY_SAME) & self._drop)
-            self.remaining[ended], going = 0, np.flatnonzero(~ended)
-        if limits_are_likely and precision.slack and len(going):  # The last digits of a limit take many steps.
+        """Take each search to its optimum, which may be a limit. Tell which may have stopped on a plateau."""
+        going = np.arange(len(self._rows))
+        if self._known is not None:
+            going = self._try_roughly(self._known, precision)
+        if limits_are_likely and precision.slack > 0 and len(going):
+            # The last digits of a limit take many steps, so settle the searches before they come to those.
             self._descend(going, replace(precision, tolerance=_NEARLY, extrapolate=False))
-            self._settle(going := going[~self._joined[going]], doubtful)
-        for _ in range(2):  # The other parameters follow a limit a little way.
+            going = self._not_joined(going)
+            self._settle(going)
+        for _ in range(2):  # The other parameters follow a limit a little way, so a search that was moved goes on.
             if len(going):
                 self._descend(going, precision)
-                going = self._settle(going[~self._joined[going]], doubtful)
-        return doubtful
+                going = self._settle(self._not_joined(going))
+        return self._on_plateau
 
-    def _settle(self, some: Indices, doubtful: Mask) -> Indices:
-        """Returns those that moved."""
-        if self.deviances.settle is None:
-            return some[:0]
-        points, values = self.points[some], self.values[some]
-        doubtful[some] = self.deviances.settle(self.rows[some], points, values, partial(self._values_among, some))
-        moved = some[(points != self.points[some]).any(axis=1)]
-        self.points[some], self.values[some] = points, values
-        return moved
+    def _try_roughly(self, known: _KnownOptima, precision: Precision) -> Indices:
+        """Run all the searches roughly, and return those that are worth finishing.
 
-    def ran_off(self, axes: list[Array]) -> Mask:
-        """Far out on a plateau, rounding error passes for an optimum. It is as large at any step along the axis."""
-        everything, found = np.arange(len(self.rows)), np.zeros(len(self.rows), dtype=bool)
-        for axis in axes:
-            rises = [self._values_among(everything, everything, self.points + step * axis) for step in _PROBES]
-            far, near = np.split(np.nan_to_num(rises - self.values, nan=np.inf, posinf=np.inf), 2)
-            found |= far.min(axis=0) <= tol.CLEAR_CHANGE + 10 * np.abs(near).max(axis=0)
-        return found
+        Most repeated searches find nothing better than the known optimum, and that is soon clear.
+        """
+        searches = np.arange(len(self._rows))
+        self._descend(searches, replace(precision, tolerance=_ROUGH, extrapolate=False))
+        self._settle(self._not_joined(searches))
+        lags = np.where(np.isfinite(self.remaining), self.values - known.values, np.nan)
+        lags_little = (lags >= 0) & (lags < _SMALL_LAG)
+        self._has_joined |= lags_little & known.same_limits(self.points, known.points)
+        self._move_joined()
+        has_ended = self._has_joined.copy()
+        if known.drops_laggards:
+            has_ended |= lags >= _SMALL_LAG
+        self.remaining[has_ended] = 0
+        return np.flatnonzero(~has_ended)
 
-    def _values_among(self, some: Indices, which: Indices, points: Array) -> Array:
-        self.evaluations[some[which]] += 1
-        return self.deviances.evaluate(self.rows[some[which]], points).deviance / 2
-
-    def _descend(self, some: Indices, precision: Precision) -> None:
-        rows, gradients, evaluations = self.rows[some], np.empty_like(self.points[some]), np.zeros(len(some), np.intp)
-        evaluate = self.deviances.roughly if precision.slack and self.deviances.roughly else self.deviances.evaluate
-        first = evaluate(rows, self.points[some])
-        gradients[:] = first.gradient
-        latest = first.profiled  # At each search's last trial.
-        profiled = Profiled.unknown(*latest.coefficients.shape)  # At the last point that it accepted.
-
-        def values_at(which: Indices, at: Array) -> Array:
-            found = evaluate(rows[which], at)
-            gradients[which] = found.gradient
-            latest.put(which, found.profiled)
-            evaluations[which] += 1
-            return found.deviance / 2
-
-        def gradients_at(which: Indices, at: Array, values: Array, _: Array) -> Array:
-            profiled.put(which, latest.take(which))
-            if self.slopes is None:
-                return gradients[which] / 2 * ~self._join(some[which], at, values)[:, None]
-            slopes, spent = self.slopes(rows[which], at, values, precision)
-            evaluations[which] += spent
-            return combine(slopes, self.inverse)
-
-        starts = self.points[some], first.deviance / 2, self._hessians[some]
-        found = quasi_newton.minimise(
-            values_at,
-            gradients_at,
-            *starts,
-            box=unbounded(len(self.inverse)),
+    def _descend(self, searches: Indices, precision: Precision) -> None:
+        """Run some searches by the quasi-Newton method, from where they are until they reach this precision."""
+        evaluate = self._deviances.evaluate
+        if precision.slack > 0 and self._deviances.roughly is not None:
+            evaluate = self._deviances.roughly
+        trials = _Trials(evaluate, self._rows[searches], self.points[searches])
+        descent = quasi_newton.minimise(
+            trials.values_at,
+            partial(self._gradients_at, searches, trials, precision),
+            self.points[searches],
+            trials.first_values,
+            self._hessians[searches],
+            box=unbounded(len(self._inverse)),
             precision=precision,
             reach=self._reach,
             most_steps=_MOST_STEPS,
         )
-        self.points[some], self.values[some], self.remaining[some] = found.x, found.value, found.remaining
-        self.profiled.put(some, profiled)
-        self._hessians[some] = found.hessian
-        self.evaluations[some] += 1 + evaluations
-        self._end_joined()
+        self.points[searches] = descent.x
+        self.values[searches] = descent.value
+        self.remaining[searches] = descent.remaining
+        self.profiled.put(searches, trials.accepted)
+        self.evaluations[searches] += trials.evaluations
+        self._hessians[searches] = descent.hessian
+        self._move_joined()
 
-    def _end_joined(self) -> None:
+    def _gradients_at(
+        self,
+        searches: Indices,
+        trials: "_Trials",
+        precision: Precision,
+        places: Indices,
+        points: Array,
+        values: Array,
+        _hessians: Array,
+    ) -> Array:
+        """Give the gradients of `searches[places]`, whose last trials have been accepted, and which are at `points`."""
+        trials.accept(places)
+        if self._slopes is not None:
+            slopes, evaluations = self._slopes(trials.rows[places], points, values, precision)
+            trials.evaluations[places] += evaluations
+            return combine(slopes, self._inverse)
+        gradients = trials.deviance_gradients[places] / 2
         if self._known is not None:
-            self.points[self._joined], self.values[self._joined] = (part[self._joined] for part in self._known)
+            has_joined = self._are_in_basin(self._known, searches[places], points, values)
+            self._has_joined[searches[places]] = has_joined
+            gradients[has_joined] = 0  # This stops them.
+        return gradients
 
-    def _join(self, which: Indices, points: Array, values: Array) -> Mask:
-        """Which have come to a known optimum. With a gradient of 0, they stop."""
+    def _settle(self, searches: Indices) -> Indices:
+        """Move some searches on to any limits, note which may be on a plateau, and return those that moved."""
+        settle = self._deviances.settle
+        if settle is None:
+            return np.empty(0, np.intp)
+        points = self.points[searches]
+        values = self.values[searches]
+
+        def values_at(places: Indices, trial_points: Array) -> Array:
+            return self._values(searches[places], trial_points)
+
+        self._on_plateau[searches] = settle(self._rows[searches], points, values, values_at)
+        has_moved = (points != self.points[searches]).any(axis=1)
+        self.points[searches] = points
+        self.values[searches] = values
+        return searches[has_moved]
+
+    def _values(self, searches: Indices, points: Array) -> Array:
+        """Evaluate some searches' resamples at a point each, and count that."""
+        self.evaluations[searches] += 1
+        return self._deviances.evaluate(self._rows[searches], points).deviance / 2
+
+    # Joining a known optimum.
+
+    def _are_in_basin(self, known: _KnownOptima, searches: Indices, points: Array, values: Array) -> Mask:
+        """Tell which searches are close to their known optima, and still above them."""
+        distances = np.linalg.norm(combine(points - known.points[searches], self._to_errors), axis=1)
+        return np.asarray((distances < _SAME_BASIN) & (values > known.values[searches]))
+
+    def _not_joined(self, searches: Indices) -> Indices:
+        return searches[~self._has_joined[searches]]
+
+    def _move_joined(self) -> None:
+        """Put each search that has joined a known optimum on that optimum."""
         if self._known is not None:
-            distances = np.linalg.norm(combine(points - self._known[0][which], self._to_errors), axis=1)
-            self._joined[which] = (distances < _SAME_BASIN) & (values > self._known[1][which])
-        return self._joined[which]
+            self.points[self._has_joined] = self._known.points[self._has_joined]
+            self.values[self._has_joined] = self._known.values[self._has_joined]
+
+    # After the search.
+
+    def ran_off(self, axes: list[Array]) -> Mask:
+        """Tell which searches have ended far out on a plateau along any of these unit steps.
+
+        There rounding error passes for an optimum. It is told by being as large after a tiny step as after a whole one.
+        """
+        has_run_off = np.zeros(len(self._rows), dtype=bool)
+        for axis in axes:
+            least_rise = self._rises_either_way(axis).min(axis=0)
+            noise = np.abs(self._rises_either_way(tol.GRADIENT_STEP * axis)).max(axis=0)
+            has_run_off |= least_rise <= tol.CLEAR_CHANGE + _NOISE_MARGIN * noise
+        return has_run_off
+
+    def _rises_either_way(self, step: Array) -> Array:
+        """Give (forwards, backwards) x searches: how far a step raises the value. It is infinite where undefined."""
+        searches = np.arange(len(self._rows))
+        forwards = self._values(searches, self.points + step)
+        backwards = self._values(searches, self.points - step)
+        rises = np.array([forwards, backwards]) - self.values
+        return np.nan_to_num(rises, nan=np.inf, posinf=np.inf)
+
+
+class _Trials:
+    """The evaluations of one run of the quasi-Newton method, with what they give beside the values.
+
+    It begins by evaluating the resamples `rows` at their `starts`. `places` are positions among those rows.
+    """
+
+    def __init__(self, evaluate: Evaluator, rows: Indices, starts: Array) -> None:
+        first = evaluate(rows, starts)
+        self.rows = rows
+        self.first_values = first.deviance / 2
+        self.evaluations = np.ones(len(rows), np.intp)
+        self.deviance_gradients = np.full_like(starts, np.nan)  # At each search's last trial.
+        if first.gradient is not None:
+            self.deviance_gradients[:] = first.gradient
+        # What the deviance profiled out at each search's last accepted point, and at its last trial.
+        self.accepted = Profiled.unknown(*first.profiled.coefficients.shape)
+        self._latest = first.profiled
+        self._evaluate = evaluate
+
+    def values_at(self, places: Indices, points: Array) -> Array:
+        """Evaluate some of the searches at a trial point each."""
+        trial = self._evaluate(self.rows[places], points)
+        if trial.gradient is not None:
+            self.deviance_gradients[places] = trial.gradient
+        self._latest.put(places, trial.profiled)
+        self.evaluations[places] += 1
+        return trial.deviance / 2
+
+    def accept(self, places: Indices) -> None:
+        """Record that these searches have moved to their last trial points."""
+        self.accepted.put(places, self._latest.take(places))

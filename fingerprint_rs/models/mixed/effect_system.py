@@ -1,7 +1,15 @@
-"""The linear system whose solution is a draw of some random effects, given the data.
+"""The linear system whose solution is a draw of some of a mixed model's random effects, given the data.
 
-A draw is the mode of a problem with noise added to its data and to its prior, which takes only products with Z'WZ.
-Z has the kernels' orthogonal columns. They run through the effects, then the levels, then the factors.
+Z is the design of those effects, and W has the rows' weights. Z has the kernels' orthogonal columns, which run through
+the effects, then the levels, then the factors. Lambda is lme4's: it is block diagonal, with a root of the effects'
+covariance over sigma^2 for each level. The effects are sigma Lambda u, where the *spherical* effects u are standard
+normal before the data is seen. The *pulls* are Z'W times the residuals about the fixed effects.
+
+A draw is the mode of a problem with noise added to its data and to its prior, which takes only products with Z'WZ:
+
+    (I + Lambda'Z'WZ Lambda) u = Lambda'(pulls / sigma + noise) + prior.
+
+Each draw is for its own row of parameters, and so has its own Lambda and sigma.
 """
 
 from dataclasses import dataclass, replace
@@ -15,8 +23,9 @@ from ..capabilities import Unsuited
 from .fitted import FittedModel
 from .scaled import Factor
 
-_ERROR = 0.01  # In standard deviations, over all the effects of some draws together.
-_ROUNDING = 1e-12  # Of the right-hand side: a smaller residual cannot be reached.
+# Conjugate gradients stop at a residual of this many standard deviations, over all the effects of some draws together.
+_ERROR = 0.01
+_ROUNDING = 1e-12  # Or at this share of the right-hand side, since a smaller residual cannot be reached.
 _MOST_STEPS = 2000
 _AT_A_LIMIT = 500.0  # A separated row's predictor has moved by far more, and any other by far less.
 
@@ -25,122 +34,179 @@ Levels = dict[int, Indices]
 
 
 def _basis(model: FittedModel, factor: int) -> Array:
-    """From a factor's own columns to the kernels'."""
-    own = model.effect_spans[factor]
-    return model.layout.covariance.basis[own, own]
+    """Give the matrix by which a factor's columns of the design are multiplied, to make the kernels' columns."""
+    span = model.effect_spans[factor]
+    return model.layout.covariance.basis[span, span]
 
 
 def _inverses(matrices: Array) -> Array:
-    return np.asarray(1 / matrices if matrices.shape[-1] == 1 else np.linalg.inv(matrices))
+    """Invert each of a stack of matrices. If they are 1 x 1, plain division does."""
+    if matrices.shape[-1] == 1:
+        return 1 / matrices
+    return np.asarray(np.linalg.inv(matrices))
 
 
 @dataclass(frozen=True)
 class EffectSystem:
+    """The system for the effects of some `levels`. Each list in it has an item for each of their factors, in order."""
+
     model: FittedModel
     levels: Levels
     gram: Any
     """Z'WZ, which may be sparse."""
 
-    @cached_property
-    def _blocks(self) -> list[Array]:
-        """For each factor, levels x effects x effects: the diagonal blocks of Z'WZ."""
-        blocks, start = [], 0
-        for factor, levels in self.levels.items():
-            q = len(self.model.groupings[factor].effect_names)
-            block = np.empty((len(levels), q, q))
-            for i, j in np.ndindex(q, q):
-                block[:, i, j] = self.gram.diagonal(abs(i - j))[start + min(i, j) :: q][: len(levels)]
-            blocks.append(block)
-            start += q * len(levels)
-        return blocks
-
-    def _parts(self, values: Array) -> list[Array]:
-        """From draws x all effects to each factor's draws x levels x effects."""
-        ends = np.cumsum([each.shape[0] * each.shape[1] for each in self._blocks])[:-1]
-        parts = zip(np.split(values, ends, axis=1), self._blocks, strict=True)
-        return [part.reshape(len(values), len(block), -1) for part, block in parts]
-
-    def _times(self, values: Array, matrices: list[Any]) -> Array:
-        """Each level's effects, as a row, times its factor's matrix in that draw."""
-        parts = zip(self._parts(values), matrices, strict=True)
-        return np.hstack([(part @ matrix).reshape(len(part), -1) for part, matrix in parts])
-
-    def _roots(self, params: Array) -> dict[int, Array]:
-        """For each factor, draws x effects x effects: a root of their covariance, on the user's scale."""
-        effects = self.model.effects(params)
-        return {factor: effects[factor].root for factor in self.levels}
-
-    def _lambdas(self, roots: dict[int, Array], sigma: Array) -> list[Any]:
-        """lme4's Lambda for each factor: its root over sigma, in the kernels' columns."""
-        return [np.linalg.solve(_basis(self.model, factor), root / sigma[..., None]) for factor, root in roots.items()]
-
-    def _spherical_covariances(self, lambdas: list[Array]) -> list[Array]:
-        """For each factor, draws x levels x effects x effects: (I + Lambda' Z'WZ Lambda)^-1 for each level alone."""
-        return [
-            _inverses(np.eye(block.shape[1]) + root.transpose(0, 2, 1)[:, None] @ block @ root[:, None])
-            for block, root in zip(self._blocks, lambdas, strict=True)
-        ]
-
-    def covariances(self, params: Array) -> Array:
-        """Levels x effects x effects, for one factor and one row of parameters: their covariances over sigma^2."""
-        lambdas = self._lambdas(self._roots(params[None]), self.model.layout.sigma_in(params[None]))
-        root = lambdas[0][0]
-        return np.asarray(root @ self._spherical_covariances(lambdas)[0][0] @ root.T)
-
     def draw(self, params: Array, pulls: Array, noise: Array, prior: Array) -> dict[int, Array]:
-        """For each factor, draws x levels x effects, on the user's scale.
+        """Draw once for each row of `params`, and give each factor's draws x levels x effects on the user's scale.
 
-        The arguments are draws x effects. `pulls` is Z'W times the residuals, `noise` has the covariance Z'WZ, and
-        `prior` is standard normal.
+        The other arguments are draws x all effects. `noise` has the covariance Z'WZ, and `prior` is standard normal.
         """
-        from scipy.sparse.linalg import LinearOperator, cg
-
-        n = len(params)
         roots = self._roots(params)
         sigma = self.model.layout.sigma_in(params)
         lambdas = self._lambdas(roots, sigma)
-        transposed = [each.transpose(0, 2, 1) for each in lambdas]
-        inverses = self._spherical_covariances(lambdas)
-        given = self._times(pulls / sigma + noise, lambdas) + prior
+        right_side = self._times(pulls / sigma + noise, lambdas) + prior
+        spherical = self._solve(lambdas, right_side)
+        effects = {}
+        for factor, of_factor in zip(self.levels, self._by_factor(spherical), strict=True):
+            effects[factor] = of_factor @ roots[factor].transpose(0, 2, 1)
+        return effects
 
-        def precision(flat: Array) -> Any:
-            return flat + self._times(self._times(flat.reshape(n, -1), transposed) @ self.gram, lambdas).ravel()
+    def covariances(self, params: Array) -> Array:
+        """Give each level's covariance given the data, over sigma^2, as levels x effects x effects in Z's columns.
 
-        def by_levels(flat: Array) -> Any:
-            parts = zip(inverses, self._parts(flat.reshape(n, -1)), strict=True)
-            return np.hstack([np.einsum("nlij,nlj->nli", *each).reshape(n, -1) for each in parts]).ravel()
+        The system must have only one factor, and `params` is one vector.
+        """
+        one_draw = params[None]
+        (lambdas,) = self._lambdas(self._roots(one_draw), self.model.layout.sigma_in(one_draw))
+        (spherical,) = self._spherical_covariances([lambdas])
+        return np.asarray(lambdas[0] @ spherical[0] @ lambdas[0].T)
 
-        whole, rough = (LinearOperator((given.size,) * 2, each, dtype=np.float64) for each in (precision, by_levels))
-        spherical, fault = cg(whole, given.ravel(), rtol=_ROUNDING, atol=_ERROR, maxiter=_MOST_STEPS, M=rough)
-        if fault:
+    def _solve(self, lambdas: list[Array], right_side: Array) -> Array:
+        """Solve for the spherical effects of all draws at once, by conjugate gradients. Both are draws x all effects.
+
+        The preconditioner solves for each level as if it were alone.
+        """
+        from scipy.sparse.linalg import LinearOperator, cg
+
+        n_draws = len(right_side)
+        transposes = [blocks.transpose(0, 2, 1) for blocks in lambdas]
+        covariances = self._spherical_covariances(lambdas)
+
+        def times_precision(flat: Array) -> Array:
+            """Multiply each draw's u by I + Lambda'Z'WZ Lambda."""
+            effects = self._times(flat.reshape(n_draws, -1), transposes)
+            return flat + self._times(effects @ self.gram, lambdas).ravel()
+
+        def precondition(flat: Array) -> Array:
+            """Multiply each level's part of each draw by that level's own covariance."""
+            products = []
+            for covariance, vectors in zip(covariances, self._by_factor(flat.reshape(n_draws, -1)), strict=True):
+                products.append(np.einsum("nlij,nlj->nli", covariance, vectors).reshape(n_draws, -1))
+            return np.hstack(products).ravel()
+
+        shape = (right_side.size, right_side.size)
+        precision = LinearOperator(shape, times_precision, dtype=np.float64)
+        preconditioner = LinearOperator(shape, precondition, dtype=np.float64)
+        solution, status = cg(
+            precision, right_side.ravel(), rtol=_ROUNDING, atol=_ERROR, maxiter=_MOST_STEPS, M=preconditioner
+        )
+        if status != 0:
             raise Unsuited("the draws of the fitted clusters' effects do not converge. New clusters can be predicted")
-        parts = zip(self.levels, self._parts(spherical.reshape(n, -1)), strict=True)
-        return {factor: part @ roots[factor].transpose(0, 2, 1) for factor, part in parts}
+        return np.asarray(solution.reshape(n_draws, -1))
+
+    @cached_property
+    def _diagonal_blocks(self) -> list[Array]:
+        """The diagonal blocks of Z'WZ, as levels x effects x effects for each factor."""
+        by_factor = []
+        start = 0
+        for factor, levels in self.levels.items():
+            q = len(self.model.groupings[factor].effect_names)
+            end = start + q * len(levels)
+            blocks = np.empty((len(levels), q, q))
+            for i, j in np.ndindex(q, q):
+                # Every level's entry (i, j) lies on one diagonal of the matrix, q places after the last level's.
+                diagonal = self.gram.diagonal(abs(i - j))
+                blocks[:, i, j] = diagonal[start + min(i, j) : end : q]
+            by_factor.append(blocks)
+            start = end
+        return by_factor
+
+    def _by_factor(self, values: Array) -> list[Array]:
+        """Split draws x all effects into each factor's draws x levels x effects."""
+        by_factor = []
+        start = 0
+        for blocks in self._diagonal_blocks:
+            n_levels, n_effects, _ = blocks.shape
+            end = start + n_levels * n_effects
+            by_factor.append(values[:, start:end].reshape(len(values), n_levels, n_effects))
+            start = end
+        return by_factor
+
+    def _times(self, values: Array, matrices: list[Array]) -> Array:
+        """Multiply each level's effects, as a row, by its factor's matrix for that draw.
+
+        `values` and the result are draws x all effects. Each factor's `matrices` are draws x effects x effects.
+        """
+        products = []
+        for of_factor, matrix in zip(self._by_factor(values), matrices, strict=True):
+            products.append((of_factor @ matrix).reshape(len(values), -1))
+        return np.hstack(products)
+
+    def _roots(self, params: Array) -> dict[int, Array]:
+        """Give a root of each factor's covariance on the user's scale, as draws x effects x effects."""
+        effects = self.model.effects(params)
+        return {factor: effects[factor].root for factor in self.levels}
+
+    def _lambdas(self, roots: dict[int, Array], sigma: Array) -> list[Array]:
+        """Give each factor's block of Lambda for each draw, which is its root over sigma, in the kernels' columns."""
+        lambdas = []
+        for factor, root in roots.items():
+            relative = root / sigma[..., None]
+            lambdas.append(np.asarray(np.linalg.solve(_basis(self.model, factor), relative), np.float64))
+        return lambdas
+
+    def _spherical_covariances(self, lambdas: list[Array]) -> list[Array]:
+        """Give (I + Lambda'Z'WZ Lambda)^-1 for each level alone, as draws x levels x effects x effects by factor."""
+        covariances = []
+        for blocks, root in zip(self._diagonal_blocks, lambdas, strict=True):
+            information = root.transpose(0, 2, 1)[:, None] @ blocks @ root[:, None]
+            covariances.append(_inverses(np.eye(blocks.shape[1]) + information))
+        return covariances
 
 
 class RowEvidence:
-    """What some of a model's rows tell of the effects of some of its `factors`."""
+    """What some of a model's `rows` tell of the effects of some of its `factors`.
+
+    It has those rows' `predictors`, `weights` W and sparse design `z`, and the `system` for the levels that they have.
+    """
 
     def __init__(self, model: FittedModel, rows: Indices, factors: list[int]) -> None:
-        self.model = model
+        weights, weighted_response = model.working_response
+        self._model = model
+        self._weighted_response = weighted_response[rows]
+        self.weights = weights[rows]
         self.predictors = model.design.predictors.take(rows)
-        self.weights, self._target = (each[rows] for each in model.working_response)
-        levels, columns = {}, []
+        levels = {}
+        scaled_factors = []
         for factor in factors:
             grouping = self.predictors.groupings[factor]
             levels[factor], codes = np.unique(grouping.codes, return_inverse=True)
-            columns.append(Factor(codes, grouping.effects @ _basis(model, factor)))
-        self.z = replace(model.problem.deviance.data, y=self._target, factors=tuple(columns)).random_design()
-        self.system = EffectSystem(model, levels, (self.z.T @ self.z.multiply(self.weights[:, None])).tocsr())
+            scaled_factors.append(Factor(codes, grouping.effects @ _basis(model, factor)))
+        # `random_design` reads only the factors, and the number of rows from y.
+        data = replace(model.problem.deviance.data, y=self._weighted_response, factors=tuple(scaled_factors))
+        self.z = data.random_design()
+        gram = self.z.T @ self.z.multiply(self.weights[:, None])
+        self.system = EffectSystem(model, levels, gram.tocsr())
 
     def weighted_residuals(self, params: Array) -> Array:
-        """Draws x rows, about the fixed effects alone.
+        """Give W times the residuals about the fixed effects alone, as draws x rows.
 
-        The quadratic says nothing of a row that is at its limit, so that has the fit's residual.
+        Under separation, a draw may send some rows' predictors towards infinity. The quadratic that stands for the
+        likelihood says nothing of such a row, so it keeps the fit's residual.
         """
-        fixed = self.model.fixed_part(self.predictors, params)
-        escaped = self.model.problem.have_escaped(params)
-        if escaped.any():
-            fitted = self.model.fixed_part(self.predictors, self.model.estimate)
-            fixed[escaped] = np.where(np.abs(fixed[escaped] - fitted) > _AT_A_LIMIT, fitted, fixed[escaped])
-        return np.asarray(self._target - self.weights * fixed)
+        fixed = self._model.fixed_part(self.predictors, params)
+        has_escaped = self._model.problem.have_escaped(params)
+        if has_escaped.any():
+            at_fit = self._model.fixed_part(self.predictors, self._model.estimate)
+            is_at_limit = np.abs(fixed[has_escaped] - at_fit) > _AT_A_LIMIT
+            fixed[has_escaped] = np.where(is_at_limit, at_fit, fixed[has_escaped])
+        return np.asarray(self._weighted_response - self.weights * fixed)

@@ -1,25 +1,26 @@
 """Resamples whose fixed effects or variance are best at infinity, as under separation.
 
-Such a resample is searched at its limit, where the rows that run off no longer count and the other parameters have an
-ordinary optimum. The engine then holds a *stand-in* far along the way there, and users see what it stands for.
+The way by which they go there is the resample's *escape*. Such a resample is searched at its limit, where the rows that
+run off no longer count and the other parameters have an ordinary optimum. The engine then holds a *stand-in*, a finite
+value far along the way there, and users see what it stands for. A *point* is the vector that a search moves.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
 from ...core import Array, Indices, Mask
 from ...engine.convergence import LocalOptima
 from ...engine.outcomes import NO_FINITE_OPTIMUM, OK
-from .deviance import BatchDeviance, Values
+from .deviance import BatchDeviance, Evaluator, Values
 from .infinities import Escape
 from .layout import Layout
 from .states import COEFFICIENTS
 
-# An infinite estimate's standard error grows faster than it does, so that its Wald statistic vanishes.
-_ERRORS_TO_A_STAND_IN = 100.0
+# An infinite estimate's standard error grows faster than it does, so that its Wald statistic vanishes. It is given as
+# this many times the distance to the stand-in.
+_ERROR_OVER_DISTANCE = 100.0
 
 
 @dataclass(frozen=True)
@@ -27,32 +28,38 @@ class AtLimits:
     """Some resamples, with each one whose optimum is at infinity taken at that limit."""
 
     deviances: BatchDeviance
+    """They evaluate each resample that has an escape at its limit."""
     escapes: Mapping[int, Escape]
+    """By the number of the resample, for those that have one."""
     layout: Layout
 
     @classmethod
     def of(cls, deviances: BatchDeviance, layout: Layout) -> "AtLimits":
-        escapes = {} if deviances.find_escapes is None else deviances.find_escapes()
-        if not escapes:
+        """Find the escapes of the resamples that may be separated, and clear those resamples' faults in place."""
+        suspects = {} if deviances.find_escapes is None else deviances.find_escapes()
+        if not suspects:
             return cls(deviances, {}, layout)
-        faults = deviances.faults
-        faults[list(escapes)] = OK
-        real = {row: escape for row, escape in escapes.items() if escape is not None}
-        shifts = np.zeros((len(faults), layout.n_coordinates))
-        known = np.full(len(faults), np.nan)
-        for row, escape in real.items():
+        deviances.faults[list(suspects)] = OK
+        escapes = {row: escape for row, escape in suspects.items() if escape is not None}
+
+        n = len(deviances.faults)
+        shifts = np.zeros((n, layout.n_coordinates))
+        constants = np.full(n, np.nan)
+        for row, escape in escapes.items():
             if not layout.fixed.is_profiled:
                 shifts[row, layout.in_point[COEFFICIENTS]] = escape.shift
-            known[row] = escape.deviance
-        evaluate = partial(_at_limits, deviances.evaluate, shifts, known)
-        roughly = deviances.roughly and partial(_at_limits, deviances.roughly, shifts, known)
-        nearer = None if deviances.nearer is None else deviances.nearer.copy()
-        if nearer is not None:
-            nearer[list(escapes)] = np.nan
-        return cls(replace(deviances, evaluate=evaluate, roughly=roughly, nearer=nearer), real, layout)
+            constants[row] = escape.deviance
+        at_limits = replace(deviances, evaluate=_Shifted(deviances.evaluate, shifts, constants))
+        if deviances.roughly is not None:
+            at_limits = replace(at_limits, roughly=_Shifted(deviances.roughly, shifts, constants))
+        if deviances.nearer is not None:
+            nearer = deviances.nearer.copy()
+            nearer[list(suspects)] = np.nan
+            at_limits = replace(at_limits, nearer=nearer)
+        return cls(at_limits, escapes, layout)
 
     def move_to_stand_ins(self, optima: LocalOptima) -> None:
-        """Change the optima that were found for these resamples, in place."""
+        """Move the optimum of each resample that has an escape out to its stand-in, in place."""
         states = self.layout.as_states(optima.points)
         for row, escape in self.escapes.items():
             states.coefficients[row] += self.layout.coefficients.basis @ escape.shift
@@ -63,28 +70,39 @@ class AtLimits:
                 optima.faults[row] = OK
 
     def undetermined(self) -> Mask:
-        """Resamples x the user's parameters: those that only the rows which ran off could have told."""
-        found = np.zeros((len(self.deviances.faults), self.layout.n_params), dtype=bool)
+        """Mark, as resamples x the user's parameters, those that only the rows which ran off could have told."""
+        is_undetermined = np.zeros((len(self.deviances.faults), self.layout.n_params), dtype=bool)
         for row, escape in self.escapes.items():
-            found[row] = escape.undetermined
-        return found
+            is_undetermined[row] = escape.undetermined
+        return is_undetermined
 
     def widen(self, covariances: Array) -> None:
-        """Give the infinite fixed effects their standard errors, in place, in each resample's covariance of those."""
+        """Add a vast variance along each escape's flat directions, in place.
+
+        `covariances` is resamples x fixed effects x fixed effects, on the user's scale.
+        """
         to_fixed = self.layout.coefficients.basis[: self.layout.fixed.size]
         for row, escape in self.escapes.items():
-            lengths = np.linalg.norm(escape.shift) / np.linalg.norm(escape.flat, axis=0)
-            moves = to_fixed @ escape.flat * lengths * _ERRORS_TO_A_STAND_IN
-            covariances[row] += moves @ moves.T
+            stretches = np.linalg.norm(escape.shift) / np.linalg.norm(escape.flat, axis=0)
+            errors = to_fixed @ escape.flat * stretches * _ERROR_OVER_DISTANCE
+            covariances[row] += errors @ errors.T
 
 
-def _at_limits(
-    evaluate: Callable[[Indices, Array], Values], shifts: Array, known: Array, rows: Indices, points: Array
-) -> Values:
-    """Each resample's deviance with its point shifted, unless it is `known` to be the same everywhere."""
-    constant = ~np.isnan(known[rows])
-    found = evaluate(rows, np.where(constant[:, None], 0, points + shifts[rows]))
-    found.deviance[constant] = known[rows[constant]]
-    if found.gradient is not None:
-        found.gradient[constant] = 0
-    return found
+@dataclass(frozen=True)
+class _Shifted:
+    """An evaluator that takes each resample's deviance at its limit, by shifting its points there."""
+
+    evaluate: Evaluator
+    shifts: Array
+    """Resamples x coordinates. A row is zero if the resample needs no shift."""
+    constants: Array
+    """The deviance of each resample for which it is the same at every point, and NaN for the others."""
+
+    def __call__(self, rows: Indices, points: Array) -> Values:
+        is_constant = ~np.isnan(self.constants[rows])
+        shifted = np.where(is_constant[:, None], 0, points + self.shifts[rows])
+        values = self.evaluate(rows, shifted)
+        values.deviance[is_constant] = self.constants[rows[is_constant]]
+        if values.gradient is not None:
+            values.gradient[is_constant] = 0
+        return values

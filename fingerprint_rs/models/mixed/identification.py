@@ -1,13 +1,18 @@
 """Which variance components a data set can give.
 
-The response's covariance is a sum of known matrices, one for each free entry of Psi and one for sigma^2. A component is
-identified unless some combination of those matrices that involves it is zero. For REML, they are first projected off
-the fixed effects. Combinations that vanish are found from the matrices' products with random vectors. Any added block
-is taken to be identified, and to leave the residuals' matrix as it is.
+The *components* are the free entries of Psi, the random effects' covariance over sigma^2, and then any sigma^2. The
+response's covariance is a sum of known matrices, one for each component. A component is *identified* unless some
+combination of those matrices that involves it is zero. For REML, they are first projected off the fixed effects.
+
+The combinations that vanish make up the *null space*. It is found from the matrices' products with random vectors, so
+that no matrix of rows x rows is formed. Any block of parameters that a model adds is taken to be identified, and to
+leave the residuals' matrix as it is.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,132 +24,222 @@ from .states import COVARIANCE, RESIDUAL
 
 NOT_IDENTIFIED = "the resample does not identify some variance components, which are NaN"
 
-_CLEAR = 1e-9  # Of a Gram matrix's least eigenvalue, as a share of its trace.
-_FEW_CLUSTERS, _FEW_ROWS = 20, 4000
+_CLEAR = 1e-9  # A Gram matrix clearly has full rank if its least eigenvalue is above this share of its trace.
+_FEW_CLUSTERS = 20  # Resamples are first screened by this many clusters alone.
 _MOST_SCREENED = 30  # Components. With more, a refit costs far more than the full test.
 
-
-def _products(data: Scaled, layout: Layout, vector: Array) -> Array:
-    """Rows x components."""
-    z = [column for factor in data.factors for column in factor.z.T * (data.weights > 0)]
-    codes = [factor.codes for factor in data.factors for _ in factor.z.T]
-    sums = [np.bincount(own, column * vector)[own] for column, own in zip(z, codes, strict=True)]
-    columns = [z[a] * sums[b] + (z[b] * sums[a] if a != b else 0) for a, b in layout.covariance.entries]
-    return np.array([*columns, *[vector] * layout.has_sigma]).reshape(-1, len(vector)).T
+# Data with more than `_MANY_ROWS` is first tested by a part of it, which has at most so many clusters and rows.
+_MANY_ROWS = 4000
+_CLUSTERS_OF_A_PART = 80
+_ROWS_OF_A_PART = 1000
 
 
-def _null_space(data: Scaled, layout: Layout, reml: bool) -> Array:
-    """Components x combinations that vanish. One more vector is tried for as long as it rules some out."""
-    random, null = np.random.default_rng(0), np.eye(layout.covariance.size + layout.has_sigma)
-    x = np.empty((len(data.y), 0))
-    if reml and data.x.size:
-        x = orthonormal_span(data.x)
-    while null.shape[1]:
-        vector = random.normal(size=len(data.y))
-        products = _products(data, layout, vector - x @ (vector @ x))
-        projected = (products - x @ (x.T @ products)) @ null
-        _, sizes, directions = np.linalg.svd(np.linalg.qr(projected, mode="r"))
-        if not (rank := int(np.sum(sizes > tol.CANCELLED * np.linalg.norm(products)))):
-            break
-        null = null @ directions[rank:].T
-    return null
+class _Screen(NamedTuple):
+    """What some clusters, from the first onwards, each tell of the components."""
 
-
-def _copied(data: Scaled, copies: Array | Mask, most_rows: int | None = None) -> Scaled:
-    """With each cluster 0, 1 or 2 times."""
-    rows = [np.flatnonzero(copies[data.clusters] > copy)[:most_rows] for copy in (0, 1)]
-    labels = np.concatenate([2 * data.clusters[rows[0]], 2 * data.clusters[rows[1]] + 1])
-    return data.take(np.concatenate(rows), labels)
+    grams: Array
+    """Clusters x components x components: the lower triangle of the Gram matrix of each cluster's `_products`."""
+    suffices: Mask
+    """Which clusters identify, each on its own, all that the original data does."""
 
 
 @dataclass(frozen=True)
 class Identification:
-    """Each mask has a column for every one of the user's parameters."""
+    """Tests of what the original `data` and its resamples identify.
+
+    Each mask that they give has a column for every one of the user's parameters.
+    """
 
     data: Scaled
     layout: Layout
     reml: bool
 
     @cached_property
-    def _null(self) -> Array:
-        """What a part of the data identifies, the whole does."""
-        if len(self.data.y) > _FEW_ROWS:
-            part = _copied(self.data, np.arange(self.data.n_clusters) < 4 * _FEW_CLUSTERS, _FEW_ROWS // 4)
-            if not (null := _null_space(part, self.layout, self.reml)).size:
-                return null
-        return _null_space(self.data, self.layout, self.reml)
-
-    @cached_property
     def original(self) -> Mask:
-        """What the original data does not identify."""
+        """The parameters that the original data does not identify."""
         return self._involved(self._null)
 
-    def _involved(self, null: Array) -> Mask:
-        to_user, k = np.eye(len(null)), self.layout.covariance.size
-        if null.size:
-            to_user[:k, :k] = self.layout.covariance.congruence(self.layout.covariance.basis)
-        involved = np.linalg.norm(null.T @ to_user, axis=0) > tol.RANK * np.linalg.norm(to_user, axis=0)
-        among_params = np.zeros(self.layout.n_params, dtype=bool)
-        among_params[self._places] = involved
-        return among_params
-
-    @cached_property
-    def _places(self) -> Indices:
-        """Those of the components among the user's parameters: Psi's free entries, and then any sigma."""
-        return np.concatenate([self.layout.places(COVARIANCE), self.layout.places(RESIDUAL)])
-
     def lost_in(self, data: Scaled) -> Mask:
-        """What other data does not identify, and the original does."""
+        """Mark the parameters that this other data does not identify, though the original does."""
         return self._involved(_null_space(data, self.layout, self.reml)) & ~self.original
 
     def lost(self, weights: Array) -> Mask:
-        """The same for each row of weights over the clusters. A quick test clears nearly all of them."""
-        lost, rows = np.zeros((len(weights), len(self.original)), dtype=bool), np.arange(len(weights))
-        if not len(self._null):
+        """Mark what each resample does not identify, though the original does. `weights` is resamples x clusters.
+
+        A quick screen clears nearly all resamples, and only the others get the full test.
+        """
+        lost = np.zeros((len(weights), len(self.original)), dtype=bool)
+        if self._n_components == 0:
             return lost
-        for stage in ("_first", "_all")[: 1 + (weights.shape[1] > _FEW_CLUSTERS)]:
-            if len(self._null) <= _MOST_SCREENED:
-                grams, alone = getattr(self, stage)
-                if not len(rows := rows[~self._cleared(weights[rows, : len(grams)], grams, alone)]):
-                    return lost
-        for row in rows[(weights[rows] == 0).any(axis=1)]:
-            copies = 1.0 * (weights[row] > 0) + (self.reml & (weights[row] >= 2))
-            lost[row] = self.lost_in(_copied(self.data, copies))
+        in_doubt = np.arange(len(weights))
+        for screen in self._screens(n_clusters=weights.shape[1]):
+            is_cleared = self._cleared(weights[in_doubt, : len(screen.grams)], screen)
+            in_doubt = in_doubt[~is_cleared]
+            if len(in_doubt) == 0:
+                return lost
+        lacks_a_cluster = (weights[in_doubt] == 0).any(axis=1)
+        for resample in in_doubt[lacks_a_cluster]:
+            # A second copy of a cluster tells something more only under REML, and a third never does.
+            copies = np.where(weights[resample] > 0, 1, 0)
+            if self.reml:
+                copies[weights[resample] >= 2] = 2
+            lost[resample] = self.lost_in(_copied(self.data, copies))
         return lost
 
-    def _cleared(self, weights: Array, grams: Array, alone: Mask) -> Mask:
-        """For REML, the difference between two copies of a cluster is free of the fixed effects. And they cannot absorb
-        more than two clusters each.
-        """
-        counted = weights >= 2 if self.reml else weights > 0
-        cleared = counted @ alone
-        if len(rest := np.flatnonzero(~cleared)):
-            cleared[rest] = np.sum((weights[rest] > 0) & alone, axis=1) > 2 * self.layout.coefficients.size
-        if len(rest := np.flatnonzero(~cleared)):
-            cleared[rest] = self._are_clear(np.einsum("rc,cij->rij", 1.0 * counted[rest], grams))
-        return cleared
-
-    def _are_clear(self, grams: Array) -> Mask:
-        traces = np.einsum("nii->n", grams)
-        return np.linalg.eigvalsh(grams + traces[:, None, None] * (self._null @ self._null.T))[:, 0] > _CLEAR * traces
+    # The full test.
 
     @cached_property
-    def _first(self) -> tuple[Array, Mask]:
+    def _null(self) -> Array:
+        """The original data's null space, as components x combinations."""
+        if len(self.data.y) > _MANY_ROWS:
+            # What a part of the data identifies, the whole does.
+            copies = np.where(np.arange(self.data.n_clusters) < _CLUSTERS_OF_A_PART, 1, 0)
+            part = _copied(self.data, copies, _ROWS_OF_A_PART)
+            null = _null_space(part, self.layout, self.reml)
+            if null.size == 0:
+                return null
+        return _null_space(self.data, self.layout, self.reml)
+
+    @property
+    def _n_components(self) -> int:
+        return len(self._null)
+
+    @cached_property
+    def _places(self) -> Indices:
+        """The places of the components among the user's parameters."""
+        return np.concatenate([self.layout.places(COVARIANCE), self.layout.places(RESIDUAL)])
+
+    def _involved(self, null: Array) -> Mask:
+        """Mark the user's parameters that change along a null space, which is on the kernels' scale."""
+        covariance = self.layout.covariance
+        to_user = np.eye(len(null))
+        if null.size:
+            to_user[: covariance.size, : covariance.size] = covariance.congruence(covariance.basis)
+        changes = np.linalg.norm(null.T @ to_user, axis=0)
+        is_involved = np.zeros(self.layout.n_params, dtype=bool)
+        is_involved[self._places] = changes > tol.RANK * np.linalg.norm(to_user, axis=0)
+        return is_involved
+
+    # The quick screen.
+
+    def _screens(self, n_clusters: int) -> Iterator[_Screen]:
+        """Yield the screens that are worth trying, the cheapest first. Each is made only when it is asked for."""
+        if self._n_components > _MOST_SCREENED:
+            return
+        yield self._screen_of_few
+        if n_clusters > _FEW_CLUSTERS:
+            yield self._screen_of_all
+
+    @cached_property
+    def _screen_of_few(self) -> _Screen:
+        """The screen that uses only the first few clusters."""
         if self.data.n_clusters <= _FEW_CLUSTERS:
-            return self._all
+            return self._screen_of_all
         rows = np.flatnonzero(self.data.clusters < _FEW_CLUSTERS)
-        return self._grams(self.data.take(rows, self.data.clusters[rows]))
+        return self._make_screen(self.data.take(rows, self.data.clusters[rows]))
 
     @cached_property
-    def _all(self) -> tuple[Array, Mask]:
-        return self._grams(self.data)
+    def _screen_of_all(self) -> _Screen:
+        return self._make_screen(self.data)
 
-    def _grams(self, data: Scaled) -> tuple[Array, Mask]:
-        """Each cluster's Gram matrix of the products, and whether it identifies everything alone."""
-        random, k = np.random.default_rng(0), len(self._null)
+    def _make_screen(self, data: Scaled) -> _Screen:
+        """Sum each cluster's Gram matrices, over as many random vectors as the largest term has effects."""
+        random = np.random.default_rng(0)
+        k = self._n_components
         grams = np.zeros((data.n_clusters, k, k))
-        for _ in range(max(self.layout.covariance.term_sizes, default=1)):
+        n_vectors = max(self.layout.covariance.term_sizes, default=1)
+        for _ in range(n_vectors):
             products = _products(data, self.layout, random.normal(size=len(data.y))).T
             for a, b in zip(*np.tril_indices(k), strict=True):
                 grams[:, a, b] += np.bincount(data.clusters, products[a] * products[b])
-        return grams, self._are_clear(grams)
+        return _Screen(grams, self._have_full_rank(grams))
+
+    def _cleared(self, weights: Array, screen: _Screen) -> Mask:
+        """Tell which resamples surely lose nothing, from their weights on the screen's clusters.
+
+        The screen takes no account of the fixed effects. So for REML a cluster *counts* only if it is drawn twice,
+        because the difference between two copies is free of them. Three tests follow, each for what the last has left.
+        """
+        counts = weights >= 2 if self.reml else weights > 0
+        is_cleared = counts @ screen.suffices  # Some cluster that counts is enough on its own.
+
+        left = np.flatnonzero(~is_cleared)
+        if len(left):
+            # The coefficients cannot absorb more than two clusters each.
+            n_sufficient = np.sum((weights[left] > 0) & screen.suffices, axis=1)
+            is_cleared[left] = n_sufficient > 2 * self.layout.coefficients.size
+
+        left = np.flatnonzero(~is_cleared)
+        if len(left):
+            # The clusters that count are enough together.
+            summed = np.einsum("rc,cij->rij", counts[left].astype(np.float64), screen.grams)
+            is_cleared[left] = self._have_full_rank(summed)
+        return is_cleared
+
+    def _have_full_rank(self, grams: Array) -> Mask:
+        """Tell which Gram matrices clearly have full rank, apart from the original data's null space."""
+        traces = np.einsum("nii->n", grams)
+        filled = grams + traces[:, None, None] * (self._null @ self._null.T)
+        least_eigenvalues = np.linalg.eigvalsh(filled)[:, 0]
+        return least_eigenvalues > _CLEAR * traces
+
+
+def _products(data: Scaled, layout: Layout, vector: Array) -> Array:
+    """Multiply each component's matrix by a vector over the rows, and give rows x components.
+
+    With Z_a for the columns of effect a in every level, the matrix of Psi[a, b] is Z_a Z_b' + Z_b Z_a', or Z_a Z_a' for
+    a variance. Rows without weight are zero in Z. The matrix of sigma^2 is the identity.
+    """
+    has_weight = data.weights > 0
+    z = []
+    level_sums = []  # For each effect a, Z_a' times the vector, at each row's level.
+    for factor in data.factors:
+        for column in np.where(has_weight, factor.z.T, 0.0):
+            z.append(column)
+            level_sums.append(np.bincount(factor.codes, column * vector)[factor.codes])
+    products = []
+    for a, b in layout.covariance.entries:
+        product = z[a] * level_sums[b]
+        if a != b:
+            product += z[b] * level_sums[a]
+        products.append(product)
+    if layout.has_sigma:
+        products.append(vector)
+    return np.array(products).reshape(-1, len(vector)).T
+
+
+def _null_space(data: Scaled, layout: Layout, reml: bool) -> Array:
+    """Find orthonormal combinations of the components whose matrices vanish, as components x combinations.
+
+    At first every combination is a candidate. One more random vector is tried for as long as it rules some out.
+    """
+    random = np.random.default_rng(0)
+    n_components = layout.covariance.size
+    if layout.has_sigma:
+        n_components += 1
+    null = np.eye(n_components)
+    x = np.empty((len(data.y), 0))  # The columns to project off.
+    if reml and data.x.size:
+        x = orthonormal_span(data.x)
+    while null.shape[1]:
+        vector = random.normal(size=len(data.y))
+        products = _products(data, layout, vector - x @ (vector @ x))
+        of_candidates = (products - x @ (x.T @ products)) @ null
+        _, singular_values, directions = np.linalg.svd(np.linalg.qr(of_candidates, mode="r"))
+        rank = np.count_nonzero(singular_values > tol.CANCELLED * np.linalg.norm(products))
+        if rank == 0:
+            break
+        null = null @ directions[rank:].T
+    return null
+
+
+def _copied(data: Scaled, copies: Indices, most_rows: int | None = None) -> Scaled:
+    """Make a data set that has each cluster 0, 1 or 2 times, as `copies` says.
+
+    The first copies together are cut off at any `most_rows`, and so are the second.
+    """
+    copies_of_row = copies[data.clusters]
+    first_rows = np.flatnonzero(copies_of_row >= 1)[:most_rows]
+    second_rows = np.flatnonzero(copies_of_row >= 2)[:most_rows]
+    new_clusters = np.concatenate([2 * data.clusters[first_rows], 2 * data.clusters[second_rows] + 1])
+    return data.take(np.concatenate([first_rows, second_rows]), new_clusters)

@@ -1,11 +1,13 @@
-"""The factor A = L D L' of a matrix over nested factors' effects, which has no entry that A lacks.
+"""The factor A = L D L' of a sparse matrix over nested factors' effects. D is diagonal, and L is unit lower triangular.
 
-It is stored by columns. Column j has the places starts[j]:starts[j + 1], the first for D_j and the others for the
-sorted `rows` of L. The rows of a column from any one of them onwards are those of that one's column.
+With the innermost factor first, L has no entry that A lacks. All the matrices are stored by columns, in one vector.
+Column j has the *places* starts[j]:starts[j + 1], the first for its diagonal and the others for its sorted `rows`
+below. A factor has D on the diagonal. Nesting means that the rows of a column, from any one of them onwards, are just
+those of that one's column. So the kernels never have to search for an entry.
 """
 
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,57 +18,80 @@ from ..sample import nests
 from .scaled import Scaled
 
 Places = NDArray[np.uint32]
-"""Unsigned, so that kernels need not allow for counting from the end."""
+"""These indices are unsigned, so that kernels need not allow for counting from the end. The kernels cast others to
+`np.uintp` for the same reason."""
+
+
+class LowerTriangle(NamedTuple):
+    """The pattern of a symmetric matrix's lower triangle, by columns."""
+
+    starts: Indices
+    """Each column's first place, and then the number of places."""
+    rows: Indices
+    """The row of each place."""
+    columns: Indices
+    """The column of each place."""
 
 
 def are_nested(data: Scaled) -> bool:
-    """Whether each factor is within the next."""
+    """Tell whether each level of each factor lies within one level of the next factor."""
     return all(nests(outer.codes, inner.codes) for inner, outer in pairwise(data.factors))
 
 
-def lower_triangle(z: Any) -> tuple[Indices, Indices, Indices]:
-    """From `Scaled.random_design`: the starts, and each place's row and column."""
+def lower_triangle(z: Any) -> LowerTriangle:
+    """Find the pattern of Z'Z, for the sparse Z that `Scaled.random_design` gives. A stored zero counts as an entry."""
     from scipy import sparse
 
     present = sparse.csr_array((np.ones(z.nnz), z.indices, z.indptr), z.shape)
     lower = sparse.tril(present.T @ present, format="csc").sorted_indices()
     starts = lower.indptr.astype(np.intp)
-    return starts, lower.indices.astype(np.intp), np.repeat(np.arange(z.shape[1]), np.diff(starts))
+    columns = np.repeat(np.arange(z.shape[1]), np.diff(starts))
+    return LowerTriangle(starts, lower.indices.astype(np.intp), columns)
 
 
 @kernel
 def decompose(starts: Places, rows: Places, values: Array) -> None:
-    """Overwrite A with D and L."""
+    """Overwrite A with D and L, by subtracting multiples of each column from the columns of its rows."""
     for j in range(len(starts) - 1):
-        first, last = np.intp(starts[j]), np.intp(starts[j + 1])
-        for a in range(first + 1, last):
-            scale, target = values[a] / values[first], np.intp(starts[rows[a]])
-            if a == last - 1:
-                values[target] -= scale * values[a]
+        first = np.intp(starts[j])
+        end = np.intp(starts[j + 1])
+        for a in range(first + 1, end):
+            multiplier = values[a] / values[first]
+            target = np.intp(starts[rows[a]])
+            if a == end - 1:  # The loop would have only one turn.
+                values[target] -= multiplier * values[a]
             else:
-                for b in range(last - a):
-                    values[np.uintp(target + b)] -= scale * values[np.uintp(a + b)]
-            values[a] = scale
+                for b in range(end - a):
+                    values[np.uintp(target + b)] -= multiplier * values[np.uintp(a + b)]
+            values[a] = multiplier
 
 
 @summing_kernel
 def invert(starts: Places, rows: Places, factor: Array, inverse: Array) -> None:
-    """The entries of S = A^-1 on the pattern, by Takahashi's recursion S = D^-1 L^-1 + (I - L')S."""
+    """Write to `inverse` the entries of S = A^-1 on the pattern, from the `factor` that `decompose` leaves.
+
+    Takahashi's recursion starts from the last column. If column j of L has the entries l in the rows B below, then
+
+        S_Bj = -S_BB l,    S_jj = 1 / D_j - l'S_Bj.
+    """
     for j in range(len(starts) - 2, -1, -1):
-        first, last = np.intp(starts[j]), np.intp(starts[j + 1])
+        first = np.intp(starts[j])
+        end = np.intp(starts[j + 1])
         diagonal = 1.0 / factor[first]
-        if last - first == 2:  # The most common case by far, and many times quicker without the loops.
+        if end - first == 2:  # The most common case by far, and many times quicker without the loops.
             inverse[first + 1] = -factor[first + 1] * inverse[starts[rows[first + 1]]]
             inverse[first] = diagonal - factor[first + 1] * inverse[first + 1]
             continue
-        for a in range(first, last):
+        for a in range(first, end):
             inverse[a] = 0.0
-        for a in range(first + 1, last):
+        for a in range(first + 1, end):
+            # Only the lower triangle of S_BB is stored, so its column at `source` serves first as a row.
             source = np.intp(starts[rows[a]])
-            entry, total = factor[a], factor[a] * inverse[source]
-            for b in range(1, last - a):
+            entry = factor[a]
+            total = entry * inverse[source]
+            for b in range(1, end - a):
                 total += factor[np.uintp(a + b)] * inverse[np.uintp(source + b)]
-            for b in range(1, last - a):
+            for b in range(1, end - a):
                 inverse[np.uintp(a + b)] -= entry * inverse[np.uintp(source + b)]
             inverse[a] -= total
             diagonal -= entry * inverse[a]
@@ -75,13 +100,16 @@ def invert(starts: Places, rows: Places, factor: Array, inverse: Array) -> None:
 
 @kernel
 def solve(starts: Places, rows: Places, factor: Array, x: Array, up: bool) -> None:
-    """Overwrite x with L^-1 x, or if `up` with L^-T D^-1 x."""
-    for j in range(0 if up else len(starts) - 1):
-        for a in range(np.uintp(starts[j] + 1), np.uintp(starts[j + 1])):
-            x[rows[a]] -= factor[a] * x[j]
-    for back in range(len(starts) - 1 if up else 0):
-        own = np.uintp(len(starts) - 2 - back)
-        total = x[own] / factor[starts[own]]
-        for a in range(np.uintp(starts[own] + 1), np.uintp(starts[own + np.uintp(1)])):
+    """Overwrite the vector x with L^-1 x, or if `up` with L^-T D^-1 x. The one and then the other give A^-1 x."""
+    n = len(starts) - 1
+    if not up:
+        for j in range(n):
+            for a in range(np.uintp(starts[j] + 1), np.uintp(starts[j + 1])):
+                x[rows[a]] -= factor[a] * x[j]
+        return
+    for step in range(n):
+        column = np.uintp(n - 1 - step)
+        total = x[column] / factor[starts[column]]
+        for a in range(np.uintp(starts[column] + 1), np.uintp(starts[column + np.uintp(1)])):
             total -= factor[a] * x[rows[a]]
-        x[own] = total
+        x[column] = total

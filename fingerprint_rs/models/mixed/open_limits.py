@@ -1,7 +1,11 @@
-"""The further parameters of a user's family, when they are best at infinity.
+"""The further parameters of a user's family in a mixed model, when they are best at infinity.
 
-The package's own families keep their digits at their limits, and know where those are. A user's may do neither, so a
-search that runs off is followed step by step, as one of a user's likelihood is.
+The package's own families keep their digits at such a *limit*, and know where it is. A user's may do neither, so a
+search that runs off is followed step by step, as one of a user's likelihood is. The engine then holds a large finite
+*stand-in* for each infinite parameter.
+
+A *point* is the vector that a search moves, and a *state* is all the parameters, both on the kernels' scale. The work
+here is done on *positions*: points whose coefficients are on the user's scale, with the logarithms of positive ones.
 """
 
 from dataclasses import dataclass, replace
@@ -9,7 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...core import Array, Mask, quietly
+from ...core import Array, quietly
 from ...engine.convergence import LocalOptima
 from ...optimise.coordinates import Coordinates
 from ...optimise.limits import Limit, limit_towards
@@ -17,6 +21,7 @@ from ...optimise.objective import Objective, unbounded
 from ...optimise.profiles import Bowl
 from ..scales import with_logs
 from ..stand_ins import StandIns
+from .deviance import BatchDeviance, Values
 from .escapes import AtLimits
 from .search import Search
 from .states import COEFFICIENTS, FAMILY, Profiled
@@ -26,18 +31,91 @@ _NEVER = 1e100  # As the standard error of a parameter, this puts its stand-ins 
 
 @dataclass(frozen=True)
 class OpenLimits:
-    """It works on *positions*: points whose coefficients are the user's, with the logarithms of positive ones."""
+    """This follows the searches that run off, for the resamples of one data set."""
 
     search: Search
 
     @cached_property
-    def _to_user(self) -> Array:
-        """It takes a point to its position, less the `_origin`."""
+    def stand_ins(self) -> StandIns:
+        """The stand-ins for the user's parameters, of which only the family's can have one."""
         layout = self.search.layout
-        coefficients = layout.in_point[COEFFICIENTS]
-        to_user = np.eye(layout.n_coordinates)
-        to_user[coefficients, coefficients] = layout.coefficients.basis
-        return to_user
+        assert layout.family is not None
+        is_logged = np.zeros(layout.n_params, dtype=bool)
+        is_logged[layout.in_params[FAMILY]] = layout.family.is_logged
+        spread = np.full(layout.n_params, _NEVER)
+        spread[layout.in_params[FAMILY]] = self._bowl.coords.spread[layout.in_point[FAMILY]]
+        centre = with_logs(layout.params(self.search.centre), is_logged)[0]
+        return StandIns(centre, spread, unbounded(layout.n_params), is_logged)
+
+    @quietly()
+    def keep(self, limiting: AtLimits, optima: LocalOptima) -> None:
+        """Replace each of the `optima` that was not found by the limit that its search was running to, if any."""
+        has_a_state = np.isfinite(optima.points).any(axis=1)
+        for row in np.flatnonzero(~optima.converged & has_a_state):
+            self._follow(limiting, optima, int(row))
+
+    def _follow(self, limiting: AtLimits, optima: LocalOptima, row: int) -> None:
+        """Follow one resample's search on from where it stopped, and put any limit that it finds into `optima`.
+
+        A limit at which more than the family's parameters are infinite is taken only if the resample is separated.
+        """
+        layout = self.search.layout
+        stopped = layout.as_states(optima.points[[row]])
+        finite = layout.as_states(np.nan_to_num(stopped.table))
+        objective = self._objective(limiting.deviances, row)
+        limit = limit_towards(objective, self._bowl, self._position(layout.points(finite)[0]))
+        optima.evaluations[row] += objective.evaluations
+        if limit is None:
+            return
+        other_ends = np.delete(limit.ends, layout.in_point[FAMILY])
+        if np.isinf(other_ends).any() and row not in limiting.escapes:
+            return
+        profiled = Profiled(stopped.coefficients, stopped.sigma)
+        state = layout.states_at(self._point(limit.point)[None], profiled)
+        state[FAMILY][:] += self._shifts(limit)
+        optima.put_limit(row, state.table[0], limit.value, limit.is_infinite)
+
+    def _objective(self, deviances: BatchDeviance, row: int) -> Objective:
+        """Make one resample's negative log-likelihood and its gradient, as functions of a position."""
+
+        def evaluate(position: Array) -> Values:
+            return deviances.evaluate(np.array([row]), self._point(position)[None])
+
+        def value(position: Array) -> float:
+            return float(evaluate(position).deviance[0] / 2)
+
+        def gradient(position: Array) -> Array:
+            """Take the deviance's gradient from the coordinates of points to those of positions, and halve it."""
+            gradients = evaluate(position).gradient
+            assert gradients is not None
+            return np.asarray(gradients[0] @ self._inverse_basis / 2)
+
+        return Objective(value, gradient)
+
+    def _shifts(self, limit: Limit) -> Array:
+        """Give what takes each of the family's parameters from its value in the `limit` to its stand-in."""
+        layout = self.search.layout
+        ends = np.zeros(layout.n_params)
+        ends[layout.in_params[FAMILY]] = limit.ends[layout.in_point[FAMILY]]
+        at_zero = replace(limit, point=np.zeros(layout.n_params), ends=ends)
+        return self.stand_ins.of(at_zero)[layout.in_params[FAMILY]]
+
+    @cached_property
+    def _bowl(self) -> Bowl:
+        """The fit's position, with coordinates about it in which its curvature is the identity."""
+        curvature = self.search.curvature
+        centre = self._position(curvature.point)
+        k = len(centre)
+        coordinates = Coordinates(centre, self._basis @ curvature.basis, unbounded(k), aligned=np.zeros(k, bool))
+        return Bowl(coordinates, np.eye(k))
+
+    # Between points and positions.
+
+    def _position(self, point: Array) -> Array:
+        return self._origin + self._basis @ point
+
+    def _point(self, position: Array) -> Array:
+        return self._inverse_basis @ (position - self._origin)
 
     @cached_property
     def _origin(self) -> Array:
@@ -47,64 +125,15 @@ class OpenLimits:
         origin[layout.in_point[COEFFICIENTS]] = layout.coefficients.origin
         return origin
 
-    @property
-    def _further(self) -> slice:
-        """Where the family's parameters are in a position."""
-        return self.search.layout.in_point[FAMILY]
+    @cached_property
+    def _basis(self) -> Array:
+        """The matrix that takes a step between points to a step between positions."""
+        layout = self.search.layout
+        coefficients = layout.in_point[COEFFICIENTS]
+        basis = np.eye(layout.n_coordinates)
+        basis[coefficients, coefficients] = layout.coefficients.basis
+        return basis
 
     @cached_property
-    def _bowl(self) -> Bowl:
-        """The fit's position, and its curvature there."""
-        curvature = self.search.curvature
-        centre = self._origin + self._to_user @ curvature.point
-        k = len(centre)
-        return Bowl(Coordinates(centre, self._to_user @ curvature.basis, unbounded(k), np.zeros(k, bool)), np.eye(k))
-
-    @cached_property
-    def stand_ins(self) -> StandIns:
-        """For the user's parameters, of which only the family's can have one."""
-        layout = self.search.layout
-        assert layout.family is not None
-        is_logged = np.zeros(layout.n_params, dtype=bool)
-        is_logged[layout.in_params[FAMILY]] = layout.family.is_logged
-        spread = np.full(layout.n_params, _NEVER)
-        spread[layout.in_params[FAMILY]] = self._bowl.coords.spread[self._further]
-        centre = with_logs(layout.params(self.search.centre), is_logged)[0]
-        return StandIns(centre, spread, unbounded(layout.n_params), is_logged)
-
-    @quietly()
-    def keep(self, limiting: AtLimits, optima: LocalOptima) -> None:
-        """Replace each of the `optima` that was not found by the limit that its search was running to, if any."""
-        for row in np.flatnonzero(~optima.converged & np.isfinite(optima.points).any(axis=1)):
-            self._keep(limiting, optima, int(row))
-
-    def _keep(self, limiting: AtLimits, optima: LocalOptima, row: int) -> None:
-        layout, to_point = self.search.layout, np.linalg.inv(self._to_user)
-
-        def evaluate(at: Array) -> tuple[float, Array]:
-            values = limiting.deviances.evaluate(np.array([row]), (to_point @ (at - self._origin))[None])
-            assert values.gradient is not None
-            return values.deviance[0] / 2, values.gradient[0] @ to_point / 2
-
-        objective = Objective(lambda at: evaluate(at)[0], lambda at: evaluate(at)[1])
-        stopped = layout.as_states(optima.points[[row]])
-        reached = self._origin + self._to_user @ layout.points(layout.as_states(np.nan_to_num(stopped.table)))[0]
-        limit = limit_towards(objective, self._bowl, reached)
-        optima.evaluations[row] += objective.evaluations
-        if limit is None or (row not in limiting.escapes and self._others_run(limit.ends).any()):
-            return
-        changes = limit.point - self._origin
-        state = layout.states_at((to_point @ changes)[None], Profiled(stopped.coefficients, stopped.sigma))
-        state[FAMILY][:] += self._shifts(limit)
-        optima.put_limit(row, state.table[0], limit.value, limit.is_infinite)
-
-    def _others_run(self, ends: Array) -> Mask:
-        return np.isinf(np.delete(ends, self._further))
-
-    def _shifts(self, limit: Limit) -> Array:
-        """What takes each further parameter from its value in the `limit` to its stand-in."""
-        layout = self.search.layout
-        ends = np.zeros(layout.n_params)
-        ends[layout.in_params[FAMILY]] = limit.ends[self._further]
-        shifts = self.stand_ins.of(replace(limit, point=np.zeros(layout.n_params), ends=ends))
-        return shifts[layout.in_params[FAMILY]]
+    def _inverse_basis(self) -> Array:
+        return np.asarray(np.linalg.inv(self._basis), np.float64)

@@ -1,6 +1,10 @@
-"""A mixed model's data on the kernels' scale. `scaling` puts it there."""
+"""A mixed model's data on the kernels' scale. `scaling` puts it there.
 
-from collections.abc import Collection
+A *factor* groups the rows into *levels*, each of which has its own random *effects*. A *cluster* is a set of rows that
+shares no level with any other, so that the likelihood is a product over clusters.
+"""
+
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,9 +14,13 @@ import pandas as pd
 
 from ...core import Array, Indices, dense
 
+_DECIMALS = 13  # Rows count as alike if their predictors agree to this many places.
+
 
 @dataclass(frozen=True)
 class Factor:
+    """One grouping factor, and the columns that its random effects multiply."""
+
     codes: Indices
     """Each row's level. Every level from 0 to the last is present."""
     z: Array
@@ -25,9 +33,10 @@ class Factor:
 
 @dataclass(frozen=True)
 class Scaled:
-    """In a linear model the offset and the weights have gone into the columns, and are 0 and 1."""
+    """One data set. In a linear model the offset and the weights have gone into the columns, and are 0 and 1."""
 
     x: Array
+    """Rows x fixed effects."""
     y: Array
     offset: Array
     weights: Array
@@ -43,56 +52,101 @@ class Scaled:
 
     @property
     def sizes(self) -> Array:
+        """The number of rows in each cluster."""
         return np.bincount(self.clusters).astype(np.float64)
 
     @cached_property
     def by_cluster(self) -> tuple[Indices, Indices]:
         """The rows in order of cluster, and the bounds between clusters in that order."""
-        bounds = np.concatenate([[0], np.cumsum(np.bincount(self.clusters))]).astype(np.intp)
+        ends = np.cumsum(np.bincount(self.clusters))
+        bounds = np.concatenate([[0], ends]).astype(np.intp)
         return np.argsort(self.clusters, kind="stable"), bounds
 
     def take(self, rows: Indices, copy: Indices, shared: Collection[int] = ()) -> "Scaled":
-        """These rows, each in the given copy of its cluster. Copies share only the levels of the `shared` factors."""
-        factors = tuple(
-            Factor(pd.factorize(copy * (0 if number in shared else each.n_levels) + each.codes[rows])[0], each.z[rows])
-            for number, each in enumerate(self.factors)
+        """Make a data set of these rows, where `copy` gives the number of the new cluster that each is to be in.
+
+        Each new cluster gets levels of its own, even if it is a copy of another. The factors whose numbers are in
+        `shared` are the exception. If there are any, they link the copies, and all the rows make one cluster.
+        """
+        factors = []
+        for number, factor in enumerate(self.factors):
+            labels = factor.codes[rows]
+            if number not in shared:
+                labels = copy * factor.n_levels + labels
+            codes, _ = pd.factorize(labels)
+            factors.append(Factor(codes, factor.z[rows]))
+        return Scaled(
+            x=self.x[rows],
+            y=self.y[rows],
+            offset=self.offset[rows],
+            weights=self.weights[rows],
+            factors=tuple(factors),
+            clusters=np.zeros_like(copy) if shared else copy.copy(),
+            others=None if self.others is None else self.others[rows],
         )
-        parts = self.x[rows], self.y[rows], self.offset[rows], self.weights[rows], factors, copy * (not shared)
-        return Scaled(*parts, None if self.others is None else self.others[rows])
 
     def merged(self, most: float) -> "Scaled | None":
-        """With rows that are alike as one, which has their weights; if at `most` this share of them is left."""
-        columns = [self.clusters, self.y, *(each.codes for each in self.factors), *self.x.T[::-1], self.offset]
-        codes = np.zeros(len(self.y), np.intp)
-        for column in (*columns, *self.others.T, *(z for each in self.factors for z in each.z.T)):
-            own, levels = pd.factorize(column if column is self.y else column.round(13))
-            codes, kinds = pd.factorize(codes * len(levels) + own)
-            if len(kinds) > most * len(codes):
+        """Merge the rows that are alike into one, which has the sum of their weights.
+
+        Give None if that would leave more than the share `most` of the rows. The data must have `others`.
+        """
+        kinds = np.zeros(len(self.y), np.intp)  # Rows of one kind agree in all the columns so far.
+        for column in self._columns_to_compare():
+            codes, values = pd.factorize(column)
+            kinds, distinct = pd.factorize(kinds * len(values) + codes)
+            if len(distinct) > most * len(kinds):
                 return None
-        first = np.unique(codes, return_index=True)[1]
-        factors = tuple(Factor(each.codes[first], each.z[first]) for each in self.factors)
-        parts = self.x[first], self.y[first], self.offset[first], dense(np.bincount(codes, self.weights))
-        return Scaled(*parts, factors, self.clusters[first], self.others[first])
+        _, kept = np.unique(kinds, return_index=True)
+        return Scaled(
+            x=self.x[kept],
+            y=self.y[kept],
+            offset=self.offset[kept],
+            weights=dense(np.bincount(kinds, self.weights)),
+            factors=tuple(Factor(factor.codes[kept], factor.z[kept]) for factor in self.factors),
+            clusters=self.clusters[kept],
+            others=self.others[kept],
+        )
+
+    def _columns_to_compare(self) -> Iterator[Array | Indices]:
+        """Yield each column in which rows must agree to be merged, with the predictors rounded."""
+        yield self.clusters
+        yield self.y
+        for factor in self.factors:
+            yield factor.codes
+        predictors = [*self.x.T[::-1], self.offset, *self.others.T]
+        for factor in self.factors:
+            predictors.extend(factor.z.T)
+        for column in predictors:
+            yield column.round(_DECIMALS)
 
     def effect_clusters(self) -> Indices:
-        """The cluster of each random effect, in the order of `random_design`."""
-        parts = [np.zeros((factor.n_levels, factor.z.shape[1]), dtype=np.intp) for factor in self.factors]
-        for part, factor in zip(parts, self.factors, strict=True):
-            part[factor.codes] = self.clusters[:, None]
-        return np.concatenate([np.empty(0, np.intp), *(part.ravel() for part in parts)])
+        """Give the cluster of each random effect, in the order of the columns of `random_design`."""
+        by_factor = [np.empty(0, np.intp)]  # There may be no factor.
+        for factor in self.factors:
+            clusters = np.zeros((factor.n_levels, factor.z.shape[1]), dtype=np.intp)
+            clusters[factor.codes] = self.clusters[:, None]
+            by_factor.append(clusters.ravel())
+        return np.concatenate(by_factor)
+
+    def design_columns(self) -> Iterator[Indices]:
+        """Yield, for each factor, rows x effects: the columns of `random_design` in which its `z` lies."""
+        first = 0
+        for factor in self.factors:
+            n_effects = factor.z.shape[1]
+            yield first + n_effects * factor.codes[:, None] + np.arange(n_effects)
+            first += n_effects * factor.n_levels
 
     def random_design(self) -> Any:
-        """Z as a sparse matrix. Its columns run through the effects, then the levels, then the factors."""
+        """Make Z, the random effects' design, as a sparse matrix.
+
+        Its columns run through the effects, then the levels, then the factors.
+        """
         from scipy import sparse
 
-        n, first = len(self.y), 0
-        columns, values = [np.empty((n, 0), np.intp)], [np.empty((n, 0))]
-        for factor in self.factors:
-            q = factor.z.shape[1]
-            columns.append(first + q * factor.codes[:, None] + np.arange(q))
-            values.append(factor.z)
-            first += q * factor.n_levels
-        stacked = np.hstack(values)
-        return sparse.csr_array(
-            (stacked.ravel(), np.hstack(columns).ravel(), np.arange(n + 1) * stacked.shape[1]), (n, first)
-        )
+        n_rows = len(self.y)
+        n_columns = sum(factor.z.shape[1] * factor.n_levels for factor in self.factors)
+        # Each begins with an empty table, since there may be no factor.
+        columns = np.hstack([np.empty((n_rows, 0), np.intp), *self.design_columns()])
+        values = np.hstack([np.empty((n_rows, 0)), *(factor.z for factor in self.factors)])
+        bounds = np.arange(n_rows + 1) * values.shape[1]
+        return sparse.csr_array((values.ravel(), columns.ravel(), bounds), (n_rows, n_columns))

@@ -1,7 +1,12 @@
 """What the data tells of the smaller factors' effects, once those of a factor with very many levels are summed out.
 
-With Z1 for that factor, Z2 for the others and M for its levels' covariances, the others have the precision
-Z2'WZ2 - Z2'WZ1 M Z1'WZ2. That is computed once, so that no draw of theirs has to read the rows.
+Z1 is the design of that largest factor's effects, Z2 is that of the others, and W has the rows' weights. M is block
+diagonal, with the covariance of each of the largest factor's levels given the data. Summing out leaves, in place of
+Z2'WZ2 and of the *pulls* Z2'Wr of the residuals r:
+
+    Z2'WZ2 - Z2'WZ1 M Z1'WZ2,    Z2'Wr - Z2'WZ1 M Z1'Wr.
+
+These are computed once, so that no draw of the other factors' effects has to read the rows.
 
 M is taken at typical parameters. So many levels fix their variance to a few per cent, and since the draws' errors in it
 have either sign, they move an interval only by the square of that.
@@ -14,58 +19,74 @@ from .effect_system import EffectSystem, RowEvidence
 from .fitted import FittedModel
 from .states import FIXED
 
-_MANY_LEVELS = 1000
-_MOST_OTHERS = 2000  # Effects, whose precision is a dense matrix.
-_ENTRIES_FOR_A_ROW = 10  # A draw works through so many of its entries in the time that one row would take.
+_MANY_LEVELS = 1000  # A factor with fewer is never summed out.
+_MOST_OTHERS = 2000  # The most effects that the other factors may have, since their matrix is dense.
+_ENTRIES_FOR_A_ROW = 10  # A draw works through so many of that matrix's entries in the time that one row would take.
 
 
 def factor_to_sum_out(model: FittedModel, n_linked_rows: int) -> int | None:
-    """The one with the most levels, if that is safe, and quicker than reading so many rows for each draw."""
-    n_levels = [len(each.labels) for each in model.groupings]
-    n_effects = [len(each.labels) * len(each.effect_names) for each in model.groupings]
+    """Give the number of the factor with the most levels, or None if it should not be summed out.
+
+    It should be if that is safe, and is quicker than reading `n_linked_rows` rows for each draw.
+    """
+    n_levels = [len(grouping.labels) for grouping in model.groupings]
+    n_effects = [len(grouping.labels) * len(grouping.effect_names) for grouping in model.groupings]
     largest = int(np.argmax(n_levels))
     n_others = sum(n_effects) - n_effects[largest]
+    is_safe = n_levels[largest] >= _MANY_LEVELS
     is_quicker = 0 < n_others <= _MOST_OTHERS and n_others**2 <= _ENTRIES_FOR_A_ROW * n_linked_rows
-    return largest if is_quicker and n_levels[largest] >= _MANY_LEVELS else None
+    return largest if is_safe and is_quicker else None
 
 
 class SummedEvidence:
-    """What all the rows tell of every level of the factors other than the `largest`, near `typical` parameters."""
+    """What all the rows tell of every level of the factors other than the `largest`, near `typical` parameters.
+
+    Its `system` draws those levels' effects, from the `pulls` and the `noise`.
+    """
 
     def __init__(self, model: FittedModel, largest: int, typical: Array) -> None:
         from scipy.sparse import bsr_array
 
         every_row = np.arange(model.n_obs)
+        other_factors = [factor for factor in range(len(model.groupings)) if factor != largest]
         self._model = model
         self._largest = RowEvidence(model, every_row, [largest])
-        self._others = RowEvidence(model, every_row, [i for i in range(len(model.groupings)) if i != largest])
+        self._others = RowEvidence(model, every_row, other_factors)
         weights = self._others.weights[:, None]
 
         covariances = self._largest.system.covariances(typical)
         n_levels = len(covariances)
-        by_level = bsr_array((covariances, np.arange(n_levels), np.arange(n_levels + 1))).tocsr()
-        crossed = self._largest.z.T @ self._others.z.multiply(weights)
-        self._absorbed = by_level @ crossed
+        m = bsr_array((covariances, np.arange(n_levels), np.arange(n_levels + 1))).tocsr()
+        crossed = self._largest.z.T @ self._others.z.multiply(weights)  # Z1'WZ2.
+        self._absorbed = m @ crossed
         gram = (self._others.system.gram - crossed.T @ self._absorbed).toarray()
         self.system = EffectSystem(model, self._others.system.levels, gram)
 
-        sizes, directions = np.linalg.eigh(gram)
-        self._root = directions * np.sqrt(np.maximum(sizes, 0)) @ directions.T
-        self._fitted_pulls = self._pulls_of(self._others.weighted_residuals(model.estimate[None]))
-        self._slopes = self._pulls_of((weights * model.design.predictors.fixed[:, model.scaling.fixed.kept]).T)
+        eigenvalues, eigenvectors = np.linalg.eigh(gram)
+        root_eigenvalues = np.sqrt(np.maximum(eigenvalues, 0))
+        self._gram_root = (eigenvectors * root_eigenvalues) @ eigenvectors.T
+
+        x = model.design.predictors.fixed[:, model.scaling.fixed.kept]
+        self._pulls_at_fit = self._pulls_of(self._others.weighted_residuals(model.estimate[None]))
+        self._pulls_of_columns = self._pulls_of((weights * x).T)
 
     def _pulls_of(self, weighted_residuals: Array) -> Array:
-        """From draws x rows to draws x effects."""
-        return np.asarray(weighted_residuals @ self._others.z - weighted_residuals @ self._largest.z @ self._absorbed)
+        """Take Wr, as draws x rows, to the pulls that are left after summing out, as draws x effects."""
+        on_others = weighted_residuals @ self._others.z
+        on_largest = weighted_residuals @ self._largest.z
+        return np.asarray(on_others - on_largest @ self._absorbed)
 
     def pulls(self, params: Array) -> Array:
-        """Draws x effects. They are linear in the fixed effects, unless those are at a limit."""
+        """Give the pulls at each row of `params`, as draws x effects.
+
+        They are linear in the fixed effects, so the rows are read only for a draw in which those stand for infinity.
+        """
         changes = (params - self._model.estimate)[:, self._model.layout.in_params[FIXED]]
-        pulls = self._fitted_pulls - changes @ self._slopes
+        pulls = self._pulls_at_fit - changes @ self._pulls_of_columns
         for draw in np.flatnonzero(self._model.problem.have_escaped(params)):
             pulls[[draw]] = self._pulls_of(self._others.weighted_residuals(params[[draw]]))
         return np.asarray(pulls)
 
     def noise(self, normals: Array) -> Array:
-        """Draws x effects, with the `system`'s Z'WZ for their covariance."""
-        return normals @ self._root
+        """Turn standard normal numbers, as draws x effects, into noise whose covariance is the `system`'s `gram`."""
+        return normals @ self._gram_root

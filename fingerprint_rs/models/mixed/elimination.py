@@ -1,0 +1,255 @@
+"""The order in which the levels of crossed factors are eliminated, and which of them share a supernode.
+
+Two levels are *neighbours* if they share a row of the data. A level's *width* is the number of its effects, and so of
+its columns in the Cholesky factor. The *leading* factor is the one with the most effects. It goes first, since its
+levels are not neighbours of each other. The other levels follow in the order of COLAMD, which keeps the factor sparse.
+
+A *supernode* is a run of levels whose columns have nearly the same rows, and are stored as one dense matrix. In the
+*elimination tree*, the parent of a level or a supernode is the one that has the first of its rows below the diagonal.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...core import Array, Indices, Mask, tolerances as tol
+from ...kernels.compiled import kernel
+from .scaled import Scaled
+
+MAX_ENTRIES = 5 * 10**7
+"""The most entries that a factor may have: a few GB in all, or a second crossed factor of about 10,000 effects."""
+
+# A level is crowded if its neighbours in the leading factor outnumber this share of all the other factors' levels, or
+# this many. It then goes last, since to order it would take longer than that saves.
+_CROWDED_SHARE = 0.2
+_CROWDED_COUNT = 1000
+
+# Nanoseconds to factorise and invert a supernode.
+_FOR_A_NODE = 100.0
+_FOR_SCATTERING = 1.0  # Times the square of its rows.
+_FOR_A_COLUMN = 0.1  # Times that square again, for each of its columns.
+_EXTRA_ROWS = 16.0  # The estimate of a whole factor's time takes each column to be longer by this many.
+
+# A supernode is closed once it has a certain number of columns. Narrow pivot blocks leave the most to matrix products,
+# and a request to stop is noticed only between supernodes.
+_LEADING_WIDTH = 256  # That number in the leading factor.
+_PIECES_OF_A_GROUP = 8  # Elsewhere it is a group's columns over this, but within the next two.
+_NARROWEST = 24
+_WIDEST = 96
+
+_NONE = -1  # In place of the number of a level or of a supernode.
+
+
+class Elimination(NamedTuple):
+    """The levels in order, and their supernodes. Levels are numbered through all the factors, one after another."""
+
+    order: Indices
+    """The numbers of the levels, in the order of elimination."""
+    nodes: Indices
+    """The supernode of each level in that order."""
+    n_below: Indices
+    """For each supernode, how many rows it has below its own."""
+    rows: Indices
+    """The numbers of those rows in the Cholesky factor, for one supernode after another."""
+
+
+class _Graph(NamedTuple):
+    """Which levels are neighbours. Those of level j are neighbours[bounds[j]:bounds[j + 1]]."""
+
+    bounds: Indices
+    neighbours: Indices
+    widths: Indices
+    """The width of each level."""
+
+
+def node_nanoseconds(widths: Indices, pivots: Indices, n_below: Indices) -> Array:
+    """Estimate the time to factorise and invert each supernode, from its columns, pivot size and rows below."""
+    lengths = n_below + pivots + _EXTRA_ROWS
+    return np.asarray(_FOR_A_NODE + _FOR_SCATTERING * n_below**2 + _FOR_A_COLUMN * widths * lengths**2)
+
+
+def eliminate(data: Scaled, widths: Indices, is_leading: Mask) -> Elimination:
+    """Order the levels and form their supernodes. `widths` and `is_leading` have an entry for each level.
+
+    Raise ValueError if the Cholesky factor would be too large.
+    """
+    shared_rows = _shared_rows(data)
+    graph = _Graph(shared_rows.indptr.astype(np.intp), shared_rows.indices.astype(np.intp), widths)
+    order = _sparse_order(shared_rows, is_leading)
+    n_leading = int(np.count_nonzero(is_leading))
+
+    each_alone = np.arange(len(order))
+    parents, n_below = _tree(graph, order, each_alone)
+    groups, group_widths = _group(parents, n_below, widths[order], n_leading)
+    by_group = np.argsort(groups, kind="stable")
+    order = order[by_group]
+    nodes = _split(groups[by_group], group_widths, widths[order], n_leading)
+
+    _, n_below = _tree(graph, order, nodes)
+    rows = np.empty(n_below.sum(), np.intp)
+    starts = np.cumsum(n_below) - n_below
+    _climb(graph, order, nodes[np.argsort(order)], starts, rows, writes_rows=True)
+    return Elimination(order, nodes, n_below, rows)
+
+
+def _shared_rows(data: Scaled) -> Any:
+    """Make the sparse matrix, levels x levels, that counts the rows which each two levels share."""
+    from scipy import sparse
+
+    counts = np.array([factor.n_levels for factor in data.factors], dtype=np.intp)
+    first_levels = np.cumsum(counts) - counts
+    levels = np.column_stack([factor.codes for factor in data.factors]) + first_levels
+    bounds = np.arange(len(levels) + 1) * len(counts)
+    ones = np.ones(levels.size, np.float32)
+    has_level = sparse.csr_array((ones, levels.ravel(), bounds), (len(levels), counts.sum()))
+    return has_level.T.tocsr() @ has_level
+
+
+def _sparse_order(shared_rows: Any, is_leading: Mask) -> Indices:
+    """Order the levels so that the factor stays sparse: the leading ones, then the uncrowded ones, then the crowded."""
+    leading = np.flatnonzero(is_leading)
+    others = np.flatnonzero(~is_leading)
+    if len(others) <= _NARROWEST:
+        return np.concatenate([leading, others])
+    crossing = shared_rows[others][:, leading].sign()
+    n_paths = crossing @ crossing.sum(axis=0)  # From each other level, through a leading one, to any other level.
+    by_paths = np.argsort(n_paths, kind="stable")
+    n_leading_neighbours = crossing.sum(axis=1)[by_paths]
+    is_crowded = n_leading_neighbours > min(_CROWDED_SHARE * len(others), _CROWDED_COUNT)
+    crowded = by_paths[is_crowded]
+    uncrowded = by_paths[~is_crowded]
+    if len(uncrowded) > _NARROWEST:
+        uncrowded = uncrowded[_colamd_order(crossing[uncrowded])]
+    return np.concatenate([leading, others[uncrowded], others[crowded]])
+
+
+def _colamd_order(crossing: Any) -> Indices:
+    """Order the rows of `crossing` by COLAMD. It is some levels x the leading levels, with 1 for neighbours.
+
+    COLAMD takes each row of its matrix for a set of columns that all touch, as a leading level's neighbours do once it
+    is eliminated. SciPy offers it only with the factorisation of a square matrix, which costs little if it drops every
+    entry. So the transpose of `crossing` is made tiny, and put in the corner of an identity.
+    """
+    from scipy import sparse
+    from scipy.sparse.linalg import spilu
+
+    n_levels, n_leading = crossing.shape
+    blocks = [[sparse.identity(n_leading), crossing.T * tol.RANK], [None, sparse.identity(n_levels)]]
+    square = sparse.bmat(blocks, "csc", np.float64)
+    factor = spilu(square, drop_tol=1, fill_factor=1, permc_spec="COLAMD", options={"SymmetricMode": True})
+    return np.argsort(factor.perm_c[n_leading:])
+
+
+def _tree(graph: _Graph, order: Indices, nodes: Indices) -> tuple[Indices, Indices]:
+    """Give each supernode's parent, and the number of its rows below. `nodes` has that of each level in `order`."""
+    n_below = np.zeros(nodes[-1] + 1, np.intp)
+    no_rows = np.empty(0, np.intp)
+    parents, n_entries = _climb(graph, order, nodes[np.argsort(order)], n_below, no_rows, writes_rows=False)
+    if n_entries > MAX_ENTRIES:
+        raise ValueError("The crossed factors have too many levels: their Cholesky factor would not fit in memory.")
+    return parents, n_below
+
+
+@kernel
+def _climb(
+    graph: _Graph, order: Indices, node_of: Indices, ends: Indices, rows: Indices, writes_rows: bool
+) -> tuple[Indices, int]:
+    """Build the elimination tree of the supernodes, and find the rows that each has below its own.
+
+    `node_of` gives each level's supernode, by the level's number. A level's effects are rows of every supernode on the
+    paths that lead up the tree from its earlier neighbours to itself. Each such row adds 1 to that supernode's entry of
+    `ends`. If `writes_rows`, it is first written to `rows` at that place.
+
+    Return the parents and a lower bound on the factor's entries. The work is abandoned once that passes `MAX_ENTRIES`.
+    """
+    bounds = graph.bounds
+    neighbours = graph.neighbours
+    widths = graph.widths
+    parents = np.full(len(ends), _NONE)
+    last_visitor = np.full(len(ends), _NONE)
+    least_widths = np.zeros(len(ends), np.intp)  # A supernode is at least as wide as its last level.
+    first_row = 0
+    n_entries = 0
+    for level in order:
+        home = node_of[level]
+        width = widths[level]
+        least_widths[home] = width
+        for link in range(bounds[level], bounds[level + 1]):
+            node = node_of[neighbours[link]]
+            while node < home and last_visitor[node] != level:
+                if writes_rows:
+                    for effect in range(width):
+                        rows[ends[node] + effect] = first_row + effect
+                ends[node] += width
+                n_entries += least_widths[node] * width
+                last_visitor[node] = level
+                if parents[node] == _NONE:
+                    parents[node] = home
+                node = parents[node]
+        first_row += width
+        if n_entries > MAX_ENTRIES:
+            break
+    return parents, n_entries
+
+
+@kernel
+def _group(parents: Indices, n_below: Indices, widths: Indices, n_leading: int) -> tuple[Indices, Indices]:
+    """Put the levels into groups that are worth storing together. Levels are numbered in the order of elimination.
+
+    A level *follows* its parent if its rows below are just the parent's own and those below the parent, and it is then
+    always in the parent's group. Any other chain of followers joins its parent's group if that costs less than a
+    supernode of its own. A leading level that would join does so with its siblings instead.
+
+    Return each level's group, which is named by its last level; and the columns of each group, at that name.
+    """
+    n = len(parents)
+    follower = np.full(n, _NONE)
+    columns = widths.copy()  # Those of a level, and of all that have joined it.
+    for j in range(n_leading, n):
+        parent = parents[j]
+        if parent != _NONE and follower[parent] == _NONE and n_below[j] == n_below[parent] + widths[parent]:
+            follower[parent] = j
+            columns[parent] += columns[j]
+
+    groups = np.full(n, _NONE)
+    siblings = np.full(n, _NONE)  # For each group, the group of the leading levels that would have joined it.
+    for j in range(n - 1, -1, -1):
+        groups[j] = j
+        if parents[j] == _NONE:
+            continue
+        host = groups[parents[j]]
+        if follower[parents[j]] == j:
+            groups[j] = host
+            continue
+        cost_joined = _FOR_A_COLUMN * columns[j] * (columns[host] + n_below[host]) ** 2
+        cost_alone = _FOR_A_NODE + (_FOR_SCATTERING + _FOR_A_COLUMN * columns[j]) * n_below[j] ** 2
+        if cost_joined >= cost_alone:
+            continue
+        if j >= n_leading:
+            groups[j] = host
+        else:
+            siblings[host] = max(siblings[host], j)
+            groups[j] = siblings[host]
+        if groups[j] != j:
+            columns[groups[j]] += columns[j]
+    return groups, columns
+
+
+@kernel
+def _split(groups: Indices, group_widths: Indices, widths: Indices, n_leading: int) -> Indices:
+    """Cut the groups into supernodes, and return that of each level. The levels must be sorted by their `groups`."""
+    nodes = np.empty(len(groups), np.intp)
+    node = _NONE
+    width = 0
+    for j in range(len(groups)):
+        if j < n_leading:
+            full_width = _LEADING_WIDTH
+        else:
+            piece = group_widths[groups[j]] // _PIECES_OF_A_GROUP
+            full_width = min(max(piece, _NARROWEST), _WIDEST)
+        if j == 0 or groups[j] != groups[j - 1] or width >= full_width:
+            node += 1
+            width = 0
+        nodes[j] = node
+        width += widths[j]
+    return nodes
