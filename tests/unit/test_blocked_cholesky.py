@@ -42,6 +42,23 @@ def random_design(seed):
 @pytest.mark.parametrize("seed", range(25))
 def test_factor_solves_and_inverse(seed):
     data, _, root, whole = random_design(seed)
+    check_against_dense_algebra(data, root, whole, seed)
+
+
+def test_levels_with_many_effects_share_a_supernode():
+    """Each of its pivot blocks would be large enough for LAPACK, if it were alone."""
+    rng, n, q = np.random.default_rng(0), 900, 9
+    factors = (
+        Factor(np.arange(n) % 20, rng.normal(size=(n, q))),
+        Factor(rng.integers(10, size=n), rng.normal(size=(n, 1))),
+    )
+    data = Scaled(np.ones((n, 1)), rng.normal(size=n), np.zeros(n), np.ones(n), factors, np.zeros(n, np.intp))
+    assert supernodes.analyse(data).firsts[1] > q
+    root = np.tril(rng.normal(size=(q, q)))
+    check_against_dense_algebra(data, linalg.block_diag(root, 1.0), linalg.block_diag(*[root] * 20, np.eye(10)), 1)
+
+
+def check_against_dense_algebra(data, root, whole, seed):
     scaled = data.random_design() @ whole
     a, nodes = np.eye(len(whole)) + scaled.T @ scaled, supernodes.analyse(data)
     products = supernodes.cross_products(nodes, *supernodes.row_effects(nodes, data))

@@ -17,7 +17,7 @@ from ...core import Array, Indices
 from ...core.interrupts import STOP, WORK_DONE
 from ...kernels.compiled import summing_kernel
 from ...kernels.pointers import LEFT, LOWER, PLAIN, TRANSPOSED, Pointer, add, assign, at, fortran, inner
-from .panels import SMALL_PIVOT, NodePointers, Panel, divide_by_pivots, factorise_pivots, panel_of, pointers_to
+from .panels import NodePointers, Panel, divide_by_pivots, factorise_pivots, panel_of, pointers_to
 from .supernodes import Supernodes
 
 
@@ -302,7 +302,7 @@ def _inverse_at_pivots(panel: Panel, s_bp: Pointer, spare: Pointer) -> None:
     r = panel.r
     length = panel.length
     entries = panel.entries
-    if size > SMALL_PIVOT:
+    if panel.has_one_large_pivot:
         for c in range(size):
             for i in range(size):
                 spare[c * size + i] = entries[c * length + i] if i >= c else 0.0

@@ -15,9 +15,7 @@ from ...kernels.compiled import inline_kernel, summing_kernel
 from ...kernels.pointers import LOWER, PLAIN, RIGHT, TRANSPOSED, Pointer, add, assign, at, fortran
 from .supernodes import Supernodes
 
-SMALL_PIVOT = 8
-"""A pivot block with at most this many columns is done by loops. A larger one goes to LAPACK or BLAS, and must be the
-only one in its panel."""
+_SMALL_PIVOT = 8  # A pivot block with at most this many columns is not worth a call to LAPACK.
 
 # A panel within either of these is not worth a call to BLAS. The entries are those of B.
 _FEW_COLUMNS = 3
@@ -62,6 +60,8 @@ class Panel(NamedTuple):
     """Entry (i, c) of B is `below[c * length + i]`."""
     is_large: bool
     """Whether products with B go to BLAS."""
+    has_one_large_pivot: bool
+    """Whether its pivot block goes to LAPACK and BLAS. Small ones are done by loops, and so are several of any size."""
 
 
 @inline_kernel
@@ -91,8 +91,10 @@ def panel_of(pointers: NodePointers, node: int, values: Pointer) -> Panel:
     r = pointers.starts[node + 1] - start
     rows = at(pointers.rows, start)
     entries = at(values, pointers.columns[first])
+    below = at(entries, size)
     is_large = width > _FEW_COLUMNS and width * r > _FEW_ENTRIES
-    return Panel(first, width, size, r, size + r, start, rows, entries, at(entries, size), is_large)
+    has_one_large_pivot = size == width and size > _SMALL_PIVOT
+    return Panel(first, width, size, r, size + r, start, rows, entries, below, is_large, has_one_large_pivot)
 
 
 @summing_kernel
@@ -104,9 +106,9 @@ def factorise_pivots(panel: Panel, info: Pointer) -> bool:
     """
     size = panel.size
     length = panel.length
-    if size <= SMALL_PIVOT:
+    if not panel.has_one_large_pivot:
         for left in range(0, panel.width, size):
-            if not _factorise_small_pivot(at(panel.entries, left * length), size, length):
+            if not _factorise_by_loops(at(panel.entries, left * length), size, length):
                 return False
         return True
     fortran("dpotrf", (LOWER, size, panel.entries, length, info))
@@ -118,7 +120,7 @@ def factorise_pivots(panel: Panel, info: Pointer) -> bool:
 
 
 @summing_kernel
-def _factorise_small_pivot(block: Pointer, size: int, length: int) -> bool:
+def _factorise_by_loops(block: Pointer, size: int, length: int) -> bool:
     """Do the work of `factorise_pivots` by loops, for the `size` columns of one pivot block that start at `block`."""
     # This is Cholesky's method by columns, except that each diagonal entry is left as its reciprocal.
     for c in range(size):
@@ -148,7 +150,7 @@ def divide_by_pivots(panel: Panel, x: Pointer, n: int, stride: int, transposed: 
     """
     size = panel.size
     length = panel.length
-    if size > SMALL_PIVOT:
+    if panel.has_one_large_pivot:
         # BLAS reads by columns, so it sees X', and multiplies that from the right.
         letter = PLAIN if transposed else TRANSPOSED
         fortran("dtrmm", (RIGHT, LOWER, letter, PLAIN, n, size, 1.0, panel.entries, length, x, stride))
