@@ -1,4 +1,12 @@
-"""Newton's method, safeguarded: its step for any Hessian, and the whole search for a sum over rows."""
+"""Newton's method, safeguarded: its step for any Hessian, and the whole search for a sum over rows.
+
+The objective is a negative log-likelihood in k coefficients, each of which feeds one linear predictor (see `row_sums`).
+A step's *gain* is twice the decrease that the quadratic model expects of it. For Newton's own step that is also its
+squared length in standard errors.
+
+The optimum may be at infinity. So a search counts *strikes*, which are signs that it is running off or getting nowhere,
+and gives up when it has too many.
+"""
 
 import math
 from typing import NamedTuple
@@ -7,131 +15,232 @@ import numpy as np
 
 from ..core import Array, Indices, tolerances as tol
 from ..kernels.compiled import kernel
-from ..kernels.numerics import cholesky, cholesky_solve, dot, fill, vector_sum
+from ..kernels.numerics import cholesky, cholesky_solve, dot, vector_sum
 from . import row_sums
-from .row_sums import RowSum
+from .row_sums import Resample, RowSum
 
-INSIDE, ON_BOUND, GAVE_UP, NO_RESIDUAL, RAN_OFF, ON_PLATEAU, AT_LIMIT = range(7)
-"""How a compiled search ended."""
+# How a search ended. They are integers so that kernels can return them. `minimise` gives only the first three, and the
+# rest are for the searches of mixed models.
+INSIDE = 0
+ON_BOUND = 1
+GAVE_UP = 2
+NO_RESIDUAL = 3
+RAN_OFF = 4
+ON_PLATEAU = 5
+AT_LIMIT = 6
 
 _MAX_EVALUATIONS = 600
-# A further predictor's coefficient is running off if it has moved this far, as a scale does to a spike on one row; or
-# if its long steps keep gaining each row less than this, as on the way from a negative binomial to a Poisson.
-_LARGEST_MOVE, _LEVEL = 25.0, 1e-4
-_NOISE = 1e-6  # A likelihood with large terms that cancel may be this far out, though its gradient is not.
+_MAX_STRIKES = 4
+# A step that does not lower the objective enough is shortened by this factor.
+_BACKTRACK = 0.4
+# A coefficient of a predictor after the first is running off if it has moved this far, as a scale does on its way to a
+# spike on one row.
+_LARGEST_MOVE = 25.0
+# It may also be if its step is long and yet gains little for each row, as from a negative binomial towards a Poisson.
+_LONG_STEP = 0.5
+_LITTLE_GAIN = 1e-4
+# A likelihood with large terms that cancel may be this far out, though its gradient is not.
+_NOISE = 1e-6
 
 # Curvature below this share of the largest is rounding error: such a direction is flat.
 _FLAT = 1e-11
+# Where a scaled Hessian is not positive definite, no direction counts as less curved than this.
+_LEAST_CURVATURE = 1e3 * _FLAT
+# The least length of a step along a direction of negative curvature, in the scaled coordinates.
+_OFF_A_SADDLE = 0.5
 
 
 class Rules(NamedTuple):
+    """When a search has converged, how far it may step, and what it does with a bad start."""
+
     tolerance: float
-    """A search stops when its step's squared length in standard errors is below this, ..."""
+    """A search has converged when its step's gain is below this, and the step is also short."""
     short: float
-    """... and that step changes no row's predictor by this much. Under separation it always does."""
+    """A short step changes no row's predictor by more than this times its scale. Under separation no step is short."""
     reach: Array
-    """The most that each coefficient moves in one step, at first."""
+    """The most that each coefficient moves in one step, until the search is far from its start."""
     ceiling: float
-    """A start whose objective is not below this retreats, ..."""
-    retreat: Array
-    """... to the first row of this times itself, plus the second."""
+    """A start retreats, as often as it takes, until its objective is below this."""
+    retreat_factors: Array
+    """A retreat multiplies the coefficients by these, and then adds the `retreat_shifts`."""
+    retreat_shifts: Array
+
+
+class Minima(NamedTuple):
+    """Where some searches stopped. Each array has a row for each search."""
+
+    points: Array
+    """`basis` @ coefficients, with NaN for an entry that the resample's rows do not determine."""
+    values: Array
+    """The objective before the last step. It is NaN if the search gave up."""
+    remaining: Array
+    """The gain of the last step. It is infinite if the search gave up."""
+    outcomes: Indices
+    """`INSIDE`, `ON_BOUND` or `GAVE_UP`."""
+    evaluations: Indices
+
+
+class _Ending(NamedTuple):
+    """Where one search stopped. The last four fields are as in `Minima`."""
+
+    coefficients: Array
+    last_step: Array
+    """It is still to be added to the coefficients, and is 0 if the search gave up."""
+    value: float
+    remaining: float
+    outcome: int
+    evaluations: int
 
 
 @kernel
-def minimise(
-    sums: RowSum, responses: Array, weights: Array, starts: Array, basis: Array, rules: Rules
-) -> tuple[Array, Indices]:
-    """Search from each row of `starts`. `responses` and the units' `weights` have a row for each, or one for all.
+def minimise(sums: RowSum, responses: Array, weights: Array, starts: Array, basis: Array, rules: Rules) -> Minima:
+    """Search for a minimum from each row of `starts`, which is searches x k.
 
-    Returns rows of (basis @ coefficients, objective, the squared length of the last step in standard errors), and rows
-    of (outcome, evaluations). A coefficient that the rows do not determine is NaN.
+    `responses` is searches x rows, and `weights` is searches x units. Either may be one row for all. `basis` is k x k,
+    and takes the coefficients to the points that are reported.
     """
-    results, outcomes = np.empty((len(starts), len(basis) + 2)), np.empty((len(starts), 2), np.intp)
-    by_row = np.empty(len(sums.units))
-    for row in range(len(starts)):
-        drawn, y = weights[row % len(weights)], responses[row % len(responses)]
-        for i in range(len(by_row)):
-            by_row[i] = sums.prior[i] * drawn[sums.units[i]]
-        own, y, drawn = row_sums.weighted_rows(sums, y, by_row)
-        outcomes[row, 0], outcomes[row, 1] = _search(own, y, drawn, starts[row], basis, rules, results[row])
-    return results, outcomes
+    n_searches = len(starts)
+    points = np.zeros((n_searches, len(basis)))
+    values = np.empty(n_searches)
+    remaining = np.empty(n_searches)
+    outcomes = np.empty(n_searches, np.intp)
+    evaluations = np.empty(n_searches, np.intp)
+    row_weights = np.empty(len(sums.units))
+    for search in range(n_searches):
+        unit_weights = weights[search % len(weights)]
+        for i in range(len(row_weights)):
+            row_weights[i] = sums.prior[i] * unit_weights[sums.units[i]]
+        resample = row_sums.without_idle_rows(sums, responses[search % len(responses)], row_weights)
+        ending = _search(resample, starts[search], basis, rules, points[search])
+        for j in range(len(basis)):  # Adding keeps any NaN that the search has written.
+            points[search, j] += dot(basis[j], ending.coefficients) + dot(basis[j], ending.last_step)
+        values[search] = ending.value
+        remaining[search] = ending.remaining
+        outcomes[search] = ending.outcome
+        evaluations[search] = ending.evaluations
+    return Minima(points, values, remaining, outcomes, evaluations)
 
 
 @kernel
-def _search(
-    sums: RowSum, y: Array, weights: Array, start: Array, basis: Array, rules: Rules, result: Array
-) -> tuple[int, int]:
-    k, total = len(start), vector_sum(weights)
-    point, trial, step = start.copy(), start.copy(), np.zeros(k)
-    best, length, gain, idle, evaluations, outcome = np.inf, 1.0, 0.0, 0, 0, GAVE_UP
-    fill(result, 0.0)
-    while evaluations < _MAX_EVALUATIONS and idle < 4:
-        value, gradient, hessian, bounded = row_sums.derivatives(sums, y, weights, trial)
+def _search(resample: Resample, start: Array, basis: Array, rules: Rules, marks: Array) -> _Ending:
+    """Take Newton's steps from one start, and shorten each until it lowers the objective enough.
+
+    It writes NaN to `marks` for each entry of `basis` @ coefficients that the rows do not determine.
+    """
+    sums, y, weights = resample
+    total_weight = vector_sum(weights)
+    point = start.copy()
+    trial = start.copy()
+    step = np.zeros(len(start))
+    best = np.inf
+    share = 1.0  # How much of the step the trial takes.
+    gain = 0.0
+    strikes = 0
+    evaluations = 0
+    while evaluations < _MAX_EVALUATIONS and strikes < _MAX_STRIKES:
+        value, gradient, hessian, on_bound = row_sums.derivatives(sums, y, weights, trial)
         evaluations += 1
         if best == np.inf and not value < rules.ceiling:
-            for j in range(k):
-                trial[j] = rules.retreat[0, j] * trial[j] + rules.retreat[1, j]
+            for j in range(len(trial)):
+                trial[j] = rules.retreat_factors[j] * trial[j] + rules.retreat_shifts[j]
             continue
-        slack = tol.ROUNDING * (abs(best) + total) + (_NOISE if gain < 10 * _NOISE else 0.0)
-        if value <= best - tol.NEWTON_DECREASE * length * gain + slack:
-            point, best = trial.copy(), value
+        if value <= _highest_accepted(best, share, gain, total_weight):
+            point = trial.copy()
+            best = value
             step, gain = descent_step(gradient, hessian)
             if gain < rules.tolerance:
-                rank = _rank(hessian, total)
-                if rank < k and rank < row_sums.mark_absent(sums, weights, basis, result):
-                    break  # The curvature has faded on the way to infinity.
+                rank = _rank(hessian, total_weight)
+                if rank < len(start) and rank < row_sums.mark_absent(sums, weights, basis, marks):
+                    break  # The design does not explain the lack of curvature: it has faded on the way to infinity.
                 if row_sums.is_short(sums, weights, step, rules.short):
-                    outcome = ON_BOUND if bounded else INSIDE
-                    break
-            longest, moved, idle = 0.0, 2.0, idle + (gain < tol.CONVERGED)
-            for j in range(k):
-                longest = max(longest, abs(step[j]) / rules.reach[j])
-                moved = max(moved, abs(point[j] - start[j]) / rules.reach[j])
-                if sums.roles[j] > 0:
-                    idle += (
-                        4 if abs(point[j] - start[j]) > _LARGEST_MOVE else abs(step[j]) > 0.5 and gain < _LEVEL * total
-                    )
-            length = min(1.0, moved / 2 / longest)
+                    return _Ending(point, step, best, gain, ON_BOUND if on_bound else INSIDE, evaluations)
+            strikes += _strikes(sums.roles, start, point, step, gain, total_weight)
+            share = _share_within_reach(start, point, step, rules.reach)
         else:
-            length *= 0.4
-        for j in range(k):
-            trial[j] = point[j] + length * step[j]
-    for j in range(k):
-        result[j] += dot(basis[j], point) + (0.0 if outcome == GAVE_UP else dot(basis[j], step))
-    result[k], result[k + 1] = (np.nan, np.inf) if outcome == GAVE_UP else (best, gain)
-    return outcome, evaluations
+            share *= _BACKTRACK
+        for j in range(len(trial)):
+            trial[j] = point[j] + share * step[j]
+    return _Ending(point, np.zeros(len(start)), np.nan, np.inf, GAVE_UP, evaluations)
+
+
+@kernel
+def _highest_accepted(best: float, share: float, gain: float, total_weight: float) -> float:
+    """Return the highest objective at which this share of a step is taken, from a point whose objective is `best`.
+
+    That is Armijo's condition, with some slack for rounding error, and for noise when the gain is nearly as small.
+    """
+    slack = tol.ROUNDING * (abs(best) + total_weight)
+    if gain < 10 * _NOISE:
+        slack += _NOISE
+    return best - tol.NEWTON_DECREASE * share * gain + slack
+
+
+@kernel
+def _strikes(roles: Indices, start: Array, point: Array, step: Array, gain: float, total_weight: float) -> int:
+    """Count the signs that a search, which has not converged at `point`, never will."""
+    strikes = 0
+    if gain < tol.CONVERGED:
+        strikes += 1
+    for j in range(len(step)):
+        if roles[j] == 0:
+            continue
+        if abs(point[j] - start[j]) > _LARGEST_MOVE:
+            strikes += _MAX_STRIKES
+        elif abs(step[j]) > _LONG_STEP and gain < _LITTLE_GAIN * total_weight:
+            strikes += 1
+    return strikes
+
+
+@kernel
+def _share_within_reach(start: Array, point: Array, step: Array, reach: Array) -> float:
+    """Return how much of a step to try first, which is at most all of it.
+
+    In units of each coefficient's `reach`, a move is at most 1, or half of the distance from the start if that is more.
+    """
+    length = 0.0
+    allowed = 1.0
+    for j in range(len(step)):
+        length = max(length, abs(step[j]) / reach[j])
+        allowed = max(allowed, abs(point[j] - start[j]) / reach[j] / 2)
+    return min(1.0, allowed / length)
 
 
 @kernel
 def _rank(hessian: Array, total_weight: float) -> int:
-    factor, rank = cholesky(hessian, _FLAT * total_weight)[0], 0
+    """Count the pivots of a Hessian that are neither negligible beside the rows' weight, nor lost to cancellation."""
+    factor, _ = cholesky(hessian, _FLAT * total_weight)
+    rank = 0
     for j in range(len(factor)):
-        rank += factor[j, j] ** 2 > tol.CANCELLED * abs(hessian[j, j])
+        if factor[j, j] ** 2 > tol.CANCELLED * abs(hessian[j, j]):
+            rank += 1
     return rank
 
 
 @kernel
 def descent_step(gradient: Array, hessian: Array) -> tuple[Array, float]:
-    """Newton's step for a minimum, and twice the decrease that the quadratic model expects of it.
+    """Return Newton's step for a minimum, and twice the decrease that the quadratic model expects of it.
 
     Along a direction of negative curvature the step goes downhill even where the slope is zero, so a saddle point is
     never taken for a minimum. Along a flat direction it does not move.
     """
+    # Scale the coordinates so that no slope, and no entry on the Hessian's diagonal, is larger than 1.
     n = len(gradient)
     scale = np.empty(n)
     for i in range(n):
         scale[i] = 1.0 / math.sqrt(abs(hessian[i, i]) + gradient[i] ** 2 + tol.CONVERGED)
-    scaled, slopes = np.empty((n, n)), np.empty(n)
+    scaled_hessian = np.empty((n, n))
+    downhill = np.empty(n)
     for i in range(n):
-        slopes[i] = -gradient[i] * scale[i]
+        downhill[i] = -gradient[i] * scale[i]
         for j in range(n):
-            scaled[i, j] = hessian[i, j] * scale[i] * scale[j]
-    factor, rank = cholesky(scaled, _FLAT)
+            scaled_hessian[i, j] = hessian[i, j] * scale[i] * scale[j]
+
+    factor, rank = cholesky(scaled_hessian, _FLAT)
     if rank == n:
-        step = cholesky_solve(factor, slopes)
-        gain = dot(slopes, step)
+        step = cholesky_solve(factor, downhill)
+        gain = dot(downhill, step)
     else:
-        step, gain = _indefinite_step(slopes, scaled)
+        step, gain = _indefinite_step(downhill, scaled_hessian)
     for i in range(n):
         step[i] *= scale[i]
     return step, gain
@@ -139,19 +248,24 @@ def descent_step(gradient: Array, hessian: Array) -> tuple[Array, float]:
 
 @kernel
 def _indefinite_step(downhill: Array, hessian: Array) -> tuple[Array, float]:
+    """Return a step and its gain, for a scaled Hessian that is not positive definite. `downhill` is minus the gradient.
+
+    Along each eigenvector the step goes downhill, by the size of the slope over the size of the curvature.
+    """
     n = len(downhill)
-    values, vectors = np.linalg.eigh(hessian)
-    step, gain = np.zeros(n), 0.0
+    eigenvalues, eigenvectors = np.linalg.eigh(hessian)
+    step = np.zeros(n)
+    gain = 0.0
     for j in range(n):
         slope = 0.0
         for i in range(n):
-            slope += vectors[i, j] * downhill[i]
-        curvature = max(abs(values[j]), 1e3 * _FLAT)
+            slope += eigenvectors[i, j] * downhill[i]
+        curvature = max(abs(eigenvalues[j]), _LEAST_CURVATURE)
         length = abs(slope) / curvature
-        if values[j] < -1e3 * _FLAT:
-            length = max(length, 0.5)
+        if eigenvalues[j] < -_LEAST_CURVATURE:
+            length = max(length, _OFF_A_SADDLE)
             gain += curvature * length**2
         gain += abs(slope) * length
         for i in range(n):
-            step[i] += math.copysign(length, slope) * vectors[i, j]
+            step[i] += math.copysign(length, slope) * eigenvectors[i, j]
     return step, gain

@@ -1,4 +1,15 @@
-"""An objective that is a weighted sum over rows, of a formula in some linear predictors."""
+"""An objective that is a weighted sum over rows of data, with its derivatives in some coefficients.
+
+Each row's term is a formula in its response y and in m linear *predictors*, such as a location and a log scale. There
+are k coefficients. Each multiplies one column of a design and feeds one predictor, whose number is the coefficient's
+*role*. A *unit* is what a bootstrap draws: a row, or a cluster of rows. A row's weight in a resample is its prior
+weight times its unit's weight.
+
+The formula is compiled to a *row function*, which kernels call by its address on a *chunk* of at most `CHUNK` rows. It
+writes each of its outputs for each row, already multiplied by the row's weight. `kernels/rowwise.py` has the details.
+
+Some arrays have either a row for each resample, or one row for all. `array[resample % len(array)]` reads both.
+"""
 
 import math
 from functools import cache
@@ -12,156 +23,244 @@ from ..kernels.numerics import cholesky, fill, mark_undetermined, vector_sum
 from ..kernels.rowwise import CHUNK, RowObjective, apply, compile_rows, weighted
 from ..kernels.symbolic import derivative
 
-_STIFFNESS = 1e5  # Of the penalty that holds a predictor at its bound.
+# A predictor is held at its bound by a penalty, which is this times the square of how far it is beyond.
+_STIFFNESS = 1e5
+
+# Places among the outputs of `newton_kernel`.
+_VALUE = 0
+_EXCESS = 1
+_FIRST_SLOPE = 2
 
 
 class RowSum(NamedTuple):
+    """All that defines the objective, except for the responses and the resample's weights."""
+
     address: int
-    """From `newton_kernel`, or `value_kernel`."""
+    """That of the row function, from `newton_kernel` or `value_kernel`."""
     columns: Array
-    """Coefficients x rows."""
+    """The design, as coefficients x rows."""
     roles: Indices
-    """The predictor that each coefficient feeds, in order."""
+    """The predictor that each coefficient feeds, in rising order."""
     scales: Array
     """For each predictor, the root mean square of its columns."""
     offset: Array
-    """The first predictor's."""
+    """What is added to the first predictor in each row."""
     prior: Array
+    """Each row's prior weight."""
     units: Indices
-    """Each row's."""
+    """The number of each row's unit."""
     constant: bool = False
-    """Only the first row of each further predictor is computed. That suits `values`, where they do not vary."""
+    """The predictors after the first are the same in every row, so they are computed for one. It suits `values`."""
     held: float = 0.0
-    """The last predictor's offset, if that is not the first."""
+    """What is added to the last predictor in every row, if that is not also the first."""
+
+
+class Resample(NamedTuple):
+    """One resample's objective: the design, and the response and the whole weight of each of its rows."""
+
+    sums: RowSum
+    y: Array
+    weights: Array
+
+
+class Derivatives(NamedTuple):
+    """The objective at some coefficients."""
+
+    value: float
+    """It is infinite where the objective or its Hessian is undefined. The other fields then mean nothing."""
+    gradient: Array
+    hessian: Array
+    on_bound: bool
+    """Whether some row's predictor is pressed against its bound."""
 
 
 @cache
 def newton_kernel(objective: RowObjective) -> int:
-    """It gives the value, the excess over the bounds, the gradient, and the lower triangle of the Hessian."""
-    value, inputs = objective.value + _STIFFNESS * objective.excess**2, objective.predictors
-    second = [derivative(value, b, a) for j, a in enumerate(inputs) for b in inputs[: j + 1]]
-    outputs = [value, objective.excess, *(derivative(value, a) for a in inputs), *second]
+    """Return the address of the row function that `derivatives` needs.
+
+    Its outputs are the value with its penalty, how far the predictors are beyond their bounds, the slope in each
+    predictor, and then the lower triangle of the second derivatives, row by row.
+    """
+    value = objective.value + _STIFFNESS * objective.excess**2
+    predictors = objective.predictors
+    curvatures = []
+    for role, predictor in enumerate(predictors):
+        curvatures += [derivative(value, other, predictor) for other in predictors[: role + 1]]
+    slopes = [derivative(value, predictor) for predictor in predictors]
+    outputs = [value, objective.excess, *slopes, *curvatures]
     return int(compile_rows(*map(weighted, outputs)).address)
 
 
 @cache
 def value_kernel(objective: RowObjective) -> int:
-    """It gives the value alone, which is infinite beyond the bounds."""
-    return int(compile_rows(weighted(np.where(objective.excess > 0, np.inf, objective.value))).address)
+    """Return the address of the row function that `values` needs. Its one output is infinite beyond the bounds."""
+    value = np.where(objective.excess > 0, np.inf, objective.value)
+    return int(compile_rows(weighted(value)).address)
 
 
 @inline_kernel
-def _predict(sums: RowSum, coefficients: Array, first: int, with_offset: float, predictors: Array) -> int:
-    """Write the predictors of a chunk of rows, and return their number."""
+def _predict(sums: RowSum, coefficients: Array, first: int, with_offsets: bool, predictors: Array) -> int:
+    """Write the `predictors`, m x `CHUNK`, of the chunk that starts at row `first`. Return its number of rows.
+
+    Without the offsets, they are the changes in the predictors that a step of `coefficients` makes.
+    """
     offset = sums.offset[first : first + CHUNK]
     fill(predictors[1:-1], 0.0)
-    fill(predictors[-1], with_offset * sums.held)
+    fill(predictors[-1], sums.held if with_offsets else 0.0)
     for i in range(len(offset)):
-        predictors[0, i] = with_offset * offset[i]
+        predictors[0, i] = offset[i] if with_offsets else 0.0
     for j, role in enumerate(sums.roles):
-        predictor, column, coefficient = predictors[role], sums.columns[j, first : first + CHUNK], coefficients[j]
-        for i in range(1 if role and sums.constant else len(column)):
+        predictor = predictors[role]
+        column = sums.columns[j, first : first + CHUNK]
+        coefficient = coefficients[j]
+        n_computed = 1 if role > 0 and sums.constant else len(column)
+        for i in range(n_computed):
             predictor[i] += coefficient * column[i]
     return len(offset)
 
 
 @kernel
-def weighted_rows(sums: RowSum, y: Array, weights: Array) -> tuple[RowSum, Array, Array]:
-    """The same sum without the rows that have no weight, if that saves much. Its `prior` and `units` are stale."""
+def without_idle_rows(sums: RowSum, y: Array, weights: Array) -> Resample:
+    """Return a resample's objective, without the rows that have no weight if leaving them out saves much.
+
+    It does when there is more than one chunk, and at most half of the rows have weight. The result's `prior` and
+    `units` are still those of all the rows, and must not be read.
+    """
     if len(y) <= CHUNK:
-        return sums, y, weights
-    count = 0
+        return Resample(sums, y, weights)
+    n_kept = 0
     for i in range(len(weights)):
-        count += weights[i] > 0.0
-    if 2 * count > len(y):
-        return sums, y, weights
-    columns, offset, own, drawn = np.empty((len(sums.roles), count)), np.empty(count), np.empty(count), np.empty(count)
-    count = 0
+        if weights[i] > 0.0:
+            n_kept += 1
+    if 2 * n_kept > len(y):
+        return Resample(sums, y, weights)
+
+    columns = np.empty((len(sums.roles), n_kept))
+    offset = np.empty(n_kept)
+    kept_y = np.empty(n_kept)
+    kept_weights = np.empty(n_kept)
+    place = 0
     for i in range(len(y)):
         if weights[i] > 0.0:
-            offset[count], own[count], drawn[count] = sums.offset[i], y[i], weights[i]
+            offset[place] = sums.offset[i]
+            kept_y[place] = y[i]
+            kept_weights[place] = weights[i]
             for j in range(len(columns)):
-                columns[j, count] = sums.columns[j, i]
-            count += 1
-    fewer = RowSum(
+                columns[j, place] = sums.columns[j, i]
+            place += 1
+    kept_sums = RowSum(
         sums.address, columns, sums.roles, sums.scales, offset, sums.prior, sums.units, sums.constant, sums.held
     )
-    return fewer, own, drawn
+    return Resample(kept_sums, kept_y, kept_weights)
 
 
 @kernel
-def derivatives(sums: RowSum, y: Array, weights: Array, coefficients: Array) -> tuple[float, Array, Array, bool]:
-    """The objective (infinite where undefined), its gradient and Hessian, and whether a predictor is on its bound."""
-    k, m, roles = len(coefficients), len(sums.scales), sums.roles
-    value, gradient, hessian, bounded = 0.0, np.zeros(k), np.zeros((k, k)), False
-    predictors, terms, ones = np.empty((m, CHUNK)), np.empty((2 + m * (m + 3) // 2, CHUNK)), np.ones(CHUNK)
+def derivatives(sums: RowSum, y: Array, weights: Array, coefficients: Array) -> Derivatives:
+    """Return the objective with its gradient and Hessian, given each row's response and whole weight.
+
+    With x_a the column of coefficient a, entry a of the gradient is the sum over rows of x_a times the row's slope in
+    a's predictor. Entry (a, b) of the Hessian sums x_a x_b times its second derivative in their two predictors.
+    """
+    k = len(coefficients)
+    m = len(sums.scales)
+    roles = sums.roles
+    first_curvature = _FIRST_SLOPE + m
+    predictors = np.empty((m, CHUNK))
+    outputs = np.empty((first_curvature + m * (m + 1) // 2, CHUNK))
+    ones = np.ones(CHUNK)
+
+    value = 0.0
+    gradient = np.zeros(k)
+    hessian = np.zeros((k, k))
+    on_bound = False
     for first in range(0, len(y), CHUNK):
-        n = _predict(sums, coefficients, first, 1.0, predictors)
-        apply(sums.address, n, (y[first:], weights[first:], predictors[0], predictors[1:], terms))
-        value, bounded = value + vector_sum(terms[0, :n]), bounded or vector_sum(terms[1, :n]) > 0.0
+        n = _predict(sums, coefficients, first, True, predictors)
+        apply(sums.address, n, (y[first:], weights[first:], predictors[0], predictors[1:], outputs))
+        value += vector_sum(outputs[_VALUE, :n])
         if not math.isfinite(value):
-            return np.inf, gradient, hessian, False
+            return Derivatives(np.inf, gradient, hessian, False)
+        on_bound = on_bound or vector_sum(outputs[_EXCESS, :n]) > 0.0
         for a in range(k):
             column = sums.columns[a, first : first + n]
-            gradient[a] += _sum_of_products(column, terms[2 + roles[a]], ones)
+            gradient[a] += _sum_of_products(column, outputs[_FIRST_SLOPE + roles[a]], ones)
+            triangle_row = first_curvature + roles[a] * (roles[a] + 1) // 2
             for b in range(a + 1):
-                second = terms[2 + m + roles[a] * (roles[a] + 1) // 2 + roles[b]]
-                hessian[a, b] += _sum_of_products(column, second, sums.columns[b, first:])
+                curvatures = outputs[triangle_row + roles[b]]
+                hessian[a, b] += _sum_of_products(column, curvatures, sums.columns[b, first:])
                 hessian[b, a] = hessian[a, b]
-    return value if math.isfinite(vector_sum(hessian.ravel())) else np.inf, gradient, hessian, bounded
+    if not math.isfinite(vector_sum(hessian.ravel())):
+        value = np.inf
+    return Derivatives(value, gradient, hessian, on_bound)
 
 
 @kernel
 def values(sums: RowSum, responses: Array, weights: Array, resamples: Indices, coefficients: Array) -> Array:
-    """Of each of `resamples` at its row of `coefficients`. `responses` and the rows' `weights` may be one for all."""
-    totals, predictors, terms = np.zeros(len(resamples)), np.empty((len(sums.scales), CHUNK)), np.empty(CHUNK)
+    """Return the objective of each of the numbered `resamples`, at the matching row of `coefficients`.
+
+    `responses` and `weights` are resamples x rows, or one row for all. The weights include the prior ones.
+    """
+    totals = np.zeros(len(resamples))
+    predictors = np.empty((len(sums.scales), CHUNK))
+    terms = np.empty(CHUNK)
     for first in range(0, len(sums.offset), CHUNK):  # The outer loop, so that the design stays in the cache.
-        for at, row in enumerate(resamples):
-            y, drawn = responses[row % len(responses), first:], weights[row % len(weights), first:]
-            n = _predict(sums, coefficients[at], first, 1.0, predictors)
-            apply(sums.address, n, (y, drawn, predictors[0], predictors[1:], terms))
-            totals[at] += vector_sum(terms[:n])
+        for place, resample in enumerate(resamples):
+            y = responses[resample % len(responses), first:]
+            row_weights = weights[resample % len(weights), first:]
+            n = _predict(sums, coefficients[place], first, True, predictors)
+            apply(sums.address, n, (y, row_weights, predictors[0], predictors[1:], terms))
+            totals[place] += vector_sum(terms[:n])
     return totals
 
 
 @kernel
 def is_short(sums: RowSum, weights: Array, step: Array, limit: float) -> bool:
-    """Whether the step changes no predictor, of any row that has weight, by `limit` times its scale."""
-    changes, long = np.empty((len(sums.scales), CHUNK)), 0
+    """Tell whether a step changes each predictor, in every row that has weight, by at most `limit` times its scale."""
+    changes = np.empty((len(sums.scales), CHUNK))
+    is_long = False
     for first in range(0, len(weights), CHUNK):
-        n, drawn = _predict(sums, step, first, 0.0, changes), weights[first:]
+        n = _predict(sums, step, first, False, changes)
+        chunk_weights = weights[first:]
         for role, scale in enumerate(sums.scales):
-            for i in range(n):
-                long += (drawn[i] > 0.0) & (abs(changes[role, i]) > limit * scale)
-    return long == 0
+            for i in range(n):  # With no branch, so that it is vectorised.
+                is_long |= (chunk_weights[i] > 0.0) & (abs(changes[role, i]) > limit * scale)
+    return not is_long
 
 
 @kernel
-def mark_absent(sums: RowSum, weights: Array, basis: Array, result: Array) -> int:
-    """Set to NaN each of basis @ coefficients that the rows with weight do not determine. Returns their rank."""
+def mark_absent(sums: RowSum, weights: Array, basis: Array, reported: Array) -> int:
+    """Write NaN to each entry of `reported` = `basis` @ coefficients that the rows with weight do not determine.
+
+    That happens when a level of a factor is absent from them. It returns the rank of their design, summed over the
+    predictors.
+    """
     products = np.zeros((len(sums.roles), len(sums.roles)))
     for a, role in enumerate(sums.roles):
         for b in range(a + 1):
             if sums.roles[b] == role:
                 products[a, b] = _sum_of_products(sums.columns[a], sums.columns[b], weights) / sums.scales[role] ** 2
     factor, rank = cholesky(products, tol.CANCELLED * vector_sum(weights))
-    mark_undetermined(factor, basis, result)
+    mark_undetermined(factor, basis, reported)
     return rank
 
 
 @kernel
 def absent(sums: RowSum, weights: Array, basis: Array) -> Array:
-    """For each row of weights over the units: NaN for each of basis @ coefficients that is undetermined, and else 0."""
-    results, by_row = np.zeros((len(weights), len(basis))), np.empty(len(sums.units))
-    for row in range(len(weights)):
-        for i in range(len(by_row)):
-            by_row[i] = sums.prior[i] * weights[row, sums.units[i]]
-        mark_absent(sums, by_row, basis, results[row])
-    return results
+    """Tell which entries of `basis` @ coefficients each resample leaves undetermined. `weights` is resamples x units.
+
+    The result is resamples x entries: NaN for such an entry, and otherwise 0. So it can be added to estimates.
+    """
+    marks = np.zeros((len(weights), len(basis)))
+    row_weights = np.empty(len(sums.units))
+    for resample in range(len(weights)):
+        for i in range(len(row_weights)):
+            row_weights[i] = sums.prior[i] * weights[resample, sums.units[i]]
+        mark_absent(sums, row_weights, basis, marks[resample])
+    return marks
 
 
 @summing_kernel
 def _sum_of_products(a: Array, b: Array, c: Array) -> float:
+    """Return the sum of a[i] b[i] c[i] over the length of `a`. The other two may be longer."""
     total = 0.0
     for i in range(len(a)):
         total += a[i] * b[i] * c[i]

@@ -1,12 +1,14 @@
 """The geometry of an optimum at infinity: which rows' predictors can run off together.
 
 A row's *side* is 1 if its likelihood rises for ever with its predictor, -1 if it does as that falls, and otherwise 0.
-The directions that move no row against its side, and leave those with no side alone, form a cone. A row is *separated*
-if some direction of the cone moves it.
+A *direction* is a change in the coefficients. Those that move no row against its side, and leave the rows with no side
+alone, form a cone. A row is *separated* if some direction of the cone moves it.
+
+A linear programme finds those rows, but slowly. So they are first *screened* for by a plain regression, whose search
+gives up if there are any.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -14,17 +16,20 @@ from ...core import Array, Indices, Mask, dense, tolerances as tol
 from ...families.base import trace
 from ...families.binomial import Binomial
 from ...optimise import newton
-from ...optimise.newton import GAVE_UP, Rules
+from ...optimise.newton import GAVE_UP, Minima, Rules
 from ...optimise.row_sums import RowSum, newton_kernel
 from ..free_directions import UNMOVED, null_space
 
 _SHORT = 0.9  # Safely below 1. See `screening_rules`.
+_REACH = 4  # The most that one coefficient's step changes a typical row's predictor, at first.
 _USUAL_STEPS = 6  # Of a screening search that has an optimum.
 _NEARLY_CERTAIN = 8.0  # A logit that a separated row has passed long before a search gives up.
 
 
 @dataclass(frozen=True)
 class Separation:
+    """The separated rows of a design, and how to move them."""
+
     rows: Mask
     direction: Array
     """It moves each of those rows to its side by 1 or more, and no other row at all."""
@@ -33,55 +38,101 @@ class Separation:
 
 
 def screening_rules(p: int, scale: float) -> Rules:
-    """For a plain logistic or Poisson regression on p columns, whose root mean square is `scale`.
+    """Return the rules for screening by a logistic or Poisson regression on p columns of root mean square `scale`.
 
     It has a finite optimum if some residuals r, orthogonal to the design, have the strict sign of y - mean in every row
     that has a side. Newton's step d gives r = y - mean - W Xd, which has those signs once no entry of Xd reaches 1. So
     a search by these rules gives up under separation. It may also give up without, as when counts are very large.
     """
-    return Rules(np.inf, _SHORT / scale, np.full(p, 4 / scale), np.inf, np.zeros((2, p)))
+    return Rules(
+        tolerance=np.inf,
+        short=_SHORT / scale,
+        reach=np.full(p, _REACH / scale),
+        ceiling=np.inf,
+        retreat_factors=np.zeros(p),
+        retreat_shifts=np.zeros(p),
+    )
 
 
-def may_be_separated(found: Array, outcomes: Indices) -> Mask:
-    """From what `newton.minimise` gives by those rules.
+def may_be_separated(minima: Minima) -> Mask:
+    """Tell which searches by the `screening_rules` failed to prove that their optimum is finite.
 
     Where a column is absent its steps are damped, so that a search which has run far may pass for one that has ended.
     """
-    damped = np.isnan(found[:, :-2]).any(axis=1) & (outcomes[:, 1] > _USUAL_STEPS)
-    return np.asarray((outcomes[:, 0] == GAVE_UP) | damped)
+    lacks_a_column = np.isnan(minima.points).any(axis=1)
+    ran_far = minima.evaluations > _USUAL_STEPS
+    return np.asarray((minima.outcomes == GAVE_UP) | (lacks_a_column & ran_far))
+
+
+def logistic_sums(columns: Array, prior: Array, units: Indices) -> RowSum:
+    """Set up a logistic regression with no offset. `columns` is coefficients x rows, and is not copied."""
+    p, n = columns.shape
+    return RowSum(
+        address=newton_kernel(trace(Binomial())),
+        columns=columns,
+        roles=np.zeros(p, np.intp),
+        scales=np.ones(1),
+        offset=np.zeros(n),
+        prior=prior,
+        units=units,
+    )
+
+
+def as_shares(sides: Array) -> Array:
+    """Return the responses of a logistic regression whose rows have these sides: 1, 0, or a half for no side."""
+    return (1 + sides) / 2
 
 
 def find_separation(x: Array, sides: Array) -> Separation | None:
-    """Every separated row of the design `x`, or None if there is none."""
+    """Find every separated row of the design `x`, given each row's side. Return None if there is none."""
     whitening = _whitening(x)
     z = x @ whitening
-    logits = _logits_if_separated(z, sides)
-    if logits is None:
+    suspects = _suspects(z, sides)
+    if suspects is None:
         return None
-    suspects = sides * logits > _NEARLY_CERTAIN
-    others = z[~suspects]
-    if _logits_if_separated(others @ _whitening(others), sides[~suspects]) is not None:
-        suspects = sides != 0
+
+    # Only the directions that leave the other rows alone are free. A suspect that none of those moves is cleared.
     free = null_space(z[~suspects])
     outwards = sides[:, None] * (z @ free)
     sizes = np.linalg.norm(outwards, axis=1)
     suspects &= sizes > UNMOVED * np.linalg.norm(z, axis=1)
     if not suspects.any():
         return None
+
     outwards = outwards[suspects] / sizes[suspects, None]
-    direction = _widest_direction(outwards)
-    rows = suspects.copy()
-    rows[suspects] = outwards @ direction > tol.RANK * np.linalg.norm(direction)
-    if not rows.any():
+    widest = _widest_direction(outwards)
+    separated = suspects.copy()
+    separated[suspects] = outwards @ widest > tol.RANK * np.linalg.norm(widest)
+    if not separated.any():
         return None
-    flat = null_space(z[~rows])
-    direction = whitening @ flat @ (flat.T @ free @ direction)
-    least_move = np.min(sides[rows] * (x[rows] @ direction))
-    return Separation(rows, direction / least_move, whitening @ flat) if least_move > 0 else None
+
+    # Project the direction, so that it does not move the other rows even slightly.
+    flat = null_space(z[~separated])
+    direction = whitening @ flat @ (flat.T @ free @ widest)
+    least_move = np.min(sides[separated] * (x[separated] @ direction))
+    if least_move > 0:
+        return Separation(separated, direction / least_move, whitening @ flat)
+    return None
+
+
+def _suspects(z: Array, sides: Array) -> Mask | None:
+    """Return rows of a whitened design that include all the separated ones, or None if screening clears them all.
+
+    They are the rows that the screening fitted almost perfectly. But if the rest may still be separated without them,
+    they are all the rows that have a side.
+    """
+    logits = _logits_if_separated(z, sides)
+    if logits is None:
+        return None
+    suspects = sides * logits > _NEARLY_CERTAIN
+    rest = z[~suspects]
+    if _logits_if_separated(rest @ _whitening(rest), sides[~suspects]) is None:
+        return suspects
+    return np.asarray(sides != 0)
 
 
 def _whitening(x: Array) -> Array:
-    """Columns that take `x` to as many orthogonal columns as its rank, each with mean square 1."""
+    """Return the matrix that takes `x` to as many orthogonal columns as its rank, each with mean square 1."""
     if not x.size:
         return np.empty((x.shape[1], 0))
     _, sizes, directions = np.linalg.svd(np.linalg.qr(x, mode="r"), full_matrices=False)
@@ -90,29 +141,38 @@ def _whitening(x: Array) -> Array:
 
 
 def _logits_if_separated(z: Array, sides: Array) -> Array | None:
-    """Where a logistic regression of the sides gave up, or None if it has an optimum. `z` is whitened."""
+    """Screen a whitened design. Return each row's logit where the search gave up, or None if it found an optimum."""
     n, p = z.shape
-    if not p:
+    if p == 0:
         return None
-    loop = newton_kernel(trace(Binomial()))
-    sums = RowSum(loop, dense(z.T), np.zeros(p, np.intp), np.ones(1), np.zeros(n), np.ones(n), np.zeros(n, np.intp))
-    shares = dense((1 + sides[None]) / 2)
-    found, outcomes = newton.minimise(sums, shares, np.ones((1, 1)), np.zeros((1, p)), np.eye(p), screening_rules(p, 1))
-    return z @ np.nan_to_num(found[0, :p]) if outcomes[0, 0] == GAVE_UP else None
+    sums = logistic_sums(dense(z.T), prior=np.ones(n), units=np.zeros(n, np.intp))
+    shares = dense(as_shares(sides[None]))
+    weight_of_one_unit = np.ones((1, 1))
+    start = np.zeros((1, p))
+    minima = newton.minimise(sums, shares, weight_of_one_unit, start, np.eye(p), screening_rules(p, 1))
+    if minima.outcomes[0] != GAVE_UP:
+        return None
+    return np.asarray(z @ np.nan_to_num(minima.points[0]))
 
 
 def _widest_direction(outwards: Array) -> Array:
-    """One that moves no row backwards, and as many forwards as any does. The rows have length 1."""
+    """Return a direction d that makes no entry of `outwards @ d` negative, and as many positive as any does.
+
+    The rows of `outwards` have length 1. The direction is 0 if the linear programme fails.
+    """
     from scipy import sparse
     from scipy.optimize import linprog
 
-    evenly = np.linalg.lstsq(outwards, np.ones(len(outwards)), rcond=None)[0]
+    # A direction that moves all the rows about equally is quick to find, and is the answer if it moves them all.
+    evenly, *_ = np.linalg.lstsq(outwards, np.ones(len(outwards)), rcond=None)
     if (outwards @ evenly > tol.NEGLIGIBLE).all():
         return np.asarray(evenly)
-    # Each row gains up to 1, and at most its own move.
-    outwards = np.unique(outwards.round(12), axis=0)
-    n, k = outwards.shape
-    gains_less_moves = sparse.hstack([sparse.csr_array(-outwards), sparse.eye(n)])
-    bounds: list[Any] = [(None, None)] * k + [(0, 1)] * n
-    found = linprog(np.append(np.zeros(k), -np.ones(n)), gains_less_moves, np.zeros(n), bounds=bounds)
-    return found.x[:k] if found.success else np.zeros(k)
+
+    # The unknowns are d, and a gain for each distinct row, from 0 to 1 and at most that row's move. Maximise their sum.
+    distinct = np.unique(outwards.round(12), axis=0)
+    n, k = distinct.shape
+    costs = np.append(np.zeros(k), -np.ones(n))
+    gains_less_moves = sparse.hstack([sparse.csr_array(-distinct), sparse.eye(n)])
+    bounds = [(-np.inf, np.inf)] * k + [(0.0, 1.0)] * n
+    solution = linprog(costs, A_ub=gains_less_moves, b_ub=np.zeros(n), bounds=bounds)
+    return solution.x[:k] if solution.success else np.zeros(k)

@@ -1,4 +1,9 @@
-"""What becomes of a resample that the screen has flagged: the way by which its optimum goes to infinity."""
+"""What becomes of a resample that the screen has flagged: its *escape*, the way by which its optimum goes to infinity.
+
+Either it is *separated*, so that the fixed effects can send some rows' predictors to the side, up or down, that fits
+them perfectly (see `cones`). Or it is *pure*: no cluster has both outcomes, and the variance of the intercepts is best
+infinite (see `pure_clusters`). The screen errs towards flagging, so a resample may also turn out to be neither.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -20,81 +25,114 @@ from .thresholds import Categories
 
 @dataclass(frozen=True)
 class FlaggedBatch:
-    """Some resamples of a deviance's data. Either the `weights` or the `responses` are one row for all."""
+    """Some resamples of a deviance's data. Either the `weights` or the `responses` are one row for all.
+
+    In its methods, `used` tells which of the data's rows have weight in the resample.
+    """
 
     deviance: Deviance
     screen: Screen
     faults: Status
+    """What the screen said of each resample."""
     weights: Array
+    """Resamples x clusters."""
     responses: Array
+    """Resamples x rows."""
     further: Further | None = None
+    """The family's parameters beyond the mean, if it may have any."""
     categories: Categories | None = None
+    """Given if the response is ordered."""
 
     def escapes(self) -> dict[int, Escape | None]:
-        """For each resample that was flagged. It is None where the optimum is finite after all."""
-        flagged = np.flatnonzero((self.faults == SEPARATED) | (self.faults == PURE)).tolist()
-        return {row: self._escape(row) for row in flagged}
+        """Find the escape of each flagged resample, by its number. It is None where the optimum is finite after all."""
+        flagged = np.flatnonzero((self.faults == SEPARATED) | (self.faults == PURE))
+        return {resample: self._escape(resample) for resample in flagged.tolist()}
 
-    def _escape(self, row: int) -> Escape | None:
+    def _escape(self, resample: int) -> Escape | None:
+        """Find one resample's escape. If the fixed effects alone can fit every row, the variance need not run off."""
         data = self.deviance.data
-        weights = self.weights[row % len(self.weights)]
-        y = self.responses[row % len(self.responses)]
+        weights = self.weights[resample % len(self.weights)]
+        y = self.responses[resample % len(self.responses)]
         used = data.weights * weights[data.clusters] > 0
         if self.categories is not None:
-            return self._of_categories(row, y, used)
+            return self._of_categories(self.categories, resample, y, used)
+
         sides = self.screen.ends.sides(y)
-        found = find_separation(data.x[used], sides[used])
-        if not (found and found.rows.all()) and self._has_infinite_variance(weights, y, used):
+        separation = find_separation(data.x[used], sides[used])
+        separates_all = separation is not None and separation.rows.all()
+        if not separates_all and self._has_infinite_variance(weights, y, used):
             return self._of_pure_clusters(weights, sides, used)
-        if found is None:
+        if separation is None:
             return None
-        left = used.copy()
-        left[used] = ~found.rows
+
+        unseparated = used.copy()
+        unseparated[used] = ~separation.rows
         # A success that is certain still tells that it was no extra zero.
-        return self._along(found, self.screen.sums.scales[0], self._undetermined(left, left | (used & (sides > 0))))
+        inform_family = unseparated | (used & (sides > 0))
+        return self._along(separation, self.screen.sums.scales[0], self._undetermined(unseparated, inform_family))
 
-    def _along(self, found: Separation, step: float, undetermined: Mask) -> Escape:
-        """`step` is a natural change in the predictor."""
-        n_further = self.deviance.layout.coefficients.size - len(found.direction)
-        shift = np.pad(STAND_IN * step * found.direction, (0, n_further))
-        return Escape(shift, np.pad(found.flat, ((0, n_further), (0, 0))), undetermined)
+    def _of_categories(self, categories: Categories, resample: int, y: Array, used: Mask) -> Escape | None:
+        """Find the escape of a resample of an ordered response, in which the thresholds may run off too.
 
-    def _of_categories(self, row: int, y: Array, used: Mask) -> Escape | None:
-        assert self.categories is not None
-        x = self.deviance.data.x[used]
-        facts, sides, owners = self.categories.facts(row, x, y[used])
-        found = find_separation(facts, sides)
-        if found is None:
-            return None
-        left = np.zeros_like(used)
-        left[np.flatnonzero(used)[owners[~found.rows]]] = True
-        found = replace(found, direction=self.categories.with_lacking(row, found.direction, self.deviance.data.x))
-        return self._along(found, 1.0, self._undetermined(left, left))
-
-    def _undetermined(self, left: Mask, telling: Mask) -> Mask:
-        """The user's variances that the rows which are `left` do not give; and the family's parameters that the rows
-        which are `telling` do not.
+        Each row states two facts, of being below one threshold and above another. It still informs the fit unless both
+        are certain.
         """
-        data, layout = self.deviance.data, self.deviance.layout
-        found = self.deviance.identification.lost_in(replace(data, weights=dense(left)))
-        if self.further is not None and len(roles := self.further.roles):
-            p = data.x.shape[1]
-            sums = sums_of(data, data.others[:, : len(roles)], roles)._replace(prior=dense(telling))
-            absent = row_sums.absent(sums, np.ones((1, data.n_clusters)), dense(layout.coefficients.basis[p:, p:]))
-            found[layout.in_params[FAMILY]] = np.isnan(absent[0])
-        return found
+        x = self.deviance.data.x
+        facts = categories.facts(resample, x[used], y[used])
+        separation = find_separation(facts.design, facts.sides)
+        if separation is None:
+            return None
+        uncertain = facts.rows[~separation.rows]
+        unseparated = np.zeros_like(used)
+        unseparated[np.flatnonzero(used)[uncertain]] = True
+        direction = categories.with_lacking(resample, separation.direction, x)
+        return self._along(replace(separation, direction=direction), 1.0, self._undetermined(unseparated, unseparated))
+
+    def _along(self, separation: Separation, step: float, undetermined: Mask) -> Escape:
+        """Return the escape along a separating direction. `step` is a natural change in the predictor."""
+        n_unmoved = self.deviance.layout.coefficients.size - len(separation.direction)
+        shift = np.pad(STAND_IN * step * separation.direction, (0, n_unmoved))
+        flat = np.pad(separation.flat, ((0, n_unmoved), (0, 0)))
+        return Escape(shift, flat, undetermined)
+
+    def _undetermined(self, inform_variances: Mask, inform_family: Mask) -> Mask:
+        """Tell which of the user's variances and family's parameters are left open, by the rows that inform each."""
+        data = self.deviance.data
+        layout = self.deviance.layout
+        undetermined = self.deviance.identification.lost_in(replace(data, weights=dense(inform_variances)))
+        if self.further is None or not len(self.further.roles):
+            return undetermined
+        p = data.x.shape[1]
+        roles = self.further.roles
+        sums = sums_of(data, data.others[:, : len(roles)], roles)._replace(prior=dense(inform_family))
+        every_cluster = np.ones((1, data.n_clusters))
+        nan_if_absent = row_sums.absent(sums, every_cluster, dense(layout.coefficients.basis[p:, p:]))[0]
+        undetermined[layout.in_params[FAMILY]] = np.isnan(nan_if_absent)
+        return undetermined
 
     def _has_infinite_variance(self, weights: Array, y: Array, used: Mask) -> bool:
-        """A cluster of one trial cannot have both outcomes, so it is no sign of that."""
+        """Tell whether a resample is pure, has random intercepts, and has some cluster of more than one trial.
+
+        A cluster of one trial cannot have both outcomes, so it is no sign of an infinite variance.
+        """
         data = self.deviance.data
-        if not (self.screen.are_pure(weights[None], y[None])[0] and has_intercepts(data)):
+        is_pure = self.screen.are_pure(weights[None], y[None])[0]
+        if not (is_pure and has_intercepts(data)):
             return False
-        return bool(np.bincount(data.clusters[used], np.maximum(data.weights[used], 1)).max() > 1 + tol.TIE)
+        trials_by_cluster = np.bincount(data.clusters[used], np.maximum(data.weights[used], 1))
+        return bool(trials_by_cluster.max() > 1 + tol.TIE)
 
     def _of_pure_clusters(self, weights: Array, sides: Array, used: Mask) -> Escape:
-        data, layout = self.deviance.data, self.deviance.layout
+        """Return the escape in which the fixed effects grow with the intercepts' standard deviation."""
+        data = self.deviance.data
+        layout = self.deviance.layout
         p = data.x.shape[1]
         gamma, loglik = fit_pure_clusters(sides[used, None] * data.x[used], data.clusters[used], weights)
-        undetermined = np.arange(layout.n_params) > layout.places(COVARIANCE)[0]  # All after the intercepts' variance.
-        shift = np.pad(STAND_IN * gamma, (0, layout.coefficients.size - p))
-        return Escape(shift, np.eye(layout.coefficients.size, p), undetermined, infinite_psi(data, layout), -2 * loglik)
+        intercepts_variance = layout.places(COVARIANCE)[0]
+        return Escape(
+            shift=np.pad(STAND_IN * gamma, (0, layout.coefficients.size - p)),
+            flat=np.eye(layout.coefficients.size, p),
+            undetermined=np.arange(layout.n_params) > intercepts_variance,
+            psi=infinite_psi(data, layout),
+            deviance=-2 * loglik,
+        )

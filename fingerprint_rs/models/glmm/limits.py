@@ -1,227 +1,238 @@
 """Further predictors whose optimum is at infinity: a negative binomial that is Poisson, a group with no extra zeros.
 
-A search slows down on the way there. So once it stops, rows whose predictor is far out are moved on to a *stand-in*,
-where the likelihood is its limit to every digit, along a direction that leaves the other rows alone. If that is no
-worse, it is the optimum. The engine works with stand-ins, and users see what they stand for.
+A *further* predictor is one of a family's beyond the mean. A search slows down on the way to such a *limit*. So once it
+stops, the rows whose predictor is far out are moved on to a *stand-in*, where the likelihood is its limit to every
+digit, along a direction that leaves the other rows alone. If that is no worse, it is the optimum. The engine works with
+stand-ins, and users see what they stand for.
+
+A *point* is what a search moves, and begins with all the kernels' coefficients. A row's *side* is 1 or -1 if it is far
+out, and otherwise 0. `far_rows` has the geometry of one predictor, and tells how distances are measured.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ...core import Array, Indices, Mask, dense, tolerances as tol
 from ..curves import linear_predictor
-from ..free_directions import infinite_signs
 from ..mixed.infinities import Limits
 from ..mixed.layout import Layout
 from ..mixed.matrices import combine
 from ..mixed.scaled import Scaled
+from .far_rows import AT_LIMIT, LimitedPredictor, Sides
 from .further import Further
 
-# Beyond a predictor's ordinary range: where a search starts; where a limit is tried, in turn; and the stand-in.
-_START, _TRIED, _STAND_IN = 2.0, (15.0, 9.0, 5.0, 3.0), 36.0
-_LIMIT = 25.0  # A row beyond this is at its limit.
-# A precision loses digits as it grows, so all those distances are shorter by a factor: for a few rows, and for all.
-_NEARER, _ALL_NEARER = 1.75, 2.5
+# Distances beyond a predictor's ordinary range.
+_START = 2.0  # Where a search starts, if it was given a stand-in.
+_TRIED = (15.0, 9.0, 5.0, 3.0)  # The rows beyond each of these, in turn, are tried at their limit.
 _TIGHT = 6.0  # From this far out, a search fits the variances before it moves a dispersion.
-_FEW_ROWS = 2.5  # That are not 0, for each effect. In simulations, a second mode became rare from 2 on.
+
+# A precision loses digits as it grows, so its distances are shorter by a factor, which depends on how many run off.
+_MAGNIFICATION_FOR_A_FEW_ROWS = 1.75
+_MAGNIFICATION_FOR_ALL_ROWS = 2.5
+
+_FEW_ROWS = 2.5  # Whose response is not 0, for each random effect. In simulations, a second mode became rare from 2 on.
 _PLATEAU = 0.01  # In log-likelihood. With a limit this little worse, a search may have stopped for want of slope.
 _BOLD = 0.75  # Newton's step in a logarithm points to the limit once it is 1.
-_MOST_CELLS, _MOST_SCATTERED = 2**20, 16
+_MOST_SCATTERED = 16  # Starts.
 
 
-@dataclass(frozen=True)
-class _Predictor:
-    own: Indices
-    """Where its coefficients are among all the model's."""
-    rows: Array
-    """The distinct rows of its design, on the kernels' scale."""
-    counts: Any
-    """Which of them each cluster has, as a sparse matrix. None if there is only one."""
-    ordinary: float
-    """Half the width of its ordinary range, in whose middle the baseline is."""
-    nearer: float = 1.0
-    """Above 1 for a log precision, which has no ordinary range. `rows` have this factor."""
-    relative: bool = False
-    """A row is far out if it is far above the least."""
+def _limited_predictor(further: Further, data: Scaled, role: int) -> LimitedPredictor | None:
+    """Describe the further predictor with this number, or return None if it can have no limit.
 
-    def values(self, coefficients: Array) -> Array:
-        values = combine(coefficients, self.rows.T)
-        return values - values.min(axis=1, keepdims=True) if self.relative else values
+    One that is not among the family's `limits` is a log precision. Random effects can fit some rows exactly, and their
+    precision may then be best infinite. That takes a formula which singles out a few, or an effect for every row.
+    """
+    family = further.family
+    among_further = np.flatnonzero(further.roles == role)
+    is_precision = family.limits is None or family.parameters[1 + role] not in family.limits
+    if is_precision and not further.saturated and len(among_further) == 1:
+        return None
 
-    def far(self, coefficients: Array, distance: float) -> Iterator[tuple[Indices, np.ndarray]]:
-        """In parts: those rows of coefficients that take some of `rows` this far; and the side of each, or 0."""
-        reach, size = self.ordinary + distance, max(_MOST_CELLS // len(self.rows), 1)
-        which = np.flatnonzero(np.abs(coefficients) @ np.abs(self.rows).max(axis=0) > reach / (1 + self.relative))
-        for some in (which[first : first + size] for first in range(0, len(which), size)):
-            values = self.values(coefficients[some])
-            sides = (values > reach).astype(np.int8) - (values < -reach)
-            if (far := sides.any(axis=1)).any():
-                yield some[far], sides[far]
+    rows = data.others[:1, among_further]
+    cluster_weights = None
+    if further.varying[role]:
+        from scipy import sparse
 
-    def shifted(self, coefficients: Array, change: float) -> Array:
-        """With this change in each of `rows`, or as nearly as can be."""
-        coefficients = coefficients.copy()
-        coefficients[self.own] += np.linalg.lstsq(self.rows, np.full(len(self.rows), change), rcond=None)[0]
-        return coefficients
+        rows, codes = np.unique(data.others[:, among_further].round(12), axis=0, return_inverse=True)
+        cells = (codes.ravel(), data.clusters)
+        cluster_weights = sparse.csr_array((data.weights, cells), shape=(len(rows), data.n_clusters))
 
-    def present(self, weights: Array) -> Mask:
-        """Resamples x `rows`."""
-        return np.ones((len(weights), 1), dtype=bool) if self.counts is None else (self.counts @ weights.T).T > 0
+    places = data.x.shape[1] + among_further
+    if not is_precision:
+        baseline = float(np.mean(rows @ further.origin[among_further]))
+        return LimitedPredictor(places, rows, cluster_weights, ordinary=max(baseline, 0))
+    magnification = _MAGNIFICATION_FOR_ALL_ROWS if further.saturated else _MAGNIFICATION_FOR_A_FEW_ROWS
+    return LimitedPredictor(
+        places,
+        family.dispersion_gain * magnification * rows,
+        cluster_weights,
+        ordinary=0,
+        magnification=magnification,
+        relative=not further.saturated,
+    )
 
-    def free(self, held: Mask) -> Array:
-        """For each choice of `rows`: orthonormal columns, or ones of 0, that span the moves which leave those alone."""
-        codes = pd.factorize(np.array([row.tobytes() for row in held], dtype=object))[0]  # Most choices are alike.
-        kinds = held[np.unique(codes, return_index=True)[1]]
-        values, vectors = np.linalg.eigh((kinds[:, None, :] * self.rows.T) @ self.rows)
-        return np.asarray(vectors * (values <= tol.NO_SPREAD * len(self.rows))[:, None, :])[codes]
 
-    def stand_ins(self, coefficients: Array, sides: np.ndarray, present: Mask) -> tuple[Mask, Array]:
-        """Which have one, and those. They have none if the other rows hold the far ones, or those are there already."""
-        free = self.free(present & (sides == 0))
-        directions = np.einsum("rij,rj->ri", free, np.einsum("rij,ri->rj", free, coefficients))
-        moves, values = combine(directions, self.rows.T), self.values(coefficients)
-        moved = np.abs(moves) > tol.FINE_STEP
-        left = np.where(moved, self.ordinary + _STAND_IN - np.sign(moves) * values, 0)
-        outwards = (moved & present).any(axis=1) & ((np.sign(moves) == sides) | ~(moved & present)).all(axis=1)
-        due = outwards & (left.max(axis=1) > (_STAND_IN - _LIMIT) / 2)
-        lengths = np.max(left / np.where(moved, np.abs(moves), 1), axis=1, keepdims=True)
-        return due, (coefficients + lengths * directions)[due]
-
-    def infinities(self, sides: np.ndarray, known: Mask, to_user: Array) -> Array:
-        """For each of the user's coefficients: 0 if it is finite, infinite if every way to the limit takes it there."""
-        free = self.free((known & (sides == 0))[None])[0]
-        outwards = (sides[:, None] * self.rows @ free)[known & (sides != 0)]
-        return infinite_signs(outwards, to_user @ free / np.linalg.norm(to_user, axis=1, keepdims=True))
+def _effects_can_replace_dispersion(further: Further, data: Scaled) -> bool:
+    """Tell whether there is a dispersion, and so few rows for each random effect that those could explain it all."""
+    if "log_dispersion" not in further.family.parameters:
+        return False
+    if further.saturated:
+        return True
+    n_effects = max((factor.n_levels * factor.z.shape[1] for factor in data.factors), default=0)
+    n_nonzero = int(np.count_nonzero(data.y * data.weights))
+    return not further.family.continuous and n_nonzero < _FEW_ROWS * n_effects
 
 
 class PredictorLimits(Limits):
-    def __init__(self, further: Further, data: Scaled, layout: Layout) -> None:
-        self.layout, self.predictors, p = layout, list[_Predictor](), data.x.shape[1]
-        for role, name in enumerate(further.family.parameters[1:]):
-            # Random effects can fit all the rows of a precision exactly, and it may then be best infinite. That takes a
-            # formula which singles out a few, or an effect for every row.
-            own, precision = np.flatnonzero(further.roles == role), name not in (further.family.limits or ())
-            if (relative := precision and not further.saturated) and len(own) == 1:
-                continue
-            rows, counts = data.others[:1, own], None
-            if further.varying[role]:
-                from scipy import sparse
+    """The limits of a family's further predictors. A dispersion is the first of them, and a zero-inflation the last."""
 
-                rows, codes = np.unique(data.others[:, own].round(12), axis=0, return_inverse=True)
-                counts = sparse.csr_array((data.weights, (codes.ravel(), data.clusters)), (len(rows), data.n_clusters))
-            if precision:
-                nearer = _NEARER if relative else _ALL_NEARER
-                rows = further.family.dispersion_gain * nearer * rows
-                self.predictors.append(_Predictor(p + own, rows, counts, 0, nearer, relative))
-            else:
-                ordinary = max(float(np.mean(rows @ further.origin[own])), 0)
-                self.predictors.append(_Predictor(p + own, rows, counts, ordinary))
-        self.coordinates = np.concatenate([np.empty(0, np.intp), *(each.own for each in self.predictors)])
-        effects = max((each.n_levels * each.z.shape[1] for each in data.factors), default=0)
-        few_rows = int(np.count_nonzero(data.y * data.weights)) < _FEW_ROWS * effects and not further.family.continuous
-        self.vies_with_a_variance = (further.saturated or few_rows) and "log_dispersion" in further.family.parameters
+    def __init__(self, further: Further, data: Scaled, layout: Layout) -> None:
+        self.layout = layout
+        described = [_limited_predictor(further, data, role) for role in range(len(further.family.parameters) - 1)]
+        self.predictors = [predictor for predictor in described if predictor is not None]
+        self.coordinates = np.array([place for each in self.predictors for place in each.places], dtype=np.intp)
+        self.vies_with_a_variance = _effects_can_replace_dispersion(further, data)
         self._tighter = further.family.tighter
-        self._inflated = "zi" in further.family.parameters
+        self._is_inflated = "zi" in further.family.parameters
         # A search that follows a precision to its last digits goes on into rounding error.
-        self.are_likely = self._inflated or any(each.nearer > 1 for each in self.predictors)
-        self._shown: dict[tuple[int, bytes], Array] = {}
+        self.are_likely = self._is_inflated or any(predictor.is_precision for predictor in self.predictors)
+        self._known_infinities: dict[tuple[int, bytes], Array] = {}
 
     def reached(self, points: Array) -> Mask:
-        found = np.zeros(len(points), dtype=bool)
-        for each in self.predictors:
-            for which, sides in each.far(points[:, each.own], _LIMIT):
-                found[which] |= each.free(sides == 0).any(axis=(1, 2))
-        return found
+        """Tell which points have rows at their limit, which are free to move while the other rows stay."""
+        reached = np.zeros(len(points), dtype=bool)
+        for predictor in self.predictors:
+            for far, sides in predictor.far(points[:, predictor.places], AT_LIMIT):
+                reached[far] |= predictor.free(sides == 0).any(axis=(1, 2))
+        return reached
 
     def pulled_in(self, points: Array) -> Array:
-        for each in self.predictors:
-            for which, sides in each.far(points[:, each.own], _LIMIT):
-                free, values = each.free(sides == 0), each.values(points[np.ix_(which, each.own)])
-                reach = each.ordinary + _START
-                fits = np.linalg.pinv(
-                    free.transpose(0, 2, 1) @ (each.rows.T @ each.rows) @ free, tol.CANCELLED, hermitian=True
-                )
-                pulls = combine(np.clip(values, -reach, reach) - values, each.rows)
-                points[np.ix_(which, each.own)] += np.einsum("rij,rj->ri", free @ fits @ free.transpose(0, 2, 1), pulls)
+        """Bring the rows that are at their limit back to where a search may start, in place, and return the points."""
+        for predictor in self.predictors:
+            for far, sides in predictor.far(points[:, predictor.places], AT_LIMIT):
+                cells = np.ix_(far, predictor.places)
+                points[cells] += predictor.pull_within(points[cells], sides, _START)
         return points
 
     def in_doubt(self, centre: Array, guesses: Array) -> Mask:
-        found = np.zeros(len(guesses), dtype=bool)
-        for each in self.predictors:
-            for which, _ in each.far((guesses - centre)[:, each.own], _BOLD * each.nearer - each.ordinary):
-                found[which] = True
-        return found
+        """Tell which guesses move some row so boldly from the fit's point, `centre`, that a limit may be meant."""
+        in_doubt = np.zeros(len(guesses), dtype=bool)
+        for predictor in self.predictors:
+            steps = (guesses - centre)[:, predictor.places]
+            # A step's length counts from 0, and not from the end of the ordinary range.
+            distance = _BOLD * predictor.magnification - predictor.ordinary
+            for far, _ in predictor.far(steps, distance):
+                in_doubt[far] = True
+        return in_doubt
 
     def are_same(self, points: Array, others: Array) -> Mask:
-        found = np.ones(len(points), dtype=bool)
-        for each in self.predictors:
-            sides = np.zeros((2, len(points), len(each.rows)), np.int8)
-            for own, given in zip(sides, (points, others), strict=True):
-                for which, far in each.far(given[:, each.own], _LIMIT):
-                    own[which] = far
-            found &= np.equal(*sides).all(axis=1)
-        return found
+        """Tell whether each point has the same rows at the same limits as its other."""
+        same = np.ones(len(points), dtype=bool)
+        for predictor in self.predictors:
+            same &= (predictor.limit_sides(points) == predictor.limit_sides(others)).all(axis=1)
+        return same
 
     def with_large_variances(self, coefficients: Array, has_modes: bool) -> Array:
-        """From few extra zeros, a search finds the modes in which only a group or two has any. From little dispersion,
-        it finds those in which the effects of small clusters take its place.
+        """Adapt the coefficients of a start whose variances are large, so that it may lead to another mode.
+
+        From few extra zeros, a search finds the modes in which only a group or two has any. From little dispersion, it
+        finds those in which the effects of small clusters take its place.
         """
-        if has_modes and self._inflated and len(self.predictors[-1].own) > 1:
-            coefficients = self.predictors[-1].shifted(coefficients, -_START)
+        if has_modes and self._is_inflated:
+            inflation = self.predictors[-1]
+            if len(inflation.places) > 1:
+                coefficients = inflation.shifted(coefficients, -_START)
         if self.vies_with_a_variance:
             dispersion = self.predictors[0]
-            coefficients = dispersion.shifted(
-                coefficients, self._tighter * (dispersion.ordinary + _TIGHT * dispersion.nearer)
-            )
+            distance = dispersion.ordinary + _TIGHT * dispersion.magnification
+            coefficients = dispersion.shifted(coefficients, self._tighter * distance)
         return coefficients
 
     def scattered(self) -> Array:
-        """A group's zeros may be put down to a low mean or to one of these predictors, so there are many modes."""
-        own = [j for each in self.predictors if len(each.own) > 1 and each.nearer == 1 for j in each.own]
-        found = np.zeros((min(2 * len(own), _MOST_SCATTERED), self.layout.coefficients.size))
-        found[:, own] = np.random.RandomState(0).normal(size=(len(found), len(own)))  # Its numbers never change.
-        return found
+        """Give starts that are random in each predictor which has several coefficients, and is not a precision.
+
+        A group's zeros may be put down to a low mean or to one of these predictors, so there are many modes.
+        """
+        places: list[int] = []
+        for predictor in self.predictors:
+            if len(predictor.places) > 1 and not predictor.is_precision:
+                places.extend(predictor.places)
+        n_starts = min(2 * len(places), _MOST_SCATTERED)
+        generator = np.random.RandomState(0)  # Its numbers are the same in every release of NumPy.
+        starts = np.zeros((n_starts, self.layout.coefficients.size))
+        starts[:, places] = generator.normal(size=(n_starts, len(places)))
+        return starts
 
     def settle(
-        self, weights: Array, rows: Indices, points: Array, values: Array, values_at: Callable[[Indices, Array], Array]
+        self,
+        weights: Array,
+        resamples: Indices,
+        points: Array,
+        values: Array,
+        values_at: Callable[[Indices, Array], Array],
     ) -> Mask:
-        """Given a batch's weights, its `Settle`."""
-        doubtful = np.zeros(len(rows), dtype=bool)
-        for each in self.predictors:
-            tried = np.zeros(len(rows), np.intp)  # How many rows were far at the last trial.
-            for distance in _TRIED:
-                for which, sides in each.far(points[:, each.own], distance):
-                    new, tried[which] = np.abs(sides).sum(axis=1) != tried[which], np.abs(sides).sum(axis=1)
-                    which, present = which[new], each.present(weights[rows[which[new]] % len(weights)])
-                    due, stand_ins = each.stand_ins(points[np.ix_(which, each.own)], sides[new], present)
-                    if len(which := which[due]):
-                        trials = points[which]
-                        trials[:, each.own] = stand_ins
-                        rises = values_at(which, trials) - values[which]
-                        taken = rises < tol.INNER_ERROR
-                        doubtful[which[~taken & (rises < _PLATEAU)]] = True
-                        points[which[taken]], values[which[taken]] = trials[taken], (values[which] + rises)[taken]
-        return doubtful
+        """Move the points where some searches stopped, and their values, to any limits that are no worse.
+
+        `weights` are the batch's, and `resamples` numbers the one that each point belongs to. `values_at` evaluates
+        some of those, by their places among the points, at other points. It returns which may be on a plateau, since a
+        limit was only a little worse. With its `weights` bound, this is a `Settle`.
+        """
+        on_plateau = np.zeros(len(resamples), dtype=bool)
+        for predictor in self.predictors:
+            for far, sides in _newly_far(predictor, points):
+                present = predictor.present(weights[resamples[far] % len(weights)])
+                has_move, stand_ins = predictor.stand_ins(points[np.ix_(far, predictor.places)], sides, present)
+                tried = far[has_move]
+                if not len(tried):
+                    continue
+                trials = points[tried]
+                trials[:, predictor.places] = stand_ins
+                rises = values_at(tried, trials) - values[tried]
+                taken = rises < tol.INNER_ERROR
+                on_plateau[tried[~taken & (rises < _PLATEAU)]] = True
+                points[tried[taken]] = trials[taken]
+                values[tried[taken]] += rises[taken]
+        return on_plateau
 
     def shown(self, coefficients: Array) -> Array:
-        layout, found = self.layout, np.zeros_like(coefficients)
-        for number, each in enumerate(self.predictors):
-            to_user, changes = (
-                layout.coefficients.basis[np.ix_(each.own, each.own)],
-                (coefficients - layout.coefficients.origin)[:, each.own],
-            )
-            changes[np.isinf(changes).any(axis=1)] = 0
-            inverse, missing = dense(np.linalg.inv(to_user)), np.isnan(changes)
-            parts = each.far(combine(np.nan_to_num(changes), inverse.T), _LIMIT)
-            for row, sides in (pair for part in parts for pair in zip(*part, strict=True)):
-                if (key := (number, sides.tobytes() + missing[row].tobytes())) not in self._shown:
-                    design = each.rows @ inverse
-                    design[np.abs(design) < tol.CANCELLED * np.abs(design).max(axis=0)] = 0
-                    known = ~np.isnan(linear_predictor(changes[[row]], design)[0])
-                    self._shown[key] = each.infinities(sides, known, to_user)
-                found[row, each.own] = self._shown[key]
-        return found
+        """Tell what rows of the user's coefficients stand for: 0 for a finite one, and else an infinity or NaN."""
+        block = self.layout.coefficients
+        infinities = np.zeros_like(coefficients)
+        for number, predictor in enumerate(self.predictors):
+            to_user = block.basis[np.ix_(predictor.places, predictor.places)]
+            to_kernel = dense(np.linalg.inv(to_user))
+            changes = (coefficients - block.origin)[:, predictor.places]
+            changes[np.isinf(changes).any(axis=1)] = 0  # Such a row already shows its infinities.
+            is_absent = np.isnan(changes)
+            for far, all_sides in predictor.far(combine(np.nan_to_num(changes), to_kernel.T), AT_LIMIT):
+                for resample, sides in zip(far, all_sides, strict=True):
+                    key = (number, sides.tobytes() + is_absent[resample].tobytes())
+                    if key not in self._known_infinities:
+                        known = _known_rows(predictor, to_kernel, changes[resample])
+                        self._known_infinities[key] = predictor.infinities(sides, known, to_user)
+                    infinities[resample, predictor.places] = self._known_infinities[key]
+        return infinities
+
+
+def _newly_far(predictor: LimitedPredictor, points: Array) -> Iterator[tuple[Indices, Sides]]:
+    """Yield the places and the sides of the points that are worth trying at a limit, for each distance in turn.
+
+    A point is passed over if it has as many far rows as when it was last tried. The caller may move the points, and
+    they are read afresh for each distance.
+    """
+    n_far_when_tried = np.zeros(len(points), np.intp)
+    for distance in _TRIED:
+        for far, sides in predictor.far(points[:, predictor.places], distance):
+            n_far = np.count_nonzero(sides, axis=1)
+            is_new = n_far != n_far_when_tried[far]
+            n_far_when_tried[far] = n_far
+            if is_new.any():
+                yield far[is_new], sides[is_new]
+
+
+def _known_rows(predictor: LimitedPredictor, to_kernel: Array, changes: Array) -> Mask:
+    """Tell which of a predictor's rows depend on none of the user's coefficients whose `changes` are NaN."""
+    design = predictor.rows @ to_kernel
+    design[np.abs(design) < tol.CANCELLED * np.abs(design).max(axis=0)] = 0
+    return ~np.isnan(linear_predictor(changes[None], design)[0])

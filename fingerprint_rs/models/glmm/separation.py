@@ -1,5 +1,8 @@
 """Screening a batch for resamples whose fixed effects or variance may have no finite optimum.
 
+A resample is *separated* if its fixed effects can fit some rows perfectly, by sending their predictors to infinity. It
+is *pure* if none of its clusters has both outcomes, so that a variance is best infinite.
+
 Which rows are separated depends only on the design, and on which responses are at an end of their range. Links and
 offsets make no difference. The screen misses no such resample, and `infinite` tells what becomes of each.
 """
@@ -18,7 +21,7 @@ from ...kernels.symbolic import derivative
 from ...optimise import newton, row_sums
 from ...optimise.row_sums import RowSum, newton_kernel
 from ..mixed.scaled import Scaled
-from .cones import may_be_separated, screening_rules
+from .cones import as_shares, may_be_separated, screening_rules
 
 SEPARATED = Failed("separation: the predictors fit some responses perfectly, so a coefficient is infinite")
 PURE = Failed("separation: no cluster has both outcomes, so a variance is infinite")
@@ -28,13 +31,14 @@ _LEVEL = 1e-9  # A log-likelihood that changes by no more than this between thos
 
 @dataclass(frozen=True)
 class Ends:
-    """The responses that are likeliest where the first predictor is -inf and +inf. NaN if there is none."""
+    """The responses that are likeliest where the first predictor is -inf and +inf. Each is NaN if there is none."""
 
     lowest: float = np.nan
     highest: float = np.nan
 
     @classmethod
     def of(cls, canonical: Family | None) -> "Ends":
+        """Give the ends for a built-in family, from its `canonical` one: 0 for counts, and 0 and 1 for shares."""
         if canonical is None:
             return cls()
         return cls(0.0, 1.0 if canonical.has_trials else np.nan)
@@ -42,36 +46,59 @@ class Ends:
     @classmethod
     @quietly()
     def by_trial(cls, family: Family, y: Array, step: float, others: Array) -> "Ends":
-        """For a user's family: the least and the greatest of `y`, if their likelihoods level off at a maximum.
+        """Find the ends for a user's family. They are the least and greatest of `y`, if their likelihoods level off.
 
         `step` is a natural change in the first predictor, and `others` has a value for each further one.
         """
-        objective = trace(family)
-        eta = objective.predictors[0]
-        outputs = [objective.value, derivative(objective.value, eta), derivative(objective.value, eta, eta, eta)]
-        found = []
-        for response, side in (y.min(), -1), (y.max(), 1):
-            predictors = np.vstack([side * step * _PROBES, np.repeat(others[:, None], len(_PROBES), axis=1)])
-            (ordinary, far, farthest), *slopes = evaluate_rows(outputs, np.full(len(_PROBES), response), predictors)
-            level = abs(farthest - far) < _LEVEL and (np.abs(slopes)[:, 1:] < _LEVEL).all()
-            found.append(response if level and farthest < ordinary + _LEVEL else np.nan)
-        return cls(*found)
+        lowest = y.min() if _levels_off(family, y.min(), -step, others) else np.nan
+        highest = y.max() if _levels_off(family, y.max(), step, others) else np.nan
+        return cls(lowest, highest)
 
     @property
     def exist(self) -> bool:
+        """Whether there is at least one end, without which no row can be separated."""
         return not (np.isnan(self.lowest) and np.isnan(self.highest))
 
     def sides(self, y: Array) -> Array:
-        """As `cones` has them."""
-        return 1.0 * (y == self.highest) - (y == self.lowest)
+        """Return 1 for each response at the highest end, -1 for one at the lowest, and 0 for any other."""
+        return np.subtract(y == self.highest, y == self.lowest, dtype=np.float64)
+
+
+def _levels_off(family: Family, response: float, step: float, others: Array) -> bool:
+    """Tell whether a response's likelihood levels off, as the first predictor goes from 0 by ever more of `step`.
+
+    Its limit must be no lower than its value at 0. The further predictors stay at `others`.
+    """
+    objective = trace(family)
+    eta = objective.predictors[0]
+    formulas = [objective.value, derivative(objective.value, eta), derivative(objective.value, eta, eta, eta)]
+    predictors = np.vstack([step * _PROBES, np.repeat(others[:, None], len(_PROBES), axis=1)])
+    values, *derivatives = evaluate_rows(formulas, np.full(len(_PROBES), response), predictors)
+    ordinary, far, farthest = values
+    derivatives_at_limit = np.abs(derivatives)[:, _PROBES > 0]
+    is_level = abs(farthest - far) < _LEVEL and (derivatives_at_limit < _LEVEL).all()
+    return bool(is_level and farthest < ordinary + _LEVEL)
 
 
 def sums_of(data: Scaled, columns: Array, roles: Indices) -> RowSum:
-    """For rows x `columns` that feed the predictors `roles`. It has no loop yet."""
-    parts = (columns[:, roles == role] for role in range(roles.max(initial=0) + 1))
-    scales = np.array([np.sqrt(np.mean(part**2)) if part.any() else 1.0 for part in parts])
-    clusters = np.array(data.clusters, np.intp)
-    return RowSum(0, dense(columns.T), roles, scales, dense(data.offset), dense(data.weights), clusters)
+    """Set up a sum over the data's rows, in which rows x `columns` feed the predictors that `roles` numbers.
+
+    It has no row function yet, and needs none to tell which coefficients are absent.
+    """
+    scales = np.ones(roles.max(initial=0) + 1)
+    for role in range(len(scales)):
+        design = columns[:, roles == role]
+        if design.any():
+            scales[role] = np.sqrt(np.mean(design**2))
+    return RowSum(
+        address=0,
+        columns=dense(columns.T),
+        roles=roles,
+        scales=scales,
+        offset=dense(data.offset),
+        prior=dense(data.weights),
+        units=np.array(data.clusters, np.intp),
+    )
 
 
 class Screened(NamedTuple):
@@ -84,47 +111,58 @@ class Screened(NamedTuple):
 
 
 class Screen:
-    """`family` is the model's `canonical` one, whose regressions start from the baseline in the data's offset.
+    """It flags the resamples that may be separated or pure, by a regression without random effects.
 
-    A family that has none may still have `ends`. It is screened by a logistic regression of its rows' sides.
+    `family` is the model's `canonical` one, whose regressions start from the baseline fit in the data's offset. A model
+    that has none may still have `ends`. It is screened by a logistic regression of its rows' sides. `basis` takes the
+    kernels' coefficients, of which the fixed effects come first, to the user's.
     """
 
     def __init__(self, data: Scaled, family: Family | None, basis: Array, ends: Ends | None = None) -> None:
         p = data.x.shape[1]
         self.data = data
         self.family = family
-        self.ends = ends or Ends.of(family)
-        self.objective = trace(family or Binomial()) if self.ends.exist else None
+        self.ends = Ends.of(family) if ends is None else ends
+        regressed_family = Binomial() if family is None else family
+        self.objective = trace(regressed_family) if self.ends.exist else None
         self.basis = dense(basis[:p, :p])
-        self.width = len(basis)
+        self.n_coefficients = len(basis)
         self.sums = sums_of(data, data.x, np.zeros(p, np.intp))
         self.rules = screening_rules(p, self.sums.scales[0])
         if family is None:
             self.sums = self.sums._replace(offset=np.zeros(len(data.y)))
 
     def __call__(self, weights: Array, responses: Array) -> Screened:
-        """Screen a batch, in which either the `weights` or the `responses` are one row for all."""
-        n, p = max(len(weights), len(responses)), len(self.basis)
-        faults, stops = all_ok(n), np.zeros((n, self.width))
-        if self.objective is None:
+        """Screen a batch, in which either the `weights` over clusters or the `responses` are one row for all."""
+        n_resamples = max(len(weights), len(responses))
+        p = len(self.basis)
+        faults = all_ok(n_resamples)
+        stops = np.zeros((n_resamples, self.n_coefficients))
+        if self.objective is None:  # No row can be separated, but a column may be absent.
             stops[:, :p] = row_sums.absent(self.sums, dense(weights), self.basis)
             return Screened(faults, stops)
+
         sums = self.sums._replace(address=newton_kernel(self.objective))
-        regressed = responses if self.family else (1 + self.ends.sides(responses)) / 2
-        found, outcomes = newton.minimise(
-            sums, dense(regressed), dense(weights), np.zeros((n, p)), self.basis, self.rules
-        )
-        stops[:, :p] = found[:, :-2]
+        regressed = as_shares(self.ends.sides(responses)) if self.family is None else responses
+        starts = np.zeros((n_resamples, p))
+        minima = newton.minimise(sums, dense(regressed), dense(weights), starts, self.basis, self.rules)
+        stops[:, :p] = minima.points
         faults[self.are_pure(weights, responses)] = PURE
-        faults[may_be_separated(found, outcomes)] = SEPARATED
+        faults[may_be_separated(minima)] = SEPARATED
         return Screened(faults, stops)
 
     def are_pure(self, weights: Array, responses: Array) -> Mask:
-        """Which resamples have one factor, and no cluster of it with both outcomes."""
-        if np.isnan(self.ends.lowest + self.ends.highest) or len(self.data.factors) != 1:
+        """Tell which resamples draw no cluster with both outcomes. That takes two ends, and just one factor."""
+        lacks_an_end = np.isnan(self.ends.lowest) or np.isnan(self.ends.highest)
+        if lacks_an_end or len(self.data.factors) != 1:
             return np.zeros(max(len(weights), len(responses)), dtype=bool)
+        has_success = self._any_in_cluster(responses > self.ends.lowest)
+        has_failure = self._any_in_cluster(responses < self.ends.highest)
+        drawn_with_both = (weights > 0) & has_success & has_failure
+        return np.asarray(~drawn_with_both.any(axis=1))
+
+    def _any_in_cluster(self, holds: Mask) -> Mask:
+        """Take resamples x rows to resamples x clusters: whether it holds in any of the rows that have weight."""
         order, bounds = self.data.by_cluster
-        used = self.data.weights > 0
-        has_success = np.logical_or.reduceat(((responses > self.ends.lowest) & used)[:, order], bounds[:-1], axis=1)
-        has_failure = np.logical_or.reduceat(((responses < self.ends.highest) & used)[:, order], bounds[:-1], axis=1)
-        return np.asarray(~((weights > 0) & has_success & has_failure).any(axis=1))
+        in_weighted_rows = holds & (self.data.weights > 0)
+        return np.asarray(np.logical_or.reduceat(in_weighted_rows[:, order], bounds[:-1], axis=1))

@@ -1,7 +1,13 @@
 """Reading a separated resample's parameters: which of them stand in for infinity.
 
-They are read from the parameters alone. A stand-in has rows whose predictors are far beyond anything that data could
-give, along directions that leave every other row alone.
+A resample is *separated* if its fixed effects can fit some rows perfectly, and *pure* if no cluster has both outcomes.
+Its optimum is then at infinity, and the engine holds large numbers for it, the *stand-ins*. Users see what they stand
+for: plus or minus infinity, or NaN for a coefficient that could be any number.
+
+That is read from the parameters alone, by their *changes* from the fit without random effects. A stand-in takes some
+rows' predictors *far*, beyond anything that data could give, along directions that leave every other row alone. A row's
+*side* is 1 if it has gone far up, -1 if far down, 0 if neither, and NaN if that rests on a coefficient which is NaN.
+Distances are in *natural steps* of the predictor, each the root mean square of the kernels' design.
 """
 
 import hashlib
@@ -9,7 +15,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...core import Array, dense, tolerances as tol
+from ...core import Array, Mask, dense, tolerances as tol
 from ..curves import linear_predictor
 from ..free_directions import infinite_signs, null_space
 from ..mixed.infinities import Escaped, EscapeReader
@@ -19,60 +25,67 @@ from ..mixed.scaled import Scaled
 from ..mixed.states import COVARIANCE
 
 STAND_IN = 1e5
-"""The least that it moves a separated row's predictor, in natural steps; and an infinite standard deviation's."""
-# A row is far once it has moved this many. The gap is so wide that a row which was not drawn seldom falls short of it.
+"""The least that a stand-in moves a separated row's predictor. It also stands in for an infinite standard deviation."""
+# A row is far once it has moved this much. The gap is so wide that a row which was not drawn seldom falls short of it.
 _FAR = 500.0
-_APPROACH, _SIDESTEP = 50.0, 10.0  # How far the rows go on the nearer way to a limit; and the most that a detour adds.
+_APPROACH = 50.0  # How far the rows go on the nearer way to a limit.
+_SIDESTEP = 10.0  # The most that a detour adds to a row, on the further way.
 _NO_SIGN = 0.02  # Beside an infinite standard deviation, a coefficient below this share of it could be any number.
 
 
 def has_intercepts(data: Scaled) -> bool:
-    """Whether there is one factor, whose first effect is the same in every row."""
-    return len(data.factors) == 1 and np.ptp(first := data.factors[0].z[:, 0]) <= tol.NO_SPREAD * abs(first[0])
+    """Tell whether there is one grouping factor, whose first effect is the same in every row."""
+    if len(data.factors) != 1:
+        return False
+    first_effect = data.factors[0].z[:, 0]
+    return bool(np.ptp(first_effect) <= tol.NO_SPREAD * abs(first_effect[0]))
 
 
 def infinite_psi(data: Scaled, layout: Layout) -> Array:
-    """The entries of Psi that stand in for an infinite variance of those intercepts."""
+    """Return the entries of the random effects' covariance Psi that stand in for an infinite variance of intercepts."""
     psi = np.zeros(layout.covariance.size)
     psi[0] = (STAND_IN / data.factors[0].z[0, 0]) ** 2
     return psi
 
 
 class SeparationStandIns(EscapeReader):
-    """`n_thresholds` is 0 unless the response is ordered. Its thresholds then run off with the fixed effects."""
+    """It tells what the parameters of a model's resamples stand for.
+
+    `n_thresholds` is 0 unless the response is ordered. Its thresholds then run off with the fixed effects.
+    """
 
     def __init__(self, data: Scaled, layout: Layout, n_thresholds: int = 0) -> None:
         self.data = data
         self.layout = layout
         self.n_thresholds = n_thresholds
-        self.own = slice(data.x.shape[1] + n_thresholds)
-        """Where those that can run off are among the coefficients."""
-        self.places = layout.coefficient_places[self.own]
-        self._by_changes: dict[bytes, Array] = {}
-        self._by_sides: dict[bytes, Array] = {}
-
-    @cached_property
-    def _to_user(self) -> Array:
-        return self.layout.coefficients.basis[self.own, self.own]
+        can_run_off = slice(data.x.shape[1] + n_thresholds)  # Among the coefficients.
+        self.places = layout.coefficient_places[can_run_off]
+        self._origin = layout.coefficients.origin[can_run_off]
+        self._to_user = layout.coefficients.basis[can_run_off, can_run_off]
+        self._infinities_by_changes: dict[bytes, Array] = {}
+        self._infinities_by_sides: dict[bytes, Array] = {}
 
     @cached_property
     def _to_kernel(self) -> Array:
+        """The matrix that takes changes in the user's coefficients to the kernels' coefficients."""
         return dense(np.linalg.inv(self._to_user))
 
     @cached_property
-    def _step(self) -> float:
+    def _natural_step(self) -> float:
         return float(np.sqrt(np.mean(self.data.x**2))) if self.data.x.any() else 1.0
 
     @cached_property
     def _largest_moves(self) -> Array:
-        """The most that each of the kernels' coefficients moves a row."""
-        return np.append(np.abs(self.data.x).max(axis=0) / self._step, np.ones(self.n_thresholds))
+        """The most that a change of 1 in each of the kernels' coefficients moves a row."""
+        of_fixed_effects = np.abs(self.data.x).max(axis=0) / self._natural_step
+        return np.append(of_fixed_effects, np.ones(self.n_thresholds))
 
     @cached_property
     def _rows(self) -> Array:
-        """From the kernels' coefficients to each distinct predictor, or to each threshold less each predictor."""
-        x = self.data.x[self.data.weights > 0] / self._step
-        x = x[np.unique(x.round(12), axis=0, return_index=True)[1]]
+        """The matrix from the kernels' coefficients to each distinct predictor, or to each threshold less each one."""
+        x = self.data.x[self.data.weights > 0] / self._natural_step
+        _, distinct = np.unique(x.round(12), axis=0, return_index=True)
+        x = x[distinct]
         if not self.n_thresholds:
             return x
         thresholds = np.repeat(np.eye(self.n_thresholds), len(x), axis=0)
@@ -80,81 +93,98 @@ class SeparationStandIns(EscapeReader):
 
     @cached_property
     def _user_rows(self) -> Array:
+        """The matrix from the user's changes to the same rows. Its zeros are exact, so that a NaN does not spread."""
         rows = self._rows @ self._to_kernel
         rows[np.abs(rows) < tol.CANCELLED * np.abs(rows).max(axis=0)] = 0
         return rows
 
     @cached_property
     def _least_infinite_variance(self) -> float:
+        """The user's variance of the intercepts is taken for a stand-in above this, which is half of one."""
         if self.n_thresholds or not has_intercepts(self.data):
             return np.inf
-        return float(infinite_psi(self.data, self.layout)[0] * self.layout.covariance.basis[0, 0] ** 2 / 2)
+        stand_in = infinite_psi(self.data, self.layout)[0] * self.layout.covariance.basis[0, 0] ** 2
+        return float(stand_in / 2)
 
     def shown(self, params: Array) -> Escaped:
-        layout = self.layout
-        changes = params[:, self.places] - layout.coefficients.origin[self.own]
-        first_variance = layout.places(COVARIANCE)[:1]  # That of the intercepts, or none if there is no factor.
+        """Tell what some rows of the user's parameters stand for."""
+        changes = params[:, self.places] - self._origin
+        first_variance = self.layout.places(COVARIANCE)[:1]  # That of the intercepts, or none if there is no factor.
         pure = np.asarray((params[:, first_variance] > self._least_infinite_variance).any(axis=1))
-        added = np.zeros_like(params)
+        infinities = np.zeros_like(params)
         if not pure.any() and self._are_all_near(changes):
-            return Escaped(pure, added)
-        changes[np.isinf(changes).any(axis=1)] = 0
-        reach = np.abs(combine(np.nan_to_num(changes), self._to_kernel.T)) @ self._largest_moves
-        for row in np.flatnonzero((reach > _FAR) & ~pure):
-            added[row, self.places] = self._infinities(changes[row])
+            return Escaped(pure, infinities)
+
+        changes[np.isinf(changes).any(axis=1)] = 0  # Such a row already shows its infinities.
+        coefficients = combine(np.nan_to_num(changes), self._to_kernel.T)
+        may_be_far = np.abs(coefficients) @ self._largest_moves > _FAR
+        for row in np.flatnonzero(may_be_far & ~pure):
+            infinities[row, self.places] = self._infinities(changes[row])
         for row in np.flatnonzero(pure):
-            added[row, self.places] = self._signs_beyond(changes[row], _NO_SIGN * STAND_IN, np.nan)
-            added[row, first_variance] = np.inf
-        return Escaped((added != 0).any(axis=1), added)
+            has_sign = self._are_beyond(changes[row], _NO_SIGN * STAND_IN)
+            infinities[row, self.places] = np.where(has_sign, np.copysign(np.inf, changes[row]), np.nan)
+            infinities[row, first_variance] = np.inf
+        return Escaped((infinities != 0).any(axis=1), infinities)
 
     def approaches(self, params: Array) -> tuple[Array, Array]:
-        origin = self.layout.coefficients.origin[self.own]
-        near, far = np.full((2, len(params), len(origin)), np.nan)
-        for row, changes in enumerate(params[:, self.places] - origin):
+        """Give two finite values of each resample's coefficients on the way to its limit, or NaN if no row is far.
+
+        The second goes twice as far as the first, and also takes a detour. So a statistic that is the same at both
+        does not depend on how the limit is approached.
+        """
+        nearer = np.full((len(params), len(self._origin)), np.nan)
+        further = nearer.copy()
+        for row, changes in enumerate(params[:, self.places] - self._origin):
             sides = self._sides(changes)
-            gone = np.abs(sides) == 1
-            if not gone.any():
+            is_far = np.abs(sides) == 1
+            if not is_far.any():
                 continue
+            far_rows = self._rows[is_far]
             free = null_space(self._rows[sides == 0])
-            point = self._to_kernel @ np.nan_to_num(changes)
-            outwards = free @ (free.T @ point)
-            step = outwards * _APPROACH / max(np.abs(self._rows[gone] @ outwards).min(), _APPROACH)
+            coefficients = self._to_kernel @ np.nan_to_num(changes)
+            outwards = free @ (free.T @ coefficients)
+            finite_part = coefficients - outwards
+            step = outwards * _APPROACH / max(np.abs(far_rows @ outwards).min(), _APPROACH)
             detour = free @ np.random.default_rng(0).normal(size=free.shape[1])
-            detour *= _SIDESTEP / max(np.abs(self._rows[gone] @ detour).max(), tol.TINY)
-            near[row] = origin + self._to_user @ (point - outwards + step)
-            far[row] = origin + self._to_user @ (point - outwards + 2 * step + detour)
-        return near, far
+            detour *= _SIDESTEP / max(np.abs(far_rows @ detour).max(), tol.TINY)
+            nearer[row] = self._origin + self._to_user @ (finite_part + step)
+            further[row] = self._origin + self._to_user @ (finite_part + 2 * step + detour)
+        return nearer, further
 
     def _are_all_near(self, changes: Array) -> bool:
-        """A quick proof that none of these resamples x `changes` takes any row far."""
+        """Try to prove quickly that none of these resamples x `changes` takes any row far."""
         most_for_a_unit = (self._largest_moves @ np.abs(self._to_kernel)).sum()
         return bool(np.abs(changes).max(initial=0) * most_for_a_unit < _FAR)
 
     def _sides(self, changes: Array) -> Array:
-        """1 or -1 for each of the rows that the user's `changes` take far, 0 for another, and NaN if it is unknown."""
+        """Return the side to which one resample's changes take each of the `_rows`."""
         moves = linear_predictor(changes[None], self._user_rows)[0]
-        return np.where(np.abs(moves) > _FAR, np.sign(moves), 0 * moves)
+        return np.where(np.abs(moves) <= _FAR, 0, np.sign(moves))
 
-    def _signs_beyond(self, changes: Array, distance: float, otherwise: float) -> Array:
-        """Infinite where a change is larger than the kernels' coefficients make it by moving this far."""
-        beyond = np.abs(changes) > distance * np.linalg.norm(self._to_user, axis=1)
-        return np.where(beyond, np.copysign(np.inf, changes), otherwise)
+    def _are_beyond(self, changes: Array, distance: float) -> Mask:
+        """Tell which changes are larger than the kernels' coefficients can make them by moving this far."""
+        return np.asarray(np.abs(changes) > distance * np.linalg.norm(self._to_user, axis=1))
 
     def _infinities(self, changes: Array) -> Array:
-        """As `infinite_signs`, from the changes in the user's coefficients."""
-        if (key := changes.tobytes()) not in self._by_changes:
+        """Tell what one resample's coefficients stand for: 0 for one that is finite, and else an infinity or NaN."""
+        key = changes.tobytes()
+        if key not in self._infinities_by_changes:
             sides = self._sides(changes)
-            found = self._of_sides(sides)
+            infinities = self._infinities_of_sides(sides)
             if np.isnan(sides).any():  # A level is absent, so the rows that ran off may be among the unknown.
-                found = np.where(found == 0, self._signs_beyond(changes, _FAR, 0.0), found)
-            self._by_changes[key] = found
-        return self._by_changes[key]
+                ran_off_unseen = (infinities == 0) & self._are_beyond(changes, _FAR)
+                infinities = np.where(ran_off_unseen, np.copysign(np.inf, changes), infinities)
+            self._infinities_by_changes[key] = infinities
+        return self._infinities_by_changes[key]
 
-    def _of_sides(self, sides: Array) -> Array:
-        key = hashlib.sha256(np.nan_to_num(sides, nan=2).astype(np.int8).tobytes()).digest()
-        if key not in self._by_sides:
+    def _infinities_of_sides(self, sides: Array) -> Array:
+        """Tell what becomes of each coefficient when the `_rows` go to these sides. Many resamples have the same."""
+        codes = np.nan_to_num(sides, nan=2).astype(np.int8)
+        key = hashlib.sha256(codes.tobytes()).digest()
+        if key not in self._infinities_by_sides:
             free = null_space(self._rows[sides == 0])
-            far = np.abs(sides) == 1
+            is_far = np.abs(sides) == 1
+            outwards = (sides[is_far, None] * self._rows[is_far]) @ free
             pulls = self._to_user @ free / np.linalg.norm(self._to_user, axis=1, keepdims=True)
-            self._by_sides[key] = infinite_signs(sides[far, None] * self._rows[far] @ free, pulls)
-        return self._by_sides[key]
+            self._infinities_by_sides[key] = infinite_signs(outwards, pulls)
+        return self._infinities_by_sides[key]

@@ -1,151 +1,231 @@
 """The thresholds of an ordered response, in resamples that lack some of its categories.
 
+With k thresholds the categories are 0 to k. A resample's *table* has k + 2 entries: its thresholds, between two that
+stand for minus and plus infinity. A response y lies between the entries y and y + 1. A *point* is what a search moves.
+It has the p fixed effects, and then each threshold's change from its *origin* in the fit without random effects.
+
 The two thresholds about an empty category are best where they meet, and one beyond the last response is best at
-infinity. Such a fit is singular. A large number stands in for infinity, as in `limits`.
+infinity. So each such entry is made a copy of another, and the fit is singular. A large number, the *stand-in*, is held
+for infinity.
+
+Each row states two *facts*: it is below one entry, and above another. The optimum is finite just when that of a
+logistic regression of those facts is, which is how a resample is screened for separation.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ...core import Array, Indices, Mask, tolerances as tol
 from ...engine.outcomes import Failed, all_ok
-from ...families.base import trace
-from ...families.binomial import Binomial
 from ...optimise import newton
-from ...optimise.row_sums import RowSum, newton_kernel
 from ..mixed.infinities import Limits
 from ..mixed.layout import Layout
 from ..mixed.matrices import combine
 from ..mixed.scaled import Scaled
 from ..mixed.states import FAMILY
-from .cones import may_be_separated, screening_rules
+from .cones import logistic_sums, may_be_separated, screening_rules
 from .separation import SEPARATED, Screened
 
 ONE_CATEGORY = Failed("every response is in one category")
-_STAND_IN, _LIMIT = 300.0, 150.0  # From the mean of the baseline's thresholds.
-_OUTSIDE = 1e15  # The thresholds outside the first and the last category. No row's predictor comes near them.
-_LEAST_GAP = 0.05  # Where a search starts, if the thresholds that it was given are out of order.
+
+# Distances from the mean of the thresholds' origins.
+_STAND_IN = 300.0
+_LIMIT = 150.0  # A threshold beyond this is taken for a stand-in.
+_OUTSIDE = 1e15  # The table's first and last entries during a search. No row's predictor comes near them.
+
+_LEAST_GAP = 0.05  # Between the thresholds where a search starts, if those that it was given are out of order.
+
+
+class Facts(NamedTuple):
+    """What some rows state about the finite thresholds, as the data of a logistic regression."""
+
+    design: Array
+    """Facts x coefficients. It gives each fact's threshold less its row's predictor."""
+    sides: Array
+    """1 if the row is below that threshold, and -1 if it is above."""
+    rows: Indices
+    """The row that states each fact."""
 
 
 @dataclass(frozen=True)
 class Categories:
-    """Those of a batch."""
+    """Which categories each resample of a batch has, and so which of its thresholds are copies."""
 
     origin: Array
-    own: slice
+    in_point: slice
     """Where the thresholds are in a point."""
     lacking: Mask
+    """Which resamples lack a category."""
     sources: Indices
-    """For each resample and entry of `table`, the entry that it copies."""
+    """For each resample and entry of its table, the entry that it copies. That is itself if no category is lacking."""
 
     @classmethod
     def of(cls, origin: Array, data: Scaled, weights: Array, responses: Array) -> "Categories":
-        k, n = len(origin) + 1, max(len(responses), data.n_clusters * (len(responses) == 1))
-        owners = data.clusters if len(responses) == 1 else np.arange(len(responses))[:, None]
-        cells = (responses.astype(np.intp) + k * owners)[:, data.weights > 0]
-        counts = np.bincount(cells.ravel(), minlength=k * n).reshape(n, k)
-        present, p = (weights @ counts if len(responses) == 1 else counts) > 0, data.x.shape[1]
-        below = np.maximum.accumulate(present * np.arange(1, k + 1), axis=1)
-        sources = np.pad(np.where(below == below[:, -1:], k, below), ((0, 0), (1, 0)))
-        return cls(origin, slice(p, p + k - 1), np.asarray(~present.all(axis=1)), sources)
+        """Describe a batch, in which either the `weights` over clusters or the `responses` are one row for all."""
+        k = len(origin)
+        if len(responses) == 1:
+            by_cluster = _count_categories(data, responses, data.clusters, data.n_clusters, k + 1)
+            present = weights @ by_cluster > 0
+        else:
+            resamples = np.arange(len(responses))[:, None]
+            present = _count_categories(data, responses, resamples, len(responses), k + 1) > 0
+
+        # The entry above a category copies the one above the nearest category, at or below it, that is present. With
+        # none it copies the first entry. Those above the highest such category copy the last entry.
+        entry_above = np.where(present, np.arange(1, k + 2), 0)
+        sources = np.maximum.accumulate(entry_above, axis=1)
+        highest = sources[:, -1:]
+        sources = np.where(sources == highest, k + 1, sources)
+        sources = np.pad(sources, ((0, 0), (1, 0)))  # The first entry is its own source.
+
+        p = data.x.shape[1]
+        return cls(origin, slice(p, p + k), np.asarray(~present.all(axis=1)), sources)
 
     def screen(self, data: Scaled, weights: Array, responses: Array) -> Screened:
-        """As `Screen`, with the kernels' fixed effects.
+        """Flag the resamples that may be separated, or have one category. The stops are the kernels' fixed effects."""
+        n, p = data.x.shape
+        k = len(self.origin)
+        faults = all_ok(len(self.lacking))
+        stops = np.zeros((len(self.lacking), p))
 
-        A row is below one threshold and above another. The optimum is finite just when that of a logistic regression of
-        those two facts is.
+        # The design is columns x facts: minus the fixed effects', and then one that marks the facts of each threshold.
+        design = np.zeros((p + k, 2 * n))
+        design[:p] = -np.tile(data.x.T, 2)
+        prior = np.tile(data.weights, 2)
+        sums = logistic_sums(design, prior.copy(), units=np.tile(data.clusters, 2).astype(np.intp))
+        is_below = np.repeat([[1.0, 0.0]], n, axis=1)
+        basis = np.eye(p + k)
+        rules = screening_rules(p + k, 1.0)
+
+        for group in self._groups_with_one_design(len(responses) == 1):
+            entries = self._entries(group[0], responses[group[0] % len(responses)])
+            is_finite = (entries > 0) & (entries <= k)
+            marks = (p + entries[is_finite] - 1, np.flatnonzero(is_finite))
+            design[marks] = 1
+            sums.prior[:] = np.where(is_finite, prior, 0)
+            starts = np.zeros((len(group), p + k))
+            minima = newton.minimise(sums, is_below, weights[group % len(weights)], starts, basis, rules)
+            design[marks] = 0
+            stops[group] = minima.points[:, :p]
+            faults[group[may_be_separated(minima)]] = SEPARATED
+        has_no_finite_threshold = np.isin(self.sources, (0, k + 1)).all(axis=1)
+        faults[has_no_finite_threshold] = ONE_CATEGORY
+        return Screened(faults, stops)
+
+    def _groups_with_one_design(self, share_responses: bool) -> list[Indices]:
+        """Group the resamples. Those that share responses and lack no category go together, and the rest alone."""
+        together = ~self.lacking & share_responses
+        groups = [np.flatnonzero(together)] if together.any() else []
+        return groups + list(np.flatnonzero(~together)[:, None])
+
+    def _entries(self, resample: int, y: Array) -> Indices:
+        """Return the entry of the table that each response is below, and then the one that each is above."""
+        categories = y.astype(np.intp)
+        return self.sources[resample, np.concatenate([categories + 1, categories])]
+
+    def facts(self, resample: int, x: Array, y: Array) -> Facts:
+        """List the facts that some rows of one resample state, given their fixed effects' design and responses."""
+        k = len(self.origin)
+        entries = self._entries(resample, y)
+        is_finite = (entries > 0) & (entries <= k)
+        rows = np.tile(np.arange(len(y)), 2)[is_finite]
+        design = np.hstack([-x[rows], np.eye(k)[entries[is_finite] - 1]])
+        sides = np.repeat([1.0, -1.0], len(y))[is_finite]
+        return Facts(design, sides, rows)
+
+    def with_lacking(self, resample: int, direction: Array, x: Array) -> Array:
+        """Complete a direction in the coefficients, so that each threshold which is a copy moves with its source.
+
+        One that copies an infinite entry moves further than any other threshold, and any row of the design `x`.
         """
-        (n, p), k = data.x.shape, len(self.origin)
-        faults, ends, facts = all_ok(len(self.lacking)), np.zeros((len(self.lacking), p)), np.repeat([[1.0, 0.0]], n, 1)
-        columns, prior, basis = np.zeros((p + k + 2, 2 * n)), np.tile(data.weights, 2), np.eye(p + k)
-        columns[2 : 2 + p], rows = -np.tile(data.x.T, 2), np.arange(2 * n)
-        places, units = np.concatenate([[0], 2 + p + np.arange(k), [1]]), np.tile(data.clusters, 2).astype(np.intp)
-        sums = RowSum(
-            newton_kernel(trace(Binomial())),
-            columns[2:],
-            np.zeros(p + k, np.intp),
-            np.ones(1),
-            0 * prior,
-            prior.copy(),
-            units,
-        )
-        rules, alike = screening_rules(p + k, 1.0), ~self.lacking & (len(responses) == 1)
-        for some in filter(len, [np.flatnonzero(alike), *np.flatnonzero(~alike)[:, None]]):
-            y = responses[some[0] % len(responses)].astype(np.intp)
-            own = places[self.sources[some[0], np.concatenate([y + 1, y])]]
-            columns[own, rows], sums.prior[:] = 1, prior * (own > 1)
-            found, outcomes = newton.minimise(
-                sums, facts, weights[some % len(weights)], np.zeros((len(some), p + k)), basis, rules
-            )
-            columns[own, rows] = 0
-            ends[some] = found[:, :p]
-            faults[some[may_be_separated(found, outcomes)]] = SEPARATED
-        faults[np.isin(self.sources, (0, k + 1)).all(axis=1)] = ONE_CATEGORY
-        return Screened(faults, ends)
+        fixed = direction[: self.in_point.start]
+        thresholds = direction[self.in_point]
+        beyond = np.abs(x @ fixed).max() + np.abs(thresholds).max() + 1
+        table = np.concatenate([[-beyond], thresholds, [beyond]])
+        return np.concatenate([fixed, table[self.sources[resample, 1:-1]]])
 
-    def facts(self, row: int, x: Array, y: Array) -> tuple[Array, Array, Indices]:
-        """For some rows of one resample: the design and the sides of those facts, and the row that each is about."""
-        k, y = len(self.origin), y.astype(np.intp)
-        entries = self.sources[row, np.concatenate([y + 1, y])]
-        finite = (entries > 0) & (entries <= k)
-        owners = np.tile(np.arange(len(y)), 2)[finite]
-        design = np.hstack([-x[owners], np.eye(k)[entries[finite] - 1]])
-        return design, np.repeat([1.0, -1.0], len(y))[finite], owners
-
-    def with_lacking(self, row: int, direction: Array, x: Array) -> Array:
-        """One resample's direction, with the thresholds that it lacks kept to their copies or beyond every row."""
-        beyond = np.abs(x @ direction[: self.own.start]).max() + np.abs(direction[self.own]).max() + 1
-        table = np.concatenate([[-beyond], direction[self.own], [beyond]])
-        return np.concatenate([direction[: self.own.start], table[self.sources[row, 1:-1]]])
-
-    def table(self, rows: Indices, changes: Array, outside: float = _OUTSIDE) -> Array:
-        """The thresholds of these resamples, between those at infinity."""
-        table, middle = np.empty((len(rows), len(self.origin) + 2)), self.origin.mean()
-        table[:, 0], table[:, 1:-1], table[:, -1] = middle - outside, self.origin + changes, middle + outside
-        if len(lacking := np.flatnonzero(self.lacking[rows])):
-            table[lacking] = np.take_along_axis(table[lacking], self.sources[rows[lacking]], 1)
+    def table(self, resamples: Indices, changes: Array, outside: float = _OUTSIDE) -> Array:
+        """Return these resamples' tables, given the changes in their thresholds. `outside` stands for infinity."""
+        middle = self.origin.mean()
+        table = np.empty((len(resamples), len(self.origin) + 2))
+        table[:, 0] = middle - outside
+        table[:, 1:-1] = self.origin + changes
+        table[:, -1] = middle + outside
+        lacking = np.flatnonzero(self.lacking[resamples])
+        if len(lacking):
+            table[lacking] = np.take_along_axis(table[lacking], self.sources[resamples[lacking]], axis=1)
         return table
 
-    def gradient(self, rows: Indices, in_table: Array) -> Array:
-        if len(lacking := np.flatnonzero(self.lacking[rows])):
-            copies = self.sources[rows[lacking], :, None] == np.arange(in_table.shape[1])
+    def gradient(self, resamples: Indices, in_table: Array) -> Array:
+        """Take gradients in these resamples' tables, which it overwrites, to gradients in their thresholds.
+
+        A source gets the slopes of all its copies, and they get none.
+        """
+        lacking = np.flatnonzero(self.lacking[resamples])
+        if len(lacking):
+            copies = self.sources[resamples[lacking], :, None] == np.arange(in_table.shape[1])
             in_table[lacking] = np.sum(in_table[lacking, :, None] * copies, axis=1)
         return in_table[:, 1:-1]
 
-    def settle(self, rows: Indices, points: Array, values: Array, values_at: Callable[[Indices, Array], Array]) -> Mask:
-        lacking = np.flatnonzero(self.lacking[rows])
-        table = self.table(rows[lacking], points[lacking, self.own], _STAND_IN)
-        points[lacking, self.own] = table[:, 1:-1] - self.origin
-        return np.zeros(len(rows), dtype=bool)
+    def settle(
+        self, resamples: Indices, points: Array, values: Array, values_at: Callable[[Indices, Array], Array]
+    ) -> Mask:
+        """Write each copy's value or stand-in to the points where these resamples' searches stopped.
+
+        This is the batch's `Settle`. The values are right already, and no point is on a plateau.
+        """
+        lacking = np.flatnonzero(self.lacking[resamples])
+        table = self.table(resamples[lacking], points[lacking, self.in_point], _STAND_IN)
+        points[lacking, self.in_point] = table[:, 1:-1] - self.origin
+        return np.zeros(len(resamples), dtype=bool)
+
+
+def _count_categories(data: Scaled, responses: Array, groups: Indices, n_groups: int, n_categories: int) -> Indices:
+    """Count the responses of rows with weight, as groups x categories. `groups` broadcasts to each response's."""
+    cells = responses.astype(np.intp) + n_categories * groups
+    counts = np.bincount(cells[:, data.weights > 0].ravel(), minlength=n_groups * n_categories)
+    return counts.reshape(n_groups, n_categories)
 
 
 class ThresholdLimits(Limits):
+    """The limits of thresholds: two of them have met, or one is a stand-in. `origin` is kept centred on 0."""
+
     def __init__(self, origin: Array, layout: Layout) -> None:
-        self.origin, self.layout = origin - origin.mean(), layout
+        self.origin = origin - origin.mean()
+        self.layout = layout
         self.coordinates = np.arange(layout.n_coordinates)[layout.in_point[FAMILY]]
 
     def reached(self, points: Array) -> Mask:
+        """Tell which points have thresholds that touch or are out of order, or have a stand-in."""
         thresholds = self.origin + points[:, self.coordinates]
-        return np.asarray((np.diff(thresholds) < tol.TOUCHING).any(axis=1) | (np.abs(thresholds) > _LIMIT).any(axis=1))
+        touch = (np.diff(thresholds) < tol.TOUCHING).any(axis=1)
+        has_stand_in = (np.abs(thresholds) > _LIMIT).any(axis=1)
+        return np.asarray(touch | has_stand_in)
 
     def pulled_in(self, points: Array) -> Array:
-        rows = np.flatnonzero(self.reached(points))
-        thresholds = self.origin + points[np.ix_(rows, self.coordinates)]
-        thresholds = np.sort(np.where(np.abs(thresholds) > _LIMIT, self.origin, thresholds))
-        points[np.ix_(rows, self.coordinates)] = thresholds + _LEAST_GAP * np.arange(len(self.origin)) - self.origin
+        """In the points at a limit, put each stand-in back at its origin, and then sort and part the thresholds."""
+        cells = np.ix_(np.flatnonzero(self.reached(points)), self.coordinates)
+        thresholds = self.origin + points[cells]
+        finite = np.where(np.abs(thresholds) > _LIMIT, self.origin, thresholds)
+        parted = np.sort(finite) + _LEAST_GAP * np.arange(len(self.origin))
+        points[cells] = parted - self.origin
         return points
 
     def in_doubt(self, centre: Array, guesses: Array) -> Mask:
         return self.reached(guesses)
 
     def scattered(self) -> Array:
+        """Give no further starts, since the data alone tells which limits a resample has."""
         return np.empty((0, self.layout.coefficients.size))
 
     def shown(self, coefficients: Array) -> Array:
-        changes = np.nan_to_num(coefficients - self.layout.coefficients.origin, posinf=0, neginf=0)
-        thresholds = self.origin + combine(changes, self.layout.coefficients.inverse_basis.T[:, self.coordinates])
-        found = np.zeros_like(coefficients)
-        found[:, self.coordinates] = np.where(np.abs(thresholds) > _LIMIT, np.copysign(np.inf, thresholds), 0)
-        return found
+        """For rows of the user's coefficients, give plus or minus infinity for each stand-in, and otherwise 0."""
+        block = self.layout.coefficients
+        changes = np.nan_to_num(coefficients - block.origin, posinf=0, neginf=0)
+        thresholds = self.origin + combine(changes, block.inverse_basis.T[:, self.coordinates])
+        infinities = np.zeros_like(coefficients)
+        infinities[:, self.coordinates] = np.where(np.abs(thresholds) > _LIMIT, np.copysign(np.inf, thresholds), 0)
+        return infinities

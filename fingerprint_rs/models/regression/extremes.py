@@ -1,7 +1,9 @@
 """What models of extremes share, and what a GEV regression has beyond any other.
 
-Either distribution is location + scale * (exp(shape * r) - 1) / shape, where the *reduced variate* r is standard Gumbel
-for maxima and standard exponential for peaks. Return levels, residuals and plots all go by way of it.
+A model of extremes describes either the *maxima* of blocks such as years, or the *peaks* over a threshold. Either
+distribution is location + scale * (exp(shape * r) - 1) / shape, where the *reduced variate* r is standard Gumbel for
+maxima and standard exponential for peaks. Return levels, residuals and plots all go by way of it. The *return level* of
+a period is the value that is exceeded once in that time, on average.
 """
 
 import numbers
@@ -12,7 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...core import Array, warn
+from ...core import Array, Mask, warn
 from ...families.base import Family
 from ...families.gev import GEV, LEAST_SHAPE, from_gumbel, gumbel_residuals
 from ..base import Model
@@ -27,13 +29,16 @@ from .record import read_positive
 IRREGULAR_SHAPE = -0.5
 """Below this, the maximum-likelihood estimate is not asymptotically normal (Smith 1985)."""
 _TIED = 0.2  # The chance that two values are equal. Rounding to steps of 0.4 to 0.8 of the scale gives that.
-_LARGEST_SHAPE = 10.0
+_LARGEST_SHAPE = 10.0  # At which a user may hold it.
 
 
 def read_shape(shape: Any) -> tuple[str, float | None]:
-    """From the argument `shape=` to a formula, and the value at which the shape is held, if it is."""
+    """Read the argument `shape=`. Return the shape's formula, and the value at which it is held or else None."""
     if isinstance(shape, str):
-        return ("~1", 0.0) if "".join(shape.split()) == "~0" else (shape, None)
+        without_spaces = "".join(shape.split())
+        if without_spaces == "~0":
+            return "~1", 0.0
+        return shape, None
     if isinstance(shape, bool) or not isinstance(shape, numbers.Real):
         raise TypeError(f"shape must be a formula such as '~1', or a number to hold it at, not {shape!r}.")
     if not LEAST_SHAPE < float(shape) <= _LARGEST_SHAPE:
@@ -41,23 +46,29 @@ def read_shape(shape: Any) -> tuple[str, float | None]:
     return "~1", float(shape)
 
 
-def held_at(family: Family, shape: float | None, label: str) -> tuple[Family, str]:
-    family.held = shape
-    return family, label if shape is None else f"{label}, shape fixed at {shape:g}"
+def label_with_shape(label: str, held_shape: float | None) -> str:
+    """Add to a model's label the value at which its shape is held, if it is."""
+    if held_shape is None:
+        return label
+    return f"{label}, shape fixed at {held_shape:g}"
 
 
 def are_heavily_tied(values: Array) -> bool:
-    counts = np.unique(values, return_counts=True)[1]
-    return bool(counts @ (counts - 1) > _TIED * len(values) * (len(values) - 1))
+    """Tell whether so many pairs of the values are equal that they must have been rounded coarsely."""
+    _, counts = np.unique(values, return_counts=True)
+    n_tied_pairs = counts @ (counts - 1)
+    return bool(n_tied_pairs > _TIED * len(values) * (len(values) - 1))
 
 
 def warn_of_irregularity(values: Array, shapes: Array) -> None:
+    """Warn if the values are heavily tied, or if any fitted shape is too low for the usual theory to hold."""
     if are_heavily_tied(values):
         warn(
             f"The {len(values):,} values that are fitted are heavily tied, with {len(np.unique(values))} distinct. The "
             "likelihood takes them as exact, so such rounding biases the fit, and the shape most."
         )
-    if (least := shapes.min()) < IRREGULAR_SHAPE:
+    least = shapes.min()
+    if least < IRREGULAR_SHAPE:
         warn(
             f"The shape is {least:.3f}. Below -0.5 maximum likelihood is irregular, so standard errors and "
             "intervals are unreliable. The shape is kept above -1, where the likelihood becomes unbounded."
@@ -65,48 +76,63 @@ def warn_of_irregularity(values: Array, shapes: Array) -> None:
 
 
 class ExtremesModel(Model):
+    """A model of maxima or of peaks. The defaults are for maxima, of which every row is one."""
+
     design: Design
     family: Family
     observed_name: str
+    """What plots call the values that are fitted."""
     reduced_name: str
+    """What they call the distribution of the reduced variate."""
     many_units = 1000
 
     @abstractmethod
     def distribution(self, params: Array, new: Predictors | None = None) -> list[Array]:
-        """The location, the log scale and the shape, each as rows of parameters x rows of the data."""
+        """Return the location, the log scale and the shape, each as rows of parameters x new rows, or else our own."""
 
     @abstractmethod
     def reduced_levels(self, params: Array, new: Predictors, periods: Array) -> Array:
-        """The reduced variates of the return levels. They broadcast to rows of parameters x new rows x periods."""
+        """Return the reduced variates of the return levels, for periods that are counted in rows.
+
+        They broadcast to rows of parameters x new rows x periods.
+        """
 
     @abstractmethod
-    def reduced_quantiles(self, probabilities: Array) -> Array: ...
+    def reduced_quantiles(self, probabilities: Array) -> Array:
+        """Return quantiles of the reduced variate."""
 
     def rates(self, new: Predictors) -> Array:
-        """The fitted chance that each new row is a maximum or a peak."""
+        """Return the fitted chance that each new row is a maximum or a peak, or one chance for all."""
         return np.ones(1)
 
-    def rows_per_year(self, given: Any) -> float:
-        """The rows in a period of 1, from the argument `rows_per_year=`."""
-        return read_positive("rows_per_year", given)
+    def rows_per_year(self, argument: Any) -> float:
+        """Read the argument `rows_per_year=`, and return how many rows there are in a period of 1."""
+        return read_positive("rows_per_year", argument)
 
     @property
-    def fitted_rows(self) -> Any:
+    def fitted_rows(self) -> Mask | slice:
+        """The rows that are maxima or peaks."""
         return slice(None)
 
     @property
     def std_errors(self) -> pd.Series:
-        """On the shape's bound the curvature is that of its penalty, and tells nothing."""
-        inside = (self.problem.margins(self.estimate[None]) > 0).all()
-        return super().std_errors.where(inside | self.params.index.str.match("rate$|logit_rate_"))
+        """The standard errors. With the shape on its bound, all but those of the rate of peaks are NaN.
+
+        The curvature there is that of the bound's penalty, and tells nothing.
+        """
+        is_inside = (self.problem.margins(self.estimate[None]) > 0).all()
+        is_of_rate = self.params.index.str.match("rate$|logit_rate_")
+        return super().std_errors.where(is_inside | is_of_rate)
 
     @property
     def is_stationary(self) -> bool:
-        given = self.design.predictors
-        return not any(np.ptp(each, axis=0).any() for each in (given.offset, *(x for x, _ in given.matrices)))
+        """Whether every row has the same distribution, since neither the offset nor any design varies."""
+        predictors = self.design.predictors
+        inputs = [predictors.offset] + [x for x, _ in predictors.matrices]
+        return not any(np.ptp(columns, axis=0).any() for columns in inputs)
 
     def places(self, at: Any) -> tuple[pd.DataFrame, Predictors]:
-        """From the argument `at=` to the covariates' values, and their predictors."""
+        """Read the argument `at=`, and return the covariates' values there, with their predictors."""
         names = list(self.covariates)
         if at is None and names:
             raise ValueError(f"The distribution depends on {names[0]}. Say where, as in at={{{names[0]!r}: ...}}.")
@@ -115,59 +141,83 @@ class ExtremesModel(Model):
         return table[names], new
 
     def observed(self) -> Observed:
-        fitted = (each[0, self.fitted_rows] for each in self.distribution(self.estimate[None]))
-        values = self.design.response.values[self.fitted_rows]
-        reduced = gumbel_residuals(*fitted, y=values)  # type: ignore[misc]
-        return Observed(*(each[np.argsort(reduced)] for each in (values, reduced)))
+        """Return the maxima or the peaks with their fitted reduced variates, in the order of those."""
+        rows = self.fitted_rows
+        location, log_scale, shape = (each[0, rows] for each in self.distribution(self.estimate[None]))
+        values = self.design.response.values[rows]
+        reduced = gumbel_residuals(location, log_scale, shape, y=values)
+        order = np.argsort(reduced)
+        return Observed(values[order], reduced[order])
 
     def levels(self, periods: Any, table: pd.DataFrame, new: Predictors, rows_per_year: Any = 1) -> Curve:
-        unit = self.rows_per_year(rows_per_year)
-        periods = read_periods(periods, float(self.rates(new).min()) * unit)
+        """Return the return levels as a function of the parameters, for each period at each of some `places`."""
+        rows_per_period = self.rows_per_year(rows_per_year)
+        least_frequency = float(self.rates(new).min()) * rows_per_period
+        periods = read_periods(periods, least_frequency)
         points = table.merge(pd.DataFrame({"period": periods}), how="cross", suffixes=("_covariate", ""))
-        places = [",".join(f"{name}={value}" for name, value in row.items()) for row in table.to_dict("records")]
-        suffixes = [f"|{place}" for place in places] if len(table) > 1 else [""]
-        points.index = pd.Index([f"return_level_{period:.12g}{suffix}" for suffix in suffixes for period in periods])
-        return Curve(points, partial(self._levels, new, periods * unit), self.params, self.fixed)
+        points.index = pd.Index(_level_names(table, periods))
+        return Curve(points, partial(self._levels, new, periods * rows_per_period), self.params, self.fixed)
 
     def _levels(self, new: Predictors, periods: Array, params: Array) -> Array:
-        """Rows of parameters to rows of levels, with the periods running fastest."""
+        """Take rows of parameters to rows of levels, with the periods running fastest."""
         location, log_scale, shape = (each[:, :, None] for each in self.distribution(params, new))
         reduced = self.reduced_levels(params, new, periods)
         levels = from_gumbel(location, log_scale, shape, reduced)
         return self.with_unknown_levels(levels, reduced).reshape(len(params), -1)
 
     def with_unknown_levels(self, levels: Array, reduced: Array) -> Array:
-        """The `levels`, with whatever is still known of those that are NaN."""
+        """Return the `levels`, with whatever is still known of those that are NaN."""
         return levels
 
     def holds(self, small: "ExtremesModel") -> bool:
-        """Whether a smaller model's shape is one that ours can have."""
-        return self.family.held in (None, small.family.held)
+        """Tell whether a smaller model's shape is one that ours can have."""
+        return self.family.held is None or self.family.held == small.family.held
+
+
+def _level_names(table: pd.DataFrame, periods: Array) -> list[str]:
+    """Name each period's level at each row of covariates. With several rows, a name is like `return_level_10|x=1`."""
+    names = [f"return_level_{period:.12g}" for period in periods]
+    if len(table) <= 1:
+        return names
+    with_places = []
+    for row in table.to_dict("records"):
+        place = ",".join(f"{covariate}={value}" for covariate, value in row.items())
+        with_places += [f"{name}|{place}" for name in names]
+    return with_places
 
 
 def read_periods(periods: Any, frequency: float = 1.0) -> Array:
-    """`frequency` is how many maxima or peaks a period of 1 has."""
+    """Read the argument `periods`. `frequency` is how many maxima or peaks there are in a period of 1."""
     periods = np.atleast_1d(np.asarray(periods, dtype=np.float64))
-    if periods.ndim != 1 or not len(periods) or not (np.isfinite(periods) & (periods * frequency > 1)).all():
-        reason = ", the mean time between the values that are fitted. They count rows, unless rows_per_year is given"
-        raise ValueError(
-            f"periods must be one or more finite numbers above {1 / frequency:.4g}{reason * (frequency != 1)}."
-        )
-    return periods
+    is_usable = np.isfinite(periods) & (periods * frequency > 1)
+    if periods.ndim == 1 and len(periods) and is_usable.all():
+        return periods
+    rule = f"periods must be one or more finite numbers above {1 / frequency:.4g}"
+    if frequency != 1:
+        rule += ", the mean time between the values that are fitted. They count rows, unless rows_per_year is given"
+    raise ValueError(f"{rule}.")
 
 
 def gumbel_levels(periods: Array) -> Array:
+    """Return the value that a standard Gumbel variate exceeds with a chance of 1 / period, for each period."""
     return np.asarray(-np.log(-np.log1p(-1 / periods)))
 
 
 class GEVModel(RegressionModel, ExtremesModel):
-    observed_name, reduced_name = "maxima", "standard Gumbel"
+    """A regression of maxima, with the generalised extreme value distribution. A `shape` that is given is held."""
+
+    observed_name = "maxima"
+    reduced_name = "standard Gumbel"
 
     def __init__(self, label: str, design: Design, shape: float | None = None) -> None:
         refuse_missing_codes(design.response.values, design.response.name)
-        super().__init__(*held_at(GEV(), shape, label), design, "Gumbel model" if shape == 0 else "GEV model")
+        family = GEV()
+        family.held = shape
+        title = "Gumbel model" if shape == 0 else "GEV model"
+        super().__init__(family, label_with_shape(label, shape), design, title)
         self.fixed = {"fixed shape": shape}
-        warn_of_irregularity(design.response.values, self.distribution(self.estimate[None])[2])
+        _, _, fitted_shapes = self.distribution(self.estimate[None])
+        warn_of_irregularity(design.response.values, fitted_shapes)
 
     def distribution(self, params: Array, new: Predictors | None = None) -> list[Array]:
         return self.predictors(params, new)
@@ -179,6 +229,13 @@ class GEVModel(RegressionModel, ExtremesModel):
         return np.asarray(-np.log(-np.log(probabilities)))
 
     def decomposition(self) -> Decomposition:
-        fitted, zeros = [each[0] for each in self.predictors(self.estimate[None])], np.zeros(self.n_obs)
-        residuals = gumbel_residuals(*fitted, y=self.design.response.values)  # type: ignore[misc]
-        return Decomposition(zeros, zeros + 1, residuals, [], [], partial(from_gumbel, *fitted))
+        """Write the maxima as a transform of their reduced variates, which are the residuals that can be resampled."""
+        location, log_scale, shape = (each[0] for each in self.predictors(self.estimate[None]))
+        return Decomposition(
+            mean=np.zeros(self.n_obs),
+            spread=np.ones(self.n_obs),
+            residuals=gumbel_residuals(location, log_scale, shape, y=self.design.response.values),
+            effects=[],
+            modes=[],
+            transform=partial(from_gumbel, location, log_scale, shape),
+        )

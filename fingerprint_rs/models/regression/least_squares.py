@@ -1,9 +1,17 @@
-"""A linear regression, whose refits have a closed form."""
+"""A linear regression, whose refits have a closed form. Its parameters are the coefficients, and then sigma.
+
+Each row is multiplied by the root of its prior weight. Let Q be an orthonormal basis of the design after that, and r
+the original fit's residuals. A resample is then known by the cross-products of the columns [Q r]. Its coefficients on Q
+differ from the original ones by the *step* (Q'Q)^-1 Q'r.
+
+A *problem* refits the model to a *batch*, which has a row for each resample. `models/base.py` and
+`models/capabilities.py` say what the methods of a model are for.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,20 +25,39 @@ from ..capabilities import Scorer, Unsuited
 from ..conditioning import full_rank_basis
 from ..curves import linear_predictor
 from ..design import Design, Predictors
+from ..parameter_names import SIGMA
 from ..response import Response
 from ..sample import ChosenRows, Sample
 from ..simulation import Decomposition, Simulator, with_noise
 from .model import by_row_weights
 
+# Places among the parameters.
+_COEFFICIENTS = slice(None, -1)
+_SIGMA = -1
+# Places among the columns [Q r].
+_Q = slice(None, -1)
+_R = -1
+
+_NO_SEARCH = Unavailable("least squares needs no search")
+
+
+class _Solution(NamedTuple):
+    """The fits of a batch, with a row for each resample."""
+
+    params: Array
+    """NaN for a coefficient that the resample does not determine, and for a sigma with no degrees of freedom."""
+    inverses: Array
+    """The pseudo-inverse of Q'Q."""
+
 
 @dataclass(frozen=True)
-class _Weighted:
-    """Batches hold weights. The parameters are the coefficients and then sigma."""
+class _WeightsProblem:
+    """The refits of a linear regression to batches of weights over the units, which are rows or clusters."""
 
     columns: Array
-    """An orthonormal basis of the weighted design, and then the weighted residuals."""
+    """[Q r], with a row for each of the data's."""
     basis: Array
-    """From coefficients on that basis to the user's."""
+    """It takes coefficients on Q to the user's."""
     sample: Sample
     estimate: Array
 
@@ -40,109 +67,160 @@ class _Weighted:
 
     @property
     def cost(self) -> Cost:
-        n, r = self.columns.shape
-        return Cost(n * (2 + 0.1 * r * r) + 3000 + 200 * r * r, compiled=True, overhead=1e5)
+        n_rows, width = self.columns.shape
+        return Cost(n_rows * (2 + 0.1 * width * width) + 3000 + 200 * width * width, compiled=True, overhead=1e5)
 
     @cached_property
-    def _products(self) -> Array | None:
-        """Each unit's, if they fit in memory."""
+    def _unit_products(self) -> Array | None:
+        """Each unit's cross-products of the `columns` in one row, or None if they would not fit in memory."""
         if len(self.sample.units) * self.columns.shape[1] ** 2 > MAX_TABLE_CELLS:
             return None
-        return np.array([self.sample.unit_sums(a * b) for a in self.columns.T for b in self.columns.T]).T
+        by_pair = [self.sample.unit_sums(left * right) for left in self.columns.T for right in self.columns.T]
+        return np.array(by_pair).T
 
-    def sums(self, batch: Array) -> tuple[Array, Array]:
-        """Each resample's cross-products of the `columns`, and its number of rows."""
-        weights, r = self.sample.row_weights(batch), self.columns.shape[1]
-        if self._products is None:
-            return np.array([self.columns.T * each @ self.columns for each in weights]), weights.sum(axis=1)
-        return (batch @ self._products).reshape(-1, r, r), weights.sum(axis=1)
+    def cross_products(self, batch: Array) -> tuple[Array, Array]:
+        """Return each resample's matrix of the cross-products of [Q r], and its number of rows."""
+        row_weights = self.sample.row_weights(batch)
+        width = self.columns.shape[1]
+        if self._unit_products is None:
+            products = np.array([(self.columns.T * weights) @ self.columns for weights in row_weights])
+        else:
+            products = (batch @ self._unit_products).reshape(-1, width, width)
+        return products, row_weights.sum(axis=1)
 
-    def _solved(self, batch: Array) -> tuple[Array, Array]:
-        """The parameters, and the coefficients' covariances but for sigma^2."""
-        sums, n = self.sums(batch)
-        values, vectors = np.linalg.eigh(sums[:, :-1, :-1])
-        known = values > tol.CANCELLED * values[:, -1:]
-        inverse = vectors / np.where(known, values, np.inf)[:, None] @ vectors.transpose(0, 2, 1)
-        steps = (inverse @ sums[:, :-1, -1:])[:, :, 0]
-        left, dof = sums[:, -1, -1] - np.sum(steps * sums[:, :-1, -1], axis=1), n - known.sum(axis=1)
-        sigma = np.sqrt(np.maximum(left, 0) / np.where(dof > 0, dof, np.nan))
-        free = np.linalg.norm(self.basis @ (vectors * ~known[:, None]), axis=2)
-        lost = free > tol.FINEST_STEP * np.linalg.norm(self.basis, axis=1)
-        coefficients = np.where(lost, np.nan, self.estimate[:-1] + steps @ self.basis.T)
-        return np.column_stack([coefficients, sigma]), inverse
+    def _solve(self, batch: Array) -> _Solution:
+        """Solve each resample's normal equations, in the directions that its design spans."""
+        products, n_rows = self.cross_products(batch)
+        q_q = products[:, _Q, _Q]
+        q_r = products[:, _Q, _R]
+        r_r = products[:, _R, _R]
+        eigenvalues, eigenvectors = np.linalg.eigh(q_q)
+        is_spanned = eigenvalues > tol.CANCELLED * eigenvalues.max(axis=1, keepdims=True)
+        divisors = np.where(is_spanned, eigenvalues, np.inf)
+        inverses = (eigenvectors / divisors[:, None]) @ eigenvectors.transpose(0, 2, 1)
+        steps = (inverses @ q_r[:, :, None])[:, :, 0]
+
+        residual_squares = r_r - np.sum(steps * q_r, axis=1)
+        freedom = n_rows - is_spanned.sum(axis=1)
+        sigma = np.sqrt(np.maximum(residual_squares, 0) / np.where(freedom > 0, freedom, np.nan))
+
+        # A coefficient is undetermined if it moves along a direction that is not spanned.
+        free_directions = np.where(is_spanned[:, None], 0, eigenvectors)
+        free_moves = np.linalg.norm(self.basis @ free_directions, axis=2)
+        is_undetermined = free_moves > tol.FINEST_STEP * np.linalg.norm(self.basis, axis=1)
+        coefficients = np.where(is_undetermined, np.nan, self.estimate[_COEFFICIENTS] + steps @ self.basis.T)
+        return _Solution(np.column_stack([coefficients, sigma]), inverses)
 
     def refit(self, batch: Array, starts: Array) -> Fits:
-        ones = np.ones(len(batch), dtype=np.intp)
-        return Fits(self._solved(batch)[0], all_ok(len(batch)), ones, ones == 0)
+        return Fits(
+            params=self._solve(batch).params,
+            status=all_ok(len(batch)),
+            evaluations=np.ones(len(batch), dtype=np.intp),
+            second_mode=np.zeros(len(batch), dtype=bool),
+        )
 
     def logliks(self, batch: Array, params: Array) -> Array:
-        """Sigma is first put on the scale of maximum likelihood, so that a refit has the highest value."""
-        sums, n = self.sums(batch)
-        sigma = params[:, -1] * np.sqrt(1 - len(self.basis) / n)
-        steps = np.linalg.solve(self.basis, np.nan_to_num(params - self.estimate)[:, :-1].T).T
-        mix = np.column_stack([-steps, np.ones(len(steps))])
-        return np.asarray(-n * np.log(sigma) - np.einsum("ri,rij,rj->r", mix, sums, mix) / (2 * sigma**2))
+        """Return each resample's log-likelihood at its row of parameters, up to a constant.
+
+        Sigma is first put on the scale of maximum likelihood, so that a refit has the highest value.
+        """
+        products, n_rows = self.cross_products(batch)
+        sigma = params[:, _SIGMA] * np.sqrt(1 - len(self.basis) / n_rows)
+        changes = np.nan_to_num(params - self.estimate)[:, _COEFFICIENTS]
+        steps = np.linalg.solve(self.basis, changes.T).T
+        to_residuals = np.column_stack([-steps, np.ones(len(steps))])  # The residuals are r - Q step.
+        residual_squares = np.einsum("ri,rij,rj->r", to_residuals, products, to_residuals)
+        return np.asarray(-n_rows * np.log(sigma) - residual_squares / (2 * sigma**2))
 
     def covariances(self, batch: Array, params: Array) -> tuple[Array, Indices]:
-        inner = self.basis @ self._solved(batch)[1] @ self.basis.T * params[:, -1, None, None] ** 2
-        return np.pad(inner, ((0, 0), (0, 1), (0, 1)), constant_values=np.nan), np.ones(len(batch), dtype=np.intp)
+        """Return each resample's covariance of the parameters, which is NaN for sigma, and its one evaluation."""
+        n_params = len(self.estimate)
+        unscaled = self.basis @ self._solve(batch).inverses @ self.basis.T
+        of_coefficients = unscaled * params[:, _SIGMA, None, None] ** 2
+        covariances = np.full((len(of_coefficients), n_params, n_params), np.nan)
+        covariances[:, _COEFFICIENTS, _COEFFICIENTS] = of_coefficients
+        return covariances, np.ones(len(batch), dtype=np.intp)
 
     def fingerprinter(self, order: int | None) -> Unavailable:
-        return Unavailable("least squares needs no search")
+        return _NO_SEARCH
 
     def surface(self) -> Unavailable:
-        return Unavailable("least squares needs no search")
+        return _NO_SEARCH
 
     def margins(self, params: Array) -> Array:
-        return params[:, :0]
+        """Give no columns, since no fit ends on a bound."""
+        return np.empty((len(params), 0))
 
 
 @dataclass(frozen=True)
-class _Responses(_Weighted):
-    """Batches hold responses."""
+class _ResponsesProblem(_WeightsProblem):
+    """The refits of a linear regression to batches of new responses."""
 
     fitted: Array
-    gain: Array
+    """The original fit's mean of each row."""
+    root_weights: Array
 
-    def sums(self, batch: Array) -> tuple[Array, Array]:
-        residuals, r = (batch - self.fitted) * self.gain, self.columns.shape[1]
-        sums = np.tile(np.eye(r), (len(batch), 1, 1))
-        sums[:, -1, :-1] = sums[:, :-1, -1] = residuals @ self.columns[:, :-1]
-        sums[:, -1, -1] = np.sum(residuals**2, axis=1)
-        return sums, np.full(len(batch), float(len(self.gain)))
+    def cross_products(self, batch: Array) -> tuple[Array, Array]:
+        """Return the cross-products and numbers of rows, where r is a resample's residuals from the original fit."""
+        residuals = (batch - self.fitted) * self.root_weights
+        q_r = residuals @ self.columns[:, _Q]
+        products = np.tile(np.eye(self.columns.shape[1]), (len(batch), 1, 1))
+        products[:, _Q, _R] = q_r
+        products[:, _R, _Q] = q_r
+        products[:, _R, _R] = np.sum(residuals**2, axis=1)
+        return products, np.full(len(batch), float(len(self.root_weights)))
 
     def fingerprinter(self, order: int | None) -> Unavailable:
         return AS_DEAR_AS_A_REFIT
 
 
 class LeastSquaresModel(Model):
-    """Its sigma has the residual degrees of freedom, and its `loglik` is the maximum."""
+    """A fitted linear regression. Its sigma has the residual degrees of freedom, and its `loglik` is the maximum."""
 
-    problem: _Weighted
+    problem: _WeightsProblem
 
     @one_blas_thread()
     def __init__(self, label: str, design: Design) -> None:
-        predictors, response, self.design = design.predictors, design.response, design
+        predictors = design.predictors
+        response = design.response
+        n_rows = len(response.values)
         fixed, names = full_rank_basis(predictors.fixed, predictors.fixed_names)
-        if not response.weights.all() or not 0 < len(names) < len(response.values):
+        if not response.weights.all() or not 0 < len(names) < n_rows:
             raise ValueError("Least squares needs a coefficient, more rows than coefficients, and weights above 0.")
-        self.kept, self.x, self.gain = fixed.kept, predictors.fixed[:, fixed.kept], np.sqrt(response.weights)
-        orthonormal, root = np.linalg.qr(fixed(predictors.fixed) * self.gain[:, None])
-        basis, y = fixed.to_original @ np.linalg.inv(root), (response.values - predictors.offset) * self.gain
-        residuals, n = y - orthonormal @ (y @ orthonormal), len(y)
-        estimate = np.append(basis @ (y @ orthonormal), np.linalg.norm(residuals) / np.sqrt(n - len(names)))
-        self.problem = _Weighted(np.column_stack([orthonormal, residuals]), basis, design.sample(), estimate)
-        loglik = np.log(self.gain).sum() - n / 2 * (1 + np.log(2 * np.pi * max(np.mean(residuals**2), tol.TINY)))
-        params = pd.Series(estimate, [*names, "sigma"], copy=True)
+        self.design = design
+        self.kept = fixed.kept
+        self.x = predictors.fixed[:, fixed.kept]
+        self.root_weights = np.sqrt(response.weights)
+
+        q, triangle = np.linalg.qr(fixed(predictors.fixed) * self.root_weights[:, None])
+        basis = fixed.to_original @ np.linalg.inv(triangle)
+        y = (response.values - predictors.offset) * self.root_weights
+        on_q = y @ q
+        residuals = y - q @ on_q
+        sigma = np.linalg.norm(residuals) / np.sqrt(n_rows - len(names))
+        estimate = np.append(basis @ on_q, sigma)
+        self.problem = _WeightsProblem(np.column_stack([q, residuals]), basis, design.sample(), estimate)
+
+        likeliest_variance = max(np.mean(residuals**2), tol.TINY)
+        loglik = np.log(self.root_weights).sum() - n_rows / 2 * (1 + np.log(2 * np.pi * likeliest_variance))
+        params = pd.Series(estimate, [*names, SIGMA], copy=True)
         super().__init__(f"Linear regression: {label}", self.problem.sample, params, loglik)
 
     @property
+    def residual_spreads(self) -> list[int]:
+        """The place of sigma, which follows the coefficients."""
+        return [len(self.kept)]
+
+    @property
     def bounds(self) -> Array:
+        """(lower, upper) x parameters. Only sigma has a bound."""
         bounds = super().bounds
-        bounds[0, -1] = 0
+        lower, _ = bounds
+        lower[_SIGMA] = 0
         return bounds
 
     def with_columns(self, x: Array, names: list[str]) -> Model:
+        """Fit the same response on another design."""
         return LeastSquaresModel(self.design.response.name, self.design.with_columns(x, names))
 
     def rows_problem(self, rows: ChosenRows) -> Problem:
@@ -152,25 +230,42 @@ class LeastSquaresModel(Model):
         raise Unsuited("it was given as matrices, with no formula to apply to other data")
 
     def _means(self, params: Array, rows: Indices | slice = slice(None)) -> Array:
-        return linear_predictor(params[:, :-1], self.x[rows]) + self.design.predictors.offset[rows]
+        """Return the expected responses, as rows of parameters x these rows of the data."""
+        return linear_predictor(params[:, _COEFFICIENTS], self.x[rows]) + self.design.predictors.offset[rows]
 
     def means(self, new: Predictors) -> Callable[[Array], Array]:
-        return lambda params: linear_predictor(params[:, :-1], new.fixed[:, self.kept]) + new.offset
+        """Return the function from rows of parameters to the expected responses of the new rows."""
+        return lambda params: linear_predictor(params[:, _COEFFICIENTS], new.fixed[:, self.kept]) + new.offset
 
     def observations_at(self, params: Array, new: Predictors, response: Response, uniforms: Array) -> Array:
-        return with_noise(self.means(new)(params), uniforms, params[:, -1:] / np.sqrt(response.weights))
+        """Simulate rows of parameters x new rows, which have the weights of `response`."""
+        means = self.means(new)(params)
+        return with_noise(means, uniforms, params[:, _SIGMA, None] / np.sqrt(response.weights))
 
     def response_problem(self) -> Problem:
-        own = self.problem
-        return _Responses(own.columns, own.basis, own.sample, own.estimate, self.decomposition().mean, self.gain)
+        """Return the problem of refitting to new responses for the same rows."""
+        problem = self.problem
+        fitted = self._means(self.estimate[None])[0]
+        return _ResponsesProblem(
+            problem.columns, problem.basis, problem.sample, problem.estimate, fitted, self.root_weights
+        )
 
     def simulator(self, params: Array) -> Simulator:
-        means, spread = self._means(np.atleast_2d(params)), params[..., -1:] / self.gain
+        """Return what turns a uniform number for each row into a response, at these parameters."""
+        means = self._means(np.atleast_2d(params))
+        spread = params[..., _SIGMA, None] / self.root_weights
         return Simulator(self.n_obs, partial(with_noise, means, spread=spread))
 
     def decomposition(self) -> Decomposition:
-        mean, sigma = self._means(self.estimate[None])[0], self.estimate[-1]
-        return Decomposition(mean, sigma / self.gain, self.problem.columns[:, -1] / sigma, [], [])
+        """Write each response as its fitted mean, plus its standard deviation times a standardised residual."""
+        sigma = self.estimate[_SIGMA]
+        return Decomposition(
+            mean=self._means(self.estimate[None])[0],
+            spread=sigma / self.root_weights,
+            residuals=self.problem.columns[:, _R] / sigma,
+            effects=[],
+            modes=[],
+        )
 
     def scorer(self) -> Scorer:
         return Scorer(self.design.response.values, self._means)

@@ -1,4 +1,8 @@
-"""A fitted regression."""
+"""A fitted regression: a family on independent rows, with a linear predictor for each of the family's parameters.
+
+A *problem* refits the model to a *batch*, which has a row for each resample. `models/base.py` and
+`models/capabilities.py` say what the methods of a model are for.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -16,100 +20,131 @@ from ...formula.frame import INTERCEPT
 from ...kernels.rowwise import evaluate_rows
 from ..base import Model
 from ..capabilities import Scorer, having
-from ..conditioning import full_rank_basis
+from ..conditioning import Basis, full_rank_basis
 from ..curves import linear_predictor
 from ..design import Design, Predictors
 from ..fixed_terms import FixedTerms
+from ..parameter_names import constant_name
 from ..response import Response
 from ..sample import ChosenRows, Sample
 from ..scales import with_logs
 from ..simulation import Simulator
 from .problem import RebuiltProblem, RegressionProblem, ResponseProblem, fit_rows
-from .standardised import Standardised
+from .standardised import Standardised, has_scale_and_shape
 
 
 def by_rows(problem: Any) -> Any:
-    """The same problem, with a weight for each row and not for each cluster."""
-    n = len(problem.sample.data)
-    return replace(problem, sample=Sample(np.empty((n, 0)), pd.RangeIndex(n)))
+    """Return a copy of a problem, a dataclass with a `sample`, whose units are the rows and not clusters of them."""
+    n_rows = len(problem.sample.data)
+    return replace(problem, sample=Sample(np.empty((n_rows, 0)), pd.RangeIndex(n_rows)))
 
 
 def by_row_weights(problem: Any, rows: ChosenRows) -> Decoded:
-    """For independent rows, any choice of them is a weight on each."""
-    n = len(problem.sample.data)
-    return Decoded(
-        by_rows(problem), lambda batch: np.array([np.bincount(rows(each)[0], minlength=n) for each in batch], float), n
-    )
+    """Return the problem of refitting to chosen rows. They are independent, so a choice is just a weight on each."""
+    n_rows = len(problem.sample.data)
+
+    def count_rows(batch: Array) -> Array:
+        """Return resamples x rows: how many times each row is chosen."""
+        counts = np.empty((len(batch), n_rows))
+        for place, resample in enumerate(batch):
+            chosen, _ = rows(resample)
+            counts[place] = np.bincount(chosen, minlength=n_rows)
+        return counts
+
+    return Decoded(by_rows(problem), count_rows, n_rows)
 
 
 class RegressionModel(Model):
+    """A regression that has been fitted by maximum likelihood. Its parameters come predictor by predictor."""
+
     problem: RegressionProblem
 
-    def __init__(self, family: Family, label: str, design: Design, title: str = "") -> None:
-        self.family, self.design, self.covariates = family, design, design.covariates
+    def __init__(self, family: Family, label: str, design: Design, title: str | None = None) -> None:
+        self.family = family
+        self.design = design
+        self.covariates = design.covariates
         self.table = None if design.table is None else (design.table, design.predictors.rows)
-        sample, response = design.sample(), design.response
+        sample = design.sample()
+        response = design.response
         with one_blas_thread():
-            matrices = design.predictors.matrices
-            if family.held is not None:
-                matrices[-1] = matrices[-1][0][:, :0], []
-            self.bases, named = zip(*(full_rank_basis(*each) for each in matrices), strict=True)
-            first = 0 if family.scale_first else 1
-            names = [family.prefix + name for name in named[0]] * first
-            for name, own in zip(family.parameters[first:], named[first:], strict=True):
-                names += [name.removeprefix("log_")] if own == [INTERCEPT] else [f"{name}_{each}" for each in own]
+            self.bases, names = _bases_and_names(family, design.predictors)
             if len(response.values) <= len(names):
                 raise ValueError(f"{len(response.values)} rows are too few for a model with {len(names)} parameters.")
             response.check(family)
             data = Standardised.of(family, response, self.bases, design.predictors)
-            self.problem, self.kind = fit_rows(data, sample, response), trace(family).value.key
-            if not (family.location_scale or family.scale_first):  # Such a density is 0 or infinite in the limit.
+            self.problem = fit_rows(data, sample, response)
+            self.kind = trace(family).value.key
+            if not has_scale_and_shape(family):  # A density of extremes is 0 or infinite in the limit.
                 stand_ins = self.problem.find_stand_ins()
-                self.problem, self.components = replace(self.problem, stand_ins=stand_ins), stand_ins.components
-            ones, estimate = np.ones((1, len(sample.units))), self.problem.estimate
+                self.problem = replace(self.problem, stand_ins=stand_ins)
+                self.components = stand_ins.components
+            estimate = self.problem.estimate
+            ones = np.ones((1, len(sample.units)))
             loglik = self.problem.logliks(ones, estimate[None])[0] + response.constant(family)
-        title = title or f"Regression ({', '.join(filter(None, [family.name, family.link]))})"
+        if title is None:
+            name_and_link = ", ".join(word for word in (family.name, family.link) if word)
+            title = f"Regression ({name_and_link})"
         super().__init__(f"{title}: {label}", sample, pd.Series(estimate, names, copy=True), loglik)
 
-    def predictors(self, params: Array, new: Predictors | None = None, rows: Any = slice(None)) -> list[Array]:
-        """Each is rows of parameters x rows of the data."""
-        new, data = new or self.design.predictors, self.problem.data
-        designs = [x[rows][:, basis.kept] for (x, _), basis in zip(new.matrices, self.bases, strict=True)]
-        params = with_logs(self.problem.finite_points(params), data.logged)
-        first, *others = (linear_predictor(params[:, data.sums.roles == role], x) for role, x in enumerate(designs))
+    def predictors(
+        self, params: Array, new: Predictors | None = None, rows: Indices | slice = slice(None)
+    ) -> list[Array]:
+        """Return each linear predictor as rows of parameters x these `rows` of the `new` data, or else of our own."""
+        if new is None:
+            new = self.design.predictors
+        data = self.problem.data
+        coefficients = with_logs(self.problem.finite_points(params), data.logged)
+        predictors = []
+        for role, (x, _) in enumerate(new.matrices):
+            kept_x = x[rows][:, self.bases[role].kept]
+            predictors.append(linear_predictor(coefficients[:, data.sums.roles == role], kept_x))
+        predictors[0] = predictors[0] + new.offset[rows]
         if self.family.held is not None:
-            others[-1] += self.family.held
-        return [first + new.offset[rows], *others]
+            predictors[-1] += self.family.held
+        return predictors
 
     def means(self, new: Predictors) -> Callable[..., Array]:
-        """From rows of parameters to the expected responses, of all rows or some."""
-        return lambda params, *rows: having(self.family, HasMean).mean(*self.predictors(params, new, *rows))
+        """Return the function from rows of parameters to the expected responses, of all the new rows or some."""
+
+        def expected(params: Array, rows: Indices | slice = slice(None)) -> Array:
+            return having(self.family, HasMean).mean(*self.predictors(params, new, rows))
+
+        return expected
 
     def observations_at(self, params: Array, new: Predictors, response: Response, uniforms: Array) -> Array:
-        """Rows of parameters x new rows, which have the weights of `response`."""
-        return response.simulation(self.family)(uniforms, *self.predictors(params, new))
+        """Simulate rows of parameters x new rows, which have the weights of `response`."""
+        simulate = response.simulation(self.family)
+        return simulate(uniforms, *self.predictors(params, new))
 
     @property
     def bounds(self) -> Array:
+        """(lower, upper) x parameters. Only a predictor that is a constant has a bound that can be told here."""
         bounds = super().bounds
-        bounds[0, self.problem.data.logged] = 0
+        lower, _ = bounds
+        lower[self.problem.data.logged] = 0
         for name, least in self.family.lower.items():
-            bounds[0, self.params.index == name] = least
+            lower[self.params.index == name] = least
         return bounds
 
     def fixed_terms(self) -> FixedTerms:
         return self.design.fixed_terms()
 
     def with_columns(self, x: Array, names: list[str]) -> Model:
+        """Fit the same model with these columns for the design of its first predictor."""
         return RegressionModel(self.family, self.design.response.name, self.design.with_columns(x, names))
 
     def rows_problem(self, rows: ChosenRows) -> Problem:
         return by_row_weights(self.problem, rows)
 
     def data_problem(self, data: Function) -> Problem:
-        self.design.recode(self.sample.data.head(1))
+        """Return the problem of refitting our responses to the covariates that `data` gives for each resample."""
+        self.design.recode(self.sample.data.head(1))  # It raises now, if the formulas cannot be applied to a table.
         standardise = partial(Standardised.of, self.family, self.design.response, self.bases)
-        return RebuiltProblem(self.problem, lambda resample: standardise(self.design.recode(data(resample))))
+
+        def build(resample: Array) -> Standardised:
+            return standardise(self.design.recode(data(resample)))
+
+        return RebuiltProblem(self.problem, build)
 
     def response_problem(self) -> Problem:
         problem = self.problem
@@ -119,26 +154,58 @@ class RegressionModel(Model):
         return self.design.response.replacements(table, self.family)
 
     def simulator(self, params: Array) -> Simulator:
-        simulate, fitted = self.design.response.simulation(self.family), self.predictors(np.atleast_2d(params))
-        return Simulator(self.n_obs, lambda uniforms: simulate(uniforms, *fitted))
+        """Return what turns a uniform number for each row into a response, at these parameters."""
+        simulate = self.design.response.simulation(self.family)
+        predictors = self.predictors(np.atleast_2d(params))
+        return Simulator(self.n_obs, lambda uniforms: simulate(uniforms, *predictors))
 
     def scorer(self) -> Scorer:
-        (y, weights), family = self.observations(), self.family
+        """Return the ways to score rows: by their means, and by their log-likelihoods, where the family has each."""
+        response = self.design.response
 
         def losses(params: Array, rows: Indices) -> Array:
+            """Return the negative log-likelihood of some rows, which is NaN where a predictor is not finite."""
             predictors = np.vstack(self.predictors(params, rows=rows))
-            return evaluate_rows([self.problem.data.objective.value], y[rows], predictors) + 0 * predictors.sum(axis=0)
+            terms = evaluate_rows([self.problem.data.objective.value], response.values[rows], predictors)
+            return np.where(np.isfinite(predictors).all(axis=0), terms, np.nan)
 
-        whole = (weights == 1).all() and exponential(family) is None
-        return Scorer(
-            y, self.means(self.design.predictors) if isinstance(family, HasMean) else None, losses if whole else None
-        )
+        means = self.means(self.design.predictors) if isinstance(self.family, HasMean) else None
+        has_whole_loglik = (response.weights == 1).all() and exponential(self.family) is None
+        return Scorer(response.values, means, losses if has_whole_loglik else None)
 
     def observations(self) -> list[Any]:
         return [self.design.response.values, self.design.response.weights]
 
     def contents(self) -> list[Any]:
-        given, (y, weights) = self.design.predictors, self.observations()
-        designs, prior = (x for x, _ in given.matrices), weights if (weights != 1).any() else None
+        """List the arrays that change if the data does, and the value of any predictor that is held."""
+        predictors = self.design.predictors
+        y, weights = self.observations()
+        designs = [x for x, _ in predictors.matrices]
+        prior = weights if (weights != 1).any() else None
         held = None if self.family.held is None else [self.family.held]
-        return [y, *designs, given.offset, self.sample.clusters, prior, held]
+        return [y, *designs, predictors.offset, self.sample.clusters, prior, held]
+
+
+def _bases_and_names(family: Family, predictors: Predictors) -> tuple[list[Basis], list[str]]:
+    """Return an orthogonal basis for each predictor's design, and the names of all the parameters."""
+    matrices = predictors.matrices
+    if family.held is not None:  # The last predictor then has no columns.
+        last_x, _ = matrices[-1]
+        matrices[-1] = (last_x[:, :0], [])
+    bases = []
+    names = []
+    for role, (x, column_names) in enumerate(matrices):
+        basis, kept_names = full_rank_basis(x, column_names)
+        bases.append(basis)
+        names += _coefficient_names(family, role, kept_names)
+    return bases, names
+
+
+def _coefficient_names(family: Family, role: int, column_names: list[str]) -> list[str]:
+    """Name the coefficients of the predictor with this number, such as `scale`, or `log_scale_x` if it varies."""
+    if role == 0 and not family.scale_first:
+        return [family.prefix + column for column in column_names]
+    predictor = family.parameters[role]
+    if column_names == [INTERCEPT]:
+        return [constant_name(predictor)]
+    return [f"{predictor}_{column}" for column in column_names]

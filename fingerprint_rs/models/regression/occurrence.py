@@ -1,5 +1,14 @@
-"""How often peaks come: their share of the rows, and a logistic regression of being a peak on any covariates."""
+"""How often peaks come: their share of the rows, and a logistic regression of being a peak on any covariates.
 
+A *peak* is a row whose value is over a threshold, and the *rate* is the share of all rows that are peaks. A *pattern*
+is one distinct row of the covariates. Rows with the same pattern are alike, so a resample is known by its *tally*: how
+many rows and how many peaks it has of each.
+
+A coefficient's optimum is infinite if some patterns have no peaks, or nothing else. The search then stops at a large
+number, which *stands in* for infinity.
+"""
+
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -12,6 +21,10 @@ from ..conditioning import Basis, orthogonalise
 from ..curves import linear_predictor
 from ..design import Predictors
 from ..free_directions import infinite_signs, null_space
+
+RATE = -1
+"""The place of the rate, both among the parameters of the occurrence and among all those of a threshold model."""
+_COEFFICIENTS = slice(None, RATE)
 
 _MOST_STEPS = 200
 _SAFE_CHANGE = 1.0  # In a logit. A Newton step that changes none by more always raises the likelihood.
@@ -29,142 +42,195 @@ class Tally(NamedTuple):
     rows: Array
     """Resamples x patterns."""
 
-
-def _covariates(given: Predictors) -> tuple[Array, list[str]]:
-    """An intercept, the columns of every formula, and the offset. Some may repeat others."""
-    columns = [np.ones(len(given.offset)), *(x for x, _ in given.matrices), given.offset]
-    names = [INTERCEPT, *(name for _, own in given.matrices for name in own), "offset"]
-    return np.column_stack(columns), names
+    @property
+    def rates(self) -> Array:
+        """Each resample's share of rows that are peaks."""
+        return np.asarray(self.peaks.sum(axis=1) / self.rows.sum(axis=1))
 
 
 @dataclass(frozen=True)
-class Occurrence:
-    """Its parameters are the regression's coefficients, of which a constant rate has none, and then `rate`."""
+class Occurrence(ABC):
+    """A fitted model of how often peaks come. Its parameters are any coefficients, and then the rate."""
 
     names: list[str]
     estimate: Array
-    basis: Basis | None = None
-    """Of the covariates, if the rate depends on them."""
-    x: Array | None = None
-    """Then also the original data's `patterns`."""
+
+    @abstractmethod
+    def patterns(self, predictors: Predictors) -> tuple[Array, Indices]:
+        """Return some data's patterns x orthogonal columns, and the number of each row's pattern."""
+
+    def tally(self, predictors: Predictors, peaks: Mask) -> Tally:
+        """Count one data set, as a batch of one resample."""
+        x, pattern_of_row = self.patterns(predictors)
+        n_peaks = dense(np.bincount(pattern_of_row, peaks))
+        n_rows = dense(np.bincount(pattern_of_row))
+        return Tally(x, n_peaks[None], n_rows[None])
+
+    @abstractmethod
+    def chances(self, params: Array, new: Predictors) -> Array:
+        """Return the chance of being a peak, as rows of parameters x new rows, or with one column for all."""
+
+    @abstractmethod
+    def fit(self, tally: Tally) -> Array:
+        """Return resamples x parameters. A coefficient that a resample's rows do not determine is NaN."""
+
+    def shown(self, params: Array) -> Array:
+        """Replace each stand-in by what it stands for, in rows of parameters that end with ours."""
+        return params
+
+    @abstractmethod
+    def covariances(self, tally: Tally, params: Array) -> Array:
+        """Return resamples x parameters x parameters."""
+
+
+class ConstantRate(Occurrence):
+    """Every row has the same chance of being a peak. So there is one pattern, and the rate is the only parameter."""
 
     @classmethod
-    def constant(cls, peaks: Mask) -> "Occurrence":
+    def of(cls, peaks: Mask) -> "ConstantRate":
         return cls(["rate"], np.array([peaks.mean()]))
+
+    def patterns(self, predictors: Predictors) -> tuple[Array, Indices]:
+        return np.empty((1, 0)), np.zeros(len(predictors.offset), dtype=np.intp)
+
+    def chances(self, params: Array, new: Predictors) -> Array:
+        return params[:, RATE, None]
+
+    def fit(self, tally: Tally) -> Array:
+        return tally.rates[:, None]
+
+    def covariances(self, tally: Tally, params: Array) -> Array:
+        """Return the binomial variance of each resample's rate, as a 1 x 1 matrix."""
+        rate = params[:, RATE]
+        variances = rate * (1 - rate) / tally.rows.sum(axis=1)
+        return np.asarray(variances[:, None, None])
+
+
+@dataclass(frozen=True)
+class RateRegression(Occurrence):
+    """The logit of a row's chance of being a peak is linear in all the covariates that the peaks' sizes depend on."""
+
+    basis: Basis
+    """It makes the covariates' columns orthogonal. The first is the intercept."""
+    x: Array
+    """The original data's patterns x orthogonal columns."""
 
     @classmethod
     @one_blas_thread()
-    def regression(cls, given: Predictors, peaks: Mask) -> "Occurrence":
-        columns, names = _covariates(given)
+    def of(cls, predictors: Predictors, peaks: Mask) -> "RateRegression":
+        """Fit the regression to the original data, starting from a constant rate."""
+        columns, column_names = _covariates(predictors)
         basis = orthogonalise(columns)
-        start = np.zeros(len(basis.kept) + 1)
+        names = [f"logit_rate_{column_names[column]}" for column in basis.kept] + ["rate"]
+        start = np.zeros(len(names))
         start[0] = np.log(peaks.sum() / np.sum(~peaks))
-        unfitted = cls([*(f"logit_rate_{names[column]}" for column in basis.kept), "rate"], start, basis)
-        tally = unfitted.tally(given, peaks)
+        unfitted = cls(names, start, basis, x=np.empty((0, len(basis.kept))))
+        tally = unfitted.tally(predictors, peaks)
         return replace(unfitted, estimate=unfitted.fit(tally)[0], x=tally.x)
 
-    def patterns(self, given: Predictors) -> tuple[Array, Indices]:
-        """The distinct rows of the orthogonal columns, and each row's place among them."""
-        codes = np.zeros(len(given.offset), dtype=np.intp)
-        if self.basis is None:
-            return np.empty((1, 0)), codes
-        columns = _covariates(given)[0]
+    def patterns(self, predictors: Predictors) -> tuple[Array, Indices]:
+        """Number the distinct rows of the covariates, by splitting the rows on one column after another."""
+        columns, _ = _covariates(predictors)
+        pattern_of_row = np.zeros(len(columns), dtype=np.intp)
         for column in self.basis.kept[1:]:
-            own, values = pd.factorize(columns[:, column])
-            codes = pd.factorize(codes * len(values) + own)[0]
-        first = np.unique(codes, return_index=True)[1]
-        return np.asfortranarray(self.basis(columns[first])), codes
+            codes, distinct = pd.factorize(columns[:, column])
+            pattern_of_row, _ = pd.factorize(pattern_of_row * len(distinct) + codes)
+        _, first_rows = np.unique(pattern_of_row, return_index=True)
+        return np.asfortranarray(self.basis(columns[first_rows])), pattern_of_row
 
-    def tally(self, given: Predictors, peaks: Mask) -> Tally:
-        """Count one data set."""
-        x, codes = self.patterns(given)
-        return Tally(x, dense(np.bincount(codes, peaks))[None], dense(np.bincount(codes))[None])
-
-    def rates(self, params: Array, new: Predictors) -> Array:
-        """The chance of being a peak, as rows of parameters x new rows. A constant rate has one column for all."""
-        if self.basis is None:
-            return params[:, -1:]
-        return _chances(linear_predictor(params[:, :-1], _covariates(new)[0][:, self.basis.kept]))
+    def chances(self, params: Array, new: Predictors) -> Array:
+        columns, _ = _covariates(new)
+        return _inverse_logit(linear_predictor(params[:, _COEFFICIENTS], columns[:, self.basis.kept]))
 
     def fit(self, tally: Tally) -> Array:
-        """Resamples x parameters. A coefficient that a resample's rows do not determine is NaN."""
-        shares = tally.peaks.sum(axis=1) / tally.rows.sum(axis=1)
-        if self.basis is None:
-            return shares[:, None]
+        """Maximise each resample's likelihood, from our estimate. A coefficient that it does not determine is NaN."""
         to_original = self.basis.to_original
-        start = dense(np.linalg.solve(to_original, self.estimate[:-1]))
-        coefficients = np.empty((len(shares), len(start)))
+        start = dense(np.linalg.solve(to_original, self.estimate[_COEFFICIENTS]))
+        coefficients = np.empty((len(tally.peaks), len(start)))
         for resample, (peaks, rows) in enumerate(zip(tally.peaks, tally.rows, strict=True)):
             coefficients[resample] = to_original @ _maximise(tally.x, dense(peaks), dense(rows), start)
             if not rows.all():
                 coefficients[resample, _undetermined(tally.x[rows > 0], to_original)] = np.nan
-        return np.column_stack([coefficients, shares])
+        return np.column_stack([coefficients, tally.rates])
 
     def shown(self, params: Array) -> Array:
-        """Rows of parameters that end with these. A coefficient that only stands in for its limit is made that."""
-        if self.basis is None or self.x is None:
-            return params
-        own = slice(-len(self.names), -1)
-        to_original = self.basis.to_original
-        coefficients = np.nan_to_num(params[:, own]) @ np.linalg.inv(to_original).T
+        """Replace each stand-in by plus or minus infinity, or by NaN if it could be any number at the limit."""
+        places = slice(-len(self.names), RATE)
+        coefficients = self._on_orthogonal_columns(params[:, places])
+        most_logits = np.abs(coefficients) @ np.abs(self.x).max(axis=0)  # A quick bound, which clears most rows.
         shown = params.copy()
-        for row in np.flatnonzero(np.abs(coefficients) @ np.abs(self.x).max(axis=0) > _AT_A_LIMIT):
+        for row in np.flatnonzero(most_logits > _AT_A_LIMIT):
             logits = self.x @ coefficients[row]
             far = np.abs(logits) > _AT_A_LIMIT
             if far.any():
                 free = null_space(self.x[~far])
-                outwards = np.sign(logits[far, None]) * self.x[far] @ free
-                shown[row, own] += infinite_signs(outwards, _pulls(to_original, free))
+                outwards = (np.sign(logits[far, None]) * self.x[far]) @ free
+                shown[row, places] += infinite_signs(outwards, _pulls(self.basis.to_original, free))
         return shown
 
     def covariances(self, tally: Tally, params: Array) -> Array:
-        """Resamples x parameters x parameters."""
-        n_rows, rate = tally.rows.sum(axis=1), params[:, -1]
-        if self.basis is None:
-            return np.asarray((rate * (1 - rate) / n_rows)[:, None, None])
-        to_original = self.basis.to_original
-        coefficients = np.nan_to_num(params[:, :-1]) @ np.linalg.inv(to_original).T
+        """Invert each resample's information, and extend it to the rate by the delta method."""
+        n_rows = tally.rows.sum(axis=1)
+        coefficients = self._on_orthogonal_columns(params[:, _COEFFICIENTS])
         covariances = np.empty((len(params), len(self.names), len(self.names)))
         for resample, rows in enumerate(tally.rows):
-            chances = _chances(tally.x @ coefficients[resample])
-            information = _products(tally.x, rows * chances * (1 - chances))
+            chances = _inverse_logit(tally.x @ coefficients[resample])
+            information = _weighted_products(tally.x, rows * chances * (1 - chances))
             # The first column is all ones, so the information's first row is the slope of the expected peaks.
-            slopes = np.vstack([to_original, information[0] / n_rows[resample]])
-            covariances[resample] = slopes @ _inverse(information) @ slopes.T
+            jacobian = np.vstack([self.basis.to_original, information[0] / n_rows[resample]])
+            covariances[resample] = jacobian @ _pseudo_inverse(information) @ jacobian.T
         covariances[np.isnan(params).any(axis=1)] = np.nan
         return covariances
 
+    def _on_orthogonal_columns(self, coefficients: Array) -> Array:
+        """Convert rows of the user's coefficients, with 0 for any that is NaN."""
+        return np.asarray(np.nan_to_num(coefficients) @ np.linalg.inv(self.basis.to_original).T)
 
-def _products(x: Array, weights: Array) -> Array:
-    """X'WX."""
+
+def _covariates(predictors: Predictors) -> tuple[Array, list[str]]:
+    """Return an intercept, the columns of every formula and the offset, with their names. Some may repeat others."""
+    columns = [np.ones(len(predictors.offset))]
+    names = [INTERCEPT]
+    for x, column_names in predictors.matrices:
+        columns.append(x)
+        names += column_names
+    return np.column_stack([*columns, predictors.offset]), [*names, "offset"]
+
+
+def _weighted_products(x: Array, weights: Array) -> Array:
+    """Return X'WX, where W has the weights on its diagonal."""
     return np.asarray((x.T * weights) @ x)
 
 
-def _inverse(matrix: Array) -> Array:
-    return np.asarray(np.linalg.pinv(matrix, _NO_INFORMATION, hermitian=True))
+def _pseudo_inverse(information: Array) -> Array:
+    return np.asarray(np.linalg.pinv(information, _NO_INFORMATION, hermitian=True))
 
 
 def _pulls(to_original: Array, free: Array) -> Array:
-    """How each of the `free` directions moves each coefficient, as a share of the most that any direction does."""
+    """Tell how each column of `free` moves each user's coefficient, as a share of the most that any direction does."""
     return np.asarray(to_original @ free / np.linalg.norm(to_original, axis=1, keepdims=True))
 
 
 def _undetermined(x: Array, to_original: Array) -> Mask:
-    """The coefficients that can change while the chance of no row of `x` does."""
-    return np.asarray(np.linalg.norm(_pulls(to_original, null_space(x)), axis=1) > tol.NEGLIGIBLE)
+    """Tell which of the user's coefficients can change while the chance of no row of `x` does."""
+    pulls = _pulls(to_original, null_space(x))
+    return np.asarray(np.linalg.norm(pulls, axis=1) > tol.NEGLIGIBLE)
 
 
 def _maximise(x: Array, peaks: Array, rows: Array, start: Array) -> Array:
-    """Newton's method for one resample. The result is NaN if it does not converge."""
-    coefficients, reach = start, np.abs(x).max(axis=0)
+    """Fit the coefficients of `x` to one resample's counts by Newton's method. They are NaN if it does not converge."""
+    coefficients = start
+    largest_entries = np.abs(x).max(axis=0)
     for _ in range(_MOST_STEPS):
-        chances = _chances(x @ coefficients)
+        chances = _inverse_logit(x @ coefficients)
         expected = rows * chances
         score = (peaks - expected) @ x
-        step = _inverse(_products(x, expected * (1 - chances))) @ score
-        largest_change = np.abs(step) @ reach
+        information = _weighted_products(x, expected * (1 - chances))
+        step = _pseudo_inverse(information) @ score
+        largest_change = np.abs(step) @ largest_entries
         # A step leaves an error of about its length in standard errors, times its largest change in a logit.
-        if (step @ score) * min(largest_change, 1) ** 2 < tol.CONVERGED:
+        squared_error = (step @ score) * min(largest_change, 1) ** 2
+        if squared_error < tol.CONVERGED:
             return np.asarray(coefficients + step)
         if largest_change > _SAFE_CHANGE:
             before = _loglik(x @ coefficients, peaks, rows)
@@ -174,11 +240,12 @@ def _maximise(x: Array, peaks: Array, rows: Array, start: Array) -> Array:
     return np.full_like(start, np.nan)
 
 
-def _chances(logits: Array) -> Array:
-    """It is several times quicker than SciPy's `expit`."""
+def _inverse_logit(logits: Array) -> Array:
+    """Return 1 / (1 + exp(-logits)). This is several times quicker than SciPy's `expit`."""
     with np.errstate(over="ignore"):
         return np.asarray(1 / (1 + np.exp(-logits)))
 
 
 def _loglik(logits: Array, peaks: Array, rows: Array) -> float:
+    """Return the binomial log-likelihood of each pattern's peaks among its rows, summed, and without its constant."""
     return float(peaks @ logits - rows @ np.logaddexp(0, logits))

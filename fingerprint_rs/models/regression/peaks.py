@@ -1,4 +1,9 @@
-"""Peaks over a threshold: the model of their rate and their sizes.
+"""Peaks over a threshold: the model of how often they come, and of their sizes.
+
+A *peak* is a value over the threshold that declustering keeps, and its *excess* is by how much it is over. The excesses
+follow a generalised Pareto regression, called the *sizes*. Its parameters are followed by those of the *occurrence*,
+which end with the share of all rows that are peaks. The occurrence is fitted to a *tally* of the rows and the peaks
+that have each *pattern*, or distinct row, of the covariates.
 
 The model keeps every row, so that a resample varies the number of peaks too. The others have no weight in the sizes'
 regression, and an excess of 0.
@@ -25,9 +30,9 @@ from ..sample import ChosenRows
 from ..scales import VarianceComponents
 from ..series import refuse_missing_codes
 from ..simulation import Simulator
-from .extremes import ExtremesModel, held_at, warn_of_irregularity
+from .extremes import ExtremesModel, label_with_shape, warn_of_irregularity
 from .model import RegressionModel, by_row_weights, by_rows
-from .occurrence import Occurrence, Tally
+from .occurrence import RATE, ConstantRate, Occurrence, RateRegression, Tally
 from .problem import ResponseProblem
 from .rates import WithRate
 from .record import Record, read_positive
@@ -36,38 +41,54 @@ from .threshold import Threshold, check_design, check_peaks, warn_of_rounding
 
 @dataclass(frozen=True)
 class _ExcessProblem(ResponseProblem):
-    """Batches hold each row's excess. The units are the rows, and all have a prior weight of 1."""
+    """The refits of the sizes to batches that hold each row's excess. The units are rows, with prior weights of 1."""
 
     def read(self, batch: Array) -> tuple[Array, Array]:
+        """Return the excesses as the responses, with a weight of 1 for each peak and 0 for each other row."""
         return batch, (batch > 0).astype(np.float64)
 
 
-def _counting(values: Array, units: Indices, patterns: Indices) -> Any:
-    """Units x patterns: the sums of the rows' values. It is sparse if there are several patterns."""
-    if not patterns.any():
-        return np.bincount(units, values)[:, None]
+def _sums_by_unit_and_pattern(values: Array, unit_of_row: Indices, pattern_of_row: Indices) -> Any:
+    """Sum a value for each row into units x patterns. The matrix is sparse if there are several patterns."""
+    if not pattern_of_row.any():
+        return np.bincount(unit_of_row, values)[:, None]
     from scipy import sparse
 
-    return sparse.csr_array((values, (units, patterns)))
+    return sparse.csr_array((values, (unit_of_row, pattern_of_row)))
 
 
-def _tally_units(x: Array, peaks: Any, rows: Any, batch: Array) -> Iterator[Tally]:
+def _tally_weights(x: Array, peaks: Any, rows: Any, batch: Array) -> Iterator[Tally]:
+    """Tally a batch of weights over the units. `peaks` and `rows` are units x patterns, and `x` has the patterns."""
     yield Tally(x, batch @ peaks, batch @ rows)
 
 
-def _tally_excesses(x: Array, rows: Any, batch: Array) -> Iterator[Tally]:
-    peaks = np.count_nonzero(batch > 0, axis=1)[:, None] if len(x) == 1 else (batch > 0) @ rows
-    yield Tally(x, peaks, np.broadcast_to(rows.sum(axis=0), peaks.shape))
+def _tally_excesses(x: Array, has_pattern: Any, batch: Array) -> Iterator[Tally]:
+    """Tally a batch of each row's excess. `has_pattern` is rows x patterns, of 0 and 1, and `x` has the patterns."""
+    is_peak = batch > 0
+    peaks = np.count_nonzero(is_peak, axis=1)[:, None] if len(x) == 1 else is_peak @ has_pattern
+    yield Tally(x, peaks, np.broadcast_to(has_pattern.sum(axis=0), peaks.shape))
 
 
 def _as_held(params: Array) -> tuple[Array, Array]:
-    """Where infinite coefficients of the rate cancel in a statistic, it has its value at their stand-ins."""
+    """Give the parameters themselves as both of the finite approaches to their limit.
+
+    So where infinite coefficients of the occurrence cancel in a statistic, it has its value at the large numbers that
+    stand in for them.
+    """
     return params, params
 
 
 class PeaksModel(ExtremesModel):
+    """A fitted threshold model, of the series that is the design's response.
+
+    A `shape` that is given is held. `record_years` is the length of time that the rows stand for. With `constant_rate`,
+    peaks come equally often at all values of the covariates.
+    """
+
     problem: WithRate
-    observed_name, reduced_name = "peaks", "standard exponential"
+    occurrence: Occurrence
+    observed_name = "peaks"
+    reduced_name = "standard exponential"
     lacking = MappingProxyType(
         {Predicts: "A threshold model predicts no row, since it describes only the peaks. Ask for return levels."}
     )
@@ -81,80 +102,95 @@ class PeaksModel(ExtremesModel):
         record_years: Any = None,
         constant_rate: bool = False,
     ) -> None:
-        self.design, self.threshold, given = design, threshold, design.response
-        refuse_missing_codes(given.values, given.name)
-        excesses = threshold.excesses(given.values)
-        self.peaks = peaks = excesses > 0
-        check_peaks(given, threshold, excesses)
-        check_design(design, peaks, shape)
+        self.design = design
+        self.threshold = threshold
+        series = design.response
+        refuse_missing_codes(series.values, series.name)
+        excesses = threshold.excesses(series.values)
+        self.peaks = excesses > 0
+        check_peaks(series, threshold, excesses)
+        check_design(design, self.peaks, shape)
         years = None if record_years is None else read_positive("record_years", record_years)
-        self.record = Record(threshold.timeline, years, float(threshold.exceeded_by(given.values).mean()))
+        share_exceeding = float(threshold.exceeded_by(series.values).mean())
+        self.record = Record(threshold.timeline, years, share_exceeding)
 
-        self.family, label = held_at(GPD(), shape, label)
-        response = Response(excesses, given.name, given.index, peaks.astype(np.float64))
-        self.sizes = sizes = RegressionModel(self.family, label, replace(design, response=response))
-        self.covariates, self.table, self.kind = sizes.covariates, sizes.table, sizes.kind
+        label = label_with_shape(label, shape)
+        self.sizes = _fit_sizes(label, design, excesses, shape)
+        self.family = self.sizes.family
+        self.covariates = self.sizes.covariates
+        self.table = self.sizes.table
+        self.kind = self.sizes.kind
 
         self._rate_may_vary = not (constant_rate or self.is_stationary)
         if self._rate_may_vary and not self.record.has_peaks_alone:
-            self.occurrence = Occurrence.regression(design.predictors, peaks)
-        else:
-            self.occurrence = Occurrence.constant(peaks)
-        if self.occurrence.basis is not None:
+            self.occurrence = RateRegression.of(design.predictors, self.peaks)
             self.components = VarianceComponents(limits=self.occurrence.shown, approaches=_as_held)
-        self._x, self._patterns = self.occurrence.patterns(design.predictors)
-        self.problem = self._with_rate(sizes.problem, sizes.sample.clusters)
+        else:
+            self.occurrence = ConstantRate.of(self.peaks)
+        self._patterns, self._pattern_of_row = self.occurrence.patterns(design.predictors)
+        self.problem = self._with_rate(self.sizes.problem, self.sizes.sample.clusters)
 
-        self.fixed = {"threshold": threshold.value, "run length": threshold.run_length, "fixed shape": shape}
-        self.fixed |= {"record length": years, "model of the rate": self.occurrence.names}
+        self.fixed = {
+            "threshold": threshold.value,
+            "run length": threshold.run_length,
+            "fixed shape": shape,
+            "record length": years,
+            "model of the rate": self.occurrence.names,
+        }
         shown = self.occurrence.shown(self.problem.estimate[None])[0]
-        params = pd.Series(shown, [*sizes.params.index, *self.occurrence.names])
-        super().__init__(self._title(label), sizes.sample, params, sizes.loglik)
-        self._warn_of_dropped_rows()
-        warn_of_rounding(given.values, threshold, excesses[peaks])
-        warn_of_irregularity(excesses[peaks], self.distribution(self.estimate[None])[2][0, peaks])
+        params = pd.Series(shown, [*self.sizes.params.index, *self.occurrence.names])
+        super().__init__(self._title(label), self.sizes.sample, params, self.sizes.loglik)
+        self._warn_of_doubts(excesses[self.peaks])
+
+    def _title(self, label: str) -> str:
+        """Describe the model in one line, with its peaks and how they were chosen."""
+        title = f"Generalised Pareto model: {label}, for {self.peaks.sum():,} peaks over {self.threshold.value:.12g}"
+        if self.record.years is not None:
+            title += f" in {self.record.years:g} years"
+        if self.threshold.run_length is not None:
+            title += f", run length {self.threshold.run_length}"
+        if isinstance(self.occurrence, ConstantRate) and not self.is_stationary:
+            title += ", at one rate"
+        return title
+
+    def _warn_of_doubts(self, peak_excesses: Array) -> None:
+        """Warn of whatever may make the fit mislead: dropped rows, rounding, ties or an irregular shape."""
+        if self.record.has_peaks_alone and self.record.years is None and self.sample.n_dropped:
+            warn(
+                f"Most complete rows are peaks, and {self.sample.n_dropped:,} incomplete ones were dropped. If those "
+                "are the calm ones, the rate is too high. Return levels need record_years."
+            )
+        warn_of_rounding(self.design.response.values, self.threshold, peak_excesses)
+        _, _, shapes = self.distribution(self.estimate[None])
+        warn_of_irregularity(peak_excesses, shapes[0, self.peaks])
+
+    def _with_rate(self, sizes: Problem, clusters: Indices | None) -> WithRate:
+        """Add the occurrence to a problem of the sizes, whose weights are over these clusters or else over the rows."""
+        n_rows = len(self.peaks)
+        unit_of_row = np.arange(n_rows) if clusters is None else clusters
+        peaks = _sums_by_unit_and_pattern(self.peaks.astype(np.float64), unit_of_row, self._pattern_of_row)
+        rows = _sums_by_unit_and_pattern(np.ones(n_rows), unit_of_row, self._pattern_of_row)
+        return WithRate(sizes, self.occurrence, partial(_tally_weights, self._patterns, peaks, rows))
 
     @property
     def bounds(self) -> Array:
+        """(lower, upper) x parameters: those of the sizes, and 0 and 1 for the rate."""
         bounds = super().bounds
         bounds[:, : len(self.sizes.params)] = self.sizes.bounds
-        bounds[:, -1] = 0, 1  # The share of all rows that are peaks.
+        bounds[:, RATE] = [0, 1]
         return bounds
 
     def fixed_terms(self) -> FixedTerms:
         return self.design.fixed_terms()
 
     def with_columns(self, x: Array, names: list[str]) -> Model:
-        """The terms are those of the peaks' sizes, so the rate is left out of their tests."""
-        design, shape = self.design.with_columns(x, names), self.fixed["fixed shape"]
+        """Fit the model with these columns for the design of its log scale.
+
+        That serves to test terms of the peaks' sizes, so the rate is made constant, and left out of their tests.
+        """
+        design = self.design.with_columns(x, names)
+        shape = self.family.held
         return PeaksModel(design.response.name, design, self.threshold, shape, self.record.years, constant_rate=True)
-
-    def _title(self, label: str) -> str:
-        parts = [
-            f"Generalised Pareto model: {label}",
-            f"for {self.peaks.sum():,} peaks over {self.threshold.value:.12g}",
-        ]
-        if self.record.years is not None:
-            parts[-1] += f" in {self.record.years:g} years"
-        if self.threshold.run_length is not None:
-            parts.append(f"run length {self.threshold.run_length}")
-        if self.occurrence.basis is None and not self.is_stationary:
-            parts.append("at one rate")
-        return ", ".join(parts)
-
-    def _warn_of_dropped_rows(self) -> None:
-        if self.record.has_peaks_alone and self.record.years is None and self.sample.n_dropped:
-            warn(
-                f"Most complete rows are peaks, and {self.sample.n_dropped:,} incomplete ones were dropped. If those "
-                "are the calm ones, the rate is too high. Return levels need record_years."
-            )
-
-    def _with_rate(self, sizes: Problem, clusters: Indices | None) -> WithRate:
-        """For batches of weights over these clusters, or else over the rows."""
-        units = np.arange(len(self.peaks)) if clusters is None else clusters
-        peaks = _counting(self.peaks.astype(np.float64), units, self._patterns)
-        rows = _counting(np.ones(len(units)), units, self._patterns)
-        return WithRate(sizes, self.occurrence, partial(_tally_units, self._x, peaks, rows))
 
     @property
     def n_likelihood_params(self) -> int:
@@ -166,74 +202,98 @@ class PeaksModel(ExtremesModel):
 
     @property
     def evidence(self) -> tuple[int, str]:
+        """The fit rests on its peaks, or on its units if those are fewer."""
         return min(super().evidence, (int(self.peaks.sum()), "peaks"))
 
     def rates(self, new: Predictors) -> Array:
-        return self._rates(self.estimate[None], new)[0]
+        return self._chances(self.estimate[None], new)[0]
 
-    def _rates(self, params: Array, new: Predictors) -> Array:
-        return self.occurrence.rates(params[:, len(self.sizes.params) :], new)
+    def _chances(self, params: Array, new: Predictors) -> Array:
+        """Return the chance of being a peak, as rows of parameters x new rows, or with one column for all."""
+        return self.occurrence.chances(params[:, len(self.sizes.params) :], new)
 
-    def rows_per_year(self, given: Any) -> float:
-        rows = self.record.rows_per_year(super().rows_per_year(given))
+    def rows_per_year(self, argument: Any) -> float:
+        """Read the argument `rows_per_year=`, and refuse it if the table cannot tell how often peaks come."""
+        claimed = super().rows_per_year(argument)
+        n_rows = self.record.rows_per_year(claimed)
         if self._rate_may_vary and self.record.has_peaks_alone:
             raise ValueError(
                 "A table of peaks alone does not tell how often they come at each value of the covariates. Fit the "
                 "whole series, or set constant_rate if they come equally often at all."
             )
-        return rows
+        return n_rows
 
     def distribution(self, params: Array, new: Predictors | None = None) -> list[Array]:
+        """Return the location, which is the threshold, the log scale and the shape."""
         log_scale, shape = self.sizes.predictors(params[:, : len(self.sizes.params)], new)
         return [np.broadcast_to(self.threshold.value, shape.shape), log_scale, shape]
 
     def reduced_levels(self, params: Array, new: Predictors, periods: Array) -> Array:
-        return np.log(self._rates(params, new)[:, :, None] * periods)
+        """Return the logarithm of the number of peaks that each period is expected to have."""
+        return np.log(self._chances(params, new)[:, :, None] * periods)
 
     def with_unknown_levels(self, levels: Array, reduced: Array) -> Array:
-        """A season with no peak has no scale. But its level is below the threshold, and so in the lower tail."""
+        """Put minus infinity for a level that is unknown, but is known to be below the threshold.
+
+        A season with no peak has no scale, and so no level. Yet it belongs in the lower tail of the replicates.
+        """
         return np.where(np.isnan(levels) & (reduced < 0), -np.inf, levels)
 
     def reduced_quantiles(self, probabilities: Array) -> Array:
         return np.asarray(-np.log1p(-probabilities))
 
     def rows_problem(self, rows: ChosenRows) -> Problem:
-        sizes = by_row_weights(self.sizes.problem, rows)
-        return replace(sizes, inner=self._with_rate(sizes.inner, None))
+        """Return the problem of refitting to chosen rows, as weights on them that both parts of the model read."""
+        decoded = by_row_weights(self.sizes.problem, rows)
+        return replace(decoded, inner=self._with_rate(decoded.inner, clusters=None))
 
     def data_problem(self, data: Function) -> Problem:
+        """Return the problem of refitting our series to the covariates that `data` gives for each resample."""
+
         def tallies(batch: Array) -> Iterator[Tally]:
+            """Tally the resamples one by one, since each has patterns of its own."""
             for resample in batch:
-                constant = self.occurrence.basis is None
-                given = self.design.predictors if constant else self.design.recode(data(resample))
-                yield self.occurrence.tally(given, self.peaks)
+                if isinstance(self.occurrence, ConstantRate):
+                    predictors = self.design.predictors
+                else:
+                    predictors = self.design.recode(data(resample))
+                yield self.occurrence.tally(predictors, self.peaks)
 
         return WithRate(self.sizes.data_problem(data), self.occurrence, tallies)
 
     def response_problem(self) -> Problem:
-        own = by_rows(self.sizes.problem)
-        data = replace(own.data, sums=own.data.sums._replace(prior=np.ones(self.n_obs)))
-        problem = _ExcessProblem(data, own.sample, own.estimate, own.multistart)
-        rows = _counting(np.ones(self.n_obs), np.arange(self.n_obs), self._patterns)
-        return WithRate(problem, self.occurrence, partial(_tally_excesses, self._x, rows))
+        """Return the problem of refitting to a new excess for each row. Any row may then be a peak."""
+        fitted = by_rows(self.sizes.problem)
+        ones = np.ones(self.n_obs)
+        with_every_row = replace(fitted.data, sums=fitted.data.sums._replace(prior=ones))
+        sizes = _ExcessProblem(with_every_row, fitted.sample, fitted.estimate, fitted.multistart)
+        has_pattern = _sums_by_unit_and_pattern(ones, np.arange(self.n_obs), self._pattern_of_row)
+        return WithRate(sizes, self.occurrence, partial(_tally_excesses, self._patterns, has_pattern))
 
     def read_responses(self, table: Array) -> Array:
-        """They are series like the data's, and are declustered as it was."""
-        return np.array([self.threshold.excesses(row) for row in table])
+        """Take rows that are each a series like the data's to their excesses, declustered as the data was."""
+        return np.array([self.threshold.excesses(series) for series in table])
 
     def simulator(self, params: Array) -> Simulator:
-        """A row is a peak if its number is within its rate of the top, and its place within that gives its size.
+        """Return what turns a uniform number for each row into its excess, at these parameters.
 
-        So a change in the rate moves each excess smoothly, which the calibrated interval needs.
+        A row is a peak if its number is within its chance of 1, and its place within that stretch gives its size. So a
+        change in the rate moves each excess smoothly, which the calibrated interval needs.
         """
         params = np.atleast_2d(params)
-        fitted = self.sizes.predictors(params[:, : len(self.sizes.params)])
-        rates = np.minimum(self._rates(params, self.design.predictors), 1)
+        log_scales, shapes = self.sizes.predictors(params[:, : len(self.sizes.params)])
+        chances = np.minimum(self._chances(params, self.design.predictors), 1)
 
         def respond(uniforms: Array) -> Array:
-            peaks, excesses = np.nonzero(uniforms > 1 - rates), np.zeros(uniforms.shape)
-            rate, *own = (np.broadcast_to(each, uniforms.shape)[peaks] for each in (rates, *fitted))
-            excesses[peaks] = GPD().simulate(1 - (1 - uniforms[peaks]) / rate, *own)
+            """Take resamples x rows of uniform numbers to excesses."""
+            peaks = np.nonzero(uniforms > 1 - chances)
+
+            def at_peaks(values: Array) -> Array:
+                return np.broadcast_to(values, uniforms.shape)[peaks]
+
+            probabilities = 1 - (1 - uniforms[peaks]) / at_peaks(chances)
+            excesses = np.zeros(uniforms.shape)
+            excesses[peaks] = GPD().simulate(probabilities, at_peaks(log_scales), at_peaks(shapes))
             return excesses
 
         return Simulator(self.n_obs, respond)
@@ -243,3 +303,12 @@ class PeaksModel(ExtremesModel):
 
     def contents(self) -> list[Any]:
         return [*self.sizes.contents(), [self.threshold.value]]
+
+
+def _fit_sizes(label: str, design: Design, excesses: Array, held_shape: float | None) -> RegressionModel:
+    """Fit the generalised Pareto regression to each row's excess, with no weight on the rows that have none."""
+    family = GPD()
+    family.held = held_shape
+    weights = (excesses > 0).astype(np.float64)
+    response = Response(excesses, design.response.name, design.response.index, weights)
+    return RegressionModel(family, label, replace(design, response=response))

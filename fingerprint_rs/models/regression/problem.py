@@ -1,13 +1,21 @@
-"""A regression as the engine sees it: refitted to weights over units, to new responses, or to other covariates."""
+"""A regression as the engine sees it: refitted to weights over units, to new responses, or to other covariates.
+
+A *batch* has a row for each resample, and a *unit* is a row of the data or a cluster of them. `engine/protocol.py` says
+what a problem must offer. A fit is written in three ways, as in `standardised`: the kernels search *coefficients*; they
+report *changes*, which are `basis @ coefficients`; and users see *params*.
+
+Where a likelihood is best at infinity, the engine holds a large number for that parameter, which is its *stand-in*.
+"""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from ...core import Array, Indices, Mask, dense, joined, quietly, require_rows, tolerances as tol
+from ...core import Array, Indices, dense, joined, quietly, require_rows, tolerances as tol
 from ...engine.convergence import LocalOptima, Restarts, are_modes, best_optima
 from ...engine.outcomes import AS_DEAR_AS_A_REFIT, NO_FINITE_OPTIMUM, Unavailable, all_ok
 from ...engine.protocol import Cost, Evaluate, Fingerprinter, Fits, Surface
@@ -22,22 +30,33 @@ from ...optimise.limits import limit_towards
 from ...optimise.newton import GAVE_UP, ON_BOUND
 from ...optimise.objective import Objective, unbounded
 from ...optimise.profiles import Bowl
-from ...optimise.row_sums import value_kernel
+from ...optimise.row_sums import Derivatives, value_kernel
 from ..response import Response
 from ..sample import Sample
 from ..stand_ins import StandIns
-from .standardised import Standardised
+from .margins import BoundedPredictor, bounded_predictors
+from .standardised import Standardised, has_scale_and_shape
 
 # Fewer rows can have several inner maxima. Each method must then find the same one, so all use the same starts.
 _FEW_ROWS = 100
 # The likelihood may rise again towards a bound, beyond which it is unbounded. Added to the objective there, this makes
 # any inner maximum the better one.
 _LAST_RESORT = 1e9
+_HIGHEST_ORDER = 3  # Of the derivatives in a fingerprint.
+_VALUES_PER_REFIT = 6  # A refit is declared to cost as much as this many values of the objective.
+
+
+class _Inspection(NamedTuple):
+    """What the likelihood tells of each resample at some parameters. Both are NaN outside the support."""
+
+    logliks: Array
+    covariances: Array
+    """From the observed information."""
 
 
 @dataclass(frozen=True)
 class RegressionProblem:
-    """Batches hold weights. The points that are searched are `basis @ coefficients`."""
+    """The refits of a regression to batches of weights over the units. The points of its optima are changes."""
 
     data: Standardised
     sample: Sample
@@ -49,41 +68,62 @@ class RegressionProblem:
 
     @cached_property
     def optimum(self) -> Array:
+        """The original fit's coefficients."""
         return self.data.coefficients(self.estimate[None])[0]
 
     @cached_property
     def curvature(self) -> Array:
-        return self.data.derivatives(self.data.y, np.ones(1), self.optimum)[2]
+        """The Hessian of the original data's objective at its optimum, in the coefficients."""
+        return self.data.derivatives(self.data.y, np.ones(1), self.optimum).hessian
 
     @property
     def cost(self) -> Cost:
-        k, n = self.data.sums.columns.shape
-        used = self.data.n_weighted
-        return Cost(3 * (used * (4 + 0.05 * k * k) + 2000) + 2 * (n - used), compiled=True)
+        """The time of three of Newton's steps on the rows that have weight, and of passing over the others."""
+        k, n_rows = self.data.sums.columns.shape
+        n_weighted = self.data.n_weighted
+        one_step = n_weighted * (4 + 0.05 * k * k) + 2000
+        return Cost(3 * one_step + 2 * (n_rows - n_weighted), compiled=True)
+
+    @property
+    def is_built_in(self) -> bool:
+        return True
 
     def read(self, batch: Array) -> tuple[Array, Array]:
-        """Responses, and weights over the units. One of them is one row for all."""
+        """Return a batch's standardised responses, and its weights over the units. One of them is one row for all."""
         return self.data.y[None], batch
 
     def descend(self, batch: Array, starts: Array) -> LocalOptima:
-        units = self.data.sums.units if self.sample.clusters is None else self.sample.clusters.astype(np.intp)
-        results, outcomes = self.data.minimise(units, *self.read(batch), starts)
-        on_bound = outcomes[:, 0] == ON_BOUND
-        faults = all_ok(len(outcomes))
-        faults[outcomes[:, 0] == GAVE_UP] = NO_FINITE_OPTIMUM
-        values = results[:, -2] + _LAST_RESORT * on_bound
-        return LocalOptima(results[:, :-2], values, results[:, -1], on_bound, on_bound.copy(), faults, outcomes[:, 1])
+        """Search once from each row of coefficients. The batch has a resample for each, or one for all."""
+        clusters = self.sample.clusters
+        units = self.data.sums.units if clusters is None else clusters.astype(np.intp)
+        responses, weights = self.read(batch)
+        minima = self.data.minimise(units, responses, weights, starts)
+        on_bound = minima.outcomes == ON_BOUND
+        faults = all_ok(len(starts))
+        faults[minima.outcomes == GAVE_UP] = NO_FINITE_OPTIMUM
+        return LocalOptima(
+            points=minima.points,
+            values=np.where(on_bound, minima.values + _LAST_RESORT, minima.values),
+            remaining=minima.remaining,
+            on_bound=on_bound,
+            doubtful=on_bound.copy(),
+            faults=faults,
+            evaluations=minima.evaluations,
+        )
 
     def refit(self, batch: Array, starts: Array) -> Fits:
+        """Fit each resample from its row of parameters, and from further starts if its optimum is in doubt."""
         data = self.data
-        starts = starts if data.n_weighted >= _FEW_ROWS else np.tile(self.estimate, (len(starts), 1))
+        if data.n_weighted < _FEW_ROWS:
+            starts = np.tile(self.estimate, (len(starts), 1))
         if self.stand_ins is not None:
             starts = np.where(self.stand_ins.are_limits(starts)[:, None], self.estimate, starts)
 
-        def again(rows: Indices, points: Array) -> LocalOptima:
-            return self.descend(batch[rows], np.einsum("ij,rj->ri", data.inverse, points))
+        def search_again(rows: Indices, changes: Array) -> LocalOptima:
+            return self.descend(batch[rows], np.einsum("ij,rj->ri", data.inverse, changes))
 
-        optima, second_mode = best_optima(self.descend(batch, data.coefficients(starts)), again, self.restarts)
+        first_optima = self.descend(batch, data.coefficients(starts))
+        optima, second_mode = best_optima(first_optima, search_again, self.restarts)
         if self.stand_ins is not None:
             for row in np.flatnonzero(optima.faults == NO_FINITE_OPTIMUM).tolist():
                 self._keep_limit(batch[[row]], optima, row)
@@ -91,131 +131,179 @@ class RegressionProblem:
 
     @quietly()
     def _keep_limit(self, resample: Array, optima: LocalOptima, row: int) -> None:
-        """Put its stand-in in that row of `optima`, if the resample's search was on its way to a finite limit."""
+        """Put a stand-in in that row of `optima`, if the resample's likelihood levels off along its search."""
         assert self.stand_ins is not None
-        data, (responses, weights) = self.data, self.read(resample)
-        y, drawn = responses[0], self.sample.row_weights(weights[0])
+        data = self.data
+        responses, weights = self.read(resample)
+        row_weights = self.sample.row_weights(weights[0])
 
-        def derivatives(params: Array) -> tuple[float, Array, Array, bool]:
-            return data.derivatives(y, drawn, data.inverse @ (params - data.origin))
+        def derivatives(user_coefficients: Array) -> Derivatives:
+            return data.derivatives(responses[0], row_weights, data.inverse @ (user_coefficients - data.origin))
 
-        objective = Objective(lambda at: derivatives(at)[0], lambda at: derivatives(at)[1] @ data.inverse)
+        objective = Objective(lambda at: derivatives(at).value, lambda at: derivatives(at).gradient @ data.inverse)
         limit = limit_towards(objective, self._bowl, data.origin + optima.points[row])
         optima.evaluations[row] += objective.evaluations
-        if limit is not None:
-            absent = row_sums.absent(data.sums, dense(drawn[None]), data.basis)[0]
-            optima.put_limit(row, self.stand_ins.of(limit) - data.origin + absent, limit.value, limit.is_infinite)
+        if limit is None:
+            return
+        nan_if_absent = row_sums.absent(data.sums, dense(row_weights[None]), data.basis)[0]
+        changes = self.stand_ins.of(limit) - data.origin + nan_if_absent
+        optima.put_limit(row, changes, limit.value, limit.is_infinite)
 
     @cached_property
     def _bowl(self) -> Bowl:
-        """In the user's coefficients, with the logarithm of each constant that has one for its predictor."""
-        data, k = self.data, len(self.estimate)
+        """The objective's shape about the original optimum. It is in the user's coefficients, with logarithms kept."""
+        data = self.data
+        k = len(self.estimate)
         axes = Coordinates(data.origin + data.basis @ self.optimum, data.basis, unbounded(k), np.zeros(k, dtype=bool))
         return Bowl(*axes.whitened(self.curvature))
 
     def find_stand_ins(self) -> StandIns:
+        """Choose the stand-ins, which are measured from the original estimate in its standard errors."""
         coords = self._bowl.coords
         return StandIns(coords.centre, coords.spread, coords.bounds, self.data.logged)
 
     def finite_points(self, params: Array) -> Array:
+        """Replace any stand-ins in rows of parameters by numbers at which the likelihood can be computed."""
         return params if self.stand_ins is None else self.stand_ins.points(params)
 
-    @property
-    def is_built_in(self) -> bool:
-        return True
-
     def with_multistart(self) -> "RegressionProblem | None":
+        """Return the problem that searches every resample from all the starts, or None if this one does."""
         return None if self.multistart else replace(self, multistart=True)
 
     @cached_property
     def restarts(self) -> Restarts:
-        basis, starts = self.data.basis, self.data.starts
-        variances = np.sum(basis @ np.linalg.pinv(self.curvature, hermitian=True) * basis, axis=1)
+        """Where to search again, as changes: from the family's starts after the first, or from its only one."""
+        basis = self.data.basis
+        covariance = np.linalg.pinv(self.curvature, hermitian=True)
+        variances = np.sum(basis @ covariance * basis, axis=1)  # The diagonal of basis @ covariance @ basis.T.
         spread = np.sqrt(np.maximum(np.abs(variances), tol.TINY))
-        return Restarts(basis @ self.optimum, spread, starts[min(len(starts) - 1, 1) :] @ basis.T, self.multistart)
+        starts = self.data.starts
+        other_starts = starts[1:] if len(starts) > 1 else starts
+        return Restarts(basis @ self.optimum, spread, other_starts @ basis.T, self.multistart)
 
     def fingerprinter(self, order: int | None) -> Fingerprinter | Unavailable:
-        data, sums, k = self.data, self.data.sums, len(self.estimate)
+        """Offer each resample's derivatives at the original optimum, up to this order or else the best one."""
         if (self.margins(self.estimate[None]) <= 0).any():
             return Unavailable("the original fit is on a bound")
-        indices = derivative_indices(k, affordable_order(len(self.sample.units), k, order or best_order(k)))
-        kinds, inputs = derivative_indices(len(sums.scales), 3), data.objective.predictors
-        outputs = [derivative(data.objective.value, *(inputs[role] for role in kind)) for kind in kinds]
-        rows = np.where(sums.prior > 0, evaluate_rows(outputs, data.y, data.predictors(self.optimum)) * sums.prior, 0)
-        table = np.empty((len(indices), len(self.sample.units)))
-        for column, index in zip(table, indices, strict=True):
-            own = rows[kinds.index(tuple(sums.roles[list(index)]))]
-            column[:] = self.sample.unit_sums(math.prod((sums.columns[j] for j in index), start=own))
-        return UnitDerivatives(table.T, self.curvature, np.zeros(k), self._report).fingerprinter()
+        k = len(self.estimate)
+        if order is None:
+            order = best_order(k)
+        table = self._unit_derivatives(affordable_order(len(self.sample.units), k, order))
+        return UnitDerivatives(table.T, self.curvature, np.zeros(k), self._params_after).fingerprinter()
 
-    def _report(self, steps: Array) -> Array:
+    def _unit_derivatives(self, order: int) -> Array:
+        """Return derivatives x units: those of each unit's objective in the coefficients, at the original optimum.
+
+        A row's derivative in some coefficients is that in their predictors, times the product of their columns.
+        """
+        data = self.data
+        sums = data.sums
+        role_indices = derivative_indices(len(sums.scales), _HIGHEST_ORDER)
+        formulas = []
+        for roles in role_indices:
+            predictors = [data.objective.predictors[role] for role in roles]
+            formulas.append(derivative(data.objective.value, *predictors))
+        unweighted = evaluate_rows(formulas, data.y, data.predictors(self.optimum))
+        in_predictors = np.where(sums.prior > 0, unweighted * sums.prior, 0)
+
+        indices = derivative_indices(len(self.estimate), order)
+        table = np.empty((len(indices), len(self.sample.units)))
+        for place, index in enumerate(indices):
+            roles = tuple(sums.roles[list(index)])
+            by_row = in_predictors[role_indices.index(roles)]
+            for coefficient in index:
+                by_row = by_row * sums.columns[coefficient]
+            table[place] = self.sample.unit_sums(by_row)
+        return table
+
+    def _params_after(self, steps: Array) -> Array:
+        """Return the parameters that rows of steps in the coefficients lead to, from the original optimum."""
         return self.data.params((self.optimum + steps) @ self.data.basis.T)
 
     def surface(self) -> Surface:
-        data, inverse = self.data, self.data.inverse
-        information = np.abs(np.sum(inverse * (self.curvature @ inverse), axis=0))
+        """Offer the objective by its values alone, in the user's parameters, as the published methods need it."""
+        data = self.data
+        # The diagonal of the Hessian in the user's coefficients.
+        information = np.abs(np.sum(data.inverse * (self.curvature @ data.inverse), axis=0))
         spread = np.where(data.logged, self.estimate, 1) / np.sqrt(information)
-        naive, bounds = data.params(data.starts[:1] @ data.basis.T)[0], unbounded(len(spread))
-        cost = Cost(self.cost.nanoseconds / 6, compiled=True)
-        return Surface(self.estimate, naive, tol.COARSE_STEP * spread, bounds, cost, self._bind)
+        return Surface(
+            optimum=self.estimate,
+            naive=data.params(data.starts[:1] @ data.basis.T)[0],
+            steps=tol.COARSE_STEP * spread,
+            bounds=unbounded(len(spread)),
+            cost=Cost(self.cost.nanoseconds / _VALUES_PER_REFIT, compiled=True),
+            bind=self._bind,
+        )
 
     def _bind(self, batch: Array) -> Evaluate:
-        data, (responses, weights) = self.data, self.read(batch)
-        weights, varies = self.sample.row_weights(weights), data.objective.predictors[-1].varies
-        sums = data.sums._replace(address=value_kernel(data.objective), constant=not varies)
-        arrays = dense(responses), dense(weights if (sums.prior == 1).all() else weights * sums.prior)
-        return lambda rows, at: row_sums.values(sums, *arrays, rows, data.coefficients(at))[:, None]
+        """Return the function that gives the objectives of some of a batch's resamples, at rows of parameters."""
+        data = self.data
+        further_vary = data.objective.predictors[-1].varies
+        sums = data.sums._replace(address=value_kernel(data.objective), constant=not further_vary)
+        responses, unit_weights = self.read(batch)
+        weights = self.sample.row_weights(unit_weights)
+        if (sums.prior != 1).any():
+            weights = weights * sums.prior
+        responses = dense(responses)
+        weights = dense(weights)
+
+        def evaluate(resamples: Indices, params: Array) -> Array:
+            return row_sums.values(sums, responses, weights, resamples, data.coefficients(params))[:, None]
+
+        return evaluate
 
     def logliks(self, batch: Array, params: Array) -> Array:
-        return self._inspect(batch, params)[0]
+        """Return each resample's log-likelihood at its row of parameters, up to the family's constant."""
+        return self._inspect(batch, params).logliks
 
     def covariances(self, batch: Array, params: Array) -> tuple[Array, Indices]:
-        return self._inspect(batch, params)[1:]
+        """Return each resample's covariance of the parameters, and the evaluations that it took."""
+        return self._inspect(batch, params).covariances, np.ones(len(params), dtype=np.intp)
 
-    def _inspect(self, batch: Array, params: Array) -> tuple[Array, Array, Indices]:
-        """Log-likelihoods, covariances from the observed information, and evaluations."""
-        data, k, (responses, weights) = self.data, params.shape[1], self.read(batch)
+    def _inspect(self, batch: Array, params: Array) -> _Inspection:
+        """Evaluate each resample at its row of parameters. The original estimate replaces any that is NaN."""
+        data = self.data
+        responses, weights = self.read(batch)
         params = self.finite_points(params)
-        values, hessians = np.empty(len(params)), np.empty((len(params), k, k))
-        for row, point in enumerate(data.coefficients(np.where(np.isnan(params), self.estimate, params))):
-            drawn = self.sample.row_weights(weights[row % len(weights)])
-            value, _, hessians[row], _ = data.derivatives(responses[row % len(responses)], drawn, point)
-            values[row] = value + np.sum(drawn * data.sums.prior) * math.log(data.unit)
+        n_resamples, k = params.shape
+        values = np.empty(n_resamples)
+        hessians = np.empty((n_resamples, k, k))
+        filled = np.where(np.isnan(params), self.estimate, params)
+        for row, coefficients in enumerate(data.coefficients(filled)):
+            row_weights = self.sample.row_weights(weights[row % len(weights)])
+            derivatives = data.derivatives(responses[row % len(responses)], row_weights, coefficients)
+            # The density of the user's response is that of the standardised one over its unit.
+            values[row] = derivatives.value + np.sum(row_weights * data.sums.prior) * math.log(data.unit)
+            hessians[row] = derivatives.hessian
+
         outside = ~np.isfinite(values)
         hessians[outside] = 0
-        slopes = data.basis * np.where(data.logged, params, 1)[:, :, None]
-        covariances = slopes @ np.linalg.pinv(hessians, 10 * tol.ROUNDING, hermitian=True) @ slopes.transpose(0, 2, 1)
-        values[outside], covariances[outside] = np.nan, np.nan
-        return -values, covariances, np.ones(len(params), dtype=np.intp)
+        inverses = np.linalg.pinv(hessians, 10 * tol.ROUNDING, hermitian=True)
+        jacobians = data.basis * np.where(data.logged, params, 1)[:, :, None]
+        covariances = jacobians @ inverses @ jacobians.transpose(0, 2, 1)
+        values[outside] = np.nan
+        covariances[outside] = np.nan
+        return _Inspection(-values, covariances)
 
     @cached_property
-    def _bounded(self) -> list[tuple[Mask, Array, float]]:
-        """For each predictor with a bound: its coefficients, their design's distinct rows, and the bound."""
-        found, data = [], self.data
-        for name, bound in data.family.lower.items():
-            own = data.sums.roles == data.family.parameters.index(name)
-            if not own.any():
-                continue
-            columns = data.sums.columns[own].round(9)
-            distinct = np.unique(columns, axis=1) if np.ptp(columns, axis=1).any() else columns[:, :1]
-            found.append((own, data.inverse[own][:, own].T @ distinct, bound))
-        return found
+    def _bounded(self) -> list[BoundedPredictor]:
+        return bounded_predictors(self.data)
 
     def margins(self, params: Array) -> Array:
-        """How far each such predictor is above its bound, in the row where it is least."""
+        """Return rows of parameters x bounded predictors: how far each is above its bound, where it is least."""
         margins = np.empty((len(params), len(self._bounded)))
-        for column, (own, rows, bound) in zip(margins.T, self._bounded, strict=True):
-            blocks = np.array_split(np.nan_to_num(params[:, own], nan=1.0), 1 + len(params) * rows.size // 10**6)
-            column[:] = np.concatenate([(block @ rows).min(axis=1) for block in blocks]) - bound
+        for column, predictor in enumerate(self._bounded):
+            margins[:, column] = predictor.margins(params)
         return margins
 
 
 @dataclass(frozen=True)
 class ResponseProblem(RegressionProblem):
-    """Batches hold responses."""
+    """The refits of a regression to batches of new responses."""
 
     @property
     def cost(self) -> Cost:
+        """Twice that of a refit to weights."""
         return super().cost + super().cost
 
     def read(self, batch: Array) -> tuple[Array, Array]:
@@ -227,38 +315,53 @@ class ResponseProblem(RegressionProblem):
 
 @dataclass(frozen=True)
 class RebuiltProblem(Wrapper):
-    """Each row of a batch stands for a design of its own."""
+    """The refits of a regression to batches in which each row stands for a design of its own."""
 
     inner: RegressionProblem
     build: Callable[[Array], Standardised]
+    """It makes the regression that one row of a batch stands for."""
 
     @property
     def cost(self) -> Cost:
         return Cost(1e6 + 2 * self.inner.cost.nanoseconds, compiled=False)
 
     def refit(self, batch: Array, starts: Array) -> Fits:
+        """Build each resample's regression, and fit it with a weight of 1 on every unit."""
         ones = np.ones((1, len(self.inner.sample.units)))
-        problems = (replace(self.inner, data=self.build(resample)) for resample in batch)
-        return joined([problem.refit(ones, start[None]) for problem, start in zip(problems, starts, strict=True)])
+        fits = []
+        for resample, start in zip(batch, starts, strict=True):
+            problem = replace(self.inner, data=self.build(resample))
+            fits.append(problem.refit(ones, start[None]))
+        return joined(fits)
 
     def fingerprinter(self, order: int | None) -> Fingerprinter | Unavailable:
         return AS_DEAR_AS_A_REFIT
 
 
 def fit_rows(data: Standardised, sample: Sample, response: Response, few: int = _FEW_ROWS) -> RegressionProblem:
-    """The problem with the original data's optimum. With fewer rows than `few`, its refits use every start."""
-    unfitted, family = RegressionProblem(data, sample, np.empty(0)), data.family
+    """Fit the original data from each of the family's starts, and return the problem that has the best optimum.
+
+    Its refits use every start too, if there are fewer rows than `few`, or if the starts led to rival modes.
+    """
+    unfitted = RegressionProblem(data, sample, estimate=np.empty(0))
     optima = unfitted.descend(np.ones((1, len(sample.units))), data.starts)
     if not optima.converged.any():
-        if not (family.location_scale or family.scale_first):
-            finite = np.isfinite(evaluate_rows([data.objective.value], data.y, data.predictors(data.starts[0]))[0])
-            rule = f"The response {response.name} must have a finite loglik at the {family.name} family's start"
-            require_rows(finite | (response.weights == 0), rule, data.y, response.index)
+        if not has_scale_and_shape(data.family):
+            _require_finite_start(data, response)
         raise ValueError(
-            f"The {family.name} likelihood has no finite maximum on this data. That happens with very "
+            f"The {data.family.name} likelihood has no finite maximum on this data. That happens with very "
             "few rows, with ties at an end of the range, with a covariate that singles out some rows, or where a "
             "parameter is best at its limit."
         )
-    values, n = np.where(optima.converged, optima.values, np.inf), data.n_weighted
-    multistart = n < few or bool(are_modes(values.min(), values, n).any())
-    return replace(unfitted, estimate=data.params(optima.points[[values.argmin()]])[0], multistart=multistart)
+    values = np.where(optima.converged, optima.values, np.inf)
+    best = values.argmin()
+    has_rivals = bool(are_modes(values[best], values, data.n_weighted).any())
+    estimate = data.params(optima.points[[best]])[0]
+    return replace(unfitted, estimate=estimate, multistart=data.n_weighted < few or has_rivals)
+
+
+def _require_finite_start(data: Standardised, response: Response) -> None:
+    """Raise an error that names the rows with weight whose likelihood is not finite at the first start, if any."""
+    terms = evaluate_rows([data.objective.value], data.y, data.predictors(data.starts[0]))[0]
+    rule = f"The response {response.name} must have a finite loglik at the {data.family.name} family's start"
+    require_rows(np.isfinite(terms) | (response.weights == 0), rule, data.y, response.index)

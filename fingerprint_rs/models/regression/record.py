@@ -1,4 +1,8 @@
-"""How many rows make a year. A table of peaks alone does not tell, since it lacks the calm rows between them."""
+"""How many rows of a series make a year, which return levels need to know.
+
+The *peaks* are the rows whose values are over a threshold. A table of peaks alone does not tell how often they come,
+since it lacks the calm rows between them. Such a table is refused unless the user gives the years that it stands for.
+"""
 
 import numbers
 from dataclasses import dataclass
@@ -8,16 +12,18 @@ import numpy as np
 
 from ..timeline import Timeline
 
-# Shares of the rows that exceed the threshold.
+# Shares of the complete rows that exceed the threshold.
 _NEARLY_ALL = 0.9  # A threshold at a table's least values leaves a few rows that do not.
 _MOST = 0.5
+
 _MANY_DROPPED = 0.1  # As a share of all the rows.
 _MONTHLY = 12  # No regular series has fewer rows in a year, so a smaller number must be that of the peaks.
 _DAILY = 365  # With fewer rows in a year, a table that lacks most rows of another may be one season of it.
-_FAR_MORE = 2.0  # Times the rows that the dates show in any year.
+_FAR_MORE = 2.0  # Times the rows that the dates show in any year, or that the table has kept of a longer one.
 
 
 def read_positive(name: str, value: Any) -> float:
+    """Read the argument with this name, which must be a finite number above 0."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < np.inf:
         raise ValueError(f"{name} must be a number above 0, not {value!r}.")
     return float(value)
@@ -25,6 +31,8 @@ def read_positive(name: str, value: Any) -> float:
 
 @dataclass(frozen=True)
 class Record:
+    """What is known of the stretch of time that a table covers."""
+
     timeline: Timeline
     years: float | None
     """Its length, if the user gave that."""
@@ -33,37 +41,49 @@ class Record:
 
     @property
     def has_peaks_alone(self) -> bool:
-        many_dropped = 1 - self.timeline.rows.mean() > _MANY_DROPPED
-        return self.exceeding > (_MOST if many_dropped else _NEARLY_ALL)
+        """Whether nearly all the complete rows exceed the threshold, or most do and many others were incomplete."""
+        share_dropped = 1 - self.timeline.rows.mean()
+        if share_dropped > _MANY_DROPPED:
+            return self.exceeding > _MOST
+        return self.exceeding > _NEARLY_ALL
 
-    def rows_per_year(self, given: float) -> float:
-        """From the argument `rows_per_year=`, which is 1 by default. It is refused if the table belies it."""
+    def rows_per_year(self, claimed: float) -> float:
+        """Return the rows in a year, given the argument `rows_per_year=`, which is 1 by default.
+
+        The record's length tells it, if that is known. Otherwise the claim is accepted, unless the table belies it.
+        """
         if self.years is not None:
-            if given != 1:
+            if claimed != 1:
                 raise ValueError("With record_years the periods count years already, so leave out rows_per_year.")
             return int(self.timeline.rows.sum()) / self.years
-        if doubt := self._doubt(given):
+        sign = self._sign_of_missing_rows(claimed)
+        if sign is not None:
             raise ValueError(
-                f"{doubt}, as when a table has only the peaks. A return level needs to know how often they come. Fit "
+                f"{sign}, as when a table has only the peaks. A return level needs to know how often they come. Fit "
                 "the whole series, or give the years that these rows stand for as record_years."
             )
-        return given
+        return claimed
 
-    def _doubt(self, rows_per_year: float) -> str:
-        """Why the rows may not be the whole series, if they may not."""
-        exceeding = f"{self.exceeding:.0%} of the complete rows exceed the threshold"
+    def _sign_of_missing_rows(self, rows_per_year: float) -> str | None:
+        """Say why the rows may not be a whole series with so many in a year, or return None if they may well be."""
+        too_many_exceed = f"{self.exceeding:.0%} of the complete rows exceed the threshold"
         if rows_per_year == 1 and self.has_peaks_alone:
-            return exceeding
+            return too_many_exceed
         if rows_per_year < _MONTHLY:
-            return ""
+            return None
         if self.exceeding > _MOST:
-            return exceeding
-        most = self.timeline.most_rows_in_a_year()
-        if most is not None and rows_per_year > _FAR_MORE * most:
-            return f"rows_per_year is {rows_per_year:g}, but no year has more than {most:,} rows"
-        kept = self.timeline.share_of_rows_kept()
-        if most is None and rows_per_year >= _DAILY and kept < 1 / _FAR_MORE:
-            return f"The rows' numbers show that they are {kept:.0%} of a longer table"
-        if most is None and len(self.timeline.rows) < int(rows_per_year):
-            return f"At {rows_per_year:g} rows a year, the {len(self.timeline.rows):,} rows are less than one year"
-        return ""
+            return too_many_exceed
+
+        most_in_a_year = self.timeline.most_rows_in_a_year()
+        if most_in_a_year is not None:  # The rows have dates, which settle it.
+            if rows_per_year > _FAR_MORE * most_in_a_year:
+                return f"rows_per_year is {rows_per_year:g}, but no year has more than {most_in_a_year:,} rows"
+            return None
+
+        share_kept = self.timeline.share_of_rows_kept()
+        if rows_per_year >= _DAILY and share_kept < 1 / _FAR_MORE:
+            return f"The rows' numbers show that they are {share_kept:.0%} of a longer table"
+        n_rows = len(self.timeline.rows)
+        if n_rows < int(rows_per_year):
+            return f"At {rows_per_year:g} rows a year, the {n_rows:,} rows are less than one year"
+        return None

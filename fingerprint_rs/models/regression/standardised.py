@@ -1,8 +1,17 @@
-"""A regression on the kernels' scale: orthogonal columns, and predictors in which a natural step is about 1."""
+"""A regression on the kernels' scale: orthogonal columns, and predictors in which a natural step is about 1.
+
+Each of the family's parameters has a linear predictor. A coefficient's *role* is the number of the predictor that it
+feeds. The same fit can be written in three ways:
+
+    coefficients    those of the orthogonal columns, which the kernels search
+    changes         `basis @ coefficients`, which is the user's coefficients less their `origin`
+    params          the user's coefficients, except that each `logged` one is replaced by its exponential
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,16 +19,23 @@ from ...core import Array, Indices, Mask, dense, tolerances as tol
 from ...families.base import Family, trace
 from ...kernels.rowwise import RowObjective
 from ...optimise import newton, row_sums
-from ...optimise.newton import Rules
-from ...optimise.row_sums import RowSum, newton_kernel
+from ...optimise.newton import Minima, Rules
+from ...optimise.row_sums import Derivatives, RowSum, newton_kernel
 from ..conditioning import Basis, block_diagonal, least_squares
 from ..design import Predictors
+from ..parameter_names import is_logarithm
 from ..response import Response
 from ..scales import with_logs
 
 _SHORT = 0.01  # A last step that changes a predictor by more is on its way to infinity, however little it gains.
-_SHAPE_REACH = 0.25
+_SHAPE_REACH = 0.25  # The most that a coefficient of the shape moves in one step, at first.
 _FAR_OUT = 1e3  # A standardised row's objective. A start with more on average is nearly outside the support.
+_WIDENING = 0.2  # What each retreat from outside the support adds to the log scale.
+
+
+def has_scale_and_shape(family: Family) -> bool:
+    """Tell whether a family is one of extremes, whose support depends on its predictors `log_scale` and `shape`."""
+    return family.location_scale or family.scale_first
 
 
 @dataclass(frozen=True)
@@ -29,7 +45,7 @@ class Standardised:
     family: Family
     objective: RowObjective
     sums: RowSum
-    """Without its address, which is another in each process."""
+    """Its address must be looked up again before use, since it is another in each process."""
     y: Array
     centre: Array
     unit: float
@@ -38,79 +54,177 @@ class Standardised:
     logged: Mask
     """The constants that are reported as themselves, though their predictors are their logarithms."""
     starts: Array
+    """The family's starts, as rows of coefficients."""
     n_weighted: int
-    """The rows that have weight in the original data."""
+    """The number of rows that have weight in the original data."""
 
     @classmethod
-    def of(cls, family: Family, response: Response, bases: Sequence[Basis], given: Predictors) -> "Standardised":
-        designs, offset = [design for design, _ in given.matrices], given.offset
+    def of(cls, family: Family, response: Response, bases: Sequence[Basis], predictors: Predictors) -> "Standardised":
+        """Standardise a regression. `bases` has one for each predictor, which makes its design orthogonal."""
+        designs = [design for design, _ in predictors.matrices]
         columns = [basis(design) for basis, design in zip(bases, designs, strict=True)]
-        roles, n = np.repeat(np.arange(len(bases)), [len(basis.kept) for basis in bases]), len(offset)
-        constant = [design.shape[1] == 1 and bool((design == 1).all()) for design in designs]
-        logs = np.array([name.startswith("log_") for name in family.parameters])
-        y, unit, origin, gains = response.values, 1.0, np.zeros(len(roles)), np.ones(len(bases))
+        roles = np.repeat(np.arange(len(bases)), [len(basis.kept) for basis in bases])
+        is_constant = [design.shape[1] == 1 and bool((design == 1).all()) for design in designs]
+        is_log = np.array([is_logarithm(name) for name in family.parameters])
+
         if family.location_scale:
-            origin[roles == 0], y = least_squares(columns[0], y - offset)
-            if np.ptp(y) <= tol.ROUNDING * np.abs(response.values - offset).max():
-                raise ValueError(f"The response {response.name} is constant, or fitted exactly by the location.")
-            if not np.allclose(least_squares(columns[1], np.ones(n))[1], 0):
-                raise ValueError("The formula for the scale needs an intercept, or the fit would depend on the units.")
-            unit = gains[0] = float(np.mean(np.abs(y)))
-            y, offset, origin[roles == 1] = y / unit, np.zeros(n), columns[1].mean(axis=0) * np.log(unit)
-        stacked, objective = dense(np.hstack(columns).T), trace(family, [not all(constant[1:])] * len(constant[1:]))
-        prior = dense(response.weights)
-        sums = RowSum(newton_kernel(objective), stacked, roles, np.ones(len(bases)), dense(offset), prior, np.arange(n))
-        sums = sums._replace(held=family.held or 0.0)
-        starts = np.array(family.start(y.copy()), dtype=np.float64, ndmin=2)
-        if starts.shape[1:] != (len(bases),) or not np.isfinite(starts).all():
-            raise ValueError(f"The {family.name} family's start must give a finite number for each of its parameters.")
-        starts = starts[:, roles] * stacked.mean(axis=1) - (roles == 0) * (stacked @ offset) / n
-        if not (family.dimensionless or logs.all()):  # The scale of such a predictor is that of one row's information.
-            curvature = np.abs(row_sums.derivatives(sums, dense(y), prior, starts[0])[2].diagonal()) / prior.sum()
-            means = np.array([curvature[roles == role].max(initial=0) for role in range(len(bases))])
-            scales = np.where(logs | ~(means > 0), 1, means) ** -0.5
-            sums, starts = sums._replace(columns=stacked * scales[roles, None], scales=scales), starts / scales[roles]
+            scaled = _scaled_response(response, predictors.offset, columns, roles)
+        else:
+            scaled = _ScaledResponse(response.values, predictors.offset, unit=1.0, origin=np.zeros(len(roles)))
+        y = dense(scaled.y)
+
+        # If any predictor after the first differs between rows, all of them are compiled as if they did.
+        further_vary = not all(is_constant[1:])
+        objective = trace(family, [further_vary] * (len(designs) - 1))
+        sums = RowSum(
+            address=newton_kernel(objective),
+            columns=dense(np.hstack(columns).T),
+            roles=roles,
+            scales=np.ones(len(bases)),
+            offset=dense(scaled.offset),
+            prior=dense(response.weights),
+            units=np.arange(len(y)),
+            held=0.0 if family.held is None else family.held,
+        )
+        starts = _starts(family, y, sums)
+        if not (family.dimensionless or is_log.all()):
+            scales = _natural_steps(sums, y, starts[0], is_log)
+            sums = sums._replace(columns=sums.columns * scales[roles, None], scales=scales)
+            starts = starts / scales[roles]
+
         to_user = block_diagonal([basis.to_original for basis in bases])
-        logged = (logs & constant)[roles] & ((roles > 0) | family.scale_first)
+        user_scales = sums.scales.copy()
+        user_scales[0] *= scaled.unit  # A location is in the units of the response.
+        is_further = (roles > 0) | family.scale_first
         return cls(
-            family, objective, sums, dense(y), response.values - unit * y, unit, to_user @ origin,
-            to_user * (gains * sums.scales)[roles], logged, starts, int(np.count_nonzero(prior)),
-        )  # fmt: skip
+            family=family,
+            objective=objective,
+            sums=sums,
+            y=y,
+            centre=response.values - scaled.unit * y,
+            unit=scaled.unit,
+            origin=to_user @ scaled.origin,
+            basis=to_user * user_scales[roles],
+            logged=(is_log & is_constant)[roles] & is_further,
+            starts=starts,
+            n_weighted=int(np.count_nonzero(sums.prior)),
+        )
 
     @cached_property
     def inverse(self) -> Array:
+        """The inverse of `basis`."""
         return dense(np.linalg.inv(self.basis))
 
     @cached_property
     def rules(self) -> Rules:
-        """Outside the support a search retreats to its first start; or to a shape of 0 and a wide scale."""
-        roles, ones = self.sums.roles, np.ones(len(self.origin))
-        if not (self.family.location_scale or self.family.scale_first):
-            return Rules(tol.CONVERGED, _SHORT, ones, np.inf, np.array([ones, self.starts[0]]) / 2)
-        scale, shape = (roles == self.family.parameters.index(name) for name in ("log_scale", "shape"))
-        retreat = np.array([np.where(shape, 0.5, 1), 0.2 * scale * self.sums.columns.mean(axis=1)])
-        return Rules(tol.CONVERGED, _SHORT, np.where(shape, _SHAPE_REACH, 1), _FAR_OUT * len(self.y), retreat)
+        """The rules of a search.
 
-    def minimise(self, units: Indices, responses: Array, weights: Array, starts: Array) -> tuple[Array, Indices]:
+        From outside the support, a model of extremes retreats towards a shape of 0 and a wide scale. Any other goes
+        half way to its first start.
+        """
+        k = len(self.origin)
+        if not has_scale_and_shape(self.family):
+            return Rules(
+                tolerance=tol.CONVERGED,
+                short=_SHORT,
+                reach=np.ones(k),
+                ceiling=np.inf,
+                retreat_factors=np.full(k, 0.5),
+                retreat_shifts=self.starts[0] / 2,
+            )
+        is_scale = self.sums.roles == self.family.parameters.index("log_scale")
+        is_shape = self.sums.roles == self.family.parameters.index("shape")
+        # The columns are orthogonal, so their means are the coefficients that come nearest to a predictor of 1.
+        widening = _WIDENING * self.sums.columns.mean(axis=1)
+        return Rules(
+            tolerance=tol.CONVERGED,
+            short=_SHORT,
+            reach=np.where(is_shape, _SHAPE_REACH, 1),
+            ceiling=_FAR_OUT * len(self.y),
+            retreat_factors=np.where(is_shape, 0.5, 1),
+            retreat_shifts=np.where(is_scale, widening, 0),
+        )
+
+    def minimise(self, units: Indices, responses: Array, weights: Array, starts: Array) -> Minima:
+        """Search from rows of coefficients, and give the optima as changes. `units` numbers each row's unit."""
         sums = self.sums._replace(address=newton_kernel(self.objective), units=units)
         return newton.minimise(sums, dense(responses), dense(weights), dense(starts), self.basis, self.rules)
 
-    def derivatives(self, y: Array, weights: Array, coefficients: Array) -> tuple[float, Array, Array, bool]:
+    def derivatives(self, y: Array, weights: Array, coefficients: Array) -> Derivatives:
+        """Differentiate the objective in the coefficients. `weights` multiply the rows' prior ones."""
         sums = self.sums._replace(address=newton_kernel(self.objective))
         return row_sums.derivatives(sums, dense(y), sums.prior * weights, dense(coefficients))
 
     def predictors(self, coefficients: Array) -> Array:
-        own = self.sums.roles == np.arange(len(self.sums.scales))[:, None]
-        predictors = (coefficients * own) @ self.sums.columns
+        """Return predictors x rows, on the kernels' scale."""
+        feeds = self.sums.roles == np.arange(len(self.sums.scales))[:, None]
+        predictors = np.where(feeds, coefficients, 0) @ self.sums.columns
         predictors[0] += self.sums.offset
         predictors[-1] += self.sums.held
         return predictors
 
     def params(self, changes: Array) -> Array:
-        """Rows of the user's parameters, from rows of `basis @ coefficients`."""
+        """Take rows of changes to rows of the user's parameters."""
         params = self.origin + changes
         params[:, self.logged] = np.exp(params[:, self.logged])
         return params
 
     def coefficients(self, params: Array) -> Array:
-        return dense(np.einsum("ij,rj->ri", self.inverse, with_logs(params, self.logged) - self.origin))
+        """Take rows of the user's parameters to rows of coefficients."""
+        changes = with_logs(params, self.logged) - self.origin
+        return dense(np.einsum("ij,rj->ri", self.inverse, changes))
+
+
+class _ScaledResponse(NamedTuple):
+    """A response as the kernels see it."""
+
+    y: Array
+    offset: Array
+    """What is still to be added to the first predictor."""
+    unit: float
+    """What the response was divided by."""
+    origin: Array
+    """The coefficients of the orthogonal columns that the centring and the scaling account for."""
+
+
+def _scaled_response(response: Response, offset: Array, columns: list[Array], roles: Indices) -> _ScaledResponse:
+    """Scale the response of a location-scale family: its residuals from least squares, over their mean size.
+
+    `columns` has each predictor's orthogonal design, of which the first two are the location's and the log scale's.
+    """
+    location_columns, scale_columns = columns[:2]
+    n = len(offset)
+    without_offset = response.values - offset
+    location, residuals = least_squares(location_columns, without_offset)
+    if np.ptp(residuals) <= tol.ROUNDING * np.abs(without_offset).max():
+        raise ValueError(f"The response {response.name} is constant, or fitted exactly by the location.")
+    _, left_of_intercept = least_squares(scale_columns, np.ones(n))
+    if not np.allclose(left_of_intercept, 0):
+        raise ValueError("The formula for the scale needs an intercept, or the fit would depend on the units.")
+
+    unit = float(np.mean(np.abs(residuals)))
+    origin = np.zeros(len(roles))
+    origin[roles == 0] = location
+    origin[roles == 1] = scale_columns.mean(axis=0) * np.log(unit)
+    return _ScaledResponse(residuals / unit, np.zeros(n), unit, origin)
+
+
+def _starts(family: Family, y: Array, sums: RowSum) -> Array:
+    """Return rows of coefficients, whose predictors come as near as they can to each of the family's starts."""
+    constants = np.array(family.start(y.copy()), dtype=np.float64, ndmin=2)
+    if constants.shape[1:] != (len(sums.scales),) or not np.isfinite(constants).all():
+        raise ValueError(f"The {family.name} family's start must give a finite number for each of its parameters.")
+    # On orthogonal columns, least squares gives each coefficient as the mean of its column times the target.
+    of_offset = np.where(sums.roles == 0, sums.columns @ sums.offset / len(y), 0)
+    return constants[:, sums.roles] * sums.columns.mean(axis=1) - of_offset
+
+
+def _natural_steps(sums: RowSum, y: Array, start: Array, is_log: Mask) -> Array:
+    """Return each predictor's natural step, which is the standard error that one row's information gives it.
+
+    It is 1 for a logarithm, and for a predictor that has no curvature at the start.
+    """
+    hessian = row_sums.derivatives(sums, y, sums.prior, start).hessian
+    by_coefficient = np.abs(hessian.diagonal()) / sums.prior.sum()
+    information = np.array([by_coefficient[sums.roles == role].max(initial=0) for role in range(len(is_log))])
+    return np.where(~is_log & (information > 0), information, 1) ** -0.5

@@ -1,4 +1,9 @@
-"""Which rows of a series are peaks, and whether those can be fitted."""
+"""Which rows of a series are peaks, and whether those can be fitted.
+
+An *exceedance* is a value over the threshold. With a run length, exceedances that are no further apart in time than
+that form one *run*, and *declustering* keeps only the highest of each. A *peak* is an exceedance that is kept, and its
+*excess* is by how much it is over the threshold.
+"""
 
 import numbers
 from dataclasses import dataclass
@@ -6,20 +11,23 @@ from typing import Any
 
 import numpy as np
 
-from ...core import Array, Mask, tolerances as tol, warn, whole_number
+from ...core import Array, Indices, Mask, tolerances as tol, warn, whole_number
 from ..conditioning import orthogonalise
 from ..design import Design
 from ..response import Response
 from ..timeline import Timeline
 
 FEWEST_PEAKS = 10
-_TIES_SHOW_ROUNDING = 3  # So many peaks with the least value.
+_TIES_SHOW_ROUNDING = 3  # So many exceedances with the least value.
 
 
 @dataclass(frozen=True)
 class Threshold:
+    """The rule that picks the peaks of a series."""
+
     value: float
     run_length: int | None
+    """None if every exceedance is a peak."""
     timeline: Timeline
     positions: Array | None
     """With a run length, each complete row's place in time."""
@@ -28,65 +36,102 @@ class Threshold:
 
     @classmethod
     def of(cls, value: Any, run_length: Any, design: Design, timeline: Timeline) -> "Threshold":
+        """Read the arguments `threshold` and `run_length`, for the series that is the design's response."""
         if isinstance(value, bool) or not isinstance(value, numbers.Real) or not np.isfinite(float(value)):
             raise ValueError(f"threshold must be one finite number, not {value!r:.60}.")
-        run_length = None if run_length is None else whole_number("run_length", run_length, 1)
-        single = str(design.data.dtypes.get(design.response.name)).lower().startswith(("float32", "float["))
-        rounding = float(np.finfo(np.float32).eps) if single else tol.ROUNDING
-        positions = None if run_length is None else timeline.positions(run_length)
+        positions = None
+        if run_length is not None:
+            run_length = whole_number("run_length", run_length, 1)
+            positions = timeline.positions(run_length)
+        type_name = str(design.data.dtypes.get(design.response.name)).lower()
+        is_single_precision = type_name.startswith(("float32", "float["))  # Arrow's is called "float[pyarrow]".
+        rounding = float(np.finfo(np.float32).eps) if is_single_precision else tol.ROUNDING
         return cls(float(value), run_length, timeline, positions, rounding)
 
     def exceeded_by(self, y: Array) -> Mask:
-        """121 * 0.1 does not exceed 12.1."""
+        """Tell which values are over the threshold by more than rounding error, so 121 * 0.1 does not exceed 12.1."""
         return y - self.value > self.rounding * abs(self.value)
 
     def excesses(self, y: Array) -> Array:
-        """The peaks', and 0 in the other rows. Of equal values in one run, the first is the peak."""
-        rows, excesses = np.flatnonzero(self.exceeded_by(y)), np.zeros(len(y))
-        if self.run_length is not None and self.positions is not None and len(rows):
-            rows = rows[np.argsort(self.positions[rows])]
-            runs = np.cumsum(np.diff(self.positions[rows], prepend=-np.inf) > self.run_length)
-            rows = rows[np.lexsort([-y[rows], runs])[np.unique(runs, return_index=True)[1]]]
-        excesses[rows] = y[rows] - self.value
+        """Return the excess of each row of a series that is a peak, and 0 for each other row."""
+        peaks = self._declustered(np.flatnonzero(self.exceeded_by(y)), y)
+        excesses = np.zeros(len(y))
+        excesses[peaks] = y[peaks] - self.value
         return excesses
+
+    def _declustered(self, exceedances: Indices, y: Array) -> Indices:
+        """Return those of the rows that are the highest of their runs. Of equal values, the earliest is kept."""
+        if self.run_length is None or self.positions is None or not len(exceedances):
+            return exceedances
+        in_time = exceedances[np.argsort(self.positions[exceedances])]
+        starts_a_run = np.diff(self.positions[in_time], prepend=-np.inf) > self.run_length
+        runs = np.cumsum(starts_a_run)
+        by_run_and_falling_value = np.lexsort([-y[in_time], runs])
+        return in_time[by_run_and_falling_value[starts_a_run]]
 
 
 def check_peaks(response: Response, threshold: Threshold, excesses: Array) -> None:
-    y, count, u = response.values, int(np.count_nonzero(excesses)), f"the threshold {threshold.value:.12g}"
-    if not count:
-        raise ValueError(f"No value of {response.name} exceeds {u}: the largest is {y.max():.12g}. Lower it.")
-    if count < FEWEST_PEAKS:
-        every = int(threshold.exceeded_by(y).sum())
-        left = f", and declustering leaves {count}" * (every > count)
+    """Raise an error if there are too few peaks to fit, or if they all have the same value."""
+    y = response.values
+    n_peaks = int(np.count_nonzero(excesses))
+    the_threshold = f"the threshold {threshold.value:.12g}"
+    if n_peaks == 0:
         raise ValueError(
-            f"There are too few exceedances of {u}: {response.name} has {every:,}{left}. At least {FEWEST_PEAKS} are "
-            "needed. Lower the threshold" + ", or the run length" * (every > count) + "."
+            f"No value of {response.name} exceeds {the_threshold}: the largest is {y.max():.12g}. Lower it."
+        )
+    if n_peaks < FEWEST_PEAKS:
+        n_exceedances = int(threshold.exceeded_by(y).sum())
+        count = f"{response.name} has {n_exceedances:,}"
+        advice = "Lower the threshold"
+        if n_exceedances > n_peaks:
+            count += f", and declustering leaves {n_peaks}"
+            advice += ", or the run length"
+        raise ValueError(
+            f"There are too few exceedances of {the_threshold}: {count}. At least {FEWEST_PEAKS} are needed. {advice}."
         )
     if np.ptp(excesses[excesses > 0]) == 0:
-        raise ValueError(f"All {count:,} exceedances of {u} are tied at {y.max():.12g}, so they have no distribution.")
+        raise ValueError(
+            f"All {n_peaks:,} exceedances of {the_threshold} are tied at {y.max():.12g}, so they have no distribution."
+        )
 
 
-def check_design(design: Design, peaks: Mask, held: float | None) -> None:
-    """A dropped column would give its rows the others' return levels."""
-    kept = [orthogonalise(x).kept for x, _ in design.predictors.matrices]
-    if (k := sum(map(len, kept)) - (held is not None)) >= peaks.sum():
-        raise ValueError(f"{peaks.sum()} exceedances are too few for a model with {k} parameters.")
-    for (x, names), own in zip(design.predictors.matrices, kept, strict=True):
-        if lost := sorted(set(own) - set(orthogonalise(x[peaks]).kept)):
+def check_design(design: Design, peaks: Mask, held_shape: float | None) -> None:
+    """Raise an error if the peaks are too few for the model, or do not determine one of its coefficients.
+
+    Such a coefficient's column cannot just be dropped, since its rows would then get the others' return levels.
+    """
+    matrices = design.predictors.matrices
+    independent = [orthogonalise(x).kept for x, _ in matrices]
+    n_params = sum(len(columns) for columns in independent)
+    if held_shape is not None:
+        n_params -= 1
+    if n_params >= peaks.sum():
+        raise ValueError(f"{peaks.sum()} exceedances are too few for a model with {n_params} parameters.")
+    for (x, names), in_all_rows in zip(matrices, independent, strict=True):
+        lost = set(in_all_rows) - set(orthogonalise(x[peaks]).kept)
+        if lost:
             raise ValueError(
-                f"The exceedances do not determine the effect of {names[lost[0]]}, as when a level has none. "
+                f"The exceedances do not determine the effect of {names[min(lost)]}, as when a level has none. "
                 "Lower the threshold, or merge levels."
             )
 
 
 def warn_of_rounding(y: Array, threshold: Threshold, excesses: Array) -> None:
-    """A rounded value stands for all that are nearest to it, so the excesses truly start midway between two."""
+    """Warn if the series is rounded, and the threshold so placed that the peaks' `excesses` are biased.
+
+    A rounded value stands for all that are nearest to it, so the excesses truly start midway between two. The warning
+    is given if the threshold is further from there than about a standard error of their mean.
+    """
     above = threshold.exceeded_by(y)
-    if above.all() or np.sum(y == y[above].min()) < _TIES_SHOW_ROUNDING:
+    if above.all():
         return
-    midway = (y[above].min() + y[~above].max()) / 2
+    least_above = y[above].min()
+    if np.sum(y == least_above) < _TIES_SHOW_ROUNDING:
+        return
+    greatest_below = y[~above].max()
+    midway = (least_above + greatest_below) / 2
     if abs(midway - threshold.value) * np.sqrt(len(excesses)) > excesses.mean():
         warn(
-            f"The values are rounded, with ties, and none lies between {y[~above].max():g} and {y[above].min():g}. A "
+            f"The values are rounded, with ties, and none lies between {greatest_below:g} and {least_above:g}. A "
             f"threshold of {threshold.value:g} then biases the scale by a standard error or more. Use {midway:g}."
         )
