@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from ..core import Array, Indices, Mask, Record, available_cores, joined, rows_of, whole_number
-from ..core.interrupts import with_pulse
+from ..core.interrupts import STOP, with_pulse
 from ..core.progress import progress_bar
 from .journal import Journal
 from .protocol import Cost, Draws
@@ -33,7 +33,6 @@ _IDLE_SECONDS = 60  # After these, a process that was started for `n_jobs` ends.
 
 # A pulse is a few integers by which a running kernel is stopped: see `core/interrupts.py`.
 _PULSE_LENGTH = 8  # Each fills a line of the processor's cache.
-_STOP = 0  # The entry of a pulse that is set to stop it.
 
 
 def block_size(width: int) -> int:
@@ -202,6 +201,6 @@ def _on_threads(pool: Executor, work: Work, draws: Draws, blocks: list[Block]) -
         for future in as_completed(positions):
             yield positions[future], future.result()
     finally:
-        pulses[:, _STOP] = 1
+        pulses[:, STOP] = 1
         for future in positions:
             future.cancel()
