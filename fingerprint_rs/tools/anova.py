@@ -1,7 +1,14 @@
-"""`anova`."""
+"""`anova`, which tests each fixed term of a model's formula by a bootstrap.
+
+A *term*, such as `a` or `a:b`, makes some columns of the design matrix x. Its *hypothesis* gives the columns of a
+smaller model, and the *tested* columns that a larger one adds. Those are held as *combinations*: a matrix C that stands
+for the columns `x @ C`. The *units* are what the case bootstrap draws: rows, or clusters of rows.
+
+A model that can simulate gets likelihood-ratio tests. Any model can have Wald tests, which are in `wald`.
+"""
 
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,10 +24,18 @@ from ..models.fixed_terms import FixedTerms, Hypothesis
 from ..schemes.case import simulates_units
 from ..schemes.choice import read_scheme
 from .likelihood_ratio import ratio_test
-from .wald import Jackknifed, by_the_model
+from .wald import Jackknifed, WaldTest, by_the_model
 
 _LIKELIHOOD_RATIO = "likelihood-ratio tests, with responses simulated from each smaller model"
 _WALD = "Wald tests, with the units drawn with replacement"
+
+
+class _Row(NamedTuple):
+    """One term's row of the table. A term that is not tested has only its degrees of freedom."""
+
+    df: int
+    statistic: float = np.nan
+    p_value: float = np.nan
 
 
 def anova(
@@ -71,17 +86,25 @@ def anova(
     >>> fr.anova(model, 99, rng=1)[["df", "p_value"]].to_dict("index")
     {'sad_lag': {'df': 1, 'p_value': 0.01}}
     """
-    fitted, settings = read_model(model), Settings.of(method, rng, n_jobs, executor, progress)
+    fitted = read_model(model)
+    settings = Settings.of(method, rng, n_jobs, executor, progress)
     with refusing("anova"):
-        is_foreign = from_statsmodels.is_result(model)
-        terms = from_statsmodels.fixed_terms(model) if is_foreign else having(fitted, HasTerms).fixed_terms()
+        terms = _terms_of(model, fitted)
     return table_of_terms(fitted, terms, n_resamples, type, scheme, settings)
+
+
+def _terms_of(argument: Any, fitted: Model) -> FixedTerms:
+    """Find the terms of the formula. A fit by statsmodels has them in the user's own `argument`, not in our model."""
+    if from_statsmodels.is_result(argument):
+        return from_statsmodels.fixed_terms(argument)
+    terms: FixedTerms = having(fitted, HasTerms).fixed_terms()
+    return terms
 
 
 def table_of_terms(
     model: Model, terms: FixedTerms, n_resamples: Any, kind: Any, scheme: Any, settings: Settings
 ) -> pd.DataFrame:
-    """`anova`, for whoever knows the model's terms."""
+    """Make the table of `anova` for these terms. It checks `n_resamples`, `scheme` and `kind`, the user's `type`."""
     n_resamples = read_resamples(n_resamples)
     if isinstance(kind, bool) or kind not in (2, 3):
         raise ValueError(f"type must be 2 or 3, not {kind!r}.")
@@ -90,31 +113,33 @@ def table_of_terms(
     if scheme is None:
         scheme = "parametric" if _can_simulate(model, terms) else "case"
     scheme = choice("scheme", scheme, ("parametric", "residual", "case"))
+
     with refusing("anova"):
         hypotheses = terms.hypotheses(int(kind))
         if scheme == "case":
-            rows, test = _wald_tests(model, terms, hypotheses, n_resamples, settings), _WALD
+            rows = _wald_tests(model, terms, hypotheses, n_resamples, settings)
+            description = _WALD
         else:
-            rows, test = _ratio_tests(model, terms, hypotheses, scheme, n_resamples, settings), _LIKELIHOOD_RATIO
-    table = pd.DataFrame(rows, pd.Index(list(hypotheses), name="term"), ["df", "statistic", "p_value"])
-    table.attrs = {"test": f"Type {kind:g} {test}", "n_resamples": n_resamples, "seed": settings.seed}
+            rows = _ratio_tests(model, terms, hypotheses, scheme, n_resamples, settings)
+            description = _LIKELIHOOD_RATIO
+
+    table = pd.DataFrame(rows, index=pd.Index(list(hypotheses), name="term"), columns=list(_Row._fields))
+    table.attrs = {"test": f"Type {kind:g} {description}", "n_resamples": n_resamples, "seed": settings.seed}
     return table
 
 
 def _can_simulate(model: Model, terms: FixedTerms) -> bool:
+    """Tell whether the model can be fitted without each of its terms, and simulate its units from such a fit."""
     if not (isinstance(model, TakesOtherColumns) and simulates_units(model)):
         return False
-    if len(terms.terms[0].columns) == len(terms.names) and not model.components.variances:
+    one_term_has_every_column = len(terms.terms[0].columns) == len(terms.names)
+    if one_term_has_every_column and not model.components.variances:
         return False  # Without its only term it has no coefficient, and a regression needs one.
     try:
         model.simulator(model.estimate)
     except Unsuited:
         return False
     return set(terms.kept_names) <= set(model.design.predictors.fixed_names)
-
-
-Row = tuple[int, float, float]
-_UNTESTED: Row = 0, np.nan, np.nan
 
 
 def _ratio_tests(
@@ -124,79 +149,114 @@ def _ratio_tests(
     scheme: str,
     n_resamples: int,
     settings: Settings,
-) -> list[Row]:
+) -> list[_Row]:
+    """Test each hypothesis by the likelihood ratio of its two models, with responses simulated from the smaller."""
     refittable = having(model, TakesOtherColumns)
-    predictors, rows = refittable.design.predictors, []
-    x = predictors.fixed[:, [predictors.fixed_names.index(name) for name in terms.kept_names]]
+    predictors = refittable.design.predictors
+    kept_columns = [predictors.fixed_names.index(name) for name in terms.kept_names]
+    x = predictors.fixed[:, kept_columns]
 
-    def fitted(combinations: Array) -> Model:
-        """The model's own fit has given any warning about its data."""
+    def fit(combinations: Array) -> Model:
+        """Fit these columns, in silence. The model's own fit has given any warning about its data."""
         with warnings.catch_warnings(action="ignore", category=FingerprintWarning):
-            return refittable.with_columns(x @ combinations, _names(combinations, terms.kept_names))
+            return refittable.with_columns(x @ combinations, _column_names(combinations, terms.kept_names))
 
+    rows = []
     for label, hypothesis in hypotheses.items():
-        if not hypothesis.tested.size:
-            rows.append(_UNTESTED)
+        if hypothesis.tested.size == 0:
+            rows.append(_Row(df=0))
             continue
+        df = hypothesis.tested.shape[1]
         null = hypothesis.null
         if model.residual_spreads:  # As in an F test, an interaction must not pass for noise.
             null = np.hstack([null, hypothesis.above])
         try:
-            large, small = fitted(np.hstack([null, hypothesis.tested])), fitted(null)
+            large = fit(np.hstack([null, hypothesis.tested]))
+            small = fit(null)
         except ValueError as error:
             warn(f"{label} is not tested, since a model without some terms cannot be fitted. {error}")
-            rows.append((hypothesis.tested.shape[1], np.nan, np.nan))
+            rows.append(_Row(df))
             continue
         plan = read_scheme(scheme).plan(_to_simulate_from(small), n_resamples, settings.key)
         test = ratio_test(large, small, plan, settings)
-        rows.append((hypothesis.tested.shape[1], test.statistic, test.pvalue))
+        rows.append(_Row(df, test.statistic, test.pvalue))
     return rows
 
 
 def _to_simulate_from(null: Model) -> Model:
-    """Maximum likelihood makes the variances of few clusters too small, and the test would then reject too often."""
+    """Give the smaller model as fitted by REML if it has clusters and can be, and otherwise as it is.
+
+    Maximum likelihood makes the variances of few clusters too small, and the test would then reject too often.
+    """
     if not (isinstance(null, HasRestrictedLikelihood) and null.cluster_codes):
         return null
     with warnings.catch_warnings(action="ignore", category=FingerprintWarning):
         return null.by_reml()
 
 
-def _names(combinations: Array, names: list[str]) -> list[str]:
-    """A column that is one of the model's keeps its name."""
-    return [
-        names[int(column.argmax())] if np.count_nonzero(column) == 1 == column.sum() else f"column {number}"
-        for number, column in enumerate(combinations.T)
-    ]
+def _column_names(combinations: Array, model_names: list[str]) -> list[str]:
+    """Name the columns that the combinations make. One that is simply a column of the model keeps its name."""
+    names = []
+    for number, weights in enumerate(combinations.T):
+        is_a_model_column = np.count_nonzero(weights) == 1 and weights.sum() == 1
+        if is_a_model_column:
+            names.append(model_names[int(weights.argmax())])
+        else:
+            names.append(f"column {number}")
+    return names
 
 
 @one_blas_thread()
 def _wald_tests(
     model: Model, terms: FixedTerms, hypotheses: dict[str, Hypothesis], n_resamples: int, settings: Settings
-) -> list[Row]:
+) -> list[_Row]:
+    """Test each hypothesis by a Wald test. They all share one jackknife."""
     equations = terms.equations(list(model.params.index))
-    jackknifed, rows = Jackknifed.of(model, n_resamples, settings), []
+    jackknifed = Jackknifed.of(model, n_resamples, settings)
+    rows = []
     for label, hypothesis in hypotheses.items():
-        if not hypothesis.tested.size:
-            rows.append(_UNTESTED)
+        if hypothesis.tested.size == 0:
+            rows.append(_Row(df=0))
             continue
-        weights = [pd.DataFrame(terms.contrasts(hypothesis), columns=names) for names in equations]
-        contrasts = pd.concat(weights).reindex(columns=model.params.index).fillna(0).to_numpy()
-        statistic, pvalue = jackknifed.test(contrasts, n_resamples, settings.key)
-        if np.isnan(statistic):
-            statistic, pvalue = _without_jackknife(model, label, contrasts)
-        rows.append((len(contrasts), statistic, pvalue))
+        contrasts = _over_all_params(terms.contrasts(hypothesis), equations, model.params.index)
+        df = len(contrasts)
+        test = jackknifed.test(contrasts, n_resamples, settings.key)
+        if test is None:
+            test = _without_jackknife(model, label, contrasts)
+        if test is None:
+            rows.append(_Row(df))
+        else:
+            rows.append(_Row(df, test.statistic, test.pvalue))
     return rows
 
 
-def _without_jackknife(model: Model, label: str, contrasts: Array) -> tuple[float, float]:
-    """For a term that some unit alone determines, or keeps finite. Only a model of independent rows can test it."""
+def _over_all_params(contrasts: Array, equations: list[list[str]], param_names: pd.Index) -> Array:
+    """Turn contrasts of the columns of x into contrasts of all the model's parameters, with 0 for any other.
+
+    Each equation names the coefficients of those columns. A multinomial model has one for each outcome, and the
+    contrasts are repeated for each.
+    """
+    by_equation = [pd.DataFrame(contrasts, columns=names) for names in equations]
+    stacked = pd.concat(by_equation)
+    return stacked.reindex(columns=param_names).fillna(0).to_numpy()
+
+
+def _without_jackknife(model: Model, label: str, contrasts: Array) -> WaldTest | None:
+    """Test a term by the model's own covariance, or return None if that cannot be done. It warns in either case.
+
+    This serves a term that some unit alone determines, or keeps finite, so that the jackknife cannot test it. Only a
+    model of independent rows can.
+    """
     needed = contrasts.any(axis=0)
-    if np.isinf(model.params[needed]).any() or model.params.index[needed].isin(model.biased).any():
+    some_are_infinite = np.isinf(model.params[needed]).any()
+    some_lack_intervals = model.params.index[needed].isin(model.biased).any()
+    if some_are_infinite or some_lack_intervals:
         warn(f"{label} is not tested, since a Wald test needs coefficients with a finite optimum and an interval.")
-        return np.nan, np.nan
-    statistic, pvalue = by_the_model(model, contrasts) if len(model.units) == model.n_obs else (np.nan, np.nan)
-    if np.isnan(statistic):
+        return None
+    units_are_rows = len(model.units) == model.n_obs
+    test = by_the_model(model, contrasts) if units_are_rows else None
+    if test is None:
         warn(f"{label} is not tested, since the {model.sample.unit_name} are too few to tell its covariance.")
     else:
         warn(f"{label} rests on so few {model.sample.unit_name} that its test has to trust the model's own covariance.")
-    return statistic, pvalue
+    return test

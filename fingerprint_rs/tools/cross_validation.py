@@ -1,4 +1,9 @@
-"""`cross_validate`."""
+"""`cross_validate`, which estimates a model's loss on units that it was not fitted to.
+
+The *units* are rows, or whole clusters. They are divided into *folds*, and each resample leaves one fold out. The
+engine predicts or refits each resample's parameters. Two further columns are appended to those, so that it treats them
+in the same way: the fold's total loss, and the number of the fold's rows that have a loss.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -8,16 +13,23 @@ import pandas as pd
 
 from ..api.fits import read_model
 from ..api.settings import Settings
-from ..core import Array, warn, whole_number
-from ..engine.protocol import Cost
-from ..engine.run import Goal
+from ..core import Array, Indices, warn, whole_number
+from ..engine.protocol import Cost, Problem
+from ..engine.run import Goal, Run
 from ..engine.wrappers import Extended
 from ..inference.leaving_out import LeftOut
 from ..inference.report import warn_of_faults
 from ..models.capabilities import refusing
-from ..schemes.plan import numbered
+from ..schemes.plan import numbered, numbers_in
 from ..schemes.streams import uniforms
 from .losses import ModelLoss
+
+# The places of the two further columns, after a resample's parameters.
+_TOTAL_LOSS = -2
+_N_SCORED = -1
+
+_SCORING_COST = Cost(3e4, compiled=False)
+"""The declared cost of one fold's loss."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -90,32 +102,95 @@ def cross_validate(
     >>> len(fr.cross_validate(model, 5, rng=1).losses)
     5
     """
-    model, settings = read_model(model), Settings.of(method, rng, n_jobs, executor, progress)
-    n = len(model.units)
-    n_folds = n if folds == "loo" else min(whole_number('folds, unless it is "loo",', folds, 2), n)
-    groups = np.arange(n) if n_folds == n else np.argsort(uniforms(settings.key, np.arange(1), n)[0]) % n_folds
+    model = read_model(model)
+    settings = Settings.of(method, rng, n_jobs, executor, progress)
+    n_units = len(model.units)
+    n_folds = _read_folds(folds, n_units)
+    unit_folds = _deal(n_units, n_folds, settings.key)
     with refusing("Cross-validation"):
-        problem, losses = LeftOut.of(model.case_problem(), groups), ModelLoss(model, loss)
-    of_rows = groups if model.sample.clusters is None else groups[model.sample.clusters]
-    rows = np.split(np.argsort(of_rows, kind="stable"), np.cumsum(np.bincount(of_rows))[:-1])
+        without_fold = LeftOut.of(model.case_problem(), unit_folds)
+        model_loss = ModelLoss(model, loss)
+    problem = _with_held_out_loss(without_fold, model_loss, _rows_by_fold(unit_folds, model.sample.clusters))
 
-    def held_out(batch: Array, params: Array) -> tuple[Array, Any]:
-        """Each fold's total loss, and the number of rows that have one."""
-        found = [losses(each, rows[int(fold)]) for fold, each in zip(batch[:, 0], params, strict=True)]
-        return np.array([[np.nansum(each), np.sum(~np.isnan(each))] for each in found]), 0
-
-    first = held_out(np.zeros((1, 1)), problem.estimate[None])[0][0]
-    run = settings.start(Extended(problem, held_out, first, Cost(3e4, compiled=False)), numbered(n_folds))
-    run.verify(Goal(lambda params: params[:, -2:-1], multiples=(0,)))
-    spread = np.nanstd(np.nan_to_num(run.params[:, -2], nan=np.nan, posinf=np.nan)) / np.sqrt(n_folds)
-    run.verify(Goal(lambda params: params[:, -2:-1], multiples=(0,), unit=np.array([spread])))
+    run = settings.start(problem, numbered(n_folds))
+    _verify_mean_loss(run, n_folds)
     warn_of_faults(run.status)
-    totals, counts = np.nan_to_num(run.params[:, -2:], posinf=np.inf).T
-    if (lost := model.n_obs - round(counts.sum())) > 0:
-        warn(f"{lost:,} rows have no held-out prediction, and are left out. Their folds lack a level, or failed.")
+
+    # A fold that failed counts as having no rows. An infinite loss stays infinite.
+    totals = np.nan_to_num(run.params[:, _TOTAL_LOSS], posinf=np.inf)
+    n_scored = np.nan_to_num(run.params[:, _N_SCORED], posinf=np.inf)
+    n_lost = model.n_obs - round(n_scored.sum())
+    if n_lost > 0:
+        warn(f"{n_lost:,} rows have no held-out prediction, and are left out. Their folds lack a level, or failed.")
     with np.errstate(invalid="ignore"):
-        error = totals.sum() / counts.sum()
-        std_error = np.sqrt(np.sum((totals - error * counts) ** 2) * n_folds / (n_folds - 1)) / counts.sum()
-        by_fold = pd.Series(totals / counts, model.units if n_folds == n else None, name="loss")
-    membership = pd.Series(groups, model.units, name="fold")
-    return CrossValidation(float(error), float(std_error), by_fold, membership, run.refitted, settings.seed)
+        error = totals.sum() / n_scored.sum()
+        deviations = totals - error * n_scored
+        std_error = np.sqrt(np.sum(deviations**2) * n_folds / (n_folds - 1)) / n_scored.sum()
+        mean_losses = totals / n_scored
+
+    fold_labels = model.units if n_folds == n_units else None
+    return CrossValidation(
+        error=float(error),
+        std_error=float(std_error),
+        losses=pd.Series(mean_losses, fold_labels, name="loss"),
+        folds=pd.Series(unit_folds, model.units, name="fold"),
+        refitted=run.refitted,
+        seed=settings.seed,
+    )
+
+
+def _read_folds(folds: Any, n_units: int) -> int:
+    """Return the number of folds for the argument `folds=`. There is at most one for each unit."""
+    if folds == "loo":
+        return n_units
+    return min(whole_number('folds, unless it is "loo",', folds, 2), n_units)
+
+
+def _deal(n_units: int, n_folds: int, key: np.uint64) -> Indices:
+    """Give each unit a fold at random, in shares as equal as can be. With a fold for each unit, fold i is unit i."""
+    if n_folds == n_units:
+        return np.arange(n_units)
+    (random_numbers,) = uniforms(key, np.arange(1), n_units)
+    return np.argsort(random_numbers) % n_folds
+
+
+def _rows_by_fold(unit_folds: Indices, clusters: Indices | None) -> list[Indices]:
+    """List the rows of each fold. `clusters` gives each row's unit, unless the units are the rows."""
+    row_folds = unit_folds if clusters is None else unit_folds[clusters]
+    ordered_rows = np.argsort(row_folds, kind="stable")
+    fold_ends = np.cumsum(np.bincount(row_folds))
+    return np.split(ordered_rows, fold_ends[:-1])
+
+
+def _with_held_out_loss(without_fold: Problem, model_loss: ModelLoss, rows_by_fold: list[Indices]) -> Extended:
+    """Append the two further columns to the problem of refitting without a fold, whose batches hold folds' numbers."""
+
+    def held_out(batch: Array, params: Array) -> tuple[Array, int]:
+        """Give each fold's total loss and its number of rows that have one. That takes no call of the objective."""
+        columns = []
+        for fold, fold_params in zip(numbers_in(batch), params, strict=True):
+            losses = model_loss(fold_params, rows_by_fold[fold])
+            columns.append([np.nansum(losses), np.sum(~np.isnan(losses))])
+        return np.array(columns), 0
+
+    # The original data holds nothing out, so its columns are those of the first fold at the original estimate.
+    first_fold = np.zeros((1, 1))
+    at_estimate, _ = held_out(first_fold, without_fold.estimate[None])
+    return Extended(without_fold, held_out, at_estimate[0], _SCORING_COST)
+
+
+def _total_losses(params: Array) -> Array:
+    """Pick the column of total losses, as folds x 1."""
+    return params[:, _TOTAL_LOSS, None]
+
+
+def _verify_mean_loss(run: Run, n_folds: int) -> None:
+    """Refit enough folds for the mean of their total losses to come out as if all had been refitted.
+
+    The first pass settles the spread between folds. The second holds the mean to a share of its own standard error.
+    """
+    the_mean = (0,)  # It is the mean plus 0 standard deviations.
+    run.verify(Goal(_total_losses, multiples=the_mean))
+    finite_totals = np.nan_to_num(run.params[:, _TOTAL_LOSS], nan=np.nan, posinf=np.nan)
+    std_error = np.nanstd(finite_totals) / np.sqrt(n_folds)
+    run.verify(Goal(_total_losses, multiples=the_mean, unit=np.array([std_error])))

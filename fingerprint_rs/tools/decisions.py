@@ -1,13 +1,16 @@
-"""A test of some fixed effects as a problem for the engine, whose one parameter is the test's `rooted` statistic.
+"""The test of some fixed effects in a planned study, as a problem for the engine.
 
+Each resample is a simulated response. The problem's one parameter is the test's statistic, on the scale of `rooted`.
 The engine then learns that number alone. It need not know on which side of a bound each variance lies.
+
+The test is "lrt", whose statistic is twice the gain in log-likelihood from the tested effects; or "wald", whose
+statistic is b'V^-1 b, for the estimated effects b and their covariance V.
 """
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import chain
 
 import numpy as np
 
@@ -17,123 +20,198 @@ from ..engine.protocol import Draws, Fingerprinter, Fingerprints, Fits, Problem
 from ..engine.workers import block_size
 from ..engine.wrappers import Extended, Wrapper
 from ..formula.frame import INTERCEPT
-from ..models.design import Design, in_lme4_order
+from ..models.design import Design, Predictors, in_lme4_order
 from ..models.planning_capabilities import LikelihoodOfResponses, PlansStudies
-from .pairs import with_ratio
+from .pairs import STATISTIC, statistic_cost, with_ratio
 
-_TRIES = 30  # Simulated responses that are tried for a first fit.
-_CENTRAL = 12  # Simulated responses whose mean fit is the centre.
-_WITH_MODES = 3
-_TYPICAL = 200  # Given responses, whose fits tell what they were made from.
+_MOST_TRIES = 30
+"""At most this many simulated responses are tried for a first fit."""
+_MOST_WITH_MODES = 3
+"""If this many first fits have all had several modes, the last is taken."""
+_N_CENTRAL = 12
+"""A problem is centred on the mean fit of this many simulated responses."""
+_N_TYPICAL = 200
+"""The fits of this many of a user's responses tell what parameters they were made from."""
+
+
+def rooted(statistics: Array) -> Array:
+    """Give sqrt(4 + s) for each statistic s, or 2 if it is negative.
+
+    On this scale a prediction's error is about the same for small and large statistics.
+    """
+    return np.sqrt(4 + np.maximum(statistics, 0))
 
 
 def decision_problem(model: PlansStudies, design: Design, tested: list[str], test: str, draws: Draws) -> Problem:
-    """`model` tells the kind of fit, and `draws` are responses for `design`."""
-    kept = model.fixed_names
-    central = draws.take(np.arange(min(_CENTRAL, draws.n_resamples)))
-    large = _fitted(model.by_maximum_likelihood if test == "lrt" else model.fitted_to, design, kept, draws)
-    if lost := [name for name in (*kept, *model.family_names) if name not in large.params.index]:
-        raise ValueError(f"These clusters do not identify {lost[0]}. Ask for enough to have every condition.")
-    problem = large.problem_amid(central)
+    """Make the problem of finding each response's rooted statistic, for the test of the `tested` coefficients.
+
+    `model` tells the kind of fit, and `draws` are responses for `design`.
+    """
+    fixed_names = model.fixed_names
+    central = _first_responses(draws, _N_CENTRAL)
+    fit = model.by_maximum_likelihood if test == "lrt" else model.fitted_to
+    large = _first_fit(fit, design, fixed_names, draws)
+    for name in [*fixed_names, *model.family_names]:
+        if name not in large.params.index:
+            raise ValueError(f"These clusters do not identify {name}. Ask for enough to have every condition.")
+    large_problem = large.problem_amid(central)
+
     if test == "lrt":
-        others = [name for name in kept if name not in tested]
-        small = _fitted(model.by_maximum_likelihood, design, others, draws).problem_amid(central)
-        return _Root(with_ratio(problem, small, 0.0))
-    columns = large.params.index.get_indexer(tested)
-    cost = replace(problem.cost, nanoseconds=problem.cost.nanoseconds / 4)
-    rough = None
+        untested = [name for name in fixed_names if name not in tested]
+        small = _first_fit(model.by_maximum_likelihood, design, untested, draws)
+        return _RootedStatistic(with_ratio(large_problem, small.problem_amid(central), observed=0.0))
+
+    places = large.params.index.get_indexer(tested)
+    approximate = None
     if large.has_dear_covariances:
-        optima = problem.refit(central, np.tile(problem.estimate, (len(central), 1))).params
-        with quietly():
-            typical = np.nanmedian(problem.covariances(central, optima)[0], axis=0)
-        rough = partial(_rough_wald, typical[columns][:, columns], columns)
-    return _Root(Extended(problem, partial(_wald, problem, columns), np.zeros(1), cost, rough))
+        approximate = partial(_approximate_wald, _typical_covariance(large_problem, central, places), places)
+    with_wald = Extended(
+        large_problem,
+        extra=partial(_exact_wald, large_problem, places),
+        at_estimate=np.zeros(1),
+        extra_cost=statistic_cost(large_problem),
+        approximate=approximate,
+    )
+    return _RootedStatistic(with_wald)
 
 
 def typical_params(model: PlansStudies, responses: Draws) -> Array:
-    """The mean of the fits to the first of some responses, which are for the model's own design."""
-    first = responses.take(np.arange(min(_TYPICAL, responses.n_resamples, block_size(responses.width))))
+    """Give the mean of the fits to the first of some responses, which are for the model's own design."""
+    first = _first_responses(responses, min(_N_TYPICAL, block_size(responses.width)))
     with one_blas_thread():
         return model.problem_amid(first).estimate.copy()
 
 
-def _fitted(fit: Callable[[Design], PlansStudies], design: Design, names: list[str], draws: Draws) -> PlansStudies:
-    """With only these fixed effects, to the first simulated response that has a fit, or else to the design's own.
+def _first_responses(draws: Draws, count: int) -> Array:
+    """Give the first `count` responses, or all of them if there are fewer."""
+    return draws.take(np.arange(min(count, draws.n_resamples)))
 
-    If that has several modes, every refit would be searched for them. So a few more are tried first.
+
+def _first_fit(fit: Callable[[Design], PlansStudies], design: Design, names: list[str], draws: Draws) -> PlansStudies:
+    """Fit the design with only the named fixed effects, to the first of `_responses_to_try` that can be fitted.
+
+    If that fit has several modes, every refit would be searched for them. So a few more responses are tried first.
     """
-    old, response, reason, found = design.predictors, design.response, "Some category never occurs.", []
-    names = [INTERCEPT] * bool(response.levels) + names
-    fixed = old.fixed[:, [old.fixed_names.index(name) for name in names]]
-    predictors = replace(old, fixed=fixed, fixed_names=names, groupings=in_lme4_order(old.groupings))
-    simulated = (draws.take(np.array([number]))[0] for number in range(min(_TRIES, draws.n_resamples)))
-    for values in chain(simulated, [response.values]):
+    predictors = _with_fixed_effects(design, names)
+    n_categories = len(design.response.levels)  # It is 0 unless the response is ordered.
+    reason = "Some category never occurs."
+    fits = []
+    for values in _responses_to_try(design, draws):
+        if len(np.unique(values)) < n_categories:
+            continue
         try:
             with warnings.catch_warnings(action="ignore"):
-                if len(np.unique(values)) >= len(response.levels):
-                    found.append(fit(Design(design.data, replace(response, values=values), predictors)))
+                response = replace(design.response, values=values)
+                fits.append(fit(Design(design.data, response, predictors)))
         except ValueError as error:
             reason = str(error)
-        if found and (len(found) == _WITH_MODES or not found[-1].has_second_modes):
+            continue
+        if len(fits) == _MOST_WITH_MODES or not fits[-1].has_second_modes:
             break
-    if not found:
+    if not fits:
         raise ValueError(f"The design cannot be fitted. {reason}")
-    return found[-1]
+    return fits[-1]
 
 
-def _wald(problem: LikelihoodOfResponses, columns: Indices, batch: Array, params: Array) -> tuple[Array, Indices]:
+def _with_fixed_effects(design: Design, names: list[str]) -> Predictors:
+    """Give the design's predictors with only the named fixed effects, and with its factors in lme4's order."""
+    predictors = design.predictors
+    if design.response.levels:
+        # An ordered response has thresholds in place of the intercept's coefficient, but its design has that column.
+        names = [INTERCEPT, *names]
+    columns = [predictors.fixed_names.index(name) for name in names]
+    groupings = in_lme4_order(predictors.groupings)
+    return replace(predictors, fixed=predictors.fixed[:, columns], fixed_names=list(names), groupings=groupings)
+
+
+def _responses_to_try(design: Design, draws: Draws) -> Iterator[Array]:
+    """Yield the first simulated responses one at a time, and then the design's own."""
+    for number in range(min(_MOST_TRIES, draws.n_resamples)):
+        yield draws.take(np.array([number]))[0]
+    yield design.response.values
+
+
+def _typical_covariance(problem: LikelihoodOfResponses, responses: Array, places: Indices) -> Array:
+    """Refit some responses, and give the median of their covariances for the parameters at these `places`."""
+    starts = np.tile(problem.estimate, (len(responses), 1))
+    optima = problem.refit(responses, starts).params
+    with quietly():
+        covariances, _ = problem.covariances(responses, optima)
+        median = np.nanmedian(covariances, axis=0)
+    return median[places][:, places]
+
+
+def _exact_wald(problem: LikelihoodOfResponses, places: Indices, batch: Array, params: Array) -> tuple[Array, Indices]:
+    """Give a column of Wald statistics, each by its response's own covariance, and the evaluations that they took."""
     covariances, evaluations = problem.covariances(batch, params)
-    return _squares(params[:, columns], covariances[:, columns][:, :, columns]), evaluations
+    tested_covariances = covariances[:, places][:, :, places]
+    return _wald_statistics(params[:, places], tested_covariances), evaluations
 
 
-def _rough_wald(covariance: Array, columns: Indices, batch: Array, params: Array) -> tuple[Array, int]:
-    found = _squares(params[:, columns], np.tile(covariance, (len(params), 1, 1)))
-    return np.hstack([found, 0 * found]), 0
+def _approximate_wald(covariance: Array, places: Indices, batch: Array, params: Array) -> tuple[Array, int]:
+    """Guess the Wald statistics by one covariance for all responses, which takes no evaluations.
+
+    `Extended` wants a second column, with the size of each guess's last correction. That is 0 for any finite guess.
+    """
+    covariances = np.tile(covariance, (len(params), 1, 1))
+    statistics = _wald_statistics(params[:, places], covariances)
+    corrections = np.where(np.isfinite(statistics), 0.0, np.nan)
+    return np.hstack([statistics, corrections]), 0
 
 
-def _squares(effects: Array, covariances: Array) -> Array:
-    """A column of b'V^-1 b, which is NaN unless V is positive definite."""
-    errors = np.sqrt(np.abs(np.einsum("nii->ni", covariances)))
+def _wald_statistics(effects: Array, covariances: Array) -> Array:
+    """Give a column of b'V^-1 b, for each row b of `effects` and its V. It is NaN unless V is positive definite."""
+    variances = np.einsum("nii->ni", covariances)
+    errors = np.sqrt(np.abs(variances))
     with np.errstate(invalid="ignore", divide="ignore"):
-        values, vectors = np.linalg.eigh(np.nan_to_num(covariances / errors[:, :, None] / errors[:, None]))
-        parts = np.einsum("ni,nij->nj", effects / errors, vectors) ** 2 / np.where(values > 0, values, np.nan)
-    return np.asarray(parts.sum(axis=1, keepdims=True))
+        correlations = np.nan_to_num(covariances / errors[:, :, None] / errors[:, None])
+        eigenvalues, eigenvectors = np.linalg.eigh(correlations)
+        along_eigenvectors = np.einsum("ni,nij->nj", effects / errors, eigenvectors)
+        terms = along_eigenvectors**2 / np.where(eigenvalues > 0, eigenvalues, np.nan)
+    return np.asarray(terms.sum(axis=1, keepdims=True))
+
+
+def _rooted_column(inner_params: Array) -> Array:
+    """Pick the statistic from rows of parameters that end with one, and give it as a rooted column."""
+    return rooted(inner_params[:, STATISTIC, None])
 
 
 @dataclass(frozen=True)
-class _Root(Wrapper):
-    """The last parameter of `inner` is the statistic."""
+class _RootedStatistic(Wrapper):
+    """A problem whose only parameter is the statistic with which the `inner` one's parameters end, rooted."""
 
     @property
     def estimate(self) -> Array:
-        return rooted(self.inner.estimate[None])[0]
+        return _rooted_column(self.inner.estimate[None])[0]
 
     def margins(self, params: Array) -> Array:
-        return params[:, :0]
+        """Give no columns, since the statistic has no bounds."""
+        return np.empty((len(params), 0))
 
     def with_multistart(self) -> None:
+        """Offer no wider search."""
         return None
 
     def refit(self, batch: Array, starts: Array) -> Fits:
-        fits = self.inner.refit(batch, np.tile(self.inner.estimate, (len(batch), 1)))
+        """Refit from the inner problem's estimate, since `starts` holds only statistics. A singular fit is OK."""
+        inner_starts = np.tile(self.inner.estimate, (len(batch), 1))
+        fits = self.inner.refit(batch, inner_starts)
         fits.second_mode[:] = False  # One is no reason to search them all again, as their analyst would not.
-        roots = rooted(fits.params)
+        statistics = _rooted_column(fits.params)
         status = fits.status.copy()
         status[status == SINGULAR] = OK
-        status[np.isnan(roots[:, 0]) & ~are_failed(status)] = Failed("the test has no statistic")
-        return replace(fits, params=roots, status=status)
+        lacks_statistic = np.isnan(statistics).ravel() & ~are_failed(status)
+        status[lacks_statistic] = Failed("the test has no statistic")
+        return replace(fits, params=statistics, status=status)
 
     def fingerprinter(self, order: int | None) -> Fingerprinter | Unavailable:
-        if isinstance(found := self.inner.fingerprinter(order), Unavailable):
-            return found
+        """Offer the inner problem's fingerprints, with guesses of the rooted statistic alone."""
+        inner = self.inner.fingerprinter(order)
+        if isinstance(inner, Unavailable):
+            return inner
 
-        def of(batch: Array) -> Fingerprints:
-            own = found(batch)
-            return replace(own, guess=rooted(own.guess))
+        def fingerprint(batch: Array) -> Fingerprints:
+            fingerprints = inner(batch)
+            return replace(fingerprints, guess=_rooted_column(fingerprints.guess))
 
-        return Fingerprinter(of, found.cost)
-
-
-def rooted(statistics: Array) -> Array:
-    """Of the last column. On this scale a prediction's error is about the same for small and large statistics."""
-    return np.sqrt(4 + np.maximum(statistics[:, -1:], 0))
+        return Fingerprinter(fingerprint, inner.cost)

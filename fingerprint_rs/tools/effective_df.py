@@ -1,6 +1,12 @@
-"""`effective_df`."""
+"""`effective_df`, which measures how closely a model's fitted values follow its response.
 
-from typing import Any
+Each resample is a new response: the original fitted values, called the *centre*, plus normal noise. To *smooth* a
+response is to refit to it and take the fitted values. The *baseline* is the centre, smoothed. A resample's *covariance
+term* is the sum over rows of (response - centre) * (smoothed response - baseline) / sigma^2. The mean of those terms is
+the degrees of freedom.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,7 +23,20 @@ from ..schemes.case import given_rows
 from ..schemes.streams import uniforms
 from . import estimators
 
-_MOST_ORTHOGONAL = 2 * 10**7  # Cells of noise that are made orthogonal, and so held at once.
+_MOST_ORTHOGONAL_CELLS = 2 * 10**7
+"""Noise is made orthogonal only up to this many resamples x rows, since it must then all be held at once."""
+_COVARIANCE_TERM = -1
+"""The place of the covariance term in a row of the problem's parameters. It comes after any of the model's own."""
+
+
+class _Smoother(NamedTuple):
+    """A model or an estimator, set up to be refitted to noisy responses."""
+
+    problem: Problem
+    """Its batches hold responses, and its parameters end with the covariance term."""
+    centre: Array
+    noise_sds: Array
+    """Each row's sigma."""
 
 
 def effective_df(
@@ -62,34 +81,52 @@ def effective_df(
     >>> round(fr.effective_df(LinearRegression(), data[["sad_lag"]], data["sad"], 50, rng=1), 6)
     2.0
     """
-    settings, n_resamples = Settings.of(method, rng, n_jobs, executor, progress), read_resamples(n_resamples)
+    settings = Settings.of(method, rng, n_jobs, executor, progress)
+    n_resamples = read_resamples(n_resamples)
     if sigma is not None and not 0 < sigma < np.inf:
         raise ValueError(f"sigma must be above 0, not {sigma!r}.")
     if estimators.is_estimator(estimator):
-        problem, centre, spread = _of_estimator(estimator, *estimators.read_xy(X, y), sigma, settings.seed % 2**32)
-    elif X is y is sigma is None and isinstance(model := model_of(estimator), Smooths):
-        problem, centre, spread = _of_model(model)
+        x, y = estimators.read_xy(X, y)
+        smoother = _estimator_smoother(estimator, x, y, sigma, estimators.random_state(settings.seed))
     else:
-        raise TypeError("effective_df takes a scikit-learn regressor with X and y, or a linear mixed model alone.")
-    run = settings.start(problem, _responses(settings.key, n_resamples, centre, spread))
-    run.verify(Goal(lambda params: params[:, -1:], multiples=(0,)))
+        is_given_alone = X is None and y is None and sigma is None
+        model = model_of(estimator) if is_given_alone else None
+        if not isinstance(model, Smooths):
+            raise TypeError("effective_df takes a scikit-learn regressor with X and y, or a linear mixed model alone.")
+        smoother = _model_smoother(model)
+
+    responses = _noisy_responses(settings.key, n_resamples, smoother.centre, smoother.noise_sds)
+    run = settings.start(smoother.problem, responses)
+    the_mean = (0,)  # It is the mean plus 0 standard deviations.
+    run.verify(Goal(lambda params: params[:, _COVARIANCE_TERM, None], multiples=the_mean))
     warn_of_faults(run.status)
-    return float(np.nanmean(run.params[:, -1]))
+    return float(np.nanmean(run.params[:, _COVARIANCE_TERM]))
 
 
-def _responses(key: np.uint64, n_resamples: int, centre: Array, spread: Array) -> Draws:
-    n = len(centre)
-    if n > n_resamples or n * n_resamples > _MOST_ORTHOGONAL:
-        return Draws(n_resamples, n, lambda indices: with_noise(centre, uniforms(key, indices, n), spread))
-    normal = with_noise(np.zeros(1), uniforms(key, np.arange(n_resamples // n * n), n)).reshape(-1, n, n)
-    q, r = np.linalg.qr(normal)
-    directions = (q * np.sign(np.einsum("bii->bi", r))[:, None, :]).reshape(-1, n)
-    return given_rows(centre + spread * np.sqrt(n) * directions)
+def _noisy_responses(key: np.uint64, n_resamples: int, centre: Array, noise_sds: Array) -> Draws:
+    """Draw responses about the centre, with orthogonal noise if there are enough resamples and memory allows.
+
+    For n rows, orthogonal noise comes in sets of n resamples, and any that do not fill a set are left out. Each has the
+    squared length n, as standard normal noise has on average.
+    """
+    n_rows = len(centre)
+    if n_rows > n_resamples or n_rows * n_resamples > _MOST_ORTHOGONAL_CELLS:
+        return Draws(n_resamples, n_rows, lambda numbers: with_noise(centre, uniforms(key, numbers, n_rows), noise_sds))
+    directions = _orthonormal_sets(key, n_sets=n_resamples // n_rows, size=n_rows)
+    return given_rows(centre + noise_sds * np.sqrt(n_rows) * directions)
 
 
-def _of_estimator(
-    estimator: Any, x: Any, y: np.ndarray, sigma: float | None, seed: int
-) -> tuple[Problem, Array, Array]:
+def _orthonormal_sets(key: np.uint64, n_sets: int, size: int) -> Array:
+    """Draw `n_sets` random orthogonal matrices of this size, and stack their rows."""
+    normals = with_noise(np.zeros(1), uniforms(key, np.arange(n_sets * size), size))
+    q, r = np.linalg.qr(normals.reshape(n_sets, size, size))
+    # Q is uniform over the orthogonal matrices only once the signs are those that make R's diagonal positive.
+    signs = np.sign(np.einsum("bii->bi", r))
+    return np.reshape(q * signs[:, None, :], (-1, size))
+
+
+def _estimator_smoother(estimator: Any, x: Any, y: np.ndarray, sigma: float | None, seed: int) -> _Smoother:
+    """Set up a scikit-learn regressor. Its problem's only parameter is the covariance term."""
     from sklearn.base import is_classifier
 
     if is_classifier(estimator) or y.ndim != 1:
@@ -97,24 +134,45 @@ def _of_estimator(
     rows = np.arange(len(y))
 
     def smooth(response: Array) -> Array:
-        return np.ravel(estimators.fitted(estimator, x, response, rows, rows, seed).predict(x))
+        refitted = estimators.fitted(estimator, x, response, rows, origins=rows, seed=seed)
+        return np.ravel(refitted.predict(x))
 
     centre = smooth(y.astype(np.float64))
-    # A fit that interpolates leaves no residuals to judge the noise by.
-    residual = float(np.sqrt(np.mean((y - centre) ** 2)))
-    spread = np.full(len(y), sigma or (residual if residual > tol.RANK * y.std() else y.std()) or 1.0)
+    if sigma is None:
+        sigma = _default_sigma(y, centre)
+    noise_sds = np.full(len(y), sigma)
     baseline = smooth(centre)
-    covariance = lambda response: np.sum((response - centre) * (smooth(response) - baseline) / spread**2)  # noqa: E731
-    return FunctionProblem(covariance, np.zeros(1)), centre, spread
+
+    def covariance_term(response: Array) -> float:
+        return float(np.sum((response - centre) * (smooth(response) - baseline) / noise_sds**2))
+
+    return _Smoother(FunctionProblem(covariance_term, estimate=np.zeros(1)), centre, noise_sds)
 
 
-def _of_model(model: Smooths) -> tuple[Problem, Array, Array]:
-    parts, problem = model.decomposition(), model.response_problem()
-    centre, spread = parts.fitted, parts.spread
+def _default_sigma(y: np.ndarray, fitted_values: Array) -> float:
+    """Give the SD of the residuals, as their root mean square.
+
+    A fit that interpolates leaves no residuals to judge the noise by. It gets the response's own SD, or 1 if that is 0.
+    """
+    residual_sd = float(np.sqrt(np.mean((y - fitted_values) ** 2)))
+    response_sd = y.std()
+    if residual_sd > tol.RANK * response_sd:
+        return residual_sd
+    return response_sd if response_sd != 0 else 1.0
+
+
+def _model_smoother(model: Smooths) -> _Smoother:
+    """Set up one of our models. The covariance term is appended to its parameters, and is predicted as they are."""
+    decomposition = model.decomposition()
+    problem = model.response_problem()
+    centre = decomposition.fitted
+    noise_sds = decomposition.spread
     baseline = model.fitted_values(centre[None], problem.estimate[None])
 
-    def covariances(responses: Array, params: Array) -> tuple[Array, int]:
-        products = (responses - centre) * (model.fitted_values(responses, params) - baseline) / spread**2
+    def covariance_terms(responses: Array, params: Array) -> tuple[Array, int]:
+        """Give a column of the responses' terms, and the one evaluation that each takes."""
+        products = (responses - centre) * (model.fitted_values(responses, params) - baseline) / noise_sds**2
         return products.sum(axis=1, keepdims=True), 1
 
-    return Extended(problem, covariances, np.zeros(1), problem.cost), centre, spread
+    extended = Extended(problem, covariance_terms, at_estimate=np.zeros(1), extra_cost=problem.cost)
+    return _Smoother(extended, centre, noise_sds)

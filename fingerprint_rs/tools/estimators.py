@@ -1,4 +1,9 @@
-"""scikit-learn estimators, refitted to resamples."""
+"""scikit-learn's estimators, refitted to resamples.
+
+A resample may hold several *copies* of a row or of a cluster. Each of its rows has an *origin*, which is the number of
+the original row or cluster that it came from. An estimator that tunes itself by cross-validation would be tested on
+what it was trained on, if copies fell on both sides of its folds. So rows of one origin are kept together.
+"""
 
 import warnings
 from collections.abc import Iterator
@@ -6,74 +11,127 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..core import Indices
 from ..formula.frame import from_polars
 
 
 def is_estimator(candidate: Any) -> bool:
+    """Tell whether something has the methods of a scikit-learn estimator that predicts."""
     return all(hasattr(candidate, name) for name in ("fit", "predict", "get_params"))
 
 
+def random_state(seed: int) -> int:
+    """Cut a seed down to the 32 bits that scikit-learn takes."""
+    return seed % 2**32
+
+
 def read_xy(x: Any, y: Any) -> tuple[Any, np.ndarray]:
+    """Check `X` and `y`, and give them in forms whose rows can be picked. A lone column y is made 1-D."""
     if x is None or y is None:
         raise TypeError("A scikit-learn estimator needs X and y.")
-    x, y = from_polars(x), np.asarray(y)
-    x = x.tocsr() if hasattr(x, "tocsr") else x if hasattr(x, "iloc") or isinstance(x, np.ndarray) else np.asarray(x)
+    x = from_polars(x)
+    y = np.asarray(y)
+    if hasattr(x, "tocsr"):  # It is a sparse matrix.
+        x = x.tocsr()
+    elif not (_is_pandas(x) or isinstance(x, np.ndarray)):
+        x = np.asarray(x)
     if y.ndim == 0 or x.shape[:1] != y.shape[:1] or len(y) < 2:
         raise ValueError(
             f"X and y must have the same rows, and at least two, but their shapes are {x.shape} and {y.shape}."
         )
-    return x, y[:, 0] if y.shape[1:] == (1,) else y
+    if y.shape == (len(y), 1):
+        y = y[:, 0]
+    return x, y
+
+
+def _is_pandas(x: Any) -> bool:
+    return hasattr(x, "iloc")
 
 
 def fitted(estimator: Any, x: Any, y: np.ndarray, rows: Indices, origins: Indices, seed: int) -> Any:
-    """A fresh copy fitted to those rows. Rows with one of the `origins` stay together in any inner folds."""
+    """Fit a fresh clone of the estimator to these rows of x and y. `origins` gives the origin of each.
+
+    Any `random_state` that the user left unset gets the `seed`, and any `cv` is made to keep copies together. That
+    includes those of the estimators inside it, such as the steps of a pipeline.
+    """
     from sklearn.base import clone, is_classifier
 
-    copy, changes = clone(estimator), {}
-    for name, value in copy.get_params().items():
-        owner, _, option = name.rpartition("__")
+    fresh = clone(estimator)
+    options = fresh.get_params()
+    changes: dict[str, Any] = {}
+    for full_name, value in options.items():
+        owner_name, _, option = full_name.rpartition("__")  # An inner estimator's options are named "owner__option".
         if option == "random_state" and value is None:
-            changes[name] = seed
-        if option == "cv" and not isinstance(value, str) and len(np.unique(origins)) < len(origins):
-            classifier = is_classifier(copy.get_params()[owner] if owner else copy)
-            changes[name] = _CopiesTogether(value, classifier, rows, origins)  # type: ignore[assignment]
-    return copy.set_params(**changes).fit(x.iloc[rows] if hasattr(x, "iloc") else x[rows], y[rows])
+            changes[full_name] = seed
+        if option == "cv" and not isinstance(value, str) and _has_repeats(origins):
+            owner = options[owner_name] if owner_name else fresh
+            changes[full_name] = _CopiesTogether(value, is_classifier(owner), rows, origins)
+    chosen_x = x.iloc[rows] if _is_pandas(x) else x[rows]
+    return fresh.set_params(**changes).fit(chosen_x, y[rows])
+
+
+def _has_repeats(origins: Indices) -> bool:
+    return len(np.unique(origins)) < len(origins)
 
 
 @dataclass(eq=False)
 class _CopiesTogether:
-    """The user's splitter, applied to one copy of each row or cluster."""
+    """A splitter for scikit-learn. It has the user's own divide the origins, and each row goes with its origin."""
 
     splitter: Any
-    classifier: bool
+    """The user's `cv`: None, a number of folds, a splitter, or a list of folds."""
+    is_for_classifier: bool
     rows: Indices
+    """The original row that each of the resample's rows is a copy of."""
     origins: Indices
 
     def split(self, x: Any, y: Any = None, groups: Any = None) -> Iterator[tuple[Indices, Indices]]:
-        from sklearn.model_selection import check_cv
-
-        n = x.shape[0] if hasattr(x, "shape") else len(x)
-        if isinstance(self.splitter, list | tuple):  # Folds that were written out for the original rows.
-            yield from (tuple(np.flatnonzero(np.isin(self.rows, side)) for side in pair) for pair in self.splitter)  # type: ignore[misc]
-            return
-        # A search inside another one sees only some of the rows, so there the copies are known by their values.
-        _, first, codes = np.unique(self.origins if n == len(self.origins) else _hashes(x, y), True, True)
-        targets = None if y is None else np.asarray(y)[first]
-        splitter = check_cv(self.splitter, targets, classifier=self.classifier)
-        with warnings.catch_warnings():  # Only some splitters take groups, and the others say so.
-            warnings.filterwarnings("ignore", "The groups parameter is ignored")
-            pairs = list(splitter.split(first[:, None], targets, first))
-        for pair in pairs:
-            yield np.flatnonzero(np.isin(codes, pair[0])), np.flatnonzero(np.isin(codes, pair[1]))
+        """Yield the positions in x of each fold's training rows and test rows. `groups` is ignored."""
+        if isinstance(self.splitter, list | tuple):  # These folds were written out for the original rows.
+            labels = self.rows
+            folds = self.splitter
+        else:
+            _, first_rows, labels = np.unique(self._origins_of(x, y), return_index=True, return_inverse=True)
+            folds = self._folds_of_origins(first_rows, y)
+        for training_labels, test_labels in folds:
+            training_rows = np.flatnonzero(np.isin(labels, training_labels))
+            test_rows = np.flatnonzero(np.isin(labels, test_labels))
+            yield training_rows, test_rows
 
     def get_n_splits(self, x: Any = None, y: Any = None, groups: Any = None) -> int:
-        return sum(1 for _ in self.split(self.origins if x is None else x, y))
+        """Count the folds, by making them."""
+        if x is None:
+            x = self.origins  # Only its length is needed.
+        return sum(1 for _ in self.split(x, y))
+
+    def _origins_of(self, x: Any, y: Any) -> np.ndarray:
+        """Give a label for each row of x, which rows of one origin share.
+
+        A search inside another one sees only some of the rows, so there the copies are known by their values.
+        """
+        n_rows = x.shape[0] if hasattr(x, "shape") else len(x)
+        if n_rows == len(self.origins):
+            return self.origins
+        return _row_hashes(x, y)
+
+    def _folds_of_origins(self, first_rows: Indices, y: Any) -> list[tuple[Indices, Indices]]:
+        """Have the user's splitter divide the origins, each of which is represented by its first row."""
+        from sklearn.model_selection import check_cv
+
+        targets = None if y is None else np.asarray(y)[first_rows]
+        splitter = check_cv(self.splitter, targets, classifier=self.is_for_classifier)
+        placeholder_x = first_rows[:, None]
+        groups = first_rows  # Each origin is a group of its own.
+        with warnings.catch_warnings():  # Only some splitters take groups, and the others say so.
+            warnings.filterwarnings("ignore", "The groups parameter is ignored")
+            return list(splitter.split(placeholder_x, targets, groups))
 
 
-def _hashes(x: Any, y: Any) -> np.ndarray:
-    import pandas as pd
-
-    table = pd.DataFrame(x.toarray() if hasattr(x, "toarray") else np.asarray(x).reshape(len(x), -1))
-    return np.asarray(pd.util.hash_pandas_object(table.assign(y=np.ravel(y)[: len(table)]), index=False))
+def _row_hashes(x: Any, y: Any) -> np.ndarray:
+    """Give each row a hash of its values in x and y."""
+    cells = x.toarray() if hasattr(x, "toarray") else np.asarray(x).reshape(len(x), -1)
+    table = pd.DataFrame(cells)
+    table = table.assign(y=np.ravel(y)[: len(table)])
+    return np.asarray(pd.util.hash_pandas_object(table, index=False))

@@ -1,4 +1,7 @@
-"""`jackknife`."""
+"""`jackknife`, which estimates bias and standard errors by leaving out each unit in turn.
+
+A *unit* is a row, or a whole cluster, and there are n of them. A *replicate* is a statistic's value without one unit.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -8,9 +11,9 @@ import pandas as pd
 
 from ..api.fits import read_model
 from ..api.settings import Settings
-from ..core import format_table
+from ..core import Array, format_table
 from ..engine.columns import means, standard_deviations
-from ..engine.run import Goal
+from ..engine.run import Goal, Run
 from ..inference.leaving_out import LeftOut
 from ..inference.report import warn_of_faults
 from ..inference.statistics import Derived, Statistics
@@ -77,21 +80,59 @@ def jackknife(
     >>> fr.jackknife(fr.statistic(np.var, [1.0, 2.0, 6.0])).bias.round(3).tolist()
     [-2.333]
     """
-    model, settings = read_model(model), Settings.of(method, 0, n_jobs, executor, progress)
-    statistics, n = Statistics.of(model, derived), len(model.units)
+    model = read_model(model)
+    seed = 0  # No resample is random. The seed serves only the method's own choices.
+    settings = Settings.of(method, seed, n_jobs, executor, progress)
+    statistics = Statistics.of(model, derived)
+    n_units = len(model.units)
     with refusing("The jackknife"):
-        problem = LeftOut.of(model.case_problem(), np.arange(n))
-    run = settings.start(problem, numbered(n), lambda row: model.sample.materialise(problem.decode(row[None])[0]))
-    run.verify(Goal(statistics.values))
-    spread = standard_deviations(statistics.values(run.params))
-    # The bias is n - 1 times an error in the mean, and the standard error about sqrt(n) times the spread.
-    run.verify(Goal(statistics.values, multiples=(0,), unit=spread / np.sqrt(n)))
+        problem = LeftOut.of(model.case_problem(), groups=np.arange(n_units))
+
+    def data_without(unit_number: Array) -> Any:
+        """Give the data set that one row of a batch stands for. That row holds the number of the unit left out."""
+        (weights,) = problem.decode(unit_number[None])
+        return model.sample.materialise(weights)
+
+    run = settings.start(problem, numbered(n_units), data_without)
+    _verify(run, statistics, n_units)
     warn_of_faults(run.status)
     statistics.warn_of_undefined(run.params)
-    values, estimate = statistics.values(run.params), statistics.values(problem.estimate[None])[0]
-    names, error = statistics.names(), standard_deviations(values) * (n - 1) / np.sqrt(n)
+
+    replicates = statistics.values(run.params)
+    estimate = statistics.values(problem.estimate[None])[0]
+    names = statistics.names()
+    return Jackknife(
+        estimate=pd.Series(estimate, names),
+        bias=pd.Series(_biases(replicates, estimate), names),
+        std_error=pd.Series(_std_errors(replicates), names),
+        replicates=pd.DataFrame(replicates, model.units, names),
+        refitted=run.refitted,
+    )
+
+
+def _verify(run: Run, statistics: Statistics, n_units: int) -> None:
+    """Refit enough for the standard errors, and then the biases, to come out as if everything had been refitted.
+
+    The bias is n - 1 times an error in the replicates' mean, and the standard error is about sqrt(n) times their SD. So
+    the mean is held to a share of SD / sqrt(n), which holds the bias to that share of the standard error.
+    """
+    run.verify(Goal(statistics.values))
+    sds = standard_deviations(statistics.values(run.params))
+    the_mean = (0,)  # It is the mean plus 0 standard deviations.
+    run.verify(Goal(statistics.values, multiples=the_mean, unit=sds / np.sqrt(n_units)))
+
+
+def _biases(replicates: Array, estimate: Array) -> Array:
+    """Give each statistic's bias, which is (n - 1) * (mean replicate - estimate), from units x statistics."""
+    n = len(replicates)
     with np.errstate(invalid="ignore"):
-        bias = (n - 1) * (means(values) - estimate + np.where(np.isinf(values), values, 0).sum(axis=0))
-    error[np.isinf(values).any(axis=0)] = np.inf
-    columns = (pd.Series(each, names) for each in (estimate, bias, error))
-    return Jackknife(*columns, pd.DataFrame(values, model.units, names), run.refitted)  # type: ignore[call-arg]
+        # `means` passes over infinite values, so they are added back. Those of both signs give NaN.
+        infinite_part = np.where(np.isinf(replicates), replicates, 0).sum(axis=0)
+        return np.asarray((n - 1) * (means(replicates) - estimate + infinite_part))
+
+
+def _std_errors(replicates: Array) -> Array:
+    """Give each statistic's standard error, which is SD * (n - 1) / sqrt(n), or infinite if some replicate is."""
+    n = len(replicates)
+    errors = standard_deviations(replicates) * (n - 1) / np.sqrt(n)
+    return np.where(np.isinf(replicates).any(axis=0), np.inf, errors)

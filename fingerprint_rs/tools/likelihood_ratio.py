@@ -1,4 +1,8 @@
-"""`likelihood_ratio_test`."""
+"""`likelihood_ratio_test`, which compares two nested models by refitting both to data simulated from the smaller.
+
+The *ratio* is the test's statistic: twice what the larger model gains in log-likelihood. The p-value needs only to know
+on which side of the observed ratio each resample's lies, so a resample is refitted only where that is in doubt.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -8,16 +12,17 @@ import numpy as np
 from ..api.checkpoints import digest
 from ..api.fits import read_model
 from ..api.settings import Settings, read_resamples
-from ..core import tolerances as tol
+from ..core import Array, tolerances as tol
 from ..engine.run import Goal
 from ..inference.report import warn_of_faults
 from ..models.base import Model
 from ..models.capabilities import HasSubmodels, Unsuited, refusing
 from ..schemes.choice import read_scheme
 from ..schemes.plan import Plan
-from .pairs import with_ratio
+from .pairs import STATISTIC, with_ratio
 
-_EQUAL = 1e-5  # Ratios this near are the same, to the optimisers' tolerance.
+_SAME_RATIO = 1e-5
+"""Ratios this near are the same, to the optimisers' tolerance."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -58,15 +63,16 @@ class LikelihoodRatioTest:
 
     def __repr__(self) -> str:
         n_failed = int(np.isnan(self.null_distribution).sum())
+        n_fitted = len(self.null_distribution) - n_failed
         lines = [
             f"Likelihood ratio {self.statistic:.4f} on {self.df} df",
             f"Bootstrap p-value {self.pvalue:.4g} (Monte Carlo error {self.mc_error:.2g}; "
-            f"{len(self.null_distribution) - n_failed:,} resamples, seed {self.seed})",
-            f"Chi-squared p-value {self.chi2_pvalue:.4g}",
+            f"{n_fitted:,} resamples, seed {self.seed})",
         ]
-        if n_failed:
+        if n_failed > 0:
             least, most = self.pvalue_range
-            lines.insert(2, f"{n_failed:,} more failed. With them it could be from {least:.4g} to {most:.4g}.")
+            lines.append(f"{n_failed:,} more failed. With them it could be from {least:.4g} to {most:.4g}.")
+        lines.append(f"Chi-squared p-value {self.chi2_pvalue:.4g}")
         return "\n".join(lines)
 
 
@@ -111,37 +117,77 @@ def likelihood_ratio_test(
     >>> fr.likelihood_ratio_test(model, "sad ~ 1 + (1 | subject)", 99, rng=1).pvalue
     0.01
     """
-    settings, scheme = Settings.of(method, rng, n_jobs, executor, progress), read_scheme(scheme)
+    settings = Settings.of(method, rng, n_jobs, executor, progress)
+    scheme = read_scheme(scheme)
     if scheme.name not in ("parametric", "residual"):
         raise ValueError(f"scheme={scheme.name!r} does not make data under the smaller model. Use 'parametric'.")
     with refusing("A likelihood-ratio test"):
-        large, small = _comparable(read_model(model), null)
-        return ratio_test(large, small, scheme.plan(small, read_resamples(n_resamples), settings.key), settings)
+        large, small = _nested_models(read_model(model), null)
+        plan = scheme.plan(small, read_resamples(n_resamples), settings.key)
+        return ratio_test(large, small, plan, settings)
 
 
 def ratio_test(large: Model, small: Model, plan: Plan, settings: Settings) -> LikelihoodRatioTest:
-    """For nested models that were fitted by maximum likelihood. The `plan` makes data under the smaller."""
+    """Test nested models that were fitted by maximum likelihood. The `plan` makes data under the smaller."""
     from scipy.special import chdtrc
 
     observed = max(2 * (large.loglik - small.loglik), 0.0)
-    run = settings.start(with_ratio(plan.problem_of(large), plan.problem_of(small), observed), plan.draws)
-    run.verify(Goal(lambda params: params[:, -1:], thresholds=np.array([observed - _EQUAL]), unit=np.array([np.inf])))
+    threshold = observed - _SAME_RATIO
+    problem = with_ratio(plan.problem_of(large), plan.problem_of(small), observed)
+    run = settings.start(problem, plan.draws)
+    # With an infinite unit any error is tolerated, so long as each ratio is on the right side of the threshold.
+    run.verify(Goal(_ratio_column, thresholds=np.array([threshold]), unit=np.array([np.inf])))
     warn_of_faults(run.status)
-    ratios, df = np.maximum(run.params[:, -1], 0), large.n_likelihood_params - small.n_likelihood_params
-    count = int(np.sum(~np.isnan(ratios)))
-    as_large = 1 + int(np.sum(ratios >= observed - _EQUAL))
-    pvalue = as_large / (1 + count) if count else np.nan
-    pvalue_range = as_large / (1 + len(ratios)), (as_large + len(ratios) - count) / (1 + len(ratios))
-    error = float(np.sqrt(pvalue * (1 - pvalue) / max(count, 1)))
+
+    ratios = np.maximum(run.params[:, STATISTIC], 0)
+    n_resamples = len(ratios)
+    n_failed = int(np.isnan(ratios).sum())
+    n_fitted = n_resamples - n_failed
+    n_as_large = 1 + int(np.sum(ratios >= threshold))  # The data counts as one of its own resamples.
+    pvalue = n_as_large / (1 + n_fitted) if n_fitted > 0 else np.nan
+    least_pvalue = n_as_large / (1 + n_resamples)
+    most_pvalue = (n_as_large + n_failed) / (1 + n_resamples)
+    df = large.n_likelihood_params - small.n_likelihood_params
     return LikelihoodRatioTest(
-        observed, pvalue, error, df, float(chdtrc(df, observed)), ratios, run.refitted, settings.seed, pvalue_range
+        statistic=observed,
+        pvalue=pvalue,
+        mc_error=float(np.sqrt(pvalue * (1 - pvalue) / max(n_fitted, 1))),
+        df=df,
+        chi2_pvalue=float(chdtrc(df, observed)),
+        null_distribution=ratios,
+        refitted=run.refitted,
+        seed=settings.seed,
+        pvalue_range=(least_pvalue, most_pvalue),
     )
 
 
-def _comparable(large: Model, null: Any) -> tuple[Model, Model]:
+def _ratio_column(params: Array) -> Array:
+    """Pick the ratios from rows of the pair's parameters, as resamples x 1."""
+    return params[:, STATISTIC, None]
+
+
+def _nested_models(large: Model, null: Any) -> tuple[Model, Model]:
+    """Read the argument `null`, and give the larger and the smaller model as fitted by maximum likelihood.
+
+    It raises ValueError if they cannot be compared, or are not nested.
+    """
     if isinstance(null, str) and isinstance(large, HasSubmodels):
         null = large.submodel(null)
     small = read_model(null)
+    _require_comparable(large, small)
+    may_be_nested = large.holds(small)
+    if isinstance(large, HasSubmodels) and isinstance(small, HasSubmodels):
+        large = large.by_maximum_likelihood()
+        small = small.by_maximum_likelihood()
+    if not may_be_nested or small.loglik > large.loglik + tol.CLEAR_CHANGE:
+        raise ValueError(
+            "null is not nested in the model: it has terms of its own, another offset or shape, or a higher likelihood."
+        )
+    return large, small
+
+
+def _require_comparable(large: Model, small: Model) -> None:
+    """Raise ValueError unless both are likelihoods of one kind for the same data, and `small` has fewer parameters."""
     if not large.is_like(small):
         raise ValueError("The two models must be of one kind, with the same family, link and quadrature.")
     if np.isnan(large.loglik):
@@ -152,11 +198,3 @@ def _comparable(large: Model, null: Any) -> tuple[Model, Model]:
         raise ValueError("The two models must be fitted to the same rows and response. Drop incomplete rows first.")
     if small.n_likelihood_params >= large.n_likelihood_params:
         raise ValueError("null must have fewer parameters than the model, which comes first.")
-    nested = large.holds(small)
-    if isinstance(large, HasSubmodels) and isinstance(small, HasSubmodels):
-        large, small = large.by_maximum_likelihood(), small.by_maximum_likelihood()
-    if not nested or small.loglik > large.loglik + tol.CLEAR_CHANGE:
-        raise ValueError(
-            "null is not nested in the model: it has terms of its own, another offset or shape, or a higher likelihood."
-        )
-    return large, small

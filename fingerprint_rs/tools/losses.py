@@ -1,4 +1,8 @@
-"""The values of `loss=`, and a model's loss on some rows."""
+"""The values of the argument `loss=`, and a model's loss on some of its rows.
+
+A *loss* is a function `loss(y, prediction)` that gives a number for each row. A response y may have several columns.
+The *no-information* loss is what the predictions would score if they had nothing to do with their own rows' responses.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,28 +16,50 @@ from ..models.capabilities import ScoresRows, Unsuited, having
 Loss = Callable[[Any, Any], Any]
 
 _MOST_PAIRS = 10**7
+"""The no-information loss is a mean over at most about this many pairs of a response and a prediction."""
+
+
+def _errors(y: Any, prediction: Any) -> Array:
+    """Give the responses less their predictions, as rows x columns."""
+    differences = np.subtract(y, prediction, dtype=np.float64)
+    return np.reshape(differences, (len(y), -1))
 
 
 def squared(y: Any, prediction: Any) -> Array:
-    return np.sum(np.reshape(np.subtract(y, prediction, dtype=np.float64), (len(y), -1)) ** 2, axis=1)
+    """Give each row's sum of squared errors."""
+    return np.sum(_errors(y, prediction) ** 2, axis=1)
 
 
 def absolute(y: Any, prediction: Any) -> Array:
-    return np.sum(np.abs(np.reshape(np.subtract(y, prediction, dtype=np.float64), (len(y), -1))), axis=1)
+    """Give each row's sum of absolute errors."""
+    return np.sum(np.abs(_errors(y, prediction)), axis=1)
 
 
 def zero_one(y: Any, prediction: Any) -> Array:
-    return np.where(np.reshape(y != prediction, (len(y), -1)).any(axis=1), 1.0, 0.0)
+    """Give 1 for each row in which any column is predicted wrongly, and 0 for the others."""
+    is_wrong = np.reshape(y != prediction, (len(y), -1))
+    return np.where(is_wrong.any(axis=1), 1.0, 0.0)
 
 
-_NAMED = {"squared": squared, "absolute": absolute, "0-1": zero_one}
+def _binomial_zero_one(y: Array, probability: Array) -> Array:
+    """Give the share of each row's trials that the likelier outcome gets wrong. y is its share of successes."""
+    return np.abs(y - np.round(probability))
 
 
-def read_loss(loss: Any) -> Loss:
-    return loss if callable(loss) else _NAMED[choice("loss", loss, _NAMED)]
+_LOSSES_BY_NAME = {"squared": squared, "absolute": absolute, "0-1": zero_one}
+
+
+def read_loss(loss: Any, default: str) -> Loss:
+    """Give the function for the argument `loss=`, which is a function or a name. Without one, it is the `default`."""
+    if not loss:
+        loss = default
+    if callable(loss):
+        return loss
+    return _LOSSES_BY_NAME[choice("loss", loss, _LOSSES_BY_NAME)]
 
 
 def each_row(loss: Loss, y: Any, prediction: Any) -> Array:
+    """Call a loss, which may be the user's, and check that it gives one value for each row."""
     values = np.asarray(loss(y, prediction), dtype=np.float64)
     if values.shape != (len(y),):
         raise ValueError(
@@ -43,39 +69,64 @@ def each_row(loss: Loss, y: Any, prediction: Any) -> Array:
 
 
 def no_information(loss: Loss, y: np.ndarray, prediction: np.ndarray) -> float:
-    """The mean loss over every pairing of a response with a prediction; or over ten million, evenly spread."""
+    """Give the mean loss over every pairing of a response with a prediction.
+
+    Squared error has a closed form. For any other loss the predictions are shuffled, and then rotated past the
+    responses one place at a time. If that stops at `_MOST_PAIRS`, every row has still been used equally often.
+    """
     if loss is squared:
-        return float(np.sum(y.var(axis=0) + prediction.var(axis=0) + (y.mean(axis=0) - prediction.mean(axis=0)) ** 2))
-    shuffled = prediction[np.random.default_rng(0).permutation(len(y))]
-    shifts = range(min(len(y), max(_MOST_PAIRS // len(y), 1)))
-    return float(np.mean([each_row(loss, y, np.roll(shuffled, shift, axis=0)).mean() for shift in shifts]))
+        mean_errors = y.mean(axis=0) - prediction.mean(axis=0)
+        return float(np.sum(y.var(axis=0) + prediction.var(axis=0) + mean_errors**2))
+    n_rows = len(y)
+    shuffled = prediction[np.random.default_rng(0).permutation(n_rows)]
+    n_shifts = min(n_rows, max(_MOST_PAIRS // n_rows, 1))
+    mean_losses = []
+    for shift in range(n_shifts):
+        rotated = np.roll(shuffled, shift, axis=0)
+        mean_losses.append(each_row(loss, y, rotated).mean())
+    return float(np.mean(mean_losses))
 
 
 class ModelLoss:
-    """By default squared error where the model predicts its response, and otherwise the negative log-likelihood."""
+    """The loss of one of our models on its own rows, at any parameters.
+
+    By default it is squared error if the model predicts its response, and otherwise the negative log-likelihood.
+    """
 
     def __init__(self, model: Model, loss: Any) -> None:
-        self.observed, self.predict, self.negative_loglik = having(model, ScoresRows).scorer()
-        by_likelihood = loss == "loglik" or (loss is None and self.predict is None)
-        if by_likelihood and self.negative_loglik is None:
-            raise Unsuited("it has no log-likelihood for each row")
-        if not by_likelihood and self.predict is None:
+        """Read the argument `loss=`, and raise `Unsuited` if the model cannot give that loss."""
+        self.scorer = having(model, ScoresRows).scorer()
+        self.of_predictions = self._read(loss)
+        """The loss of the model's predictions. It is None if the loss is the negative log-likelihood."""
+
+    def _read(self, loss: Any) -> Loss | None:
+        """Give the function that the argument `loss=` asks for, or None for the negative log-likelihood."""
+        predicts = self.scorer.predict is not None
+        if loss == "loglik" or (loss is None and not predicts):
+            if self.scorer.negative_loglik is None:
+                raise Unsuited("it has no log-likelihood for each row")
+            return None
+        if not predicts:
             raise Unsuited('it predicts no response, so its only loss is "loglik"')
-        if loss == "0-1" and not np.array_equal(self.observed, np.clip(self.observed, 0, 1)):
-            raise Unsuited('the loss "0-1" is for a binomial response')
-        self.loss = None if by_likelihood else _rounded if loss == "0-1" else read_loss(loss or "squared")
+        if loss == "0-1":
+            observed = self.scorer.observed
+            are_shares = np.array_equal(observed, np.clip(observed, 0, 1))
+            if not are_shares:
+                raise Unsuited('the loss "0-1" is for a binomial response')
+            return _binomial_zero_one
+        return read_loss(loss, default="squared")
 
     def __call__(self, params: Array, rows: Indices) -> Array:
-        if self.loss is None:
-            return self.negative_loglik(params[None], rows)[0]
-        return each_row(self.loss, self.observed[rows], self.predict(params[None], rows)[0])
+        """Give the loss of each of these rows, at one vector of parameters."""
+        if self.of_predictions is None:
+            return self.scorer.negative_loglik(params[None], rows)[0]
+        prediction = self.scorer.predict(params[None], rows)[0]
+        return each_row(self.of_predictions, self.scorer.observed[rows], prediction)
 
     def no_information(self, params: Array) -> float:
-        if self.loss is None:
+        """Give the no-information loss at one vector of parameters. The negative log-likelihood has none, so is NaN."""
+        if self.of_predictions is None:
             return np.nan
-        return no_information(self.loss, self.observed, self.predict(params[None], slice(None))[0])
-
-
-def _rounded(y: Array, probability: Array) -> Array:
-    """The share of a binomial response that the likelier outcome gets wrong."""
-    return np.abs(y - np.round(probability))
+        all_rows = slice(None)
+        prediction = self.scorer.predict(params[None], all_rows)[0]
+        return no_information(self.of_predictions, self.scorer.observed, prediction)

@@ -1,107 +1,202 @@
-"""A user's sampling mechanism as a problem. Batches hold seeds, and a refit solves the master equations for them."""
+"""A user's sampling mechanism as a problem for the engine, which `population` needs.
 
+The *mechanism* makes a sample of m values from k parameters, theta, and m uniform *seeds*. The *master equations* say
+that k statistics of that sample equal the observed ones. Each resample is a fresh row of seeds, and its refit solves
+those equations for theta. The *misfit* is how far the statistics miss the observed ones, in units of their own SD.
+"""
+
+from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..core import Array, dense, quietly, tolerances as tol
-from ..engine.outcomes import OK, Failed, Unavailable
+from ..engine.outcomes import Failed, Unavailable, all_ok
 from ..engine.protocol import Cost, Fingerprinter, Fingerprints, Fits
 from ..models.likelihood.model import read_bounds, read_start
 from ..optimise import differences
 from ..optimise.objective import box_margins
 
-_SOLVED = 1e-5  # The statistics are met to this share of their spread.
-_FAR = 1e10  # The misfit where the mechanism is undefined.
+_SOLVED = 1e-5
+"""The equations are solved once every misfit is below this."""
+_FAR = 1e10
+"""The solver is given this misfit where the mechanism is undefined."""
+_N_PROBES = 12
+"""The statistics' SD is measured over this many random rows of seeds."""
+_N_ROUNDS = 3
+"""The scales are measured, and the estimate solved for on those scales, this many times in turn."""
+_FIRST_MOVE = 0.1
+"""Until the scales have been measured, each parameter moves by this share of its start, or by 1 if that is 0."""
+_FINGERPRINT_COST = Cost(1e6, compiled=False)
+"""The declared cost of one misfit."""
+
+
+class _Solution(NamedTuple):
+    """Where the solver stopped for one row of seeds."""
+
+    theta: Array
+    evaluations: int
+    failure: Failed | None
+    """Why that is no solution, if it is not."""
 
 
 class MasterEquations:
-    """Its `estimate` is the solution for evenly spaced seeds.
+    """The problem of solving the master equations for batches of seeds.
 
-    `spread` is the statistics' SD there, and `basis` has moves in the parameters that each change one by that much.
+    Its `estimate` is the solution for evenly spaced seeds. `spread` holds the statistics' SDs near there. Column j of
+    `basis` is the move in theta that changes statistic j by its SD, and leaves the others as they are, to first order.
     """
 
     cost = Cost(1e7, compiled=False)
 
-    def __init__(self, mechanism: Any, statistics: Any, sample: Any, start: Any, bounds: Any) -> None:
-        self.mechanism, self.statistics, (self.estimate, self.names) = mechanism, statistics, read_start(start, None)
-        self.observed, m, k = np.ravel(dense(statistics(np.asarray(sample)))), len(sample), len(self.names)
-        if len(self.observed) != k or not np.isfinite(self.observed).all():
-            raise ValueError(f"statistics must return one finite number for each of the {k} parameters.")
-        rng = np.random.default_rng(0)
-        even, probes = rng.permutation((np.arange(m) + 0.5) / m), rng.random((12, m))
-        self.bounds, self.spread = read_bounds(bounds, self.names, self.estimate), np.ones(k)
-        self.basis = np.diag(np.where(self.estimate == 0, 1, 0.1 * self.estimate))
-        self.misfit(self.estimate, even)  # Let a mistake in the functions be raised.
-        with quietly():
-            for _ in range(3):  # Each turn solves on the scales that the last one measured.
-                self._rescale(even, probes)
-                self.estimate, _, failure = self.solve(even, self.estimate)
-        if failure:
-            raise ValueError(f"The master equations could not be solved from start ({failure}).")
+    def __init__(
+        self,
+        mechanism: Callable[[Array, Array], Any],
+        statistics: Callable[[Any], Any],
+        sample: Any,
+        start: Any,
+        bounds: Any,
+    ) -> None:
+        """Read these arguments of `population`, and solve for the estimate."""
+        self.mechanism = mechanism
+        self.statistics = statistics
+        self.estimate, self.names = read_start(start, None)
+        self.observed = np.ravel(dense(statistics(np.asarray(sample))))
+        n_values = len(sample)
+        n_params = len(self.names)
+        if len(self.observed) != n_params or not np.isfinite(self.observed).all():
+            raise ValueError(f"statistics must return one finite number for each of the {n_params} parameters.")
+        self.bounds = read_bounds(bounds, self.names, self.estimate)
+        self.spread = np.ones(n_params)
+        self.basis = np.diag(np.where(self.estimate == 0, 1, _FIRST_MOVE * self.estimate))
+        self._find_estimate(n_values)
 
-    def _rescale(self, even: Array, probes: Array) -> None:
-        self.spread *= np.std([self.misfit(self.estimate, seeds) for seeds in probes], axis=0)
-        moves, ones = tol.GRADIENT_STEP * self.basis.T, np.ones(len(self.basis))
-        moves[(self.margins(self.estimate + moves) < 0).any(axis=1)] *= -1
-        changes = differences.forward(lambda x: self.misfit(self.estimate + x @ moves, even), 0 * ones, ones, 1)[1].T
+    def _find_estimate(self, n_values: int) -> None:
+        """Move `estimate` from the user's start to the solution for evenly spaced seeds, and measure the scales."""
+        rng = np.random.default_rng(0)
+        even_seeds = rng.permutation((np.arange(n_values) + 0.5) / n_values)
+        probes = rng.random((_N_PROBES, n_values))
+        self._misfit(self.estimate, even_seeds)  # Let a mistake in the user's functions be raised.
+        with quietly():
+            for _ in range(_N_ROUNDS):
+                self._measure_spread(probes)
+                self._measure_basis(even_seeds)
+                solution = self._solve(even_seeds, self.estimate)
+                self.estimate = solution.theta
+        if solution.failure is not None:
+            raise ValueError(f"The master equations could not be solved from start ({solution.failure.reason}).")
+
+    def _measure_spread(self, probes: Array) -> None:
+        """Set `spread` to the statistics' SDs at the estimate, over these rows of seeds."""
+        misfits = [self._misfit(self.estimate, seeds) for seeds in probes]
+        self.spread *= np.std(misfits, axis=0)  # The misfits are in units of the old spread.
+
+    def _measure_basis(self, seeds: Array) -> None:
+        """Set `basis`, from how the misfits for these seeds change with a small move along each of its old columns."""
+        n_params = len(self.estimate)
+        moves = tol.GRADIENT_STEP * self.basis.T  # Each row is a move.
+        crosses_bound = (self.margins(self.estimate + moves) < 0).any(axis=1)
+        moves[crosses_bound] *= -1
+
+        def misfit_after(amounts: Array) -> Array:
+            return self._misfit(self.estimate + amounts @ moves, seeds)
+
+        _, derivatives = differences.forward(misfit_after, centre=np.zeros(n_params), steps=np.ones(n_params), order=1)
+        changes = derivatives.T  # This is moves x statistics.
         directions = changes / np.abs(changes).max(axis=1, keepdims=True)
-        if not np.isfinite(directions).all() or np.linalg.matrix_rank(directions, tol.RANK) < len(moves):
+        if not np.isfinite(directions).all() or np.linalg.matrix_rank(directions, tol.RANK) < n_params:
             raise ValueError("The statistics must vary with the seeds, and determine the parameters, near start.")
         self.basis = np.linalg.solve(changes, moves).T
 
-    def _inside(self, theta: Array) -> Array:
-        return np.clip(theta, *self.bounds)
+    def _within_bounds(self, theta: Array) -> Array:
+        lower, upper = self.bounds
+        return np.clip(theta, lower, upper)
 
-    def misfit(self, theta: Array, seeds: Array) -> Array:
-        found = np.ravel(self.statistics(self.mechanism(self._inside(theta), seeds.copy())))
-        return (found - self.observed) / self.spread
+    def _misfit(self, theta: Array, seeds: Array) -> Array:
+        """Give each statistic's misfit for one row of seeds. Parameters beyond a bound count as on it."""
+        sample = self.mechanism(self._within_bounds(theta), seeds.copy())
+        statistics = np.ravel(self.statistics(sample))
+        return (statistics - self.observed) / self.spread
 
-    def solve(self, seeds: Array, start: Array) -> tuple[Array, int, str]:
-        """The solution, the evaluations, and the reason if it is none."""
+    def _solve(self, seeds: Array, start: Array) -> _Solution:
+        """Solve the equations for one row of seeds, by Powell's hybrid method or else by Levenberg-Marquardt.
+
+        The solvers move a point x along the basis. `start` is x = 1, since their first step is a multiple of x.
+        """
         from scipy.optimize import root
 
-        faults: list[str] = []
+        n_evaluations = 0
+        raised: list[Failed] = []
 
-        def function(x: Array) -> Array:
-            faults.append("")
+        def theta_at(x: Array) -> Array:
+            return start + self.basis @ (x - 1)
+
+        def finite_misfit(x: Array) -> Array:
+            """Give the misfit at x, or `_FAR` where it is undefined. Count the call, and note anything it raises."""
+            nonlocal n_evaluations
+            n_evaluations += 1
             try:
-                return np.nan_to_num(
-                    self.misfit(start + self.basis @ (x - 1), seeds), nan=_FAR, posinf=_FAR, neginf=-_FAR
-                )
+                return np.nan_to_num(self._misfit(theta_at(x), seeds), nan=_FAR, posinf=_FAR, neginf=-_FAR)
             except Exception as error:  # The functions are the user's, so anything may come out of them.
-                faults[-1] = f"{type(error).__name__}: {error}"
+                raised.append(Failed.by(error))
                 return np.full(len(x), _FAR)
 
-        for method in ("hybr", "lm"):  # From x = 1, since their first steps are a multiple of the start.
-            found = root(function, np.ones(len(start)), method=method, tol=tol.TOUCHING, options={"factor": 1})
-            if solved := np.abs(found.fun).max() < _SOLVED:
+        failure = None
+        for method in ("hybr", "lm"):
+            result = root(finite_misfit, np.ones(len(start)), method=method, tol=tol.TOUCHING, options={"factor": 1})
+            if np.abs(result.fun).max() < _SOLVED:
                 break
-        failure = "" if solved else max(faults) or "the master equations have no solution"
-        return self._inside(start + self.basis @ (found.x - 1)), len(faults), failure
+        else:
+            failure = _reason_for_failure(raised)
+        return _Solution(self._within_bounds(theta_at(result.x)), n_evaluations, failure)
 
     def refit(self, batch: Array, starts: Array) -> Fits:
+        """Solve the equations for each row of seeds. The parameters are NaN where that fails."""
+        n_resamples = len(batch)
+        params = np.full(starts.shape, np.nan)
+        status = all_ok(n_resamples)
+        evaluations = np.zeros(n_resamples, dtype=np.intp)
         with quietly():
-            solutions, evaluations, failures = zip(*map(self.solve, batch, starts), strict=True)
-        params = np.where(np.array(failures)[:, None] == "", solutions, np.nan)
-        status = np.array([Failed(failure) if failure else OK for failure in failures], dtype=object)
-        return Fits(params, status, np.array(evaluations, dtype=np.intp), np.zeros(len(batch), dtype=bool))
+            for row in range(n_resamples):
+                solution = self._solve(batch[row], starts[row])
+                evaluations[row] = solution.evaluations
+                if solution.failure is None:
+                    params[row] = solution.theta
+                else:
+                    status[row] = solution.failure
+        return Fits(params, status, evaluations, second_mode=np.zeros(n_resamples, dtype=bool))
 
     def fingerprinter(self, order: int | None) -> Fingerprinter:
-        return Fingerprinter(self._fingerprints, Cost(1e6, compiled=False))
+        return Fingerprinter(self._fingerprints, _FINGERPRINT_COST)
 
     def _fingerprints(self, batch: Array) -> Fingerprints:
-        """How far each set of seeds misses the statistics at the estimate."""
-        misfits = np.full((len(batch), len(self.estimate)), np.nan)
-        for row, seeds in zip(misfits, batch, strict=True):
+        """Summarise each row of seeds by its misfit at the estimate, and guess the move that would undo that.
+
+        A row for which the user's functions raise is left as NaN.
+        """
+        n_resamples = len(batch)
+        misfits = np.full((n_resamples, len(self.estimate)), np.nan)
+        for row, seeds in enumerate(batch):
             with quietly(), suppress(Exception):
-                row[:] = self.misfit(self.estimate, seeds)
+                misfits[row] = self._misfit(self.estimate, seeds)
         guess = self.estimate - np.einsum("jk,nk->nj", self.basis, misfits)
-        return Fingerprints(misfits, guess, np.zeros(len(batch)), np.ones(len(batch), dtype=np.intp))
+        return Fingerprints(
+            features=misfits,
+            guess=guess,
+            correction=np.zeros(n_resamples),
+            evaluations=np.ones(n_resamples, dtype=np.intp),
+        )
 
     def surface(self) -> Unavailable:
         return Unavailable("master equations are solved, and not minimised")
 
     def margins(self, params: Array) -> Array:
         return box_margins(params, self.bounds)
+
+
+def _reason_for_failure(raised: list[Failed]) -> Failed:
+    """Say why no solution was reached. Of any errors that the user's functions raised, the last by its text is told."""
+    if not raised:
+        return Failed("the master equations have no solution")
+    return max(raised, key=lambda failure: failure.reason)

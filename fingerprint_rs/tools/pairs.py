@@ -1,6 +1,12 @@
-"""Two nested models that are refitted to the same resamples, and their likelihood ratio."""
+"""Two nested models that are refitted to the same resamples, and their likelihood ratio, as one problem for the engine.
+
+A *batch* has a row for each resample. A *fingerprint* is a cheap summary of a resample: some *features* for the
+learner, and a *guess* at its optimum. The *gain* is the larger model's log-likelihood less the smaller's, and the
+*ratio* is twice that.
+"""
 
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
@@ -9,16 +15,26 @@ from ..engine.outcomes import OK, Unavailable, are_failed
 from ..engine.protocol import Cost, Fingerprinter, Fingerprints, Fits, Likelihood, Problem, is_built_in, with_multistart
 from ..engine.wrappers import Extended
 
+STATISTIC = -1
+"""The place of a test's statistic in a row of parameters. It is appended after those of the models."""
+_STATISTICS_IN_A_REFIT = 4
+"""A refit is declared to cost as much as working out this many statistics from their optima."""
+
 
 def with_ratio(large: Problem, small: Problem, observed: float) -> Extended:
-    """Its parameters are both models', and then twice the gain in log-likelihood."""
+    """Make a problem whose parameters are both models', and then the ratio. The data's own ratio is `observed`."""
     pair = _Pair(large, small)
-    return _Ratios(pair, pair.ratios, np.array([observed]), replace(pair.cost, nanoseconds=pair.cost.nanoseconds / 4))
+    return _WithRatio(pair, extra=pair.ratios, at_estimate=np.array([observed]), extra_cost=statistic_cost(pair))
+
+
+def statistic_cost(problem: Problem) -> Cost:
+    """Declare the cost of working out a test's statistic from one of the problem's optima."""
+    return replace(problem.cost, nanoseconds=problem.cost.nanoseconds / _STATISTICS_IN_A_REFIT)
 
 
 @dataclass(frozen=True)
 class _Pair:
-    """Both models' parameters, side by side."""
+    """The problem of refitting both models. Its parameters are the larger model's, and then the smaller's."""
 
     large: Problem
     small: Problem
@@ -31,85 +47,139 @@ class _Pair:
     def cost(self) -> Cost:
         return self.large.cost + self.small.cost
 
-    def _each(self, params: Array) -> list[tuple[Problem, Array]]:
-        return list(zip((self.large, self.small), np.split(params, [len(self.large.estimate)], axis=1), strict=True))
-
-    def refit(self, batch: Array, starts: Array) -> Fits:
-        a, b = (problem.refit(batch, own) for problem, own in self._each(starts))
-        second = (a.status == OK) | are_failed(b.status)
-        status = np.where(second, b.status, a.status)
-        params = np.hstack([a.params, b.params])
-        return Fits(params, status, a.evaluations + b.evaluations, a.second_mode | b.second_mode)
-
     @property
     def is_built_in(self) -> bool:
         return is_built_in(self.large) and is_built_in(self.small)
 
+    def _split(self, params: Array) -> tuple[Array, Array]:
+        """Split rows of parameters into the larger model's and the smaller's."""
+        n_large = len(self.large.estimate)
+        return params[:, :n_large], params[:, n_large:]
+
+    def refit(self, batch: Array, starts: Array) -> Fits:
+        """Refit both models. A resample has the larger one's status, unless that is OK or the smaller one failed."""
+        large_starts, small_starts = self._split(starts)
+        large = self.large.refit(batch, large_starts)
+        small = self.small.refit(batch, small_starts)
+        takes_small_status = (large.status == OK) | are_failed(small.status)
+        return Fits(
+            params=np.hstack([large.params, small.params]),
+            status=np.where(takes_small_status, small.status, large.status),
+            evaluations=large.evaluations + small.evaluations,
+            second_mode=large.second_mode | small.second_mode,
+        )
+
     def with_multistart(self) -> Problem | None:
-        large, small = with_multistart(self.large), with_multistart(self.small)
-        return (large or small) and _Pair(large or self.large, small or self.small)
+        """Give the pair with a wider search for each model that has one, or None if neither has."""
+        large = with_multistart(self.large)
+        small = with_multistart(self.small)
+        if large is None and small is None:
+            return None
+        if large is None:
+            large = self.large
+        if small is None:
+            small = self.small
+        return _Pair(large, small)
 
     def ratios(self, batch: Array, params: Array) -> tuple[Array, int]:
-        a, b = (each.logliks(batch, own) for each, own in self._each(params) if isinstance(each, Likelihood))
+        """Give a column of each resample's ratio at its parameters, and the two evaluations that each takes."""
+        large_params, small_params = self._split(params)
+        large_logliks = cast(Likelihood, self.large).logliks(batch, large_params)
+        small_logliks = cast(Likelihood, self.small).logliks(batch, small_params)
         with np.errstate(invalid="ignore"):
-            return 2 * (a - b)[:, None], 2
+            ratios = 2 * (large_logliks - small_logliks)
+        return ratios[:, None], 2
 
     def fingerprinter(self, order: int | None) -> Fingerprinter | Unavailable:
-        """Its `logliks` are the difference between the models'."""
-        first, second = self.large.fingerprinter(order), self.small.fingerprinter(order)
-        if isinstance(first, Unavailable):
-            return first
-        if first.logliks and (isinstance(second, Unavailable) or not second.logliks):
-            second = _by_refits(self.small)  # Such a model has at most nested factors, and costs little.
-        if isinstance(second, Unavailable):
-            return second
-        a_logliks, b_logliks, k = first.logliks, second.logliks, len(self.large.estimate)
+        """Offer both models' fingerprints side by side. If they tell log-likelihoods, its `logliks` are the gains."""
+        large = self.large.fingerprinter(order)
+        small = self.small.fingerprinter(order)
+        if isinstance(large, Unavailable):
+            return large
+        if large.logliks is not None and (isinstance(small, Unavailable) or small.logliks is None):
+            small = _by_refits(self.small)  # Such a model has at most nested factors, and costs little.
+        if isinstance(small, Unavailable):
+            return small
 
-        def both(batch: Array) -> Fingerprints:
-            a, b = first(batch), second(batch)
-            gains = [(a_logliks(a) - b_logliks(b))[:, None]] if a_logliks and b_logliks else []
-            wide = np.hstack([a.features, b.features, *gains]), np.hstack([a.guess, b.guess])
-            return Fingerprints(*wide, a.correction + b.correction, a.evaluations + b.evaluations)
-
-        def project(guess: Array) -> Array:
-            return np.hstack([first.optima(guess[:, :k]), second.optima(guess[:, k:])])
-
-        if a_logliks and b_logliks:
-            return Fingerprinter(both, first.cost + second.cost, project=project, logliks=_last_feature)
-        return Fingerprinter(both, first.cost + second.cost)
+        both = _BothFingerprinters(large, small, n_large=len(self.large.estimate))
+        cost = large.cost + small.cost
+        if large.logliks is not None and small.logliks is not None:
+            return Fingerprinter(both.fingerprints, cost, project=both.optima, logliks=_last_feature)
+        return Fingerprinter(both.fingerprints, cost)
 
     def surface(self) -> Unavailable:
         return Unavailable("it has two objectives")
 
     def margins(self, params: Array) -> Array:
-        return np.hstack([problem.margins(own) for problem, own in self._each(params)])
+        large_params, small_params = self._split(params)
+        return np.hstack([self.large.margins(large_params), self.small.margins(small_params)])
 
 
-def _last_feature(found: Fingerprints) -> Array:
-    return found.features[:, -1]
+@dataclass(frozen=True)
+class _BothFingerprinters:
+    """The fingerprinters of the two models, used together."""
+
+    large: Fingerprinter
+    small: Fingerprinter
+    n_large: int
+    """The number of the larger model's parameters."""
+
+    def fingerprints(self, batch: Array) -> Fingerprints:
+        """Join both models' fingerprints. If both tell their log-likelihoods, the gain is added as a last feature."""
+        large = self.large(batch)
+        small = self.small(batch)
+        features = [large.features, small.features]
+        if self.large.logliks is not None and self.small.logliks is not None:
+            gains = self.large.logliks(large) - self.small.logliks(small)
+            features.append(gains[:, None])
+        return Fingerprints(
+            features=np.hstack(features),
+            guess=np.hstack([large.guess, small.guess]),
+            correction=large.correction + small.correction,
+            evaluations=large.evaluations + small.evaluations,
+        )
+
+    def optima(self, guess: Array) -> Array:
+        """Give the optima that rows of joined guesses stand for, since a guess may lie beyond a bound."""
+        large_optima = self.large.optima(guess[:, : self.n_large])
+        small_optima = self.small.optima(guess[:, self.n_large :])
+        return np.hstack([large_optima, small_optima])
+
+
+def _last_feature(fingerprints: Fingerprints) -> Array:
+    """Read back the log-likelihood or the gain, which this module's fingerprinters append to their features."""
+    return fingerprints.features[:, -1]
 
 
 def _by_refits(problem: Problem) -> Fingerprinter:
-    """The optimum itself."""
+    """Make a fingerprinter that simply refits. Its features are the optimum, and then the log-likelihood there."""
     assert isinstance(problem, Likelihood)
 
-    def optima(batch: Array) -> Fingerprints:
+    def fingerprint(batch: Array) -> Fingerprints:
+        """Refit a batch from the original estimate, and give the optima as guesses that needed no correction."""
         fits = problem.refit(batch, np.tile(problem.estimate, (len(batch), 1)))
         features = np.column_stack([fits.params, problem.logliks(batch, fits.params)])
-        return Fingerprints(features, fits.params, np.zeros(len(batch)), fits.evaluations + 1)
+        return Fingerprints(features, fits.params, correction=np.zeros(len(batch)), evaluations=fits.evaluations + 1)
 
-    return Fingerprinter(optima, problem.cost, logliks=_last_feature)
+    return Fingerprinter(fingerprint, problem.cost, logliks=_last_feature)
 
 
-class _Ratios(Extended):
+class _WithRatio(Extended):
+    """A `_Pair`, with the ratio as one further parameter."""
+
     def fingerprinter(self, order: int | None) -> Fingerprinter | Unavailable:
-        """Where the fingerprints tell the ratio, no likelihood is evaluated for the guess."""
-        found = self.inner.fingerprinter(order)
-        if isinstance(found, Unavailable) or (gains := found.logliks) is None:
-            return found if isinstance(found, Unavailable) else self.extending(found)
+        """Offer the pair's fingerprints with a guess at the ratio. If they tell the gain, that takes no evaluation."""
+        inner = self.inner.fingerprinter(order)
+        if isinstance(inner, Unavailable):
+            return inner
+        gains_of = inner.logliks
+        if gains_of is None:
+            return self.extending(inner)
 
-        def with_ratios(batch: Array) -> Fingerprints:
-            own = found(batch)
-            return replace(own, guess=np.column_stack([own.guess, 2 * gains(own)]))
+        def fingerprint(batch: Array) -> Fingerprints:
+            """Fingerprint a batch, and append to each guess the ratio that its own features tell."""
+            fingerprints = inner(batch)
+            ratios = 2 * gains_of(fingerprints)
+            return replace(fingerprints, guess=np.column_stack([fingerprints.guess, ratios]))
 
-        return Fingerprinter(with_ratios, found.cost, project=self.projection(found))
+        return Fingerprinter(fingerprint, inner.cost, project=self.projection(inner))

@@ -1,4 +1,10 @@
-"""`permutation_test`."""
+"""`permutation_test`, which refits a model with one column of its data shuffled.
+
+A *carrier* is what holds one value of that column: a whole cluster if the column is constant within clusters, and
+otherwise a row. Carriers trade their values, but only within a *block*. Clusters, carriers and blocks are all given as
+*codes*: a number from 0 for each row. `nests(outer, inner)` tells whether rows that share an inner code always share
+their outer one.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +14,7 @@ import pandas as pd
 
 from ..api.fits import read_model
 from ..api.settings import Settings, read_resamples
-from ..core import Array, Function, choice, format_table, suggestion, tolerances as tol
+from ..core import Array, Indices, choice, format_table, suggestion, tolerances as tol
 from ..engine.columns import shares_below, standard_deviations
 from ..engine.run import Goal
 from ..inference.report import warn_of_faults
@@ -91,68 +97,155 @@ def permutation_test(
     >>> float(fr.permutation_test(model, "sad_lag", 19, alternative="greater", rng=1).pvalue["sad_lag"])
     0.05
     """
-    model, settings = read_model(model), Settings.of(method, rng, n_jobs, executor, progress)
+    model = read_model(model)
+    settings = Settings.of(method, rng, n_jobs, executor, progress)
     choice("alternative", alternative, ("two-sided", "less", "greater"))
     statistics = Statistics.of(model, derived)
     with refusing("A permutation test"):
-        shuffled = _shuffler(model, column, within, settings.key)
-        problem = model.data_problem(shuffled)
-    run = settings.start(problem, numbered(read_resamples(n_resamples)), shuffled)
-    observed, names = statistics.values(problem.estimate[None])[0], statistics.names()
+        shuffler = _Shuffler.of(model, column, within, settings.key)
+        problem = model.data_problem(shuffler.shuffled_data)
+
+    run = settings.start(problem, numbered(read_resamples(n_resamples)), shuffler.shuffled_data)
+    observed = statistics.values(problem.estimate[None])[0]
+    names = statistics.names()
+    # With an infinite unit any error is tolerated, so long as each replicate is on the right side of its threshold.
     run.verify(Goal(statistics.values, thresholds=observed, unit=np.full(len(names), np.inf)))
     warn_of_faults(run.status)
     statistics.warn_of_undefined(run.params)
-    values = statistics.values(run.params)
-    # An optimum is known only to the optimiser's tolerance, so a rearrangement of the same data may miss it by that.
-    reach = tol.SAME_OPTIMUM * np.nan_to_num(standard_deviations(values)) * (not np.isnan(model.loglik))
-    is_tied = (observed - reach <= values) & (values <= observed + reach)
-    below, tied = shares_below(np.where(is_tied, observed, values), observed)
-    count = np.sum(~np.isnan(values), axis=0)
-    less, greater = ((1 + count * share) / (1 + count) for share in (below + tied, 1 - below))
-    pvalue = {"less": less, "greater": greater, "two-sided": np.minimum(2 * np.minimum(less, greater), 1)}[alternative]
-    null = pd.DataFrame(values, columns=names)
-    return PermutationTest(pd.Series(observed, names), pd.Series(pvalue, names), null, run.refitted, settings.seed)
+
+    replicates = statistics.values(run.params)
+    has_likelihood = not np.isnan(model.loglik)
+    compared = _with_near_ties_exact(replicates, observed) if has_likelihood else replicates
+    return PermutationTest(
+        statistic=pd.Series(observed, names),
+        pvalue=pd.Series(_pvalues(compared, observed, alternative), names),
+        null_distribution=pd.DataFrame(replicates, columns=names),
+        refitted=run.refitted,
+        seed=settings.seed,
+    )
 
 
-def _values(model: Model, column: Any) -> Any:
+def _with_near_ties_exact(replicates: Array, observed: Array) -> Array:
+    """Copy the replicates, with the observed value in place of any that is within the optimiser's tolerance of it.
+
+    An optimum is known only to that tolerance, so a rearrangement of the same data may miss it by so much.
+    """
+    tolerance = tol.SAME_OPTIMUM * np.nan_to_num(standard_deviations(replicates))
+    is_tied = (observed - tolerance <= replicates) & (replicates <= observed + tolerance)
+    return np.where(is_tied, observed, replicates)
+
+
+def _pvalues(replicates: Array, observed: Array, alternative: str) -> Array:
+    """Give each statistic's p-value. A tie counts on both sides, and the data counts as one of its own shuffles."""
+    share_below, share_tied = shares_below(replicates, observed)
+    n_present = np.sum(~np.isnan(replicates), axis=0)
+    less = (1 + n_present * (share_below + share_tied)) / (1 + n_present)
+    greater = (1 + n_present * (1 - share_below)) / (1 + n_present)
+    if alternative == "less":
+        return less
+    if alternative == "greater":
+        return greater
+    return np.minimum(2 * np.minimum(less, greater), 1)
+
+
+@dataclass(frozen=True, eq=False)
+class _Shuffler:
+    """It makes the data set of each resample, in which the carriers of each block have traded their values."""
+
+    data: Any
+    """The original data frame or array."""
+    column: Any
+    carriers: Indices
+    """Each row's carrier."""
+    first_rows: Indices
+    """Each carrier's first row."""
+    blocks: Indices
+    """Each carrier's block."""
+    key: np.uint64
+    """The key of the random stream."""
+
+    @classmethod
+    def of(cls, model: Model, column: Any, within: Any, key: np.uint64) -> "_Shuffler":
+        """Read the arguments `column` and `within=`, and work out the carriers and the blocks."""
+        values = _codes(_read_column(model, column))
+        clusterings = sorted(model.cluster_codes, key=np.max)  # The one with the fewest clusters comes first.
+        carriers = _carriers(values, clusterings)
+        blocks = _enclosing_clusters(carriers, clusterings)
+        if within is not None:
+            users_blocks = _codes(model.row_values(within, "within"))
+            if not nests(users_blocks, carriers):
+                raise ValueError(f"{column!r} is shuffled between clusters, so within must be constant in each.")
+            blocks = _subdivided(blocks, users_blocks)
+        if isinstance(model, HasPeaks):
+            # The test is of the peaks' sizes, and not of where they occur. So peaks trade only with peaks.
+            is_peak = model.peaks.astype(np.intp)
+            if nests(is_peak, carriers):
+                blocks = _subdivided(blocks, is_peak)
+        if nests(values, blocks):
+            raise ValueError(f"{column!r} is constant wherever it could be shuffled.")
+        _, first_rows = np.unique(carriers, return_index=True)
+        return cls(model.sample.data, column, carriers, first_rows, blocks[first_rows], key)
+
+    def shuffled_data(self, resample: Array) -> Any:
+        """Make the data set for one row of a batch, which holds only the resample's number."""
+        (random_numbers,) = uniforms(self.key, resample.astype(np.intp), len(self.first_rows))
+        # The carriers are listed block by block twice: in their own order within each, and in a random one. Each takes
+        # the value of its donor, which is the carrier at the same place in the second list.
+        in_own_order = np.argsort(self.blocks, kind="stable")
+        in_random_order = np.lexsort([random_numbers, self.blocks])
+        donors = np.empty_like(self.first_rows)
+        donors[in_own_order] = in_random_order
+        source_rows = self.first_rows[donors[self.carriers]]
+
+        shuffled = self.data.copy()
+        if isinstance(self.data, np.ndarray):
+            shuffled[:, self.column] = self.data[source_rows, self.column]
+        else:
+            shuffled[self.column] = self.data[self.column].array.take(source_rows)
+        return shuffled
+
+
+def _read_column(model: Model, column: Any) -> Any:
+    """Give the values of the column that is to be shuffled, or raise ValueError if the model does not allow that."""
     data = model.sample.data
     if not model.takes_any_data and not model.covariates:
         raise Unsuited("it has no predictors that can be shuffled")
     if np.ndim(data) != 2:
         raise Unsuited("its data has one column, and shuffling that changes nothing")
-    known = (list(getattr(data, "columns", range(data.shape[1])))) if model.takes_any_data else model.covariates
+    known: list[Any]
+    if not model.takes_any_data:
+        known = list(model.covariates)
+    elif hasattr(data, "columns"):
+        known = list(data.columns)
+    else:
+        known = list(range(data.shape[1]))
     if column not in known:
         raise ValueError(f"{column!r} is not a column that can be shuffled. {suggestion(column, dict.fromkeys(known))}")
     return data[:, column] if isinstance(data, np.ndarray) else data[column]
 
 
-def _shuffler(model: Model, column: Any, within: Any, key: np.uint64) -> Function:
-    """From a resample's number to its data. The units of one block trade their values."""
-    values = pd.factorize(_values(model, column), use_na_sentinel=False)[0]
-    groupings = sorted(model.cluster_codes, key=np.max)
-    units = next((each for each in groupings if nests(values, each)), np.arange(model.n_obs))
-    around = [each for each in groupings if each.max() < units.max() and nests(each, units)]
-    blocks = around[-1] if around else np.zeros(model.n_obs, dtype=np.intp)
-    if within is not None:
-        given = pd.factorize(model.row_values(within, "within"), use_na_sentinel=False)[0]
-        if not nests(given, units):
-            raise ValueError(f"{column!r} is shuffled between clusters, so within must be constant in each.")
-        blocks = pd.factorize(blocks * (given.max() + 1) + given)[0]
-    if isinstance(model, HasPeaks) and nests(peaks := model.peaks.astype(np.intp), units):
-        blocks = pd.factorize(2 * blocks + peaks)[0]  # The test is of their sizes, and not of where they occur.
-    if nests(values, blocks):
-        raise ValueError(f"{column!r} is constant wherever it could be shuffled.")
-    data, first = model.sample.data, np.unique(units, return_index=True)[1]
-    blocks = blocks[first]
+def _codes(values: Any) -> Indices:
+    """Number the distinct values from 0, in the order in which they occur. A missing value counts as one of them."""
+    codes, _ = pd.factorize(values, use_na_sentinel=False)
+    return codes
 
-    def shuffle(number: Array) -> Any:
-        donors, order = np.empty_like(first), uniforms(key, number.astype(np.intp), len(first))[0]
-        donors[np.argsort(blocks, kind="stable")] = np.lexsort([order, blocks])
-        rows, shuffled = first[donors[units]], data.copy()
-        if isinstance(data, np.ndarray):
-            shuffled[:, column] = data[rows, column]
-        else:
-            shuffled[column] = data[column].array.take(rows)
-        return shuffled
 
-    return shuffle
+def _carriers(values: Indices, clusterings: list[Indices]) -> Indices:
+    """Give the first of the clusterings within whose clusters the values are constant, or else the rows' numbers."""
+    for clusters in clusterings:
+        if nests(values, clusters):
+            return clusters
+    return np.arange(len(values))
+
+
+def _enclosing_clusters(carriers: Indices, clusterings: list[Indices]) -> Indices:
+    """Give the last of the clusterings that groups whole carriers together, or else one block of all the rows."""
+    for clusters in reversed(clusterings):
+        if clusters.max() < carriers.max() and nests(clusters, carriers):
+            return clusters
+    return np.zeros(len(carriers), dtype=np.intp)
+
+
+def _subdivided(blocks: Indices, labels: Indices) -> Indices:
+    """Split each block by its rows' labels, and give the codes of the new blocks."""
+    return _codes(blocks * (labels.max() + 1) + labels)

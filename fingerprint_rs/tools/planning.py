@@ -1,4 +1,9 @@
-"""A planned study's true parameters, and the coefficients to test."""
+"""Reading the arguments of `power` that give a planned study's true parameters, and the coefficients to test.
+
+A *mix* gives one value to each parameter that the user named. A *truth* is a whole vector of the model's parameters,
+from which responses are simulated. The model holds variances and covariances, but a user may give SDs and correlations,
+under their own names. A *place* is a position among the parameters.
+"""
 
 import itertools
 import math
@@ -14,58 +19,101 @@ from ..models.planning_capabilities import PlansStudies
 
 
 def tested_names(model: PlansStudies, term: Any) -> list[str]:
-    """From the argument `term`."""
-    labels = [term] if isinstance(term, str) else list(term) if isinstance(term, list | tuple) else []
+    """Give the names of the coefficients that the argument `term` asks to test, each once."""
+    labels = list(term) if isinstance(term, list | tuple) else [term]
     if not labels or not all(isinstance(label, str) for label in labels):
         raise TypeError(f"term must name a fixed effect's term or coefficient, or be a list of those, not {term!r}.")
-    known = model.fixed_names
-    found = []
+    names = []
     for label in labels:
-        columns = model.design.term_columns(label) or [label]
-        if not (own := [name for name in columns if name in known]):
-            if columns[0] in model.design.predictors.fixed_names:
-                raise ValueError(f"{label} follows from the model's other terms, so it has no coefficient to test.")
-            raise ValueError(f"The model has no fixed effect {label!r}. {suggestion(label, known)}")
-        found += own
-    return list(dict.fromkeys(found))
+        names += _coefficients_of(model, label)
+    return list(dict.fromkeys(names))
 
 
-def read_params(given: Any) -> tuple[list[dict[str, Any]], list[str]]:
-    """Every mix of the values in the argument `params`, and the names that have a list."""
-    if not isinstance(given := {} if given is None else given, Mapping | pd.Series):
+def _coefficients_of(model: PlansStudies, label: str) -> list[str]:
+    """Give the names of a term's coefficients, or the label itself if it names a coefficient and no term."""
+    columns = model.design.term_columns(label)
+    if not columns:
+        columns = [label]
+    known = model.fixed_names
+    coefficients = [name for name in columns if name in known]
+    if coefficients:
+        return coefficients
+    if columns[0] in model.design.predictors.fixed_names:
+        raise ValueError(f"{label} follows from the model's other terms, so it has no coefficient to test.")
+    raise ValueError(f"The model has no fixed effect {label!r}. {suggestion(label, known)}")
+
+
+def read_params(params: Any) -> tuple[list[dict[str, Any]], list[str]]:
+    """Give every mix of the values in the argument `params=`, and the names that were given a list of values."""
+    if params is None:
+        params = {}
+    if not isinstance(params, Mapping | pd.Series):
         raise TypeError("params must map the names of parameters to their true values, as in {'x': 0.5}.")
-    listed = [name for name, value in given.items() if np.ndim(value)]
-    values = {name: np.ravel(value).tolist() if name in listed else [value] for name, value in given.items()}
-    for name in listed:
-        if not values[name]:
+    listed_names = []
+    values_by_name = {}
+    for name, value in params.items():
+        if np.ndim(value) == 0:
+            values_by_name[name] = [value]
+            continue
+        distinct_values = list(dict.fromkeys(np.ravel(value).tolist()))
+        if not distinct_values:
             raise ValueError(f"params has no value for {name}.")
-        values[name] = list(dict.fromkeys(values[name]))
-    limits.require(
-        math.prod(map(len, values.values())), limits.PLANNED_SIZES, "The mixes of true values", "Give fewer."
-    )
-    return [dict(zip(values, mix, strict=True)) for mix in itertools.product(*values.values())], listed
+        listed_names.append(name)
+        values_by_name[name] = distinct_values
+    n_mixes = math.prod(len(values) for values in values_by_name.values())
+    limits.require(n_mixes, limits.PLANNED_SIZES, "The mixes of true values", "Give fewer.")
+    return every_mix(values_by_name), listed_names
 
 
-def true_params(model: PlansStudies, given: dict[str, Any]) -> Array:
-    """The fit's, with those that are given. A new SD leaves its correlations as they were."""
-    components, truth = model.components, model.estimate.copy()
+def every_mix(values_by_name: dict[str, list[Any]]) -> list[dict[str, Any]]:
+    """List every way to choose one value for each name. With no names there is one way, which is empty."""
+    choices = itertools.product(*values_by_name.values())
+    return [dict(zip(values_by_name, chosen, strict=True)) for chosen in choices]
+
+
+def true_params(model: PlansStudies, mix: dict[str, Any]) -> Array:
+    """Give the truth that has the values of this mix, and the model's estimate for every other parameter.
+
+    A new SD leaves its correlations as they were. A new variance leaves its covariances as they were.
+    """
     names = list(model.params.index)
-    as_sds = components.names(names, "sd")
-    for name, value in given.items():
-        choice("parameter", name, dict.fromkeys([*names, *as_sds]))
-        if not isinstance(value, numbers.Real) or not math.isfinite(value):
-            raise ValueError(f"The true value of {name} must be a finite number, not {value!r}.")
-    for name, other in zip(names, as_sds, strict=True):
-        if name != other and name in given and other in given:
-            raise ValueError(f"params has both {name} and {other}. Give one of them.")
-    for place in components.variances:
-        if min(given.get(names[place], 0), given.get(as_sds[place], 0)) < 0:
-            raise ValueError(f"The true value of {names[place]}, or its SD, cannot be negative.")
-        truth[place] = given.get(names[place], given[as_sds[place]] ** 2 if as_sds[place] in given else truth[place])
-    for place, *pair in components.covariances:
-        size = np.sqrt(np.prod(model.estimate[pair]))
-        if any(as_sds[each] in given for each in (place, *pair)):
-            truth[place] = given.get(as_sds[place], truth[place] / size if size else 0) * np.sqrt(np.prod(truth[pair]))
-    truth = np.array([given.get(name, value) for name, value in zip(names, truth, strict=True)], dtype=np.float64)
+    sd_names = model.components.names(names, "sd")
+    _check_mix(mix, names, sd_names)
+    truth = model.estimate.copy()
+
+    for place in model.components.variances:
+        variance_name = names[place]
+        sd_name = sd_names[place]
+        if mix.get(variance_name, 0) < 0 or mix.get(sd_name, 0) < 0:
+            raise ValueError(f"The true value of {variance_name}, or its SD, cannot be negative.")
+        if variance_name in mix:
+            truth[place] = mix[variance_name]
+        elif sd_name in mix:
+            truth[place] = mix[sd_name] ** 2
+
+    for places in model.components.covariances:
+        if not any(sd_names[place] in mix for place in places):
+            continue  # Neither the correlation nor either SD is given.
+        variances = [places.row_variance, places.column_variance]
+        fitted_sd_product = np.sqrt(np.prod(model.estimate[variances]))
+        fitted_correlation = model.estimate[places.covariance] / fitted_sd_product if fitted_sd_product != 0 else 0
+        correlation = mix.get(sd_names[places.covariance], fitted_correlation)
+        truth[places.covariance] = correlation * np.sqrt(np.prod(truth[variances]))
+
+    for place, name in enumerate(names):
+        if name in mix:
+            truth[place] = mix[name]
     model.check_truth(truth)
     return truth
+
+
+def _check_mix(mix: dict[str, Any], names: list[str], sd_names: list[str]) -> None:
+    """Raise ValueError unless the mix has finite values for known parameters, each under only one of its two names."""
+    known = dict.fromkeys([*names, *sd_names])
+    for name, value in mix.items():
+        choice("parameter", name, known)
+        if not isinstance(value, numbers.Real) or not math.isfinite(value):
+            raise ValueError(f"The true value of {name} must be a finite number, not {value!r}.")
+    for name, sd_name in zip(names, sd_names, strict=True):
+        if name != sd_name and name in mix and sd_name in mix:
+            raise ValueError(f"params has both {name} and {sd_name}. Give one of them.")

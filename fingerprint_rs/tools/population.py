@@ -1,12 +1,13 @@
 """`population`: the population bootstrap of algorithmic inference (Apolloni, Malchiodi and Gaito 2006).
 
-A sample is a function of the parameters and of uniform seeds. Each replicate is the parameters under which fresh seeds
-would have given the observed statistics. The equations that say so are the master equations.
+A sample is a function of the parameters and of uniform *seeds*, and that function is its *mechanism*. Each replicate is
+the parameters under which fresh seeds would have given the observed statistics. The equations that say so are the
+*master equations*. `named_mechanisms` has them in closed form, and `master_equations` solves them for a user's own.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ import pandas as pd
 from ..api.refitting import RefittableReplicates
 from ..api.result import BootstrapResult
 from ..api.settings import Settings, read_resamples
-from ..core import Array, choice, proportion, tolerances as tol, whole_number
+from ..core import Array, choice, proportion
 from ..engine.outcomes import all_ok
 from ..engine.protocol import Cost, Draws, Fits, Problem
 from ..engine.wrappers import FunctionProblem
@@ -24,13 +25,24 @@ from ..models.scales import VarianceComponents
 from ..schemes.plan import Plan
 from ..schemes.streams import uniforms
 from .master_equations import MasterEquations
+from .named_mechanisms import MECHANISMS, N_UNIFORMS, read_sample
 
-_STATISTICS: dict[str, dict[str, Any]] = {
-    "exponential": {"sum": np.sum},
-    "uniform": {"max": np.max},
-    "pareto": {"sum_log": lambda x: np.log(x).sum(), "min": np.min},
-    "normal": {"mean": np.mean, "sd": partial(np.std, ddof=1)},
-}
+_CLOSED_FORM_COST = Cost(1e3, compiled=True)
+"""The declared cost of one replicate of a named distribution."""
+
+
+class _Equations(NamedTuple):
+    """The master equations of one sample, ready for the engine."""
+
+    problem: Problem
+    """Its batches hold uniform numbers, and a refit solves the equations for one row of them."""
+    n_uniforms: int
+    """The length of such a row."""
+    param_names: list[str]
+    n_values: int
+    """The size of the sample."""
+    title: str
+    """What the summary calls the mechanism."""
 
 
 def population(
@@ -75,80 +87,64 @@ def population(
     >>> fr.population({"m": 30, "sum_log": 83.24, "min": 8.37}, "pareto", rng=1).confint().round(1).values.tolist()
     [[1.0, 2.1], [7.6, 8.4]]
     """
-    settings, n_resamples = Settings.of(method, rng, n_jobs, executor, progress), read_resamples(n_resamples)
-    problem: Problem
+    settings = Settings.of(method, rng, n_jobs, executor, progress)
+    n_resamples = read_resamples(n_resamples)
     if callable(mechanism):
         if statistics is None or start is None:
             raise TypeError("A mechanism of your own needs statistics= and start=.")
-        problem = equations = MasterEquations(mechanism, statistics, sample, start, bounds)
-        title, m, width, names = "your own mechanism", len(sample), len(sample), equations.names
+        equations = _users_equations(MasterEquations(mechanism, statistics, sample, start, bounds), len(sample))
     else:
-        title = choice("mechanism", mechanism.lower() if isinstance(mechanism, str) else mechanism, _STATISTICS)
-        if not (statistics is start is bounds is None):
+        name = _read_name(mechanism)
+        if statistics is not None or start is not None or bounds is not None:
             raise TypeError("statistics, start and bounds are for a mechanism of your own.")
-        m, observed = _read_statistics(title, sample)
-        estimate = _estimate(title, m, *observed)
-        solve, names, width = partial(_solve, title, m, observed), [*estimate], 2
-        problem = _ClosedForm(solve, np.array([*estimate.values()]), Cost(1e3, compiled=True))
-    draws = Draws(n_resamples, width, partial(uniforms, settings.key, width=width))
-    reported = Statistics(pd.Series(problem.estimate, names), VarianceComponents(), derived)
+        equations = _named_equations(name, sample)
+
+    problem = equations.problem
+    draws = Draws(n_resamples, equations.n_uniforms, partial(uniforms, settings.key, width=equations.n_uniforms))
+    reported = Statistics(pd.Series(problem.estimate, equations.param_names), VarianceComponents(), derived)
     run = settings.start(problem, draws)
-    replicates = RefittableReplicates(run, reported, Plan(lambda _: problem, draws), settings, None)
-    heading = [f"Population bootstrap: {title}", f"{m:,} values, {n_resamples:,} resamples, seed {settings.seed}"]
-    result = BootstrapResult(Report(replicates, proportion("level", level), "percentile", settings.seed, heading))
+    plan = Plan(lambda _model: problem, draws)  # There is no fitted model, so the problem does not depend on one.
+    replicates = RefittableReplicates(run, reported, plan, settings, None)
+    heading = [
+        f"Population bootstrap: {equations.title}",
+        f"{equations.n_values:,} values, {n_resamples:,} resamples, seed {settings.seed}",
+    ]
+    report = Report(replicates, proportion("level", level), "percentile", settings.seed, heading)
+    result = BootstrapResult(report)
     reported.warn_of_undefined(run.params)
     return result
 
 
-def _read_statistics(name: str, sample: Any) -> tuple[int, list[float]]:
-    wanted = _STATISTICS[name]
-    if isinstance(sample, Mapping):
-        if set(sample) != {"m", *wanted}:
-            raise ValueError(
-                f"The statistics of the {name} distribution are m, {', '.join(wanted)}; not {list(sample)}."
-            )
-        m, values = sample["m"], [float(sample[key]) for key in wanted]
-    else:
-        x = np.asarray(sample, dtype=np.float64)
-        if x.ndim != 1 or len(x) < len(wanted) or not np.isfinite(x).all():
-            raise ValueError(f"sample must be a sequence of at least {len(wanted)} finite number(s).")
-        if name != "normal" and (x.min() < 0 or (name == "pareto" and x.min() == 0)):
-            raise ValueError(f"The {name} distribution cannot give the value {x.min():g}.")
-        m, values = len(x), [float(function(x)) for function in wanted.values()]
-    m = whole_number("m", m, len(wanted))
-    spread = values[0] - m * np.log(values[1]) if name == "pareto" and values[1] > 0 else values[-1]
-    if not (np.isfinite(values).all() and spread > tol.NO_SPREAD * abs(values[0])):
-        raise ValueError(f"No {name} distribution has these statistics: they leave the values no spread.")
-    return m, values
+def _read_name(mechanism: Any) -> str:
+    """Check that the argument `mechanism` names a distribution, and give that name in lower case."""
+    if isinstance(mechanism, str):
+        mechanism = mechanism.lower()
+    return choice("mechanism", mechanism, MECHANISMS)
 
 
-def _estimate(name: str, m: int, first: float, second: float = 1.0) -> dict[str, float]:
-    if name == "pareto":
-        return {"shape": m / (first - m * np.log(second)), "scale": second}
-    if name == "normal":
-        return {"mean": first, "sd": second}
-    return {"rate": m / first} if name == "exponential" else {"upper": first}
+def _users_equations(problem: MasterEquations, n_values: int) -> _Equations:
+    """Describe the equations of a user's mechanism, which takes one seed for each value."""
+    return _Equations(
+        problem, n_uniforms=n_values, param_names=problem.names, n_values=n_values, title="your own mechanism"
+    )
 
 
-def _solve(name: str, m: int, observed: list[float], seeds: Array) -> Array:
-    """The m seeds enter only through their sum or their extreme, so those are drawn directly."""
-    from scipy.special import gammaincinv, ndtri
-
-    u, v = seeds.T
-    if name == "exponential":
-        return gammaincinv(m, u)[:, None] / observed[0]
-    if name == "uniform":
-        return observed[0] / u[:, None] ** (1 / m)
-    if name == "pareto":
-        shape = gammaincinv(m - 1, u) / (observed[0] - m * np.log(observed[1]))
-        return np.column_stack([shape, observed[1] * v ** (1 / (m * shape))])
-    sd = observed[1] * np.sqrt((m - 1) / (2 * gammaincinv((m - 1) / 2, u)))
-    return np.column_stack([observed[0] - sd * ndtri(v) / np.sqrt(m), sd])
+def _named_equations(name: str, sample: Any) -> _Equations:
+    """Set up the equations of a sample from the distribution of this name."""
+    mechanism = read_sample(name, sample)
+    estimate = mechanism.estimate()
+    problem = _ClosedForm(mechanism.solve, np.array(list(estimate.values())), _CLOSED_FORM_COST)
+    return _Equations(problem, n_uniforms=N_UNIFORMS, param_names=list(estimate), n_values=mechanism.m, title=name)
 
 
 class _ClosedForm(FunctionProblem):
-    """Its function takes a whole batch."""
+    """A problem whose function gives the parameters of a whole batch at once, and cannot fail."""
 
     def refit(self, batch: Array, starts: Array) -> Fits:
-        n = len(batch)
-        return Fits(self.function(batch), all_ok(n), np.zeros(n, np.intp), np.zeros(n, bool))
+        n_resamples = len(batch)
+        return Fits(
+            params=self.function(batch),
+            status=all_ok(n_resamples),
+            evaluations=np.zeros(n_resamples, dtype=np.intp),
+            second_mode=np.zeros(n_resamples, dtype=bool),
+        )

@@ -1,6 +1,13 @@
-"""`power`."""
+"""`power`, which simulates planned studies of a mixed model and counts how often a test rejects.
 
-from collections import Counter
+A *size* gives the number of levels of some grouping factors, and perhaps the rows in a cluster. A *mix* gives one true
+value to each parameter that the user named, and its *truth* is the whole vector of parameters that follows. There is a
+*study* for every size with every mix.
+
+`planning` reads the true values, and `resizing` makes the design of each size. `rejections` simulates and tests, and
+`power_table` sets out the results.
+"""
+
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,23 +16,22 @@ import pandas as pd
 
 from ..api.fits import read_model
 from ..api.settings import Settings
-from ..core import Array, choice, format_table, limits, proportion, warn, whole_number
-from ..engine.outcomes import Outcome
+from ..core import Array, choice, format_table, limits, proportion, whole_number
 from ..engine.protocol import Draws
 from ..models.capabilities import Unsuited, refusing
 from ..models.planning_capabilities import PlansStudies
 from ..schemes.responses import plan_from_responses
-from . import planning, resizing
+from . import planning, power_table, resizing
 from .decisions import typical_params
+from .power_table import StudyResult
 from .rejections import Critical, Rejections, Study, null_simulations
 
 TESTS = {"bootstrap": "bootstrap likelihood-ratio test", "lrt": "likelihood-ratio test", "wald": "Wald test"}
+"""The values of the argument `test=`, and what a title calls each."""
 USUAL_TEST = "bootstrap"
-_FEW_LEVELS = 30  # With fewer, a balanced design's tests of a cluster-level effect reject over 6% of true nulls at 5%.
-_LIBERAL = (
-    "With {} levels of {}, this test can reject more often than alpha says, and its power is then too high. "
-    'test="bootstrap" does not.'
-)
+
+_ROWS = "rows"
+"""What labels a study that has nothing else to be known by. It counts the rows of the data."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -83,17 +89,41 @@ class Power:
         return "\n".join([*account(self), "", format_table(self.table)])
 
 
-def account(found: Power) -> list[str]:
-    """The lines above the table."""
-    n_refitted, each = int(found.refitted.sum()), " of each study" * (len(found.table) > 1)
-    values = ", ".join(f"{name} = {value:.4g}" for name, value in found.params.items())
+def account(result: Power) -> list[str]:
+    """Give the lines that are printed above the table: what was tested, at what true values, and with how much work."""
+    true_values = ", ".join(f"{name} = {value:.4g}" for name, value in result.params.items())
+    n_studies, n_simulations = result.refitted.shape
+    simulations = f"{n_simulations:,} simulations"
+    if n_studies > 1:
+        simulations += " of each study"
+    n_refitted = int(result.refitted.sum())
+    n_predicted = result.refitted.size - n_refitted
     return [
-        found.title,
-        f"True values: {values}" if values else "The responses were given.",
-        f"{found.refitted.shape[1]:,} simulations{each}, seed {found.seed}; {n_refitted:,} refitted, "
-        f"{found.refitted.size - n_refitted:,} predicted",
-        *found.notes,
+        result.title,
+        f"True values: {true_values}" if true_values else "The responses were given.",
+        f"{simulations}, seed {result.seed}; {n_refitted:,} refitted, {n_predicted:,} predicted",
+        *result.notes,
     ]
+
+
+@dataclass(frozen=True)
+class _Request:
+    """The arguments of `power` that every size shares, after they have been checked."""
+
+    model: PlansStudies
+    tested: list[str]
+    """The names of the coefficients that the null hypothesis puts at 0."""
+    mixes: list[dict[str, Any]]
+    truths: list[Array]
+    """There is one for each mix."""
+    listed_names: list[str]
+    """The parameters that were given a list of true values."""
+    n_simulations: int
+    responses: Draws | None
+    """The user's own responses, if those take the place of simulated ones."""
+    test: str
+    alpha: float
+    settings: Settings
 
 
 def power(
@@ -164,104 +194,136 @@ def power(
     """
     fitted = read_model(model)
     settings = Settings.of(method, rng, n_jobs, executor, progress)
-    test, alpha = choice("test", test, TESTS), proportion("alpha", alpha)
-    n = whole_number("n_simulations", n_simulations, 1)
+    test = choice("test", test, TESTS)
+    alpha = proportion("alpha", alpha)
+    n_simulations = whole_number("n_simulations", n_simulations, 1)
     if responses is not None and not (params is None and clusters is None and cluster_size is None):
         raise ValueError(
             "responses takes the place of simulated responses, so it cannot go with params or clusters, or with "
             "cluster_size."
         )
+
     with refusing("A power analysis"):
         if not isinstance(fitted, PlansStudies):
             raise Unsuited("it is not one of the mixed models that are compiled, or that lme4 computes")
-        tested, (mixes, listed) = planning.tested_names(fitted, term), planning.read_params(params)
+        tested = planning.tested_names(fitted, term)
+        mixes, listed_names = planning.read_params(params)
         truths = [planning.true_params(fitted, mix) for mix in mixes]
         sizes = resizing.read_sizes(fitted.design, clusters, cluster_size)
-        limits.require(n * len(sizes) * len(mixes), limits.RESAMPLES, "The number of simulations", "Ask for fewer.")
-        given = None if responses is None else plan_from_responses(fitted, responses, settings.key).draws
-        outcomes, labels, arms, levels = list[Rejections](), [], [], []
-        for size in sizes:
-            design = resizing.resized(fitted.design, size, tested)
-            levels.append({each.name: len(each.labels) for each in design.predictors.groupings})
-            study = Study(fitted, design, tested, "wald" if test == "wald" else "lrt", settings)
-            try:
-                resizing.require_spare_clusters(design, tested)
-                outcomes += _outcomes(study, truths, n, given, test, alpha)
-            except Unsuited:
-                raise
-            except ValueError as error:
-                place = " and ".join(f"{count} {_counted(name)}" for name, count in size.items())
-                raise ValueError(f"With {place}: {error}" if size else str(error)) from None
-            shown = size or ({} if listed else levels[-1] or {"rows": fitted.n_obs})
-            labels += [shown | {name: mix[name] for name in listed} for mix in mixes]
-            arms += [resizing.arms(design, tested)] * len(mixes)
-    title = f"Power of the {TESTS[test]} of {term if isinstance(term, str) else ', '.join(term)}, at alpha = {alpha:g}"
-    true = _shared_params(fitted, np.array(truths)) if responses is None else fitted.params[:0]
-    axes = tuple(name if name in listed else _counted(name) for name in labels[0])
-    rejected, refitted = np.array([each.rejected for each in outcomes]), np.array([each.refitted for each in outcomes])
-    notes = _notes(outcomes, [] if test == "bootstrap" else levels)
-    return Power(_table(outcomes, labels, arms), true, rejected, refitted, title, notes, settings.seed, axes)
-
-
-def _counted(name: str) -> str:
-    return {resizing.CLUSTER_SIZE: "rows in a cluster", "rows": "rows"}.get(name, f"levels of {name}")
-
-
-def _outcomes(
-    study: Study, truths: list[Array], n: int, given: Draws | None, test: str, alpha: float
-) -> list[Rejections]:
-    """For each of the `truths`, or for the `given` responses. Truths with the same null share a critical value."""
-    outcomes, criticals = [], dict[bytes, Critical]()
-    for truth in truths:
-        draws = given or study.simulated(truth, n)
-        critical = Critical.chi_squared(len(study.tested), alpha)
-        if test == "bootstrap":
-            null = truth.copy() if given is None else typical_params(study.model, given)
-            null[study.model.params.index.isin(study.tested)] = 0
-            if null.tobytes() not in criticals:
-                criticals[null.tobytes()] = study.critical(null, null_simulations(draws.n_resamples, alpha), alpha)
-            critical = criticals[null.tobytes()]
-        outcomes.append(study.rejections(draws, critical))
-    return outcomes
-
-
-def _shared_params(model: PlansStudies, truths: Array) -> pd.Series:
-    """Those that are the same in every study."""
-    shown = model.components.limits(truths[:1]) if model.components.limits else truths
-    return pd.Series(shown[0], model.params.index)[(truths == truths[0]).all(axis=0)]
-
-
-def _table(outcomes: list[Rejections], labels: list[dict[str, Any]], arms: list[dict[str, int]]) -> pd.DataFrame:
-    """The interval is Clopper and Pearson's, widened for the error of any simulated critical value."""
-    from scipy.special import betaincinv, ndtri
-
-    n, k = len(outcomes[0].rejected), np.array([each.rejected.sum() for each in outcomes])
-    more = ndtri(0.975) * np.array([each.from_critical for each in outcomes])
-    below = np.hypot(k / n - np.where(k > 0, betaincinv(k, n - k + 1, 0.025), 0), more)
-    above = np.hypot(np.where(k < n, betaincinv(k + 1, n - k, 0.975), 1) - k / n, more)
-    columns = {"power": k / n, "lower": np.maximum(k / n - below, 0), "upper": np.minimum(k / n + above, 1)}
-    table = pd.DataFrame(columns | {"failed": [each.n_failed for each in outcomes]})
-    table = table.join(pd.DataFrame(arms, table.index).fillna(0).astype(int))
-    shown = pd.DataFrame(labels)
-    return table.set_axis(pd.MultiIndex.from_frame(shown) if shown.shape[1] > 1 else pd.Index(shown.iloc[:, 0]))
-
-
-def _notes(outcomes: list[Rejections], levels: list[dict[str, int]]) -> tuple[str, ...]:
-    """`levels` are given for a test that needs many."""
-    faults, n_failed = (
-        sum((each.faults for each in outcomes), Counter[Outcome]()),
-        sum(each.n_failed for each in outcomes),
-    )
-    notes = [f"  {count:,} {reason}" for reason, count in faults.most_common(3)]
-    if n_failed:
-        most = max(each.n_failed / len(each.rejected) for each in outcomes)
-        notes.append(
-            f"{n_failed:,} simulations failed, and count as not rejecting. They could add {most:.2g} to a power."
+        n_in_all = n_simulations * len(sizes) * len(mixes)
+        limits.require(n_in_all, limits.RESAMPLES, "The number of simulations", "Ask for fewer.")
+        users_draws = None if responses is None else plan_from_responses(fitted, responses, settings.key).draws
+        request = _Request(
+            model=fitted,
+            tested=tested,
+            mixes=mixes,
+            truths=truths,
+            listed_names=listed_names,
+            n_simulations=n_simulations,
+            responses=users_draws,
+            test=test,
+            alpha=alpha,
+            settings=settings,
         )
-        warn(notes[-1])
-    if not all(each.verified for each in outcomes):
-        notes.append("The method did not measure the error of its predictions, so some decisions may be wrong.")
-    fewest = min(((count, name) for each in levels for name, count in each.items()), default=(_FEW_LEVELS, ""))
-    if fewest[0] < _FEW_LEVELS:
-        notes.append(_LIBERAL.format(*fewest))
-    return tuple(notes)
+        studies = []
+        for size in sizes:
+            studies += _studies_of_size(request, size)
+    return _result(request, term, studies)
+
+
+def _studies_of_size(request: _Request, size: dict[str, int]) -> list[StudyResult]:
+    """Simulate and test the study of each mix at one size. An error that the size may have caused names it."""
+    design = resizing.resized(request.model.design, size, request.tested)
+    statistic = "wald" if request.test == "wald" else "lrt"
+    study = Study(request.model, design, request.tested, statistic, request.settings)
+    try:
+        resizing.require_spare_clusters(design, request.tested)
+        rejections_by_mix = _rejections(request, study)
+    except Unsuited:  # It is a ValueError too, but is about the model, whatever its size.
+        raise
+    except ValueError as error:
+        if not size:
+            raise ValueError(str(error)) from None
+        counts = " and ".join(f"{count} {_what_it_counts(name)}" for name, count in size.items())
+        raise ValueError(f"With {counts}: {error}") from None
+
+    n_levels = {grouping.name: len(grouping.labels) for grouping in design.predictors.groupings}
+    arms = resizing.arms(design, request.tested)
+    results = []
+    for mix, rejections in zip(request.mixes, rejections_by_mix, strict=True):
+        label = size | {name: mix[name] for name in request.listed_names}
+        if not label:  # The only study is of the model's own design, and is known by that design's size.
+            label = n_levels if n_levels else {_ROWS: len(design.data)}
+        results.append(StudyResult(label, n_levels, arms, rejections))
+    return results
+
+
+def _rejections(request: _Request, study: Study) -> list[Rejections]:
+    """Test the responses of each truth, or the user's own. Truths that have the same null share a critical value."""
+    critical_by_null: dict[bytes, Critical] = {}
+    rejections = []
+    for truth in request.truths:
+        draws = request.responses
+        if draws is None:
+            draws = study.simulated(truth, request.n_simulations)
+        if request.test == "bootstrap":
+            null = _null_truth(request, truth)
+            null_key = null.tobytes()
+            if null_key not in critical_by_null:
+                n_null = null_simulations(draws.n_resamples, request.alpha)
+                critical_by_null[null_key] = study.critical(null, n_null, request.alpha)
+            critical = critical_by_null[null_key]
+        else:
+            critical = Critical.chi_squared(len(request.tested), request.alpha)
+        rejections.append(study.rejections(draws, critical))
+    return rejections
+
+
+def _null_truth(request: _Request, truth: Array) -> Array:
+    """Give the truth with its tested coefficients at 0. For a user's own responses, their mean fit is the truth."""
+    null = truth.copy() if request.responses is None else typical_params(request.model, request.responses)
+    is_tested = request.model.params.index.isin(request.tested)
+    null[is_tested] = 0
+    return null
+
+
+def _what_it_counts(name: str) -> str:
+    """Say in words what one name of a size counts."""
+    if name == resizing.CLUSTER_SIZE:
+        return "rows in a cluster"
+    if name == _ROWS:
+        return "rows"
+    return f"levels of {name}"
+
+
+def _result(request: _Request, term: Any, studies: list[StudyResult]) -> Power:
+    """Gather the studies into what `power` returns. `term` is the user's argument."""
+    term_text = term if isinstance(term, str) else ", ".join(term)
+    label_names = studies[0].label
+    axes = [name if name in request.listed_names else _what_it_counts(name) for name in label_names]
+    notes = power_table.notes_on_faults(studies)
+    if request.test != "bootstrap":
+        notes += power_table.notes_on_few_levels(studies)
+    return Power(
+        table=power_table.table_of(studies),
+        params=_shared_params(request),
+        rejected=np.array([study.rejections.rejected for study in studies]),
+        refitted=np.array([study.rejections.refitted for study in studies]),
+        title=f"Power of the {TESTS[request.test]} of {term_text}, at alpha = {request.alpha:g}",
+        notes=tuple(notes),
+        seed=request.settings.seed,
+        axes=tuple(axes),
+    )
+
+
+def _shared_params(request: _Request) -> pd.Series:
+    """Give the true values that are the same in every study. None are known for a user's own responses."""
+    model = request.model
+    if request.responses is not None:
+        return model.params.iloc[:0]
+    first_truth = request.truths[0]
+    is_shared = (np.array(request.truths) == first_truth).all(axis=0)
+    shown = first_truth
+    if model.components.limits is not None:  # It turns the model's stand-ins for infinite values into what users see.
+        shown = model.components.limits(first_truth[None])[0]
+    return pd.Series(shown, model.params.index)[is_shared]

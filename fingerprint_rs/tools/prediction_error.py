@@ -1,7 +1,18 @@
-"""`prediction_error`: the bootstrap estimates of Efron and Tibshirani (1997)."""
+"""`prediction_error`: the bootstrap estimates of Efron and Tibshirani (1997).
 
-from collections.abc import Callable
-from typing import Any
+A resample is given by its *counts*: how often it draws each unit, which is a row or a cluster. The model is refitted to
+it, and then has a loss on every original row. A row is *out* of a resample that does not draw it. The mean losses are:
+
+- apparent: of the fit to all the data, on all the rows.
+- naive: of each resample's fit, on all the rows.
+- oob, or out of bag: of each resample's fit, on the rows that are out of it.
+- loo, or leave one out: of each row, under the resamples that it is out of.
+- resubstitution: of each row, under the resamples that hold it.
+- no information: of the fit to all the data, with every prediction set against every response.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,11 +26,42 @@ from ..engine.run import Goal
 from ..engine.workers import even_blocks
 from ..engine.wrappers import Extended, FunctionProblem
 from ..inference.report import warn_of_faults
+from ..models.base import Model
 from ..models.capabilities import refusing
 from ..models.sample import Sample, row_values
 from ..schemes.case import random_counts
 from . import estimators
 from .losses import ModelLoss, each_row, no_information, read_loss
+
+# The chances that a resample of many units holds a given one, and that it does not.
+_HELD = 0.632
+_OUT = 0.368
+
+# The declared cost of one resample's losses is a part for the call and a part for each row, in nanoseconds.
+_CALL_COST = 3e4
+_ROW_COST = 20
+
+
+class _Terms(NamedTuple):
+    """One resample's terms of four estimates. Each estimate is the mean of its term over the resamples."""
+
+    naive: float
+    oob: float
+    loo: float
+    resubstitution: float
+
+
+_N_TERMS = len(_Terms._fields)
+
+
+class _Setup(NamedTuple):
+    """A model or an estimator, set up to be refitted, with the two losses that need no resample."""
+
+    problem: Problem
+    """Its batches hold counts, and its parameters end with the `_Terms`."""
+    draws: Draws
+    apparent: float
+    no_information: float
 
 
 def prediction_error(
@@ -70,76 +112,161 @@ def prediction_error(
     >>> fr.prediction_error(LinearRegression(), data[["sad_lag"]], data["sad"], 50, rng=1).index.tolist()
     ['apparent', 'naive', 'loo', 'oob', '.632', '.632+']
     """
-    settings, n_resamples = Settings.of(method, rng, n_jobs, executor, progress), read_resamples(n_resamples)
+    settings = Settings.of(method, rng, n_jobs, executor, progress)
+    n_resamples = read_resamples(n_resamples)
     choice("training_error", training_error, ("apparent", "resubstitution"))
     if estimators.is_estimator(estimator):
-        problem, draws, apparent, chance = _of_estimator(estimator, X, y, loss, clusters, n_resamples, settings)
+        setup = _set_up_estimator(estimator, X, y, loss, clusters, n_resamples, settings)
     elif X is not None or y is not None or clusters is not None:
         raise TypeError("X, y and clusters are for a scikit-learn estimator. A fitted model has its own.")
     else:
         with refusing("prediction_error"):
-            problem, draws, apparent, chance = _of_model(estimator, loss, n_resamples, settings)
-    run = settings.start(problem, draws)
-    run.verify(Goal(lambda params: params[:, -4:], multiples=(0,)))
+            setup = _set_up_model(read_model(estimator), loss, n_resamples, settings)
+
+    run = settings.start(setup.problem, setup.draws)
+    the_mean = (0,)  # It is the mean plus 0 standard deviations.
+    run.verify(Goal(_term_columns, multiples=the_mean))
     warn_of_faults(run.status)
-    found = run.params[:, -4:]
-    naive, oob, loo, resubstitution = np.where(np.isinf(found).any(axis=0), np.inf, means(found))
-    training = apparent if training_error == "apparent" else resubstitution
-    plain, capped = 0.368 * training + 0.632 * loo, np.minimum(loo, chance)
-    overfit = (capped - training) / (chance - training) if loo > training and chance > training else 0.0
-    plus = plain + (capped - training) * 0.368 * 0.632 * overfit / (1 - 0.368 * overfit)
-    return pd.Series([training, naive, loo, oob, plain, plus], ["apparent", "naive", "loo", "oob", ".632", ".632+"])
+
+    terms = _term_columns(run.params)
+    is_infinite = np.isinf(terms).any(axis=0)  # `means` would pass over infinite values.
+    estimates = _Terms(*np.where(is_infinite, np.inf, means(terms)))
+    training = setup.apparent if training_error == "apparent" else estimates.resubstitution
+    point_632 = _OUT * training + _HELD * estimates.loo
+    return pd.Series(
+        {
+            "apparent": training,
+            "naive": estimates.naive,
+            "loo": estimates.loo,
+            "oob": estimates.oob,
+            ".632": point_632,
+            ".632+": point_632 + _allowance_for_overfitting(training, estimates.loo, setup.no_information),
+        }
+    )
 
 
-def _averager(sample: Sample, draws: Draws) -> Callable[[Array, Array], list[float]]:
-    """From a resample's counts and the rows' losses, to its terms of (naive, oob, loo, resubstitution).
+def _term_columns(params: Array) -> Array:
+    """Pick the columns of the `_Terms` from rows of a problem's parameters."""
+    return params[:, -_N_TERMS:]
 
-    The last two give each row the same weight, however many resamples lack it or hold it.
+
+def _allowance_for_overfitting(training: float, loo: float, uninformed: float) -> float:
+    """Give what the .632+ estimate adds to the .632 one. `uninformed` is the no-information loss.
+
+    It grows with the rate of overfitting. That is 0 if the left-out loss is no worse than the training loss, and 1 if
+    it is as bad as having no information.
     """
-    n = draws.n_resamples
-    absences = sample.row_weights(np.sum([np.sum(draws.take(i) == 0, 0) for i in even_blocks(n, draws.width)], 0))
-    when_out, when_in = (np.where(m > 0, n / np.maximum(m * np.sum(m > 0), 1), 0) for m in (absences, n - absences))
-
-    def average(counts: Array, losses: Array) -> list[float]:
-        out = sample.row_weights(counts) == 0
-        oob = losses[out].mean() if out.any() else np.nan
-        return [losses.mean(), oob, when_out[out] @ losses[out], when_in[~out] @ losses[~out]]
-
-    return average
+    excess = np.minimum(loo, uninformed) - training
+    overfits = loo > training and uninformed > training
+    rate = excess / (uninformed - training) if overfits else 0.0
+    return float(excess * _OUT * _HELD * rate / (1 - _OUT * rate))
 
 
-def _of_model(given: Any, loss: Any, n_resamples: int, settings: Settings) -> tuple[Problem, Draws, float, float]:
-    model = read_model(given)
-    problem, losses = model.case_problem(), ModelLoss(model, loss)
-    draws, rows = random_counts(settings.key, n_resamples, len(model.units)), np.arange(model.n_obs)
-    apparent, average = float(losses(problem.estimate, rows).mean()), _averager(model.sample, draws)
+@dataclass(frozen=True, eq=False)
+class _Averager:
+    """It works out a resample's terms from the rows' losses.
 
-    def extra(batch: Array, params: Array) -> tuple[Array, int]:
-        return np.array([average(counts, losses(each, rows)) for counts, each in zip(batch, params, strict=True)]), 0
+    Its weights make every row count equally in loo and in resubstitution, however many resamples lack it or hold it.
+    """
 
-    extended = Extended(problem, extra, np.full(4, apparent), Cost(3e4 + 20 * model.n_obs, compiled=False))
-    return extended, draws, apparent, losses.no_information(problem.estimate)
+    sample: Sample
+    weights_when_out: Array
+    weights_when_held: Array
+
+    @classmethod
+    def of(cls, sample: Sample, draws: Draws) -> "_Averager":
+        """Count the resamples that each row is out of, and weight the rows by that."""
+        n_resamples = draws.n_resamples
+        unit_times_out = np.zeros(draws.width, dtype=np.intp)
+        for resamples in even_blocks(n_resamples, draws.width):
+            unit_times_out += np.sum(draws.take(resamples) == 0, axis=0)
+        times_out = sample.row_weights(unit_times_out.astype(np.float64))
+        times_held = n_resamples - times_out
+        return cls(sample, _equalising_weights(times_out, n_resamples), _equalising_weights(times_held, n_resamples))
+
+    def terms(self, counts: Array, losses: Array) -> _Terms:
+        """Give the terms of the resample with these counts, whose fit has these losses on the original rows."""
+        is_out = self.sample.row_weights(counts) == 0
+        is_held = ~is_out
+        return _Terms(
+            naive=losses.mean(),
+            oob=losses[is_out].mean() if is_out.any() else np.nan,
+            loo=float(self.weights_when_out[is_out] @ losses[is_out]),
+            resubstitution=float(self.weights_when_held[is_held] @ losses[is_held]),
+        )
 
 
-def _of_estimator(
+def _equalising_weights(times_counted: Array, n_resamples: int) -> Array:
+    """Weight each row so that the resamples' weighted sums of losses average to the mean of the rows' own mean losses.
+
+    `times_counted` gives the number of resamples whose sum each row enters. A row that enters none has no weight.
+    """
+    is_counted = times_counted > 0
+    divisors = np.maximum(times_counted * np.sum(is_counted), 1)
+    return np.where(is_counted, n_resamples / divisors, 0)
+
+
+def _set_up_model(model: Model, loss: Any, n_resamples: int, settings: Settings) -> _Setup:
+    """Set up one of our models. The terms are appended to its parameters, and are predicted as they are."""
+    problem = model.case_problem()
+    model_loss = ModelLoss(model, loss)
+    draws = random_counts(settings.key, n_resamples, len(model.units))
+    rows = np.arange(model.n_obs)
+    apparent = float(model_loss(problem.estimate, rows).mean())
+    averager = _Averager.of(model.sample, draws)
+
+    def terms_of(batch: Array, params: Array) -> tuple[Array, int]:
+        """Give each resample's terms at its row of parameters. That takes no call of the objective."""
+        terms = []
+        for counts, resample_params in zip(batch, params, strict=True):
+            terms.append(averager.terms(counts, model_loss(resample_params, rows)))
+        return np.array(terms), 0
+
+    cost = Cost(_CALL_COST + _ROW_COST * model.n_obs, compiled=False)
+    extended = Extended(problem, terms_of, at_estimate=np.full(_N_TERMS, apparent), extra_cost=cost)
+    return _Setup(extended, draws, apparent, model_loss.no_information(problem.estimate))
+
+
+def _set_up_estimator(
     estimator: Any, x: Any, y: Any, loss: Any, clusters: Any, n_resamples: int, settings: Settings
-) -> tuple[Problem, Draws, float, float]:
+) -> _Setup:
+    """Set up a scikit-learn estimator, from the user's arguments. The terms are its problem's only parameters."""
     from sklearn.base import is_classifier
 
     x, y = estimators.read_xy(x, y)
-    loss, rows = read_loss(loss or ("0-1" if is_classifier(estimator) else "squared")), np.arange(len(y))
-    labels = row_values(x if isinstance(clusters, str) else rows, clusters, "clusters")
-    if labels is not None and labels.isna().any():
-        raise ValueError("clusters has missing values.")
-    sample = Sample.of(rows, rows >= 0, labels)
+    loss = read_loss(loss, default="0-1" if is_classifier(estimator) else "squared")
+    sample = _sample_of_row_numbers(x, len(y), clusters)
     draws = random_counts(settings.key, n_resamples, len(sample.units))
-    seed = settings.seed % 2**32
+    seed = estimators.random_state(settings.seed)
 
     def predict(counts: Array) -> np.ndarray:
-        chosen = np.sort(sample.drawn_rows(counts)[0])
-        origins = chosen if sample.clusters is None else sample.clusters[chosen]
-        return np.asarray(estimators.fitted(estimator, x, y, chosen, origins, seed).predict(x)).reshape(y.shape)
+        """Refit to the resample that has these counts, and predict every original row."""
+        drawn_rows, _ = sample.drawn_rows(counts)
+        rows = np.sort(drawn_rows)
+        origins = rows if sample.clusters is None else sample.clusters[rows]
+        refitted = estimators.fitted(estimator, x, y, rows, origins, seed)
+        return np.asarray(refitted.predict(x)).reshape(y.shape)
 
-    own, average = predict(np.ones(draws.width)), _averager(sample, draws)
-    problem = FunctionProblem(lambda counts: average(counts, each_row(loss, y, predict(counts))), np.zeros(4))
-    return problem, draws, float(each_row(loss, y, own).mean()), no_information(loss, y, own)
+    original_prediction = predict(np.ones(draws.width))
+    averager = _Averager.of(sample, draws)
+
+    def terms_of(counts: Array) -> _Terms:
+        return averager.terms(counts, each_row(loss, y, predict(counts)))
+
+    return _Setup(
+        problem=FunctionProblem(terms_of, estimate=np.zeros(_N_TERMS)),
+        draws=draws,
+        apparent=float(each_row(loss, y, original_prediction).mean()),
+        no_information=no_information(loss, y, original_prediction),
+    )
+
+
+def _sample_of_row_numbers(x: Any, n_rows: int, clusters: Any) -> Sample:
+    """Divide an estimator's rows into units, by the argument `clusters=`. The sample's data is the rows' numbers."""
+    row_numbers = np.arange(n_rows)
+    names_a_column = isinstance(clusters, str)
+    labels = row_values(x if names_a_column else row_numbers, clusters, "clusters")
+    if labels is not None and labels.isna().any():
+        raise ValueError("clusters has missing values.")
+    every_row = np.ones(n_rows, dtype=bool)
+    return Sample.of(row_numbers, every_row, labels)

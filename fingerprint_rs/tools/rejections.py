@@ -1,4 +1,9 @@
-"""Which of a planned study's simulations reject the null hypothesis."""
+"""Which of a planned study's simulations reject the null hypothesis.
+
+A *simulation* is one response, drawn from a *truth*, which is a vector of parameters. It *rejects* if its statistic is
+above the *critical value*, which a share alpha of the statistics exceed under the null hypothesis. Both are always on
+the scale of `decisions.rooted`. The engine predicts each statistic, and refits only where the decision is in doubt.
+"""
 
 import math
 from collections import Counter
@@ -16,88 +21,117 @@ from ..models.planning_capabilities import PlansStudies
 from ..schemes.responses import simulated_draws
 from .decisions import decision_problem, rooted
 
-_IN_THE_TAIL = 100  # Simulations under the null that lie beyond the critical value, at least.
-_TIED = 1e-6  # Rooted statistics this near are the same, as when a discrete response comes up twice.
+_FEWEST_IN_TAIL = 100
+"""At least this many simulations under the null lie beyond the critical value."""
+_TIED = 1e-6
+"""Statistics this near are the same, as when a discrete response comes up twice."""
 
 
 @dataclass(frozen=True)
 class Critical:
-    """A test's critical value, as a `rooted` statistic."""
+    """A test's critical value."""
 
     value: float
-    near: tuple[float, ...] = ()
-    """If it was simulated: the order statistics one standard error below and above it."""
+    error_range: tuple[float, float] | None = None
+    """Given if it was simulated: the order statistics one standard error below and above it."""
 
     @classmethod
     def chi_squared(cls, df: int, alpha: float) -> "Critical":
+        """Take the critical value from the chi-squared distribution with `df` degrees of freedom."""
         from scipy.special import chdtri
 
-        return cls(rooted(chdtri([[df]], alpha)).item())
+        return cls(float(rooted(chdtri(df, alpha))))
+
+    def error_in_power(self, statistics: Array) -> float:
+        """Give the standard error that this value's own error adds to the share of these statistics that exceed it."""
+        if self.error_range is None:
+            return 0.0
+        low, high = self.error_range
+        return float(np.mean(statistics > low) - np.mean(statistics > high)) / 2
 
 
 @dataclass(frozen=True)
 class Rejections:
-    """Each array has a value for each simulation."""
+    """The decisions of one study. Each array has a value for each simulation."""
 
     rejected: Mask
     refitted: Mask
     faults: Counter[Outcome]
+    """How many simulations ended with each failure or warning."""
     verified: bool
-    from_critical: float
+    """Whether the method measured the error of its predictions, or made none."""
+    error_from_critical: float
     """The standard error that a simulated critical value adds to the power."""
 
     @property
     def n_failed(self) -> int:
-        return sum(count for status, count in self.faults.items() if isinstance(status, Failed))
+        return sum(count for outcome, count in self.faults.items() if isinstance(outcome, Failed))
 
 
-def null_simulations(n: int, alpha: float) -> int:
-    """How many find the critical value, beside `n` that find the power."""
-    needed = max(n, math.ceil(_IN_THE_TAIL / alpha))
+def null_simulations(n_simulations: int, alpha: float) -> int:
+    """Tell how many simulations under the null find the critical value, if `n_simulations` find the power."""
+    needed = max(n_simulations, math.ceil(_FEWEST_IN_TAIL / alpha))
     limits.require(needed, limits.RESAMPLES, "The simulations for so small an alpha", 'Use test="lrt".')
     return needed
 
 
 @dataclass(frozen=True)
 class Study:
-    """One size of a design. `model` tells the kind of fit."""
+    """One size of a design, whose responses can be simulated and tested."""
 
     model: PlansStudies
+    """It tells the kind of fit. Its own design is not the study's."""
     design: Design
     tested: list[str]
+    """The names of the coefficients that the null hypothesis puts at 0."""
     statistic: str
-    """`"lrt"` or `"wald"`."""
+    """It is `"lrt"` or `"wald"`."""
     settings: Settings
 
-    def simulated(self, truth: Array, n: int) -> Draws:
-        """Every truth has the same random numbers, which makes a curve smooth."""
-        return simulated_draws(self.model.simulator(truth, self.design), n, len(self.design.data), self.settings.key)
+    def simulated(self, truth: Array, n_simulations: int) -> Draws:
+        """Simulate responses from a truth. Every truth has the same random numbers, which makes a curve smooth."""
+        simulator = self.model.simulator(truth, self.design)
+        return simulated_draws(simulator, n_simulations, len(self.design.data), self.settings.key)
 
     def _start(self, draws: Draws) -> Run:
+        """Begin a run whose one parameter is the statistic of each of these responses."""
         with one_blas_thread():
             problem = decision_problem(self.model, self.design, self.tested, self.statistic, draws)
         return self.settings.start(problem, draws)
 
     def critical(self, null_truth: Array, n: int, alpha: float) -> Critical:
-        """The statistic that a share `alpha` of n simulations exceed. Those that fail count as below it."""
+        """Find the statistic that a share `alpha` of n simulations exceed. Those that fail count as below it."""
         run = self._start(self.simulated(null_truth, n))
-        rank, error = math.ceil((n + 1) * (1 - alpha)) - 1, round(math.sqrt(n * alpha * (1 - alpha)))
-        places = np.clip([rank, rank - error, rank + error], 0, n - 1)
-        value, at_places = np.nan, np.full(3, Critical.chi_squared(len(self.tested), alpha).value)
-        while at_places[0] != value:  # It is exact once every prediction near it has been refitted.
-            _settle(run, value := at_places[0])
-            at_places = np.sort(np.nan_to_num(run.params[:, 0], nan=0))[places]
-        return Critical(value + _TIED, tuple(at_places[1:]))
+        rank = math.ceil((n + 1) * (1 - alpha)) - 1  # It counts from 0.
+        rank_error = round(math.sqrt(n * alpha * (1 - alpha)))  # This is the SD of a binomial count.
+        ranks = np.clip([rank, rank - rank_error, rank + rank_error], 0, n - 1)
+
+        # The order statistic is exact once every prediction near it has been refitted. But those refits may move it, so
+        # they are repeated until it stays where it is.
+        candidate = Critical.chi_squared(len(self.tested), alpha).value
+        while True:
+            statistics = _settled_statistics(run, candidate)
+            ordered = np.sort(np.nan_to_num(statistics, nan=0))
+            at_rank, low, high = ordered[ranks]
+            if at_rank == candidate:
+                return Critical(at_rank + _TIED, error_range=(low, high))
+            candidate = at_rank
 
     def rejections(self, draws: Draws, critical: Critical) -> Rejections:
+        """Test each of these responses. One that fails has no statistic, and so does not reject."""
         run = self._start(draws)
-        _settle(run, critical.value)
-        statistics = run.params[:, 0]
-        shift = np.ptp([np.mean(statistics > each) for each in critical.near]) / 2 if critical.near else 0.0
-        faults = Counter(run.status[run.status != OK])
-        return Rejections(statistics > critical.value, run.refitted, faults, run.verified, float(shift))
+        statistics = _settled_statistics(run, critical.value)
+        return Rejections(
+            rejected=statistics > critical.value,
+            refitted=run.refitted,
+            faults=Counter(run.status[run.status != OK]),
+            verified=run.verified,
+            error_from_critical=critical.error_in_power(statistics),
+        )
 
 
-def _settle(run: Run, critical: float) -> None:
-    """Refit every simulation whose side of the critical value is in doubt."""
-    run.verify(Goal(np.asarray, thresholds=np.array([critical]), unit=np.array([np.inf])))
+def _settled_statistics(run: Run, critical_value: float) -> Array:
+    """Refit every simulation whose side of the critical value is in doubt, and give all their statistics."""
+    # With an infinite unit any error is tolerated, so long as each statistic is on the right side of the threshold.
+    run.verify(Goal(lambda params: params, thresholds=np.array([critical_value]), unit=np.array([np.inf])))
+    return run.params.ravel()

@@ -1,6 +1,15 @@
-"""A mixed model's design with other numbers of clusters, or of rows in each, and with the same shares of its arms."""
+"""A mixed model's design with other numbers of clusters, or of rows in each, and with the same shares of its arms.
 
-import itertools
+A *factor* is a grouping factor, and each of its *levels* is a cluster of rows. One factor *contains* another if that is
+nested in it. A *size* maps the names of some factors to their numbers of levels, and may also give the `CLUSTER_SIZE`.
+
+A *condition* is one combination of values of the fixed effects' columns that have only a few values, such as a
+treatment and a sex. An *arm* is the clusters that share their values of the *tested* columns.
+
+A design is resized by copying all its levels, or all the rows of each cluster, as often as they fit. The remainder are
+taken in *turns*, which is an order that keeps each condition near its share wherever it is cut off.
+"""
+
 import math
 from collections.abc import Mapping
 from dataclasses import replace
@@ -13,94 +22,149 @@ from ..core import Array, Indices, Mask, limits, whole_number
 from ..models.conditioning import orthogonalise
 from ..models.design import Design, Grouping
 from ..models.response import Response
+from .planning import every_mix
 
 CLUSTER_SIZE = "cluster_size"
 """In a size, the rows of each of the innermost clusters. Every other name is a factor's, for its number of levels."""
-_MOST_ARMS = 12  # A column with more values is a covariate, and no condition of the design.
+_MOST_ARMS = 12
+"""A column with more values than this is a covariate, and no condition of the design."""
 
 
 def read_sizes(design: Design, clusters: Any, cluster_size: Any) -> list[dict[str, int]]:
-    """Every mix of the numbers in the arguments `clusters` and `cluster_size`."""
-    if not isinstance(clusters := {} if clusters is None else clusters, Mapping):
-        raise TypeError("clusters must map a grouping factor to its numbers of levels, as in {'subject': [20, 40]}.")
-    counts = {}
-    for name, given in clusters.items():
-        if not (own := _numbers(f"The number of levels of {name}", given, 2)):
-            raise ValueError(f"clusters has no number of levels for {name}.")
-        counts[design.factor(name).name] = own
-    rows = _most_rows(design, {name: max(own) for name, own in counts.items()})
+    """Give a size for every combination of the numbers in the arguments `clusters=` and `cluster_size=`.
+
+    With neither there is one size, which is empty. It raises ValueError if the sizes are too many or too large.
+    """
+    counts_by_name = _read_clusters(design, clusters)
+    most_levels = {name: max(counts) for name, counts in counts_by_name.items()}
+    most_rows = _most_rows(design, most_levels)
     if cluster_size is not None:
-        if CLUSTER_SIZE in counts or not (own := _numbers("cluster_size", cluster_size, 1)):
-            raise ValueError("cluster_size must be a number of rows or a list of those, and no factor's name.")
-        counts[CLUSTER_SIZE] = own
-        rows *= max(max(own) * len(_innermost(design).labels) / len(design.data), 1)
-    limits.require(math.prod(map(len, counts.values())), limits.PLANNED_SIZES, "The number of sizes", "Ask for fewer.")
-    width, advice = sum(x.shape[1] for x, _ in design.predictors.matrices), "Ask for fewer clusters, or smaller ones."
-    limits.require(rows, limits.PLANNED_ROWS, "The rows of the largest study", advice)
-    limits.require(rows * width, limits.CELLS, "Its rows x columns", advice)
-    return [dict(zip(counts, mix, strict=True)) for mix in itertools.product(*counts.values())]
+        refusal = "cluster_size must be a number of rows or a list of those, and no factor's name."
+        if CLUSTER_SIZE in counts_by_name:
+            raise ValueError(refusal)
+        cluster_sizes = _distinct_numbers("cluster_size", cluster_size, least=1)
+        if not cluster_sizes:
+            raise ValueError(refusal)
+        counts_by_name[CLUSTER_SIZE] = cluster_sizes
+        growth = max(cluster_sizes) * _n_levels(_innermost(design)) / len(design.data)
+        most_rows *= max(growth, 1)
+
+    n_sizes = math.prod(len(counts) for counts in counts_by_name.values())
+    limits.require(n_sizes, limits.PLANNED_SIZES, "The number of sizes", "Ask for fewer.")
+    n_columns = sum(matrix.shape[1] for matrix, _ in design.predictors.matrices)
+    advice = "Ask for fewer clusters, or smaller ones."
+    limits.require(most_rows, limits.PLANNED_ROWS, "The rows of the largest study", advice)
+    limits.require(most_rows * n_columns, limits.CELLS, "Its rows x columns", advice)
+    return every_mix(counts_by_name)
 
 
-def _numbers(what: str, given: Any, least: int) -> list[int]:
-    return list(dict.fromkeys(whole_number(what, n, least) for n in np.ravel(given).tolist()))
+def _read_clusters(design: Design, clusters: Any) -> dict[str, list[int]]:
+    """Read the argument `clusters=` as a list of numbers of levels for each factor that it names."""
+    if clusters is None:
+        return {}
+    if not isinstance(clusters, Mapping):
+        raise TypeError("clusters must map a grouping factor to its numbers of levels, as in {'subject': [20, 40]}.")
+    counts_by_name = {}
+    for name, value in clusters.items():
+        counts = _distinct_numbers(f"The number of levels of {name}", value, least=2)
+        if not counts:
+            raise ValueError(f"clusters has no number of levels for {name}.")
+        counts_by_name[design.factor(name).name] = counts
+    return counts_by_name
+
+
+def _distinct_numbers(what: str, value: Any, least: int) -> list[int]:
+    """Read a whole number or a list of them, and drop any repeats. An error says `what` they are."""
+    numbers = [whole_number(what, number, least) for number in np.ravel(value).tolist()]
+    return list(dict.fromkeys(numbers))
+
+
+def _n_levels(factor: Grouping) -> int:
+    return len(factor.labels)
 
 
 def _innermost(design: Design) -> Grouping:
-    groupings = design.predictors.groupings
-    inner = [each for each in groupings if all(other.contains(each) for other in groupings)]
-    if not inner:
-        raise ValueError(
-            "cluster_size needs one factor that is nested in all the others. Size crossed ones by clusters."
-        )
-    return inner[0]
+    """Give the factor that is nested in all the others, or raise ValueError if none is."""
+    factors = design.predictors.groupings
+    for factor in factors:
+        if all(other.contains(factor) for other in factors):
+            return factor
+    raise ValueError("cluster_size needs one factor that is nested in all the others. Size crossed ones by clusters.")
 
 
-def _most_rows(design: Design, sizes: dict[str, int]) -> float:
-    """About how many there are on the way to these sizes. Copies of a factor's levels copy those nested in them."""
-    factors, gains, most = sorted(map(design.factor, sizes), key=lambda each: len(each.labels)), list[float](), 1.0
-    for each in factors:
-        copied = math.prod(gain for gain, outer in zip(gains, factors, strict=False) if outer.contains(each))
-        gains.append(sizes[each.name] / len(each.labels) / copied)
-        most = max(most, math.prod(gains))
-    return most * len(design.data)
+def _most_rows(design: Design, wanted_levels: dict[str, int]) -> float:
+    """Tell about how many rows the design has at most, while its factors are resized in turn to these numbers."""
+    factors = sorted([design.factor(name) for name in wanted_levels], key=_n_levels)
+    growths: list[float] = []  # Resizing each factor multiplies the rows by this.
+    most_growth = 1.0
+    for place, factor in enumerate(factors):
+        # Copies of an earlier factor's levels have already copied those that are nested in them.
+        grown_already = 1.0
+        for earlier, growth in zip(factors[:place], growths, strict=True):
+            if earlier.contains(factor):
+                grown_already *= growth
+        growths.append(wanted_levels[factor.name] / _n_levels(factor) / grown_already)
+        most_growth = max(most_growth, math.prod(growths))
+    return most_growth * len(design.data)
 
 
-def resized(design: Design, sizes: dict[str, int], tested: list[str]) -> Design:
-    """The factors keep their order. An outer one is resized first, so that an inner one's number is its total."""
-    names = sorted(
-        sizes.keys() - {CLUSTER_SIZE}, key=lambda name: (len(design.factor(name).labels), list(sizes).index(name))
-    )
+def resized(design: Design, size: dict[str, int], tested: list[str]) -> Design:
+    """Give the design at this size, with its factors in the same order.
+
+    The factor with the fewest levels is resized first. So an outer one comes before an inner one, whose number is then
+    its total.
+    """
+    names = [name for name in size if name != CLUSTER_SIZE]
+    names.sort(key=lambda name: _n_levels(design.factor(name)))
     for place, name in enumerate(names):
-        design = _repeated(design, name, sizes[name], names[:place], tested)
+        design = _with_levels(design, name, size[name], settled=names[:place], tested=tested)
     for name in names:
-        if (left := len(design.factor(name).labels)) != sizes[name]:
-            raise ValueError(f"The other factors' numbers leave {left} levels of {name}, and not {sizes[name]}.")
-    return _with_cluster_size(design, sizes[CLUSTER_SIZE], tested) if CLUSTER_SIZE in sizes else design
+        n_levels = _n_levels(design.factor(name))
+        if n_levels != size[name]:
+            raise ValueError(f"The other factors' numbers leave {n_levels} levels of {name}, and not {size[name]}.")
+    if CLUSTER_SIZE in size:
+        design = _with_cluster_size(design, size[CLUSTER_SIZE], tested)
+    return design
 
 
 def arms(design: Design, tested: list[str]) -> dict[str, int]:
-    """The clusters of each arm, for the outermost factor within whose levels the tested columns are constant."""
+    """Count the clusters of each arm, under labels such as "school with dose=1". It is empty if there are no arms.
+
+    The clusters are those of the factor with the fewest levels within which the tested columns are constant.
+    """
     predictors = design.predictors
-    x = predictors.fixed[:, [predictors.fixed_names.index(name) for name in tested]]
-    for factor in sorted(predictors.groupings, key=lambda each: len(each.labels)):
-        by_level, constant = _by_level(x, factor)
-        if constant.all():
-            values, counts = np.unique(by_level, axis=0, return_counts=True)
-            labels = (
-                ", ".join(f"{name}={value:.3g}" for name, value in zip(tested, row, strict=True)) for row in values
-            )
-            if 1 < len(values) <= _MOST_ARMS:
-                return {f"{factor.name} with {label}": int(count) for label, count in zip(labels, counts, strict=True)}
+    tested_columns = [predictors.fixed_names.index(name) for name in tested]
+    x = predictors.fixed[:, tested_columns]
+    for factor in sorted(predictors.groupings, key=_n_levels):
+        level_values, is_constant = _by_level(x, factor)
+        if not is_constant.all():
+            continue
+        arm_values, counts = np.unique(level_values, axis=0, return_counts=True)
+        if 1 < len(arm_values) <= _MOST_ARMS:
+            labels = [_arm_label(factor, tested, values) for values in arm_values]
+            return dict(zip(labels, counts.tolist(), strict=True))
     return {}
 
 
+def _arm_label(factor: Grouping, tested: list[str], values: Array) -> str:
+    settings = ", ".join(f"{name}={value:.3g}" for name, value in zip(tested, values, strict=True))
+    return f"{factor.name} with {settings}"
+
+
 def require_spare_clusters(design: Design, tested: list[str]) -> None:
-    """A term that goes to whole clusters is tested against how they vary within its arms."""
+    """Raise ValueError if the tested term goes to whole clusters, and the fixed effects can fit every one exactly.
+
+    Such a term is tested against how the clusters vary within its arms, so some must be left over to tell that.
+    """
     predictors = design.predictors
+    is_tested = np.isin(predictors.fixed_names, tested)
     for factor in predictors.groupings:
-        by_level, constant = _by_level(predictors.fixed, factor)
-        is_between = constant[np.isin(predictors.fixed_names, tested)].all()
-        if is_between and len(orthogonalise(by_level[:, constant]).kept) == len(factor.labels):
+        level_values, is_constant = _by_level(predictors.fixed, factor)
+        goes_to_whole_clusters = is_constant[is_tested].all()
+        if not goes_to_whole_clusters:
+            continue
+        rank = len(orthogonalise(level_values[:, is_constant]).kept)
+        if rank == _n_levels(factor):
             raise ValueError(
                 f"Each arm has a single level of {factor.name}, so no test can tell {tested[0]} from how the levels "
                 "vary. Ask for more clusters."
@@ -108,71 +172,118 @@ def require_spare_clusters(design: Design, tested: list[str]) -> None:
 
 
 def _first_rows(factor: Grouping) -> Indices:
-    return np.unique(factor.codes, return_index=True)[1]
+    """Give the number of each level's first row."""
+    _, first_rows = np.unique(factor.codes, return_index=True)
+    return first_rows
 
 
 def _by_level(x: Array, factor: Grouping) -> tuple[Array, Mask]:
-    """Each level's first row of `x`, and which columns are constant within every level."""
-    firsts = x[_first_rows(factor)]
-    return firsts, np.asarray((firsts[factor.codes] == x).all(axis=0))
+    """Give each level's first row of `x`, and tell which columns of `x` are constant within every level."""
+    level_values = x[_first_rows(factor)]
+    is_constant = (level_values[factor.codes] == x).all(axis=0)
+    return level_values, np.asarray(is_constant)
 
 
 def _conditions(x: Array) -> Indices:
-    """A code for each mix of the values of those columns that have few."""
-    few = [column for column in x.T if len(np.unique(column)) <= _MOST_ARMS]
-    return np.unique(np.column_stack([np.zeros(len(x)), *few]), axis=0, return_inverse=True)[1].ravel()
+    """Number the conditions, and give that of each row of `x`. If no column has few values, all rows share one."""
+    discrete_columns = [column for column in x.T if len(np.unique(column)) <= _MOST_ARMS]
+    constant_column = np.zeros(len(x))  # With it there is always a column to stack.
+    _, conditions = np.unique(np.column_stack([constant_column, *discrete_columns]), axis=0, return_inverse=True)
+    return conditions.ravel()
 
 
-def _turns(x: Array, is_tested: np.ndarray, homes: Indices) -> Indices:
-    """An order for the rows of `x` in each of the `homes`, any beginning of which has the conditions in their shares.
+def _turns(x: Array, is_tested: Mask, groups: Indices) -> Indices:
+    """Give each row of `x` its turn within its group, from 0. The first few turns have the conditions in their shares.
 
-    The tested columns' conditions come first in that. Rows that are alike keep their order.
+    The conditions of the tested columns matter most, so they are spread out last. Rows that are alike keep their order.
     """
     turns = np.arange(len(x))
-    for conditions in _conditions(x), _conditions(x[:, is_tested]):
-        alike = pd.Series(turns).groupby([homes, conditions])
-        shares = (alike.rank() - 0.5) / alike.transform("size")
-        order = np.lexsort([turns, shares])
-        turns[order] = pd.Series(order).groupby(homes[order]).cumcount()
-    return turns
+    turns = _spread_out(turns, _conditions(x), groups)
+    return _spread_out(turns, _conditions(x[:, is_tested]), groups)
 
 
-def _repeated(design: Design, name: str, n_levels: int, settled: list[str], tested: list[str]) -> Design:
-    """The factor's levels are copied, and then some once more. A copy gets new levels of the factors nested in it.
+def _spread_out(turns: Indices, conditions: Indices, groups: Indices) -> Indices:
+    """Give new turns within each group, in which the rows of each condition are evenly spaced and keep their order.
 
-    If it is nested in a factor whose number is `settled`, its levels are taken from each of those in turn.
+    The i-th of a condition's n rows in a group is put at (i - 1/2) / n of the way through. The old turns break ties.
     """
-    old, factor = design.predictors, design.factor(name)
-    n_copies, n_more = divmod(n_levels, len(factor.labels))
-    first = _first_rows(factor)
-    homes = np.zeros(len(first), np.intp)
-    for outer in (each for each in map(design.factor, settled) if each.contains(factor)):
-        homes = outer.codes[first]
-    by_level, constant = _by_level(old.fixed, factor)
-    turns = _turns(by_level[:, constant], np.isin(old.fixed_names, tested)[constant], homes)
-    more = np.flatnonzero(np.isin(factor.codes, np.argsort(turns, kind="stable")[:n_more]))
-    whole = np.arange(len(factor.codes))
-    rows = np.concatenate([np.tile(whole, n_copies), more])
-    copies = np.arange(len(rows)) // len(whole)
-    return _of_rows(design, rows, [copies * len(each.labels) * factor.contains(each) for each in old.groupings])
+    alike = pd.Series(turns).groupby([groups, conditions])
+    positions = (alike.rank() - 0.5) / alike.transform("size")
+    order = np.lexsort([turns, positions])
+    new_turns = np.empty_like(turns)
+    new_turns[order] = pd.Series(order).groupby(groups[order]).cumcount()
+    return new_turns
 
 
-def _with_cluster_size(design: Design, size: int, tested: list[str]) -> Design:
-    """Each cluster's rows are copied, and then some once more."""
-    old, factor = design.predictors, _innermost(design)
-    n_copies, n_more = np.divmod(size, np.bincount(factor.codes)[factor.codes])
-    turns = _turns(old.fixed, np.isin(old.fixed_names, tested), factor.codes)
-    rows = np.repeat(np.arange(len(turns)), n_copies + (turns < n_more))
-    return _of_rows(design, rows, [0 for _ in old.groupings])
+def _with_levels(design: Design, name: str, n_levels: int, settled: list[str], tested: list[str]) -> Design:
+    """Give the design with `n_levels` of the named factor. Each copy of a level gets new levels of those nested in it.
+
+    `settled` names the factors that have been resized already.
+    """
+    factor = design.factor(name)
+    n_copies, n_more = divmod(n_levels, _n_levels(factor))
+    more_levels = _levels_in_turn(design, factor, settled, tested)[:n_more]
+    more_rows = np.flatnonzero(np.isin(factor.codes, more_levels))
+    n_rows = len(factor.codes)
+    rows = np.concatenate([np.tile(np.arange(n_rows), n_copies), more_rows])
+    copy_of_row = np.arange(len(rows)) // n_rows
+
+    codes_by_factor = []
+    for other in design.predictors.groupings:
+        codes = other.codes[rows]
+        if factor.contains(other):  # The factor also contains itself.
+            codes = codes + copy_of_row * _n_levels(other)
+        codes_by_factor.append(codes)
+    return _of_rows(design, rows, codes_by_factor)
 
 
-def _of_rows(design: Design, rows: Indices, shifts: list[Any]) -> Design:
-    """Each factor's `shifts` are added to the codes of those rows, to make new levels."""
-    predictors, response, groupings = design.predictors.take(rows), design.response, []
-    for taken, shift in zip(predictors.groupings, shifts, strict=True):
-        codes, labels = pd.factorize(taken.codes + shift)
-        groupings.append(Grouping(taken.name, codes, pd.RangeIndex(len(labels)), taken.blocks))
-    index, predictors = predictors.index, replace(predictors, groupings=groupings)
-    trials = None if response.trials is None else response.trials[rows]
-    response = Response(response.values[rows], response.name, index, response.weights[rows], trials, response.levels)
-    return Design(pd.DataFrame({response.name: response.values}), response, predictors)
+def _levels_in_turn(design: Design, factor: Grouping, settled: list[str], tested: list[str]) -> Indices:
+    """List the factor's levels in the order in which they are taken.
+
+    If it is nested in a factor whose number is `settled`, they are taken from each level of that one in turn. Of
+    several such factors, the last counts.
+    """
+    predictors = design.predictors
+    first_rows = _first_rows(factor)
+    outer_levels = np.zeros(len(first_rows), np.intp)
+    for name in settled:
+        outer = design.factor(name)
+        if outer.contains(factor):
+            outer_levels = outer.codes[first_rows]
+    level_values, is_constant = _by_level(predictors.fixed, factor)
+    is_tested = np.isin(predictors.fixed_names, tested)
+    turns = _turns(level_values[:, is_constant], is_tested[is_constant], groups=outer_levels)
+    return np.argsort(turns, kind="stable")
+
+
+def _with_cluster_size(design: Design, cluster_size: int, tested: list[str]) -> Design:
+    """Give the design with this many rows in each of the innermost clusters."""
+    predictors = design.predictors
+    factor = _innermost(design)
+    old_sizes = np.bincount(factor.codes)[factor.codes]  # Each row has that of its own cluster.
+    n_copies, n_more = np.divmod(cluster_size, old_sizes)
+    turns = _turns(predictors.fixed, np.isin(predictors.fixed_names, tested), groups=factor.codes)
+    times_taken = np.where(turns < n_more, n_copies + 1, n_copies)
+    rows = np.repeat(np.arange(len(turns)), times_taken)
+    return _of_rows(design, rows, [grouping.codes[rows] for grouping in predictors.groupings])
+
+
+def _of_rows(design: Design, rows: Indices, codes_by_factor: list[Indices]) -> Design:
+    """Make a design of these rows, which may repeat. For each factor, new rows with the same code share a level."""
+    predictors = design.predictors.take(rows)
+    groupings = []
+    for grouping, codes in zip(predictors.groupings, codes_by_factor, strict=True):
+        renumbered, distinct_codes = pd.factorize(codes)
+        groupings.append(Grouping(grouping.name, renumbered, pd.RangeIndex(len(distinct_codes)), grouping.blocks))
+
+    old = design.response
+    response = Response(
+        values=old.values[rows],
+        name=old.name,
+        index=predictors.index,
+        weights=old.weights[rows],
+        trials=None if old.trials is None else old.trials[rows],
+        levels=old.levels,
+    )
+    data = pd.DataFrame({response.name: response.values})
+    return Design(data, response, replace(predictors, groupings=groupings))

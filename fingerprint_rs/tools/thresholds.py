@@ -1,20 +1,26 @@
-"""`threshold_stability`."""
+"""`threshold_stability`, which fits and bootstraps the generalised Pareto distribution over each of some thresholds.
+
+A *peak* is a value over the threshold that declustering keeps, and only the peaks are fitted. The *modified scale* is
+scale - shape * threshold. Like the shape, it does not depend on the threshold wherever the model holds.
+"""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..api.default_interval import USUAL
 from ..api.resampling import bootstrap
+from ..api.result import BootstrapResult
 from ..api.settings import read_resamples, read_seed
 from ..core import Array, choice, limits, proportion, warn
 from ..core.checks import FingerprintWarning
 from ..core.progress import progress_bar
-from ..engine.outcomes import OK, Failed, Warned, are_failed, status_as_text
+from ..engine.outcomes import OK, Failed, Outcome, Warned, are_failed, status_as_text
 from ..inference.intervals import read_interval, shown_name
 from ..models.design import Design, constant_design
 from ..models.regression.peaks import PeaksModel
@@ -24,9 +30,25 @@ from ..models.series import as_series_table, numeric_column
 from ..models.timeline import Timeline
 
 _N_THRESHOLDS = 20
-# By default they go from this share of the rows, or so many if that is more, down to so many.
-_MOST_SHARE, _MOST_ABOVE, _FEWEST_ABOVE = 0.1, 100, 25
-_NAMES = ["shape", "modified_scale"]
+"""By default there are at most this many thresholds."""
+_SHARE_ABOVE_LOWEST = 0.1
+"""The lowest of those has this share of the values above it, or `_COUNT_ABOVE_LOWEST` if that is more."""
+_COUNT_ABOVE_LOWEST = 100
+_COUNT_ABOVE_HIGHEST = 25
+"""The highest has this many values above it, unless the series is short."""
+
+
+class _Row(NamedTuple):
+    """One threshold's row of the table. The estimates are NaN if it could not be fitted."""
+
+    peaks: int
+    shape: float = np.nan
+    shape_lower: float = np.nan
+    shape_upper: float = np.nan
+    modified_scale: float = np.nan
+    modified_scale_lower: float = np.nan
+    modified_scale_upper: float = np.nan
+    status: Outcome = OK
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -123,65 +145,123 @@ def threshold_stability(
     >>> found.table["status"].tolist()
     ['ok', 'ok']
     """
-    table, seed, level = as_series_table(data, value), read_seed(rng), proportion("level", level)
-    design = constant_design(numeric_column(table, value), str(value), 2, row_values(table, clusters, "clusters"))
-    design = replace(
-        design, data=table[[value]].set_axis([str(value)], axis=1)[design.predictors.rows]
-    )  # Its own type.
-    timeline = Timeline.of(table, design.predictors.rows, clusters, time)
-    heights = _read_thresholds(thresholds, design.response.values)
-    tried = [Threshold.of(each, run_length, design, timeline) for each in heights]
-    scheme, n_resamples = choice("scheme", scheme, ("case", "parametric")), read_resamples(n_resamples)
+    series = as_series_table(data, value)
+    seed = read_seed(rng)
+    level = proportion("level", level)
+    design = _design(series, value, clusters)
+    timeline = Timeline.of(series, design.predictors.rows, clusters, time)
+    heights = _default_heights(design.response.values) if thresholds is None else _read_heights(thresholds)
+    candidates = [Threshold.of(height, run_length, design, timeline) for height in heights]
+    scheme = choice("scheme", scheme, ("case", "parametric"))
+    n_resamples = read_resamples(n_resamples)
     interval = read_interval(interval)
-    options: dict[str, Any] = {"scheme": scheme, "level": level, "interval": interval, "rng": seed, "n_jobs": n_jobs}
-    run = partial(bootstrap, n_resamples=n_resamples, **options)
+    run_bootstrap = partial(
+        bootstrap,
+        n_resamples=n_resamples,
+        scheme=scheme,
+        level=level,
+        interval=interval,
+        rng=seed,
+        n_jobs=n_jobs,
+        progress=False,
+    )
+
     rows = []
-    with progress_bar(progress, len(tried), "thresholds", "") as bar:
-        for threshold in tried:
-            rows.append(_row(design, threshold, run))
+    with progress_bar(progress, len(candidates), "thresholds", "") as bar:
+        for threshold in candidates:
+            rows.append(_row(design, threshold, run_bootstrap))
             bar.update()
-    names = ["peaks", *(name + end for name in _NAMES for end in ("", "_lower", "_upper")), "status"]
-    found = pd.DataFrame(rows, pd.Index([each.value for each in tried], name="threshold"), names)
-    failed = are_failed(found["status"].to_numpy())
-    if failed.all():
-        raise ValueError(found["status"].iloc[0].reason)
-    odd = found["status"] != OK
-    found["status"] = status_as_text(found["status"].to_numpy())
-    if odd.any():
-        warn(
-            f"Of {len(found)} thresholds, {failed.sum()} could not be fitted and {odd.sum() - failed.sum()} gave a "
-            f"warning. At {odd.idxmax():g}, {found['status'][odd].iloc[0]}"
-        )
-    return ThresholdStability(found, level, seed, interval)
+
+    index = pd.Index([threshold.value for threshold in candidates], name="threshold")
+    table = pd.DataFrame(rows, index=index, columns=list(_Row._fields))
+    _report_faults(table["status"])
+    table["status"] = status_as_text(table["status"].to_numpy())
+    return ThresholdStability(table, level, seed, interval)
 
 
-def _read_thresholds(given: Any, values: Array) -> list[float]:
-    if given is not None:
-        found = np.unique(np.asarray(given, dtype=np.float64))
-        limits.require(len(found), limits.THRESHOLDS, "The number of thresholds", "Ask for fewer.")
-        if not len(found):
-            raise ValueError("thresholds must hold at least one number.")
-        return list(found)
-    ordered, distinct, n = np.sort(values), np.unique(values), len(values)
-    if n <= FEWEST_PEAKS or len(distinct) < 2:
+def _design(series: pd.DataFrame, value: str, clusters: Any) -> Design:
+    """Make the design of the column `value`, for a distribution whose scale and shape are constant."""
+    name = str(value)
+    values = numeric_column(series, value)
+    labels = row_values(series, clusters, "clusters")
+    design = constant_design(values, name, n_parameters=2, labels=labels)
+    # The response is in double precision, but the design's data keeps the column's own type.
+    original_column = series[[value]].set_axis([name], axis=1)
+    return replace(design, data=original_column[design.predictors.rows])
+
+
+def _read_heights(thresholds: Any) -> list[float]:
+    """Read the argument `thresholds` as distinct numbers in rising order."""
+    heights = np.unique(np.asarray(thresholds, dtype=np.float64))
+    limits.require(len(heights), limits.THRESHOLDS, "The number of thresholds", "Ask for fewer.")
+    if len(heights) == 0:
+        raise ValueError("thresholds must hold at least one number.")
+    return list(heights)
+
+
+def _default_heights(values: Array) -> list[float]:
+    """Choose thresholds that are about evenly spaced over the upper tail, each midway between two distinct values."""
+    n_values = len(values)
+    distinct = np.unique(values)
+    if n_values <= FEWEST_PEAKS or len(distinct) < 2:
         raise ValueError(f"Thresholds need more than {FEWEST_PEAKS} values, which are not all equal.")
-    most = min(max(int(_MOST_SHARE * n), _MOST_ABOVE), n - 1)
-    fewest = max(min(_FEWEST_ABOVE, most // 2), FEWEST_PEAKS)
-    below = np.searchsorted(distinct, np.linspace(ordered[-most - 1], ordered[-fewest - 1], _N_THRESHOLDS), "right") - 1
-    below = np.unique(np.minimum(below, len(distinct) - 2))
-    return list((distinct[below] + distinct[below + 1]) / 2)
+
+    most_above = max(int(_SHARE_ABOVE_LOWEST * n_values), _COUNT_ABOVE_LOWEST)
+    most_above = min(most_above, n_values - 1)
+    fewest_above = min(_COUNT_ABOVE_HIGHEST, most_above // 2)
+    fewest_above = max(fewest_above, FEWEST_PEAKS)
+    descending = np.sort(values)[::-1]
+    targets = np.linspace(descending[most_above], descending[fewest_above], _N_THRESHOLDS)
+
+    # Each target moves to the middle of its gap between distinct values. Gap i lies between values i and i + 1.
+    gaps = np.searchsorted(distinct, targets, side="right") - 1
+    last_gap = len(distinct) - 2
+    gaps = np.unique(np.minimum(gaps, last_gap))
+    return list((distinct[gaps] + distinct[gaps + 1]) / 2)
 
 
-def _row(design: Design, threshold: Threshold, run: Any) -> list[Any]:
-    def modified(params: pd.DataFrame) -> dict[str, Any]:
+def _row(design: Design, threshold: Threshold, run_bootstrap: Callable[..., BootstrapResult]) -> _Row:
+    """Fit and bootstrap the peaks over one threshold. A failure to fit, or the first warning, becomes the status."""
+
+    def modified_scale(params: pd.DataFrame) -> dict[str, Any]:
         return {"modified_scale": params["scale"] - params["shape"] * threshold.value}
 
-    peaks = np.count_nonzero(threshold.excesses(design.response.values))
+    n_peaks = int(np.count_nonzero(threshold.excesses(design.response.values)))
     with warnings.catch_warnings(record=True, action="always", category=FingerprintWarning) as caught:
         try:
             model = PeaksModel(design.response.name, design, threshold)
         except ValueError as error:
-            return [peaks, *[np.nan] * 6, Failed(str(error))]
-        result = run(model, derived=modified, progress=False)
-        table = pd.concat([result.estimate, result.confint()], axis=1).loc[_NAMES]
-    return [peaks, *table.to_numpy().ravel(), Warned(str(caught[0].message)) if caught else OK]
+            return _Row(n_peaks, status=Failed(str(error)))
+        result = run_bootstrap(model, derived=modified_scale)
+        estimate = result.estimate
+        intervals = result.confint()
+    shape_lower, shape_upper = intervals.loc["shape"]
+    scale_lower, scale_upper = intervals.loc["modified_scale"]
+    return _Row(
+        peaks=n_peaks,
+        shape=estimate["shape"],
+        shape_lower=shape_lower,
+        shape_upper=shape_upper,
+        modified_scale=estimate["modified_scale"],
+        modified_scale_lower=scale_lower,
+        modified_scale_upper=scale_upper,
+        status=Warned(str(caught[0].message)) if caught else OK,
+    )
+
+
+def _report_faults(outcomes: pd.Series) -> None:
+    """Raise ValueError if every threshold failed, and otherwise warn once if any failed or gave a warning.
+
+    `outcomes` is indexed by the thresholds. The reason that is told is that of the lowest one with a fault.
+    """
+    n_failed = int(are_failed(outcomes.to_numpy()).sum())
+    if n_failed == len(outcomes):
+        raise ValueError(outcomes.iloc[0].reason)
+    faults = outcomes[outcomes != OK]
+    if faults.empty:
+        return
+    n_warned = len(faults) - n_failed
+    warn(
+        f"Of {len(outcomes)} thresholds, {n_failed} could not be fitted and {n_warned} gave a "
+        f"warning. At {faults.index[0]:g}, {faults.iloc[0]}"
+    )

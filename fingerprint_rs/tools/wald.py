@@ -1,10 +1,15 @@
 """A Wald test of several parameters at once that does not trust the model, and allows for having few units.
 
-The estimates' covariance is the jackknife's. That is uncertain, so the chi-squared distribution would reject far too
-often. The statistic is instead compared with its own bootstrap, which is run on the units' influence values.
+Each row of `contrasts` holds weights for the parameters, and the weighted sum is an *effect*. The hypothesis is that
+all the effects are 0. The statistic is b'V^-1 b, for the estimated effects b and their covariance V.
+
+V is the jackknife's, which leaves out each group of *units* (rows or clusters) in turn. That is uncertain, so the
+chi-squared distribution would reject far too often. The statistic is instead compared with its own bootstrap, which is
+run on the groups' *influence values*: how far each effect falls, below its mean, when that group is left out.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,60 +22,104 @@ from ..models.curves import linear_predictor
 from ..schemes.streams import multinomial_counts
 
 
+class WaldTest(NamedTuple):
+    """The result of a test."""
+
+    statistic: float
+    pvalue: float
+
+
 @dataclass(frozen=True)
 class Jackknifed:
+    """A model's parameters with and without each group of units, from which any contrasts can be tested."""
+
     estimate: Array
     left_out: Array
-    """The parameters without each group of units."""
+    """The parameters without each group, as groups x parameters."""
 
     @classmethod
     def of(cls, model: Model, n_resamples: int, settings: Settings) -> "Jackknifed":
-        strata = np.zeros(len(model.units), np.intp)
-        optima = few_groups(model.case_problem(), strata, n_resamples, settings.workers)
+        """Make a jackknife of the model that costs little beside a bootstrap of `n_resamples`."""
+        one_stratum = np.zeros(len(model.units), np.intp)
+        optima = few_groups(model.case_problem(), one_stratum, n_resamples, settings.workers)
         return cls(model.params.to_numpy(), model.components.convert(optima.params, "variance"))
 
-    def test(self, contrasts: Array, n_resamples: int, key: np.uint64) -> tuple[float, float]:
-        """The statistic and the p-value, for the hypothesis that each row of `contrasts` sums the parameters to 0."""
-        left_out = linear_predictor(self.left_out, contrasts)
-        estimate = linear_predictor(self.estimate[None], contrasts)
-        n = len(left_out)
-        influences = influence_values(left_out, np.zeros(n, np.intp))
-        if not np.isfinite(influences).all() or not influences.any(axis=0).all():
-            return np.nan, np.nan
+    def test(self, contrasts: Array, n_resamples: int, key: np.uint64) -> WaldTest | None:
+        """Test that all the effects are 0. Return None if the jackknife gives them no finite, regular covariance.
+
+        `key` selects the random stream from which the groups are resampled.
+        """
+        left_out_effects = linear_predictor(self.left_out, contrasts)
+        effects = linear_predictor(self.estimate[None], contrasts)
+        n_groups = len(left_out_effects)
+        one_stratum = np.zeros(n_groups, np.intp)
+        influences = influence_values(left_out_effects, one_stratum)
+        every_effect_varies = influences.any(axis=0).all()
+        if not (np.isfinite(influences).all() and every_effect_varies):
+            return None
+
+        # With the effects on one scale, whether their covariance counts as singular does not depend on their units.
         sizes = np.linalg.norm(influences, axis=0)
-        influences, estimate = influences / sizes, estimate / sizes
-        observed = _squares(estimate, (influences.T @ influences)[None] * n / (n - 1))[0]
+        influences = influences / sizes
+        effects = effects / sizes
+        covariance = (influences.T @ influences) * n_groups / (n_groups - 1)
+        observed = _wald_statistics(effects, covariance[None])[0]
         if not np.isfinite(observed):
-            return np.nan, np.nan
-        as_large = 1
-        for block in even_blocks(n_resamples, n * len(contrasts)):
-            counts = multinomial_counts(key, block, n)
-            totals = counts @ influences
-            products = (counts[:, None] * influences.T) @ influences - totals[:, :, None] * totals[:, None] / n
-            as_large += int(np.sum(_squares(totals, products * n / (n - 1)) >= observed))
-        return float(observed), as_large / (n_resamples + 1)
+            return None
+
+        n_as_large = 1  # The data counts as one of its own resamples.
+        for resamples in even_blocks(n_resamples, n_groups * len(contrasts)):
+            counts = multinomial_counts(key, resamples, n_groups)
+            n_as_large += int(np.sum(_resampled_statistics(influences, counts) >= observed))
+        return WaldTest(float(observed), n_as_large / (n_resamples + 1))
 
 
-def by_the_model(model: Model, contrasts: Array) -> tuple[float, float]:
-    """The same with the model's own covariance, and the F distribution. NaN if it has none."""
+def _resampled_statistics(influences: Array, counts: Array) -> Array:
+    """Give each resample's statistic, from groups x effects of influence values and resamples x groups of counts.
+
+    A resample's effects are the totals of the influence values that it draws. Their covariance comes from the products
+    of those values about their own mean.
+    """
+    n_groups = len(influences)
+    totals = counts @ influences
+    products = (counts[:, None] * influences.T) @ influences
+    centred_products = products - totals[:, :, None] * totals[:, None] / n_groups
+    return _wald_statistics(totals, centred_products * n_groups / (n_groups - 1))
+
+
+def by_the_model(model: Model, contrasts: Array) -> WaldTest | None:
+    """Test that all the effects are 0, by the model's own covariance and the F distribution.
+
+    Return None if the model gives the effects no finite, regular covariance.
+    """
     from scipy.special import fdtrc
 
-    needed, df = contrasts.any(axis=0), len(contrasts)
+    needed = contrasts.any(axis=0)
     weights = contrasts[:, needed]
     covariance = weights @ model.assumed_covariance()[np.ix_(needed, needed)] @ weights.T
-    if not (np.isfinite(covariance).all() and (np.diag(covariance) > 0).all()):
-        return np.nan, np.nan
-    errors = np.sqrt(np.diag(covariance))
-    effects = weights @ model.params.to_numpy()[needed] / errors
-    statistic = float(_squares(effects[None], (covariance / np.outer(errors, errors))[None])[0])
-    if np.isinf(statistic):
-        return np.nan, np.nan
-    return statistic, float(fdtrc(df, model.n_obs - len(model.params), statistic / df))
+    variances = np.diag(covariance)
+    if not (np.isfinite(covariance).all() and (variances > 0).all()):
+        return None
+
+    errors = np.sqrt(variances)
+    standardised_effects = weights @ model.params.to_numpy()[needed] / errors
+    correlations = covariance / np.outer(errors, errors)
+    statistic = float(_wald_statistics(standardised_effects[None], correlations[None])[0])
+    if not np.isfinite(statistic):
+        return None
+
+    df = len(contrasts)
+    residual_df = model.n_obs - len(model.params)
+    return WaldTest(statistic, float(fdtrc(df, residual_df, statistic / df)))
 
 
-def _squares(effects: Array, covariances: Array) -> Array:
-    """Each b'V^-1 b. It is infinite where V is singular."""
-    values, vectors = np.linalg.eigh(covariances)
-    regular = values[:, 0] > tol.CANCELLED * values[:, -1]
-    along = np.einsum("ni,nij->nj", effects, vectors)
-    return np.where(regular, np.sum(along**2 / np.where(regular[:, None], values, 1), axis=1), np.inf)
+def _wald_statistics(effects: Array, covariances: Array) -> Array:
+    """Give b'V^-1 b for each row b of `effects` and its matrix V in `covariances`. It is infinite if V is singular."""
+    eigenvalues, eigenvectors = np.linalg.eigh(covariances)
+    least = eigenvalues[:, 0]
+    greatest = eigenvalues[:, -1]
+    is_regular = least > tol.CANCELLED * greatest
+    along_eigenvectors = np.einsum("ni,nij->nj", effects, eigenvectors)
+    divisors = np.where(is_regular[:, None], eigenvalues, 1)
+    statistics = np.sum(along_eigenvectors**2 / divisors, axis=1)
+    return np.where(is_regular, statistics, np.inf)

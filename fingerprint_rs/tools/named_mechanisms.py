@@ -1,0 +1,184 @@
+"""The distributions that `population` knows by name, whose master equations have a closed form.
+
+A sample of m values is a function of the parameters and of m uniform *seeds*. The *master equations* say that its
+statistics equal the observed ones. For these distributions the seeds enter only through a sum or an extreme, whose
+distribution is known. So those are drawn directly, from two uniform numbers u and v for each resample.
+
+`gammaincinv(a, u)` is the quantile of the gamma distribution with shape a, which is that of a sum of a standard
+exponential values.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ..core import Array, tolerances as tol, whole_number
+
+N_UNIFORMS = 2
+"""Each resample is a row of this many uniform numbers, u and v. A distribution with one parameter uses only u."""
+
+
+@dataclass(frozen=True)
+class NamedMechanism(ABC):
+    """One distribution, with the size and the statistics of a sample from it."""
+
+    m: int
+    observed: dict[str, float]
+    """The value of each of the `statistics`."""
+
+    statistics: ClassVar[dict[str, Callable[[Array], Any]]]
+    """The functions of a sample that tell all that it says of the parameters, by the names that users give them."""
+
+    @staticmethod
+    def can_give(value: float) -> bool:
+        """Tell whether a sample may hold this value."""
+        return value >= 0
+
+    @abstractmethod
+    def has_spread(self) -> bool:
+        """Tell whether the statistics are those of values that vary, or lie above 0, by more than rounding error."""
+
+    @abstractmethod
+    def estimate(self) -> dict[str, float]:
+        """Give the usual estimate of each parameter, by name."""
+
+    @abstractmethod
+    def solve(self, uniforms: Array) -> Array:
+        """Solve the master equations for each row (u, v) of `uniforms`, as resamples x parameters."""
+
+
+class _Exponential(NamedMechanism):
+    """The sum of the values, times the rate, is gamma with shape m."""
+
+    statistics: ClassVar = {"sum": np.sum}
+
+    def has_spread(self) -> bool:
+        return self.observed["sum"] > 0
+
+    def estimate(self) -> dict[str, float]:
+        return {"rate": self.m / self.observed["sum"]}
+
+    def solve(self, uniforms: Array) -> Array:
+        """Give a column of rates."""
+        from scipy.special import gammaincinv
+
+        u, _ = uniforms.T
+        return gammaincinv(self.m, u)[:, None] / self.observed["sum"]
+
+
+class _Uniform(NamedMechanism):
+    """The greatest value, over the upper end, is the greatest of m uniform seeds. That is distributed as u^(1/m)."""
+
+    statistics: ClassVar = {"max": np.max}
+
+    def has_spread(self) -> bool:
+        return self.observed["max"] > 0
+
+    def estimate(self) -> dict[str, float]:
+        return {"upper": self.observed["max"]}
+
+    def solve(self, uniforms: Array) -> Array:
+        """Give a column of upper ends."""
+        u, _ = uniforms.T
+        return self.observed["max"] / u[:, None] ** (1 / self.m)
+
+
+class _Pareto(NamedMechanism):
+    """The sum of log(value / least value), times the shape, is gamma with shape m - 1.
+
+    Independently of that, the scale over the least value is distributed as v^(1 / (m * shape)).
+    """
+
+    statistics: ClassVar = {"sum_log": lambda values: np.log(values).sum(), "min": np.min}
+
+    @staticmethod
+    def can_give(value: float) -> bool:
+        return value > 0
+
+    def _log_excess(self) -> float:
+        """Give the sum of log(value / least value)."""
+        return self.observed["sum_log"] - self.m * np.log(self.observed["min"])
+
+    def has_spread(self) -> bool:
+        return self.observed["min"] > 0 and self._log_excess() > tol.NO_SPREAD * abs(self.observed["sum_log"])
+
+    def estimate(self) -> dict[str, float]:
+        return {"shape": self.m / self._log_excess(), "scale": self.observed["min"]}
+
+    def solve(self, uniforms: Array) -> Array:
+        """Give the columns of shapes and scales."""
+        from scipy.special import gammaincinv
+
+        u, v = uniforms.T
+        shape = gammaincinv(self.m - 1, u) / self._log_excess()
+        scale = self.observed["min"] * v ** (1 / (self.m * shape))
+        return np.column_stack([shape, scale])
+
+
+class _Normal(NamedMechanism):
+    """The sample's variance over the true one, times m - 1, is chi-squared with m - 1 degrees of freedom.
+
+    Independently of that, the sample's mean is normal about the true one, with the true SD over sqrt(m).
+    """
+
+    statistics: ClassVar = {"mean": np.mean, "sd": partial(np.std, ddof=1)}
+
+    @staticmethod
+    def can_give(value: float) -> bool:
+        return True
+
+    def has_spread(self) -> bool:
+        return self.observed["sd"] > tol.NO_SPREAD * abs(self.observed["mean"])
+
+    def estimate(self) -> dict[str, float]:
+        return {"mean": self.observed["mean"], "sd": self.observed["sd"]}
+
+    def solve(self, uniforms: Array) -> Array:
+        """Give the columns of means and SDs."""
+        from scipy.special import gammaincinv, ndtri
+
+        u, v = uniforms.T
+        df = self.m - 1
+        chi_squared = 2 * gammaincinv(df / 2, u)
+        sd = self.observed["sd"] * np.sqrt(df / chi_squared)
+        mean = self.observed["mean"] - sd * ndtri(v) / np.sqrt(self.m)
+        return np.column_stack([mean, sd])
+
+
+MECHANISMS: dict[str, type[NamedMechanism]] = {
+    "exponential": _Exponential,
+    "uniform": _Uniform,
+    "pareto": _Pareto,
+    "normal": _Normal,
+}
+
+
+def read_sample(name: str, sample: Any) -> NamedMechanism:
+    """Read the argument `sample` for the distribution of this name. It holds the values, or m and their statistics."""
+    distribution = MECHANISMS[name]
+    statistics = distribution.statistics
+    if isinstance(sample, Mapping):
+        if set(sample) != {"m", *statistics}:
+            raise ValueError(
+                f"The statistics of the {name} distribution are m, {', '.join(statistics)}; not {list(sample)}."
+            )
+        m = sample["m"]
+        observed = {key: float(sample[key]) for key in statistics}
+    else:
+        values = np.asarray(sample, dtype=np.float64)
+        if values.ndim != 1 or len(values) < len(statistics) or not np.isfinite(values).all():
+            raise ValueError(f"sample must be a sequence of at least {len(statistics)} finite number(s).")
+        if not distribution.can_give(values.min()):
+            raise ValueError(f"The {name} distribution cannot give the value {values.min():g}.")
+        m = len(values)
+        observed = {key: float(function(values)) for key, function in statistics.items()}
+
+    mechanism = distribution(whole_number("m", m, len(statistics)), observed)
+    are_finite = np.isfinite(list(observed.values())).all()
+    if not (are_finite and mechanism.has_spread()):
+        raise ValueError(f"No {name} distribution has these statistics: they leave the values no spread.")
+    return mechanism
