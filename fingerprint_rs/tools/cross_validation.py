@@ -41,7 +41,7 @@ class CrossValidation:
     error : float
         The mean held-out loss of a row.
     std_error : float
-        From the spread between folds, as if they were independent.
+        Its standard error, from the spread between folds, as if they were independent.
     losses : Series
         The mean loss in each fold.
     folds : Series

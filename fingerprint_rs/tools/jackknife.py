@@ -32,7 +32,7 @@ class Jackknife:
     bias : Series
         The jackknife's estimates of their bias.
     std_error : Series
-        And of their standard errors. Both are infinite if some replicate is.
+        The jackknife's estimates of their standard errors. These and the bias are infinite if some replicate is.
     replicates : DataFrame
         The statistics without each unit.
     refitted : ndarray

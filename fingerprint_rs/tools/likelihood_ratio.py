@@ -34,7 +34,7 @@ class LikelihoodRatioTest:
     statistic : float
         Twice the gain in log-likelihood.
     pvalue : float
-        The bootstrap's.
+        The bootstrap's p-value.
     mc_error : float
         Its Monte Carlo standard error.
     df : int

@@ -147,7 +147,7 @@ class MasterEquations:
             result = root(finite_misfit, np.ones(len(start)), method=method, tol=tol.TOUCHING, options={"factor": 1})
             if np.abs(result.fun).max() < _SOLVED:
                 break
-        else:
+        else:  # Neither method reached a solution.
             failure = _reason_for_failure(raised)
         return _Solution(self._within_bounds(theta_at(result.x)), n_evaluations, failure)
 

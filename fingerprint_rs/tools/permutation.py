@@ -36,7 +36,7 @@ class PermutationTest:
     statistic : Series
         The statistics of the original data.
     pvalue : Series
-        One for each.
+        The p-value of each statistic.
     null_distribution : DataFrame
         The statistics under each shuffle.
     refitted : ndarray

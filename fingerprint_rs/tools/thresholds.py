@@ -61,11 +61,11 @@ class ThresholdStability:
         A row for each threshold: `peaks`; `shape` and `modified_scale`, each with its `_lower` and `_upper`; and
         `status`, which is `"ok"`, or `"warning: "` or `"failed: "` and the reason.
     level : float
-        Of the intervals.
+        The confidence level of the intervals.
     seed : int
         Given as `rng`, it reproduces this result.
     interval : str
-        Their kind.
+        The kind of the intervals.
     """
 
     table: pd.DataFrame
@@ -84,7 +84,7 @@ class ThresholdStability:
         Returns
         -------
         ndarray of Axes
-            One for each.
+            The shape's axes, and then the modified scale's.
         """
         from ..api import extreme_plots
 
