@@ -99,7 +99,8 @@ def test_the_deviance_and_its_gradient_with_copies_of_clusters(seed):
         reml * np.linalg.slogdet(c)[1] - np.linalg.slogdet(inverse)[1] + dof * (1 + np.log(2 * np.pi * left / dof))
     )
     assert found.deviance[0] == pytest.approx(expected, abs=1e-4)
-    traces, squares = levels.sums(deviance.system.shapes, layout.covariance.entries, found.weights, found.tables)[0][0]
+    sums = levels.sums(deviance.system.shapes, layout.covariance.entries, found.weights, found.tables)
+    traces, squares = sums.traces[0], sums.squares[0]
     np.testing.assert_allclose(traces, np.sum(terms * (p if reml else inverse), axis=(1, 2)), rtol=1e-4, atol=1e-3)
     np.testing.assert_allclose(squares, terms @ (p @ data.y) @ (p @ data.y), rtol=1e-4, atol=1e-3)
 

@@ -1,1 +1,1 @@
-"""Internal: linear mixed models with one grouping factor."""
+"""Internal: linear mixed models, whose response is normal, so that beta and sigma can be profiled out."""

@@ -1,13 +1,17 @@
-"""An approximation to the deviance at every Psi, from one factorisation, and its minimum. Names follow `expansion`.
+"""Kernels on the table of each level's information and score, in a linear mixed model with any grouping factors.
 
-Each level is treated as a cluster of its own, with the information G = R'R and the score s = R'U that it has where the
-factor was made. After a change E in Psi, with M = I + R E R',
+Psi is the covariance of one level's random effects from every factor, over sigma^2. At one Psi, a level with q effects
+has a q x q *information* G and a *score* s, which `blocked_kernels` defines, and a weight w. A change E in Psi changes
+log det V by about sum w tr(GE), and the residual sum of squares by about -sum s'Es, where the sums are over the levels.
 
-    log det V rises by sum w log det M,    Q rises by sum U'M^-1 U - U'U.
+Write G = R'R and s = R'U. If a level were a cluster of its own, then after the change E, with M = I + R E R', it would
+have the information R'M^-1 R and the score R'M^-1 U. `approximation` is built on that.
 
-That has the exact gradient at E = 0, and is exact everywhere for one factor and no fixed effects. What links the levels
-is added as a quadratic: the exact average information, less that of the levels alone. It levels off once a variance has
-changed by about itself. Minimising all this is a scoring step that knows the bounds, and how the curvature changes.
+- `shapes` has a row (q, n) for each factor: its number of effects, and of levels.
+- A *table* is a vector. For each factor in turn it holds [G s], as q x (q + 1) x n *cells*.
+- Other vectors over the random effects, such as the `weights`, go by factor, then effect, then level.
+- `entries` is k x 2, and holds the row and column of each of Psi's free entries, factor by factor. A *slot* is a row of
+  Psi. As a matrix E or F, an entry has a 1 in its place and in the mirror image.
 """
 
 import math
@@ -15,245 +19,235 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core import Array, Indices, dense, tolerances as tol
+from ...core import Array, Indices, tolerances as tol
 from ...kernels.compiled import kernel, summing_kernel
-from ...kernels.numerics import copy, dot, fill, vector_sum
-from ...kernels.pointers import assign, at, inner
-from .deviance import cluster_products, whiten
+from ...kernels.numerics import copy, fill, vector_sum
+from ...kernels.pointers import Pointer, assign, at, inner
+from .deviance import chunk_products, whiten
 from .profile import fixed_effects
-from .roots import pivoted_root, root_step, snapped, square, symmetric
+from .roots import symmetric
 
-_MAX_ITERATIONS = 60
-_LEAST_SHARE = 0.1  # Of Q. Nested levels claim one part of it twice, so below this its logarithm is a straight line.
-_NO_INFORMATION = 1e-9  # A pivot of G that is only rounding error, as a share of its diagonal entry.
-_CLOSE = 1e-3  # Newton's method stops at this share of the fall so far, which the next step squares.
-
-LENGTH, SINGULAR, LOG_DET = range(3)
+_NO_INFORMATION = 1e-9
+"""A pivot of G that is no more than this share of its diagonal entry is only rounding error."""
 
 
-class Approximation(NamedTuple):
-    """Each array has a row for each resample, but the first two may have one for all."""
+class LevelSums(NamedTuple):
+    """Sums over the levels, for each free entry E of Psi or each pair E, F. A first axis may run over tables."""
 
-    weights: Array
-    """Of the levels, once for each of their effects."""
+    traces: Array
+    """sum w tr(GE), which is the gradient of log det V."""
+    squares: Array
+    """sum s'Es, which is minus the gradient of the residual sum of squares."""
     fisher: Array
-    """sum w tr(GEGF). Steps are measured by it."""
-    tables: Array
-    psi: Array
-    """Where the `tables` hold."""
-    left: Array
-    """Q there."""
-    dof: Array
-    tilts: Array
-    """What links the levels adds this gradient ..."""
-    links: Array
-    """... and this Hessian."""
-
-
-class Minima(NamedTuple):
-    psi: Array
-    tables: Array
-    """[G s] there."""
-    left: Array
-    fall: Array
-    """In the deviance."""
-    told: Array
-    """The step's squared LENGTH in standard errors, whether it ends SINGULAR, and the rise in the levels' LOG_DET."""
-    beyond: Array
-    """About the further step in Psi that the bounds forbid."""
-
-
-def minima(shapes: Indices, entries: Indices, near: Approximation, starts: Array, damping: Array) -> Minima:
-    """`damping` times the Fisher information is added to the curvature."""
-    n, near = len(starts), Approximation(*map(dense, near))
-    psi, tables = np.array(starts, order="C"), np.empty_like(near.tables)
-    found = Minima(psi, tables, np.empty(n), np.empty(n), np.empty((n, 3)), np.empty_like(psi))
-    _minimise(shapes, entries, near, damping, found)
-    return found
+    """sum w tr(GEGF), which is the levels' Fisher information."""
+    average: Array
+    """sum s'EGFs, which is their average information, times sigma^2."""
 
 
 @kernel
-def _minimise(shapes: Indices, entries: Indices, near: Approximation, damping: Array, found: Minima) -> None:
-    k, q, work = len(entries), entries[-1, 0] + 1, np.empty((2, near.tables.shape[1]))  # [R U] and M^-1/2 [R U].
-    step, slopes, curves, gradient = np.empty(k), np.empty((2, k)), np.empty((2, k, k)), np.empty(k)
-    hessian, pulls, shift = np.empty((k, k)), np.empty((2, k)), np.empty((q, q))
-    for i in range(len(found.psi)):
-        weights, fisher, links = near.weights[i % len(near.weights)], near.fisher[i % len(near.fisher)], near.links[i]
-        psi, beyond, tilts, dof = found.psi[i], found.beyond[i], near.tilts[i], near.dof[i]
-        base, sizes = _factor_levels(shapes, near.tables[i], work[0]), _counts(shapes, entries, weights)
-        root, order = pivoted_root(symmetric(psi, entries, q))
-        best, first, gain, length, last, singular = np.inf, np.inf, 0.0, 0.0, False, False
-        fill(shift, 0.0)
-        for iteration in range(_MAX_ITERATIONS + 1):
-            trial = square(root, shift, length if last or iteration < _MAX_ITERATIONS else 0.0)
-            last |= iteration == _MAX_ITERATIONS
-            if last:
-                trial, singular = snapped(trial)
-            for e in range(k):
-                psi[e] = trial[entries[e, 0], entries[e, 1]]
-                step[e] = psi[e] - near.psi[i, e]
-            far = 1.0
-            for e in range(k):
-                pulls[0, e], pulls[1, e] = dot(links[e], step), dot(fisher[e], step)
-                far += pulls[1, e] * step[e] / sizes[e]
-            size, link = dot(pulls[1], step) / 2.0, dot(pulls[0], step) / 2.0 / far
-            log_det, squares = _change(shapes, entries, weights, step, work)
-            share = 1.0 + (squares - base) / near.left[i]
-            bounded = max(share, _LEAST_SHARE)
-            value = log_det + dof * (math.log(bounded) + (share - bounded) / bounded) + link + dot(tilts, step)
-            fell = value + damping[i] * size <= best - tol.NEWTON_DECREASE * length * gain + 10 * tol.ROUNDING * dof
-            if not (fell or last):
-                length *= 0.4
-                continue
-            _unwhiten(shapes, work[1], found.tables[i])
-            if last:
-                found.left[i], found.fall[i] = near.left[i] * bounded, -value
-                found.told[i, LENGTH], found.told[i, SINGULAR], found.told[i, LOG_DET] = size, singular, log_det
-                break
-            best = value + damping[i] * size
-            first = best if iteration == 0 else first
-            root, order = pivoted_root(trial)
-            level_sums(shapes, entries, weights, found.tables[i], slopes, curves)
-            precision = dof / (near.left[i] * bounded)
-            for e in range(k):
-                pulls[0, e] = (pulls[0, e] - 2.0 * link * pulls[1, e] / sizes[e]) / far
-                gradient[e] = (
-                    slopes[0, e] - precision * slopes[1, e] + tilts[e] + pulls[0, e] + damping[i] * pulls[1, e]
-                )
-                beyond[e] = gradient[e] * (1.0 if entries[e, 0] == entries[e, 1] else 0.5)
-            for e in range(k):
-                for f in range(k):
-                    total = 2.0 * precision * curves[1, e, f] - curves[0, e, f] + damping[i] * fisher[e, f]
-                    total -= (share == bounded) * precision**2 / dof * slopes[1, e] * slopes[1, f]
-                    bend = link * fisher[e, f] + pulls[1, e] * pulls[0, f]
-                    bend = bend / sizes[e] + pulls[0, e] * pulls[1, f] / sizes[f]
-                    hessian[e, f] = total + (links[e, f] - 2.0 * bend) / far
-            gain, length = root_step(root, order, symmetric(beyond, entries, q), hessian, entries, shift)
-            last = not gain > min(_CLOSE * (first - best), tol.SAME_VALUE) + tol.CONVERGED / 1000
-        for e in range(k):
-            step[e] = dot(curves[0, e], beyond)
-        reach = -dot(gradient, beyond) / (dot(step, beyond) + tol.TINY)
-        for e in range(k):
-            beyond[e] = reach * beyond[e] if singular else 0.0
+def n_slots(entries: Indices) -> int:
+    """Return the number of rows of Psi, whose last free entry is its last variance."""
+    return entries[-1, 0] + 1
 
 
 @kernel
-def _counts(shapes: Indices, entries: Indices, weights: Array) -> Array:
-    """The weighted number of levels for each of Psi's entries."""
-    counts, slot, first = np.empty(len(entries)), 0, 0
+def level_counts(shapes: Indices, entries: Indices, weights: Array) -> Array:
+    """Return, for each free entry of Psi, the sum of the weights of its factor's levels."""
+    counts = np.empty(len(entries))
+    first_slot = 0
+    first_effect = 0
     for q, n in shapes:
-        total = vector_sum(weights[first : first + n])
+        total = vector_sum(weights[first_effect : first_effect + n])
         for e in range(len(entries)):
-            counts[e] = total if entries[e, 0] >= slot else counts[e]
-        slot, first = slot + q, first + q * n
+            if first_slot <= entries[e, 0] < first_slot + q:
+                counts[e] = total
+        first_slot += q
+        first_effect += q * n
     return counts
 
 
 @summing_kernel
-def _factor_levels(shapes: Indices, table: Array, roots: Array) -> float:
-    """From [G s], write [R U]. Returns sum U'U."""
+def factorise_levels(shapes: Indices, table: Array, roots: Array) -> float:
+    """From the table [G s], write [R U] to `roots` in the same layout, and return sum U'U.
+
+    This is Cholesky's method, for all of a factor's levels at once. A row of [R U] is zero if its pivot vanishes.
+    """
     copy(table, roots)
-    offset, squares = 0, 0.0
+    first_cell = 0
+    squares = 0.0
     for q, n in shapes:
+        row_size = (q + 1) * n
         for a in range(q):
-            row, own = at(roots, offset + a * (q + 1) * n), at(table, offset + (a * (q + 1) + a) * n)
-            assign(row, 0.0, row, a * n)
+            row = at(roots, first_cell + a * row_size)
+            diagonal = at(table, first_cell + a * row_size + a * n)
+            assign(row, 0.0, row, a * n)  # R is upper triangular.
             for c in range(a):
-                earlier = at(roots, offset + c * (q + 1) * n)
+                earlier = at(roots, first_cell + c * row_size)
                 for b in range(a, q + 1):
                     for level in range(n):
                         row[b * n + level] -= earlier[a * n + level] * earlier[b * n + level]
-            for b in range(q, a - 1, -1):
+            for b in range(q, a - 1, -1):  # Backwards, so that the pivot itself is scaled last.
                 for level in range(n):
                     pivot = row[a * n + level]
-                    known = pivot > _NO_INFORMATION * abs(own[level]) + tol.TINY
-                    row[b * n + level] *= 1.0 / math.sqrt(pivot) if known else 0.0
-            squares += inner(at(row, q * n), at(row, q * n), n)
-        offset += q * (q + 1) * n
+                    is_informed = pivot > _NO_INFORMATION * abs(diagonal[level]) + tol.TINY
+                    row[b * n + level] *= 1.0 / math.sqrt(pivot) if is_informed else 0.0
+            u = at(row, q * n)
+            squares += inner(u, u, n)
+        first_cell += q * row_size
     return squares
 
 
 @summing_kernel
-def _change(shapes: Indices, entries: Indices, weights: Array, step: Array, tables: Array) -> tuple[float, float]:
-    """sum w log det M and sum U'M^-1 U."""
-    change, log_det, squares, slot, offset, first = symmetric(step, entries, entries[-1, 0] + 1), 0.0, 0.0, 0, 0, 0
+def whiten_levels(shapes: Indices, weights: Array, change: Array, roots: Array, white: Array) -> tuple[float, float]:
+    """Return sum w log det M and sum U'M^-1 U, after the matrix `change` is added to Psi.
+
+    `roots` is [R U]. With M = KK', K^-1 [R U] is written to `white` in the same layout.
+    """
+    log_det = 0.0
+    squares = 0.0
+    first_slot = 0
+    first_effect = 0
+    first_cell = 0
     for q, n in shapes:
-        end, log_dets = offset + q * (q + 1) * n, np.empty((1, n))
-        between = tables[0, offset:end].reshape((1, q, q + 1, n))
-        white = tables[1, offset:end].reshape((1, q, q + 1, n))
-        whiten(between, change[slot : slot + q, slot : slot + q].copy(), white, log_dets)
+        end_slot = first_slot + q
+        end_cell = first_cell + q * (q + 1) * n
+        block = change[first_slot:end_slot, first_slot:end_slot].copy()
+        # `whiten` sees the factor's levels as one chunk of clusters.
+        factor_roots = roots[first_cell:end_cell].reshape((1, q, q + 1, n))
+        factor_white = white[first_cell:end_cell].reshape((1, q, q + 1, n))
+        log_dets = np.empty((1, n))
+        whiten(factor_roots, block, factor_white, log_dets)
         for level in range(n):
-            log_det += log_dets[0, level] * weights[first + level]
+            log_det += log_dets[0, level] * weights[first_effect + level]
         for a in range(q):
-            u = at(tables, tables.shape[1] + offset + (a * (q + 1) + q) * n)
+            u = at(white, first_cell + (a * (q + 1) + q) * n)
             squares += inner(u, u, n)
-        slot, offset, first = slot + q, end, first + q * n
+        first_slot = end_slot
+        first_effect += q * n
+        first_cell = end_cell
     return log_det, squares
 
 
 @kernel
-def _unwhiten(shapes: Indices, white: Array, table: Array) -> None:
-    offset, one = 0, np.ones((1, 1))
+def table_after_change(shapes: Indices, white: Array, table: Array) -> None:
+    """Write [R'M^-1 R, R'M^-1 U] to `table`, from what `whiten_levels` wrote to `white`."""
+    identity = np.ones((1, 1))
+    first_cell = 0
     for q, n in shapes:
-        end, shape = offset + q * (q + 1) * n, (q, q + 1, n)
-        cluster_products(white[offset:end].reshape(shape), one, table[offset:end].reshape(shape))
-        offset = end
+        end_cell = first_cell + q * (q + 1) * n
+        shape = (q, q + 1, n)
+        chunk_products(white[first_cell:end_cell].reshape(shape), identity, table[first_cell:end_cell].reshape(shape))
+        first_cell = end_cell
 
 
 @kernel
-def sums(shapes: Indices, entries: Indices, weights: Array, tables: Array) -> tuple[Array, Array]:
-    """`level_sums` for each of `tables`."""
-    slopes, curves = np.empty((len(tables), 2, len(entries))), np.empty((len(tables), 2, len(entries), len(entries)))
-    for i in range(len(tables)):
-        level_sums(shapes, entries, weights[i % len(weights)], tables[i], slopes[i], curves[i])
-    return slopes, curves
+def sums(shapes: Indices, entries: Indices, weights: Array, tables: Array) -> LevelSums:
+    """Return the sums over the levels for each row of `tables`. The `weights` have a row for each, or one for all."""
+    n_tables = len(tables)
+    k = len(entries)
+    traces = np.empty((n_tables, k))
+    squares = np.empty((n_tables, k))
+    fisher = np.empty((n_tables, k, k))
+    average = np.empty((n_tables, k, k))
+    for i in range(n_tables):
+        out = LevelSums(traces[i], squares[i], fisher[i], average[i])
+        write_sums(shapes, entries, weights[i % len(weights)], tables[i], out)
+    return LevelSums(traces, squares, fisher, average)
 
 
 @summing_kernel
-def level_sums(shapes: Indices, entries: Indices, weights: Array, tables: Array, slopes: Array, curves: Array) -> None:
-    """For each entry E or pair E, F of Psi: `slopes` gets w tr(GE) and s'Es, and `curves` w tr(GEGF) and s'EGFs."""
-    fill(curves, 0.0)
-    slot, offset, first, e = 0, 0, 0, 0
+def write_sums(shapes: Indices, entries: Indices, weights: Array, table: Array, out: LevelSums) -> None:
+    """Write the sums over the levels of one table to `out`. Those for entries of different factors are 0."""
+    traces, squares, fisher, average = out
+    fill(fisher, 0.0)
+    fill(average, 0.0)
+    first_slot = 0
+    first_effect = 0
+    first_cell = 0
+    e = 0
     for q, n in shapes:
-        begin, w, table, stride = e, at(weights, first), at(tables, offset), (q + 1) * n
-        while e < len(entries) and entries[e, 0] < slot + q:
-            a, b = entries[e, 0] - slot, entries[e, 1] - slot
-            g_a, g_b, half = at(table, a * stride), at(table, b * stride), 0.5 if a == b else 1.0
-            s_a, s_b = at(g_a, q * n), at(g_b, q * n)
-            slopes[0, e], slopes[1, e] = 2.0 * half * inner(w, at(g_a, b * n), n), 2.0 * half * inner(s_a, s_b, n)
-            for f in range(begin, e + 1):
-                c, d = entries[f, 0] - slot, entries[f, 1] - slot
-                ac, ad, bc, bd = at(g_a, c * n), at(g_a, d * n), at(g_b, c * n), at(g_b, d * n)
-                s_c, s_d, fisher, average = at(table, c * stride + q * n), at(table, d * stride + q * n), 0.0, 0.0
-                for i in range(n):
-                    fisher += w[i] * (bc[i] * ad[i] + ac[i] * bd[i])
-                    average += s_a[i] * (bc[i] * s_d[i] + bd[i] * s_c[i]) + s_b[i] * (ad[i] * s_c[i] + ac[i] * s_d[i])
-                both = half * (0.5 if c == d else 1.0)
-                curves[0, e, f] = curves[0, f, e] = 2.0 * both * fisher
-                curves[1, e, f] = curves[1, f, e] = both * average
+        first_entry = e
+        w = at(weights, first_effect)
+        cells = at(table, first_cell)
+        while e < len(entries) and entries[e, 0] < first_slot + q:
+            a = entries[e, 0] - first_slot
+            b = entries[e, 1] - first_slot
+            e_scale = 0.5 if a == b else 1.0  # E is this times e_a e_b' + e_b e_a'.
+            traces[e] = 2.0 * e_scale * inner(w, _cell(cells, q, n, a, b), n)
+            squares[e] = 2.0 * e_scale * inner(_cell(cells, q, n, a, q), _cell(cells, q, n, b, q), n)
+            for f in range(first_entry, e + 1):
+                c = entries[f, 0] - first_slot
+                d = entries[f, 1] - first_slot
+                f_scale = 0.5 if c == d else 1.0
+                half_fisher, pair_average = _pair_sums(cells, w, q, n, (a, b), (c, d))
+                fisher[e, f] = 2.0 * e_scale * f_scale * half_fisher
+                fisher[f, e] = fisher[e, f]
+                average[e, f] = e_scale * f_scale * pair_average
+                average[f, e] = average[e, f]
             e += 1
-        slot, offset, first = slot + q, offset + q * stride, first + q * n
+        first_slot += q
+        first_effect += q * n
+        first_cell += q * (q + 1) * n
+
+
+@kernel
+def _cell(cells: Pointer, q: int, n: int, row: int, column: int) -> Pointer:
+    """Point to one entry of [G s] at each of a factor's n levels. Column q is the score."""
+    return at(cells, (row * (q + 1) + column) * n)
+
+
+@summing_kernel
+def _pair_sums(
+    cells: Pointer, w: Pointer, q: int, n: int, entry: tuple[int, int], other_entry: tuple[int, int]
+) -> tuple[float, float]:
+    """Return sum w tr(GEGF) / 2 and sum s'EGFs, for E = e_a e_b' + e_b e_a' and F = e_c e_d' + e_d e_c'."""
+    a, b = entry
+    c, d = other_entry
+    g_ac = _cell(cells, q, n, a, c)
+    g_ad = _cell(cells, q, n, a, d)
+    g_bc = _cell(cells, q, n, b, c)
+    g_bd = _cell(cells, q, n, b, d)
+    s_a = _cell(cells, q, n, a, q)
+    s_b = _cell(cells, q, n, b, q)
+    s_c = _cell(cells, q, n, c, q)
+    s_d = _cell(cells, q, n, d, q)
+    half_fisher = 0.0
+    average = 0.0
+    for i in range(n):
+        half_fisher += w[i] * (g_bc[i] * g_ad[i] + g_ac[i] * g_bd[i])
+        average += s_a[i] * (g_bc[i] * s_d[i] + g_bd[i] * s_c[i]) + s_b[i] * (g_ad[i] * s_c[i] + g_ac[i] * s_d[i])
+    return half_fisher, average
 
 
 @summing_kernel
 def fixed_effects_at(
-    shapes: Indices, entries: Indices, basis: Array, loadings: Array, factors: Array, steps: Array, tables: Array
+    shapes: Indices, entries: Indices, basis: Array, loadings: Array, c_roots: Array, steps: Array, tables: Array
 ) -> Array:
-    """After each of `steps` from where B' (the `loadings`) and C's `factors` hold, with the scores there.
+    """Return the change in the user's beta, which is `basis` @ beta, after each of the packed `steps` E in Psi.
 
-    The response's row of the factor falls by B'E s.
+    The `c_roots`, which are Cholesky factors of [X y]'V^-1 [X y], and the `loadings` B' hold before the steps. The
+    `tables` hold after them. The response's row of each root falls by B'E s, and beta follows from that. `loadings` is
+    steps x fixed effects x random effects, or has one row for all the steps.
     """
-    found, (_, p, m) = np.empty((len(steps), len(basis))), loadings.shape
+    n_loadings, p, m = loadings.shape
+    beta = np.empty((len(steps), p))
     for i in range(len(steps)):
-        change, factor = symmetric(steps[i], entries, entries[-1, 0] + 1), factors[i].copy()
-        slot, offset, first = 0, 0, 0
+        change = symmetric(steps[i], entries, n_slots(entries))
+        c_root = c_roots[i].copy()
+        step_loadings = at(loadings, (i % n_loadings) * p * m)
+        first_slot = 0
+        first_effect = 0
+        first_cell = 0
         for q, n in shapes:
+            cells = at(tables, i * tables.shape[1] + first_cell)
             for fixed in range(p):
                 for a in range(q):
-                    own = at(loadings, (i % len(loadings) * p + fixed) * m + first + a * n)
+                    loading = at(step_loadings, fixed * m + first_effect + a * n)
                     for b in range(q):
-                        scores = at(tables, i * tables.shape[1] + offset + (b * (q + 1) + q) * n)
-                        factor[p, fixed] -= change[slot + a, slot + b] * inner(own, scores, n)
-            slot, offset, first = slot + q, offset + q * (q + 1) * n, first + q * n
-        fixed_effects(factor, basis, found[i])
-    return found
+                        product = inner(loading, _cell(cells, q, n, b, q), n)
+                        c_root[p, fixed] -= change[first_slot + a, first_slot + b] * product
+            first_slot += q
+            first_effect += q * n
+            first_cell += q * (q + 1) * n
+        fixed_effects(c_root, basis, beta[i])
+    return beta

@@ -1,4 +1,9 @@
-"""What the deviances of linear mixed models have in common, however they eliminate the random effects."""
+"""What the deviances of linear mixed models have in common, however they eliminate the random effects.
+
+The response is y = X beta + Z b + e, with the covariance sigma^2 V. The random effects are b = Lambda u, where Lambda
+is a Cholesky factor of their covariance over sigma^2, and u is called *spherical*. A *point* holds Lambda's free
+entries. At any point, `profile` finds the deviance, beta and sigma from log det V and C = [X y]'V^-1 [X y].
+"""
 
 from abc import abstractmethod
 from collections.abc import Callable
@@ -12,31 +17,34 @@ from ..mixed.layout import Layout
 from ..mixed.scaled import Scaled
 from ..mixed.states import Endings, Profiled
 from .optima import Optima
-from .profile import absent_columns, profile, profile_many
+from .profile import Criterion, Profiles, absent_columns, no_profiles, profile, profile_many
+from .resamples import Totals
+from .spans import factor_shapes, factor_spans
 
 Engine = Callable[[Scaled, Layout, bool], "LinearDeviance"]
-"""Makes the deviance, by REML or not."""
+"""It makes a deviance from the data, the layout, and whether REML is wanted."""
 
 
-def as_values(results: Array, factors: Array, gradient: Array | None = None) -> Values:
-    """From rows of what `profile` writes and returns."""
-    return Values(results[:, 0], Profiled.from_table(results[:, 1:]), gradient, factors[:, :-1, :-1])
+def as_values(profiles: Profiles, gradient: Array | None = None) -> Values:
+    """Report the results of profiling in the form that all mixed models share."""
+    fixed_roots = profiles.c_roots[:, :-1, :-1]  # Without the response's row and column.
+    return Values(profiles.deviance, Profiled(profiles.beta, profiles.sigma), gradient, fixed_roots)
 
 
 def profiled_values(log_det: float, c: Array, absent: Mask, n_obs: float, basis: Array, reml: bool) -> Values:
-    """Profile one resample, from its log det V and C = [X y]'V^-1 [X y]. The result has one row.
+    """Profile one resample, from its log det V and its C. The result has one row.
 
     `absent` marks the fixed effects that it lacks, and `basis` takes the kernels' beta to changes in the user's.
     """
-    results = np.empty((1, len(basis) + 2))
-    factor = profile(log_det, c, absent, n_obs, basis, reml, results[0])
-    return as_values(results, factor[None])
+    profiles = no_profiles(1, len(basis))
+    profile(log_det, c, absent, n_obs, Criterion(basis, reml), profiles, 0)
+    return as_values(profiles)
 
 
 def many_profiled_values(log_dets: Array, c: Array, n_obs: Array, basis: Array, reml: bool) -> Values:
     """Profile many resamples at once, up to the deviance's constant. One that lacks a fixed effect is not finite."""
-    results = profile_many(log_dets, c, n_obs, basis, reml)
-    return Values(results[:, 0], Profiled.from_table(results[:, 1:]))
+    profiles = profile_many(log_dets, c, n_obs, Criterion(basis, reml))
+    return Values(profiles.deviance, Profiled(profiles.beta, profiles.sigma))
 
 
 def as_endings(layout: Layout, optima: Optima) -> Endings:
@@ -49,27 +57,42 @@ def as_endings(layout: Layout, optima: Optima) -> Endings:
 
 
 def gaussian_terms(log_dets: Array, products: Array, sizes: Array, beta: Array, sigma: float) -> Array:
-    """Each cluster's negative log-likelihood, from its log det V and its C."""
-    combination = np.append(-beta, 1.0)
-    return (2 * sizes * np.log(sigma) + log_dets + products @ combination @ combination / sigma**2) / 2
+    """Give each cluster's negative log-likelihood, up to a constant, from its log det V, its C and its rows."""
+    to_residuals = np.append(-beta, 1.0)
+    residual_squares = products @ to_residuals @ to_residuals
+    return (2 * sizes * np.log(sigma) + log_dets + residual_squares / sigma**2) / 2
 
 
 def cluster_products(left: Array, right: Array, clusters: Indices, n_clusters: int) -> Array:
-    """Clusters x columns x columns: the sums of left' right over each cluster's rows."""
+    """Give left' right over each cluster's rows, as clusters x left's columns x right's columns."""
     if n_clusters == 1:
         return (left.T @ right)[None]
-    sums = np.array([[np.bincount(clusters, a * b, n_clusters) for b in right.T] for a in left.T])
-    return dense(np.moveaxis(sums.reshape(left.shape[1], right.shape[1], n_clusters), 2, 0))
+    sums = np.empty((left.shape[1], right.shape[1], n_clusters))
+    for i, left_column in enumerate(left.T):
+        for j, right_column in enumerate(right.T):
+            sums[i, j] = np.bincount(clusters, left_column * right_column, n_clusters)
+    return dense(np.moveaxis(sums, 2, 0))
 
 
 class LinearDeviance(Deviance):
+    """The deviance of a linear mixed model, with beta and sigma profiled out. Subclasses say how it is computed."""
+
     def __init__(self, data: Scaled, layout: Layout, reml: bool, engine: Engine | None = None) -> None:
-        """`engine` makes the deviance of other data, whose factors need not be nested as these are."""
+        """`engine` makes the deviance of other data, whose factors need not be nested as these are.
+
+        By default that is of this same class.
+        """
         super().__init__(data, layout)
-        self.reml, self.sizes, self.engine = reml, data.sizes, engine or type(self)
+        self.reml = reml
+        self.sizes = data.sizes
+        self.engine = type(self) if engine is None else engine
 
     def on(self, data: Scaled) -> Deviance:
         return self.engine(data, self.layout, self.reml)
+
+    @property
+    def criterion(self) -> Criterion:
+        return Criterion(self.layout.fixed.basis, self.reml)
 
     @cached_property
     def products(self) -> Array:
@@ -77,29 +100,40 @@ class LinearDeviance(Deviance):
         columns = np.column_stack([self.data.x, self.data.y])
         return cluster_products(columns, columns, self.data.clusters, len(self.sizes))
 
-    def totals(self, weights: Array, responses: Array | None) -> tuple[Array, Array, Mask]:
-        """For the arguments of `of`: each resample's [X y]'[X y], its rows, and the fixed effects that it lacks."""
-        totals = np.tensordot(weights, self.products, 1)
+    def totals(self, weights: Array, responses: Array | None) -> Totals:
+        """Give each resample's [X y]'[X y], its number of rows, and the fixed effects that it lacks.
+
+        The batch is resamples x clusters `weights`; or resamples x rows `responses`, with one row of weights of 1. For
+        new responses, only the lower triangle of the products is right.
+        """
+        products = np.tensordot(weights, self.products, 1)
         if responses is not None:
-            totals = np.repeat(totals, len(responses), axis=0)
-            totals[:, -1, :-1], totals[:, -1, -1] = responses @ self.data.x, np.einsum("ni,ni->n", responses, responses)
-        n_obs = np.resize(weights @ self.sizes, len(totals))
-        return totals, n_obs, absent_columns(totals, n_obs)
+            p = self.data.x.shape[1]
+            products = np.repeat(products, len(responses), axis=0)
+            products[:, p, :p] = responses @ self.data.x
+            products[:, p, p] = np.einsum("ni,ni->n", responses, responses)
+        n_obs = np.resize(weights @ self.sizes, len(products))
+        return Totals(products, n_obs, absent_columns(products, n_obs))
 
     @abstractmethod
     def solutions(self, responses: Array, points: Array) -> tuple[Array, Array]:
-        """The spherical modes, and the change in the user's beta, for each response at its own point."""
+        """Give the conditional modes of u, and the change in the user's beta, for each response at its own point.
+
+        The modes are in the order of `Scaled.random_design`: by factor, then level, then effect.
+        """
 
     def modes(self, point: Array) -> Array:
-        return self.solutions(self.data.y[None], point[None])[0][0]
+        modes, _ = self.solutions(self.data.y[None], point[None])
+        return modes[0]
 
     def fitted(self, responses: Array, points: Array) -> Array:
-        """X beta + Z b, for each response at its own point."""
-        (modes, beta), roots = self.solutions(responses, points), self.layout.roots(points)
-        fitted, first, slot = beta @ self.layout.fixed.inverse_basis.T @ self.data.x.T, 0, 0
-        for factor in self.data.factors:
-            q = factor.z.shape[1]
-            own = modes[:, first : (first := first + q * factor.n_levels)].reshape(len(modes), -1, q)
-            effects = own @ roots[:, slot : slot + q, slot : (slot := slot + q)].transpose(0, 2, 1)
+        """Give X beta + Z b, with b at its conditional modes, for each response at its own point."""
+        modes, beta = self.solutions(responses, points)
+        roots = self.layout.roots(points)
+        fitted = beta @ self.layout.fixed.inverse_basis.T @ self.data.x.T
+        spans = factor_spans(factor_shapes(self.data))
+        for factor, span in zip(self.data.factors, spans, strict=True):
+            spherical = modes[:, span.effects].reshape(len(modes), span.n_levels, span.q)
+            effects = spherical @ roots[:, span.slots, span.slots].transpose(0, 2, 1)
             fitted += np.einsum("nia,ia->ni", effects[:, factor.codes], factor.z)
         return fitted

@@ -1,4 +1,9 @@
-"""Linear mixed models."""
+"""The fitted linear mixed model, and the choice of the kernels that compute its deviance.
+
+The response is y = X beta + Z b + e, where the random effects b and the residuals e are normal. A row's residual has
+the variance sigma^2 over its weight. The fit is by maximum likelihood (ML) or restricted maximum likelihood (REML). The
+*kernels' scale* is that of `mixed.scaling`, on which the columns are well conditioned and the weights are 1.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -25,11 +30,15 @@ from .sparse import SparseDeviance
 
 
 def compiled(data: Scaled, layout: Layout, reml: bool) -> LinearDeviance:
-    """Nested factors with no correlations have so little to factorise that plain gradients are the quickest way."""
+    """Make the deviance whose compiled kernels suit these grouping factors.
+
+    Nested factors with no correlations have so little to factorise that plain gradients are the quickest way.
+    """
     if len(data.factors) == 1:
         return OneFactorDeviance(data, layout, reml)
-    plain = are_nested(data) and not layout.covariance.has_correlations
-    return (SparseDeviance if plain else BlockedDeviance)(data, layout, reml, compiled)
+    if are_nested(data) and not layout.covariance.has_correlations:
+        return SparseDeviance(data, layout, reml, engine=compiled)
+    return BlockedDeviance(data, layout, reml, engine=compiled)
 
 
 class LinearMixedModel(MixedModel):
@@ -38,56 +47,70 @@ class LinearMixedModel(MixedModel):
     def __init__(
         self, label: str, design: Design, reml: bool, engine: Callable[[Scaled, Layout, bool], Deviance] = compiled
     ) -> None:
-        """Fit the model. `engine` makes its deviance, by REML or not."""
+        """Fit the model. `engine` makes its deviance from the data, the layout, and whether REML is wanted."""
         if reml not in (True, False):
             raise ValueError(f"reml must be True or False, not {reml!r}.")
-        if not design.response.weights.all():
-            raise ValueError("weights must be above 0. Leave out the rows that have no weight.")
-        for grouping in design.predictors.groupings:
-            if len(grouping.labels) == len(design.response.values):
-                raise ValueError(
-                    f"Every cluster has one row in {grouping.name}, so random effects cannot be told from residuals."
-                )
-        self._label, self.reml, self._engine = label.strip(), bool(reml), engine
+        _check_design(design)
+        self._label = label.strip()
+        self.reml = bool(reml)
+        self._engine = engine
         with one_blas_thread():
             scaling = self.scaling_for(design)
-            layout = scaling.layout
-            # What the scaling of y, and for REML that of X, takes from the deviance.
-            constant = 2 * len(design.response.values) * np.log(layout.unit) - np.log(design.response.weights).sum()
-            constant -= 2 * np.log(np.diag(layout.fixed.basis)).sum() * reml
-            deviance = engine(scaling.apply(design.predictors, design.response.values), layout, self.reml)
-            title = f"Linear mixed model fitted by {'REML' if reml else 'ML'}: {self._label}"
-            self.fit(title, design, scaling, deviance, constant)
+            constant = _deviance_constant(design.response, scaling.layout, self.reml)
+            data = scaling.apply(design.predictors, design.response.values)
+            deviance = engine(data, scaling.layout, self.reml)
+            criterion = "REML" if self.reml else "ML"
+            self.fit(f"Linear mixed model fitted by {criterion}: {self._label}", design, scaling, deviance, constant)
 
     def scaling_for(self, design: Design) -> Scaling:
         """Make the way to the kernels' scale, and with it the layout. A subclass may add a block here."""
-        return _scaling(design)
+        predictors = design.predictors
+        response = design.response
+        fixed_basis, _ = full_rank_basis(predictors.fixed, predictors.fixed_names)
+        y = response.values - predictors.offset
+        coefficients, residuals = least_squares(fixed_basis(predictors.fixed), y)
+        unit = float(np.sqrt(np.mean(response.weights * residuals**2)))  # About sigma, without random effects.
+        mean_weight = float(response.weights.mean())
+        baseline = Baseline.of_mean(coefficients, mean_weight, unit / np.sqrt(mean_weight))
+        scaling = Scaling.of(design, fixed_basis, baseline, linear=True, residual=Residual(unit))
+        if np.sqrt(np.mean(residuals**2)) <= tol.ROUNDING / 10 * np.abs(y).max():
+            raise ValueError(f"The response {response.name} is constant, or fitted exactly by the fixed effects.")
+        return scaling
 
     def residual_sds(self, params: Array, predictors: Predictors, response: Response) -> Array:
         """Give each row's residual standard deviation, at one vector of parameters or at each row of them."""
         return self.layout.sigma_in(params) / np.sqrt(response.weights)
 
     def by_maximum_likelihood(self, design: Design | None = None) -> MixedModel:
-        if design is None and not self.reml:
-            return self
-        design = design or self.design
-        return type(self)(self._label, design, False, self._engine if design.predictors.groupings else compiled)
+        """Give the same kind of model fitted by ML, to this design or else its own."""
+        if design is None:
+            if not self.reml:
+                return self
+            design = self.design
+        engine = self._engine if design.predictors.groupings else compiled  # lme4 needs some random effects.
+        return type(self)(self._label, design, False, engine)
 
     def by_reml(self) -> MixedModel:
-        return self if self.reml else type(self)(self._label, self.design, True, self._engine)
+        """Give the same model fitted by REML."""
+        if self.reml:
+            return self
+        return type(self)(self._label, self.design, True, self._engine)
 
     def fitted_to(self, design: Design) -> MixedModel:
         return type(self)(self._label, design, self.reml, self._engine)
 
     @property
     def simulated_scores(self) -> type[LinearScores] | None:
-        """`LinearScores` knows only independent residuals, with one sigma."""
-        return LinearScores if self.groupings and not self.layout.added_blocks else None
+        """The quick way to simulate scores, if it applies. It knows only independent residuals, with one sigma."""
+        if self.groupings and not self.layout.added_blocks:
+            return LinearScores
+        return None
 
     def responder(self, params: Array, predictors: Predictors, response: Response) -> Callable[[Array, Array], Array]:
         return partial(with_noise, spread=self.residual_sds(params, predictors, response))
 
     def decomposition(self) -> Decomposition:
+        """Split the response into its fixed part, its predicted random effects and its standardised residuals."""
         mean = self.fixed_part(self.design.predictors, self.estimate)
         spread = self.residual_sds(self.estimate, self.design.predictors, self.design.response)
         residuals = (self.design.response.values - self.predict().to_numpy()) / spread
@@ -100,25 +123,35 @@ class LinearMixedModel(MixedModel):
         for row in range(len(states)):
             state = states.take(slice(row, row + 1))
             beta = self.layout.fixed.inverse_basis @ state.coefficients[0]
-            logliks[row] = -self.problem.deviance.cluster_terms(state)(beta, state.sigma[0]).sum()
+            cluster_terms = self.problem.deviance.cluster_terms(state)
+            logliks[row] = -cluster_terms(beta, state.sigma[0]).sum()
         at_estimate, *at_params = logliks  # They lack a constant, which the fit tells.
         return np.array(at_params) - at_estimate + self.loglik
 
     def fitted_values(self, responses: Array, params: Array) -> Array:
-        """With the predicted random effects, for each response at its own parameters."""
-        deviance, (centre, gain) = self.problem.deviance, self.scaling.response_map(self.design.predictors)
+        """Give the fitted values, with the predicted random effects, for each response at its own row of parameters."""
+        deviance = self.problem.deviance
         assert isinstance(deviance, LinearDeviance)
+        centre, gain = self.scaling.response_map(self.design.predictors)
         points = self.layout.points(self.layout.states(params))
-        return centre + deviance.fitted((responses - centre) * gain, points) / gain
+        scaled_responses = (responses - centre) * gain
+        return centre + deviance.fitted(scaled_responses, points) / gain
 
 
-def _scaling(design: Design) -> Scaling:
-    predictors, response, mean_weight = design.predictors, design.response, float(design.response.weights.mean())
-    fixed, y = full_rank_basis(predictors.fixed, predictors.fixed_names)[0], response.values - predictors.offset
-    coefficients, residuals = least_squares(fixed(predictors.fixed), y)
-    unit = float(np.sqrt(np.mean(response.weights * residuals**2)))
-    baseline = Baseline.of_mean(coefficients, mean_weight, unit / np.sqrt(mean_weight))
-    scaling = Scaling.of(design, fixed, baseline, linear=True, residual=Residual(unit))
-    if np.sqrt(np.mean(residuals**2)) <= tol.ROUNDING / 10 * np.abs(y).max():
-        raise ValueError(f"The response {response.name} is constant, or fitted exactly by the fixed effects.")
-    return scaling
+def _check_design(design: Design) -> None:
+    """Refuse a design that has a weight of 0, or a factor with as many levels as rows."""
+    if not design.response.weights.all():
+        raise ValueError("weights must be above 0. Leave out the rows that have no weight.")
+    for grouping in design.predictors.groupings:
+        if len(grouping.labels) == len(design.response.values):
+            raise ValueError(
+                f"Every cluster has one row in {grouping.name}, so random effects cannot be told from residuals."
+            )
+
+
+def _deviance_constant(response: Response, layout: Layout, reml: bool) -> float:
+    """Give what the scaling of y, and for REML that of X, takes from the deviance."""
+    constant = 2 * len(response.values) * np.log(layout.unit) - np.log(response.weights).sum()
+    if reml:
+        constant -= 2 * np.log(np.diag(layout.fixed.basis)).sum()
+    return float(constant)

@@ -1,124 +1,220 @@
-"""Minimising the profiled deviance of one grouping factor by Newton's method."""
+"""Evaluating the profiled deviance of a linear mixed model with one grouping factor, and minimising it.
+
+The deviance is a function of Psi, the q x q covariance of the random effects over sigma^2. `entries` holds the row and
+column of each of its free entries. The search is Newton's method in a Cholesky factor of Psi, the `root`: a step goes
+to root + length * shift. Its *gain* is twice the fall in the deviance that the whole of it promises.
+
+`reduction` explains how the clusters are stored, `deviance` has the sums over them, and `roots` has the step.
+"""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from ...core import Array, Indices, Mask, tolerances as tol
-from ...kernels.compiled import kernel
-from ...kernels.numerics import copy
+from ...kernels.compiled import inline_kernel, kernel
 from ...optimise.newton import GAVE_UP, INSIDE, NO_RESIDUAL, ON_BOUND
 from .deviance import derivatives, weighted_sums, whiten
 from .optima import Optima
-from .profile import factorise, fixed_effects, profile, profiled_deviance
+from .profile import Criterion, Profiles, factorise, fixed_effects, no_profiles, profile, profiled_deviance
 from .reduction import apply_weights
-from .roots import pivoted_root, root_step, snapped, square, symmetric
+from .roots import BACKTRACK, pivoted_root, root_step, snapped, square, symmetric
 
-_MAX_ITERATIONS = 200
+_MOST_EVALUATIONS = 200
+_CLEAR_PIVOT = 0.1
+"""Psi is clear of the boundary if no pivot of its root is below this."""
+_FORECAST_MARGIN = 3
+"""A gain that is forecast, and not computed, must be this many times below the tolerance."""
+_LARGEST_FORECAST = 1e4
+"""No forecast is made from a gain of more than this many tolerances."""
+
+
+class Batch(NamedTuple):
+    """Some resamples. Every array has a row for each, but `between`, `within` and `weights` may have one for all."""
+
+    between: Array
+    within: Array
+    """This and `between` are the clusters as `reduce_clusters` gives them."""
+    weights: Array
+    """How often each cluster counts."""
+    n_obs: Array
+    """The number of rows of data."""
+    absent: Mask
+    """Which fixed effects the resample lacks."""
+    criterion: Criterion
+
+
+class _Resample(NamedTuple):
+    """One row of a `Batch`, with its weights applied."""
+
+    between: Array
+    lane_weights: Array
+    within_sum: Array
+    n_obs: float
+    absent: Mask
+    reml: bool
+
+
+class _Workspace(NamedTuple):
+    """What `whiten` wrote at the last Psi."""
+
+    white: Array
+    log_dets: Array
+
+
+class _Evaluation(NamedTuple):
+    """The deviance at one Psi."""
+
+    deviance: float
+    c_root: Array
+    """The Cholesky factor of [X y]'V^-1 [X y], from which beta and sigma follow."""
+    dof: float
+    has_residual: bool
+    """The deviance is finite, and there are more rows than fixed effects."""
+
+
+class _Ending(NamedTuple):
+    """How one search ended. Unless the code is `INSIDE`, only `n_evaluations` means anything."""
+
+    code: int
+    n_evaluations: int
+    psi: Array
+    """Psi after the last step. That step is too small to change beta or sigma, and so is not evaluated."""
+    last_evaluation: _Evaluation
+    gain: float
 
 
 @kernel
-def fit(
-    between: Array, within: Array, weights: Array, n_obs: Array, absent: Mask, basis: Array, reml: bool,
-    entries: Indices, tolerance: float, rows: Indices, starts: Array, optima: Optima,
-) -> None:  # fmt: skip
-    """Fit each of those `rows` of a batch, from the free entries of Psi in its row of `starts`.
+def evaluate(batch: Batch, rows: Indices, psi: Array) -> Profiles:
+    """Profile each of these `rows` of the batch, at its own q x q matrix in `psi`."""
+    profiles = no_profiles(len(rows), len(batch.criterion.basis))
+    work = _new_workspace(batch.between)
+    for place, row in enumerate(rows):
+        resample = _resample(batch, row)
+        whiten(resample.between, psi[place], work.white, work.log_dets)
+        log_det, c = weighted_sums(work.white, work.log_dets, resample.lane_weights, resample.within_sum)
+        profile(log_det, c, resample.absent, resample.n_obs, batch.criterion, profiles, place)
+    return profiles
 
-    The first three arrays have a leading axis, of one entry for all resamples or one for each. `optima` comes from
-    `no_optima`, and is filled in. A fit stops when Newton's step promises less than `tolerance`.
+
+@kernel
+def fit(batch: Batch, entries: Indices, tolerance: float, rows: Indices, starts: Array, optima: Optima) -> None:
+    """Fit each of these `rows` of the batch, from the free entries of Psi in its row of `starts`.
+
+    `optima` comes from `no_optima`, and is filled in. A fit stops when its next gain is less than `tolerance`.
     """
-    white, log_dets = np.empty_like(between[0]), np.empty((between.shape[1], between.shape[4]))
-    for at, row in enumerate(rows):
-        own = between[row % len(between)]
-        lanes, total = apply_weights(own, within[row % len(within)], weights[row % len(weights)])
-        optima.codes[at], optima.evaluations[at] = _fit(
-            own, lanes, total, n_obs[row], absent[row], starts[at], entries, basis, reml, tolerance, white, log_dets,
-            optima, at,
-        )  # fmt: skip
-
-
-@kernel
-def evaluate(
-    between: Array, within: Array, weights: Array, n_obs: Array, absent: Mask, basis: Array, reml: bool, rows: Indices,
-    psi: Array,
-) -> tuple[Array, Array]:  # fmt: skip
-    """What `profile` writes and returns, at one Psi for each of `rows`."""
-    r = len(basis) + 1
-    results, factors = np.empty((len(rows), r + 1)), np.empty((len(rows), r, r))
-    white, log_dets = np.empty_like(between[0]), np.empty((between.shape[1], between.shape[4]))
-    for at, row in enumerate(rows):
-        own = between[row % len(between)]
-        whiten(own, psi[at], white, log_dets)
-        lanes, total = apply_weights(own, within[row % len(within)], weights[row % len(weights)])
-        log_det, c = weighted_sums(white, log_dets, lanes, total)
-        copy(profile(log_det, c, absent[row], n_obs[row], basis, reml, results[at]), factors[at])
-    return results, factors
-
-
-@kernel
-def _fit(
-    between: Array, weights: Array, within: Array, n_obs: float, absent: Mask, start: Array, entries: Indices,
-    basis: Array, reml: bool, tolerance: float, white: Array, log_dets: Array, optima: Optima, at: int,
-) -> tuple[int, int]:  # fmt: skip
-    q, p, k = between.shape[1], len(basis), len(entries)
-    root, order = pivoted_root(symmetric(start, entries, q))
-    shift, length, gain, last_gain = np.zeros((q, q)), 1.0, 0.0, 0.0
-    best, factor, dof, evaluations = np.inf, within, n_obs, 0
-    outcome = GAVE_UP
-    for _ in range(_MAX_ITERATIONS):
-        psi = square(root, shift, length)
-        whiten(between, psi, white, log_dets)
-        log_det, c = weighted_sums(white, log_dets, weights, within)
-        evaluations += 1
-        trial, rank = factorise(c, absent)
-        dof = n_obs - rank if reml else n_obs
-        deviance = profiled_deviance(log_det, trial, dof, reml)
-        if best == np.inf and not (math.isfinite(deviance) and n_obs > rank):
-            return NO_RESIDUAL, evaluations
-        rounding = tol.ROUNDING * (abs(best) + n_obs)
-        if not deviance <= best - tol.NEWTON_DECREASE * length * gain + rounding:
-            length *= 0.4
+    basis = batch.criterion.basis
+    p = len(basis)
+    work = _new_workspace(batch.between)
+    for place, row in enumerate(rows):
+        ending = _descend(_resample(batch, row), entries, tolerance, starts[place], work)
+        optima.codes[place] = ending.code
+        optima.evaluations[place] = ending.n_evaluations
+        if ending.code != INSIDE:
             continue
-        best, factor = deviance, trial
+
+        psi, is_singular = snapped(ending.psi)  # The last step takes a vanishing variance to about zero.
+        if is_singular:
+            optima.codes[place] = ON_BOUND
+        for e in range(len(entries)):
+            optima.psi[place, e] = psi[entries[e, 0], entries[e, 1]]
+        evaluation = ending.last_evaluation
+        fixed_effects(evaluation.c_root, basis, optima.beta[place])
+        optima.sigma[place] = evaluation.c_root[p, p] / math.sqrt(evaluation.dof)
+        optima.deviance[place] = evaluation.deviance
+        optima.remaining[place] = ending.gain / 2
+
+
+@kernel
+def _new_workspace(between: Array) -> _Workspace:
+    _, n_chunks, q, width, n_lanes = between.shape
+    return _Workspace(np.empty((n_chunks, q, width, n_lanes)), np.empty((n_chunks, n_lanes)))
+
+
+@inline_kernel
+def _resample(batch: Batch, row: int) -> _Resample:
+    """Pick one resample from the batch, and apply its weights."""
+    between = batch.between[row % len(batch.between)]
+    within = batch.within[row % len(batch.within)]
+    weights = batch.weights[row % len(batch.weights)]
+    lane_weights, within_sum = apply_weights(between, within, weights)
+    return _Resample(between, lane_weights, within_sum, batch.n_obs[row], batch.absent[row], batch.criterion.reml)
+
+
+@kernel
+def _descend(resample: _Resample, entries: Indices, tolerance: float, start: Array, work: _Workspace) -> _Ending:
+    """Run Newton's method on one resample from the packed Psi `start`, shortening any step that fails Armijo's rule."""
+    q = work.white.shape[1]
+    root, order = pivoted_root(symmetric(start, entries, q))
+    shift = np.zeros((q, q))
+    length = 1.0
+    gain = 0.0
+    earlier_gain = 0.0  # That of the step before, if it was taken whole.
+    lowest = np.inf
+    for n_evaluations in range(1, _MOST_EVALUATIONS + 1):
+        psi = square(root, shift, length)
+        trial = _deviance_at(resample, psi, work)
+        if lowest == np.inf and not trial.has_residual:
+            return _Ending(NO_RESIDUAL, n_evaluations, psi, trial, gain)
+        rounding = tol.ROUNDING * (abs(lowest) + resample.n_obs)
+        if not trial.deviance <= lowest - tol.NEWTON_DECREASE * length * gain + rounding:
+            length *= BACKTRACK
+            continue
+
+        lowest = trial.deviance
         root, order = pivoted_root(psi)
-        # Newton's method squares the gain. Where it has been seen to, away from the boundary, the next needs no check.
-        squared = length == 1.0 and gain**3 < tolerance * last_gain**2 / 3 and gain < 1e4 * tolerance
-        if squared and _is_clear(root, order):
-            outcome, length, gain = INSIDE, 0.0, gain**3 / last_gain**2
-            break
-        last_gain = gain if length == 1.0 else 0.0
-        gradient, hessian = derivatives(white, weights, factor, dof, reml, entries)
+        if length == 1.0 and _next_gain_is_negligible(gain, earlier_gain, tolerance) and _is_clear(root, order):
+            return _Ending(INSIDE, n_evaluations, square(root, shift, 0.0), trial, gain**3 / earlier_gain**2)
+
+        earlier_gain = gain if length == 1.0 else 0.0
+        weights = resample.lane_weights
+        gradient, hessian = derivatives(work.white, weights, trial.c_root, trial.dof, resample.reml, entries)
         gain, length = root_step(root, order, gradient, hessian, entries, shift)
         if gain < tolerance:
-            # A long step that gains nothing is rounding error along a flat direction.
-            outcome, length = INSIDE, length if _is_short(root, shift, length) else 0.0
-            break
-    if outcome == GAVE_UP:
-        return outcome, evaluations
+            if not _is_short(root, shift, length):
+                length = 0.0  # A long step that gains nothing is rounding error along a flat direction.
+            return _Ending(INSIDE, n_evaluations, square(root, shift, length), trial, gain)
+    return _Ending(GAVE_UP, _MOST_EVALUATIONS, psi, trial, gain)
 
-    # The last step is too small to change beta or sigma, but it takes a vanishing variance to zero.
-    psi, singular = snapped(square(root, shift, length))
-    fixed_effects(factor, basis, optima.beta[at])
-    for e in range(k):
-        optima.psi[at, e] = psi[entries[e, 0], entries[e, 1]]
-    optima.sigma[at] = factor[p, p] / math.sqrt(dof)
-    optima.deviance[at] = best
-    optima.remaining[at] = gain / 2
-    return ON_BOUND if singular else outcome, evaluations
+
+@inline_kernel
+def _deviance_at(resample: _Resample, psi: Array, work: _Workspace) -> _Evaluation:
+    """Evaluate the deviance at one Psi, and leave in the workspace what its derivatives need."""
+    whiten(resample.between, psi, work.white, work.log_dets)
+    log_det, c = weighted_sums(work.white, work.log_dets, resample.lane_weights, resample.within_sum)
+    c_root, rank = factorise(c, resample.absent)
+    dof = resample.n_obs - rank if resample.reml else resample.n_obs
+    deviance = profiled_deviance(log_det, c_root, dof, resample.reml)
+    return _Evaluation(deviance, c_root, dof, math.isfinite(deviance) and resample.n_obs > rank)
+
+
+@kernel
+def _next_gain_is_negligible(gain: float, earlier_gain: float, tolerance: float) -> bool:
+    """Tell whether the last two gains show that the next is below the tolerance, so that it need not be computed.
+
+    Near an optimum that is clear of the boundary, each gain is a constant times the square of the one before. So the
+    next is about gain^3 / earlier_gain^2.
+    """
+    return gain**3 < tolerance * earlier_gain**2 / _FORECAST_MARGIN and gain < _LARGEST_FORECAST * tolerance
 
 
 @kernel
 def _is_short(root: Array, shift: Array, length: float) -> bool:
-    size, longest = 1.0, 0.0
+    """Tell whether a step moves every entry of the root by less than half of the largest, or of 1 if that is more."""
+    largest_entry = 1.0
+    longest_move = 0.0
     for a in range(len(root)):
         for b in range(len(root)):
-            size, longest = max(size, abs(root[a, b])), max(longest, abs(length * shift[a, b]))
-    return longest < size / 2
+            largest_entry = max(largest_entry, abs(root[a, b]))
+            longest_move = max(longest_move, abs(length * shift[a, b]))
+    return longest_move < largest_entry / 2
 
 
 @kernel
 def _is_clear(root: Array, order: Indices) -> bool:
-    for a in range(len(root)):  # noqa: SIM110
-        if abs(root[a, order[a]]) < 0.1:
+    """Tell whether Psi is well away from singular, from what `pivoted_root` gave."""
+    for a in range(len(root)):  # noqa: SIM110 - Numba cannot compile all() of a generator.
+        if abs(root[a, order[a]]) < _CLEAR_PIVOT:
             return False
     return True

@@ -1,59 +1,109 @@
-"""How A = I + Lambda'Z'Z Lambda is put together for nested factors, on the places of `nested`."""
+"""How A = I + Lambda'Z'Z Lambda is put together, in a linear mixed model with nested factors.
 
-from functools import partial
-from typing import NamedTuple
+Z is the random effects' design, whose m columns go by factor, then level, then effect. Lambda is the Cholesky factor of
+their covariance over sigma^2. It is held as one small matrix for one level of every factor, and a *slot* is a row of
+that. A's lower triangle is stored by columns, as `mixed.nested` describes, and a *place* is a position in that store.
+
+Indices are unsigned, so that kernels need not allow for counting from the end.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...core import Array
+from ...core import Array, Indices
+from ..mixed.covariance import Covariance
 from ..mixed.layout import Layout
 from ..mixed.nested import Places, lower_triangle
 from ..mixed.scaled import Scaled
+from .spans import factor_shapes, factor_spans
+
+# The columns of `Pattern.below`. One table is quicker for the kernels to run through than three arrays.
+PLACE = 0
+ROW = 1
+COLUMN = 2
+# The columns of `Pattern.terms`, after PLACE.
+LEFT_ENTRY = 1
+RIGHT_ENTRY = 2
 
 
 class Pattern(NamedTuple):
+    """Where A has entries, and the terms that add up to them."""
+
     starts: Places
+    """The place of each column's diagonal entry, and then the number of places."""
     rows: Places
+    """The row of each place."""
     below: Places
-    """The (place, row, column) of each entry below the diagonal, by columns."""
-    places: Places
-    """For each of `products`: the place in A that it is added to, and the two entries of Lambda that multiply it."""
+    """The PLACE, ROW and COLUMN of each entry below the diagonal, by columns."""
+    terms: Places
+    """For each of the `products`: the PLACE that it is added to, and the LEFT_ENTRY and RIGHT_ENTRY of the flattened
+    Lambda that multiply it."""
     products: Array
+    """Entries of Z'Z, each as often as it is needed."""
     clusters: Places
-    """Of each random effect, ..."""
+    """The cluster of each random effect."""
     slots: Places
-    """... its position in Psi, ..."""
+    """The slot of each random effect."""
     rest: Places
-    """... and how many of its level's effects are left, with itself."""
+    """For each random effect, how many of its level's effects are left, with itself."""
     widest: int
+    """The most effects that any level has."""
 
 
 def analyse(data: Scaled, layout: Layout) -> Pattern:
+    """Work out the pattern of A, which is the same for every resample and every Lambda."""
+    z = data.random_design()
+    m = z.shape[1]
+    spans = factor_spans(factor_shapes(data))
+    slots = np.empty(m, np.intp)
+    rest = np.empty(m, np.intp)
+    for span in spans:
+        slots[span.effects] = np.tile(np.arange(span.slots.start, span.slots.stop), span.n_levels)
+        rest[span.effects] = span.slots.stop - slots[span.effects]
+
+    starts, rows, columns = lower_triangle(z)
+    off_diagonal = np.flatnonzero(rows > columns)
+    below = np.column_stack([off_diagonal, rows[off_diagonal], columns[off_diagonal]])
+    terms, products = _terms(z, layout.covariance, slots, place_keys=columns * m + rows)
+    return Pattern(
+        starts=_unsigned(starts),
+        rows=_unsigned(rows),
+        below=_unsigned(below),
+        terms=_unsigned(terms),
+        products=products,
+        clusters=_unsigned(data.effect_clusters()),
+        slots=_unsigned(slots),
+        rest=_unsigned(rest),
+        widest=max((span.q for span in spans), default=0),
+    )
+
+
+def _terms(z: Any, covariance: Covariance, slots: Indices, place_keys: Indices) -> tuple[Indices, Array]:
+    """List the terms of the lower triangle of Lambda'Z'Z Lambda, and give a `Pattern`'s `terms` and `products`.
+
+    `z` is sparse. `place_keys` has column * m + row for each place, and so is sorted.
+    """
     from scipy import sparse
 
-    z = data.random_design()
-    m, widths = z.shape[1], [factor.z.shape[1] for factor in data.factors]
-    slots, rest, first = np.empty(m, np.intp), np.empty(m, np.intp), 0
-    for factor, q, end in zip(data.factors, widths, np.cumsum(widths), strict=True):
-        own = slice(first, first := first + q * factor.n_levels)
-        slots[own] = np.tile(np.arange(end - q, end), factor.n_levels)
-        rest[own] = end - slots[own]
-    starts, rows, columns = lower_triangle(z)
-    keys, off = columns * m + rows, np.flatnonzero(rows > columns)
+    m = z.shape[1]
+    q = covariance.n_effects
+    gram = sparse.coo_array(z.T @ z)
+    terms = [np.empty((0, 3), np.intp)]
+    products = [np.empty(0)]
+    # Lambda's entry (a, b) carries each level's row a of Z'Z to row b, and its entry (c, d) carries column c to d.
+    for a, b in covariance.entries:
+        in_row = np.flatnonzero(slots[gram.row] == a)
+        for c, d in covariance.entries:
+            sources = in_row[slots[gram.col[in_row]] == c]
+            rows = gram.row[sources] - a + b
+            columns = gram.col[sources] - c + d
+            is_lower = rows >= columns
+            places = np.searchsorted(place_keys, columns[is_lower] * m + rows[is_lower])
+            terms.append(np.column_stack(np.broadcast_arrays(places, a * q + b, c * q + d)))
+            products.append(gram.data[sources[is_lower]])
+    return np.vstack(terms), np.concatenate(products)
 
-    # Entry (a, b) of Lambda carries row or column a of each level's Z'Z to b.
-    cross, q = sparse.coo_array(z.T @ z), layout.covariance.n_effects
-    places, products = [np.empty((0, 3), np.intp)], [np.empty(0)]
-    for a, b in layout.covariance.entries:
-        left = np.flatnonzero(slots[cross.row] == a)
-        for c, d in layout.covariance.entries:
-            chosen = left[(slots[cross.col[left]] == c) & (cross.row[left] - a + b >= cross.col[left] - c + d)]
-            place = np.searchsorted(keys, (cross.col[chosen] - c + d) * m + cross.row[chosen] - a + b)
-            places.append(np.column_stack(np.broadcast_arrays(place, a * q + b, c * q + d)))
-            products.append(cross.data[chosen])
-    below = np.column_stack([off, rows[off], columns[off]])
-    narrow = partial(np.ascontiguousarray, dtype=np.uint32)
-    return Pattern(
-        narrow(starts), narrow(rows), narrow(below), narrow(np.vstack(places)), np.concatenate(products),
-        narrow(data.effect_clusters()), narrow(slots), narrow(rest), max(widths, default=0),
-    )  # fmt: skip
+
+def _unsigned(indices: Indices) -> Places:
+    return np.ascontiguousarray(indices, dtype=np.uint32)

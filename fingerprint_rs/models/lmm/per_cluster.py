@@ -1,6 +1,16 @@
-"""Each cluster's own terms at the optimum, and the fingerprints made of them. Names follow `deviance`."""
+"""Each cluster's own terms in a linear mixed model with one grouping factor, and the fingerprints made of them.
+
+A cluster of n rows has the designs X, with p columns, and Z, with q. Its response y has the covariance sigma^2 V, where
+V = I + Z Psi Z' and Psi has k free entries. With the residuals r = y - X beta, its negative log-likelihood is
+
+    (n log sigma^2 + log det V + r'V^-1 r / sigma^2) / 2.
+
+That is differentiated in beta, Psi's free entries and log sigma^2, in this order. As a matrix E, a free entry has a 1
+in its place and in the mirror image. The cluster is the last axis of every array, and is called n in `einsum`.
+"""
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,57 +23,104 @@ from ..mixed.states import States
 from .deviance import whiten
 
 
-def cluster_terms(between: Array, within: Array, psi: Array) -> tuple[Array, Array, Array]:
-    """A, B and C, with the cluster as their last axis."""
+class Products(NamedTuple):
+    """Each cluster's cross-products at one Psi."""
+
+    a: Array
+    """A = Z'V^-1 Z."""
+    b: Array
+    """B = Z'V^-1 [X y]."""
+    c: Array
+    """C = [X y]'V^-1 [X y]."""
+
+
+def products_at(between: Array, within: Array, psi: Array) -> Products:
+    """Give each cluster's A, B and C at the matrix `psi`, from what `reduce_clusters` made of one response."""
     n_chunks, q, width, n_lanes = between.shape
+    n_clusters = len(within)
     white = np.empty_like(between)
     whiten(between, dense(psi), white, np.empty((n_chunks, n_lanes)))
-    white = np.moveaxis(white, 0, 2).reshape(q, width, -1)[:, :, : len(within)]
-    products = np.einsum("ain,ajn->ijn", white, white)
+    by_cluster = np.moveaxis(white, 0, 2).reshape(q, width, -1)[:, :, :n_clusters]
+    products = np.einsum("ain,ajn->ijn", by_cluster, by_cluster)
     c = products[q:, q:]
-    for i in range(width - q):  # A row at a time, since a copy of them all may not fit in memory.
+    for i in range(width - q):  # `within` is added a row at a time, since a copy of it all may not fit in memory.
         first = i * (i + 1) // 2
         c[i, : i + 1] += within.T[first : first + i + 1]
         c[:i, i] = c[i, :i]
-    return products[:q, :q], products[:q, q:], c
+    return Products(products[:q, :q], products[:q, q:], c)
 
 
 def fingerprinter(
-    a: Array, b: Array, c: Array, sizes: Array, layout: Layout, optimum: States, reml: bool, order: int | None
+    products: Products, sizes: Array, layout: Layout, optimum: States, reml: bool, order: int | None
 ) -> Fingerprinter | Unavailable:
-    """Derivatives in (beta, Psi, log sigma^2) of each cluster's (n log sigma^2 + log det V + r'V^-1 r / sigma^2) / 2.
+    """Make fingerprints from each cluster's gradient and Hessian at the `optimum`, or tell why there are none.
 
-    What REML adds varies little between resamples, so its gradient on the original data stands in for it.
+    The `products` are at the optimum's Psi, and `sizes` has each cluster's number of rows. What REML adds varies little
+    between resamples, so its gradient on the original data stands in for it.
     """
-    p, k = layout.fixed.size, layout.covariance.size
+    k = layout.covariance.size
+    n_params = layout.fixed.size + k + 1
     directions = layout.covariance.matrices(np.eye(k))
-    precision = optimum.sigma[0] ** -2
-    total = c.sum(axis=-1)
-    combination = np.append(-np.linalg.solve(total[:p, :p], total[:p, p]), 1.0)  # From [X y] to the residuals.
-    zr, xr = (np.einsum("ijn,j->in", part, combination) for part in (b, c))
-    ezr = np.einsum("eab,bn->ean", directions, zr)
-    ea = np.einsum("eab,bcn->eacn", directions, a)
-    # The gradient of the last term, which is also minus its derivative in log sigma^2.
-    pull = -precision * np.vstack([xr[:p], np.einsum("ean,an->en", ezr, zr) / 2, [combination @ xr / 2]])
-    gradient = pull + np.vstack([np.zeros((p, len(sizes))), np.einsum("eaan->en", ea) / 2, [sizes / 2]])
+    derivatives = _Derivatives(products, directions, precision=optimum.sigma[0] ** -2)
+    hessian_rows = map(derivatives.hessian_row, range(n_params))
+    offset = derivatives.reml_gradient() if reml else np.zeros(n_params)
+    to_params = partial(report, layout, optimum, np.eye(k))
+    return from_derivatives(derivatives.gradient(sizes), hessian_rows, offset, order, to_params)
 
-    def second_derivatives(i: int) -> Array:
-        """Row i of each cluster's Hessian, from the diagonal on."""
+
+class _Derivatives:
+    """The derivatives of each cluster's negative log-likelihood, at the beta that is best for all of them together."""
+
+    def __init__(self, products: Products, directions: Array, precision: float) -> None:
+        """`directions` has the k matrices E, and `precision` is 1 / sigma^2."""
+        self.products = products
+        self.directions = directions
+        self.precision = precision
+        p = len(products.c) - 1
+        self.p = p
+        total = products.c.sum(axis=-1)
+        self.total_xx = total[:p, :p]
+        """X'V^-1 X, over all the clusters."""
+        beta = np.linalg.solve(self.total_xx, total[:p, p])
+        to_residuals = np.append(-beta, 1.0)
+
+        scores = np.einsum("ijn,j->in", products.b, to_residuals)  # s = Z'V^-1 r.
+        residual_products = np.einsum("ijn,j->in", products.c, to_residuals)  # [X y]'V^-1 r.
+        self.e_scores = np.einsum("eab,bn->ean", directions, scores)
+        """E s, for each E."""
+        self.e_a = np.einsum("eab,bcn->eacn", directions, products.a)
+        """E A, for each E."""
+        in_psi = np.einsum("ean,an->en", self.e_scores, scores) / 2
+        in_log_variance = to_residuals @ residual_products / 2
+        self.residual_gradient = -precision * np.vstack([residual_products[:p], in_psi, in_log_variance])
+        """The gradient of r'V^-1 r / (2 sigma^2). Its own derivative in log sigma^2 is minus itself."""
+
+    def gradient(self, sizes: Array) -> Array:
+        """Give the gradients as parameters x clusters, for clusters with these numbers of rows."""
+        in_beta = np.zeros((self.p, len(sizes)))
+        in_psi = np.einsum("eaan->en", self.e_a) / 2
+        return self.residual_gradient + np.vstack([in_beta, in_psi, sizes / 2])
+
+    def hessian_row(self, i: int) -> Array:
+        """Give row i of each cluster's Hessian, from the diagonal on."""
+        p = self.p
+        with_log_variance = -self.residual_gradient[i : i + 1]
         if i < p:
-            rest = [precision * c[i, i:p], precision * np.einsum("ean,an->en", ezr, b[:, i])]
-        elif i < p + k:
+            with_beta = self.precision * self.products.c[i, i:p]
+            with_psi = self.precision * np.einsum("ean,an->en", self.e_scores, self.products.b[:, i])
+            return np.vstack([with_beta, with_psi, with_log_variance])
+        if i < p + len(self.directions):
+            # Between the entries E and F it is s'E A F s / sigma^2 - tr(E A F A) / 2.
             e = i - p
-            stretch = np.einsum("an,fan->fn", np.einsum("abn,bn->an", a, ezr[e]), ezr[e:])
-            rest = [precision * stretch - np.einsum("abn,fban->fn", ea[e], ea[e:]) / 2]
-        else:
-            rest = []
-        return np.vstack([*rest, -pull[i : i + 1]])
+            a_e_scores = np.einsum("abn,bn->an", self.products.a, self.e_scores[e])
+            squares = np.einsum("an,fan->fn", a_e_scores, self.e_scores[e:])
+            traces = np.einsum("abn,fban->fn", self.e_a[e], self.e_a[e:])
+            return np.vstack([self.precision * squares - traces / 2, with_log_variance])
+        return with_log_variance
 
-    n_params = p + k + 1
-    offset = np.zeros(n_params)
-    if reml:
-        covariance = np.linalg.inv(total[:p, :p])
-        leverage = np.einsum("ain,ij,bjn->ab", b[:, :p], covariance, b[:, :p], optimize=True)
-        offset[p:] = np.append(-np.einsum("eab,ab->e", directions, leverage), -p) / 2
-    rows = map(second_derivatives, range(n_params))
-    return from_derivatives(gradient, rows, offset, order, partial(report, layout, optimum, np.eye(k)))
+    def reml_gradient(self) -> Array:
+        """Give the gradient of what REML adds for the whole data, which is log det(X'V^-1 X / sigma^2) / 2."""
+        zx = self.products.b[:, : self.p]
+        leverage = np.einsum("ain,ij,bjn->ab", zx, np.linalg.inv(self.total_xx), zx, optimize=True)
+        in_psi = -np.einsum("eab,ab->e", self.directions, leverage) / 2
+        return np.concatenate([np.zeros(self.p), in_psi, [-self.p / 2]])

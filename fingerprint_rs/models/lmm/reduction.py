@@ -1,14 +1,15 @@
-"""Each cluster's rows, reduced once to a few small matrices.
+"""Each cluster's rows, reduced once to a few small matrices, in a linear mixed model with one grouping factor.
 
-With Z_i = Q R, U = Q'[X y] and W = [X y]'(I - QQ')[X y], and with V = I + Z_i Psi Z_i' and M = I + R Psi R':
+A cluster has the random effects' design Z, with q columns, and the fixed effects' design and response [X y], with r.
+Psi is the random effects' covariance over sigma^2, so the cluster's own is V = I + Z Psi Z'. With Z = QR, U = Q'[X y],
+W = [X y]'(I - QQ')[X y] and M = I + R Psi R':
 
     det V = det M,    [X y]' V^-1 [X y] = W + U' M^-1 U.
 
-Both terms of that sum are positive, so nothing cancels however large the variance ratio Psi is.
+Both terms of that sum are positive, so nothing cancels however large Psi is. [R U] is called `between`, and W `within`.
 
-Clusters are stored in chunks, with the cluster as the last axis (the *lane*), so that kernels vectorise over clusters
-whatever the number of effects. Spare lanes are zero. Throughout, q is the number of random effects and r that of
-fixed effects plus one.
+Clusters are stored in *chunks*, with the cluster as the last axis (the *lane*), so that kernels vectorise over clusters
+whatever the number of effects. Spare lanes are zero.
 """
 
 import math
@@ -16,68 +17,90 @@ import math
 import numpy as np
 
 from ...core import Array, Indices, tolerances as tol
-from ...kernels.compiled import kernel
+from ...kernels.compiled import inline_kernel, kernel
 
-_VECTOR = 16  # Lanes come in whole vector loops, ...
-_MOST_LANES = 192  # ... and few enough that a chunk's working arrays stay in the fastest cache.
+_VECTOR = 16
+"""The number of lanes is a multiple of this, so that they fill whole vector loops."""
+_MOST_LANES = 192
+"""With no more lanes than this, a chunk's working arrays stay in the fastest cache."""
 
 
 @kernel
 def reduce_clusters(columns: Array, responses: Array, bounds: Indices, q: int) -> tuple[Array, Array]:
-    """Reduce the `columns` [Z X] with each of the `responses`. Cluster i has the rows bounds[i]:bounds[i + 1].
+    """Reduce every cluster with each of the `responses`, and return `between` and `within`.
 
-    Returns [R U] as responses x chunks x q x (q + r) x lanes, and W's lower triangle as responses x clusters x entries.
+    `columns` is [Z X]', and cluster i has the rows bounds[i]:bounds[i + 1] of the data. `between` is responses x chunks
+    x q x (q + r) x lanes. `within` is responses x clusters x the entries of W's lower triangle, by rows.
     """
-    width, n_clusters = len(columns) + 1, len(bounds) - 1
-    n_chunks = -(-n_clusters // _MOST_LANES)
-    n_lanes = -(-n_clusters // (n_chunks * _VECTOR)) * _VECTOR
+    width = len(columns) + 1
+    r = width - q
+    n_clusters = len(bounds) - 1
+    n_chunks = math.ceil(n_clusters / _MOST_LANES)
+    n_lanes = math.ceil(n_clusters / (n_chunks * _VECTOR)) * _VECTOR
     between = np.zeros((len(responses), n_chunks, q, width, n_lanes))
-    within = np.empty((len(responses), n_clusters, (width - q) * (width - q + 1) // 2))
-    largest = 0
-    for i in range(n_clusters):
-        largest = max(largest, bounds[i + 1] - bounds[i])
-    rows = np.empty((width, largest))
-    for pair in range(len(responses) * n_clusters):
-        y, i = pair // n_clusters, pair % n_clusters
-        size = bounds[i + 1] - bounds[i]
-        for a in range(width):
+    within = np.empty((len(responses), n_clusters, r * (r + 1) // 2))
+
+    largest_size = 0
+    for cluster in range(n_clusters):
+        largest_size = max(largest_size, bounds[cluster + 1] - bounds[cluster])
+    vectors = np.empty((width, largest_size))  # One cluster's [Z X y]'.
+
+    for response in range(len(responses)):
+        for cluster in range(n_clusters):
+            start = bounds[cluster]
+            size = bounds[cluster + 1] - start
+            for a in range(width - 1):
+                for t in range(size):
+                    vectors[a, t] = columns[a, start + t]
             for t in range(size):
-                rows[a, t] = columns[a, bounds[i] + t] if a < width - 1 else responses[y, bounds[i] + t]
-        for a in range(q):  # Modified Gram-Schmidt.
-            norm = math.sqrt(_inner(rows, a, a, size))
-            if norm * norm > tol.TINY:
-                between[y, i // n_lanes, a, a, i % n_lanes] = norm
-                for b in range(a + 1, width):
-                    projection = _inner(rows, a, b, size) / norm
-                    between[y, i // n_lanes, a, b, i % n_lanes] = projection
-                    for t in range(size):
-                        rows[b, t] -= projection / norm * rows[a, t]
-        for a in range(width - q):
-            for b in range(a + 1):
-                within[y, i, a * (a + 1) // 2 + b] = _inner(rows, q + a, q + b, size)
+                vectors[width - 1, t] = responses[response, start + t]
+            _project_off_z(vectors, size, between, response, cluster // n_lanes, cluster % n_lanes)
+            for a in range(r):
+                for b in range(a + 1):
+                    within[response, cluster, a * (a + 1) // 2 + b] = _inner(vectors, q + a, q + b, size)
     return between, within
 
 
+@inline_kernel
+def _project_off_z(vectors: Array, size: int, between: Array, response: int, chunk: int, lane: int) -> None:
+    """Take Z's part out of the later `vectors` by modified Gram-Schmidt, and write [R U] to one lane of `between`."""
+    q = between.shape[2]
+    for a in range(q):
+        norm = math.sqrt(_inner(vectors, a, a, size))
+        if norm * norm > tol.TINY:
+            between[response, chunk, a, a, lane] = norm
+            for b in range(a + 1, len(vectors)):
+                projection = _inner(vectors, a, b, size) / norm
+                between[response, chunk, a, b, lane] = projection
+                for t in range(size):
+                    vectors[b, t] -= projection / norm * vectors[a, t]
+
+
 @kernel
-def _inner(rows: Array, a: int, b: int, size: int) -> float:
+def _inner(vectors: Array, a: int, b: int, size: int) -> float:
+    """Return the inner product of the first `size` entries of rows a and b."""
     total = 0.0
     for t in range(size):
-        total += rows[a, t] * rows[b, t]
+        total += vectors[a, t] * vectors[b, t]
     return total
 
 
 @kernel
 def apply_weights(between: Array, within: Array, weights: Array) -> tuple[Array, Array]:
-    """The weights as chunks x lanes, and the weighted sum of W as the lower triangle of an r x r matrix."""
+    """Return the clusters' weights as chunks x lanes, and the weighted sum of W as an r x r lower triangle.
+
+    `between` and `within` are those of one response. Only the shape of `between` is used.
+    """
     n_chunks, q, width, n_lanes = between.shape
-    lanes = np.zeros(n_chunks * n_lanes)
+    lane_weights = np.zeros(n_chunks * n_lanes)
     packed = np.zeros(within.shape[1])
-    for i in range(len(weights)):
-        lanes[i] = weights[i]
+    for cluster in range(len(weights)):
+        lane_weights[cluster] = weights[cluster]
         for entry in range(len(packed)):
-            packed[entry] += weights[i] * within[i, entry]
-    total = np.zeros((width - q, width - q))
-    for a in range(width - q):
+            packed[entry] += weights[cluster] * within[cluster, entry]
+    r = width - q
+    total = np.zeros((r, r))
+    for a in range(r):
         for b in range(a + 1):
             total[a, b] = packed[a * (a + 1) // 2 + b]
-    return lanes.reshape(n_chunks, n_lanes), total
+    return lane_weights.reshape(n_chunks, n_lanes), total

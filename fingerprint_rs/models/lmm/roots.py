@@ -1,10 +1,15 @@
-"""Newton's step for Psi, taken in a Cholesky factor of it.
+"""Newton's step for Psi, the random effects' q x q covariance over sigma^2, taken in a Cholesky factor of it.
 
-The factor is free of bounds, and is pivoted afresh at every step so that it stays well conditioned near a singular Psi.
-At a zero column the gradient vanishes, but the Hessian shows whether the deviance falls away from it.
+That factor L, with LL' = Psi, is called the `root`. It is free of bounds, and is pivoted afresh at every step so that
+it stays well conditioned near a singular Psi. At a zero column the gradient vanishes, but the Hessian shows whether the
+deviance falls away from it.
+
+`entries` is k x 2, and holds the row and column of each free entry in Psi's lower triangle. A symmetric matrix is
+*packed* when only those k entries are given.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,15 +18,31 @@ from ...kernels.compiled import kernel
 from ...kernels.numerics import fill
 from ...optimise.newton import descent_step
 
-# Psi is scaled as the signal-to-noise ratio of an average cluster. Below this, a variance is zero.
 _ZERO_VARIANCE = 1e-7
+"""Below this, a variance is zero. Psi is scaled as the signal-to-noise ratio of an average cluster."""
+_LONGEST_MOVE = 0.8
+"""At the first try, no entry of L moves by more than this share of the largest entry, or of 1 if that is more."""
+BACKTRACK = 0.4
+"""A step that does not lower the deviance enough is tried again at this share of its length."""
+
+
+class _InRoot(NamedTuple):
+    """The deviance's derivatives over the k free entries of L."""
+
+    rows: Indices
+    columns: Indices
+    """With `rows`, these say where each free entry lies in L."""
+    gradient: Array
+    hessian: Array
 
 
 @kernel
 def symmetric(packed: Array, entries: Indices, q: int) -> Array:
+    """Return the symmetric q x q matrix that has these free entries, and zeros elsewhere."""
     matrix = np.zeros((q, q))
     for e in range(len(entries)):
-        matrix[entries[e, 0], entries[e, 1]] = matrix[entries[e, 1], entries[e, 0]] = packed[e]
+        matrix[entries[e, 0], entries[e, 1]] = packed[e]
+        matrix[entries[e, 1], entries[e, 0]] = packed[e]
     return matrix
 
 
@@ -29,33 +50,40 @@ def symmetric(packed: Array, entries: Indices, q: int) -> Array:
 def root_step(
     root: Array, order: Indices, gradient: Array, hessian: Array, entries: Indices, shift: Array
 ) -> tuple[float, float]:
-    """Write the step to `shift`. Returns twice the fall that it promises, and the share of it to try first.
+    """Write Newton's step in L to `shift`. Return twice the fall that it promises, and the share of it to try first.
 
-    A change E in Psi changes the deviance by tr(`gradient` E). The `hessian` is over Psi's free `entries`.
+    `root` and `order` come from `pivoted_root`. The `gradient` is q x q, and a change E in Psi changes the deviance by
+    tr(`gradient` E). The `hessian` is k x k, over Psi's free entries.
     """
-    free, slope, curvature = _in_root(root, order, gradient, hessian, entries)
-    step, gain = descent_step(slope, curvature)
-    longest, largest = 0.0, 1.0
+    in_root = _chain_rule(root, order, gradient, hessian, entries)
+    step, gain = descent_step(in_root.gradient, in_root.hessian)
+    longest_move = 0.0
+    largest_entry = 1.0
     fill(shift, 0.0)
     for e in range(len(entries)):
-        shift[free[e, 0], free[e, 1]] = step[e]
-        longest, largest = max(longest, abs(step[e])), max(largest, abs(root[free[e, 0], free[e, 1]]))
-    return gain, min(1.0, 0.8 * largest / longest)
+        row = in_root.rows[e]
+        column = in_root.columns[e]
+        shift[row, column] = step[e]
+        longest_move = max(longest_move, abs(step[e]))
+        largest_entry = max(largest_entry, abs(root[row, column]))
+    return gain, min(1.0, _LONGEST_MOVE * largest_entry / longest_move)
 
 
 @kernel
 def snapped(psi: Array) -> tuple[Array, bool]:
-    """Psi with each vanishing pivot at zero, and whether there was one."""
-    (root, order), singular = pivoted_root(psi), False
+    """Return Psi with each column of L set to zero whose pivot nearly vanishes, and whether there was such a column."""
+    root, order = pivoted_root(psi)
+    is_singular = False
     for a in range(len(psi)):
         if root[a, order[a]] ** 2 < _ZERO_VARIANCE:
-            root[:, order[a]], singular = 0.0, True
-    return square(root, root, 0.0), singular
+            root[:, order[a]] = 0.0
+            is_singular = True
+    return square(root, root, 0.0), is_singular  # With a length of 0, the shift plays no part.
 
 
 @kernel
 def square(root: Array, shift: Array, length: float) -> Array:
-    """LL' for L = root + length * shift."""
+    """Return the Psi after a step, which is LL' for L = root + length * shift."""
     q = len(root)
     psi = np.zeros((q, q))
     for a in range(q):
@@ -67,48 +95,64 @@ def square(root: Array, shift: Array, length: float) -> Array:
 
 @kernel
 def pivoted_root(psi: Array) -> tuple[Array, Indices]:
-    """L with LL' = Psi, taking the largest remaining variance first. Effect a has its pivot in column order[a]."""
+    """Return an L with LL' = Psi, found by taking the largest remaining variance first, and the order of the pivots.
+
+    L's rows are in Psi's order, and effect a has its pivot in column order[a]. A column is zero if only rounding error
+    was left of its variance.
+    """
     q = len(psi)
-    rest, root, order = psi.copy(), np.zeros((q, q)), np.full(q, -1, np.intp)
+    remainder = psi.copy()
+    root = np.zeros((q, q))
+    order = np.full(q, -1, np.intp)  # It is negative for the effects that are still to be taken.
     for column in range(q):
         pivot = -1
         for a in range(q):
-            if order[a] < 0 and (pivot < 0 or rest[a, a] > rest[pivot, pivot]):
+            if order[a] < 0 and (pivot < 0 or remainder[a, a] > remainder[pivot, pivot]):
                 pivot = a
-        if rest[pivot, pivot] > tol.ROUNDING / 10 * psi[pivot, pivot] + tol.TINY:
+        if remainder[pivot, pivot] > tol.ROUNDING / 10 * psi[pivot, pivot] + tol.TINY:
             for a in range(q):
                 if order[a] < 0:
-                    root[a, column] = rest[a, pivot] / math.sqrt(rest[pivot, pivot])
+                    root[a, column] = remainder[a, pivot] / math.sqrt(remainder[pivot, pivot])
             for a in range(q):
                 for b in range(q):
-                    rest[a, b] -= root[a, column] * root[b, column]
+                    remainder[a, b] -= root[a, column] * root[b, column]
         order[pivot] = column
     return root, order
 
 
 @kernel
-def _in_root(
-    root: Array, order: Indices, gradient: Array, hessian: Array, entries: Indices
-) -> tuple[Indices, Array, Array]:
-    """The chain rule from Psi to L: L's k free (row, column) positions, and the gradient and Hessian over them."""
+def _chain_rule(root: Array, order: Indices, gradient: Array, hessian: Array, entries: Indices) -> _InRoot:
+    """Carry the q x q gradient G and the k x k Hessian H from Psi over to L.
+
+    With J the Jacobian of Psi's free entries in L's, the gradient is 2 G L. The Hessian is J H J', plus 2 G between
+    entries that share a column of L.
+    """
     k = len(entries)
-    free, jacobian = np.empty((k, 2), np.intp), np.zeros((k, k))
-    slope, curvature, half = np.zeros(k), np.zeros((k, k)), np.zeros((k, k))
+    rows = np.empty(k, np.intp)
+    columns = np.empty(k, np.intp)
+    root_gradient = np.zeros(k)
+    root_hessian = np.zeros((k, k))
+    jacobian = np.zeros((k, k))
+    jacobian_hessian = np.zeros((k, k))
     for e in range(k):
-        a, b = entries[e, 0], entries[e, 1]
-        row, column = (a, order[b]) if order[a] >= order[b] else (b, order[a])
-        free[e, 0], free[e, 1] = row, column
+        # Of the entry's two effects, that with the later pivot gives the row, and the other's pivot the column.
+        a = entries[e, 0]
+        b = entries[e, 1]
+        rows[e] = a if order[a] >= order[b] else b
+        columns[e] = min(order[a], order[b])
         for c in range(len(root)):
-            slope[e] += 2.0 * gradient[row, c] * root[c, column]
+            root_gradient[e] += 2.0 * gradient[rows[e], c] * root[c, columns[e]]
         for f in range(k):
-            c, d = entries[f, 0], entries[f, 1]
-            jacobian[e, f] = (root[d, column] if c == row else 0.0) + (root[c, column] if d == row else 0.0)
+            if entries[f, 0] == rows[e]:
+                jacobian[e, f] += root[entries[f, 1], columns[e]]
+            if entries[f, 1] == rows[e]:
+                jacobian[e, f] += root[entries[f, 0], columns[e]]
             for g in range(k):
-                half[e, g] += jacobian[e, f] * hessian[f, g]
+                jacobian_hessian[e, g] += jacobian[e, f] * hessian[f, g]
     for e in range(k):
         for f in range(k):
-            if free[e, 1] == free[f, 1]:
-                curvature[e, f] = 2.0 * gradient[free[e, 0], free[f, 0]]
+            if columns[e] == columns[f]:
+                root_hessian[e, f] = 2.0 * gradient[rows[e], rows[f]]
             for g in range(k):
-                curvature[e, f] += half[e, g] * jacobian[f, g]
-    return free, slope, curvature
+                root_hessian[e, f] += jacobian_hessian[e, g] * jacobian[f, g]
+    return _InRoot(rows, columns, root_gradient, root_hessian)

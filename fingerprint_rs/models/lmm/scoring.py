@@ -1,154 +1,232 @@
-"""The search for the optimum: factorise, go to the minimum of the levels' approximation, and factorise again."""
+"""The search for the optimum of a linear mixed model with any grouping factors, for many resamples at once.
+
+The deviance is a function of Psi, the random effects' covariance over sigma^2, which is given by its k free entries.
+An *expansion* is the deviance at one Psi, with an approximation to it everywhere else. The search expands, goes to the
+minimum of the approximation, and expands again. The last step is not evaluated.
+
+A step that does not lower the deviance is shortened, and then also damped, as by Levenberg and Marquardt. Where
+rounding error keeps the steps from shrinking, the shortest one stands. Steps are measured in standard errors.
+"""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 
-from ...core import Array, Indices, Mask, dense, tolerances as tol
+from ...core import Array, Indices, Mask, tolerances as tol
 from ...optimise.newton import GAVE_UP, INSIDE, NO_RESIDUAL, ON_BOUND
-from . import levels
-from .expansion import System
-from .levels import LENGTH, SINGULAR, Approximation, Minima
+from .approximation import Minima
+from .blocked_kernels import System
+from .expansion import Expansion, outer_products
 from .optima import Optima, no_optima
 
 _MOST_STEPS = 100
-_PATIENCE = 4  # Steps near the optimum that gain no more than rounding error.
-_LITTLE = 0.05  # A fall in the deviance. A short step promises no more, even one to a bound.
-_SHARES = np.array([1, 0.9, 0.4, 0.5])  # Of a step, by the failures so far. With 0.9 a variance can still fall tenfold.
-_LEAST_RATE = 0.05  # What is left after a step is taken to be at least this share of it.
-_QUADRATIC = 0.5  # A squared length in standard errors, over which the gradient is nearly linear.
+_PATIENCE = 4
+"""After so many steps in a row that gain no more than rounding error, a search near its optimum stops."""
+_SMALL_FALL = 0.05
+"""A short step promises no greater fall in the deviance than this, even if it goes to a bound."""
+_STEP_SHARES = np.array([1, 0.9, 0.4, 0.5])
+"""The share of a step that is taken after 0, 1, 2, or more failures. With 0.9 a variance can still fall tenfold."""
+_FAILURES_TO_DAMP = 3
+"""With so many failures the damping is 1."""
+_DAMPING_GROWTH = 4.0
+"""Each further failure multiplies the damping by this."""
+_LEAST_RATE = 0.05
+"""What is left to go after a step is taken to be at least this share of it."""
+_QUADRATIC = 0.5
+"""Over a step of this squared length, the gradient is nearly linear."""
+_NO_RESIDUAL_SHARE = 100 * tol.ROUNDING
+"""A residual sum of squares that is no more than this share of y'y is only rounding error."""
 
+Expand = Callable[[Indices, Array], Expansion]
+"""It takes the numbers of some resamples, and a Psi for each."""
 
-@dataclass(frozen=True)
-class Expansion:
-    """Some resamples, each at a Psi, as `expansion` and `levels` describe them."""
-
-    weights: Array
-    loadings: Array
-    tables: Array
-    factors: Array
-    psi: Array
-    deviance: Array
-    left: Array
-    dof: Array
-    fisher: Array
-    links: Array
-    gradient: Array
-    hessian: Array
-    """With the `links` as they first were."""
-
-    @classmethod
-    def of(
-        cls, system: System, weights: Array, psi: Array, results: Array, factors: Array, scores: Array,
-        information: Array, tables: Array,
-    ) -> "Expansion":  # fmt: skip
-        """From what `expansion.evaluate` writes. The average information between levels stands in for their Hessian."""
-        slopes, curves = levels.sums(system.shapes, system.entries, weights, tables)
-        left, precision = factors[:, -1, -1] ** 2, 1 / np.where(results[:, -1:] > 0, results[:, -1:], np.nan) ** 2
-        links, pull = precision[:, None] * (information - curves[:, 1]), precision * slopes[:, 1]
-        dof = left * precision[:, 0]
-        hessian = links + 2 * precision[:, None] * curves[:, 1] - curves[:, 0] - _outer(pull, pull / dof[:, None])
-        profiled = weights, scores[:, :-1], tables, factors, psi, results[:, 0], left, dof
-        return cls(*profiled, curves[:, 0], links, slopes[:, 0] - pull, hessian)
-
-    def minima(self, system: System, starts: Array, damping: Array) -> Minima:
-        own = self.weights, self.fisher, self.tables, self.psi, self.left, self.dof, np.zeros_like(starts), self.links
-        return levels.minima(system.shapes, system.entries, Approximation(*own), starts, damping)
-
-    def fixed_effects(self, system: System, minima: Minima) -> Array:
-        """Give the change in the user's beta at each of the approximation's minima."""
-        moved = dense(self.loadings), self.factors, minima.psi - self.psi, minima.tables
-        return levels.fixed_effects_at(system.shapes, system.entries, system.basis, *moved)
-
-    @property
-    def coupling(self) -> Array:
-        """The share of the curvature that links the levels."""
-        scales = 1 / np.sqrt(np.abs(np.einsum("nii->ni", self.fisher)) + tol.TINY)
-        return np.abs(self.links * scales[:, :, None] * scales[:, None]).max(axis=(1, 2))
-
-
-Last = dict[int, tuple[Expansion, int]]
-"""For each search that converged: the expansion that it ended on, and its row there."""
+LastExpansions = dict[int, tuple[Expansion, int]]
+"""For each search that converged: the expansions that gave its optimum, and its row among them."""
 
 
 def search(
-    system: System, expand: Callable[[Indices, Array], Expansion], squares: Array, starts: Array, tolerance: float
-) -> tuple[Optima, Last]:
-    """Search each resample from its row of Psi's free entries in `starts`. `squares` is each resample's y'y.
+    system: System, expand: Expand, squares: Array, starts: Array, tolerance: float
+) -> tuple[Optima, LastExpansions]:
+    """Search each resample from the Psi in its row of `starts`. `squares` is each resample's y'y.
 
-    A step that does not lower the deviance is shortened, and then also damped, as by Levenberg and Marquardt. The last
-    step is not evaluated. Where rounding error keeps the steps from shrinking, the shortest one stands.
+    A search stops when the squared length of what would remain after its next step is below `tolerance`.
     """
-    (n, k), p = starts.shape, len(system.basis)
-    optima = no_optima(n, p, k)
-    optima.deviance[:] = np.inf
-    optima.remaining[:] = np.inf
-    optima.evaluations[:] = 1
-    last = Last()
-    live, psi, own, secants = np.arange(n), starts.copy(), expand(np.arange(n), starts), np.zeros((n, k, k))
-    (failures, stalls), earlier, shortest = np.zeros((2, n), np.intp), np.full(n, np.inf), optima.remaining
+    searches = _Scoring(system, expand, squares, starts)
     for _ in range(_MOST_STEPS):
-        damping = np.where(failures[live] > 2, 4.0 ** (failures[live] - 3), 0)
-        found, share = own.minima(system, psi[live], damping), own.left / squares[live]
-        length, spent = found.told[:, LENGTH] * (1 + damping) ** 2, ~(share > 100 * tol.ROUNDING)
-        remaining = length * np.clip(
-            np.fmax(np.minimum(own.coupling, 1) ** 2, length / earlier[live]), _LEAST_RATE**2, 1
-        )
-        noise = tol.ROUNDING * (np.abs(own.deviance) + own.dof / np.where(spent, 1, share))
-        near = ~spent & (length < tol.MOST_REMAINING) & (np.abs(found.fall) < _LITTLE + noise)
-        shortest[live[own.deviance < optima.deviance[live] - noise - tol.NO_GAIN]] = np.inf
-        if len(best := np.flatnonzero(near & (remaining < shortest[live]))):
-            improved = live[best]
-            optima.beta[improved] = own.fixed_effects(system, found)[best]
-            optima.psi[improved] = found.psi[best]
-            optima.sigma[improved] = np.sqrt(found.left / own.dof)[best]
-            optima.deviance[improved] = (own.deviance - found.fall)[best]
-            optima.remaining[improved] = remaining[best]
-            optima.codes[improved] = np.where(found.told[best, SINGULAR] > 0, ON_BOUND, INSIDE)
-            last |= {live[place]: (own, place) for place in best}
-        optima.codes[live[spent]] = NO_RESIDUAL
-        shortest[live[spent]] = np.inf
-        done = spent | (shortest[live] < np.where(stalls[live] < _PATIENCE, tolerance, np.inf))
-        if not len(going := np.flatnonzero(~done & np.isfinite(found.psi).all(axis=1))):
+        proposals = searches.propose()
+        searches.record(proposals)
+        going = searches.unfinished(proposals, tolerance)
+        if not len(going):
             break
-
-        live, share = live[going], _SHARES[np.minimum(failures[live[going]], len(_SHARES) - 1)]
-        there = found.psi[going] + (1 - share[:, None]) * (psi[live] - found.psi[going])
-        trial, promised, noise = expand(live, there), share * np.fmax(found.fall[going], 0), noise[going]
-        gain = own.deviance[going] - trial.deviance
-        fell = gain + noise >= tol.NEWTON_DECREASE * promised
-        secants[live] = _updated(secants[live], own, going, trial, (length[going] < _QUADRATIC) & fell & (gain > noise))
-        trial.links[:] += secants[live]
-        for part in fields(trial) if not fell.all() else ():
-            getattr(trial, part.name)[~fell] = getattr(own, part.name)[going[~fell]]
-        own, failures[live] = trial, np.where(fell, np.maximum(failures[live] - 1, 0), failures[live] + 1)
-        psi[live[fell]], earlier[live[fell]] = there[fell], length[going][fell] + tol.TINY
-        stalls[live] = np.where(gain > noise, 0, stalls[live] + 1)
-        optima.evaluations[live] += 1
-    lost = np.isinf(shortest)
-    for field in (optima.beta, optima.psi, optima.sigma, optima.deviance):
-        field[lost] = np.nan
-    optima.codes[lost & (optima.codes != NO_RESIDUAL)] = GAVE_UP
-    return optima, {row: each for row, each in last.items() if not lost[row]}
+        searches.try_steps(proposals, going)
+    return searches.results()
 
 
-def _updated(secants: Array, before: Expansion, rows: Indices, after: Expansion, short: Mask) -> Array:
-    """What the Hessian lacks, by Powell's symmetric update from each `short` step. After any other it is forgotten.
+@dataclass(frozen=True)
+class _Proposals:
+    """The next step of each live search."""
 
-    That matters where two variances can nearly stand in for each other, as with factors that nearly coincide.
+    minima: Minima
+    """Where the step leads."""
+    squared_length: Array
+    """About that which the step would have without damping."""
+    remaining: Array
+    """An estimate of the squared length that will be left to go after it."""
+    noise: Array
+    """The rounding error of the deviance."""
+    has_no_residual: Mask
+
+
+class _Scoring:
+    """The state of the searches. Arrays have a row for every resample, but `current` has one for each `live` one."""
+
+    def __init__(self, system: System, expand: Expand, squares: Array, starts: Array) -> None:
+        n, k = starts.shape
+        self.system = system
+        self.expand = expand
+        self.squares = squares
+
+        self.live = np.arange(n)
+        """The resamples that are still being searched."""
+        self.psi = starts.copy()
+        """The last point that was accepted."""
+        self.current = expand(self.live, starts)
+        """The expansion there."""
+        self.secants = np.zeros((n, k, k))
+        """What the recent steps show the expansions' Hessian to lack."""
+        self.failures = np.zeros(n, np.intp)
+        """It rises by 1 with each step that fails, and falls by 1 with each that does not."""
+        self.stalls = np.zeros(n, np.intp)
+        """The number of steps in a row that have gained no more than rounding error."""
+        self.earlier_squared_length = np.full(n, np.inf)
+        """That of the last step that was accepted."""
+
+        self.optima = no_optima(n, len(system.criterion.basis), k)
+        """The best ending so far. Its `remaining` is infinite while there is none."""
+        self.optima.deviance[:] = np.inf
+        self.optima.remaining[:] = np.inf
+        self.optima.evaluations[:] = 1
+        self.last_expansions: LastExpansions = {}
+
+    def propose(self) -> _Proposals:
+        """Find the minimum of each live search's approximation, and judge how near that is to the optimum."""
+        current = self.current
+        excess_failures = self.failures[self.live] - _FAILURES_TO_DAMP
+        damping = np.where(excess_failures >= 0, _DAMPING_GROWTH**excess_failures, 0)
+        minima = current.minima(self.system, self.psi[self.live], damping)
+        squared_length = minima.squared_length * (1 + damping) ** 2
+
+        # Steps shrink at about the rate of the coupling between the levels, unless they are seen to shrink more slowly.
+        expected_ratio = np.minimum(current.coupling, 1) ** 2
+        observed_ratio = squared_length / self.earlier_squared_length[self.live]
+        ratio = np.clip(np.fmax(expected_ratio, observed_ratio), _LEAST_RATE**2, 1)
+
+        # The residual sum of squares is found by subtraction from y'y, so a small share of it has lost digits.
+        residual_share = current.residual_squares / self.squares[self.live]
+        has_no_residual = ~(residual_share > _NO_RESIDUAL_SHARE)
+        noise = tol.ROUNDING * (np.abs(current.deviance) + current.dof / np.where(has_no_residual, 1, residual_share))
+        return _Proposals(minima, squared_length, squared_length * ratio, noise, has_no_residual)
+
+    def record(self, proposals: _Proposals) -> None:
+        """Keep each proposal as its search's ending, if it is near an optimum and nearer than any before it."""
+        optima = self.optima
+        live = self.live
+        has_gone_lower = self.current.deviance < optima.deviance[live] - proposals.noise - tol.NO_GAIN
+        optima.remaining[live[has_gone_lower]] = np.inf  # The earlier ending was not the optimum after all.
+
+        is_short = proposals.squared_length < tol.MOST_REMAINING
+        promises_little = np.abs(proposals.minima.fall) < _SMALL_FALL + proposals.noise
+        is_nearest = proposals.remaining < optima.remaining[live]
+        places = np.flatnonzero(is_short & promises_little & is_nearest & ~proposals.has_no_residual)
+        if len(places):
+            self._keep(proposals, places)
+
+        without_residual = live[proposals.has_no_residual]
+        optima.codes[without_residual] = NO_RESIDUAL
+        optima.remaining[without_residual] = np.inf
+
+    def _keep(self, proposals: _Proposals, places: Indices) -> None:
+        """Write the proposals at these places among the live searches to `optima`."""
+        optima = self.optima
+        current = self.current
+        minima = proposals.minima
+        rows = self.live[places]
+        optima.beta[rows] = current.fixed_effects(self.system, minima)[places]
+        optima.psi[rows] = minima.psi[places]
+        optima.sigma[rows] = np.sqrt(minima.residual_squares / current.dof)[places]
+        optima.deviance[rows] = (current.deviance - minima.fall)[places]
+        optima.remaining[rows] = proposals.remaining[places]
+        optima.codes[rows] = np.where(minima.is_singular[places], ON_BOUND, INSIDE)
+        for row, place in zip(rows, places, strict=True):
+            self.last_expansions[row] = (current, place)
+
+    def unfinished(self, proposals: _Proposals, tolerance: float) -> Indices:
+        """Give the places, among the live searches, of those that need another step and can take one."""
+        is_patient = self.stalls[self.live] < _PATIENCE
+        accepted_remaining = np.where(is_patient, tolerance, np.inf)
+        has_converged = self.optima.remaining[self.live] < accepted_remaining
+        can_step = np.isfinite(proposals.minima.psi).all(axis=1) & ~proposals.has_no_residual
+        return np.flatnonzero(can_step & ~has_converged)
+
+    def try_steps(self, proposals: _Proposals, going: Indices) -> None:
+        """Keep only the searches at the places `going`, and move those whose step lowers the deviance enough."""
+        live = self.live[going]
+        failures = self.failures[live]
+        shares = _STEP_SHARES[np.minimum(failures, len(_STEP_SHARES) - 1)]
+        targets = proposals.minima.psi[going]
+        trial_psi = targets + (1 - shares[:, None]) * (self.psi[live] - targets)
+        trial = self.expand(live, trial_psi)
+
+        noise = proposals.noise[going]
+        promised = shares * np.fmax(proposals.minima.fall[going], 0)
+        gain = self.current.deviance[going] - trial.deviance
+        is_accepted = gain + noise >= tol.NEWTON_DECREASE * promised
+        has_gained = gain > noise
+
+        squared_length = proposals.squared_length[going]
+        shows_curvature = (squared_length < _QUADRATIC) & is_accepted & has_gained
+        self.secants[live] = _updated_secants(self.secants[live], self.current, going, trial, shows_curvature)
+        trial.links[:] += self.secants[live]
+        if not is_accepted.all():
+            trial.overwrite(~is_accepted, self.current, going[~is_accepted])
+
+        moved = live[is_accepted]
+        self.live = live
+        self.current = trial
+        self.psi[moved] = trial_psi[is_accepted]
+        self.earlier_squared_length[moved] = squared_length[is_accepted] + tol.TINY
+        self.failures[live] = np.where(is_accepted, np.maximum(failures - 1, 0), failures + 1)
+        self.stalls[live] = np.where(has_gained, 0, self.stalls[live] + 1)
+        self.optima.evaluations[live] += 1
+
+    def results(self) -> tuple[Optima, LastExpansions]:
+        """Give the endings, with NaN for the searches that have none, and the last expansions of the others."""
+        optima = self.optima
+        is_lost = np.isinf(optima.remaining)
+        for field in (optima.beta, optima.psi, optima.sigma, optima.deviance):
+            field[is_lost] = np.nan
+        optima.codes[is_lost & (optima.codes != NO_RESIDUAL)] = GAVE_UP
+        return optima, {row: last for row, last in self.last_expansions.items() if not is_lost[row]}
+
+
+def _updated_secants(secants: Array, before: Expansion, rows: Indices, after: Expansion, is_usable: Mask) -> Array:
+    """Correct the `secants`, which are what the Hessians lack, by the steps from those `rows` of `before` to `after`.
+
+    This is Powell's symmetric update, weighted by the Fisher information. After a step that is not usable, the secant
+    is reset to 0. It matters where two variances can nearly stand in for each other, as with factors that nearly
+    coincide.
     """
-    step = np.where(short[:, None], after.psi - before.psi[rows], 0)
-    missed = after.gradient - before.gradient[rows] - _times((before.hessian[rows] + after.hessian) / 2 + secants, step)
-    across = _times(after.fisher, step)
-    across /= np.sum(across * step, axis=1, keepdims=True) + tol.TINY
-    half = _outer(missed - across * np.sum(missed * step, axis=1, keepdims=True) / 2, across)
-    return np.where(short[:, None, None], secants + half + half.transpose(0, 2, 1), 0)
+    step = np.where(is_usable[:, None], after.psi - before.psi[rows], 0)
+    hessian = (before.hessian[rows] + after.hessian) / 2 + secants
+    missed = after.gradient - before.gradient[rows] - _times(hessian, step)
+
+    dual = _times(after.fisher, step)  # It is scaled so that its inner product with the step is 1.
+    dual /= np.sum(dual * step, axis=1, keepdims=True) + tol.TINY
+    missed_along_step = np.sum(missed * step, axis=1, keepdims=True)
+    half = outer_products(missed - dual * missed_along_step / 2, dual)
+    return np.where(is_usable[:, None, None], secants + half + half.transpose(0, 2, 1), 0)
 
 
 def _times(matrices: Array, vectors: Array) -> Array:
     return np.einsum("nij,nj->ni", matrices, vectors)
-
-
-def _outer(left: Array, right: Array) -> Array:
-    return left[:, :, None] * right[:, None]

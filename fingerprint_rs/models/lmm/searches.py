@@ -1,12 +1,12 @@
 """The Newton searches of one batch, in a linear mixed model with any grouping factors.
 
-Where `mixed.starts` says so, a resample's further starts are tried on its *approximation* first: that of `levels`, from
-the expansion on which its first search ended. A second mode comes from levels that disagree with the rest, which the
-approximation sees as well as the deviance does. Only a start that does not lead back to the known optimum there is
-searched in earnest.
+Where `mixed.starts` says so, a resample's further starts are tried on its *approximation* first: the one made from
+the expansion on which its first search ended (see `scoring`). A second mode comes from levels that disagree with the
+rest, which the approximation sees as well as the deviance does. Only a start that does not lead back to the known
+optimum there is searched *in earnest*, on the deviance itself. A start is a Psi, the random effects' covariance over
+sigma^2.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -16,14 +16,16 @@ from ...core import Array, Indices, Mask, joined, rows_of
 from ..mixed.layout import Layout
 from ..mixed.starts import tries_approximation_first
 from ..mixed.states import Endings, States
-from .expansion import System
-from .levels import LENGTH
+from .blocked_kernels import System
+from .expansion import Expansion
 from .linear import as_endings
 from .optima import Optima, no_optima
-from .scoring import Expansion, Last, search
+from .scoring import Expand, LastExpansions, search
 
-_LOOSE = 0.25  # A coupling, as of a factor with few levels, at which the original fit distrusts the approximation.
-_SAME = 0.1**2  # A squared distance in standard errors.
+_LOOSE = 0.25
+"""Above this coupling, as of a factor with few levels, the original fit distrusts the approximation."""
+_SAME = 0.1**2
+"""Within this squared distance in standard errors, a minimum is the known optimum."""
 
 
 class _Known(NamedTuple):
@@ -39,12 +41,11 @@ class Searches:
 
     layout: Layout
     system: System
-    expand: Callable[[Indices, Array], Expansion]
-    """It takes some resamples, and a Psi for each."""
+    expand: Expand
     squares: Array
     """Each resample's y'y."""
     nanoseconds: float
-    """Of one expansion."""
+    """The time that one expansion takes."""
     takes_short_cuts: bool
     """If not, every start is searched in earnest."""
     are_alike: bool
@@ -58,7 +59,7 @@ class Searches:
             optima, _ = self._in_earnest(rows, starts.psi, tolerance)
         return as_endings(self.layout, optima)
 
-    def _in_earnest(self, rows: Indices, starts: Array, tolerance: float) -> tuple[Optima, Last]:
+    def _in_earnest(self, rows: Indices, starts: Array, tolerance: float) -> tuple[Optima, LastExpansions]:
         """Search on the deviance itself, from a Psi for each of `rows`."""
 
         def expand(places: Indices, psi: Array) -> Expansion:
@@ -89,7 +90,7 @@ class Searches:
             is_trusted = np.isfinite(minima.psi).all(axis=1)
             if is_original_fit:
                 is_trusted &= ~(expansions.coupling > _LOOSE)
-            leads_back = is_trusted & (minima.told[:, LENGTH] < _SAME)
+            leads_back = is_trusted & (minima.squared_length < _SAME)
             is_left[repeats] = ~leads_back
             starts[repeats[is_trusted]] = minima.psi[is_trusted]
 

@@ -1,12 +1,16 @@
-"""The scores at one Psi of responses that are simulated from any other. Names follow `expansion`.
+"""The scores at one Psi of a linear mixed model's responses, where those are simulated from any other parameters.
 
-A response is X beta + sigma (Z b + e). Adding X beta adds beta to its estimate and changes nothing else, and sigma only
-sets the scale. So once a resample's noise e has been reduced to Z'Pe, e'Pe and its own fixed effects, each further
-truth needs only a product with Z'PZ:
+X and Z are the designs of the fixed and random effects, and Psi = Lambda Lambda' is the random effects' covariance over
+sigma^2. Let V = I + Z Psi Z' and A = I + Lambda'Z'Z Lambda, and let P be the V^-1 that also projects off X. A response
+y has the *scores* s = Z'Py, and the residual sum of squares Q = y'Py. The deviance depends on y only through dof log Q.
+
+A simulated response is X beta + sigma (Z b + e), for some true parameters. Adding X beta adds beta to its estimate and
+changes nothing else, and sigma only sets the scale. So once a resample's noise e has been reduced to Z'Pe, e'Pe and its
+own fixed effects, each further truth needs only a product with Z'PZ:
 
     s = Z'PZ b + Z'Pe,    Q = b'Z'PZ b + 2 b'Z'Pe + e'Pe.
 
-Vectors over the random effects are columns, in the order of `Scaled.random_design`.
+Vectors over the random effects are columns, in the order of `Scaled.random_design`: by factor, then level, then effect.
 """
 
 from collections.abc import Callable
@@ -25,166 +29,230 @@ from ..mixed.scaled import Factor, Scaled
 from ..mixed.states import Profiled, States
 from .blocked import BlockedDeviance
 from .one_factor import OneFactorDeviance
+from .spans import Span, factor_shapes, factor_spans
 
-_STEPS = 4  # About so many truths share one draw of the noise.
+_TRUTHS_OF_A_DRAW = 4
+"""About so many truths share one draw of the noise."""
+
+Sparse = Any
+"""One of SciPy's sparse matrices. SciPy is imported only where it is needed."""
 
 
 @dataclass(frozen=True)
 class _Noise:
-    """Each array has a column for each resample."""
+    """What matters of some resamples' noise e. The resample is the last axis of each array."""
 
     scores: Array
     """Z'Pe."""
     fixed: Array
-    """The estimates of beta, whitened."""
+    """The estimate of beta from e alone, whitened so that its covariance is I."""
     squares: Array
     """e'Pe."""
 
 
 class LinearScores(SimulatedScores):
+    """The gradients of a linear mixed model's deviance at one point, for responses that are never made in full."""
+
     def __init__(self, deviance: Deviance, point: Array) -> None:
-        from scipy import sparse
+        """The `point` holds the free entries of Lambda."""
+        data = deviance.data
+        p = deviance.layout.fixed.size
+        self.data = data
+        self.layout = deviance.layout
+        self.root = deviance.layout.roots(point[None])[0]
+        """Lambda, for one level of every factor."""
+        self.spans = factor_spans(factor_shapes(data))
+        self.dof = len(data.y) - p if deviance.reml else len(data.y)
 
-        data, layout = deviance.data, deviance.layout
-        self.layout, self.root, self.data = layout, layout.roots(point[None])[0], data
-        self.shapes = [(factor.n_levels, factor.z.shape[1]) for factor in data.factors]
-        self.dof = len(data.y) - layout.fixed.size * deviance.reml
         self.design = _fewest_rows(deviance) if len(data.factors) == 1 else data
-        self.n_rest = len(data.y) - len(self.design.y)
+        """The rows for which noise is drawn. They have the same cross-products of [Z X] as the data."""
+        self.n_spared_rows = len(data.y) - len(self.design.y)
+        """The noise of so many further rows adds only to the sum of squares."""
         self.zt = self.design.random_design().T.tocsr()
-
         self.gram = (self.zt @ self.zt.T).tocsr()
-        blocks = [sparse.kron(sparse.eye(n), self.root[span, span]) for (n, _), span in self._factors()]
-        self.shrinking, nanoseconds = self._shrinking(deviance, sparse.block_diag(blocks, format="csr"))
+        """Z'Z."""
+        self.shrinking_steps, shrinking_nanoseconds = self._plan_shrinking(deviance)
         self.information = None
         """Z'V^-1 Z, if it is as sparse as Z'Z."""
-        if len(self.shapes) == 1:
+        if len(self.spans) == 1:
             self.information = self.gram - self.gram @ self._shrink(self.gram)
 
-        crossed = self.zt @ self.design.x
-        self.shrunk = self._shrink(crossed)
-        factor = np.linalg.cholesky(self.design.x.T @ self.design.x - crossed.T @ self.shrunk)
-        self.whitening = np.linalg.inv(factor)
-        self.loadings = (crossed - self.gram @ self.shrunk) @ self.whitening.T
+        zx = self.zt @ self.design.x
+        self.shrunk_zx = self._shrink(zx)
+        fixed_information = self.design.x.T @ self.design.x - zx.T @ self.shrunk_zx  # X'V^-1 X.
+        self.whitening = np.linalg.inv(np.linalg.cholesky(fixed_information))
+        self.loadings = (zx - self.gram @ self.shrunk_zx) @ self.whitening.T
+        """The B for which Z'PZ = Z'V^-1 Z - BB'."""
 
-        n_rows, n_effects = len(self.design.y), self.gram.shape[0]
+        n_rows = len(self.design.y)
+        n_effects = self.gram.shape[0]
         self.n_uniforms = n_rows + n_effects + 1
-        drawing = n_rows * (8 + layout.fixed.size / 4) + self.zt.nnz
-        self.cost = Cost(drawing / _STEPS + nanoseconds + self.gram.nnz + 20 * n_effects + 1000, compiled=True)
+        drawing = n_rows * (8 + p / 4) + self.zt.nnz
+        nanoseconds = drawing / _TRUTHS_OF_A_DRAW + shrinking_nanoseconds + self.gram.nnz + 20 * n_effects + 1000
+        self.cost = Cost(nanoseconds, compiled=True)
 
-    def _factors(self) -> list[tuple[tuple[int, int], slice]]:
-        """Each one's levels and effects, and where those lie in Psi."""
-        ends = np.cumsum([q for _, q in self.shapes])
-        return [(shape, slice(end - shape[1], end)) for shape, end in zip(self.shapes, ends, strict=True)]
+    def _plan_shrinking(self, deviance: Deviance) -> tuple[list[Transform], float]:
+        """Give the products that `_shrink` applies in turn, and their nanoseconds for each vector."""
+        from scipy import sparse
 
-    def _by_factor(self, vectors: Array) -> list[Array]:
-        """Views of levels x effects x columns."""
-        parts = np.split(vectors, np.cumsum([n * q for n, q in self.shapes])[:-1])
-        return [part.reshape(*shape, -1) for part, shape in zip(parts, self.shapes, strict=True)]
-
-    def _shrinking(self, deviance: Deviance, root: Any) -> tuple[list[Transform], float]:
-        """The steps of `_shrink` at the sparse Lambda `root`, and their nanoseconds for each vector."""
+        blocks = [sparse.kron(sparse.eye(span.n_levels), self.root[span.slots, span.slots]) for span in self.spans]
+        whole_root = sparse.block_diag(blocks, format="csr")  # Lambda, for all the levels.
         if are_nested(self.data):
-            half = _inverse_root(root.T @ self.gram @ root, self._by_factor) @ root.T
+            half = _inverse_root(whole_root.T @ self.gram @ whole_root, self.spans) @ whole_root.T
             return [half.tocsr().dot, half.T.tocsr().dot], 2.0 * half.nnz
         if not isinstance(deviance, BlockedDeviance):
             deviance = BlockedDeviance(self.data, self.layout, deviance.reml)
-        return [root.T.tocsr().dot, deviance.solver(self.root), root.dot], 0.2 * len(deviance.system.products)
+        steps = [whole_root.T.tocsr().dot, deviance.solver(self.root), whole_root.dot]
+        return steps, 0.2 * len(deviance.system.products)
 
     def _shrink(self, vectors: Array) -> Array:
-        """Lambda A^-1 Lambda' times each. It takes Z'y to the random effects' modes."""
-        for step in self.shrinking:
+        """Multiply each column by Lambda A^-1 Lambda', which takes Z'y to the random effects' modes."""
+        for step in self.shrinking_steps:
             vectors = step(vectors)
         return vectors
 
-    def _informed(self, effects: Array) -> Array:
-        """Z'V^-1 Z times each."""
+    def _times_information(self, effects: Array) -> Array:
+        """Multiply each column by Z'V^-1 Z."""
         if self.information is not None:
             return np.asarray(self.information @ effects)
         products = self.gram @ effects
         return np.asarray(products - self.gram @ self._shrink(products))
 
-    def _noise(self, zy: Array, xy: Array, squares: Array) -> _Noise:
-        """From Z'e, X'e and e'e."""
-        modes = self._shrink(zy)
-        fixed = self.whitening @ (xy - self.shrunk.T @ zy)
-        scores = zy - self.gram @ modes - self.loadings @ fixed
-        return _Noise(scores, fixed, squares - np.einsum("in,in->n", zy, modes) - np.sum(fixed**2, axis=0))
+    def _reduced_noise(self, ze: Array, xe: Array, squares: Array) -> _Noise:
+        """Reduce some resamples' noise e, from their Z'e, X'e and e'e."""
+        modes = self._shrink(ze)
+        fixed = self.whitening @ (xe - self.shrunk_zx.T @ ze)
+        scores = ze - self.gram @ modes - self.loadings @ fixed
+        residual_squares = squares - _column_products(ze, modes) - np.sum(fixed**2, axis=0)
+        return _Noise(scores, fixed, residual_squares)
 
     def observed(self) -> Array:
+        """Give the gradient for the original response, less the part that is the same for every response."""
         data = self.data
-        noise = self._noise(data.random_design().T @ data.y[:, None], data.x.T @ data.y[:, None], data.y @ data.y)
-        return self._gradient(noise.scores, noise.squares)[0]
+        y = data.y[:, None]
+        reduced = self._reduced_noise(data.random_design().T @ y, data.x.T @ y, data.y @ data.y)
+        return self._gradient(reduced.scores, reduced.squares)[0]
 
     def drawn(self, uniforms: Array) -> Callable[[Indices, States], Scores]:
+        """Draw some resamples, and give the function from places among them, and a true state for each, to `Scores`.
+
+        A resample's row of `uniforms` has a number for each row of the design, one for each random effect, and one for
+        the spared rows' sum of squares, which is chi-squared.
+        """
         from scipy.special import gammaincinv
 
-        normals, n_rows = normal_quantiles(uniforms[:, :-1]), len(self.design.y)
-        rows = normals[:, :n_rows]
-        squares = np.einsum("ni,ni->n", rows, rows)
-        if self.n_rest > 0:
-            squares += 2 * gammaincinv(self.n_rest / 2, uniforms[:, -1])
-        noise = self._noise(self.zt @ rows.T, (rows @ self.design.x).T, squares)
-        return partial(self._scores, noise, dense(normals[:, n_rows:].T))
+        n_rows = len(self.design.y)
+        for_normals = uniforms[:, :-1]
+        for_spared_rows = uniforms[:, -1]
+        normals = normal_quantiles(for_normals)
+        errors = normals[:, :n_rows]
+        spherical = dense(normals[:, n_rows:].T)
+        squares = np.einsum("ni,ni->n", errors, errors)
+        if self.n_spared_rows > 0:
+            squares += 2 * gammaincinv(self.n_spared_rows / 2, for_spared_rows)
+        noise = self._reduced_noise(self.zt @ errors.T, (errors @ self.design.x).T, squares)
+        return partial(self._scores, noise, spherical)
 
-    def _scores(self, noise: _Noise, spherical: Array, places: Indices, states: States) -> Scores:
-        layout, roots = self.layout, dense(np.moveaxis(self.layout.covariance.symmetric_roots(states.psi), 0, 2))
-        effects, own = np.empty((len(spherical), len(places))), noise.scores.take(places, axis=1)
-        parts = zip(
-            self._factors(), self._by_factor(spherical.take(places, axis=1)), self._by_factor(effects), strict=True
-        )
-        for (_, span), drawn, scaled in parts:
-            np.einsum("abn,lbn->lan", roots[span, span], drawn, out=scaled)
-        fixed, moved = self.loadings.T @ effects, self._informed(effects)
-        moved -= self.loadings @ fixed
-        moved += own
-        squares = np.einsum("in,in->n", effects, moved) + np.einsum("in,in->n", effects, own) + noise.squares[places]
-        sigma, beta = states.sigma, (fixed + noise.fixed[:, places]).T @ self.whitening @ layout.fixed.basis.T
-        profiled = Profiled(states.coefficients + sigma[:, None] * beta, sigma * np.sqrt(squares / self.dof))
-        return Scores(self._gradient(moved, squares), profiled)
+    def _scores(self, noise: _Noise, spherical: Array, places: Indices, truths: States) -> Scores:
+        """Give the gradient, beta and sigma of the resamples at these `places`, each simulated from its own truth."""
+        effects = self._true_effects(spherical.take(places, axis=1), truths.psi)
+        noise_scores = noise.scores.take(places, axis=1)
+        fixed = self.loadings.T @ effects
+        scores = self._times_information(effects)
+        scores -= self.loadings @ fixed
+        scores += noise_scores
+        squares = _column_products(effects, scores) + _column_products(effects, noise_scores) + noise.squares[places]
+
+        whitened_errors = fixed + noise.fixed[:, places]
+        beta_errors = whitened_errors.T @ self.whitening @ self.layout.fixed.basis.T  # In units of the true sigma.
+        beta = truths.coefficients + truths.sigma[:, None] * beta_errors
+        sigma = truths.sigma * np.sqrt(squares / self.dof)
+        return Scores(self._gradient(scores, squares), Profiled(beta, sigma))
+
+    def _true_effects(self, spherical: Array, psi: Array) -> Array:
+        """Give b, by multiplying each column of standard normal numbers by the symmetric root of its row of `psi`."""
+        roots = dense(np.moveaxis(self.layout.covariance.symmetric_roots(psi), 0, 2))
+        effects = np.empty(spherical.shape)
+        for span in self.spans:
+            block = roots[span.slots, span.slots]
+            np.einsum("abn,lbn->lan", block, _by_level(spherical, span), out=_by_level(effects, span))
+        return effects
 
     def _gradient(self, scores: Array, squares: Array) -> Array:
-        """That of dof log Q in Psi's factor."""
+        """Give the gradient of dof log Q in Lambda's free entries, from each column's s and Q.
+
+        It is -2 dof / Q times the sum over levels of s s' Lambda.
+        """
         products = np.zeros((scores.shape[1], *self.root.shape))
-        for (_, span), own in zip(self._factors(), self._by_factor(scores), strict=True):
-            products[:, span, span] = np.einsum("lan,lbn->abn", own, own).T
-        return self.layout.covariance.packed(-2 * (self.dof / squares)[:, None, None] * products @ self.root)
+        for span in self.spans:
+            level_scores = _by_level(scores, span)
+            products[:, span.slots, span.slots] = np.einsum("lan,lbn->abn", level_scores, level_scores).T
+        scales = -2 * (self.dof / squares)
+        return self.layout.covariance.packed(scales[:, None, None] * products @ self.root)
+
+
+def _by_level(vectors: Array, span: Span) -> Array:
+    """Give a view of one factor's part of some columns, as levels x effects x columns."""
+    return vectors[span.effects].reshape(span.n_levels, span.q, -1)
+
+
+def _column_products(left: Array, right: Array) -> Array:
+    return np.einsum("in,in->n", left, right)
 
 
 def _fewest_rows(deviance: Deviance) -> Scaled:
-    """A design with the same cross-products: each cluster's [R U], and then a root of the sum of their W."""
+    """Make a short design for a model with one factor, whose [Z X] has the same cross-products as the data's.
+
+    In the terms of `reduction`, it has the rows of each cluster's [R U], and then a root of the sum of their W.
+    """
     if not isinstance(deviance, OneFactorDeviance):
         deviance = OneFactorDeviance(deviance.data, deviance.layout, deviance.reml)
-    between, n_clusters, p = deviance.between, len(deviance.within), deviance.layout.fixed.size
-    q, width = between.shape[1], between.shape[2] - 1
-    rows = np.moveaxis(between[:, :, :-1], 3, 1).reshape(-1, width)[: q * n_clusters]
+    q = deviance.layout.covariance.n_effects
+    p = deviance.layout.fixed.size
+    n_clusters = len(deviance.within)
+
+    without_response = deviance.between[:, :, : q + p]
+    between_rows = np.moveaxis(without_response, 3, 1).reshape(-1, q + p)[: q * n_clusters]
     codes = np.repeat(np.arange(n_clusters), q)
-    used = (np.abs(rows).max(axis=1) > tol.RANK) | (np.arange(len(rows)) % q == 0)
+    is_first_of_cluster = np.arange(len(between_rows)) % q == 0  # Those stay, so that every level is present.
+    is_kept = (np.abs(between_rows).max(axis=1) > tol.RANK) | is_first_of_cluster
 
-    total = np.zeros((p + 1, p + 1))
-    total[np.tril_indices(p + 1)] = deviance.within.sum(axis=0)
-    values, vectors = np.linalg.eigh(total[:p, :p])
+    within_sum = np.zeros((p + 1, p + 1))
+    within_sum[np.tril_indices(p + 1)] = deviance.within.sum(axis=0)
+    values, vectors = np.linalg.eigh(within_sum[:p, :p])
     varies = values > tol.CANCELLED * len(deviance.data.y)
-    within = np.pad((vectors[:, varies] * np.sqrt(values[varies])).T, ((0, 0), (q, 0)))
+    within_root = (vectors[:, varies] * np.sqrt(values[varies])).T
+    within_rows = np.hstack([np.zeros((len(within_root), q)), within_root])
+    within_codes = np.zeros(len(within_rows), codes.dtype)  # Their Z is 0, so any level will do.
 
-    rows, codes = np.vstack([rows[used], within]), np.pad(codes[used], (0, len(within)))
-    return replace(deviance.data, x=rows[:, q:], y=np.zeros(len(rows)), factors=(Factor(codes, rows[:, :q]),))
+    rows = np.vstack([between_rows[is_kept], within_rows])
+    factor = Factor(np.concatenate([codes[is_kept], within_codes]), rows[:, :q])
+    return replace(deviance.data, x=rows[:, q:], y=np.zeros(len(rows)), factors=(factor,))
 
 
-def _inverse_root(products: Any, by_factor: Any) -> Any:
-    """Sparse H with H'H = (I + products)^-1, for nested factors.
+def _inverse_root(products: Sparse, spans: list[Span]) -> Sparse:
+    """Give a sparse H with H'H = (I + products)^-1, for nested factors.
 
-    One effect is eliminated at a time, at all its levels together, since those do not touch each other.
+    One effect is eliminated at a time, at all its levels together, since those do not touch each other. That leaves a
+    diagonal matrix.
     """
     from scipy import sparse
 
     n = products.shape[0]
-    identity, remaining = sparse.eye(n, format="csr"), np.ones(n)
-    matrix, half = identity + products, identity
-    effects = [places[:, a, 0] for places in by_factor(np.arange(n)) for a in range(places.shape[1])]
-    for places in effects[:-1]:
-        remaining[places], reciprocals = 0, np.zeros(n)
+    places_of_effects = []
+    for span in spans:
+        for a in range(span.q):
+            places_of_effects.append(np.arange(span.effects.start + a, span.effects.stop, span.q))
+
+    identity = sparse.eye(n, format="csr")
+    matrix = identity + products
+    elimination = identity
+    remaining = np.ones(n)  # It is 0 at the places that have been eliminated.
+    for places in places_of_effects[:-1]:  # The last has nothing left to be eliminated from.
+        remaining[places] = 0
+        reciprocals = np.zeros(n)
         reciprocals[places] = 1 / matrix.diagonal()[places]
         step = identity - sparse.diags(remaining) @ matrix @ sparse.diags(reciprocals)
-        matrix, half = step @ matrix @ step.T, step @ half
-    return (sparse.diags(matrix.diagonal() ** -0.5) @ half).tocsr()
+        matrix = step @ matrix @ step.T
+        elimination = step @ elimination
+    return (sparse.diags(matrix.diagonal() ** -0.5) @ elimination).tocsr()

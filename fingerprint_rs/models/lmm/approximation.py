@@ -1,0 +1,315 @@
+"""An approximation to a linear mixed model's deviance at every Psi, from one factorisation, and its minimum.
+
+Psi is the random effects' covariance over sigma^2, and is given by its k free `entries`. Up to a constant the deviance
+is log det V + dof log Q, where Q is the residual sum of squares. `levels` explains `shapes`, tables and weights w.
+
+Each level is treated as a cluster of its own, with the information G = R'R and the score s = R'U that it has at the
+*centre*, which is the Psi of the factorisation. After a step E from there, with M = I + R E R',
+
+    log det V rises by sum w log det M,    Q rises by sum U'M^-1 U - U'U.
+
+That has the exact gradient at E = 0, and is exact everywhere for one factor and no fixed effects. What links the levels
+is added as a quadratic: the exact average information, less that of the levels alone. With e for E's free entries,
+
+    link = e' links e / (2 far),    far = 1 + sum_i e_i (fisher e)_i / (the number of levels of entry i),
+
+so that it levels off once a variance has changed by about itself. Minimising all this is a scoring step that knows the
+bounds, and how the curvature changes.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core import Array, Indices, Mask, dense, tolerances as tol
+from ...kernels.compiled import inline_kernel, kernel
+from ...kernels.numerics import dot
+from .levels import LevelSums, factorise_levels, level_counts, n_slots, table_after_change, whiten_levels, write_sums
+from .roots import BACKTRACK, pivoted_root, root_step, snapped, square, symmetric
+
+_MOST_ITERATIONS = 60
+_LEAST_SHARE = 0.1
+"""Nested levels claim one part of Q twice. So below this share of Q, its logarithm is continued as a straight line."""
+_CLOSE = 1e-3
+"""Newton's method stops when it promises this share of the fall so far, which the step that it then takes squares."""
+_NO_GAIN = tol.CONVERGED / 1000
+"""It also stops when it promises no more than this, however little has been gained so far."""
+
+
+class Approximation(NamedTuple):
+    """The approximations of some resamples. Arrays have a row for each, but the first two may have one for all."""
+
+    weights: Array
+    """The levels' weights, once for each of their effects."""
+    fisher: Array
+    """The k x k Fisher information, by which steps are measured."""
+    tables: Array
+    """[G s] at the centre."""
+    centres: Array
+    residual_squares: Array
+    """Q at the centre."""
+    dof: Array
+    tilts: Array
+    """The gradient that is added for what links the levels."""
+    links: Array
+    """The k x k Hessian that is added for what links the levels."""
+
+
+class Minima(NamedTuple):
+    """The minima of some approximations, with a row for each."""
+
+    psi: Array
+    tables: Array
+    """[G s] at the minimum."""
+    residual_squares: Array
+    """Q at the minimum."""
+    fall: Array
+    """How far the approximate deviance is below that at the centre."""
+    squared_length: Array
+    """That of the step from the centre, in standard errors."""
+    is_singular: Mask
+    log_det_rise: Array
+    """sum w log det M."""
+    beyond: Array
+    """About the further step in Psi that the bounds forbid. It is 0 unless the minimum is singular."""
+
+    def put(self, rows: Indices, source: "Minima") -> None:
+        """Overwrite some rows with all those of `source`."""
+        for field, values in zip(self, source, strict=True):
+            field[rows] = values
+
+
+class _Resample(NamedTuple):
+    """One row of an `Approximation`, with what else stays the same during its search."""
+
+    weights: Array
+    fisher: Array
+    centre: Array
+    residual_squares: float
+    dof: float
+    tilts: Array
+    links: Array
+    damping: float
+    level_counts: Array
+    centre_squares: float
+    """sum U'U."""
+
+
+class _Workspace(NamedTuple):
+    """Room for one search. `_value_at` writes from `white` to `fisher_step`, and `_differentiate` the rest."""
+
+    roots: Array
+    """[R U], laid out as a table."""
+    white: Array
+    step: Array
+    links_step: Array
+    fisher_step: Array
+    sums: LevelSums
+    link_gradient: Array
+    gradient: Array
+    """That of the damped approximation, over the free entries."""
+    matrix_gradient: Array
+    """The free entries of the symmetric matrix D for which a small step E changes the value by tr(DE)."""
+    hessian: Array
+
+
+class _Value(NamedTuple):
+    """The approximation at one Psi, and the terms from which it was made."""
+
+    rise: float
+    """In the deviance, from the centre."""
+    damped_rise: float
+    """With the damping times `squared_length` added. This is what is minimised."""
+    squared_length: float
+    log_det_rise: float
+    link: float
+    far: float
+    residual_squares: float
+    """Q, or its least share of that at the centre if that is more."""
+    is_logarithmic: bool
+    """Q has not fallen below its least share."""
+
+
+def minima(shapes: Indices, entries: Indices, approximation: Approximation, starts: Array, damping: Array) -> Minima:
+    """Minimise each resample's approximation, from the Psi in its row of `starts`.
+
+    Each resample's `damping` times its Fisher information is added to the curvature, which shortens the step.
+    """
+    n = len(starts)
+    approximation = Approximation._make(dense(field) for field in approximation)
+    out = Minima(
+        psi=np.array(starts, order="C"),
+        tables=np.empty_like(approximation.tables),
+        residual_squares=np.empty(n),
+        fall=np.empty(n),
+        squared_length=np.empty(n),
+        is_singular=np.empty(n, dtype=bool),
+        log_det_rise=np.empty(n),
+        beyond=np.zeros(starts.shape),
+    )
+    _minimise(shapes, entries, approximation, damping, out)
+    return out
+
+
+@kernel
+def _minimise(shapes: Indices, entries: Indices, approximation: Approximation, damping: Array, out: Minima) -> None:
+    """Fill in `out`, whose `psi` holds the starts and whose `beyond` is 0."""
+    work = _new_workspace(len(entries), approximation.tables.shape[1])
+    for i in range(len(out.psi)):
+        weights = approximation.weights[i % len(approximation.weights)]
+        resample = _Resample(
+            weights=weights,
+            fisher=approximation.fisher[i % len(approximation.fisher)],
+            centre=approximation.centres[i],
+            residual_squares=approximation.residual_squares[i],
+            dof=approximation.dof[i],
+            tilts=approximation.tilts[i],
+            links=approximation.links[i],
+            damping=damping[i],
+            level_counts=level_counts(shapes, entries, weights),
+            centre_squares=factorise_levels(shapes, approximation.tables[i], work.roots),
+        )
+        value, is_singular = _descend(shapes, entries, resample, work, out.psi[i], out.tables[i])
+        out.residual_squares[i] = value.residual_squares
+        out.fall[i] = -value.rise
+        out.squared_length[i] = value.squared_length
+        out.is_singular[i] = is_singular
+        out.log_det_rise[i] = value.log_det_rise
+        if is_singular:
+            _forbidden_step(work.gradient, work.matrix_gradient, work.sums.fisher, out.beyond[i])
+
+
+@kernel
+def _new_workspace(k: int, n_cells: int) -> _Workspace:
+    return _Workspace(
+        roots=np.zeros(n_cells),
+        white=np.zeros(n_cells),
+        step=np.zeros(k),
+        links_step=np.zeros(k),
+        fisher_step=np.zeros(k),
+        sums=LevelSums(np.zeros(k), np.zeros(k), np.zeros((k, k)), np.zeros((k, k))),
+        link_gradient=np.zeros(k),
+        gradient=np.zeros(k),
+        matrix_gradient=np.zeros(k),
+        hessian=np.zeros((k, k)),
+    )
+
+
+@inline_kernel
+def _descend(
+    shapes: Indices, entries: Indices, resample: _Resample, work: _Workspace, psi: Array, table: Array
+) -> tuple[_Value, bool]:
+    """Move `psi` to the minimum and write the `table` there. Return the value, and whether that Psi is singular.
+
+    This is Newton's method in a Cholesky factor of Psi, where a step goes to root + length * shift. Its `gain` is twice
+    the fall that it promises. A step that fails Armijo's rule is shortened, but the last is taken without that test.
+    """
+    q = n_slots(entries)
+    root, order = pivoted_root(symmetric(psi, entries, q))
+    shift = np.zeros((q, q))
+    at_start = np.inf
+    lowest = np.inf
+    gain = 0.0
+    length = 0.0
+    rounding = 10 * tol.ROUNDING * resample.dof
+    for iteration in range(_MOST_ITERATIONS):
+        trial = square(root, shift, length)
+        value = _value_at(shapes, entries, resample, work, trial)
+        if not value.damped_rise <= lowest - tol.NEWTON_DECREASE * length * gain + rounding:
+            length *= BACKTRACK
+            continue
+        lowest = value.damped_rise
+        if iteration == 0:
+            at_start = lowest
+        root, order = pivoted_root(trial)
+        table_after_change(shapes, work.white, table)
+        write_sums(shapes, entries, resample.weights, table, work.sums)
+        _differentiate(entries, resample, work, value)
+        gain, length = root_step(root, order, symmetric(work.matrix_gradient, entries, q), work.hessian, entries, shift)
+        if not gain > min(_CLOSE * (at_start - lowest), tol.SAME_VALUE) + _NO_GAIN:
+            break
+    else:
+        length = 0.0  # The iterations have run out, so the lowest point so far stands.
+
+    minimum, is_singular = snapped(square(root, shift, length))
+    for e in range(len(entries)):
+        psi[e] = minimum[entries[e, 0], entries[e, 1]]
+    value = _value_at(shapes, entries, resample, work, minimum)
+    table_after_change(shapes, work.white, table)
+    return value, is_singular
+
+
+@kernel
+def _value_at(shapes: Indices, entries: Indices, resample: _Resample, work: _Workspace, psi: Array) -> _Value:
+    """Evaluate the approximation at the matrix `psi`, and leave in the workspace what its derivatives need."""
+    step = work.step
+    links_step = work.links_step
+    fisher_step = work.fisher_step
+    for e in range(len(entries)):
+        step[e] = psi[entries[e, 0], entries[e, 1]] - resample.centre[e]
+    far = 1.0
+    for e in range(len(entries)):
+        links_step[e] = dot(resample.links[e], step)
+        fisher_step[e] = dot(resample.fisher[e], step)
+        far += fisher_step[e] * step[e] / resample.level_counts[e]
+    squared_length = dot(fisher_step, step) / 2.0
+    link = dot(links_step, step) / 2.0 / far
+
+    change = symmetric(step, entries, len(psi))
+    log_det_rise, squares = whiten_levels(shapes, resample.weights, change, work.roots, work.white)
+    share = 1.0 + (squares - resample.centre_squares) / resample.residual_squares
+    bounded_share = max(share, _LEAST_SHARE)
+    log_share = math.log(bounded_share) + (share - bounded_share) / bounded_share
+    rise = log_det_rise + resample.dof * log_share + link + dot(resample.tilts, step)
+    return _Value(
+        rise=rise,
+        damped_rise=rise + resample.damping * squared_length,
+        squared_length=squared_length,
+        log_det_rise=log_det_rise,
+        link=link,
+        far=far,
+        residual_squares=resample.residual_squares * bounded_share,
+        is_logarithmic=share == bounded_share,
+    )
+
+
+@inline_kernel
+def _differentiate(entries: Indices, resample: _Resample, work: _Workspace, value: _Value) -> None:
+    """Write the gradient and Hessian of the damped approximation to the workspace, at the Psi that gave `value`.
+
+    The workspace must already hold the sums over the levels at that Psi.
+    """
+    k = len(entries)
+    sums = work.sums
+    fisher = resample.fisher
+    counts = resample.level_counts
+    fisher_step = work.fisher_step
+    link_gradient = work.link_gradient
+    precision = resample.dof / value.residual_squares  # This is 1 / sigma^2.
+    for e in range(k):
+        link_gradient[e] = (work.links_step[e] - 2.0 * value.link * fisher_step[e] / counts[e]) / value.far
+        of_levels = sums.traces[e] - precision * sums.squares[e]
+        slope = of_levels + resample.tilts[e] + link_gradient[e] + resample.damping * fisher_step[e]
+        work.gradient[e] = slope
+        work.matrix_gradient[e] = slope if entries[e, 0] == entries[e, 1] else 0.5 * slope
+    for e in range(k):
+        for f in range(k):
+            total = 2.0 * precision * sums.average[e, f] - sums.fisher[e, f] + resample.damping * fisher[e, f]
+            if value.is_logarithmic:
+                total -= precision**2 / resample.dof * sums.squares[e] * sums.squares[f]
+            # These terms come from the link's division by `far`.
+            levelling = (value.link * fisher[e, f] + fisher_step[e] * link_gradient[f]) / counts[e]
+            levelling += link_gradient[e] * fisher_step[f] / counts[f]
+            work.hessian[e, f] = total + (resample.links[e, f] - 2.0 * levelling) / value.far
+
+
+@kernel
+def _forbidden_step(gradient: Array, direction: Array, fisher: Array, out: Array) -> None:
+    """Write to `out` the multiple of `direction` that minimises the quadratic with this gradient and curvature."""
+    curvature = 0.0
+    for e in range(len(out)):
+        curvature += dot(fisher[e], direction) * direction[e]
+    multiple = -dot(gradient, direction) / (curvature + tol.TINY)
+    for e in range(len(out)):
+        out[e] = multiple * direction[e]
