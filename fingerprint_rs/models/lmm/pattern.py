@@ -18,7 +18,7 @@ from ..mixed.nested import Places, lower_triangle
 from ..mixed.scaled import Scaled
 from .spans import factor_shapes, factor_spans
 
-# The columns of `Pattern.below`. One table is quicker for the kernels to run through than three arrays.
+# The columns of `Pattern.below`.
 PLACE = 0
 ROW = 1
 COLUMN = 2
