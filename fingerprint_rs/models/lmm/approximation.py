@@ -97,14 +97,23 @@ class _Resample(NamedTuple):
 
 
 class _Workspace(NamedTuple):
-    """Room for one search. `_value_at` writes from `white` to `fisher_step`, and `_differentiate` the rest."""
+    """What `_value_at` works on. It reads the `roots`, and writes the rest."""
 
     roots: Array
     """[R U], laid out as a table."""
     white: Array
+    """What `whiten_levels` makes of the `roots`."""
     step: Array
+    """The step e from the centre."""
     links_step: Array
+    """links @ e."""
     fisher_step: Array
+    """fisher @ e."""
+
+
+class _Derivatives(NamedTuple):
+    """The derivatives at the last Psi that a search accepted."""
+
     sums: LevelSums
     link_gradient: Array
     gradient: Array
@@ -155,7 +164,11 @@ def minima(shapes: Indices, entries: Indices, approximation: Approximation, star
 @kernel
 def _minimise(shapes: Indices, entries: Indices, approximation: Approximation, damping: Array, out: Minima) -> None:
     """Fill in `out`, whose `psi` holds the starts and whose `beyond` is 0."""
-    work = _new_workspace(len(entries), approximation.tables.shape[1])
+    k = len(entries)
+    n_cells = approximation.tables.shape[1]
+    work = _Workspace(np.zeros(n_cells), np.zeros(n_cells), np.zeros(k), np.zeros(k), np.zeros(k))
+    sums = LevelSums(np.zeros(k), np.zeros(k), np.zeros((k, k)), np.zeros((k, k)))
+    derivatives = _Derivatives(sums, np.zeros(k), np.zeros(k), np.zeros(k), np.zeros((k, k)))
     for i in range(len(out.psi)):
         weights = approximation.weights[i % len(approximation.weights)]
         resample = _Resample(
@@ -170,35 +183,25 @@ def _minimise(shapes: Indices, entries: Indices, approximation: Approximation, d
             level_counts=level_counts(shapes, entries, weights),
             centre_squares=factorise_levels(shapes, approximation.tables[i], work.roots),
         )
-        value, is_singular = _descend(shapes, entries, resample, work, out.psi[i], out.tables[i])
+        value, is_singular = _descend(shapes, entries, resample, work, derivatives, out.psi[i], out.tables[i])
         out.residual_squares[i] = value.residual_squares
         out.fall[i] = -value.rise
         out.squared_length[i] = value.squared_length
         out.is_singular[i] = is_singular
         out.log_det_rise[i] = value.log_det_rise
         if is_singular:
-            _forbidden_step(work.gradient, work.matrix_gradient, work.sums.fisher, out.beyond[i])
-
-
-@kernel
-def _new_workspace(k: int, n_cells: int) -> _Workspace:
-    return _Workspace(
-        roots=np.zeros(n_cells),
-        white=np.zeros(n_cells),
-        step=np.zeros(k),
-        links_step=np.zeros(k),
-        fisher_step=np.zeros(k),
-        sums=LevelSums(np.zeros(k), np.zeros(k), np.zeros((k, k)), np.zeros((k, k))),
-        link_gradient=np.zeros(k),
-        gradient=np.zeros(k),
-        matrix_gradient=np.zeros(k),
-        hessian=np.zeros((k, k)),
-    )
+            _forbidden_step(derivatives.gradient, derivatives.matrix_gradient, sums.fisher, out.beyond[i])
 
 
 @inline_kernel
 def _descend(
-    shapes: Indices, entries: Indices, resample: _Resample, work: _Workspace, psi: Array, table: Array
+    shapes: Indices,
+    entries: Indices,
+    resample: _Resample,
+    work: _Workspace,
+    derivatives: _Derivatives,
+    psi: Array,
+    table: Array,
 ) -> tuple[_Value, bool]:
     """Move `psi` to the minimum and write the `table` there. Return the value, and whether that Psi is singular.
 
@@ -224,9 +227,10 @@ def _descend(
             at_start = lowest
         root, order = pivoted_root(trial)
         table_after_change(shapes, work.white, table)
-        write_sums(shapes, entries, resample.weights, table, work.sums)
-        _differentiate(entries, resample, work, value)
-        gain, length = root_step(root, order, symmetric(work.matrix_gradient, entries, q), work.hessian, entries, shift)
+        write_sums(shapes, entries, resample.weights, table, derivatives.sums)
+        _differentiate(entries, resample, work, value, derivatives)
+        gradient = symmetric(derivatives.matrix_gradient, entries, q)
+        gain, length = root_step(root, order, gradient, derivatives.hessian, entries, shift)
         if not gain > min(_CLOSE * (at_start - lowest), tol.SAME_VALUE) + _NO_GAIN:
             break
     else:
@@ -275,24 +279,24 @@ def _value_at(shapes: Indices, entries: Indices, resample: _Resample, work: _Wor
 
 
 @inline_kernel
-def _differentiate(entries: Indices, resample: _Resample, work: _Workspace, value: _Value) -> None:
-    """Write the gradient and Hessian of the damped approximation to the workspace, at the Psi that gave `value`.
+def _differentiate(entries: Indices, resample: _Resample, work: _Workspace, value: _Value, out: _Derivatives) -> None:
+    """Write the gradient and Hessian of the damped approximation to `out`, at the Psi that gave `value`.
 
-    The workspace must already hold the sums over the levels at that Psi.
+    `out` must already hold the sums over the levels at that Psi.
     """
     k = len(entries)
-    sums = work.sums
+    sums = out.sums
     fisher = resample.fisher
     counts = resample.level_counts
     fisher_step = work.fisher_step
-    link_gradient = work.link_gradient
+    link_gradient = out.link_gradient
     precision = resample.dof / value.residual_squares  # This is 1 / sigma^2.
     for e in range(k):
         link_gradient[e] = (work.links_step[e] - 2.0 * value.link * fisher_step[e] / counts[e]) / value.far
         of_levels = sums.traces[e] - precision * sums.squares[e]
         slope = of_levels + resample.tilts[e] + link_gradient[e] + resample.damping * fisher_step[e]
-        work.gradient[e] = slope
-        work.matrix_gradient[e] = slope if entries[e, 0] == entries[e, 1] else 0.5 * slope
+        out.gradient[e] = slope
+        out.matrix_gradient[e] = slope if entries[e, 0] == entries[e, 1] else 0.5 * slope
     for e in range(k):
         for f in range(k):
             total = 2.0 * precision * sums.average[e, f] - sums.fisher[e, f] + resample.damping * fisher[e, f]
@@ -301,7 +305,7 @@ def _differentiate(entries: Indices, resample: _Resample, work: _Workspace, valu
             # These terms come from the link's division by `far`.
             levelling = (value.link * fisher[e, f] + fisher_step[e] * link_gradient[f]) / counts[e]
             levelling += link_gradient[e] * fisher_step[f] / counts[f]
-            work.hessian[e, f] = total + (resample.links[e, f] - 2.0 * levelling) / value.far
+            out.hessian[e, f] = total + (resample.links[e, f] - 2.0 * levelling) / value.far
 
 
 @kernel
