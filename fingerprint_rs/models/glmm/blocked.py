@@ -1,321 +1,275 @@
-"""The Laplace approximation for any grouping factors, with its gradient, on their Cholesky factor.
+"""Laplace's approximation for any grouping factors, with its gradient, from their sparse Cholesky factor.
 
-The names and formulas are those of `one_factor` with one node, where u now has every level's effects. A row's s_i has
-only its own levels' entries, so H^-1 is needed only where the factor is not zero.
+There are n rows, each with q random effects, and m effects in all. Row i has the negative log-likelihood l_i and the
+curvature W_i of `rows`. The spherical effects u move its predictor by s_i'u, where s_i = Lambda'z_i is zero but for the
+row's own effects. The *modes* minimise h(u) = sum l_i + |u|^2 / 2, whose curvature is K. With H = I + sum W_i s_i s_i',
+half the deviance is F = h + log det H / 2 at the modes. F is a sum of *parts*, one for each row and for each effect,
+which count with their clusters' weights.
 
-For lme4's nAGQ = 0, beta is found with the modes and follows them in u. The determinant still has the effects alone.
+A prime on l or W is a derivative in the row's first predictor. With
+
+    g_i = W_i' s_i'H^-1 s_i / 2,
+    a = K^-1 (sum g_i s_i + h'),        the *adjoint*, which carries the dependence through the modes,
+    e_i = g_i + l_i' - l_i'' s_i'a,
+
+the gradient is
+
+    dF/dbeta = sum x_i e_i,
+    dF/dLambda = sum z_i (e_i u - l_i' a + W_i H^-1 s_i)',        with only the row's own entries of each vector,
+    dF/dv_i = dl_i/dv + s_i'H^-1 s_i dW_i/dv / 2 - s_i'a dl_i'/dv        for a further predictor v.
+
+So H^-1 is needed only where its factor is not zero.
+
+For lme4's nAGQ = 0, beta is *profiled*: it is found with the modes, and follows them in u. The determinant still has
+the effects alone. `arguments` describes what the kernel takes and returns, and `rows` the working array. In that array
+the q lines from `EFFECTS` on have a row's own entries of s, and the next q have those of H^-1 s.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ...core import Array, Indices, tolerances as tol
+from ...core import Array, Indices
+from ...core.interrupts import STOP
 from ...kernels.compiled import kernel, summing_kernel
-from ...kernels.numerics import cholesky, cholesky_solve, copy, fill
-from ..mixed.nested import Places
-from . import factors, rows
-from .factors import Pattern
-from .rows import CURVE, EFFECTS, ETA, FISHER, FISHER_SLOPE, FIXED, LEAST, PULL, SHARE, SLOPE, VALUE, WEIGHT, Scratch
+from ...kernels.numerics import copy, fill
+from . import blocked_system as system, factors, rows
+from .arguments import Batch, Evaluation, Request, RowData, resample_at, zero_evaluation
+from .blocked_modes import Search, find_modes
+from .blocked_system import Factored, Structure
+from .rows import CURVE, EFFECTS, LEAST, PRIOR, SLOPE, VALUE, W_SLOPE, RowFunctions, Stretch, W
 
-# The longest step to the modes, in an effect's standard deviations. It doubles while the curvature is definite. At an
-# inflection one effect's step is vast, and the gain of all the others would let it pass.
-_REACH = 2.0
-
-
-class Structure(NamedTuple):
-    pattern: Pattern
-    z: Array
-    """A row's effects x rows, ..."""
-    effects: Places
-    """... and where each is in u."""
-    pairs: Places
-    """For the lower triangle of a row's effects, by rows: where each pair is in the factor."""
-    entries: Indices
-    """Those of Lambda that are free."""
-    clusters: Indices
-    """Of each row, and then of each effect."""
-    profiled: Array
-    """The columns x rows whose coefficients are found with the modes."""
-    observed: bool
-    """W is l''."""
+# Lines of the working array.
+_S_ADJOINT = rows.SPARE  # s_i'a
+_HALF_VARIANCE = rows.SECOND_SPARE  # s_i'H^-1 s_i / 2
+_G = W_SLOPE  # g_i overwrites W_i'.
+_WEIGHTED_E = W_SLOPE  # Then e_i, times the row's weight, overwrites g_i.
 
 
-class Factored(NamedTuple):
-    """The curvature of h in u is [A B; B' C], where B and C are for the profiled columns."""
+class Workspace(NamedTuple):
+    """The arrays in which one point after another is worked on."""
 
-    values: Array
-    """A's factor."""
-    crossing: Array
-    """B', and then B'A^-1."""
-    schur: Array
-    """The Cholesky factor of C - B'A^-1 B."""
-    drawn: Array
-    """The weight of each row, and then of each effect."""
-    scratch: Array
-    pulse: Indices
+    search: Search
+    h: Factored
+    """The factor of H, whose `values` are later overwritten with H^-1."""
+    weights: Array
+    """The resample's weight for each row, and then for each effect."""
+    parts: Array
+    """Each row's part of F, and then each effect's."""
+    adjoint: Array
 
 
 @kernel
 def evaluate(
-    loops: tuple[int, int, int, int], x: Array, offset: Array, prior: Array, columns: Array, roles: Indices,
-    structure: Structure, responses: Array, least: Array, weights: Array, modes: Array, resamples: Indices,
-    betas: Array, others: Array, roots: Array, slack: float, terms: Array, schurs: Array, pulse: Indices,
-) -> tuple[Array, Array, Array, Array]:  # fmt: skip
-    """As `one_factor.evaluate`, with a row of `modes` for each resample. `schurs` gets each one's, for W."""
-    (address, further, n_others, n_inputs), nodes, clusters = loops, structure.pattern.nodes, structure.clusters
-    (q, n), m, p = structure.z.shape, len(nodes.places), len(structure.profiled)
-    work, scratch = rows.room(n, q, n_others, n_inputs)
-    drawn, parts, step, adjoint = np.empty(n + m), np.empty(n + m), np.empty(m + p), np.empty(m + p)
-    room, size = np.empty(max(nodes.room, m)), nodes.columns[-1]
-    k = Factored(np.empty(size), np.empty((2 * p, m)), np.empty((p, p)), drawn, room, pulse)
-    h = Factored(np.empty(size), np.empty((2 * p, m)), np.empty((p, p)), drawn, room, pulse)
-    values, in_beta, in_others = np.full(len(resamples), np.nan), np.zeros_like(betas), np.zeros_like(others)
-    in_root = np.zeros_like(roots)
-    for at, row in enumerate(resamples):
-        if pulse[0]:
+    functions: RowFunctions,
+    data: RowData,
+    structure: Structure,
+    batch: Batch,
+    request: Request,
+    schurs: Array,
+    pulse: Indices,
+) -> Evaluation:
+    """Return F and its gradient at each point of the request. The batch's `modes` have each resample's u.
+
+    `schurs` is points x p x p, for the p profiled columns. It gets each point's `Factored.schur` for the curvatures W.
+    """
+    space = _new_workspace(functions, structure, pulse)
+    search = space.search
+    work = search.work
+    all_rows = Stretch(0, 0, work.shape[1])
+    evaluation = zero_evaluation(request, batch.weights.shape[1])
+    fill(evaluation.values, np.nan)
+
+    for point, number in enumerate(request.resamples):
+        if pulse[STOP]:
             break
-        given, u = weights[row % len(weights)], modes[row]
-        y, floor = responses[row % len(responses)], least[row % len(least)]
-        rows.gather(x, offset, prior, y, floor, betas[at], 0, 0, n, work)
-        rows.gather_inputs(columns, roles, others[at], 0, 0, n, work)
-        _prepare(structure, given, roots[at], drawn, work)
-        found = _find_modes(address, structure, slack, u, step, adjoint, k, work, scratch)
-        if structure.observed:
-            copy(k.values, h.values)
-        if not (found and (structure.observed or _factorise(structure, work, FISHER, 1.0, h))):
-            fill(u, 0.0)
+        resample = resample_at(batch, request, point)
+        u = batch.modes[number]
+        rows.gather(data, resample, all_rows, work)
+        rows.gather_inputs(data, resample.further, all_rows, work)
+        _prepare(structure, resample.weights, request.roots[point], space.weights, work)
+        has_modes = find_modes(functions.main, structure, request.slack, u, search)
+        if not (has_modes and _factorise_h(structure, work, search.k, space.h)):
+            fill(u, 0.0)  # The next search starts afresh.
             continue
-        copy(k.schur if structure.observed else h.schur, schurs[at])
-        _differentiate(x, structure, u, step, adjoint, k, h, work, parts, in_beta[at], in_root[at])
-        if n_others:
-            first = _further_slopes(further, n_others, q, drawn, work, scratch, parts)
-            rows.add_input_slopes(columns, roles, 0, 0, n, work, first, n_others, in_others[at])
-        values[at] = _total(drawn, parts)
-        for e in range(m + p):
-            u[e] += step[e]
-    if len(terms):
-        fill(terms, 0.0 * values[-1])
-        for i in range(n + m):
-            terms[clusters[i]] += parts[i]
-    return values, in_beta, in_others, in_root
+        copy(space.h.schur, schurs[point])
 
+        _invert_h(structure, space.h, work, space.parts)
+        _complete_parts(structure, u, search, space.adjoint, space.parts)
+        _solve_adjoint(structure, search, space.adjoint)
+        rows.add_slopes(data.x, all_rows, work, _WEIGHTED_E, evaluation.in_beta[point])
+        _write_root_gradient(structure, u, space.adjoint, space.weights, work, evaluation.in_root[point])
+        if functions.n_further:
+            line = _further_slopes(functions, len(structure.z), search, space.parts)
+            rows.add_input_slopes(data, all_rows, work, line, functions.n_further, evaluation.in_further[point])
+        evaluation.values[point] = system.weighted_sum(space.weights, space.parts)
+        for e in range(len(u)):
+            u[e] += search.step[e]
 
-@summing_kernel
-def _total(weights: Array, values: Array) -> float:
-    total = 0.0
-    for i in range(min(len(weights), len(values))):
-        total += weights[i] * values[i]
-    return total
+    if request.wants_terms:
+        _sum_by_cluster(structure.clusters, space.parts, evaluation.values[-1], evaluation.terms)
+    return evaluation
 
 
 @kernel
-def _prepare(structure: Structure, weights: Array, root: Array, drawn: Array, work: Array) -> None:
-    """The weights, and s."""
-    z, clusters = structure.z, structure.clusters
-    for i in range(len(drawn)):
-        drawn[i] = weights[np.uintp(clusters[i])]
-    for i in range(z.shape[1]):
-        work[WEIGHT, i] = work[WEIGHT, i] if drawn[i] > 0.0 else 0.0
-    for a, b in structure.entries:
-        for i in range(z.shape[1]):
-            work[EFFECTS + b, i] = root[a, b] * z[a, i] + (0.0 if a == b else work[EFFECTS + b, i])
+def _new_workspace(functions: RowFunctions, structure: Structure, pulse: Indices) -> Workspace:
+    """Allocate a workspace for all the rows at once."""
+    nodes = structure.pattern.nodes
+    q, n = structure.z.shape
+    m = len(nodes.places)
+    n_unknowns = m + len(structure.profiled)
+    work, scratch = rows.allocate(n, q, functions)
+    weights = np.empty(n + m)
+    factor_scratch = np.empty(max(nodes.room, m))
+    k = system.new_factored(structure, weights, factor_scratch, pulse)
+    h = system.new_factored(structure, weights, factor_scratch, pulse)
+    search = Search(work=work, scratch=scratch, slopes=np.empty(n_unknowns), step=np.empty(n_unknowns), k=k)
+    return Workspace(search=search, h=h, weights=weights, parts=np.empty(n + m), adjoint=np.empty(n_unknowns))
 
 
 @kernel
-def _spread(structure: Structure, u: Array, work: Array, row: int) -> None:
-    """Add [s x]'u to a row of `work`."""
-    effects, x = structure.effects, structure.profiled
-    for a in range(len(effects)):
-        for i in range(effects.shape[1]):
-            work[row, i] += work[EFFECTS + a, i] * u[effects[a, i]]
-    for j in range(len(x)):
-        coefficient = u[len(u) - len(x) + j]
-        for i in range(x.shape[1]):
-            work[row, i] += coefficient * x[j, i]
+def _prepare(structure: Structure, cluster_weights: Array, root: Array, weights: Array, work: Array) -> None:
+    """Write each row's and each effect's weight to `weights`, and each row's s to `work`.
 
-
-@summing_kernel
-def _collect(structure: Structure, drawn: Array, work: Array, row: int, out: Array) -> None:
-    """The sum of [s x] times a row of `work`. What is for x has the rows' weights, since clusters share it."""
-    effects, x = structure.effects, structure.profiled
-    fill(out, 0.0)
-    for a in range(len(effects)):
-        for i in range(effects.shape[1]):
-            out[effects[a, i]] += work[row, i] * work[EFFECTS + a, i]
-    for j in range(len(out) - len(structure.pattern.nodes.places)):
-        total = 0.0
-        for i in range(x.shape[1]):
-            total += drawn[i] * work[row, i] * x[j, i]
-        out[len(out) - len(x) + j] = total
-
-
-@summing_kernel
-def _factorise(structure: Structure, work: Array, kind: int, sign: float, into: Factored) -> bool:
-    """With the curvatures in a row of `work`, or their sizes if `sign` is -1. False if they leave it indefinite."""
-    pattern, pairs, x, values, drawn = structure.pattern, structure.pairs, structure.profiled, into.values, into.drawn
-    (q, n), diagonals, crossing, p = structure.z.shape, pattern.nodes.diagonals, into.crossing, len(x)
-    fill(values, 0.0)
-    for place in diagonals:
-        values[np.uintp(place)] = 1.0
-    for a in range(q):
+    A row that was not drawn loses its prior weight, so that its formulas are 0 even where they would be undefined.
+    """
+    z = structure.z
+    clusters = structure.clusters
+    entries = structure.entries
+    n = z.shape[1]
+    for i in range(len(weights)):
+        weights[i] = cluster_weights[np.uintp(clusters[i])]
+    for i in range(n):
+        work[PRIOR, i] = work[PRIOR, i] if weights[i] > 0.0 else 0.0
+    for a, b in entries:
         for i in range(n):
-            work[PULL, i] = max(work[kind, i], sign * work[kind, i]) * work[EFFECTS + a, i]
-        for b in range(a + 1):
-            pair = a * (a + 1) // 2 + b
-            for i in range(n):
-                values[pairs[pair, i]] += work[PULL, i] * work[EFFECTS + b, i]
-    if not factors.factorise(pattern, values, into.scratch, into.pulse):
-        return False
-    for j in range(p):
-        for i in range(n):
-            work[PULL, i] = max(work[kind, i], sign * work[kind, i]) * x[j, i]
-        _collect(structure, drawn, work, PULL, crossing[j])
-        copy(crossing[j], crossing[p + j])
-        factors.solve(pattern, values, crossing[p + j], into.scratch)
-        for other in range(j + 1):
-            total = 0.0
-            for i in range(n):
-                total += drawn[i] * work[PULL, i] * x[other, i]
-            for e in range(len(diagonals)):
-                total -= drawn[n + e] * crossing[p + j, e] * crossing[other, e]
-            into.schur[j, other] = total
-    if len(x):
-        copy(cholesky(into.schur, tol.NO_SPREAD * _total(drawn, work[FISHER]))[0], into.schur)
+            so_far = 0.0 if a == b else work[EFFECTS + b, i]  # A column's diagonal entry comes first.
+            work[EFFECTS + b, i] = root[a, b] * z[a, i] + so_far
+
+
+@kernel
+def _factorise_h(structure: Structure, work: Array, k: Factored, h: Factored) -> bool:
+    """Write the factors of H to `h`, and tell whether H is positive definite. If H is K, they are copied from `k`."""
+    if not structure.w_is_observed:
+        return system.factorise(structure, work, work[W], h)
+    copy(k.values, h.values)
+    copy(k.schur, h.schur)
     return True
 
 
 @summing_kernel
-def _solve(pattern: Pattern, factored: Factored, u: Array) -> None:
-    """Overwrite u with the curvature's inverse times it."""
-    crossing, drawn, p, m = factored.crossing, factored.drawn, len(factored.schur), factored.crossing.shape[1]
-    factors.solve(pattern, factored.values, u, factored.scratch)
-    if p:
-        for j in range(p):
-            for e in range(m):
-                u[m + j] -= drawn[len(drawn) - m + e] * crossing[j, e] * u[e]
-        copy(cholesky_solve(factored.schur, u[m:]), u[m:])
-        for j in range(p):
-            for e in range(m):
-                u[e] -= crossing[p + j, e] * u[m + j]
-
-
-@summing_kernel
-def _find_modes(
-    address: int, structure: Structure, slack: float, u: Array, step: Array, slopes: Array, k: Factored, work: Array,
-    scratch: Scratch,
-) -> bool:  # fmt: skip
-    """Newton's method with step halving. It leaves the rows' terms, K's factor, h's slopes and the next step."""
-    drawn, n, m, best = k.drawn, work.shape[1], len(structure.pattern.nodes.places), np.inf
-    copy(u, step)
-    tolerance, reach = rows.MODE_TOLERANCE, 2 * _REACH
-    for count in range(rows.MOST_STEPS):
-        for i in range(n):
-            work[ETA, i] = work[FIXED, i]
-        _spread(structure, u, work, ETA)
-        rows.compute(address, n, work, scratch, 5, VALUE)
-        value = 0.0
-        for i in range(n):
-            value += drawn[i] * (work[VALUE, i] - work[LEAST, i])
-        for e in range(m):
-            value += drawn[n + e] * u[e] * u[e] / 2
-        if not value < best + tol.SAME_VALUE:
-            if count >= rows.MOST_RETREATS and best == np.inf:
-                if count >= 2 * rows.MOST_RETREATS:
-                    return False
-                fill(work[PULL], -1.0)
-                _collect(structure, drawn, work, PULL, step)
-                length = 2.0 ** (count - rows.MOST_RETREATS) / np.sqrt(_total(step, step) / m + tol.TINY)
-                for e in range(len(u)):
-                    step[e] *= length
-            for e in range(len(u)):
-                step[e] /= 2
-                u[e] -= step[e]
-            continue
-        _collect(structure, drawn, work, SLOPE, slopes)
-        for e in range(len(u)):
-            slopes[e] += u[e] if e < m else 0.0
-            step[e] = -slopes[e]
-        definite = _factorise(structure, work, CURVE, 1.0, k)  # A zero-inflated or beta density is not log-concave.
-        if k.pulse[0] or not (definite or _factorise(structure, work, CURVE, -1.0, k)):
-            return False
-        _solve(structure.pattern, k, step)
-        best, gain = value, 0.0
-        for e in range(len(u)):
-            gain -= (drawn[n + e] if e < m else 1.0) * slopes[e] * step[e]
-        if gain < tolerance:
-            return definite
-        tolerance = rows.loosened(tolerance, slack * gain)
-        reach = longest = 2 * reach if definite else _REACH
-        for e in range(m):
-            longest = max(longest, abs(step[e]))
-        for e in range(len(u)):
-            step[e] *= reach / longest
-            u[e] += step[e]
-    return False
-
-
-@summing_kernel
-def _differentiate(
-    x: Array, structure: Structure, u: Array, step: Array, adjoint: Array, k: Factored, h: Factored, work: Array,
-    parts: Array, in_beta: Array, in_root: Array,
-) -> None:  # fmt: skip
-    """Write the gradient, and each row's and effect's part of F, both corrected for the last `step` to the modes.
-
-    `adjoint` goes from h's slopes to a. It leaves s'H^-1 s / 2 in `SHARE`, and s'a in `PULL`.
-    """
-    pattern, z, effects, pairs, drawn = structure.pattern, structure.z, structure.effects, structure.pairs, k.drawn
-    (q, n), m, inverse = z.shape, len(pattern.nodes.places), h.values
-    solved, e = EFFECTS + q, FISHER_SLOPE
-    factors.invert(pattern, inverse, parts[n:], h.scratch, h.pulse)
-    for a in range(q):
+def _invert_h(structure: Structure, h: Factored, work: Array, parts: Array) -> None:
+    """Write each row's H^-1 s and `_HALF_VARIANCE`, and start each effect's part with its share of log det H / 2."""
+    pairs = structure.pairs
+    inverse = h.values
+    q, n = structure.z.shape
+    s = EFFECTS
+    solved_s = EFFECTS + q
+    factors.invert(structure.pattern, inverse, parts[n:], h.scratch, h.pulse)
+    for j in range(q):
         for b in range(q):
-            pair = max(a, b) * (max(a, b) + 1) // 2 + min(a, b)
+            pair = system.pair_number(j, b)
             for i in range(n):
-                work[solved + a, i] = inverse[pairs[pair, i]] * work[EFFECTS + b, i] + (
-                    work[solved + a, i] if b else 0.0
-                )
+                so_far = work[solved_s + j, i] if b > 0 else 0.0
+                work[solved_s + j, i] = inverse[pairs[pair, i]] * work[s + b, i] + so_far
         for i in range(n):
-            work[SHARE, i] = work[solved + a, i] * work[EFFECTS + a, i] / 2 + (work[SHARE, i] if a else 0.0)
+            so_far = work[_HALF_VARIANCE, i] if j > 0 else 0.0
+            work[_HALF_VARIANCE, i] = work[solved_s + j, i] * work[s + j, i] / 2 + so_far
+
+
+@summing_kernel
+def _complete_parts(structure: Structure, u: Array, search: Search, determinant_slopes: Array, parts: Array) -> None:
+    """Add h to the parts of F, and correct them for the last step to the modes, which the search did not take.
+
+    That step changes the determinant's term by its slope times the step, and h by half of its own slope times the step.
+    The determinant's slopes in u are sum g_i s_i. They are left in `determinant_slopes`, and g in the working array.
+    """
+    work = search.work
+    slopes = search.slopes
+    step = search.step
+    weights = search.k.weights
+    n = work.shape[1]
+    m = len(weights) - n
     for i in range(n):
-        work[e, i] *= work[SHARE, i]
-        parts[i], work[PULL, i] = work[VALUE, i] - work[LEAST, i], 0.0
-    pull, shared = np.empty(len(u)), 0.0
-    _collect(structure, drawn, work, e, pull)
-    for j in range(m):
-        parts[n + j] += u[j] * u[j] / 2 + (pull[j] + adjoint[j] / 2) * step[j]
-    for j in range(m, len(u)):
-        shared += (pull[j] + adjoint[j] / 2) * step[j]
-    for i in range(n if shared != 0.0 else 0):
-        if drawn[i] > 0.0:
-            parts[i] += shared / drawn[i]
-            break
-    for j in range(len(u)):
-        adjoint[j] += pull[j]
-    _solve(pattern, k, adjoint)
-    _spread(structure, adjoint, work, PULL)
+        work[_G, i] = work[W_SLOPE, i] * work[_HALF_VARIANCE, i]
+        parts[i] = work[VALUE, i] - work[LEAST, i]
+    system.collect(structure, weights, work, _G, determinant_slopes)
+    for e in range(m):
+        parts[n + e] += u[e] * u[e] / 2 + (determinant_slopes[e] + slopes[e] / 2) * step[e]
+
+    # The correction for the profiled coefficients belongs to no one cluster. It goes to the first row that was drawn.
+    shared_correction = 0.0
+    for e in range(m, len(u)):
+        shared_correction += (determinant_slopes[e] + slopes[e] / 2) * step[e]
+    if shared_correction == 0.0:
+        return
     for i in range(n):
-        work[e, i] = drawn[i] * (work[e, i] + work[SLOPE, i] - work[CURVE, i] * work[PULL, i])
-    rows.add_slopes(x, 0, 0, n, work, e, in_beta)
-    for a, b in structure.entries:
+        if weights[i] > 0.0:
+            parts[i] += shared_correction / weights[i]
+            return
+
+
+@summing_kernel
+def _solve_adjoint(structure: Structure, search: Search, adjoint: Array) -> None:
+    """Turn `adjoint` from the determinant's slopes into a, and write each row's `_S_ADJOINT` and `_WEIGHTED_E`."""
+    work = search.work
+    slopes = search.slopes
+    weights = search.k.weights
+    for e in range(len(adjoint)):
+        adjoint[e] += slopes[e]
+    system.solve(structure.pattern, search.k, adjoint)
+    fill(work[_S_ADJOINT], 0.0)
+    system.spread(structure, adjoint, work, _S_ADJOINT)
+    for i in range(work.shape[1]):
+        work[_WEIGHTED_E, i] = weights[i] * (work[_G, i] + work[SLOPE, i] - work[CURVE, i] * work[_S_ADJOINT, i])
+
+
+@summing_kernel
+def _write_root_gradient(
+    structure: Structure, u: Array, adjoint: Array, weights: Array, work: Array, in_root: Array
+) -> None:
+    """Write dF/dLambda to the free entries of `in_root`, which is q x q."""
+    z = structure.z
+    effects = structure.effects
+    entries = structure.entries
+    q, n = z.shape
+    solved_s = EFFECTS + q
+    for j, b in entries:
         total = 0.0
         for i in range(n):
-            own = work[FISHER, i] * work[solved + b, i] - work[SLOPE, i] * adjoint[effects[b, i]]
-            total += z[a, i] * (work[e, i] * u[effects[b, i]] + drawn[i] * own)
-        in_root[a, b] = total
+            effect = effects[b, i]
+            through_s = work[W, i] * work[solved_s + b, i] - work[SLOPE, i] * adjoint[effect]
+            total += z[j, i] * (work[_WEIGHTED_E, i] * u[effect] + weights[i] * through_s)
+        in_root[j, b] = total
 
 
 @kernel
-def _further_slopes(
-    address: int, n_others: int, q: int, drawn: Array, work: Array, scratch: Scratch, parts: Array
-) -> int:
-    """Add the rest of l to each row's part, and find its weight times dF/dv. Returns where that is in `work`."""
-    n, rest = work.shape[1], EFFECTS + 2 * q
-    rows.compute(address, n, work, scratch, 1 + 3 * n_others, rest)
+def _further_slopes(functions: RowFunctions, q: int, search: Search, parts: Array) -> int:
+    """Write each row's dF/dv, times its weight, to the working array. Return the first of those lines.
+
+    It also adds to each row's part the terms of l that the main row function leaves out.
+    """
+    work = search.work
+    weights = search.k.weights
+    n = work.shape[1]
+    n_further = functions.n_further
+    lines = rows.further_lines(q, n_further)
+    rows.compute(functions.further, n, work, search.scratch, 1 + 3 * n_further, lines.rest)
     for i in range(n):
-        parts[i] += work[rest, i]
-    for row in range(rest + 1, rest + 1 + n_others):
+        parts[i] += work[lines.rest, i]
+    for v in range(n_further):
         for i in range(n):
-            through = work[row + 2 * n_others, i] * work[SHARE, i] - work[row + n_others, i] * work[PULL, i]
-            work[row, i] = drawn[i] * (work[row, i] + through)
-    return rest + 1
+            through_determinant = work[lines.of_w + v, i] * work[_HALF_VARIANCE, i]
+            indirect = through_determinant - work[lines.of_slope + v, i] * work[_S_ADJOINT, i]
+            work[lines.of_value + v, i] = weights[i] * (work[lines.of_value + v, i] + indirect)
+    return lines.of_value
+
+
+@kernel
+def _sum_by_cluster(clusters: Indices, parts: Array, value: float, terms: Array) -> None:
+    """Add up each cluster's parts in `terms`, which start at 0. If the `value` of F is not finite, all are NaN."""
+    if not np.isfinite(value):
+        fill(terms, np.nan)
+        return
+    for i in range(len(parts)):
+        terms[clusters[i]] += parts[i]

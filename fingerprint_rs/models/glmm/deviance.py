@@ -1,8 +1,16 @@
-"""The deviance of a generalised mixed model, on our own kernels."""
+"""The deviance of a generalised mixed model, as our own kernels compute it.
+
+`LaplaceDeviance` does what is the same for any grouping factors. It *screens* each batch of resamples for those that
+may have no finite optimum, hands the kernel its arguments, and turns the kernel's half deviance into the `Values` that
+the search needs. Its subclasses in `structures` each call one kernel. `arguments` describes what those take.
+
+The *further* parameters are the family's beyond the mean, such as a dispersion or thresholds. The *modes* are the
+likeliest spherical random effects. `mixed.layout` defines points, blocks and coefficients.
+"""
 
 from abc import abstractmethod
+from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 
@@ -11,11 +19,13 @@ from ...engine.outcomes import OK
 from ...families.zero_inflation import ZeroInflated
 from ..mixed.deviance import BatchDeviance, Deviance, Values
 from ..mixed.fingerprints import ClusterTerms
+from ..mixed.infinities import Settle
 from ..mixed.layout import Layout
 from ..mixed.matrices import combine
 from ..mixed.scaled import Scaled
 from ..mixed.states import COEFFICIENTS, COVARIANCE, FAMILY, FIXED, Profiled, States
 from . import rows
+from .arguments import Batch, Evaluation, Request, Responses, RowData
 from .further import Further
 from .infinite import FlaggedBatch
 from .limits import PredictorLimits
@@ -24,161 +34,261 @@ from .stand_ins import SeparationStandIns
 from .thresholds import Categories, ThresholdLimits
 
 _WORTH_MERGING = 0.85
+"""Rows that are alike are merged if that leaves at most this share of them."""
+_CANONICAL_LINKS = ("logit", "log")
+# About how long a row's formulas take for each of the family's parameters, with one of those links and with any other.
+_CANONICAL_NANOSECONDS = 4
+_OTHER_NANOSECONDS = 25
 _TWO_MODES = (
     "A level's zeros may come from the zero-inflation or from its random effects, and where both are as likely, "
     "Laplace's approximation breaks down. Try fewer random effects, or no zi."
 )
 
 
+@dataclass(frozen=True)
+class _PreparedBatch:
+    """What every evaluation of one batch needs."""
+
+    batch: Batch
+    categories: Categories | None
+    """Given if the response is ordered."""
+    blanks: Array
+    """Resamples x the user's coefficients: NaN for one that the resample does not determine, and otherwise 0."""
+    to_user: Array
+    """A row of the kernels' coefficients times this matrix is the user's."""
+
+
 class LaplaceDeviance(Deviance):
-    """`n_agq` is lme4's nAGQ. The determinant has the `expected` curvature, or else the observed."""
+    """The deviance with the random effects integrated out by Laplace's approximation, or by adaptive quadrature.
+
+    `n_agq` is lme4's nAGQ. The determinant has the `expected` curvature, or else the observed.
+    """
 
     is_approximate = True
     n_evaluations = 8
 
     def __init__(self, data: Scaled, layout: Layout, further: Further, n_agq: int, expected: bool) -> None:
         super().__init__(data, layout)
-        self.further, self.family, self.n_agq, self.expected = further, further.family, n_agq, expected
-        self.formulas = rows.formulas(self.family, further.varying, expected, further.saturated)
-        self.screen = Screening(data, further, layout.coefficients.basis)
-        x, offset, self.prior, columns = map(self._ordered, (data.x, data.offset, data.weights, data.others))
-        # The trials are one more input, whose coefficient is 1.
-        roles = np.append(further.roles, np.full(len(columns) - len(further.roles), len(further.bases)))
-        self.constants: tuple[Any, ...] = x, offset, self.prior, columns, roles
-        self._own_responses = self._responses(data.y[None])
-        if isinstance(self.family, ZeroInflated) and data.factors and not self.family.continuous:
+        family = further.family
+        self.further = further
+        self.family = family
+        self.n_agq = n_agq
+        self.expected = expected
+        self.formulas = rows.formulas(family, further.varying, expected, further.saturated)
+        self.screening = Screening(data, further, layout.coefficients.basis)
+        self.row_data = self._make_row_data()
+        self._original_responses = self._for_kernel(data.y[None])
+
+        if isinstance(family, ZeroInflated) and data.factors and not family.continuous:
             self.advice = _TWO_MODES
-        if self.family.ordered or self.screen.screen.ends.exist:
-            self.separation = SeparationStandIns(data, layout, len(further.origin) if self.family.ordered else 0)
-        if self.family.ordered:
+        if family.ordered:
+            n_thresholds = len(further.origin)
+            self.separation = SeparationStandIns(data, layout, n_thresholds)
             self.limits = ThresholdLimits(further.origin, layout)
-        elif self.family.limits is not None:
+            return
+        if self.screening.screen.ends.exist:
+            self.separation = SeparationStandIns(data, layout)
+        if family.limits is not None:
             self.limits = PredictorLimits(further, data, layout)
-            self.is_slow_from_opposite_signs = not self.family.has_trials  # So it is for counts and amounts.
+            self.is_slow_from_opposite_signs = not family.has_trials  # So it is for counts and amounts.
 
     @property
     @abstractmethod
     def order(self) -> Indices:
-        """In which the kernel takes the rows."""
+        """The order in which the kernel takes the rows."""
 
-    def _ordered(self, part: Array) -> Array:
-        return dense(part[self.order].T)
+    @abstractmethod
+    def _zero_modes(self, n_resamples: int) -> Array:
+        """Make the `modes` of a new `Batch`, which are all 0."""
+
+    @abstractmethod
+    def _run(self, batch: Batch, request: Request) -> tuple[Evaluation, Array | None]:
+        """Call the kernel. Return its evaluation, and the `factor` of `Values` if the kernel gives one."""
+
+    def _ordered(self, by_row: Array) -> Array:
+        """Put an array's rows in the kernel's order, and make them its last axis."""
+        return dense(by_row[self.order].T)
+
+    def _make_row_data(self) -> RowData:
+        """Arrange for the kernel what all resamples share."""
+        data = self.data
+        further_columns = self._ordered(data.others)
+        # Any numbers of trials are the last column. They are one more input, whose coefficient is 1.
+        n_trial_columns = len(further_columns) - len(self.further.roles)
+        trial_roles = np.full(n_trial_columns, len(self.further.bases))
+        return RowData(
+            x=self._ordered(data.x),
+            offset=self._ordered(data.offset),
+            prior=self._ordered(data.weights),
+            further_columns=further_columns,
+            roles=np.append(self.further.roles, trial_roles),
+            has_thresholds=self.family.ordered,
+        )
+
+    def _for_kernel(self, responses: Array) -> Responses:
+        """Arrange resamples x rows of responses for the kernel."""
+        ordered = dense(np.take(responses, self.order, axis=1))
+        return Responses(ordered, rows.least_terms(self.family, ordered, self.row_data.prior))
 
     @property
-    def _row_cost(self) -> float:
-        """Nanoseconds for a row's formulas, once."""
-        family = self.family
-        return (4 if family.link in ("logit", "log") else 25) * len(family.parameters)
+    def _row_functions(self) -> rows.RowFunctions:
+        """They are not kept, since their addresses differ in each process that this object is sent to."""
+        return rows.compiled(self.formulas, self.family.reads_trials)
+
+    @property
+    def _row_nanoseconds(self) -> float:
+        """About how long it takes to compute one row's formulas once."""
+        per_parameter = _CANONICAL_NANOSECONDS if self.family.link in _CANONICAL_LINKS else _OTHER_NANOSECONDS
+        return per_parameter * len(self.family.parameters)
 
     @property
     def _is_canonical(self) -> bool:
-        return type(self.family.canonical) is type(self.family) and self.family.link in ("logit", "log")
+        """Whether the family is its own canonical one, with that link. Its observed curvature is then the expected."""
+        return type(self.family.canonical) is type(self.family) and self.family.link in _CANONICAL_LINKS
 
     @property
     def _screens_itself(self) -> bool:
-        """The regression that looks for separation is the model itself."""
+        """Whether the regression that looks for separation is the model itself."""
         return self._is_canonical and not self.data.factors
-
-    @property
-    def _loops(self) -> tuple[int, ...]:
-        """Addresses are others in each process."""
-        n_others = len(self.family.parameters) - 1
-        return *rows.addresses(*self.formulas), n_others, n_others + self.family.reads_trials
 
     def on(self, data: Scaled) -> "LaplaceDeviance":
         return type(self)(data, self.layout, self.further, self.n_agq, self.expected)
 
     @cached_property
     def _merged(self) -> "LaplaceDeviance":
-        """For the data's own response. With factors for predictors, many rows of a cluster are alike."""
-        if (data := self.data.merged(_WORTH_MERGING)) is None:
-            return self
-        twin = self.on(data)
-        vars(twin)["_merged"] = twin
-        return twin
+        """The same deviance with rows that are alike merged, or this one if too few are.
 
-    def _responses(self, responses: Array) -> tuple[Array, Array]:
-        ordered = dense(np.take(responses, self.order, axis=1))
-        return ordered, rows.least_terms(self.family, ordered, self.prior)
+        With factors for predictors, many rows of a cluster are alike. It serves only for the data's own response.
+        """
+        merged_data = self.data.merged(_WORTH_MERGING)
+        if merged_data is None:
+            return self
+        merged = self.on(merged_data)
+        merged._merged = merged  # noqa: SLF001  (It has nothing more to merge.)
+        return merged
 
     def regular(self, weights: Array) -> Mask:
+        """Tell which resamples pass the screen, determine every coefficient, and have every category if ordered."""
         if self._merged is not self:
             return self._merged.regular(weights)
-        faults, absent, categories = self.screen(weights, self.data.y[None])
-        return (faults == OK) & ~np.isnan(absent).any(axis=1) & (categories is None or ~categories.lacking)
-
-    @abstractmethod
-    def _starts(self, n: int) -> Array:
-        """Modes of 0 for n resamples."""
-
-    @abstractmethod
-    def _run(self, data: Any, which: Indices, *parameters: Any, terms: Array | None = None) -> tuple[Array, ...]:
-        """As `one_factor.evaluate`; and where beta is profiled out, the factors that `Values` has."""
-
-    def _coefficients(self, which: Indices, changes: Array, categories: Categories | None) -> Array:
-        """The kernels' `others`."""
-        if categories is not None:
-            return categories.table(which, changes)
-        found = np.ones((len(changes), len(self.constants[-1])))
-        found[:, : changes.shape[1]] = self.further.origin + changes
-        return found
+        screened = self.screening(weights, self.data.y[None])
+        are_regular: Mask = (screened.faults == OK) & ~np.isnan(screened.stops).any(axis=1)
+        if screened.categories is not None:
+            are_regular &= ~screened.categories.lacking
+        return are_regular
 
     def of(self, weights: Array, responses: Array | None = None) -> BatchDeviance:
+        """Screen a batch, and make its deviance. Each evaluation starts from the modes that the last one found."""
         if responses is None and self._merged is not self:
             return self._merged.of(weights)
-        given = self._own_responses if responses is None else self._responses(responses)
-        responses = self.data.y[None] if responses is None else responses
-        faults, ends, categories = self.screen(weights, responses)
-        flagged = FlaggedBatch(self, self.screen.screen, faults.copy(), weights, responses, self.further, categories)
-        layout = self.layout
-        modes = self._starts(len(faults))
-        data = *given, dense(weights), modes
-        absent = 0 * ends
-        to_user = dense(layout.coefficients.basis.T)
+        if responses is None:
+            kernel_responses = self._original_responses
+            responses = self.data.y[None]
+        else:
+            kernel_responses = self._for_kernel(responses)
 
-        def evaluate(which: Indices, points: Array, slack: float = 0.0) -> Values:
-            by_block = layout.as_points(points)
-            changes = by_block[FAMILY]
-            others = self._coefficients(which, changes, categories)
-            values, in_beta, in_others, in_root, *schurs = self._run(
-                data, which, dense(by_block[FIXED]), others, layout.roots(points), slack
-            )
-            in_family = (
-                in_others[:, : changes.shape[1]] if categories is None else categories.gradient(which, in_others)
-            )
-            gradient = layout.joined_points(
-                {FIXED: in_beta, FAMILY: in_family, COVARIANCE: layout.covariance.packed(in_root)}
-            )
-            if layout.fixed.is_profiled:  # The kernel finds them with the modes, and keeps them after those.
-                coefficients = modes[which, modes.shape[1] - layout.fixed.size :]
-            else:
-                coefficients = by_block[COEFFICIENTS]
-            profiled = Profiled(combine(coefficients, to_user) + absent[which], np.ones(len(which)))
-            return Values(2 * values, profiled, 2 * gradient, *schurs)
-
-        settle = partial(self.limits.settle, weights) if isinstance(self.limits, PredictorLimits) else None
-        roughly = partial(evaluate, slack=rows.SLACK) if self.n_agq < 2 else None
+        screened = self.screening(weights, responses)
+        faults = screened.faults
+        categories = screened.categories
+        flagged = FlaggedBatch(self, self.screening.screen, faults.copy(), weights, responses, self.further, categories)
+        prepared = _PreparedBatch(
+            batch=Batch(kernel_responses, dense(weights), self._zero_modes(len(faults))),
+            categories=categories,
+            blanks=np.where(np.isfinite(screened.stops), 0.0, np.nan),
+            to_user=dense(self.layout.coefficients.basis.T),
+        )
+        evaluate = partial(self._evaluate, prepared)
         return BatchDeviance(
-            evaluate, faults, roughly=roughly, settle=categories.settle if categories else settle,
-            nearer=ends if self._screens_itself else None, find_escapes=flagged.escapes,
-        )  # fmt: skip
+            evaluate,
+            faults,
+            roughly=partial(evaluate, slack=rows.SLACK) if self.n_agq <= 1 else None,
+            settle=self._settle(weights, categories),
+            nearer=screened.stops if self._screens_itself else None,
+            find_escapes=flagged.escapes,
+        )
 
-    def _once(self, beta: Array, root: Array) -> tuple[Array, Array]:
-        """Each cluster's term, and the modes, on the original data."""
-        weights, first, p = np.ones((1, self.data.n_clusters)), np.zeros(1, dtype=np.intp), self.data.x.shape[1]
-        modes, terms = self._starts(1), np.empty(self.data.n_clusters)
-        others = self._coefficients(first, beta[None, p:], self._own_categories)
-        data, parameters = (*self._own_responses, weights, modes), (dense(beta[None, :p]), others, dense(root[None]))
-        self._run(data, first, *parameters, 0.0, terms=terms)
-        return terms, modes.ravel()
+    def _settle(self, weights: Array, categories: Categories | None) -> Settle | None:
+        """Return what moves a batch's stopped searches on to the limits of the further parameters, if there are any."""
+        if categories is not None:
+            return categories.settle
+        if isinstance(self.limits, PredictorLimits):
+            return partial(self.limits.settle, weights)
+        return None
+
+    def _evaluate(self, prepared: _PreparedBatch, resamples: Indices, points: Array, slack: float = 0.0) -> Values:
+        """Evaluate the deviance of some resamples of a batch, at a point for each. `Request` explains the `slack`."""
+        layout = self.layout
+        categories = prepared.categories
+        by_block = layout.as_points(points)
+        further_changes = by_block[FAMILY]
+        request = Request(
+            resamples=resamples,
+            betas=dense(by_block[FIXED]),
+            further=self._further_coefficients(resamples, further_changes, categories),
+            roots=layout.roots(points),
+            slack=slack,
+            wants_terms=False,
+        )
+        evaluation, factor = self._run(prepared.batch, request)
+
+        if categories is None:
+            in_family = evaluation.in_further[:, : further_changes.shape[1]]  # This leaves out any trials' column.
+        else:
+            in_family = categories.gradient(resamples, evaluation.in_further)
+        in_covariance = layout.covariance.packed(evaluation.in_root)
+        gradient = layout.joined_points({FIXED: evaluation.in_beta, FAMILY: in_family, COVARIANCE: in_covariance})
+
+        if layout.fixed.is_profiled:  # The kernel finds the fixed effects with the modes, and keeps them after those.
+            modes = prepared.batch.modes
+            n_effects = modes.shape[1] - layout.fixed.size
+            coefficients = modes[resamples, n_effects:]
+        else:
+            coefficients = by_block[COEFFICIENTS]
+        users_coefficients = combine(coefficients, prepared.to_user) + prepared.blanks[resamples]
+        sigmas = np.ones(len(resamples))
+        return Values(2 * evaluation.values, Profiled(users_coefficients, sigmas), 2 * gradient, factor)
+
+    def _further_coefficients(self, resamples: Indices, changes: Array, categories: Categories | None) -> Array:
+        """Make the `further` of a `Request`, from each point's changes to the baseline's further coefficients."""
+        if categories is not None:
+            return categories.table(resamples, changes)
+        coefficients = np.ones((len(changes), len(self.row_data.roles)))  # Any trials' column keeps its 1.
+        coefficients[:, : changes.shape[1]] = self.further.origin + changes
+        return coefficients
+
+    def _terms_and_modes(self, coefficients: Array, root: Array) -> tuple[Array, Array]:
+        """Return each cluster's term of half the deviance, and the modes, for the original data at one point."""
+        n_fixed = self.data.x.shape[1]
+        only_resample = np.zeros(1, dtype=np.intp)
+        batch = Batch(self._original_responses, np.ones((1, self.data.n_clusters)), self._zero_modes(1))
+        request = Request(
+            resamples=only_resample,
+            betas=dense(coefficients[None, :n_fixed]),
+            further=self._further_coefficients(only_resample, coefficients[None, n_fixed:], self._original_categories),
+            roots=dense(root[None]),
+            slack=0.0,
+            wants_terms=True,
+        )
+        evaluation, _ = self._run(batch, request)
+        return evaluation.terms, batch.modes.ravel()
 
     @cached_property
-    def _own_categories(self) -> Categories | None:
-        return self.screen(np.ones((1, self.data.n_clusters)), self.data.y[None]).categories
+    def _original_categories(self) -> Categories | None:
+        return self.screening(np.ones((1, self.data.n_clusters)), self.data.y[None]).categories
 
     def cluster_terms(self, state: States) -> ClusterTerms:
+        """Make the function that gives each cluster's term at the state's covariance. There is no sigma to use."""
         root = self.layout.covariance.root(state.psi[0])
-        return lambda beta, sigma: self._merged._once(beta, root)[0]  # noqa: SLF001
+
+        def terms_at(coefficients: Array, sigma: float) -> Array:
+            terms, _ = self._merged._terms_and_modes(coefficients, root)  # noqa: SLF001
+            return terms
+
+        return terms_at
 
     def modes(self, point: Array) -> Array:
-        return self._once(point[self.layout.in_point[COEFFICIENTS]], self.layout.roots(point[None])[0])[1]
+        """Give the modes for the original data at a point, in the kernel's order."""
+        coefficients = point[self.layout.in_point[COEFFICIENTS]]
+        root = self.layout.roots(point[None])[0]
+        _, modes = self._terms_and_modes(coefficients, root)
+        return modes

@@ -1,4 +1,10 @@
-"""One face for the two factorisations of the random effects' curvature: `nested`, and the supernodes of any others."""
+"""One interface to the two sparse Cholesky factorisations of the curvature in the random effects.
+
+If each grouping factor is within the next, the matrix is factorised as L D L' by `mixed.nested`. Otherwise it is
+factorised by `mixed.cholesky`, in *supernodes*: neighbouring columns that are stored as one dense block. Either way one
+flat array, `values`, holds first the matrix, then its factor, and then its inverse. A `Pattern` tells where each entry
+is in that array. A *pulse* is how a running kernel is stopped and watched (see `core.interrupts`).
+"""
 
 from typing import NamedTuple
 
@@ -12,87 +18,123 @@ from ..mixed.nested import Places
 from ..mixed.scaled import Scaled
 from ..mixed.supernodes import Supernodes
 
-_NESTED_ENTRY = 6.0  # Nanoseconds to factorise and invert, for the square of a column's length.
+_NESTED_NANOSECONDS = 6.0
+"""With nested factors, a column takes about this long to factorise and invert, times its length to the power 1.5."""
 
 
 class Pattern(NamedTuple):
+    """Where the entries of the factor are. A kernel needs fixed types, so the fields that do not apply are empty."""
+
+    is_nested: bool
     nodes: Supernodes
-    """For nested factors, only its places, diagonals and the size of the whole are given."""
+    """For nested factors, only its `columns`, `diagonals`, `places` and `room` are given."""
     starts: Places
-    """Empty unless they are nested."""
+    """For nested factors: where each column starts in `values`, and then the size of that array."""
     rows: Places
+    """For nested factors: the row of each entry."""
 
 
-def analyse(data: Scaled) -> tuple[Pattern, np.ndarray, Array, Places]:
-    """The pattern, `supernodes.row_effects` and `supernodes.pair_places`."""
-    none = np.empty(0, np.intp)
-    if not nested.are_nested(data):
-        effects, z = supernodes.row_effects(nodes := supernodes.analyse(data), data)
-        return (
-            Pattern(nodes, none.astype(np.uint32), none.astype(np.uint32)),
-            effects,
-            z,
-            supernodes.pair_places(nodes, effects),
-        )
-    starts, rows, columns = nested.lower_triangle(data.random_design())
-    m, blank = len(starts) - 1, Supernodes._make([none] * len(Supernodes._fields))
-    nodes = blank._replace(
-        columns=starts, diagonals=starts[:-1], links=none.astype(np.int32), places=np.arange(m), room=len(rows)
-    )
+class Analysis(NamedTuple):
+    """The pattern of some data's factor, and how each row of the data enters it."""
+
+    pattern: Pattern
+    effects: np.ndarray
+    """Rows x effects: the factor's column for each of a row's random effects."""
+    z: Array
+    """Rows x effects: what the row multiplies each of those by."""
+    pairs: Places
+    """Pairs x rows: where `values` has each pair of a row's effects. Pairs run along the lower triangle's rows."""
+
+
+def analyse(data: Scaled) -> Analysis:
+    """Choose the factorisation that suits the data's grouping factors, and work out its pattern."""
+    if nested.are_nested(data):
+        return _analyse_nested(data)
+    nodes = supernodes.analyse(data)
     effects, z = supernodes.row_effects(nodes, data)
-    a, b = np.tril_indices(z.shape[1])
-    pairs = np.searchsorted(columns * m + rows, effects.T[b].astype(np.intp) * m + effects.T[a])
-    return (
-        Pattern(nodes, starts.astype(np.uint32), rows.astype(np.uint32)),
-        effects,
-        z,
-        np.ascontiguousarray(pairs, np.uint32),
+    pattern = Pattern(is_nested=False, nodes=nodes, starts=np.empty(0, np.uint32), rows=np.empty(0, np.uint32))
+    return Analysis(pattern, effects, z, supernodes.pair_places(nodes, effects))
+
+
+def _analyse_nested(data: Scaled) -> Analysis:
+    """Work out the pattern for nested factors, which is that of the matrix's own lower triangle."""
+    starts, rows, columns = nested.lower_triangle(data.random_design())
+    n_effects = len(starts) - 1
+    blank = Supernodes._make([np.empty(0, np.intp)] * len(Supernodes._fields))
+    nodes = blank._replace(
+        columns=starts,
+        diagonals=starts[:-1],
+        links=np.empty(0, np.int32),
+        places=np.arange(n_effects),
+        room=len(rows),
     )
+    pattern = Pattern(is_nested=True, nodes=nodes, starts=starts.astype(np.uint32), rows=rows.astype(np.uint32))
+    effects, z = supernodes.row_effects(nodes, data)
+
+    # The entries are stored in order of these keys, so a pair's place is found by searching for its own.
+    entry_keys = columns * n_effects + rows
+    later, earlier = np.tril_indices(z.shape[1])
+    pair_keys = effects.T[earlier].astype(np.intp) * n_effects + effects.T[later]
+    pairs = np.searchsorted(entry_keys, pair_keys)
+    return Analysis(pattern, effects, z, np.ascontiguousarray(pairs, np.uint32))
 
 
 def nanoseconds(pattern: Pattern) -> float:
-    """About what it takes to factorise and invert."""
-    if len(pattern.starts):
-        return float(_NESTED_ENTRY * np.sum(np.diff(pattern.starts) ** 1.5))
+    """Estimate how long it takes to factorise and invert."""
+    if pattern.is_nested:
+        column_lengths = np.diff(pattern.starts)
+        return float(_NESTED_NANOSECONDS * np.sum(column_lengths**1.5))
     return supernodes.nanoseconds(pattern.nodes)
 
 
 def work(pattern: Pattern) -> float:
-    """What factorising adds to a pulse. Nested factors add nothing, and are done too soon to watch."""
-    return np.inf if len(pattern.starts) else supernodes.work(pattern.nodes)
+    """Return the work by which a progress bar measures one factorisation: what that adds to a pulse.
+
+    Nested factors add nothing, and are done too soon to watch. They get infinity, so that no progress is shown.
+    """
+    if pattern.is_nested:
+        return np.inf
+    return supernodes.work(pattern.nodes)
 
 
 @kernel
 def factorise(pattern: Pattern, values: Array, scratch: Array, pulse: Indices) -> bool:
-    """In place. False if the matrix is indefinite."""
-    if not len(pattern.starts):
+    """Overwrite a matrix with its factor, and tell whether it was positive definite."""
+    if not pattern.is_nested:
         return cholesky.factorise(pattern.nodes, values, scratch, pulse)
     nested.decompose(pattern.starts, pattern.rows, values)
-    definite = True
-    for place in pattern.starts[:-1]:
-        definite &= values[place] > 0.0
-    return definite
+    is_definite = True
+    for diagonal in pattern.starts[:-1]:
+        is_definite &= values[diagonal] > 0.0
+    return is_definite
 
 
 @kernel
 def solve(pattern: Pattern, values: Array, x: Array, scratch: Array) -> None:
-    """Overwrite x with the matrix's inverse times it."""
-    for up in (False, True):
-        if len(pattern.starts):
-            nested.solve(pattern.starts, pattern.rows, values, x, up)
+    """Overwrite x with a matrix's inverse times it, given the matrix's factor: by solving downwards, then upwards."""
+    for is_upwards in (False, True):
+        if pattern.is_nested:
+            nested.solve(pattern.starts, pattern.rows, values, x, is_upwards)
         else:
-            cholesky.solve_one(pattern.nodes, values, x, scratch, up)
+            cholesky.solve_one(pattern.nodes, values, x, scratch, is_upwards)
 
 
 @kernel
 def invert(pattern: Pattern, values: Array, log_roots: Array, scratch: Array, pulse: Indices) -> None:
-    """Overwrite the factor with the inverse, on its pattern. `log_roots` gets each effect's part of log det / 2."""
-    diagonals, power = pattern.nodes.diagonals, 0.5 if len(pattern.starts) else -1.0
+    """Overwrite a factor with those entries of its matrix's inverse that are on the pattern.
+
+    `log_roots` gets each effect's part of half the matrix's log determinant.
+    """
+    diagonals = pattern.nodes.diagonals
+    # On its diagonal a nested factor stores D, which is the square of the Cholesky factor's entry. Supernodes store the
+    # reciprocal of that entry.
+    power = 0.5 if pattern.is_nested else -1.0
     for j in range(len(diagonals)):
         log_roots[j] = values[np.uintp(diagonals[j])]
     for j in range(len(diagonals)):
         log_roots[j] = power * vector_log(log_roots[j])
-    if len(pattern.starts):
+
+    if pattern.is_nested:
         copy(values, scratch)
         nested.invert(pattern.starts, pattern.rows, scratch, values)
     else:

@@ -1,12 +1,17 @@
 """A family's parameters beyond the mean: dispersions and zero-inflations with their designs, or ordered thresholds.
 
-They are the layout's `FamilyParameters`. As for the fixed effects, the kernels' coefficients are changes from the
-baseline's, which is the fit without random effects.
+Each such parameter but a threshold has a *further predictor*, which is its own design times some coefficients. A
+predictor's *role* is its number among the further ones. The coefficients and thresholds are the layout's block of
+`FamilyParameters`.
+
+The *user's* coefficients are those that are reported, for the designs' original columns. The *kernels'* are for
+orthogonal columns. As for the fixed effects, the search moves changes from those of the *baseline*, which is the fit
+without random effects.
 """
 
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,10 +20,12 @@ from ...families.base import Family
 from ...formula.frame import INTERCEPT
 from ..conditioning import Basis, block_diagonal, full_rank_basis
 from ..curves import linear_predictor
-from ..design import Design, Predictors
+from ..design import Design, NamedMatrix, Predictors
 from ..mixed.coefficients import FamilyParameters
 from ..mixed.scaling import Baseline, Scaling
 from ..parameter_names import coefficient_name, constant_name, is_logarithm, threshold_name
+
+ALL_ROWS = slice(None)
 
 
 class _Predictor(NamedTuple):
@@ -34,21 +41,27 @@ class _Predictor(NamedTuple):
 
 @dataclass(frozen=True)
 class Further:
+    """The further parameters of one model. Thresholds have no predictors, so for them the fields of those are empty."""
+
     family: Family
     names: tuple[str, ...]
+    """The name of each coefficient, or of each threshold."""
     is_logged: tuple[bool, ...]
     """For each coefficient, whether users see its exponential."""
     origin: Array
     """The baseline's coefficients, on the kernels' scale."""
     roles: Indices
-    """The predictor that each coefficient feeds. Thresholds have none."""
+    """The predictor that each coefficient feeds."""
     bases: tuple[Basis, ...] = ()
+    """For each predictor, what takes its design to the kernels' columns."""
     gains: tuple[float, ...] = ()
-    """For each predictor, the user's over the family's."""
+    """For each predictor, the factor that takes the family's own version of it to the one that is reported."""
     varying: tuple[bool, ...] = ()
+    """For each predictor, whether its design is anything but an intercept."""
     trials: Array | None = None
+    """Each row's number of trials, if the family's density reads that."""
     saturated: bool = False
-    """Some factor has an effect for every row."""
+    """Some factor has at least as many random effects as there are rows."""
 
     @classmethod
     def of(cls, family: Family, design: Design, baseline: Baseline) -> "Further":
@@ -85,52 +98,82 @@ class Further:
             predictors = zip(self.gains, self.bases, strict=True)
             to_user = block_diagonal([gain * basis.to_original for gain, basis in predictors])
         fixed = scaling.layout.fixed
+        from_fixed = np.broadcast_to(shift, (len(self.names), fixed.size))
         block = FamilyParameters(
             names=self.names,
             fixed=fixed,
             origin=to_user @ self.origin + shift @ scaling.baseline.beta,
-            basis=np.hstack([np.broadcast_to(shift, (len(self.names), fixed.size)), to_user]),
+            basis=np.hstack([from_fixed, to_user]),
             is_logged=np.array(self.is_logged),
             are_thresholds=self.family.ordered,
         )
         return scaling.with_block(block, self.columns)
 
     def designs(self, predictors: Predictors) -> dict[str, Array]:
-        """The user's, by the name of their predictor."""
-        given = zip(self.family.parameters[1:], _matrices(self.family, predictors), self.bases, strict=False)
-        return {name: x[:, basis.kept] for name, (x, _), basis in given}
+        """Return each further predictor's design by its name, without the columns that follow from others."""
+        matrices = _matrices(self.family, predictors)
+        designs = {}
+        for role, basis in enumerate(self.bases):
+            x, _ = matrices[role]
+            designs[_name_of(self.family, role)] = x[:, basis.kept]
+        return designs
 
     def from_glmmtmb(self, coefficients: Array, predictors: Predictors) -> Array:
-        """Rows of the user's linear coefficients, from those of every column of each design on glmmTMB's scale."""
-        found, first = [], 0
-        given = zip(
-            self.family.parameters[1:], _matrices(self.family, predictors), self.bases, self.gains, strict=False
-        )
-        for name, (x, _), basis, gain in given:
-            theirs = self.family.dispersion_gain if name == "log_dispersion" else 1.0
-            found.append(coefficients[:, first + np.array(basis.kept)] * gain / theirs)
-            first += x.shape[1]
-        return np.hstack(found) if found else coefficients
+        """Convert rows of glmmTMB's further coefficients to the user's, before any exponential is taken.
+
+        glmmTMB has a coefficient for every column of each design, and its own scale for the dispersion.
+        """
+        if not self.bases:
+            return coefficients
+        matrices = _matrices(self.family, predictors)
+        converted = []
+        first_column = 0
+        for role, basis in enumerate(self.bases):
+            is_dispersion = _name_of(self.family, role) == "log_dispersion"
+            glmmtmb_gain = self.family.dispersion_gain if is_dispersion else 1.0
+            kept = first_column + np.array(basis.kept)
+            converted.append(coefficients[:, kept] * self.gains[role] / glmmtmb_gain)
+            x, _ = matrices[role]
+            first_column += x.shape[1]
+        return np.hstack(converted)
 
     def columns(self, predictors: Predictors) -> Array:
-        """Rows x coefficients, on the kernels' scale; and then any trials."""
-        designs = [basis(x) for basis, (x, _) in zip(self.bases, _matrices(self.family, predictors), strict=False)]
-        return np.column_stack([predictors.fixed[:, :0], *designs, *(() if self.trials is None else [self.trials])])
+        """Return the kernels' columns as rows x coefficients, followed by a column of any trials."""
+        matrices = _matrices(self.family, predictors)
+        no_columns = predictors.fixed[:, :0]
+        columns = [no_columns]
+        for role, basis in enumerate(self.bases):
+            x, _ = matrices[role]
+            columns.append(basis(x))
+        if self.trials is not None:
+            columns.append(self.trials)
+        return np.column_stack(columns)
 
-    def values(self, coefficients: Array, predictors: Predictors, rows: Any = slice(None)) -> list[Array]:
-        """From rows of the user's coefficients to each predictor or threshold, for some rows of data or for all."""
+    def values(self, coefficients: Array, predictors: Predictors, rows: Indices | slice = ALL_ROWS) -> list[Array]:
+        """Compute each further predictor, or each threshold, from sets x the user's coefficients.
+
+        Each is sets x the `rows` of data if it varies between rows, and otherwise sets x 1.
+        """
         if self.family.ordered:
             return [coefficients[:, [j]] for j in range(len(self.names))]
-        found = []
+        values = []
         for role, x in enumerate(self.designs(predictors).values()):
-            own = coefficients[:, self.roles == role] / self.gains[role]
-            found.append(linear_predictor(own, x[rows]) if self.varying[role] else own)
-        return found
+            role_coefficients = coefficients[:, self.roles == role] / self.gains[role]
+            if self.varying[role]:
+                values.append(linear_predictor(role_coefficients, x[rows]))
+            else:
+                values.append(role_coefficients)
+        return values
+
+
+def _name_of(family: Family, role: int) -> str:
+    """Return the name of a further predictor. The family's first parameter is the mean's."""
+    return family.parameters[1 + role]
 
 
 def _predictor(family: Family, design: Design, baseline: Baseline, role: int) -> _Predictor:
-    """Describe one further predictor. `role` is its number among those."""
-    name = family.parameters[1 + role]
+    """Describe one further predictor. A constant one is mostly reported as a parameter, and not as a coefficient."""
+    name = _name_of(family, role)
     x, columns = _matrices(family, design.predictors)[role]
     labels = [coefficient_name(name, column) for column in columns]
     basis, names = full_rank_basis(x[design.response.weights > 0], labels)
@@ -147,6 +190,9 @@ def _predictor(family: Family, design: Design, baseline: Baseline, role: int) ->
     )
 
 
-def _matrices(family: Family, predictors: Predictors) -> tuple[tuple[Array, list[str]], ...]:
-    """Without any, all are constant."""
-    return predictors.others or ((np.ones((len(predictors.offset), 1)), [INTERCEPT]),) * (len(family.parameters) - 1)
+def _matrices(family: Family, predictors: Predictors) -> tuple[NamedMatrix, ...]:
+    """Return each further predictor's design with its columns' names. If none was given, each is an intercept."""
+    if predictors.others:
+        return predictors.others
+    intercept = (np.ones((len(predictors.offset), 1)), [INTERCEPT])
+    return (intercept,) * (len(family.parameters) - 1)

@@ -1,136 +1,164 @@
-"""Generalised linear mixed models."""
+"""A fitted generalised linear mixed model, which is any family with any grouping factors, or with none.
+
+A row's first predictor, eta, has the fixed and random effects. A family may also have *further* predictors, such as a
+dispersion, a zero-inflation or thresholds (see `further`). `quadrature` says how the random effects are integrated out,
+and `refusals` which models are not fitted. The fitting itself is `MixedModel`'s.
+"""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ...core import Array, one_blas_thread
-from ...engine.outcomes import OK
+from ...core import Array, Indices, one_blas_thread
 from ...families.base import Family, HasMean, trace
 from ...families.cumulative import Cumulative
 from ...kernels.rowwise import evaluate_rows
 from ...kernels.symbolic import derivative
 from ..base import Model
 from ..capabilities import Unsuited, having
-from ..conditioning import Basis, full_rank_basis, orthogonalise, spans
+from ..conditioning import spans
 from ..design import Design, Grouping, Predictors
 from ..mixed.model import MixedModel
 from ..mixed.residual import Residual
-from ..mixed.scaled import Factor, Scaled
-from ..mixed.scaling import Scaling, clusters_of
+from ..mixed.scaling import Scaling
 from ..mixed.states import FAMILY
 from ..response import Response
 from ..simulation import Effects
-from .cones import find_separation
-from .further import Further
-from .quadrature import Quadrature
-from .separation import PURE, SEPARATED, Screen
-from .thresholds import ONE_CATEGORY, Categories
+from .further import ALL_ROWS, Further
+from .quadrature import Quadrature, without_zero_inflation
+from .refusals import check_nodes, checked_basis
 
-MOST_NODES = 100
-_BEYOND = 1e15  # Stands for the thresholds outside the first and the last category.
-_NO_OPTIMUM = "The model has no finite optimum, because of"
+_OUTSIDE = 1e15  # Stands for the thresholds outside the first and the last category.
 _NOT_GENERATIVE = (
     "for a family with a dispersion, lme4's variances are not estimates of what it would simulate from. Draw clusters "
     "instead, or fit a model that can be simulated: by glmmTMB, or with the gamma family of fingerprint_rs.glmer"
 )
+_ONLY_IN_LME4 = "only lme4 has its likelihood, which a fitted cluster needs. New clusters can be predicted"
 
 
 class GeneralisedMixedModel(MixedModel):
-    """Its `loglik` has every constant, whatever `n_agq`."""
+    """A generalised linear mixed model, which is fitted as it is made.
+
+    Its `loglik` has every constant, whatever the number of quadrature nodes.
+    """
 
     def __init__(self, label: str, design: Design, approximation: Quadrature, start: Array | None = None) -> None:
-        self.label, self.approximation, self.family = label.strip(), approximation, approximation.family
-        self.kind, family, groupings = approximation.kind, self.family, design.predictors.groupings
-        _check_nodes(n_agq := approximation.n_agq, family, sum(len(each.effect_names) for each in groupings))
-        design.response.check(family)
+        self.label = label.strip()
+        self.approximation = approximation
+        self.family = approximation.family
+        self.kind = approximation.kind
+        check_nodes(approximation.n_agq, self.family, design)
+        design.response.check(self.family)
         with one_blas_thread():
-            whole = _separation_refused(design, family)
-            fixed = whole.without_intercept() if family.ordered else whole
-            baseline = approximation.baseline(fixed, design)
-            scaling = Scaling.of(
-                design,
-                fixed,
-                baseline,
-                linear=False,
-                residual=Residual() if approximation.has_sigma else None,
-                profiles_fixed=n_agq == 0 and bool(groupings),
-                is_relative=approximation.relative,
-            )
-            self.further = Further.of(family, design, baseline)
-            shift = -whole.to_original[:1, 1:] if family.ordered else np.zeros(len(fixed.kept))
-            scaling = self.further.extend(scaling, shift)
+            scaling, self.further = _scale(design, approximation)
             data = scaling.apply(design.predictors, design.response.values)
             deviance = approximation.deviance(data, scaling.layout, self.further)
-            way = {0: "nAGQ = 0", 1: "Laplace"}.get(n_agq, f"{n_agq}-point quadrature") * bool(groupings)
-            way = ", ".join(filter(None, [family.name, family.link, way]))
-            title = f"Generalised {'mixed' if groupings else 'linear'} model ({way}): {self.label}"
-            self.fit(title, design, scaling, deviance, -2 * approximation.saturated_loglik(design.response), start)
+            title = _title(self.label, design, approximation)
+            left_out_of_deviance = -2 * approximation.saturated_loglik(design.response)
+            self.fit(title, design, scaling, deviance, left_out_of_deviance, start)
 
     @property
     def has_dear_scores(self) -> bool:
+        """Scores are costly if lme4 computes the likelihood, since it has no gradient."""
         return not self.problem.is_built_in
 
     def by_maximum_likelihood(self, design: Design | None = None) -> MixedModel:
-        return self if design is None else GeneralisedMixedModel(self.label, design, self.approximation)
+        """Return this model, which is such a fit already, or the same model fitted to another design."""
+        if design is None:
+            return self
+        return GeneralisedMixedModel(self.label, design, self.approximation)
 
     def is_like(self, other: Model) -> bool:
+        """Tell whether the other model's likelihood leaves out the same constant, and has the same approximation."""
         if not isinstance(other, GeneralisedMixedModel) or self.kind != other.kind:
             return False
-        ours, theirs = self.approximation, other.approximation
-        plain = self.family.link in ("logit", "log") and "log_dispersion" not in other.family.parameters
-        return not other.groupings or (ours.n_agq == theirs.n_agq and (plain or ours.expected == theirs.expected))
+        if not other.groupings:  # Its likelihood is exact.
+            return True
+        ours = self.approximation
+        theirs = other.approximation
+        if ours.n_agq != theirs.n_agq:
+            return False
+        # With a canonical link and no dispersion, the choice of curvature is taken to make no difference.
+        is_canonical = self.family.link in ("logit", "log") and "log_dispersion" not in other.family.parameters
+        return is_canonical or ours.expected == theirs.expected
 
     def holds(self, small: MixedModel) -> bool:
+        """Tell whether the `small` model is a special case of this one, in its further predictors too."""
         assert isinstance(small, GeneralisedMixedModel)
-        ours, theirs = (each.further.designs(each.design.predictors) for each in (self, small))
-        names = {getattr(each.family, "inner", each.family).name for each in (self, small)}
-        if len(names) > 1 and "log_dispersion" in theirs:
+        our_designs = self.further.designs(self.design.predictors)
+        small_designs = small.further.designs(small.design.predictors)
+        is_same_family = without_zero_inflation(self.family).name == without_zero_inflation(small.family).name
+        if not is_same_family and "log_dispersion" in small_designs:  # Each family's dispersion has its own meaning.
             return False
-        return super().holds(small) and all(name in ours and spans(ours[name], x) for name, x in theirs.items())
+        if not super().holds(small):
+            return False
+        return all(name in our_designs and spans(our_designs[name], x) for name, x in small_designs.items())
 
-    def _others(self, params: Array, predictors: Predictors, rows: Any = slice(None)) -> list[Array]:
-        """The family's further predictors, for rows of parameters."""
+    def _further_values(self, params: Array, predictors: Predictors, rows: Indices | slice = ALL_ROWS) -> list[Array]:
+        """Compute the family's further predictors, or its thresholds, for each row of parameters."""
         if self.layout.family is None:
             return []
-        params = self.problem.finite_points(np.atleast_2d(params))
-        coefficients = self.layout.family.to_logs(params[:, self.layout.in_params[FAMILY]])
+        finite_params = self.problem.finite_points(np.atleast_2d(params))
+        coefficients = self.layout.family.to_logs(finite_params[:, self.layout.in_params[FAMILY]])
         return self.further.values(coefficients, predictors, rows)
 
-    def mean(self, eta: Array, params: Array, predictors: Predictors, rows: Any = slice(None)) -> Array:
+    def mean(self, eta: Array, params: Array, predictors: Predictors, rows: Any = ALL_ROWS) -> Array:
+        """Return the expected response of some rows at their eta. For an ordered response it is the expected score."""
         mean: Callable[..., Array]
         if isinstance(self.family, Cumulative):
             mean = partial(self.family.expected, self.design.response.scores)
         else:
             mean = having(self.family, HasMean).mean
-        with np.errstate(over="ignore"):  # At a stand-in for infinity.
-            return mean(np.atleast_2d(eta), *self._others(params, predictors, rows)).reshape(eta.shape)
+        with np.errstate(over="ignore"):  # A predictor may be a large number that stands for infinity.
+            further_values = self._further_values(params, predictors, rows)
+            return mean(np.atleast_2d(eta), *further_values).reshape(eta.shape)
 
     @cached_property
     def working_response(self) -> tuple[Array, Array]:
-        """A row whose log-likelihood is convex there counts by its slope alone."""
-        family, response, predictors = self.family, self.design.response, self.design.predictors
-        if not self.problem.is_built_in:
-            if family.canonical is None or (family.canonical.name, family.canonical.link) != (family.name, family.link):
-                raise Unsuited(
-                    "only lme4 has its likelihood, which a fitted cluster needs. New clusters can be predicted"
-                )
-            family = family.canonical
-        y, eta, others = response.values, self.fitted_predictor(predictors), self._others(self.estimate, predictors)
-        if family.ordered:
-            thresholds = np.concatenate([[-_BEYOND], np.ravel(others), [_BEYOND]])
-            others = [thresholds[y.astype(np.intp) + 1], thresholds[y.astype(np.intp)]]
-        others += [] if self.further.trials is None else [self.further.trials]
+        """Each row's weight w, and w times its working response, in the normal approximation to its likelihood.
+
+        With l the row's negative log-likelihood at its fitted eta, they are l'' and l'' eta - l'. A row whose
+        log-likelihood is convex there gets no weight, and counts by its slope alone.
+        """
+        response = self.design.response
+        family = self._traceable_family()
+        eta = self.fitted_predictor(self.design.predictors)
+        inputs = np.vstack(np.broadcast_arrays(eta, *self._fitted_further_inputs(family)))
+
         objective = trace(family, self.further.varying, self.further.saturated)
-        slope = derivative(objective.value, first := objective.predictors[0])
-        inputs = np.vstack(np.broadcast_arrays(eta, *others))
-        slopes, curvatures = np.nan_to_num(evaluate_rows([slope, derivative(slope, first)], y, inputs))
+        eta_symbol = objective.predictors[0]
+        slope = derivative(objective.value, eta_symbol)
+        curvature = derivative(slope, eta_symbol)
+        slopes, curvatures = np.nan_to_num(evaluate_rows([slope, curvature], response.values, inputs))
         weights = response.weights * np.maximum(curvatures, 0)
         return weights, weights * eta - response.weights * slopes
+
+    def _traceable_family(self) -> Family:
+        """Return a family whose formula is this model's likelihood, or raise `Unsuited` if only lme4 has that."""
+        family = self.family
+        if self.problem.is_built_in:
+            return family
+        canonical = family.canonical
+        if canonical is None or canonical.name != family.name or canonical.link != family.link:
+            raise Unsuited(_ONLY_IN_LME4)
+        return canonical
+
+    def _fitted_further_inputs(self, family: Family) -> list[Array]:
+        """Return what the family's formula takes after eta, at the estimate: the further predictors and any trials.
+
+        For an ordered response those predictors are the thresholds above and below each row's category.
+        """
+        inputs = self._further_values(self.estimate, self.design.predictors)
+        if family.ordered:
+            thresholds = np.concatenate([[-_OUTSIDE], np.ravel(inputs), [_OUTSIDE]])
+            categories = self.design.response.values.astype(np.intp)
+            inputs = [thresholds[categories + 1], thresholds[categories]]
+        if self.further.trials is not None:
+            inputs.append(self.further.trials)
+        return inputs
 
     def numbers_by_level(self) -> dict[str, float]:
         """Give the number that each level of the response stands for. There are none unless it is a factor."""
@@ -150,68 +178,63 @@ class GeneralisedMixedModel(MixedModel):
         return self.design.response.from_simulate(simulated)
 
     def read_responses(self, table: Array) -> Array:
+        """Check the user's table of new responses, and convert it to the values that the family takes."""
         return self.design.response.replacements(table, self.family)
 
     def responder(self, params: Array, predictors: Predictors, response: Response) -> Callable[[Array, Array], Array]:
+        """Make the function that draws responses at these parameters, from each row's eta and a uniform number."""
         simulate = response.simulation(self.family)
-        others = self._others(params, predictors)
-        return lambda eta, uniforms: simulate(uniforms, eta, *others)
+        further_values = self._further_values(params, predictors)
+        return lambda eta, uniforms: simulate(uniforms, eta, *further_values)
 
     def simulated_effects(self, params: Array, groupings: list[Grouping]) -> list[Effects]:
+        """Describe the random effects to simulate, or raise `Unsuited` for a fit by lme4 with a dispersion."""
         if self.layout.has_sigma:
             raise Unsuited(_NOT_GENERATIVE)
         return super().simulated_effects(params, groupings)
 
     def contents(self) -> list[Any]:
+        """List what identifies the model's data, which includes the design of each further predictor that varies."""
         designs = self.further.designs(self.design.predictors).values()
-        return [*super().contents(), *(x for x, varies in zip(designs, self.further.varying, strict=False) if varies)]
+        varying_designs = [x for x, varies in zip(designs, self.further.varying, strict=False) if varies]
+        return [*super().contents(), *varying_designs]
 
 
-def _check_nodes(n_agq: int, family: Family, n_effects: int) -> None:
-    if n_agq > 1 and n_effects > 1:
-        raise ValueError("n_agq above 1 needs a single random effect, such as (1 | group).")
-    if n_agq > MOST_NODES:
-        raise ValueError(f"n_agq can be at most {MOST_NODES}.")
-    if n_agq == 0 and len(family.parameters) > 1:
-        raise ValueError(
-            f"n_agq=0 is for a family with no parameter of its own, as in lme4. Use n_agq=1 for the {family.name}."
-        )
+def _scale(design: Design, approximation: Quadrature) -> tuple[Scaling, Further]:
+    """Work out the kernels' scale from a fit without random effects, and describe the family's further parameters."""
+    family = approximation.family
+    basis = checked_basis(design, family)
+    if family.ordered:
+        # The thresholds take the intercept's place. So they get, with its sign reversed, what centring the other
+        # columns adds to it.
+        threshold_shift = -basis.to_original[:1, 1:]
+        basis = basis.without_intercept()
+    else:
+        threshold_shift = np.zeros(len(basis.kept))
+    baseline = approximation.baseline(basis, design)
+    scaling = Scaling.of(
+        design,
+        basis,
+        baseline,
+        linear=False,
+        residual=Residual() if approximation.has_sigma else None,
+        profiles_fixed=approximation.n_agq == 0 and bool(design.predictors.groupings),
+        is_relative=approximation.relative,
+    )
+    further = Further.of(family, design, baseline)
+    return further.extend(scaling, threshold_shift), further
 
 
-def _separation_refused(design: Design, family: Family) -> Basis:
-    """The basis of the fixed effects, if they have a finite optimum."""
-    predictors, y, weights = design.predictors, design.response.values, design.response.weights
-    fixed, names = full_rank_basis(predictors.fixed[weights > 0], predictors.fixed_names)
-    factors = tuple(Factor(each.codes, each.effects) for each in predictors.groupings)
-    plain = Scaled(fixed(predictors.fixed), y, np.zeros(len(y)), weights, factors, clusters_of(predictors))
-    for x, labels in predictors.matrices[:2] if family.continuous and not y.all() else ():
-        if lost := set(orthogonalise(x).kept) - set(orthogonalise(x[(y > 0) & (weights > 0)]).kept):
-            raise ValueError(
-                f"Where the response is not 0, {labels[min(lost)]} is constant or follows from other terms, so it has "
-                "no estimate. Leave it out, or keep it for zi= alone."
-            )
-    screen = Screen(plain, family.canonical, fixed.to_original)
-    direction = _separating_direction(plain, family, screen)
-    if direction is not None:
-        pull = np.abs(fixed.to_original @ direction) * np.ptp(predictors.fixed[:, fixed.kept], axis=0)
-        terms = ", ".join(np.array(names)[pull >= 0.5 * pull.max()])
-        raise ValueError(f"{_NO_OPTIMUM} {SEPARATED.reason}. Leave out or merge the terms that cause it: {terms}.")
-    if screen.are_pure(np.ones((1, plain.n_clusters)), y[None])[0]:
-        raise ValueError(f"{_NO_OPTIMUM} {PURE.reason}.")
-    return fixed
-
-
-def _separating_direction(data: Scaled, family: Family, screen: Screen) -> Array | None:
-    """In the coefficients of the data's columns, which for an ordered response begin with an intercept."""
-    ones, used = np.ones((1, data.n_clusters)), data.weights > 0
-    if not family.ordered:
-        flagged = screen(ones, data.y[None]).faults[0] == SEPARATED
-        found = find_separation(data.x[used], screen.ends.sides(data.y[used])) if flagged else None
-        return None if found is None else found.direction
-    slopes = replace(data, x=data.x[:, 1:])
-    categories = Categories.of(np.zeros(int(data.y.max())), slopes, ones, data.y[None])
-    fault = categories.screen(slopes, ones, data.y[None]).faults[0]
-    if fault == ONE_CATEGORY:
-        raise ValueError(f"{_NO_OPTIMUM} {fault.reason}.")
-    found = find_separation(*categories.facts(0, slopes.x[used], data.y[used])[:2]) if fault != OK else None
-    return None if found is None else np.append(0, found.direction[: slopes.x.shape[1]])
+def _title(label: str, design: Design, approximation: Quadrature) -> str:
+    """Make a title such as "Generalised mixed model (binomial, logit, Laplace): y ~ x + (1 | g)"."""
+    family = approximation.family
+    details = [word for word in (family.name, family.link) if word]
+    if not design.predictors.groupings:
+        return f"Generalised linear model ({', '.join(details)}): {label}"
+    if approximation.n_agq == 0:
+        details.append("nAGQ = 0")
+    elif approximation.n_agq == 1:
+        details.append("Laplace")
+    else:
+        details.append(f"{approximation.n_agq}-point quadrature")
+    return f"Generalised mixed model ({', '.join(details)}): {label}"

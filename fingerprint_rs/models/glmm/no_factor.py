@@ -1,4 +1,8 @@
-"""The deviance of a generalised model with no random effect, which is a weighted sum of the rows' own terms."""
+"""The deviance of a generalised model with no random effect.
+
+Half of it, F, is a weighted sum of the rows' own negative log-likelihoods l. A row has the weight of its *unit*, which
+is what the bootstrap draws. `arguments` describes what the kernel takes and returns, and `rows` the working array.
+"""
 
 import numpy as np
 
@@ -6,41 +10,74 @@ from ...core import Array, Indices
 from ...kernels.compiled import summing_kernel
 from ...kernels.rowwise import CHUNK
 from . import rows
-from .rows import EFFECTS, ETA, FIXED, LEAST, PULL, SHARE, SLOPE, VALUE
+from .arguments import Batch, Evaluation, Request, RowData, resample_at, zero_evaluation
+from .rows import ETA, FIXED, LEAST, SLOPE, VALUE, RowFunctions, Scratch, Stretch
+
+# Lines of the working array.
+_UNIT_WEIGHT = rows.SPARE
+_WEIGHTED_SLOPE = rows.SECOND_SPARE
 
 
 @summing_kernel
-def evaluate(
-    loops: tuple[int, int, int, int], x: Array, offset: Array, prior: Array, columns: Array, roles: Indices,
-    units: Indices, responses: Array, least: Array, weights: Array, resamples: Indices, betas: Array, others: Array,
-    terms: Array,
-) -> tuple[Array, Array, Array]:  # fmt: skip
-    """As `one_factor.evaluate`, with `units` for each row's cluster. Their l are added to any `terms`."""
-    address, further, n_others, n_inputs = loops
-    work, scratch = rows.room(CHUNK, 0, n_others, n_inputs)
-    values, in_beta, in_others = np.zeros(len(resamples)), np.zeros_like(betas), np.zeros_like(others)
-    for at, row in enumerate(resamples):
-        drawn, y, floor = weights[row % len(weights)], responses[row % len(responses)], least[row % len(least)]
-        for source in range(0, len(offset), CHUNK):
-            n, total = min(CHUNK, len(offset) - source), 0.0
-            rows.gather(x, offset, prior, y, floor, betas[at], source, 0, n, work)
-            rows.gather_inputs(columns, roles, others[at], source, 0, n, work)
+def evaluate(functions: RowFunctions, data: RowData, units: Indices, batch: Batch, request: Request) -> Evaluation:
+    """Return F and its gradient at each point of the request. `units` has the number of each row's unit."""
+    n_rows = len(units)
+    n_further = functions.n_further
+    n_units = batch.weights.shape[1]
+    work, scratch = rows.allocate(CHUNK, 0, functions)
+    evaluation = zero_evaluation(request, n_units if request.wants_terms else 0)
+    terms = evaluation.terms
+
+    for point in range(len(request.resamples)):
+        resample = resample_at(batch, request, point)
+        weights = resample.weights
+        for source in range(0, n_rows, CHUNK):
+            n = min(CHUNK, n_rows - source)
+            stretch = Stretch(source, 0, n)
+            rows.gather(data, resample, stretch, work)
             for i in range(n):
-                work[ETA, i], work[PULL, i] = work[FIXED, i], drawn[np.uintp(units[np.uintp(source + i)])]
-            rows.compute(address, n, work, scratch, 2, VALUE)
-            if n_others:
-                rows.compute(further, n, work, scratch, 1 + n_others, EFFECTS)
+                unit = np.uintp(units[np.uintp(source + i)])
+                work[ETA, i] = work[FIXED, i]
+                work[_UNIT_WEIGHT, i] = weights[unit]
+            if functions.n_inputs:
+                rows.gather_inputs(data, resample.further, stretch, work)
+            rows.compute(functions.main, n, work, scratch, rows.N_VALUE_AND_SLOPE, VALUE)
+            if n_further:
+                line = _further_slopes(functions, n, work, scratch)
+                rows.add_input_slopes(data, stretch, work, line, n_further, evaluation.in_further[point])
+            evaluation.values[point] += _weigh(n, work)
+            rows.add_slopes(data.x, stretch, work, _WEIGHTED_SLOPE, evaluation.in_beta[point])
+            if request.wants_terms:
                 for i in range(n):
-                    work[VALUE, i] += work[EFFECTS, i]
-                for j in range(EFFECTS + 1, EFFECTS + 1 + n_others):
-                    for i in range(n):
-                        work[j, i] = work[PULL, i] * work[j, i] if work[PULL, i] > 0.0 else 0.0
-                rows.add_input_slopes(columns, roles, source, 0, n, work, EFFECTS + 1, n_others, in_others[at])
-            for i in range(n):  # A row that was not drawn may be infinite.
-                total += work[PULL, i] * (work[VALUE, i] - work[LEAST, i]) if work[PULL, i] > 0.0 else 0.0
-                work[SHARE, i] = work[PULL, i] * work[SLOPE, i] if work[PULL, i] > 0.0 else 0.0
-            for i in range(n if len(terms) else 0):
-                terms[units[source + i]] += work[VALUE, i] - work[LEAST, i]
-            rows.add_slopes(x, source, 0, n, work, SHARE, in_beta[at])
-            values[at] += total
-    return values, in_beta, in_others
+                    terms[units[source + i]] += work[VALUE, i] - work[LEAST, i]
+    return evaluation
+
+
+@summing_kernel
+def _weigh(n: int, work: Array) -> float:
+    """Return the weighted sum of l over the first n columns of `work`, and write each one's weighted slope."""
+    total = 0.0
+    for i in range(n):
+        weight = work[_UNIT_WEIGHT, i]
+        is_drawn = weight > 0.0  # A row that was not drawn may be infinite, so it is not enough to multiply by 0.
+        total += weight * (work[VALUE, i] - work[LEAST, i]) if is_drawn else 0.0
+        work[_WEIGHTED_SLOPE, i] = weight * work[SLOPE, i] if is_drawn else 0.0
+    return total
+
+
+@summing_kernel
+def _further_slopes(functions: RowFunctions, n: int, work: Array, scratch: Scratch) -> int:
+    """Write each row's weighted slope in each further predictor to `work`, and return the first of those lines.
+
+    It also adds to `VALUE` the terms of l that the main row function leaves out.
+    """
+    n_further = functions.n_further
+    lines = rows.further_lines(0, n_further)
+    rows.compute(functions.further, n, work, scratch, 1 + n_further, lines.rest)
+    for i in range(n):
+        work[VALUE, i] += work[lines.rest, i]
+    for line in range(lines.of_value, lines.of_value + n_further):
+        for i in range(n):
+            weight = work[_UNIT_WEIGHT, i]
+            work[line, i] = weight * work[line, i] if weight > 0.0 else 0.0
+    return lines.of_value

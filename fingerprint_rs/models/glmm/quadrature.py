@@ -1,11 +1,16 @@
-"""How a generalised model's random effects are integrated out, and the fit without them that its search starts from."""
+"""How a generalised model's random effects are integrated out, and the fit without them that its search starts from.
 
+That fit is the *baseline*. It sets the origin and the scale of the parameters that the kernels see. A *reach* is a
+change in a predictor that alters the response's distribution by about its own spread. A family's *further* parameters
+are those beyond the mean, such as a dispersion or thresholds.
+"""
+
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from ...core import tolerances as tol
+from ...core import Array, tolerances as tol
 from ...families.base import Exponential, Family, Linked, trace
 from ...kernels.rowwise import evaluate_rows
 from ...kernels.symbolic import derivative
@@ -26,68 +31,129 @@ from .structures import BlockedDeviance, NoFactorDeviance, OneFactorDeviance
 
 @dataclass(frozen=True)
 class Quadrature:
-    """The bridge to R puts lme4 in its place."""
+    """A family, and the approximation to its mixed model's likelihood. A subclass in the bridge to R uses lme4."""
 
     family: Family
     n_agq: int
+    """As lme4's nAGQ: the number of nodes of adaptive quadrature. 1 is Laplace's approximation. So is 0, but with the
+    fixed effects found together with the modes of the random effects."""
     has_sigma: bool = False
-    curvature: str = ""
-    """In the determinant: "expected" as in lme4, or "observed" as in glmmTMB. By default the first for an exponential
-    family, and the second for any other."""
+    """The model has a residual standard deviation, as lme4's has for a family with a dispersion."""
+    curvature: str | None = None
+    """The curvature in the determinant: "expected" as in lme4, or "observed" as in glmmTMB. By default it is the first
+    for an exponential family, and the second for any other."""
     relative: bool = True
-    """As `Covariance.is_relative`. It matters only with a sigma."""
+    """The random effects' covariance is relative to sigma^2. This matters only if there is a sigma."""
 
     @property
     def expected(self) -> bool:
-        return self.curvature == "expected" if self.curvature else isinstance(self.family, Exponential)
+        """Whether the determinant has the expected curvature."""
+        if self.curvature is None:
+            return isinstance(self.family, Exponential)
+        return self.curvature == "expected"
 
     @property
-    def kind(self) -> Any:
-        """Equal for likelihoods that can be compared, since they leave out the same constant."""
-        inner = getattr(self.family, "inner", self.family)
-        return ((inner.canonical or inner).name, inner.link) if inner.links else trace(inner).value.key
+    def kind(self) -> Hashable:
+        """A value that is equal for likelihoods that can be compared, since they leave out the same constant."""
+        family = without_zero_inflation(self.family)
+        if not family.links:  # It is a user's own, and is known only by its formula.
+            formula_key: Hashable = trace(family).value.key
+            return formula_key
+        simplest = family if family.canonical is None else family.canonical
+        return simplest.name, family.link
 
     def baseline(self, basis: Basis, design: Design) -> Baseline:
-        """The package's own families take their further parameters as they start, since those may have no optimum."""
-        family, y, offset = self.family, design.response.values, design.predictors.offset
-        if len(family.parameters) == 1 or not (family.canonical or isinstance(family, Linked)):
-            return _regression(family, basis, design, self.expected)[0]
-        (first, *starts), reach = family.start(y), 1.0
-        if family.canonical:
-            plain, dispersion = _regression(family.canonical, basis, design, True)
-            coefficients, information = plain.beta, plain.information / max(dispersion, 1)
+        """Fit the model without its random effects, on the columns that the `basis` gives.
+
+        The package's own families take their further parameters as they start, since those may have no optimum. Only
+        their mean is fitted: by the regression of their canonical family if they have one, or else by least squares.
+        """
+        family = self.family
+        can_fit_mean_alone = family.canonical is not None or isinstance(family, Linked)
+        if len(family.parameters) == 1 or not can_fit_mean_alone:
+            baseline, _ = _regression(family, basis, design, expected=self.expected)
+            return baseline
+
+        first_start, *further_starts = family.start(design.response.values)
+        if family.canonical is not None:
+            of_mean = _by_canonical_family(family.canonical, basis, design)
         else:
-            assert isinstance(family, Linked)
-            coefficients, residuals = least_squares(x := basis(design.predictors.fixed), family.linked(y) - offset)
-            if (variance := residuals.var()) <= tol.NO_SPREAD**2 * np.mean(family.linked(y) ** 2) and family.continuous:
-                raise ValueError(f"The response {design.response.name} is fitted exactly, so it has no dispersion.")
-            information = design.response.weights.mean() / (variance + family.ordered)
-            if not (family.dimensionless or family.link == "log"):  # A slope could make some mean negative.
-                coefficients, reach = least_squares(x, first - offset)[0], np.sqrt(variance)
-        others = np.array(starts) + offset.mean() * family.ordered
-        return Baseline(coefficients, information, reach, others, np.ones(len(others)))
+            of_mean = _by_least_squares(family, basis, design, first_start)
+        further = np.array(further_starts, dtype=float)
+        if family.ordered:  # The thresholds are compared with a predictor that includes the offset.
+            further += design.predictors.offset.mean()
+        return replace(of_mean, further=further, further_reach=np.ones(len(further)))
 
     def saturated_loglik(self, response: Response) -> float:
-        """What the deviance leaves out."""
+        """Return the part of the log-likelihood that the deviance leaves out."""
         least = rows.least_terms(self.family, response.values, response.weights)
         return float(response.constant(self.family) - least.sum())
 
     def deviance(self, data: Scaled, layout: Layout, further: Further) -> Deviance:
-        kind = BlockedDeviance if len(data.factors) > 1 or layout.fixed.is_profiled else OneFactorDeviance
-        return (kind if data.factors else NoFactorDeviance)(data, layout, further, self.n_agq, self.expected)
+        """Make the deviance whose kernel suits the data's grouping factors."""
+        if not data.factors:
+            return NoFactorDeviance(data, layout, further, self.n_agq, self.expected)
+        if len(data.factors) == 1 and not layout.fixed.is_profiled:
+            return OneFactorDeviance(data, layout, further, self.n_agq, self.expected)
+        return BlockedDeviance(data, layout, further, self.n_agq, self.expected)
 
 
-def _regression(family: Family, basis: Basis, design: Design, expected: bool) -> tuple[Baseline, float]:
-    """And the variance of the rows' scores, over what the family expects of it."""
-    response, n_others = design.response, len(family.parameters) - 1
+def without_zero_inflation(family: Family) -> Family:
+    """Return the family inside a zero-inflated one, or any other family itself."""
+    return getattr(family, "inner", family)
+
+
+def _by_canonical_family(canonical: Family, basis: Basis, design: Design) -> Baseline:
+    """Fit the mean by the canonical family's regression. Its information is lowered by any overdispersion."""
+    fitted, dispersion = _regression(canonical, basis, design, expected=True)
+    return Baseline.of_mean(fitted.beta, fitted.information / max(dispersion, 1), 1.0)
+
+
+def _by_least_squares(family: Family, basis: Basis, design: Design, first_start: float) -> Baseline:
+    """Fit the mean by least squares, on the scale of the link. `first_start` is the family's start for that mean."""
+    assert isinstance(family, Linked)
+    response = design.response
+    offset = design.predictors.offset
+    x = basis(design.predictors.fixed)
+    linked = family.linked(response.values)
+    coefficients, residuals = least_squares(x, linked - offset)
+    variance = residuals.var()
+    is_exact = variance <= tol.NO_SPREAD**2 * np.mean(linked**2)
+    if is_exact and family.continuous:
+        raise ValueError(f"The response {response.name} is fitted exactly, so it has no dispersion.")
+
+    row_variance = variance + 1 if family.ordered else variance
+    information = response.weights.mean() / row_variance
+    if family.dimensionless or family.link == "log":
+        return Baseline.of_mean(coefficients, information, 1.0)
+    # With this link a slope could make some mean negative. So the predictor starts as near to constant as it can be.
+    constant_coefficients, _ = least_squares(x, first_start - offset)
+    return Baseline.of_mean(constant_coefficients, information, np.sqrt(variance))
+
+
+def _regression(family: Family, basis: Basis, design: Design, *, expected: bool) -> tuple[Baseline, float]:
+    """Fit the family's regression by maximum likelihood, with each further predictor constant.
+
+    It returns the baseline, and the *dispersion*: the mean square of the rows' scores, over what the family expects of
+    it. The information is the mean size of the rows' `expected` curvatures, or else of their observed ones.
+    """
+    response = design.response
+    n_further = len(family.parameters) - 1
     ones = np.ones((len(response.values), 1))
-    predictors = replace(design.predictors, others=((ones, []),) * n_others)
-    data = Standardised.of(family, response, [basis, *[orthogonalise(ones)] * n_others], predictors)
-    optimum, sums = fit_rows(data, Sample(ones, response.index), response).optimum, data.sums
-    objective, fisher = rows.formulas(family, (), expected)
-    outputs = [fisher, derivative(objective.value, objective.predictors[0])]
-    curvatures, scores = evaluate_rows(outputs, data.y, data.predictors(optimum)) * sums.prior
+    constant_design: tuple[Array, list[str]] = (ones, [])
+    predictors = replace(design.predictors, others=(constant_design,) * n_further)
+    bases = [basis] + [orthogonalise(ones)] * n_further
+    data = Standardised.of(family, response, bases, predictors)
+    optimum = fit_rows(data, Sample(ones, response.index), response).optimum
+
+    sums = data.sums
+    traced = rows.formulas(family, (), expected)
+    score = derivative(traced.objective.value, traced.objective.predictors[0])
+    curvatures, scores = evaluate_rows([traced.w, score], data.y, data.predictors(optimum)) * sums.prior
     information = float(np.mean(np.abs(curvatures)))
-    beta, further = np.split(optimum * sums.scales[sums.roles], [len(basis.kept)])
+    dispersion = float(np.mean(scores**2) / information)
+
+    coefficients = optimum * sums.scales[sums.roles]
+    beta, further = np.split(coefficients, [len(basis.kept)])
     reach, *further_reach = sums.scales
-    return Baseline(beta, information, reach, further, np.array(further_reach)), float(np.mean(scores**2) / information)
+    return Baseline(beta, information, reach, further, np.array(further_reach)), dispersion

@@ -1,151 +1,299 @@
-"""What the kernels of every structure compute for a row: its formulas, and its further predictors.
+"""What the kernels of every generalised mixed model compute for a row of data: its predictors and its formulas.
 
-With l a row's negative log-likelihood, a prime is a derivative in the first predictor, and W is the curvature that goes
-into the Laplace determinant. Kernels keep these in a *working array*, with a column for each row of data.
+l is a row's negative log-likelihood, times its prior weight. A prime is a derivative in the first predictor, eta. W is
+the curvature that goes into the determinant of Laplace's approximation: l'', or its expectation. v is any one of the
+family's further predictors, such as a dispersion. `arguments` describes the data.
+
+Kernels keep these in a *working array*, called `work`. It has a column for each row of data that is in hand, and a
+*line* for each quantity. In order, the lines are:
+
+- those that the constants below name;
+- from `EFFECTS` on, two for each of a row's q random effects, which each kernel uses in its own way;
+- those of `FurtherLines`;
+- one for each further input.
+
+Indices in inner loops are made unsigned, so that Numba need not allow for counting from the end.
 """
 
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...core import Array, Indices
+from ...core import Array
 from ...families.base import Family, exponential, trace
 from ...kernels.compiled import kernel, summing_kernel
 from ...kernels.rowwise import CHUNK, RowObjective, apply, compile_rows, weighted
 from ...kernels.symbolic import derivative, split
-
-Scratch = tuple[Array, Array]
+from ...kernels.tracing import Traced
+from .arguments import Resample, RowData
 
 MODE_TOLERANCE = 1e-11
 """The modes are found when Newton's step promises less than this. What is left is corrected for to first order."""
-SLACK, LOOSEST = 1e-3, 1e-4
-"""Within a search for the optimum, they need only be this share of their first step's promise away, and this much."""
-MOST_STEPS, MOST_RETREATS = 200, 12
-"""Of that search; and from a start where the likelihood is undefined, towards 0. As many more then go ever further to
-where predictors are larger, since the fixed effects alone may make a mean negative."""
+SLACK = 1e-3
+"""Within a search for the optimum, the modes are near enough once a step promises this share of the first's promise."""
+_LOOSEST_TOLERANCE = 1e-4
+"""Even then, the step must promise less than this."""
+MOST_STEPS = 200
+"""The search for the modes fails after so many steps."""
+MOST_RETREATS = 12
+"""From a start where the likelihood is undefined, that search takes up to so many steps towards 0. As many more then go
+ever further to where predictors are larger, since the fixed effects alone may make a mean negative."""
 
-VALUE, SLOPE, CURVE, FISHER, FISHER_SLOPE, Y, WEIGHT, FIXED, ETA, LEAST, PULL, SHARE, EFFECTS = range(13)
-"""The working array starts with l, l', l'', W and W'. From `EFFECTS` on it has two rows for each of a row's effects;
-then the outputs of the second of `addresses`; then a spare row for each further predictor; and last the further
-inputs."""
+# The lines of the working array. The first five are the outputs of the main row function, in their order.
+VALUE = 0  # l
+SLOPE = 1  # l'
+CURVE = 2  # l''
+W = 3
+W_SLOPE = 4  # W'
+Y = 5
+PRIOR = 6
+FIXED = 7  # offset + x'beta
+ETA = 8
+LEAST = 9  # What the deviance leaves out of l.
+SPARE = 10  # This line and the next are named by the kernel that uses them.
+SECOND_SPARE = 11
+EFFECTS = 12
+
+N_MAIN_OUTPUTS = 5
+N_VALUE_AND_SLOPE = 2
 
 
-def formulas(
-    family: Any, varying: tuple[bool, ...], expected: bool, saturated: bool = False
-) -> tuple[RowObjective, Any]:
-    """l and W, which is the `expected` curvature or the observed one."""
+class Formulas(NamedTuple):
+    """One row's l and W as traced formulas, without its prior weight."""
+
+    objective: RowObjective
+    w: Traced
+
+
+class RowFunctions(NamedTuple):
+    """The addresses of a family's two compiled row functions, which `compute` calls, with their sizes."""
+
+    main: int
+    """It gives l, l', l'', W and W'. The search for the modes calls nothing else."""
+    further: int
+    """It gives what `FurtherLines` lists. It is 0, and is never called, if the family has no further predictor."""
+    n_further: int
+    """The number of further predictors."""
+    n_inputs: int
+    """The number of further inputs, which are those predictors and any number of trials."""
+
+
+class FurtherLines(NamedTuple):
+    """Where the working array has the outputs of the further row function.
+
+    Each field after `rest` is the first of several lines, one for each further predictor v.
+    """
+
+    rest: int
+    """The terms of l that do not depend on eta. The main row function leaves them out of its l."""
+    of_value: int
+    """dl/dv."""
+    of_slope: int
+    """dl'/dv."""
+    of_w: int
+    """dW/dv."""
+    spare: int
+    """These lines follow the outputs, and are free for a kernel's use."""
+
+
+class Scratch(NamedTuple):
+    """What a row function reads and writes, for `CHUNK` rows at a time."""
+
+    inputs: Array
+    outputs: Array
+
+
+class Stretch(NamedTuple):
+    """Neighbouring rows of data from `source` on, which are in the working array's columns from `first` to `last`."""
+
+    source: int
+    first: int
+    last: int
+    """This column itself is not included."""
+
+
+def formulas(family: Any, varying: tuple[bool, ...], expected: bool, saturated: bool = False) -> Formulas:
+    """Trace l and W, which is the `expected` curvature or else the observed one. `trace` explains the rest."""
     objective = trace(family, varying, saturated)
+    if expected:
+        return Formulas(objective, family.information(*objective.predictors))
     eta = objective.predictors[0]
-    return objective, family.information(*objective.predictors) if expected else derivative(objective.value, eta, eta)
+    return Formulas(objective, derivative(objective.value, eta, eta))
 
 
 @cache
-def addresses(objective: RowObjective, fisher: Any) -> tuple[int, int]:
-    """Of two loops. The first gives l, l', l'', W and W', and is all that the search for the modes calls.
+def compiled(traced: Formulas, reads_trials: bool) -> RowFunctions:
+    """Compile the row functions for these formulas. Their addresses hold only in this process."""
+    whole = traced.objective.value
+    eta, *further_predictors = traced.objective.predictors
+    n_further = len(further_predictors)
+    n_inputs = n_further + 1 if reads_trials else n_further
 
-    The second is for a family with further predictors, and is otherwise 0. It gives the terms of l that the modes do
-    not change, which the first then leaves out; and the derivatives of l, of l' and of W in each of those predictors.
-    """
-    (eta, *others), whole = objective.predictors, objective.value
-    value, rest = split(whole, eta) if others else (whole, 0.0)
+    value, rest = split(whole, eta) if further_predictors else (whole, 0.0)
     slope = derivative(whole, eta)
-    first = value, slope, derivative(slope, eta), fisher, derivative(fisher, eta)
-    second = rest, *(derivative(each, other) for each in (whole, slope, fisher) for other in others)
-    return compile_rows(*map(weighted, first)).address, compile_rows(*map(weighted, second)).address if others else 0
+    main = _address_of([value, slope, derivative(slope, eta), traced.w, derivative(traced.w, eta)])
+    if not further_predictors:
+        return RowFunctions(main, 0, n_further, n_inputs)
+
+    further_outputs = [rest]
+    for formula in (whole, slope, traced.w):
+        further_outputs.extend(derivative(formula, v) for v in further_predictors)
+    return RowFunctions(main, _address_of(further_outputs), n_further, n_inputs)
+
+
+def _address_of(outputs: list[Traced]) -> int:
+    """Compile the row function that gives these formulas times each row's prior weight, and return its address."""
+    return int(compile_rows(*map(weighted, outputs)).address)
 
 
 def least_terms(family: Family, y: Array, weights: Array) -> Array:
-    """What the deviance leaves out of each row, which keeps the digits of large counts."""
-    if (own := exponential(family)) is None or (family.has_trials and (y * (1 - y) == 0).all()):
+    """Return what the deviance leaves out of each row's l. Leaving it out keeps the digits of large counts.
+
+    It is the least that l can be in the exponential family whose constants serve this one. With no such family, or with
+    binary responses, it is 0, and a table of responses gets only one row of it.
+    """
+    exponential_family = exponential(family)
+    is_binary = family.has_trials and (y * (1 - y) == 0).all()
+    if exponential_family is None or is_binary:
         return np.zeros_like(y[:1] if y.ndim == 2 else y)
-    return -weights * own.saturated(y)
+    return -weights * exponential_family.saturated(y)
 
 
 @kernel
 def loosened(tolerance: float, wanted: float) -> float:
-    return max(tolerance, min(wanted, LOOSEST))
+    """Raise the tolerance of the search for the modes to what is `wanted`, but not beyond the loosest allowed."""
+    return max(tolerance, min(wanted, _LOOSEST_TOLERANCE))
 
 
 @kernel
-def room(n_rows: int, q: int, n_others: int, n_inputs: int) -> tuple[Array, Scratch]:
-    """The working array, and the scratch space of `compute`."""
-    work = np.empty((EFFECTS + 2 * q + 1 + 4 * n_others + n_inputs, n_rows))
-    return work, (np.empty((n_inputs, CHUNK)), np.empty((5 + 3 * n_others, CHUNK)))
+def further_lines(q: int, n_further: int) -> FurtherLines:
+    """Lay out those lines in the working array of a model whose rows have q random effects."""
+    rest = EFFECTS + 2 * q
+    of_value = rest + 1
+    of_slope = of_value + n_further
+    of_w = of_slope + n_further
+    return FurtherLines(rest, of_value, of_slope, of_w, of_w + n_further)
 
 
 @kernel
-def compute(address: int, n: int, work: Array, scratch: Scratch, n_wanted: int, first_row: int) -> None:
-    """A loop's outputs at the first n predictors. The first `n_wanted` go to `work`, from its row `first_row`."""
-    inputs, outputs = scratch
+def allocate(n_rows: int, q: int, functions: RowFunctions) -> tuple[Array, Scratch]:
+    """Allocate a working array for `n_rows` rows of data with q random effects, and the scratch space of `compute`."""
+    n_further = functions.n_further
+    n_lines = further_lines(q, n_further).spare + n_further + functions.n_inputs
+    inputs = np.empty((functions.n_inputs, CHUNK))
+    outputs = np.empty((N_MAIN_OUTPUTS + 3 * n_further, CHUNK))  # This is enough for either row function.
+    return np.empty((n_lines, n_rows)), Scratch(inputs, outputs)
+
+
+@kernel
+def compute(address: int, n: int, work: Array, scratch: Scratch, n_wanted: int, first_line: int) -> None:
+    """Call a row function on the first n columns of `work`, at their `ETA` and their further inputs.
+
+    Its first `n_wanted` outputs are written to the lines of `work` from `first_line` on.
+    """
+    inputs = scratch.inputs
+    outputs = scratch.outputs
+    first_input = len(work) - len(inputs)
     for first in range(0, n, CHUNK):
-        start, size = np.uintp(first), np.uintp(min(CHUNK, n - first))
+        start = np.uintp(first)
+        size = np.uintp(min(CHUNK, n - first))
         for j in range(len(inputs)):
             for i in range(size):
-                inputs[j, i] = work[len(work) - len(inputs) + j, start + i]
-        apply(address, np.intp(size), (work[Y, first:], work[WEIGHT, first:], work[ETA, first:], inputs, outputs))
-        for kind in range(n_wanted):
+                inputs[j, i] = work[first_input + j, start + i]
+        apply(address, np.intp(size), (work[Y, first:], work[PRIOR, first:], work[ETA, first:], inputs, outputs))
+        for j in range(n_wanted):
             for i in range(size):
-                work[first_row + kind, start + i] = outputs[kind, i]
+                work[first_line + j, start + i] = outputs[j, i]
 
 
 @kernel
-def gather(
-    x: Array, offset: Array, prior: Array, y: Array, least: Array, beta: Array, source: int, first: int, last: int,
-    work: Array,
-) -> None:  # fmt: skip
-    """Fill the working array's columns from `first` to `last`, from the data's rows that start at `source`."""
-    here, there, n = np.uintp(first), np.uintp(source), np.uintp(last - first)
+def gather(data: RowData, resample: Resample, stretch: Stretch, work: Array) -> None:
+    """Fill in the lines `Y`, `PRIOR`, `LEAST` and `FIXED` of `work`, for a stretch of a resample's rows."""
+    x = data.x
+    offset = data.offset
+    prior = data.prior
+    y = resample.y
+    least = resample.least
+    beta = resample.beta
+    first = np.uintp(stretch.first)
+    source = np.uintp(stretch.source)
+    n = np.uintp(stretch.last - stretch.first)
     for i in range(n):
-        work[Y, here + i], work[WEIGHT, here + i] = y[there + i], prior[there + i]
-        work[FIXED, here + i], work[LEAST, here + i] = offset[there + i], least[there + i]
+        work[Y, first + i] = y[source + i]
+        work[PRIOR, first + i] = prior[source + i]
+        work[FIXED, first + i] = offset[source + i]
+        work[LEAST, first + i] = least[source + i]
     for j in range(len(beta)):
         for i in range(n):
-            work[FIXED, here + i] += beta[j] * x[j, there + i]
+            work[FIXED, first + i] += beta[j] * x[j, source + i]
 
 
 @kernel
-def gather_inputs(
-    columns: Array, roles: Indices, coefficients: Array, source: int, first: int, last: int, work: Array
-) -> None:
-    """As `gather`, for the further inputs. Each is the sum of the `columns` that have its role, times coefficients.
+def gather_inputs(data: RowData, coefficients: Array, stretch: Stretch, work: Array) -> None:
+    """Fill in the further inputs, which are the last lines of `work`, for a stretch that `gather` has filled.
 
-    With no columns, the coefficients are thresholds, and the inputs are the two about each row's category.
+    An input is the sum of the further columns that have its role, each times its coefficient. For an ordered response
+    the coefficients are thresholds, and the two inputs are those above and below each row's category.
     """
-    here, there, n = np.uintp(first), np.uintp(source), np.uintp(last - first)
-    for i in range(here, here + n if len(coefficients) > len(roles) else here):
-        category = np.intp(work[Y, i])
-        work[len(work) - 2, i], work[len(work) - 1, i] = coefficients[category + 1], coefficients[category]
+    columns = data.further_columns
+    roles = data.roles
+    has_thresholds = data.has_thresholds
+    first = np.uintp(stretch.first)
+    source = np.uintp(stretch.source)
+    n = np.uintp(stretch.last - stretch.first)
+    if has_thresholds:
+        above = len(work) - 2
+        below = len(work) - 1
+        for i in range(first, first + n):
+            category = np.intp(work[Y, i])
+            work[above, i] = coefficients[category + 1]
+            work[below, i] = coefficients[category]
     for j, role in enumerate(roles):
-        row, adds = len(work) - 1 - roles[-1] + role, j > 0 and roles[j - 1] == role
+        n_inputs = roles[-1] + 1
+        line = len(work) - n_inputs + role
+        continues_sum = j > 0 and roles[j - 1] == role
         for i in range(n):
-            work[row, here + i] = coefficients[j] * columns[j, there + i] + (work[row, here + i] if adds else 0.0)
+            so_far = work[line, first + i] if continues_sum else 0.0
+            work[line, first + i] = coefficients[j] * columns[j, source + i] + so_far
 
 
 @summing_kernel
-def add_slopes(x: Array, source: int, first: int, last: int, work: Array, row: int, gradient: Array) -> None:
-    """The chain rule for `gather`. The slopes in the first predictor are in a `row` of `work`."""
-    here, there = np.uintp(first), np.uintp(source)
+def add_slopes(x: Array, stretch: Stretch, work: Array, line: int, gradient: Array) -> None:
+    """Add a stretch's part to the `gradient` in beta, given each row's slope in eta in a `line` of `work`.
+
+    This is the chain rule for `gather`: each row adds its slope times its x.
+    """
+    first = np.uintp(stretch.first)
+    source = np.uintp(stretch.source)
+    n = np.uintp(stretch.last - stretch.first)
     for j in range(len(gradient)):
         total = 0.0
-        for i in range(np.uintp(last - first)):
-            total += work[row, here + i] * x[j, there + i]
+        for i in range(n):
+            total += work[line, first + i] * x[j, source + i]
         gradient[j] += total
 
 
 @summing_kernel
-def add_input_slopes(
-    columns: Array, roles: Indices, source: int, first: int, last: int, work: Array, row: int, n_others: int,
-    gradient: Array,
-) -> None:  # fmt: skip
-    """The chain rule for `gather_inputs`. The slopes in the further predictors are in `work`, from `row` on."""
-    here, there, n = np.uintp(first), np.uintp(source), np.uintp(last - first)
-    for i in range(here, here + n if len(gradient) > len(roles) else here):
-        category = np.intp(work[Y, i])
-        gradient[category + 1] += work[row, i]
-        gradient[category] += work[row + 1, i]
+def add_input_slopes(data: RowData, stretch: Stretch, work: Array, line: int, n_further: int, gradient: Array) -> None:
+    """Add a stretch's part to the `gradient` in the further coefficients, by the chain rule for `gather_inputs`.
+
+    Each row's slopes in the `n_further` further predictors are in `work`, from `line` on.
+    """
+    columns = data.further_columns
+    roles = data.roles
+    has_thresholds = data.has_thresholds
+    first = np.uintp(stretch.first)
+    source = np.uintp(stretch.source)
+    n = np.uintp(stretch.last - stretch.first)
+    if has_thresholds:
+        for i in range(first, first + n):
+            category = np.intp(work[Y, i])
+            gradient[category + 1] += work[line, i]
+            gradient[category] += work[line + 1, i]
     for j, role in enumerate(roles):
-        total = 0.0
-        for i in range(n if role < n_others else np.uintp(0)):
-            total += work[row + role, here + i] * columns[j, there + i]
-        gradient[j] += total
+        if role < n_further:  # The number of trials is an input, but no predictor.
+            total = 0.0
+            for i in range(n):
+                total += work[line + role, first + i] * columns[j, source + i]
+            gradient[j] += total

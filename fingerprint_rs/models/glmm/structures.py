@@ -1,8 +1,12 @@
-"""Which kernel computes a generalised model's deviance, and what it is given."""
+"""The three deviances of a generalised model: for one grouping factor, for none, and for any.
 
+Each arranges the data for its own kernel, calls that, and estimates how long a call takes. `deviance` has what they
+share, and `arguments` describes what the kernels take. A row has q random effects, and `n_agq` is lme4's nAGQ.
+"""
+
+import math
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 
@@ -11,121 +15,162 @@ from ...core.interrupts import interruptibly
 from ...engine.outcomes import Unavailable
 from ...engine.protocol import Cost, Fingerprinter
 from ..mixed.states import States
-from . import blocked, factors, no_factor, one_factor
+from . import blocked, blocked_system, factors, no_factor, one_factor, runs
+from .arguments import Batch, Evaluation, Request
 from .deviance import LaplaceDeviance
 
-_STREAMS = 4
-_EVEN = 1.3  # Of the largest cluster over the smallest. It leaves room for rows that differ in information.
-_PASSES_OF_A_FIT = 400  # About; for a progress bar.
+_N_STREAMS = 4
+"""The blocked kernel takes its rows in turn from so many parts of the data."""
+_MOST_EVEN_RATIO = 1.3
+"""Clusters are even if the largest is less than this times the smallest. It is below the 2 of `is_balanced`, to leave
+room for rows that differ in information."""
+_FACTORISATIONS_OF_A_FIT = 400
+"""A progress bar takes a fit to be about so many factorisations."""
+_NANOSECONDS_A_COEFFICIENT = 0.4
+"""About how long each coefficient takes, for one row."""
 
 
 class OneFactorDeviance(LaplaceDeviance):
+    """The deviance for one grouping factor, whose clusters are integrated out one by one."""
+
     @property
     def order(self) -> Indices:
-        return self.data.by_cluster[0]
+        rows_by_cluster, _ = self.data.by_cluster
+        return rows_by_cluster
 
     @property
     def is_balanced(self) -> bool:  # type: ignore[override]
-        """A row of these families tells about as much whatever its mean. With levels that differ by less than a factor
-        of 2, the deviance of a normal model curves upwards wherever it is level.
+        """Whether there is one variance, whose clusters are so alike in information that it has only one optimum.
+
+        With levels that differ by less than a factor of 2, the deviance of a normal model curves upwards wherever it is
+        level. That carries over to families in which a row tells about as much whatever its mean: the gamma, and an
+        ordered response with more than three categories.
         """
-        data, family = self.data, self.family
-        steady = len(self.further.names) > 2 if family.ordered else family.name == "gamma"
-        if self.layout.covariance.size != 1 or not steady:
+        data = self.data
+        family = self.family
+        if family.ordered:
+            n_categories = len(self.further.names) + 1
+            rows_are_alike = n_categories > 3
+        else:
+            rows_are_alike = family.name == "gamma"
+        if self.layout.covariance.size != 1 or not rows_are_alike or family.link not in ("logit", "probit", "log"):
             return False
-        sizes = np.bincount(data.clusters, data.weights * data.factors[0].z[:, 0] ** 2)
-        return bool(sizes.max() < _EVEN * sizes.min()) and family.link in ("logit", "probit", "log")
+        z = data.factors[0].z[:, 0]
+        sizes = np.bincount(data.clusters, data.weights * z**2)
+        return bool(sizes.max() < _MOST_EVEN_RATIO * sizes.min())
 
     @cached_property
-    def _structure(self) -> tuple[Array, Indices, Array]:
-        data = self.data
-        points, weights = np.polynomial.hermite_e.hermegauss(self.n_agq)
-        nodes = np.array([points, np.log(weights / weights.sum()) + points**2 / 2])
-        return self._ordered(data.factors[0].z), data.by_cluster[1], nodes
+    def _structure(self) -> runs.Structure:
+        """The factor's design in the kernel's order, and the Gauss-Hermite rule with `n_agq` nodes."""
+        _, bounds = self.data.by_cluster
+        nodes, weights = np.polynomial.hermite_e.hermegauss(self.n_agq)
+        log_weights = np.log(weights / weights.sum()) + nodes**2 / 2
+        return runs.Structure(self._ordered(self.data.factors[0].z), bounds, nodes, log_weights)
 
     @cached_property
     def cost(self) -> Cost:
-        n, q = len(self.data.y), self.layout.covariance.n_effects
-        per_row = self._row_cost * (3 + self.n_agq) + 0.4 * self.layout.coefficients.size + 2 * q * q
-        return Cost(n * per_row + 300 * q * self.data.n_clusters, compiled=True)
+        """It allows for computing the rows' formulas three times to find the modes, and once more for each node."""
+        q = self.layout.covariance.n_effects
+        for_formulas = self._row_nanoseconds * (3 + self.n_agq)
+        per_row = for_formulas + _NANOSECONDS_A_COEFFICIENT * self.layout.coefficients.size + 2 * q * q
+        per_cluster = 300 * q
+        return Cost(len(self.data.y) * per_row + per_cluster * self.data.n_clusters, compiled=True)
 
-    def _starts(self, n: int) -> Array:
-        return np.zeros((n, self.data.n_clusters, self.layout.covariance.n_effects))
+    def _zero_modes(self, n_resamples: int) -> Array:
+        return np.zeros((n_resamples, self.data.n_clusters, self.layout.covariance.n_effects))
 
-    def _run(self, data: Any, which: Indices, *parameters: Any, terms: Array | None = None) -> tuple[Array, ...]:
-        terms = np.empty(self.data.n_clusters) if terms is None else terms
-        arrays: Any = self._loops, *self.constants, *self._structure, *data, which, *parameters, terms
-        return one_factor.evaluate(*arrays)
+    def _run(self, batch: Batch, request: Request) -> tuple[Evaluation, None]:
+        return one_factor.evaluate(self._row_functions, self.row_data, self._structure, batch, request), None
 
 
 class NoFactorDeviance(OneFactorDeviance):
+    """The deviance with no random effect. Its clusters are the units that the bootstrap draws, and q is 0."""
+
     @cached_property
     def _units(self) -> Indices:
         return self.data.clusters[self.order].astype(np.intp)
 
-    def _run(self, data: Any, which: Indices, *parameters: Any, terms: Array | None = None) -> tuple[Array, ...]:
-        (betas, others, roots, _), terms = parameters, np.empty(0) if terms is None else terms
-        terms[:] = 0
-        arrays: Any = self._loops, *self.constants, self._units, *data[:3], which, betas, others, terms
-        values, *gradients = no_factor.evaluate(*arrays)
-        return np.where(np.isfinite(values), values, np.nan), *gradients, roots
+    def _run(self, batch: Batch, request: Request) -> tuple[Evaluation, None]:
+        """Call the kernel, and mark an infinite value as undefined."""
+        evaluation = no_factor.evaluate(self._row_functions, self.row_data, self._units, batch, request)
+        evaluation.values[np.isinf(evaluation.values)] = np.nan
+        return evaluation, None
 
     def fingerprinter(self, optimum: States, order: int | None) -> Fingerprinter | Unavailable | None:
-        found = super().fingerprinter(optimum, order)
-        if not (self._screens_itself and isinstance(found, Fingerprinter)):
-            return found
-        # A fingerprint is screened too, which takes about a third as long as such a refit.
-        return replace(found, cost=found.cost + Cost(self.n_evaluations * self.cost.nanoseconds / 3, compiled=True))
+        """Make the usual fingerprints, but count the screening in their cost if that fits the model itself."""
+        fingerprinter = super().fingerprinter(optimum, order)
+        if not (self._screens_itself and isinstance(fingerprinter, Fingerprinter)):
+            return fingerprinter
+        # Screening a resample takes about a third as long as such a refit.
+        screening_cost = Cost(self.n_evaluations * self.cost.nanoseconds / 3, compiled=True)
+        return replace(fingerprinter, cost=fingerprinter.cost + screening_cost)
 
 
 class BlockedDeviance(LaplaceDeviance):
-    """For any factors, and for `n_agq` 0."""
+    """The deviance for several grouping factors, or for `n_agq` 0, from one sparse factor over all their levels."""
 
     factorises_all_levels = True
 
     @cached_property
     def order(self) -> Indices:
-        """Neighbouring rows tend to share a level, and each would wait for the last one's addition to it."""
-        n = len(self.data.y)
-        return np.argsort(np.arange(n) % -(-n // _STREAMS), kind="stable")
+        """The rows are taken in turn from a few long streams.
+
+        Neighbouring rows tend to share a level, and each would wait for the last one's addition to that level's sum.
+        """
+        n_rows = len(self.data.y)
+        stream_length = math.ceil(n_rows / _N_STREAMS)
+        places_in_stream = np.arange(n_rows) % stream_length
+        return np.argsort(places_in_stream, kind="stable")
 
     @cached_property
-    def structure(self) -> blocked.Structure:
-        data, (pattern, effects, z, pairs) = self.data, factors.analyse(self.data)
-        clusters = np.append(data.clusters[self.order], data.effect_clusters()[np.argsort(pattern.nodes.places)])
-        observed = not self.expected or self._is_canonical
-        effects, pairs = np.ascontiguousarray(effects[self.order].T, np.uint32), pairs.take(self.order, axis=1)
-        profiled = self.constants[0][: None if self.n_agq == 0 else 0]
-        return blocked.Structure(
-            pattern,
-            self._ordered(z),
-            effects,
-            pairs,
-            self.layout.covariance.entries,
-            clusters.astype(np.intp),
-            profiled,
-            observed,
+    def structure(self) -> blocked_system.Structure:
+        """How the random effects enter the rows. Rows are in the kernel's order, and effects in the factor's."""
+        data = self.data
+        analysis = factors.analyse(data)
+        effect_order = np.argsort(analysis.pattern.nodes.places)
+        clusters = np.append(data.clusters[self.order], data.effect_clusters()[effect_order])
+        x = self.row_data.x
+        n_profiled = len(x) if self.n_agq == 0 else 0
+        return blocked_system.Structure(
+            pattern=analysis.pattern,
+            z=self._ordered(analysis.z),
+            effects=np.ascontiguousarray(analysis.effects[self.order].T, np.uint32),
+            pairs=analysis.pairs.take(self.order, axis=1),
+            entries=self.layout.covariance.entries,
+            clusters=clusters.astype(np.intp),
+            profiled=x[:n_profiled],
+            w_is_observed=not self.expected or self._is_canonical,
         )
 
     @cached_property
     def cost(self) -> Cost:
-        (q, n), p = self.structure.z.shape, len(self.structure.profiled)
-        per_row = 4 * self._row_cost + 0.4 * self.layout.coefficients.size + 5 * q * (q + 2 + p)
-        return Cost(n * per_row + 2 * factors.nanoseconds(self.structure.pattern), compiled=True)
+        """It allows for computing the rows' formulas four times, and for factorising and inverting twice."""
+        q, n_rows = self.structure.z.shape
+        n_profiled = len(self.structure.profiled)
+        for_coefficients = _NANOSECONDS_A_COEFFICIENT * self.layout.coefficients.size
+        for_effects = 5 * q * (q + 2 + n_profiled)
+        per_row = 4 * self._row_nanoseconds + for_coefficients + for_effects
+        return Cost(n_rows * per_row + 2 * factors.nanoseconds(self.structure.pattern), compiled=True)
 
-    def _starts(self, n: int) -> Array:
-        return np.zeros((n, len(self.structure.pattern.nodes.places) + len(self.structure.profiled)))
+    def _zero_modes(self, n_resamples: int) -> Array:
+        n_effects = len(self.structure.pattern.nodes.places)
+        return np.zeros((n_resamples, n_effects + len(self.structure.profiled)))
 
-    def _run(self, data: Any, which: Indices, *parameters: Any, terms: Array | None = None) -> tuple[Array, ...]:
-        schurs = np.full((len(which), p := len(self.structure.profiled), p), np.nan)
-        terms = np.empty(0) if terms is None else terms
-        arrays: Any = self._loops, *self.constants, self.structure, *data, which, *parameters, terms, schurs
-        run = partial(blocked.evaluate, *arrays)
-        whole = _PASSES_OF_A_FIT * factors.work(self.structure.pattern)
-        return *interruptibly(run, len(which) * self.cost.nanoseconds, whole), schurs
+    def _run(self, batch: Batch, request: Request) -> tuple[Evaluation, Array]:
+        """Call the kernel, which may take long, in such a way that it can be watched and stopped."""
+        n_points = len(request.resamples)
+        n_profiled = len(self.structure.profiled)
+        schurs = np.full((n_points, n_profiled, n_profiled), np.nan)
+        run = partial(blocked.evaluate, self._row_functions, self.row_data, self.structure, batch, request, schurs)
+        work_of_a_fit = _FACTORISATIONS_OF_A_FIT * factors.work(self.structure.pattern)
+        evaluation = interruptibly(run, n_points * self.cost.nanoseconds, work_of_a_fit)
+        return evaluation, schurs
 
     def fingerprinter(self, optimum: States, order: int | None) -> Fingerprinter | Unavailable | None:
-        return super().fingerprinter(optimum, order) if self.n_agq else None
+        """Make the usual fingerprints, unless the fixed effects are found with the modes, which ties the clusters."""
+        if self.n_agq == 0:
+            return None
+        return super().fingerprinter(optimum, order)
 
     def modes(self, point: Array) -> Array:
         return super().modes(point)[self.structure.pattern.nodes.places]

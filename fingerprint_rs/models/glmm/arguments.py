@@ -1,0 +1,118 @@
+"""What the kernels of a generalised mixed model are given, and what they return.
+
+There are three such kernels, each called `evaluate`: in `no_factor`, `one_factor` and `blocked`. They compute F, which
+is half the deviance, for some resamples of a batch at one point each.
+
+A row's *first predictor* is offset + x'beta + z'Lambda u. Here u has the *spherical* random effects, which are standard
+normal, and Lambda is the lower triangular *root* of the covariance of a row's q effects. The *modes* are the likeliest
+u. A family may have *further predictors*, such as a dispersion. Its *further inputs* are those, and then the number of
+trials if its density reads that.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core import Array, Indices
+from ...kernels.compiled import kernel
+
+
+class RowData(NamedTuple):
+    """What all resamples share. The rows are in the order in which the kernel takes them."""
+
+    x: Array
+    """The design of the fixed effects, as columns x rows."""
+    offset: Array
+    prior: Array
+    """Each row's prior weight."""
+    further_columns: Array
+    """The designs of the further inputs, as columns x rows."""
+    roles: Indices
+    """The further input that each of those columns feeds. They are in increasing order."""
+    has_thresholds: bool
+    """The response is ordered. There are then no further columns, and the further coefficients are thresholds."""
+
+
+class Responses(NamedTuple):
+    """The responses of a batch. Each array is resamples x rows, or has one row that serves all resamples."""
+
+    y: Array
+    least: Array
+    """What the deviance leaves out of each row's negative log-likelihood."""
+
+
+class Batch(NamedTuple):
+    """The resamples whose deviances may be asked for."""
+
+    responses: Responses
+    weights: Array
+    """Resamples x clusters, or one row that serves all resamples."""
+    modes: Array
+    """Where each resample's search for its modes starts. A kernel overwrites that with what it finds."""
+
+
+class Request(NamedTuple):
+    """The points at which to evaluate. Each array has one entry, along its first axis, for each point."""
+
+    resamples: Indices
+    """The number in the batch of the resample that each point is for."""
+    betas: Array
+    further: Array
+    """A coefficient for each further column; or the thresholds, between two that stand for infinity."""
+    roots: Array
+    """Points x q x q."""
+    slack: float
+    """The search for the modes may stop once a step promises only this share of what an earlier one did."""
+    wants_terms: bool
+    """Each cluster's term of F is wanted too. There must then be only one point."""
+
+
+class Evaluation(NamedTuple):
+    """F and its gradient at each point of a `Request`. Each part of the gradient is shaped like its parameters."""
+
+    values: Array
+    """F is NaN where the modes were not found."""
+    in_beta: Array
+    in_further: Array
+    in_root: Array
+    terms: Array
+    """Each cluster's term of F, before it is weighted. It is meaningful only if it was asked for."""
+
+
+class Resample(NamedTuple):
+    """One resample of a batch, with the coefficients of its point."""
+
+    y: Array
+    least: Array
+    weights: Array
+    beta: Array
+    further: Array
+
+
+@kernel
+def resample_at(batch: Batch, request: Request, point: int) -> Resample:
+    """Pick out what belongs to the point with this number."""
+    number = request.resamples[point]
+    y = batch.responses.y
+    least = batch.responses.least
+    weights = batch.weights
+    # The remainder is 0 for an array whose one row serves all resamples.
+    return Resample(
+        y[number % len(y)],
+        least[number % len(least)],
+        weights[number % len(weights)],
+        request.betas[point],
+        request.further[point],
+    )
+
+
+@kernel
+def zero_evaluation(request: Request, n_terms: int) -> Evaluation:
+    """Make an evaluation of zeros, for a kernel to add to."""
+    return Evaluation(
+        np.zeros(len(request.resamples)),
+        np.zeros_like(request.betas),
+        np.zeros_like(request.further),
+        np.zeros_like(request.roots),
+        np.zeros(n_terms),
+    )

@@ -1,0 +1,167 @@
+"""The search for the modes of the random effects of any grouping factors, all at once.
+
+There are n rows and m spherical random effects. The vector u has those effects, and then any fixed effects that are
+found with them. With l_i row i's negative log-likelihood, the *modes* minimise
+
+    h(u) = sum l_i + sum u_e^2 / 2,
+
+where each row i and each effect e counts with its cluster's weight in the resample. K is the curvature of h. Newton's
+step *promises* h' K^-1 h', which is twice the fall in h that it expects. `blocked_system` has the linear algebra, and
+`rows` describes the working array.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core import Array, tolerances as tol
+from ...core.interrupts import STOP
+from ...kernels.compiled import summing_kernel
+from ...kernels.numerics import copy, fill
+from . import blocked_system as system, rows
+from .blocked_system import Factored, Structure
+from .rows import CURVE, ETA, FIXED, LEAST, SLOPE, VALUE, Scratch
+
+_LONGEST_STEP = 2.0
+"""The longest step of any effect, in its standard deviations, where K is not definite. The limit doubles with each step
+at which K is. At an inflection one effect's step is vast, and the gain of all the others would let it pass."""
+
+# Lines of the working array.
+_MINUS_ONE = rows.SPARE
+_CURVE_SIZE = rows.SECOND_SPARE  # |l''|
+
+
+class Search(NamedTuple):
+    """The arrays in which the search works. When it succeeds, they hold their values at the modes."""
+
+    work: Array
+    scratch: Scratch
+    slopes: Array
+    """The gradient of h, without the weights of the effects' clusters."""
+    step: Array
+    """Newton's step, which is as long as u."""
+    k: Factored
+
+
+@summing_kernel
+def find_modes(address: int, structure: Structure, slack: float, u: Array, search: Search) -> bool:
+    """Move u to the modes, by Newton's method with step halving. Tell whether it reached a point where K is definite.
+
+    `address` is that of the main row function, and `slack` is the `Request`'s. The last step, which promises less than
+    the tolerance, is not taken but left in `search.step`.
+    """
+    work = search.work
+    step = search.step
+    k = search.k
+    m = len(structure.pattern.nodes.places)
+    copy(u, step)  # The start counts as a step from 0, so a retreat from it goes towards 0.
+    accepted_h = np.inf
+    tolerance = rows.MODE_TOLERANCE
+    longest_step = 2 * _LONGEST_STEP
+
+    for attempt in range(rows.MOST_STEPS):
+        copy(work[FIXED], work[ETA])
+        system.spread(structure, u, work, ETA)
+        h = _compute_h(address, u[:m], k.weights, work, search.scratch)
+        is_accepted = h < accepted_h + tol.SAME_VALUE
+        if not is_accepted:
+            is_lost = accepted_h == np.inf  # h has not yet been defined anywhere.
+            if is_lost and attempt >= 2 * rows.MOST_RETREATS:
+                return False
+            if is_lost and attempt >= rows.MOST_RETREATS:
+                _aim_at_smaller_predictors(structure, attempt - rows.MOST_RETREATS, k.weights, work, step)
+            _take_back_half(step, u)
+            continue
+        accepted_h = h
+
+        is_definite = system.factorise(structure, work, work[CURVE], k)
+        if k.pulse[STOP]:
+            return False
+        # A zero-inflated or beta density is not log-concave. The sizes of the curvatures still give a way downhill.
+        if not is_definite and not system.factorise(structure, work, _sizes_of_curvatures(work), k):
+            return False
+        promise = _newton_step(structure, u, search)
+        if promise < tolerance:
+            return is_definite
+        tolerance = rows.loosened(tolerance, slack * promise)
+        longest_step = 2 * longest_step if is_definite else _LONGEST_STEP
+        _take_step(step, m, longest_step, u)
+    return False
+
+
+@summing_kernel
+def _compute_h(address: int, effects: Array, weights: Array, work: Array, scratch: Scratch) -> float:
+    """Write the rows' formulas at their `ETA`, and return h. `weights` has the rows', and then the effects'."""
+    n = work.shape[1]
+    rows.compute(address, n, work, scratch, rows.N_MAIN_OUTPUTS, VALUE)
+    h = 0.0
+    for i in range(n):
+        h += weights[i] * (work[VALUE, i] - work[LEAST, i])
+    for e in range(len(effects)):
+        h += weights[n + e] * effects[e] * effects[e] / 2
+    return h
+
+
+@summing_kernel
+def _aim_at_smaller_predictors(structure: Structure, doublings: int, weights: Array, work: Array, step: Array) -> None:
+    """Write a step that lowers the sum of the predictors, so that taking it back leads to larger ones.
+
+    Its length is 2^doublings times the root of the number of effects.
+    """
+    m = len(structure.pattern.nodes.places)
+    fill(work[_MINUS_ONE], -1.0)
+    system.collect(structure, weights, work, _MINUS_ONE, step)
+    mean_square = system.weighted_sum(step, step) / m
+    scale = 2.0**doublings / np.sqrt(mean_square + tol.TINY)
+    for e in range(len(step)):
+        step[e] *= scale
+
+
+@summing_kernel
+def _take_back_half(step: Array, u: Array) -> None:
+    """Halve the step that led to u, and move u back to where that half ends."""
+    for e in range(len(u)):
+        step[e] /= 2
+        u[e] -= step[e]
+
+
+@summing_kernel
+def _sizes_of_curvatures(work: Array) -> Array:
+    """Write each row's |l''| to a spare line of `work`, and return that line."""
+    sizes: Array = work[_CURVE_SIZE]
+    for i in range(len(sizes)):
+        sizes[i] = abs(work[CURVE, i])
+    return sizes
+
+
+@summing_kernel
+def _newton_step(structure: Structure, u: Array, search: Search) -> float:
+    """Write the slopes of h at u and Newton's step, once K has been factorised. Return what the step promises."""
+    slopes = search.slopes
+    step = search.step
+    weights = search.k.weights
+    n = search.work.shape[1]
+    m = len(weights) - n
+    system.collect(structure, weights, search.work, SLOPE, slopes)
+    for e in range(m):
+        slopes[e] += u[e]
+    for e in range(len(u)):
+        step[e] = -slopes[e]
+    system.solve(structure.pattern, search.k, step)
+
+    promise = 0.0
+    for e in range(len(u)):
+        weight = weights[n + e] if e < m else 1.0  # The slopes in the fixed effects are weighted already.
+        promise -= weight * slopes[e] * step[e]
+    return promise
+
+
+@summing_kernel
+def _take_step(step: Array, m: int, longest_allowed: float, u: Array) -> None:
+    """Shorten the step until none of the m random effects moves by more than is allowed, and add it to u."""
+    longest = longest_allowed
+    for e in range(m):
+        longest = max(longest, abs(step[e]))
+    for e in range(len(u)):
+        step[e] *= longest_allowed / longest
+        u[e] += step[e]
