@@ -95,7 +95,8 @@ def evaluate(
         copy(space.h.schur, schurs[point])
 
         _invert_h(structure, space.h, work, space.parts)
-        _complete_parts(structure, u, search, space.adjoint, space.parts)
+        system.collect(structure, space.weights, work, _G, space.adjoint)  # So far, it is only sum g_i s_i.
+        _complete_parts(u, search, space.adjoint, space.parts)
         _solve_adjoint(structure, search, space.adjoint)
         rows.add_slopes(data.x, all_rows, work, _WEIGHTED_E, evaluation.in_beta[point])
         _write_root_gradient(structure, u, space.adjoint, space.weights, work, evaluation.in_root[point])
@@ -159,7 +160,7 @@ def _factorise_h(structure: Structure, work: Array, k: Factored, h: Factored) ->
 
 @summing_kernel
 def _invert_h(structure: Structure, h: Factored, work: Array, parts: Array) -> None:
-    """Write each row's H^-1 s and `_HALF_VARIANCE`, and start each effect's part with its share of log det H / 2."""
+    """Write each row's H^-1 s, `_HALF_VARIANCE` and g. Start each effect's part with its share of log det H / 2."""
     pairs = structure.pairs
     inverse = h.values
     q, n = structure.z.shape
@@ -175,14 +176,16 @@ def _invert_h(structure: Structure, h: Factored, work: Array, parts: Array) -> N
         for i in range(n):
             so_far = work[_HALF_VARIANCE, i] if j > 0 else 0.0
             work[_HALF_VARIANCE, i] = work[solved_s + j, i] * work[s + j, i] / 2 + so_far
+    for i in range(n):
+        work[_G, i] = work[W_SLOPE, i] * work[_HALF_VARIANCE, i]
 
 
 @summing_kernel
-def _complete_parts(structure: Structure, u: Array, search: Search, determinant_slopes: Array, parts: Array) -> None:
+def _complete_parts(u: Array, search: Search, determinant_slopes: Array, parts: Array) -> None:
     """Add h to the parts of F, and correct them for the last step to the modes, which the search did not take.
 
     That step changes the determinant's term by its slope times the step, and h by half of its own slope times the step.
-    The determinant's slopes in u are sum g_i s_i. They are left in `determinant_slopes`, and g in the working array.
+    The determinant's slopes in u are sum g_i s_i.
     """
     work = search.work
     slopes = search.slopes
@@ -191,9 +194,7 @@ def _complete_parts(structure: Structure, u: Array, search: Search, determinant_
     n = work.shape[1]
     m = len(weights) - n
     for i in range(n):
-        work[_G, i] = work[W_SLOPE, i] * work[_HALF_VARIANCE, i]
         parts[i] = work[VALUE, i] - work[LEAST, i]
-    system.collect(structure, weights, work, _G, determinant_slopes)
     for e in range(m):
         parts[n + e] += u[e] * u[e] / 2 + (determinant_slopes[e] + slopes[e] / 2) * step[e]
 

@@ -49,12 +49,13 @@ def find_modes(address: int, structure: Structure, slack: float, u: Array, searc
 
     `address` is that of the main row function, and `slack` is the `Request`'s. The last step, which promises less than
     the tolerance, is not taken but left in `search.step`.
+
+    The helpers in the loop take arrays where they can, since passing on a large tuple costs reference counting.
     """
     work = search.work
-    step = search.step
     k = search.k
     m = len(structure.pattern.nodes.places)
-    copy(u, step)  # The start counts as a step from 0, so a retreat from it goes towards 0.
+    copy(u, search.step)  # The start counts as a step from 0, so a retreat from it goes towards 0.
     accepted_h = np.inf
     tolerance = rows.MODE_TOLERANCE
     longest_step = 2 * _LONGEST_STEP
@@ -63,14 +64,12 @@ def find_modes(address: int, structure: Structure, slack: float, u: Array, searc
         copy(work[FIXED], work[ETA])
         system.spread(structure, u, work, ETA)
         h = _compute_h(address, u[:m], k.weights, work, search.scratch)
-        is_accepted = h < accepted_h + tol.SAME_VALUE
-        if not is_accepted:
-            is_lost = accepted_h == np.inf  # h has not yet been defined anywhere.
-            if is_lost and attempt >= 2 * rows.MOST_RETREATS:
-                return False
-            if is_lost and attempt >= rows.MOST_RETREATS:
-                _aim_at_smaller_predictors(structure, attempt - rows.MOST_RETREATS, k.weights, work, step)
-            _take_back_half(step, u)
+        if not h < accepted_h + tol.SAME_VALUE:  # h has clearly risen, or is undefined.
+            if accepted_h == np.inf and attempt >= rows.MOST_RETREATS:  # Nor was it defined on the way to 0.
+                if attempt >= 2 * rows.MOST_RETREATS:
+                    return False
+                _aim_at_smaller_predictors(structure, attempt - rows.MOST_RETREATS, k.weights, work, search.step)
+            _take_back_half(search.step, u)
             continue
         accepted_h = h
 
@@ -80,12 +79,15 @@ def find_modes(address: int, structure: Structure, slack: float, u: Array, searc
         # A zero-inflated or beta density is not log-concave. The sizes of the curvatures still give a way downhill.
         if not is_definite and not system.factorise(structure, work, _sizes_of_curvatures(work), k):
             return False
-        promise = _newton_step(structure, u, search)
+        system.collect(structure, k.weights, work, SLOPE, search.slopes)
+        _add_penalty(u, m, search.slopes, search.step)
+        system.solve(structure.pattern, k, search.step)
+        promise = _promise(search.slopes, search.step, m, k.weights)
         if promise < tolerance:
             return is_definite
         tolerance = rows.loosened(tolerance, slack * promise)
         longest_step = 2 * longest_step if is_definite else _LONGEST_STEP
-        _take_step(step, m, longest_step, u)
+        _take_step(search.step, m, longest_step, u)
     return False
 
 
@@ -135,22 +137,20 @@ def _sizes_of_curvatures(work: Array) -> Array:
 
 
 @summing_kernel
-def _newton_step(structure: Structure, u: Array, search: Search) -> float:
-    """Write the slopes of h at u and Newton's step, once K has been factorised. Return what the step promises."""
-    slopes = search.slopes
-    step = search.step
-    weights = search.k.weights
-    n = search.work.shape[1]
-    m = len(weights) - n
-    system.collect(structure, weights, search.work, SLOPE, slopes)
+def _add_penalty(u: Array, m: int, slopes: Array, downhill: Array) -> None:
+    """Add the slopes of the m effects' u^2 / 2 to those of the rows, which gives h'. Write -h' to `downhill`."""
     for e in range(m):
         slopes[e] += u[e]
     for e in range(len(u)):
-        step[e] = -slopes[e]
-    system.solve(structure.pattern, search.k, step)
+        downhill[e] = -slopes[e]
 
+
+@summing_kernel
+def _promise(slopes: Array, step: Array, m: int, weights: Array) -> float:
+    """Return what Newton's step promises. `weights` has the rows', and then the m effects'."""
+    n = len(weights) - m
     promise = 0.0
-    for e in range(len(u)):
+    for e in range(len(step)):
         weight = weights[n + e] if e < m else 1.0  # The slopes in the fixed effects are weighted already.
         promise -= weight * slopes[e] * step[e]
     return promise
