@@ -2,6 +2,6 @@
 
 import sys
 
-from ._doctor import report
+from ._for_python.doctor import report
 
 sys.exit(report())

@@ -15,8 +15,8 @@ class RequireRpy2(BuildHookInterface):
         if Path(self.root, "PKG-INFO").exists():  # A wheel that is made from a source release may go to any machine.
             return
         # The package cannot be imported before it is installed, so this one file is run by itself.
-        setup = runpy.run_path(str(Path(self.root, "r_bridge", "_setup.py")))
-        r_version = setup["r_version"]()
+        installation = runpy.run_path(str(Path(self.root, "r_bridge", "_for_python", "installation.py")))
+        r_version = installation["r_version"]()
         if r_version is not None:
-            requirement = setup["requirement"](r_version)
+            requirement = installation["requirement"](r_version)
             build_data["dependencies"].append(f"{requirement}; extra == 'r'")

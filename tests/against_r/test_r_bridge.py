@@ -310,7 +310,9 @@ def test_a_missing_r_package_and_a_broken_rpy2_are_named(tmp_path):
     """
     (tmp_path / "profile.R").write_text(profile + "\n")
     bare = {"R_PROFILE_USER": str(tmp_path / "profile.R")}
-    assert 'install.packages("lme4")' in run(FIT, **bare).stderr
+    error = run(FIT, **bare).stderr
+    assert "ImportError: The R package lme4 is not installed" in error
+    assert 'install.packages("lme4")' in error
     assert 'install.packages("evd")' in run(DOCTOR, **bare).stdout
     (tmp_path / "rpy2.py").write_text("raise OSError('undefined symbol: R_getVar')")
     message = run(FIT, PYTHONPATH=str(tmp_path)).stderr.splitlines()[-1]

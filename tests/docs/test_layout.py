@@ -1,6 +1,7 @@
 """The rules of docs/development.md that no linter checks."""
 
 import ast
+import importlib
 
 from helpers import ROOT
 
@@ -26,3 +27,10 @@ def test_every_tolerance_has_a_name():
     constants = [(path, each) for path, node in nodes(ast.FunctionDef) for each in ast.walk(node)]
     numbers = [(path, each) for path, each in constants if isinstance(each, ast.Constant) and type(each.value) is float]
     assert [(path.name, each.lineno) for path, each in numbers if 0 < each.value <= 0.01] == []
+
+
+def test_the_bridge_imports_only_the_names_that_foreign_states():
+    for path, node in nodes(ast.ImportFrom):
+        if path.is_relative_to(ROOT / "r_bridge") and (node.module or "").startswith("fingerprint_rs"):
+            stated = importlib.import_module(node.module).__all__
+            assert [each.name for each in node.names if each.name not in stated] == [], path

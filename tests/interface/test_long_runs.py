@@ -71,7 +71,7 @@ def processes():
 
 def in_r(request):
     request.getfixturevalue("r")
-    r_bridge._session.helper("read_function")("spread <<- 2; identity")
+    r_bridge._for_python.session.helper("read_function")("spread <<- 2; identity")
     return r_bridge.mle("function(theta, y) dnorm(y, theta, spread, log = TRUE)", Y, [0])
 
 

@@ -6,7 +6,7 @@
 # Several strings cross as a list, and so R must unlist() them. python-setup.R finds and installs the Python side.
 
 # The version of the messages that the two sides exchange. They are installed apart, so it is checked on loading.
-protocol <- 9L
+protocol <- 10L
 
 # Its field `module` holds the Python side once that is loaded. It is an environment so that functions can change it.
 python <- new.env()

@@ -2,7 +2,7 @@
 #
 # A result of class fp_boot is a plain list that can be saved, and it does not hold its model. But predict(), anova(),
 # emmeans and the plots of extremes need that. So it is kept here under the result's `id`, until newer ones push it out.
-# Python keeps its own side of as many models, in r_bridge/_results.py.
+# Python keeps its own side of as many models, in r_bridge/_for_r/held.py.
 
 n_models_kept <- 8
 

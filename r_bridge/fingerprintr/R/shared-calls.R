@@ -12,18 +12,22 @@ guarded <- function(f, args) {
 }
 
 # Evaluates an expression, and returns its error and its warnings in place of raising them. The result is a list of:
-#   value     the expression's value, unless it failed
-#   error     a list that holds the error's message, only if it failed
-#   warnings  a list of the distinct messages of its warnings, only if there were any
+#   value            the expression's value, unless it failed
+#   error            a list that holds the error's message, only if it failed
+#   missing_package  a list that holds a package's name, only if it failed because require_package() did not find that
+#   warnings         a list of the distinct messages of its warnings, only if there were any
 outcome_of <- function(expression) {
   warnings <- character()
   note_warning <- function(condition) {
     warnings <<- c(warnings, conditionMessage(condition))
     invokeRestart("muffleWarning")
   }
-  # R evaluates an argument where it is first used, so the expression runs here, under both handlers.
+  # R evaluates an argument where it is first used, so the expression runs here, under all the handlers.
   outcome <- tryCatch(
     list(value = withCallingHandlers(expression, warning = note_warning)),
+    fp_missing_package = function(condition) {
+      list(error = list(conditionMessage(condition)), missing_package = list(condition$package))
+    },
     error = function(condition) list(error = list(conditionMessage(condition)))
   )
   if (length(warnings)) {
@@ -46,14 +50,15 @@ simplified <- function(x) {
   }
 }
 
-# Loads a package's namespace, or stops with advice on installing it. Python turns this message into an ImportError.
+# Loads a package's namespace, or stops with advice on installing it. That error has the class "fp_missing_package",
+# which Python turns into an ImportError.
 require_package <- function(name) {
   if (!requireNamespace(name, quietly = TRUE)) {
-    stop(
+    advice <- paste0(
       sprintf("The R package %s is not installed. In R, run install.packages(\"%s\")", name, name),
-      sprintf("; or on Debian or Ubuntu: sudo apt install r-cran-%s", tolower(name)),
-      call. = FALSE
+      sprintf("; or on Debian or Ubuntu: sudo apt install r-cran-%s", tolower(name))
     )
+    stop(errorCondition(advice, package = name, class = "fp_missing_package"))
   }
 }
 

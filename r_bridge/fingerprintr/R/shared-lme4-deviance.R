@@ -1,4 +1,4 @@
-# lme4's deviance function, built from matrices that Python sends, as the objective of r_bridge/_lme4.py.
+# lme4's deviance function, built from matrices that Python sends, as the objective of r_bridge/_shared/lme4.py.
 #
 # One call of that function leaves the terms of each row and each random effect in its environment. An *evaluator* makes
 # that call and returns those terms. Python sums them by cluster, and so has the deviance of any resample.

@@ -1,4 +1,4 @@
-# A model's matrices and family, in the form from which Python builds a compiled model (r_bridge/_designs.py).
+# A model's matrices and family, from which Python builds a compiled model (r_bridge/_shared/designs.py).
 #
 # These *parts* are those of a mixed model. Its linear predictor is X beta + Z b + offset, where X is the matrix of the
 # fixed effects and Z that of the random effects. A regression is a mixed model with no random terms. Each *term*, such
@@ -115,7 +115,7 @@ used_columns <- function(fit) {
 #   has_sigma           whether the family has a dispersion
 #   scales_covariances  the function scales_covariances()
 #   saturated           saturated_loglik() for this family, as a function of its other arguments
-#   pilot               likewise, fit_without_random_effects()
+#   baseline            likewise, fit_without_random_effects()
 describe_family <- function(family) {
   list(
     name = family$family,
@@ -125,7 +125,7 @@ describe_family <- function(family) {
     has_sigma = has_dispersion(family),
     scales_covariances = scales_covariances,
     saturated = function(y, weights, trials) saturated_loglik(family, y, weights, trials),
-    pilot = function(x, y, weights, offset) fit_without_random_effects(family, x, y, weights, offset)
+    baseline = function(x, y, weights, offset) fit_without_random_effects(family, x, y, weights, offset)
   )
 }
 

@@ -1,4 +1,4 @@
-# The description, for Python, of a fit that its own call can refit. r_bridge/_ways.py reads it.
+# The description, for Python, of a fit that its own call can refit. r_bridge/_shared/ways.py reads it.
 #
 # These lists are passed about. The function that is named with each gives its fields.
 #   request    what the user asked for (describe_any)

@@ -1,0 +1,132 @@
+"""lme4's Laplace deviance for a family with a dispersion, as a function of sums over clusters.
+
+lme4 takes the dispersion from the residual deviance, which ties the clusters together. But its modes do not depend on
+the dispersion, so a few sums from each cluster give any resample's deviance. That is the modes' penalty, plus the
+family's `aic` as R defines it. The `aic` is split here into a *constant* for each row, which no parameter changes, and
+a *criterion* of two totals: the residual deviance, and the rows' *sizes*, which are what each counts for in the
+dispersion.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import gammaln
+
+from ...core import Array
+from ...models.glmm.quadrature import Quadrature
+from ...models.mixed.layout import Layout
+from ...models.mixed.scaled import Scaled
+from ...models.mixed.states import States
+from ...models.mixed.sums import ClusterSums
+from .generalised import ForeignGeneralised, Shares
+from .interface import Builder
+
+
+class _Rows(NamedTuple):
+    """What a family's `aic` takes from each row, whatever the parameters."""
+
+    sizes: Array
+    constants: Array
+
+
+@dataclass(frozen=True)
+class _Aic:
+    """The `aic` of one family, in its two parts."""
+
+    rows: Callable[[Array, Array], _Rows]
+    """It takes the responses and the prior weights."""
+    criterion: Callable[[Array, Array], Array]
+    """It takes the residual deviance and the total size."""
+
+
+def _gamma_rows(y: Array, weights: Array) -> _Rows:
+    return _Rows(sizes=weights, constants=2 * weights * np.log(y))
+
+
+def _inverse_gaussian_rows(y: Array, weights: Array) -> _Rows:
+    return _Rows(sizes=weights, constants=3 * weights * np.log(y))
+
+
+def _gaussian_rows(y: Array, weights: Array) -> _Rows:
+    return _Rows(sizes=np.ones(len(y)), constants=-np.log(weights))
+
+
+def _gamma_criterion(deviance: Array, size: Array) -> Array:
+    shape = size / deviance
+    return np.asarray(size * (1 + 2 * (gammaln(shape) + shape - shape * np.log(shape))) + 2)
+
+
+def _normal_criterion(deviance: Array, size: Array) -> Array:
+    return np.asarray(size * (1 + np.log(2 * np.pi * deviance / size)) + 2)
+
+
+AIC_BY_FAMILY = {
+    "Gamma": _Aic(_gamma_rows, _gamma_criterion),
+    "inverse.gaussian": _Aic(_inverse_gaussian_rows, _normal_criterion),
+    "gaussian": _Aic(_gaussian_rows, _normal_criterion),
+}
+
+
+class _Sums(NamedTuple):
+    """The sums over a cluster or a resample that its deviance and sigma depend on. In a table they are the columns."""
+
+    penalty: Array
+    """The squared modes, the logarithms of the pivots, and the rows' constants."""
+    residual_deviance: Array
+    size: Array
+    penalised_squares: Array
+    """The squared weighted residuals, and the squared modes."""
+    n_rows: Array
+
+
+class ForeignDispersed(ForeignGeneralised):
+    """The Laplace deviance for a family in `AIC_BY_FAMILY`, in which a weight on a cluster stands for its copies."""
+
+    def __init__(self, builder: Builder, quadrature: Quadrature, data: Scaled, layout: Layout) -> None:
+        super().__init__(builder, quadrature, data, layout)
+        self.aic = AIC_BY_FAMILY[quadrature.family.name]
+        self.additive = True
+
+    def _table_of_sums(self, shares: Shares, y: Array) -> Array:
+        """Give clusters x the fields of `_Sums`, from the `shares` of the response `y`."""
+        function = self.function
+        evaluation = shares.evaluation
+        assert evaluation.squares is not None
+        rows = self.aic.rows(y, self.data.weights)
+        residual_deviance = function.sum_rows(evaluation.residuals)
+        sums = _Sums(
+            penalty=shares.of_clusters - residual_deviance + function.sum_rows(rows.constants),
+            residual_deviance=residual_deviance,
+            size=function.sum_rows(rows.sizes),
+            penalised_squares=function.sum_rows(evaluation.squares) + function.squared_modes(evaluation),
+            n_rows=function.sum_rows(np.ones(len(y))),
+        )
+        return np.column_stack(sums)
+
+    def _profile(self, totals: Array) -> Array:
+        """Take an array whose last axis has the fields of `_Sums` to one where it has half the deviance, and sigma."""
+        sums = _Sums(*np.moveaxis(totals, -1, 0))
+        deviance = sums.penalty + self.aic.criterion(sums.residual_deviance, sums.size)
+        sigma = np.sqrt(sums.penalised_squares / sums.n_rows)
+        return np.stack([deviance / 2, sigma], axis=-1)
+
+    def deviance_and_sigma(self, shares: Shares, weights: Array, y: Array) -> tuple[float, float]:
+        half_deviance, sigma = self._profile(weights @ self._table_of_sums(shares, y))
+        return 2 * half_deviance, sigma
+
+    def fingerprinter(self, optimum: States, order: int | None) -> None:
+        """Offer no fingerprints, since sigma maximises no likelihood that is a sum over clusters."""
+
+    def cluster_sums(self) -> ClusterSums:
+        """Give the deviance of the original response as a function of weighted sums over its clusters."""
+        y = self.data.y
+
+        def table_at(point: Array) -> Array:
+            return self._table_of_sums(self.shares(point, y), y)
+
+        def profile(weights: Array, totals: Array) -> Array:
+            return self._profile(totals)
+
+        return ClusterSums(table_at, len(_Sums._fields), profile)

@@ -1,0 +1,176 @@
+"""A foreign deviance function on our data, and the deviance of a batch that is made by calling it for each resample.
+
+`interface` defines theta, beta, the modes, terms and pivots. A *cluster* is what a resample gives a weight to. A
+*batch* is some resamples, each of which has its own weights or its own response.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...core import Array, Indices, Mask, dense
+from ...engine.outcomes import OK, Failed, Status, Warned, all_ok
+from ...engine.protocol import Cost
+from ...models.lmm.profile import absent_columns
+from ...models.mixed.deviance import BatchDeviance, Values
+from ...models.mixed.layout import Layout
+from ...models.mixed.scaled import Scaled
+from ...models.mixed.states import Profiled
+from ..basics import ForeignError
+from .interface import Evaluation, Evaluator, Matrices, OtherRows, TermMatrix
+
+_NANOSECONDS_A_CALL = 3e5  # What a call is taken to cost, beyond the work on its rows.
+
+
+@dataclass
+class _Built:
+    """A deviance function that has been built in this process."""
+
+    evaluate: Evaluator
+    response: Array
+    """The response that it was last given."""
+
+
+class ForeignFunction:
+    """The foreign deviance function of one data set. It lives in one process, so any other builds it again.
+
+    Attributes
+    ----------
+    kept
+        Which fixed effects the data determines. The foreign package is given only those.
+    places
+        For each random effect in the foreign order, its place in ours.
+    effect_clusters
+        For each random effect in the foreign order, its cluster.
+    """
+
+    def __init__(self, build: Callable[[Matrices], Evaluator], data: Scaled, layout: Layout) -> None:
+        self.build = build
+        self.data = data
+        self.kept = _independent_columns(data.x)
+        self.terms, self.places = _split_into_terms(data, layout)
+        self.effect_clusters = data.effect_clusters()[self.places]
+
+    @cached_property
+    def _built(self) -> _Built:
+        """The function in this process, which is built when it is first called."""
+        data = self.data
+        matrices = Matrices(data.x[:, self.kept], data.y, data.weights, data.offset, self.terms)
+        return _Built(self.build(matrices), data.y)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_built"}
+
+    def __call__(self, parameters: Array, y: Array, other_rows: OtherRows | None = None) -> Evaluation:
+        """Evaluate the deviance of the response `y`. In the result, beta has 0 for each effect that is not `kept`."""
+        built = self._built
+        # Only the original response is known never to change in place, so any other is sent every time.
+        has_response_already = y is self.data.y and built.response is y
+        built.response = y
+        evaluation = built.evaluate(parameters, None if has_response_already else y, other_rows)
+        beta = np.zeros(len(self.kept))
+        beta[self.kept] = evaluation.beta
+        return evaluation._replace(beta=beta)
+
+    def pivot_clusters(self, evaluation: Evaluation) -> Indices:
+        """Give the cluster of each pivot."""
+        if evaluation.pivot_effects is None:
+            return self.effect_clusters
+        return self.effect_clusters[evaluation.pivot_effects]
+
+    def sum_rows(self, values: Array) -> Array:
+        """Sum a value for each row within each cluster."""
+        return self._sum_within(self.data.clusters, values)
+
+    def squared_modes(self, evaluation: Evaluation) -> Array:
+        """Give each cluster's sum of squared modes."""
+        return self._sum_within(self.effect_clusters, evaluation.modes**2)
+
+    def log_determinants(self, evaluation: Evaluation) -> Array:
+        """Give each cluster's share of the log-determinant of the modes' information."""
+        return self._sum_within(self.pivot_clusters(evaluation), np.log(evaluation.pivots))
+
+    def _sum_within(self, clusters: Indices, values: Array) -> Array:
+        return dense(np.bincount(clusters, values, self.data.n_clusters))
+
+    def cost(self, nanoseconds_a_row: float) -> Cost:
+        """Give the cost of one call."""
+        return Cost(_NANOSECONDS_A_CALL + nanoseconds_a_row * len(self.data.y), compiled=False)
+
+
+def _independent_columns(x: Array) -> Mask:
+    """Tell which columns of a matrix do not follow from the earlier ones."""
+    # `absent_columns` takes a batch of products that end with a response's, and the size of a typical diagonal entry.
+    products = np.pad(x.T @ x, (0, 1))
+    mean_squares = np.sum(x**2) / max(x.shape[1], 1)
+    absent = absent_columns(products[None], np.full(1, mean_squares))
+    return np.asarray(~absent[0])
+
+
+def _split_into_terms(data: Scaled, layout: Layout) -> tuple[list[TermMatrix], Indices]:
+    """Return the data of each term, and the place in our order of each random effect in the foreign order.
+
+    We list the random effects by factor, then by level, and then by the effects of all that factor's terms.
+    """
+    term_sizes = iter(layout.covariance.term_sizes)
+    terms = []
+    places = []
+    n_earlier = 0
+    for factor in data.factors:
+        n_effects = factor.z.shape[1]
+        our_places = n_earlier + np.arange(factor.n_levels * n_effects).reshape(factor.n_levels, n_effects)
+        first = 0
+        while first < n_effects:
+            end = first + next(term_sizes)
+            terms.append(TermMatrix(factor.codes, factor.z[:, first:end]))
+            places.append(our_places[:, first:end].ravel())
+            first = end
+        n_earlier += our_places.size
+    return terms, np.concatenate(places)
+
+
+def for_each_resample(data: Scaled, weights: Array, responses: Array | None) -> tuple[Array, list[Array]]:
+    """Spell out a batch, as `Deviance.of` takes it, as a row of weights and a response for every resample."""
+    if responses is None:
+        return weights, [data.y] * len(weights)
+    return np.repeat(weights, len(responses), axis=0), list(responses)
+
+
+class Evaluated(NamedTuple):
+    """One resample's deviance at one point."""
+
+    values: Values
+    """They have one row."""
+    warning: str
+    """It is empty if there was none."""
+
+
+def one_at_a_time(evaluate_one: Callable[[int, Array], Evaluated], faults: Status, n_fixed: int) -> BatchDeviance:
+    """Make a batch's deviance from a function of one resample's number and a point.
+
+    `faults` has the status of each resample so far, and `n_fixed` is the number of fixed effects.
+    """
+    warnings = all_ok(len(faults))
+
+    def evaluate(rows: Indices, points: Array) -> Values:
+        """Evaluate each resample in turn. One at which the foreign package fails gets a fault, and NaN for values."""
+        deviance = np.full(len(rows), np.nan)
+        profiled = Profiled.unknown(len(rows), n_fixed)
+        factors = np.full((len(rows), n_fixed, n_fixed), np.nan)
+        for place, (row, point) in enumerate(zip(rows, points, strict=True)):
+            try:
+                values, warning = evaluate_one(row, point)
+            except ForeignError as error:
+                faults[row] = Failed.by(error)
+                continue
+            warnings[row] = Warned(warning) if warning else OK
+            deviance[place] = values.deviance[0]
+            profiled.put(np.array([place]), values.profiled)
+            if values.factor is not None:
+                factors[place] = values.factor[0]
+        return Values(deviance, profiled, None, factors)
+
+    return BatchDeviance(evaluate, faults, warnings=warnings)

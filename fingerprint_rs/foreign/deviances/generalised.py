@@ -1,0 +1,186 @@
+"""A generalised mixed model's deviance, from a foreign package's deviance function.
+
+By Laplace's approximation, a cluster's *share* of the deviance is the sum of its rows' residual deviances, its squared
+modes and the logarithms of its pivots. A resample's deviance is the weighted sum of those shares. `interface` defines
+lme4's words. A *point* is what a search moves: theta and, unless `n_agq` is 0, beta.
+
+A resample is *separated* if its predictors fit some responses perfectly, so that its best beta is infinite. The search
+holds a large *stand-in* for such a beta.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core import Array, Mask, dense
+from ...engine.outcomes import OK
+from ...engine.protocol import Cost
+from ...models.glmm.infinite import FlaggedBatch
+from ...models.glmm.quadrature import Quadrature
+from ...models.glmm.separation import Screen
+from ...models.glmm.stand_ins import STAND_IN, SeparationStandIns
+from ...models.mixed.deviance import BatchDeviance, Deviance, Values
+from ...models.mixed.fingerprints import ClusterTerms
+from ...models.mixed.layout import Layout
+from ...models.mixed.scaled import Scaled
+from ...models.mixed.states import COVARIANCE, FIXED, Profiled, States
+from ...models.mixed.sums import ClusterSums
+from ...optimise.differences import NOISY, Precision
+from .function import Evaluated, ForeignFunction, for_each_resample, one_at_a_time
+from .interface import Builder, Evaluation, OtherRows
+
+# With these links lme4 finds the modes by Newton's method, so its deviance is smooth enough for one-sided differences.
+_CANONICAL_LINKS = {("binomial", "logit"), ("poisson", "log")}
+_ONE_SIDED = Precision(4e-3, central=False, tolerance=2e-5)
+_CENTRAL = replace(NOISY, tolerance=1e-5)
+# At a stand-in for infinity, the absolute values of beta on the kernels' scale sum to far more than this.
+_ORDINARY_BETA = 100.0
+# The weight of a row that is left out. With none at all, lme4 could not factor the fixed effects' information.
+_NEXT_TO_NO_WEIGHT = 1e-10
+# A row is taken to cost this much for each so many quadrature points, and never less.
+_NANOSECONDS_A_ROW = 1000
+_POINTS_AT_THAT_COST = 4
+
+
+class Shares(NamedTuple):
+    """One call of the foreign function, and each cluster's share of the Laplace deviance that follows from it."""
+
+    evaluation: Evaluation
+    of_clusters: Array
+
+
+class ForeignGeneralised(Deviance):
+    """The deviance of a generalised mixed model, whose random effects a foreign package integrates out."""
+
+    is_built_in = False
+    is_approximate = True
+
+    def __init__(self, builder: Builder, quadrature: Quadrature, data: Scaled, layout: Layout) -> None:
+        super().__init__(data, layout)
+        family = quadrature.family
+        self.builder = builder
+        self.quadrature = quadrature
+        self.screen = Screen(data, family.canonical, layout.fixed.basis)
+        build = partial(builder.generalised, n_agq=quadrature.n_agq, start=layout.covariance.is_variance)
+        self.function = ForeignFunction(build, data, layout)
+        self.precision = _ONE_SIDED if (family.name, family.link) in _CANONICAL_LINKS else _CENTRAL
+        # A dispersion, or a beta that is profiled out, ties the clusters together. Quadrature leaves no shares to read.
+        self.additive = quadrature.n_agq == 1 and not quadrature.has_sigma
+        if self.screen.ends.exist:
+            self.separation = SeparationStandIns(data, layout)
+
+    @property
+    def cost(self) -> Cost:
+        multiple = max(self.quadrature.n_agq / _POINTS_AT_THAT_COST, 1)
+        return self.function.cost(_NANOSECONDS_A_ROW * multiple)
+
+    def on(self, data: Scaled) -> Deviance:
+        return type(self)(self.builder, self.quadrature, data, self.layout)
+
+    def shares(self, point: Array, y: Array, weights: Array | None = None) -> Shares:
+        """Call the foreign function at a point, for the response `y`.
+
+        If `weights` are given, a cluster that has none may get any share.
+        """
+        function = self.function
+        beta_places = self.layout.in_point[FIXED]
+        is_kept = function.kept[beta_places]
+        beta = point[beta_places] * is_kept
+        theta = point[self.layout.in_point[COVARIANCE]]
+
+        other_rows = self._rows_at_a_limit(beta, y, weights)
+        foreign_beta = beta[is_kept]
+        if other_rows is not None:
+            foreign_beta = np.zeros_like(foreign_beta)  # The offset of those rows has its effect.
+        evaluation = function(np.concatenate([theta, foreign_beta]), y, other_rows)
+        evaluation.beta[beta_places] = beta
+
+        penalised = function.sum_rows(evaluation.residuals) + function.squared_modes(evaluation)
+        return Shares(evaluation, penalised + function.log_determinants(evaluation))
+
+    def _rows_at_a_limit(self, beta: Array, y: Array, weights: Array | None) -> OtherRows | None:
+        """Give offsets and weights that take the place of a `beta` that stands in for infinity, or None for any other.
+
+        The foreign function cannot go on at such a beta. But the rows that it fits perfectly add nothing to the
+        deviance, so they keep their own offset and get next to no weight. So do the rows of clusters without `weights`.
+        Every other row has beta's effect added to its offset.
+        """
+        if np.abs(beta).sum() < _ORDINARY_BETA:
+            return None
+        data = self.data
+        moves = data.x @ beta
+        moves_towards_response = moves * self.screen.ends.sides(y)
+        half_way_to_stand_in = STAND_IN * self.screen.sums.scales[0] / 2
+        is_left_out = moves_towards_response > half_way_to_stand_in
+        if not is_left_out.any():
+            return None
+        if weights is not None:
+            is_left_out |= weights[data.clusters] == 0
+        return OtherRows(
+            offset=np.where(is_left_out, data.offset, data.offset + moves),
+            weights=np.where(is_left_out, _NEXT_TO_NO_WEIGHT, data.weights),
+            start=np.zeros(len(y)),
+        )
+
+    def deviance_and_sigma(self, shares: Shares, weights: Array, y: Array) -> tuple[float, float]:
+        """Give one resample's deviance and sigma, from the `shares` of its response. Without a dispersion, sigma is 1.
+
+        The `weights` are not used where the deviance is not `additive`, since each resample then has its own data.
+        """
+        evaluation = shares.evaluation
+        if self.quadrature.has_sigma:
+            assert evaluation.squares is not None
+            penalised_squares = evaluation.squares.sum() + evaluation.modes @ evaluation.modes
+            return evaluation.deviance, np.sqrt(penalised_squares / len(y))
+        if self.quadrature.n_agq > 1:
+            return evaluation.deviance, 1.0
+        return float(weights @ shares.of_clusters), 1.0
+
+    def regular(self, weights: Array) -> Mask:
+        """Tell which resamples are not separated, and determine every coefficient."""
+        screened = self.screen(weights, self.data.y[None])
+        lacks_a_coefficient = np.isnan(screened.stops).any(axis=1)
+        return (screened.faults == OK) & ~lacks_a_coefficient
+
+    def of(self, weights: Array, responses: Array | None = None) -> BatchDeviance:
+        """Make the deviance of a batch of weights over the clusters, or of new responses."""
+        weights, each_response = for_each_resample(self.data, weights, responses)
+        basis = self.layout.fixed.basis
+        table_of_responses = np.array(each_response)
+        screened = self.screen(weights, table_of_responses)
+        is_determined = np.isfinite(screened.stops)
+        flagged = FlaggedBatch(self, self.screen, screened.faults.copy(), weights, table_of_responses)
+
+        def evaluate_one(row: int, point: Array) -> Evaluated:
+            """Evaluate one resample at one point."""
+            shares = self.shares(point, each_response[row], weights[row])
+            deviance, sigma = self.deviance_and_sigma(shares, weights[row], each_response[row])
+            coefficients = np.where(is_determined[row], basis @ shares.evaluation.beta, np.nan)
+            profiled = Profiled(coefficients[None], np.array([sigma]))
+            return Evaluated(Values(np.array([deviance]), profiled), shares.evaluation.warning)
+
+        batch = one_at_a_time(evaluate_one, screened.faults, len(basis))
+        return replace(batch, find_escapes=flagged.escapes)
+
+    def cluster_terms(self, state: States) -> ClusterTerms:
+        """Make the function from beta and sigma to each cluster's negative log-likelihood, at the state's theta."""
+        theta = self.layout.covariance.to_point(state)
+
+        def terms(beta: Array, sigma: float) -> Array:
+            points = self.layout.joined_points({FIXED: beta[None], COVARIANCE: theta})
+            return self._half_shares(points[0])
+
+        return terms
+
+    def cluster_sums(self) -> ClusterSums | None:
+        return ClusterSums(self._half_shares) if self.additive else None
+
+    def _half_shares(self, point: Array) -> Array:
+        """Give each cluster's negative log-likelihood for the original response, up to a constant."""
+        return self.shares(point, self.data.y).of_clusters / 2
+
+    def modes(self, point: Array) -> Array:
+        in_foreign_order = self.shares(point, self.data.y).evaluation.modes
+        return dense(in_foreign_order[np.argsort(self.function.places)])

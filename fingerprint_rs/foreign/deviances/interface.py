@@ -1,0 +1,101 @@
+"""What a bridge supplies so that a foreign package can compute a mixed model's deviance.
+
+The words are lme4's. *Theta* has the entries of the Cholesky factor of the random effects' covariance, and *beta* is
+the fixed effects. The *modes*, u, are the spherical random effects at their conditional optimum, and *L* is the
+Cholesky factor of their information. A *term* is some effects of one grouping factor that are correlated with each
+other. The foreign package lists the random effects by term, then by level and then by effect.
+"""
+
+from typing import NamedTuple, Protocol
+
+from ...core import Array, Indices, Mask
+from ...families.base import Family
+
+
+class TermMatrix(NamedTuple):
+    """The data of one term."""
+
+    codes: Indices
+    """Each row's level, counted from 0."""
+    z: Array
+    """Rows x effects."""
+
+
+class Matrices(NamedTuple):
+    """The data that a foreign deviance function is built on."""
+
+    x: Array
+    """Rows x fixed effects. Its columns are independent."""
+    y: Array
+    weights: Array
+    offset: Array
+    terms: list[TermMatrix]
+
+
+class OtherRows(NamedTuple):
+    """What takes the place of a generalised model's own values for one evaluation. Each has a value for each row."""
+
+    offset: Array
+    weights: Array
+    start: Array
+    """The linear predictor from which the modes are searched."""
+
+
+class Evaluation(NamedTuple):
+    """What one call of a foreign deviance function gives."""
+
+    deviance: float
+    beta: Array
+    modes: Array
+    pivots: Array
+    """The squared diagonal of L."""
+    pivot_effects: Indices | None
+    """The random effect to which each pivot belongs. It is None if they are in order."""
+    residuals: Array
+    """For each row: in a linear model its weighted residual, and otherwise its share of the residual deviance."""
+    squares: Array | None
+    """Given for a family with a dispersion: each row's squared weighted residual."""
+    rzx: Array | None
+    """Given for a linear model: the block of the joint Cholesky factor that is pivots x fixed effects."""
+    warning: str
+    """The first warning of the call, or nothing."""
+
+
+class Evaluator(Protocol):
+    """A foreign deviance function for one data set. It raises a `ForeignError` if it fails."""
+
+    def __call__(self, parameters: Array, y: Array | None, other_rows: OtherRows | None) -> Evaluation:
+        """Evaluate it at theta, followed by beta unless that is profiled out. If `y` is None, the last one is kept."""
+
+
+class Builder(Protocol):
+    """It builds the foreign deviance functions of one family. Other processes can use it only if it can be pickled."""
+
+    def linear(self, matrices: Matrices, *, reml: bool) -> Evaluator:
+        """Build a linear model's profiled deviance, or its REML criterion."""
+
+    def generalised(self, matrices: Matrices, *, n_agq: int, start: Mask) -> Evaluator:
+        """Build a generalised model's deviance with so many quadrature points. Theta starts at 1 where `start` is."""
+
+
+class PlainFit(NamedTuple):
+    """A generalised linear model's fit, which has no random effects."""
+
+    coefficients: Array
+    information: float
+    """The mean of the working weights."""
+    reach: float
+    """A typical change in the linear predictor that would change a mean by its own size."""
+
+
+class FamilyFunctions(Protocol):
+    """What else a generalised model needs to know of a foreign family."""
+
+    def plain_fit(self, x: Array, y: Array, weights: Array, offset: Array) -> PlainFit:
+        """Fit the model without its random effects."""
+
+    def saturated_loglik(self, y: Array, weights: Array, trials: Array) -> float:
+        """Give the log-likelihood where each row's mean is its response. It is asked only if there is no dispersion."""
+
+    def built_in(self) -> Family | None:
+        """Give our own family that is the same, if there is one."""

@@ -1,0 +1,153 @@
+"""A linear mixed model's deviance, from a foreign package's deviance function.
+
+X is the matrix of the p fixed effects, y the response, and sigma^2 V its covariance. At one theta, a cluster adds to
+the deviance only through its log det V and its (p + 1) x (p + 1) matrix C = [X y]'V^-1 [X y]. A resample's are the
+weighted sums of its clusters', and beta and sigma are profiled out of those. `interface` defines lme4's words.
+"""
+
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core import Array, dense
+from ...engine.outcomes import all_ok
+from ...engine.protocol import Cost
+from ...models.glmm.separation import Screen
+from ...models.lmm.linear import (
+    LinearDeviance,
+    cluster_products,
+    gaussian_terms,
+    many_profiled_values,
+    profiled_values,
+)
+from ...models.lmm.model import compiled
+from ...models.lmm.profile import absent_columns
+from ...models.mixed.deviance import BatchDeviance
+from ...models.mixed.fingerprints import ClusterTerms
+from ...models.mixed.layout import Layout
+from ...models.mixed.scaled import Scaled
+from ...models.mixed.states import States
+from ...models.mixed.sums import ClusterSums
+from ...optimise.differences import QUICK
+from .function import Evaluated, ForeignFunction, for_each_resample, one_at_a_time
+from .interface import Builder
+
+_NANOSECONDS_A_ROW = 100
+
+
+class _ByCluster(NamedTuple):
+    """What one call of the foreign function tells of each cluster."""
+
+    log_dets: Array
+    c: Array
+    """Clusters x (p + 1) x (p + 1)."""
+    warning: str
+
+
+class ForeignLinear(LinearDeviance):
+    """The deviance, or the REML criterion, of a linear mixed model whose V a foreign package factorises."""
+
+    is_built_in = False
+    precision = QUICK
+
+    def __init__(self, builder: Builder, data: Scaled, layout: Layout, reml: bool) -> None:
+        super().__init__(data, layout, reml, partial(ForeignLinear, builder))
+        self.function = ForeignFunction(partial(builder.linear, reml=reml), data, layout)
+        self._built_in = compiled(data, layout, reml)
+
+    @cached_property
+    def cost(self) -> Cost:
+        return self.function.cost(_NANOSECONDS_A_ROW)
+
+    def solutions(self, responses: Array, points: Array) -> tuple[Array, Array]:
+        """Give the modes and beta for each response. They are no part of the objective, so our kernels find them."""
+        return self._built_in.solutions(responses, points)
+
+    def _by_cluster(self, theta: Array, y: Array) -> _ByCluster:
+        """Call the foreign function, and work out each cluster's log det V and C.
+
+        With r = V^-1 (y - X beta), which is the conditional residual, and the modes u:
+
+            X'V^-1 X = X'X - RZX'RZX
+            X'V^-1 y = X'r + X'V^-1 X beta
+            y'V^-1 y = r'r + u'u + (X'r + X'V^-1 y)'beta
+        """
+        function = self.function
+        data = self.data
+        p = self.layout.fixed.size
+        evaluation = function(theta, y)
+        beta = evaluation.beta
+        residuals = evaluation.residuals
+
+        # The rows and columns of C stay 0 for any fixed effect that the foreign package was not given.
+        kept_in_c = np.append(function.kept, 0)
+        c = self.products * np.outer(kept_in_c, kept_in_c)
+        n_clusters = len(c)
+        rzx = np.zeros((len(evaluation.modes), p))
+        rzx[:, function.kept] = evaluation.rzx
+        c[:, :p, :p] -= cluster_products(rzx, rzx, function.pivot_clusters(evaluation), n_clusters)
+
+        scores = cluster_products(data.x * function.kept, residuals[:, None], data.clusters, n_clusters)[:, :, 0]
+        x_by_y = scores + c[:, :p, :p] @ beta
+        c[:, p, :p] = x_by_y
+        c[:, :p, p] = x_by_y
+
+        penalised_squares = function.sum_rows(residuals**2) + function.squared_modes(evaluation)
+        c[:, p, p] = penalised_squares + (scores + x_by_y) @ beta
+        return _ByCluster(function.log_determinants(evaluation), c, evaluation.warning)
+
+    def of(self, weights: Array, responses: Array | None = None) -> BatchDeviance:
+        """Make the deviance of a batch of weights over the clusters, or of new responses."""
+        weights, each_response = for_each_resample(self.data, weights, responses)
+        basis = self.layout.fixed.basis
+        kept_basis = dense(basis * self.function.kept)
+        n_obs = weights @ self.sizes
+        absent = absent_columns(dense(np.tensordot(weights, self.products, 1)), n_obs)
+        # This is added to each resample's coefficients. It is NaN for one that the resample does not determine, or 0.
+        undetermined = np.zeros(len(weights))
+        if absent.any():
+            screen = Screen(self.data, None, basis)
+            undetermined = screen(weights, self.data.y[None]).stops
+
+        def evaluate_one(row: int, theta: Array) -> Evaluated:
+            """Profile one resample at one theta."""
+            by_cluster = self._by_cluster(theta, each_response[row])
+            log_det = float(weights[row] @ by_cluster.log_dets)
+            c = dense(np.tensordot(weights[row], by_cluster.c, 1))
+            values = profiled_values(log_det, c, absent[row], n_obs[row], kept_basis, self.reml)
+            values.profiled.coefficients[:] += undetermined[row]
+            return Evaluated(values, by_cluster.warning)
+
+        return one_at_a_time(evaluate_one, all_ok(len(weights)), len(basis))
+
+    def cluster_terms(self, state: States) -> ClusterTerms:
+        """Make the function from beta and sigma to each cluster's negative log-likelihood, at the state's theta."""
+        theta = self.layout.covariance.to_point(state)[0]
+        by_cluster = self._by_cluster(theta, self.data.y)
+        return partial(gaussian_terms, by_cluster.log_dets, by_cluster.c, self.sizes)
+
+    def cluster_sums(self) -> ClusterSums:
+        n_terms = 1 + self.products[0].size
+        return ClusterSums(self._table_of_terms, n_terms, self._profile_sums)
+
+    def _table_of_terms(self, theta: Array) -> Array:
+        """Give a row for each cluster, with its log det V and then the entries of its C."""
+        by_cluster = self._by_cluster(theta, self.data.y)
+        entries_of_c = by_cluster.c.reshape(len(by_cluster.c), -1)
+        return np.column_stack([by_cluster.log_dets, entries_of_c])
+
+    def _profile_sums(self, weights: Array, sums: Array) -> Array:
+        """Profile resamples x points x the weighted sums of `_table_of_terms`.
+
+        The last axis of the result has half the deviance, and then beta and sigma. A resample that lacks a fixed effect
+        has a deviance of NaN.
+        """
+        n_resamples, n_points, _ = sums.shape
+        _, n_obs, absent = self.totals(weights, None)
+        n_obs = np.where(absent.any(axis=1), np.nan, n_obs)
+        log_dets = sums[:, :, 0].ravel()
+        c = sums[:, :, 1:].reshape(-1, *self.products.shape[1:])
+        values = many_profiled_values(log_dets, c, n_obs.repeat(n_points), self.layout.fixed.basis, self.reml)
+        table = np.column_stack([values.deviance / 2, values.profiled.as_table()])
+        return table.reshape(n_resamples, n_points, -1)

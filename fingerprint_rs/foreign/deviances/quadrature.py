@@ -1,0 +1,66 @@
+"""What a generalised mixed model is given in place of our own quadrature, so that a foreign package is its likelihood.
+
+The *baseline* is the model's fit without random effects, which sets the origin and the scale of the search.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...models.conditioning import Basis
+from ...models.design import Design
+from ...models.glmm.further import Further
+from ...models.glmm.quadrature import Quadrature
+from ...models.mixed.deviance import Deviance
+from ...models.mixed.layout import Layout
+from ...models.mixed.scaled import Scaled
+from ...models.mixed.scaling import Baseline
+from ...models.response import Response
+from .dispersed import AIC_BY_FAMILY, ForeignDispersed
+from .generalised import ForeignGeneralised
+from .interface import Builder, FamilyFunctions
+
+
+@dataclass(frozen=True, kw_only=True)
+class ForeignQuadrature(Quadrature):
+    """A foreign package's way to integrate out the random effects, for one of its own families."""
+
+    builder: Builder
+    functions: FamilyFunctions
+
+    @property
+    def kind(self) -> tuple[str, str]:
+        """The names of the family and the link, which two models must share for their likelihoods to be compared."""
+        return self.family.name, self.family.link
+
+    def baseline(self, basis: Basis, design: Design) -> Baseline:
+        """Have the foreign package fit the baseline, on the columns that `basis` makes of the fixed effects."""
+        response = design.response
+        predictors = design.predictors
+        fit = self.functions.plain_fit(basis(predictors.fixed), response.values, response.weights, predictors.offset)
+        reach = 1.0 if self.family.dimensionless else fit.reach
+        return Baseline.of_mean(np.nan_to_num(fit.coefficients), fit.information, reach)
+
+    def saturated_loglik(self, response: Response) -> float:
+        """Give the part of the log-likelihood that the deviance leaves out. With a dispersion it leaves out none."""
+        if self.has_sigma:
+            return 0.0
+        trials = np.ones(len(response.values)) if response.trials is None else response.trials
+        return self.functions.saturated_loglik(response.values, response.weights, trials)
+
+    def deviance(self, data: Scaled, layout: Layout, further: Further) -> Deviance:
+        """Make the deviance of one data set."""
+        if not data.factors:
+            return self._deviance_without_factors(data, layout, further)
+        if self.n_agq == 1 and self.family.name in AIC_BY_FAMILY and data.weights.all():
+            return ForeignDispersed(self.builder, self, data, layout)
+        return ForeignGeneralised(self.builder, self, data, layout)
+
+    def _deviance_without_factors(self, data: Scaled, layout: Layout, further: Further) -> Deviance:
+        """Make our own deviance for the smaller model of a test, since lme4 fits none without random effects."""
+        family = self.functions.built_in()
+        if family is None:
+            raise ValueError(
+                f"With the {self.family.name} family and {self.family.link} link, both models need random effects."
+            )
+        return Quadrature(family, 1).deviance(data, layout, replace(further, family=family))

@@ -1,0 +1,157 @@
+"""What a bridge needs to build a mixed model, to prove that it is a foreign fit's, and to exchange its parameters.
+
+Foreign parameters are in lme4's form. A *random term* is some effects of one grouping factor that are correlated with
+each other. *Theta* has the lower triangle of the Cholesky factor of each term's covariance, column by column, and
+relative to sigma where the model's is. *Psi* has the entries of those covariances themselves, in our model's order.
+*Beta* is the fixed effects.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..adapters.adoption import Evidence, RefusalError, adopt, refusal
+from ..api.fits import Fit, MixedFit
+from ..core import Array, Indices, tolerances as tol
+from ..models.base import Model
+from ..models.glmm.model import GeneralisedMixedModel
+from ..models.glmm.quadrature import Quadrature
+from ..models.lmm.model import LinearMixedModel
+from ..models.mixed.model import MixedModel
+from ..models.mixed.states import COVARIANCE, FAMILY, FIXED
+from ..models.parameter_names import Component, constant_name
+from ..models.regression.least_squares import LeastSquaresModel
+
+__all__ = [
+    "Evidence",
+    "Fit",
+    "GeneralisedMixedModel",
+    "LeastSquaresModel",
+    "LinearMixedModel",
+    "MixedFit",
+    "MixedModel",
+    "Points",
+    "Quadrature",
+    "RandomTerm",
+    "RefusalError",
+    "adopt",
+    "as_fit",
+    "constant_name",
+    "from_lme4_parameters",
+    "refusal",
+    "to_lme4_parameters",
+]
+
+
+class RandomTerm(NamedTuple):
+    """The names of one random term."""
+
+    group: str
+    """The name of its grouping factor."""
+    effects: list[str]
+
+
+class Points(NamedTuple):
+    """Some values of a model's parameters, with a row for each, as `MixedModel.logliks` takes them."""
+
+    coefficients: Array
+    """Beta, and then any further parameters of the family."""
+    psi: Array
+
+
+def as_fit(model: Model) -> Fit:
+    """Wrap a model as users get it. A mixed model has further methods, such as those for its random effects."""
+    if isinstance(model, MixedModel):
+        return MixedFit(model)
+    return Fit(model)
+
+
+def from_lme4_parameters(model: MixedModel, terms: list[RandomTerm], table: Array, *, is_ordered: bool) -> Points:
+    """Convert a table whose rows have theta, beta and then any further parameters, the last as glmmTMB has them.
+
+    Beta has an entry for each column of the design's fixed effects. The exception is a response that `is_ordered`: its
+    thresholds stand for the intercept, which is the design's first column, and so its beta has none for that.
+    """
+    params = np.zeros((len(table), len(model.params)))
+    n_theta = 0
+    for term in terms:
+        triangle = _triangle_of(model, term)
+        q = len(term.effects)
+        roots = np.zeros((len(table), q, q))
+        roots[:, triangle.rows, triangle.columns] = table[:, n_theta : n_theta + len(triangle.rows)]
+        for row, column, place in zip(triangle.rows, triangle.columns, triangle.places, strict=True):
+            params[:, place] = np.sum(roots[:, row] * roots[:, column], axis=1)
+        n_theta += len(triangle.rows)
+    psi = params[:, model.layout.in_params[COVARIANCE]]
+
+    x = model.design.predictors.fixed
+    kept = model.scaling.fixed.kept
+    # For an ordered response, whatever comes before beta holds the intercept's place. The model does not keep it.
+    first = n_theta - 1 if is_ordered else n_theta
+    end = first + x.shape[1]
+    beta = table[:, np.arange(first, end)]
+    if is_ordered or len(model.fixed_names) == x.shape[1]:
+        coefficients = beta[:, kept]
+    else:
+        # glmmTMB may keep a column that follows from others. Its effect is shared out among the columns that we keep.
+        shares, *_ = np.linalg.lstsq(x[:, kept], x, rcond=None)
+        coefficients = beta @ shares.T
+
+    if isinstance(model, GeneralisedMixedModel) and model.family_names:
+        further = model.further.from_glmmtmb(table[:, end:], model.design.predictors)
+        coefficients = np.hstack([coefficients, further])
+    return Points(coefficients, psi)
+
+
+def to_lme4_parameters(model: MixedModel, terms: list[RandomTerm], params: Array) -> Array:
+    """Convert rows of a model's parameters to rows of theta, beta and any parameters of its family."""
+    layout = model.layout
+    variance = layout.sigma_in(params) ** 2 if layout.covariance.is_relative else 1
+    theta_columns = []
+    for term in terms:
+        triangle = _triangle_of(model, term)
+        q = len(term.effects)
+        covariances = np.zeros((len(params), q, q))
+        covariances[:, triangle.rows, triangle.columns] = params[:, triangle.places] / variance
+        theta_columns.extend(_cholesky_columns(covariances))
+    beta = params[:, layout.in_params[FIXED]]
+    of_family = params[:, layout.in_params[FAMILY]]
+    return np.hstack([*theta_columns, beta, of_family])
+
+
+def _cholesky_columns(covariances: Array) -> list[Array]:
+    """Factorise n x q x q covariances, of which only the lower triangles are read.
+
+    It returns the factors' columns from the diagonal down, so that the j-th is n x (q - j). A singular covariance has a
+    column of 0 for each effect whose variance the earlier ones explain.
+    """
+    remainder = covariances.copy()
+    columns = []
+    for j in range(covariances.shape[1]):
+        unexplained = remainder[:, j, j]
+        has_own_variance = unexplained > tol.CANCELLED * covariances[:, j, j]
+        pivot = np.where(has_own_variance, unexplained, np.inf)  # Dividing by infinity makes the column 0.
+        column = remainder[:, j:, j] / np.sqrt(pivot)[:, None]
+        remainder[:, j:, j:] -= column[:, :, None] * column[:, None, :]
+        columns.append(column)
+    return columns
+
+
+class _Triangle(NamedTuple):
+    """The entries in the lower triangle of one term's covariance, in theta's order."""
+
+    rows: Indices
+    columns: Indices
+    places: Indices
+    """Where each is among the model's parameters."""
+
+
+def _triangle_of(model: MixedModel, term: RandomTerm) -> _Triangle:
+    """Find the entries of a term's covariance among a model's parameters."""
+    # The upper triangle row by row is the transpose of the lower one column by column.
+    columns, rows = np.triu_indices(len(term.effects))
+    places = []
+    for row, column in zip(rows, columns, strict=True):
+        component = Component(term.group, term.effects[row], term.effects[column])
+        places.append(model.components.place_of(component))
+    return _Triangle(rows, columns, np.array(places))

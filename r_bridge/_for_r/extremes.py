@@ -1,0 +1,206 @@
+"""Extremes for the R package: the models that it describes, and the verbs for its plots, maxima and thresholds.
+
+A model of the kind "gev" is of maxima, and one of the kind "gpd" is of peaks over a threshold. A *return level* is the
+value that is exceeded once in a given *period*, on average, and a *place* is the covariates' values at which one is
+wanted. R sends times as a *clock*: milliseconds since 1970, with NaN for one that is missing.
+"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import fingerprint_rs as fr
+from fingerprint_rs.foreign.basics import Array, Mask
+from fingerprint_rs.foreign.designs import Design, Predictors, Response
+from fingerprint_rs.foreign.extremes import (
+    Curve,
+    ExtremesModel,
+    GEVModel,
+    PeaksModel,
+    Threshold,
+    Timeline,
+    extremes_model,
+    quantile_pairs,
+    read_shape,
+    return_levels,
+)
+
+from .._shared.calls import Description, as_matrix, is_true, scalar
+from . import held
+from .arguments import read_options
+
+
+def described_extremes_model(described: Description) -> ExtremesModel:
+    """Fit the model that R's `extremes_model` describes (extreme-models.R)."""
+    label = scalar(described["label"])
+    design = _design(described)
+    held_shape = None
+    if described["shape"] is not None:
+        _, held_shape = read_shape(scalar(described["shape"]))
+    if scalar(described["kind"]) == "gev":
+        return GEVModel(label, design, held_shape)
+
+    timeline = _timeline(described)
+    threshold = Threshold.of(scalar(described["threshold"]), scalar(described["run_length"]), design, timeline)
+    record_years = scalar(described["record_years"])
+    return PeaksModel(label, design, threshold, held_shape, record_years, is_true(described["constant_rate"]))
+
+
+def described_return_levels(model: ExtremesModel, described: Description) -> Curve | None:
+    """Make the curve of the return levels that a model's description asks for, if it asks for any."""
+    if described["periods"] is None:
+        return None
+    covariates, predictors = _places(described)
+    return model.levels(described["periods"], covariates, predictors, scalar(described["rows_per_year"]))
+
+
+def _design(described: Description) -> Design:
+    """Make a model's design. The user's table stays in R, so the one here only has as many rows."""
+    is_complete = described["rows"] > 0
+    table = pd.DataFrame({"response": np.zeros(len(is_complete))})
+    weights = np.ones(is_complete.sum())
+    response = Response(described["y"], scalar(described["response_name"]), table.index[is_complete], weights)
+    predictors = _predictors(described["matrices"], is_complete)
+    clusters = None
+    if described["clusters"] is not None:
+        clusters = pd.Series(described["clusters"])[is_complete]
+    return Design(table[is_complete], response, predictors, table=table, clusters=clusters)
+
+
+def _predictors(matrices: Description, is_complete: Mask) -> Predictors:
+    """Make the predictors of a table's complete rows, from what R's `extreme_matrices` returns."""
+    offset = matrices["offset"]
+    designs = [as_matrix(values, len(offset)) for values in matrices["designs"]]
+    main, *others = zip(designs, matrices["names"], strict=True)
+    fixed, fixed_names = main
+    index = pd.RangeIndex(len(is_complete))
+    return Predictors(index, is_complete, fixed, fixed_names, offset, groupings=[], others=tuple(others))
+
+
+def _places(described: Description) -> tuple[pd.DataFrame, Predictors]:
+    """Give a table of the covariates at each place where return levels are wanted, and those places' predictors."""
+    n_places = len(described["at"]["offset"])
+    predictors = _predictors(described["at"], np.ones(n_places, dtype=bool))
+    covariates = described["places"] or None  # Without covariates, R sends an empty list.
+    return pd.DataFrame(covariates, index=predictors.index), predictors
+
+
+def _timeline(described: Description) -> Timeline:
+    """Make the timeline of a model of peaks, which has the rows that are not complete too."""
+    clusters = None
+    if described["clusters"] is not None:
+        has_label = described["labelled"] > 0
+        clusters = pd.Series(described["clusters"]).where(has_label).to_numpy()
+    timing = described["timing"]
+    return Timeline.of(_table_of_dates(timing), described["rows"] > 0, clusters, _time_argument(timing))
+
+
+def _as_times(clock: Array) -> np.ndarray:
+    """Convert a clock to NumPy's times."""
+    is_known = np.isfinite(clock)
+    times = np.where(is_known, clock, 0).astype(np.int64).astype("datetime64[ms]")
+    return np.where(is_known, times, np.datetime64("NaT"))
+
+
+def _table_of_dates(timing: Description) -> pd.DataFrame:
+    """Make a table of the data's columns that may be dates, from what R's `describe_timing` returns."""
+    columns = {}
+    for number, clock in enumerate(timing["dates"] or ()):
+        columns[f"dates {number}"] = _as_times(clock)
+    for number, text in enumerate(timing["texts"] or ()):
+        columns[f"text {number}"] = text
+    return pd.DataFrame(columns, pd.Index(timing["row_numbers"].astype(np.int64)))
+
+
+def _time_argument(timing: Description) -> Any:
+    """Give the user's `time=` from what R's `describe_timing` returns: times, numbers, or None if there was none."""
+    if timing["clock"] is None:
+        return timing["steps"]
+    return _as_times(timing["clock"])
+
+
+def picture(token: list[str], level: Array, interval: list[str], levels: Description | None) -> dict[str, Any]:
+    """Give what R draws for a result: the return levels that `levels` asks for, or else the plot of quantiles."""
+    replicates = held.require_refittable(scalar(token))
+    model = extremes_model(replicates)
+    if levels is None:
+        plot = quantile_pairs(model, scalar(level))
+    else:
+        covariates, predictors = _places(levels)
+        rows_per_year = scalar(levels["rows_per_year"])
+        plot = return_levels(
+            replicates,
+            model,
+            covariates,
+            predictors,
+            levels["periods"],
+            rows_per_year,
+            level=scalar(level),
+            method=scalar(interval),
+        )
+    return {"points": dict(plot.points.items()), "band": dict(plot.band.items()), "labels": plot.labels}
+
+
+def maxima(values: Array, clock: Array, names: list[str], start_month: Array, min_coverage: Array) -> dict[str, Any]:
+    """Give each year's maximum of a series, and the years that were dropped for having too little of it.
+
+    `names` has those of R's columns of values and of times. R finds each maximum's row from its clock and its value.
+    """
+    value_name, time_name = names
+    row_numbers = pd.RangeIndex(1, len(values) + 1)
+    data = pd.DataFrame({time_name: _as_times(clock), value_name: values}, row_numbers)
+    table = fr.block_maxima(
+        data, value_name, time_name, start_month=scalar(start_month), min_coverage=scalar(min_coverage)
+    )
+    dropped_coverage = pd.Series(table.attrs["dropped"], dtype=np.float64)
+    return {
+        "year": table["year"],
+        "values": table[value_name],
+        "coverage": table["coverage"],
+        "dropped": dropped_coverage.index,
+        "clock": table[time_name].to_numpy("datetime64[ms]").astype(np.int64),
+        "dropped_coverage": dropped_coverage,
+    }
+
+
+def threshold_stability(
+    *,
+    values: Array,
+    name: list[str],
+    thresholds: Array | None,
+    run_length: Array | None,
+    clusters: Array | None,
+    timing: Description,
+    level: Array,
+    interval: list[str] | None,
+    settings: Description,
+) -> dict[str, Any]:
+    """Run `fingerprint_rs.threshold_stability` on the series of `values`, whose column in R has this `name`."""
+    options = read_options(settings)._asdict()
+    del options["method"]  # It is not the user's to choose here.
+    if interval is not None:
+        options["interval"] = scalar(interval)
+    value_name = scalar(name)
+    data = _table_of_dates(timing)
+    data[value_name] = values
+    result = fr.threshold_stability(
+        data,
+        value_name,
+        thresholds,
+        run_length=scalar(run_length),
+        clusters=clusters,
+        time=_time_argument(timing),
+        level=scalar(level),
+        **options,
+    )
+
+    table = result.table.reset_index()
+    status = table.pop("status").tolist()  # It is the one column of text.
+    return {
+        "names": list(table),
+        "columns": [column for _, column in table.items()],
+        "status": status,
+        "seed": result.seed,
+        "type": result.interval,
+    }

@@ -1,0 +1,54 @@
+"""Which of our own families is the same as one in R, and how a compiled model must integrate to match an R package.
+
+A *description* of a fit is what R's `describe_parts` returns (shared-parts.R). Its `family` is None for a linear model.
+"""
+
+from fingerprint_rs.foreign.families import Family, ZeroInflated, built_in_family
+from fingerprint_rs.foreign.mixed import Quadrature
+
+from .calls import Description, is_true, scalar
+
+# Our name for each family that R's packages have too. lme4's Gamma is another model, since it does not maximise sigma.
+_IN_ANY_PACKAGE = {"binomial": "binomial", "poisson": "poisson", "cumulative": "cumulative"}
+_IN_GLMMTMB = _IN_ANY_PACKAGE | {
+    "nbinom2": "nbinom2",
+    "nbinom1": "nbinom1",
+    "Gamma": "gamma",
+    "beta": "beta",
+    "betabinomial": "betabinomial",
+}
+
+
+def compiled_family(name: str, link: str, package: str | None) -> Family | None:
+    """Give our family that is the same as the one which an R package calls `name`, or None if we have none."""
+    our_names = _IN_GLMMTMB if package == "glmmTMB" else _IN_ANY_PACKAGE
+    if name not in our_names:
+        return None
+    return built_in_family(our_names[name], link)
+
+
+def _family_of_fit(described: Description) -> Family | None:
+    """Give our family that is the same as a generalised fit's, with any zero-inflation, or None if we have none."""
+    name = scalar(described["family"]["name"])
+    link = scalar(described["family"]["link"])
+    if is_true(described.get("estimated_size")):  # The fit is by glmer.nb.
+        return built_in_family("nbinom2", link)
+    family = compiled_family(name, link, scalar(described.get("package")))
+    further_predictors = described.get("others") or {}
+    if family is not None and "zi" in further_predictors:
+        return ZeroInflated(family)
+    return family
+
+
+def compiled_quadrature(described: Description, n_agq: int) -> Quadrature | None:
+    """Give the quadrature with which our kernels compute a generalised fit's likelihood, or None if they cannot.
+
+    It has `n_agq` points, and the curvature that the fit's own package uses.
+    """
+    family = _family_of_fit(described)
+    if family is None:
+        return None
+    if n_agq == 0 and len(family.parameters) > 1:
+        return None
+    is_from_lme4 = scalar(described.get("package")) == "lme4"
+    return Quadrature(family, n_agq, curvature="expected" if is_from_lme4 else "observed")

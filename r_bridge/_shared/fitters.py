@@ -1,0 +1,72 @@
+"""The functions by which R refits resamples or gives a fit's scores, in the form that the package takes them.
+
+A row's *score* is the gradient of its log-likelihood in the parameters, theta.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from fingerprint_rs.foreign.basics import Array
+from fingerprint_rs.foreign.refits import Group, Refits, Resamples, Scores, path_scores
+
+from .calls import Description, RFunction, as_matrix, from_zero
+
+
+def refit_in_r(batch_function: RFunction, resamples: Resamples) -> Refits:
+    """Refit some resamples by a function that R's `in_batches` has made (shared-batches.R)."""
+    results = batch_function(resamples.rows + 1, resamples.copies, resamples.values, resamples.sizes)
+    # R sends each distinct remark once, and it may run over several lines.
+    distinct_remarks = [" ".join(remark.split()) for remark in results["remarks"]]
+    return Refits(
+        params=results["values"].reshape(len(resamples.sizes), -1),
+        failed=results["failed"] != 0,
+        remarks=[distinct_remarks[place] for place in from_zero(results["codes"])],
+    )
+
+
+def described_scores(equations: Description) -> Scores:
+    """Make the scores that R's `described_equations` describes (shared-quicker-ways.R)."""
+    # `report` takes rows of theta to rows of the estimates that the fit reports, which may be just the same.
+    report: Callable[[Array], Array] = np.asarray
+    if equations["report"] is not None:
+        report = partial(_apply_to_rows, equations["report"])
+
+    is_path_model = "groups" in equations
+    if is_path_model:  # Python computes its scores.
+        groups = [_path_group(group) for group in equations["groups"]]
+        return path_scores(groups, equations["at"], report, from_zero(equations["reported"]))
+    scores_at = partial(_scores_at, equations["scores"])
+    totals = partial(_apply_to_rows, equations["totals"])
+    return Scores(equations["at"], scores_at, totals, report)
+
+
+def _path_group(described: Description) -> Group:
+    """Make one group of a path model, from R's list with the same fields (shared-lavaan.R)."""
+    return Group(
+        rows=from_zero(described["rows"]),
+        y=as_matrix(described["y"], len(described["rows"])),
+        kinds=from_zero(described["kinds"]),
+        targets=from_zero(described["targets"]),
+        sources=from_zero(described["sources"]),
+        places=from_zero(described["places"]),
+        values=described["values"],
+    )
+
+
+def _scores_at(function: RFunction, theta: Array) -> Array:
+    """Give the scores at one theta, as rows x parameters. R's warnings are dropped."""
+    scores = function.attempt(theta).value
+    return np.asarray(scores.reshape(len(theta), -1).T)
+
+
+def _apply_to_rows(function: RFunction, *tables: Array) -> Array:
+    """Call an R function that takes and gives a column for each resample, with tables that have a row for each.
+
+    The result has a row for each too. R's warnings are dropped.
+    """
+    n_resamples = len(tables[0])
+    transposed = [table.T for table in tables]
+    values = function.attempt(*transposed).value
+    return np.asarray(values.reshape(n_resamples, -1))

@@ -1,0 +1,112 @@
+"""A mixed model whose deviance lme4 computes, while the search and the resampling stay in Python.
+
+`fingerprint_rs.foreign.deviances` does the arithmetic, and its `interface` says what it needs. The classes here supply
+that by calling the R functions of shared-lme4-deviance.R and shared-parts.R, which say what each takes and returns.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from fingerprint_rs.foreign.basics import Array, Mask
+from fingerprint_rs.foreign.designs import Design
+from fingerprint_rs.foreign.deviances import Evaluation, ForeignLinear, ForeignQuadrature, Matrices, OtherRows, PlainFit
+from fingerprint_rs.foreign.families import Family, foreign_family
+from fingerprint_rs.foreign.mixed import GeneralisedMixedModel, LinearMixedModel, MixedModel
+
+from .calls import Description, RFunction, as_matrix, is_true, scalar
+from .families import compiled_family
+
+
+def through_lme4(described: Description, design: Design, *, reml: bool, n_agq: int) -> MixedModel:
+    """Fit the model that R's `describe_parts` describes. `reml` is for a linear one, and `n_agq` for any other."""
+    label = f"{scalar(described['label'])} (through lme4)"
+    builder = _Builder(described["build"])
+    if described["family"] is None:
+        return LinearMixedModel(label, design, reml, partial(ForeignLinear, builder))
+    return GeneralisedMixedModel(label, design, _quadrature(described["family"], builder, n_agq))
+
+
+@dataclass(frozen=True)
+class _Evaluator:
+    """lme4's deviance function for one data set."""
+
+    function: RFunction
+
+    def __call__(self, parameters: Array, y: Array | None, other_rows: OtherRows | None) -> Evaluation:
+        if other_rows is None:
+            terms, warnings = self.function.attempt(parameters, y)
+        else:
+            terms, warnings = self.function.attempt(parameters, y, other_rows._asdict())
+        order = terms["order"]  # It counts from 0 already, and is empty if the pivots are in order.
+        return Evaluation(
+            deviance=terms["deviance"][0],
+            beta=terms["beta"],
+            modes=terms["u"],
+            pivots=terms["pivots"],
+            pivot_effects=order.astype(np.intp) if len(order) else None,
+            residuals=terms["residuals"],
+            squares=terms.get("squares"),
+            rzx=as_matrix(terms["rzx"], len(terms["u"])) if "rzx" in terms else None,
+            warning=warnings[0] if warnings else "",
+        )
+
+
+@dataclass(frozen=True)
+class _Builder:
+    """It builds lme4's deviance functions for one family, by what R's `deviance_builder` returns."""
+
+    build: RFunction
+
+    def linear(self, matrices: Matrices, *, reml: bool) -> _Evaluator:
+        return self._evaluator(matrices, {"reml": reml})
+
+    def generalised(self, matrices: Matrices, *, n_agq: int, start: Mask) -> _Evaluator:
+        return self._evaluator(matrices, {"n_agq": n_agq, "theta": start})
+
+    def _evaluator(self, matrices: Matrices, options: dict[str, Any]) -> _Evaluator:
+        """Send the matrices to R with some options. Any warning about building the function is dropped."""
+        model = matrices._asdict() | options
+        model["terms"] = [term._asdict() for term in matrices.terms]
+        return _Evaluator(self.build.attempt(model).value)
+
+
+@dataclass(frozen=True)
+class _FamilyFunctions:
+    """The functions of one R family, from what R's `describe_family` returns."""
+
+    name: str
+    link: str
+    baseline: RFunction
+    saturated: RFunction
+
+    def plain_fit(self, x: Array, y: Array, weights: Array, offset: Array) -> PlainFit:
+        fit = self.baseline(x, y, weights, offset)
+        return PlainFit(fit["coefficients"], fit["information"][0], fit["reach"][0])
+
+    def saturated_loglik(self, y: Array, weights: Array, trials: Array) -> float:
+        return float(scalar(self.saturated(y, weights, trials)))
+
+    def built_in(self) -> Family | None:
+        return compiled_family(self.name, self.link, "lme4")
+
+
+def _quadrature(r_family: Description, builder: _Builder, n_agq: int) -> ForeignQuadrature:
+    """Make lme4's quadrature for the family that R's `describe_family` describes."""
+    name = scalar(r_family["name"])
+    link = scalar(r_family["link"])
+    has_sigma = is_true(r_family["has_sigma"])
+    inverse_link = partial(_apply_to_each, r_family["mean"])
+    family = foreign_family(name, link, inverse_link, has_sigma=has_sigma, size=r_family.get("size"))
+    is_relative = True
+    if has_sigma:  # Releases of lme4 differ in whether the covariances of such a model are relative to sigma^2.
+        is_relative = is_true(r_family["scales_covariances"]())
+    functions = _FamilyFunctions(name, link, r_family["baseline"], r_family["saturated"])
+    return ForeignQuadrature(family, n_agq, has_sigma, relative=is_relative, builder=builder, functions=functions)
+
+
+def _apply_to_each(function: RFunction, values: Array) -> Array:
+    """Apply an R function that works element by element, and keep the array's shape."""
+    return np.asarray(function(values).reshape(values.shape, order="F"))

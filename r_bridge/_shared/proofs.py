@@ -1,0 +1,113 @@
+"""Proving that one of our mixed models is the model of a fit in R.
+
+The description of such a fit has a *proof* (shared-proof.R): the fit's own deviance at some *points*, which are its
+estimate and then values nearby. Our log-likelihood must change between them as theirs does, and our optimum must be
+their estimate. Otherwise a `RefusalError` is raised.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fingerprint_rs.foreign.basics import Array, tolerances as tol
+from fingerprint_rs.foreign.mixed import (
+    Evidence,
+    LinearMixedModel,
+    MixedModel,
+    Points,
+    RandomTerm,
+    adopt,
+    from_lme4_parameters,
+    refusal,
+)
+
+from .calls import Description, is_true, scalar
+
+# The errors that are allowed in a generalised fit's log-likelihood. lme4's is larger than other packages', because it
+# takes the curvature from the step before the last to its modes.
+_LME4_ERROR = 0.02
+_OTHERS_ERROR = 2e-3
+
+
+def random_terms(described: Description) -> list[RandomTerm]:
+    """Name a fit's random terms, in the order in which its parameters have them."""
+    return [RandomTerm(scalar(term["group"]), term["names"]) for term in described["terms"]]
+
+
+def proof_points(model: MixedModel, described: Description) -> Points:
+    """Give the points of a fit's proof as our model takes them. The first is the fit's estimate."""
+    has_ordered_response = "levels" in described
+    table = _table_of_points(described["proof"])
+    return from_lme4_parameters(model, random_terms(described), table, is_ordered=has_ordered_response)
+
+
+def _table_of_points(proof: Description) -> Array:
+    """Give a row for each point, with lme4's theta, the fixed effects and any further parameters."""
+    return np.asarray(proof["points"].reshape(len(proof["deviances"]), -1))
+
+
+def prove_same_model(model: MixedModel, described: Description) -> None:
+    """Refuse a fit unless the model is the same as the fit's."""
+    proof = described["proof"]
+    package = scalar(described["package"])
+    points = proof_points(model, described)
+    evidence = Evidence(
+        package=package,
+        theirs=-proof["deviances"] / 2,
+        ours=model.logliks(points.coefficients, points.psi),
+        optimum=model.loglik,
+        cause=scalar(proof["cause"]),
+        error=_allowed_error(described),
+    )
+    if package == "glmmTMB":
+        _require_no_prior(evidence)
+    # The cause is a suspicion that the fit's class optimised something else. A match at every point clears it.
+    if np.isfinite(evidence.theirs).all() and evidence.same_criterion:
+        evidence = replace(evidence, cause="")
+    adopt(evidence, stopped_short=is_true(proof["plain"]))
+
+
+def _allowed_error(described: Description) -> float:
+    """Give the error that the fit's package may have in its log-likelihood."""
+    if described["family"] is None:
+        return tol.INNER_ERROR
+    if scalar(described["package"]) == "lme4":
+        return _LME4_ERROR
+    return _OTHERS_ERROR
+
+
+def prove_same_as_gaussian_glmmtmb(model: LinearMixedModel, described: Description) -> None:
+    """Refuse a Gaussian fit by glmmTMB unless the linear model is the same as the fit's.
+
+    glmmTMB profiles nothing out, so the two are compared at its fixed effects and its sigma too.
+    """
+    proof = described["proof"]
+    points = proof_points(model, described)
+    # Its last parameter is the logarithm of sigma, or in older releases of sigma^2. The fit's own sigma tells which.
+    log_dispersions = _table_of_points(proof)[:, -1]
+    if np.isclose(np.exp(log_dispersions[0]), scalar(proof["sigma"])):
+        sigmas = np.exp(log_dispersions)
+    else:
+        sigmas = np.exp(log_dispersions / 2)
+    params = model.params_from(points.coefficients, points.psi, sigmas)
+    evidence = Evidence(
+        package="glmmTMB",
+        theirs=-proof["deviances"] / 2,
+        ours=model.unprofiled_logliks(params),
+        optimum=model.loglik,
+        error=_OTHERS_ERROR,
+    )
+    _require_no_prior(evidence)
+    adopt(evidence, stopped_short=True)
+
+
+def _require_no_prior(evidence: Evidence) -> None:
+    """Refuse a fit by glmmTMB whose log-likelihood at its estimate is not ours.
+
+    glmmTMB's has every constant, as ours has. So the density of a prior shows, however flat it is.
+    """
+    theirs = evidence.theirs[0]
+    ours = evidence.ours[0]
+    rounding = tol.CANCELLED * abs(theirs)
+    if abs(theirs - ours) > evidence.error + rounding:
+        raise refusal(evidence.package, "its criterion is not the plain likelihood", "")
