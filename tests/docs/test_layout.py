@@ -3,7 +3,9 @@
 import ast
 import importlib
 
+import pytest
 from helpers import ROOT
+from plainness import tricks_in
 
 SOURCES = [path for name in ("fingerprint_rs", "r_bridge") for path in sorted((ROOT / name).rglob("*.py"))]
 
@@ -21,6 +23,30 @@ def test_no_private_name_is_imported():
     imported = [(path, each.name) for path, node in nodes(ast.ImportFrom) for each in node.names]
     modules = {path.stem for path in SOURCES}
     assert [(path.name, name) for path, name in imported if name.startswith("_") and name not in modules] == []
+
+
+def test_the_source_has_no_tricks():
+    assert [(path.name, *trick) for path in SOURCES for trick in tricks_in(path.read_text())] == []
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "a, b = 1, 2",
+        "a = b = 1",
+        "(a, b), c = parts",
+        "note = 'Skewed.' * clustered",
+        "n = 1 + (a > b)",
+        "print(n := 1)",
+        "a = 1 if b else 2 if c else 3",
+        "found = 1",
+        "class Block: pass",
+        "def kernel(a, b, c, d, e, f, g, h): pass",
+        "def steps():\n    a = 1\n    b = 2\n    return a + b",
+    ],
+)
+def test_each_trick_is_seen(source):
+    assert len(tricks_in(source)) == 1
 
 
 def test_every_tolerance_has_a_name():

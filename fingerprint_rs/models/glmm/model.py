@@ -30,8 +30,8 @@ from ..simulation import Effects
 from .further import ALL_ROWS, Further
 from .quadrature import Quadrature, without_zero_inflation
 from .refusals import check_nodes, checked_basis
+from .thresholds import OUTSIDE
 
-_OUTSIDE = 1e15  # Stands for the thresholds outside the first and the last category.
 _NOT_GENERATIVE = (
     "for a family with a dispersion, lme4's variances are not estimates of what it would simulate from. Draw clusters "
     "instead, or fit a model that can be simulated: by glmmTMB, or with the gamma family of fingerprint_rs.glmer"
@@ -153,7 +153,7 @@ class GeneralisedMixedModel(MixedModel):
         """
         inputs = self._further_values(self.estimate, self.design.predictors)
         if family.ordered:
-            thresholds = np.concatenate([[-_OUTSIDE], np.ravel(inputs), [_OUTSIDE]])
+            thresholds = np.concatenate([[-OUTSIDE], np.ravel(inputs), [OUTSIDE]])
             categories = self.design.response.values.astype(np.intp)
             inputs = [thresholds[categories + 1], thresholds[categories]]
         if self.further.trials is not None:

@@ -108,8 +108,8 @@ def _ordered_separation(data: Scaled) -> Array | None:
 
     is_used = data.weights > 0
     x = without_intercept.x[is_used]
-    comparisons, sides, _ = categories.facts(0, x, data.y[is_used])
-    separation = find_separation(comparisons, sides)
+    facts = categories.facts(0, x, data.y[is_used])
+    separation = find_separation(facts.design, facts.sides)
     if separation is None:
         return None
     of_slopes = separation.direction[: x.shape[1]]  # The thresholds' entries follow.

@@ -34,7 +34,7 @@ ONE_CATEGORY = Failed("every response is in one category")
 # Distances from the mean of the thresholds' origins.
 _STAND_IN = 300.0
 _LIMIT = 150.0  # A threshold beyond this is taken for a stand-in.
-_OUTSIDE = 1e15  # The table's first and last entries during a search. No row's predictor comes near them.
+OUTSIDE = 1e15  # The table's first and last entries during a search. No row's predictor comes near them.
 
 _LEAST_GAP = 0.05  # Between the thresholds where a search starts, if those that it was given are out of order.
 
@@ -147,7 +147,7 @@ class Categories:
         table = np.concatenate([[-beyond], thresholds, [beyond]])
         return np.concatenate([fixed, table[self.sources[resample, 1:-1]]])
 
-    def table(self, resamples: Indices, changes: Array, outside: float = _OUTSIDE) -> Array:
+    def table(self, resamples: Indices, changes: Array, outside: float = OUTSIDE) -> Array:
         """Return these resamples' tables, given the changes in their thresholds. `outside` stands for infinity."""
         middle = self.origin.mean()
         table = np.empty((len(resamples), len(self.origin) + 2))
