@@ -116,11 +116,11 @@ def anova(
     `kind` is the type of the tests, such as 2 or 3.
     """
     options = read_options(settings)
-    with fit_progress(options.progress):
-        if model is not None:
+    if model is None:
+        fitted = held.model_of(scalar(token))
+    else:
+        with fit_progress(options.progress):
             fitted = adopt_any(numbered_for_r(model)).model
-        else:
-            fitted = held.model_of(scalar(token))
     n_jobs = options.n_jobs if is_compiled(fitted) else None  # Otherwise R refits it, and has its own workers.
     run_settings = Settings.of(options.method, options.rng, n_jobs, executor=None, progress=options.progress)
     table = table_of_terms(fitted, _fixed_terms(terms), options.n_resamples, scalar(kind), options.scheme, run_settings)
