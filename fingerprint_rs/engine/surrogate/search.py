@@ -36,11 +36,11 @@ class Minima:
     points: Array
     """Where the search ended, whether or not that is `sound`."""
     values: Array
-    """The objective there, less that at the first point that was called."""
+    """The objective just before the last short step there, less that at the first point that was called."""
     profiled: Array
     """The parameters that the objective profiles out, as interpolated there."""
     beyond: Array
-    """How much further each parameter that a bound holds back would go. It is 0 for any other."""
+    """How much further each parameter that a bound or the search's box holds back would go. It is 0 for any other."""
     doubt: Array
     """About the largest error of a parameter, in standard errors, up to 1."""
     sound: Mask
@@ -55,7 +55,10 @@ class Minima:
 
 
 class Curvature(NamedTuple):
-    """What some Hessians are like in the coordinates that are not held. Each array has a row for each."""
+    """What some Hessians are like in the coordinates that are not held. Each array has a row for each.
+
+    A held coordinate counts as having a curvature of 1, which is the original data's.
+    """
 
     inverse_hessians: Array
     """In u. They are 0 in the rows and columns of held coordinates. No curvature counts as below `LEAST_CURVATURE`."""

@@ -143,9 +143,9 @@ class Evaluated(NamedTuple):
     """One resample's deviance at one point."""
 
     values: Values
-    """They have one row."""
+    """The deviance and what goes with it, as a batch of one."""
     warning: str
-    """It is empty if there was none."""
+    """The text of any warning that the evaluation gave, or else empty."""
 
 
 def one_at_a_time(evaluate_one: Callable[[int, Array], Evaluated], faults: Status, n_fixed: int) -> BatchDeviance:
@@ -171,6 +171,6 @@ def one_at_a_time(evaluate_one: Callable[[int, Array], Evaluated], faults: Statu
             profiled.put(np.array([place]), values.profiled)
             if values.factor is not None:
                 factors[place] = values.factor[0]
-        return Values(deviance, profiled, None, factors)
+        return Values(deviance, profiled, gradient=None, factor=factors)
 
     return BatchDeviance(evaluate, faults, warnings=warnings)

@@ -5,7 +5,8 @@ is *absent* if the rows that are drawn do not determine it, as when they lack a 
 the p fixed effects, followed by those of the family's *further* predictors, such as a dispersion or thresholds.
 
 A batch has `weights`, which are resamples x clusters, and `responses`, which are resamples x rows. One of the two is
-one row for all.
+one row for all. The further predictors' columns are the first of `data.others`. Each has a *role*, the number of the
+further predictor that it belongs to, and an *origin*, its coefficient in the fit without random effects.
 """
 
 from typing import NamedTuple
@@ -27,8 +28,9 @@ _FEW_CLUSTERS = 14  # With no more, the same sets of clusters are drawn again an
 def _ends(data: Scaled, further: Further) -> Ends:
     """Find the responses that the family can fit perfectly at infinity. A user's family has to be probed for them."""
     family = further.family
-    is_built_in = bool(family.links)
-    if is_built_in or not data.x.any():
+    is_built_in = bool(family.links)  # Only a built-in family has a choice of links.
+    has_no_fixed_effects = not data.x.any()  # Then nothing could go to infinity.
+    if is_built_in or has_no_fixed_effects:
         return Ends.of(family.canonical)
     step = float(np.sqrt(np.mean(data.x**2)))
     # The further predictors are held at their values in the first row, in the fit without random effects.
@@ -87,9 +89,10 @@ class Screening:
         """
         data = self.data
         p = data.x.shape[1]
-        n_of_dispersion = np.count_nonzero(self.further.roles == 0)
+        n_of_dispersion = np.count_nonzero(self.further.roles == 0)  # It is the first of the further predictors.
         k = p + n_of_dispersion
         columns = np.hstack([data.x, data.others[:, :n_of_dispersion]])
+        # These sums number the predictors with the mean first.
         sums = sums_of(data, columns, roles=np.repeat([0, 1], [p, n_of_dispersion]))
         basis = dense(self.basis[:k, :k])
 
@@ -125,7 +128,8 @@ class Screening:
         """
         data = self.data
         n_clusters = weights.shape[1]
-        if n_clusters > _FEW_CLUSTERS or not np.shares_memory(responses, data.y):
+        are_own_responses = np.shares_memory(responses, data.y)
+        if n_clusters > _FEW_CLUSTERS or not are_own_responses:
             return categories.screen(data, dense(weights), responses).faults
 
         is_drawn = weights > 0

@@ -3,8 +3,10 @@
 Where `mixed.starts` says so, a resample's further starts are tried on its *approximation* first: the one made from
 the expansion on which its first search ended (see `scoring`). A second mode comes from levels that disagree with the
 rest, which the approximation sees as well as the deviance does. Only a start that does not lead back to the known
-optimum there is searched *in earnest*, on the deviance itself. A start is a Psi, the random effects' covariance over
-sigma^2.
+optimum there is searched *in earnest*, on the deviance itself, from the approximation's minimum if that is trusted.
+
+A start is a Psi, the random effects' covariance over sigma^2. The *coupling* is the share of the curvature that links
+one level with another, which the approximation knows least well.
 """
 
 from dataclasses import dataclass, field
@@ -68,7 +70,10 @@ class Searches:
         return search(self.system, expand, self.squares[rows], starts, tolerance)
 
     def _by_short_cut(self, rows: Indices, starts: Array, tolerance: float, is_original_fit: bool) -> Optima:
-        """Search in earnest from each resample's first start, and from those others that may lead somewhere else."""
+        """Search in earnest from each resample's first start, and from those others that may lead somewhere else.
+
+        It overwrites each further start with the approximation's minimum from there, where that is trusted.
+        """
         if self.are_alike:
             rows = np.zeros_like(rows)
         optima = no_optima(len(rows), self.layout.fixed.size, self.layout.covariance.size)
@@ -86,10 +91,11 @@ class Searches:
             for place, resample in zip(repeats, known, strict=True):
                 optima.put(np.array([place]), resample.optimum)
             expansions = joined([resample.expansion for resample in known])
-            minima = expansions.minima(self.system, starts[repeats], np.zeros(len(repeats)))
+            minima = expansions.minima(self.system, starts[repeats], damping=np.zeros(len(repeats)))
             is_trusted = np.isfinite(minima.psi).all(axis=1)
             if is_original_fit:
                 is_trusted &= ~(expansions.coupling > _LOOSE)
+            # The length is that of the step from where the expansion was made, which is the known optimum.
             leads_back = is_trusted & (minima.squared_length < _SAME)
             is_left[repeats] = ~leads_back
             starts[repeats[is_trusted]] = minima.psi[is_trusted]
@@ -106,8 +112,8 @@ class Searches:
     def _remembered(self, rows: Indices, starts: Array, tolerance: float) -> Optima:
         """Search some different resamples in earnest, and remember the optima of those that converge."""
         optima, last = self._in_earnest(rows, starts, tolerance)
-        for place, (expansions, row) in last.items():
+        for place, (expansions, expansion_row) in last.items():  # It has only the searches that converged.
             optimum = optima.take(np.array([place]))
             optimum.evaluations[:] = 0  # A later start that leads back to it costs no evaluation.
-            self.known[rows[place]] = _Known(optimum, rows_of(expansions, slice(row, row + 1)))
+            self.known[rows[place]] = _Known(optimum, rows_of(expansions, slice(expansion_row, expansion_row + 1)))
         return optima

@@ -115,7 +115,8 @@ ask_about_result <- function(.result, .type, .verb, ...) {
 }
 
 # Returns the table of a percentile, basic or normal interval from the replicates of `x` as they stand, and stops for
-# any other type. It warns if some replicates are predicted. The table has no p-values and no Monte Carlo errors.
+# any other type, or if the resamples have unequal `probabilities`, as the exhaustive scheme's do. It warns if some
+# replicates are predicted. The table has no p-values and no Monte Carlo errors.
 intervals_without_model <- function(x, request) {
   if (!request$method %in% c("percentile", "basic", "normal") || !is.null(x$probabilities)) {
     stop("This result no longer has its model. Bootstrap again, giving that level and type.", call. = FALSE)
@@ -132,7 +133,7 @@ intervals_without_model <- function(x, request) {
   std_error <- apply(finite_replicates, 2, stats::sd, na.rm = TRUE)
   ends <- simple_interval_ends(statistics, bias, std_error, request)
 
-  biased <- is_biased(x)
+  biased <- is_biased(x) # The scheme is known to bias these statistics, so they get no interval.
   bias[biased] <- NA
   std_error[biased] <- NA
   ends$lower[biased] <- NA

@@ -72,7 +72,8 @@ polr_equations <- function(fit) {
 describe_ordered <- function(fit) {
   # Nominal effects would add to the thresholds.
   has_plain_thresholds <- fit$threshold == "flexible" && length(fit$alpha) == length(fit$y.levels) - 1
-  if (is.null(fit$model) || !has_plain_thresholds || length(fit$zeta)) {
+  has_scale_effects <- length(fit$zeta) > 0
+  if (is.null(fit$model) || !has_plain_thresholds || has_scale_effects) {
     refuse_fit(
       "A fit from ordinal is compiled only with flexible thresholds, no nominal or scale effects, and model = TRUE."
     )
@@ -98,7 +99,7 @@ frame_with_weight <- function(fit) {
 }
 
 # Returns the parts of a clmm fit. The further fields are `package`, `reml`, the number of quadrature points `n_agq`,
-# and the `proof` that clmm_proof() makes.
+# which is 1 unless the quadrature is adaptive, and the `proof` that clmm_proof() makes.
 describe_clmm <- function(fit) {
   require_package("ordinal")
   parts <- describe_ordered(fit)
@@ -210,7 +211,7 @@ clmm_deviance_function <- function(fit, term_of_theta) {
 }
 
 # Returns the name of ordinal's internal function for the negative log-likelihood of a model with one random intercept:
-# by adaptive quadrature, by plain quadrature or by Laplace's approximation, according to clmm's `nAGQ`.
+# by adaptive quadrature, by fixed nodes or by Laplace's approximation, according to clmm's `nAGQ`.
 single_intercept_criterion <- function(n_agq) {
   if (n_agq > 1) {
     "getNAGQ.ssr"
