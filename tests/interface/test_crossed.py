@@ -11,6 +11,7 @@ import pytest
 from helpers import MAXIMAL, clustered, counts_and_outcomes, drawn, endpoint_error, experiment, replicate_error, shell
 
 import fingerprint_rs as fr
+from fingerprint_rs.models.lmm.searches import Searches
 
 INTERCEPTS = "y ~ a + (1 | subject) + (1 | item)"
 SMALL = experiment(16, 12, 0.1).round(4)
@@ -196,3 +197,22 @@ except KeyboardInterrupt:
             assert process.communicate(timeout=120)[0] == "stopped\n"
         finally:
             process.kill()
+
+
+def test_after_a_second_mode_no_rebuilt_resample_takes_a_short_cut(monkeypatch):
+    by_short_cut = Searches._by_short_cut
+    short_cuts = []
+
+    def counted(searches, rows, *others):
+        short_cuts.append(len(rows))
+        return by_short_cut(searches, rows, *others)
+
+    model = fr.lmer(INTERCEPTS, SMALL, clusters="item")._model
+    problem = model.case_problem()
+    counts = np.ones((1, len(model.units)))
+    monkeypatch.setattr(Searches, "_by_short_cut", counted)
+    monkeypatch.setattr("fingerprint_rs.models.mixed.starts._DEAR", 0)
+    problem.with_multistart().refit(counts, model.estimate[None])
+    assert not short_cuts
+    problem.refit(counts, model.estimate[None])
+    assert short_cuts

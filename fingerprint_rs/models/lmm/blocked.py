@@ -5,7 +5,6 @@ sigma^2, with k free entries, and A = I + Lambda'Z'Z Lambda = LL'. This file pre
 which has the mathematics, and connects them with the search and the fingerprints.
 """
 
-import copy
 from collections.abc import Callable
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -19,7 +18,7 @@ from ...engine.outcomes import all_ok
 from ...engine.protocol import Cost, Fingerprinter, Fingerprints
 from ...kernels.compiled import kernel
 from ..mixed import cholesky, supernodes
-from ..mixed.deviance import BatchDeviance, Deviance, Values
+from ..mixed.deviance import BatchDeviance, Values
 from ..mixed.fingerprints import ClusterTerms
 from ..mixed.states import States
 from . import blocked_kernels
@@ -55,14 +54,6 @@ class BlockedDeviance(LinearDeviance):
     has_newton = True
     n_evaluations = 3
     factorises_all_levels = True
-    takes_short_cuts = True
-    """A resample's further starts may be tried on an approximation first, as `searches` explains."""
-
-    def without_short_cuts(self) -> Deviance:
-        """Give a copy that searches from every start on the deviance itself."""
-        exact = copy.copy(self)
-        exact.takes_short_cuts = False
-        return exact
 
     @cached_property
     def _design(self) -> _RandomDesign:

@@ -5,6 +5,7 @@ is a Cholesky factor of their covariance over sigma^2, and u is called *spherica
 entries. At any point, `profile` finds the deviance, beta and sigma from log det V and C = [X y]'V^-1 [X y].
 """
 
+import copy
 from abc import abstractmethod
 from collections.abc import Callable
 from functools import cached_property
@@ -77,6 +78,9 @@ def cluster_products(left: Array, right: Array, clusters: Indices, n_clusters: i
 class LinearDeviance(Deviance):
     """The deviance of a linear mixed model, with beta and sigma profiled out. Subclasses say how it is computed."""
 
+    takes_short_cuts = True
+    """With crossed factors, a resample's further starts may first be tried on an approximation. See `searches`."""
+
     def __init__(self, data: Scaled, layout: Layout, reml: bool, engine: Engine | None = None) -> None:
         """`engine` makes the deviance of other data, whose factors need not be nested as these are.
 
@@ -88,7 +92,16 @@ class LinearDeviance(Deviance):
         self.engine = type(self) if engine is None else engine
 
     def on(self, data: Scaled) -> Deviance:
-        return self.engine(data, self.layout, self.reml)
+        """Make the deviance of the same model for other data. It takes short cuts only if this one does."""
+        other = self.engine(data, self.layout, self.reml)
+        other.takes_short_cuts = self.takes_short_cuts
+        return other
+
+    def without_short_cuts(self) -> Deviance:
+        """Give a copy that searches from every start on the deviance itself."""
+        exact = copy.copy(self)
+        exact.takes_short_cuts = False
+        return exact
 
     @property
     def criterion(self) -> Criterion:
