@@ -4,7 +4,7 @@ OLDEST := .venv/oldest
 NEWEST := $(abspath .venv/newest)
 PYTEST := pytest -n 2 --dist loadfile
 
-.PHONY: demo test test-oldest test-newest lint bench r-packages
+.PHONY: demo test test-long test-oldest test-newest lint bench r-packages
 
 demo: .venv/.run
 	$(BIN)/fingerprint-rs demo
@@ -12,7 +12,10 @@ demo: .venv/.run
 test: r-packages .venv/.dev .venv/.rpy2
 	@# Dozens of tests start a Python of their own, which may not be allowed to keep its bytecode.
 	$(BIN)/python -m compileall -q fingerprint_rs r_bridge
-	$(BIN)/$(PYTEST)
+	$(BIN)/$(PYTEST) -m "not long"
+
+test-long: r-packages .venv/.dev .venv/.rpy2
+	$(BIN)/$(PYTEST) -m long
 
 test-oldest: r-packages $(OLDEST)/.ready
 	NUMBA_CACHE_DIR=$(abspath $(OLDEST))/kernels $(OLDEST)/bin/$(PYTEST)

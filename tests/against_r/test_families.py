@@ -78,6 +78,7 @@ def test_fits_are_those_of_glmmtmb_and_clmm(r, name):
 @pytest.mark.parametrize(
     ("name", "scheme"), [("nbinom2, both formulas", "case"), ("gamma", "parametric"), ("cumulative", "case")]
 )
+@pytest.mark.long
 def test_so_are_replicates(r, name, scheme):
     (formula, _, call), boot = OTHERS[name], fr.bootstrap(fit(name), 100, scheme=scheme, method="refit", rng=1)
     change = "stack_clusters(data, 'g', drawn[i, ])" if scheme == "case" else "replace(data, 'time', drawn[i, ])"

@@ -39,6 +39,7 @@ def fitted(r, name, package, formula, reml):
 
 @pytest.mark.parametrize("reml", [True, False])
 @pytest.mark.parametrize(("name", "package", "formula", "top", "inner"), NESTED)
+@pytest.mark.long
 def test_nested_fits_and_replicates_are_those_of_lme4(r, name, package, formula, top, inner, reml):
     data, model = fitted(r, name, package, formula, reml)
     assert model.units.tolist() == data[top].unique().tolist()
@@ -56,6 +57,7 @@ def test_crossed_fits_and_replicates_are_those_of_lme4(r, name, package, formula
     assert_replicates_are_lme4s(r, boot, CALL, data, response=formula.split()[0], formula=formula, reml=reml)
 
 
+@pytest.mark.long
 def test_a_maximal_model_and_its_singular_replicates(r):
     data = experiment(16, 12, 0.15)
     model, expected = fr.lmer(MAXIMAL, data), lme4_fit(r, CALL, data, formula=MAXIMAL, reml=True)

@@ -24,7 +24,7 @@ from scipy import stats
 import fingerprint_rs as fr
 import r_bridge
 
-pytestmark = [pytest.mark.usefixtures("r"), pytest.mark.filterwarnings("ignore:With only")]
+pytestmark = [pytest.mark.long, pytest.mark.usefixtures("r"), pytest.mark.filterwarnings("ignore:With only")]
 NORMAL = "function(theta, d) dnorm(d$y, theta[['mean']], exp(theta[[2]]), log = TRUE)"
 START = {"mean": 0, "log_sd": 0}
 
