@@ -2,7 +2,8 @@
 
 To *adopt* a fit is to bootstrap one of this package's models in its place. Throughout, *their* means the other
 package's and *our* means this package's. A *criterion* is what a fitter maximises. Ours is the *plain* likelihood,
-which has no penalty, prior or constraint.
+which has no penalty, prior or constraint. A *unit* is what the case bootstrap draws: a row or a cluster. A *batch* has
+a row for each resample, which counts how often it holds each unit.
 
 There are two kinds of proof:
 
@@ -29,11 +30,16 @@ _N_PROBES = 12  # We refit this many, to see how much the optima vary.
 _MOST_PROBES_COMPARED = 6  # They refit at most this many.
 _DECIDING_PROBES = 2  # The comparison ends once this many probes agree, or this many disagree.
 _TRIPLED_SHARE = 1 / 3  # A probe holds this share of the units three times.
-# The SD of a probe's counts over their mean. For the case bootstrap's counts that ratio is about 1, so the probes'
-# optima vary by this many bootstrap SDs, which is 0.57.
+# With that share s, a probe's counts have the SD 2 sqrt(s (1 - s)) and the mean 1 + 2 s. This is their ratio, 0.57. For
+# the case bootstrap's counts the ratio is about 1, so the probes' optima vary by this many bootstrap SDs.
 _PROBE_SPREAD = 2 * (_TRIPLED_SHARE * (1 - _TRIPLED_SHARE)) ** 0.5 / (1 + 2 * _TRIPLED_SHARE)
 # A parameter depends on the units' order if reordering moves it by more than this share of a probe's typical move.
 _MOST_MOVE_BY_ORDER = 0.25
+
+_AT_THEIR_ESTIMATE = 0  # In the arrays of `Evidence`, this entry is at their estimate.
+# These are rows of the counts of `Probes`, and of the optima of those.
+_ORIGINAL_DATA = 0
+_ALL_PROBES = slice(1, None)
 
 
 class RefusalError(ValueError):
@@ -79,7 +85,7 @@ class Evidence:
 
         At a distance d from its maximum, a quadratic log-likelihood has fallen by d^2 / 2.
         """
-        fall = np.maximum(self.optimum - self.ours[0], 0)
+        fall = np.maximum(self.optimum - self.ours[_AT_THEIR_ESTIMATE], 0)
         return float(np.sqrt(2 * fall))
 
 
@@ -147,9 +153,10 @@ class Probes:
         `ours` takes a batch of counts to our optima.
         """
         optima = ours(self._counts)
-        allowed_gaps = self._allowed_gaps(optima[1:])
-        gaps = np.abs(optima[0] - self._theirs.estimate)
-        if not (gaps <= allowed_gaps).all():
+        allowed_gaps = self._allowed_gaps(optima[_ALL_PROBES])
+        gaps = np.abs(optima[_ORIGINAL_DATA] - self._theirs.estimate)
+        estimates_agree = (gaps <= allowed_gaps).all()  # A NaN agrees with nothing.
+        if not estimates_agree:
             raise RefusalError("the maximum of the plain likelihood is not its estimate")
         if not self._most_probes_agree(optima, allowed_gaps):
             raise RefusalError("the plain likelihood does not give its own refits")
@@ -179,7 +186,7 @@ class Probes:
     @cached_property
     def _counts(self) -> Array:
         """How often each unit is held. Row 0 is the original data, and each further row is that number's probe."""
-        random = np.random.default_rng(0)
+        random = np.random.default_rng(0)  # The seed is fixed, so that a fit always gets the same verdict.
         is_tripled = np.arange(self._n_units) < _TRIPLED_SHARE * self._n_units
         counts = np.ones((1 + _N_PROBES, self._n_units))
         for probe in range(1, _N_PROBES + 1):
@@ -197,19 +204,24 @@ class Probes:
         if probe not in self._their_optima:
             refit = self.refits_of(self._theirs)
             batch_of_one = self._counts[probe : probe + 1]
-            self._their_optima[probe] = refit(batch_of_one)[0]
+            (optimum,) = refit(batch_of_one)
+            self._their_optima[probe] = optimum
         return self._their_optima[probe]
 
     def _allowed_gaps(self, probes_optima: Array) -> Array:
         """Return how far their optimum may be from ours in each parameter, given our optima of all the probes."""
-        bootstrap_sds = np.nan_to_num(standard_deviations(probes_optima)) / _PROBE_SPREAD
+        probe_sds = np.nan_to_num(standard_deviations(probes_optima))  # One that is unknown counts as 0.
+        bootstrap_sds = probe_sds / _PROBE_SPREAD
         allowed_gaps = self._allowed_distance * bootstrap_sds + self._rounding
         # A parameter on a bound may not vary at all, and their search ends short of it.
         allowed_gaps[bootstrap_sds == 0] += tol.FINEST_STEP * np.abs(self._theirs.estimate).max()
         return np.asarray(allowed_gaps)
 
     def _most_probes_agree(self, optima: Array, allowed_gaps: Array) -> bool:
-        """Compare our `optima`, which has a row for each row of `_counts`, with theirs until the matter is decided."""
+        """Tell whether more probes agree than disagree. They are refitted in turn, until either count is decisive.
+
+        `optima` has our optimum for each row of `_counts`.
+        """
         n_agreeing = 0
         n_disagreeing = 0
         for probe in range(1, _MOST_PROBES_COMPARED + 1):

@@ -2,7 +2,7 @@
 
 A *unit* is what the case bootstrap draws, and a *batch* has a row of weights over the units for each resample. A row of
 the data may stand for several *individuals* that have the same values. Its *frequency* says how many. `Individuals`
-makes those the units, in place of the rows.
+makes those the units, in place of the rows. A *problem* is the object that refits a model to batches.
 """
 
 from collections.abc import Callable, Mapping
@@ -25,9 +25,9 @@ _RESPONSE_CAPABILITIES = (Simulates, HasResiduals, RefitsResponses)
 class Reweighted(Model):
     """The case bootstrap of an `inner` model, without its other capabilities.
 
-    It serves where the inner model's likelihood only stands in for the fit's, as for a quasi-likelihood. `reported`
-    gives the fit's own covariance, which may have a dispersion that the likelihood lacks. The `sample` and the
-    `problem` are by default the inner model's.
+    It serves where the inner model's likelihood only stands in for the fit's, as for a quasi-likelihood.
+    `reported_covariance` returns the covariance of the estimates that the fit itself reports, which may have a
+    dispersion that the likelihood lacks. The `sample` and the `problem` are by default the inner model's.
     """
 
     lacking: Mapping[type | str, str] = dict.fromkeys(
@@ -36,10 +36,14 @@ class Reweighted(Model):
     """What an error says when a scheme or a tool needs a capability that the model does not have."""
 
     def __init__(
-        self, inner: Model, reported: Callable[[], Array], sample: Sample | None = None, problem: Problem | None = None
+        self,
+        inner: Model,
+        reported_covariance: Callable[[], Array],
+        sample: Sample | None = None,
+        problem: Problem | None = None,
     ) -> None:
         self.inner = inner
-        self._reported_covariance = reported
+        self._reported_covariance = reported_covariance
         self.problem = inner.case_problem() if problem is None else problem
         self.components = inner.components
         self.takes_fractions = inner.takes_fractions
@@ -56,6 +60,7 @@ class Reweighted(Model):
         return self.inner.covariance
 
     def assumed_covariance(self) -> Array:
+        """Return the covariance of the estimates that the fit itself reports."""
         return self._reported_covariance()
 
     @property
@@ -75,6 +80,7 @@ class Reweighted(Model):
         raise Unsuited("only its own package has its likelihood")
 
     def contents(self) -> list[Any]:
+        """List the values that identify the model's data: the inner model's, and those of this one's sample."""
         return [*self.inner.contents(), self.sample.data]
 
     def row_values(self, values: Any, argument: str) -> pd.Series:
@@ -104,6 +110,7 @@ class _RowWeights:
     def __call__(self, batch: Array) -> Array:
         is_occupied = self.frequencies > 0
         first_individuals = np.cumsum(self.frequencies) - self.frequencies
+        # Each sum runs from one row's first individual up to the next row's.
         totals = np.add.reduceat(batch, first_individuals[is_occupied], axis=1)
         weights = np.zeros((len(batch), len(self.frequencies)))
         weights[:, is_occupied] = totals / self.frequencies[is_occupied]
@@ -147,13 +154,17 @@ class Individuals(Reweighted):
     def counts_by_row(self, counts: Array) -> Array:
         """Turn a user's counts of resamples x rows into counts of resamples x individuals.
 
-        They are taken to count individuals if each resample's add up to the number of those, and none is for a row
-        with no individuals. Otherwise they count copies of whole rows. Counts of any other shape are returned as they
-        are, and so are any that already have a column for each individual.
+        A count may mean two things. It is the number of individuals drawn from its row, if every resample's counts add
+        up to the number of individuals and no empty row is drawn. Otherwise it is a number of copies of the whole row,
+        and each of the row's individuals gets it. Counts of any other shape are returned as they are, and so are any
+        that already have a column for each individual.
         """
         n_rows = len(self.frequencies)
         n_individuals = len(self._row_of_individual)
-        if counts.ndim != 2 or counts.shape[1] != n_rows or counts.shape[1] == n_individuals:
+        if counts.ndim != 2:
+            return counts
+        _, n_columns = counts.shape
+        if n_columns != n_rows or n_columns == n_individuals:
             return counts
 
         by_individual = counts[:, self._row_of_individual]  # This is a copy.

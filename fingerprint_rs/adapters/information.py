@@ -13,9 +13,12 @@ from ..core import Array, Mask, tolerances as tol
 LEAST_INFORMATION = 0.05
 """With less than this share of the data's information in some direction, a resample may not determine its optimum."""
 
+# Columns of length 1 count as dependent unless their least singular value is above this share of their greatest.
+_LEAST_SINGULAR_RATIO = tol.FINEST_STEP
+
 
 def whiten(scores: Array) -> Array | None:
-    """Return an orthonormal basis for the columns of rows x parameters of `scores`.
+    """Return an orthonormal basis for the columns of `scores`, which is rows x parameters.
 
     It returns None if those columns are not finite, or are dependent or nearly so.
     """
@@ -24,14 +27,17 @@ def whiten(scores: Array) -> Array | None:
         return None
     basis, singular_values, _ = np.linalg.svd(scores / lengths, full_matrices=False)
     n_rows, n_params = scores.shape
-    are_independent = n_rows >= n_params and singular_values[-1] > tol.FINEST_STEP * singular_values[0]
+    are_independent = n_rows >= n_params and singular_values.min() > _LEAST_SINGULAR_RATIO * singular_values.max()
     return basis if are_independent else None
 
 
 def are_informative(whitened: Array, weights: Array) -> Mask:
-    """Tell which resamples keep enough information in every direction. `weights` is resamples x rows."""
+    """Tell which resamples keep enough information in every direction.
+
+    `whitened` is what `whiten` returned, and `weights` is resamples x rows.
+    """
     least_shares = np.empty(len(weights))
     for resample, row_weights in enumerate(weights):
         information = (whitened.T * row_weights) @ whitened
-        least_shares[resample] = np.linalg.eigvalsh(information)[0]
+        least_shares[resample] = np.linalg.eigvalsh(information).min()
     return least_shares > LEAST_INFORMATION

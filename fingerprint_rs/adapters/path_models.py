@@ -13,7 +13,8 @@ covariance Sigma = G S G', and its mean mu is G m plus any free means. With
 
     u = Sigma^-1 (y - mu),    v = G'u,    C = G' Sigma^-1 G,
 
-that row's scores are (vv' - C) S E' + v (Em)' for A, (vv' - C) / 2 for S, v for m, and u for the free means.
+that row's scores are (vv' - C) S E' + v (Em)' for A, (vv' - C) / 2 for S, v for m, and u for the free means. They
+follow by the chain rule from the normal log-density's derivatives, which are u in mu and (uu' - Sigma^-1) / 2 in Sigma.
 
 The code works on *stacks*: arrays that hold a matrix for each resample. In a stack, a vector is a matrix of one column.
 """
@@ -35,7 +36,9 @@ _INTERCEPT = 2
 _FREE_MEAN = 3
 _N_KINDS = 4
 
-_MOST_CELLS = 2**20  # A stack with a matrix for each row of the data is split, so as to hold about this many at most.
+_VECTOR_COLUMN = slice(0, 1)  # The intercepts and the free means fill only this column of their matrices.
+
+_MOST_CELLS = 2**20  # A stack with a matrix for each row of the data is split, to hold at most about so many numbers.
 
 
 class _Pattern(NamedTuple):
@@ -102,7 +105,7 @@ class Group:
         return self._scores(thetas, self._weighted_moments(weights))
 
     def least_eigenvalues(self, thetas: Array) -> Array:
-        """Return the least eigenvalue of S at each theta, as one column. It is NaN where S is not finite.
+        """Return the least eigenvalue of S at each theta. It is NaN where S is not finite.
 
         Only those variables count whose variance is not fixed at 0.
         """
@@ -111,22 +114,25 @@ class Group:
         all_covariances = self._matrices(thetas)[_COVARIANCE]
         covariances = all_covariances[:, varying][:, :, varying]
         is_finite = np.isfinite(covariances).all(axis=(1, 2))
-        least = np.full((len(thetas), 1), np.nan)
-        least[is_finite] = np.linalg.eigvalsh(covariances[is_finite])[:, :1]
+        least = np.full(len(thetas), np.nan)
+        least[is_finite] = np.linalg.eigvalsh(covariances[is_finite]).min(axis=1)
         return least
 
     @cached_property
     def _n_variables(self) -> int:
         """How many variables there are, observed and latent."""
         n_in_paths = int(max(self.targets.max(), self.sources.max())) + 1
-        return max(n_in_paths, self.y.shape[1])
+        _, n_observed = self.y.shape
+        return max(n_in_paths, n_observed)
 
     @cached_property
     def _is_free(self) -> Mask:
+        """Whether each path is an entry of theta."""
         return self.places >= 0
 
     @cached_property
     def _is_variance(self) -> Mask:
+        """Whether each path is on the diagonal of S."""
         return np.asarray((self.kinds == _COVARIANCE) & (self.targets == self.sources))
 
     @cached_property
@@ -140,7 +146,7 @@ class Group:
         return patterns
 
     def _weighted_moments(self, weights: Array) -> Iterator[_Moments]:
-        """Yield the moments of each pattern in turn, for resamples x all the rows of `weights`."""
+        """Yield the moments of each pattern in turn. `weights` is resamples x all the rows."""
         for pattern in self._patterns:
             y = self.y[pattern.rows][:, pattern.observed]
             row_weights = weights[:, self.rows[pattern.rows]]
@@ -158,7 +164,8 @@ class Group:
         The intercepts and the free means are vectors, and fill only the first column of their matrices.
         """
         matrices = np.zeros((_N_KINDS, len(thetas), self._n_variables, self._n_variables))
-        values = np.where(self._is_free, thetas[:, self.places], self.values).T  # Paths x resamples.
+        free_values = thetas[:, self.places]  # What a fixed path picks up here is not used.
+        values = np.where(self._is_free, free_values, self.values).T  # Paths x resamples.
         matrices[self.kinds, :, self.targets, self.sources] = values
         # S is symmetric, and one path gives the entries on both sides of its diagonal.
         is_covariance = self.kinds == _COVARIANCE
@@ -172,10 +179,11 @@ class Group:
         """
         matrices = self._matrices(thetas)
         identity = np.eye(self._n_variables)
+        # These are E, ES and Em.
         e = _inverses(identity - matrices[_COEFFICIENT])
         e_s = e @ matrices[_COVARIANCE]
-        e_m = e @ matrices[_INTERCEPT, :, :, :1]
-        means = e_m + matrices[_FREE_MEAN, :, :, :1]
+        e_m = e @ matrices[_INTERCEPT, :, :, _VECTOR_COLUMN]
+        means = e_m + matrices[_FREE_MEAN, :, :, _VECTOR_COLUMN]
 
         # These are weighted sums over the rows. In that of u, a variable that a row lacks counts as 0.
         total_u = np.zeros(())
@@ -202,7 +210,8 @@ class Group:
         for_coefficients = total_vv_less_c @ _transposed(e_s) + total_v @ _transposed(e_m)
         by_kind = np.array(np.broadcast_arrays(for_coefficients, total_vv_less_c, total_v, total_u))
         path_totals = by_kind[self.kinds, :, self.targets, self.sources].T  # Resamples x paths.
-        return np.asarray(path_totals @ self._shares_of_paths(thetas.shape[1]))
+        _, n_params = thetas.shape
+        return np.asarray(path_totals @ self._shares_of_paths(n_params))
 
     def _shares_of_paths(self, n_params: int) -> Array:
         """Return the matrix of paths x parameters that adds each free path's score to that of its entry of theta.
@@ -232,12 +241,12 @@ def _transposed(stack: Array) -> Array:
     return stack.transpose(0, 2, 1)
 
 
-def path_scores(groups: list[Group], at: Array, report: Transform, reported: Indices) -> Scores:
+def path_scores(groups: list[Group], at: Array, report: Transform, places_in_params: Indices) -> Scores:
     """Put together the scores of a model's groups.
 
     `at` is theta at the original estimate, and `report` takes rows of theta to rows of the user's parameters.
-    `reported` has the position of each entry of theta among those. A free mean is not among them, and may be given any
-    position, since only the covariances are read back.
+    `places_in_params` has the position of each entry of theta among those. A free mean is not among them, and may be
+    given any position, since only the covariances are read back.
     """
     stacked_rows = np.concatenate([group.rows for group in groups])
     data_order = np.argsort(stacked_rows)
@@ -251,7 +260,8 @@ def path_scores(groups: list[Group], at: Array, report: Transform, reported: Ind
         return np.asarray(np.sum(by_group, axis=0))
 
     def margins(params: Array) -> Array:
-        thetas = params[:, reported]
-        return np.hstack([group.least_eigenvalues(thetas) for group in groups])
+        """Return each group's least eigenvalue of S, as resamples x groups. A fit with a negative one is improper."""
+        thetas = params[:, places_in_params]
+        return np.column_stack([group.least_eigenvalues(thetas) for group in groups])
 
     return Scores(at, rows=row_scores, totals=total_scores, report=report, margins=margins)

@@ -2,7 +2,8 @@
 
 A *fitter* is the function by which that package does so. A *problem* is how the engine sees it: it refits a *batch*,
 which is an array with a row for each resample. A problem may also offer *fingerprints*, which are cheap summaries of
-the resamples that come with a guess at each one's optimum.
+the resamples that come with a guess at each one's optimum. Its *margins* tell how far some parameters are from each of
+their bounds, and its *surface* is the objective itself, where that can be evaluated here.
 
 `RefittedModel` can draw only whole units, which are rows or clusters. Its two subclasses can also make new responses.
 """
@@ -28,6 +29,7 @@ from ..models.simulation import Decomposition, Simulator, with_noise
 from .information import are_informative, whiten
 
 _N_SEEDS = 2**31  # Every seed is below this, so that it fits in one of R's integers.
+_FINGERPRINT_NANOSECONDS = 1e4  # A fingerprint takes about this long, besides the products that make its information.
 
 
 class Fitter(Protocol):
@@ -50,7 +52,7 @@ class FitterProblem:
 
     fitter: Fitter
     rows: ChosenRows
-    """It takes one row of a batch to the pair that the fitter takes. So a batch holds whatever this reads."""
+    """The function that turns one row of a batch into the pair that the fitter takes."""
     estimate: Array
     """The optimum of the original data."""
 
@@ -74,7 +76,7 @@ class FitterProblem:
 
 def no_margins(params: Array) -> Array:
     """Return the margins of parameters that have no known bounds: a row for each row of `params`, and no columns."""
-    return params[:, :0]
+    return np.empty((len(params), 0))
 
 
 @dataclass(frozen=True)
@@ -111,16 +113,16 @@ class InfluenceProblem(FitterProblem):
             )
 
         n_rows, n_params = influences.shape
-        cost = Cost(nanoseconds=1e4 + n_rows * n_params**2, compiled=True)
+        cost = Cost(nanoseconds=_FINGERPRINT_NANOSECONDS + n_rows * n_params**2, compiled=True)
         return Fingerprinter(fingerprints, cost)
 
 
 class RefittedModel(Model):
-    """A model that its own package refits. The data stays with that package, so the sample holds only rows' numbers.
+    """A model that its own package refits. The data stays with that package, so the sample holds only row positions.
 
-    `own` is the problem of refitting by the fit's own call. `problem` is the one that serves for weights over the
-    units, which is either that or a quicker one with the same optima. `reported` asks the package for the covariance
-    of the estimates.
+    `fitter_problem` refits by repeating the call that made the fit. `problem` is the one that serves for weights over
+    the units, which is either that or a quicker one with the same optima. `reported_covariance` asks the package for
+    the covariance of the estimates.
     """
 
     takes_fractions = False
@@ -143,17 +145,19 @@ class RefittedModel(Model):
         sample: Sample,
         params: pd.Series,
         loglik: float,
-        own: FitterProblem,
+        fitter_problem: FitterProblem,
         problem: Problem,
-        reported: Callable[[], Array],
+        reported_covariance: Callable[[], Array],
     ) -> None:
-        self._reported_covariance = reported
-        self._fitter_problem = own
+        self._reported_covariance = reported_covariance
+        self._fitter_problem = fitter_problem
         self.problem = problem
-        self.components = VarianceComponents(read_components(list(params.index)))
+        components = read_components(list(params.index))  # Their names show which parameters are variances.
+        self.components = VarianceComponents(components)
         super().__init__(title, sample, params, loglik)
 
     def assumed_covariance(self) -> Array:
+        """Return the covariance of the estimates that the fit's own package reports."""
         return self._reported_covariance()
 
     def case_problem(self) -> Problem:
@@ -163,6 +167,7 @@ class RefittedModel(Model):
         return self.problem
 
     def rows_problem(self, rows: ChosenRows) -> Problem:
+        """Return the problem in which the fit's own package refits the data that `rows` chooses for a resample."""
         return replace(self._fitter_problem, rows=rows)
 
     def data_problem(self, data: Function) -> Problem:
@@ -188,6 +193,7 @@ class SimulatingModel(RefittedModel):
         return Simulator(n_uniforms=1, respond=_seeds)
 
     def response_problem(self) -> Problem:
+        """Return the problem of simulating a response from each seed in a batch, and refitting to it."""
         return FitterProblem(self.simulating, _seed_as_rows, self.estimate)
 
     def read_responses(self, table: Array) -> Array:
@@ -200,7 +206,7 @@ def _seeds(uniforms: Array) -> Array:
 
 
 def _seed_as_rows(resample: Array) -> tuple[Indices, Indices]:
-    """Put a resample's seed in the form that a fitter takes. It stands for both the rows and their numbers."""
+    """Put a resample's seed in the form that a fitter takes. That is a pair, so the seed is given twice."""
     seed = resample.astype(np.intp)
     return seed, seed
 
@@ -214,7 +220,7 @@ class Noise:
     spread: Array
     """The standard deviation of the noise."""
     fitter: Fitter
-    """It takes a new response as the rows' numbers."""
+    """The fitter that takes the number given with each row as that row's new response."""
 
 
 class NoisyModel(RefittedModel):
@@ -237,6 +243,7 @@ class NoisyModel(RefittedModel):
         return Simulator(self.n_obs, respond)
 
     def response_problem(self) -> Problem:
+        """Return the problem of refitting to batches that hold a new response for each resample."""
         return FitterProblem(self.noise.fitter, _response_as_rows, self.estimate)
 
 

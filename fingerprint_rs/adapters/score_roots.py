@@ -15,9 +15,9 @@ from ..core import Array, Indices
 from ..engine.convergence import FAR
 from ..optimise import quasi_newton
 
-_MOST_STEPS = 40
-# A search ends when its step and its gradient are below this in every coordinate. That step is still taken, and leaves
-# a fraction of itself.
+_MOST_STEPS = 40  # A search that has not ended by then is given up.
+# A search ends when its step and its gradient are below this in every coordinate. That step is still taken, so the
+# error that remains is only a fraction of it.
 _LAST_STEP = 5e-4
 _LONGEST_STEP = 1.0  # No step is longer along any one coordinate.
 _FURTHEST_POINT = 2 * FAR  # A search is given up when any coordinate gets this far from the origin.
@@ -56,7 +56,7 @@ class Searches:
         self.gradients[resamples] = gradients
 
         as_columns = gradients[:, :, None]
-        uphill_steps = np.linalg.solve(self.hessians[resamples], as_columns)[:, :, 0]
+        uphill_steps = np.linalg.solve(self.hessians[resamples], as_columns).squeeze(axis=2)
         full_steps = np.asarray(-uphill_steps, np.float64)
         lengths = _largest_coordinates(full_steps)
         shortening = np.maximum(lengths / _LONGEST_STEP, 1)

@@ -11,6 +11,10 @@ The parameters have three forms:
 
 The *objective* is minus the log-likelihood as a function of a point, scaled so that the original data's Hessian is the
 identity. A *batch* has a row for each resample, with the count of each *unit*, which is a row or a cluster.
+
+A resample's *fingerprint* is its objective's derivatives at the origin, from which comes a *guess* at its root. Each
+unit's derivatives are kept in a *table*: the k first derivatives, then the Hessian's upper triangle, then any third
+derivatives. A resample's are its counts times that table.
 """
 
 from collections.abc import Callable
@@ -37,6 +41,13 @@ _MOST_ASYMMETRY = 0.05
 _LEAST_STARTING_CURVATURE = 4 * LEAST_INFORMATION  # A search's first Hessian has no eigenvalue below this.
 _HIGHEST_ORDER = 3  # No derivative of the objective is of a higher order.
 _IMPROPER = "a variance is negative, or a covariance matrix is not positive definite"
+
+# The engine plans by these rough costs. The times are in nanoseconds.
+_EVALUATIONS_PER_REFIT = 5
+_EVALUATION_TIME = 1e5  # An evaluation of one resample's scores takes this, besides the time for its entries.
+_ENTRY_TIME = 30  # This is for one row's score in one parameter.
+_REFIT_BATCH_TIME = 2e7  # A batch of refits takes this, whatever its size.
+_REPORT_BATCH_TIME = 2e6  # To turn a batch of guesses into the user's parameters may take a call of the other package.
 
 
 @dataclass(frozen=True)
@@ -80,22 +91,23 @@ class ScoreProblem:
 
     @classmethod
     @quietly()
-    def of(cls, scores: Scores, own: FitterProblem, sample: Sample) -> "ScoreProblem":
-        """Make the problem, with `own` as its fallback.
+    def of(cls, scores: Scores, fallback: FitterProblem, sample: Sample) -> "ScoreProblem":
+        """Make the problem and choose its points' axes. It raises ValueError unless the estimate is a regular maximum.
 
-        It raises ValueError unless the estimate is at a regular maximum.
+        With W' I W = 1 for the observed information I, and s the typical bootstrap SD along the columns of W, the basis
+        is s W. The objective is then minus the log-likelihood over s^2, whose gradient is -score W / s.
         """
         row_scores = scores.rows(scores.at)
         whitening = _whitening(_observed_information(scores, row_scores))
 
         # After the change of parameters by `whitening`, the sum of the units' squared scores along an axis is the
-        # sandwich's variance along it.
+        # sandwich estimate of the variance along it, which is about the bootstrap's.
         whitened_scores = row_scores @ whitening
         variances = [np.sum(sample.unit_sums(column) ** 2) for column in whitened_scores.T]
         typical_sd = np.sqrt(np.mean(variances))
         if np.isnan(typical_sd) or typical_sd == 0:
             raise ValueError("its scores are all 0")
-        return cls(scores, own, sample, basis=whitening * typical_sd, to_gradient=-whitening / typical_sd)
+        return cls(scores, fallback, sample, basis=whitening * typical_sd, to_gradient=-whitening / typical_sd)
 
     @property
     def estimate(self) -> Array:
@@ -103,9 +115,9 @@ class ScoreProblem:
 
     @property
     def cost(self) -> Cost:
-        """The cost of one refit, which is declared as that of five evaluations of the scores."""
-        nanoseconds_per_evaluation = 1e5 + 30 * len(self.sample.data) * self._k
-        return Cost(5 * nanoseconds_per_evaluation, compiled=False, overhead=2e7)
+        """The cost of one refit, which is declared as that of a few evaluations of the scores."""
+        evaluation_time = _EVALUATION_TIME + _ENTRY_TIME * len(self.sample.data) * self._k
+        return Cost(_EVALUATIONS_PER_REFIT * evaluation_time, compiled=False, overhead=_REFIT_BATCH_TIME)
 
     def refit(self, batch: Array, starts: Array) -> Fits:
         """Find each resample's root, or else have the fit's own package refit it. An improper root gets a warning."""
@@ -124,7 +136,8 @@ class ScoreProblem:
     @quietly()
     def roots(self, batch: Array) -> Roots:
         """Search for each resample's root by BFGS, from the guess that its derivatives at the origin give."""
-        guesses = self._derivatives.fingerprinter()(batch).guess
+        fingerprint = self._derivatives.fingerprinter()
+        guesses = fingerprint(batch).guess
         starts = np.nan_to_num(guesses)  # With no guess, or with one that is far off, a search starts at the origin.
         starts[np.abs(starts).max(axis=1) > FAR] = 0
         hessians, is_regular = self._starting_hessians(batch)
@@ -134,7 +147,8 @@ class ScoreProblem:
             return self.scores.totals(self._thetas(points), weights[resamples]) @ self.to_gradient
 
         # The gradient is known at the origin, so the move from there to the start counts as a first step.
-        gradients_at_origin = batch @ self._derivatives.table[:, : self._k]
+        first_derivatives = self._derivatives.table[:, : self._k]
+        gradients_at_origin = batch @ first_derivatives
         searches = Searches(points=starts, steps=starts.copy(), gradients=gradients_at_origin, hessians=hessians)
         root_points, evaluations = find_roots(gradients_at, searches, np.flatnonzero(is_regular))
         return Roots(self._params(root_points), evaluations)
@@ -144,24 +158,28 @@ class ScoreProblem:
         if not self._has_second_derivatives:
             return Unavailable("its scores' derivatives are too many to keep, or undefined")
         used_order = _HIGHEST_ORDER if order is None else max(order, 2)
-        table = self._derivatives.table[:, : differences.table_width(self._k, used_order)]
+        n_used = differences.table_width(self._k, used_order)
+        table = self._derivatives.table[:, :n_used]
         derivatives = replace(self._derivatives, table=table, report=self._params)
         fingerprinter = derivatives.fingerprinter()
-        # To report a guess as the user's parameters may take a call of the other package.
-        cost = replace(fingerprinter.cost, compiled=False, overhead=2e6)
+        cost = replace(fingerprinter.cost, compiled=False, overhead=_REPORT_BATCH_TIME)
         return replace(fingerprinter, cost=cost)
 
     def surface(self) -> Unavailable:
+        """Say why the objective's values cannot be had: only its gradients are known here."""
         return self.fallback.surface()
 
     def margins(self, params: Array) -> Array:
+        """Return the variances and eigenvalues that must not be negative, with a row for each row of `params`."""
         return self.scores.margins(params)
 
     @property
     def _k(self) -> int:
+        """The number of entries in theta, and of coordinates in a point."""
         return len(self.basis)
 
     def _thetas(self, points: Array) -> Array:
+        """Take rows of points to rows of theta."""
         return self.scores.at + points @ self.basis.T
 
     def _params(self, points: Array) -> Array:
@@ -190,10 +208,11 @@ class ScoreProblem:
         return UnitDerivatives(table.T, curvature=np.eye(k), gradient_offset=np.zeros(k), report=np.asarray)
 
     def _with_higher_derivatives(self, gradients: Array) -> Array:
-        """Extend k x units of `gradients` at the origin to derivatives x units, by differences of the gradients.
+        """Return the units' derivatives at the origin as derivatives x units, by central differences of the gradients.
 
-        The rows are in the order of `derivative_indices`. If the scores are undefined this near to the estimate, it
-        returns the gradients alone.
+        `gradients` is k x units, and becomes the first rows. A derivative's *index* lists the axes along which it is
+        taken, and the rows are in the order of `derivative_indices`. If the scores are undefined this near to the
+        estimate, it returns the gradients alone.
         """
         k, n_units = gradients.shape
         order = affordable_order(n_units, k, best_order(k))
@@ -209,7 +228,8 @@ class ScoreProblem:
                     self._unit_gradients, np.zeros(k), order - 1, differences.CURVATURE_STEP
                 )
                 for index, derivative in zip(indices, derivatives, strict=True):
-                    n_entries = index[0] + 1
+                    first_axis, *_ = index
+                    n_entries = first_axis + 1
                     rows = [row_of_index[(j, *index)] for j in range(n_entries)]
                     table[rows] = derivative[:n_entries]
         except ValueError:
@@ -218,7 +238,9 @@ class ScoreProblem:
 
     @property
     def _has_second_derivatives(self) -> bool:
-        return bool(self._derivatives.table.shape[1] > self._k)
+        """Whether the table holds more than the gradients."""
+        _, n_derivatives = self._derivatives.table.shape
+        return bool(n_derivatives > self._k)
 
     def _starting_hessians(self, batch: Array) -> tuple[Array, Mask]:
         """Return a positive definite Hessian for each resample, and whether the resample is clear of being singular.
@@ -231,7 +253,8 @@ class ScoreProblem:
             return hessians, self._are_informative(batch)
 
         rows, columns = np.triu_indices(k)
-        second_derivatives = batch @ self._derivatives.table[:, k : k + len(rows)]
+        upper_triangle = slice(k, k + len(rows))
+        second_derivatives = batch @ self._derivatives.table[:, upper_triangle]
         hessians[:, rows, columns] = second_derivatives
         hessians[:, columns, rows] = second_derivatives
 
@@ -268,7 +291,7 @@ def _observed_information(scores: Scores, row_scores: Array) -> Array:
     # One over the length of a column of scores is about that parameter's standard error, if the others are known.
     steps_by_error = tol.COARSE_STEP / np.linalg.norm(row_scores, axis=0)
     steps_by_size = tol.GRADIENT_STEP * np.maximum(np.abs(theta), 1)
-    steps = np.fmin(steps_by_error, steps_by_size)
+    steps = np.fmin(steps_by_error, steps_by_size)  # Where the first is NaN, this takes the second.
 
     moves = np.diag(steps)
     weights = np.ones((len(theta), len(row_scores)))

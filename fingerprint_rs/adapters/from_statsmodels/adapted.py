@@ -1,7 +1,8 @@
 """The models that stand for statsmodels fits whose likelihood is a sum over rows.
 
 A *result* is what a statsmodels model's `fit()` returns. In statsmodels' words, `endog` is the response, `exog` the
-design matrix, and `scale` the residual variance or the dispersion.
+design matrix, and `scale` the residual variance or the dispersion. A *batch* is an array with a row for each resample.
+statsmodels' classes are told apart by name, since they do not declare what their likelihoods are like.
 """
 
 from functools import partial
@@ -20,6 +21,7 @@ from ...models.simulation import Decomposition, Simulator, with_noise
 from .classes import SINGLE_INDEX, class_name, is_least_squares
 from .naming import model_label
 
+# The likelihoods of these classes have a single maximum, so no search need look for another.
 _WITH_ONE_MODE = (*SINGLE_INDEX, "MNLogit", "NegativeBinomial")
 
 
@@ -49,9 +51,11 @@ class AdaptedModel(LikelihoodModel):
         return self._scale * np.asarray(unscaled, dtype=np.float64)
 
     def observations(self) -> list[Any]:
+        """Refuse to give the rows' data, which a comparison of two likelihoods would need."""
         raise Unsuited("it comes from statsmodels. Write both likelihoods for mle()")
 
     def contents(self) -> list[Any]:
+        """List the values that identify the model's data."""
         return [self._their_model.endog, self._their_model.exog, self.sample.clusters]
 
 
@@ -60,7 +64,11 @@ class AdaptedLeastSquares(AdaptedModel):
 
     @property
     def covariance(self) -> Array:
-        """The covariance is all NaN, since every refit holds the scale fixed. So a nested bootstrap studentizes."""
+        """The covariance by which replicates would be studentized. It is all NaN, which means that there is none.
+
+        Every refit holds the scale fixed, so its standard errors would not vary as they should. A studentized interval
+        takes them from a nested bootstrap instead.
+        """
         n_params = len(self.params)
         return np.full((n_params, n_params), np.nan)
 
@@ -81,7 +89,8 @@ class AdaptedLeastSquares(AdaptedModel):
         """Return the problem of refitting to batches that hold a new response for each resample."""
         spread = self._residual_sds()
         scaled_x = self._their_model.exog / spread[:, None]
-        return self.problem.on_data(np.asarray, bind=partial(_bind_to_response, scaled_x, spread))
+        bind = partial(_bind_to_response, scaled_x, spread)
+        return self.problem.on_data(decode=np.asarray, bind=bind)  # A row of a batch is the response as it stands.
 
     def scorer(self) -> Scorer:
         """Return the response, and the function that predicts some of its rows from some parameters."""
@@ -93,8 +102,9 @@ class AdaptedLeastSquares(AdaptedModel):
         return Scorer(observed=self._their_model.endog, predict=predict)
 
     def _residual_sds(self) -> Array:
-        """Return each row's residual standard deviation. The weights of an OLS are a single number."""
-        return np.sqrt(self._scale / self._their_model.weights) * np.ones(self.n_obs)
+        """Return each row's residual standard deviation."""
+        sds = np.sqrt(self._scale / self._their_model.weights)
+        return np.full(self.n_obs, sds)  # The weights of an OLS are a single number, which this repeats.
 
 
 def _bind_to_response(scaled_x: Array, spread: Array, y: Array) -> tuple[Function, Function]:

@@ -11,6 +11,7 @@ and a row's score is a factor times its row of the design matrix."""
 
 
 def class_name(instance: Any) -> str:
+    """Return the name of an object's own class."""
     return type(instance).__name__
 
 

@@ -3,6 +3,8 @@
 These are least squares, GLMs, discrete models and subclasses of `GenericLikelihoodModel`. A *result* is what such a
 model's `fit()` returns, and `endog` is its response. The *plain* likelihood is the one with no penalty or constraint.
 That is maximised here from the result's estimate, and the fit is refused unless it proves to be the same.
+
+statsmodels' classes are told apart by name, since it is never imported and they do not declare what they can do.
 """
 
 from typing import Any
@@ -60,7 +62,7 @@ def _require_a_likelihood(result: Any) -> None:
 
 
 def _is_separated_glm(result: Any) -> bool:
-    """Tell whether a result is of a GLM that fits some row's response exactly."""
+    """Tell whether a result is of a *separated* GLM: one whose optimum is at infinity, and fits some row exactly."""
     if "GLM" not in class_names(result.model):
         return False
     residuals = result.mu - result.model.endog
@@ -76,14 +78,20 @@ def _start_and_bounds(result: Any) -> tuple[pd.Series, Array]:
     names = _parameter_names(result, values)
     if not np.isfinite(values).all():
         refuse("a fit whose parameters are not finite", "Refit it until it converges")
-    start = pd.Series(values.ravel(order="F"), names, copy=True)  # The result must not be changed with it.
+    column_by_column = values.ravel(order="F")
+    start = pd.Series(column_by_column, names, copy=True)  # The result must not be changed with it.
     bounds = unbounded(values.size)
-    is_negative_binomial = any("NegativeBinomial" in name for name in class_names(result.model))
-    if is_negative_binomial and names[-1] == "alpha":
+    last = len(names) - 1  # statsmodels puts any dispersion after the coefficients.
+    if _is_negative_binomial(result.model) and names[last] == "alpha":
         lower_bounds, _ = bounds  # This is a view.
-        lower_bounds[-1] = _LEAST_ALPHA
-        start.iloc[-1] = max(start.iloc[-1], _LEAST_ALPHA)
+        lower_bounds[last] = _LEAST_ALPHA
+        start.iloc[last] = max(start.iloc[last], _LEAST_ALPHA)
     return start, bounds
+
+
+def _is_negative_binomial(model: Any) -> bool:
+    """Tell whether a model is some negative binomial: plain, zero-inflated or truncated. They share only a name."""
+    return any("NegativeBinomial" in name for name in class_names(model))
 
 
 def _parameter_names(result: Any, values: Array) -> list[str]:
@@ -94,15 +102,16 @@ def _parameter_names(result: Any, values: Array) -> list[str]:
     model = result.model
     predictor_names = list(model.exog_names or [])
     if values.ndim == 2:
-        outcomes = list(model._ynames_map.values())
+        _reference, *other_outcomes = model._ynames_map.values()
         names = []
-        for outcome in outcomes[1:]:
+        for outcome in other_outcomes:
             names += [f"{predictor}|{outcome}" for predictor in predictor_names]
     elif isinstance(result.params, pd.Series):
         names = list(result.params.index)
     else:
         names = predictor_names
-    names += [f"theta{position}" for position in range(len(names), values.size)]
+    unnamed_positions = range(len(names), values.size)
+    names += [f"theta{position}" for position in unnamed_positions]
     return [str(name) for name in names[: values.size]]
 
 

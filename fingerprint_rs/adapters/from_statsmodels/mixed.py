@@ -2,7 +2,8 @@
 
 *Their* means statsmodels' and *our* means this package's. In their words, `endog` is the response, `exog` the matrix of
 fixed effects and `exog_re` that of the random effects. *Psi* is the random effects' covariance over sigma^2. The model
-is adopted only if their log-likelihood and ours change alike over several values of Psi.
+is adopted only if their log-likelihood and ours change alike over several values of Psi. To *adopt* it is to
+bootstrap our model in its place. A *result* is what their model's `fit()` returns.
 """
 
 import copy
@@ -25,7 +26,7 @@ _PERTURBATION = 0.1  # What is added to Psi is of about this size, on the scale 
 def adapt(result: Any) -> LinearMixedModel:
     """Fit our model to the data of a MixedLM's result. It raises ValueError unless that is the same model."""
     model = result.model
-    if model.k_vc:
+    if model.k_vc > 0:  # It counts the variance components.
         refuse("variance components (vc_formula or exog_vc)", "Write the model for lmer()")
     # A variance that is held at 0 may well be at our optimum too, so no proof would show this.
     if _holds_parameters_fixed(result):
@@ -50,7 +51,8 @@ def _design(model: Any) -> Design:
     x = np.asarray(model.exog, dtype=np.float64)
     n_rows, n_fixed = x.shape
     grouping = _grouping(model)
-    table = pd.DataFrame(x, columns=list(model.exog_names)[:n_fixed])
+    fixed_names = list(model.exog_names)[:n_fixed]
+    table = pd.DataFrame(x, columns=fixed_names)
     predictors = Predictors(
         index=table.index,
         rows=np.ones(n_rows, dtype=bool),
@@ -69,7 +71,8 @@ def _grouping(model: Any) -> Grouping:
     effects = np.asarray(model.exog_re, dtype=np.float64)
     their_names = getattr(model.data, "exog_re_names", None)
     if not their_names:
-        their_names = [f"z{column + 1}" for column in range(effects.shape[1])]
+        _, n_effects = effects.shape
+        their_names = [f"z{column + 1}" for column in range(n_effects)]
     names = []
     for name, values in zip(their_names, effects.T, strict=True):
         is_intercept = (values == 1).all()
@@ -86,12 +89,14 @@ def _evidence(result: Any, adapted: LinearMixedModel) -> Evidence:
     ours = adapted.logliks(ignored_coefficients, adapted.layout.covariance.packed(psis))
 
     # Profiling hides any difference in the fixed effects. So the optimum is raised if need be, until the evidence puts
-    # their estimate at least as many standard errors away as its furthest fixed effect is.
+    # their estimate at least as many standard errors away as its furthest fixed effect is. At d standard errors
+    # from its maximum, a log-likelihood has fallen by about d^2 / 2.
     optimum = adapted.loglik
     if len(fixed_names) == len(result.fe_params):
         gaps = (np.asarray(result.fe_params) - adapted.params[fixed_names]) / adapted.std_errors
         largest_squared_gap = np.max(gaps.to_numpy() ** 2, initial=0)
-        optimum = max(optimum, ours[0] + largest_squared_gap / 2)
+        ours_at_their_estimate, *_ = ours
+        optimum = max(optimum, ours_at_their_estimate + largest_squared_gap / 2)
     return Evidence("statsmodels", theirs, ours, optimum, known_cause(result), error=tol.SAME_VALUE)
 
 
@@ -104,7 +109,7 @@ def _trial_psis(result: Any, adapted: LinearMixedModel) -> Array:
     covariance = adapted.layout.covariance
     basis = covariance.basis  # It takes Psi from the scale of our search to the user's, as basis @ Psi @ basis.T.
     estimate = np.atleast_2d(np.asarray(result.cov_re_unscaled, dtype=np.float64))
-    inwards = basis @ basis.T
+    inwards = basis @ basis.T  # On the scale of our search, this is the identity.
     psis = [estimate, estimate + _PERTURBATION * inwards]
     for row, column in covariance.entries:
         direction = basis[:, row] + basis[:, column]
@@ -113,7 +118,7 @@ def _trial_psis(result: Any, adapted: LinearMixedModel) -> Array:
 
 
 def _their_logliks(result: Any, psis: Array, is_reml: bool) -> Array:
-    """Return their log-likelihood at each Psi, or NaN near the boundary, where theirs is not right."""
+    """Return their log-likelihood at each Psi, or NaN where Psi is nearly singular, as theirs is wrong there."""
     # Their model keeps the settings of its latest fit, which may not be this one.
     model = copy.copy(result.model)
     model.reml = is_reml
@@ -124,8 +129,9 @@ def _their_logliks(result: Any, psis: Array, is_reml: bool) -> Array:
     logliks = np.full(len(psis), np.nan)
     with warnings.catch_warnings(action="ignore"):
         for trial, psi in enumerate(psis):
-            least_eigenvalue = np.linalg.eigvalsh(psi)[0]
-            if least_eigenvalue > tol.RANK * np.maximum(np.trace(psi), 1):
+            least_eigenvalue = np.linalg.eigvalsh(psi).min()
+            is_clear_of_boundary = least_eigenvalue > tol.RANK * np.maximum(np.trace(psi), 1)
+            if is_clear_of_boundary:
                 params = params_class.from_components(fixed_effects, psi, vcomp=np.empty(0))
                 logliks[trial] = model.loglike(params, profile_fe=True)
     return logliks

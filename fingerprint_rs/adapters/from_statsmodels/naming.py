@@ -1,4 +1,8 @@
-"""Words for a statsmodels fit, and for why it is refused. A *result* is what a statsmodels model's `fit()` returns."""
+"""Words for a statsmodels fit, and for why it is refused.
+
+A *result* is what a statsmodels model's `fit()` returns. The *plain* likelihood is the one with no penalty or
+constraint. statsmodels has no flag for a penalised fit, so that is told by the names of its classes.
+"""
 
 from typing import Any, NoReturn
 

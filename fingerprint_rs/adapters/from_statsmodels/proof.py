@@ -2,6 +2,7 @@
 
 *Their* means statsmodels' and *our* means this package's. A *result* is what their model's `fit()` returns. The two
 log-likelihoods are compared at their estimate and at some points near it, and `adoption.adopt` gives the verdict.
+Their *plain* fitter is the model's `fit()`, with no penalty or constraint.
 """
 
 import warnings
@@ -25,22 +26,23 @@ _NOT_PASSED_ON = ("optimizer", "fargs", "callback", "cov_type", "cov_kwds", "ext
 def require_same_model(result: Any, adapted: LikelihoodModel, estimate: Array) -> None:
     """Raise a `RefusalError` unless a result, which has this `estimate`, is a fit of the `adapted` model."""
     evidence = _evidence(result, adapted, estimate)
-    if is_at_optimum(evidence):
-        adopt(evidence, stopped_short=False)
-    else:
-        adopt(evidence, stopped_short=_stopped_short(result, adapted))
+    stopped_short = False
+    if not is_at_optimum(evidence):  # Only then is it worth asking, as that may fit their model again.
+        stopped_short = _stopped_short(result, adapted)
+    adopt(evidence, stopped_short)
 
 
 def _evidence(result: Any, adapted: LikelihoodModel, estimate: Array) -> Evidence:
     """Evaluate both log-likelihoods at their estimate, and at points that perturb it."""
-    original = adapted.problem.original
-    # After no move at all, there is one along each parameter, and one back along the first.
-    moves = np.diag(_PERTURBATION * original.coords.conditional_spread)
-    moves = np.vstack([np.zeros_like(estimate), moves, -moves[0]])
+    original = adapted.problem.original  # This is our fit to the original data.
+    no_move = np.zeros_like(estimate)
+    along_each_parameter = np.diag(_PERTURBATION * original.coords.conditional_spread)
+    along_first, *_ = along_each_parameter
+    moves = np.vstack([no_move, along_each_parameter, -along_first])
     lower, upper = original.coords.bounds
     points = np.clip(estimate + moves, lower, upper)
 
-    our_objective = original.objective(None)  # It is minus the log-likelihood of the original data.
+    our_objective = original.objective(resample=None)  # It is minus the log-likelihood of the original data.
     with quietly():
         ours = -np.array([our_objective(point) for point in points])
         try:
@@ -58,7 +60,7 @@ def _their_loglik(result: Any, theta: Array) -> float:
     model = result.model
     if is_least_squares(model):
         # Theirs is maximised over the scale, so it is a constant less n/2 times the logarithm of the sum of squares.
-        # This undoes that, and gives a multiple of minus the sum of squares.
+        # So exp(-2 loglik / n) is a multiple of the sum of squares, as minus the log-likelihood is at a fixed scale.
         return float(-np.exp(-2 * model.loglike(theta) / model.nobs))
     if is_glm(model):
         return float(model.loglike(theta, result.scale))
@@ -84,7 +86,7 @@ def _stopped_short(result: Any, adapted: LikelihoodModel) -> bool:
 
     That is so if it says that it did not converge, or if their plain fitter ends at the same place again.
     """
-    report = getattr(result, "mle_retvals", None) or {}
+    report = getattr(result, "mle_retvals", None) or {}  # Some fitters leave no report, or None.
     has_converged = report.get("converged", True) and getattr(result, "converged", True)
     if not has_converged:
         return True
@@ -96,7 +98,8 @@ def _stopped_short(result: Any, adapted: LikelihoodModel) -> bool:
     except Exception:  # Then nothing vouches for it.
         return False
     # A multinomial model's parameters are a matrix, and ours are its columns one after another.
-    moves = np.ravel(np.asarray(refitted_params) - np.asarray(result.params), order="F")
+    differences = np.asarray(refitted_params) - np.asarray(result.params)
+    moves = np.ravel(differences, order="F")
     std_errors = adapted.problem.original.coords.spread
     return bool((np.abs(moves) < _SAME_ESTIMATE * std_errors).all())
 

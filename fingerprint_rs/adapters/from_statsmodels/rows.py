@@ -4,6 +4,9 @@ A *result* is what a model's `fit()` returns. In statsmodels' words, `endog` is 
 matrix, and `wendog` and `wexog` are those times the square roots of any weights. In a multinomial logit, `wendog` is
 instead rows x outcomes, with a 1 for each row's outcome. The `scale` is the residual variance or the dispersion, and is
 held at its estimate. A *score* is the gradient of a log-likelihood with respect to the parameters, `theta`.
+
+To *bind* is to fix one resample's rows or weights, which leaves functions of theta alone. statsmodels' classes are told
+apart by name, since they do not declare what their likelihoods are like.
 """
 
 from functools import partial
@@ -21,6 +24,8 @@ from .naming import refuse
 
 # These classes have an analytic score only for the total, and not for each row.
 _TOTAL_SCORE_ONLY = ("NegativeBinomial", "NegativeBinomialP", "GeneralizedPoisson")
+# These are the outcomes of a multinomial logit that have coefficients. The first is the reference, and has none.
+_OUTCOMES_WITH_COEFFICIENTS = slice(1, None)
 
 
 def likelihood_of_rows(result: Any, sample: Sample, logliks: Function | None) -> UserLikelihood:
@@ -66,7 +71,8 @@ def with_rows(model: Any, rows: Indices) -> Any:
     vars(resampled).update(vars(model))
     for name, value in vars(model).items():
         is_array = isinstance(value, np.ndarray | pd.Series | pd.DataFrame)
-        if is_array and value.shape[:1] == (len(model.endog),):
+        has_value_for_each_row = is_array and value.ndim > 0 and len(value) == len(model.endog)
+        if has_value_for_each_row:
             setattr(resampled, name, value.take(rows, axis=0))
         elif isinstance(value, MethodType) and value.__self__ is model:  # It would go on reading the original rows.
             setattr(resampled, name, MethodType(value.__func__, resampled))
@@ -76,6 +82,7 @@ def with_rows(model: Any, rows: Indices) -> Any:
 
 
 def _least_squares_logliks(model: Any, scale: float, theta: Array) -> Array:
+    """Return each row's normal log-likelihood up to a constant: -weight * residual^2 / (2 scale)."""
     weighted_residuals = model.wendog - model.wexog @ theta
     return -(weighted_residuals**2) / (2 * scale)
 
@@ -88,6 +95,7 @@ def _glm_logliks(model: Any, offset: Array | float, scale: float, theta: Array) 
 
 
 def _multinomial_logliks(model: Any, theta: Array) -> Array:
+    """Return the logarithm of the probability of each row's observed outcome."""
     return np.sum(model.wendog * _log_probabilities(model, theta), axis=1)
 
 
@@ -99,7 +107,7 @@ def _statsmodels_logliks(model: Any, theta: Array) -> Array:
 
 def _has_row_logliks(model: Any, theta: Array) -> bool:
     """Tell whether the model's own method gives a log-likelihood for each row, and those add up to its total."""
-    total = np.nan
+    total = np.nan  # It stays so if the rows have no log-likelihoods, and NaN is close to nothing.
     try:
         logliks = _statsmodels_logliks(model, theta)
         if logliks.shape == (len(model.endog),):
@@ -115,8 +123,8 @@ def _log_probabilities(model: Any, theta: Array) -> Array:
     The model's own overflow before a separated resample has reached its limit. Here each row's largest linear predictor
     is subtracted first.
     """
-    n_rows, n_predictors = model.exog.shape
-    coefficients = theta.reshape(-1, n_predictors)  # It has a row for each outcome but the first.
+    n_rows, n_columns = model.exog.shape
+    coefficients = theta.reshape(-1, n_columns)  # It has a row for each outcome but the first.
     predictors = np.column_stack([np.zeros(n_rows), model.exog @ coefficients.T])
     predictors -= predictors.max(axis=1, keepdims=True)
     log_totals = np.log(np.exp(predictors).sum(axis=1, keepdims=True))
@@ -139,6 +147,7 @@ def _score_factors(result: Any) -> Function | None:
 
 
 def _least_squares_score_factors(model: Any, scale: float, theta: Array) -> Array:
+    """Return the factor of each row's score under least squares: weight * residual / scale."""
     residuals = model.endog - model.exog @ theta
     return model.weights * residuals / scale
 
@@ -161,7 +170,8 @@ def _bind_to_weights(
     model: Any, logliks: Function, score_factors: Function | None, weights: Array
 ) -> tuple[Function, Function | None]:
     """Return two functions of the parameters: the rows' weighted log-likelihood, and its score if that is known."""
-    if class_name(model) in _TOTAL_SCORE_ONLY and (weights == np.floor(weights)).all():
+    weights_are_whole = (weights == np.floor(weights)).all()
+    if class_name(model) in _TOTAL_SCORE_ONLY and weights_are_whole:
         # Whole weights can be had by repeating the rows, and then the model's own score serves.
         repeated_rows = np.repeat(np.arange(len(weights)), weights.astype(np.intp))
         resampled = with_rows(model, repeated_rows)
@@ -180,11 +190,12 @@ def _bind_to_weights(
 
 
 def _single_index_score(model: Any, score_factors: Function, weights: Array, theta: Array) -> Array:
+    """Return the weighted sum of the rows' scores, where each is a factor times a row of the design matrix."""
     return (weights * score_factors(theta)) @ model.exog
 
 
 def _multinomial_score(model: Any, weights: Array, theta: Array) -> Array:
     """Return the weighted sum of a multinomial logit's scores, for one outcome after another. The first has none."""
     residuals = model.wendog - np.exp(_log_probabilities(model, theta))
-    weighted_residuals = residuals[:, 1:].T * weights
+    weighted_residuals = residuals[:, _OUTCOMES_WITH_COEFFICIENTS].T * weights
     return np.ravel(weighted_residuals @ model.exog)

@@ -17,14 +17,17 @@ from .classes import is_glm
 def fixed_terms(result: Any) -> FixedTerms:
     """Return a statsmodels fit's design matrix with its terms. It raises `Unsuited` if the fit has no formula."""
     model = result.model
-    # Its name depends on the release of statsmodels.
-    description = getattr(model.data, "model_spec", None) or getattr(model.data, "design_info", None)
+    # The description's name depends on the release of statsmodels.
+    description = getattr(model.data, "model_spec", None)
+    if description is None:
+        description = getattr(model.data, "design_info", None)
     if description is None:
         raise Unsuited("it was given as matrices. Fit it by statsmodels.formula.api, so that it has terms")
     x = np.asarray(model.exog, dtype=np.float64)
     column_names = list(description.column_names)
     terms = _terms(description)
-    # Type 3 tests need contrasts that sum to 0, and the matrix is not made again with those.
+    # Type 3 tests need a `centred` matrix, whose contrasts sum to 0. The fit's own serves, unless treatment contrasts
+    # would change those tests. Then there is none, since the matrix is not made again.
     centred = None if _has_treatment_contrasts_in_interaction(terms, column_names) else x
     return FixedTerms.of(x, column_names, terms, centred, _row_weights(model, len(x)))
 
@@ -34,7 +37,7 @@ def _terms(description: Any) -> list[Term]:
     terms = []
     for term, span in description.term_slices.items():
         factors = [_as_written(factor) for factor in term.factors]
-        variables = [factor for factor in factors if factor != "1"]
+        variables = [factor for factor in factors if factor != "1"]  # "1" is formulaic's intercept.
         if variables:
             columns = list(range(span.start, span.stop))
             terms.append(Term(":".join(variables), frozenset(variables), columns))
@@ -48,9 +51,12 @@ def _as_written(factor: Any) -> str:
 
 
 def _has_treatment_contrasts_in_interaction(terms: list[Term], column_names: list[str]) -> bool:
-    """Tell whether a term that is part of a larger one has treatment contrasts, whose columns are named like a[T.b]."""
+    """Tell whether a term that is part of a larger one has treatment contrasts.
+
+    The column names show that in the same way for both packages: such a column is named like a[T.b].
+    """
     for term in terms:
-        is_in_interaction = any(other.variables > term.variables for other in terms)
+        is_in_interaction = any(other.variables > term.variables for other in terms)  # `>` is a proper superset.
         has_treatment_contrasts = any("[T." in column_names[column] for column in term.columns)
         if is_in_interaction and has_treatment_contrasts:
             return True
