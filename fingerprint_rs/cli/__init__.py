@@ -37,6 +37,7 @@ _SHELL_PHRASES = {
     'scheme="': '--scheme "',
     "by clusters=": "by --clusters",
 }
+# This matches at={'year': ...}, which becomes --at year=VALUE.
 _AT_ARGUMENT = re.compile(r"at=\{'(?P<name>.*)': \.\.\.\}")
 
 

@@ -37,4 +37,5 @@ def read_used_columns(
 
 
 def _given(values: OptionValues) -> list[str]:
+    """Return the values of the options that were given, and are not empty."""
     return [value for value in values if value]

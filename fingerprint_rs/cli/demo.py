@@ -1,4 +1,8 @@
-"""The command `demo`, which shows what the package does on simulated data. SD is a statistic's bootstrap SD."""
+"""The command `demo`, which shows what the package does on simulated data.
+
+The package refits only some resamples. It predicts the others' estimates from their *fingerprints*, which are cheap
+summaries. A *replicate* is one resample's estimate. Errors are given in SDs of a parameter's replicates.
+"""
 
 import time
 
@@ -11,6 +15,13 @@ from .. import Auto, BootstrapResult, bootstrap, datasets, lmer
 _N_SUBJECTS = 300
 _N_ITEMS = 250
 _TRIALS_PER_SUBJECT = 8
+# The simulated reaction times have this mean and these effects, in milliseconds.
+_MEAN_TIME = 600
+_GAIN_BY_PRIMING = 25
+_SUBJECT_SD = 60
+_ITEM_SD = 40
+_RESIDUAL_SD = 80
+
 _N_RESAMPLES = 1000
 # So many of the first resamples are also refitted, to show the predictions' error and the time that they save.
 _N_COMPARED = 40
@@ -53,10 +64,11 @@ def _simulated_experiment() -> pd.DataFrame:
     subject = np.repeat(np.arange(_N_SUBJECTS), _TRIALS_PER_SUBJECT)
     item = rng.integers(_N_ITEMS, size=len(subject))
     primed = np.arange(len(subject)) % 2
-    subject_effects = rng.normal(0, 60, _N_SUBJECTS)
-    item_effects = rng.normal(0, 40, _N_ITEMS)
-    mean = 600 - 25 * primed + subject_effects[subject] + item_effects[item]
-    data = pd.DataFrame({"subject": subject, "item": item, "primed": primed, "rt": rng.normal(mean, 80)})
+    subject_effects = rng.normal(0, _SUBJECT_SD, _N_SUBJECTS)
+    item_effects = rng.normal(0, _ITEM_SD, _N_ITEMS)
+    mean = _MEAN_TIME - _GAIN_BY_PRIMING * primed + subject_effects[subject] + item_effects[item]
+    reaction_times = rng.normal(mean, _RESIDUAL_SD)
+    data = pd.DataFrame({"subject": subject, "item": item, "primed": primed, "rt": reaction_times})
     data.attrs["simulated"] = True
     return data
 
@@ -65,7 +77,8 @@ def _print_accuracy(result: BootstrapResult, refitted: BootstrapResult) -> None:
     """Print how many resamples were predicted, the error that the run reports, and the error that the refits show."""
     table = result.to_frame(method="percentile")
     standard_errors = table["std_error"]
-    errors_of_limits = table[["pred_lower", "pred_upper"]].div(standard_errors, axis=0)
+    prediction_errors = table[["pred_lower", "pred_upper"]]  # By so much the predictions may have moved each limit.
+    errors_of_limits = prediction_errors.div(standard_errors, axis=0)
     differences = result.replicates.head(_N_COMPARED) - refitted.replicates
     errors_of_replicates = differences.abs() / standard_errors
     n_predicted = np.sum(~result.refitted)

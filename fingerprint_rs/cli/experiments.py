@@ -1,9 +1,15 @@
-"""The command `reproduce`, which reruns the paper's experiments and prints or draws their results."""
+"""The command `reproduce`, which reruns the paper's experiments and prints or draws their results.
+
+An experiment compares *variants* of the paper's method. A variant's *speed-up* is how many times cheaper it is than
+the paper's baseline, for one parameter and one required accuracy.
+"""
 
 from typing import Any
 
 import click
 import pandas as pd
+
+_FEWEST_RESAMPLES = 40  # With fewer, not one resample lies in a tail of 2.5%.
 
 
 @click.command("reproduce")
@@ -16,7 +22,9 @@ import pandas as pd
     help="The published sadness file or a KNMI file; for figures, one or both. Otherwise the data is simulated.",
 )
 @click.option("--runs", type=click.IntRange(1), default=99, help="The paper's M.")
-@click.option("-B", "--resamples", "n_resamples", type=click.IntRange(40), default=2000, help="The paper's B.")
+@click.option(
+    "-B", "--resamples", "n_resamples", type=click.IntRange(_FEWEST_RESAMPLES), default=2000, help="The paper's B."
+)
 @click.option("--seed", type=click.IntRange(0), default=0)
 @click.option("--jobs", "n_jobs", type=click.IntRange(1), help="Processes. By default, one for each core.")
 @click.option("--out", type=click.Path(file_okay=False), required=True, help="Folder for results and finished runs.")
@@ -44,7 +52,10 @@ def reproduce_command(what: str, files: tuple[str, ...], **options: Any) -> None
 
 
 def _as_in_the_paper(speedups: pd.DataFrame) -> pd.DataFrame:
-    """Return a row for each variant and a column for each parameter and accuracy, with cells like "3.6 (3.7)"."""
+    """Return a row for each variant and a column for each parameter and accuracy, with cells like "3.6 (3.7)".
+
+    A cell has our speed-up, and then in brackets the published one, if there is one.
+    """
     ours = speedups["speedup"].map("{:.1f}".format)
     published = speedups["published"].map(" ({:g})".format, na_action="ignore").fillna("")
     cells = speedups.assign(cell=ours + published)

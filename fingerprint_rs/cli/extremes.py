@@ -1,6 +1,10 @@
 """The commands `gev` and `gpd`, which fit and resample a model of extremes.
 
 Each command names the options that are its own. `**options` holds those that the two share, which go to `_run`.
+
+A *return level* is exceeded once in a *period*, on average, and a *place* gives the covariates' values at which it is
+wanted. To *decluster* is to keep only the *peak* of each run of values over the threshold. The *null* model is the
+smaller one of a likelihood-ratio test.
 """
 
 from collections.abc import Callable, Sequence
@@ -42,6 +46,8 @@ class _ModelKind:
     further_formulas: Sequence[str] = ()
     """The formulas among those options, whose columns must be read."""
     declustering: Declustering = field(default_factory=Declustering)
+    is_for_peaks: bool = False
+    """Whether it models peaks over a threshold, and not maxima."""
     knows_record_length: bool = False
     """Whether the fit is told how many years its record covers. Periods then count years."""
 
@@ -87,7 +93,7 @@ def gpd_command(threshold: float, record_years: float | None, constant_rate: boo
         record_years=record_years,
         constant_rate=constant_rate,
     )
-    kind = _ModelKind(fit, declustering=declustering, knows_record_length=record_years is not None)
+    kind = _ModelKind(fit, declustering=declustering, is_for_peaks=True, knows_record_length=record_years is not None)
     _run(kind, **options)
 
 
@@ -120,11 +126,12 @@ def _run(kind: _ModelKind, shape: str, null_shape: str | None, **options: Any) -
     if levels.periods:
         derived = model.return_levels(levels.periods, places, rows_per_year=levels.rows_per_year)
         if not kind.knows_record_length:
-            _point_out_unit_of_periods(model, levels, units)
+            _point_out_unit_of_periods(kind, model, levels, units)
     if plots_levels:
         levels.check_plot(model, places)
 
     def fit_null(formula: str) -> ExtremesFit:
+        """Fit the null model to the rows that the full one used."""
         same_rows = _with_same_rows(data, model, job.formula)
         return kind.fit(formula, same_rows, shape=shape_of_null, clusters=clusters)
 
@@ -142,12 +149,11 @@ def _parse_shape(text: str) -> str | float:
         raise click.UsageError(f'A shape is a number, or a formula such as "~ year", not {text!r}.') from None
 
 
-def _point_out_unit_of_periods(model: ExtremesFit, levels: ReturnLevels, units: Units) -> None:
-    """Tell a user who probably means periods in years, if they are not."""
-    is_model_of_peaks = "rate" in model.params
+def _point_out_unit_of_periods(kind: _ModelKind, model: ExtremesFit, levels: ReturnLevels, units: Units) -> None:
+    """Print a note or a warning if the periods do not count years, though the user probably means them to."""
     if units.years:
         levels.warn_unless_periods_are_years(model)
-    elif is_model_of_peaks and levels.rows_per_year == 1:
+    elif kind.is_for_peaks and levels.rows_per_year == 1:
         click.echo("Periods count rows. For years, give --rows-per-year.", err=True)
 
 
@@ -156,10 +162,12 @@ def _with_same_rows(data: pd.DataFrame, model: ExtremesFit, formula: str) -> pd.
 
     The rows themselves stay, since declustering counts them.
     """
-    is_used = data.index.isin(read_model(model).sample.data.index)
+    used_rows = read_model(model).sample.data.index
+    is_used = data.index.isin(used_rows)
     response = read_formula(formula).response
     assert response is not None
-    blanked_columns = {name: data[name].where(is_used) for name in column_names(response) if name in data}
+    response_columns = [name for name in column_names(response) if name in data]
+    blanked_columns = {name: data[name].where(is_used) for name in response_columns}
     return data.assign(**blanked_columns)
 
 

@@ -1,4 +1,8 @@
-"""What `lmer`, `glmer`, `gev` and `gpd` share: reading the data, resampling the fitted model, and reporting."""
+"""What `lmer`, `glmer`, `gev` and `gpd` share: reading the data, resampling the fitted model, and reporting.
+
+A job gives intervals, or else tests: of one smaller model, whose formula is `null`, or of each term, by the type of
+analysis of variance in `anova`. A *scheme* is a way of drawing resamples.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -96,7 +100,7 @@ class Job:
             seed = self._test_each_term(model, self.anova)
         else:
             seed = self._give_intervals(model, derived, drawing)
-        if self.seed is None and self.report.layout == "csv":
+        if self.seed is None and self.report.layout == "csv":  # CSV has no place for the seed that was chosen.
             click.echo(f"Seed: {seed}", err=True)
 
     def _check(self) -> None:
@@ -113,9 +117,11 @@ class Job:
                 "--anova."
             )
         scheme_name = self._scheme_name()
-        strata_fit = (scheme_name == "stratified") == bool(self.strata)
-        blocks_fit = scheme_name == "moving-block" or self.block_length is None
-        if not (strata_fit and blocks_fit):
+        is_stratified = scheme_name == "stratified"
+        lacks_strata = is_stratified and not self.strata
+        has_stray_strata = bool(self.strata) and not is_stratified
+        has_stray_block_length = self.block_length is not None and scheme_name != "moving-block"
+        if lacks_strata or has_stray_strata or has_stray_block_length:
             raise click.UsageError("--strata goes with --scheme stratified, and --block-length with moving-block.")
 
     def _scheme_name(self) -> str | None:

@@ -31,7 +31,7 @@ def lmer_command(reml: bool, weights: str | None, clusters: str | None, **option
     """
     job = Job.from_options(options)
     data = job.read(variables=[weights])
-    model = lmer(job.formula, data, reml, weights=weights, clusters=clusters, progress=job.progress)
+    model = lmer(job.formula, data, reml=reml, weights=weights, clusters=clusters, progress=job.progress)
     job.run(model)
 
 

@@ -40,6 +40,17 @@ class FamilyOptions:
     n_agq: int
 
 
+@dataclass(frozen=True)
+class RunOptions:
+    """The values of the options `seed`, `layout`, `plot` and `running`, for a command that has no `Job`."""
+
+    seed: int | None
+    layout: str
+    plot: Path | None
+    jobs: int | None
+    progress: bool | None
+
+
 def together(*decorators: Decorator) -> Decorator:
     """Return one decorator that does what these would, if they were written above a function in this order."""
 

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 Drawing = Callable[[BootstrapResult], "Axes"]
-"""Draws a result, and returns any axes of the figure."""
+"""A function that draws a result, and returns any axes of the figure."""
 
 _PLOT_FORMATS = ("png", "pdf", "svg", "jpg", "jpeg", "eps")
 _DOTS_PER_INCH = 130
@@ -64,8 +64,9 @@ class Report:
         if n_obs is not None:
             about["n_obs"] = n_obs
         summarise = in_full if self.details else brief
-        findings = report_of(result)
-        text = summarise(findings, findings.request(**arguments))
+        findings = report_of(result)  # This is the library's record of all that can be printed of a result.
+        wanted_interval = findings.request(**arguments)
+        text = summarise(findings, wanted_interval)
         print_result(self.layout, text=text, table=table, about=about, table_key="intervals")
 
     def print_test(self, test: LikelihoodRatioTest) -> None:
@@ -95,8 +96,9 @@ class Report:
         save_plot(self.plot, lambda: draw_result(result))
 
     def _draw_own_plot(self, result: BootstrapResult) -> "Axes":
-        all_axes = result.plot(kind=self.plot_kind, **self._interval_arguments())
-        return all_axes[0]
+        """Draw the chosen kind of plot, and return the first of its panels, which all share one figure."""
+        first_panel, *_ = result.plot(kind=self.plot_kind, **self._interval_arguments())
+        return first_panel
 
     def _interval_arguments(self) -> dict[str, Any]:
         """Return the arguments by which a result's methods, such as `to_frame`, choose an interval."""
@@ -132,7 +134,7 @@ def _check_writable(path: Path) -> None:
     try:
         with suppress(FileNotFoundError):
             os.stat(path)  # This fails in another way if the name is too long.
-        tempfile.NamedTemporaryFile(dir=path.parent, prefix=".", suffix=".part").close()
+        tempfile.NamedTemporaryFile(dir=path.parent, prefix=".", suffix=".part").close()  # Closing deletes it.
     except OSError as error:
         raise click.UsageError(f"Cannot write {path}: no such file can be made there ({error.strerror}).") from error
 
@@ -144,6 +146,7 @@ def check_plot_format(path: Path | None) -> None:
 
 
 def _plot_format(path: Path) -> str:
+    """Return the ending of a file's name in lower case and without its dot, such as "png"."""
     return path.suffix.removeprefix(".").lower()
 
 
@@ -201,7 +204,8 @@ def _protected(cell: object) -> object:
     """
     if not isinstance(cell, str):
         return cell
-    starts_like_formula = cell.lstrip("'").lstrip().startswith(("=", "+", "-", "@"))
+    unprotected = cell.lstrip("'").lstrip()
+    starts_like_formula = unprotected.startswith(("=", "+", "-", "@"))
     if starts_like_formula or cell.startswith(("\t", "\r")):
         return f"'{cell}"
     return cell

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
-from pathlib import Path
 from typing import Any
 
 import click
@@ -32,10 +31,12 @@ class _Study:
 
 
 def _parse_params(context: click.Context, option: click.Parameter, texts: tuple[str, ...]) -> dict[str, Any]:
+    """Return the true values that the texts of `--param` give. Click calls it with these three arguments."""
     return _parse_settings(option, texts, float)
 
 
 def _parse_clusters(context: click.Context, option: click.Parameter, texts: tuple[str, ...]) -> dict[str, Any]:
+    """Return the numbers of levels that the texts of `--clusters` give for each factor."""
     return _parse_settings(option, texts, int)
 
 
@@ -69,6 +70,7 @@ def _parse_sizes(context: click.Context, option: click.Parameter, text: str | No
 
 
 def _malformed(option: click.Parameter, text: str) -> click.BadParameter:
+    """Return the error for a text that does not have the form which the option's help shows."""
     return click.BadParameter(f"it takes {option.metavar}, not {text!r}.")
 
 
@@ -103,11 +105,6 @@ def power_command(
     simulations: int,
     reml: bool,
     weights: str | None,
-    seed: int | None,
-    layout: str,
-    plot: Path | None,
-    jobs: int | None,
-    progress: bool | None,
     **options: Any,
 ) -> None:
     """The power to detect a mixed model's fixed effect. FILE and FORMULA are as for lmer.
@@ -124,30 +121,36 @@ def power_command(
     reader = shared.take(Reader, options)
     family = shared.take(shared.FamilyOptions, options)
     study = shared.take(_Study, options)
+    run = shared.take(shared.RunOptions, options)
     is_normal = family.family == "gaussian"
     if is_normal and family != _NORMAL_FAMILY:
         raise click.UsageError("--link, --zi, --dispersion and --n-agq need a --family other than gaussian.")
-    check_outputs(file, plot)
-    check_plot_format(plot)
+    check_outputs(file, run.plot)
+    check_plot_format(run.plot)
 
     data = read_used_columns(reader, file, formulas=[formula, family.zi, family.dispersion], variables=[weights])
     model: Fit
     if is_normal:
-        model = lmer(formula, data, reml, weights=weights, progress=progress)
+        model = lmer(formula, data, reml=reml, weights=weights, progress=run.progress)
     else:
-        model = glmer(formula, data, weights=weights, progress=progress, **asdict(family))
+        model = glmer(formula, data, weights=weights, progress=run.progress, **asdict(family))
     print_dropped_rows(model)
 
-    result = power(model, list(terms), simulations, rng=seed, n_jobs=jobs, progress=progress, **asdict(study))
-    _print_power(result, study, simulations, layout)
-    if plot is not None:
-        save_plot(plot, result.plot)
+    result = power(
+        model, list(terms), simulations, rng=run.seed, n_jobs=run.jobs, progress=run.progress, **asdict(study)
+    )
+    _print_power(result, study, simulations, run.layout)
+    if run.plot is not None:
+        save_plot(run.plot, result.plot)
 
 
 def _print_power(result: Power, study: _Study, n_simulations: int, layout: str) -> None:
     """Print the power of each planned study. CSV has no place for the notes and the seed, which go to stderr."""
     # The index is named for the grouping factors, and one of those may have the name of a column, such as "power".
-    index_names = [f"{name}_levels" if name in result.table else name for name in result.table.index.names]
+    index_names = []
+    for name in result.table.index.names:
+        is_taken = name in result.table.columns
+        index_names.append(f"{name}_levels" if is_taken else name)
     table = result.table.rename_axis(index_names).reset_index()
     about = {
         "n_simulations": n_simulations,

@@ -14,7 +14,11 @@ from ..tables.reader import Reader
 
 
 def read_responses(source: str, reader: Reader, model: Model) -> Array:
-    """Return the responses as an array of resamples x rows. `reader` has the options with which the data was read."""
+    """Return the responses as an array of resamples x rows. `reader` has the options with which the data was read.
+
+    A model that `CodesResponses` has a number for each level of a response that is a factor. For a binomial response,
+    it also turns what R simulates into what `bootstrap` takes.
+    """
     table = _read_table(source, reader)
     if len(table) != model.n_obs:
         raise ValueError(

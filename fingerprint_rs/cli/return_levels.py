@@ -48,11 +48,13 @@ class ReturnLevels:
         return pd.DataFrame(distinct_mixes, columns=list(values_by_name))
 
     def warn_unless_periods_are_years(self, model: ExtremesFit) -> None:
-        """Warn if `--rows-per-year` is far from the usual size of the model's clusters, which must be years."""
+        """Warn if `--rows-per-year` is far from the usual size of the model's clusters, which are years."""
         sample = read_model(model).sample
         rows_in_each_year = sample.unit_sums(np.ones(model.n_obs))
         usual = float(np.median(rows_in_each_year))
-        if not 1 / _CLEAR_MISMATCH < self.rows_per_year / usual < _CLEAR_MISMATCH:
+        ratio = self.rows_per_year / usual
+        is_about_a_year = 1 / _CLEAR_MISMATCH < ratio < _CLEAR_MISMATCH
+        if not is_about_a_year:
             warn(
                 f"A year has about {usual:,.0f} complete rows, but a period of 1 is {self.rows_per_year:g} of them. "
                 "For periods in years, give that figure as --rows-per-year."

@@ -1,6 +1,6 @@
 """The commands that prepare a series for a model of extremes: `maxima` for `gev`, and `thresholds` for `gpd`."""
 
-from pathlib import Path
+from dataclasses import dataclass
 from typing import Any
 
 import click
@@ -12,6 +12,14 @@ from . import options as shared
 from .columns import read_used_columns
 from .output import check_outputs, check_plot_format, print_result, save_plot
 from .series_options import Declustering, Units, declustering_options, unit_options
+
+
+@dataclass(frozen=True)
+class _Confidence:
+    """The values of `--level` and `--interval`. Each is None if it was not given."""
+
+    level: float | None
+    interval: str | None
 
 
 @click.command("maxima")
@@ -34,7 +42,8 @@ def maxima_command(
     reader = shared.take(Reader, options)
     data = reader.read(file, [value, time], variables=[value]).table
     table = block_maxima(data, value, time, start_month=start_month, min_coverage=min_coverage)
-    dropped = [{"year": year, "coverage": share} for year, share in table.attrs["dropped"].items()]
+    coverage_of_dropped_years = table.attrs["dropped"]
+    dropped = [{"year": year, "coverage": share} for year, share in coverage_of_dropped_years.items()]
     table[time] = table[time].astype(str)
     text = table.to_string(index=False)
     print_result(layout, text=text, table=table, about={"dropped": dropped}, table_key="maxima")
@@ -62,13 +71,6 @@ def thresholds_command(
     thresholds: tuple[float, ...],
     resamples: int,
     scheme: str,
-    seed: int | None,
-    level: float | None,
-    interval: str | None,
-    layout: str,
-    plot: Path | None,
-    jobs: int | None,
-    progress: bool | None,
     **options: Any,
 ) -> None:
     """Show how the fit of gpd to the column VALUE changes with the threshold.
@@ -77,8 +79,10 @@ def thresholds_command(
     Example:
       fingerprint-rs thresholds daily.csv rain --run-length 3 --plot thresholds.pdf
     """
-    check_plot_format(plot)
-    check_outputs(file, plot)
+    run = shared.take(shared.RunOptions, options)
+    check_plot_format(run.plot)
+    check_outputs(file, run.plot)
+    confidence = shared.take(_Confidence, options)
     units = shared.take(Units, options)
     declustering = shared.take(Declustering, options)
     reader = shared.take(Reader, options)
@@ -98,15 +102,21 @@ def thresholds_command(
         time=declustering.time,
         clusters=units.as_clusters(data),
         scheme=scheme,
-        level=shared.DEFAULT_LEVEL if level is None else level,
-        interval=USUAL if interval is None else interval,
-        rng=seed,
-        n_jobs=jobs,
-        progress=progress,
+        level=shared.DEFAULT_LEVEL if confidence.level is None else confidence.level,
+        interval=USUAL if confidence.interval is None else confidence.interval,
+        rng=run.seed,
+        n_jobs=run.jobs,
+        progress=run.progress,
     )
     about = {"n_resamples": resamples, "seed": result.seed, "level": result.level, "interval": result.interval}
-    print_result(layout, text=repr(result), table=result.table.reset_index(), about=about, table_key="thresholds")
-    if seed is None and layout == "csv":
+    print_result(run.layout, text=repr(result), table=result.table.reset_index(), about=about, table_key="thresholds")
+    if run.seed is None and run.layout == "csv":  # CSV has no place for the seed that was chosen.
         click.echo(f"Seed: {result.seed}", err=True)
-    if plot is not None:
-        save_plot(plot, lambda: result.plot()[0])
+
+    def draw() -> Any:
+        """Draw the panels, and return the first, by which `save_plot` finds their figure."""
+        first_panel, *_ = result.plot()
+        return first_panel
+
+    if run.plot is not None:
+        save_plot(run.plot, draw)

@@ -1,4 +1,7 @@
-"""The options that describe a series of extremes: which rows are resampled together, and how peaks are declustered."""
+"""The options that describe a series of extremes: which rows are resampled together, and how peaks are declustered.
+
+To *decluster* is to keep only the largest value, or *peak*, of each run of values over a threshold.
+"""
 
 from dataclasses import dataclass
 
