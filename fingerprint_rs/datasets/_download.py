@@ -53,6 +53,6 @@ def _download(url: str, path: Path) -> None:
     request = Request(url, headers={"User-Agent": "fingerprint-rs"})
     with urlopen(request, timeout=_TIMEOUT_SECONDS) as response, path.open("wb") as file:
         shutil.copyfileobj(response, file)
-        n_bytes_outstanding = response.length
+        n_bytes_outstanding = response.length  # It is None if the server announced no length.
     if n_bytes_outstanding:
         raise OSError("the connection closed early")

@@ -8,6 +8,7 @@ from ._download import load_cached
 URL = "https://doi.org/10.1371/journal.pone.0060188.s004"
 # Together these identify a beep: its subject, its period of the study, its day, and its number within that day.
 _BEEP_COLUMNS = ["subjno", "st_period", "dayno", "beepno"]
+_SADNESS_COLUMN = "somber__"  # The study was in Dutch, where "somber" is sad.
 
 
 def sadness(path: File | None = None) -> pd.DataFrame:
@@ -40,11 +41,11 @@ def _read_pairs(path: File) -> pd.DataFrame:
     """Pair each rating of sadness with that at the beep before on the same day, where both were answered."""
     try:
         table = pd.read_csv(path)
-        ratings = table[[*_BEEP_COLUMNS, "somber__"]].dropna().astype(int)
+        ratings = table[[*_BEEP_COLUMNS, _SADNESS_COLUMN]].dropna().astype(int)
     except (KeyError, ValueError) as error:
         raise ValueError(f"{path} is not the published sadness file, {URL}: {error}") from error
-    current = ratings.rename(columns={"somber__": "sad"})
+    current = ratings.rename(columns={_SADNESS_COLUMN: "sad"})
     # Each rating is moved on by one beep, where it meets the rating that followed it.
-    previous = ratings.rename(columns={"somber__": "sad_lag"}).assign(beepno=ratings["beepno"] + 1)
+    previous = ratings.rename(columns={_SADNESS_COLUMN: "sad_lag"}).assign(beepno=ratings["beepno"] + 1)
     pairs = current.merge(previous, on=_BEEP_COLUMNS).rename(columns={"subjno": "subject"})
     return pairs[["subject", "sad", "sad_lag"]]

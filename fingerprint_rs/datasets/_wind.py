@@ -1,4 +1,7 @@
-"""Daily wind from KNMI, the Royal Netherlands Meteorological Institute."""
+"""Daily wind from KNMI, the Royal Netherlands Meteorological Institute.
+
+In its files, the column STN is the station's number, and FHX is the day's highest hourly mean wind speed.
+"""
 
 from pathlib import Path
 
