@@ -13,6 +13,11 @@ import numpy as np
 from ..core import Array, Transform, whole_number
 
 _CUBIC = 3
+_AFTER_THE_FIRST = slice(1, None)
+_BETWEEN_THE_ENDS = slice(1, -1)
+# SciPy's splines take the order of a derivative as their argument `nu`.
+_SLOPE = 1
+_CURVATURE = 2
 
 
 def scale(x: Array, center: bool | float = True, scale: bool | float = True) -> Transform:
@@ -21,11 +26,11 @@ def scale(x: Array, center: bool | float = True, scale: bool | float = True) -> 
     Each option may be a number, False to leave that step out, or True to learn it. The centre is then the mean, and
     the spread is the root mean square about the centre, with n - 1 as its divisor.
     """
-    shift = x.mean() if center is True else float(center)
+    shift = x.mean() if center is True else float(center)  # False gives 0.
     if scale is True:
         degrees_of_freedom = max(len(x) - 1, 1)
         spread = np.sqrt(np.sum((x - shift) ** 2) / degrees_of_freedom)
-    elif float(scale) == 0:  # False is 0 too.
+    elif float(scale) == 0:  # False is 0 too. Either leaves this step out.
         spread = 1.0
     else:
         spread = float(scale)
@@ -49,7 +54,7 @@ def poly(x: Array, degree: float = 1, raw: bool = False) -> Transform:
     triangle = np.linalg.qr(powers, mode="r")
     signs = np.sign(np.diag(triangle))  # They make each polynomial's leading coefficient positive.
     coefficients = np.linalg.inv(triangle * signs[:, None])
-    without_the_constant = coefficients[:, 1:]
+    without_the_constant = coefficients[:, _AFTER_THE_FIRST]
     return partial(_polynomials, shift=shift, spread=spread, coefficients=without_the_constant)
 
 
@@ -76,8 +81,11 @@ def ns(x: Array, df: float | None = None, knots: Any = None) -> Transform:
     n_splines = len(sequence) - _CUBIC - 1
     without_intercept = _all_but_the_first(n_splines)
 
-    ends = sequence[[0, -1]]
-    curvature_at_ends = _spline(sequence, without_intercept, _CUBIC)(ends, nu=2)
+    b_splines = _spline(sequence, without_intercept, _CUBIC)
+    ends = np.array([sequence.min(), sequence.max()])
+    curvature_at_ends = b_splines(ends, nu=_CURVATURE)
+    # In a complete QR factorisation, the first two columns of Q span the two curvatures. The rest are orthogonal to
+    # both, and so are the combinations that have neither.
     orthogonal, _ = np.linalg.qr(curvature_at_ends.T, mode="complete")
     null_space = orthogonal[:, len(ends) :]
     natural_splines = _spline(sequence, without_intercept @ null_space, _CUBIC)
@@ -86,7 +94,7 @@ def ns(x: Array, df: float | None = None, knots: Any = None) -> Transform:
 
 def _all_but_the_first(n: int) -> Array:
     """Return the n x (n - 1) coefficients that pick each of n functions except the first."""
-    return np.eye(n)[:, 1:]
+    return np.eye(n)[:, _AFTER_THE_FIRST]
 
 
 def _knot_sequence(x: Array, knots: Any, n_inner_knots: int, degree: int) -> Array:
@@ -95,7 +103,7 @@ def _knot_sequence(x: Array, knots: Any, n_inner_knots: int, degree: int) -> Arr
     The inner ones are the user's `knots`, or if there are none, `n_inner_knots` evenly spaced quantiles.
     """
     if knots is None:
-        probabilities = np.linspace(0, 1, n_inner_knots + 2)[1:-1]
+        probabilities = np.linspace(0, 1, n_inner_knots + 2)[_BETWEEN_THE_ENDS]
         inner_knots = np.quantile(x, probabilities)
     else:
         inner_knots = np.atleast_1d(knots)
@@ -122,8 +130,8 @@ def _polynomials(x: Array, shift: float, spread: float, coefficients: Array) -> 
 
 def _with_linear_tails(x: Array, spline: Any) -> Array:
     """Return a spline's columns at x. Beyond its first and last knots, they follow their tangents there."""
-    knots = spline.t
-    nearest_inside = np.clip(x, knots[0], knots[-1])
+    knots = spline.t  # That is SciPy's name for them.
+    nearest_inside = np.clip(x, knots.min(), knots.max())
     overshoot = x - nearest_inside
-    slopes = spline(nearest_inside, nu=1)
+    slopes = spline(nearest_inside, nu=_SLOPE)
     return spline(nearest_inside) + overshoot[:, None] * slopes

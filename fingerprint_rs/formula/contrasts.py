@@ -37,7 +37,7 @@ class CodedVariable:
     def width(self) -> int:
         """The number of its columns."""
         if not isinstance(self.value, pd.Categorical):
-            n_rows = max(len(self.value), 1)
+            n_rows = max(len(self.value), 1)  # With no rows, the division must still be defined.
             return int(self.value.size // n_rows)
         n_levels = len(self.value.categories)
         return n_levels - 1 if self.has_contrasts else n_levels
@@ -60,11 +60,12 @@ def code_terms(terms: Terms, values: dict[Expression, Value]) -> list[list[Coded
     coded_terms = []
     intercept_is_spanned = terms.intercept
     for position, term in enumerate(terms.terms):
+        earlier_terms = terms.terms[:position]
         coded_term = []
         for variable in term:
             has_contrasts = False
             if isinstance(values[variable], pd.Categorical):
-                has_contrasts = intercept_is_spanned and _rest_is_covered(term, variable, terms.terms[:position])
+                has_contrasts = intercept_is_spanned and _rest_is_covered(term, variable, earlier_terms)
                 intercept_is_spanned = True
             coded_term.append(CodedVariable(variable, values[variable], has_contrasts))
         coded_terms.append(coded_term)
@@ -74,7 +75,7 @@ def code_terms(terms: Terms, values: dict[Expression, Value]) -> list[list[Coded
 def _rest_is_covered(term: Term, factor: Expression, earlier_terms: tuple[Term, ...]) -> bool:
     """Tell whether the term without this factor is empty, or lies within one of the earlier terms."""
     rest = set(term) - {factor}
-    return not rest or any(rest.issubset(earlier) for earlier in earlier_terms)
+    return len(rest) == 0 or any(rest.issubset(earlier) for earlier in earlier_terms)
 
 
 def fill_term(out: Array, term: list[CodedVariable], centred: bool) -> list[str]:
@@ -84,7 +85,8 @@ def fill_term(out: Array, term: list[CodedVariable], centred: bool) -> list[str]
     R. If `centred`, every contrast sums to 0 over its factor's levels.
 
     The products are built in place, one variable at a time. Those so far are a block of rows, and the next variable
-    makes one such block for each of its columns.
+    makes one such block for each of its columns: the products so far times that column. Its first column's block is
+    the one that holds the products so far.
     """
     names: list[tuple[str, ...]] = [()]  # For each product so far, the names of the columns that were multiplied.
     for coded in term:
@@ -113,12 +115,14 @@ def _columns(coded: CodedVariable, centred: bool) -> Iterator[_Column]:
     if coded.value.ordered:
         return _polynomial_contrasts(coded.value)
     mean_over_levels = 1 / len(coded.value.categories)
-    return _indicators(coded.value, first_level=1, shift=mean_over_levels if centred else 0.0)
+    shift = mean_over_levels if centred else 0.0
+    return _indicators(coded.value, first_level=1, shift=shift)
 
 
 def _numeric_columns(numbers: Array) -> Iterator[_Column]:
     """Yield the columns of a vector or a matrix. If there are several, they are numbered from 1."""
-    if numbers.size == len(numbers):
+    is_one_column = numbers.size == len(numbers)
+    if is_one_column:
         yield _Column("", numbers.ravel())
         return
     for number, values in enumerate(numbers.T, start=1):

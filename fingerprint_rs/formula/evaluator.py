@@ -1,7 +1,7 @@
 """Computing a formula's variables, such as `x`, `log(x)` or `poly(x, 2)`, from a data frame.
 
 A variable is a tree from `syntax`, and its value is as `variables` describes. Only the functions listed in `functions`
-can be called.
+can be called. A *transform* is a fixed function from a variable's values to one or more columns.
 """
 
 from typing import Any
@@ -34,6 +34,7 @@ class Evaluator:
         self._transforms = transforms
 
     def __call__(self, node: Expression) -> Value:
+        """Return the value of a constant, a column or a call."""
         if isinstance(node, Constant):
             return node.value
         if isinstance(node, Name):
@@ -63,7 +64,11 @@ class Evaluator:
             raise ValueError(f"Cannot compute {deparse(call)}: {error}.") from error
 
     def _transformed(self, call: Call, values: Value, /, *options: Value, **keywords: Value) -> Array:
-        """Apply a call's transform to its first argument. If it has none yet, learn it from the values present."""
+        """Apply a call's transform to `values`, which is its first argument.
+
+        If the call has no transform yet, one is learned from the values that are not missing, with the call's other
+        arguments as its `options` and `keywords`.
+        """
         x = as_numbers(values)
         is_present = ~np.isnan(x)
         if np.isinf(x).any() or not is_present.any():
@@ -82,7 +87,9 @@ def _function_name(call: Call) -> str:
     name = call.function.removeprefix("np.")
     if name in FUNCTIONS or name in LEARNING_FUNCTIONS:
         return name
-    available = [each for each in (*FUNCTIONS, *LEARNING_FUNCTIONS) if each != "(" and not is_operator(each)]
+    listed = [*FUNCTIONS, *LEARNING_FUNCTIONS]
+    # Brackets and operators are listed as functions too, but are no use as suggestions.
+    available = [each for each in listed if each != "(" and not is_operator(each)]
     raise ValueError(f"The function {call.function!r} is not available in formulas. {suggestion(name, available)}")
 
 
@@ -91,6 +98,7 @@ def _check_number_of_columns(options: tuple[Value, ...], keywords: dict[str, Val
 
     Its size is the first option after x, or else is given as `df` or `degree`.
     """
-    candidates = [*options[:1], keywords.get("df"), keywords.get("degree")]
+    first_option = options[0] if options else None
+    candidates = [first_option, keywords.get("df"), keywords.get("degree")]
     sizes = [each for each in candidates if isinstance(each, float)]
     limits.require(max(sizes, default=1), limits.PARAMETERS, "its number of columns", "Ask for fewer")

@@ -2,7 +2,8 @@
 
 As in R, a *model frame* is a formula's variables on the rows that a model uses. A *variable* is an expression such as
 `x` or `log(x)`, and a *term* is an interaction of variables. A *factor* is a categorical variable, and its categories
-are its *levels*.
+are its *levels*. A *logical* is a factor of False and True. In a design matrix, a factor's *contrasts* are the columns
+that code it, of which it has one fewer than levels.
 """
 
 import math
@@ -16,7 +17,7 @@ import pandas as pd
 from ..core import Array, Indices, Mask, Transform, limits, warn
 from .contrasts import CodedVariable, code_terms, fill_term
 from .evaluator import Evaluator, means_pi
-from .labels import places_among
+from .labels import NEW_LABEL, places_among
 from .memory import LINEAR_CELL, require_memory
 from .syntax import Expression, Name, column_names, deparse
 from .terms import Term, Terms
@@ -56,11 +57,12 @@ def as_frame(data: Any) -> pd.DataFrame:
 
 def from_polars(data: Any) -> Any:
     """Return a Polars frame or series as a pandas one, and anything else as it is. This does not need Arrow."""
-    if not type(data).__module__.startswith("polars."):
+    is_from_polars = type(data).__module__.startswith("polars.")  # Polars is optional, and is not imported to ask.
+    if not is_from_polars:
         return data
     if hasattr(data, "collect"):  # It is a lazy frame.
         data = data.collect()
-    if hasattr(data, "get_columns"):
+    if hasattr(data, "get_columns"):  # It is a frame, and not a series.
         return pd.DataFrame({series.name: _from_polars_series(series) for series in data.get_columns()})
     return _from_polars_series(data)
 
@@ -81,7 +83,7 @@ def complete_rows(data: pd.DataFrame, variables: Iterable[Expression]) -> Mask:
     complete = np.ones(len(data), dtype=bool)
     for name in _used_names(data, variables):
         present = ~pd.isna(column(data, name).array)
-        if len(data) and not present.any():
+        if len(data) > 0 and not present.any():
             raise ValueError(f"The data has no complete rows: every value of {name!r} is missing.")
         complete &= present
     if not complete.any():
@@ -134,7 +136,8 @@ class ModelFrame:
         value = self._in_chosen_rows(variable, self.evaluate(variable))
         if is_non_logical_factor(value):
             parsed = pd.to_numeric(pd.Series(np.asarray(value)), errors="coerce")
-            example_row = int(parsed.isna().to_numpy().argmax())  # The first that spells no number, if there is one.
+            spells_no_number = parsed.isna().to_numpy()
+            example_row = int(spells_no_number.argmax())  # It is the first such row, or else the first of all.
             raise ValueError(
                 f"The {role} {deparse(variable)} must be numeric, but it is text or a factor: "
                 f"row {self.index[example_row]} holds {value[example_row]!r}."
@@ -156,19 +159,22 @@ class ModelFrame:
         If the term has several variables, a group is a combination of their labels, and is labelled like "a:b".
         """
         by_variable = [self._codes_and_labels(variable) for variable in term]
-        codes, labels = by_variable[0]
-        if len(term) == 1:
+        first_variable, *other_variables = by_variable
+        codes, labels = first_variable
+        if not other_variables:
             return codes, pd.Index(np.asarray(labels))
 
-        for next_codes, next_labels in by_variable[1:]:
-            pair_codes = codes * len(next_labels) + next_codes
+        for next_codes, next_labels in other_variables:
+            pair_codes = codes * len(next_labels) + next_codes  # Each pair of codes gets a number of its own.
             codes, _ = pd.factorize(pair_codes)
         _, first_rows = np.unique(codes, return_index=True)
         names_by_variable = []
         for variable_codes, variable_labels in by_variable:
-            label_of_each_group = np.asarray(variable_labels, dtype=object)[variable_codes[first_rows]]
+            code_of_each_group = variable_codes[first_rows]
+            label_of_each_group = np.asarray(variable_labels, dtype=object)[code_of_each_group]
             names_by_variable.append([level_name(label) for label in label_of_each_group])
-        return codes, pd.Index([":".join(names) for names in zip(*names_by_variable, strict=True)])
+        names_by_group = zip(*names_by_variable, strict=True)
+        return codes, pd.Index([":".join(names) for names in names_by_group])
 
     def _codes_and_labels(self, variable: Expression) -> tuple[Indices, pd.Index]:
         """Return each row's position among the distinct labels of a grouping variable, and those labels.
@@ -178,14 +184,17 @@ class ModelFrame:
         values = self._in_chosen_rows(variable, self.evaluate.labels(variable))
         codes, distinct = pd.factorize(pd.Series(values, copy=False))
         labels = pd.Index(np.asarray(distinct))
-        fitted = self.coding.labels.setdefault(variable, labels)
-        if fitted.dtype == labels.dtype and (fitted.get_indexer(labels) >= 0).all():
+        if variable not in self.coding.labels:  # Then this is the original data.
+            self.coding.labels[variable] = labels
+        fitted = self.coding.labels[variable]
+        if _are_all_among(labels, fitted):
             return codes, labels
 
         places = places_among(fitted, labels, deparse(variable))
-        is_new = places < 0
-        respelt = np.where(is_new, labels.to_numpy(object), fitted.to_numpy(object)[places])
-        # Two spellings may now have become one label.
+        is_new = places == NEW_LABEL
+        as_in_the_fit = fitted.to_numpy(object)[places]  # What a new label picks up here is not used.
+        respelt = np.where(is_new, labels.to_numpy(object), as_in_the_fit)
+        # Two spellings may have become one label.
         merged_codes, merged_labels = pd.factorize(pd.Index(respelt, dtype=object))
         return merged_codes[codes], merged_labels
 
@@ -264,9 +273,10 @@ class ModelFrame:
         if len(self.index) < len(self.rows):
             value = value[self.rows]
         self._refuse_rows(variable, is_missing(value), "undefined (NaN)")
-        if value.dtype.kind == "f":
-            infinite_entries = np.isinf(np.asarray(value)).reshape(len(value), -1)
-            self._refuse_rows(variable, infinite_entries.any(axis=1), "infinite")
+        holds_floats = value.dtype.kind == "f"
+        if holds_floats:
+            rows_by_columns = np.asarray(value).reshape(len(value), -1)
+            self._refuse_rows(variable, np.isinf(rows_by_columns).any(axis=1), "infinite")
         return value
 
     def _refuse_rows(self, variable: Expression, is_bad: Any, fault: str) -> None:
@@ -279,14 +289,23 @@ class ModelFrame:
             )
 
 
+def _are_all_among(labels: pd.Index, fitted: pd.Index) -> bool:
+    """Tell whether every label is one of the `fitted` ones, and in the same type."""
+    if fitted.dtype != labels.dtype:
+        return False
+    is_found = fitted.get_indexer(labels) >= 0
+    return bool(is_found.all())
+
+
 def _with_levels(value: Value, levels: pd.CategoricalDtype, name: str) -> pd.Categorical:
     """Return a value as a factor with the levels of the original data. Any other level in it is an error."""
     factor = pd.Categorical(value)
     place_of_each_level = places_among(levels.categories, factor.categories, name)
     codes = place_of_each_level[factor.codes]
-    is_new = codes < 0
+    is_new = codes == NEW_LABEL
     if is_new.any():
-        raise ValueError(f"{name} has the level {value[is_new.argmax()]!r}, which the fit did not.")
+        first_new_row = is_new.argmax()
+        raise ValueError(f"{name} has the level {value[first_new_row]!r}, which the fit did not.")
     return pd.Categorical.from_codes(codes, dtype=levels)
 
 

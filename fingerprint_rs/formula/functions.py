@@ -1,6 +1,7 @@
 """R's functions and operators that a formula may use on its variables.
 
 They take and return values as `variables` describes them: floats with NaN for what is missing, factors and logicals.
+A *factor* is a `pd.Categorical`, whose categories are its *levels*, and a *logical* is a factor of False and True.
 Their arguments' names are what users write as keywords in formulas. Their errors are the ends of sentences, which
 `evaluator` starts with "Cannot compute ...:".
 """
@@ -25,6 +26,7 @@ def _identity(x: Value) -> Value:
 
 
 def _vector(*items: Value) -> list[Value]:
+    """Return the arguments as one list, as R's `c` does."""
     return list(items)
 
 
@@ -90,19 +92,21 @@ def _if_else(test: Value, yes: Value, no: Value) -> Value:
     return value_of_column(pd.Series(chosen))  # It may be numbers, a logical or a factor.
 
 
-# The next three take numbers, of which 0 is false. They are arithmetic so that a NaN on either side stays missing.
-
-
 def _not(a: Array) -> pd.Categorical:
-    return as_logical(1 - np.abs(np.sign(a)))
+    """Return the logical that is true where a is 0, and missing where a is."""
+    return as_logical(np.where(np.isnan(a), np.nan, a == 0))
 
 
 def _and(a: Array, b: Array) -> pd.Categorical:
-    return as_logical(a * b)
+    """Return the logical that is true where neither number is 0, and missing where either is missing."""
+    return as_logical(a * b)  # A product is 0 if either number is, and NaN if either is.
 
 
 def _or(a: Array, b: Array) -> pd.Categorical:
-    return as_logical(np.abs(a) + np.abs(b))
+    """Return the logical that is true where either number is not 0, and missing where either is missing."""
+    either_is_true = (a != 0) | (b != 0)
+    either_is_missing = np.isnan(a) | np.isnan(b)
+    return as_logical(np.where(either_is_missing, np.nan, either_is_true))
 
 
 # Arithmetic.
@@ -123,12 +127,12 @@ def _log(x: Array, base: Array | float = np.e) -> Array:
 
 
 def _pmin(a: Array, b: Array) -> Array:
-    """Return the smaller of two values in each row. NumPy's own function would write its result to a third."""
+    """Return the smaller of two values in each row. This refuses a third, which NumPy would overwrite."""
     return np.minimum(a, b)
 
 
 def _pmax(a: Array, b: Array) -> Array:
-    """Return the larger of two values in each row. NumPy's own function would write its result to a third."""
+    """Return the larger of two values in each row. This refuses a third, which NumPy would overwrite."""
     return np.maximum(a, b)
 
 
@@ -185,7 +189,7 @@ FACTOR_MAKERS = {"factor", "as.factor", "C", "ordered"}
 """The functions that take a column as it is, without first converting it to a value."""
 
 
-# Functions that learn from the data.
+# Functions that learn from the data. Each returns a *transform*: a fixed function from values to columns.
 
 
 def _summary(statistic: Function, x: Array, **options: Value) -> Transform:
@@ -193,7 +197,7 @@ def _summary(statistic: Function, x: Array, **options: Value) -> Transform:
 
     R's option na.rm is allowed and ignored, since x has no missing values.
     """
-    if set(options) - {"na.rm"}:
+    if any(option != "na.rm" for option in options):
         raise ValueError("the only option it takes is na.rm")
     return partial(np.full_like, fill_value=statistic(x))
 

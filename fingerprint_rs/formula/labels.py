@@ -18,14 +18,16 @@ import pandas as pd
 
 from ..core import Indices
 
-_NEW = -1
+NEW_LABEL = -1
+"""The position that `places_among` gives for a label which the fit does not have."""
+
 _NUMERAL = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,3})?")
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ].*)?")
 _LOGICALS = {"true": 1, "false": 0}
 
 
 def places_among(fitted: pd.Index, labels: pd.Index, name: str) -> Indices:
-    """Return each label's position among the `fitted` ones, or -1 if it is new. `name` is the variable's, for errors.
+    """Return each label's position among the `fitted` ones, or `NEW_LABEL`. `name` is the variable's, for errors.
 
     An equal label is taken first. Failing that, text matches the number, date or logical that it spells, so "101" is
     101. But two texts match only if they are the same, so "0101" is not "101".
@@ -33,8 +35,8 @@ def places_among(fitted: pd.Index, labels: pd.Index, name: str) -> Indices:
     fitted_labels = _as_objects(fitted)
     new_labels = _as_objects(labels)
     place_of = {label: place for place, label in enumerate(fitted_labels)}
-    places = np.array([place_of.get(label, _NEW) for label in new_labels], dtype=np.intp)
-    unmatched = np.flatnonzero(places == _NEW)
+    places = np.array([place_of.get(label, NEW_LABEL) for label in new_labels], dtype=np.intp)
+    unmatched = np.flatnonzero(places == NEW_LABEL)
     if len(unmatched) == 0:
         return places
 
@@ -47,13 +49,14 @@ def places_among(fitted: pd.Index, labels: pd.Index, name: str) -> Indices:
         if isinstance(label, str):
             candidates = [place for place in candidates if not isinstance(fitted_labels[place], str)]
         if len(candidates) > 1:
-            first, second = (fitted_labels[place] for place in candidates[:2])
+            first, second, *_ = (fitted_labels[place] for place in candidates)
             raise ValueError(
                 f"{name} has the label {label}, which may be the fit's {first!r} or its {second!r}. "
                 "Give it as the fit's data did."
             )
         if candidates:
-            places[position] = candidates[0]
+            (only_candidate,) = candidates
+            places[position] = only_candidate
     return places
 
 

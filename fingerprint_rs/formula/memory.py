@@ -18,6 +18,8 @@ CLUSTER_CELL = 24
 
 _RESERVED_BY_LIBRARIES = 2**31
 """The bytes of address space that Python, BLAS and Numba reserve, though they use little of it."""
+_LEAST_FREE_PART = 4
+"""However low the limit on the address space is, one part in so many of it is taken to be free."""
 _MEGABYTE = 10**6
 
 
@@ -34,7 +36,6 @@ def require_memory(needed: int, what: str, advice: str) -> None:
     available = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     address_space, _ = resource.getrlimit(resource.RLIMIT_AS)
     if address_space != resource.RLIM_INFINITY:
-        # However low the limit is, a quarter of it is taken to be free.
-        free_space = max(address_space - _RESERVED_BY_LIBRARIES, address_space // 4)
+        free_space = max(address_space - _RESERVED_BY_LIBRARIES, address_space // _LEAST_FREE_PART)
         available = min(available, free_space)
     limits.require(needed // _MEGABYTE, available // _MEGABYTE, what, advice)

@@ -104,7 +104,8 @@ def _children(node: Expression) -> list[Expression]:
 def deparse(node: Expression) -> str:
     """Return the text that R prints for an expression, which is what R names the columns of a design by."""
     if isinstance(node, Name):
-        is_plain = re.fullmatch(_PLAIN_NAME, node.text) and not node.text.startswith("_")
+        # A name may start with an underscore here, but R prints such a name in backticks.
+        is_plain = re.fullmatch(_PLAIN_NAME, node.text) is not None and not node.text.startswith("_")
         return node.text if is_plain else _quoted(node.text, "`")
     if isinstance(node, Constant):
         return _deparse_constant(node.value)
@@ -134,7 +135,7 @@ def _deparse_constant(value: float | str | bool) -> str:
 
 def format_number(value: float) -> str:
     """Return a number as R prints it: with up to 15 digits, and in scientific notation where that is shorter."""
-    mantissa, _, exponent = f"{value:.14e}".partition("e")
+    mantissa, _, exponent = f"{value:.14e}".partition("e")  # One digit is before the point, and 14 are after it.
     short_mantissa = mantissa.rstrip("0").rstrip(".")
     scientific = f"{short_mantissa}e{exponent}"
     plain = f"{value:.15g}"
@@ -172,7 +173,10 @@ def _check_tree_depth(tree: Expression) -> None:
     while generation:
         depth += 1
         _check_depth(depth)
-        generation = [child for node in generation for child in _children(node)]
+        next_generation = []
+        for node in generation:
+            next_generation += _children(node)
+        generation = next_generation
 
 
 def _check_depth(depth: int) -> None:
@@ -202,7 +206,7 @@ def _tokenise(formula: str) -> list[_Token]:
         group = match.lastgroup
         text = match[group]
         kind = group
-        if group == "symbol":
+        if group == "symbol":  # R reads ** as ^.
             kind = "^" if text == "**" else text
         tokens.append(_Token(kind, text, match.start(group)))
         position = match.end()
@@ -225,6 +229,14 @@ class _Parser:
         self._unread = _tokenise(formula)
         self._depth = 0
 
+    @property
+    def _next_token(self) -> _Token:
+        return self._unread[0]
+
+    def _take_token(self) -> _Token:
+        """Consume the next token, and return it."""
+        return self._unread.pop(0)
+
     def read_all(self) -> Expression:
         """Read the whole formula as one expression."""
         tree = self._read_expression(_LOOSEST)
@@ -237,7 +249,7 @@ class _Parser:
         _check_depth(self._depth)
         summands = [self._read_operand()]  # A run of pluses is gathered, so that `_sum_of` can keep its tree shallow.
         while True:
-            symbol = self._unread[0].kind
+            symbol = self._next_token.kind
             precedence = _INFIX_PRECEDENCE.get(symbol)
             if precedence is None or precedence <= tighter_than:
                 break
@@ -248,13 +260,14 @@ class _Parser:
             if symbol == "+":
                 summands.append(right)
             else:
-                summands = [Call(symbol, (_sum_of(summands), right))]
+                left = _sum_of(summands)
+                summands = [Call(symbol, (left, right))]
         self._depth -= 1
         return _sum_of(summands)
 
     def _read_operand(self) -> Expression:
         """Read a constant, a name, a call, an expression in brackets, or a prefix operator with what it applies to."""
-        token = self._unread.pop(0)
+        token = self._take_token()
         if token.kind == "number":
             return Constant(float(token.text))
         if token.kind == "string":
@@ -282,27 +295,29 @@ class _Parser:
         args: list[Expression] = []
         keywords: list[tuple[str, Expression]] = []
         while not self._accept(")"):
-            if args or keywords:
+            follows_an_argument = len(args) + len(keywords) > 0
+            if follows_an_argument:
                 self._expect(",")
             argument = self._read_expression(_LOOSEST)
             if isinstance(argument, Name) and self._accept("="):
                 value = self._read_expression(_LOOSEST)
-                keywords.append((argument.text, _SHORT_LOGICALS.get(value, value)))
+                value = _SHORT_LOGICALS.get(value, value)
+                keywords.append((argument.text, value))
             else:
                 args.append(argument)
         return Call(function, tuple(args), tuple(keywords))
 
     def _accept(self, kind: str) -> bool:
         """Consume the next token if it is of this kind, and tell whether it was."""
-        if self._unread[0].kind != kind:
+        if self._next_token.kind != kind:
             return False
-        del self._unread[0]
+        self._take_token()
         return True
 
     def _expect(self, kind: str) -> None:
         """Consume the next token, which must be of this kind."""
         if not self._accept(kind):
-            raise _syntax_error(self._formula, self._unread[0].position)
+            raise _syntax_error(self._formula, self._next_token.position)
 
 
 def _sum_of(summands: list[Expression]) -> Expression:
@@ -320,6 +335,7 @@ def _unescaped(text: str) -> str:
     """Return the text between quotes or backticks as R reads it. A backslash that starts no known escape stays."""
 
     def meaning(escape: re.Match[str]) -> str:
+        """Return the character that one backslash and its follower stand for."""
         character = escape["character"]
         return _CONTROL_CHARACTERS.get(character, character)
 

@@ -7,6 +7,7 @@ interaction of several, so `a * b` expands to the terms a, b and a:b. A *bar* is
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import product
 from typing import NamedTuple
 
 from ..core import limits
@@ -129,8 +130,8 @@ def _random_terms(bar: Call) -> list[RandomTerm]:
     effects = effects_expansion.predictor()
     group_terms = group_expansion.predictor().terms
 
-    has_inner_bar = effects_expansion.bars or group_expansion.bars
-    has_effects = effects.intercept or effects.terms
+    has_inner_bar = len(effects_expansion.bars) > 0 or len(group_expansion.bars) > 0
+    has_effects = effects.intercept or len(effects.terms) > 0
     if has_inner_bar or effects.offsets or not has_effects or not group_terms:
         raise ValueError(f"Cannot read the random term ({deparse(bar)}). Write it as (effects | group).")
 
@@ -139,7 +140,10 @@ def _random_terms(bar: Call) -> list[RandomTerm]:
     groups = _nested_groups(group_side)
     if not groups:
         groups = [_plain_group(term) for term in group_terms]
-    return [RandomTerm(block, group.variables, group.name) for group in groups for block in blocks]
+    random_terms = []
+    for group in groups:
+        random_terms += [RandomTerm(block, group.variables, group.name) for block in blocks]
+    return random_terms
 
 
 def _uncorrelated_blocks(effects: Terms) -> list[Terms]:
@@ -172,18 +176,23 @@ def _nested_groups(node: Expression) -> list[_Group]:
 
 
 def _groups_within(outer_side: Expression, inner_side: Expression) -> list[_Group]:
-    """Return the `_nested_groups` of `outer_side / inner_side`."""
+    """Return the grouping factors of `outer_side / inner_side`, innermost first.
+
+    The list is empty unless the inner side is a single term, and the outer side is one too or is a chain of them.
+    """
     outer_terms = _Expansion(outer_side).predictor().terms
     inner_terms = _Expansion(inner_side).predictor().terms
     outer_groups = _nested_groups(outer_side)
     if not outer_groups and len(outer_terms) == 1:
-        outer_groups = [_plain_group(outer_terms[0])]
+        (outer_term,) = outer_terms
+        outer_groups = [_plain_group(outer_term)]
     if not outer_groups or len(inner_terms) != 1:
         return []
 
-    child = _plain_group(inner_terms[0])
-    parent = outer_groups[0]
-    parent_is_nested = len(outer_groups) > 1
+    (inner_term,) = inner_terms
+    child = _plain_group(inner_term)
+    parent, *further_ancestors = outer_groups
+    parent_is_nested = len(further_ancestors) > 0
     parent_name = f"({parent.name})" if parent_is_nested else parent.name
     innermost = _Group(child.variables + parent.variables, f"{child.name}:{parent_name}")
     return [innermost, *outer_groups]
@@ -211,7 +220,8 @@ class _Expansion:
         distinct_terms = dict.fromkeys(term for term in self._terms if term != {response})
         ordered_terms = []
         for term in sorted(distinct_terms, key=len):
-            ordered_terms.append(tuple(sorted(term, key=self._variables.index)))
+            in_written_order = sorted(term, key=self._variables.index)
+            ordered_terms.append(tuple(in_written_order))
         distinct_offsets = tuple(dict.fromkeys(self._offsets))
         return Terms(self._intercept, tuple(ordered_terms), distinct_offsets)
 
@@ -224,7 +234,7 @@ class _Expansion:
             case Constant(1.0):
                 self._intercept = is_added
                 return []
-            case Constant(0.0):
+            case Constant(0.0):  # To add 0 is to subtract the intercept.
                 self._intercept = not is_added
                 return []
             case Call("(" | "+", (inner,)):
@@ -239,7 +249,8 @@ class _Expansion:
                 unwanted = set(self._expand(removed, not is_added))
                 return [term for term in terms if term not in unwanted]
             case Call("^", (base, Constant(float(power)))) if power >= 1 and power.is_integer():
-                return _interactions_up_to(self._expand(base, is_added), int(power))
+                base_terms = self._expand(base, is_added)
+                return _interactions_up_to(base_terms, order=int(power))
             case Call(":" | "*" | "/" | "%in%", (left, right)):
                 return _combined(node, self._expand(left, is_added), self._expand(right, is_added))
             case Call("|" | "||", _) if is_added:
@@ -277,8 +288,9 @@ def _combined(node: Call, left: list[_UnorderedTerm], right: list[_UnorderedTerm
 
 
 def _interactions(left: list[_UnorderedTerm], right: list[_UnorderedTerm]) -> list[_UnorderedTerm]:
-    """Return the interaction of each term on the left with each on the right."""
-    return _distinct(a | b for a in left for b in right)
+    """Return the interaction of each term on the left with each on the right, which has the variables of both."""
+    pairs = product(left, right)
+    return _distinct(left_term.union(right_term) for left_term, right_term in pairs)
 
 
 def _interactions_up_to(terms: list[_UnorderedTerm], order: int) -> list[_UnorderedTerm]:
@@ -292,7 +304,7 @@ def _interactions_up_to(terms: list[_UnorderedTerm], order: int) -> list[_Unorde
 
 def _distinct(terms: Iterable[_UnorderedTerm]) -> list[_UnorderedTerm]:
     """Return the terms in order, without repeats. They are counted as they come, since products grow exponentially."""
-    seen: dict[_UnorderedTerm, None] = {}
+    seen: dict[_UnorderedTerm, None] = {}  # Its keys serve as a set that keeps its order.
     for term in terms:
         seen[term] = None
         if len(seen) > limits.TERMS:

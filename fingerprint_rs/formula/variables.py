@@ -18,6 +18,9 @@ Value = Any
 _SECONDS_IN_A_DAY = 86400
 _MISSING_CODE = -1
 """The code by which a `pd.Categorical` marks a missing value."""
+# These are the positions of a logical's levels.
+_FALSE_CODE = 0
+_TRUE_CODE = 1
 
 
 def column(data: pd.DataFrame, name: Any) -> pd.Series:
@@ -59,14 +62,17 @@ def _mixed_column_error(series: pd.Series) -> ValueError:
     is_text = series.map(lambda value: isinstance(value, str))
     texts = series[is_text]
     example = ""
-    if len(texts):
-        example = f", such as {texts.iloc[0]!r} in row {texts.index[0]}"
+    if not texts.empty:
+        first_row = texts.index[0]
+        first_text = texts.iloc[0]
+        example = f", such as {first_text!r} in row {first_row}"
     return ValueError(f"Column {series.name!r} mixes real numbers with other values{example}. Make it one type.")
 
 
 def as_logical(truth: Array) -> pd.Categorical:
     """Return numbers as a logical, in which 0 is False, NaN is missing, and anything else is True."""
-    codes = np.where(np.isnan(truth), _MISSING_CODE, truth != 0)
+    codes = np.where(truth == 0, _FALSE_CODE, _TRUE_CODE)
+    codes = np.where(np.isnan(truth), _MISSING_CODE, codes)
     return pd.Categorical.from_codes(codes, [False, True])
 
 
@@ -78,6 +84,7 @@ def as_numbers(value: Value) -> Array:
 
 
 def is_logical(value: Value) -> bool:
+    """Tell whether the value is a factor whose levels are False and True."""
     return isinstance(value, pd.Categorical) and value.categories.dtype == bool
 
 
