@@ -82,7 +82,8 @@ def read_table(
         sheet=sheet,
         value_labels=value_labels,
     )
-    contents = reader.read(source, None if columns is None else _as_list(columns))
+    wanted = None if columns is None else _as_list(columns)
+    contents = reader.read(source, wanted)
     if contents.row_names is None:
         return contents.table.reset_index(drop=True)
     return contents.table.set_axis(contents.row_names)

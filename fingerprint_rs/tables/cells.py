@@ -1,7 +1,8 @@
 """Deciding what a column of text holds, and converting it to numbers, dates or logicals.
 
 `cells` is a whole column, indexed by line number. Its `values` are its distinct spellings, each at the line where it
-first occurs. Only those are examined and converted, which is quicker and gives a message its line.
+first occurs. Only those are examined and converted, which is quicker and gives a message its line. *Labels* are text
+that names groups or a factor's levels, and is left as it is.
 """
 
 import re
@@ -23,6 +24,7 @@ _LOGICALS = {"true": True, "false": False}
 _DATE_HEADINGS = ("date", "yyyymmdd", "year", "month", "day")
 # Where a column is only glanced at, so many of its first rows are used.
 _N_SAMPLED_ROWS = 2000
+_MAJORITY = 0.5  # A share above this is most of a column's values.
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,8 @@ def usual_decimal_mark(table: pd.DataFrame) -> str | None:
         if not _is_text(cells):
             continue
         values = _distinct(cells.head(_N_SAMPLED_ROWS))
-        possible = possible_decimal_marks(values[~values.str.lower().isin(MISSING)])
+        is_missing = values.str.lower().isin(MISSING)
+        possible = possible_decimal_marks(values[~is_missing])
         if len(possible) == 1:
             marks.update(possible)
     return marks.pop() if len(marks) == 1 else None
@@ -65,19 +68,20 @@ def typed_columns(
     The user wants the columns `text` kept as text. The file gives the types of the `declared` ones, so their text stays
     as it is, and NA there is a label. A model will use the `variables` for their values, and not to group rows.
     """
-    spellings = pd.Series(list(conventions.missing - MISSING), dtype=object)
-    missing_codes = pd.to_numeric(spellings, errors="coerce").dropna()
+    missing_codes = _missing_codes(conventions)
     columns = []
     for heading, cells in table.items():
         if pd.api.types.is_numeric_dtype(cells) and not missing_codes.empty:
             cells = cells.mask(cells.isin(missing_codes))
         elif _is_text(cells):
-            usual_missing = {""} if heading in declared else MISSING
+            is_declared = heading in declared
+            is_variable = heading in variables
+            usual_missing = {""} if is_declared else MISSING
             cells = _with_missing(cells, conventions.missing | usual_missing)
             if heading not in text:
-                if heading not in declared:
-                    cells = _converted(cells, conventions, may_be_labels=heading not in variables)
-                elif heading in variables:
+                if not is_declared:
+                    cells = _converted(cells, conventions, may_be_labels=not is_variable)
+                elif is_variable:
                     cells = _variable_stored_as_text(cells, conventions)
             _warn_of_similar_labels(cells)
         columns.append(cells)
@@ -93,7 +97,7 @@ def holds_dates(cells: pd.Series, date_format: str | None) -> bool:
     if not _is_text(cells):
         return False
     values = _distinct(cells.head(_N_SAMPLED_ROWS))
-    if date_format and share_in_format(values, date_format) > 0.5:
+    if date_format and share_in_format(values, date_format) > _MAJORITY:
         return True
     return any(_most_values_match(values, pattern) for pattern in DATE_PATTERNS)
 
@@ -115,6 +119,12 @@ def dates_in_text(cells: pd.Series) -> pd.Series | None:
     return None
 
 
+def _missing_codes(conventions: Conventions) -> pd.Series:
+    """Return the numbers, such as -99, that are among the user's spellings of a missing value."""
+    spellings = pd.Series(list(conventions.missing - MISSING), dtype=object)
+    return pd.to_numeric(spellings, errors="coerce").dropna()
+
+
 def _is_text(cells: pd.Series) -> bool:
     return bool(pd.api.types.infer_dtype(cells) == "string")
 
@@ -126,7 +136,7 @@ def _distinct(cells: pd.Series) -> pd.Series:
 
 
 def _most_values_match(values: pd.Series, pattern: str) -> bool:
-    return bool(values.str.fullmatch(pattern).mean() > 0.5)
+    return bool(values.str.fullmatch(pattern).mean() > _MAJORITY)
 
 
 def _with_missing(cells: pd.Series, spellings: set[str]) -> pd.Series:
@@ -141,7 +151,8 @@ def _converted(cells: pd.Series, conventions: Conventions, *, may_be_labels: boo
     lower_case = values.str.lower()
     if not values.empty and lower_case.isin(_LOGICALS).all():
         logicals = cells.str.lower().map(_LOGICALS)
-        return logicals.astype("boolean" if cells.isna().any() else bool)
+        dtype = "boolean" if cells.isna().any() else bool  # Only pandas' own type can hold a missing value.
+        return logicals.astype(dtype)
 
     is_placeholder = lower_case.isin(_PLACEHOLDERS)
     if not values.empty and is_placeholder.all():
@@ -151,12 +162,15 @@ def _converted(cells: pd.Series, conventions: Conventions, *, may_be_labels: boo
 
     possible_marks = possible_decimal_marks(values)
     if possible_marks:
-        converted = read_numbers(values, _decimal_mark(possible_marks, conventions), may_be_labels=may_be_labels)
+        mark = _decimal_mark(possible_marks, conventions)
+        converted = read_numbers(values, mark, may_be_labels=may_be_labels)
     else:
-        counts = cells.value_counts().loc[spellings].set_axis(values.index)
+        count_by_spelling = cells.value_counts()
+        counts = count_by_spelling.loc[spellings].set_axis(values.index)
         converted = _dates_or_labels(values, counts, conventions.date_format)
     if converted is None:
         return cells
+    # Each cell looks up the value of its spelling. A placeholder finds none, and so becomes missing.
     by_spelling = pd.Series(converted.array, index=spellings, name=cells.name)
     return by_spelling.reindex(cells).set_axis(cells.index)
 
@@ -166,7 +180,8 @@ def _decimal_mark(possible_marks: list[str], conventions: Conventions) -> str | 
     if conventions.decimal is not None:
         return conventions.decimal
     if len(possible_marks) == 1:
-        return possible_marks[0]
+        (only_mark,) = possible_marks
+        return only_mark
     return conventions.usual_decimal
 
 
@@ -174,20 +189,22 @@ def _dates_or_labels(values: pd.Series, counts: pd.Series, date_format: str | No
     """Return values that are not all numbers as dates, or return None if they are labels.
 
     `counts` has the number of cells with each value. If at least half of the cells look like dates, or like numbers,
-    then a value that is none is an error.
+    then any value that cannot be read as one is an error.
     """
 
     def half_of_cells_match(pattern: str) -> bool:
+        """Tell whether at least half of the cells match, where a value counts as often as it occurs."""
         matches = values.str.fullmatch(pattern).to_numpy(dtype=bool)
         return bool(counts[matches].sum() >= counts.sum() / 2)
 
     patterns = [pattern for pattern in DATE_PATTERNS if half_of_cells_match(pattern)]
-    if date_format and (patterns or share_in_format(values, date_format) > 0.5):
+    if date_format and (patterns or share_in_format(values, date_format) > _MAJORITY):
         dates = read_dates_in_format(values, date_format)
         if dates is not None:
             return dates
     if patterns:
-        return read_dates_in_pattern(values, patterns[0])
+        first_pattern, *_ = patterns
+        return read_dates_in_pattern(values, first_pattern)
     if half_of_cells_match(NEARLY_A_NUMBER):
         refuse_non_numbers(values)
     return None
@@ -222,6 +239,8 @@ def _warn_of_similar_labels(cells: pd.Series) -> None:
     repeats = folded[folded.duplicated()]
     if repeats.empty:
         return
-    similar = labels[folded == repeats.iloc[0]]
-    first, second = similar.iloc[:2]
-    warn(f"Column {cells.name!r} has both {first!r} and {second!r} (line {similar.index[1]}). They stay distinct.")
+    first_repeat = repeats.iloc[0]
+    similar = labels[folded == first_repeat]
+    first, second, *_ = similar
+    _, line_of_second, *_ = similar.index
+    warn(f"Column {cells.name!r} has both {first!r} and {second!r} (line {line_of_second}). They stay distinct.")

@@ -29,6 +29,7 @@ _CLOCK_AND_ZONE = rf"(?P<clock>{_CLOCK}) ?(?P<zone>{_ZONE})$"
 _OFFSET = r"Z|UTC|[-+]\d\d(?::?\d\d)?"
 _ZONE_IN_FORMAT = r" ?(%[zZ]|Z)$"
 
+_ANY_FORMAT = "mixed"  # Given this, pandas infers a format for each value.
 _N_MONTHS = 12
 _GIVE_A_FORMAT = 'Give their form, as in date_format="%d/%m/%Y" or --date-format'
 
@@ -55,7 +56,7 @@ def read_dates_in_pattern(values: pd.Series, pattern: str) -> pd.Series | None:
     if pattern == _SHORT_YEAR:
         refuse_any(values, "dates without their century", _GIVE_A_FORMAT)
     day_first = pattern == _YEAR_LAST and _starts_with_day(values)
-    dates = _parse(values, "mixed", day_first=day_first)
+    dates = _parse(values, _ANY_FORMAT, day_first=day_first)
     dates = dates.where(values.str.fullmatch(pattern))
     if pattern == _NAMED_MONTH and dates.isna().all():
         return None
@@ -64,30 +65,39 @@ def read_dates_in_pattern(values: pd.Series, pattern: str) -> pd.Series | None:
 
 
 def _starts_with_day(values: pd.Series) -> bool:
-    """Tell whether dates that end with the year start with the day. Refuse them if that is open, or if it varies.
+    """Tell whether dates that end with the year start with the day. Refuse them if that is unclear, or varies.
 
     A number over 12 is a day. Dates with dots start with the day.
     """
     numbers = values.str.extract(r"(?P<first>\d+)\D(?P<second>\d+)").astype(float)
     first = numbers["first"]
     second = numbers["second"]
-    if (first > _N_MONTHS).any() or values.str.match(r"\d+\.").all():
-        refuse_any(values[second > _N_MONTHS], "dates in two orders", "Correct it")
+    first_is_day = first > _N_MONTHS
+    second_is_day = second > _N_MONTHS
+    all_have_dots = values.str.match(r"\d+\.").all()
+    if first_is_day.any() or all_have_dots:
+        refuse_any(values[second_is_day], "dates in two orders", "Correct it")
         return True
-    if not (second > _N_MONTHS).any():
+    if not second_is_day.any():  # Only a date such as 3/3/2020 reads the same in both orders.
         refuse_any(values[first != second], "dates that may start with the day or with the month", _GIVE_A_FORMAT)
     return False
 
 
 def _parse(values: pd.Series, date_format: str, *, day_first: bool = False) -> pd.Series:
-    """Return the values as dates, with NaT for each that is none.
+    """Return the values as dates, with NaT for each that cannot be read as one.
 
     Times keep the clock that they are written in. They keep its offset from UTC too, if they all have the same one.
     """
     zones = values.str.extract(_CLOCK_AND_ZONE)["zone"]
-    if zones.notna().any():
-        have_one_offset = zones.nunique(dropna=False) == 1 and re.fullmatch(_OFFSET, zones.iloc[0])
-        if not have_one_offset:
-            values = values.str.replace(_CLOCK_AND_ZONE, r"\g<clock>", regex=True)
-            date_format = re.sub(_ZONE_IN_FORMAT, "", date_format)
+    if zones.notna().any() and not _are_one_offset(zones):
+        values = values.str.replace(_CLOCK_AND_ZONE, r"\g<clock>", regex=True)
+        date_format = re.sub(_ZONE_IN_FORMAT, "", date_format)
     return pd.to_datetime(values, format=date_format, errors="coerce", dayfirst=day_first)
+
+
+def _are_one_offset(zones: pd.Series) -> bool:
+    """Tell whether every value has the same zone, which is a fixed distance from UTC. Some value must have a zone."""
+    if zones.nunique(dropna=False) > 1:
+        return False
+    only_zone = zones.iloc[0]
+    return re.fullmatch(_OFFSET, only_zone) is not None

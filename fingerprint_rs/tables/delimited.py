@@ -18,10 +18,12 @@ _LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n|$)")
 _NAMES_FOR_TAB = (r"\t", "tab")
 # Of a line that is split by itself, only so many characters are used. The csv module refuses very long fields.
 _LONGEST_LINE = 20_000
+# In a file with an odd number of quotes, a last row of more lines than this shows that one was left open.
+_MOST_LINES_IN_LAST_ROW = 2
 
 
 def read_delimited(name: str, text: str, wanted: set[str], delimiter: str | None, skip: int | None) -> RawTable:
-    """Return the table in a file's text. The `wanted` names help to find its header."""
+    """Return the table in a file's text. The `wanted` names help to find its header. `name` is for errors."""
     hint = _EXCEL_HINT.match(text)
     if hint is not None:
         text = text[hint.end() :]
@@ -75,10 +77,10 @@ def _split_off_comments(text: str) -> tuple[list[str], str]:
 
 def _restore_header(comments: list[str], body: str, delimiter: str) -> tuple[list[str], str]:
     """Return the comments and the text below them, with the last comment moved to that text if it is the header."""
-    positions = [position for position, line in enumerate(comments) if line.strip()]
-    if not positions:
+    filled_positions = [position for position, line in enumerate(comments) if line.strip()]
+    if not filled_positions:
         return comments, body
-    last = positions[-1]
+    last = max(filled_positions)
     if not _is_header(comments[last], body, delimiter):
         return comments, body
     return comments[:last], "".join(comments[last:]) + body
@@ -92,13 +94,19 @@ def _is_header(comment: str, body: str, delimiter: str) -> bool:
         return False
     if has_values(next_row):
         return True
-    return len(names) > 1 and names[0].strip() == "#"
+    if len(names) < 2:
+        return False
+    first_name, *_ = names
+    return first_name.strip() == "#"  # That is the usual heading for a column that numbers the rows.
 
 
 def _first_row(text: str, delimiter: str) -> list[str]:
     """Return the fields in the first line of some text."""
-    first_line = text[:_LONGEST_LINE].splitlines()[:1]
-    reader = csv.reader(first_line, delimiter=delimiter, skipinitialspace=True)
+    lines = text[:_LONGEST_LINE].splitlines()
+    if not lines:
+        return []
+    first_line, *_ = lines
+    reader = csv.reader([first_line], delimiter=delimiter, skipinitialspace=True)
     return next(reader, [])
 
 
@@ -118,6 +126,10 @@ def _split_rows(name: str, body: str, delimiter: str, first_line: int) -> Rows:
         # A quote that is left open draws the rest of the file into the last row.
         last_start = max(rows)
         n_lines_in_last_row = line - last_start
-        if n_lines_in_last_row > 2 and body.count('"') % 2 == 1:
+        if n_lines_in_last_row > _MOST_LINES_IN_LAST_ROW and _has_unpaired_quote(body):
             raise ValueError(f"{name}, line {last_start}: a quote is opened and never closed.")
     return rows
+
+
+def _has_unpaired_quote(text: str) -> bool:
+    return text.count('"') % 2 == 1

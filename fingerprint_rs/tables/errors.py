@@ -27,7 +27,9 @@ def refuse_any(faulty: pd.Series, kind: str, advice: str) -> None:
     """
     if faulty.empty:
         return
+    first_line = faulty.index[0]
+    first_cell = faulty.iloc[0]
     raise ValueError(
-        f"Column {faulty.name!r} holds {kind}, and line {faulty.index[0]} has {faulty.iloc[0]!r}. {advice}. If the "
+        f"Column {faulty.name!r} holds {kind}, and line {first_line} has {first_cell!r}. {advice}. If the "
         "column holds labels, name it with text= or --text."
     )

@@ -48,12 +48,19 @@ def read_typed(name: str, content: bytes, value_labels: bool) -> pd.DataFrame | 
         return None
     if table.empty:
         raise ValueError(f"{name} has no rows of data.")
-    return table.rename(columns=str).set_axis(pd.RangeIndex(1, len(table) + 1))
+    row_numbers = pd.RangeIndex(1, len(table) + 1)
+    return table.rename(columns=str).set_axis(row_numbers)
 
 
 def _is_stata(content: bytes) -> bool:
-    is_old_stata = content[1:4] in _OLD_STATA_MARKS and content[0] in _OLD_STATA_FORMATS
-    return is_old_stata or content.startswith(_STATA_SIGNATURE)
+    """Tell whether the content starts as a Stata file does, in the present format or an older one."""
+    if content.startswith(_STATA_SIGNATURE):
+        return True
+    has_marks_after_first_byte = content.startswith(_OLD_STATA_MARKS, 1)
+    if not has_marks_after_first_byte:
+        return False
+    format_number = content[0]
+    return format_number in _OLD_STATA_FORMATS
 
 
 def _read_with_pyreadstat(function_name: str, content: bytes, value_labels: bool) -> pd.DataFrame:
@@ -88,7 +95,8 @@ def _labelled(column: pd.Series, labels: Mapping[Any, str]) -> pd.Series | pd.Ca
     for code in codes:
         label = labels[code]
         levels[code] = f"{label} ({code})" if n_codes_in_use[label] > 1 else label
-    return pd.Categorical(column.map(levels), categories=list(dict.fromkeys(levels.values())))
+    distinct_levels = list(dict.fromkeys(levels.values()))
+    return pd.Categorical(column.map(levels), categories=distinct_levels)
 
 
 def _read_arrow(content: bytes) -> pd.DataFrame:

@@ -30,6 +30,13 @@ R_SIGNATURES = (_RDS_SIGNATURE, b"RDX2\n", b"RDX3\n")
 # A zone such as UTC+3 or EST5.
 _POSIX_ZONE = re.compile(r"[A-Za-z]{3,}(?P<sign>[+-]?)(?P<hours>1?\d|2[0-3])(?::(?P<minutes>\d\d))?")
 
+_YEAR_OF_EPOCH = 70  # A POSIXlt counts years from 1900, so this is 1970.
+_MONTHS_IN_A_YEAR = 12
+# These are in seconds.
+_DAY = 86400
+_HOUR = 3600
+_MINUTE = 60
+
 
 def read_data_frame(content: bytes) -> pd.DataFrame:
     """Return the one data frame in an RDS or RData file."""
@@ -37,17 +44,20 @@ def read_data_frame(content: bytes) -> pd.DataFrame:
     default_constructors = rdata.conversion.DEFAULT_CLASS_MAP
 
     def flat_data_frame(columns: Mapping[str, Any], attributes: Attributes) -> pd.DataFrame:
+        """Construct a data frame as rdata does, once any column that holds several has been split."""
         return default_constructors["data.frame"](_flattened(columns), attributes)
 
     constructors = {**default_constructors, **_CONSTRUCTORS, "data.frame": flat_data_frame}
     # rdata warns of each class, such as tibble, that it reads as its parent.
     with warnings.catch_warnings(action="ignore"):
-        saved = rdata.conversion.convert(rdata.parser.parse_data(content), constructors)
+        parsed = rdata.parser.parse_data(content)
+        saved = rdata.conversion.convert(parsed, constructors)
     objects = [saved] if content.startswith(_RDS_SIGNATURE) else list(saved.values())
     tables = [each for each in objects if isinstance(each, pd.DataFrame)]
     if len(tables) != 1:
         raise ValueError(f"it holds {len(tables)} data frames. Save one with saveRDS()")
-    return tables[0]
+    (table,) = tables
+    return table
 
 
 def _flattened(columns: Mapping[str, Any]) -> dict[str, Any]:
@@ -57,23 +67,29 @@ def _flattened(columns: Mapping[str, Any]) -> dict[str, Any]:
         if isinstance(values, pd.DataFrame):
             for label, column in values.items():
                 flat[f"{name}.{label}"] = column.array
-        elif len(getattr(values, "shape", ())) == 2:
+        elif _is_matrix(values):
             flat.update(_matrix_columns(name, values))
         else:
             flat[name] = values
     return flat
 
 
+def _is_matrix(values: Any) -> bool:
+    shape = getattr(values, "shape", ())
+    return len(shape) == 2
+
+
 def _matrix_columns(name: str, matrix: Any) -> dict[str, np.ndarray]:
     """Return the columns of a matrix by name. rdata gives a NumPy array, or an xarray if it has names in R."""
     values = matrix if isinstance(matrix, np.ndarray) else matrix.to_numpy()
-    n_columns = values.shape[1]
+    _, n_columns = values.shape
     if n_columns == 1:
-        return {name: values[:, 0]}
-    if hasattr(matrix, "coords") and matrix.dims[1] in matrix.coords:
-        labels = matrix.coords[matrix.dims[1]].values
-    else:
-        labels = range(1, n_columns + 1)
+        return {name: values.ravel()}
+    labels = range(1, n_columns + 1)
+    if hasattr(matrix, "coords"):
+        _, column_dimension = matrix.dims
+        if column_dimension in matrix.coords:
+            labels = matrix.coords[column_dimension].values
     return {f"{name}.{label}": values[:, position] for position, label in enumerate(labels)}
 
 
@@ -86,7 +102,10 @@ def _floats(values: ArrayLike) -> Array:
 def _zone_name(attributes: Attributes) -> str:
     """Return the name of a time's zone, which is "" if it names none."""
     names = attributes.get("tzone", ())
-    return str(names[0]) if len(names) > 0 else ""
+    if len(names) == 0:
+        return ""
+    full_name, *_abbreviations = names
+    return str(full_name)
 
 
 def _zone(attributes: Attributes) -> tzinfo | None:
@@ -130,11 +149,11 @@ def _clock_times(fields: Mapping[str, Any], attributes: Attributes) -> Extension
     columns = np.broadcast_arrays(*[_floats(fields[name]) for name in names])
     clock = dict(zip(names, columns, strict=True))
 
-    months_since_1970 = 12 * (clock["year"] - 70) + clock["mon"]
+    months_since_1970 = _MONTHS_IN_A_YEAR * (clock["year"] - _YEAR_OF_EPOCH) + clock["mon"]
     # A missing time gets any month here. Its missing day makes it NaN again below.
     months = np.nan_to_num(months_since_1970).astype(np.int64).astype("datetime64[M]")
     month_starts = months.astype("datetime64[s]").astype(np.int64)
-    seconds = month_starts + 86400 * (clock["mday"] - 1) + 3600 * clock["hour"] + 60 * clock["min"] + clock["sec"]
+    seconds = month_starts + _DAY * (clock["mday"] - 1) + _HOUR * clock["hour"] + _MINUTE * clock["min"] + clock["sec"]
     times = pd.to_datetime(seconds, unit="s")
 
     zone = _zone(attributes)
@@ -153,7 +172,7 @@ def _long_integers(bits: ArrayLike, attributes: Attributes) -> ExtensionArray:
 
 def _with_declared_missing(values: np.ndarray, attributes: Attributes) -> ExtensionArray:
     """Construct a column that haven read from SPSS, which lists the values or the range that mean a missing one."""
-    is_numeric = values.dtype.kind in "iuf"
+    is_numeric = values.dtype.kind in "iuf"  # These are NumPy's letters for integers, unsigned ones and floats.
     column = pd.Series(_floats(values) if is_numeric else values)
     is_missing = column.isin(list(attributes.get("na_values", ())))
     if "na_range" in attributes:

@@ -1,4 +1,8 @@
-"""From rows of cells, as a text file or a workbook gives them, to a table of text with a name for each column."""
+"""From rows of cells, as a text file or a workbook gives them, to a table of text with a name for each column.
+
+The *header* is the row of those names, each of which is a *heading*. The *wanted* names are those of the columns that
+the caller asked for. The argument `name` is the file's, for messages.
+"""
 
 import re
 import unicodedata
@@ -13,7 +17,7 @@ Rows = dict[int, list[str]]
 """The cells of each row, keyed by the row's line number in the file."""
 
 EXPONENT = "e0"
-"""Follows a workbook's fractional numbers when they become text, so that 1.234 can never be taken for 1234."""
+"""This is put after a workbook's fractional numbers when they become text, so that 1.234 is never taken for 1234."""
 
 # These are the zero-width space, the marks of direction and the word joiner.
 _INVISIBLE_MARK = r"[\u200b\u200e\u200f\u2060]"
@@ -58,8 +62,8 @@ def as_table(
     If `skip` is given, the header is the first row after so many lines. If not, the `wanted` names help to find it.
     """
     n_skipped = 0 if skip is None else skip
-    rows = {line: row for line, row in rows.items() if line > n_skipped and "".join(row).strip()}
-    if len(rows) < 2:
+    rows = {line: row for line, row in rows.items() if line > n_skipped and not _is_blank(row)}
+    if len(rows) < 2:  # A header and one row of data are the least.
         raise ValueError(f"{name} has no rows of data.")
     header_line = _header_line(name, rows, wanted) if skip is None else min(rows)
     header = _as_headings(rows[header_line], wanted)
@@ -76,11 +80,17 @@ def as_table(
     return _by_column(data_rows, header)
 
 
+def _is_blank(cells: list[str]) -> bool:
+    """Tell whether the cells hold nothing but white space."""
+    return "".join(cells).strip() == ""
+
+
 def _header_line(name: str, rows: Rows, wanted: set[str]) -> int:
     """Return the line number of the header."""
     n_notes = count_long_notes(list(rows.values()))
     # Twice as many rows as may be titles, so that the lower half of them shows what the data looks like.
-    top_lines = list(rows)[n_notes : n_notes + 2 * MOST_TITLE_ROWS]
+    n_top_rows = 2 * MOST_TITLE_ROWS
+    top_lines = list(rows)[n_notes : n_notes + n_top_rows]
     top_rows = {line: _as_headings(rows[line], wanted) for line in top_lines}
     return find_header(name, top_rows, wanted)
 
@@ -111,7 +121,10 @@ def _without_leading_dashes(data_rows: Rows) -> Rows:
 def _start_with_row_names(data_rows: Rows, n_headings: int) -> bool:
     """Tell whether each row has one cell more than the header, as R writes, and not just a delimiter at its end."""
     widths = {len(row) for row in data_rows.values()}
-    return widths == {n_headings + 1} and any(row[-1].strip() for row in data_rows.values())
+    if widths != {n_headings + 1}:
+        return False
+    last_cells = [row[-1] for row in data_rows.values()]
+    return not _is_blank(last_cells)
 
 
 def _require_row_numbers(name: str, data_rows: Rows, header_line: int) -> None:
@@ -132,8 +145,8 @@ def _require_fitting_rows(name: str, data_rows: Rows, header: list[str], header_
     """Refuse a row that ends before the last named column, or that has anything beyond the header's end."""
     last_named = max(position for position, heading in enumerate(header) if heading)
     for line, row in data_rows.items():
-        surplus = "".join(row[len(header) :]).strip()
-        if len(row) <= last_named or surplus:
+        surplus_cells = row[len(header) :]
+        if len(row) <= last_named or not _is_blank(surplus_cells):
             raise ValueError(
                 f"{name}, line {line}: {len(row)} fields, but the header in line {header_line} has {len(header)}. If "
                 "that is not the header, give skip= or --skip; if the fields are split wrongly, delimiter= or "
@@ -142,7 +155,11 @@ def _require_fitting_rows(name: str, data_rows: Rows, header: list[str], header_
 
 
 def _by_column(data_rows: Rows, header: list[str]) -> RawTable:
-    """Return the rows as a table of tidied text. A column with no heading is dropped if it is empty."""
+    """Return the rows as a table of tidied text.
+
+    A column with no heading is dropped if it is empty. Otherwise it is named for its number, as in column3, unless it
+    is the first, which holds the rows' names.
+    """
     lines = list(data_rows)
     columns = []
     declared = set()

@@ -1,12 +1,14 @@
 """Finding a table's header below any titles and notes.
 
 A *row* is a list of cells, and its *width* is their number. A *value* is a cell that looks like a number or a date. A
-header may be one cell narrower than the rows below it, since R gives its row names no heading.
+header may be one cell narrower than the rows below it, since R gives its row names no heading. The *wanted* names
+are those of the columns that the caller asked for. The argument `name` is the file's, for messages.
 """
 
 import re
 from collections import Counter
 from collections.abc import Iterable
+from itertools import islice
 
 from .cells import MISSING
 
@@ -31,13 +33,16 @@ def count_long_notes(rows: list[list[str]]) -> int:
     Notes end at a row of names, below which the rows are as wide as the file's last ones. Short notes are left to
     `find_header`.
     """
-    width = _commonest_width(rows[-_RUN_LENGTH:])
+    last_rows = rows[-_RUN_LENGTH:]
+    width = _commonest_width(last_rows)
     for position in range(len(rows) - 1):
         first, *following = rows[position : position + _RUN_LENGTH]
         may_be_header = _count_filled(first) > 1 and len(first) >= width - 1
         if may_be_header and all(len(row) == width for row in following):
-            starts_within_data = has_values(first) and has_values(following[0])
-            if position <= _RUN_LENGTH or starts_within_data:
+            second, *_ = following
+            starts_within_data = has_values(first) and has_values(second)
+            notes_are_short = position <= _RUN_LENGTH
+            if notes_are_short or starts_within_data:
                 return 0
             return position
     return 0
@@ -48,23 +53,31 @@ def find_header(name: str, top_rows: dict[int, list[str]], wanted: set[str]) -> 
 
     It is the row that names the most `wanted` columns. If none names any, it is told from the layout.
     """
-    candidates = dict(list(top_rows.items())[:MOST_TITLE_ROWS])
+    candidates = dict(islice(top_rows.items(), MOST_TITLE_ROWS))
 
     def merit(line: int) -> tuple[int, int]:
+        """Rank a row by the wanted names in it, and then by its cells that are not empty."""
         row = candidates[line]
         return len(wanted.intersection(row)), _count_filled(row)
 
     if any(wanted.intersection(row) for row in candidates.values()):
         return max(candidates, key=merit)
-    lower_half = list(top_rows.values())[len(top_rows) // 2 :]
+    middle = len(top_rows) // 2
+    lower_half = list(top_rows.values())[middle:]  # These are taken to be data.
     return _header_by_layout(name, candidates, lower_half)
 
 
 def _header_by_layout(name: str, candidates: dict[int, list[str]], data_rows: list[list[str]]) -> int:
-    """Return the line number of the first candidate that fills the columns of the `data_rows`, and holds only names."""
+    """Return the line number of the candidate that looks most like a header for the `data_rows`.
+
+    That is the first to fill enough of their columns, if it holds only names. Failing that, it is the first to fill all
+    but one, or else the very first. It is an error if that row holds only values.
+    """
     width = _commonest_width(data_rows)
     full_rows = [row for row in data_rows if len(row) == width]
-    n_columns = sum(any(column) for column in zip(*full_rows, strict=True))
+    columns = zip(*full_rows, strict=True)
+    used_columns = [column for column in columns if any(column)]
+    n_columns = len(used_columns)
     wide_enough = {line: row for line, row in candidates.items() if len(row) >= width - 1}
 
     # At best it names every column. Next best is all but one, and then any two.
@@ -96,9 +109,11 @@ def _looks_like_data(row: list[str]) -> bool:
 
 
 def _commonest_width(rows: Iterable[list[str]]) -> int:
+    """Return the width that most rows have. In a tie, it is the one that comes first."""
     widths = Counter(len(row) for row in rows)
     return max(widths, key=lambda width: widths[width])
 
 
 def _count_filled(row: list[str]) -> int:
+    """Return the number of cells that are not empty."""
     return len(row) - row.count("")

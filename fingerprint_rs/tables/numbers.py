@@ -1,6 +1,7 @@
 """Reading text as numbers, with a decimal point or comma and any marks between thousands.
 
 The functions take `values`: the distinct spellings in a column, each indexed by the line where it first occurs.
+*Labels* are names of groups, which may look like numbers.
 """
 
 import numpy as np
@@ -36,21 +37,25 @@ def possible_decimal_marks(values: pd.Series) -> list[str]:
 
 
 def read_numbers(values: pd.Series, mark: str | None, *, may_be_labels: bool) -> pd.Series | None:
-    """Return the values as numbers, which are integers if all are whole and short enough.
+    """Return the values as numbers, which are integers if all are written as such and are short enough.
 
     `mark` is the decimal mark, or None if nothing tells it. Where the values `may_be_labels`, the result is None if
     conversion could merge two of them: if 01 and 1 both occur, or one has more digits than a float keeps.
     """
     if mark is None:
         advice = 'Say if its comma is decimal, with decimal="," or "." or --decimal'
-        refuse_any(values[values.str.contains(",")], "numbers", advice)
+        has_comma = values.str.contains(",")
+        refuse_any(values[has_comma], "numbers", advice)
         mark = "."
     is_number = values.str.fullmatch(_NUMBER[mark])
     refuse_any(values[~is_number], f"numbers with the decimal mark {mark!r}", "Correct it")
 
-    plain = values.str.replace(_THOUSANDS_MARKS[mark], "", regex=True).str.replace(mark, ".")
-    if values.empty or not plain.str.fullmatch(r"[-+]?\d+").all():
-        return pd.Series(plain.to_numpy(dtype=object).astype(np.float64), index=values.index)
+    ungrouped = values.str.replace(_THOUSANDS_MARKS[mark], "", regex=True)
+    plain = ungrouped.str.replace(mark, ".")
+    are_integers = not values.empty and plain.str.fullmatch(r"[-+]?\d+").all()
+    if not are_integers:
+        floats = plain.to_numpy(dtype=object).astype(np.float64)
+        return pd.Series(floats, index=values.index)
 
     integers = plain.map(int)
     are_too_long = plain.str.len().max() > _LONGEST_EXACT
@@ -64,5 +69,5 @@ def read_numbers(values: pd.Series, mark: str | None, *, may_be_labels: bool) ->
 def refuse_non_numbers(values: pd.Series) -> None:
     """Raise an error about the first value that is no number, under the decimal mark that suits the most values."""
     matches_by_mark = [values.str.fullmatch(pattern) for pattern in _NUMBER.values()]
-    is_number = max(matches_by_mark, key=sum)
+    is_number = max(matches_by_mark, key=np.count_nonzero)
     refuse_any(values[~is_number], "numbers", CORRECT_OR_NAME_AS_MISSING)

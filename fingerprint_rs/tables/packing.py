@@ -1,7 +1,7 @@
 """From a path or an open file to the bytes of the table in it.
 
 A file may be compressed (gzip, bzip2, xz or Zstandard), which xopen recognises and undoes. It may also be an archive
-(zip or tar) of one file. Its name is never consulted, since standard input has none.
+(zip or tar) of one file. Its name is used only in messages, since standard input has none.
 """
 
 import io
@@ -20,7 +20,8 @@ Source = File | IO[Any]
 
 MOST_BYTES = 2**31
 """The largest size of a file, before and after it is unpacked. Reading stops one byte beyond it."""
-SIZE_LIMIT = f"{MOST_BYTES // 2**30} GB"
+_GIGABYTE = 2**30
+SIZE_LIMIT = f"{MOST_BYTES // _GIGABYTE} GB"
 ZIP_SIGNATURE = b"PK\x03\x04"
 
 _TAR_SIGNATURE = b"ustar"
@@ -111,4 +112,5 @@ def _only_visible(names: list[str]) -> str:
     if len(visible) != 1:
         listed = ", ".join(visible[:_MOST_NAMES_SHOWN])
         raise ValueError(f"it holds {len(visible)} files ({listed}). Unpack the one you want.")
-    return visible[0]
+    (only_name,) = visible
+    return only_name

@@ -30,19 +30,22 @@ def parse_rdb(name: str, text: str) -> RawTable | None:
     if comments is None or not _HEADER_AND_FORMATS.match(text, comments.end()):
         return None
     rows = _split_rows(text)
-    header, formats = list(rows.values())[:2]
+    header, formats, *_ = rows.values()
     # In a file of several sites, each may repeat those two rows.
     data_rows = {line: row for line, row in rows.items() if row not in (header, formats)}
     table = _as_frame(name, data_rows, header)
 
-    declared = {heading for heading in header if heading.endswith(_LABEL_SUFFIXES)}
+    text_columns = {heading for heading in header if heading.endswith(_LABEL_SUFFIXES)}
     for heading, column_format in zip(header, formats, strict=False):
         cells = table[heading]
-        if column_format.lower().endswith("n"):
-            table[heading] = cells.mask(cells.str.fullmatch(_STATUS), "")
-        elif column_format.lower().endswith("d") and cells.str.fullmatch(_INCOMPLETE_DATE).any():
-            declared.add(heading)
-    return RawTable(table, declared)
+        holds_numbers = column_format.lower().endswith("n")
+        holds_dates = column_format.lower().endswith("d")
+        if holds_numbers:
+            is_status = cells.str.fullmatch(_STATUS)
+            table[heading] = cells.mask(is_status, "")
+        elif holds_dates and cells.str.fullmatch(_INCOMPLETE_DATE).any():
+            text_columns.add(heading)
+    return RawTable(table, declared=text_columns)
 
 
 def _split_rows(text: str) -> Rows:
@@ -58,9 +61,11 @@ def _as_frame(name: str, data_rows: Rows, header: list[str]) -> pd.DataFrame:
     """Return the rows as a table of text, indexed by line number. A short row is filled up with empty cells."""
     if not data_rows:
         raise ValueError(f"{name} has no rows of data.")
+    first_heading, *_ = header
     padded_rows = []
     for line, row in data_rows.items():
-        is_another_header = row[0] == header[0]
+        first_cell, *_ = row
+        is_another_header = first_cell == first_heading
         if is_another_header or len(row) > len(header):
             raise ValueError(f"{name}, line {line} has other columns than the first table. Save each site on its own.")
         n_absent = len(header) - len(row)

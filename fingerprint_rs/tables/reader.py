@@ -1,7 +1,8 @@
 """The steps from a file to a table with typed columns.
 
 The file is unpacked, and its format gives a raw table of cells. Then the wanted columns are picked, their text is
-converted to numbers, dates or logicals, and a last row of totals is left out.
+converted to numbers, dates or logicals, and a last row of totals is left out. A column is *declared* if the file
+itself gives its type. KNMI's weather files and the USGS's RDB files are text in layouts of their own.
 """
 
 from collections.abc import Collection, Sequence
@@ -34,7 +35,7 @@ class Contents:
 
 @dataclass(frozen=True)
 class Reader:
-    """Reads tables under one set of options. Each field is the argument of `read_table` with the same name."""
+    """A set of options for reading tables. Each field is the argument of `read_table` with the same name."""
 
     text: Sequence[str] = ()
     missing: Sequence[str] = ()
@@ -76,14 +77,15 @@ class Reader:
         if columns is not None:
             if with_dates:
                 wanted += [heading for heading, cells in table.items() if holds_dates(cells, self.date_format)]
-            table = table[list(dict.fromkeys(wanted))]
+            distinct_wanted = list(dict.fromkeys(wanted))
+            table = table[distinct_wanted]
         if raw.has_guessed_encoding:
             _warn_of_guessed_encoding(name, table)
 
         table = typed_columns(table, conventions, text=self.text, declared=raw.declared, variables=variables)
         table = without_summed_total(table)
         if row_names is not None:
-            row_names = row_names[: len(table)]
+            row_names = row_names[: len(table)]  # A row of totals may have gone.
         return Contents(table, row_names)
 
     def _raw_table(self, name: str, content: bytes, wanted: set[str]) -> RawTable:
@@ -122,19 +124,26 @@ def _in_wanted_case(raw: RawTable, wanted: set[str]) -> RawTable:
     new_names = {}
     for name in wanted.difference(headings):
         alike = [heading for heading in headings if heading.casefold() == name.casefold()]
-        if len(alike) == 1 and alike[0] not in wanted:
-            new_names[alike[0]] = name
+        if len(alike) != 1:
+            continue
+        (heading,) = alike
+        if heading not in wanted:
+            new_names[heading] = name
     declared = {new_names.get(heading, heading) for heading in raw.declared}
     return replace(raw, cells=raw.cells.rename(columns=new_names), declared=declared)
 
 
 def _split_off_row_names(table: pd.DataFrame) -> tuple[pd.DataFrame, pd.Index | None]:
     """Return the table without an unnamed first column, and that column's labels unless they only number the rows."""
-    if table.shape[1] < 2 or table.columns[0] != "":
+    if len(table.columns) < 2:
+        return table, None
+    first_heading = table.columns[0]
+    if first_heading != "":
         return table, None
     first_column = table.iloc[:, 0]
     other_columns = table.iloc[:, 1:]
-    if first_column.astype(str).str.fullmatch(r"\d+").all():
+    only_numbers_rows = first_column.astype(str).str.fullmatch(r"\d+").all()
+    if only_numbers_rows:
         return other_columns, None
     return other_columns, pd.Index(first_column).rename(None)
 

@@ -12,6 +12,11 @@ _FEWEST_TERMS = 4
 _SUM_TOLERANCE = 1e-3
 # A whole number below this may equal the sum of the others by chance.
 _SMALL_COUNT = 100
+# A total is more than so many times its largest term. An ordinary row may equal one large term and some small ones.
+_LEAST_TOTAL_OVER_TERM = 2
+
+_LAST_ROW = -1
+_ROWS_ABOVE = slice(None, _LAST_ROW)
 
 
 def without_labelled_total(table: pd.DataFrame) -> pd.DataFrame:
@@ -22,7 +27,7 @@ def without_labelled_total(table: pd.DataFrame) -> pd.DataFrame:
     if len(table) <= _FEWEST_TERMS:
         return table
     for heading, cells in table.items():
-        last = cells.iloc[-1]
+        last = cells.iloc[_LAST_ROW]
         is_label = isinstance(last, str) and last.casefold().rstrip(":") in _LABELS
         if is_label and (cells == last).sum() == 1:
             return _without_last_row(table, heading)
@@ -36,26 +41,31 @@ def without_summed_total(table: pd.DataFrame) -> pd.DataFrame:
     """
     if len(table) <= _FEWEST_TERMS:
         return table
-    is_blank_in_last_row = table.iloc[-1].isna()
-    is_filled_above = table.iloc[:-1].notna().all()
+    is_blank_in_last_row = table.iloc[_LAST_ROW].isna()
+    is_filled_above = table.iloc[_ROWS_ABOVE].notna().all()
     has_lone_blank = (is_blank_in_last_row & is_filled_above).any()
     for heading, cells in table.items():
-        if cells.dtype.kind not in "iuf":
+        holds_numbers = cells.dtype.kind in "iuf"  # These are NumPy's letters for integers, unsigned ones and floats.
+        if not holds_numbers:
             continue
         numbers = cells.astype(np.float64)
-        last = float(numbers.iloc[-1])
+        last = float(numbers.iloc[_LAST_ROW])
         may_be_chance = abs(last) < _SMALL_COUNT and last.is_integer() and not has_lone_blank
-        if _is_total(last, numbers.iloc[:-1]) and not may_be_chance:
+        if _is_total(last, numbers.iloc[_ROWS_ABOVE]) and not may_be_chance:
             return _without_last_row(table, heading)
     return table
 
 
 def _is_total(number: float, terms: pd.Series) -> bool:
-    """Tell whether a number is the sum of the terms, and over twice the size of any of them."""
-    is_far_beyond = abs(number) > 2 * terms.abs().max()
-    return bool(is_far_beyond and abs(terms.sum() / number - 1) < _SUM_TOLERANCE)
+    """Tell whether a number is the sum of the terms, and far larger in size than any one of them."""
+    is_far_beyond = abs(number) > _LEAST_TOTAL_OVER_TERM * terms.abs().max()
+    if not is_far_beyond:  # Nor is it if the number is missing, or all the terms are.
+        return False
+    relative_error = abs(terms.sum() / number - 1)
+    return bool(relative_error < _SUM_TOLERANCE)
 
 
 def _without_last_row(table: pd.DataFrame, heading: str) -> pd.DataFrame:
+    """Drop the last row, and warn that it has a total in the column with this heading."""
     warn(f"The last row has a total in column {heading!r}, so it is left out.")
-    return table.iloc[:-1]
+    return table.iloc[_ROWS_ABOVE]

@@ -38,7 +38,7 @@ def read_sheet(name: str, content: bytes, sheet_name: str | None, wanted: set[st
         sheets = _read_sheets(_with_errors_as_text(content))
     if sheet_name is None:
         sheet_name = _only_sheet_with_data(name, sheets, wanted)
-    choice("sheet", sheet_name, sheets)
+    choice("sheet", sheet_name, sheets)  # This refuses a name that no sheet has.
     rows = {}
     for line, row in enumerate(sheets[sheet_name], start=1):
         rows[line] = [_as_text(cell) for cell in row]
@@ -47,7 +47,8 @@ def read_sheet(name: str, content: bytes, sheet_name: str | None, wanted: set[st
 
 def _read_sheets(content: bytes) -> dict[str, Sheet]:
     """Return every sheet by its name, with any empty rows at its top, so that rows keep their numbers."""
-    book = import_module("python_calamine").CalamineWorkbook.from_filelike(io.BytesIO(content))
+    calamine = import_module("python_calamine")
+    book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
     with warnings.catch_warnings():
         # The ranges of merged cells are never used, so either default serves. Before 0.12 there is no such argument.
         warnings.filterwarnings("ignore", "The default load_merged_cells", DeprecationWarning)
@@ -58,13 +59,15 @@ def _only_sheet_with_data(name: str, sheets: dict[str, Sheet], wanted: set[str])
     """Return the name of the sheet to read. Refuse to choose among several that would do."""
     with_data = [sheet_name for sheet_name, sheet in sheets.items() if len(sheet) > 1]
     if not with_data:
-        return next(iter(sheets))
+        first_sheet_name = next(iter(sheets))
+        return first_sheet_name  # Reading it will give the error for a table with no rows.
     with_wanted = [sheet_name for sheet_name in with_data if _has_columns(sheets[sheet_name], wanted)]
     candidates = with_wanted if with_wanted else with_data
     if len(candidates) > 1:
         listed = ", ".join(candidates)
         raise ValueError(f"{name} has several sheets with data: {listed}. Choose with sheet= or --sheet.")
-    return candidates[0]
+    (only_candidate,) = candidates
+    return only_candidate
 
 
 def _has_columns(sheet: Sheet, wanted: set[str]) -> bool:
@@ -84,10 +87,11 @@ def _with_errors_as_text(content: bytes) -> bytes:
     with zipfile.ZipFile(io.BytesIO(content)) as book, zipfile.ZipFile(new_content, "w") as new_book:
         if sum(member.file_size for member in book.infolist()) > MOST_BYTES:
             raise ValueError(f"it is over {SIZE_LIMIT} once it is unpacked")
-        for path in dict.fromkeys(book.namelist()):
+        for path in dict.fromkeys(book.namelist()):  # An archive may list a path twice.
             xml = book.read(path)
             # The plain search is quicker than the regular expression, and most sheets have no errors.
-            if "worksheets/" in path and (b't="e"' in xml or b"t='e'" in xml):
+            is_sheet = "worksheets/" in path
+            if is_sheet and (b't="e"' in xml or b"t='e'" in xml):
                 xml = _ERROR_CELL.sub(rb"\1str\2", xml)
             new_book.writestr(path, xml)
     return new_content.getvalue()
@@ -109,4 +113,5 @@ def _number_as_text(number: float) -> str:
     if number.is_integer() and abs(number) < _EXACT_INTEGER_LIMIT:
         return str(int(number))
     spelling = repr(number)
-    return spelling if "e" in spelling else spelling + EXPONENT
+    has_exponent = "e" in spelling
+    return spelling if has_exponent else spelling + EXPONENT
