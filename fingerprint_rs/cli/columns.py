@@ -27,13 +27,16 @@ def read_used_columns(
     groups. A column that is both counts as a variable. `with_dates` adds every column of dates in the file.
     """
     formula_variables, formula_groups = column_roles(*_given(formulas))
-    variable_names = formula_variables - {"pi"}  # In a formula, pi is the constant.
-    variable_names = variable_names.union(_given(variables))
+    optional_names = formula_variables & {"pi"}  # In a formula, pi is the constant unless the file has such a column.
+    variable_names = (formula_variables - optional_names).union(_given(variables))
     label_names = formula_groups.union(_given(labels)) - variable_names
 
     reader = replace(reader, text=[*reader.text, *label_names])
     columns = sorted(variable_names | label_names)
-    return reader.read(file, columns, variables=variable_names, with_dates=with_dates).table
+    contents = reader.read(
+        file, columns, variables=variable_names | optional_names, optional=optional_names, with_dates=with_dates
+    )
+    return contents.table
 
 
 def _given(values: OptionValues) -> list[str]:

@@ -53,12 +53,14 @@ class Reader:
         columns: Sequence[str] | None = None,
         *,
         variables: Collection[str] = (),
+        optional: Collection[str] = (),
         with_dates: bool = False,
     ) -> Contents:
         """Read the given `columns` of a file, or all of them.
 
         `variables` are the columns whose values a model will use, as opposed to labels of groups. In those, 01 and 1
-        are the same number. `with_dates` adds every column of dates to the `columns`.
+        are the same number. Each `optional` name is added to the `columns` if the file has it, and `with_dates` adds
+        every column of dates.
         """
         if self.decimal is not None:
             choice("decimal", self.decimal, (".", ","))
@@ -75,6 +77,7 @@ class Reader:
         # Columns that are not wanted show the decimal mark too, so it is found before they are dropped.
         conventions = self._conventions(table, raw.declared)
         if columns is not None:
+            wanted += [heading for heading in optional if heading in table.columns]
             if with_dates:
                 wanted += [heading for heading, cells in table.items() if holds_dates(cells, self.date_format)]
             distinct_wanted = list(dict.fromkeys(wanted))

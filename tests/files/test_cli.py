@@ -12,6 +12,8 @@ from helpers import clustered, shell
 
 import fingerprint_rs as fr
 from fingerprint_rs import cli
+from fingerprint_rs.cli.columns import read_used_columns
+from fingerprint_rs.tables.reader import Reader
 
 FORMULA = "y ~ x + (x | g)"
 DATA = clustered(15).round(4)
@@ -152,3 +154,10 @@ def test_names_cannot_become_formulas(run):
     result = run(DATA.rename(columns={"x": "=cmd"}).to_csv(), "--format", "csv", formula="y ~ 0 + `=cmd` + (1 | g)")
     assert not table_of(result).index.str.startswith("=").any()
     assert cli.output._protected("@SUM(A1)") == "'@SUM(A1)"
+
+
+@pytest.mark.parametrize(("header", "expected"), [("y,x,pi", ["x", "y", "pi"]), ("y,x,z", ["x", "y"])])
+def test_pi_is_a_column_if_the_file_has_one(tmp_path, header, expected):
+    path = tmp_path / "table.csv"
+    path.write_text(f"{header}\n1,2,3\n4,5,6\n")
+    assert list(read_used_columns(Reader(), str(path), formulas=["y ~ I(x * pi)"])) == expected
