@@ -18,6 +18,7 @@ from .options import together
 
 # Two numbers of rows in a year that differ by this factor differ by more than a leap day or a small gap.
 _CLEAR_MISMATCH = 1.15
+_LOGICALS = {"true": True, "t": True, "1": True, "false": False, "f": False, "0": False}
 
 return_level_options = together(
     click.option("--period", "periods", type=float, multiple=True, help="Add the level for so many rows. Repeatable."),
@@ -90,7 +91,9 @@ def _in_type_of(column: pd.Series, text: str) -> object:
     if kind in ("string", "categorical"):
         return text
     if kind == "boolean":
-        return text.lower() == "true"
+        if text.lower() not in _LOGICALS:
+            raise ValueError(f"{text!r} is not a logical.")
+        return _LOGICALS[text.lower()]
     if kind == "datetime64":
         return pd.Timestamp(text)
     return float(text)

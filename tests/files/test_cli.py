@@ -13,6 +13,7 @@ from helpers import clustered, shell
 import fingerprint_rs as fr
 from fingerprint_rs import cli
 from fingerprint_rs.cli.columns import read_used_columns
+from fingerprint_rs.cli.return_levels import ReturnLevels
 from fingerprint_rs.tables.reader import Reader
 
 FORMULA = "y ~ x + (x | g)"
@@ -161,3 +162,15 @@ def test_pi_is_a_column_if_the_file_has_one(tmp_path, header, expected):
     path = tmp_path / "table.csv"
     path.write_text(f"{header}\n1,2,3\n4,5,6\n")
     assert list(read_used_columns(Reader(), str(path), formulas=["y ~ I(x * pi)"])) == expected
+
+
+def test_at_reads_a_logical_or_refuses_it():
+    data = pd.DataFrame({"dam": [True, False]})
+
+    def value_of(text):
+        return ReturnLevels((100,), 1, at=(f"dam={text}",)).places(data)["dam"].item()
+
+    assert all(value_of(text) for text in ("TRUE", "T", "1"))
+    assert not any(value_of(text) for text in ("false", "F", "0"))
+    with pytest.raises(ValueError, match="'yes' is no value of dam"):
+        value_of("yes")
