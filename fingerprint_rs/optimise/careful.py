@@ -1,9 +1,12 @@
 """The careful search: from any start and any scaling, to an optimum and coordinates that suit it.
 
 It goes in *rounds*. Each measures the curvature, changes to coordinates in which a unit is about one standard error,
-and descends by BFGS. Other searches take over at an *edge* of the region where the objective is finite, and where kinks
-or noise make small differences mislead. Throughout, `coords` is centred on the best point so far, and `value` is the
-objective there.
+and descends by BFGS. That change of coordinates is called *whitening*. Throughout, `coords` is centred on the best
+point so far, and `value` is the objective there.
+
+Other searches take over in two cases. At an *edge* of the region where the objective is finite, a search along the
+edges works from an *inner point*, which is well clear of them. Where kinks or noise make small differences mislead,
+the steps are lengthened or the *simplex* of Nelder and Mead is used.
 """
 
 from dataclasses import dataclass, replace
@@ -15,6 +18,7 @@ from ..core import Array, tolerances as tol
 from . import edges
 from .coordinates import Coordinates, positive_definite
 from .differences import TIGHT, Precision
+from .noise import NOISE_MARGIN
 from .objective import Objective
 from .poles import is_pole
 from .quasi_newton import descend
@@ -28,6 +32,8 @@ _SETTLED = 1e-7  # A round that gains less than this has found nothing new.
 _SMALL_FALL = 1  # A descent that fails after gaining less than this is followed by the simplex.
 _SADDLE_MOVES = (1, -1, 0.1, -0.1)  # Standard errors, along the direction in which the objective curves down most.
 _LEAST_EDGE_CURVATURE = 0.02  # Of the first Hessian of a search along edges. There the objective may be straight.
+_NEARLY_THERE = 1  # A search along edges has about reached its optimum if it has less than this `remaining`.
+_WIDE_STEP = 1.0  # Standard errors. Over it, kinks and noise average out.
 
 
 @dataclass(frozen=True)
@@ -70,7 +76,8 @@ class Optimum:
 
     @cached_property
     def least_curvature(self) -> float:
-        return float(np.linalg.eigvalsh(self.hessian)[0])
+        """The least eigenvalue of the Hessian."""
+        return float(np.linalg.eigvalsh(self.hessian).min())
 
     @property
     def noise(self) -> float:
@@ -83,7 +90,7 @@ class Optimum:
 
         With less, the two may be the same fit, relabelled or rounded.
         """
-        return tol.SAME_VALUE + 10 * self.noise
+        return tol.SAME_VALUE + NOISE_MARGIN * self.noise
 
 
 @dataclass(frozen=True)
@@ -160,9 +167,10 @@ def _step_off_saddle(
 ) -> tuple[Coordinates, float]:
     """Move the centre to a lower point, if the objective curves down in some direction. Give it with its value."""
     eigenvalues, eigenvectors = np.linalg.eigh(hessian)
-    if eigenvalues[0] >= 0:
+    least = eigenvalues.argmin()
+    if eigenvalues[least] >= 0:
         return coords, value
-    moves = [coords.clipped(length * eigenvectors[:, 0]) for length in _SADDLE_MOVES]
+    moves = [coords.clipped(length * eigenvectors[:, least]) for length in _SADDLE_MOVES]
     values = [coords.value(objective, move) for move in moves]
     best = int(np.argmin(values))
     if values[best] < value:
@@ -182,10 +190,11 @@ def _minimise_at_edge(objective: Objective, coords: Coordinates, value: float) -
             hessian = positive_definite(measured, _LEAST_EDGE_CURVATURE)
         else:
             hessian = np.eye(len(measured))
-        ending = edges.minimise_along(objective, interior, interior.origin, interior.x(coords.centre), value, hessian)
+        start = interior.x(coords.centre)
+        ending = edges.minimise_along(objective, interior, interior.origin, start, value, hessian)
         coords, hessian = edges.whitened_about(interior, ending, hessian)
         has_settled = round_number > 0 and value - ending.value < tol.INNER_ERROR
-        has_left_edges = ending.remaining < 1 and not ending.is_held
+        has_left_edges = ending.remaining < _NEARLY_THERE and not ending.is_held
         value = ending.value
         if ending.is_pole or has_left_edges or has_settled:
             break
@@ -200,11 +209,11 @@ def _minimise_at_edge(objective: Objective, coords: Coordinates, value: float) -
 def _minimise_unsmooth(objective: Objective, coords: Coordinates, value: float, hessian: Array) -> Optimum:
     """Search where small differences mislead: by BFGS with long steps if the cause is noise, or else by the simplex.
 
-    The curvature is measured over a whole standard error, where kinks and noise average out.
+    The curvature is measured over a whole standard error. Only the first round tries BFGS.
     """
     for round_number in range(_MOST_UNSMOOTH_ROUNDS):
-        coords = coords.calibrated(objective, value, step=1.0)
-        coords, hessian = _whitened_again(objective, coords, hessian, step=1.0)
+        coords = coords.calibrated(objective, value, _WIDE_STEP)
+        coords, hessian = _whitened_again(objective, coords, hessian, _WIDE_STEP)
         precision = noisy_precision(objective, coords) if round_number == 0 else None
         if precision is not None:
             coords, hessian = _whitened_again(objective, coords, hessian, precision.curvature_step)

@@ -1,7 +1,8 @@
 """Coordinates in which an objective is about a unit bowl, so that one step size and one tolerance suit any model.
 
 `theta` is always a vector of the parameters, and `x` the same point in the coordinates. A *unit bowl* is |x|² / 2. If
-the objective is a negative log-likelihood, a unit of x is then about one standard error.
+the objective is a negative log-likelihood, a unit of x is then about one standard error. To *whiten* is to change to
+coordinates in which a given Hessian is the identity. The *box* is the bounds in x, and k is the number of parameters.
 """
 
 from collections.abc import Iterable
@@ -14,11 +15,16 @@ import numpy as np
 from ..core import Array, Indices, Mask, dense, tolerances as tol
 from . import differences
 from .differences import CURVATURE_STEP, Precision
-from .objective import Objective
+from .objective import LOWER, UPPER, Objective
 
 _NEAR_BOUND = 20.0  # Standard errors within which a bound may be met.
 _LEAST_EIGENVALUE = 1e-6  # A direction with less curvature is whitened as if it had this much.
+_FIRST_SHARE = 0.1  # Of a parameter's size: the first guess at its standard error.
+_GRADIENT_STEP_RATIO = 10  # Differences of an analytic gradient keep more digits, so their step is this much shorter.
 
+_STEPS_IN_BOX = 5  # A calibration leaves room for this many steps across the box.
+_NEAR_TARGET = 4  # A second difference will do if it is within this factor of its target.
+_BACKING_OFF = 1.5  # Once a step has been too long, no later one is more than its length over this.
 _MOST_RESCALINGS = 30  # Of one coordinate, in one calibration.
 _MOST_STRETCH = 1e8  # The largest factor by which a calibration lengthens a coordinate.
 _LEAST_FACTOR = 0.03  # One rescaling leaves a coordinate at least this share of its length.
@@ -48,7 +54,7 @@ class Coordinates:
     @classmethod
     def along_axes(cls, centre: Array, bounds: Array) -> "Coordinates":
         """Make a first guess, in which a unit is a tenth of each parameter's size. `calibrated` corrects it."""
-        lengths = np.where(centre == 0, tol.NEGLIGIBLE, 0.1 * np.abs(centre))
+        lengths = np.where(centre == 0, tol.NEGLIGIBLE, _FIRST_SHARE * np.abs(centre))
         return cls(centre, np.diag(lengths), bounds, aligned=np.ones(len(centre), bool))
 
     @property
@@ -58,14 +64,15 @@ class Coordinates:
 
     @cached_property
     def box(self) -> Array:
-        """The bounds in x, as (lower, upper) x coordinates. Those of a parameter that is not aligned are left out."""
+        """The bounds in x, as (lower, upper) x coordinates. They are infinite for a parameter that is not aligned."""
         scales = np.where(self.aligned, np.diag(self.basis), 1)
-        return np.where(self.aligned, (self.bounds - self.centre) / scales, [[-np.inf], [np.inf]])
+        no_bounds = [[-np.inf], [np.inf]]
+        return np.where(self.aligned, (self.bounds - self.centre) / scales, no_bounds)
 
     @property
     def box_widths(self) -> Array:
         """The distance between the two sides of the box, along each coordinate."""
-        return self.box[1] - self.box[0]
+        return self.box[UPPER] - self.box[LOWER]
 
     @cached_property
     def inverse(self) -> Array:
@@ -109,12 +116,12 @@ class Coordinates:
 
     def clipped(self, x: Array) -> Array:
         """Give the point of the box that is nearest to `x`."""
-        return np.clip(x, self.box[0], self.box[1])
+        return np.clip(x, self.box[LOWER], self.box[UPPER])
 
     def inside(self, x: Array, room: float) -> Array:
         """Give the point nearest to `x` that has `room` on each side within the box, or as much as there is."""
         spare = np.minimum(room, self.box_widths / 2)
-        return np.clip(x, self.box[0] + spare, self.box[1] - spare)
+        return np.clip(x, self.box[LOWER] + spare, self.box[UPPER] - spare)
 
     def at(self, theta: Array) -> "Coordinates":
         """Give the same axes, centred on these parameters."""
@@ -167,11 +174,13 @@ class Coordinates:
             return analytic @ self.basis
 
         def value_at(points: Indices, axes: Indices, step: float) -> Array:
+            """Give the objective a step along each of these axes. All of the `points` stand for `x`."""
             moves = step * np.eye(len(x))[axes]
             return np.array([self.value(objective, x + move) for move in moves])
 
         # This is a batch of one point.
-        return differences.gradients(value_at, np.array([value]), hessian.diagonal()[None], precision)[0]
+        (gradient,) = differences.gradients(value_at, np.array([value]), hessian.diagonal()[None], precision)
+        return gradient
 
     def hessian(self, objective: Objective, x: Array, step: float = CURVATURE_STEP) -> Array:
         """Measure the Hessian at `x`, or as near to it as the box allows. It is not finite where the objective is not.
@@ -182,6 +191,7 @@ class Coordinates:
         point = self.inside(x, step)
 
         def gradient_after(move: Array) -> Array:
+            """Give the analytic gradient after a move, or NaN if there is none."""
             analytic = objective.gradient(self.theta(point + move))
             return np.full(k, np.nan) if analytic is None else analytic @ self.basis
 
@@ -191,7 +201,7 @@ class Coordinates:
         def value_after(move: Array) -> float:
             return self.value(objective, point + move)
 
-        from_gradients = differences.hessian(gradients_after, k, step / 10, is_gradient=True)
+        from_gradients = differences.hessian(gradients_after, k, step / _GRADIENT_STEP_RATIO, is_gradient=True)
         if np.isfinite(from_gradients).all():
             return from_gradients
         return differences.hessian(value_after, k, step, is_gradient=False)
@@ -201,7 +211,7 @@ class Coordinates:
 
         `value` is the objective at the centre. The box stays at least a unit wide, and at least five steps.
         """
-        longest = self.box_widths / max(1, 5 * step)
+        longest = self.box_widths / max(1, _STEPS_IN_BOX * step)
         factors = np.empty(len(longest))
         for j, axis in enumerate(np.eye(len(longest))):
             factors[j] = self._stretch_along(objective, value, axis, step, min(longest[j], _MOST_STRETCH))
@@ -217,11 +227,13 @@ class Coordinates:
             change = self.differences_over(objective, value, axis * (step * factor))
             # On a straight slope there is no curvature to go by, so the slope sets a floor to what is measured.
             steepness = min(change.first_size / steep_change, _MOST_STEEPNESS)
-            measured = max(abs(change.second), target * max(steepness, tol.NEGLIGIBLE) ** 2)
-            if measured > 4 * target:
-                ceiling = factor / 1.5  # The step is too long, and no later one comes back near it.
-            elif measured > target / 4 or factor >= ceiling:
+            floor = target * max(steepness, tol.NEGLIGIBLE) ** 2
+            measured = max(abs(change.second), floor)
+            if measured > _NEAR_TARGET * target:
+                ceiling = factor / _BACKING_OFF
+            elif measured > target / _NEAR_TARGET or factor >= ceiling:
                 break
+            # A second difference grows as the square of its step.
             rescaling = max(np.sqrt(target / measured), _LEAST_FACTOR)
             factor = min(factor * rescaling, ceiling)
         return factor
@@ -247,7 +259,7 @@ class Coordinates:
         standardised_basis, new_hessian = _aligned_axes(root / spread[:, None], aligned)
         basis = spread[:, None] * standardised_basis
 
-        widths = (self.bounds[1] - self.bounds[0]) / np.abs(np.diag(basis))
+        widths = (self.bounds[UPPER] - self.bounds[LOWER]) / np.abs(np.diag(basis))
         shrinkage = np.where(aligned, np.minimum(widths, 1), 1)
         coords = Coordinates(self.centre, basis * shrinkage, self.bounds, aligned)
         return coords, new_hessian * np.outer(shrinkage, shrinkage)
@@ -263,7 +275,8 @@ def _aligned_axes(root: Array, aligned: Mask) -> tuple[Array, Array]:
     k = len(aligned)
     m = int(aligned.sum())
     order = np.argsort(~aligned, kind="stable")
-    lower = np.asarray(np.linalg.qr(root[order].T, mode="r")).T
+    upper = np.asarray(np.linalg.qr(root[order].T, mode="r"))  # If root' = QR, the correlation is R'R.
+    lower = upper.T
     mixing = np.eye(k)
     mixing[:m, :m] = np.linalg.inv(lower[:m, :m])
     mixing /= np.linalg.norm(mixing, axis=0)

@@ -1,4 +1,4 @@
-"""Every finite difference that the package takes, of a function with one value or many.
+"""Finite differences of a function with one value or many.
 
 Steps are mostly in *coordinates*, a linear change of the parameters in which a unit is about one standard error. `k` is
 the number of parameters. A derivative's *index* lists the axes along which it is taken: (0, 0, 2) is the third
@@ -48,7 +48,7 @@ class Precision:
     slack: float = 0.0
     """An amount by which a step may raise the objective, for the same reason."""
     hessian_error: float = math.inf
-    """The first Hessian's error as a share of itself, if that is known. A first step may then be the last."""
+    """The first Hessian's error as a share of itself, or infinity if unknown. If small, one step may be enough."""
 
 
 QUICK = Precision(tol.GRADIENT_STEP, central=False, tolerance=1e-7)
@@ -127,7 +127,7 @@ class _Grid:
         for axis, multiple in moves:
             point[axis] += multiple * self._step
         value = self._function(point)
-        if len(moves) < self._order:  # The others are needed only once.
+        if len(moves) < self._order:  # A point that has moved along more axes serves only one derivative.
             self._remembered[moves] = value
         return value
 
@@ -143,7 +143,8 @@ def forward(function: Function, centre: Array, steps: Array, order: int) -> tupl
     value = function(centre)
     ahead = [function(centre + move) for move in moves]
     derivatives = [(ahead[i] - value) / steps[i] for i in range(k)]
-    for i, j in derivative_indices(k, order)[k:]:
+    second_order_indices = derivative_indices(k, order)[k:]  # There are none at order 1.
+    for i, j in second_order_indices:
         ahead_in_both = function(centre + moves[i] + moves[j])
         derivatives.append((ahead_in_both - ahead[i] - ahead[j] + value) / (steps[i] * steps[j]))
     return value, np.stack(derivatives, axis=-1)
@@ -173,9 +174,9 @@ def gradients(
     """
     step = precision.step
     n_axes = curvatures.shape[1]
-    points, axes = np.divmod(np.arange(curvatures.size), n_axes)
+    points, axes = np.divmod(np.arange(curvatures.size), n_axes)  # Every pair of a point and an axis.
     ahead = value_at(points, axes, step)
-    behind = np.full(curvatures.size, np.inf)
+    behind = np.full(curvatures.size, np.inf)  # A side that is not evaluated counts as undefined.
     needs_behind = (ahead == np.inf) | precision.central
     if needs_behind.any():
         behind[needs_behind] = value_at(points[needs_behind], axes[needs_behind], -step)
@@ -200,7 +201,8 @@ def hessian(function: Function, k: int, step: float, is_gradient: bool) -> Array
             changes = changes.reshape(k, k)
             return (changes + changes.T) / 2
         derivatives = np.array(list(central(function, np.zeros(k), 2, step)))
-        return symmetric(derivatives[k:], k)
+        second_derivatives = derivatives[k:]  # The k slopes come before them.
+        return symmetric(second_derivatives, k)
 
 
 def symmetric(packed: Array, n_params: int) -> Array:

@@ -3,6 +3,9 @@
 The search is quasi-Newton, with steps that are constrained by a plane for each edge that it has met. The region is
 taken to be convex, so the way to an *inner point*, which is well clear of the edges, leads away from every one of them.
 Points x are in coordinates whose unit is about one standard error, and `theta` is a vector of parameters.
+
+A step's *gain* is the fall that the slope alone promises for it, which is about twice the true fall. A *pole* is a
+point towards which the objective falls without limit.
 """
 
 from dataclasses import dataclass, replace
@@ -21,11 +24,17 @@ _PRECISION = replace(QUICK, step=tol.FINEST_STEP)
 _STEEP = 20.0  # A slope beside an edge that may be that of a pole.
 _FIRST_REACH = 3.0  # The longest step, in standard errors. It doubles each time that it cuts a step short.
 _SHORTENING = 0.3  # The share of a rejected step that is tried next.
+_MOST_STEPS = 100  # Of one search, ...
+_STEPS_PER_PARAMETER = 20  # ... and this many more for each parameter.
 # Shares of the way to the inner point, by which a trial point is pulled in until the objective is finite.
 _HAIRS = tol.TOUCHING * np.array([0, 1, 100, 10_000])
 
 _CENTRING_SWEEPS = 3  # In a corner, one axis has no room until another has moved.
 _LOPSIDED = 4  # A point is moved along an axis if it has this many times as much room on one side as on the other.
+_SHIFT_DIVISOR = 3  # It is moved by the difference in room over this, which stops short of the middle.
+# The multiples of a move that are tried in measuring the room: the first if the move itself fits, and else the second.
+_GROWING_MULTIPLES = 2.0 ** np.arange(60)
+_SHRINKING_MULTIPLES = 0.25 ** np.arange(1, 16)
 
 
 @dataclass(frozen=True)
@@ -77,7 +86,7 @@ def interior(objective: Objective, coords: Coordinates) -> Coordinates:
             room_behind = _room(objective, theta, value, -lengths[j] * axis)
             room_ahead = _room(objective, theta, value, lengths[j] * axis)
             is_lopsided = _LOPSIDED * min(room_ahead, room_behind) < max(room_ahead, room_behind)
-            shift = lengths[j] * (room_ahead - room_behind) / 3 * axis
+            shift = lengths[j] * (room_ahead - room_behind) / _SHIFT_DIVISOR * axis
             if is_lopsided and objective(theta + shift) < np.inf:
                 theta += shift
             mean_room = (room_ahead + room_behind) / 2
@@ -96,11 +105,11 @@ def _room(objective: Objective, theta: Array, value: float, move: Array) -> floa
         return abs(objective(theta + multiple * move) - value) <= 1
 
     if stays_level(1):
-        for multiple in 2.0 ** np.arange(60):
+        for multiple in _GROWING_MULTIPLES:
             if not stays_level(2 * multiple):
                 return multiple
         return 1.0
-    for multiple in 0.25 ** np.arange(1, 16):
+    for multiple in _SHRINKING_MULTIPLES:
         if stays_level(multiple):
             return multiple
     return 0.0
@@ -149,7 +158,7 @@ def minimise_along(
     reach = _FIRST_REACH
     gradient = region.gradient(x, hessian)
     hessian = hessian.copy()
-    for _ in range(100 + 20 * len(x)):
+    for _ in range(_MOST_STEPS + _STEPS_PER_PARAMETER * len(x)):
         if not np.isfinite(gradient).all():
             break
         if np.linalg.norm(gradient) > _STEEP and falls_without_limit(region.value, x, inner - x):
@@ -192,14 +201,19 @@ def _line_search(
     trial, trial_value = region.try_point(target)
     if trial_value == np.inf and planes.add_edge(region.pulled_in(x, tol.COARSE_STEP), target):
         return None
-    while length * gain > max(_PRECISION.tolerance, (value - trial_value) / tol.QUASI_NEWTON_DECREASE):
+
+    def needs_shortening(promise: float, fall: float) -> bool:
+        """Tell whether a step that promised enough to matter has given less than Armijo's share of that."""
+        return promise > max(_PRECISION.tolerance, fall / tol.QUASI_NEWTON_DECREASE)
+
+    while needs_shortening(length * gain, value - trial_value):
         length *= _SHORTENING
         trial, trial_value = region.try_point(x + length * step)
     return trial, trial_value
 
 
 def whitened_about(coords: Coordinates, optimum: EdgeOptimum, hessian: Array) -> tuple[Coordinates, Array]:
-    """Give whitened coordinates that are centred on an optimum at an edge, and the Hessian in them.
+    """Give coordinates about an optimum at an edge in which the Hessian is nearly the identity, and that Hessian.
 
     The slope across each edge counts as curvature, so that a unit inwards raises the objective by about 1.
     """

@@ -1,7 +1,7 @@
 """Tests of whether a search has stopped at a true minimum, or somewhere that the objective is flat.
 
 Points x and moves are in coordinates whose unit is about one standard error. A *plateau* is where the objective levels
-off as a parameter grows.
+off as a parameter grows. A *bowl* is the quadratic |x|² / 2, which the objective is like at a true minimum.
 """
 
 from dataclasses import dataclass
@@ -84,7 +84,8 @@ def has_run_away(objective: Objective, optimum: Optimum) -> Mask:
 
 def is_strict_minimum(objective: Objective, optimum: Optimum) -> bool:
     """Tell whether the objective clearly rises all around an optimum, which is not out on a plateau either."""
-    if not rises_around(objective, optimum).both_ways.all():
+    around = rises_around(objective, optimum)
+    if not around.both_ways.all():
         return False
     return not has_run_away(objective, optimum).any()
 

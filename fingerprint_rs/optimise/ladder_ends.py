@@ -3,17 +3,22 @@
 A *ladder* is a profile that was followed outwards until it levelled off. Its *leader* was held at each *rung* while the
 other parameters were fitted, and the last rung is its *top*. A parameter's *end* is 0 if it has a finite limit, plus or
 minus infinity if it runs away, and NaN if the limit does not determine it. Distances are in the standard errors of the
-original optimum.
+original optimum, which is the *bowl*. The *noise* is the standard deviation of the objective's rounding error.
 """
 
 import numpy as np
 
 from ..core import Array, Mask, tolerances as tol
 from .ladders import Ladder, best_of
+from .noise import NOISE_MARGIN
 from .profiles import Profile
 
 FLAT_GROWTH = 100.0
 """A standard error that has grown by this factor is that of a flat direction."""
+
+# The ends that are not infinite.
+_FINITE = 0.0
+_UNDETERMINED = np.nan
 
 _STILL_MOVING = 0.02  # A parameter that moves this far on the last rung runs with the leader.
 _LEAST_INFINITE = 3.0  # One that is nearer to the original optimum is not infinite.
@@ -34,23 +39,25 @@ def ends_at_top(ladder: Ladder) -> Array:
     infinities = np.copysign(np.inf, offsets)
     moving = _moving_with_leader(ladder)
     flat = _flat_at_top(ladder)
-    ends = np.where(moving & ~flat, infinities if ladder.leader_matters else np.nan, 0)
+    ends_if_moving = infinities if ladder.leader_matters else _UNDETERMINED
+    ends = np.where(moving & ~flat, ends_if_moving, _FINITE)
 
     suspects = flat | (~moving & (distances > _SUSPECT))
     running = moving | suspects
     for j in np.flatnonzero(suspects).tolist():
         if flat[j] and _attains_limit(ladder, j, running, share=0):
-            ends[j] = np.nan
+            ends[j] = _UNDETERMINED
         elif distances[j] > _LEAST_INFINITE and _attains_limit(ladder, j, running, share=1 + _FURTHER):
             ends[j] = infinities[j]
         elif flat[j]:
-            ends[j] = np.nan
+            ends[j] = _UNDETERMINED
     return ends
 
 
 def _moving_with_leader(ladder: Ladder) -> Mask:
     """Tell which parameters moved on the last rung, and are not slowing down. The leader is always one."""
-    last_moves = np.abs(ladder.top.theta - ladder.rungs[-2].theta) / ladder.bowl.coords.spread
+    *_, below_top, top = ladder.rungs
+    last_moves = np.abs(top.theta - below_top.theta) / ladder.bowl.coords.spread
     moving = (last_moves > _STILL_MOVING + ladder.position_error) & ~ladder.still_settling()
     moving[ladder.leader] = True
     return moving
@@ -76,9 +83,11 @@ def _attains_limit(ladder: Ladder, j: int, running: Mask, share: float) -> bool:
     moved_alone = top.theta.copy()
     moved_alone[j] = moved[j]
     moved_together = np.where(running, moved, top.theta)
-    start, value = best_of(ladder.objective, np.clip([moved_alone, moved_together], *coords.bounds))
+    starts = np.clip([moved_alone, moved_together], *coords.bounds)
+    start, value = best_of(ladder.objective, starts)
 
-    good_enough = top.value + tol.CLEAR_CHANGE + 10 * ladder.noise
+    good_enough = top.value + tol.CLEAR_CHANGE + NOISE_MARGIN * ladder.noise
     if good_enough <= value < np.inf:
-        value = Profile(ladder.objective, ladder.bowl, j).lowest(start, value, ladder.noise).value
+        profile = Profile(ladder.objective, ladder.bowl, held=j)
+        value = profile.lowest(start, value, ladder.noise).value
     return value < good_enough

@@ -10,15 +10,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core import Array, Mask, tolerances as tol
-from .noise import noise_in
+from .noise import NOISE_MARGIN, noise_in
 from .objective import Objective
 from .profiles import Bowl, Profile, ProfilePoint
 
 _NOISE_STEP = 1e-6  # As a share of a rung's step. Over it the objective's own third differences are nothing.
+_NOISE_ORDER = 3  # Of the differences by which the noise is measured.
+_POINTS_BEHIND = 4  # With the rung itself, they give two such differences.
+_POSITION_MARGIN = 3  # Noise moves a minimum by about its square root. This many times that is put down to it.
 
 # A parameter's pace is the standard errors that it moves for each unit of the logarithm of the leader's distance.
 _SLOWING = 0.9  # One whose pace falls to this share from one rung to the next has a finite limit.
 _SETTLED = 0.003  # One that is slowing is at its limit once its pace is below this.
+_RUNGS_FOR_PACES = 3  # Two paces take this many rungs, none of which may be the foot.
 
 
 @dataclass(frozen=True)
@@ -49,7 +53,7 @@ class Ladder:
     @property
     def ends_at_its_lowest(self) -> bool:
         """Whether it levels off, with no rung that is clearly lower than the top."""
-        return self.levels_off and height_above_lowest(self.rungs) < tol.INNER_ERROR + 10 * self.noise
+        return self.levels_off and height_above_lowest(self.rungs) < tol.INNER_ERROR + NOISE_MARGIN * self.noise
 
     @property
     def leader_matters(self) -> bool:
@@ -59,17 +63,18 @@ class Ladder:
     @property
     def position_error(self) -> float:
         """How many standard errors a parameter may move from rung to rung through noise alone."""
-        return float(3 * np.sqrt(self.noise))
+        return float(_POSITION_MARGIN * np.sqrt(self.noise))
 
     def still_settling(self) -> Mask:
         """Tell which parameters move less each time that the leader's distance doubles, and yet still move."""
         spread = self.bowl.coords.spread
-        if len(self.rungs) < 4:  # Two paces take three rungs, beside the foot.
+        if len(self.rungs) <= _RUNGS_FOR_PACES:
             return np.zeros(len(spread), dtype=bool)
-        thetas = np.array([rung.theta for rung in self.rungs[-3:]])
+        thetas = np.array([rung.theta for rung in self.rungs[-_RUNGS_FOR_PACES:]])
         leader_distances = np.abs(thetas[:, self.leader] - self.foot.theta[self.leader])
         log_steps = np.diff(np.log(leader_distances))
-        earlier_pace, latest_pace = np.abs(np.diff(thetas, axis=0)) / log_steps[:, None] / spread
+        moves = np.abs(np.diff(thetas, axis=0))
+        earlier_pace, latest_pace = moves / log_steps[:, None] / spread
         is_slowing = latest_pace < _SLOWING * earlier_pace
         return np.asarray(is_slowing & (latest_pace > _SETTLED + self.position_error))
 
@@ -87,11 +92,13 @@ def next_starts(rungs: list[ProfilePoint], leader: int, move: float, bounds: Arr
     last = rungs[-1].theta
     guesses = [last]
     if len(rungs) > 1:
-        latest_change = last - rungs[-2].theta
+        second_last = rungs[-2].theta
+        latest_change = last - second_last
         growth = move / latest_change[leader]
         guesses.append(last + growth * latest_change)
         if len(rungs) > 2:
-            earlier_change = rungs[-2].theta - rungs[-3].theta
+            third_last = rungs[-3].theta
+            earlier_change = second_last - third_last
             rates = np.divide(latest_change, earlier_change, out=np.zeros(len(last)), where=earlier_change != 0)
             guesses.append(last + np.clip(rates, 0, growth) * latest_change)
     starts = np.array(guesses)
@@ -114,5 +121,5 @@ def noise_at(objective: Objective, theta: Array, value: float, leader: int, move
         return np.inf
     back = np.zeros(len(theta))
     back[leader] = -_NOISE_STEP * move
-    behind = [objective(theta + multiple * back) for multiple in range(1, 5)]
-    return noise_in(np.array([value, *behind]), order=3)
+    behind = [objective(theta + multiple * back) for multiple in range(1, _POINTS_BEHIND + 1)]
+    return noise_in(np.array([value, *behind]), _NOISE_ORDER)

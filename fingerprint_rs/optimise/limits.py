@@ -3,7 +3,10 @@
 A search that runs away ends wherever its steps or the function's digits give out. So the way is walked again from the
 original optimum, the *bowl*. One parameter, the *leader*, is held at each *rung* of a *ladder* while the others are
 fitted, until a further rung gains nothing. That follows a curved ridge too, and it stops while the function can still
-be trusted.
+be trusted. The first rung is the *foot*, the last is the *top*, and the objective along the rungs is the *profile*.
+
+A *wall* is where the objective has become a step, as when a correlation tends to 1. A *pole* is a point towards which
+it falls without limit.
 
 Distances are in the bowl's standard errors. A parameter's *run* is how far the search had taken it, with its sign. The
 *noise* is the standard deviation of the objective's rounding error.
@@ -32,7 +35,9 @@ _MOST_DOUBLINGS = 12  # Further rungs, for parameters that are still settling on
 _FIRST_STEP = 1.0
 # Steps double until each gains less than this share of the one before. A tail like 1/x gives a half.
 _SLOW_DECAY = 0.4
+_MOST_GROWTH = 3  # One more rung multiplies the leader's distance by at most about this.
 _SHORTER = 3.0  # A step is divided by this if the function is undefined there, or has lost its digits.
+_LEVEL_NOISES = 5  # A rung is level if it changes the objective by no more than about this many times the noise.
 
 # These four are in log-likelihood.
 _MOST_NOISE = 1e-4  # With more, and with over twice the bowl's, the function has lost its digits.
@@ -136,26 +141,31 @@ class _Climb:
         """Add a rung one step further out, if the function can be trusted there, and judge it."""
         coords = self._bowl.coords
         move = np.sign(self._run) * self._step * coords.spread[self._leader]
-        start, value = best_of(self._objective, next_starts(self._rungs, self._leader, move, coords.bounds))
+        starts = next_starts(self._rungs, self._leader, move, coords.bounds)
+        start, value = best_of(self._objective, starts)
         noise = max(noise_at(self._objective, start, value, self._leader, move), self._bowl.noise)
         if noise > max(_MOST_NOISE, 2 * self._bowl.noise):
             return self._after_untrusted_step(noise)
 
+        # The other parameters' standard errors may grow as quickly as the leader's distance does.
         stretch = 1 + self._step / max(self._distance, _FIRST_STEP)
         rung = self._profile.lowest(start, value, noise, stretch)
         change = abs(rung.value - self._rungs[-1].value)
         self._rungs.append(rung)
         self._distance += self._step
-        if change < tol.NO_GAIN + 5 * noise:
+        if change < tol.NO_GAIN + _LEVEL_NOISES * noise:
             return self._after_level_rung(noise)
         return self._after_sloping_rung(change, noise)
 
     def _after_untrusted_step(self, noise: float) -> Ladder | _Decision:
-        """Decide what to do when the objective is undefined at the next rung, or has lost its digits there."""
+        """Decide what to do when the objective is undefined at the next rung, or has lost its digits there.
+
+        The `noise` that was measured there is infinite if the objective is undefined.
+        """
         was_nearly_level = len(self._rungs) > 2 and self._step >= _FIRST_STEP and self._last_change < _NEARLY_LEVEL
         if noise < np.inf and was_nearly_level:
             # This is the noise at which the last rung would have counted as level.
-            return self._ladder(self._last_change / 5, levels_off=True)
+            return self._ladder(self._last_change / _LEVEL_NOISES, levels_off=True)
         self._step /= _SHORTER
         if self._step < tol.NEGLIGIBLE * max(self._distance, _FIRST_STEP):
             return _Decision.GIVE_UP
@@ -187,10 +197,11 @@ class _Climb:
         furthest_if_steep = _TO_A_WALL if height > 0 else _TO_A_POLE
         if change > _STEEP and self._distance > furthest_if_steep:
             return _Decision.GIVE_UP
-        is_on_bound = top.theta[self._leader] in self._bowl.coords.bounds[:, self._leader]
+        lower, upper = self._bowl.coords.bounds[:, self._leader]
+        is_on_bound = top.theta[self._leader] in (lower, upper)
         if change > _LEVEL and is_on_bound:
             return _Decision.GIVE_UP
-        if 3 * self._distance > FARTHEST:  # Another rung could go too far.
+        if _MOST_GROWTH * self._distance > FARTHEST:  # Another rung could go too far.
             # A tail like 1/x may still gain a little, as a skew-normal's does.
             if change < tol.CLEAR_CHANGE and top.converged:
                 return self._ladder(noise, levels_off=True)
@@ -226,9 +237,11 @@ def _climb_until_settled(ladder: Ladder) -> None:
     for _ in range(_MOST_DOUBLINGS):
         top = ladder.top
         move = top.theta[leader] - ladder.foot.theta[leader]
-        if not ladder.still_settling().any() or 3 * abs(move) > FARTHEST * coords.spread[leader]:
+        could_go_too_far = _MOST_GROWTH * abs(move) > FARTHEST * coords.spread[leader]
+        if not ladder.still_settling().any() or could_go_too_far:
             return
-        start, value = best_of(objective, next_starts(ladder.rungs, leader, move, coords.bounds))
+        starts = next_starts(ladder.rungs, leader, move, coords.bounds)
+        start, value = best_of(objective, starts)
         is_held_by_bound = start[leader] == top.theta[leader]
         if is_held_by_bound or noise_at(objective, start, value, leader, move) > tol.NO_GAIN:
             return
@@ -248,7 +261,8 @@ def _optimum_on_the_way(ladder: Ladder) -> Limit | None:
     leader = ladder.leader
     lowest = int(np.argmin([rung.value for rung in ladder.rungs]))
     distances = np.abs(ladder.rungs[lowest].theta - coords.centre) / coords.spread
-    if lowest == 0 or distances[leader] < _IN_FRONT * distances.max():
+    is_foot = lowest == 0
+    if is_foot or distances[leader] < _IN_FRONT * distances.max():
         return None
 
     neighbours = ladder.rungs[lowest - 1 : lowest + 2]
@@ -257,7 +271,10 @@ def _optimum_on_the_way(ladder: Ladder) -> Limit | None:
     noise = max(noise_at(ladder.objective, middle.theta, middle.value, leader, move), ladder.bowl.noise)
     profile = Profile(ladder.objective, ladder.bowl, leader)  # The ladder's own has been stretched to suit its top.
     best = _lowest_between(ladder.objective, profile, neighbours, noise, stretch=1 + distances[leader])
-    if not best.converged or (profile.spreads(best.theta, noise) > FLAT_GROWTH * coords.spread).any():
+    if not best.converged:
+        return None
+    is_flat = profile.spreads(best.theta, noise) > FLAT_GROWTH * coords.spread
+    if is_flat.any():
         return None
 
     k = len(best.theta)
@@ -294,7 +311,10 @@ def _lowest_between(
 
 
 def _bounds_at(theta: Array, directions: Array) -> Array:
-    """Make bounds at `theta`: an upper one where the direction is positive, and a lower one where it is negative."""
+    """Make bounds at `theta`: an upper one where the direction is positive, and a lower one where it is negative.
+
+    A direction of 0 or NaN makes no bound.
+    """
     lower = np.where(directions < 0, theta, -np.inf)
     upper = np.where(directions > 0, theta, np.inf)
     return np.array([lower, upper])

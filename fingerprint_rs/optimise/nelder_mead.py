@@ -24,6 +24,8 @@ _VALUE = 0  # The place of the objective's value in a vertex.
 _BEST = 0
 _SECOND_WORST = -2
 _WORST = -1
+_ALL_BUT_BEST = slice(1, None)
+_ALL_BUT_WORST = slice(None, -1)
 
 # How far a trial point lies beyond the centroid of the other vertices, as a multiple of the worst one's distance.
 _EXPANSION = 2.0
@@ -83,7 +85,8 @@ def _sorted_by_value(simplices: Array) -> Array:
 
 def _sizes(simplices: Array, k: int) -> Array:
     """Give each sorted simplex's largest difference from its best vertex, in the value or in any coordinate."""
-    value_and_point = [_VALUE, *range(-k, 0)]
+    coordinates = range(-k, 0)  # They are the last k entries of a vertex.
+    value_and_point = [_VALUE, *coordinates]
     with np.errstate(invalid="ignore"):
         gaps = np.abs(simplices - simplices[:, _BEST, None])
         return np.asarray(gaps[:, :, value_and_point].max(axis=(1, 2)))
@@ -97,8 +100,9 @@ def _step(values_at: ValuesAt, rows: Indices, simplices: Array) -> None:
     """
     k = simplices.shape[1] - 1
     values = simplices[:, :, _VALUE]
-    points = simplices[:, :, -k:]
-    centroids = points[:, :_WORST].sum(axis=1) / k
+    coordinates = slice(-k, None)
+    points = simplices[:, :, coordinates]  # It is a view, which follows the changes below.
+    centroids = points[:, _ALL_BUT_WORST].sum(axis=1) / k
     worst_points = points[:, _WORST]
     replacements = _vertices(values_at, rows, 2 * centroids - worst_points)
 
@@ -125,5 +129,5 @@ def _step(values_at: ValuesAt, rows: Indices, simplices: Array) -> None:
     simplices[:, _WORST] = replacements
     if len(shrinking) > 0:
         best_points = points[shrinking, _BEST, None]
-        halfway = best_points + 0.5 * (points[shrinking, 1:] - best_points)
-        simplices[shrinking, 1:] = _several_vertices(values_at, rows[shrinking], halfway)
+        halfway = best_points + 0.5 * (points[shrinking, _ALL_BUT_BEST] - best_points)
+        simplices[shrinking, _ALL_BUT_BEST] = _several_vertices(values_at, rows[shrinking], halfway)

@@ -1,6 +1,7 @@
 """Newton's method, safeguarded: its step for any Hessian, and the whole search for a sum over rows.
 
 The objective is a negative log-likelihood in k coefficients, each of which feeds one linear predictor (see `row_sums`).
+That predictor's number is the coefficient's *role*. A *unit* is what a bootstrap draws: a row, or a cluster of rows.
 A step's *gain* is twice the decrease that the quadratic model expects of it. For Newton's own step that is also its
 squared length in standard errors.
 
@@ -14,20 +15,18 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core import Array, Indices, tolerances as tol
-from ..kernels.compiled import kernel
+from ..kernels.compiled import inline_kernel, kernel
 from ..kernels.numerics import cholesky, cholesky_solve, dot, vector_sum
 from . import row_sums
 from .row_sums import Resample, RowSum
 
-# How a search ended. They are integers so that kernels can return them. `minimise` gives only the first three, and the
-# rest are for the searches of mixed models.
-INSIDE = 0
-ON_BOUND = 1
-GAVE_UP = 2
-NO_RESIDUAL = 3
-RAN_OFF = 4
-ON_PLATEAU = 5
-AT_LIMIT = 6
+# How a search ended. They are integers so that kernels can return them.
+INSIDE = 0  # It converged, and no bound holds it.
+ON_BOUND = 1  # It converged against a bound.
+GAVE_UP = 2  # It did not converge.
+
+_FIRST_PREDICTOR = 0  # The role of the coefficients of the mean, or location.
+_NONE_ACCEPTED = np.inf  # A search's best value, until it has accepted a point.
 
 _MAX_EVALUATIONS = 600
 _MAX_STRIKES = 4
@@ -41,6 +40,7 @@ _LONG_STEP = 0.5
 _LITTLE_GAIN = 1e-4
 # A likelihood with large terms that cancel may be this far out, though its gradient is not.
 _NOISE = 1e-6
+_LOST_IN_NOISE = 10 * _NOISE  # The objective may not show a gain below this.
 
 # Curvature below this share of the largest is rounding error: such a direction is flat.
 _FLAT = 1e-11
@@ -107,10 +107,12 @@ def minimise(sums: RowSum, responses: Array, weights: Array, starts: Array, basi
     evaluations = np.empty(n_searches, np.intp)
     row_weights = np.empty(len(sums.units))
     for search in range(n_searches):
+        # The remainder picks this search's row, or the one row that all share.
         unit_weights = weights[search % len(weights)]
+        y = responses[search % len(responses)]
         for i in range(len(row_weights)):
             row_weights[i] = sums.prior[i] * unit_weights[sums.units[i]]
-        resample = row_sums.without_idle_rows(sums, responses[search % len(responses)], row_weights)
+        resample = row_sums.without_idle_rows(sums, y, row_weights)
         ending = _search(resample, starts[search], basis, rules, points[search])
         for j in range(len(basis)):  # Adding keeps any NaN that the search has written.
             points[search, j] += dot(basis[j], ending.coefficients) + dot(basis[j], ending.last_step)
@@ -132,7 +134,7 @@ def _search(resample: Resample, start: Array, basis: Array, rules: Rules, marks:
     point = start.copy()
     trial = start.copy()
     step = np.zeros(len(start))
-    best = np.inf
+    best = _NONE_ACCEPTED
     share = 1.0  # How much of the step the trial takes.
     gain = 0.0
     strikes = 0
@@ -140,9 +142,9 @@ def _search(resample: Resample, start: Array, basis: Array, rules: Rules, marks:
     while evaluations < _MAX_EVALUATIONS and strikes < _MAX_STRIKES:
         value, gradient, hessian, on_bound = row_sums.derivatives(sums, y, weights, trial)
         evaluations += 1
-        if best == np.inf and not value < rules.ceiling:
-            for j in range(len(trial)):
-                trial[j] = rules.retreat_factors[j] * trial[j] + rules.retreat_shifts[j]
+        is_fit_to_start = value < rules.ceiling
+        if best == _NONE_ACCEPTED and not is_fit_to_start:
+            _retreat(trial, rules.retreat_factors, rules.retreat_shifts)
             continue
         if value <= _highest_accepted(best, share, gain, total_weight):
             point = trial.copy()
@@ -150,17 +152,32 @@ def _search(resample: Resample, start: Array, basis: Array, rules: Rules, marks:
             step, gain = descent_step(gradient, hessian)
             if gain < rules.tolerance:
                 rank = _rank(hessian, total_weight)
-                if rank < len(start) and rank < row_sums.mark_absent(sums, weights, basis, marks):
-                    break  # The design does not explain the lack of curvature: it has faded on the way to infinity.
+                if rank < len(start):
+                    rank_of_design = row_sums.mark_absent(sums, weights, basis, marks)
+                    if rank < rank_of_design:
+                        break  # The curvature that is lacking has faded on the way to infinity.
                 if row_sums.is_short(sums, weights, step, rules.short):
                     return _Ending(point, step, best, gain, ON_BOUND if on_bound else INSIDE, evaluations)
             strikes += _strikes(sums.roles, start, point, step, gain, total_weight)
             share = _share_within_reach(start, point, step, rules.reach)
         else:
             share *= _BACKTRACK
-        for j in range(len(trial)):
-            trial[j] = point[j] + share * step[j]
+        _set_trial(point, share, step, trial)
     return _Ending(point, np.zeros(len(start)), np.nan, np.inf, GAVE_UP, evaluations)
+
+
+@inline_kernel
+def _retreat(trial: Array, factors: Array, shifts: Array) -> None:
+    """Replace `trial` by factors * trial + shifts. Each has length k."""
+    for j in range(len(trial)):
+        trial[j] = factors[j] * trial[j] + shifts[j]
+
+
+@inline_kernel
+def _set_trial(point: Array, share: float, step: Array, trial: Array) -> None:
+    """Write point + share * step to `trial`. Each array has length k."""
+    for j in range(len(trial)):
+        trial[j] = point[j] + share * step[j]
 
 
 @kernel
@@ -170,7 +187,7 @@ def _highest_accepted(best: float, share: float, gain: float, total_weight: floa
     That is Armijo's condition, with some slack for rounding error, and for noise when the gain is nearly as small.
     """
     slack = tol.ROUNDING * (abs(best) + total_weight)
-    if gain < 10 * _NOISE:
+    if gain < _LOST_IN_NOISE:
         slack += _NOISE
     return best - tol.NEWTON_DECREASE * share * gain + slack
 
@@ -179,10 +196,10 @@ def _highest_accepted(best: float, share: float, gain: float, total_weight: floa
 def _strikes(roles: Indices, start: Array, point: Array, step: Array, gain: float, total_weight: float) -> int:
     """Count the signs that a search, which has not converged at `point`, never will."""
     strikes = 0
-    if gain < tol.CONVERGED:
+    if gain < tol.CONVERGED:  # It gains nothing, and yet the step is not short.
         strikes += 1
     for j in range(len(step)):
-        if roles[j] == 0:
+        if roles[j] == _FIRST_PREDICTOR:
             continue
         if abs(point[j] - start[j]) > _LARGEST_MOVE:
             strikes += _MAX_STRIKES

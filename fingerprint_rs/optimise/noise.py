@@ -9,6 +9,14 @@ import numpy as np
 
 from ..core import Array
 
+NOISE_MARGIN = 10
+"""Two values that differ by less than this many times the noise may be the same."""
+CURVATURE_STEP_RATIO = 3
+"""Second differences lose more to the noise, so their step is this many times that of first differences."""
+
+_STEP_CUBED_PER_NOISE = 30  # It is 3 over the third derivative, which is presumed to be a tenth.
+_TOLERANCE_MARGIN = 3  # A tolerance is this many times the squared length that the noise alone gives a step.
+
 
 def noise_in(values: Array, order: int) -> float:
     """Estimate the noise from values at evenly spaced points. It is infinite if any value is not finite.
@@ -23,8 +31,11 @@ def noise_in(values: Array, order: int) -> float:
 
 
 def balanced_step(noise: float) -> float:
-    """Give the step of a central difference that balances the noise against a third derivative of about a tenth."""
-    return float((30 * noise) ** (1 / 3))
+    """Give the step of a central difference that balances the noise against a third derivative of about a tenth.
+
+    With a step h and a third derivative t, the error is about noise / h + t h² / 6. That is least at h³ = 3 noise / t.
+    """
+    return float((_STEP_CUBED_PER_NOISE * noise) ** (1 / 3))
 
 
 def attainable_tolerance(noise: float, step: float, n_params: int) -> float:
@@ -32,4 +43,4 @@ def attainable_tolerance(noise: float, step: float, n_params: int) -> float:
 
     A slope that is taken over `step` is out by about noise / step, in each of the parameters.
     """
-    return 3 * n_params * (noise / step) ** 2
+    return _TOLERANCE_MARGIN * n_params * (noise / step) ** 2

@@ -11,7 +11,12 @@ import numpy as np
 
 from ..core import Array, Transform
 
-# The ceiling lies above a value that has been reached by this multiple of its size, and by this much more.
+# The rows of an array of bounds.
+LOWER = 0
+UPPER = 1
+
+# Values beyond a ceiling count as infinite. It lies above a value that has been reached by this multiple of that
+# value's size, and by this much more.
 _CEILING_MULTIPLE = 10
 _CEILING_MARGIN = 1000
 
@@ -99,7 +104,7 @@ def is_outside(theta: Array, bounds: Array | None) -> bool:
     """Tell whether any parameter is strictly beyond one of its bounds."""
     if bounds is None:
         return False
-    return bool(((theta < bounds[0]) | (theta > bounds[1])).any())
+    return bool(((theta < bounds[LOWER]) | (theta > bounds[UPPER])).any())
 
 
 def unbounded(n_params: int) -> Array:

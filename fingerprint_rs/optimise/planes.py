@@ -13,6 +13,8 @@ from .objective import Objective
 _SHARP = 1e-10  # In standard errors: how nearly an edge is located. Parallel rays then measure its slope.
 # Half-widths of the brackets, narrowest first, in which a parallel ray's crossing is sought.
 _BRACKETS = tol.FINEST_STEP * 10.0 ** np.arange(1, 6)
+_UNMOVED = 3 * _SHARP  # A parallel ray that crosses within this of the first has met the edge no sooner and no later.
+_CHANGES_PER_DIMENSION = 5  # The active set changes at most this often, for each coordinate and each plane.
 
 
 class Planes:
@@ -34,14 +36,16 @@ class Planes:
     def constrained_step(self, x: Array, gradient: Array, hessian: Array) -> tuple[Array, Array]:
         """Give the step from `x` to the quadratic model's minimum within the planes, and each plane's multiplier.
 
-        It is an active-set method. A Lagrange multiplier is positive for a plane that holds the step back.
+        It is an active-set method: each move keeps to the *active* planes, and a plane that it runs into becomes
+        active. A Lagrange multiplier is positive for a plane that holds the step back.
         """
         k = len(x)
         n_planes = len(self._limits)
         active: list[int] = []
         step = np.zeros(k)
-        for _ in range(5 * (k + n_planes)):
-            move, active_multipliers = _minimise_on_planes(-gradient - hessian @ step, hessian, self._normals[active])
+        for _ in range(_CHANGES_PER_DIMENSION * (k + n_planes)):
+            downhill = -gradient - hessian @ step
+            move, active_multipliers = _minimise_on_planes(downhill, hessian, self._normals[active])
             multipliers = np.zeros(n_planes)
             multipliers[active] = active_multipliers
 
@@ -110,7 +114,7 @@ class Planes:
         ray_by_parameter = coords.basis @ ray * scales
         shifted_starts = start + tol.FINEST_STEP * coords.parameter_axes
         # Most edges involve few parameters, and two calls show that one is not involved.
-        involved = [j for j in range(k) if not self._crosses_near(shifted_starts[j], ray, distance, 3 * _SHARP)]
+        involved = [j for j in range(k) if not self._crosses_near(shifted_starts[j], ray, distance, _UNMOVED)]
 
         # The slope along the ray itself is 1. So one parameter's follows from the others', and need not be measured.
         candidates = involved if involved else list(range(k))
@@ -160,4 +164,6 @@ def _minimise_on_planes(downhill: Array, hessian: Array, normals: Array) -> tupl
     m, k = normals.shape
     system = np.block([[hessian, normals.T], [normals, np.zeros((m, m))]])
     solution, *_ = np.linalg.lstsq(system, np.append(downhill, np.zeros(m)), rcond=None)
-    return solution[:k], solution[k:]
+    move = solution[:k]
+    multipliers = solution[k:]
+    return move, multipliers

@@ -46,6 +46,7 @@ def _is_level_and_then_rises(objective: Objective, theta: Array, j: int, scan: _
 
     A stretch that is exactly constant is no plateau but a step, as between the rows on either side of a change point.
     """
+    # Until a plateau or a first point has been seen, infinity stands for its value: nothing is above it, or near it.
     plateau_value = np.inf
     previous_value = np.inf
     for share in scan.factor ** np.arange(scan.n_points):

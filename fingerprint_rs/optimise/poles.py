@@ -15,6 +15,7 @@ from .objective import Objective
 
 _FEWEST_SPACINGS = 1e9  # A move is at least this many times the gap between neighbouring floating-point numbers.
 _LEAST_FURTHER_FALL = 0.3  # As a share of the fall over the stretch before. A logarithm gives 1, and a slope 0.01.
+_NEARER = 100  # Each point that is tried is this many times nearer than the one before.
 
 
 def is_pole(objective: Objective, coords: Coordinates, value: float) -> bool:
@@ -37,9 +38,10 @@ def falls_without_limit(function: Callable[[Array], float], point: Array, move: 
     each a hundredth of the one before.
     """
     far = function(point + tol.FINE_STEP * move)
-    near = function(point + tol.FINE_STEP / 100 * move)
-    nearest = function(point + tol.FINE_STEP / 10_000 * move)
+    near = function(point + tol.FINE_STEP / _NEARER * move)
+    nearest = function(point + tol.FINE_STEP / _NEARER**2 * move)
     first_fall = far - near
-    if not tol.CLEAR_CHANGE < first_fall < np.inf:
+    is_clear_fall = np.isfinite(first_fall) and first_fall > tol.CLEAR_CHANGE
+    if not is_clear_fall:
         return False
     return bool(near - nearest > max(tol.CLEAR_CHANGE, _LEAST_FURTHER_FALL * first_fall))

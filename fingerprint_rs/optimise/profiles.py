@@ -1,6 +1,7 @@
 """An objective's *profile* in one parameter: its least value over all the others, while that one is *held*.
 
 `theta` is a vector of all the parameters. The *noise* is the standard deviation of the objective's rounding error.
+Coordinates are *whitened* if the Hessian in them is about the identity, so that a unit is about one standard error.
 """
 
 from dataclasses import dataclass, replace
@@ -11,13 +12,13 @@ from ..core import Array, tolerances as tol
 from .careful import minimise_carefully
 from .coordinates import Coordinates, positive_definite
 from .differences import Precision
-from .noise import attainable_tolerance, balanced_step
+from .noise import CURVATURE_STEP_RATIO, attainable_tolerance, balanced_step
 from .objective import Objective
 from .quasi_newton import descend
 
 # Far out, a likelihood has often lost digits, so the differences are long and central.
 _PRECISION = Precision(tol.COARSE_STEP, central=True, tolerance=1e-7, extrapolate=False)
-_LEAST_BELIEVED = 1e-4  # A search's first Hessian has at least this curvature, so that its steps stay within reach.
+_LEAST_BELIEVED = 1e-4  # A search's first Hessian has at least this curvature, so that its steps are not too long.
 _LEAST_MEASURED = 1e-12  # Stands in for a curvature of 0 in a division.
 _MOST_TOLERANCES = 30  # However noisy the objective, a search that has fewer tolerances left has converged.
 
@@ -139,7 +140,8 @@ class Profile:
         measured = old.hessian(of_others, old.origin)
         if not np.isfinite(measured).all():
             return
-        self._coords, _ = old.whitened(positive_definite(measured, stretch**-2))
+        least_curvature = stretch**-2  # Whitening lengthens a direction by the inverse root of its curvature.
+        self._coords, _ = old.whitened(positive_definite(measured, least_curvature))
         new_to_old = old.inverse @ self._coords.basis
         self._hessian = positive_definite(new_to_old.T @ measured @ new_to_old, _LEAST_BELIEVED)
 
@@ -162,5 +164,5 @@ def _precision_for_noise(noise: float, n_params: int) -> Precision:
     """Lengthen the steps of a profile's differences, and loosen its tolerance, as far as the noise demands."""
     step = max(_PRECISION.step, balanced_step(noise))
     tolerance = max(_PRECISION.tolerance, attainable_tolerance(noise, step, n_params))
-    curvature_step = max(_PRECISION.curvature_step, 3 * step)
+    curvature_step = max(_PRECISION.curvature_step, CURVATURE_STEP_RATIO * step)
     return replace(_PRECISION, step=step, tolerance=tolerance, curvature_step=curvature_step, noise=noise)

@@ -5,7 +5,8 @@ of k coordinates, a gradient g and a belief H about the Hessian.
 
 A search's *full step* d minimises the quadratic model g'd + d'Hd / 2 within the box. Its *gain* is -g'd. Away from the
 box that is d'Hd: the step's squared length in standard errors, and twice the fall that the model foresees. The search
-tries a share of the full step, called its *length*, and shortens that until the objective falls enough.
+tries a share of the full step, called its *length*, and shortens that until the objective falls enough. The *reach*
+limits how far a coordinate moves in one step.
 """
 
 import math
@@ -20,9 +21,11 @@ from ..kernels.compiled import kernel
 from ..kernels.numerics import cholesky, cholesky_solve, copy, dot, fill
 from .coordinates import Coordinates
 from .differences import QUICK, Precision
-from .objective import Objective
+from .objective import LOWER, UPPER, Objective
 
 _REACH = 10.0  # Standard errors by which `descend` may move a coordinate in one step.
+_MOST_STEPS = 60  # Of `descend`, ...
+_STEPS_PER_PARAMETER = 5  # ... and this many more for each parameter.
 _SHARE_OF_SIZE = 0.8  # A step may exceed the reach, up to this share of the point's largest coordinate.
 _JAMMED = 2e-4  # A step that an edge of the support has cut to this length would only be followed by shorter ones.
 
@@ -31,6 +34,9 @@ _JAMMED = 2e-4  # A step that an edge of the support has cut to this length woul
 _FAIRLY_SMALL = 1e3
 _QUICK_SHRINKING = 3
 _STALLED_TOLERANCES = 30  # A search that rounding stops with a gain of fewer tolerances than this has converged.
+# A fall is too small to see if it is this many times less than the objective's rounding. Even an objective with no
+# rounding counts as having the tolerance over this.
+_FAR_BELOW = 10
 
 _NOISE_SLACK = 6  # A step may raise a noisy objective by this many standard deviations of its noise.
 _CLEAR_OF_NOISE = 10  # A move must be this many times the error of a gradient, to tell anything about the Hessian.
@@ -40,6 +46,8 @@ _SHORTEST_SHARE = 0.1
 _LONGEST_SHARE = 0.5
 
 _POWELL_SHARE = 0.2  # Along a move, an update leaves at least this share of the curvature that was believed.
+
+_ENDED = 0.0  # The length of step of a search that has ended.
 
 
 @dataclass(frozen=True)
@@ -80,7 +88,7 @@ _PROGRESS = np.dtype(
     [
         ("value", np.float64),  # The objective at its point.
         ("slack", np.float64),  # How much that may rise in a step, since it is only known so well.
-        ("length", np.float64),  # The length of the step that is being tried. It is 0 once the search has ended.
+        ("length", np.float64),  # The length of the step that is being tried. It is `_ENDED` once the search is over.
         ("gain", np.float64),  # The gain of the full step.
         ("last_gain", np.float64),  # That of the step before if it was taken in full, and otherwise 0.
         ("remaining", np.float64),  # The gain that was left at the end. It is infinite until then, or if it gave up.
@@ -109,12 +117,13 @@ def descend(
     objective: Objective, coords: Coordinates, x: Array, value: float, hessian: Array, precision: Precision
 ) -> Descent:
     """Make one search from `x`, where the objective has the finite `value` and about this `hessian`."""
+    only = 0  # It is made as a batch, with this one row.
 
     def values_at(rows: Indices, points: Array) -> Array:
-        return np.array([coords.value(objective, points[0])])
+        return np.array([coords.value(objective, points[only])])
 
     def gradients_at(rows: Indices, points: Array, values: Array, hessians: Array) -> Array:
-        return coords.gradient(objective, points[0], values[0], hessians[0], precision)[None]
+        return coords.gradient(objective, points[only], values[only], hessians[only], precision)[None]
 
     batch_of_one = minimise(
         values_at,
@@ -125,9 +134,9 @@ def descend(
         box=coords.box,
         precision=precision,
         reach=_REACH,
-        most_steps=60 + 5 * len(x),
+        most_steps=_MOST_STEPS + _STEPS_PER_PARAMETER * len(x),
     )
-    return rows_of(batch_of_one, 0)
+    return rows_of(batch_of_one, only)
 
 
 def minimise(
@@ -168,7 +177,7 @@ def minimise(
     advance(np.flatnonzero(np.isfinite(values)))
     first_gradients = searches.gradients.copy()
     while True:
-        (running,) = lengths.nonzero()
+        (running,) = lengths.nonzero()  # Those that have not ended.
         if len(running) == 0:
             break
         trial_values = dense(values_at(running, searches.trials[running]))
@@ -238,10 +247,10 @@ def _move_and_plan(rows: Indices, new_gradients: Array, searches: _Searches, rul
         is_jammed = progress["is_blocked"] and squared_move < _JAMMED**2
         progress["is_blocked"] = False
         if is_jammed or progress["n_steps"] > rules.most_steps or not math.isfinite(gain):  # It gives up.
-            progress["length"] = 0.0
+            progress["length"] = _ENDED
             fill(step, 0.0)
         elif left < rules.tolerance:  # It has converged, and takes this step without evaluating it.
-            progress["length"] = 0.0
+            progress["length"] = _ENDED
             progress["value"] -= gain / 2
             progress["remaining"] = left
         for j in range(len(x)):
@@ -275,7 +284,8 @@ def _accept_or_shorten(rows: Indices, trial_values: Array, searches: _Searches, 
         rise = trial_values[place] - value
         promise = progress["length"] * progress["gain"]
         # What is left to gain may be lost in the objective's own rounding.
-        is_stalled = promise < (tol.ROUNDING * abs(value) + tolerance / 10) / 10
+        rounding = tol.ROUNDING * abs(value) + tolerance / _FAR_BELOW
+        is_stalled = promise < rounding / _FAR_BELOW
         required_fall = 0.0 if is_stalled else tol.QUASI_NEWTON_DECREASE * promise
         if rise < progress["slack"] - required_fall:
             accepted[place] = True
@@ -284,9 +294,10 @@ def _accept_or_shorten(rows: Indices, trial_values: Array, searches: _Searches, 
             continue
 
         if is_stalled:
-            share = 0.0
+            share = 0.0  # This leaves a length of `_ENDED`.
             progress["remaining"] = progress["gain"]
         elif rise < np.inf:
+            # The parabola through both values, with the slope at the start, is lowest at this share of the step.
             lowest_on_parabola = promise / (2 * (rise + promise))
             share = min(max(lowest_on_parabola, _SHORTEST_SHARE), _LONGEST_SHARE)
         else:
@@ -308,8 +319,8 @@ def _box_step(gradient: Array, hessian: Array, x: Array, box: Array) -> Array:
     of H is set to 0: `cholesky` then leaves its column empty, and `cholesky_solve` does not move it.
     """
     k = len(x)
-    lower = box[0]
-    upper = box[1]
+    lower = box[LOWER]
+    upper = box[UPPER]
     free_hessian = hessian.copy()
     for j in range(k):
         room_downhill = x[j] - lower[j] if gradient[j] > 0.0 else upper[j] - x[j]
@@ -327,16 +338,18 @@ def _box_step(gradient: Array, hessian: Array, x: Array, box: Array) -> Array:
 
         # Go along the move as far as the first side that it meets.
         share = 1.0
-        first_to_meet = k  # No coordinate has this number.
+        meets_a_side = False
+        first_to_meet = 0
         for j in range(k):
             side = upper[j] if move[j] > 0.0 else lower[j]
             share_to_side = (side - x[j] - step[j]) / move[j]
             if move[j] != 0.0 and share_to_side < share:
                 share = max(share_to_side, 0.0)
+                meets_a_side = True
                 first_to_meet = j
         for j in range(k):
             step[j] += share * move[j]
-        if first_to_meet == k:
+        if not meets_a_side:
             return step
         free_hessian[first_to_meet, first_to_meet] = 0.0
 
@@ -354,7 +367,8 @@ def update(hessian: Array, move: Array, change: Array) -> None:
         expected_change[j] = dot(hessian[j], move)
     seen_curvature = dot(move, change)
     believed_curvature = dot(move, expected_change)
-    if not (believed_curvature > 0.0 and math.isfinite(seen_curvature)):
+    can_update = believed_curvature > 0.0 and math.isfinite(seen_curvature)  # It is false if either is NaN.
+    if not can_update:
         return
 
     least_curvature = _POWELL_SHARE * believed_curvature

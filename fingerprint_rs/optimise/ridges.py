@@ -11,7 +11,7 @@ from .careful import Optimum
 from .objective import Objective
 from .profiles import Bowl, Profile
 
-_WALL = 20.0  # A rise in the objective over one standard error, where a bowl would rise by a half.
+_WALL = 20.0  # A rise of this much over one standard error is a wall. A quadratic bowl would rise by a half.
 _N_STEPS = 3  # By which the profile is followed. Each is a standard error, or less if the parameter itself is smaller.
 _SHORTEST_STEP = 0.03  # Standard errors.
 
@@ -24,8 +24,10 @@ def along_a_curved_ridge(objective: Objective, optimum: Optimum, start: Array) -
     """
     coords = optimum.coords
     travelled = coords.centre - start
+    # The fewer standard errors a parameter measures, the less well it is determined. Those at about 0 are passed over.
     sizes = np.maximum(np.abs(coords.centre), np.abs(travelled)) / coords.spread
-    loosest = int(np.argmin(np.where(sizes > _SHORTEST_STEP, sizes, np.inf)))
+    eligible_sizes = np.where(sizes > _SHORTEST_STEP, sizes, np.inf)
+    loosest = int(np.argmin(eligible_sizes))
     if optimum.is_at_edge or sizes[loosest] <= _SHORTEST_STEP or _is_a_bowl(objective, optimum, loosest):
         return None
 
@@ -52,6 +54,6 @@ def _is_a_bowl(objective: Objective, optimum: Optimum, parameter: int) -> bool:
     if not optimum.is_smooth:
         return False
     coords = optimum.coords
-    move = coords.basis[parameter] / coords.spread[parameter]
+    move = coords.basis[parameter] / coords.spread[parameter]  # The unit move that changes the parameter most.
     rises = [coords.value(objective, sign * move) - optimum.value for sign in (1, -1)]
     return not any(_WALL < rise < np.inf for rise in rises)

@@ -26,6 +26,10 @@ from ..kernels.symbolic import derivative
 # A predictor is held at its bound by a penalty, which is this times the square of how far it is beyond.
 _STIFFNESS = 1e5
 
+# Rows of a table of predictors. With one predictor, the first is also the last.
+_FIRST = 0
+_LAST = -1
+
 # Places among the outputs of `newton_kernel`.
 _VALUE = 0
 _EXCESS = 1
@@ -99,21 +103,22 @@ def value_kernel(objective: RowObjective) -> int:
 
 
 @inline_kernel
-def _predict(sums: RowSum, coefficients: Array, first: int, with_offsets: bool, predictors: Array) -> int:
+def _predict(sums: RowSum, coefficients: Array, first: int, predictors: Array, with_offsets: bool) -> int:
     """Write the `predictors`, m x `CHUNK`, of the chunk that starts at row `first`. Return its number of rows.
 
     Without the offsets, they are the changes in the predictors that a step of `coefficients` makes.
     """
     offset = sums.offset[first : first + CHUNK]
-    fill(predictors[1:-1], 0.0)
-    fill(predictors[-1], sums.held if with_offsets else 0.0)
+    # The first predictor starts from the offset, the last from what is held, and those between from 0.
+    fill(predictors[_FIRST + 1 : _LAST], 0.0)
+    fill(predictors[_LAST], sums.held if with_offsets else 0.0)
     for i in range(len(offset)):
-        predictors[0, i] = offset[i] if with_offsets else 0.0
+        predictors[_FIRST, i] = offset[i] if with_offsets else 0.0
     for j, role in enumerate(sums.roles):
         predictor = predictors[role]
         column = sums.columns[j, first : first + CHUNK]
         coefficient = coefficients[j]
-        n_computed = 1 if role > 0 and sums.constant else len(column)
+        n_computed = 1 if role > _FIRST and sums.constant else len(column)
         for i in range(n_computed):
             predictor[i] += coefficient * column[i]
     return len(offset)
@@ -174,21 +179,22 @@ def derivatives(sums: RowSum, y: Array, weights: Array, coefficients: Array) -> 
     hessian = np.zeros((k, k))
     on_bound = False
     for first in range(0, len(y), CHUNK):
-        n = _predict(sums, coefficients, first, True, predictors)
-        apply(sums.address, n, (y[first:], weights[first:], predictors[0], predictors[1:], outputs))
+        n = _predict(sums, coefficients, first, predictors, with_offsets=True)
+        apply(sums.address, n, (y[first:], weights[first:], predictors[_FIRST], predictors[_FIRST + 1 :], outputs))
         value += vector_sum(outputs[_VALUE, :n])
         if not math.isfinite(value):
-            return Derivatives(np.inf, gradient, hessian, False)
+            return Derivatives(np.inf, gradient, hessian, on_bound=False)
         on_bound = on_bound or vector_sum(outputs[_EXCESS, :n]) > 0.0
         for a in range(k):
             column = sums.columns[a, first : first + n]
             gradient[a] += _sum_of_products(column, outputs[_FIRST_SLOPE + roles[a]], ones)
+            # The roles rise with the coefficients, so each pair (a, b) is in the lower triangle.
             triangle_row = first_curvature + roles[a] * (roles[a] + 1) // 2
             for b in range(a + 1):
                 curvatures = outputs[triangle_row + roles[b]]
                 hessian[a, b] += _sum_of_products(column, curvatures, sums.columns[b, first:])
                 hessian[b, a] = hessian[a, b]
-    if not math.isfinite(vector_sum(hessian.ravel())):
+    if not math.isfinite(vector_sum(hessian.ravel())):  # The sum is finite only if every entry is.
         value = np.inf
     return Derivatives(value, gradient, hessian, on_bound)
 
@@ -206,8 +212,8 @@ def values(sums: RowSum, responses: Array, weights: Array, resamples: Indices, c
         for place, resample in enumerate(resamples):
             y = responses[resample % len(responses), first:]
             row_weights = weights[resample % len(weights), first:]
-            n = _predict(sums, coefficients[place], first, True, predictors)
-            apply(sums.address, n, (y, row_weights, predictors[0], predictors[1:], terms))
+            n = _predict(sums, coefficients[place], first, predictors, with_offsets=True)
+            apply(sums.address, n, (y, row_weights, predictors[_FIRST], predictors[_FIRST + 1 :], terms))
             totals[place] += vector_sum(terms[:n])
     return totals
 
@@ -218,7 +224,7 @@ def is_short(sums: RowSum, weights: Array, step: Array, limit: float) -> bool:
     changes = np.empty((len(sums.scales), CHUNK))
     is_long = False
     for first in range(0, len(weights), CHUNK):
-        n = _predict(sums, step, first, False, changes)
+        n = _predict(sums, step, first, changes, with_offsets=False)
         chunk_weights = weights[first:]
         for role, scale in enumerate(sums.scales):
             for i in range(n):  # With no branch, so that it is vectorised.

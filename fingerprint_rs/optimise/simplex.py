@@ -1,6 +1,6 @@
 """A search that needs no derivatives, for one objective that has kinks or too much noise for finite differences.
 
-It is SciPy's Nelder-Mead, in coordinates x whose unit is about one standard error.
+It is SciPy's Nelder-Mead, in coordinates x whose unit is about one standard error. The *box* is the bounds in x.
 """
 
 from dataclasses import dataclass
@@ -49,7 +49,7 @@ def minimise_by_simplex(objective: Objective, coords: Coordinates, x: Array, mos
         options = {
             "initial_simplex": x + np.vstack([np.zeros(k), _FIRST_SIDE * rotation]),
             "xatol": tol.FINEST_STEP,
-            "fatol": np.inf,
+            "fatol": np.inf,  # Only the size of the simplex decides when a run stops.
             "adaptive": k > _MOST_WITHOUT_ADAPTING,
             "maxfev": _MOST_CALLS_PER_PARAMETER * k,
         }
@@ -57,7 +57,10 @@ def minimise_by_simplex(objective: Objective, coords: Coordinates, x: Array, mos
         fall = value - float(run.fun)
         x = coords.clipped(run.x)
         value = float(run.fun)
-        n_fruitless = n_fruitless + 1 if fall < tol.NO_GAIN else 0
+        if fall < tol.NO_GAIN:
+            n_fruitless += 1
+        else:
+            n_fruitless = 0
         if n_fruitless >= min(k, 2):
             break
     return SimplexResult(x, value, remaining=2 * fall)

@@ -11,7 +11,7 @@ import numpy as np
 from ..core import Array, tolerances as tol
 from .coordinates import Coordinates
 from .differences import CURVATURE_STEP, NOISY, QUICK, Precision
-from .noise import attainable_tolerance, balanced_step, noise_in
+from .noise import CURVATURE_STEP_RATIO, attainable_tolerance, balanced_step, noise_in
 from .objective import Objective
 
 # Two curvatures agree if they differ by less than this share of the first, plus this much.
@@ -27,6 +27,10 @@ _MOST_NOISE_GROWTH = 5  # The factor by which the noise may seem to grow at a wi
 _LINE_MULTIPLES = range(-9, 10)
 _NOISE_ORDER = 4
 _SPACINGS = 3 * tol.FINEST_STEP * 4.0 ** np.arange(5)
+_FLANK = 0.5  # The line's middle is this far from the optimum in each coordinate, where the objective slopes, ...
+_FLANK_ROOM = 0.2  # ... and at least this far from any bound.
+_SPACINGS_PER_STEP = 4  # The wider spacing is the step of the first differences over this.
+_SPACINGS_OF_ROOM = 10  # That keeps the whole line within the bounds.
 
 
 def smooth_precision(objective: Objective, coords: Coordinates, value: float) -> Precision | None:
@@ -59,9 +63,10 @@ def noisy_precision(objective: Objective, coords: Coordinates) -> Precision | No
     precision = _precision_for_noise(noise, len(coords.centre))
     if precision is None:
         return None
-    spacing = precision.step / 4
-    middle = coords.inside(coords.origin, 10 * spacing)
-    wider_noise = noise_in(_values_on_line(objective, coords, middle, spacing), _NOISE_ORDER)
+    spacing = precision.step / _SPACINGS_PER_STEP
+    middle = coords.inside(coords.origin, _SPACINGS_OF_ROOM * spacing)
+    values = _values_on_line(objective, coords, middle, spacing)
+    wider_noise = noise_in(values, _NOISE_ORDER)
     return precision if wider_noise < _MOST_NOISE_GROWTH * noise else None
 
 
@@ -79,15 +84,17 @@ def _precision_for_noise(noise: float, n_params: int) -> Precision | None:
     """
     step = max(balanced_step(noise), NOISY.step)
     tolerance = max(attainable_tolerance(noise, step, n_params), NOISY.tolerance)
-    if not (noise > _LEAST_NOISE and tolerance < tol.MOST_REMAINING):
+    is_noisy = noise > _LEAST_NOISE
+    can_converge = tolerance < tol.MOST_REMAINING
+    if not (is_noisy and can_converge):
         return None
-    curvature_step = float(np.clip(3 * step, NOISY.curvature_step, _LONGEST_CURVATURE_STEP))
+    curvature_step = float(np.clip(CURVATURE_STEP_RATIO * step, NOISY.curvature_step, _LONGEST_CURVATURE_STEP))
     return Precision(step, central=True, tolerance=tolerance, curvature_step=curvature_step, noise=noise)
 
 
 def _measure_noise(objective: Objective, coords: Coordinates) -> float:
-    """Measure the noise half a standard error up the bowl, at the least spacing that mostly changes the value."""
-    flank = coords.inside(np.full(len(coords.centre), 0.5), room=0.2)
+    """Measure the noise a little way from the optimum, at the least spacing that mostly changes the value."""
+    flank = coords.inside(np.full(len(coords.centre), _FLANK), _FLANK_ROOM)
     for spacing in _SPACINGS:
         values = _values_on_line(objective, coords, flank, spacing)
         n_changes = np.count_nonzero(np.diff(values))

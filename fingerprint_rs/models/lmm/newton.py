@@ -14,7 +14,8 @@ import numpy as np
 
 from ...core import Array, Indices, Mask, tolerances as tol
 from ...kernels.compiled import inline_kernel, kernel
-from ...optimise.newton import GAVE_UP, INSIDE, NO_RESIDUAL, ON_BOUND
+from ...optimise.newton import GAVE_UP, INSIDE, ON_BOUND
+from ..mixed.search_codes import NO_RESIDUAL
 from .deviance import derivatives, weighted_sums, whiten
 from .optima import Optima
 from .profile import Criterion, Profiles, factorise, fixed_effects, no_profiles, profile, profiled_deviance

@@ -18,7 +18,7 @@ class Optima(NamedTuple):
     remaining: Array
     """The squared length of the step still to go, in standard errors. It is not finite if the search gave up."""
     codes: Indices
-    """How each ended: `INSIDE`, `ON_BOUND` or another of the codes in `optimise.newton`."""
+    """How each ended: `INSIDE`, `ON_BOUND` or another of the codes in `optimise.newton` and `mixed.search_codes`."""
     evaluations: Indices
 
     def take(self, rows: Indices) -> "Optima":

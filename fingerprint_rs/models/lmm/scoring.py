@@ -14,7 +14,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...core import Array, Indices, Mask, tolerances as tol
-from ...optimise.newton import GAVE_UP, INSIDE, NO_RESIDUAL, ON_BOUND
+from ...optimise.newton import GAVE_UP, INSIDE, ON_BOUND
+from ..mixed.search_codes import NO_RESIDUAL
 from .approximation import Minima
 from .blocked_kernels import System
 from .expansion import Expansion, outer_products

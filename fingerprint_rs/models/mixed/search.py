@@ -15,11 +15,12 @@ from ...core import Array, Indices, Mask, tolerances as tol
 from ...engine.convergence import LocalOptima, Restarts, best_optima
 from ...engine.outcomes import NO_FINITE_OPTIMUM, OK, Failed, all_ok
 from ...optimise.differences import QUICK, Precision
-from ...optimise.newton import AT_LIMIT, INSIDE, NO_RESIDUAL, ON_BOUND, ON_PLATEAU, RAN_OFF
+from ...optimise.newton import INSIDE, ON_BOUND
 from .curvature import Curvature, starting_points
 from .descents import Descents
 from .deviance import BatchDeviance, Deviance
 from .layout import Layout
+from .search_codes import AT_LIMIT, NO_RESIDUAL, ON_PLATEAU, RAN_OFF
 from .starts import for_resamples
 from .states import Endings, States
 
@@ -198,7 +199,7 @@ class Search:
         return precision
 
     def _codes(self, descents: Descents, is_singular: Mask, on_plateau: Mask) -> Indices:
-        """Tell how each quasi-Newton search ended, by the codes of `optimise.newton`."""
+        """Tell how each quasi-Newton search ended, by the codes of `optimise.newton` and `search_codes`."""
         codes = np.where(on_plateau, ON_PLATEAU, INSIDE)
         limits = self.deviance.limits
         if limits is None:

@@ -114,7 +114,7 @@ class Endings:
     remaining: Array
     """The squared length of the step still to go, in standard errors. It is not finite if the search gave up."""
     codes: Indices
-    """How each ended: `INSIDE`, `ON_BOUND` or another of the codes in `optimise.newton`."""
+    """How each ended: `INSIDE`, `ON_BOUND` or another of the codes in `optimise.newton` and `search_codes`."""
     evaluations: Indices
 
 
