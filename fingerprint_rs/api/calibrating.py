@@ -190,9 +190,7 @@ class Calibration:
         except Unsuited:
             self._n_other_evaluations += run.n_evaluations  # The run is dropped, but its work was done.
             raise
-        # The goal's statistics are the moves themselves. An infinite unit asks for no accuracy in them yet, so any
-        # prediction will do. Each interval verifies what it needs.
-        run.verify(Goal(np.asarray, unit=np.full(len(problem.estimate), np.inf)))
+        run.verify(Goal.of_any_predictions(len(problem.estimate)))  # Each interval verifies what it needs.
         return Solutions(problem, run)
 
     def _inversion(self) -> Inversion:

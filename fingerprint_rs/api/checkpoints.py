@@ -234,7 +234,7 @@ def _read_entries(database: sqlite3.Connection) -> list[Entry]:
             indices, record = _decode(record_name, content)
         except Exception as error:  # Damage shows in many ways.
             raise sqlite3.DatabaseError("it is damaged") from error
-        entries.append((label, indices, record))
+        entries.append(Entry(label, indices, record))
     return entries
 
 

@@ -38,6 +38,7 @@ def _weighted_quantiles(values: Array, probabilities: Array, weights: Array) -> 
     cumulative = np.cumsum(np.take_along_axis(masses, order, axis=0), axis=0)
     totals = cumulative[-1]
     targets = (probabilities - tol.NO_SPREAD) * totals
+    # The number of values that fall short of a target is the rank of the first that reaches it.
     ranks = np.array([np.sum(cumulative < target, axis=0) for target in targets])
     rows = np.take_along_axis(order, ranks, axis=0)
     return np.take_along_axis(values, rows, axis=0)
@@ -68,8 +69,11 @@ class Ordered:
         before = np.take_along_axis(self.values, np.clip(n_before - 1, 0, last_row), axis=0)
         after = np.take_along_axis(self.values, np.clip(n_before, 0, last_row), axis=0)
         with np.errstate(invalid="ignore", divide="ignore"):
+            # How far the threshold is from one neighbour to the other. Where that is undefined, it is at the later.
             fraction = np.nan_to_num((thresholds - before) / (after - before), nan=1.0)
-        position = np.select([n_before == 0, n_before > last_row], [0, last_row], default=n_before - 1 + fraction)
+        is_below_all = n_before == 0
+        is_above_all = n_before > last_row
+        position = np.select([is_below_all, is_above_all], [0, last_row], default=n_before - 1 + fraction)
         return np.asarray(position / np.maximum(last_row, 1))
 
 
@@ -90,7 +94,8 @@ def means(values: Array, weights: Array | None = None) -> Array:
     with np.errstate(invalid="ignore"):
         if weights is None:
             return terms.sum(axis=0) / finite.sum(axis=0)
-        return weights @ terms / (weights @ finite)
+        weights_of_finite = weights @ finite
+        return weights @ terms / weights_of_finite
 
 
 def standard_deviations(values: Array, weights: Array | None = None) -> Array:
@@ -108,6 +113,7 @@ def shares_below(values: Array, thresholds: Array, weights: Array | None = None)
         tied = np.isclose(values, thresholds, rtol=tol.TIE, atol=0)
     below = (values < thresholds) & ~tied
     missing = np.isnan(values)
+    # A share is the mean of an indicator, over the values that are present.
     share_below = means(np.where(missing, np.nan, below), weights)
     share_tied = means(np.where(missing, np.nan, tied), weights)
     return share_below, share_tied

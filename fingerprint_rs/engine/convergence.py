@@ -2,7 +2,8 @@
 
 A model's own optimiser only reports where it stopped and what was left to gain. The verdict is given here. A search has
 *run away* if it stopped on a plateau on its way to infinity. A *second mode* is another local optimum of the same
-resample, with a likelihood near enough to the first that either could lead.
+resample, with a likelihood near enough to the first that either could lead. One optimum *leads* another if its
+likelihood is higher, and *lags* if it is lower. A *rival* is a further search of a resample from another start.
 """
 
 from collections.abc import Callable
@@ -119,7 +120,8 @@ class Restarts:
 def are_modes(first: Array | float, other: Array, n_units: int = 0) -> Mask:
     """Tell whether optima with these values are two modes, of which the `other` leads or could in another resample.
 
-    From one resample to the next, the lag between them varies by about the root of the number of units.
+    From one resample to the next, the lag between them varies by about the root of the number of units, which are
+    the rows or clusters that are drawn. If `n_units` is not given, no allowance is made for that.
     """
     with np.errstate(invalid="ignore"):
         lag = other - first
@@ -150,7 +152,8 @@ def best_optima(
     for first in range(0, len(restarts.other_starts), starts_at_once):
         starts = restarts.other_starts[first : first + starts_at_once]
         rivals = descend(np.tile(in_doubt, len(starts)), np.repeat(starts, len(in_doubt), axis=0))
-        second_mode[in_doubt] |= _keep_best(optima, in_doubt, rivals, again, restarts)
+        showed_second_mode = _keep_best(optima, in_doubt, rivals, again, restarts)
+        second_mode[in_doubt] |= showed_second_mode
     return optima, second_mode
 
 
@@ -169,7 +172,8 @@ def _keep_best(optima: LocalOptima, rows: Indices, rivals: LocalOptima, again: D
     converged = rivals.converged
     leading &= converged
     if leading.any():
-        best_start = np.where(leading, rivals.values, np.inf).reshape(-1, n_rows).argmin(axis=0)
+        leading_values = np.where(leading, rivals.values, np.inf).reshape(-1, n_rows)  # Starts x rows.
+        best_start = leading_values.argmin(axis=0)
         best_rivals = best_start * n_rows + np.arange(n_rows)
         winners = best_rivals[leading[best_rivals]]
         bettered = resamples[winners]
@@ -189,7 +193,7 @@ def _check_far_optima(
     One that has run away does as well out there, and does not come back. `resamples` tells which row of the batch each
     of the `optima` belongs to.
     """
-    if len(far):
+    if len(far):  # Most batches have none, and are spared the test of convergence.
         far = far[optima.converged[far]]
     if not len(far):
         return
@@ -203,7 +207,8 @@ def _check_far_optima(
     optima.faults[far[stayed_out & did_as_well]] = NO_FINITE_OPTIMUM
 
     # After so long a way, a search may misjudge the curvature and stop a little short. Then the second is the nearer.
-    distances_from_first = restarts.distances(repeats.points - points + restarts.centre)
+    moves_from_first = repeats.points - points
+    distances_from_first = restarts.distances(moves_from_first + restarts.centre)
     did_better = repeats.converged & (repeats.values < optima.values[far] - restarts.lead)
     nearer = np.flatnonzero((distances_from_first < _CAME_BACK) & did_better)
     optima.put_ends(far[nearer], repeats, nearer)

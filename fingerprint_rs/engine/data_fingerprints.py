@@ -1,6 +1,7 @@
 """Fingerprints computed from the resampled data itself: its moments, or a function that the user gives.
 
-They serve where the objective's derivatives cannot, as where it is undefined at the original optimum.
+A *fingerprint* is a cheap summary of a resample, from which its optimum is predicted. These serve where the objective's
+derivatives cannot, as where it is undefined at the original optimum. A *batch* has a row for each of some resamples.
 """
 
 from collections.abc import Callable
@@ -20,7 +21,7 @@ FingerprintOption = int | str | Callable[[Any], Any]
 """A value of `fingerprint=`: an order of derivatives, "moments", or a function from a data set to some numbers."""
 
 _MOST_CORRELATED_COLUMNS = 8  # Correlations grow as the square of the columns, and would swamp the learner.
-_PRESUMED_COST = Cost(1e5, compiled=False)
+_PRESUMED_COST = Cost(1e5, compiled=False)  # Building a data frame takes about this many nanoseconds.
 
 
 def check_fingerprint(fingerprint: object) -> None:
@@ -52,8 +53,9 @@ def moments(data: pd.DataFrame | np.ndarray) -> Array:
 
 def _data_fingerprinter(function: Callable[[Any], Any], job: Job) -> Fingerprinter:
     """Make a fingerprinter of a function. It is tried here on the first resample, so that a mistake in it is raised."""
-    first_resample = job.draws.take(np.arange(1))[0]
-    n_features = dense(function(job.materialise(first_resample))).size
+    (first_resample,) = job.draws.take(np.arange(1))
+    first_fingerprint = function(job.materialise(first_resample))
+    n_features = dense(first_fingerprint).size
     if n_features == 0:
         raise ValueError("The fingerprint is empty: it must be one or more numbers.")
     return Fingerprinter(_OfData(function, job.materialise, n_features, job.problem.estimate), _PRESUMED_COST)

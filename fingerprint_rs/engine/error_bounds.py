@@ -22,7 +22,8 @@ def error_scales(radius: Array, correction: Array) -> Array:
     """Return the relative size of each resample's prediction error, which is 1 near the original optimum.
 
     `radius` is each one's distance from the centre, and `correction` the size of the last correction to its guess.
-    What a Taylor expansion and a learned quadratic leave over grows as the cube of the distance.
+    What a Taylor expansion and a learned quadratic leave over grows as the cube of the distance. So with r and c for
+    the two over their means, the scale is the length of the vector (1, r³, c).
     """
     return np.sqrt(1 + (_relative_to_mean(radius) ** 6 + _relative_to_mean(correction) ** 2))
 
@@ -39,7 +40,8 @@ def error_bands(transform: Transform, predicted: Array, optima: Array, scales: A
     `predicted` and `optima` are resamples x parameters, and `optima` is NaN in each row that has not been seen. The
     bound is the worst held-out error seen, in units of `scales`, and is widened while few have been seen.
     """
-    seen = ~np.isnan(optima[:, 0])
+    first_parameters = optima[:, 0]  # A row is NaN as a whole, so one column tells.
+    seen = ~np.isnan(first_parameters)
     widened_scales = scales[:, None] * (_LEAST_WIDENING + _WIDENING_FOR_FEW / seen.sum())
     values = transform(predicted)
     value_errors = _gap(transform(optima[seen]), values[seen]) / scales[seen, None]
@@ -96,7 +98,8 @@ def moment_errors(
         z = deviations / spreads[column]
 
         design = np.column_stack([np.ones(len(seen)), z[seen]]) / scales[seen, None]
-        scaled_errors = np.nan_to_num(errors[:, column], posinf=0, neginf=0) / scales[seen]
+        finite_errors = np.nan_to_num(errors[:, column], posinf=0, neginf=0)
+        scaled_errors = finite_errors / scales[seen]
         covariance = np.linalg.pinv(design.T @ design)
         mean_square = np.mean(scaled_errors**2)
 

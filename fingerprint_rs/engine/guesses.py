@@ -1,6 +1,7 @@
 """What the fingerprints of a verified run say about its resamples, before any of them is refitted.
 
-A *guess* is a resample's optimum as far as its fingerprint tells. Its *features* are what the learner sees.
+A *fingerprint* is a cheap summary of a resample. Its *guess* is the resample's optimum as far as it tells, and its
+*features* are what the learner sees. The *learner* is the regression that predicts what the guesses leave over.
 """
 
 from dataclasses import dataclass
@@ -38,7 +39,8 @@ class Guesses:
     @classmethod
     def of(cls, fingerprints: Fingerprints, fingerprinter: Fingerprinter, problem: Problem) -> "Guesses":
         """Read the fingerprints that this fingerprinter gave for all of a problem's resamples."""
-        defined = np.isfinite(fingerprints.guess.sum(axis=1) + fingerprints.features.sum(axis=1))
+        row_totals = fingerprints.guess.sum(axis=1) + fingerprints.features.sum(axis=1)
+        defined = np.isfinite(row_totals)  # A total is finite only if all of its terms are.
         params = np.where(defined[:, None], fingerprints.guess, problem.estimate)
         usable = fingerprinter.usable(problem, params)
         features = np.zeros_like(fingerprints.features)

@@ -14,20 +14,27 @@ from ..core import Array, Indices, Mask, joined, rows_of
 from .columns import standard_deviations
 from .protocol import Fits
 
-Entry = tuple[str, Indices, Any]
-"""A finished block, as a checkpoint stores it: the label, the numbers of the resamples, and their record."""
-
 ASIDE = "calibration: "
-"""It begins the label of any work that is not for the bootstrap's own resamples."""
+"""It begins the label of any work that is not for the bootstrap's own resamples. Files keep only the label."""
 SEARCH_ERROR = 0.03
 """In bootstrap SD. Two searches for one optimum may end this far apart."""
 
 _N_CHECKED = 2  # Resamples whose work is done again, to check a label's records from a file.
+_SIZE_IN_SDS = 100  # Where there is no SD to go by, a value is presumed to be this many of them from 0.
+
+
+class Entry(NamedTuple):
+    """A finished block, as a checkpoint stores it."""
+
+    label: str
+    indices: Indices
+    """The numbers of its resamples."""
+    record: Any
 
 
 def relative_tolerance(tolerance: float) -> float:
     """Return the share of their own size by which two values may differ, given a tolerance in standard deviations."""
-    return tolerance / 100
+    return tolerance / _SIZE_IN_SDS
 
 
 def agree(stored: Array, rows: Indices, repeated: Array, tolerance: float) -> Mask:
@@ -74,7 +81,7 @@ class Journal:
         self.earlier = _by_label(earlier)
         self._unchecked_labels: set[str] = set()
         if from_file:
-            self._unchecked_labels = {label for label, _, record in earlier if not are_optima(label, record)}
+            self._unchecked_labels = {entry.label for entry in earlier if not are_optima(entry.label, entry.record)}
 
     def recall(self, label: str, indices: Indices, redo: Callable[[Indices], Any]) -> Recalled | None:
         """Return what the earlier run did of this work on these resamples, or None if it did none that can be used.
@@ -102,12 +109,12 @@ class Journal:
         kept_rows = np.flatnonzero(~np.isin(work.indices, indices))
         kept = FinishedWork(work.indices[kept_rows], rows_of(work.record, kept_rows))
         self.earlier[label] = kept
-        self.entries = [(other, numbers, record) for other, numbers, record in self.entries if other != label]
-        self.entries.append((label, kept.indices, kept.record))
+        self.entries = [entry for entry in self.entries if entry.label != label]
+        self.entries.append(Entry(label, kept.indices, kept.record))
 
     def add(self, label: str, indices: Indices, record: object) -> None:
         """Enter a block that has just been finished."""
-        entry = (label, indices, record)
+        entry = Entry(label, indices, record)
         self.entries.append(entry)
         if self.keep is not None:
             self.keep(entry)
@@ -115,9 +122,9 @@ class Journal:
 
 def _by_label(entries: list[Entry]) -> dict[str, FinishedWork]:
     """Join the blocks of each label. A resample that is in several of them keeps its latest record."""
-    blocks: dict[str, list[FinishedWork]] = {}
-    for label, indices, record in entries:
-        blocks.setdefault(label, []).append(FinishedWork(indices, record))
+    blocks: dict[str, list[Entry]] = {}
+    for entry in entries:
+        blocks.setdefault(entry.label, []).append(entry)
     by_label = {}
     for label, in_order in blocks.items():
         latest_first = in_order[::-1]
@@ -139,4 +146,5 @@ def _is_repeated(stored: Any, rows: Indices, repeated: Any) -> bool:
 
 def _first_field(record: Any) -> Array:
     """Return a record's main result, such as the parameters of `Fits` or the features of `Fingerprints`."""
-    return getattr(record, fields(record)[0].name)
+    first_field, *_ = fields(record)
+    return getattr(record, first_field.name)

@@ -1,6 +1,8 @@
 """The learner, which is a regression from fingerprints to optima: the built-in LS-SVM, or any scikit-learn regressor.
 
-Its predictions are *held out*: none comes from a model that was trained on that same resample. So the errors in the
+A *fingerprint* is a row of *features* that sums up one resample. LS-SVM is least-squares support vector regression.
+
+The predictions are *held out*: none comes from a model that was trained on that same resample. So the errors in the
 training set are a fair measure of those elsewhere.
 """
 
@@ -104,6 +106,10 @@ def _seeded_copy(learner: Regressor) -> Regressor:
     from sklearn.base import clone
 
     copy = clone(learner)
-    seeds = {name: 0 for name, value in copy.get_params().items() if name.endswith("random_state") and value is None}
+    seeds = {}
+    for name, value in copy.get_params().items():
+        is_seed = name.endswith("random_state")  # That of a part of a pipeline is called "part__random_state".
+        if is_seed and value is None:
+            seeds[name] = 0
     copy.set_params(**seeds)
     return copy

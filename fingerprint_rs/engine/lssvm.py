@@ -22,6 +22,7 @@ GAMMAS = (0.01, 0.1)
 WIDE_GAMMAS = (0.003, 0.03, 0.3, 3.0)
 """A wider choice, for learning the whole map from fingerprints to optima."""
 RIDGES = tuple(10.0**power for power in range(-11, 3))
+"""They run from next to exact interpolation to a nearly constant fit."""
 
 _ROWS_AT_ONCE = 1000  # Points that are predicted together. It bounds the size of their kernel matrix.
 
@@ -84,7 +85,8 @@ def train(
 
     def from_best_fit(one_for_each_gamma: list[Array]) -> Array:
         """Take each output, which is the last axis of these arrays, from the array of its best gamma."""
-        return np.stack(one_for_each_gamma, axis=-1)[..., outputs, best]
+        by_gamma = np.stack(one_for_each_gamma, axis=-1)
+        return by_gamma[..., outputs, best]
 
     return Machine(
         centre,
@@ -116,7 +118,7 @@ def _fit_one_kernel(kernel: Array, targets: Array, weights: Array, ridges: Array
     Let H be the inverse of K + ridge N^2, and u = H1. Then b = u'y / 1'u and a = Hy - ub. That is a = Py for
     P = H - uu' / 1'u, and point i's leave-one-out residual is a_i / P_ii.
 
-    One eigendecomposition serves every ridge: if K / N N' = Q L Q' and V = Q / N, then H = V (L + ridge)^-1 V'.
+    One eigendecomposition serves every ridge: if N^-1 K N^-1 = Q L Q' and V = N^-1 Q, then H = V (L + ridge)^-1 V'.
     """
     eigenvalues, vectors = np.linalg.eigh(kernel * np.outer(weights, weights))
     vectors *= weights[:, None]  # V.
@@ -127,12 +129,12 @@ def _fit_one_kernel(kernel: Array, targets: Array, weights: Array, ridges: Array
     u = vectors @ (reciprocals * rotated_ones[:, None])  # Points x ridges.
     u_total = rotated_ones**2 @ reciprocals
     bias = (reciprocals.T * rotated_ones) @ rotated_targets / u_total[:, None]  # Ridges x outputs.
-    h_y = np.tensordot(vectors, reciprocals[:, :, None] * rotated_targets[:, None, :], 1)
+    h_y = np.tensordot(vectors, reciprocals[:, :, None] * rotated_targets[:, None, :], axes=1)
     coefficients = h_y - u[:, :, None] * bias  # Points x ridges x outputs.
     p_diagonal = vectors**2 @ reciprocals - u**2 / u_total
     residuals = coefficients / p_diagonal[:, :, None]
 
-    loss = np.tensordot(weights**2, residuals**2, 1)  # Ridges x outputs.
+    loss = np.tensordot(weights**2, residuals**2, axes=1)  # Ridges x outputs.
     best = loss.argmin(axis=0)
     outputs = np.arange(targets.shape[1])
     return _KernelFit(
@@ -145,7 +147,7 @@ def _fit_one_kernel(kernel: Array, targets: Array, weights: Array, ridges: Array
 
 
 def _distances(a: Array, b: Array) -> Array:
-    """Return the mean squared difference between each row of `a` and each row of `b`."""
+    """Return the mean squared difference between each row of `a` and each row of `b`, as mean(a² - 2ab + b²)."""
     distances = a @ (b.T * (-2 / a.shape[1]))
     distances += np.mean(a**2, axis=1)[:, None]
     distances += np.mean(b**2, axis=1)

@@ -3,6 +3,9 @@
 A *method* is a way to obtain every resample's optimum. `Refit` searches for each one. `Auto` predicts most of them from
 their fingerprints and verifies the result, where that is quicker. The paper's own methods are in `published/`.
 
+A *fingerprint* is a cheap summary of a resample, and comes with a *guess* at its optimum. A *surrogate* is an
+interpolant of each resample's objective, which is tried on the *pilot sample* of the first few resamples.
+
 Checkpoints store each method's label and fields, so their names must not change.
 """
 
@@ -57,7 +60,7 @@ class Refit:
         auto_would_learn = _can_afford_learning(job)
         if not auto_would_learn and refit_time * job.draws.n_resamples <= _WORTH_GUESSING:
             return run
-        fingerprinter = job.problem.fingerprinter(None)
+        fingerprinter = job.problem.fingerprinter(order=None)
         if isinstance(fingerprinter, Unavailable):
             return run
         if auto_would_learn or fingerprinter.cost.nanoseconds < refit_time / _GUESSES_IN_A_REFIT:
@@ -128,7 +131,7 @@ class Auto:
         pilot = PilotSample(job.draws, job.workers, self.tolerance)
         if self.fingerprint is None:
             problem = prepared(job.problem, pilot)  # This may learn a surrogate.
-            fingerprinter = problem.fingerprinter(None)
+            fingerprinter = problem.fingerprinter(order=None)
         else:
             problem = job.problem
             choice = read_fingerprint(self.fingerprint, job)

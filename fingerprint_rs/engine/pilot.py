@@ -1,6 +1,8 @@
 """The pilot sample, which a problem may study before any resample is predicted.
 
-A problem uses it to learn a surrogate of its objective, or to confirm that its objective is a sum over units.
+A *problem* is one model's optimisation. It uses the sample to learn a *surrogate*, which is an interpolant of each
+resample's objective, or to confirm that its objective is a sum over the rows or clusters that are drawn. A *batch* is
+an array with a row for each of some resamples.
 """
 
 from collections.abc import Callable
@@ -61,7 +63,8 @@ class PilotSample:
 
     def each(self, work: Callable[[Array], Record], cost: Cost) -> Record:
         """Do work that calls no objective on the sample's resamples, on this thread, and return its record for them."""
-        return Workers(n_jobs=1, progress=False).map(work, cost, self.draws, self.indices, label="")
+        this_thread = Workers(n_jobs=1, progress=False)  # It has no journal and no progress bar, so it needs no label.
+        return this_thread.map(work, cost, self.draws, self.indices, label="")
 
 
 @runtime_checkable

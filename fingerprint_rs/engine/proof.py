@@ -1,6 +1,7 @@
 """Proving that the optima in a checkpoint belong to a problem, by finding a few of them again.
 
 A user's function may have been edited since the checkpoint was made, and still give the same fit to the original data.
+The *journal* holds the checkpoint's finished work, under a *label* for each kind.
 """
 
 from dataclasses import dataclass
@@ -55,7 +56,8 @@ def reproduced(journal: Journal, problem: Problem, draws: Draws, tolerance: floa
 
     failures = np.flatnonzero(failed & in_this_run)
     if len(failures):
-        (outcome,) = stored.repeat_from_optima(failures[:1]).status
+        first_failure = failures[:1]
+        (outcome,) = stored.repeat_from_optima(first_failure).status
         if not isinstance(outcome, Failed):
             for label in optima:
                 journal.forget(label, indices[failed])
@@ -64,7 +66,8 @@ def reproduced(journal: Journal, problem: Problem, draws: Draws, tolerance: floa
     if not len(successes):
         return no_evidence
     tested = successes[_telling_rows(fits.params[successes], problem.estimate)]
-    same = agree(fits.params, tested, stored.repeat_from_optima(tested).params, tolerance)
+    repeated = stored.repeat_from_optima(tested).params
+    same = agree(fits.params, tested, repeated, tolerance)
     if same.all():
         return same
 

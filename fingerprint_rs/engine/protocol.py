@@ -3,6 +3,8 @@
 A *problem* is one model's optimisation. A *batch* is an array with one row for each resample: weights over units, or
 new responses. The engine never looks inside a row. To *refit* a resample is to search for its optimum. A *fingerprint*
 is a cheap summary of a resample, and comes with a *guess* at its optimum. An *evaluation* is one call of the objective.
+A *unit* is what the case bootstrap draws: a row or a cluster. The *learner* predicts what the guesses leave over. A
+*second mode* is another local optimum of the same resample.
 
 Parameters are always on the scale that the user sees, except for the points of a `Surface`. A parameter is *profiled*
 if it is not searched for, because the objective finds its best value at each point.

@@ -27,6 +27,7 @@ Finished = Generator[tuple[int, Any], None, None]
 _MESSAGES_KEPT = 4  # By each process, and by the dispatcher.
 _RECOUNT_SECONDS = 0.5  # How often a cluster's workers are counted, since they come and go.
 _PRESUMED_SLOTS = 64  # Of an executor that does not tell its size.
+_TOKEN_BYTES = 16  # With so many, no two messages ever share a token.
 _BLOCKS_PER_SLOT = 2  # That are handed to an executor at one time: one to run, and one to wait.
 
 
@@ -70,7 +71,8 @@ def _compute_remotely(token: str, payload: bytes | None, block: Block) -> Any:
             if payload is None:
                 return None
             _received[token] = pickle.loads(payload)
-            for stale_token in list(_received)[:-_MESSAGES_KEPT]:
+            oldest_first = list(_received)
+            for stale_token in oldest_first[:-_MESSAGES_KEPT]:
                 del _received[stale_token]
         work, draws = _received[token]
     with one_blas_thread():
@@ -104,7 +106,7 @@ class _Capacity(NamedTuple):
     """The size of an executor."""
 
     n_processes: int
-    """It is 0 if the executor does not tell."""
+    """The processes that it is known to have, which are none if it does not tell."""
     n_slots: int
     """The blocks that it can run at once."""
 
@@ -136,7 +138,7 @@ class Dispatcher:
         # The first block for each process carries the model. So does any that a process without it hands back.
         n_carrying = 0 if message.was_sent else capacity.n_processes
         message.was_sent = True
-        waiting = deque(_Waiting(position, position < n_carrying) for position in range(len(blocks)))
+        waiting = deque(_Waiting(position, carries_payload=position < n_carrying) for position in range(len(blocks)))
         running: dict[Future[Any], int] = {}
         try:
             while waiting or running:
@@ -148,7 +150,8 @@ class Dispatcher:
                     payload = message.payload if carries_payload else None
                     future = pool.submit(_compute_remotely, message.token, payload, blocks[position])
                     running[future] = position
-                for future in wait(running, _RECOUNT_SECONDS, return_when=FIRST_COMPLETED).done:
+                done, _ = wait(running, _RECOUNT_SECONDS, return_when=FIRST_COMPLETED)
+                for future in done:
                     position = running.pop(future)
                     record = future.result()
                     if record is None:
@@ -168,7 +171,7 @@ class Dispatcher:
             payload = cloudpickle.dumps((work, draws))
         except Exception as error:  # The user's function may hold anything.
             payload = error
-        message = _Message(work, draws, secrets.token_hex(16), payload)
+        message = _Message(work, draws, secrets.token_hex(_TOKEN_BYTES), payload)
         self._messages.append(message)
         return message
 

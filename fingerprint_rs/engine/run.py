@@ -2,7 +2,8 @@
 
 A resample is *pending* until it has been refitted. An *endpoint* is a summary of the replicates that is reported, such
 as an end of an interval. A local search can stop at the worse of two modes, so a run *audits* a few resamples by
-searching them from several starts. That is *multistart*, and its refits are called *wide*.
+searching them from several starts. That is *multistart*, and its refits are called *wide*. A *fingerprint* is a
+cheap summary of a resample, and comes with a *guess* at its optimum.
 
 Each kind of work has a label, which progress bars show. Checkpoints know the work by it, so labels must not change.
 """
@@ -49,10 +50,25 @@ class Goal:
     unit: Array | None = None
     """What the tolerance is a share of, if not each statistic's SD. Standard errors then do not count."""
 
+    @classmethod
+    def of_means(cls, statistics: Transform, unit: Array | None = None) -> "Goal":
+        """Make the goal whose one endpoint for each statistic is the mean of its replicates."""
+        return cls(statistics, multiples=(0,), unit=unit)  # That is the mean plus 0 standard deviations.
+
+    @classmethod
+    def of_sides(cls, statistics: Transform, thresholds: Array) -> "Goal":
+        """Make the goal that allows any error, so long as each replicate is on the right side of its threshold."""
+        return cls(statistics, thresholds=thresholds, unit=np.full(len(thresholds), np.inf))
+
+    @classmethod
+    def of_any_predictions(cls, n_params: int) -> "Goal":
+        """Make the goal that asks for every resample's parameters, but for no accuracy in them."""
+        return cls(np.asarray, unit=np.full(n_params, np.inf))  # Any error is a small share of an infinite unit.
+
     def errors(self, params: Array, exact: bool | np.bool_) -> Array:
         """Return endpoints x statistics prediction errors that were not measured: 0 if `exact`, and NaN if not."""
         n_endpoints = len(self.probabilities) + len(self.multiples)
-        n_statistics = self.statistics(params[:1]).shape[1]
+        _, n_statistics = self.statistics(params[:1]).shape
         return np.full((n_endpoints, n_statistics), 0.0 if exact else np.nan)
 
 
@@ -169,8 +185,8 @@ class Run:
         self.evaluations[indices] = fits.evaluations
         self.refitted[indices] = True
 
-    def audit(self) -> None:
-        """Look for a second mode, unless that has been done."""
+    def look_for_second_mode(self) -> None:
+        """Audit a few resamples by multistart, unless that has been done."""
         if self._audit_is_due and self._multistart is not None:
             count = self._audit_size()
             if count > 0:
@@ -196,7 +212,7 @@ class Run:
 
         Once a second mode has been seen, every resample is refitted from several starts.
         """
-        self.audit()
+        self.look_for_second_mode()
         will_widen = self.second_mode and self._multistart is not None
         if len(self.pending) and not will_widen:
             self.refit(self.pending)  # These refits, too, may meet a second mode.

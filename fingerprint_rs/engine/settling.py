@@ -72,6 +72,7 @@ def check_quantiles_sparingly(
         column = values[:, statistic]
         bands_left = np.where(chosen, 0, bands[:, statistic])
         candidates = np.flatnonzero(check.to_refit & (bands_left > 0))
+        # A band that reaches past the quantile falls short of it by a negative amount.
         shortfalls = np.abs(column[candidates] - centres[quantile, statistic]) - bands_left[candidates]
         queue = candidates[np.argsort(shortfalls, kind="stable")]
         count = _fewest_that_settle(column, bands_left, table[quantile, statistic], allowed[statistic], queue)
@@ -105,7 +106,8 @@ def check_quantiles_exactly(values: Array, bands: Array, probabilities: Probabil
 
 def are_unpredicted(values: Array, bands: Array) -> Mask:
     """Tell which resamples lack a value or a band for some statistic. They must be refitted before any check."""
-    return np.asarray(np.isnan(values + bands).any(axis=1))
+    is_lacking = np.isnan(values + bands)  # The sum is NaN where either is.
+    return np.asarray(is_lacking.any(axis=1))
 
 
 def are_at_quantiles(values: Array, probabilities: Probabilities) -> Mask:
@@ -169,4 +171,5 @@ def _fewest_that_settle(column: Array, bands: Array, probability: float, allowed
         error = _quantile_errors(column[:, None], bands_left[:, None], [probability]).item()
         return bool(error <= allowed)
 
+    # More refits never settle less, so bisection finds the first count for which `settles` is true.
     return bisect_left(range(len(queue)), True, key=settles)

@@ -34,6 +34,12 @@ _LEAST_CURVATURE = 0.05
 _LARGEST_CORRECTION = 0.6
 _CUBIC_ITERATIONS = 3  # How often Newton's step is corrected for the third derivatives.
 
+# The nanoseconds that a fingerprint is presumed to take. Solving for k parameters takes k³ more.
+_TIME_PER_WEIGHT = 1.5
+_TIME_PER_PRODUCT = 0.05
+_TIME_PER_RESAMPLE = 500
+_TIME_PER_BATCH = 2e5
+
 
 def best_order(n_params: int) -> int:
     """Return the order of derivatives that pays best for this many parameters."""
@@ -64,9 +70,10 @@ class UnitDerivatives:
     def fingerprinter(self) -> Fingerprinter:
         """Make the fingerprinter that works from this table. It declares the time to sum it and solve for a step."""
         n_units, n_derivatives = self.table.shape
-        summing_time = n_units * (1.5 + 0.05 * n_derivatives)  # Nanoseconds for each weight, and for each product.
-        nanoseconds = summing_time + 500 + len(self.curvature) ** 3
-        return Fingerprinter(self._fingerprints, Cost(nanoseconds, compiled=True, overhead=2e5), units=self)
+        summing_time = n_units * (_TIME_PER_WEIGHT + _TIME_PER_PRODUCT * n_derivatives)
+        nanoseconds = summing_time + _TIME_PER_RESAMPLE + len(self.curvature) ** 3
+        cost = Cost(nanoseconds, compiled=True, overhead=_TIME_PER_BATCH)
+        return Fingerprinter(self._fingerprints, cost, units=self)
 
     def sums(self, batch: Array) -> Array:
         """Return batch @ table. It is taken over some units at a time, so that each product is a small one."""
@@ -86,8 +93,13 @@ class UnitDerivatives:
     def _fingerprints(self, batch: Array) -> Fingerprints:
         """Fingerprint a batch of weights over the units."""
         derivatives = self.sums(batch)
-        derivatives[:, : len(self.curvature)] += self.gradient_offset
+        derivatives[:, self._gradient_columns] += self.gradient_offset
         return expand(derivatives, self.curvature, self.report)
+
+    @property
+    def _gradient_columns(self) -> slice:
+        """The first k of a row of derivatives."""
+        return slice(len(self.curvature))
 
     @cached_property
     def _contiguous_table(self) -> Array:
@@ -97,7 +109,7 @@ class UnitDerivatives:
     def _original_derivatives(self) -> Array:
         """The derivatives of the original data, in which every unit has a weight of 1."""
         derivatives = self.table.sum(axis=0)
-        derivatives[: len(self.curvature)] += self.gradient_offset
+        derivatives[self._gradient_columns] += self.gradient_offset
         return derivatives
 
 
@@ -110,12 +122,13 @@ def expand(derivatives: Array, curvature: Array, report: Transform) -> Fingerpri
     n_params = len(curvature)
     factor, rank = cholesky(dense(curvature), 0.0)
     steps, lower_order_steps = _minimise_expansions(dense(derivatives), factor)
+    # A row of steps times the Cholesky factor is in standard errors. The correction is what the last order added.
     correction = np.linalg.norm((steps - lower_order_steps) @ factor, axis=1)
     has_third_derivatives = derivatives.shape[1] > table_width(n_params, 2)
     if has_third_derivatives:
         newton_lengths = np.linalg.norm(lower_order_steps @ factor, axis=1)
         steps[correction > _LARGEST_CORRECTION * newton_lengths] = np.nan
-    if rank < n_params:
+    if rank < n_params:  # The original data has no strict minimum to expand about.
         steps[:] = np.nan
     return Fingerprints(
         features=steps @ factor,
@@ -138,16 +151,19 @@ def _minimise_expansions(derivatives: Array, original_factor: Array) -> tuple[Ar
     n_resamples, n_derivatives = derivatives.shape
     k = len(original_factor)
     first_of_third = k + k * (k + 1) // 2
+    has_hessian = n_derivatives > k
+    has_third_derivatives = n_derivatives > first_of_third
     steps = np.empty((n_resamples, k))
     lower_order_steps = np.empty((n_resamples, k))
     hessian = np.empty((k, k))
     corrected_gradient = np.empty(k)
     for row, terms in enumerate(derivatives):
+        gradient = terms[:k]
         # These two hold -d, which is the step uphill.
-        uphill = cholesky_solve(original_factor, terms[:k])
+        uphill = cholesky_solve(original_factor, gradient)
         lower_order_uphill = uphill
         is_curved = True
-        if n_derivatives > k:
+        if has_hessian:
             column = k
             for i in range(k):
                 for j in range(i, k):
@@ -157,11 +173,11 @@ def _minimise_expansions(derivatives: Array, original_factor: Array) -> tuple[Ar
             factor, _ = cholesky(hessian, 0.0)
             for i in range(k):
                 is_curved &= factor[i, i] ** 2 > _LEAST_CURVATURE * original_factor[i, i] ** 2
-            uphill = cholesky_solve(factor, terms[:k])
-            if n_derivatives > first_of_third:
+            uphill = cholesky_solve(factor, gradient)
+            if has_third_derivatives:
                 lower_order_uphill = uphill
                 for _ in range(_CUBIC_ITERATIONS):
-                    _cubic_gradient(terms[:k], terms[first_of_third:], uphill, corrected_gradient)
+                    _cubic_gradient(gradient, terms[first_of_third:], uphill, corrected_gradient)
                     uphill = cholesky_solve(factor, corrected_gradient)
         for i in range(k):
             steps[row, i] = -uphill[i] if is_curved else np.nan

@@ -1,12 +1,14 @@
 """Verified fingerprint resampling: predict, measure the error, and refit whatever could matter.
 
-Each resample's fingerprint comes with a *guess* at its optimum. A *prediction* is that guess plus what the learner has
-learned to add to it. A resample is *pending* until it is refitted. A run first refits the *start-up set*, and then goes
-in rounds:
+A resample's *fingerprint* is a cheap summary of it: some *features*, whose length is its *radius*, and a *guess* at its
+optimum. A *prediction* is that guess plus what a regression on the features, the *learner*, adds to it. A resample is
+*pending* until it is refitted. An optimum on a bound is *singular*, and a *margin* is a distance inside a bound. A run
+first refits the *start-up set*, and then goes in rounds:
 
 1. Train the learner on the refits so far, and predict every resample.
 2. Give each predicted statistic a *band*, which bounds its error, from the errors that the refits have shown.
-3. Refit the resamples whose bands could move an *endpoint* of the goal too far, or that may be on a bound.
+3. Refit the resamples that may be on a bound, or whose bands could move an *endpoint* too far. The endpoints are the
+   quantiles and moments of the replicates that the *goal* asks for.
 4. *Audit* the bands: fresh random refits must all fall within theirs.
 
 It stops once every endpoint is within the tolerance and an audit has passed. At any sign that the predictions cannot be
@@ -49,6 +51,7 @@ _TRAINING_LIMITS = (120, 400)
 # Where over this share is refitted, beside those guessed to be on a bound, errors are erratic: some resamples jump to
 # another optimum. Trusting the rest then gains little.
 _MOST_REFITTED = 0.6
+_START_UPS_TO_JUDGE = 2  # That rule holds only if that share is over this many times the fewest refits of any run.
 _WORTH_REFINING = 0.45  # The share of resamples whose refits would cost more than refining every fingerprint does.
 # Held-out errors this large, in bootstrap SD, mean that the optimum is no smooth function of the fingerprint.
 _UNLEARNABLE = 0.35
@@ -103,7 +106,8 @@ class VerifiedRun(Run):
         self.learner = learner
         self.tolerance = tolerance
         self._has_started_up = False
-        self._begin(self.fingerprint(fingerprinter))
+        fingerprints = self.fingerprint(fingerprinter)
+        self._begin(fingerprints)
 
     def _begin(self, fingerprints: Fingerprints) -> None:
         """Start predicting from these fingerprints, with nothing learned and nothing audited."""
@@ -124,11 +128,13 @@ class VerifiedRun(Run):
         A pending resample is presumed to take what the refits that are nearest to it in radius did.
         """
         by_radius = np.argsort(self.guesses.radius)
-        known_ranks = np.flatnonzero((self.refitted & self.guesses.usable)[by_radius])
+        is_known = self.refitted & self.guesses.usable
+        known_ranks = np.flatnonzero(is_known[by_radius])
         if not len(known_ranks):
             return self.n_evaluations
         pending_ranks = np.flatnonzero(~self.refitted[by_radius])
-        foreseen = np.interp(pending_ranks, known_ranks, self.evaluations[by_radius][known_ranks])
+        known_evaluations = self.evaluations[by_radius[known_ranks]]
+        foreseen = np.interp(pending_ranks, known_ranks, known_evaluations)
         return self.n_evaluations + float(foreseen.sum())
 
     def held_out(self) -> Array:
@@ -138,7 +144,7 @@ class VerifiedRun(Run):
     @one_blas_thread()
     def verify(self, goal: Goal) -> Array:
         """Refit what the goal needs. Return a bound on each endpoint's prediction error, as endpoints x statistics."""
-        self.audit()
+        self.look_for_second_mode()
         try:
             errors = self._go_in_rounds(goal)
         except RefitEverything as refusal:
@@ -147,7 +153,10 @@ class VerifiedRun(Run):
         return super().verify(goal) if errors is None else errors
 
     def _go_in_rounds(self, goal: Goal) -> Array | None:
-        """Refit until the predictions can be accepted, and return the endpoints' errors; or None if none is left."""
+        """Refit until the predictions can be accepted, and return the endpoints' errors.
+
+        The result is None if every resample has been refitted by then.
+        """
         for _ in range(_MOST_ROUNDS):
             if not len(self.pending):
                 return None
@@ -222,8 +231,10 @@ class VerifiedRun(Run):
             errors = self._train(training)  # Their targets rest on the predictions, which have just changed.
 
         typical_error = np.median(np.abs(errors), axis=0)
-        rounding = tol.NO_SPREAD * np.abs(self.params[seen[0]])
-        if not (typical_error <= _UNLEARNABLE * self.params[seen].std(axis=0) + rounding).all():
+        any_optimum = self.params[seen[0]]  # It tells each parameter's size, and so the rounding of a constant one.
+        rounding = tol.NO_SPREAD * np.abs(any_optimum)
+        is_learned = typical_error <= _UNLEARNABLE * self.params[seen].std(axis=0) + rounding  # It is false for NaN.
+        if not is_learned.all():
             raise RefitEverything(Distrust.UNLEARNABLE)
 
     def _train(self, training: Indices) -> Array:
@@ -273,16 +284,15 @@ class VerifiedRun(Run):
         is_within = check.is_settled and all((errors <= allowed).all() for errors in of_moments)
         if goal.unit is None:
             is_within = is_within and bool((errors_of(STANDARD_DEVIATION) <= allowed).all())
-        return _Assessment(
-            values, bands, allowed, np.vstack([check.errors, *of_moments]), is_within, needed, near_bound
-        )
+        endpoint_errors = np.vstack([check.errors, *of_moments])
+        return _Assessment(values, bands, allowed, endpoint_errors, is_within, needed, near_bound)
 
     def _optima_that_show_errors(self, predicted: Array) -> Array:
         """Return the refitted optima that the bands are set by, with a row of NaN for every other resample."""
         # The learner may know nothing of optima on a bound. But one that it put inside shows how wrong it can be.
         singular = np.flatnonzero(self.refitted & self.guesses.defined & (self.status == SINGULAR))
         predicted_inside = singular[are_inside(self.problem, predicted[singular])]
-        shows_error = self._seen
+        shows_error = self._seen.copy()
         shows_error[predicted_inside] = True
         return np.where(shows_error[:, None], self.params, np.nan)
 
@@ -294,7 +304,8 @@ class VerifiedRun(Run):
         """Return how far each statistic's endpoints may be out. Even a constant one may be out by rounding."""
         unit = standard_deviations(values) if goal.unit is None else goal.unit
         size = np.abs(np.where(np.isfinite(values), values, 0)).max(axis=0)
-        return self.tolerance * np.nan_to_num(unit) + tol.TIE * size
+        finite_unit = np.nan_to_num(unit)  # An unknown unit allows nothing, and an infinite one the largest number.
+        return self.tolerance * finite_unit + tol.TIE * size
 
     def _check_bounds(self, predicted: Array, optima: Array) -> Mask:
         """Tell which predictions may be on the wrong side of a bound.
@@ -305,10 +316,12 @@ class VerifiedRun(Run):
         scales = self.guesses.scales
         if not self.predicts_bounds:
             bands = error_bands(self.problem.margins, predicted, optima, scales)
-            return np.asarray(~(margins > bands).all(axis=1))
+            clearly_inside = (margins > bands).all(axis=1)  # It is false where either is NaN.
+            return np.asarray(~clearly_inside)
         seen = self._seen
         seen_bands = error_bands(self.problem.margins, predicted[seen], optima[seen], scales[seen])
-        bands = scales[:, None] * np.max(seen_bands / scales[seen, None], axis=0)
+        widest_per_scale = np.max(seen_bands / scales[seen, None], axis=0)
+        bands = scales[:, None] * widest_per_scale
         clearly_beyond = (margins < -bands).any(axis=1)
         clearly_inside = (margins > bands).all(axis=1)
         self.status[self.pending] = ok_or_singular(clearly_beyond[self.pending])
@@ -337,7 +350,8 @@ class VerifiedRun(Run):
     def _n_random_refits(self, assessment: _Assessment) -> int:
         """Tell how many resamples to refit at random, for an audit or to narrow the bands."""
         if not assessment.is_within_tolerance and not assessment.needed.any():
-            return max(AUDIT_SIZE, int(self._seen.sum()) // 2)  # No one resample is to blame, so learn more.
+            # No one resample is to blame, so learn from half as many again.
+            return max(AUDIT_SIZE, int(self._seen.sum()) // 2)
         return 0 if self.audited else AUDIT_SIZE
 
     def _would_refit_too_many(self, chosen: Mask, n_statistics: int) -> bool:
@@ -345,14 +359,15 @@ class VerifiedRun(Run):
         guessed_on_bound = self.guesses.defined & ~self.guesses.usable
         n_avoidable = np.sum((self.refitted | chosen) & ~guessed_on_bound)
         most = _MOST_REFITTED * len(chosen)
-        return bool(n_avoidable > most and most > 2 * start_up_size(n_statistics))
+        return bool(n_avoidable > most and most > _START_UPS_TO_JUDGE * start_up_size(n_statistics))
 
     def _refine_fingerprints(self) -> None:
         """Replace the fingerprints by refined ones, which can be done only once, and refit their extreme resamples."""
         refine = self.fingerprinter.refine
         assert refine is not None
         self.fingerprinter = replace(self.fingerprinter, refine=None)
-        self._begin(self._guess_all(self.fingerprinter, refine, self.starts.copy(), label="refined fingerprints"))
+        refined = self._guess_all(self.fingerprinter, refine, self.starts.copy(), label="refined fingerprints")
+        self._begin(refined)
         self._refit_or_give_up(np.flatnonzero(self.guesses.extremes() & ~self.refitted))
 
     def _audit_bands(self, goal: Goal, assessment: _Assessment, fresh: Indices) -> None:

@@ -2,7 +2,8 @@
 
 A *batch* is an array with a row for each of some resamples, and a *block* is one batch's share of all the resamples.
 The *work* is a function that takes a batch and returns a *record*: a dataclass of arrays, each with a row for each
-resample. Blocks are sized by the work's declared cost, and never by the number of workers.
+resample. Blocks are sized by the work's declared cost, and never by the number of workers. The *journal* holds the
+blocks that are finished, so that a run can be taken up again.
 """
 
 import math
@@ -29,6 +30,7 @@ _SMALLEST_TASK = 2e5  # Nanoseconds. Below this, handing a block to a thread cos
 _LARGEST_TASK = 1e8  # Nanoseconds. Above this, an interruption would lose too much.
 _WORK_OVER_OVERHEAD = 10  # A block's work should also take this many times the overhead of its batch.
 _WORTH_EVENING = 10  # Resamples. A smaller block would grow much by rounding.
+_EVERY_CORE = -1  # As a value of `n_jobs=`, as in scikit-learn.
 _IDLE_SECONDS = 60  # After these, a process that was started for `n_jobs` ends.
 
 # A pulse is a few integers by which a running kernel is stopped: see `core/interrupts.py`.
@@ -48,7 +50,9 @@ def even_blocks(n_resamples: int, width: int) -> list[Indices]:
 
 def job_count(n_jobs: object) -> int:
     """Return the number of workers for a value of `n_jobs=`."""
-    return available_cores() if n_jobs in (None, -1) else whole_number("n_jobs", n_jobs, 1)
+    if n_jobs in (None, _EVERY_CORE):
+        return available_cores()
+    return whole_number("n_jobs", n_jobs, 1)
 
 
 @dataclass(frozen=True)
@@ -95,11 +99,13 @@ class Workers:
         known = np.zeros(len(indices), dtype=bool) if recalled is None else recalled.known
         size = _resamples_per_block(cost, len(indices), draws.width)
         blocks = [block_at(places) for places in _places_to_do(known, size)]
-        records = self._collect(self._run(work, cost, draws, blocks), blocks, label, known)
+        finished = self._run(work, cost, draws, blocks)
+        records = self._collect(finished, blocks, label, known)
         if recalled is None:
             return joined(records)
+        recalled_first = joined([recalled.record, *records])
         places_of_rows = np.concatenate([np.flatnonzero(known), np.flatnonzero(~known)])
-        return rows_of(joined([recalled.record, *records]), np.argsort(places_of_rows))
+        return rows_of(recalled_first, np.argsort(places_of_rows))
 
     def _collect(self, finished: Finished, blocks: list[Block], label: str, known: Mask) -> list[Any]:
         """Wait for the blocks' records, and return them in order. The journal and the progress bar follow each one.

@@ -102,10 +102,10 @@ class ToyBootstrap:
         """Search every resample from the optimum that the learner predicts from fingerprints of this order."""
         run = LearningRun(self.job, self.surface, order, named_learner(learner))
         # Each stage overwrites the run's starts, so those of the resamples that are still to come are copied.
-        starts = run.first.copy()
+        starts = run.first_vertices.copy()
         with one_blas_thread():
             for _ in run.stages(self.draws.n_resamples):
-                starts[run.pending] = run.first[run.pending]
+                starts[run.pending] = run.first_vertices[run.pending]
         errors = (starts - run.points).ravel()
         return Learning(run, errors[run.order])
 
@@ -136,9 +136,9 @@ def trial(n_resamples: int, seed: int) -> dict[str, Array]:
         learned_costs = []
         for order in (1, 2):
             run = boot.learning(order).run
-            costs = run.spent + run.slopes.evaluations
+            costs = run.search_evaluations + run.slopes.evaluations
             learned_costs.append(costs[run.order])
-        naive_costs = boot.from_fixed_start(boot.surface.naive).spent
-        original_costs = boot.from_fixed_start(boot.surface.optimum).spent
+        naive_costs = boot.from_fixed_start(boot.surface.naive).search_evaluations
+        original_costs = boot.from_fixed_start(boot.surface.optimum).search_evaluations
         record[name] = np.array([naive_costs, original_costs, *learned_costs], dtype=float)
     return record

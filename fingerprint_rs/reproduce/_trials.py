@@ -60,14 +60,14 @@ def trial(study: Study, n_resamples: int, seed: int) -> dict[str, Array]:
     baseline = cast(RefittableReplicates, report_of(result).replicates).run
     assert isinstance(baseline, SimplexRun)
     exact = baseline.params[:, wanted]
-    record = {"exact": exact, "original": _baseline_curve(exact, baseline.spent)}
+    record = {"exact": exact, "original": _baseline_curve(exact, baseline.search_evaluations)}
     for order in ORDERS:
         with one_blas_thread():
             run = LearningRun(baseline.job, baseline.surface, order)
             curves = _variant_curves(run, wanted)
         for ratio, curve in curves.items():
             record[f"F{order}P{ratio}"] = curve
-        search_costs = np.column_stack([run.spent[run.order], baseline.spent[run.order]])
+        search_costs = np.column_stack([run.search_evaluations[run.order], baseline.search_evaluations[run.order]])
         record[f"searches_F{order}"] = search_costs.astype(float)
     return record
 
@@ -91,7 +91,7 @@ def _variant_curves(run: LearningRun, wanted: list[int]) -> dict[int, Array]:
     predictions = _predictions_by_stage(run, wanted)
     exact = run.params[:, wanted]
     turn = np.argsort(run.order)  # Each resample's position in the order of the searches.
-    cost_of_searches = np.cumsum(run.spent[run.order])
+    cost_of_searches = np.cumsum(run.search_evaluations[run.order])
     cost_of_fingerprints = np.cumsum(run.slopes.evaluations[run.order])
 
     points = checkpoints(n_resamples)

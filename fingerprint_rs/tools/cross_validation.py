@@ -189,8 +189,7 @@ def _verify_mean_loss(run: Run, n_folds: int) -> None:
 
     The first pass settles the spread between folds. The second holds the mean to a share of its own standard error.
     """
-    the_mean = (0,)  # It is the mean plus 0 standard deviations.
-    run.verify(Goal(_total_losses, multiples=the_mean))
+    run.verify(Goal.of_means(_total_losses))
     finite_totals = np.nan_to_num(run.params[:, _TOTAL_LOSS], nan=np.nan, posinf=np.nan)
     std_error = np.nanstd(finite_totals) / np.sqrt(n_folds)
-    run.verify(Goal(_total_losses, multiples=the_mean, unit=np.array([std_error])))
+    run.verify(Goal.of_means(_total_losses, unit=np.array([std_error])))

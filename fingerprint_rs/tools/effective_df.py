@@ -97,8 +97,7 @@ def effective_df(
 
     responses = _noisy_responses(settings.key, n_resamples, smoother.centre, smoother.noise_sds)
     run = settings.start(smoother.problem, responses)
-    the_mean = (0,)  # It is the mean plus 0 standard deviations.
-    run.verify(Goal(lambda params: params[:, _COVARIANCE_TERM, None], multiples=the_mean))
+    run.verify(Goal.of_means(lambda params: params[:, _COVARIANCE_TERM, None]))
     warn_of_faults(run.status)
     return float(np.nanmean(run.params[:, _COVARIANCE_TERM]))
 

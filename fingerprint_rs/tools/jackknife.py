@@ -118,8 +118,7 @@ def _verify(run: Run, statistics: Statistics, n_units: int) -> None:
     """
     run.verify(Goal(statistics.values))
     sds = standard_deviations(statistics.values(run.params))
-    the_mean = (0,)  # It is the mean plus 0 standard deviations.
-    run.verify(Goal(statistics.values, multiples=the_mean, unit=sds / np.sqrt(n_units)))
+    run.verify(Goal.of_means(statistics.values, unit=sds / np.sqrt(n_units)))
 
 
 def _biases(replicates: Array, estimate: Array) -> Array:

@@ -135,8 +135,7 @@ def ratio_test(large: Model, small: Model, plan: Plan, settings: Settings) -> Li
     threshold = observed - _SAME_RATIO
     problem = with_ratio(plan.problem_of(large), plan.problem_of(small), observed)
     run = settings.start(problem, plan.draws)
-    # With an infinite unit any error is tolerated, so long as each ratio is on the right side of the threshold.
-    run.verify(Goal(_ratio_column, thresholds=np.array([threshold]), unit=np.array([np.inf])))
+    run.verify(Goal.of_sides(_ratio_column, thresholds=np.array([threshold])))
     warn_of_faults(run.status)
 
     ratios = np.maximum(run.params[:, STATISTIC], 0)

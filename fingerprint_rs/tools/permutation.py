@@ -108,8 +108,7 @@ def permutation_test(
     run = settings.start(problem, numbered(read_resamples(n_resamples)), shuffler.shuffled_data)
     observed = statistics.values(problem.estimate[None])[0]
     names = statistics.names()
-    # With an infinite unit any error is tolerated, so long as each replicate is on the right side of its threshold.
-    run.verify(Goal(statistics.values, thresholds=observed, unit=np.full(len(names), np.inf)))
+    run.verify(Goal.of_sides(statistics.values, thresholds=observed))
     warn_of_faults(run.status)
     statistics.warn_of_undefined(run.params)
 

@@ -124,8 +124,7 @@ def prediction_error(
             setup = _set_up_model(read_model(estimator), loss, n_resamples, settings)
 
     run = settings.start(setup.problem, setup.draws)
-    the_mean = (0,)  # It is the mean plus 0 standard deviations.
-    run.verify(Goal(_term_columns, multiples=the_mean))
+    run.verify(Goal.of_means(_term_columns))
     warn_of_faults(run.status)
 
     terms = _term_columns(run.params)

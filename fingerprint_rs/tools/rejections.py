@@ -132,6 +132,5 @@ class Study:
 
 def _settled_statistics(run: Run, critical_value: float) -> Array:
     """Refit every simulation whose side of the critical value is in doubt, and give all their statistics."""
-    # With an infinite unit any error is tolerated, so long as each statistic is on the right side of the threshold.
-    run.verify(Goal(lambda params: params, thresholds=np.array([critical_value]), unit=np.array([np.inf])))
+    run.verify(Goal.of_sides(lambda params: params, thresholds=np.array([critical_value])))
     return run.params.ravel()

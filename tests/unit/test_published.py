@@ -71,7 +71,7 @@ def test_the_bypass_ratio_and_the_start_up_set(twin_model):
     fingerprints = boot._replicates.run.features
     assert boot.refitted[[*fingerprints.argmin(axis=0), *fingerprints.argmax(axis=0)]].all()
     assert 5 <= boot.refitted.sum() <= 9
-    assert boot.n_evaluations == 4 * 300 + boot._replicates.run.spent.sum()
+    assert boot.n_evaluations == 4 * 300 + boot._replicates.run.search_evaluations.sum()
 
 
 def test_each_refinement_pays(twin_model):

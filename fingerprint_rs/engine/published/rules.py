@@ -35,8 +35,10 @@ def search_order(features: Array, defined: Mask) -> SearchOrder:
     extreme = ~defined
     rows = np.flatnonzero(defined)
     if len(rows):
-        extreme[rows[features[rows].argmin(axis=0)]] = True
-        extreme[rows[features[rows].argmax(axis=0)]] = True
+        with_least = rows[features[rows].argmin(axis=0)]
+        with_greatest = rows[features[rows].argmax(axis=0)]
+        extreme[with_least] = True
+        extreme[with_greatest] = True
     indices = np.concatenate([np.flatnonzero(extreme), np.flatnonzero(~extreme)])
     return SearchOrder(indices, n_start_up=min(int(extreme.sum()) + n_features, n_resamples))
 
@@ -68,7 +70,8 @@ def are_in_tails(values: Array, probabilities: Probabilities) -> Mask:
     Alpha is the least share of the replicates that is beyond a quantile at one of these `probabilities`. A statistic
     that is constant between the two tails has none.
     """
-    alpha = np.min(0.5 - np.abs(np.subtract(probabilities, 0.5)))
+    distances_from_median = np.abs(np.subtract(probabilities, 0.5))
+    alpha = np.min(0.5 - distances_from_median)
     share = min(2 * alpha, 0.5)
     low, high = quantiles(values, (share, 1 - share))
     in_a_tail = (values <= low) | (values >= high)

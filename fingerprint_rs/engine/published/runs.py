@@ -1,7 +1,8 @@
 """Runs of the four options of Mestdagh et al. (2015), which search by Nelder-Mead.
 
 A search starts from a naive value (option 1), from the original optimum (2), or from the optimum that a learner
-predicts from the resample's fingerprint (3). Or it is *bypassed*, and the prediction is accepted (4).
+predicts from the resample's fingerprint (3). Or it is *bypassed*, and the prediction is accepted (4). A *fingerprint*
+is a cheap summary of a resample, and the *learner* is a regression of optima on fingerprints.
 
 These methods see the objective as a `Surface`. A *point* is in the coordinates that are searched, and the *profiled*
 parameters are those that the objective solves for at each point. Together they make the parameters that a user sees.
@@ -47,31 +48,32 @@ class SimplexRun(Run):
         n_resamples = job.draws.n_resamples
         self.surface = surface
         self._multistart = None  # The paper's methods are local searches, and have no audit for a second mode.
-        self.first = np.tile(start, (n_resamples, 1))
-        """The first vertex of each search's simplex, which is its start."""
-        self.moves = fminsearch_moves(self.first)
+        self.first_vertices = np.tile(start, (n_resamples, 1))
+        """The point on the surface at which each search by Nelder-Mead starts."""
+        self.moves = fminsearch_moves(self.first_vertices)
         """How far each other vertex lies from it, along its own coordinate."""
-        self.points = np.full_like(self.first, np.nan)
+        self.points = np.full_like(self.first_vertices, np.nan)
         """Each optimum on the surface. It is NaN until there is one, and where Nelder-Mead found none."""
         self.profiled = np.full((n_resamples, surface.n_profiled), np.nan)
-        self.spent = np.zeros(n_resamples, dtype=np.intp)
-        """The evaluations of each resample's search."""
+        self.search_evaluations = np.zeros(n_resamples, dtype=np.intp)
+        """The evaluations of each resample's search, with those of the model's own optimiser if that took over."""
 
     def optimise(self, indices: Indices) -> None:
         """Search for these resamples' optima. The model's own optimiser takes over any that fails or ends far out."""
         work = partial(optimise, self.surface)
-        starts = self.first[indices]
+        starts = self.first_vertices[indices]
         optima = self._map(work, _EVALUATIONS_PER_SEARCH, indices, starts, self.moves[indices], label="searches")
         self._accept(indices, optima)
         self.refitted[indices] = True
-        self.spent[indices] = optima.evaluations
+        self.search_evaluations[indices] = optima.evaluations
 
         distances = np.abs(optima.points - self.surface.optimum)
-        ended_near = (distances < _RUN_AWAY * self.surface.steps).all(axis=1)
+        ended_near = (distances < _RUN_AWAY * self.surface.steps).all(axis=1)  # A failed one, at NaN, did not.
         lost = indices[~ended_near]
         if len(lost):
             self.points[lost] = np.nan
-            self.spent[lost] += self.refit(lost).evaluations  # It finds the optimum, or the reason why there is none.
+            fits = self.refit(lost)  # It finds the optimum, or the reason why there is none.
+            self.search_evaluations[lost] += fits.evaluations
 
     @one_blas_thread()
     def verify(self, goal: Goal) -> Array:
@@ -126,7 +128,7 @@ class LearningRun(SimplexRun):
         self.slopes = self._fingerprint_all(fingerprint)
         """The fingerprints, with the slopes of the profiled parameters."""
         self.defined: Mask = np.isfinite(self.slopes.derivatives.sum(axis=1))
-        """Which resamples have a fingerprint."""
+        """Which resamples have a fingerprint. Its sum is finite only if all of it is."""
         self.features = np.where(self.defined[:, None], self.slopes.derivatives, 0)
         self.order, self.n_start_up = rules.search_order(self.features, self.defined)
         self.gammas: tuple[float, ...] = lssvm.WIDE_GAMMAS
@@ -172,7 +174,8 @@ class LearningRun(SimplexRun):
         the profiled parameters it learns only what their slopes leave over.
         """
         surface = self.surface
-        has_point = ~np.isnan(self.points[:, 0])
+        first_coordinates = self.points[:, 0]  # A point is NaN as a whole, so one coordinate tells.
+        has_point = ~np.isnan(first_coordinates)
         training = np.flatnonzero(self.defined & (self.status == OK) & has_point)
         if len(training) < _FEWEST_TO_LEARN:
             return
@@ -182,13 +185,15 @@ class LearningRun(SimplexRun):
 
         n_coordinates = len(surface.optimum)
         learned_points, learned_remainders = np.hsplit(learned, [n_coordinates])
-        self.first = np.clip(learned_points, *surface.bounds)
-        profiled = self.slopes.profiled_at(self.first - surface.optimum) + learned_remainders
-        self.prediction = SimplexOptima(self.first, profiled, evaluations=np.zeros_like(self.spent))
+        self.first_vertices = np.clip(learned_points, *surface.bounds)
+        profiled = self.slopes.profiled_at(self.first_vertices - surface.optimum) + learned_remainders
+        self.prediction = SimplexOptima(
+            self.first_vertices, profiled, evaluations=np.zeros_like(self.search_evaluations)
+        )
         if self.simplex_from_error:
             self.moves[:] = rules.moves_from_errors(errors[:, :n_coordinates])
         else:
-            self.moves = fminsearch_moves(self.first)
+            self.moves = fminsearch_moves(self.first_vertices)
 
     def _train(self, training: Indices, targets: Array) -> tuple[Array, Array]:
         """Train the learner. Return its predictions for every resample, and its held-out errors in the training set."""
@@ -204,7 +209,7 @@ class LearningRun(SimplexRun):
     def bypass(self, ratio: int, newton_steps: int) -> None:
         """Optimise one resample in every `ratio` + 1. Accept the others' predictions, after so many Newton steps."""
         n_optimised = math.ceil(len(self.order) / (ratio + 1))
-        for _ in self.stages(n_optimised):
+        for _ in self.stages(n_optimised):  # The generator does the work as it is run through.
             pass
         bypassed = self.pending
         if not len(bypassed):
@@ -216,7 +221,8 @@ class LearningRun(SimplexRun):
             n_evaluations = _EVALUATIONS_PER_NEWTON_STEP * newton_steps
             optima = self._map(work, n_evaluations, bypassed, points, label="Newton steps")
         else:
-            optima = SimplexOptima(points, self.prediction.profiled[bypassed], self.spent[bypassed])
+            no_evaluations = np.zeros(len(bypassed), dtype=np.intp)
+            optima = SimplexOptima(points, self.prediction.profiled[bypassed], no_evaluations)
         self._accept(bypassed, optima)
         self.verified = False
         self.note = "Predictions were accepted unverified, so the intervals' prediction error is unknown."

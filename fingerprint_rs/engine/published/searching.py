@@ -18,6 +18,8 @@ from ..protocol import Surface
 _OBJECTIVE = 0
 _PROFILED = slice(1, None)
 
+_RISE_PER_STEP = tol.COARSE_STEP  # Of the objective beyond a bound. That is about 1 for each standard error.
+
 
 @dataclass(frozen=True)
 class SimplexOptima:
@@ -58,14 +60,16 @@ class _CountedObjective:
         """Return the objective and the profiled parameters of each of these rows of the batch, at its point.
 
         Beyond a bound the objective rises in a straight line from its value on the bound, which leads a search back.
-        That is not needed where the surface has mirror images. An undefined objective is infinite.
+        That is not needed where the surface has a `mirror`, since a point beyond a bound then stands for one within.
+        An undefined objective is infinite.
         """
         self.evaluations += np.bincount(rows, minlength=len(self.evaluations))
         inside = np.clip(points, *self.surface.bounds) if self.surface.mirror is None else points
         steps_beyond = np.sum(np.abs(points - inside) / self.surface.steps, axis=1)
         results = self.evaluate(rows, inside)
-        results[:, _OBJECTIVE] += tol.COARSE_STEP * steps_beyond
-        results[np.isnan(results[:, _OBJECTIVE]), _OBJECTIVE] = np.inf
+        results[:, _OBJECTIVE] += _RISE_PER_STEP * steps_beyond
+        undefined = np.isnan(results[:, _OBJECTIVE])
+        results[undefined, _OBJECTIVE] = np.inf
         return results
 
     def steps_at(self, points: Array) -> Array:
@@ -81,6 +85,7 @@ class _CountedObjective:
         steps = self.steps_at(points)
 
         def after_steps(n_steps: Array) -> Array:
+            """Evaluate every resample, after so many of its own steps along each coordinate."""
             return self(rows, points + n_steps * steps)
 
         with np.errstate(invalid="ignore"):
@@ -90,10 +95,11 @@ class _CountedObjective:
             i, j = np.triu_indices(k)
             divisors = np.hstack([steps, steps[:, i] * steps[:, j]])
         derivatives = per_step / divisors[:, None]  # Resamples x (objective, *profiled) x derivatives.
+        slope_columns = slice(k)
         return Derivatives(
             derivatives=derivatives[:, _OBJECTIVE],
             profiled=at_points[:, _PROFILED],
-            profiled_slopes=derivatives[:, _PROFILED, :k],
+            profiled_slopes=derivatives[:, _PROFILED, slope_columns],
             evaluations=self.evaluations,
         )
 

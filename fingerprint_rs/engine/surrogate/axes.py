@@ -1,5 +1,8 @@
 """The coordinates in which a surrogate interpolates, and the polynomial part of an interpolant.
 
+A *surrogate* stands in for an objective, by an *interpolant* of its values: a polynomial, plus a radial kernel about
+each point at which it is known.
+
 Each of a point's k parameters is standardised to z, and then *bent* to u = (exp(bend z) - 1) / bend, which straightens
 a skewed cloud of optima. An interpolant is a function of u. Its polynomial is a quadratic in u, with the third to fifth
 powers of each coordinate alone. The terms that it is a sum of are the *monomials*.
@@ -71,7 +74,10 @@ class Axes:
         return (1 + self._nonzero_bends * u) / self.spread
 
     def by_bend(self, u: Array) -> Array:
-        """Return the derivative of each entry of u in its own bend, with the point held still."""
+        """Return the derivative of each entry of u in its own bend, with the point held still.
+
+        Since exp(bend z) = 1 + bend u, that is (z (1 + bend u) - u) / bend.
+        """
         bends = self._nonzero_bends
         z = np.log1p(bends * u) / bends
         return (z * (1 + bends * u) - u) / bends
@@ -100,7 +106,10 @@ class Polynomials:
         """Make them from their coefficients, as functions x `Axes.monomials`."""
         n_functions = len(coefficients)
         k = len(axes.centre)
-        constant, linear, products, powers = np.hsplit(coefficients, [1, 1 + k, _n_quadratic_terms(k)])
+        end_of_constant = 1
+        end_of_linear = end_of_constant + k
+        end_of_products = _n_quadratic_terms(k)
+        constant, linear, products, powers = np.hsplit(coefficients, [end_of_constant, end_of_linear, end_of_products])
         i, j = np.triu_indices(k)
         upper_triangles = np.zeros((n_functions, k, k))
         upper_triangles[:, i, j] = products
@@ -118,6 +127,7 @@ class Polynomials:
         NumPy broadcasts the rows against the functions, so a `u` of points x 1 x k gives every function at every point.
         """
         hessian_times_u = (self.hessian @ u[..., None]).squeeze(axis=-1)
+        # A term c u^p is c u^(p - 1) times u, and its slope is p times c u^(p - 1).
         power_terms_over_u = self.powers * u[..., None, :] ** (_POWERS[:, None] - 1)
         all_terms_over_u = self.gradient + hessian_times_u / 2 + power_terms_over_u.sum(axis=-2)
         values = self.constant + np.sum(all_terms_over_u * u, axis=-1)

@@ -1,8 +1,11 @@
 """What a surrogate costs and what it saves. Costs are declared, and errors are the surrogate's own estimates.
 
-A surrogate's *size* is the number of calls of the objective that it is made from. A *doubt* is about the error of one
-resample's predicted optimum, in standard errors. More calls leave less doubt, and so fewer resamples to refit. The
-alternative to a surrogate is the guesses from Taylor expansions. k is the number of parameters that are searched.
+A *surrogate* interpolates every resample's objective from calls that they all share. Its *size* is the number of those
+calls, and it grows in *stages*, after each of which it is tried on the *pilot sample* of the first few resamples.
+
+A *doubt* is about the error of one resample's predicted optimum, in standard errors, and a *band* is a bound on that
+error. More calls leave less doubt, and so fewer resamples to refit. The alternative to a surrogate is the guesses from
+Taylor expansions. k is the number of parameters that are searched.
 """
 
 from dataclasses import dataclass
@@ -26,13 +29,19 @@ ROUGH = np.full(1, 0.3)
 
 _MOST_CELLS = 2 * 10**7  # 160 MB of the units' values.
 _USUAL_RESAMPLES = 2000  # The size is chosen for this many, so that adding resamples to a run does not change it.
-_STAGE_TIME = 1e8  # Nanoseconds to tune the axes and to solve the pilot sample.
 _BAND = 4.0  # An error band, in doubts.
 _DENSITY_AT_ENDPOINT = 0.06  # Of standardised replicates, at an end of a 95% interval.
-_GAIN_PER_DEGREE = 6  # Each degree of a polynomial takes 1 + k/4 times the points, and divides the error by about this.
+_USUAL_DEGREE = 4  # Raising a polynomial's degree to this takes 1 + k / degree times the points, ...
+_GAIN_PER_DEGREE = 6  # ... and divides its error by about this.
 _DOUBT_FROM_FEW_UNITS = 0.2  # The least doubt of a Taylor guess, times its squared distance over the number of units.
 
+# Nanoseconds.
+_STAGE_TIME = 1e8  # To tune the axes and to solve the pilot sample.
+_PRODUCT_TIME = 0.05  # For one multiplication in a product of matrices.
+_KERNEL_TIME = 150  # For all that one resample's search does with one point of the interpolant.
+
 # The sizes to choose from.
+_SPARE_POINTS = 8  # The smallest has this many points beyond two for each term of the interpolant's polynomial.
 _GROWTH = 1.25  # Each is this many times the one before.
 _MOST_SIZES = 40
 _FIRST_STAGE_CHOICES = 2  # The first stage takes one of this many smallest, ...
@@ -47,7 +56,7 @@ _RESTART_STEPS = 8  # Of a search from one of the other starts.
 
 @dataclass(frozen=True)
 class Budget:
-    """The times that decide a surrogate's size, in nanoseconds. A product in a matrix is presumed to take 0.05."""
+    """The times that decide a surrogate's size, in nanoseconds."""
 
     sums: Sums
     pilot: PilotSample
@@ -72,31 +81,34 @@ class Budget:
             time_if_stopped = self._solving_time(n_calls) + self._refit_time(doubt)
             n_choices = _LATER_STAGE_CHOICES
 
-        gains = (np.array(sizes) / size_of_doubt) ** (np.log(_GAIN_PER_DEGREE) / np.log1p(k / 4))
+        # The doubt falls as a power of the size. A gain is the factor by which it is foreseen to fall.
+        power = np.log(_GAIN_PER_DEGREE) / np.log1p(k / _USUAL_DEGREE)
+        gains = (np.array(sizes) / size_of_doubt) ** power
         times = np.empty(len(sizes))
         for i, size in enumerate(sizes):
             time_to_use = self._solving_time(size) + self._refit_time(doubt / gains[i])
             times[i] = self._growing_time(n_calls, size) + time_to_use
         if times.min() >= time_if_stopped:
             return None
-        return sizes[min(int(times.argmin()), n_choices - 1)]
+        quickest = int(times.argmin())
+        return sizes[min(quickest, n_choices - 1)]  # A larger one is approached in stages, which test the forecast.
 
     def _sizes(self) -> list[int]:
         """List the sizes to choose from. None takes more calls than half of one step for each resample would."""
         half_a_step_each = self.pilot.draws.n_resamples * self.sums.searching.worth / 2
         most = min(MOST_POINTS, _MOST_CELLS // self.sums.call_width, half_a_step_each)
-        smallest = 2 * n_monomials(len(self.sums.centre)) + 8
+        smallest = 2 * n_monomials(len(self.sums.centre)) + _SPARE_POINTS
         sizes = [round(smallest * _GROWTH**power) for power in range(_MOST_SIZES)]
         return [size for size in sizes if size <= most]
 
     def _growing_time(self, n_calls: int, size: int) -> float:
         """Return the time of a stage from `n_calls` to this size: that of its calls, tuning and factorising."""
-        return (size - n_calls) * self.sums.cost.nanoseconds + _STAGE_TIME + 0.05 * size**3
+        return (size - n_calls) * self.sums.cost.nanoseconds + _STAGE_TIME + _PRODUCT_TIME * size**3
 
     def _solving_time(self, size: int) -> float:
         """Return the time to find every resample's minimum on a surrogate of this size."""
         n_products = self.sums.call_width + 2 * size  # To sum the units' values at a point, and to solve the system.
-        for_each_point = 150 + 0.05 * n_products
+        for_each_point = _KERNEL_TIME + _PRODUCT_TIME * n_products
         return _USUAL_RESAMPLES * size * for_each_point
 
     def _refit_time(self, doubt: Array, n_first: int = FEWEST_REFITS) -> float:
@@ -105,10 +117,10 @@ class Budget:
         A further resample is refitted if its error band reaches either end of any of the k 95% intervals.
         """
         n_endpoints = 2 * len(self.sums.centre)
-        bands = _BAND * doubt / self.scale
+        bands = _BAND * doubt / self.scale  # In bootstrap SD, as the tolerance is.
         reaches = np.maximum(bands - self.pilot.tolerance / 2, 0)
         endpoints_reached = n_endpoints * _DENSITY_AT_ENDPOINT * 2 * reaches  # On average, with a band on both sides.
-        chance_of_refit = -np.expm1(-endpoints_reached)
+        chance_of_refit = -np.expm1(-endpoints_reached)  # That of a Poisson count being above 0.
         n_steps = np.mean((n_first + _USUAL_RESAMPLES * chance_of_refit) * _search_steps(doubt))
         return float(n_steps * self.sums.searching.worth * self.sums.cost.nanoseconds)
 
@@ -124,7 +136,7 @@ def taylor_doubt(taylor: Fingerprints | None, n_units: int) -> Array:
     distances = np.linalg.norm(taylor.features, axis=1)
     next_terms = taylor.correction**2 / distances
     doubt = np.maximum(next_terms, _DOUBT_FROM_FEW_UNITS * distances**2 / n_units)
-    has_guess = np.isfinite(taylor.guess.sum(axis=1) + doubt)
+    has_guess = np.isfinite(taylor.guess.sum(axis=1) + doubt)  # A sum is finite only if all of its terms are.
     return np.where(has_guess, doubt, MOST_DOUBT)
 
 
@@ -135,7 +147,7 @@ def refit_calls(sums: Sums, minima: Minima, taylor: Fingerprints | None) -> floa
     It searches from its Taylor guess, and also from other starts if its curvature is not typical.
     """
     if taylor is None:
-        start_errors = np.full(len(minima.points), np.nan)
+        start_errors = np.full(len(minima.points), _WORST_START, dtype=np.float64)
     else:
         optima = sums.report(minima.points, minima.profiled)
         misses = (sums.clipped(taylor.guess) - optima) / np.maximum(optima.std(axis=0), tol.TINY)  # In bootstrap SD.
@@ -143,9 +155,10 @@ def refit_calls(sums: Sums, minima: Minima, taylor: Fingerprints | None) -> floa
         start_errors = np.linalg.norm(misses, axis=1) * standard_errors_per_sd
     restart_steps = np.where(minima.typical, 0, _RESTART_STEPS * sums.searching.n_restarts)
     n_steps = _search_steps(start_errors) + restart_steps
-    return 1 + float(n_steps.mean()) * sums.searching.calls
+    return 1 + float(n_steps.mean()) * sums.searching.calls  # The first call is at the start.
 
 
 def _search_steps(start_errors: Array) -> Array:
     """Estimate the steps of searches that start this many standard errors from their optima. NaN is the worst."""
-    return 1 + np.log1p(np.fmin(start_errors, _WORST_START) / _LAST_STEP) / np.log(_CONTRACTION)
+    distances = np.fmin(start_errors, _WORST_START)
+    return 1 + np.log1p(distances / _LAST_STEP) / np.log(_CONTRACTION)

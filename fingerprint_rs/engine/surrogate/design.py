@@ -1,9 +1,12 @@
 """Learning a surrogate: where to call the objective, in stages, for as long as the calls save more than they cost.
 
-A *call* evaluates each unit's term of the objective at one point. The *design* is the set of calls so far. After each
-stage the surrogate is tried on the pilot sample, which is the first few resamples. Their minima are the *cloud*, and
-the *doubt* of each is about its error, in standard errors. The alternative to a surrogate is the guesses from Taylor
-expansions.
+The objective is a sum over *units*, which are the rows or clusters that a bootstrap draws. A *call* evaluates each
+unit's term at one point, and so serves every resample. The *surrogate* interpolates those values, along *axes* that are
+tuned to suit them. The interpolant includes a polynomial, whose terms are the *monomials*.
+
+The *design* is the set of calls so far. After each stage the surrogate is tried on the pilot sample, which is the first
+few resamples. Their minima are the *cloud*, and the *doubt* of each is about its error, in standard errors. A minimum
+is *sound* if it may be used as a prediction. The alternative to a surrogate is the guesses from Taylor expansions.
 """
 
 from collections.abc import Callable
@@ -53,7 +56,7 @@ def learn(sums: Sums, pilot: PilotSample, taylor: Callable[[], Fingerprinter | U
     `taylor` makes the fingerprinter of those guesses. It is not called if a surrogate could not pay even against the
     roughest guesses.
     """
-    if Budget(sums, pilot).next_size(0, ROUGH) is None:
+    if Budget(sums, pilot).next_size(n_calls=0, doubt=ROUGH) is None:
         return None
     examples = pilot.draws.take(pilot.indices[:_N_EXAMPLES])
     fingerprinter = taylor()
@@ -108,7 +111,8 @@ def _is_degenerate(sums: Sums, cloud: Minima, scale: float) -> bool:
     """
     widths = np.std(cloud.points, axis=0) / sums.spread
     held_by_a_bound = (cloud.beyond != 0).any(axis=0)
-    widths[held_by_a_bound] += 1  # The bound is reason enough for the cloud to be narrow there.
+    # A bound is reason enough for the cloud to be narrow, so there it is credited with a whole standard error.
+    widths[held_by_a_bound] += 1
     is_narrow = widths.min() / scale < _NARROW
     is_sharper = np.median(cloud.greatest_curvature) > TYPICAL.greatest
     return bool(is_sharper and is_narrow)
@@ -130,7 +134,9 @@ class _Design:
         """The original data, as a batch."""
         self.examples = np.vstack([examples, self.original_data])
         """The original data comes last, and is used only in the place of an example whose objective is undefined."""
-        self.axes = Axes(sums.centre, sums.spread, np.zeros(k), sums.whitening, FIRST_METRIC * np.eye(k))
+        self.axes = Axes(
+            sums.centre, sums.spread, bends=np.zeros(k), whitening=sums.whitening, metric=FIRST_METRIC * np.eye(k)
+        )
         self.n_calls = 0
         self.points = np.empty((0, k))
         """The points of the calls that were kept."""
@@ -182,6 +188,7 @@ class _Design:
         doubt = np.minimum(cloud.doubt, _MOST_RELATIVE_DOUBT * np.median(cloud.doubt))
         has_point = np.isfinite(cloud.points).all(axis=1)
         chances = np.where(has_point, doubt**2, 0) + tol.TINY
+        # This is stratified sampling, by the inverse of the cumulative chances.
         evenly_spread_uniforms = (self.generator.permutation(n_points) + 0.5) / n_points
         chosen = np.searchsorted(np.cumsum(chances) / chances.sum(), evenly_spread_uniforms)
         return _SHRINKAGE * np.nan_to_num(cloud.points[chosen] - sums.centre) + _JITTER * noise
@@ -208,7 +215,8 @@ class _Design:
         """
         objectives = self.sums.values(self.tables, self.examples).objectives
         defined = np.isfinite(objectives).all(axis=1)
-        examples = less_first(objectives[defined][:_N_EXAMPLES])
+        defined_objectives = objectives[defined]
+        examples = less_first(defined_objectives[:_N_EXAMPLES])
         n_used = n_monomials(len(self.sums.centre)) + _TUNED_ON
         if self._n_points_when_tuned < 2 * n_used:
             self.axes = tuned(self.axes, self.points[-n_used:], examples[:, -n_used:])

@@ -5,7 +5,7 @@ a 0 at the others. A *probe* is the sum of those changes for one example resampl
 have the jackknife's variance. Added to any resample's interpolant, it would move the minimum by the inverse Hessian
 times its gradient. The root mean square of those moves is that resample's *doubt*.
 
-u stands for the bent coordinates of `axes.py`, and k for the number of parameters.
+u stands for the coordinates of the interpolants, which `axes.py` defines, and k for the number of parameters.
 """
 
 import numpy as np
@@ -25,6 +25,7 @@ class Probes:
     def __init__(self, interpolation: Interpolation, examples: Array) -> None:
         self.interpolation = interpolation
         weights, _ = interpolation.solve(examples[:_N_PROBES])
+        # Rippa's formula gives the error at each point of the interpolant that leaves it out.
         held_out_errors = weights / np.maximum(np.diag(interpolation.inverse()), tol.TINY)
         signs = np.random.default_rng(0).choice([-1, 1], held_out_errors.shape)
         self.interpolants = interpolation.through(less_first(held_out_errors * signs))
@@ -38,15 +39,16 @@ class Probes:
         axes = self.interpolation.axes
         moves = self._gradients(u) @ inverse_hessians
         errors_in_u = np.sqrt(np.mean(moves**2, axis=1))
-        errors = errors_in_u / axes.slopes(u) / axes.spread
-        return np.asarray(np.fmin(errors.max(axis=1), MOST_DOUBT))
+        errors_in_parameters = errors_in_u / axes.slopes(u)
+        errors = errors_in_parameters / axes.spread  # The spread is each parameter's standard error.
+        return np.asarray(np.fmin(errors.max(axis=1), MOST_DOUBT))  # An error of NaN gives the most.
 
     def hessian_errors(self, inverse_hessians: Array, u: Array) -> Array:
         """Estimate the error of the Hessian at each row of `u`, as a share of it.
 
         That is how much the probes' pull on the minimum changes over a short step, as a share of that step.
         """
-        whitening = self.interpolation.axes.whitening
+        whitening = self.interpolation.axes.whitening  # It takes a row of u to standard errors.
         k = len(whitening)
         whitened_step = np.full(k, tol.COARSE_STEP / np.sqrt(k))
         step = np.linalg.solve(whitening.T, whitened_step)

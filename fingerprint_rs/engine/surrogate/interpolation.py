@@ -23,6 +23,11 @@ _RIDGE = 1e-14  # As a share of the kernel's norm. It only keeps the factorisati
 _RIDGE_GROWTH = 30  # Each time that it fails all the same.
 _CACHED_CELLS = 2**15  # An array of this many numbers stays in the processor's cache.
 _FEWEST_ROWS_AT_ONCE = 4
+_LARGER_CHUNKS = 4  # `all_gradients` takes this many times as many rows at once, so that its products are efficient.
+
+# The factors that `RadialKernel` leaves out of the kernel's derivatives in y.
+SLOPE_FACTOR = 5
+_CURVATURE_FACTOR = 15
 
 
 class RadialKernel(NamedTuple):
@@ -39,6 +44,7 @@ def radial_kernel(a: Array, b: Array) -> RadialKernel:
     """Evaluate the kernel between each row of `a` and each row of `b`.
 
     With e = sqrt(1 + r^2) - 1, it and its derivatives are powers of e times polynomials in which nothing cancels.
+    Putting r^2 = e (2 + e) gives the kernel -e^3 (5/2 + 25e/8 + e^2), the slope e^2 (3/2 + e) and the curvature e.
     """
     r_squared = a @ (-2 * b.T)
     r_squared += np.sum(a**2, axis=1)[:, None]
@@ -140,9 +146,12 @@ class Interpolation:
             kernel = radial_kernel(y[rows], self.nodes)
             slopes = np.multiply(kernel.slopes, weights, out=kernel.slopes)
             kernel_values.append(np.einsum("ij,ij->i", kernel.values, weights))
-            gradients_in_y.append(5 * (slopes @ self.nodes - slopes.sum(axis=1)[:, None] * y[rows]))
-        values, gradients = interpolants.polynomials.at(u)
-        return values + np.concatenate(kernel_values), gradients + np.vstack(gradients_in_y) @ self.axes.stretch.T
+            pulls = slopes @ self.nodes - slopes.sum(axis=1)[:, None] * y[rows]  # Sums of weight x slope x (node - y).
+            gradients_in_y.append(SLOPE_FACTOR * pulls)
+        polynomial_values, polynomial_gradients = interpolants.polynomials.at(u)
+        values = polynomial_values + np.concatenate(kernel_values)
+        gradients = polynomial_gradients + np.vstack(gradients_in_y) @ self.axes.stretch.T
+        return values, gradients
 
     def all_gradients(self, interpolants: Interpolants, u: Array) -> Array:
         """Return every interpolant's gradient in u at every row of `u`, as rows x interpolants x parameters."""
@@ -151,13 +160,13 @@ class Interpolation:
         n_interpolants, n_nodes = weights.shape
         weighted_nodes = (weights.T[:, :, None] * self.nodes[:, None]).reshape(n_nodes, -1)
         pulls = []  # Each is the sum over the nodes of weight x slope x (node - y).
-        for rows in _chunks(len(y), row_length=n_nodes // 4):  # Four times as many rows at once as in `at`.
+        for rows in _chunks(len(y), row_length=n_nodes // _LARGER_CHUNKS):
             slopes = radial_kernel(y[rows], self.nodes).slopes
             of_nodes = (slopes @ weighted_nodes).reshape(-1, n_interpolants, y.shape[1])
             of_y = (slopes @ weights.T)[:, :, None] * y[rows, None]
             pulls.append(of_nodes - of_y)
         _, polynomial_gradients = interpolants.polynomials.at(u[:, None])
-        return 5 * np.vstack(pulls) @ self.axes.stretch.T + polynomial_gradients
+        return SLOPE_FACTOR * np.vstack(pulls) @ self.axes.stretch.T + polynomial_gradients
 
     def hessians(self, interpolants: Interpolants, u: Array) -> Array:
         """Return each interpolant's Hessian in u, at its own row of `u`."""
@@ -171,13 +180,15 @@ class Interpolation:
             offsets = self.nodes.T - y[rows, :, None]  # Rows x parameters x nodes.
             of_slopes = np.einsum("ij,ij->i", kernel.slopes, weights)[:, None, None] * np.eye(k)
             weighted_offsets = offsets * (kernel.curvatures * weights)[:, None]
-            hessians_in_y.append(-5 * of_slopes - 15 * weighted_offsets @ offsets.transpose(0, 2, 1))
+            of_curvatures = _CURVATURE_FACTOR * weighted_offsets @ offsets.transpose(0, 2, 1)
+            hessians_in_y.append(-SLOPE_FACTOR * of_slopes - of_curvatures)
         return interpolants.polynomials.hessians(u) + stretch @ np.vstack(hessians_in_y) @ stretch.T
 
 
 def less_first(values: Array) -> Array:
     """Take from each row of functions x points its value at the first point, so that a large level costs no digits."""
-    return values - values[:, :1]
+    at_first_point = values[:, :1]
+    return values - at_first_point
 
 
 def _cholesky_with_ridge(matrix: Array, ridge: float) -> Array:

@@ -1,8 +1,12 @@
 """The surrogate itself: every resample's optimum as its interpolant predicts it, and advice for a real search.
 
 The objective has been *called* at some points, which gives each resample's exact value there. The *interpolant* passes
-through those values. It is a function of the bent coordinates u of `axes.py`. `search.py` finds its minimum and defines
-*held* and *curvature*, and `doubt.py` tells how far that minimum may be out.
+through those values. It is a function of the bent coordinates u of `axes.py`. Its minimum is *sound* if it may be used
+as a prediction, and its *doubt* is about its error, in standard errors.
+
+A coordinate is *held* if a bound stops it. A *curvature* is an eigenvalue of a Hessian relative to the original data's,
+and so is about 1 as a rule. The *profiled* parameters are those that the objective solves for at each point. A *batch*
+has a row for each resample, with its weights over the *units* that a bootstrap draws.
 """
 
 from dataclasses import dataclass, replace
@@ -25,6 +29,17 @@ _FAR_OUT = 50  # One in this many of the points lies beyond each of the other st
 # An optimum is tried by a call if it is over this share of the way to the nearest call that failed. That call is seldom
 # at the nearest point that would fail.
 _TOWARDS_FAILURE = 0.6
+_LEAST_CURVATURE_FEATURE = -1  # Its place among a fingerprint's features.
+
+# The nanoseconds that finding one resample's minimum is presumed to take. The first four are for each called point.
+_PRODUCT_TIME = 0.07  # For one multiplication, in summing the units' values or in solving the system.
+_KERNEL_TIME = 200  # For the search's evaluations of the kernel, ...
+_KERNEL_TIME_PER_PARAMETER = 8  # ... and this much more for each parameter.
+_PROFILING_TIME = 500
+_RESAMPLE_TIME = 2e4
+# And those of a batch, whatever its size.
+_BATCH_TIME = 4e6
+_READING_TIME = 8  # For each number in the tables and in the factorised system.
 
 
 @dataclass(frozen=True)
@@ -85,16 +100,16 @@ class Surrogate:
     def cost(self) -> Cost:
         """The declared cost of finding one resample's minimum.
 
-        For each point, the units' values are summed, the system is solved, and the search evaluates the kernel. The
-        numbers are the nanoseconds that those operations are presumed to take.
+        For each point, the units' values are summed, the system is solved, and the search evaluates the kernel.
         """
         n_points, k = self.points.shape
         width = self.sums.call_width
-        for_each_point = 0.07 * (width + 2 * n_points) + 200 + 8 * k
+        n_products = width + 2 * n_points
+        for_each_point = _PRODUCT_TIME * n_products + _KERNEL_TIME + _KERNEL_TIME_PER_PARAMETER * k
         if self.sums.profile is not None:
-            for_each_point += 500
-        overhead = 4e6 + 8 * n_points * (n_points + width)
-        return Cost(n_points * for_each_point + 2e4, compiled=True, overhead=overhead)
+            for_each_point += _PROFILING_TIME
+        overhead = _BATCH_TIME + _READING_TIME * n_points * (n_points + width)
+        return Cost(n_points * for_each_point + _RESAMPLE_TIME, compiled=True, overhead=overhead)
 
     @quietly()
     def minima(self, batch: Array) -> Minima:
@@ -114,7 +129,8 @@ class Surrogate:
         is_only_valley = minima.values < heights.min(axis=1) + tol.CLEAR_CHANGE + _VALUE_ERROR * minima.doubt
         unusual = np.flatnonzero(minima.sound & ~minima.typical)
         if len(unusual):
-            is_only_valley[self._with_another_valley(unusual, interpolants, heights, minima)] = False
+            with_another = self._with_another_valley(unusual, interpolants, heights, minima)
+            is_only_valley[with_another] = False
         return replace(
             minima, profiled=self._interpolated(profiled, minima.points), sound=minima.sound & defined & is_only_valley
         )
@@ -138,9 +154,12 @@ class Surrogate:
         """
         nodes = self.interpolation.nodes - self.interpolation.nodes.mean(axis=0)
         _, _, components = np.linalg.svd(nodes, full_matrices=False)
-        order = np.argsort(nodes @ components[0])
+        first_component = components[0]
+        order = np.argsort(nodes @ first_component)
         n_beyond = len(order) // _FAR_OUT
-        return self.interpolation.u[order[[n_beyond, -1 - n_beyond]]]
+        near_one_end = order[n_beyond]
+        near_other_end = order[-1 - n_beyond]
+        return self.interpolation.u[[near_one_end, near_other_end]]
 
     def _interpolated(self, profiled: Array, points: Array) -> Array:
         """Interpolate resamples x called points x profiled parameters, at one new point for each resample."""
@@ -149,8 +168,10 @@ class Surrogate:
         at_points = np.empty((n_resamples, n_profiled))
         for j in range(n_profiled):
             values = profiled[:, :, j]
-            changes, _ = self.interpolation.at(self.interpolation.through(less_first(values)), u)
-            at_points[:, j] = values[:, 0] + changes
+            at_first_point = values[:, 0]
+            interpolants = self.interpolation.through(less_first(values))
+            changes, _ = self.interpolation.at(interpolants, u)
+            at_points[:, j] = at_first_point + changes
         return at_points
 
     @quietly()
@@ -170,7 +191,7 @@ class Surrogate:
         errors = self.probes.hessian_errors(curvature.inverse_hessians, u)
 
         hessians = _curved_across_bounds(hessians, curvature.inverse_hessians, held)
-        slopes = self.axes.slopes(u)
+        slopes = self.axes.slopes(u)  # They take a Hessian in u to one in the parameters.
         return Advice(
             hessian=hessians * (slopes[:, :, None] * slopes[:, None]),
             hessian_error=np.where(is_near_minimum, errors, np.inf),
@@ -186,7 +207,9 @@ class Surrogate:
         the minimum, and then the least curvature there.
         """
         project = self.sums.clipped if self.sums.has_bounds else None
-        cost = self.cost + self.sums.cost if self.failed.count > 0 else self.cost
+        cost = self.cost
+        if self.failed.count > 0:  # A minimum may then need a call of its own.
+            cost = cost + self.sums.cost
         return Fingerprinter(self._fingerprints, cost, project=project, surrogate=self)
 
     def _fingerprints(self, batch: Array) -> Fingerprints:
@@ -204,7 +227,7 @@ class Surrogate:
             features=np.column_stack([sums.steps(minima.points), minima.least_curvature]),
             guess=np.where(sound[:, None], guess, np.nan),
             correction=minima.doubt,
-            evaluations=tried.astype(np.intp),
+            evaluations=np.where(tried, 1, 0).astype(np.intp),
         )
 
     def _may_be_undefined(self, points: Array) -> Mask:
@@ -217,7 +240,7 @@ class Surrogate:
 
 def least_curvatures(fingerprints: Fingerprints) -> Array:
     """Read each resample's least curvature from a surrogate's fingerprints, in which it is the last feature."""
-    return fingerprints.features[:, -1]
+    return fingerprints.features[:, _LEAST_CURVATURE_FEATURE]
 
 
 def _curved_across_bounds(hessians: Array, free_inverses: Array, held: Mask) -> Array:
@@ -226,6 +249,7 @@ def _curved_across_bounds(hessians: Array, free_inverses: Array, held: Mask) -> 
     Across a bound that holds it, an objective need not curve upwards, but a search needs a Hessian that does. A held
     coordinate gets 1 more than it lacks once the free ones have adjusted to it, times the number that are held.
     """
+    # With F for the inverse in the free coordinates, H - HFH is the curvature that is left once those have adjusted.
     shortfalls = np.diagonal(hessians @ free_inverses @ hessians - hessians, axis1=1, axis2=2)
     additions = held.sum(axis=1, keepdims=True) * (np.maximum(shortfalls, 0) + 1)
     least_eigenvalues = np.linalg.eigvalsh(np.nan_to_num(hessians)).min(axis=1, keepdims=True)

@@ -1,8 +1,12 @@
 """Verifying a surrogate's predictions, with as few refits as will do.
 
-This is the verified run of `engine/verified.py`, which defines the terms, with the surrogate's minima as its guesses.
-The surrogate also gives each a *doubt*, which is about the size of its error. So refits have only to measure what a
-doubt is worth, and no learner is needed.
+A *surrogate* interpolates each resample's objective. This is the verified run of `engine/verified.py`, with the
+surrogate's minima as its *guesses* at the optima. The surrogate also gives each a *doubt*, which is about the size of
+its error. So refits have only to measure what a doubt is worth, and no regression, or *learner*, need correct them.
+
+The first refits are the *start-up set*. From their errors each prediction gets a *band*, which bounds its own. An
+*audit* is some further refits that test the bands, or that look for a second mode by *multistart*: searching from
+several starts. The *goal* lists the *endpoints*, such as quantiles, that must come out as if all had been refitted.
 """
 
 from dataclasses import replace
@@ -28,6 +32,7 @@ _N_FIRST = 10  # Refits in the start-up set, beside the extreme resamples.
 FEWEST_REFITS = 2 * N_EXTREMES + _N_FIRST + AUDIT_SIZE
 """About the fewest that a run makes: the start-up set, and one audit."""
 
+_MOST_TELLING = 2  # Resamples that the audit for a second mode picks for their own sake.
 _USUAL_ENDS = np.array([0.025, 0.975])
 # Far in a tail an error is now and then this many times its band. That shows where one resample makes the endpoint.
 _AT_ENDPOINT = 2.5
@@ -88,7 +93,7 @@ class SurrogateRun(VerifiedRun):
         telling = [self._doubts.argmax()]
         if self._least_curvatures.min() < TYPICAL.least:
             telling.append(self._least_curvatures.argmin())
-        chosen = np.union1d(np.arange(count - 2), telling)
+        chosen = np.union1d(np.arange(count - _MOST_TELLING), telling)
         fits = self._search(multistart, chosen, WIDE_REFITS)
         if are_successes(fits.status).all() and np.isfinite(fits.params).all():
             self._keep(chosen, fits)
@@ -99,7 +104,7 @@ class SurrogateRun(VerifiedRun):
         Which mode a search finds depends on where it starts, so each is now just the one that `method="refit"` makes.
         """
         self.starts[:] = self._plain.estimate
-        fingerprinter = self._plain.fingerprinter(None)
+        fingerprinter = self._plain.fingerprinter(order=None)
         if not isinstance(fingerprinter, Unavailable):
             self.fingerprint(fingerprinter)
         plain_multistart = with_multistart(self._plain)
@@ -139,13 +144,15 @@ class SurrogateRun(VerifiedRun):
         bands = super()._bands(goal, predicted, optima)
         if not self.predicts_bounds:
             return bands
-        param_bands = error_bands(np.asarray, predicted, optima, self.guesses.scales)
+        unchanged = np.asarray  # The statistics here are the parameters themselves.
+        param_bands = error_bands(unchanged, predicted, optima, self.guesses.scales)
         distances_beyond = np.abs(self.predictions - predicted)
         held = distances_beyond > param_bands
         rows = np.flatnonzero(held.any(axis=1))
         if len(rows):
             free_bands = np.where(held[rows], 0, param_bands[rows])
-            bands[rows] = np.where(self._can_move(goal, predicted[rows], free_bands), bands[rows], 0)
+            can_move = self._can_move(goal, predicted[rows], free_bands)
+            bands[rows] = np.where(can_move, bands[rows], 0)
         return bands
 
     def _can_move(self, goal: Goal, params: Array, param_bands: Array) -> Mask:
@@ -162,7 +169,8 @@ class SurrogateRun(VerifiedRun):
 
         None is chosen before the first audit, since its refits narrow the bands.
         """
-        bands = np.where(are_at_quantiles(values, goal.probabilities), _AT_ENDPOINT * bands, bands)
+        at_quantiles = are_at_quantiles(values, goal.probabilities)
+        bands = np.where(at_quantiles, _AT_ENDPOINT * bands, bands)
         if not self.audited and self._seen.sum() < AUDIT_SIZE + _N_FIRST:
             check = check_quantiles(values, bands, goal.probabilities, allowed)
             return replace(check, to_refit=np.zeros(len(values), dtype=bool))
@@ -179,4 +187,5 @@ def _rows_at_usual_ends(params: Array) -> Indices:
     if not len(params):
         return np.empty(0, dtype=np.intp)
     ranks = (_USUAL_ENDS * len(params)).astype(int)
-    return np.unique(np.argsort(params, axis=0)[ranks])
+    rows_by_rank = np.argsort(params, axis=0)
+    return np.unique(rows_by_rank[ranks])

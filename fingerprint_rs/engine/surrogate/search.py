@@ -1,8 +1,12 @@
 """Searching each resample's interpolant for its minimum, within the bounds and near the points that were called.
 
-The search is in the k bent coordinates u of `axes.py`, inside a *box*. A coordinate is *held* if it is on a side of the
-box and the interpolant falls outwards there. A *curvature* is an eigenvalue of a Hessian relative to the original
-data's, so that it is about 1 for a typical resample. `doubt.py` defines *doubt*.
+An *interpolant* stands in for a resample's objective. Each of its k parameters has a *spread*, which is about its
+standard error. z is the parameter's distance from the original optimum over that spread, and the *bent* coordinate u is
+a rising function of z, which `axes.py` defines. The original data's Hessian in z is WW', where W is the *whitening*.
+
+The search is in u, inside a *box*. A coordinate is *held* if it is on a side of the box and the interpolant falls
+outwards there. A *curvature* is an eigenvalue of a Hessian relative to the original data's, so that it is about 1 for a
+typical resample. A minimum's *doubt* is about its error, in standard errors, as the *probes* of `doubt.py` tell it.
 """
 
 from dataclasses import dataclass, replace
@@ -23,7 +27,8 @@ LEAST_CURVATURE = 0.02
 
 _PRECISION = replace(QUICK, tolerance=1e-6, extrapolate=False)  # A step of Newton's method follows.
 _LONGEST_MOVE = 2.0  # Of a coordinate, in one step.
-_MOST_STEPS = 40  # And two more for each parameter.
+_MOST_STEPS = 40  # Of one search, ...
+_STEPS_PER_PARAMETER = 2  # ... and this many more for each parameter.
 _BOX_MARGIN = 0.25  # How far outside the points an optimum may lie, as a share of their range in that parameter.
 _MOST_SOUND_DOUBT = 0.5  # Standard errors.
 _ON_BOUND = 1e-3  # Standard errors. A refit may call an optimum this near to a bound singular.
@@ -96,10 +101,12 @@ class Minimiser:
         curvature = self.curvature(self.interpolation.hessians(interpolants, u), u, held)
         doubt = self.probes.doubts(curvature.inverse_hessians, u)
 
+        # One step of Newton's method finishes the search.
         u = np.clip(u - uphill_steps(curvature.inverse_hessians, gradients), lower, upper)
         points, on_bound = self._onto_near_bounds(self.axes.points(u))
-        beyond = -gradients * self.axes.slopes(u) * self.sums.spread**2  # Newton's step, in each parameter alone.
-        is_clearly_held = held & (np.abs(beyond) > _ON_BOUND * self.sums.spread)
+        # This is Newton's step in each parameter alone, with 1 / spread² for its curvature.
+        beyond = -gradients * self.axes.slopes(u) * self.axes.spread**2
+        is_clearly_held = held & (np.abs(beyond) > _ON_BOUND * self.axes.spread)
 
         held_by_box_alone = (held & ~on_bound).any(axis=1)
         is_curved = curvature.least > LEAST_CURVATURE
@@ -131,7 +138,7 @@ class Minimiser:
 
         first_values = values_at(np.arange(n_searches), starts)
         hessian = self.axes.whitening @ self.axes.whitening.T
-        most_steps = _MOST_STEPS + 2 * k
+        most_steps = _MOST_STEPS + _STEPS_PER_PARAMETER * k
         descent = quasi_newton.minimise(
             values_at,
             gradients_at,
@@ -148,7 +155,7 @@ class Minimiser:
     def _onto_near_bounds(self, points: Array) -> tuple[Array, Mask]:
         """Put each parameter that is very near a bound on it. Return the points, and which entries are on one."""
         lower, upper = self.sums.bounds
-        nearness = _ON_BOUND * self.sums.spread
+        nearness = _ON_BOUND * self.axes.spread
         on_lower = np.abs(points - lower) < nearness
         on_upper = np.abs(points - upper) < nearness
         points = np.where(on_upper, upper, points)
@@ -159,21 +166,26 @@ class Minimiser:
         """Compare the Hessians at some rows of `u` with the original data's, and invert them.
 
         Each held coordinate is cut loose from the others and given a curvature of 1, so that all keep one shape.
+        Let R'R be the original data's Hessian at that u, treated alike. The curvatures of a Hessian H are then the
+        eigenvalues L in R'^-1 H R^-1 = V L V', and H's inverse is S S' for S = R^-1 V L^(-1/2).
         """
         both_free = ~held[:, :, None] & ~held[:, None]
         held_identity = np.where(held[:, None], np.eye(u.shape[1]), 0)
         free_hessians = np.where(both_free, hessians, 0) + held_identity
 
-        # The original Hessian, carried to each u and treated alike, is roots @ roots'. A QR factorisation gives its
-        # triangular factor without forming it.
+        # Dividing each row of W by du/dz makes it a root of the original Hessian in u. A QR factorisation of a root
+        # gives R without forming that Hessian.
         u_per_z = self.axes.slopes(u) * self.axes.spread
-        roots = np.nan_to_num(self.axes.whitening / u_per_z[:, :, None])
-        roots = np.concatenate([np.where(held[:, :, None], 0, roots), held_identity], axis=2)
-        inverse_factors = np.linalg.inv(np.linalg.qr(roots.transpose(0, 2, 1), mode="r"))
+        whole_roots = np.nan_to_num(self.axes.whitening / u_per_z[:, :, None])
+        free_roots = np.where(held[:, :, None], 0, whole_roots)
+        roots = np.concatenate([free_roots, held_identity], axis=2)
+        factors = np.linalg.qr(roots.transpose(0, 2, 1), mode="r")
+        inverse_factors = np.linalg.inv(factors)
 
         relative_hessians = inverse_factors.transpose(0, 2, 1) @ free_hessians @ inverse_factors
         curvatures, directions = np.linalg.eigh(np.nan_to_num(relative_hessians, posinf=0, neginf=0))
-        inverse_roots = inverse_factors @ directions / np.sqrt(np.maximum(curvatures, LEAST_CURVATURE))[:, None]
+        floored_curvatures = np.maximum(curvatures, LEAST_CURVATURE)
+        inverse_roots = inverse_factors @ directions / np.sqrt(floored_curvatures)[:, None]
         inverse_hessians = np.where(both_free, inverse_roots @ inverse_roots.transpose(0, 2, 1), 0)
         return Curvature(inverse_hessians, least=curvatures.min(axis=1), greatest=curvatures.max(axis=1))
 

@@ -18,6 +18,10 @@ from ..protocol import Cost, points_as_params
 
 _PASSES_OVER_BOUNDS = 3  # Bringing a point back within one bound can take it beyond another.
 
+# Places along the last axis of what `Sums.profile` returns.
+_OBJECTIVE = 0
+_PROFILED = slice(1, None)
+
 
 @dataclass(frozen=True)
 class Searching:
@@ -111,10 +115,11 @@ class Sums:
     @quietly()
     def values(self, tables: list[Array], batch: Array) -> ExactValues:
         """Work out a batch's objectives at the points of some calls. Each table is the `values` of a `Calls`."""
-        sums = np.hstack([batch @ table.reshape(-1, self.n_units).T for table in tables])
-        sums = sums.reshape(len(batch), -1, self.n_terms)
+        by_unit = [table.reshape(-1, self.n_units) for table in tables]  # With a row for each term at each point.
+        flat_sums = np.hstack([batch @ table.T for table in by_unit])
+        sums = flat_sums.reshape(len(batch), -1, self.n_terms)
         results = sums if self.profile is None else self.profile(batch, sums)
-        return ExactValues(objectives=results[:, :, 0], profiled=results[:, :, 1:])
+        return ExactValues(objectives=results[:, :, _OBJECTIVE], profiled=results[:, :, _PROFILED])
 
     def on_bound(self, points: Array) -> Mask:
         """Tell which points have some coordinate exactly on a bound."""
@@ -132,5 +137,6 @@ class Sums:
         for _ in range(_PASSES_OVER_BOUNDS):
             for j in bounded:
                 excess = points[:, j] - np.clip(points[:, j], lower[j], upper[j])
-                points = points - np.outer(excess, covariance[j] / covariance[j, j])
+                regression_on_j = covariance[j] / covariance[j, j]
+                points = points - np.outer(excess, regression_on_j)
         return np.clip(points, lower, upper)

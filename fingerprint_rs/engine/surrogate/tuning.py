@@ -1,8 +1,11 @@
 """The axes along which some values are easiest to interpolate, by the kernel's restricted marginal likelihood.
 
-`axes.py` defines the *bends* and the *metric* that are tuned here, for k parameters. An objective is far from quadratic
-in a few directions and nearly so in the rest. A metric that knows them leaves about a fifth of the error, and a bend in
-each parameter halves that again for a skewed cloud.
+An interpolant is a polynomial, whose terms are the *monomials*, plus a radial kernel about each *node*. Both are in
+coordinates u, which `axes.py` defines. Each of the k parameters has a *bend*, which tells how far its u is from linear.
+The k x k *metric* says how the kernel measures distance. Those two are tuned here.
+
+An objective is far from quadratic in a few directions and nearly so in the rest. A metric that knows them leaves about
+a fifth of the error, and the bends halve that again where the optima are skewed.
 
 The *misfit* is twice the negative logarithm of that likelihood, up to a constant. Priors are on the same scale.
 """
@@ -14,7 +17,7 @@ import numpy as np
 
 from ...core import Array, tolerances as tol
 from .axes import Axes, Polynomials, n_cubic_terms, n_monomials
-from .interpolation import Interpolation, radial_kernel
+from .interpolation import SLOPE_FACTOR, Interpolation, radial_kernel
 
 FIRST_METRIC = 0.05
 """Before any tuning, the metric is the identity times this."""
@@ -145,11 +148,15 @@ def _misfit(interpolation: Interpolation, values: Array) -> _Misfit:
     log_determinant -= basis.shape[1] * np.log(interpolation.kernel_size)
 
     # Each by_x is the gradient of the misfit in x. It depends on u through the kernel and through the monomials.
+    # A change dK moves log det K by trace(inverse dK), and each function's energy by -a' dK a.
     by_kernel = inverse - n / energy * weights.T @ weights
     pulls = by_kernel * radial_kernel(nodes, nodes).slopes
-    by_nodes = 10 * (pulls @ nodes - pulls.sum(axis=1)[:, None] * nodes)  # A node is in a row and in a column of K.
+    # The factor is doubled because a node is in a row and in a column of K.
+    by_nodes = 2 * SLOPE_FACTOR * (pulls @ nodes - pulls.sum(axis=1)[:, None] * nodes)
+    # A change dM in the monomials at the points moves each function's energy by -2 a' dM c, for its coefficients c.
     of_determinant = inverse @ interpolation.kernel_times_basis @ interpolation.to_coefficients
     by_monomials = -2 * (of_determinant + n / energy * weights.T @ coefficients)
+    # A point's row of that is a polynomial's coefficients, and the chain rule asks for its gradient at that point.
     _, through_monomials = Polynomials.of(axes, by_monomials).at(interpolation.u)
     by_u = by_nodes @ axes.stretch.T + through_monomials
     return _Misfit(
