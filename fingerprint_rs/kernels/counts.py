@@ -75,7 +75,7 @@ def _draw_counts(uniforms: Array, means: Array, trials: Array, use_quantiles: bo
     `uniforms`, `means` and the result are resamples x rows. So are `normals`, the normal quantiles of the uniform
     numbers, which are read only with `use_quantiles`.
     """
-    is_poisson = len(trials) == 0
+    is_poisson = len(trials) == 0  # They are `NO_TRIALS`.
     mean_limit = _LARGEST_POISSON_MEAN if is_poisson else 1.0
     counts = np.empty_like(uniforms)
     for resample in range(len(uniforms)):
@@ -83,7 +83,8 @@ def _draw_counts(uniforms: Array, means: Array, trials: Array, use_quantiles: bo
             u = uniforms[resample, row]
             mean = means[resample, row]
             n = np.inf if is_poisson else trials[row]
-            if not 0.0 < mean < mean_limit:  # There is nothing to draw. A mean of NaN gives NaN.
+            is_random = 0.0 < mean < mean_limit  # A mean of NaN is not, and gives NaN.
+            if not is_random:
                 counts[resample, row] = np.floor(mean) if is_poisson else mean * n
             elif n <= 1.0:
                 counts[resample, row] = n if u < mean else 0.0
@@ -127,14 +128,15 @@ def _count_from_the_mode(u: float, mean: float, n: float) -> float:
         if u - p_high <= p_low:
             return low
         u -= p_high + p_low
-    return mode
+    return mode  # Either u fell on it, or only rounding error is left of u.
 
 
 @kernel
 def _quantile(u: float, z: float, mean: float, n: float) -> float:
     """Return the count on which u falls, when the counts are in the order 0, 1, 2, ...
 
-    If the variance is large, this comes from z, the normal quantile of u, by the Cornish-Fisher expansion.
+    If the variance is large, this comes from z, the normal quantile of u, by the Cornish-Fisher expansion:
+    expected + SD z + (third central moment / variance) (z^2 - 1) / 6, rounded to the nearest count.
     """
     is_poisson = n == np.inf
     if is_poisson:

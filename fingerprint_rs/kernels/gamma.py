@@ -17,6 +17,10 @@ from .splitmix import uniform
 _SQUEEZE = 0.0331
 """Marsaglia and Tsang's constant for a quick test, which accepts most candidates without a logarithm."""
 
+# Positions in a stretch: of the uniform number that a small shape needs, and where the candidates' triples begin.
+_FOR_A_SMALL_SHAPE = 0
+_FIRST_CANDIDATE = 1
+
 
 def draw_log_gammas(uniforms: Array, shapes: Array, stretch: int = 0) -> Array:
     """Return the logarithm of a gamma variate with mean 1, for each of the `uniforms`, which are resamples x rows.
@@ -24,7 +28,7 @@ def draw_log_gammas(uniforms: Array, shapes: Array, stretch: int = 0) -> Array:
     The `shapes` broadcast to the same size. The variates are independent of the uniform numbers themselves, and of
     the variates from any other `stretch`.
     """
-    keys = dense(uniforms).view(np.uint64)
+    keys = dense(uniforms).view(np.uint64)  # The same bits, read as integers.
     shapes = dense(np.broadcast_to(shapes, uniforms.shape))
     return _draw_log_gammas(keys, shapes, stretch)
 
@@ -55,12 +59,13 @@ def _draw_log_gammas(keys: np.ndarray, shapes: Array, stretch: int) -> Array:
         for row in range(keys.shape[1]):
             key = keys[resample, row]
             shape = shapes[resample, row]
-            if not 0.0 < shape < np.inf:
+            is_valid = 0.0 < shape < np.inf  # NaN is not.
+            if not is_valid:
                 continue
             is_small = shape < 1.0
             d = shape + 2 / 3 if is_small else shape - 1 / 3
 
-            position = 1  # Position 0 has the uniform number for a small shape.
+            position = _FIRST_CANDIDATE
             while True:
                 a = 2.0 * uniform(key, stretch, position) - 1.0
                 b = 2.0 * uniform(key, stretch, position + 1) - 1.0
@@ -77,6 +82,6 @@ def _draw_log_gammas(keys: np.ndarray, shapes: Array, stretch: int) -> Array:
 
             log_variate = math.log(d * v / shape)
             if is_small:
-                log_variate += math.log(uniform(key, stretch, 0)) / shape
+                log_variate += math.log(uniform(key, stretch, _FOR_A_SMALL_SHAPE)) / shape
             log_variates[resample, row] = log_variate
     return log_variates

@@ -2,8 +2,9 @@
 
 A formula (see `tracing`) is a float, or a node with a template of source and some arguments. Each node becomes one
 assignment to a variable, which is named by the node's key. A node that is the same in all rows is assigned once, before
-the loops. Each exponential and logarithm gets a loop of its own, since the processor overlaps the rounds of a short
-loop better, and its results wait in the scratch space `kept`. With short names for the variables, y exp(first) becomes
+the loops. Each *slow* node, such as an exponential or a logarithm, gets a loop of its own, since the processor overlaps
+the rounds of a short loop better, and its results wait in the scratch space `kept`. With short names for the variables,
+y exp(first) becomes
 
     kept = stack(256)
     for i in range(min(n, 256)):
@@ -16,6 +17,7 @@ loop better, and its results wait in the scratch space `kept`. With short names 
         out[0 + i] = d
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -35,7 +37,7 @@ def loop_lines(outputs: Sequence[Traced], chunk: int) -> list[str]:
     targets = {f"out[{j * chunk} + i]": output for j, output in enumerate(outputs)}
     writer.write_loop(targets)
     scratch = f"kept = stack({len(writer.kept) * chunk})"
-    setup = dict.fromkeys(writer.setup)  # Several loops may have asked for the same line.
+    setup = dict.fromkeys(writer.setup)  # This drops repeats, since several loops may ask for the same line.
     return [scratch, *setup, *writer.loops]
 
 
@@ -44,7 +46,7 @@ class _Loop:
     """A loop that is being written."""
 
     slow_node: Node | None
-    """The exponential or logarithm that this loop is for. The last loop, which writes the outputs, has none."""
+    """The slow node that this loop is for. The last loop, which writes the outputs, has none."""
     lines: list[str] = field(default_factory=list)
     variables: dict[Node, str] = field(default_factory=dict)
     """The variable that holds each node that this loop has dealt with so far."""
@@ -78,7 +80,8 @@ class _Writer:
             return _number_source(formula)
         if formula in loop.variables:
             return loop.variables[formula]
-        if formula.varies and formula.code in operations.SLOW and formula is not loop.slow_node:
+        has_a_loop_of_its_own = formula.varies and formula.code in operations.SLOW
+        if has_a_loop_of_its_own and formula is not loop.slow_node:
             return self._kept_source(formula)
 
         arguments = [self._source_of(arg, loop) for arg in formula.args]
@@ -102,5 +105,8 @@ class _Writer:
 
 def _number_source(number: float) -> str:
     """Return a float as source, in brackets in case it is negative."""
-    text = str(number).replace("inf", "np.inf").replace("nan", "np.nan")
-    return f"({text})"
+    if math.isnan(number):
+        return "(np.nan)"
+    if math.isinf(number):
+        return "(np.inf)" if number > 0 else "(-np.inf)"
+    return f"({number})"

@@ -65,8 +65,9 @@ def _replace_by_quantiles(values: Array, table: Array) -> None:
         x = table[row, _QUANTILE]
         t = (u - table[row, _KNOT]) * table[row, _INVERSE_DENSITY]
 
+        # This is Horner's rule in t. Each `from_` is the series from that power on, over that power of t.
         square = x * x
-        fifth_coefficient = 7 / 120 + square * (46 / 120 + square * 0.2)
+        fifth_coefficient = 7 / 120 + square * (46 / 120 + square * (24 / 120))
         from_fourth = x * (7 / 24 + square / 4) + t * fifth_coefficient
         from_third = 1 / 6 + square * (1 / 3) + t * from_fourth
         lower_quantile = x + t * (1.0 + t * (x / 2 + t * from_third))

@@ -27,9 +27,13 @@ _LOG_2_LOW = -1.904654299957768e-09
 _EXP_RANGE = 700.0
 """Within this distance of 0, exp neither overflows nor underflows."""
 
-_ATANH_SERIES = tuple(2.0 / (2 * n + 1) for n in reversed(range(10)))
+# With so many terms, each series is exact to rounding over the range in which it is used.
+_ATANH_TERMS = 10
+_EXP_TERMS = 14
+_ATANH_SERIES = tuple(2.0 / (2 * n + 1) for n in reversed(range(_ATANH_TERMS)))
 """The coefficients of 2 atanh(s) / s, as a polynomial in s^2."""
-_EXP_SERIES = tuple(1.0 / math.factorial(n) for n in reversed(range(14)))
+_EXP_SERIES = tuple(1.0 / math.factorial(n) for n in reversed(range(_EXP_TERMS)))
+"""The coefficients of exp(r), as a polynomial in r."""
 
 
 @kernel
@@ -55,6 +59,7 @@ def vector_log(x: float) -> float:
     With x = m 2^e and m between sqrt(1/2) and sqrt(2), it is e log(2) + 2 atanh(s), where s = (m - 1) / (m + 1).
     """
     bits = np.float64(x).view(np.int64)
+    # The bits of positive floats are in the floats' own order, and doubling a float adds 1 to its exponent's bits.
     e = (bits - _SQRT_HALF_BITS) >> _FRACTION_BITS
     m = np.int64(bits - (e << _FRACTION_BITS)).view(np.float64)
     s = (m - 1.0) / (m + 1.0)

@@ -1,68 +1,88 @@
 """The operations that traced formulas are made of.
 
-Each is a template of Python source, in which {0}, {1}, ... stand for its arguments. `tracing` builds formulas from
-them, `symbolic` differentiates those, and `loop_source` fills in the templates. The functions that they call are
-global names of `special`, which gives their details.
+Each is a *template* of Python source, with a gap for each of its arguments. `tracing` builds formulas from them,
+`symbolic` differentiates those, and `loop_source` fills in the gaps. The functions that they call are global names of
+`special`, which gives their details.
 
 Some operations take *aids* after their true arguments. An aid is computed from the true arguments, and is a separate
 part of the formula so that it is computed only once. Differentiation ignores it.
 
 A template's text goes into the digest by which the operands of sums and products are ordered. So even a change of
-spelling here can change the last digits of results.
+spelling here can change the last digits of results. Only the names in braces can be changed freely.
 """
 
-SUM = "{0} + {1}"
-PRODUCT = "{0} * {1}"
-RECIPROCAL = "1.0 / {0}"
-SQRT = "math.sqrt({0})"
-EXP = "vector_exp({0})"
-LOG = "logarithm({0})"
+from .special import Tails
 
-WHERE = "{1} if {0} else {2}"
-"""It takes a condition and two values, as `numpy.where` does."""
+
+def _template(source: str, *arguments: str) -> str:
+    """Return `source` in the form that `str.format` fills from a list of the operation's `arguments`, in this order.
+
+    Each argument's name in braces becomes its number in braces, so "{a} + {b}" becomes "{0} + {1}". The name of a field
+    of `special.Tails` in braces becomes that field's index.
+    """
+    gaps = {name: "{" + str(number) + "}" for number, name in enumerate(arguments)}
+    indices = {name: index for index, name in enumerate(Tails._fields)}
+    return source.format(**gaps, **indices)
+
+
+def _call(function: str, *arguments: str) -> str:
+    """Return the template that calls a function with these arguments, in this order."""
+    gaps = ", ".join("{" + name + "}" for name in arguments)
+    return _template(f"{function}({gaps})", *arguments)
+
+
+SUM = _template("{a} + {b}", "a", "b")
+PRODUCT = _template("{a} * {b}", "a", "b")
+RECIPROCAL = _template("1.0 / {x}", "x")
+SQRT = _call("math.sqrt", "x")
+EXP = _call("vector_exp", "x")
+LOG = _call("logarithm", "x")
+WHERE = _template("{if_true} if {condition} else {if_false}", "condition", "if_true", "if_false")
 
 CONDITIONS = {
-    "less": "{0} < {1}",
-    "less_equal": "{0} <= {1}",
-    "greater": "{0} > {1}",
-    "greater_equal": "{0} >= {1}",
-    "equal": "{0} == {1}",
-    "not_equal": "{0} != {1}",
-    "bitwise_and": "{0} & {1}",
-    "bitwise_or": "{0} | {1}",
+    "less": _template("{a} < {b}", "a", "b"),
+    "less_equal": _template("{a} <= {b}", "a", "b"),
+    "greater": _template("{a} > {b}", "a", "b"),
+    "greater_equal": _template("{a} >= {b}", "a", "b"),
+    "equal": _template("{a} == {b}", "a", "b"),
+    "not_equal": _template("{a} != {b}", "a", "b"),
+    "bitwise_and": _template("{a} & {b}", "a", "b"),
+    "bitwise_or": _template("{a} | {b}", "a", "b"),
 }
 """The operations that give true or false, by the names of NumPy's functions."""
 
-EXPM1 = "expm1({0}, {1})"
-"""exp(x) - 1. It takes x, and the aid exp(x)."""
+EXPM1 = _call("expm1", "x", "exponential")
+"""exp(x) - 1. Its aid is the exponential exp(x)."""
 
-# With F the logistic or normal distribution function, the next three read the aid `special.Tails` at |x|. Its items are
-# log F(|x|), log F(-|x|), and the derivative of log F at each of those two points.
-LOG_CDF = "{1}[0] if {0} > 0.0 else {1}[1]"
-"""log F(x). It takes x and the tails."""
-LOG_CDF_SLOPE = "{1}[2] if {0} > 0.0 else {1}[3]"
-"""The derivative of log F(x), which is the density over F(x). It takes x and the tails."""
-LOG_ADD_EXP = "({0} if {0} > {1} else {1}) - {2}[0]"
-"""log(exp(a) + exp(b)), as max(a, b) - log F(|a - b|). It takes a, b, and the logistic tails at a - b."""
+# F is the logistic or normal distribution function. The aid `tails` holds log F and its slope at |x|, which is *above*
+# 0, and at -|x|, which is *below*.
+LOG_CDF = _template("{tails}[{log_cdf_above}] if {x} > 0.0 else {tails}[{log_cdf_below}]", "x", "tails")
+"""log F(x)."""
+LOG_CDF_SLOPE = _template("{tails}[{slope_above}] if {x} > 0.0 else {tails}[{slope_below}]", "x", "tails")
+"""The derivative of log F(x), which is the density over F(x)."""
+LOG_ADD_EXP = _template("({a} if {a} > {b} else {b}) - {tails}[{log_cdf_above}]", "a", "b", "tails")
+"""log(exp(a) + exp(b)), as max(a, b) - log F(|a - b|). Its aid is the logistic tails at a - b."""
 
-GUMBEL = "{0} * {2}"
-"""log(1 + shape z) / shape, as z h(shape z). It takes z, the shape, and the aid h(shape z), which is a `LOG_RATIO`."""
-LOG_RATIO_SLOPE = "log_ratio_slopes({0}, {1})[int({2})]"
-"""A derivative of h(u) = log(1 + u) / u. It takes u, the aid h(u), and the derivative's order less 1."""
+# Here h(u) = log(1 + u) / u. The aid `h` is its value, which is a `LOG_RATIO`.
+GUMBEL = _template("{z} * {h}", "z", "shape", "h")
+"""log(1 + shape z) / shape, as z h(shape z). The shape is an argument so that the derivative in it can be taken."""
+LOG_RATIO_SLOPE = _template("log_ratio_slopes({u}, {h})[int({order_less_1})]", "u", "h", "order_less_1")
+"""The derivative of h(u) of order 1, 2 or 3. The `int` is there because every number in a formula is a float."""
 
-STIRLING_DERIVATIVE = "{1}[int({2})]"
-"""Stirling's remainder or a derivative of it. It takes x, the aid `STIRLING` at x, and the order, from 0 to 3."""
+STIRLING_DERIVATIVE = _template("{derivatives}[int({order})]", "x", "derivatives", "order")
+"""The derivative of order 0 to 3 of Stirling's remainder, which is what his formula lacks of log Gamma(x). Its aid is
+`STIRLING` at x, which has all four."""
 
 # These are used only in aids, and so have no derivatives.
-ABS = "abs({0})"
-LOG_OF_POSITIVE = "vector_log({0})"
-LOG_RATIO = "log_ratio({0})"
-MILLS_RATIO = "mills_ratio({0})"
-LOGISTIC_TAILS = "logistic_tails({0}, {1}, {2})"
-NORMAL_TAILS = "normal_tails({0}, {1}, {2}, {3}, {4})"
-STIRLING = "stirling({0}, {1}, {2})"
-STIRLING_SHARE = "stirling_share({0})"
-STIRLING_STEPS = "stirling_steps({0})"
+ABS = _call("abs", "x")
+LOG_OF_POSITIVE = _call("vector_log", "x")
+LOG_RATIO = _call("log_ratio", "u")
+MILLS_RATIO = _call("mills_ratio", "t")
+LOGISTIC_TAILS = _call("logistic_tails", "t", "odds", "log1p_odds")
+NORMAL_TAILS = _call("normal_tails", "t", "density", "mills", "log_mills", "log_cdf")
+STIRLING = _call("stirling", "x", "log_share", "log_steps")
+STIRLING_SHARE = _call("stirling_share", "x")
+STIRLING_STEPS = _call("stirling_steps", "x")
 
 SLOW = (EXP, LOG, LOG_OF_POSITIVE, LOG_RATIO, MILLS_RATIO, STIRLING_SHARE, STIRLING_STEPS)
 """The operations that evaluate a long polynomial. Each use of one gets a loop over the rows to itself."""

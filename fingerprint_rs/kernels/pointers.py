@@ -39,7 +39,9 @@ _SYMBOL_PREFIX = "fingerprint_"
 _INT32 = ir.IntType(32)
 _ANY_POINTER = ir.IntType(8).as_pointer()
 _ONE_FLOAT = ir.DoubleType()
-_FOUR_FLOATS = ir.VectorType(_ONE_FLOAT, 4)
+_LANES = 4
+"""So many floats fit in one vector register of a processor with AVX."""
+_FOUR_FLOATS = ir.VectorType(_ONE_FLOAT, _LANES)
 _FLOAT_ALIGNMENT = 8
 """In bytes. Without this, LLVM would assume that four floats start at a multiple of their whole size."""
 _MAY_FUSE = ("contract",)
@@ -180,16 +182,16 @@ def _emit_in_fours(builder: ir.IRBuilder, n: ir.Value, emit_step: Callable[[ir.V
     integer = n.type
     is_positive = builder.icmp_signed(">", n, integer(0))
     n = builder.select(is_positive, n, integer(0))
-    n_in_fours = builder.and_(n, integer(-4))  # Clearing the last two bits rounds down to a multiple of 4.
-    with internals.counting_loop(builder, n_in_fours, step=4) as index:
+    n_in_fours = builder.and_(n, integer(~(_LANES - 1)))  # Clearing the last two bits rounds down to a multiple of 4.
+    with internals.counting_loop(builder, n_in_fours, step=_LANES) as index:
         emit_step(index, _FOUR_FLOATS)
 
     # At most three entries are left. Each gets an `if index < n`, which is nested in that of the one before.
     with ExitStack() as open_ifs:
-        for extra in range(3):
+        for extra in range(_LANES - 1):
             index = builder.add(n_in_fours, integer(extra))
-            is_left = builder.icmp_signed("<", index, n)
-            open_ifs.enter_context(builder.if_then(is_left))
+            is_within = builder.icmp_signed("<", index, n)
+            open_ifs.enter_context(builder.if_then(is_within))
             emit_step(index, _ONE_FLOAT)
 
 
@@ -215,11 +217,11 @@ def _four_copies(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
     """Return the vector (value, value, value, value)."""
     blank = ir.Constant(_FOUR_FLOATS, ir.Undefined)
     value_first = builder.insert_element(blank, value, _INT32(0))
-    always_the_first = _zeros(ir.VectorType(_INT32, 4))
+    always_the_first = _zeros(ir.VectorType(_INT32, _LANES))
     return builder.shuffle_vector(value_first, blank, always_the_first)
 
 
 def _sum_of_four(builder: ir.IRBuilder, vector: ir.Value) -> ir.Value:
     """Return the sum of a vector (a, b, c, d), as (a + c) + (b + d)."""
-    a, b, c, d = (builder.extract_element(vector, _INT32(i)) for i in range(4))
+    a, b, c, d = (builder.extract_element(vector, _INT32(i)) for i in range(_LANES))
     return builder.fadd(builder.fadd(a, c), builder.fadd(b, d))

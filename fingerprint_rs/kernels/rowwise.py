@@ -44,14 +44,14 @@ _ARGUMENT_TYPES = {
     "others": types.CPointer(types.float64),
     "out": types.CPointer(types.float64),
 }
-_DIGEST_LENGTH = 16
+_DIGEST_LENGTH = 16  # Hexadecimal digits. With 64 bits, two functions will not share a name by chance.
 
 
 class RowObjective(NamedTuple):
     """One row's negative log-likelihood, as a formula.
 
-    It is the key of caches, and so must be a tuple. `==` on two formulas traces a third. A tuple never gets that far,
-    since it first compares its items by identity, which a dataclass does not.
+    Caches use it as a key, and so compare it with `==`. On two formulas, that would build a third and give no answer.
+    So this must be a tuple, which finds its items equal by identity before it tries `==`, as a dataclass does not.
     """
 
     value: Node
@@ -135,12 +135,14 @@ def evaluate_rows(outputs: list[Traced], y: Array, predictors: Any) -> Array:
 def _evaluate_in_chunks(address: int, y: Array, predictors: Array, values: Array) -> None:
     """Write a row function's outputs to `values`, which is outputs x rows. `predictors` is predictors x rows."""
     inputs = np.empty((len(predictors), CHUNK))
+    first = inputs[0]
+    others = inputs[1:]
     outputs = np.empty((len(values), CHUNK))
-    unread_weights = y
+    unread_weights = y  # Any array would do, since the formulas have no weights.
     for start in range(0, len(y), CHUNK):
         n = min(CHUNK, len(y) - start)
         for j in range(len(inputs)):
             copy(predictors[j, start : start + n], inputs[j])
-        apply(address, n, (y[start:], unread_weights, inputs[0], inputs[1:], outputs))
+        apply(address, n, (y[start:], unread_weights, first, others, outputs))
         for j in range(len(values)):
             copy(outputs[j, :n], values[j, start:])

@@ -27,14 +27,17 @@ LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 # Logarithms and exponentials. Each series has its highest power first, as `polynomial` takes it.
 
+_LAST_POWER = 14
+"""The Taylor series of log(1 + u) / u and of exp(x) are cut after this power, since their ranges are so short."""
 _LOG_RATIO_SERIES_RANGE = 0.08
 """Below this |u|, the derivatives of log(1 + u) / u come from a series. Above it, the third's closed form keeps 11
 digits."""
-_LOG_RATIO_THIRD_SERIES = tuple((-1.0) ** n * n * (n - 1) * (n - 2) / (n + 1) for n in reversed(range(3, 15)))
+_LOG_RATIO_POWERS = range(3, _LAST_POWER + 1)
+_LOG_RATIO_THIRD_SERIES = tuple((-1.0) ** n * n * (n - 1) * (n - 2) / (n + 1) for n in reversed(_LOG_RATIO_POWERS))
 """The third derivative of log(1 + u) / u, which is itself the sum of (-u)^n / (n + 1)."""
 _EXPM1_SERIES_RANGE = 0.5
 """Below this |x|, exp(x) - 1 comes from a series, since the subtraction would lose digits."""
-_EXPM1_SERIES = tuple(1 / math.factorial(n) for n in reversed(range(1, 15)))
+_EXPM1_SERIES = tuple(1 / math.factorial(n) for n in reversed(range(1, _LAST_POWER + 1)))
 """The series of (exp(x) - 1) / x."""
 
 
@@ -99,7 +102,7 @@ def expm1(x: float, exponential: float) -> float:
 
 
 class Tails(NamedTuple):
-    """The logarithm of F and its derivative, at some t >= 0 and at -t. `operations` relies on the fields' order."""
+    """The logarithm of F and its derivative, at some t >= 0 and at -t."""
 
     log_cdf_above: float
     """log F(t)."""
@@ -178,7 +181,10 @@ _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617
 
 
 def _stirling_series(order: int) -> tuple[float, ...]:
-    """Return the polynomial P for which the derivative of S of this order is (-1)^order P(1 / x^2) / x^(order + 1)."""
+    """Return the polynomial P for which the derivative of S of this order is (-1)^order P(1 / x^2) / x^(order + 1).
+
+    It comes from differentiating each term of S(x) = sum over k >= 0 of B(2k + 2) / ((2k + 2) (2k + 1) x^(2k + 1)).
+    """
     coefficients = []
     for k, bernoulli in enumerate(_BERNOULLI):
         coefficients.append(bernoulli * math.gamma(2 * k + 1 + order) / math.gamma(2 * k + 3))

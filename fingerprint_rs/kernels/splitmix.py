@@ -15,16 +15,26 @@ from .compiled import kernel
 _STEP = np.uint64(0x9E3779B97F4A7C15)
 _FIRST_MULTIPLIER = np.uint64(0xBF58476D1CE4E5B9)
 _SECOND_MULTIPLIER = np.uint64(0x94D049BB133111EB)
+_FIRST_SHIFT = np.uint64(30)
+_SECOND_SHIFT = np.uint64(27)
+_LAST_SHIFT = np.uint64(31)
+
+_POSITION_BITS = np.uint64(32)
+"""So many bits of an index are for the position, and the rest are for the stretch."""
+_FRACTION_BITS = 52
+"""A float has so many bits after its leading one."""
+_SPARE_BITS = np.uint64(64 - _FRACTION_BITS)
+_INTERVAL_WIDTH = 2.0**-_FRACTION_BITS
 
 
 @kernel
 def word(key: np.uint64, stretch: int, position: int) -> np.uint64:
     """Return the 64 random bits at a position in a stretch of the stream that `key` selects."""
-    index = (np.uint64(stretch) << np.uint64(32)) + np.uint64(position)
+    index = (np.uint64(stretch) << _POSITION_BITS) + np.uint64(position)
     bits = key + index * _STEP
-    bits = (bits ^ (bits >> np.uint64(30))) * _FIRST_MULTIPLIER
-    bits = (bits ^ (bits >> np.uint64(27))) * _SECOND_MULTIPLIER
-    return bits ^ (bits >> np.uint64(31))
+    bits = (bits ^ (bits >> _FIRST_SHIFT)) * _FIRST_MULTIPLIER
+    bits = (bits ^ (bits >> _SECOND_SHIFT)) * _SECOND_MULTIPLIER
+    return bits ^ (bits >> _LAST_SHIFT)
 
 
 @kernel
@@ -33,8 +43,8 @@ def uniform(key: np.uint64, stretch: int, position: int) -> float:
 
     The word's leading 52 bits choose one of 2^52 equal intervals, and the number is that interval's midpoint.
     """
-    interval = np.int64(word(key, stretch, position) >> np.uint64(12))
-    return (interval + 0.5) * 2.0**-52
+    interval = np.int64(word(key, stretch, position) >> _SPARE_BITS)
+    return (interval + 0.5) * _INTERVAL_WIDTH
 
 
 @kernel

@@ -19,7 +19,7 @@ _RELATIVE_IMPORT = re.compile(
     """,
     re.MULTILINE | re.VERBOSE,
 )
-_STAMP_LENGTH = 16
+_STAMP_LENGTH = 16  # Hexadecimal digits. With 64 bits, two sources will not share a stamp by chance.
 
 
 @cache
@@ -27,7 +27,10 @@ def source_stamp(path: Path) -> str:
     """Return a digest of a file and of all the files that it imports from this package, directly or not."""
     digest = hashlib.sha256()
     files = [path]
-    for file in files:  # The list grows as imports are found.
+    n_done = 0
+    while n_done < len(files):
+        file = files[n_done]
+        n_done += 1
         digest.update(_source(file))
         for imported in _imported_files(file):
             if imported not in files:
@@ -45,7 +48,8 @@ def _imported_files(path: Path) -> list[Path]:
     """Return the files that the relative imports of one file name."""
     candidates = []
     for statement in _RELATIVE_IMPORT.finditer(_source(path)):
-        package = path.parents[len(statement["dots"]) - 1]
+        levels_up = len(statement["dots"]) - 1  # One dot means the file's own folder.
+        package = path.parents[levels_up]
         module = statement["module"].decode()
         target = package.joinpath(*module.split("."))
         if module:

@@ -3,6 +3,9 @@
 A formula (see `tracing`) is a float, an input, or one of the `operations` applied to other formulas, its `args`. Some
 operations end with *aids*, which are values that are computed from the true arguments. A rule for an operation's
 derivatives already allows for those, so the chain rule does not go through them.
+
+A node's `code` says which operation it is. F is the logistic or the normal distribution function, and the aid `tails`
+says which of the two.
 """
 
 import math
@@ -65,7 +68,10 @@ def _is_infinite(formula: Traced) -> bool:
 
 
 def _partials_of_log_add_exp(result: Node, a: Traced, b: Traced, tails: Node) -> list[Traced]:
-    """Return F(a - b) and F(b - a), for the logistic F. The derivative of its log F(x) is F(-x)."""
+    """Return the derivatives of log(exp(a) + exp(b)) in a and in b, which are F(a - b) and F(b - a).
+
+    Here F is the logistic distribution function, for which the derivative of log F(x) is F(-x).
+    """
     difference = a - b
     return [node(op.LOG_CDF_SLOPE, -difference, tails), node(op.LOG_CDF_SLOPE, difference, tails)]
 
@@ -80,7 +86,8 @@ def _partials_of_log_cdf_slope(slope: Node, x: Traced, tails: Node) -> list[Trac
 def _partials_of_gumbel(result: Node, z: Traced, shape: Traced, log_ratio: Node) -> list[Traced]:
     """Return the derivatives of z h(shape z) in z and in the shape, where h(u) = log(1 + u) / u is the `log_ratio`."""
     u = shape * z
-    first_slope_of_h = node(op.LOG_RATIO_SLOPE, u, log_ratio, 0.0)
+    order_less_1 = 0.0
+    first_slope_of_h = node(op.LOG_RATIO_SLOPE, u, log_ratio, order_less_1)
     return [1 / (1 + u), z * z * first_slope_of_h]
 
 

@@ -22,7 +22,7 @@ from .special import LOG_ROOT_TWO_PI
 Traced = Any
 """A formula: a `Node` or a float."""
 
-_KEY_LENGTH = 16
+_KEY_LENGTH = 16  # Hexadecimal digits. With 64 bits, two formulas will not share a key by chance.
 _LARGEST_MULTIPLIED_POWER = 16
 """A whole power up to this size becomes repeated multiplication, which suits a negative base too."""
 _HAS_NO_VALUE = "it needs the values themselves, as an if statement and scipy.stats do"
@@ -159,7 +159,8 @@ def multiply(a: Traced, b: Traced) -> Traced:
     """Return the formula a * b, with its constant factors gathered in front. It is the same object as b * a."""
     first, second = _in_standard_order(a, b)
     constant = first.constant * second.constant
-    if constant == 0 or second.rest is None:
+    are_both_numbers = second.rest is None  # A plain number always comes first.
+    if constant == 0 or are_both_numbers:
         return constant
     rest = second.rest if first.rest is None else node(op.PRODUCT, first.rest, second.rest)
     if constant == 1:
@@ -238,7 +239,7 @@ def _log(a: Traced) -> Traced:
 
 
 def _log1p(a: Traced) -> Traced:
-    return to_gumbel(a, 1.0)
+    return to_gumbel(a, shape=1.0)
 
 
 def _log_add_exp(a: Traced, b: Traced) -> Node:
@@ -254,6 +255,7 @@ def to_gumbel(z: Traced, shape: Traced) -> Traced:
 
 
 # The logistic and normal distribution functions. Each F(x) is held as exp(log F(x)), so its logarithm loses nothing.
+# SciPy calls them expit and ndtr.
 
 
 def _log_expit(x: Traced) -> Node:
@@ -273,7 +275,7 @@ def _ndtr(x: Traced) -> Node:
 
 
 def _logistic_tails(x: Traced) -> Node:
-    """Return the node for the logistic distribution's `special.Tails` at |x|."""
+    """Return the node for the logistic distribution's `special.Tails`: log F and its slope, at |x| and at -|x|."""
     t = _absolute(x)
     odds = _exp(-t)
     log1p_odds = node(op.LOG_OF_POSITIVE, 1 + odds)
@@ -281,7 +283,7 @@ def _logistic_tails(x: Traced) -> Node:
 
 
 def _normal_tails(x: Traced) -> Node:
-    """Return the node for the normal distribution's `special.Tails` at |x|."""
+    """Return the node for the normal distribution's `special.Tails`. Mills's ratio is F(-t) over the density at t."""
     t = _absolute(x)
     density = _exp(-0.5 * t * t - LOG_ROOT_TWO_PI)
     mills = node(op.MILLS_RATIO, t)
@@ -322,6 +324,7 @@ def stirling(x: Traced) -> Traced:
     It vanishes as x grows. A density that is written with it, and whose large terms are cancelled by hand, keeps its
     digits at a large x.
     """
+    # These two logarithms raise a small x to where Stirling's series is exact. `special.stirling` has the details.
     log_share = node(op.STIRLING_SHARE, x)
     log_steps = node(op.STIRLING_STEPS, x)
     derivatives = node(op.STIRLING, x, log_share, log_steps)
