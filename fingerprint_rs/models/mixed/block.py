@@ -1,4 +1,8 @@
-"""What a block of a mixed model's parameters must tell about itself. `layout` defines the terms.
+"""What a block of a mixed model's parameters must tell about itself.
+
+A *block* is some parameters that belong together, such as the fixed effects. *Params* are on the user's scale. A
+*state* is a row of all the parameters, on the scale at which the compiled kernels work. A *point* is the part of it
+that a search moves, without what is *profiled out*, whose best values the deviance finds by itself.
 
 A new kind of parameter, such as the correlation of an AR(1), is a subclass of `Block`. It needs a `key`, its `names`,
 `to_params` and `from_params`, and `bounds` if it has any. The other methods then suit it, provided that its state can
@@ -30,15 +34,15 @@ class Block(ABC):
     """
 
     key: str
-    """By this, its part of a state, a point or the user's parameters is found."""
+    """The key by which its part of a state, a point or the user's parameters is found."""
     names: tuple[str, ...]
-    """Of its parameters, as users see them."""
+    """The names of its parameters, as users see them."""
     is_profiled: bool = False
-    """The deviance finds its best values by itself, and reports them in `Profiled`. It then has no part in a point."""
+    """If true, the deviance finds its best values and reports them in `Profiled`, and it has no part in a point."""
     can_run_off = True
-    """A search may follow it towards infinity, and must then not take the plateau there for an optimum."""
+    """If true, a search may follow it towards infinity, and must not take the plateau there for an optimum."""
     describes_noise = True
-    """It tells how rows vary about their means. Copies of a cluster that shares levels with others then bias it."""
+    """If true, it tells how rows vary about their means. Copies of a cluster that shares levels then bias it."""
 
     @property
     def size(self) -> int:
@@ -46,7 +50,7 @@ class Block(ABC):
 
     @property
     def residual_spreads(self) -> list[int]:
-        """The places, among its own, of those parameters that make up the residuals' covariance."""
+        """Give the places, among its own, of those parameters that make up the residuals' covariance."""
         return list(range(self.size))
 
     # Between states and the user's parameters.
@@ -77,7 +81,7 @@ class Block(ABC):
 
     @property
     def bounds(self) -> Array:
-        """(lower, upper) x its parameters on the user's scale, as far as they are known for each on its own."""
+        """Give the bounds on the user's scale as (lower, upper) x its parameters, as far as each has its own."""
         return unbounded(self.size)
 
     def margins(self, params: Array, sigma: Array) -> Array:
@@ -86,7 +90,8 @@ class Block(ABC):
 
     def check_truth(self, params: Array, sigma: Array) -> None:
         """Raise ValueError if no data could be simulated from the one row of `params`."""
-        for name, value, lower, upper in zip(self.names, params[0], *self.bounds, strict=True):
+        lowers, uppers = self.bounds
+        for name, value, lower, upper in zip(self.names, params[0], lowers, uppers, strict=True):
             if value <= lower:
                 raise ValueError(f"The true value of {name} must be above {lower:g}.")
             if value >= upper:

@@ -7,6 +7,15 @@ The work goes one *supernode* at a time. That is some neighbouring columns, whic
 *pivot blocks* P on the diagonal and r rows B below them. Each P of L is stored as its inverse, so that every step is a
 matrix product. Small products are done by loops, and the others by BLAS.
 
+A panel has `width` columns from column `first` on. Each has `length` entries: `size` for its pivot block, and then r.
+An entry's *depth* is its place among those. For column j of A, `columns[j]` is where it is stored, `slots[j]` is its
+effect's row in the root, and `rest[j]` counts the columns of its level from j on. A panel's rows below are also columns
+of later supernodes. With e = `panel.start` + a, the entry that is in the column of its a-th row and in its (a + b)-th
+row is stored at `bases[e] + links[cursors[e] + e + b]`.
+
+`at(x, i)` is a pointer to x[i]. On n numbers, `assign(y, c, x, n)` does y = c x, `add(y, c, x, n)` does y += c x, and
+`inner(x, y, n)` gives x'y.
+
 A *pulse* is two integers that another thread watches. A kernel that takes one adds its work to `pulse[WORK_DONE]`,
 and stops once `pulse[STOP]` is set.
 """
@@ -26,16 +35,17 @@ def assemble(nodes: Supernodes, products: Array, root: Array, values: Array) -> 
     """Write A to `values`. `products` is Z'Z, and `root` is lower triangular, with each factor's block of Lambda.
 
     Each column of Z'Z Lambda is combined from the columns of Z'Z for the same level, and is then multiplied by Lambda'.
+    A *band* is the main diagonal of Lambda or one below it. With only the main one, both steps are plain scalings.
     """
     pointers = pointers_to(nodes)
-    m = len(nodes.rest)
+    n_columns = len(nodes.rest)
     n_bands = nodes.rest.max()
-    scratch = np.empty((1 + n_bands) * m)
+    scratch = np.empty((1 + n_bands) * n_columns)
     for node in range(len(nodes.pivots)):
         combined = at(scratch, 0)
-        bands = at(scratch, m)
+        bands = at(scratch, n_columns)
         panel = panel_of(pointers, node, at(values, 0))
-        n_used = _gather_bands(panel, pointers, root, bands, n_bands, m)
+        n_used = _gather_bands(panel, pointers, root, bands, n_bands, n_columns)
         diagonal = 0  # The depth of the column's diagonal entry. Nothing above that is written.
         for column in range(panel.first, panel.first + panel.width):
             slot = pointers.slots[column]
@@ -54,7 +64,7 @@ def assemble(nodes: Supernodes, products: Array, root: Array, values: Array) -> 
                     target[i] = combined[i] * band[i]
                 for shift in range(1, n_used):
                     for i in range(n - shift):
-                        target[i] += combined[i + shift] * band[i + shift * m]
+                        target[i] += combined[i + shift] * band[i + shift * n_columns]
             target[0] += 1.0
             diagonal += 1
             if diagonal == panel.size:
@@ -63,7 +73,7 @@ def assemble(nodes: Supernodes, products: Array, root: Array, values: Array) -> 
 
 @summing_kernel
 def _gather_bands(panel: Panel, pointers: NodePointers, root: Array, bands: Pointer, n_bands: int, stride: int) -> int:
-    """Write the diagonals of Lambda at a panel's rows, and return how many of those diagonals are in use there.
+    """Write the bands of Lambda at a panel's rows, and return how many of those bands are in use there.
 
     If entry i of the panel's first column is in row j of A, then bands[shift * stride + i] = Lambda[j + shift, j]. The
     same serves for the panel's other pivot blocks, since they are for levels of one factor.
@@ -132,8 +142,11 @@ def _update_later_columns(panel: Panel, pointers: NodePointers, values: Pointer,
 
 
 @summing_kernel
-def solve(nodes: Supernodes, values: Array, x: Array, up: bool) -> None:
-    """Overwrite x, which is effects x right-hand sides, with L^-1 x; or if `up` with L^-T x. `values` holds L."""
+def solve(nodes: Supernodes, values: Array, x: Array, transposed: bool) -> None:
+    """Overwrite x with L^-1 x, or if `transposed` with L^-T x. `values` holds L, and x is effects x right-hand sides.
+
+    The first is forward substitution. The second is back substitution, and takes the supernodes in reverse.
+    """
     n = x.shape[1]
     if n == 0:
         return
@@ -141,29 +154,29 @@ def solve(nodes: Supernodes, values: Array, x: Array, up: bool) -> None:
     n_nodes = len(nodes.pivots)
     scratch = np.empty_like(x)
     for step in range(n_nodes):
-        node = n_nodes - 1 - step if up else step
+        node = n_nodes - 1 - step if transposed else step
         panel = panel_of(pointers, node, at(values, 0))
         at_pivots = at(x, panel.first * n)
-        if not up:
-            divide_by_pivots(panel, at_pivots, n, n, up)
+        if not transposed:
+            divide_by_pivots(panel, at_pivots, n, n, transposed)
         if panel.is_large:
-            _substitute_by_blas(panel, at(x, 0), n, at(scratch, 0), up)
+            _substitute_by_blas(panel, at(x, 0), n, at(scratch, 0), transposed)
         else:
-            _substitute_by_loops(panel, at(x, 0), n, up)
-        if up:
-            divide_by_pivots(panel, at_pivots, n, n, up)
+            _substitute_by_loops(panel, at(x, 0), n, transposed)
+        if transposed:
+            divide_by_pivots(panel, at_pivots, n, n, transposed)
 
 
 @summing_kernel
-def _substitute_by_loops(panel: Panel, x: Pointer, n: int, up: bool) -> None:
-    """Do x_B -= B x_P, or if `up` x_P -= B'x_B. Each row of x has n entries.
+def _substitute_by_loops(panel: Panel, x: Pointer, n: int, transposed: bool) -> None:
+    """Do x_B -= B x_P, or if `transposed` x_P -= B'x_B. Each row of x has n entries.
 
     x_P is the rows of x for the panel's columns, and x_B is those for its rows below.
     """
     for c in range(panel.width):
         column = at(panel.below, c * panel.length)
         at_pivot = at(x, (panel.first + c) * n)
-        if up:
+        if transposed:
             for i in range(panel.r):
                 add(at_pivot, -column[i], at(x, panel.rows[i] * n), n)
         else:
@@ -172,7 +185,7 @@ def _substitute_by_loops(panel: Panel, x: Pointer, n: int, up: bool) -> None:
 
 
 @summing_kernel
-def _substitute_by_blas(panel: Panel, x: Pointer, n: int, scratch: Pointer, up: bool) -> None:
+def _substitute_by_blas(panel: Panel, x: Pointer, n: int, scratch: Pointer, transposed: bool) -> None:
     """Do what `_substitute_by_loops` does, in one matrix product. If x_B has gaps, it is first copied to `scratch`."""
     r = panel.r
     rows = panel.rows
@@ -185,7 +198,7 @@ def _substitute_by_blas(panel: Panel, x: Pointer, n: int, scratch: Pointer, up: 
     else:
         x_b = at(x, rows[0] * n)
     # BLAS reads by columns, so it sees the transposes of x_P and x_B.
-    if up:
+    if transposed:
         fortran("dgemm", (PLAIN, PLAIN, n, panel.width, r, -1.0, x_b, n, panel.below, panel.length, 1.0, x_p, n))
         return
     fortran("dgemm", (PLAIN, TRANSPOSED, n, r, panel.width, -1.0, x_p, n, panel.below, panel.length, 1.0, x_b, n))
@@ -195,8 +208,8 @@ def _substitute_by_blas(panel: Panel, x: Pointer, n: int, scratch: Pointer, up: 
 
 
 @summing_kernel
-def solve_one(nodes: Supernodes, values: Array, vector: Array, scratch: Array, up: bool) -> None:
-    """Overwrite `vector` with L^-1 times it, or if `up` with L^-T times it. `values` holds L.
+def solve_one(nodes: Supernodes, values: Array, vector: Array, scratch: Array, transposed: bool) -> None:
+    """Overwrite `vector` with L^-1 times it, or if `transposed` with L^-T times it. `values` holds L.
 
     With only one right-hand side, the loops run down the columns of L. `scratch` has room for any supernode's rows.
     """
@@ -206,14 +219,14 @@ def solve_one(nodes: Supernodes, values: Array, vector: Array, scratch: Array, u
     x = at(vector, 0)
     x_b = at(scratch, 0)  # A copy of the entries of x for a panel's rows below.
     for step in range(n_nodes):
-        node = n_nodes - 1 - step if up else step
+        node = n_nodes - 1 - step if transposed else step
         panel = panel_of(pointers, node, stored)
         size = panel.size
         length = panel.length
         x_p = at(x, panel.first)  # The entries for its columns.
         for i in range(panel.r):
             x_b[i] = x[panel.rows[i]]
-        if up:
+        if transposed:
             # x_P = P^-T (x_P - B'x_B).
             for c in range(panel.width):
                 x_p[c] -= inner(at(panel.below, c * length), x_b, panel.r)
@@ -250,11 +263,12 @@ def invert(nodes: Supernodes, values: Array, scratch: Array, pulse: Indices) -> 
         r = panel.r
         s_bp = at(scratch, 0)
         spare = at(scratch, panel.width * r)
-        divide_by_pivots(panel, panel.below, r, panel.length, True)  # Y takes the place of B.
+        divide_by_pivots(panel, panel.below, r, panel.length, transposed=True)  # Y takes the place of B.
         _inverse_below(panel, pointers, at(values, 0), s_bp, spare)
         _inverse_at_pivots(panel, s_bp, spare)
         for c in range(panel.width):
             assign(at(panel.below, c * panel.length), 1.0, at(s_bp, c * r), r)
+        # Inverting a panel is about twice the work of factorising it.
         pulse[WORK_DONE] += 2 * panel.width * panel.length * panel.length
         if pulse[STOP]:
             return

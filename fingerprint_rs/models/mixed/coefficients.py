@@ -1,8 +1,9 @@
 """The blocks of a mixed model's coefficients: its fixed effects, and its family's further parameters.
 
-The *baseline* is the fit without random effects. A state holds the changes in the user's coefficients from the
-baseline's. A point holds the kernels' coefficients, which are those changes along orthogonal columns. `layout` defines
-the other terms.
+The *baseline* is the fit without random effects. *Params* are what users see. A *state* holds the changes in the user's
+coefficients from the baseline's. A *point*, which is what a search moves, holds the *kernels' coefficients*: those
+changes along orthogonal columns. A point lacks fixed effects that are *profiled out*, since the deviance finds those by
+itself. `Block` describes the methods that take each form to the others.
 """
 
 from dataclasses import dataclass
@@ -27,9 +28,9 @@ class Coefficients:
     """
 
     origin: Array
-    """The baseline's."""
+    """The baseline's coefficients."""
     basis: Array
-    """It takes the kernels' coefficients to changes in the user's."""
+    """The matrix that takes the kernels' coefficients to changes in the user's."""
 
     @property
     def size(self) -> int:
@@ -48,7 +49,7 @@ class FixedEffects(Block):
     origin: Array
     """The baseline's beta."""
     basis: Array
-    """It takes the kernels' beta to changes in the user's."""
+    """The matrix that takes the kernels' beta to changes in the user's."""
     is_profiled: bool = True
 
     key = FIXED
@@ -67,14 +68,14 @@ class FixedEffects(Block):
         return self.origin + values
 
     def from_params(self, params: Array, sigma: Array) -> Array:
-        """Put any fixed effect that is undetermined at its origin."""
+        """Give the changes from the baseline's beta. One that is NaN, and so undetermined, counts as no change."""
         return np.nan_to_num(params - self.origin)
 
     def to_point(self, states: States) -> Array:
         return combine(states[FIXED], self.inverse_basis.T)
 
     def from_point(self, points: ByBlock, profiled: Profiled) -> Array:
-        """Read them from what was profiled out, or from the points if they are searched."""
+        """Give the changes in beta, from what was profiled out, or from the points if beta is searched."""
         if self.is_profiled:
             return profiled.coefficients
         return combine(points[FIXED], self.basis.T)
@@ -98,7 +99,7 @@ class FamilyParameters(Block):
     """It takes all the kernels' coefficients, those of `fixed` first, to changes in these parameters. Thresholds move
     with the fixed effects, because the kernels' columns are centred."""
     is_logged: Mask
-    """Which are positive for the user, and logarithms everywhere else."""
+    """This marks those that are positive for the user, and are held as logarithms in states and points."""
     are_thresholds: bool
 
     key = FAMILY
@@ -109,18 +110,20 @@ class FamilyParameters(Block):
 
     @property
     def residual_spreads(self) -> list[int]:
-        """A user's family tells which is the residuals' standard deviation by what it calls it."""
+        """Give the place of the residuals' standard deviation. A user's family declares one only by its name."""
         return read_sigmas(self.names)
 
     @cached_property
     def with_fixed_effects(self) -> Coefficients:
-        """All the model's coefficients."""
+        """Give the origin and the basis of all the model's coefficients, with the fixed effects first."""
         fixed_rows = np.pad(self.fixed.basis, ((0, 0), (0, self.size)))
-        return Coefficients(np.append(self.fixed.origin, self.origin), dense(np.vstack([fixed_rows, self.basis])))
+        origin = np.append(self.fixed.origin, self.origin)
+        basis = dense(np.vstack([fixed_rows, self.basis]))
+        return Coefficients(origin, basis)
 
     @cached_property
     def _to_kernel(self) -> Array:
-        """It takes rows of changes in all the user's coefficients to the kernels' values of these parameters."""
+        """Give the matrix from rows of changes in all the user's coefficients to this block's part of points."""
         return dense(self.with_fixed_effects.inverse_basis[self.fixed.size :].T)
 
     def to_logs(self, params: Array) -> Array:
@@ -128,7 +131,7 @@ class FamilyParameters(Block):
         return with_logs(params, self.is_logged)
 
     def from_logs(self, logs: Array) -> Array:
-        """Undo `to_logs`. A stand-in for infinity may overflow."""
+        """Undo `to_logs`. A huge logarithm, which stands for infinity, may overflow without a warning."""
         params = logs.copy()
         with np.errstate(over="ignore"):
             params[:, self.is_logged] = np.exp(logs[:, self.is_logged])
@@ -138,7 +141,7 @@ class FamilyParameters(Block):
         return self.from_logs(self.origin + values)
 
     def from_params(self, params: Array, sigma: Array) -> Array:
-        """Put any parameter that is undetermined at its origin."""
+        """Give the changes from the baseline's values. One that is NaN, and so undetermined, counts as no change."""
         return np.nan_to_num(self.to_logs(params) - self.origin)
 
     def to_point(self, states: States) -> Array:
@@ -152,18 +155,18 @@ class FamilyParameters(Block):
 
     @property
     def bounds(self) -> Array:
-        """Those that are logged are positive."""
+        """Give (lower, upper) x its parameters. The only bound is 0, below each one that is logged."""
         bounds = unbounded(self.size)
         lower, _ = bounds
         lower[self.is_logged] = 0
         return bounds
 
     def margins(self, params: Array, sigma: Array) -> Array:
-        """Give none. A dispersion of 0 is at infinity for the search, and so is a limit and not a bound."""
+        """Give no distances from bounds. A dispersion of 0 is at infinity for the search, which never lands on it."""
         return np.empty((len(params), 0))
 
     def check_truth(self, params: Array, sigma: Array) -> None:
-        """Also refuse thresholds that are out of order."""
+        """Raise ValueError if a simulation's parameters are beyond their bounds, or are thresholds out of order."""
         super().check_truth(params, sigma)
         if self.are_thresholds and (np.diff(params) <= 0).any():
             raise ValueError(f"The true thresholds must rise: {', '.join(self.names)}.")

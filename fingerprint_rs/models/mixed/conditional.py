@@ -6,8 +6,13 @@ still be very many, the smaller factors' effects are drawn first, and then a clu
 rows.
 
 Each *draw* is for one row of parameters. Factors are known by their numbers in the model. Every standard normal number
-that a draw uses has a fixed *position*, so that it does not depend on which clusters are asked for. The positions run
-through the data's rows, then through all the effects, and then through the effects again for noise that is summed.
+that a draw uses has a fixed *position*, so that it does not depend on which clusters are asked for. `normals(draws,
+positions)` gives those numbers. The positions run through the data's rows, then through all the effects, and then
+through the effects again for noise that is summed.
+
+A draw is the solution of a linear system (see `effect_system`) with three parts on its right. The *pulls* are Z'W times
+the residuals, where Z is the effects' design and W has the rows' weights. The *noise* has the covariance Z'WZ, and the
+*prior* is standard normal.
 """
 
 import math
@@ -39,7 +44,8 @@ def conditional_effects(model: FittedModel, params: Array, wanted: list[Indices]
     limits.require(len(params) * n_wanted, limits.CELLS, "Draws x the random effects of these rows", advice)
 
     linked_sets = _linked_sets(model.groupings)
-    largest = factor_to_sum_out(model, n_linked_rows=int(np.bincount(linked_sets).max()))
+    most_linked_rows = int(np.bincount(linked_sets).max())
+    largest = factor_to_sum_out(model, most_linked_rows)
     if largest is None:
         rows = _linked_rows(model.groupings, linked_sets, wanted)
         effects = _from_rows(model, params, rows, dict(enumerate(wanted)), known={}, normals=normals)
@@ -116,7 +122,8 @@ def _from_sums(model: FittedModel, params: Array, largest: int, normals: Normals
     positions = _positions(model, evidence.system.levels)
     n_effects = sum(len(grouping.labels) * len(grouping.effect_names) for grouping in model.groupings)
     blocks = []
-    for draws in _in_blocks(len(params), 2 * len(positions)):
+    n_normals = 2 * len(positions)  # Each effect has one for the noise, and one for the prior.
+    for draws in _in_blocks(len(params), n_normals):
         noise = evidence.noise(normals(draws, n_effects + positions))
         prior = normals(draws, positions)
         pulls = evidence.pulls(params[draws])

@@ -2,8 +2,11 @@
 
 Psi is the covariance of all factors' random effects, on the kernels' scale. A *term* is a set of correlated effects, as
 in lme4, and Psi is zero between terms. Its *free entries* are each term's lower triangle, by columns, and a matrix is
-*packed* when only those are given. A state holds Psi, packed. A point holds theta, which is Psi's Cholesky factor,
-packed. `layout` defines the other terms.
+*packed* when only those are given.
+
+The parameters are held in three ways, and `Block` describes the methods between them. *Params* are the variances and
+covariances that users see. A *state* holds Psi, packed. A *point*, which is what a search moves, holds theta, which is
+Psi's Cholesky factor, packed. On the *kernels' scale*, a variance of 1 is as large as the noise in an average level.
 """
 
 from dataclasses import dataclass
@@ -43,7 +46,7 @@ class Covariance(Block):
     basis: Array
     """T, which is zero between terms, such that the user's Psi is T Psi T'."""
     is_relative: bool = True
-    """The user's components are sigma^2 times the user's Psi, as in a linear model. Otherwise they are that Psi."""
+    """If true, the user's components are sigma^2 times the user's Psi, as in a linear model. If not, they equal it."""
 
     key = COVARIANCE
     can_run_off = False  # An infinite variance is found by screening, before any search.
@@ -57,7 +60,7 @@ class Covariance(Block):
 
     @property
     def n_effects(self) -> int:
-        """The number of rows of Psi."""
+        """Give the number of rows of Psi."""
         return len(self.basis)
 
     @cached_property
@@ -70,13 +73,13 @@ class Covariance(Block):
 
     @cached_property
     def spans(self) -> list[slice]:
-        """Where each term's effects lie among the rows of Psi."""
+        """Tell where each term's effects lie among the rows of Psi."""
         ends = np.cumsum(self.term_sizes, dtype=np.intp).tolist()
         return [slice(end - size, end) for size, end in zip(self.term_sizes, ends, strict=True)]
 
     @cached_property
     def entries(self) -> Indices:
-        """The (row, column) of each free entry of Psi."""
+        """Give the place in Psi of each free entry, as entries x (row, column)."""
         pairs: list[tuple[int, int]] = []
         for span in self.spans:
             for column in range(span.start, span.stop):
@@ -85,13 +88,13 @@ class Covariance(Block):
 
     @cached_property
     def is_variance(self) -> Mask:
-        """Which free entries are on the diagonal."""
+        """Tell which free entries are on the diagonal."""
         rows, columns = self.entries.T
         return np.asarray(rows == columns)
 
     @cached_property
     def components(self) -> list[Component]:
-        """What each free entry is for the user."""
+        """Tell what each free entry is for the user."""
         effects = [effect for term in self.terms for effect in term.effects]
         groups = [term.group for term in self.terms for _ in term.effects]
         return [Component(groups[row], effects[row], effects[column]) for row, column in self.entries]
@@ -132,7 +135,8 @@ class Covariance(Block):
 
     def symmetric_roots(self, psi: Array) -> Array:
         """Give the symmetric square root, as a matrix, of each packed Psi. Unlike a Cholesky factor, it never jumps."""
-        return self.matrices(self.spectral(psi, lambda values: np.sqrt(np.maximum(values, 0))))
+        packed_roots = self.spectral(psi, lambda eigenvalues: np.sqrt(np.maximum(eigenvalues, 0)))
+        return self.matrices(packed_roots)
 
     def least_eigenvalues(self, psi: Array) -> Array:
         """Give the least eigenvalue of each term, in a column each, for each packed Psi. A NaN counts as 0."""
@@ -157,7 +161,8 @@ class Covariance(Block):
 
     def congruence(self, basis: Array) -> Array:
         """Give the matrix that takes a row of free entries of any M to those of basis @ M @ basis.T."""
-        return self.packed(basis @ self.matrices(np.eye(self.size)) @ basis.T)
+        one_for_each_entry = self.matrices(np.eye(self.size))
+        return self.packed(basis @ one_for_each_entry @ basis.T)
 
     # Transforms.
 
@@ -182,13 +187,14 @@ class Covariance(Block):
         return combine(users_psi, self._to_kernel)
 
     def to_point(self, states: States) -> Array:
-        return self.packed(lower_roots(self.matrices(states.psi)))
+        roots = lower_roots(self.matrices(states.psi))
+        return self.packed(roots)
 
     def from_point(self, points: ByBlock, profiled: Profiled) -> Array:
         return self.packed(self.squares(points[COVARIANCE]))
 
     def tangents(self, point: ByBlock, steps: ByBlock) -> Array:
-        """A step S in the factor L changes Psi by SL' + LS'."""
+        """Give the first-order change in Psi for each step S from the one point's factor L, which is SL' + LS'."""
         root = self.triangles(point[COVARIANCE])[0]
         half = self.triangles(steps[COVARIANCE]) @ root.T
         return self.packed(half + half.transpose(0, 2, 1))
@@ -197,14 +203,14 @@ class Covariance(Block):
 
     @property
     def bounds(self) -> Array:
-        """No variance is negative."""
+        """Give (lower, upper) x its parameters. The only bound is 0, below each variance."""
         bounds = unbounded(self.size)
         lower, _ = bounds
         lower[self.is_variance] = 0
         return bounds
 
     def margins(self, params: Array, sigma: Array) -> Array:
-        """Give the least eigenvalue of each term."""
+        """Give the least eigenvalue of each term, which tells how far inside its bound Psi is."""
         return self.least_eigenvalues(self.from_params(params, sigma))
 
     def check_truth(self, params: Array, sigma: Array) -> None:
@@ -219,7 +225,7 @@ class Covariance(Block):
         return self.spectral(np.nan_to_num(values), lambda eigenvalues: np.maximum(eigenvalues, 0))
 
     def snapped(self, values: Array) -> Snapped:
-        """Put each vanishing eigenvalue at 0."""
+        """Put each vanishing eigenvalue of Psi at 0, and tell which rows had one and so are singular."""
         matrices = self.matrices(values)
         is_singular = np.zeros(len(values), dtype=bool)
         for span in self.spans:
@@ -227,13 +233,15 @@ class Covariance(Block):
             eigenvalues, vectors = np.linalg.eigh(np.nan_to_num(term))
             vanishes = eigenvalues < _ZERO_VARIANCE
             kept = np.where(vanishes, 0, eigenvalues)
+            rebuilt = vectors * kept[:, None, :] @ vectors.transpose(0, 2, 1)
             rows = vanishes.any(axis=1)
-            term[rows] = (vectors * kept[:, None, :] @ vectors.transpose(0, 2, 1))[rows]
+            term[rows] = rebuilt[rows]
             is_singular |= rows
         return Snapped(self.packed(matrices), is_singular)
 
     def are_near_bounds(self, values: Array) -> Mask:
-        return np.asarray((self.least_eigenvalues(values) < _CLEARANCE**2).any(axis=1))
+        is_small = self.least_eigenvalues(values) < _CLEARANCE**2
+        return np.asarray(is_small.any(axis=1))
 
     def clear_of_bounds(self, coordinates: Array) -> Array:
         """Raise the diagonal of Psi's factor where it is near 0."""

@@ -1,6 +1,10 @@
 """The curvature of a mixed model's deviance about one state, which gives a search its coordinates.
 
-Derivatives here are of the negative log-likelihood, which is half the deviance. `layout` defines the other terms.
+Derivatives here are of the negative log-likelihood, which is half the deviance. A *state* is a row of all the
+parameters, on the scale at which the compiled kernels work. A *point* is the part of it that a search moves, without
+what is *profiled out*, whose best values the deviance finds by itself. The *coefficients* are the fixed effects
+together with the family's further parameters, such as a dispersion. A *batch* is some resamples, which are known by
+their `rows` in it.
 """
 
 from dataclasses import dataclass
@@ -17,8 +21,14 @@ from .deviance import BatchDeviance, Deviance
 from .states import COEFFICIENTS, States
 
 _SHORTEST_AXIS = 0.3  # The curvature is first measured along each coordinate's own size, or this if that is less.
+_HESSIAN_STEP = 3 * tol.FINE_STEP  # As a share of each axis. Second differences lose more digits than first ones.
+_LONGEST_STEP = 2  # No step of the basis is longer than this, or than this many times its coordinate's own size.
+
+# A curvature below `_FLAT` would be swamped by what is added to keep steps short. So the coefficients' axes are
+# stretched, and it is measured again. A stretch takes no curvature to be below `_FLATTEST`, which may be only noise.
+_FLAT = 0.02
+_FLATTEST = _FLAT / 10
 _MOST_STRETCHES = 5
-_FLAT = 0.02  # A curvature that the least which a search assumes would swamp.
 
 
 class Measured(NamedTuple):
@@ -26,11 +36,11 @@ class Measured(NamedTuple):
 
     derivatives: Array
     evaluations: int
-    """For each resample."""
+    """How many evaluations of the deviance they took, for each resample."""
 
 
 def starting_points(deviance: Deviance, states: States) -> Array:
-    """Take states to the nearest points from which a search can get away, clear of any bound or limit."""
+    """Take states to the nearest points from which a search can get away, clear of any bound and of infinity."""
     points = deviance.layout.points_clear_of_bounds(states)
     return points if deviance.limits is None else deviance.limits.pulled_in(points)
 
@@ -46,15 +56,18 @@ class Curvature:
 
     @cached_property
     def point(self) -> Array:
-        """Where it is measured: the centre's point, clear of any bound or limit."""
+        """Give the point where the curvature is measured: the centre's, moved clear of any bound and of infinity."""
         return starting_points(self.deviance, self.centre)[0]
 
     @cached_property
     def basis(self) -> Array:
-        """Its columns are steps from a point that are about one standard error long, and independent."""
+        """Give a matrix whose columns are independent steps from the point, each about one standard error long.
+
+        With V D V' for the Hessian along some axes, made positive definite, it is those axes times V D^(-1/2).
+        """
         axes = np.diag(np.maximum(np.abs(self.point), _SHORTEST_AXIS))
-        least_curvature = np.minimum(axes, 1) ** 2 / 4
-        deviances = self.deviance.unchanged(1, self.typical)
+        least_curvature = np.minimum(axes, 1) ** 2 / _LONGEST_STEP**2
+        deviances = self.deviance.unchanged(responses=self.typical)
         coefficients = self.deviance.layout.in_point[COEFFICIENTS]
         hessian = self._mean_hessian(deviances, axes)
         # An outlying covariate that is fitted perfectly leaves a fixed effect far flatter than its column suggests.
@@ -62,34 +75,37 @@ class Curvature:
             values, vectors = np.linalg.eigh(hessian[coefficients, coefficients])
             if (np.abs(values) > _FLAT).all():
                 break
-            lengths = np.sqrt(np.clip(np.abs(values), _FLAT / 10, 1))
+            lengths = np.sqrt(np.clip(np.abs(values), _FLATTEST, 1))
             axes[coefficients, coefficients] = axes[coefficients, coefficients] @ vectors / lengths
             hessian = self._mean_hessian(deviances, axes)
-        values, vectors = np.linalg.eigh(positive_definite(hessian, 0) + least_curvature)
+        values, vectors = np.linalg.eigh(positive_definite(hessian, floor=0) + least_curvature)
         return axes @ vectors / np.sqrt(values)
 
     def _mean_hessian(self, deviances: BatchDeviance, axes: Array) -> Array:
         """Average the Hessian along these axes over the typical responses, or give that of the data's own."""
         n_responses = 1 if self.typical is None else len(self.typical)
-        step = 3 * tol.FINE_STEP
-        hessians = [self.hessian(deviances, row, self.point, axes, step).derivatives for row in range(n_responses)]
+        hessians = []
+        for row in range(n_responses):
+            hessians.append(self.hessian(deviances, row, self.point, axes, _HESSIAN_STEP).derivatives)
         return np.asarray(np.nan_to_num(hessians).mean(axis=0))
 
     @cached_property
     def inverse_basis(self) -> Array:
-        """It takes a step from a point to standard errors."""
+        """Give the matrix that takes a step from the point to units of standard errors."""
         return dense(np.linalg.inv(self.basis))
 
     @cached_property
     def drift(self) -> Array:
-        """How far each step of `basis` moves the user's fixed effects, where they are profiled out."""
-        rows = np.zeros(len(self.basis), np.intp)
+        """Give how far each step of `basis` moves the user's fixed effects if profiled out, as steps x effects."""
+        rows = np.zeros(len(self.basis), np.intp)  # Every step is taken on the one copy of the original data.
         evaluate = self.deviance.unchanged().evaluate
 
         def fixed_effects(moves: Array) -> Array:
             return evaluate(rows, self.point + moves).profiled.coefficients
 
-        return differences.first(fixed_effects, [self.basis.T], tol.COARSE_STEP)[0]
+        # All the steps go as the rows of one direction, so that they are evaluated together.
+        (drift,) = differences.first(fixed_effects, [self.basis.T], tol.COARSE_STEP)
+        return np.asarray(drift)
 
     def hessian(self, deviances: BatchDeviance, row: int, point: Array, axes: Array, step: float) -> Measured:
         """Measure the Hessian of one resample of a batch, at a point and along the columns of `axes`."""
@@ -104,6 +120,7 @@ class Curvature:
                 return values.deviance[0] / 2
             return values.gradient @ axes / 2
 
+        # Gradients are taken both ways along each axis. Values are taken at the point, and twice for each i <= j.
         evaluations = 2 * k if has_gradient else 1 + k * (k + 1)
         return Measured(differences.hessian(value_or_slopes, k, step, has_gradient), evaluations)
 
@@ -119,5 +136,6 @@ class Curvature:
             return np.where(np.isnan(halves), np.inf, halves)
 
         for_an_axis = 2 if precision.central else 1
-        gradients = differences.gradients(value_at, values, np.ones_like(points), precision)
+        curvatures = np.ones_like(points)  # That is what makes a step of `basis` one standard error.
+        gradients = differences.gradients(value_at, values, curvatures, precision)
         return Measured(gradients, len(self.basis) * for_an_axis)

@@ -4,6 +4,9 @@ A *point* is the vector that a search moves, and its *value* is half the devianc
 which one of the family's parameters is infinite. A search that has stopped on the way to one is *settled* by moving it
 there. A *plateau* is a stretch so flat that a search may stop on it, short of any optimum. A search that repeats an
 earlier one from another start has *joined* that one once it is clear that it would end at the same optimum.
+
+A `Precision` says when a search stops. It has *slack* if the deviance may be evaluated roughly, so that a step may seem
+to raise it a little. What is *profiled out* is the parameters whose best values the deviance finds by itself.
 """
 
 from collections.abc import Callable
@@ -26,6 +29,12 @@ Slopes = Callable[[Indices, Array, Array, Precision], tuple[Array, int]]
 units of standard errors, and how many evaluations each took."""
 
 _MOST_STEPS = 300
+_MOST_DESCENTS = 2  # The other parameters follow a limit a little way, so a search that was moved to one goes on once.
+
+# How far a coordinate may move in one step: usually, and when the original data has several modes.
+_LONGEST_MOVE = 1
+_LONGEST_MOVE_AMONG_MODES = 2
+
 _SAME_BASIN = 0.3  # Standard errors. A search that comes down to within this of a known optimum would end there.
 
 # Once its squared step is as short as `_ROUGH`, a search that lags a known optimum by less than `_SMALL_LAG`, at the
@@ -36,6 +45,10 @@ _SMALL_LAG = 0.05
 _NEARLY = 3e-5
 
 _NOISE_MARGIN = 10  # At an optimum, a unit step raises the value by more than this many times what a tiny one changes.
+
+
+def _has_slack(precision: Precision) -> bool:
+    return precision.slack > 0
 
 
 @dataclass(frozen=True)
@@ -79,19 +92,21 @@ class Descents:
         self._inverse = inverse
         self._to_errors = dense(inverse.T)  # For steps that are rows.
         self._hessians = np.tile(inverse.T @ inverse, (n, 1, 1))
-        self._reach = 1  # How far a coordinate may move in one step.
+        self._longest_move = _LONGEST_MOVE
         self._known: _KnownOptima | None = None
         self._has_joined = np.zeros(n, dtype=bool)
         self._on_plateau = np.zeros(n, dtype=bool)
 
     # Tactics, which are chosen before `search` is called.
 
-    def stop_near(self, points: Array, values: Array, same_limits: Callable[[Array, Array], Mask], drop: bool) -> None:
+    def stop_near(
+        self, points: Array, values: Array, same_limits: Callable[[Array, Array], Mask], *, drops_laggards: bool
+    ) -> None:
         """Give each search an optimum that it need not find again, or a NaN value if there is none.
 
-        If `drop` is true, a search need not go on to a worse optimum either.
+        With `drops_laggards`, a search need not go on to a worse optimum either.
         """
-        self._known = _KnownOptima(points, values, same_limits, drop)
+        self._known = _KnownOptima(points, values, same_limits, drops_laggards)
 
     def among_modes(self, coordinates: Indices) -> None:
         """Stiffen these coordinates, which are nearly flat at first, and take longer steps in the rest.
@@ -99,7 +114,7 @@ class Descents:
         Fewer searches then leap to a limit before the other parameters have followed, and end at a low mode.
         """
         self._hessians[:, coordinates, coordinates] += 1
-        self._reach = 2
+        self._longest_move = _LONGEST_MOVE_AMONG_MODES
 
     def hold_apart(self, coordinates: Indices) -> None:
         """Clear the Hessians' entries between these coordinates and the rest, which they follow only near the fit."""
@@ -109,17 +124,17 @@ class Descents:
 
     # Searching.
 
-    def search(self, precision: Precision, limits_are_likely: bool) -> Mask:
+    def search(self, precision: Precision, *, limits_are_likely: bool) -> Mask:
         """Take each search to its optimum, which may be a limit. Tell which may have stopped on a plateau."""
         going = np.arange(len(self._rows))
         if self._known is not None:
             going = self._try_roughly(self._known, precision)
-        if limits_are_likely and precision.slack > 0 and len(going):
+        if limits_are_likely and _has_slack(precision) and len(going):
             # The last digits of a limit take many steps, so settle the searches before they come to those.
             self._descend(going, replace(precision, tolerance=_NEARLY, extrapolate=False))
             going = self._not_joined(going)
             self._settle(going)
-        for _ in range(2):  # The other parameters follow a limit a little way, so a search that was moved goes on.
+        for _ in range(_MOST_DESCENTS):
             if len(going):
                 self._descend(going, precision)
                 going = self._settle(self._not_joined(going))
@@ -133,6 +148,7 @@ class Descents:
         searches = np.arange(len(self._rows))
         self._descend(searches, replace(precision, tolerance=_ROUGH, extrapolate=False))
         self._settle(self._not_joined(searches))
+        # A lag is NaN, and so neither small nor large, if the search gave up or no optimum is known.
         lags = np.where(np.isfinite(self.remaining), self.values - known.values, np.nan)
         lags_little = (lags >= 0) & (lags < _SMALL_LAG)
         self._has_joined |= lags_little & known.same_limits(self.points, known.points)
@@ -146,7 +162,7 @@ class Descents:
     def _descend(self, searches: Indices, precision: Precision) -> None:
         """Run some searches by the quasi-Newton method, from where they are until they reach this precision."""
         evaluate = self._deviances.evaluate
-        if precision.slack > 0 and self._deviances.roughly is not None:
+        if _has_slack(precision) and self._deviances.roughly is not None:
             evaluate = self._deviances.roughly
         trials = _Trials(evaluate, self._rows[searches], self.points[searches])
         descent = quasi_newton.minimise(
@@ -157,7 +173,7 @@ class Descents:
             self._hessians[searches],
             box=unbounded(len(self._inverse)),
             precision=precision,
-            reach=self._reach,
+            reach=self._longest_move,
             most_steps=_MOST_STEPS,
         )
         self.points[searches] = descent.x
@@ -202,6 +218,7 @@ class Descents:
         def values_at(places: Indices, trial_points: Array) -> Array:
             return self._values(searches[places], trial_points)
 
+        # This moves `points` and `values` in place.
         self._on_plateau[searches] = settle(self._rows[searches], points, values, values_at)
         has_moved = (points != self.points[searches]).any(axis=1)
         self.points[searches] = points
@@ -217,7 +234,8 @@ class Descents:
 
     def _are_in_basin(self, known: _KnownOptima, searches: Indices, points: Array, values: Array) -> Mask:
         """Tell which searches are close to their known optima, and still above them."""
-        distances = np.linalg.norm(combine(points - known.points[searches], self._to_errors), axis=1)
+        gaps = combine(points - known.points[searches], self._to_errors)
+        distances = np.linalg.norm(gaps, axis=1)
         return np.asarray((distances < _SAME_BASIN) & (values > known.values[searches]))
 
     def _not_joined(self, searches: Indices) -> Indices:
@@ -239,7 +257,8 @@ class Descents:
         has_run_off = np.zeros(len(self._rows), dtype=bool)
         for axis in axes:
             least_rise = self._rises_either_way(axis).min(axis=0)
-            noise = np.abs(self._rises_either_way(tol.GRADIENT_STEP * axis)).max(axis=0)
+            tiny_rises = self._rises_either_way(tol.GRADIENT_STEP * axis)
+            noise = np.abs(tiny_rises).max(axis=0)
             has_run_off |= least_rise <= tol.CLEAR_CHANGE + _NOISE_MARGIN * noise
         return has_run_off
 
@@ -267,7 +286,8 @@ class _Trials:
         if first.gradient is not None:
             self.deviance_gradients[:] = first.gradient
         # What the deviance profiled out at each search's last accepted point, and at its last trial.
-        self.accepted = Profiled.unknown(*first.profiled.coefficients.shape)
+        n_searches, n_coefficients = first.profiled.coefficients.shape
+        self.accepted = Profiled.unknown(n_searches, n_coefficients)
         self._latest = first.profiled
         self._evaluate = evaluate
 

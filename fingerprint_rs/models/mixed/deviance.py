@@ -1,7 +1,16 @@
 """What the search needs from whoever computes a mixed model's deviance: our kernels, or lme4.
 
 The *deviance* is minus twice the log-likelihood, up to a constant. A *batch* is some resamples of one data set. Each is
-given by weights over the clusters, or by a new response. `layout` defines states, points, blocks and coefficients.
+given by weights over the clusters, or by a new response.
+
+A *state* is a row of all the parameters, on the scale at which the compiled kernels work. A *point* is the part of it
+that a search moves, without what is *profiled out*, whose best values the deviance finds by itself. The *coefficients*
+are the fixed effects together with the family's further parameters, such as a dispersion. Psi is the random effects'
+covariance over sigma^2.
+
+A *limit* is an optimum at which a further parameter is infinite. A resample is *separated* if its fixed effects or a
+variance are best at infinity, and its *escape* is the way there. A *fingerprint* is a cheap summary of a resample, from
+which the engine predicts its optimum. A *surrogate* interpolates all resamples' deviances from shared evaluations.
 """
 
 from abc import ABC, abstractmethod
@@ -34,11 +43,11 @@ class Values:
     """What evaluating a deviance gives. Each array has one row for each point."""
 
     deviance: Array
-    """It is NaN where it is undefined."""
+    """The deviance, or NaN where it is undefined."""
     profiled: Profiled
     gradient: Array | None = None
-    """Of the deviance in the point's coordinates. It must be given unless the `Deviance` has a `precision`, or its
-    batches have a `newton`."""
+    """The deviance's gradient in the point's coordinates. It must be given unless the `Deviance` has a `precision`, or
+    its batches have a `newton`."""
     factor: Array | None = None
     """Given if the fixed effects are profiled out: the Cholesky factor of X'V^-1 X, where X has the kernels' columns
     and sigma^2 V is the response's covariance."""
@@ -72,13 +81,18 @@ class BatchDeviance:
     settle: Settle | None = None
     """Given if a search that has stopped may have to be moved on to a limit."""
     nearer: Array | None = None
-    """Given if screening the resamples comes near their optima. Each has a row of a state's coefficients, or of NaN."""
+    """Given if the screen for separation finds better starts: each resample's coefficients in a state, or else NaN."""
     find_escapes: Callable[[], dict[int, Escape | None]] | None = None
     """For each resample whose fault is that it may be separated, this finds its escape, or None if it is not."""
 
     @property
+    def quickest(self) -> Evaluator:
+        """Give `roughly` if there is one, and otherwise `evaluate`."""
+        return self.evaluate if self.roughly is None else self.roughly
+
+    @property
     def are_troubled(self) -> Mask:
-        """Which resamples have a fault or a warning."""
+        """Tell which resamples have a fault or a warning."""
         troubled = self.faults != OK
         if self.warnings is not None:
             troubled |= self.warnings != OK
@@ -89,7 +103,7 @@ class Scores(NamedTuple):
     """What evaluating the deviance of some simulated responses would give, with a row for each."""
 
     gradient: Array
-    """It lacks a constant, which is the same for every response."""
+    """The deviance's gradient, less a constant that is the same for every response."""
     profiled: Profiled
 
 
@@ -99,7 +113,7 @@ class SimulatedScores(ABC):
     n_uniforms: int
     """How many uniform numbers one resample needs."""
     cost: Cost
-    """Of one resample at one true state."""
+    """The cost of one resample at one true state."""
 
     @abstractmethod
     def observed(self) -> Array:
@@ -114,12 +128,15 @@ class SimulatedScores(ABC):
 
 
 class Deviance(ABC):
-    """The deviance of one data set. Its attributes are facts about it, from which `search` and `starts` decide."""
+    """The deviance of one data set. Its attributes are facts about it, from which `search` and `starts` decide.
+
+    The docstring of each flag says what holds if it is true.
+    """
 
     is_built_in = True
     """Our own kernels compute it, and not lme4."""
     precision: Precision | None = None
-    """How to take its gradient by differences, if it has no analytic one."""
+    """How to take its gradient by differences. It is None if that is analytic, or if `has_newton`."""
     additive = True
     """A weight on a cluster stands for that many copies. Otherwise each resample is built anew."""
     has_newton = False
@@ -133,7 +150,7 @@ class Deviance(ABC):
         "Check that the response varies within clusters, beyond what the fixed and random effects can reproduce "
         "exactly."
     )
-    """For the user, if the original data cannot be fitted."""
+    """What the user is told if the original data cannot be fitted."""
 
     is_approximate = False
     """The random effects are integrated out by Laplace's approximation or by quadrature, and not exactly."""
@@ -155,11 +172,11 @@ class Deviance(ABC):
     @property
     @abstractmethod
     def cost(self) -> Cost:
-        """Of one evaluation."""
+        """Give the cost of one evaluation."""
 
     @property
     def n_evaluations(self) -> int:
-        """About how many evaluations a refit takes."""
+        """Tell about how many evaluations a refit takes."""
         if self.precision is None:
             return _EVALUATIONS_WITH_GRADIENTS
         for_a_coordinate = 2 if self.precision.central else 1
@@ -193,7 +210,10 @@ class Deviance(ABC):
 
     @abstractmethod
     def modes(self, point: Array) -> Array:
-        """Give the conditional modes of the spherical random effects, in the order of `Scaled.random_design`."""
+        """Give the random effects' conditional modes at a point, in the order of `Scaled.random_design`.
+
+        They are *spherical*, as lme4's u is: Psi's Cholesky factor takes them to the effects themselves.
+        """
 
     def regular(self, weights: Array) -> Mask:
         """Tell which resamples are known to have a finite optimum. The others are never predicted."""

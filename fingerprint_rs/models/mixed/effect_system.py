@@ -10,6 +10,9 @@ A draw is the mode of a problem with noise added to its data and to its prior, w
     (I + Lambda'Z'WZ Lambda) u = Lambda'(pulls / sigma + noise) + prior.
 
 Each draw is for its own row of parameters, and so has its own Lambda and sigma.
+
+The *kernels' columns* are the user's, made orthogonal by a basis. A row is *separated* if some parameters send its
+linear predictor towards infinity, and such parameters have *escaped*.
 """
 
 from dataclasses import dataclass, replace
@@ -78,7 +81,9 @@ class EffectSystem:
         one_draw = params[None]
         (lambdas,) = self._lambdas(self._roots(one_draw), self.model.layout.sigma_in(one_draw))
         (spherical,) = self._spherical_covariances([lambdas])
-        return np.asarray(lambdas[0] @ spherical[0] @ lambdas[0].T)
+        (root,) = lambdas  # That of the one draw.
+        (by_level,) = spherical
+        return np.asarray(root @ by_level @ root.T)
 
     def _solve(self, lambdas: list[Array], right_side: Array) -> Array:
         """Solve for the spherical effects of all draws at once, by conjugate gradients. Both are draws x all effects.
@@ -99,8 +104,10 @@ class EffectSystem:
         def precondition(flat: Array) -> Array:
             """Multiply each level's part of each draw by that level's own covariance."""
             products = []
-            for covariance, vectors in zip(covariances, self._by_factor(flat.reshape(n_draws, -1)), strict=True):
-                products.append(np.einsum("nlij,nlj->nli", covariance, vectors).reshape(n_draws, -1))
+            by_factor = self._by_factor(flat.reshape(n_draws, -1))
+            for covariance, vectors in zip(covariances, by_factor, strict=True):
+                product = np.einsum("nlij,nlj->nli", covariance, vectors)
+                products.append(product.reshape(n_draws, -1))
             return np.hstack(products).ravel()
 
         shape = (right_side.size, right_side.size)
@@ -109,23 +116,23 @@ class EffectSystem:
         solution, status = cg(
             precision, right_side.ravel(), rtol=_ROUNDING, atol=_ERROR, maxiter=_MOST_STEPS, M=preconditioner
         )
-        if status != 0:
+        if status != 0:  # SciPy gives 0 for success.
             raise Unsuited("the draws of the fitted clusters' effects do not converge. New clusters can be predicted")
         return np.asarray(solution.reshape(n_draws, -1))
 
     @cached_property
     def _diagonal_blocks(self) -> list[Array]:
-        """The diagonal blocks of Z'WZ, as levels x effects x effects for each factor."""
+        """Give the diagonal blocks of Z'WZ, as levels x effects x effects for each factor."""
         by_factor = []
         start = 0
         for factor, levels in self.levels.items():
-            q = len(self.model.groupings[factor].effect_names)
-            end = start + q * len(levels)
-            blocks = np.empty((len(levels), q, q))
-            for i, j in np.ndindex(q, q):
-                # Every level's entry (i, j) lies on one diagonal of the matrix, q places after the last level's.
+            n_effects = len(self.model.groupings[factor].effect_names)
+            end = start + n_effects * len(levels)
+            blocks = np.empty((len(levels), n_effects, n_effects))
+            for i, j in np.ndindex(n_effects, n_effects):
+                # Every level's entry (i, j) lies on one diagonal, `n_effects` places after the previous level's.
                 diagonal = self.gram.diagonal(abs(i - j))
-                blocks[:, i, j] = diagonal[start + min(i, j) : end : q]
+                blocks[:, i, j] = diagonal[start + min(i, j) : end : n_effects]
             by_factor.append(blocks)
             start = end
         return by_factor
@@ -161,7 +168,8 @@ class EffectSystem:
         lambdas = []
         for factor, root in roots.items():
             relative = root / sigma[..., None]
-            lambdas.append(np.asarray(np.linalg.solve(_basis(self.model, factor), relative), np.float64))
+            in_kernels_columns = np.linalg.solve(_basis(self.model, factor), relative)
+            lambdas.append(np.asarray(in_kernels_columns, np.float64))
         return lambdas
 
     def _spherical_covariances(self, lambdas: list[Array]) -> list[Array]:

@@ -2,10 +2,12 @@
 
 Two levels are *neighbours* if they share a row of the data. A level's *width* is the number of its effects, and so of
 its columns in the Cholesky factor. The *leading* factor is the one with the most effects. It goes first, since its
-levels are not neighbours of each other. The other levels follow in the order of COLAMD, which keeps the factor sparse.
+levels are not neighbours of each other. The other levels follow in the order of COLAMD (column approximate minimum
+degree), which keeps the Cholesky factor sparse.
 
-A *supernode* is a run of levels whose columns have nearly the same rows, and are stored as one dense matrix. In the
-*elimination tree*, the parent of a level or a supernode is the one that has the first of its rows below the diagonal.
+A *supernode* is a run of levels whose columns have nearly the same rows, and are stored as one dense matrix. Its *pivot
+blocks* are its squares on the diagonal. In the *elimination tree*, the parent of a level or a supernode is the one that
+has the first of its rows below the diagonal.
 """
 
 from typing import Any, NamedTuple
@@ -17,7 +19,7 @@ from ...kernels.compiled import kernel
 from .scaled import Scaled
 
 MAX_ENTRIES = 5 * 10**7
-"""The most entries that a factor may have: a few GB in all, or a second crossed factor of about 10,000 effects."""
+"""The most entries in a Cholesky factor: a few GB in all, or a second crossed factor of about 10,000 effects."""
 
 # A level is crowded if its neighbours in the leading factor outnumber this share of all the other factors' levels, or
 # this many. It then goes last, since to order it would take longer than that saves.
@@ -28,7 +30,7 @@ _CROWDED_COUNT = 1000
 _FOR_A_NODE = 100.0
 _FOR_SCATTERING = 1.0  # Times the square of its rows.
 _FOR_A_COLUMN = 0.1  # Times that square again, for each of its columns.
-_EXTRA_ROWS = 16.0  # The estimate of a whole factor's time takes each column to be longer by this many.
+_EXTRA_ROWS = 16.0  # The estimate of the whole time takes each column to be longer by this many rows.
 
 # A supernode is closed once it has a certain number of columns. Narrow pivot blocks leave the most to matrix products,
 # and a request to stop is noticed only between supernodes.
@@ -88,7 +90,7 @@ def eliminate(data: Scaled, widths: Indices, is_leading: Mask) -> Elimination:
     _, n_below = _tree(graph, order, nodes)
     rows = np.empty(n_below.sum(), np.intp)
     starts = np.cumsum(n_below) - n_below
-    _climb(graph, order, nodes[np.argsort(order)], starts, rows, writes_rows=True)
+    _climb(graph, order, _by_level(nodes, order), starts, rows, writes_rows=True)
     return Elimination(order, nodes, n_below, rows)
 
 
@@ -106,12 +108,12 @@ def _shared_rows(data: Scaled) -> Any:
 
 
 def _sparse_order(shared_rows: Any, is_leading: Mask) -> Indices:
-    """Order the levels so that the factor stays sparse: the leading ones, then the uncrowded ones, then the crowded."""
+    """Order the levels to keep the Cholesky factor sparse: the leading ones, then the uncrowded, then the crowded."""
     leading = np.flatnonzero(is_leading)
     others = np.flatnonzero(~is_leading)
-    if len(others) <= _NARROWEST:
+    if len(others) <= _NARROWEST:  # So few make about one dense supernode, in any order.
         return np.concatenate([leading, others])
-    crossing = shared_rows[others][:, leading].sign()
+    crossing = shared_rows[others][:, leading].sign()  # It has 1 for neighbours, and 0 elsewhere.
     n_paths = crossing @ crossing.sum(axis=0)  # From each other level, through a leading one, to any other level.
     by_paths = np.argsort(n_paths, kind="stable")
     n_leading_neighbours = crossing.sum(axis=1)[by_paths]
@@ -136,15 +138,21 @@ def _colamd_order(crossing: Any) -> Indices:
     n_levels, n_leading = crossing.shape
     blocks = [[sparse.identity(n_leading), crossing.T * tol.RANK], [None, sparse.identity(n_levels)]]
     square = sparse.bmat(blocks, "csc", np.float64)
-    factor = spilu(square, drop_tol=1, fill_factor=1, permc_spec="COLAMD", options={"SymmetricMode": True})
-    return np.argsort(factor.perm_c[n_leading:])
+    incomplete_lu = spilu(square, drop_tol=1, fill_factor=1, permc_spec="COLAMD", options={"SymmetricMode": True})
+    return np.argsort(incomplete_lu.perm_c[n_leading:])
+
+
+def _by_level(nodes: Indices, order: Indices) -> Indices:
+    """Rearrange the levels' supernodes from the `order` of elimination to that of the levels' own numbers."""
+    return nodes[np.argsort(order)]
 
 
 def _tree(graph: _Graph, order: Indices, nodes: Indices) -> tuple[Indices, Indices]:
     """Give each supernode's parent, and the number of its rows below. `nodes` has that of each level in `order`."""
-    n_below = np.zeros(nodes[-1] + 1, np.intp)
+    n_nodes = nodes.max() + 1
+    n_below = np.zeros(n_nodes, np.intp)
     no_rows = np.empty(0, np.intp)
-    parents, n_entries = _climb(graph, order, nodes[np.argsort(order)], n_below, no_rows, writes_rows=False)
+    parents, n_entries = _climb(graph, order, _by_level(nodes, order), n_below, no_rows, writes_rows=False)
     if n_entries > MAX_ENTRIES:
         raise ValueError("The crossed factors have too many levels: their Cholesky factor would not fit in memory.")
     return parents, n_below
@@ -160,7 +168,7 @@ def _climb(
     paths that lead up the tree from its earlier neighbours to itself. Each such row adds 1 to that supernode's entry of
     `ends`. If `writes_rows`, it is first written to `rows` at that place.
 
-    Return the parents and a lower bound on the factor's entries. The work is abandoned once that passes `MAX_ENTRIES`.
+    Return the parents and a lower bound on the number of entries. The work stops once that passes `MAX_ENTRIES`.
     """
     bounds = graph.bounds
     neighbours = graph.neighbours
@@ -228,7 +236,8 @@ def _group(parents: Indices, n_below: Indices, widths: Indices, n_leading: int) 
         if j >= n_leading:
             groups[j] = host
         else:
-            siblings[host] = max(siblings[host], j)
+            if siblings[host] == _NONE:  # The loop runs backwards, so this is the last of them.
+                siblings[host] = j
             groups[j] = siblings[host]
         if groups[j] != j:
             columns[groups[j]] += columns[j]
@@ -239,7 +248,7 @@ def _group(parents: Indices, n_below: Indices, widths: Indices, n_leading: int) 
 def _split(groups: Indices, group_widths: Indices, widths: Indices, n_leading: int) -> Indices:
     """Cut the groups into supernodes, and return that of each level. The levels must be sorted by their `groups`."""
     nodes = np.empty(len(groups), np.intp)
-    node = _NONE
+    node = -1  # The first level begins supernode 0.
     width = 0
     for j in range(len(groups)):
         if j < n_leading:

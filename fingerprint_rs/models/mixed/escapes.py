@@ -2,7 +2,11 @@
 
 The way by which they go there is the resample's *escape*. Such a resample is searched at its limit, where the rows that
 run off no longer count and the other parameters have an ordinary optimum. The engine then holds a *stand-in*, a finite
-value far along the way there, and users see what it stands for. A *point* is the vector that a search moves.
+value far along the way there, and users see what it stands for.
+
+A *point* is the vector that a search moves, and a *state* is a row of all the parameters. An escape has a `shift` of
+the coefficients that takes the deviance to its limit, and the `flat` directions that make no difference there. If a
+variance is infinite, it also has the stand-in `psi` for the covariance, and the `deviance` at that limit.
 """
 
 from collections.abc import Mapping
@@ -28,9 +32,9 @@ class AtLimits:
     """Some resamples, with each one whose optimum is at infinity taken at that limit."""
 
     deviances: BatchDeviance
-    """They evaluate each resample that has an escape at its limit."""
+    """The resamples' deviances, which evaluate each one that has an escape at its limit."""
     escapes: Mapping[int, Escape]
-    """By the number of the resample, for those that have one."""
+    """The escape of each resample that has one, by the resample's number."""
     layout: Layout
 
     @classmethod
@@ -100,6 +104,7 @@ class _Shifted:
 
     def __call__(self, rows: Indices, points: Array) -> Values:
         is_constant = ~np.isnan(self.constants[rows])
+        # Those that are constant are evaluated at the harmless point 0, and their results are then replaced.
         shifted = np.where(is_constant[:, None], 0, points + self.shifts[rows])
         values = self.evaluate(rows, shifted)
         values.deviance[is_constant] = self.constants[rows[is_constant]]

@@ -1,12 +1,17 @@
 """Fingerprints from each cluster's derivatives in all of a mixed model's parameters.
 
-Unlike the profiled deviance, the likelihood in those is a sum over clusters. A *step* from the optimum has the columns
-of a state, but holds changes in the kernels' coefficients, in Psi, in log sigma^2, and in the state of any added block.
-`layout` defines the other terms.
+A *fingerprint* is a cheap summary of a resample, from which a *learner* predicts its optimum. Here it is the resample's
+gradient and Hessian at the original optimum. Unlike a profiled deviance, the log-likelihood in all the parameters is a
+sum over clusters, so those are weighted sums of the clusters' own.
+
+A *state* is a row of all the parameters, on the scale at which the compiled kernels work. The *coefficients* are the
+fixed effects together with the family's further parameters, such as a dispersion. Psi is the random effects' covariance
+over sigma^2. A *step* from the optimum has the columns of a state, but holds changes in the kernels' coefficients, in
+Psi, in log sigma^2, and in any further *block* of parameters that a model adds.
 """
 
 import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from functools import lru_cache, partial
 
 import numpy as np
@@ -20,6 +25,7 @@ from .layout import Layout
 from .states import RESIDUAL, States
 
 _STEP = 0.02  # In the kernels' coefficients, and as a share of each variance.
+_WITH_HESSIANS = 2  # The order of derivatives that is used unless the caller asks for another.
 _LEAST_PSI = 1e-3  # Below this, second differences in Psi are mostly rounding error.
 
 ClusterTerms = Callable[[Array, float], Array]
@@ -34,7 +40,7 @@ def by_differences(
     A step E in Psi = LL' moves it to L(I + E)L', which stays positive definite.
     """
     covariance = layout.covariance
-    if covariance.least_eigenvalues(optimum.psi).min(initial=1) < _LEAST_PSI:
+    if covariance.least_eigenvalues(optimum.psi).min(initial=np.inf) < _LEAST_PSI:
         return Unavailable("the original fit is singular, or nearly")
     stretch = covariance.congruence(covariance.root(optimum.psi[0]))
     coefficients = layout.coefficients.inverse_basis @ optimum.coefficients[0]
@@ -46,6 +52,7 @@ def by_differences(
     is_held[RESIDUAL][:] = 0
     held = np.flatnonzero(is_held.table)
 
+    # There is room for a move each way in each of those, for no move, and for one move in two of them.
     @lru_cache(maxsize=2 * len(held) + 2)
     def terms_given(*held_moves: float) -> ClusterTerms:
         """Make the clusters' terms after a step in Psi and the added blocks alone."""
@@ -57,15 +64,28 @@ def by_differences(
     def terms(moves: Array) -> Array:
         """Give each cluster's negative log-likelihood after one step."""
         step = layout.as_states(moves[None])
-        moved_sigma = sigma * np.exp(step[RESIDUAL].sum() / 2)
-        return terms_given(*moves[held])(coefficients + step.coefficients[0], moved_sigma)
+        moved_sigma = sigma * np.exp(_log_variance_changes(step)[0] / 2)
+        terms_at = terms_given(*moves[held])
+        return terms_at(coefficients + step.coefficients[0], moved_sigma)
 
     n = layout.n_params
-    derivatives = differences.central(terms, np.zeros(n), 2, _STEP)
-    gradient = np.array(list(itertools.islice(derivatives, n)))
-    hessian_rows = (np.array(list(itertools.islice(derivatives, n - i))) for i in range(n))
+    # These come one at a time: the n first derivatives, and then the Hessian's upper triangle by rows.
+    derivatives = differences.central(terms, np.zeros(n), order=_WITH_HESSIANS, step=_STEP)
+    gradient = _next_rows(derivatives, n)
+    hessian_rows = (_next_rows(derivatives, n - i) for i in range(n))
+    offset = -gradient.sum(axis=1)  # This makes the original data's gradient exactly 0.
     to_params = partial(report, layout, optimum, stretch)
-    return from_derivatives(gradient, hessian_rows, -gradient.sum(axis=1), order, to_params)
+    return from_derivatives(gradient, hessian_rows, offset, order, to_params)
+
+
+def _next_rows(rows: Iterator[Array], count: int) -> Array:
+    """Take so many rows from an iterator, and stack them."""
+    return np.array(list(itertools.islice(rows, count)))
+
+
+def _log_variance_changes(steps: States) -> Array:
+    """Give each step's change in log sigma^2. A model without sigma has no such column, and the empty sum is 0."""
+    return np.asarray(steps[RESIDUAL].sum(axis=1))
 
 
 def from_derivatives(
@@ -83,7 +103,8 @@ def from_derivatives(
     if not np.isfinite(gradient).all():
         return Unavailable("the likelihood is undefined near the original optimum")
     n_params, n_clusters = gradient.shape
-    keeps_hessians = affordable_order(n_clusters, n_params, order or 2) > 1
+    wanted_order = order or _WITH_HESSIANS
+    keeps_hessians = affordable_order(n_clusters, n_params, wanted_order) >= _WITH_HESSIANS
     columns = [gradient]
     curvature = np.zeros((n_params, n_params))
     centred = gradient - gradient.mean(axis=1, keepdims=True)
@@ -93,18 +114,20 @@ def from_derivatives(
         curvature[i:, i] = curvature[i, i:]
         if keeps_hessians:
             columns.append(row - (row @ regression) @ centred)
-    if not (np.isfinite(curvature).all() and np.linalg.eigvalsh(curvature)[0] > 0):
+    is_curved = np.isfinite(curvature).all() and np.linalg.eigvalsh(curvature).min() > 0
+    if not is_curved:
         return Unavailable("the likelihood is not curved in every direction at the original optimum")
     return UnitDerivatives(np.vstack(columns).T, curvature, offset, to_params).fingerprinter()
 
 
 def report(layout: Layout, optimum: States, stretch: Array, steps: Array) -> Array:
-    """Give the user's parameters after each of some steps, whose entries for Psi go through `stretch`.
+    """Give the user's parameters after each of some steps. `stretch` takes their entries for Psi to changes in Psi.
 
-    The step is taken linearly in the variances sigma^2 and sigma^2 Psi, where scoring is exact.
+    The step is taken linearly in the variances sigma^2 and sigma^2 Psi, where scoring is exact. So sigma^2 is
+    multiplied by a *growth* of 1 plus its entry, and the change in Psi is divided by that.
     """
     moves = layout.as_states(steps)
-    growth = np.maximum(1 + moves[RESIDUAL].sum(axis=1, keepdims=True), tol.NEGLIGIBLE)
+    growth = np.maximum(1 + _log_variance_changes(moves)[:, None], tol.NEGLIGIBLE)
     states = optimum.repeated(len(steps))
     states.coefficients[:] += moves.coefficients @ layout.coefficients.basis.T
     states.psi[:] += moves.psi @ stretch / growth

@@ -23,11 +23,11 @@ class FittedModel(Protocol):
 
     @property
     def effect_spans(self) -> list[slice]:
-        """Where each factor's effects lie among those of all the factors."""
+        """Tell where each factor's effects lie among those of all the factors."""
 
     @property
     def working_response(self) -> tuple[Array, Array]:
-        """Each row's W and Wy, in the linear model that is nearest to this one at the fit."""
+        """Give each row's weight W, and W times its response, in the linear model that is nearest at the fit."""
 
     def effects(self, params: Array) -> list[Effects]:
         """Give each factor's distribution of random effects, on the user's scale."""

@@ -5,8 +5,8 @@ response's covariance is a sum of known matrices, one for each component. A comp
 combination of those matrices that involves it is zero. For REML, they are first projected off the fixed effects.
 
 The combinations that vanish make up the *null space*. It is found from the matrices' products with random vectors, so
-that no matrix of rows x rows is formed. Any block of parameters that a model adds is taken to be identified, and to
-leave the residuals' matrix as it is.
+that no matrix of rows x rows is formed. A resample is a row of *weights*, which count its copies of each cluster. Any
+block of parameters that a model adds is taken to be identified, and to leave the residuals' matrix as it is.
 """
 
 from collections.abc import Iterator
@@ -33,6 +33,8 @@ _MANY_ROWS = 4000
 _CLUSTERS_OF_A_PART = 80
 _ROWS_OF_A_PART = 1000
 
+_SEED = 0  # Almost any random vectors would do. They are fixed so that results repeat.
+
 
 class _Screen(NamedTuple):
     """What some clusters, from the first onwards, each tell of the components."""
@@ -56,7 +58,7 @@ class Identification:
 
     @cached_property
     def original(self) -> Mask:
-        """The parameters that the original data does not identify."""
+        """Mark the parameters that the original data does not identify."""
         return self._involved(self._null)
 
     def lost_in(self, data: Scaled) -> Mask:
@@ -90,7 +92,7 @@ class Identification:
 
     @cached_property
     def _null(self) -> Array:
-        """The original data's null space, as components x combinations."""
+        """Give the original data's null space, as components x combinations."""
         if len(self.data.y) > _MANY_ROWS:
             # What a part of the data identifies, the whole does.
             copies = np.where(np.arange(self.data.n_clusters) < _CLUSTERS_OF_A_PART, 1, 0)
@@ -106,7 +108,7 @@ class Identification:
 
     @cached_property
     def _places(self) -> Indices:
-        """The places of the components among the user's parameters."""
+        """Give the places of the components among the user's parameters."""
         return np.concatenate([self.layout.places(COVARIANCE), self.layout.places(RESIDUAL)])
 
     def _involved(self, null: Array) -> Mask:
@@ -132,7 +134,7 @@ class Identification:
 
     @cached_property
     def _screen_of_few(self) -> _Screen:
-        """The screen that uses only the first few clusters."""
+        """Give the screen that uses only the first few clusters."""
         if self.data.n_clusters <= _FEW_CLUSTERS:
             return self._screen_of_all
         rows = np.flatnonzero(self.data.clusters < _FEW_CLUSTERS)
@@ -144,7 +146,7 @@ class Identification:
 
     def _make_screen(self, data: Scaled) -> _Screen:
         """Sum each cluster's Gram matrices, over as many random vectors as the largest term has effects."""
-        random = np.random.default_rng(0)
+        random = np.random.default_rng(_SEED)
         k = self._n_components
         grams = np.zeros((data.n_clusters, k, k))
         n_vectors = max(self.layout.covariance.term_sizes, default=1)
@@ -161,12 +163,13 @@ class Identification:
         because the difference between two copies is free of them. Three tests follow, each for what the last has left.
         """
         counts = weights >= 2 if self.reml else weights > 0
-        is_cleared = counts @ screen.suffices  # Some cluster that counts is enough on its own.
+        # Some cluster that counts is enough on its own. A product of masks is an `any` that needs no large table.
+        is_cleared = counts @ screen.suffices
 
         left = np.flatnonzero(~is_cleared)
         if len(left):
-            # The coefficients cannot absorb more than two clusters each.
-            n_sufficient = np.sum((weights[left] > 0) & screen.suffices, axis=1)
+            # So many are drawn that some must be left over, since no coefficient can absorb more than two.
+            n_sufficient = np.count_nonzero((weights[left] > 0) & screen.suffices, axis=1)
             is_cleared[left] = n_sufficient > 2 * self.layout.coefficients.size
 
         left = np.flatnonzero(~is_cleared)
@@ -179,8 +182,9 @@ class Identification:
     def _have_full_rank(self, grams: Array) -> Mask:
         """Tell which Gram matrices clearly have full rank, apart from the original data's null space."""
         traces = np.einsum("nii->n", grams)
+        # Adding the projection on that null space, at each matrix's own scale, takes away its zero eigenvalues.
         filled = grams + traces[:, None, None] * (self._null @ self._null.T)
-        least_eigenvalues = np.linalg.eigvalsh(filled)[:, 0]
+        least_eigenvalues = np.linalg.eigvalsh(filled).min(axis=1)
         return least_eigenvalues > _CLEAR * traces
 
 
@@ -191,7 +195,7 @@ def _products(data: Scaled, layout: Layout, vector: Array) -> Array:
     a variance. Rows without weight are zero in Z. The matrix of sigma^2 is the identity.
     """
     has_weight = data.weights > 0
-    z = []
+    z = []  # For each effect a, its value in each row.
     level_sums = []  # For each effect a, Z_a' times the vector, at each row's level.
     for factor in data.factors:
         for column in np.where(has_weight, factor.z.T, 0.0):
@@ -213,7 +217,7 @@ def _null_space(data: Scaled, layout: Layout, reml: bool) -> Array:
 
     At first every combination is a candidate. One more random vector is tried for as long as it rules some out.
     """
-    random = np.random.default_rng(0)
+    random = np.random.default_rng(_SEED)
     n_components = layout.covariance.size
     if layout.has_sigma:
         n_components += 1
@@ -225,7 +229,8 @@ def _null_space(data: Scaled, layout: Layout, reml: bool) -> Array:
         vector = random.normal(size=len(data.y))
         products = _products(data, layout, vector - x @ (vector @ x))
         of_candidates = (products - x @ (x.T @ products)) @ null
-        _, singular_values, directions = np.linalg.svd(np.linalg.qr(of_candidates, mode="r"))
+        triangle = np.linalg.qr(of_candidates, mode="r")  # It is small, and has the same null space.
+        _, singular_values, directions = np.linalg.svd(triangle)
         rank = np.count_nonzero(singular_values > tol.CANCELLED * np.linalg.norm(products))
         if rank == 0:
             break
@@ -241,5 +246,6 @@ def _copied(data: Scaled, copies: Indices, most_rows: int | None = None) -> Scal
     copies_of_row = copies[data.clusters]
     first_rows = np.flatnonzero(copies_of_row >= 1)[:most_rows]
     second_rows = np.flatnonzero(copies_of_row >= 2)[:most_rows]
+    # The two copies of cluster c become the clusters 2c and 2c + 1.
     new_clusters = np.concatenate([2 * data.clusters[first_rows], 2 * data.clusters[second_rows] + 1])
     return data.take(np.concatenate([first_rows, second_rows]), new_clusters)

@@ -1,8 +1,12 @@
-"""What a deviance tells about optima that are at infinity. `layout` defines points, states and coefficients.
+"""What a deviance tells about optima that are at infinity.
 
 A *limit* is such an optimum of a family's further parameter, as when a negative binomial is Poisson. An *escape* is the
 way by which the fixed effects or a variance go to infinity, in a resample that is separated. In both cases the engine
 holds a large number, the *stand-in*, and users see what it stands for.
+
+A *point* is the vector that a search moves. The *coefficients* are the fixed effects together with the family's further
+parameters, such as a dispersion. The *kernels' coefficients* are their changes from a fit without random effects, along
+orthogonal columns. Psi is the random effects' covariance over sigma^2.
 """
 
 from abc import ABC, abstractmethod
@@ -15,9 +19,11 @@ import numpy as np
 from ...core import Array, Indices, Mask
 
 Settle = Callable[[Indices, Array, Array, Callable[[Indices, Array], Array]], Mask]
-"""It is given some resamples, the points where their searches stopped, the values there, and a way to other values
-(for places among those resamples). It moves the points and values to any limits, and tells which may be on a
-plateau."""
+"""A function `settle(rows, points, values, values_at)` that finishes searches which stopped on the way to a limit.
+
+It takes some resamples, the points where their searches stopped, and half the deviance there. `values_at(places,
+points)` gives that elsewhere, for places among those resamples. It moves the points and values to any limits, in
+place, and tells which searches may have stopped only because the deviance is flat."""
 
 
 class Limits(ABC):
@@ -26,9 +32,9 @@ class Limits(ABC):
     coordinates: Indices
     """The places among the coefficients, and so in a point, of those that can have a limit."""
     are_likely = False
-    """Many searches end at a limit."""
+    """If true, many searches end at a limit."""
     vies_with_a_variance = False
-    """Either a dispersion or a variance can explain the spread, and each way has a mode."""
+    """If true, either a dispersion or a variance can explain the spread, and each way has a mode."""
 
     @abstractmethod
     def reached(self, points: Array) -> Mask:
@@ -40,7 +46,7 @@ class Limits(ABC):
 
     @abstractmethod
     def in_doubt(self, centre: Array, guesses: Array) -> Mask:
-        """Tell which of the points that fingerprints gave may stand for a limit. `centre` is the fit's point."""
+        """Tell which guesses at resamples' optima may stand for a limit. They and the fit's `centre` are points."""
 
     def are_same(self, points: Array, others: Array) -> Mask:
         """Tell whether each point is at the same limits as its other, or like it at none."""
@@ -51,7 +57,10 @@ class Limits(ABC):
         """Give rows of the kernels' coefficients, from which searches may end at different limits."""
 
     def with_large_variances(self, coefficients: Array, has_modes: bool) -> Array:
-        """Adapt the kernels' coefficients of a start, to suit random effects that explain most of the spread."""
+        """Adapt the kernels' coefficients of a start, to suit random effects that explain most of the spread.
+
+        `has_modes` says whether the original data is known to have several modes.
+        """
         return coefficients
 
     @abstractmethod
@@ -71,7 +80,7 @@ class Escape:
     flat: Array
     """Columns that span the directions of the kernels' coefficients which make no difference there."""
     undetermined: Mask
-    """Those of the user's other parameters that make none either."""
+    """This marks those of the user's other parameters that make no difference there either."""
     psi: Array | None = None
     """Given if a variance is infinite: the free entries of Psi that stand in for that."""
     deviance: float = np.nan
@@ -82,16 +91,16 @@ class Escaped(NamedTuple):
     """What some rows of the user's parameters stand for."""
 
     rows: Mask
-    """Which are those of a resample that has an escape."""
+    """This marks the rows whose resample has an escape."""
     infinities: Array
     """For each parameter: infinite for a stand-in, NaN for one that could be any number, and otherwise 0."""
 
 
 class EscapeReader(ABC):
-    """It reads the parameters of resamples that may have an escape."""
+    """A reader of the parameters of resamples that may have an escape, and so may hold stand-ins."""
 
     places: Indices
-    """Those, among the user's parameters, of the coefficients that can run off."""
+    """The places, among the user's parameters, of the coefficients that can go to infinity."""
 
     @abstractmethod
     def shown(self, params: Array) -> Escaped:

@@ -9,7 +9,8 @@ bounds and its starts. The same parameters are held in three ways:
 - A *point* is what a search moves, and what a deviance is evaluated at. It lacks the blocks that are *profiled out*,
   whose best values the deviance finds by itself.
 
-The *coefficients* are the fixed effects together with the family's further parameters.
+The *coefficients* are the fixed effects together with the family's further parameters, such as a dispersion. A
+parameter's *place* is its position in a row.
 """
 
 from collections.abc import Iterable, Mapping
@@ -37,7 +38,7 @@ class Layout:
     """A model's blocks. Every model has fixed effects and a covariance, though either may be empty."""
 
     blocks: tuple[Block, ...]
-    """In the order in which users see their parameters."""
+    """The blocks, in the order in which users see their parameters."""
 
     def with_block(self, block: Block) -> "Layout":
         """Make the layout that also has this block, whose parameters users see last."""
@@ -69,7 +70,7 @@ class Layout:
 
     @cached_property
     def added_blocks(self) -> list[Block]:
-        """Those that are none of the four built-in ones."""
+        """List the blocks that are none of the four built-in ones."""
         return [block for block in self.blocks if block.key not in _KERNEL_ORDER]
 
     @cached_property
@@ -79,17 +80,17 @@ class Layout:
 
     @cached_property
     def searched_blocks(self) -> list[Block]:
-        """Those that make up a point, in its order."""
+        """List the blocks that make up a point, in its order."""
         return [block for block in self._in_kernel_order if not block.is_profiled]
 
     @cached_property
     def profiled_blocks(self) -> list[Block]:
-        """Those that are profiled out, in the order of a state."""
+        """List the blocks that are profiled out, in the order of a state."""
         return [block for block in self._in_kernel_order if block.is_profiled]
 
     @cached_property
     def coefficients(self) -> Coefficients:
-        """The origin and the basis of all the coefficients together."""
+        """Give the origin and the basis of all the coefficients together."""
         if self.family is None:
             return Coefficients(self.fixed.origin, self.fixed.basis)
         return self.family.with_fixed_effects
@@ -100,7 +101,7 @@ class Layout:
 
     @property
     def unit(self) -> float:
-        """The user's sigma where the kernels' is 1."""
+        """Give the user's sigma where the kernels' is 1."""
         return 1.0 if self.residual is None else self.residual.unit
 
     # Where each block lies.
@@ -119,17 +120,17 @@ class Layout:
 
     @cached_property
     def in_profiled(self) -> Columns:
-        """Where each lies in a row that has only the blocks which are profiled out."""
+        """Tell where each block lies in a row that has only the blocks which are profiled out."""
         return _side_by_side(self.profiled_blocks)
 
     @cached_property
     def n_params(self) -> int:
-        """The length of a row of params, and of a state."""
+        """Give the length of a row of params, and of a state."""
         return sum(block.size for block in self.blocks)
 
     @cached_property
     def n_coordinates(self) -> int:
-        """The length of a point."""
+        """Give the length of a point."""
         return sum(block.size for block in self.searched_blocks)
 
     def places(self, key: str) -> Indices:
@@ -138,8 +139,12 @@ class Layout:
 
     @cached_property
     def coefficient_places(self) -> Indices:
-        """The place of each coefficient among the user's parameters."""
+        """Give the place of each coefficient among the user's parameters."""
         return np.concatenate([self.places(FIXED), self.places(FAMILY)])
+
+    def _part(self, params: Array, block: Block) -> Array:
+        """Give one block's columns of some rows of the user's parameters."""
+        return params[:, self.in_params[block.key]]
 
     def as_states(self, table: Array) -> States:
         """Give names to the columns of states that the engine has held as a plain array."""
@@ -161,21 +166,22 @@ class Layout:
 
     @property
     def bounds(self) -> Array:
-        """(lower, upper) x the user's parameters."""
+        """Give the bounds, as (lower, upper) x the user's parameters."""
         return np.hstack([block.bounds for block in self.blocks])
 
     @property
     def components(self) -> VarianceComponents:
-        """Where the variance components are among the user's parameters."""
+        """Tell where the variance components are among the user's parameters."""
         by_place = zip(self.places(COVARIANCE).tolist(), self.covariance.components, strict=True)
         return VarianceComponents(dict(by_place))
 
     @property
     def residual_spreads(self) -> list[int]:
-        """The places of the user's parameters that make up the residuals' covariance."""
+        """Give the places of the user's parameters that make up the residuals' covariance."""
         places = []
         for block in self.blocks:
-            places += self.places(block.key)[block.residual_spreads].tolist()
+            of_block = self.places(block.key)
+            places += of_block[block.residual_spreads].tolist()
         return places
 
     # Between params and states.
@@ -194,19 +200,21 @@ class Layout:
     def states(self, params: Array) -> States:
         """Take rows of the user's parameters to states. A coefficient that is undetermined is put at its origin."""
         sigma = self.sigma_in(params)
-        values = [block.from_params(params[:, self.in_params[block.key]], sigma) for block in self._in_kernel_order]
+        values = [block.from_params(self._part(params, block), sigma) for block in self._in_kernel_order]
         return self.as_states(np.concatenate(values, axis=1))
 
     def first_start(self) -> States:
         """Give the one state in which every block is at its first start."""
-        return self.as_states(np.concatenate([block.first_start() for block in self._in_kernel_order])[None])
+        values = np.concatenate([block.first_start() for block in self._in_kernel_order])
+        return self.as_states(values[None])
 
     def coefficients_in(self, params: Array) -> Array:
         """Give the coefficients in rows of the user's parameters, with each positive one as its logarithm."""
         beta = params[:, self.in_params[FIXED]]
         if self.family is None:
             return beta
-        return np.hstack([beta, self.family.to_logs(params[:, self.in_params[FAMILY]])])
+        further = self.family.to_logs(self._part(params, self.family))
+        return np.hstack([beta, further])
 
     def put_coefficients(self, params: Array, coefficients: Array) -> None:
         """Write coefficients into rows of the user's parameters, so that `coefficients_in` would give them back."""
@@ -252,12 +260,13 @@ class Layout:
     def margins(self, params: Array) -> Array:
         """Give a column for each bound of each block, which is positive inside it, zero on it and negative beyond."""
         sigma = self.sigma_in(params)
-        margins = [block.margins(params[:, self.in_params[block.key]], sigma) for block in self.blocks]
+        margins = [block.margins(self._part(params, block), sigma) for block in self.blocks]
         return np.concatenate(margins, axis=1)
 
     def projected(self, params: Array) -> Array:
         """Give rows of the user's parameters, with each that is beyond a bound moved to the nearest that is on it."""
-        beyond = np.flatnonzero((self.margins(params) < 0).any(axis=1))
+        is_beyond = self.margins(params) < 0
+        beyond = np.flatnonzero(is_beyond.any(axis=1))
         if not len(beyond):
             return params
         states = self.states(params[beyond])
@@ -296,7 +305,7 @@ class Layout:
         params = truth[None]
         sigma = self.sigma_in(params)
         for block in reversed(self.blocks):
-            block.check_truth(params[:, self.in_params[block.key]], sigma)
+            block.check_truth(self._part(params, block), sigma)
 
 
 def _side_by_side(blocks: Iterable[Block]) -> dict[str, slice]:

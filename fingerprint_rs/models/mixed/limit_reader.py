@@ -1,6 +1,9 @@
 """From the stand-ins that the engine holds for a mixed model's infinite parameters, to what users see.
 
-`infinities` defines the terms.
+A *limit* is an optimum at which some parameter is infinite, and its *stand-in* is the large number that is held in its
+place. A family's further parameter, such as a dispersion, can have one. So can the fixed effects or a variance, in a
+resample that is *separated*, whose parameters are then said to have *escaped*. The *coefficients* are the fixed effects
+and the further parameters together.
 """
 
 from dataclasses import dataclass
@@ -16,14 +19,14 @@ from .problem import MixedProblem
 
 @dataclass(frozen=True)
 class LimitReader:
-    """It joins all the ways in which one model's parameters can be infinite."""
+    """A reader for all the ways in which one model's parameters can be infinite. It has None for any that cannot."""
 
     layout: Layout
     separation: EscapeReader | None
     known: Limits | None
-    """For the further parameters of the package's own families."""
+    """The limits of the further parameters, in one of the package's own families."""
     open: StandIns | None
-    """For those of a user's family."""
+    """The stand-ins for the further parameters, in a user's family."""
 
     @classmethod
     def of(cls, problem: MixedProblem) -> "LimitReader | None":
@@ -38,21 +41,26 @@ class LimitReader:
         """Give rows of parameters with each stand-in replaced by what it stands for."""
         layout = self.layout
         infinities = self._infinities(params)
-        if self.open is None and not infinities.any():
+        has_marks = (infinities != 0).any()  # NaN is a mark too.
+        if self.open is None and not has_marks:
             return params.copy()
         is_ordinary = (infinities == 0) | np.isnan(params)
         # A positive parameter whose logarithm is minus infinity is shown as 0.
         layout.put_coefficients(infinities, infinities[:, layout.coefficient_places])
-        return np.where(is_ordinary, params if self.open is None else self.open.shown(params), infinities)
+        others = params if self.open is None else self.open.shown(params)
+        return np.where(is_ordinary, others, infinities)
 
     def _infinities(self, params: Array) -> Array:
         """Mark each stand-in as infinite, each parameter that could be any number as NaN, and the others as 0."""
         infinities = np.zeros_like(params)
         if self.known is not None:
-            infinities[:, self.layout.coefficient_places] = self.known.shown(self.layout.coefficients_in(params))
+            coefficients = self.layout.coefficients_in(params)
+            infinities[:, self.layout.coefficient_places] = self.known.shown(coefficients)
         if self.separation is not None:
             escaped = self.separation.shown(params)
-            infinities[np.ix_(np.flatnonzero(escaped.rows), self.separation.places)] = 0
+            # Where a resample has escaped, that alone decides the marks of the coefficients that can run off.
+            cells = np.ix_(np.flatnonzero(escaped.rows), self.separation.places)
+            infinities[cells] = 0
             infinities += escaped.infinities
         return infinities
 

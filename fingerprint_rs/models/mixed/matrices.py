@@ -24,12 +24,12 @@ def _combine(rows: Array, linear: Array) -> Array:
 
 def lower_roots(matrices: Array) -> Array:
     """Give the Cholesky factors of positive semi-definite matrices, with a zero column for each vanishing pivot."""
-    rest = matrices.copy()
+    rest = matrices.copy()  # What the columns so far leave unexplained.
     roots = np.zeros_like(matrices)
     for j in range(matrices.shape[1]):
         is_positive = rest[:, j, j] > tol.ROUNDING * np.abs(matrices[:, j, j])
-        pivot = np.where(is_positive, rest[:, j, j], np.inf)
-        roots[:, j:, j] = rest[:, j:, j] / np.sqrt(pivot)[:, None]
+        divisors = np.sqrt(np.where(is_positive, rest[:, j, j], np.inf))  # Dividing by infinity gives the zero column.
+        roots[:, j:, j] = rest[:, j:, j] / divisors[:, None]
         rest -= roots[:, :, j, None] * roots[:, None, :, j]
     return roots
 
@@ -42,13 +42,15 @@ def least_eigenvalues(matrices: Array) -> Array:
     if size == 2:
         mean, radius = _mean_and_radius(matrices)
         return mean - radius
-    return np.asarray(np.linalg.eigvalsh(matrices)[:, 0], np.float64)
+    ascending = np.linalg.eigvalsh(matrices)
+    return np.asarray(ascending[:, 0], np.float64)
 
 
 def eigen(matrices: Array) -> tuple[Array, Array]:
     """Give the eigenvalues and eigenvectors of symmetric matrices, as `np.linalg.eigh` does.
 
-    For 2 x 2 matrices, the closed form is many times quicker.
+    For 2 x 2 matrices, the closed form is many times quicker. The larger eigenvalue of [[a, b], [b, c]] has the vector
+    (cos t, sin t), where tan 2t = 2b / (a - c). The other vector is at right angles to that.
     """
     if matrices.shape[1] != 2:
         values, vectors = np.linalg.eigh(matrices)
@@ -58,7 +60,9 @@ def eigen(matrices: Array) -> tuple[Array, Array]:
     angle = np.arctan2(matrices[:, 1, 0], half_difference) / 2
     sine = np.sin(angle)
     cosine = np.cos(angle)
-    return np.column_stack([mean - radius, mean + radius]), np.array([[-sine, cosine], [cosine, sine]]).T
+    values = np.column_stack([mean - radius, mean + radius])
+    vectors = np.array([[-sine, cosine], [cosine, sine]]).T
+    return values, vectors
 
 
 def _mean_and_radius(matrices: Array) -> tuple[Array, Array]:

@@ -1,13 +1,17 @@
-"""What fitted linear and generalised mixed models have in common.
+"""What fitted linear and generalised mixed models have in common: the fit, its parameters, and the ways to refit it.
 
-`params` is one vector of the user's parameters, or a row of them for each resample. The *linear predictor* eta is a
-fixed part plus the random effects of each grouping factor. `layout` defines the other terms.
+`predictor` has their random effects, predictions and simulations.
+
+`params` is one vector of the user's parameters, or a row of them for each resample. The `layout` says where each
+*block* of them lies, such as the fixed effects. The *coefficients* are the fixed effects together with the family's
+further parameters. The `scaling` puts the data on the scale at which the compiled kernels work. A *problem* is what the
+engine refits, for one kind of resample. A *limit* is an optimum at which a parameter is infinite, as under separation,
+and its *stand-in* is the large number that is held in its place.
 """
 
 from abc import abstractmethod
-from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,23 +19,16 @@ import pandas as pd
 
 from ...core import Array, Function, Indices, limits, tolerances as tol, warn
 from ...engine.protocol import Problem
-from ..base import Model
-from ..capabilities import Scorer, Unsuited
+from ..capabilities import Unsuited
 from ..conditioning import spans
-from ..curves import linear_predictor
-from ..design import Design, Grouping, Predictors
-from ..estimators import Estimator, Simulations, by_refits
+from ..design import Design, Grouping
 from ..fixed_terms import FixedTerms
-from ..prediction_capabilities import Normals
-from ..response import Response
 from ..sample import ChosenRows
 from ..scales import VarianceComponents
-from ..simulation import Effects, Simulator, with_effects
-from .conditional import conditional_effects
-from .deviance import Deviance, SimulatedScores
+from .deviance import Deviance
 from .limit_reader import LimitReader
-from .one_step import one_step
 from .original_fit import fit_original
+from .predictor import MixedPredictor
 from .problem import MixedProblem
 from .scaled import Scaled
 from .scaling import Scaling
@@ -39,10 +36,9 @@ from .states import COVARIANCE, FIXED
 from .unweighted import RebuiltProblem, ResponseProblem
 
 
-class MixedModel(Model):
+class MixedModel(MixedPredictor):
     """A fitted mixed model. A subclass makes its scaling and its deviance, and then calls `fit`."""
 
-    problem: MixedProblem
     reml = False
 
     # Fitting.
@@ -69,10 +65,12 @@ class MixedModel(Model):
         self.table = None if design.table is None else (design.table, design.predictors.rows)
         sample = design.sample()
         if sample.clusters is not None:
+            # Each cluster keeps the cross-products of the coefficients' columns and the response.
             cells = len(sample.units) * (self.layout.coefficients.size + 1) ** 2
             limits.require(cells, limits.CELLS, "Clusters x squared fixed effects", "Use fewer fixed effects.")
 
-        original = fit_original(deviance, None if start is None else self.layout.states(start[None]))
+        given_start = None if start is None else self.layout.states(start[None])
+        original = fit_original(deviance, given_start)
         self.problem = MixedProblem(original.search, constant)
         self.singular = original.is_singular
         self.components = self._components(deviance)
@@ -81,7 +79,8 @@ class MixedModel(Model):
         self._describe_case_bootstrap()
         shown = self.components.convert(self.problem.estimate[None], "variance")[0]
         params = pd.Series(shown, self.layout.names, copy=True)
-        super().__init__(title, sample, params, -(original.deviance + constant) / 2)
+        loglik = -(original.deviance + constant) / 2
+        super().__init__(title, sample, params, loglik)
 
     def _components(self, deviance: Deviance) -> VarianceComponents:
         """Tell where the variance components are, which are not identified, and how any stand-ins are shown."""
@@ -106,7 +105,7 @@ class MixedModel(Model):
 
     @cached_property
     def _shared_factors(self) -> list[int]:
-        """The numbers of the factors whose levels are shared between levels of the one that the user chose to draw."""
+        """List the numbers of the factors whose levels are shared between those of the one that the user draws."""
         drawn = self.design.drawn
         if drawn is None:
             return []
@@ -140,17 +139,17 @@ class MixedModel(Model):
 
     @property
     def fixed_names(self) -> list[str]:
-        """The names of the fixed effects that have a coefficient."""
+        """Give the names of the fixed effects that have a coefficient."""
         return list(self.params.index[self.layout.in_params[FIXED]])
 
     @property
     def family_names(self) -> list[str]:
-        """The names of the family's further parameters."""
+        """Give the names of the family's further parameters."""
         return [] if self.layout.family is None else list(self.layout.family.names)
 
     @property
     def has_sigma(self) -> bool:
-        """Whether the residuals have a scale that is profiled out, as in a linear model."""
+        """Tell whether the residuals have a scale that is profiled out, as in a linear model."""
         return self.layout.has_sigma
 
     @property
@@ -166,7 +165,7 @@ class MixedModel(Model):
 
     @property
     def std_errors(self) -> pd.Series:
-        """Those of the fixed effects alone."""
+        """Give the standard errors of the fixed effects alone."""
         return super().std_errors.iloc[self.layout.in_params[FIXED]]
 
     def with_spreads_filled(self, params: Array) -> Array:
@@ -193,19 +192,25 @@ class MixedModel(Model):
 
         So in a linear model the `coefficients` make no difference, and `psi` is relative to sigma^2.
         """
-        return self.problem.logliks(np.ones((len(psi), self.n_weights)), self.params_from(coefficients, psi))
+        every_cluster_once = np.ones((len(psi), self.n_weights))
+        return self.problem.logliks(every_cluster_once, self.params_from(coefficients, psi))
 
     def notes(self) -> list[str]:
-        """Tell whether the fit is singular, by being on a bound or at a limit."""
+        """Give a line for the summary for each way in which the fit is singular: on a bound, or at a limit."""
         estimate = self.estimate[None]
         shown = estimate if self.components.limits is None else self.components.limits(estimate)
-        at_limits = self.params.index[((shown != estimate) & ~np.isnan(estimate))[0]]
+        (is_stand_in,) = (shown != estimate) & ~np.isnan(estimate)
+        at_limits = self.params.index[is_stand_in]
         notes = []
-        if self.singular and (at_limits.empty or (self.problem.margins(estimate) < tol.RANK).any()):
+        if self.singular and (at_limits.empty or self._is_on_a_bound()):
             notes.append("The fit is singular: a variance is 0, or some random effects are perfectly correlated.")
         if not at_limits.empty:
             notes.append(f"The fit is singular: its likelihood is highest in the limit of {', '.join(at_limits)}.")
         return notes
+
+    def _is_on_a_bound(self) -> bool:
+        margins = self.problem.margins(self.estimate[None])
+        return bool((margins < tol.RANK).any())
 
     # Other models of the same kind.
 
@@ -231,6 +236,7 @@ class MixedModel(Model):
         ours = self.design.predictors
         theirs = small.design.predictors
         has_same_offset = np.isclose(theirs.offset, ours.offset, rtol=tol.CANCELLED)
+        # Our fixed effects must make up any difference between the offsets too.
         shift = np.where(has_same_offset, 0, theirs.offset - ours.offset)
         if not spans(ours.fixed, np.column_stack([theirs.fixed, shift])):
             return False
@@ -244,154 +250,6 @@ class MixedModel(Model):
                 return True
         return False
 
-    # Random effects.
-
-    @property
-    def effect_spans(self) -> list[slice]:
-        """Where each factor's effects lie among those of all the factors."""
-        sizes = [len(grouping.effect_names) for grouping in self.groupings]
-        ends = np.cumsum(sizes, dtype=np.intp).tolist()
-        return [slice(end - size, end) for size, end in zip(sizes, ends, strict=True)]
-
-    def effects(self, params: Array) -> list[Effects]:
-        """Give each factor's distribution of random effects, on the user's scale.
-
-        One vector of parameters gets a root from the Cholesky factor. Rows get symmetric roots, which never jump.
-        """
-        covariance = self.layout.covariance
-        unit = self.layout.unit
-        states = self.layout.states(np.atleast_2d(params))
-        if params.ndim == 1:
-            root = states.sigma[0] * (unit * covariance.basis @ covariance.root(states.psi[0]))
-        else:
-            root = states.sigma[:, None, None] * unit * covariance.basis @ covariance.symmetric_roots(states.psi)
-        factors = zip(self.groupings, self.effect_spans, strict=True)
-        return [Effects(grouping.codes, grouping.effects, root[..., span, span]) for grouping, span in factors]
-
-    @cached_property
-    def spherical_modes(self) -> list[Array]:
-        """For each factor, levels x effects: the conditional modes, on the scale where effects have variance 1."""
-        state = self.layout.states(self.estimate[None])
-        all_modes = self.problem.deviance.modes(self.layout.points(state)[0]) / state.sigma[0]
-        by_factor = []
-        start = 0
-        for grouping in self.groupings:
-            n_levels = len(grouping.labels)
-            end = start + n_levels * len(grouping.effect_names)
-            by_factor.append(all_modes[start:end].reshape(n_levels, -1))
-            start = end
-        return by_factor
-
-    @cached_property
-    def modes(self) -> list[Array]:
-        """For each factor, levels x effects: the conditional modes, on the user's scale."""
-        factors = zip(self.spherical_modes, self.effects(self.estimate), strict=True)
-        return [spherical @ effects.root.T for spherical, effects in factors]
-
-    def conditional_effects(self, params: Array, wanted: list[Indices], normals: Normals) -> list[Array]:
-        return conditional_effects(self, params, wanted, normals)
-
-    @cached_property
-    def working_response(self) -> tuple[Array, Array]:
-        """Each row's weight W, and W times its response, in the linear model that is nearest to this one at the fit."""
-        response = self.design.response
-        return response.weights, response.weights * response.values
-
-    # Predictions.
-
-    def fixed_part(self, predictors: Predictors, params: Array) -> Array:
-        """Give the linear predictor without random effects."""
-        beta = params[..., self.layout.in_params[FIXED]]
-        return (predictors.fixed[:, self.scaling.fixed.kept] @ beta.T).T + predictors.offset
-
-    def fitted_predictor(self, new: Predictors) -> Array:
-        """Give the linear predictor at the fit, with the conditional modes if `new` has the grouping factors.
-
-        A level that was not fitted gets 0.
-        """
-        eta = self.fixed_part(new, self.estimate)
-        if not new.groupings:
-            return eta
-        for fitted, grouping, modes in zip(self.groupings, new.groupings, self.modes, strict=False):
-            by_level = pd.DataFrame(modes, fitted.labels).reindex(grouping.labels, fill_value=0.0).to_numpy()
-            eta += np.sum(grouping.effects * by_level[grouping.codes], axis=1)
-        return eta
-
-    def mean(self, eta: Array, params: Array, predictors: Predictors, rows: Any = slice(None)) -> Array:
-        """Give the expected response of some rows, from their linear predictor.
-
-        `params` may have a row for each row of `eta`.
-        """
-        return eta
-
-    def expected(self, new: Predictors) -> Array:
-        return self.mean(self.fitted_predictor(new), self.estimate, new)
-
-    def predict(self, data: Any = None, random_effects: bool = True) -> pd.Series:
-        """Give the expected response of each row of `data`, or of each that was fitted. It is NaN if incomplete."""
-        if data is None:
-            new = self.design.predictors
-        else:
-            needed_factors = [grouping.name for grouping in self.groupings] if random_effects else []
-            new = self.design.recode(data, needed_factors)
-        predictions = np.full(len(new.index), np.nan)
-        predictions[new.rows] = self.expected(new if random_effects else replace(new, groupings=[]))
-        series = pd.Series(predictions, new.index, name="prediction")
-        return series[new.rows] if data is None else series
-
-    def means(self, predictors: Predictors) -> Callable[..., Array]:
-        """Make the function from rows of parameters to expected responses, with random effects of 0.
-
-        It may be given the numbers of some rows of data as well.
-        """
-        return partial(self._means, predictors.fixed[:, self.scaling.fixed.kept], predictors)
-
-    def _means(self, x: Array, predictors: Predictors, params: Array, rows: Indices | slice = slice(None)) -> Array:
-        """Give the expected responses of some rows of `x`, which has the columns that have a coefficient."""
-        beta = params[:, self.layout.in_params[FIXED]]
-        eta = linear_predictor(beta, x[rows]) + predictors.offset[rows]
-        return self.mean(eta, params, predictors, rows)
-
-    def scorer(self) -> Scorer:
-        """Make what scores parameters by their expected responses, with random effects of 0."""
-        if not self.design.response.weights.all():
-            raise Unsuited("some rows have no trials or no weight, and so no loss. Leave them out of the fit")
-        return Scorer(self.design.response.observed, self.means(self.design.predictors))
-
-    # Simulation.
-
-    @abstractmethod
-    def responder(self, params: Array, predictors: Predictors, response: Response) -> Callable[[Array, Array], Array]:
-        """Make the function from linear predictors and as many uniform numbers to responses.
-
-        Those have the weights of `response`.
-        """
-
-    def simulator(self, params: Array, design: Design | None = None) -> Simulator:
-        """Make the mechanism that simulates new random effects and responses, for this design or else its own."""
-        if design is None:
-            design = self.design
-        predictors = design.predictors
-        effects = self.simulated_effects(params, predictors.groupings)
-        respond = self.responder(params, predictors, design.response)
-        return with_effects(effects, self.fixed_part(predictors, params), respond)
-
-    def simulated_effects(self, params: Array, groupings: list[Grouping]) -> list[Effects]:
-        """Give the distributions of random effects for `groupings`: our factors, in our order, on any rows."""
-        factors = zip(groupings, self.effects(params), strict=True)
-        return [Effects(grouping.codes, grouping.effects, fitted.root) for grouping, fitted in factors]
-
-    def estimator(self, problem: Problem, simulations: Simulations) -> Estimator:
-        """Tell the parameters of new responses by one scoring step, and those of whole new data sets by refits."""
-        if not isinstance(problem, ResponseProblem):
-            return by_refits(problem, simulations)
-        return one_step(problem, simulations, self.simulated_scores)
-
-    @property
-    def simulated_scores(self) -> Callable[[Deviance, Array], SimulatedScores] | None:
-        """The way to simulate the scores at a point without making any responses, if there is one."""
-        return None
-
     # Problems for the engine.
 
     @property
@@ -404,7 +262,7 @@ class MixedModel(Model):
 
     @property
     def has_dear_covariances(self) -> bool:
-        """Fixed effects that are searched get their covariance from a Hessian by differences."""
+        """Tell whether the fixed effects' covariance needs a Hessian by differences, as when they are searched."""
         return not self.layout.fixed.is_profiled
 
     def case_problem(self) -> Problem:

@@ -1,9 +1,11 @@
 """The factor A = L D L' of a sparse matrix over nested factors' effects. D is diagonal, and L is unit lower triangular.
 
-With the innermost factor first, L has no entry that A lacks. All the matrices are stored by columns, in one vector.
-Column j has the *places* starts[j]:starts[j + 1], the first for its diagonal and the others for its sorted `rows`
-below. A factor has D on the diagonal. Nesting means that the rows of a column, from any one of them onwards, are just
-those of that one's column. So the kernels never have to search for an entry.
+A grouping factor is *nested* in another if each of its levels lies within one of the other's. Z is the design of their
+random effects, and A has the pattern of Z'Z. With the innermost grouping factor first, L has no entry that A lacks. All
+the matrices are stored by columns, in one vector. Column j has the *places* starts[j]:starts[j + 1], the first for its
+diagonal and the others for its sorted `rows` below. The array `factor` has D on the diagonal, and L below it. Nesting
+means that the rows of a column, from any one of them onwards, are just those of that one's column. So the kernels never
+have to search for an entry.
 """
 
 from itertools import pairwise
@@ -99,10 +101,10 @@ def invert(starts: Places, rows: Places, factor: Array, inverse: Array) -> None:
 
 
 @kernel
-def solve(starts: Places, rows: Places, factor: Array, x: Array, up: bool) -> None:
-    """Overwrite the vector x with L^-1 x, or if `up` with L^-T D^-1 x. The one and then the other give A^-1 x."""
+def solve(starts: Places, rows: Places, factor: Array, x: Array, transposed: bool) -> None:
+    """Overwrite the vector x with L^-1 x, or if `transposed` with L^-T D^-1 x. The two in turn give A^-1 x."""
     n = len(starts) - 1
-    if not up:
+    if not transposed:
         for j in range(n):
             for a in range(np.uintp(starts[j] + 1), np.uintp(starts[j + 1])):
                 x[rows[a]] -= factor[a] * x[j]

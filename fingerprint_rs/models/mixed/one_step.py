@@ -1,9 +1,16 @@
-"""A mixed model's parameters as a new response's fingerprint tells them: one scoring step from the fit.
+"""A quick estimate of a mixed model's parameters from a simulated response: one step of Fisher scoring from the fit.
 
-That step is zero just where a refit would give the fit again. Unlike a refit, it goes on past a variance of 0. The
-estimator's *coordinates* are a state, but with the matrix logarithm of I + Psi / D for Psi, and log sigma for sigma.
-D is about the noise in a level's effects, so the error of that logarithm hardly depends on Psi. `layout` defines the
-other terms.
+That step is the inverse information times the response's *slopes*, which are its log-likelihood's gradient at the fit.
+It is zero just where a refit would give the fit again. Unlike a refit, it goes on past a variance of 0.
+
+A *state* is a row of all the parameters, on the scale at which the compiled kernels work. A *point* is the part of it
+that a search moves, without what is *profiled out*, whose best values the deviance finds by itself. Psi is the random
+effects' covariance over sigma^2. The estimator's *coordinates* are a state, but with the matrix logarithm of I + Psi /
+D for Psi, and log sigma for sigma. D is about the noise in a level's effects, so the error of that logarithm hardly
+depends on Psi.
+
+`Outcomes` are functions that belong to a list of resamples. They take places in that list and true parameters for each,
+and return what the simulations from those give.
 """
 
 from collections.abc import Callable
@@ -26,7 +33,13 @@ from .unweighted import ResponseProblem
 _CLEARANCE = 1e-3  # Of Psi's eigenvalues from 0, where the gradient in its factor vanishes.
 _LEAST_TOTAL = 0.25  # A step can leave an eigenvalue of I + Psi / D negative, so below this its logarithm is mirrored.
 _SURE = 1.2  # A standard error from the simulations at the fit may be this many times too large by chance.
-_FEWEST = 20  # Simulations at the fit that must have a likelihood.
+_LEAST_NOISE = 1  # On the kernels' scale, this is an average level's noise if the other parameters are known.
+
+# So many simulations at the fit must have a likelihood, in all and for each axis, since they give the information.
+_FEWEST = 20
+_FEWEST_FOR_AN_AXIS = 2
+
+_EVALUATIONS_FOR_SCORES = 3  # The scores of one new response cost about as much as so many evaluations.
 
 
 @dataclass(frozen=True)
@@ -34,21 +47,22 @@ class _Scores:
     """What some responses give at the fit's point, with a row for each."""
 
     slopes: Array
-    """Of the log-likelihood, along the axes of `_Scoring`."""
+    """The slopes of the log-likelihood, along the axes of `_Scoring`."""
     coefficients: Array
-    """As `Profiled` has them."""
+    """These and `sigma` are what the deviance reported there, as `Profiled` has them."""
     sigma: Array
 
     @property
     def are_finite(self) -> Mask:
-        return np.asarray(np.isfinite(np.column_stack([self.slopes, self.coefficients, self.sigma])).all(axis=1))
+        table = np.column_stack([self.slopes, self.coefficients, self.sigma])
+        return np.asarray(np.isfinite(table).all(axis=1))
 
 
 def one_step(
     problem: ResponseProblem, simulations: Simulations, shortcut: Callable[[Deviance, Array], SimulatedScores] | None
 ) -> Estimator:
     """Make the estimator. `shortcut` is given if the scores at a point can be simulated without the responses."""
-    if problem.irregularity:
+    if problem.irregularity is not None:
         raise Unsuited(problem.irregularity.reason)
     layout = problem.layout
     scoring = _Scoring.of(problem)
@@ -56,7 +70,8 @@ def one_step(
     if shortcut is None:
         scores_of = partial(scoring.of_responses, simulations)
         width = simulations.width
-        cost = Cost(problem.reading + 3 * problem.deviance.cost.nanoseconds, problem.deviance.cost.compiled)
+        evaluation = problem.deviance.cost
+        cost = Cost(problem.reading + _EVALUATIONS_FOR_SCORES * evaluation.nanoseconds, evaluation.compiled)
     else:
         simulated = shortcut(problem.deviance, scoring.point)
         scores_of = scoring.without_responses(simulations, simulated)
@@ -65,13 +80,15 @@ def one_step(
 
     from_fit = joined(at_the_fit(scores_of, problem.estimate, width))
     from_fit = rows_of(from_fit, np.flatnonzero(from_fit.are_finite))
-    if len(from_fit.slopes) < max(_FEWEST, 2 * len(scoring.axes)):
+    if len(from_fit.slopes) < max(_FEWEST, _FEWEST_FOR_AN_AXIS * len(scoring.axes)):
         raise Unsuited("too few simulated responses have a likelihood at the fit")
     stepped = scoring.step(from_fit)
-    scale = _Logarithmic(layout, _noise(problem, stepped(from_fit).psi))
+    noise = _noise(problem, stepped(from_fit).psi)
+    scale = _Logarithmic(layout, noise)
 
     def estimates(scores: _Scores) -> Estimates:
-        return Estimates(scale.coordinates(stepped(scores)), np.ones(len(scores.slopes), np.intp))
+        one_each = np.ones(len(scores.slopes), np.intp)
+        return Estimates(scale.coordinates(stepped(scores)), evaluations=one_each)
 
     def of(numbers: Indices) -> Outcomes[Estimates]:
         scores = scores_of(numbers)
@@ -80,8 +97,15 @@ def one_step(
     def coordinates(params: Array) -> Array:
         return scale.coordinates(layout.states(params))
 
-    estimate = scale.coordinates(problem.search.centre)[0]
-    return Estimator(of, estimate, estimates(from_fit), scale.nearest, cost, width, None if shortcut else coordinates)
+    return Estimator(
+        of=of,
+        estimate=scale.coordinates(problem.search.centre)[0],
+        from_the_fit=estimates(from_fit),
+        nearest=scale.nearest,
+        cost=cost,
+        width=width,
+        coordinates=coordinates if shortcut is None else None,  # A shortcut does not simulate as the bootstrap does.
+    )
 
 
 @dataclass(frozen=True)
@@ -92,7 +116,7 @@ class _Scoring:
     centre: States
     """The fit's state, clear of any bound."""
     point: Array
-    """That state's."""
+    """That state's point."""
     axes: Array
     """Its rows are the steps from the point along which slopes are taken."""
 
@@ -107,7 +131,9 @@ class _Scoring:
             return cls(problem, centre, points[0], problem.search.curvature.basis.T)
         rows, _ = layout.covariance.entries.T
         sizes = np.ones(layout.n_coordinates)
-        sizes[layout.in_point[COVARIANCE]] = np.linalg.norm(layout.roots(points)[0], axis=1)[rows]
+        (root,) = layout.roots(points)
+        effect_sds = np.linalg.norm(root, axis=1)
+        sizes[layout.in_point[COVARIANCE]] = effect_sds[rows]
         return cls(problem, centre, points[0], np.diag(sizes))
 
     def _scores(self, deviances: BatchDeviance) -> _Scores:
@@ -115,21 +141,27 @@ class _Scoring:
         n = len(deviances.faults)
         rows = np.arange(n)
         points = np.tile(self.point, (n, 1))
-        evaluate = deviances.roughly or deviances.evaluate
-        values = evaluate(rows, points)
+        values = deviances.quickest(rows, points)
         if values.gradient is None:
-            step = (self.problem.deviance.precision or TIGHT).step
-            slopes = differences.first(lambda move: deviances.evaluate(rows, points + move).deviance, self.axes, step).T
+            precision = self.problem.deviance.precision
+            step = TIGHT.step if precision is None else precision.step
+
+            def deviances_after(move: Array) -> Array:
+                return deviances.evaluate(rows, points + move).deviance
+
+            slopes = differences.first(deviances_after, self.axes, step).T
         else:
             slopes = values.gradient @ self.axes.T
             slopes[~np.isfinite(values.deviance)] = np.nan
+        # Those slopes are the deviance's, which is minus twice the log-likelihood.
         return _Scores(-slopes / 2, values.profiled.coefficients, values.profiled.sigma)
 
     def of_responses(self, simulations: Simulations, numbers: Indices) -> Outcomes[_Scores]:
         """Make the function that simulates the responses of some resamples, and gives their scores."""
 
         def scores(places: Indices, params: Array) -> _Scores:
-            return self._scores(self.problem.deviances_of(simulations.batch(params, numbers[places])))
+            responses = simulations.batch(params, numbers[places])
+            return self._scores(self.problem.deviances_of(responses))
 
         return scores
 
@@ -179,17 +211,23 @@ def _noise(problem: ResponseProblem, stepped_psi: Array) -> Array:
     A variance from n levels has the standard error (Psi + D) sqrt(2 / n).
     """
     covariance = problem.layout.covariance
-    n_levels = np.array([factor.n_levels for factor in problem.deviance.data.factors for _ in factor.z.T])
+    factors = problem.deviance.data.factors
+    n_levels = np.array([factor.n_levels for factor in factors for _ in range(factor.n_effects)])  # For each effect.
     totals = covariance.variances(stepped_psi).std(axis=0) * np.sqrt(n_levels / 2)
-    noise = np.maximum(totals - _SURE * covariance.variances(problem.search.centre.psi[0]), 1)
+    fitted_variances = covariance.variances(problem.search.centre.psi[0])
+    noise = np.maximum(totals - _SURE * fitted_variances, _LEAST_NOISE)
     rows, columns = covariance.entries.T
     return np.sqrt(noise[rows] * noise[columns])
 
 
 def _log_total(values: Array) -> Array:
-    """Give log(1 + values), continued below `_LEAST_TOTAL` by its mirror image."""
+    """Give log(1 + values), continued smoothly to any negative number.
+
+    With t for `_LEAST_TOTAL`, the result at a shortfall s below t is as far below log(t) as log(t + s) is above it.
+    """
     total = np.maximum(1 + values, _LEAST_TOTAL)
-    return np.log(total) - np.log1p((total - 1 - values) / _LEAST_TOTAL)
+    shortfall = total - 1 - values
+    return np.log(total) - np.log1p(shortfall / _LEAST_TOTAL)
 
 
 @dataclass(frozen=True)

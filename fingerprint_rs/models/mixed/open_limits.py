@@ -6,6 +6,8 @@ search that runs off is followed step by step, as one of a user's likelihood is.
 
 A *point* is the vector that a search moves, and a *state* is all the parameters, both on the kernels' scale. The work
 here is done on *positions*: points whose coefficients are on the user's scale, with the logarithms of positive ones.
+The *coefficients* are the fixed effects and the further parameters together. A limit's *ends* say of each coordinate
+whether it goes to plus or minus infinity, is undetermined (NaN), or stays finite (0).
 """
 
 from dataclasses import dataclass, replace
@@ -31,13 +33,13 @@ _NEVER = 1e100  # As the standard error of a parameter, this puts its stand-ins 
 
 @dataclass(frozen=True)
 class OpenLimits:
-    """This follows the searches that run off, for the resamples of one data set."""
+    """A follower of the searches that run off towards infinity, for the resamples of one data set."""
 
     search: Search
 
     @cached_property
     def stand_ins(self) -> StandIns:
-        """The stand-ins for the user's parameters, of which only the family's can have one."""
+        """Give the stand-ins for the user's parameters, of which only the family's can have one."""
         layout = self.search.layout
         assert layout.family is not None
         is_logged = np.zeros(layout.n_params, dtype=bool)
@@ -48,8 +50,8 @@ class OpenLimits:
         return StandIns(centre, spread, unbounded(layout.n_params), is_logged)
 
     @quietly()
-    def keep(self, limiting: AtLimits, optima: LocalOptima) -> None:
-        """Replace each of the `optima` that was not found by the limit that its search was running to, if any."""
+    def find(self, limiting: AtLimits, optima: LocalOptima) -> None:
+        """Follow each search that did not converge, and put any limit that it was running to into `optima`."""
         has_a_state = np.isfinite(optima.points).any(axis=1)
         for row in np.flatnonzero(~optima.converged & has_a_state):
             self._follow(limiting, optima, int(row))
@@ -63,7 +65,8 @@ class OpenLimits:
         stopped = layout.as_states(optima.points[[row]])
         finite = layout.as_states(np.nan_to_num(stopped.table))
         objective = self._objective(limiting.deviances, row)
-        limit = limit_towards(objective, self._bowl, self._position(layout.points(finite)[0]))
+        (last_point,) = layout.points(finite)
+        limit = limit_towards(objective, self._bowl, self._position(last_point))
         optima.evaluations[row] += objective.evaluations
         if limit is None:
             return
@@ -97,12 +100,13 @@ class OpenLimits:
         layout = self.search.layout
         ends = np.zeros(layout.n_params)
         ends[layout.in_params[FAMILY]] = limit.ends[layout.in_point[FAMILY]]
+        # The stand-ins of a limit whose point is 0 are the shifts themselves.
         at_zero = replace(limit, point=np.zeros(layout.n_params), ends=ends)
         return self.stand_ins.of(at_zero)[layout.in_params[FAMILY]]
 
     @cached_property
     def _bowl(self) -> Bowl:
-        """The fit's position, with coordinates about it in which its curvature is the identity."""
+        """Give the fit's position, with coordinates about it in which its curvature is the identity."""
         curvature = self.search.curvature
         centre = self._position(curvature.point)
         k = len(centre)
@@ -119,7 +123,7 @@ class OpenLimits:
 
     @cached_property
     def _origin(self) -> Array:
-        """The position of the point 0."""
+        """Give the position of the point 0."""
         layout = self.search.layout
         origin = np.zeros(layout.n_coordinates)
         origin[layout.in_point[COEFFICIENTS]] = layout.coefficients.origin
@@ -127,7 +131,7 @@ class OpenLimits:
 
     @cached_property
     def _basis(self) -> Array:
-        """The matrix that takes a step between points to a step between positions."""
+        """Give the matrix that takes a step between points to a step between positions."""
         layout = self.search.layout
         coefficients = layout.in_point[COEFFICIENTS]
         basis = np.eye(layout.n_coordinates)

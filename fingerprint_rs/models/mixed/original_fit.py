@@ -1,6 +1,9 @@
 """Fitting a mixed model to its original data, from several starts, since a small sample can have several modes.
 
-`starts` lists those, and `layout` defines the terms. A *value* is a negative log-likelihood, up to a constant.
+`starts` lists those. A *value* is a negative log-likelihood, up to a constant. A *state* is a row of all the
+parameters, on the scale at which the compiled kernels work. A *limit* is an optimum at which a parameter is infinite.
+Searches run in batches, so the data is searched as a batch of *copies* of itself, one for each start. The *centre* of a
+`Search` is the state where it measures the curvature.
 """
 
 from dataclasses import dataclass
@@ -26,16 +29,16 @@ class OriginalFit:
     """How to search its resamples. The centre is the optimum."""
     deviance: float
     is_singular: bool
-    """It is on a bound, or at a limit."""
+    """Whether the optimum is on a bound, or at a limit."""
 
 
 class _Best(NamedTuple):
     """What the searches so far have found."""
 
     optimum: LocalOptima
-    """It has one row."""
+    """The best optimum, as the only row."""
     has_modes: bool
-    """They also met another mode."""
+    """Whether they also met another mode."""
 
 
 def fit_original(deviance: Deviance, given_start: States | None = None) -> OriginalFit:
@@ -43,7 +46,8 @@ def fit_original(deviance: Deviance, given_start: States | None = None) -> Origi
     layout = deviance.layout
     first_start = layout.first_start()
     first_starts = first_start.followed_by(starts.usual_starts(deviance, first_start, has_modes=False))
-    copies = AtLimits.of(deviance.unchanged(len(first_starts)), layout).deviances
+    plain_copies = deviance.unchanged(copies=len(first_starts))
+    copies = AtLimits.of(plain_copies, layout).deviances  # If the data is separated, these are taken at its limit.
 
     best = _from_first_starts(Search(deviance, first_start), copies, first_starts)
     if best.optimum.converged[0] and copies.newton is None:
@@ -60,7 +64,7 @@ def fit_original(deviance: Deviance, given_start: States | None = None) -> Origi
         search = Search(deviance.without_short_cuts(), centre, multistart=True, has_modes=True)
     else:
         search = Search(deviance, centre, multistart=starts.second_modes_are_likely(deviance, centre, value))
-    return OriginalFit(search, 2 * value, bool(best.optimum.on_bound[0]))
+    return OriginalFit(search, deviance=2 * value, is_singular=bool(best.optimum.on_bound[0]))
 
 
 def _from_first_starts(search: Search, copies: BatchDeviance, first_starts: States) -> _Best:
@@ -69,11 +73,11 @@ def _from_first_starts(search: Search, copies: BatchDeviance, first_starts: Stat
     values = _converged_values(optima)
     most_levels = max((factor.n_levels for factor in search.deviance.data.factors), default=0)
     has_modes = bool(are_modes(values.min(), values, most_levels).any())
-    return _Best(rows_of(optima, values.argmin(axis=0, keepdims=True)), has_modes)
+    return _Best(_lowest(optima, values), has_modes)
 
 
 def _from_opposite_sides(search: Search, copies: BatchDeviance, best: _Best) -> _Best:
-    """Search from the starts that depend on where the fit so far is."""
+    """Search from starts with the best variances so far, and coefficients that are negated or begun afresh."""
     restarts = starts.for_original_fit(search.curvature)
     optimum, second_mode = best_optima(best.optimum, partial(search.descend_again, copies), restarts)
     return _Best(optimum, best.has_modes or bool(second_mode[0]))
@@ -92,14 +96,15 @@ def _from_further_starts(search: Search, best: _Best, given_start: States | None
     best_value = best.optimum.values[0]
     has_modes = best.has_modes or bool(are_modes(best_value, values).any())
     if values.min() < best_value - tol.INNER_ERROR:
-        return _Best(rows_of(optima, values.argmin(axis=0, keepdims=True)), has_modes)
+        return _Best(_lowest(optima, values), has_modes)
     return _Best(best.optimum, has_modes)
 
 
 def _searched_once_more(deviance: Deviance, copies: BatchDeviance, best: _Best) -> _Best:
     """Search from the best optimum with more care, now that its curvature can be known. A worse result is dropped."""
     centre = _state_of(deviance, best)
-    again = Search(deviance, centre).descend(copies, np.arange(1), centre, Purpose.LAST_FIT)
+    first_copy = np.arange(1)
+    again = Search(deviance, centre).descend(copies, first_copy, centre, Purpose.LAST_FIT)
     if again.converged[0] and again.values[0] < best.optimum.values[0] + BETTER:
         return _Best(again, best.has_modes)
     return best
@@ -107,6 +112,11 @@ def _searched_once_more(deviance: Deviance, copies: BatchDeviance, best: _Best) 
 
 def _state_of(deviance: Deviance, best: _Best) -> States:
     return deviance.layout.as_states(best.optimum.points)
+
+
+def _lowest(optima: LocalOptima, values: Array) -> LocalOptima:
+    """Give the one of the `optima` that has the lowest of the `values`, as a record with one row."""
+    return rows_of(optima, np.array([values.argmin()]))
 
 
 def _converged_values(optima: LocalOptima) -> Array:

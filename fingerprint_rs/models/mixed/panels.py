@@ -6,6 +6,8 @@ passes through, and then `r` entries for the rows B below. A panel may have seve
 not touch each other. Once a panel is factorised, each P is stored as its inverse.
 
 Everything here holds bare pointers and not arrays, so that nothing has its references counted for each supernode.
+
+`at(x, i)` is a pointer to x[i]. On n numbers, `assign(y, c, x, n)` does y = c x, and `add(y, c, x, n)` does y += c x.
 """
 
 import math
@@ -112,7 +114,8 @@ def factorise_pivots(panel: Panel, info: Pointer) -> bool:
                 return False
         return True
     fortran("dpotrf", (LOWER, size, panel.entries, length, info))
-    if info[0] != 0:
+    status = info[0]  # LAPACK gives 0 for success.
+    if status != 0:
         return False
     fortran("dtrtri", (LOWER, PLAIN, size, panel.entries, length, info))
     fortran("dtrmm", (RIGHT, LOWER, TRANSPOSED, PLAIN, panel.r, size, 1.0, panel.entries, length, panel.below, length))
@@ -127,11 +130,12 @@ def _factorise_by_loops(block: Pointer, size: int, length: int) -> bool:
         column = at(block, c * length)
         for earlier in range(c):
             add(at(column, c), -block[earlier * length + c], at(block, earlier * length + c), length - c)
-        if not column[c] > 0.0:
+        is_positive = column[c] > 0.0  # NaN is not.
+        if not is_positive:
             return False
         column[c] = 1.0 / math.sqrt(column[c])
         assign(at(column, c + 1), column[c], at(column, c + 1), length - c - 1)
-    # Forward substitution gives the rest of P^-1.
+    # Forward substitution gives the rest of Q = P^-1, as Q[i, c] = -Q[i, i] times the sum of P[i, j] Q[j, c] for j < i.
     for c in range(size - 1):
         column = at(block, c * length)
         for i in range(c + 1, size):

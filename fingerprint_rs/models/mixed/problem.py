@@ -1,7 +1,15 @@
 """A mixed model as the engine sees it, refitted to weights over its clusters.
 
 A *batch* has a row for each resample. `unweighted` has the problems whose rows are new responses or other data sets.
-`layout` defines params, states and points, and `infinities` defines limits, escapes and stand-ins.
+A *stretch* is some of a batch's rows that share one `BatchDeviance`.
+
+*Params* are what users see. A *state* is a row of all the parameters, on the scale at which the compiled kernels work.
+A *point* is the part of it that a search moves, without what is *profiled out*, whose best values the deviance finds by
+itself. A *limit* is an optimum at which a parameter is infinite, and its *stand-in* is the large number that is held in
+its place. A resample is *separated* if its fixed effects or a variance go there.
+
+A *fingerprint* is a cheap summary of a resample, with a *guess* at its optimum. A guess of NaN makes the engine refit
+that resample. A *surrogate* interpolates all the resamples' deviances from evaluations that they share.
 """
 
 from collections.abc import Iterator
@@ -33,13 +41,15 @@ _NEWTON_OVERHEAD = 6e5
 _QUASI_NEWTON_OVERHEAD = 1.5e6
 _OVERHEAD_WITH_LIMITS = 5e6
 
+_SCORES_IN_A_SEARCH = 5  # A search costs about as much as taking a resample's scores so many times.
+
 _FLAT = Unavailable("the likelihood is flat along the components that are not identified")
 _AT_A_LIMIT = Unavailable("a parameter of the original fit is at its limit")
 
 
 @dataclass(frozen=True)
 class MixedProblem:
-    """Batches hold weights. A weight of 2 on a cluster stands for two independent copies of it."""
+    """The problem whose batches hold weights. A weight of 2 on a cluster stands for two independent copies of it."""
 
     search: Search
     constant: float
@@ -69,7 +79,7 @@ class MixedProblem:
 
     @property
     def reading(self) -> float:
-        """Nanoseconds to draw a resample and make its deviance ready."""
+        """Give the nanoseconds that it takes to draw a resample and make its deviance ready."""
         return 0.0
 
     def stretches(self, batch: Array) -> Iterator[tuple[slice, BatchDeviance]]:
@@ -87,7 +97,7 @@ class MixedProblem:
 
     @property
     def cost(self) -> Cost:
-        """Of one refit."""
+        """Give the cost of one refit."""
         if self.deviance.has_newton:
             overhead = _NEWTON_OVERHEAD
         elif self.deviance.limits is None:
@@ -98,9 +108,12 @@ class MixedProblem:
         return Cost(self.reading + self.deviance.n_evaluations * evaluation.nanoseconds, evaluation.compiled, overhead)
 
     def refit(self, batch: Array, starts: Array) -> Fits:
-        """Search each resample from its row of parameters in `starts`, or from the estimate if those have escaped."""
+        """Search each resample from its parameters in `starts`, or from the estimate if those are at infinity."""
         starts = np.where(self.have_escaped(starts)[:, None], self.estimate, starts)
-        return joined([self._refit(batch[rows], limiting, starts[rows]) for rows, limiting in self._at_limits(batch)])
+        by_stretch = []
+        for rows, limiting in self._at_limits(batch):
+            by_stretch.append(self._refit(batch[rows], limiting, starts[rows]))
+        return joined(by_stretch)
 
     def _refit(self, batch: Array, limiting: AtLimits, starts: Array) -> Fits:
         """Refit one stretch, and put NaN for each parameter that a resample does not determine."""
@@ -108,14 +121,18 @@ class MixedProblem:
         deviances = limiting.deviances
         optima, second_mode = self.search.optima(deviances, self._start_states(deviances, starts))
         if self.open_limits is not None:
-            self.open_limits.keep(limiting, optima)
+            self.open_limits.find(limiting, optima)
         limiting.move_to_stand_ins(optima)
 
         unidentified = self.unidentified(batch, deviances)
         is_flat = unidentified.any(axis=1)
         if layout.fixed.is_profiled and layout.has_sigma:  # A flat direction passes for a search that ran away.
             optima.faults[is_flat & (optima.faults == NO_FINITE_OPTIMUM)] = OK
-        fits = optima.fits(lambda table: layout.params(layout.as_states(table)), second_mode, deviances.warnings)
+
+        def to_params(states: Array) -> Array:
+            return layout.params(layout.as_states(states))
+
+        fits = optima.fits(to_params, second_mode, deviances.warnings)
         fits.status[is_flat & optima.converged] = Warned(NOT_IDENTIFIED)
         fits.params[unidentified] = np.nan
         fits.params[limiting.undetermined()] = np.nan
@@ -132,6 +149,7 @@ class MixedProblem:
 
     @property
     def stray_modes(self) -> float:
+        """Give the share of resamples that may meet a second mode, before all are searched for one."""
         return start_policy.stray_modes(self.deviance)
 
     def with_multistart(self) -> "MixedProblem | None":
@@ -149,7 +167,7 @@ class MixedProblem:
 
     @cached_property
     def open_limits(self) -> OpenLimits | None:
-        """Given if the family has further parameters, and does not know their limits."""
+        """Give what finds the limits of a family's further parameters, or None if it has none or knows them."""
         if self.layout.family is None or self.deviance.limits is not None:
             return None
         return OpenLimits(self.search)
@@ -171,9 +189,9 @@ class MixedProblem:
 
     @property
     def irregularity(self) -> Unavailable | None:
-        """Why the original fit has no fingerprints, if so."""
+        """Tell why the original fit can have no fingerprints, or give None if it can."""
         limits = self.deviance.limits
-        if limits is not None and limits.reached(self.layout.points(self.search.centre))[0]:
+        if limits is not None and limits.reached(self.layout.points(self.search.centre)).any():
             return _AT_A_LIMIT
         if self.deviance.identification.original.any():
             return _FLAT
@@ -214,19 +232,22 @@ class MixedProblem:
         guess[limits.in_doubt(centre, points)] = np.nan
 
     def _by_scores(self) -> Fingerprinter:
-        """Make fingerprints of each resample's own gradient. One costs its reading, and a fifth of a search."""
+        """Make fingerprints of each resample's own gradient. One costs its `reading`, and a part of a search."""
 
         def fingerprints_of(batch: Array) -> Fingerprints:
             return joined([self._scores(batch[rows], deviances) for rows, deviances in self.stretches(batch)])
 
         refit = self.cost
-        return Fingerprinter(fingerprints_of, Cost((refit.nanoseconds + 4 * self.reading) / 5, refit.compiled))
+        # A refit includes one reading. So this is a whole reading, and the rest of a refit over `_SCORES_IN_A_SEARCH`.
+        nanoseconds = (refit.nanoseconds + (_SCORES_IN_A_SEARCH - 1) * self.reading) / _SCORES_IN_A_SEARCH
+        return Fingerprinter(fingerprints_of, Cost(nanoseconds, refit.compiled))
 
     def _scores(self, batch: Array, deviances: BatchDeviance) -> Fingerprints:
         """Give the scores of one stretch as fingerprints, less the guesses that cannot be trusted."""
         fingerprints = scores(self.search, deviances)
         fingerprints.guess[deviances.are_troubled] = np.nan
-        fingerprints.guess[self.unidentified(batch, deviances).any(axis=1)] = np.nan
+        is_flat = self.unidentified(batch, deviances).any(axis=1)
+        fingerprints.guess[is_flat] = np.nan
         self._drop_guesses_near_limits(fingerprints.guess)
         return fingerprints
 
@@ -242,11 +263,13 @@ class MixedProblem:
         basis = self.search.curvature.basis
         n_clusters = deviance.data.n_clusters
         sums = cluster_sums.about(self.layout, self.search.centre, basis, n_clusters, deviance.cost, calls_of_a_step)
-        return replace(self, surrogate=learn(sums, pilot, partial(self.fingerprinter, None)))
+        usual_fingerprinter = partial(self.fingerprinter, order=None)
+        return replace(self, surrogate=learn(sums, pilot, usual_fingerprinter))
 
     # The bare objective, for the paper's methods.
 
     def surface(self) -> Surface:
+        """Give the deviance by its values alone, as a function of lme4's theta and any searched coefficients."""
         return theta_surface(self.layout, self.search.centre, self.deviance.cost, self._bind)
 
     def _bind(self, batch: Array) -> Evaluate:

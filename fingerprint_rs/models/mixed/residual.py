@@ -1,4 +1,9 @@
-"""The block of a mixed model's residual standard deviation, sigma. `layout` defines the terms."""
+"""The block of a mixed model's residual standard deviation, sigma.
+
+A *block* is some parameters that belong together, and `Block` describes its methods. `params` has the user's sigma, and
+`values` has it on the scale at which the compiled kernels work. Every block's methods are also given the user's
+`sigma`, as a column. Sigma is *profiled out*: no search moves it, since the deviance finds its best value.
+"""
 
 from dataclasses import dataclass
 
@@ -42,7 +47,7 @@ class Residual(Block):
         return np.array([[0.0], [np.inf]])
 
     def margins(self, params: Array, sigma: Array) -> Array:
-        """Give none. A resample whose sigma would be 0 has no optimum, so none lies on that bound."""
+        """Give no distances from bounds. A resample whose sigma would be 0 has no optimum at all."""
         return np.empty((len(params), 0))
 
     def first_start(self) -> Array:

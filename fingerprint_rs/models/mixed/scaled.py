@@ -1,4 +1,4 @@
-"""A mixed model's data on the kernels' scale. `scaling` puts it there.
+"""A mixed model's data on the scale at which the compiled kernels work. `scaling` puts it there.
 
 A *factor* groups the rows into *levels*, each of which has its own random *effects*. A *cluster* is a set of rows that
 shares no level with any other, so that the likelihood is a product over clusters.
@@ -24,11 +24,16 @@ class Factor:
     codes: Indices
     """Each row's level. Every level from 0 to the last is present."""
     z: Array
-    """Rows x effects."""
+    """The columns that its effects multiply, as rows x effects."""
 
     @property
     def n_levels(self) -> int:
         return int(self.codes.max()) + 1
+
+    @property
+    def n_effects(self) -> int:
+        """Count the random effects that each level has."""
+        return int(self.z.shape[1])
 
 
 @dataclass(frozen=True)
@@ -36,13 +41,14 @@ class Scaled:
     """One data set. In a linear model the offset and the weights have gone into the columns, and are 0 and 1."""
 
     x: Array
-    """Rows x fixed effects."""
+    """The fixed effects' design, as rows x fixed effects."""
     y: Array
     offset: Array
     weights: Array
     factors: tuple[Factor, ...]
     clusters: Indices
-    """Each row's level of the outermost factor, or 0 for all if factors are crossed. With no factor, its unit."""
+    """Each row's cluster, which is its level of the outermost factor. Crossed factors put all rows in cluster 0. With
+    no factor, the clusters are whatever the bootstrap draws."""
     others: Any = None
     """Rows x further columns, which go with their rows: for a family's further predictors, or an added block."""
 
@@ -52,12 +58,12 @@ class Scaled:
 
     @property
     def sizes(self) -> Array:
-        """The number of rows in each cluster."""
+        """Give the number of rows in each cluster."""
         return np.bincount(self.clusters).astype(np.float64)
 
     @cached_property
     def by_cluster(self) -> tuple[Indices, Indices]:
-        """The rows in order of cluster, and the bounds between clusters in that order."""
+        """Give the rows in order of cluster, and the bounds between clusters in that order."""
         ends = np.cumsum(np.bincount(self.clusters))
         bounds = np.concatenate([[0], ends]).astype(np.intp)
         return np.argsort(self.clusters, kind="stable"), bounds
@@ -72,6 +78,7 @@ class Scaled:
         for number, factor in enumerate(self.factors):
             labels = factor.codes[rows]
             if number not in shared:
+                # This number differs for each pair of a new cluster and an old level.
                 labels = copy * factor.n_levels + labels
             codes, _ = pd.factorize(labels)
             factors.append(Factor(codes, factor.z[rows]))
@@ -93,6 +100,7 @@ class Scaled:
         kinds = np.zeros(len(self.y), np.intp)  # Rows of one kind agree in all the columns so far.
         for column in self._columns_to_compare():
             codes, values = pd.factorize(column)
+            # Each pair of a kind so far and a value in this column makes a new kind.
             kinds, distinct = pd.factorize(kinds * len(values) + codes)
             if len(distinct) > most * len(kinds):
                 return None
@@ -113,7 +121,8 @@ class Scaled:
         yield self.y
         for factor in self.factors:
             yield factor.codes
-        predictors = [*self.x.T[::-1], self.offset, *self.others.T]
+        # The intercept tells no rows apart, so x is read from its last column, and `merged` can give up sooner.
+        predictors = [*reversed(self.x.T), self.offset, *self.others.T]
         for factor in self.factors:
             predictors.extend(factor.z.T)
         for column in predictors:
@@ -123,7 +132,7 @@ class Scaled:
         """Give the cluster of each random effect, in the order of the columns of `random_design`."""
         by_factor = [np.empty(0, np.intp)]  # There may be no factor.
         for factor in self.factors:
-            clusters = np.zeros((factor.n_levels, factor.z.shape[1]), dtype=np.intp)
+            clusters = np.zeros((factor.n_levels, factor.n_effects), dtype=np.intp)
             clusters[factor.codes] = self.clusters[:, None]
             by_factor.append(clusters.ravel())
         return np.concatenate(by_factor)
@@ -132,7 +141,7 @@ class Scaled:
         """Yield, for each factor, rows x effects: the columns of `random_design` in which its `z` lies."""
         first = 0
         for factor in self.factors:
-            n_effects = factor.z.shape[1]
+            n_effects = factor.n_effects
             yield first + n_effects * factor.codes[:, None] + np.arange(n_effects)
             first += n_effects * factor.n_levels
 
@@ -144,7 +153,7 @@ class Scaled:
         from scipy import sparse
 
         n_rows = len(self.y)
-        n_columns = sum(factor.z.shape[1] * factor.n_levels for factor in self.factors)
+        n_columns = sum(factor.n_effects * factor.n_levels for factor in self.factors)
         # Each begins with an empty table, since there may be no factor.
         columns = np.hstack([np.empty((n_rows, 0), np.intp), *self.design_columns()])
         values = np.hstack([np.empty((n_rows, 0)), *(factor.z for factor in self.factors)])

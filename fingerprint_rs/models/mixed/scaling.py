@@ -1,8 +1,11 @@
 """How a mixed model's data is put on the kernels' scale, and the layout of its parameters there.
 
-The *baseline* is a fit without random effects, and is the kernels' origin. Their columns are orthogonal. For each term
-of correlated effects, an average level's Z'WZ becomes the identity, so that Psi is a ratio of signal to noise. Here Z
-has the random effects' columns, and W the rows' working weights.
+The *kernels* are the compiled functions that compute the deviance. The *baseline* is a fit without random effects, and
+is their origin. Their columns are the user's, made orthogonal by a `Basis`. A *term* is some of one factor's random
+effects that are correlated. For each term, an average level's Z'WZ becomes the identity, so that the effects'
+covariance Psi is a ratio of signal to noise. Here Z has the random effects' columns, and W the rows' working weights.
+
+A *layout* is a list of *blocks*, each of which is some parameters that belong together, such as the fixed effects.
 """
 
 import math
@@ -37,11 +40,11 @@ class Baseline:
     information: float
     """The mean working weight."""
     reach: float
-    """That of the linear predictor."""
+    """The reach of the linear predictor."""
     further: Array
     """A value for each of the family's further predictors, or for each threshold."""
     further_reach: Array
-    """That of each of those."""
+    """The reach of each of those."""
 
     @classmethod
     def of_mean(cls, beta: Array, information: float, reach: float) -> "Baseline":
@@ -60,11 +63,11 @@ class Scaling:
     weights: Array
     layout: Layout
     linear: bool
-    """The kernels see the baseline's residuals, and each row times the root of its weight."""
+    """If true, the kernels see the baseline's residuals, and each row times the root of its weight."""
     units: Indices | None = None
-    """Each row's unit, in a generalised model with no factor."""
+    """Given in a generalised model with no factor: the number of each row's unit, which the bootstrap draws."""
     others: Callable[[Predictors], Array] | None = None
-    """It makes `Scaled.others`."""
+    """Given if the deviance needs further columns. It makes them, as `Scaled.others`."""
 
     @classmethod
     def of(
@@ -80,7 +83,8 @@ class Scaling:
     ) -> "Scaling":
         """Make a design's scaling, with a layout of fixed effects, a covariance and any `residual`.
 
-        `profiles_fixed` says whether the fixed effects are profiled out, and `is_relative` is as `Covariance` has it.
+        `profiles_fixed` says whether the deviance finds the best fixed effects by itself, so that no search moves them.
+        `is_relative` says whether the user's variances are sigma^2 times those of Psi.
         """
         groupings = design.predictors.groupings
         terms = _terms(groupings)
@@ -128,8 +132,7 @@ class Scaling:
         x *= gain * self.baseline.reach / self.layout.unit
         factors = []
         for grouping, bases in zip(predictors.groupings, self.effects, strict=True):
-            z = np.hstack([basis(columns) for basis, (columns, _) in zip(bases, grouping.blocks, strict=True)])
-            factors.append(Factor(grouping.codes, gain * z))
+            factors.append(Factor(grouping.codes, gain * _scaled_columns(grouping, bases)))
         clusters = clusters_of(predictors) if self.units is None else self.units
         others = None if self.others is None else self.others(predictors)
         return Scaled(x, y, offset, weights, tuple(factors), clusters, others)
@@ -141,14 +144,23 @@ def clusters_of(predictors: Predictors) -> Indices:
     return np.zeros(len(predictors.offset), dtype=np.intp) if outer is None else outer.codes
 
 
+def _scaled_columns(grouping: Grouping, bases: list[Basis]) -> Array:
+    """Give a factor's columns of the design, as rows x effects, after each term's have been put in its basis."""
+    term_columns = [columns for columns, _ in grouping.blocks]
+    return np.hstack([basis(columns) for basis, columns in zip(bases, term_columns, strict=True)])
+
+
 def _terms(groupings: list[Grouping]) -> tuple[Term, ...]:
     """List the terms of all the factors, and refuse too many effects."""
-    terms = tuple(Term(grouping.name, tuple(names)) for grouping in groupings for _, names in grouping.blocks)
+    terms = []
+    for grouping in groupings:
+        for _, names in grouping.blocks:
+            terms.append(Term(grouping.name, tuple(names)))
     sizes = [len(term.effects) for term in terms]
     advice = "Use fewer, or make them uncorrelated with ||."
     limits.require(max(sizes, default=0), limits.CORRELATED_EFFECTS, "One term's correlated random effects", advice)
     limits.require(sum(sizes), limits.RANDOM_EFFECTS, "The number of random effects", "Use fewer.")
-    return terms
+    return tuple(terms)
 
 
 def _bases(grouping: Grouping, information: float) -> list[Basis]:
@@ -156,6 +168,7 @@ def _bases(grouping: Grouping, information: float) -> list[Basis]:
     n_levels = len(grouping.labels)
     if n_levels < 2:
         raise ValueError(f"The data has only one cluster of {grouping.name}. At least two are needed.")
+    # Each orthogonal column has a mean square of 1, so an average level's Z'WZ is `information` times its rows.
     scale = math.sqrt(n_levels / (information * len(grouping.codes)))
     bases = []
     for columns, names in grouping.blocks:

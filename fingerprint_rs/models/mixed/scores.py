@@ -1,7 +1,12 @@
 """Fingerprints from each resample's own gradient at the original optimum, and from what is profiled out there.
 
+A *fingerprint* is a cheap summary of a resample: some *features* to learn from, and a *guess* at its optimum. A *state*
+is a row of all the parameters, on the scale at which the compiled kernels work. A *point* is the part of it that a
+search moves, without what is *profiled out*, whose best values the deviance finds by itself. The *coefficients* are the
+fixed effects together with the family's further parameters, such as a dispersion.
+
 *Slopes* are the negative log-likelihood's gradient along the columns of `Curvature.basis`, where the original curvature
-is 1. So Newton's step is minus the slopes. `layout` defines the other terms.
+is 1. So Newton's step is minus the slopes.
 """
 
 from dataclasses import replace
@@ -29,11 +34,11 @@ def scores(search: Search, deviances: BatchDeviance) -> Fingerprints:
     """
     layout = search.layout
     curvature = search.curvature
-    precision = search.deviance.precision
+    precision = search.deviance.precision  # It is None if gradients are analytic.
     n = len(deviances.faults)
     rows = np.arange(n)
     points = np.tile(curvature.point, (n, 1))
-    evaluate = deviances.roughly or deviances.evaluate
+    evaluate = deviances.quickest
 
     values = evaluate(rows, points)
     if precision is None:
@@ -61,6 +66,7 @@ def scores(search: Search, deviances: BatchDeviance) -> Fingerprints:
         moves = steps[:, layout.in_point[COEFFICIENTS]] @ layout.coefficients.basis.T
         states.coefficients[:] = values.profiled.coefficients + moves
     elif takes_second_step:
+        # They were profiled out before the last step, and so must follow it.
         states.coefficients[:] -= combine(last_slopes, curvature.drift)
     return Fingerprints(features, layout.params(states), correction, np.full(n, evaluations, dtype=np.intp))
 
@@ -71,7 +77,11 @@ def _slopes(values: Values, basis: Array) -> Array:
 
 
 def _second_slopes(first_slopes: Array, values: Values, basis: Array) -> Array:
-    """Give the slopes after the first step, scaled by the curvature that it showed. They are NaN where it failed."""
+    """Give the slopes after the first step, over the curvature that it showed. They are NaN where it failed.
+
+    With the slopes g before the step and h after it, the secant's curvature along the step is g'(g - h) / g'g. Its
+    reciprocal is the *gain*.
+    """
     slopes = _slopes(values, basis)
     slopes[~np.isfinite(values.deviance)] = np.nan
     expected_fall = np.sum(first_slopes**2, axis=1)

@@ -1,8 +1,13 @@
 """Local searches for a mixed model's optimum, for a batch of resamples at a time.
 
 A deviance may bring a Newton search of its own. Any other is searched by the quasi-Newton method of `descents`.
-`starts` decides when a search is repeated, and `layout` defines the terms. The engine's `LocalOptima` hold tables of
-states as their `points`.
+`starts` decides when a search is repeated.
+
+A *state* is a row of all the parameters, on the scale at which the compiled kernels work. A *point* is the part of it
+that a search moves, without what is *profiled out*, whose best values the deviance finds by itself. The engine's
+`LocalOptima` hold tables of states, though they call them `points`. A *limit* is an optimum at which one of the
+family's parameters is infinite. A *plateau* is a stretch so flat that a search may stop on it, short of any optimum. A
+deviance has a `precision` only if its gradient must be taken by differences.
 """
 
 from dataclasses import dataclass, replace
@@ -37,9 +42,9 @@ class Purpose(Enum):
     LAST_FIT = auto()
     """The last search of the original data, from the best optimum that the others found."""
     REFIT = auto()
-    """That of a resample, or of the original data from a further start."""
+    """The search of a resample, or of the original data from a further start."""
     GUESS = auto()
-    """A few steps towards a resample's optimum, for its fingerprint."""
+    """A few steps towards a resample's optimum, as a guess from which the engine predicts it."""
 
 
 # A search stops when the squared length of its next step, in standard errors, is below its tolerance.
@@ -62,7 +67,7 @@ class Search:
     multistart: bool = False
     """Whether every resample is searched from further starts, and not only those in doubt."""
     has_modes: bool = False
-    """The original data has several. Unless it has, a search that stalls on a plateau must not pass for one."""
+    """Whether the original data has several modes. Unless it has, a stall on a plateau must not pass for one."""
     typical: Array | None = None
     """Given if the centre is not the data's own optimum: responses on the kernels' scale, to average the curvature."""
 
@@ -79,7 +84,7 @@ class Search:
         return for_resamples(self.curvature, multistart=self.multistart, has_modes=self.has_modes)
 
     def optima(self, deviances: BatchDeviance, starts: States) -> tuple[LocalOptima, Mask]:
-        """Search each resample from its start, and again where `starts` says. Also tell which had a second mode."""
+        """Search each resample from its start, and again if it is in doubt. Also tell which had a second mode."""
         first = self.descend(deviances, np.arange(len(starts)), starts)
         again = partial(self.descend_again, deviances)
         return best_optima(first, again, self._restarts, rival=partial(again, known=first))
@@ -126,7 +131,8 @@ class Search:
     def _judged(self, deviances: BatchDeviance, rows: Indices, endings: Endings) -> LocalOptima:
         """Tell the engine which endings are no optimum, which are singular, and which another start may better."""
         codes = endings.codes
-        faults = np.where(np.isfinite(endings.remaining), all_ok(len(rows)), deviances.faults[rows])
+        gave_up = ~np.isfinite(endings.remaining)
+        faults = np.where(gave_up, deviances.faults[rows], all_ok(len(rows)))
         faults[(codes == NO_RESIDUAL) | (endings.states.sigma < _LEAST_SIGMA)] = _NO_RESIDUAL
         faults[codes == RAN_OFF] = NO_FINITE_OPTIMUM
         doubtful = (codes == ON_BOUND) | (codes == ON_PLATEAU)
@@ -153,7 +159,7 @@ class Search:
         limits = self.deviance.limits
         descents = self._descents(deviances, rows, starts, known)
         limits_are_likely = limits is not None and limits.are_likely
-        on_plateau = descents.search(self._precision(deviances, purpose), limits_are_likely)
+        on_plateau = descents.search(self._precision(deviances, purpose), limits_are_likely=limits_are_likely)
         states = self.layout.states_at(descents.points, descents.profiled)
         is_singular = self.layout.snap(states)
         codes = self._codes(descents, is_singular, on_plateau)
@@ -174,7 +180,7 @@ class Search:
             return descents
         known_points = self.layout.points(self.layout.as_states(known.points[rows]))
         known_values = np.where(known.converged, known.values, np.nan)[rows]
-        descents.stop_near(known_points, known_values, limits.are_same, drop=self.has_modes)
+        descents.stop_near(known_points, known_values, limits.are_same, drops_laggards=self.has_modes)
         if limits.vies_with_a_variance:
             descents.hold_apart(limits.coordinates)
         return descents
@@ -188,6 +194,7 @@ class Search:
             may_end_unchecked = not self.layout.profiled_blocks
             precision = replace(QUICK, tolerance=tolerance, extrapolate=may_end_unchecked, rounding=tol.ROUNDING)
         else:
+            # Gradients by differences cannot be followed so far, so every tolerance is loosened in proportion.
             tolerance *= for_differences.tolerance / tol.CONVERGED
             precision = replace(for_differences, tolerance=tolerance, extrapolate=False, rounding=tol.ROUNDING)
             # The original fit is worth more care. Its first searches need that only where the steps are coarse.
@@ -213,7 +220,7 @@ class Search:
 
     @cached_property
     def _open_axes(self) -> list[Array]:
-        """A unit step along each coordinate of a point that can run off to infinity."""
+        """Give a unit step along each coordinate of a point that can run off to infinity."""
         identity = np.eye(self.layout.n_coordinates)
         axes: list[Array] = []
         for block in self.layout.searched_blocks:

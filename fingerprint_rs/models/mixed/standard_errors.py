@@ -1,4 +1,10 @@
-"""The covariance of a mixed model's fixed effects, as lme4 gives it. `layout` defines the terms."""
+"""The covariance of a mixed model's fixed effects, as lme4 gives it.
+
+A *point* is the vector that a search moves. Fixed effects are *profiled out* if the deviance finds their best values by
+itself. Their covariance is then sigma^2 (X'V^-1 X)^-1, where sigma^2 V is the response's covariance, and the deviance
+gives the Cholesky `factor` of X'V^-1 X. Otherwise it is a part of the inverse Hessian of the negative log-likelihood.
+Both are for the *kernels'* orthogonal columns X, which a `basis` takes to the user's.
+"""
 
 import numpy as np
 
@@ -40,8 +46,13 @@ def _from_hessian(curvature: Curvature, deviances: BatchDeviance, row: int, poin
 
 
 def _inverses(factors: Array) -> Array:
-    """Give (LL')^-1 for each lower triangular L, with zeros in the rows and columns where L's diagonal is zero."""
-    is_absent = ~(np.einsum("nii->ni", factors) > 0)
+    """Give (LL')^-1 for each lower triangular L, with zeros in the rows and columns where L's diagonal is zero.
+
+    The result is NaN wherever L is.
+    """
+    diagonals = np.einsum("nii->ni", factors)
+    is_absent = np.isnan(diagonals) | (diagonals <= 0)
+    # Each absent row is replaced by the identity's while L is inverted, and is then cleared.
     absent_rows = is_absent[:, :, None]
     invertible = np.where(absent_rows, np.eye(is_absent.shape[1]), np.nan_to_num(factors))
     inverse = np.where(absent_rows, 0, np.linalg.inv(invertible))

@@ -1,7 +1,11 @@
 """When a mixed model's search is repeated, and from where. A small sample's likelihood can have several modes.
 
-Blocks and deviances supply only facts, and their own candidate starts. `layout` defines the terms. The *centre* is the
-state of the best fit to the original data so far.
+A *state* is a row of all the parameters, on the scale at which the compiled kernels work. The *centre* is the state of
+the best fit to the original data so far, and the *baseline* is the fit without random effects. The *coefficients* are
+the fixed effects together with the family's further parameters, such as a dispersion. A state holds their changes from
+the baseline's. Psi is the random effects' covariance, in units of an average level's noise. A *limit* is an optimum at
+which a further parameter is infinite. A *block* is some parameters that belong together. Blocks and deviances supply
+only facts, and their own candidate starts.
 
 The original data is searched (by `original_fit`):
 
@@ -24,7 +28,7 @@ One short cut is taken, until a second mode has been seen:
 
 import numpy as np
 
-from ...core import Array, tolerances as tol
+from ...core import Array, Mask, tolerances as tol
 from ...engine.convergence import Restarts
 from .curvature import Curvature
 from .deviance import Deviance
@@ -64,18 +68,19 @@ def usual_starts(deviance: Deviance, centre: States, *, has_modes: bool) -> Stat
     if not layout.fixed.is_profiled:
         base.coefficients[:] = 0
 
-    def with_large(effects: Array) -> States:
-        """Make the start in which the effects that are marked by 1 have large variances."""
+    def with_large(is_large: Mask) -> States:
+        """Make the start in which the marked effects have large variances, and the others nearly 0."""
+        variances = tol.NEGLIGIBLE + np.where(is_large, _large_psi(deviance), 0.0)
         start = base.copy()
-        start.psi[:] = layout.covariance.diagonal(tol.NEGLIGIBLE + _large_psi(deviance) * effects)
+        start.psi[:] = layout.covariance.diagonal(variances)
         return start
 
-    none_large = with_large(np.zeros(n_effects))
-    all_large = with_large(np.ones(n_effects))
+    none_large = with_large(np.zeros(n_effects, dtype=bool))
+    all_large = with_large(np.ones(n_effects, dtype=bool))
     if deviance.limits is not None:
         suited = deviance.limits.with_large_variances(np.zeros(layout.coefficients.size), has_modes)
         all_large.coefficients[:] = layout.coefficients.basis @ suited
-    one_large = [with_large(effects) for effects in np.eye(n_effects)] if n_effects > 1 else []
+    one_large = [with_large(is_large) for is_large in np.eye(n_effects, dtype=bool)] if n_effects > 1 else []
     return none_large.followed_by(all_large, *one_large, *_blocks_own_starts(deviance, centre))
 
 
@@ -105,6 +110,7 @@ def opposite_sides(deviance: Deviance, centre: States) -> States:
     if deviance.is_slow_from_opposite_signs:
         return at_baseline
     negated = centre.copy()
+    # The user's coefficients are origin + change. Minus those is origin + (-2 origin - change).
     negated.coefficients[:] = -2 * layout.coefficients.origin - centre.coefficients
     return at_baseline.followed_by(negated)
 
@@ -145,7 +151,7 @@ def for_resamples(curvature: Curvature, *, multistart: bool, has_modes: bool) ->
         starts = from_above(deviance, centre)
     else:
         starts = usual_starts(deviance, centre, has_modes=has_modes).followed_by(opposite_sides(deviance, centre))
-    return Restarts(centre.table[0], _spread(curvature), starts.table, multistart)
+    return Restarts(centre.table[0], _spread(curvature), starts.table, multistart=multistart)
 
 
 def for_original_fit(curvature: Curvature) -> Restarts:
@@ -196,13 +202,17 @@ def second_modes_are_likely(deviance: Deviance, optimum: States, least_value: fl
         return True
     if not deviance.layout.has_sigma and _variance_of_predictor(deviance, optimum) > _LARGE_VARIANCE:
         return True
+    # A shoulder is a place where the likelihood nearly has another mode.
     return has_shoulder(deviance, optimum, least_value)
 
 
 def _variance_of_predictor(deviance: Deviance, optimum: States) -> float:
     """Give about the variance that the random effects add to an average row's linear predictor."""
-    mean_squares = [np.mean(column**2) for factor in deviance.data.factors for column in factor.z.T]
-    return float(deviance.layout.covariance.variances(optimum.psi[0]) @ mean_squares)
+    mean_squares = []
+    for factor in deviance.data.factors:
+        mean_squares += [np.mean(column**2) for column in factor.z.T]
+    variances = deviance.layout.covariance.variances(optimum.psi[0])
+    return float(variances @ mean_squares)
 
 
 def stray_modes(deviance: Deviance) -> float:

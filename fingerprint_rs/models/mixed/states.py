@@ -1,4 +1,12 @@
-"""The records that hold a mixed model's parameters while it is being fitted. `layout` defines the terms."""
+"""The records that hold a mixed model's parameters while it is being fitted.
+
+A *block* is some parameters that belong together, such as the fixed effects. A *state* is a row of all the parameters,
+on the scale at which the compiled kernels work. A *point* is the part of it that a search moves, without what is
+*profiled out*, whose best values the deviance finds by itself. The *coefficients* are the fixed effects together with
+the family's further parameters, such as a dispersion. The *baseline* is the fit without random effects. Psi is the
+random effects' covariance over sigma^2, and its *free entries* are those in its lower triangle that the model does not
+fix at 0.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -40,21 +48,21 @@ class States(ByBlock):
 
     @property
     def coefficients(self) -> Array:
-        """A view of the changes in the user's coefficients from the baseline's. One that is undetermined is NaN."""
+        """Give a view of the changes in the user's coefficients from the baseline's. An undetermined one is NaN."""
         return self[COEFFICIENTS]
 
     @property
     def psi(self) -> Array:
-        """A view of the free entries of Psi."""
+        """Give a view of the free entries of Psi."""
         return self[COVARIANCE]
 
     @property
     def sigma(self) -> Array:
-        """A view of each row's residual standard deviation, or ones in a model that has none."""
+        """Give a view of each row's residual standard deviation, or ones in a model that has none."""
         residual = self[RESIDUAL]
         if residual.shape[1] == 0:
             return np.ones(len(self))
-        return residual[:, 0]
+        return residual[:, 0]  # The block's only column.
 
     def take(self, rows: Indices | Mask | slice) -> "States":
         """Select some rows, as NumPy's indexing does."""
@@ -119,9 +127,9 @@ class Endings:
 
 
 def as_features(states: States, deviances: Array) -> Array:
-    """Make the features of fingerprints that consist of a guess's state and the deviance there.
+    """Make the table from which the engine learns resamples' optima, out of a guessed state and its deviance for each.
 
-    They have a column for sigma even in a model that has none.
+    Its columns are the state without sigma, then sigma, which is 1 in a model that has none, and last the deviance.
     """
     others = np.delete(states.table, states.columns[RESIDUAL], axis=1)
     return np.column_stack([others, states.sigma, deviances])

@@ -6,7 +6,9 @@ Z2'WZ2 and of the *pulls* Z2'Wr of the residuals r:
 
     Z2'WZ2 - Z2'WZ1 M Z1'WZ2,    Z2'Wr - Z2'WZ1 M Z1'Wr.
 
-These are computed once, so that no draw of the other factors' effects has to read the rows.
+These are computed once, so that no draw of the other factors' effects has to read the rows. A *draw* is one sample of
+those effects given the data, at its own row of parameters. The first of the two is the `gram` of the linear system that
+makes it.
 
 M is taken at typical parameters. So many levels fix their variance to a few per cent, and since the draws' errors in it
 have either sign, they move an interval only by the square of that.
@@ -56,9 +58,12 @@ class SummedEvidence:
 
         covariances = self._largest.system.covariances(typical)
         n_levels = len(covariances)
-        m = bsr_array((covariances, np.arange(n_levels), np.arange(n_levels + 1))).tocsr()
+        # Each row of blocks has just one, which is on the diagonal.
+        block_columns = np.arange(n_levels)
+        row_bounds = np.arange(n_levels + 1)
+        m = bsr_array((covariances, block_columns, row_bounds)).tocsr()
         crossed = self._largest.z.T @ self._others.z.multiply(weights)  # Z1'WZ2.
-        self._absorbed = m @ crossed
+        self._absorbed = m @ crossed  # M Z1'WZ2.
         gram = (self._others.system.gram - crossed.T @ self._absorbed).toarray()
         self.system = EffectSystem(model, self._others.system.levels, gram)
 
@@ -81,7 +86,8 @@ class SummedEvidence:
 
         They are linear in the fixed effects, so the rows are read only for a draw in which those stand for infinity.
         """
-        changes = (params - self._model.estimate)[:, self._model.layout.in_params[FIXED]]
+        fixed = self._model.layout.in_params[FIXED]
+        changes = (params - self._model.estimate)[:, fixed]
         pulls = self._pulls_at_fit - changes @ self._pulls_of_columns
         for draw in np.flatnonzero(self._model.problem.have_escaped(params)):
             pulls[[draw]] = self._pulls_of(self._others.weighted_residuals(params[[draw]]))

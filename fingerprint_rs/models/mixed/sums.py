@@ -1,4 +1,9 @@
-"""A mixed model's deviance as sums over clusters, so that one evaluation serves every resample."""
+"""A mixed model's deviance as sums over clusters, so that one evaluation serves every resample.
+
+A resample's sums are its weights times the clusters' terms, and the engine interpolates those as a *surrogate*. A
+*state* is a row of all the parameters, on the scale at which the compiled kernels work. A *point* is the part of it
+that a search moves, without what is *profiled out*, whose best values the deviance finds by itself.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,12 +21,14 @@ from .states import FIXED, RESIDUAL, ByBlock, Profiled, States
 
 @dataclass(frozen=True)
 class ClusterSums:
-    """The fields of the engine's `Sums` that depend on the kind of deviance. Its points are the search's."""
+    """The fields of the engine's `Sums` that depend on the kind of deviance."""
 
     terms: Function
+    """It takes a point to each cluster's negative log-likelihood, or to clusters x `n_terms`."""
     n_terms: int = 1
     profile: Callable[[Array, Array], Array] | None = None
-    """What it profiles out is the states of the layout's `profiled_blocks`, side by side."""
+    """Given unless the sum is itself the negative log-likelihood. It takes a batch and its sums to that, followed by
+    the states of the layout's `profiled_blocks`, side by side."""
 
     def about(self, layout: Layout, state: States, root: Array, n_clusters: int, cost: Cost, calls: float) -> Sums:
         """Make the engine's `Sums` about one state.
@@ -29,16 +36,26 @@ class ClusterSums:
         The columns of `root` are steps of about a standard error. One step of a refit takes so many `calls`.
         """
         centre = layout.points(state)[0]
-        bounds = unbounded(len(centre))  # The deviance is smooth through a zero in Psi's factor.
-        searching = Searching(calls, calls)
-        report = partial(_report, layout)
-        return Sums(self.terms, n_clusters, centre, root, bounds, cost, searching, report, self.n_terms, self.profile)
+        bounds = unbounded(len(centre))  # The deviance is smooth through a variance of 0.
+        return Sums(
+            terms=self.terms,
+            n_units=n_clusters,
+            centre=centre,
+            root=root,
+            bounds=bounds,
+            cost=cost,
+            searching=Searching(calls=calls, worth=calls),
+            report=partial(_report, layout),
+            n_terms=self.n_terms,
+            profile=self.profile,
+        )
 
 
 def _report(layout: Layout, points: Array, profiled_table: Array) -> Array:
     """Give the user's parameters at some points, from what `ClusterSums.profile` gave there."""
     by_block = ByBlock(profiled_table, layout.in_profiled)
     n = len(points)
+    # Coefficients that are searched are read from the points, and the zeros only say that they are determined.
     coefficients = by_block[FIXED] if layout.fixed.is_profiled else np.zeros((n, layout.coefficients.size))
     sigma = by_block[RESIDUAL].ravel() if layout.has_sigma else np.ones(n)
     return layout.params(layout.states_at(points, Profiled(coefficients, sigma)))

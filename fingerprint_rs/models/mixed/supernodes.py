@@ -1,13 +1,14 @@
 """Where each entry of the random effects' sparse Cholesky factor is stored. `cholesky` does the arithmetic.
 
-The factor has a column for each effect of each level, in the order that `elimination` chooses. Neighbouring columns
-with nearly the same rows form a *supernode*, which is stored as one dense matrix, column after column. Each column has
-first the entries of its *pivot block*, the square on the diagonal that it passes through, and then one for each of the
-supernode's rows below. An entry's *depth* is its place in that column.
+Here a *level* is one of a grouping factor's. The Cholesky factor has a column for each effect of each level, in the
+order that `elimination` chooses. Neighbouring columns with nearly the same rows form a *supernode*, which is stored as
+one dense matrix, column after column. Each column has first the entries of its *pivot block*, the square on the
+diagonal that it passes through, and then one for each of the supernode's rows below. An entry's *depth* is its place in
+that column.
 
-The *leading* factor, which has the most effects, goes first. Its supernodes have a pivot block for each level, and any
-other has a single one. So fully crossed factors end as a few large blocks for LAPACK, and partly nested ones stay
-sparse. Z is the random effects' design, and Psi is their covariance over sigma^2.
+The *leading* grouping factor, which has the most effects, goes first. Its supernodes have a pivot block for each level,
+and any other has a single one. So fully crossed factors end as a few large blocks for LAPACK, and partly nested ones
+stay sparse. Z is the random effects' design, and Psi is their covariance over sigma^2.
 """
 
 from typing import NamedTuple
@@ -42,8 +43,11 @@ class Supernodes(NamedTuple):
     diagonals: Indices
     """Where each column's diagonal entry is stored."""
     bases: Indices
+    """For each place in `rows`, where the column of that number is stored, less any shift that its links need."""
     cursors: Indices
+    """For each place in `rows`, what is added to a place to find its entry of `links`."""
     links: NDArray[np.int32]
+    """The offsets of entries from their `bases`."""
     slots: Indices
     """For each column, the row of Psi that is for its effect."""
     rest: Indices
@@ -60,14 +64,14 @@ def nanoseconds(nodes: Supernodes) -> float:
 
 
 def work(nodes: Supernodes) -> float:
-    """Give the work that `cholesky.factorise` reports in all, by its pulse. Inverting reports twice as much."""
+    """Give the total of the work that `cholesky.factorise` reports as its progress. Inverting reports twice as much."""
     lengths = np.diff(nodes.starts) + nodes.pivots
     return float(np.diff(nodes.firsts) @ lengths**2)
 
 
 def analyse(data: Scaled) -> Supernodes:
     """Work out the pattern of the Cholesky factor for this data. Raise ValueError if it would not fit in memory."""
-    n_effects = np.array([factor.z.shape[1] for factor in data.factors], dtype=np.intp)
+    n_effects = np.array([factor.n_effects for factor in data.factors], dtype=np.intp)
     n_levels = np.array([factor.n_levels for factor in data.factors], dtype=np.intp)
     leading = int(np.argmax(n_effects * n_levels))
     factor_of_level = np.repeat(np.arange(len(n_levels)), n_levels)
@@ -77,15 +81,17 @@ def analyse(data: Scaled) -> Supernodes:
     factors = factor_of_level[elimination.order]
     widths = n_effects[factors]
     ends = np.cumsum(widths)
-    n_columns = ends[-1]
+    n_columns = widths.sum()
 
     # For each supernode.
-    first_levels = np.flatnonzero(np.diff(elimination.nodes, prepend=-1))
-    firsts = np.append((ends - widths)[first_levels], n_columns)
-    is_leading = firsts[:-1] < n_effects[leading] * n_levels[leading]
+    _, first_levels = np.unique(elimination.nodes, return_index=True)
+    first_columns = (ends - widths)[first_levels]
+    firsts = np.append(first_columns, n_columns)
+    is_leading = first_columns < n_effects[leading] * n_levels[leading]
     pivots = np.where(is_leading, n_effects[leading], np.diff(firsts))
     starts = np.append(0, np.cumsum(elimination.n_below))
     lengths = pivots + elimination.n_below
+    # This bounds the scratch space of each: for its rows below squared, and for two copies of its own entries.
     rooms = lengths * (elimination.n_below + 2 * np.diff(firsts))
 
     # For each column.
@@ -103,7 +109,7 @@ def analyse(data: Scaled) -> Supernodes:
         starts=starts,
         rows=elimination.rows,
         columns=columns,
-        diagonals=columns[:-1] + diagonal_depths,
+        diagonals=columns[numbers] + diagonal_depths,
         bases=links.bases,
         cursors=links.cursors,
         links=links.links,
@@ -199,7 +205,8 @@ def cross_products(nodes: Supernodes, columns: NDArray[np.int32], z: Array) -> A
 
     Each level's own block is whole, and not only its lower triangle.
     """
-    products = np.zeros(nodes.columns[-1])
+    n_columns = len(nodes.diagonals)
+    products = np.zeros(nodes.columns[n_columns])
     _add_products(nodes, _owners(nodes.firsts), columns, z, products)
     return products
 

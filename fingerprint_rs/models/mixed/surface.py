@@ -1,7 +1,13 @@
 """The deviance by its values alone, in the coordinates that the paper's methods search.
 
-Those *positions* have the columns of a point, but are on the user's scale: any searched coefficients, and lme4's theta,
-which is the Cholesky factor of the user's Psi. An added block is as it is in a point. `layout` defines the other terms.
+A *state* is a row of all the parameters, on the scale at which the compiled kernels work. A *point* is the part of it
+that a search moves, without what is *profiled out*, whose best values the deviance finds by itself. The *coefficients*
+are the fixed effects together with the family's further parameters, such as a dispersion. Psi is the random effects'
+covariance over sigma^2.
+
+The paper's methods search *positions*. Those have the columns of a point, but are on the user's scale: any searched
+coefficients, and lme4's theta, which is the Cholesky factor of the user's Psi. Any further block of parameters that a
+model adds is as it is in a point.
 """
 
 from collections.abc import Callable
@@ -34,7 +40,7 @@ def theta_surface(layout: Layout, optimum: States, cost: Cost, bind: Callable[[A
 
     position = layout.points(optimum)[0]
     position[theta] = covariance.packed(users_root)[0]
-    naive = layout.points(layout.first_start())[0]
+    naive = layout.points(layout.first_start())[0]  # The fixed start of the naive method, where theta is the identity.
     sizes = np.ones(layout.n_coordinates)
     sizes[theta] = effect_sizes[rows]
     if not layout.fixed.is_profiled:
@@ -49,10 +55,17 @@ def theta_surface(layout: Layout, optimum: States, cost: Cost, bind: Callable[[A
     def bind_positions(batch: Array) -> Evaluate:
         return partial(_evaluate, layout, bind(batch))
 
-    n_profiled = layout.coefficients.size + 1  # The width of `Profiled.as_table`.
-    report = partial(_report, layout)
-    mirror = partial(_mirror, layout)
-    return Surface(position, naive, tol.FINE_STEP * sizes, bounds, cost, bind_positions, report, n_profiled, mirror)
+    return Surface(
+        optimum=position,
+        naive=naive,
+        steps=tol.FINE_STEP * sizes,
+        bounds=bounds,
+        cost=cost,
+        bind=bind_positions,
+        report=partial(_report, layout),
+        n_profiled=layout.coefficients.size + 1,  # `Profiled.as_table` has the coefficients and sigma.
+        mirror=partial(_mirror, layout),
+    )
 
 
 def _states(layout: Layout, positions: Array, profiled: Profiled) -> States:
@@ -72,7 +85,8 @@ def _states(layout: Layout, positions: Array, profiled: Profiled) -> States:
 def _evaluate(layout: Layout, at_points: Evaluate, rows: Indices, positions: Array) -> Array:
     """Evaluate some resamples at a position each, by a function that takes points."""
     not_yet_known = Profiled.unknown(len(positions), layout.coefficients.size)
-    return at_points(rows, layout.points(_states(layout, positions, not_yet_known)))
+    states = _states(layout, positions, not_yet_known)
+    return at_points(rows, layout.points(states))
 
 
 def _report(layout: Layout, positions: Array, profiled_table: Array) -> Array:
@@ -88,7 +102,7 @@ def _mirror(layout: Layout, positions: Array) -> Array:
     covariance = layout.covariance
     _, columns = covariance.entries.T
     mirrored = positions.copy()
-    theta = mirrored[:, layout.in_point[COVARIANCE]]
+    theta = mirrored[:, layout.in_point[COVARIANCE]]  # This is a view.
     signs = np.where(theta[:, covariance.is_variance] < 0, -1, 1)
     theta *= signs[:, columns]
     return mirrored

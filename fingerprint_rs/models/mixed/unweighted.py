@@ -1,6 +1,10 @@
 """A mixed model's problems whose batches are not weights: new responses, and other data sets.
 
-`problem` has what they share with the problem of weights, and `layout` defines the terms.
+`problem` has what they share with the problem of weights. A *batch* has a row for each resample, and a *stretch* is
+some of its rows that share a deviance. A *state* is a row of all the parameters, on the scale at which the compiled
+kernels work. A search's *centre* is the state where it measures the curvature. A *fingerprint* is a cheap summary of a
+resample, with a *guess* at its optimum. The *scores* are a resample's gradient at the centre, and its *reading* is the
+time to make it ready for evaluation.
 """
 
 from collections.abc import Callable, Iterator
@@ -26,7 +30,7 @@ _BUILDING_A_ROW = 200.0
 
 @dataclass(frozen=True)
 class _Unweighted(MixedProblem):
-    """Its resamples are no sums of the original clusters' terms, so there is no surrogate or table of derivatives."""
+    """A problem whose resamples are no sums of the original clusters' terms, so that nothing can be `prepared`."""
 
     def prepared(self, pilot: PilotSample) -> MixedProblem:
         return self
@@ -48,22 +52,23 @@ class _Unweighted(MixedProblem):
 
 @dataclass(frozen=True)
 class ResponseProblem(_Unweighted):
-    """Batches hold responses y, which (y - centre) * gain takes to the kernels' scale."""
+    """The problem whose batches hold responses y, which (y - centre) * gain takes to the kernels' scale."""
 
     centre: Array
     gain: Array
 
     @property
     def reading(self) -> float:
-        """Nanoseconds to draw a response, and to take its products with the design's columns."""
+        """Give the nanoseconds to draw a response, and to take its products with the design's columns."""
         data = self.deviance.data
         n_columns = data.x.shape[1] + self.layout.covariance.n_effects + 1
+        # A product is taken to cost a nanosecond. With one factor, each row has one for every pair of columns.
         products = n_columns if len(data.factors) > 1 else n_columns**2
         return len(data.y) * (_DRAWING_A_ROW + products)
 
     def deviances_of(self, batch: Array) -> BatchDeviance:
         """Make the deviance of a batch of responses."""
-        return self.deviance.unchanged(1, self._scaled(batch))
+        return self.deviance.unchanged(responses=self._scaled(batch))
 
     def stretches(self, batch: Array) -> Iterator[tuple[slice, BatchDeviance]]:
         yield slice(None), self.deviances_of(batch)
@@ -76,7 +81,8 @@ class ResponseProblem(_Unweighted):
 
     def amid(self, responses: Array) -> "ResponseProblem":
         """Give the same problem, but with its centre amid these responses' optima, and not at the data's own."""
-        params = self.refit(responses, np.tile(self.estimate, (len(responses), 1))).params
+        starts = np.tile(self.estimate, (len(responses), 1))
+        params = self.refit(responses, starts).params
         states = self.layout.states(params)
         is_fitted = np.isfinite(states.table).all(axis=1) & ~self.have_escaped(params)
         if not is_fitted.any():
@@ -84,7 +90,8 @@ class ResponseProblem(_Unweighted):
         fitted = states.take(is_fitted)
         centre = self.layout.as_states(fitted.table.mean(axis=0, keepdims=True))
         centre.coefficients[:] = np.median(fitted.coefficients, axis=0)  # Some may stand for infinity.
-        return replace(self, search=replace(self.search, centre=centre, typical=self._scaled(responses[is_fitted])))
+        search = replace(self.search, centre=centre, typical=self._scaled(responses[is_fitted]))
+        return replace(self, search=search)
 
     def fingerprinter(self, order: int | None) -> Fingerprinter | Unavailable:
         """Choose fingerprints that share the fit's factorisation, or else short searches, or else the scores.
@@ -97,7 +104,9 @@ class ResponseProblem(_Unweighted):
                 cost = Cost(self.reading + shared.cost.nanoseconds, compiled=True)
                 return self._of_states(lambda batch: shared(self._scaled(batch)), cost)
         by_scores = super().fingerprinter(order)
-        if isinstance(by_scores, Unavailable) or self.search.typical is None or self.deviance.precision is not None:
+        is_amid = self.search.typical is not None
+        has_gradient = self.deviance.precision is None
+        if isinstance(by_scores, Unavailable) or not (is_amid and has_gradient):
             return by_scores
         return self._of_states(self._short_searches, by_scores.cost)
 
@@ -117,17 +126,18 @@ class ResponseProblem(_Unweighted):
         guess = self.layout.params(states)
         guess[(optima.faults != OK) | deviances.are_troubled] = np.nan
         self._drop_guesses_near_limits(guess)
-        return Fingerprints(as_features(states, 2 * optima.values), guess, np.zeros(n), optima.evaluations)
+        features = as_features(states, deviances=2 * optima.values)
+        return Fingerprints(features, guess, correction=np.zeros(n), evaluations=optima.evaluations)
 
 
 @dataclass(frozen=True)
 class RebuiltProblem(_Unweighted):
-    """Each row of a batch stands for a data set of its own."""
+    """The problem in which each row of a batch stands for a data set of its own."""
 
     build: Callable[[Array], Scaled]
     """It makes the data set that one row stands for."""
     thread_safe: bool = False
-    """`build` calls no code of the user's."""
+    """If true, `build` calls no code of the user's, and so may run in several threads."""
 
     @property
     def reading(self) -> float:
@@ -135,13 +145,14 @@ class RebuiltProblem(_Unweighted):
 
     @property
     def cost(self) -> Cost:
-        """Of one refit. Building holds the GIL, so threads pay only where the search is most of the work."""
+        """Give the cost of one refit. Building holds the GIL, so threads pay only if the search takes longer."""
         whole = super().cost
         is_mostly_search = whole.nanoseconds > 2 * self.reading
-        return Cost(whole.nanoseconds, whole.compiled and self.thread_safe and is_mostly_search)
+        return Cost(whole.nanoseconds, compiled=whole.compiled and self.thread_safe and is_mostly_search)
 
     def stretches(self, batch: Array) -> Iterator[tuple[slice, BatchDeviance]]:
         """Build each resample's data set in turn, and yield its deviance."""
         for row, resample in enumerate(batch):
             data = self.build(resample)
-            yield slice(row, row + 1), replace(self.deviance.on(data).unchanged(), data=data)
+            deviances = self.deviance.on(data).unchanged()
+            yield slice(row, row + 1), replace(deviances, data=data)
