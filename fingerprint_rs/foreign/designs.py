@@ -96,7 +96,7 @@ def _contents_of(design: Design) -> _Contents:
     predictors = design.predictors
     named_blocks = []
     for grouping in predictors.groupings:
-        for matrix, effect_names in grouping.blocks:
+        for matrix, effect_names in grouping.terms:
             named_blocks.append((f"{grouping.name} {effect_names}", [grouping.codes, matrix]))
 
     names = list(predictors.fixed_names)

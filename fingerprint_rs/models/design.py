@@ -42,19 +42,19 @@ class Grouping:
     """Each row's level, as a position in `labels`."""
     labels: pd.Index
     """The levels, in order of first appearance."""
-    blocks: list[NamedMatrix]
-    """One matrix for each set of correlated effects."""
+    terms: list[NamedMatrix]
+    """One matrix for each term, which is a set of correlated effects."""
     column: str | None = None
     """The name of the data's column that holds the labels, if one does."""
 
     @property
     def effects(self) -> Array:
-        """The matrices of all the blocks side by side, as rows x effects."""
-        return np.hstack([matrix for matrix, _ in self.blocks])
+        """The matrices of all the terms side by side, as rows x effects."""
+        return np.hstack([matrix for matrix, _ in self.terms])
 
     @property
     def effect_names(self) -> list[str]:
-        return [name for _, names in self.blocks for name in names]
+        return [name for _, names in self.terms for name in names]
 
     def contains(self, inner: "Grouping") -> bool:
         """Tell whether `inner` is nested in this factor."""
@@ -62,8 +62,8 @@ class Grouping:
 
     def take(self, rows: Indices) -> "Grouping":
         """Return the factor on some of its rows. It keeps all its levels."""
-        blocks = [(matrix[rows], names) for matrix, names in self.blocks]
-        return replace(self, codes=self.codes[rows], blocks=blocks)
+        terms = [(matrix[rows], names) for matrix, names in self.terms]
+        return replace(self, codes=self.codes[rows], terms=terms)
 
 
 def in_lme4_order(groupings: list[Grouping]) -> list[Grouping]:
@@ -382,14 +382,14 @@ def _predictors(formulas: Formulas, frame: ModelFrame) -> Predictors:
 
 
 def _groupings(formula: Formula, frame: ModelFrame) -> list[Grouping]:
-    """Make a formula's grouping factors. The random terms that share a factor become its blocks."""
+    """Make a formula's grouping factors. The random terms that share a factor become its `terms`."""
     variables_by_name = {term.group_name: term.group for term in formula.random}
     groupings = []
     for name, variables in variables_by_name.items():
-        blocks = [frame.matrix(term.effects) for term in formula.random if term.group_name == name]
+        terms = [frame.matrix(term.effects) for term in formula.random if term.group_name == name]
         codes, labels = frame.groups(variables)
         column = None
         if len(variables) == 1 and isinstance(variables[0], Name):
             column = variables[0].text
-        groupings.append(Grouping(name, codes, labels, blocks, column))
+        groupings.append(Grouping(name, codes, labels, terms, column))
     return groupings

@@ -274,7 +274,7 @@ def _of_rows(design: Design, rows: Indices, codes_by_factor: list[Indices]) -> D
     groupings = []
     for grouping, codes in zip(predictors.groupings, codes_by_factor, strict=True):
         renumbered, distinct_codes = pd.factorize(codes)
-        groupings.append(Grouping(grouping.name, renumbered, pd.RangeIndex(len(distinct_codes)), grouping.blocks))
+        groupings.append(Grouping(grouping.name, renumbered, pd.RangeIndex(len(distinct_codes)), grouping.terms))
 
     old = design.response
     response = Response(

@@ -90,7 +90,7 @@ def _grouping(fitted: Grouping, all_terms: list[Description], n_rows: int) -> Gr
     new_level = len(fitted.labels)
     codes = np.where(like_rows < 0, new_level, fitted.codes[like_rows])
     labels = pd.Index([*fitted.labels, object()], dtype=object)  # No label equals the new level's.
-    blocks = [_pick_columns(terms, names, n_rows) for _, names in fitted.blocks]
+    blocks = [_pick_columns(terms, names, n_rows) for _, names in fitted.terms]
     return Grouping(fitted.name, codes, labels, blocks)
 
 

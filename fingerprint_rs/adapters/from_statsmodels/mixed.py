@@ -77,7 +77,7 @@ def _grouping(model: Any) -> Grouping:
     for name, values in zip(their_names, effects.T, strict=True):
         is_intercept = (values == 1).all()
         names.append("(Intercept)" if is_intercept else str(name))
-    return Grouping("Group", codes, pd.Index(labels), blocks=[(effects, names)], column="Group")
+    return Grouping("Group", codes, pd.Index(labels), terms=[(effects, names)], column="Group")
 
 
 def _evidence(result: Any, adapted: LinearMixedModel) -> Evidence:

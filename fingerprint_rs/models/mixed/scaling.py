@@ -146,7 +146,7 @@ def clusters_of(predictors: Predictors) -> Indices:
 
 def _scaled_columns(grouping: Grouping, bases: list[Basis]) -> Array:
     """Give a factor's columns of the design, as rows x effects, after each term's have been put in its basis."""
-    term_columns = [columns for columns, _ in grouping.blocks]
+    term_columns = [columns for columns, _ in grouping.terms]
     return np.hstack([basis(columns) for basis, columns in zip(bases, term_columns, strict=True)])
 
 
@@ -154,7 +154,7 @@ def _terms(groupings: list[Grouping]) -> tuple[Term, ...]:
     """List the terms of all the factors, and refuse too many effects."""
     terms = []
     for grouping in groupings:
-        for _, names in grouping.blocks:
+        for _, names in grouping.terms:
             terms.append(Term(grouping.name, tuple(names)))
     sizes = [len(term.effects) for term in terms]
     advice = "Use fewer, or make them uncorrelated with ||."
@@ -171,7 +171,7 @@ def _bases(grouping: Grouping, information: float) -> list[Basis]:
     # Each orthogonal column has a mean square of 1, so an average level's Z'WZ is `information` times its rows.
     scale = math.sqrt(n_levels / (information * len(grouping.codes)))
     bases = []
-    for columns, names in grouping.blocks:
+    for columns, names in grouping.terms:
         basis = orthogonalise(columns)
         _check_term(grouping, names, basis)
         bases.append(basis.times(scale))
