@@ -1,6 +1,7 @@
 """The jackknife that gives the BCa interval its acceleration. It is a run of its own, which starts on first use.
 
-It refits the model without each *group* of rows or clusters, or predicts that optimum where it can.
+It refits the model without each *group* of rows or clusters, or predicts that optimum where it can. A *run* is the
+engine's work on a set of resamples, and to *verify* one is to refit those whose predictions are not good enough.
 """
 
 from typing import NamedTuple
@@ -54,5 +55,7 @@ class BcaJackknife:
         with refusing('The jackknife of a BCa interval (method="bc" needs none)'), one_blas_thread():
             groups = acceleration_groups(self._model, self._plan.strata, self._plan.run_length, refits_all=refits_all)
             problem = LeftOut.of(self._model.case_problem(), groups.of_units)
-        settings = self._settings.aside(self._settings.method if refits_all else _PREDICTING_METHOD)
-        return _Started(settings.start(problem, numbered(len(groups.strata))), groups.strata)
+        method = self._settings.method if refits_all else _PREDICTING_METHOD
+        n_groups = len(groups.strata)
+        run = self._settings.aside(method).start(problem, numbered(n_groups))
+        return _Started(run, groups.strata)

@@ -2,7 +2,8 @@
 
 The *scheme* makes a `Plan` of the resamples. The model supplies the `Problem` of refitting to them, and the *method*
 solves that. Each finished block of work is entered in a *journal*, so that a later run can pass over it. That is how a
-result is extended, and how a run resumes from a *checkpoint*, which is a journal in a file.
+result is extended, and how a run resumes from a *checkpoint*, which is a journal in a file. The file's
+*identity* tells what it was made from. A model's *units* are the rows or clusters that the case bootstrap draws.
 """
 
 import tempfile
@@ -60,16 +61,18 @@ class BootstrapJob:
         """Make the bootstrap from the start, without a checkpoint."""
         return self._run(Journal([]), n_resamples)
 
-    def run_with_checkpoint(self, path: Path, n_resamples: int, seed_given: bool) -> BootstrapResult:
+    def run_with_checkpoint(self, path: Path, n_resamples: int, *, seed_given: bool) -> BootstrapResult:
         """Make the bootstrap, keeping its work in this file and taking over any that is there already.
 
         Unless the user gave the seed, an existing file's seed is taken over too.
         """
         with warnings.catch_warnings(action="ignore"):
-            self._plan_and_problem(1)  # This refuses a scheme that does not suit, before a file is begun for it.
+            # This refuses a scheme that does not suit, before a file is begun for it.
+            self._plan_and_problem(n_resamples=1)
         checkpoint = Checkpoint(path)
-        seed, entries = checkpoint.resume(self._identity(), self.settings.seed, seed_given)
-        resumed = replace(self, settings=replace(self.settings, seed=seed), checkpoint=checkpoint)
+        seed, entries = checkpoint.resume(self._identity(), self.settings.seed, seed_given=seed_given)
+        settings = replace(self.settings, seed=seed)
+        resumed = replace(self, settings=settings, checkpoint=checkpoint)
         journal = Journal(entries, checkpoint.keep, from_file=True)
         return resumed._run(journal, n_resamples, needs_proof=True)  # noqa: SLF001
 
@@ -77,7 +80,7 @@ class BootstrapJob:
         """Make the bootstrap again with more resamples, passing over the work in an earlier run's journal."""
         return self._run(Journal(journal.entries, journal.keep), read_resamples(n_resamples))
 
-    def _run(self, journal: Journal, n_resamples: int, needs_proof: bool = False) -> BootstrapResult:
+    def _run(self, journal: Journal, n_resamples: int, *, needs_proof: bool = False) -> BootstrapResult:
         """Make the bootstrap, passing over the journal's work. If that `needs_proof`, some is done again first.
 
         If the run is interrupted or fails, a note on the error tells how to go on from the work so far.
@@ -101,7 +104,8 @@ class BootstrapJob:
         has_user_responses = isinstance(self.user_resamples, UserResponses)
         asked_for = "responses=" if has_user_responses else f'scheme="{self.scheme.name}"'
         advice = ""
-        if self.model.no_units and self.scheme.name not in SIMULATING_SCHEMES:
+        has_no_units = bool(self.model.no_units)
+        if has_no_units and self.scheme.name not in SIMULATING_SCHEMES:
             advice = ' Or use scheme="parametric".'
 
         with refusing(asked_for, advice), one_blas_thread():
@@ -113,7 +117,10 @@ class BootstrapJob:
             return plan, plan.problem_of(self.model)
 
     def _with_cautions_of_model(self, plan: Plan) -> Plan:
-        """Add to a plan what the model has to say about resampling by its units, and warn if copies of them mislead."""
+        """Add to a plan what the model has to say about resampling by its units, and warn if copies of them mislead.
+
+        Each of the model's notes is empty if it has nothing to say.
+        """
         if self.scheme.name in SIMULATING_SCHEMES:
             return plan
         notes = [self.model.case_note]
@@ -141,7 +148,7 @@ class BootstrapJob:
         most do, or if any value of a statistic does, the checkpoint is refused.
         """
         assert self.checkpoint is not None
-        is_statistic = np.isnan(self.model.loglik)
+        is_statistic = np.isnan(self.model.loglik)  # A statistic is computed with no search, and has no likelihood.
         tolerance = _STATISTIC_ERROR if is_statistic else SEARCH_ERROR
         with one_blas_thread():
             is_same = reproduced(journal, problem, plan.draws, tolerance)
@@ -157,7 +164,8 @@ class BootstrapJob:
 
     def _result(self, journal: Journal, plan: Plan, problem: Problem, interval: str) -> BootstrapResult:
         """Run the method on the plan's resamples, entering its work in the journal, and return the result."""
-        settings = replace(self.settings, workers=replace(self.settings.workers, journal=journal))
+        workers = replace(self.settings.workers, journal=journal)
+        settings = replace(self.settings, workers=workers)
         is_exhaustive = plan.probabilities is not None  # It lists every possible resample, with its probability.
         if is_exhaustive:
             settings = replace(settings, method=Refit())
@@ -197,5 +205,6 @@ class BootstrapJob:
         return checkpoint.path
 
     def _identity(self) -> checkpoints.Identity:
+        """Describe what a checkpoint must have been made from, to serve for this bootstrap."""
         table = None if self.user_resamples is None else self.user_resamples.table_to_hash()
         return checkpoints.identity(self.model, self.scheme, self.settings.method, table)

@@ -5,6 +5,10 @@
   resamples tell too little of their own tails. `inference.inversion` finds them.
 - A jackknife over groups of *units* (rows or clusters) corrects the levels at which the replicates are read.
 - Without solutions, the likelihood and the model's standard errors limit the *reach*: how far out an end may be.
+
+A *run* is the engine's work on a set of resamples. It predicts most of their results, and to *verify* it is to work out
+those that could move some endpoint. A model's `case_note` is empty unless its case resamples hold something fixed, such
+as a crossed factor, that its simulations would vary.
 """
 
 import warnings
@@ -81,7 +85,8 @@ class Calibration:
         self.plan = plan
         self.run = run
         # Unlike other further runs, these fits are kept in the bootstrap's checkpoint, under labels of their own.
-        self.settings = replace(settings.aside(None), workers=replace(settings.workers, prefix=ASIDE))
+        workers = replace(settings.workers, prefix=ASIDE)
+        self.settings = replace(settings, method=settings.verified_method(), workers=workers)
         self.solutions_so_far: Solutions | None = None
         """The solutions if they have been found. Unlike `solutions`, reading this never starts a search."""
         self._n_other_evaluations = 0
@@ -113,6 +118,7 @@ class Calibration:
             )
         if self.solutions_so_far is None:
             return None
+        # Where a discrete response makes the estimate jump past ours, the jump is as good a solution as there is.
         status = self.solutions_so_far.run.status
         n_lost = np.count_nonzero((status != OK) & (status != AT_A_JUMP))
         if n_lost <= _HARMLESS_SHARE * len(status):
@@ -146,23 +152,27 @@ class Calibration:
         n_units, _ = self.model.evidence
         return n_units
 
+    @property
+    def _is_mixed(self) -> bool:
+        """Whether the model has variances of random effects."""
+        return len(self.model.components.variances) > 0
+
     def _cases_tell_too_little(self) -> bool:
         """Tell whether a case bootstrap shows too little of its tails, for a model whose simulations could show more.
 
         That is so with few units, with few in some level of a factor, and with a variance that is estimated as 0.
         """
         model = self.model
-        variances = list(model.components.variances)
         if not self.plan.draws_cases:
             return False
-        if not (simulates_units(model) or variances):
+        if not (simulates_units(model) or self._is_mixed):
             return False
         if self._n_units < model.many_units:
             return True
-        units_behind_params = reach.units_behind(values=self.run.params, params=self.run.params)
-        if np.isfinite(units_behind_params).any():
+        if reach.rest_on_few_units(values=self.run.params, params=self.run.params).any():
             return True
-        return bool((model.estimate[variances] == 0).any())
+        variances = model.estimate[list(model.components.variances)]
+        return bool((variances == 0).any())
 
     def _can_simulate(self) -> bool:
         """Tell whether the model can simulate from any parameters, and varies only what its case resamples do."""
@@ -170,11 +180,10 @@ class Calibration:
         return isinstance(model, Simulates) and model.simulates_anywhere and not model.case_note
 
     def _should_warn_without_solutions(self) -> bool:
-        """Tell whether the user should be told if there are none."""
+        """Tell whether the user should be warned if the interval has to do without solutions."""
         if self.model.takes_any_data:  # The user has written a simulator.
             return True
-        is_mixed = bool(self.model.components.variances)
-        return is_mixed and self._n_units < _FEW_CLUSTERS
+        return self._is_mixed and self._n_units < _FEW_CLUSTERS
 
     @one_blas_thread()
     def _solve(self) -> Solutions:
@@ -185,7 +194,8 @@ class Calibration:
             n_solutions = min(n_solutions, _MOST_DEAR_SOLUTIONS)
         run = self.settings.start(problem, numbered(n_solutions))
         try:
-            trial = run.refit(np.arange(min(n_solutions, TRIAL)))
+            n_on_trial = min(n_solutions, TRIAL)
+            trial = run.refit(np.arange(n_on_trial))
             require_mostly_solved(trial.status)
         except Unsuited:
             self._n_other_evaluations += run.n_evaluations  # The run is dropped, but its work was done.
@@ -206,7 +216,8 @@ class Calibration:
             return problem
         # The bootstrap's own replicates are these simulations at the fit, so they save each search its first step.
         is_regular = self.run.status == OK
-        return problem.with_replicates(np.where(is_regular[:, None], self.run.params, np.nan))
+        regular_params = np.where(is_regular[:, None], self.run.params, np.nan)
+        return problem.with_replicates(regular_params)
 
     def _parametric_plan(self) -> Plan:
         """Give the bootstrap's own plan if that can simulate, and otherwise the model's parametric one."""
@@ -228,9 +239,8 @@ class Calibration:
             return GroupOptima(model.estimate[None], strata=np.zeros(1, np.intp), n_evaluations=0)
         strata = np.zeros(len(model.units), np.intp) if self.plan.strata is None else self.plan.strata
         # A mixed model's few clusters are always refitted, so that it gets the same interval whichever package fits it.
-        is_mixed = bool(model.components.variances)
         n_resamples = self.plan.draws.n_resamples
-        optima = few_groups(problem, strata, n_resamples, self.settings.workers, always_refit_few_units=is_mixed)
+        optima = few_groups(problem, strata, n_resamples, self.settings.workers, always_refit_few_units=self._is_mixed)
         self._n_other_evaluations += optima.n_evaluations
         return optima
 
@@ -266,4 +276,5 @@ class Calibration:
         """Give the standard errors that some statistics have if the model is right, or NaN where it does not tell."""
         estimate = self.model.estimate
         steps = difference_steps(estimate, np.sqrt(np.diag(self._covariance)))
-        return np.asarray(delta_method(statistics, estimate[None], self._covariance[None], steps)[0])
+        (standard_errors,) = delta_method(statistics, estimate[None], self._covariance[None], steps)
+        return np.asarray(standard_errors)

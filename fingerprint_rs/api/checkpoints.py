@@ -90,7 +90,8 @@ def digest(tables: list[Any]) -> str:
         if table is None:
             continue
         if not isinstance(table, pd.DataFrame):
-            table = pd.DataFrame(np.reshape(np.asarray(table), (len(table), -1)))
+            rows = np.asarray(table).reshape(len(table), -1)
+            table = pd.DataFrame(rows)
         for _, column in table.items():
             total.update(_column_bytes(column))
     return total.hexdigest()
@@ -98,7 +99,7 @@ def digest(tables: list[Any]) -> str:
 
 def _column_bytes(column: pd.Series) -> bytes:
     """Return a column of real numbers as little-endian doubles, and any other column as text."""
-    is_real = pd.api.types.is_numeric_dtype(column) and column.dtype.kind != "c"
+    is_real = pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_complex_dtype(column)
     if not is_real:
         return "\0".join(map(str, column)).encode(errors="replace")
     values = column.to_numpy(dtype=np.float64, na_value=np.nan)
@@ -141,7 +142,7 @@ class Checkpoint:
     is_abandoned: bool = False
     """Whether the run goes on without the file, because it cannot be written or its work is not trusted."""
 
-    def resume(self, run: Identity, seed: int, seed_given: bool) -> tuple[int, list[Entry]]:
+    def resume(self, run: Identity, seed: int, *, seed_given: bool) -> tuple[int, list[Entry]]:
         """Return the seed and the entries of the file's run, which must have the identity `run`.
 
         If the user gave the `seed`, the file must have that too. If there is no file yet, one is begun with this seed,
@@ -192,9 +193,8 @@ class Checkpoint:
     def _require_same_run(self, stored: Identity, expected: Identity) -> None:
         """Raise the refusal for the first part of the `expected` identity that the `stored` one does not match."""
         for part, value in expected.items():
-            if part == "estimate" and _is_same_optimum(stored[part], value):
-                continue
-            if stored[part] != value:
+            is_near_enough = part == "estimate" and _is_same_optimum(stored[part], value)
+            if not is_near_enough and stored[part] != value:
                 raise self.refusal(_MISMATCH_WORDS.get(part, f"another {part}"))
 
     @contextmanager
@@ -206,7 +206,7 @@ class Checkpoint:
 
 
 def _is_same_optimum(stored: list[float], expected: list[float]) -> bool:
-    """Compare two estimates. Another machine or release finds the same optimum only to the optimiser's tolerance."""
+    """Tell whether two estimates agree. Another machine or release finds one only to the optimiser's tolerance."""
     return np.allclose(stored, expected, rtol=tol.SAME_OPTIMUM, atol=tol.CONVERGED, equal_nan=True)
 
 
@@ -257,6 +257,6 @@ def _decode(record_name: str, content: bytes) -> tuple[Indices, Any]:
         indices, *stored_fields = (archive[name] for name in archive.files)
     arrays = []
     for array in stored_fields:
-        is_text = array.dtype.kind == "U"
+        is_text = np.issubdtype(array.dtype, np.str_)
         arrays.append(status_from_text(array) if is_text else array)
     return indices, _RECORD_TYPES[record_name](*arrays)

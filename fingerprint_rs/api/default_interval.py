@@ -1,4 +1,8 @@
-"""The interval that a result gives when none is named. R, the shell and every tool take it from here."""
+"""The interval that a result gives when none is named. R, the shell and every tool take it from here.
+
+A `Plan` describes a bootstrap's resamples. It `draws_cases` under the case scheme, and `is_simulated` under the
+parametric one. Its `biased` parameters are those whose replicates mislead, and they get no interval.
+"""
 
 import numpy as np
 

@@ -21,6 +21,7 @@ _SMALL_MARKER_SIZE = 2
 
 _THRESHOLD_PANELS = {"shape": "shape", "modified_scale": "scale - shape * threshold"}
 """The columns that are drawn against the threshold, with their panels' titles."""
+_THRESHOLD_FIGURE_INCHES = (9, 4)
 _N_PEAK_COUNTS = 4
 """The number of peaks is shown at no more than this many thresholds."""
 
@@ -53,9 +54,11 @@ def return_levels(picture: Picture, user_axes: Axes | None) -> Axes:
 
 def over_thresholds(table: pd.DataFrame, level: float, user_axes: Any) -> np.ndarray:
     """Draw the shape and the modified scale with their intervals, from a table that has a row for each threshold."""
-    axes = panels(pd.Index(list(_THRESHOLD_PANELS.values())), user_axes)
+    titles = pd.Index(list(_THRESHOLD_PANELS.values()))
+    axes = panels(titles, user_axes)
     if user_axes is None:
-        axes[0].figure.set_size_inches(9, 4)
+        figure = axes[0].figure
+        figure.set_size_inches(_THRESHOLD_FIGURE_INCHES)
     thresholds = table.index
     for ax, column in zip(axes, _THRESHOLD_PANELS, strict=True):
         ax.vlines(thresholds, table[f"{column}_lower"], table[f"{column}_upper"], color="C0")
@@ -68,7 +71,8 @@ def over_thresholds(table: pd.DataFrame, level: float, user_axes: Any) -> np.nda
 def _add_peak_counts(ax: Axes, peak_counts: pd.Series) -> None:
     """Show along the top of a panel how many peaks there are at a few evenly chosen thresholds."""
     even_places = np.linspace(0, len(peak_counts) - 1, _N_PEAK_COUNTS)
-    shown = peak_counts.iloc[np.unique(even_places.round().astype(int))]
+    shown_rows = np.unique(even_places.round().astype(int))
+    shown = peak_counts.iloc[shown_rows]
     top = ax.secondary_xaxis("top")
     top.set_ticks(shown.index, [f"{count:,}" for count in shown], fontsize="small")
     top.set_xlabel("peaks", fontsize="small")

@@ -149,7 +149,8 @@ class MixedFit(RegressionFit):
         if not tables:
             return pd.DataFrame()
         if len(tables) == 1:
-            return next(iter(tables.values()))
+            (only_table,) = tables.values()
+            return only_table
         return pd.concat(tables)
 
     def predict(self, data: Any = None, *, random_effects: bool = True) -> pd.Series:
@@ -168,7 +169,7 @@ class MixedFit(RegressionFit):
         Series
             The expected responses. A row with a missing predictor gets NaN.
         """
-        note_prediction()
+        note_prediction()  # So that `bootstrap` can catch a `derived` that calls this by mistake.
         return self._model.predict(data, random_effects)
 
     def summary(self, *, scale: str = "variance") -> Summary:
@@ -190,7 +191,7 @@ class MixedFit(RegressionFit):
         """Tabulate the estimates on this scale, with any standard errors and the ratio of the two."""
         model = self._model
         names = model.components.names(list(self.params.index), scale)
-        estimates = model.components.convert(model.estimate[None], scale)[0]
+        (estimates,) = model.components.convert(model.estimate[None], scale)
         table = pd.DataFrame({"estimate": estimates}, index=names)
         table["std_error"] = self.std_errors
         ratio_name = "t_value" if model.has_sigma else "z_value"

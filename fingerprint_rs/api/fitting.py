@@ -131,7 +131,7 @@ def glmer(
     further_formulas = {"log_dispersion": dispersion, "zi": zi}
     with fit_progress(progress):
         label, design = generalised_design(chosen_family, formula, further_formulas, data, weights, clusters)
-        quadrature = Quadrature(chosen_family, whole_number("n_agq", n_agq, 0))
+        quadrature = Quadrature(chosen_family, whole_number("n_agq", n_agq, minimum=0))
         return MixedFit(GeneralisedMixedModel(label, design, quadrature))
 
 

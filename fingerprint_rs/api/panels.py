@@ -13,9 +13,19 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 _MOST_PANELS = 60
+_MOST_TICK_INTERVALS = 5
+_SINGLE_PANEL_SIZE = (6.5, 4)
+
+# A grid of panels.
+_PANEL_WIDTH = 3.3
+_PANEL_HEIGHT = 2.4
+_LEAST_FIGURE_WIDTH = 5
+_LEGEND_HEIGHT = 0.5
+_USUAL_N_COLUMNS = 3
+_MOST_COLUMNS = 5
 
 
-def one_panel(user_axes: Axes | None, size: tuple[float, float] = (6.5, 4)) -> Axes:
+def one_panel(user_axes: Axes | None, size: tuple[float, float] = _SINGLE_PANEL_SIZE) -> Axes:
     """Return the user's axes, or else those of a new figure of this size, without their top and right borders."""
     ax = user_axes
     if ax is None:
@@ -34,7 +44,7 @@ def panels(names: pd.Index, user_axes: Any) -> np.ndarray:
             raise ValueError(f"ax must hold one axes for each of the {len(names)} statistics. Choose some with names=.")
     for ax, name in zip(axes, names, strict=True):
         ax.set_title(str(name), fontsize="medium", parse_math=False)
-        ax.locator_params(nbins=5)
+        ax.locator_params(nbins=_MOST_TICK_INTERVALS)
         ax.spines[["right", "top"]].set_visible(False)
     return axes
 
@@ -45,8 +55,8 @@ def _new_grid(n_panels: int) -> np.ndarray:
         raise ValueError(f"{n_panels} panels are too many for one figure. Choose some with names=.")
     n_columns = _n_columns(n_panels)
     n_rows = math.ceil(n_panels / n_columns)
-    width = max(3.3 * n_columns, 5)
-    height = 2.4 * n_rows + 0.5
+    width = max(_PANEL_WIDTH * n_columns, _LEAST_FIGURE_WIDTH)
+    height = _PANEL_HEIGHT * n_rows + _LEGEND_HEIGHT
     _, grid = plt.subplots(n_rows, n_columns, figsize=(width, height), squeeze=False, layout="constrained")
     axes = grid.ravel()
     for unused in axes[n_panels:]:
@@ -56,8 +66,9 @@ def _new_grid(n_panels: int) -> np.ndarray:
 
 def _n_columns(n_panels: int) -> int:
     """Return how many panels to put side by side."""
-    if n_panels <= 3:
+    if n_panels <= _USUAL_N_COLUMNS:
         return n_panels
-    if n_panels == 4:
+    if n_panels == 2 * 2:  # They make a square, which leaves no panel alone in its row.
         return 2
-    return 3 if n_panels <= 9 else 5
+    fits_in_a_square = n_panels <= _USUAL_N_COLUMNS**2
+    return _USUAL_N_COLUMNS if fits_in_a_square else _MOST_COLUMNS

@@ -2,6 +2,8 @@
 
 A statistic's *pivot* in a resample is (replicate - estimate) / the replicate's own standard error. The run has the same
 resamples as the bootstrap. Its parameters are the model's, followed by the pivots, and it may predict both.
+To *verify* a quantile is to refit the resamples that could move it, and its *prediction error* is how far it may still
+be off.
 """
 
 from dataclasses import dataclass
@@ -31,8 +33,9 @@ class PivotRun:
     @classmethod
     def start(cls, pivots: Pivots, settings: Settings) -> "PivotRun":
         """Start the run, beside a bootstrap that has these settings."""
-        method = None if pivots.can_be_predicted else Refit()  # None stands for a method like the bootstrap's.
-        run = settings.aside(method).start(pivots.as_problem(), numbered(pivots.plan.draws.n_resamples))
+        method = settings.verified_method() if pivots.can_be_predicted else Refit()
+        draws = numbered(pivots.plan.draws.n_resamples)
+        run = settings.aside(method).start(pivots.as_problem(), draws)
         return cls(pivots, run)
 
     def studentized(self, probabilities: tuple[float, ...], spread: Array, spread_errors: Array) -> Studentized:
@@ -45,15 +48,17 @@ class PivotRun:
         standard_errors = np.where(is_nested, spread, self.pivots.standard_errors)
 
         # An end is the estimate less a standard error times a quantile, and its tolerance is a share of the spread.
-        divisor = np.where(standard_errors > 0, standard_errors, np.inf)
+        divisor = np.where(standard_errors > 0, standard_errors, np.inf)  # With no standard error, the unit is 0.
         unit = np.nan_to_num(_TOLERANCE_SHARE * spread / divisor)
         quantile_errors = self.run.verify(Goal(self._pivot_columns, probabilities, unit=unit))
         pivots = self._pivot_columns(self.run.params)
 
         # Both factors of that product may have a prediction error.
-        quantile_sizes = np.nan_to_num(np.abs(quantiles(pivots, probabilities)), posinf=0)
-        errors_of_standard_errors = spread_errors.copy()
-        errors_of_standard_errors[~is_nested] *= 0  # The model's own are exact. An unknown error stays NaN.
+        pivot_quantiles = quantiles(pivots, probabilities)
+        quantile_sizes = np.nan_to_num(np.abs(pivot_quantiles), posinf=0)
+        # The model's own standard errors are exact. But where the spread's error is unknown, the end's is so too.
+        errors_if_from_model = np.where(np.isfinite(spread_errors), 0.0, np.nan)
+        errors_of_standard_errors = np.where(is_nested, spread_errors, errors_if_from_model)
         prediction_errors = standard_errors * quantile_errors + errors_of_standard_errors * quantile_sizes
         return Studentized(np.where(standard_errors == 0, 0, pivots), standard_errors, prediction_errors)
 

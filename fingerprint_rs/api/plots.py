@@ -21,6 +21,12 @@ _N_COLOURS = 10
 """Matplotlib calls the colours of its cycle C0 to C9."""
 _CUSTOMARY_POWER = 0.8
 _MOST_TICKS = 12
+_POWER_LIMITS = (-0.02, 1.02)
+"""The range of the power's axis, which leaves room for a marker at 0 or 1."""
+
+# The names that the models give to their curves' points. A user's function that keeps them gets the same labels.
+_RETURN_LEVEL_PREFIX = "return_level"
+_FIRST_FITTED_VALUE = "fitted_0"
 
 
 def bands(simultaneous: pd.DataFrame, pointwise: pd.DataFrame, level: float, user_axes: Axes | None) -> Axes:
@@ -28,13 +34,7 @@ def bands(simultaneous: pd.DataFrame, pointwise: pd.DataFrame, level: float, use
     ax = one_panel(user_axes)
     points = _varying_columns(pointwise)
     horizontal = points.nunique().idxmax()
-    # A column whose value follows from the horizontal one needs no lines of its own.
-    line_columns = []
-    for name in points.columns.drop(horizontal):
-        values_at_one_place = points.groupby(horizontal, observed=True)[name].nunique()
-        if values_at_one_place.max() > 1:
-            line_columns.append(name)
-
+    line_columns = _columns_that_need_lines(points, horizontal)
     for number, (line_values, line_points) in enumerate(_lines(points, line_columns)):
         x = line_points[horizontal]
         if horizontal != _POINT_NAMES:
@@ -64,15 +64,26 @@ def _varying_columns(band: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame({_POINT_NAMES: band.index.astype(str)}, index=band.index)
 
 
+def _columns_that_need_lines(points: pd.DataFrame, horizontal: Any) -> list[Any]:
+    """Return the other columns whose values do not follow from that of the `horizontal` one."""
+    line_columns = []
+    for name in points.columns.drop(horizontal):
+        n_values_at_each_place = points.groupby(horizontal, observed=True)[name].nunique()
+        if n_values_at_each_place.max() > 1:
+            line_columns.append(name)
+    return line_columns
+
+
 def _draw_band(ax: Axes, x: pd.Series, band: pd.DataFrame, colour: str, alpha: float, label: str | None) -> None:
     """Shade a band over the points that index `x`."""
-    lower, upper = band.loc[x.index, ["lower", "upper"]].to_numpy().T
+    lower = band.loc[x.index, "lower"].to_numpy()
+    upper = band.loc[x.index, "upper"].to_numpy()
     ax.fill_between(np.asarray(x), lower, upper, color=colour, alpha=alpha, linewidth=0, label=label)
 
 
 def _label_axes_of_curve(ax: Axes, horizontal: Any, first_point: Any) -> None:
-    """Label both axes. The name of a curve's first point tells whether it is of return levels or of fitted values."""
-    is_return_level = str(first_point).startswith("return_level")
+    """Label both axes. A curve may be any function, so only its points' names can tell what its values are."""
+    is_return_level = str(first_point).startswith(_RETURN_LEVEL_PREFIX)
     if is_return_level and horizontal == "period":
         ax.set_xlabel("return period", parse_math=False)
         ax.set_xscale("log")
@@ -81,7 +92,7 @@ def _label_axes_of_curve(ax: Axes, horizontal: Any, first_point: Any) -> None:
 
     if is_return_level:
         ax.set_ylabel("return level")
-    elif first_point == "fitted_0":
+    elif first_point == _FIRST_FITTED_VALUE:
         ax.set_ylabel("expected response")
     else:
         ax.set_ylabel("")
@@ -102,7 +113,7 @@ def power_curve(table: pd.DataFrame, index_names: tuple[str, ...], title: str, u
         _draw_power(ax, x, table.iloc[x.index], _literal(label))
 
     ax.axhline(_CUSTOMARY_POWER, color="grey", linewidth=0.8, linestyle="--", zorder=0)
-    ax.set(ylim=(-0.02, 1.02), ylabel="power, with its 95% interval")
+    ax.set(ylim=_POWER_LIMITS, ylabel="power, with its 95% interval")
     ticks = points[horizontal].unique()
     tick_spacing = math.ceil(len(ticks) / _MOST_TICKS)
     ax.set_xticks(ticks[::tick_spacing])

@@ -7,7 +7,8 @@ A *confidence* interval is for a row's expected response, and a *prediction* int
 - the *solutions* of the calibrated interval. Each is the parameters from which one resample's random numbers would
   simulate data that gives the original estimate. They allow for that estimate's bias and its uncertain standard error.
 
-The user's data is the *table*, and its *complete* rows are those that have every predictor.
+The user's data is the *table*, and its *complete* rows are those that have every predictor. `Predictors` hold the
+complete rows alone, and their `rows` is a mask of those among the table's.
 """
 
 import math
@@ -62,7 +63,8 @@ def predict(replicates: Replicates, data: Any, level: float, interval: str, weig
     design = predicting_model(replicates).design
     table = as_frame(data)
     with refusing("predict"):
-        new = design.recode(table, [grouping.name for grouping in design.predictors.groupings])
+        factor_names = [grouping.name for grouping in design.predictors.groupings]
+        new = design.recode(table, factor_names)
     trials = design.trials_in(table) if interval == "prediction" else None
     if trials is not None:
         trials = trials[new.rows]
@@ -113,18 +115,23 @@ def intervals(
     upper_ends = []
     with refusing(f"A {interval} interval"):
         estimate = predictions.estimate()
-        for draws in _without_incomplete_draws(_sets_of_draws(replicates, predictions, level)):
+        sets_of_draws = _sets_of_draws(replicates, predictions, level)
+        for draws in _without_incomplete_draws(sets_of_draws):
             lower, upper = predictions.ends(draws, level)
             lower_ends.append(lower)
             upper_ends.append(upper)
 
     # With two sets of draws, each end is the outer of the two.
-    values = np.full((len(new.rows), 3), np.nan)
-    values[new.rows] = np.column_stack([estimate, np.min(lower_ends, axis=0), np.max(upper_ends, axis=0)])
-    return pd.DataFrame(values, index=new.index, columns=["estimate", "lower", "upper"])
+    lower = np.min(lower_ends, axis=0)
+    upper = np.max(upper_ends, axis=0)
+    columns = ["estimate", "lower", "upper"]
+    values = np.full((len(new.rows), len(columns)), np.nan)
+    values[new.rows] = np.column_stack([estimate, lower, upper])
+    return pd.DataFrame(values, index=new.index, columns=columns)
 
 
 def _require_no_biased_parameter(replicates: RefittableReplicates) -> None:
+    """Raise a ValueError if the scheme biases any parameter, since a prediction interval needs them all."""
     if replicates.plan.biased:
         raise ValueError(
             f"A prediction interval needs {', '.join(sorted(replicates.plan.biased))}, which this scheme biases. "
@@ -138,14 +145,14 @@ def _weights_of_observations(model: Predicts, new: Predictors, weights: Any, imp
     They are the user's `weights`, or else the implied ones, or else the one value that all the fit's rows share.
     """
     if weights is None and implied_weights is not None:
-        return np.where(implied_weights > 0, implied_weights, 1)
+        return np.where(implied_weights > 0, implied_weights, 1)  # A row that has no trials is predicted for one.
     if weights is None:
         fitted_weights = model.design.response.counted_trials
         if np.ptp(fitted_weights) > 0:
             raise ValueError(
                 "The fit's rows have unequal weights or trials. Give those of the new observations as weights."
             )
-        weights = fitted_weights[0]
+        weights = fitted_weights[0]  # They are all equal.
     if np.ndim(weights) > 0 and np.shape(weights) != new.rows.shape:
         raise ValueError(f"weights must be one number, or one for each of the {len(new.rows):,} rows.")
 
@@ -171,10 +178,10 @@ def _sets_of_draws(replicates: RefittableReplicates, predictions: Predictions, l
 
     if len(solutions.run.pending) > 0:  # Some are still only predicted.
         means = _means_to_verify(predictions)
-        solutions.verify(means, np.array(tails), standard_deviations(means(solutions.params)))
+        spread = standard_deviations(means(solutions.params))
+        solutions.verify(means, np.array(tails), unit=spread)
     sets = [solutions.params]
-    is_confidence_interval = predictions.weights is None
-    if is_confidence_interval and replicates.plan.draws_cases:
+    if predictions.are_of_means and replicates.plan.draws_cases:
         sets.append(_verified_replicates(replicates, predictions, tails))
     return sets
 
@@ -210,12 +217,14 @@ def _verified_replicates(
     replicates.verify(Goal(_means_to_verify(predictions), probabilities=tails))
     draws = replicates.state.params
     if isinstance(predictions.model, HasRandomEffects):
+        # A variance that a resample leaves undetermined gets the fit's value, so that the draw can still be used.
         draws = predictions.model.with_spreads_filled(draws)
     if replicates.weights is None:
         return draws
     # An exhaustive bootstrap's replicates are not equally likely, so each is repeated in proportion to its weight.
     even_grid = (np.arange(DRAWS) + 0.5) / DRAWS
-    return draws[np.searchsorted(np.cumsum(replicates.weights), even_grid)]
+    repeated_rows = np.searchsorted(np.cumsum(replicates.weights), even_grid)
+    return draws[repeated_rows]
 
 
 def _without_incomplete_draws(sets: list[Array]) -> list[Array]:
@@ -228,6 +237,6 @@ def _without_incomplete_draws(sets: list[Array]) -> list[Array]:
             raise Unsuited("no replicate has every parameter")
         complete_sets.append(draws[is_complete])
         n_left_out += int(np.sum(~is_complete))
-    if n_left_out:
+    if n_left_out > 0:
         warn(f"{n_left_out:,} replicates lack a parameter and are left out. That can bias the intervals.")
     return complete_sets

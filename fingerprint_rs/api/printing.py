@@ -20,8 +20,7 @@ _FAILED_LEGEND = "failed: how far the replicates that failed could move the endp
 def brief(report: Report, request: Request) -> Summary:
     """Lay out the estimates, intervals and p-values, for a reader who need not know how a bootstrap works."""
     cells = format_cells(report.table(request), fewest=_BRIEF_DIGITS)
-    model_and_data = report.heading[:-1]  # The last line is about the resamples, which the footnotes describe.
-    return _laid_out(model_and_data, cells[_BRIEF_COLUMNS], report.footnotes(request))
+    return _laid_out(report.lines_on_model, cells[_BRIEF_COLUMNS], report.footnotes(request))
 
 
 def in_full(report: Report, request: Request) -> Summary:

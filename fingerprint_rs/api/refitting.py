@@ -7,6 +7,11 @@ of which is made when it is first asked for:
 - BCa needs a jackknife (`bca_jackknife`);
 - the studentized interval needs each resample's pivots (`pivot_runs`);
 - the calibrated interval needs the inversion's solutions, a jackknife of its own, or both (`calibrating`).
+
+A *run* is the engine's work on a set of resamples. It predicts most optima, and to *verify* a `Goal` is to refit those
+that could move its endpoints. The *solutions* are the parameters from which simulations give our estimate. A
+*correction* has the *levels* at which the calibrated interval takes the replicates' quantiles, and the *reach*, which
+limits how far each of its ends may be from the estimate.
 """
 
 from dataclasses import dataclass
@@ -47,7 +52,7 @@ class _SharedFits:
 
 
 class RefittableReplicates:
-    """The `Replicates` of a run. That protocol describes the methods that it has too.
+    """A run's replicates, with all the methods of the protocol `Replicates`.
 
     `model` is None for a population bootstrap, which has no further fits. `remark` is a line for the account of the
     run. `shared_fits` is given only by `of_curve`.
@@ -91,18 +96,23 @@ class RefittableReplicates:
 
     @property
     def weights(self) -> Array | None:
+        """Each resample's probability, or None if they are all equally likely."""
         return self.plan.probabilities
 
     def names(self, scale: str) -> list[str]:
         return self.statistics.names(scale)
 
     def estimate(self, scale: str) -> Array:
-        return self.statistics.values(self.run.problem.estimate[None], scale)[0]
+        """Give the statistics of the original data."""
+        (estimate,) = self.statistics.values(self.run.problem.estimate[None], scale)
+        return np.asarray(estimate)
 
     def values(self, scale: str) -> Array:
+        """Give the replicates, as resamples x statistics. Some may be predicted."""
         return self.statistics.values(self.run.params, scale)
 
     def biased(self) -> Mask:
+        """Tell which statistics depend on a parameter that the scheme is known to bias."""
         return self.statistics.depending_on(self.plan.biased, self.run.problem.estimate)
 
     def bounds(self, scale: str) -> Array:
@@ -112,12 +122,15 @@ class RefittableReplicates:
         return self.statistics.bounds(param_bounds, self.run.params, estimate, scale)
 
     def held(self) -> HeldEstimate:
+        """Give the estimate in the model's own form, and the way to convert such parameters into those users see."""
         return HeldEstimate(self.statistics.components, self.run.problem.estimate)
 
     def goal(self, scale: str, **endpoints: Any) -> Goal:
+        """Make the goal that these endpoints of the statistics come out as if everything had been refitted."""
         return Goal(self._statistics_on(scale), **endpoints)
 
     def verify(self, goal: Goal) -> Array:
+        """Refit what the goal needs, and give the prediction errors that are left, as endpoints x statistics."""
         return self.run.verify(goal)
 
     def _statistics_on(self, scale: str) -> Transform:
@@ -152,6 +165,7 @@ class RefittableReplicates:
 
     @property
     def can_improve(self) -> bool:
+        """Whether some replicates or solutions are predicted, and could still be worked out."""
         return len(self.run.pending) > 0 or self.has_predicted_solutions
 
     @property

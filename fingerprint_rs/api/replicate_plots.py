@@ -1,6 +1,7 @@
 """The four kinds of plot that `BootstrapResult.plot` draws.
 
-Each is a function of the same four arguments, and returns an array of the axes that it drew on:
+`draw` chooses among them. Each is a function of the same four arguments, and returns an array of the axes that it drew
+on:
 
 - `replicates`: the value of each statistic in each resample;
 - `request`: which interval is wanted, and on which scale;
@@ -14,11 +15,13 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from ..core import Array, Indices, tolerances as tol
+from ..core import Array, Indices, choice, tolerances as tol
 from ..engine.columns import quantiles
+from ..inference.endpoints import LOWER, UPPER
 from ..inference.intervals import Request
 from ..inference.monte_carlo import quantile_errors
 from ..inference.replicates import Replicates
+from ..inference.report import Report
 from .panels import one_panel, panels
 
 _N_BINS = 40
@@ -27,10 +30,32 @@ _N_BINS = 40
 _N_SIZES = 80
 _FIRST_SIZE = 50
 
-# The places of an interval's two ends.
-_LOWER = 0
-_UPPER = 1
-_FINITE_SIDES = {"two-sided": (_LOWER, _UPPER), "less": (_UPPER,), "greater": (_LOWER,)}
+# The size of a forest plot, in inches.
+_FOREST_WIDTH = 7
+_FOREST_MARGINS = 1.1
+_FOREST_ROW_HEIGHT = 0.32
+
+_TOP_LEFT = (0.03, 0.97)
+"""The place of a note in a panel, as shares of its width and height."""
+_FINITE_SIDES = {"two-sided": (LOWER, UPPER), "less": (UPPER,), "greater": (LOWER,)}
+"""The ends that each kind of interval has."""
+
+
+def draw(kind: str, report: Report, request: Request, names: Any, user_axes: Any) -> np.ndarray:
+    """Draw one of the `KINDS` of plot for the statistics that the argument `names=` chooses, and return its axes."""
+    table = report.table(request)
+    wanted_rows = table.loc[_read_names(names, table.index)]
+    draw_kind = KINDS[kind]
+    return draw_kind(report.replicates, request, wanted_rows, user_axes)
+
+
+def _read_names(names: Any, statistics: pd.Index) -> list[str]:
+    """Read the argument `names=`, which is one of the statistics, several of them, or None for all."""
+    if names is None:
+        names = statistics
+    elif isinstance(names, str):
+        names = [names]
+    return [choice("name", name, statistics) for name in names]
 
 
 def distribution(replicates: Replicates, request: Request, table: pd.DataFrame, user_axes: Any) -> np.ndarray:
@@ -41,6 +66,7 @@ def distribution(replicates: Replicates, request: Request, table: pd.DataFrame, 
         row = table.iloc[place]
         _draw_histogram(ax, values[:, place], replicates.weights)
         left_edge, right_edge = ax.get_xlim()
+        # An infinite end runs to the edge, and one that is missing stays so.
         lower, upper = np.nan_to_num([row["lower"], row["upper"]], nan=np.nan, neginf=left_edge, posinf=right_edge)
         ax.axvspan(lower, upper, color="C0", alpha=0.15, linewidth=0, label=request.caption)
         ax.axvline(row["estimate"], color="black", label="estimate")
@@ -63,7 +89,7 @@ def _draw_histogram(ax: Axes, values: Array, weights: Array | None) -> None:
 def forest(replicates: Replicates, request: Request, table: pd.DataFrame, user_axes: Any) -> np.ndarray:
     """Draw all the estimates and intervals in one panel, one below another. An infinite end runs to the edge."""
     user_panel = None if user_axes is None else np.ravel(user_axes)[0]
-    ax = one_panel(user_panel, size=(7, 1.1 + 0.32 * len(table)))
+    ax = one_panel(user_panel, size=(_FOREST_WIDTH, _FOREST_MARGINS + _FOREST_ROW_HEIGHT * len(table)))
     heights = np.arange(len(table))
     ends = table[["lower", "upper"]].to_numpy()
     ax.plot(table["estimate"], heights, "o", color="black", zorder=3)
@@ -87,7 +113,9 @@ def stability(replicates: Replicates, request: Request, table: pd.DataFrame, use
     values = _values_of_rows(replicates, request, table)
     axes = panels(table.index, user_axes)
     n_resamples = len(values)
-    sizes = np.unique(np.linspace(min(_FIRST_SIZE, n_resamples), n_resamples, _N_SIZES).astype(int))
+    first_size = min(_FIRST_SIZE, n_resamples)
+    even_sizes = np.linspace(first_size, n_resamples, _N_SIZES)
+    sizes = np.unique(even_sizes.astype(int))
     # Both are sizes x (lower, upper) x statistics.
     ends = np.array([quantiles(values[:size], request.tails) for size in sizes])
     errors = np.array([quantile_errors(values[:size], request.tails) for size in sizes])
@@ -133,7 +161,7 @@ def predictions(replicates: Replicates, request: Request, table: pd.DataFrame, u
         estimate = estimates[column]
         ax.axline((estimate, estimate), slope=1, color="grey", linewidth=0.8, zorder=0, label="no error")
         error = _median_error_in_sd(optima - predicted, state.params[:, column])
-        ax.text(0.03, 0.97, f"median error {error:.1g} SD", transform=ax.transAxes, va="top", fontsize="small")
+        ax.text(*_TOP_LEFT, f"median error {error:.1g} SD", transform=ax.transAxes, va="top", fontsize="small")
         ax.set(xlabel="optimum", ylabel="held-out prediction")
     if user_axes is None:
         _add_figure_legend(axes)
@@ -152,12 +180,14 @@ KINDS = {"distribution": distribution, "forest": forest, "stability": stability,
 
 def _columns_of_rows(replicates: Replicates, request: Request, table: pd.DataFrame) -> Indices:
     """Return, for each row of the table, the column that its statistic has among the replicates."""
-    return pd.Index(replicates.names(request.scale)).get_indexer(table.index)
+    all_names = pd.Index(replicates.names(request.scale))
+    return all_names.get_indexer(table.index)
 
 
 def _values_of_rows(replicates: Replicates, request: Request, table: pd.DataFrame) -> Array:
     """Return the replicates of the table's statistics, as resamples x rows of the table."""
-    return replicates.values(request.scale)[:, _columns_of_rows(replicates, request, table)]
+    columns = _columns_of_rows(replicates, request, table)
+    return replicates.values(request.scale)[:, columns]
 
 
 def _add_figure_legend(axes: np.ndarray) -> None:

@@ -106,7 +106,8 @@ def bootstrap(
     """
     model = read_model(model)
     n_resamples = read_resamples(n_resamples)
-    user_resamples = read_user_resamples(in_order_of_units(model, counts), responses)
+    counts = in_order_of_units(model, counts)
+    user_resamples = read_user_resamples(counts, responses)
     planner, remark = _chosen_scheme(scheme, model, user_resamples)
     seed_given = rng is not None
     if not seed_given and user_resamples is not None:
@@ -125,11 +126,14 @@ def bootstrap(
         warn(model.caution)
     if checkpoint is None:
         return job.run(n_resamples)
-    return job.run_with_checkpoint(Path(checkpoint), n_resamples, seed_given)
+    return job.run_with_checkpoint(Path(checkpoint), n_resamples, seed_given=seed_given)
 
 
 def _chosen_scheme(scheme: Any, model: Model, user_resamples: UserResamples | None) -> tuple[Planner, str]:
-    """Read the argument `scheme=`. Return the scheme, and a remark for the summary if it is an unusual default."""
+    """Read the argument `scheme=`. Return the scheme, and a remark for the summary.
+
+    The remark is empty unless the scheme is an unusual default.
+    """
     if user_resamples is not None:
         planner = read_scheme(user_resamples.default_scheme if scheme is None else scheme)
         if planner.name not in user_resamples.schemes:

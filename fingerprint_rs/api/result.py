@@ -57,7 +57,8 @@ class BootstrapResult:
         self.seed = report.seed
         names = self._replicates.names("variance")
         self.estimate = pd.Series(self._replicates.estimate("variance"), index=names, name="estimate")
-        report.endpoints(report.request(method="percentile"))  # This verifies the replicates.
+        # The replicates can be read without asking for any interval, so they are verified now, by the percentile one.
+        report.endpoints(report.request(method="percentile"))
 
     @property
     def level(self) -> float:
@@ -270,11 +271,11 @@ class BootstrapResult:
         DataFrame
             A row for each point, with the columns `estimate`, `lower` and `upper`.
         """
-        model = getattr(self._replicates, "model", None)  # A result that was loaded has none, nor has a population.
-        if model is not None:
-            require_own(curve, model.fixed)
+        model = self._replicates.model
+        if model is not None:  # A result that was loaded has none, nor has a population.
+            require_own(curve, model.fixed)  # This refuses return levels that were made with another threshold.
         request = self._report.request(level, method)
-        return band(self._replicates, curve, request.level, request.method, simultaneous)
+        return band(self._replicates, curve, request.level, request.method, simultaneous=simultaneous)
 
     def predict(
         self, data: Any = None, level: float | None = None, interval: str = "confidence", *, weights: Any = None
@@ -349,13 +350,11 @@ class BootstrapResult:
         """
         from . import replicate_plots
 
-        draw = replicate_plots.KINDS[choice("kind", kind, replicate_plots.KINDS)]
+        kind = choice("kind", kind, replicate_plots.KINDS)
         if method is None and kind == "stability":
             method = "percentile"
         request = self._report.request(level, method, scale, alternative, n_inner)
-        table = self._report.table(request)
-        wanted_rows = table.loc[_read_names(names, table.index)]
-        return draw(self._replicates, request, wanted_rows, ax)
+        return replicate_plots.draw(kind, self._report, request, names, ax)
 
     def plot_band(self, curve: Any, level: float | None = None, *, ax: Any = None) -> Any:
         """Draw a curve with its pointwise and simultaneous bands.
@@ -447,7 +446,7 @@ class BootstrapResult:
                 "another process, call bootstrap again with its checkpoint= and more resamples."
             )
         n_so_far = len(self.refitted)
-        return self._rerun(n_so_far + whole_number("n_more", n_more, 1))
+        return self._rerun(n_so_far + whole_number("n_more", n_more, minimum=1))
 
     def save(self, path: File) -> None:
         """Write the result for `load`, with its default interval and every other that has been asked for.
@@ -477,15 +476,6 @@ class BootstrapResult:
 
     def _repr_html_(self) -> str:
         return as_html(brief(self._report, self._report.request()))
-
-
-def _read_names(names: Any, statistics: pd.Index) -> list[str]:
-    """Read the argument `names=`, which is one of the statistics, several of them, or None for all."""
-    if names is None:
-        names = statistics
-    elif isinstance(names, str):
-        names = [names]
-    return [choice("name", name, statistics) for name in names]
 
 
 def load(path: File) -> BootstrapResult:

@@ -1,4 +1,9 @@
-"""Brings a result that was saved in an earlier format up to the next one. `saving` describes a file's contents."""
+"""Brings a result that was saved in an earlier format up to the next one. `saving` describes a file's contents.
+
+A file has a JSON *header* and named arrays. Its *statistics* are the model's parameters and then any derived ones, on
+each *scale* ("variance" or "sd"). Format 1 holds some facts only in its sentences and names. Those can never change, so
+they are read by patterns.
+"""
 
 import re
 from typing import Any

@@ -1,7 +1,8 @@
 """The arrays that only some saved results have, with which a loaded one makes more than it was asked for before.
 
 `saving` describes the rest of the file. A <scale> is "variance" or "sd", and a *group* is some rows or clusters that a
-jackknife leaves out together.
+jackknife leaves out together. The *solutions* are the parameters from which simulations give our estimate. A
+*correction* is the calibrated interval's jackknife together with its *reach*, which limits how far out an end may be.
 
 If a BCa interval was asked for:
 
@@ -42,7 +43,7 @@ _MOST_JACKKNIFE_VALUES = 10**6
 def extras_of(report: Report) -> Extras:
     """Collect what a result should save for the kinds of interval that it has been asked for, and its counts."""
     replicates = report.replicates
-    if isinstance(replicates, SavedReplicates):
+    if isinstance(replicates, SavedReplicates):  # A result that was loaded is being saved again.
         return replicates.extras
     assert isinstance(replicates, RefittableReplicates)
 
@@ -111,7 +112,8 @@ def extras_as_arrays(extras: Extras) -> dict[str, np.ndarray]:
     if extras.solutions:
         arrays["solutions_are_exact"] = np.array(extras.solutions_are_exact)
     if extras.counts_stream is not None:
-        arrays["counts_key"] = np.array([extras.counts_stream.key, extras.counts_stream.n_units], dtype=np.uint64)
+        key, n_units = extras.counts_stream
+        arrays["counts_key"] = np.array([key, n_units], dtype=np.uint64)
     if extras.counts is not None:
         arrays["counts"] = extras.counts
     return arrays
@@ -129,7 +131,8 @@ def extras_from_arrays(arrays: dict[str, np.ndarray]) -> Extras:
             solutions[scale] = arrays[f"solutions_{scale}"]
         if "group_strata" in arrays:
             levels = Levels(arrays[f"left_out_{scale}"], arrays["group_strata"].astype(np.intp))
-            corrections[scale] = Correction(levels, Reach(*arrays[f"reach_{scale}"]))
+            least, most = arrays[f"reach_{scale}"]
+            corrections[scale] = Correction(levels, Reach(least, most))
 
     jackknife = None
     if "jackknife_variance" in arrays:

@@ -61,9 +61,11 @@ def packed(report: Report) -> dict[str, Any]:
 
     replicates = report.replicates
     state = replicates.state
-    statuses, status_codes = np.unique(status_as_text(state.status).astype(str), return_inverse=True)
+    status_texts = status_as_text(state.status).astype(str)
+    statuses, status_codes = np.unique(status_texts, return_inverse=True)
     header = _header(report, state, statuses.tolist())
-    arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
+    header_bytes = json.dumps(header).encode()
+    arrays["header"] = np.frombuffer(header_bytes, np.uint8)
     arrays["status"] = status_codes
     arrays["refitted"] = state.refitted
     if state.predicted is not None:
@@ -115,7 +117,7 @@ def read_from(file: IO[bytes], name: str) -> Report:
         with np.load(file, allow_pickle=False) as archive:
             header = json.loads(archive["header"].tobytes())
             if header["kind"] != _KIND:
-                raise KeyError("kind")
+                raise KeyError("kind")  # It is reported below, as for any other file that is no result.
             if header["format"] <= FORMAT:
                 return _unpacked(header, dict(archive))
     except Exception as error:  # Damage shows in many ways.

@@ -6,7 +6,7 @@ One seed gives two independent streams of random numbers. Resamples are drawn fr
 
 import secrets
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -45,22 +45,20 @@ class Settings:
         """
         n_cells = draws.n_resamples * len(problem.estimate)
         limits.require(n_cells, limits.REPLICATE_CELLS, "Resamples x parameters", "Ask for fewer resamples.")
-        _, method_stream = _streams(self.seed)
-        job = Job(problem, draws, self.workers, np.random.default_rng(method_stream), materialise)
+        method_rng = np.random.default_rng(_streams(self.seed).of_method)
+        job = Job(problem, draws, self.workers, method_rng, materialise)
         with one_blas_thread():
             return self.method.start(job)
 
-    def aside(self, method: Method | None) -> "Settings":
-        """Return the settings for a further run that an interval needs, such as a jackknife. It is not checkpointed.
-
-        If no `method` is given, it gets a verified one that is like the main run's.
-        """
-        if method is None:
-            method = self._verified_method()
+    def aside(self, method: Method) -> "Settings":
+        """Return the settings for a further run that an interval needs, such as a jackknife. It is not checkpointed."""
         return Settings(method, self.seed, replace(self.workers, journal=None))
 
-    def _verified_method(self) -> Method:
-        """Return "refit" if that is the method, and otherwise "auto", without any fingerprint or learner of its own."""
+    def verified_method(self) -> Method:
+        """Return a method for a further run, which is like this one but always checks its predictions against refits.
+
+        It is "refit" if this one is. Otherwise it is "auto", without any fingerprint or learner that the user chose.
+        """
         if isinstance(self.method, Refit):
             return self.method
         if isinstance(self.method, Auto):
@@ -70,19 +68,26 @@ class Settings:
 
 def stream_key(seed: int) -> np.uint64:
     """Return the key of the stream that a seed's resamples are drawn from."""
-    resamples_stream, _ = _streams(seed)
-    (key,) = resamples_stream.generate_state(1, np.uint64)
+    (key,) = _streams(seed).of_resamples.generate_state(1, np.uint64)
     return np.uint64(key)
 
 
-def _streams(seed: int) -> list[np.random.SeedSequence]:
-    """Return the seeds of the two streams: that of the resamples, and that of the method."""
-    return np.random.SeedSequence(seed).spawn(2)
+class _Streams(NamedTuple):
+    """The seeds of the two independent streams of random numbers."""
+
+    of_resamples: np.random.SeedSequence
+    of_method: np.random.SeedSequence
+
+
+def _streams(seed: int) -> _Streams:
+    """Derive both streams from the user's seed."""
+    of_resamples, of_method = np.random.SeedSequence(seed).spawn(2)
+    return _Streams(of_resamples, of_method)
 
 
 def read_resamples(n_resamples: Any) -> int:
     """Check the argument `n_resamples=`, and return it as an int."""
-    n_resamples = whole_number("n_resamples", n_resamples, 1)
+    n_resamples = whole_number("n_resamples", n_resamples, minimum=1)
     limits.require(n_resamples, limits.RESAMPLES, "The number of resamples", "Ask for fewer.")
     return n_resamples
 
@@ -96,4 +101,4 @@ def read_seed(rng: Any) -> int:
         return secrets.randbits(_SEED_BITS)
     if isinstance(rng, np.random.Generator | np.random.BitGenerator | np.random.SeedSequence):
         return int(np.random.default_rng(rng).integers(2**_SEED_BITS))
-    return whole_number("rng, unless it is a NumPy Generator,", rng, 0)
+    return whole_number("rng, unless it is a NumPy Generator,", rng, minimum=0)

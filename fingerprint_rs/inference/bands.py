@@ -1,7 +1,8 @@
 """Confidence bands for a curve: an interval at each of its points, or one band that holds everywhere at once.
 
 A *curve* is a function from a data frame of parameters to a column for each point. Some replicates are predicted, and
-to *verify* something is to refit those that could move it.
+to *verify* something is to refit those that could move it by more than the run's tolerance. A `Goal` says what is to be
+verified. Parameters are *held* in the model's own form, which has a large number for any that is infinite.
 """
 
 from collections.abc import Callable
@@ -26,20 +27,21 @@ _COVARIATE_RENAMES = {name: f"{name}_covariate" for name in ("estimate", "lower"
 
 # The symmetric band.
 _VERIFIED_MULTIPLES = (-4, 4)
-"""Its standard deviations are verified as the mean plus these multiples of them."""
+"""A goal is made of endpoints, so its standard deviations are verified as the mean plus these multiples of them. They
+are about the widest that a band gets."""
 _WIDTH_UNIT = 0.5
 """Its half-width, in standard deviations, is verified to the run's tolerance times this."""
 
 # The normal curves that give any other simultaneous band its pointwise level.
 _N_NORMAL_CURVES = 20_000
 _KEY = np.uint64(2)
-"""They only do an integral, so they are the same for every seed."""
+"""It selects their random numbers. They only do an integral, so they are the same for every seed."""
 _TRIMMED = 0.01
 """The share of the replicates, on each side, whose size has no say in how the points go together."""
 
 
 def band(
-    replicates: Replicates, curve: Callable[[pd.DataFrame], Any], level: float, method: str, simultaneous: bool
+    replicates: Replicates, curve: Callable[[pd.DataFrame], Any], level: float, method: str, *, simultaneous: bool
 ) -> pd.DataFrame:
     """Give a row for each of the curve's points, with its `estimate`, `lower` and `upper` after any covariates.
 
@@ -52,15 +54,16 @@ def band(
     if simultaneous and method == "percentile":
         lower, upper = _symmetric_band(replicates, curve_statistics, level)
     else:
+        pointwise_level = level
         if simultaneous:
-            level = _pointwise_level(curve_replicates.values("variance"), level)
-        request = Request(level, method, alternative="two-sided", scale="variance", n_inner=None)
+            pointwise_level = _pointwise_level(curve_replicates.values("variance"), level)
+        request = Request(pointwise_level, method, alternative="two-sided", scale="variance", n_inner=None)
         lower, upper = verified_endpoints(curve_replicates, request).ends
     statistics.warn_of_undefined(replicates.state.params)
 
     columns = {"estimate": curve_replicates.estimate("variance"), "lower": lower, "upper": upper}
     table = pd.DataFrame(columns, curve_statistics.names())
-    if not isinstance(curve, Curve):
+    if not isinstance(curve, Curve):  # A plain function does not tell its points' covariates.
         return table
     return pd.concat([curve.points.rename(columns=_COVARIATE_RENAMES), table], axis=1)
 
@@ -78,7 +81,8 @@ def _checked_statistics(replicates: Replicates, curve: Callable[[pd.DataFrame], 
         raise ValueError(f"This curve depends on {', '.join(biased_names)}, which this scheme biases.")
 
     # A model holds large numbers for infinite coefficients, which tell what they cancel to. A file has only infinities.
-    if held.components.limits is None:
+    has_only_infinities = held.components.limits is None
+    if has_only_infinities:
         params = replicates.state.params
         with_infinities = params[np.isinf(params).any(axis=1)]
         if np.isnan(statistics.derived_values(with_infinities)).any():
@@ -95,7 +99,8 @@ def _symmetric_band(replicates: Replicates, curve: CurveStatistics, level: float
     Each replicate has a largest distance from the estimate over all the points, in those standard deviations. The
     number q is the quantile of those at the `level`.
     """
-    estimate = curve.values(replicates.held().estimate[None])[0]
+    held_params = replicates.held().estimate
+    (estimate,) = curve.values(held_params[None])
     replicates.verify(Goal(curve.values, multiples=_VERIFIED_MULTIPLES))
     spread = standard_deviations(curve.values(replicates.state.params), replicates.weights)
     divisor = np.where(spread > 0, spread, np.inf)  # A point that does not vary has no say.
@@ -114,6 +119,9 @@ def _pointwise_level(values: Array, level: float) -> float:
     """Find the level at which intervals for each point hold a whole curve with probability `level`.
 
     `values` is resamples x points. The curve is taken to be normal, with its points correlated as those are.
+
+    Such curves are simulated, and the critical value c is the quantile at `level` of their largest sizes over the
+    points. The result is the probability that one standard normal number is between -c and c, and at least `level`.
     """
     from scipy.special import ndtr
 
@@ -124,7 +132,8 @@ def _pointwise_level(values: Array, level: float) -> float:
     root = _correlation_root(deviations)
     largest_by_block = []
     for block in even_blocks(_N_NORMAL_CURVES, n_points):
-        curves = normal_quantiles(uniforms(_KEY, block, len(root))) @ root
+        independent_normals = normal_quantiles(uniforms(_KEY, block, len(root)))
+        curves = independent_normals @ root
         largest_by_block.append(np.abs(curves).max(axis=1))
     critical_value = np.quantile(np.concatenate(largest_by_block), level)
     return max(float(2 * ndtr(critical_value) - 1), level)
@@ -134,17 +143,21 @@ def _trimmed_deviations(values: Array) -> Array:
     """Centre the columns that vary, and drop the others. Extreme values are pulled in, and missing ones are medians."""
     finite_values = np.where(np.isfinite(values), values, np.nan)
     low, high = quantiles(finite_values, (_TRIMMED, 1 - _TRIMMED))
-    values = np.clip(values, low, high)
-    deviations = np.nan_to_num(values - quantiles(values, (0.5,)))
-    deviations = deviations[:, np.ptp(deviations, axis=0) > 0]
+    trimmed = np.clip(values, low, high)
+    medians = quantiles(trimmed, (0.5,))
+    deviations = np.nan_to_num(trimmed - medians)
+    varies = np.ptp(deviations, axis=0) > 0
+    deviations = deviations[:, varies]
     deviations -= deviations.mean(axis=0)
     return deviations
 
 
 def _correlation_root(deviations: Array) -> Array:
     """Give a matrix R, with as few rows as will do, for which R'R is nearly the correlation of the centred columns."""
-    _, sizes, axes = np.linalg.svd(deviations / np.linalg.norm(deviations, axis=0), full_matrices=False)
+    unit_columns = deviations / np.linalg.norm(deviations, axis=0)
+    _, singular_values, axes = np.linalg.svd(unit_columns, full_matrices=False)
     # An axis's sign is arbitrary. With it fixed, nearly the same replicates give nearly the same curves.
-    axes *= np.sign(axes[:, :1])
-    root = sizes[:, None] * axes
-    return root[sizes > tol.NEGLIGIBLE]
+    first_entries = axes[:, :1]
+    axes *= np.sign(first_entries)
+    root = singular_values[:, None] * axes
+    return root[singular_values > tol.NEGLIGIBLE]

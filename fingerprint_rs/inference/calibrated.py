@@ -1,11 +1,17 @@
 """The calibrated interval of a bootstrap, and its p-values.
 
 Each end is the outermost of the estimate and of the ends from up to two *sources*, which `calibrated_ends` describes:
-a quantile of the inversion's solutions, and one of the replicates at a corrected level. Both may be partly predicted.
-To *verify* an end is to refit what could move it, and its *prediction error* is how far it may still be off.
+
+- `Solved` is a quantile of the *solutions*, which are the parameters from which simulations give our estimate.
+- `Corrected` is a quantile of the replicates, at a level that allows for their skewness and their *median bias*, the
+  share of them below the estimate. It is interpolated between the quantiles at two fixed levels, its *knots*.
+
+Both may be partly predicted. To *verify* an end is to refit what could move it, and its *prediction error* is how far
+it may still be off. A *gain* is the factor by which an error in something else carries over to an end.
 
 A *nominal score* is the standard normal quantile of the level that is asked of an end. Ends, and whatever goes with
-them, are arrays of (lower, upper) x statistics. A `scale` says how variance components are shown.
+them, are arrays of (lower, upper) x statistics. `OUTWARDS` is -1 for the lower end and 1 for the upper. A `scale` says
+how variance components are shown.
 """
 
 import numpy as np
@@ -59,6 +65,11 @@ def _verify(replicates: Replicates, scale: str, source: EndSource, nominal: Arra
     """Refit what a source's ends need, and give their prediction errors. The source is then out of date."""
     if isinstance(source, Solved):
         return replicates.verify_solutions(scale, source.probabilities(nominal))
+    return _verify_corrected(replicates, scale, source, nominal)
+
+
+def _verify_corrected(replicates: Replicates, scale: str, source: Corrected, nominal: Array) -> Array:
+    """Verify the median bias and then the quantiles at the knots, and give the larger error that each end inherits."""
     errors_from_bias = np.zeros_like(nominal)
     if replicates.can_improve:
         # The median bias comes first, since it decides which quantiles are needed.
@@ -81,7 +92,10 @@ def tail_areas(replicates: Replicates, scale: str, null: Array) -> Array:
         _verify_at_null(replicates, scale, null)
     estimate = replicates.estimate(scale)
     # The interval leaves the null out only once every source does.
-    areas_by_source = [ndtr(-OUTWARDS * _scores_at_null(source, null)) for source in end_sources(replicates, scale)]
+    areas_by_source = []
+    for source in end_sources(replicates, scale):
+        outward_scores = OUTWARDS * _scores_at_null(source, null)
+        areas_by_source.append(ndtr(-outward_scores))
     areas = np.max(areas_by_source, axis=0)
     # An end goes at least as far as the estimate. So it cannot leave out a null that lies in the other direction.
     null_is_behind = np.isfinite(estimate) & (OUTWARDS * (null - estimate) <= 0)
@@ -97,12 +111,14 @@ def _verify_at_null(replicates: Replicates, scale: str, null: Array) -> None:
     for source in end_sources(replicates, scale):
         scores = _scores_at_null(source, null)
         # A null that is beyond every draw needs no refit. The usual interval's ends take its place, having had theirs.
-        scores = np.where(np.abs(scores) < outermost_score, scores, OUTWARDS * USUAL_SCORE)
+        is_among_draws = np.abs(scores) < outermost_score
+        scores = np.where(is_among_draws, scores, OUTWARDS * USUAL_SCORE)
         _verify(replicates, scale, source, scores)
 
 
 def _scores_at_null(source: EndSource, null: Array) -> Array:
     """Find by bisection the nominal score at which each of a source's ends is just far enough out to hold the null."""
+    # The ends hold the null at the scores `including`, and not at `excluding`. The two start far apart.
     including = np.tile(OUTWARDS * LARGEST_NOMINAL_SCORE, (1, len(null)))
     excluding = -including
     for _ in range(_N_HALVINGS):

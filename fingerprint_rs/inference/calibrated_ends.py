@@ -2,10 +2,13 @@
 
 `Solved` takes quantiles of the *solutions*, which are the parameters from which simulations give our estimate. Those
 come from `inversion`. `Corrected` takes quantiles of the bootstrap's replicates, at the levels that `calibration`
-gives, and keeps them within the distances from the estimate that `reach` allows.
+gives. It keeps them within their *reach*, which is the least and the most distance from the estimate that the model
+allows.
 
 A *score* is the standard normal quantile of a level. An end's *nominal* score is the one that is asked for, such as
--1.96 and 1.96 for a 95% interval. Ends and their scores are arrays of (lower, upper) x statistics.
+-1.96 and 1.96 for a 95% interval. Ends and their scores are arrays of (lower, upper) x statistics. A *plain
+percentile* is the replicates' quantile at a nominal score. A score that is too far out for the replicates to show is
+*stretched*: the last quantile that they do show is taken, and its distance from the estimate is scaled up.
 """
 
 from collections.abc import Sequence
@@ -92,7 +95,8 @@ class Corrected:
     def of(cls, values: Array, estimate: Array, bounds: Array, correction: Correction) -> "Corrected":
         """Sort the replicates' `values`, and measure their median bias."""
         replicates = Ordered(values)
-        return cls(replicates, estimate, bounds, correction, median_bias(replicates, estimate).share_below)
+        bias = median_bias(replicates, estimate)
+        return cls(replicates, estimate, bounds, correction, bias.share_below)
 
     @property
     def is_on_bound(self) -> Mask:
@@ -112,7 +116,8 @@ class Corrected:
         allowed = np.where(self._are_mirrored(), np.fmax(distances, other_tail_distances), distances)
         allowed = np.minimum(allowed, self._farthest(nominal))
         least = _reach_at(OUTWARDS * nominal, self.correction.reach.least)
-        allowed = np.where((least > 0) & (least > allowed), least, allowed)
+        demands_a_distance = least > 0
+        allowed = np.where(demands_a_distance & (least > allowed), least, allowed)
 
         is_moved = np.isfinite(self.estimate) & (allowed != distances)
         return np.where(is_moved, self._within_bounds(self.estimate + OUTWARDS * allowed), quantiles)
@@ -121,7 +126,7 @@ class Corrected:
         """Give the Monte Carlo errors of the ends at these nominal scores.
 
         An end that is no quantile, or whose error as one is unknown, is taken to be about as uncertain as a standard
-        error is.
+        error is: its distance from the estimate, over the root of the number of replicates.
         """
         from scipy.special import ndtr
 
@@ -130,12 +135,14 @@ class Corrected:
         stretches = self._stretches(scores)
         shown_scores = scores / stretches
         variances = level_variances(ndtr(shown_scores), self.share_below, BIAS_GAIN)
-        errors = stretches * quantile_errors(self.replicates.values, by_rank(shown_scores, counts), variances)
+        probabilities = by_rank(shown_scores, counts)
+        errors = stretches * quantile_errors(self.replicates.values, probabilities, variances)
 
         ends = self.ends(nominal)
         rough_errors = np.abs(ends - self.estimate) / np.sqrt(np.maximum(counts, 1))
         is_quantile = ends == self._quantiles(scores)
-        return np.where(is_quantile & (np.isfinite(errors) | np.isinf(ends)), errors, rough_errors)
+        keeps_its_error = is_quantile & (np.isfinite(errors) | np.isinf(ends))
+        return np.where(keeps_its_error, errors, rough_errors)
 
     def probabilities(self, nominal: Array) -> Array:
         """Give the probabilities of the quantiles that the ends are made from, which are those that must be verified.
@@ -151,7 +158,7 @@ class Corrected:
         return self._knot_probabilities(np.where(is_held_back, percentile_scores, scores))
 
     def quantile_gains(self, nominal: Array) -> Array:
-        """Give how many times an error in its quantile each end has. That is over 1 for an end that is stretched."""
+        """Give the factor by which an error in a quantile carries over to its end. It is 1 unless that is stretched."""
         return self._stretches(self._corrected_scores(nominal))
 
     def bias_gains(self, nominal: Array) -> Array:
@@ -175,8 +182,10 @@ class Corrected:
         stretched in proportion.
         """
         stretches = self._stretches(scores)
-        below, above = np.split(self.replicates.quantiles(self._knot_probabilities(scores)), 2)
-        fractions = (scores / stretches / _KNOT_SPACING) % 1
+        at_knots = self.replicates.quantiles(self._knot_probabilities(scores))
+        below, above = np.split(at_knots, 2)
+        in_knots = scores / stretches / _KNOT_SPACING
+        fractions = in_knots % 1  # How far each score is from the knot below to the knot above.
         between = below + fractions * (above - below)
         quantiles = np.where(np.isinf(below) | (below == above), below, between)
 
@@ -193,7 +202,8 @@ class Corrected:
         """Give each score's size over that of the last one that the replicates can show, or 1 if it is within that."""
         from scipy.special import ndtri
 
-        last_score = np.fmax(-ndtri(_ENOUGH_BEYOND / (self.replicates.counts + 1)), LAST_SCORE)
+        thinnest_tail = _ENOUGH_BEYOND / (self.replicates.counts + 1)
+        last_score = np.fmax(-ndtri(thinnest_tail), LAST_SCORE)
         return np.asarray(np.maximum(np.abs(scores) / last_score, 1))
 
     def _knot_probabilities(self, scores: Array) -> Array:
@@ -203,17 +213,24 @@ class Corrected:
         return by_rank(knot_scores, self.replicates.counts)
 
     def _are_mirrored(self) -> Mask:
-        """Tell which ends a great bias takes beyond the replicates. The other tail places those, as in a basic one."""
+        """Tell which ends a great bias takes beyond the replicates.
+
+        Such an end is at least as far from the estimate as the other tail's plain percentile, as in the basic interval.
+        """
         from scipy.special import ndtri
 
         outward_bias = OUTWARDS * ndtri(self.share_below)
         return np.asarray((outward_bias > _GREAT_BIAS) & ~self.is_on_bound)
 
     def _farthest(self, nominal: Array) -> Array:
-        """Give how far each end may be from the estimate: within its reach, and twice as far as a plain percentile."""
+        """Give how far each end may be from the estimate.
+
+        That is the most of its reach, or `SLACK` times the distance of the further plain percentile if that is less.
+        """
         sizes = np.maximum(OUTWARDS * nominal, 0)
         percentile_distances = np.fmax(self._distances(sizes), self._distances(-sizes))
-        return np.asarray(np.minimum(SLACK * percentile_distances, _reach_at(sizes, self.correction.reach.most)))
+        most = _reach_at(sizes, self.correction.reach.most)
+        return np.asarray(np.minimum(SLACK * percentile_distances, most))
 
     def _within_bounds(self, ends: Array) -> Array:
         lower, upper = self.bounds
@@ -221,7 +238,10 @@ class Corrected:
 
 
 def _reach_at(sizes: Array, table: Array) -> Array:
-    """Interpolate the least or the most of a `Reach`, for each end at the size of its own score."""
+    """Interpolate the least or the most of a reach, for each end at the size of its own score.
+
+    `table` is (lower, upper) x `REACH_SCORES` x statistics. `sizes` and the result are (lower, upper) x statistics.
+    """
     distances = []
     for side_sizes, side_table in zip(sizes, table, strict=True):
         distances.append(looked_up(side_sizes[None], REACH_SCORES, side_table))
@@ -238,6 +258,7 @@ def outermost(estimate: Array, sources: Sequence[EndSource], nominal: Array) -> 
     An end goes at least as far as the estimate, if that is finite, so that the interval holds it.
     """
     # With the lower ends negated, further out is always greater.
-    outward_ends = np.fmax.reduce([OUTWARDS * source.ends(nominal) for source in sources])
+    ends_by_source = [OUTWARDS * source.ends(nominal) for source in sources]
+    outward_ends = np.fmax.reduce(ends_by_source)  # This passes over a source whose end is NaN.
     outward_estimate = np.where(np.isinf(estimate), -np.inf, OUTWARDS * estimate)
     return np.asarray(OUTWARDS * np.maximum(outward_ends, outward_estimate))

@@ -6,6 +6,8 @@ give its endpoints are used for the statistic.
 
 A level is held as a *score*, which is its standard normal quantile: the ends of a 95% interval have the *nominal*
 scores -1.96 and 1.96. The jackknife leaves out *groups* of rows or clusters, and each group lies within a stratum.
+A statistic's *median bias* is the share of its replicates that are below its estimate. As in BCa, it shifts an end's
+score by twice its own score.
 """
 
 from dataclasses import dataclass
@@ -23,7 +25,7 @@ from .reach import Reach
 
 LARGEST_NOMINAL_SCORE = 4.0
 _NOMINAL_SCORES = np.linspace(-LARGEST_NOMINAL_SCORE, LARGEST_NOMINAL_SCORE, 81)
-"""Those whose calibrated scores are tabulated."""
+"""The nominal scores, 0.1 apart, whose calibrated scores are tabulated."""
 LAST_SCORE = 3.0
 """Too few resamples lie beyond this to give a quantile, and a bootstrap-t can reach beyond them all. So a larger score
 stands for a distance from the estimate that is larger in proportion."""
@@ -31,7 +33,8 @@ _LARGEST_SCORE = 8.0
 """A score that stands for such a distance is cut off here."""
 
 _KEY = np.uint64(1)
-"""The resamples of the influence values only do an integral, so they are the same for every seed."""
+"""It selects the *draws*, which are resamples of the influence values. They only do an integral, so they are the same
+for every seed."""
 _N_DRAWS = 10_000
 # With many groups the two distributions that are compared are alike, and most of their noise cancels.
 _MANY_GROUPS = 50
@@ -60,7 +63,10 @@ class Levels:
 
     @cached_property
     def _table(self) -> Array:
-        """The calibrated scores, as `_NOMINAL_SCORES` x statistics. One that no group moves keeps the nominal ones."""
+        """The calibrated scores, as `_NOMINAL_SCORES` x statistics.
+
+        A statistic that no group moves keeps the nominal scores.
+        """
         influences = np.nan_to_num(influence_values(self.left_out, self.strata), posinf=0, neginf=0)
         n_statistics = influences.shape[1]
         table = np.tile(_NOMINAL_SCORES[:, None], (1, n_statistics))
@@ -103,9 +109,12 @@ def _calibrated_scores(influences: Array, strata: Indices) -> Array:
     order = np.argsort(strata, kind="stable")
     resampled = _resampled_sums(influences[order], strata[order])
     with np.errstate(divide="ignore", invalid="ignore"):
-        pivots = resampled.sums / np.sqrt(np.maximum(resampled.variances, 0))
+        standard_errors = np.sqrt(np.maximum(resampled.variances, 0))
+        pivots = resampled.sums / standard_errors
     # Each end of a bootstrap-t comes from the pivots' opposite tail.
-    t_ends = -Ordered(pivots).quantiles(ndtr(-_NOMINAL_SCORES)[:, None])
+    opposite_levels = ndtr(-_NOMINAL_SCORES)[:, None]
+    t_ends = -Ordered(pivots).quantiles(opposite_levels)
+    # The score of the original sum is its median bias. It is found in the same call, so that the sums are sorted once.
     original_sums = np.zeros(influences.shape[1])
     scores = _percentile_scores(resampled.sums, np.vstack([t_ends, original_sums]))
     end_scores, bias_scores = np.split(scores, [len(t_ends)])
@@ -127,9 +136,11 @@ def _percentile_scores(sums: Array, points: Array) -> Array:
         n_below = np.searchsorted(column_sums, rounded_points[:, column], "left")
         n_up_to = np.searchsorted(column_sums, rounded_points[:, column], "right")
         ranks[:, column] = (n_below + n_up_to) / 2
-    scores = ndtri(np.clip(ranks, 0.5, n_draws - 0.5) / n_draws)
+    levels = np.clip(ranks, 0.5, n_draws - 0.5) / n_draws
+    scores = ndtri(levels)
 
-    last_below, last_above = Ordered(sums).quantiles(ndtr([[-LAST_SCORE], [LAST_SCORE]]))
+    last_levels = ndtr([[-LAST_SCORE], [LAST_SCORE]])
+    last_below, last_above = Ordered(sums).quantiles(last_levels)
     with np.errstate(divide="ignore", invalid="ignore"):
         stretches = points / np.where(points < 0, last_below, last_above)
     stretched_scores = np.sign(points) * np.minimum(LAST_SCORE * stretches, _LARGEST_SCORE)
@@ -137,7 +148,7 @@ def _percentile_scores(sums: Array, points: Array) -> Array:
 
 
 class _ResampledSums(NamedTuple):
-    """Each field is resamples x statistics."""
+    """The sums of influence values in some resamples, with their variances. Each field is resamples x statistics."""
 
     sums: Array
     """The sum of the influence values that the resample drew."""

@@ -27,11 +27,15 @@ def delta_method(statistics: Transform, params: Array, covariances: Array, steps
         return statistics(moved.reshape(-1, n_params))
 
     with np.errstate(invalid="ignore"):
-        # The step in every parameter is passed as one direction, so that `statistics` is called only twice.
-        changes = differences.first(statistics_after, [np.diag(steps)], 1)
+        # `differences.first` takes a central difference along each direction. The one direction here is a matrix, with
+        # a row for each parameter's move, so that `statistics` is called only twice. Its step is the whole of that.
+        moves = np.diag(steps)
+        whole_step = 1
+        changes = differences.first(statistics_after, [moves], whole_step)
         gradients = np.nan_to_num(changes).reshape(n_rows, n_params, -1) / steps[:, None]
         # The letters are n for a row, i and j for parameters, and s for a statistic.
         variances = np.einsum("nis,nij,njs->ns", gradients, np.nan_to_num(covariances), gradients, optimize=True)
         lacks_variance = np.isnan(np.diagonal(covariances, axis1=1, axis2=2))
-        is_unknown = (lacks_variance[:, :, None] & (gradients != 0)).any(axis=1)
+        depends_on_parameter = gradients != 0  # Rows x parameters x statistics.
+        is_unknown = (lacks_variance[:, :, None] & depends_on_parameter).any(axis=1)
         return np.where(is_unknown, np.nan, np.sqrt(variances))

@@ -2,7 +2,8 @@
 
 The values that were fitted are maxima, or peaks over a threshold. A value's *reduced variate* is the same value on the
 standard Gumbel scale, or a peak's on the standard exponential one. A model is *stationary* if it has no covariates. The
-i-th least of n values is placed at the probability i / (n + 1), which is its *plotting position*.
+i-th least of n values is placed at the probability i / (n + 1), which is its *plotting position*. The *return
+level* of a period is the value that is exceeded once in that period, on average.
 """
 
 from dataclasses import dataclass
@@ -56,12 +57,15 @@ def quantile_pairs(model: DescribesExtremes, level: float) -> Picture:
     ranks = np.arange(1, n + 1)
     lower_probabilities = betaincinv(ranks, n + 1 - ranks, (1 - level) / 2)
     upper_probabilities = betaincinv(ranks, n + 1 - ranks, (1 + level) / 2)
-    curves = model.reduced_quantiles(np.array([_plotting_positions(n), lower_probabilities, upper_probabilities]))
+    probabilities = np.array([_plotting_positions(n), lower_probabilities, upper_probabilities])
+    curves = model.reduced_quantiles(probabilities)
 
     name = model.design.response.name
     if model.is_stationary:
-        # Every row has the same distribution, so the first stands for all.
-        location, log_scale, shape = (parameter[0, 0] for parameter in model.distribution(model.estimate[None]))
+        only_fit = 0
+        any_row = 0  # Every row has the same distribution.
+        distribution = model.distribution(model.estimate[None])
+        location, log_scale, shape = (parameter[only_fit, any_row] for parameter in distribution)
         curves = from_gumbel(location, log_scale, shape, curves)
         heights = observed.values
         labels = {"x": "fitted quantile", "y": f"observed {name}"}
@@ -110,12 +114,14 @@ def return_levels(
     heights = observed.values
     points_label = f"observed {model.observed_name}"
     if not model.is_stationary:
-        location, log_scale, shape = (parameter[0] for parameter in model.distribution(model.estimate[None], new))
+        distribution = model.distribution(model.estimate[None], new)  # Each parameter is for one fit and one row.
+        location, log_scale, shape = (parameter.ravel() for parameter in distribution)
         heights = from_gumbel(location, log_scale, shape, observed.reduced)
         covariates = ", ".join(f"{name} = {column.iloc[0]}" for name, column in place.items())
         points_label += f", adjusted to {covariates}"
     exceedance_probabilities = _plotting_positions(n)[::-1]
-    points = pd.DataFrame({"x": 1 / (values_per_period * exceedance_probabilities), "y": heights})
+    observed_periods = 1 / (values_per_period * exceedance_probabilities)
+    points = pd.DataFrame({"x": observed_periods, "y": heights})
 
     labels = {
         "x": _period_label(values_per_row, rows_per_period),

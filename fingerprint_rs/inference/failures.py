@@ -3,6 +3,9 @@
 Intervals leave such resamples out, but their statistics could have been anything. So they are put all at minus infinity
 and then all at plus infinity, and the larger move of each end is reported. The *statistics* are the model's parameters
 and then any derived ones. Ends and their moves are arrays of (lower, upper) x statistics.
+
+An end of the calibrated interval is the outermost of those from its *sources*. The `Corrected` source is a quantile of
+the replicates. The other comes from separate simulations, which do not depend on the replicates.
 """
 
 from dataclasses import replace
@@ -12,7 +15,7 @@ import numpy as np
 from ..core import Array, Mask
 from ..engine.columns import Ordered, Probabilities, quantiles, shares_below
 from .calibrated import end_sources
-from .calibrated_ends import Corrected, outermost, scores_of
+from .calibrated_ends import Corrected, EndSource, outermost, scores_of
 from .intervals import Request
 from .replicates import Replicates
 
@@ -64,7 +67,10 @@ def _are_unknown(replicates: Replicates, scale: str) -> Mask:
 
 
 def _levels_of_ends(values: Array, weights: Array | None, request: Request, ends: Array) -> Array:
-    """Give the level of the replicates' quantile that each end rests on."""
+    """Give the level of the replicates' quantile that each end rests on.
+
+    Where the method does not fix that, it is the share of the replicates below the end, or 0 if that is unknown.
+    """
     if request.method == "percentile":
         return np.array(request.tails)
     if request.method in ("basic", "studentized"):
@@ -85,10 +91,7 @@ def greatest_quantile_shift(values: Array, unknown: Mask, levels: Probabilities,
 
 
 def _calibrated_moves(replicates: Replicates, request: Request, is_unknown: Mask) -> Array:
-    """Give how far each calibrated end moves if the unknown replicates are all put on one side.
-
-    Only the ends that come from the replicates move. Those from the inversion's solutions do without them.
-    """
+    """Give how far each calibrated end moves if the unknown replicates are all put on one side."""
     values = replicates.values(request.scale)
     estimate = replicates.estimate(request.scale)
     sources = end_sources(replicates, request.scale)
@@ -97,14 +100,18 @@ def _calibrated_moves(replicates: Replicates, request: Request, is_unknown: Mask
     def ends_if_unknown_are(filling: float) -> Array:
         """Give the ends as they would be with this in place of each unknown value."""
         filled = Ordered(np.where(is_unknown, filling, values))
-        filled_sources = []
+        filled_sources: list[EndSource] = []
         for source in sources:
             if isinstance(source, Corrected):
-                source = replace(source, replicates=filled)
-            filled_sources.append(source)
+                filled_sources.append(replace(source, replicates=filled))
+            else:
+                filled_sources.append(source)
         return outermost(estimate, filled_sources, nominal)
 
-    return _larger_move(ends_if_unknown_are(np.nan), ends_if_unknown_are(-np.inf), ends_if_unknown_are(np.inf))
+    if_left_out = ends_if_unknown_are(np.nan)
+    if_all_low = ends_if_unknown_are(-np.inf)
+    if_all_high = ends_if_unknown_are(np.inf)
+    return _larger_move(if_left_out, if_all_low, if_all_high)
 
 
 @np.errstate(invalid="ignore")

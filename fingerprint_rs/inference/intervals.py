@@ -2,7 +2,7 @@
 
 Some replicates are predicted, and not refitted. So each method first *verifies* what it rests on: it refits the
 resamples that could move an end, and learns the *prediction error* that is left. Ends and their errors are arrays of
-(lower, upper) x statistics.
+(lower, upper) x statistics. An end's *Monte Carlo error* is its standard error over bootstraps with other seeds.
 """
 
 from collections.abc import Callable
@@ -111,7 +111,10 @@ def _warn_of_no_interval(replicates: Replicates, request: Request, statistics: M
 def _verified_quantiles(
     replicates: Replicates, scale: str, probabilities: Probabilities, variances: Array | None = None
 ) -> Endpoints:
-    """Verify and give two quantiles of each statistic. `variances` are as in `quantile_errors`."""
+    """Verify and give two quantiles of each statistic.
+
+    If the probabilities are themselves estimated, their Monte Carlo errors need the `variances` of `level_variances`.
+    """
     prediction_errors = replicates.verify(replicates.goal(scale, probabilities=probabilities))
     values = replicates.values(scale)
     ends = quantiles(values, probabilities, replicates.weights)
@@ -150,12 +153,17 @@ def _normal(replicates: Replicates, request: Request) -> Endpoints:
 
 
 def _normal_errors(values: Array, mean: Array, spread: Array, multiples: tuple[float, ...]) -> Array:
-    """Give the Monte Carlo errors of mean + multiple * spread, from each replicate's influence on that sum."""
+    """Give the Monte Carlo errors of mean + multiple * spread, as multiples x statistics.
+
+    Up to a constant, a replicate x has the influence x on the mean, and (x - mean)^2 / (2 spread) on the spread. The
+    error is the standard deviation of its influence on their sum, over the root of the number of finite replicates.
+    """
     is_finite = np.isfinite(values)
     values = np.where(is_finite, values, np.nan)
     influence_on_spread = (values - mean) ** 2 / (2 * np.where(spread > 0, spread, 1))
     influence_spreads = [standard_deviations(values + multiple * influence_on_spread) for multiple in multiples]
-    return np.array(influence_spreads) / np.sqrt(np.maximum(is_finite.sum(axis=0), 1))
+    n_finite = is_finite.sum(axis=0)
+    return np.array(influence_spreads) / np.sqrt(np.maximum(n_finite, 1))
 
 
 def acceleration_for(replicates: Replicates, request: Request) -> Array | float:
@@ -181,7 +189,7 @@ def _bias_corrected(replicates: Replicates, request: Request) -> Endpoints:
 
     # Where the formula breaks down, harmless numbers are put in. Those intervals are removed below.
     share = below + tied / 2
-    is_all_on_one_side = ~((share > 0) & (share < 1))
+    is_all_on_one_side = (share <= 0) | (share >= 1) | np.isnan(share)  # It is NaN if there are no replicates.
     share[is_all_on_one_side] = 0.5
     bias = _normal_quantile(share)
     z = bias + _normal_quantile(request.tails)[:, None]
@@ -195,7 +203,8 @@ def _bias_corrected(replicates: Replicates, request: Request) -> Endpoints:
 
     probabilities = _normal_cdf(bias + z / denominator)
     gain = 1 + denominator**-2  # The derivative of b + z / (1 - a z) in b.
-    endpoints = _verified_quantiles(replicates, scale, probabilities, level_variances(probabilities, share, gain))
+    variances = level_variances(probabilities, share, gain)
+    endpoints = _verified_quantiles(replicates, scale, probabilities, variances)
 
     needs_the_formula = _are_varying(values) & np.isfinite(estimate)
     for cause, breaks_down in breakdowns.items():
@@ -213,12 +222,15 @@ def _bias_corrected(replicates: Replicates, request: Request) -> Endpoints:
 def _are_varying(values: Array) -> Mask:
     """Tell which columns have values, and are not one finite number throughout."""
     least, greatest = quantiles(values, (0, 1))
-    is_constant = greatest - least == 0
+    is_constant = np.isfinite(least) & (least == greatest)
     return np.asarray(~is_constant & ~np.isnan(values).all(axis=0))
 
 
 def _studentized(replicates: Replicates, request: Request) -> Endpoints:
-    """Make the bootstrap-t interval, whose ends are the estimate less its standard error times a pivot's quantile."""
+    """Make the bootstrap-t interval, whose ends are the estimate less its standard error times a pivot's quantile.
+
+    A resample's pivot is its replicate less the estimate, over the replicate's own standard error.
+    """
     probabilities = request.opposite_tails
     studentized = replicates.studentized(request.scale, request.n_inner, probabilities)
     standard_errors = studentized.standard_errors
@@ -231,6 +243,7 @@ def _studentized(replicates: Replicates, request: Request) -> Endpoints:
 
 
 def _calibrated(replicates: Replicates, request: Request) -> Endpoints:
+    """Make the calibrated interval, which has a module of its own."""
     return calibrated.verified_endpoints(replicates, request.scale, request.tails)
 
 

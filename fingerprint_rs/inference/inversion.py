@@ -7,6 +7,10 @@ error. This is also called an implicit bootstrap, or a fiducial distribution.
 Solving is a problem for the engine, which predicts most solutions from their first step and verifies those that matter.
 Its unknown is a *move* from the original fit to a truth. That move's *miss* is how far the simulation's estimate falls
 short of ours. Both are in units of a standard error. `inversion_equations` defines them, and `inversion_search` solves.
+
+A *truth* is the parameters that a simulation is made from. The model's `Estimator` simulates and estimates in
+*coordinates*, which are the parameters transformed to have no bounds. A *fingerprint* is the cheap summary of a
+resample from which the engine predicts its solution.
 """
 
 from collections.abc import Callable
@@ -27,16 +31,20 @@ from .inversion_search import LONGEST_STEP, solve
 
 TRIAL = 32
 """The number of resamples that are solved first, to see that it can be done."""
+_LEAST_SHARE_SOLVED = 0.5
+_SIMULATIONS_FOR_A_COORDINATE = 2
+"""The estimates' covariance is taken only from more than so many simulations for each coordinate."""
 _ASTRAY = "its estimates do not follow the parameters that are simulated from closely enough"
 _TAME_QUANTILES = [0.02, 0.98]
 """Estimates beyond these quantiles are pulled in to them, before their covariance is taken."""
 
 # What solving costs.
 _USUAL_STEPS = 4
+"""The number of steps that a search typically takes."""
 _STEP_OVERHEAD = 4e5
 """The nanoseconds that NumPy takes for one step of a batch."""
 _LEAST_COST_SHARE = 0.01
-"""The share of a step's cost that a fingerprint takes, if the bootstrap's replicates give it."""
+"""A fingerprint is declared to cost at least this share of a step, even if the bootstrap's replicates give it."""
 
 # The probe, which changes the truth to see how the estimates follow. Lengths are in standard errors.
 _N_PROBED = 16
@@ -75,6 +83,7 @@ class Inversion:
 
     @property
     def cost(self) -> Cost:
+        """What it typically costs to solve one resample."""
         step_cost = self.equations.estimator.cost
         return Cost(_USUAL_STEPS * step_cost.nanoseconds, step_cost.compiled, _USUAL_STEPS * _STEP_OVERHEAD)
 
@@ -100,6 +109,7 @@ class Inversion:
         return np.empty((len(params), 0))
 
     def surface(self) -> Unavailable:
+        """Offer no objective to search over, since there is none."""
         return Unavailable("it solves an equation")
 
     def fingerprinter(self, order: int | None) -> Fingerprinter | Unavailable:
@@ -111,7 +121,7 @@ class Inversion:
             return Unavailable("the first step is most of the work")
         share_to_simulate = 1.0
         if self.known_first_misses is not None:
-            is_unknown = np.isnan(self.known_first_misses[:, 0])  # A row that is unknown is NaN throughout.
+            is_unknown = np.isnan(self.known_first_misses).any(axis=1)
             share_to_simulate = max(is_unknown.mean(), _LEAST_COST_SHARE)
         cost = Cost(share_to_simulate * estimator.cost.nanoseconds, estimator.cost.compiled, _STEP_OVERHEAD)
         return Fingerprinter(self._fingerprints, cost)
@@ -126,20 +136,23 @@ class Inversion:
         else:
             misses = self.known_first_misses[numbers]
         evaluations = np.zeros(len(numbers), np.intp)
-        for rows in self._blocks(np.flatnonzero(np.isnan(misses).any(axis=1))):
+        is_unknown = np.isnan(misses).any(axis=1)
+        for rows in self._blocks(np.flatnonzero(is_unknown)):
             outcomes = self.equations.estimator.of(numbers[rows])
             no_moves = np.zeros((len(rows), n_coordinates))
             misses[rows], evaluations[rows] = self.equations.misses(outcomes, np.arange(len(rows)), no_moves)
         first_steps = np.clip(misses, -LONGEST_STEP, LONGEST_STEP)
-        corrections = np.zeros(len(batch))
+        corrections = np.zeros(len(batch))  # They would tell which guesses are likely to be poor, and nothing does.
         return Fingerprints(misses, first_steps, corrections, evaluations)
 
     @quietly()
     def refit(self, batch: Array, starts: Array) -> Fits:
         """Solve each resample of a batch, from its row of `starts`."""
         numbers = numbers_in(batch)
-        blocks = self._blocks(np.arange(len(batch)))
-        return joined([solve(self.equations, numbers[rows], starts[rows], has_jumps=self.has_jumps) for rows in blocks])
+        fits_by_block = []
+        for rows in self._blocks(np.arange(len(batch))):
+            fits_by_block.append(solve(self.equations, numbers[rows], starts[rows], has_jumps=self.has_jumps))
+        return joined(fits_by_block)
 
     def _blocks(self, rows: Indices) -> list[Indices]:
         """Split some rows of a batch into blocks that are small enough to simulate at once."""
@@ -162,7 +175,7 @@ def inversion(
 
 def require_mostly_solved(status: Status) -> None:
     """Raise `Unsuited` if fewer than half of some resamples were solved."""
-    if np.mean(status == OK) < 0.5:
+    if np.mean(status == OK) < _LEAST_SHARE_SOLVED:
         raise Unsuited(_ASTRAY)
 
 
@@ -170,10 +183,11 @@ def _covariance_root(estimates: Array) -> Array:
     """Give a lower triangular root of the covariance of some simulations' estimates, with the wildest pulled in."""
     estimates = estimates[np.isfinite(estimates).all(axis=1)]
     n_simulations, n_coordinates = estimates.shape
-    if n_simulations <= 2 * n_coordinates:
+    if n_simulations <= _SIMULATIONS_FOR_A_COORDINATE * n_coordinates:
         raise Unsuited("too few simulated data sets could be fitted")
     low, high = np.quantile(estimates, _TAME_QUANTILES, axis=0)
-    covariance = np.atleast_2d(np.cov(np.clip(estimates, low, high).T))
+    tamed = np.clip(estimates, low, high)
+    covariance = np.atleast_2d(np.cov(tamed.T))
     variances = np.diag(covariance)
     if not (variances > 0).all():
         raise Unsuited("some estimate never varies")
@@ -206,7 +220,9 @@ def _probed(equations: Equations) -> Inversion:
     after_one_stride = misses_after(stride)
     after_two_strides = misses_after(2 * stride)
     far_away = misses_after(1.0)
-    if _typical_size(after_nudge - at_fit) > _LEAP or _typical_size(far_away - at_fit) < _DEAF:
+    leaps = _typical_size(after_nudge - at_fit) > _LEAP
+    ignores_the_truth = _typical_size(far_away - at_fit) < _DEAF
+    if leaps or ignores_the_truth:
         raise Unsuited(_ASTRAY)
 
     # Estimates move in jumps if a nudge leaves one of them where it was, or if they do not follow a line.
@@ -214,10 +230,14 @@ def _probed(equations: Equations) -> Inversion:
     responses_to_nudge = np.abs(equations.unwhitened(after_nudge - at_fit)) / standard_errors
     stands_still = (np.median(responses_to_nudge, axis=0) < tol.RANK).any()
     is_bent = _typical_size(after_two_strides - 2 * after_one_stride + at_fit) > _BENT
-    return Inversion(equations, bool(stands_still or is_bent), int(np.concatenate(evaluations).sum()))
+    n_evaluations = int(np.concatenate(evaluations).sum())
+    return Inversion(equations, has_jumps=bool(stands_still or is_bent), n_preliminary=n_evaluations)
 
 
 def _typical_size(changes: Array) -> float:
-    """Give the median over resamples of the largest change in any coordinate. One that failed counts as a leap."""
+    """Give the median over resamples of the largest change in any coordinate.
+
+    A resample whose simulation failed counts as a change of exactly `_LEAP`.
+    """
     largest = np.nan_to_num(np.abs(changes).max(axis=1), nan=_LEAP)
     return float(np.median(largest))

@@ -1,5 +1,7 @@
 """The equations that the `inversion` solves: one for each resample, whose unknown is the truth to simulate from.
 
+A *truth* is the parameters of a simulation, and a *resample* is a fixed set of random numbers for one.
+
 The model's `Estimator` describes truths and estimates in *coordinates* that have no bounds. Here those are *whitened*
 too, so that the estimates' errors are independent and a unit is one standard error. In those units:
 
@@ -21,7 +23,7 @@ from ..models.estimators import Estimates, Estimator, Outcomes
 
 
 class Misses(NamedTuple):
-    """Each array has one row for each simulation."""
+    """The misses of some simulations, and the evaluations that each took. Both have a row for each simulation."""
 
     values: Array
     """A row is NaN if its truth is not allowed, or its simulation could not be fitted."""
@@ -57,7 +59,8 @@ class Equations:
     def misses(self, outcomes: Outcomes[Estimates], places: Indices, moves: Array) -> Misses:
         """Simulate some resamples, each from its own row of `moves`, and give their misses.
 
-        `outcomes` is what `estimator.of` gave for a list of resamples, and `places` are positions in that list.
+        `outcomes` is the function that `estimator.of` made for a list of resamples. It simulates those at some `places`
+        in that list from rows of parameters, and gives their estimates.
         """
         estimator = self.estimator
         truths = estimator.estimate + self.unwhitened(moves)
@@ -66,7 +69,8 @@ class Equations:
         evaluations = np.zeros(len(moves), np.intp)
         can_simulate = np.isfinite(params).all(axis=1)
         if can_simulate.any():
-            with by_quantiles():  # A count then rises with its mean, so that a miss follows the move.
+            # Counts are drawn by their quantile function. Each then rises with its mean, so a miss follows the move.
+            with by_quantiles():
                 simulated = outcomes(places[can_simulate], params[can_simulate])
             estimates[can_simulate] = simulated.coordinates
             evaluations[can_simulate] = simulated.evaluations

@@ -5,8 +5,11 @@ then falls short of ours, and a *solution* is a move that does not miss. Both ar
 unit is a standard error. `inversion_equations` computes the misses.
 
 An estimate is about the truth plus noise. So each *step* changes the move by its miss, times a *gain* for each
-coordinate. A gain is a secant's, within limits. So it falls where steps overshoot, and one coordinate that has no
-solution runs off without disturbing the others. Where that does not settle, Newton's method takes over.
+coordinate. A gain starts at 1, and moves within limits towards the secant method's: the last step over the fall in the
+miss. So it falls where steps overshoot, and one coordinate that has no solution runs off without disturbing the others.
+Where that does not settle, Newton's method takes over.
+
+Estimates *move in jumps* if they are no smooth function of the truth, as for a discrete response.
 """
 
 import numpy as np
@@ -17,6 +20,7 @@ from ..engine.protocol import Fits
 from .inversion_equations import Equations
 
 _MOST_STEPS = 25
+"""A search simulates at most so often for its steps by gains, and as often again for Newton's."""
 
 # Lengths, in standard errors.
 LONGEST_STEP = 3.0
@@ -35,6 +39,7 @@ _UNSOLVED = 1.0
 _WORSE = 1.2
 _LEEWAY = 0.5
 
+# The limits of a gain.
 _LEAST_GAIN = 0.02
 _MOST_GAIN = 8.0
 # A step can divide a gain by no less than the first of these, and by no more than the second.
@@ -48,7 +53,7 @@ def solve(equations: Equations, numbers: Indices, starts: Array, *, has_jumps: b
     `has_jumps` says that an estimate is no smooth function of the truth. A search that does not settle keeps the
     nearest point that it found.
     """
-    search = _Search(equations, numbers, starts, has_jumps)
+    search = _Search(equations, numbers, starts, has_jumps=has_jumps)
     search.abandon_poor_starts()
     unsettled = search.step_by_gains()
     if not has_jumps and len(unsettled) > 0:
@@ -59,10 +64,11 @@ def solve(equations: Equations, numbers: Indices, starts: Array, *, has_jumps: b
 class _Search:
     """The state of the searches. Each array has a row for each resample, and `rows` always means some of those."""
 
-    def __init__(self, equations: Equations, numbers: Indices, starts: Array, has_jumps: bool) -> None:
+    def __init__(self, equations: Equations, numbers: Indices, starts: Array, *, has_jumps: bool) -> None:
         self.equations = equations
         self.has_jumps = has_jumps
         self.outcomes = equations.estimator.of(numbers)
+        """The function that simulates and fits any of these resamples."""
         self.evaluations = np.zeros(len(numbers), np.intp)
         self.moves = starts.copy()
         self.misses = self._misses_at(np.arange(len(numbers)), self.moves)
@@ -78,7 +84,8 @@ class _Search:
     def _are_long(self, steps: Array) -> Mask:
         """Tell which steps are too long to be a search's last. One that is NaN is not, so its search ends."""
         if self.has_jumps:
-            return np.asarray(np.sqrt(np.mean(steps**2, axis=1)) > _LAST_STEP_AMID_JUMPS)
+            root_mean_squares = np.sqrt(np.mean(steps**2, axis=1))
+            return np.asarray(root_mean_squares > _LAST_STEP_AMID_JUMPS)
         return np.asarray(np.abs(steps).max(axis=1) > _LAST_STEP)
 
     def abandon_poor_starts(self) -> None:
@@ -87,14 +94,15 @@ class _Search:
         A start that is a guess is about as long as the miss at the fit, so that need not be simulated to compare them.
         """
         start_lengths = _lengths(self.moves)
-        is_poor = (start_lengths > 0) & ~_stand(_lengths(self.misses), start_lengths)
+        is_away_from_fit = start_lengths > 0
+        is_poor = is_away_from_fit & ~_stand(_lengths(self.misses), start_lengths)
         rows = np.flatnonzero(is_poor)
         if len(rows) > 0:
             self.moves[rows] = 0
             self.misses[rows] = self._misses_at(rows, self.moves[rows])
 
     def step_by_gains(self) -> Indices:
-        """Step until the steps are short, and give the rows for which they are not by the last.
+        """Step until the steps are short, and give the rows whose steps are still long after `_MOST_STEPS`.
 
         Those rows are left at the best move that they found, with no next step.
         """
@@ -122,7 +130,8 @@ class _Search:
 
             taken = rows[stands]
             new_misses = trial_misses[stands]
-            gains[taken] = _next_gains(gains[taken], self.steps[taken], self.misses[taken] - new_misses)
+            falls = self.misses[taken] - new_misses
+            gains[taken] = _next_gains(gains[taken], self.steps[taken], falls)
             self.moves[taken] = trial_moves[stands]
             self.misses[taken] = new_misses
             self.steps[taken] = np.clip(gains[taken] * new_misses, -LONGEST_STEP, LONGEST_STEP)
@@ -143,7 +152,8 @@ class _Search:
             inverse_slopes = np.linalg.pinv(self._slopes(rows))
             steps = np.einsum("rij,rj->ri", inverse_slopes, self.misses[rows])
             # A step that is too long is shortened as a whole, so that it keeps its direction.
-            steps /= np.maximum(np.abs(steps).max(axis=1, keepdims=True) / LONGEST_STEP, 1)
+            longest_parts = np.abs(steps).max(axis=1, keepdims=True)
+            steps /= np.maximum(longest_parts / LONGEST_STEP, 1)
             trial_moves = self.moves[rows] + steps
             trial_misses = self._misses_at(rows, trial_moves)
             is_better = _lengths(trial_misses) < _lengths(self.misses[rows])
@@ -167,7 +177,8 @@ class _Search:
 
     def finish(self) -> Fits:
         """Take each search's last step untried, if the model allows where it leads, and give the solutions."""
-        is_allowed = np.isfinite(self.equations.params(self.moves + self.steps)).all(axis=1)
+        params_after_step = self.equations.params(self.moves + self.steps)
+        is_allowed = np.isfinite(params_after_step).all(axis=1)
         self.moves[is_allowed] += self.steps[is_allowed]
         is_lost = np.asarray(np.isnan(self.misses).any(axis=1))
         self.moves[is_lost] = np.nan
@@ -186,8 +197,8 @@ class _Search:
         return status
 
 
-def _lengths(rows: Array) -> Array:
-    return np.linalg.norm(rows, axis=1)
+def _lengths(vectors: Array) -> Array:
+    return np.linalg.norm(vectors, axis=1)
 
 
 def _stand(miss_lengths: Array, least_lengths: Array) -> Mask:
@@ -198,9 +209,10 @@ def _stand(miss_lengths: Array, least_lengths: Array) -> Mask:
 def _next_gains(gains: Array, steps: Array, falls: Array) -> Array:
     """Bring each gain towards the secant's, which is the coordinate's step over the fall in its miss.
 
-    The fall after a short step comes mostly from the longer steps of other coordinates, so such a step has less say.
+    The fall after a short step comes mostly from the longer steps of other coordinates, so such a step has less
+    weight. With a weight of 1 the gain becomes the secant's, as far as the limits allow, and with 0 it is unchanged.
     """
-    say = steps**2 / np.max(steps**2, axis=1, keepdims=True)
-    over_secant = np.nan_to_num(gains * falls / steps, nan=1.0)
-    divisors = np.clip(over_secant, _LEAST_GAIN_DIVISOR, _MOST_GAIN_DIVISOR)
-    return np.clip(gains / divisors**say, _LEAST_GAIN, _MOST_GAIN)
+    weights = steps**2 / np.max(steps**2, axis=1, keepdims=True)
+    ratios_to_secant = np.nan_to_num(gains * falls / steps, nan=1.0)  # No step and no fall leave a gain as it is.
+    divisors = np.clip(ratios_to_secant, _LEAST_GAIN_DIVISOR, _MOST_GAIN_DIVISOR)
+    return np.clip(gains / divisors**weights, _LEAST_GAIN, _MOST_GAIN)

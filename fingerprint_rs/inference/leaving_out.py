@@ -5,7 +5,8 @@ at random. A group lies within a *stratum*, and without strata they all have str
 how far a statistic falls, below its mean over the stratum's groups, when that group is left out.
 
 A *fingerprint* is a cheap summary of a resample, which comes with a guess at its optimum. Where the objective is a sum
-over units, it can be made from a table of the units' own derivatives.
+over units, it can be made from a table of the units' own derivatives, up to some `order`. A *batch* has a row for each
+of some resamples. Refits are *cheap* for a built-in model, and otherwise *dear*.
 """
 
 from dataclasses import dataclass
@@ -47,6 +48,9 @@ _RESAMPLES_FOR_A_GROUP = 4
 _FEW_GROUPS = 50
 """With no more units than this, each is left out on its own, and is refitted if refits are cheap."""
 
+_SHUFFLE_SEED = 0
+"""Units are pooled in an order that is the same whatever the bootstrap's seed."""
+
 
 @dataclass(frozen=True)
 class LeftOut(Decoded):
@@ -60,10 +64,14 @@ class LeftOut(Decoded):
         """Wrap a problem whose batches are weights over the units. `groups` gives each unit's group."""
         n_units = len(groups)
         groups_are_units = np.array_equal(groups, np.arange(n_units))
-        return cls(problem, partial(_weights_without, groups), n_units, groups_are_units)
+        decode = partial(_weights_without, groups)
+        return cls(inner=problem, decode=decode, width=n_units, groups_are_units=groups_are_units)
 
     def prepared(self, pilot: PilotSample) -> Any:
-        """Prepare nothing if each group is one unit of many, whose effect is so small that derivatives tell it all."""
+        """Let the inner problem learn from a pilot sample of the groups, unless each group is one unit of many.
+
+        The effect of such a unit is so small that its derivatives tell it all.
+        """
         if self._derivatives_of_single_units(order=None) is not None:
             return self
         return super().prepared(pilot)
@@ -77,7 +85,8 @@ class LeftOut(Decoded):
 
     def _derivatives_of_single_units(self, order: int | None) -> UnitTable | None:
         """Give the units' own derivatives, if there are some and each group is one unit of many."""
-        if self.groups_are_units and self.width > _MANY_UNITS:
+        n_units = self.width
+        if self.groups_are_units and n_units > _MANY_UNITS:
             return _unit_derivatives(self.inner, order)
         return None
 
@@ -124,16 +133,20 @@ def acceleration_groups(model: Model, strata: Indices | None, run_length: int, *
     if run_length > 1:
         # Any units that are left over join the last run, and there are always at least two groups.
         last_group = max(n_units // run_length - 1, 1)
-        return Groups.within(strata, np.minimum(np.arange(n_units) // run_length, last_group))
+        runs = np.arange(n_units) // run_length
+        return Groups.within(strata, np.minimum(runs, last_group))
     most_groups = int(np.clip(_MOST_BCA_WORK // n_units, _FEWEST_BCA_GROUPS, _MOST_BCA_GROUPS))
-    if n_units <= most_groups or (not refits_all and _unit_derivatives(model.case_problem()) is not None):
+    if n_units <= most_groups:
+        return Groups.within(strata, np.arange(n_units))
+    can_predict = not refits_all and _unit_derivatives(model.case_problem()) is not None
+    if can_predict:
         return Groups.within(strata, np.arange(n_units))
     return _dealt_within_strata(strata, most_groups)
 
 
 def _shuffled_within_strata(strata: Indices) -> Indices:
-    """List the units by stratum, and in a random order within each. That order is the same for every seed."""
-    random_keys = np.random.default_rng(0).random(len(strata))
+    """List the units by stratum, and in a random order within each."""
+    random_keys = np.random.default_rng(_SHUFFLE_SEED).random(len(strata))
     return np.lexsort([random_keys, strata])
 
 
@@ -147,7 +160,8 @@ def _dealt_within_strata(strata: Indices, n_groups: int) -> Groups:
     order = _shuffled_within_strata(strata)
     ordered_strata = strata[order]
     groups = np.empty(n_units, dtype=np.intp)
-    groups[order] = first_groups[ordered_strata] + np.arange(n_units) % group_counts[ordered_strata]
+    group_within_stratum = np.arange(n_units) % group_counts[ordered_strata]
+    groups[order] = first_groups[ordered_strata] + group_within_stratum
     return Groups.within(strata, groups)
 
 
@@ -211,7 +225,8 @@ def _guesses_without(problem: Problem, derivatives: UnitTable, groups: Groups, w
     # A guess may call back into R, so it stays on this thread unless the problem is compiled.
     n_jobs = workers.n_jobs if problem.cost.compiled else 1
     local_workers = Workers(n_jobs, progress=False)
-    return local_workers.map(fingerprinter.of, fingerprinter.cost, draws, np.arange(n_groups), label="").guess
+    fingerprints = local_workers.map(fingerprinter.of, fingerprinter.cost, draws, np.arange(n_groups), label="")
+    return fingerprints.guess
 
 
 def _pooled(strata: Indices, most_groups: int) -> Groups:
@@ -245,21 +260,23 @@ def _pooled(strata: Indices, most_groups: int) -> Groups:
 
 def _numbered_pairs(first: Indices, second: Indices) -> Indices:
     """Number the distinct pairs (first[i], second[i]) from 0, in the order in which they occur."""
-    codes, _ = pd.factorize(first * (second.max() + 1) + second)
+    one_integer_for_each_pair = first * (second.max() + 1) + second
+    codes, _ = pd.factorize(one_integer_for_each_pair)
     return codes
 
 
 def influence_values(values: Array, strata: Indices) -> Array:
     """Give the influence values up to a common factor, from groups x statistics of `values` without each group.
 
-    They are 0 for a statistic in which only rounding error varies.
+    In a stratum of n groups, each is (n - 1) / n times the mean of their values less its own. They are 0 for a
+    statistic in which only rounding error varies, except that a value which is missing or infinite then gives NaN.
     """
     influences = np.empty_like(values)
     for stratum in np.unique(strata):
         members = strata == stratum
         influences[members] = (means(values[members]) - values[members]) * (1 - 1 / members.sum())
     varies = means(influences**2) > (tol.TIE * means(values)) ** 2
-    influences[:, ~varies] *= 0  # Unlike an assignment, this leaves NaN where a value was missing or infinite.
+    influences[:, ~varies] = np.where(np.isfinite(influences[:, ~varies]), 0.0, np.nan)
     return influences
 
 

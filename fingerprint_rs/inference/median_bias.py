@@ -3,6 +3,9 @@
 Some replicates are predicted, and not refitted. A count would need each one near the estimate to be refitted, and there
 they lie thickest. So the share is read from a straight line through those replicates, in which their prediction errors
 mostly cancel. The line relates their quantiles to their *scores*, the standard normal quantiles of their levels.
+
+To *verify* a `Goal` is to refit replicates until its endpoints' prediction errors are within the run's tolerance, which
+is a share of the goal's `unit`. The *learner* is the regression that makes the predictions.
 """
 
 from dataclasses import dataclass
@@ -14,8 +17,11 @@ from ..engine.columns import Ordered, shares_below, standard_deviations
 from .replicates import Replicates
 
 _HALF_WIDTH = 0.25
-"""The line is fitted to the quantiles whose scores are this near the estimate's. That is a fifth of the replicates."""
-_OFFSETS = np.linspace(-_HALF_WIDTH, _HALF_WIDTH, 201)[:, None]
+"""The line is fitted to the quantiles whose scores are this near the estimate's."""
+_REPLICATES_PER_ONE_IN_LINE = 5
+"""Those span about a fifth of the replicates."""
+_N_QUANTILES = 201
+_OFFSETS = np.linspace(-_HALF_WIDTH, _HALF_WIDTH, _N_QUANTILES)[:, None]
 """Those quantiles' scores, less the estimate's."""
 _FEWEST_FOR_A_LINE = 200
 """With fewer replicates, the share is counted."""
@@ -25,7 +31,7 @@ _LEAST_ERROR_RATIO = 1.5
 
 @dataclass(frozen=True)
 class MedianBias:
-    """Each array has a value for each statistic."""
+    """The median bias of some statistics. Each array has a value for each."""
 
     share_below: Array
     """The share of the replicates that are below the estimate. It is strictly between 0 and 1."""
@@ -57,7 +63,7 @@ def _counted_share(values: Array, estimate: Array) -> Array:
     Replicates that equal the estimate, as at a variance of 0, count on whichever side leaves the least bias. A
     statistic that has no finite estimate, or no replicates, is taken to have no bias.
     """
-    below, tied = np.nan_to_num(shares_below(values, estimate), nan=0.5)
+    below, tied = np.nan_to_num(shares_below(values, estimate), nan=0.5)  # They are NaN without replicates.
     nearest_to_half = np.clip(0.5, below, below + tied)
     half_a_replicate = 0.5 / len(values)
     share = np.clip(nearest_to_half, half_a_replicate, 1 - half_a_replicate)
@@ -75,8 +81,11 @@ def verify_bias(replicates: Replicates, scale: str, gains: Array) -> Array:
     is_counted = median_bias(Ordered(values), estimate).is_counted
     spreads = standard_deviations(values)
     # Moving the line by one standard deviation moves the score by about 1. So this is an end's error over the line's.
-    line_gains = np.where(is_counted, 0, gains / np.where(spreads > 0, spreads, np.inf))
-    thresholds = np.where(is_counted, estimate, np.nan)
+    divisors = np.where(spreads > 0, spreads, np.inf)  # A statistic that does not vary has a gain of 0.
+    line_gains = np.where(is_counted, 0, gains / divisors)
+    # A count needs every replicate on the right side of the estimate. A line needs no such threshold.
+    no_threshold = np.nan
+    thresholds = np.where(is_counted, estimate, no_threshold)
     while True:  # The ratio grows with the refits, so the goal is made again until it needs no more of them.
         error_ratio = _line_error_ratio(replicates)
         unit = spreads / np.maximum(error_ratio * line_gains.max(axis=0), 1)
@@ -90,8 +99,10 @@ def verify_bias(replicates: Replicates, scale: str, gains: Array) -> Array:
 def _line_error_ratio(replicates: Replicates) -> float:
     """Estimate the prediction error of the line, over that of the mean of all the replicates.
 
-    Both have the learner's drift, which shrinks as more are refitted. The rest is noise, whose variance is five times
-    as large in the line, since that has a fifth of the replicates.
+    Both have the error that all the learner's predictions share, which shrinks as more are refitted. The rest is noise,
+    whose variance is five times as large in the line, since that has a fifth of the replicates. With a share r
+    refitted, noise makes up r of the mean's variance. So the ratio of the variances is (1 - r) + 5 r.
     """
     share_refitted = replicates.state.refitted.mean()
-    return max(float(np.sqrt(1 + 4 * share_refitted)), _LEAST_ERROR_RATIO)
+    variance_ratio = 1 + (_REPLICATES_PER_ONE_IN_LINE - 1) * share_refitted
+    return max(float(np.sqrt(variance_ratio)), _LEAST_ERROR_RATIO)

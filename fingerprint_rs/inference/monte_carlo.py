@@ -31,7 +31,8 @@ def quantile_errors(values: Array, probabilities: ArrayLike, variances: Array | 
     low_levels = np.clip(levels - _WINDOW * share_errors, 0, 1)
     high_levels = np.clip(levels + _WINDOW * share_errors, 0, 1)
     # One call gives both, so that the values are sorted only once.
-    low, high = np.split(quantiles(values, np.vstack([low_levels, high_levels])), 2)
+    low_and_high = quantiles(values, np.vstack([low_levels, high_levels]))
+    low, high = np.split(low_and_high, 2)
     with np.errstate(invalid="ignore"):
         errors = np.where(high > low, share_errors * (high - low) / (high_levels - low_levels), 0.0)
     return np.where(n_values > 1, errors, np.nan)

@@ -25,19 +25,24 @@ def nearest_cover(draws: Array, level: float) -> Array:
 
     # How far in each end can move, with the other left where it is, while the interval still covers the level.
     n_needed = np.ceil(ordered.n * level)
-    tight_lower = np.maximum(ordered.at(ordered.n_up_to(upper) - n_needed), lower)
-    tight_upper = np.minimum(ordered.at(ordered.n_below(lower) + n_needed - 1), upper)
+    last_place_for_lower = ordered.n_up_to(upper) - n_needed
+    first_place_for_upper = ordered.n_below(lower) + n_needed - 1
+    tight_lower = np.maximum(ordered.at(last_place_for_lower), lower)
+    tight_upper = np.minimum(ordered.at(first_place_for_upper), upper)
     # The next values further in, with which it covers too little.
     short_lower = ordered.at(ordered.n_up_to(tight_lower))
     short_upper = ordered.at(ordered.n_below(tight_upper) - 1)
 
     # Candidates x (lower, upper) x columns. Of two that are equally near the level, the earlier is chosen.
     candidates = np.array([(lower, tight_upper), (tight_lower, upper), (lower, short_upper), (short_lower, upper)])
-    excesses = np.array([ordered.cover(first, last) - level for first, last in candidates])
+    covers = np.array([ordered.cover(lower_end, upper_end) for lower_end, upper_end in candidates])
+    excesses = covers - level
     covers_enough = excesses >= -_SHORTFALL * (1 - level)
-    chosen = np.where(covers_enough, np.abs(excesses), np.inf).argmin(axis=0)
+    distances = np.where(covers_enough, np.abs(excesses), np.inf)  # One that covers too little is never the nearest.
+    chosen = distances.argmin(axis=0)
     columns = np.arange(draws.shape[1])
-    return candidates[chosen, :, columns].T
+    ends_by_column = candidates[chosen, :, columns]
+    return ends_by_column.T
 
 
 class _SortedDraws:

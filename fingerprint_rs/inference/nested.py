@@ -2,7 +2,8 @@
 
 A resample is one row of a *batch*, and has a number. With m nested resamples for each, resample i has those that are
 numbered from i m up to (i + 1) m. A *fingerprinter* guesses their optima without refitting, and gives each guess a
-*correction* that is large where the guess is likely to be poor.
+*correction* that is large where the guess is likely to be poor. It may work from a *surrogate*, which is a cheap
+interpolation of every resample's objective.
 """
 
 import math
@@ -17,6 +18,9 @@ from ..engine.protocol import Draws, Fingerprinter, Problem, are_inside
 from ..engine.workers import even_blocks
 from ..schemes.plan import Plan
 
+NEUTRAL_CORRECTION = 1.0
+"""A typical correction is used as a factor. This is that of a resample whose nested guesses have none."""
+
 
 class NestedErrors(NamedTuple):
     """What one resample's nested bootstrap gives."""
@@ -25,7 +29,8 @@ class NestedErrors(NamedTuple):
     """Each statistic's standard deviation over the nested resamples."""
     n_evaluations: int
     typical_correction: float
-    """The root mean square of the usable guesses' corrections, over all the nested resamples. It is 1 if that is 0."""
+    """The root mean square of the usable guesses' corrections, over all the nested resamples. If that is 0, it is
+    `NEUTRAL_CORRECTION`."""
 
 
 @dataclass(frozen=True)
@@ -51,7 +56,8 @@ class NestedBootstrap:
         n_evaluations = 0
         sum_of_squared_corrections = 0.0
         for block in even_blocks(self.n_inner, self.plan.draws.width):
-            batch = self.plan.nested(resample, start, number * self.n_inner + block)
+            nested_numbers = number * self.n_inner + block
+            batch = self.plan.nested(resample, start, nested_numbers)
             optima = np.tile(start, (len(block), 1))
             needs_refit = np.ones(len(block), dtype=bool)
             if self.fingerprinter is not None:
@@ -68,10 +74,11 @@ class NestedBootstrap:
                 n_evaluations += int(fits.evaluations.sum())
             optima_by_block.append(optima)
 
-        standard_errors = standard_deviations(self.statistics(np.vstack(optima_by_block)))
+        nested_replicates = self.statistics(np.vstack(optima_by_block))
+        standard_errors = standard_deviations(nested_replicates)
         typical_correction = math.sqrt(sum_of_squared_corrections / self.n_inner)
         if typical_correction == 0:
-            typical_correction = 1.0
+            typical_correction = NEUTRAL_CORRECTION
         return NestedErrors(standard_errors, n_evaluations, typical_correction)
 
     def _are_usable(self, fingerprinter: Fingerprinter, guesses: Array) -> Mask:
@@ -95,7 +102,8 @@ def typical_nested_draws(plan: Plan, estimate: Array, n_inner: int) -> Draws:
         outer_numbers = numbers % n_resamples
         rows = []
         for resample, number in zip(plan.draws.take(outer_numbers), outer_numbers, strict=True):
-            rows.append(plan.nested(resample, estimate, np.array([number * n_inner])))
+            first_nested_number = np.array([number * n_inner])
+            rows.append(plan.nested(resample, estimate, first_nested_number))
         return np.vstack(rows)
 
     return Draws(n_resamples * n_inner, plan.draws.width, take)

@@ -32,6 +32,8 @@ DRAWS = 4000
 """The least number of draws. If there are fewer rows of parameters, they are repeated."""
 _FITTED_LEVELS_STREAM = np.uint64(1)
 """It is mixed into the key, to give the fitted levels' effects other random numbers than the Latin hypercube's."""
+_NEW_CLUSTER = -1
+"""The place among the fitted levels that pandas gives to a label which is not one of them."""
 
 
 class _Hypercube(NamedTuple):
@@ -64,12 +66,18 @@ class Predictions:
     key: np.uint64
     """It selects the random numbers."""
 
+    @property
+    def are_of_means(self) -> bool:
+        """Whether these are confidence intervals for expected responses, and not intervals for new observations."""
+        return self.weights is None
+
     def estimate(self) -> Array:
         """Give each row's expected response at the original fit, with the modes of any random effects."""
         if isinstance(self.model, HasRandomEffects):
             return self.model.expected(self.new)
         means_at = self.model.means(self.new)
-        return np.asarray(means_at(self.model.estimate[None])[0])
+        (means,) = means_at(self.model.estimate[None])
+        return np.asarray(means)
 
     def ends(self, params: Array, level: float) -> Array:
         """Give the intervals as (lower, upper) x rows, from rows of parameters that show their uncertainty."""
@@ -81,24 +89,26 @@ class Predictions:
         ends_by_block = []
         for rows in even_blocks(len(self.new.offset), len(params)):
             uniform_numbers = np.repeat(hypercube.for_response, len(rows), axis=1)
-            with quietly(), by_quantiles():
+            with quietly(), by_quantiles():  # Counts are drawn by their quantile function, so they stay evenly spread.
                 draws = self._draws(params, rows, effects, uniform_numbers)
-            if self.weights is None:
+            if self.are_of_means:
                 ends_by_block.append(quantiles(draws, tails))
-            else:
+            else:  # Observations may be discrete, and then equal tails cover too much.
                 ends_by_block.append(nearest_cover(draws, level))
         return np.hstack(ends_by_block)
 
     def _hypercube(self, n_draws: int) -> _Hypercube:
         """Make the uniform numbers of the response, and of each effect of a new cluster."""
         n_effects = sum(len(grouping.effect_names) for grouping in self.new.groupings)
-        random_orders = np.argsort(uniforms(self.key, np.arange(1 + n_effects), n_draws), axis=1)
+        n_columns = 1 + n_effects
+        random_orders = np.argsort(uniforms(self.key, np.arange(n_columns), n_draws), axis=1)
         uniform_numbers = (random_orders.T + 0.5) / n_draws
-        return _Hypercube(for_response=uniform_numbers[:, :1], for_new_effects=uniform_numbers[:, 1:])
+        for_response, for_new_effects = np.split(uniform_numbers, [1], axis=1)
+        return _Hypercube(for_response, for_new_effects)
 
     @cached_property
     def _fitted_levels(self) -> list[Indices]:
-        """For each factor, each row's place among the levels that were fitted, or -1 if its cluster is new."""
+        """For each factor, each row's place among the levels that were fitted, or `_NEW_CLUSTER`."""
         places = []
         for fitted, new in zip(self.model.design.predictors.groupings, self.new.groupings, strict=True):
             places_of_labels = fitted.labels.get_indexer(new.labels)
@@ -110,19 +120,20 @@ class Predictions:
         model = self.model
         if not isinstance(model, HasRandomEffects):
             return []
-        needed_levels = [np.unique(levels[levels >= 0]) for levels in self._fitted_levels]
+        needed_levels = [np.unique(levels[levels != _NEW_CLUSTER]) for levels in self._fitted_levels]
         if any(len(levels) > 0 for levels in needed_levels):
             of_fitted = model.conditional_effects(params, needed_levels, self._normals)
         else:
             of_fitted = [np.empty((len(params), 0, len(grouping.effect_names))) for grouping in model.groupings]
-        n_effects = [values.shape[2] for values in of_fitted]
+        n_effects = [values.shape[2] for values in of_fitted]  # Each is draws x levels x effects.
         of_new = self._effects_of_new_cluster(model, params, n_effects, uniforms_for_new)
 
         factors = []
         for factor, row_levels in enumerate(self._fitted_levels):
             values = np.concatenate([of_fitted[factor], of_new[factor][:, None]], axis=1)
-            new_cluster = values.shape[1] - 1
-            places = np.where(row_levels < 0, new_cluster, np.searchsorted(needed_levels[factor], row_levels))
+            place_of_new_cluster = values.shape[1] - 1
+            places_among_needed = np.searchsorted(needed_levels[factor], row_levels)
+            places = np.where(row_levels == _NEW_CLUSTER, place_of_new_cluster, places_among_needed)
             factors.append(_FactorEffects(values, places))
         return factors
 
@@ -134,14 +145,15 @@ class Predictions:
         self, model: HasRandomEffects, params: Array, n_effects: list[int], uniform_numbers: Array
     ) -> list[Array]:
         """Give draws x effects for each factor, which has `n_effects` of them. They are 0 in a confidence interval."""
-        if self.weights is None:
+        if self.are_of_means:
             return [np.zeros((len(params), n)) for n in n_effects]
         normals = normal_quantiles(uniform_numbers.copy())
         effects = []
         first = 0
         for distribution, n in zip(model.simulated_effects(params, self.new.groupings), n_effects, strict=True):
             # Each draw's root of the effects' covariance, times its normal numbers.
-            effects.append(np.einsum("nij,nj->ni", distribution.root, normals[:, first : first + n]))
+            factor_normals = normals[:, first : first + n]
+            effects.append(np.einsum("nij,nj->ni", distribution.root, factor_normals))
             first += n
         return effects
 
@@ -167,7 +179,8 @@ class Predictions:
         if response is None:
             return model.mean(linear_predictor, params, new)
         respond = model.responder(params, new, response)
-        return replace(response, values=respond(linear_predictor, uniform_numbers)).observed
+        simulated = replace(response, values=respond(linear_predictor, uniform_numbers))
+        return simulated.observed
 
 
 def _blank_response(fitted: Response, weights: Array) -> Response:

@@ -1,7 +1,9 @@
 """P-values that agree with an interval: the least error rate at which the interval leaves the null value out.
 
 Each method here undoes the one of the same name in `intervals`. It finds the level at which an end would be the null.
-`null` has a value for each statistic, and so has each array of p-values.
+`null` has a value for each statistic, and so has each array of p-values. Some replicates are predicted, and to *verify*
+a quantile is to refit those that could move it. `weights` are the probabilities of an exhaustive bootstrap's resamples,
+and None for random ones.
 """
 
 import math
@@ -20,8 +22,12 @@ from .replicates import Replicates
 
 
 def read_null(null: Any, names: list[str]) -> Array:
-    """Check the argument `null=`, which is one value for all or has some by name, and give each statistic's value."""
-    null_by_name = dict(null) if isinstance(null, Mapping | pd.Series) else dict.fromkeys(names, null)
+    """Check the argument `null=`, which is one value for all or has some by name, and give each statistic's value.
+
+    That of a statistic which is not named is 0.
+    """
+    is_by_name = isinstance(null, Mapping | pd.Series)
+    null_by_name = dict(null) if is_by_name else dict.fromkeys(names, null)
     for name, value in null_by_name.items():
         choice("statistic", name, names)
         if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
@@ -59,7 +65,8 @@ def pvalues(replicates: Replicates, request: Request, null: Array) -> Array:
     with np.errstate(invalid="ignore", divide="ignore"):
         one_sided = _PVALUES_BY_METHOD[request.method](replicates, request, null)
     if replicates.weights is None and request.method != "normal":
-        least = 1 / (len(replicates.state.status) + 1)
+        n_resamples = len(replicates.state.status)
+        least = 1 / (n_resamples + 1)
         one_sided = _OneSided(np.maximum(one_sided.greater, least), np.maximum(one_sided.less, least))
     lower, upper = replicates.bounds(request.scale)
     is_within_bounds = (lower < null) & (null < upper)
@@ -93,10 +100,12 @@ def _verified_tail_shares(replicates: Replicates, scale: str, thresholds: Array)
 
 
 def _percentile(replicates: Replicates, request: Request, null: Array) -> _OneSided:
+    """Give the shares of the replicates that lie on each side of the null."""
     return _verified_tail_shares(replicates, request.scale, null)
 
 
 def _basic(replicates: Replicates, request: Request, null: Array) -> _OneSided:
+    """Give the shares of the replicates that lie on each side of the null's reflection about the estimate."""
     reflected_null = 2 * replicates.estimate(request.scale) - null
     return _verified_tail_shares(replicates, request.scale, reflected_null).swapped()
 
@@ -108,7 +117,9 @@ def _normal(replicates: Replicates, request: Request, null: Array) -> _OneSided:
     values = replicates.values(request.scale)
     centre = 2 * replicates.estimate(request.scale) - means(values, replicates.weights)
     scores = (null - centre) / standard_deviations(values, replicates.weights)
-    return _OneSided(greater=np.nan_to_num(ndtr(scores), nan=1.0), less=np.nan_to_num(ndtr(-scores), nan=1.0))
+    greater = np.nan_to_num(ndtr(scores), nan=1.0)
+    less = np.nan_to_num(ndtr(-scores), nan=1.0)
+    return _OneSided(greater, less)
 
 
 def _bias_corrected(replicates: Replicates, request: Request, null: Array) -> _OneSided:
@@ -119,6 +130,7 @@ def _bias_corrected(replicates: Replicates, request: Request, null: Array) -> _O
     acceleration = acceleration_for(replicates, request)
     shares = _verified_tail_shares(replicates, scale, null)
     below, tied = shares_below(replicates.values(scale), replicates.estimate(scale), replicates.weights)
+    # A bias that is not finite gives no interval, and so no p-value. A harmless 0 is put in.
     bias = np.nan_to_num(ndtri(below + tied / 2), posinf=0, neginf=0)
     lower_scores = _uncorrected_scores(shares.greater, bias, acceleration)
     upper_scores = _uncorrected_scores(1 - shares.less, bias, acceleration)
@@ -141,13 +153,14 @@ def _uncorrected_scores(probabilities: Array, bias: Array, acceleration: Array |
 
 
 def _studentized(replicates: Replicates, request: Request, null: Array) -> _OneSided:
-    """Compare the data's own pivot, at the null, with those of the resamples."""
+    """Compare the data's own pivot, (estimate - null) / standard error, with those of the resamples."""
     studentized = replicates.studentized(request.scale, request.n_inner, request.opposite_tails)
     observed = np.nan_to_num((replicates.estimate(request.scale) - null) / studentized.standard_errors)
     return _tail_shares(studentized.pivots, observed, replicates.weights).swapped()
 
 
 def _calibrated(replicates: Replicates, request: Request, null: Array) -> _OneSided:
+    """Give the least tails at which the calibrated interval's lower and upper ends leave the null out."""
     of_lower_end, of_upper_end = calibrated.tail_areas(replicates, request.scale, null)
     return _OneSided(greater=of_lower_end, less=of_upper_end)
 

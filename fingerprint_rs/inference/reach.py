@@ -1,4 +1,4 @@
-"""How far from its estimate the model lets an end of a statistic's calibrated interval be.
+"""The *reach*: how far from its estimate the model lets an end of a statistic's calibrated interval be.
 
 A resample that lacks the few rows which pin a parameter down can put it anywhere, or at infinity. The data has those
 rows, and rules such values out. So an end that comes from the replicates may be at most twice as far out as the model's
@@ -27,6 +27,9 @@ USUAL_SCORE = 1.96
 """The score of the upper end of a 95% interval."""
 REACH_SCORES = np.linspace(0, 2 * USUAL_SCORE, 5)
 """The sizes of the scores at which a reach is tabulated."""
+_ZERO_SCORE = 0
+"""The place in `REACH_SCORES` of the score 0, whose end is the estimate itself."""
+_POSITIVE_SCORES = slice(1, None)
 SLACK = 2.0
 """An end may be so many times as far out as whatever it is held to."""
 
@@ -40,6 +43,7 @@ _OFTEN_LACKING = 0.005
 # The line along which the likelihood is followed.
 _RUNGS = np.array([0, 0.25, 1, 2, 3, 4.5, 7, 11, 18])
 """The lengths along it, in standard errors, at which the likelihood is evaluated."""
+_RUNG_OF_ESTIMATE = 0
 _WILD = 6.0
 """It is fitted to the replicates whose parameters are all within so many standard errors of the estimate."""
 _FEWEST_FOR_A_LINE = 20
@@ -66,7 +70,10 @@ def unlimited(n_statistics: int) -> Reach:
 
 @quietly()
 def by_solutions(estimate: Array, values: Array, solutions: Array) -> Reach:
-    """Find the reach of some statistics from their solutions. It sets no least distance."""
+    """Find the reach of some statistics from their solutions. It sets no least distance.
+
+    The most is `SLACK` times the distance of the solutions' quantile, or of a normal interval's end if that is further.
+    """
     from scipy.special import ndtr
 
     reach = unlimited(len(estimate))
@@ -87,7 +94,7 @@ def _spread_distances(values: Array, estimate: Array) -> Array:
 def _robust_spreads(deviations: Array) -> Array:
     """Estimate each column's standard error from the median size of its finite deviations. With none, it is 0."""
     sizes = np.where(np.isfinite(deviations), np.abs(deviations), np.nan)
-    median_sizes = quantiles(sizes, (0.5,))[0]
+    (median_sizes,) = quantiles(sizes, (0.5,))
     return np.nan_to_num(median_sizes) / _MEDIAN_NORMAL_SIZE
 
 
@@ -96,6 +103,7 @@ class Fit:
     """What `by_likelihood` needs of the original fit."""
 
     estimate: Array
+    """The estimate of the parameters."""
     bounds: Array
     """(lower, upper) x parameters."""
     deviances: Callable[[Array], Array | None]
@@ -105,8 +113,16 @@ class Fit:
     n_units: int
 
     @property
+    def sets_least(self) -> bool:
+        """Whether the likelihood is to set a least distance, as well as a most."""
+        return self.spread is not None
+
+    @property
     def allowance(self) -> float:
-        """About how many times larger than a normal number the root of the likelihood ratio runs, if units are few."""
+        """About how many times larger than a normal number the root of the likelihood ratio runs, if units are few.
+
+        It is n / (n - p) for n units and p parameters, and at most 2.
+        """
         degrees_of_freedom = max(self.n_units - len(self.estimate), self.n_units / 2)
         return self.n_units / degrees_of_freedom
 
@@ -119,24 +135,25 @@ def by_likelihood(fit: Fit, params: Array, statistics: Transform) -> Reach:
     where some replicate lies far out.
     """
     values = statistics(params)
-    estimate = statistics(fit.estimate[None])[0]
+    (estimate,) = statistics(fit.estimate[None])
     spreads = _robust_spreads(values - estimate)
     is_tame = _are_tame(params, fit.estimate)
-    sets_least = fit.spread is not None
     extremes = quantiles(values, (0, 1))  # (lower, upper) x statistics.
     is_far_out = np.abs(extremes - estimate) > SLACK * USUAL_SCORE * spreads
-    is_needed = (is_far_out | sets_least) & np.isfinite(estimate)
+    is_needed = (is_far_out | fit.sets_least) & np.isfinite(estimate)
 
     reach = unlimited(len(estimate))
     for side, column in np.argwhere(is_needed):
         sign = _SIGNS[side]
         step = _step_of_statistic(fit, params, values[:, column], is_tame, column)
+        if step is None:
+            continue
         line = _Line(fit, sign * step, statistics, column)
         line_reach = _reach_along(line, sign, estimate[column], spreads[column])
         if line_reach is None:
             continue
         reach.most[side, :, column] = line_reach.most
-        if sets_least:
+        if fit.sets_least:
             reach.least[side, :, column] = line_reach.least
     return reach
 
@@ -151,29 +168,31 @@ def _are_tame(params: Array, estimate: Array) -> Mask:
     return np.asarray((np.abs(moves) <= _WILD * spreads).all(axis=1))
 
 
-def _step_of_statistic(fit: Fit, params: Array, values: Array, is_tame: Mask, column: int) -> Array:
-    """Give the change in the parameters as one statistic rises by a standard error, or zeros if that cannot be told.
+def _step_of_statistic(fit: Fit, params: Array, values: Array, is_tame: Mask, column: int) -> Array | None:
+    """Give the change in the parameters as one statistic rises by a standard error, or None if that cannot be told.
 
     `values` are that statistic's replicates, and `column` is its place among the statistics. The change is the tame
-    resamples' regression of the parameters on the statistic's normal scores. But if the statistic is itself a
-    parameter, and most resamples hold it on its bound, it moves alone.
+    resamples' regression of the parameters on the statistic's normal scores. But if the fit has a `spread`, a
+    statistic that is itself a parameter moves alone if most resamples leave it at its estimate, as on a bound.
     """
     from scipy.special import ndtri
 
     n_params = params.shape[1]
     is_parameter = column < n_params and np.array_equal(values[is_tame], params[is_tame, column])
-    if fit.spread is not None and is_parameter and np.mean(values == fit.estimate[column]) > 0.5:
+    is_stuck_parameter = is_parameter and np.mean(values == fit.estimate[column]) > 0.5
+    if is_stuck_parameter and fit.spread is not None:
         step = np.zeros(n_params)
         step[column] = fit.spread[column]
         return step
 
     rows = is_tame & np.isfinite(values)
     if rows.sum() < _FEWEST_FOR_A_LINE or np.ptp(values[rows]) == 0:
-        return np.zeros(n_params)
+        return None
     ordered = np.sort(values[~np.isnan(values)])
     n_below = np.searchsorted(ordered, values[rows], "left")
     n_up_to = np.searchsorted(ordered, values[rows], "right")
-    scores = ndtri((n_below + n_up_to) / (2 * len(ordered)))
+    levels = (n_below + n_up_to) / (2 * len(ordered))  # Values that are tied share the middle of their ranks.
+    scores = ndtri(levels)
     scores -= scores.mean()
     centred_params = params[rows] - params[rows].mean(axis=0)
     return np.asarray(scores @ centred_params / (scores @ scores))
@@ -206,10 +225,12 @@ class _Line:
         deviances = self.fit.deviances(self.params_at(_RUNGS))
         if deviances is None:
             return None
-        rises = np.nan_to_num(deviances - deviances[0], nan=np.inf)  # Beyond the support, the data is impossible.
-        roots = np.maximum.accumulate(np.sqrt(np.maximum(rises, 0)))
+        rises = deviances - deviances[_RUNG_OF_ESTIMATE]
+        rises = np.nan_to_num(rises, nan=np.inf)  # Beyond the support, the data is impossible.
+        roots = np.sqrt(np.maximum(rises, 0))
+        roots = np.maximum.accumulate(roots)  # They must not fall, if lengths are to be interpolated from them.
         lengths = np.interp(self.fit.allowance * REACH_SCORES, roots, _RUNGS, right=np.inf)
-        lengths[0] = 0  # The score 0 is the estimate's, even where the likelihood is flat beside it.
+        lengths[_ZERO_SCORE] = 0  # That is so even where the likelihood is flat beside the estimate.
         return lengths
 
 
@@ -218,6 +239,10 @@ def _reach_along(line: _Line, sign: int, estimate: float, spread: float) -> Reac
 
     The line leads down from the statistic's `estimate` if `sign` is -1, and up if it is 1. The result is None if the
     statistic moves too little along it beside the replicates' `spread`, or if there is no likelihood.
+
+    The least is the statistic's distance at the likelihood's limit, which is cut off at `SLACK` times a normal
+    interval's length. The most is `SLACK` times the largest of three distances: at that limit uncut, at a normal
+    interval's length, and of a normal interval that has the `spread`. Neither falls as the score rises.
     """
     one_step_back, one_step_out = sign * line.statistic_at(np.array([-1, 1]))
     follows_the_statistic = one_step_out - one_step_back > 2 * _LEAST_EXPLAINED * spread
@@ -230,7 +255,8 @@ def _reach_along(line: _Line, sign: int, estimate: float, spread: float) -> Reac
     # A length is in standard errors, so a normal interval's end would be at the length that equals its score.
     short_lengths = np.minimum(limits, SLACK * REACH_SCORES)
     long_lengths = np.maximum(np.nan_to_num(limits, posinf=0), REACH_SCORES)
-    distances = sign * (line.statistic_at(np.append(short_lengths, long_lengths)) - estimate)
+    ends = line.statistic_at(np.append(short_lengths, long_lengths))
+    distances = sign * (ends - estimate)
     short_distances, long_distances = np.split(distances, 2)
 
     least = np.nan_to_num(short_distances, posinf=0, neginf=0)
@@ -240,8 +266,8 @@ def _reach_along(line: _Line, sign: int, estimate: float, spread: float) -> Reac
 
 
 @quietly()
-def units_behind(values: Array, params: Array) -> Array:
-    """Estimate how many units each statistic rests on. It is infinite for more than five.
+def _units_behind(values: Array, params: Array) -> Array:
+    """Estimate how many units each statistic rests on. More than five cannot be told apart, and count as infinite.
 
     A case resample lacks all of m units with a probability of about exp(-m), and then leaves some parameter
     undetermined. One that has no parameter at all has failed, and does not count as lacking them.
@@ -253,6 +279,11 @@ def units_behind(values: Array, params: Array) -> Array:
     return np.where(shares > _OFTEN_LACKING, n_units, np.inf)
 
 
+def rest_on_few_units(values: Array, params: Array) -> Mask:
+    """Tell which statistics rest on five units or fewer."""
+    return np.isfinite(_units_behind(values, params))
+
+
 @quietly()
 def by_few_units(values: Array, params: Array) -> Reach:
     """Find the reach where nothing but the replicates is known.
@@ -262,14 +293,16 @@ def by_few_units(values: Array, params: Array) -> Reach:
     """
     from scipy.special import ndtr, stdtrit
 
-    n_units = units_behind(values, params)
+    n_units = _units_behind(values, params)
     has_few = np.isfinite(n_units)
     degrees_of_freedom = n_units[has_few] - 1
+    # The bootstrap's variance of a mean of n units is too small by the factor (n - 1) / n.
     standard_errors = standard_deviations(values[:, has_few]) * np.sqrt(n_units[has_few] / degrees_of_freedom)
-    # The first score is 0, and its least distance stays 0.
-    student_distances = stdtrit(degrees_of_freedom, ndtr(REACH_SCORES[1:, None])) * standard_errors
+    levels = ndtr(REACH_SCORES[_POSITIVE_SCORES, None])
+    student_distances = stdtrit(degrees_of_freedom, levels) * standard_errors
+    least = np.where(degrees_of_freedom > 0, np.nan_to_num(student_distances), np.inf)
     reach = unlimited(values.shape[1])
-    reach.least[:, 1:, has_few] = np.where(degrees_of_freedom > 0, np.nan_to_num(student_distances), np.inf)
+    reach.least[:, _POSITIVE_SCORES, has_few] = least
     return reach
 
 
@@ -289,13 +322,15 @@ def with_standard_errors(
     """
     from scipy.special import ndtr, stdtrit
 
-    has_few_units = np.isfinite(units_behind(values, params))
+    has_few_units = rest_on_few_units(values, params)
     has_infinite_replicates = np.array([np.isneginf(values).any(axis=0), np.isposinf(values).any(axis=0)])
-    needs_a_limit = has_infinite_replicates & np.isinf(reach.most).all(axis=1) & np.isfinite(estimate)
+    is_unlimited = np.isinf(reach.most).all(axis=1)
+    needs_a_limit = has_infinite_replicates & is_unlimited & np.isfinite(estimate)
     if not (has_few_units.any() or needs_a_limit.any()):
         return reach
 
-    model_distances = np.outer(stdtrit(degrees_of_freedom, ndtr(REACH_SCORES)), find_standard_errors())
+    student_quantiles = stdtrit(degrees_of_freedom, ndtr(REACH_SCORES))
+    model_distances = np.outer(student_quantiles, find_standard_errors())
     has_standard_error = np.isfinite(model_distances).all(axis=0)
 
     floor = np.where(has_standard_error, model_distances, by_few_units(values, params).least)

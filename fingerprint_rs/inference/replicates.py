@@ -6,6 +6,9 @@ derived from them. A *scale* is "variance" or "sd", and says how variance compon
 A resample's optimum is either *refitted* or *predicted*. To *verify* an endpoint is to refit the resamples that could
 move it, and its *prediction error* is how far it may still be from what refitting everything would give.
 
+The calibrated interval is made from *solutions*, which are the parameters from which simulations give our estimate, or
+from the replicates with a *correction* to their quantiles' levels, or from both.
+
 The protocol has two implementations. `api.refitting.RefittableReplicates` still has its model, and
 `saved_replicates.SavedReplicates` was loaded from a file.
 """
@@ -20,10 +23,14 @@ from ..core import Array, Indices, Mask, limits
 from ..engine.outcomes import Status, are_failed
 from ..engine.run import Goal
 from ..engine.workers import even_blocks
+from ..models.base import Model
 from ..models.scales import VarianceComponents
 from ..schemes.case import are_whole
 from .calibration import Correction
 from .statistics import CurveStatistics
+
+_MOST_COUNTS = 2 * limits.CELLS
+"""Counts take half the memory of floats, so their table may have twice as many cells as another."""
 
 
 class NotSaved(ValueError):
@@ -85,6 +92,10 @@ class Studentized(NamedTuple):
 
 class Replicates(Protocol):
     """A bootstrap's replicates, whether it still has its model or was loaded from a file."""
+
+    @property
+    def model(self) -> Model | None:
+        """The model that was bootstrapped. A result that was loaded has none, nor has a population."""
 
     @property
     def param_names(self) -> list[str]:
@@ -167,7 +178,7 @@ def gather_counts(take: Callable[[Indices], Array], n_resamples: int, n_units: i
 
     `take` gives the weights of the resamples that have some numbers, as resamples x units.
     """
-    limits.require(n_resamples * n_units, 2 * limits.CELLS, "Resamples x units", "Ask for fewer resamples.")
+    limits.require(n_resamples * n_units, _MOST_COUNTS, "Resamples x units", "Ask for fewer resamples.")
     counts: np.ndarray = np.zeros((n_resamples, n_units), dtype=np.int32)
     for block in even_blocks(n_resamples, n_units):
         weights = take(block)

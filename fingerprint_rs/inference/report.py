@@ -2,7 +2,7 @@
 
 Some replicates are predicted, and each new interval may refit a few more of them. That can move the intervals that were
 found before. So a report keeps each with the count of refits at which it was found, and finds it again when it is
-*stale*. A *request* is the checked arguments of `confint`.
+*stale*. A *request* is the checked arguments of `confint`. The count of refits is the replicates' `n_exact`.
 """
 
 from dataclasses import dataclass, field
@@ -47,6 +47,18 @@ class Report:
         # A report that starts with intervals was loaded, and gave its warnings before it was saved.
         self._has_warned_of_faults = bool(self.intervals)
 
+    @property
+    def lines_on_model(self) -> list[str]:
+        """The lines of the heading that describe the model and the data."""
+        *lines, _ = self.heading
+        return lines
+
+    @property
+    def line_on_resamples(self) -> str:
+        """The line of the heading that describes the resamples."""
+        *_, line = self.heading
+        return line
+
     def request(
         self,
         level: Any = None,
@@ -59,12 +71,14 @@ class Report:
         method = read_interval(self.interval if method is None else method)
         if n_inner is not None and method != "studentized":
             raise ValueError('n_inner is for method="studentized".')
+        if level is None:
+            level = self.level
         return Request(
-            level=proportion("level", self.level if level is None else level),
+            level=proportion("level", level),
             method=method,
             alternative=choice("alternative", alternative, ("two-sided", "less", "greater")),
             scale=choice("scale", scale, SCALES),
-            n_inner=None if n_inner is None else whole_number("n_inner", n_inner, 2),
+            n_inner=None if n_inner is None else whole_number("n_inner", n_inner, minimum=2),
         )
 
     def _is_stale(self, request: Request, as_of: dict[Request, int]) -> bool:
@@ -77,7 +91,8 @@ class Report:
             self.intervals[request] = verified_endpoints(self.replicates, request)
             self._intervals_as_of[request] = self.replicates.n_exact
             if not self._has_warned_of_faults:
-                self._has_warned_of_faults = warn_of_faults(self.replicates.state.status)
+                had_faults = warn_of_faults(self.replicates.state.status)
+                self._has_warned_of_faults = had_faults
         return self.intervals[request]
 
     def pvalues(self, request: Request, null: Array | None = None) -> Array:
@@ -113,7 +128,11 @@ class Report:
                 return
 
     def columns(self, request: Request) -> dict[str, np.ndarray]:
-        """Give the columns of the table, by name. `BootstrapResult.to_frame` describes them."""
+        """Give the columns of the table, by name.
+
+        Those of each end's Monte Carlo error begin with `mc_`, those of its prediction error with `pred_`, and those of
+        how far failed resamples could move it with `failed_`. `n` counts the replicates that have a value.
+        """
         p_values = self.pvalues(request)
         while self._is_stale(request, self._tests_as_of):  # The interval was found again after them, and refitted more.
             p_values = self.pvalues(request)
@@ -149,7 +168,7 @@ class Report:
 
     def footnotes(self, request: Request) -> list[str]:
         """Give one line on how the intervals were made and how exact they are, and then whatever calls for caution."""
-        return wording.footnotes(self.replicates, request, self.columns(request), resamples_line=self.heading[-1])
+        return wording.footnotes(self.replicates, request, self.columns(request), self.line_on_resamples)
 
 
 def warn_of_faults(status: Status) -> bool:

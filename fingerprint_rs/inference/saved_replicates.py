@@ -3,6 +3,10 @@
 A loaded result has no model, so it can refit nothing. It makes what intervals it can from the replicates, and from the
 *extras* that were saved because some interval had needed them. The *statistics* are the model's parameters and then any
 derived ones, and a *scale* ("variance" or "sd") says how variance components are shown among them.
+
+The calibrated interval is made from *solutions*, which are the parameters from which simulations give our estimate, or
+from the replicates with a *correction*, or from both. A correction has the *levels* at which to take their quantiles,
+which come from a jackknife, and the *reach*, which limits how far each end may be from the estimate.
 """
 
 from dataclasses import dataclass, replace
@@ -78,11 +82,18 @@ class SavedReplicates:
     extras: Extras
 
     @property
+    def model(self) -> None:
+        """A file holds no model."""
+        return None
+
+    @property
     def n_exact(self) -> int:
+        """The number of resamples that had been refitted when the result was saved."""
         return int(self.state.refitted.sum())
 
     @property
     def can_improve(self) -> bool:
+        """Whether anything more could be refitted, which it never can."""
         return False
 
     @property
@@ -123,7 +134,7 @@ class SavedReplicates:
                 "This interval was not verified before the result was saved, and a loaded result has no model to "
                 "refit. It rests on predicted replicates, so its prediction error is unknown."
             )
-        return goal.errors(self.state.params, all_refitted)
+        return goal.errors(self.state.params, exact=all_refitted)
 
     def acceleration(self, scale: str) -> Array:
         """Give the saved accelerations, or raise `NotSaved`."""
@@ -162,9 +173,10 @@ class SavedReplicates:
     def of_curve(self, curve: CurveStatistics) -> "SavedReplicates":
         """Give the same resamples, with a curve's values for their only statistics. It has only the variance scale."""
         n_points = len(curve.names())
+        (estimate,) = curve.values(self.param_estimate[None])
         statistics = SavedStatistics(
             names=curve.names(),
-            estimate=curve.values(self.param_estimate[None])[0],
+            estimate=estimate,
             values=curve.values(self.state.params),
             bounds=unbounded(n_points),
         )
@@ -180,7 +192,8 @@ class SavedReplicates:
         extras = self.extras
 
         def curve_at(rows_of_statistics: Array) -> Array:
-            return curve.values(rows_of_statistics[:, : len(self.param_names)])
+            params = rows_of_statistics[:, : len(self.param_names)]
+            return curve.values(params)
 
         jackknife = None
         accelerations = {}

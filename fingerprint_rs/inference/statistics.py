@@ -5,6 +5,7 @@ further columns. A *scale* ("variance" or "sd") says how variance components are
 
 Where a resample's optimum is at infinity, the model holds a large number for it, which is its *stand-in*. The model's
 `VarianceComponents` convert parameters as they are held into those that are shown, in which a stand-in is infinite.
+A `Curve` is a `derived` that a model made, such as its return levels.
 """
 
 from collections.abc import Callable, Collection, Mapping
@@ -25,6 +26,8 @@ Derived = Callable[[pd.DataFrame], Mapping[str, Any]]
 
 _TRIAL_FACTORS = np.array([[1], [0.999], [0.997]])
 """The estimate times each of these gives the rows on which `derived` is first tried."""
+_ROW_OF_ESTIMATE = 0
+_NEARBY_ROW = 1
 _SAME_ALONE = 100 * tol.SAME_SUM
 """A row's derived values, alone and among other rows, must agree to this share of their size."""
 _N_PIECES = 4
@@ -57,11 +60,15 @@ class Statistics:
         """What the function last raised for a single row."""
 
         estimate = params.to_numpy()
+        # A function that calls the fitted model's `predict` gets the same values in every replicate. That is refused if
+        # it makes a statistic constant, or leads to an error.
         with fixed_values_refused() as refuse_if_predict_was_called:
-            self.derived_names = list(self._call_derived(np.tile(estimate, (2, 1))))
+            # With two rows, a function that gives one number in place of a column is caught.
+            estimate_twice = np.tile(estimate, (2, 1))
+            self.derived_names = list(self._call_derived(estimate_twice))
             if self.derived_names:
                 trial_values = self._checked_trial(estimate)
-                is_constant = (trial_values == trial_values[0]).all(axis=0)
+                is_constant = (trial_values == trial_values[_ROW_OF_ESTIMATE]).all(axis=0)
                 if is_constant.any():
                     refuse_if_predict_was_called()
 
@@ -83,17 +90,19 @@ class Statistics:
         """
         rows = estimate * _TRIAL_FACTORS
         together = self._derived_or_nan(rows)
-        second_alone = self._derived_or_nan(rows[1:2])[0]
+        (nearby_alone,) = self._derived_or_nan(rows[[_NEARBY_ROW]])
         rounding = tol.NO_SPREAD * np.abs(np.nan_to_num(estimate)).max()
-        is_same = np.isclose(together[1], second_alone, rtol=_SAME_ALONE, atol=rounding, equal_nan=True)
+        is_same = np.isclose(together[_NEARBY_ROW], nearby_alone, rtol=_SAME_ALONE, atol=rounding, equal_nan=True)
         if not is_same.all():
-            name = self.derived_names[np.flatnonzero(~is_same)[0]]
+            first_differing = np.flatnonzero(~is_same)[0]
+            name = self.derived_names[first_differing]
             raise ValueError(f"derived must work row by row, but its {name!r} depends on the other rows.")
-        first_alone = self._derived_or_nan(rows[:1])
-        if np.isnan(first_alone).all() and self._last_error is not None:
+        single_row = rows[[_ROW_OF_ESTIMATE]]
+        estimate_alone = self._derived_or_nan(single_row)
+        if np.isnan(estimate_alone).all() and self._last_error is not None:
             # The function cannot take a single row, so no row could be told from one that makes it raise an error.
             # This call lets that error through to the user.
-            self._call_derived(rows[:1])
+            self._call_derived(single_row)
         self._last_error = None
         return together
 
@@ -124,7 +133,7 @@ class Statistics:
         """
         bounds = np.hstack([param_bounds, unbounded(len(self.derived_names))])
         if scale == "sd":
-            correlations = [place for place, _, _ in self.components.covariances]
+            correlations = [places.covariance for places in self.components.covariances]
             bounds[LOWER, correlations] = -1
             bounds[UPPER, correlations] = 1
         if not (self.derived_names and np.isfinite(param_bounds).any()):
@@ -158,7 +167,7 @@ class Statistics:
         if not is_named.any() or not self.derived_names:
             return np.append(is_named, np.zeros(len(self.derived_names), dtype=bool))
         steps = _NUDGE * np.where(estimate == 0, 1, estimate)
-        nudged = estimate + np.diag(steps)[is_named]
+        nudged = estimate + np.diag(steps)[is_named]  # It has a row for each named parameter.
         derived_values = self.derived_values(np.vstack([estimate, nudged]))
         at_estimate, at_nudged = np.split(derived_values, [1])
         is_same = np.isclose(at_nudged, at_estimate, rtol=tol.TIE, atol=0, equal_nan=True)
@@ -170,7 +179,8 @@ class Statistics:
             return
         self._last_error = None
         is_complete = ~np.isnan(params).any(axis=1)
-        n_missing = np.sum(np.isnan(self.derived_values(params[is_complete])), axis=0)
+        derived_values = self.derived_values(params[is_complete])
+        n_missing = np.sum(np.isnan(derived_values), axis=0)
         if not n_missing.any():
             return
         first = np.flatnonzero(n_missing)[0]
@@ -184,7 +194,8 @@ class Statistics:
         """Give the derived values of rows of parameters, some of which may stand for infinite ones.
 
         Infinite coefficients may cancel. A model's own curve reads their stand-ins, which tell to what. A user's
-        function is given the infinities. Where that leaves it NaN, it is followed on two ways to the limit.
+        function is given the infinities. Where that leaves it NaN, it is evaluated at two finite points on the way
+        to the limit, which the model's `approaches` gives.
         """
         if isinstance(self.derived, Curve):
             return self._derived_or_nan(params)
@@ -232,7 +243,10 @@ class Statistics:
 
 
 def _limits(near: Array, far: Array) -> Array:
-    """Tell what some statistics tend to, from their values at two points on the way. NaN if that depends on the way."""
+    """Tell what some statistics tend to, from their values at two points on the way to infinity.
+
+    The result is NaN for a statistic that has neither settled nor is growing without bound.
+    """
     with np.errstate(invalid="ignore", divide="ignore"):
         is_growing = (np.abs(near) > _LARGE) & (far / near > _GROWTH)
     is_settled = np.isclose(near, far, rtol=_SETTLED, atol=tol.NO_SPREAD)
@@ -275,5 +289,8 @@ class CurveStatistics:
         return unbounded(len(self.names()))
 
     def depending_on(self, names: Collection[str], estimate: Array) -> Mask:
-        """Mark no point. This is asked of the biased parameters, and `bands` refuses a curve that depends on those."""
+        """Tell which points depend on the named parameters, which is none of them.
+
+        This is asked only of those that the scheme biases, and `bands` has refused any curve that depends on those.
+        """
         return np.zeros(len(self.names()), dtype=bool)

@@ -6,7 +6,7 @@ comes from the model's covariance where there is one, and otherwise from a neste
 The pivots are further columns after the parameters, so the engine predicts and verifies them as it does those. To
 predict them it needs a cheap *guess* at each, and a *correction* that is large where the guess is likely to be poor.
 Each row of a batch holds a resample's number. A *surrogate* is an interpolation of the resamples' objectives, which is
-fitted to a *pilot sample* of them.
+fitted to a *pilot sample* of them. A *fingerprinter* guesses optima without refitting, perhaps by a surrogate.
 """
 
 from dataclasses import dataclass, field, replace
@@ -26,7 +26,7 @@ from ..engine.wrappers import Decoded, Extended
 from ..models.base import Model
 from ..schemes.plan import Plan, numbers_in
 from .delta_method import delta_method, difference_steps
-from .nested import NestedBootstrap, typical_nested_draws
+from .nested import NEUTRAL_CORRECTION, NestedBootstrap, typical_nested_draws
 from .statistics import CurveStatistics, Statistics
 
 _USUAL_N_INNER = 100
@@ -43,7 +43,7 @@ class _ResampleErrors(NamedTuple):
     """A column for each statistic."""
     evaluations: Indices
     typical_corrections: Array
-    """The typical correction of the resample's nested guesses, or 1 if it has none."""
+    """The typical correction of the resample's nested guesses, or `NEUTRAL_CORRECTION` if it has none."""
 
 
 @dataclass(frozen=True)
@@ -95,8 +95,8 @@ class Pivots:
         model_errors = np.full(len(spread), np.nan)
         if n_inner is None and isinstance(run.problem, Likelihood):
             with one_blas_thread():
-                model_errors = delta_method(statistics_of, estimate[None], model.covariance[None], steps)[0]
-        is_from_model = model_errors > 0
+                (model_errors,) = delta_method(statistics_of, estimate[None], model.covariance[None], steps)
+        is_from_model = model_errors > 0  # One that the model does not give is NaN, and fails this too.
         is_nested = ~is_from_model
         if plan.nested is None:
             is_nested = np.zeros_like(is_from_model)
@@ -127,12 +127,17 @@ class Pivots:
     def as_problem(self) -> Extended:
         """Make the problem whose parameters are the model's, followed by a pivot for each statistic."""
         draws = self.plan.draws
-        by_number = Decoded(self.problem, lambda batch: draws.take(numbers_in(batch)), draws.width)
+
+        def resamples_of(batch: Array) -> Array:
+            return draws.take(numbers_in(batch))
+
+        by_number = Decoded(self.problem, resamples_of, draws.width)
         original_pivots = np.zeros(len(self.standard_errors))
         fingerprinter = self._nested_fingerprinter()
         guessed_pivots = partial(self._guessed_pivots, fingerprinter)
         if fingerprinter is None or fingerprinter.surrogate is None:
-            exact_pivots = partial(self._exact_pivots, None)
+            no_fingerprinter = None
+            exact_pivots = partial(self._exact_pivots, no_fingerprinter)
             return Extended(by_number, exact_pivots, original_pivots, self._cost(), guessed_pivots)
         # A surrogate's guesses are also where the exact nested refits start.
         exact_pivots = partial(self._exact_pivots, fingerprinter)
@@ -141,20 +146,22 @@ class Pivots:
     def prepared_for_nested(self, pilot: PilotSample) -> "Pivots":
         """Give the same pivots with a surrogate that is fitted to nested resamples, since those lie further out."""
         draws = typical_nested_draws(self.plan, self.problem.estimate, self.n_inner)
-        problem = prepared(self.plan.problem_of(self.model), replace(pilot, draws=draws))
+        nested_pilot = replace(pilot, draws=draws)
+        problem = prepared(self.plan.problem_of(self.model), nested_pilot)
         return replace(self, problem=problem)
 
     def _cost(self) -> Cost:
         """Declare what one resample's pivots cost: as much as a refit, and as much again for each nested resample."""
         refit_cost = self.problem.cost
         n_refits = 1 + self.n_inner if self.is_nested.any() else 1
-        return Cost(refit_cost.nanoseconds * n_refits, refit_cost.compiled and not self.calls_user_code)
+        is_compiled = refit_cost.compiled and not self.calls_user_code
+        return Cost(refit_cost.nanoseconds * n_refits, compiled=is_compiled)
 
     def _nested_fingerprinter(self) -> Fingerprinter | None:
         """Give the way to guess the optima of nested resamples, if any are needed and there is one."""
         if not self.is_nested.any():
             return None
-        fingerprinter = self.problem.fingerprinter(None)
+        fingerprinter = self.problem.fingerprinter(order=None)
         return None if isinstance(fingerprinter, Unavailable) else fingerprinter
 
     def _exact_pivots(self, fingerprinter: Fingerprinter | None, batch: Array, params: Array) -> tuple[Array, Indices]:
@@ -182,7 +189,8 @@ class Pivots:
         errors = self._resample_errors(batch, params, nested, finds_covariances=False)
         pivots = self._pivots(params, errors.standard_errors)
         with np.errstate(divide="ignore", invalid="ignore"):
-            # A slip in a small standard error moves a large pivot the most.
+            # If a standard error s is off by e, its pivot t is off by |t| e / s. Here e is taken to be the estimate's
+            # standard error times the typical correction, and a resample's correction is its largest such error.
             sensitivities = np.nan_to_num(np.abs(pivots) * self.standard_errors / errors.standard_errors, posinf=0)
             corrections = sensitivities.max(axis=1) * errors.typical_corrections
         return np.column_stack([pivots, corrections]), errors.evaluations
@@ -201,7 +209,7 @@ class Pivots:
         numbers = numbers_in(batch)
         standard_errors = np.tile(self.standard_errors, (len(batch), 1))
         evaluations = np.zeros(len(batch), dtype=np.intp)
-        typical_corrections = np.ones(len(batch))
+        typical_corrections = np.full(len(batch), NEUTRAL_CORRECTION)
         size = block_size(self.plan.draws.width)
         for first in range(0, len(batch), size):
             block = slice(first, first + size)
@@ -231,10 +239,11 @@ def _report_lacking_errors(names: list[str], lacks_error: Mask, could_have_inter
     """Refuse if every statistic lacks a standard error. Otherwise warn of those that lose their interval by that."""
     message = "There is no studentized interval for {}: this scheme has no nested bootstrap."
     if lacks_error.all():
-        raise ValueError(message.format(", ".join(np.array(names))))
+        raise ValueError(message.format(", ".join(names)))
     loses_interval = lacks_error & could_have_interval
     if loses_interval.any():
-        warn(message.format(", ".join(np.array(names)[loses_interval])))
+        losing_names = np.array(names)[loses_interval]
+        warn(message.format(", ".join(losing_names)))
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,8 @@
 
 `columns` are those of the result's table, by name, with a value for each statistic. Beside the ends `lower` and
 `upper`, they hold each end's Monte Carlo error (`mc_`), its prediction error (`pred_`) and, if some resamples have no
-value, how far those could move it (`failed_`).
+value, how far those could move it (`failed_`). The prediction error comes of replicates that were predicted and not
+refitted. A resample is *singular* if its optimum is on a bound.
 """
 
 from collections import Counter
@@ -32,7 +33,7 @@ def count_outcomes(status: Status, kind: type[Failed | Warned]) -> Counter[Faile
 def how_many_and_why(outcomes: Counter[Failed | Warned], n_resamples: int, what_they_did: str) -> str:
     """Say in a sentence how many resamples had these outcomes, and the commonest reason."""
     total = outcomes.total()
-    commonest, _ = outcomes.most_common(1)[0]
+    commonest = max(outcomes, key=lambda outcome: outcomes[outcome])
     return (
         f"{total:,} of {n_resamples:,} resamples ({total / n_resamples:.1%}) {what_they_did}, most often with: "
         f"{commonest.reason}."
@@ -89,8 +90,8 @@ def footnotes(
 ) -> list[str]:
     """Give the lines under a printed table. `resamples_line` is the heading's description of the resamples."""
     state = replicates.state
-    resamples = resamples_line[0].lower() + resamples_line[1:]
-    lines = [f"{request.caption}s ({resamples}), {_exactness(replicates, state, request, columns)}."]
+    exactness = _exactness(replicates, state, request, columns)
+    lines = [f"{request.caption}s ({_without_capital(resamples_line)}), {exactness}."]
     n_failed = np.count_nonzero(state.failed)
     if n_failed > 0:
         lines.append(f"{n_failed:,} of the resamples could not be fitted, and are left out.")
@@ -104,6 +105,11 @@ def footnotes(
     return lines
 
 
+def _without_capital(sentence: str) -> str:
+    """Make the first letter small, so that the sentence can stand inside another."""
+    return sentence[0].lower() + sentence[1:]
+
+
 def _exactness(replicates: Replicates, state: State, request: Request, columns: dict[str, np.ndarray]) -> str:
     """Give the clause that says how exact the intervals are, from their Monte Carlo and prediction errors together."""
     if not state.verified:
@@ -113,7 +119,8 @@ def _exactness(replicates: Replicates, state: State, request: Request, columns: 
     share = np.hypot(monte_carlo_share, prediction_share)
     tail, _ = request.tails
     is_random = replicates.weights is None
-    has_thin_tails = is_random and (len(state.status) + 1) * tail < _FEWEST_IN_TAIL
+    n_resamples = len(state.status)
+    has_thin_tails = is_random and (n_resamples + 1) * tail < _FEWEST_IN_TAIL
     if share >= 1 or has_thin_tails:
         return "from too few resamples to be relied on"
     if share == 0:
@@ -133,4 +140,5 @@ def _largest_share_of_width(columns: dict[str, np.ndarray], lower_error: str, up
         errors = np.where(is_finite_end, [columns[lower_error], columns[upper_error]], 0)
         has_width = widths > 0
         shares = errors[:, has_width] / widths[has_width]
-    return float(np.nan_to_num(shares, posinf=np.inf).max(initial=0))
+    known_shares = np.where(np.isnan(shares), 0, shares)
+    return float(known_shares.max(initial=0))
