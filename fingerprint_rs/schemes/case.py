@@ -18,13 +18,15 @@ from ..engine.protocol import Draws
 from ..models.base import Model
 from ..models.capabilities import Simulates, Unsuited, why_lacking
 from ..models.sample import is_reordered
-from .plan import Plan, case_problem, nested_key, plan_of_counts
+from .plan import Plan, case_problem, nested_key, own_weights, plan_of_counts, require_units
 from .streams import multinomial_counts, picks_within_groups, tally, uniforms
 
 _FEW_UNITS = 10
 """A bootstrap of fewer units than this gets a warning."""
 _MOST_EXHAUSTIVE_UNITS = 12
 """So many units have 1,352,078 distinct resamples."""
+NUMBER_KINDS = "biuf"
+"""NumPy's letters for the types that hold real numbers: boolean, signed and unsigned integer, and floating point."""
 
 
 def random_counts(key: np.uint64, n_resamples: int, n_units: int) -> Draws:
@@ -46,7 +48,8 @@ def simulates_units(model: Model) -> bool:
     """
     if not isinstance(model, Simulates):
         return False
-    return model.sample.clusters is None or bool(model.components.variances)
+    has_random_effects = len(model.components.variances) > 0
+    return model.sample.clusters is None or has_random_effects
 
 
 def warn_of_few_units(model: Model) -> None:
@@ -69,8 +72,11 @@ def plan_case(model: Model, n_resamples: int, key: np.uint64) -> Plan:
 
 
 def _case_plan(model: Model, draws: Draws, key: np.uint64, strata: Indices | None = None) -> Plan:
-    """Make the plan for draws of counts. Its nested resamples are drawn from each resample's own units."""
-    model.case_problem()  # This refuses a model that has no units.
+    """Make the plan for draws of counts.
+
+    Its *nested* resamples, which a studentized interval may need, are drawn from each resample's own units.
+    """
+    require_units(model)
     warn_of_few_units(model)
     nested_strata = np.zeros(len(model.units), np.intp) if strata is None else strata
     nested = partial(_nested_counts, nested_key(key), nested_strata)
@@ -88,8 +94,10 @@ def _counts_within_strata(key: np.uint64, strata: Indices, pool_counts: Array, n
     Each stratum keeps the size that it has in the pool. The result is resamples x units of counts.
     """
     units_by_stratum = np.argsort(strata, kind="stable")
-    pool = np.repeat(units_by_stratum, pool_counts[units_by_stratum].astype(np.intp))
-    picks = picks_within_groups(uniforms(key, numbers, len(pool)), strata[pool])
+    n_copies = pool_counts[units_by_stratum].astype(np.intp)
+    pool = np.repeat(units_by_stratum, n_copies)
+    uniform_numbers = uniforms(key, numbers, len(pool))
+    picks = picks_within_groups(uniform_numbers, strata[pool])
     return tally(pool[picks], len(pool_counts))
 
 
@@ -97,12 +105,12 @@ def plan_from_counts(model: Model, counts: Any, key: np.uint64) -> Plan:
     """Check the user's argument `counts=`, and plan the case bootstrap that has those resamples."""
     table = np.asarray(counts)
     if table.ndim != 2 or table.shape[1] != len(model.units) or len(table) == 0:
-        model.case_problem()  # If the model has no units at all, that is the error to report.
+        require_units(model)  # If the model has no units at all, that is the error to report.
         raise ValueError(
             f"counts must have a row for each resample and a column for each of the model's {len(model.units):,} "
             f"units, but its shape is {table.shape}."
         )
-    if table.dtype.kind not in "biuf":
+    if table.dtype.kind not in NUMBER_KINDS:
         raise ValueError(f"counts must hold numbers, not {table.dtype}.")
     for number, row in enumerate(table):
         if not (are_valid_weights(row) and are_whole(row)):
@@ -187,7 +195,8 @@ class Stratified:
 def _stratum_numbers(labels: pd.Series) -> Indices:
     """Number the strata from 0, in the order in which their labels first occur."""
     codes, _ = pd.factorize(labels)
-    if (codes < 0).any():
+    is_missing = codes < 0  # pandas gives a missing label the code -1.
+    if is_missing.any():
         raise ValueError("The strata have missing values.")
     return np.asarray(codes)
 
@@ -205,8 +214,10 @@ def _strata_of_clusters(row_strata: Indices, row_clusters: Indices, cluster_labe
 
 def plan_bayesian(model: Model, n_resamples: int, key: np.uint64) -> Plan:
     """Plan Rubin's Bayesian bootstrap. Its weights are from the flat Dirichlet distribution, scaled to a mean of 1."""
-    # A model with crossed factors has no units, or has both of these notes if one of its factors is drawn.
-    if model.no_units or (model.copies_note and model.case_note):
+    # Only a model that draws one of its crossed factors has both of these notes. If it draws none, it has no units.
+    draws_a_crossed_factor = bool(model.copies_note and model.case_note)
+    has_no_units = bool(model.no_units)
+    if has_no_units or draws_a_crossed_factor:
         raise Unsuited("its factors are crossed, so its likelihood is no sum over units that could be weighted")
     if not model.takes_fractions:
         usual_reason = (
@@ -216,7 +227,7 @@ def plan_bayesian(model: Model, n_resamples: int, key: np.uint64) -> Plan:
         raise Unsuited(why_lacking(model, "fractions", usual_reason))
     n_units = len(model.units)
     draws = Draws(n_resamples, n_units, partial(_dirichlet_weights, key, n_units))
-    return Plan(case_problem, draws, weights=np.asarray)
+    return Plan(case_problem, draws, weights=own_weights)
 
 
 def _dirichlet_weights(key: np.uint64, n_units: int, numbers: Indices) -> Array:
@@ -248,4 +259,6 @@ def _all_counts(n_units: int) -> np.ndarray:
     n_bars = n_units - 1
     row_type = np.dtype((np.int8, (n_bars,)))
     bars = np.fromiter(itertools.combinations(range(n_places), n_bars), row_type)
-    return np.diff(bars, axis=1, prepend=np.int8(-1), append=np.int8(n_places)) - 1
+    before_first_place = np.int8(-1)
+    after_last_place = np.int8(n_places)
+    return np.diff(bars, axis=1, prepend=before_first_place, append=after_last_place) - 1

@@ -14,7 +14,7 @@ from ..core import Array, Indices, dense
 from ..engine.protocol import Draws
 from ..models.base import Model
 from .case import are_valid_weights, are_whole, warn_of_few_units
-from .plan import Plan, plan_of_counts
+from .plan import Plan, plan_of_counts, require_units
 
 
 class Scheme(ABC):
@@ -60,9 +60,9 @@ class Custom:
 
     def plan(self, model: Model, n_resamples: int, key: np.uint64) -> Plan:
         """Set up the resamples, after checking that the scheme gives the same one when it is asked twice."""
-        model.case_problem()  # This refuses a model that has no units.
+        require_units(model)
         warn_of_few_units(model)
-        weights = _CheckedWeights(self.scheme, model.units, model.takes_fractions, key)
+        weights = _CheckedWeights(self.scheme, model.units, allows_fractions=model.takes_fractions, key=key)
         if not np.array_equal(weights.of_resample(0), weights.of_resample(0)):
             raise ValueError(f"The {self.name} scheme must take its random numbers from rng, and keep no state.")
         return plan_of_counts(model, Draws(n_resamples, len(model.units), weights.of_resamples))

@@ -25,19 +25,23 @@ def in_order_of_units(model: Model, counts: Any) -> Any:
     has_column = units.isin(columns)
     if columns.equals(units) or not has_column.any():
         return counts
-    # Columns 0, 1, 2, ... may be only what pandas calls those that have no names.
-    if counts.columns.equals(pd.RangeIndex(len(units))):
+    # Columns 0, 1, 2, ... may be only what pandas calls those that have no names. If some unit is not among them, they
+    # are taken by position. If every unit is, they are names, unless pandas itself made them and either could be meant.
+    are_numbered_from_zero = counts.columns.equals(pd.RangeIndex(len(units)))
+    if are_numbered_from_zero:
         if not has_column.all():
             return counts
-        if isinstance(counts.columns, pd.RangeIndex):
+        are_default_labels = isinstance(counts.columns, pd.RangeIndex)
+        if are_default_labels:
             raise ValueError(
                 "The columns of counts are numbered from 0, and so are the model's units, in another order. Give "
                 "counts.rename(columns=str) to match them by label, or counts.to_numpy() to match them by position."
             )
     if not has_column.all():
+        units_without_column = units[~has_column]
         raise ValueError(
-            f"counts has columns named after the model's units, but none for {units[~has_column][0]}. Give every unit "
-            "its column. Columns with no names are taken in the order of the units."
+            f"counts has columns named after the model's units, but none for {units_without_column[0]}. Give every "
+            "unit its column. Columns with no names are taken in the order of the units."
         )
     _require_distinct(columns, "columns of counts")
     _require_distinct(units, "of the model's units")

@@ -15,6 +15,9 @@ from ..core import Array, Function, Indices, Transform
 from ..engine.protocol import Draws, Problem
 from ..models.base import Model
 
+_NUMBER_COLUMN = 0
+"""The only column in a batch of `numbered` draws."""
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -70,22 +73,37 @@ def case_problem(model: Model) -> Problem:
     return model.case_problem()
 
 
+def require_units(model: Model) -> None:
+    """Raise `Unsuited`, with the model's own reason, if it has no units to draw."""
+    model.case_problem()
+
+
+def own_weights(batch: Array) -> Array:
+    """Give the weights of a batch whose rows are weights already."""
+    return np.asarray(batch)
+
+
 def plan_of_counts(model: Model, draws: Draws) -> Plan:
     """Make the plan for batches that say how often each unit is drawn, and so are their own weights."""
-    return Plan(case_problem, draws, materialise=model.sample.materialise, weights=np.asarray)
+    return Plan(case_problem, draws, materialise=model.sample.materialise, weights=own_weights)
 
 
 def numbered(n_resamples: int) -> Draws:
     """Make draws whose rows hold only the resample's number, for a problem that makes the resample from that."""
-    return Draws(n_resamples, 1, lambda numbers: numbers[:, None].astype(np.float64))
+    return Draws(n_resamples, width=1, take=_as_batch)
+
+
+def _as_batch(numbers: Indices) -> Array:
+    """Write the resamples' numbers as the one column of a batch."""
+    return numbers[:, None].astype(np.float64)
 
 
 def numbers_in(batch: Array) -> Indices:
     """Read the resamples' numbers back from a batch of `numbered` draws."""
-    return batch[:, 0].astype(np.intp)
+    return batch[:, _NUMBER_COLUMN].astype(np.intp)
 
 
 def nested_key(key: np.uint64) -> np.uint64:
     """Derive the key of the nested resamples from that of the resamples, so that their random numbers differ."""
-    words = np.random.SeedSequence(int(key)).generate_state(1, np.uint64)
-    return np.uint64(words[0])
+    (word,) = np.random.SeedSequence(int(key)).generate_state(1, np.uint64)
+    return np.uint64(word)

@@ -2,8 +2,12 @@
 
 A model's `Decomposition` writes the response as mean + random effects + spread * residuals. For a response that is no
 such sum, as the GEV's is not, it also has a transform that is applied last. A *key* selects the random numbers.
+
+Each grouping factor has `effects`, whose `root` is a matrix R for which R R' is their fitted covariance. Its `modes`
+are the predicted effects before R is applied, as levels x effects. A *pool* is what a resample draws from.
 """
 
+import itertools
 from dataclasses import replace
 from functools import partial
 
@@ -44,7 +48,7 @@ def plan_residual(model: Model, n_resamples: int, key: np.uint64) -> Plan:
 
     # A resample spends one uniform number on each row, and then one on each level of each factor.
     pool_sizes = [model.n_obs, *(len(pool) for pool in effect_pools)]
-    boundaries = np.cumsum(pool_sizes)[:-1]
+    *boundaries, n_uniforms = itertools.accumulate(pool_sizes)
 
     def respond(uniform_numbers: Array) -> Array:
         """Turn a row of uniform numbers for each resample into resamples x rows of responses."""
@@ -56,12 +60,13 @@ def plan_residual(model: Model, n_resamples: int, key: np.uint64) -> Plan:
             return responses
         return decomposition.transform(responses)
 
-    return plan_of_simulator(model, n_resamples, key, Simulator(sum(pool_sizes), respond))
+    return plan_of_simulator(model, n_resamples, key, Simulator(n_uniforms, respond))
 
 
 def _drawn_from(pool: Array, uniform_numbers: Array) -> Array:
     """Pick one row of the pool for each uniform number."""
-    return pool[(uniform_numbers * len(pool)).astype(np.intp)]
+    rows = (uniform_numbers * len(pool)).astype(np.intp)
+    return pool[rows]
 
 
 def _whitened(values: Array) -> Array:
@@ -70,7 +75,8 @@ def _whitened(values: Array) -> Array:
     A direction in which the rows do not vary stays at 0.
     """
     centred = values - values.mean(axis=0)
-    variances, axes = np.linalg.eigh(centred.T @ centred / len(values))
+    covariance = centred.T @ centred / len(values)
+    variances, axes = np.linalg.eigh(covariance)
     varies = variances > tol.NO_SPREAD * variances.max()
-    deviations = np.sqrt(np.where(varies, variances, np.inf))
-    return centred @ (axes / deviations) @ axes.T
+    spreads = np.sqrt(np.where(varies, variances, np.inf))  # Dividing by infinity leaves a direction at 0.
+    return centred @ (axes / spreads) @ axes.T

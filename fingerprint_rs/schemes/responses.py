@@ -2,6 +2,8 @@
 
 A *batch* of these schemes is resamples x rows of responses. A *simulator* turns uniform random numbers into such a
 batch, and a *key* selects the stream of those numbers. The schemes of `residuals` build on this file.
+
+`having(model, capability)` gives the model back, or raises `Unsuited` if it lacks that. A *unit* is a row or a cluster.
 """
 
 import math
@@ -17,8 +19,8 @@ from ..engine.protocol import Draws, Problem
 from ..models.base import Model
 from ..models.capabilities import HasResiduals, ReadsResponses, RefitsResponses, Simulates, Unsuited, having
 from ..models.simulation import Decomposition, Simulator
-from .case import given_rows
-from .plan import Plan, nested_key
+from .case import NUMBER_KINDS, given_rows
+from .plan import Plan, nested_key, require_units
 from .streams import uniforms
 from .user_simulations import Simulate, plan_user_simulations
 
@@ -37,7 +39,8 @@ def _simulated_responses(key: np.uint64, simulator: Simulator, numbers: Indices)
     responses = np.empty(0)
     for first in range(0, len(numbers), block_size):
         block = slice(first, first + block_size)
-        block_responses = simulator.respond(uniforms(key, numbers[block], simulator.n_uniforms))
+        uniform_numbers = uniforms(key, numbers[block], simulator.n_uniforms)
+        block_responses = simulator.respond(uniform_numbers)
         if first == 0:  # Only now is the number of rows known.
             responses = np.empty((len(numbers), block_responses.shape[1]))
         responses[block] = block_responses
@@ -117,9 +120,11 @@ def plan_from_responses(model: Model, responses: Any, key: np.uint64) -> Plan:
     having(model, RefitsResponses)  # This refuses a model that has no response.
     table = _as_floats(responses)
     _require_shape(table, model.n_obs)
-    for i, row in enumerate(table, 1):
+    for number, row in enumerate(table, start=1):
         if not np.isfinite(row).all():
-            raise ValueError(f"responses must have no missing or infinite value. Resample {i} of {len(table)} has one.")
+            raise ValueError(
+                f"responses must have no missing or infinite value. Resample {number} of {len(table)} has one."
+            )
     if isinstance(model, ReadsResponses):
         table = model.read_responses(table)
     plan = Plan(_response_problem, given_rows(table))
@@ -134,7 +139,7 @@ def _as_floats(responses: Any) -> Array:
         table = np.asarray(responses)
     except ValueError:
         raise ValueError("responses must be a table, but its resamples differ in length.") from None
-    if table.dtype.kind not in "biuf":
+    if table.dtype.kind not in NUMBER_KINDS:
         raise ValueError(f"responses must hold numbers, not {table.dtype}.")
     table = np.array(table, np.float64, order="C")
     if np.ma.is_masked(responses):
@@ -223,7 +228,7 @@ class Wild:
         """
         multipliers = _MULTIPLIERS[choice("multipliers", self.multipliers, _MULTIPLIERS)]
         decomposition = additive_decomposition(model)
-        model.case_problem()  # This refuses crossed factors, which have no units.
+        require_units(model)  # Crossed factors have none.
         observed = decomposition.fitted + decomposition.spread * decomposition.residuals
         marginal_residuals = observed - decomposition.mean
         units_to_rows = model.sample.row_weights
@@ -232,8 +237,10 @@ class Wild:
             row_multipliers = units_to_rows(multipliers.draw(uniform_numbers))
             return decomposition.mean + marginal_residuals * row_multipliers
 
-        note = "The wild bootstrap holds for the fixed effects, and not for the variances." if model.spreads else ""
-        if decomposition.effects:
+        spread_names = model.spreads  # They are the variance components, and the scale of the residuals.
+        note = "The wild bootstrap holds for the fixed effects, and not for the variances." if spread_names else ""
+        has_random_effects = len(decomposition.effects) > 0
+        if has_random_effects:
             warn(note)
         plan = plan_of_simulator(model, n_resamples, key, Simulator(len(model.units), respond))
-        return replace(plan, note=note, biased=model.spreads)
+        return replace(plan, note=note, biased=spread_names)

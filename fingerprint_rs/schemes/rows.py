@@ -2,6 +2,7 @@
 
 A *unit* is a row of the data, or a cluster. A two-stage resample holds only part of a cluster, and a moving-block one
 has an order. So each is described by the rows of the data that it holds. A *key* selects the random numbers.
+A *batch* is an array with a row for each of some resamples, from which those rows of the data can be found.
 """
 
 import math
@@ -18,7 +19,7 @@ from ..models.capabilities import Unsuited
 from ..models.prediction_capabilities import HasRandomEffects
 from ..models.sample import ChosenRows
 from .case import warn_of_few_units
-from .plan import Plan, numbered, numbers_in, plan_of_counts
+from .plan import Plan, numbered, numbers_in, plan_of_counts, require_units
 from .streams import picks_within_groups, tally, uniforms
 
 
@@ -45,20 +46,24 @@ def plan_two_stage(model: Model, n_resamples: int, key: np.uint64) -> Plan:
     """
     sample = model.sample
     if sample.clusters is None:
-        model.case_problem()  # If the model has no units at all, that is the error to report.
+        require_units(model)  # If the model has no units at all, that is the error to report.
         raise Unsuited("it has no clusters")
     warn_of_few_units(model)
     n_clusters = len(model.units)
 
     def drawn_clusters(batch: Array) -> Indices:
-        return (uniforms(key, numbers_in(batch), n_clusters) * n_clusters).astype(np.intp)
+        """Give the clusters that each resample draws, as resamples x draws."""
+        uniform_numbers = uniforms(key, numbers_in(batch), n_clusters)
+        return (uniform_numbers * n_clusters).astype(np.intp)
 
     def chosen_rows(resample: Array) -> tuple[Indices, Indices]:
         """Give one resample's rows of the data, and for each the number of the copy of a cluster that it is in."""
         batch = resample[None]
-        rows, copies = sample.rows_of(drawn_clusters(batch)[0])
-        uniform_numbers = uniforms(key, numbers_in(batch), n_clusters + len(rows))[0]
-        picks = picks_within_groups(uniform_numbers[n_clusters:], copies)
+        (clusters,) = drawn_clusters(batch)
+        rows, copies = sample.rows_of(clusters)
+        (uniform_numbers,) = uniforms(key, numbers_in(batch), n_clusters + len(rows))
+        uniforms_for_rows = uniform_numbers[n_clusters:]
+        picks = picks_within_groups(uniforms_for_rows, copies)
         return rows[picks], copies
 
     plan = _plan_of_rows(model, numbered(n_resamples), chosen_rows, drawn_clusters)
@@ -104,7 +109,7 @@ class MovingBlock:
         """
         sample = model.sample
         n_units = len(model.units)
-        length = round(n_units ** (1 / 3)) if self.length is None else whole_number("length", self.length, 1)
+        length = round(n_units ** (1 / 3)) if self.length is None else whole_number("length", self.length, minimum=1)
         if isinstance(model, HasRandomEffects) and model.groupings:
             raise Unsuited("its clusters are independent, and not a series")
         if length >= n_units:
@@ -112,7 +117,8 @@ class MovingBlock:
         n_starts = n_units if self.circular else n_units - length + 1
         sequences = partial(_joined_runs, key, n_units, length, n_starts)
 
-        is_sum_over_units = model.takes_fractions and not np.isnan(model.loglik)
+        has_likelihood = not np.isnan(model.loglik)
+        is_sum_over_units = has_likelihood and model.takes_fractions  # Only such a sum can weight its units.
         if is_sum_over_units:  # A sum does not depend on the units' order, so their counts are enough.
             draws = Draws(n_resamples, n_units, lambda numbers: tally(sequences(numbers), n_units))
             plan = plan_of_counts(model, draws)
@@ -130,6 +136,6 @@ def _joined_runs(key: np.uint64, n_units: int, length: int, n_starts: int, numbe
     """
     n_runs = math.ceil(n_units / length)
     starts = (uniforms(key, numbers, n_runs) * n_starts).astype(np.intp)
-    runs = starts[:, :, None] + np.arange(length)
+    runs = starts[:, :, None] + np.arange(length)  # Resamples x runs x units.
     sequences = runs.reshape(len(numbers), -1)
     return sequences[:, :n_units] % n_units

@@ -1,7 +1,8 @@
 """The parametric bootstrap with a function of the user's, which simulates whole data sets.
 
 A data set can be any table, so a batch cannot hold it. Each row of a batch is a *request* instead: the resample's
-number, its depth, and then the parameters to simulate from. The data set is made from that when it is refitted.
+number, its depth, and then the parameters to simulate from. The data set is made from that when it is refitted. The
+*depth* tells an ordinary resample from a *nested* one, which is simulated from another resample's fit.
 """
 
 import warnings
@@ -26,15 +27,21 @@ Simulate = Callable[[pd.Series, Any, np.random.Generator], Any]
 _OUTER_DEPTH = 0
 _NESTED_DEPTH = 1
 
+# The columns of a batch.
+_NUMBER_COLUMN = 0
+_DEPTH_COLUMN = 1
+_PARAMS_COLUMNS = slice(2, None)
+
 
 def plan_user_simulations(model: Model, n_resamples: int, key: np.uint64, simulate: Simulate) -> Plan:
     """Plan a parametric bootstrap whose data sets come from the user's function."""
     if not model.takes_any_data:
         raise Unsuited("simulate= is for mle and statistic")
     simulator = _UserSimulator(simulate, model.sample.data, model.params.index, model.estimate, key)
-    draws = Draws(n_resamples, 1, partial(_requests, _OUTER_DEPTH, model.estimate))
+    # The width limits how many rows are held at once. A request takes next to no memory, so it counts as one number.
+    draws = Draws(n_resamples, width=1, take=partial(_requests, _OUTER_DEPTH, model.estimate))
     # One is simulated now, so that a mistake in the function is raised and not counted as a failed resample.
-    first_request = draws.take(np.arange(1))[0]
+    (first_request,) = draws.take(np.arange(1))
     simulator.data_set(first_request)
     return Plan(
         problem_of=lambda refitted_model: refitted_model.data_problem(simulator.data_set),
@@ -56,13 +63,14 @@ class _Request(NamedTuple):
     @classmethod
     def read(cls, row: Array) -> "_Request":
         """Read a row that `_requests` made."""
-        return cls(number=int(row[0]), depth=int(row[1]), params=row[2:])
+        return cls(number=int(row[_NUMBER_COLUMN]), depth=int(row[_DEPTH_COLUMN]), params=row[_PARAMS_COLUMNS])
 
 
 def _requests(depth: int, params: Array, numbers: Indices) -> Array:
     """Make the batch of the resamples that have these numbers. `params` is one vector for all, or a row for each."""
     depths = np.full(len(numbers), float(depth))
-    rows_of_params = np.broadcast_to(params, (len(numbers), params.shape[-1]))
+    n_params = params.shape[-1]
+    rows_of_params = np.broadcast_to(params, (len(numbers), n_params))
     return np.column_stack([numbers, depths, rows_of_params])
 
 
@@ -85,7 +93,8 @@ class _UserSimulator:
     def data_set(self, row: Array) -> Any:
         """Simulate the data set that one row of a batch asks for."""
         request = _Request.read(row)
-        if request.depth == _NESTED_DEPTH or np.array_equal(request.params, self.estimate, equal_nan=True):
+        is_from_a_fit = request.depth == _NESTED_DEPTH or np.array_equal(request.params, self.estimate, equal_nan=True)
+        if is_from_a_fit:
             return self._call(request)
         # The calibrated interval is trying parameters that no fit gave, which may be impossible. NumPy only warns of
         # some such parameters, such as a correlation above 1.
