@@ -55,7 +55,10 @@ def _read_names(names: Any, statistics: pd.Index) -> list[str]:
         names = statistics
     elif isinstance(names, str):
         names = [names]
-    return [choice("name", name, statistics) for name in names]
+    chosen = [choice("name", name, statistics) for name in names]
+    if not chosen:
+        raise ValueError("names is empty, so there is nothing to draw. Name some statistics, or leave it out for all.")
+    return chosen
 
 
 def distribution(replicates: Replicates, request: Request, table: pd.DataFrame, user_axes: Any) -> np.ndarray:

@@ -45,6 +45,12 @@ def test_given_axes_are_used_and_odd_names_are_drawn(boot, kind):
     figure.canvas.draw()
 
 
+@pytest.mark.parametrize("kind", ["distribution", "forest", "stability", "predictions"])
+def test_an_empty_list_of_names_is_refused(boot, kind):
+    with pytest.raises(ValueError, match="names is empty"):
+        boot.plot(kind=kind, names=[])
+
+
 def test_a_band_is_drawn_around_its_curve(boot, model):
     curve = model.curve({"$x_": [1.0, -1.0, 0.0]})
     ax = boot.plot_band(curve)
