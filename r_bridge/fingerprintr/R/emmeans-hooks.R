@@ -20,12 +20,22 @@ hook_for_replicates <- function(class_hook) {
       return(grid)
     }
     finish <- hook_function(class_hook)
-    finished <- finish(grid, ...)
-    finished_replicate <- function(i) finish(grid_at_replicate(grid, i), ...)@bhat
+    if (anyNA(grid@bhat)) {
+      # The hook may call regrid(), which fails on replicates that lack a column for some entry of `bhat`.
+      finished <- finish(without_replicates(grid), ...)
+    } else {
+      finished <- finish(grid, ...)
+    }
+    is_estimable <- !is.na(finished@bhat)
+    finished_replicate <- function(i) {
+      replicate_grid <- finish(grid_at_replicate(grid, i), ...)
+      replicate_grid@bhat[is_estimable]
+    }
     # The first replicate shows whether the class's hook has dealt with them itself.
-    are_finished <- isTRUE(all.equal(finished@post.beta[1, ], finished_replicate(1), check.attributes = FALSE))
+    first_replicate <- finished@post.beta[1, ]
+    are_finished <- isTRUE(all.equal(first_replicate, finished_replicate(1), check.attributes = FALSE))
     if (!are_finished) {
-      finished@post.beta <- stack_replicates(finished_replicate, nrow(grid@post.beta), length(finished@bhat))
+      finished@post.beta <- stack_replicates(finished_replicate, nrow(grid@post.beta), sum(is_estimable))
     }
     finished
   }
@@ -39,9 +49,14 @@ hook_function <- function(hook) {
   hook
 }
 
-# Returns `grid` with its i-th replicate as its estimates, and with no replicates, which emmeans marks by matrix(NA).
+# Returns `grid` with its i-th replicate as its estimates, and with no replicates.
 grid_at_replicate <- function(grid, i) {
   grid@bhat[!is.na(grid@bhat)] <- grid@post.beta[i, ]
+  without_replicates(grid)
+}
+
+# Returns `grid` with no replicates, which emmeans marks by matrix(NA).
+without_replicates <- function(grid) {
   grid@post.beta <- matrix(NA)
   grid
 }

@@ -16,6 +16,16 @@ test_that("emmeans' replicates follow a clm's scale and nominal parts", {
   expect_grids(function(d) ordinal::clm(grade ~ x, nominal = ~f, data = d), ~f, mode = "mean.class")
 })
 
+test_that("emmeans' replicates leave out a clm's cell that has no rows", {
+  data <- subset(simulated, f != "c" | event == 1)
+  fit <- ordinal::clm(grade ~ f * factor(event), data = data)
+  b <- fp_boot(fit, 5, seed = 1, type = "percentile", strata = ~ f + event)
+  grid_of <- function(object) emmeans::emmeans(object, ~ f * event, mode = "mean.class", data = data)
+  grid <- grid_of(b)
+  expect_equal(predict(grid, frequentist = TRUE), predict(grid_of(fit)))
+  expect_identical(ncol(grid@post.beta), sum(!is.na(grid@bhat)))
+})
+
 test_that("emmeans' replicates follow a zero-inflation and a multinomial's probabilities", {
   expect_grids(function(d) pscl::zeroinfl(count ~ f | z, d), ~f)
   expect_grids(function(d) nnet::multinom(f ~ factor(event), d, trace = FALSE), ~ f | event)
