@@ -65,7 +65,7 @@ extremes_model <- function(kind, formulas, shape, data, clusters) {
 # Returns the number that the user's `shape` fixes the shape at, or NULL if it is a formula to be estimated. The formula
 # ~0 fixes it at 0.
 fixed_shape_value <- function(shape) {
-  if (is.numeric(shape) || is.logical(shape)) {
+  if (is.null(shape) || is.numeric(shape) || is.logical(shape)) {
     if (length(shape) != 1 || !is.numeric(shape) || is.na(shape)) {
       stop("shape must be a formula such as ~1, or one number to hold it at.", call. = FALSE)
     }

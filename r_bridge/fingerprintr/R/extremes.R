@@ -79,6 +79,9 @@ fp_block_maxima <- function(data, value, time, start_month = 1, min_coverage = 0
 # each, the `level` and `type` of its intervals, and the `seed`.
 fp_threshold_stability <- function(data, value, thresholds = NULL, nsim = 1000, seed = NULL, ..., run_length = NULL,
                                    clusters = NULL, scheme = "case", level = 0.95, time = NULL, type = NULL) {
+  if ("method" %in% ...names()) {
+    stop("fp_threshold_stability has no argument method. Its further options are n_jobs and progress.", call. = FALSE)
+  }
   data <- as.data.frame(data)
   row_clusters <- cluster_of_each_row(clusters, data)
   reply <- call_python(
@@ -91,7 +94,7 @@ fp_threshold_stability <- function(data, value, thresholds = NULL, nsim = 1000, 
     timing = describe_timing(data, time),
     level = checked_level(level),
     interval = checked_interval_type(type),
-    settings = run_settings(nsim, seed, scheme, "auto", ...) # The method is not the user's to choose here.
+    settings = run_settings(nsim, seed, scheme, method = "auto", ...)
   )
   table <- frame_from_python(reply$columns)
   names(table) <- unlist(reply$names)

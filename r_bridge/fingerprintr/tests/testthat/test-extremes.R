@@ -73,3 +73,8 @@ test_that("a daily series gives evd's peaks, its maxima and its plots", {
   expect_identical(fp_block_maxima(days[-(1:365), ], "flow", "date", min_coverage = 1)$flow, maxima$flow)
   expect_error(fp_block_maxima(transform(days, date = format(date, "%d/%m/%Y")), "flow", "date"), "as.Date")
 })
+
+test_that("a shape of NULL, and a method for the thresholds, are refused by name", {
+  expect_error(fp_gev(y ~ 1, simulated, shape = NULL), "shape must be a formula")
+  expect_error(fp_threshold_stability(simulated, "y", method = "auto"), "has no argument method")
+})
