@@ -28,7 +28,8 @@ describe_terms_of_fit <- function(fit, caller) {
 describe_main_terms <- function(fit, caller) {
   terms <- main_terms(fit)
   frame <- attempt(stats::model.frame(fit))
-  if (!is.data.frame(frame) || !all(names(named_variables(terms)) %in% names(frame))) {
+  variable_names <- names(named_variables(terms))
+  if (!is.data.frame(frame) || !all(variable_names %in% names(frame))) {
     # The data is looked for where the formula was written. eval() turns to `caller` only if that place is unknown.
     data <- eval(stats::getCall(fit)$data, environment(stats::formula(fit)), caller)
     frame <- stats::model.frame(terms, data, drop.unused.levels = TRUE)
@@ -39,7 +40,7 @@ describe_main_terms <- function(fit, caller) {
     contrasts <- contrasts$count
   }
   # A binomial fit's own weights have its trials, which those of its frame may lack.
-  weights <- attempt(c(stats::na.omit(stats::weights(fit))))
+  weights <- attempt(of_used_rows(stats::weights(fit)))
   if (!is.numeric(weights) || length(weights) != nrow(frame)) {
     weights <- stats::model.weights(frame)
   }
@@ -61,9 +62,10 @@ main_terms <- function(fit) {
 
   labels <- attr(terms, "term.labels")
   # An interaction with strata() does have coefficients, so a label with a colon in it stays.
-  labels <- labels[!grepl("^(survival::)?(strata|cluster)\\([^:]*$", labels)]
+  is_strata_or_cluster <- grepl("^(survival::)?(strata|cluster)\\([^:]*$", labels)
+  labels <- labels[!is_strata_or_cluster]
   if (length(labels) == 0) {
-    labels <- "1"
+    labels <- "1" # This makes the formula ~1, since reformulate() needs some label.
   }
   # These classes code their factors as beside an intercept, for which a baseline hazard or thresholds stand.
   has_intercept <- attr(terms, "intercept") == 1 || inherits(fit, c("coxph", "polr", "clm", "clmm"))

@@ -3,6 +3,9 @@
 # Python does the tests. R tells it which columns of the model matrix belong to each term: see anova-terms.R. A test of
 # type 2 takes a term after all that do not contain it, and one of type 3 after all the others. ?fp_anova describes the
 # arguments for users.
+#
+# A result is what fp_boot() returns, and Python knows it by a token, its `id`. The model of a recent result is
+# remembered: either as its `fit` or, for fp_gev() and fp_gpd(), as the list `extremes`.
 
 # Tests each fixed term of `fit`, and returns the table that new_anova_table() makes.
 fp_anova <- function(fit, nsim = 999, seed = NULL, ..., type = 2, scheme = NULL, clusters = NULL,
@@ -25,7 +28,8 @@ fp_anova <- function(fit, nsim = 999, seed = NULL, ..., type = 2, scheme = NULL,
 # Tests each fixed term of the model of a recent result, and returns the table that new_anova_table() makes.
 anova.fp_boot <- function(object, ..., nsim = 999, seed = object$seed, type = 2, scheme = NULL) {
   # Other methods of anova() take further models as arguments without names.
-  n_named <- sum(nzchar(...names()))
+  is_named <- nzchar(...names())
+  n_named <- sum(is_named)
   if (...length() > n_named) {
     stop("anova takes one result, and tests its terms. To compare two fits, use fp_lrt().", call. = FALSE)
   }

@@ -4,6 +4,9 @@
 # was left out. R checks what would not survive the crossing to Python, such as a length or a type, and leaves most
 # checks of values to Python.
 
+# This value of `n_jobs` asks for a process on each core.
+every_core <- -1
+
 # Stops unless `value` is NULL, or one value that is not missing.
 check_single <- function(value, name) {
   if (is.null(value)) {
@@ -23,9 +26,14 @@ checked_number <- function(value, name) {
   value
 }
 
+# Tells whether `value` is one number that is not missing.
+is_one_number <- function(value) {
+  is.numeric(value) && length(value) == 1 && !is.na(value)
+}
+
 # Returns `level` if it is a confidence level, and otherwise stops.
 checked_level <- function(level) {
-  if (!is.numeric(level) || length(level) != 1 || !isTRUE(level > 0 && level < 1)) {
+  if (!is_one_number(level) || level <= 0 || level >= 1) {
     stop("level must lie strictly between 0 and 1.", call. = FALSE)
   }
   level
@@ -70,13 +78,13 @@ run_settings <- function(nsim, seed, scheme, method = "auto", n_jobs = NULL, pro
   list(n_resamples = nsim, rng = seed, scheme = scheme, method = method, n_jobs = n_jobs, progress = progress)
 }
 
-# Returns the number of R processes that share the refits, where R does those. `n_jobs` is NULL for one process, -1 for
-# one on each core, or the number itself.
+# Returns the number of R processes that share the refits, where R does those. `n_jobs` is NULL for one process,
+# `every_core`, or the number itself.
 worker_count <- function(n_jobs) {
   if (is.null(n_jobs)) {
     return(1)
   }
-  if (identical(as.numeric(n_jobs), -1)) {
+  if (identical(as.numeric(n_jobs), every_core)) {
     n_jobs <- parallel::detectCores()
   }
   check_single(n_jobs, "n_jobs")

@@ -25,7 +25,7 @@ glmmtmb_refitter <- function(fit, responses, caller) {
 # unless one of those gives the fit's own model frame again.
 unfitted_glmmtmb <- function(fit, caller) {
   call <- stats::getCall(fit)
-  call[[1]] <- quote(glmmTMB::glmmTMB) # The package need not be attached.
+  called_function(call) <- quote(glmmTMB::glmmTMB) # The package need not be attached.
   call$doFit <- FALSE
   for (home in list(environment(stats::formula(fit)), caller)) {
     model <- attempt(suppressMessages(eval(call, home)))

@@ -2,7 +2,12 @@
 #
 # Python's compiled code finds the estimates for all the responses at once. An assembler (see mermod.R) then makes a fit
 # of lme4's own class from each response and its estimates. lme4 itself refits any response that Python failed on, and
-# all of them if the model is not compiled. The size of a negative binomial is what glmer.nb() calls theta.
+# all of them if the model is not compiled, which means that Python has no code of its own for it. The size of a
+# negative binomial is what glmer.nb() calls theta.
+
+# glmer.nb() searches for the logarithm of the size within this distance of its start, and to this tolerance.
+log_size_distance <- 3
+log_size_tolerance <- 5e-5
 
 # Returns a list of `fit_to`, a function of i that gives the fit to the i-th of the `responses`; and `engine`, which is
 # "compiled" or "lme4".
@@ -14,7 +19,8 @@ mermod_refitter <- function(fit, responses) {
     engine <- "lme4"
   }
   # The call holds its control settings as an expression, which is evaluated where the formula was written.
-  control <- attempt(eval(fit@call$control, environment(stats::formula(fit))))
+  home <- environment(stats::formula(fit))
+  control <- attempt(eval(fit@call$control, home))
   dropped <- attr(fit@frame, "na.action")
 
   fit_to <- function(i) {
@@ -37,7 +43,7 @@ mermod_refitter <- function(fit, responses) {
 #   failed     Whether Python found no finite optimum for each response.
 #   assemble   The assembler, a function of a response and its column of estimates.
 compiled_refits <- function(fit, responses) {
-  model <- attempt(describe_mixed(fit, "auto"))
+  model <- attempt(describe_mixed(fit, engine = "auto"))
   if (is.null(model)) {
     return(NULL)
   }
@@ -53,7 +59,8 @@ compiled_refits <- function(fit, responses) {
   if (is.null(reply)) {
     return(NULL)
   }
-  list(estimates = matrix(reply$values, ncol = length(responses)), failed = reply$failed > 0, assemble = assemble)
+  estimates <- matrix(reply$values, ncol = length(responses))
+  list(estimates = estimates, failed = logical_from_python(reply$failed), assemble = assemble)
 }
 
 # Returns an assembler that also works after it is sent to another process. lme4's pointers do not survive the way
@@ -79,7 +86,8 @@ refit_by_lme4 <- function(fit, y, control) {
   y <- structure(y, na.action = attr(fit@frame, "na.action"))
   refit <- lme4::refit(fit, y, control = control)
   if (anyNA(refit@beta)) {
-    # lme4 gives NaN throughout where a structured covariance's correlation reaches its limit.
+    # lme4 gives NaN throughout where a structured covariance's correlation reaches its limit. This fits the
+    # model again just inside that.
     refit <- within_limits(refit)
   }
   if (estimates_size(fit)) {
@@ -93,5 +101,6 @@ refit_by_lme4 <- function(fit, y, control) {
 with_best_size <- function(fit, control) {
   optimise_size <- get("optTheta", asNamespace("lme4"))
   log_size <- log(size_of(stats::family(fit)))
-  optimise_size(fit, interval = log_size + c(-3, 3), tol = 5e-5, control = control)
+  interval <- c(log_size - log_size_distance, log_size + log_size_distance)
+  optimise_size(fit, interval = interval, tol = log_size_tolerance, control = control)
 }

@@ -80,19 +80,20 @@ progress_setter <- function(kind, arguments) {
 
 # Tells whether the user's arguments ask for the replicates to be run by other processes or by futures.
 runs_in_parallel <- function(parallel, ncpus, cl) {
-  switch(parallel,
-    multicore = ncpus > 1,
-    snow = ncpus > 1 || !is.null(cl),
-    future = TRUE,
-    FALSE
-  )
+  if (parallel == "multicore") {
+    return(ncpus > 1)
+  }
+  if (parallel == "snow") {
+    return(ncpus > 1 || !is.null(cl))
+  }
+  parallel == "future"
 }
 
 # Runs `nsim` replicates in the way that `parallel` names, and returns a list of them.
 replicates_in_parallel <- function(run_replicate, nsim, parallel, ncpus, cl) {
   if (parallel == "multicore") {
     # Where R cannot fork, the last argument tells where to find the variables that the workers need.
-    return(on_workers(seq_len(nsim), run_replicate, ncpus, list(env = globalenv())))
+    return(on_workers(seq_len(nsim), run_replicate, ncpus, recovered = list(env = globalenv())))
   }
   if (parallel == "future") {
     packages <- intersect(c("lme4", "glmmTMB"), loadedNamespaces())

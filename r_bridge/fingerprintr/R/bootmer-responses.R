@@ -28,9 +28,8 @@ semiparametric_responses <- function(fit, nsim, conditioning) {
       "type = \"parametric\".", call. = FALSE
     )
   }
-  # Under na.exclude these have NA for the rows that the fit left out. c() drops na.omit()'s record of those.
-  fitted <- c(stats::na.omit(stats::fitted(fit)))
-  residuals <- c(stats::na.omit(stats::residuals(fit, "response")))
+  fitted <- of_used_rows(stats::fitted(fit))
+  residuals <- of_used_rows(stats::residuals(fit, "response"))
   lapply(seq_len(nsim), function(i) fitted + sample(residuals, replace = TRUE))
 }
 
@@ -73,6 +72,7 @@ mermod_responses <- function(fit, nsim, conditioning) {
 # square of sigma. Some releases of lme4 take sigma itself for the shape or the dispersion, so simulate() is not used.
 dispersed_responses <- function(fit, nsim) {
   means <- rep(fit@resp$mu, nsim)
+  # In either family, a row's shape is its weight over the dispersion. There is one for each row, and R recycles them.
   shape <- fit@resp$weights / stats::sigma(fit)^2
   if (stats::family(fit)$family == "Gamma") {
     values <- stats::rgamma(length(means), shape = shape, rate = shape / means)

@@ -5,8 +5,8 @@
 # it. A refitter is a list of `fit_to`, a function of i that returns the fit to the i-th response; and `engine`, which
 # names what does the refits.
 
-# Returns an object of lme4's class bootMer. The names of the function and of its arguments are lme4's, and ?fp_bootMer
-# describes them.
+# Bootstraps the statistic FUN of the fit `x`, and returns an object of lme4's class bootMer. A fit that is by neither
+# lme4 nor glmmTMB is handed to bootMer() itself. The arguments are bootMer()'s, and ?fp_bootMer describes them.
 # nolint start: object_name_linter.
 fp_bootMer <- function(x, FUN, nsim = 1, seed = NULL, use.u = FALSE, re.form = NA,
                        type = c("parametric", "semiparametric"), verbose = FALSE, .progress = "none", PBargs = list(),
@@ -17,7 +17,7 @@ fp_bootMer <- function(x, FUN, nsim = 1, seed = NULL, use.u = FALSE, re.form = N
   call <- match.call()
   if (!inherits(x, c("merMod", "glmmTMB"))) {
     # bootMer() tells which arguments were left out, so it is passed the values of only those that the call names.
-    argument_names <- as.character(names(call)[-1])
+    argument_names <- as.character(names(arguments_of(call)))
     arguments <- mget(argument_names, envir = environment())
     result <- do.call(lme4::bootMer, arguments)
     result$call <- call
@@ -37,6 +37,7 @@ fp_bootMer <- function(x, FUN, nsim = 1, seed = NULL, use.u = FALSE, re.form = N
     stop("FUN must return a numeric vector, not a ", class(t0)[1], ".", call. = FALSE)
   }
 
+  # This tells which random effects keep their fitted values, and are not drawn anew.
   conditioning <- if (missing(re.form)) list(use.u = use.u) else list(re.form = re.form)
   responses <- bootmer_responses(x, nsim, match.arg(type), conditioning)
   if (inherits(x, "glmmTMB")) {
@@ -56,7 +57,7 @@ fp_bootMer <- function(x, FUN, nsim = 1, seed = NULL, use.u = FALSE, re.form = N
 
 # Returns the number of replicates as an integer. Like bootMer(), it takes the first of several and drops a fraction.
 checked_bootmer_nsim <- function(nsim) {
-  if (!is.numeric(nsim) || !isTRUE(nsim[1] >= 1)) {
+  if (!is.numeric(nsim) || is.na(nsim[1]) || nsim[1] < 1) {
     stop("nsim must be a whole number from 1 up.", call. = FALSE)
   }
   as.integer(nsim[1])

@@ -1,8 +1,9 @@
 # fp_boot(), and the run of a bootstrap that it shares with fp_mle(), fp_gev() and fp_gpd().
 #
 # Each of those makes a description of its model: a plain list of numbers, text and R functions, from which Python
-# builds a model of its own. Python draws the resamples and finds their estimates, which are the replicates. The scheme
-# is the way of drawing, such as "case" or "parametric". ?fp_boot describes the arguments for users.
+# builds a model of its own. Its field `shown`, if it has one, names the fit's coefficients in the order of the result.
+# Python draws the resamples and finds their estimates, which are the replicates. The scheme is the way of drawing, such
+# as "case" or "parametric". ?fp_boot describes the arguments for users.
 
 # Bootstraps a fitted model, and returns a result of class fp_boot.
 fp_boot <- function(fit, nsim = 2000, seed = NULL, ..., clusters = NULL, engine = c("auto", "lme4", "update"),
@@ -19,9 +20,10 @@ fp_boot <- function(fit, nsim = 2000, seed = NULL, ..., clusters = NULL, engine 
     scheme <- "responses"
   }
   if (identical(scheme, "parametric")) {
-    refuse_simulation(fit)
+    refuse_simulation(fit) # This stops only for a fit from which new clusters cannot be simulated.
   }
-  model <- describe_any(fit, clusters, engine, caller, worker_count(options[["n_jobs"]]), weights, scheme)
+  n_jobs <- worker_count(options[["n_jobs"]])
+  model <- describe_any(fit, clusters, engine, caller, n_jobs, weights, scheme)
 
   # A description has `drawn_data` if the rows that are drawn are not just those that the fit used.
   model_data <- model$drawn_data
@@ -70,6 +72,11 @@ bootstrap <- function(model, nsim, seed, scheme = NULL, level = 0.95, type = NUL
     checkpoint <- path.expand(checkpoint)
   }
 
+  # Python asks for these if it must match the columns of `counts` to rows. They are NULL if the data is gone.
+  row_names <- function() {
+    data <- attempt(.model_data(names = character()))
+    rownames(data)
+  }
   # A matrix crosses as a plain vector, so its number of rows goes with it.
   options <- list(
     strata = strata,
@@ -77,7 +84,7 @@ bootstrap <- function(model, nsim, seed, scheme = NULL, level = 0.95, type = NUL
     counts = counts,
     n_rows = NROW(counts),
     count_names = colnames(counts),
-    row_names = function() rownames(attempt(.model_data(character()))),
+    row_names = row_names,
     responses = responses,
     n_responses = NROW(responses),
     derived = derived,
@@ -102,12 +109,12 @@ chosen_scheme <- function(scheme, strata, block_length) {
   if (length(unique(asked_for)) > 1 || lacks_strata) {
     stop("strata goes with scheme = \"stratified\", and block_length with \"moving-block\".", call. = FALSE)
   }
-  asked_for[1]
+  unique(asked_for)
 }
 
 # Tells whether a run needs a seed. It does not if the user gives the resamples, as `counts` or as `responses`; nor if
 # it resumes from a checkpoint, which remembers its own.
 needs_seed <- function(counts, responses, checkpoint) {
-  resumes <- isTRUE(file.exists(as.character(checkpoint)))
+  resumes <- length(checkpoint) == 1 && file.exists(as.character(checkpoint))
   is.null(counts) && is.null(responses) && !resumes
 }

@@ -22,7 +22,7 @@ derived_callback <- function(derived, coefficient_names) {
 # has a value for each row.
 derived_columns <- function(derived, parameters) {
   # The function is given a named vector. One that fails on that, as it will if it uses `$`, is given a list.
-  takes_vector <- tryCatch(is.atomic(unlist(derived(parameters[1, ]))), error = function(error) FALSE)
+  takes_vector <- works_on_vector(derived, parameters[1, ])
   statistics_of_row <- function(i) {
     row <- parameters[i, ]
     if (!takes_vector) {
@@ -36,11 +36,21 @@ derived_columns <- function(derived, parameters) {
     stop("derived must return numbers. The parameters are: ", toString(colnames(parameters)), call. = FALSE)
   }
   n_statistics <- length(first)
-  values <- vapply(seq_len(nrow(parameters)), function(i) as.double(statistics_of_row(i)), numeric(n_statistics))
+  numbers_of_row <- function(i) as.double(statistics_of_row(i))
+  values <- vapply(seq_len(nrow(parameters)), numbers_of_row, numeric(n_statistics))
   by_statistic <- matrix(values, nrow = n_statistics)
   columns <- lapply(seq_len(n_statistics), function(j) by_statistic[j, ])
   names(columns) <- derived_names(first, colnames(parameters))
   columns
+}
+
+# Tells whether the function `derived` gives plain values, and no error, for one replicate as a named vector.
+works_on_vector <- function(derived, replicate) {
+  gives_plain_values <- function() {
+    statistics <- unlist(derived(replicate))
+    is.atomic(statistics)
+  }
+  tryCatch(gives_plain_values(), error = function(error) FALSE)
 }
 
 # Stops with the `error` that the user's function raised, and with advice on what that function is given.

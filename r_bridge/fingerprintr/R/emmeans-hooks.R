@@ -66,10 +66,14 @@ without_replicates <- function(grid) {
 without_estimate_hook <- function(grid) {
   estimate_hook <- hook_function(grid@misc$estHook)
   # The hook gives a matrix of estimates, standard errors and degrees of freedom.
-  estimates_of <- function(any_grid) estimate_hook(any_grid, do.se = FALSE)[, 1]
+  estimate_column <- 1
+  estimates_of <- function(any_grid) estimate_hook(any_grid, do.se = FALSE)[, estimate_column]
   bhat <- estimates_of(grid)
   is_estimable <- !is.na(bhat)
-  estimates_of_replicate <- function(i) estimates_of(grid_at_replicate(grid, i))[is_estimable]
+  estimates_of_replicate <- function(i) {
+    estimates <- estimates_of(grid_at_replicate(grid, i))
+    estimates[is_estimable]
+  }
   replicates <- stack_replicates(estimates_of_replicate, nrow(grid@post.beta), sum(is_estimable))
 
   grid@bhat <- bhat

@@ -6,11 +6,14 @@
 #
 # emmeans' grid is an S4 object. Each estimate is a linear function `k` of the grid's slot `bhat`, whose replicates are
 # the rows of the slot `post.beta`. For its degrees of freedom, emmeans calls the slot `dffun` with `k` and the slot
-# `dfargs`. A `postGridHook` is a function that emmeans calls to finish a new grid.
+# `dfargs`. A `postGridHook` is a function that emmeans calls to finish a new grid. The result has the estimates of the
+# fit's coefficients in `t0`, and their replicates, or draws, in the rows of `t`.
 
 # The degrees of freedom are searched for in this range. Above it they are taken as infinite.
 fewest_degrees <- 0.2
 most_degrees <- 1e5
+# Their logarithm is found to this tolerance, which is far finer than any width that is printed.
+log_degrees_tolerance <- 1e-8
 
 # Returns a `postGridHook` that sets a grid's degrees of freedom. It first applies `earlier_hook`, whose place it takes,
 # unless that is NULL. `is_in_grid` tells which of the result's replicates the grid has.
@@ -19,7 +22,8 @@ hook_for_own_intervals <- function(earlier_hook, result, fit, is_in_grid) {
   coefficient_names <- intersect(names(named_coefficients(fit)), colnames(result$t))
   coefficient_names <- coefficient_names[!is.na(result$t0[coefficient_names])]
   # The standard errors come from those of the grid's replicates in which every coefficient is finite.
-  is_finite <- rowSums(!is.finite(result$t[is_in_grid, coefficient_names, drop = FALSE])) == 0
+  reported_draws <- result$t[is_in_grid, coefficient_names, drop = FALSE]
+  is_finite <- rowSums(!is.finite(reported_draws)) == 0
   coefficient_draws <- exact_replicates(result)[is_in_grid, coefficient_names, drop = FALSE]
   coefficient_draws <- coefficient_draws[is_finite, , drop = FALSE]
   # The grid keeps what the hook refers to, and needs only these fields of the result.
@@ -27,7 +31,8 @@ hook_for_own_intervals <- function(earlier_hook, result, fit, is_in_grid) {
 
   function(grid, ...) {
     if (!is.null(earlier_hook)) {
-      grid <- hook_function(earlier_hook)(grid, ...)
+      finish <- hook_function(earlier_hook)
+      grid <- finish(grid, ...)
     }
     grid_draws <- grid@post.beta[is_finite, , drop = FALSE]
     n_estimates <- ncol(grid_draws)
@@ -44,8 +49,8 @@ hook_for_own_intervals <- function(earlier_hook, result, fit, is_in_grid) {
   }
 }
 
-# This is a grid's `dffun`. emmeans strips that function of its environment, so the one that does the work must travel
-# in `dfargs`, as its field `degrees`.
+# Returns the degrees of freedom of `k`. This is a grid's `dffun`. emmeans strips that function of its environment, so
+# the one that does the work must travel in `dfargs`, as its field `degrees`.
 degrees_from_dfargs <- function(k, dfargs) {
   dfargs$degrees(k)
 }
@@ -57,12 +62,13 @@ degrees_from_dfargs <- function(k, dfargs) {
 # the nearest sum is used, which is found by least squares over the replicates.
 degrees_function <- function(result, coefficient_draws, grid_draws) {
   centred <- scale(coefficient_draws, scale = FALSE)
-  slopes <- qr.coef(qr(centred), scale(grid_draws, scale = FALSE))
+  centred_grid_draws <- scale(grid_draws, scale = FALSE)
+  slopes <- qr.coef(qr(centred), centred_grid_draws)
   slopes[is.na(slopes)] <- 0 # A coefficient whose replicates follow from the others' gets no weight.
   function(k) {
     weights <- c(slopes %*% k)
     std_error <- stats::sd(centred %*% weights)
-    if (!isTRUE(std_error > 0)) {
+    if (is.na(std_error) || std_error == 0) {
       return(Inf)
     }
     width <- ask_about_result(result, result$type, "width", names = colnames(coefficient_draws), weights = weights)
@@ -84,7 +90,7 @@ degrees_with_quantile <- function(quantile, probability) {
   if (log_ratio(log(fewest_degrees)) <= 0) {
     return(fewest_degrees)
   }
-  solution <- stats::uniroot(log_ratio, log(c(fewest_degrees, most_degrees)), tol = 1e-8)
+  solution <- stats::uniroot(log_ratio, log(c(fewest_degrees, most_degrees)), tol = log_degrees_tolerance)
   exp(solution$root)
 }
 

@@ -8,6 +8,8 @@
 
 # Two numbers that differ by no more than this share are taken for the same coefficient.
 same_coefficient <- 1e-12
+# A fit's estimate may differ from the result's by this share of itself, even where its standard error is 0.
+estimate_rounding_share <- 1e-6
 
 # Returns the named vector of the estimates of `fit`, under the names that a result gives them.
 named_coefficients <- function(fit) {
@@ -27,8 +29,8 @@ bhat_replicates <- function(basis, basis_arguments, fit, result) {
 
   # So `bhat` is some function of the coefficients. Our version of that is trusted only if it gives `bhat` again.
   bhat_at <- attempt(bhat_function(fit, basis_arguments, coefficients))
-  agreement <- attempt(all.equal(bhat_at(coefficients)[is_estimable], bhat, check.attributes = FALSE))
-  if (!isTRUE(agreement)) {
+  our_bhat <- attempt(bhat_at(coefficients)) # This is NULL if either step has failed.
+  if (!isTRUE(all.equal(our_bhat[is_estimable], bhat, check.attributes = FALSE))) {
     stop(
       "In this mode emmeans does not work from the fit's coefficients, so it cannot use their replicates. Choose a ",
       "mode that is linear in them and rescales nothing.", call. = FALSE
@@ -52,8 +54,7 @@ stack_replicates <- function(values_of, n_replicates, n_values) {
 # result has estimates of these names, each within a standard error of the fit's. It also stops at infinite replicates.
 coefficient_replicates <- function(result, coefficients) {
   wanted <- names(coefficients)
-  # The second term allows a small relative difference even where the standard error is 0.
-  allowed <- result$table[wanted, "std_error"] + 1e-6 * abs(coefficients)
+  allowed <- result$table[wanted, "std_error"] + estimate_rounding_share * abs(coefficients)
   is_far <- abs(result$t0[wanted] - coefficients) > allowed
   if (!all(wanted %in% names(result$t0)) || any(is_far, na.rm = TRUE)) {
     stop("The fit's coefficients are not those that were bootstrapped.", call. = FALSE)
@@ -75,9 +76,10 @@ names_by_value <- function(values, coefficients) {
   matched_names <- rep(NA_character_, length(values))
   for (i in seq_along(values)) {
     is_equal <- abs(coefficients - values[[i]]) <= same_coefficient * abs(coefficients)
-    candidates <- setdiff(names(coefficients)[which(is_equal)], matched_names)
+    equal_names <- names(coefficients)[which(is_equal)] # which() leaves out any that are NA.
+    candidates <- setdiff(equal_names, matched_names)
     own_name <- names(values)[i]
-    if (isTRUE(own_name %in% candidates)) {
+    if (!is.null(own_name) && own_name %in% candidates) {
       matched_names[i] <- own_name
     } else if (length(candidates) > 0) {
       matched_names[i] <- candidates[1]
@@ -128,8 +130,9 @@ glmmtmb_means_function <- function(fit, basis_arguments, coefficients) {
   inverse_link <- stats::family(fit)$linkinv
   conditional_predictor <- glmmtmb_grid_predictor(fit, "cond", basis_arguments, coefficients)
   conditional_means <- function(values) inverse_link(conditional_predictor(values))
+  has_zero_inflation <- length(glmmTMB::fixef(fit)$zi) > 0
   # The user may abbreviate the component's name.
-  is_inflated <- length(glmmTMB::fixef(fit)$zi) > 0 && startsWith("response", basis_arguments$component)
+  is_inflated <- has_zero_inflation && startsWith("response", basis_arguments$component)
   if (!is_inflated) {
     return(conditional_means)
   }

@@ -32,7 +32,8 @@ recover_fit_data <- function(object, ..., fit = NULL) {
 # their covariance and our hooks.
 replicate_basis <- function(object, trms, xlev, grid, ..., fit = NULL) {
   fit <- fit_for_emmeans(object, fit)
-  if (!is.null(object$probabilities)) {
+  is_exhaustive <- !is.null(object$probabilities) # Such a result has every possible resample, with its probability.
+  if (is_exhaustive) {
     stop("emmeans needs a bootstrap of random resamples.", call. = FALSE)
   }
   if (!is.null(attr(object, "data"))) {
@@ -52,7 +53,8 @@ replicate_basis <- function(object, trms, xlev, grid, ..., fit = NULL) {
   basis$post.beta <- unname(replicates[is_complete, , drop = FALSE])
   basis$V <- stats::cov(basis$post.beta)
   basis$dffun <- degrees_from_dfargs
-  basis$dfargs <- list(degrees = without_joint_tests(function(k) Inf))
+  infinite_degrees <- function(k) Inf # Any linear function `k` then has normal quantiles.
+  basis$dfargs <- list(degrees = without_joint_tests(infinite_degrees))
   # emmeans prints these lines under its tables.
   basis$misc$initMesg <- c(basis$misc$initMesg, sprintf("From %d bootstrap replicates", sum(is_complete)))
 
@@ -88,9 +90,10 @@ basis_of_fit <- function(fit, basis_arguments) {
   do.call(emmeans::emm_basis, c(list(fit), basis_arguments), quote = TRUE)
 }
 
-# Returns the matrix of replicates x statistics of `result`, with every one refitted. emmeans may combine them in any
-# way, so none can stay predicted. A coefficient at an infinite limit is a large number here, such that the combinations
-# which stay finite are right. If the model is gone, this returns the replicates as the result has them.
+# Returns the matrix of replicates x statistics of `result`, with every one refitted. A bootstrap only predicts those
+# that are far from its own intervals' ends, but emmeans may combine them in any way. An infinite coefficient is a large
+# number here, such that the combinations which stay finite are right. If Python no longer has the model, this returns
+# the replicates as the result has them, in its field `t`.
 exact_replicates <- function(result) {
   are_exact_already <- all(result$refitted) && !any(is.infinite(result$t))
   if (are_exact_already) {

@@ -5,6 +5,16 @@
 # frames and of their model matrices are all in that order. The first formula is the main one, and it alone has the
 # response and any offset.
 
+# Returns the entry for the main formula, from a list or vector that has one for each formula.
+main_entry <- function(by_formula) {
+  by_formula[[1]]
+}
+
+# Returns the entries for all the formulas but the main one.
+further_entries <- function(by_formula) {
+  by_formula[-1]
+}
+
 # Reads the user's formulas and data. `kind` is "gev" or "gpd", and `formulas` has those of every parameter but the
 # shape. Returns a list of:
 #   data         The complete rows of the data.
@@ -16,7 +26,7 @@
 #   rows              Whether each row of the data is complete.
 #   matrices          What extreme_matrices() gives for the complete rows.
 #   clusters          The label of each row's cluster, or NULL if there are no clusters.
-#   labelled          Whether each row has such a label.
+#   labelled          Whether each row has such a label. It is empty if there are no clusters.
 #   shape             The number that the shape is fixed at, or NULL if it is estimated.
 extremes_model <- function(kind, formulas, shape, data, clusters) {
   fixed_shape <- fixed_shape_value(shape)
@@ -24,18 +34,18 @@ extremes_model <- function(kind, formulas, shape, data, clusters) {
     shape <- ~1 # Python takes a matrix for the shape in any case.
   }
   formulas <- checked_extreme_formulas(c(formulas, shape))
-  main_formula <- formulas[[1]]
+  main_formula <- main_entry(formulas)
   data <- as.data.frame(data)
   row_clusters <- cluster_of_each_row(clusters, data)
 
   frames <- lapply(formulas, stats::model.frame, data = data, na.action = stats::na.pass)
   is_complete <- complete_in_all_frames(frames, row_clusters)
   frames <- lapply(frames, function(frame) without_unused_levels(frame[is_complete, , drop = FALSE]))
-  other_offsets <- unlist(lapply(frames[-1], stats::model.offset))
+  other_offsets <- unlist(lapply(further_entries(frames), stats::model.offset))
   if (!is.null(other_offsets)) {
     stop("Only the main formula can have an offset.", call. = FALSE)
   }
-  y <- stats::model.response(frames[[1]])
+  y <- stats::model.response(main_entry(frames))
   matrices <- extreme_matrices(frames)
   check_extreme_numbers(y, matrices)
 
@@ -46,7 +56,7 @@ extremes_model <- function(kind, formulas, shape, data, clusters) {
   description <- list(
     kind = kind,
     label = deparse1(main_formula),
-    response_name = deparse1(main_formula[[2]]),
+    response_name = deparse1(left_side(main_formula)),
     y = y,
     rows = is_complete,
     matrices = matrices,
@@ -66,13 +76,13 @@ extremes_model <- function(kind, formulas, shape, data, clusters) {
 # ~0 fixes it at 0.
 fixed_shape_value <- function(shape) {
   if (is.null(shape) || is.numeric(shape) || is.logical(shape)) {
-    if (length(shape) != 1 || !is.numeric(shape) || is.na(shape)) {
+    if (!is_one_number(shape)) {
       stop("shape must be a formula such as ~1, or one number to hold it at.", call. = FALSE)
     }
     return(shape)
   }
   # A formula is a call of `~`, whose arguments are its sides.
-  sides <- as.list(stats::as.formula(shape))[-1]
+  sides <- arguments_of(stats::as.formula(shape))
   if (identical(sides, list(0))) {
     return(0)
   }
@@ -82,9 +92,8 @@ fixed_shape_value <- function(shape) {
 # Returns the list `formulas` with any text made into a formula. It stops unless the main one alone has a response.
 checked_extreme_formulas <- function(formulas) {
   formulas <- lapply(formulas, stats::as.formula)
-  # A formula's length counts its tilde.
-  n_sides <- lengths(formulas) - 1
-  if (n_sides[1] != 2 || any(n_sides[-1] != 1)) {
+  n_sides <- lengths(formulas) - 1 # A formula's length counts its tilde.
+  if (main_entry(n_sides) != 2 || any(further_entries(n_sides) != 1)) {
     stop("formula needs a response, as in y ~ x, and scale and shape must have none.", call. = FALSE)
   }
   formulas
@@ -124,7 +133,7 @@ extreme_matrices <- function(frames, contrasts = vector("list", length(frames)))
     stats::model.matrix(attr(frame, "terms"), frame, frame_contrasts)
   }
   designs <- Map(design_of_frame, frames, contrasts)
-  list(designs = designs, names = lapply(designs, colnames), offset = offset_of(frames[[1]]))
+  list(designs = designs, names = lapply(designs, colnames), offset = offset_of(main_entry(frames)))
 }
 
 # Stops unless the response `y` and the `matrices` of extreme_matrices() are finite numbers, and each matrix has a
@@ -161,6 +170,6 @@ with_outside_covariates <- function(data, frames) {
 
 # Returns what describe_terms() gives for the main formula of the model with this `coding`.
 describe_terms_of_extremes <- function(coding) {
-  main_frame <- coding$frames[[1]]
+  main_frame <- main_entry(coding$frames)
   describe_terms(attr(main_frame, "terms"), main_frame, contrasts = NULL)
 }

@@ -64,7 +64,9 @@ checked_extreme_matrices <- function(coding, rows) {
 # rows. The rows that are tried are those in which some column is at its least or its greatest.
 check_terms_go_by_row <- function(coding) {
   fitted_columns <- all_coded_columns(coding$matrices)
-  tried_rows <- unique(c(apply(fitted_columns, 2, which.min), apply(fitted_columns, 2, which.max)))
+  rows_of_least <- apply(fitted_columns, 2, which.min)
+  rows_of_greatest <- apply(fitted_columns, 2, which.max)
+  tried_rows <- unique(c(rows_of_least, rows_of_greatest))
   for (i in tried_rows) {
     row <- coding$covariates[i, , drop = FALSE]
     coded_alone <- attempt(all_coded_columns(new_extreme_matrices(coding, row)))

@@ -40,7 +40,7 @@ describe_plotted_levels <- function(model, return_levels) {
   if (length(rows_per_year) == 0) {
     rows_per_year <- model$return_levels$rows_per_year
   }
-  rows_per_year <- checked_number(rows_per_year[1], "rows_per_year")
+  rows_per_year <- checked_number(rows_per_year[1], "rows_per_year") # Any further values are ignored.
   at <- return_levels$at
   if (is.null(at)) {
     at <- model$return_levels$at
@@ -74,7 +74,8 @@ draw_points_and_band <- function(picture, log_axes, user_style) {
 }
 
 # Plots the shape and the modified scale of a result of fp_threshold_stability() against the threshold, side by side.
-# Both are constant above a threshold at which the model holds. Returns `x` invisibly.
+# The latter is scale - shape * threshold. Both are constant above a threshold at which the generalised Pareto
+# distribution holds for the peaks, which are the values that exceed it. Returns `x` invisibly.
 plot.fp_threshold_stability <- function(x, ...) {
   former_parameters <- graphics::par(mfrow = c(1, 2))
   on.exit(graphics::par(former_parameters))
@@ -94,6 +95,7 @@ draw_stability_panel <- function(table, column, label, user_style) {
   style <- utils::modifyList(style, user_style)
   do.call(graphics::plot, c(list(table$threshold, estimates), style))
   graphics::segments(table$threshold, lower, y1 = upper, col = "steelblue")
-  graphics::axis(side = 3, at = table$threshold, labels = table$peaks, tick = FALSE, cex.axis = 0.8)
+  top_side <- 3
+  graphics::axis(side = top_side, at = table$threshold, labels = table$peaks, tick = FALSE, cex.axis = 0.8)
   graphics::mtext("peaks", line = 2, cex = 0.8)
 }

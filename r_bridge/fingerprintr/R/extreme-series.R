@@ -4,6 +4,11 @@
 # see the gaps in the series, since no run of high values may cross one. A time crosses to Python as its clock: the
 # milliseconds since 1970 that the local clock shows, whatever the time zone.
 
+hours_per_day <- 24
+minutes_per_hour <- 60
+seconds_per_minute <- 60
+milliseconds_per_second <- 1000
+
 # Returns the column `name` of `data`, and stops if there is none.
 series_column <- function(data, name) {
   if (!names_a_column(name) || !name %in% names(data)) {
@@ -32,8 +37,10 @@ clock_milliseconds <- function(times, name) {
   }
   local_times <- as.POSIXlt(times)
   days <- as.numeric(as.Date(local_times))
-  seconds <- 86400 * days + 3600 * local_times$hour + 60 * local_times$min + local_times$sec
-  round(1000 * seconds)
+  hours <- hours_per_day * days + local_times$hour
+  minutes <- minutes_per_hour * hours + local_times$min
+  seconds <- seconds_per_minute * minutes + local_times$sec
+  round(milliseconds_per_second * seconds)
 }
 
 # Returns the date-times that `text` spells as in "2024-01-31" or "2024-01-31T09:30". Empty text is missing. Returns
@@ -41,7 +48,8 @@ clock_milliseconds <- function(times, name) {
 parsed_iso_times <- function(text) {
   text[text %in% ""] <- NA
   text <- sub("T", " ", text, fixed = TRUE)
-  if (!all(is.na(text) | grepl("^[0-9]{4}-[0-9]{2}-[0-9]{2}", text))) {
+  starts_with_date <- grepl("^[0-9]{4}-[0-9]{2}-[0-9]{2}", text)
+  if (!all(is.na(text) | starts_with_date)) {
     return(NULL)
   }
   attempt(as.POSIXlt(text, tz = "UTC"))

@@ -36,7 +36,8 @@ fp_gpd <- function(formula, data, threshold, nsim = 2000, seed = NULL, ..., shap
 # Bootstraps `.model`, which extremes_model() gives, and returns the result. `.return_levels` is a list of the user's
 # `periods`, `at` and `rows_per_year`. The dots keep R from matching the user's options in `...` to these two.
 #
-# For predict(), anova() and plot(), it remembers a list of the model's `coding` and those `return_levels`.
+# For predict(), anova() and plot(), it remembers a list of the model's `coding`, by which new rows become its
+# matrices, and those `return_levels`.
 bootstrap_extremes <- function(.model, .return_levels, nsim, seed, ...) {
   description <- c(.model$description, .return_levels["periods"])
   description$rows_per_year <- checked_number(.return_levels$rows_per_year, "rows_per_year")
@@ -62,17 +63,24 @@ fp_block_maxima <- function(data, value, time, start_month = 1, min_coverage = 0
     start_month = checked_number(start_month, "start_month"),
     min_coverage = checked_number(min_coverage, "min_coverage")
   )
-  # Each maximum is taken from the user's own row, which has its time and its value. A complex number holds such a pair,
-  # so that match() compares both exactly.
-  pair_of_each_row <- complex(real = clock, imaginary = values)
-  pair_of_each_maximum <- complex(real = reply$clock, imaginary = reply$values)
-  rows <- match(pair_of_each_maximum, pair_of_each_row)
+  rows <- rows_of_maxima(reply, clock, values)
   maxima <- data.frame(
     year = as.integer(reply$year), data[rows, c(time, value)], coverage = reply$coverage,
     row.names = NULL, check.names = FALSE
   )
   dropped <- data.frame(year = as.integer(reply$dropped), coverage = reply$dropped_coverage)
   structure(maxima, dropped = dropped)
+}
+
+# Returns for each of Python's `maxima` the first row of the series that has its time and its value. `clock` has the
+# series' times in milliseconds, and `maxima` has a `clock` and `values` of its own.
+rows_of_maxima <- function(maxima, clock, values) {
+  candidates <- which(clock %in% maxima$clock)
+  row_of_maximum <- function(i) {
+    is_same <- clock[candidates] == maxima$clock[i] & values[candidates] == maxima$values[i]
+    candidates[match(TRUE, is_same)]
+  }
+  vapply(seq_along(maxima$clock), row_of_maximum, integer(1))
 }
 
 # Fits and bootstraps a generalised Pareto distribution at each threshold. Returns a list of a `table` with a row for

@@ -4,11 +4,6 @@
 # model frame: a data frame with a column for each variable of a formula, where a variable may be an expression such as
 # log(x). `fitted_frame` is the fit's own.
 
-# Returns the expression to the right of a formula's tilde, whether or not it has a left side.
-right_side <- function(formula) {
-  formula[[length(formula)]]
-}
-
 # Returns the formula `~ expression`. A variable that the data lacks is looked for in `env`.
 one_sided_formula <- function(expression, env = baseenv()) {
   stats::as.formula(call("~", expression), env)
@@ -25,10 +20,15 @@ response_position <- function(frame) {
   attr(attr(frame, "terms"), "response")
 }
 
+# Returns a fit's `values` for its rows, such as its residuals, for only those that it used. Under na.exclude they have
+# NA for the others. c() drops the record that na.omit() keeps of those.
+of_used_rows <- function(values) {
+  c(stats::na.omit(values))
+}
+
 # Returns a list of the expressions of the variables in a terms object. Each is named as its column in a frame is.
 named_variables <- function(terms) {
-  # The attribute is a call such as list(y, log(x)), whose first element is the name `list`.
-  variables <- as.list(attr(terms, "variables"))[-1]
+  variables <- arguments_of(attr(terms, "variables")) # That attribute is a call such as list(y, log(x)).
   column_name <- function(variable) {
     if (is.name(variable)) as.character(variable) else deparse1(variable)
   }
@@ -89,7 +89,8 @@ like_fitted_column <- function(values, fitted, name) {
   }
   codes <- match_labels(values, levels(fitted))
   if (anyNA(codes)) {
-    stop(name, " has the level ", values[is.na(codes)][1], ", which the fit did not.", call. = FALSE)
+    new_levels <- values[is.na(codes)]
+    stop(name, " has the level ", new_levels[1], ", which the fit did not.", call. = FALSE)
   }
   # This makes a factor of the codes, with the fitted levels, class and any contrasts.
   attributes(codes) <- attributes(unname(fitted))
@@ -107,7 +108,8 @@ match_labels <- function(labels, known) {
   distinct_positions <- which(!duplicated(as.character(known)))
   known_values <- value_of_label(known[distinct_positions])
   label_values <- value_of_label(labels)
-  by_value <- distinct_positions[match(label_values, known_values, incomparables = NA)]
+  positions_among_distinct <- match(label_values, known_values, incomparables = NA)
+  by_value <- distinct_positions[positions_among_distinct]
   # Two pieces of text, such as "7" and "007", are different labels.
   are_both_text <- !was_number(labels) & !was_number(known[by_value])
   by_value[are_both_text] <- NA
@@ -115,7 +117,8 @@ match_labels <- function(labels, known) {
   repeated_values <- known_values[duplicated(known_values)]
   is_ambiguous <- is.na(by_text) & !is.na(by_value) & label_values %in% repeated_values
   if (any(is_ambiguous)) {
-    stop("The label ", labels[is_ambiguous][1], " could be several of the fit's. Give its exact text.", call. = FALSE)
+    ambiguous_labels <- labels[is_ambiguous]
+    stop("The label ", ambiguous_labels[1], " could be several of the fit's. Give its exact text.", call. = FALSE)
   }
   ifelse(is.na(by_text), by_value, by_text)
 }

@@ -6,7 +6,8 @@
 # Ratios this near are the same, to the fitter's tolerance.
 same_ratio <- 1e-5
 
-# A separated resample's deviance takes more than glm's 25 iterations to level off.
+# Where the predictors separate the responses, some coefficient's optimum is infinite. The deviance then takes more than
+# glm's usual 25 iterations to level off.
 iterations_to_a_limit <- 200
 
 # Tells whether `fit` is a glm that has a likelihood, but not one that Python can test. The Gamma is among those,
@@ -31,8 +32,9 @@ test_by_glm_fit <- function(fit, null, settings) {
   }
 
   null$na.action <- NULL # simulate() would give the rows that were left out as well.
-  responses <- suppressMessages(stats::simulate(null, nsim, settings$rng))
-  ratios <- vapply(responses, refitted_ratio, numeric(1), designs, fit$family, null$fitted.values, USE.NAMES = FALSE)
+  responses <- suppressMessages(stats::simulate(null, nsim, seed = settings$rng))
+  ratio_of <- function(y) refitted_ratio(y, designs, fit$family, start_means = null$fitted.values)
+  ratios <- vapply(responses, ratio_of, numeric(1), USE.NAMES = FALSE)
 
   # An AIC is -2 times the log-likelihood, plus 2 for each parameter.
   df <- fit$rank - null$rank
@@ -48,6 +50,7 @@ test_by_glm_fit <- function(fit, null, settings) {
     pvalue = p_value,
     mc_error = sqrt(p_value * (1 - p_value) / max(n_succeeded, 1)),
     chi2_pvalue = stats::pchisq(observed, df, lower.tail = FALSE),
+    # This is the p-value if none of the failed refits had a ratio as large, and if they all had.
     pvalue_range = c(n_as_large, n_as_large + n_failed) / (1 + nsim),
     null_distribution = ratios,
     refitted = rep(TRUE, nsim),

@@ -13,7 +13,8 @@
 #   refitted           Whether each resample was refitted, and not predicted.
 #   seed               The seed of the simulations.
 
-# Tests `null` against `fit`, and returns an object of class htest. ?fp_lrt describes the arguments.
+# Tests `null` against `fit`, and returns an object of class htest. ?fp_lrt describes the arguments. A model of extremes
+# has no fit in R, so its result of class fp_boot stands for it.
 fp_lrt <- function(fit, null, nsim = 2000, seed = NULL, ..., scheme = "parametric", engine = c("auto", "lme4")) {
   if (inherits(fit, "fp_boot") != inherits(null, "fp_boot")) {
     stop("fit and null must both be fits, or both be results of fp_gev() or fp_gpd().", call. = FALSE)
@@ -21,8 +22,7 @@ fp_lrt <- function(fit, null, nsim = 2000, seed = NULL, ..., scheme = "parametri
   settings <- run_settings(nsim, seed, scheme, ...)
   if (inherits(fit, "fp_boot")) {
     outcome <- call_python("test_results", tokens = c(fit$id, null$id), settings = settings)
-    # The first line of a result's account names its model.
-    return(new_htest(outcome, paste(fit$account[1], "against", null$account[1]), scheme))
+    return(new_htest(outcome, paste(account_title(fit), "against", account_title(null)), scheme))
   }
   fit <- unwrapped(fit)
   null <- unwrapped(null)
@@ -57,7 +57,7 @@ new_htest <- function(outcome, label, scheme) {
 # Returns the outcome of the test where `fit` is a mixed model. `null` need not have random effects. `settings` is what
 # run_settings() gives.
 test_mixed_fit <- function(fit, null, engine, settings) {
-  refuse_simulation(null)
+  refuse_simulation(null) # This stops only for a fit from which new clusters cannot be simulated.
   if (is_mixed_fit(null)) {
     null_model <- describe_fit(null)
   } else if (class(null)[1] %in% c("lm", "aov", "glm", "negbin")) {

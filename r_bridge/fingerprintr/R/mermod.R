@@ -21,12 +21,13 @@ mermod_assembler <- function(fit) {
     own_estimates <- c(own_estimates, size_of(stats::family(fit)))
   }
   assembled <- assemble_mermod(template, stats::model.response(fit@frame), own_estimates)
-  stopifnot(isTRUE(all.equal(telling_values(assembled), telling_values(fit), assembly_tolerance)))
+  stopifnot(isTRUE(all.equal(telling_values(assembled), telling_values(fit), tolerance = assembly_tolerance)))
   function(y, estimates) assemble_mermod(template, y, estimates)
 }
 
-# Returns a list of the values by which two merMods are compared: the fixed effects, the spherical random effects, the
-# fitted values, and two terms of the deviance (the log-determinant and the penalised sum of squares).
+# Returns a list of the values by which two merMods are compared: the fixed effects, the random effects as they are
+# before the Cholesky factor multiplies them, the fitted values, and two terms of the deviance (the log-determinant and
+# the penalised sum of squares).
 telling_values <- function(fit) {
   list(fit@beta, fit@u, stats::fitted(fit), fit@devcomp$cmp[c("ldL2", "pwrss")])
 }
@@ -43,6 +44,7 @@ telling_values <- function(fit) {
 #   takes_beta      Whether the deviance is a function of the fixed effects as well as of theta. If not, it finds them.
 #   beta_positions  Where the fixed effects are among the estimates.
 #   beta_scaling    The matrix that turns those into the coefficients of lme4's columns.
+#   size_position   Where the size is among the estimates, if they have one.
 #   random_terms    The random terms, as mkMerMod() takes them.
 mermod_template <- function(fit) {
   deviance <- lme4::getME(fit, "devfun")
@@ -50,7 +52,7 @@ mermod_template <- function(fit) {
   dims <- fit@devcomp$dims
   is_glmm <- lme4::isGLMM(fit)
   if (is_glmm) {
-    # The deviance function and mkMerMod() read these from the state.
+    # The deviance function and mkMerMod() read these from the state. nAGQ is the number of quadrature points.
     variables$nAGQ <- dims[["nAGQ"]]
     variables$compDev <- dims[["compDev"]]
     variables$baseOffset <- in_new_memory(fit@resp$offset)
@@ -64,9 +66,10 @@ mermod_template <- function(fit) {
     is_glmm = is_glmm,
     is_reml = lme4::isREML(fit),
     has_size = estimates_size(fit),
-    takes_beta = is_glmm && dims[["nAGQ"]] > 0,
+    takes_beta = searches_beta(fit),
     beta_positions = length(fit@theta) + seq_along(fit@beta),
     beta_scaling = unscaling(fit@pp$X),
+    size_position = length(fit@theta) + length(fit@beta) + 1,
     random_terms = list(flist = fit@flist, cnms = fit@cnms, Gp = fit@Gp, lower = fit@lower)
   )
 }
@@ -77,7 +80,7 @@ assemble_mermod <- function(template, y, estimates) {
   call <- fit@call
   size <- NULL
   if (template$has_size) {
-    size <- estimates[[length(estimates)]]
+    size <- estimates[[template$size_position]]
     call$family[["theta"]] <- size # glmer.nb() records its family as the call negative.binomial(theta = size).
   }
   parameters <- estimates[seq_along(fit@theta)]
@@ -103,7 +106,7 @@ assemble_mermod <- function(template, y, estimates) {
   )
   frame <- fit@frame
   frame[[response_position(frame)]] <- y
-  assembled <- lme4::mkMerMod(state, optimum, template$random_terms, frame, call, list())
+  assembled <- lme4::mkMerMod(state, optimum, template$random_terms, frame, call, lme4conv = list())
   if (template$has_size) {
     attr(assembled, "nevals") <- 1L # This is the mark by which a fit is known to have estimated its size.
   }
@@ -118,7 +121,8 @@ new_deviance_state <- function(template, y, size) {
 
   response_fields <- list(y = response_as_lme4_holds_it(y, template$is_glmm))
   if (template$is_reml) {
-    # lme4's refit() counts one degree of freedom for all the fixed effects, where lmer() counts each.
+    # This field is the number of degrees of freedom that REML takes for the fixed effects. lmer() counts each of them,
+    # but a fit that came from lme4's refit() may have 1 here.
     response_fields$REML <- n_fixed
   }
   if (!is.null(size)) {

@@ -39,8 +39,8 @@ describe_likelihood <- function(loglik, data, start, lower, upper, gradient, clu
     start = start,
     names = parameter_names,
     complete = stats::complete.cases(data),
-    lower = bound_of_each_parameter(lower, parameter_names, -Inf),
-    upper = bound_of_each_parameter(upper, parameter_names, Inf),
+    lower = bound_of_each_parameter(lower, parameter_names, default = -Inf),
+    upper = bound_of_each_parameter(upper, parameter_names, default = Inf),
     clusters = cluster_codes(row_clusters),
     levels = levels(row_clusters)
   )
@@ -55,7 +55,8 @@ describe_likelihood <- function(loglik, data, start, lower, upper, gradient, clu
 likelihood_binder <- function(loglik, gradient, data, parameter_names, cluster_name) {
   function(rows, copies) {
     drawn <- take_rows(data, rows)
-    if (!is.null(cluster_name) && copies[1] >= 0) {
+    is_resample <- copies[1] >= 0
+    if (!is.null(cluster_name) && is_resample) {
       # A cluster that is drawn twice must be two clusters to the user's function.
       drawn[[cluster_name]] <- relabelled(data[[cluster_name]], copies + 1)
     }

@@ -21,7 +21,7 @@ fp_power <- function(fit, term, nsim = 1000, seed = NULL, ..., params = NULL, cl
     "power",
     model = model,
     term = unlist(lapply(term, coefficients_of_term, fit)),
-    settings = run_settings(nsim, seed, NULL, ...), # There is no scheme to choose.
+    settings = run_settings(nsim, seed, NULL, ...), # The NULL is the scheme, of which there is no choice.
     params = checked_named_numbers(params, "params", "c(x = 0.5)"),
     test = match.arg(test),
     alpha = alpha,
@@ -58,7 +58,8 @@ coefficients_of_term <- function(label, fit) {
     }
     return(names(fit$coefficients$fixed)[positions])
   }
-  terms <- stats::terms(one_sided_formula(fixed_right_side(stats::formula(fit))))
+  fixed_side <- fixed_right_side(stats::formula(fit))
+  terms <- stats::terms(one_sided_formula(fixed_side))
   term_number <- number_of_term(label, terms)
   if (is.null(term_number)) {
     return(label)
@@ -70,7 +71,8 @@ coefficients_of_term <- function(label, fit) {
     # lme4 drops the columns that follow from the others.
     estimated <- names(lme4::fixef(fit))
   }
-  coefficient_names <- intersect(colnames(x)[attr(x, "assign") == term_number], estimated)
+  is_of_term <- attr(x, "assign") == term_number
+  coefficient_names <- intersect(colnames(x)[is_of_term], estimated)
   if (length(coefficient_names) == 0) {
     stop(label, " follows from the other terms, so it has no coefficient to test.", call. = FALSE)
   }
@@ -113,8 +115,8 @@ new_power_result <- function(reply) {
   result <- list(
     table = table,
     params = stats::setNames(reply$params, unlist(reply$names)),
-    rejected = matrix(reply$rejected > 0, nrow(table)),
-    refitted = matrix(reply$refitted > 0, nrow(table)),
+    rejected = matrix(logical_from_python(reply$rejected), nrow(table)),
+    refitted = matrix(logical_from_python(reply$refitted), nrow(table)),
     seed = reply$seed,
     account = unlist(reply$account),
     axes = unlist(reply$axes)
@@ -138,7 +140,8 @@ as.data.frame.fp_power <- function(x, ...) {
 # other columns that vary. Returns `x` invisibly.
 plot.fp_power <- function(x, ...) {
   # A grouping factor may itself be called "power", so the last column of that name is the power.
-  n_size_columns <- max(which(names(x$table) == "power")) - 1
+  power_column <- max(which(names(x$table) == "power"))
+  n_size_columns <- power_column - 1
   sizes <- x$table[seq_len(n_size_columns)]
   outcomes <- x$table[-seq_len(n_size_columns)]
   if (is.null(x$axes)) {
@@ -155,7 +158,7 @@ plot.fp_power <- function(x, ...) {
 
   style <- list(
     type = "n", ylim = c(0, 1), xlab = names(sizes)[x_column], ylab = "power, with its 95% interval",
-    main = x$account[1], font.main = 1, cex.main = 1, bty = "l"
+    main = account_title(x), font.main = 1, cex.main = 1, bty = "l"
   )
   style <- utils::modifyList(style, list(...))
   do.call(graphics::plot, c(list(x_values, outcomes$power), style))
@@ -168,7 +171,8 @@ plot.fp_power <- function(x, ...) {
     graphics::segments(x_values[rows], outcomes$lower[rows], y1 = outcomes$upper[rows], col = i)
   }
   failure_notes <- ifelse(outcomes$failed > 0, paste(outcomes$failed, "failed"), "")
-  graphics::text(x_values, outcomes$lower, failure_notes, pos = 4)
+  to_the_right <- 4
+  graphics::text(x_values, outcomes$lower, failure_notes, pos = to_the_right)
   if (length(curve_columns) > 0) {
     graphics::legend("bottomright", names(curves), col = seq_along(curves), lty = 1, bty = "n")
   }

@@ -2,11 +2,17 @@
 #
 # Python finds the intervals, but it has only the fit's matrices. So R codes the new rows: it turns them into the
 # columns of those matrices. A frame is a model frame, with a column for each variable of the formula. `fitted_frame` is
-# the fit's own, whose first column is the response. A bar is a random term such as (x | g): its effects are to the left
-# of the `|`, and its grouping is to the right.
+# the fit's own. A bar is a random term such as (x | g): its effects are to the left of the `|`, and its grouping is to
+# the right.
+#
+# The model of a recent result is remembered: either as its `fit` or, for fp_gev(), as the list `extremes`. Python knows
+# the result by a token, its `id`.
 
 # Python is given this many of the fit's own first rows, coded as the new ones are, to check that way of coding.
 n_rows_to_check_coding <- 100
+
+# Python takes this, in place of the number of a fitted row, for a level of a grouping that no fitted row has.
+no_fitted_row <- 0
 
 # Returns a data frame of `estimate`, `lower` and `upper`, with a row for each row of `newdata` or else of the fit.
 # ?predict.fp_boot describes the arguments.
@@ -109,12 +115,12 @@ described_rows <- function(fit, newdata) {
 # Returns the number of trials in each complete row of `newdata`, if the fit's response is cbind(successes, failures)
 # and newdata gives those for every such row. Otherwise it returns NULL.
 new_trials <- function(fit, fitted_frame, newdata, is_complete) {
-  if (!is.matrix(fitted_frame[[1]])) {
+  if (!is.matrix(fitted_frame[[response_column_of_frame]])) {
     return(NULL)
   }
-  left_side <- stats::formula(fit)[[2]]
+  response <- left_side(stats::formula(fit))
   # With baseenv(), a column that newdata lacks is an error, and is not taken from the user's workspace.
-  trials <- attempt(rowSums(eval(left_side, newdata, baseenv())))
+  trials <- attempt(rowSums(eval(response, newdata, baseenv())))
   trials <- trials[is_complete]
   if (anyNA(trials)) {
     return(NULL)
@@ -132,7 +138,8 @@ frame_of_newdata <- function(fitted_frame, newdata, offset) {
 
   # The terms of a clmm lack its random ones, so their variables are added here. A name in brackets, such as
   # "(weights)", is an argument of the call and no variable.
-  variable_names <- grep("^\\(", names(fitted_frame)[-1], value = TRUE, invert = TRUE)
+  column_names <- names(fitted_frame)[-response_column_of_frame]
+  variable_names <- column_names[!startsWith(column_names, "(")]
   for (name in setdiff(variable_names, names(frame))) {
     is_plain_column <- name %in% names(newdata) || name == make.names(name)
     if (is_plain_column) {
@@ -180,15 +187,14 @@ coded_rows <- function(fit, fitted_frame, frame) {
 # Codes the rows of `frame` by one `bar`. Returns a list of its effects' matrix `x` and their `names`; the text of its
 # grouping, `group`; and `like`, which fitted_row_of_level() gives.
 coded_random_term <- function(bar, fitted_frame, frame) {
-  # A bar is the call `|`(effects, grouping).
-  effects <- bar[[2]]
-  grouping <- bar[[3]]
+  effects <- left_side(bar)
+  grouping <- right_side(bar)
   columns <- coded_columns(one_sided_formula(effects), fitted_frame, frame, contrasts = NULL)
   c(columns, list(group = deparse1(grouping), like = fitted_row_of_level(grouping, fitted_frame, frame)))
 }
 
-# Returns for each row of `frame` the number of a fitted row that has the same level of `grouping`, or 0 for a new
-# level. The grouping is an expression of one or more variables, such as school:class.
+# Returns for each row of `frame` the number of a fitted row that has the same level of `grouping`, or else
+# `no_fitted_row`. The grouping is an expression of one or more variables, such as school:class.
 fitted_row_of_level <- function(grouping, fitted_frame, frame) {
   variables <- named_variables(stats::terms(one_sided_formula(grouping)))
   labels_in <- function(rows, name) {
@@ -198,9 +204,10 @@ fitted_row_of_level <- function(grouping, fitted_frame, frame) {
   keys_of <- function(rows) {
     keys <- ""
     for (name in names(variables)) {
-      keys <- paste(keys, match_labels(labels_in(rows, name), labels_in(fitted_frame, name)))
+      first_fitted_rows <- match_labels(labels_in(rows, name), labels_in(fitted_frame, name))
+      keys <- paste(keys, first_fitted_rows)
     }
     keys
   }
-  match(keys_of(frame), keys_of(fitted_frame), nomatch = 0)
+  match(keys_of(frame), keys_of(fitted_frame), nomatch = no_fitted_row)
 }

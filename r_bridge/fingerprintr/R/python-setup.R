@@ -9,6 +9,9 @@
 
 virtualenv_name <- "fingerprintr"
 
+# These commands are tried in turn. They include each release from the oldest that the package supports, newest first.
+python_commands <- c("python3", "python3.15", "python3.14", "python3.13", "python3.12", "python3.11", "python")
+
 # Installs the Python package if a `source` is given, and checks that it loads. Returns the path of the Python in use,
 # invisibly. ?fp_setup describes it for users.
 fp_setup <- function(source = NULL) {
@@ -80,7 +83,8 @@ run_python <- function(program, args, quiet = FALSE) {
   variables <- character()
   if (.Platform$OS.type == "unix") {
     # R puts the system's libraries first, where another Python's libpython may be. So this one's go before them.
-    prefix <- dirname(dirname(normalizePath(program, mustWork = FALSE)))
+    bin_folder <- dirname(normalizePath(program, mustWork = FALSE))
+    prefix <- dirname(bin_folder)
     library_path <- paste(file.path(prefix, "lib"), Sys.getenv("LD_LIBRARY_PATH"), sep = ":")
     variables <- paste0("LD_LIBRARY_PATH=", shQuote(library_path))
   }
@@ -107,8 +111,8 @@ try_to_create_virtualenv <- function() {
 # Returns the path of a suitable Python, or NULL if there is none. It looks on the PATH, and then wherever reticulate
 # knows to look.
 find_python <- function() {
-  commands <- c("python3", paste0("python3.", 15:11), "python")
-  program <- Find(is_suitable_python, unname(Sys.which(commands)))
+  programs_on_path <- unname(Sys.which(python_commands))
+  program <- Find(is_suitable_python, programs_on_path)
   if (!is.null(program)) {
     return(program)
   }
@@ -121,10 +125,12 @@ is_suitable_python <- function(program) {
   if (!nzchar(program)) {
     return(FALSE)
   }
+  # The script exits with the status 0 if all is well. Windows and macOS's frameworks always have a shared library.
   script <- paste(
     "import ensurepip, glob, os, sys, sysconfig",
     "folders = map(str, sysconfig.get_config_vars('LIBDIR', 'LIBPL'))",
-    "names = ['/libpython%d.%d*%s' % (*sys.version_info[:2], end) for end in ('.so*', '.dylib')]",
+    "stem = '/libpython%d.%d*' % sys.version_info[:2]",
+    "names = [stem + '.so*', stem + '.dylib']",
     "shared = any(glob.glob(folder + name) for folder in folders for name in names)",
     "shared = shared or os.name == 'nt' or sysconfig.get_config_var('PYTHONFRAMEWORK')",
     "sys.exit(sys.version_info < (3, 11) or not shared)",

@@ -110,6 +110,11 @@ nan_as_na <- function(x) {
   replace(x, is.nan(x), NA)
 }
 
+# Returns logical values from Python, which cross as the numbers 0 and 1.
+logical_from_python <- function(x) {
+  x > 0
+}
+
 # Makes a data frame of a list of numeric columns from Python.
 frame_from_python <- function(columns) {
   list2DF(lapply(columns, nan_as_na))

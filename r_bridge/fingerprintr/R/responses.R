@@ -8,8 +8,12 @@
 #   weights  Those rows' prior weights, which for a binomial response are the numbers of trials.
 #   dropped  The numbers of the incomplete rows that the fit left out.
 
-# Returns the description that tells how to read responses, since only a compiled model takes them. A fit of the kind
-# "refitted" may have one among the quicker ways to refit it. If it has not, this returns NULL.
+# A share times its trials may miss the whole number by a rounding error, so the product is rounded to these decimals.
+successes_digits <- 8
+
+# Returns the description that tells how to read responses, since only a compiled model takes them. That is a model for
+# which Python has code of its own. A description of the kind "refitted" is of a fit that R's own call refits, and may
+# have a compiled model among its quicker `ways`. If it has not, this returns NULL.
 compiled_description <- function(model) {
   if (identical(model$kind, "refitted")) {
     return(attempt(model$ways$compiled()))
@@ -38,8 +42,7 @@ response_matrix <- function(responses, model) {
   storage.mode(responses) <- "double"
   responses <- without_dropped_rows(responses, model)
   if (are_shares && nrow(responses) == length(model$weights)) {
-    # A share times its trials may miss the whole number by a rounding error.
-    return(round(responses * model$weights, digits = 8))
+    return(round(responses * model$weights, digits = successes_digits))
   }
   responses
 }
@@ -67,10 +70,12 @@ category_scores <- function(y, levels) {
 # first level is failure; a matrix of successes and failures; or shares, which are returned as they are.
 successes <- function(y) {
   if (is.factor(y)) {
-    return(y != levels(y)[1])
+    failure <- levels(y)[1]
+    return(y != failure)
   }
   if (is.matrix(y)) {
-    return(y[, 1])
+    successes_column <- 1
+    return(y[, successes_column])
   }
   y
 }

@@ -40,6 +40,7 @@ tidy_intervals <- function(x, conf.int = TRUE, conf.level = x$level, type = x$ty
 # Returns the chosen statistics as an object of class boot, for boot::boot.ci(). For a single statistic it has the
 # influence values `L`, which a BCa interval needs, if Python can give them.
 as_boot <- function(x, parm = seq_along(x$t0)) {
+  # A result has `probabilities` only if it went through every possible resample.
   if (!inherits(x, "fp_boot") || !is.null(x$probabilities)) {
     stop("x must be a bootstrap of random resamples, as fp_boot() returns.", call. = FALSE)
   }
@@ -54,7 +55,7 @@ as_boot <- function(x, parm = seq_along(x$t0)) {
   # boot cannot draw our resamples again, which is what "parametric" tells it. With L, it does not need to.
   converted <- list(t0 = x$t0[chosen], t = replicates, R = x$R, sim = "parametric", call = match.call())
   if (length(chosen) == 1 && is_python_loaded() && !all(is.na(replicates))) {
-    # This is NULL, and so adds no field, if the model is gone or the scheme draws no units.
+    # This is NULL, and so adds no field, if the model is gone or the scheme draws no rows or clusters.
     influence <- call_python("influence", token = x$id, name = chosen)
     converted$L <- influence[!is.na(influence)]
   }

@@ -2,6 +2,12 @@
 #
 # A replicate is the statistics of one resample. ?confint.fp_boot describes the arguments for users.
 
+# A p-value is shown to three decimals, so a smaller one than this is shown only as being smaller.
+least_shown_pvalue <- 0.001
+
+# A page of histograms has at most this many across, and as many down.
+most_panels_each_way <- 4
+
 # Prints the estimates, intervals and p-values, between the result's heading and its footnotes. Returns `x` invisibly.
 print.fp_boot <- function(x, digits = 4, ...) {
   # A result that an earlier release saved has no heading, footnotes or p-values, so it prints its summary.
@@ -27,8 +33,8 @@ summary.fp_boot <- function(object, level = object$level, type = object$type, ..
 print.summary.fp_boot <- function(x, digits = 4, ...) {
   cat(x$account, "", x$caption, sep = "\n")
   table <- x$table
-  is_rounded <- grepl("^(mc_|pred_|bias)", names(table))
-  table[is_rounded] <- signif(table[is_rounded], 2)
+  is_rounded <- names(table) %in% c("bias", "mc_lower", "mc_upper", "pred_lower", "pred_upper")
+  table[is_rounded] <- signif(table[is_rounded], digits = 2)
   print(with_pvalues_as_text(table), digits = digits, ...)
   cat("\nmc: the endpoint's Monte Carlo error. pred: an estimate of its prediction error.\n")
   if (length(failure_columns(table)) > 0) {
@@ -45,7 +51,7 @@ with_pvalues_as_text <- function(table) {
     return(table)
   }
   text <- sprintf("%.3f", p_values)
-  text[which(p_values < 0.001)] <- "<0.001"
+  text[which(p_values < least_shown_pvalue)] <- sprintf("<%.3f", least_shown_pvalue)
   text[is.na(p_values)] <- ""
   table$p_value <- text
   table
@@ -64,9 +70,8 @@ plot.fp_boot <- function(x, parm = seq_along(x$t0), level = x$level, type = x$ty
   table <- chosen_statistics(result_intervals(x, level, type, scale), parm)
   replicates <- result_on_scale(x, checked_scale(scale))$t
 
-  # A page has at most four panels each way.
-  n_columns <- min(ceiling(sqrt(nrow(table))), 4)
-  n_rows <- min(ceiling(nrow(table) / n_columns), 4)
+  n_columns <- min(ceiling(sqrt(nrow(table))), most_panels_each_way)
+  n_rows <- min(ceiling(nrow(table) / n_columns), most_panels_each_way)
   former_parameters <- graphics::par(mfrow = c(n_rows, n_columns), mar = c(2.5, 1, 2.5, 1))
   on.exit(graphics::par(former_parameters))
 
@@ -74,13 +79,13 @@ plot.fp_boot <- function(x, parm = seq_along(x$t0), level = x$level, type = x$ty
   for (name in intersect(rownames(table), can_be_drawn)) {
     draw_histogram(replicates[, name], x$probabilities, name, user_style = list(...))
     estimate_and_ends <- unlist(table[name, c("estimate", "lower", "upper")])
-    graphics::abline(v = estimate_and_ends, lty = c(1, 2, 2))
+    graphics::abline(v = estimate_and_ends, lty = c("solid", "dashed", "dashed"))
   }
   invisible(x)
 }
 
-# Draws a histogram of one statistic's replicates, `values`. They have `probabilities` under the exhaustive scheme, and
-# otherwise that is NULL. `user_style` is a list of arguments of hist(), which take the place of ours.
+# Draws a histogram of one statistic's replicates, `values`. They have `probabilities` if they come from every possible
+# resample, and otherwise that is NULL. `user_style` is a list of arguments of hist(), which take the place of ours.
 draw_histogram <- function(values, probabilities, title, user_style) {
   if (!is.null(probabilities)) {
     # hist() takes no weights, so each value is repeated in proportion to its probability.

@@ -7,7 +7,7 @@
 # ?confint.fp_boot describes the arguments for users.
 
 # Returns a matrix with a row for each chosen statistic, and the interval's two ends as its columns. `method` is
-# Python's name for `type`, and the user may give either.
+# Python's name for `type`, and the user may give either. Of several types, it takes the first.
 confint.fp_boot <- function(object, parm, level = object$level, type = object$type, scale = "variance",
                             alternative = "two.sided", n_inner = NULL, method = NULL, ...) {
   if (...length() > 0) {
@@ -26,7 +26,7 @@ confint.fp_boot <- function(object, parm, level = object$level, type = object$ty
     less = c(0, level),
     greater = c(1 - level, 1)
   )
-  colnames(ends) <- paste(signif(100 * probabilities, 6), "%")
+  colnames(ends) <- paste(signif(100 * probabilities, digits = 6), "%")
   ends
 }
 
@@ -45,8 +45,7 @@ fp_pvalues <- function(x, null = 0, type = x$type, scale = "variance", alternati
   if (is.null(reply)) {
     stop("This result no longer has its model. Bootstrap again.", call. = FALSE)
   }
-  p_values <- statistics_matrix(nan_as_na(reply$p_value), unlist(reply$term), names(x$t0))
-  p_values[1, ]
+  statistics_vector(nan_as_na(reply$p_value), unlist(reply$term), names(x$t0))
 }
 
 # Returns the null values as Python takes them: one number for all the statistics, or a named list for some.
@@ -69,7 +68,8 @@ checked_alternative <- function(alternative) {
 }
 
 # Returns a request for an interval, in Python's terms: a list of `level`, `method` (which R calls the type), `scale`,
-# `alternative` and `n_inner`. Python spells "two.sided" as "two-sided".
+# `alternative` and `n_inner`. The scale tells whether random effects have variances or standard deviations. `n_inner`
+# is the number of resamples of each resample, for a type that needs those. Python spells "two.sided" as "two-sided".
 interval_request <- function(level, type, scale = "variance", alternative = "two.sided", n_inner = NULL) {
   list(
     level = checked_level(level),

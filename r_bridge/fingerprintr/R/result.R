@@ -35,7 +35,7 @@ new_result <- function(reply, level, coefficient_names) {
     t0 = on_variance_scale$t0,
     t = on_variance_scale$t,
     R = nrow(on_variance_scale$t),
-    refitted = reply$refitted > 0,
+    refitted = logical_from_python(reply$refitted),
     status = status_labels[reply$status$codes],
     seed = reply$seed,
     level = level,
@@ -59,9 +59,15 @@ new_result <- function(reply, level, coefficient_names) {
 # which has both as plain vectors, and the statistics' `names`.
 statistics_on_scale <- function(scale, coefficient_names) {
   statistic_names <- unlist(scale$names)
-  estimates <- statistics_matrix(scale$t0, statistic_names, coefficient_names)
+  estimates <- statistics_vector(scale$t0, statistic_names, coefficient_names)
   replicates <- statistics_matrix(nan_as_na(scale$t), statistic_names, coefficient_names)
-  list(t0 = estimates[1, ], t = replicates)
+  list(t0 = estimates, t = replicates)
+}
+
+# Returns a named vector in the result's order. Python's `values` have one for each of the `statistic_names`.
+statistics_vector <- function(values, statistic_names, coefficient_names) {
+  only_row <- statistics_matrix(values, statistic_names, coefficient_names)
+  only_row[1, ]
 }
 
 # Returns a matrix with a column for each statistic, in the result's order. Python's `values` fill it column by column,
@@ -108,6 +114,11 @@ failure_columns <- function(table) {
   intersect(c("failed_lower", "failed_upper"), names(table))
 }
 
+# Returns the first line of the account of a result, or of a power analysis. That line tells what it is about.
+account_title <- function(x) {
+  x$account[1]
+}
+
 # Returns a list that has the estimates `t0` and the replicates `t` of the result `x` on a scale.
 result_on_scale <- function(x, scale) {
   if (scale == "sd") {
@@ -132,7 +143,8 @@ chosen_statistics <- function(table, parm) {
     is_known <- abs(parm) <= nrow(table)
   }
   if (!all(is_known)) {
-    stop("There is no statistic ", parm[!is_known][1], ".", call. = FALSE)
+    unknown <- parm[!is_known]
+    stop("There is no statistic ", unknown[1], ".", call. = FALSE)
   }
   table[parm, , drop = FALSE]
 }

@@ -4,8 +4,8 @@
 # give these, which ?fp_adapter documents:
 #   coefficients  a function from a fit to its named estimates
 #   groups        the names of the data's grouping columns, each within those before it
-#   frequencies   whether whole-number weights count individuals: TRUE or FALSE; NA if they may; or NULL to find out by
-#                 trial whether they may
+#   frequencies   whether whole-number weights count individuals: TRUE or FALSE; `maybe_frequencies` if they may; or
+#                 NULL to find out by trial whether they may
 #   scores        a function from the estimates to the gradient of each row's log-likelihood
 #
 # Our own methods have more. These tell how the fit was made:
@@ -31,7 +31,7 @@
 #   restart       arguments with which a refit that has failed is tried again
 #   by_row        a function from a fit to something with a value for each row, if the residuals will not do
 #   covariance    a function from a fit to its estimates' covariance
-#   unscaled      a function from a fit to a covariance that shows separation, if `covariance` does not
+#   unscaled      a function from a fit to a covariance that is huge for an infinite estimate, if `covariance` is not
 #   telling       a pattern for the warnings that mark a resample even if the original fit gives them too
 #   noise         a function from a fit to each row's `mean` and `spread`, if its response is that mean plus noise
 #
@@ -41,7 +41,11 @@
 #   equations     returns the scores, whose weighted sum is 0 at a resample's optimum
 #   fitter        returns a quick function that refits some rows, and each row's influence
 
-# Returns the adapter of a fit, without the defaults that adapter_of() adds.
+# As the field `frequencies`, this says that a fit's weights may count individuals, and its data or the user must tell.
+maybe_frequencies <- NA
+
+# Returns the adapter of a fit, without the defaults that adapter_of() adds. So does each of the methods below, whose
+# comment tells what is special about its class.
 fp_adapter <- function(fit, ...) {
   UseMethod("fp_adapter")
 }
@@ -90,7 +94,7 @@ default_own_data <- function(fit) {
 # Returns a fit's residuals, or else its fitted values, or else NULL.
 default_by_row <- function(fit) {
   values <- attempt(stats::residuals(fit))
-  if (!is.numeric(values) || !length(values)) {
+  if (!is.numeric(values) || length(values) == 0) {
     values <- attempt(stats::fitted(fit))
   }
   if (is.numeric(values)) values else NULL
@@ -108,7 +112,7 @@ default_covariance <- function(fit) {
 
 # Returns the field `frequencies` for a class whose weights may count individuals, unless the fit has ruled that out.
 frequencies_unless <- function(ruled_out) {
-  if (ruled_out) FALSE else NA
+  if (ruled_out) FALSE else maybe_frequencies
 }
 
 # A class that has no method of its own gets only the defaults.
@@ -147,7 +151,7 @@ fp_adapter.glm <- function(fit, ...) {
 fp_adapter.negbin <- function(fit, ...) {
   list(
     coefficients = function(fit) c(stats::coef(fit), theta = fit$theta),
-    frequencies = NA,
+    frequencies = maybe_frequencies,
     restart = list(start = stats::coef(fit), init.theta = fit$theta),
     compiled = function() c(compiled_regression(fit), list(renamed = list(dispersion = "theta")))
   )
@@ -169,7 +173,7 @@ fp_adapter.nls <- function(fit, ...) {
 fp_adapter.polr <- function(fit, ...) {
   list(
     coefficients = function(fit) c(stats::coef(fit), fit$zeta),
-    frequencies = NA,
+    frequencies = maybe_frequencies,
     with_errors = list(Hess = TRUE),
     restart = list(start = c(stats::coef(fit), fit$zeta)),
     compiled = function() compiled_polr(fit),
@@ -179,14 +183,14 @@ fp_adapter.polr <- function(fit, ...) {
 
 # A fit by ordinal::clm() may be Python's cumulative link model.
 fp_adapter.clm <- function(fit, ...) {
-  list(frequencies = NA, compiled = function() describe_ordered(fit))
+  list(frequencies = maybe_frequencies, compiled = function() describe_ordered(fit))
 }
 
 # A fit by pscl::zeroinfl() also has a theta if its counts are negative binomial.
 fp_adapter.zeroinfl <- function(fit, ...) {
   list(
     coefficients = function(fit) c(stats::coef(fit), theta = unname(fit$theta)),
-    frequencies = NA,
+    frequencies = maybe_frequencies,
     compiled = function() compiled_zeroinfl(fit),
     equations = function() zeroinfl_equations(fit)
   )
@@ -274,7 +278,8 @@ fp_adapter.glmmTMB <- function(fit, ...) {
     covariance = glmmtmb_covariance,
     with_errors = list(se = TRUE)
   )
-  if (!length(fit$modelInfo$reStruc$condReStruc)) {
+  random_terms <- fit$modelInfo$reStruc$condReStruc
+  if (length(random_terms) == 0) {
     adapter$compiled <- function() describe_fit(fit)
   }
   adapter

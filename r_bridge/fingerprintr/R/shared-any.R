@@ -23,6 +23,7 @@ response_schemes <- c("parametric", "semiparametric", "residual", "wild", "respo
 #   scheme    the name of the resampling scheme if it is known, or "responses" if the user gives new responses
 describe_any <- function(fit, clusters, engine, caller = globalenv(), n_jobs = 1, weights = NULL, scheme = NULL) {
   require_kind_of_weights(weights)
+  # The user may spell a scheme in several ways, such as "Semi-parametric".
   plain_scheme <- gsub("[-_ ]", "", tolower(scheme))
   request <- list(
     clusters = clusters,
@@ -85,7 +86,7 @@ describe_fit <- function(fit) {
 describe_compilable <- function(fit, request) {
   # A compiled model holds the fit's matrices, so it suits only a call that computes nothing from the whole data.
   computed <- silently(computed_parts_of_mixed(fit, request))
-  if (length(computed$recomputed_terms)) {
+  if (length(computed$recomputed_terms) > 0) {
     if (request$engine == "lme4") {
       stop(
         "engine = \"lme4\" holds the fit's matrices, but its call computes ", toString(computed$recomputed_terms),
@@ -96,15 +97,14 @@ describe_compilable <- function(fit, request) {
     }
     return(describe_refitted(fit, request))
   }
-  matrices <- tryCatch(describe_fit(fit), fp_refusal = identity)
-  if (inherits(matrices, "fp_refusal")) {
-    refusal <- matrices
+  outcome <- tryCatch(list(matrices = describe_fit(fit)), fp_refusal = function(refusal) list(refusal = refusal))
+  if (!is.null(outcome$refusal)) {
     if (request$engine == "lme4") {
-      stop(refusal)
+      stop(outcome$refusal)
     }
-    return(c(describe_refitted(fit, request), list(why = conditionMessage(refusal))))
+    return(c(describe_refitted(fit, request), list(why = conditionMessage(outcome$refusal))))
   }
-  mixed_or_refitted(fit, matrices, computed$held_terms, request)
+  mixed_or_refitted(fit, outcome$matrices, computed$held_terms, request)
 }
 
 # Returns a "mixed" description if a compiled model can draw the units that are wanted, and otherwise a "refitted" one.
@@ -123,7 +123,7 @@ mixed_or_refitted <- function(fit, matrices, held_terms, request) {
     return(describe_refitted(fit, request))
   }
   # The weights of independent rows may be frequencies, which only a "refitted" description can tell.
-  if (!length(factor_names) && !is.null(fit$call$weights)) {
+  if (length(factor_names) == 0 && !is.null(fit$call$weights)) {
     refitted <- tryCatch(describe_refitted(fit, request), fp_refusal = function(refusal) NULL)
     if (!is.null(refitted)) {
       return(refitted)

@@ -24,7 +24,7 @@ hold_arguments <- function(holder, call, skipped) {
   if (is.null(argument_names)) {
     argument_names <- character(length(call))
   }
-  for (i in setdiff(seq_along(call)[-1], skipped)) {
+  for (i in setdiff(argument_positions(call), skipped)) {
     # Assigning a list keeps an argument that is NULL, which call[[i]] <- NULL would delete.
     call[i] <- list(hold_argument(holder, call[[i]], argument_names[i]))
   }
@@ -48,7 +48,7 @@ hold_argument <- function(holder, node, name) {
   }
   if (is_setting(value) && nzchar(name)) {
     # It stays in the call, but gets a recipe in case it was computed from the data.
-    note_recipe(holder, paste0("=", name), node, "argument", argument = name)
+    note_recipe(holder, argument_key(name), node, role = "argument", argument = name)
     return(node)
   }
   if (inherits(value, "formula")) {
@@ -68,7 +68,8 @@ hold_row_values <- function(holder, name, node, value) {
   if (name %in% grouping_arguments) {
     return(hold_group(holder, node))
   }
-  column <- hold_column(holder, paste0(name, "=", deparse1(node)), value)
+  key <- paste0(name, "=", deparse1(node))
+  column <- hold_column(holder, key, value)
   # Labels are treated as strata are: if each lies within one cluster, every copy of that cluster gets new ones.
   if (is.factor(value) || is.character(value)) {
     holder$strata[[name]] <- as.character(column)
@@ -76,7 +77,7 @@ hold_row_values <- function(holder, name, node, value) {
   # A start changes no estimate, so it needs no recipe.
   if (!name %in% start_arguments) {
     expression <- if (is.language(node)) node else NULL
-    note_recipe(holder, as.character(column), expression, "other", argument = name)
+    note_recipe(holder, as.character(column), expression, role = "other", argument = name)
   }
   column
 }
@@ -107,13 +108,13 @@ with_recorded_settings <- function(call, fit, holder) {
 }
 
 # Returns the call with the contrasts that the fit recorded, if its function `fitter` takes them. The options may have
-# changed since the fit, and a factor that has been held has a new name.
+# changed since the fit, and a factor that has been held has a new name. An lme fit's call is left as it is.
 with_recorded_contrasts <- function(call, fit, fitter, holder) {
   if (!is.list(fit) || inherits(fit, "lme")) {
     return(call)
   }
   contrasts <- fit[["contrasts"]]
-  if (!length(contrasts) || !takes_contrasts(call, fit, fitter) || are_default_contrasts(contrasts, call)) {
+  if (length(contrasts) == 0 || !takes_contrasts(call, fit, fitter) || are_default_contrasts(contrasts, call)) {
     return(call)
   }
   new_names <- holder$new_names[names(contrasts)]

@@ -1,6 +1,7 @@
 # Refitting many resamples in one call from Python.
 #
 # A *refit function* takes one resample's `rows`, `copies` and `weights`, and returns its estimates (shared-refits.R).
+# `copies` tells for each row which drawn cluster it belongs to, and `weights` are the rows' new frequencies or NULL.
 # `recovered` has the table and the call that it fits (recover_table), and `reference` has the fit to the whole of that
 # table (reference_fit). An *outcome* has a refit's value or its error, and its warnings (outcome_of).
 
@@ -59,5 +60,5 @@ batch_results <- function(outcomes, reference) {
 remark_on <- function(outcome, usual_warnings) {
   messages <- unlist(c(outcome$error, outcome$warnings), use.names = FALSE)
   unusual <- messages[!messages %in% usual_warnings]
-  if (length(unusual)) unusual[1] else ""
+  if (length(unusual) > 0) unusual[1] else ""
 }

@@ -30,7 +30,7 @@ outcome_of <- function(expression) {
     },
     error = function(condition) list(error = list(conditionMessage(condition)))
   )
-  if (length(warnings)) {
+  if (length(warnings) > 0) {
     outcome$warnings <- as.list(unique(warnings))
   }
   outcome

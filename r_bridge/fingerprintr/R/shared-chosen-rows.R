@@ -10,7 +10,8 @@
 # A choice is tried on this many random halves of the units.
 n_trial_halves <- 8
 
-# Returns the `origin` of a fit (see making_of), changed as follows if its data chooses rows by the others.
+# Returns the `origin` of a fit, which has its `call`, its `formula`, and the `home` in which the call's names are
+# looked up (see making_of). It is changed as follows if its data chooses rows by the others.
 #   - If the call can be read with a `subset`, then its `call` and `home` are changed to that, and the new field
 #     `choice` has the expression that the user wrote.
 #   - Otherwise the new field `fixed_choice` has the text of the data, whose rows a resample could not choose again.
@@ -30,7 +31,8 @@ with_choice_as_subset <- function(origin) {
   chooser <- function(rows) {
     # Here the data frame's name stands for those rows alone.
     trial_data <- stats::setNames(list(frame[rows, , drop = FALSE]), frame_name)
-    attempt(rows[eval(subset_node, trial_data, home)])
+    is_kept <- attempt(eval(subset_node, trial_data, home))
+    if (is.null(is_kept)) NULL else rows[is_kept]
   }
   units <- trial_units(frame, c(origin$formula, origin$call$random))
   if (!silently(depends_on_other_rows(chooser, units))) {
@@ -83,7 +85,7 @@ trial_units <- function(data, formulas) {
 # Returns the names of the variables on the right of every | or || within the expression `node`.
 grouping_variables <- function(node) {
   if (is_bar(node)) {
-    return(all.vars(node[[3]]))
+    return(all.vars(right_side(node)))
   }
   if (!is.call(node)) {
     return(NULL)
@@ -95,7 +97,7 @@ grouping_variables <- function(node) {
 # the number of each row's unit. It draws random numbers.
 depends_on_other_rows <- function(chooser, units) {
   chosen <- chooser(seq_along(units))
-  if (!length(chosen) || length(chosen) == length(units)) {
+  if (length(chosen) == 0 || length(chosen) == length(units)) {
     return(FALSE)
   }
   chosen_when_shuffled <- chooser(rows_of_shuffled_units(units))

@@ -6,7 +6,11 @@
 # another thing in each resample.
 #
 # A *recipe* records how a column or an argument was made, and has a *role* such as "response" (note_recipe). Its *kind*
-# tells how it depends on the other rows (shared-recipe-kinds.R). These lists are passed about:
+# tells how it depends on the other rows (shared-recipe-kinds.R): "by row" if not at all, "positional" if by their
+# order, "basis" if as a spline does, "rescaled" if only by a centre or a scale, and otherwise "computed". It is "lost"
+# if it can no longer be run.
+#
+# These lists are passed about:
 #   holder     the data's columns and the recipes (new_holder)
 #   recovered  the table of the rows that the fit used, with its holder (grouped_table)
 #   units      the rows or clusters that a resample draws (drawn_units)
@@ -24,6 +28,7 @@ most_unlabelled_share <- 0.05
 #   row_units         the number of the unit of each row of the data
 # It has only the first of these if no recipe could depend on the other rows.
 computed_parts <- function(holder, units, request) {
+  # Where grouping factors are crossed, there are no units to draw.
   draws_units <- request$draws_units && is.null(units$crossed)
   if (draws_units && !is.null(holder$fixed_choice)) {
     stop_for_fixed_choice(holder$fixed_choice)
@@ -49,7 +54,8 @@ computed_parts <- function(holder, units, request) {
   }
 
   is_recomputed <- kinds == "computed" & draws_units
-  is_run <- is_recomputed | (kinds == "by row" & reads_columns_of(recipes, recipes[is_recomputed]))
+  reads_recomputed <- reads_columns_of(recipes, recipes[is_recomputed])
+  is_run <- is_recomputed | (kinds == "by row" & reads_recomputed)
   is_held <- !is_recomputed & kinds != "by row" & !is_taken_as_given(recipes, kinds, roles)
   list(
     held_terms = unique(c(holder$bases, texts[is_held])),
@@ -64,7 +70,7 @@ computed_parts <- function(holder, units, request) {
 # each recipe.
 require_none_lost <- function(kinds, roles, texts) {
   lost_texts <- texts[kinds == "lost" & roles %in% c("response", "other")]
-  if (length(lost_texts)) {
+  if (length(lost_texts) > 0) {
     stop(
       "The data from which this fit computed ", lost_texts[1], " is out of sight, so that cannot be computed for a ",
       "resample. Restore the data, or store that in a column and fit the model again.",
@@ -88,8 +94,8 @@ is_taken_as_given <- function(recipes, kinds, roles) {
   is_no_term & kinds %in% c("positional", "lost")
 }
 
-# Returns computed_parts() for a mixed model, or an empty list if its call is plainly by row. A compiled model is made
-# from the fit's matrices and needs its data only for this, so data that is gone need not be an error.
+# Returns computed_parts() for a mixed model, or an empty list if its call plainly reads each row alone. Python's own
+# model is made from the fit's matrices and needs its data only for this, so data that is gone need not be an error.
 computed_parts_of_mixed <- function(fit, request) {
   adapter <- adapter_of(fit)
   formula <- stats::formula(fit)
@@ -99,18 +105,20 @@ computed_parts_of_mixed <- function(fit, request) {
   if (are_plainly_by_row(c(formula, arguments))) {
     return(list())
   }
-  recovered <- tryCatch(grouped_table(fit, adapter, request$caller), error = identity)
-  if (!inherits(recovered, "error")) {
-    units <- drawn_units(fit, recovered, request$clusters)
-    return(computed_parts(recovered$holder, units, request))
+  outcome <- tryCatch(
+    list(recovered = grouped_table(fit, adapter, request$caller)),
+    error = function(error) list(error = error)
+  )
+  if (is.null(outcome$error)) {
+    units <- drawn_units(fit, outcome$recovered, request$clusters)
+    return(computed_parts(outcome$recovered$holder, units, request))
   }
 
   # Without the data, predictors can be held; but the response, the weights and the offset may need recomputing.
-  error <- recovered
-  response <- formula[[2]]
+  response <- left_side(formula)
   weights_and_offset <- arguments[names(arguments) %in% c("weights", "offset")]
   if (request$draws_units && !are_plainly_by_row(c(response, weights_and_offset))) {
-    stop(error)
+    stop(outcome$error)
   }
   terms <- attempt(stats::terms(fit))
   variables <- arguments_of(attr(terms, "variables")) # That attribute is a call of list().
@@ -122,8 +130,8 @@ computed_parts_of_mixed <- function(fit, request) {
 # it. They are the rows that the fit used, unless something is recomputed that also reads the rows which it left out.
 drawn_rows <- function(recovered, units, computed, adapter) {
   # A `late` fitter computes its terms from the used rows alone, but its subset still reads them all.
-  reads_used_rows_only <- adapter$late && is.null(computed$recipes[["=subset"]])
-  if (!length(computed$recipes) || reads_used_rows_only) {
+  reads_used_rows_only <- adapter$late && is.null(computed$recipes[[argument_key("subset")]])
+  if (length(computed$recipes) == 0 || reads_used_rows_only) {
     return(recovered$rows)
   }
   n_rows <- recovered$holder$n_rows

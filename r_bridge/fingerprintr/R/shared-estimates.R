@@ -6,7 +6,7 @@
 # Returns `values` as doubles that each have a name of their own. One that has none is called theta1, theta2 and so on,
 # by its position. It is an error if there are no numbers.
 as_estimates <- function(values) {
-  if (!is.numeric(values) || !length(values)) {
+  if (!is.numeric(values) || length(values) == 0) {
     stop("it has no coefficients")
   }
   labels <- names(values)

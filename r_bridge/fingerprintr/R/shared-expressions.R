@@ -2,7 +2,8 @@
 #
 # A *node* is any part of an expression: a call, a name or a constant. A call is indexed like a list, whose first entry
 # is the function and whose others are the arguments. Operators are calls too, so that in a + b, node[[1]] is `+`,
-# node[[2]] is a and node[[3]] is b. A *bar* is a call of | or ||, as in the random term (x | g).
+# node[[2]] is a and node[[3]] is b. The functions here give those positions names. A *bar* is a call of | or ||, as in
+# the random term (x | g).
 #
 # An argument may be empty, as the second index is in d[rows, ]. An empty argument can be passed to a function, but a
 # variable that has been assigned one cannot be read. So arguments are visited by lapply() or by their position, and
@@ -19,13 +20,63 @@ row_functions <- c(
 # An expression is quoted in an error message only if it has fewer characters than this.
 quoted_length_limit <- 60
 
+# Returns the node for the function that a call runs. That is mostly a name, but may be a call such as lme4::lmer, or
+# the function itself.
+called_function <- function(node) {
+  node[[1]]
+}
+
+# Returns the call `node`, changed to run the function `value`. R calls this for called_function(node) <- value.
+`called_function<-` <- function(node, value) {
+  node[[1]] <- value
+  node
+}
+
+# Returns the first argument of a call, which for brackets is what they enclose.
+first_argument <- function(node) {
+  node[[2]]
+}
+
+# Returns the call `node` with `value` as its first argument. R calls this for first_argument(node) <- value.
+`first_argument<-` <- function(node, value) {
+  node[[2]] <- value
+  node
+}
+
+# Tells whether a call of an operator has two sides, as y ~ x has and ~x has not. Its length counts the operator too.
+is_two_sided <- function(node) {
+  length(node) == 3
+}
+
+# Returns the left side of a formula, a bar or any other call of an operator that has two sides.
+left_side <- function(node) {
+  first_argument(node)
+}
+
+# Returns `node` with `value` as its left side. R calls this for left_side(node) <- value.
+`left_side<-` <- function(node, value) {
+  first_argument(node) <- value
+  node
+}
+
+# Returns the right side of a formula, a bar or any other call of an operator, whether or not it has a left side.
+right_side <- function(node) {
+  node[[length(node)]]
+}
+
+# Returns `node` with `value` as its right side. R calls this for right_side(node) <- value.
+`right_side<-` <- function(node, value) {
+  node[[length(node)]] <- value
+  node
+}
+
 # Returns the name of the function that a node calls, without any package: "ns" for splines::ns(x). It is "" for a node
 # that is no call.
 head_of <- function(node) {
   if (!is.call(node)) {
     return("")
   }
-  sub(".*::", "", deparse1(node[[1]]))
+  sub(".*::", "", deparse1(called_function(node)))
 }
 
 # Returns a call's arguments as a list of nodes.
@@ -33,14 +84,19 @@ arguments_of <- function(node) {
   as.list(node)[-1]
 }
 
+# Returns the positions of a call's arguments in the call.
+argument_positions <- function(node) {
+  seq_along(node)[-1]
+}
+
 # Tells whether a node is a bar.
 is_bar <- function(node) {
-  head_of(node) %in% c("|", "||") && length(node) == 3
+  head_of(node) %in% c("|", "||") && is_two_sided(node)
 }
 
 # Returns the call `node` with each of its arguments replaced by rewrite(argument). Empty arguments are left alone.
 rewrite_arguments <- function(node, rewrite) {
-  for (i in seq_along(node)[-1]) {
+  for (i in argument_positions(node)) {
     is_empty <- !is.call(node[[i]]) && !nzchar(deparse1(node[[i]]))
     if (!is_empty) {
       # Assigning a list keeps an argument that has become NULL, which node[[i]] <- NULL would delete.
@@ -53,7 +109,7 @@ rewrite_arguments <- function(node, rewrite) {
 # Tells whether a node calls no functions, at any depth, but those whose names are in `functions`. An object that is
 # taken from a package, as in MASS::cats, counts as a plain name.
 calls_only <- function(node, functions) {
-  if (!is.call(node) || identical(node[[1]], as.name("::"))) {
+  if (!is.call(node) || identical(called_function(node), as.name("::"))) {
     return(TRUE)
   }
   if (!head_of(node) %in% functions) {

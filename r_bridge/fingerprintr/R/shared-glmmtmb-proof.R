@@ -1,6 +1,7 @@
 # What Python needs to prove that a glmmTMB fit has the same model as its own compiled one.
 #
-# The *proof* is the fit's own criterion at its estimate and at some points nearby. shared-proof.R gives its fields.
+# The *proof* is the fit's own *criterion*, the log-likelihood that it maximised with any prior, at its estimate and at
+# some points nearby. shared-proof.R gives its fields.
 #
 # glmmTMB's parameters are of four *kinds*: "beta", "betad" and "betazi" for the fixed effects of the mean, the
 # dispersion and the zero-inflation; and "theta" for the covariances. `designs` is a list of the first three's matrices,
@@ -38,7 +39,11 @@ glmmtmb_proof <- function(fit, designs, blocks, terms) {
   # Python takes each term's Cholesky factor, and then the fixed effects kind by kind.
   fixed_positions <- unlist(lapply(names(designs), function(kind) which(kinds == kind)))
   in_pythons_form <- function(point) {
-    roots <- lapply(seq_along(blocks), function(i) glmmtmb_root(point[theta_positions[[i]]], blocks[[i]]$blockSize))
+    root_of_term <- function(i) {
+      theta <- point[theta_positions[[i]]]
+      glmmtmb_root(theta, q = blocks[[i]]$blockSize)
+    }
+    roots <- lapply(seq_along(blocks), root_of_term)
     c(unlist(roots), point[fixed_positions])
   }
   list(
@@ -74,7 +79,9 @@ glmmtmb_steps <- function(size, fit, designs, terms, theta_positions) {
     sd_positions <- positions[seq_len(ncol(z))]
     # A standard deviation grows by the share `size`, and by enough to move the predictor. Its theta is a logarithm,
     # which for a variance near 0 must then move far.
-    growth <- size + mean_size / sqrt(colMeans(z^2)) / exp(estimate[sd_positions])
+    effect_sizes <- sqrt(colMeans(z^2))
+    sds <- exp(estimate[sd_positions])
+    growth <- size + mean_size / effect_sizes / sds
     steps[sd_positions] <- log1p(growth)
     steps[setdiff(positions, sd_positions)] <- correlation_step_ratio * size
   }
@@ -90,7 +97,8 @@ glmmtmb_long_steps <- function(fit, steps_of_size) {
   }
   # Each column moves one parameter by its standard error, and the others as they covary with it. Along it, a penalty
   # changes by as much as it moves that estimate, in standard errors.
-  unit_steps <- unname(sweep(covariance, 2, sqrt(diag(covariance)), "/"))
+  standard_errors <- sqrt(diag(covariance))
+  unit_steps <- unname(sweep(covariance, 2, standard_errors, "/"))
   shares_of_longest <- abs(unit_steps) / steps_of_size(glmmtmb_longest_step)
   most_errors <- 1 / apply(shares_of_longest, 2, max)
   sweep(unit_steps, 2, pmin(glmmtmb_long_step_errors, most_errors), "*")
@@ -134,12 +142,14 @@ is_glmmtmb_peaked <- function(fit, designs) {
   if (!is_usable_covariance(covariance)) {
     return(FALSE)
   }
-  # This is the standard error of the fixed part of one linear predictor, in each row.
+  # This is the standard error of the fixed part of one linear predictor, in each row: sqrt(x' V x) for the row x of
+  # its matrix, where V is the covariance of its fixed effects.
   predictor_errors <- function(kind) {
     x <- designs[[kind]]
     is_of_kind <- parameter_kinds(fit) == kind
     sqrt(rowSums((x %*% covariance[is_of_kind, is_of_kind, drop = FALSE]) * x))
   }
   errors <- attempt(unlist(lapply(names(designs), predictor_errors)))
-  isTRUE(all(errors < largest_peaked_error))
+  # A standard error is NaN where rounding has made its variance negative.
+  !anyNA(errors) && all(errors < largest_peaked_error)
 }

@@ -30,7 +30,7 @@ describe_glmmtmb <- function(fit) {
   )
   trials <- NULL
   response <- list(y = data$yobs, weights = data$weights)
-  if (length(data$size)) {
+  if (length(data$size) > 0) {
     # glmmTMB has the numbers of successes. Python, like lme4, takes their shares, weighted by the trials.
     trials <- data$size
     response <- list(y = data$yobs / pmax(trials, 1), weights = data$weights * trials)
@@ -57,13 +57,14 @@ glmmtmb_designs <- function(fit) {
   # A matrix that is sparse is kept under its name with an S added.
   design_named <- function(name) {
     sparse <- data[[paste0(name, "S")]]
-    if (length(sparse)) as.matrix(sparse) else as.matrix(data[[name]])
+    if (length(sparse) > 0) as.matrix(sparse) else as.matrix(data[[name]])
   }
   dispersion_name <- intersect(c("Xd", "Xdisp"), names(data)) # Later releases say "disp" for "d".
   designs <- list(beta = design_named("X"), betad = design_named(dispersion_name), betazi = design_named("Xzi"))
   # A family that has no dispersion may have a matrix for it all the same.
   if (!"betad" %in% parameter_kinds(fit) && fit$modelInfo$family$family %in% c("binomial", "poisson")) {
-    designs$betad <- designs$betad[, 0, drop = FALSE]
+    no_columns <- integer()
+    designs$betad <- designs$betad[, no_columns, drop = FALSE]
   }
   designs
 }
@@ -88,19 +89,20 @@ require_compilable_glmmtmb <- function(fit, designs, blocks) {
   refuse <- function(...) refuse_fit("This fit from glmmTMB is not compiled, since ", ..., ".")
   data <- fit$obj$env$data
   other_structures <- setdiff(vapply(blocks, block_structure, character(1)), c("us", "diag"))
-  if (length(other_structures)) {
+  if (length(other_structures) > 0) {
     refuse("its covariance has the structure ", other_structures[1])
   }
   if (isTRUE(fit$modelInfo$REML)) {
     refuse("it is by REML")
   }
-  if (length(fit$modelInfo$reStruc$ziReStruc) || length(fit$modelInfo$reStruc$dispReStruc)) {
+  if (length(fit$modelInfo$reStruc$ziReStruc) > 0 || length(fit$modelInfo$reStruc$dispReStruc) > 0) {
     refuse("its zero-inflation or dispersion has random effects")
   }
-  if (any(unlist(data[c("zioffset", "doffset", "dispoffset")]) != 0)) {
+  further_offsets <- unlist(data[c("zioffset", "doffset", "dispoffset")])
+  if (any(further_offsets != 0)) {
     refuse("its zero-inflation or dispersion has an offset")
   }
-  if (fit$modelInfo$family$family == "gaussian" && (!length(blocks) || any(data$weights != 1))) {
+  if (fit$modelInfo$family$family == "gaussian" && (length(blocks) == 0 || any(data$weights != 1))) {
     refuse("it is Gaussian, and has weights or no random effect")
   }
   n_in_model <- c(vapply(designs, ncol, integer(1)), theta = sum(theta_counts(blocks)))
@@ -134,7 +136,7 @@ with_diagonal_terms_split <- function(terms, blocks) {
 glmmtmb_further_predictors <- function(designs) {
   matrices <- list(log_dispersion = designs$betad, zi = designs$betazi)
   matrices <- Filter(function(x) ncol(x) > 0, matrices)
-  if (!length(matrices)) {
+  if (length(matrices) == 0) {
     return(NULL)
   }
   lapply(matrices, described_predictor)
@@ -176,7 +178,7 @@ glmmtmb_random_estimates <- function(fit, covariances, predictor, suffix) {
 # Returns the estimates of a fit's dispersion, whose predictor has these fixed `coefficients`. One that is the same for
 # all rows is given on its own scale, as "sigma" or "dispersion".
 glmmtmb_dispersion <- function(fit, coefficients) {
-  is_constant <- identical(names(coefficients), "(Intercept)") && !length(fit$modelInfo$reStruc$dispReStruc)
+  is_constant <- identical(names(coefficients), "(Intercept)") && length(fit$modelInfo$reStruc$dispReStruc) == 0
   if (!is_constant) {
     return(with_name_prefix(coefficients, "disp_"))
   }
@@ -186,7 +188,7 @@ glmmtmb_dispersion <- function(fit, coefficients) {
 
 # Returns `values` with `prefix` before each name, or NULL if there are none.
 with_name_prefix <- function(values, prefix) {
-  if (!length(values)) {
+  if (length(values) == 0) {
     return(NULL)
   }
   stats::setNames(values, paste0(prefix, names(values)))

@@ -23,7 +23,8 @@ has_known_groupings <- function(fit) {
 
 # Returns the `units` of a fit whose groupings may not all be known, after a search for columns of labels.
 #   - If clusters are drawn, any such column that lies within them is added to those that a resample relabels.
-#   - If rows are drawn, any such column shows that they are not independent, and it stops.
+#   - If rows are drawn, any such column shows that they are not independent, and it stops. A fit whose known
+#     groupings are `crossed` has nothing to draw in any case, and is let through.
 proven_units <- function(units, adapter, recovered, reference) {
   table <- recovered$table
   candidates <- possible_label_columns(recovered, reference)
@@ -38,7 +39,7 @@ proven_units <- function(units, adapter, recovered, reference) {
     n_levels >= fewest_clusters && n_levels < nrow(table)
   }
   groupings <- proven_label_columns(Filter(could_be_clusters, candidates), adapter, recovered, reference)
-  if (length(groupings) && is.null(units$crossed)) {
+  if (length(groupings) > 0 && is.null(units$crossed)) {
     name <- users_name_for(recovered$holder, groupings[1])
     stop(
       "This fit groups its rows by ", name, ", in a way that is not known for its class. To draw those groups, give ",
@@ -68,7 +69,7 @@ possible_label_columns <- function(recovered, reference) {
 
 # Returns those of the `candidates`, which are names of columns, that the fit reads, and only as labels.
 proven_label_columns <- function(candidates, adapter, recovered, reference) {
-  if (!length(candidates)) {
+  if (length(candidates) == 0) {
     return(character())
   }
   shuffled_rows <- silently(sample.int(nrow(recovered$table)))
@@ -89,7 +90,8 @@ is_unmoved_by <- function(change, column_names, adapter, recovered, reference) {
   on.exit(expose_table(recovered, recovered$table))
   table <- recovered$table
   table[column_names] <- lapply(table[column_names], change)
-  refit <- attempt(silently(fit_and_estimates(fit_table(recovered, table), adapter)))
+  fit_changed_table <- function() fit_and_estimates(fit_table(recovered, table), adapter)
+  refit <- attempt(silently(fit_changed_table()))
   if (is.null(refit)) {
     return(FALSE)
   }

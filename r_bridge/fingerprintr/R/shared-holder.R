@@ -109,8 +109,24 @@ hold_with_recipe <- function(holder, node, value, role) {
   column
 }
 
+# Returns the name under which the holder keeps the recipe for an argument of the call. The "=" keeps it apart from the
+# recipe for a column of the same name.
+argument_key <- function(argument_name) {
+  paste0("=", argument_name)
+}
+
+# Returns the name of the argument that has each of these `keys`. It undoes argument_key().
+argument_of_key <- function(keys) {
+  sub("^=", "", keys)
+}
+
+# Tells whether a recipe makes an argument of the call, and not a column.
+makes_argument <- function(recipe) {
+  recipe$role %in% c("argument", "subset")
+}
+
 # Adds a recipe to the holder. `name` is that of the column which it makes; or for an argument of the call that is no
-# column, "=" and then the argument's name. The recipe is a list of:
+# column, its argument_key(). The recipe is a list of:
 #   node   the expression that computes it
 #   role   "response"; "predictor"; "other", for a column such as weights or an offset; "summary", for one number that
 #          is repeated in each row; "subset", for a choice of rows; or "argument", for a setting such as a family

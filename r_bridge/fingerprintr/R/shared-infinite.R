@@ -65,6 +65,7 @@ limits_by_call <- function(adapter, recovered, reference, design) {
     is_flat <- errors > least_error_growth * expected_errors & abs(moves) < most_error_share * errors
     has_no_error <- is.na(errors) | errors < lost_error_share * original_errors
     is_singular <- has_no_error & abs(moves) > singular_error_move * expected_errors
+    # A comparison with a missing estimate or standard error is NA, and which() leaves those out.
     infinite <- which(is_far & (is_flat | is_singular))
     estimates[infinite] <- Inf * sign(moves[infinite])
     estimates
@@ -109,7 +110,8 @@ design_errors <- function(design, coefficient_names) {
   independent <- seq_len(decomposition$rank)
   independent_names <- colnames(design)[decomposition$pivot[independent]]
   root <- qr.R(decomposition)[independent, independent, drop = FALSE]
-  errors <- sqrt(diag(chol2inv(root)))
+  covariance <- chol2inv(root) # This is the inverse of X'X, where X is the independent columns.
+  errors <- sqrt(diag(covariance))
   errors[match(coefficient_names, independent_names)]
 }
 
@@ -133,13 +135,17 @@ errors_by_call <- function(adapter, recovered, fit, table, arguments = list()) {
   if (!is.null(adapter$unscaled)) {
     adapter$covariance <- adapter$unscaled
   }
-  attempt(sqrt(diag(covariance_by_call(adapter, recovered, fit, table, arguments))))
+  covariance <- attempt(covariance_by_call(adapter, recovered, fit, table, arguments))
+  if (is.null(covariance)) {
+    return(NULL)
+  }
+  attempt(sqrt(diag(covariance)))
 }
 
 # Returns the covariance of the estimates of the `fit` to a `table`. The table is fitted again if refits of this class
 # spare themselves that work.
 covariance_by_call <- function(adapter, recovered, fit, table, arguments = list()) {
-  if (length(adapter$with_errors)) {
+  if (length(adapter$with_errors) > 0) {
     fit <- fit_or_restart(adapter, recovered, table, c(arguments, adapter$with_errors))
   }
   adapter$covariance(fit)

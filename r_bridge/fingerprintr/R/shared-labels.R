@@ -63,7 +63,8 @@ other_labels <- function(column) {
     evens_then_odds <- c(seq(2, n_groups, by = 2), seq(1, n_groups, by = 2))
     numbers <- evens_then_odds[ranks]
   } else {
-    numbers <- 2 * (3 - ranks) # The ranks 1 and 2 become 4 and 2.
+    reversed_and_further_apart <- c(4, 2)
+    numbers <- reversed_and_further_apart[ranks]
   }
   if (is.factor(column)) {
     numbers <- match(numbers, sort(unique(numbers)))

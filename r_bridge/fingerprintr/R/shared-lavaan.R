@@ -16,6 +16,12 @@ lavaan_dropped_arguments <- c("constraints", "group.equal", "group.partial", "gr
 # is the free mean of an observed variable in a model that has no intercepts.
 path_kinds <- c("=~" = 1, "~" = 1, "~~" = 2, "~1" = 3, mean = 4)
 
+# A *place* is a parameter's position in a vector. This one stands for none, as it does in lavaan's column `free`.
+no_place <- 0
+
+# An intercept leads from no variable. Python keeps the intercepts in the first column of a matrix, which is its source.
+intercept_source <- 1
+
 # Returns the adapter of a lavaan fit: the list by which it tells how it can be refitted to a resample.
 # shared-adapters.R explains the fields.
 lavaan_adapter <- function(fit) {
@@ -54,7 +60,7 @@ lavaan_refitting_call <- function(fit) {
   call$se <- "none"
   call$test <- "none"
   call$baseline <- FALSE
-  if (length(fit@Data@group)) {
+  if (length(fit@Data@group) > 0) {
     # Without their labels, the groups would be numbered as they come in each resample.
     call$group <- fit@Data@group
     call$group.label <- fit@Data@group.label
@@ -85,11 +91,12 @@ lavaan_data <- function(fit) {
   data <- fit@Data
   frame_of_group <- function(group) stats::setNames(as.data.frame(data@X[[group]]), data@ov.names[[group]])
   stacked <- do.call(rbind, lapply(seq_along(data@X), frame_of_group))
-  if (length(data@group)) {
+  if (length(data@group) > 0) {
     stacked[[data@group]] <- rep(data@group.label, lengths(data@case.idx))
   }
   data_rows <- unlist(data@case.idx)
-  take_rows(stacked, match(seq_len(max(data_rows)), data_rows))
+  positions_in_stack <- match(seq_len(max(data_rows)), data_rows)
+  take_rows(stacked, positions_in_stack)
 }
 
 # Describes a fit's paths, from which Python computes its scores. It raises an error, whose message tells the user why,
@@ -100,13 +107,14 @@ lavaan_data <- function(fit) {
 #   at        theta at the fit's optimum
 #   groups    each group's data and paths (path_group)
 #   report    a function from theta to the estimates, as lavaan_coefficients() has them
-#   reported  for each entry of theta, its first position among those estimates, or 0
+#   reported  for each entry of theta, its first position among those estimates, or `no_place`
 lavaan_equations <- function(fit) {
   require_normal_rows(fit@Options, fit@Data)
   data <- fit@Data
   table <- lavaan::parTable(fit)
   places <- places_in_theta(table)
-  first_paths <- match(seq_len(max(places, 0)), places)
+  n_distinct <- max(places, no_place)
+  first_paths <- match(seq_len(n_distinct), places)
   at <- table$est[first_paths]
   used_data_rows <- sort(unlist(data@case.idx))
   groups <- list()
@@ -131,7 +139,8 @@ lavaan_equations <- function(fit) {
     free <- theta[free_places]
     if (has_definitions) c(free, fit@Model@def.function(free)) else free
   }
-  list(at = unname(at), groups = groups, report = report, reported = match(seq_along(at), free_places, nomatch = 0))
+  reported <- match(seq_along(at), free_places, nomatch = no_place)
+  list(at = unname(at), groups = groups, report = report, reported = reported)
 }
 
 # Raises an error unless a fit, which has these `options` and this `data`, is by plain maximum likelihood for
@@ -143,7 +152,7 @@ require_normal_rows <- function(options, data) {
     !options$conditional.x,
     options$missing != "two.stage",
     data@nlevels == 1,
-    !length(data@sampling.weights)
+    length(data@sampling.weights) == 0
   )
   if (!all(conditions)) {
     stop("it is not by maximum likelihood for independent normal rows")
@@ -156,10 +165,10 @@ require_normal_rows <- function(options, data) {
   }
 }
 
-# Returns for each row of a parameter `table` its position among the distinct free parameters, or 0 if it is not free.
+# Returns for each row of a parameter `table` its position among the distinct free parameters, or else `no_place`.
 # Parameters that are constrained to be equal share a position. It raises an error for any other kind of constraint.
 places_in_theta <- function(table) {
-  is_free <- table$free > 0
+  is_free <- table$free != no_place
   bounds <- c(table$lower[is_free], table$upper[is_free])
   if (any(table$op %in% c("<", ">", "<~", "|", "~*~")) || any(is.finite(bounds))) {
     stop("it has inequalities, composites or thresholds")
@@ -168,26 +177,30 @@ places_in_theta <- function(table) {
   for (i in which(table$op == "==")) {
     left_place <- places[row_labelled(table, table$lhs[i])]
     right_place <- places[row_labelled(table, table$rhs[i])]
-    if (!isTRUE(left_place > 0 && right_place > 0)) {
+    # A place is NA if that side is an expression, and no parameter's label.
+    both_places <- c(left_place, right_place)
+    if (anyNA(both_places) || any(both_places == no_place)) {
       stop("it has a constraint that is no plain equality")
     }
     places[places == right_place] <- left_place
   }
   # This closes the gaps that the shared positions have left.
-  match(places, unique(places[places > 0]), nomatch = 0)
+  distinct_places <- unique(places[places != no_place])
+  match(places, distinct_places, nomatch = no_place)
 }
 
 # Returns the first row of a parameter table that has this label, either lavaan's own or the user's; or NA.
 row_labelled <- function(table, label) {
-  which(table$plabel == label | table$label == label)[1]
+  has_label <- table$plabel == label | table$label == label
+  match(TRUE, has_label)
 }
 
 # Returns one group as Python's Group takes it. The variables are numbered with the observed ones first. The fields are:
 #   rows              the positions of the group's rows among all those that the fit used
 #   y                 a matrix of those rows by the observed variables
 #   kinds             each path's kind, from path_kinds
-#   targets, sources  the numbers of the variables to which and from which it leads. An intercept's source is 1
-#   places            its position in theta, or 0 if it is fixed
+#   targets, sources  the numbers of the variables to which and from which it leads
+#   places            its position in theta, or `no_place` if it is fixed
 #   values            its estimate, or the value at which it is fixed
 path_group <- function(paths, y, observed_names, rows) {
   variable_names <- unique(c(observed_names, paths$lhs, setdiff(paths$rhs, "")))
@@ -200,7 +213,7 @@ path_group <- function(paths, y, observed_names, rows) {
     y = y,
     kinds = path_kinds[paths$op],
     targets = match(target_names, variable_names),
-    sources = match(source_names, variable_names, nomatch = 1),
+    sources = match(source_names, variable_names, nomatch = intercept_source),
     places = paths$place,
     values = paths$est
   )

@@ -11,6 +11,8 @@
 most_mode_iterations <- 300L
 # It stops at this tolerance. At lme4's own, the deviance is too rough for finite differences.
 evaluator_mode_tolerance <- 1e-13
+# The methods of `pp` take the share of the last step towards the modes that is to be applied. This asks for all of it.
+whole_step <- 1
 
 # Returns a function that builds an evaluator for a model of this `family`, which is NULL for a linear model. That
 # function takes a list from Python, in which matrices are flattened column by column:
@@ -80,7 +82,8 @@ linear_evaluator <- function(frame, x, random, reml) {
   }
 }
 
-# Returns the evaluator of a generalised model. Its arguments are:
+# Returns the evaluator of a generalised model with `n_agq` quadrature points. As in lme4, 0 points means that beta is
+# found together with the modes. The evaluator's arguments are:
 #   parameters  theta and then beta, or theta alone if `n_agq` is 0
 #   y           a new response, or NULL to keep the last
 #   other_rows  for this call only, each row's `offset`, `weights` and the linear predictor to `start` from; or NULL
@@ -143,8 +146,12 @@ set_glmer_rows <- function(state, rows) {
 #   beta    the fixed effects
 predictor_terms_of <- function(predictor) {
   cholesky <- predictor$L()
-  # The 1 asks for the values after the whole of the last step towards the modes.
-  list(pivots = cholesky_pivots(cholesky), order = cholesky@perm, u = predictor$u(1), beta = predictor$beta(1))
+  list(
+    pivots = cholesky_pivots(cholesky),
+    order = cholesky@perm,
+    u = predictor$u(whole_step),
+    beta = predictor$beta(whole_step)
+  )
 }
 
 # Returns the squared diagonal of L, from one of Matrix's sparse Cholesky factorisations LL'.
@@ -154,9 +161,11 @@ cholesky_pivots <- function(cholesky) {
   }
   # This kind can be read without being converted. Its values, @x, are stored column by column with the diagonal first,
   # and @p has where each column starts, counted from 0, and then where the last one ends.
-  column_starts <- cholesky@p[-length(cholesky@p)] + 1
+  n_columns <- length(cholesky@p) - 1
+  column_starts <- cholesky@p[seq_len(n_columns)] + 1
   diagonal <- cholesky@x[column_starts]
   # It may be stored as LDL', and then the diagonal is that of D, which is squared already.
-  is_ldl <- cholesky@type[2] == 0
+  is_ll_position <- 2 # This entry of @type is CHOLMOD's flag is_ll.
+  is_ldl <- cholesky@type[is_ll_position] == 0
   if (is_ldl) diagonal else diagonal^2
 }

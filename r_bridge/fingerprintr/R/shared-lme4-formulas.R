@@ -50,7 +50,7 @@ as_family <- function(family, link) {
 # Turns text into a formula whose environment is the global one.
 read_formula <- function(text) {
   parsed <- str2lang(text)
-  if (!is.call(parsed) || !identical(parsed[[1]], as.name("~"))) {
+  if (!is.call(parsed) || !identical(called_function(parsed), as.name("~"))) {
     stop("A formula must be written as 'y ~ x'.")
   }
   stats::as.formula(parsed, globalenv())
@@ -67,7 +67,8 @@ formula_variables <- function(text) {
   known_names <- Filter(is_known, variable_names)
   require_package("lme4")
   find_bars <- formula_function("findbars")
-  # Each bar is a call such as x | g, whose third entry is its right side.
-  group_names <- unlist(lapply(find_bars(formula), function(bar) all.vars(bar[[3]])))
+  # A bar is a random term such as x | g, whose right side is its grouping factor.
+  grouping_factors <- lapply(find_bars(formula), right_side)
+  group_names <- unlist(lapply(grouping_factors, all.vars))
   list(names = as.list(variable_names), known = as.list(known_names), groups = as.list(group_names))
 }

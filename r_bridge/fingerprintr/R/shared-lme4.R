@@ -50,7 +50,7 @@ describe_mermod <- function(fit) {
 # Refuses a model whose formula gives some random term's covariance a structure.
 require_unstructured_formula <- function(formula) {
   terms <- structured_terms(formula)
-  if (length(terms)) {
+  if (length(terms) > 0) {
     refuse_structured(terms[1])
   }
 }
@@ -58,8 +58,9 @@ require_unstructured_formula <- function(formula) {
 # Refuses a model whose theta does not have a whole triangle for each term. That shows a structure which the formula
 # does not.
 require_unstructured_theta <- function(cnms, theta) {
-  q <- lengths(cnms)
-  if (sum(q * (q + 1) / 2) != length(theta)) {
+  n_effects <- lengths(cnms)
+  triangle_sizes <- n_effects * (n_effects + 1) / 2
+  if (sum(triangle_sizes) != length(theta)) {
     refuse_structured("the random effects")
   }
 }
@@ -77,11 +78,11 @@ structured_terms <- function(node) {
   if (!is.call(node)) {
     return(NULL)
   }
-  function_name <- deparse1(node[[1]])
+  function_name <- deparse1(called_function(node))
   if (function_name %in% c("~", "+", "-", "(")) {
     return(unlist(lapply(arguments_of(node), structured_terms)))
   }
-  if (function_name %in% lme4_structures && length(node) > 1 && is_bar(node[[2]])) {
+  if (function_name %in% lme4_structures && length(node) > 1 && is_bar(first_argument(node))) {
     return(deparse1(node))
   }
   NULL
@@ -93,7 +94,7 @@ mermod_adapter <- function(fit) {
   adapter <- list(coefficients = mermod_coefficients, bars = TRUE)
   if (estimates_size(fit)) {
     call <- stats::getCall(fit)
-    call[[1]] <- quote(lme4::glmer.nb)
+    called_function(call) <- quote(lme4::glmer.nb)
     call$family <- NULL
     adapter$call <- call
   }
@@ -112,7 +113,8 @@ mermod_coefficients <- function(fit) {
     is_diagonal <- inherits(psi, "vcmat_diag")
     estimates <- c(estimates, covariance_estimates(psi, names(fit@cnms)[i], correlated = !is_diagonal))
   }
-  if (fit@devcomp$dims[["useSc"]]) {
+  has_sigma <- as.logical(fit@devcomp$dims[["useSc"]])
+  if (has_sigma) {
     estimates <- c(estimates, sigma = stats::sigma(fit))
   }
   if (estimates_size(fit)) {
@@ -131,7 +133,7 @@ within_limits <- function(fit) {
   }
   random <- lme4::getME(unshared(fit), c("Zt", "theta", "Lambdat", "Lind", "flist", "cnms", "Gp"))
   random <- c(random, list(lower = fit@lower), attributes(fit)[c("upper", "reCovs")])
-  # These may hold the NaN.
+  # These two may hold the NaN. Any finite value will do, since each call of the deviance function sets them.
   random$theta[] <- 1
   random$Lambdat@x[] <- 1
 
@@ -142,7 +144,7 @@ within_limits <- function(fit) {
   lower <- ifelse(is_correlation, random$lower + correlation_margin, random$lower)
   upper <- random$upper - correlation_margin
 
-  deviance <- lme4::mkLmerDevfun(unshared(fit@frame), fit@pp$X, random, lme4::isREML(fit), start)
+  deviance <- lme4::mkLmerDevfun(unshared(fit@frame), fit@pp$X, random, REML = lme4::isREML(fit), start = start)
   search <- stats::nlminb(start, deviance, lower = lower, upper = upper)
   # This last call leaves the deviance function's environment at the optimum, and mkMerMod() reads the fit from there.
   least_deviance <- deviance(search$par)
@@ -197,7 +199,8 @@ unscaling <- function(x) {
   centres <- attr(x, "scaled:center")
   is_intercept <- colnames(x) == "(Intercept)"
   if (is.null(names(scales))) {
-    scaled_columns <- which(!is_intercept)[seq_along(scales)]
+    other_columns <- which(!is_intercept)
+    scaled_columns <- other_columns[seq_along(scales)]
   } else {
     scaled_columns <- match(names(scales), colnames(x))
   }

@@ -10,6 +10,9 @@
 # These functions make a smooth in a formula.
 smooth_makers <- c("s", "te", "ti", "t2")
 
+# The name of a held basis starts with this, and so do the names that a refit gives its coefficients.
+basis_prefix <- "basis."
+
 # Returns the adapter of a gam. It holds the smooths if it can. Otherwise, and in the `plainer` adapter that is used if
 # holding them does not give the same fit, they are `rebuilt` in each resample and their coefficients get no intervals.
 gam_adapter <- function(fit) {
@@ -21,7 +24,7 @@ gam_adapter <- function(fit) {
     frequencies = frequencies_unless(fit$scale.estimated)
   )
   rebuilding_adapter <- c(adapter, list(rebuilt = smooth_makers))
-  has_one_formula <- inherits(fit$formula, "formula") # A model with several predictors has a list of them.
+  has_one_formula <- inherits(fit$formula, "formula") # One with several linear predictors has a list of them.
   if (length(random_smooths) == length(fit$smooth) || !has_one_formula) {
     return(rebuilding_adapter)
   }
@@ -53,7 +56,7 @@ gam_coefficients <- function(fit) {
   coefficients <- stats::coef(fit)
   random_columns <- unlist(lapply(Filter(is_random_smooth, fit$smooth), smooth_columns))
   coefficients <- coefficients[!seq_along(coefficients) %in% random_columns]
-  is_of_basis <- startsWith(names(coefficients), "basis.")
+  is_of_basis <- startsWith(names(coefficients), basis_prefix)
   c(coefficients[!is_of_basis], coefficients[is_of_basis])
 }
 
@@ -63,22 +66,22 @@ gam_coefficients <- function(fit) {
 with_held_smooths <- function(fit, call, holder, rows) {
   design <- stats::model.matrix(fit)
   design_rows <- match(seq_len(holder$n_rows), rows)
-  right_side <- without_fixed_smooths(call$formula[[3]])
+  predictors <- without_held_smooths(right_side(call$formula))
   smooths <- Filter(Negate(is_random_smooth), fit$smooth)
   penalties <- list()
   for (i in seq_along(smooths)) {
     smooth <- smooths[[i]]
-    name <- paste0("basis.", i, ".")
+    name <- paste0(basis_prefix, i, ".")
     holder$columns[[name]] <- design[design_rows, smooth_columns(smooth), drop = FALSE]
     holder$bases <- c(holder$bases, smooth$label)
     penalty <- smooth_penalty(smooth)
-    if (length(penalty)) {
+    if (length(penalty) > 0) {
       penalties[[name]] <- penalty
     }
-    right_side <- base::call("+", right_side, as.name(name))
+    predictors <- base::call("+", predictors, as.name(name))
   }
   holder$rebuilt <- character()
-  call$formula[[3]] <- right_side
+  right_side(call$formula) <- predictors
   call$paraPen <- penalties
   call$knots <- NULL
   call
@@ -90,7 +93,7 @@ smooth_penalty <- function(smooth) {
   if (isTRUE(smooth$fixed)) {
     return(NULL)
   }
-  if (!length(smooth$sp)) {
+  if (length(smooth$sp) == 0) {
     return(smooth$S)
   }
   c(smooth$S, list(sp = smooth$sp))
@@ -98,13 +101,14 @@ smooth_penalty <- function(smooth) {
 
 # Returns `node`, the right side of a formula or a part of it, with NULL in place of each smooth that is not random. A
 # formula ignores a term that is NULL.
-without_fixed_smooths <- function(node) {
-  if (head_of(node) %in% c("+", "-") && length(node) == 3) {
-    return(rewrite_arguments(node, without_fixed_smooths))
+without_held_smooths <- function(node) {
+  if (head_of(node) %in% c("+", "-") && is_two_sided(node)) {
+    return(rewrite_arguments(node, without_held_smooths))
   }
   if (!head_of(node) %in% smooth_makers) {
     return(node)
   }
   basis_types <- attempt(eval(node$bs))
-  if (any(c("re", "fs") %in% basis_types)) node else NULL
+  is_random <- any(c("re", "fs") %in% basis_types)
+  if (is_random) node else NULL
 }

@@ -60,7 +60,7 @@ variance_parameters <- function(structure, original) {
     sigma_ratios <- vapply(readings, function(reading) reading$sigma_ratio, numeric(1))
     return(list(values = unlist(values), sigma_ratio = prod(sigma_ratios)))
   }
-  if (!length(structure)) {
+  if (length(structure) == 0) {
     return(list(values = NULL, sigma_ratio = 1))
   }
   if (!inherits(structure, "varIdent")) {
@@ -68,8 +68,9 @@ variance_parameters <- function(structure, original) {
   }
   ratios <- stats::coef(structure, unconstrained = FALSE, allCoef = TRUE)
   strata <- names(stats::coef(original, unconstrained = FALSE, allCoef = TRUE))
-  first_ratio <- unname(ratios[strata[1]])
+  first_stratum <- strata[1]
   other_strata <- strata[-1]
+  first_ratio <- unname(ratios[first_stratum])
   list(values = stats::setNames(ratios[other_strata] / first_ratio, other_strata), sigma_ratio = first_ratio)
 }
 
@@ -92,7 +93,9 @@ effect_blocks <- function(pd) {
 # Returns the arguments that spare a refit the work of `apVar`, the approximate covariance of its variance parameters.
 # The new `control` is an expression that adds to the fit's own, which bquote() puts in place of the .().
 nlme_sparing_arguments <- function(fit) {
-  list(control = bquote(utils::modifyList(as.list(.(fit$call$control)), list(apVar = FALSE))))
+  own_control <- fit$call$control
+  control <- bquote(utils::modifyList(as.list(.(own_control)), list(apVar = FALSE)))
+  list(control = control)
 }
 
 # Returns the adapter of a gls or gnls fit. What can be drawn depends on its residuals' correlation: rows or new noise
@@ -110,7 +113,7 @@ gls_adapter <- function(fit) {
     return(adapter)
   }
   groups <- all.vars(nlme::getGroupsFormula(correlation))
-  if (length(groups)) {
+  if (length(groups) > 0) {
     adapter$groups <- groups
     return(adapter)
   }
@@ -121,7 +124,7 @@ gls_adapter <- function(fit) {
 # their order or one column of times, blocks of them can be drawn. Any other such fit is refused.
 series_fields <- function(correlation) {
   # This is the right side of a formula such as ~ year. It is 1 if the rows' order stands for the time.
-  time <- nlme::getCovariateFormula(correlation)[[2]]
+  time <- right_side(nlme::getCovariateFormula(correlation))
   if (is.call(time) || inherits(correlation, c("corCompSymm", "corSymm"))) {
     refuse_fit(
       "The rows of this fit are all correlated with one another, so there are no independent units to draw. Give the ",
@@ -155,8 +158,10 @@ with_blocks <- function(call, holder, rows, time) {
 # Describes an lme fit as a compiled linear mixed model, by describe_parts() and the further field `reml`. It raises an
 # error unless the residuals are independent with one unknown variance, and no covariance has its entries tied together.
 compiled_lme <- function(fit) {
-  has_residual_structure <- length(fit$modelStruct) > 1 || isTRUE(attr(fit$modelStruct, "fixedSigma"))
-  if (has_residual_structure || any(vapply(fit$modelStruct$reStruct, has_tied_entries, logical(1)))) {
+  has_residual_structure <- any(names(fit$modelStruct) != "reStruct")
+  has_fixed_sigma <- isTRUE(attr(fit$modelStruct, "fixedSigma"))
+  are_tied <- vapply(fit$modelStruct$reStruct, has_tied_entries, logical(1))
+  if (has_residual_structure || has_fixed_sigma || any(are_tied)) {
     stop("its residuals or its covariances have a structure")
   }
   data <- lme_data(fit)

@@ -5,7 +5,11 @@
 # `zeta`. ordinal calls them `alpha`, and the coefficients `beta`; its own `zeta` are the effects on the scale.
 #
 # Python's compiled model is given the *parts* of shared-parts.R. Its matrix has an intercept all the same, its response
-# counts the levels from 0, and the further field `levels` has their names.
+# counts the levels from 0, and the further field `levels` has their names. A clmm's *criterion* is the approximate
+# log-likelihood that it maximised, and its *deviance* is -2 times that.
+
+# The matrix of the parts has its intercept in this column.
+intercept_column <- 1
 
 # polr takes the thresholds below the first level and above the last to be this far from eta, not infinitely far.
 polr_outer_threshold <- 100
@@ -50,10 +54,11 @@ polr_equations <- function(fit) {
     cloglog = function(q) -expm1(-exp(q))
   )
   n_thresholds <- length(fit$zeta)
-  x <- parts$x[, -1, drop = FALSE] # This drops the intercept.
+  x <- parts$x[, -intercept_column, drop = FALSE]
+  # This is the matrix that turns the parameters into one threshold for each row, less eta without its offset.
   design_for <- function(threshold_numbers) {
     has_threshold <- outer(threshold_numbers, seq_len(n_thresholds), "==")
-    cbind(-x, has_threshold)
+    cbind(-x, ifelse(has_threshold, 1, 0))
   }
   designs <- list(upper = design_for(parts$y + 1), lower = design_for(parts$y))
   # The top level has no threshold above it, and the bottom level none below.
@@ -82,7 +87,7 @@ describe_ordered <- function(fit) {
   estimated_names <- names(stats::na.omit(fit$beta))
   x <- stats::model.matrix(fit$terms, fit$model, fit$contrasts)[has_weight, estimated_names, drop = FALSE]
   frame <- frame_with_weight(fit)
-  y <- factor(frame[[1]]) # A model frame's first column is the response.
+  y <- factor(frame[[response_column_of_frame]])
   parts <- cumulative_parts(fit, frame, x, y, fit$link)
 
   incomplete_rows <- attr(fit$model, "na.action")
@@ -114,8 +119,11 @@ describe_clmm <- function(fit) {
 clmm_terms <- function(fit) {
   frame <- frame_with_weight(fit)
   find_bars <- formula_function("findbars")
-  # Each bar is a call such as 1 + x | g, whose second entry is the effects.
-  matrix_of_bar <- function(bar) stats::model.matrix(stats::as.formula(call("~", bar[[2]])), frame)
+  # A bar is a random term such as 1 + x | g, whose left side is the effects.
+  matrix_of_bar <- function(bar) {
+    effects <- stats::as.formula(call("~", left_side(bar)))
+    stats::model.matrix(effects, frame)
+  }
   matrices <- lapply(find_bars(stats::formula(fit)), matrix_of_bar)
   factor_numbers <- attr(fit$gfList, "assign")
   lapply(seq_along(fit$ST), function(i) {
@@ -151,7 +159,8 @@ clmm_proof <- function(fit, parts) {
   deviances <- deviances_at(clmm_deviance_function(fit, term_of_theta), points)
   # Its call gives its criterion, unless the data has changed or gone. Then only the value at the estimate is known.
   fitted_deviance <- -2 * fit$logLik
-  if (!isTRUE(abs(deviances[1] - fitted_deviance) < clmm_deviance_tolerance)) {
+  gap <- abs(deviances[estimate_point] - fitted_deviance)
+  if (is.na(gap) || gap >= clmm_deviance_tolerance) {
     deviances <- c(fitted_deviance, rep(NaN, length(estimate)))
   }
 
@@ -174,28 +183,37 @@ clmm_proof <- function(fit, parts) {
 clmm_steps <- function(fit, parts) {
   gap <- min(diff(fit$alpha), clmm_threshold_gap)
   threshold_steps <- rep(gap / 2, length(fit$alpha))
-  column_sizes <- apply(abs(parts$x), 2, max)[-1] # The first column is the intercept.
+  column_sizes <- apply(abs(parts$x), 2, max)[-intercept_column]
   # An entry of theta belongs to the effect of its row in the Cholesky factor.
-  sizes_in_term <- function(term) sqrt(colMeans(term$z^2))[triangle_rows(ncol(term$z))]
+  sizes_in_term <- function(term) {
+    sizes <- sqrt(colMeans(term$z^2))
+    sizes[triangle_rows(ncol(term$z))]
+  }
   effect_sizes <- unlist(lapply(parts$terms, sizes_in_term))
   c(threshold_steps, clmm_predictor_step / c(column_sizes, effect_sizes))
 }
 
-# Returns a function from clmm's parameters to -2 times a fit's criterion, which fails if the fit's call no longer runs.
+# Returns a function from clmm's parameters to a fit's deviance. That always gives NaN if the fit's call no longer runs.
 # `term_of_theta` has the number of the term to which each entry of theta belongs.
 #
-# With doFit = FALSE, clmm() returns the environment on which its internal criteria work, and those are called here.
+# With doFit = FALSE, clmm() returns the environment on which its internal functions work, and those are called here.
+# Each gives the criterion with its sign changed.
 clmm_deviance_function <- function(fit, term_of_theta) {
   call <- fit$call
-  call[[1]] <- quote(ordinal::clmm)
+  called_function(call) <- quote(ordinal::clmm)
   call$doFit <- FALSE
-  state <- attempt(eval(call, environment(stats::formula(fit))))
+  home <- environment(stats::formula(fit))
+  state <- attempt(eval(call, home))
+  if (is.null(state)) {
+    return(function(point) NaN)
+  }
+  has_single_intercept <- !is.null(state$grFac) # Only such a model keeps its one grouping factor here.
   fixed_positions <- seq_along(fit$coefficients)
   function(point) {
     fixed <- point[fixed_positions]
     theta <- point[-fixed_positions]
-    if (!is.null(state$grFac)) {
-      # For one random intercept, clmm has other criteria, which take the logarithm of its standard deviation.
+    if (has_single_intercept) {
+      # For one random intercept, clmm has other functions, which take the logarithm of its standard deviation.
       criterion <- ordinal_internal(single_intercept_criterion(fit$nAGQ))
       return(2 * criterion(state, c(fixed, log(theta))))
     }

@@ -27,7 +27,7 @@ making_of <- function(fit, adapter, caller) {
   if (keeps_environment && is.environment(environment(formula))) {
     home <- environment(formula)
   }
-  fitter <- find_fitter(call[[1]], home, fit)
+  fitter <- find_fitter(called_function(call), home, fit)
   matched_call <- attempt(match.call(fitter, call))
   if (!is.null(matched_call)) {
     call <- matched_call
@@ -37,7 +37,7 @@ making_of <- function(fit, adapter, caller) {
   is_written <- length(main) > 0 && is_written_formula(call[[main]])
   if (is_written) {
     formula <- call[[main]]
-  } else if (!length(main)) {
+  } else if (length(main) == 0) {
     formula <- NULL
   }
   origin <- list(
@@ -63,6 +63,11 @@ recorded_call <- function(fit, adapter) {
   }
   update_to <- function(data) stats::update(fit, data = data)
   as.call(list(update_to))
+}
+
+# Tells whether a call is one that recorded_call() has made up, for a fit that records none.
+is_made_up_call <- function(call) {
+  is.function(called_function(call))
 }
 
 # Returns a fit's formula, or NULL if it has none.
@@ -146,8 +151,8 @@ with_named_frames <- function(node, env, also = NULL) {
 # data is gone.
 find_data <- function(call, origin, adapter) {
   if (is.null(call$data)) {
-    # A call that recorded_call() has made up needs data, and only the fit can give it.
-    if (is.function(call[[1]])) {
+    # A made-up call needs data, and only the fit can give it.
+    if (is_made_up_call(call)) {
       return(attempt(adapter$own_data()))
     }
     return(NULL)

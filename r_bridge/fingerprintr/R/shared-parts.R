@@ -4,6 +4,9 @@
 # fixed effects and Z that of the random effects. A regression is a mixed model with no random terms. Each *term*, such
 # as (1 + x | g), has q *effects* at each level of its grouping factor.
 
+# A model frame has its response in this column.
+response_column_of_frame <- 1
+
 # Returns the parts of a model. The arguments are:
 #   formula   the model's formula
 #   frame     its model frame
@@ -31,7 +34,7 @@ describe_parts <- function(formula, frame, x, response, family = NULL, random = 
   }
   list(
     label = deparse1(formula),
-    response_name = deparse1(formula[[2]]),
+    response_name = deparse1(left_side(formula)),
     y = response$y,
     weights = response$weights,
     trials = trials,
@@ -50,7 +53,7 @@ describe_parts <- function(formula, frame, x, response, family = NULL, random = 
 #   flist  the distinct grouping factors. Its attribute "assign" tells which of them each term has
 #   Zt     the transpose of Z, as a sparse matrix. Its rows go by term, then by level, and then by effect
 described_terms <- function(random, n_rows) {
-  if (!length(random$cnms)) {
+  if (length(random$cnms) == 0) {
     return(list())
   }
   factors <- random$flist[attr(random$flist, "assign")]
@@ -65,7 +68,8 @@ described_terms <- function(random, n_rows) {
     q <- length(effect_names)
     term_end <- term_start + q * nlevels(factors[[i]])
     entries <- which(zt@i >= term_start & zt@i < term_end)
-    effects <- (zt@i[entries] - term_start) %% q + 1L
+    rows_within_term <- zt@i[entries] - term_start
+    effects <- rows_within_term %% q + 1L
     z <- matrix(0, n_rows, q)
     z[cbind(data_rows[entries], effects)] <- zt@x[entries]
     terms[[i]] <- described_term(names(factors)[i], factors[[i]], z, effect_names)
@@ -131,7 +135,9 @@ describe_family <- function(family) {
 
 # Tells whether a family has a dispersion to estimate, as the Gaussian, the Gamma and the quasi families have.
 has_dispersion <- function(family) {
-  !grepl("^(binomial|poisson|Negative Binomial)", family$family)
+  # R's families tell only their names. That of a negative binomial goes on with its size, so the starts are compared.
+  names_without_dispersion <- c("binomial", "poisson", "Negative Binomial")
+  !any(startsWith(family$family, names_without_dispersion))
 }
 
 # Returns the size, theta, of a family from MASS::negative.binomial(); or NULL for any other family. MASS keeps it as
@@ -147,7 +153,8 @@ size_of <- function(family) {
 # with no dispersion, whose aic() is just -2 times the log-likelihood.
 saturated_loglik <- function(family, y, weights, trials) {
   least_mean <- 1e-300 # This keeps the logarithm of a mean finite.
-  -family$aic(y, trials, pmax(y, least_mean), weights, 0) / 2
+  saturated_deviance <- 0
+  -family$aic(y, trials, pmax(y, least_mean), weights, saturated_deviance) / 2
 }
 
 # Fits a generalised linear model to the flattened matrix `x`. From it, Python sets the origin and the scale in which it
@@ -175,6 +182,7 @@ model_label <- function(fit) {
   formulas <- fit$modelInfo$allForm
   dispersion_label <- paste("dispersion", deparse1(formulas$dispformula))
   zero_inflation_label <- paste("zi", deparse1(formulas$ziformula))
-  further_labels <- setdiff(c(dispersion_label, zero_inflation_label), c("dispersion ~1", "dispersion ~0", "zi ~0"))
+  default_labels <- c("dispersion ~1", "dispersion ~0", "zi ~0")
+  further_labels <- setdiff(c(dispersion_label, zero_inflation_label), default_labels)
   paste(c(label, further_labels), collapse = ", ")
 }

@@ -12,7 +12,12 @@
 #              none
 #
 # In lme4's terms, *beta* is the fixed effects, and *theta* has the lower triangle of the Cholesky factor of each random
-# term's covariance, column by column. `components` is what lme4::getME() gives: X, Zt, cnms, flist, theta and beta.
+# term's covariance, column by column. The *modes* are the random effects at their conditional optimum. `components` is
+# what lme4::getME() gives: theta, beta, the fixed effects' matrix X, the transpose Zt of the random effects' matrix,
+# the names `cnms` of each term's effects, and the grouping factors `flist`. nAGQ is the number of quadrature points.
+
+# The estimate is at this position among a proof's points.
+estimate_point <- 1
 
 # A point moves an entry of theta by this share of its own size, plus this share of the standard error with which the
 # rows of one level would estimate its effect.
@@ -91,7 +96,8 @@ theta_steps <- function(fit, components) {
   }
   # A row of Zt has the weighted sum of its squares as its information. This is its mean over each effect's levels.
   row_information <- as.vector(components$Zt^2 %*% fit@resp$sqrtXwt^2)
-  information <- rowsum(row_information, zt_effects)[, 1] / rep(n_levels, n_effects)
+  total_information <- drop(rowsum(row_information, zt_effects))
+  information <- total_information / rep(n_levels, n_effects)
   theta_step_share * (abs(unname(components$theta)) + 1 / sqrt(information[theta_effects]))
 }
 
@@ -123,7 +129,8 @@ with_size_point <- function(proof, fit, estimate) {
   moved_size <- moved_size_share * size
   moved_family <- MASS::negative.binomial(moved_size, stats::family(fit)$link)
   sizes <- c(rep(size, ncol(proof$points)), moved_size)
-  proof$points <- rbind(cbind(proof$points, proof$points[, 1]), log(sizes))
+  points <- cbind(proof$points, proof$points[, estimate_point])
+  proof$points <- rbind(points, log(sizes))
   proof$deviances <- c(proof$deviances, glmer_deviances(fit, matrix(estimate), moved_family))
   if (fit@devcomp$dims[["nAGQ"]] > 1) {
     # With quadrature, lme4's deviance leaves out the saturated model's, which depends on the size.
@@ -147,7 +154,8 @@ deviances_at <- function(deviance, points) {
 deviances_by_call <- function(fit, points) {
   call <- stats::getCall(fit)
   call$devFunOnly <- TRUE
-  deviance <- attempt(suppressMessages(eval(call, environment(stats::formula(fit)))))
+  home <- environment(stats::formula(fit))
+  deviance <- attempt(suppressMessages(eval(call, home)))
   if (!is.function(deviance)) {
     return(rep(NaN, ncol(points)))
   }
@@ -172,24 +180,26 @@ lme4_deviances <- function(fit, points) {
 lmer_deviances <- function(fit, points) {
   deviance <- lme4::getME(fit, "devfun")
   state <- environment(deviance)
-  # REML takes a degree of freedom for each fixed effect, but lme4::refit() may count only one for them all.
+  # REML takes a degree of freedom for each fixed effect, but lme4::refit() may count only one for them all. Each
+  # degree of freedom that is taken removes the logarithm of the penalised sum of squares from the criterion, to within
+  # a constant.
   n_uncounted <- 0
   if (lme4::isREML(fit)) {
     n_uncounted <- length(fit@beta) - fit@resp$REML
   }
   corrected_deviance <- function(theta) {
     value <- deviance(theta)
-    penalised_squares <- state$resp$wrss() + state$pp$sqrL(1)
+    penalised_squares <- state$resp$wrss() + state$pp$sqrL(whole_step)
     value - n_uncounted * log(penalised_squares)
   }
 
   # The function works on the fit's own memory, so the estimate must be the last point that it sees. The points are
   # therefore taken backwards, and if that is cut short the estimate is visited on the way out.
   is_at_estimate <- FALSE
-  on.exit(if (!is_at_estimate) deviance(points[, 1]))
+  on.exit(if (!is_at_estimate) deviance(points[, estimate_point]))
   backwards <- rev(seq_len(ncol(points)))
   deviances <- rev(deviances_at(corrected_deviance, points[, backwards, drop = FALSE]))
-  is_at_estimate <- !is.nan(deviances[1])
+  is_at_estimate <- !is.nan(deviances[estimate_point])
   deviances
 }
 

@@ -38,7 +38,8 @@ needs_trial <- function(recipe) {
   !is_plainly_by_row(recipe$node) && length(all.vars(recipe$node)) > 0
 }
 
-# Tells whether a recipe makes a column of the data itself, as it does where the call has data = transform(d, ...).
+# Tells whether a recipe makes a column of the data itself, as it does where the call has data = transform(d, ...). Only
+# such a recipe is `shown` to the user as a plain name, though a call computes it.
 is_data_column <- function(recipe) {
   is.name(recipe$shown) && is.call(recipe$node)
 }
@@ -102,7 +103,7 @@ recipe_kind <- function(recipe, sources, trials, holder) {
 
   halves <- trials$halves
   half_values <- lapply(halves, value_from)
-  if (!length(unlist(half_values))) {
+  if (length(unlist(half_values)) == 0) {
     # The recipe may have the number of rows written into it, so each half is repeated up to that number.
     halves <- lapply(halves, rep_len, holder$n_rows)
     half_values <- lapply(halves, value_from)
@@ -112,20 +113,29 @@ recipe_kind <- function(recipe, sources, trials, holder) {
     changes[i] <- change_from_whole(recipe, half_values[[i]], halves[[i]], whole_value)
   }
   change_by_halving <- mean(changes, na.rm = TRUE)
-  if (isTRUE(change_by_halving < unchanged_share)) {
+  # That is NaN if the recipe failed for every half.
+  if (!is.na(change_by_halving) && change_by_halving < unchanged_share) {
     return("by row")
   }
 
   shuffled_value <- value_from(trials$shuffled)
   change_by_shuffling <- change_from_whole(recipe, shuffled_value, trials$shuffled, whole_value)
-  ignores_order <- isTRUE(change_by_shuffling <= positional_share * change_by_halving)
-  if (!ignores_order) {
+  if (follows_order(change_by_shuffling, change_by_halving)) {
     return("positional")
   }
   if (recipe$role != "predictor") {
     return("computed")
   }
   predictor_kind(recipe, whole_value, half_values, holder)
+}
+
+# Tells whether a recipe's values follow the order of the rows, from how far the two trials changed them. If either
+# trial failed, so that its change is missing, they are taken to.
+follows_order <- function(change_by_shuffling, change_by_halving) {
+  if (is.na(change_by_shuffling) || is.na(change_by_halving)) {
+    return(TRUE)
+  }
+  change_by_shuffling > positional_share * change_by_halving
 }
 
 # Returns how far a recipe's `value`, computed from some `rows` alone, is from what those rows had in `whole_value`,
@@ -224,7 +234,7 @@ is_rescaling <- function(variable, value) {
     return(FALSE)
   }
   correlations <- column_correlations(variable, value)
-  length(correlations) > 0 && isTRUE(all(1 - abs(correlations) < rescaling_tolerance))
+  length(correlations) > 0 && !anyNA(correlations) && all(1 - abs(correlations) < rescaling_tolerance)
 }
 
 # Returns the correlation of each column of `first` with the same column of `second`, over the complete rows; or NULL if

@@ -2,7 +2,8 @@
 #
 # A *recipe* records how a column or an argument of the call was made (note_recipe). Its *sources* are the columns and
 # other objects with a value for each row that it reads. `computed` has the recipes to run and their sources
-# (computed_parts), and the `holder` has the original columns (shared-holder.R).
+# (computed_parts), and the `holder` has the original columns (shared-holder.R). A *unit* is a row or a cluster, as a
+# resample draws it, and each time that it is drawn is a *copy*.
 #
 # A source may be a whole data frame, so a column among the sources is found by its *path*: either its name, or the data
 # frame's name and then its own. sources[[path]] follows such a path.
@@ -20,7 +21,11 @@ recomputing <- function(computed, holder, weights_name) {
   predictor_names <- names(Filter(function(recipe) recipe$role == "predictor", recipes))
   paths <- column_paths(sources)
   label_paths <- paths_of_labels(paths, computed, holder)
-  weights_paths <- Filter(function(path) identical(path[length(path)], weights_name), paths)
+  leads_to_weights <- function(path) {
+    column_name <- utils::tail(path, 1)
+    identical(column_name, weights_name)
+  }
+  weights_paths <- Filter(leads_to_weights, paths)
 
   function(rows, copies, weights) {
     resampled <- lapply(sources, take_rows, rows)
@@ -102,7 +107,7 @@ paths_of_labels <- function(paths, computed, holder) {
     }
     sources[[path]] <- other_labels(column)
     values <- values_from(sources)
-    if (!length(values)) {
+    if (length(values) == 0) {
       return(FALSE)
     }
     changes <- unlist(Map(change_in, values, original_values))

@@ -22,13 +22,15 @@ least_residual_size <- 1e-8
 #   seconds         the time that it took
 reference_fit <- function(fit, adapter, recovered, estimates) {
   start_time <- proc.time()[["elapsed"]]
-  outcome <- silently(outcome_of(fit_and_estimates(fit_table(recovered, recovered$table), adapter)))
+  fit_whole_table <- function() fit_and_estimates(fit_table(recovered, recovered$table), adapter)
+  outcome <- silently(outcome_of(fit_whole_table()))
   refit <- outcome$value
   if (!is.null(outcome$error) || !is_same_fit(refit, fit, adapter, estimates)) {
     refuse_unreproduced(fit, adapter, recovered, estimates, trimws(unlist(outcome$error)))
   }
   warnings <- unlist(outcome$warnings)
   usual_warnings <- warnings
+  # `telling` is a pattern for the warnings that mark a resample in any case.
   if (!is.null(adapter$telling)) {
     usual_warnings <- grep(adapter$telling, warnings, value = TRUE, invert = TRUE)
   }
@@ -64,7 +66,7 @@ are_same_estimates <- function(new, original, fit) {
     return(TRUE)
   }
   errors <- attempt(reported_errors(fit)[names(original)])
-  if (!length(errors)) {
+  if (length(errors) == 0) {
     return(FALSE)
   }
   scales <- ifelse(is.na(errors), abs(original), errors)
@@ -94,15 +96,15 @@ have_same_rows <- function(refitted, fit, adapter) {
 # that call failed, or an empty vector if it gave another fit.
 refuse_unreproduced <- function(fit, adapter, recovered, estimates, error) {
   finding <- "gives another fit"
-  if (length(error)) {
+  if (length(error) > 0) {
     finding <- paste0("fails (", error, ")")
   }
   origin <- recovered$origin
-  has_no_call <- is.function(origin$call[[1]]) # See recorded_call().
-  if (has_no_call && length(error)) {
+  if (is_made_up_call(origin$call) && length(error) > 0) {
     refuse_fit("This ", class(fit)[1], " fit keeps no call by which to refit it, and update() ", finding, ".")
   }
-  if (isTRUE(attempt(is_given_by_own_call(fit, adapter, origin, estimates)))) {
+  own_call_works <- attempt(is_given_by_own_call(fit, adapter, origin, estimates)) # This is NULL if that call fails.
+  if (isTRUE(own_call_works)) {
     refuse_fit(
       "This fit's call gives the fit again, but ", finding, " when all that it reads row by row comes from one data ",
       "frame, as it must in a resample. Fit the model with data = , to a data frame that has each variable as a column."
@@ -123,7 +125,7 @@ refuse_unreproduced <- function(fit, adapter, recovered, estimates, error) {
 # making_of() returns it.
 is_given_by_own_call <- function(fit, adapter, origin, estimates) {
   call <- origin$call
-  call[[1]] <- origin$fitter
+  called_function(call) <- origin$fitter
   refitted <- silently(eval(call, origin$home))
   is_same_fit(fit_and_estimates(refitted, adapter), fit, adapter, estimates)
 }

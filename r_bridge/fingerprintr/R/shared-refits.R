@@ -22,12 +22,12 @@ null_space_tolerance <- 1e-10
 refit_by_call <- function(adapter, recovered, reference, plan) {
   estimates_from <- table_estimator(adapter, recovered, reference)
   as_table <- resample_table_maker(adapter, recovered, plan)
-  if (length(plan$computed$recipes)) {
+  if (length(plan$computed$recipes) > 0) {
     return(refit_recomputing(estimates_from, as_table, recovered, plan))
   }
   function(rows, copies, weights) {
     columns <- lapply(unclass(recovered$table), take_rows, rows)
-    if (length(weights)) {
+    if (length(weights) > 0) {
       columns[[plan$weights_column]] <- weights
     }
     table <- as_table(columns, rows, copies)
@@ -58,18 +58,19 @@ resample_table_maker <- function(adapter, recovered, plan) {
 refit_recomputing <- function(estimates_from, as_table, recovered, plan) {
   holder <- recovered$holder
   recompute <- recomputing(plan$computed, holder, weights_variable(holder, plan$weights_column))
+  argument_keys <- names(Filter(makes_argument, plan$computed$recipes))
   function(rows, copies, weights) {
     data_rows <- plan$rows[rows]
     values <- recompute(data_rows, copies, weights)
     columns <- lapply(holder$columns, take_rows, data_rows)
-    if (length(weights)) {
+    if (length(weights) > 0) {
       columns[[plan$weights_column]] <- weights
     }
-    # A value is a column, unless its name starts with "=". Then it is the argument of the call that has that name.
-    is_argument <- startsWith(names(values), "=")
+    # Each value is either a column of the table or an argument of the call.
+    is_argument <- names(values) %in% argument_keys
     columns[names(values)[!is_argument]] <- values[!is_argument]
     arguments <- values[is_argument]
-    names(arguments) <- substring(names(arguments), 2)
+    names(arguments) <- argument_of_key(names(arguments))
 
     # The subset is applied here, and not by the call. If it is not computed again, the fit's own rows are kept.
     table_rows <- match(data_rows, recovered$rows)
@@ -111,10 +112,11 @@ refit_simulated <- function(adapter, recovered, reference) {
   }
   simulate_response <- function(seed) {
     set.seed(seed)
-    stats::simulate(reference$fit, nsim = 1)[[1]]
+    responses <- stats::simulate(reference$fit, nsim = 1)
+    responses[[1]]
   }
   n_rows <- nrow(recovered$table)
-  trial <- attempt(silently(simulate_response(1)))
+  trial <- attempt(silently(simulate_response(seed = 1)))
   if (!is.atomic(trial) || NROW(trial) != n_rows || NCOL(trial) != NCOL(response_column(recovered))) {
     return(NULL)
   }
@@ -165,8 +167,8 @@ design_of <- function(recovered, reference) {
   if (matches_table(design)) design else NULL
 }
 
-# Fits a table. If that fails it tries once more with the adapter's `restart` arguments, since under separation a fitter
-# may find no start of its own. If both fail, it raises the first error.
+# Fits a table. If that fails it tries once more with the adapter's `restart` arguments, since a fitter may find no
+# start of its own where an optimum is infinite. If both fail, it raises the first error.
 fit_or_restart <- function(adapter, recovered, table, arguments) {
   if (is.null(adapter$restart)) {
     return(fit_table(recovered, table, arguments))
@@ -190,7 +192,7 @@ undetermined_names <- function(estimates, fitted_names, design, rows) {
   if (!any(missing_names %in% colnames(design))) {
     # The design cannot explain them. The fit may report them as NA, but if it lacks them it is another model.
     absent_names <- setdiff(missing_names, fitted_names)
-    if (length(absent_names)) {
+    if (length(absent_names) > 0) {
       stop("the resample has no ", absent_names[1], call. = FALSE)
     }
     return(missing_names)
@@ -202,8 +204,9 @@ undetermined_names <- function(estimates, fitted_names, design, rows) {
 
   # The model has something else in place of an intercept, such as thresholds or a baseline hazard.
   undetermined <- is_undetermined(cbind(1, x))
-  is_intercept_undetermined <- undetermined[1]
-  predictor_names <- colnames(x)[undetermined[-1]]
+  added_intercept <- 1
+  is_intercept_undetermined <- undetermined[added_intercept]
+  predictor_names <- colnames(x)[undetermined[-added_intercept]]
   threshold_names <- character()
   if (is_intercept_undetermined) {
     threshold_names <- setdiff(names(estimates), colnames(design))
@@ -215,8 +218,10 @@ undetermined_names <- function(estimates, fitted_names, design, rows) {
 # in some combination of the columns that is 0 in every row.
 is_undetermined <- function(x) {
   column_lengths <- pmax(sqrt(colSums(x^2)), .Machine$double.xmin)
-  decomposition <- svd(sweep(x, 2, column_lengths, "/"), nu = 0, nv = ncol(x))
-  rank <- sum(decomposition$d > design_rank_tolerance * decomposition$d[1])
+  unit_columns <- sweep(x, 2, column_lengths, "/")
+  decomposition <- svd(unit_columns, nu = 0, nv = ncol(x))
+  singular_values <- decomposition$d
+  rank <- sum(singular_values > design_rank_tolerance * max(singular_values))
   null_space <- decomposition$v[, seq_len(ncol(x)) > rank, drop = FALSE]
   rowSums(null_space^2) > null_space_tolerance
 }

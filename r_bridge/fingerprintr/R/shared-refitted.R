@@ -69,6 +69,7 @@ resampling_plan <- function(fit, adapter, recovered, reference, request) {
     units <- proven_units(units, adapter, recovered, reference)
   }
   computed <- computed_parts(recovered$holder, units, request)
+  # Only an adapter that rewrites the call has a plainer one.
   if (!is.null(adapter$plainer)) {
     require_recipes_used(recovered, computed)
   }
@@ -91,7 +92,7 @@ resampling_plan <- function(fit, adapter, recovered, reference, request) {
 # Tells whether simulate() would give a fit's groups their variation. A class that inherits lm's method has its rows
 # simulated as independent, which is right only if it has no groups.
 simulates_groups <- function(fit, recovered) {
-  !inherits(fit, "lm") || !length(recovered$groups)
+  !inherits(fit, "lm") || length(recovered$groups) == 0
 }
 
 # Stops if new responses for a fit would leave out the variation between its groups.
@@ -128,8 +129,8 @@ require_recipes_used <- function(recovered, computed) {
 described_estimates <- function(fit, adapter, recovered, reference, estimates) {
   is_known <- !is.na(estimates)
   is_rebuilt <- is_of_rebuilt_basis(names(estimates), c(recovered$holder$rebuilt, adapter$rebuilt))
-  loglik <- attempt(as.numeric(stats::logLik(fit)))
-  if (!length(loglik)) {
+  loglik <- loglik_or_null(fit)
+  if (length(loglik) == 0) {
     loglik <- NaN
   }
   unbounded_names <- function() {
@@ -256,7 +257,7 @@ described_refits <- function(fit, adapter, recovered, reference, plan, request) 
     noise <- described_noise(adapter, recovered, reference, request$n_jobs)
   }
   ways <- NULL
-  if (!length(plan$computed$recipes) && request$engine != "update") {
+  if (length(plan$computed$recipes) == 0 && request$engine != "update") {
     ways <- quicker_ways(recovered, reference, refit, plan$units, request)
   }
   list(

@@ -28,6 +28,7 @@ describe_glm <- function(fit, x = stats::model.matrix(fit)) {
 # A family's `initialize` is an expression that glm.fit() evaluates among its own variables, and that changes them. Here
 # it is evaluated in an environment that has those variables.
 initialised_response <- function(response, family) {
+  # Some families refuse a response unless there is a start, so `etastart` is given. Its value is not used.
   variables <- list(y = response$y, weights = response$weights, nobs = NROW(response$y), etastart = 0, family = family)
   state <- list2env(variables, parent = asNamespace("stats"))
   suppressWarnings(eval(family$initialize, state))
@@ -61,6 +62,9 @@ compiled_regression <- function(fit) {
 }
 
 # Returns the scores of an lm or a glm in its coefficients. Any dispersion is held at its estimate from the deviance.
+#
+# A row with the predictors x, the linear predictor eta and the mean mu has the score
+# weight * (y - mu) * (d mu / d eta) / (dispersion * variance(mu)) * x.
 glm_equations <- function(fit) {
   x <- used_columns(fit)
   parts <- describe_glm(fit, x)
@@ -81,7 +85,8 @@ glm_equations <- function(fit) {
   list(scores = scores)
 }
 
-# Returns the scores of an nls fit, with its variance held at the estimate.
+# Returns the scores of an nls fit, with its variance held at the estimate. A row's score is its residual times the
+# gradient of its mean, over the variance. nls gives both already multiplied by the square root of the row's weight.
 nls_equations <- function(fit) {
   bounds <- unlist(as.list(fit$call)[c("lower", "upper")])
   if (inherits(fit$m, "nlsModel.plinear") || any(is.finite(bounds))) {
@@ -158,9 +163,9 @@ zeroinfl_equations <- function(fit) {
   if (fit$dist == "negbin") {
     matrices$log_size <- matrix(1, length(parts$y), 1)
     offsets$log_size <- 0
-    at <- c(at, log(fit$theta))
+    at <- c(at, log(fit$theta)) # pscl calls the size theta.
     size_position <- length(at)
-    report <- function(theta) replace(theta, size_position, exp(theta[size_position]))
+    report <- function(parameters) replace(parameters, size_position, exp(parameters[size_position]))
   }
 
   # A Poisson is a negative binomial of infinite size, and a geometric is one of size 1.

@@ -26,8 +26,8 @@ geeglm_adapter <- function(fit) {
   adapter
 }
 
-# Returns the unscaled covariance that a geeglm fit has when it is read as a glm. That shows separation, which its own
-# robust standard errors would not.
+# Returns the unscaled covariance that a geeglm fit has when it is read as a glm. That is huge for an estimate whose
+# optimum is infinite, which its own robust standard errors would not be.
 covariance_as_glm <- function(fit) {
   class(fit) <- "glm"
   stats::summary.glm(fit)$cov.unscaled
@@ -60,7 +60,8 @@ aovlist_adapter <- function(fit) {
 outermost_error_factors <- function(terms) {
   variables <- arguments_of(attr(terms, "variables")) # That attribute is a call of list().
   error_call <- variables[[attr(terms, "specials")$Error]]
-  strata <- stats::terms(stats::as.formula(call("~", error_call[[2]])))
+  error_formula <- stats::as.formula(call("~", first_argument(error_call)))
+  strata <- stats::terms(error_formula)
   # A term's order is the number of variables that interact in it.
   orders <- attr(strata, "order")
   outermost_labels <- attr(strata, "term.labels")[orders == min(orders)]

@@ -16,6 +16,7 @@ has_robust_variance <- function(fit) {
 # Returns a Cox model's coefficients. A frailty's effects belong to its clusters, and are no estimates of the model's.
 cox_coefficients <- function(fit) {
   coefficients <- stats::coef(fit)
+  # survival marks a frailty's effects only by their names, which start with that of its distribution.
   has_frailty <- any(grepl("frailty", attr(fit$terms, "term.labels")))
   if (!has_frailty) {
     return(coefficients)
@@ -39,7 +40,8 @@ cox_fitter <- function(fit) {
   offset <- offset - mean(offset) # coxph() centres it too.
   original_weights <- prior_weights(frame)
   # The response has a time and a status, or else the start and the end of an interval and a status.
-  fit_matrices <- if (ncol(y) == 2) survival::coxph.fit else survival::agreg.fit
+  has_one_time <- ncol(y) == 2
+  fit_matrices <- if (has_one_time) survival::coxph.fit else survival::agreg.fit
   is_estimated <- !is.na(stats::coef(fit))
   start <- unname(stats::coef(fit)[is_estimated])
   control <- survival::coxph.control()
@@ -53,7 +55,7 @@ cox_fitter <- function(fit) {
     if (!is.null(copies)) {
       resample_strata <- copy_numbers(resample_strata, copies)
     }
-    if (!length(weights)) {
+    if (length(weights) == 0) {
       weights <- original_weights[rows]
     }
     refitted <- fit_matrices(
@@ -73,7 +75,7 @@ require_plain_cox <- function(fit) {
   if (inherits(fit, c("coxph.penal", "coxphms"))) {
     stop("it has a penalty or several states")
   }
-  if (length(attr(fit$terms, "specials")$tt)) {
+  if (length(attr(fit$terms, "specials")$tt) > 0) {
     stop("it has a term that changes with time")
   }
 }
@@ -91,7 +93,7 @@ cox_response <- function(fit, frame) {
 # Returns the number of each row's stratum in a Cox model, or NULL if it has none.
 cox_strata <- function(fit, frame) {
   strata_columns <- frame[attr(fit$terms, "specials")$strata]
-  if (!length(strata_columns)) {
+  if (length(strata_columns) == 0) {
     return(NULL)
   }
   as.integer(interaction(strata_columns, drop = TRUE))
@@ -121,6 +123,7 @@ survreg_equations <- function(fit) {
   frame <- stats::model.frame(fit)
   matrices <- list(location = used_columns(fit))
   offsets <- list(location = offset_of(frame))
+  # The scores are differences, whose steps go by these units: the scale for the location, and 1 for the log scale.
   units <- fit$scale
   if (estimates_scale(fit)) {
     matrices$log_scale <- matrix(1, nrow(frame), 1)
@@ -145,12 +148,15 @@ survreg_loglik <- function(fit, y) {
   if (!is.null(distribution$dist)) {
     standard <- survival::survreg.distributions[[distribution$dist]]
   }
-  # The last column of y is the status. Before it are the time and, for an interval, its end.
-  times <- unclass(y)[, -ncol(y), drop = FALSE]
+  # y has the column of the intervals' ends only if its type allows intervals.
+  time_column <- 1
+  end_column <- 2
+  status_column <- ncol(y)
+  times <- unclass(y)[, -status_column, drop = FALSE]
   if (!is.null(distribution$trans)) {
     times <- distribution$trans(times)
   }
-  status <- y[, ncol(y)]
+  status <- y[, status_column]
   if (attr(y, "type") == "left") {
     status[status == 0] <- survreg_status[["left_censored"]] # In this type, 0 means censored on the left.
   }
@@ -164,9 +170,10 @@ survreg_loglik <- function(fit, y) {
 
   function(location, log_scale = rep(log(fit$scale), length(location))) {
     scale <- exp(log_scale)
-    likelihood <- standard$density((times[, 1] - location) / scale, fit$parms)[needed_entries]
-    if (length(intervals)) {
-      standard_ends <- (times[intervals, 2] - location[intervals]) / scale[intervals]
+    standard_times <- (times[, time_column] - location) / scale
+    likelihood <- standard$density(standard_times, fit$parms)[needed_entries]
+    if (length(intervals) > 0) {
+      standard_ends <- (times[intervals, end_column] - location[intervals]) / scale[intervals]
       below_ends <- standard$density(standard_ends, fit$parms)[, survreg_column[["below"]]]
       likelihood[intervals] <- below_ends - likelihood[intervals]
     }

@@ -3,7 +3,8 @@
 # The table has a column for all that the fit's call reads row by row. An expression such as poly(x, 2) is *held*: it is
 # computed once, and becomes a column. The `holder` collects those columns, each with a *recipe* by which it could be
 # computed again (shared-holder.R). The `origin` tells how the fit was made (making_of), and the `adapter` is what its
-# class tells about itself (shared-adapters.R).
+# class tells about itself (shared-adapters.R). The origin's `main` is the position of the model's formula in the call,
+# and is empty if it has none.
 
 # Returns what is needed to refit a fit, which the other files call `recovered`. `caller` is where to look for its data
 # if its formula does not tell. The result is a list of:
@@ -22,6 +23,7 @@ recover_table <- function(fit, adapter, caller) {
   data <- find_data(origin$call, origin, adapter)
   holder <- holder_of_data(fit, data, origin, adapter)
   used <- used_rows(fit, adapter, origin$call$subset, holder, data)
+  # A `late` fitter computes its terms only after it has dropped rows.
   if (adapter$late) {
     holder$late_rows <- used$rows
   }
@@ -35,7 +37,7 @@ recover_table <- function(fit, adapter, caller) {
   if (!is.null(adapter$rewrite)) {
     call <- adapter$rewrite(call, holder, used$rows)
   }
-  if (!is.null(data) || length(origin$main)) {
+  if (!is.null(data) || length(origin$main) > 0) {
     call$data <- quote(.resample)
   }
   call$subset <- NULL
@@ -77,7 +79,7 @@ count_data_rows <- function(fit, data, origin) {
   }
   formula <- origin$formula
   if (!is.null(formula)) {
-    nodes <- c(formula[[2]], lapply(all.vars(formula), as.name))
+    nodes <- c(first_argument(formula), lapply(all.vars(formula), as.name))
     for (node in nodes) {
       n_values <- NROW(attempt(eval(node, data, origin$home)))
       if (n_values > 1) {
@@ -96,13 +98,14 @@ count_data_rows <- function(fit, data, origin) {
 #   rows     their numbers in the data
 #   dropped  the positions of the rows that the fit dropped, among those that `subset` chose
 used_rows <- function(fit, adapter, subset, holder, data) {
+  # The data may be the fit's own model frame, from which the other rows are gone already.
   is_fits_frame <- !is.null(attr(data, "terms")) && nrow(data) == NROW(attempt(stats::model.frame(fit)))
   if (is_fits_frame) {
     return(list(rows = seq_len(holder$n_rows), dropped = as.integer(attr(data, "na.action"))))
   }
   chosen <- value_of(holder, subset)
   if (inherits(chosen, "formula")) {
-    chosen <- value_of(holder, chosen[[2]])
+    chosen <- value_of(holder, first_argument(chosen)) # nlme takes a subset such as ~ age > 20.
   }
   # They have names, since a subset may choose rows by name.
   rows <- stats::setNames(seq_len(holder$n_rows), rownames(data))
@@ -157,7 +160,7 @@ columns_read_by <- function(call, formula, column_names) {
 
 # Returns the role of the column `name` in a formula: "response", "predictor" or "other".
 role_in_formula <- function(formula, name) {
-  if (length(formula) == 3 && name %in% all.vars(formula[[2]])) {
+  if (is_two_sided(formula) && name %in% all.vars(left_side(formula))) {
     return("response")
   }
   if (any(c(name, ".") %in% all.vars(formula))) "predictor" else "other"
@@ -168,9 +171,9 @@ note_subset_recipe <- function(holder, origin) {
   holder$fixed_choice <- origin$fixed_choice
   subset <- origin$call$subset
   if (!is.null(origin$choice)) {
-    note_recipe(holder, "=subset", subset, "subset", shown = origin$choice, argument = "data")
+    note_recipe(holder, argument_key("subset"), subset, role = "subset", shown = origin$choice, argument = "data")
   } else if (is.call(subset)) {
-    note_recipe(holder, "=subset", subset, "subset", argument = "subset")
+    note_recipe(holder, argument_key("subset"), subset, role = "subset", argument = "subset")
   }
 }
 
@@ -179,7 +182,7 @@ note_subset_recipe <- function(holder, origin) {
 call_on_held_columns <- function(holder, origin, adapter, data_names) {
   left_as_written <- which(names(origin$call) %in% adapter$as_written)
   call <- hold_arguments(holder, origin$call, skipped = c(origin$main, left_as_written))
-  if (length(origin$main)) {
+  if (length(origin$main) > 0) {
     # A dot does not stand for a model frame's extra columns, such as "(weights)".
     variable_names <- grep("^[(]", data_names, value = TRUE, invert = TRUE)
     formula <- without_dot(origin$formula, variable_names)
@@ -191,14 +194,14 @@ call_on_held_columns <- function(holder, origin, adapter, data_names) {
 # Returns the name on the left of the formula that is at position `main` in a call; or NULL if the call has no formula,
 # or its left side is no plain name.
 response_name_in <- function(call, main) {
-  if (!length(main)) {
+  if (length(main) == 0) {
     return(NULL)
   }
   formula <- call[[main]]
-  if (length(formula) != 3 || !is.name(formula[[2]])) {
+  if (!is_two_sided(formula) || !is.name(left_side(formula))) {
     return(NULL)
   }
-  as.character(formula[[2]])
+  as.character(left_side(formula))
 }
 
 # Returns the response of each row of the recovered table, or NULL if no one column is the response.
@@ -225,8 +228,9 @@ environment_for_refits <- function(call, fitter, holder) {
       env[[name]] <- value
     }
   }
-  if (is.name(call[[1]])) {
-    env[[as.character(call[[1]])]] <- fitter
+  if (is.name(called_function(call))) {
+    fitter_name <- as.character(called_function(call))
+    env[[fitter_name]] <- fitter
   }
   env
 }

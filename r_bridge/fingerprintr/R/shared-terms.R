@@ -5,9 +5,9 @@
 # `holder` (shared-holder.R), each with a *recipe* by which it could be computed again. Each hold_*() function changes
 # the holder in place, and returns the expression that takes the place of the one that it was given.
 #
-# A *node* is any part of an expression. In a call such as a | b, node[[2]] is the left side and node[[3]] the right. A
-# *bar* is a call of | or ||. The argument `is_term` is TRUE for a term of the model itself, and FALSE within some
-# function's arguments, as for the x of s(x).
+# A *node* is any part of an expression, and its *head* is the name of the function or operator that it calls. A *bar*
+# is a call of | or ||. The argument `is_term` is TRUE for a term of the model itself, and FALSE within some function's
+# arguments, as for the x of s(x).
 
 # These join the terms of a formula, and are no arithmetic there.
 formula_operators <- c("~", "+", "-", "*", "/", ":", "^", "%in%", "|", "||")
@@ -23,7 +23,7 @@ other_specials <- c("offset", "strata", "tt", "Error", "pspline")
 # Holds the response and the terms of a model's own formula.
 hold_main_formula <- function(holder, formula) {
   if (has_single_response(formula)) {
-    formula[[2]] <- hold_variable(holder, formula[[2]], is_term = FALSE, role = "response")
+    left_side(formula) <- hold_variable(holder, left_side(formula), is_term = FALSE, role = "response")
   }
   hold_terms(holder, formula)
 }
@@ -31,7 +31,11 @@ hold_main_formula <- function(holder, formula) {
 # Tells whether a formula's left side is one expression, whose operators are arithmetic. Not so in nlmer, where it is a
 # formula itself, nor in the packages that join several responses by + or |.
 has_single_response <- function(formula) {
-  length(formula) == 3 && is.language(formula[[2]]) && !head_of(formula[[2]]) %in% c("~", "+", "|")
+  if (!is_two_sided(formula)) {
+    return(FALSE)
+  }
+  response <- left_side(formula)
+  is.language(response) && !head_of(response) %in% c("~", "+", "|")
 }
 
 # Holds every variable within a formula or a part of one. Constants are left as they are.
@@ -87,15 +91,16 @@ is_grouping_bar <- function(holder, node) {
   if (!is_bar(node)) {
     return(FALSE)
   }
-  holder$bars || all(all.vars(node[[3]]) %in% holder$adapter_groups)
+  holder$bars || all(all.vars(right_side(node)) %in% holder$adapter_groups)
 }
 
 # Holds the effects on a bar's left, and the grouping factor on its right. A grouping column that the fit's adapter has
 # named keeps that name.
 hold_bar <- function(holder, bar) {
-  bar[[2]] <- hold_terms(holder, bar[[2]])
-  if (!any(all.vars(bar[[3]]) %in% holder$adapter_groups)) {
-    bar[[3]] <- hold_group(holder, bar[[3]])
+  left_side(bar) <- hold_terms(holder, left_side(bar))
+  grouping <- right_side(bar)
+  if (!any(all.vars(grouping) %in% holder$adapter_groups)) {
+    right_side(bar) <- hold_group(holder, grouping)
   }
   bar
 }
@@ -114,21 +119,23 @@ hold_inner_factor <- function(holder, node) {
 # variables within which `node` is nested.
 hold_group <- function(holder, node, outer = list()) {
   if (head_of(node) == "(") {
-    return(hold_group(holder, node[[2]], outer))
+    return(hold_group(holder, first_argument(node), outer))
   }
   if (head_of(node) == "/") {
-    inner_column <- hold_group(holder, node[[3]], c(outer, interacting_variables(node[[2]])))
-    outer_column <- hold_group(holder, node[[2]], outer)
+    enclosing_variables <- c(outer, interacting_variables(left_side(node)))
+    inner_column <- hold_group(holder, right_side(node), enclosing_variables)
+    outer_column <- hold_group(holder, left_side(node), outer)
     return(call("/", outer_column, inner_column))
   }
   variables <- c(interacting_variables(node), outer)
   values <- lapply(variables, function(variable) value_of(holder, variable))
   are_columns <- vapply(values, function(value) has_rows(holder, value), logical(1))
-  if (!length(values) || !all(are_columns)) {
+  if (length(values) == 0 || !all(are_columns)) {
     return(node)
   }
-  labels <- values[[1]]
-  if (length(values) > 1) {
+  if (length(values) == 1) {
+    labels <- values[[1]]
+  } else {
     labels <- interaction(values, drop = TRUE)
   }
   factor_name <- paste(vapply(variables, deparse1, character(1)), collapse = ":")
@@ -189,7 +196,7 @@ hold_constant <- function(holder, node, value) {
   is_nonlinear <- length(holder$parameters) > 0
   is_summary <- length(value) == 1 && any(all.vars(node) %in% names(holder$data_columns))
   if (is_nonlinear && is_summary) {
-    return(hold_with_recipe(holder, node, rep(value, holder$n_rows), "summary"))
+    return(hold_with_recipe(holder, node, rep(value, holder$n_rows), role = "summary"))
   }
   value
 }
@@ -198,7 +205,7 @@ hold_constant <- function(holder, node, value) {
 hold_special <- function(holder, node) {
   head <- head_of(node)
   if (head %in% grouping_specials) {
-    node[[2]] <- hold_group(holder, node[[2]])
+    first_argument(node) <- hold_group(holder, first_argument(node))
     return(node)
   }
   if (head == "offset") {
@@ -222,28 +229,27 @@ hold_strata <- function(holder, node) {
   if (!has_rows(holder, labels)) {
     return(hold_within_call(holder, node))
   }
-  column <- hold_with_recipe(holder, node, labels, "predictor")
+  column <- hold_with_recipe(holder, node, labels, role = "predictor")
   holder$strata[[deparse1(node)]] <- as.character(column)
-  as.call(list(node[[1]], column))
+  as.call(list(called_function(node), column))
 }
 
 # Returns a formula as a bare call of `~`, with any dot on its right spelt out as the sum of those `column_names` that
 # are not in the response. A dot would otherwise take in the held columns too.
 without_dot <- function(formula, column_names) {
   formula <- as_bare_call(formula)
-  right <- length(formula)
-  if (!"." %in% all.vars(formula[[right]])) {
+  if (!"." %in% all.vars(right_side(formula))) {
     return(formula)
   }
   response_names <- character()
-  if (length(formula) == 3) {
-    response_names <- all.vars(formula[[2]])
+  if (is_two_sided(formula)) {
+    response_names <- all.vars(left_side(formula))
   }
   predictors <- lapply(setdiff(column_names, response_names), as.name)
   predictor_sum <- Reduce(function(left, predictor) call("+", left, predictor), predictors)
   replacements <- list(. = call("(", predictor_sum))
   # substitute() does not evaluate its first argument, so do.call() is needed to give it the right side itself.
-  formula[[right]] <- do.call(substitute, list(formula[[right]], replacements))
+  right_side(formula) <- do.call(substitute, list(right_side(formula), replacements))
   formula
 }
 

@@ -48,7 +48,7 @@ with_nested_labels <- function(recovered, inner, outer) {
 # which none contains the others, it has their names, and there is nothing to draw.
 drawn_units <- function(fit, recovered, clusters) {
   groups <- recovered$groups
-  if (inherits(fit, "clogit") && !length(groups)) {
+  if (inherits(fit, "clogit") && length(groups) == 0) {
     groups <- recovered$holder$strata # They are its matched sets.
   }
   if (is.null(clusters)) {
@@ -97,12 +97,13 @@ labels_from_user <- function(recovered, groups, clusters) {
   if (names_a_column(clusters)) {
     is_named <- is_same_factor(as.character(names(groups)), clusters)
     if (any(is_named)) {
-      column_name <- groups[is_named][1]
+      column_name <- groups[match(TRUE, is_named)]
       return(recovered$holder$columns[[column_name]])
     }
     labels <- cluster_column(recovered, groups, clusters)
   }
-  if (!is.atomic(labels) || !length(labels) %in% c(n_rows, length(recovered$rows))) {
+  has_right_length <- length(labels) %in% c(n_rows, length(recovered$rows))
+  if (!is.atomic(labels) || !has_right_length) {
     stop("clusters must be a column's name, or a label for each of the ", n_rows, " rows.", call. = FALSE)
   }
   if (length(labels) == n_rows) {
@@ -121,7 +122,7 @@ cluster_column <- function(recovered, groups, name) {
   }
   if (!has_rows(holder, column)) {
     hint <- ""
-    if (length(groups)) {
+    if (length(groups) > 0) {
       hint <- paste0(" The fit is grouped by ", toString(names(groups)), ".")
     }
     stop("clusters names ", name, ", and the data has no such column.", hint, call. = FALSE)
@@ -131,7 +132,7 @@ cluster_column <- function(recovered, groups, name) {
 
 # Tells for each of the `factor_names` whether it is the grouping factor `name`. The factor a:b is the same as b:a.
 is_same_factor <- function(factor_names, name) {
-  variables <- trimws(strsplit(name, ":")[[1]])
+  variables <- trimws(unlist(strsplit(name, ":")))
   vapply(strsplit(factor_names, ":"), setequal, logical(1), variables)
 }
 

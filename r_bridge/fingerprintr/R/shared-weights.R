@@ -29,8 +29,8 @@ are_counts <- function(weights) {
   if (!is.numeric(weights)) {
     return(FALSE)
   }
-  are_whole <- all(weights >= 0 & weights == round(weights))
-  isTRUE(are_whole && any(weights != 1))
+  are_whole <- !anyNA(weights) && all(weights >= 0 & weights == round(weights))
+  are_whole && any(weights != 1)
 }
 
 # Tells whether a fit's weights are frequencies. `answer` is the user's word: "frequency", "sampling" or NULL. If the
@@ -46,7 +46,8 @@ are_frequencies <- function(fit, adapter, recovered, column, answer) {
     return(FALSE)
   }
   weights <- recovered$table[[column]]
-  if (all(weights <= 1) || is_table_of_counts(recovered, column)) {
+  only_leave_out_rows <- all(weights <= 1) # They are all 0 or 1, and a row of weight 0 stands for no one.
+  if (only_leave_out_rows || is_table_of_counts(recovered, column)) {
     return(TRUE)
   }
   n_rows <- format(length(weights), big.mark = ",")
@@ -66,13 +67,22 @@ could_be_frequencies <- function(fit, adapter, recovered, column) {
     return(FALSE) # Its weights are exposures.
   }
   if (!is.null(adapter$frequencies)) {
-    return(!isFALSE(adapter$frequencies))
+    return(!isFALSE(adapter$frequencies)) # It is NA if the class allows them.
   }
   table <- recovered$table
   table[[column]] <- 2 * table[[column]]
-  doubled_loglik <- attempt(as.numeric(stats::logLik(silently(fit_table(recovered, table)))))
-  loglik <- attempt(as.numeric(stats::logLik(fit)))
-  isTRUE(abs(doubled_loglik / loglik - 2) < doubling_tolerance)
+  doubled_fit <- attempt(silently(fit_table(recovered, table)))
+  if (is.null(doubled_fit)) {
+    return(FALSE)
+  }
+  ratio <- loglik_or_null(doubled_fit) / loglik_or_null(fit)
+  is_known <- length(ratio) == 1 && !is.na(ratio)
+  is_known && abs(ratio - 2) < doubling_tolerance
+}
+
+# Returns a fit's log-likelihood as a plain number, or NULL if it has none.
+loglik_or_null <- function(fit) {
+  attempt(as.numeric(stats::logLik(fit)))
 }
 
 # Tells whether a fit has a family for counts, but a response that is not all whole numbers.
@@ -102,7 +112,8 @@ is_table_of_counts <- function(recovered, column) {
   # cell only repeats what is known, and so does not multiply the number of possible cells.
   cells <- rep(1, n_rows)
   n_possible_cells <- 1
-  for (name in unique(c(response, names(sort(n_levels))))) {
+  coarsest_first <- names(sort(n_levels))
+  for (name in union(response, coarsest_first)) {
     finer_cells <- copy_numbers(classifiers[[name]], cells) # This numbers each pair of a cell and a level.
     if (max(finer_cells) > max(cells)) {
       n_possible_cells <- n_possible_cells * n_levels[[name]]
@@ -110,5 +121,6 @@ is_table_of_counts <- function(recovered, column) {
     cells <- finer_cells
   }
   is_response_measured <- !is_discrete(classifiers[[response]]) && n_levels[[response]] == n_rows
-  !anyDuplicated(cells) && n_rows > n_possible_cells / 2 && !is_response_measured
+  fills_most_cells <- n_rows > n_possible_cells / 2
+  !anyDuplicated(cells) && fills_most_cells && !is_response_measured
 }

@@ -17,6 +17,7 @@ strata_codes <- function(strata, model_data) {
   if (is.data.frame(strata)) {
     strata <- interaction(strata, drop = TRUE)
   }
+  # One value alone is neither a name, which was dealt with above, nor a label for each row.
   if (anyNA(strata) || length(strata) < 2) {
     stop(
       "strata must be a column's name, a formula, or a label for each row or cluster, with none missing.", call. = FALSE
