@@ -8,6 +8,9 @@ fp_power <- function(fit, term, nsim = 1000, seed = NULL, ..., params = NULL, cl
                      test = c("bootstrap", "lrt", "wald"), alpha = 0.05, responses = NULL, engine = c("auto", "lme4")) {
   fit <- unwrapped(fit)
   check_power_arguments(fit, term, alpha)
+  if ("scheme" %in% ...names()) {
+    stop("fp_power has no argument scheme, since it always simulates from the model.", call. = FALSE)
+  }
   engine <- match.arg(engine)
   if (is_mixed_fit(fit)) {
     model <- describe_mixed(fit, engine)
@@ -21,7 +24,7 @@ fp_power <- function(fit, term, nsim = 1000, seed = NULL, ..., params = NULL, cl
     "power",
     model = model,
     term = unlist(lapply(term, coefficients_of_term, fit)),
-    settings = run_settings(nsim, seed, NULL, ...), # The NULL is the scheme, of which there is no choice.
+    settings = run_settings(nsim, seed, scheme = NULL, ...),
     params = checked_named_numbers(params, "params", "c(x = 0.5)"),
     test = match.arg(test),
     alpha = alpha,

@@ -40,6 +40,7 @@ test_that("fp_power makes anova's decisions, and draws a curve", {
   responses <- simulate(fit, 15, seed = 1)
   fits <- lapply(list(fit, update(fit, ~ . - recipe)), lme4::refitML)
   ratios <- vapply(responses, function(y) diff(vapply(fits, function(each) deviance(lme4::refit(each, y)), 0)), 0)
+  expect_error(fp_power(fit, "recipe", scheme = "case"), "has no argument scheme")
   found <- fp_power(fit, "recipe", responses = responses, test = "lrt", alpha = 0.4)
   expect_equal(c(found$rejected), unname(ratios > qchisq(0.6, 2)))
   expect_true(any(found$rejected) && !all(found$rejected))
