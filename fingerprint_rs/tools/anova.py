@@ -2,7 +2,8 @@
 
 A *term*, such as `a` or `a:b`, makes some columns of the design matrix x. Its *hypothesis* gives the columns of a
 smaller model, and the *tested* columns that a larger one adds. Those are held as *combinations*: a matrix C that stands
-for the columns `x @ C`. The *units* are what the case bootstrap draws: rows, or clusters of rows.
+for the columns `x @ C`. The *kept* columns are those of x that have a coefficient. The *units* are what the case
+bootstrap draws: rows, or clusters of rows.
 
 A model that can simulate gets likelihood-ratio tests. Any model can have Wald tests, which are in `wald`.
 """
@@ -132,14 +133,16 @@ def _can_simulate(model: Model, terms: FixedTerms) -> bool:
     """Tell whether the model can be fitted without each of its terms, and simulate its units from such a fit."""
     if not (isinstance(model, TakesOtherColumns) and simulates_units(model)):
         return False
-    one_term_has_every_column = len(terms.terms[0].columns) == len(terms.names)
+    first_term, *_ = terms.terms
+    one_term_has_every_column = len(first_term.columns) == len(terms.names)
     if one_term_has_every_column and not model.components.variances:
         return False  # Without its only term it has no coefficient, and a regression needs one.
     try:
         model.simulator(model.estimate)
     except Unsuited:
         return False
-    return set(terms.kept_names) <= set(model.design.predictors.fixed_names)
+    design_has_every_column = set(terms.kept_names) <= set(model.design.predictors.fixed_names)
+    return design_has_every_column
 
 
 def _ratio_tests(
@@ -168,7 +171,9 @@ def _ratio_tests(
             continue
         df = hypothesis.tested.shape[1]
         null = hypothesis.null
-        if model.residual_spreads:  # As in an F test, an interaction must not pass for noise.
+        if model.residual_spreads:
+            # The model estimates its noise from the residuals. As in an F test, the interactions that contain this term
+            # must not pass for noise, so both models get their columns.
             null = np.hstack([null, hypothesis.above])
         try:
             large = fit(np.hstack([null, hypothesis.tested]))
@@ -244,10 +249,10 @@ def _over_all_params(contrasts: Array, equations: list[list[str]], param_names: 
 def _without_jackknife(model: Model, label: str, contrasts: Array) -> WaldTest | None:
     """Test a term by the model's own covariance, or return None if that cannot be done. It warns in either case.
 
-    This serves a term that some unit alone determines, or keeps finite, so that the jackknife cannot test it. Only a
-    model of independent rows can.
+    This serves a term that some unit alone determines, or keeps finite, so that the jackknife cannot test it. The
+    model's own covariance is trusted only if its units are single rows.
     """
-    needed = contrasts.any(axis=0)
+    needed = contrasts.any(axis=0)  # These are the parameters that some contrast gives a weight.
     some_are_infinite = np.isinf(model.params[needed]).any()
     some_lack_intervals = model.params.index[needed].isin(model.biased).any()
     if some_are_infinite or some_lack_intervals:

@@ -69,7 +69,8 @@ def block_maxima(data: Any, value: str, time: str, *, start_month: int = 1, min_
 
     series = _complete_rows_in_order(values, times, value)
     days = _days(series["time"])
-    step = _step(np.unique(_days(times.dropna())))  # Rows that have no value still tell the step.
+    days_of_all_rows = _days(times.dropna())  # Rows that have no value still tell the step.
+    step = _step(np.unique(days_of_all_rows))
     coverage = _coverage(np.unique(days), step, start_month)
     is_kept = (coverage > 0) & (coverage >= min_coverage - tol.ROUNDING)
     if not is_kept.any():
@@ -81,7 +82,8 @@ def block_maxima(data: Any, value: str, time: str, *, start_month: int = 1, min_
     _warn_of_dropped(dropped, min_coverage)
 
     kept_years = coverage.index[is_kept]
-    row_of_maximum = series["value"].groupby(_years(days, start_month)).idxmax()
+    year_of_row = _years(days, start_month)
+    row_of_maximum = series["value"].groupby(year_of_row).idxmax()
     largest = series.loc[row_of_maximum[kept_years]]
     maxima = pd.DataFrame(
         {
@@ -97,7 +99,7 @@ def block_maxima(data: Any, value: str, time: str, *, start_month: int = 1, min_
 
 def _read_start_month(start_month: Any) -> int:
     """Check the argument `start_month=`, and return it as an int."""
-    month = whole_number("start_month", start_month, 1)
+    month = whole_number("start_month", start_month, minimum=1)
     if month > 12:
         raise ValueError(f"start_month must be from 1 to 12, not {start_month!r}.")
     return month
@@ -179,7 +181,8 @@ def _coverage(days: np.ndarray, step: float, start_month: int) -> pd.Series:
     last_year = year_of_day[-1]
     years = np.arange(first_year, last_year + 1)
     lengths = _first_days(years + 1, start_month) - _first_days(years, start_month)
-    n_expected = np.maximum(np.round(lengths.astype(np.int64) / step), 1)
+    n_days = lengths.astype(np.int64)
+    n_expected = np.maximum(np.round(n_days / step), 1)
     n_present = np.bincount(year_of_day - first_year)
     return pd.Series(np.minimum(n_present / n_expected, 1), index=years)
 

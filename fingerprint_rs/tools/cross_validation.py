@@ -29,7 +29,7 @@ _TOTAL_LOSS = -2
 _N_SCORED = -1
 
 _SCORING_COST = Cost(3e4, compiled=False)
-"""The declared cost of one fold's loss."""
+"""The nanoseconds that one fold's loss is declared to take."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -110,7 +110,8 @@ def cross_validate(
     with refusing("Cross-validation"):
         without_fold = LeftOut.of(model.case_problem(), unit_folds)
         model_loss = ModelLoss(model, loss)
-    problem = _with_held_out_loss(without_fold, model_loss, _rows_by_fold(unit_folds, model.sample.clusters))
+    rows_by_fold = _rows_by_fold(unit_folds, model.sample.clusters)
+    problem = _with_held_out_loss(without_fold, model_loss, rows_by_fold)
 
     run = settings.start(problem, numbered(n_folds))
     _verify_mean_loss(run, n_folds)
@@ -123,12 +124,13 @@ def cross_validate(
     if n_lost > 0:
         warn(f"{n_lost:,} rows have no held-out prediction, and are left out. Their folds lack a level, or failed.")
     with np.errstate(invalid="ignore"):
+        # The error is a ratio of two sums over the folds, and has the usual standard error of a ratio estimator.
         error = totals.sum() / n_scored.sum()
         deviations = totals - error * n_scored
         std_error = np.sqrt(np.sum(deviations**2) * n_folds / (n_folds - 1)) / n_scored.sum()
         mean_losses = totals / n_scored
 
-    fold_labels = model.units if n_folds == n_units else None
+    fold_labels = model.units if n_folds == n_units else None  # A fold of several units is known by its number.
     return CrossValidation(
         error=float(error),
         std_error=float(std_error),
@@ -143,40 +145,46 @@ def _read_folds(folds: Any, n_units: int) -> int:
     """Return the number of folds for the argument `folds=`. There is at most one for each unit."""
     if folds == "loo":
         return n_units
-    return min(whole_number('folds, unless it is "loo",', folds, 2), n_units)
+    n_folds = whole_number('folds, unless it is "loo",', folds, minimum=2)
+    return min(n_folds, n_units)
 
 
 def _deal(n_units: int, n_folds: int, key: np.uint64) -> Indices:
     """Give each unit a fold at random, in shares as equal as can be. With a fold for each unit, fold i is unit i."""
     if n_folds == n_units:
         return np.arange(n_units)
-    (random_numbers,) = uniforms(key, np.arange(1), n_units)
-    return np.argsort(random_numbers) % n_folds
+    first_row_of_stream = np.arange(1)
+    (random_numbers,) = uniforms(key, first_row_of_stream, n_units)
+    permutation = np.argsort(random_numbers)
+    return permutation % n_folds
 
 
 def _rows_by_fold(unit_folds: Indices, clusters: Indices | None) -> list[Indices]:
     """List the rows of each fold. `clusters` gives each row's unit, unless the units are the rows."""
     row_folds = unit_folds if clusters is None else unit_folds[clusters]
     ordered_rows = np.argsort(row_folds, kind="stable")
-    fold_ends = np.cumsum(np.bincount(row_folds))
-    return np.split(ordered_rows, fold_ends[:-1])
+    *ends_before_last, _ = np.cumsum(np.bincount(row_folds))
+    return np.split(ordered_rows, ends_before_last)
 
 
 def _with_held_out_loss(without_fold: Problem, model_loss: ModelLoss, rows_by_fold: list[Indices]) -> Extended:
     """Append the two further columns to the problem of refitting without a fold, whose batches hold folds' numbers."""
 
     def held_out(batch: Array, params: Array) -> tuple[Array, int]:
-        """Give each fold's total loss and its number of rows that have one. That takes no call of the objective."""
+        """Give the two further columns for each fold at its row of `params`, and the calls of the objective."""
         columns = []
         for fold, fold_params in zip(numbers_in(batch), params, strict=True):
             losses = model_loss(fold_params, rows_by_fold[fold])
-            columns.append([np.nansum(losses), np.sum(~np.isnan(losses))])
-        return np.array(columns), 0
+            total_loss = np.nansum(losses)
+            n_scored = np.sum(~np.isnan(losses))
+            columns.append([total_loss, n_scored])
+        n_calls = 0
+        return np.array(columns), n_calls
 
     # The original data holds nothing out, so its columns are those of the first fold at the original estimate.
-    first_fold = np.zeros((1, 1))
-    at_estimate, _ = held_out(first_fold, without_fold.estimate[None])
-    return Extended(without_fold, held_out, at_estimate[0], _SCORING_COST)
+    batch_of_first_fold = np.zeros((1, 1))
+    one_row, _ = held_out(batch_of_first_fold, without_fold.estimate[None])
+    return Extended(without_fold, held_out, at_estimate=one_row.ravel(), extra_cost=_SCORING_COST)
 
 
 def _total_losses(params: Array) -> Array:
@@ -190,6 +198,7 @@ def _verify_mean_loss(run: Run, n_folds: int) -> None:
     The first pass settles the spread between folds. The second holds the mean to a share of its own standard error.
     """
     run.verify(Goal.of_means(_total_losses))
+    # An infinite loss becomes NaN, so that the SD passes over it as it does over a fold that failed.
     finite_totals = np.nan_to_num(run.params[:, _TOTAL_LOSS], nan=np.nan, posinf=np.nan)
     std_error = np.nanstd(finite_totals) / np.sqrt(n_folds)
     run.verify(Goal.of_means(_total_losses, unit=np.array([std_error])))

@@ -4,7 +4,11 @@ Each resample is a simulated response. The problem's one parameter is the test's
 The engine then learns that number alone. It need not know on which side of a bound each variance lies.
 
 The test is "lrt", whose statistic is twice the gain in log-likelihood from the tested effects; or "wald", whose
-statistic is b'V^-1 b, for the estimated effects b and their covariance V.
+statistic is b'V^-1 b, for the estimated effects b and their covariance V. `places` are the positions of those effects
+among the model's parameters.
+
+A *batch* has a row for each response. A *fingerprint* is a cheap summary of one, with a *guess* at its parameters. A
+*mode* is a local optimum of the likelihood, and *evaluations* count the calls of the likelihood.
 """
 
 import warnings
@@ -32,20 +36,23 @@ _N_CENTRAL = 12
 """A problem is centred on the mean fit of this many simulated responses."""
 _N_TYPICAL = 200
 """The fits of this many of a user's responses tell what parameters they were made from."""
+_ADDED_UNDER_ROOT = 4
+"""A bare square root is steep near 0, and would magnify the errors of small statistics. With this added it is not."""
 
 
 def rooted(statistics: Array) -> Array:
-    """Give sqrt(4 + s) for each statistic s, or 2 if it is negative.
+    """Give sqrt(4 + s) for each statistic s. A negative one counts as 0.
 
     On this scale a prediction's error is about the same for small and large statistics.
     """
-    return np.sqrt(4 + np.maximum(statistics, 0))
+    return np.sqrt(_ADDED_UNDER_ROOT + np.maximum(statistics, 0))
 
 
 def decision_problem(model: PlansStudies, design: Design, tested: list[str], test: str, draws: Draws) -> Problem:
     """Make the problem of finding each response's rooted statistic, for the test of the `tested` coefficients.
 
-    `model` tells the kind of fit, and `draws` are responses for `design`.
+    `model` tells the kind of fit, and `draws` are responses for `design`. A planned study has no data of its own, so
+    the statistic of the problem's original data is put at 0.
     """
     fixed_names = model.fixed_names
     central = _first_responses(draws, _N_CENTRAL)
@@ -59,12 +66,14 @@ def decision_problem(model: PlansStudies, design: Design, tested: list[str], tes
     if test == "lrt":
         untested = [name for name in fixed_names if name not in tested]
         small = _first_fit(model.by_maximum_likelihood, design, untested, draws)
-        return _RootedStatistic(with_ratio(large_problem, small.problem_amid(central), observed=0.0))
+        small_problem = small.problem_amid(central)
+        return _RootedStatistic(with_ratio(large_problem, small_problem, observed=0.0))
 
     places = large.params.index.get_indexer(tested)
     approximate = None
-    if large.has_dear_covariances:
-        approximate = partial(_approximate_wald, _typical_covariance(large_problem, central, places), places)
+    if large.has_dear_covariances:  # Each costs about as much as a refit, which is too much for a guess.
+        typical_covariance = _typical_covariance(large_problem, central, places)
+        approximate = partial(_approximate_wald, typical_covariance, places)
     with_wald = Extended(
         large_problem,
         extra=partial(_exact_wald, large_problem, places),
@@ -76,15 +85,17 @@ def decision_problem(model: PlansStudies, design: Design, tested: list[str], tes
 
 
 def typical_params(model: PlansStudies, responses: Draws) -> Array:
-    """Give the mean of the fits to the first of some responses, which are for the model's own design."""
-    first = _first_responses(responses, min(_N_TYPICAL, block_size(responses.width)))
+    """Give the mean of the fits to the first few of some responses, which are for the model's own design."""
+    most_in_memory = block_size(responses.width)
+    first = _first_responses(responses, min(_N_TYPICAL, most_in_memory))
     with one_blas_thread():
         return model.problem_amid(first).estimate.copy()
 
 
 def _first_responses(draws: Draws, count: int) -> Array:
     """Give the first `count` responses, or all of them if there are fewer."""
-    return draws.take(np.arange(min(count, draws.n_resamples)))
+    numbers = np.arange(min(count, draws.n_resamples))
+    return draws.take(numbers)
 
 
 def _first_fit(fit: Callable[[Design], PlansStudies], design: Design, names: list[str], draws: Draws) -> PlansStudies:
@@ -95,22 +106,24 @@ def _first_fit(fit: Callable[[Design], PlansStudies], design: Design, names: lis
     predictors = _with_fixed_effects(design, names)
     n_categories = len(design.response.levels)  # It is 0 unless the response is ordered.
     reason = "Some category never occurs."
-    fits = []
+    fitted = None
+    n_fitted = 0
     for values in _responses_to_try(design, draws):
         if len(np.unique(values)) < n_categories:
             continue
         try:
             with warnings.catch_warnings(action="ignore"):
                 response = replace(design.response, values=values)
-                fits.append(fit(Design(design.data, response, predictors)))
+                fitted = fit(Design(design.data, response, predictors))
         except ValueError as error:
             reason = str(error)
             continue
-        if len(fits) == _MOST_WITH_MODES or not fits[-1].has_second_modes:
+        n_fitted += 1
+        if n_fitted == _MOST_WITH_MODES or not fitted.has_second_modes:
             break
-    if not fits:
+    if fitted is None:
         raise ValueError(f"The design cannot be fitted. {reason}")
-    return fits[-1]
+    return fitted
 
 
 def _with_fixed_effects(design: Design, names: list[str]) -> Predictors:
@@ -127,7 +140,8 @@ def _with_fixed_effects(design: Design, names: list[str]) -> Predictors:
 def _responses_to_try(design: Design, draws: Draws) -> Iterator[Array]:
     """Yield the first simulated responses one at a time, and then the design's own."""
     for number in range(min(_MOST_TRIES, draws.n_resamples)):
-        yield draws.take(np.array([number]))[0]
+        (values,) = draws.take(np.array([number]))
+        yield values
     yield design.response.values
 
 
@@ -156,18 +170,24 @@ def _approximate_wald(covariance: Array, places: Indices, batch: Array, params: 
     covariances = np.tile(covariance, (len(params), 1, 1))
     statistics = _wald_statistics(params[:, places], covariances)
     corrections = np.where(np.isfinite(statistics), 0.0, np.nan)
-    return np.hstack([statistics, corrections]), 0
+    n_evaluations = 0
+    return np.hstack([statistics, corrections]), n_evaluations
 
 
 def _wald_statistics(effects: Array, covariances: Array) -> Array:
-    """Give a column of b'V^-1 b, for each row b of `effects` and its V. It is NaN unless V is positive definite."""
+    """Give a column of b'V^-1 b, for each row b of `effects` and its V. It is NaN unless V is positive definite.
+
+    With b divided by its standard errors, V becomes a matrix of correlations. The statistic is then the sum, over that
+    matrix's eigenvectors, of the squared part of b along each, divided by its eigenvalue.
+    """
     variances = np.einsum("nii->ni", covariances)
     errors = np.sqrt(np.abs(variances))
     with np.errstate(invalid="ignore", divide="ignore"):
         correlations = np.nan_to_num(covariances / errors[:, :, None] / errors[:, None])
         eigenvalues, eigenvectors = np.linalg.eigh(correlations)
         along_eigenvectors = np.einsum("ni,nij->nj", effects / errors, eigenvectors)
-        terms = along_eigenvectors**2 / np.where(eigenvalues > 0, eigenvalues, np.nan)
+        positive_or_nan = np.where(eigenvalues > 0, eigenvalues, np.nan)
+        terms = along_eigenvectors**2 / positive_or_nan
     return np.asarray(terms.sum(axis=1, keepdims=True))
 
 
@@ -182,7 +202,7 @@ class _RootedStatistic(Wrapper):
 
     @property
     def estimate(self) -> Array:
-        return _rooted_column(self.inner.estimate[None])[0]
+        return _rooted_column(self.inner.estimate[None]).ravel()
 
     def margins(self, params: Array) -> Array:
         """Give no columns, since the statistic has no bounds."""
@@ -196,7 +216,8 @@ class _RootedStatistic(Wrapper):
         """Refit from the inner problem's estimate, since `starts` holds only statistics. A singular fit is OK."""
         inner_starts = np.tile(self.inner.estimate, (len(batch), 1))
         fits = self.inner.refit(batch, inner_starts)
-        fits.second_mode[:] = False  # One is no reason to search them all again, as their analyst would not.
+        # A second mode would make the engine search every response again, which a real study's analyst would not do.
+        fits.second_mode[:] = False
         statistics = _rooted_column(fits.params)
         status = fits.status.copy()
         status[status == SINGULAR] = OK

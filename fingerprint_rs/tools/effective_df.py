@@ -12,7 +12,7 @@ import numpy as np
 
 from ..api.fits import model_of
 from ..api.settings import Settings, read_resamples
-from ..core import Array, tolerances as tol
+from ..core import Array, Indices, tolerances as tol
 from ..engine.protocol import Draws, Problem
 from ..engine.run import Goal
 from ..engine.wrappers import Extended, FunctionProblem
@@ -83,7 +83,8 @@ def effective_df(
     """
     settings = Settings.of(method, rng, n_jobs, executor, progress)
     n_resamples = read_resamples(n_resamples)
-    if sigma is not None and not 0 < sigma < np.inf:
+    is_usable_sigma = sigma is None or 0 < sigma < np.inf  # NaN is not.
+    if not is_usable_sigma:
         raise ValueError(f"sigma must be above 0, not {sigma!r}.")
     if estimators.is_estimator(estimator):
         x, y = estimators.read_xy(X, y)
@@ -97,9 +98,14 @@ def effective_df(
 
     responses = _noisy_responses(settings.key, n_resamples, smoother.centre, smoother.noise_sds)
     run = settings.start(smoother.problem, responses)
-    run.verify(Goal.of_means(lambda params: params[:, _COVARIANCE_TERM, None]))
+    run.verify(Goal.of_means(_covariance_column))
     warn_of_faults(run.status)
     return float(np.nanmean(run.params[:, _COVARIANCE_TERM]))
+
+
+def _covariance_column(params: Array) -> Array:
+    """Pick the covariance terms from rows of the problem's parameters, as resamples x 1."""
+    return params[:, _COVARIANCE_TERM, None]
 
 
 def _noisy_responses(key: np.uint64, n_resamples: int, centre: Array, noise_sds: Array) -> Draws:
@@ -109,18 +115,25 @@ def _noisy_responses(key: np.uint64, n_resamples: int, centre: Array, noise_sds:
     squared length n, as standard normal noise has on average.
     """
     n_rows = len(centre)
+
+    def with_independent_noise(resample_numbers: Indices) -> Array:
+        return with_noise(centre, uniforms(key, resample_numbers, n_rows), noise_sds)
+
     if n_rows > n_resamples or n_rows * n_resamples > _MOST_ORTHOGONAL_CELLS:
-        return Draws(n_resamples, n_rows, lambda numbers: with_noise(centre, uniforms(key, numbers, n_rows), noise_sds))
+        return Draws(n_resamples, n_rows, with_independent_noise)
     directions = _orthonormal_sets(key, n_sets=n_resamples // n_rows, size=n_rows)
     return given_rows(centre + noise_sds * np.sqrt(n_rows) * directions)
 
 
 def _orthonormal_sets(key: np.uint64, n_sets: int, size: int) -> Array:
     """Draw `n_sets` random orthogonal matrices of this size, and stack their rows."""
-    normals = with_noise(np.zeros(1), uniforms(key, np.arange(n_sets * size), size))
+    uniform_rows = uniforms(key, np.arange(n_sets * size), size)
+    zero_mean = np.zeros(1)
+    normals = with_noise(zero_mean, uniform_rows)
     q, r = np.linalg.qr(normals.reshape(n_sets, size, size))
     # Q is uniform over the orthogonal matrices only once the signs are those that make R's diagonal positive.
-    signs = np.sign(np.einsum("bii->bi", r))
+    diagonals = np.einsum("bii->bi", r)
+    signs = np.sign(diagonals)
     return np.reshape(q * signs[:, None, :], (-1, size))
 
 
@@ -169,9 +182,11 @@ def _model_smoother(model: Smooths) -> _Smoother:
     baseline = model.fitted_values(centre[None], problem.estimate[None])
 
     def covariance_terms(responses: Array, params: Array) -> tuple[Array, int]:
-        """Give a column of the responses' terms, and the one evaluation that each takes."""
-        products = (responses - centre) * (model.fitted_values(responses, params) - baseline) / noise_sds**2
-        return products.sum(axis=1, keepdims=True), 1
+        """Give a column of the responses' terms at their rows of `params`, and the evaluations that each takes."""
+        smoothed = model.fitted_values(responses, params)
+        products = (responses - centre) * (smoothed - baseline) / noise_sds**2
+        n_evaluations = 1
+        return products.sum(axis=1, keepdims=True), n_evaluations
 
     extended = Extended(problem, covariance_terms, at_estimate=np.zeros(1), extra_cost=problem.cost)
     return _Smoother(extended, centre, noise_sds)

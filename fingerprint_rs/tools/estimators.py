@@ -42,11 +42,12 @@ def read_xy(x: Any, y: Any) -> tuple[Any, np.ndarray]:
             f"X and y must have the same rows, and at least two, but their shapes are {x.shape} and {y.shape}."
         )
     if y.shape == (len(y), 1):
-        y = y[:, 0]
+        y = y.squeeze(axis=1)
     return x, y
 
 
 def _is_pandas(x: Any) -> bool:
+    """Tell whether `x` picks its rows by position as a data frame or a series does."""
     return hasattr(x, "iloc")
 
 
@@ -65,7 +66,8 @@ def fitted(estimator: Any, x: Any, y: np.ndarray, rows: Indices, origins: Indice
         owner_name, _, option = full_name.rpartition("__")  # An inner estimator's options are named "owner__option".
         if option == "random_state" and value is None:
             changes[full_name] = seed
-        if option == "cv" and not isinstance(value, str) and _has_repeats(origins):
+        makes_folds = option == "cv" and not isinstance(value, str)  # A word, such as "prefit", asks for none.
+        if makes_folds and _has_repeats(origins):
             owner = options[owner_name] if owner_name else fresh
             changes[full_name] = _CopiesTogether(value, is_classifier(owner), rows, origins)
     chosen_x = x.iloc[rows] if _is_pandas(x) else x[rows]
@@ -88,12 +90,16 @@ class _CopiesTogether:
     origins: Indices
 
     def split(self, x: Any, y: Any = None, groups: Any = None) -> Iterator[tuple[Indices, Indices]]:
-        """Yield the positions in x of each fold's training rows and test rows. `groups` is ignored."""
+        """Yield the positions in x of each fold's training rows and test rows. `groups` is ignored.
+
+        Each row gets a label, which is the number by which the user's folds know its original row or its origin.
+        """
         if isinstance(self.splitter, list | tuple):  # These folds were written out for the original rows.
             labels = self.rows
             folds = self.splitter
         else:
-            _, first_rows, labels = np.unique(self._origins_of(x, y), return_index=True, return_inverse=True)
+            origins = self._origins_of(x, y)
+            _, first_rows, labels = np.unique(origins, return_index=True, return_inverse=True)
             folds = self._folds_of_origins(first_rows, y)
         for training_labels, test_labels in folds:
             training_rows = np.flatnonzero(np.isin(labels, training_labels))

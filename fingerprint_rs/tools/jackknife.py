@@ -99,7 +99,7 @@ def jackknife(
     statistics.warn_of_undefined(run.params)
 
     replicates = statistics.values(run.params)
-    estimate = statistics.values(problem.estimate[None])[0]
+    (estimate,) = statistics.values(problem.estimate[None])
     names = statistics.names()
     return Jackknife(
         estimate=pd.Series(estimate, names),
@@ -113,10 +113,10 @@ def jackknife(
 def _verify(run: Run, statistics: Statistics, n_units: int) -> None:
     """Refit enough for the standard errors, and then the biases, to come out as if everything had been refitted.
 
-    The bias is n - 1 times an error in the replicates' mean, and the standard error is about sqrt(n) times their SD. So
-    the mean is held to a share of SD / sqrt(n), which holds the bias to that share of the standard error.
+    An error in the replicates' mean enters the bias n - 1 times, and the standard error is about sqrt(n) times their
+    SD. So the mean is held to a share of SD / sqrt(n), which holds the bias to that share of the standard error.
     """
-    run.verify(Goal(statistics.values))
+    run.verify(Goal(statistics.values))  # A goal with no endpoints settles the SDs alone.
     sds = standard_deviations(statistics.values(run.params))
     run.verify(Goal.of_means(statistics.values, unit=sds / np.sqrt(n_units)))
 

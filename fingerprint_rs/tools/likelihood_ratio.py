@@ -13,7 +13,6 @@ from ..api.checkpoints import digest
 from ..api.fits import read_model
 from ..api.settings import Settings, read_resamples
 from ..core import Array, tolerances as tol
-from ..engine.run import Goal
 from ..inference.report import warn_of_faults
 from ..models.base import Model
 from ..models.capabilities import HasSubmodels, Unsuited, refusing
@@ -132,13 +131,13 @@ def ratio_test(large: Model, small: Model, plan: Plan, settings: Settings) -> Li
     from scipy.special import chdtrc
 
     observed = max(2 * (large.loglik - small.loglik), 0.0)
-    threshold = observed - _SAME_RATIO
+    threshold = observed - _SAME_RATIO  # A resample that ties with the data counts as being as large.
     problem = with_ratio(plan.problem_of(large), plan.problem_of(small), observed)
     run = settings.start(problem, plan.draws)
     run.verify(Goal.of_sides(_ratio_column, thresholds=np.array([threshold])))
     warn_of_faults(run.status)
 
-    ratios = np.maximum(run.params[:, STATISTIC], 0)
+    ratios = np.maximum(run.params[:, STATISTIC], 0)  # That of a resample which failed is NaN.
     n_resamples = len(ratios)
     n_failed = int(np.isnan(ratios).sum())
     n_fitted = n_resamples - n_failed
@@ -189,9 +188,11 @@ def _require_comparable(large: Model, small: Model) -> None:
     """Raise ValueError unless both are likelihoods of one kind for the same data, and `small` has fewer parameters."""
     if not large.is_like(small):
         raise ValueError("The two models must be of one kind, with the same family, link and quadrature.")
-    if np.isnan(large.loglik):
+    has_likelihood = not np.isnan(large.loglik)
+    if not has_likelihood:
         raise Unsuited("it has no likelihood")
-    if any(large.fixed.get(name) != small.fixed.get(name) for name in ("threshold", "run length")):
+    peak_settings = ("threshold", "run length")  # Only a model of peaks over a threshold has these constants.
+    if any(large.fixed.get(name) != small.fixed.get(name) for name in peak_settings):
         raise ValueError("The two models must have the same threshold and run length, and so the same peaks.")
     if digest(large.observations()) != digest(small.observations()):
         raise ValueError("The two models must be fitted to the same rows and response. Drop incomplete rows first.")

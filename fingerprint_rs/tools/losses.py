@@ -71,15 +71,18 @@ def each_row(loss: Loss, y: Any, prediction: Any) -> Array:
 def no_information(loss: Loss, y: np.ndarray, prediction: np.ndarray) -> float:
     """Give the mean loss over every pairing of a response with a prediction.
 
-    Squared error has a closed form. For any other loss the predictions are shuffled, and then rotated past the
-    responses one place at a time. If that stops at `_MOST_PAIRS`, every row has still been used equally often.
+    For squared error that is var(y) + var(prediction) + the squared difference of their means, summed over columns.
+    For any other loss the predictions are shuffled, and then rotated past the responses one place at a time. If that
+    stops at `_MOST_PAIRS`, every row has still been used equally often.
     """
     if loss is squared:
         mean_errors = y.mean(axis=0) - prediction.mean(axis=0)
         return float(np.sum(y.var(axis=0) + prediction.var(axis=0) + mean_errors**2))
     n_rows = len(y)
-    shuffled = prediction[np.random.default_rng(0).permutation(n_rows)]
-    n_shifts = min(n_rows, max(_MOST_PAIRS // n_rows, 1))
+    random_order = np.random.default_rng(0).permutation(n_rows)
+    shuffled = prediction[random_order]
+    affordable_shifts = max(_MOST_PAIRS // n_rows, 1)
+    n_shifts = min(n_rows, affordable_shifts)
     mean_losses = []
     for shift in range(n_shifts):
         rotated = np.roll(shuffled, shift, axis=0)
@@ -119,8 +122,9 @@ class ModelLoss:
     def __call__(self, params: Array, rows: Indices) -> Array:
         """Give the loss of each of these rows, at one vector of parameters."""
         if self.of_predictions is None:
-            return self.scorer.negative_loglik(params[None], rows)[0]
-        prediction = self.scorer.predict(params[None], rows)[0]
+            (losses,) = self.scorer.negative_loglik(params[None], rows)
+            return losses
+        (prediction,) = self.scorer.predict(params[None], rows)
         return each_row(self.of_predictions, self.scorer.observed[rows], prediction)
 
     def no_information(self, params: Array) -> float:
@@ -128,5 +132,5 @@ class ModelLoss:
         if self.of_predictions is None:
             return np.nan
         all_rows = slice(None)
-        prediction = self.scorer.predict(params[None], all_rows)[0]
+        (prediction,) = self.scorer.predict(params[None], all_rows)
         return no_information(self.of_predictions, self.scorer.observed, prediction)

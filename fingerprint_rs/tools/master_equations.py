@@ -2,7 +2,8 @@
 
 The *mechanism* makes a sample of m values from k parameters, theta, and m uniform *seeds*. The *master equations* say
 that k statistics of that sample equal the observed ones. Each resample is a fresh row of seeds, and its refit solves
-those equations for theta. The *misfit* is how far the statistics miss the observed ones, in units of their own SD.
+those equations for theta. The *misfit* is how far the statistics miss the observed ones, in units of their own SD. A
+*fingerprint* is a cheap summary of a resample, from which the engine may predict its solution.
 """
 
 from collections.abc import Callable
@@ -29,7 +30,11 @@ _N_ROUNDS = 3
 _FIRST_MOVE = 0.1
 """Until the scales have been measured, each parameter moves by this share of its start, or by 1 if that is 0."""
 _FINGERPRINT_COST = Cost(1e6, compiled=False)
-"""The declared cost of one misfit."""
+"""The nanoseconds that one misfit is declared to take."""
+_SOLVERS = ("hybr", "lm")
+"""SciPy's names for Powell's hybrid method, which is tried first, and for that of Levenberg and Marquardt."""
+_SOLVER_OPTIONS = {"factor": 1}
+"""A solver's first step is at most about as long as the point from which it starts. SciPy's default allows 100."""
 
 
 class _Solution(NamedTuple):
@@ -49,6 +54,7 @@ class MasterEquations:
     """
 
     cost = Cost(1e7, compiled=False)
+    """The nanoseconds that one solution is declared to take."""
 
     def __init__(
         self,
@@ -61,15 +67,17 @@ class MasterEquations:
         """Read these arguments of `population`, and solve for the estimate."""
         self.mechanism = mechanism
         self.statistics = statistics
-        self.estimate, self.names = read_start(start, None)
-        self.observed = np.ravel(dense(statistics(np.asarray(sample))))
+        self.estimate, self.names = read_start(start, names=None)
+        observed = statistics(np.asarray(sample))
+        self.observed = np.ravel(dense(observed))
         n_values = len(sample)
         n_params = len(self.names)
         if len(self.observed) != n_params or not np.isfinite(self.observed).all():
             raise ValueError(f"statistics must return one finite number for each of the {n_params} parameters.")
         self.bounds = read_bounds(bounds, self.names, self.estimate)
         self.spread = np.ones(n_params)
-        self.basis = np.diag(np.where(self.estimate == 0, 1, _FIRST_MOVE * self.estimate))
+        first_moves = np.where(self.estimate == 0, 1, _FIRST_MOVE * self.estimate)
+        self.basis = np.diag(first_moves)
         self._find_estimate(n_values)
 
     def _find_estimate(self, n_values: int) -> None:
@@ -93,7 +101,10 @@ class MasterEquations:
         self.spread *= np.std(misfits, axis=0)  # The misfits are in units of the old spread.
 
     def _measure_basis(self, seeds: Array) -> None:
-        """Set `basis`, from how the misfits for these seeds change with a small move along each of its old columns."""
+        """Set `basis`, from how the misfits for these seeds change with a small move along each of its old columns.
+
+        To first order, moves = changes @ basis.T, where each row holds one move or the changes that it makes.
+        """
         n_params = len(self.estimate)
         moves = tol.GRADIENT_STEP * self.basis.T  # Each row is a move.
         crosses_bound = (self.margins(self.estimate + moves) < 0).any(axis=1)
@@ -110,6 +121,7 @@ class MasterEquations:
         self.basis = np.linalg.solve(changes, moves).T
 
     def _within_bounds(self, theta: Array) -> Array:
+        """Put any parameter that is beyond a bound on that bound."""
         lower, upper = self.bounds
         return np.clip(theta, lower, upper)
 
@@ -122,7 +134,8 @@ class MasterEquations:
     def _solve(self, seeds: Array, start: Array) -> _Solution:
         """Solve the equations for one row of seeds, by Powell's hybrid method or else by Levenberg-Marquardt.
 
-        The solvers move a point x along the basis. `start` is x = 1, since their first step is a multiple of x.
+        The solvers move a point x along the basis. `start` is put at x = 1 and not at 0, since they limit their first
+        step to a multiple of x.
         """
         from scipy.optimize import root
 
@@ -137,19 +150,21 @@ class MasterEquations:
             nonlocal n_evaluations
             n_evaluations += 1
             try:
-                return np.nan_to_num(self._misfit(theta_at(x), seeds), nan=_FAR, posinf=_FAR, neginf=-_FAR)
+                misfit = self._misfit(theta_at(x), seeds)
+                return np.nan_to_num(misfit, nan=_FAR, posinf=_FAR, neginf=-_FAR)
             except Exception as error:  # The functions are the user's, so anything may come out of them.
                 raised.append(Failed.by(error))
                 return np.full(len(x), _FAR)
 
-        failure = None
-        for method in ("hybr", "lm"):
-            result = root(finite_misfit, np.ones(len(start)), method=method, tol=tol.TOUCHING, options={"factor": 1})
-            if np.abs(result.fun).max() < _SOLVED:
+        for solver in _SOLVERS:
+            first_x = np.ones(len(start))
+            result = root(finite_misfit, first_x, method=solver, tol=tol.TOUCHING, options=_SOLVER_OPTIONS)
+            is_solved = np.abs(result.fun).max() < _SOLVED
+            if is_solved:
                 break
-        else:  # Neither method reached a solution.
-            failure = _reason_for_failure(raised)
-        return _Solution(self._within_bounds(theta_at(result.x)), n_evaluations, failure)
+        theta = self._within_bounds(theta_at(result.x))
+        failure = None if is_solved else _reason_for_failure(raised)
+        return _Solution(theta, n_evaluations, failure)
 
     def refit(self, batch: Array, starts: Array) -> Fits:
         """Solve the equations for each row of seeds. The parameters are NaN where that fails."""
@@ -168,6 +183,7 @@ class MasterEquations:
         return Fits(params, status, evaluations, second_mode=np.zeros(n_resamples, dtype=bool))
 
     def fingerprinter(self, order: int | None) -> Fingerprinter:
+        """Offer the one kind of fingerprint that there is, whatever the `order` of derivatives that is asked for."""
         return Fingerprinter(self._fingerprints, _FINGERPRINT_COST)
 
     def _fingerprints(self, batch: Array) -> Fingerprints:
@@ -180,7 +196,8 @@ class MasterEquations:
         for row, seeds in enumerate(batch):
             with quietly(), suppress(Exception):
                 misfits[row] = self._misfit(self.estimate, seeds)
-        guess = self.estimate - np.einsum("jk,nk->nj", self.basis, misfits)
+        moves = np.einsum("jk,nk->nj", self.basis, misfits)  # Each row is basis @ misfit.
+        guess = self.estimate - moves
         return Fingerprints(
             features=misfits,
             guess=guess,
@@ -189,14 +206,16 @@ class MasterEquations:
         )
 
     def surface(self) -> Unavailable:
+        """Say why there is no objective for the paper's own methods to search."""
         return Unavailable("master equations are solved, and not minimised")
 
     def margins(self, params: Array) -> Array:
+        """Give the distance from each row of parameters to each finite bound."""
         return box_margins(params, self.bounds)
 
 
 def _reason_for_failure(raised: list[Failed]) -> Failed:
-    """Say why no solution was reached. Of any errors that the user's functions raised, the last by its text is told."""
+    """Say why no solution was reached. If the user's functions `raised` errors, tell the last in alphabetical order."""
     if not raised:
         return Failed("the master equations have no solution")
     return max(raised, key=lambda failure: failure.reason)

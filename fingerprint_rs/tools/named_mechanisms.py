@@ -4,8 +4,8 @@ A sample of m values is a function of the parameters and of m uniform *seeds*. T
 statistics equal the observed ones. For these distributions the seeds enter only through a sum or an extreme, whose
 distribution is known. So those are drawn directly, from two uniform numbers u and v for each resample.
 
-`gammaincinv(a, u)` is the quantile of the gamma distribution with shape a, which is that of a sum of a standard
-exponential values.
+`gammaincinv(k, u)` is the quantile at u of the gamma distribution with shape k, which is that of a sum of k standard
+exponential values. `ndtri` is the standard normal quantile.
 """
 
 from abc import ABC, abstractmethod
@@ -27,6 +27,7 @@ class NamedMechanism(ABC):
     """One distribution, with the size and the statistics of a sample from it."""
 
     m: int
+    """The number of values."""
     observed: dict[str, float]
     """The value of each of the `statistics`."""
 
@@ -177,7 +178,8 @@ def read_sample(name: str, sample: Any) -> NamedMechanism:
         m = len(values)
         observed = {key: float(function(values)) for key, function in statistics.items()}
 
-    mechanism = distribution(whole_number("m", m, len(statistics)), observed)
+    m = whole_number("m", m, minimum=len(statistics))
+    mechanism = distribution(m, observed)
     are_finite = np.isfinite(list(observed.values())).all()
     if not (are_finite and mechanism.has_spread()):
         raise ValueError(f"No {name} distribution has these statistics: they leave the values no spread.")

@@ -2,7 +2,8 @@
 
 A *batch* has a row for each resample. A *fingerprint* is a cheap summary of a resample: some *features* for the
 learner, and a *guess* at its optimum. The *gain* is the larger model's log-likelihood less the smaller's, and the
-*ratio* is twice that.
+*ratio* is twice that. A fingerprinter whose `logliks` is not None can also tell the log-likelihood at each guess, and
+its `order` is that of the highest derivatives that it uses. *Evaluations* count the calls of a likelihood.
 """
 
 from dataclasses import dataclass, replace
@@ -17,6 +18,8 @@ from ..engine.wrappers import Extended
 
 STATISTIC = -1
 """The place of a test's statistic in a row of parameters. It is appended after those of the models."""
+_LOGLIK_FEATURE = -1
+"""The place of the log-likelihood or the gain in a row of features, to which this module's fingerprinters append it."""
 _STATISTICS_IN_A_REFIT = 4
 """A refit is declared to cost as much as working out this many statistics from their optima."""
 
@@ -82,13 +85,14 @@ class _Pair:
         return _Pair(large, small)
 
     def ratios(self, batch: Array, params: Array) -> tuple[Array, int]:
-        """Give a column of each resample's ratio at its parameters, and the two evaluations that each takes."""
+        """Give a column of each resample's ratio at its parameters, and the evaluations that each takes."""
         large_params, small_params = self._split(params)
         large_logliks = cast(Likelihood, self.large).logliks(batch, large_params)
         small_logliks = cast(Likelihood, self.small).logliks(batch, small_params)
         with np.errstate(invalid="ignore"):
             ratios = 2 * (large_logliks - small_logliks)
-        return ratios[:, None], 2
+        n_evaluations = 2  # There is one for each model.
+        return ratios[:, None], n_evaluations
 
     def fingerprinter(self, order: int | None) -> Fingerprinter | Unavailable:
         """Offer both models' fingerprints side by side. If they tell log-likelihoods, its `logliks` are the gains."""
@@ -97,20 +101,24 @@ class _Pair:
         if isinstance(large, Unavailable):
             return large
         if large.logliks is not None and (isinstance(small, Unavailable) or small.logliks is None):
-            small = _by_refits(self.small)  # Such a model has at most nested factors, and costs little.
+            # Only the larger model's fingerprints tell its log-likelihood. The smaller one then has at most nested
+            # factors, and costs so little that it is simply refitted.
+            small = _by_refits(self.small)
         if isinstance(small, Unavailable):
             return small
 
         both = _BothFingerprinters(large, small, n_large=len(self.large.estimate))
         cost = large.cost + small.cost
         if large.logliks is not None and small.logliks is not None:
-            return Fingerprinter(both.fingerprints, cost, project=both.optima, logliks=_last_feature)
+            return Fingerprinter(both.fingerprints, cost, project=both.optima, logliks=_appended_logliks)
         return Fingerprinter(both.fingerprints, cost)
 
     def surface(self) -> Unavailable:
+        """Say why there is no single objective for the paper's own methods to search."""
         return Unavailable("it has two objectives")
 
     def margins(self, params: Array) -> Array:
+        """Give the distance from each row of parameters to each bound, first the larger model's."""
         large_params, small_params = self._split(params)
         return np.hstack([self.large.margins(large_params), self.small.margins(small_params)])
 
@@ -146,9 +154,9 @@ class _BothFingerprinters:
         return np.hstack([large_optima, small_optima])
 
 
-def _last_feature(fingerprints: Fingerprints) -> Array:
+def _appended_logliks(fingerprints: Fingerprints) -> Array:
     """Read back the log-likelihood or the gain, which this module's fingerprinters append to their features."""
-    return fingerprints.features[:, -1]
+    return fingerprints.features[:, _LOGLIK_FEATURE]
 
 
 def _by_refits(problem: Problem) -> Fingerprinter:
@@ -157,11 +165,13 @@ def _by_refits(problem: Problem) -> Fingerprinter:
 
     def fingerprint(batch: Array) -> Fingerprints:
         """Refit a batch from the original estimate, and give the optima as guesses that needed no correction."""
-        fits = problem.refit(batch, np.tile(problem.estimate, (len(batch), 1)))
+        starts = np.tile(problem.estimate, (len(batch), 1))
+        fits = problem.refit(batch, starts)
         features = np.column_stack([fits.params, problem.logliks(batch, fits.params)])
-        return Fingerprints(features, fits.params, correction=np.zeros(len(batch)), evaluations=fits.evaluations + 1)
+        evaluations = fits.evaluations + 1  # The log-likelihood takes one more.
+        return Fingerprints(features, guess=fits.params, correction=np.zeros(len(batch)), evaluations=evaluations)
 
-    return Fingerprinter(fingerprint, problem.cost, logliks=_last_feature)
+    return Fingerprinter(fingerprint, problem.cost, logliks=_appended_logliks)
 
 
 class _WithRatio(Extended):

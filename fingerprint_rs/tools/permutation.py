@@ -3,7 +3,8 @@
 A *carrier* is what holds one value of that column: a whole cluster if the column is constant within clusters, and
 otherwise a row. Carriers trade their values, but only within a *block*. Clusters, carriers and blocks are all given as
 *codes*: a number from 0 for each row. `nests(outer, inner)` tells whether rows that share an inner code always share
-their outer one.
+their outer one. A *clustering* is the codes of one of the model's grouping factors, and a *replicate* is the statistics
+of one shuffle.
 """
 
 from dataclasses import dataclass
@@ -105,15 +106,16 @@ def permutation_test(
         shuffler = _Shuffler.of(model, column, within, settings.key)
         problem = model.data_problem(shuffler.shuffled_data)
 
-    run = settings.start(problem, numbered(read_resamples(n_resamples)), shuffler.shuffled_data)
-    observed = statistics.values(problem.estimate[None])[0]
+    draws = numbered(read_resamples(n_resamples))
+    run = settings.start(problem, draws, shuffler.shuffled_data)
+    (observed,) = statistics.values(problem.estimate[None])
     names = statistics.names()
     run.verify(Goal.of_sides(statistics.values, thresholds=observed))
     warn_of_faults(run.status)
     statistics.warn_of_undefined(run.params)
 
     replicates = statistics.values(run.params)
-    has_likelihood = not np.isnan(model.loglik)
+    has_likelihood = not np.isnan(model.loglik)  # Any other model, such as a plain statistic, is taken to be exact.
     compared = _with_near_ties_exact(replicates, observed) if has_likelihood else replicates
     return PermutationTest(
         statistic=pd.Series(observed, names),
@@ -149,7 +151,7 @@ def _pvalues(replicates: Array, observed: Array, alternative: str) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class _Shuffler:
-    """It makes the data set of each resample, in which the carriers of each block have traded their values."""
+    """The maker of each resample's data set, in which the carriers of each block have traded their values."""
 
     data: Any
     """The original data frame or array."""
@@ -176,7 +178,8 @@ class _Shuffler:
                 raise ValueError(f"{column!r} is shuffled between clusters, so within must be constant in each.")
             blocks = _subdivided(blocks, users_blocks)
         if isinstance(model, HasPeaks):
-            # The test is of the peaks' sizes, and not of where they occur. So peaks trade only with peaks.
+            # Such a model fits only the peaks over a threshold. The test is of their sizes, and not of where they
+            # occur. So peaks trade only with peaks.
             is_peak = model.peaks.astype(np.intp)
             if nests(is_peak, carriers):
                 blocks = _subdivided(blocks, is_peak)
@@ -194,7 +197,8 @@ class _Shuffler:
         in_random_order = np.lexsort([random_numbers, self.blocks])
         donors = np.empty_like(self.first_rows)
         donors[in_own_order] = in_random_order
-        source_rows = self.first_rows[donors[self.carriers]]
+        donor_of_row = donors[self.carriers]
+        source_rows = self.first_rows[donor_of_row]
 
         shuffled = self.data.copy()
         if isinstance(self.data, np.ndarray):
@@ -205,7 +209,10 @@ class _Shuffler:
 
 
 def _read_column(model: Model, column: Any) -> Any:
-    """Give the values of the column that is to be shuffled, or raise ValueError if the model does not allow that."""
+    """Give the values of the column that is to be shuffled, or raise ValueError if the model does not allow that.
+
+    A model that `takes_any_data`, such as a user's likelihood, allows every column. Others allow their `covariates`.
+    """
     data = model.sample.data
     if not model.takes_any_data and not model.covariates:
         raise Unsuited("it has no predictors that can be shuffled")
@@ -240,11 +247,14 @@ def _carriers(values: Indices, clusterings: list[Indices]) -> Indices:
 def _enclosing_clusters(carriers: Indices, clusterings: list[Indices]) -> Indices:
     """Give the last of the clusterings that groups whole carriers together, or else one block of all the rows."""
     for clusters in reversed(clusterings):
-        if clusters.max() < carriers.max() and nests(clusters, carriers):
+        are_fewer_than_carriers = clusters.max() < carriers.max()
+        if are_fewer_than_carriers and nests(clusters, carriers):
             return clusters
     return np.zeros(len(carriers), dtype=np.intp)
 
 
 def _subdivided(blocks: Indices, labels: Indices) -> Indices:
     """Split each block by its rows' labels, and give the codes of the new blocks."""
-    return _codes(blocks * (labels.max() + 1) + labels)
+    n_labels = labels.max() + 1
+    pair_numbers = blocks * n_labels + labels  # Each pair of a block and a label has a number of its own.
+    return _codes(pair_numbers)

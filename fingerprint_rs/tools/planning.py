@@ -2,7 +2,8 @@
 
 A *mix* gives one value to each parameter that the user named. A *truth* is a whole vector of the model's parameters,
 from which responses are simulated. The model holds variances and covariances, but a user may give SDs and correlations,
-under their own names. A *place* is a position among the parameters.
+under their own names. `sd_names` has that name for each parameter, or its usual one if it is neither a variance nor a
+covariance. A *place* is a position among the parameters.
 """
 
 import itertools
@@ -38,7 +39,8 @@ def _coefficients_of(model: PlansStudies, label: str) -> list[str]:
     coefficients = [name for name in columns if name in known]
     if coefficients:
         return coefficients
-    if columns[0] in model.design.predictors.fixed_names:
+    first_column, *_ = columns
+    if first_column in model.design.predictors.fixed_names:  # The design has it, but the fit dropped it.
         raise ValueError(f"{label} follows from the model's other terms, so it has no coefficient to test.")
     raise ValueError(f"The model has no fixed effect {label!r}. {suggestion(label, known)}")
 
@@ -91,7 +93,7 @@ def true_params(model: PlansStudies, mix: dict[str, Any]) -> Array:
         elif sd_name in mix:
             truth[place] = mix[sd_name] ** 2
 
-    for places in model.components.covariances:
+    for places in model.components.covariances:  # Each holds the places of a covariance and of its two variances.
         if not any(sd_names[place] in mix for place in places):
             continue  # Neither the correlation nor either SD is given.
         variances = [places.row_variance, places.column_variance]
@@ -100,6 +102,7 @@ def true_params(model: PlansStudies, mix: dict[str, Any]) -> Array:
         correlation = mix.get(sd_names[places.covariance], fitted_correlation)
         truth[places.covariance] = correlation * np.sqrt(np.prod(truth[variances]))
 
+    # Any value that is given under the model's own name, such as a coefficient or a covariance, is taken as it is.
     for place, name in enumerate(names):
         if name in mix:
             truth[place] = mix[name]

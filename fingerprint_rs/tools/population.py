@@ -28,7 +28,7 @@ from .master_equations import MasterEquations
 from .named_mechanisms import MECHANISMS, N_UNIFORMS, read_sample
 
 _CLOSED_FORM_COST = Cost(1e3, compiled=True)
-"""The declared cost of one replicate of a named distribution."""
+"""The nanoseconds that one replicate of a named distribution is declared to take."""
 
 
 class _Equations(NamedTuple):
@@ -92,7 +92,8 @@ def population(
     if callable(mechanism):
         if statistics is None or start is None:
             raise TypeError("A mechanism of your own needs statistics= and start=.")
-        equations = _users_equations(MasterEquations(mechanism, statistics, sample, start, bounds), len(sample))
+        users_problem = MasterEquations(mechanism, statistics, sample, start, bounds)
+        equations = _users_equations(users_problem, n_values=len(sample))
     else:
         name = _read_name(mechanism)
         if statistics is not None or start is not None or bounds is not None:
@@ -100,11 +101,14 @@ def population(
         equations = _named_equations(name, sample)
 
     problem = equations.problem
-    draws = Draws(n_resamples, equations.n_uniforms, partial(uniforms, settings.key, width=equations.n_uniforms))
-    reported = Statistics(pd.Series(problem.estimate, equations.param_names), VarianceComponents(), derived)
+    draw_uniforms = partial(uniforms, settings.key, width=equations.n_uniforms)
+    draws = Draws(n_resamples, equations.n_uniforms, draw_uniforms)
+    estimate = pd.Series(problem.estimate, equations.param_names)
+    no_variance_components = VarianceComponents()
+    reported = Statistics(estimate, no_variance_components, derived)
     run = settings.start(problem, draws)
     plan = Plan(lambda _model: problem, draws)  # There is no fitted model, so the problem does not depend on one.
-    replicates = RefittableReplicates(run, reported, plan, settings, None)
+    replicates = RefittableReplicates(run, reported, plan, settings, model=None)
     heading = [
         f"Population bootstrap: {equations.title}",
         f"{equations.n_values:,} values, {n_resamples:,} resamples, seed {settings.seed}",
@@ -133,7 +137,8 @@ def _named_equations(name: str, sample: Any) -> _Equations:
     """Set up the equations of a sample from the distribution of this name."""
     mechanism = read_sample(name, sample)
     estimate = mechanism.estimate()
-    problem = _ClosedForm(mechanism.solve, np.array(list(estimate.values())), _CLOSED_FORM_COST)
+    estimate_values = np.array(list(estimate.values()))
+    problem = _ClosedForm(mechanism.solve, estimate_values, _CLOSED_FORM_COST)
     return _Equations(problem, n_uniforms=N_UNIFORMS, param_names=list(estimate), n_values=mechanism.m, title=name)
 
 
@@ -141,6 +146,7 @@ class _ClosedForm(FunctionProblem):
     """A problem whose function gives the parameters of a whole batch at once, and cannot fail."""
 
     def refit(self, batch: Array, starts: Array) -> Fits:
+        """Solve for each row of uniform numbers. There is no search, so `starts` is ignored."""
         n_resamples = len(batch)
         return Fits(
             params=self.function(batch),

@@ -2,7 +2,8 @@
 
 A *size* gives the number of levels of some grouping factors, and perhaps the rows in a cluster. A *mix* gives one true
 value to each parameter that the user named, and its *truth* is the whole vector of parameters that follows. There is a
-*study* for every size with every mix.
+*study* for every size with every mix. A study's *null* is its truth with the tested coefficients at 0, and an *arm* is
+the clusters that share their values of the tested columns.
 
 `planning` reads the true values, and `resizing` makes the design of each size. `rejections` simulates and tests, and
 `power_table` sets out the results.
@@ -188,15 +189,15 @@ def power(
     --------
     >>> import fingerprint_rs as fr
     >>> model = fr.lmer("sad ~ sad_lag + (1 | subject)", fr.datasets.simulated_sadness())
-    >>> found = fr.power(model, "sad_lag", 200, params={"sad_lag": 0.1}, clusters={"subject": [5, 40]}, rng=1)
-    >>> (found.table["power"] > 0.8).tolist()
+    >>> result = fr.power(model, "sad_lag", 200, params={"sad_lag": 0.1}, clusters={"subject": [5, 40]}, rng=1)
+    >>> (result.table["power"] > 0.8).tolist()
     [False, True]
     """
     fitted = read_model(model)
     settings = Settings.of(method, rng, n_jobs, executor, progress)
     test = choice("test", test, TESTS)
     alpha = proportion("alpha", alpha)
-    n_simulations = whole_number("n_simulations", n_simulations, 1)
+    n_simulations = whole_number("n_simulations", n_simulations, minimum=1)
     if responses is not None and not (params is None and clusters is None and cluster_size is None):
         raise ValueError(
             "responses takes the place of simulated responses, so it cannot go with params or clusters, or with "
@@ -234,7 +235,7 @@ def power(
 def _studies_of_size(request: _Request, size: dict[str, int]) -> list[StudyResult]:
     """Simulate and test the study of each mix at one size. An error that the size may have caused names it."""
     design = resizing.resized(request.model.design, size, request.tested)
-    statistic = "wald" if request.test == "wald" else "lrt"
+    statistic = "wald" if request.test == "wald" else "lrt"  # The bootstrap test has the likelihood ratio too.
     study = Study(request.model, design, request.tested, statistic, request.settings)
     try:
         resizing.require_spare_clusters(design, request.tested)
@@ -268,7 +269,7 @@ def _rejections(request: _Request, study: Study) -> list[Rejections]:
             draws = study.simulated(truth, request.n_simulations)
         if request.test == "bootstrap":
             null = _null_truth(request, truth)
-            null_key = null.tobytes()
+            null_key = null.tobytes()  # An array cannot be a key itself.
             if null_key not in critical_by_null:
                 n_null = null_simulations(draws.n_resamples, request.alpha)
                 critical_by_null[null_key] = study.critical(null, n_null, request.alpha)
@@ -299,7 +300,7 @@ def _what_it_counts(name: str) -> str:
 def _result(request: _Request, term: Any, studies: list[StudyResult]) -> Power:
     """Gather the studies into what `power` returns. `term` is the user's argument."""
     term_text = term if isinstance(term, str) else ", ".join(term)
-    label_names = studies[0].label
+    label_names = list(studies[0].label)  # Every study's label has the same names.
     axes = [name if name in request.listed_names else _what_it_counts(name) for name in label_names]
     notes = power_table.notes_on_faults(studies)
     if request.test != "bootstrap":
@@ -320,10 +321,11 @@ def _shared_params(request: _Request) -> pd.Series:
     """Give the true values that are the same in every study. None are known for a user's own responses."""
     model = request.model
     if request.responses is not None:
-        return model.params.iloc[:0]
+        return model.params.head(0)
     first_truth = request.truths[0]
     is_shared = (np.array(request.truths) == first_truth).all(axis=0)
     shown = first_truth
-    if model.components.limits is not None:  # It turns the model's stand-ins for infinite values into what users see.
-        shown = model.components.limits(first_truth[None])[0]
+    if model.components.limits is not None:
+        # The model holds a large finite number for a parameter at infinity, and this gives what users are to see.
+        (shown,) = model.components.limits(first_truth[None])
     return pd.Series(shown, model.params.index)[is_shared]

@@ -1,7 +1,7 @@
 """The table and the notes of a power analysis.
 
 A *study* is one size of a design, with one set of true values. Its *power* is the share of its simulations in which the
-test rejected. An *arm* is the clusters that share their values of the tested columns.
+test rejected, by exceeding a *critical value*. An *arm* is the clusters that share their values of the tested columns.
 """
 
 from collections import Counter
@@ -38,7 +38,7 @@ class StudyResult(NamedTuple):
 
 def table_of(studies: list[StudyResult]) -> pd.DataFrame:
     """Make the table with a row for each study: its power, an interval for that, its failures and its arms."""
-    n_simulations = len(studies[0].rejections.rejected)
+    n_simulations = len(studies[0].rejections.rejected)  # It is the same in every study.
     n_rejected = np.array([study.rejections.rejected.sum() for study in studies])
     critical_errors = np.array([study.rejections.error_from_critical for study in studies])
     lower, upper = _intervals(n_rejected, n_simulations, critical_errors)
@@ -58,8 +58,9 @@ def table_of(studies: list[StudyResult]) -> pd.DataFrame:
 def _intervals(k: Array, n: int, critical_errors: Array) -> tuple[Array, Array]:
     """Give the lower and upper ends of each power, for k rejections in n simulations.
 
-    The interval is Clopper and Pearson's. Each side is widened for the standard error that a simulated critical value
-    adds, as for an independent error.
+    The interval is Clopper and Pearson's, whose ends are quantiles of beta distributions. A simulated critical value
+    adds an independent error to each power, whose SD is in `critical_errors`. So each side of the interval becomes the
+    root of the sum of its own square and that of a normal margin for this error.
     """
     from scipy.special import betaincinv, ndtri
 
@@ -77,7 +78,8 @@ def _index(studies: list[StudyResult]) -> pd.Index:
     labels = pd.DataFrame([study.label for study in studies])
     if len(labels.columns) > 1:
         return pd.MultiIndex.from_frame(labels)
-    return pd.Index(labels.iloc[:, 0])
+    (only_name,) = labels.columns
+    return pd.Index(labels[only_name])
 
 
 def notes_on_faults(studies: list[StudyResult]) -> list[str]:

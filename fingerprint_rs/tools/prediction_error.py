@@ -129,7 +129,8 @@ def prediction_error(
 
     terms = _term_columns(run.params)
     is_infinite = np.isinf(terms).any(axis=0)  # `means` would pass over infinite values.
-    estimates = _Terms(*np.where(is_infinite, np.inf, means(terms)))
+    mean_terms = np.where(is_infinite, np.inf, means(terms))
+    estimates = _Terms(*mean_terms)
     training = setup.apparent if training_error == "apparent" else estimates.resubstitution
     point_632 = _OUT * training + _HELD * estimates.loo
     return pd.Series(
@@ -152,8 +153,11 @@ def _term_columns(params: Array) -> Array:
 def _allowance_for_overfitting(training: float, loo: float, uninformed: float) -> float:
     """Give what the .632+ estimate adds to the .632 one. `uninformed` is the no-information loss.
 
-    It grows with the rate of overfitting. That is 0 if the left-out loss is no worse than the training loss, and 1 if
-    it is as bad as having no information.
+    The rate of overfitting, R, is 0 if the left-out loss is no worse than the training loss, and 1 if it is as bad as
+    having no information. The .632+ estimate gives the left-out loss the weight .632 / (1 - .368 R) in place of .632.
+    So it adds the excess over the training loss, times the difference between those weights.
+
+    The result is NaN if `uninformed` is, as for a loss that is a log-likelihood.
     """
     excess = np.minimum(loo, uninformed) - training
     overfits = loo > training and uninformed > training
@@ -163,9 +167,9 @@ def _allowance_for_overfitting(training: float, loo: float, uninformed: float) -
 
 @dataclass(frozen=True, eq=False)
 class _Averager:
-    """It works out a resample's terms from the rows' losses.
+    """The weights by which a resample's terms are worked out from the rows' losses.
 
-    Its weights make every row count equally in loo and in resubstitution, however many resamples lack it or hold it.
+    They make every row count equally in loo and in resubstitution, however many resamples lack it or hold it.
     """
 
     sample: Sample
@@ -178,7 +182,8 @@ class _Averager:
         n_resamples = draws.n_resamples
         unit_times_out = np.zeros(draws.width, dtype=np.intp)
         for resamples in even_blocks(n_resamples, draws.width):
-            unit_times_out += np.sum(draws.take(resamples) == 0, axis=0)
+            is_out = draws.take(resamples) == 0
+            unit_times_out += np.count_nonzero(is_out, axis=0)
         times_out = sample.row_weights(unit_times_out.astype(np.float64))
         times_held = n_resamples - times_out
         return cls(sample, _equalising_weights(times_out, n_resamples), _equalising_weights(times_held, n_resamples))
@@ -198,10 +203,12 @@ class _Averager:
 def _equalising_weights(times_counted: Array, n_resamples: int) -> Array:
     """Weight each row so that the resamples' weighted sums of losses average to the mean of the rows' own mean losses.
 
-    `times_counted` gives the number of resamples whose sum each row enters. A row that enters none has no weight.
+    `times_counted` gives the number of resamples whose sum each row enters. A row that enters none has no weight. Any
+    other has n_resamples / (its times counted * the number of rows that are counted at all).
     """
     is_counted = times_counted > 0
-    divisors = np.maximum(times_counted * np.sum(is_counted), 1)
+    n_rows_counted = np.count_nonzero(is_counted)
+    divisors = np.maximum(times_counted * n_rows_counted, 1)
     return np.where(is_counted, n_resamples / divisors, 0)
 
 
@@ -215,11 +222,13 @@ def _set_up_model(model: Model, loss: Any, n_resamples: int, settings: Settings)
     averager = _Averager.of(model.sample, draws)
 
     def terms_of(batch: Array, params: Array) -> tuple[Array, int]:
-        """Give each resample's terms at its row of parameters. That takes no call of the objective."""
+        """Give each resample's terms at its row of parameters, and the calls of the objective that they take."""
         terms = []
         for counts, resample_params in zip(batch, params, strict=True):
-            terms.append(averager.terms(counts, model_loss(resample_params, rows)))
-        return np.array(terms), 0
+            losses = model_loss(resample_params, rows)
+            terms.append(averager.terms(counts, losses))
+        n_calls = 0
+        return np.array(terms), n_calls
 
     cost = Cost(_CALL_COST + _ROW_COST * model.n_obs, compiled=False)
     extended = Extended(problem, terms_of, at_estimate=np.full(_N_TERMS, apparent), extra_cost=cost)
@@ -246,11 +255,13 @@ def _set_up_estimator(
         refitted = estimators.fitted(estimator, x, y, rows, origins, seed)
         return np.asarray(refitted.predict(x)).reshape(y.shape)
 
-    original_prediction = predict(np.ones(draws.width))
+    each_unit_once = np.ones(draws.width)
+    original_prediction = predict(each_unit_once)
     averager = _Averager.of(sample, draws)
 
     def terms_of(counts: Array) -> _Terms:
-        return averager.terms(counts, each_row(loss, y, predict(counts)))
+        losses = each_row(loss, y, predict(counts))
+        return averager.terms(counts, losses)
 
     return _Setup(
         problem=FunctionProblem(terms_of, estimate=np.zeros(_N_TERMS)),

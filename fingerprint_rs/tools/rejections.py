@@ -24,7 +24,9 @@ from .decisions import decision_problem, rooted
 _FEWEST_IN_TAIL = 100
 """At least this many simulations under the null lie beyond the critical value."""
 _TIED = 1e-6
-"""Statistics this near are the same, as when a discrete response comes up twice."""
+"""Statistics this near are the same, as when a discrete response comes up twice. A tie must not reject."""
+_BELOW_ALL = 0
+"""A rooted statistic is positive, so a simulation that failed is given this one to sort below them all."""
 
 
 @dataclass(frozen=True)
@@ -40,14 +42,17 @@ class Critical:
         """Take the critical value from the chi-squared distribution with `df` degrees of freedom."""
         from scipy.special import chdtri
 
-        return cls(float(rooted(chdtri(df, alpha))))
+        upper_quantile = chdtri(df, alpha)
+        return cls(float(rooted(upper_quantile)))
 
     def error_in_power(self, statistics: Array) -> float:
         """Give the standard error that this value's own error adds to the share of these statistics that exceed it."""
         if self.error_range is None:
             return 0.0
         low, high = self.error_range
-        return float(np.mean(statistics > low) - np.mean(statistics > high)) / 2
+        power_at_low = np.mean(statistics > low)
+        power_at_high = np.mean(statistics > high)
+        return float(power_at_low - power_at_high) / 2
 
 
 @dataclass(frozen=True)
@@ -65,6 +70,7 @@ class Rejections:
 
     @property
     def n_failed(self) -> int:
+        """The number of simulations that could not be fitted or tested."""
         return sum(count for outcome, count in self.faults.items() if isinstance(outcome, Failed))
 
 
@@ -104,15 +110,15 @@ class Study:
         run = self._start(self.simulated(null_truth, n))
         rank = math.ceil((n + 1) * (1 - alpha)) - 1  # It counts from 0.
         rank_error = round(math.sqrt(n * alpha * (1 - alpha)))  # This is the SD of a binomial count.
-        ranks = np.clip([rank, rank - rank_error, rank + rank_error], 0, n - 1)
+        ranks = np.clip([rank - rank_error, rank, rank + rank_error], 0, n - 1)
 
         # The order statistic is exact once every prediction near it has been refitted. But those refits may move it, so
         # they are repeated until it stays where it is.
         candidate = Critical.chi_squared(len(self.tested), alpha).value
         while True:
             statistics = _settled_statistics(run, candidate)
-            ordered = np.sort(np.nan_to_num(statistics, nan=0))
-            at_rank, low, high = ordered[ranks]
+            ordered = np.sort(np.nan_to_num(statistics, nan=_BELOW_ALL))
+            low, at_rank, high = ordered[ranks]
             if at_rank == candidate:
                 return Critical(at_rank + _TIED, error_range=(low, high))
             candidate = at_rank
@@ -121,10 +127,11 @@ class Study:
         """Test each of these responses. One that fails has no statistic, and so does not reject."""
         run = self._start(draws)
         statistics = _settled_statistics(run, critical.value)
+        has_fault = run.status != OK
         return Rejections(
             rejected=statistics > critical.value,
             refitted=run.refitted,
-            faults=Counter(run.status[run.status != OK]),
+            faults=Counter(run.status[has_fault]),
             verified=run.verified,
             error_from_critical=critical.error_in_power(statistics),
         )
@@ -132,5 +139,6 @@ class Study:
 
 def _settled_statistics(run: Run, critical_value: float) -> Array:
     """Refit every simulation whose side of the critical value is in doubt, and give all their statistics."""
-    run.verify(Goal.of_sides(lambda params: params, thresholds=np.array([critical_value])))
+    # The run's only parameter is the statistic itself.
+    run.verify(Goal.of_sides(statistics=lambda params: params, thresholds=np.array([critical_value])))
     return run.params.ravel()

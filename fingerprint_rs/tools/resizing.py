@@ -4,7 +4,8 @@ A *factor* is a grouping factor, and each of its *levels* is a cluster of rows. 
 nested in it. A *size* maps the names of some factors to their numbers of levels, and may also give the `CLUSTER_SIZE`.
 
 A *condition* is one combination of values of the fixed effects' columns that have only a few values, such as a
-treatment and a sex. An *arm* is the clusters that share their values of the *tested* columns.
+treatment and a sex. An *arm* is the clusters that share their values of the *tested* columns, whose effect the planned
+study is to detect. A factor's *codes* give the number of each row's level.
 
 A design is resized by copying all its levels, or all the rows of each cluster, as often as they fit. The remainder are
 taken in *turns*, which is an order that keeps each condition near its share wherever it is cut off.
@@ -46,7 +47,8 @@ def read_sizes(design: Design, clusters: Any, cluster_size: Any) -> list[dict[st
         if not cluster_sizes:
             raise ValueError(refusal)
         counts_by_name[CLUSTER_SIZE] = cluster_sizes
-        growth = max(cluster_sizes) * _n_levels(_innermost(design)) / len(design.data)
+        rows_at_largest = max(cluster_sizes) * _n_levels(_innermost(design))
+        growth = rows_at_largest / len(design.data)
         most_rows *= max(growth, 1)
 
     n_sizes = math.prod(len(counts) for counts in counts_by_name.values())
@@ -117,7 +119,7 @@ def resized(design: Design, size: dict[str, int], tested: list[str]) -> Design:
     names = [name for name in size if name != CLUSTER_SIZE]
     names.sort(key=lambda name: _n_levels(design.factor(name)))
     for place, name in enumerate(names):
-        design = _with_levels(design, name, size[name], settled=names[:place], tested=tested)
+        design = _with_levels(design, name, size[name], resized_names=names[:place], tested=tested)
     for name in names:
         n_levels = _n_levels(design.factor(name))
         if n_levels != size[name]:
@@ -147,6 +149,7 @@ def arms(design: Design, tested: list[str]) -> dict[str, int]:
 
 
 def _arm_label(factor: Grouping, tested: list[str], values: Array) -> str:
+    """Name the arm in which the tested columns have these `values`."""
     settings = ", ".join(f"{name}={value:.3g}" for name, value in zip(tested, values, strict=True))
     return f"{factor.name} with {settings}"
 
@@ -163,7 +166,8 @@ def require_spare_clusters(design: Design, tested: list[str]) -> None:
         goes_to_whole_clusters = is_constant[is_tested].all()
         if not goes_to_whole_clusters:
             continue
-        rank = len(orthogonalise(level_values[:, is_constant]).kept)
+        cluster_columns = level_values[:, is_constant]
+        rank = len(orthogonalise(cluster_columns).kept)  # It keeps the columns that are linearly independent.
         if rank == _n_levels(factor):
             raise ValueError(
                 f"Each arm has a single level of {factor.name}, so no test can tell {tested[0]} from how the levels "
@@ -188,7 +192,8 @@ def _conditions(x: Array) -> Indices:
     """Number the conditions, and give that of each row of `x`. If no column has few values, all rows share one."""
     discrete_columns = [column for column in x.T if len(np.unique(column)) <= _MOST_ARMS]
     constant_column = np.zeros(len(x))  # With it there is always a column to stack.
-    _, conditions = np.unique(np.column_stack([constant_column, *discrete_columns]), axis=0, return_inverse=True)
+    discrete_values = np.column_stack([constant_column, *discrete_columns])
+    _, conditions = np.unique(discrete_values, axis=0, return_inverse=True)
     return conditions.ravel()
 
 
@@ -209,24 +214,27 @@ def _spread_out(turns: Indices, conditions: Indices, groups: Indices) -> Indices
     """
     alike = pd.Series(turns).groupby([groups, conditions])
     positions = (alike.rank() - 0.5) / alike.transform("size")
-    order = np.lexsort([turns, positions])
+    order = np.lexsort([turns, positions])  # It sorts by the last key first.
+    # A row's new turn is the number of rows of its own group that come before it in that order.
+    n_earlier_in_group = pd.Series(order).groupby(groups[order]).cumcount()
     new_turns = np.empty_like(turns)
-    new_turns[order] = pd.Series(order).groupby(groups[order]).cumcount()
+    new_turns[order] = n_earlier_in_group
     return new_turns
 
 
-def _with_levels(design: Design, name: str, n_levels: int, settled: list[str], tested: list[str]) -> Design:
+def _with_levels(design: Design, name: str, n_levels: int, resized_names: list[str], tested: list[str]) -> Design:
     """Give the design with `n_levels` of the named factor. Each copy of a level gets new levels of those nested in it.
 
-    `settled` names the factors that have been resized already.
+    `resized_names` are those of the factors that have been resized already.
     """
     factor = design.factor(name)
     n_copies, n_more = divmod(n_levels, _n_levels(factor))
-    more_levels = _levels_in_turn(design, factor, settled, tested)[:n_more]
+    more_levels = _levels_in_turn(design, factor, resized_names, tested)[:n_more]
     more_rows = np.flatnonzero(np.isin(factor.codes, more_levels))
     n_rows = len(factor.codes)
-    rows = np.concatenate([np.tile(np.arange(n_rows), n_copies), more_rows])
-    copy_of_row = np.arange(len(rows)) // n_rows
+    copied_rows = np.tile(np.arange(n_rows), n_copies)
+    rows = np.concatenate([copied_rows, more_rows])
+    copy_of_row = np.arange(len(rows)) // n_rows  # The further rows count as one more copy, which is incomplete.
 
     codes_by_factor = []
     for other in design.predictors.groupings:
@@ -237,16 +245,16 @@ def _with_levels(design: Design, name: str, n_levels: int, settled: list[str], t
     return _of_rows(design, rows, codes_by_factor)
 
 
-def _levels_in_turn(design: Design, factor: Grouping, settled: list[str], tested: list[str]) -> Indices:
+def _levels_in_turn(design: Design, factor: Grouping, resized_names: list[str], tested: list[str]) -> Indices:
     """List the factor's levels in the order in which they are taken.
 
-    If it is nested in a factor whose number is `settled`, they are taken from each level of that one in turn. Of
+    If it is nested in a factor that has been resized already, they are taken from each level of that one in turn. Of
     several such factors, the last counts.
     """
     predictors = design.predictors
     first_rows = _first_rows(factor)
     outer_levels = np.zeros(len(first_rows), np.intp)
-    for name in settled:
+    for name in resized_names:
         outer = design.factor(name)
         if outer.contains(factor):
             outer_levels = outer.codes[first_rows]
@@ -262,7 +270,8 @@ def _with_cluster_size(design: Design, cluster_size: int, tested: list[str]) -> 
     factor = _innermost(design)
     old_sizes = np.bincount(factor.codes)[factor.codes]  # Each row has that of its own cluster.
     n_copies, n_more = np.divmod(cluster_size, old_sizes)
-    turns = _turns(predictors.fixed, np.isin(predictors.fixed_names, tested), groups=factor.codes)
+    is_tested = np.isin(predictors.fixed_names, tested)
+    turns = _turns(predictors.fixed, is_tested, groups=factor.codes)
     times_taken = np.where(turns < n_more, n_copies + 1, n_copies)
     rows = np.repeat(np.arange(len(turns)), times_taken)
     return _of_rows(design, rows, [grouping.codes[rows] for grouping in predictors.groupings])
@@ -274,7 +283,8 @@ def _of_rows(design: Design, rows: Indices, codes_by_factor: list[Indices]) -> D
     groupings = []
     for grouping, codes in zip(predictors.groupings, codes_by_factor, strict=True):
         renumbered, distinct_codes = pd.factorize(codes)
-        groupings.append(Grouping(grouping.name, renumbered, pd.RangeIndex(len(distinct_codes)), grouping.terms))
+        labels = pd.RangeIndex(len(distinct_codes))
+        groupings.append(Grouping(grouping.name, renumbered, labels, grouping.terms))
 
     old = design.response
     response = Response(

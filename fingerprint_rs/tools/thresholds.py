@@ -1,7 +1,8 @@
 """`threshold_stability`, which fits and bootstraps the generalised Pareto distribution over each of some thresholds.
 
 A *peak* is a value over the threshold that declustering keeps, and only the peaks are fitted. The *modified scale* is
-scale - shape * threshold. Like the shape, it does not depend on the threshold wherever the model holds.
+scale - shape * threshold. Like the shape, it does not depend on the threshold wherever the model holds. A *height* is a
+threshold as a bare number, whereas a `Threshold` also knows how to decluster.
 """
 
 import warnings
@@ -141,8 +142,8 @@ def threshold_stability(
     Examples
     --------
     >>> import fingerprint_rs as fr
-    >>> found = fr.threshold_stability(fr.datasets.simulated_wind(), "wind", [10.05, 12.05], 100, rng=1)
-    >>> found.table["status"].tolist()
+    >>> result = fr.threshold_stability(fr.datasets.simulated_wind(), "wind", [10.05, 12.05], 100, rng=1)
+    >>> result.table["status"].tolist()
     ['ok', 'ok']
     """
     series = as_series_table(data, value)
@@ -167,7 +168,7 @@ def threshold_stability(
     )
 
     rows = []
-    with progress_bar(progress, len(candidates), "thresholds", "") as bar:
+    with progress_bar(progress, len(candidates), "thresholds", unit="") as bar:
         for threshold in candidates:
             rows.append(_row(design, threshold, run_bootstrap))
             bar.update()
@@ -187,7 +188,8 @@ def _design(series: pd.DataFrame, value: str, clusters: Any) -> Design:
     design = constant_design(values, name, n_parameters=2, labels=labels)
     # The response is in double precision, but the design's data keeps the column's own type.
     original_column = series[[value]].set_axis([name], axis=1)
-    return replace(design, data=original_column[design.predictors.rows])
+    is_used = design.predictors.rows
+    return replace(design, data=original_column[is_used])
 
 
 def _read_heights(thresholds: Any) -> list[float]:
@@ -210,7 +212,7 @@ def _default_heights(values: Array) -> list[float]:
     most_above = min(most_above, n_values - 1)
     fewest_above = min(_COUNT_ABOVE_HIGHEST, most_above // 2)
     fewest_above = max(fewest_above, FEWEST_PEAKS)
-    descending = np.sort(values)[::-1]
+    descending = np.sort(values)[::-1]  # Entry i has i values above it, ties aside.
     targets = np.linspace(descending[most_above], descending[fewest_above], _N_THRESHOLDS)
 
     # Each target moves to the middle of its gap between distinct values. Gap i lies between values i and i + 1.
@@ -226,7 +228,8 @@ def _row(design: Design, threshold: Threshold, run_bootstrap: Callable[..., Boot
     def modified_scale(params: pd.DataFrame) -> dict[str, Any]:
         return {"modified_scale": params["scale"] - params["shape"] * threshold.value}
 
-    n_peaks = int(np.count_nonzero(threshold.excesses(design.response.values)))
+    excesses = threshold.excesses(design.response.values)  # They are 0 for all but the peaks.
+    n_peaks = int(np.count_nonzero(excesses))
     with warnings.catch_warnings(record=True, action="always", category=FingerprintWarning) as caught:
         try:
             model = PeaksModel(design.response.name, design, threshold)
@@ -237,6 +240,10 @@ def _row(design: Design, threshold: Threshold, run_bootstrap: Callable[..., Boot
         intervals = result.confint()
     shape_lower, shape_upper = intervals.loc["shape"]
     scale_lower, scale_upper = intervals.loc["modified_scale"]
+    status: Outcome = OK
+    if caught:
+        first_warning, *_ = caught
+        status = Warned(str(first_warning.message))
     return _Row(
         peaks=n_peaks,
         shape=estimate["shape"],
@@ -245,7 +252,7 @@ def _row(design: Design, threshold: Threshold, run_bootstrap: Callable[..., Boot
         modified_scale=estimate["modified_scale"],
         modified_scale_lower=scale_lower,
         modified_scale_upper=scale_upper,
-        status=Warned(str(caught[0].message)) if caught else OK,
+        status=status,
     )
 
 
@@ -256,12 +263,15 @@ def _report_faults(outcomes: pd.Series) -> None:
     """
     n_failed = int(are_failed(outcomes.to_numpy()).sum())
     if n_failed == len(outcomes):
-        raise ValueError(outcomes.iloc[0].reason)
+        lowest_failure = outcomes.iloc[0]
+        raise ValueError(lowest_failure.reason)
     faults = outcomes[outcomes != OK]
     if faults.empty:
         return
     n_warned = len(faults) - n_failed
+    lowest_threshold = faults.index[0]
+    lowest_fault = faults.iloc[0]
     warn(
         f"Of {len(outcomes)} thresholds, {n_failed} could not be fitted and {n_warned} gave a "
-        f"warning. At {faults.index[0]:g}, {faults.iloc[0]}"
+        f"warning. At {lowest_threshold:g}, {lowest_fault}"
     )

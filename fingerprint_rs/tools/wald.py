@@ -42,13 +42,15 @@ class Jackknifed:
         """Make a jackknife of the model that costs little beside a bootstrap of `n_resamples`."""
         one_stratum = np.zeros(len(model.units), np.intp)
         optima = few_groups(model.case_problem(), one_stratum, n_resamples, settings.workers)
-        return cls(model.params.to_numpy(), model.components.convert(optima.params, "variance"))
+        left_out = model.components.convert(optima.params, "variance")  # This is the scale of `model.params`.
+        return cls(model.params.to_numpy(), left_out)
 
     def test(self, contrasts: Array, n_resamples: int, key: np.uint64) -> WaldTest | None:
         """Test that all the effects are 0. Return None if the jackknife gives them no finite, regular covariance.
 
         `key` selects the random stream from which the groups are resampled.
         """
+        # This is params @ contrasts.T, except that a weight of 0 hides a parameter that is infinite or NaN.
         left_out_effects = linear_predictor(self.left_out, contrasts)
         effects = linear_predictor(self.estimate[None], contrasts)
         n_groups = len(left_out_effects)
@@ -63,22 +65,23 @@ class Jackknifed:
         influences = influences / sizes
         effects = effects / sizes
         covariance = (influences.T @ influences) * n_groups / (n_groups - 1)
-        observed = _wald_statistics(effects, covariance[None])[0]
+        (observed,) = _wald_statistics(effects, covariance[None])
         if not np.isfinite(observed):
             return None
 
         n_as_large = 1  # The data counts as one of its own resamples.
         for resamples in even_blocks(n_resamples, n_groups * len(contrasts)):
             counts = multinomial_counts(key, resamples, n_groups)
-            n_as_large += int(np.sum(_resampled_statistics(influences, counts) >= observed))
+            statistics = _resampled_statistics(influences, counts)
+            n_as_large += int(np.count_nonzero(statistics >= observed))
         return WaldTest(float(observed), n_as_large / (n_resamples + 1))
 
 
 def _resampled_statistics(influences: Array, counts: Array) -> Array:
     """Give each resample's statistic, from groups x effects of influence values and resamples x groups of counts.
 
-    A resample's effects are the totals of the influence values that it draws. Their covariance comes from the products
-    of those values about their own mean.
+    With n groups, let group g have the vector u_g of influence values and be drawn c_g times. The resample's effects
+    are the totals t = sum c_g u_g, and their covariance is (sum c_g u_g u_g' - t t' / n) * n / (n - 1).
     """
     n_groups = len(influences)
     totals = counts @ influences
@@ -94,7 +97,7 @@ def by_the_model(model: Model, contrasts: Array) -> WaldTest | None:
     """
     from scipy.special import fdtrc
 
-    needed = contrasts.any(axis=0)
+    needed = contrasts.any(axis=0)  # These are the parameters that some contrast gives a weight.
     weights = contrasts[:, needed]
     covariance = weights @ model.assumed_covariance()[np.ix_(needed, needed)] @ weights.T
     variances = np.diag(covariance)
@@ -104,7 +107,7 @@ def by_the_model(model: Model, contrasts: Array) -> WaldTest | None:
     errors = np.sqrt(variances)
     standardised_effects = weights @ model.params.to_numpy()[needed] / errors
     correlations = covariance / np.outer(errors, errors)
-    statistic = float(_wald_statistics(standardised_effects[None], correlations[None])[0])
+    statistic = _wald_statistics(standardised_effects[None], correlations[None]).item()
     if not np.isfinite(statistic):
         return None
 
@@ -114,8 +117,11 @@ def by_the_model(model: Model, contrasts: Array) -> WaldTest | None:
 
 
 def _wald_statistics(effects: Array, covariances: Array) -> Array:
-    """Give b'V^-1 b for each row b of `effects` and its matrix V in `covariances`. It is infinite if V is singular."""
-    eigenvalues, eigenvectors = np.linalg.eigh(covariances)
+    """Give b'V^-1 b for each row b of `effects` and its matrix V in `covariances`. It is infinite if V is singular.
+
+    It is the sum, over V's eigenvectors, of the squared part of b along each, divided by its eigenvalue.
+    """
+    eigenvalues, eigenvectors = np.linalg.eigh(covariances)  # Each row of eigenvalues is in rising order.
     least = eigenvalues[:, 0]
     greatest = eigenvalues[:, -1]
     is_regular = least > tol.CANCELLED * greatest

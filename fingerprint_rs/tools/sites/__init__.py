@@ -27,8 +27,10 @@ from .frames import of_frame
 from .many import Computation
 from .request import Request
 
-_N_SEEDS = 2**31  # One that we choose must fit an attribute of classic NetCDF.
-_MOST_REPLICATES = limits.REPLICATE_CELLS // 10  # Of one site: its resamples times its periods.
+_N_SEEDS = 2**31
+"""A seed that we choose is below this, so that it fits an attribute of classic NetCDF."""
+_MOST_REPLICATES = limits.REPLICATE_CELLS // 10
+"""One site's resamples times its periods may be a tenth of a lone bootstrap's, since several are held at once."""
 
 
 def gev_sites(
@@ -92,18 +94,19 @@ def gev_sites(
     [('north', 10), ('north', 100), ('south', 10), ('south', 100)]
     """
     seed = read_seed(rng)
-    if not isinstance(rng, numbers.Real):
+    is_users_seed = isinstance(rng, numbers.Real)
+    if not is_users_seed:
         seed %= _N_SEEDS
     n_resamples = read_resamples(n_resamples)
-    lengths = read_periods(periods)
+    period_lengths = read_periods(periods)
     labels = _period_labels(periods)
-    limits.require(n_resamples * len(lengths), _MOST_REPLICATES, "Resamples x periods", "Ask for fewer.")
+    limits.require(n_resamples * len(period_lengths), _MOST_REPLICATES, "Resamples x periods", "Ask for fewer.")
     scheme = choice("scheme", scheme, ("parametric", "case"))
     level = proportion("level", level)
     method = choice("method", method, ("auto", "refit"))
     interval = choice("interval", interval, ("calibrated", "percentile"))
     request = Request(
-        reduced_variates=gumbel_levels(lengths),
+        reduced_variates=gumbel_levels(period_lengths),
         n_resamples=n_resamples,
         level=level,
         key=stream_key(seed),

@@ -17,6 +17,10 @@ if TYPE_CHECKING:
     import xarray
 
 _IN_UNITS_OF_MAXIMA = (*BY_PERIOD, "location", "scale")
+_ONE_CHUNK = -1
+"""This is Dask's size for a chunk that spans its whole dimension."""
+_NUMERIC_KINDS = "iuf"
+"""These are NumPy's letters for signed integers, unsigned integers and floats."""
 
 
 def is_xarray(maxima: object) -> bool:
@@ -33,7 +37,7 @@ def of_array(maxima: object, dim: str | None, periods: pd.Index, computation: Co
     _check_array(maxima, dim)
     is_lazy = maxima.chunks is not None
     if is_lazy:
-        maxima = maxima.chunk({dim: -1})  # Each site's whole series must be in one chunk.
+        maxima = maxima.chunk({dim: _ONE_CHUNK})  # Each site's whole series must be in one chunk.
         computation = replace(computation, n_jobs=1, progress=False)  # Dask's scheduler shares out the chunks.
 
     variables = xarray.apply_ufunc(
@@ -61,7 +65,7 @@ def _check_array(maxima: "xarray.DataArray", dim: str | None) -> None:
     """Raise an error unless the array has that dimension, holds numbers, and leaves the result's names free."""
     if dim not in maxima.dims:
         raise ValueError(f"dim must name the dimension of time, not {dim!r}. {suggestion(dim, maxima.dims)}")
-    if maxima.dtype.kind not in "iuf":
+    if maxima.dtype.kind not in _NUMERIC_KINDS:
         raise ValueError(f"maxima must hold numbers, not {maxima.dtype}.")
     site_coordinates = [name for name, coordinate in maxima.coords.items() if dim not in coordinate.dims]
     inherited_names = {*maxima.dims, *site_coordinates} - {dim}

@@ -8,6 +8,9 @@ error.
 Under the case scheme, or where the bootstrap cannot be inverted, the replicates' percentiles are *corrected* by a
 jackknife. If there are both kinds of end, the one further out is taken. docs/method.md has more, under "Calibrated
 intervals".
+
+A *return level* is the value that the maxima exceed once in a given period, on average. `params` are rows of (location,
+scale, shape), and a *replicate* is the return levels of an ordinary refit to a resample.
 """
 
 from dataclasses import dataclass
@@ -31,17 +34,19 @@ from ...models.regression.problem import RegressionProblem
 from ...optimise.objective import unbounded
 from ...schemes.streams import uniforms
 from .request import Interval, Request
-from .samples import N_PARAMS, of_responses, refit_cases, refit_simulated, simulated
+from .samples import N_PARAMS, SCALE, of_responses, refit_cases, refit_simulated, simulated
 from .shapes import ShapeGrid, can_predict, interpolation_bands
 
 # In standard errors: how far an end may be out, and how far a predicted solution may miss the site's estimate.
 _TOLERANCE = 0.005
-_NORMAL_INTERQUARTILE_RANGE = 1.349
+_QUARTILES = (0.25, 0.75)
+_NORMAL_INTERQUARTILE_RANGE = 1.349  # In standard deviations.
 
 
 def calibrated_interval(problem: RegressionProblem, request: Request) -> Interval:
     """Find the calibrated intervals of a fitted site's return levels."""
     (estimate,) = request.return_levels(problem.estimate[None])
+    n_periods = len(estimate)
     solutions = _Solver(problem, request).solutions()
     candidates: list[Solved | Corrected] = []
     if solutions is not None:
@@ -56,10 +61,11 @@ def calibrated_interval(problem: RegressionProblem, request: Request) -> Interva
             distances = reach.by_likelihood(_likelihood_fit(problem), params, request.return_levels)
         else:
             distances = reach.by_solutions(estimate, replicates, solutions)
-        correction = Correction(_jackknife_levels(problem, request), distances)
-        candidates.append(Corrected.of(replicates, estimate, unbounded(len(estimate)), correction))
+        correction = Correction(_corrected_probabilities(problem, request), distances)
+        candidates.append(Corrected.of(replicates, estimate, unbounded(n_periods), correction))
 
-    lower, upper = outermost(estimate, candidates, scores_of(request.tails, len(estimate)))
+    normal_scores = scores_of(request.tails, n_periods)
+    lower, upper = outermost(estimate, candidates, normal_scores)
     return Interval(lower, upper, replicates)
 
 
@@ -70,7 +76,7 @@ def _refitted_params(problem: RegressionProblem, request: Request) -> Array:
     return refit_simulated(problem, request.key, np.arange(request.n_resamples)).params
 
 
-def _jackknife_levels(problem: RegressionProblem, request: Request) -> Levels:
+def _corrected_probabilities(problem: RegressionProblem, request: Request) -> Levels:
     """Find how the jackknife of the return levels corrects the percentiles' probabilities."""
     one_stratum = np.zeros(len(problem.data.y), np.intp)
     left_out = few_groups(problem, one_stratum, request.n_resamples, Workers(n_jobs=1, progress=False))
@@ -80,18 +86,20 @@ def _jackknife_levels(problem: RegressionProblem, request: Request) -> Levels:
 def _likelihood_fit(problem: RegressionProblem) -> reach.Fit:
     """Describe the site's fit and its deviance, which limit an end where there are no solutions."""
     n_maxima = len(problem.data.y)
-    lower_bounds = [-np.inf, 0, problem.data.family.lower["shape"]]
+    least_shape = problem.data.family.lower["shape"]
+    lower_bounds = [-np.inf, 0, least_shape]  # They are those of the location, the scale and the shape.
     bounds = np.array([lower_bounds, np.full(N_PARAMS, np.inf)])
 
     def deviances(params: Array) -> Array:
-        return -2 * problem.logliks(np.ones((1, n_maxima)), params)
+        each_maximum_once = np.ones((1, n_maxima))
+        return -2 * problem.logliks(each_maximum_once, params)
 
-    return reach.Fit(problem.estimate, bounds, deviances, None, n_maxima)
+    return reach.Fit(problem.estimate, bounds, deviances, spread=None, n_units=n_maxima)
 
 
 @dataclass(frozen=True)
 class _Solver:
-    """It finds the return levels of one site's solutions."""
+    """The search for the return levels of one site's solutions."""
 
     problem: RegressionProblem
     request: Request
@@ -104,7 +112,8 @@ class _Solver:
     def _inversion(self) -> Inversion:
         """The problem whose optima are the solutions. It is set up only if some resample has to be solved for."""
         key = self.request.key
-        simulations = Simulations(partial(simulated, key, self.n_maxima), self.n_maxima, partial(uniforms, key))
+        simulate = partial(simulated, key, self.n_maxima)
+        simulations = Simulations(simulate, self.n_maxima, partial(uniforms, key))
         return inversion(of_responses(self.problem), simulations)
 
     def solutions(self) -> Array | None:
@@ -115,7 +124,7 @@ class _Solver:
                 if predicted is not None:
                     return predicted
             levels, status = self._solve(np.arange(self.request.n_resamples))
-            require_mostly_solved(status[:TRIAL])
+            require_mostly_solved(status[:TRIAL])  # As in `bootstrap`, the first few tell whether inversion works.
         except Unsuited:
             return None
         return levels
@@ -123,43 +132,51 @@ class _Solver:
     def _solve(self, numbers: Indices) -> tuple[Array, Status]:
         """Search for the solutions of these resamples. Return their return levels, and how each search ended."""
         batch = numbers[:, None].astype(np.float64)
-        fits = self._inversion.refit(batch, np.zeros((len(numbers), N_PARAMS)))
-        return self.request.return_levels(self._inversion.params(fits.params)), fits.status
+        no_moves = np.zeros((len(numbers), N_PARAMS))  # The inversion searches over moves from the site's estimate.
+        fits = self._inversion.refit(batch, no_moves)
+        solutions = self._inversion.params(fits.params)
+        return self.request.return_levels(solutions), fits.status
 
     def _mostly_predicted(self) -> Array | None:
         """Predict the solutions' return levels, and solve for those that could move an end or have no prediction.
 
-        Any prediction that an end then rests on is audited. Return None if one of them is wrong.
+        Any prediction that an end then rests on is audited by `_are_solutions`. Return None if one of them is wrong.
         """
         request = self.request
-        predicted = ShapeGrid(request.key, request.n_resamples, self.n_maxima).solutions(self.problem.estimate)
+        grid = ShapeGrid(request.key, request.n_resamples, self.n_maxima)
+        predicted = grid.solutions(self.problem.estimate)
         levels = request.return_levels(predicted.cubic)
         bands = interpolation_bands(predicted, request.return_levels)
         unpredicted = are_unpredicted(levels, bands)
         if unpredicted.any():
             levels[unpredicted], _ = self._solve(np.flatnonzero(unpredicted))
-            bands[unpredicted] = 0
+            bands[unpredicted] = 0  # These are exact.
 
         n_present = np.sum(~np.isnan(levels), axis=0)
-        probabilities = by_rank(scores_of(request.tails, levels.shape[1]), n_present)
-        lower_quartile, upper_quartile = quantiles(levels, (0.25, 0.75))
-        allowed = _TOLERANCE * (upper_quartile - lower_quartile) / _NORMAL_INTERQUARTILE_RANGE
-        check = check_quantiles(levels, bands, probabilities, allowed)
+        normal_scores = scores_of(request.tails, len(request.reduced_variates))
+        probabilities = by_rank(normal_scores, n_present)  # The ends are the solutions' quantiles at these.
+        # The standard error is judged by the quartiles, which a few wild solutions cannot move.
+        lower_quartile, upper_quartile = quantiles(levels, _QUARTILES)
+        allowed_errors = _TOLERANCE * (upper_quartile - lower_quartile) / _NORMAL_INTERQUARTILE_RANGE
+        check = check_quantiles(levels, bands, probabilities, allowed_errors)
         if check.to_refit.any():
             levels[check.to_refit], _ = self._solve(np.flatnonzero(check.to_refit))
 
         solved = unpredicted | check.to_refit
-        audited = np.flatnonzero(are_at_quantiles(levels, probabilities).any(axis=1) & ~solved)
+        makes_an_end = are_at_quantiles(levels, probabilities).any(axis=1)
+        audited = np.flatnonzero(makes_an_end & ~solved)
         return levels if self._are_solutions(predicted.cubic[audited], audited) else None
 
     def _are_solutions(self, params: Array, numbers: Indices) -> bool:
         """Tell whether these resamples, each simulated from its row of `params`, all give the site's own estimate."""
-        if not len(numbers):
+        if len(numbers) == 0:
             return True
         estimate = self.problem.estimate
         maxima = simulated(self.request.key, self.n_maxima, params, numbers)
-        fits = of_responses(self.problem).refit(maxima, np.tile(estimate, (len(numbers), 1)))
-        _, scale, _ = estimate
-        standard_errors = np.array([scale, scale, 1]) / np.sqrt(self.n_maxima)  # Each is within a factor of 1.5.
+        starts = np.tile(estimate, (len(numbers), 1))
+        fits = of_responses(self.problem).refit(maxima, starts)
+        # These rough standard errors of the location, the scale and the shape are right to within a factor of 1.5.
+        scale = estimate[SCALE]
+        standard_errors = np.array([scale, scale, 1]) / np.sqrt(self.n_maxima)
         is_near = np.abs(fits.params - estimate) < _TOLERANCE * standard_errors
         return bool((fits.status == OK).all() and is_near.all())

@@ -10,6 +10,9 @@ from ...core import Array, warn
 from ...formula.frame import as_frame
 from .many import BY_PERIOD, Computation, warn_of_faults
 
+_FEWEST_TO_COUNT = 3
+"""A shorter column may well go up by one through chance."""
+
 
 def of_frame(maxima: Any, periods: pd.Index, computation: Computation) -> pd.DataFrame:
     """Analyse each column of a table. Return a row for each site and period."""
@@ -54,11 +57,12 @@ def _as_table(maxima: Any) -> pd.DataFrame:
 
 
 def _warn_of_counters(values: Array, sites: pd.Index) -> None:
-    """Warn if a row of sites x times looks like the years, left in the table by mistake."""
+    """Warn of the first site that looks like the years, left in the table by mistake. `values` is sites x times."""
     n_times = values.shape[1]
     counts_up = (np.diff(values) == 1).all(axis=1)
-    if n_times > 2 and counts_up.any():
-        warn(f"The column {sites[counts_up.argmax()]!r} counts up by one, as years do, but is taken for a site.")
+    if n_times >= _FEWEST_TO_COUNT and counts_up.any():
+        first_counter = sites[counts_up.argmax()]
+        warn(f"The column {first_counter!r} counts up by one, as years do, but is taken for a site.")
 
 
 def _sites_by_periods(sites: pd.Index, periods: pd.Index) -> pd.MultiIndex:
@@ -66,4 +70,5 @@ def _sites_by_periods(sites: pd.Index, periods: pd.Index) -> pd.MultiIndex:
     repeated_sites = sites.repeat(len(periods))
     site_keys = [repeated_sites.get_level_values(level) for level in range(sites.nlevels)]
     site_names = sites.names if sites.nlevels > 1 else ["site"]
-    return pd.MultiIndex.from_arrays([*site_keys, np.tile(periods, len(sites))], names=[*site_names, "period"])
+    period_keys = np.tile(periods, len(sites))
+    return pd.MultiIndex.from_arrays([*site_keys, period_keys], names=[*site_names, "period"])

@@ -2,6 +2,9 @@
 
 They depend on the site's own maxima and on the seed, and on nothing else. The maxima are centred and scaled before they
 are fitted, and the results are taken back to their units.
+
+A *return level* is the value that the maxima exceed once in a given period, on average. The *replicates* are the
+resamples' return levels, as resamples x periods, and are NaN where a refit failed.
 """
 
 from typing import NamedTuple
@@ -44,7 +47,7 @@ def analyse_site(series: Array, request: Request) -> Site:
     if failure is not None:
         return _failed_site(len(maxima), failure, request)
     centre = maxima.mean()
-    unit = np.abs(maxima - centre).mean()
+    unit = np.abs(maxima - centre).mean()  # The mean absolute deviation is 1 in the fit.
     try:
         problem = fit_sample((maxima - centre) / unit)
     except ValueError:
@@ -72,7 +75,16 @@ def analyse_site(series: Array, request: Request) -> Site:
 def _failed_site(n_maxima: int, failure: Failed, request: Request) -> Site:
     """Make the results of a site that has no fit."""
     unknown = np.full(len(request.reduced_variates), np.nan)
-    return Site(unknown, unknown, unknown, location=np.nan, scale=np.nan, shape=np.nan, n=n_maxima, status=failure)
+    return Site(
+        estimate=unknown,
+        lower=unknown,
+        upper=unknown,
+        location=np.nan,
+        scale=np.nan,
+        shape=np.nan,
+        n=n_maxima,
+        status=failure,
+    )
 
 
 def _failure_of_data(maxima: Array) -> Failed | None:
@@ -113,5 +125,5 @@ def _warning_of_failures(replicates: Array, tails: tuple[float, float]) -> Warne
     failed = np.isnan(replicates)
     if failed.mean() < _MANY_FAILURES:
         return None
-    reach = greatest_quantile_shift(replicates, failed, tails).max()
-    return Warned(f"{failed.mean():.0%} of the resamples failed, and could move an endpoint by {reach:.3g}")
+    shift = greatest_quantile_shift(replicates, failed, tails).max()
+    return Warned(f"{failed.mean():.0%} of the resamples failed, and could move an endpoint by {shift:.3g}")

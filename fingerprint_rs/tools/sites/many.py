@@ -62,9 +62,10 @@ class Computation:
         with (
             one_blas_thread(),
             ThreadPoolExecutor(self.n_jobs) as pool,
-            progress_bar(self.progress, n_sites, "sites", "") as bar,
+            progress_bar(self.progress, n_sites, "sites", unit="") as bar,
         ):
-            for _ in range(math.ceil(n_sites / _SITES_AT_ONCE)):
+            # The pool would queue every site at once, so it is handed a few at a time.
+            for _round in range(math.ceil(n_sites / _SITES_AT_ONCE)):
                 next_places = islice(places, _SITES_AT_ONCE)
                 for _ in pool.map(fill, next_places):
                     bar.update()
@@ -82,7 +83,8 @@ def warn_of_faults(statuses: np.ndarray, name_of: Callable[[int], str]) -> None:
     failed = are_failed(status_from_text(statuses))
     n_failed = failed.sum()
     n_warned = faulty.sum() - n_failed
-    quoted = int(failed.argmax() if n_failed > 0 else faulty.argmax())
+    worth_quoting = failed if n_failed > 0 else faulty
+    quoted = int(worth_quoting.argmax())  # This is the first of them.
     warn(
         f"Of {len(statuses):,} sites, {n_failed:,} could not be fitted and {n_warned:,} gave a "
         f"warning. The result's status has each reason. For {name_of(quoted)}, {statuses[quoted]}."

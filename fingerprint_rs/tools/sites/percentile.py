@@ -1,7 +1,8 @@
 """One site's percentile intervals. Their ends are those that refitting every resample gives.
 
 Most simulated resamples are predicted from the grid of `shapes.py`. Each prediction has a *band*, which bounds its
-error, and any whose band could reach an end of an interval is refitted.
+error, and any whose band could reach an end of an interval is refitted. A *return level* is the value that the maxima
+exceed once in a given period, on average.
 """
 
 import numpy as np
@@ -48,21 +49,24 @@ def _mostly_predicted(problem: RegressionProblem, request: Request) -> Array | N
     Return None if a refit falls outside its band, since the other predictions cannot then be trusted.
     """
     location, scale, shape = problem.estimate
-    optima = ShapeGrid(request.key, request.n_resamples, len(problem.data.y)).predict(shape)
+    grid = ShapeGrid(request.key, request.n_resamples, n_maxima=len(problem.data.y))
+    optima = grid.predict(shape)
     standard_levels = request.return_levels_of_logged(optima.cubic)  # For a location of 0 and a scale of 1.
     search_errors = _LEAST_BAND * (np.abs(standard_levels) + 1)
     levels = location + scale * standard_levels
     bands = scale * (interpolation_bands(optima, request.return_levels_of_logged) + search_errors)
 
     unpredicted = np.flatnonzero(are_unpredicted(levels, bands))
-    if len(unpredicted):
+    if len(unpredicted) > 0:
         levels[unpredicted] = _refitted(problem, request, unpredicted)
-        bands[unpredicted] = 0
+        bands[unpredicted] = 0  # These are exact.
     check = check_quantiles_exactly(levels, bands, request.tails)
     if check.is_settled:
         return levels
     chosen = np.flatnonzero(check.to_refit)
     refitted = _refitted(problem, request, chosen)
-    within_bands = (refitted >= levels[chosen] - bands[chosen]) & (refitted <= levels[chosen] + bands[chosen])
+    lowest = levels[chosen] - bands[chosen]
+    highest = levels[chosen] + bands[chosen]
+    within_bands = (lowest <= refitted) & (refitted <= highest)  # A refit that failed is NaN, and so is not.
     levels[chosen] = refitted
     return levels if within_bands.all() else None

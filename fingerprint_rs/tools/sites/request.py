@@ -1,4 +1,8 @@
-"""What `gev_sites` asks of every site, and the form of the intervals that answer it."""
+"""What `gev_sites` asks of every site, and the form of the intervals that answer it.
+
+A *return level* is the value that a site's maxima exceed once in a given period, on average. It is a quantile of the
+generalised extreme value distribution (GEV), whose parameters are a location, a scale and a shape.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -39,7 +43,7 @@ class Request:
 
     def return_levels_of_logged(self, logged_params: Array) -> Array:
         """Take rows of (location, log scale, shape) to rows of return levels, with a column for each period."""
-        location, log_scale, shape = logged_params.T[:, :, None]
+        location, log_scale, shape = logged_params.T[:, :, None]  # Each is a column, to broadcast over the periods.
         return from_gumbel(location, log_scale, shape, self.reduced_variates)
 
 

@@ -1,7 +1,8 @@
 """GEV problems for samples of one size, which many sites share without a formula or a design for each.
 
 The *parameters* are the location, the scale and the shape. The *coefficients*, in which a fit searches, have the
-logarithm of the scale in its place. A resample is known by its number and by the `key` of the random stream.
+logarithm of the scale in its place. A resample is known by its number and by the `key` of the random stream. A
+*problem* holds a fit, and can refit a *batch*, which has a row for each resample. A *mode* is a local optimum.
 """
 
 from collections.abc import Callable
@@ -39,6 +40,8 @@ Further starts changed none of 240,000 simulated resamples at 30, 40 and 50, and
 # start, and a refit in doubt is repeated from the rest.
 _STANDARD_STARTS = np.array([[0, 0, shape] for shape in (0.0, 0.0, -0.3, 0.3)])
 
+_TEMPLATES_KEPT = 128  # There is one for each length of series, and few sets of sites have more lengths than this.
+
 
 class _Template(NamedTuple):
     """What the problems of all samples of one size have in common. Its maxima are only placeholders."""
@@ -48,11 +51,12 @@ class _Template(NamedTuple):
     response: Response
 
 
-@lru_cache(128)
+@lru_cache(_TEMPLATES_KEPT)
 def _template(n_maxima: int) -> _Template:
     """Set up a stationary GEV for this many maxima, which neither rescales them nor transforms its coefficients."""
-    design = constant_design(np.arange(float(n_maxima)), "maxima", N_PARAMS)
-    intercept = orthogonalise(np.ones((n_maxima, 1)))
+    placeholders = np.arange(float(n_maxima))
+    design = constant_design(placeholders, "maxima", N_PARAMS)
+    intercept = orthogonalise(np.ones((n_maxima, 1)))  # It is the only predictor of each parameter.
     data = Standardised.of(GEV(), design.response, [intercept] * N_PARAMS, design.predictors)
     unscaled = replace(
         data,
@@ -73,7 +77,8 @@ def with_log_scale(params: Array) -> Array:
 def fit_sample(maxima: Array) -> RegressionProblem:
     """Fit maxima whose mean is about 0 and whose spread is about 1. It raises `ValueError` if there is no optimum."""
     template = _template(len(maxima))
-    data = replace(template.data, y=maxima, starts=np.array(GEV().start(maxima)))
+    starts = np.array(GEV().start(maxima))
+    data = replace(template.data, y=maxima, starts=starts)
     return fit_rows(data, template.sample, template.response, FEW_MAXIMA)
 
 
@@ -81,8 +86,11 @@ def standard_problem(n_maxima: int, shape: float) -> RegressionProblem:
     """Make up a fit with a location of 0, a scale of 1 and this shape. Evenly spread quantiles stand for its data."""
     template = _template(n_maxima)
     probabilities = (np.arange(n_maxima) + 0.5) / n_maxima
-    maxima = GEV().simulate(probabilities, np.zeros(1), np.zeros(1), np.array([shape]))
-    return RegressionProblem(replace(template.data, y=maxima), template.sample, np.array([0, 1, shape]))
+    location = np.zeros(1)
+    log_scale = np.zeros(1)
+    maxima = GEV().simulate(probabilities, location, log_scale, np.array([shape]))
+    estimate = np.array([0, 1, shape])
+    return RegressionProblem(replace(template.data, y=maxima), template.sample, estimate)
 
 
 def of_responses(fitted: RegressionProblem) -> ResponseProblem:
@@ -92,7 +100,7 @@ def of_responses(fitted: RegressionProblem) -> ResponseProblem:
 
 def simulated(key: np.uint64, n_maxima: int, params: Array, numbers: Indices) -> Array:
     """Simulate the maxima of some of the parametric bootstrap's resamples, from one row of parameters or one each."""
-    location, log_scale, shape = with_log_scale(params).T[:, :, None]
+    location, log_scale, shape = with_log_scale(params).T[:, :, None]  # Each is a column, to broadcast over the maxima.
     return GEV().simulate(uniforms(key, numbers, n_maxima), location, log_scale, shape)
 
 

@@ -5,7 +5,8 @@ resample's optimum, in units of the site's own fit, depends on those two numbers
 optimum is smooth in the shape, and is interpolated between refits on a grid of shapes, which the sites share.
 
 *Node* j of the grid holds each resample's optimum when it is simulated with a location of 0, a scale of 1 and a shape
-of j times the spacing. Each optimum there is a row of (location, log scale, shape).
+of j times the spacing. Each optimum there is a row of (location, log scale, shape). A prediction's *band* is a bound on
+its error.
 """
 
 import math
@@ -22,6 +23,7 @@ from ...models.regression.problem import RegressionProblem
 from .samples import LOCATION, SCALE, SHAPE, refit_simulated, standard_problem
 
 _SPACING = 0.1
+_N_NEIGHBOURS = 4  # A cubic goes through this many nodes, half of them on each side of where it is read.
 # Shapes beyond these are not predicted. Below, many resamples are on the bound; above, there are few sites.
 _LEAST_SHAPE = -0.6
 _MOST_SHAPE = 1.2
@@ -71,12 +73,14 @@ class ShapeGrid:
         The rows are (location, log scale, shape). The cubic is NaN if any of the four nodes has no optimum for it.
         """
         first = math.floor(shape / _SPACING) - 1
-        a, b, c, d = (self._node(number) for number in range(first, first + 4))
+        a, b, c, d = (self._node(number) for number in range(first, first + _N_NEIGHBOURS))
         t = shape / _SPACING - first - 1  # It goes from 0 at node b to 1 at node c.
+        # By Newton's formula, a quadratic is the line through b and c plus t (t - 1) / 2 times a second difference.
         line = b + t * (c - b)
         bend = t * (t - 1) / 2
         left = line + bend * (a - 2 * b + c)
         right = line + bend * (b - 2 * c + d)
+        # By Neville's, the cubic goes linearly from the left one at node a (t = -1) to the right one at d (t = 2).
         cubic = left + (t + 1) / 3 * (right - left)
         return Interpolated(cubic, left, right)
 
@@ -86,19 +90,26 @@ class ShapeGrid:
         Only the shape has to be solved for. So the interpolation is turned round: it goes by each node's estimated
         shape, and is read at the site's. A resample is NaN unless its estimated shape rises through that, over
         four nodes.
+
+        Suppose that at a solution's shape the standard optimum has the location m and the scale s. A true location L
+        and scale S then give the estimates L + S m and S s. Setting those to the site's own gives S, and then L.
         """
         shape = estimate[SHAPE]
-        reach = _SOLUTIONS_REACH / math.sqrt(self.n_maxima)
-        first = math.floor(max(shape - reach, _LEAST_SOLUTION) / _SPACING) - 1
-        last = math.ceil((shape + reach) / _SPACING) + 1
-        nodes = np.array([self._node(number) for number in range(first, last + 1)])
+        half_width = _SOLUTIONS_REACH / math.sqrt(self.n_maxima)
+        least_shape = max(shape - half_width, _LEAST_SOLUTION)
+        first = math.floor(least_shape / _SPACING) - 1
+        last = math.ceil((shape + half_width) / _SPACING) + 1
+        nodes = np.array([self._node(number) for number in range(first, last + 1)])  # Nodes x resamples x 3.
 
         # Each resample takes the two nodes before its estimated shape reaches the site's, and the two from there on.
         first_to_reach = np.argmax(nodes[:, :, SHAPE] >= shape, axis=0)
-        chosen = np.clip(first_to_reach - 2, 0, len(nodes) - 4) + np.arange(4)[:, None]  # 4 x resamples.
-        optima = nodes[chosen, np.arange(self.n_resamples)]
-        misses = optima[:, :, SHAPE, None] - shape
-        rises_through = (np.diff(misses, axis=0) > 0).all(axis=0) & (misses[0] < 0) & (misses[-1] > 0)
+        first_chosen = np.clip(first_to_reach - _N_NEIGHBOURS // 2, 0, len(nodes) - _N_NEIGHBOURS)
+        chosen = first_chosen + np.arange(_N_NEIGHBOURS)[:, None]  # Neighbours x resamples.
+        optima = nodes[chosen, np.arange(self.n_resamples)]  # Neighbours x resamples x 3.
+        misses = optima[:, :, SHAPE, None] - shape  # They are the abscissae, so the site's shape is at 0.
+        first_miss, *_, last_miss = misses
+        always_rises = (np.diff(misses, axis=0) > 0).all(axis=0)  # It is false if any of the four optima is NaN.
+        rises_through = always_rises & (first_miss < 0) & (last_miss > 0)
         true_shapes = _SPACING * (first + chosen)
         at_nodes = np.dstack([optima[:, :, LOCATION], optima[:, :, SCALE], true_shapes])
 
@@ -124,7 +135,8 @@ class ShapeGrid:
         node = self._refit_node(number)
         with _lock:
             _nodes[self, number] = node
-            while len(_nodes) > max(_MOST_BYTES // node.nbytes, _FEWEST_KEPT):
+            most_kept = max(_MOST_BYTES // node.nbytes, _FEWEST_KEPT)
+            while len(_nodes) > most_kept:
                 _nodes.popitem(last=False)
         return node
 
