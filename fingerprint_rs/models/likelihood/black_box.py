@@ -2,7 +2,8 @@
 
 A resample's *fingerprint* is the derivatives of its *objective*, the negative log-likelihood, at the original optimum.
 A step of Newton's method from them is a *guess* at its own optimum. Points x are in coordinates whose unit is about one
-standard error, and `k` is the number of parameters.
+standard error, `theta` is the parameters themselves, and `k` is their number. A *batch* has a row for each resample.
+The original fit's `precision` says what step its differences can be trusted with.
 """
 
 from dataclasses import dataclass, replace
@@ -28,15 +29,17 @@ def black_box_fingerprinter(original: OriginalFit, order: int) -> Fingerprinter:
     assert precision is not None
     coords = original.coords
     step = precision.step if order == 1 else max(precision.step, tol.COARSE_STEP)
-    black_box = _BlackBox(original, order, step, centre=coords.inside(coords.origin, 2 * step))
-    n_calls = 1 + table_width(len(coords.centre), order)
+    room = 2 * step  # A second difference goes two steps from its centre.
+    black_box = _BlackBox(original, order, step, centre=coords.inside(coords.origin, room))
+    n_derivatives = table_width(len(coords.centre), order)
+    n_calls = 1 + n_derivatives
     cost = Cost(n_calls * original.call_nanoseconds, compiled=False)
     return Fingerprinter(black_box.fingerprints, cost, refine=black_box.second_steps if order == 1 else None)
 
 
 @dataclass(frozen=True)
 class _BlackBox:
-    """Takes each resample's differences up to some `order`, over this `step`."""
+    """The fingerprinter that takes each resample's differences up to some `order`, over this `step`."""
 
     original: OriginalFit
     order: int
@@ -45,8 +48,10 @@ class _BlackBox:
     """The point x at which they are taken: the optimum, or as near as leaves them room within the bounds."""
 
     def fingerprints(self, batch: Array) -> Fingerprints:
-        """Take a batch's fingerprints. The objective's value is a feature too, and comes last."""
-        coords = self.original.coords
+        """Take a batch's fingerprints. The objective's value is a feature too, and comes last.
+
+        A resample whose differences cannot be trusted is given NaN for them.
+        """
         values = np.full(len(batch), np.nan)
         derivatives = np.full((len(batch), table_width(len(self.centre), self.order)), np.nan)
         evaluations = np.zeros(len(batch), dtype=np.intp)
@@ -58,14 +63,19 @@ class _BlackBox:
                     values[row] = value
                     derivatives[row] = row_derivatives
                 evaluations[row] = objective.evaluations
-        fingerprints = expand(
-            derivatives, self.original.optimum.hessian, lambda steps: coords.theta(self.centre + steps)
-        )
+        fingerprints = expand(derivatives, self.original.optimum.hessian, self._theta_after)
         features = np.hstack([fingerprints.features, values[:, None]])
         return replace(fingerprints, features=features, evaluations=evaluations)
 
+    def _theta_after(self, steps: Array) -> Array:
+        """Give the parameters after each row of steps in x from the centre."""
+        return self.original.coords.theta(self.centre + steps)
+
     def _differentiate(self, objective: Objective) -> tuple[float, Array]:
-        """Give one resample's value and derivatives at the centre. Order 1 uses any analytic gradient."""
+        """Give one resample's value at the centre, and its derivatives, of which the first k are the gradient.
+
+        Order 1 uses any analytic gradient.
+        """
         coords = self.original.coords
         k = len(self.centre)
         analytic = objective.gradient(coords.theta(self.centre)) if self.order == 1 else None
@@ -79,7 +89,9 @@ class _BlackBox:
 
     def _can_be_trusted(self, objective: Objective, value: float, derivatives: Array) -> bool:
         """Tell whether a fingerprint is finite, came with no warning, and has a say about every parameter."""
-        if not np.isfinite(value + derivatives.sum()) or objective.remark is not None:
+        all_are_finite = np.isfinite(value + derivatives.sum())
+        gave_warning = objective.remark is not None
+        if not all_are_finite or gave_warning:
             return False
         gradient = derivatives[: len(self.centre)]
         return not has_level_parameter(objective, self.original.coords, self.centre, value, gradient)
@@ -119,4 +131,5 @@ class _BlackBox:
         first_gradient = -(hessian @ first_step)
         quasi_newton.update(hessian, first_step, gradient - first_gradient)
         step = -dense(np.linalg.solve(hessian, gradient))
-        return step if np.linalg.norm(step) < _LONGEST_SECOND_STEP * np.linalg.norm(first_step) else None
+        has_shrunk = np.linalg.norm(step) < _LONGEST_SECOND_STEP * np.linalg.norm(first_step)
+        return step if has_shrunk else None

@@ -1,8 +1,8 @@
 """Rows whose log-likelihood is NaN only because their outcome has become certain.
 
 A Bernoulli term is often written with `(1 - y) * log(1 - p)`, which is 0 x infinity once p rounds to 1. That happens on
-the way to a separated resample's limit, where the term is truly 0. The *terms* are the rows' log-likelihoods, and
-`theta` is a vector of parameters.
+the way to an optimum at infinity, in a resample whose predictors separate its outcomes. The term is then truly 0. The
+*terms* are the rows' log-likelihoods, and `theta` is a vector of parameters.
 """
 
 import numpy as np
@@ -14,7 +14,7 @@ _MOST_HALVINGS = 40
 
 
 class CertainRows:
-    """Adds up one data set's terms, with 0 for each NaN row that has been seen to become certain.
+    """The adder of one data set's terms, with 0 for each NaN row that has been seen to become certain.
 
     `terms_at` gives the terms for any parameters, and all of them are finite at `home`. The way from there to a NaN is
     searched by further calls, which `calls` counts.
@@ -41,14 +41,15 @@ class CertainRows:
             unexplained = np.flatnonzero(undefined & ~self._certain)
             if len(unexplained) == 0:
                 return float(terms[~undefined].sum())
-            if not self._becomes_certain(unexplained[0], theta):
+            first_unexplained = unexplained[0]
+            if not self._becomes_certain(first_unexplained, theta):
                 self._has_other_cause = True
                 return np.nan
 
     def _becomes_certain(self, row: int, theta: Array) -> bool:
-        """Bisect the way from home to `theta` for a point where the row is still defined, and already certain.
+        """Tell whether the way from home to `theta` has a point where the row is still defined, and already certain.
 
-        Its term must rise towards 0 all the way.
+        That is sought by bisection. The row's term must rise towards 0 all the way.
         """
         if self._terms_at_home is None:
             self._terms_at_home = self._call(self._home)

@@ -3,6 +3,10 @@
 It may have ended at an *edge* of the support, on a *plateau* that leads to a limit at infinity, at a saddle point or a
 kink, or at the optimum after all. The *objective* is the resample's negative log-likelihood. The *mode* is the original
 data's optimum, or another of its modes, and points x are in its coordinates, whose unit is about one standard error.
+`theta` is the parameters themselves.
+
+A *descent* is a search by BFGS, which comes to *believe* in a Hessian. The *careful search* measures the curvature
+instead, and copes with kinks and edges. A *pole* is a point towards which the objective falls without limit.
 """
 
 from dataclasses import dataclass
@@ -30,6 +34,7 @@ _FAR_ALONG_FLAT = 5  # A search that has moved further along flat directions was
 _RUN_OFF = 1e6  # This far along a ridge, rounding error can pass for an optimum.
 
 _BELIEF_ERROR = 2  # A descent's curvatures, as multiples of the measured ones, may be this far from 1.
+_SHORT_STEP = 2 * tol.FINE_STEP  # For second differences where an edge is near, but not right beside the point.
 
 
 @dataclass(frozen=True)
@@ -55,7 +60,7 @@ class CloserLook:
         if not np.isfinite(hessian).all():
             if edges.is_at_edge(objective, coords, x):
                 return self.search_at_edge(x, value)
-            hessian = coords.hessian(objective, x, 2 * tol.FINE_STEP)
+            hessian = coords.hessian(objective, x, _SHORT_STEP)
         if np.isfinite(hessian).all():
             ending = self._judge_by_curvature(descent, value, hessian)
             if ending is not None:
@@ -72,20 +77,25 @@ class CloserLook:
         x = descent.x
         theta = coords.theta(x)
         curvatures, directions = np.linalg.eigh(hessian)
-        flat_directions = directions.T[np.abs(curvatures) < _FLAT * self.mode.least_curvature]
+        least_curvature = curvatures[0]  # They are in rising order.
+        is_flat = np.abs(curvatures) < _FLAT * self.mode.least_curvature
+        flat_directions = directions.T[is_flat]  # Each is a row.
         flat_rises = rises(self.objective, coords, x, value, _FLAT_PROBE * flat_directions)
         if not flat_rises.both_ways.all():
-            if flat_rises.one_way.any() or np.linalg.norm(flat_directions @ x) > _FAR_ALONG_FLAT:
+            # A direction that rises one way only levels off. One that rises neither way may simply be undetermined.
+            distance_along_flat = np.linalg.norm(flat_directions @ x)
+            if flat_rises.one_way.any() or distance_along_flat > _FAR_ALONG_FLAT:
                 self.ways_out.follow(self.objective, theta, value)
                 return Ending.unfinished(theta, value, NO_FINITE_OPTIMUM)
             return self._finish_undetermined(x, value, hessian, flat_directions)
 
         # A level ridge that bends shows a little curvature along any straight line.
-        is_nearly_flat = curvatures[0] < LEAST_FAMILIAR * self.mode.least_curvature
+        is_nearly_flat = least_curvature < LEAST_FAMILIAR * self.mode.least_curvature
         if is_nearly_flat and self.ways_out.lead_to_a_limit(self.objective, theta, value):
             return Ending.unfinished(theta, value, NO_FINITE_OPTIMUM)
 
-        if descent.converged and curvatures[0] > 0:
+        if descent.converged and least_curvature > 0:
+            # These are the ratios of the believed curvature to the measured one, along their common axes.
             believed_over_measured = np.linalg.eigvals(np.linalg.solve(hessian, descent.hessian)).real
             if np.allclose(believed_over_measured, 1, atol=_BELIEF_ERROR):
                 return Ending(theta, value, descent.remaining)
@@ -97,7 +107,8 @@ class CloserLook:
         coords = self.mode.coords
         firm_hessian = positive_definite(hessian, LEAST_FAMILIAR)
         descent = descend(self.objective, coords, x, value, firm_hessian, self.mode.precision)
-        undetermined = np.linalg.norm(coords.basis @ flat_directions.T, axis=1) > tol.NEGLIGIBLE * coords.spread
+        flat_moves = coords.basis @ flat_directions.T  # This is parameters x flat directions.
+        undetermined = np.linalg.norm(flat_moves, axis=1) > tol.NEGLIGIBLE * coords.spread
         theta = np.where(undetermined, np.nan, coords.theta(descent.x))
         return Ending(theta, descent.value, descent.remaining, doubtful=False)
 
@@ -117,7 +128,8 @@ class CloserLook:
         about_optimum = coords.moved(optimum.x)
         if optimum.is_pole:
             return Ending.unfinished(about_optimum.centre, optimum.value, NO_FINITE_OPTIMUM)
-        if not optimum.is_held or optimum.remaining > tol.MOST_REMAINING:
+        is_against_an_edge = optimum.is_held
+        if not is_against_an_edge or optimum.remaining > tol.MOST_REMAINING:
             return None
         return Ending(
             about_optimum.centre,
@@ -136,7 +148,8 @@ class CloserLook:
         objective = self.objective
         optimum = minimise_carefully(objective, self.mode.coords.moved(x), value)
         fault = NO_FINITE_OPTIMUM if optimum.is_pole else outcome_of(edges.fault_beside(objective, optimum.coords))
-        has_run_off = np.max(np.abs(optimum.theta - self.mode.theta) / self.mode.coords.spread) > _RUN_OFF
+        distances = np.abs(optimum.theta - self.mode.theta) / self.mode.coords.spread
+        has_run_off = distances.max() > _RUN_OFF
         if fault == OK and (has_run_off or not is_strict_minimum(objective, optimum)):
             fault = NO_FINITE_OPTIMUM
             self.ways_out.follow(objective, optimum.theta, optimum.value)

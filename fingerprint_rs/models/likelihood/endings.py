@@ -1,4 +1,7 @@
-"""How one local search of a resample's likelihood ended. Distances are in the original fit's standard errors."""
+"""How one local search of a resample's likelihood ended. Distances are in the original fit's standard errors.
+
+A *surrogate* is an interpolation of the resample's likelihood, which can be searched without calling the function.
+"""
 
 from dataclasses import dataclass
 
@@ -40,6 +43,7 @@ class Ending:
 
     @property
     def converged(self) -> bool:
+        """Whether the search ended at an optimum."""
         return self.remaining <= tol.MOST_REMAINING and self.fault == OK
 
     @property

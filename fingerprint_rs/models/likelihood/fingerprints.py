@@ -3,7 +3,10 @@
 A *unit* is a row or a cluster, and a resample is a vector of weights over them. Its *fingerprint* is the derivatives of
 its *objective*, the negative log-likelihood, at the original optimum. Those are its weights times the table, and they
 give a *guess* at its optimum. The derivatives are taken in coordinates x, whose unit is about one standard error, and
-along axes that are bent to make the objective more nearly quadratic.
+along axes that are bent to make the objective more nearly quadratic. `k` is the number of parameters.
+
+That a user's function is such a sum is only inferred from a few trials. A resample is *confirmed* if one call on its
+own data gives the weighted sum of the units' terms. The *pilot sample* is the first resamples of a run.
 """
 
 from dataclasses import dataclass, replace
@@ -56,12 +59,15 @@ def _bent_axes(original: OriginalFit, step: float) -> _BentAxes:
     objective = original.objective(None)
 
     def values_along_axes(distance: Array) -> Array:
+        """Give the objective at one distance along each axis in turn, so that one difference serves them all."""
         return np.array([coords.value(objective, centre + distance * axis) for axis in np.eye(len(centre))])
 
     with np.errstate(invalid="ignore"):
-        _, _, third_derivatives = differences.central(values_along_axes, np.zeros(1), 3, step)
-    bends = np.clip(np.nan_to_num(-_BEND * third_derivatives), -_MOST_BEND, _MOST_BEND)
-    return _BentAxes(coords, centre, np.where(centre == 0, bends, 0.0))
+        _first, _second, third_derivatives = differences.central(values_along_axes, np.zeros(1), order=3, step=step)
+    wanted_bends = np.nan_to_num(-_BEND * third_derivatives)
+    bends = np.clip(wanted_bends, -_MOST_BEND, _MOST_BEND)
+    is_at_optimum = centre == 0
+    return _BentAxes(coords, centre, np.where(is_at_optimum, bends, 0.0))
 
 
 @dataclass(frozen=True)
@@ -71,7 +77,7 @@ class UnitTable:
     original: OriginalFit
     axes: _BentAxes
     derivatives: Array
-    """Units x `derivative_indices`, of the scaled objective."""
+    """Units x derivatives of the scaled objective: the k first ones, and then any second and third ones."""
     terms: Array
     """Each unit's objective at the original optimum, not scaled."""
 
@@ -85,7 +91,8 @@ class UnitTable:
         k = len(original.start)
         unit_terms = likelihood.unit_terms()
         order = affordable_order(likelihood.n_units, k, best_order(k))
-        step = min(precision.curvature_step, np.min(original.coords.box_widths) / (2 * _ROOM))
+        longest_step = np.min(original.coords.box_widths) / (2 * _ROOM)  # It just fits between the nearest bounds.
+        step = min(precision.curvature_step, longest_step)
         axes = _bent_axes(original, step)
         table = np.empty((table_width(k, order), likelihood.n_units))
         derivatives = differences.central(lambda steps: unit_terms(axes.theta(steps)), np.zeros(k), order, step)
@@ -99,11 +106,15 @@ class UnitTable:
         return cls(original, axes, table.T, unit_terms(original.coords.centre))
 
     def hessian(self, weights: Array) -> Array | None:
-        """Give a resample's Hessian along the straight axes, or None if the table has only first derivatives."""
+        """Give a resample's Hessian along the straight axes, or None if the table has only first derivatives.
+
+        By the chain rule, a bend adds itself times the slope to the second derivative along its own axis.
+        """
         k = len(self.axes.centre)
-        if self.derivatives.shape[1] == k:
+        has_only_gradients = self.derivatives.shape[1] == k
+        if has_only_gradients:
             return None
-        sums = weights @ self.derivatives[:, : table_width(k, 2)]
+        sums = weights @ self.derivatives[:, : table_width(k, order=2)]
         gradient = sums[:k]
         bent_hessian = symmetric(sums[k:], k)
         return bent_hessian - np.diag(self.axes.bends * gradient)
@@ -113,7 +124,13 @@ class UnitTable:
         coords = self.original.coords
         lower, upper = coords.bounds
         (guess,) = self._best_fingerprinter(weights[None]).guess
-        return guess if ((lower < guess) & (guess < upper)).all() else coords.centre
+        is_inside = (lower < guess) & (guess < upper)  # A guess of NaN is not.
+        return guess if is_inside.all() else coords.centre
+
+    @property
+    def _is_known_to_be_a_sum(self) -> bool:
+        """Whether the likelihood is a package's model that takes weights, and so needs no confirming."""
+        return self.original.likelihood.weighted is not None
 
     @cached_property
     def _best_fingerprinter(self) -> Fingerprinter:
@@ -123,21 +140,22 @@ class UnitTable:
         """Make fingerprints from the derivatives up to `order`, or from all of them. They call nothing."""
         k = len(self.axes.centre)
         table = self.derivatives if order is None else self.derivatives[:, : table_width(k, order)]
-        return UnitDerivatives(table, self.original.optimum.hessian, np.zeros(k), self.axes.theta).fingerprinter()
+        unit_derivatives = UnitDerivatives(table, self.original.optimum.hessian, np.zeros(k), self.axes.theta)
+        return unit_derivatives.fingerprinter()
 
     def confirming(self, fingerprinter: Fingerprinter) -> Fingerprinter:
         """Make a fingerprinter call the function once on each resample, unless that is known to be a sum.
 
         No resample is then predicted on which the function fails, warns or does not add up.
         """
-        if self.original.likelihood.weighted is not None:
+        if self._is_known_to_be_a_sum:
             return fingerprinter
         cost = Cost(self.original.call_nanoseconds + fingerprinter.cost.nanoseconds, compiled=False)
         return replace(fingerprinter, of=partial(self._confirmed_fingerprints, fingerprinter), cost=cost)
 
     def passes_audit(self, pilot: PilotSample) -> bool:
         """Tell whether all the pilot sample's resamples are confirmed, so that the others need not be."""
-        if self.original.likelihood.weighted is not None:
+        if self._is_known_to_be_a_sum:
             return True
         cost = Cost(self.original.call_nanoseconds, compiled=False)
         calls = pilot.spend(self._audit, cost, pilot.draws, pilot.indices, label="sums")
@@ -146,7 +164,8 @@ class UnitTable:
     def _confirmed_fingerprints(self, fingerprinter: Fingerprinter, batch: Array) -> Fingerprints:
         """Take a batch's fingerprints, with no guess for a resample that is not confirmed."""
         fingerprints = fingerprinter(batch)
-        fingerprints.guess[np.isnan(self._confirmed_totals(batch))] = np.nan
+        is_unconfirmed = np.isnan(self._confirmed_totals(batch))
+        fingerprints.guess[is_unconfirmed] = np.nan
         return replace(fingerprints, evaluations=fingerprints.evaluations + 1)
 
     def _audit(self, batch: Array) -> Calls:

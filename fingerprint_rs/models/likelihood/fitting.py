@@ -3,6 +3,10 @@
 That is its scale, its smoothness, how it treats its data, and any other modes or mirror images. The *objective* is the
 negative log-likelihood divided by a *scale*. A *unit* is a row or a cluster, and the *probes* are a few fixed
 resamples, as rows of counts over the units. Points x are in coordinates whose unit is about one standard error.
+
+A *mode* is a local optimum, and a *mirror image* is other parameters that give every unit the same likelihood. An
+optimum is *sound* if it is a strict minimum that determines every parameter. A *pole* is a point towards which the
+objective falls without limit. An objective takes any value above its *ceiling* for a likelihood of zero.
 """
 
 from dataclasses import replace
@@ -25,6 +29,13 @@ from .scaling import variance_over_curvature
 from .signs import bounded_at_zero, idle_signs
 
 _N_PROBES = 6
+_N_PROBES_FOR_SUMS = 2  # Of those, so many test whether the function is a sum over its units.
+_TOO_FEW_UNITS = 3  # With no more than this, every probe may have the original data's value by chance.
+
+# The function is examined this many standard errors from the optimum in each coordinate, where nothing is 0 or
+# symmetric by accident; but with so much room left to any bound.
+_BESIDE = 0.3
+_ROOM_TO_BOUND = 0.1
 
 _SMALLEST_VALUE = 1e-3  # An objective is rescaled if it is below this for each row, ...
 _LARGEST_VALUE = 1e9  # ... or beyond this in all, where rounding drowns it.
@@ -59,7 +70,7 @@ def fit_original(
     objective = fitting.objective
     resamples = fitting.probe_objectives()
     mirrors = Mirrors(fitting.witnesses(), best, start, clues=[mode.theta for mode in others])
-    rivals = [mode for mode in others if may_lead(mode, best, resamples)]
+    rivals = [mode for mode in others if may_lead(mode, best, resamples)]  # Some resample may prefer each of these.
     if not one_mode and best.converged:
         may_have_images = best is not fitting.optimum or len(rivals) > 0 or mirrors.look_towards_start()
         if may_have_images:
@@ -138,7 +149,8 @@ class _Fitting:
         coords = Coordinates.along_axes(self._start, self._bounds)
         coords = coords.calibrated(objective, objective(coords.centre), step=1.0)
         for attempt in range(_MOST_RETRIES):
-            move = random.normal(size=len(coords.centre)) * 2.0 ** (attempt // 2)
+            scatter = 2.0 ** (attempt // 2)  # It doubles after every second attempt.
+            move = random.normal(size=len(coords.centre)) * scatter
             objective = self._new_objective()
             x = coords.first_finite(objective, [coords.clipped(share * move) for share in _RETREATS])
             if x is None:
@@ -153,11 +165,11 @@ class _Fitting:
     def examine_function(self) -> None:
         """Learn the function's rounding error, and how it treats its data.
 
-        It is tried on each half of the units, and on two of the probes.
+        It is tried on each half of the units, and on some of the probes.
         """
         n_units = self.likelihood.n_units
         first_half = np.arange(n_units) < n_units // 2
-        trials = np.vstack([first_half, ~first_half, self._probes[:2]])
+        trials = np.vstack([first_half, ~first_half, self._probes[:_N_PROBES_FOR_SUMS]])
         with_rounding = replace(self.likelihood, rounding=self.optimum.noise * self.objective.scale)
         self.likelihood = with_rounding.examined(self._beside_optimum(), trials)
 
@@ -170,7 +182,7 @@ class _Fitting:
             return
         for _ in range(_MOST_RESCALINGS):
             ratio = variance_over_curvature(self.optimum, self.probe_objectives())
-            is_far_out = ratio > tol.TINY and not 1 / _SCALE_LEEWAY < ratio < _SCALE_LEEWAY
+            is_far_out = tol.TINY < ratio <= 1 / _SCALE_LEEWAY or ratio >= _SCALE_LEEWAY
             if not (is_far_out and is_strict_minimum(self.objective, self.optimum)):
                 return
             self.objective.scale *= ratio
@@ -187,9 +199,11 @@ class _Fitting:
         self.optimum = _reflected_into(self._bounds, self.objective, self.optimum)
 
     def probe_objectives(self) -> list[Objective]:
+        """Make each probe's objective, on the present scale."""
         return [self.likelihood.objective(counts, self.objective.scale) for counts in self._probes]
 
     def witnesses(self) -> Witnesses:
+        """Make the parts of the objective by which two points are told to be mirror images, on the present scale."""
         return Witnesses(self.likelihood, self.objective.scale, len(self._start))
 
     def _new_objective(self) -> Objective:
@@ -199,7 +213,8 @@ class _Fitting:
     def _beside_optimum(self) -> Array:
         """Give parameters a little way from the optimum, or the optimum's own if the objective is undefined there."""
         coords = self.optimum.coords
-        theta = coords.theta(coords.inside(np.full(len(coords.centre), 0.3), room=0.1))
+        x = coords.inside(np.full(len(coords.centre), _BESIDE), room=_ROOM_TO_BOUND)
+        theta = coords.theta(x)
         return theta if self.objective(theta) < np.inf else coords.centre
 
 
@@ -209,12 +224,15 @@ def _reflected_into(bounds: Array, objective: Objective, optimum: Optimum) -> Op
     Those on the wrong side change sign. It is searched again if that changed its value, or a bound or an edge is near.
     """
     old = optimum.coords
-    signs = np.where((old.centre < bounds[0]) | (old.centre > bounds[1]), -1.0, 1.0)
+    lower, upper = bounds
+    is_on_wrong_side = (old.centre < lower) | (old.centre > upper)
+    signs = np.where(is_on_wrong_side, -1.0, 1.0)
     none_aligned = np.zeros(len(signs), dtype=bool)
     reflected = Coordinates(signs * old.centre, signs[:, None] * old.basis, bounds, none_aligned)
     coords, hessian = reflected.whitened(optimum.hessian)
     value = objective(coords.centre)
-    if abs(value - optimum.value) < tol.NO_GAIN and not coords.aligned.any() and not optimum.is_at_edge:
+    is_near_a_bound = coords.aligned.any()  # Whitening gives such a parameter a coordinate of its own.
+    if abs(value - optimum.value) < tol.NO_GAIN and not is_near_a_bound and not optimum.is_at_edge:
         return replace(optimum, coords=coords, hessian=hessian)
     return minimise_carefully(objective, coords, value)
 
@@ -225,5 +243,5 @@ def _warn_if_data_is_ignored(optimum: Optimum, resamples: list[Objective], n_uni
     That may happen honestly with very few units, or at an edge of the support.
     """
     values = [resample(optimum.theta) for resample in resamples]
-    if n_units > 3 and not optimum.is_at_edge and np.ptp([*values, optimum.value]) == 0:
+    if n_units > _TOO_FEW_UNITS and not optimum.is_at_edge and np.ptp([*values, optimum.value]) == 0:
         warn("The log-likelihood is the same for every resample. Does the function use its data argument?")

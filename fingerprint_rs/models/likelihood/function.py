@@ -21,6 +21,11 @@ from .certain_rows import CertainRows
 Binder = Callable[[Any], tuple[Function, Function | None]]
 """From a data set to two functions of the parameters: its log-likelihood, and the gradient of that or None."""
 
+ROUNDING_MARGIN = 10
+"""A difference is put down to rounding if it is within this many times a function's usual rounding error."""
+_SAME_TOTAL = 10 * tol.NO_SPREAD
+"""A total may change by this share when only the order of its clusters does."""
+
 
 @dataclass(frozen=True)
 class UserLikelihood:
@@ -146,12 +151,17 @@ class UserLikelihood:
         return self.sample.clusters if len(data) == len(self.sample.data) else None
 
     def row_terms(self, theta: Array, rows: Indices) -> Array:
-        """Give the terms of some of the original rows, for a function that returns one value for each row."""
+        """Give the terms of some of the original rows, for a function that returns one value for each row.
+
+        The function is called on those rows alone if they can stand alone, and otherwise on all the data.
+        """
         if self.bounds is not None:
-            theta = np.clip(theta, *self.bounds)
+            lower, upper = self.bounds
+            theta = np.clip(theta, lower, upper)
         can_stand_alone = self.additive and self.sample.clusters is None and self.weighted is None and len(rows) > 1
         with quietly():
-            loglik, _ = self.bind(self.sample.take(rows) if can_stand_alone else self.sample.data)
+            data = self.sample.take(rows) if can_stand_alone else self.sample.data
+            loglik, _ = self.bind(data)
             values = -_flat_values(loglik, theta)
         return values if can_stand_alone else values[rows]
 
@@ -166,24 +176,28 @@ class UserLikelihood:
             likelihood = replace(self, sample=replace(self.sample, cluster_column=None))
         if self.weighted is not None:
             return likelihood
-        terms = likelihood.unit_terms()(theta)
+        terms_at = likelihood.unit_terms()
+        terms = terms_at(theta)
         if len(terms) != self.n_units:
             return likelihood
-        totals = np.array([likelihood.objective(counts)(theta) for counts in probes])
+        objectives = (likelihood.objective(counts) for counts in probes)
+        totals = np.array([objective(theta) for objective in objectives])
         usable = np.isfinite(totals)
         additive = usable.any() and self.adds_up(totals, probes, terms)[usable].all()
         return replace(likelihood, additive=bool(additive))
 
     def _reads_labels_as_values(self, theta: Array) -> bool:
         """Tell whether the log-likelihood changes when the clusters are renumbered, as it may if they are years."""
-        relabelled = replace(self, sample=replace(self.sample, data=self.sample.relabelled()))
-        relabelled_value = relabelled.objective(None)(theta)
-        value = self.objective(None)(theta)
-        return not np.isclose(relabelled_value, value, rtol=10 * tol.NO_SPREAD, atol=10 * self.rounding)
+        relabelled_sample = replace(self.sample, data=self.sample.relabelled())
+        relabelled_objective = replace(self, sample=relabelled_sample).objective(resample=None)
+        relabelled_value = relabelled_objective(theta)
+        objective = self.objective(resample=None)
+        value = objective(theta)
+        return not np.isclose(relabelled_value, value, rtol=_SAME_TOTAL, atol=ROUNDING_MARGIN * self.rounding)
 
     def adds_up(self, totals: Array, counts: Array, terms: Array) -> Mask:
         """Tell which resamples' `totals` are their rows of `counts` times the units' `terms`, to within rounding."""
-        allowed_errors = tol.SAME_SUM * (counts @ np.abs(terms)) + 10 * self.rounding
+        allowed_errors = tol.SAME_SUM * (counts @ np.abs(terms)) + ROUNDING_MARGIN * self.rounding
         return np.asarray(np.abs(totals - counts @ terms) <= allowed_errors)
 
 
@@ -225,4 +239,5 @@ def _flat_values(loglik: Function, theta: Array) -> Array:
 
 
 def _raise(error: Exception, theta: Array) -> None:
+    """Stand in for a log-likelihood that could not be made, by raising that error at any `theta`."""
     raise error

@@ -13,7 +13,7 @@ import numpy as np
 
 from ...core import Array, quietly, tolerances as tol
 from ...optimise.objective import Objective
-from .function import UserLikelihood
+from .function import ROUNDING_MARGIN, UserLikelihood
 
 # The most that the part which changes sign in the mirror may be of the part which does not. Where a sign matters that
 # is 1 or more, since a unit gains on one side only. Ten random draws for each unit leave about 0.6.
@@ -22,7 +22,7 @@ _SPARE_RESAMPLES = 16  # The fixed resamples are two for each parameter, and thi
 
 
 class Witnesses:
-    """Evaluates the witnesses and the original data's objective, all divided by `scale`, and counts the calls."""
+    """The witnesses and the original data's objective, all divided by `scale`. `evaluations` counts their calls."""
 
     def __init__(self, likelihood: UserLikelihood, scale: float, n_params: int) -> None:
         self.likelihood = likelihood
@@ -54,7 +54,8 @@ class Witnesses:
         """Give each unit's objective. All are infinite if the function raises."""
         self.evaluations += 1
         try:
-            return np.asarray(self.likelihood.unit_terms()(theta) / self.scale)
+            terms_at = self.likelihood.unit_terms()
+            return np.asarray(terms_at(theta) / self.scale)
         except Exception:  # The function is the user's, so anything may come out of it.
             return np.full(self.likelihood.n_units, np.inf)
 
@@ -91,7 +92,7 @@ class Likeness:
         """Compare the parameters `theta` with `image`. `n_resamples` is as in `Witnesses.at`."""
         at_point, at_image, halfway = witnesses.at([theta, image, (theta + image) / 2], n_resamples)
         largest = float(np.abs(at_point).max())
-        rounding = tol.SAME_SUM * largest + 10 * witnesses.likelihood.rounding / witnesses.scale
+        rounding = tol.SAME_SUM * largest + ROUNDING_MARGIN * witnesses.likelihood.rounding / witnesses.scale
         with np.errstate(invalid="ignore"):
             return cls(odd=(at_point - at_image) / 2, even=(at_point + at_image) / 2 - halfway, rounding=rounding)
 
@@ -115,5 +116,5 @@ class Likeness:
     @property
     def has_a_ridge(self) -> bool:
         """Whether some witness is better at both than halfway. That is never so for a concave likelihood."""
-        worse_of_both = self.even + np.abs(self.odd)
+        worse_of_both = self.even + np.abs(self.odd)  # It is the higher of the two values, less that halfway.
         return bool((worse_of_both < -self.rounding).any())

@@ -3,6 +3,10 @@
 The *objective* is the resample's negative log-likelihood. The *mode* is the original data's optimum, or another of its
 modes. It tells what kind of search suits, and points x are in its coordinates, whose unit is about one standard error.
 Curvature is *familiar* if it is near enough to the mode's that a descent needs no closer look.
+
+A *surrogate* is an interpolation of the objective, whose *advice* is an optimum with its Hessian. A *limit* is where a
+search was running away to, mostly at infinity. An *edge* is an end of the support. An ending is *doubtful* if another
+start may do better, and `lower_ceiling` makes an objective take any vastly worse value for a likelihood of zero.
 """
 
 from collections.abc import Iterable
@@ -32,13 +36,19 @@ _ADVISABLE = 0.5  # The most error in a surrogate's Hessian, as a share of it, w
 _AS_FORESEEN = 0.5  # Standard errors that a search may then move from the surrogate's optimum.
 
 
+def _least_curvature(hessian: Array) -> float:
+    """Give a Hessian's least eigenvalue."""
+    return float(np.linalg.eigvalsh(hessian)[0])
+
+
 def search_as_advised(objective: Objective, mode: Optimum, start: Array, advice: Advice) -> Ending | None:
     """Search from a surrogate's optimum, `start`, and with its Hessian. Give None unless the search bears them out."""
     assert mode.precision is not None
     coords = mode.coords
     x = coords.x(start)
     hessian = coords.basis.T @ advice.hessian @ coords.basis
-    if not (advice.hessian_error < _ADVISABLE and np.linalg.eigvalsh(hessian)[0] > 0):
+    is_advisable = advice.hessian_error < _ADVISABLE and _least_curvature(hessian) > 0
+    if not is_advisable:
         return None
     value = coords.value(objective, x)
     if value == np.inf:
@@ -47,7 +57,8 @@ def search_as_advised(objective: Objective, mode: Optimum, start: Array, advice:
     precision = replace(mode.precision, hessian_error=float(advice.hessian_error) + tol.NEGLIGIBLE)
     descent = descend(objective, coords, x, value, hessian, precision)
     move = descent.x - x
-    if not (descent.converged and move @ hessian @ move < _AS_FORESEEN**2):
+    is_as_foreseen = descent.converged and move @ hessian @ move < _AS_FORESEEN**2
+    if not is_as_foreseen:
         return None
     # Where its curvature is merely unusual, other starts have been tried on the surrogate.
     return Ending(coords.theta(descent.x), descent.value, descent.remaining, doubtful=bool(advice.flat), surveyed=True)
@@ -109,13 +120,14 @@ class LocalSearch:
         first_hessian = self.mode.hessian
         starts_familiar = True
         if self.hessian is not None:
-            starts_familiar = np.linalg.eigvalsh(self.hessian)[0] > LEAST_FAMILIAR * self.mode.least_curvature
+            starts_familiar = _least_curvature(self.hessian) > LEAST_FAMILIAR * self.mode.least_curvature
             if starts_familiar:
                 first_hessian = self.hessian
 
         if self.known is not None or self.ways_out.best is not None:
             basin = USUAL_BASIN if self.known is None else self.known.basin
-            coarse = descend(self.objective, coords, x, value, first_hessian, replace(precision, tolerance=basin**2))
+            coarse_precision = replace(precision, tolerance=basin**2)  # It stops once its next step is within a basin.
+            coarse = descend(self.objective, coords, x, value, first_hessian, coarse_precision)
             ending = self._end_if_heading_for_known(coarse)
             if ending is not None:
                 return ending
@@ -129,9 +141,9 @@ class LocalSearch:
         theta = coords.theta(descent.x)
         if self.ways_out.accounts_for(self.objective, theta, descent.value) or self._adds_nothing(descent, theta):
             return Ending.unfinished(theta, descent.value)
-        if not np.isfinite(
-            descent.hessian
-        ).all():  # Its updates overflowed, where the objective is level to every digit.
+        # BFGS's updates overflow where the objective is level to every digit.
+        has_overflowed = not np.isfinite(descent.hessian).all()
+        if has_overflowed:
             return self._closer_look().examine(replace(descent, hessian=self.mode.hessian, converged=False))
         is_familiar = starts_familiar and self._ends_familiar(descent, x, value)
         if is_familiar and descent.converged and self.known is None and not self.mode.levels_off:
@@ -143,8 +155,10 @@ class LocalSearch:
         coords = self._coords
         theta = coords.theta(coarse.x)
         if self.known is not None and coarse.converged:
+            # It may have come to a mirror image of the known optimum, which is the same fit under other labels.
             image = self.original.on_our_side(theta, self.objective)
-            if np.linalg.norm(coords.x(image) - coords.x(self.known.theta)) < 2 * self.known.basin:
+            distance = np.linalg.norm(coords.x(image) - coords.x(self.known.theta))
+            if distance < 2 * self.known.basin:  # The coarse descent may itself have stopped one basin short.
                 return Ending.unfinished(image, max(coarse.value, self.known.value))
         if self.ways_out.is_on_way_to_best(theta, coarse.value):
             return Ending.unfinished(theta, coarse.value)
@@ -155,7 +169,8 @@ class LocalSearch:
         known = self.known
         if known is None or descent.value < known.value - self.mode.least_lead:
             return False
-        distance = np.nanmax(np.abs(theta - known.theta) / self._coords.spread, initial=0)
+        distances = np.abs(theta - known.theta) / self._coords.spread  # An undetermined parameter's is NaN.
+        distance = np.nanmax(distances, initial=0)
         is_second_mode = distance > USUAL_BASIN and descent.converged and descent.value < known.value + WITHIN_REACH
         return not is_second_mode
 
@@ -166,16 +181,22 @@ class LocalSearch:
         it is flat. Without that Hessian, or beside a bound, such a parameter is tried by a call.
         """
         believed = np.linalg.eigvalsh(descent.hessian)
-        if not (believed[0] > LEAST_FAMILIAR * self.mode.least_curvature and believed[-1] < _MOST_FAMILIAR):
+        is_familiar = believed.min() > LEAST_FAMILIAR * self.mode.least_curvature and believed.max() < _MOST_FAMILIAR
+        if not is_familiar:
             return False
-        if self.hessian is not None and (self._coords.inside(start, _BESIDE_BOUND) == start).all():
+        if self.hessian is not None and self._is_clear_of_bounds(start):
             return True
         return not has_level_parameter(self.objective, self._coords, start, start_value, descent.first_gradient)
+
+    def _is_clear_of_bounds(self, x: Array) -> bool:
+        """Tell whether a point need not be moved to leave some room between it and every bound."""
+        return bool((self._coords.inside(x, room=_BESIDE_BOUND) == x).all())
 
     def _is_typical(self, hessian: Array) -> bool:
         """Tell whether a Hessian is so like the mode's, in every direction, that no other start need be tried."""
         from scipy.linalg.lapack import dsygv
 
         relative_curvatures, *_ = dsygv(hessian, self.mode.hessian, jobz="N")  # The generalised eigenvalues, in order.
-        least, greatest = TYPICAL
-        return bool(least < relative_curvatures[0] and relative_curvatures[-1] < greatest)
+        least = relative_curvatures[0]
+        greatest = relative_curvatures[-1]
+        return bool(TYPICAL.least < least and greatest < TYPICAL.greatest)

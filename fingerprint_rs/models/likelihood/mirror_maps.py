@@ -14,8 +14,8 @@ from ...optimise.coordinates import Coordinates
 from ...optimise.noise import balanced_step
 from .likeness import Likeness, Witnesses
 
-_MOST_IMAGES = 250
-_SAME_PLACE = 1.0  # Standard errors.
+_MOST_IMAGES = 250  # No more are listed, since their number grows as a factorial.
+_SAME_PLACE = 1.0  # Points that differ by no more than this many standard errors in any parameter are the same.
 _TIE = 0.01  # In log-likelihood, for a unit or for all. Exact images differ by less, though their searches stop short.
 _NO_ENTRY = 0.05  # An entry of a map's matrix that is this near to 0, in standard errors, is taken to be 0.
 _WHOLE_ENTRY = 0.1  # One that is this near to another whole number is taken to be that.
@@ -36,6 +36,7 @@ class MirrorMap:
         return MirrorMap(self.matrix @ other.matrix, self(other.shift))
 
     def inverse(self) -> "MirrorMap":
+        """Make the map that undoes this one."""
         matrix = dense(np.linalg.inv(self.matrix))
         return MirrorMap(matrix, -matrix @ self.shift)
 
@@ -48,7 +49,7 @@ def all_products(generators: list[MirrorMap], coords: Coordinates) -> list[Mirro
     k = len(coords.centre)
     maps = [MirrorMap(np.eye(k), np.zeros(k))]
     images = [coords.centre]
-    n_extended = 0
+    n_extended = 0  # Each map in the list is extended by every generator, until that gives no new ones.
     while n_extended < len(maps):
         for generator in generators:
             product = generator.after(maps[n_extended])
@@ -69,7 +70,8 @@ def is_new_place(theta: Array, known: list[Array], spread: Array) -> bool:
 def map_to(witnesses: Witnesses, optimum: Optimum, mode: Array) -> MirrorMap | None:
     """Find the map that takes the original optimum to another `mode`. Give None if that is a rival, and no image.
 
-    An image that is only near, as under simulation, is accepted if it is a change of signs.
+    The two *tie* if every witness has the same value at both. An image that is only near, as under simulation, is
+    accepted if it is a change of signs.
     """
     centre = optimum.theta
     likeness = Likeness.of(witnesses, centre, mode)
@@ -82,12 +84,15 @@ def map_to(witnesses: Witnesses, optimum: Optimum, mode: Array) -> MirrorMap | N
         return None
 
     # A parameter whose sign changes has scores that change sign.
-    signs = np.where(np.sum(scores * mode_scores, axis=0) < 0, -1.0, 1.0)
+    agreements = np.sum(scores * mode_scores, axis=0)
+    signs = np.where(agreements < 0, -1.0, 1.0)
     flipped = signs * centre
     flipped_likeness = Likeness.of(witnesses, centre, flipped)
     flipped_is_image = flipped_likeness.is_exact or (not is_tie and flipped_likeness.is_near)
     spread = optimum.coords.spread
-    flipped_is_mode = np.abs((flipped - mode) / spread).max() < np.abs((centre - mode) / spread).max() / 2
+    distance_from_flipped = np.abs((flipped - mode) / spread).max()
+    distance_from_centre = np.abs((centre - mode) / spread).max()
+    flipped_is_mode = distance_from_flipped < distance_from_centre / 2  # The flip takes it over half of the way.
     if flipped_is_image and flipped_is_mode:
         return MirrorMap(np.diag(signs), np.zeros(len(centre)))
     if not is_tie:
@@ -102,7 +107,8 @@ def map_to(witnesses: Witnesses, optimum: Optimum, mode: Array) -> MirrorMap | N
 def _matrix_from_scores(scores: Array, image_scores: Array) -> Array:
     """Solve for a map's matrix by least squares, and round the entries that are nearly whole.
 
-    By the chain rule, the scores at a point are those at its image times the matrix.
+    By the chain rule, the scores at a point are those at its image times the matrix. Each parameter's scores are first
+    brought to a length of 1, which puts the entries in about standard errors.
     """
     sizes = np.linalg.norm(scores, axis=0)
     image_sizes = np.linalg.norm(image_scores, axis=0) + tol.TINY
@@ -121,7 +127,8 @@ def _scores(witnesses: Witnesses, optimum: Optimum, theta: Array) -> Array:
     moves = np.diag(step * coords.conditional_spread)
     ahead = np.clip(theta + moves, *coords.bounds)
     behind = np.clip(theta - moves, *coords.bounds)
-    values_ahead, values_behind = np.split(witnesses.at([*ahead, *behind]), 2)
+    values = witnesses.at([*ahead, *behind])  # Row j of `ahead` and of `behind` has only parameter j moved.
+    values_ahead, values_behind = np.split(values, 2)
     with np.errstate(invalid="ignore"):
         slopes = (values_ahead - values_behind).T / np.diag(ahead - behind)
         return np.asarray(slopes - slopes.mean(axis=0))

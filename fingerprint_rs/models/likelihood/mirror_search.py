@@ -1,7 +1,9 @@
 """Seeking the *mirror images* of the original optimum: other parameters that give every unit the same likelihood.
 
 The original data is searched from far starts. Each search that ends at a new image gives the map that leads there. A
-*clue* is a point that may be an image, or be near one. The *objective* is the negative log-likelihood.
+*clue* is a point that may be an image, or be near one. The *objective* is the negative log-likelihood, a *mode* is a
+local minimum of it, and a *ridge* is a rise in it between two points. The *generators* are the maps that have been
+found, with their inverses, and every other map is a product of them.
 """
 
 from collections.abc import Iterator
@@ -24,6 +26,7 @@ _SWAPS_SEARCHED = 3  # The best of those, from which searches start at once.
 _DESCENTS = 3  # Of BFGS in one search, since the original's curvature is a poor guide far from it.
 # A start where the objective is undefined is brought back to these shares of its distance from the user's start.
 _RETREATS = 0.7 ** np.arange(8)
+_LEAST_SCATTER = 3  # Standard errors by which random starts scatter, even where the user's start is the optimum.
 
 
 @dataclass(frozen=True)
@@ -56,23 +59,26 @@ class MirrorSearch:
         centre = coords.centre
         k = len(centre)
         random = np.random.default_rng(0)
-        may_change_sign = coords.bounds[0] < -np.abs(centre)
+        lower, _ = coords.bounds
+        may_change_sign = lower < -np.abs(centre)
         yield from self.clues
         yield np.where(may_change_sign, -centre, centre)
         yield 2 * self.start - centre  # The optimum, reflected in the user's start.
 
-        pairs = random.permutation(list(combinations(range(k), 2)))[:_MOST_SWAPS]
+        all_pairs = list(combinations(range(k), 2))
+        pairs = random.permutation(all_pairs)[:_MOST_SWAPS]
         all_swaps = [swapped(centre, i, j) for i, j in pairs]
         swaps = [swap for swap in all_swaps if self.witnesses.has_ridge_between(swap, centre)]
         yield from sorted(swaps, key=self.witnesses.original_value)[:_SWAPS_SEARCHED]
 
-        scatter = np.hypot(centre - self.start, 3 * coords.spread)
+        scatter = np.hypot(centre - self.start, _LEAST_SCATTER * coords.spread)
         while True:
             random_signs = random.choice([-1, 1], k)
             yield centre * np.where(may_change_sign, random_signs, 1)
             yield self.start + scatter * random.normal(size=k)
             if swaps:
-                yield swaps[random.permutation(len(swaps))[0]]
+                random_place, *_ = random.permutation(len(swaps))
+                yield swaps[random_place]
 
     def _new_map_from(self, start: Array, generators: list[MirrorMap]) -> MirrorMap | None:
         """Search from `start`, and give the map to where that ends, if it is an image that no `generators` reach."""

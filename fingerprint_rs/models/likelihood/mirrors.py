@@ -22,7 +22,9 @@ _CLEARLY = 2.0  # Standard errors by which a parameter must differ from 0, or fr
 _NEARER = 4.0  # In squared standard errors. A change of sign or a swap that gains this much makes a point suspect.
 # Halfway to the optimum, a bowl has a quarter of the rise and a concave likelihood at most half. A ridge has more.
 _RIDGE_SHARE = 0.75
-_ALONG_THE_LINE = np.arange(1, 13) / 6  # From the optimum at 0, through the start at 1.
+_ALONG_THE_LINE = np.arange(1, 13) / 6  # Sixths of the way from the optimum to the start, and as far again beyond.
+_PASSES_OVER_SIGNS = 2  # One change of sign may pay only once a later one has been made.
+_PAIRS_PER_PARAMETER = 2  # The pairs that are tried grow only in proportion to the parameters.
 _MOST_GUESSED_CLUES = 3
 
 
@@ -59,7 +61,8 @@ class Mirrors:
         if self._maps is None:
             self._maps = MirrorSearch(self._witnesses, self._optimum, self._start, self._clues).maps()
         coords = self._optimum.coords
-        # Parameters that can take each other's places must have the same unit.
+        # Parameters that can take each other's places must have the same unit. So each has the root of its mean
+        # variance over all the images.
         variances = [mirror_map.matrix**2 @ coords.spread**2 for mirror_map in self._maps]
         units = np.sqrt(np.mean(variances, axis=0))
         all_images = [mirror_map(theta) for mirror_map in self._maps]
@@ -67,7 +70,8 @@ class Mirrors:
         candidates = [theta, *allowed_images]
         squared_distances = np.sum(((np.array(candidates) - reference) / units) ** 2, axis=1)
         nearest = int(squared_distances.argmin())
-        is_clearly_nearer = squared_distances[nearest] < squared_distances[0] - tol.NEGLIGIBLE
+        own_squared_distance, *_ = squared_distances
+        is_clearly_nearer = squared_distances[nearest] < own_squared_distance - tol.NEGLIGIBLE
         return candidates[nearest] if is_clearly_nearer else None
 
     def may_be_across(self, theta: Array) -> bool:
@@ -98,9 +102,11 @@ class Mirrors:
         line = [centre + share * (self._start - centre) for share in _ALONG_THE_LINE]
         values = [self._witnesses.original_value(theta) for theta in line]
         with np.errstate(invalid="ignore"):
-            falling = np.flatnonzero(np.diff([self._optimum.value, *values]) < -tol.CLEAR_CHANGE)
+            changes = np.diff([self._optimum.value, *values])  # Each is that on the way to one point of the line.
+            falling = np.flatnonzero(changes < -tol.CLEAR_CHANGE)
         if len(falling) > 0:
-            self._clues.append(line[falling[-1]])
+            furthest_fall = falling[-1]
+            self._clues.append(line[furthest_fall])
             return True
         guesses = [*self._guesses_by_sign(), *self._guesses_by_order()]
         across = [guess for guess in guesses if self._witnesses.has_ridge_between(guess, centre)]
@@ -119,7 +125,7 @@ class Mirrors:
             return []
         guess = np.where(differs, -centre, centre)
         value = self._witnesses.original_value(guess)
-        for _ in range(2):
+        for _ in range(_PASSES_OVER_SIGNS):
             for j in range(len(centre)):
                 trial = scaled(guess, j, -1)
                 if (trial == centre).all():
@@ -135,7 +141,7 @@ class Mirrors:
         centre = self._optimum.theta
         spread = self._optimum.coords.spread
         start = self._start
-        most_pairs = 2 * len(start)
+        most_pairs = _PAIRS_PER_PARAMETER * len(start)
         pairs = list(combinations(range(len(start)), 2))
 
         def is_clearly_reversed(pair: tuple[int, int]) -> bool:
@@ -145,17 +151,19 @@ class Mirrors:
             return bool(reversal > _CLEARLY * np.hypot(spread[i], spread[j]))
 
         def relative_gap_at_start(pair: tuple[int, int]) -> float:
+            """Give the gap between two parameters at the start, as a share of their gap at the optimum."""
             i, j = pair
             return float(abs((start[j] - start[i]) / (centre[j] - centre[i])))
 
         # The nearer two starts are to each other, the likelier is a search to have crossed between them.
         reversed_pairs = sorted(filter(is_clearly_reversed, pairs), key=relative_gap_at_start)
         guesses = [swapped(centre, i, j) for i, j in reversed_pairs[:most_pairs]]
-        if guesses:
-            # A component's other parameters mostly have equal starts, and are swapped with it.
-            equal_pairs = [(i, j) for i, j in pairs if start[i] == start[j]]
-            guesses[0] = self._improved_by_swaps(guesses[0], equal_pairs[:most_pairs])
-        return guesses
+        if not guesses:
+            return []
+        # A component's other parameters mostly have equal starts, and are swapped with it.
+        equal_pairs = [(i, j) for i, j in pairs if start[i] == start[j]]
+        likeliest, *others = guesses
+        return [self._improved_by_swaps(likeliest, equal_pairs[:most_pairs]), *others]
 
     def _improved_by_swaps(self, guess: Array, pairs: list[tuple[int, int]]) -> Array:
         """Swap each of these pairs of parameters in turn, and keep the swaps that lower the objective."""

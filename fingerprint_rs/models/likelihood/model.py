@@ -2,6 +2,9 @@
 
 A *binder* takes a data set to two functions of the parameters: its log-likelihood, and the gradient of that or None.
 *Bounds*, once read, are an array of (lower, upper) x parameters that is infinite where there is no bound.
+
+The *sandwich* is the robust covariance, which is used only if the data does not vary as the likelihood says. An *edge*
+is an end of the support. A *stand-in* is the finite number that is held for an optimum at infinity.
 """
 
 from collections.abc import Mapping
@@ -13,6 +16,7 @@ import pandas as pd
 from ...core import Array, Function, Indices, Mask, choice, limits, one_blas_thread, quietly, warn
 from ...engine.outcomes import Unavailable
 from ...engine.protocol import Problem
+from ...optimise.objective import unbounded
 from ..base import Model
 from ..capabilities import Scorer, Unsuited
 from ..sample import Sample, as_rows, labelled_rows, row_values
@@ -58,13 +62,14 @@ class LikelihoodModel(Model):
         self, title: str, likelihood: UserLikelihood, start: pd.Series, bounds: Array, one_mode: bool = False
     ) -> None:
         with quietly(), one_blas_thread():
-            original = fit_original(likelihood, np.array(start, np.float64), bounds, list(start.index), one_mode)
+            start_values = np.array(start, np.float64)
+            original = fit_original(likelihood, start_values, bounds, list(start.index), one_mode)
             self.problem = LikelihoodProblem(original, UnitTable.measure(original), Sandwich(original))
         if original.on_edge:
             warn(_ON_EDGE)
             self.caution = _ON_EDGE
         self.components = original.stand_ins.components
-        self.takes_fractions = original.likelihood.additive
+        self.takes_fractions = original.likelihood.additive  # Only a sum over units can give them fractional weights.
         params = pd.Series(self.problem.estimate, start.index, copy=True)
         loglik = -original.optimum.value * original.scale
         super().__init__(title, original.likelihood.sample, params, loglik)
@@ -79,10 +84,13 @@ class LikelihoodModel(Model):
         coords = original.coords
         covariance = self.problem.sandwich.covariance
         if covariance is None:
+            # The Hessian is that of the log-likelihood over `scale`, in coordinates x with theta = centre + basis @ x.
             covariance = coords.basis @ np.linalg.inv(original.optimum.hessian) @ coords.basis.T / original.scale
-        is_off_bounds = (coords.centre != coords.bounds).all(axis=0)
+        lower, upper = coords.bounds
+        is_off_bounds = (coords.centre != lower) & (coords.centre != upper)
         has_error = is_off_bounds & original.optimum.is_smooth
-        return pd.Series(np.where(has_error, np.sqrt(np.diag(covariance)), np.nan), self.params.index)
+        errors = np.sqrt(np.diag(covariance))
+        return pd.Series(np.where(has_error, errors, np.nan), self.params.index)
 
     @property
     def bounds(self) -> Array:
@@ -99,7 +107,7 @@ class LikelihoodModel(Model):
         notes = []
         if self.problem.sandwich.covariance is not None:
             notes.append(_SANDWICH)
-        fingerprinter = self.problem.fingerprinter(None)
+        fingerprinter = self.problem.fingerprinter(order=None)
         if isinstance(fingerprinter, Unavailable):
             notes.append(f"A bootstrap will refit everything, because {fingerprinter.reason}.")
         return notes
@@ -112,12 +120,13 @@ class LikelihoodModel(Model):
         """Offer each row's negative log-likelihood as a loss, if the function returns a value for each row."""
         original = self.problem.original
         loglik, _ = original.likelihood.bind(self.sample.data)
-        if np.size(loglik(self.problem.estimate.copy())) != self.n_obs:
+        values = loglik(self.problem.estimate.copy())
+        if np.size(values) != self.n_obs:
             raise Unsuited("its log-likelihood does not return one value for each row")
 
         def negative_loglik(params: Array, rows: Indices) -> Array:
             """Give a row of losses for the first row of `params`."""
-            theta = original.stand_ins.points(params)[0]
+            theta, *_ = original.stand_ins.points(params)
             return original.likelihood.row_terms(theta, rows)[None]
 
         return Scorer(negative_loglik=negative_loglik)
@@ -158,9 +167,9 @@ def read_bounds(bounds: Any, names: list[str], start: Array) -> Array:
     if len(pairs) != len(names) or any(np.shape(pair) != (2,) for pair in pairs):
         raise ValueError(f"bounds must be a (lower, upper) pair for each of the {len(names)} parameters, or a dict.")
     ends = np.array(pairs, dtype=np.float64).T  # Each None becomes NaN.
-    ends = np.where(np.isnan(ends), [[-np.inf], [np.inf]], ends)
+    ends = np.where(np.isnan(ends), unbounded(len(names)), ends)
     for name, value, lower, upper in zip(names, start, *ends, strict=True):
-        if not lower < upper:
+        if lower >= upper:
             raise ValueError(f"The bounds of {name} leave it no room. To hold it fixed, set it inside loglik.")
         if not lower <= value <= upper:
             raise ValueError(f"The start of {name}, {value:g}, is outside its bounds ({lower:g}, {upper:g}).")
@@ -198,7 +207,8 @@ def _usable_rows(bind: Binder, data: Any, start: Array, labels: pd.Series | None
         not_finite = ~np.isfinite(values)
         if not_finite.any():
             hint = ", and drop the rows with missing values" if incomplete.any() else ""
-            raise ValueError(f"loglik is {values[not_finite][0]} at start. Choose a start where it is finite{hint}.")
+            example = values[not_finite][0]
+            raise ValueError(f"loglik is {example} at start. Choose a start where it is finite{hint}.")
         return np.ones(len(data), dtype=bool)
 
     dropped = np.isnan(values) & incomplete
@@ -214,7 +224,8 @@ def _usable_rows(bind: Binder, data: Any, start: Array, labels: pd.Series | None
 
 def _checked_values(returned: Any, n_rows: int, labels: pd.Series | None) -> Array:
     """Flatten what a log-likelihood returned. It must be numbers: one total, or one for each row or cluster."""
-    if np.asarray(returned).dtype.kind not in "iuf":
+    are_numbers = np.asarray(returned).dtype.kind in "iuf"  # These are NumPy's letters for integers and floats.
+    if not are_numbers:
         raise TypeError(f"loglik must return numbers, not {returned!r:.80}.")
     values = np.ravel(returned)
     allowed_lengths = [1, n_rows]

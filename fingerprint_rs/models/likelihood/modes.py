@@ -1,7 +1,9 @@
 """Other *modes* of a likelihood: local optima beside the one that the first search found.
 
 The *objective* is the negative log-likelihood, so a mode is the bottom of a *valley*, and a *ridge* lies between two.
-Valleys are found by scanning lines through the optimum, in coordinates whose unit is about one standard error.
+Valleys are found by scanning lines through the optimum, in coordinates whose unit is about one standard error. A
+mode's *lag* is by how much its objective is above the best one's. A *mirror image* is other parameters that give every
+unit of the data the same likelihood.
 """
 
 from typing import NamedTuple
@@ -31,6 +33,9 @@ _MOST_RESAMPLE_VALLEYS = 2
 _LAG_DEVIATIONS = 8.0
 _LAG_MARGIN = 5
 
+_CLEAR_OF_ZERO = 2  # Standard errors. Nearer to 0, a parameter with the other sign is in the same valley.
+_SAME_MODE = 1  # Standard errors. Two searches that end no further apart have found one mode.
+
 
 class _LowPoint(NamedTuple):
     """A point beyond a ridge, from which a search may find another mode."""
@@ -45,7 +50,8 @@ def find_modes(objective: Objective, optimum: Optimum, n_units: int) -> list[Opt
     Where the optimum is smooth, a mode must be so too.
     """
     coords = optimum.coords
-    directions = probing_directions(coords)[: max(len(coords.centre), _MOST_LINES)]
+    n_lines = max(len(coords.centre), _MOST_LINES)
+    directions = probing_directions(coords)[:n_lines]
     low_points = _scan(objective, coords, directions, _RIDGE + _RIDGE_PER_UNIT * n_units)
     low_points += _with_other_signs(objective, coords)
     modes = [optimum]
@@ -67,7 +73,8 @@ def resample_valleys(objective: Objective, coords: Coordinates) -> list[Array]:
 
     A valley beyond a higher ridge than is scanned here shows in the original data too.
     """
-    directions = probing_directions(coords)[: min(len(coords.centre), _MOST_RESAMPLE_LINES)]
+    n_lines = min(len(coords.centre), _MOST_RESAMPLE_LINES)
+    directions = probing_directions(coords)[:n_lines]
     low_points = _scan(objective, coords, directions, _RIDGE)
     return [point.theta for point in _lowest(low_points, _MOST_RESAMPLE_VALLEYS)]
 
@@ -94,7 +101,7 @@ def without_images(objective: Objective, modes: list[Optimum], mirrors: Mirrors,
     """
     kept: list[Optimum] = []
     for mode in modes:
-        reference = kept[0].theta if kept else start
+        reference = kept[0].theta if kept else start  # The first that is kept is the best.
         image = mirrors.nearest_image(mode.theta, reference)
         if image is not None:
             value = objective(image)
@@ -102,7 +109,8 @@ def without_images(objective: Objective, modes: list[Optimum], mirrors: Mirrors,
                 mode = minimise_carefully(objective, mode.coords.at(image), value)
         if _is_new(mode, kept):
             kept.append(mode)
-    mirrors.centre_on(kept[0])
+    best, *_ = kept
+    mirrors.centre_on(best)
     return kept
 
 
@@ -115,8 +123,9 @@ def _scan(objective: Objective, coords: Coordinates, directions: Array, ridge: f
     for ray in np.vstack([directions, -directions]):
         values = []
         for distance in _SCAN:
-            values.append(coords.value(objective, distance * ray))
-            if values[-1] > centre_value + ridge:
+            value = coords.value(objective, distance * ray)
+            values.append(value)
+            if value > centre_value + ridge:
                 break
         for i in range(1, len(values)):
             has_fallen = values[i] < values[i - 1] - tol.CLEAR_CHANGE
@@ -133,7 +142,7 @@ def _with_other_signs(objective: Objective, coords: Coordinates) -> list[_LowPoi
     """
     centre = coords.centre
     lower, upper = coords.bounds
-    is_clear_of_zero = np.abs(centre) > 2 * coords.spread
+    is_clear_of_zero = np.abs(centre) > _CLEAR_OF_ZERO * coords.spread
     may_change_sign = (lower <= -centre) & (-centre <= upper)
     low_points = []
     for j in np.flatnonzero(is_clear_of_zero & may_change_sign).tolist():
@@ -146,9 +155,11 @@ def _with_other_signs(objective: Objective, coords: Coordinates) -> list[_LowPoi
 
 
 def _lowest(points: list[_LowPoint], n: int) -> list[_LowPoint]:
+    """Give the n points with the lowest values, lowest first."""
     return sorted(points, key=lambda point: point.value)[:n]
 
 
 def _is_new(mode: Optimum, known_modes: list[Optimum]) -> bool:
     """Tell whether a mode is more than a standard error from each known one, in that one's coordinates."""
-    return all(np.linalg.norm(known.coords.inverse @ (mode.theta - known.theta)) > 1 for known in known_modes)
+    distances = (np.linalg.norm(known.coords.inverse @ (mode.theta - known.theta)) for known in known_modes)
+    return all(distance > _SAME_MODE for distance in distances)

@@ -2,7 +2,7 @@
 
 `fitting.py` makes it. An *objective* is a negative log-likelihood, `theta` is a vector of parameters, and the
 coordinates have a unit of about one standard error. A *mirror image* is other parameters that give every unit the same
-likelihood.
+likelihood. A *mode* is a local optimum. The *other starts* are those from which a refit is repeated if it is in doubt.
 """
 
 from dataclasses import dataclass
@@ -94,7 +94,8 @@ class OriginalFit:
     def stand_ins(self) -> StandIns:
         """The finite numbers that stand for an optimum at infinity."""
         coords = self.coords
-        return StandIns(coords.centre, coords.spread, coords.bounds, logged=np.zeros(len(self.start), dtype=bool))
+        none_logged = np.zeros(len(self.start), dtype=bool)
+        return StandIns(coords.centre, coords.spread, coords.bounds, logged=none_logged)
 
     @cached_property
     def restarts(self) -> Restarts:
@@ -113,11 +114,14 @@ def _other_starts(coords: Coordinates) -> Array:
     """Place the near and the far starts about the centre, as rows of parameters.
 
     They must depend on the fit alone, and not on where its own search began. The basis does depend on that, so they
-    are placed by the Cholesky factor of the estimates' correlation, which is unique.
+    are placed by the Cholesky factor of the estimates' correlation, which is unique. With B the basis in standard
+    errors, that correlation is B B'. So its factor is the R of B' = Q R, once R's diagonal is made positive.
     """
     near_direction, far_direction = np.random.default_rng(0).normal(size=(2, len(coords.centre)))
     near_moves = [near_direction * (distance / np.abs(near_direction).max()) for distance in _NEAR_STARTS]
     far_moves = [far_direction * (distance / np.abs(far_direction).max()) for distance in _FAR_STARTS]
-    triangle = np.linalg.qr((coords.basis / coords.spread[:, None]).T, mode="r")
+    moves = np.array([*near_moves, *far_moves])
+    standardised_basis = coords.basis / coords.spread[:, None]
+    triangle = np.linalg.qr(standardised_basis.T, mode="r")
     upper_factor = np.sign(np.diag(triangle))[:, None] * triangle
-    return coords.centre + (np.array(near_moves + far_moves) @ upper_factor) * coords.spread
+    return coords.centre + (moves @ upper_factor) * coords.spread

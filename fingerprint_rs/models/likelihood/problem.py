@@ -2,7 +2,9 @@
 
 A *batch* has a row for each resample, which as a rule holds its weights over the units. A *fingerprint* is a cheap
 summary of a resample, with a guess at its optimum. A *surrogate* interpolates each resample's negative log-likelihood,
-its *objective*, from calls that they all share. A *stand-in* is the finite number that is held for an infinite optimum.
+its *objective*, from calls that they all share. A *stand-in* is the finite number that is held for an infinite optimum,
+which is called a *limit*. A *mode* is a local optimum, and an *edge* is an end of the support. The *pilot sample* is
+the first resamples of a run. The *sandwich* is the robust covariance, made from the units' gradients or *scores*.
 """
 
 from dataclasses import dataclass, replace
@@ -46,6 +48,7 @@ class LikelihoodProblem:
 
     @property
     def estimate(self) -> Array:
+        """The original data's optimum."""
         return self.original.coords.centre
 
     @property
@@ -73,7 +76,8 @@ class LikelihoodProblem:
         if original.other_modes:  # Those modes are searched already, so only a better one is news.
             second_mode &= optima.values < first_values - original.optimum.least_lead
         # The points are the user's parameters already, and need no conversion.
-        return optima.fits(np.asarray, second_mode | searches.met_surprises, searches.warnings)
+        to_params = np.asarray
+        return optima.fits(to_params, second_mode | searches.met_surprises, searches.warnings)
 
     def with_multistart(self) -> "LikelihoodProblem | None":
         """Give the same problem with every resample searched from all the starts, or None if that would add nothing."""
@@ -91,7 +95,8 @@ class LikelihoodProblem:
         if not optimum.is_smooth:
             return Unavailable("the likelihood has a kink or is noisy, so its derivatives say little")
         if self.table is None:
-            return black_box_fingerprinter(self.original, 1 if order is None else order)
+            # Each derivative costs a call on every resample, so by default only the first ones are taken.
+            return black_box_fingerprinter(self.original, order=1 if order is None else order)
         if self.surrogate is not None and order is None:
             fingerprinter = self.surrogate.fingerprinter()
         else:
@@ -142,7 +147,9 @@ class LikelihoodProblem:
     def logliks(self, batch: Array, params: Array) -> Array:
         """Give each resample's log-likelihood at its optimum, which is its row of `params`."""
         evaluate = self._bind(batch)
-        return -evaluate(np.arange(len(batch)), self._callable_points(params)).ravel()
+        all_rows = np.arange(len(batch))
+        objectives = evaluate(all_rows, self._callable_points(params))
+        return -objectives.ravel()
 
     def finite_points(self, params: Array) -> Array:
         """Replace each stand-in in some rows of parameters by a point at which the likelihood has its limit."""
@@ -187,9 +194,9 @@ class LikelihoodProblem:
                     continue
                 terms, weights = original.likelihood.resample_terms(batch[row])
                 scores = self.sandwich.scores(terms, x)
-                evaluations[row] += 2 * k
+                evaluations[row] += 2 * k  # The scores are a central difference in each of the k parameters.
                 if scores is not None:
-                    covariances[row] = self.sandwich.between(inverse, scores, weights)
+                    covariances[row] = self.sandwich.from_scores(inverse, scores, weights)
         return covariances, evaluations
 
     def margins(self, params: Array) -> Array:

@@ -1,7 +1,8 @@
 """The checks by which a user's likelihood is refused: a gradient that does not match, or no single finite maximum.
 
 The *objective* is the negative log-likelihood, divided by its `scale`. Points x are in coordinates whose unit is about
-one standard error. `names` are those of the parameters.
+one standard error. `names` are those of the parameters. A *pole* is a point towards which the objective falls without
+limit.
 """
 
 import numpy as np
@@ -20,24 +21,26 @@ _UNIDENTIFIED = 1e7
 _BLAMED_SHARE = 0.3
 # A user's gradient may differ from differences by this share of the slope, plus this much for each unit of x.
 _GRADIENT_ERROR = 0.02
+# Gradients are compared this many standard errors from the start, where no slope is 0 by accident.
+_BESIDE_START = 0.5
 
 
 def check_gradient(objective: Objective, coords: Coordinates, names: list[str]) -> None:
     """Raise an error if the user gave a gradient, and it differs from differences of the log-likelihood.
 
-    They are compared half a standard error from the centre of `coords`, whose axes must be the parameters' own.
+    They are compared a little way from the centre of `coords`, whose axes must be the parameters' own.
     """
     if objective.gradient(coords.centre) is None:
         return
     coords = coords.calibrated(objective, objective(coords.centre))
-    x = coords.inside(np.full(len(names), 0.5), room=tol.COARSE_STEP)
+    x = coords.inside(np.full(len(names), _BESIDE_START), room=tol.COARSE_STEP)
     analytic = objective.gradient(coords.theta(x))
     if analytic is None:
         return
     slopes = differences.first(lambda move: coords.value(objective, x + move), np.eye(len(x)), tol.FINE_STEP)
-    to_loglik = -objective.scale
+    to_loglik = -objective.scale  # This factor turns the objective's slopes back into the user's.
     for j, slope in enumerate(slopes):
-        unit = coords.basis[j, j]
+        unit = coords.basis[j, j]  # `slope` is for a unit of x, which changes the parameter by this much.
         allowed_error = _GRADIENT_ERROR * abs(slope) + _GRADIENT_ERROR
         if np.isfinite(slope) and abs(analytic[j] * unit - slope) > allowed_error:
             raise ValueError(
@@ -66,7 +69,8 @@ def check_optimum(objective: Objective, optimum: Optimum, start: Array, names: l
     _check_rises_all_around(objective, optimum, names)
     stretches = _stretches(optimum.coords)
     if stretches.max() > _UNIDENTIFIED:
-        culprits = _listed(names, stretches.max(axis=1) > tol.NEGLIGIBLE * stretches.max())
+        is_stretched = stretches.max(axis=1) > tol.NEGLIGIBLE * stretches.max()
+        culprits = _listed(names, is_stretched)
         raise ValueError(
             f"The data does not determine {culprits} separately: the likelihood is flat along a mix of them."
         )
@@ -82,14 +86,15 @@ def _check_rises_all_around(objective: Objective, optimum: Optimum, names: list[
     rises = rises_around(objective, optimum)
     if rises.both_ways.all():
         return
-    direction = np.flatnonzero(~rises.both_ways)[0]
-    if direction < len(names):  # The first directions each change one parameter alone.
-        culprits = names[direction]
+    first_failing, *_ = np.flatnonzero(~rises.both_ways)  # It is a place among the `probing_directions`.
+    if first_failing < len(names):  # The first directions each change one parameter alone.
+        culprits = names[first_failing]
     else:
         coords = optimum.coords
-        moves = np.abs(coords.basis @ probing_directions(coords)[direction]) / coords.spread
+        direction = probing_directions(coords)[first_failing]
+        moves = np.abs(coords.basis @ direction) / coords.spread
         culprits = _listed(names, moves > _BLAMED_SHARE * moves.max())
-    if rises.one_way[direction]:
+    if rises.one_way[first_failing]:
         raise ValueError(f"The likelihood has no finite maximum: it keeps rising, or levels off, along {culprits}.")
     raise ValueError(f"The data does not determine {culprits}: the likelihood is flat there. Try another start.")
 
@@ -103,4 +108,5 @@ def _stretches(coords: Coordinates) -> Array:
 
 
 def _listed(names: list[str], chosen: Mask) -> str:
+    """Join the chosen names with commas."""
     return ", ".join(np.array(names)[chosen])

@@ -15,6 +15,7 @@ import numpy as np
 
 from ...core import Array, Function, dense, quietly, tolerances as tol
 from ...optimise import differences
+from .function import ROUNDING_MARGIN
 from .original import OriginalFit
 
 _LEVEL = 0.005  # The share of true likelihoods whose scores may be taken to belie them.
@@ -25,6 +26,7 @@ _UNSEEN_TAIL = 3.0
 # A function that gives only its total is called without each of this many groups of units: at first, and in the end.
 _FEW_GROUPS = 24
 _MOST_GROUPS = 400
+_FEW_UNITS = 2 * _FEW_GROUPS  # With no more than this, a first look would save too little.
 _UNREMARKABLE = 0.2  # With a p-value above this from the first groups, no more are tried.
 
 
@@ -56,12 +58,14 @@ class Sandwich:
                 scores = self._scores_of_groups()
         if scores is None or not self._belie_the_curvature(scores):
             return None
-        return self.between(dense(np.linalg.inv(original.optimum.hessian)), scores)
+        inverse = dense(np.linalg.inv(original.optimum.hessian))
+        return self.from_scores(inverse, scores)
 
-    def between(self, inverse: Array, scores: Array, weights: Array | None = None) -> Array:
+    def from_scores(self, inverse: Array, scores: Array, weights: Array | None = None) -> Array:
         """Give the parameters' sandwich, from the `inverse` curvature and the `scores` as units x coordinates.
 
-        Each unit counts as often as its entry in `weights` says, or else once.
+        A unit's influence on the parameters is its centred score times that inverse, and the sandwich is the sum of
+        their outer products. Each unit counts as often as its entry in `weights` says, or else once.
         """
         if weights is None:
             weights = np.ones(len(scores))
@@ -94,7 +98,7 @@ class Sandwich:
         likelihood = self.original.likelihood
         if likelihood.sample.clusters is None and not self._ignores_order():
             return None
-        if likelihood.n_units > 2 * _FEW_GROUPS:
+        if likelihood.n_units > _FEW_UNITS:
             first_test = self._test(self._leave_out_groups(_FEW_GROUPS))
             if first_test is None or first_test.pvalue >= _UNREMARKABLE:
                 return None
@@ -104,13 +108,14 @@ class Sandwich:
         """Tell whether the function has the same value at the optimum when its rows are shuffled."""
         original = self.original
         sample = original.likelihood.sample
-        shuffled = sample.take(np.random.default_rng(0).permutation(len(sample.data)))
+        random_order = np.random.default_rng(0).permutation(len(sample.data))
+        shuffled = sample.take(random_order)
         try:
             loglik, _ = original.likelihood.bind(shuffled)
             value = -np.sum(loglik(original.coords.centre.copy())) / original.scale
         except Exception:  # The function is the user's, so anything may come out of it.
             return False
-        return bool(abs(value - original.optimum.value) < tol.CLEAR_CHANGE + 10 * original.optimum.noise)
+        return bool(abs(value - original.optimum.value) < tol.CLEAR_CHANGE + ROUNDING_MARGIN * original.optimum.noise)
 
     def _leave_out_groups(self, n_groups: int) -> Array:
         """Give the scores of random groups of units, as groups x coordinates.
@@ -130,28 +135,33 @@ class Sandwich:
         test = self._test(scores)
         if test is None:
             return False
-        return test.pvalue < _LEVEL and not 1 / _LEAST_RATIO < test.ratio < _LEAST_RATIO
+        is_near_one = 1 / _LEAST_RATIO < test.ratio < _LEAST_RATIO
+        return test.pvalue < _LEVEL and not is_near_one
 
     def _test(self, scores: Array) -> _RatioTest | None:
-        """Test the scores against the curvature H, in the k parameters that no bound holds. Give None if it cannot be.
+        """Test the scores against the curvature H, in the parameters that no bound holds. Give None if it cannot be.
 
-        The ratio is the sum of s' H^-1 s over the centred scores s, divided by k. It is taken to be a chi-square over
-        its degrees of freedom, which are Satterthwaite's.
+        The ratio is the sum of the squares s' H^-1 s over the n centred scores s, divided by the number k of directions
+        in which they vary. It is taken to be a chi-square over its degrees of freedom. Those are Satterthwaite's,
+        2 n mean^2 / variance of the squares, but no more than the scores have in all.
         """
         original = self.original
         coords = original.coords
         n_units = original.likelihood.n_units
         n_scores = len(scores)
-        free = (coords.centre != coords.bounds).all(axis=0)
-        k = int(free.sum())
-        if not (0 < k < n_units and np.isfinite(scores).all()):
+        lower, upper = coords.bounds
+        free = (coords.centre != lower) & (coords.centre != upper)
+        n_free = int(free.sum())
+        if not (0 < n_free < n_units and np.isfinite(scores).all()):
             return None
         centred = (scores - scores.mean(axis=0))[:, free]
         influences = centred @ np.linalg.inv(original.optimum.hessian[np.ix_(free, free)])
         squares = np.sum(influences * centred, axis=1)
-        if not squares.sum() > 0:
+        scores_vary = squares.sum() > 0  # It is false for NaN too.
+        if not scores_vary:
             return None
-        if n_scores > k:  # A parameter that one unit alone determines has scores of 0, whatever the criterion.
+        k = n_free
+        if n_scores > n_free:  # A parameter that one unit alone determines has scores of 0, whatever the criterion.
             ratios = np.linalg.eigvals(influences.T @ centred).real
             k = int(np.sum(ratios > tol.RANK * ratios.max()))
 

@@ -17,7 +17,8 @@ from ...optimise.objective import Objective
 # Standard errors over which the resamples' slopes are taken.
 _SHORT_STEP = 0.02
 _LONG_STEP = 0.5
-_MOST_AXES = 6
+_MOST_AXES = 6  # With more coordinates than this, evenly spaced ones stand for them all.
+_FEWEST_SLOPES = 3  # A variance is not judged from fewer.
 
 
 def variance_over_curvature(optimum: Optimum, resamples: list[Objective]) -> float:
@@ -29,7 +30,8 @@ def variance_over_curvature(optimum: Optimum, resamples: list[Objective]) -> flo
     k = len(coords.centre)
     at_optimum = np.array([resample(coords.centre) for resample in resamples])
     ratios = []
-    for j in range(0, k, math.ceil(k / _MOST_AXES)):
+    stride = math.ceil(k / _MOST_AXES)
+    for j in range(0, k, stride):
         variance = _variance_of_slopes(coords, resamples, at_optimum, axis=np.eye(k)[j])
         ratios.append(variance / optimum.hessian[j, j])
     return 1.0 if np.isnan(ratios).all() else float(np.nanmean(ratios))
@@ -39,23 +41,27 @@ def _variance_of_slopes(coords: Coordinates, resamples: list[Objective], at_opti
     """Give the variance over the resamples of the slope along one axis. It is NaN if too few slopes are finite."""
 
     def slopes(step: float) -> Array:
+        """Give each resample's one-sided difference from its value `at_optimum`."""
         values = np.array([coords.value(resample, step * axis) for resample in resamples])
         return (values - at_optimum) / step
 
     ahead = slopes(_SHORT_STEP)
     behind = slopes(-_SHORT_STEP)
     central = _finite_variance((ahead + behind) / 2)
-    if central > tol.NEGLIGIBLE**2 * _finite_variance(ahead):
+    # This is false if either variance is NaN, as beside a bound.
+    central_slopes_vary = central > tol.NEGLIGIBLE**2 * _finite_variance(ahead)
+    if central_slopes_vary:
         return central
     # Only a long step sees the spread at a point of symmetry, where every slope is zero.
     for step in (_LONG_STEP, -_LONG_STEP):
         one_sided = _finite_variance(slopes(step))
         if not np.isnan(one_sided):
             return one_sided
+    # Neither long step can be taken. `fmin` gives the lesser of the short ones' variances that is not NaN.
     return float(np.fmin(_finite_variance(ahead), _finite_variance(behind)))
 
 
 def _finite_variance(values: Array) -> float:
-    """Give the variance of the finite values, or NaN unless there are three or more."""
+    """Give the variance of the finite values, or NaN if they are too few."""
     finite = values[np.isfinite(values)]
-    return float(finite.var(ddof=1)) if len(finite) > 2 else np.nan
+    return float(finite.var(ddof=1)) if len(finite) >= _FEWEST_SLOPES else np.nan

@@ -4,6 +4,10 @@ The engine asks for a first search of every resample, and then for further ones 
 `local_search.py` makes each of them. An *objective* is a resample's negative log-likelihood, and a *mode* is an optimum
 of the original data, in whose coordinates a search runs. A *limit* is an optimum to which a search was running away,
 and a *mirror image* is other parameters that give every unit the same likelihood.
+
+A *valley* is the ground about one local minimum of an objective, and a *pole* is a point towards which it falls without
+limit. A *surrogate* is an interpolation of the objective, which gives *advice* on where to start. The *table* holds the
+units' derivatives, if the likelihood is a sum over them, and gives a start and a Hessian for each resample.
 """
 
 from collections.abc import Iterable
@@ -72,6 +76,7 @@ class Searches:
             best = resample.best
             if best is not None and best.surveyed and self._original.is_near_start(start):
                 # The surrogate has covered that ground, so this search would find nothing new.
+                # Its ending is marked as unfinished, so that the engine does not take it for another optimum.
                 endings.append(replace(best, remaining=np.inf))
                 evaluations.append(0)
                 continue
@@ -100,8 +105,10 @@ class Searches:
     def _as_optima(self, endings: list[Ending], evaluations: list[int]) -> LocalOptima:
         """Gather some searches' endings for the engine. A parameter that is nearly on a bound is put on it."""
         coords = self._original.coords
-        points = coords.snapped(np.array([ending.theta for ending in endings]), _ON_BOUND)
-        on_bound = (points[:, None] == coords.bounds).any(axis=(1, 2))
+        thetas = np.array([ending.theta for ending in endings])
+        points = coords.snapped(thetas, _ON_BOUND)
+        lower, upper = coords.bounds
+        on_bound = ((points == lower) | (points == upper)).any(axis=1)
         on_edge = np.array([ending.on_edge for ending in endings])
         return LocalOptima(
             points=points,
@@ -131,6 +138,7 @@ class _Resample:
 
     @property
     def is_kinked(self) -> bool:
+        """Whether its best optimum is at a kink, although the original data's is smooth."""
         return self.best is not None and self.best.kinked
 
     def objective(self) -> Objective:
@@ -140,9 +148,11 @@ class _Resample:
     def search_first(self, objective: Objective, start: Array, multistart: bool, advice: Advice | None) -> Ending:
         """Make the searches of `Searches.first`. Give the best optimum, or the first ending if there is none."""
         original = self._original
-        first_ending = self._keep_if_best(objective, self._search_from_guess(objective, start, advice))
+        first_ending = self._search_from_guess(objective, start, advice)
+        first_ending = self._keep_if_best(objective, first_ending)
         for mode in original.other_modes:
-            self._keep_if_best(objective, self._search_near(objective, mode, mode.theta))
+            ending = self._search_near(objective, mode, mode.theta)
+            self._keep_if_best(objective, ending)
 
         valleys = []
         if advice is not None and advice.lowest_value < first_ending.value - tol.CLEAR_CHANGE:
@@ -160,7 +170,7 @@ class _Resample:
         """Search from `start`, or from as near to it as the likelihood is positive."""
         # So far out, a search may be on a plateau, and its ending always gets a closer look.
         mode = replace(self._original.optimum, levels_off=True)
-        home = inner_point(mode)
+        home = inner_point(mode)  # It is the mode itself, or a point near it that is clear of the support's edge.
         offset = mode.coords.x(start) - home
         if self.best is not None:
             objective.lower_ceiling(self.best.value)
@@ -182,7 +192,8 @@ class _Resample:
     def _search_near(self, objective: Objective, mode: Optimum, start: Array, hessian: Array | None = None) -> Ending:
         """Search in full for the optimum near a mode. `hessian` is this resample's at the mode, if it is known.
 
-        If the likelihood is zero at `start`, the search begins at the mode, at its inner point or at the user's start.
+        If the likelihood is zero at `start`, the search begins at the mode, at its inner point, which is clear of the
+        support's edge, or at the user's start.
         """
         coords = mode.coords
         x = coords.x(start)
@@ -211,7 +222,8 @@ class _Resample:
         mirrored = replace(ending, theta=image, value=objective(image))
         if abs(mirrored.value - ending.value) < tol.NO_GAIN:
             return mirrored
-        polished = LocalSearch(original, objective, original.optimum, self.ways_out).run([original.coords.x(image)])
+        search = LocalSearch(original, objective, original.optimum, self.ways_out)
+        polished = search.run([original.coords.x(image)])
         if polished.converged and original.nearer_image(polished.theta, objective) is None:
             return polished
         return mirrored

@@ -3,6 +3,10 @@
 Such a sign is *idle*. Its parameter is given a bound at 0, on the side of its start. No search or prediction can then
 reach its mirror image. The *objective* is the original data's negative log-likelihood, and the *witnesses* are the
 shares of it by which `likeness.py` compares two points.
+
+A *mirror image* is other parameters that give every unit the same likelihood, or nearly so under simulation. In a
+`Likeness`, `odd` is half of each witness's difference between a point and its image, and `even` is their mean less the
+value halfway. A *ridge* lies between them if some witness is worse halfway than at both.
 """
 
 import numpy as np
@@ -17,6 +21,8 @@ _SIMULATION_ERROR = 1.0  # The most that a unit's log-likelihood typically chang
 _FEW_RESAMPLES = 4  # For a first look, where the witnesses are resamples.
 # Two signs go together if changing both leaves less than this share of the squared differences that each leaves alone.
 _TOGETHER = 0.7
+_MOST_GROWTH = 2  # Changing both must also leave less than this many times what the first leaves alone.
+_HOPELESS = 2  # If a first look shows `odd` to vary this many times as much as `even`, no more resamples are tried.
 
 
 def idle_signs(objective: Objective, witnesses: Witnesses, optimum: Optimum, beside: Array) -> Mask:
@@ -33,15 +39,17 @@ def idle_signs(objective: Objective, witnesses: Witnesses, optimum: Optimum, bes
     idle = np.zeros(len(beside), dtype=bool)
     for j in np.flatnonzero(sizes < largest_sizes).tolist():
         theta = beside.copy()
-        theta[j] = min(max(sizes[j], _LEAST_SIZE * coords.spread[j]), largest_sizes[j])
+        wanted_size = max(sizes[j], _LEAST_SIZE * coords.spread[j])
+        theta[j] = min(wanted_size, largest_sizes[j])
         idle[j] = _totals_are_alike(objective, theta, j, leeway) and _witnesses_are_alike(witnesses, theta, j)
     return idle
 
 
 def bounded_at_zero(bounds: Array, idle: Mask, start: Array) -> Array:
     """Add a bound at 0 that keeps each `idle` sign as it is in `start`. A start of 0 counts as positive."""
-    lower = np.where(idle & (start >= 0), 0, bounds[0])
-    upper = np.where(idle & (start < 0), 0, bounds[1])
+    old_lower, old_upper = bounds
+    lower = np.where(idle & (start >= 0), 0, old_lower)
+    upper = np.where(idle & (start < 0), 0, old_upper)
     return np.array([lower, upper])
 
 
@@ -64,7 +72,9 @@ def _totals_are_alike(objective: Objective, theta: Array, j: int, leeway: float)
     if at_point == np.inf:
         return False
     halfway = objective(scaled(theta, j, 0))
-    return abs(at_point - at_image) < abs((at_point + at_image) / 2 - halfway) + leeway
+    change_by_sign = abs(at_point - at_image)
+    change_by_zero = abs((at_point + at_image) / 2 - halfway)
+    return change_by_sign < change_by_zero + leeway
 
 
 def _witnesses_are_alike(witnesses: Witnesses, theta: Array, j: int) -> bool:
@@ -76,13 +86,15 @@ def _witnesses_are_alike(witnesses: Witnesses, theta: Array, j: int) -> bool:
     likeness = Likeness.of(witnesses, theta, image, _FEW_RESAMPLES)
     if likeness.is_exact:
         return True
-    needs_more_resamples = not witnesses.likelihood.additive and likeness.odd.std() < 2 * likeness.even.std()
-    if needs_more_resamples:
+    witnesses_are_resamples = not witnesses.likelihood.additive
+    if witnesses_are_resamples and likeness.odd.std() < _HOPELESS * likeness.even.std():
         likeness = Likeness.of(witnesses, theta, image)
     if not likeness.is_near:
         return False
     if not likeness.has_a_ridge:
-        nearer_zero = Likeness.of(witnesses, scaled(theta, j, 1 / _LEAST_SIZE), scaled(image, j, 1 / _LEAST_SIZE))
+        smaller_theta = scaled(theta, j, 1 / _LEAST_SIZE)
+        smaller_image = scaled(image, j, 1 / _LEAST_SIZE)
+        nearer_zero = Likeness.of(witnesses, smaller_theta, smaller_image)
         if not nearer_zero.has_a_ridge:
             return False
     return not _goes_with_another(witnesses, theta, j, likeness)
@@ -97,10 +109,12 @@ def _goes_with_another(witnesses: Witnesses, theta: Array, j: int, alone: Likene
     for other in range(len(theta)):
         if other == j:
             continue
-        at_images = witnesses.at([scaled(theta, other, -1), scaled(theta, [j, other], -1)])
+        other_changed = scaled(theta, other, -1)
+        both_changed = scaled(theta, [j, other], -1)
+        at_images = witnesses.at([other_changed, both_changed])
         variance_for_other, variance_for_both = np.var((at_point - at_images) / 2, axis=1)
         variance_alone = alone.odd.var()
         cancel_out = variance_for_both < _TOGETHER * (variance_alone + variance_for_other)
-        if cancel_out and variance_for_both < 2 * variance_alone:
+        if cancel_out and variance_for_both < _MOST_GROWTH * variance_alone:
             return True
     return False

@@ -1,7 +1,8 @@
 """A likelihood with a value for each unit, described for the *surrogate* that learns it.
 
 One call on the original data gives every unit's term, and so every resample's value at that point. The surrogate
-interpolates such calls.
+interpolates such calls. The Hessian is in coordinates x, whose unit is about one standard error, and the parameters are
+centre + basis @ x.
 """
 
 from dataclasses import dataclass
@@ -27,16 +28,20 @@ def unit_sums(original: OriginalFit) -> Sums:
     coords = original.coords
     k = len(coords.centre)
     # Bounds that are less than a standard error apart set the spread themselves: it is at most half their distance.
+    # So a curvature of 1 / (width / 2)^2 is added for them.
     confined_hessian = original.optimum.hessian + np.diag(4 / coords.box_widths**2)
-    root = coords.basis @ np.linalg.inv(np.linalg.cholesky(confined_hessian)).T
+    cholesky_factor = np.linalg.cholesky(confined_hessian)
+    root = coords.basis @ np.linalg.inv(cholesky_factor).T  # The parameters' covariance is root @ root.T.
 
     n_restarts = len(original.restarts.other_starts)
-    has_gradient = original.objective(None).gradient(coords.centre) is not None
+    objective = original.objective(resample=None)
+    has_gradient = objective.gradient(coords.centre) is not None
     if has_gradient:
         nanoseconds = max(original.call_nanoseconds, _LEAST_ANALYTIC_CALL)
         searching = Searching(calls=1, worth=_ANALYTIC_STEP, n_restarts=n_restarts)
     else:
         nanoseconds = max(original.call_nanoseconds, _LEAST_CALL)
+        # A step takes one call for the value, and one for the difference in each of the k parameters.
         searching = Searching(calls=k + 1, worth=k + 1, n_restarts=n_restarts)
     return Sums(
         terms=_ScaledTerms(original),

@@ -3,6 +3,7 @@
 A *limit* is where such a way ends: mostly an optimum at infinity, and at times a finite one that was too flat for the
 search. The *objective* is the resample's negative log-likelihood. A search has `reached` some parameters, where the
 objective has some `value`. A parameter's *run* is its signed distance from the original optimum, in standard errors.
+A *valley* is the ground about one local minimum, and `least_lead` is by how much one value must be lower to be better.
 """
 
 from typing import NamedTuple
@@ -27,7 +28,7 @@ class _Way(NamedTuple):
 
 
 class WaysOut:
-    """Follows each way out of one resample only once, and remembers the best limit."""
+    """One resample's ways out, each of which is followed only once, and the best of their limits."""
 
     def __init__(self, original: OriginalFit) -> None:
         self._original = original
@@ -35,13 +36,13 @@ class WaysOut:
         """The limit of each way that has been followed, or None if none was found."""
         self.best: Limit | None = None
         self.finite_value = np.inf
-        """That of the resample's best finite optimum so far. No way is followed from a point that is far worse."""
+        """The value of the resample's best finite optimum so far. It is infinite until there is one."""
 
     def follow(self, objective: Objective, reached: Array, value: float) -> None:
         """Look for the limit that a search was running to, unless it is far worse than the best that is known."""
         if value > self._best_value + _NEARLY_THERE:
             return
-        reached = self._original.on_our_side(reached, objective)
+        reached = self._original.on_our_side(reached, objective)  # It undoes any swap of labels or change of sign.
         way = self._way_to(reached)
         if way not in self._limits:
             self._keep(way, limit_towards(objective, self._original.bowl, reached))
@@ -54,7 +55,8 @@ class WaysOut:
         It starts from that point's own parameters, pulled in to a few standard errors.
         """
         coords = self._original.coords
-        foot = coords.centre + np.clip(self._runs(reached), -_ON_ITS_WAY, _ON_ITS_WAY) * coords.spread
+        short_runs = np.clip(self._runs(reached), -_ON_ITS_WAY, _ON_ITS_WAY)
+        foot = coords.centre + short_runs * coords.spread
         if objective(foot) < objective(coords.centre):
             limit = limit_towards(objective, self._original.bowl, reached, foot)
             if limit is not None and limit.value < self._best_value:
@@ -81,7 +83,9 @@ class WaysOut:
             return True
         for limit in self._limits.values():
             if limit is not None and is_outside(reached, limit.explored):
-                trusted_value = objective(np.clip(reached, *limit.explored))
+                # Beyond the box that was explored the objective is level, so the point is judged on its side.
+                lower, upper = limit.explored
+                trusted_value = objective(np.clip(reached, lower, upper))
                 return trusted_value > limit.value - _ANOTHER_VALLEY
         return False
 
@@ -109,6 +113,7 @@ class WaysOut:
         return min(self.finite_value, self.best.value)
 
     def _runs(self, theta: Array) -> Array:
+        """Give each parameter's run. That of an undetermined one, which is NaN, counts as 0."""
         coords = self._original.coords
         return np.nan_to_num((theta - coords.centre) / coords.spread)
 
