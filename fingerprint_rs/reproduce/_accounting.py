@@ -4,6 +4,9 @@ A *run* is one bootstrap, which estimates each parameter's 2.5th percentile at s
 *truth* is that percentile over the exact optima of all runs, and *cost* counts evaluations of the objective. The
 *baseline*, "original", searches for every optimum from the original one. A *variant* is another method, such as F1P4.
 Its *speed-up* is the baseline's cost to reach a target error, over its own.
+
+The variant F<g>P<p> predicts each optimum from a *fingerprint*, which is the resample's derivatives up to order g. For
+each optimum that it searches for, it accepts p more predictions as they are.
 """
 
 import itertools
@@ -25,6 +28,9 @@ ACCURACIES = {"medium": 2.1, "high": 1.05}
 _LEAST_ERROR = 1e-3
 # The runs are resampled so many times, for the standard errors of the speed-ups.
 _N_RESAMPLED_SETS = 200
+# The columns of a method's record, which is runs x checkpoints x columns.
+_COST = 0
+_PERCENTILES = slice(1, None)
 
 
 class Curve(NamedTuple):
@@ -66,26 +72,28 @@ class Experiment:
 
     @property
     def all_runs(self) -> Indices:
+        """The number of each run."""
         return np.arange(len(self.records["exact"]))
 
     @property
     def n_resamples(self) -> int:
         """The number of resamples in each run."""
-        return self.records["exact"].shape[1]
+        _n_runs, n_resamples, _n_parameters = self.records["exact"].shape
+        return n_resamples
 
     def curve(self, variant: str, runs: Indices) -> Curve:
         """Return the curve of a variant, or of the baseline."""
         record = self.records[variant][runs]
-        # The record is runs x checkpoints x columns. Its first column has the cost, and the others the percentiles.
-        costs = record[:, :, 0]
-        percentiles = record[:, :, 1:]
+        costs = record[:, :, _COST]
+        percentiles = record[:, :, _PERCENTILES]
         errors = np.abs(percentiles - self._truth)
         return Curve(costs.mean(axis=0), errors.mean(axis=0))
 
     def targets(self, runs: Indices) -> Array:
         """Return the errors that count as each of the `ACCURACIES`, as parameters x accuracies."""
         baseline = self.curve("original", runs)
-        final_errors = np.maximum(baseline.errors[-1], self._least_errors)
+        at_last_checkpoint = baseline.errors[-1]
+        final_errors = np.maximum(at_last_checkpoint, self._least_errors)
         return np.outer(final_errors, list(ACCURACIES.values()))
 
     def table(self, variants: list[str]) -> pd.DataFrame:
@@ -108,7 +116,8 @@ class Experiment:
         """
         high = list(ACCURACIES).index("high")
         targets = self.targets(self.all_runs)
-        baseline_costs = self.curve("original", self.all_runs).costs_to_reach(targets)[:, high]
+        baseline = self.curve("original", self.all_runs)
+        baseline_costs = baseline.costs_to_reach(targets)[:, high]
         speedups = []
         for n_cores in core_counts:
             curve = self._batched_curve(n_cores)
@@ -129,14 +138,16 @@ class Experiment:
         """
         sequential = self.curve("F1P1000", self.all_runs)
         searches_at_checkpoints = checkpoints(self.n_resamples)
+        # This record has a row for each search, with its mean cost from a predicted start and from the baseline's.
         learned_costs, baseline_costs = self.records["searches_F1"].mean(axis=0).T
         # What the sequential run paid beyond its searches went into fingerprints.
         cost_of_searches = np.cumsum(learned_costs)[searches_at_checkpoints - 1]
         cost_of_fingerprints = np.nanmax(sequential.costs - cost_of_searches)
 
         searches = np.arange(self.n_resamples)
-        batch_starts = searches // batch_size * batch_size
-        search_costs = np.where(batch_starts == 0, baseline_costs, learned_costs[batch_starts])
+        batch_starts = searches - searches % batch_size  # For each search, this is the first of its batch.
+        is_in_first_batch = batch_starts == 0
+        search_costs = np.where(is_in_first_batch, baseline_costs, learned_costs[batch_starts])
         batch_ends = np.minimum(np.unique(batch_starts) + batch_size, self.n_resamples)
         costs = np.cumsum(search_costs)[batch_ends - 1] + cost_of_fingerprints
         latest_checkpoints = np.searchsorted(searches_at_checkpoints, batch_ends, side="right") - 1
@@ -151,6 +162,7 @@ class Experiment:
 
     @cached_property
     def _pooled_optima(self) -> Array:
+        """The exact optima of all runs together, as resamples x parameters."""
         return self.records["exact"].reshape(-1, len(self.parameters))
 
     @cached_property

@@ -8,7 +8,7 @@ cannot return the profiled sigma, so there sigma becomes one more coordinate, wh
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -53,11 +53,16 @@ def as_black_box(model: Model, wanted: list[int]) -> BlackBox:
         n_rows = counts @ unit_sizes
 
         def loglik(theta: Array) -> float:
-            """Return the log-likelihood, with the deviance moved from the profiled sigma to that in theta."""
+            """Return the log-likelihood, with the deviance moved from the profiled sigma to that in theta.
+
+            With n rows, the deviance depends on sigma through n (log sigma^2 + r), where r = (best sigma / sigma)^2.
+            So it is above its least by n (r - log r - 1).
+            """
             objective, best_sigma = _evaluate_at(evaluate, theta[:k])
             if best_sigma is None:
                 return float(-objective)
-            ratio = (best_sigma / theta[k]) ** 2
+            sigma = theta[k]
+            ratio = (best_sigma / sigma) ** 2
             deviance = objective + n_rows * (ratio - np.log(ratio) - 1)
             return float(-deviance / 2)
 
@@ -67,21 +72,33 @@ def as_black_box(model: Model, wanted: list[int]) -> BlackBox:
         """Return the wanted parameters for each row of theta."""
         theta = replicates.to_numpy()
         # Sigma fills the places of the profiled fixed effects too. No wanted parameter depends on those.
-        profiled = np.tile(theta[:, k:], surface.n_profiled)
-        params = surface.report(theta[:, :k], profiled)
+        points, sigma_column = np.hsplit(theta, [k])
+        profiled = np.tile(sigma_column, surface.n_profiled)
+        params = surface.report(points, profiled)
         return {model.params.index[position]: params[:, position] for position in wanted}
 
-    start = surface.optimum
-    bounds = list(surface.bounds.T)
-    if surface.n_profiled > 0:
-        evaluate_original = surface.bind(np.ones((1, n_units)))
-        start = np.append(start, [_evaluate_at(evaluate_original, start).sigma])
-        bounds.append((0, None))
+    start, bounds = _start_and_bounds(surface, n_units)
     black_box = fit_function(bind, np.arange(n_units), start, names=None, bounds=bounds, clusters=None)
     return BlackBox(black_box, derived)
 
 
+def _start_and_bounds(surface: Surface, n_units: int) -> tuple[Array, list[Any]]:
+    """Return theta at the original optimum, and a (lower, upper) pair of bounds for each of its entries."""
+    start = surface.optimum
+    bounds = list(surface.bounds.T)
+    if surface.n_profiled > 0:
+        evaluate_original = surface.bind(np.ones((1, n_units)))
+        original_sigma = _evaluate_at(evaluate_original, start).sigma
+        start = np.append(start, [original_sigma])
+        bounds.append((0, None))  # Sigma has no upper bound.
+    return start, bounds
+
+
 def _evaluate_at(evaluate: Evaluate, point: Array) -> _Evaluation:
     """Evaluate a surface at one point. It gives the objective and then any profiled parameters, with sigma last."""
-    objective, *profiled = evaluate(_ONLY_RESAMPLE, point[None])[0]
-    return _Evaluation(objective, profiled[-1] if profiled else None)
+    (row,) = evaluate(_ONLY_RESAMPLE, point[None])
+    objective, *profiled = row
+    if not profiled:
+        return _Evaluation(objective, sigma=None)
+    *_fixed_effects, sigma = profiled
+    return _Evaluation(objective, sigma)

@@ -1,4 +1,9 @@
-"""The public functions that rerun the paper's experiments, and write their tables and figures."""
+"""The public functions that rerun the paper's experiments, and write their tables and figures.
+
+A *study* is one of the paper's two applications, and a *run* is one bootstrap of it under every *variant* of the
+paper's method. A variant's *speed-up* is how many times fewer evaluations it needs than searching from the original
+optimum. A data set's *twin* is a simulated one like it, which ships with the package.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -115,7 +120,7 @@ def figures(
         1: lambda: _drawing.figure1(seed),
         3: lambda: _drawing.figure3(seed),
         6: lambda: _drawing.figure6(seed),
-        2: lambda: _drawing.figure2(runner.collect("toys", "simulated", toy_trial)),
+        2: lambda: _drawing.figure2(runner.collect("toys", data_tag="simulated", trial=toy_trial)),
         4: lambda: _drawing.figure4(runner.experiment(mixed), mixed.source),
         5: lambda: _drawing.figure5(runner.experiment(extremes), extremes.source),
     }
@@ -152,5 +157,6 @@ def _make_table(runner: Runner, study: Study) -> pd.DataFrame:
 
 
 def _write_csv(table: pd.DataFrame, path: Path) -> None:
+    """Write a table with four significant digits. An interruption leaves no part of a file."""
     with replacing(path) as file:
         table.to_csv(file, index=False, float_format="%.4g", lineterminator="\n")

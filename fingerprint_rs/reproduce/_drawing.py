@@ -2,7 +2,9 @@
 
 Figures 1, 2, 3 and 6 show toy models with one parameter, and figures 4 and 5 the paper's two applications. F1 and F2
 are fingerprints: a resample's first, and its first two, derivatives of the objective at the original optimum. The
-objective is minus the log-likelihood. In a variant F<g>P<p>, p predictions are accepted for each search.
+objective is minus the log-likelihood. In a variant F<g>P<p>, p predictions are accepted for each search. The
+optima are predicted from the fingerprints by a least-squares support vector machine (LS-SVM), or by the nearest
+neighbour.
 """
 
 from collections.abc import Sequence
@@ -27,14 +29,24 @@ _LEAST_SLOPE = 2.02
 _GREATEST_SLOPE = 2.08
 _MOST_ATTEMPTS = 1000
 
+# These four are in inches.
+_PANEL_WIDTH = 3.9
+_PANEL_HEIGHT = 3.0
+_TITLE_HEIGHT = 0.7
+_LEAST_WIDTH = 6.5
+
+_N_CURVE_POINTS = 100
+_LIGHTEST_COLOUR = 0.95  # The very end of the colour map is too pale to see on white.
+
 
 def figure1(seed: int) -> Figure:
     """Draw the exponential model's log-likelihoods, the errors of four kinds of start, and the optimum against F1."""
-    figure, grid = _new_figure("Figure 1. Starting values for an exponential model (simulated data)", 2, 3)
+    title = "Figure 1. Starting values for an exponential model (simulated data)"
+    figure, grid = _new_figure(title, n_rows=2, n_columns=3)
     panels = dict(zip("abcdef", grid.ravel(), strict=True))
     boot = ToyBootstrap(EXPONENTIAL, _N_RESAMPLES_SHOWN, seed)
-    lssvm = boot.learning(1)
-    nearest = boot.learning(1, "nearest")
+    lssvm = boot.learning(order=1)
+    nearest = boot.learning(order=1, learner="nearest")
 
     _plot_likelihoods(panels["a"], boot)
     errors = _errors_of_fixed_starts(boot)
@@ -49,7 +61,7 @@ def figure2(records: dict[str, Array]) -> Figure:
     """Draw the mean cost of each search. `records` has, for each toy, evaluations as runs x starts x searches."""
     n_runs = len(records["regression"])
     title = f"Figure 2. Evaluations, with those of fingerprints (mean of {n_runs} simulated data sets)"
-    figure, grid = _new_figure(title, 1, 2, sharey=True)
+    figure, grid = _new_figure(title, n_rows=1, n_columns=2, sharey=True)
     for ax, letter, toy_name in zip(grid.ravel(), "ab", records, strict=True):
         mean_costs = records[toy_name].mean(axis=0)
         ax.plot(mean_costs.T, linewidth=0.9, label=["naive start", "original optimum", "F1", "F2"])
@@ -63,11 +75,12 @@ def figure2(records: dict[str, Array]) -> Figure:
 
 def figure3(seed: int) -> Figure:
     """Draw the errors of four kinds of start for the regression, whose optimum F2 determines and F1 does not."""
-    figure, grid = _new_figure("Figure 3. Starting values for a regression through the origin (simulated data)", 2, 3)
+    title = "Figure 3. Starting values for a regression through the origin (simulated data)"
+    figure, grid = _new_figure(title, n_rows=2, n_columns=3)
     panels = dict(zip("abcdef", grid.ravel(), strict=True))
     boot = ToyBootstrap(REGRESSION, _N_RESAMPLES_SHOWN, seed)
-    f1 = boot.learning(1)
-    f2 = boot.learning(2)
+    f1 = boot.learning(order=1)
+    f2 = boot.learning(order=2)
 
     errors = _errors_of_fixed_starts(boot)
     errors["LS-SVM, F1"] = f1.initial_errors
@@ -75,7 +88,7 @@ def figure3(seed: int) -> Figure:
     _plot_initial_errors(panels, "abce", errors)
     _plot_optimum_against_f1(panels["d"], f1.run, "(d) F1 leaves the optimum open")
 
-    first_derivatives, second_derivatives = -f2.run.features.T
+    first_derivatives, second_derivatives = -f2.run.features.T  # The minus makes them the log-likelihood's.
     dots = panels["f"].scatter(first_derivatives, second_derivatives, c=f2.run.points.ravel(), s=9)
     panels["f"].set(title="(f) F2 determines it", xlabel="first derivative", ylabel="second derivative")
     figure.colorbar(dots, label="optimum")
@@ -90,9 +103,11 @@ def figure4(experiment: Experiment, source: str) -> Figure:
     for parameter, row_of_panels in enumerate(grid):
         for ax, order in zip(row_of_panels, ORDERS, strict=True):
             _plot_error_against_cost(ax, experiment, parameter, order)
-        row_of_panels[0].set_ylabel("mean error of the 2.5th percentile")
+        left_panel = row_of_panels[0]
+        left_panel.set_ylabel("mean error of the 2.5th percentile")
     figure.supxlabel("evaluations", fontsize="medium")
-    handles, labels = grid[-1, -1].get_legend_handles_labels()
+    last_panel = grid[-1, -1]  # Every panel has the same labels.
+    handles, labels = last_panel.get_legend_handles_labels()
     figure.legend(handles, labels, loc="outside right center", frameon=False, fontsize="small")
     return figure
 
@@ -100,7 +115,7 @@ def figure4(experiment: Experiment, source: str) -> Figure:
 def figure5(experiment: Experiment, source: str) -> Figure:
     """Draw the speed-up of F1P1000 against the number of cores, up to one core for each resample."""
     title = f"Figure 5. F1P1000 for the GEV in parallel\n({len(experiment.all_runs)} runs on {source})"
-    figure, grid = _new_figure(title, 1, 1)
+    figure, grid = _new_figure(title, n_rows=1, n_columns=1)
     ax = grid.item()
     fewer_than_resamples = [n_cores for n_cores in _CORE_COUNTS if n_cores < experiment.n_resamples]
     core_counts = np.array([*fewer_than_resamples, experiment.n_resamples])
@@ -113,9 +128,10 @@ def figure5(experiment: Experiment, source: str) -> Figure:
 
 def figure6(seed: int) -> Figure:
     """Draw the optimum against F1 for a regression whose slope has a lower bound."""
-    figure, grid = _new_figure("Figure 6. A regression constrained to a slope of 2 or more (simulated data)", 1, 1)
+    title = "Figure 6. A regression constrained to a slope of 2 or more (simulated data)"
+    figure, grid = _new_figure(title, n_rows=1, n_columns=1)
     boot = _bootstrap_near_bound(seed)
-    _plot_optimum_against_f1(grid.item(), boot.learning(1).run, title="")
+    _plot_optimum_against_f1(grid.item(), boot.learning(order=1).run, title="")
     return figure
 
 
@@ -130,8 +146,8 @@ def _bootstrap_near_bound(seed: int) -> ToyBootstrap:
 
 def _new_figure(title: str, n_rows: int, n_columns: int, **sharing: Any) -> tuple[Figure, np.ndarray]:
     """Return a titled figure, and its panels as rows x columns. `sharing` is Matplotlib's `sharex` and `sharey`."""
-    width_in_inches = max(3.9 * n_columns, 6.5)
-    height_in_inches = 3.0 * n_rows + 0.7
+    width_in_inches = max(_PANEL_WIDTH * n_columns, _LEAST_WIDTH)
+    height_in_inches = _PANEL_HEIGHT * n_rows + _TITLE_HEIGHT
     figure = Figure((width_in_inches, height_in_inches), layout="constrained")
     figure.suptitle(title, parse_math=False, wrap=True)
     return figure, figure.subplots(n_rows, n_columns, squeeze=False, **sharing)
@@ -139,8 +155,9 @@ def _new_figure(title: str, n_rows: int, n_columns: int, **sharing: Any) -> tupl
 
 def _plot_likelihoods(ax: Axes, boot: ToyBootstrap) -> None:
     """Plot the log-likelihood of each resample, and of the original data, from half to twice the estimate."""
-    theta = boot.surface.optimum.item() * np.linspace(0.5, 2, 100)
-    terms = boot.toy.loglik(theta[None, :, None], boot.data)  # Values of theta x rows of data.
+    theta = boot.surface.optimum.item() * np.linspace(0.5, 2, _N_CURVE_POINTS)
+    params = theta[None, :, None]  # The one parameter is a column, which broadcasts against the rows of data.
+    terms = boot.toy.loglik(params, boot.data)  # Values of theta x rows of data.
     counts = boot.draws.take(np.arange(_N_RESAMPLES_SHOWN))
     ax.plot(theta, terms @ counts.T, color="C0", alpha=0.15, linewidth=0.7)
     ax.plot(theta, terms.sum(axis=1), color="black", label="original data")
@@ -175,7 +192,7 @@ def _plot_optimum_against_f1(ax: Axes, run: LearningRun, title: str) -> None:
 def _plot_error_against_cost(ax: Axes, experiment: Experiment, parameter: int, order: int) -> None:
     """Plot one parameter's curve for each variant of this order and for the baseline, with a line at each target."""
     runs = experiment.all_runs
-    colours = colormaps["viridis"](np.linspace(0, 0.95, len(RATIOS)))
+    colours = colormaps["viridis"](np.linspace(0, _LIGHTEST_COLOUR, len(RATIOS)))
     for ratio, colour in zip(RATIOS, colours, strict=True):
         curve = experiment.curve(f"F{order}P{ratio}", runs)
         ax.loglog(curve.costs, curve.errors[:, parameter], color=colour, linewidth=1, label=f"p = {ratio}")

@@ -26,13 +26,13 @@ _SEEDS_PER_EXPERIMENT = 10**6
 
 
 class Runner:
-    """Does and keeps the runs for one set of options, which are those of `table2`."""
+    """The maker and keeper of the runs for one set of options, which are those of `table2`."""
 
     def __init__(self, out: File, runs: int, n_resamples: int, seed: int, n_jobs: int | None) -> None:
         self.out = Path(out)
-        self.n_runs = whole_number("runs", runs, 1)
-        self.seed = whole_number("seed", seed, 0)
-        self.n_resamples = whole_number("n_resamples", n_resamples, _trials.RESAMPLES_PER_RANK)
+        self.n_runs = whole_number("runs", runs, minimum=1)
+        self.seed = whole_number("seed", seed, minimum=0)
+        self.n_resamples = whole_number("n_resamples", n_resamples, minimum=_trials.RESAMPLES_PER_RANK)
         self.n_jobs = job_count(n_jobs)
         self.out.mkdir(parents=True, exist_ok=True)
 
@@ -62,7 +62,7 @@ class Runner:
 
         records = [_load_record(path) for path in paths.values()]
         stacked = {}
-        for key in records[0]:
+        for key in records[0]:  # Every record has the same keys.
             stacked[key] = np.array([record[key] for record in records])
         return stacked
 
@@ -72,7 +72,8 @@ class Runner:
 
         tasks = [delayed(_run_and_save)(trial, seed, path) for seed, path in paths.items()]
         parallel = Parallel(min(self.n_jobs, len(tasks)), return_as="generator_unordered", batch_size=1)
-        with progress_bar(True, self.n_runs, name, " runs", initial=self.n_runs - len(tasks)) as bar:
+        n_done = self.n_runs - len(tasks)
+        with progress_bar(wanted=True, total=self.n_runs, label=name, unit=" runs", initial=n_done) as bar:
             for _ in parallel(tasks):
                 bar.update()
 
@@ -85,5 +86,6 @@ def _run_and_save(trial: Trial, seed: int, path: Path) -> None:
 
 
 def _load_record(path: Path) -> dict[str, Array]:
+    """Read all the arrays of a saved record."""
     with np.load(path) as record:
         return dict(record)

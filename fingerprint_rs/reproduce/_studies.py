@@ -19,6 +19,8 @@ from ..api.fitting import lmer
 from ..core import File
 from ..models.base import Model
 
+_DIGEST_LENGTH = 12  # Hexadecimal digits, which are part of a folder's name.
+
 
 @dataclass(frozen=True)
 class Study:
@@ -41,13 +43,14 @@ class Study:
 
     @property
     def is_simulated(self) -> bool:
+        """Whether the data is the twin."""
         return bool(self.data.attrs.get("simulated"))
 
     @property
     def digest(self) -> str:
         """A short hash of the data, which tells its saved runs from those of other data."""
         content = self.data.to_numpy(dtype=np.float64).tobytes()
-        return hashlib.sha256(content).hexdigest()[:12]
+        return hashlib.sha256(content).hexdigest()[:_DIGEST_LENGTH]
 
 
 def mixed(file: File | None) -> Study:
@@ -103,4 +106,5 @@ def _study_of(file: File) -> Study:
 
 
 def _describe_source(file: File | None, topic: str) -> str:
+    """Say for a caption where the data came from."""
     return f"the simulated twin of the {topic} data" if file is None else Path(file).name

@@ -1,7 +1,11 @@
 """The paper's toy models, on simulated data. Each has one parameter, theta, whose true value is 2.
 
 A resample's search starts at a *naive* value, at the original optimum, or at an optimum that is predicted from the
-resample's fingerprint. F1 and F2 are the fingerprints of the first, and of the first two, derivatives.
+resample's fingerprint. F1 and F2 are the fingerprints of the first, and of the first two, derivatives. The *surface* is
+the objective that the searches see, which is minus the log-likelihood.
+
+In a run, `first` holds each resample's start, `points` its optimum, and `spent` the evaluations of its search.
+`run.order` lists the resamples as they were searched, whereas a fingerprint's `order` is that of its derivatives.
 """
 
 from collections.abc import Callable
@@ -25,6 +29,12 @@ NAIVE_START = 1.0
 _TRUE_THETA = 2
 # An exponential distribution's mean must be positive, so its bound is just above 0.
 _LEAST_MEAN = 1e-9
+# The constrained regression's slope may not be below its true value.
+_LEAST_SLOPE = 2.0
+# The nanoseconds that one evaluation of a surface is declared to take.
+_EVALUATION_COST = Cost(500, compiled=False)
+# The key of the resamples' random stream is drawn from below this.
+_N_KEYS = 2**63
 
 
 @dataclass(frozen=True)
@@ -38,6 +48,7 @@ class Toy:
     """The lower bound of theta."""
 
     def fit(self, data: Array) -> Fit:
+        """Maximise the likelihood of some data, from the naive start or else from the bound."""
         start = max(NAIVE_START, self.lower)
         return mle(self.loglik, data, [start], bounds=[(self.lower, None)])
 
@@ -47,7 +58,8 @@ def _simulate_exponential(generator: np.random.Generator) -> Array:
 
 
 def _exponential_loglik(params: Array, x: Array) -> Array:
-    mean = params[0]
+    """Return each row's log-likelihood for an exponential distribution, whose one parameter is its mean."""
+    (mean,) = params
     return -np.log(mean) - x / mean
 
 
@@ -60,14 +72,14 @@ def _simulate_regression(generator: np.random.Generator) -> Array:
 
 def _regression_loglik(params: Array, data: Array) -> Array:
     """Return each row's log-likelihood for a line through the origin, with errors whose variance is known to be 1."""
-    slope = params[0]
+    (slope,) = params
     x, y = data.T
     return -((y - slope * x) ** 2 + np.log(2 * np.pi)) / 2
 
 
 EXPONENTIAL = Toy(_simulate_exponential, _exponential_loglik, lower=_LEAST_MEAN)
 REGRESSION = Toy(_simulate_regression, _regression_loglik, lower=-np.inf)
-CONSTRAINED = replace(REGRESSION, lower=2.0)
+CONSTRAINED = replace(REGRESSION, lower=_LEAST_SLOPE)
 
 
 class Learning(NamedTuple):
@@ -86,11 +98,11 @@ class ToyBootstrap:
         self.toy = toy
         self.data = toy.simulate(generator)
         self.problem = read_model(toy.fit(self.data)).problem
-        seed_of_draws = generator.integers(2**63, dtype=np.uint64)
-        self.draws = random_counts(seed_of_draws, n_resamples, N_ROWS)
+        key = generator.integers(_N_KEYS, dtype=np.uint64)
+        self.draws = random_counts(key, n_resamples, N_ROWS)
         self.job = Job(self.problem, self.draws, Workers(n_jobs=1, progress=False), generator)
-        # The surface is the objective that the searches see. The cost is that of one evaluation, in nanoseconds.
-        self.surface = replace(cast(Surface, self.problem.surface()), bind=self._bind, cost=Cost(500, compiled=False))
+        general_surface = cast(Surface, self.problem.surface())
+        self.surface = replace(general_surface, bind=self._bind, cost=_EVALUATION_COST)
 
     def from_fixed_start(self, start: Array) -> SimplexRun:
         """Search every resample from the same start, and return the finished run."""
@@ -136,7 +148,8 @@ def trial(n_resamples: int, seed: int) -> dict[str, Array]:
         learned_costs = []
         for order in (1, 2):
             run = boot.learning(order).run
-            costs = run.search_evaluations + run.slopes.evaluations
+            fingerprint_costs = run.slopes.evaluations
+            costs = run.search_evaluations + fingerprint_costs
             learned_costs.append(costs[run.order])
         naive_costs = boot.from_fixed_start(boot.surface.naive).search_evaluations
         original_costs = boot.from_fixed_start(boot.surface.optimum).search_evaluations

@@ -6,6 +6,10 @@ an optimum that is predicted from fingerprints of order g. For each search it ac
 and p is its *bypass ratio*.
 
 A *curve* is an array with a row for each point on the way: the cost so far, and then each parameter's percentile.
+
+A *fingerprint* is a resample's derivatives at the original optimum. In a run, `spent` holds the cost of each resample's
+search, and `run.order` lists the resamples as they were searched. `wanted` has the positions of the table's parameters
+among the model's.
 """
 
 from typing import cast
@@ -38,12 +42,14 @@ def percentile(values: Array) -> Array:
     rank = len(values) // RESAMPLES_PER_RANK
     if rank == 0:
         return np.full(values.shape[1], np.nan)
-    return np.partition(values, rank - 1, axis=0)[rank - 1]
+    place = rank - 1
+    return np.partition(values, place, axis=0)[place]
 
 
 def checkpoints(n_resamples: int) -> Indices:
     """Return the numbers of searches at which a run is recorded: each one at first, and then every 1.5%."""
-    n_points = int(np.log(n_resamples) / _CHECKPOINT_GROWTH) + 2
+    n_gaps = int(np.log(n_resamples) / _CHECKPOINT_GROWTH) + 1
+    n_points = n_gaps + 1
     evenly_on_log_scale = np.geomspace(1, n_resamples, n_points)
     return np.unique(evenly_on_log_scale.round()).astype(np.intp)
 
@@ -77,7 +83,8 @@ def _baseline_curve(optima: Array, search_costs: Indices) -> Array:
     cost_so_far = np.cumsum(search_costs)
     rows = []
     for n_searches in checkpoints(len(optima)):
-        rows.append([cost_so_far[n_searches - 1], *percentile(optima[:n_searches])])
+        cost = cost_so_far[n_searches - 1]
+        rows.append([cost, *percentile(optima[:n_searches])])
     return np.array(rows)
 
 
@@ -101,9 +108,10 @@ def _variant_curves(run: LearningRun, wanted: list[int]) -> dict[int, Array]:
         if not stages_passed:
             continue
         is_searched = turn < n_searches
-        values = np.where(is_searched[:, None], exact, predictions[max(stages_passed)])
+        latest_predictions = predictions[max(stages_passed)]
+        values = np.where(is_searched[:, None], exact, latest_predictions)
         for ratio, curve in curves.items():
-            n_used = min(n_searches * (ratio + 1), n_resamples)
+            n_used = min(n_searches * (ratio + 1), n_resamples)  # These are searched, or accepted as predicted.
             cost = cost_of_searches[n_searches - 1] + cost_of_fingerprints[n_used - 1]
             n_counted = _count_used_in_a_row(turn, n_used)
             curve[row] = [cost, *percentile(values[:n_counted])]

@@ -13,6 +13,7 @@ from ..api.checkpoints import digest
 from ..api.fits import read_model
 from ..api.settings import Settings, read_resamples
 from ..core import Array, tolerances as tol
+from ..engine.run import Goal
 from ..inference.report import warn_of_faults
 from ..models.base import Model
 from ..models.capabilities import HasSubmodels, Unsuited, refusing
