@@ -139,5 +139,7 @@ def _row_hashes(x: Any, y: Any) -> np.ndarray:
     """Give each row a hash of its values in x and y."""
     cells = x.toarray() if hasattr(x, "toarray") else np.asarray(x).reshape(len(x), -1)
     table = pd.DataFrame(cells)
-    table = table.assign(y=np.ravel(y)[: len(table)])
+    responses = np.reshape(np.asarray(y), (len(table), -1))
+    for number, response in enumerate(responses.T):
+        table[f"y{number}"] = response
     return np.asarray(pd.util.hash_pandas_object(table, index=False))

@@ -14,6 +14,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import fingerprint_rs as fr
+from fingerprint_rs.tools import estimators
 
 DATA = clustered(30)
 FORMULA = "y ~ x + (x | g)"
@@ -200,6 +201,17 @@ def test_tuning_is_repeated_and_never_tests_on_a_copy():
     tuned = make_pipeline(StandardScaler(), GridSearchCV(Spy(), {"setting": [0, 1]}, cv=3))
     fr.prediction_error(tuned, X, Y, 5, rng=1)
     assert Spy.overlaps == [0] * (6 * 2 * 3)
+
+
+def test_a_search_inside_another_knows_copies_with_several_responses():
+    class OwnSpy(Spy):
+        overlaps = []  # noqa: RUF012
+
+    inner = GridSearchCV(OwnSpy(), {"setting": [0]}, cv=3)
+    outer = GridSearchCV(inner, {"refit": [True]}, cv=2, scoring=lambda *_: 0.0, error_score="raise")
+    rows = np.repeat(np.arange(30), 2)
+    estimators.fitted(outer, X, np.column_stack([Y, -Y]), rows, origins=rows, seed=0)
+    assert OwnSpy.overlaps == [0] * (3 * 3)
 
 
 def test_a_models_prediction_error_is_verified():
