@@ -1,9 +1,11 @@
 """An approximation to a linear mixed model's deviance at every Psi, from one factorisation, and its minimum.
 
 Psi is the random effects' covariance over sigma^2, and is given by its k free `entries`. Up to a constant the deviance
-is log det V + dof log Q, where Q is the residual sum of squares. `levels` explains `shapes`, tables and weights w.
+is log det V + dof log Q. Here sigma^2 V is the response's covariance, Q is the residual sum of squares, and dof is its
+degrees of freedom. `shapes` has each grouping factor's numbers of effects and of levels. A *table* holds each level's
+information G and score s, laid out as `levels` describes.
 
-Each level is treated as a cluster of its own, with the information G = R'R and the score s = R'U that it has at the
+Each level is treated as a cluster of its own, with its weight w, and with the G = R'R and s = R'U that it has at the
 *centre*, which is the Psi of the factorisation. After a step E from there, with M = I + R E R',
 
     log det V rises by sum w log det M,    Q rises by sum U'M^-1 U - U'U.
@@ -13,8 +15,8 @@ is added as a quadratic: the exact average information, less that of the levels 
 
     link = e' links e / (2 far),    far = 1 + sum_i e_i (fisher e)_i / (the number of levels of entry i),
 
-so that it levels off once a variance has changed by about itself. Minimising all this is a scoring step that knows the
-bounds, and how the curvature changes.
+so that it levels off once a variance has changed by about itself. A linear term tilts'e may be added too. Minimising
+all this is like a step of Fisher scoring, but one that knows the bounds, and how the curvature changes.
 """
 
 import math
@@ -26,19 +28,22 @@ from ...core import Array, Indices, Mask, dense, tolerances as tol
 from ...kernels.compiled import inline_kernel, kernel
 from ...kernels.numerics import dot
 from .levels import LevelSums, factorise_levels, level_counts, n_slots, table_after_change, whiten_levels, write_sums
-from .roots import BACKTRACK, pivoted_root, root_step, snapped, square, symmetric
+from .resamples import row_for
+from .roots import BACKTRACK, COLUMN, ROW, pivoted_root, psi_after_step, root_step, snapped, symmetric
 
 _MOST_ITERATIONS = 60
 _LEAST_SHARE = 0.1
 """Nested levels claim one part of Q twice. So below this share of Q, its logarithm is continued as a straight line."""
 _CLOSE = 1e-3
-"""Newton's method stops when it promises this share of the fall so far, which the step that it then takes squares."""
+"""Newton's method stops when its next step promises only this share of the fall so far. That step is still taken."""
 _NO_GAIN = tol.CONVERGED / 1000
 """It also stops when it promises no more than this, however little has been gained so far."""
+_ROUNDING_PER_DOF = 10 * tol.ROUNDING
+"""The rounding error of the approximate deviance, for each degree of freedom."""
 
 
 class Approximation(NamedTuple):
-    """The approximations of some resamples. Arrays have a row for each, but the first two may have one for all."""
+    """The approximations of some resamples. Arrays have a row for each, or for `weights` and `fisher` one for all."""
 
     weights: Array
     """The levels' weights, once for each of their effects."""
@@ -67,7 +72,7 @@ class Minima(NamedTuple):
     fall: Array
     """How far the approximate deviance is below that at the centre."""
     squared_length: Array
-    """That of the step from the centre, in standard errors."""
+    """The squared length of the step from the centre, in standard errors."""
     is_singular: Mask
     log_det_rise: Array
     """sum w log det M."""
@@ -92,6 +97,7 @@ class _Resample(NamedTuple):
     links: Array
     damping: float
     level_counts: Array
+    """For each free entry, the number of levels of its factor, counted with their weights."""
     centre_squares: float
     """sum U'U."""
 
@@ -102,7 +108,7 @@ class _Workspace(NamedTuple):
     roots: Array
     """[R U], laid out as a table."""
     white: Array
-    """What `whiten_levels` makes of the `roots`."""
+    """K^-1 [R U] in the same layout, where KK' = M."""
     step: Array
     """The step e from the centre."""
     links_step: Array
@@ -117,7 +123,7 @@ class _Derivatives(NamedTuple):
     sums: LevelSums
     link_gradient: Array
     gradient: Array
-    """That of the damped approximation, over the free entries."""
+    """The gradient of the damped approximation, over the free entries."""
     matrix_gradient: Array
     """The free entries of the symmetric matrix D for which a small step E changes the value by tr(DE)."""
     hessian: Array
@@ -127,10 +133,11 @@ class _Value(NamedTuple):
     """The approximation at one Psi, and the terms from which it was made."""
 
     rise: float
-    """In the deviance, from the centre."""
+    """The rise in the deviance from the centre."""
     damped_rise: float
-    """With the damping times `squared_length` added. This is what is minimised."""
+    """The `rise` plus the damping times `squared_length`. This is what is minimised."""
     squared_length: float
+    """e' fisher e / 2, which is the step's squared length in standard errors."""
     log_det_rise: float
     link: float
     far: float
@@ -163,17 +170,18 @@ def minima(shapes: Indices, entries: Indices, approximation: Approximation, star
 
 @kernel
 def _minimise(shapes: Indices, entries: Indices, approximation: Approximation, damping: Array, out: Minima) -> None:
-    """Fill in `out`, whose `psi` holds the starts and whose `beyond` is 0."""
+    """Minimise each resample's approximation into `out`, whose `psi` must hold the starts and `beyond` be 0."""
     k = len(entries)
     n_cells = approximation.tables.shape[1]
     work = _Workspace(np.zeros(n_cells), np.zeros(n_cells), np.zeros(k), np.zeros(k), np.zeros(k))
     sums = LevelSums(np.zeros(k), np.zeros(k), np.zeros((k, k)), np.zeros((k, k)))
     derivatives = _Derivatives(sums, np.zeros(k), np.zeros(k), np.zeros(k), np.zeros((k, k)))
     for i in range(len(out.psi)):
-        weights = approximation.weights[i % len(approximation.weights)]
+        weights = row_for(approximation.weights, i)
+        centre_squares = factorise_levels(shapes, approximation.tables[i], work.roots)  # It writes [R U] to the roots.
         resample = _Resample(
             weights=weights,
-            fisher=approximation.fisher[i % len(approximation.fisher)],
+            fisher=row_for(approximation.fisher, i),
             centre=approximation.centres[i],
             residual_squares=approximation.residual_squares[i],
             dof=approximation.dof[i],
@@ -181,7 +189,7 @@ def _minimise(shapes: Indices, entries: Indices, approximation: Approximation, d
             links=approximation.links[i],
             damping=damping[i],
             level_counts=level_counts(shapes, entries, weights),
-            centre_squares=factorise_levels(shapes, approximation.tables[i], work.roots),
+            centre_squares=centre_squares,
         )
         value, is_singular = _descend(shapes, entries, resample, work, derivatives, out.psi[i], out.tables[i])
         out.residual_squares[i] = value.residual_squares
@@ -215,11 +223,12 @@ def _descend(
     lowest = np.inf
     gain = 0.0
     length = 0.0
-    rounding = 10 * tol.ROUNDING * resample.dof
+    rounding = _ROUNDING_PER_DOF * resample.dof
     for iteration in range(_MOST_ITERATIONS):
-        trial = square(root, shift, length)
+        trial = psi_after_step(root, shift, length)
         value = _value_at(shapes, entries, resample, work, trial)
-        if not value.damped_rise <= lowest - tol.NEWTON_DECREASE * length * gain + rounding:
+        is_low_enough = value.damped_rise <= lowest - tol.NEWTON_DECREASE * length * gain + rounding
+        if not is_low_enough:  # A value of NaN is never low enough.
             length *= BACKTRACK
             continue
         lowest = value.damped_rise
@@ -231,14 +240,15 @@ def _descend(
         _differentiate(entries, resample, work, value, derivatives)
         gradient = symmetric(derivatives.matrix_gradient, entries, q)
         gain, length = root_step(root, order, gradient, derivatives.hessian, entries, shift)
-        if not gain > min(_CLOSE * (at_start - lowest), tol.SAME_VALUE) + _NO_GAIN:
+        promises_more = gain > min(_CLOSE * (at_start - lowest), tol.SAME_VALUE) + _NO_GAIN
+        if not promises_more:  # A gain of NaN promises nothing.
             break
     else:
         length = 0.0  # The iterations have run out, so the lowest point so far stands.
 
-    minimum, is_singular = snapped(square(root, shift, length))
+    minimum, is_singular = snapped(psi_after_step(root, shift, length))
     for e in range(len(entries)):
-        psi[e] = minimum[entries[e, 0], entries[e, 1]]
+        psi[e] = minimum[entries[e, ROW], entries[e, COLUMN]]
     value = _value_at(shapes, entries, resample, work, minimum)
     table_after_change(shapes, work.white, table)
     return value, is_singular
@@ -246,12 +256,15 @@ def _descend(
 
 @kernel
 def _value_at(shapes: Indices, entries: Indices, resample: _Resample, work: _Workspace, psi: Array) -> _Value:
-    """Evaluate the approximation at the matrix `psi`, and leave in the workspace what its derivatives need."""
+    """Evaluate the approximation at the matrix `psi`, and leave in the workspace what its derivatives need.
+
+    The rise is sum w log det M + dof log(share) + link + tilts'e, where `share` is Q over its value at the centre.
+    """
     step = work.step
     links_step = work.links_step
     fisher_step = work.fisher_step
     for e in range(len(entries)):
-        step[e] = psi[entries[e, 0], entries[e, 1]] - resample.centre[e]
+        step[e] = psi[entries[e, ROW], entries[e, COLUMN]] - resample.centre[e]
     far = 1.0
     for e in range(len(entries)):
         links_step[e] = dot(resample.links[e], step)
@@ -282,7 +295,12 @@ def _value_at(shapes: Indices, entries: Indices, resample: _Resample, work: _Wor
 def _differentiate(entries: Indices, resample: _Resample, work: _Workspace, value: _Value, out: _Derivatives) -> None:
     """Write the gradient and Hessian of the damped approximation to `out`, at the Psi that gave `value`.
 
-    `out` must already hold the sums over the levels at that Psi.
+    `out` must already hold the sums over the levels at that Psi. In their terms, and with precision = dof / Q, the
+    levels alone have the gradient and the Hessian
+
+        traces - precision squares,    2 precision average - fisher - precision^2 squares squares' / dof.
+
+    The last term is absent where log Q is continued as a line. The link, the tilts and the damping add their own.
     """
     k = len(entries)
     sums = out.sums
@@ -296,7 +314,8 @@ def _differentiate(entries: Indices, resample: _Resample, work: _Workspace, valu
         of_levels = sums.traces[e] - precision * sums.squares[e]
         slope = of_levels + resample.tilts[e] + link_gradient[e] + resample.damping * fisher_step[e]
         out.gradient[e] = slope
-        out.matrix_gradient[e] = slope if entries[e, 0] == entries[e, 1] else 0.5 * slope
+        is_variance = entries[e, ROW] == entries[e, COLUMN]
+        out.matrix_gradient[e] = slope if is_variance else 0.5 * slope  # A covariance lies in the matrix twice.
     for e in range(k):
         for f in range(k):
             total = 2.0 * precision * sums.average[e, f] - sums.fisher[e, f] + resample.damping * fisher[e, f]

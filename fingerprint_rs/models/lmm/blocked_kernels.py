@@ -12,7 +12,12 @@ C is [X y]'V^-1 [X y], and its Cholesky factor is called `c_root`. The *loadings
 that Z'PZ = Z'V^-1 Z - BB'. A cluster's weight w enters as the root of w on its rows of Z'[X y], and so on its scores.
 
 The random effects have two orders. As *columns* of L they are in the order of elimination, with each level's effects
-side by side. Scores and loadings go by factor, then effect, then level. A *slot* is a row of Psi.
+side by side. Scores and loadings go by factor, then effect, then level. A *slot* is a row of Psi. For column j,
+`nodes.slots[j]` is its slot, and `nodes.rest[j]` counts its level's columns from j on. As a matrix E or F, one of Psi's
+free entries has a 1 in its place and in the mirror image.
+
+`at(x, i)` points to entry i of the flattened x. On such pointers, `add(y, c, x, n)` adds c x[:n] to y[:n], `assign`
+overwrites it instead, and `inner` is an inner product. A *pulse* is the array by which another thread stops a kernel.
 """
 
 import math
@@ -29,12 +34,16 @@ from ..mixed.cholesky import assemble, factorise, invert, solve
 from ..mixed.supernodes import Supernodes
 from .levels import n_slots
 from .profile import Criterion, Profiles, profile
-from .resamples import Resamples
-from .roots import symmetric
+from .resamples import Resamples, row_for
+from .roots import COLUMN, ROW, symmetric
 
 _RIDGE = 1e-10
 """This is added to Psi's diagonal, so that Lambda has an inverse. It grows with the root of the largest variance, since
 beside a large one G may be small."""
+
+# The last argument of `solve`: forward substitution multiplies by L^-1, and backward substitution by L^-T.
+_FORWARD = False
+_BACKWARD = True
 
 
 class System(NamedTuple):
@@ -108,7 +117,7 @@ def evaluate(system: System, resamples: Resamples, rows: Indices, out: Evaluatio
         write_scores(system, factorisation, solved, out.profiles.c_roots[i : i + 1], loadings, scores)
         write_information(system, factorisation, loadings, scores, out.information[i : i + 1])
         invert(system.nodes, values, scratch, pulse)
-        weights = resamples.weights[rows[i] % len(resamples.weights)]
+        weights = row_for(resamples.weights, rows[i])
         _write_table(system, factorisation, loadings, out.scores[i], weights, out.tables[i])
 
 
@@ -133,13 +142,13 @@ def ridged_root(entries: Indices, psi: Array, needs_inverse: bool) -> tuple[Arra
             largest = max(largest, psi[e])
         ridge = _RIDGE * math.sqrt(1.0 + largest)
     for e in range(len(psi)):
-        if entries[e, 0] == entries[e, 1]:
+        if entries[e, ROW] == entries[e, COLUMN]:
             psi[e] += tol.ROUNDING * psi[e] + ridge
 
     q = n_slots(entries)
     root, _ = cholesky(symmetric(psi, entries, q), 0.0)
     inverse = np.zeros((q, q))
-    for a in range(q):
+    for a in range(q):  # Forward substitution.
         inverse[a, a] = 1.0 / root[a, a]
         for b in range(a):
             for c in range(b, a):
@@ -155,28 +164,30 @@ def project(
 
     Return L^-1 Lambda'Z'[X Y], which is m x (p + n), where Y has those resamples' responses as its columns.
     """
-    root, _, values = factorisation
+    root = factorisation.root
+    values = factorisation.values
     nodes = system.nodes
     m, p = system.zx.shape
     width = p + len(rows)
-    weights = resamples.weights[rows[0] % len(resamples.weights)]
+    weights = row_for(resamples.weights, rows[0])
     zy_rows = np.empty(len(rows), np.intp)
     for i in range(len(rows)):
-        zy_rows[i] = rows[i] % len(resamples.zy)
+        zy_rows[i] = rows[i] % len(resamples.zy)  # One row of Z'y may serve for every resample.
 
     log_det = 0.0
     solved = np.zeros((m, width))
     for j in range(m):
         weight = weights[system.clusters[j]]
-        log_det -= 2.0 * weight * vector_log(values[nodes.diagonals[j]])
+        log_det -= 2.0 * weight * vector_log(values[nodes.diagonals[j]])  # The diagonal holds reciprocals.
         for shift in range(nodes.rest[j]):  # Lambda' gives each effect a part of the later ones at its level.
             multiple = root[nodes.slots[j] + shift, nodes.slots[j]] * math.sqrt(weight)
             add(at(solved, j * width), multiple, at(system.zx, (j + shift) * p), p)
             for i in range(len(rows)):
                 solved[j, p + i] += multiple * resamples.zy[zy_rows[i], j + shift]
-    solve(nodes, values, solved, False)
+    solve(nodes, values, solved, _FORWARD)
 
-    # BLAS stores by columns, so what it calls the lower triangle of solved' solved is the upper one here.
+    # C = [X y]'[X y] - explained, where explained = solved' solved. BLAS stores by columns, so what it calls the lower
+    # triangle of that is the upper one here.
     explained = np.empty((width, width))
     fortran("dsyrk", (LOWER, PLAIN, width, m, 1.0, at(solved, 0), width, 0.0, at(explained, 0), width))
     totals = resamples.totals
@@ -197,12 +208,13 @@ def write_scores(
 ) -> None:
     """Write the p x m `loadings`, and the n x m `scores` of the n resamples that `project` has profiled.
 
-    `solved` is what it returned, and is overwritten. `c_roots` are those resamples' Cholesky factors of C.
+    `solved` is what it returned, and is overwritten. `c_roots` are those resamples' Cholesky factors of C. With
+    c_root = [[K, 0], [t', *]], the loadings are B' = K^-1 X'V^-1 Z, and the scores are s = Z'V^-1 y - B t.
     """
-    _, inverse_root, values = factorisation
+    inverse_root = factorisation.inverse_root
     nodes = system.nodes
     m, p = system.zx.shape
-    solve(nodes, values, solved, True)
+    solve(nodes, factorisation.values, solved, _BACKWARD)
     for place in range(m):  # Lambda^-T makes that Z'V^-1 [X Y].
         j = system.order[place]
         slot = nodes.slots[j]
@@ -219,7 +231,8 @@ def write_scores(
     for a in range(p):
         for b in range(a):
             add(at(loadings, a * m), -shared_root[a, b], at(loadings, b * m), m)
-        reciprocal = 1.0 / shared_root[a, a] if shared_root[a, a] > 0.0 else 0.0
+        is_present = shared_root[a, a] > 0.0  # A fixed effect that the resamples lack gets loadings of 0.
+        reciprocal = 1.0 / shared_root[a, a] if is_present else 0.0
         for place in range(m):
             loadings[a, place] *= reciprocal
     for i in range(len(scores)):
@@ -237,11 +250,11 @@ def write_information(system: System, factorisation: Factorisation, loadings: Ar
     n, k, _ = out.shape
     width = n * k
     moves, along_fixed = _moved_scores(system, factorisation.inverse_root, loadings, scores)
-    for i in range(n):
+    for i in range(n):  # out[i] = block' block, where the block is resample i's k columns of the moves u_E.
         block = at(moves, i * k)
         fortran("dgemm", (PLAIN, TRANSPOSED, k, k, m, 1.0, block, width, block, width, 0.0, at(out, i * k * k), k))
-    solve(system.nodes, factorisation.values, moves, False)
-    for i in range(n):
+    solve(system.nodes, factorisation.values, moves, _FORWARD)
+    for i in range(n):  # out[i] -= block' block, where the block has become L^-1 u_E.
         block = at(moves, i * k)
         fortran("dgemm", (PLAIN, TRANSPOSED, k, k, m, -1.0, block, width, block, width, 1.0, at(out, i * k * k), k))
     for i in range(n):
@@ -267,18 +280,20 @@ def _moved_scores(system: System, inverse_root: Array, loadings: Array, scores: 
     e = 0
     for q, n_levels in system.shapes:
         columns = at(system.order, first_effect)  # The column of each level's first effect.
-        while e < k and entries[e, 0] < first_slot + q:
+        while e < k and entries[e, ROW] < first_slot + q:
             # E copies the score of one effect to another. A covariance does so both ways.
-            n_ways = 1 if entries[e, 0] == entries[e, 1] else 2
+            row_effect = entries[e, ROW] - first_slot
+            column_effect = entries[e, COLUMN] - first_slot
+            n_ways = 1 if row_effect == column_effect else 2
             for way in range(n_ways):
-                target = entries[e, way] - first_slot
-                source = entries[e, 1 - way] - first_slot
+                target = row_effect if way == 0 else column_effect
+                source = column_effect if way == 0 else row_effect
                 for i in range(len(scores)):
                     copied = at(scores, i * m + first_effect + source * n_levels)
                     for fixed in range(p):
                         loading = at(loadings, fixed * m + first_effect + target * n_levels)
                         along_fixed[i, e, fixed] += inner(copied, loading, n_levels)
-                    for a in range(target, q):
+                    for a in range(target, q):  # Lambda^-1 passes the copy on to the level's later effects.
                         multiple = inverse_root[first_slot + a, first_slot + target]
                         move = at(moves, a * width + i * k + e)
                         if multiple != 0.0:
@@ -312,7 +327,7 @@ def _write_table(
             reciprocal_weights[level] = 1.0 / weight if weight != 0.0 else 0.0
         for a in range(q):
             row = at(table, first_cell + a * (q + 1) * n)
-            assign(at(row, q * n), 1.0, at(scores, first_effect + a * n), n)
+            assign(at(row, q * n), 1.0, at(scores, first_effect + a * n), n)  # Column q is the score.
             for b in range(a, q):
                 cell = at(row, b * n)
                 if system.criterion.reml:  # Take BB' from Z'V^-1 Z.
@@ -333,9 +348,11 @@ def _add_information(
 ) -> None:
     """Add the upper triangle of each level's block of Lambda^-T (I - A^-1) Lambda^-1 to one factor's `cells`.
 
-    `columns` has the column of each level's first effect, and `diagonals` says where A^-1 has each diagonal entry.
+    `columns` has the column of each level's first effect, and `diagonals` says where A^-1 has each diagonal entry. The
+    entries below that follow it in the store.
     """
-    _, inverse_root, a_inverse = inverted
+    inverse_root = inverted.inverse_root
+    a_inverse = inverted.values
     n = len(columns)
     complement = np.empty(n)  # Entry (d, c) of each level's block of I - A^-1.
     for c in range(q):

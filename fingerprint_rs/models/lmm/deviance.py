@@ -20,6 +20,7 @@ import numpy as np
 from ...core import Array, Indices
 from ...kernels.compiled import inline_kernel, kernel
 from ...kernels.numerics import fill, vector_log, vector_sum
+from .roots import COLUMN, ROW
 
 
 @kernel
@@ -34,7 +35,7 @@ def whiten(between: Array, psi: Array, white: Array, log_dets: Array) -> None:
     for chunk in range(n_chunks):
         ru = between[chunk]
         solved = white[chunk]
-        determinants = log_dets[chunk]
+        determinants = log_dets[chunk]  # It gathers det M, and takes the logarithm at the end.
         fill(determinants, 1.0)
         for a in range(q):
             _add_row_to_root(ru, psi, a, r_psi, m_root, determinants)
@@ -61,7 +62,7 @@ def _add_row_to_root(ru: Array, psi: Array, a: int, r_psi: Array, m_root: Array,
             entry = psi[c, b]
             for lane in range(n_lanes):
                 r_psi[b, lane] += ru[a, c, lane] * entry
-    for b in range(a + 1):
+    for b in range(a + 1):  # Make entry (a, b) of M, and then that of K from it by Cholesky's method.
         fill(m_root[a, b], 1.0 if a == b else 0.0)
         for c in range(b, q):
             for lane in range(n_lanes):
@@ -86,7 +87,7 @@ def weighted_sums(white: Array, log_dets: Array, weights: Array, within: Array) 
     """
     n_chunks, q, width, n_lanes = white.shape
     r = width - q
-    product_sums = np.zeros((r * (r + 1) // 2, n_lanes))
+    product_sums = np.zeros((r * (r + 1) // 2, n_lanes))  # A lower triangle by rows: (i, j) is at i (i + 1) / 2 + j.
     log_det_sums = np.zeros(n_lanes)
     for chunk in range(n_chunks):
         solved = white[chunk]
@@ -112,7 +113,8 @@ def derivatives(
 ) -> tuple[Array, Array]:
     """Return the deviance's q x q gradient G, so that its change is tr(GE), and its k x k Hessian over the `entries`.
 
-    Write B L^-T = [b_1 .. b_r], N_E[i, j] = sum w b_i'E b_j, and P = dof b_y b_y' + (for REML) sum_x b_x b_x'. Then
+    Call the columns of B L^-T b_i. The last is the response's, b_y, and the others are the fixed effects', b_x. With
+    N_E[i, j] = sum w b_i'E b_j and P = dof b_y b_y' + (for REML) sum_x b_x b_x',
 
         G = sum w (A - P),    H[E, F] = sum w tr(E A F (2P - A)) - sum_ij c_ij N_E[i, j] N_F[i, j],
 
@@ -122,7 +124,8 @@ def derivatives(
     n_chunks, q, width, n_lanes = white.shape
     r = width - q
     k = len(entries)
-    first_row = 0 if reml else r - 1  # The first row of N's lower triangle in which c_ij is not 0.
+    response = r - 1
+    first_row = 0 if reml else response  # The first row of N's lower triangle in which c_ij is not 0.
     n_pairs = r * (r + 1) // 2 - first_row * (first_row + 1) // 2
     ab = np.empty((q, width, n_lanes))
     bend = np.empty((q, q, n_lanes))
@@ -145,13 +148,17 @@ def derivatives(
 
 @inline_kernel
 def _add_gradient_terms(ab: Array, w: Array, first_row: int, dof: float, bend: Array, gradient_sums: Array) -> None:
-    """Add one chunk's w (A - P) to `gradient_sums`, and write its w (2P - A) to `bend`. `ab` is [A, B L^-T]."""
+    """Add one chunk's w (A - P) to `gradient_sums`, and write its w (2P - A) to `bend`.
+
+    `ab` is [A, B L^-T]. The columns b_i that count in P are those from `first_row` on.
+    """
     q, width, n_lanes = ab.shape
+    response_column = width - 1
     fill(bend, 0.0)
     for a in range(q):
         for b in range(q):
             for i in range(q + first_row, width):  # `bend` first gathers P.
-                scale = dof if i == width - 1 else 1.0
+                scale = dof if i == response_column else 1.0
                 for lane in range(n_lanes):
                     bend[a, b, lane] += scale * ab[a, i, lane] * ab[b, i, lane]
             for lane in range(n_lanes):
@@ -165,15 +172,16 @@ def _add_hessian_terms(
 ) -> None:
     """Add one chunk's w tr(E A F (2P - A)) to the lower triangle of `trace_sums`, and its part of N_E to `n_sums`.
 
-    For the entry (a, b), E is taken as e_a e_b' + e_b e_a'. N's lower triangle is stored by rows, from `first_row` on.
+    For the entry (a, b), E is taken as e_a e_b' + e_b e_a', where e_a is a unit vector. N's lower triangle is stored by
+    rows, from `first_row` on. `ab` is [A, B L^-T], and `bend` is w (2P - A).
     """
     q, width, n_lanes = ab.shape
     for e in range(len(entries)):
-        a = entries[e, 0]
-        b = entries[e, 1]
+        a = entries[e, ROW]
+        b = entries[e, COLUMN]
         for f in range(e + 1):
-            c = entries[f, 0]
-            d = entries[f, 1]
+            c = entries[f, ROW]
+            d = entries[f, COLUMN]
             for lane in range(n_lanes):
                 trace_sums[e, f, lane] += ab[b, c, lane] * bend[a, d, lane] + ab[a, d, lane] * bend[b, c, lane]
             for lane in range(n_lanes):
@@ -191,6 +199,7 @@ def _add_hessian_terms(
 def _hessian(trace_sums: Array, n_sums: Array, entries: Indices, first_row: int, r: int, dof: float) -> Array:
     """Add up the lanes of what `_add_hessian_terms` gathered, and return the Hessian."""
     k, n_pairs, _ = n_sums.shape
+    response = r - 1
     hessian = np.empty((k, k))
     n_totals = np.empty((k, n_pairs))
     for e in range(k):
@@ -200,15 +209,15 @@ def _hessian(trace_sums: Array, n_sums: Array, entries: Indices, first_row: int,
             total = vector_sum(trace_sums[e, f])
             pair = 0
             for i in range(first_row, r):
-                c_ij = dof if i == r - 1 else 1.0
+                c_ij = dof if i == response else 1.0
                 for j in range(i + 1):
                     copies = 1.0 if i == j else 2.0  # N is symmetric.
                     total -= c_ij * copies * n_totals[e, pair] * n_totals[f, pair]
                     pair += 1
             # The sums took E = e_a e_b' + e_b e_a', which counts a diagonal entry twice.
-            if entries[e, 0] == entries[e, 1]:
+            if entries[e, ROW] == entries[e, COLUMN]:
                 total *= 0.5
-            if entries[f, 0] == entries[f, 1]:
+            if entries[f, ROW] == entries[f, COLUMN]:
                 total *= 0.5
             hessian[e, f] = total
             hessian[f, e] = total
@@ -228,7 +237,7 @@ def chunk_products(white: Array, c_root: Array, out: Array) -> None:
             for c in range(q):
                 for lane in range(n_lanes):
                     out[a, j, lane] += white[c, a, lane] * white[c, j, lane]
-        for j in range(width - q):
+        for j in range(width - q):  # Row a of B becomes that of B L^-T, by substitution.
             for i in range(j):
                 entry = c_root[j, i]
                 for lane in range(n_lanes):

@@ -1,9 +1,10 @@
 """A linear mixed model's deviance at one Psi, with all that is needed to approximate it at any other.
 
 Psi is the random effects' covariance over sigma^2, and is given by its k free entries. Up to a constant the deviance is
-log det V + dof log Q, where Q is the residual sum of squares. `blocked_kernels` computes it, with each level's
-information G and score s. `approximation` treats the levels as if they were independent, and adds a quadratic for what
-links them.
+log det V + dof log Q. Here sigma^2 V is the covariance of the response y, Q is what the fixed effects' design X leaves
+of its sum of squares, and dof is the degrees of freedom of that. `blocked_kernels` computes the deviance, with the
+information G and the score s of each level of a grouping factor. `approximation` treats the levels as if they were
+independent, and adds a quadratic for what links them.
 """
 
 from dataclasses import dataclass, fields
@@ -32,6 +33,7 @@ class Expansion:
     psi: Array
     deviance: Array
     residual_squares: Array
+    """Q."""
     dof: Array
     fisher: Array
     """The k x k Fisher information of the levels alone."""
@@ -39,21 +41,24 @@ class Expansion:
     """The k x k curvature that is added for what links the levels. A search may correct it in place."""
     gradient: Array
     hessian: Array
-    """That of the approximation, with the `links` as they were before any correction."""
+    """The k x k Hessian of the approximation, with the `links` as they were before any correction."""
 
     @classmethod
     def of(cls, system: System, weights: Array, evaluations: Evaluations) -> "Expansion":
         """Make the expansions from evaluations that have derivatives.
 
-        Between different levels, the average information stands in for the Hessian.
+        The `links` are the exact average information less that of the levels alone, since between different levels the
+        average information stands in for the Hessian. The rest of the gradient and the Hessian is that of the levels,
+        from their `LevelSums`: log det V gives `traces` and -`fisher`, and Q gives -`squares` and 2 `average`.
         """
         sums = levels.sums(system.shapes, system.entries, weights, evaluations.tables)
         residual_squares, precision = residual_scales(evaluations.profiles)
-        dof = residual_squares * precision
+        dof = residual_squares * precision  # This is because sigma^2 = Q / dof.
         precisions = precision[:, None, None]
         links = precisions * (evaluations.information - sums.average)
         pull = precision[:, None] * sums.squares  # Minus the gradient of dof log Q.
-        hessian = links + 2 * precisions * sums.average - sums.fisher - outer_products(pull, pull / dof[:, None])
+        from_the_logarithm = outer_products(pull, pull / dof[:, None])
+        hessian = links + 2 * precisions * sums.average - sums.fisher - from_the_logarithm
         return cls(
             weights=weights,
             loadings=evaluations.loadings,
@@ -84,7 +89,7 @@ class Expansion:
         return minima(system.shapes, system.entries, approximation, starts, damping)
 
     def fixed_effects(self, system: System, ends: Minima) -> Array:
-        """Give the change in the user's beta at each approximation's minimum."""
+        """Give beta at each approximation's minimum, in the user's units, less that of the fit with no random part."""
         steps = ends.psi - self.psi
         basis = system.criterion.basis
         return levels.fixed_effects_at(
@@ -93,19 +98,23 @@ class Expansion:
 
     @property
     def coupling(self) -> Array:
-        """The share of the curvature that links the levels: the largest of the `links`, in units of `fisher`."""
-        scales = 1 / np.sqrt(np.abs(np.einsum("nii->ni", self.fisher)) + tol.TINY)
+        """Give the share of the curvature that links the levels: the largest of the `links`, in units of `fisher`."""
+        fisher_diagonals = np.einsum("nii->ni", self.fisher)
+        scales = 1 / np.sqrt(np.abs(fisher_diagonals) + tol.TINY)
         return np.abs(self.links * scales[:, :, None] * scales[:, None]).max(axis=(1, 2))
 
     def overwrite(self, chosen: Mask, source: "Expansion", source_rows: Indices) -> None:
         """Replace the `chosen` rows of every array with those rows of `source`."""
         for field in fields(self):
-            getattr(self, field.name)[chosen] = getattr(source, field.name)[source_rows]
+            own_array = getattr(self, field.name)
+            source_array = getattr(source, field.name)
+            own_array[chosen] = source_array[source_rows]
 
 
 def residual_scales(profiles: Profiles) -> tuple[Array, Array]:
     """Give each evaluation's Q, and its 1 / sigma^2, which is NaN if there is no residual."""
-    residual_squares = profiles.c_roots[:, -1, -1] ** 2
+    response = profiles.beta.shape[1]  # In [X y], its column follows those of the fixed effects.
+    residual_squares = profiles.c_roots[:, response, response] ** 2
     sigma = np.where(profiles.sigma > 0, profiles.sigma, np.nan)
     return residual_squares, 1 / sigma**2
 

@@ -2,7 +2,8 @@
 
 Psi is the covariance of one level's random effects from every factor, over sigma^2. At one Psi, a level with q effects
 has a q x q *information* G and a *score* s, which `blocked_kernels` defines, and a weight w. A change E in Psi changes
-log det V by about sum w tr(GE), and the residual sum of squares by about -sum s'Es, where the sums are over the levels.
+log det V by about sum w tr(GE), and the residual sum of squares by about -sum s'Es. The sums are over the levels, and
+sigma^2 V is the covariance of the response.
 
 Write G = R'R and s = R'U. If a level were a cluster of its own, then after the change E, with M = I + R E R', it would
 have the information R'M^-1 R and the score R'M^-1 U. `approximation` is built on that.
@@ -12,6 +13,7 @@ have the information R'M^-1 R and the score R'M^-1 U. `approximation` is built o
 - Other vectors over the random effects, such as the `weights`, go by factor, then effect, then level.
 - `entries` is k x 2, and holds the row and column of each of Psi's free entries, factor by factor. A *slot* is a row of
   Psi. As a matrix E or F, an entry has a 1 in its place and in the mirror image.
+- `at(x, i)` points to entry i of the flattened x, and `inner(x, y, n)` is the inner product of n entries from there on.
 """
 
 import math
@@ -22,10 +24,11 @@ import numpy as np
 from ...core import Array, Indices, tolerances as tol
 from ...kernels.compiled import kernel, summing_kernel
 from ...kernels.numerics import copy, fill, vector_sum
-from ...kernels.pointers import Pointer, assign, at, inner
+from ...kernels.pointers import Pointer, at, inner
 from .deviance import chunk_products, whiten
 from .profile import fixed_effects
-from .roots import symmetric
+from .resamples import row_for
+from .roots import COLUMN, ROW, symmetric
 
 _NO_INFORMATION = 1e-9
 """A pivot of G that is no more than this share of its diagonal entry is only rounding error."""
@@ -47,7 +50,8 @@ class LevelSums(NamedTuple):
 @kernel
 def n_slots(entries: Indices) -> int:
     """Return the number of rows of Psi, whose last free entry is its last variance."""
-    return entries[-1, 0] + 1
+    last_slot = entries[len(entries) - 1, ROW]
+    return last_slot + 1
 
 
 @kernel
@@ -59,7 +63,7 @@ def level_counts(shapes: Indices, entries: Indices, weights: Array) -> Array:
     for q, n in shapes:
         total = vector_sum(weights[first_effect : first_effect + n])
         for e in range(len(entries)):
-            if first_slot <= entries[e, 0] < first_slot + q:
+            if first_slot <= entries[e, ROW] < first_slot + q:
                 counts[e] = total
         first_slot += q
         first_effect += q * n
@@ -80,7 +84,8 @@ def factorise_levels(shapes: Indices, table: Array, roots: Array) -> float:
         for a in range(q):
             row = at(roots, first_cell + a * row_size)
             diagonal = at(table, first_cell + a * row_size + a * n)
-            assign(row, 0.0, row, a * n)  # R is upper triangular.
+            for cell in range(a * n):  # R is upper triangular.
+                row[cell] = 0.0
             for c in range(a):
                 earlier = at(roots, first_cell + c * row_size)
                 for b in range(a, q + 1):
@@ -90,8 +95,9 @@ def factorise_levels(shapes: Indices, table: Array, roots: Array) -> float:
                 for level in range(n):
                     pivot = row[a * n + level]
                     is_informed = pivot > _NO_INFORMATION * abs(diagonal[level]) + tol.TINY
-                    row[b * n + level] *= 1.0 / math.sqrt(pivot) if is_informed else 0.0
-            u = at(row, q * n)
+                    scale = 1.0 / math.sqrt(pivot) if is_informed else 0.0
+                    row[b * n + level] *= scale
+            u = at(row, q * n)  # Column q is U.
             squares += inner(u, u, n)
         first_cell += q * row_size
     return squares
@@ -120,7 +126,7 @@ def whiten_levels(shapes: Indices, weights: Array, change: Array, roots: Array, 
         for level in range(n):
             log_det += log_dets[0, level] * weights[first_effect + level]
         for a in range(q):
-            u = at(white, first_cell + (a * (q + 1) + q) * n)
+            u = at(white, first_cell + (a * (q + 1) + q) * n)  # Row a of K^-1 U, which is column q.
             squares += inner(u, u, n)
         first_slot = end_slot
         first_effect += q * n
@@ -131,12 +137,14 @@ def whiten_levels(shapes: Indices, weights: Array, change: Array, roots: Array, 
 @kernel
 def table_after_change(shapes: Indices, white: Array, table: Array) -> None:
     """Write [R'M^-1 R, R'M^-1 U] to `table`, from what `whiten_levels` wrote to `white`."""
-    identity = np.ones((1, 1))
+    identity = np.ones((1, 1))  # `chunk_products` divides the scores by this matrix, and they are wanted as they are.
     first_cell = 0
     for q, n in shapes:
         end_cell = first_cell + q * (q + 1) * n
         shape = (q, q + 1, n)
-        chunk_products(white[first_cell:end_cell].reshape(shape), identity, table[first_cell:end_cell].reshape(shape))
+        factor_white = white[first_cell:end_cell].reshape(shape)
+        factor_table = table[first_cell:end_cell].reshape(shape)
+        chunk_products(factor_white, identity, factor_table)
         first_cell = end_cell
 
 
@@ -151,7 +159,7 @@ def sums(shapes: Indices, entries: Indices, weights: Array, tables: Array) -> Le
     average = np.empty((n_tables, k, k))
     for i in range(n_tables):
         out = LevelSums(traces[i], squares[i], fisher[i], average[i])
-        write_sums(shapes, entries, weights[i % len(weights)], tables[i], out)
+        write_sums(shapes, entries, row_for(weights, i), tables[i], out)
     return LevelSums(traces, squares, fisher, average)
 
 
@@ -169,15 +177,15 @@ def write_sums(shapes: Indices, entries: Indices, weights: Array, table: Array, 
         first_entry = e
         w = at(weights, first_effect)
         cells = at(table, first_cell)
-        while e < len(entries) and entries[e, 0] < first_slot + q:
-            a = entries[e, 0] - first_slot
-            b = entries[e, 1] - first_slot
-            e_scale = 0.5 if a == b else 1.0  # E is this times e_a e_b' + e_b e_a'.
+        while e < len(entries) and entries[e, ROW] < first_slot + q:
+            a = entries[e, ROW] - first_slot
+            b = entries[e, COLUMN] - first_slot
+            e_scale = 0.5 if a == b else 1.0  # E is this times e_a e_b' + e_b e_a', where e_a is a unit vector.
             traces[e] = 2.0 * e_scale * inner(w, _cell(cells, q, n, a, b), n)
-            squares[e] = 2.0 * e_scale * inner(_cell(cells, q, n, a, q), _cell(cells, q, n, b, q), n)
+            squares[e] = 2.0 * e_scale * inner(_score(cells, q, n, a), _score(cells, q, n, b), n)
             for f in range(first_entry, e + 1):
-                c = entries[f, 0] - first_slot
-                d = entries[f, 1] - first_slot
+                c = entries[f, ROW] - first_slot
+                d = entries[f, COLUMN] - first_slot
                 f_scale = 0.5 if c == d else 1.0
                 half_fisher, pair_average = _pair_sums(cells, w, q, n, (a, b), (c, d))
                 fisher[e, f] = 2.0 * e_scale * f_scale * half_fisher
@@ -192,8 +200,14 @@ def write_sums(shapes: Indices, entries: Indices, weights: Array, table: Array, 
 
 @kernel
 def _cell(cells: Pointer, q: int, n: int, row: int, column: int) -> Pointer:
-    """Point to one entry of [G s] at each of a factor's n levels. Column q is the score."""
+    """Point to one entry of [G s] at each of a factor's n levels."""
     return at(cells, (row * (q + 1) + column) * n)
+
+
+@kernel
+def _score(cells: Pointer, q: int, n: int, row: int) -> Pointer:
+    """Point to one entry of s, which is column q of [G s], at each of a factor's n levels."""
+    return _cell(cells, q, n, row, q)
 
 
 @summing_kernel
@@ -207,10 +221,10 @@ def _pair_sums(
     g_ad = _cell(cells, q, n, a, d)
     g_bc = _cell(cells, q, n, b, c)
     g_bd = _cell(cells, q, n, b, d)
-    s_a = _cell(cells, q, n, a, q)
-    s_b = _cell(cells, q, n, b, q)
-    s_c = _cell(cells, q, n, c, q)
-    s_d = _cell(cells, q, n, d, q)
+    s_a = _score(cells, q, n, a)
+    s_b = _score(cells, q, n, b)
+    s_c = _score(cells, q, n, c)
+    s_d = _score(cells, q, n, d)
     half_fisher = 0.0
     average = 0.0
     for i in range(n):
@@ -223,18 +237,19 @@ def _pair_sums(
 def fixed_effects_at(
     shapes: Indices, entries: Indices, basis: Array, loadings: Array, c_roots: Array, steps: Array, tables: Array
 ) -> Array:
-    """Return the change in the user's beta, which is `basis` @ beta, after each of the packed `steps` E in Psi.
+    """Return `basis` @ beta after each of the `steps` E in Psi, which are given by their free entries.
 
-    The `c_roots`, which are Cholesky factors of [X y]'V^-1 [X y], and the `loadings` B' hold before the steps. The
-    `tables` hold after them. The response's row of each root falls by B'E s, and beta follows from that. `loadings` is
-    steps x fixed effects x random effects, or has one row for all the steps.
+    X and Z are the designs of the p fixed and m random effects, and y is the response. The `c_roots` are Cholesky
+    factors of [X y]'V^-1 [X y]. With K for X's block of one, the `loadings` are B' = K^-1 X'V^-1 Z, as steps x p x m or
+    with one row for all the steps. Both hold before the steps, and the `tables` hold after them. The response's row of
+    each root, which is row p, falls by B'E s, and beta follows from that.
     """
-    n_loadings, p, m = loadings.shape
+    _, p, m = loadings.shape
     beta = np.empty((len(steps), p))
     for i in range(len(steps)):
         change = symmetric(steps[i], entries, n_slots(entries))
         c_root = c_roots[i].copy()
-        step_loadings = at(loadings, (i % n_loadings) * p * m)
+        step_loadings = row_for(loadings, i)
         first_slot = 0
         first_effect = 0
         first_cell = 0
@@ -244,7 +259,7 @@ def fixed_effects_at(
                 for a in range(q):
                     loading = at(step_loadings, fixed * m + first_effect + a * n)
                     for b in range(q):
-                        product = inner(loading, _cell(cells, q, n, b, q), n)
+                        product = inner(loading, _score(cells, q, n, b), n)
                         c_root[p, fixed] -= change[first_slot + a, first_slot + b] * product
             first_slot += q
             first_effect += q * n

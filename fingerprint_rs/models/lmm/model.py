@@ -2,7 +2,11 @@
 
 The response is y = X beta + Z b + e, where the random effects b and the residuals e are normal. A row's residual has
 the variance sigma^2 over its weight. The fit is by maximum likelihood (ML) or restricted maximum likelihood (REML). The
-*kernels' scale* is that of `mixed.scaling`, on which the columns are well conditioned and the weights are 1.
+*kernels' scale* is that of `mixed.scaling`, on which the columns are well conditioned and the weights are 1. Its origin
+and its `unit` come from the *baseline*, which is the fit without random effects.
+
+The *layout* lists the parameters in *blocks*, such as the fixed effects. A *state* is all of them on the kernels'
+scale, and a *point* is the part that a search moves, which lacks beta and sigma since those are profiled out.
 """
 
 from collections.abc import Callable
@@ -27,6 +31,9 @@ from .linear import LinearDeviance
 from .one_factor import OneFactorDeviance
 from .simulated_scores import LinearScores
 from .sparse import SparseDeviance
+
+_NO_RESIDUAL_SHARE = tol.ROUNDING / 10
+"""Residuals whose root mean square is no more than this share of the largest response are only rounding error."""
 
 
 def compiled(data: Scaled, layout: Layout, reml: bool) -> LinearDeviance:
@@ -71,9 +78,10 @@ class LinearMixedModel(MixedModel):
         coefficients, residuals = least_squares(fixed_basis(predictors.fixed), y)
         unit = float(np.sqrt(np.mean(response.weights * residuals**2)))  # About sigma, without random effects.
         mean_weight = float(response.weights.mean())
-        baseline = Baseline.of_mean(coefficients, mean_weight, unit / np.sqrt(mean_weight))
+        typical_residual_sd = unit / np.sqrt(mean_weight)
+        baseline = Baseline.of_mean(coefficients, mean_weight, typical_residual_sd)
         scaling = Scaling.of(design, fixed_basis, baseline, linear=True, residual=Residual(unit))
-        if np.sqrt(np.mean(residuals**2)) <= tol.ROUNDING / 10 * np.abs(y).max():
+        if np.sqrt(np.mean(residuals**2)) <= _NO_RESIDUAL_SHARE * np.abs(y).max():
             raise ValueError(f"The response {response.name} is constant, or fitted exactly by the fixed effects.")
         return scaling
 
@@ -87,33 +95,40 @@ class LinearMixedModel(MixedModel):
             if not self.reml:
                 return self
             design = self.design
-        engine = self._engine if design.predictors.groupings else compiled  # lme4 needs some random effects.
-        return type(self)(self._label, design, False, engine)
+        # Another package's engine, such as lme4's, cannot fit a design that has no random effects.
+        engine = self._engine if design.predictors.groupings else compiled
+        return type(self)(self._label, design, reml=False, engine=engine)
 
     def by_reml(self) -> MixedModel:
         """Give the same model fitted by REML."""
         if self.reml:
             return self
-        return type(self)(self._label, self.design, True, self._engine)
+        return type(self)(self._label, self.design, reml=True, engine=self._engine)
 
     def fitted_to(self, design: Design) -> MixedModel:
+        """Give the same kind of model fitted to another design, by the same criterion."""
         return type(self)(self._label, design, self.reml, self._engine)
 
     @property
     def simulated_scores(self) -> type[LinearScores] | None:
-        """The quick way to simulate scores, if it applies. It knows only independent residuals, with one sigma."""
+        """Give the class that simulates the deviance's gradient without making responses, or None if it cannot.
+
+        It needs random effects, and no block beyond the usual ones, since it takes the residuals to be independent.
+        """
         if self.groupings and not self.layout.added_blocks:
             return LinearScores
         return None
 
     def responder(self, params: Array, predictors: Predictors, response: Response) -> Callable[[Array, Array], Array]:
+        """Make the function that adds normal residuals to linear predictors, from as many uniform numbers."""
         return partial(with_noise, spread=self.residual_sds(params, predictors, response))
 
     def decomposition(self) -> Decomposition:
         """Split the response into its fixed part, its predicted random effects and its standardised residuals."""
         mean = self.fixed_part(self.design.predictors, self.estimate)
         spread = self.residual_sds(self.estimate, self.design.predictors, self.design.response)
-        residuals = (self.design.response.values - self.predict().to_numpy()) / spread
+        fitted = self.predict().to_numpy()
+        residuals = (self.design.response.values - fitted) / spread
         return Decomposition(mean, spread, residuals, self.effects(self.estimate), self.spherical_modes)
 
     def unprofiled_logliks(self, params: Array) -> Array:
@@ -123,8 +138,8 @@ class LinearMixedModel(MixedModel):
         for row in range(len(states)):
             state = states.take(slice(row, row + 1))
             beta = self.layout.fixed.inverse_basis @ state.coefficients[0]
-            cluster_terms = self.problem.deviance.cluster_terms(state)
-            logliks[row] = -cluster_terms(beta, state.sigma[0]).sum()
+            negative_logliks_of_clusters = self.problem.deviance.cluster_terms(state)
+            logliks[row] = -negative_logliks_of_clusters(beta, state.sigma[0]).sum()
         at_estimate, *at_params = logliks  # They lack a constant, which the fit tells.
         return np.array(at_params) - at_estimate + self.loglik
 
@@ -150,7 +165,11 @@ def _check_design(design: Design) -> None:
 
 
 def _deviance_constant(response: Response, layout: Layout, reml: bool) -> float:
-    """Give what the scaling of y, and for REML that of X, takes from the deviance."""
+    """Give the deviance of the user's data less that on the kernels' scale.
+
+    It is minus twice the log Jacobian of multiplying each y by sqrt(weight) / unit. For REML, it also undoes the change
+    in log det X'V^-1 X that comes from multiplying X by the triangular `basis`. V is y's covariance over sigma^2.
+    """
     constant = 2 * len(response.values) * np.log(layout.unit) - np.log(response.weights).sum()
     if reml:
         constant -= 2 * np.log(np.diag(layout.fixed.basis)).sum()

@@ -6,8 +6,9 @@ then after a change E they solve
 
     s + Z'PZ E s = s_0,    where    Z'PZ = Lambda^-T (I - A^-1) Lambda^-1 - BB'.
 
-Here A = I + Lambda'Z'Z Lambda is what was factorised, and B' holds the *loadings* of `blocked_kernels`. A few products
-with Z'PZ find s. Vectors over the random effects are rows, and go by factor, then effect, then level.
+Here A = I + Lambda'Z'Z Lambda = LL' is what was factorised. The *loadings* B' are such that BB' is what projecting off
+the fixed effects takes from Z'V^-1 Z. A few products with Z'PZ find s. Vectors over the random effects are rows, and go
+by factor, then effect, then level. A `Span` says where one factor lies in those, and in Psi.
 """
 
 from dataclasses import dataclass
@@ -41,10 +42,10 @@ class ScoreMover:
             shape = (-1, span.q, span.n_levels)
             blocks = matrices[..., span.slots, span.slots]
             effects = vectors[:, span.effects].reshape(shape)
-            out = products[:, span.effects].reshape(shape)
+            out = products[:, span.effects].reshape(shape)  # This is a view.
             if span.q > 1:
                 np.matmul(blocks, effects, out=out)
-            else:
+            else:  # For a block of 1 x 1 this is the same, and quicker.
                 np.multiply(blocks, effects, out=out)
         return products
 
@@ -61,16 +62,18 @@ class ScoreMover:
             changed = self.times(changes, vectors)
             for span, information in zip(self.spans, informations, strict=True):
                 effects = changed[:, span.effects].reshape(len(changed), span.q, span.n_levels)
-                vectors[:, span.effects] -= np.einsum("nabl,nbl->nal", information, effects).reshape(len(changed), -1)
+                corrections = np.einsum("nabl,nbl->nal", information, effects)
+                vectors[:, span.effects] -= corrections.reshape(len(changed), -1)
             return vectors
 
         def left_side(vectors: Array) -> Array:
+            """Multiply the vectors by I + Z'PZ E."""
             return vectors + self._times_information(self.times(changes, vectors))
 
         scores = np.hstack([span.scores(tables).reshape(len(tables), -1) for span in self.spans])
         residual = preconditioned(first_scores - left_side(scores))
         earlier: list[tuple[Array, Array]] = []
-        for _ in range(_N_PRODUCTS - 1):
+        for _ in range(_N_PRODUCTS - 1):  # One product went on the first residual.
             # A step's image is what it takes from the residual. Each is made orthogonal to the earlier ones.
             step = residual.copy()
             image = preconditioned(left_side(residual))
@@ -90,8 +93,8 @@ class ScoreMover:
         order = self.system.order
         scaled = self.times(inverse_root, vectors)
         solved = np.empty(scaled.T.shape)
-        solved[order] = scaled.T
-        for is_transposed in (False, True):
+        solved[order] = scaled.T  # L has the random effects in an order of its own.
+        for is_transposed in (False, True):  # Solving with L and then with L' multiplies by A^-1.
             stop_if_told()
             cholesky.solve(self.system.nodes, self.factorisation.values, solved, is_transposed)
         scaled -= solved[order].T

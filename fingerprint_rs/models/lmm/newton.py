@@ -4,7 +4,10 @@ The deviance is a function of Psi, the q x q covariance of the random effects ov
 column of each of its free entries. The search is Newton's method in a Cholesky factor of Psi, the `root`: a step goes
 to root + length * shift. Its *gain* is twice the fall in the deviance that the whole of it promises.
 
-`reduction` explains how the clusters are stored, `deviance` has the sums over them, and `roots` has the step.
+`reduction` has turned each cluster's rows into two small matrices, `between` and `within`, and stored the clusters in
+*chunks* of *lanes*. `deviance` has the sums over them, and `roots` has the step. X is the design of the p fixed
+effects, y is the response, and sigma^2 V is its covariance. A search ends with a *code*: `INSIDE` or `ON_BOUND` at an
+optimum whose Psi is regular or singular, `NO_RESIDUAL` if y is fitted exactly, and otherwise `GAVE_UP`.
 """
 
 import math
@@ -20,7 +23,8 @@ from .deviance import derivatives, weighted_sums, whiten
 from .optima import Optima
 from .profile import Criterion, Profiles, factorise, fixed_effects, no_profiles, profile, profiled_deviance
 from .reduction import apply_weights
-from .roots import BACKTRACK, pivoted_root, root_step, snapped, square, symmetric
+from .resamples import row_for
+from .roots import BACKTRACK, COLUMN, ROW, pivoted_root, psi_after_step, psi_of, root_step, snapped, symmetric
 
 _MOST_EVALUATIONS = 200
 _CLEAR_PIVOT = 0.1
@@ -29,6 +33,8 @@ _FORECAST_MARGIN = 3
 """A gain that is forecast, and not computed, must be this many times below the tolerance."""
 _LARGEST_FORECAST = 1e4
 """No forecast is made from a gain of more than this many tolerances."""
+_NO_EARLIER_GAIN = 0.0
+"""This is the earlier gain if there was no whole step before. From it, no forecast passes the test."""
 
 
 class Batch(NamedTuple):
@@ -58,7 +64,7 @@ class _Resample(NamedTuple):
 
 
 class _Workspace(NamedTuple):
-    """What `whiten` wrote at the last Psi."""
+    """What `whiten` wrote at the last Psi: each cluster's `between` over a root of its covariance, and log det V."""
 
     white: Array
     log_dets: Array
@@ -71,6 +77,7 @@ class _Evaluation(NamedTuple):
     c_root: Array
     """The Cholesky factor of [X y]'V^-1 [X y], from which beta and sigma follow."""
     dof: float
+    """The residual degrees of freedom: the number of rows, less for REML the number of fixed effects."""
     has_residual: bool
     """The deviance is finite, and there are more rows than fixed effects."""
 
@@ -81,14 +88,14 @@ class _Ending(NamedTuple):
     code: int
     n_evaluations: int
     psi: Array
-    """Psi after the last step. That step is too small to change beta or sigma, and so is not evaluated."""
+    """Psi after any last step. That step is too small to change beta or sigma, and so is not evaluated."""
     last_evaluation: _Evaluation
     gain: float
 
 
 @kernel
 def evaluate(batch: Batch, rows: Indices, psi: Array) -> Profiles:
-    """Profile each of these `rows` of the batch, at its own q x q matrix in `psi`."""
+    """Return the deviance, beta and sigma of each of these `rows` of the batch, at its own q x q matrix in `psi`."""
     profiles = no_profiles(len(rows), len(batch.criterion.basis))
     work = _new_workspace(batch.between)
     for place, row in enumerate(rows):
@@ -119,16 +126,18 @@ def fit(batch: Batch, entries: Indices, tolerance: float, rows: Indices, starts:
         if is_singular:
             optima.codes[place] = ON_BOUND
         for e in range(len(entries)):
-            optima.psi[place, e] = psi[entries[e, 0], entries[e, 1]]
+            optima.psi[place, e] = psi[entries[e, ROW], entries[e, COLUMN]]
         evaluation = ending.last_evaluation
         fixed_effects(evaluation.c_root, basis, optima.beta[place])
-        optima.sigma[place] = evaluation.c_root[p, p] / math.sqrt(evaluation.dof)
+        residual_length = evaluation.c_root[p, p]
+        optima.sigma[place] = residual_length / math.sqrt(evaluation.dof)
         optima.deviance[place] = evaluation.deviance
-        optima.remaining[place] = ending.gain / 2
+        optima.remaining[place] = ending.gain / 2  # That is the squared length of a step in standard errors.
 
 
 @kernel
 def _new_workspace(between: Array) -> _Workspace:
+    """Make room for one resample of a batch that has this `between`."""
     _, n_chunks, q, width, n_lanes = between.shape
     return _Workspace(np.empty((n_chunks, q, width, n_lanes)), np.empty((n_chunks, n_lanes)))
 
@@ -136,9 +145,9 @@ def _new_workspace(between: Array) -> _Workspace:
 @inline_kernel
 def _resample(batch: Batch, row: int) -> _Resample:
     """Pick one resample from the batch, and apply its weights."""
-    between = batch.between[row % len(batch.between)]
-    within = batch.within[row % len(batch.within)]
-    weights = batch.weights[row % len(batch.weights)]
+    between = row_for(batch.between, row)
+    within = row_for(batch.within, row)
+    weights = row_for(batch.weights, row)
     lane_weights, within_sum = apply_weights(between, within, weights)
     return _Resample(between, lane_weights, within_sum, batch.n_obs[row], batch.absent[row], batch.criterion.reml)
 
@@ -151,31 +160,34 @@ def _descend(resample: _Resample, entries: Indices, tolerance: float, start: Arr
     shift = np.zeros((q, q))
     length = 1.0
     gain = 0.0
-    earlier_gain = 0.0  # That of the step before, if it was taken whole.
+    earlier_gain = _NO_EARLIER_GAIN
     lowest = np.inf
     for n_evaluations in range(1, _MOST_EVALUATIONS + 1):
-        psi = square(root, shift, length)
+        psi = psi_after_step(root, shift, length)
         trial = _deviance_at(resample, psi, work)
-        if lowest == np.inf and not trial.has_residual:
+        if n_evaluations == 1 and not trial.has_residual:
             return _Ending(NO_RESIDUAL, n_evaluations, psi, trial, gain)
         rounding = tol.ROUNDING * (abs(lowest) + resample.n_obs)
-        if not trial.deviance <= lowest - tol.NEWTON_DECREASE * length * gain + rounding:
+        is_low_enough = trial.deviance <= lowest - tol.NEWTON_DECREASE * length * gain + rounding
+        if not is_low_enough:  # A deviance of NaN is never low enough.
             length *= BACKTRACK
             continue
 
         lowest = trial.deviance
         root, order = pivoted_root(psi)
-        if length == 1.0 and _next_gain_is_negligible(gain, earlier_gain, tolerance) and _is_clear(root, order):
-            return _Ending(INSIDE, n_evaluations, square(root, shift, 0.0), trial, gain**3 / earlier_gain**2)
+        was_whole_step = length == 1.0
+        if was_whole_step and _next_gain_is_negligible(gain, earlier_gain, tolerance) and _is_clear(root, order):
+            forecast_gain = gain**3 / earlier_gain**2
+            return _Ending(INSIDE, n_evaluations, psi_of(root), trial, forecast_gain)
 
-        earlier_gain = gain if length == 1.0 else 0.0
+        earlier_gain = gain if was_whole_step else _NO_EARLIER_GAIN
         weights = resample.lane_weights
         gradient, hessian = derivatives(work.white, weights, trial.c_root, trial.dof, resample.reml, entries)
         gain, length = root_step(root, order, gradient, hessian, entries, shift)
         if gain < tolerance:
             if not _is_short(root, shift, length):
                 length = 0.0  # A long step that gains nothing is rounding error along a flat direction.
-            return _Ending(INSIDE, n_evaluations, square(root, shift, length), trial, gain)
+            return _Ending(INSIDE, n_evaluations, psi_after_step(root, shift, length), trial, gain)
     return _Ending(GAVE_UP, _MOST_EVALUATIONS, psi, trial, gain)
 
 
@@ -187,7 +199,8 @@ def _deviance_at(resample: _Resample, psi: Array, work: _Workspace) -> _Evaluati
     c_root, rank = factorise(c, resample.absent)
     dof = resample.n_obs - rank if resample.reml else resample.n_obs
     deviance = profiled_deviance(log_det, c_root, dof, resample.reml)
-    return _Evaluation(deviance, c_root, dof, math.isfinite(deviance) and resample.n_obs > rank)
+    has_residual = math.isfinite(deviance) and resample.n_obs > rank
+    return _Evaluation(deviance, c_root, dof, has_residual)
 
 
 @kernel
@@ -214,7 +227,7 @@ def _is_short(root: Array, shift: Array, length: float) -> bool:
 
 @kernel
 def _is_clear(root: Array, order: Indices) -> bool:
-    """Tell whether Psi is well away from singular, from what `pivoted_root` gave."""
+    """Tell whether Psi is well away from singular, from its `root`, in which row a has its pivot at order[a]."""
     for a in range(len(root)):  # noqa: SIM110 - Numba cannot compile all() of a generator.
         if abs(root[a, order[a]]) < _CLEAR_PIVOT:
             return False

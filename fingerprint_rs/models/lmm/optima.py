@@ -1,4 +1,7 @@
-"""The record that the Newton searches of linear mixed models fill in."""
+"""The record that the Newton searches of linear mixed models fill in.
+
+Beta is the fixed effects, sigma the residuals' standard deviation, and Psi the random effects' covariance over sigma^2.
+"""
 
 from typing import NamedTuple
 
@@ -9,10 +12,11 @@ from ...optimise.newton import GAVE_UP
 
 
 class Optima(NamedTuple):
-    """Where some searches ended, with a row for each. The parameters are on the scale of a state."""
+    """Where some searches ended, with a row for each. The parameters are scaled as in `mixed.states`."""
 
     beta: Array
     psi: Array
+    """The free entries of Psi."""
     sigma: Array
     deviance: Array
     remaining: Array
@@ -20,6 +24,7 @@ class Optima(NamedTuple):
     codes: Indices
     """How each ended: `INSIDE`, `ON_BOUND` or another of the codes in `optimise.newton` and `mixed.search_codes`."""
     evaluations: Indices
+    """How often each evaluated the deviance."""
 
     def take(self, rows: Indices) -> "Optima":
         """Copy some rows."""
@@ -32,7 +37,7 @@ class Optima(NamedTuple):
 
 
 def no_optima(n_searches: int, n_fixed: int, n_entries: int) -> Optima:
-    """Make the record of searches that have found nothing yet, where Psi has so many free entries."""
+    """Make the record of searches that have found nothing yet, for a Psi with `n_entries` free entries."""
     return Optima(
         beta=np.full((n_searches, n_fixed), np.nan),
         psi=np.full((n_searches, n_entries), np.nan),

@@ -2,7 +2,8 @@
 
 Z is the random effects' design, whose m columns go by factor, then level, then effect. Lambda is the Cholesky factor of
 their covariance over sigma^2. It is held as one small matrix for one level of every factor, and a *slot* is a row of
-that. A's lower triangle is stored by columns, as `mixed.nested` describes, and a *place* is a position in that store.
+that, of which there are q. A's lower triangle is stored by columns, as `mixed.nested` describes, and a *place* is a
+position in that store. An entry of A is a sum of *terms*: entries of Z'Z, each multiplied by two entries of Lambda.
 
 Indices are unsigned, so that kernels need not allow for counting from the end.
 """
@@ -25,6 +26,7 @@ COLUMN = 2
 # The columns of `Pattern.terms`, after PLACE.
 LEFT_ENTRY = 1
 RIGHT_ENTRY = 2
+_N_TERM_COLUMNS = 3
 
 
 class Pattern(NamedTuple):
@@ -59,7 +61,8 @@ def analyse(data: Scaled, layout: Layout) -> Pattern:
     slots = np.empty(m, np.intp)
     rest = np.empty(m, np.intp)
     for span in spans:
-        slots[span.effects] = np.tile(np.arange(span.slots.start, span.slots.stop), span.n_levels)
+        slots_of_a_level = np.arange(span.slots.start, span.slots.stop)
+        slots[span.effects] = np.tile(slots_of_a_level, span.n_levels)
         rest[span.effects] = span.slots.stop - slots[span.effects]
 
     starts, rows, columns = lower_triangle(z)
@@ -89,18 +92,22 @@ def _terms(z: Any, covariance: Covariance, slots: Indices, place_keys: Indices) 
     m = z.shape[1]
     q = covariance.n_effects
     gram = sparse.coo_array(z.T @ z)
-    terms = [np.empty((0, 3), np.intp)]
+    # The lists start with empty arrays, so that they can be joined even if the model has no random effects.
+    terms = [np.empty((0, _N_TERM_COLUMNS), np.intp)]
     products = [np.empty(0)]
     # Lambda's entry (a, b) carries each level's row a of Z'Z to row b, and its entry (c, d) carries column c to d.
     for a, b in covariance.entries:
         in_row = np.flatnonzero(slots[gram.row] == a)
         for c, d in covariance.entries:
-            sources = in_row[slots[gram.col[in_row]] == c]
+            column_slots = slots[gram.col[in_row]]
+            sources = in_row[column_slots == c]
             rows = gram.row[sources] - a + b
             columns = gram.col[sources] - c + d
             is_lower = rows >= columns
             places = np.searchsorted(place_keys, columns[is_lower] * m + rows[is_lower])
-            terms.append(np.column_stack(np.broadcast_arrays(places, a * q + b, c * q + d)))
+            left_entries = np.full_like(places, a * q + b)
+            right_entries = np.full_like(places, c * q + d)
+            terms.append(np.column_stack([places, left_entries, right_entries]))
             products.append(gram.data[sources[is_lower]])
     return np.vstack(terms), np.concatenate(products)
 

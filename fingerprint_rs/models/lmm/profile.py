@@ -5,8 +5,12 @@ needed is log det V and the matrix C = [X y]'V^-1 [X y]. With C = LL', the resid
 
     deviance = log det V + dof (1 + log(2 pi Q / dof)) + (for REML) log det C_xx,    sigma^2 = Q / dof.
 
-Here dof is the number of rows, less for REML the number of fixed effects. L is called `c_root`. A fixed effect is
-*absent* from a resample if its column of X depends on the earlier ones there. It then has a zero column in L.
+Here dof is the number of rows, less for REML the number of fixed effects. L is called `c_root`, and its row p is y's. A
+fixed effect is *absent* from a resample if its column of X depends on the earlier ones there. It then has a zero column
+in L.
+
+X is an orthogonal version of the user's design, and y has had a first fit taken off. So the beta that is found here,
+times a `basis`, is a *change* in the user's beta from that first fit.
 """
 
 import math
@@ -92,7 +96,8 @@ def profile_many(log_dets: Array, c: Array, n_obs: Array, criterion: Criterion) 
 def profiled_deviance(log_det: float, c_root: Array, dof: float, reml: bool) -> float:
     """Return the deviance from log det V and L, or NaN if there is no residual. Absent fixed effects are left out."""
     p = len(c_root) - 1
-    if not c_root[p, p] > 0.0:
+    has_residual = c_root[p, p] > 0.0
+    if not has_residual:
         return np.nan
     total = log_det + dof * (1.0 + math.log(2.0 * math.pi * c_root[p, p] ** 2 / dof))
     if reml:
@@ -112,7 +117,8 @@ def absent_columns(products: Array, n_obs: Array) -> Mask:
     p = products.shape[1] - 1
     absent = np.empty((len(products), p), np.bool_)
     for row in range(len(products)):
-        root, _ = cholesky(products[row], tol.CANCELLED * n_obs[row])
+        least_pivot = tol.CANCELLED * n_obs[row]
+        root, _ = cholesky(products[row], least_pivot)  # A column with no greater pivot is left zero.
         for j in range(p):
             absent[row, j] = root[j, j] == 0.0
     return absent
@@ -122,7 +128,8 @@ def absent_columns(products: Array, n_obs: Array) -> Mask:
 def factorise(c: Array, absent: Mask) -> tuple[Array, int]:
     """Return L, and the number of fixed effects that have a column in it.
 
-    The diagonal entries of the `absent` ones are first set to 0 in `c`, which gives them zero columns.
+    The diagonal entries of the `absent` ones are first set to 0 in `c`, which gives them zero columns. L_yy is set to
+    0 if there is no residual.
     """
     p = len(absent)
     for j in range(p):
@@ -142,7 +149,7 @@ def fixed_effects(c_root: Array, basis: Array, out: Array) -> None:
     p = len(basis)
     xx_root = c_root[:p, :p].copy()
     c_xy = np.empty(p)
-    for i in range(p):
+    for i in range(p):  # C_xy = L_xx L_yx'. The product runs over the first vector's p entries, so it omits L_yy.
         c_xy[i] = dot(xx_root[i], c_root[p])
     beta = cholesky_solve(xx_root, c_xy)
     for i in range(p):

@@ -1,8 +1,8 @@
 """Each cluster's rows, reduced once to a few small matrices, in a linear mixed model with one grouping factor.
 
 A cluster has the random effects' design Z, with q columns, and the fixed effects' design and response [X y], with r.
-Psi is the random effects' covariance over sigma^2, so the cluster's own is V = I + Z Psi Z'. With Z = QR, U = Q'[X y],
-W = [X y]'(I - QQ')[X y] and M = I + R Psi R':
+Psi is the random effects' covariance over sigma^2, so the cluster's own is V = I + Z Psi Z'. With the QR decomposition
+Z = QR, and with U = Q'[X y], W = [X y]'(I - QQ')[X y] and M = I + R Psi R':
 
     det V = det M,    [X y]' V^-1 [X y] = W + U' M^-1 U.
 
@@ -30,8 +30,10 @@ def reduce_clusters(columns: Array, responses: Array, bounds: Indices, q: int) -
     """Reduce every cluster with each of the `responses`, and return `between` and `within`.
 
     `columns` is [Z X]', and cluster i has the rows bounds[i]:bounds[i + 1] of the data. `between` is responses x chunks
-    x q x (q + r) x lanes. `within` is responses x clusters x the entries of W's lower triangle, by rows.
+    x q x (q + r) x lanes. `within` is responses x clusters x the entries of W's lower triangle, by rows, so that
+    entry (a, b) is at a (a + 1) / 2 + b.
     """
+    response_vector = len(columns)
     width = len(columns) + 1
     r = width - q
     n_clusters = len(bounds) - 1
@@ -49,12 +51,14 @@ def reduce_clusters(columns: Array, responses: Array, bounds: Indices, q: int) -
         for cluster in range(n_clusters):
             start = bounds[cluster]
             size = bounds[cluster + 1] - start
-            for a in range(width - 1):
+            for a in range(len(columns)):
                 for t in range(size):
                     vectors[a, t] = columns[a, start + t]
             for t in range(size):
-                vectors[width - 1, t] = responses[response, start + t]
-            _project_off_z(vectors, size, between, response, cluster // n_lanes, cluster % n_lanes)
+                vectors[response_vector, t] = responses[response, start + t]
+            chunk = cluster // n_lanes
+            lane = cluster % n_lanes
+            _project_off_z(vectors, size, between, response, chunk, lane)
             for a in range(r):
                 for b in range(a + 1):
                     within[response, cluster, a * (a + 1) // 2 + b] = _inner(vectors, q + a, q + b, size)
@@ -63,7 +67,11 @@ def reduce_clusters(columns: Array, responses: Array, bounds: Indices, q: int) -
 
 @inline_kernel
 def _project_off_z(vectors: Array, size: int, between: Array, response: int, chunk: int, lane: int) -> None:
-    """Take Z's part out of the later `vectors` by modified Gram-Schmidt, and write [R U] to one lane of `between`."""
+    """Take Z's part out of the later `vectors` by modified Gram-Schmidt, and write [R U] to one lane of `between`.
+
+    The `vectors` are one cluster's [Z X y]', in their first `size` columns. If nothing is left of a column of Z, its
+    row of [R U] stays zero.
+    """
     q = between.shape[2]
     for a in range(q):
         norm = math.sqrt(_inner(vectors, a, a, size))
@@ -89,7 +97,8 @@ def _inner(vectors: Array, a: int, b: int, size: int) -> float:
 def apply_weights(between: Array, within: Array, weights: Array) -> tuple[Array, Array]:
     """Return the clusters' weights as chunks x lanes, and the weighted sum of W as an r x r lower triangle.
 
-    `between` and `within` are those of one response. Only the shape of `between` is used.
+    `between` and `within` are those of one response. Only the shape of `between` is used. `within` has W's entry (a, b)
+    at a (a + 1) / 2 + b.
     """
     n_chunks, q, width, n_lanes = between.shape
     lane_weights = np.zeros(n_chunks * n_lanes)

@@ -7,6 +7,7 @@ and Z is the random effects'.
 from typing import NamedTuple
 
 from ...core import Array, Mask
+from ...kernels.compiled import inline_kernel
 
 
 class Totals(NamedTuple):
@@ -21,10 +22,16 @@ class Totals(NamedTuple):
 
 
 class Resamples(NamedTuple):
-    """A batch. `weights` and `zy` have a row for each resample or one for all, so are indexed modulo their length."""
+    """A batch. `weights` and `zy` each have a row for every resample, or one for all, so `row_for` reads them."""
 
     weights: Array
     """How often each cluster counts."""
     zy: Array
     """Z'y, without the weights."""
     totals: Totals
+
+
+@inline_kernel
+def row_for(array: Array, resample: int) -> Array:
+    """Return a resample's row of an array that has either a row for every resample, or just one for them all."""
+    return array[resample % len(array)]

@@ -18,6 +18,14 @@ from ...kernels.compiled import kernel
 from ...kernels.numerics import fill
 from ...optimise.newton import descent_step
 
+# The two columns of `entries`.
+ROW = 0
+COLUMN = 1
+
+_NOT_TAKEN = -1
+"""In the order of the pivots, this marks an effect that has not had its turn yet."""
+_USED_UP = tol.ROUNDING / 10
+"""If the earlier pivots leave no more than this share of a variance, what is left is only rounding error."""
 _ZERO_VARIANCE = 1e-7
 """Below this, a variance is zero. Psi is scaled as the signal-to-noise ratio of an average cluster."""
 _LONGEST_MOVE = 0.8
@@ -41,8 +49,8 @@ def symmetric(packed: Array, entries: Indices, q: int) -> Array:
     """Return the symmetric q x q matrix that has these free entries, and zeros elsewhere."""
     matrix = np.zeros((q, q))
     for e in range(len(entries)):
-        matrix[entries[e, 0], entries[e, 1]] = packed[e]
-        matrix[entries[e, 1], entries[e, 0]] = packed[e]
+        matrix[entries[e, ROW], entries[e, COLUMN]] = packed[e]
+        matrix[entries[e, COLUMN], entries[e, ROW]] = packed[e]
     return matrix
 
 
@@ -66,7 +74,8 @@ def root_step(
         shift[row, column] = step[e]
         longest_move = max(longest_move, abs(step[e]))
         largest_entry = max(largest_entry, abs(root[row, column]))
-    return gain, min(1.0, _LONGEST_MOVE * largest_entry / longest_move)
+    allowed_share = _LONGEST_MOVE * largest_entry / longest_move  # It is infinite for a step of 0.
+    return gain, min(1.0, allowed_share)
 
 
 @kernel
@@ -78,11 +87,23 @@ def snapped(psi: Array) -> tuple[Array, bool]:
         if root[a, order[a]] ** 2 < _ZERO_VARIANCE:
             root[:, order[a]] = 0.0
             is_singular = True
-    return square(root, root, 0.0), is_singular  # With a length of 0, the shift plays no part.
+    return psi_of(root), is_singular
 
 
 @kernel
-def square(root: Array, shift: Array, length: float) -> Array:
+def psi_of(root: Array) -> Array:
+    """Return Psi = LL' for the q x q `root` L."""
+    q = len(root)
+    psi = np.zeros((q, q))
+    for a in range(q):
+        for b in range(q):
+            for c in range(q):
+                psi[a, b] += root[a, c] * root[b, c]
+    return psi
+
+
+@kernel
+def psi_after_step(root: Array, shift: Array, length: float) -> Array:
     """Return the Psi after a step, which is LL' for L = root + length * shift."""
     q = len(root)
     psi = np.zeros((q, q))
@@ -103,15 +124,17 @@ def pivoted_root(psi: Array) -> tuple[Array, Indices]:
     q = len(psi)
     remainder = psi.copy()
     root = np.zeros((q, q))
-    order = np.full(q, -1, np.intp)  # It is negative for the effects that are still to be taken.
+    order = np.full(q, _NOT_TAKEN, np.intp)
     for column in range(q):
-        pivot = -1
-        for a in range(q):
-            if order[a] < 0 and (pivot < 0 or remainder[a, a] > remainder[pivot, pivot]):
+        pivot = 0
+        while order[pivot] != _NOT_TAKEN:
+            pivot += 1
+        for a in range(pivot + 1, q):
+            if order[a] == _NOT_TAKEN and remainder[a, a] > remainder[pivot, pivot]:
                 pivot = a
-        if remainder[pivot, pivot] > tol.ROUNDING / 10 * psi[pivot, pivot] + tol.TINY:
+        if remainder[pivot, pivot] > _USED_UP * psi[pivot, pivot] + tol.TINY:
             for a in range(q):
-                if order[a] < 0:
+                if order[a] == _NOT_TAKEN:
                     root[a, column] = remainder[a, pivot] / math.sqrt(remainder[pivot, pivot])
             for a in range(q):
                 for b in range(q):
@@ -124,8 +147,8 @@ def pivoted_root(psi: Array) -> tuple[Array, Indices]:
 def _chain_rule(root: Array, order: Indices, gradient: Array, hessian: Array, entries: Indices) -> _InRoot:
     """Carry the q x q gradient G and the k x k Hessian H from Psi over to L.
 
-    With J the Jacobian of Psi's free entries in L's, the gradient is 2 G L. The Hessian is J H J', plus 2 G between
-    entries that share a column of L.
+    The gradient is 2 G L. Let J[e, f] be the derivative of Psi's free entry f in L's free entry e. The Hessian is then
+    J H J', plus 2 G[a, b] between any two entries L[a, c] and L[b, c] that share a column.
     """
     k = len(entries)
     rows = np.empty(k, np.intp)
@@ -136,17 +159,17 @@ def _chain_rule(root: Array, order: Indices, gradient: Array, hessian: Array, en
     jacobian_hessian = np.zeros((k, k))
     for e in range(k):
         # Of the entry's two effects, that with the later pivot gives the row, and the other's pivot the column.
-        a = entries[e, 0]
-        b = entries[e, 1]
+        a = entries[e, ROW]
+        b = entries[e, COLUMN]
         rows[e] = a if order[a] >= order[b] else b
         columns[e] = min(order[a], order[b])
         for c in range(len(root)):
             root_gradient[e] += 2.0 * gradient[rows[e], c] * root[c, columns[e]]
         for f in range(k):
-            if entries[f, 0] == rows[e]:
-                jacobian[e, f] += root[entries[f, 1], columns[e]]
-            if entries[f, 1] == rows[e]:
-                jacobian[e, f] += root[entries[f, 0], columns[e]]
+            if entries[f, ROW] == rows[e]:
+                jacobian[e, f] += root[entries[f, COLUMN], columns[e]]
+            if entries[f, COLUMN] == rows[e]:
+                jacobian[e, f] += root[entries[f, ROW], columns[e]]
             for g in range(k):
                 jacobian_hessian[e, g] += jacobian[e, f] * hessian[f, g]
     for e in range(k):

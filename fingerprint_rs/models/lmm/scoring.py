@@ -6,10 +6,15 @@ minimum of the approximation, and expands again. The last step is not evaluated.
 
 A step that does not lower the deviance is shortened, and then also damped, as by Levenberg and Marquardt. Where
 rounding error keeps the steps from shrinking, the shortest one stands. Steps are measured in standard errors.
+
+The approximation treats the factors' levels as independent, and adds a matrix of `links` to its Hessian for what
+connects them. The *coupling* is their share of the curvature. A search is *live* until it stops, and a *place* is a
+position among the live ones. Its *ending* is the best optimum that it has proposed, with a code that says of what kind.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,7 +32,8 @@ _PATIENCE = 4
 _SMALL_FALL = 0.05
 """A short step promises no greater fall in the deviance than this, even if it goes to a bound."""
 _STEP_SHARES = np.array([1, 0.9, 0.4, 0.5])
-"""The share of a step that is taken after 0, 1, 2, or more failures. With 0.9 a variance can still fall tenfold."""
+"""The share of a step that is taken after 0, 1, 2, or more failures. With 0.9 a variance can still fall tenfold. The
+last share is for a step that damping has shortened already."""
 _FAILURES_TO_DAMP = 3
 """With so many failures the damping is 1."""
 _DAMPING_GROWTH = 4.0
@@ -37,19 +43,29 @@ _LEAST_RATE = 0.05
 _QUADRATIC = 0.5
 """Over a step of this squared length, the gradient is nearly linear."""
 _NO_RESIDUAL_SHARE = 100 * tol.ROUNDING
-"""A residual sum of squares that is no more than this share of y'y is only rounding error."""
+"""A residual sum of squares that is no more than this share of the response's is only rounding error."""
+_NO_ENDING = np.inf
+"""This is what remains to go for a search that has no ending yet, so that any proposal is nearer."""
 
 Expand = Callable[[Indices, Array], Expansion]
 """It takes the numbers of some resamples, and a Psi for each."""
 
-LastExpansions = dict[int, tuple[Expansion, int]]
-"""For each search that converged: the expansions that gave its optimum, and its row among them."""
+
+class LastExpansion(NamedTuple):
+    """The expansions of the step that gave one search its optimum, and that search's row among them."""
+
+    expansions: Expansion
+    row: int
+
+
+LastExpansions = dict[int, LastExpansion]
+"""It has an entry for each search that converged, by the search's number."""
 
 
 def search(
     system: System, expand: Expand, squares: Array, starts: Array, tolerance: float
 ) -> tuple[Optima, LastExpansions]:
-    """Search each resample from the Psi in its row of `starts`. `squares` is each resample's y'y.
+    """Search each resample from the Psi in its row of `starts`. `squares` is each one's sum of squared responses.
 
     A search stops when the squared length of what would remain after its next step is below `tolerance`.
     """
@@ -71,7 +87,7 @@ class _Proposals:
     minima: Minima
     """Where the step leads."""
     squared_length: Array
-    """About that which the step would have without damping."""
+    """About the squared length that the step would have without damping."""
     remaining: Array
     """An estimate of the squared length that will be left to go after it."""
     noise: Array
@@ -101,12 +117,12 @@ class _Scoring:
         self.stalls = np.zeros(n, np.intp)
         """The number of steps in a row that have gained no more than rounding error."""
         self.earlier_squared_length = np.full(n, np.inf)
-        """That of the last step that was accepted."""
+        """The squared length of the last step that was accepted. Before any, it makes every step seem to shrink."""
 
         self.optima = no_optima(n, len(system.criterion.basis), k)
-        """The best ending so far. Its `remaining` is infinite while there is none."""
+        """The best ending so far."""
         self.optima.deviance[:] = np.inf
-        self.optima.remaining[:] = np.inf
+        self.optima.remaining[:] = _NO_ENDING
         self.optima.evaluations[:] = 1
         self.last_expansions: LastExpansions = {}
 
@@ -121,20 +137,22 @@ class _Scoring:
         # Steps shrink at about the rate of the coupling between the levels, unless they are seen to shrink more slowly.
         expected_ratio = np.minimum(current.coupling, 1) ** 2
         observed_ratio = squared_length / self.earlier_squared_length[self.live]
-        ratio = np.clip(np.fmax(expected_ratio, observed_ratio), _LEAST_RATE**2, 1)
+        slower_ratio = np.fmax(expected_ratio, observed_ratio)  # If one is NaN, this is the other.
+        remaining = squared_length * np.clip(slower_ratio, _LEAST_RATE**2, 1)
 
-        # The residual sum of squares is found by subtraction from y'y, so a small share of it has lost digits.
+        # The residual sum of squares is found by subtraction from the response's, so a small share has lost digits.
         residual_share = current.residual_squares / self.squares[self.live]
-        has_no_residual = ~(residual_share > _NO_RESIDUAL_SHARE)
-        noise = tol.ROUNDING * (np.abs(current.deviance) + current.dof / np.where(has_no_residual, 1, residual_share))
-        return _Proposals(minima, squared_length, squared_length * ratio, noise, has_no_residual)
+        has_no_residual = np.isnan(residual_share) | (residual_share <= _NO_RESIDUAL_SHARE)
+        safe_share = np.where(has_no_residual, 1, residual_share)
+        noise = tol.ROUNDING * (np.abs(current.deviance) + current.dof / safe_share)
+        return _Proposals(minima, squared_length, remaining, noise, has_no_residual)
 
     def record(self, proposals: _Proposals) -> None:
         """Keep each proposal as its search's ending, if it is near an optimum and nearer than any before it."""
         optima = self.optima
         live = self.live
         has_gone_lower = self.current.deviance < optima.deviance[live] - proposals.noise - tol.NO_GAIN
-        optima.remaining[live[has_gone_lower]] = np.inf  # The earlier ending was not the optimum after all.
+        optima.remaining[live[has_gone_lower]] = _NO_ENDING  # The earlier ending was not the optimum after all.
 
         is_short = proposals.squared_length < tol.MOST_REMAINING
         promises_little = np.abs(proposals.minima.fall) < _SMALL_FALL + proposals.noise
@@ -145,7 +163,7 @@ class _Scoring:
 
         without_residual = live[proposals.has_no_residual]
         optima.codes[without_residual] = NO_RESIDUAL
-        optima.remaining[without_residual] = np.inf
+        optima.remaining[without_residual] = _NO_ENDING
 
     def _keep(self, proposals: _Proposals, places: Indices) -> None:
         """Write the proposals at these places among the live searches to `optima`."""
@@ -160,13 +178,14 @@ class _Scoring:
         optima.remaining[rows] = proposals.remaining[places]
         optima.codes[rows] = np.where(minima.is_singular[places], ON_BOUND, INSIDE)
         for row, place in zip(rows, places, strict=True):
-            self.last_expansions[row] = (current, place)
+            self.last_expansions[row] = LastExpansion(current, place)
 
     def unfinished(self, proposals: _Proposals, tolerance: float) -> Indices:
         """Give the places, among the live searches, of those that need another step and can take one."""
-        is_patient = self.stalls[self.live] < _PATIENCE
-        accepted_remaining = np.where(is_patient, tolerance, np.inf)
-        has_converged = self.optima.remaining[self.live] < accepted_remaining
+        remaining = self.optima.remaining[self.live]
+        has_ending = remaining != _NO_ENDING
+        has_stalled = self.stalls[self.live] >= _PATIENCE
+        has_converged = (remaining < tolerance) | (has_stalled & has_ending)
         can_step = np.isfinite(proposals.minima.psi).all(axis=1) & ~proposals.has_no_residual
         return np.flatnonzero(can_step & ~has_converged)
 
@@ -180,7 +199,7 @@ class _Scoring:
         trial = self.expand(live, trial_psi)
 
         noise = proposals.noise[going]
-        promised = shares * np.fmax(proposals.minima.fall[going], 0)
+        promised = shares * np.fmax(proposals.minima.fall[going], 0)  # A fall of NaN promises nothing.
         gain = self.current.deviance[going] - trial.deviance
         is_accepted = gain + noise >= tol.NEWTON_DECREASE * promised
         has_gained = gain > noise
@@ -196,7 +215,7 @@ class _Scoring:
         self.live = live
         self.current = trial
         self.psi[moved] = trial_psi[is_accepted]
-        self.earlier_squared_length[moved] = squared_length[is_accepted] + tol.TINY
+        self.earlier_squared_length[moved] = squared_length[is_accepted] + tol.TINY  # It will be a divisor.
         self.failures[live] = np.where(is_accepted, np.maximum(failures - 1, 0), failures + 1)
         self.stalls[live] = np.where(has_gained, 0, self.stalls[live] + 1)
         self.optima.evaluations[live] += 1
@@ -204,7 +223,7 @@ class _Scoring:
     def results(self) -> tuple[Optima, LastExpansions]:
         """Give the endings, with NaN for the searches that have none, and the last expansions of the others."""
         optima = self.optima
-        is_lost = np.isinf(optima.remaining)
+        is_lost = optima.remaining == _NO_ENDING
         for field in (optima.beta, optima.psi, optima.sigma, optima.deviance):
             field[is_lost] = np.nan
         optima.codes[is_lost & (optima.codes != NO_RESIDUAL)] = GAVE_UP
@@ -214,9 +233,10 @@ class _Scoring:
 def _updated_secants(secants: Array, before: Expansion, rows: Indices, after: Expansion, is_usable: Mask) -> Array:
     """Correct the `secants`, which are what the Hessians lack, by the steps from those `rows` of `before` to `after`.
 
-    This is Powell's symmetric update, weighted by the Fisher information. After a step that is not usable, the secant
-    is reset to 0. It matters where two variances can nearly stand in for each other, as with factors that nearly
-    coincide.
+    This is Powell's symmetric update, weighted by the Fisher information F. If the Hessian missed the part m of the
+    change in the gradient over the step s, then with d = F s / (s'F s) it adds m d' + d m' - (m's) d d'. After a step
+    that is not usable, the secant is reset to 0. The correction matters where two variances can nearly stand in for
+    each other, as with factors that nearly coincide.
     """
     step = np.where(is_usable[:, None], after.psi - before.psi[rows], 0)
     hessian = (before.hessian[rows] + after.hessian) / 2 + secants
@@ -230,4 +250,5 @@ def _updated_secants(secants: Array, before: Expansion, rows: Indices, after: Ex
 
 
 def _times(matrices: Array, vectors: Array) -> Array:
+    """Multiply each row of `vectors` by its own matrix."""
     return np.einsum("nij,nj->ni", matrices, vectors)

@@ -5,8 +5,10 @@ the expansion on which its first search ended (see `scoring`). A second mode com
 rest, which the approximation sees as well as the deviance does. Only a start that does not lead back to the known
 optimum there is searched *in earnest*, on the deviance itself, from the approximation's minimum if that is trusted.
 
-A start is a Psi, the random effects' covariance over sigma^2. The *coupling* is the share of the curvature that links
-one level with another, which the approximation knows least well.
+A start is a Psi, the random effects' covariance over sigma^2. An *expansion* is the deviance at one Psi, with the
+derivatives that approximate it at any other. The *coupling* is the share of the curvature that links one level with
+another, which the approximation knows least well. `rows` has the number of the resample that each start is for, and a
+*place* is a position in `rows`.
 """
 
 from dataclasses import dataclass, field
@@ -24,9 +26,9 @@ from .linear import as_endings
 from .optima import Optima, no_optima
 from .scoring import Expand, LastExpansions, search
 
-_LOOSE = 0.25
+_MOST_TRUSTED_COUPLING = 0.25
 """Above this coupling, as of a factor with few levels, the original fit distrusts the approximation."""
-_SAME = 0.1**2
+_SAME_OPTIMUM = 0.1**2
 """Within this squared distance in standard errors, a minimum is the known optimum."""
 
 
@@ -44,8 +46,9 @@ class Searches:
     layout: Layout
     system: System
     expand: Expand
+    """It takes the numbers of some resamples and a Psi for each, and gives their expansions."""
     squares: Array
-    """Each resample's y'y."""
+    """The sum of squares of each resample's response."""
     nanoseconds: float
     """The time that one expansion takes."""
     takes_short_cuts: bool
@@ -55,8 +58,9 @@ class Searches:
     known: dict[int, _Known] = field(default_factory=dict)
 
     def __call__(self, rows: Indices, starts: States, tolerance: float, *, is_original_fit: bool) -> Endings:
+        """Search each of `rows` from its own start, until less than `tolerance` remains."""
         if self.takes_short_cuts and tries_approximation_first(self.nanoseconds, is_original_fit=is_original_fit):
-            optima = self._by_short_cut(rows, starts.psi.copy(), tolerance, is_original_fit)
+            optima = self._by_short_cut(rows, starts.psi.copy(), tolerance, is_original_fit=is_original_fit)
         else:
             optima, _ = self._in_earnest(rows, starts.psi, tolerance)
         return as_endings(self.layout, optima)
@@ -69,20 +73,21 @@ class Searches:
 
         return search(self.system, expand, self.squares[rows], starts, tolerance)
 
-    def _by_short_cut(self, rows: Indices, starts: Array, tolerance: float, is_original_fit: bool) -> Optima:
+    def _by_short_cut(self, rows: Indices, starts: Array, tolerance: float, *, is_original_fit: bool) -> Optima:
         """Search in earnest from each resample's first start, and from those others that may lead somewhere else.
 
         It overwrites each further start with the approximation's minimum from there, where that is trusted.
         """
         if self.are_alike:
-            rows = np.zeros_like(rows)
+            rows = np.zeros_like(rows)  # Resample 0 stands for them all, so they share one known optimum.
         optima = no_optima(len(rows), self.layout.fixed.size, self.layout.covariance.size)
         is_left = np.ones(len(rows), dtype=bool)
 
         _, firsts = np.unique(rows, return_index=True)
         firsts = firsts[~self._are_known(rows[firsts])]
         if len(firsts):
-            optima.put(firsts, self._remembered(rows[firsts], starts[firsts], tolerance))
+            first_optima = self._search_and_remember(rows[firsts], starts[firsts], tolerance)
+            optima.put(firsts, first_optima)
             is_left[firsts] = False
 
         repeats = np.flatnonzero(is_left & self._are_known(rows))
@@ -94,9 +99,10 @@ class Searches:
             minima = expansions.minima(self.system, starts[repeats], damping=np.zeros(len(repeats)))
             is_trusted = np.isfinite(minima.psi).all(axis=1)
             if is_original_fit:
-                is_trusted &= ~(expansions.coupling > _LOOSE)
+                is_strongly_coupled = expansions.coupling > _MOST_TRUSTED_COUPLING
+                is_trusted &= ~is_strongly_coupled  # A coupling of NaN does not count as strong.
             # The length is that of the step from where the expansion was made, which is the known optimum.
-            leads_back = is_trusted & (minima.squared_length < _SAME)
+            leads_back = is_trusted & (minima.squared_length < _SAME_OPTIMUM)
             is_left[repeats] = ~leads_back
             starts[repeats[is_trusted]] = minima.psi[is_trusted]
 
@@ -107,13 +113,15 @@ class Searches:
         return optima
 
     def _are_known(self, rows: Indices) -> Mask:
+        """Tell which of these resamples have a remembered optimum."""
         return np.isin(rows, list(self.known))
 
-    def _remembered(self, rows: Indices, starts: Array, tolerance: float) -> Optima:
+    def _search_and_remember(self, rows: Indices, starts: Array, tolerance: float) -> Optima:
         """Search some different resamples in earnest, and remember the optima of those that converge."""
-        optima, last = self._in_earnest(rows, starts, tolerance)
-        for place, (expansions, expansion_row) in last.items():  # It has only the searches that converged.
+        optima, last_expansions = self._in_earnest(rows, starts, tolerance)
+        for place, last in last_expansions.items():  # It has only the searches that converged.
             optimum = optima.take(np.array([place]))
             optimum.evaluations[:] = 0  # A later start that leads back to it costs no evaluation.
-            self.known[rows[place]] = _Known(optimum, rows_of(expansions, slice(expansion_row, expansion_row + 1)))
+            expansion = rows_of(last.expansions, slice(last.row, last.row + 1))
+            self.known[rows[place]] = _Known(optimum, expansion)
         return optima

@@ -1,7 +1,9 @@
 """Fingerprints of new responses of a linear mixed model, which all share the fit's Cholesky factor.
 
 Psi is the random effects' covariance over sigma^2, with k free entries. Up to a constant the deviance is log det V +
-dof log Q, where Q is the residual sum of squares. The *centre* is the fit's Psi, at which the factor was made.
+dof log Q. Here sigma^2 V is the response's covariance, Q is the residual sum of squares, and dof is its degrees of
+freedom. The *centre* is the fit's Psi, at which the factor was made. A *fingerprint* is a cheap summary of a resample,
+with a *guess* at its optimum. A *table* holds the information G and the score s of each level of the grouping factors.
 
 The scores s of many resamples are one solve with that factor, and the minimum of the levels' `approximation` is a first
 guess at each one's optimum. The guess is then improved by the same steps as a refit takes, but with no new factor:
@@ -34,7 +36,7 @@ from .spans import factor_spans
 _MOST_ROUNDS = 3
 """A guess is improved at most so many times."""
 _SETTLED = 0.05**2
-"""After a step this short, in squared standard errors, another would be about a twentieth of it."""
+"""A guess stands after a step this short, in squared standard errors. Another would be about a twentieth of it."""
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,7 @@ class _Guesses:
     """Each resample's guess at its optimum. The arrays are updated in place."""
 
     minima: Minima
-    """Those of its latest approximation."""
+    """The minimum of each one's latest approximation."""
     deviance: Array
     log_det_rise: Array
     """The rise in the levels' own part of log det V, over all the steps from the centre."""
@@ -68,7 +70,7 @@ class SharedFactor:
         factorisation: Factorisation,
         expand: Callable[[Array], Expansion],
     ) -> None:
-        """The `factorisation` is at the fit's `psi`. `expand` expands the original data's deviance about any Psi."""
+        """The `factorisation` is at the fit's `psi`. `expand` gives the original data's derivatives at any Psi."""
         self.system = system
         self.layout = layout
         self.psi = psi
@@ -76,16 +78,18 @@ class SharedFactor:
         self.spans = factor_spans(system.shapes)
         original = expand(psi[None])
         self.centre = original.psi[0]
-        """The fit's Psi, with the ridge that the factorisation has."""
+        """The fit's Psi, with the tiny ridge that the factorisation has on its diagonal."""
         self.loadings = original.loadings
+        """1 x fixed effects x random effects. They tell how beta moves with Psi, whatever the response."""
         self.mover = ScoreMover(system, self.spans, factorisation, original.loadings[0])
         self.log_det = learn_log_det(system, layout.covariance, psi, factorisation.root, original, expand)
 
     @np.errstate(all="ignore")
     def fingerprints(self, resamples: Resamples) -> Fingerprints:
-        """Guess each response's optimum. The features are its state and deviance, and have a NaN if the steps fail."""
+        """Guess each response's optimum. The features are that and its deviance, and have a NaN if the steps fail."""
         at_centre = self._at_centre(resamples)
-        first = self._minima(at_centre.approximation, np.tile(self.psi, (len(resamples.zy), 1)))
+        starts = np.tile(self.psi, (len(at_centre.scores), 1))
+        first = self._minima(at_centre.approximation, starts)
         guesses = _Guesses(first, at_centre.profiles.deviance - first.fall, first.log_det_rise.copy())
         rows = np.flatnonzero(np.isfinite(guesses.deviance))
         for _ in range(_MOST_ROUNDS):
@@ -96,7 +100,11 @@ class SharedFactor:
         return self._as_fingerprints(guesses, at_centre)
 
     def _at_centre(self, resamples: Resamples) -> _AtCentre:
-        """Profile every response at the centre, and approximate its deviance about there."""
+        """Profile every response at the centre, and approximate its deviance about there.
+
+        The approximation's `links` are the part of the Hessian that independent levels would miss. That of log det V is
+        its `remainder`. That of dof log Q is 2 / sigma^2 times the exact average information, less the levels' own.
+        """
         system = self.system
         n = len(resamples.zy)
         k = len(self.psi)
@@ -105,7 +113,7 @@ class SharedFactor:
         loadings = np.empty((p, m))
         scores = np.empty((n, m))
         information = np.empty((n, k, k))
-        solved = blocked_kernels.project(system, resamples, np.arange(n), self.factorisation, profiles, 0)
+        solved = blocked_kernels.project(system, resamples, np.arange(n), self.factorisation, profiles, first_place=0)
         blocked_kernels.write_scores(system, self.factorisation, solved, profiles.c_roots, loadings, scores)
         blocked_kernels.write_information(system, self.factorisation, loadings, scores, information)
 
@@ -126,7 +134,12 @@ class SharedFactor:
         return _AtCentre(profiles, scores, approximation)
 
     def _improve(self, guesses: _Guesses, at_centre: _AtCentre, rows: Indices) -> None:
-        """Approximate the deviance of these `rows` afresh about their guesses, and move the guesses to the minima."""
+        """Approximate the deviance of these `rows` afresh about their guesses, and move the guesses to the minima.
+
+        After a change E from the centre, where the scores were s_0, Q has fallen by exactly s_0'E s. What independent
+        levels miss of log det V is phi' remainder phi / 2. Its gradient in Psi gives the `tilts`, and phi's Jacobian
+        carries the `links` over from the centre.
+        """
         psi = guesses.minima.psi[rows]
         tables = guesses.minima.tables[rows]
         changes = self.layout.covariance.matrices(psi - self.centre)
@@ -136,7 +149,8 @@ class SharedFactor:
 
         scores = self.mover.scores_after(first_scores, changes, tables)
         self._put_scores(tables, scores)
-        residual_squares = first_squares - np.einsum("ni,ni->n", first_scores, self.mover.times(changes, scores))
+        changed_scores = self.mover.times(changes, scores)
+        residual_squares = first_squares - np.einsum("ni,ni->n", first_scores, changed_scores)
         phi, jacobians = self._phi(changes)
         phi_gradient = phi @ self.log_det.remainder
         approximation = Approximation(
@@ -167,8 +181,8 @@ class SharedFactor:
         shrinkage = np.linalg.inv(np.eye(len(mean_information)) + changes @ mean_information)
         unit_changes = covariance.matrices(np.eye(covariance.size))
         derivatives = shrinkage[:, None] @ unit_changes @ shrinkage.transpose(0, 2, 1)[:, None]
-        rows, columns = covariance.entries.T
-        return covariance.packed(shrinkage @ changes), derivatives[:, :, rows, columns]
+        entry_rows, entry_columns = covariance.entries.T
+        return covariance.packed(shrinkage @ changes), derivatives[:, :, entry_rows, entry_columns]
 
     def _as_fingerprints(self, guesses: _Guesses, at_centre: _AtCentre) -> Fingerprints:
         """Complete each guess with its beta and sigma, and report it with the length of its last step."""
@@ -183,8 +197,12 @@ class SharedFactor:
         )
         states.psi[:] = ends.psi + ends.beyond
         states.sigma[:] = np.sqrt(ends.residual_squares / at_centre.approximation.dof)
-        features = as_features(states, guesses.deviance)
-        return Fingerprints(features, self.layout.params(states), np.sqrt(ends.squared_length), np.ones(n, np.intp))
+        return Fingerprints(
+            features=as_features(states, guesses.deviance),
+            guess=self.layout.params(states),
+            correction=np.sqrt(ends.squared_length),
+            evaluations=np.ones(n, np.intp),
+        )
 
     def _put_scores(self, tables: Array, scores: Array) -> None:
         """Overwrite the scores in each table with a row of `scores`."""
@@ -192,7 +210,9 @@ class SharedFactor:
             span.scores(tables)[:] = scores[:, span.effects].reshape(len(scores), span.q, span.n_levels)
 
     def _sums(self, tables: Array) -> LevelSums:
+        """Give each table's sums over the levels, such as their Fisher and their average information."""
         return levels.sums(self.system.shapes, self.system.entries, self.log_det.weights, tables)
 
     def _minima(self, approximation: Approximation, starts: Array) -> Minima:
+        """Minimise each approximation from its row of `starts`, with no damping."""
         return minima(self.system.shapes, self.system.entries, approximation, starts, damping=np.zeros(len(starts)))

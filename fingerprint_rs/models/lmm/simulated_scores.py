@@ -2,21 +2,23 @@
 
 X and Z are the designs of the fixed and random effects, and Psi = Lambda Lambda' is the random effects' covariance over
 sigma^2. Let V = I + Z Psi Z' and A = I + Lambda'Z'Z Lambda, and let P be the V^-1 that also projects off X. A response
-y has the *scores* s = Z'Py, and the residual sum of squares Q = y'Py. The deviance depends on y only through dof log Q.
+y has the *scores* s = Z'Py, and the residual sum of squares Q = y'Py. The deviance depends on y only through dof log Q,
+where dof is the residual degrees of freedom.
 
-A simulated response is X beta + sigma (Z b + e), for some true parameters. Adding X beta adds beta to its estimate and
-changes nothing else, and sigma only sets the scale. So once a resample's noise e has been reduced to Z'Pe, e'Pe and its
-own fixed effects, each further truth needs only a product with Z'PZ:
+A simulated response is X beta + sigma (Z b + e), for some parameters that are called its *truth*. Adding X beta adds
+beta to its estimate and changes nothing else, and sigma only sets the scale. So once a resample's noise e has been
+reduced to Z'Pe, e'Pe and its own fixed effects, each further truth needs only a product with Z'PZ:
 
     s = Z'PZ b + Z'Pe,    Q = b'Z'PZ b + 2 b'Z'Pe + e'Pe.
 
 Vectors over the random effects are columns, in the order of `Scaled.random_design`: by factor, then level, then effect.
+A `Span` says where one factor lies in those, and in Psi. *Spherical* effects are independent and standard normal.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -34,6 +36,14 @@ from .spans import Span, factor_shapes, factor_spans
 _TRUTHS_OF_A_DRAW = 4
 """About so many truths share one draw of the noise."""
 
+# Rough costs, in nanoseconds. A product with a sparse matrix takes about 1 for each of its entries.
+_PER_NORMAL_NUMBER = 8
+_PER_ENTRY_OF_X = 0.25
+_PER_RANDOM_EFFECT = 20
+_PER_ENTRY_OF_BLOCKED_FACTOR = 0.2
+_PER_TRUTH = 1000
+
+Kind = TypeVar("Kind", BlockedDeviance, OneFactorDeviance)
 Sparse = Any
 """One of SciPy's sparse matrices. SciPy is imported only where it is needed."""
 
@@ -69,11 +79,12 @@ class LinearScores(SimulatedScores):
         self.n_spared_rows = len(data.y) - len(self.design.y)
         """The noise of so many further rows adds only to the sum of squares."""
         self.zt = self.design.random_design().T.tocsr()
+        """Z', for those rows."""
         self.gram = (self.zt @ self.zt.T).tocsr()
         """Z'Z."""
         self.shrinking_steps, shrinking_nanoseconds = self._plan_shrinking(deviance)
         self.information = None
-        """Z'V^-1 Z, if it is as sparse as Z'Z."""
+        """Z'V^-1 Z. It is held only for one factor, where it is as sparse as Z'Z."""
         if len(self.spans) == 1:
             self.information = self.gram - self.gram @ self._shrink(self.gram)
 
@@ -87,12 +98,21 @@ class LinearScores(SimulatedScores):
         n_rows = len(self.design.y)
         n_effects = self.gram.shape[0]
         self.n_uniforms = n_rows + n_effects + 1
-        drawing = n_rows * (8 + p / 4) + self.zt.nnz
-        nanoseconds = drawing / _TRUTHS_OF_A_DRAW + shrinking_nanoseconds + self.gram.nnz + 20 * n_effects + 1000
-        self.cost = Cost(nanoseconds, compiled=True)
+        self.cost = self._cost_of_a_truth(shrinking_nanoseconds)
+
+    def _cost_of_a_truth(self, shrinking_nanoseconds: float) -> Cost:
+        """Estimate the time for one resample at one truth, with its share of drawing the noise."""
+        n_rows, p = self.design.x.shape
+        n_effects = self.gram.shape[0]
+        drawing = n_rows * (_PER_NORMAL_NUMBER + _PER_ENTRY_OF_X * p) + self.zt.nnz
+        nanoseconds = drawing / _TRUTHS_OF_A_DRAW + shrinking_nanoseconds + self.gram.nnz
+        return Cost(nanoseconds + _PER_RANDOM_EFFECT * n_effects + _PER_TRUTH, compiled=True)
 
     def _plan_shrinking(self, deviance: Deviance) -> tuple[list[Transform], float]:
-        """Give the products that `_shrink` applies in turn, and their nanoseconds for each vector."""
+        """Give the products that `_shrink` applies in turn, and their nanoseconds for each vector.
+
+        For nested factors, Lambda A^-1 Lambda' is half' half, for a sparse `half`. Others need a Cholesky factor of A.
+        """
         from scipy import sparse
 
         blocks = [sparse.kron(sparse.eye(span.n_levels), self.root[span.slots, span.slots]) for span in self.spans]
@@ -100,10 +120,9 @@ class LinearScores(SimulatedScores):
         if are_nested(self.data):
             half = _inverse_root(whole_root.T @ self.gram @ whole_root, self.spans) @ whole_root.T
             return [half.tocsr().dot, half.T.tocsr().dot], 2.0 * half.nnz
-        if not isinstance(deviance, BlockedDeviance):
-            deviance = BlockedDeviance(self.data, self.layout, deviance.reml)
-        steps = [whole_root.T.tocsr().dot, deviance.solver(self.root), whole_root.dot]
-        return steps, 0.2 * len(deviance.system.products)
+        blocked = _computed_by(BlockedDeviance, deviance)
+        steps = [whole_root.T.tocsr().dot, blocked.solver(self.root), whole_root.dot]
+        return steps, _PER_ENTRY_OF_BLOCKED_FACTOR * len(blocked.system.products)
 
     def _shrink(self, vectors: Array) -> Array:
         """Multiply each column by Lambda A^-1 Lambda', which takes Z'y to the random effects' modes."""
@@ -119,7 +138,10 @@ class LinearScores(SimulatedScores):
         return np.asarray(products - self.gram @ self._shrink(products))
 
     def _reduced_noise(self, ze: Array, xe: Array, squares: Array) -> _Noise:
-        """Reduce some resamples' noise e, from their Z'e, X'e and e'e."""
+        """Reduce some resamples' noise e, from their Z'e, X'e and e'e.
+
+        This uses V^-1 = I - Z Lambda A^-1 Lambda'Z'. Then P takes off what the whitened estimate of beta explains.
+        """
         modes = self._shrink(ze)
         fixed = self.whitening @ (xe - self.shrunk_zx.T @ ze)
         scores = ze - self.gram @ modes - self.loadings @ fixed
@@ -131,10 +153,11 @@ class LinearScores(SimulatedScores):
         data = self.data
         y = data.y[:, None]
         reduced = self._reduced_noise(data.random_design().T @ y, data.x.T @ y, data.y @ data.y)
-        return self._gradient(reduced.scores, reduced.squares)[0]
+        (gradient,) = self._gradient(reduced.scores, reduced.squares)
+        return gradient
 
     def drawn(self, uniforms: Array) -> Callable[[Indices, States], Scores]:
-        """Draw some resamples, and give the function from places among them, and a true state for each, to `Scores`.
+        """Draw some resamples, and give the function from positions among them, and a truth for each, to `Scores`.
 
         A resample's row of `uniforms` has a number for each row of the design, one for each random effect, and one for
         the spared rows' sum of squares, which is chi-squared.
@@ -142,14 +165,15 @@ class LinearScores(SimulatedScores):
         from scipy.special import gammaincinv
 
         n_rows = len(self.design.y)
-        for_normals = uniforms[:, :-1]
-        for_spared_rows = uniforms[:, -1]
+        n_normals = n_rows + self.gram.shape[0]
+        for_normals = uniforms[:, :n_normals]
+        for_spared_rows = uniforms[:, n_normals]
         normals = normal_quantiles(for_normals)
         errors = normals[:, :n_rows]
         spherical = dense(normals[:, n_rows:].T)
         squares = np.einsum("ni,ni->n", errors, errors)
         if self.n_spared_rows > 0:
-            squares += 2 * gammaincinv(self.n_spared_rows / 2, for_spared_rows)
+            squares += 2 * gammaincinv(self.n_spared_rows / 2, for_spared_rows)  # The chi-squared quantile.
         noise = self._reduced_noise(self.zt @ errors.T, (errors @ self.design.x).T, squares)
         return partial(self._scores, noise, spherical)
 
@@ -161,6 +185,7 @@ class LinearScores(SimulatedScores):
         scores = self._times_information(effects)
         scores -= self.loadings @ fixed
         scores += noise_scores
+        # Q = b's + b'Z'Pe + e'Pe, since s has one Z'Pe in it already.
         squares = _column_products(effects, scores) + _column_products(effects, noise_scores) + noise.squares[places]
 
         whitened_errors = fixed + noise.fixed[:, places]
@@ -197,28 +222,38 @@ def _by_level(vectors: Array, span: Span) -> Array:
 
 
 def _column_products(left: Array, right: Array) -> Array:
+    """Give the inner product of each column of `left` with the same column of `right`."""
     return np.einsum("in,in->n", left, right)
+
+
+def _computed_by(kind: type[Kind], deviance: Deviance) -> Kind:
+    """Make the same deviance with this kind of kernels. One that has them already is reused, which saves its set-up."""
+    if isinstance(deviance, kind):
+        return deviance
+    return kind(deviance.data, deviance.layout, deviance.reml)
 
 
 def _fewest_rows(deviance: Deviance) -> Scaled:
     """Make a short design for a model with one factor, whose [Z X] has the same cross-products as the data's.
 
-    In the terms of `reduction`, it has the rows of each cluster's [R U], and then a root of the sum of their W.
+    `reduction` has split each cluster in two. `between` has q rows, which are its [Z X y] projected on an orthonormal
+    basis of its Z. `within` has the cross-products of what is left of [X y], as a lower triangle. The design has the
+    rows of `between` that are not zero, and then a root of the sum of `within`.
     """
-    if not isinstance(deviance, OneFactorDeviance):
-        deviance = OneFactorDeviance(deviance.data, deviance.layout, deviance.reml)
+    reduced = _computed_by(OneFactorDeviance, deviance)
     q = deviance.layout.covariance.n_effects
     p = deviance.layout.fixed.size
-    n_clusters = len(deviance.within)
+    n_clusters = len(reduced.within)
 
-    without_response = deviance.between[:, :, : q + p]
-    between_rows = np.moveaxis(without_response, 3, 1).reshape(-1, q + p)[: q * n_clusters]
+    without_response = reduced.between[:, :, : q + p]  # Chunks of clusters x q x columns x the clusters of a chunk.
+    stored_rows = np.moveaxis(without_response, 3, 1).reshape(-1, q + p)
+    between_rows = stored_rows[: q * n_clusters]  # The chunks may have spare room at the end.
     codes = np.repeat(np.arange(n_clusters), q)
     is_first_of_cluster = np.arange(len(between_rows)) % q == 0  # Those stay, so that every level is present.
     is_kept = (np.abs(between_rows).max(axis=1) > tol.RANK) | is_first_of_cluster
 
     within_sum = np.zeros((p + 1, p + 1))
-    within_sum[np.tril_indices(p + 1)] = deviance.within.sum(axis=0)
+    within_sum[np.tril_indices(p + 1)] = reduced.within.sum(axis=0)
     values, vectors = np.linalg.eigh(within_sum[:p, :p])
     varies = values > tol.CANCELLED * len(deviance.data.y)
     within_root = (vectors[:, varies] * np.sqrt(values[varies])).T
@@ -234,7 +269,7 @@ def _inverse_root(products: Sparse, spans: list[Span]) -> Sparse:
     """Give a sparse H with H'H = (I + products)^-1, for nested factors.
 
     One effect is eliminated at a time, at all its levels together, since those do not touch each other. That leaves a
-    diagonal matrix.
+    diagonal matrix D = T (I + products) T', where T is the whole elimination, and H is D^-1/2 T.
     """
     from scipy import sparse
 

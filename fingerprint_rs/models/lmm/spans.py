@@ -23,7 +23,7 @@ class Span:
     effects: slice
     """Its q n places in a vector over all the random effects."""
     cells: slice
-    """Its q (q + 1) n places in a table, which holds each level's information G and score s. See `levels`."""
+    """Its q (q + 1) n places in a table, which holds each level's q x q information G and then its score s."""
 
     def information(self, tables: Array) -> Array:
         """Give a view of this factor's G in some tables, as tables x q x q x levels."""
@@ -34,11 +34,12 @@ class Span:
         return self._unflattened(tables)[:, :, self.q]
 
     def _unflattened(self, tables: Array) -> Array:
+        """Give a view of this factor's [G s] in some tables, as tables x q x (q + 1) x levels."""
         return tables[:, self.cells].reshape(-1, self.q, self.q + 1, self.n_levels)
 
 
 def factor_shapes(data: Scaled) -> Indices:
-    """Give a row (q, n) for each factor."""
+    """Give a row (q, n) for each factor. Its design `z` has a column for each of the q effects."""
     return np.array([(factor.z.shape[1], factor.n_levels) for factor in data.factors], dtype=np.intp)
 
 

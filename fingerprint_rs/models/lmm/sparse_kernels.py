@@ -11,6 +11,10 @@ v_i = A^-1 B t_i. Let c_i be the residual degrees of freedom for the response, a
 With S for a level's block of A^-1, and a sum over each factor's levels, the gradient in its block of Lambda is
 
     2 Lambda^-T sum w (I - S - sum_i c_i v_i v_i').
+
+Lambda is held for one level of every factor. Random effect j has the row `pattern.slots[j]` of that, and
+`pattern.rest[j]` counts its level's effects from j on. Column j of L is stored from `pattern.starts[j]`, with its entry
+of D in place of the diagonal's 1.
 """
 
 from typing import NamedTuple
@@ -23,7 +27,7 @@ from ...kernels.numerics import fill, vector_log
 from ..mixed.nested import Places, decompose, invert
 from .pattern import COLUMN, LEFT_ENTRY, PLACE, RIGHT_ENTRY, ROW, Pattern
 from .profile import Criterion, Profiles, no_profiles, profile
-from .resamples import Resamples
+from .resamples import Resamples, row_for
 
 _LEAST_PIVOT = 0.5
 """Every entry of D is at least 1. One that is below this has been ruined by rounding, and makes the deviance NaN."""
@@ -36,7 +40,7 @@ class Evaluations(NamedTuple):
     gradient_sums: Array
     """The sum in the formula for the gradient, as a symmetric matrix of Lambda's size."""
     modes: Array
-    """The conditional modes of the spherical random effects. It has no rows unless they were asked for."""
+    """The conditional modes of Lambda^-1 times the random effects. It has no rows unless they were asked for."""
 
 
 @summing_kernel
@@ -51,8 +55,10 @@ def evaluate(
 ) -> Evaluations:
     """Evaluate each of these `rows` of the resamples at its own Lambda in `roots`. `crossed` is [X y]'Z."""
     r, m = crossed.shape
+    n_fixed = r - 1
+    response = n_fixed  # Its row follows those of the fixed effects.
     totals = resamples.totals
-    profiles = no_profiles(len(rows), r - 1)
+    profiles = no_profiles(len(rows), n_fixed)
     gradient_sums = np.zeros_like(roots)
     modes = np.empty((len(rows) if with_modes else 0, m))
     ldl = np.empty(len(pattern.rows))
@@ -61,10 +67,10 @@ def evaluate(
     weights = np.empty(m)
     reciprocals = np.empty(m)
     scratch = np.empty(m)
-    first_counted = 0 if criterion.reml else r - 1  # The first i whose c_i is not 0.
+    first_counted = 0 if criterion.reml else response  # The first i whose c_i is not 0.
     for place, row in enumerate(rows):
-        eliminate(pattern, crossed, resamples.zy[row % len(resamples.zy)], roots[place], ldl, solved)
-        cluster_weights = resamples.weights[row % len(resamples.weights)]
+        eliminate(pattern, crossed, row_for(resamples.zy, row), roots[place], ldl, solved)
+        cluster_weights = row_for(resamples.weights, row)
         log_det = _read_pivots(pattern.starts, pattern.clusters, ldl, cluster_weights, weights, reciprocals)
         c = _weighted_c(totals.products[row], solved, weights, reciprocals)
         profile(log_det, c, totals.absent[row], totals.n_obs[row], criterion, profiles, place)
@@ -74,8 +80,8 @@ def evaluate(
         invert(pattern.starts, pattern.rows, ldl, inverse)
         _add_gradient_sum(pattern, weights, ldl, inverse, solved[first_counted:], scratch, gradient_sums[place])
         if with_modes:
-            for j in range(m):
-                modes[place, j] = solved[r - 1, j] * sigma
+            for j in range(m):  # `_add_gradient_sum` has left the modes over sigma in the response's row.
+                modes[place, j] = solved[response, j] * sigma
     return Evaluations(profiles, gradient_sums, modes)
 
 
@@ -86,11 +92,12 @@ def eliminate(pattern: Pattern, crossed: Array, zy: Array, root: Array, ldl: Arr
     `crossed` is [X y]'Z, but `zy` is used in place of its last row.
     """
     r, m = crossed.shape
+    response = r - 1
     terms = pattern.terms
     below = pattern.below
     flat_root = root.ravel()
     fill(ldl, 0.0)
-    for term in range(len(terms)):
+    for term in range(len(terms)):  # Each is an entry of Z'Z times two of Lambda's, and adds to an entry of A.
         left = flat_root[terms[term, LEFT_ENTRY]]
         right = flat_root[terms[term, RIGHT_ENTRY]]
         ldl[terms[term, PLACE]] += pattern.products[term] * left * right
@@ -105,7 +112,7 @@ def eliminate(pattern: Pattern, crossed: Array, zy: Array, root: Array, ldl: Arr
             slot = pattern.slots[j]
             multiples[j] = root[slot + np.uint32(shift), slot] if shift < pattern.rest[j] else 0.0
         for i in range(r):
-            source = zy[shift:] if i == r - 1 else crossed[i, shift:]
+            source = zy[shift:] if i == response else crossed[i, shift:]
             for j in range(len(source)):
                 solved[i, j] += multiples[j] * source[j]
     for i in range(r):  # Forward substitution.
@@ -124,7 +131,8 @@ def _read_pivots(
     log_det = 0.0
     for j in range(len(weights)):
         pivot = reciprocals[j]
-        log_det += weights[j] * vector_log(pivot) if pivot > _LEAST_PIVOT else np.nan
+        term = weights[j] * vector_log(pivot) if pivot > _LEAST_PIVOT else np.nan
+        log_det += term
         reciprocals[j] = 1.0 / pivot
     return log_det
 
@@ -151,8 +159,9 @@ def _combine_columns(c_root: Array, sigma: float, reciprocals: Array, solved: Ar
     lacks has a zero column in `c_root`, and gets a row of zeros.
     """
     r, m = solved.shape
+    response = r - 1
     for a in range(r):
-        divisor = sigma if a == r - 1 else c_root[a, a]
+        divisor = sigma if a == response else c_root[a, a]
         scale = 1.0 / divisor if c_root[a, a] > 0.0 else 0.0
         for j in range(m):
             solved[a, j] *= reciprocals[j] * scale
