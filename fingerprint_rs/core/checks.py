@@ -18,7 +18,8 @@ import numpy as np
 
 from .arrays import Array, Mask
 
-_ROOT = Path(__file__).parents[2]
+_PACKAGE_FOLDER = Path(__file__).parent.parent
+_ROOT = _PACKAGE_FOLDER.parent
 # A frame is ours if its file's path starts with one of these. Those of functools and contextlib lie between ours, in a
 # cached or decorated call.
 _OUR_PATHS = (
@@ -84,7 +85,8 @@ def _is_whole(value: object) -> bool:
 
 def proportion(argument: str, value: Any) -> float:
     """Return `value` as a float if it lies strictly between 0 and 1, and raise ValueError if not."""
-    if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
+    is_proportion = isinstance(value, numbers.Real) and 0 < float(value) < 1
+    if not is_proportion:
         raise ValueError(f"{argument} must lie strictly between 0 and 1, not {value!r}.")
     return float(value)
 
@@ -113,6 +115,6 @@ def require_rows(good: Mask, rule: str, values: Array, index: Any, advice: str =
     """
     if good.all():
         return
-    first_bad = good.argmin()
+    first_bad = good.argmin()  # This finds the first False.
     message = f"{rule}, but row {index[first_bad]} has {values[first_bad]:g}. {advice}"
     raise ValueError(message.strip())

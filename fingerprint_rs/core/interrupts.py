@@ -19,8 +19,10 @@ from .arrays import Indices
 
 Result = TypeVar("Result")
 
+# The entries of a pulse.
 STOP = 0
 WORK_DONE = 1
+_PULSE_LENGTH = 2
 
 # A kernel that is expected to end sooner than this is simply waited for.
 _LONG_NANOSECONDS = 2e8
@@ -28,6 +30,7 @@ _SECONDS_BETWEEN_REPORTS = 0.1
 
 # On a thread of a pool, this is the pulse that the pool's owner holds.
 _pool_pulse: ContextVar[Indices | None] = ContextVar("pulse", default=None)
+# The default watcher ignores what it is told.
 _watcher: ContextVar[Callable[[float], Any]] = ContextVar("watcher", default=lambda share: None)
 
 
@@ -61,7 +64,7 @@ def interruptibly(kernel: Callable[[Indices], Result], nanoseconds: float, whole
     """Return `kernel(pulse)`, called in such a way that Ctrl-C is answered soon and any watcher is told of its work.
 
     The call is expected to take `nanoseconds`. It is part of a job whose work, as the pulse counts it, is about
-    `whole`.
+    `whole`. On a pool's thread, the kernel is given the pulse of the pool's owner, who does the stopping and watching.
     """
     pool_pulse = _pool_pulse.get()
     if pool_pulse is not None:
@@ -79,7 +82,8 @@ def interruptibly(kernel: Callable[[Indices], Result], nanoseconds: float, whole
 
 
 def _new_pulse() -> Indices:
-    return np.zeros(2, np.intp)
+    """Make a pulse that does not say to stop, and has no work done."""
+    return np.zeros(_PULSE_LENGTH, np.intp)
 
 
 def _on_another_thread(kernel: Callable[[Indices], Result], report: Callable[[int], Any]) -> Result:

@@ -14,6 +14,8 @@ THRESHOLDS = 1000
 """The most thresholds whose stability is examined in one call."""
 PARAMETERS = 1000
 """The most parameters in a model, and also the most columns in one design matrix."""
+STATISTICS = 10 * PARAMETERS
+"""The most values that a fit reports. Those of a user's statistic may outnumber any model's parameters."""
 FORMULA_LENGTH = 10**5
 """The most characters in a formula."""
 DEPTH = 200
@@ -31,6 +33,6 @@ CELLS = 5 * 10**8
 
 
 def require(size: float, limit: int, what: str, advice: str) -> None:
-    """Raise ValueError if `size` is over the limit. The message starts with `what` is counted, and ends in `advice`."""
+    """Raise ValueError if `size` is over the limit. In the message, `what` names the size, and `advice` comes last."""
     if size > limit:
         raise ValueError(f"{what} would be {size:,.0f}, and the limit is {limit:,}. {advice}")

@@ -12,7 +12,7 @@ from .interrupts import watched_by
 
 # A bar that was not asked for appears only once the work has taken this long.
 _DELAY_SECONDS = 2.0
-# The bar of an unfinished fit shows at most this share. A fit that outlasts its estimate is expected to go on.
+# The bar of an unfinished fit shows at most this share, since a fit may need more work than was estimated.
 _MOST_SHOWN = 0.95
 # A fit has no units to count, so its bar shows only the share and the times.
 _FIT_BAR_FORMAT = "{l_bar}{bar}| [{elapsed}<{remaining}]"
@@ -30,7 +30,8 @@ def progress_bar(wanted: bool | None, total: float, label: str, unit: str, **opt
     else:
         in_notebook = "ipykernel" in sys.modules
         # With disable=None, tqdm hides the bar unless it is on a terminal.
-        options.update(disable=False if in_notebook else None, delay=_DELAY_SECONDS, leave=False)
+        disable = False if in_notebook else None
+        options.update(disable=disable, delay=_DELAY_SECONDS, leave=False)
     return tqdm(total=total, desc=label, unit=unit, **options)
 
 
@@ -55,7 +56,9 @@ class _FitBar:
     def advance(self, share: float) -> None:
         """Add a share of the estimated work. If the bar would then be nearly full, the estimate is raised."""
         if self._bar is None:
-            self._bar = progress_bar(self._wanted, 1.0, "fit", "", bar_format=_FIT_BAR_FORMAT, smoothing=0)
+            self._bar = progress_bar(
+                self._wanted, total=1.0, label="fit", unit="", bar_format=_FIT_BAR_FORMAT, smoothing=0
+            )
         share_done = self._bar.n + share
         self._bar.total = max(self._bar.total, share_done / _MOST_SHOWN)
         self._bar.update(share)

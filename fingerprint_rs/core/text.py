@@ -8,6 +8,10 @@ import pandas as pd
 _LEAST_P_VALUE = 0.001
 # A float has no more significant digits than this.
 _MOST_DIGITS = 15
+# A value shows at least so many significant digits, unless the caller asks for another number.
+_USUAL_DIGITS = 5
+# A value shows so many digits more than it has before the decimal point when it is measured in standard errors.
+_DIGITS_WITHIN_AN_ERROR = 2
 # In these columns, a missing value is left blank.
 _OPTIONAL_COLUMNS = ("std_error", "t_value", "z_value", "p_value")
 # The columns of Monte Carlo errors, of prediction errors and of the bias start with these.
@@ -44,10 +48,11 @@ def format_table(table: pd.DataFrame) -> str:
     return str(format_cells(table).to_string())
 
 
-def format_cells(table: pd.DataFrame, fewest: int = 5) -> pd.DataFrame:
+def format_cells(table: pd.DataFrame, fewest: int = _USUAL_DIGITS) -> pd.DataFrame:
     """Return a table of statistics with each number as text. It has a row for each statistic, with the estimate first.
 
-    Values get at least the `fewest` significant digits. Standard errors get four, and other errors two.
+    A column's name says what it holds. *Values*, such as estimates and intervals' ends, get at least the `fewest`
+    significant digits. Standard errors get four, and other errors two. A p-value gets three decimals, and a count none.
     """
     rows = []
     for row in table.to_dict("records"):
@@ -59,12 +64,13 @@ def format_cells(table: pd.DataFrame, fewest: int = 5) -> pd.DataFrame:
 def _digits_for_values(row: dict[str, float], fewest: int) -> int:
     """Return the significant digits for a row's values, so that those far from 0 can still be told apart.
 
-    They are two more than the estimate has before the decimal point when it is measured in standard errors.
+    A row with no positive standard error gets the digits of an estimate that is one standard error from 0.
     """
-    estimate = next(iter(row.values()))
-    std_error = row.get("std_error", 0)
-    ratio = abs(estimate) / std_error if std_error > 0 else 1
-    n_needed = len(f"{ratio:.0f}") + 2
+    estimate, *_ = row.values()
+    has_std_error = "std_error" in row and row["std_error"] > 0
+    in_std_errors = abs(estimate) / row["std_error"] if has_std_error else 1
+    whole_digits = f"{in_std_errors:.0f}"
+    n_needed = len(whole_digits) + _DIGITS_WITHIN_AN_ERROR
     return min(max(fewest, n_needed), _MOST_DIGITS)
 
 

@@ -1,6 +1,7 @@
 """The tolerances and steps that the package shares. One that a single algorithm uses is named in that file.
 
-They come in four groups, by the unit in which they are measured.
+They come in four groups, by the unit in which they are measured. An *edge of the support* is where a likelihood stops
+being defined, and a *refit* is the search for one resample's optimum.
 """
 
 # These are shares of the size of what is compared.

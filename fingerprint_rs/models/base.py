@@ -2,7 +2,8 @@
 
 A *unit* is what the case bootstrap draws: a row or a cluster. A *batch* is an array with a row for each resample. A
 *problem* is the model's optimisation for one kind of batch, such as weights over the units. A *place* is a position
-among the model's parameters.
+among the model's parameters. A *scheme* is a way to draw resamples. The *variance components* are the variances and
+covariances of any random effects, and a *curve* is a function of the parameters at some points.
 """
 
 from abc import ABC, abstractmethod
@@ -33,7 +34,7 @@ class Model(ABC):
     takes_any_data = False
     """If this is true, `data_problem` reads the whole of a new data set, and not only its `covariates`."""
     simulates_anywhere = True
-    """If this is true, a model that `Simulates` does so from any parameters, and not only from its estimate."""
+    """If this is true, a model that can simulate does so from any parameters, and not only from its estimate."""
     many_units = 200
     """With fewer units than this, resamples tell too little of the tails, so a case interval leans on the model's."""
     caution = ""
@@ -62,7 +63,7 @@ class Model(ABC):
         if params.index.has_duplicates:
             repeated_names = params.index[params.index.duplicated()]
             raise ValueError(f"Two parameters are both called {repeated_names[0]!r}.")
-        limits.require(len(params), 10 * limits.PARAMETERS, "The number of statistics", "Ask for fewer.")
+        limits.require(len(params), limits.STATISTICS, "The number of statistics", "Ask for fewer.")
         self.title = title
         self.sample = sample
         self.params = params
@@ -101,7 +102,7 @@ class Model(ABC):
     def bounds(self) -> Array:
         """Give the bounds as (lower, upper) x parameters, as far as they are known for each parameter on its own."""
         bounds = unbounded(len(self.params))
-        lower, _ = bounds
+        lower, _ = bounds  # This is a view.
         lower[list(self.components.variances)] = 0
         return bounds
 
@@ -112,10 +113,10 @@ class Model(ABC):
         """
         if np.isnan(self.loglik) or not isinstance(self.problem, Likelihood):
             return None
-        n_units = self.n_weights
+        n_weights = self.n_weights
         deviances = np.empty(len(params))
-        for rows in even_blocks(len(params), n_units):
-            weights = np.ones((len(rows), n_units))
+        for rows in even_blocks(len(params), n_weights):  # Blocks keep the array of weights small.
+            weights = np.ones((len(rows), n_weights))
             deviances[rows] = -2 * self.problem.logliks(weights, params[rows])
         return deviances
 
@@ -129,7 +130,7 @@ class Model(ABC):
 
     @property
     def has_dear_scores(self) -> bool:
-        """Tell whether the score of one simulated data set takes several calls of another package's objective."""
+        """Tell whether the gradient for one simulated data set takes several calls of another package's objective."""
         return False
 
     @property
@@ -156,7 +157,8 @@ class Model(ABC):
     def covariance(self) -> Array:
         """Give the covariance matrix of the estimates if the model is true, with NaN for parameters that have none."""
         if not isinstance(self.problem, Likelihood):
-            return np.full((len(self.params),) * 2, np.nan)
+            n_params = len(self.params)
+            return np.full((n_params, n_params), np.nan)
         weights = np.ones((1, self.n_weights))
         covariances, _ = self.problem.covariances(weights, self.estimate[None])
         return covariances[0]
@@ -197,6 +199,6 @@ class Model(ABC):
         `argument` is its name in error messages.
         """
         if self.table is not None and (isinstance(values, str) or len(values) != self.n_obs):
-            table, rows = self.table
-            return row_values(table, values, argument)[rows]
+            whole_table, is_used = self.table
+            return row_values(whole_table, values, argument)[is_used]
         return row_values(self.sample.data, values, argument)

@@ -2,7 +2,8 @@
 
 Each *capability* is a protocol that a model has or lacks. A scheme or a tool asks for one by `having`, and wraps its
 work in `refusing`, so that the user is told what was asked and why the model does not suit it. A *problem* is a model's
-optimisation for one kind of *batch*, which is an array with a row for each resample.
+optimisation for one kind of *batch*, which is an array with a row for each resample. A *scheme* is a way to draw
+resamples, and `design` in a protocol is what a model was fitted to.
 """
 
 from collections.abc import Iterator
@@ -27,7 +28,10 @@ class Unsuited(ValueError):
 
 @contextmanager
 def refusing(what: str, advice: str = "") -> Iterator[None]:
-    """Turn any `Unsuited` that is raised inside into a ValueError, which names `what` was asked and adds `advice`."""
+    """Turn any `Unsuited` that is raised inside into a ValueError, which names `what` was asked.
+
+    Any `advice` follows the full stop as it is, so it must start with a space.
+    """
     try:
         yield
     except Unsuited as error:
@@ -147,7 +151,7 @@ class Smooths(HasResiduals, RefitsResponses, Protocol):
 
 @runtime_checkable
 class HasEstimator(Protocol):
-    """The model has a quicker way than refitting to tell a simulated data set's parameters."""
+    """The model has a quicker way than refitting to estimate a simulated data set's parameters."""
 
     def estimator(self, problem: Problem, simulations: Any) -> Any:
         """Make the `Estimator` for these `Simulations`, whose batches `problem` refits to."""

@@ -2,7 +2,7 @@
 
 A *design* is a matrix of rows x columns. Its *basis* is a set of orthogonal columns that span the same space. A model
 is fitted on those, and its coefficients are then mapped back. A design's column that is a combination of earlier ones
-is *collinear*, and gets no coefficient. The others are *kept*.
+is *collinear*, and gets no coefficient. The others are *kept*. An *intercept* is a first column that is all ones.
 """
 
 from dataclasses import dataclass, replace
@@ -60,11 +60,11 @@ def orthogonalise(design: Array) -> Basis:
     has_intercept = n_columns > 0 and (design[:, 0] == 1).all()
     if has_intercept:
         means[1:] = design[:, 1:].mean(axis=0)
-        centring[0] -= means
+        centring[0] -= means  # Each column loses its mean times the intercept.
 
     triangle = _qr_triangle(design, means)
-    # A column is collinear if what the earlier ones leave of it is below lme4's share of its spread, or is only
-    # rounding error. The triangle's columns are as long as those of the centred design.
+    # A column is collinear if what the earlier ones leave of it is below a small share of its spread, as in lme4, or
+    # is only rounding error. The triangle's columns are as long as those of the centred design.
     spreads = np.linalg.norm(triangle, axis=0)
     lengths = np.sqrt(np.einsum("ij,ij->j", design, design))
     floors = np.maximum(tol.RANK * spreads, tol.ROUNDING * lengths)
@@ -85,12 +85,14 @@ def _without_collinear_columns(triangle: Array, floors: Array) -> tuple[list[int
     kept = list(range(len(floors)))
     while True:
         remainders = np.abs(np.diag(triangle))
-        is_collinear = remainders <= floors[kept][: len(remainders)]
+        with_a_diagonal_entry = kept[: len(remainders)]
+        is_collinear = remainders <= floors[with_a_diagonal_entry]
         if not is_collinear.any():
             break
-        first = int(is_collinear.argmax())
-        del kept[first]
-        triangle = np.asarray(np.linalg.qr(np.delete(triangle, first, axis=1), mode="r"))
+        first_collinear = int(is_collinear.argmax())
+        del kept[first_collinear]
+        other_columns = np.delete(triangle, first_collinear, axis=1)
+        triangle = np.asarray(np.linalg.qr(other_columns, mode="r"))
     # A design with fewer rows than columns can keep only as many columns as it has rows.
     kept = kept[: len(triangle)]
     return kept, triangle[:, : len(kept)]
@@ -134,6 +136,7 @@ def orthonormal_span(design: Array) -> Array:
 def spans(design: Array, others: Array) -> bool:
     """Tell whether each column of `others` is a combination of the design's columns."""
     joint_basis = orthogonalise(np.hstack([design, others]))
+    # The basis is found from left to right, so it keeps one of the others only if that adds to the design.
     return all(position < design.shape[1] for position in joint_basis.kept)
 
 

@@ -45,7 +45,8 @@ class Curve:
         self._param_names = list(params.index)
         self._fixed = {} if fixed is None else fixed
         as_one_row = params.to_frame().T
-        self.estimate = self(as_one_row).iloc[0].rename("estimate")
+        one_row_of_values = self(as_one_row)
+        self.estimate = one_row_of_values.iloc[0].rename("estimate")
 
     def __call__(self, params: pd.DataFrame) -> pd.DataFrame:
         """Evaluate the curve.

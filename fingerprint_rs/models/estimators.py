@@ -10,6 +10,7 @@ A *batch* is an array with one simulated data set in each row, and a `Problem` r
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
@@ -18,7 +19,6 @@ from ..engine.protocol import Cost, Fingerprinter, Problem, are_inside
 from ..engine.workers import even_blocks
 from .capabilities import Unsuited
 from .likelihood.problem import LikelihoodProblem
-from .regression.rates import WithRate
 from .stand_ins import HoldsStandIns
 
 Simulate = Callable[[Array, Indices], Array]
@@ -33,6 +33,15 @@ _SIMULATIONS_PER_PARAMETER = 10
 
 _LONGEST_TRUSTED_STEP = 2.5
 """In standard errors. A Newton step from the fit stands for a refit only if it is shorter than this."""
+
+
+@runtime_checkable
+class _HasRate(Protocol):
+    """The problem of a model of peaks over a threshold. Its last parameter is the rate."""
+
+    @property
+    def rate(self) -> float:
+        """Give the share of the original rows that are peaks."""
 
 
 @dataclass(frozen=True)
@@ -104,26 +113,28 @@ def by_refits(problem: Problem, simulations: Simulations) -> Estimator:
     A user's likelihood is dear, so for that one Newton step from the fit stands for a refit that would end near it.
     """
     estimate = problem.estimate
+    # A problem's margins tell how far some parameters are inside each of its bounds.
     if not np.isfinite(estimate).all() or (problem.margins(estimate[None]) <= 0).any():
         raise Unsuited("the fit is on a bound")
 
     n_coordinates = len(estimate)
-    if isinstance(problem, WithRate) and problem.rate == 1:
+    if isinstance(problem, _HasRate) and problem.rate == 1:
         # Every row is a peak over the threshold, and so is every simulated one. Their rate, which is the last
         # parameter, is then no coordinate.
         n_coordinates -= 1
 
     newton_step = None
     if isinstance(problem, LikelihoodProblem):
-        fingerprinter = problem.fingerprinter(1)
-        if isinstance(fingerprinter, Fingerprinter):
+        fingerprinter = problem.fingerprinter(order=1)
+        if isinstance(fingerprinter, Fingerprinter):  # Otherwise it is a reason why the problem has no such step.
             newton_step = fingerprinter
 
     refits = _Refits(problem, simulations, n_coordinates, newton_step)
+    blocks_from_the_fit = at_the_fit(refits.outcomes_of, estimate, simulations.width)
     return Estimator(
         of=refits.outcomes_of,
         estimate=estimate[:n_coordinates],
-        from_the_fit=joined(at_the_fit(refits.outcomes_of, estimate, simulations.width)),
+        from_the_fit=joined(blocks_from_the_fit),
         nearest=refits.nearest,
         cost=problem.cost,
         width=simulations.width,
@@ -144,6 +155,7 @@ class _Refits:
     its first `features` are the step in standard errors."""
 
     def outcomes_of(self, numbers: Indices) -> Outcomes[Estimates]:
+        """Make the function that gives the estimates of the resamples with these numbers, at any truths."""
         return partial(self._estimates, numbers)
 
     def _estimates(self, numbers: Indices, places: Indices, truths: Array) -> Estimates:
@@ -154,7 +166,8 @@ class _Refits:
         needs_refit = np.ones(len(batch), dtype=bool)
         if self.newton_step is not None:
             stepped = self.newton_step(batch)
-            step_lengths = np.linalg.norm(stepped.features[:, : self.n_coordinates], axis=1)
+            steps = stepped.features[:, : self.n_coordinates]
+            step_lengths = np.linalg.norm(steps, axis=1)
             is_trusted = (step_lengths < _LONGEST_TRUSTED_STEP) & are_inside(self.problem, stepped.guess)
             optima[is_trusted] = stepped.guess[is_trusted]
             evaluations += stepped.evaluations

@@ -2,7 +2,8 @@
 
 Such a model is fitted to *maxima*, such as each year's, or to *peaks*, which are values over a threshold. A value's
 *reduced variate* is where its fitted distribution puts it on a standard scale: the Gumbel for a maximum, and the
-exponential for a peak. A *return level* is the value that is exceeded once in a given *period*, on average.
+exponential for a peak. A *return level* is the value that is exceeded once in a given *period*, on average. A
+*place* is one set of the covariates' values, at which a return level is wanted.
 """
 
 from typing import Any, NamedTuple, Protocol, runtime_checkable
@@ -43,7 +44,7 @@ class DescribesExtremes(Protocol):
 
     @property
     def is_stationary(self) -> bool:
-        """Whether every row has the same distribution."""
+        """Tell whether every row has the same distribution."""
 
     def observed(self) -> Observed:
         """Give the values that were fitted, with their reduced variates."""

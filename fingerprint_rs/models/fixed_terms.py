@@ -52,7 +52,10 @@ class _Affixes(NamedTuple):
 
     @property
     def are_of_an_outcome(self) -> bool:
-        """Whether they are of the form "outcome:x" or "x|outcome", which a multinomial model's names have."""
+        """Tell whether they are of the form "outcome:x" or "x|outcome", as in a multinomial model.
+
+        Such names come from another package's fit, which tells nothing else about its coefficients.
+        """
         return self.prefix.endswith(":") or self.suffix.startswith("|")
 
 
@@ -83,11 +86,12 @@ class FixedTerms:
 
     @cached_property
     def _basis(self) -> Basis:
+        """Find which columns of x are kept, and the way to orthogonal columns that span them."""
         return orthogonalise(self.x)
 
     @property
     def kept_names(self) -> list[str]:
-        """The names of the columns that have a coefficient."""
+        """List the names of the columns that have a coefficient."""
         return [self.names[column] for column in self._basis.kept]
 
     def equations(self, param_names: list[str]) -> list[list[str]]:
@@ -126,7 +130,10 @@ class FixedTerms:
         if _NO_AFFIXES in matching:
             return [_NO_AFFIXES]
         of_outcomes = [affixes for affixes in matching if affixes.are_of_an_outcome]
-        return of_outcomes if of_outcomes else matching[:1]
+        if of_outcomes:
+            return of_outcomes
+        first_matching = matching[0]
+        return [first_matching]
 
     def hypotheses(self, kind: int) -> dict[str, Hypothesis]:
         """Return each term's hypothesis by its label, for an analysis of type 2 or 3, as `kind` says.
@@ -134,13 +141,14 @@ class FixedTerms:
         Type 2 leaves the terms that contain a term out of both its models. Type 3 keeps them in both, and codes every
         factor by contrasts that sum to 0.
         """
-        matrix = self.x if kind == 2 else self.centred
+        is_type_2 = kind == 2
+        matrix = self.x if is_type_2 else self.centred
         if matrix is None:
             raise Unsuited("type 3 needs contrasts that sum to 0. Write each factor as C(name, Sum)")
         combinations = self._as_combinations(matrix)
         hypotheses = {}
         for term in self.terms:
-            left_out = self._columns_containing(term) if kind == 2 else []
+            left_out = self._columns_containing(term) if is_type_2 else []
             hypotheses[term.label] = self._hypothesis(matrix, combinations, term.columns, left_out)
         return hypotheses
 
@@ -148,7 +156,7 @@ class FixedTerms:
         """Return the columns of all the terms that contain this one."""
         columns = []
         for other in self.terms:
-            if other.variables > term.variables:
+            if other.variables > term.variables:  # For sets, this means that it has them all and more.
                 columns += other.columns
         return columns
 
@@ -161,10 +169,13 @@ class FixedTerms:
         not_in_null = to_test + left_out
         in_null = [column for column in range(len(self.names)) if column not in not_in_null]
         order = np.array(in_null + to_test + left_out, dtype=np.intp)
-        independent = order[orthogonalise(matrix[:, order]).kept]
+        basis_in_order = orthogonalise(matrix[:, order])
+        independent = order[basis_in_order.kept]
 
         def combinations_of(columns: list[int]) -> Array:
-            return combinations[:, independent[np.isin(independent, columns)]]
+            """Return the combinations of those of these columns that were not passed over."""
+            chosen = independent[np.isin(independent, columns)]
+            return combinations[:, chosen]
 
         null = combinations_of(in_null)
         tested = combinations_of(to_test)
@@ -193,7 +204,8 @@ class FixedTerms:
         target_columns = kept_x @ targets
         basis = orthogonalise(regressor_columns)
         root_weights = np.sqrt(self.weights)[:, None]
-        slopes, *_ = np.linalg.lstsq(root_weights * basis(regressor_columns), root_weights * target_columns, rcond=None)
+        weighted_regressors = root_weights * basis(regressor_columns)
+        slopes, *_ = np.linalg.lstsq(weighted_regressors, root_weights * target_columns, rcond=None)
         fitted = regressors[:, basis.kept] @ basis.to_original @ slopes
         return np.asarray(targets - fitted)
 

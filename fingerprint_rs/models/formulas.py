@@ -2,7 +2,8 @@
 
 The *main* formula has the response, the first parameter's predictors, and any offset and random effects. A *further*
 formula is one-sided, and gives the fixed effects of another parameter, such as a dispersion. A model's *label* is the
-text by which its summary shows the formulas.
+text by which its summary shows the formulas. Messages call a parameter by its `constant_name`, so that a family's
+`log_dispersion` is the dispersion.
 """
 
 from dataclasses import dataclass, field, replace
@@ -11,9 +12,12 @@ from ..families.base import Family
 from ..formula.frame import Coding
 from ..formula.syntax import Expression, column_names
 from ..formula.terms import Formula, read_formula
+from .parameter_names import constant_name
 
 _MIXED_EXAMPLE = "'y ~ x + (1 | group)'"
 _ROWS_EXAMPLE = "'y ~ x', or 'y ~ 1'"
+_CONSTANT = "~1"
+_ZERO_INFLATION = "zi"
 
 
 @dataclass(frozen=True)
@@ -22,13 +26,13 @@ class Formulas:
 
     main: Formula
     further: list[Formula] = field(default_factory=list)
-    """In the order of the family's parameters."""
+    """They are in the order of the family's parameters."""
     coding: Coding = field(default_factory=Coding)
     """What the original data fixed, such as the factors' levels. It is filled in when the matrices are first made."""
 
     @property
     def variables(self) -> list[Expression]:
-        """The variables that a row must have in order to be used. Some may be listed more than once."""
+        """List the variables that a row must have in order to be used. Some may be listed more than once."""
         variables = list(self.main.variables)
         for formula in self.further:
             variables += formula.variables
@@ -36,7 +40,7 @@ class Formulas:
 
     @property
     def covariate_names(self) -> list[str]:
-        """The distinct names in the fixed effects, the offsets and the random effects, but not the grouping factors."""
+        """List the distinct names in the fixed effects, the offsets and the random effects, but no grouping factor."""
         variables = list(self.main.fixed.variables)
         for formula in self.further:
             variables += formula.fixed.variables
@@ -67,14 +71,15 @@ def read_generalised_formulas(family: Family, text: str, further_texts: dict[str
     if family.ordered:  # Its further parameters are the thresholds, which take no formula.
         return label, Formulas(with_intercept(main))
 
+    _, *further_parameters = family.parameters
     further = []
-    for parameter in family.parameters[1:]:
-        name = parameter.removeprefix("log_")
+    for parameter in further_parameters:
+        name = constant_name(parameter)
         further_text = further_texts.get(parameter)
-        formula = _read_further(name, "~1" if further_text is None else further_text)
+        formula = _read_further(name, _CONSTANT if further_text is None else further_text)
         further.append(formula)
         # Even a constant zero-inflation is shown, since the family has none unless it is asked for.
-        if further_text is not None and (formula.fixed.terms or name == "zi"):
+        if further_text is not None and (formula.fixed.terms or name == _ZERO_INFLATION):
             label += f", {name} {further_text.strip()}"
     return label, Formulas(main, further)
 
@@ -86,12 +91,12 @@ def read_rows_formulas(family: Family, texts: list[str]) -> tuple[str, Formulas]
     main = _read_main(main_text, _ROWS_EXAMPLE)
     if main.random:
         raise ValueError("This model has no random effects. To resample whole groups, give clusters='column'.")
-    _require_terms(main, main_parameter.removeprefix("log_"))
+    _require_terms(main, constant_name(main_parameter))
 
     label = main_text.strip()
     further = []
     for parameter, text in zip(further_parameters, further_texts, strict=True):
-        formula = _read_further(parameter.removeprefix("log_"), text)
+        formula = _read_further(constant_name(parameter), text)
         further.append(formula)
         if formula.fixed.terms:
             label += f", {parameter.replace('_', ' ')} {text.strip()}"
@@ -123,5 +128,6 @@ def _read_further(name: str, text: str) -> Formula:
 
 
 def _require_terms(formula: Formula, name: str) -> None:
+    """Refuse a formula that has neither an intercept nor any other fixed effect."""
     if not (formula.fixed.intercept or formula.fixed.terms):
         raise ValueError(f"The formula for the {name} has no terms. Use '~ 1' for a constant.")

@@ -3,7 +3,7 @@
 That happens when some rows can be fitted perfectly, as under separation in a logistic regression. Their linear
 predictors then move *outwards* without end, while those of the other rows stay finite. A change of the coefficients
 that moves none of those other rows is a *free direction*. A *way to the limit* is a free direction that takes all the
-perfectly fitted rows outwards.
+perfectly fitted rows outwards. A coefficient's *pull* is the vector of how far each free direction moves it.
 """
 
 import numpy as np
@@ -23,7 +23,8 @@ def null_space(x: Array) -> Array:
     # The triangle of the QR decomposition has the same null space as x, and few rows.
     triangle = np.linalg.qr(x, mode="r") if n_rows else np.zeros((1, n_columns))
     _, singular_values, directions = np.linalg.svd(triangle)
-    rank = np.sum(singular_values > UNMOVED * singular_values.max(initial=0))
+    largest = singular_values.max(initial=0)
+    rank = np.count_nonzero(singular_values > UNMOVED * largest)
     return directions[rank:].T
 
 
@@ -54,9 +55,11 @@ def _end_of_coefficient(outwards: Array, unit_pull: Array) -> float:
     """
     always_rises = _distance_to_cone(outwards, unit_pull) < tol.RANK
     always_falls = _distance_to_cone(outwards, -unit_pull) < tol.RANK
-    if always_rises == always_falls:
-        return np.nan
-    return np.inf if always_rises else -np.inf
+    if always_rises and not always_falls:
+        return np.inf
+    if always_falls and not always_rises:
+        return -np.inf
+    return np.nan
 
 
 def _distance_to_cone(rows: Array, point: Array) -> float:

@@ -1,7 +1,8 @@
 """How the parameters of a mixed model are named for users. No other Python file spells or reads these names.
 
 Code that needs to know what a parameter is asks the model, its `components` or its layout. The functions that *read*
-names are only for models whose names were made elsewhere: by R, or by a user's family.
+names are only for models whose names were made elsewhere: by R, or by a user's family. A *place* is a position among
+the names. A family's *further predictors* are those beyond the mean, such as a dispersion.
 """
 
 import re
@@ -31,14 +32,14 @@ class Component:
 
     @property
     def name(self) -> str:
-        """Its name as a variance or a covariance, such as `var_x|g`."""
+        """Give its name as a variance or a covariance, such as `var_x|g`."""
         if self.is_variance:
             return f"var_{self.row_effect}|{self.group}"
         return f"cov_{self.row_effect}.{self.column_effect}|{self.group}"
 
     @property
     def sd_name(self) -> str:
-        """Its name as a standard deviation or a correlation, such as `sd_x|g`."""
+        """Give its name as a standard deviation or a correlation, such as `sd_x|g`."""
         if self.is_variance:
             return f"sd_{self.row_effect}|{self.group}"
         return f"cor_{self.row_effect}.{self.column_effect}|{self.group}"
@@ -77,7 +78,7 @@ def read_components(names: list[str]) -> dict[int, Component]:
     """
     matches = [_VARIANCE.fullmatch(name) for name in names]
     variances = [match for match in matches if match is not None]
-    possible = {}
+    possible = {}  # Any two effects of one group may have a covariance. An effect with itself gives its variance.
     for row in variances:
         for column in variances:
             if row["group"] == column["group"]:

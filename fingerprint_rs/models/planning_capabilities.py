@@ -1,7 +1,8 @@
 """The capability by which a model plans a study, as `power` needs. It is a protocol, as in `capabilities`.
 
 A planned study has a `Design` of its own, which may have more or fewer rows than the model's. Its *truth* is one vector
-of parameters, from which responses are simulated.
+of parameters, from which responses are simulated. A *problem* is the model's optimisation for a *batch*, which is an
+array with a row for each simulation.
 """
 
 from typing import Protocol, runtime_checkable
@@ -21,7 +22,7 @@ class LikelihoodOfResponses(Problem, Likelihood, Protocol):
 
 @runtime_checkable
 class PlansStudies(Protocol):
-    """It can simulate responses for another design, and fit models of its own kind to them."""
+    """The model can simulate responses for another design, and fit models of its own kind to them."""
 
     design: Design
     params: pd.Series
@@ -30,19 +31,19 @@ class PlansStudies(Protocol):
 
     @property
     def fixed_names(self) -> list[str]:
-        """The names of the fixed effects that have a coefficient."""
+        """List the names of the fixed effects that have a coefficient."""
 
     @property
     def family_names(self) -> list[str]:
-        """The names of the family's further parameters."""
+        """List the names of the family's parameters beyond the mean, such as a dispersion."""
 
     @property
     def has_second_modes(self) -> bool:
-        """Whether its fit met several modes, so that every refit would be searched for them."""
+        """Tell whether its fit met several local optima, so that every refit would be searched for them."""
 
     @property
     def has_dear_covariances(self) -> bool:
-        """Whether the covariance of a refit's fixed effects costs about as much as the refit."""
+        """Tell whether the covariance of a refit's fixed effects costs about as much as the refit."""
 
     def check_truth(self, truth: Array) -> None:
         """Raise ValueError if no data could come from these parameters."""

@@ -3,6 +3,8 @@
 Every response is held as one number for each row. A family that counts successes in *trials*, such as the binomial,
 holds the share of successes. An *ordered* response holds the position of its category among the *levels*, from 0.
 *Prior weights* are those that the user gave. They multiply the rows' log-likelihoods.
+
+A *frame* evaluates a formula's variables on the user's data, of which the rows that the model uses are *chosen*.
 """
 
 from collections.abc import Callable
@@ -25,6 +27,9 @@ _WHOLE_SUCCESSES = 1e-3
 """A share times its weight counts as a whole number of successes if it is this near to one, as in R."""
 _SUCCESS_DECIMALS = 8
 """Successes that are worked out from shares are rounded to this many decimals, which removes the rounding error."""
+# An error message shows at most so many levels: in its example of an order, and in its list of a factor's.
+_LEVELS_IN_AN_EXAMPLE = 3
+_LEVELS_IN_A_LIST = 5
 
 
 def prior_weights(data: pd.DataFrame, weights: Any) -> Array:
@@ -79,12 +84,12 @@ class Response:
 
     @property
     def counted_trials(self) -> Array:
-        """Each row's number of trials. As in R, the weights give it if the response itself does not."""
+        """Give each row's number of trials. As in R, the weights give it if the response itself does not."""
         return self.weights if self.trials is None else self.trials
 
     @cached_property
     def scores(self) -> Array:
-        """The numbers that stand for the `levels`: their names if those are distinct numbers, and else 1, 2, ..."""
+        """Give the numbers that stand for the `levels`: their names if those are distinct numbers, or 1, 2, ..."""
         names = pd.Series(self.levels, dtype=object)
         numbers = pd.to_numeric(names, errors="coerce").to_numpy(np.float64)
         if np.isfinite(numbers).all() and len(set(numbers)) == len(numbers):
@@ -93,7 +98,7 @@ class Response:
 
     @property
     def observed(self) -> Array:
-        """The values on the scale of predictions, on which an ordered category is its score."""
+        """Give the values on the scale of predictions, on which an ordered category is its score."""
         if self.levels:
             return self.scores[self.values.astype(np.intp)]
         return self.values
@@ -105,9 +110,11 @@ class Response:
         require_rows(is_accepted, rule, self.values, self.index, family.advice)
         if family.has_trials and not self._has_whole_successes():
             warn(f"{self.name} times the weights is not a whole number of successes. Give the trials as weights.")
-        if np.ptp(self.values[self.weights > 0]) == 0:
+        counted_values = self.values[self.weights > 0]
+        if np.ptp(counted_values) == 0:
             raise ValueError(f"The response {self.name} is constant.")
-        if "log_dispersion" in family.parameters and family.has_trials and self.counted_trials.max() <= 1:
+        has_dispersion = "log_dispersion" in family.parameters
+        if has_dispersion and family.has_trials and self.counted_trials.max() <= 1:
             raise ValueError(
                 f"With one trial in each row, {self.name} tells nothing of a dispersion. Use the binomial."
             )
@@ -165,7 +172,8 @@ class Response:
         """Return each score's position among the levels. The error for an unknown one begins with `rule_start`."""
         positions = pd.Index(self.scores).get_indexer(scores)
         allowed = ", ".join(f"{score:g}" for score in self.scores)
-        require_rows(positions >= 0, f"{rule_start} hold one of {allowed}", scores, self.index)
+        is_known = np.isin(scores, self.scores)
+        require_rows(is_known, f"{rule_start} hold one of {allowed}", scores, self.index)
         return positions
 
     def _shares_of_successes(self, successes: Array, rule_start: str) -> Array:
@@ -175,12 +183,12 @@ class Response:
         may_be_fractional = trials != np.round(trials)
         is_possible = is_in_range & (are_counts(successes) | may_be_fractional)
         require_rows(is_possible, f"{rule_start} count successes in the trials", successes, self.index)
-        return successes / np.where(trials > 0, trials, 1)
+        return successes / np.where(trials > 0, trials, 1)  # No trials give a share of 0.
 
     def constant(self, family: Family) -> float:
         """Return the part of the log-likelihood that the family's `loglik` leaves out, as no parameter affects it."""
         exponential_family = exponential(family)
-        if exponential_family is None:
+        if exponential_family is None:  # Only an exponential family leaves anything out.
             return 0.0
         return exponential_family.constant(self.values, self.weights, self.trials)
 
@@ -209,14 +217,15 @@ def _ordered_categories(frame: ModelFrame, response: Expression) -> pd.Categoric
         return pd.Categorical(numbers)
 
     if _is_column_of_text(frame, response):
-        example = ", ".join(f'"{level}"' for level in value.categories[:3])
+        example = ", ".join(f'"{level}"' for level in value.categories[:_LEVELS_IN_AN_EXAMPLE])
         raise ValueError(
             f"The response {name} is text, which has no order. Give one, as in ordered({name}, c({example}))."
         )
     factor = value[frame.rows]
     has_no_level = factor.isna()
     if has_no_level.any():
-        raise ValueError(f"The response {name} is not one of its levels in row {frame.index[has_no_level.argmax()]}.")
+        first_without_level = frame.index[has_no_level.argmax()]
+        raise ValueError(f"The response {name} is not one of its levels in row {first_without_level}.")
     return factor.remove_unused_categories()
 
 
@@ -247,6 +256,6 @@ def _shares_in_one_column(frame: ModelFrame, response: Expression) -> Array:
         return frame.numeric(response, "response")
     factor = value[frame.rows].remove_unused_categories()
     if len(factor.categories) != 2:
-        shown = ", ".join(repr(level) for level in factor.categories[:5])
+        shown = ", ".join(repr(level) for level in factor.categories[:_LEVELS_IN_A_LIST])
         raise ValueError(f"The response {deparse(response)} must have two levels, but it has: {shown}.")
     return factor.codes.astype(np.float64)

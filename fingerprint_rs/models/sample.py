@@ -71,7 +71,8 @@ def row_values(data: Any, values: Any, argument: str) -> Any:
         return column(data, values)
     if np.shape(values) != (len(data),):
         raise ValueError(f"{argument} must be a column's name, or one value for each of the {len(data):,} rows.")
-    if isinstance(values, pd.Series) and is_reordered(values.index, getattr(data, "index", None)):
+    data_index = getattr(data, "index", None)  # An array has none.
+    if isinstance(values, pd.Series) and is_reordered(values.index, data_index):
         raise ValueError(
             f"{argument} has the data's index in another order. Give {argument}.reindex(data.index) to match by label, "
             f"or {argument}.to_numpy() to match by position."
@@ -104,17 +105,20 @@ class Sample:
     def of(cls, data: Any, rows: Mask, labels: pd.Series | None) -> "Sample":
         """Make the sample of some `rows` of the data. Its units are the clusters in `labels`, or else the rows."""
         kept = data[rows]
-        n_dropped = int(np.sum(~rows))
+        n_dropped = int(np.count_nonzero(~rows))
         if labels is None:
+            # An array's rows have no labels, so their positions serve.
             units = pd.Index(np.flatnonzero(rows)) if isinstance(data, np.ndarray) else kept.index
             return cls(kept, units, n_dropped=n_dropped)
         codes, distinct_labels = pd.factorize(labels[rows])
         is_a_column = labels.name in getattr(data, "columns", ())
         cluster_column = labels.name if is_a_column else None
-        return cls(kept, pd.Index(np.asarray(distinct_labels)), codes, cluster_column, n_dropped)
+        units = pd.Index(np.asarray(distinct_labels))
+        return cls(kept, units, clusters=codes, cluster_column=cluster_column, n_dropped=n_dropped)
 
     @property
     def unit_name(self) -> str:
+        """Give the word for the units, in the plural."""
         return "rows" if self.clusters is None else "clusters"
 
     def describe(self) -> str:
@@ -158,12 +162,13 @@ class Sample:
 
     @cached_property
     def _cluster_sizes(self) -> Indices:
+        """Count the rows of each cluster."""
         assert self.clusters is not None
         return np.bincount(self.clusters)
 
     @cached_property
     def _rows_by_cluster(self) -> Indices:
-        """The rows of the first cluster, then those of the second, and so on."""
+        """List the rows of the first cluster, then those of the second, and so on."""
         assert self.clusters is not None
         return np.argsort(self.clusters, kind="stable")
 

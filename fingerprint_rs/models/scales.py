@@ -1,7 +1,8 @@
 """Variance components as variances and covariances, or as standard deviations and correlations.
 
 A *scale* is "variance" or "sd", and says which of those two is shown. A *place* is a position among a model's
-parameters. A *stand-in* is the large number that a model holds for a parameter whose optimum is at infinity.
+parameters. A *stand-in* is the large number that a model holds for a parameter whose optimum is at infinity, and
+the *limit* is that optimum itself. `with_logs` makes one more change of scale, to the logarithms of some parameters.
 """
 
 from collections.abc import Callable, Mapping
@@ -31,18 +32,19 @@ class VarianceComponents:
     unidentified: tuple[int, ...] = ()
     """The model holds one of many equally good values at these places, and none is shown."""
     limits: Transform | None = None
-    """Given if the model holds stand-ins. It takes rows of parameters to what is shown."""
+    """This is given if the model holds stand-ins. It takes rows of parameters to the limits that are shown for them."""
     approaches: Callable[[Array], tuple[Array, Array]] | None = None
-    """Given if it can also tell two finite points on different ways to each row's limit, the second twice as far."""
+    """This may be given too. It takes rows of parameters, and gives a nearer and a farther finite point on the way to
+    each one's limit."""
 
     @cached_property
     def variances(self) -> tuple[int, ...]:
-        """The places of the variances."""
+        """List the places of the variances."""
         return tuple(place for place, component in self.by_place.items() if component.is_variance)
 
     @cached_property
     def covariances(self) -> tuple[CovariancePlaces, ...]:
-        """The places of each covariance and its variances."""
+        """List the places of each covariance and its variances."""
         covariances = []
         for place, component in self.by_place.items():
             if component.is_variance:
@@ -64,7 +66,8 @@ class VarianceComponents:
 
     def names(self, names: list[str], scale: str) -> list[str]:
         """Give the parameters' names on `scale`, from their `names` on the scale of variances."""
-        if choice("scale", scale, ("variance", "sd")) == "variance":
+        choice("scale", scale, ("variance", "sd"))  # This refuses any other.
+        if scale == "variance":
             return names
         return [self.by_place[place].sd_name if place in self.by_place else name for place, name in enumerate(names)]
 

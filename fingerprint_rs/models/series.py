@@ -15,6 +15,7 @@ CLOCK_CHANGES = 0.001
 _MISSING_CODES = np.array(
     [-99999, -9999.9, -9999, -999.9, -999, -99.9, -99, 999, 999.9, 9999, 9999.9, 99999, 1e20, 9.96921e36]
 )
+"""The numbers that weather archives and netCDF files commonly put in place of a missing value."""
 _CODE_TOLERANCE = 1e-6
 """The relative error with which a value may match a code, since that may have been stored in single precision."""
 _NEAR_A_CODE = 0.5
@@ -55,7 +56,8 @@ def read_times(values: pd.Series, name: str) -> pd.Series:
         return values
 
     objects = values.astype(object)
-    text = objects.map(str).astype(object).str.strip()
+    strings = objects.map(str).astype(object)
+    text = strings.str.strip()
     if pd.api.types.is_numeric_dtype(values):
         digits = text.str.extract(_DATE_AS_NUMBER, expand=False)
         times = pd.to_datetime(digits, format="%Y%m%d", errors="coerce")
@@ -78,7 +80,8 @@ def times_repeat(times: Array, clusters: Indices | None = None) -> bool:
     keys = pd.DataFrame({"time": times})
     if clusters is not None:
         keys["cluster"] = clusters
-    return bool(keys.duplicated().mean() > CLOCK_CHANGES)
+    share_repeated = keys.duplicated().mean()
+    return bool(share_repeated > CLOCK_CHANGES)
 
 
 def missing_code(values: Array) -> float | None:
@@ -100,7 +103,7 @@ def refuse_missing_codes(values: Array, name: str) -> None:
     """Raise a ValueError if the values, which it calls by this `name`, seem to hold a code for a missing one."""
     code = missing_code(values)
     if code is not None:
-        count = np.sum(values == code)
+        count = np.count_nonzero(values == code)
         raise ValueError(
             f"{name} is {code:g} in {count:,} rows, far from the rest, as a code for a missing value would be. If it "
             "is one, set those to missing. If it was measured, give the values in another unit."

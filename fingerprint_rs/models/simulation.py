@@ -39,11 +39,12 @@ class Effects:
 
     @property
     def n_levels(self) -> int:
+        """Count the factor's levels."""
         return int(self.codes.max()) + 1
 
     @property
     def n_effects(self) -> int:
-        """How many effects each level has."""
+        """Count the effects that each level has."""
         return self.root.shape[-1]
 
     def add_to(self, responses: Array, values: Array) -> None:
@@ -85,7 +86,7 @@ def with_effects(effects: list[Effects], fixed: Array, respond: Callable[[Array,
     """
     n_rows = fixed.shape[-1]
     counts = [n_rows] + [factor.n_levels * factor.n_effects for factor in effects]
-    split_points = np.cumsum(counts)[:-1]
+    *split_points, n_uniforms = np.cumsum(counts)
 
     def simulate(uniforms: Array) -> Array:
         """Make a row of responses from each row of uniform numbers."""
@@ -97,14 +98,14 @@ def with_effects(effects: list[Effects], fixed: Array, respond: Callable[[Array,
             factor.add_to(linear_predictor, spherical @ transposed_root)
         return respond(linear_predictor, row_uniforms)
 
-    return Simulator(int(sum(counts)), simulate)
+    return Simulator(int(n_uniforms), simulate)
 
 
 @dataclass(frozen=True)
 class Decomposition:
     """The observed response as mean + Zb + spread * residuals, put through `transform` if there is one.
 
-    The first three fields have a value for each row.
+    `mean`, `spread` and `residuals` have a value for each row.
     """
 
     mean: Array
@@ -115,11 +116,11 @@ class Decomposition:
     modes: list[Array]
     """The predicted random effects in their spherical form: for each factor, levels x effects."""
     transform: Transform | None = None
-    """Without one, the model holds the residuals to be standard normal."""
+    """It takes the sum to the response's scale. Without one, the model holds the residuals to be standard normal."""
 
     @property
     def fitted(self) -> Array:
-        """Each row's mean + Zb, with the predicted random effects as b."""
+        """Give each row's mean + Zb, with the predicted random effects as b."""
         fitted = self.mean.copy()
         as_one_resample = fitted[None]  # This is a view, so `fitted` is what gets added to.
         for factor, modes in zip(self.effects, self.modes, strict=True):

@@ -39,7 +39,7 @@ class HoldsStandIns(Protocol):
 
 @dataclass(frozen=True)
 class StandIns:
-    """Makes and reads one model's stand-ins.
+    """The maker and reader of one model's stand-ins.
 
     A parameter that is `logged` is searched as its logarithm. `centre`, `spread`, `bounds` and each `Limit` are on that
     scale of the search. Rows of `params` are on the user's scale, with no logarithms.
@@ -55,8 +55,10 @@ class StandIns:
 
     def of(self, limit: Limit) -> Array:
         """Return the stand-in for a limit, on the scale of the search."""
-        # An end is 0, minus or plus infinity, or NaN. The signs of the first three are their multiples.
-        multiples = np.where(np.isnan(limit.ends), _UNDETERMINED, np.sign(limit.ends))
+        multiples = np.full(limit.ends.shape, _FINITE)
+        multiples[limit.ends == -np.inf] = _MINUS_INFINITY
+        multiples[limit.ends == np.inf] = _PLUS_INFINITY
+        multiples[np.isnan(limit.ends)] = _UNDETERMINED
         return np.asarray(limit.point + multiples * self._horizons)
 
     def are_limits(self, params: Array) -> Mask:
@@ -103,11 +105,12 @@ class StandIns:
 
     @property
     def components(self) -> VarianceComponents:
-        """How a model that has these stand-ins, and no variance components, shows its parameters."""
+        """Tell how a model that has these stand-ins, and no variance components, shows its parameters."""
         return VarianceComponents(limits=self.shown, approaches=self.approaches)
 
     @property
     def _horizons(self) -> Array:
+        """Give each parameter's horizon, on the scale of the search."""
         return np.where(self.logged, _LOG_HORIZON, _HORIZON * self.spread)
 
     def _multiples(self, params: Array) -> Array:

@@ -26,6 +26,8 @@ _NUMERIC_KINDS = "biuf"
 """NumPy's letters for booleans, signed and unsigned integers, and floats."""
 _SIGNS_OF_PLAIN_VALUES = ("__array__", "__float__", "__iter__")
 """An object with one of these is read as a number or a sequence, and not by its attributes."""
+_PARTS_OF_AN_OPTIMUM = ("x", "fun")
+"""SciPy's names for where an optimum lies, and for the objective there."""
 
 
 class StatisticModel(Model):
@@ -45,7 +47,7 @@ class StatisticModel(Model):
         self.takes_fractions = _takes_weights(func)
         cost = Cost(_NANOSECONDS_PER_CALL + _NANOSECONDS_PER_ROW * len(sample.data), compiled=False)
         self.problem = FunctionProblem(self._values_at_weights, params.to_numpy(copy=True), cost)
-        super().__init__("Statistic", sample, params, np.nan)
+        super().__init__("Statistic", sample, params, loglik=np.nan)
 
     def data_problem(self, data: Function) -> Problem:
         """Make the problem of calling the function on the data set that `data` makes from each resample."""
@@ -58,7 +60,8 @@ class StatisticModel(Model):
 
     def _values_at_weights(self, weights: Array) -> Array:
         """Call the function on one resample. Whole weights repeat the units, and any others are passed to it."""
-        if (weights != np.floor(weights)).any():
+        has_fractions = (weights != np.floor(weights)).any()
+        if has_fractions:
             result = self.func(self.sample.data.copy(), weights=self.sample.row_weights(weights))
         else:
             result = self.func(self.sample.materialise(weights))
@@ -137,7 +140,7 @@ def _flattened(by_name: Mapping[Any, Any]) -> pd.Series:
 def _attributes(result: Any) -> dict[str, Any] | None:
     """Return the attributes of a named tuple or a result object, or None if the result is a number or a sequence."""
     if _is_scipy_optimum(result):
-        return {name: result[name] for name in ("x", "fun") if name in result}
+        return {name: result[name] for name in _PARTS_OF_AN_OPTIMUM if name in result}
     if hasattr(result, "_asdict"):
         return result._asdict()
     if is_dataclass(result):
@@ -159,7 +162,7 @@ def _public_numbers(attributes: dict[str, Any], type_name: str) -> dict[str, Any
 
 def _is_scipy_optimum(result: Any) -> bool:
     """Tell whether this is what SciPy's optimisers return. That is a dict, but most of it only describes the search."""
-    return type(result).__name__ == "OptimizeResult"
+    return type(result).__name__ == "OptimizeResult"  # Going by the name spares the slow import of scipy.optimize.
 
 
 def _is_numeric(value: Any) -> bool:

@@ -13,7 +13,10 @@ from ..tables.cells import dates_in_text
 from .series import read_times, times_repeat
 
 DAY = 86400.0
-"""In seconds."""
+"""The seconds in a day."""
+
+_LONGER_THAN_DAILY = 2 * DAY
+"""A usual gap this long is not that of a daily series, however the clocks change."""
 
 _STARTS_WITH_A_DATE = re.compile(r"\s*\d{4}-\d\d-\d\d")
 _NAMES_OF_NUMERIC_DATES = ("date", "yyyymmdd")
@@ -97,5 +100,5 @@ def _show_gaps(dates: Array) -> bool:
     if len(distinct) < 2 or not np.isfinite(distinct).all():
         return False
     usual_gap = np.median(np.diff(distinct))
-    is_daily_or_finer = bool(usual_gap < 2 * DAY)
+    is_daily_or_finer = bool(usual_gap < _LONGER_THAN_DAILY)
     return is_daily_or_finer or not times_repeat(dates)

@@ -28,6 +28,8 @@ _STEP_QUANTILE = 0.25
 """The quantile of the gaps between rows that is taken as one step. Many may be longer, as in a table of wet days."""
 _FEWEST_WORKING_DAYS = 30
 """If there are this many dates and none is at a weekend, weekends are no part of the series."""
+_NEW_SERIES = np.inf
+"""The number of steps to the first row of a series, from the row before it."""
 
 
 @dataclass(frozen=True)
@@ -58,7 +60,7 @@ class Timeline:
 
     @cached_property
     def _dates(self) -> Array | None:
-        """The date of every row in seconds, if known. The table is searched for dates only if no times were stated."""
+        """Give every row's date in seconds, if known. The table is searched for dates only if no times were stated."""
         if self.stated_times is None:
             return finest_dates(self.table, self.rows)
         return self.stated_times if self.stated_times_are_dates else None
@@ -68,10 +70,11 @@ class Timeline:
         if self._dates is None:
             return None
         dates = np.sort(self._dates[np.isfinite(self._dates)])
-        if dates[-1] - dates[0] < _YEAR:
+        if np.ptp(dates) < _YEAR:
             return None
         row_a_year_later = np.searchsorted(dates, dates + _YEAR)
-        return int(np.max(row_a_year_later - np.arange(len(dates))))
+        rows_in_the_next_year = row_a_year_later - np.arange(len(dates))
+        return int(rows_in_the_next_year.max())
 
     def share_of_rows_kept(self) -> float:
         """Estimate what share of a longer series the table holds, from the row numbers in its index.
@@ -122,7 +125,7 @@ class Timeline:
         steps = np.ones(len(self.table))
         jumps = self._jumps_of_index()
         if jumps is not None and np.mean(jumps == 1) >= _MOSTLY:
-            steps[1:] = np.where(jumps > 0, jumps, np.inf)
+            steps[1:] = np.where(jumps > 0, jumps, _NEW_SERIES)
         if self.labels is None:
             return steps
 
@@ -135,8 +138,9 @@ class Timeline:
                 "Give their times with time=."
             )
         if not _are_whole_years(np.bincount(codes)):
-            cluster_starts = rows_with_label[1:][code_changes > 0]
-            steps[cluster_starts] = np.inf
+            rows_after_the_first = rows_with_label[1:]
+            cluster_starts = rows_after_the_first[code_changes > 0]
+            steps[cluster_starts] = _NEW_SERIES
         return steps
 
 
@@ -201,9 +205,9 @@ def _order_and_steps_from_the_top(times: Array, clusters: Indices | None) -> tup
     usual_advance = np.quantile(advances, _STEP_QUANTILE, method="lower")
     absent_times = np.maximum(np.round(gaps / usual_advance) - 1, 0)
     # Several rows may share each time, as hours do that have only their dates. An absent time stands for as many.
-    rows_per_time = round(is_within_series.sum() / len(advances))
+    rows_per_time = round(np.count_nonzero(is_within_series) / len(advances))
     steps = np.ones(len(times))
-    steps[1:] = np.where(is_within_series, 1 + rows_per_time * absent_times, np.inf)
+    steps[1:] = np.where(is_within_series, 1 + rows_per_time * absent_times, _NEW_SERIES)
     return order, steps
 
 
@@ -224,4 +228,4 @@ def _series_of_rows(times: Array, clusters: Indices | None) -> Indices:
             "Declustering needs one series at a time, but the times repeat and are out of order. Sort the rows by "
             "site and time, or name the sites with clusters=."
         )
-    return np.cumsum(goes_back)
+    return np.cumsum(goes_back)  # This counts how often time has gone back, up to each row.
