@@ -8,7 +8,7 @@ import numpy as np
 
 import fingerprint_rs as fr
 from fingerprint_rs.api.fits import read_model
-from fingerprint_rs.models.design import mixed_design
+from fingerprint_rs.models.design_builders import mixed_design
 from fingerprint_rs.models.lmm.model import LinearMixedModel
 from fingerprint_rs.models.lmm.one_factor import OneFactorDeviance
 from fingerprint_rs.models.lmm.sparse import SparseDeviance

@@ -12,7 +12,7 @@ import numpy as np
 from .api.fits import RegressionFit
 from .core import Array, Mask, choice
 from .families.base import read_family
-from .models.design import rows_design
+from .models.design_builders import rows_design
 from .models.regression.model import RegressionModel
 from .schemes.custom import Scheme
 
@@ -131,7 +131,7 @@ def regression(
     if chosen.ordered or chosen.reads_trials:
         raise ValueError(f"Fit the {chosen.name} family with glmer, which needs no random effects.")
 
-    further_parameters = chosen.parameters[1:]
+    _, *further_parameters = chosen.parameters  # The first has the main formula.
     further_formulas = dict.fromkeys(further_parameters, "~1")
     if formulas:
         for name, text in formulas.items():

@@ -13,7 +13,7 @@ from ..formula.frame import as_frame
 from ..inference.extremes import quantile_pairs
 from ..inference.replicates import Replicates
 from ..models.curves import Curve
-from ..models.design import rows_design
+from ..models.design_builders import rows_design
 from ..models.extremes_capabilities import DescribesExtremes
 from ..models.regression.extremes import ExtremesModel, GEVModel, read_shape
 from ..models.regression.peaks import PeaksModel

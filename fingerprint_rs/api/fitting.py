@@ -11,7 +11,7 @@ from ..core import Array, Function, whole_number
 from ..core.progress import fit_progress
 from ..families.base import Family, read_family
 from ..families.zero_inflation import ZeroInflated
-from ..models.design import generalised_design, mixed_design
+from ..models.design_builders import generalised_design, mixed_design
 from ..models.glmm.model import GeneralisedMixedModel
 from ..models.glmm.quadrature import Quadrature
 from ..models.likelihood.model import fit_function

@@ -15,7 +15,8 @@ from ..core import Array, tolerances as tol
 from ..families.binomial import Binomial
 from ..formula.frame import INTERCEPT, as_frame
 from ..formula.variables import column, level_name
-from ..models.design import Design, Grouping, NamedMatrix, Predictors, in_lme4_order, mixed_design
+from ..models.design import Design, Grouping, NamedMatrix, Predictors, in_lme4_order
+from ..models.design_builders import mixed_design
 from ..models.fixed_terms import FixedTerms, Term
 from ..models.response import Response, prior_weights
 

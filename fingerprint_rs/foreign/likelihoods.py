@@ -17,7 +17,8 @@ from ..api.fits import LikelihoodFit
 from ..core import Array, Function, Indices
 from ..engine.protocol import Problem
 from ..families.gev import GEV, LEAST_SHAPE
-from ..models.design import Design, Predictors, rows_design
+from ..models.design import Design, Predictors
+from ..models.design_builders import rows_design
 from ..models.likelihood.function import UserLikelihood
 from ..models.likelihood.model import LikelihoodModel, fit_function, read_start
 from ..models.regression.extremes import GEVModel, read_shape

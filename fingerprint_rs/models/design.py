@@ -6,31 +6,44 @@ its *levels* has random effects of its own. One factor is *nested* in another if
 level of the other. The *units* are what the case bootstrap draws: rows, or clusters of rows.
 
 Each parameter of a family has a linear predictor. The *main* formula is that of the first, and the others are *further*
-parameters, such as a dispersion.
+parameters, such as a dispersion. A *frame* evaluates formulas on a table's complete rows. Its *coding* is what the
+original data fixed for any new data, such as the factors' levels. `design_builders` makes designs from the user's data.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..core import Array, Indices, Mask, choice, limits
-from ..families.base import Family
-from ..formula.frame import INTERCEPT, Coding, ModelFrame, as_frame, complete_rows, used_columns
-from ..formula.memory import CLUSTER_CELL, GENERALISED_CELL, LINEAR_CELL, require_memory
+from ..core import Array, Indices, Mask, choice
+from ..formula.frame import Coding, ModelFrame, as_frame, complete_rows
 from ..formula.syntax import Call, Name, deparse
-from ..formula.terms import Formula, RandomTerm, read_formula
+from ..formula.terms import Formula, RandomTerm, Terms, read_formula
 from .capabilities import Unsuited
 from .fixed_terms import FixedTerms, Term
-from .formulas import Formulas, read_generalised_formulas, read_mixed_formula, read_rows_formulas, with_intercept
-from .response import Response, prior_weights
-from .sample import Sample, labelled_rows, nests, row_values
+from .formulas import Formulas, with_intercept
+from .response import Response
+from .sample import Sample, nests
 
-NamedMatrix = tuple[Array, list[str]]
-"""A design matrix, as complete rows x columns, and the names of its columns."""
+
+class NamedMatrix(NamedTuple):
+    """A design matrix, as complete rows x columns, and the names of its columns."""
+
+    matrix: Array
+    names: list[str]
+
+    @classmethod
+    def of(cls, terms: Terms, frame: ModelFrame) -> "NamedMatrix":
+        """Make the matrix of some terms of a formula, on a frame's rows."""
+        matrix, names = frame.matrix(terms)
+        return cls(matrix, names)
+
+    def take(self, rows: Indices) -> "NamedMatrix":
+        """Return the same columns on some of the rows."""
+        return NamedMatrix(self.matrix[rows], self.names)
 
 
 @dataclass(frozen=True)
@@ -49,12 +62,16 @@ class Grouping:
 
     @property
     def effects(self) -> Array:
-        """The matrices of all the terms side by side, as rows x effects."""
-        return np.hstack([matrix for matrix, _ in self.terms])
+        """Give the matrices of all the terms side by side, as rows x effects."""
+        return np.hstack([term.matrix for term in self.terms])
 
     @property
     def effect_names(self) -> list[str]:
-        return [name for _, names in self.terms for name in names]
+        """List the names of the columns of `effects`."""
+        names = []
+        for term in self.terms:
+            names += term.names
+        return names
 
     def contains(self, inner: "Grouping") -> bool:
         """Tell whether `inner` is nested in this factor."""
@@ -62,7 +79,7 @@ class Grouping:
 
     def take(self, rows: Indices) -> "Grouping":
         """Return the factor on some of its rows. It keeps all its levels."""
-        terms = [(matrix[rows], names) for matrix, names in self.terms]
+        terms = [term.take(rows) for term in self.terms]
         return replace(self, codes=self.codes[rows], terms=terms)
 
 
@@ -94,10 +111,19 @@ class Predictors:
     others: tuple[NamedMatrix, ...] = ()
     """The matrix of each further parameter."""
 
+    @classmethod
+    def of(cls, formulas: Formulas, frame: ModelFrame) -> "Predictors":
+        """Make the formulas' matrices on a frame's rows. The grouping factors are in the order of the main formula."""
+        groupings = _groupings(formulas.main, frame)
+        fixed, fixed_names = frame.matrix(formulas.main.fixed)
+        others = tuple(NamedMatrix.of(formula.fixed, frame) for formula in formulas.further)
+        offset = frame.offset(formulas.main.fixed)
+        return cls(frame.evaluate.data.index, frame.rows, fixed, fixed_names, offset, groupings, others)
+
     @property
     def matrices(self) -> list[NamedMatrix]:
-        """The fixed effects of every parameter, starting with those of the main formula."""
-        return [(self.fixed, self.fixed_names), *self.others]
+        """List the fixed effects of every parameter, starting with those of the main formula."""
+        return [NamedMatrix(self.fixed, self.fixed_names), *self.others]
 
     def take(self, rows: Indices) -> "Predictors":
         """Return the predictors of some of the complete rows, in the order given, as if those were a whole table."""
@@ -108,17 +134,17 @@ class Predictors:
             fixed_names=self.fixed_names,
             offset=self.offset[rows],
             groupings=[grouping.take(rows) for grouping in self.groupings],
-            others=tuple((matrix[rows], names) for matrix, names in self.others),
+            others=tuple(other.take(rows) for other in self.others),
         )
 
     @cached_property
     def outermost(self) -> Grouping | None:
-        """The factor in which all the others are nested, if there is one."""
+        """Give the factor in which all the others are nested, if there is one."""
         return self.outer[0] if len(self.outer) == 1 else None
 
     @cached_property
     def outer(self) -> list[Grouping]:
-        """The factors that are nested in no other. Of two that group the rows alike, only the later one counts."""
+        """List the factors that are nested in no other. Of two that group the rows alike, only the later one counts."""
         most_levels_first = sorted(self.groupings, key=lambda grouping: -len(grouping.labels))
         outer = []
         for place, grouping in enumerate(most_levels_first):
@@ -173,7 +199,7 @@ class Design:
 
     def sample(self) -> Sample:
         """Return the complete rows with their units: a factor's levels, or else the `clusters`, or else the rows."""
-        n_dropped = int(np.sum(~self.predictors.rows))
+        n_dropped = int(np.count_nonzero(~self.predictors.rows))
         factor = self.predictors.outermost if self.drawn is None else self.drawn
         if factor is not None:
             return Sample(self.data, factor.labels, factor.codes, factor.column, n_dropped)
@@ -183,7 +209,7 @@ class Design:
 
     @property
     def unit_codes(self) -> Indices:
-        """The position of each row's unit among the units."""
+        """Give the position of each row's unit among the units."""
         codes = self.sample().clusters
         return np.arange(len(self.data)) if codes is None else codes
 
@@ -199,9 +225,10 @@ class Design:
         random_terms: list[RandomTerm] = []
         for name in groups:
             random_terms += [term for term in main.random if term.group_name == name]
-        formulas = replace(self.formulas, main=Formula(None, main.fixed, tuple(random_terms)))
+        without_response = replace(main, response=None, random=tuple(random_terms))
+        formulas = replace(self.formulas, main=without_response)
         rows = complete_rows(table, formulas.variables)
-        return _predictors(formulas, ModelFrame(table, rows, formulas.coding))
+        return Predictors.of(formulas, ModelFrame(table, rows, formulas.coding))
 
     def at(self, table: pd.DataFrame) -> Predictors:
         """Make the predictors of the argument `at=`, in which every row must be complete."""
@@ -239,8 +266,11 @@ class Design:
         except ValueError:  # The label cannot be read, is not exactly one term, or is not in the formula.
             return []
         frame = _frame_of_every_row(self.data, self.formulas.coding)
-        _, earlier_names = frame.matrix(replace(fixed, terms=fixed.terms[:place]))
-        _, names_with_term = frame.matrix(replace(fixed, terms=fixed.terms[: place + 1]))
+        # How a term is coded depends on those before it. So its columns are what it adds to theirs.
+        before_term = replace(fixed, terms=fixed.terms[:place])
+        up_to_term = replace(fixed, terms=fixed.terms[: place + 1])
+        _, earlier_names = frame.matrix(before_term)
+        _, names_with_term = frame.matrix(up_to_term)
         return names_with_term[len(earlier_names) :]
 
     def fixed_terms(self) -> FixedTerms:
@@ -272,7 +302,7 @@ class Design:
             main = with_intercept(main)
         formulas = Formulas(main)
         table = self.data if self.table is None else self.table[self.predictors.rows]
-        predictors = _predictors(formulas, _frame_of_every_row(table, formulas.coding))
+        predictors = Predictors.of(formulas, _frame_of_every_row(table, formulas.coding))
         groupings = in_lme4_order(predictors.groupings)
         return self._with_predictors(replace(predictors, groupings=groupings, others=self.predictors.others))
 
@@ -281,104 +311,9 @@ class Design:
         return replace(self, predictors=predictors, formulas=None, drawn=None)
 
 
-def mixed_design(text: str, data: Any, weights: Any = None, family: Family | None = None) -> Design:
-    """Make the design of one formula with random effects. Without a `family`, the model is a linear one."""
-    formulas = read_mixed_formula(text)
-    return _design(formulas, data, family, weights, clusters=None)
-
-
-def generalised_design(
-    family: Family, text: str, further_texts: dict[str, str | None], data: Any, weights: Any, clusters: Any
-) -> tuple[str, Design]:
-    """Return a label that shows the formulas, and the design, for a model that may or may not have random effects.
-
-    `further_texts` has any formulas of the further parameters, by name. With random effects, `clusters` names the
-    grouping factor to draw. Without them, it gives each row's cluster.
-    """
-    label, formulas = read_generalised_formulas(family, text, further_texts)
-    if not formulas.main.random:
-        return label, _design(formulas, data, family, weights, clusters)
-    design = _design(formulas, data, family, weights, clusters=None)
-    return label, design.drawing(clusters)
-
-
-def rows_design(family: Family, texts: list[str], data: Any, clusters: Any, weights: Any = None) -> tuple[str, Design]:
-    """Return a label that shows the formulas, and the design, for independent rows. Each parameter has a formula."""
-    label, formulas = read_rows_formulas(family, texts)
-    return label, _design(formulas, data, family, weights, clusters)
-
-
-def constant_design(values: Array, name: str, n_parameters: int, labels: pd.Series | None = None) -> Design:
-    """Make the design of a response whose family has only constant parameters. `labels` gives any clusters."""
-    table = pd.DataFrame({name: values})
-    rows = ~np.isnan(values) & labelled_rows(table, labels)
-    if not rows.any():
-        raise ValueError(f"The data has no complete rows of {name}.")
-    n_rows = int(rows.sum())
-    response = Response(values[rows], name, table.index[rows], weights=np.ones(n_rows))
-    intercept = np.ones((n_rows, 1))
-    predictors = Predictors(
-        index=table.index,
-        rows=rows,
-        fixed=intercept,
-        fixed_names=[INTERCEPT],
-        offset=np.zeros(n_rows),
-        groupings=[],
-        others=tuple((intercept, [INTERCEPT]) for _ in range(n_parameters - 1)),
-    )
-    clusters = None if labels is None else labels[rows].rename(None)
-    return Design(table[rows], response, predictors, clusters=clusters)
-
-
-def _design(formulas: Formulas, data: Any, family: Family | None, weights: Any, clusters: Any) -> Design:
-    """Apply formulas to the user's data. A row is dropped if it lacks a variable, its cluster or its weight."""
-    table = as_frame(data)
-    labels = row_values(table, clusters, "clusters")
-    variables = formulas.variables
-    used = used_columns(table, variables)
-    prior = prior_weights(table, weights)
-    rows = complete_rows(used, variables) & labelled_rows(used, labels) & ~np.isnan(prior)
-    frame = ModelFrame(used, rows, formulas.coding)
-
-    assert formulas.main.response is not None
-    response = Response.of(frame, formulas.main.response, prior, family)
-    predictors = _predictors(formulas, frame)
-    _check_size(predictors, LINEAR_CELL if family is None else GENERALISED_CELL)
-    return Design(
-        data=used[rows],
-        response=response,
-        predictors=replace(predictors, groupings=in_lme4_order(predictors.groupings)),
-        formulas=formulas,
-        table=table.copy(deep=False),
-        covariates=tuple(name for name in formulas.covariate_names if name in used),
-        clusters=None if labels is None else labels[rows],
-    )
-
-
-def _check_size(predictors: Predictors, bytes_per_cell: int) -> None:
-    """Refuse a model whose matrices, and whose cross-products for each outermost cluster, would be too large."""
-    advice = "Use fewer fixed effects."
-    n_clusters = 0 if predictors.outermost is None else len(predictors.outermost.labels)
-    n_crossed_columns = len(predictors.fixed_names) + 1  # The response is one of them.
-    cluster_cells = n_clusters * n_crossed_columns**2
-    limits.require(cluster_cells, limits.CELLS, "Clusters x squared fixed effects", advice)
-
-    matrix_cells = sum(matrix.size for matrix, _ in predictors.matrices)
-    needed_bytes = bytes_per_cell * matrix_cells + CLUSTER_CELL * cluster_cells
-    require_memory(needed_bytes, "The megabytes of memory for this model", advice)
-
-
 def _frame_of_every_row(table: pd.DataFrame, coding: Coding) -> ModelFrame:
+    """Make a frame that takes every row of the table to be complete."""
     return ModelFrame(table, np.ones(len(table), dtype=bool), coding)
-
-
-def _predictors(formulas: Formulas, frame: ModelFrame) -> Predictors:
-    """Make the formulas' matrices on a frame's rows. The grouping factors are in the order of the main formula."""
-    groupings = _groupings(formulas.main, frame)
-    fixed, fixed_names = frame.matrix(formulas.main.fixed)
-    others = tuple(frame.matrix(formula.fixed) for formula in formulas.further)
-    offset = frame.offset(formulas.main.fixed)
-    return Predictors(frame.evaluate.data.index, frame.rows, fixed, fixed_names, offset, groupings, others)
 
 
 def _groupings(formula: Formula, frame: ModelFrame) -> list[Grouping]:
@@ -386,7 +321,7 @@ def _groupings(formula: Formula, frame: ModelFrame) -> list[Grouping]:
     variables_by_name = {term.group_name: term.group for term in formula.random}
     groupings = []
     for name, variables in variables_by_name.items():
-        terms = [frame.matrix(term.effects) for term in formula.random if term.group_name == name]
+        terms = [NamedMatrix.of(term.effects, frame) for term in formula.random if term.group_name == name]
         codes, labels = frame.groups(variables)
         column = None
         if len(variables) == 1 and isinstance(variables[0], Name):

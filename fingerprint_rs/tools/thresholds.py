@@ -23,7 +23,8 @@ from ..core.checks import FingerprintWarning
 from ..core.progress import progress_bar
 from ..engine.outcomes import OK, Failed, Outcome, Warned, are_failed, status_as_text
 from ..inference.intervals import read_interval, shown_name
-from ..models.design import Design, constant_design
+from ..models.design import Design
+from ..models.design_builders import constant_design
 from ..models.regression.peaks import PeaksModel
 from ..models.regression.threshold import FEWEST_PEAKS, Threshold
 from ..models.sample import row_values

@@ -12,7 +12,7 @@ import pandas as pd
 
 import fingerprint_rs as fr
 from fingerprint_rs.foreign.basics import Array, Mask
-from fingerprint_rs.foreign.designs import Design, Predictors, Response
+from fingerprint_rs.foreign.designs import Design, NamedMatrix, Predictors, Response
 from fingerprint_rs.foreign.extremes import (
     Curve,
     ExtremesModel,
@@ -72,7 +72,7 @@ def _predictors(matrices: Description, is_complete: Mask) -> Predictors:
     """Make the predictors of a table's complete rows, from what R's `extreme_matrices` returns."""
     offset = matrices["offset"]
     designs = [as_matrix(values, len(offset)) for values in matrices["designs"]]
-    main, *others = zip(designs, matrices["names"], strict=True)
+    main, *others = [NamedMatrix(x, names) for x, names in zip(designs, matrices["names"], strict=True)]
     fixed, fixed_names = main
     index = pd.RangeIndex(len(is_complete))
     return Predictors(index, is_complete, fixed, fixed_names, offset, groupings=[], others=tuple(others))

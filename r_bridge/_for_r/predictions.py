@@ -107,4 +107,4 @@ def _pick_columns(matrices: list[Description], names: list[str], n_rows: int) ->
     if not all(name in columns for name in names):
         raise ValueError(_CODED_OTHERWISE)
     picked = np.array([columns[name] for name in names])
-    return picked.reshape(-1, n_rows).T, names
+    return NamedMatrix(picked.reshape(-1, n_rows).T, names)

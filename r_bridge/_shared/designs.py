@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from fingerprint_rs.foreign.basics import Array, Mask
-from fingerprint_rs.foreign.designs import Design, Grouping, Predictors, Response, in_lme4_order
+from fingerprint_rs.foreign.designs import Design, Grouping, NamedMatrix, Predictors, Response, in_lme4_order
 
 from .calls import Description, as_matrix, from_zero, scalar
 
@@ -62,7 +62,7 @@ def described_design(described: Description, table: pd.DataFrame | None = None) 
         fixed_names=described["names"],
         offset=described["offset"],
         groupings=in_lme4_order(groupings),
-        others=tuple((as_matrix(each["x"], len(y)), each["names"]) for each in further.values()),
+        others=tuple(NamedMatrix(as_matrix(each["x"], len(y)), each["names"]) for each in further.values()),
     )
     data = pd.DataFrame({response_name: y}, index[is_used]) if table is None else table[is_used]
     ordered_levels = tuple(described.get("levels", ()))
@@ -86,7 +86,7 @@ def _groupings(terms: list[Description], table: pd.DataFrame | None, is_used: Ma
             labels = pd.Index(np.asarray(table[name][is_used])[first_rows])
         else:
             labels = pd.Index([first_term["levels"][code] for code in codes_in_r])
-        blocks = [(as_matrix(term["z"], len(codes)), term["names"]) for term in factor_terms]
+        blocks = [NamedMatrix(as_matrix(term["z"], len(codes)), term["names"]) for term in factor_terms]
         groupings.append(Grouping(name, codes, labels, blocks))
     return groupings
 

@@ -17,7 +17,7 @@ import fingerprint_rs as fr
 from fingerprint_rs.api.fits import MixedFit, model_of
 from fingerprint_rs.engine.outcomes import all_ok
 from fingerprint_rs.engine.protocol import Cost
-from fingerprint_rs.models.design import mixed_design
+from fingerprint_rs.models.design_builders import mixed_design
 from fingerprint_rs.models.lmm.model import LinearMixedModel
 from fingerprint_rs.models.mixed.block import Block
 from fingerprint_rs.models.mixed.deviance import BatchDeviance, Deviance, Values

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from ...core import Array, tolerances as tol
-from ...models.design import Design, Grouping, Predictors
+from ...models.design import Design, Grouping, NamedMatrix, Predictors
 from ...models.lmm.model import LinearMixedModel
 from ...models.response import Response
 from ..adoption import Evidence, adopt
@@ -77,7 +77,7 @@ def _grouping(model: Any) -> Grouping:
     for name, values in zip(their_names, effects.T, strict=True):
         is_intercept = (values == 1).all()
         names.append("(Intercept)" if is_intercept else str(name))
-    return Grouping("Group", codes, pd.Index(labels), terms=[(effects, names)], column="Group")
+    return Grouping("Group", codes, pd.Index(labels), terms=[NamedMatrix(effects, names)], column="Group")
 
 
 def _evidence(result: Any, adapted: LinearMixedModel) -> Evidence:

@@ -194,5 +194,5 @@ def _matrices(family: Family, predictors: Predictors) -> tuple[NamedMatrix, ...]
     """Return each further predictor's design with its columns' names. If none was given, each is an intercept."""
     if predictors.others:
         return predictors.others
-    intercept = (np.ones((len(predictors.offset), 1)), [INTERCEPT])
+    intercept = NamedMatrix(np.ones((len(predictors.offset), 1)), [INTERCEPT])
     return (intercept,) * (len(family.parameters) - 1)

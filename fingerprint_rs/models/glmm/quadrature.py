@@ -10,12 +10,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...core import Array, tolerances as tol
+from ...core import tolerances as tol
 from ...families.base import Exponential, Family, Linked, trace
 from ...kernels.rowwise import evaluate_rows
 from ...kernels.symbolic import derivative
 from ..conditioning import Basis, least_squares, orthogonalise
-from ..design import Design
+from ..design import Design, NamedMatrix
 from ..mixed.deviance import Deviance
 from ..mixed.layout import Layout
 from ..mixed.scaled import Scaled
@@ -140,7 +140,7 @@ def _regression(family: Family, basis: Basis, design: Design, *, expected: bool)
     response = design.response
     n_further = len(family.parameters) - 1
     ones = np.ones((len(response.values), 1))
-    constant_design: tuple[Array, list[str]] = (ones, [])
+    constant_design = NamedMatrix(ones, names=[])
     predictors = replace(design.predictors, others=(constant_design,) * n_further)
     bases = [basis] + [orthogonalise(ones)] * n_further
     data = Standardised.of(family, response, bases, predictors)

@@ -22,7 +22,7 @@ from ..base import Model
 from ..capabilities import Scorer, having
 from ..conditioning import Basis, full_rank_basis
 from ..curves import linear_predictor
-from ..design import Design, Predictors
+from ..design import Design, NamedMatrix, Predictors
 from ..fixed_terms import FixedTerms
 from ..parameter_names import constant_name
 from ..response import Response
@@ -191,7 +191,7 @@ def _bases_and_names(family: Family, predictors: Predictors) -> tuple[list[Basis
     matrices = predictors.matrices
     if family.held is not None:  # The last predictor then has no columns.
         last_x, _ = matrices[-1]
-        matrices[-1] = (last_x[:, :0], [])
+        matrices[-1] = NamedMatrix(last_x[:, :0], names=[])
     bases = []
     names = []
     for role, (x, column_names) in enumerate(matrices):

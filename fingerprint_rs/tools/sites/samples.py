@@ -17,7 +17,7 @@ from ...engine.protocol import Fits
 from ...engine.wrappers import Decoded
 from ...families.gev import GEV
 from ...models.conditioning import orthogonalise
-from ...models.design import constant_design
+from ...models.design_builders import constant_design
 from ...models.regression.problem import RegressionProblem, ResponseProblem, fit_rows
 from ...models.regression.standardised import Standardised
 from ...models.response import Response
