@@ -1,7 +1,8 @@
 """Problems made of another, or of a plain function, so that a new tool or scheme needs no refit loop of its own.
 
 A *problem* is one model's optimisation, and a *batch* is an array with a row for each resample. `protocol.Problem` says
-what each method of a problem must do.
+what each method of a problem must do. A *fingerprint* is a cheap summary of a resample. It comes with a *guess* at the
+resample's optimum, and with a *correction*, which is the size of that guess's last term and so hints at its error.
 """
 
 from collections.abc import Callable, Iterator
@@ -30,6 +31,17 @@ from .workers import block_size
 
 Extra = Callable[[Array, Array], tuple[Array, ArrayLike]]
 """A function that takes a batch and its parameters. It returns further columns, and the evaluations that they took."""
+
+
+class GuessedColumns(NamedTuple):
+    """A cheap guess at the further columns of a batch."""
+
+    columns: Array
+    corrections: Array
+    """For each resample, about how far off its guess may be."""
+    evaluations: ArrayLike
+    """The evaluations of the objective that each resample took."""
+
 
 _PRESUMED_COST = Cost(1e7, compiled=False)  # Of one call of a user's function.
 
@@ -150,8 +162,8 @@ class Extended(Wrapper):
     at_estimate: Array
     """The further columns for the original data."""
     extra_cost: Cost
-    approximate: Extra | None = None
-    """Given if it is to make the guesses in place of `extra`. It returns one column more, the guess's correction."""
+    approximate: Callable[[Array, Array], GuessedColumns] | None = None
+    """Given if it is to make the guesses in place of `extra`, whose arguments it takes."""
 
     @property
     def estimate(self) -> Array:
@@ -170,13 +182,19 @@ class Extended(Wrapper):
     def refit(self, batch: Array, starts: Array) -> Fits:
         """Refit the inner problem, and add the further columns. A resample for which `extra` raises has failed."""
         fits = self.inner.refit(batch, starts[:, : len(self.inner.estimate)])
-        further = _further_columns(self.extra, len(self.at_estimate), batch, fits.params, ~are_failed(fits.status))
-        params = np.hstack([fits.params, further.columns])
+        columns = np.full((len(batch), len(self.at_estimate)), np.nan)
+        evaluations = np.zeros(len(batch), np.intp)
+
+        def compute_rows(rows: Indices) -> None:
+            columns[rows], evaluations[rows] = self.extra(batch[rows], fits.params[rows])
+
+        failures = _try_rows(compute_rows, wanted=~are_failed(fits.status))
+        params = np.hstack([fits.params, columns])
         status = fits.status.copy()
-        for row, failure in further.failures.items():
+        for row, failure in failures.items():
             params[row] = np.nan
             status[row] = failure
-        return replace(fits, params=params, status=status, evaluations=fits.evaluations + further.evaluations)
+        return replace(fits, params=params, status=status, evaluations=fits.evaluations + evaluations)
 
     def fingerprinter(self, order: int | None) -> Fingerprinter | Unavailable:
         inner = self.inner.fingerprinter(order)
@@ -198,50 +216,46 @@ class Extended(Wrapper):
         return lambda guess: np.hstack([inner.optima(guess[:, :n_params]), guess[:, n_params:]])
 
     def _fingerprints(self, inner: Fingerprinter, batch: Array) -> Fingerprints:
-        """Fingerprint a batch, and guess the further columns wherever the inner guess is usable."""
+        """Fingerprint a batch, and guess the further columns wherever the inner guess is usable. The rest are NaN."""
         fingerprints = inner(batch)
         usable = inner.usable(self.inner, fingerprints.guess)
         optima = inner.optima(fingerprints.guess)
-        n_columns = len(self.at_estimate)
+        columns = np.full((len(batch), len(self.at_estimate)), np.nan)
+        evaluations = np.zeros(len(batch), np.intp)
         if self.approximate is None:
-            further = _further_columns(self.extra, n_columns, batch, optima, usable)
-            correction = fingerprints.correction
+            corrections = fingerprints.correction
         else:
-            further = _further_columns(self.approximate, n_columns + 1, batch, optima, usable)
-            correction = further.columns[:, n_columns]
-        guess = np.hstack([fingerprints.guess, further.columns[:, :n_columns]])
-        return Fingerprints(fingerprints.features, guess, correction, fingerprints.evaluations + further.evaluations)
+            corrections = np.full(len(batch), np.nan)
+
+        def guess_rows(rows: Indices) -> None:
+            """Fill in these rows of the arrays above."""
+            if self.approximate is None:
+                columns[rows], evaluations[rows] = self.extra(batch[rows], optima[rows])
+            else:
+                columns[rows], corrections[rows], evaluations[rows] = self.approximate(batch[rows], optima[rows])
+
+        _try_rows(guess_rows, usable)
+        guess = np.hstack([fingerprints.guess, columns])
+        return Fingerprints(fingerprints.features, guess, corrections, fingerprints.evaluations + evaluations)
 
 
-class _FurtherColumns(NamedTuple):
-    """What an `Extra` gave for a batch."""
-
-    columns: Array
-    """A row is NaN if it was not asked for, or if it failed."""
-    evaluations: Indices
-    failures: dict[int, Failed]
-    """What was raised for each row that failed."""
-
-
-def _further_columns(extra: Extra, n_columns: int, batch: Array, params: Array, wanted: Mask) -> _FurtherColumns:
-    """Call `extra` for the wanted rows of a batch.
+def _try_rows(work: Callable[[Indices], None], wanted: Mask) -> dict[int, Failed]:
+    """Call `work` with the numbers of the wanted rows of a batch, and return what it raised for each row that failed.
 
     It may call a function of the user's, and so raise anything. The rows are then tried one by one, from the last.
     """
-    columns = np.full((len(batch), n_columns), np.nan)
-    evaluations = np.zeros(len(batch), np.intp)
     failures = {}
     groups_to_try = [np.flatnonzero(wanted)] if wanted.any() else []
     while groups_to_try:
         rows = groups_to_try.pop()
         try:
-            columns[rows], evaluations[rows] = extra(batch[rows], params[rows])
+            work(rows)
         except Exception as error:
             if len(rows) == 1:
                 failures[rows.item()] = Failed.by(error)
             else:
                 groups_to_try.extend(np.array([row]) for row in rows)
-    return _FurtherColumns(columns, evaluations, failures)
+    return failures
 
 
 @dataclass(frozen=True)

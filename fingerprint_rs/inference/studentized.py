@@ -22,7 +22,7 @@ from ..engine.pilot import PilotSample, prepared
 from ..engine.protocol import Cost, Fingerprinter, Likelihood, Problem
 from ..engine.run import Run
 from ..engine.workers import block_size
-from ..engine.wrappers import Decoded, Extended
+from ..engine.wrappers import Decoded, Extended, GuessedColumns
 from ..models.base import Model
 from ..schemes.plan import Plan, numbers_in
 from .delta_method import delta_method, difference_steps
@@ -175,10 +175,8 @@ class Pivots:
         errors = self._resample_errors(batch, params, nested, finds_covariances=bool(self.is_from_model.any()))
         return self._pivots(params, errors.standard_errors), errors.evaluations
 
-    def _guessed_pivots(
-        self, fingerprinter: Fingerprinter | None, batch: Array, params: Array
-    ) -> tuple[Array, Indices]:
-        """Guess what `_exact_pivots` gives, and add a last column with each resample's correction, as `Extended` asks.
+    def _guessed_pivots(self, fingerprinter: Fingerprinter | None, batch: Array, params: Array) -> GuessedColumns:
+        """Guess what `_exact_pivots` gives, and tell about how far off each resample's guess may be.
 
         Nested optima are guessed, if there is a `fingerprinter`. Any other standard error is taken to be the
         estimate's.
@@ -193,7 +191,7 @@ class Pivots:
             # standard error times the typical correction, and a resample's correction is its largest such error.
             sensitivities = np.nan_to_num(np.abs(pivots) * self.standard_errors / errors.standard_errors, posinf=0)
             corrections = sensitivities.max(axis=1) * errors.typical_corrections
-        return np.column_stack([pivots, corrections]), errors.evaluations
+        return GuessedColumns(pivots, corrections, errors.evaluations)
 
     def _nested_bootstrap(self, fingerprinter: Fingerprinter | None, *, accepts_guesses: bool) -> NestedBootstrap:
         return NestedBootstrap(self.problem, self.plan, self.n_inner, self.statistics, fingerprinter, accepts_guesses)

@@ -18,7 +18,6 @@ from ..core import Array, Indices, Record, Transform, joined
 from ..engine.protocol import Cost, Fingerprinter, Problem, are_inside
 from ..engine.workers import even_blocks
 from .capabilities import Unsuited
-from .likelihood.problem import LikelihoodProblem
 from .stand_ins import HoldsStandIns
 
 Simulate = Callable[[Array, Indices], Array]
@@ -42,6 +41,14 @@ class _HasRate(Protocol):
     @property
     def rate(self) -> float:
         """Give the share of the original rows that are peaks."""
+
+
+@runtime_checkable
+class _OffersNewtonStep(Protocol):
+    """The problem of a user's likelihood, whose refits are dear enough to be worth avoiding."""
+
+    def newton_step(self) -> Fingerprinter | None:
+        """Give the fingerprinter whose guess is one Newton step from the fit, or None if there is none."""
 
 
 @dataclass(frozen=True)
@@ -124,10 +131,8 @@ def by_refits(problem: Problem, simulations: Simulations) -> Estimator:
         n_coordinates -= 1
 
     newton_step = None
-    if isinstance(problem, LikelihoodProblem):
-        fingerprinter = problem.fingerprinter(order=1)
-        if isinstance(fingerprinter, Fingerprinter):  # Otherwise it is a reason why the problem has no such step.
-            newton_step = fingerprinter
+    if isinstance(problem, _OffersNewtonStep):
+        newton_step = problem.newton_step()
 
     refits = _Refits(problem, simulations, n_coordinates, newton_step)
     blocks_from_the_fit = at_the_fit(refits.outcomes_of, estimate, simulations.width)

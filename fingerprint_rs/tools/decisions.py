@@ -22,7 +22,7 @@ from ..core import Array, Indices, one_blas_thread, quietly
 from ..engine.outcomes import OK, SINGULAR, Failed, Unavailable, are_failed
 from ..engine.protocol import Draws, Fingerprinter, Fingerprints, Fits, Problem
 from ..engine.workers import block_size
-from ..engine.wrappers import Extended, Wrapper
+from ..engine.wrappers import Extended, GuessedColumns, Wrapper
 from ..formula.frame import INTERCEPT
 from ..models.design import Design, Predictors, in_lme4_order
 from ..models.planning_capabilities import LikelihoodOfResponses, PlansStudies
@@ -162,16 +162,15 @@ def _exact_wald(problem: LikelihoodOfResponses, places: Indices, batch: Array, p
     return _wald_statistics(params[:, places], tested_covariances), evaluations
 
 
-def _approximate_wald(covariance: Array, places: Indices, batch: Array, params: Array) -> tuple[Array, int]:
+def _approximate_wald(covariance: Array, places: Indices, batch: Array, params: Array) -> GuessedColumns:
     """Guess the Wald statistics by one covariance for all responses, which takes no evaluations.
 
-    `Extended` wants a second column, with the size of each guess's last correction. That is 0 for any finite guess.
+    A guess's correction would hint at its error. Nothing here does, so that is 0 for any finite guess.
     """
     covariances = np.tile(covariance, (len(params), 1, 1))
     statistics = _wald_statistics(params[:, places], covariances)
-    corrections = np.where(np.isfinite(statistics), 0.0, np.nan)
-    n_evaluations = 0
-    return np.hstack([statistics, corrections]), n_evaluations
+    corrections = np.where(np.isfinite(statistics.ravel()), 0.0, np.nan)
+    return GuessedColumns(statistics, corrections, evaluations=0)
 
 
 def _wald_statistics(effects: Array, covariances: Array) -> Array:

@@ -85,6 +85,11 @@ class LikelihoodProblem:
             return None
         return replace(self, multistart=True)
 
+    def newton_step(self) -> Fingerprinter | None:
+        """Give the fingerprinter whose guess is one Newton step from the fit, or None if there is none."""
+        fingerprinter = self.fingerprinter(order=1)
+        return None if isinstance(fingerprinter, Unavailable) else fingerprinter
+
     def fingerprinter(self, order: int | None) -> Fingerprinter | Unavailable:
         """Offer fingerprints from derivatives up to `order`, or the best at hand if that is None."""
         optimum = self.original.optimum

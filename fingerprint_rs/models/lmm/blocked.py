@@ -3,6 +3,10 @@
 X and Z are the designs of the p fixed and m random effects. Psi = Lambda Lambda' is the random effects' covariance over
 sigma^2, with k free entries, and A = I + Lambda'Z'Z Lambda = LL'. This file prepares the data for `blocked_kernels`,
 which has the mathematics, and connects them with the search and the fingerprints.
+
+An *expansion* is a deviance at one Psi, with the scores and information that extend it to any other Psi. A
+*fingerprint* is a cheap summary of a resample, with a guess at its optimum. A *pulse* is the array by which a running
+kernel is stopped, and tells how far it is.
 """
 
 from collections.abc import Callable
@@ -36,6 +40,19 @@ _STEPS_OF_A_FIT = 6
 _STEPS_FOR_AN_EFFECT = 2
 """Each row of Psi adds the work of so many more, to look for a second mode."""
 
+# Rough nanoseconds for the parts of an expansion. They decide only how the work is shared out and what is predicted.
+_SOLVE_FOR_AN_ENTRY = 0.3  # Of L.
+_SOLVE_FOR_AN_EFFECT = 15
+_TABLE_FOR_AN_EFFECT = 100
+_MINIMUM_FOR_K_CUBED = 10
+_EXPANSION_OVERHEAD = 10_000
+# And for the parts of a fingerprint, whose cost for each entry of L and each effect also grows with k.
+_FINGERPRINT_SOLVE_FOR_AN_ENTRY = 0.1
+_FINGERPRINT_SOLVES_BEYOND_K = 20
+_FINGERPRINT_FOR_AN_EFFECT = 300
+_FINGERPRINT_FOR_AN_EFFECT_AND_K = 30
+_FINGERPRINT_FOR_K_CUBED = 60
+
 
 class _RandomDesign(NamedTuple):
     """Z, by its entries that are not zero."""
@@ -57,7 +74,7 @@ class BlockedDeviance(LinearDeviance):
 
     @cached_property
     def _design(self) -> _RandomDesign:
-        """Z, with its columns in the order in which the effects are eliminated."""
+        """Give Z, with its columns in the order in which the effects are eliminated."""
         nodes = supernodes.analyse(self.data)
         columns, z = supernodes.row_effects(nodes, self.data)
         return _RandomDesign(nodes, columns, z)
@@ -69,11 +86,14 @@ class BlockedDeviance(LinearDeviance):
 
     @cached_property
     def system(self) -> System:
-        """What the kernels need to know of the data, whatever the resample."""
+        """Gather what the kernels need to know of the data, whatever the resample."""
         design = self._design
         places = design.nodes.places  # L's columns by factor, then level, then effect.
         shapes = factor_shapes(self.data)
-        by_effect = [places[span.effects].reshape(span.n_levels, span.q).T.ravel() for span in factor_spans(shapes)]
+        by_effect = []  # The same columns by factor, then effect, then level.
+        for span in factor_spans(shapes):
+            levels_by_effects = places[span.effects].reshape(span.n_levels, span.q)
+            by_effect.append(levels_by_effects.T.ravel())
         return System(
             nodes=design.nodes,
             products=supernodes.cross_products(design.nodes, design.columns, design.z),
@@ -91,12 +111,15 @@ class BlockedDeviance(LinearDeviance):
 
     @cached_property
     def cost(self) -> Cost:
-        """The time of one expansion: to factorise and invert, to solve, and to minimise the approximation."""
+        """Estimate the time of one expansion: to factorise and invert, to solve, and to minimise the approximation."""
         m, p = self.system.zx.shape
         k = self.layout.covariance.size
-        one_solve = 0.3 * len(self.system.products) + 15 * m
-        solves = one_solve * (2 * p + 2 + k)
-        return Cost(supernodes.nanoseconds(self.system.nodes) + solves + 100 * m + 10 * k**3 + 10_000, compiled=True)
+        factorising = supernodes.nanoseconds(self.system.nodes)
+        one_solve = _SOLVE_FOR_AN_ENTRY * len(self.system.products) + _SOLVE_FOR_AN_EFFECT * m
+        n_solves = 2 * (p + 1) + k  # Each column of [X y] forwards and backwards, and one for each entry of Psi.
+        tables = _TABLE_FOR_AN_EFFECT * m
+        minimising = _MINIMUM_FOR_K_CUBED * k**3
+        return Cost(factorising + one_solve * n_solves + tables + minimising + _EXPANSION_OVERHEAD, compiled=True)
 
     def _run(self, call: Callable[[Indices], object], n_factorisations: int) -> None:
         """Call a kernel that takes a pulse, so that it can be interrupted and can report its progress."""
@@ -115,7 +138,7 @@ class BlockedDeviance(LinearDeviance):
         n, k = psi.shape
         m, p = self.system.zx.shape
         q, n_levels = self.system.shapes.T
-        n_cells = (q * (q + 1)) @ n_levels
+        n_cells = (q * (q + 1)) @ n_levels  # A level's table has its q x q information and its q scores.
         n_derivatives = n if with_derivatives else 0
         evaluations = Evaluations(
             psi=np.array(psi, order="C"),
@@ -136,15 +159,17 @@ class BlockedDeviance(LinearDeviance):
     def _factorise(self, psi: Array) -> Factorisation:
         """Factorise at one Psi, given by its free entries, with the ridge that gives Lambda an inverse."""
         system = self.system
-        root, inverse_root = blocked_kernels.ridged_root(system.entries, psi.copy(), True)
+        root, inverse_root = blocked_kernels.ridged_root(system.entries, psi.copy(), needs_inverse=True)
         values = np.empty_like(system.products)
         scratch = np.empty(system.nodes.room)
         self._run(partial(blocked_kernels.factorise_at, system, root, values, scratch), 1)
         return Factorisation(root, inverse_root, values)
 
     def _factorise_at_root(self, root: Array) -> Factorisation:
-        psi = self.layout.covariance.packed((root @ root.T)[None])
-        return self._factorise(psi[0])
+        """Factorise at the Psi whose Lambda is `root`."""
+        square = root @ root.T
+        (psi,) = self.layout.covariance.packed(square[None])
+        return self._factorise(psi)
 
     def solver(self, root: Array) -> Transform:
         """Make the function that multiplies by A^-1 at this Lambda.
@@ -155,7 +180,8 @@ class BlockedDeviance(LinearDeviance):
 
     def expand(self, resamples: Resamples, rows: Indices, psi: Array) -> Expansion:
         """Expand the deviance of each of these `rows` of the resamples about the free entries in its row of `psi`."""
-        cluster_weights = resamples.weights[rows % len(resamples.weights)]
+        weight_rows = rows % len(resamples.weights)  # New responses all share the one row of weights.
+        cluster_weights = resamples.weights[weight_rows]
         effect_clusters = self.system.clusters[self.system.order]
         evaluations = self._evaluate(resamples, rows, psi, with_derivatives=True)
         return Expansion.of(self.system, cluster_weights.take(effect_clusters, axis=1), evaluations)
@@ -165,10 +191,11 @@ class BlockedDeviance(LinearDeviance):
         resamples = self.resamples(weights, responses)
 
         def evaluate(rows: Indices, points: Array) -> Values:
-            return as_values(self._evaluate(resamples, rows, self._psi_at(points), with_derivatives=False).profiles)
+            evaluations = self._evaluate(resamples, rows, self._psi_at(points), with_derivatives=False)
+            return as_values(evaluations.profiles)
 
         p = self.layout.fixed.size
-        squares = resamples.totals.products[:, p, p]
+        squares = resamples.totals.products[:, p, p]  # This corner of [X y]'[X y] is y'y.
         searches = Searches(
             layout=self.layout,
             system=self.system,
@@ -191,7 +218,9 @@ class BlockedDeviance(LinearDeviance):
             return shared.fingerprints(self.resamples(responses=responses))
 
         k = self.layout.covariance.size
-        nanoseconds = 0.1 * len(system.products) * (k + 20) + len(system.order) * (300 + 30 * k) + 60 * k**3
+        solving = _FINGERPRINT_SOLVE_FOR_AN_ENTRY * len(system.products) * (k + _FINGERPRINT_SOLVES_BEYOND_K)
+        for_an_effect = _FINGERPRINT_FOR_AN_EFFECT + _FINGERPRINT_FOR_AN_EFFECT_AND_K * k
+        nanoseconds = solving + len(system.order) * for_an_effect + _FINGERPRINT_FOR_K_CUBED * k**3
         return Fingerprinter(fingerprints, Cost(nanoseconds, compiled=True))
 
     def cluster_terms(self, state: States) -> ClusterTerms:
@@ -200,7 +229,11 @@ class BlockedDeviance(LinearDeviance):
         n_clusters = len(self.sizes)
         factorisation = self._factorise_at_root(self.layout.covariance.root(state.psi[0]))
         unused_profiles = no_profiles(1, self.layout.fixed.size)
-        solved = blocked_kernels.project(system, self.resamples(), np.arange(1), factorisation, unused_profiles, 0)
+        only_row = np.arange(1)
+        # This is L^-1 Lambda'Z'[X y]. Taking its squares from [X y]'[X y] leaves [X y]'V^-1 [X y].
+        solved = blocked_kernels.project(
+            system, self.resamples(), only_row, factorisation, unused_profiles, first_place=0
+        )
         log_pivots = -2 * np.log(factorisation.values[system.nodes.diagonals])  # The diagonal holds reciprocals.
         log_dets = dense(np.bincount(system.clusters, log_pivots, n_clusters))
         products = self.products - cluster_products(solved, solved, system.clusters, n_clusters)
@@ -214,7 +247,9 @@ class BlockedDeviance(LinearDeviance):
         roots = self.layout.roots(points)
         scores = evaluations.scores[:, np.argsort(self.system.order)]  # In the order of L's columns.
         modes = np.zeros_like(scores)
-        for shift in range(nodes.rest.max()):  # Lambda' gives each effect a part of the later ones at its level.
+        # Lambda' gives each effect a part of the later ones at its level. For each of L's columns, `rest` is how many
+        # its level has from that one on, and `slots` is its place in Lambda.
+        for shift in range(nodes.rest.max()):
             columns = np.flatnonzero(nodes.rest > shift)
             slots = nodes.slots[columns]
             modes[:, columns] += roots[:, slots + shift, slots] * scores[:, columns + shift]
@@ -225,8 +260,8 @@ def _solve(nodes: supernodes.Supernodes, values: Array, vectors: Array) -> Array
     """Multiply columns by A^-1, from L's `values`. They are in the order of `Scaled.random_design`."""
     solved = np.empty(vectors.shape)
     solved[nodes.places] = vectors
-    cholesky.solve(nodes, values, solved, False)
-    cholesky.solve(nodes, values, solved, True)
+    cholesky.solve(nodes, values, solved, transposed=False)
+    cholesky.solve(nodes, values, solved, transposed=True)
     return solved[nodes.places]
 
 

@@ -3,6 +3,9 @@
 The response is y = X beta + Z b + e, with the covariance sigma^2 V. The random effects are b = Lambda u, where Lambda
 is a Cholesky factor of their covariance over sigma^2, and u is called *spherical*. A *point* holds Lambda's free
 entries. At any point, `profile` finds the deviance, beta and sigma from log det V and C = [X y]'V^-1 [X y].
+
+The kernels see X in another basis, and y less its fit without random effects. So what they find is a *change in the
+user's beta*: the difference from that fit's coefficients, for the user's own columns.
 """
 
 import copy
@@ -28,7 +31,8 @@ Engine = Callable[[Scaled, Layout, bool], "LinearDeviance"]
 
 def as_values(profiles: Profiles, gradient: Array | None = None) -> Values:
     """Report the results of profiling in the form that all mixed models share."""
-    fixed_roots = profiles.c_roots[:, :-1, :-1]  # Without the response's row and column.
+    of_x = slice(profiles.beta.shape[1])  # The rows and columns of C that belong to X. The response's come after.
+    fixed_roots = profiles.c_roots[:, of_x, of_x]
     return Values(profiles.deviance, Profiled(profiles.beta, profiles.sigma), gradient, fixed_roots)
 
 
@@ -38,7 +42,7 @@ def profiled_values(log_det: float, c: Array, absent: Mask, n_obs: float, basis:
     `absent` marks the fixed effects that it lacks, and `basis` takes the kernels' beta to changes in the user's.
     """
     profiles = no_profiles(1, len(basis))
-    profile(log_det, c, absent, n_obs, Criterion(basis, reml), profiles, 0)
+    profile(log_det, c, absent, n_obs, Criterion(basis, reml), profiles, place=0)
     return as_values(profiles)
 
 
@@ -58,7 +62,10 @@ def as_endings(layout: Layout, optima: Optima) -> Endings:
 
 
 def gaussian_terms(log_dets: Array, products: Array, sizes: Array, beta: Array, sigma: float) -> Array:
-    """Give each cluster's negative log-likelihood, up to a constant, from its log det V, its C and its rows."""
+    """Give each cluster's negative log-likelihood, up to a constant, from its log det V, its C and its rows.
+
+    For n rows that is n log sigma + (log det V + r'V^-1 r / sigma^2) / 2, where r = y - X beta = [X y] (-beta, 1).
+    """
     to_residuals = np.append(-beta, 1.0)
     residual_squares = products @ to_residuals @ to_residuals
     return (2 * sizes * np.log(sigma) + log_dets + residual_squares / sigma**2) / 2
@@ -119,13 +126,13 @@ class LinearDeviance(Deviance):
         The batch is resamples x clusters `weights`; or resamples x rows `responses`, with one row of weights of 1. For
         new responses, only the lower triangle of the products is right.
         """
-        products = np.tensordot(weights, self.products, 1)
+        products = np.tensordot(weights, self.products, axes=1)
         if responses is not None:
             p = self.data.x.shape[1]
             products = np.repeat(products, len(responses), axis=0)
             products[:, p, :p] = responses @ self.data.x
             products[:, p, p] = np.einsum("ni,ni->n", responses, responses)
-        n_obs = np.resize(weights @ self.sizes, len(products))
+        n_obs = np.resize(weights @ self.sizes, len(products))  # One row of weights serves every response.
         return Totals(products, n_obs, absent_columns(products, n_obs))
 
     @abstractmethod
