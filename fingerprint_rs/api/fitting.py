@@ -141,14 +141,13 @@ def _read_glmer_family(family: Any, link: str | None, zi: str | None, dispersion
     chosen = read_family(family, link, advice)
     if chosen.lower:  # Only the families of extremes have lower bounds on their predictors.
         raise ValueError(f"The {chosen.name} family takes no random effects, since its support moves with them.")
-    is_built_in = bool(chosen.links)  # A user's family offers no choice of link.
-    if dispersion is not None and not (is_built_in and "log_dispersion" in chosen.parameters):
+    if dispersion is not None and not (chosen.is_built_in and "log_dispersion" in chosen.parameters):
         raise ValueError(
             f"dispersion= is not for the {chosen.name} family, but for nbinom2, nbinom1, gamma, beta and betabinomial."
         )
     if zi is None:
         return chosen
-    if chosen.ordered or not is_built_in:
+    if chosen.ordered or not chosen.is_built_in:
         raise ValueError(f"zi= is not for the {chosen.name} family.")
     return ZeroInflated(chosen)
 

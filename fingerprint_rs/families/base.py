@@ -72,6 +72,8 @@ class Family:
     """Whether `loglik` takes the number of trials after the predictors. It is then the average over those trials."""
     continuous = False
     """Whether the response is continuous, so that any zeros must come from a zero-inflation."""
+    zero_inflated = False
+    """Whether it is another family with extra zeros. Its last predictor, zi, is then the logit of their share."""
     ordered = False
     """Whether the response is a category's number, from 0. The further predictors are then the thresholds above and
     below that category."""
@@ -99,6 +101,16 @@ class Family:
     canonical: "Family | None" = None
     """A simpler family whose regression is concave, and has no finite optimum where this family's has none. Unless this
     family is itself `Exponential`, the two `loglik`s leave out the same constant."""
+
+    @property
+    def is_built_in(self) -> bool:
+        """Whether it is one of the package's own, which are subclasses. A user's is copied into a plain `Family`."""
+        return type(self) is not Family
+
+    @property
+    def without_zero_inflation(self) -> "Family":
+        """The family inside a zero-inflated one, or any other family itself."""
+        return self
 
 
 @runtime_checkable
@@ -185,7 +197,8 @@ def _built_in_family(name: str, link: str | None) -> Family:
     if link is not None:
         family.link = link
     elif family.links:
-        family.link = next(iter(family.links))
+        default_link, *_ = family.links
+        family.link = default_link
     return family
 
 
@@ -222,7 +235,8 @@ def trace(family: Family, varying: Sequence[bool] = (), saturated: bool = False)
     value = _negative_loglik(family, eta, _within_safe_range(family, further_inputs, saturated))
     for name, predictor in zip(family.parameters, predictors, strict=True):
         slope = derivative(value, predictor)
-        if isinstance(slope, float):
+        is_slope_constant = isinstance(slope, float)  # A formula with no symbol left in it is a plain number.
+        if is_slope_constant:
             raise ValueError(
                 f"The {family.name} family's loglik has no maximum in {name}: it is constant or linear in it."
             )
@@ -230,7 +244,11 @@ def trace(family: Family, varying: Sequence[bool] = (), saturated: bool = False)
 
 
 def _within_safe_range(family: Family, further_inputs: list[Node], saturated: bool) -> list[Traced]:
-    """Return the further inputs, with each predictor that may run off to infinity clipped to where it is computable."""
+    """Return the further inputs, with each predictor that may run off to infinity clipped to where it is computable.
+
+    The *log precision* of a continuous family is its first further predictor, the log dispersion, times its
+    `dispersion_gain`. It rises as the variance falls.
+    """
     clipped: list[Traced] = list(further_inputs)
     further_names = family.parameters[1:]
     for name in family.limits or ():

@@ -39,13 +39,15 @@ class BetaBinomial(Family):
         return self.links[self.link](eta)
 
     def loglik(self, y: Traced, eta: Traced, log_dispersion: Traced, trials: Traced) -> Traced:
-        """Return the log-probability over the number of trials, without the binomial coefficient.
+        """Return the log-probability divided by the number of trials, without the binomial coefficient.
 
         The probability is a ratio of rising factorials: one for the successes and one for the failures, over one for
-        all trials. Written with `log_rising`, it is the binomial's times factors that go to 1 as the dispersion grows.
+        all trials. `log_rising(x, n)` is log Gamma(x + n) - log Gamma(x) - n log(x). Written with that, the probability
+        is the binomial's times factors that go to 1 as the dispersion grows.
         """
         dispersion = np.exp(log_dispersion)
-        log_mean, log_complement = log_tails(self.link, short_of_certain(self.link, y, eta))
+        safe_eta = short_of_certain(self.link, y, eta)  # Further out a shape vanishes, and the formula overflows.
+        log_mean, log_complement = log_tails(self.link, safe_eta)
         all_trials = -log_rising(dispersion, trials) / trials
         successes = _terms_of_one_outcome(y, log_mean, dispersion, trials)
         failures = _terms_of_one_outcome(1 - y, log_complement, dispersion, trials)

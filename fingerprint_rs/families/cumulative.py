@@ -50,7 +50,7 @@ class Cumulative(Family):
     def start(self, y: Array, /) -> Any:
         """Return 0 for eta, followed by all the thresholds that then give each category its share of the rows."""
         counts = np.bincount(y.astype(np.intp))
-        counts_below_thresholds = np.cumsum(counts)[:-1]
+        counts_below_thresholds = np.cumsum(counts)[:-1]  # The top category has no threshold above it.
         thresholds = apply_link(self.link, counts_below_thresholds / len(y))
         return 0.0, *thresholds
 
@@ -69,7 +69,9 @@ class Cumulative(Family):
     def simulate(self, uniforms: Array, eta: Array, *thresholds: Array) -> Array:
         """Return a category for each uniform number: how many thresholds lie below eta plus a variate from F."""
         latent = eta + apply_link(self.link, uniforms)
-        n_below = sum(latent > threshold for threshold in thresholds)
+        n_below = np.zeros_like(latent)
+        for threshold in thresholds:
+            n_below = np.where(latent > threshold, n_below + 1, n_below)
         return dense(n_below)
 
 

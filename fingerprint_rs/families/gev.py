@@ -52,9 +52,10 @@ class GEV(Family):
         b1 = np.mean(ascending * ranks) / (n - 1)
         b2 = np.mean(ascending * ranks * (ranks - 1)) / ((n - 1) * (n - 2))
 
-        # Their approximation to k is a quadratic in c.
+        # Their approximation to k is a quadratic in c, with the coefficients that they publish.
         c = (2 * b1 - b0) / (3 * b2 - b0) - math.log(2) / math.log(3)
-        estimated_shape = np.clip(-7.859 * c - 2.9554 * c**2, -WIDEST_STARTING_SHAPE, WIDEST_STARTING_SHAPE)
+        estimated_k = 7.859 * c + 2.9554 * c**2
+        estimated_shape = np.clip(-estimated_k, -WIDEST_STARTING_SHAPE, WIDEST_STARTING_SHAPE)
 
         starts = []
         for shape in (estimated_shape, *_OTHER_STARTING_SHAPES):

@@ -51,4 +51,4 @@ class Poisson(Family):
         return draw_counts(uniforms, self.mean(eta), NO_TRIALS)
 
 
-Poisson.canonical = Poisson()
+Poisson.canonical = Poisson()  # Its own regression is concave, so it needs no simpler family.

@@ -23,11 +23,14 @@ variates, so this one decides whether the row is an extra zero."""
 class ZeroInflated(Family):
     """A built-in family with extra zeros. `Family` explains the options, most of which are the inner family's."""
 
+    zero_inflated = True
+
     def __init__(self, inner: Any) -> None:
         self.inner = inner
         self.name = f"zero-inflated {inner.name}"
         self.parameters = (*inner.parameters, "zi")
-        self.limits = (*(inner.limits or ()), "zi")
+        inner_limits = () if inner.limits is None else inner.limits
+        self.limits = (*inner_limits, "zi")
         self.requirement = inner.requirement
         if inner.continuous:
             self.requirement += ", or be 0"
@@ -39,6 +42,11 @@ class ZeroInflated(Family):
         self.dimensionless = inner.dimensionless
         self.dispersion_gain = inner.dispersion_gain
         self.tighter = inner.tighter
+
+    @property
+    def without_zero_inflation(self) -> Family:
+        inner: Family = self.inner
+        return inner
 
     def mean(self, *predictors: Array) -> Array:
         """Return the inner family's mean, times the probability that a row is not an extra zero."""
@@ -94,7 +102,8 @@ class ZeroInflated(Family):
     def simulate(self, uniforms: Array, *predictors: Array, **inner_options: Array) -> Array:
         """Return a response for each uniform number. The keyword `trials`, if given, goes to the inner family."""
         *inner_predictors, logit = predictors
-        keys = dense(uniforms).view(np.uint64)
-        is_from_inner = first_uniforms(keys, _STRETCH) > special.expit(logit)
+        stream_keys = dense(uniforms).view(np.uint64)
+        fresh_uniforms = first_uniforms(stream_keys, _STRETCH)  # They are independent of the inner family's draws.
+        is_from_inner = fresh_uniforms > special.expit(logit)
         inner_responses = self.inner.simulate(uniforms, *inner_predictors, **inner_options)
         return np.where(is_from_inner, inner_responses, 0.0)
